@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test lint install lock
+
+run: .venv/runtime
+	$(BIN)/freqclear demo $(ARGS)
+
+test: install
+	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+install: .venv/development
+
+lock: install
+	$(BIN)/uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate \
+		--all-extras pyproject.toml -o requirements-dev.lock
+	$(BIN)/uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate \
+		--extra celery -c requirements-dev.lock pyproject.toml -o requirements.lock
+
+.venv/runtime: requirements.lock pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -r requirements.lock -e .
+	touch $@
+
+.venv/development: requirements-dev.lock .venv/runtime
+	$(BIN)/pip install -q -r requirements-dev.lock
+	touch $@

@@ -1,0 +1,1 @@
+"""The market and result documents. These models are their only definition."""

@@ -1,0 +1,35 @@
+"""The market document: terms and offers together."""
+
+from typing import Self
+
+from pydantic import Field, ValidationError, model_validator
+from pydantic_core import InitErrorDetails, PydanticCustomError
+
+from clearing.documents.checks import offer_problems
+from clearing.documents.offers import Offer
+from clearing.documents.terms import Terms
+
+
+class Market(Terms):
+    """Everything that a clearing needs."""
+
+    offers: list[Offer] = Field(default_factory=list)
+    """What providers sell. Their order changes nothing."""
+
+    @model_validator(mode="after")
+    def _check_offers(self) -> Self:
+        errors = [
+            InitErrorDetails(
+                type=PydanticCustomError(
+                    "invalid_offer",
+                    "{text}",
+                    {"text": f"offer {problem.offer!r}: {problem.message}"},
+                ),
+                loc=("offers", problem.index, problem.field),
+                input=getattr(self.offers[problem.index], problem.field, None),
+            )
+            for problem in offer_problems(self, self.offers)
+        ]
+        if errors:
+            raise ValidationError.from_exception_data("Market", errors)
+        return self

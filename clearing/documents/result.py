@@ -1,0 +1,174 @@
+"""The result document."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from clearing.documents.fields import Document
+from clearing.documents.terms import Pricing
+
+Limit = Literal["rocof", "nadir", "steady_state"]
+Kind = Literal["response", "inertia", "loss_reduction"]
+Reason = Literal[
+    "in_the_money",
+    "marginal",
+    "too_dear",
+    "parent_lost",
+    "sibling_won",
+    "too_lumpy",
+    "carried_by_link",
+    "held_by_link",
+    "needed_whole",
+    "no_volume",
+]
+
+
+class SolverReport(Document):
+    name: str
+    """The integer solver."""
+    gap: float
+    """How far the cost may lie above the least possible, as a proven fraction."""
+    proven: bool
+    """Whether `rules.mip_gap` was reached in time."""
+    seconds: float
+    """Time from model building to prices."""
+
+
+class Award(Document):
+    """What one offer won in one period. Losers have a row too."""
+
+    provider: str
+    """Who sells it."""
+    offer: str
+    """The offer's id."""
+    kind: Kind
+    """The product."""
+    period: str
+    """The period's id."""
+    volume: float
+    """MW, or MW.s for inertia."""
+    price: float
+    """The clearing price, per unit and hour."""
+    payment: float
+    """Volume x price x hours, not rounded."""
+    reason: Reason
+    """Why it won or lost, as a stable code."""
+    explanation: str
+    """The same as a sentence. It tells nothing of other providers."""
+    delay_s: float | None = None
+    """For response, its delay."""
+    delivery_time_s: float | None = None
+    """For response, its delivery time."""
+
+
+class ResponsePrice(Document):
+    delay_s: float
+    """Time from the fault to the start of the ramp."""
+    delivery_time_s: float
+    """Length of the ramp."""
+    price: float
+    """Per MW and hour."""
+
+
+class ResponseValue(Document):
+    """The two duals that price response of any shape against one fault."""
+
+    instant: float
+    """The price of a MW that arrives at once (lambda)."""
+    lost_per_s: float
+    """What each second of lateness takes off that price (mu)."""
+
+    def price(self, delay_s: float, delivery_time_s: float) -> float:
+        """The most of `lambda u - mu (d u + T u^2 / 2)` for u from 0 to 1."""
+        at_start = max(0.0, self.instant - self.lost_per_s * delay_s)
+        over_ramp = self.lost_per_s * delivery_time_s
+        if at_start >= over_ramp:
+            return at_start - over_ramp / 2
+        return at_start**2 / (2 * over_ramp)
+
+
+def round_price(price: float) -> float:
+    """Nine significant digits: more would publish the solver's noise."""
+    return float(f"{price:.9g}") + 0.0
+
+
+class PeriodPrices(Document):
+    """One period's prices, each per unit and hour."""
+
+    period: str
+    """The period's id."""
+    inertia: float
+    """Per MW.s."""
+    loss: float
+    """What one more MW of every loss would cost."""
+    loss_reduction: dict[str, float]
+    """Per MW taken off each named loss."""
+    response: list[ResponsePrice]
+    """Per MW of each shape that is offered or named as a product."""
+    products: dict[str, float] = Field(default_factory=dict)
+    """Per MW of each named product."""
+    response_values: list[ResponseValue]
+    """The duals that price any other shape."""
+
+    def response_price(self, delay_s: float, delivery_time_s: float) -> float:
+        """The price of any shape, offered or not."""
+        return round_price(sum(v.price(delay_s, delivery_time_s) for v in self.response_values))
+
+
+class Security(Document):
+    """What the awards do against the whole loss, in closed form. `null` is not finite."""
+
+    period: str
+    """The period's id."""
+    secure: bool
+    """Whether all three limits hold, in exact arithmetic."""
+    loss_mw: float
+    """The largest loss after reductions."""
+    shortfall_mw: float
+    """The part of that loss that is not secured."""
+    shortfall_cause: Literal["supply", "shortfall_price"] | None = None
+    """`supply` if no choice of offers secures the period; else securing it cost too much."""
+    inertia_mws: float
+    """Inertia counted at the nadir limit's confidence."""
+    rocof_inertia_mws: float
+    """Inertia counted at the RoCoF limit's confidence."""
+    response_mw: float
+    """All response awarded."""
+    rocof_hz_per_s: float | None
+    """The first and fastest rate of fall."""
+    nadir_deviation_hz: float | None
+    """The depth of the fall."""
+    nadir_time_s: float | None
+    """When the fall stops."""
+    binding: list[Limit]
+    """The limits that are met with nothing to spare, at the loss that is secured."""
+
+
+class MakeWhole(Document):
+    provider: str
+    """Who is owed."""
+    offer: str
+    """The offer, or the topmost parent of its family."""
+    amount: float
+    """What its payments fall short of its offered cost."""
+
+
+class Result(Document):
+    """The awards, prices and security of a cleared market."""
+
+    status: Literal["cleared", "shortfall"]
+    """`shortfall` when some period is not fully secured."""
+    cost: float
+    """The awards at their offered prices, without the shortfall penalty."""
+    pricing: Pricing
+    """The method used."""
+    solver: SolverReport
+    """How good the answer is proven to be."""
+    awards: list[Award]
+    """One row per offer and period, by provider, offer and time."""
+    prices: list[PeriodPrices]
+    """One row per period, in time order."""
+    security: list[Security]
+    """One row per period, in time order."""
+    make_whole: list[MakeWhole]
+    """What winners are owed on top of their payments."""

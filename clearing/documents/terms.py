@@ -1,0 +1,98 @@
+"""The operator's side of a market: the grid, the rules, the products and the periods."""
+
+from collections import Counter
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from clearing.documents.fields import Document, Label, Name, Number
+from clearing.documents.offers import ResponseOffer, Shape
+from clearing.documents.periods import Day, Period
+
+Confidence = Annotated[Number, Field(ge=0.5, lt=1)]
+Pricing = Literal["fixed_binary", "relaxed"]
+
+
+class Grid(Document):
+    """The limits that frequency must keep after a fault."""
+
+    nominal_frequency_hz: Annotated[Number, Field(ge=1, le=1000)]
+    """Frequency before the fault."""
+    max_rocof_hz_per_s: Annotated[Number, Field(ge=0.001, le=1000)]
+    """The fastest allowed fall."""
+    max_deviation_hz: Annotated[Number, Field(ge=0.001, le=1000)]
+    """The deepest allowed fall."""
+    rocof_confidence: Confidence = 0.99
+    """The chance that the RoCoF limit holds, given uncertain demand inertia."""
+    nadir_confidence: Confidence = 0.99
+    """The chance that the deviation limit holds, given uncertain demand inertia."""
+
+    @model_validator(mode="after")
+    def _check_deviation(self) -> Self:
+        if self.max_deviation_hz >= self.nominal_frequency_hz:
+            raise ValueError("max_deviation_hz must be under nominal_frequency_hz")
+        return self
+
+
+class Rules(Document):
+    """How the market is cleared and priced."""
+
+    pricing: Pricing = "fixed_binary"
+    """Whether prices are the duals with the binaries fixed, or relaxed to [0, 1]."""
+    formulation: Literal["convex", "intervals"] = "convex"
+    """How the nadir limit is modelled. `intervals` is slower and takes no steps."""
+    solver: Literal["SCIP", "HIGHS", "SCIPY"] = "SCIP"
+    """The integer solver, by its cvxpy name."""
+    mip_gap: Annotated[Number, Field(ge=0, le=1)] = 1e-4
+    """The search may stop once its cost is proven this close to the least possible."""
+    time_limit_s: Annotated[Number, Field(gt=0, le=86_400)] = 600.0
+    """The search stops after this long with the best answer that it has."""
+    shortfall_price: Annotated[Number, Field(gt=0, le=1e9)] = 10_000.0
+    """The cost of leaving one MW of the loss unsecured for an hour."""
+    price_limit: Annotated[Number, Field(gt=0, le=1e9)] = 100_000.0
+    """The largest size of an offer's price, of either sign."""
+
+    @model_validator(mode="after")
+    def _check_solver(self) -> Self:
+        if self.formulation == "intervals" and self.solver != "SCIP":
+            raise ValueError("formulation 'intervals' has cones, so its solver must be SCIP")
+        return self
+
+
+class Terms(Document):
+    """A market without its offers."""
+
+    name: Label = ""
+    """A label."""
+    currency: Label = ""
+    """A label for the unit of money."""
+    grid: Grid
+    """The frequency limits."""
+    rules: Rules = Field(default_factory=Rules)
+    """How it is cleared and priced."""
+    products: dict[Name, Shape] = Field(default_factory=dict)
+    """Named response shapes. They are priced whether or not anyone offers them."""
+    periods: Annotated[list[Period], Field(min_length=1)]
+    """Periods that do not overlap, or a day to generate them from."""
+
+    def times_of(self, offer: ResponseOffer) -> tuple[float, float]:
+        """The offer's delay and delivery time, whether it states them or names a product."""
+        source = offer if offer.product is None else self.products[offer.product]
+        return source.delay_s or 0.0, source.delivery_time_s or 0.0
+
+    @field_validator("periods", mode="before", json_schema_input_type=list[Period] | Day)
+    @classmethod
+    def _generate_periods(cls, value: object) -> object:
+        return Day.model_validate(value).periods() if isinstance(value, dict | Day) else value
+
+    @field_validator("periods")
+    @classmethod
+    def _check_periods(cls, periods: list[Period]) -> list[Period]:
+        for name, count in Counter(period.id for period in periods).items():
+            if count > 1:
+                raise ValueError(f"period id {name!r} is repeated")
+        for earlier, later in pairwise(sorted(periods, key=lambda p: p.start.timestamp())):
+            if later.start.timestamp() < earlier.end.timestamp():
+                raise ValueError(f"periods {earlier.id!r} and {later.id!r} overlap")
+        return periods
