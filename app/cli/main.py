@@ -1,0 +1,14 @@
+"""The `freqclear` command."""
+
+import typer
+
+from app.cli import markets, service
+
+main = typer.Typer(
+    help="Clear auctions for inertia, frequency response and a smaller largest loss.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+main.add_typer(markets.commands)
+main.add_typer(service.commands)
