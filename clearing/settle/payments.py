@@ -1,0 +1,50 @@
+"""What each lot is paid, and what winners are owed on top."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from clearing.arrays import NONE, Floats, components, count
+from clearing.book import Book, Product
+from clearing.documents.result import MakeWhole, PeriodPrices
+
+# Prices have nine digits, so a marginal offer can seem this far short of its cost.
+_NOISE = 2e-8
+
+
+def lot_prices(book: Book, prices: Sequence[PeriodPrices]) -> Floats:
+    """The clearing price of each lot's product."""
+    lots = book.lots
+    response = np.array([[row.response_price(*s) for s in book.shapes] + [0.0] for row in prices])
+    reduction = np.array([prices[x.period].loss_reduction[x.name] for x in book.losses] + [0.0])
+    inertia = np.array([row.inertia for row in prices])
+    return np.select(
+        [lots.product == Product.response, lots.product == Product.inertia],
+        [response[lots.period, lots.shape], inertia[lots.period]],
+        reduction[lots.loss],
+    )
+
+
+def payments(book: Book, volume: Floats, price: Floats) -> Floats:
+    return volume * price * book.hours[book.lots.period]
+
+
+def make_whole(book: Book, volume: Floats, price: Floats) -> list[MakeWhole]:
+    """A block counts over all its periods, and a parent together with its winning children."""
+    lots = book.lots
+    won = np.flatnonzero(volume)
+    children = won[lots.parent[won] != NONE]
+    decision = lots.decision
+    account = components(count(decision), decision[children], decision[lots.parent[children]])
+    account = account[decision[won]]
+
+    cost, paid = book.offered_cost(volume)[won], payments(book, volume, price)[won]
+    owed = np.bincount(account, cost - paid)
+    is_owed = owed > _NOISE * np.bincount(account, abs(cost))
+    topmost = lots.parent[won] == NONE
+    heads = dict(zip(account[topmost].tolist(), lots.offer[won[topmost]].tolist(), strict=True))
+    return [
+        MakeWhole(provider=book.offers[head].provider, offer=book.offers[head].id, amount=owed[at])
+        for at, head in heads.items()
+        if is_owed[at]
+    ]

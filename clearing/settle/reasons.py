@@ -1,0 +1,90 @@
+"""Why each lot won or lost, told from its own provider's offers and the public prices alone."""
+
+import numpy as np
+
+from clearing.arrays import NONE, Floats, Indices, Mask, count, summing
+from clearing.book import Book, Product
+from clearing.documents.result import Reason
+
+# Prices this close, as a fraction, are the same price.
+SAME_PRICE = 1e-5
+
+_SENTENCES: dict[Reason, str] = {
+    "no_volume": "Nothing was offered.",
+    "in_the_money": "In the money: the clearing price is {margin} above the offered price.",
+    "marginal": "Marginal: the offered price is the clearing price, so only the need is taken.",
+    "too_dear": "Too dear: the offered price is {margin} above the clearing price.",
+    "parent_lost": "In the money, but its parent {parent!r} lost in this period.",
+    "sibling_won": "In the money, but another of your offers in group {group!r} won instead.",
+    "too_lumpy": "In the money but too lumpy: taking its minimum would not have cut the total cost.",
+    "carried_by_link": (
+        "Won although {margin} above the clearing price, "
+        "because its block or its children gain more than that loses."
+    ),
+    "held_by_link": (
+        "In the money in this period, but the block is not worth more over all of its periods."
+    ),
+    "needed_whole": (
+        "Won although {margin} above the clearing price, because it was part of the cheapest "
+        "secure mix. Make-whole covers any loss."
+    ),
+}
+
+
+def explain(book: Book, volume: Floats, price: Floats) -> list[tuple[Reason, str]]:
+    """A code and a sentence for each lot."""
+    lots = book.lots
+    margin = price - lots.price
+    margin[abs(margin) <= SAME_PRICE * np.maximum(abs(price), abs(lots.price))] = 0.0
+    won, is_full = volume > 0, volume >= lots.most
+    block_gain = np.bincount(lots.decision, margin * book.hours[lots.period])[lots.decision]
+    block_worth = np.bincount(lots.decision, abs(price) * book.hours[lots.period])[lots.decision]
+    is_block = np.bincount(lots.decision)[lots.decision] > 1
+    has_winning_child = np.isin(np.arange(len(lots)), lots.parent[won])
+    rival_won = _another_won(lots.exclusive_group, won) | _another_won(lots.shared_capacity, won)
+    block_loses = is_block & (block_gain < -SAME_PRICE * block_worth)
+    parent_lost = (lots.parent != NONE) & ~won[lots.parent]
+
+    # The first that applies.
+    rules: list[tuple[Reason, Mask]] = [
+        ("no_volume", lots.most == 0),
+        ("carried_by_link", won & (margin < 0) & (has_winning_child | is_block & ~block_loses)),
+        ("needed_whole", won & (margin < 0)),
+        ("too_dear", margin < 0),
+        ("in_the_money", is_full & (margin > 0)),
+        ("marginal", won & (margin == 0)),
+        ("parent_lost", parent_lost),
+        ("sibling_won", rival_won & (~won | (lots.shared_capacity != NONE))),
+        ("held_by_link", is_block & (won | block_loses | _anywhere(book, parent_lost | rival_won))),
+        ("too_lumpy", ~won & (lots.least > 0)),
+        ("marginal", margin == 0),
+        ("in_the_money", won),
+        ("too_lumpy", (lots.parent != NONE) | (lots.exclusive_group != NONE) | is_block),
+    ]
+    chosen = np.select([applies for _, applies in rules], range(len(rules)), len(rules))
+    codes: list[Reason] = [*(code for code, _ in rules), "marginal"]
+    unit = np.where(lots.product == Product.inertia, "MW.s", "MW")
+    rows = zip(
+        chosen.tolist(), lots.offer.tolist(), abs(margin).tolist(), unit.tolist(), strict=True
+    )
+    explained = []
+    for rule, index, size, per in rows:
+        offer = book.offers[index]
+        sentence = _SENTENCES[codes[rule]].format(
+            margin=f"{size:.5g} per {per} and hour",
+            parent=offer.parent,
+            group=offer.exclusive_group or offer.shared_capacity,
+        )
+        explained.append((codes[rule], sentence))
+    return explained
+
+
+def _another_won(group: Indices, won: Mask) -> Mask:
+    winners = np.append(summing(group, count(group)) @ won, 0.0)[group]
+    return np.asarray(winners > won)
+
+
+def _anywhere(book: Book, applies: Mask) -> Mask:
+    """Whether it applies to the lot in any period of its block."""
+    decision = book.lots.decision
+    return np.asarray(np.bincount(decision, applies)[decision] > 0)

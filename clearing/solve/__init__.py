@@ -1,0 +1,1 @@
+"""Finding the cheapest secure awards, and proving how good they are."""
