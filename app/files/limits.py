@@ -1,0 +1,16 @@
+"""The largest files that are read: several national order books, within 1 GB of memory."""
+
+MAX_FILE_BYTES = 64 * 2**20
+MAX_JSON_DEPTH = 32
+MAX_JSON_ITEMS = 6_000_000
+
+MAX_ROWS = 300_000
+MAX_COLUMNS = 1_000
+MAX_CELLS = 5_000_000
+MAX_CELL_LENGTH = 32_767
+
+MAX_XLSX_BYTES = 200 * 2**20
+MAX_XLSX_TAGS = 20_000_000
+MAX_XLSX_PARTS = 2_000
+
+MAX_PROBLEMS = 1_000
