@@ -72,7 +72,7 @@ def _shown(value: Value) -> str:
         return ""
     if isinstance(value, str):
         return value if value.isprintable() else repr(value)[1:-1]
-    return f"{value:,.0f}" if abs(value) >= 1e5 else f"{value:,.6g}"
+    return f"{value:,.0f}" if abs(float(value)) >= 1e5 else f"{value:,.6g}"
 
 
 def _headline(result: Result, currency: str) -> Text:

@@ -118,7 +118,7 @@ def _xlsx(table: Table) -> bytes:
 
     def cell(value: Value) -> object:
         if isinstance(value, Decimal):
-            money = WriteOnlyCell(sheet, value)
+            money = WriteOnlyCell(sheet, float(value))
             money.number_format = "#,##0.00"
             return money
         if not isinstance(value, str):

@@ -16,7 +16,7 @@ _ENCODINGS = re.compile(r"utf-(8|16|32).*|cp\d+|iso8859-\d+|mac-.+|koi8-.|ascii|
 class ReadOptions(BaseModel):
     """A file with freqclear's own headers needs none of these."""
 
-    model_config = ConfigDict(use_attribute_docstrings=True)
+    model_config = ConfigDict(use_attribute_docstrings=True, defer_build=True)
 
     column: Entries = []
     """FIELD=HEADER: read a field from this column. Columns that are no field are then ignored."""

@@ -25,15 +25,15 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def unpack(data: bytes) -> bytes:
+def unpack(data: bytes, most_bytes: int = MAX_FILE_BYTES) -> bytes:
     """The content of a file that may be gzipped, within the size limit."""
     if data.startswith(b"\x1f\x8b"):
         try:
-            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_FILE_BYTES + 1)
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(most_bytes + 1)
         except (OSError, EOFError, zlib.error):
             raise FileError.of("the gzip file is damaged or cut short") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise FileError.of(f"the file is over the limit of {MAX_FILE_BYTES >> 20} MiB, unpacked")
+    if len(data) > most_bytes:
+        raise FileError.of(f"the file is over the limit of {most_bytes >> 20} MiB, unpacked")
     return data
 
 

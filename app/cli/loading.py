@@ -1,0 +1,139 @@
+"""A market or a result from a command's files, with errors that say where."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from app.cli.failures import CommandError
+from app.cli.sources import Source
+from app.files.errors import FileError, FileProblem, quoted
+from app.files.json_text import read_json
+from app.files.options import ReadOptions
+from app.files.text import decode, unpack
+from clearing import Market, Result
+from clearing.documents.checks import offer_problems
+from clearing.documents.offers import Offer
+from clearing.documents.terms import Terms
+
+M = TypeVar("M", bound=BaseModel)
+
+MAX_RESULT_BYTES = 2**29
+
+_MESSAGES = {
+    "extra_forbidden": "unknown field",
+    "missing": "a value is required",
+    "union_tag_not_found": "kind is required",
+    "model_type": "must be a JSON object",
+}
+_NOUNS = {"offers": "offer", "periods": "period"}
+
+
+class _Unchecked(Terms):
+    """A market whose offers' parents may be in other files."""
+
+    offers: list[Offer] = []  # noqa: RUF012
+
+
+@dataclass(frozen=True)
+class MarketFiles:
+    market: Source
+    offers: list[Source]
+    forecasts: list[Source]
+    provider: str | None
+    options: dict[str, Any]
+
+    def load(self) -> Market:
+        with self.market.reading() as data:
+            document = read_json(data)
+            if not self.offers and not self.forecasts:
+                if self.options or self.provider:
+                    raise CommandError("the options for tables need --offers or --forecasts")
+                return _validate(Market, document)
+            base = _validate(_Unchecked, document)
+        return self._with_tables(base)
+
+    def _with_tables(self, base: _Unchecked) -> Market:
+        from app.files.forecasts import read_forecasts
+        from app.files.offers import read_offers
+
+        options = from_flags(ReadOptions, self.options)
+        for source in self.forecasts:
+            with source.reading() as data:
+                base.periods = read_forecasts(data, base, options)
+
+        places = [f"{self.market.name}: offers[{index}]." for index in range(len(base.offers))]
+        refusals = []
+        for source in self.offers:
+            try:
+                rows = read_offers(source.data, base, options, self.provider)
+            except FileError as error:
+                refusals.append(str(source.refusal(error.problems)))
+            else:
+                places += [f"{source.name}: row {row}, " for row, _ in rows]
+                base.offers += [offer for _, offer in rows]
+        refusals = refusals or [
+            f"{places[each.index]}{each.field}: offer {each.offer!r}: {each.message}"
+            for each in offer_problems(base, base.offers)
+        ]
+        if refusals:
+            raise CommandError("\n".join(refusals))
+        with self.market.reading():
+            return _validate(Market, dict(base))
+
+
+def load_result(path: Path) -> Result:
+    """A result is several times the size of its market, so it has a limit of its own."""
+    with Source.read(path, MAX_RESULT_BYTES).reading() as data:
+        try:
+            return Result.model_validate_json(decode(unpack(data, MAX_RESULT_BYTES)))
+        except ValidationError as error:
+            first = next(_problems(error, None))
+            raise FileError.of(f"not a result from `freqclear clear --json`: {first}") from None
+
+
+def from_flags(model: type[M], flags: dict[str, Any]) -> M:
+    try:
+        return model.model_validate(flags)
+    except ValidationError as error:
+        raise CommandError("\n".join(map(_describe_flag, error.errors()))) from None
+
+
+def _validate(model: type[M], document: object) -> M:
+    try:
+        return model.model_validate(document)
+    except ValidationError as error:
+        raise FileError(_problems(error, document)) from None
+
+
+def _problems(error: ValidationError, document: object) -> Iterator[FileProblem]:
+    for detail in error.errors(include_url=False, include_input=False):
+        path, owner = _locate(detail["loc"], document)
+        message = _message(detail)
+        parts = [path, "" if message.startswith(owner) else owner, message]
+        yield FileProblem(None, None, ": ".join(filter(None, parts)))
+
+
+def _locate(location: tuple[int | str, ...], document: object) -> tuple[str, str]:
+    """A path such as `offers[3].max_mw`, and the offer or period that it lies in."""
+    parts, owner = list(location), ""
+    match location, document:
+        case (str(name), int(index), *_), dict(members) if isinstance(members.get(name), list):
+            item = members[name][index]
+            if isinstance(item, dict) and name in _NOUNS:
+                owner = f"{_NOUNS[name]} {quoted(item['id'])}" if "id" in item else ""
+                if parts[2:3] == [item.get("kind")]:  # pydantic's name for a union's member
+                    del parts[2]
+    path = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts)
+    return path.removeprefix("."), owner
+
+
+def _message(detail: ErrorDetails) -> str:
+    return _MESSAGES.get(detail["type"], detail["msg"].removeprefix("Value error, "))
+
+
+def _describe_flag(detail: ErrorDetails) -> str:
+    return f"--{str(detail['loc'][0]).replace('_', '-')}: {_message(detail)}"
