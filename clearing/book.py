@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clearing.arrays import NONE, Floats, Indices, components, count, numbered
+from clearing.arrays import NONE, Floats, Indices, Mask, components, count, numbered
 from clearing.documents.market import Market
 from clearing.documents.offers import InertiaOffer, Offer, ResponseOffer
 from clearing.documents.periods import Period
@@ -47,6 +47,14 @@ class Lots:
 
     def __len__(self) -> int:
         return len(self.offer)
+
+    def in_any_period(self, holds: Mask) -> Mask:
+        """Whether this holds for each lot, or for another lot of its block."""
+        return np.asarray(np.bincount(self.decision, holds)[self.decision] > 0)
+
+    @cached_property
+    def is_sharing(self) -> Mask:
+        return self.in_any_period(self.shared_capacity != NONE)
 
 
 class Book:

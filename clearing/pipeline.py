@@ -69,7 +69,9 @@ def _solve(book: Book, shapes: Sequence[tuple[float, float]], deadline: float, r
     report("relaxing")
     linear = LinearSolver(model.program, model.nadir)
     search = Search(model, model.program, linear, deadline, lambda gap: report("searching", gap))
-    fixed, proof = search.run()
+    fixed, proof = (
+        search.run() if book.terms.rules.formulation == "convex" else search.run_intervals()
+    )
     report("pricing", proof.gap)
     volume, security = award(model, linear, fixed)
     prices = price(model, linear, fixed, shapes)

@@ -23,7 +23,6 @@ class Structure:
     matrix: Matrix
     is_integer: Mask
     is_system: Mask  # columns of the grid, rather than of an offer
-    is_hint: Mask  # rows that only tighten the relaxation
     variables: Sequence[cp.Variable]
     first_column: dict[int, int]
 
@@ -62,8 +61,22 @@ class Program:
         lower[columns] = upper[columns] = values
         return replace(self, lower=lower, upper=upper)
 
-    def without_hints(self) -> Self:
-        return replace(self, row_upper=np.where(self.structure.is_hint, np.inf, self.row_upper))
+    def tightened(self) -> Self:
+        """Fix at 0 what a row leaves no room for, such as the extra volume of a fixed loser."""
+        matrix, free = self.structure.matrix, self.lower < self.upper
+        floor = np.maximum(self.lower, -1e100)
+        only_rises = matrix.minimum(0) @ free == 0
+        is_full = only_rises & (matrix @ floor >= self.row_upper) & ~self.structure.is_system_row
+        held = free & (is_full @ abs(matrix) > 0)
+        return self.fixing(held, self.lower[held])
+
+    def solved_point(self) -> Floats:
+        """The values that a solve through cvxpy left in the model's variables."""
+        x = np.zeros_like(self.cost)
+        for variable in self.structure.variables:
+            if variable.size:
+                x[self.columns(variable)] = variable.value
+        return x
 
     def load(self, x: Floats) -> None:
         """Give the model's variables these values, so that its expressions have theirs."""
@@ -74,10 +87,9 @@ class Program:
 def compile_program(
     cost: cp.Expression,
     constraints: Sequence[cp.Constraint],
-    hints: Sequence[cp.Constraint],
     system: Sequence[cp.Variable],
 ) -> Program:
-    rows = [constraint for constraint in (*constraints, *hints) if constraint.size]
+    rows = [constraint for constraint in constraints if constraint.size]
     problem = cp.Problem(cp.Minimize(cost), rows)
     variables = problem.variables()
     is_large = sum(variable.size for variable in variables) > _MANY_VARIABLES
@@ -93,12 +105,11 @@ def compile_program(
             mask[first_column.get(variable.id, 0) :][: variable.size] = True
         return mask
 
-    # cvxpy puts the equalities first, and keeps the order of the rest.
+    # cvxpy puts the equalities first.
     structure = Structure(
         matrix=matrix,
         is_integer=columns_of([v for v in variables if v.attributes["integer"]]),
         is_system=columns_of(system),
-        is_hint=row >= len(row) - sum(hint.size for hint in hints),
         variables=variables,
         first_column=first_column,
     )

@@ -55,7 +55,10 @@ def explain(book: Book, volume: Floats, price: Floats) -> list[tuple[Reason, str
         ("marginal", won & (margin == 0)),
         ("parent_lost", parent_lost),
         ("sibling_won", rival_won & (~won | (lots.shared_capacity != NONE))),
-        ("held_by_link", is_block & (won | block_loses | _anywhere(book, parent_lost | rival_won))),
+        (
+            "held_by_link",
+            is_block & (won | block_loses | lots.in_any_period(parent_lost | rival_won)),
+        ),
         ("too_lumpy", ~won & (lots.least > 0)),
         ("marginal", margin == 0),
         ("in_the_money", won),
@@ -82,9 +85,3 @@ def explain(book: Book, volume: Floats, price: Floats) -> list[tuple[Reason, str
 def _another_won(group: Indices, won: Mask) -> Mask:
     winners = np.append(summing(group, count(group)) @ won, 0.0)[group]
     return np.asarray(winners > won)
-
-
-def _anywhere(book: Book, applies: Mask) -> Mask:
-    """Whether it applies to the lot in any period of its block."""
-    decision = book.lots.decision
-    return np.asarray(np.bincount(decision, applies)[decision] > 0)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from clearing.arrays import NONE, Floats, Mask, count, largest_by, numbered, summing
+from clearing.arrays import Floats, Mask, count, largest_by, numbered, summing
 from clearing.book import Book
 from clearing.documents.result import Security
 from clearing.model.market import Model
@@ -35,8 +35,7 @@ def award(model: Model, linear: LinearSolver, fixed: Program) -> tuple[Floats, l
         volume, is_on = model.volumes(x)
         volume = _rounded(book, _shared_pro_rata(book, volume, is_on), is_on)
         security = assess(book, volume)
-        meant_secure = model.shortfall_mw(x) <= _NOISE * 10.0**-book.decimals
-        failed = meant_secure & ~np.array([row.secure for row in security])
+        failed = ~model.is_short(x) & ~np.array([row.secure for row in security])
         if not failed.any():
             return volume, security
         margin[failed] = next_margin
@@ -46,8 +45,7 @@ def award(model: Model, linear: LinearSolver, fixed: Program) -> tuple[Floats, l
 def _shared_pro_rata(book: Book, volume: Floats, is_on: Mask) -> Floats:
     """Give equal offers the same fraction of their maximum, or their minimum if that is more."""
     lots = book.lots
-    is_sharing = largest_by(lots.decision, lots.shared_capacity != NONE)[lots.decision] > 0
-    chosen = np.flatnonzero(is_on & ~is_sharing & (lots.most > lots.least))
+    chosen = np.flatnonzero(is_on & ~lots.is_sharing & (lots.most > lots.least))
     periods: dict[int, tuple[int, ...]] = {}
     for decision, period in zip(
         *np.array([lots.decision, lots.period])[:, chosen].tolist(), strict=True
@@ -76,19 +74,23 @@ def _shared_pro_rata(book: Book, volume: Floats, is_on: Mask) -> Floats:
 
 
 def _rounded(book: Book, volume: Floats, is_on: Mask) -> Floats:
-    """Round up, towards security, except where that would overdraw a shared capacity."""
+    """Round up, towards security, but keep each offer's own bounds as it wrote them."""
     lots, steps = book.lots, 10.0**book.decimals
-    up = np.clip(np.ceil(volume * steps - _NOISE) / steps, lots.least, lots.most)
-    rounded = np.where(abs(volume - lots.least) * steps < _NOISE, lots.least, up)
-    rounded = np.where(abs(lots.most - volume) <= 1e-12 * lots.most, lots.most, rounded) * is_on
+    rounded = np.clip(np.ceil(volume * steps - _NOISE) / steps, lots.least, lots.most)
+    rounded = np.where((volume - lots.least) * steps < _NOISE, lots.least, rounded)
+    rounded = np.where(volume >= lots.most * (1 - 1e-12), lots.most, rounded)
+    return _within_shared_capacity(book, rounded * is_on) + 0.0  # no negative zeros
 
-    group = lots.shared_capacity
-    ratios = summing(group, count(group), 1 / np.where(lots.most > 0, lots.most, np.inf))
-    excess = ratios @ rounded - 1
-    if (excess > 1e-14).any():
-        spare = ratios @ (rounded - lots.least * is_on)
-        cut = np.where(excess > 1e-14, excess / np.maximum(spare, excess + 1e-300), 0.0)
-        cut = largest_by(lots.decision, np.append(cut, 0.0)[group])[lots.decision]
-        down = np.floor((rounded - cut * (rounded - lots.least)) * steps) / steps
-        rounded = np.where((cut > 0) & is_on, np.maximum(down, lots.least), rounded)
-    return np.asarray(rounded + 0.0)
+
+def _within_shared_capacity(book: Book, volume: Floats) -> Floats:
+    """Round down instead where a group's ratios have come to sum to more than 1."""
+    lots, steps = book.lots, 10.0**book.decimals
+    by_group = summing(lots.shared_capacity, count(lots.shared_capacity))
+    most = np.where(lots.most > 0, lots.most, np.inf)
+    spare = np.maximum(volume - lots.least, 0.0)
+    excess = by_group @ (volume / most) - 1
+    cut = np.zeros(len(excess))
+    np.divide(excess, np.maximum(by_group @ (spare / most), excess), out=cut, where=excess > 1e-15)
+    cut = largest_by(lots.decision, by_group.T @ cut)[lots.decision]
+    down = np.maximum(np.floor((volume - cut * spare) * steps) / steps, lots.least)
+    return np.where(cut * spare > 0, down, volume)

@@ -1,5 +1,7 @@
 """Which offers the relaxation leaves undecided, and which it settles for certain."""
 
+from functools import cached_property
+
 import numpy as np
 
 from clearing.arrays import Floats, Mask, count
@@ -13,7 +15,6 @@ class Core:
     def __init__(self, program: Program, relaxed: Solution) -> None:
         self._program, self._relaxed = program, relaxed
         self._family = program.structure.families[0]
-        self._doubt = self._cost_of_changing_each_family()
 
     def nearest(self, families: int) -> Mask:
         """The columns of the families that are closest to changing, and of the grid."""
@@ -30,8 +31,9 @@ class Core:
         settled = self._program.structure.is_integer & (regret >= max(worth, _NEGLIGIBLE))
         return ~settled, float(regret[settled].min(initial=np.inf))
 
-    def _cost_of_changing_each_family(self) -> Floats:
-        """A guess, from the smallest dual that holds the family where it is."""
+    @cached_property
+    def _doubt(self) -> Floats:
+        """A guess at the cost of changing each family, from the smallest dual that holds it."""
         program, relaxed, structure = self._program, self._relaxed, self._program.structure
         of_column, of_row = structure.families
         is_offer = ~structure.is_system & (program.lower < program.upper)

@@ -11,11 +11,9 @@ from clearing.arrays import Floats, Mask, Matrix
 from clearing.model.program import Program
 from clearing.model.units import between
 
-# Measured on the benchmark's books: these cost more time than they save on small cores.
-CORE_SETTINGS: dict[str, object] = {
-    "presolving/maxrestarts": 0,
-    "misc/usesymmetry": 0,
-}
+# On cores this small, these cost more time than they save.
+_CORE_SETTINGS: dict[str, object] = {"presolving/maxrestarts": 0, "misc/usesymmetry": 0}
+_STRICT_SETTINGS: dict[str, object] = {"numerics/feastol": 1e-8}
 
 
 @dataclass(frozen=True)
@@ -23,8 +21,7 @@ class Stop:
     """When a solver may stop."""
 
     seconds: float
-    absolute_gap: float = 0.0
-    relative_gap: float = 0.0
+    absolute_gap: float
     nodes: int | None = None
 
 
@@ -57,61 +54,56 @@ def solve(
 
 
 def _options(solver: str, stop: Stop, scip_settings: dict[str, object]) -> dict[str, object]:
-    seconds = max(stop.seconds, 1e-3)
+    seconds, nodes = max(stop.seconds, 1e-3), stop.nodes or 2**31 - 1
     if solver == "SCIP":
         limits = {
             "limits/time": seconds,
-            "limits/gap": stop.relative_gap,
             "limits/absgap": stop.absolute_gap,
-            "limits/totalnodes": stop.nodes or -1,
+            "limits/totalnodes": nodes,
         }
         return {"scip_params": scip_settings | limits}
-    shared = {"time_limit": seconds, "mip_rel_gap": stop.relative_gap}
+    highs = {"time_limit": seconds, "mip_rel_gap": 0.0}
     if solver == "SCIPY":
-        return {"scipy_options": shared}
-    return shared | {"mip_abs_gap": stop.absolute_gap}
+        return {"scipy_options": highs}
+    return highs | {"mip_abs_gap": stop.absolute_gap, "mip_max_nodes": nodes}
 
 
 def solve_core(
     program: Program, tangents: Matrix, solver: str, stop: Stop, *, strict: bool = False
 ) -> tuple[Floats, float] | None:
     """Search the columns that are not fixed. Gives a point and how far it may be from the best."""
-    free = program.lower < program.upper
-    x = np.where(free, 0.0, program.lower)
+    program = program.tightened()
+    free = np.flatnonzero(program.lower < program.upper)
+    x = program.lower.copy()
+    x[free] = 0.0
     matrix = sparse.vstack([program.structure.matrix, tangents], format="csr")
     limit = np.append(program.row_upper, np.zeros(tangents.shape[0])) - matrix @ x
-    is_equality = np.append(program.row_lower == program.row_upper, np.zeros(len(limit), bool))
-    is_equality = is_equality[: len(limit)]
-    matrix = matrix[:, free]
-    lower, upper = program.lower[free], program.upper[free]
+    is_equality = np.pad(program.row_lower == program.row_upper, (0, tangents.shape[0]))
 
-    is_integer = program.structure.is_integer[free]
-    parts = [part for part in (is_integer, ~is_integer) if part.any()]
-    variables = [between(lower[p], upper[p], integer=bool(is_integer[p][0])) for p in parts]
-
-    def product(rows: Matrix | Floats) -> cp.Expression:
-        return sum(rows[..., p] @ v for p, v in zip(parts, variables, strict=True))
-
-    used = np.diff(matrix.indptr) > 0
-    equal = used & is_equality
-    at_most = used & ~is_equality & _can_bind(matrix, limit, lower, upper)
-    constraints = [
-        product(matrix[equal]) == limit[equal],
-        product(matrix[at_most]) <= limit[at_most],
+    is_integer = program.structure.is_integer
+    parts = [
+        (part, between(program.lower[part], program.upper[part], integer=bool(is_integer[part[0]])))
+        for part in (free[is_integer[free]], free[~is_integer[free]])
+        if len(part)
     ]
-    problem = cp.Problem(
-        cp.Minimize(product(program.cost[free])), [row for row in constraints if row.size]
-    )
-    settings = CORE_SETTINGS | ({"numerics/feastol": 1e-9} if strict else {})
-    gap = solve(problem, solver, stop, settings)
+
+    def times_x(rows: Matrix | Floats) -> cp.Expression:
+        return sum(rows[..., part] @ variable for part, variable in parts)
+
+    searched = matrix[:, free]
+    equal = is_equality & (np.diff(searched.indptr) > 0)
+    at_most = ~is_equality & _can_bind(searched, limit, program.lower[free], program.upper[free])
+    rows = [times_x(matrix[equal]) == limit[equal], times_x(matrix[at_most]) <= limit[at_most]]
+    problem = cp.Problem(cp.Minimize(times_x(program.cost)), [row for row in rows if row.size])
+    gap = solve(problem, solver, stop, _CORE_SETTINGS | (_STRICT_SETTINGS if strict else {}))
     if gap is None:
         return None
-    for part, variable in zip(parts, variables, strict=True):
-        x[np.flatnonzero(free)[part]] = variable.value
+    for part, variable in parts:
+        x[part] = variable.value
     return x, gap
 
 
 def _can_bind(matrix: Matrix, limit: Floats, lower: Floats, upper: Floats) -> Mask:
     most = matrix.maximum(0) @ np.minimum(upper, 1e100)
     most += matrix.minimum(0) @ np.maximum(lower, -1e100)
-    return np.asarray(most > limit)
+    return np.asarray((most > limit) & (np.diff(matrix.indptr) > 0))

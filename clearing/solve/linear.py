@@ -24,6 +24,7 @@ _MOST_ROUNDS = 500
 _OPTIONS = {
     "output_flag": False,
     "solver": "simplex",
+    "presolve": "choose",
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": _COST_TOLERANCE,
     "small_matrix_value": 1e-12,
@@ -50,6 +51,9 @@ class Solution:
 
 class InfeasibleError(ClearingError):
     """The offers' own constraints cannot all hold."""
+
+    def __init__(self, message: str = "the offers' own constraints contradict each other") -> None:
+        super().__init__(message)
 
 
 class LinearSolver:
@@ -153,8 +157,6 @@ class LinearSolver:
         repriced = present & (old.cost != new.cost)
         at = self._column_at[repriced]
         highs.changeColsCost(len(at), at, new.cost[repriced])
-        for row in np.flatnonzero((self._row_at != NONE) & (old.row_upper != new.row_upper)):
-            highs.changeRowBounds(self._row_at[row], new.row_lower[row], new.row_upper[row])
 
     def _run(self) -> Solution:
         self._optimise()
@@ -171,20 +173,28 @@ class LinearSolver:
         return Solution(x, reduced_cost, row_dual, self._tangents[duals[self._tangent_at] != 0])
 
     def _optimise(self) -> None:
-        highs, statuses = self._highs, highspy.HighsModelStatus
+        highs = self._highs
         highs.run()
         for options in _RETRIES:
-            if highs.getModelStatus() == statuses.kOptimal:
+            if self._is_optimal():
                 return
             highs.clearSolver()
             self._set(options)
             highs.run()
-            self._set(_OPTIONS | {"presolve": "choose"})
-        if highs.getModelStatus() == statuses.kInfeasible:
-            raise InfeasibleError("the offers' own constraints contradict each other")
-        if highs.getModelStatus() != statuses.kOptimal:
+            self._set(_OPTIONS)
+        if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
+            raise InfeasibleError
+        if not self._is_optimal():
             status = highs.modelStatusToString(highs.getModelStatus())
             raise ClearingError(f"the linear solver stopped with status {status!r}")
+
+    def _is_optimal(self) -> bool:
+        status = self._highs.getModelStatus()
+        if status != highspy.HighsModelStatus.kUnknown:
+            return bool(status == highspy.HighsModelStatus.kOptimal)
+        # HiGHS says "unknown" of an optimal basis if a vast cost blurs the objective's last digits.
+        info = self._highs.getInfo()
+        return bool(info.num_primal_infeasibilities == info.num_dual_infeasibilities == 0)
 
     def _set(self, options: dict[str, object]) -> None:
         for name, value in options.items():

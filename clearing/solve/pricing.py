@@ -16,11 +16,13 @@ _SMALLER = 1 - 1e-6
 def price(
     model: Model, linear: LinearSolver, fixed: Program, shapes: Sequence[tuple[float, float]]
 ) -> list[PeriodPrices]:
-    book, limits = model.book, model.limits
-    program = fixed if book.terms.rules.pricing == "fixed_binary" else model.program
-    reduced_cost = linear.solve(
-        model.scaling_losses(program.without_hints(), _SMALLER)
-    ).reduced_cost
+    book, program = model.book, fixed
+    if book.terms.rules.pricing == "relaxed":
+        # The relaxation of the offers as they were made, not of the search's tighter model.
+        model = Model(book, tight=False)
+        program, linear = model.program, LinearSolver(model.program, model.nadir)
+    limits = model.limits
+    reduced_cost = linear.solve(model.scaling_losses(program, _SMALLER)).reduced_cost
     reduced_cost[abs(reduced_cost) < 1e-11] = 0.0
     weights = model.units.cost_weights(book)
 

@@ -10,9 +10,6 @@ from clearing.progress import ClearingError
 from clearing.solve.linear import LinearSolver
 from clearing.solve.search import Search
 
-# In the model's units, where the loss is some thousands.
-_NO_SHORTFALL = 1e-7
-
 
 def name_causes(
     model: Model, linear: LinearSolver, security: list[Security], deadline: float
@@ -29,10 +26,10 @@ def _can_be_secured(model: Model, linear: LinearSolver, period: int, deadline: f
     cost = np.zeros_like(model.program.cost)
     cost[shortfall] = 1.0
     free_offers = replace(model.program, cost=cost)
-    if linear.solve(free_offers).x[shortfall] > _NO_SHORTFALL:
+    if model.is_short(linear.solve(free_offers).x)[period]:
         return False
     try:
         fixed, _ = Search(model, free_offers, linear, deadline).run()
     except ClearingError:  # out of time, so the relaxation's word stands
         return True
-    return bool(linear.solve(fixed).x[shortfall] <= _NO_SHORTFALL)
+    return not model.is_short(linear.solve(fixed).x)[period]
