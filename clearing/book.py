@@ -4,16 +4,24 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from math import floor, log10
+from math import floor, fsum, log10
 from typing import NamedTuple
 
 import numpy as np
 
 from clearing.arrays import NONE, Floats, Indices, Mask, components, count, numbered
 from clearing.documents.market import Market
-from clearing.documents.offers import InertiaOffer, Offer, ResponseOffer
+from clearing.documents.offers import (
+    AnyServiceOffer,
+    InertiaOffer,
+    Offer,
+    ResponseOffer,
+    ServiceOffer,
+)
 from clearing.documents.periods import Period
 from clearing.documents.terms import Terms
+from clearing.fleet import Dispatch, Fleet, Tree, joins_periods
+from clearing.physics import given_inertia_mws
 
 
 class Product(IntEnum):
@@ -30,7 +38,7 @@ class Loss(NamedTuple):
 
 @dataclass(frozen=True)
 class Lots:
-    """One entry per award row: an offer's product in a period. `NONE` marks a missing link."""
+    """One entry per offer of a service and period. `NONE` marks a missing link."""
 
     offer: Indices
     period: Indices
@@ -57,15 +65,45 @@ class Lots:
         return self.in_any_period(self.shared_capacity != NONE)
 
 
+@dataclass(frozen=True)
+class Faults:
+    """What must be secured, by period: its largest named loss, then each credible unit's trip."""
+
+    period: Indices
+    slot: Indices  # of the tripped unit in the fleet, or NONE
+
+    def __len__(self) -> int:
+        return len(self.period)
+
+
+@dataclass(frozen=True)
+class Awards:
+    volume: Floats  # per lot
+    dispatch: Dispatch
+    imbalance_mw: Floats  # per period: unserved demand, or a surplus if negative
+
+
 class Book:
     """Some periods of a market, with the offers in them. No link may leave these periods."""
 
-    def __init__(self, terms: Terms, periods: Sequence[Period], offers: Iterable[Offer]) -> None:
+    def __init__(
+        self,
+        terms: Terms,
+        periods: Sequence[Period],
+        offers: Iterable[Offer],
+        tree: Tree | None = None,
+    ) -> None:
         self.terms = terms
         self.periods = periods
-        self.offers = sorted(offers, key=lambda offer: (offer.provider, offer.id))
+        self.tree = tree or Tree.chain(periods)
         self.hours: Floats = np.array([period.hours for period in periods])
-        self.shapes = shapes_of(terms, self.offers)
+        self.demand_mw: Floats = np.array([period.demand_mw or 0.0 for period in periods])
+
+        offers = sorted(offers, key=lambda offer: (offer.provider, offer.id))
+        self.shapes = shapes_of(terms, offers)
+        self.offers: list[AnyServiceOffer] = [o for o in offers if isinstance(o, ServiceOffer)]
+        plant = [offer for offer in offers if not isinstance(offer, ServiceOffer)]
+        self.fleet = Fleet(plant, self._shape_indices(plant), periods, self.tree)
         self.losses = [
             Loss(index, name, mw)
             for index, period in enumerate(periods)
@@ -73,13 +111,33 @@ class Book:
         ]
 
     @cached_property
-    def largest_loss_mw(self) -> Floats:
+    def named_loss_mw(self) -> Floats:
         return np.array([max(period.losses_mw.values(), default=0.0) for period in self.periods])
 
     @cached_property
+    def largest_loss_mw(self) -> Floats:
+        """The most that any fault can be, in each period."""
+        largest_mw = self.named_loss_mw.copy()
+        np.maximum.at(largest_mw, self.fleet.period, self.fleet.max_mw * self.fleet.is_credible)
+        return largest_mw
+
+    @cached_property
+    def faults(self) -> Faults:
+        trips = np.flatnonzero(self.fleet.is_credible)
+        has_trip = np.isin(np.arange(len(self.periods)), self.fleet.period[trips])
+        named = np.flatnonzero((self.named_loss_mw > 0) | ~has_trip)
+        period = np.append(named, self.fleet.period[trips])
+        order = np.argsort(period, kind="stable")
+        return Faults(period[order], np.append(np.full(len(named), NONE), trips)[order])
+
+    def given_inertia_mws(self, confidence: float) -> Floats:
+        return np.array([float(given_inertia_mws(period, confidence)) for period in self.periods])
+
+    @cached_property
     def magnitude(self) -> int:
-        """The power of ten of the largest loss. Scaling and rounding both follow it."""
-        return max(-6, floor(log10(self.largest_loss_mw.max() or 1000)))
+        """The power of ten of a loss here. Scaling and rounding follow it, so no offer sways it."""
+        size_mw = max(self.named_loss_mw.max(), self.demand_mw.max() / 10)
+        return max(-6, floor(log10(size_mw or 1000)))
 
     @property
     def decimals(self) -> int:
@@ -110,7 +168,7 @@ class Book:
             offer=offer,
             period=period,
             product=per_lot((Product[o.kind] for o in offers), np.intp),
-            shape=self._shape_indices()[offer],
+            shape=self._shape_indices(offers)[offer],
             loss=self._loss_indices(offer, period),
             least=per_lot((o.volume_range[0] for o in offers), float),
             most=per_lot((o.volume_range[1] for o in offers), float),
@@ -121,17 +179,17 @@ class Book:
             shared_capacity=per_period((o.provider, o.shared_capacity) for o in offers),
         )
 
+    def cost(self, awards: Awards) -> float:
+        """The awards at their offered prices and costs."""
+        return fsum([*self.offered_cost(awards.volume), *self.fleet.offered_cost(awards.dispatch)])
+
     def offered_cost(self, volume: Floats) -> Floats:
         """What each lot's volume costs at its offered price."""
         return self.lots.price * volume * self.hours[self.lots.period]
 
-    def _shape_indices(self) -> Indices:
-        index_of = {shape: index for index, shape in enumerate(self.shapes)}
-        indices = [
-            index_of[self.terms.times_of(o)] if isinstance(o, ResponseOffer) else NONE
-            for o in self.offers
-        ]
-        return np.array(indices, dtype=np.intp)
+    def _shape_indices(self, offers: Iterable[Offer]) -> Indices:
+        index_of = {None: NONE} | {shape: index for index, shape in enumerate(self.shapes)}
+        return np.array([index_of[self.terms.shape_of(o)] for o in offers], dtype=np.intp)
 
     def _loss_indices(self, offer: Indices, period: Indices) -> Indices:
         index_of = {(loss.period, loss.name): index for index, loss in enumerate(self.losses)}
@@ -154,14 +212,20 @@ class Book:
 
 def shapes_of(terms: Terms, offers: Iterable[Offer]) -> list[tuple[float, float]]:
     """The distinct pairs of delay and delivery time on offer."""
-    return sorted({terms.times_of(o) for o in offers if isinstance(o, ResponseOffer)})
+    return sorted({shape for offer in offers if (shape := terms.shape_of(offer))})
 
 
 def independent_books(market: Market) -> list[Book]:
-    """Split a market where no block joins its periods, as each part is a problem of its own."""
+    """Split a market where no offer joins its periods, as each part is a problem of its own."""
     periods = sorted(market.periods, key=lambda period: period.start.timestamp())
     index_of = {period.id: index for index, period in enumerate(periods)}
-    spans = {tuple(offer.periods or index_of) for offer in market.offers if offer.block}
+    with_demand = [period.id for period in periods if period.demand_mw is not None]
+    spans = set()
+    for offer in market.offers:
+        if not isinstance(offer, ServiceOffer):
+            spans.add(tuple(with_demand if joins_periods(offer) else ()))
+        elif offer.block:
+            spans.add(tuple(offer.periods or index_of))
     joins = [(index_of[span[0]], index_of[name]) for span in spans for name in span]
     part = components(len(periods), *np.array(joins, dtype=np.intp).reshape(-1, 2).T)
     part_of = dict(zip(index_of, part.tolist(), strict=True))
@@ -170,7 +234,8 @@ def independent_books(market: Market) -> list[Book]:
     for period in periods:
         contents[part_of[period.id]][0].append(period)
     for offer in market.offers:
-        for index in {part_of[name] for name in offer.periods or part_of}:
+        by_default = part_of if isinstance(offer, ServiceOffer) else with_demand
+        for index in {part_of[name] for name in offer.periods or by_default}:
             contents[index][1].append(offer)
     return [Book(market, *content) for content in contents]
 

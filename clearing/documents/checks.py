@@ -4,7 +4,14 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from clearing.documents.offers import LossReductionOffer, Offer, ResponseOffer
+from clearing.documents.offers import (
+    LossReductionOffer,
+    Offer,
+    PlantOffer,
+    RenewableOffer,
+    ResponseOffer,
+    ServiceOffer,
+)
 from clearing.documents.terms import Terms
 
 # A field's name and what is wrong with it.
@@ -34,6 +41,7 @@ class _Checker:
         self.terms = terms
         self.offers = offers
         self.periods = {period.id: period for period in terms.periods}
+        self.with_demand = {p.id for p in terms.periods if p.demand_mw is not None}
         self.first_index: dict[tuple[str, str], int] = {}
         for index, offer in enumerate(offers):
             self.first_index.setdefault((offer.provider, offer.id), index)
@@ -42,16 +50,21 @@ class _Checker:
     def check(self, index: int, offer: Offer) -> Findings:
         if self.first_index[offer.provider, offer.id] != index:
             yield "id", f"provider {offer.provider!r} already has an offer with this id"
-        if abs(offer.price) > self.terms.rules.price_limit:
-            yield "price", f"is beyond the price_limit of ±{self.terms.rules.price_limit:g}"
+        yield from self._check_price("price", offer.price)
         if offer.periods:
             yield from self._check_periods(offer.periods)
         if isinstance(offer, ResponseOffer):
             yield from self._check_shape(offer)
         elif isinstance(offer, LossReductionOffer):
             yield from self._check_loss(offer)
-        if offer.parent is not None:
+        if not isinstance(offer, ServiceOffer):
+            yield from self._check_plant(offer)
+        elif offer.parent is not None:
             yield from self._check_parent(index, offer)
+
+    def _check_price(self, field: str, price: float) -> Findings:
+        if abs(price) > self.terms.rules.price_limit:
+            yield field, f"is beyond the price_limit of ±{self.terms.rules.price_limit:g}"
 
     def _check_periods(self, names: list[str]) -> Findings:
         for name in names:
@@ -70,8 +83,29 @@ class _Checker:
             for field in ("delay_s", "delivery_time_s"):
                 if getattr(offer, field) not in (None, getattr(product, field)):
                     yield field, f"differs from that of product {offer.product!r}; leave it out"
-        if self.terms.rules.formulation == "intervals" and self.terms.times_of(offer)[1] == 0:
-            yield "delivery_time_s", "must be above 0: the intervals formulation takes no steps"
+        yield from self._check_ramp("delivery_time_s", self.terms.times_of(offer)[1])
+
+    def _check_ramp(self, field: str, delivery_time_s: float) -> Findings:
+        if self.terms.rules.formulation == "intervals" and delivery_time_s == 0:
+            yield field, "must be above 0: the intervals formulation takes no steps"
+
+    def _check_plant(self, offer: PlantOffer) -> Findings:
+        if not self.with_demand:
+            yield "kind", f"a {offer.kind} offer needs a period with demand_mw"
+        elif lacking := (self.periods.keys() & (offer.periods or ())) - self.with_demand:
+            yield "periods", f"period {min(lacking)!r} has no demand_mw"
+        if isinstance(offer, RenewableOffer):
+            yield from self._check_availability(offer)
+        elif offer.response:
+            yield from self._check_price("response.price", offer.response.price)
+            yield from self._check_ramp("response.delivery_time_s", offer.response.delivery_time_s)
+
+    def _check_availability(self, offer: RenewableOffer) -> Findings:
+        if isinstance(offer.available_mw, dict):
+            if unknown := offer.available_mw.keys() - self.periods:
+                yield "available_mw", f"the market has no period {min(unknown)!r}"
+            elif missing := set(offer.periods or self.with_demand) - offer.available_mw.keys():
+                yield "available_mw", f"has no figure for period {min(missing)!r}"
 
     def _check_loss(self, offer: LossReductionOffer) -> Findings:
         if not any(offer.loss in period.losses_mw for period in self.periods.values()):
@@ -82,7 +116,7 @@ class _Checker:
                 yield "loss", f"period {name!r} has no loss {offer.loss!r}"
                 return
 
-    def _check_parent(self, index: int, offer: Offer) -> Findings:
+    def _check_parent(self, index: int, offer: ServiceOffer) -> Findings:
         parent_index = self._parent_index(index)
         if parent_index is None:
             yield "parent", f"provider {offer.provider!r} has no offer {offer.parent!r}"
@@ -90,6 +124,8 @@ class _Checker:
         parent = self.offers[parent_index]
         if index in self.in_loops:
             yield "parent", "the offer would be its own ancestor"
+        elif not isinstance(parent, ServiceOffer):
+            yield "parent", f"parent {parent.id!r} is a {parent.kind} offer, which takes no links"
         elif parent.volume_range[0] <= 0:
             yield "parent", f"parent {parent.id!r} needs a minimum volume above 0"
         elif parent.periods and (
@@ -99,7 +135,7 @@ class _Checker:
 
     def _parent_index(self, index: int) -> int | None:
         offer = self.offers[index]
-        if offer.parent is None:
+        if not isinstance(offer, ServiceOffer) or offer.parent is None:
             return None
         return self.first_index.get((offer.provider, offer.parent))
 

@@ -21,6 +21,8 @@ class Forecast(Document):
     """Forecast of the inertia in demand."""
     demand_inertia_std_mws: MegawattSeconds = 0.0
     """Standard deviation of that forecast."""
+    demand_mw: Megawatts | None = None
+    """With it, the period clears energy too."""
 
 
 class Period(Forecast):

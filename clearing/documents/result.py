@@ -8,7 +8,7 @@ from clearing.documents.fields import Document
 from clearing.documents.terms import Pricing
 
 Limit = Literal["rocof", "nadir", "steady_state"]
-Kind = Literal["response", "inertia", "loss_reduction"]
+Kind = Literal["response", "inertia", "loss_reduction", "energy"]
 Reason = Literal[
     "in_the_money",
     "marginal",
@@ -20,6 +20,9 @@ Reason = Literal[
     "held_by_link",
     "needed_whole",
     "no_volume",
+    "not_running",
+    "held_back",
+    "charging",
 ]
 
 
@@ -35,7 +38,7 @@ class SolverReport(Document):
 
 
 class Award(Document):
-    """What one offer won in one period. Losers have a row too."""
+    """What one offer won of one product in one period. Losers have a row too."""
 
     provider: str
     """Who sells it."""
@@ -46,7 +49,7 @@ class Award(Document):
     period: str
     """The period's id."""
     volume: float
-    """MW, or MW.s for inertia."""
+    """MW, or MW.s for inertia. Storage that charges has a negative energy volume."""
     price: float
     """The clearing price, per unit and hour."""
     payment: float
@@ -109,14 +112,20 @@ class PeriodPrices(Document):
     """Per MW of each named product."""
     response_values: list[ResponseValue]
     """The duals that price any other shape."""
+    energy: float | None = None
+    """Per MWh, where energy clears."""
 
     def response_price(self, delay_s: float, delivery_time_s: float) -> float:
         """The price of any shape, offered or not."""
         return round_price(sum(v.price(delay_s, delivery_time_s) for v in self.response_values))
 
 
-class Security(Document):
-    """What the awards do against the whole loss, in closed form. `null` is not finite."""
+class PublicSecurity(Document):
+    """What the awards do against the whole loss, in closed form. `null` is not finite.
+
+    Where units are credible losses, the RoCoF figures are those of the trip with the fastest
+    fall, and the others those of the trip that is least secure or falls deepest.
+    """
 
     period: str
     """The period's id."""
@@ -142,6 +151,37 @@ class Security(Document):
     """When the fall stops."""
     binding: list[Limit]
     """The limits that are met with nothing to spare, at the loss that is secured."""
+    unserved_mw: float = 0.0
+    """Demand that is not served."""
+    surplus_mw: float = 0.0
+    """Must-run output that nothing can take."""
+
+
+class ResponseVolume(Document):
+    delay_s: float
+    """Time from the fault to the start of the ramp."""
+    delivery_time_s: float
+    """Length of the ramp."""
+    mw: float
+    """All that is awarded in this shape, less the tripped unit's."""
+
+
+class Security(PublicSecurity):
+    response: list[ResponseVolume] = Field(default_factory=list)
+    """`response_mw` by shape. It is not public, as a shape may have a single seller."""
+
+
+class Commitment(Document):
+    provider: str
+    """Whose generator it is."""
+    offer: str
+    """The offer's id."""
+    period: str
+    """The period's id."""
+    units_on: int
+    """How many of its units run."""
+    trip_price: float | None = None
+    """For a credible loss, what it would cost to secure one more MW of a unit's output."""
 
 
 class MakeWhole(Document):
@@ -157,18 +197,20 @@ class Result(Document):
     """The awards, prices and security of a cleared market."""
 
     status: Literal["cleared", "shortfall"]
-    """`shortfall` when some period is not fully secured."""
+    """`shortfall` when some period is not fully secured, or its energy does not balance."""
     cost: float
-    """The awards at their offered prices, without the shortfall penalty."""
+    """The awards at their offered prices and costs, without the penalties."""
     pricing: Pricing
     """The method used."""
     solver: SolverReport
     """How good the answer is proven to be."""
     awards: list[Award]
-    """One row per offer and period, by provider, offer and time."""
+    """One row per offer, period and product, by provider, offer and time."""
     prices: list[PeriodPrices]
     """One row per period, in time order."""
     security: list[Security]
     """One row per period, in time order."""
     make_whole: list[MakeWhole]
     """What winners are owed on top of their payments."""
+    commitment: list[Commitment] = Field(default_factory=list)
+    """One row per generator offer and period, by provider, offer and time."""

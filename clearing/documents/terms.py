@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from clearing.documents.fields import Document, Label, Name, Number
-from clearing.documents.offers import ResponseOffer, Shape
+from clearing.documents.offers import GeneratorOffer, Offer, ResponseOffer, Shape, StorageOffer
 from clearing.documents.periods import Day, Period
 
 Confidence = Annotated[Number, Field(ge=0.5, lt=1)]
@@ -50,6 +50,10 @@ class Rules(Document):
     """The search stops after this long with the best answer that it has."""
     shortfall_price: Annotated[Number, Field(gt=0, le=1e9)] = 10_000.0
     """The cost of leaving one MW of the loss unsecured for an hour."""
+    unserved_price: Annotated[Number, Field(gt=0, le=1e9)] = 30_000.0
+    """The cost of a MWh of demand that is not served."""
+    storage_sustain_h: Annotated[Number, Field(gt=0, le=24)] = 0.25
+    """Storage must hold enough to give its response for this long."""
     price_limit: Annotated[Number, Field(gt=0, le=1e9)] = 100_000.0
     """The largest size of an offer's price, of either sign."""
 
@@ -80,6 +84,14 @@ class Terms(Document):
         """The offer's delay and delivery time, whether it states them or names a product."""
         source = offer if offer.product is None else self.products[offer.product]
         return source.delay_s or 0.0, source.delivery_time_s or 0.0
+
+    def shape_of(self, offer: Offer) -> tuple[float, float] | None:
+        """The same for an offer of any kind. None if it gives no response."""
+        if isinstance(offer, ResponseOffer):
+            return self.times_of(offer)
+        if isinstance(offer, GeneratorOffer | StorageOffer) and offer.response:
+            return offer.response.delay_s, offer.response.delivery_time_s
+        return None
 
     @field_validator("periods", mode="before", json_schema_input_type=list[Period] | Day)
     @classmethod

@@ -6,27 +6,45 @@ import cvxpy as cp
 import numpy as np
 
 from clearing.arrays import Floats
-from clearing.model.limits import Limits
+from clearing.model.market import Model
+from clearing.model.program import Program
 
 
-def interval_constraints(
-    limits: Limits, most_response: Floats, most_loss: Floats
-) -> list[cp.Constraint]:
-    """Each big-M is the most that its row can be broken within the bounds of its variables."""
-    constraints = [limits.secured >= 0]
-    for fault, loss in enumerate(most_loss):
+def interval_constraints(model: Model, program: Program, x: cp.Expression) -> list[cp.Constraint]:
+    """For a program whose columns are `x`."""
+    limits, book = model.limits, model.book
+    secured, inertia, response = (
+        x[program.columns(v)] for v in (limits.secured, limits.inertia, limits.response)
+    )
+    least_inertia = program.lower[program.columns(limits.nadir_inertia)]
+    most_loss = book.largest_loss_mw[book.faults.period] / model.units.mw
+    constraints = [secured >= 0]
+    for fault in np.unique(limits.service_fault):
         services = np.flatnonzero(limits.service_fault == fault)
-        if len(services):
-            constraints += _one_fault(limits, fault, services, most_response[services], loss)
+        shapes = limits.service_shape[services]
+        constraints += _one_fault(
+            limits.delay_s[shapes],
+            limits.ramp_s[shapes],
+            (response[services], limits.most_response[services]),
+            (secured[fault], most_loss[fault]),
+            (
+                limits.energy_per_inertia * inertia[fault],
+                limits.energy_per_inertia * least_inertia[fault],
+            ),
+        )
     return constraints
 
 
 def _one_fault(
-    limits: Limits, fault: int, services: np.ndarray, most: Floats, most_loss: float
+    delay_s: Floats,
+    ramp_s: Floats,
+    response_and_most: tuple[cp.Expression, Floats],
+    loss_and_most: tuple[cp.Expression, float],
+    energy_and_least: tuple[cp.Expression, float],
 ) -> list[cp.Constraint]:
-    response, loss = limits.response[services], limits.secured[fault]
-    delay_s = limits.delay_s[limits.service_shape[services]]
-    ramp_s = limits.ramp_s[limits.service_shape[services]]
+    """Each big-M is the most that its row can be broken within the bounds of its variables."""
+    (response, most), (loss, most_loss) = response_and_most, loss_and_most
+    energy, given_energy = energy_and_least
     full_s = delay_s + ramp_s
     edges_s = np.array(list(pairwise(np.unique([*delay_s, *full_s])))).reshape(-1, 2)
     start_s, end_s = edges_s[:, :1], edges_s[:, 1:]
@@ -38,10 +56,8 @@ def _one_fault(
     off = 1 - holds_nadir
     late_s = delivered * (delay_s + ramp_s / 2)
     head_start = ramping * delay_s / ramp_s
-    given_energy = limits.energy_per_inertia * limits.nadir_inertia.bounds[0][fault]
 
     # energy * slope >= lacking^2 / 2, in the interval that holds the nadir.
-    energy = limits.energy_per_inertia * limits.inertia[fault]
     energy += (head_start * delay_s / 2 - late_s) @ response
     energy += cp.multiply(np.maximum(late_s @ most - given_energy, 0), off)
     slope = (ramping / ramp_s) @ response

@@ -1,40 +1,41 @@
 """The whole model of one book."""
 
-import cvxpy as cp
 import numpy as np
 
 from clearing.arrays import Floats, Mask
 from clearing.book import Book
-from clearing.model.intervals import interval_constraints
+from clearing.fleet import Dispatch
 from clearing.model.limits import Limits
 from clearing.model.nadir import Nadir
+from clearing.model.plant import Balance, Plant
 from clearing.model.program import Program, compile_program
 from clearing.model.services import Services
 from clearing.model.units import Units
 
+# Less than this is the solver's noise, in the model's units.
+NOISE = 1e-8
+
 
 class Model:
-    def __init__(self, book: Book, *, tight: bool = True) -> None:
+    """A `tight` model is for the search. Without `integer`, units may be partly on."""
+
+    def __init__(self, book: Book, *, tight: bool = True, integer: bool = True) -> None:
         self.book = book
-        self.units = Units.of(book)
-        self.services = Services(book, self.units, tight=tight)
-        self.limits = Limits(book, self.units, self.services.effect)
-        self.cost = self.services.cost + self.limits.cost
-        self.constraints = [*self.services.constraints, *self.limits.constraints]
+        self.units = units = Units.of(book)
+        self.services = Services(book, units, tight=tight)
+        self.plant = Plant(book, units, integer=integer) if len(book.fleet) else None
+        self.limits = Limits(book, units, self.services, self.plant)
+        self.balance = None
+        if len(book.fleet.periods):
+            self.balance = Balance(book, units, self.plant.output if self.plant else None)
+
+        parts = [part for part in (self.services, self.plant, self.limits, self.balance) if part]
         self.program: Program = compile_program(
-            self.cost, self.constraints, system=self.limits.variables
+            sum(part.cost for part in parts),
+            [constraint for part in parts for constraint in part.constraints],
+            system=self.limits.variables + (self.balance.variables if self.balance else []),
         )
         self.nadir = Nadir(self.limits, self.program)
-
-    def with_intervals(self) -> cp.Problem:
-        """The paper's mixed-integer cone program."""
-        nadir = interval_constraints(
-            self.limits,
-            most_response=self.limits.response_of_lots @ self.services.most_effect,
-            most_loss=self.book.largest_loss_mw / self.units.mw,
-        )
-        rows = [*self.constraints, *nadir]
-        return cp.Problem(cp.Minimize(self.cost), [row for row in rows if row.size])
 
     def volumes(self, x: Floats) -> tuple[Floats, Mask]:
         """Each lot's volume under `x`, in MW or MW.s, and whether its binaries let it win."""
@@ -43,13 +44,27 @@ class Model:
         self.program.load(x)
         return self.services.volume.value * self.units.mw, self.services.is_on()
 
-    def is_short(self, x: Floats) -> Mask:
-        """The periods in which `x` leaves more of the loss unsecured than solver noise."""
-        return x[self.program.columns(self.limits.shortfall)] > 1e-8
+    def dispatch(self, x: Floats) -> Dispatch:
+        if self.plant is None:
+            return Dispatch.idle(0)
+        self.program.load(x)
+        return self.plant.dispatch()
 
-    def scaling_losses(self, program: Program, factor: Floats | float) -> Program:
-        """The program with every loss times a factor: one for all, or one per period."""
-        columns = program.columns(self.limits.loss)
-        period = [self.book.losses[index].period for index in self.limits.losses]
-        factors = np.broadcast_to(factor, len(self.book.periods))[period]
-        return program.fixing(columns, program.lower[columns] * factors)
+    def imbalance_mw(self, x: Floats) -> Floats:
+        """Each period's unserved demand under `x`, or its surplus as a negative figure."""
+        imbalance = np.zeros(len(self.book.periods))
+        if self.balance:
+            unserved, surplus = map(self.program.columns, self.balance.variables[1:])
+            imbalance[self.book.fleet.periods] = x[unserved] - x[surplus]
+        return np.where(abs(imbalance) > NOISE, imbalance * self.units.mw, 0.0)
+
+    def is_short(self, x: Floats) -> Mask:
+        """The periods in which `x` leaves some of the loss unsecured."""
+        return x[self.program.columns(self.limits.shortfall)] > NOISE
+
+    def raising_losses(self, program: Program, fraction: Floats | float) -> Program:
+        """The program with every loss larger by a fraction: one for all, or one per period."""
+        limits, columns = self.limits, program.columns(self.limits.loss)
+        period = self.book.faults.period[limits.loss_fault]
+        fractions = np.broadcast_to(fraction, len(self.book.periods))[period]
+        return program.fixing(columns, program.lower[columns] + fractions * limits.loss_size)

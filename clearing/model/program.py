@@ -57,9 +57,17 @@ class Program:
         return first + np.arange(variable.size)
 
     def fixing(self, columns: Indices | Mask, values: ArrayLike) -> Self:
-        lower, upper = self.lower.copy(), self.upper.copy()
-        lower[columns] = upper[columns] = values
-        return replace(self, lower=lower, upper=upper)
+        return self.bounding(columns, values, values)
+
+    def bounding(self, columns: Indices | Mask, lower: ArrayLike, upper: ArrayLike) -> Self:
+        lowers, uppers = self.lower.copy(), self.upper.copy()
+        lowers[columns], uppers[columns] = lower, upper
+        return replace(self, lower=lowers, upper=uppers)
+
+    def pricing(self, columns: Indices, cost: ArrayLike) -> Self:
+        costs = self.cost.copy()
+        costs[columns] = cost
+        return replace(self, cost=costs)
 
     def tightened(self) -> Self:
         """Fix at 0 what a row leaves no room for, such as the extra volume of a fixed loser."""
@@ -69,14 +77,6 @@ class Program:
         is_full = only_rises & (matrix @ floor >= self.row_upper) & ~self.structure.is_system_row
         held = free & (is_full @ abs(matrix) > 0)
         return self.fixing(held, self.lower[held])
-
-    def solved_point(self) -> Floats:
-        """The values that a solve through cvxpy left in the model's variables."""
-        x = np.zeros_like(self.cost)
-        for variable in self.structure.variables:
-            if variable.size:
-                x[self.columns(variable)] = variable.value
-        return x
 
     def load(self, x: Floats) -> None:
         """Give the model's variables these values, so that its expressions have theirs."""

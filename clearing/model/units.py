@@ -6,8 +6,10 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from clearing.arrays import Floats
+from clearing.arrays import NONE, Floats, Indices, Mask, picking
 from clearing.book import Book
+
+TYPICAL_LOSS = 1000.0
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,7 @@ class Units:
     @classmethod
     def of(cls, book: Book) -> "Units":
         return cls(
-            mw=10.0 ** (book.magnitude - 3),
+            mw=10.0**book.magnitude / TYPICAL_LOSS,
             price=min(1.0, book.terms.rules.shortfall_price / 1e4),
             hours=float(book.hours.max()),
         )
@@ -32,7 +34,7 @@ class Units:
 
     def cost_weights(self, book: Book) -> Floats:
         """Per period, what turns a price into the cost of one unit of volume."""
-        return book.hours / (self.hours * self.price)
+        return book.tree.probability * book.hours / (self.hours * self.price)
 
 
 def between(lower: ArrayLike, upper: ArrayLike, *, integer: bool = False) -> cp.Variable:
@@ -44,3 +46,21 @@ def between(lower: ArrayLike, upper: ArrayLike, *, integer: bool = False) -> cp.
 def given(values: ArrayLike) -> cp.Variable:
     """Input data as fixed variables: each one's reduced cost is then its price."""
     return between(values, values)
+
+
+def times(factors: Floats, values: cp.Expression) -> cp.Expression:
+    """Entry by entry."""
+    return cp.multiply(factors, values)
+
+
+class Some:
+    """Variables for the chosen entries of a vector. `spread` is that vector, with 0 elsewhere."""
+
+    def __init__(
+        self, chosen: Mask, lower: ArrayLike, upper: ArrayLike, *, integer: bool = False
+    ) -> None:
+        self.entries: Indices = np.flatnonzero(chosen)
+        bounds = (np.broadcast_to(bound, len(chosen))[chosen] for bound in (lower, upper))
+        self.variable = between(*bounds, integer=integer)
+        place = np.where(chosen, np.cumsum(chosen) - 1, NONE)
+        self.spread = picking(place, self.variable.size) @ self.variable

@@ -7,7 +7,6 @@ import numpy as np
 
 from clearing.arrays import Floats, largest_by
 from clearing.book import Book, Product
-from clearing.physics import given_inertia_mws
 
 # A ramp that covers the whole loss in about this time is as good as a step.
 _INSTANT_S = 1e-3
@@ -27,7 +26,7 @@ def useful_volume(book: Book) -> Floats:
 
     # This much of one shape stops the fall alone, on the least inertia that RoCoF allows.
     for_nadir_mws, for_rocof_mws = (
-        np.array([float(given_inertia_mws(period, confidence)) for period in book.periods])
+        book.given_inertia_mws(confidence)
         for confidence in (grid.nadir_confidence, grid.rocof_confidence)
     )
     with np.errstate(all="ignore"):

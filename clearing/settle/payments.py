@@ -1,15 +1,31 @@
 """What each lot is paid, and what winners are owed on top."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from clearing.arrays import NONE, Floats, components, count
 from clearing.book import Book, Product
-from clearing.documents.result import MakeWhole, PeriodPrices
+from clearing.documents.result import MakeWhole, PeriodPrices, ResponseValue
 
 # Prices have nine digits, so a marginal offer can seem this far short of its cost.
-_NOISE = 2e-8
+PRICE_NOISE = 2e-8
+
+
+@dataclass(frozen=True)
+class TripPrice:
+    """The part of a period's prices that is due to one fault."""
+
+    loss: float
+    inertia: float
+    response: ResponseValue
+
+
+@dataclass(frozen=True)
+class Prices:
+    periods: list[PeriodPrices]
+    trips: dict[int, TripPrice]  # by the slot of the unit
 
 
 def lot_prices(book: Book, prices: Sequence[PeriodPrices]) -> Floats:
@@ -40,7 +56,7 @@ def make_whole(book: Book, volume: Floats, price: Floats) -> list[MakeWhole]:
 
     cost, paid = book.offered_cost(volume)[won], payments(book, volume, price)[won]
     owed = np.bincount(account, cost - paid)
-    is_owed = owed > _NOISE * np.bincount(account, abs(cost))
+    is_owed = owed > PRICE_NOISE * np.bincount(account, abs(cost))
     topmost = lots.parent[won] == NONE
     heads = dict(zip(account[topmost].tolist(), lots.offer[won[topmost]].tolist(), strict=True))
     return [

@@ -16,7 +16,7 @@ _SENTENCES: dict[Reason, str] = {
     "too_dear": "Too dear: the offered price is {margin} above the clearing price.",
     "parent_lost": "In the money, but its parent {parent!r} lost in this period.",
     "sibling_won": "In the money, but another of your offers in group {group!r} won instead.",
-    "too_lumpy": "In the money but too lumpy: taking its minimum would not have cut the total cost.",
+    "too_lumpy": "In the money but too lumpy: its minimum would not have cut the total cost.",
     "carried_by_link": (
         "Won although {margin} above the clearing price, "
         "because its block or its children gain more than that loses."
@@ -28,7 +28,17 @@ _SENTENCES: dict[Reason, str] = {
         "Won although {margin} above the clearing price, because it was part of the cheapest "
         "secure mix. Make-whole covers any loss."
     ),
+    "not_running": "No unit is on in this period.",
+    "held_back": "In the money, but not all is taken: {cause}.",
+    "charging": "Charging, and paying the clearing price for it.",
 }
+
+
+def sentence(
+    reason: Reason, margin: float, unit: str, text: str | None = None, **names: str | None
+) -> str:
+    """The code's usual sentence, or this text, filled in."""
+    return (text or _SENTENCES[reason]).format(margin=f"{margin:.5g} per {unit} and hour", **names)
 
 
 def explain(book: Book, volume: Floats, price: Floats) -> list[tuple[Reason, str]]:
@@ -73,12 +83,9 @@ def explain(book: Book, volume: Floats, price: Floats) -> list[tuple[Reason, str
     explained = []
     for rule, index, size, per in rows:
         offer = book.offers[index]
-        sentence = _SENTENCES[codes[rule]].format(
-            margin=f"{size:.5g} per {per} and hour",
-            parent=offer.parent,
-            group=offer.exclusive_group or offer.shared_capacity,
-        )
-        explained.append((codes[rule], sentence))
+        group = offer.exclusive_group or offer.shared_capacity
+        text = sentence(codes[rule], size, per, parent=offer.parent, group=group)
+        explained.append((codes[rule], text))
     return explained
 
 

@@ -1,17 +1,17 @@
 """From the solver's volumes to awards: ties shared, numbers rounded, and security checked."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from clearing.arrays import Floats, Mask, count, largest_by, numbered, summing
-from clearing.book import Book
+from clearing.arrays import Floats, Mask, count, largest_by, summing
+from clearing.book import Awards, Book
 from clearing.documents.result import Security
+from clearing.fleet import Dispatch
 from clearing.model.market import Model
 from clearing.model.program import Program
 from clearing.progress import ClearingError
 from clearing.security import assess
 from clearing.solve.linear import LinearSolver
+from clearing.solve.ties import shared_pro_rata
 
 # What a free offer is charged here, so that no more of it is taken than is needed.
 _TOKEN_COST = 1e-6
@@ -21,56 +21,48 @@ _MARGINS = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
 _NOISE = 0.01
 
 
-def award(model: Model, linear: LinearSolver, fixed: Program) -> tuple[Floats, list[Security]]:
+def award(model: Model, linear: LinearSolver, fixed: Program) -> tuple[Awards, list[Security]]:
     """The volumes for these binaries. A period is insecure only if the optimum has a shortfall."""
     book = model.book
-    cost = fixed.cost.copy()
-    extra = fixed.columns(model.services.extra)
-    cost[extra[cost[extra] == 0]] = _TOKEN_COST
-    program = replace(fixed, cost=cost)
+    optional = fixed.columns(model.services.extra)
+    if model.plant:
+        optional = np.append(optional, fixed.columns(model.plant.reserved.variable))
+    program = fixed.pricing(optional[fixed.cost[optional] == 0], _TOKEN_COST)
 
     margin = np.zeros(len(book.periods))
     for next_margin in (*_MARGINS, None):
-        x = linear.solve(model.scaling_losses(program, 1 + margin)).x
-        volume, is_on = model.volumes(x)
-        volume = _rounded(book, _shared_pro_rata(book, volume, is_on), is_on)
-        security = assess(book, volume)
+        x = linear.solve(model.raising_losses(program, margin)).x
+        awards = _published(model, x)
+        security = assess(book, awards)
         failed = ~model.is_short(x) & ~np.array([row.secure for row in security])
         if not failed.any():
-            return volume, security
+            return awards, security
         margin[failed] = next_margin
     raise ClearingError("the solver's awards failed the security check, and could not be repaired")
 
 
-def _shared_pro_rata(book: Book, volume: Floats, is_on: Mask) -> Floats:
-    """Give equal offers the same fraction of their maximum, or their minimum if that is more."""
-    lots = book.lots
-    chosen = np.flatnonzero(is_on & ~lots.is_sharing & (lots.most > lots.least))
-    periods: dict[int, tuple[int, ...]] = {}
-    for decision, period in zip(
-        *np.array([lots.decision, lots.period])[:, chosen].tolist(), strict=True
-    ):
-        periods[decision] = (*periods.get(decision, ()), period)
-    terms = np.array([lots.period, lots.product, lots.shape, lots.loss, lots.price])[:, chosen]
-    tie = numbered(
-        (periods[decision], *key)
-        for decision, key in zip(lots.decision[chosen].tolist(), terms.T.tolist(), strict=True)
+def _published(model: Model, x: Floats) -> Awards:
+    book = model.book
+    volume, is_on = model.volumes(x)
+    volume, dispatch = shared_pro_rata(book, volume, is_on, model.dispatch(x))
+    return Awards(
+        _rounded(book, volume, is_on),
+        _rounded_dispatch(book, dispatch),
+        np.round(model.imbalance_mw(x), book.decimals),
     )
 
-    least, most = lots.least[chosen], lots.most[chosen]
-    by_tie = summing(tie, count(tie))
-    total = by_tie @ volume[chosen]
-    # Those held at their minimum leave less for the rest, which may bring more down to theirs.
-    at_least = np.zeros(len(chosen), dtype=bool)
-    while True:
-        rest, room = total - by_tie @ (least * at_least), by_tie @ (most * ~at_least)
-        share = most * np.divide(rest, room, out=np.zeros(len(rest)), where=room > 0)[tie]
-        if not (share < least)[~at_least].any():
-            break
-        at_least |= share < least
-    shared = volume.copy()
-    shared[chosen] = np.where(at_least, least, share)
-    return shared
+
+def _rounded_dispatch(book: Book, dispatch: Dispatch) -> Dispatch:
+    """Towards security: output down and response up, but never past the headroom."""
+    fleet, steps, on = book.fleet, 10.0**book.decimals, np.round(dispatch.units_on)
+    least = np.where(fleet.is_storage, -fleet.max_mw, fleet.min_mw) * on
+    most = fleet.max_mw * on
+    energy = np.clip(np.floor(dispatch.energy_mw * steps + _NOISE) / steps, least, most)
+    energy = np.where(most - dispatch.energy_mw < _NOISE / steps, most, energy)
+    headroom = np.floor((most - energy) * steps + _NOISE) / steps
+    response = np.ceil(dispatch.response_mw * steps - _NOISE) / steps
+    response = np.clip(response, 0, np.minimum(headroom, fleet.response_mw * on))
+    return Dispatch(on + 0.0, energy + 0.0, response + 0.0)
 
 
 def _rounded(book: Book, volume: Floats, is_on: Mask) -> Floats:

@@ -1,6 +1,7 @@
 """Calls to an integer solver through cvxpy, with each solver's quirks."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -25,7 +26,7 @@ class Stop:
     nodes: int | None = None
 
 
-def solve(
+def _solve(
     problem: cp.Problem, solver: str, stop: Stop, scip_settings: dict[str, object]
 ) -> float | None:
     """Leave the best point in the variables, and return how much cheaper the optimum may be.
@@ -37,7 +38,10 @@ def solve(
         warnings.filterwarnings("ignore", message="Solution may be inaccurate")
         try:
             problem.solve(solver=solver, **_options(solver, stop, scip_settings))
-        except (cp.SolverError, KeyError):  # both mean a stop with nothing found
+        # cvxpy's errors mean a stop with nothing found. SCIP's own are plain exceptions.
+        except Exception as error:
+            if type(error) not in (cp.SolverError, KeyError, Exception):
+                raise
             return None
     if problem.status not in cp.settings.SOLUTION_PRESENT:
         return None
@@ -72,12 +76,30 @@ def solve_core(
     program: Program, tangents: Matrix, solver: str, stop: Stop, *, strict: bool = False
 ) -> tuple[Floats, float] | None:
     """Search the columns that are not fixed. Gives a point and how far it may be from the best."""
-    program = program.tightened()
+    x, cost, rows = _in_cvxpy(program.tightened(), tangents)
+    settings = _CORE_SETTINGS | (_STRICT_SETTINGS if strict else {})
+    gap = _solve(cp.Problem(cp.Minimize(cost), rows), solver, stop, settings)
+    return None if gap is None else (x.value, gap)
+
+
+def solve_with(
+    program: Program, more: Callable[[cp.Expression], list[cp.Constraint]], stop: Stop
+) -> tuple[Floats, float] | None:
+    """The same by SCIP as it comes, with more constraints on the columns, such as cones."""
+    x, cost, rows = _in_cvxpy(program, sparse.csr_array((0, len(program.cost))))
+    gap = _solve(cp.Problem(cp.Minimize(cost), rows + more(x)), "SCIP", stop, {})
+    return None if gap is None else (x.value, gap)
+
+
+def _in_cvxpy(
+    program: Program, tangents: Matrix
+) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:
+    """The columns, the cost and the rows, with variables only for what is not fixed."""
     free = np.flatnonzero(program.lower < program.upper)
-    x = program.lower.copy()
-    x[free] = 0.0
+    fixed = program.lower.copy()
+    fixed[free] = 0.0
     matrix = sparse.vstack([program.structure.matrix, tangents], format="csr")
-    limit = np.append(program.row_upper, np.zeros(tangents.shape[0])) - matrix @ x
+    limit = np.append(program.row_upper, np.zeros(tangents.shape[0])) - matrix @ fixed
     is_equality = np.pad(program.row_lower == program.row_upper, (0, tangents.shape[0]))
 
     is_integer = program.structure.is_integer
@@ -94,13 +116,8 @@ def solve_core(
     equal = is_equality & (np.diff(searched.indptr) > 0)
     at_most = ~is_equality & _can_bind(searched, limit, program.lower[free], program.upper[free])
     rows = [times_x(matrix[equal]) == limit[equal], times_x(matrix[at_most]) <= limit[at_most]]
-    problem = cp.Problem(cp.Minimize(times_x(program.cost)), [row for row in rows if row.size])
-    gap = solve(problem, solver, stop, _CORE_SETTINGS | (_STRICT_SETTINGS if strict else {}))
-    if gap is None:
-        return None
-    for part, variable in parts:
-        x[part] = variable.value
-    return x, gap
+    x = fixed + times_x(sparse.eye_array(len(fixed), format="csc"))
+    return x, times_x(program.cost), [row for row in rows if row.size]
 
 
 def _can_bind(matrix: Matrix, limit: Floats, lower: Floats, upper: Floats) -> Mask:

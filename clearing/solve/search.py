@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from time import monotonic
 
 import numpy as np
 
 from clearing.arrays import Floats, Mask
+from clearing.model.intervals import interval_constraints
 from clearing.model.market import Model
 from clearing.model.nadir import Tangents
 from clearing.model.program import Program
@@ -70,22 +72,23 @@ class Search:
 
     def run(self) -> tuple[Program, Proof]:
         """The program with the best binaries fixed, and the proof of how good they are."""
-        self._round()
-        self._search_exactly_if_small()
-        self._search_nearest()
-        self._prove()
+        if self._rules.formulation == "intervals":
+            self._search_intervals()
+        else:
+            self._round()
+            self._search_exactly_if_small()
+            self._search_nearest()
+            self._prove()
         return self._conclude()
 
-    def run_intervals(self) -> tuple[Program, Proof]:
-        """The same by the paper's method: the whole cone program, in one call to SCIP."""
-        problem = self._model.with_intervals()
+    def _search_intervals(self) -> None:
+        """The paper's method: the whole cone program, in one call to SCIP."""
+        cones = partial(interval_constraints, self._model, self._program)
         stop = integer.Stop(self._deadline - monotonic(), 0.9 * self._allowed())
-        gap = integer.solve(problem, "SCIP", stop, {})
-        if gap is not None:
-            x = self._program.solved_point()
+        if found := integer.solve_with(self._program, cones, stop):
+            x, gap = found
             self._try(x)
             self._lower = max(0.0, self._above(x) - gap)
-        return self._conclude()
 
     def _round(self) -> None:
         structure, x = self._program.structure, self._relaxed.x

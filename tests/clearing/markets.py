@@ -67,6 +67,7 @@ def assert_expected(result, expected):
     won = {f"{row.offer}@{row.period}": row.volume for row in result.awards}
     for key, volume in expected.get("volumes", {}).items():
         assert won[key] == (near(volume) if volume else 0)
+    assert {row.offer: row.units_on for row in result.commitment} == expected.get("units_on", {})
     for row in result.security:
         assert row.shortfall_mw == near(expected.get("shortfall_mw", {}).get(row.period, 0))
     for row in result.prices if "prices" in expected else ():

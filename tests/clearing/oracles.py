@@ -1,4 +1,4 @@
-"""Independent methods. They read the documents as plain dicts, and share no code with the product."""
+"""Independent methods. They read documents as plain dicts, and share no code with the product."""
 
 from collections import defaultdict
 from datetime import datetime

@@ -9,7 +9,7 @@ from tests.paths import shared
 
 CASES = {
     f"{folder}/{name}": expected
-    for folder in ("small", "linked")
+    for folder in ("small", "linked", "energy")
     for name, expected in case(f"{folder}.expected").items()
 }
 

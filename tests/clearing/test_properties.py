@@ -1,6 +1,7 @@
 """Properties of random markets, checked by independent methods."""
 
 import copy
+from functools import partial
 from random import Random
 
 import numpy as np
@@ -8,7 +9,9 @@ import pytest
 
 from clearing import Market
 from clearing.book import independent_books
+from clearing.model.intervals import interval_constraints
 from clearing.model.market import Model
+from clearing.solve.integer import Stop, solve_with
 from tests.clearing import oracles
 from tests.clearing.markets import GRID, cleared, market, period, response
 from tests.clearing.random_markets import random_market, scaled
@@ -28,7 +31,9 @@ def test_the_interval_cones_alone_give_the_same_cost(seed):
     # `clear` finds the volumes on the convex limit whichever formulation chose the binaries.
     document = random_market(seed, offers=7, lumpy=0.5)
     model = Model(*independent_books(Market.model_validate(document)))
-    cost = model.with_intervals().solve(solver="SCIP") * model.units.money
+    cones = partial(interval_constraints, model, model.program)
+    x, _ = solve_with(model.program, cones, Stop(seconds=60, absolute_gap=0))
+    cost = model.program.cost @ x * model.units.money
     assert cost == pytest.approx(oracles.total_cost(document, cleared(document)), rel=1e-5)
 
 

@@ -1,0 +1,137 @@
+"""Offers of one frequency service each."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from clearing.documents.fields import (
+    Document,
+    Flag,
+    Megawatts,
+    MegawattSeconds,
+    Name,
+    Number,
+    Seconds,
+    exact,
+)
+
+
+class Shape(Document):
+    """A response that waits, then ramps to full power."""
+
+    delay_s: Seconds = 0.0
+    """Time from the fault to the start of the ramp."""
+    delivery_time_s: Seconds
+    """Length of the ramp, after the delay. 0 is a step."""
+
+
+class BaseOffer(Document):
+    id: Name
+    """Unique among its provider's offers."""
+    provider: Name
+    """Who sells it."""
+    price: Number
+    """Per MW and hour, or per MW.s and hour for inertia. It may be negative."""
+    periods: Annotated[list[Name], Field(min_length=1)] | None = None
+    """Ids of the periods that it is offered in. All of them by default."""
+
+
+class ServiceOffer(BaseOffer):
+    """An offer of one frequency service. Links hold within one provider's offers."""
+
+    block: Flag = False
+    """It wins the same volume in all of its periods."""
+    parent: Name | None = None
+    """It wins in a period only if the offer with this id does."""
+    exclusive_group: Name | None = None
+    """At most one offer of this group wins in a period."""
+    shared_capacity: Name | None = None
+    """The ratios of award to maximum in this group sum to at most 1 in a period."""
+
+    @property
+    def volume_range(self) -> tuple[float, float]:
+        """The least and the most that a winner gets, in the offer's own unit."""
+        raise NotImplementedError
+
+
+def require_order(unit: str, least: float, most: float) -> None:
+    if least > most:
+        raise ValueError(f"min_{unit} ({least:g}) is above max_{unit} ({most:g})")
+
+
+class PowerOffer(ServiceOffer):
+    max_mw: Megawatts
+    """The most that it can win."""
+    min_mw: Megawatts = 0.0
+    """The least that it can win, other than nothing. Equal bounds make it all-or-nothing."""
+
+    @property
+    def volume_range(self) -> tuple[float, float]:
+        return self.min_mw, self.max_mw
+
+    @model_validator(mode="after")
+    def _check_range(self) -> Self:
+        require_order("mw", self.min_mw, self.max_mw)
+        return self
+
+
+class ResponseOffer(PowerOffer):
+    """Power that arrives after a fault."""
+
+    kind: Literal["response"]
+    delay_s: Seconds | None = None
+    """Time from the fault, not from a trigger, to the start of the ramp. 0 by default."""
+    delivery_time_s: Seconds | None = None
+    """Length of the ramp, after the delay. 0 is a step."""
+    full_delivery_s: Seconds | None = Field(default=None, exclude=True)
+    """Time from the fault to full power, in place of `delivery_time_s`."""
+    product: Name | None = None
+    """One of the market's named products, in place of the times."""
+
+    @model_validator(mode="after")
+    def _settle_times(self) -> Self:
+        if self.product is None and self.delay_s is None:
+            self.delay_s = 0.0
+        if self.full_delivery_s is not None:
+            self.delivery_time_s = self._ramp_until(self.full_delivery_s)
+            self.full_delivery_s = None
+        if self.product is None and self.delivery_time_s is None:
+            raise ValueError("delivery_time_s is required, or else full_delivery_s or product")
+        return self
+
+    def _ramp_until(self, full_delivery_s: float) -> float:
+        if self.delay_s is None:
+            raise ValueError("give product or full_delivery_s, not both")
+        ramp_s = float(exact(full_delivery_s) - exact(self.delay_s))
+        if ramp_s < 0:
+            raise ValueError("full_delivery_s counts from the fault, so it cannot be under delay_s")
+        if self.delivery_time_s not in (None, ramp_s):
+            raise ValueError("full_delivery_s is not delay_s + delivery_time_s; give one of them")
+        return ramp_s
+
+
+class InertiaOffer(ServiceOffer):
+    """Stored kinetic energy that slows the fall in frequency."""
+
+    kind: Literal["inertia"]
+    max_mws: MegawattSeconds
+    """The most that it can win."""
+    min_mws: MegawattSeconds = 0.0
+    """The least that it can win, other than nothing. Equal bounds make it all-or-nothing."""
+
+    @property
+    def volume_range(self) -> tuple[float, float]:
+        return self.min_mws, self.max_mws
+
+    @model_validator(mode="after")
+    def _check_range(self) -> Self:
+        require_order("mws", self.min_mws, self.max_mws)
+        return self
+
+
+class LossReductionOffer(PowerOffer):
+    """A smaller credible loss, as from part-loading a large unit."""
+
+    kind: Literal["loss_reduction"]
+    loss: Name
+    """The name of the loss, as in the periods' `losses_mw`."""
