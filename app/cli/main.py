@@ -2,7 +2,7 @@
 
 import typer
 
-from app.cli import markets, service
+from app.cli import markets, service, simulate
 
 main = typer.Typer(
     help="Clear auctions for inertia, frequency response and a smaller largest loss.",
@@ -12,3 +12,4 @@ main = typer.Typer(
 )
 main.add_typer(markets.commands)
 main.add_typer(service.commands)
+main.add_typer(simulate.commands)

@@ -1,0 +1,1 @@
+"""Simulations as files and over HTTP."""

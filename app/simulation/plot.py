@@ -1,0 +1,63 @@
+"""A picture of frequency, over the services' stacked power."""
+
+import io
+import threading
+import warnings
+from typing import Literal
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from clearing.simulation import Simulation
+
+MOST_LAYERS = 10
+LONGEST_LABEL = 30
+
+# matplotlib's font cache is shared, and is not safe across threads.
+_DRAWING = threading.Lock()
+
+
+def plot(simulation: Simulation, form: Literal["png", "svg"]) -> bytes:
+    with _DRAWING, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure = Figure(figsize=(8, 6 if simulation.power_mw else 3.5), layout="constrained")
+        axes = figure.subplots(1 + bool(simulation.power_mw), sharex=True, squeeze=False)[:, 0]
+        _draw_frequency(axes[0], simulation)
+        if simulation.power_mw:
+            _draw_power(axes[1], simulation)
+        for each in axes:
+            each.grid(alpha=0.3)
+            each.margins(x=0)
+            each.spines[["top", "right"]].set_visible(False)
+        axes[-1].set_xlabel("time since the fault (s)")
+        picture = io.BytesIO()
+        figure.savefig(picture, format=form, dpi=110)
+    return picture.getvalue()
+
+
+def _draw_frequency(axes: Axes, run: Simulation) -> None:
+    axes.plot(run.time_s, run.frequency_hz)
+    low = "nadir" if run.arrested else "still falling at"
+    axes.plot(run.nadir_time_s, run.nadir_hz, "ko", label=f"{low} {run.nadir_hz:.3f} Hz")
+    if run.limit_hz is not None:
+        axes.axhline(run.limit_hz, color="firebrick", ls="--", label=f"limit {run.limit_hz:g} Hz")
+    axes.set_ylabel("frequency (Hz)")
+    axes.ticklabel_format(useOffset=False)
+    axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _draw_power(axes: Axes, run: Simulation) -> None:
+    names, powers = list(run.power_mw), list(run.power_mw.values())
+    if len(names) > MOST_LAYERS:
+        kept = MOST_LAYERS - 1
+        names[kept:] = [f"{len(names) - kept} more"]
+        powers[kept:] = [np.sum(powers[kept:], axis=0).tolist()]
+    layers = axes.stackplot(run.time_s, powers, alpha=0.8)
+    axes.set_ylabel("response (MW)")
+    labels = [name[:LONGEST_LABEL] for name in names]
+    legend = axes.legend(
+        layers[::-1], labels[::-1], frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)  # a name may hold dollar signs
