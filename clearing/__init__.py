@@ -8,7 +8,7 @@ from clearing.documents.result import Result
 from clearing.progress import ClearingError, Listener, Progress
 from clearing.statements import settlement, statement
 
-__all__ = ["ClearingError", "Market", "Progress", "Result", "clear", "settlement", "statement"]
+__all__ = ["ClearingError", "Market", "Progress", "Result", "clear", "settlement", "statement", "verify"]
 
 
 def clear(market: Market, *, on_progress: Listener | None = None) -> Result:
@@ -20,3 +20,10 @@ def clear(market: Market, *, on_progress: Listener | None = None) -> Result:
     from clearing.pipeline import run
 
     return run(market, on_progress or (lambda _: None))
+
+
+def verify(market: Market, result: Result) -> list[str]:
+    """What is wrong with a result, found with no solver. It does not prove the cost the least."""
+    from clearing.audit.whole import problems
+
+    return list(problems(market, result))

@@ -115,6 +115,11 @@ class Fleet:
         return self.is_generator & np.isfinite(self.ramp_mw)
 
     @property
+    def is_too_soon(self) -> Mask:
+        """Where a start would have had to be ordered before the first period."""
+        return self.is_flexible & (self.start_h < self.start_time_h - SAME_TIME_H)
+
+    @property
     def start_mw(self) -> Floats:
         """The most that a unit gives in its first period on, and in its last."""
         return np.clip(self.ramp_mw, self.min_mw, self.max_mw)

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from clearing.documents.fields import Document
-from clearing.documents.terms import Pricing
+from clearing.documents.terms import Grid, Pricing
 
 Limit = Literal["rocof", "nadir", "steady_state"]
 Kind = Literal["response", "inertia", "loss_reduction", "energy"]
@@ -202,6 +202,8 @@ class Result(Document):
     """The awards at their offered prices and costs, without the penalties."""
     pricing: Pricing
     """The method used."""
+    grid: Grid
+    """The market's frequency limits."""
     solver: SolverReport
     """How good the answer is proven to be."""
     awards: list[Award]

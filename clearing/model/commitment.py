@@ -25,8 +25,7 @@ class Commitment:
         )
 
         self.start_at = _start_decisions(fleet, is_linked)
-        too_soon = fleet.is_flexible & (fleet.start_h < fleet.start_time_h - SAME_TIME_H)
-        self.start = between(0, largest_by(self.start_at, fleet.units * ~too_soon))
+        self.start = between(0, largest_by(self.start_at, fleet.units * ~fleet.is_too_soon))
         self.starts = picking(self.start_at, self.start.size) @ self.start
         self._stops = self._earlier(fleet.previous, on, self.on_before) + self.starts - on
 

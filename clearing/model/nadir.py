@@ -45,6 +45,7 @@ class Nadir:
     def __init__(self, limits: Limits, program: Program) -> None:
         self._delay_s, self._ramp_s = limits.delay_s, limits.ramp_s
         self._energy_per_inertia = limits.energy_per_inertia
+        self.faults = limits.secured.size
         self._width = len(program.cost)
         self._secured = program.columns(limits.secured)
         self._inertia = program.columns(limits.inertia)

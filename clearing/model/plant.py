@@ -5,7 +5,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from clearing.arrays import NONE, Floats, Indices, Mask, picking, summing
+from clearing.arrays import NONE, Floats, Indices, Mask, count, numbered, picking, summing
 from clearing.book import Book
 from clearing.fleet import Dispatch, Fleet
 from clearing.model.commitment import Commitment
@@ -28,14 +28,20 @@ class Plant:
         self._fleet, self._mw = fleet, mw = book.fleet, units.mw
         room = (fleet.max_mw - fleet.min_mw) / mw
         self.on = between(fleet.least_on, fleet.most_on, integer=integer)
-        self.above_min = between(0, fleet.most_on * room)
+        # A pool's output above its minimum is held by its first slot, until `dispatch` shares it.
+        pool = _pools(fleet)
+        self._by_pool = summing(pool, count(pool))
+        self.above_min = between(0, self._by_pool @ (fleet.most_on * room))
+        is_first = np.isin(np.arange(len(fleet)), np.unique(pool, return_index=True)[1])
+        above_min = picking(np.where(is_first, pool, NONE), count(pool)) @ self.above_min
+        self._is_pooled = self._by_pool.T @ np.bincount(pool) > 1
         self.most_response = fleet.most_on * fleet.response_mw / mw
         self.reserved = Some(fleet.shape != NONE, 0, self.most_response)
         self.response = self.reserved.spread
         self.inertia = times(fleet.inertia_mws / mw, self.on)
 
-        generated = times(fleet.min_mw / mw, self.on) + self.above_min
-        self.storage = Storage(book, mw, self.above_min, self.response, integer=integer)
+        generated = times(fleet.min_mw / mw, self.on) + above_min
+        self.storage = Storage(book, mw, above_min, self.response, integer=integer)
         self.output = generated - self.storage.charge.spread
         self.commitment = Commitment(fleet, mw, self.on, self.output)
 
@@ -49,10 +55,11 @@ class Plant:
 
         # Where a unit is always on and gives no response, its bounds say it all.
         responds = fleet.shape != NONE
-        headroom = times(room, self.on) - self.above_min + self.storage.charge.spread
+        limited = np.unique(pool[responds | fleet.is_flexible])
+        headroom = times(room, self.on) - above_min + self.storage.charge.spread
         self.constraints = [
-            (self.response - headroom)[np.flatnonzero(responds | fleet.is_flexible)] <= 0,
-            (self.response - times(fleet.response_mw / mw, self.on))[
+            self._by_pool[limited] @ (self.response - headroom) <= 0,
+            (self.response - times(np.minimum(fleet.response_mw / mw, room), self.on))[
                 np.flatnonzero(responds & fleet.is_flexible)
             ]
             <= 0,
@@ -63,7 +70,13 @@ class Plant:
 
     def dispatch(self) -> Dispatch:
         """What the variables' values say, in MW."""
-        return Dispatch(self.on.value, self.output.value * self._mw, self.response.value * self._mw)
+        fleet, by_pool, on = self._fleet, self._by_pool, self.on.value
+        response_mw = self.response.value * self._mw
+        room_mw = np.maximum(on * (fleet.max_mw - fleet.min_mw) - response_mw, 0)
+        used = self.above_min.value * self._mw / np.maximum(by_pool @ room_mw, 1e-300)
+        shared_mw = on * fleet.min_mw + room_mw * (by_pool.T @ np.minimum(used, 1))
+        energy_mw = np.where(self._is_pooled, shared_mw, self.output.value * self._mw)
+        return Dispatch(on, energy_mw, response_mw)
 
     def _one_unit(self, integer: bool) -> Unit:
         fleet = self._fleet
@@ -95,6 +108,13 @@ class Plant:
             unit.response + per_unit(self.response, fleet.response_mw / self._mw),
             unit.inertia + times(fleet.inertia_mws / self._mw, any_on),
         )
+
+
+def _pools(fleet: Fleet) -> Indices:
+    """Generators whose output is interchangeable share a variable, which saves many pivots."""
+    is_plain = fleet.is_flexible & ~fleet.is_ramped & ~fleet.is_credible
+    alone = np.where(is_plain, NONE, np.arange(len(fleet)))
+    return numbered(map(tuple, np.array([alone, fleet.period, fleet.price]).T.tolist()))
 
 
 def _binary_digits(fleet: Fleet, chosen: Mask) -> tuple[Indices, Floats]:

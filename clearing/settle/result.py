@@ -37,6 +37,7 @@ def settle(market: Market, parts: Sequence[Cleared], solver: SolverReport) -> Re
         status="cleared" if all(map(is_met, security)) else "shortfall",
         cost=fsum(part.book.cost(part.awards) for part in parts),
         pricing=market.rules.pricing,
+        grid=market.grid,
         solver=solver,
         awards=sorted(
             of_services + of_plant, key=lambda r: (r.provider, r.offer, starts[r.period])

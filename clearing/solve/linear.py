@@ -21,6 +21,7 @@ _COST_TOLERANCE = 1e-7
 
 _FIRST_FAMILIES = 1500
 _MOST_ROUNDS = 500
+_TANGENTS_PER_FAULT = 20
 _OPTIONS = {
     "output_flag": False,
     "solver": "simplex",
@@ -92,6 +93,17 @@ class LinearSolver:
             bounds = np.full(len(tangents), -np.inf), np.zeros(len(tangents))
             placed = self._add_rows(self._nadir.rows(tangents), *bounds)
             self._tangent_at = np.append(self._tangent_at, placed)
+
+    def drop_slack_tangents(self) -> None:
+        """Keep a long run of solves from slowing down under the tangents of those before."""
+        if len(self._tangents) <= _TANGENTS_PER_FAULT * self._nadir.faults:
+            return
+        is_slack = np.array(self._highs.getSolution().row_value)[self._tangent_at] < -ROUGH
+        dropped = self._tangent_at[is_slack]
+        _require(self._highs.deleteRows(len(dropped), dropped))
+        self._tangents, self._tangent_at = self._tangents[~is_slack], self._tangent_at[~is_slack]
+        self._tangent_at -= np.searchsorted(dropped, self._tangent_at)
+        self._row_at -= np.searchsorted(dropped, self._row_at)
 
     def _broken_tangents(self, x: Floats, tolerance: float) -> Tangents:
         deepest, excess = self._nadir.deepest(x)

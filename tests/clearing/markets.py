@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from clearing import Market, clear
+from clearing import Market, clear, verify
 from tests.paths import CASES
 
 GRID = {"nominal_frequency_hz": 50, "max_rocof_hz_per_s": 1, "max_deviation_hz": 0.8}
@@ -40,6 +40,22 @@ def reduction(id, max_mw, price, loss="unit", **more):
     return offer("loss_reduction", id, price, max_mw=max_mw, loss=loss, **more)
 
 
+def generator(id, max_mw, price, **more):
+    return offer("generator", id, price, max_mw=max_mw, **more)
+
+
+def renewable(id, available_mw, price=0, **more):
+    return offer("renewable", id, price, available_mw=available_mw, **more)
+
+
+def storage(id, max_mw, energy_mwh, price=0, **more):
+    return offer("storage", id, price, max_mw=max_mw, energy_mwh=energy_mwh, **more)
+
+
+def demands(*mw, hours=1, loss_mw=0, **more):
+    return [period(n + 1, loss_mw, hours=hours, demand_mw=each, **more) for n, each in enumerate(mw)]
+
+
 def market(*offers, periods=None, grid=GRID, **rules):
     return {"grid": grid, "periods": periods or [period()], "offers": list(offers), "rules": rules}
 
@@ -49,12 +65,28 @@ def case(name):
 
 
 def cleared(document, **rules):
+    """Every result in these tests must also pass the audit."""
     rules = document.get("rules", {}) | rules
-    return clear(Market.model_validate(document | {"rules": rules}))
+    validated = Market.model_validate(document | {"rules": rules})
+    result = clear(validated)
+    assert verify(validated, result) == []
+    return result
 
 
 def volumes(result, period_id="p1"):
     return {row.offer: row.volume for row in result.awards if row.period == period_id}
+
+
+def over_time(result, offer_id, kind="energy", field="volume"):
+    return [getattr(row, field) for row in result.awards if (row.offer, row.kind) == (offer_id, kind)]
+
+
+def reasons(result, period_id="p1"):
+    return {row.offer: row.reason for row in result.awards if row.period == period_id}
+
+
+def owed(result):
+    return {row.offer: row.amount for row in result.make_whole}
 
 
 def assert_expected(result, expected):

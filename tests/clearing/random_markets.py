@@ -2,7 +2,7 @@
 
 from random import Random
 
-from tests.clearing.markets import GRID, inertia, market, period, reduction, response
+from tests.clearing.markets import (GRID, demands, generator, inertia, market, period, reduction, renewable, response, storage)
 
 
 def random_market(seed, *, periods=1, offers=10, lumpy=0.0, steps=False, linked=False):
@@ -52,6 +52,48 @@ def _link(rng, book, period_ids):
         for link in ("exclusive_group", "shared_capacity"):
             if rng.random() < 0.35:
                 offer[link] = rng.choice("aab")
+
+
+def random_energy_market(seed, periods=3, generators=3):
+    rng = Random(seed)
+    forecasts = demands(
+        *(rng.randrange(500, 2500, 50) for _ in range(periods)),
+        hours=rng.choice([0.5, 1, 2]),
+        loss_mw=rng.choice([0, 200]),
+        inertia_mws=rng.randrange(5000, 30_000, 1000),
+    )
+    battery = {"max_mw": 150, "delivery_time_s": 0.5, "delay_s": 0.2, "price": 2}
+    offers = [
+        *(_generator(rng, f"g{number}") for number in range(generators)),
+        renewable("wind", {p["id"]: rng.randrange(0, 1500) for p in forecasts}, rng.choice([0, -20])),
+        storage("store", 200, 300, 1, initial_mwh=rng.choice([0, 120]), efficiency=0.8, response=battery),
+        generator("peaker", 3000, 150, must_run=True),
+        response("backstop", 3000, 40, 2),
+        inertia("spare", 30_000, 1),
+    ]
+    return market(*offers, periods=forecasts)
+
+
+def _generator(rng, id):
+    mw, units = rng.randrange(200, 900, 50), rng.choice([1, 1, 2, 3])
+    ramp = {"ramp_mw_per_h": rng.choice([60, 250])} if units == 1 and rng.random() < 0.4 else {}
+    return generator(
+        id,
+        mw,
+        rng.choice([20, 20, 35, 60]),
+        units=units,
+        min_mw=mw * rng.choice([0, 0.3, 0.6]),
+        no_load_cost=rng.choice([0, 800]),
+        start_cost=rng.choice([0, 3000]),
+        initially_on=rng.randint(0, units),
+        start_time_h=rng.choice([0, 0, 1]),
+        min_up_h=rng.choice([0, 1.5, 3]),
+        min_down_h=rng.choice([0, 2]),
+        inertia_constant_s=rng.choice([3, 6]),
+        response={"max_mw": mw / 4, "delivery_time_s": rng.choice([3, 10]), "price": rng.choice([0, 4])},
+        credible_loss=rng.random() < 0.5,
+        **ramp,
+    )
 
 
 def scaled(document, factor):

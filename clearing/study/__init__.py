@@ -1,0 +1,1 @@
+"""Rolling stochastic unit commitment, on the same model as a market."""

@@ -1,0 +1,147 @@
+"""The power system that a study operates."""
+
+from itertools import pairwise
+from math import ceil
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from clearing.documents.fields import Document, Megawatts, MegawattSeconds, Name, Number, Seconds
+from clearing.documents.offers import GeneratorOffer, Shape, StorageOffer
+from clearing.documents.plant import Count
+from clearing.documents.terms import Grid, Rules
+
+Plant = Annotated[GeneratorOffer | StorageOffer, Field(discriminator="kind")]
+Fraction = Annotated[Number, Field(ge=0, le=1)]
+
+
+class Group(Shape):
+    """Some units of a cluster whose response has another shape."""
+
+    units: Annotated[Count, Field(ge=1)]
+    """How many."""
+
+
+class DemandInertia(Document):
+    share: Fraction = 0.0
+    """The part of demand that has inertia."""
+    inertia_constant_s: Seconds = 5.0
+    """Of that part."""
+    error: Fraction = 0.0
+    """The forecast's standard deviation, as a fraction of the forecast."""
+
+
+class System(Document):
+    grid: Grid
+    """The frequency limits."""
+    rules: Rules = Field(default_factory=Rules)
+    """As in a market. The gap and the time limit apply to each step."""
+    plant: Annotated[dict[Name, Plant], Field(min_length=1)]
+    """Generator and storage offers by id, without `id`, `provider` or `periods`."""
+    groups: dict[Name, list[Group]] = Field(default_factory=dict)
+    """By a cluster's id, those of its units that respond at other speeds."""
+    wind_mw: Megawatts
+    """Wind capacity. Wind is free and may be curtailed."""
+    losses_mw: dict[Name, Megawatts] = Field(default_factory=dict)
+    """Credible losses other than the plant's own."""
+    inertia_mws: MegawattSeconds = 0.0
+    """Inertia that is there anyway."""
+    demand_inertia: DemandInertia = Field(default_factory=DemandInertia)
+    """Inertia in demand."""
+    commitment: Literal["relaxed", "integer"] = "relaxed"
+    """Whether a cluster may have a fractional number of units on."""
+    quantiles: Annotated[list[Annotated[Number, Field(gt=0, lt=1)]], Field(min_length=1, max_length=25)] = [
+        *(0.005, 0.1, 0.3, 0.5, 0.7, 0.9, 0.995)
+    ]
+    """Of the wind forecast's error. The tree has a branch for each."""
+    look_ahead_h: Annotated[list[Annotated[Count, Field(ge=1, le=48)]], Field(min_length=1, max_length=168)] = [1] * 24
+    """The length of each stage of the look-ahead, from the present hour on."""
+
+    @field_validator("plant", mode="before")
+    @classmethod
+    def _name_plant(cls, plant: object) -> object:
+        if not isinstance(plant, dict):
+            return plant
+        return {
+            id: fields | {"id": id, "provider": id} if isinstance(fields, dict) else fields
+            for id, fields in plant.items()
+        }
+
+    @field_validator("quantiles")
+    @classmethod
+    def _check_order(cls, quantiles: list[float]) -> list[float]:
+        if any(a >= b for a, b in pairwise(quantiles)):
+            raise ValueError("must rise")
+        return quantiles
+
+    @model_validator(mode="after")
+    def _check_groups(self) -> Self:
+        for id, groups in self.groups.items():
+            cluster = self.plant.get(id)
+            if not isinstance(cluster, GeneratorOffer) or cluster.response is None:
+                raise ValueError(f"groups: there is no generator {id!r} with a response")
+            if sum(group.units for group in groups) > cluster.units:
+                raise ValueError(f"groups: {id!r} has only {cluster.units} units")
+        return self
+
+    @model_validator(mode="after")
+    def _check_plant(self) -> Self:
+        for id, offer in self.plant.items():
+            if offer.periods:
+                raise ValueError(f"plant {id!r}: a study has no periods to name")
+            is_flexible = isinstance(offer, GeneratorOffer) and not offer.must_run
+            if is_flexible and offer.credible_loss and self.commitment == "relaxed":
+                # Half a unit would trip with half the loss, which no real unit does.
+                raise ValueError(f"plant {id!r}: a credible loss needs must_run or integer commitment")
+        if self.look_ahead_h[: self.notice_h + 1] != [1] * (self.notice_h + 1):
+            raise ValueError(
+                f"look_ahead_h must begin with {self.notice_h + 1} single hours, "
+                "to reach past the longest start time"
+            )
+        return self
+
+    @property
+    def notice_h(self) -> int:
+        """How far ahead the slowest start is ordered."""
+        return max(ceil(getattr(offer, "start_time_h", 0)) for offer in self.plant.values())
+
+    def offers(self) -> list[GeneratorOffer | StorageOffer]:
+        """The plant, with each group as a cluster of its own."""
+        return [
+            part
+            for id, offer in self.plant.items()
+            for part in (_split(offer, self.groups[id]) if id in self.groups else [offer])
+        ]
+
+    def unsecured(self) -> Self:
+        """The same system with no loss to secure. It costs less by the cost of the services."""
+        no_services = {"response": None, "credible_loss": False, "inertia_constant_s": 0.0}
+        plant = {
+            id: offer.model_copy(update={k: v for k, v in no_services.items() if hasattr(offer, k)})
+            for id, offer in self.plant.items()
+        }
+        without = {"groups": {}, "losses_mw": {}, "demand_inertia": DemandInertia()}
+        return self.model_copy(update=without | {"plant": plant, "inertia_mws": 0.0})
+
+
+def _split(cluster: GeneratorOffer, groups: list[Group]) -> list[GeneratorOffer]:
+    assert cluster.response
+    units = {(cluster.response.delay_s, cluster.response.delivery_time_s): cluster.units}
+    usual = next(iter(units))
+    for group in groups:
+        shape = group.delay_s, group.delivery_time_s
+        units[shape] = units.get(shape, 0) + group.units
+        units[usual] -= group.units
+
+    parts, on_before = [], cluster.units_on_before
+    for (delay_s, ramp_s), count in sorted(units.items()):
+        shape_fields = {"delay_s": delay_s, "delivery_time_s": ramp_s}
+        changes = {
+            "id": f"{cluster.id} {delay_s}+{ramp_s}",
+            "units": count,
+            "initially_on": min(count, on_before),
+            "response": cluster.response.model_copy(update=shape_fields),
+        }
+        parts.append(cluster.model_copy(update=changes))
+        on_before = max(0, on_before - count)
+    return [part for part in parts if part.units]

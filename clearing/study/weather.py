@@ -1,0 +1,68 @@
+"""Hourly demand and wind: a synthetic year, and the forecast that an operator would have."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import NormalDist
+from typing import Self
+
+import numpy as np
+from scipy.signal import lfilter
+from scipy.special import expit, logit
+
+from clearing.arrays import Floats
+
+HOURS_A_YEAR = 8760
+# The logit is infinite at 0 and 1.
+_EDGE = 0.005
+
+
+@dataclass(frozen=True)
+class Weather:
+    demand_mw: Floats
+    wind_share: Floats  # of capacity
+
+    def __len__(self) -> int:
+        return len(self.demand_mw)
+
+    @classmethod
+    def synthetic(cls, seed: int) -> Self:
+        """A year like Great Britain's: 20 to 50 GW of demand, and wind at a third of capacity."""
+        rng, hour = np.random.default_rng(seed), np.arange(HOURS_A_YEAR)
+        winter = np.cos(2 * np.pi * (hour / HOURS_A_YEAR - 0.04))
+        daytime = np.interp(hour % 24, [0, 4, 8, 15, 18, 24], [-0.7, -1, 0.5, 0.5, 1, -0.7])
+        is_weekend = hour // 24 % 7 >= 5
+        drift = lfilter([1], [1, -0.98], rng.normal(0, 200, len(hour)))
+        demand_mw = 33_000 + 4500 * winter + (7000 + 1500 * winter) * daytime - 3000 * is_weekend
+        gusts = lfilter([1], [1, -1.5, 0.51], rng.normal(0, 0.105, len(hour)))
+        return cls(demand_mw + drift, expit(-0.8 + 0.45 * winter + gusts))
+
+    def demand_ahead_mw(self, now: int, hours: int) -> Floats:
+        """Demand is known. Past the end of the series, its last day repeats."""
+        ahead = now + np.arange(hours)
+        day = min(24, len(self))
+        past_end = len(self) - day + (ahead - len(self)) % day
+        return self.demand_mw[np.where(ahead < len(self), ahead, past_end)]
+
+    def wind_ahead(self, now: int, hours: int, quantiles: list[float]) -> Floats:
+        """A row of shares for each quantile, from the present hour on. It sees no future hour."""
+        constant, recent, older, noise = self._autoregression
+        path = [self._wind_logit[max(now - 1, 0)], self._wind_logit[now]]
+        for _ in range(hours - 1):
+            path.append(constant + recent * path[-1] + older * path[-2])
+        shocks = lfilter([1], [1, -recent, -older], np.arange(hours) == 1)
+        z = np.array([[NormalDist().inv_cdf(quantile)] for quantile in quantiles])
+        shares: Floats = expit(path[1:] + z * noise * np.sqrt(np.cumsum(shocks**2)))
+        shares[:, 0] = self.wind_share[now]
+        return shares
+
+    @cached_property
+    def _wind_logit(self) -> Floats:
+        return np.asarray(logit(np.clip(self.wind_share, _EDGE, 1 - _EDGE)))
+
+    @cached_property
+    def _autoregression(self) -> tuple[float, float, float, float]:
+        """An AR(2) model of the logit, fitted to the whole series by least squares."""
+        y = self._wind_logit
+        regressors = np.column_stack([np.ones(len(y) - 2), y[1:-1], y[:-2]])
+        fit = np.linalg.lstsq(regressors, y[2:])[0]
+        return fit[0], fit[1], fit[2], float(np.std(y[2:] - regressors @ fit))
