@@ -8,7 +8,16 @@ from clearing.documents.result import Result
 from clearing.progress import ClearingError, Listener, Progress
 from clearing.statements import settlement, statement
 
-__all__ = ["ClearingError", "Market", "Progress", "Result", "clear", "settlement", "statement", "verify"]
+__all__ = [
+    "ClearingError",
+    "Market",
+    "Progress",
+    "Result",
+    "clear",
+    "settlement",
+    "statement",
+    "verify",
+]
 
 
 def clear(market: Market, *, on_progress: Listener | None = None) -> Result:

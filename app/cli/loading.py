@@ -52,8 +52,8 @@ class MarketFiles:
             if not self.offers and not self.forecasts:
                 if self.options or self.provider:
                     raise CommandError("the options for tables need --offers or --forecasts")
-                return _validate(Market, document)
-            base = _validate(_Unchecked, document)
+                return validate(Market, document)
+            base = validate(_Unchecked, document)
         return self._with_tables(base)
 
     def _with_tables(self, base: _Unchecked) -> Market:
@@ -82,7 +82,7 @@ class MarketFiles:
         if refusals:
             raise CommandError("\n".join(refusals))
         with self.market.reading():
-            return _validate(Market, dict(base))
+            return validate(Market, dict(base))
 
 
 def load_result(path: Path) -> Result:
@@ -102,7 +102,7 @@ def from_flags(model: type[M], flags: dict[str, Any]) -> M:
         raise CommandError("\n".join(map(_describe_flag, error.errors()))) from None
 
 
-def _validate(model: type[M], document: object) -> M:
+def validate(model: type[M], document: object) -> M:
     try:
         return model.model_validate(document)
     except ValidationError as error:

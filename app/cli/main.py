@@ -2,7 +2,7 @@
 
 import typer
 
-from app.cli import markets, service, simulate
+from app.cli import markets, service, simulate, study, verify
 
 main = typer.Typer(
     help="Clear auctions for inertia, frequency response and a smaller largest loss.",
@@ -11,5 +11,7 @@ main = typer.Typer(
     pretty_exceptions_enable=False,
 )
 main.add_typer(markets.commands)
+main.add_typer(verify.commands)
 main.add_typer(service.commands)
 main.add_typer(simulate.commands)
+main.add_typer(study.commands)

@@ -12,7 +12,6 @@ from app.cli.sources import Source, write
 
 if TYPE_CHECKING:
     from clearing import Result
-    from clearing.documents.terms import Grid
     from clearing.simulation import Scenario, Simulation
 
 commands = typer.Typer()
@@ -30,9 +29,6 @@ def simulate(
             help="A scenario, or a result from clear --json. - is standard input.",
         ),
     ],
-    market: Annotated[
-        Path | None, typer.Option(metavar="MARKET.json", help="A result's market, for its grid.")
-    ] = None,
     period: Annotated[
         str | None, typer.Option(help="A result's period. By default, the one that falls deepest.")
     ] = None,
@@ -66,7 +62,7 @@ def simulate(
     }
     with _refusing():
         changes = {name: value for name, value in flags.items() if value is not None}
-        title, scenario = _load_scenario(file, market, period, changes)
+        title, scenario = _load_scenario(file, period, changes)
         run = simulation.simulate(scenario)
     for path in output or ():
         write(render(run, formats[path.suffix.lower()]), path)
@@ -82,12 +78,12 @@ def fastest_ramp(
     as_json: AsJson = False,
 ) -> None:
     """Find the fastest ramp that a droop controller never falls behind, up to the nadir."""
-    from app.cli.loading import _validate
+    from app.cli.loading import validate
     from app.files.json_text import read_json
     from clearing import simulation
 
     with Source.read(file).reading() as data:
-        search = _validate(simulation.RampSearch, read_json(data))
+        search = validate(simulation.RampSearch, read_json(data))
     with _refusing():
         ramp = simulation.fastest_ramp(search)
     lines = [
@@ -113,9 +109,9 @@ def _refusing() -> Iterator[None]:
 
 
 def _load_scenario(
-    file: Path, market: Path | None, period: str | None, changes: dict[str, Any]
+    file: Path, period: str | None, changes: dict[str, Any]
 ) -> tuple[str, "Scenario"]:
-    from app.cli.loading import MAX_RESULT_BYTES, _validate, from_flags
+    from app.cli.loading import MAX_RESULT_BYTES, validate, from_flags
     from app.files.errors import FileError
     from clearing import Result
     from clearing.simulation import Scenario, period_scenario
@@ -127,28 +123,16 @@ def _load_scenario(
             case {"periods": _}:
                 raise FileError.of(
                     "this is a market, so clear it first: "
-                    "freqclear clear MARKET.json --json | freqclear simulate - --market MARKET.json"
+                    "freqclear clear MARKET.json --json | freqclear simulate -"
                 )
             case {"security": [_, *_]} as document:
-                result = _validate(Result, document)
+                result = validate(Result, document)
                 row = result.security[_period_index(result, period)]
-                return f"Period {row.period!r}: ", period_scenario(row, _grid(market), **changes)
+                return f"Period {row.period!r}: ", period_scenario(row, result.grid, **changes)
             case document if period is None:
                 merged = document | changes if isinstance(document, dict) else document
-                return "", _validate(Scenario, merged)
+                return "", validate(Scenario, merged)
     raise CommandError("--period is for a result, and this file is not one")
-
-
-def _grid(market: Path | None) -> "Grid":
-    from app.cli.loading import _validate
-    from app.files.json_text import read_json
-    from clearing.documents.terms import Grid
-
-    if market is None:
-        raise CommandError("a result needs --market, which gives the frequency and its limit")
-    with Source.read(market).reading() as data:
-        document = read_json(data)
-        return _validate(Grid, document.get("grid") if isinstance(document, dict) else None)
 
 
 def _parse(data: bytes) -> object:

@@ -95,10 +95,9 @@ def render(table: Table, form: Format) -> bytes:
 def _csv(table: Table) -> bytes:
     out = io.StringIO()
     writer = csv.writer(out)
-    writer.writerow(table.columns)
     writer.writerows(
         [_FORMULA_START.sub(r"\1'", value) if isinstance(value, str) else value for value in row]
-        for row in table.rows
+        for row in (table.columns, *table.rows)
     )
     text = out.getvalue()
     # Excel needs the mark to see UTF-8. Scripts are better off without it.
@@ -130,8 +129,7 @@ def _xlsx(table: Table) -> bytes:
         text.data_type = "s"  # openpyxl took it for a formula or an error
         return text
 
-    sheet.append(table.columns)
-    for row in table.rows:
+    for row in (table.columns, *table.rows):
         sheet.append(list(map(cell, row)))
     out = io.BytesIO()
     workbook.save(out)

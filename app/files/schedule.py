@@ -21,6 +21,11 @@ PERIOD_FIELDS = (
     Field("settlement_period", int),
 )
 
+ZONE_NEEDED = (
+    "settlement periods count from local midnight, so set the option time_zone, "
+    "such as Europe/London"
+)
+
 _RANGE = re.compile(r"\s*(?:\.\.|\bto\b|-|\N{EN DASH})\s*")
 _LONGEST_RANGE = 410
 
@@ -130,10 +135,7 @@ class Schedule:
                 missing, "a value is required: date and settlement_period go together"
             )
         if not self.options.time_zone:
-            raise FileError.of(
-                "settlement periods count from local midnight, so set the option time_zone, "
-                "such as Europe/London"
-            )
+            raise FileError.of(ZONE_NEEDED)
         zone = ZoneInfo(self.options.time_zone)
         try:
             return settlement_span(day, number, zone, self.options.settlement_minutes)

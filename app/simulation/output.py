@@ -26,12 +26,7 @@ def render(simulation: Simulation, form: Format) -> bytes:
 
 
 def _csv(simulation: Simulation) -> bytes:
-    header: list[export.Value] = [
-        "time_s",
-        "frequency_hz",
-        *(f"{name}_mw" for name in simulation.power_mw),
-    ]
+    header = ["time_s", "frequency_hz", *(f"{name}_mw" for name in simulation.power_mw)]
     traces = simulation.time_s, simulation.frequency_hz, *simulation.power_mw.values()
-    # The header holds users' names, so it goes in as a row, where formulas are defused.
-    table = export.Table("trace", [], [header, *map(list, zip(*traces, strict=True))])
-    return export.render(table, "csv").replace(b"\r\n", b"", 1)
+    rows = [list(row) for row in zip(*traces, strict=True)]
+    return export.render(export.Table("trace", header, rows), "csv")

@@ -42,7 +42,12 @@ def _services(reading: Reading) -> Iterator[str]:
 
 def _plant(reading: Reading) -> Iterator[str]:
     book, dispatch, about = reading.book, reading.awards.dispatch, reading.about_plant
-    fleet, on, energy, response = book.fleet, dispatch.units_on, dispatch.energy_mw, dispatch.response_mw
+    fleet, on, energy, response = (
+        book.fleet,
+        dispatch.units_on,
+        dispatch.energy_mw,
+        dispatch.response_mw,
+    )
     yield from about((on < fleet.least_on) | (on > fleet.most_on), "units_on is not as offered")
     least = on * np.where(fleet.is_storage, -fleet.max_mw, fleet.min_mw)
     yield from about(energy < least, "the output is under the minimum")

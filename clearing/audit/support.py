@@ -53,7 +53,8 @@ def _services(reading: Reading) -> Iterator[str]:
         "the price is above the offered price, but not all is taken",
     )
     yield from reading.about_lots(
-        can_fall & (gain < -doubt), "the price is under the offered price, but it wins more than it must"
+        can_fall & (gain < -doubt),
+        "the price is under the offered price, but it wins more than it must",
     )
 
 
@@ -117,9 +118,13 @@ def _value_of_security(reading: Reading) -> Iterator[str]:
         mu = sum(value.lost_per_s for value in prices.response_values)
         for_nadir = mu * 2 * grid.max_deviation_hz / grid.nominal_frequency_hz
         paid = for_nadir * row.inertia_mws + (prices.inertia - for_nadir) * row.rocof_inertia_mws
-        paid += sum(r.mw * prices.response_price(r.delay_s, r.delivery_time_s) for r in row.response)
+        paid += sum(
+            r.mw * prices.response_price(r.delay_s, r.delivery_time_s) for r in row.response
+        )
         worth = prices.loss * (row.loss_mw - row.shortfall_mw)
-        doubt = _PRICE * prices.loss * 10.0**book.magnitude + 1e-8 * prices.inertia * row.inertia_mws
+        doubt = (
+            _PRICE * prices.loss * 10.0**book.magnitude + 1e-8 * prices.inertia * row.inertia_mws
+        )
         is_wrong.append(abs(paid - worth) > doubt)
     yield from reading.about_periods(
         np.array(is_wrong) & ~has_trips, "the prices pay for more or less than the loss is worth"

@@ -68,7 +68,10 @@ def _wrong_rows(
         yield from (f"{part}: the row for {_named(key)} should not be there" for key in have - want)
     periods = {period.id: period for period in market.periods}
     for row in result.prices:
-        if row.period in periods and row.loss_reduction.keys() != periods[row.period].losses_mw.keys():
+        if (
+            row.period in periods
+            and row.loss_reduction.keys() != periods[row.period].losses_mw.keys()
+        ):
             yield f"period {row.period!r}: the loss_reduction prices do not name the period's losses"
 
 
@@ -84,7 +87,9 @@ def _wrong_security(published: Security, actual: Security) -> Iterator[str]:
         stated = getattr(published, field)
         is_figure = isinstance(value, float) and isinstance(stated, float)
         # Only a solver can tell the cause.
-        if field != "shortfall_cause" and not (_same(stated, value) if is_figure else stated == value):
+        if field != "shortfall_cause" and not (
+            _same(stated, value) if is_figure else stated == value
+        ):
             shown = "differs from" if field == "response" else f"is {stated}, but {value} by"
             yield f"{where}: security.{field} {shown} the awards"
 

@@ -39,7 +39,9 @@ class History:
 
         slots = np.flatnonzero(fleet.is_too_soon)
         ordered = self._ordered[fleet.offer[slots], fleet.start_h[slots].astype(int)]
-        return program.fixing(program.columns(commitment.start)[commitment.start_at[slots]], ordered)
+        return program.fixing(
+            program.columns(commitment.start)[commitment.start_at[slots]], ordered
+        )
 
     def advance(self, program: Program, x: Floats, dispatch: Dispatch) -> Floats:
         """Carry out the present hour, and give each offer's starts in it."""

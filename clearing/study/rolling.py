@@ -73,7 +73,11 @@ class Operator:
     def program(self, now: int) -> Program:
         """The problem of this hour, given what was carried out before it."""
         system, weather, nodes = self._system, self._weather, self._nodes
-        program, limits, mw = self._history.bind(self._program), self.model.limits, self.model.units.mw
+        program, limits, mw = (
+            self._history.bind(self._program),
+            self.model.limits,
+            self.model.units.mw,
+        )
         demand = nodes.means(weather.demand_ahead_mw(now, nodes.horizon_h)) / mw
         program = program.fixing(program.columns(self._balance.demand), demand)
         program = program.bounding(program.columns(self._balance.unserved), 0, demand)

@@ -50,11 +50,13 @@ class System(Document):
     """Inertia in demand."""
     commitment: Literal["relaxed", "integer"] = "relaxed"
     """Whether a cluster may have a fractional number of units on."""
-    quantiles: Annotated[list[Annotated[Number, Field(gt=0, lt=1)]], Field(min_length=1, max_length=25)] = [
-        *(0.005, 0.1, 0.3, 0.5, 0.7, 0.9, 0.995)
-    ]
+    quantiles: Annotated[
+        list[Annotated[Number, Field(gt=0, lt=1)]], Field(min_length=1, max_length=25)
+    ] = [*(0.005, 0.1, 0.3, 0.5, 0.7, 0.9, 0.995)]
     """Of the wind forecast's error. The tree has a branch for each."""
-    look_ahead_h: Annotated[list[Annotated[Count, Field(ge=1, le=48)]], Field(min_length=1, max_length=168)] = [1] * 24
+    look_ahead_h: Annotated[
+        list[Annotated[Count, Field(ge=1, le=48)]], Field(min_length=1, max_length=168)
+    ] = [1] * 24
     """The length of each stage of the look-ahead, from the present hour on."""
 
     @field_validator("plant", mode="before")
@@ -92,7 +94,9 @@ class System(Document):
             is_flexible = isinstance(offer, GeneratorOffer) and not offer.must_run
             if is_flexible and offer.credible_loss and self.commitment == "relaxed":
                 # Half a unit would trip with half the loss, which no real unit does.
-                raise ValueError(f"plant {id!r}: a credible loss needs must_run or integer commitment")
+                raise ValueError(
+                    f"plant {id!r}: a credible loss needs must_run or integer commitment"
+                )
         if self.look_ahead_h[: self.notice_h + 1] != [1] * (self.notice_h + 1):
             raise ValueError(
                 f"look_ahead_h must begin with {self.notice_h + 1} single hours, "

@@ -53,7 +53,9 @@ def storage(id, max_mw, energy_mwh, price=0, **more):
 
 
 def demands(*mw, hours=1, loss_mw=0, **more):
-    return [period(n + 1, loss_mw, hours=hours, demand_mw=each, **more) for n, each in enumerate(mw)]
+    return [
+        period(n + 1, loss_mw, hours=hours, demand_mw=each, **more) for n, each in enumerate(mw)
+    ]
 
 
 def market(*offers, periods=None, grid=GRID, **rules):
@@ -78,7 +80,9 @@ def volumes(result, period_id="p1"):
 
 
 def over_time(result, offer_id, kind="energy", field="volume"):
-    return [getattr(row, field) for row in result.awards if (row.offer, row.kind) == (offer_id, kind)]
+    return [
+        getattr(row, field) for row in result.awards if (row.offer, row.kind) == (offer_id, kind)
+    ]
 
 
 def reasons(result, period_id="p1"):

@@ -2,7 +2,18 @@
 
 from random import Random
 
-from tests.clearing.markets import (GRID, demands, generator, inertia, market, period, reduction, renewable, response, storage)
+from tests.clearing.markets import (
+    GRID,
+    demands,
+    generator,
+    inertia,
+    market,
+    period,
+    reduction,
+    renewable,
+    response,
+    storage,
+)
 
 
 def random_market(seed, *, periods=1, offers=10, lumpy=0.0, steps=False, linked=False):
@@ -65,8 +76,12 @@ def random_energy_market(seed, periods=3, generators=3):
     battery = {"max_mw": 150, "delivery_time_s": 0.5, "delay_s": 0.2, "price": 2}
     offers = [
         *(_generator(rng, f"g{number}") for number in range(generators)),
-        renewable("wind", {p["id"]: rng.randrange(0, 1500) for p in forecasts}, rng.choice([0, -20])),
-        storage("store", 200, 300, 1, initial_mwh=rng.choice([0, 120]), efficiency=0.8, response=battery),
+        renewable(
+            "wind", {p["id"]: rng.randrange(0, 1500) for p in forecasts}, rng.choice([0, -20])
+        ),
+        storage(
+            "store", 200, 300, 1, initial_mwh=rng.choice([0, 120]), efficiency=0.8, response=battery
+        ),
         generator("peaker", 3000, 150, must_run=True),
         response("backstop", 3000, 40, 2),
         inertia("spare", 30_000, 1),
@@ -90,7 +105,11 @@ def _generator(rng, id):
         min_up_h=rng.choice([0, 1.5, 3]),
         min_down_h=rng.choice([0, 2]),
         inertia_constant_s=rng.choice([3, 6]),
-        response={"max_mw": mw / 4, "delivery_time_s": rng.choice([3, 10]), "price": rng.choice([0, 4])},
+        response={
+            "max_mw": mw / 4,
+            "delivery_time_s": rng.choice([3, 10]),
+            "price": rng.choice([0, 4]),
+        },
         credible_loss=rng.random() < 0.5,
         **ramp,
     )

@@ -1,0 +1,1 @@
+"""Studies: a system and its variants, operated over a year of weather."""
