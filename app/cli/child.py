@@ -15,12 +15,11 @@ from multiprocessing.connection import Connection
 from typing import TypeVar, cast
 
 from app.cli.failures import CommandError
+from app.processes import become_solver
 
 T = TypeVar("T")
 Report = Callable[[str, float, float | None], None]
 """Takes a stage, the fraction done and the gap."""
-
-_PR_SET_PDEATHSIG = 1
 
 
 def run_in_child(work: Callable[[Report], T], report: Report) -> T:
@@ -51,13 +50,7 @@ def run_in_child(work: Callable[[Report], T], report: Report) -> T:
 
 
 def _serve(work: Callable[[Report], object], sender: Connection, parent_id: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-        if os.getppid() != parent_id:
-            return
-    os.dup2(2, 1)
-    sys.stdout = sys.stderr
+    become_solver(parent_id)
     gc.set_threshold(100_000)  # A book is many objects and little garbage.
     try:
         sender.send(("result", work(lambda *progress: sender.send(("progress", progress)))))

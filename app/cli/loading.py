@@ -14,6 +14,7 @@ from app.files.errors import FileError, FileProblem, quoted
 from app.files.json_text import read_json
 from app.files.options import ReadOptions
 from app.files.text import decode, unpack
+from app.files.validation import message_of, problems_of, validate
 from clearing import Market, Result
 from clearing.documents.checks import offer_problems
 from clearing.documents.offers import Offer
@@ -22,14 +23,6 @@ from clearing.documents.terms import Terms
 M = TypeVar("M", bound=BaseModel)
 
 MAX_RESULT_BYTES = 2**29
-
-_MESSAGES = {
-    "extra_forbidden": "unknown field",
-    "missing": "a value is required",
-    "union_tag_not_found": "kind is required",
-    "model_type": "must be a JSON object",
-}
-_NOUNS = {"offers": "offer", "periods": "period"}
 
 
 class _Unchecked(Terms):
@@ -91,7 +84,7 @@ def load_result(path: Path) -> Result:
         try:
             return Result.model_validate_json(decode(unpack(data, MAX_RESULT_BYTES)))
         except ValidationError as error:
-            first = next(_problems(error, None))
+            first = next(problems_of(error, None))
             raise FileError.of(f"not a result from `freqclear clear --json`: {first}") from None
 
 
@@ -102,38 +95,5 @@ def from_flags(model: type[M], flags: dict[str, Any]) -> M:
         raise CommandError("\n".join(map(_describe_flag, error.errors()))) from None
 
 
-def validate(model: type[M], document: object) -> M:
-    try:
-        return model.model_validate(document)
-    except ValidationError as error:
-        raise FileError(_problems(error, document)) from None
-
-
-def _problems(error: ValidationError, document: object) -> Iterator[FileProblem]:
-    for detail in error.errors(include_url=False, include_input=False):
-        path, owner = _locate(detail["loc"], document)
-        message = _message(detail)
-        parts = [path, "" if message.startswith(owner) else owner, message]
-        yield FileProblem(None, None, ": ".join(filter(None, parts)))
-
-
-def _locate(location: tuple[int | str, ...], document: object) -> tuple[str, str]:
-    """A path such as `offers[3].max_mw`, and the offer or period that it lies in."""
-    parts, owner = list(location), ""
-    match location, document:
-        case (str(name), int(index), *_), dict(members) if isinstance(members.get(name), list):
-            item = members[name][index]
-            if isinstance(item, dict) and name in _NOUNS:
-                owner = f"{_NOUNS[name]} {quoted(item['id'])}" if "id" in item else ""
-                if parts[2:3] == [item.get("kind")]:  # pydantic's name for a union's member
-                    del parts[2]
-    path = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts)
-    return path.removeprefix("."), owner
-
-
-def _message(detail: ErrorDetails) -> str:
-    return _MESSAGES.get(detail["type"], detail["msg"].removeprefix("Value error, "))
-
-
 def _describe_flag(detail: ErrorDetails) -> str:
-    return f"--{str(detail['loc'][0]).replace('_', '-')}: {_message(detail)}"
+    return f"--{str(detail['loc'][0]).replace('_', '-')}: {message_of(detail)}"

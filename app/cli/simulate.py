@@ -78,7 +78,7 @@ def fastest_ramp(
     as_json: AsJson = False,
 ) -> None:
     """Find the fastest ramp that a droop controller never falls behind, up to the nadir."""
-    from app.cli.loading import validate
+    from app.files.validation import validate
     from app.files.json_text import read_json
     from clearing import simulation
 
@@ -111,7 +111,8 @@ def _refusing() -> Iterator[None]:
 def _load_scenario(
     file: Path, period: str | None, changes: dict[str, Any]
 ) -> tuple[str, "Scenario"]:
-    from app.cli.loading import MAX_RESULT_BYTES, validate, from_flags
+    from app.cli.loading import MAX_RESULT_BYTES, from_flags
+    from app.files.validation import validate
     from app.files.errors import FileError
     from clearing import Result
     from clearing.simulation import Scenario, period_scenario

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from app.cli.failures import CommandError
-from app.cli.loading import validate
+from app.files.validation import validate
 from app.cli.sources import Source
 from app.files.errors import FileError
 from app.files.json_text import read_json

@@ -14,11 +14,16 @@ class FileProblem:
     row: int | None
     column: str | None
     message: str
+    field: str | None = None
+    """A path into a JSON document."""
+    offer: str | None = None
 
     def __str__(self) -> str:
         places = [f"row {self.row}"] if self.row else []
         places += [f"column {self.column!r}"] if self.column else []
-        return f"{', '.join(places)}: {self.message}" if places else self.message
+        owner = None if self.offer is None else f"offer {quoted(self.offer)}"
+        where = ", ".join(places) or None
+        return ": ".join(filter(None, (where, self.field, owner, self.message)))
 
 
 class FileError(ValueError):

@@ -32,7 +32,7 @@ def test_the_summary_of_a_scenario():
 
 def test_a_cleared_period_with_damping(result):
     done = freqclear(
-        "simulate", "-", "--market", MARKET, "--damping-mw-per-hz", 150, "--json", stdin=result
+        "simulate", "-", "--damping-mw-per-hz", 150, "--json", stdin=result
     )
     run = json.loads(done.stdout)
     assert run["nadir_deviation_hz"] == pytest.approx(0.730, abs=5e-4)

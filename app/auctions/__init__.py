@@ -1,0 +1,1 @@
+"""Auctions: their terms, forecasts and gate."""

@@ -1,0 +1,99 @@
+"""A stored auction, and the lock that orders every write against its gate."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from functools import lru_cache
+from typing import Any
+
+import sqlalchemy as sa
+
+from app.auctions.documents import AuctionDetail, AuctionSummary, State
+from app.problems import Problem
+from app.store.database import now
+from app.store.paging import Page, Slice, page_by_key
+from app.store.schema import auctions
+from clearing.documents.terms import Terms
+
+_FIND = auctions.select().where(auctions.c.id == sa.bindparam("id"))
+_LOCK = _FIND.with_for_update(key_share=True)
+
+
+@dataclass(frozen=True)
+class Auction:
+    id: str
+    state: State
+    gate_closure: datetime | None
+    created_at: datetime
+    terms_json: str
+
+    @classmethod
+    def of(cls, row: Any) -> "Auction":
+        is_late = row.state == "open" and row.gate_closure and row.gate_closure <= now()
+        state = "closed" if is_late else row.state
+        return cls(row.id, state, row.gate_closure, row.created_at, row.terms)
+
+    @property
+    def terms(self) -> Terms:
+        """Shared between requests, so never change it."""
+        return _parsed(self.terms_json)
+
+    def summary(self) -> AuctionSummary:
+        return AuctionSummary(
+            id=self.id,
+            name=self.terms.name,
+            state=self.state,
+            gate_closure=self.gate_closure,
+            created_at=self.created_at,
+            start=min(period.start for period in self.terms.periods),
+            end=max(period.end for period in self.terms.periods),
+        )
+
+    def detail(self) -> AuctionDetail:
+        return AuctionDetail.model_construct(**dict(self.summary()) | dict(self.terms))
+
+    def require_open(self) -> "Auction":
+        if self.state != "open":
+            raise Problem("gate-closed", f"the gate has closed: the auction is {self.state}")
+        return self
+
+
+def find(connection: sa.Connection, auction_id: str) -> Auction:
+    return _one(connection, _FIND, auction_id)
+
+
+def lock(connection: sa.Connection, auction_id: str) -> Auction:
+    """Held until the commit, so an offer is wholly before the gate closes or is refused."""
+    return _one(connection, _LOCK, auction_id)
+
+
+def update(connection: sa.Connection, auction: Auction, **values: object) -> Auction:
+    statement = auctions.update().where(auctions.c.id == auction.id).values(values)
+    return Auction.of(connection.execute(statement.returning(auctions)).one())
+
+
+def open_auctions(connection: sa.Connection) -> list[Auction]:
+    return list(map(Auction.of, connection.execute(auctions.select().where(_is_in("open")))))
+
+
+def listing(connection: sa.Connection, wanted: Slice, state: State | None = None) -> Page[Auction]:
+    """Newest first."""
+    query = auctions.select().where(_is_in(state) if state else sa.true())
+    page = page_by_key(connection, query, [-auctions.c.number], wanted)
+    return Page(list(map(Auction.of, page.items)), page.next_cursor)
+
+
+def _is_in(state: State) -> sa.ColumnElement[bool]:
+    is_late = (auctions.c.state == "open") & (auctions.c.gate_closure <= now())
+    return sa.case((is_late, "closed"), else_=auctions.c.state) == state
+
+
+def _one(connection: sa.Connection, query: sa.Executable, auction_id: str) -> Auction:
+    row = connection.execute(query, {"id": auction_id}).first()
+    if row is None:
+        raise Problem("not-found", f"there is no auction {auction_id!r}")
+    return Auction.of(row)
+
+
+@lru_cache(maxsize=64)
+def _parsed(terms_json: str) -> Terms:
+    return Terms.model_validate_json(terms_json)

@@ -1,0 +1,6 @@
+"""Clearings, from the operator's request to one stored result.
+
+    requests -> a queued row -> dispatch -> (worker) -> runner -> solver process -> a done row
+
+The row is the truth. Each later step is handed only its id, and may be lost or repeated.
+"""

@@ -1,0 +1,71 @@
+// Draws each canvas from its data-chart attribute, which charts.py fills. A canvas paints text, and never parses it.
+"use strict";
+
+const PALETTE = ["#0d6b73", "#e08a1e", "#4c6fc4", "#9b59a8", "#5b9a3c", "#c4566f", "#3aa6b9", "#86724f"];
+const LIMIT = "#ad2520";
+const INK = "#16252e";
+const figure = new Intl.NumberFormat("en-GB", { maximumSignificantDigits: 6 });
+
+Chart.defaults.font.family = getComputedStyle(document.body).fontFamily;
+Chart.defaults.color = "#566670";
+
+function dataset(series, index) {
+  const colour = PALETTE[index % PALETTE.length];
+  const styles = {
+    line: {},
+    step: { stepped: true },
+    layer: { stack: "layers", fill: index ? "-1" : "origin", backgroundColor: `${colour}b3`, borderWidth: 1, order: 1 },
+    limit: { borderColor: LIMIT, backgroundColor: LIMIT, borderDash: [6, 4], borderWidth: 1.5 },
+    dots: { showLine: false, pointRadius: 4.5, borderColor: INK, backgroundColor: INK, order: -1 },
+  };
+  return {
+    label: series.label,
+    data: series.points.map(([x, y]) => ({ x, y })),
+    stack: `alone ${index}`,
+    borderColor: colour,
+    backgroundColor: colour,
+    borderWidth: 2.25,
+    pointRadius: 0,
+    clip: 8,
+    ...styles[series.style],
+  };
+}
+
+function draw(canvas) {
+  const chart = JSON.parse(canvas.dataset.chart);
+  const names = new Map(chart.x_names);
+  const nameOf = (x) => names.get(x) ?? figure.format(x);
+  const axis = (text) => ({ type: "linear", title: { display: true, text }, grid: { color: "#edf1f3" } });
+  const x = { ...axis(chart.x_label), bounds: "data", ticks: { maxRotation: 0, autoSkipPadding: 18, includeBounds: false } };
+  if (names.size) {
+    x.afterBuildTicks = (scale) => (scale.ticks = [...names.keys()].map((value) => ({ value })));
+    x.ticks.callback = nameOf;
+  }
+  const stacked = chart.series.some((series) => series.style === "layer");
+  new Chart(canvas, {
+    type: "line",
+    data: { datasets: chart.series.map(dataset) },
+    options: {
+      animation: false,
+      locale: "en-GB",
+      maintainAspectRatio: false,
+      interaction: { mode: "nearest", intersect: false },
+      scales: { x, y: { ...axis(chart.y_label), stacked, beginAtZero: chart.from_zero, grace: "4%" } },
+      plugins: {
+        legend: {
+          display: chart.series.length > 1,
+          position: "bottom",
+          labels: { boxWidth: 10, boxHeight: 10, sort: (a, b) => a.datasetIndex - b.datasetIndex },
+        },
+        tooltip: {
+          callbacks: {
+            title: ([item]) => `${chart.x_label}: ${nameOf(item.parsed.x)}`,
+            label: (item) => `${item.dataset.label}: ${figure.format(item.parsed.y)} ${chart.y_label}`,
+          },
+        },
+      },
+    },
+  });
+}
+
+document.querySelectorAll("canvas[data-chart]").forEach(draw);

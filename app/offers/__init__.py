@@ -1,0 +1,1 @@
+"""The sealed order book."""

@@ -1,0 +1,1 @@
+"""Stored results, as each caller may see them."""

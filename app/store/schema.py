@@ -1,0 +1,175 @@
+"""The tables. Only the migrations create or change them.
+
+A document is stored as the JSON text that the API gives out, so that a page of them is a join.
+"""
+
+from datetime import UTC, datetime
+from typing import Any
+
+import sqlalchemy as sa
+
+
+class Time(sa.TypeDecorator[datetime]):
+    """In UTC. SQLite keeps no zone."""
+
+    impl = sa.DateTime(timezone=True)
+    cache_ok = True
+
+    def process_bind_param(self, value: datetime | None, dialect: sa.Dialect) -> datetime | None:
+        return value and value.astimezone(UTC)
+
+    def process_result_value(self, value: datetime | None, dialect: sa.Dialect) -> datetime | None:
+        return value and value.replace(tzinfo=value.tzinfo or UTC).astimezone(UTC)
+
+
+# Both databases must sort names alike, and as Python does.
+_NAME = sa.Text().with_variant(sa.Text(collation="C"), "postgresql")
+_SERIAL = sa.BigInteger().with_variant(sa.Integer(), "sqlite")
+
+
+def _required(name: str, *definition: Any, **more: Any) -> sa.Column[Any]:
+    return sa.Column(name, *definition, nullable=False, **more)
+
+
+metadata = sa.MetaData(
+    naming_convention={
+        "pk": "pk_%(table_name)s",
+        "fk": "fk_%(table_name)s_%(column_0_name)s",
+        "uq": "uq_%(table_name)s_%(column_0_name)s",
+        "ix": "ix_%(table_name)s_%(column_0_N_name)s",
+    }
+)
+
+operator_keys = sa.Table(
+    "operator_keys",
+    metadata,
+    _required("number", sa.Integer, primary_key=True, autoincrement=False),
+    _required("key_hash", sa.Text),
+)
+
+providers = sa.Table(
+    "providers",
+    metadata,
+    _required("name", _NAME, primary_key=True),
+    sa.Column("key_hash", sa.Text, unique=True),
+    _required("qualification", sa.Text),
+)
+
+sessions = sa.Table(
+    "sessions",
+    metadata,
+    _required("token_hash", sa.Text, primary_key=True),
+    _required("key_hash", sa.Text),
+    _required("expires_at", Time),
+)
+
+auctions = sa.Table(
+    "auctions",
+    metadata,
+    _required("number", _SERIAL, primary_key=True),
+    _required("id", sa.Text, unique=True),
+    _required("state", sa.Text),
+    sa.Column("gate_closure", Time),
+    _required("created_at", Time),
+    _required("terms", sa.Text),
+)
+
+offers = sa.Table(
+    "offers",
+    metadata,
+    _required("auction", sa.ForeignKey("auctions.id"), primary_key=True),
+    _required("provider", _NAME, primary_key=True),
+    _required("id", _NAME, primary_key=True),
+    _required("kind", sa.Text),
+    _required("document", sa.Text),
+)
+
+# What each provider's offers use of an auction's capacity, so that a submission need not count.
+usage = sa.Table(
+    "usage",
+    metadata,
+    _required("auction", sa.ForeignKey("auctions.id"), primary_key=True),
+    _required("provider", _NAME, primary_key=True),
+    _required("offers", sa.Integer),
+    _required("offer_periods", sa.BigInteger),
+    _required("speeds", sa.JSON),
+)
+
+clearings = sa.Table(
+    "clearings",
+    metadata,
+    _required("number", _SERIAL, primary_key=True),
+    _required("id", sa.Text, unique=True),
+    _required("auction", sa.ForeignKey("auctions.id"), index=True),
+    _required("indicative", sa.Boolean),
+    _required("state", sa.Text, index=True),
+    _required("created_at", Time),
+    sa.Column("finished_at", Time),
+    _required("time_limit_s", sa.Double),
+    _required("input_sha256", sa.Text),
+    _required("attempts", sa.Integer),
+    sa.Column("claim", sa.Text),
+    sa.Column("runner", sa.Text),
+    sa.Column("lease_until", Time),
+    sa.Column("progress", sa.JSON(none_as_null=True)),
+    sa.Column("versions", sa.JSON(none_as_null=True)),
+    sa.Column("summary", sa.Text),
+    sa.Column("error", sa.Text),
+)
+_COUNTS = sa.text("NOT indicative AND state <> 'failed'")
+sa.Index(
+    "one_clearing_an_auction",
+    clearings.c.auction,
+    unique=True,
+    sqlite_where=_COUNTS,
+    postgresql_where=_COUNTS,
+)
+
+# Apart from the clearing's row, which is rewritten at every heartbeat.
+inputs = sa.Table(
+    "inputs",
+    metadata,
+    _required("clearing", sa.ForeignKey("clearings.id"), primary_key=True),
+    _required("market_gzip", sa.LargeBinary),
+)
+
+# A row for each item of a result's lists. Public parts have the provider "".
+result_rows = sa.Table(
+    "result_rows",
+    metadata,
+    _required("clearing", sa.ForeignKey("clearings.id"), primary_key=True),
+    _required("part", sa.Text, primary_key=True),
+    _required("provider", _NAME, primary_key=True),
+    _required("position", sa.Integer, primary_key=True, autoincrement=False),
+    sa.Column("offer", sa.Text),
+    sa.Column("period", sa.Text),
+    sa.Column("kind", sa.Text),
+    sa.Column("won", sa.Boolean),
+    _required("document", sa.Text),
+)
+
+# Triggers refuse any change to a row.
+events = sa.Table(
+    "events",
+    metadata,
+    _required("number", _SERIAL, primary_key=True),
+    _required("at", Time),
+    _required("actor", sa.Text),
+    _required("action", sa.Text),
+    sa.Column("auction", sa.Text),
+    sa.Column("provider", sa.Text),
+    sa.Column("offer", sa.Text),
+    sa.Column("document", sa.Text),
+    sa.Index(None, "auction", "provider"),
+)
+
+replies = sa.Table(
+    "replies",
+    metadata,
+    _required("caller", sa.Text, primary_key=True),
+    _required("idempotency_key", sa.Text, primary_key=True),
+    _required("request_sha256", sa.Text),
+    _required("created_at", Time, index=True),
+    sa.Column("headers", sa.JSON(none_as_null=True)),
+    sa.Column("body_gzip", sa.LargeBinary),
+)

@@ -1,0 +1,20 @@
+"""Alembic's entry point, for `freqclear migrate` and for the `alembic` command."""
+
+from alembic import context
+from sqlalchemy import Connection
+
+from app.settings import Settings
+from app.store.database import Database
+from app.store.schema import metadata
+
+
+def run(connection: Connection) -> None:
+    context.configure(connection=connection, target_metadata=metadata, render_as_batch=True)
+    context.run_migrations()
+
+
+if given := context.config.attributes.get("connection"):
+    run(given)
+else:
+    with Database(Settings().database_url.get_secret_value()).writing() as own:
+        run(own)
