@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint install lock
+.PHONY: run test lint bench drill install lock
 
 run: .venv/runtime
 	$(BIN)/freqclear demo $(ARGS)
@@ -14,6 +14,12 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+bench: install
+	$(BIN)/python -m benchmarks $(ARGS)
+
+drill: install
+	$(BIN)/python -m tests.drill $(ARGS)
 
 install: .venv/development
 

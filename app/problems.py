@@ -8,6 +8,7 @@ STATUSES = {
     "unauthenticated": 401,
     "forbidden": 403,
     "not-found": 404,
+    "wrong-method": 405,
     "gate-closed": 409,
     "not-cleared": 409,
     "conflict": 409,

@@ -5,7 +5,15 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from clearing.documents.fields import Document, Label, Megawatts, MegawattSeconds, Name, Number, Time
+from clearing.documents.fields import (
+    Document,
+    Label,
+    Megawatts,
+    MegawattSeconds,
+    Name,
+    Number,
+    Time,
+)
 from clearing.documents.offers import Offer
 from clearing.documents.terms import Pricing, Terms
 

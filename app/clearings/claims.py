@@ -47,7 +47,9 @@ class Claim:
         owner = sa.select(clearings.c.auction).where(clearings.c.id == self.clearing)
         its_auction = auctions.c.id == owner.scalar_subquery()
         # The auction first, as a cancellation locks them in that order.
-        connection.execute(sa.select(auctions.c.id).where(its_auction).with_for_update(key_share=True))
+        connection.execute(
+            sa.select(auctions.c.id).where(its_auction).with_for_update(key_share=True)
+        )
         row = self._update(connection, **_ending("done"), summary=summary, versions=versions)
         if row and not row.indicative:
             connection.execute(auctions.update().where(its_auction).values(state="cleared"))

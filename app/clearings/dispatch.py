@@ -26,7 +26,9 @@ class Dispatcher:
         self._database = database
         self._stopping, self._woken = threading.Event(), threading.Event()
         self._runners: Runners = (
-            _Broker(settings) if settings.broker_url else _Threads(database, settings, self._stopping)
+            _Broker(settings)
+            if settings.broker_url
+            else _Threads(database, settings, self._stopping)
         )
         self._thread = threading.Thread(target=self._sweep, name="dispatcher", daemon=True)
 

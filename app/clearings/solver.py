@@ -6,21 +6,21 @@ import os
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict
+from functools import partial
 from importlib.metadata import version
 from typing import TypeVar
 
 import clearing
 from app.clearings.claims import Claim
 from app.clearings.documents import ResultSummary
+from app.clearings.requests import input_of
 from app.logs import log, start_logging
 from app.processes import become_solver
 from app.results.rows import rows_of
-from app.clearings.requests import input_of
 from app.store.database import OUTAGES, Database, insert_many
 from app.store.schema import result_rows
-from functools import partial
-from contextlib import suppress
 
 T = TypeVar("T")
 

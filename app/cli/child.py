@@ -4,11 +4,9 @@ SCIP holds the GIL, swallows Ctrl-C and may print from C. From outside, the bar 
 Ctrl-C kills the solver at once, and nothing that it prints can reach standard output.
 """
 
-import ctypes
 import gc
 import multiprocessing
 import os
-import signal
 import sys
 from collections.abc import Callable
 from multiprocessing.connection import Connection

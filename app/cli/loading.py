@@ -1,6 +1,5 @@
 """A market or a result from a command's files, with errors that say where."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,7 +9,7 @@ from pydantic_core import ErrorDetails
 
 from app.cli.failures import CommandError
 from app.cli.sources import Source
-from app.files.errors import FileError, FileProblem, quoted
+from app.files.errors import FileError
 from app.files.json_text import read_json
 from app.files.options import ReadOptions
 from app.files.text import decode, unpack

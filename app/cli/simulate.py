@@ -78,8 +78,8 @@ def fastest_ramp(
     as_json: AsJson = False,
 ) -> None:
     """Find the fastest ramp that a droop controller never falls behind, up to the nadir."""
-    from app.files.validation import validate
     from app.files.json_text import read_json
+    from app.files.validation import validate
     from clearing import simulation
 
     with Source.read(file).reading() as data:
@@ -112,8 +112,8 @@ def _load_scenario(
     file: Path, period: str | None, changes: dict[str, Any]
 ) -> tuple[str, "Scenario"]:
     from app.cli.loading import MAX_RESULT_BYTES, from_flags
-    from app.files.validation import validate
     from app.files.errors import FileError
+    from app.files.validation import validate
     from clearing import Result
     from clearing.simulation import Scenario, period_scenario
 

@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from app.cli.failures import CommandError
-from app.files.validation import validate
 from app.cli.sources import Source
 from app.files.errors import FileError
 from app.files.json_text import read_json
+from app.files.validation import validate
 from app.studies.documents import BASE, Sources, Study, merged
 from app.studies.series import hourly, weather_of
 from clearing.study.system import System

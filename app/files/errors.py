@@ -44,6 +44,10 @@ class FileError(ValueError):
         return cls([FileProblem(row, column, message)])
 
 
+class OverLimitError(FileError):
+    """A file with too many bytes, as it is or once it is unpacked."""
+
+
 def quoted(value: object) -> str:
     """A user's value, short and printable enough for a message."""
     text = str(value)

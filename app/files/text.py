@@ -6,7 +6,7 @@ import io
 import re
 import zlib
 
-from app.files.errors import FileError, quoted
+from app.files.errors import FileError, OverLimitError, quoted
 from app.files.limits import MAX_FILE_BYTES
 
 # UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
@@ -33,7 +33,7 @@ def unpack(data: bytes, most_bytes: int = MAX_FILE_BYTES) -> bytes:
         except (OSError, EOFError, zlib.error):
             raise FileError.of("the gzip file is damaged or cut short") from None
     if len(data) > most_bytes:
-        raise FileError.of(f"the file is over the limit of {most_bytes >> 20} MiB, unpacked")
+        raise OverLimitError.of(f"the file is over the limit of {most_bytes >> 20} MiB, unpacked")
     return data
 
 

@@ -1,6 +1,7 @@
 """Documents from parsed JSON, with problems that name the field and the offer."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
@@ -22,8 +23,14 @@ _LONGEST_TEXT = 300
 
 
 def validate(model: type[M], document: object) -> M:
-    try:
+    with validating(document):
         return model.model_validate(document)
+
+
+@contextmanager
+def validating(document: object) -> Iterator[None]:
+    try:
+        yield
     except ValidationError as error:
         raise FileError(problems_of(error, document)) from None
 

@@ -9,7 +9,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from xml.parsers import expat
 
-from app.files.errors import FileError
+from app.files.errors import FileError, OverLimitError
 from app.files.limits import MAX_CELL_LENGTH, MAX_XLSX_BYTES, MAX_XLSX_PARTS, MAX_XLSX_TAGS
 
 Attributes = dict[str, str]
@@ -99,7 +99,7 @@ class Package:
     def _check_bytes(self, size: int) -> None:
         if size > self._bytes_left:
             limit = f"{MAX_XLSX_BYTES >> 20} MiB"
-            raise FileError.of(f"the workbook is over the limit of {limit}, unpacked")
+            raise OverLimitError.of(f"the workbook is over the limit of {limit}, unpacked")
 
     def _chunks(self, name: str) -> Iterator[bytes]:
         with self._zip.open(name) as part:

@@ -22,7 +22,9 @@ _IN_AUCTION = usage.c.auction == sa.bindparam("of_auction")
 _OWN = _IN_AUCTION & (usage.c.provider == sa.bindparam("of_provider"))
 _READ = usage.select().where(_OWN)
 _WRITE = usage.update().where(_OWN)
-_SUMS = sa.select(sa.func.sum(usage.c.offers), sa.func.sum(usage.c.offer_periods)).where(_IN_AUCTION)
+_SUMS = sa.select(sa.func.sum(usage.c.offers), sa.func.sum(usage.c.offer_periods)).where(
+    _IN_AUCTION
+)
 _SPEEDS = sa.select(usage.c.speeds).where(_IN_AUCTION)
 
 

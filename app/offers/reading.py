@@ -25,6 +25,10 @@ class Submitted:
     row: int | None = None
     location: Location = ()
 
+    @property
+    def is_listed(self) -> bool:
+        return bool(self.row or self.location)
+
     def problem(self, field: str, message: str) -> FileProblem:
         path = path_of((*self.location, field))
         return FileProblem(self.row, None, message, path, self.offer.id)
@@ -56,6 +60,21 @@ def from_json(
     if errors:
         raise Problem.listing(errors)
     return offers
+
+
+def replacing(old: Offer, document: object, settings: Settings) -> Submitted:
+    """A new version of an offer, which may leave out the id and the provider."""
+    if not isinstance(document, dict):
+        raise Problem.at("body", "must be one offer, as a JSON object")
+    (new,) = from_json({"id": old.id} | document, old.provider, settings)
+    if new.offer.id != old.id:
+        raise Problem.listing([new.problem("id", f"must stay {old.id!r}")])
+    return new
+
+
+def provider_named_in(document: object) -> str | None:
+    named = document.get("provider") if isinstance(document, dict) else None
+    return named if isinstance(named, str) and named.isprintable() else None
 
 
 def from_table(

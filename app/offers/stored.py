@@ -48,7 +48,11 @@ def market_json(connection: sa.Connection, auction_id: str, terms: Terms) -> byt
 
 
 def listing(
-    connection: sa.Connection, caller: Caller, auction_id: str, wanted: Slice, **filters: str | None
+    connection: sa.Connection,
+    caller: Caller,
+    auction_id: str,
+    wanted: Slice | None,
+    **filters: str | None,
 ) -> Page[str]:
     """Each offer's JSON, by provider and id."""
     query = (

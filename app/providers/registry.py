@@ -1,5 +1,7 @@
 """Registering providers, qualifying them, and rotating and revoking their keys."""
 
+from typing import Any
+
 import sqlalchemy as sa
 from pydantic import Field
 
@@ -68,8 +70,9 @@ def revoke_key(connection: sa.Connection, caller: Caller, name: str) -> None:
     record(connection, caller, "key_revoked", provider=name)
 
 
-def find(connection: sa.Connection, caller: Caller, name: str) -> Provider:
-    row = connection.execute(providers.select().where(_named(caller, name))).first()
+def find(connection: sa.Connection, caller: Caller, name: str, *, lock: bool = False) -> Provider:
+    query = providers.select().where(_named(caller, name))
+    row = connection.execute(query.with_for_update() if lock else query).first()
     if row is None:
         raise _missing(name)
     return _provider(row)
@@ -110,6 +113,6 @@ def _missing(name: str) -> Problem:
     return Problem("not-found", f"there is no provider {name!r}")
 
 
-def _provider(row: sa.Row[*tuple[object, ...]]) -> Provider:
+def _provider(row: Any) -> Provider:
     qualification = Qualification.model_validate_json(row.qualification)
     return Provider(name=row.name, qualification=qualification, has_key=row.key_hash is not None)

@@ -79,7 +79,9 @@ def _checked(text: str) -> sa.URL:
     try:
         url = sa.make_url(text)
     except (exc.ArgumentError, ValueError):
-        raise DatabaseError("the URL is not like sqlite:///FILE or postgresql://HOST/NAME") from None
+        raise DatabaseError(
+            "the URL is not like sqlite:///FILE or postgresql://HOST/NAME"
+        ) from None
     if url.get_backend_name() in ("postgres", "postgresql"):
         return url.set(drivername="postgresql+psycopg")
     if url.get_backend_name() != "sqlite":

@@ -170,6 +170,7 @@ replies = sa.Table(
     _required("idempotency_key", sa.Text, primary_key=True),
     _required("request_sha256", sa.Text),
     _required("created_at", Time, index=True),
+    sa.Column("status", sa.Integer),
     sa.Column("headers", sa.JSON(none_as_null=True)),
     sa.Column("body_gzip", sa.LargeBinary),
 )

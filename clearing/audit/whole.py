@@ -4,16 +4,16 @@ from collections import Counter
 from collections.abc import Iterator
 from math import fsum, isclose
 
+from clearing.audit.bounds import broken_bounds
+from clearing.audit.prices import inconsistent_prices
+from clearing.audit.reading import Reading, expected_rows
+from clearing.audit.support import unsupported_awards
 from clearing.book import independent_books
 from clearing.documents.market import Market
 from clearing.documents.result import Result, Security
 from clearing.security import assess
 from clearing.settle.payments import Prices
 from clearing.settle.result import Cleared, is_met, make_whole_rows
-from clearing.audit.bounds import broken_bounds
-from clearing.audit.prices import inconsistent_prices
-from clearing.audit.reading import Reading, expected_rows
-from clearing.audit.support import unsupported_awards
 
 
 def problems(market: Market, result: Result) -> Iterator[str]:

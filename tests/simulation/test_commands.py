@@ -31,9 +31,7 @@ def test_the_summary_of_a_scenario():
 
 
 def test_a_cleared_period_with_damping(result):
-    done = freqclear(
-        "simulate", "-", "--damping-mw-per-hz", 150, "--json", stdin=result
-    )
+    done = freqclear("simulate", "-", "--damping-mw-per-hz", 150, "--json", stdin=result)
     run = json.loads(done.stdout)
     assert run["nadir_deviation_hz"] == pytest.approx(0.730, abs=5e-4)
     assert list(run["power_mw"]) == ["0 s + 3 s", "0.5 s + 5 s", "0 s + 10 s", "1 s + 8 s"]

@@ -1,0 +1,125 @@
+"""Routes for clearings and what-ifs."""
+
+import asyncio
+from collections.abc import Callable
+from time import monotonic
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, Response
+from fastapi.concurrency import run_in_threadpool
+
+from app.auctions import gate
+from app.auctions.documents import WhatIf
+from app.clearings import requests
+from app.clearings.documents import Clearing, ClearingSummary
+from app.results.views import ResultView
+from app.web.bodies import Body
+from app.web.calls import Call, Operator
+from app.web.openapi import takes
+from app.web.replies import Listing, Paging, page_reply, reply
+from clearing import Market
+from clearing.documents.fields import Name
+
+routes = APIRouter(prefix="/v1", tags=["clearings"])
+
+_POLL_S = 0.1
+_STARTS: dict[str, Any] = {
+    "status_code": 202,
+    "response_model": Clearing,
+    "responses": {200: {"model": Clearing, "description": "It ended within `wait`"}},
+}
+Wait = Annotated[float, Query(ge=0, le=3600, description="Seconds to wait for it to end.")]
+WithResult = Annotated[bool, Query(description="False leaves out a result, which can be large.")]
+
+
+@routes.post("/auctions/{auction}/clearings", **_STARTS)
+async def start_clearing(
+    call: Operator,
+    auction: Name,
+    wait: Wait = 0,
+    include_result: WithResult = True,
+    time_limit_s: Annotated[
+        float | None, Query(gt=0, le=86_400, description="In place of the auction's own.")
+    ] = None,
+) -> Response:
+    """Close the gate and clear. A repeat gives the same clearing, unless that one failed."""
+
+    def queue() -> str:
+        with call.service.database.writing() as connection:
+            return requests.start(connection, call.caller, auction, time_limit_s).id
+
+    return await _started(call, queue, wait, include_result)
+
+
+@routes.post("/auctions/{auction}/what-ifs", **_STARTS, openapi_extra=takes(WhatIf))
+async def start_what_if(
+    call: Operator, auction: Name, body: Body, wait: Wait = 0, include_result: WithResult = True
+) -> Response:
+    """Clear the book as it stands, with changes. The gate stays open, and nothing is published."""
+
+    def queue() -> str:
+        what_if = body.document(WhatIf) if body.data else WhatIf()
+        with call.service.database.writing() as connection:
+            return requests.start_what_if(
+                connection, call.caller, call.settings, auction, what_if
+            ).id
+
+    return await _started(call, queue, wait, include_result)
+
+
+@routes.get("/auctions/{auction}/clearings", response_model=Listing[ClearingSummary])
+def list_clearings(
+    call: Operator, auction: Name, wanted: Paging, indicative: bool | None = None
+) -> Response:
+    """With what-ifs, newest first."""
+    with call.reading() as connection:
+        gate.find(connection, auction)
+        return page_reply(call.request, requests.listing(connection, auction, wanted, indicative))
+
+
+@routes.get("/clearings/{clearing}", response_model=Clearing)
+async def get_clearing(
+    call: Operator, clearing: Name, wait: Wait = 0, include_result: WithResult = True
+) -> Response:
+    """Its stage and gap while it runs, and then its result or its error."""
+    found = await _await_end(call, clearing, wait)
+    return reply(await run_in_threadpool(_as_json, call, found, include_result))
+
+
+@routes.get("/clearings/{clearing}/market", response_model=Market)
+def get_clearing_input(call: Operator, clearing: Name) -> Response:
+    """The exact bytes that were cleared, whose hash is `input_sha256`."""
+    with call.reading() as connection:
+        return reply(requests.input_of(connection, requests.find(connection, clearing).id))
+
+
+async def _started(call: Call, queue: Callable[[], str], wait_s: float, whole: bool) -> Response:
+    clearing_id = await run_in_threadpool(queue)
+    call.service.dispatcher.wake()
+    clearing = await _await_end(call, clearing_id, wait_s)
+    content = await run_in_threadpool(_as_json, call, clearing, whole)
+    status = 200 if wait_s and clearing.is_finished else 202
+    return reply(content, status, {"Location": f"/v1/clearings/{clearing.id}"})
+
+
+async def _await_end(call: Call, clearing_id: str, wait_s: float) -> ClearingSummary:
+    """By polling, as another machine may run it. No thread or connection is held meanwhile."""
+
+    def look() -> ClearingSummary:
+        with call.reading() as connection:
+            return requests.find(connection, clearing_id)
+
+    deadline = monotonic() + wait_s
+    while True:
+        clearing = await run_in_threadpool(look)
+        if clearing.is_finished or monotonic() >= deadline or call.service.stopping.is_set():
+            return clearing
+        await asyncio.sleep(_POLL_S)
+
+
+def _as_json(call: Call, clearing: ClearingSummary, with_result: bool) -> str:
+    result = "null"
+    if with_result and clearing.state == "done":
+        with call.reading() as connection:
+            result = ResultView(connection, call.caller, clearing.id).whole_json()
+    return f'{clearing.model_dump_json()[:-1]},"result":{result}}}'

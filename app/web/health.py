@@ -1,0 +1,36 @@
+"""Routes for whoever watches the service. No key, and no rate limit."""
+
+import sqlalchemy as sa
+from fastapi import APIRouter, Request, Response
+from fastapi.responses import PlainTextResponse
+from prometheus_client import CONTENT_TYPE_LATEST
+from pydantic import BaseModel
+
+from app.store.schema import operator_keys
+from app.web.calls import service_of
+
+routes = APIRouter(tags=["health"])
+
+
+class Health(BaseModel):
+    status: str
+
+
+@routes.get("/healthz")
+async def check_health() -> Health:
+    """The process is up."""
+    return Health(status="ok")
+
+
+@routes.get("/readyz")
+def check_readiness(request: Request) -> Health:
+    """The database answers too. The broker is not needed to take offers, so it does not count."""
+    with service_of(request).database.reading() as connection:
+        connection.execute(sa.select(operator_keys.c.number)).all()
+    return Health(status="ok")
+
+
+@routes.get("/metrics", response_class=PlainTextResponse)
+def get_metrics(request: Request) -> Response:
+    """For Prometheus."""
+    return Response(request.app.state.metrics.exposition(), media_type=CONTENT_TYPE_LATEST)

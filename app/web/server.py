@@ -1,0 +1,39 @@
+"""uvicorn, on a socket that is bound before anything else starts."""
+
+import socket
+from types import FrameType
+
+import uvicorn
+
+from app.service import Service
+from app.web.application import create_app
+
+GRACE_S = 10
+
+
+def url_of(listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+class Server(uvicorn.Server):
+    def __init__(self, service: Service) -> None:
+        config = uvicorn.Config(
+            create_app(service),
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            ws="none",
+            timeout_graceful_shutdown=GRACE_S,
+        )
+        super().__init__(config)
+        self._service = service
+
+    def stop(self) -> None:
+        """Finish the requests in hand, and put running clearings back in the queue."""
+        self.should_exit = True
+        self._service.stopping.set()
+
+    def handle_exit(self, sig: int, frame: FrameType | None) -> None:
+        # uvicorn's own handler raises the signal again, so a clean stop would read as a failure.
+        self.stop()
