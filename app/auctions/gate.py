@@ -29,7 +29,7 @@ class Auction:
     @classmethod
     def of(cls, row: Any) -> "Auction":
         is_late = row.state == "open" and row.gate_closure and row.gate_closure <= now()
-        state = "closed" if is_late else row.state
+        state: State = "closed" if is_late else row.state
         return cls(row.id, state, row.gate_closure, row.created_at, row.terms)
 
     @property

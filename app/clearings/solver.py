@@ -21,6 +21,7 @@ from app.processes import become_solver
 from app.results.rows import rows_of
 from app.store.database import OUTAGES, Database, insert_many
 from app.store.schema import result_rows
+from clearing.progress import Listener
 
 T = TypeVar("T")
 
@@ -47,7 +48,7 @@ def main() -> None:
         sys.exit(1)
 
 
-def solve(database: Database, claim: Claim, on_progress: clearing.Listener) -> None:
+def solve(database: Database, claim: Claim, on_progress: Listener) -> None:
     def read() -> bytes:
         with database.reading() as connection:
             return input_of(connection, claim.clearing)

@@ -49,4 +49,5 @@ def load_weather(path: Path | None, folder: Path | None, seed: int) -> tuple[Wea
         with Source.read((folder or path.parent) / columns.file).reading() as data:
             series.append(hourly(data, columns, sources.longest_gap_h))
     with document.reading():
-        return weather_of(*series, sources.wind.capacity_factor)
+        demand, wind = series
+        return weather_of(demand, wind, sources.wind.capacity_factor)

@@ -34,6 +34,9 @@ class Table:
     columns: list[str]
     rows: list[list[Value]]
 
+    def with_header(self) -> list[list[Value]]:
+        return [[*self.columns], *self.rows]
+
 
 def _table_of(name: str, model: type[BaseModel], rows: Iterable[BaseModel]) -> Table:
     columns = list(model.model_fields)
@@ -97,7 +100,7 @@ def _csv(table: Table) -> bytes:
     writer = csv.writer(out)
     writer.writerows(
         [_FORMULA_START.sub(r"\1'", value) if isinstance(value, str) else value for value in row]
-        for row in (table.columns, *table.rows)
+        for row in table.with_header()
     )
     text = out.getvalue()
     # Excel needs the mark to see UTF-8. Scripts are better off without it.
@@ -129,7 +132,7 @@ def _xlsx(table: Table) -> bytes:
         text.data_type = "s"  # openpyxl took it for a formula or an error
         return text
 
-    for row in (table.columns, *table.rows):
+    for row in table.with_header():
         sheet.append(list(map(cell, row)))
     out = io.BytesIO()
     workbook.save(out)

@@ -61,9 +61,9 @@ class Qualification(Document):
                 yield OfferProblem(index, offers[index].id, field, message)
 
     def _check(self, terms: Terms, offer: Offer) -> Findings:
-        is_reduction = isinstance(offer, LossReductionOffer)
-        if is_reduction and self.losses is not None and offer.loss not in self.losses:
-            yield "loss", f"the provider is not qualified to reduce {offer.loss!r}"
+        loss = offer.loss if isinstance(offer, LossReductionOffer) else None
+        if loss is not None and self.losses is not None and loss not in self.losses:
+            yield "loss", f"the provider is not qualified to reduce {loss!r}"
         if not (self.min_delay_s or self.min_full_delivery_s):
             return
         if shape := terms.shape_of(offer):

@@ -53,7 +53,7 @@ class ResultView:
         return Page(documents, page.next_cursor)
 
     def parsed(self, model: type[M], part: Part, **filters: Filter) -> list[M]:
-        return list(map(model.model_validate_json, self.documents(part, **filters).items))
+        return list(map(model.model_validate_json, self.documents(part, None, **filters).items))
 
     def prices(self, period: str | None = None) -> list[PeriodPrices]:
         return self.parsed(PeriodPrices, "prices", period=period)

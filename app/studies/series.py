@@ -80,7 +80,7 @@ def weather_of(
 
 def _distinct(readings: Sequence[Reading]) -> tuple[dict[int, Reading], list[str]]:
     by_time: dict[int, Reading] = {}
-    no_time, no_value, repeats, conflicts = [], [], [], []
+    no_time, no_value, repeats, conflicts = (list[int]() for _ in range(4))
     for each in readings:
         if each.time is None:
             no_time.append(each.row)

@@ -9,7 +9,7 @@ from clearing.arrays import Mask
 from clearing.audit.reading import Reading
 from clearing.book import Book
 from clearing.documents.result import Kind, PeriodPrices
-from clearing.settle.payments import lot_prices
+from clearing.payments import lot_prices
 
 # Published prices have nine digits.
 _DIGITS = 1e-7
@@ -48,7 +48,8 @@ def _within_a_period(book: Book, index: int, row: PeriodPrices) -> Iterator[str]
         yield "there is an energy price only where there is demand_mw"
     for each in row.response:
         if each.price != row.response_price(each.delay_s, each.delivery_time_s):
-            yield f"the price of response {each.delay_s:g}+{each.delivery_time_s:g} s is not that of response_values"
+            times = f"{each.delay_s:g}+{each.delivery_time_s:g} s"
+            yield f"the price of response {times} is not that of response_values"
     for name, shape in book.terms.products.items():
         if row.products.get(name) != row.response_price(shape.delay_s, shape.delivery_time_s):
             yield f"the price of product {name!r} is not that of response_values"

@@ -7,7 +7,7 @@ import numpy as np
 from clearing.arrays import NONE, Floats, count, largest_by, summing
 from clearing.audit.bounds import in_group
 from clearing.audit.reading import Reading
-from clearing.settle.payments import lot_prices
+from clearing.payments import lot_prices
 
 # Prices are those of a loss one part in a million smaller, and a solver's duals have a tolerance.
 _PRICE = 1e-4

@@ -11,8 +11,8 @@ from clearing.audit.support import unsupported_awards
 from clearing.book import independent_books
 from clearing.documents.market import Market
 from clearing.documents.result import Result, Security
+from clearing.payments import Prices
 from clearing.security import assess
-from clearing.settle.payments import Prices
 from clearing.settle.result import Cleared, is_met, make_whole_rows
 
 
@@ -30,8 +30,8 @@ def problems(market: Market, result: Result) -> Iterator[str]:
         if (awards.volume < 0).any() or (awards.dispatch.response_mw < 0).any():
             return
         security = assess(book, awards)
-        for published, actual in zip(reading.security, security, strict=True):
-            yield from _wrong_security(published, actual)
+        for stated, actual in zip(reading.security, security, strict=True):
+            yield from _wrong_security(stated, actual)
         yield from inconsistent_prices(reading)
         if result.pricing == "fixed_binary":
             yield from unsupported_awards(reading)
@@ -72,7 +72,7 @@ def _wrong_rows(
             row.period in periods
             and row.loss_reduction.keys() != periods[row.period].losses_mw.keys()
         ):
-            yield f"period {row.period!r}: the loss_reduction prices do not name the period's losses"
+            yield f"period {row.period!r}: the loss_reduction prices do not name its losses"
 
 
 def _named(key: tuple[str, ...]) -> str:

@@ -119,7 +119,7 @@ def _pools(fleet: Fleet) -> Indices:
 
 def _binary_digits(fleet: Fleet, chosen: Mask) -> tuple[Indices, Floats]:
     """The slot and the place value of each digit that these slots' counts of units need."""
-    place: Floats = 2.0 ** np.arange(int(fleet.units.max()).bit_length())
+    place = np.exp2(np.arange(int(fleet.units.max()).bit_length()), dtype=np.float64)
     slot, digit = np.nonzero(chosen[:, None] & (place <= fleet.units[:, None]))
     return slot, place[digit]
 

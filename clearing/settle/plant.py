@@ -9,7 +9,7 @@ import numpy as np
 from clearing.book import Book
 from clearing.documents.result import Award, Commitment, Kind, Reason, round_price
 from clearing.fleet import Dispatch
-from clearing.settle.payments import Prices
+from clearing.payments import Prices
 from clearing.settle.reasons import SAME_PRICE, sentence
 
 _NOT_WORTH_RUNNING = (

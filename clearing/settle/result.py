@@ -8,7 +8,7 @@ from math import fsum
 from clearing.book import Awards, Book
 from clearing.documents.market import Market
 from clearing.documents.result import Award, Commitment, MakeWhole, Result, Security, SolverReport
-from clearing.settle.payments import PRICE_NOISE, Prices, lot_prices, make_whole
+from clearing.payments import PRICE_NOISE, Prices, lot_prices, make_whole
 from clearing.settle.plant import commitment_rows, plant_costs, plant_rows
 from clearing.settle.rows import award_rows
 

@@ -5,7 +5,7 @@ from pydantic import TypeAdapter
 from clearing.arrays import Floats
 from clearing.book import Book, Product
 from clearing.documents.result import Award
-from clearing.settle.payments import payments
+from clearing.payments import payments
 from clearing.settle.reasons import explain
 
 _AWARDS = TypeAdapter(list[Award])

@@ -10,7 +10,7 @@ from clearing.documents.result import PeriodPrices, ResponsePrice, ResponseValue
 from clearing.model.market import NOISE, Model
 from clearing.model.program import Program
 from clearing.model.units import TYPICAL_LOSS
-from clearing.settle.payments import Prices, TripPrice
+from clearing.payments import Prices, TripPrice
 from clearing.solve.linear import LinearSolver
 
 # Where several prices support the awards, the lowest are those of a slightly smaller need.

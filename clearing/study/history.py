@@ -59,7 +59,7 @@ class History:
         stored = np.zeros(len(self._fleet))
         stored[level.entries] = x[program.columns(level.variable)]
         self._stored = stored[self.roots].clip(min=0)
-        return planned[:, 0]
+        return np.asarray(planned[:, 0])
 
     def _within(self, past: Floats, length_h: Floats) -> Floats:
         """For each slot, the sum of the past hours that are less than `length_h` before it."""

@@ -55,7 +55,8 @@ class Operator:
         self._offers = [wind, *system.offers()]
         book = Book(self._terms, periods, self._offers, self._nodes.tree)
         self.model = model = Model(book, integer=system.commitment == "integer")
-        assert model.plant and model.balance
+        assert model.plant
+        assert model.balance
         self._plant, self._balance = model.plant, model.balance
         self._history = History(book.fleet, model.plant, model.units.mw, system.notice_h)
         self._linear = LinearSolver(model.program, model.nadir)

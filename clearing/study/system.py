@@ -52,7 +52,7 @@ class System(Document):
     """Whether a cluster may have a fractional number of units on."""
     quantiles: Annotated[
         list[Annotated[Number, Field(gt=0, lt=1)]], Field(min_length=1, max_length=25)
-    ] = [*(0.005, 0.1, 0.3, 0.5, 0.7, 0.9, 0.995)]
+    ] = Field(default=[0.005, 0.1, 0.3, 0.5, 0.7, 0.9, 0.995])
     """Of the wind forecast's error. The tree has a branch for each."""
     look_ahead_h: Annotated[
         list[Annotated[Count, Field(ge=1, le=48)]], Field(min_length=1, max_length=168)
@@ -91,8 +91,8 @@ class System(Document):
         for id, offer in self.plant.items():
             if offer.periods:
                 raise ValueError(f"plant {id!r}: a study has no periods to name")
-            is_flexible = isinstance(offer, GeneratorOffer) and not offer.must_run
-            if is_flexible and offer.credible_loss and self.commitment == "relaxed":
+            may_trip = isinstance(offer, GeneratorOffer) and offer.credible_loss
+            if may_trip and not getattr(offer, "must_run", False) and self.commitment == "relaxed":
                 # Half a unit would trip with half the loss, which no real unit does.
                 raise ValueError(
                     f"plant {id!r}: a credible loss needs must_run or integer commitment"
@@ -128,7 +128,8 @@ class System(Document):
         return self.model_copy(update=without | {"plant": plant, "inertia_mws": 0.0})
 
 
-def _split(cluster: GeneratorOffer, groups: list[Group]) -> list[GeneratorOffer]:
+def _split(cluster: GeneratorOffer | StorageOffer, groups: list[Group]) -> list[GeneratorOffer]:
+    assert isinstance(cluster, GeneratorOffer)
     assert cluster.response
     units = {(cluster.response.delay_s, cluster.response.delivery_time_s): cluster.units}
     usual = next(iter(units))
