@@ -1,5 +1,6 @@
 """How figures, times and codes read on a page."""
 
+from collections.abc import Callable
 from datetime import datetime
 from decimal import Decimal
 
@@ -61,3 +62,12 @@ def span(start: datetime, end: datetime) -> str:
         return f"{moment(start)} to {moment(end)}"
     until = f"{clock(end)} {zone(end)}" if start.date() == end.date() else moment(end)
     return f"{start.day} {start:%b %Y}, {clock(start)} to {until}"
+
+
+def sentence(text: str) -> str:
+    return text[:1].upper() + text[1:] + ("" if text.endswith((".", "?")) else ".")
+
+
+FILTERS: dict[str, Callable[..., str]] = {
+    each.__name__: each for each in (figure, money, words, unit, price_unit, moment, sentence)
+}

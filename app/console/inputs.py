@@ -1,14 +1,17 @@
 """Form inputs made from a document's fields, and the document that comes back."""
 
 import csv
+import re
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal, get_args, get_origin
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
+from app.files.errors import FileError, FileProblem
 from app.files.fields import alternatives
+from app.problems import Problem
 
 Control = Literal["text", "number", "numbers", "flag", "list", "choice", "date", "datetime-local"]
 
@@ -26,12 +29,6 @@ _UNITS = {
     "_h": "h",
 }
 _LABELS = {"max": "maximum", "min": "minimum", "std": "standard deviation", "rocof": "RoCoF"}
-_MESSAGES = {
-    "missing": "A value is required.",
-    "float_type": "Enter a number, such as 12.5.",
-    "int_type": "Enter a whole number.",
-    "bool_type": "Enter yes, no or a whole number.",
-}
 
 
 @dataclass(frozen=True)
@@ -145,9 +142,13 @@ class Form:
     inputs: list[Input]
     typed: dict[str, str] = field(default_factory=dict)
     prefix: str = ""
-    """Tells the rows of one page apart."""
+    """Tells the forms of one page apart."""
     errors: dict[str, str] = field(default_factory=dict)
-    """By input. The key "" is for the form as a whole."""
+    """By input."""
+    problems: list[FileProblem] = field(default_factory=list)
+    """What belongs to no input."""
+    status: int | None = None
+    """The HTTP status of its refusal."""
 
     def __getitem__(self, name: str) -> Input:
         return {each.name: each for each in self.inputs}[name]
@@ -177,15 +178,28 @@ class Form:
             holder[inner] = _value(self[name].control, text)
         return document
 
-    def refuse(self, path: Iterable[object], message: str) -> None:
-        """Put a message beside the input that a path leads to, or else above them all."""
-        parts = [str(part) for part in path]
+    @contextmanager
+    def catching(self, *, beside_inputs: bool = True) -> Iterator[None]:
+        """Keep a refusal to show with the form, in place of an error page."""
+        try:
+            yield
+        except FileError as error:
+            self._refuse(Problem.listing(error.problems), beside_inputs)
+        except Problem as problem:
+            self._refuse(problem, beside_inputs)
+
+    def _refuse(self, problem: Problem, beside_inputs: bool) -> None:
+        self.status = problem.status
+        for each in problem.errors or [FileProblem(None, None, problem.detail)]:
+            is_own = each.offer is None or each.offer == self.typed.get("id", each.offer)
+            name = self._input_at(each.field or "") if beside_inputs and is_own else None
+            if name is None:
+                self.problems.append(each)
+            else:
+                self.errors.setdefault(name, each.message)
+
+    def _input_at(self, path: str) -> str | None:
+        parts = re.sub(r"\[\d+]", "", path).split(".")
         spans = (".".join(parts[i:j]) for i in range(len(parts)) for j in range(len(parts), i, -1))
         names = {each.name for each in self.inputs}
-        name = next((each for each in spans if each in names), "")
-        self.errors.setdefault(name, message[:1].upper() + message[1:])
-
-    def refuse_invalid(self, error: ValidationError) -> None:
-        for detail in error.errors(include_url=False, include_input=False):
-            message = _MESSAGES.get(detail["type"], detail["msg"].removeprefix("Value error, "))
-            self.refuse(detail["loc"], message)
+        return next((each for each in spans if each in names), None)

@@ -7,6 +7,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from app.access.callers import Caller
 from app.auctions.gate import Auction
 from app.problems import Problem
 from app.settings import Settings
@@ -64,10 +65,11 @@ def account(
         _check(settings, "the auction", 1, offers, offer_periods, len(speeds))
 
 
-def offer_counts(connection: sa.Connection, auction_id: str) -> dict[str, int]:
-    """By provider. Not scoped to any caller."""
-    query = usage.select().where(_IN_AUCTION, usage.c.offers > 0).order_by(usage.c.provider)
-    return {r.provider: r.offers for r in connection.execute(query, {"of_auction": auction_id})}
+def offer_counts(connection: sa.Connection, caller: Caller, auction_id: str) -> dict[str, int]:
+    """By provider."""
+    query = usage.select().where(_IN_AUCTION, usage.c.offers > 0, caller.sees(usage.c.provider))
+    rows = connection.execute(query.order_by(usage.c.provider), {"of_auction": auction_id})
+    return {row.provider: row.offers for row in rows}
 
 
 def _changes(terms: Terms, added: Iterable[Offer], removed: Iterable[Offer]) -> dict[str, _Use]:

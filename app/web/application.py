@@ -11,6 +11,8 @@ from fastapi_offline import FastAPIOffline
 
 from app.auctions import routes as auctions
 from app.clearings import routes as clearings
+from app.console.mounting import mount_console
+from app.console.rendering import error_page
 from app.history import routes as history
 from app.offers import routes as offers
 from app.providers import routes as providers
@@ -18,7 +20,7 @@ from app.results import routes as results
 from app.service import Service
 from app.simulation import routes as simulation
 from app.web import health
-from app.web.errors import as_document, handle_errors
+from app.web.errors import handle_errors
 from app.web.metrics import Metrics
 from app.web.middleware import Observer
 from app.web.openapi import describe
@@ -50,7 +52,8 @@ def create_app(service: Service) -> FastAPI:
     app.state.service, app.state.metrics = service, Metrics(service.database)
     for feature in (offers, auctions, clearings, results, providers, history, simulation, health):
         app.include_router(feature.routes)
-    handle_errors(app, as_document)
+    mount_console(app)
+    handle_errors(app, error_page)
     app.add_middleware(Observer, metrics=app.state.metrics)
     app.openapi = cache(partial(describe, app))  # type: ignore[method-assign]
     return app

@@ -32,7 +32,7 @@ class Call:
     def admit(self) -> None:
         """Count it against its key, or against its address if it has none."""
         state, client = self.request.state, self.request.client
-        state.role = self.caller.role
+        state.caller = self.caller
         state.identity = (
             client.host if self.caller is ANONYMOUS and client else self.caller.identity
         )

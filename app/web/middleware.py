@@ -8,6 +8,7 @@ from starlette.requests import Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from structlog.contextvars import bound_contextvars
 
+from app.access.callers import ANONYMOUS
 from app.logs import log
 from app.problems import Problem
 from app.store.database import new_id
@@ -53,6 +54,6 @@ class Observer:
     def _record(self, scope: Scope, status: int, seconds: float) -> None:
         # The route's pattern, as a path or a query may hold an offer's id.
         route = getattr(scope.get("route"), "path", "other")
-        role, ms = scope["state"].get("role"), round(1000 * seconds, 1)
+        role, ms = scope["state"].get("caller", ANONYMOUS).role, round(1000 * seconds, 1)
         log.info("request", method=scope["method"], route=route, status=status, role=role, ms=ms)
         self._metrics.count(status, seconds)

@@ -1,0 +1,1 @@
+"""The console's pages. Each calls the same functions as the API."""

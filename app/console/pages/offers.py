@@ -1,0 +1,189 @@
+"""Entering, uploading, editing and withdrawing offers."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Literal, get_args
+
+from fastapi import APIRouter, Response
+
+from app.auctions import gate
+from app.auctions.gate import Auction
+from app.console.formats import price_unit
+from app.console.inputs import Form, Input, inputs_of
+from app.console.rendering import page, see
+from app.console.visits import Keyed, Post, Posted
+from app.files.cells import as_text
+from app.files.errors import FileError
+from app.files.fields import alternatives
+from app.files.options import ReadOptions
+from app.files.sheet import read_sheet
+from app.files.validation import validate
+from app.offers import capacity, reading, stored
+from app.offers.book import Book
+from app.store.paging import Slice
+from app.web.bodies import OfferOptions
+from app.web.calls import Call
+from app.web.replies import etag, require_unchanged
+from clearing.documents.fields import Label, Name
+from clearing.documents.offers import Offer
+
+routes = APIRouter(prefix="/auctions/{auction_id}")
+
+Kind = Literal["response", "inertia", "loss_reduction", "generator", "renewable", "storage"]
+_MODELS = {get_args(m.model_fields["kind"].annotation)[0]: m for m in alternatives(Offer)}
+_PAGE = 100
+
+
+@routes.get("/offers")
+def list_offers(
+    call: Keyed, auction_id: Name, provider: Label = "", cursor: str | None = None
+) -> Response:
+    return _listing(call, auction_id, _upload_form(call), {}, provider, cursor)
+
+
+@routes.post("/offers")
+def upload_offers(call: Keyed, auction_id: Name, post: Posted) -> Response:
+    form, options = _upload_form(call).fill(post.fields), OfferOptions()
+    with form.catching(beside_inputs=False):
+        options, upload = validate(OfferOptions, form.read()), post.require_upload()
+        provider = options.provider or call.caller.provider
+        if upload.is_json:
+            new = reading.from_json(upload.json(), provider, call.settings)
+        else:
+            new = reading.from_table(upload.data, _find(call, auction_id).terms, options, provider)
+        with call.service.database.writing() as connection:
+            book = Book.open(connection, call.caller, call.settings, auction_id)
+            if post.fields.get("action") == "replace":
+                book.replace(call.caller.choose_provider(provider), None, new)
+            else:
+                book.add(new)
+        return see(f"/auctions/{auction_id}/offers", done="uploaded")
+    return _listing(call, auction_id, form, _refused_rows(post, options, form))
+
+
+@routes.get("/offers/new")
+def new_offer(call: Keyed, auction_id: Name, kind: Kind = "response") -> Response:
+    auction = _find(call, auction_id).require_open()
+    return _editor(call, auction, kind, _offer_form(call, auction, kind, is_new=True))
+
+
+@routes.post("/offers/new")
+def submit_offer(call: Keyed, auction_id: Name, post: Posted, kind: Kind = "response") -> Response:
+    auction = _find(call, auction_id)
+    form = _offer_form(call, auction, kind, is_new=True).fill(post.fields)
+    with form.catching():
+        new = reading.from_json(form.read() | {"kind": kind}, call.caller.provider, call.settings)
+        with call.service.database.writing() as connection:
+            Book.open(connection, call.caller, call.settings, auction.id).add(new)
+        return see(f"/auctions/{auction.id}/offers", done="saved")
+    return _editor(call, auction, kind, form)
+
+
+@routes.get("/offer")
+def edit_offer(call: Keyed, auction_id: Name, id: Name, provider: Name) -> Response:
+    auction, old = _find_offer(call, auction_id, id, provider)
+    form = _offer_form(call, auction, old.kind, is_new=False).show(old.model_dump())
+    return _editor(call, auction, old.kind, form, old, etag([stored.as_stored(old)]))
+
+
+@routes.post("/offer")
+def change_offer(call: Keyed, auction_id: Name, id: Name, provider: Name, post: Posted) -> Response:
+    auction, old = _find_offer(call, auction_id, id, provider)
+    form = _offer_form(call, auction, old.kind, is_new=False).fill(post.fields)
+    version, withdraws = post.fields.get("version", ""), post.fields.get("action") == "withdraw"
+    with form.catching():
+        document = form.read() | {"kind": old.kind}
+        new = [] if withdraws else [reading.replacing(old, document, call.settings)]
+        with call.service.database.writing() as connection:
+            book = Book.open(connection, call.caller, call.settings, auction.id)
+            current = stored.find(connection, call.caller, auction.id, id, provider)
+            require_unchanged(version, [stored.as_stored(current)])
+            book.replace(provider, [id], new)
+        return see(f"/auctions/{auction.id}/offers", done="withdrawn" if withdraws else "saved")
+    return _editor(call, auction, old.kind, form, old, version)
+
+
+def _find(call: Call, auction_id: str) -> Auction:
+    with call.reading() as connection:
+        return gate.find(connection, auction_id)
+
+
+def _find_offer(call: Call, auction_id: str, offer_id: str, provider: str) -> tuple[Auction, Offer]:
+    with call.reading() as connection:
+        auction = gate.find(connection, auction_id)
+        return auction, stored.find(connection, call.caller, auction.id, offer_id, provider)
+
+
+def _listing(
+    call: Call,
+    auction_id: str,
+    upload: Form,
+    cells: dict[int, list[str]],
+    provider: str = "",
+    cursor: str | None = None,
+) -> Response:
+    with call.reading() as connection:
+        auction, wanted = gate.find(connection, auction_id), Slice(_PAGE, cursor)
+        found = stored.listing(
+            connection, call.caller, auction.id, wanted, provider=provider or None
+        )
+        counts = capacity.offer_counts(connection, call.caller, auction.id)
+    return page(
+        call.request,
+        "offers",
+        upload.status or 200,
+        auction=auction,
+        offers=list(map(stored.OFFER.validate_json, found.items)),
+        cursor=found.next_cursor,
+        count=counts.get(provider, 0) if provider else sum(counts.values()),
+        kinds=_kinds(auction),
+        upload=upload,
+        cells=cells,
+    )
+
+
+def _editor(
+    call: Call, auction: Auction, kind: str, form: Form, old: Offer | None = None, version: str = ""
+) -> Response:
+    values = {"auction": auction, "kind": kind, "form": form, "old": old, "version": version}
+    return page(call.request, "offer", form.status or 200, **values)
+
+
+def _kinds(auction: Auction) -> list[str]:
+    clears_energy = any(period.demand_mw is not None for period in auction.terms.periods)
+    return list(get_args(Kind)[: None if clears_energy else 3])
+
+
+def _upload_form(call: Call) -> Form:
+    whose = Input("provider", help="For rows that name none, and whose offers are replaced.")
+    return Form([*([whose] if call.caller.is_operator else []), *inputs_of(ReadOptions)])
+
+
+def _offer_form(call: Call, auction: Auction, kind: str, *, is_new: bool) -> Form:
+    terms = auction.terms
+    hidden = {"kind"} | (set() if terms.products else {"product"})
+    hidden |= (
+        {"id", "provider"} if not is_new else set() if call.caller.is_operator else {"provider"}
+    )
+    losses = sorted({name for period in terms.periods for name in period.losses_mw})
+    inputs = {each.name: each for each in inputs_of(_MODELS[kind]) if each.name not in hidden}
+    for name, choices in (("product", terms.products), ("loss", losses)):
+        if name in inputs:
+            inputs[name] = replace(inputs[name], control="choice", choices=tuple(choices), help="")
+    unit = price_unit(kind, terms.currency)
+    inputs["price"] = replace(inputs["price"], own_unit=unit, help="It may be negative.")
+    example = ", ".join(period.id for period in terms.periods[:2])
+    inputs["periods"] = replace(inputs["periods"], help=f"Such as {example}. All by default.")
+    return Form(list(inputs.values()))
+
+
+def _refused_rows(post: Post, options: ReadOptions, form: Form) -> dict[int, list[str]]:
+    """What the rows at fault hold, to show beside their errors."""
+    numbers = {each.row for each in form.problems if each.row}
+    with suppress(FileError):
+        if numbers and post.upload:
+            rows = read_sheet(post.upload.data, options, lambda _: False).rows
+            return {
+                row.number: list(map(as_text, row.cells)) for row in rows if row.number in numbers
+            }
+    return {}

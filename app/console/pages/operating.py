@@ -1,0 +1,126 @@
+"""Running an auction: the book, forecasts, the gate, what-ifs, clearing and cancelling."""
+
+from dataclasses import replace
+from typing import Literal
+
+import sqlalchemy as sa
+from fastapi import APIRouter, Response
+
+from app.auctions import changes, gate
+from app.auctions.documents import (
+    AuctionChange,
+    ForecastChange,
+    ForecastChanges,
+    GridChange,
+    WhatIf,
+)
+from app.auctions.gate import Auction
+from app.clearings import requests
+from app.console.inputs import Form, Input, as_text, inputs_of
+from app.console.rendering import page, see
+from app.console.visits import Operator, Post, Posted
+from app.files.forecasts import read_forecasts
+from app.files.options import ReadOptions
+from app.files.validation import validate
+from app.offers import capacity
+from app.store.paging import Slice
+from app.web.calls import Call
+from clearing.documents.fields import Name
+from clearing.documents.terms import Rules
+
+routes = APIRouter(prefix="/auctions/{auction_id}/run")
+
+Action = Literal["clear", "what-if", "forecasts", "forecast-file", "gate", "cancel"]
+
+
+@routes.get("")
+def run_page(call: Operator, auction_id: Name) -> Response:
+    return _page(call, auction_id)
+
+
+@routes.post("/{action}")
+def act(call: Operator, auction_id: Name, action: Action, post: Posted) -> Response:
+    with call.reading() as connection:
+        form = _forms(gate.find(connection, auction_id))[action].fill(post.fields)
+    with form.catching():
+        with call.service.database.writing() as connection:
+            clearing_id = _do(connection, call, auction_id, action, form, post)
+        if clearing_id is None:
+            return see(f"/auctions/{auction_id}/run", done="saved")
+        call.service.dispatcher.wake()
+        return see(f"/clearings/{clearing_id}")
+    return _page(call, auction_id, {action: form})
+
+
+def _do(
+    connection: sa.Connection, call: Call, auction_id: str, action: Action, form: Form, post: Post
+) -> str | None:
+    """Gives the id of the clearing that it starts, if it starts one."""
+    caller, settings, typed = call.caller, call.settings, form.read()
+    if action == "clear":
+        limit_s = validate(Rules, typed).time_limit_s if typed else None
+        return requests.start(connection, caller, auction_id, limit_s).id
+    if action == "what-if":
+        whole = {name: typed.pop(name) for name in ("grid", "pricing") if name in typed}
+        what_if = validate(WhatIf, whole | {"periods": [typed]})
+        return requests.start_what_if(connection, caller, settings, auction_id, what_if).id
+    if action == "cancel":
+        requests.cancel(connection, caller, auction_id)
+        return None
+
+    auction = gate.lock(connection, auction_id).require_open()
+    if action == "gate":
+        closure = typed.get("gate_closure")
+        wanted = validate(AuctionChange, {"gate_closure": closure and f"{closure}Z"})
+        changes.change(connection, caller, auction, wanted)
+        return None
+    if action == "forecasts":
+        periods = changes.changed_periods(
+            auction.terms, validate(ForecastChanges, {"periods": [typed]}).periods
+        )
+    else:
+        options = validate(ReadOptions, typed)
+        periods = read_forecasts(post.require_upload().data, auction.terms, options)
+    changes.set_periods(connection, caller, settings, auction, periods)
+    return None
+
+
+def _page(call: Call, auction_id: str, refused: dict[Action, Form] | None = None) -> Response:
+    with call.reading() as connection:
+        auction = gate.find(connection, auction_id)
+        counts = capacity.offer_counts(connection, call.caller, auction.id)
+        clearings = requests.listing(connection, auction.id, Slice(20)).items
+    forms = _forms(auction) | (refused or {})
+    status = max(form.status or 200 for form in forms.values())
+    values = {"auction": auction, "counts": counts, "clearings": clearings, "forms": forms}
+    return page(call.request, "run", status, **values)
+
+
+def _forms(auction: Auction) -> dict[Action, Form]:
+    terms = auction.terms
+    figures = {each.name: each for each in inputs_of(ForecastChange)}
+    ids = tuple(period.id for period in terms.periods)
+    figures["id"] = Input("id", "choice", default="every period", choices=ids, own_label="period")
+    example = as_text(terms.periods[0].losses_mw) or "nuclear=1800"
+    figures["losses_mw"] = replace(figures["losses_mw"], help=f"By name, as in {example}.")
+    limits = [
+        replace(each, name=f"grid.{each.name}", own_label=each.label, default=as_text(current))
+        for each in inputs_of(GridChange)
+        for current in [getattr(terms.grid, each.name)]
+    ]
+    rules = {
+        each.name: replace(each, default=as_text(getattr(terms.rules, each.name)), help="")
+        for each in inputs_of(Rules)
+    }
+    closure = auction.gate_closure and f"{auction.gate_closure:%Y-%m-%dT%H:%M}"
+    gate_input = Input(
+        "gate_closure", "datetime-local", "Left empty, it closes when you clear.", own_unit="UTC"
+    )
+    return {
+        "clear": Form([rules["time_limit_s"]]),
+        "what-if": Form([*limits, rules["pricing"], *figures.values()], prefix="if-"),
+        "forecasts": Form(list(figures.values())),
+        "forecast-file": Form(list(inputs_of(ReadOptions))),
+        "gate": Form([gate_input]).show({"gate_closure": closure}),
+        "cancel": Form([]),
+    }

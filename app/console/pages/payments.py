@@ -1,0 +1,61 @@
+"""Awards with their reasons, statements and the settlement, on the page and as files."""
+
+from fastapi import APIRouter, Response
+
+from app.auctions import gate
+from app.console.rendering import page
+from app.console.visits import Keyed, Operator
+from app.files import export
+from app.results.views import Filter, ResultView
+from app.store.paging import Slice
+from app.web.replies import Wanted, download
+from clearing.documents.fields import Label, Name
+from clearing.documents.result import Award
+
+routes = APIRouter(prefix="/auctions/{auction_id}")
+
+_PAGE = 100
+
+
+@routes.get("/awards")
+def awards(
+    call: Keyed,
+    auction_id: Name,
+    form: Wanted,
+    provider: Label = "",
+    period: Label = "",
+    show: Label = "",
+    cursor: str | None = None,
+) -> Response:
+    filters: dict[str, Filter] = {"provider": provider or None, "period": period or None}
+    filters["won"] = {"winners": True, "losers": False}.get(show)
+    with call.reading() as connection:
+        result = ResultView.published(connection, call.caller, auction_id)
+        if form != "json":
+            return download(export.awards_table(result.parsed(Award, "awards", **filters)), form)
+        found = result.documents("awards", Slice(_PAGE, cursor), **filters)
+        auction = gate.find(connection, auction_id)
+    rows = list(map(Award.model_validate_json, found.items))
+    return page(call.request, "awards", auction=auction, awards=rows, cursor=found.next_cursor)
+
+
+@routes.get("/statement")
+def statement(
+    call: Keyed, auction_id: Name, form: Wanted, provider: Name | None = None
+) -> Response:
+    with call.reading() as connection:
+        found = ResultView.published(connection, call.caller, auction_id).statement(provider)
+        auction = gate.find(connection, auction_id)
+    if form != "json":
+        return download(export.statement_table(found), form)
+    return page(call.request, "statement", auction=auction, statement=found)
+
+
+@routes.get("/settlement")
+def settlement(call: Operator, auction_id: Name, form: Wanted) -> Response:
+    with call.reading() as connection:
+        found = ResultView.published(connection, call.caller, auction_id).settlement()
+        auction = gate.find(connection, auction_id)
+    if form != "json":
+        return download(export.settlement_table(found), form)
+    return page(call.request, "settlement", auction=auction, settlement=found)

@@ -1,0 +1,70 @@
+"""Pages and redirects."""
+
+from http import HTTPStatus
+from urllib.parse import urlencode
+
+import jinja2
+from fastapi import Request, Response
+from fastapi.responses import HTMLResponse, RedirectResponse
+
+from app.access.callers import ANONYMOUS
+from app.console import formats, sessions
+from app.console.visits import COOKIE
+from app.problems import Problem
+
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
+    "img-src 'self'; connect-src 'self'; form-action 'self'; base-uri 'none'; "
+    "frame-ancestors 'none'",
+    "Referrer-Policy": "same-origin",
+}
+# A link holds only the code, so that nobody can put words on a page.
+_DONE = {
+    "created": "The auction is open for offers.",
+    "saved": "Saved.",
+    "uploaded": "Every row of the file was stored.",
+    "withdrawn": "The offer is withdrawn.",
+    "revoked": "The key is revoked.",
+}
+
+
+def link(path: str, /, **query: object) -> str:
+    given = {name: value for name, value in query.items() if value not in (None, "")}
+    return f"{path}?{urlencode(given)}" if given else path
+
+
+_templates = jinja2.Environment(
+    loader=jinja2.PackageLoader("app.console"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_templates.filters |= formats.FILTERS
+_templates.globals |= {"link": link, "span": formats.span, "speed": formats.speed}
+
+
+def page(request: Request, name: str, status: int = 200, /, **values: object) -> Response:
+    shared = {
+        "me": getattr(request.state, "caller", ANONYMOUS),
+        "csrf": sessions.csrf_token(request.cookies.get(COOKIE, "")),
+        "done": _DONE.get(request.query_params.get("done", "")),
+        "query": dict(request.query_params),
+        "path": request.url.path,
+    }
+    html = _templates.get_template(f"{name}.html").render(shared | values)
+    return HTMLResponse(html, status, _HEADERS)
+
+
+def see(path: str, /, **query: object) -> Response:
+    return RedirectResponse(link(path, **query), 303)
+
+
+def error_page(request: Request, problem: Problem) -> Response:
+    if problem.code == "unauthenticated":
+        here = link(request.url.path, **request.query_params) if request.method == "GET" else None
+        return see("/sign-in", next=here)
+    title, request_id = HTTPStatus(problem.status).phrase, request.state.request_id
+    response = page(request, "error", problem.status, title=title, problem=problem, id=request_id)
+    response.headers.update(problem.headers or {})
+    return response
