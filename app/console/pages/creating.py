@@ -1,5 +1,6 @@
 """Creating an auction, from a form or from a market document."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -7,6 +8,7 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from fastapi import APIRouter, Response
+from pydantic import BaseModel
 
 from app.auctions import changes
 from app.console.inputs import Form, Input, inputs_of
@@ -68,13 +70,7 @@ def _create(call: Call, document: object) -> Response:
 
 
 def _form() -> Form:
-    parts = {"grid.": Grid, "periods.": Day, "rules.": Rules}
-    nested = [
-        replace(each, **{"name": name, "own_label": each.label} | _CHANGED.get(name, {}))
-        for prefix, model in parts.items()
-        for each in inputs_of(model)
-        for name in [prefix + each.name]
-    ]
+    nested = [*_part("grid", Grid), *_part("periods", Day), *_part("rules", Rules)]
     gate = "In the day's time zone. Left empty, it closes when you clear."
     products = "Each as its delay + its ramp in seconds: fast=0.5+0.5, slow=0+10."
     return Form(
@@ -86,6 +82,12 @@ def _form() -> Form:
             *nested,
         ]
     )
+
+
+def _part(name: str, model: type[BaseModel]) -> Iterator[Input]:
+    for each in inputs_of(model):
+        nested = replace(each, name=f"{name}.{each.name}", own_label=each.label)
+        yield replace(nested, **_CHANGED.get(nested.name, {}))
 
 
 def _document(typed: dict[str, Any]) -> dict[str, Any]:

@@ -44,7 +44,9 @@ def show_provider(call: Operator, name: Name) -> Response:
 def qualify(call: Operator, name: Name, post: Posted) -> Response:
     form, version = _limits_form().fill(post.fields), post.fields.get("version", "")
     with form.catching():
-        limits = form.read() | ({"losses": []} if form.typed.get("losses") == "-" else {})
+        limits = form.read()
+        if limits.get("losses") == ["-"]:
+            limits["losses"] = []
         qualification = validate(Qualification, limits)
         with call.service.database.writing() as connection:
             require_unchanged(version, [registry.find(connection, call.caller, name, lock=True)])

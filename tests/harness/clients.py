@@ -1,0 +1,62 @@
+"""The API as its users call it."""
+
+import secrets
+
+import httpx
+
+from tests.clearing.markets import market
+from tests.harness.processes import OPERATOR_KEY
+
+
+class Client(httpx.Client):
+    def __init__(self, url, key=OPERATOR_KEY, name=None):
+        headers = {"Authorization": f"Bearer {key}"} if key else {}
+        # Plain HTTP on loopback. Loading certificates would cost more than most tests.
+        super().__init__(base_url=url, headers=headers, timeout=120, trust_env=False, verify=False)
+        self.url, self.key, self.name = url, key, name
+
+    def provider(self, **qualification):
+        name = f"co-{secrets.token_hex(4)}"
+        made = ok(self.post("/v1/providers", json={"name": name, "qualification": qualification}))
+        return Client(self.url, made["api_key"], name)
+
+    def auction(self, document=None, **fields):
+        """The path of a new auction."""
+        made = ok(self.post("/v1/auctions", json=(document or market()) | fields))
+        return f"/v1/auctions/{made['id']}"
+
+    def clear(self, auction):
+        clearing = ok(self.post(f"{auction}/clearings?wait=100"))
+        assert clearing["state"] == "done", clearing
+        return clearing
+
+    def items(self, path, **params):
+        page = ok(self.get(path, params=params))
+        items = page["items"]
+        while page["next"]:
+            page = ok(self.get(page["next"]))
+            items += page["items"]
+        return items
+
+    def ids(self, auction):
+        return [offer["id"] for offer in self.items(f"{auction}/offers")]
+
+
+def own(offer):
+    """An offer as its provider sends it."""
+    return {name: value for name, value in offer.items() if name != "provider"}
+
+
+def ok(response):
+    assert response.is_success, response.text
+    return response.json()
+
+
+def refused(response, status, *words):
+    assert response.status_code == status, response.text
+    assert response.headers["content-type"] == "application/problem+json"
+    problem = response.json()
+    assert problem["status"] == status
+    for word in words:
+        assert word in problem["detail"]
+    return problem

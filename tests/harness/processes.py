@@ -1,0 +1,107 @@
+"""Real freqclear processes on loopback."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import httpx
+import psutil
+
+FREQCLEAR = str(Path(sys.executable).with_name("freqclear"))
+OPERATOR_KEY = "operator-key-for-tests"
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def until(condition, what, timeout_s=90):
+    """The condition's first true value. The timeout only keeps a broken test from hanging."""
+    deadline = time.monotonic() + timeout_s
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.05)
+    return value
+
+
+def environment(**settings):
+    inherited = {name: v for name, v in os.environ.items() if not name.startswith("FREQCLEAR_")}
+    return inherited | {f"FREQCLEAR_{name.upper()}": str(v) for name, v in settings.items()}
+
+
+def run(*arguments, cwd=None, stdin=None, **settings):
+    return subprocess.run(
+        [FREQCLEAR, *map(str, arguments)],
+        env=environment(**settings),
+        cwd=cwd,
+        input=stdin,
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
+
+
+def is_running(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+class Process:
+    def __init__(self, folder, *arguments, wrapper=(), **settings):
+        self.folder, self.settings = folder, {"operator_key": OPERATOR_KEY} | settings
+        self.command = [*wrapper, FREQCLEAR, *map(str, arguments)]
+        self.log = folder / f"{arguments[0]}-{os.urandom(4).hex()}.log"
+        self.start()
+
+    def start(self):
+        with self.log.open("a") as log:
+            env = environment(**self.settings)
+            self.popen = subprocess.Popen(
+                self.command, env=env, cwd=self.folder, stdout=log, stderr=log
+            )
+
+    def solvers(self):
+        with suppress(psutil.Error):
+            return list(filter(is_running, psutil.Process(self.popen.pid).children()))
+        return []
+
+    def events(self):
+        lines = self.log.read_text().splitlines(keepends=True)
+        return [json.loads(line) for line in lines if line[0] == "{" and line.endswith("}\n")]
+
+    def kill(self):
+        self.popen.kill()
+        self.popen.wait()
+
+    def stop(self):
+        self.popen.terminate()
+        return self.popen.wait(60)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.kill()
+
+
+class Api(Process):
+    def __init__(self, folder, **settings):
+        port = free_port()
+        self.url = f"http://127.0.0.1:{port}"
+        super().__init__(folder, "serve", "--port", port, **settings)
+
+    def ready(self):
+        def answers():
+            assert self.popen.poll() is None, self.log.read_text()
+            with suppress(httpx.TransportError):
+                return httpx.get(f"{self.url}/healthz", trust_env=False, verify=False).is_success
+
+        until(answers, "the API")
+        return self

@@ -1,0 +1,61 @@
+"""Data that a release stored opens, whole, in this one."""
+
+import gzip
+import json
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import psycopg
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.runtime.migration import MigrationContext
+
+from app.store.database import Database, DatabaseError
+from app.store.migrate import migrate
+from app.store.schema import metadata
+from tests.harness.clients import Client, ok
+from tests.harness.processes import Api
+
+FOLDER = Path(__file__).parent
+RELEASES = [path.name[len("sqlite-") : -len(".json.gz")] for path in FOLDER.glob("sqlite-*")]
+
+
+def holds(new, old):
+    """A later release may add fields."""
+    if isinstance(old, dict):
+        return all(name in new and holds(new[name], value) for name, value in old.items())
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(holds, new, old))
+    return new == old
+
+
+@pytest.mark.parametrize("release", sorted(RELEASES))
+def test_a_released_database_gives_the_same_replies(release, database_kind, database_url, tmp_path):
+    stored = json.loads(
+        gzip.decompress((FOLDER / f"{database_kind}-{release}.json.gz").read_bytes())
+    )
+    if database_kind == "sqlite":
+        with closing(sqlite3.connect(database_url.removeprefix("sqlite:///"))) as connection:
+            connection.executescript(stored["sql"])
+    else:
+        with psycopg.connect(database_url) as connection:
+            connection.execute(stored["sql"])
+
+    with Api(tmp_path, database_url=database_url) as api:
+        operator, auction = Client(api.ready().url), stored["open_auction"]
+        for path, reply in stored["replies"].items():
+            assert holds(ok(operator.get(path)), reply), path
+        assert Client(api.url, stored["provider_key"]).ids(auction) == ["r"]
+        assert operator.clear(auction)["result"]["cost"] == 2 * 1000 * 3
+
+
+def test_the_migrations_give_the_schema_and_refuse_a_later_one(database_url):
+    database = Database(database_url)
+    migrate(database)
+    with database.writing() as connection:
+        assert compare_metadata(MigrationContext.configure(connection), metadata) == []
+        connection.exec_driver_sql("UPDATE alembic_version SET version_num = '9999'")
+    with pytest.raises(DatabaseError, match="later release"):
+        migrate(database)
+    database.engine.dispose()

@@ -1,0 +1,106 @@
+"""Every route, as nobody, another provider, the owner and the operator."""
+
+import pytest
+
+from tests.harness.clients import Client, refused
+from tests.service.walkthrough import SEALED, Stage, operations_of
+
+PUBLIC = 200, 200, 200, 200
+KEYED = 401, 200, 200, 200
+
+
+def operator_only(status):
+    return 401, 403, 403, status
+
+
+STATUSES = {
+    "register_provider": operator_only(201),
+    "list_providers": operator_only(200),
+    "get_provider": (401, 404, 200, 200),
+    "qualify_provider": operator_only(200),
+    "rotate_key": (401, 404, 201, 201),
+    "revoke_key": operator_only(204),
+    "create_auction": operator_only(201),
+    "list_auctions": PUBLIC,
+    "get_auction": PUBLIC,
+    "change_auction": operator_only(200),
+    "update_forecasts": operator_only(200),
+    "cancel_auction": operator_only(200),
+    "get_market": operator_only(200),
+    "submit_offers": (401, 403, 201, 201),
+    "list_offers": KEYED,
+    "replace_offers": (401, 403, 200, 200),
+    "get_offer": (401, 404, 200, 200),
+    "replace_offer": (401, 404, 200, 200),
+    "withdraw_offer": (401, 404, 204, 204),
+    "get_offer_template": PUBLIC,
+    "start_clearing": operator_only(200),
+    "start_what_if": operator_only(200),
+    "list_clearings": operator_only(200),
+    "get_clearing": operator_only(200),
+    "get_clearing_input": operator_only(200),
+    "list_awards": KEYED,
+    "list_prices": PUBLIC,
+    "price_response": PUBLIC,
+    "list_security": PUBLIC,
+    "list_make_whole": KEYED,
+    "list_commitment": KEYED,
+    "get_statement": (401, 403, 200, 200),
+    "get_settlement": operator_only(200),
+    "list_history": KEYED,
+    "simulate_scenario": KEYED,
+    "simulate_period": operator_only(200),
+    "get_frequency": PUBLIC,
+    "find_fastest_ramp": KEYED,
+    "check_health": PUBLIC,
+    "check_readiness": PUBLIC,
+    "get_metrics": PUBLIC,
+}
+
+
+@pytest.fixture(scope="module")
+def operations(anyone):
+    return operations_of(anyone)
+
+
+@pytest.fixture(scope="module")
+def cleared(operator):
+    return Stage(operator).cleared()
+
+
+def test_no_route_is_missing_from_the_table(operations):
+    assert operations.keys() == STATUSES.keys()
+
+
+@pytest.mark.parametrize("name", STATUSES)
+def test_who_may_call(name, operations, cleared, anyone, operator):
+    roles, rival = ("nobody", "rival", "owner", "operator"), operator.provider()
+    for role, status in zip(roles, STATUSES[name], strict=True):
+        stage = cleared.for_operation(name)
+        client = {"nobody": anyone, "rival": rival, "owner": stage.owner}.get(role, operator)
+        reply = stage.send(client, *operations[name])
+        assert (role, reply.status_code) == (role, status), reply.text
+        if reply.is_success and role != "operator":
+            assert "gas-co" not in reply.text
+        if reply.is_success and role in ("nobody", "rival"):
+            assert not [each for each in SEALED if each in stage.as_in_examples(reply.text)]
+
+
+@pytest.mark.parametrize("header", ["Bearer wrong", "Bearer", "Basic b3A6b3A=", ""])
+def test_a_bad_key_is_refused_even_where_none_is_needed(anyone, header):
+    reply = anyone.get("/v1/auctions", headers={"Authorization": header})
+    refused(reply, 401)
+    assert reply.headers["www-authenticate"] == "Bearer"
+
+
+def test_logs_hold_request_ids_and_nothing_sealed(api, operator):
+    stage = Stage(operator)
+    owner = Client(api.url, stage.owner.key)
+    owner.get(f"{stage.auction}/offers/fast", headers={"X-Request-ID": "mine-1"})
+    owner.put(f"{stage.auction}/offers/fast", json={"price": 31337.5})
+    owner.get("/healthz")
+    (line,) = [event for event in api.events() if event.get("request_id") == "mine-1"]
+    assert (line["status"], line["role"]) == (200, "provider")
+    seen = api.log.read_text() + operator.get("/metrics").text
+    for secret in (owner.key, operator.key, stage.owner.name, "31337.5", "offers/fast"):
+        assert secret not in seen

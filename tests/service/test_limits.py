@@ -1,0 +1,106 @@
+"""Past a limit the refusal is clear, also with 1 GB of memory."""
+
+import gzip
+import io
+import json
+import sys
+import zipfile
+
+import pytest
+
+from tests.clearing.markets import market, period, response
+from tests.harness.clients import Client, ok, own, refused
+from tests.harness.processes import Api
+
+MIB = 2**20
+LIMITS = {"max_offers": 40, "max_offer_periods": 120, "max_speeds": 12, "max_periods": 5}
+
+
+@pytest.fixture(scope="module")
+def operator(tmp_path_factory):
+    if sys.platform != "linux":
+        pytest.skip("needs prlimit, to cap memory")
+    cap = "prlimit", f"--data={1024 * MIB}"
+    with Api(tmp_path_factory.mktemp("limits"), wrapper=cap, **LIMITS) as api:
+        yield Client(api.ready().url)
+
+
+def swollen_workbook(template):
+    packed = io.BytesIO()
+    with (
+        zipfile.ZipFile(io.BytesIO(template)) as old,
+        zipfile.ZipFile(packed, "w", 8, compresslevel=1) as new,
+    ):
+        for name in old.namelist():
+            before, mark, after = old.read(name).partition(b"<sheetData>")
+            with new.open(name, "w") as part:
+                part.writelines([before, mark, *[b" " * MIB] * (210 if mark else 0), after])
+    return packed.getvalue()
+
+
+BODIES = {
+    "declared": (lambda _: b" " * 65 * MIB, 413, "over the limit"),
+    "streamed": (lambda _: (b" " * MIB for _ in range(65)), 413, "over the limit"),
+    "gzip": (lambda _: gzip.compress(b" " * 16 * MIB, 1) * 100, 413, "64 MiB, unpacked"),
+    "xlsx": (swollen_workbook, 413, "200 MiB, unpacked"),
+    "nested": (lambda _: b"[" * 100_000 + b"]" * 100_000, 422, "nested"),
+    "values": (lambda _: b"[" + b"{}," * 20 * MIB + b"{}]", 422, "names and values"),
+    "fields": (lambda _: json.dumps(dict.fromkeys(range(300_000), 0)), 422, "values"),
+    "rows": (lambda _: b"id,kind,price\n" + b"a,b,1\n" * 10 * MIB, 422, "limit"),
+    "text": (lambda _: json.dumps(own(response("x" * 60 * MIB, 1, 1))), 422, "200 characters"),
+}
+
+
+@pytest.mark.parametrize("name", BODIES)
+def test_a_vast_body_is_refused_in_few_words(operator, name):
+    make, status, words = BODIES[name]
+    auction, provider = operator.auction(), operator.provider()
+    body = make(operator.get("/v1/offer-template?format=xlsx").content)
+    reply = provider.post(f"{auction}/offers", content=body)
+    refused(reply, status, words)
+    assert len(reply.content) < 5000
+    assert provider.ids(auction) == []
+
+
+@pytest.mark.parametrize(
+    ("offers", "words"),
+    [
+        ([response(f"o{n}", 1, 1, periods=["p1"]) for n in range(11)], "10 offers"),
+        ([response(f"o{n}", 1, 1) for n in range(7)], "30 offers x periods"),
+        ([response(f"o{n}", 1, 1, n) for n in range(4)], "3 distinct speeds"),
+    ],
+)
+def test_a_provider_may_use_only_its_share(operator, offers, words):
+    auction = operator.auction(market(periods=[period(n) for n in range(1, 6)]))
+    provider, (*fitting, beyond) = operator.provider(), map(own, offers)
+    ok(provider.post(f"{auction}/offers", json=fitting))
+    assert (
+        refused(provider.post(f"{auction}/offers", json=beyond), 422, words)["code"] == "over-limit"
+    )
+    ok(operator.provider().post(f"{auction}/offers", json=beyond))
+    provider.delete(f"{auction}/offers/o0")
+    ok(provider.post(f"{auction}/offers", json=beyond))
+
+
+def test_an_auction_has_limits_of_its_own(operator):
+    full = [response(f"o{n}", 1, 1, provider=f"co{n % 4}") for n in range(40)]
+    auction = operator.auction(market(*full))
+    refused(
+        operator.post(f"{auction}/offers", json=response("o", 1, 1)), 422, "auction", "40 offers"
+    )
+    refused(
+        operator.post("/v1/auctions", json=market(periods=list(map(period, range(6))))),
+        422,
+        "6 periods",
+    )
+
+
+def test_each_key_has_its_own_rate(tmp_path):
+    with Api(tmp_path, requests_per_minute=3) as api:
+        operator = Client(api.ready().url)
+        busy, quiet = operator.provider(), operator.provider()
+        replies = [busy.get("/v1/auctions") for _ in range(5)]
+        assert [reply.status_code for reply in replies[:3]] == [200] * 3
+        refused(replies[-1], 429, "3 requests a minute")
+        assert 0 < int(replies[-1].headers["retry-after"]) <= 20
+        assert quiet.get("/v1/auctions").is_success

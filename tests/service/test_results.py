@@ -1,0 +1,115 @@
+"""A cleared auction, as each caller reads it."""
+
+import csv
+import io
+import json
+from decimal import Decimal
+from hashlib import sha256
+from types import SimpleNamespace
+
+import openpyxl
+import pytest
+
+from clearing import Market, Result, verify
+from tests.clearing.markets import assert_expected, case, market, period, response
+from tests.harness.clients import ok, own, refused
+from tests.paths import shared
+
+FORMULA = '=HYPERLINK("x")'
+
+
+@pytest.fixture(scope="module")
+def day(operator):
+    """1,000 MW for two hours: 400 from one provider, and 600 of the other's at 5."""
+    auction = operator.auction(market(periods=[period(1), period(2)]))
+    cheap, dear = operator.provider(), operator.provider()
+    ok(cheap.post(f"{auction}/offers", json=own(response(FORMULA, 400, 2, 1))))
+    ok(dear.post(f"{auction}/offers", json=[own(response(f"at{p}", 900, p, 1)) for p in (5, 8)]))
+    clearing = operator.clear(auction)
+    return SimpleNamespace(auction=auction, cheap=cheap, dear=dear, clearing=clearing)
+
+
+def test_a_provider_reads_its_own_awards_with_reasons(day):
+    rows = day.dear.items(f"{day.auction}/awards", period="p1", limit=1)
+    assert [(r["offer"], r["volume"], r["price"], r["reason"]) for r in rows] == [
+        ("at5", 600, 5, "marginal"),
+        ("at8", 0, 5, "too_dear"),
+    ]
+    assert len(day.dear.items(f"{day.auction}/awards", won=False)) == 2
+    assert day.dear.items(f"{day.auction}/awards", provider=day.cheap.name) == []
+
+
+def test_statements_add_up_to_the_settlement(day, operator):
+    totals = [ok(each.get(f"{day.auction}/statement"))["total"] for each in (day.cheap, day.dear)]
+    assert totals == ["4000.00", "6000.00"]
+    assert Decimal(ok(operator.get(f"{day.auction}/settlement"))["total"]) == 10_000
+
+
+def test_downloads_keep_text_as_text(day):
+    as_csv = day.cheap.get(f"{day.auction}/awards", headers={"Accept": "text/csv"}).text
+    assert [row["offer"] for row in csv.DictReader(io.StringIO(as_csv))] == [f"'{FORMULA}"] * 2
+    workbook = day.cheap.get(f"{day.auction}/statement?format=xlsx").content
+    cell = openpyxl.load_workbook(io.BytesIO(workbook)).active["B2"]
+    assert (cell.value, cell.data_type) == (FORMULA, "s")
+
+
+def test_only_the_operator_sees_response_by_shape(day, operator):
+    (public,) = day.cheap.items(f"{day.auction}/security", period="p1")
+    (whole,) = operator.items(f"{day.auction}/security", period="p1")
+    assert whole.pop("response") == [{"delay_s": 0, "delivery_time_s": 1, "mw": 1000}]
+    assert whole == public
+
+
+def test_a_repeat_gives_the_same_clearing_and_the_result_stands(day, operator):
+    assert operator.clear(day.auction) == day.clearing
+    refused(operator.post(f"{day.auction}/cancellation"), 409, "stands")
+
+
+def test_a_clearing_can_be_audited(day, operator):
+    stored = operator.get(f"/v1/clearings/{day.clearing['id']}/market").content
+    assert sha256(stored).hexdigest() == day.clearing["input_sha256"]
+    assert stored == operator.get(f"{day.auction}/market").content
+    assert {"freqclear", "scip", "highspy", "cvxpy"} <= day.clearing["versions"].keys()
+    assert verify(Market.model_validate_json(stored), Result(**day.clearing["result"])) == []
+
+
+def test_any_speed_has_a_price_and_the_period_a_curve(operator, anyone):
+    # 1800^2 x 10 / (2 R) = 2 x 180,000 x 0.8 / 50 gives R = 2812.5, and the nadir is at 6.4 s.
+    document = market(response("r", 5000, 10), periods=[period(1, 1800, 180_000)])
+    operator.clear(auction := operator.auction(document))
+
+    def price(**shape):
+        return anyone.items(f"{auction}/prices/response", **shape)[0]["price"]
+
+    # A MW is worth the energy that it gives by the nadir: 6.4^2 / 20 MW.s earns 10.
+    assert price(delay_s=1, delivery_time_s=0) == pytest.approx(10 * 5.4 / 2.048, rel=1e-4)
+    assert price(delay_s=7, delivery_time_s=1) == 0
+    curve = ok(anyone.get(f"{auction}/frequency?period=p1"))
+    assert min(curve["frequency_hz"]) == pytest.approx(curve["limit_hz"], abs=0.002)
+    run = ok(operator.post(f"{auction}/simulations", json={"period": "p1", "loss_mw": 900}))
+    assert run["nadir_deviation_hz"] == pytest.approx(0.8 / 4, rel=1e-5)
+    refused(
+        operator.post(f"{auction}/simulations", json={"period": "p1", "samples": 1}), 422, "samples"
+    )
+
+
+def test_an_energy_market_clears_through_the_service(operator):
+    auction = operator.auction(case("energy/commitment"))
+    result = Result(**operator.clear(auction)["result"])
+    assert_expected(result, case("energy.expected")["commitment"])
+    assert len(operator.items(f"{auction}/commitment")) == len(result.commitment) > 0
+
+
+@pytest.mark.parametrize("name", ["nem-raise", "fcr-france", "gb-day"])
+def test_real_markets_over_http(operator, anyone, name):
+    document = json.loads(shared(f"cases/real/{name}.json").read_text())
+    offers = document.pop("offers")
+    auction = operator.auction(document)
+    ok(operator.post(f"{auction}/offers", json=offers))
+    queried = operator.clear(auction)["result"] | {
+        "awards": operator.items(f"{auction}/awards"),
+        "prices": anyone.items(f"{auction}/prices"),
+        "security": anyone.items(f"{auction}/security"),
+    }
+    expected = json.loads(shared("cases/real.expected.json").read_text())[name]
+    assert_expected(Result(**queried), expected)

@@ -1,0 +1,96 @@
+"""Sends each route's example from /docs to a small auction.
+
+`python -m tests.service.walkthrough` records the replies as the examples' new replies.
+"""
+
+import json
+import re
+import secrets
+import tempfile
+from pathlib import Path
+
+from tests.clearing.markets import response
+from tests.harness.clients import Client, ok
+from tests.harness.processes import Api
+from tests.paths import ROOT
+
+FILE = ROOT / "app" / "web" / "examples.json"
+EXAMPLES = json.loads(FILE.read_text())
+SEALED = "battery-co", '"fast"'
+
+_NEED_THE_GATE_OPEN = {
+    *("change_auction", "update_forecasts", "cancel_auction", "qualify_provider"),
+    *("submit_offers", "replace_offers", "replace_offer", "withdraw_offer"),
+    *("rotate_key", "revoke_key", "register_provider"),
+}
+
+
+def operations_of(client):
+    paths = ok(client.get("/openapi.json"))["paths"]
+    return {
+        operation["operationId"]: (method, path, operation)
+        for path, methods in paths.items()
+        for method, operation in methods.items()
+    }
+
+
+class Stage:
+    """The examples' auction and providers, under names of their own."""
+
+    def __init__(self, operator):
+        self.operator, self.owner = operator, operator.provider()
+        self.names = {"battery-co": self.owner.name, "hydro-co": secrets.token_hex(4)}
+        offers = [
+            *EXAMPLES["replace_offers"]["body"],
+            response("gas", 2500, 3.5, provider="gas-co"),
+        ]
+        document = self._own(EXAMPLES["create_auction"]["body"] | {"offers": offers})
+        self.auction = operator.auction(document)
+        self.names[EXAMPLES["get_auction"]["parameters"]["auction"]] = self.auction.split("/")[-1]
+
+    def cleared(self):
+        clearing = self.operator.clear(self.auction)
+        self.names[EXAMPLES["get_clearing"]["parameters"]["clearing"]] = clearing["id"]
+        return self
+
+    def for_operation(self, name):
+        return Stage(self.operator) if name in _NEED_THE_GATE_OPEN else self
+
+    def send(self, client, method, path, operation):
+        example = self._own(EXAMPLES[operation["operationId"]])
+        parameters = example.get("parameters", {})
+        query = {name: value for name, value in parameters.items() if f"{{{name}}}" not in path}
+        url = path.format(**parameters)
+        return client.request(method, url, params=query, json=example.get("body"))
+
+    def as_in_examples(self, text):
+        for usual, own in self.names.items():
+            text = text.replace(own, usual)
+        return text
+
+    def _own(self, document):
+        text = json.dumps(document)
+        for usual, own in self.names.items():
+            text = text.replace(usual, own)
+        return json.loads(text)
+
+
+def record(operator):
+    cleared = Stage(operator).cleared()
+    for name, route in sorted(operations_of(operator).items(), key=lambda x: x[0][:4] != "list"):
+        stage = cleared.for_operation(name)
+        reply = stage.send(operator, *route).raise_for_status()
+        text = re.sub(r"fc_[\w-]+", "fc_...", stage.as_in_examples(reply.text))
+        if text.startswith("{"):
+            EXAMPLES[name]["reply"] = json.loads(
+                text.replace(operator.url, "http://localhost:8000")
+            )
+        elif text:
+            EXAMPLES[name]["reply"] = "".join(text.splitlines(keepends=True)[-3:])
+    lines = (f" {json.dumps(name)}: {json.dumps(each)}" for name, each in EXAMPLES.items())
+    FILE.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder, Api(Path(folder)) as api:
+        record(Client(api.ready().url))
