@@ -1,0 +1,74 @@
+"""The docs' commands run, their links lead somewhere, and their tables are the product's."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from typing import get_args
+
+import openpyxl
+import pytest
+
+from app.problems import STATUSES
+from clearing.documents.result import Reason
+from tests.docs.tables import PAGES, with_tables
+from tests.harness.processes import OPERATOR_KEY, Api, environment
+from tests.paths import ROOT
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def run_page(name, folder, **variables):
+    (folder / "examples").symlink_to(ROOT / "examples")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    done = subprocess.run(
+        ["bash", "-euo", "pipefail", "-c", "".join(blocks(ROOT / "docs" / name, "sh"))],
+        env=environment() | {"PATH": path, "no_proxy": "127.0.0.1"} | variables,
+        cwd=folder,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
+def test_the_tutorial(tmp_path):
+    with Api(tmp_path) as api:
+        printed = run_page("tutorial.md", tmp_path, URL=api.ready().url, OPERATOR_KEY=OPERATOR_KEY)
+    assert "north-fast,response,p1,100.0,12.0,4800.0,in_the_money" in printed
+    assert "north-slow,response,p1,0.0,4.0,0.0,sibling_won" in printed
+    assert "south-fast,response,p1,0.0,12.0,0.0,too_dear" in printed
+    assert printed.endswith("28800.00\n")
+    _, *lines = openpyxl.load_workbook(tmp_path / "statement.xlsx").active.values
+    assert [line[-1] for line in lines] == [100 * 12 * 4] * 6
+
+
+@pytest.mark.parametrize(("name", "words"), [("cli.md", "The result holds"), ("files.md", "north")])
+def test_a_pages_commands(name, words, tmp_path):
+    assert words in run_page(name, tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_tables_links_and_python(page, monkeypatch):
+    text = page.read_text()
+    assert text == with_tables(text), "run python -m tests.docs.tables"
+    for path, _, anchor in (x.partition("#") for x in re.findall(r"\]\((?!http)(.+?)\)", text)):
+        target = page.parent / (path or page.name)
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in titles]
+    monkeypatch.chdir(ROOT)
+    for code in blocks(page, "python"):
+        exec(code, {})
+
+
+@pytest.mark.parametrize(("name", "codes"), [("documents.md", get_args(Reason)), ("api.md", STATUSES)])
+def test_every_stable_code_is_listed(name, codes):
+    text = (ROOT / "docs" / name).read_text()
+    assert [code for code in codes if f"`{code}`" not in text] == []
