@@ -16,7 +16,9 @@ _TABLE = re.compile(r"(<!-- fields (\S+)(?: less (\S+))? -->\n)(?:\|.*\n)*")
 def _default(field):
     if field.is_required():
         return "required"
-    value = field.default.get_secret_value() if isinstance(field.default, SecretStr) else field.default
+    value = (
+        field.default.get_secret_value() if isinstance(field.default, SecretStr) else field.default
+    )
     if field.default_factory or value in (None, "", []):
         return ""
     return f"`{value if isinstance(value, str) else json.dumps(value).removesuffix('.0')}`"

@@ -68,7 +68,9 @@ def test_a_pages_tables_links_and_python(page, monkeypatch):
         exec(code, {})
 
 
-@pytest.mark.parametrize(("name", "codes"), [("documents.md", get_args(Reason)), ("api.md", STATUSES)])
+@pytest.mark.parametrize(
+    ("name", "codes"), [("documents.md", get_args(Reason)), ("api.md", STATUSES)]
+)
 def test_every_stable_code_is_listed(name, codes):
     text = (ROOT / "docs" / name).read_text()
     assert [code for code in codes if f"`{code}`" not in text] == []

@@ -1,0 +1,78 @@
+import json
+import os
+import pty
+import subprocess
+import sys
+from contextlib import suppress
+
+import pytest
+
+from tests.clearing.markets import cleared, market, response
+from tests.harness.processes import FREQCLEAR, run
+
+MARKET = market(response("r", 2000, 3))
+
+
+def test_json_is_alone_on_standard_output_and_a_shortfall_is_a_result():
+    done = run("clear", "-", "--json", stdin=json.dumps(market(response("r", 600, 3))))
+    assert (done.returncode, done.stderr) == (0, "")
+    assert json.loads(done.stdout)["security"][0]["shortfall_mw"] == 400
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (json.dumps(market(response("r", -1, 3))), "offers[0].max_mw: offer 'r':"),
+        ('{"grid": }', "not valid JSON at line 1"),
+    ],
+)
+def test_bad_input_exits_with_2(text, words):
+    done = run("clear", "-", stdin=text)
+    assert (done.returncode, done.stdout) == (2, "")
+    assert words in done.stderr
+
+
+def test_verify_exits_with_1_and_imports_no_solver(tmp_path):
+    (tmp_path / "market.json").write_text(json.dumps(MARKET))
+    tampered = cleared(MARKET).model_copy(update={"cost": 1.0})
+    (tmp_path / "result.json").write_text(tampered.model_dump_json())
+    done, imported = with_imports("verify", tmp_path / "market.json", tmp_path / "result.json")
+    assert done.returncode == 1
+    assert "error: cost is 1, but the awards cost 3000" in done.stderr
+    assert not imported & {"cvxpy", "highspy", "pyscipopt"}
+
+
+def test_help_imports_nothing_slow():
+    done, imported = with_imports("--help")
+    assert "Clear a market" in done.stdout
+    assert "typer" in imported
+    assert not imported & {"cvxpy", "numpy", "scipy", "sqlalchemy", "fastapi"}
+
+
+def with_imports(*arguments):
+    command = [sys.executable, "-X", "importtime", FREQCLEAR, *arguments]
+    done = subprocess.run(command, capture_output=True, text=True)
+    return done, {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+
+
+def test_a_terminal_shows_the_stage(tmp_path):
+    (tmp_path / "market.json").write_text(json.dumps(MARKET))
+    screen, terminal = pty.openpty()
+    command, shown = [FREQCLEAR, "clear", tmp_path / "market.json"], b""
+    env = os.environ | {"TERM": "xterm"}
+    with subprocess.Popen(command, stderr=terminal, stdout=subprocess.DEVNULL, env=env):
+        os.close(terminal)
+        with suppress(OSError):  # How Linux says that the other end has closed.
+            while more := os.read(screen, 4096):
+                shown += more
+    os.close(screen)
+    assert b"reading" in shown
+    assert b"gap 0.000%" in shown
+
+
+def test_the_demo_clears_over_http_and_touches_no_real_database(tmp_path):
+    done = run("demo", "--once", "--port", 0, cwd=tmp_path, database_url="sqlite:///real.db")
+    assert done.returncode == 0, done.stderr
+    for words in ("Cleared: cost", "Awards", "Prices", "operator", "fc_", "http://127.0.0.1:"):
+        assert words in done.stdout
+    assert list(tmp_path.iterdir()) == []

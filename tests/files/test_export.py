@@ -1,0 +1,34 @@
+import csv
+import io
+
+import openpyxl
+import pytest
+
+from app.files.export import Table, render, template_table
+from app.files.offers import read_offers
+from app.files.options import ReadOptions
+from clearing import Market
+from tests.clearing.markets import market
+
+TEXTS = ["=1+1", "+1", "-1", "@SUM(A1)", "a;=1+1", "#N/A", "Café"]
+TABLE = Table("awards", ["offer", "price"], [[text, -2.5] for text in TEXTS])
+
+
+def test_text_stays_text_in_csv():
+    _, *rows = csv.reader(io.StringIO(render(TABLE, "csv").decode("utf-8-sig")))
+    expected = "'=1+1", "'+1", "'-1", "'@SUM(A1)", "a;'=1+1", "#N/A", "Café"
+    assert rows == [[text, "-2.5"] for text in expected]
+
+
+def test_text_stays_text_in_xlsx():
+    _, *rows = openpyxl.load_workbook(io.BytesIO(render(TABLE, "xlsx"))).active.rows
+    assert [(a.value, a.data_type, b.value) for a, b in rows] == [(x, "s", -2.5) for x in TEXTS]
+
+
+@pytest.mark.parametrize("form", ["csv", "xlsx"])
+def test_the_template_loads_and_sells_nothing(form):
+    rows = read_offers(render(template_table(), form), Market(**market()), ReadOptions(), "co")
+    assert [(x.kind, x.volume_range) for _, x in rows] == [
+        ("response", (0, 0)),
+        ("inertia", (0, 0)),
+    ]

@@ -1,0 +1,116 @@
+"""Whatever a reader is given, it gives valid documents or a FileError."""
+
+import io
+import json
+import zipfile
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from app.files.errors import FileError
+from app.files.export import render, template_table
+from app.files.forecasts import read_forecasts
+from app.files.json_text import read_json
+from app.files.offers import read_offers
+from app.files.options import ReadOptions
+from app.files.validation import validate
+from app.studies.documents import Columns
+from app.studies.series import hourly
+from clearing import Market
+from tests.clearing.markets import market, period, response
+
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
+
+DOCUMENT = market(response("r", 1, 1), periods=[period(1), period(2)])
+TERMS = Market(**DOCUMENT)
+WORKBOOK = render(template_table(), "xlsx")
+TABLES = [
+    "id,kind,price,max_mw,delivery_time_s,periods,block|a,response,1,2,3,p1,no|b,response,1,2,3,,",
+    "id,kind,price,max_mws,start,end|a,inertia,1,2,2027-01-11 00:00,2027-01-11 01:00",
+    "date,settlement_period,inertia_mws|2027-01-11,1,5|2027-01-11,2,6|2027-01-11,3,7",
+]
+WORDS = [
+    *(
+        "",
+        "nan",
+        "1e999",
+        "9" * 400,
+        "1,2",
+        "1.234,5",
+        "-0",
+        "(3)",
+        "5 %",
+        "£",
+        "\N{SUPERSCRIPT TWO}",
+        '"',
+        "\0",
+    ),
+    *("p2-p1", "31/02/2027", "01/02/03", "2999-12-31 24:00-14", "0001-01-01", "response.max_mw"),
+    *("response", "storage", "units", "losses_mw.", "available_mw.p1", "Max (GW)", "start", "date"),
+]
+cells = st.sampled_from(WORDS) | st.text(max_size=6)
+options = st.builds(
+    ReadOptions,
+    time_zone=st.sampled_from(["UTC", "Europe/London", None]),
+    decimal=st.sampled_from([None, "comma"]),
+    settlement_minutes=st.just(60),
+    where=st.sampled_from([[], [], ["price!=9"], ["date=2027-01-11"]]),
+)
+
+
+@st.composite
+def tables(draw):
+    rows = [row.split(",") for row in draw(st.sampled_from(TABLES)).split("|")]
+    for row in draw(st.lists(st.sampled_from(rows), max_size=3)):
+        row[draw(st.integers(0, len(row) - 1))] = draw(cells)
+    text = "\n".join(map(draw(st.sampled_from(",;\t")).join, rows))
+    return text.encode(draw(st.sampled_from(["utf-8", "utf-16", "cp1252"])), "replace")
+
+
+@st.composite
+def damaged(draw, data):
+    at = draw(st.integers(0, len(data)))
+    patch = draw(st.binary(max_size=4) | cells.map(lambda text: text.encode(errors="replace")))
+    return data[:at] + patch + data[at + draw(st.integers(0, 8)) :]
+
+
+@st.composite
+def workbooks(draw):
+    packed = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(WORKBOOK)) as old, zipfile.ZipFile(packed, "w") as new:
+        victim = draw(st.sampled_from(old.namelist()))
+        for name in old.namelist():
+            new.writestr(name, draw(damaged(old.read(name))) if name == victim else old.read(name))
+    return packed.getvalue()
+
+
+def assert_read_or_refused(read):
+    try:
+        read()
+    except FileError as error:
+        problems = error.problems
+    else:
+        return
+    assert problems
+    assert all(each.message for each in problems)
+
+
+@seeded
+@given(tables() | tables() | st.binary(), options)
+def test_csv(data, options):
+    series = Columns(file="f", columns=["inertia_mws"], options=options)
+    assert_read_or_refused(lambda: read_offers(data, TERMS, options, "co"))
+    assert_read_or_refused(lambda: read_forecasts(data, TERMS, options))
+    assert_read_or_refused(lambda: hourly(data, series, 6))
+
+
+@seeded
+@given(workbooks() | damaged(WORKBOOK))
+def test_xlsx(data):
+    assert_read_or_refused(lambda: read_offers(data, TERMS, ReadOptions(), "co"))
+
+
+@seeded
+@given(damaged(json.dumps(DOCUMENT).encode()) | st.binary())
+def test_json(data):
+    assert_read_or_refused(lambda: validate(Market, read_json(data)))

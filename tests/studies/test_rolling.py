@@ -1,0 +1,101 @@
+"""The rolling commitment, on systems small enough to work out."""
+
+import json
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from clearing.study.chunks import Chunk
+from clearing.study.rolling import Operator
+from clearing.study.system import System
+from clearing.study.tree import Nodes
+from clearing.study.weather import Weather
+from tests.clearing.markets import GRID
+from tests.paths import ROOT
+
+GB = json.loads((ROOT / "examples" / "studies" / "gb2030.json").read_text())
+GAS = {"kind": "generator", "units": 10, "min_mw": 50, "max_mw": 100, "price": 40}
+PEAKER = {"kind": "generator", "max_mw": 2000, "price": 500}
+
+
+def system(wind_mw=0, **fields):
+    return System(**{"grid": GRID, "wind_mw": wind_mw, "look_ahead_h": [1] * 8} | fields)
+
+
+def operate(system, demand_mw, wind_share=0.5):
+    weather = Weather(np.array(demand_mw, float), np.full(len(demand_mw), wind_share))
+    return list(Operator(system, weather).run(range(len(demand_mw))))
+
+
+def test_each_branch_stands_for_the_outcomes_nearest_its_quantile():
+    tree = Nodes(System.model_fields["quantiles"].default, [1, 1]).tree
+    assert tree.probability == approx([1, 0.0525, 0.1475, 0.2, 0.2, 0.2, 0.1475, 0.0525])
+
+
+@pytest.mark.parametrize(("commitment", "units"), [("relaxed", 2.5), ("integer", 3)])
+def test_commitment_is_relaxed_or_whole(commitment, units):
+    plant = {"gas": GAS | {"no_load_cost": 1000}}
+    hours = operate(system(400, plant=plant, commitment=commitment), [450] * 4)
+    assert [hour.cost for hour in hours] == approx([250 * 40 + units * 1000] * 4)
+
+
+def test_a_start_takes_its_time_and_a_unit_stays_on():
+    slow = GAS | {"units": 1, "start_time_h": 2, "min_up_h": 3, "start_cost": 700}
+    slow_and_quick = system(200, plant={"gas": slow, "peaker": PEAKER}, commitment="integer")
+    hours = operate(slow_and_quick, [200, 200, 200, *[100] * 21])
+    assert [hour.cost for hour in hours[:6]] == approx(
+        [50_000, 50_000, 4700, 2000, 2000, 0], abs=1e-6
+    )
+    assert [hour.curtailed_mw for hour in hours[:6]] == approx([0, 0, 0, 50, 50, 0], abs=1e-6)
+
+
+def test_stored_energy_is_carried_from_hour_to_hour():
+    store = {"kind": "storage", "max_mw": 50, "energy_mwh": 40, "efficiency": 0.8, "price": 0}
+    hours = operate(system(200, plant={"store": store, "peaker": PEAKER}), [50, 200, *[100] * 30])
+    assert sum(hour.cost for hour in hours) == approx((100 - 40) * 500)
+
+
+def test_security_costs_the_part_loaded_units_that_it_needs():
+    # 100 MW of response takes five units of 20 MW, whose minimum output displaces wind.
+    gas = GAS | {"response": {"max_mw": 20, "delivery_time_s": 1}}
+    secured = system(2000, plant={"gas": gas}, losses_mw={"link": 100}, inertia_mws=50_000)
+    weather = Weather(np.full(24, 600.0), np.full(24, 0.5))
+    totals, twin = (
+        Chunk(each, weather, range(24)).run() for each in (secured, secured.unsecured())
+    )
+    assert (totals.cost, twin.cost) == approx((24 * 250 * 40, 0), rel=1e-3)
+    assert (totals.curtailed_mwh, totals.insecure_hours) == approx((24 * 650, 0), rel=1e-3)
+
+
+def test_a_forecast_sees_no_future_hour():
+    weather = Weather.synthetic(1)
+    changed = Weather(weather.demand_mw, weather.wind_share.copy())
+    changed.wind_share[101:103] = 0.9
+    one, other = (each.wind_ahead(100, 6, [0.1, 0.5, 0.9]) for each in (weather, changed))
+    assert one[1] == approx(other[1], abs=0.01)  # Only the year's fit has moved.
+    assert (np.diff(one[:, 1:], axis=0) > 0).all()
+
+
+@pytest.mark.parametrize("commitment", ["relaxed", "integer"])
+def test_every_node_is_secure_and_slow_starts_are_shared(commitment):
+    operator = Operator(System(**GB, commitment=commitment), Weather.synthetic(1))
+    assert all(hour.secure for hour in operator.run(range(3)))
+    model = operator.model
+    plan, fleet = model.dispatch(operator.solve(operator.program(3))), model.book.fleet
+
+    def of(name, values):
+        return values[fleet.offer == [offer.id for offer in fleet.offers].index(name)]
+
+    # The swing equation on a fine grid, without the tripped unit's 9,000 MW.s.
+    inertia_mws = 27_000 + 2000 * of("ccgt", plan.units_on) + 400 * of("ocgt", plan.units_on)
+    slow_mw = of("ccgt", plan.response_mw) + of("ocgt", plan.response_mw)
+    time_s = np.arange(0.0005, 10, 0.001)[:, None]
+    power_mw = slow_mw * time_s / 10 + of("battery", plan.response_mw) * np.minimum(time_s, 1)
+    deviation_hz = np.cumsum(1800 - power_mw, axis=0).max(axis=0) * 0.001 * 50 / (2 * inertia_mws)
+    assert len(deviation_hz) == 1 + 7 * 11
+    assert deviation_hz.max() <= 0.8
+    assert inertia_mws.min() >= 1800 * 50 / (2 * 0.5)
+
+    start_at = of("ccgt", model.plant.commitment.start_at)[1:].reshape(7, 11)
+    assert [len(set(stage)) for stage in start_at.T[:5]] == [1, 1, 1, 1, 7]
