@@ -3,7 +3,6 @@
 from fractions import Fraction
 
 import pytest
-from pytest import approx
 
 from clearing import ClearingError
 from clearing.documents.terms import Grid
@@ -28,7 +27,7 @@ def test_the_closed_form_gives_the_papers_point():
     fault = Fault(Grid(**GRID), Fraction(1800), Fraction(180_000), Fraction(180_000), response_mw)
     time_s, deviation_hz = fault.nadir()
     assert time_s == Fraction(1800 - 200 - 500 + 75, 98 + 75)
-    assert float(deviation_hz) == approx(0.79899, abs=5e-6)
+    assert float(deviation_hz) == pytest.approx(0.79899, abs=5e-6)
 
 
 def test_equal_offers_share_pro_rata_and_losers_get_nothing():
@@ -68,15 +67,15 @@ def test_a_shortfall_says_how_much_and_why(offers, inertia_mws, shortfall_mw, ca
     result = cleared(market(*offers, periods=[period(inertia_mws=inertia_mws)]))
     (row,) = result.security
     assert (result.status, row.secure) == ("shortfall", False)
-    assert (row.shortfall_mw, row.shortfall_cause) == (approx(shortfall_mw), cause)
-    assert (row.binding, result.prices[0].loss) == (binding, approx(10_000))
+    assert (row.shortfall_mw, row.shortfall_cause) == (pytest.approx(shortfall_mw), cause)
+    assert (row.binding, result.prices[0].loss) == (binding, pytest.approx(10_000))
 
 
 def test_a_time_limit_gives_a_secure_answer_with_an_honest_gap():
     document = market(*(response(f"o{n}", 300 + n, 5 + n / 10, min_mw=300 + n) for n in range(9)))
     hurried, best = cleared(document, time_limit_s=1e-6), cleared(document)
     assert (hurried.status, hurried.solver.proven, best.solver.proven) == ("cleared", False, True)
-    assert best.cost == approx(300 * 5 + 301 * 5.1 + 302 * 5.2 + 303 * 5.3)
+    assert best.cost == pytest.approx(300 * 5 + 301 * 5.1 + 302 * 5.2 + 303 * 5.3)
     assert hurried.cost * (1 - hurried.solver.gap) <= best.cost <= hurried.cost
 
 
@@ -110,8 +109,8 @@ def test_an_extreme_offer_that_cannot_help_changes_nothing(extreme, seed):
     usual = cleared(document)
     document["offers"].append(extreme | named | {"provider": "extreme"})
     result = cleared(document)
-    assert volumes(result) == approx(volumes(usual) | {"x": 0}, rel=1e-4, abs=1e-9)
-    assert result.prices[0].loss == approx(usual.prices[0].loss, rel=1e-4)
+    assert volumes(result) == pytest.approx(volumes(usual) | {"x": 0}, rel=1e-4, abs=1e-9)
+    assert result.prices[0].loss == pytest.approx(usual.prices[0].loss, rel=1e-4)
     oracles.assert_secure(document, result)
 
 

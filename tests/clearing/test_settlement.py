@@ -3,7 +3,6 @@
 from decimal import Decimal
 
 import pytest
-from pytest import approx
 
 from clearing import settlement, statement
 from tests.clearing.markets import (
@@ -67,15 +66,15 @@ def test_a_lump_is_made_whole_or_sets_the_relaxed_price():
     assert volumes(fixed) == volumes(relaxed) == {"cheap": 500, "lump": 500}
     assert (reasons(fixed)["lump"], owed(fixed)) == (
         "needed_whole",
-        {"lump": approx(500 * (8 - 2))},
+        {"lump": pytest.approx(500 * (8 - 2))},
     )
-    assert (relaxed.prices[0].loss, owed(relaxed)) == (approx(8), {})
+    assert (relaxed.prices[0].loss, owed(relaxed)) == (pytest.approx(8), {})
 
 
 def test_a_parent_is_made_whole_together_with_its_children():
     family = response("parent", 500, 8, min_mw=500), response("child", 100, 1, parent="parent")
     result = cleared(market(*family, response("cheap", 700, 2)))
-    assert owed(result) == {"parent": approx(500 * (8 - 2) - 100 * (2 - 1))}
+    assert owed(result) == {"parent": pytest.approx(500 * (8 - 2) - 100 * (2 - 1))}
 
 
 def test_a_product_is_priced_though_nobody_offers_it():
@@ -83,7 +82,7 @@ def test_a_product_is_priced_though_nobody_offers_it():
     # energy that it gives by then: 3.2^2 / 20 for the ramp, and 3.2 - 0.75 for the product.
     document = market(SETTER, periods=[period(inertia_mws=50_000)])
     result = cleared(document | {"products": {"DC": {"delay_s": 0.5, "delivery_time_s": 0.5}}})
-    assert result.prices[0].products == {"DC": approx(10 * 2.45 / 0.512, rel=1e-4)}
+    assert result.prices[0].products == {"DC": pytest.approx(10 * 2.45 / 0.512, rel=1e-4)}
 
 
 def test_statements_add_up_to_the_cent():

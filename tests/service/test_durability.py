@@ -39,8 +39,9 @@ def test_at_the_gate_exactly_the_acknowledged_offers_are_cleared(api, operator):
             reply = client.post(f"{auction}/offers", json=own(response(f"o{number}", 9, 1)))
             if reply.status_code != 201:
                 refused(reply, 409, "gate")
-                return acknowledged
+                break
             acknowledged.append((client.name, f"o{number}"))
+        return acknowledged
 
     with Api(api.folder, **api.settings) as second, ThreadPoolExecutor(8) as pool:
         urls, auction = [api.url, second.ready().url], operator.auction()

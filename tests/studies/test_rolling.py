@@ -4,7 +4,6 @@ import json
 
 import numpy as np
 import pytest
-from pytest import approx
 
 from clearing.study.chunks import Chunk
 from clearing.study.rolling import Operator
@@ -30,30 +29,32 @@ def operate(system, demand_mw, wind_share=0.5):
 
 def test_each_branch_stands_for_the_outcomes_nearest_its_quantile():
     tree = Nodes(System.model_fields["quantiles"].default, [1, 1]).tree
-    assert tree.probability == approx([1, 0.0525, 0.1475, 0.2, 0.2, 0.2, 0.1475, 0.0525])
+    assert tree.probability == pytest.approx([1, 0.0525, 0.1475, 0.2, 0.2, 0.2, 0.1475, 0.0525])
 
 
 @pytest.mark.parametrize(("commitment", "units"), [("relaxed", 2.5), ("integer", 3)])
 def test_commitment_is_relaxed_or_whole(commitment, units):
     plant = {"gas": GAS | {"no_load_cost": 1000}}
     hours = operate(system(400, plant=plant, commitment=commitment), [450] * 4)
-    assert [hour.cost for hour in hours] == approx([250 * 40 + units * 1000] * 4)
+    assert [hour.cost for hour in hours] == pytest.approx([250 * 40 + units * 1000] * 4)
 
 
 def test_a_start_takes_its_time_and_a_unit_stays_on():
     slow = GAS | {"units": 1, "start_time_h": 2, "min_up_h": 3, "start_cost": 700}
     slow_and_quick = system(200, plant={"gas": slow, "peaker": PEAKER}, commitment="integer")
     hours = operate(slow_and_quick, [200, 200, 200, *[100] * 21])
-    assert [hour.cost for hour in hours[:6]] == approx(
+    assert [hour.cost for hour in hours[:6]] == pytest.approx(
         [50_000, 50_000, 4700, 2000, 2000, 0], abs=1e-6
     )
-    assert [hour.curtailed_mw for hour in hours[:6]] == approx([0, 0, 0, 50, 50, 0], abs=1e-6)
+    assert [hour.curtailed_mw for hour in hours[:6]] == pytest.approx(
+        [0, 0, 0, 50, 50, 0], abs=1e-6
+    )
 
 
 def test_stored_energy_is_carried_from_hour_to_hour():
     store = {"kind": "storage", "max_mw": 50, "energy_mwh": 40, "efficiency": 0.8, "price": 0}
     hours = operate(system(200, plant={"store": store, "peaker": PEAKER}), [50, 200, *[100] * 30])
-    assert sum(hour.cost for hour in hours) == approx((100 - 40) * 500)
+    assert sum(hour.cost for hour in hours) == pytest.approx((100 - 40) * 500)
 
 
 def test_security_costs_the_part_loaded_units_that_it_needs():
@@ -64,8 +65,8 @@ def test_security_costs_the_part_loaded_units_that_it_needs():
     totals, twin = (
         Chunk(each, weather, range(24)).run() for each in (secured, secured.unsecured())
     )
-    assert (totals.cost, twin.cost) == approx((24 * 250 * 40, 0), rel=1e-3)
-    assert (totals.curtailed_mwh, totals.insecure_hours) == approx((24 * 650, 0), rel=1e-3)
+    assert (totals.cost, twin.cost) == pytest.approx((24 * 250 * 40, 0), rel=1e-3)
+    assert (totals.curtailed_mwh, totals.insecure_hours) == pytest.approx((24 * 650, 0), rel=1e-3)
 
 
 def test_a_forecast_sees_no_future_hour():
@@ -73,7 +74,7 @@ def test_a_forecast_sees_no_future_hour():
     changed = Weather(weather.demand_mw, weather.wind_share.copy())
     changed.wind_share[101:103] = 0.9
     one, other = (each.wind_ahead(100, 6, [0.1, 0.5, 0.9]) for each in (weather, changed))
-    assert one[1] == approx(other[1], abs=0.01)  # Only the year's fit has moved.
+    assert one[1] == pytest.approx(other[1], abs=0.01)  # Only the year's fit has moved.
     assert (np.diff(one[:, 1:], axis=0) > 0).all()
 
 
