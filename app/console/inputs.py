@@ -64,7 +64,7 @@ def inputs_of(model: type[BaseModel], prefix: str = "") -> Iterator[Input]:
         if isinstance(options[0], type) and issubclass(options[0], BaseModel):
             yield from inputs_of(options[0], f"{name}.")
             continue
-        default = None if info.is_required() else info.get_default()
+        default = None if info.is_required() or info.default_factory else info.default
         yield Input(
             name,
             _control(options),

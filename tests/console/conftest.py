@@ -27,10 +27,15 @@ def browser():
 def page(browser, operator):
     """A script error, or anything that the content security policy blocks, fails the test."""
     faults = []
+
+    def hear(line):
+        if line.type == "error" and "status of 4" not in line.text:
+            faults.append(line.text)
+
     with browser.new_context(base_url=operator.url) as context:
         page = context.new_page()
         page.on("pageerror", faults.append)
-        page.on("console", lambda line: "status of 4" in line.text or faults.append(line.text))
+        page.on("console", hear)
         page.on("dialog", lambda d: d.accept() if d.type == "confirm" else faults.append(d.message))
         yield page
     assert faults == []

@@ -31,6 +31,7 @@ routes = APIRouter(prefix="/auctions/{auction_id}")
 
 Kind = Literal["response", "inertia", "loss_reduction", "generator", "renewable", "storage"]
 _MODELS = {get_args(m.model_fields["kind"].annotation)[0]: m for m in alternatives(Offer)}
+_LAST = {"periods", "block", "parent", "exclusive_group", "shared_capacity"}
 _PAGE = 100
 
 
@@ -174,7 +175,7 @@ def _offer_form(call: Call, auction: Auction, kind: str, *, is_new: bool) -> For
     inputs["price"] = replace(inputs["price"], own_unit=unit, help="It may be negative.")
     example = ", ".join(period.id for period in terms.periods[:2])
     inputs["periods"] = replace(inputs["periods"], help=f"Such as {example}. All by default.")
-    return Form(list(inputs.values()))
+    return Form(sorted(inputs.values(), key=lambda each: each.name in _LAST))
 
 
 def _refused_rows(post: Post, options: ReadOptions, form: Form) -> dict[int, list[str]]:

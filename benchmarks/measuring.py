@@ -1,0 +1,46 @@
+"""Whole processes, timed, and tables of what they did."""
+
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from threading import Timer
+from time import perf_counter
+
+FREQCLEAR = str(Path(sys.executable).with_name("freqclear"))
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    peak_mb: float
+    output: bytes | None
+    """None if it failed, or was stopped."""
+
+
+def run(command: Sequence[str | Path], most_s: float = 900) -> Run:
+    """The peak is that of the largest process among it and its children."""
+    with tempfile.TemporaryFile() as output:
+        started = perf_counter()
+        process = subprocess.Popen(command, stdout=output)
+        stopper = Timer(most_s, os.kill, (process.pid, signal.SIGKILL))
+        stopper.start()
+        _, process.returncode, usage = os.wait4(process.pid, 0)
+        seconds = perf_counter() - started
+        stopper.cancel()
+        output.seek(0)
+        return Run(seconds, usage.ru_maxrss / 1024, None if process.returncode else output.read())
+
+
+def print_header(*columns: str) -> None:
+    print()
+    print_row(columns)
+    print("|---" * len(columns) + "|")
+
+
+def print_row(cells: Iterable[str]) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)

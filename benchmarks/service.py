@@ -1,0 +1,127 @@
+"""The service, on loopback and SQLite."""
+
+import gzip
+import json
+import os
+import secrets
+import socket
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager, suppress
+from http.client import HTTPConnection
+from pathlib import Path
+from statistics import median, quantiles
+from time import perf_counter, sleep
+from typing import Any
+
+from benchmarks.measuring import FREQCLEAR, print_header, print_row
+
+CLIENTS, POSTS_EACH, ROUNDS = 16, 150, 5
+KEY = secrets.token_hex()
+OFFER = {"kind": "response", "max_mw": 10, "price": 5, "delivery_time_s": 1}
+
+
+def call(port: int, path: str, body: object = None, key: str = KEY) -> Any:
+    with closing(HTTPConnection("127.0.0.1", port)) as connection:
+        return _send(connection, path, body, key)
+
+
+def _send(connection: HTTPConnection, path: str, body: object, key: str) -> Any:
+    # The plainest client, as it shares the server's cores.
+    headers = {"Authorization": f"Bearer {key}", "Content-Type": "application/json"}
+    data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
+    connection.request("GET" if body is None else "POST", path, data, headers)
+    reply = connection.getresponse()
+    content = reply.read()
+    assert reply.status < 300, content
+    return json.loads(content)
+
+
+@contextmanager
+def serving(*command: str) -> Iterator[int]:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    with tempfile.TemporaryDirectory() as folder, Path(folder, "log").open("w") as log:
+        env = {name: v for name, v in os.environ.items() if not name.startswith("FREQCLEAR_")}
+        env |= {"FREQCLEAR_DATABASE_URL": f"sqlite:///{folder}/db", "FREQCLEAR_OPERATOR_KEY": KEY}
+        server = subprocess.Popen([*command, "--port", str(port)], env=env, stdout=log, stderr=log)
+        try:
+            while server.poll() is None:
+                with suppress(ConnectionError):
+                    call(port, "/openapi.json")
+                    break
+                sleep(0.1)
+            yield port
+        finally:
+            server.terminate()
+            server.wait()
+
+
+def measure(folder: Path) -> None:
+    market = json.loads(gzip.decompress((folder / "linked-80000.json.gz").read_bytes()))
+    offers = market.pop("offers")
+    print_header("the service", "measured")
+    with serving(FREQCLEAR, "serve") as port:
+        _post_single_offers(port, market)
+        _clear_a_national_book(port, market, json.dumps(offers).encode())
+
+
+def _post_single_offers(port: int, terms: object) -> None:
+    keys = [call(port, "/v1/providers", {"name": str(n)})["api_key"] for n in range(CLIENTS)]
+
+    def rate(port: int, path: str) -> float:
+        def post(key: str) -> None:
+            with closing(HTTPConnection("127.0.0.1", port)) as connection:
+                for number in range(POSTS_EACH):
+                    _send(connection, path, OFFER | {"id": str(number)}, key)
+
+        with ThreadPoolExecutor(CLIENTS) as clients:
+            return CLIENTS * POSTS_EACH / _timed(lambda: list(clients.map(post, keys)))
+
+    with serving(sys.executable, "-m", "uvicorn", "benchmarks.bare_api:app") as bare_port:
+        rates = [
+            (rate(bare_port, "/rows"), rate(port, f"{_new_auction(port, terms)}/offers"))
+            for _ in range(ROUNDS)
+        ]
+    bare, ours = map(median, zip(*rates, strict=True))
+    print_row([f"single offers from {CLIENTS} clients", f"{ours:.0f} a second"])
+    print_row(["a bare route that inserts one row", f"{bare:.0f} a second"])
+
+
+def _clear_a_national_book(port: int, terms: object, offers: bytes) -> None:
+    auction = _new_auction(port, terms)
+    upload_s = _timed(lambda: call(port, f"{auction}/offers", offers))
+    print_row(["linked-80000: one upload", f"{upload_s:.1f} s"])
+
+    def latency_ms() -> float:
+        sleep(0.005)
+        return 1000 * _timed(lambda: call(port, auction))
+
+    idle, busy = [latency_ms() for _ in range(2000)], []
+    with ThreadPoolExecutor(1) as operator:
+        start = f"{auction}/clearings?wait=600&include_result=false"
+        clearing = operator.submit(_timed, lambda: call(port, start, b""))
+        while not clearing.done():
+            busy.append(latency_ms())
+    print_row(["its clearing, from request to stored result", f"{clearing.result():.1f} s"])
+
+    started, rows, path = perf_counter(), 0, f"{auction}/awards?limit=10000"
+    while path:
+        page = call(port, path)
+        rows, path = rows + len(page["items"]), (page["next"] or "").partition(f":{port}")[2]
+    print_row([f"its {rows:,} awards, in pages", f"{perf_counter() - started:.1f} s"])
+    for name, times in (("idle", idle), ("during that clearing", busy)):
+        print_row([f"p99 of reading the auction, {name}", f"{quantiles(times, n=100)[98]:.1f} ms"])
+
+
+def _new_auction(port: int, terms: object) -> str:
+    return f"/v1/auctions/{call(port, '/v1/auctions', terms)['id']}"
+
+
+def _timed(work: Callable[[], object]) -> float:
+    started = perf_counter()
+    work()
+    return perf_counter() - started
