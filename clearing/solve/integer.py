@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -15,6 +16,9 @@ from clearing.model.units import between
 # On cores this small, these cost more time than they save.
 _CORE_SETTINGS: dict[str, object] = {"presolving/maxrestarts": 0, "misc/usesymmetry": 0}
 _STRICT_SETTINGS: dict[str, object] = {"numerics/feastol": 1e-8}
+_CONE_SETTINGS: dict[str, object] = {
+    "nlpi/ipopt/optfile": str(Path(__file__).with_name("ipopt.opt"))
+}
 
 
 @dataclass(frozen=True)
@@ -87,7 +91,7 @@ def solve_with(
 ) -> tuple[Floats, float] | None:
     """The same by SCIP as it comes, with more constraints on the columns, such as cones."""
     x, cost, rows = _in_cvxpy(program, sparse.csr_array((0, len(program.cost))))
-    gap = _solve(cp.Problem(cp.Minimize(cost), rows + more(x)), "SCIP", stop, {})
+    gap = _solve(cp.Problem(cp.Minimize(cost), rows + more(x)), "SCIP", stop, _CONE_SETTINGS)
     return None if gap is None else (x.value, gap)
 
 
