@@ -26,7 +26,7 @@ class Reading(NamedTuple):
 
 def read_series(data: bytes, headers: Sequence[str], options: ReadOptions) -> list[Reading]:
     """Every row as it stands. Blanks, repeats and gaps are for the caller to judge."""
-    names = [f"figure{index}_mw" for index in range(len(headers))]
+    names = [f"series_{index + 1}_mw" for index in range(len(headers))]
     columns = [f"{name}={header}" for name, header in zip(names, headers, strict=True)]
     options = options.model_copy(update={"column": [*options.column, *columns]})
     records = read_records(data, [*_WHEN, *(Field(name, float) for name in names)], options)

@@ -20,7 +20,7 @@ _MARKS = (
 
 # What other alphabets, and damaged UTF-8, look like when they are read as Windows-1252.
 _NOT_WESTERN = re.compile(
-    "[À-ÿ]{3}|[ÐÝÞðýþŸŠŽšž]|[ìòùÈÌÒÙ][A-Za-zÀ-ÿ]|ø[íá]|[ÂÃÄÅ][€-™¡-¿]|â[€‚]"  # noqa: RUF001
+    "[¡-ÿ]{3}|[ÐÝÞðýþŸŠŽšž]|[ìòùÈÌÒÙ][A-Za-zÀ-ÿ]|ø[íá]|[ÂÃÄÅ][€-™¡-¿]|â[€‚]"  # noqa: RUF001
     "|[£¥¹³¼¾¿¯ªºŒ][a-zÀ-ÿ]|[a-zÀ-ÿ][¥¹³¼¾¿¯ªº]|[A-Z][£¥][A-Z]|œ(?![ui])"
 )
 

@@ -22,6 +22,7 @@ _TIME = re.compile(
     r"(?:(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?",
     re.ASCII,
 )
+_DAY_COUNT = re.compile(r"\d{5}([.,]\d+)?")
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2}
 _LONGEST = 60
 
@@ -93,7 +94,9 @@ class TimeReader:
             dates = {order: day for order, day in dates.items() if order == self.order}
         days = sorted(set(dates.values()))
         if not days:
-            raise CellError(f"{quoted(as_text(cell))} is not a date such as 2027-01-31 23:00")
+            # A count of days starts in 1900 or in 1904, and the number does not say which.
+            hint = "; format the cell as a date" if _DAY_COUNT.fullmatch(text) else ""
+            raise CellError(f"{quoted(as_text(cell))} is not a date such as 2027-01-31 23:00{hint}")
         if len(days) > 1:
             raise CellError(
                 f"{quoted(cell)} is ambiguous: it could be {days[0]} or {days[1]}; "
