@@ -3,7 +3,7 @@
 import gzip
 import io
 import json
-import sys
+import shutil
 import zipfile
 
 import pytest
@@ -18,7 +18,7 @@ LIMITS = {"max_offers": 40, "max_offer_periods": 120, "max_speeds": 12, "max_per
 
 @pytest.fixture(scope="module")
 def operator(tmp_path_factory):
-    if sys.platform != "linux":
+    if not shutil.which("prlimit"):
         pytest.skip("needs prlimit, to cap memory")
     cap = "prlimit", f"--data={1024 * MIB}"
     with Api(tmp_path_factory.mktemp("limits"), wrapper=cap, **LIMITS) as api:
