@@ -89,7 +89,7 @@ def solve_core(
 def solve_with(
     program: Program, more: Callable[[cp.Expression], list[cp.Constraint]], stop: Stop
 ) -> tuple[Floats, float] | None:
-    """The same by SCIP as it comes, with more constraints on the columns, such as cones."""
+    """The same by SCIP's default search, with more constraints on the columns, such as cones."""
     x, cost, rows = _in_cvxpy(program, sparse.csr_array((0, len(program.cost))))
     gap = _solve(cp.Problem(cp.Minimize(cost), rows + more(x)), "SCIP", stop, _CONE_SETTINGS)
     return None if gap is None else (x.value, gap)

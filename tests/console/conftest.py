@@ -1,11 +1,11 @@
 import os
-import shutil
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.harness.clients import Client
 from tests.harness.processes import Api
+from tests.harness.servers import program
 
 expect.set_options(timeout=30_000)
 
@@ -18,7 +18,7 @@ def operator(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def browser():
-    path = shutil.which("chromium") or pytest.skip("needs chromium")
+    path = program("chromium")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=path)
 

@@ -3,7 +3,6 @@
 import gzip
 import io
 import json
-import shutil
 import zipfile
 
 import pytest
@@ -11,6 +10,7 @@ import pytest
 from tests.clearing.markets import market, period, response
 from tests.harness.clients import Client, ok, own, refused
 from tests.harness.processes import Api
+from tests.harness.servers import program
 
 MIB = 2**20
 LIMITS = {"max_offers": 40, "max_offer_periods": 120, "max_speeds": 12, "max_periods": 5}
@@ -18,9 +18,7 @@ LIMITS = {"max_offers": 40, "max_offer_periods": 120, "max_speeds": 12, "max_per
 
 @pytest.fixture(scope="module")
 def operator(tmp_path_factory):
-    if not shutil.which("prlimit"):
-        pytest.skip("needs prlimit, to cap memory")
-    cap = "prlimit", f"--data={1024 * MIB}"
+    cap = program("prlimit"), f"--data={1024 * MIB}"
     with Api(tmp_path_factory.mktemp("limits"), wrapper=cap, **LIMITS) as api:
         yield Client(api.ready().url)
 
