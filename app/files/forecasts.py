@@ -7,6 +7,7 @@ from pydantic import ValidationError
 
 from app.files.errors import FileError, FileProblem
 from app.files.fields import Field, fields_of
+from app.files.notices import Notify, listed_runs, log_notice
 from app.files.options import ReadOptions
 from app.files.records import Record, Records, nested, read_records
 from app.files.schedule import PERIOD_FIELDS, OutsideError, PeriodError, Schedule
@@ -16,7 +17,9 @@ from clearing.documents.terms import Terms
 _WHEN = {field.name for field in PERIOD_FIELDS}
 
 
-def read_forecasts(data: bytes, terms: Terms, options: ReadOptions) -> list[Period]:
+def read_forecasts(
+    data: bytes, terms: Terms, options: ReadOptions, *, notify: Notify = log_notice
+) -> list[Period]:
     """The market's periods, with the file's figures in place of theirs.
 
     Rows outside the market's time are skipped, so that a year's file can serve a day.
@@ -46,6 +49,9 @@ def read_forecasts(data: bytes, terms: Terms, options: ReadOptions) -> list[Peri
             f"{skipped:,} rows lie outside the market's time, yet {len(missed):,} of its periods "
             f"have no row, from {missed[0]!r} on; check the dates and the option time_zone"
         )
+    if missed:
+        names = listed_runs([schedule.ids.index(name) for name in missed], schedule.ids.__getitem__)
+        notify(f"no row covers these periods, which keep their figures: {names}")
     return list(periods.values())
 
 

@@ -8,6 +8,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from app.files.cells import CellError
 from app.files.fields import Field, alternatives, fields_of
+from app.files.notices import Notify, log_notice
 from app.files.options import ReadOptions
 from app.files.records import Record, Records, nested, read_records
 from app.files.schedule import PERIOD_FIELDS, PeriodError, Schedule
@@ -17,7 +18,12 @@ from clearing.documents.terms import Terms
 
 
 def read_offers(
-    data: bytes, terms: Terms, options: ReadOptions, provider: str | None = None
+    data: bytes,
+    terms: Terms,
+    options: ReadOptions,
+    provider: str | None = None,
+    *,
+    notify: Notify = log_notice,
 ) -> list[tuple[int, Offer]]:
     """Each offer with its row number. `provider` stands in where a row names none.
 
