@@ -1,5 +1,6 @@
 """Running an auction: the book, forecasts, the gate, what-ifs, clearing and cancelling."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
@@ -20,6 +21,7 @@ from app.console.inputs import Form, Input, as_text, inputs_of
 from app.console.rendering import page, see
 from app.console.visits import Operator, Post, Posted
 from app.files.forecasts import read_forecasts
+from app.files.notices import Notify
 from app.files.options import ReadOptions
 from app.files.validation import validate
 from app.offers import capacity
@@ -42,9 +44,12 @@ def run_page(call: Operator, auction_id: Name) -> Response:
 def act(call: Operator, auction_id: Name, action: Action, post: Posted) -> Response:
     with call.reading() as connection:
         form = _forms(gate.find(connection, auction_id))[action].fill(post.fields)
+    notices: list[str] = []
     with form.catching():
         with call.service.database.writing() as connection:
-            clearing_id = _do(connection, call, auction_id, action, form, post)
+            clearing_id = _do(connection, call, auction_id, action, form, post, notices.append)
+        if notices:  # A redirect's link holds no words, so the page itself is the reply.
+            return _page(call, auction_id, notices=notices)
         if clearing_id is None:
             return see(f"/auctions/{auction_id}/run", done="saved")
         call.service.dispatcher.wake()
@@ -53,7 +58,13 @@ def act(call: Operator, auction_id: Name, action: Action, post: Posted) -> Respo
 
 
 def _do(
-    connection: sa.Connection, call: Call, auction_id: str, action: Action, form: Form, post: Post
+    connection: sa.Connection,
+    call: Call,
+    auction_id: str,
+    action: Action,
+    form: Form,
+    post: Post,
+    notify: Notify,
 ) -> str | None:
     """Gives the id of the clearing that it starts, if it starts one."""
     caller, settings, typed = call.caller, call.settings, form.read()
@@ -80,12 +91,17 @@ def _do(
         )
     else:
         options = validate(ReadOptions, typed)
-        periods = read_forecasts(post.require_upload().data, auction.terms, options)
+        periods = read_forecasts(post.require_upload().data, auction.terms, options, notify=notify)
     changes.set_periods(connection, caller, settings, auction, periods)
     return None
 
 
-def _page(call: Call, auction_id: str, refused: dict[Action, Form] | None = None) -> Response:
+def _page(
+    call: Call,
+    auction_id: str,
+    refused: dict[Action, Form] | None = None,
+    notices: Sequence[str] = (),
+) -> Response:
     with call.reading() as connection:
         auction = gate.find(connection, auction_id)
         counts = capacity.offer_counts(connection, call.caller, auction.id)
@@ -93,7 +109,7 @@ def _page(call: Call, auction_id: str, refused: dict[Action, Form] | None = None
     forms = _forms(auction) | (refused or {})
     status = max(form.status or 200 for form in forms.values())
     values = {"auction": auction, "counts": counts, "clearings": clearings, "forms": forms}
-    return page(call.request, "run", status, **values)
+    return page(call.request, "run", status, notices=notices, **values)
 
 
 def _forms(auction: Auction) -> dict[Action, Form]:
