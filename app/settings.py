@@ -1,6 +1,9 @@
 """The service's settings, from `FREQCLEAR_*` environment variables."""
 
-from pydantic import PositiveFloat, PositiveInt, SecretStr
+import re
+from typing import Annotated
+
+from pydantic import AfterValidator, Field, PositiveFloat, PositiveInt, SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 
@@ -13,19 +16,36 @@ class Settings(BaseSettings):
     """A SQLite file, or `postgresql://user:password@host/name`."""
     operator_key: SecretStr | None = None
     """The operator's key. Without it, one is made and shown once."""
+    signing_key: SecretStr | None = None
+    """64 hexadecimal digits that sign receipts. Without it, the database keeps a key."""
     broker_url: SecretStr | None = None
     """With it, clearings run on Celery workers. Without it, in child processes."""
+    path_prefix: Annotated[
+        str, Field(pattern=r"^(/[\w~-][\w.~-]*)*/?$"), AfterValidator(lambda path: path.rstrip("/"))
+    ] = ""
+    """The path under which a proxy serves it, such as `/freqclear`."""
     clearings_at_once: PositiveInt = 2
     """For each worker, or for each API process that has no broker."""
     overrun_grace_s: PositiveFloat = 120
     """A solver is killed this long after its market's `time_limit_s`."""
+    gate_wait_s: PositiveFloat = 120
+    """The longest that a clearing waits for requests that arrived before the gate."""
     requests_per_minute: PositiveInt = 30_000
     """For each key, and for each address that sends none, in each API process."""
     max_periods: PositiveInt = 1_500
     """In one auction."""
     max_offers: PositiveInt = 400_000
-    """In one auction. One provider may use a quarter."""
+    """In one auction. Each provider may use its share."""
     max_offer_periods: PositiveInt = 2_000_000
-    """The sum of each offer's number of periods. One provider may use a quarter."""
+    """The sum of each offer's periods, with plant weighted. Each provider may use its share."""
     max_speeds: PositiveInt = 2_000
-    """Distinct pairs of delay and delivery time. One provider may use a quarter."""
+    """Distinct pairs of delay and delivery time. Each provider may use its share."""
+    provider_share: Annotated[float, Field(gt=0, le=1)] = 0.25
+    """Each provider's part of those three limits, whatever its rivals use."""
+
+    @field_validator("signing_key")
+    @classmethod
+    def _check_signing_key(cls, key: SecretStr | None) -> SecretStr | None:
+        if key and not re.fullmatch(r"\s*[0-9a-fA-F]{64}\s*", key.get_secret_value()):
+            raise ValueError("must be 64 hexadecimal digits, as from openssl rand -hex 32")
+        return key

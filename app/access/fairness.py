@@ -35,14 +35,24 @@ class RateLimit:
             )
 
 
+class Queues:
+    """A queue for each caller, first come first served."""
+
+    def __init__(self) -> None:
+        self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+
+    def of(self, caller: str) -> asyncio.Lock:
+        return self._locks.setdefault(caller, asyncio.Lock())
+
+
 class Turnstile:
     """Lets one costly request run at a time. Each caller has one place in the queue."""
 
     def __init__(self) -> None:
         self._shared = asyncio.Lock()
-        self._own: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._own = Queues()
 
     @asynccontextmanager
     async def turn(self, caller: str) -> AsyncIterator[None]:
-        async with self._own.setdefault(caller, asyncio.Lock()), self._shared:
+        async with self._own.of(caller), self._shared:
             yield

@@ -52,7 +52,9 @@ def create(
     auction = Auction.of(connection.execute(insert.returning(auctions)).one())
     document = new.model_dump(mode="json", exclude={"offers"})
     record(connection, caller, "auction_created", document, auction=auction.id)
-    Book(connection, caller, settings, auction).add(offers)
+    if offers:
+        book = Book(connection, caller, settings, auction, auction.created_at)
+        book.add(offers).store(connection, caller)
     return auction
 
 

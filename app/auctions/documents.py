@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from app.files.notices import Notices
 from clearing.documents.fields import (
     Document,
     Label,
@@ -48,6 +49,8 @@ class AuctionSummary(Document):
 
 class AuctionDetail(Terms, AuctionSummary):
     """An auction with its terms. It never shows offers."""
+
+    notices: Notices
 
 
 class AuctionChange(Document):

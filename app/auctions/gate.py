@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache
+from hashlib import sha256
 from typing import Any
 
 import sqlalchemy as sa
@@ -11,11 +12,16 @@ from app.auctions.documents import AuctionDetail, AuctionSummary, State
 from app.problems import Problem
 from app.store.database import now
 from app.store.paging import Page, Slice, page_by_key
-from app.store.schema import auctions
+from app.store.schema import auctions, clearings
 from clearing.documents.terms import Terms
 
 _FIND = auctions.select().where(auctions.c.id == sa.bindparam("id"))
 _LOCK = _FIND.with_for_update(key_share=True)
+# A row's lock would do, but a stream of shared holders can keep PostgreSQL from ever granting it.
+_HOLD_ALONE = sa.select(sa.func.pg_advisory_xact_lock(sa.bindparam("key", type_=sa.BigInteger)))
+_HOLD_SHARED = sa.select(
+    sa.func.pg_advisory_xact_lock_shared(sa.bindparam("key", type_=sa.BigInteger))
+)
 
 
 @dataclass(frozen=True)
@@ -62,8 +68,29 @@ def find(connection: sa.Connection, auction_id: str) -> Auction:
 
 
 def lock(connection: sa.Connection, auction_id: str) -> Auction:
-    """Held until the commit, so an offer is wholly before the gate closes or is refused."""
+    """Held until the commit. No change to an offer is being stored meanwhile."""
+    _hold(connection, _HOLD_ALONE, auction_id)
     return _one(connection, _LOCK, auction_id)
+
+
+def share(connection: sa.Connection, auction_id: str) -> Auction:
+    """The same lock for changes to offers, which any number of them may hold together."""
+    _hold(connection, _HOLD_SHARED, auction_id)
+    return find(connection, auction_id)
+
+
+def require_on_time(connection: sa.Connection, auction: Auction, arrived_at: datetime) -> None:
+    """A request that arrived before the gate is taken after it too, until the book is sealed."""
+    closure = auction.gate_closure
+    was_on_time = auction.state == "closed" and closure is not None and arrived_at < closure
+    if not was_on_time or is_sealed(connection, auction.id):
+        auction.require_open()
+
+
+def is_sealed(connection: sa.Connection, auction_id: str) -> bool:
+    """Whether a clearing has taken its input from the book. It stays so if the clearing fails."""
+    query = sa.select(clearings.c.id).filter_by(auction=auction_id, indicative=False)
+    return connection.scalar(query.limit(1)) is not None
 
 
 def update(connection: sa.Connection, auction: Auction, **values: object) -> Auction:
@@ -85,6 +112,12 @@ def listing(connection: sa.Connection, wanted: Slice, state: State | None = None
 def _is_in(state: State) -> sa.ColumnElement[bool]:
     is_late = (auctions.c.state == "open") & (auctions.c.gate_closure <= now())
     return sa.case((is_late, "closed"), else_=auctions.c.state) == state
+
+
+def _hold(connection: sa.Connection, statement: sa.Executable, auction_id: str) -> None:
+    if connection.dialect.name == "postgresql":  # SQLite has only one writer anyway.
+        key = int.from_bytes(sha256(auction_id.encode()).digest()[:8], signed=True)
+        connection.execute(statement, {"key": key})
 
 
 def _one(connection: sa.Connection, query: sa.Executable, auction_id: str) -> Auction:

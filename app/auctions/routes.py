@@ -15,10 +15,11 @@ from app.auctions.documents import (
 from app.auctions.gate import Auction
 from app.clearings import requests
 from app.files.forecasts import read_forecasts
-from app.offers.stored import market_json
+from app.offers.exclusions import market_json
 from app.store.paging import Page
 from app.web.bodies import Body, TableOptions, from_query
 from app.web.calls import Anyone, Call, Operator
+from app.web.notices import with_notices
 from app.web.openapi import takes
 from app.web.replies import Listing, Paging, page_reply, reply, require_unchanged, tagged
 from clearing import Market
@@ -83,12 +84,13 @@ def update_forecasts(call: Operator, auction: Name, body: Body) -> Response:
 
     def store(connection: sa.Connection) -> Response:
         current = _to_change(connection, call, auction)
+        notices: list[str] = []
         if body.is_json:
             periods = changes.changed_periods(current.terms, body.document(ForecastChanges).periods)
         else:
-            periods = read_forecasts(body.data, current.terms, options)
+            periods = read_forecasts(body.data, current.terms, options, notify=notices.append)
         changed = changes.set_periods(connection, call.caller, call.settings, current, periods)
-        return tagged(changed.detail())
+        return with_notices(tagged(changed.detail()), notices)
 
     return call.write(store, body.data)
 
@@ -102,7 +104,7 @@ def cancel_auction(call: Operator, auction: Name) -> Response:
 
 @routes.get("/{auction}/market", response_model=Market)
 def get_market(call: Operator, auction: Name) -> Response:
-    """The terms with every offer, ready for `freqclear clear`."""
+    """The terms with every offer that is not excluded, ready for `freqclear clear`."""
     with call.reading() as connection:
         return reply(market_json(connection, auction, gate.find(connection, auction).terms))
 

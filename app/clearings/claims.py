@@ -4,20 +4,18 @@ Every write names the claim that it was made under. A runner that was wrongly gi
 can therefore waste its own time, but can never publish a second result.
 """
 
-import os
-import socket
 from dataclasses import dataclass
 from datetime import timedelta
-from pathlib import Path
 from typing import Any
 
-import psutil
 import sqlalchemy as sa
 
 from app.access.callers import SERVICE
+from app.clearings import liveness
 from app.history.events import record
-from app.store.database import new_id, now
-from app.store.schema import auctions, clearings
+from app.results.rows import StoredResult
+from app.store.database import insert_many, new_id, now
+from app.store.schema import auctions, clearings, result_rows
 
 LEASE = timedelta(seconds=15)
 MAX_ATTEMPTS = 5
@@ -42,20 +40,28 @@ class Claim:
             document = {"clearing": self.clearing, "error": cause}
             record(connection, SERVICE, "clearing_failed", document, auction=row.auction)
 
-    def finish(self, connection: sa.Connection, summary: str, versions: dict[str, str]) -> bool:
-        """Store the result's rows in the same transaction, if this is True."""
+    def publish(self, connection: sa.Connection, result: StoredResult) -> None:
         owner = sa.select(clearings.c.auction).where(clearings.c.id == self.clearing)
         its_auction = auctions.c.id == owner.scalar_subquery()
         # The auction first, as a cancellation locks them in that order.
         connection.execute(
             sa.select(auctions.c.id).where(its_auction).with_for_update(key_share=True)
         )
-        row = self._update(connection, **_ending("done"), summary=summary, versions=versions)
-        if row and not row.indicative:
+        outcome = {"summary": result.summary, "versions": result.versions}
+        if (row := self._update(connection, **_ending("done"), **outcome)) is None:
+            return
+        insert_many(connection, result_rows, result.rows)
+        document = {"clearing": self.clearing, "result_sha256": result.sha256}
+        if row.indicative:
+            record(connection, SERVICE, "what_if_done", document, auction=row.auction)
+        else:
             connection.execute(auctions.update().where(its_auction).values(state="cleared"))
-            document = {"clearing": self.clearing}
             record(connection, SERVICE, "clearing_done", document, auction=row.auction)
-        return bool(row)
+
+    def finish(self, connection: sa.Connection, summary: str, versions: dict[str, str]) -> bool:
+        self.publish(connection, StoredResult.of(summary, versions, []))
+        held = clearings.select().filter_by(id=self.clearing, claim=self.token, state="done")
+        return connection.execute(held).first() is not None
 
     def _update(self, connection: sa.Connection, **values: object) -> Any:
         held = clearings.update().filter_by(id=self.clearing, claim=self.token, state="running")
@@ -77,7 +83,7 @@ def take(connection: sa.Connection, clearing_id: str) -> Any:
         "state": "running",
         "attempts": row.attempts + 1,
         "claim": new_id(),
-        "runner": f"{_machine()} {_process(os.getpid())}",
+        "runner": liveness.own_name(),
         "lease_until": now() + LEASE,
         "progress": None,
     }
@@ -96,29 +102,8 @@ def _is_due(row: Any) -> bool:
     if row.state != "running":
         return bool(row.state == "queued")
     # On this machine there is no need to wait for the lease to see that a runner has died.
-    machine, _, process = row.runner.rpartition(" ")
-    has_died = machine == _machine() and _process(int(process.partition("@")[0])) != process
-    return bool(has_died or row.lease_until < now())
+    return bool(liveness.has_died(row.runner) or row.lease_until < now())
 
 
 def _ending(state: str) -> dict[str, object]:
     return {"state": state, "finished_at": now(), "progress": None}
-
-
-def _machine() -> str:
-    """Containers can share a host name and yet not see each other's processes."""
-    namespace = Path("/proc/self/ns/pid")
-    return f"{socket.gethostname()}/{namespace.stat().st_ino if namespace.exists() else ''}"
-
-
-def _process(process_id: int) -> str | None:
-    """Its id and its start, as ids are used again. None if it is not running."""
-    try:
-        process = psutil.Process(process_id)
-        if process.status() == psutil.STATUS_ZOMBIE:
-            return None
-        # On Linux the start is counted from a boot time that moves when the clock is set.
-        since_s = psutil.boot_time() if psutil.LINUX else 0
-        return f"{process_id}@{process.create_time() - since_s:.2f}"
-    except psutil.Error:
-        return None

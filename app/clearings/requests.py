@@ -1,4 +1,4 @@
-"""What the operator asks: to clear, to try a what-if, to cancel, and how it went."""
+"""What the operator asks: to clear, try a what-if, exclude offers or cancel, and how it went."""
 
 import gzip
 from hashlib import sha256
@@ -11,11 +11,13 @@ from app.auctions.changes import supposing
 from app.auctions.documents import WhatIf
 from app.auctions.gate import Auction
 from app.clearings.documents import ClearingSummary
+from app.clearings.roll_call import RollCall
 from app.history.events import record
-from app.offers.stored import market_json
+from app.offers import exclusions
+from app.offers.exclusions import Exclusion, NewExclusion, market_json
 from app.problems import Problem
 from app.settings import Settings
-from app.store.database import new_id, now
+from app.store.database import Database, new_id, now
 from app.store.paging import Page, Slice, page_by_key
 from app.store.schema import clearings, inputs
 from clearing.documents.terms import Terms
@@ -24,21 +26,35 @@ MOST_WHAT_IFS_WAITING = 20
 IS_UNFINISHED = clearings.c.state.in_(["queued", "running"])
 
 
+def clear(
+    database: Database,
+    roll_call: RollCall,
+    caller: Caller,
+    auction_id: str,
+    time_limit_s: float | None = None,
+) -> ClearingSummary:
+    """Close the gate, wait for the requests that arrived before it, and queue a clearing."""
+    with database.writing() as connection:
+        auction = _close_gate(connection, caller, auction_id)
+        is_sealed = gate.is_sealed(connection, auction.id)
+    if not is_sealed:
+        roll_call.wait_for_requests(auction.id, auction.gate_closure or now())
+    with database.writing() as connection:
+        return start(connection, caller, auction_id, time_limit_s)
+
+
 def start(
     connection: sa.Connection, caller: Caller, auction_id: str, time_limit_s: float | None = None
 ) -> ClearingSummary:
-    """Close the gate and queue a clearing, unless there is one that has not failed."""
-    auction = gate.lock(connection, auction_id)
-    _require_not_cancelled(auction)
+    """Seal the book and queue a clearing, unless there is one that has not failed."""
+    auction = _close_gate(connection, caller, auction_id)
     if (current := latest(connection, auction.id)) and current.state != "failed":
         return current
     terms = auction.terms
     if time_limit_s is not None:
         rules = terms.rules.model_copy(update={"time_limit_s": time_limit_s})
         terms = terms.model_copy(update={"rules": rules})
-    closed_at = now() if auction.state == "open" else auction.gate_closure
-    values = {"state": "closed", "gate_closure": closed_at, "terms": terms.model_dump_json()}
-    gate.update(connection, auction, **values)
+    gate.update(connection, auction, state="closed", terms=terms.model_dump_json())
     clearing = _queue(connection, auction, terms, indicative=False)
     document = {"clearing": clearing.id, "input_sha256": clearing.input_sha256}
     limit = {"time_limit_s": terms.rules.time_limit_s}
@@ -56,23 +72,34 @@ def start_what_if(
         raise Problem("conflict", f"{MOST_WHAT_IFS_WAITING} what-ifs are waiting; let some finish")
     terms = supposing(connection, settings, auction, what_if)
     clearing = _queue(connection, auction, terms, indicative=True)
-    document = {"clearing": clearing.id, **what_if.model_dump(exclude_defaults=True)}
-    record(connection, caller, "what_if_started", document, auction=auction.id)
+    document = {"clearing": clearing.id, "input_sha256": clearing.input_sha256}
+    changes = what_if.model_dump(exclude_defaults=True)
+    record(connection, caller, "what_if_started", document | changes, auction=auction.id)
     return clearing
+
+
+def exclude(
+    connection: sa.Connection, caller: Caller, auction_id: str, new: NewExclusion
+) -> Exclusion:
+    """Leave offers out of the clearings and what-ifs that follow."""
+    _reopen_input(connection, auction_id)
+    return exclusions.add(connection, caller, auction_id, new)
+
+
+def lift_exclusion(
+    connection: sa.Connection, caller: Caller, auction_id: str, provider: str, offer: str | None
+) -> None:
+    _reopen_input(connection, auction_id)
+    exclusions.lift(connection, caller, auction_id, provider, offer)
 
 
 def cancel(connection: sa.Connection, caller: Caller, auction_id: str) -> Auction:
     """Its offers and history stay. A running solver loses its claim, and is stopped."""
     auction = gate.lock(connection, auction_id)
-    if auction.state == "cleared":
-        raise Problem("conflict", "the auction is cleared, and a published result stands")
+    _require_not_cleared(auction)
     if auction.state == "cancelled":
         return auction
-    connection.execute(
-        clearings.update()
-        .where(clearings.c.auction == auction.id, IS_UNFINISHED)
-        .values(state="failed", error="the auction was cancelled", finished_at=now(), progress=None)
-    )
+    _stop(connection, clearings.c.auction == auction.id, "the auction was cancelled")
     record(connection, caller, "auction_cancelled", auction=auction.id)
     return gate.update(connection, auction, state="cancelled")
 
@@ -105,6 +132,34 @@ def input_of(connection: sa.Connection, clearing_id: str) -> bytes:
     return gzip.decompress(connection.execute(query).scalar_one())
 
 
+def _close_gate(connection: sa.Connection, caller: Caller, auction_id: str) -> Auction:
+    auction = gate.lock(connection, auction_id)
+    _require_not_cancelled(auction)
+    if auction.state != "open":
+        return auction
+    # The time is read under the lock, so every change that is stored already came before it.
+    closed_at = now()
+    document = {"gate_closure": closed_at.isoformat()}
+    record(connection, caller, "gate_closed", document, auction=auction.id, at=closed_at)
+    return gate.update(connection, auction, state="closed", gate_closure=closed_at)
+
+
+def _reopen_input(connection: sa.Connection, auction_id: str) -> None:
+    """Before exclusions change. A clearing in hand has the old input, so it must not publish."""
+    auction = gate.lock(connection, auction_id)
+    _require_not_cancelled(auction)
+    _require_not_cleared(auction)
+    if auction.state == "open":
+        raise Problem("conflict", "the gate is still open, so withdraw the offer instead")
+    in_hand = (clearings.c.auction == auction.id) & ~clearings.c.indicative
+    _stop(connection, in_hand, "the operator changed the exclusions; clear again")
+
+
+def _stop(connection: sa.Connection, which: sa.ColumnElement[bool], cause: str) -> None:
+    ending = {"state": "failed", "error": cause, "finished_at": now(), "progress": None}
+    connection.execute(clearings.update().where(which, IS_UNFINISHED).values(ending))
+
+
 def _queue(
     connection: sa.Connection, auction: Auction, terms: Terms, *, indicative: bool
 ) -> ClearingSummary:
@@ -123,6 +178,11 @@ def _queue(
     packed = gzip.compress(market, compresslevel=1)
     connection.execute(inputs.insert().values(clearing=row.id, market_gzip=packed))
     return ClearingSummary.of(row)
+
+
+def _require_not_cleared(auction: Auction) -> None:
+    if auction.state == "cleared":
+        raise Problem("conflict", "the auction is cleared, and a published result stands")
 
 
 def _require_not_cancelled(auction: Auction) -> None:

@@ -1,10 +1,11 @@
-"""Routes for clearings and what-ifs."""
+"""Routes for clearings, what-ifs and exclusions."""
 
 import asyncio
 from collections.abc import Callable
 from time import monotonic
 from typing import Annotated, Any
 
+import sqlalchemy as sa
 from fastapi import APIRouter, Query, Response
 from fastapi.concurrency import run_in_threadpool
 
@@ -12,9 +13,11 @@ from app.auctions import gate
 from app.auctions.documents import WhatIf
 from app.clearings import requests
 from app.clearings.documents import Clearing, ClearingSummary
+from app.offers import exclusions
+from app.offers.exclusions import Exclusion, NewExclusion
 from app.results.views import ResultView
 from app.web.bodies import Body
-from app.web.calls import Call, Operator
+from app.web.calls import Call, Keyed, Operator
 from app.web.openapi import takes
 from app.web.replies import Listing, Paging, page_reply, reply
 from clearing import Market
@@ -22,6 +25,7 @@ from clearing.documents.fields import Name
 
 routes = APIRouter(prefix="/v1", tags=["clearings"])
 
+_EXCLUSIONS = "/auctions/{auction}/exclusions"
 _POLL_S = 0.1
 _STARTS: dict[str, Any] = {
     "status_code": 202,
@@ -45,8 +49,8 @@ async def start_clearing(
     """Close the gate and clear. A repeat gives the same clearing, unless that one failed."""
 
     def queue() -> str:
-        with call.service.database.writing() as connection:
-            return requests.start(connection, call.caller, auction, time_limit_s).id
+        database, roll_call = call.service.database, call.service.roll_call
+        return requests.clear(database, roll_call, call.caller, auction, time_limit_s).id
 
     return await _started(call, queue, wait, include_result)
 
@@ -93,8 +97,43 @@ def get_clearing_input(call: Operator, clearing: Name) -> Response:
         return reply(requests.input_of(connection, requests.find(connection, clearing).id))
 
 
+@routes.post(
+    _EXCLUSIONS,
+    status_code=201,
+    response_model=Exclusion,
+    openapi_extra=takes(NewExclusion, retry=True),
+)
+def exclude_offers(call: Operator, auction: Name, body: Body) -> Response:
+    """After the gate, leave out an offer or a provider. A running clearing stops: clear again."""
+    new = body.document(NewExclusion)
+
+    def store(connection: sa.Connection) -> Response:
+        return reply(requests.exclude(connection, call.caller, auction, new), 201)
+
+    return call.write(store, body.data)
+
+
+@routes.get(_EXCLUSIONS, response_model=Listing[Exclusion])
+def list_exclusions(call: Keyed, auction: Name, wanted: Paging) -> Response:
+    """With their reasons. A provider sees only its own."""
+    with call.reading() as connection:
+        gate.find(connection, auction)
+        page = exclusions.listing(connection, call.caller, auction, wanted)
+    return page_reply(call.request, page)
+
+
+@routes.delete(_EXCLUSIONS, status_code=204)
+def lift_exclusion(
+    call: Operator, auction: Name, provider: Name, offer: Name | None = None
+) -> None:
+    """Take back the exclusion that names this provider and offer."""
+    with call.service.database.writing() as connection:
+        requests.lift_exclusion(connection, call.caller, auction, provider, offer)
+
+
 async def _started(call: Call, queue: Callable[[], str], wait_s: float, whole: bool) -> Response:
-    clearing_id = await run_in_threadpool(queue)
+    # Not in the requests' threads, as it may wait for requests that need one.
+    clearing_id = await asyncio.to_thread(queue)
     call.service.dispatcher.wake()
     clearing = await _await_end(call, clearing_id, wait_s)
     content = await run_in_threadpool(_as_json, call, clearing, whole)

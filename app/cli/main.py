@@ -2,7 +2,7 @@
 
 import typer
 
-from app.cli import markets, service, simulate, study, verify
+from app.cli import audit, markets, service, simulate, study, verify
 
 main = typer.Typer(
     help="Clear auctions for inertia, frequency response and a smaller largest loss.",
@@ -13,5 +13,6 @@ main = typer.Typer(
 main.add_typer(markets.commands)
 main.add_typer(verify.commands)
 main.add_typer(service.commands)
+main.add_typer(audit.commands)
 main.add_typer(simulate.commands)
 main.add_typer(study.commands)

@@ -11,6 +11,7 @@ from fastapi.concurrency import run_in_threadpool
 from app.access.callers import ANONYMOUS, Caller
 from app.console import sessions
 from app.problems import Problem
+from app.web.arrivals import own_turn
 from app.web.bodies import SMALL_BYTES, Upload, in_memory, limited
 from app.web.calls import Call, service_of
 
@@ -66,11 +67,12 @@ async def _post(call: Anyone) -> AsyncIterator[Post]:
         if not (token and secrets.compare_digest(sent, sessions.csrf_token(token).encode())):
             raise Problem("forbidden", "this form has expired; go back, reload it and try again")
         file = form.get("file")
-        if file is None or isinstance(file, str) or not file.filename:
-            yield Post(fields)
-            return
-        async with in_memory(request, file) as upload:
-            yield Post(fields, upload)
+        async with own_turn(request):
+            if file is None or isinstance(file, str) or not file.filename:
+                yield Post(fields)
+                return
+            async with in_memory(request, file) as upload:
+                yield Post(fields, upload)
 
 
 Posted = Annotated[Post, Depends(_post, scope="function")]

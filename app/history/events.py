@@ -1,16 +1,16 @@
 """Recording and reading events."""
 
 import json
-from collections.abc import Iterable
 from datetime import datetime
 from typing import Any, Literal
 
 import sqlalchemy as sa
 
 from app.access.callers import Caller
-from app.store.database import insert_many, now
+from app.history.chains import Extension, Head, lock_head
+from app.store.database import Database, now
 from app.store.paging import Page, Slice, page_by_count
-from app.store.schema import events
+from app.store.schema import chains, events
 from clearing.documents.fields import Document
 
 Action = Literal[
@@ -29,12 +29,20 @@ Action = Literal[
     "clearing_started",
     "clearing_done",
     "clearing_failed",
+    "what_if_done",
+    "gate_closed",
+    "late_attempt",
+    "books_changed",
+    "exclusion_added",
+    "exclusion_lifted",
+    "history_chained",
 ]
+MOST_LATE_ATTEMPTS = 100
 
 
 class Event(Document):
     at: datetime
-    """When it happened."""
+    """When it happened. For a change to offers, when the request arrived."""
     actor: Literal["operator", "provider", "service"]
     """Who did it. A provider acts only on its own rows."""
     action: Action
@@ -47,6 +55,10 @@ class Event(Document):
     """The offer's id."""
     document: dict[str, Any] | None
     """What was stored, such as the whole of an offer's new version."""
+    position: int = 0
+    """In the chain of its auction and its provider, from 1."""
+    hash: str = ""
+    """It covers this event and all the earlier ones in its chain."""
 
 
 def record(
@@ -54,23 +66,39 @@ def record(
     caller: Caller,
     action: Action,
     document: object = None,
-    **subjects: str,
-) -> None:
+    *,
+    auction: str | None = None,
+    provider: str | None = None,
+    offer: str | None = None,
+    at: datetime | None = None,
+) -> Head:
     """In the transaction of the action itself, so that neither exists without the other."""
+    extension = Extension(lock_head(connection, auction or "", provider or ""))
     text = None if document is None else json.dumps(document)
-    values = {"at": now(), "actor": caller.role, "action": action, "document": text}
-    connection.execute(events.insert(), values | subjects)
+    extension.add(at=at or now(), actor=caller.role, action=action, offer=offer, document=text)
+    extension.store(connection)
+    return extension.head
 
 
-def record_offers(
-    connection: sa.Connection, caller: Caller, action: Action, rows: Iterable[dict[str, Any]]
+def record_late_attempt(
+    database: Database,
+    caller: Caller,
+    document: object,
+    *,
+    auction: str,
+    offer: str | None,
+    at: datetime,
 ) -> None:
-    """From rows of the offers table."""
-    shared = {"at": now(), "actor": caller.role, "action": action}
-    names = {"auction": "auction", "provider": "provider", "offer": "id", "document": "document"}
-    insert_many(
-        connection, events, (shared | {new: row[old] for new, old in names.items()} for row in rows)
-    )
+    """Only a caller's first few in each auction, so that nobody can fill the disk with them."""
+    chain = {"auction": auction, "provider": caller.provider or ""}
+    so_far = sa.select(chains.c.late_attempts).filter_by(**chain)
+    with database.reading() as connection:
+        if (connection.scalar(so_far) or 0) >= MOST_LATE_ATTEMPTS:
+            return
+    with database.writing() as connection:
+        record(connection, caller, "late_attempt", document, **chain, offer=offer, at=at)
+        count = chains.update().filter_by(**chain).values(late_attempts=chains.c.late_attempts + 1)
+        connection.execute(count)
 
 
 def history(
@@ -82,6 +110,8 @@ def history(
         .filter_by(**{name: value for name, value in filters.items() if value is not None})
         .order_by(events.c.number)
     )
+    if filters.get("action") is None:  # An upgrade leaves the history reading as it did.
+        query = query.where(events.c.action != "history_chained")
     page = page_by_count(connection, query, wanted)
     items = [
         Event(**row._asdict() | {"document": json.loads(row.document or "null")})

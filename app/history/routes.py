@@ -1,10 +1,11 @@
-"""The route for the history."""
+"""Routes for the history, and for the keys that sign receipts."""
 
 from fastapi import APIRouter, Response
 
 from app.history.events import Action, Event, history
-from app.web.calls import Keyed
-from app.web.replies import Listing, Paging, page_reply
+from app.history.signing import PublicKeys, public_keys
+from app.web.calls import Anyone, Keyed
+from app.web.replies import Listing, Paging, page_reply, reply
 from clearing.documents.fields import Name
 
 routes = APIRouter(prefix="/v1", tags=["history"])
@@ -23,3 +24,10 @@ def list_history(
     filters = {"auction": auction, "provider": provider, "offer": offer, "action": action}
     with call.reading() as connection:
         return page_reply(call.request, history(connection, call.caller, wanted, **filters))
+
+
+@routes.get("/public-key", response_model=PublicKeys)
+def get_public_key(call: Anyone) -> Response:
+    """To check a receipt against. Keep a copy: whoever runs the service can change this."""
+    with call.reading() as connection:
+        return reply(public_keys(connection))

@@ -1,21 +1,25 @@
-"""How large an auction may grow, and how much of that one provider may take."""
+"""How large an auction may grow.
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable
+Each registered provider has an allowance of its own, which is a share of each limit. Whether its
+offers fit depends on nothing that a rival does, so no rival can use it up or learn from a refusal.
+"""
+
+import json
+from collections import Counter
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
-from typing import Any
 
 import sqlalchemy as sa
 
 from app.access.callers import Caller
-from app.auctions.gate import Auction
 from app.problems import Problem
+from app.providers.caps import Totals
 from app.settings import Settings
+from app.store.database import insert_if_new
 from app.store.schema import usage
 from clearing.documents.offers import Offer
 from clearing.documents.terms import Terms
 
-PROVIDER_SHARE = 1 / 4
 MAX_LOSSES = 100
 MAX_PRODUCTS = 200
 
@@ -23,17 +27,33 @@ _IN_AUCTION = usage.c.auction == sa.bindparam("of_auction")
 _OWN = _IN_AUCTION & (usage.c.provider == sa.bindparam("of_provider"))
 _READ = usage.select().where(_OWN)
 _WRITE = usage.update().where(_OWN)
-_SUMS = sa.select(sa.func.sum(usage.c.offers), sa.func.sum(usage.c.offer_periods)).where(
-    _IN_AUCTION
-)
-_SPEEDS = sa.select(usage.c.speeds).where(_IN_AUCTION)
 
 
-@dataclass
-class _Use:
+@dataclass(frozen=True)
+class Usage:
+    """What some offers add up to. A book's is stored, so that an edit need not read the book."""
+
     offers: int = 0
     offer_periods: int = 0
     speeds: Counter[str] = field(default_factory=Counter)
+    totals: Totals | None = None
+    """What they could win. It is kept only for a provider with caps."""
+
+    @classmethod
+    def of(cls, terms: Terms, offers: Collection[Offer]) -> "Usage":
+        shapes = filter(None, map(terms.shape_of, offers))
+        return cls(
+            offers=len(offers),
+            offer_periods=sum(len(offer.periods or terms.periods) for offer in offers),
+            speeds=Counter(f"{delay_s}+{ramp_s}" for delay_s, ramp_s in shapes),
+        )
+
+    def changed(self, added: "Usage", removed: "Usage") -> "Usage":
+        return Usage(
+            offers=self.offers + added.offers - removed.offers,
+            offer_periods=self.offer_periods + added.offer_periods - removed.offer_periods,
+            speeds=self.speeds + added.speeds - removed.speeds,
+        )
 
 
 def check_terms(terms: Terms, settings: Settings) -> None:
@@ -46,73 +66,73 @@ def check_terms(terms: Terms, settings: Settings) -> None:
             raise Problem.at(name, f"{count:,} {what} are over the limit of {most:,}", "over-limit")
 
 
-def account(
+def check_growth(
+    settings: Settings, terms: Terms, whose: str, share: float, before: Usage, after: Usage
+) -> None:
+    """A book that is over a limit may still shrink."""
+    periods, speeds_before, speeds = len(terms.periods), len(before.speeds), len(after.speeds)
+    for what, was, count, most in (
+        ("offers", before.offers, after.offers, settings.max_offers),
+        ("offers x periods", before.offer_periods, after.offer_periods, settings.max_offer_periods),
+        ("distinct speeds", speeds_before, speeds, settings.max_speeds),
+        # A result prices every speed in every period.
+        ("speeds x periods", speeds_before * periods, speeds * periods, settings.max_offer_periods),
+    ):
+        allowed = max(1, int(most * share))
+        if count > max(allowed, was):
+            raise Problem("over-limit", f"{whose} would be over its limit of {allowed:,} {what}")
+
+
+def check_auction(
     connection: sa.Connection,
     settings: Settings,
-    auction: Auction,
-    added: Iterable[Offer],
-    removed: Iterable[Offer],
+    auction_id: str,
+    terms: Terms,
+    changed: dict[str, Usage],
 ) -> None:
-    """Count a change of the book, or refuse it. A book that is over a limit may still shrink."""
-    changes = _changes(auction.terms, added, removed)
-    keys = {"of_auction": auction.id}
-    has_new_speed = False
-    for provider, change in changes.items():
-        has_new_speed |= _account_own(connection, settings, auction, provider, change)
-    if has_new_speed or any(c.offers > 0 or c.offer_periods > 0 for c in changes.values()):
-        offers, offer_periods = connection.execute(_SUMS, keys).one()
-        speeds = set().union(*connection.scalars(_SPEEDS, keys)) if has_new_speed else set()
-        _check(settings, "the auction", 1, offers, offer_periods, len(speeds))
+    """The whole book against the limits, given the new usage of some providers."""
+    rows = connection.execute(usage.select().where(_IN_AUCTION), {"of_auction": auction_id})
+    stored = {r.provider: Usage(r.offers, r.offer_periods, Counter(r.speeds)) for r in rows}
+    before, after = _sum(stored.values()), _sum((stored | changed).values())
+    check_growth(settings, terms, "the auction", 1, before, after)
+
+
+def read(connection: sa.Connection, auction_id: str, provider: str) -> Usage | None:
+    """None if the book must be counted again."""
+    row = connection.execute(_READ, {"of_auction": auction_id, "of_provider": provider}).first()
+    if row is None:
+        return Usage(totals=Counter())
+    if row.needs_recount:
+        return None
+    totals = None if row.totals is None else Counter(json.loads(row.totals))
+    return Usage(row.offers, row.offer_periods, Counter(row.speeds), totals)
+
+
+def write(connection: sa.Connection, auction_id: str, provider: str, new: Usage) -> None:
+    values = {
+        "offers": new.offers,
+        "offer_periods": new.offer_periods,
+        "speeds": new.speeds,
+        "totals": None if new.totals is None else json.dumps(new.totals),
+        "needs_recount": False,
+    }
+    keys = {"of_auction": auction_id, "of_provider": provider}
+    if not connection.execute(_WRITE, keys | values).rowcount:
+        insert_if_new(connection, usage, auction=auction_id, provider=provider, **values)
 
 
 def offer_counts(connection: sa.Connection, caller: Caller, auction_id: str) -> dict[str, int]:
     """By provider."""
-    query = usage.select().where(_IN_AUCTION, usage.c.offers > 0, caller.sees(usage.c.provider))
-    rows = connection.execute(query.order_by(usage.c.provider), {"of_auction": auction_id})
+    query = sa.select(usage.c.provider, usage.c.offers).order_by(usage.c.provider)
+    query = query.where(_IN_AUCTION, usage.c.offers > 0, caller.sees(usage.c.provider))
+    rows = connection.execute(query, {"of_auction": auction_id})
     return {row.provider: row.offers for row in rows}
 
 
-def _changes(terms: Terms, added: Iterable[Offer], removed: Iterable[Offer]) -> dict[str, _Use]:
-    changes: dict[str, _Use] = defaultdict(_Use)
-    for sign, offers in ((1, added), (-1, removed)):
-        for offer in offers:
-            change = changes[offer.provider]
-            change.offers += sign
-            change.offer_periods += sign * len(offer.periods or terms.periods)
-            if shape := terms.shape_of(offer):
-                change.speeds[f"{shape[0]}+{shape[1]}"] += sign
-    return changes
-
-
-def _account_own(
-    connection: sa.Connection, settings: Settings, auction: Auction, provider: str, change: _Use
-) -> bool:
-    """Whether the provider now has a speed that it had not."""
-    keys = {"of_auction": auction.id, "of_provider": provider}
-    row = connection.execute(_READ, keys).first()
-    old = _Use(row.offers, row.offer_periods, Counter(row.speeds)) if row else _Use()
-    new: dict[str, Any] = {
-        "offers": old.offers + change.offers,
-        "offer_periods": old.offer_periods + change.offer_periods,
-        "speeds": old.speeds + change.speeds,
-    }
-    has_new_speed = not new["speeds"].keys() <= old.speeds.keys()
-    if has_new_speed or change.offers > 0 or change.offer_periods > 0:
-        counts = new["offers"], new["offer_periods"], len(new["speeds"])
-        _check(settings, f"provider {provider!r}", PROVIDER_SHARE, *counts)
-    if row:
-        connection.execute(_WRITE, keys | new)
-    else:
-        connection.execute(usage.insert(), {"auction": auction.id, "provider": provider, **new})
-    return has_new_speed
-
-
-def _check(settings: Settings, whose: str, share: float, *counts: int) -> None:
-    limits = {
-        "offers": settings.max_offers,
-        "offers x periods": settings.max_offer_periods,
-        "distinct speeds": settings.max_speeds,
-    }
-    for (what, most), count in zip(limits.items(), counts, strict=True):
-        if count > (allowed := max(1, int(most * share))):
-            raise Problem("over-limit", f"{whose} would be over its limit of {allowed:,} {what}")
+def _sum(parts: Iterable[Usage]) -> Usage:
+    offers = offer_periods = 0
+    speeds: Counter[str] = Counter()
+    for part in parts:
+        offers, offer_periods = offers + part.offers, offer_periods + part.offer_periods
+        speeds.update(part.speeds)
+    return Usage(offers, offer_periods, speeds)

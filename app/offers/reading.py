@@ -6,6 +6,7 @@ from pydantic import ValidationError
 
 from app.files.errors import FileProblem
 from app.files.limits import MAX_PROBLEMS
+from app.files.notices import Notify
 from app.files.offers import read_offers
 from app.files.options import ReadOptions
 from app.files.validation import Location, path_of, problems_of
@@ -78,9 +79,10 @@ def provider_named_in(document: object) -> str | None:
 
 
 def from_table(
-    data: bytes, terms: Terms, options: ReadOptions, provider: str | None
+    data: bytes, terms: Terms, options: ReadOptions, provider: str | None, notify: Notify
 ) -> list[Submitted]:
-    return [Submitted(offer, row) for row, offer in read_offers(data, terms, options, provider)]
+    rows = read_offers(data, terms, options, provider, notify=notify)
+    return [Submitted(offer, row) for row, offer in rows]
 
 
 def require_small(document: object, most: int = MOST_VALUES, location: Location = ()) -> None:

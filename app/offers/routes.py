@@ -1,20 +1,24 @@
 """Routes for offers."""
 
+from functools import partial
 from typing import Annotated
 from urllib.parse import quote
 
-import sqlalchemy as sa
 from fastapi import APIRouter, Query, Response
 
 from app.auctions import gate
 from app.files.export import Format, template_table
+from app.files.notices import Notices, Notify
 from app.offers import reading, stored
-from app.offers.book import Book
+from app.offers.book import Book, Change, Precondition
 from app.offers.reading import Submitted
+from app.offers.submitting import Submission
 from app.store.paging import Page
+from app.web.arrivals import Arriving
 from app.web.bodies import Body, OfferOptions, Upload, from_query
 from app.web.calls import Anyone, Call, InTurn, Keyed
-from app.web.openapi import AS_FILE, takes
+from app.web.notices import with_notices
+from app.web.openapi import AS_FILE, takes, with_receipt
 from app.web.replies import Listing, Paging, download, etag, page_reply, require_unchanged, tagged
 from clearing.documents.fields import Name
 from clearing.documents.offers import Offer
@@ -29,27 +33,31 @@ Whose = Annotated[Name | None, Query(description="For the operator: whose offers
 class Offers(Listing[Offer]):
     """One page of offers."""
 
+    notices: Notices
+
 
 @routes.post(
     _BOOK,
     status_code=201,
     response_model=Offer | Offers,
+    dependencies=[Arriving],
+    responses=with_receipt(201),
     openapi_extra=takes(Offer | list[Offer], table=OfferOptions, retry=True),
 )
 def submit_offers(call: Keyed, auction: Name, body: Body) -> Response:
     """One offer, a list, CSV or xlsx. All are stored, or none. The reply has them as stored."""
-    submitted = _read(call, auction, body, from_query(OfferOptions, call.request))
+    notices: list[str] = []
+    submitted = _read(call, auction, body, from_query(OfferOptions, call.request), notices.append)
 
-    def store(connection: sa.Connection) -> Response:
-        documents = Book.open(connection, call.caller, call.settings, auction).add(submitted)
+    def respond(change: Change) -> Response:
         if len(submitted) != 1 or submitted[0].is_listed:
-            return page_reply(call.request, Page(documents), 201)
+            return with_notices(page_reply(call.request, Page(change.documents), 201), notices)
         offer = submitted[0].offer
         whose = f"?provider={quote(offer.provider, safe='')}" if call.caller.is_operator else ""
         location = f"/v1/auctions/{auction}/offers/{quote(offer.id, safe='')}{whose}"
-        return tagged(documents[0], 201, location)
+        return tagged(change.documents[0], 201, location)
 
-    return call.write(store, body.data)
+    return Submission(call, auction, body.data).apply(lambda book: book.add(submitted), respond)
 
 
 @routes.get(_BOOK, response_model=Offers)
@@ -68,22 +76,20 @@ def list_offers(
 @routes.put(
     _BOOK,
     response_model=Offers,
+    dependencies=[Arriving],
+    responses=with_receipt(200),
     openapi_extra=takes(list[Offer], table=OfferOptions, retry=True, match=True),
 )
 def replace_offers(call: Keyed, auction: Name, body: Body) -> Response:
     """Put these in place of all of one provider's offers. An empty list withdraws them all."""
     options = from_query(OfferOptions, call.request)
     provider = call.caller.choose_provider(options.provider)
-    submitted = _read(call, auction, body, options)
-
-    def store(connection: sa.Connection) -> Response:
-        book = Book.open(connection, call.caller, call.settings, auction)
-        if (wanted := call.request.headers.get("if-match")) is not None:
-            current = stored.listing(connection, call.caller, auction, None, provider=provider)
-            require_unchanged(wanted, current.items)
-        return _tagged_page(call, Page(book.replace(provider, None, submitted)))
-
-    return call.write(store, body.data)
+    notices: list[str] = []
+    submitted = _read(call, auction, body, options, notices.append)
+    return Submission(call, auction, body.data).apply(
+        lambda book: book.replace(provider, None, submitted, _if_match(call)),
+        lambda change: with_notices(_tagged_page(call, Page(change.documents)), notices),
+    )
 
 
 @routes.get(_ONE, response_model=Offer)
@@ -95,7 +101,13 @@ def get_offer(call: Keyed, auction: Name, offer: Name, provider: Whose = None) -
     return tagged(stored.as_stored(found))
 
 
-@routes.put(_ONE, response_model=Offer, openapi_extra=takes(Offer, retry=True, match=True))
+@routes.put(
+    _ONE,
+    response_model=Offer,
+    dependencies=[Arriving],
+    responses=with_receipt(200),
+    openapi_extra=takes(Offer, retry=True, match=True),
+)
 def replace_offer(
     call: Keyed, auction: Name, offer: Name, body: Body, provider: Whose = None
 ) -> Response:
@@ -104,26 +116,33 @@ def replace_offer(
     if call.caller.is_operator:
         provider = provider or reading.provider_named_in(document)
 
-    def store(connection: sa.Connection) -> Response:
-        book = Book.open(connection, call.caller, call.settings, auction)
-        old = _to_change(call, book, offer, provider)
+    def check(book: Book) -> Change:
+        old = stored.find(book.connection, call.caller, auction, offer, provider)
         new = reading.replacing(old, document, call.settings)
-        return tagged(book.replace(old.provider, [old.id], [new])[0])
+        return book.replace(old.provider, old.id, [new], _if_match(call))
 
-    return call.write(store, body.data)
+    submission = Submission(call, auction, body.data, offer)
+    return submission.apply(check, lambda change: tagged(change.documents[0]))
 
 
-@routes.delete(_ONE, status_code=204, openapi_extra=takes(retry=True, match=True))
-def withdraw_offer(call: Keyed, auction: Name, offer: Name, provider: Whose = None) -> Response:
+@routes.delete(
+    _ONE,
+    status_code=204,
+    dependencies=[Arriving],
+    responses=with_receipt(204),
+    openapi_extra=takes(retry=True, match=True),
+)
+def withdraw_offer(
+    call: Keyed, auction: Name, offer: Name, _: Body, provider: Whose = None
+) -> Response:
     """It is refused while the offer has a child."""
 
-    def store(connection: sa.Connection) -> Response:
-        book = Book.open(connection, call.caller, call.settings, auction)
-        old = _to_change(call, book, offer, provider)
-        book.replace(old.provider, [old.id], [])
-        return Response(status_code=204)
+    def check(book: Book) -> Change:
+        old = stored.find(book.connection, call.caller, auction, offer, provider)
+        return book.replace(old.provider, old.id, [], _if_match(call))
 
-    return call.write(store)
+    submission = Submission(call, auction, offer_id=offer)
+    return submission.apply(check, lambda _: Response(status_code=204))
 
 
 @routes.get("/offer-template", response_class=Response, responses=AS_FILE)
@@ -134,20 +153,19 @@ def get_offer_template(
     return download(template_table(), form)
 
 
-def _read(call: Call, auction_id: str, body: Upload, options: OfferOptions) -> list[Submitted]:
-    """Before the auction is locked, as a large file takes seconds."""
+def _read(
+    call: Call, auction_id: str, body: Upload, options: OfferOptions, notify: Notify
+) -> list[Submitted]:
     provider = options.provider or call.caller.provider
     if body.is_json:
         return reading.from_json(body.json(), provider, call.settings)
     with call.reading() as connection:
         terms = gate.find(connection, auction_id).terms
-    return reading.from_table(body.data, terms, options, provider)
+    return reading.from_table(body.data, terms, options, provider, notify)
 
 
-def _to_change(call: Call, book: Book, offer_id: str, provider: str | None) -> Offer:
-    offer = stored.find(book.connection, call.caller, book.auction.id, offer_id, provider)
-    require_unchanged(call.request.headers.get("if-match"), [stored.as_stored(offer)])
-    return offer
+def _if_match(call: Call) -> Precondition:
+    return partial(require_unchanged, call.request.headers.get("if-match"))
 
 
 def _tagged_page(call: Call, page: Page[str]) -> Response:

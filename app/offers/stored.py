@@ -1,7 +1,8 @@
 """Reading the stored order book."""
 
 from collections.abc import Collection, Iterable
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import sqlalchemy as sa
 from pydantic import TypeAdapter
@@ -10,41 +11,85 @@ from app.access.callers import Caller
 from app.problems import Problem
 from app.store.paging import Page, Slice, page_by_key
 from app.store.schema import offers
-from clearing.documents.offers import Offer
-from clearing.documents.terms import Terms
+from clearing.documents.offers import Offer, ServiceOffer
 
 OFFER: TypeAdapter[Offer] = TypeAdapter(Offer)
+Indexed = Literal["id", "parent", "exclusive_group", "shared_capacity"]
 
-_KEY = offers.c.provider, offers.c.id
-_OF_AUCTION = sa.select(offers.c.document).where(offers.c.auction == sa.bindparam("auction"))
-_OF_PROVIDER = _OF_AUCTION.where(offers.c.provider == sa.bindparam("provider"))
-_WITH_IDS = _OF_PROVIDER.where(offers.c.id.in_(sa.bindparam("ids", expanding=True)))
-_MOST_IDS = 1_000
+_IN_BOOK = (offers.c.auction == sa.bindparam("auction")) & (
+    offers.c.provider == sa.bindparam("provider")
+)
+_ALL = sa.select(offers.c.id, offers.c.document).where(_IN_BOOK)
+_WHERE = {
+    name: _ALL.where(offers.c[name].in_(sa.bindparam("values", expanding=True)))
+    for name in ("id", "parent", "exclusive_group", "shared_capacity")
+}
+_VALUES_IN_A_QUERY = 1_000
 
 
 def as_stored(offer: Offer) -> str:
     return offer.model_dump_json(exclude_none=True)
 
 
-def offers_of(
-    connection: sa.Connection, auction_id: str, provider: str, ids: Collection[str] | None = None
-) -> list[Offer]:
-    """At least those with these ids, and all by default. Not scoped to any caller."""
-    values: dict[str, Any] = {"auction": auction_id, "provider": provider}
-    if ids is None or len(ids) > _MOST_IDS:
-        return _parsed(connection.scalars(_OF_PROVIDER, values))
-    return _parsed(connection.scalars(_WITH_IDS, values | {"ids": list(ids)}))
+def row_of(auction_id: str, offer: Offer) -> dict[str, Any]:
+    linked = offer if isinstance(offer, ServiceOffer) else None
+    return {
+        "auction": auction_id,
+        "provider": offer.provider,
+        "id": offer.id,
+        "kind": offer.kind,
+        "document": as_stored(offer),
+        "parent": linked.parent if linked else None,
+        "exclusive_group": linked.exclusive_group if linked else None,
+        "shared_capacity": linked.shared_capacity if linked else None,
+    }
+
+
+@dataclass(frozen=True)
+class StoredBook:
+    """One provider's offers in one auction, each as JSON by its id. Not scoped to any caller."""
+
+    connection: sa.Connection
+    auction: str
+    provider: str
+
+    def whole(self) -> dict[str, str]:
+        return self._run(_ALL)
+
+    def where(self, column: Indexed, values: Collection[str]) -> dict[str, str]:
+        listed = list(values)
+        found: dict[str, str] = {}
+        for start in range(0, len(listed), _VALUES_IN_A_QUERY):
+            found |= self._run(_WHERE[column], values=listed[start : start + _VALUES_IN_A_QUERY])
+        return found
+
+    def with_ancestors(self, offer_id: str) -> dict[str, str]:
+        found: dict[str, str] = {}
+        wanted: str | None = offer_id
+        while wanted is not None and wanted not in found:
+            if (document := self.where("id", [wanted]).get(wanted)) is None:
+                break
+            found[wanted], offer = document, OFFER.validate_json(document)
+            wanted = offer.parent if isinstance(offer, ServiceOffer) else None
+        return found
+
+    def _run(self, query: sa.Executable, **parameters: object) -> dict[str, str]:
+        parameters |= {"auction": self.auction, "provider": self.provider}
+        return {row.id: row.document for row in self.connection.execute(query, parameters)}
+
+
+def parsed(documents: Iterable[str]) -> list[Offer]:
+    return list(map(OFFER.validate_json, documents))
+
+
+def offers_of(connection: sa.Connection, auction_id: str, provider: str) -> list[Offer]:
+    return parsed(StoredBook(connection, auction_id, provider).whole().values())
 
 
 def plant_offers(connection: sa.Connection, auction_id: str) -> list[Offer]:
-    query = _OF_AUCTION.where(offers.c.kind.in_(["generator", "renewable", "storage"]))
-    return _parsed(connection.scalars(query, {"auction": auction_id}))
-
-
-def market_json(connection: sa.Connection, auction_id: str, terms: Terms) -> bytes:
-    """The same terms and offers always give the same bytes."""
-    documents = connection.scalars(_OF_AUCTION.order_by(*_KEY), {"auction": auction_id})
-    return f'{terms.model_dump_json()[:-1]},"offers":[{",".join(documents)}]}}'.encode()
+    is_plant = offers.c.kind.in_(["generator", "renewable", "storage"])
+    query = sa.select(offers.c.document).where(offers.c.auction == auction_id, is_plant)
+    return parsed(connection.scalars(query))
 
 
 def listing(
@@ -60,7 +105,7 @@ def listing(
         .where(offers.c.auction == auction_id, caller.sees(offers.c.provider))
         .filter_by(**{name: value for name, value in filters.items() if value is not None})
     )
-    page = page_by_key(connection, query, _KEY, wanted)
+    page = page_by_key(connection, query, [offers.c.provider, offers.c.id], wanted)
     return Page([row.document for row in page.items], page.next_cursor)
 
 
@@ -70,11 +115,11 @@ def find(
     """Another provider's offer gets the same answer as one that does not exist."""
     found = listing(connection, caller, auction_id, Slice(1), id=offer_id, provider=provider)
     if not found.items:
-        raise Problem("not-found", f"there is no offer {offer_id!r}")
+        raise missing(offer_id)
     if found.next_cursor:
         raise Problem.at("provider", f"several providers have an offer {offer_id!r}; name one")
     return OFFER.validate_json(found.items[0])
 
 
-def _parsed(documents: Iterable[str]) -> list[Offer]:
-    return list(map(OFFER.validate_json, documents))
+def missing(offer_id: str) -> Problem:
+    return Problem("not-found", f"there is no offer {offer_id!r}")

@@ -31,6 +31,14 @@ def _required(name: str, *definition: Any, **more: Any) -> sa.Column[Any]:
     return sa.Column(name, *definition, nullable=False, **more)
 
 
+def _indexed_link(name: str) -> tuple[sa.Column[Any], sa.Index]:
+    is_set = sa.text(f"{name} IS NOT NULL")
+    index = sa.Index(
+        None, "auction", "provider", name, sqlite_where=is_set, postgresql_where=is_set
+    )
+    return sa.Column(name, sa.Text), index
+
+
 metadata = sa.MetaData(
     naming_convention={
         "pk": "pk_%(table_name)s",
@@ -82,6 +90,21 @@ offers = sa.Table(
     _required("id", _NAME, primary_key=True),
     _required("kind", sa.Text),
     _required("document", sa.Text),
+    # The document's links again, so that an edit finds the offers that it touches by index.
+    *_indexed_link("parent"),
+    *_indexed_link("exclusive_group"),
+    *_indexed_link("shared_capacity"),
+)
+
+# The offer "" stands for all of the provider's.
+exclusions = sa.Table(
+    "exclusions",
+    metadata,
+    _required("auction", sa.ForeignKey("auctions.id"), primary_key=True),
+    _required("provider", _NAME, primary_key=True),
+    _required("offer", _NAME, primary_key=True),
+    _required("reason", sa.Text),
+    _required("created_at", Time),
 )
 
 # What each provider's offers use of an auction's capacity, so that a submission need not count.
@@ -93,6 +116,8 @@ usage = sa.Table(
     _required("offers", sa.Integer),
     _required("offer_periods", sa.BigInteger),
     _required("speeds", sa.JSON),
+    sa.Column("totals", sa.Text),
+    _required("needs_recount", sa.Boolean, server_default=sa.true()),
 )
 
 clearings = sa.Table(
@@ -160,7 +185,42 @@ events = sa.Table(
     sa.Column("provider", sa.Text),
     sa.Column("offer", sa.Text),
     sa.Column("document", sa.Text),
+    _required("position", sa.BigInteger),
+    _required("hash", sa.Text),
     sa.Index(None, "auction", "provider"),
+)
+
+# The last event of each chain. An absent auction or provider is "".
+chains = sa.Table(
+    "chains",
+    metadata,
+    _required("auction", sa.Text, primary_key=True),
+    _required("provider", sa.Text, primary_key=True),
+    _required("position", sa.BigInteger),
+    _required("hash", sa.Text),
+    _required("late_attempts", sa.Integer, server_default="0"),
+    sa.Column("receipt", sa.Text),
+)
+
+# A private key is here only while the settings give none.
+signing_keys = sa.Table(
+    "signing_keys",
+    metadata,
+    _required("id", sa.Text, primary_key=True),
+    _required("public_key", sa.Text),
+    sa.Column("private_key", sa.Text),
+    _required("created_at", Time),
+)
+
+# Each running API process, with its last answer to a roll call.
+api_processes = sa.Table(
+    "api_processes",
+    metadata,
+    _required("id", sa.Text, primary_key=True),
+    _required("name", sa.Text),
+    _required("is_asked", sa.Boolean),
+    sa.Column("answered_at", Time),
+    sa.Column("waiting", sa.JSON),
 )
 
 replies = sa.Table(

@@ -19,6 +19,7 @@ from app.files.text import unpack
 from app.files.validation import validate
 from app.offers.reading import require_small
 from app.problems import Problem
+from app.web.arrivals import next_part, own_turn
 from app.web.calls import service_of
 from clearing.documents.fields import Name
 
@@ -53,17 +54,17 @@ class Upload:
 
 def limited(request: Request, most_bytes: int = MAX_FILE_BYTES) -> Request:
     """The same request, which refuses to give more than so many bytes."""
-    received = 0
+    size_so_far = 0
 
     def check(size: int) -> None:
         if size > most_bytes:
             raise Problem("too-large", f"the body is over the limit of {most_bytes:,} bytes")
 
     async def receive() -> Message:
-        nonlocal received
-        message = await request.receive()
-        received += len(message.get("body", b""))
-        check(received)
+        nonlocal size_so_far
+        message = await next_part(request)
+        size_so_far += len(message.get("body", b""))
+        check(size_so_far)
         return message
 
     check(int(request.headers.get("content-length", 0)))
@@ -83,22 +84,29 @@ async def in_memory(request: Request, file: UploadFile) -> AsyncIterator[Upload]
         yield Upload(await file.read(), media_type)
 
 
-async def _body(request: Request) -> AsyncIterator[Upload]:
+@asynccontextmanager
+async def received(request: Request) -> AsyncIterator[Upload]:
+    """The body, or a form's one file. A large one holds the turn to upload until the block ends."""
     request = limited(request)
     if request.headers.get("content-type", "").startswith("multipart/form-data"):
         async with request.form(max_files=1, max_fields=1) as form:
             parts = [part for _, part in form.multi_items()]
             if len(parts) != 1 or isinstance(parts[0], str):
                 raise Problem.at("body", "a form must hold one file; put options in the query")
-            async with in_memory(request, parts[0]) as upload:
+            async with own_turn(request), in_memory(request, parts[0]) as upload:
                 yield upload
         return
     with SpooledTemporaryFile(SMALL_BYTES) as spool:
         file = UploadFile(spool, headers=request.headers)  # type: ignore[arg-type]
         async for chunk in request.stream():
             await file.write(chunk)
-        async with in_memory(request, file) as upload:
+        async with own_turn(request), in_memory(request, file) as upload:
             yield upload
+
+
+async def _body(request: Request) -> AsyncIterator[Upload]:
+    async with received(request) as upload:
+        yield upload
 
 
 Body = Annotated[Upload, Depends(_body, scope="function")]

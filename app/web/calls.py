@@ -47,6 +47,13 @@ class Call:
         with self.service.database.writing() as connection:
             return retry.once(connection, work) if retry else work(connection)
 
+    def replayed(self, body: bytes) -> Response | None:
+        """The first reply, if this repeats a request that was stored."""
+        if (retry := Retry.of(self.request, self.caller, body)) is None:
+            return None
+        with self.reading() as connection:
+            return retry.first_reply(connection)
+
 
 def service_of(request: Request) -> Service:
     service: Service = request.app.state.service

@@ -43,15 +43,21 @@ class Retry:
         """A refusal rolls the key back with the rest, so the mended request may use it again."""
         names = {"caller": self.caller, "idempotency_key": self.key}
         new = {"request_sha256": self.request_sha256, "created_at": now()}
-        if not insert_if_new(connection, replies, **names, **new):
-            first = connection.execute(replies.select().filter_by(**names)).one()
-            if first.request_sha256 != self.request_sha256:
-                raise Problem.at(HEADER, "was already used for a different request")
-            headers = first.headers | {"Idempotent-Replayed": "true"}
-            return Response(gzip.decompress(first.body_gzip), first.status, headers)
+        is_new = insert_if_new(connection, replies, **names, **new)
+        if not is_new and (first := self.first_reply(connection)) is not None:
+            return first
         reply = work(connection)
         packed = gzip.compress(reply.body, compresslevel=1)
         stored = {"status": reply.status_code, "headers": dict(reply.headers), "body_gzip": packed}
         connection.execute(replies.update().filter_by(**names).values(stored))
         connection.execute(replies.delete().where(replies.c.created_at < now() - KEPT_FOR))
         return reply
+
+    def first_reply(self, connection: sa.Connection) -> Response | None:
+        query = replies.select().filter_by(caller=self.caller, idempotency_key=self.key)
+        if (first := connection.execute(query).first()) is None:
+            return None
+        if first.request_sha256 != self.request_sha256:
+            raise Problem.at(HEADER, "was already used for a different request")
+        headers = first.headers | {"Idempotent-Replayed": "true"}
+        return Response(gzip.decompress(first.body_gzip), first.status, headers)

@@ -53,7 +53,20 @@ class Stage:
         self.names[EXAMPLES["get_clearing"]["parameters"]["clearing"]] = clearing["id"]
         return self
 
+    def closed(self):
+        ok(self.operator.patch(self.auction, json={"gate_closure": "2000-01-01T00:00:00Z"}))
+        return self
+
+    def with_exclusion(self):
+        exclusion = self._own(EXAMPLES["exclude_offers"]["body"])
+        ok(self.operator.post(f"{self.auction}/exclusions", json=exclusion))
+        return self
+
     def for_operation(self, name):
+        if name == "exclude_offers":
+            return Stage(self.operator).closed()
+        if name in ("list_exclusions", "lift_exclusion"):
+            return Stage(self.operator).closed().with_exclusion()
         return Stage(self.operator) if name in _NEED_THE_GATE_OPEN else self
 
     def send(self, client, method, path, operation):

@@ -1,8 +1,10 @@
 """Entering, uploading, editing and withdrawing offers."""
 
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Literal, get_args
+from functools import partial
+from typing import get_args
 
 from fastapi import APIRouter, Response
 
@@ -18,9 +20,14 @@ from app.files.fields import alternatives
 from app.files.options import ReadOptions
 from app.files.sheet import read_sheet
 from app.files.validation import validate
+from app.history import receipts
 from app.offers import capacity, reading, stored
-from app.offers.book import Book
+from app.offers.book import Book, Change
+from app.offers.submitting import Submission
+from app.problems import Problem
+from app.providers.qualification import OfferKind as Kind
 from app.store.paging import Slice
+from app.web.arrivals import Arriving
 from app.web.bodies import OfferOptions
 from app.web.calls import Call
 from app.web.replies import etag, require_unchanged
@@ -29,7 +36,6 @@ from clearing.documents.offers import Offer
 
 routes = APIRouter(prefix="/auctions/{auction_id}")
 
-Kind = Literal["response", "inertia", "loss_reduction", "generator", "renewable", "storage"]
 _MODELS = {get_args(m.model_fields["kind"].annotation)[0]: m for m in alternatives(Offer)}
 _LAST = {"periods", "block", "parent", "exclusive_group", "shared_capacity"}
 _PAGE = 100
@@ -42,23 +48,28 @@ def list_offers(
     return _listing(call, auction_id, _upload_form(call), {}, provider, cursor)
 
 
-@routes.post("/offers")
+@routes.post("/offers", dependencies=[Arriving])
 def upload_offers(call: Keyed, auction_id: Name, post: Posted) -> Response:
     form, options = _upload_form(call).fill(post.fields), OfferOptions()
     with form.catching(beside_inputs=False):
         options, upload = validate(OfferOptions, form.read()), post.require_upload()
         provider = options.provider or call.caller.provider
+        notices: list[str] = []
         if upload.is_json:
             new = reading.from_json(upload.json(), provider, call.settings)
         else:
-            new = reading.from_table(upload.data, _find(call, auction_id).terms, options, provider)
-        with call.service.database.writing() as connection:
-            book = Book.open(connection, call.caller, call.settings, auction_id)
+            terms = _find(call, auction_id).terms
+            new = reading.from_table(upload.data, terms, options, provider, notices.append)
+
+        def check(book: Book) -> Change:
             if post.fields.get("action") == "replace":
-                book.replace(call.caller.choose_provider(provider), None, new)
-            else:
-                book.add(new)
-        return see(f"/auctions/{auction_id}/offers", done="uploaded")
+                return book.replace(call.caller.choose_provider(provider), None, new)
+            return book.add(new)
+
+        reply = _submit(call, auction_id, check, "uploaded", upload.data)
+        if notices:  # A redirect's link holds no words, so the page itself is the reply.
+            return _listing(call, auction_id, _upload_form(call), {}, notices=notices)
+        return reply
     return _listing(call, auction_id, form, _refused_rows(post, options, form))
 
 
@@ -68,15 +79,13 @@ def new_offer(call: Keyed, auction_id: Name, kind: Kind = "response") -> Respons
     return _editor(call, auction, kind, _offer_form(call, auction, kind, is_new=True))
 
 
-@routes.post("/offers/new")
+@routes.post("/offers/new", dependencies=[Arriving])
 def submit_offer(call: Keyed, auction_id: Name, post: Posted, kind: Kind = "response") -> Response:
     auction = _find(call, auction_id)
     form = _offer_form(call, auction, kind, is_new=True).fill(post.fields)
     with form.catching():
         new = reading.from_json(form.read() | {"kind": kind}, call.caller.provider, call.settings)
-        with call.service.database.writing() as connection:
-            Book.open(connection, call.caller, call.settings, auction.id).add(new)
-        return see(f"/auctions/{auction.id}/offers", done="saved")
+        return _submit(call, auction.id, lambda book: book.add(new), "saved")
     return _editor(call, auction, kind, form)
 
 
@@ -87,7 +96,7 @@ def edit_offer(call: Keyed, auction_id: Name, id: Name, provider: Name) -> Respo
     return _editor(call, auction, old.kind, form, old, etag([stored.as_stored(old)]))
 
 
-@routes.post("/offer")
+@routes.post("/offer", dependencies=[Arriving])
 def change_offer(call: Keyed, auction_id: Name, id: Name, provider: Name, post: Posted) -> Response:
     auction, old = _find_offer(call, auction_id, id, provider)
     form = _offer_form(call, auction, old.kind, is_new=False).fill(post.fields)
@@ -95,13 +104,39 @@ def change_offer(call: Keyed, auction_id: Name, id: Name, provider: Name, post: 
     with form.catching():
         document = form.read() | {"kind": old.kind}
         new = [] if withdraws else [reading.replacing(old, document, call.settings)]
-        with call.service.database.writing() as connection:
-            book = Book.open(connection, call.caller, call.settings, auction.id)
-            current = stored.find(connection, call.caller, auction.id, id, provider)
-            require_unchanged(version, [stored.as_stored(current)])
-            book.replace(provider, [id], new)
-        return see(f"/auctions/{auction.id}/offers", done="withdrawn" if withdraws else "saved")
+        is_unchanged = partial(require_unchanged, version)
+        return _submit(
+            call,
+            auction.id,
+            lambda book: book.replace(provider, id, new, is_unchanged),
+            "withdrawn" if withdraws else "saved",
+            offer_id=id,
+        )
     return _editor(call, auction, old.kind, form, old, version)
+
+
+@routes.get("/receipt")
+def download_receipt(call: Keyed, auction_id: Name, provider: Label = "") -> Response:
+    """For the last change to a provider's offers that was made in the console."""
+    whose = provider if call.caller.is_operator else call.caller.choose_provider(provider)
+    with call.reading() as connection:
+        receipt = receipts.last_kept(connection, auction_id, whose)
+    if receipt is None:
+        raise Problem("not-found", "no offer has been changed here yet, so there is no receipt")
+    headers = {"Content-Disposition": 'attachment; filename="receipt.txt"'}
+    return Response(f"{receipt}\n", headers=headers, media_type="text/plain")
+
+
+def _submit(
+    call: Call,
+    auction_id: str,
+    check: Callable[[Book], Change],
+    done: str,
+    file: bytes = b"",
+    offer_id: str | None = None,
+) -> Response:
+    submission = Submission(call, auction_id, file, offer_id, keeps_receipt=True)
+    return submission.apply(check, lambda _: see(f"/auctions/{auction_id}/offers", done=done))
 
 
 def _find(call: Call, auction_id: str) -> Auction:
@@ -122,6 +157,7 @@ def _listing(
     cells: dict[int, list[str]],
     provider: str = "",
     cursor: str | None = None,
+    notices: Sequence[str] = (),
 ) -> Response:
     with call.reading() as connection:
         auction, wanted = gate.find(connection, auction_id), Slice(_PAGE, cursor)
@@ -129,6 +165,7 @@ def _listing(
             connection, call.caller, auction.id, wanted, provider=provider or None
         )
         counts = capacity.offer_counts(connection, call.caller, auction.id)
+        receipt = receipts.last_kept(connection, auction.id, call.caller.provider or provider)
     return page(
         call.request,
         "offers",
@@ -140,6 +177,8 @@ def _listing(
         kinds=_kinds(auction),
         upload=upload,
         cells=cells,
+        notices=notices,
+        has_receipt=receipt is not None,
     )
 
 

@@ -1,0 +1,1 @@
+"""Checks a database against its own history. It only reads, and trusts no row."""

@@ -1,0 +1,55 @@
+"""Times the arrival of requests that change offers, and gives each caller a queue of its own."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager, nullcontext
+
+from fastapi import Depends, Request
+from starlette.types import Message
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+
+from app.access.arrivals import Arrival, last_byte_at
+from app.web.calls import service_of
+
+
+class HttpProtocol(HttpToolsProtocol):
+    """uvicorn's own, but a request's state has its socket, which ASGI does not pass on."""
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        self.app_state = self.app_state | {"socket": transport.get_extra_info("socket")}
+
+
+async def _arriving(request: Request) -> AsyncIterator[None]:
+    named, state = request.path_params, request.scope["state"]
+    auction_id = named["auction"] if "auction" in named else named["auction_id"]
+    with service_of(request).arrivals.tracking(auction_id, state.get("socket")) as arrival:
+        state["arrival"] = arrival
+        yield
+
+
+Arriving = Depends(_arriving, scope="function")
+"""Put it in the route's `dependencies`, so that it runs before the wait to identify the caller."""
+
+
+def arrival_of(request: Request) -> Arrival:
+    arrival: Arrival = request.state.arrival
+    return arrival
+
+
+async def next_part(request: Request) -> Message:
+    """The next part of a body. If the request is being timed, this moves its arrival on."""
+    if "arrival" not in request.scope["state"]:
+        return await request.receive()
+    arrival = arrival_of(request)
+    arrival.awaits_sender = True
+    message = await request.receive()
+    arrival.at, arrival.awaits_sender = last_byte_at(arrival.connection), False
+    return message
+
+
+def own_turn(request: Request) -> AbstractAsyncContextManager[object]:
+    """A caller's changes to offers run one at a time, so that it takes one thread from the rest."""
+    if "arrival" not in request.scope["state"]:
+        return nullcontext()
+    return service_of(request).submissions.of(request.state.identity)
