@@ -40,7 +40,7 @@ class MarketFiles:
 
     def load(self) -> Market:
         with self.market.reading() as data:
-            document = read_json(data)
+            document = read_json(data, notify=self.market.notify)
             if not self.offers and not self.forecasts:
                 if self.options or self.provider:
                     raise CommandError("the options for tables need --offers or --forecasts")
@@ -55,13 +55,13 @@ class MarketFiles:
         options = from_flags(ReadOptions, self.options)
         for source in self.forecasts:
             with source.reading() as data:
-                base.periods = read_forecasts(data, base, options)
+                base.periods = read_forecasts(data, base, options, notify=source.notify)
 
         places = [f"{self.market.name}: offers[{index}]." for index in range(len(base.offers))]
         refusals = []
         for source in self.offers:
             try:
-                rows = read_offers(source.data, base, options, self.provider)
+                rows = read_offers(source.data, base, options, self.provider, notify=source.notify)
             except FileError as error:
                 refusals.append(str(source.refusal(error.problems)))
             else:

@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 commands = typer.Typer()
 
 MarketPath = Annotated[
-    Path, typer.Argument(metavar="MARKET.json", help="May be gzipped. - is standard input.")
+    Path,
+    typer.Argument(metavar="MARKET.json", help="May be gzipped or zipped. - is standard input."),
 ]
 ResultPath = Annotated[
     Path, typer.Argument(metavar="RESULT.json", help="From clear --json. - is standard input.")

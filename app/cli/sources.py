@@ -10,6 +10,8 @@ from app.cli.failures import CommandError
 from app.files.errors import FileError
 from app.files.limits import MAX_FILE_BYTES
 
+_ERASE_PROGRESS_BAR = "\r\x1b[K"
+
 
 @dataclass(frozen=True)
 class Source:
@@ -29,6 +31,13 @@ class Source:
 
     def refusal(self, problems: Iterable[object]) -> CommandError:
         return CommandError("\n".join(f"{self.name}: {problem}" for problem in problems))
+
+    def notify(self, notice: str) -> None:
+        """Tell the user at once, on standard error."""
+        line = f"warning: {self.name}: {notice}"
+        # A file's text must not reach the terminal as control codes.
+        printable = line if line.isprintable() else repr(line)[1:-1]
+        print(_ERASE_PROGRESS_BAR * sys.stderr.isatty() + printable, file=sys.stderr, flush=True)
 
     @contextmanager
     def reading(self) -> Iterator[bytes]:

@@ -1,6 +1,14 @@
-"""Users' files, in and out.
+"""Users' files, in and out. A table is read in steps:
 
-A table is read in layers, each of which can be used alone:
+| step                              | modules                                 |
+|-----------------------------------|-----------------------------------------|
+| bytes to text or a workbook       | text, archives, code_pages, look_alikes |
+| those to rows of cells            | csv_rows, xlsx_*                        |
+| rows to a header and what is read | sheet, filters, mapping, fields         |
+| cells to values                   | readers, numbers, units, times, zones   |
+| values to records                 | table, records                          |
+| a record's times to periods       | spans, spacing, schedule                |
+| records to documents              | offers, forecasts, series               |
 
-    bytes -> rows (csv_rows, xlsx_rows) -> sheet -> columns (mapping) -> typed records
+Doubt is refused with its cause (errors). What is read but may surprise is told (notices).
 """

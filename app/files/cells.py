@@ -3,26 +3,49 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from app.files.errors import FileError, quoted
 from app.files.limits import MAX_CELLS, MAX_COLUMNS, MAX_ROWS
 
+
+class Quantity(NamedTuple):
+    """A workbook's number whose format shows a unit. 90% is stored as 0.9."""
+
+    shown: float
+    unit: str
+    stored: float
+
+
 # Text is trimmed, and an empty cell is "". Only a workbook has numbers; its dates are ISO text.
-Cell = str | float
+Cell = str | float | Quantity
 
 UNCALCULATED = "#UNCALCULATED!"
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|DIV/0!|[A-Z]{3,12}!|#{2,})")
 _PLACEHOLDERS = {"n/a", "na", "none", "null", "nan", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
 _FLAGS = {
-    **dict.fromkeys(("true", "yes", "y", "t", "1", "x", "wahr", "ja", "vrai", "oui"), True),
-    **dict.fromkeys(("false", "no", "n", "f", "0", "falsch", "nein", "faux", "non"), False),
+    **dict.fromkeys(("true", "yes", "y", "t", "1", "x", "wahr", "ja", "vrai", "oui", "on"), True),
+    **dict.fromkeys(("false", "no", "n", "f", "0", "falsch", "nein", "faux", "non", "off"), False),
 }
 
 
 class Row(NamedTuple):
     number: int
     cells: list[Cell]
+
+
+@dataclass
+class Grid:
+    """A CSV file or one sheet of a workbook."""
+
+    rows: list[Row]
+    delimiter: str | None = None
+    """None for a workbook."""
+    hidden_rows: set[int] = field(default_factory=set)
+    hidden_columns: set[int] = field(default_factory=set)
+    """Counted from 0, as a row's cells are."""
+    notices: list[str] = field(default_factory=list)
 
 
 class CellError(ValueError):
@@ -52,7 +75,9 @@ def check_size(*, rows: int = 0, columns: int = 0, cells: int = 0) -> None:
 
 
 def as_text(cell: Cell) -> str:
-    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
+    if isinstance(cell, str):
+        return cell
+    return repr(cell.stored if isinstance(cell, Quantity) else cell).removesuffix(".0")
 
 
 def key(cell: Cell) -> str:
@@ -60,10 +85,17 @@ def key(cell: Cell) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", as_text(cell)).casefold()))
 
 
+def is_error(cell: Cell) -> bool:
+    return isinstance(cell, str) and _SPREADSHEET_ERROR.fullmatch(cell) is not None
+
+
 def refuse_errors(cell: Cell) -> None:
     if cell == UNCALCULATED:
-        raise CellError("the formula has no saved value; open the workbook and save it again")
-    if isinstance(cell, str) and _SPREADSHEET_ERROR.fullmatch(cell):
+        raise CellError(
+            "the formula has no saved value, as the workbook was never calculated; "
+            "open it, recalculate it and save it first"
+        )
+    if is_error(cell):
         raise CellError(f"the cell holds the spreadsheet error {cell}")
 
 

@@ -1,8 +1,6 @@
 """The fields that a table can fill, and the headers that name them."""
 
 import datetime as dt
-import re
-import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
@@ -12,10 +10,8 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from pydantic import AwareDatetime, BaseModel
 
 from app.files.cells import key
-from app.files.units import FACTORS, ending_of, is_unit
-
-_BRACKETS = re.compile(r"(.*?)[\s_]*[(\[]([^()\[\]]*)[)\]][\s*:]*", re.DOTALL)
-_LAST_WORD = re.compile(r"(.+?)(?:[\s_]+in)?[\s_]+([^\s_]+)", re.DOTALL)
+from app.files.units import FACTORS, ending_of, split_unit
+from app.files.zones import split_zone
 
 
 @dataclass(frozen=True)
@@ -29,6 +25,8 @@ class Field:
     choices: tuple[str, ...] = ()
     keyed: bool = False
     """It takes a column for each key, as in `losses_mw.nuclear`."""
+    may_be_flag: bool = False
+    """A count that may also be yes or no."""
 
     def at(self, name: str) -> "Field":
         """One key of a keyed field. `Loss nuclear (MW)` names it too."""
@@ -48,6 +46,7 @@ def fields_of(*models: type[BaseModel]) -> list[Field]:
             merged[field.name, field.keyed] = replace(
                 field,
                 choices=(earlier.choices if earlier else ()) + field.choices,
+                may_be_flag=field.type is int and earlier is not None and earlier.type is bool,
                 required=not field.keyed and all(_requires(each, field.name) for each in models),
             )
     return list(merged.values())
@@ -85,16 +84,6 @@ def alternatives(annotation: Any) -> Iterator[Any]:
         yield annotation
 
 
-def split_unit(header: str) -> tuple[str, str]:
-    """`Delay (ms)` and `delay_ms` are both a delay in ms."""
-    header = unicodedata.normalize("NFKC", header)
-    if parts := _BRACKETS.fullmatch(header):
-        return parts[1], parts[2].strip()
-    if (parts := _LAST_WORD.fullmatch(header)) and is_unit(parts[2]):
-        return parts[1], parts[2]
-    return header, ""
-
-
 class Vocabulary:
     """Finds the field that a header or an option names, however it is spelt."""
 
@@ -112,6 +101,9 @@ class Vocabulary:
         for name in (header, *(stem + ending for ending in endings), stem):
             if key(name) in self._by_key:
                 return self._by_key[key(name)]
+        timed = self._by_key.get(key(split_zone(header).rest))
+        if timed and timed.type in (dt.datetime, dt.date):
+            return timed
         prefix, _, name = (stem if header.endswith((")", "]")) else header).partition(".")
         keyed = self._keyed.get(key(prefix))
         return keyed.at(name.strip()) if keyed and name.strip() else None

@@ -6,8 +6,8 @@ from contextlib import suppress
 from datetime import date
 from functools import cache
 
-from app.files.cells import Cell, CellError, Row, as_text
-from app.files.errors import FileError
+from app.files.cells import UNCALCULATED, Cell, CellError, Row, as_text, is_error, refuse_errors
+from app.files.errors import FileError, FileProblem
 from app.files.mapping import Condition, locate
 from app.files.numbers import NumberReader
 from app.files.sheet import Sheet
@@ -18,23 +18,43 @@ from app.files.units import Measure
 def select(
     sheet: Sheet, conditions: list[Condition], order: str | None, dates: Collection[date]
 ) -> list[Row]:
-    """The rows that have one of each header's wanted values, and none of its unwanted ones."""
+    """The rows that have one of each header's wanted values, and none of its unwanted ones.
+
+    A cell that cannot be compared is refused, unless another condition leaves its row out.
+    """
     groups: dict[tuple[int, bool], list[str]] = defaultdict(list)
     for condition in conditions:
         groups[locate(sheet, condition.header), condition.wanted].append(condition.value)
     rows = sheet.rows
+    undecided: dict[int, FileProblem] = {}
     for (index, wanted), values in groups.items():
         times = TimeReader(order or date_order((row.cells[index] for row in sheet.rows), dates))
         matches = _matcher(values, times)
         kept = []
         for row in rows:
             try:
-                if matches(row.cells[index]) == wanted:
-                    kept.append(row)
+                if wanted and index > 0 and row.number in sheet.misfits:
+                    passes = _matches_anywhere(row, matches)
+                else:
+                    passes = matches(row.cells[index]) == wanted
             except CellError as error:
-                raise FileError.of(str(error), row.number, sheet.headers[index]) from None
+                undecided[row.number] = FileProblem(row.number, sheet.headers[index], str(error))
+                passes = True
+            if passes:
+                kept.append(row)
         rows = kept
+    if problems := [undecided[row.number] for row in rows if row.number in undecided]:
+        raise FileError(problems)
     return rows
+
+
+def _matches_anywhere(misfit: Row, matches: Callable[[Cell], bool]) -> bool:
+    """A stray separator may have moved the wanted value, and must not lose the row in silence."""
+    for cell in misfit.cells:
+        with suppress(CellError):
+            if matches(cell):
+                return True
+    return False
 
 
 def _matcher(values: list[str], times: TimeReader) -> Callable[[Cell], bool]:
@@ -51,13 +71,16 @@ def _matcher(values: list[str], times: TimeReader) -> Callable[[Cell], bool]:
 
     @cache
     def matches(cell: Cell) -> bool:
-        if as_text(cell).casefold() in texts:
+        text = as_text(cell)
+        if text == UNCALCULATED:
+            refuse_errors(cell)
+        if text.casefold() in texts:
             return True
-        if moments and cell != "":
+        if moments and (is_error(cell) or any(map(str.isdigit, text))):
             moment = times.wall_clock(cell)
             return moment in moments or moment[0] in whole_days
         with suppress(CellError):
-            return bool(numbers) and number(cell) in numbers
+            return bool(numbers) and number(text) in numbers
         return False
 
     return matches

@@ -6,18 +6,19 @@ from collections import Counter
 
 from app.files.errors import FileError, quoted
 from app.files.limits import MAX_JSON_DEPTH, MAX_JSON_ITEMS
+from app.files.notices import Notify, ignore_notice
 from app.files.text import decode, unpack
 
 _TOO_DEEP = f"the JSON is nested deeper than the limit of {MAX_JSON_DEPTH} levels"
 _SURROGATE_ESCAPE = re.compile(r"\\u[dD][89a-fA-F]")
 
 
-def read_json(data: bytes) -> object:
-    """Parse JSON in any common encoding, gzipped or not.
+def read_json(data: bytes, *, notify: Notify = ignore_notice) -> object:
+    """Parse JSON in any common encoding, packed or not.
 
     NaN and infinity pass, so that validation can name the field that holds them.
     """
-    text = decode(unpack(data))
+    text = decode(unpack(data), notify=notify)
     # An upper bound, known before the parser spends memory on them.
     if len(text) > MAX_JSON_ITEMS and sum(map(text.count, ",:[{")) > MAX_JSON_ITEMS:
         raise FileError.of(f"the JSON is over the limit of {MAX_JSON_ITEMS:,} names and values")

@@ -6,16 +6,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 
-from app.files.cells import Cell, Row, as_text, key
+from app.files.cells import Cell, Row, as_text, is_error, key
 from app.files.errors import FileError, FileProblem, quoted
-from app.files.fields import Field, Vocabulary, split_unit
+from app.files.fields import Field, Vocabulary
 from app.files.options import ReadOptions
 from app.files.sheet import Sheet
+from app.files.units import split_unit
 
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
 _FACTOR = re.compile(r"-?(\d{1,15}(\.\d{1,15})?([eE]-?\d\d?)?|\d{1,15}/[1-9]\d{0,14})", re.ASCII)
 _REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks", "description"}
 _LONGEST_CONSTANT = 500
+_SHORTEST_MISSPELLING = 3  # ND, for national demand, is not a slip for end.
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Column:
     field: Field
     header: str
     cells: list[Cell]
+    sources: tuple[int, ...] = ()
+    """The indexes of the file's columns that it is made from."""
     from_file: bool = True
 
 
@@ -70,7 +74,7 @@ class Mapping:
 
     def columns(self, sheet: Sheet, rows: list[Row]) -> list[Column]:
         indexes = {field: locate(sheet, header) for field, header in self.headers.items()}
-        problems = list(self._match_headers(sheet, indexes))
+        problems = list(self._match_headers(sheet, rows, indexes))
         given = {field.name for field in (*indexes, *self.constants)}
         problems += [
             FileProblem(sheet.header_row, field.name, _missing(field.name))
@@ -85,11 +89,13 @@ class Mapping:
         if problems:
             raise FileError(problems)
         return [
-            Column(field, sheet.headers[index], self._translate(field, index, rows))
+            Column(field, sheet.headers[index], self._translate(field, index, rows), (index,))
             for field, index in indexes.items()
         ] + [_constant(field, text, sheet, rows) for field, text in self.constants.items()]
 
-    def _match_headers(self, sheet: Sheet, indexes: dict[Field, int]) -> Iterator[FileProblem]:
+    def _match_headers(
+        self, sheet: Sheet, rows: list[Row], indexes: dict[Field, int]
+    ) -> Iterator[FileProblem]:
         """Add the columns that name a field themselves, and object to the rest."""
         taken = self._sources.union(map(key, self.ignored))
         explicit = {*indexes, *self.constants}
@@ -98,7 +104,7 @@ class Mapping:
             if _is_among(header, taken) or field in explicit:
                 continue
             if field is None:
-                if message := self._objection(sheet, index):
+                if message := self._objection(sheet, rows, index):
                     yield FileProblem(sheet.header_row, header or f"#{index + 1}", message)
             elif field in indexes:
                 first = quoted(sheet.headers[indexes[field]])
@@ -106,16 +112,18 @@ class Mapping:
             else:
                 indexes[field] = index
 
-    def _objection(self, sheet: Sheet, index: int) -> str | None:
+    def _objection(self, sheet: Sheet, rows: list[Row], index: int) -> str | None:
         """To skip a misspelt `min_mw` would change the offer, so only safe columns are skipped."""
         header = sheet.headers[index]
         if key(header) in _REMARKS or _is_among(header, self._mentioned):
             return None
-        if all(row.cells[index] == "" for row in sheet.rows):
+        if all(row.cells[index] == "" or row.number in sheet.misfits for row in rows):
             return None
         if not header:
             is_row_label = index == 0
             return None if is_row_label or self.headers else "the column has cells but no header"
+        if self.headers and len(key(header)) < _SHORTEST_MISSPELLING:
+            return None
         nearest = self.vocabulary.nearest(header, 0.8 if self.headers else 0.7)
         if self.headers and (nearest is None or self.vocabulary.fields[nearest] in self.headers):
             return None
@@ -191,12 +199,17 @@ def _constant(field: Field, text: str, sheet: Sheet, rows: list[Row]) -> Column:
     if not names:
         return Column(field, field.name, [text] * len(rows), from_file=False)
     indexes = {name: locate(sheet, name) for name in names if name != "row"}
+    sources = tuple(indexes.values())
+    if sources and _PLACEHOLDER.fullmatch(text):  # The cell as it is, with the unit of its format.
+        return Column(field, field.name, [row.cells[sources[0]] for row in rows], sources)
 
     def fill(row: Row) -> Cell:
         cells = {name: as_text(row.cells[index]) for name, index in indexes.items()}
+        if error := next(filter(is_error, cells.values()), None):
+            return error
         filled = _PLACEHOLDER.sub(lambda name: cells.get(name[1], str(row.number)), text).strip()
         if len(filled) > _LONGEST_CONSTANT:
             raise FileError.of(f"is over {_LONGEST_CONSTANT} characters", row.number, field.name)
         return filled
 
-    return Column(field, field.name, list(map(fill, rows)))
+    return Column(field, field.name, list(map(fill, rows)), sources)

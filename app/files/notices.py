@@ -27,6 +27,10 @@ def log_notice(notice: str) -> None:
     logging.getLogger(__name__).warning("%s", notice)
 
 
+def ignore_notice(notice: str) -> None:
+    """For a caller that has nobody to tell."""
+
+
 def listed(items: Sequence[str]) -> str:
     """The first few, so that a sentence stays short however large the file is."""
     more = len(items) - _MOST_LISTED

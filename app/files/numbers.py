@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
 
-from app.files.cells import Cell, CellError, as_text
+from app.files.cells import Cell, CellError, Quantity, as_text
 from app.files.errors import quoted
 from app.files.units import Measure
 from clearing.documents.fields import exact
@@ -68,11 +68,14 @@ class NumberReader:
     scale: Fraction | None = None
 
     def __call__(self, cell: Cell) -> float:
-        value, unit = self._parse(cell) if isinstance(cell, str) else (cell, "")
+        if isinstance(cell, Quantity):
+            value, unit = cell.shown, cell.unit
+        else:
+            value, unit = self._parse(cell) if isinstance(cell, str) else (cell, "")
         factor = self.measure.factor(unit) if unit else self.header_factor
         if self.scale is not None:
-            if factor != 1:
-                raise CellError(f"{quoted(cell)} has a unit of its own, so it cannot take a scale")
+            if factor not in (1, self.scale):
+                raise CellError(f"the cell is in {quoted(unit)}, so it cannot take a scale")
             factor = self.scale
         if not math.isfinite(value) or abs(value) > 1e100:
             raise CellError(f"{quoted(as_text(cell))} is too large")

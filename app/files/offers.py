@@ -10,8 +10,10 @@ from app.files.cells import CellError
 from app.files.fields import Field, alternatives, fields_of
 from app.files.notices import Notify, log_notice
 from app.files.options import ReadOptions
-from app.files.records import Record, Records, nested, read_records
+from app.files.records import Record, Records, nested
 from app.files.schedule import PERIOD_FIELDS, PeriodError, Schedule
+from app.files.spans import Span
+from app.files.table import Table
 from clearing.documents.checks import offer_problems
 from clearing.documents.offers import Offer
 from clearing.documents.terms import Terms
@@ -29,18 +31,22 @@ def read_offers(
 
     The caller still runs `offer_problems`, as a parent or a repeated id may be in another file.
     """
-    schedule = Schedule(terms, options)
+    schedule = Schedule(terms)
     fields = _fields(schedule, provider_required=provider is None)
-    records = read_records(data, fields, options, currency=terms.currency, dates=schedule.dates)
+    table = Table(data, fields, options, currency=terms.currency, dates=schedule.dates)
+    records = table.records()
+    spans = table.spans(records.rows)
     offers = []
     for record in records:
         if provider is not None:
             record.values.setdefault("provider", provider)
-        if offer := _offer(record, records, schedule):
+        _set_periods(record, records, schedule, spans.get(record.row))
+        if offer := _offer(record, records):
             offers.append((record.row, offer))
     if records.problems:
         _report_conflicts(records, terms, offers)
     records.raise_problems()
+    records.tell(notify)
     return offers
 
 
@@ -62,14 +68,19 @@ def _adapter() -> TypeAdapter[Offer]:
     return TypeAdapter(Offer)
 
 
-def _offer(record: Record, records: Records, schedule: Schedule) -> Offer | None:
-    values = record.values
+def _set_periods(record: Record, records: Records, schedule: Schedule, span: Span | None) -> None:
+    """Put the periods' ids in place of the fields that say when."""
+    names, *_ = (record.values.pop(field.name, None) for field in PERIOD_FIELDS)
     try:
-        if periods := schedule.take(values):
-            values["periods"] = periods
+        if periods := schedule.periods(names, span):
+            record.values["periods"] = periods
     except PeriodError as error:
         if not record.unreadable:
             records.report(record.row, error.field, str(error))
+
+
+def _offer(record: Record, records: Records) -> Offer | None:
+    values = record.values
     if "kind" not in values:
         if "kind" not in record.unreadable:
             records.report(record.row, "kind", "a value is required")

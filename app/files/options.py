@@ -10,7 +10,10 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator
 Text = Annotated[str, Field(max_length=500)]
 Entries = Annotated[list[Text], Field(max_length=200)]
 
-_ENCODINGS = re.compile(r"utf-(8|16|32).*|cp\d+|iso8859-\d+|mac-.+|koi8-.|ascii|shift_jis|gbk|big5")
+_ENCODINGS = re.compile(
+    r"utf-(8|16|32).*|cp\d+|iso8859-\d+|mac-.+|koi8-.|ascii|tis-620"
+    r"|shift_jis|euc_(jp|kr)|gbk|gb2312|gb18030|big5(hkscs)?"
+)
 
 
 class ReadOptions(BaseModel):

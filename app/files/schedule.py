@@ -2,29 +2,17 @@
 
 import datetime as dt
 import re
+from bisect import bisect_left, bisect_right
 from collections import Counter
-from typing import Any
-from zoneinfo import ZoneInfo
+from dataclasses import replace
 
 from app.files.cells import CellError, check_size
-from app.files.errors import FileError, quoted
+from app.files.errors import quoted
 from app.files.fields import Field
-from app.files.options import ReadOptions
-from app.files.times import settlement_span
+from app.files.spans import TIME_FIELDS, Span
 from clearing.documents.terms import Terms
 
-PERIOD_FIELDS = (
-    Field("periods", str, aliases=("period", "period id", "period ids")),
-    Field("start", dt.datetime, aliases=("start utc", "period start")),
-    Field("end", dt.datetime, aliases=("end utc", "period end")),
-    Field("date", dt.date, aliases=("settlement date",)),
-    Field("settlement_period", int),
-)
-
-ZONE_NEEDED = (
-    "settlement periods count from local midnight, so set the option time_zone, "
-    "such as Europe/London"
-)
+PERIOD_FIELDS = (Field("periods", str, aliases=("period", "period id", "period ids")), *TIME_FIELDS)
 
 _RANGE = re.compile(r"\s*(?:\.\.|\bto\b|-|\N{EN DASH})\s*")
 _LONGEST_RANGE = 410
@@ -36,18 +24,13 @@ class PeriodError(CellError):
         self.field = field
 
 
-class OutsideError(PeriodError):
-    """The row lies wholly before or after the market."""
-
-
 class Schedule:
-    def __init__(self, terms: Terms, options: ReadOptions) -> None:
+    def __init__(self, terms: Terms) -> None:
         periods = sorted(terms.periods, key=lambda period: period.start.timestamp())
-        self.options = options
         self.ids = [period.id for period in periods]
-        self.starts = {p.start.astimezone(dt.UTC): index for index, p in enumerate(periods)}
-        self.ends = {p.end.astimezone(dt.UTC): index for index, p in enumerate(periods)}
-        self.opens, self.closes = min(self.starts), max(self.ends)
+        self.starts = [period.start.astimezone(dt.UTC) for period in periods]
+        self.ends = [period.end.astimezone(dt.UTC) for period in periods]
+        self.opens, self.closes = self.starts[0], self.ends[-1]
         self.dates = {
             edge.date() + dt.timedelta(days=days)
             for edge in (*self.starts, *self.ends)
@@ -60,23 +43,39 @@ class Schedule:
         self._index |= {name: index for index, name in enumerate(self.ids)}
         self._named_count = 0
 
-    def take(self, values: dict[str, Any]) -> list[str] | None:
-        """Remove the fields that say when, and give the periods' ids. None if there are none."""
-        text, start, end, day, number = (values.pop(field.name, None) for field in PERIOD_FIELDS)
-        answers = []
-        if text is not None:
-            answers.append(self._by_name(text))
-        if start or end:
-            answers.append(self._by_time("start", start, end))
-        if day or number is not None:
-            answers.append(self._by_time("settlement_period", *self._settlement(day, number)))
+    def periods(self, names: str | None, span: Span | None) -> list[str] | None:
+        """The ids that a row's names and its time stand for. None if it gives neither."""
+        answers = [self._by_name(names)] if names is not None else []
+        answers += [self._by_time(span)] if span else []
         if not answers:
             return None
-        if any(answer != answers[0] for answer in answers):
+        if answers[0] != answers[-1]:
             raise PeriodError("periods", "the row's period and its times disagree")
         self._named_count += len(answers[0])
         check_size(cells=self._named_count)  # A short range can stand for many periods.
         return answers[0]
+
+    def within(self, stated: Span, held: Span) -> Span | None:
+        """The part of a row that is in the market, if any. It holds at least as long as it states.
+
+        An edge that the row does not state moves to the edge of a period.
+        """
+        if not stated.edges:
+            return stated
+        touched = self._touched(held)
+        if not touched:
+            return None
+        first, last = self.starts[touched[0]], self.ends[touched[-1]]
+        return replace(
+            stated, start=max(stated.start or first, first), end=min(stated.end or last, last)
+        )
+
+    def _touched(self, span: Span) -> range:
+        """The indexes of the periods that it overlaps, or that its one edge belongs to."""
+        first, last = span.edges[0], span.edges[-1]
+        after = bisect_right if span.start else bisect_left
+        before = bisect_left if span.end else bisect_right
+        return range(after(self.ends, first), before(self.starts, last))
 
     def _find(self, name: str) -> int | None:
         return self._index.get(name, self._index.get(name.casefold()))
@@ -90,17 +89,17 @@ class Schedule:
         names: list[str] = []
         for piece in re.split(r"[,;|\n]", text.strip("[]")):
             piece = piece.strip(" '\"\r")
-            for word in [piece] if self._span(piece) else piece.split():
-                if not (span := self._span(word)):
+            for word in [piece] if self._run(piece) else piece.split():
+                if not (run := self._run(word)):
                     raise PeriodError("periods", f"the market has no period {quoted(word)}")
-                names += span
+                names += run
                 if len(names) > len(self.ids):
                     raise PeriodError("periods", "a period is repeated")
         if not names:
             raise PeriodError("periods", f"{quoted(text)} names no period")
         return names
 
-    def _span(self, text: str) -> list[str]:
+    def _run(self, text: str) -> list[str]:
         """One id, or a range such as p1-p4."""
         if (index := self._find(text)) is not None:
             return [self.ids[index]]
@@ -110,37 +109,21 @@ class Schedule:
                 return self.ids[first : last + 1]
         return []
 
-    def _by_time(self, field: str, start: dt.datetime | None, end: dt.datetime | None) -> list[str]:
-        if start is None:
-            raise PeriodError("start", "a value is required where there is an end")
-        if end is not None and end <= start:
-            raise PeriodError("end", "must be after start")
-        if start >= self.closes or (end <= self.opens if end else start < self.opens):
-            span = f"{_shown(self.opens)} to {_shown(self.closes)}"
-            raise OutsideError(field, f"{_shown(start)} is outside the market, which runs {span}")
-        if start not in self.starts:
-            raise PeriodError(field, f"no period of the market starts at {_shown(start)}")
-        if end is not None and end not in self.ends:
-            place = "end" if field == "start" else field
-            raise PeriodError(place, f"no period of the market ends at {_shown(end)}")
-        first = self.starts[start]
-        return self.ids[first : (self.ends[end] if end else first) + 1]
-
-    def _settlement(
-        self, day: dt.date | None, number: int | None
-    ) -> tuple[dt.datetime, dt.datetime]:
-        if day is None or number is None:
-            missing = "date" if day is None else "settlement_period"
-            raise PeriodError(
-                missing, "a value is required: date and settlement_period go together"
-            )
-        if not self.options.time_zone:
-            raise FileError.of(ZONE_NEEDED)
-        zone = ZoneInfo(self.options.time_zone)
-        try:
-            return settlement_span(day, number, zone, self.options.settlement_minutes)
-        except CellError as error:
-            raise PeriodError("settlement_period", str(error)) from None
+    def _by_time(self, span: Span) -> list[str]:
+        if span.doubt:
+            raise PeriodError(span.field, span.doubt)
+        touched = self._touched(span)
+        if not touched:
+            market = f"the market, which runs {_shown(self.opens)} to {_shown(self.closes)}"
+            is_in_gap = self.opens < span.edges[0] < self.closes
+            place = "between two periods of" if is_in_gap else "outside"
+            raise PeriodError(span.field, f"{_shown(span.edges[0])} is {place} {market}")
+        if span.start and span.start != self.starts[touched[0]]:
+            raise PeriodError(span.field, f"no period of the market starts at {_shown(span.start)}")
+        if span.end and span.end != self.ends[touched[-1]]:
+            field = "end" if span.field == "start" else span.field
+            raise PeriodError(field, f"no period of the market ends at {_shown(span.end)}")
+        return self.ids[touched.start : touched.stop]
 
 
 def _shown(time: dt.datetime) -> str:

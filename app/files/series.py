@@ -3,55 +3,60 @@
 import datetime as dt
 from collections.abc import Sequence
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
-from app.files.cells import CellError
 from app.files.errors import FileError
 from app.files.fields import Field
+from app.files.notices import Notify, log_notice
 from app.files.options import ReadOptions
-from app.files.records import Record, read_records
-from app.files.schedule import PERIOD_FIELDS, ZONE_NEEDED
-from app.files.times import settlement_span
+from app.files.records import Record
+from app.files.spacing import usual_step
+from app.files.spans import TIME_FIELDS
+from app.files.table import Table
 
-_WHEN = [field for field in PERIOD_FIELDS if field.name in ("start", "date", "settlement_period")]
+_WAYS_TO_SAY_WHEN = ({"start"}, {"date", "settlement_period"}, {"end"})
 
 
 class Reading(NamedTuple):
     row: int
     time: dt.datetime | None
-    """In UTC. None if the row gives none."""
+    """When its interval starts, in UTC. None if the row gives no time."""
     values_mw: tuple[float, ...] | None
     """None if a cell is empty."""
 
 
-def read_series(data: bytes, headers: Sequence[str], options: ReadOptions) -> list[Reading]:
+def read_series(
+    data: bytes, headers: Sequence[str], options: ReadOptions, *, notify: Notify = log_notice
+) -> list[Reading]:
     """Every row as it stands. Blanks, repeats and gaps are for the caller to judge."""
     names = [f"series_{index + 1}_mw" for index in range(len(headers))]
     columns = [f"{name}={header}" for name, header in zip(names, headers, strict=True)]
     options = options.model_copy(update={"column": [*options.column, *columns]})
-    records = read_records(data, [*_WHEN, *(Field(name, float) for name in names)], options)
-    given = records.headers.keys()
-    if "start" not in given and not given >= {"date", "settlement_period"}:
-        raise FileError.of("no column says when: give start, or date and settlement_period")
+    table = Table(data, [*TIME_FIELDS, *(Field(name, float) for name in names)], options)
+    ways = [way for way in _WAYS_TO_SAY_WHEN if way <= table.headers.keys()]
+    if not ways:
+        raise FileError.of("no column says when: give start, end, or date and settlement_period")
+    records = table.records()
+    spans = table.spans([_timing(record, ways) for record in records.rows], in_sequence=True)
+    placed = {row: span for row, span in spans.items() if not span.doubt}
+    ends = {span.edges[-1] for span in placed.values() if not span.start}
+    step = usual_step(sorted(ends)) or dt.timedelta()
+    starts = {row: span.start or span.edges[-1] - step for row, span in placed.items()}
     readings = []
     for record in records:
         values = tuple(record.values[name] for name in names if name in record.values)
-        try:
-            time = _time(record, options)
-        except CellError as error:
-            records.report(record.row, "settlement_period", str(error))
-        else:
-            readings.append(
-                Reading(record.row, time, values if len(values) == len(names) else None)
-            )
+        span = spans.get(record.row)
+        if span and span.doubt and values:
+            records.report(record.row, span.field, span.doubt)
+        complete = values if len(values) == len(names) else None
+        readings.append(Reading(record.row, starts.get(record.row), complete))
     records.raise_problems()
+    records.tell(notify)
     return readings
 
 
-def _time(record: Record, options: ReadOptions) -> dt.datetime | None:
-    start, day, number = (record.values.get(field.name) for field in _WHEN)
-    if start or day is None or number is None:
-        return start
-    if not options.time_zone:
-        raise FileError.of(ZONE_NEEDED)
-    return settlement_span(day, number, ZoneInfo(options.time_zone), options.settlement_minutes)[0]
+def _timing(record: Record, ways: list[set[str]]) -> Record:
+    """The row with only the first way in which it says when. An end is the last resort."""
+    for way in ways:
+        if way <= record.values.keys() and (way != {"end"} or len(ways) == 1):
+            return record._replace(values={field: record.values[field] for field in way})
+    return record._replace(values={})

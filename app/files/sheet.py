@@ -4,18 +4,24 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from itertools import islice
 
-from app.files.cells import Row, as_text, check_size, key
+from app.files.archives import ZIP_MARKS
+from app.files.cells import Grid, Row, as_text, check_size, key
 from app.files.csv_rows import read_csv
-from app.files.errors import FileError, FileProblem, quoted
+from app.files.errors import FileError, quoted
 from app.files.limits import MAX_COLUMNS
+from app.files.look_alikes import refuse_other_format
+from app.files.notices import listed
 from app.files.options import ReadOptions
 from app.files.text import decode, unpack
 from app.files.units import is_unit
+from app.files.zones import split_zone
 
 Recogniser = Callable[[str], bool]
 
 _TITLE_ROWS = 50
+_MOST_TABLES = 50
 _LONGEST_HEADER = 300
 _NUMBER = re.compile(r"[-+]?[\d.,]+")
 _RULE_OR_COMMENT = re.compile(r"[-=_]{3,}|#\s.*")
@@ -27,29 +33,19 @@ class Sheet:
     header_row: int
     headers: list[str]
     rows: list[Row]
-    delimiter: str | None
-    """None for a workbook."""
-    problems: list[FileProblem]
-    """Rows that do not fit under the header. They are not in `rows`."""
+    """Each has a cell for every header."""
+    misfits: dict[int, str]
+    """What is wrong with each row that does not fit under the header, by its number."""
+    grid: Grid
 
 
 def read_sheet(data: bytes, options: ReadOptions, recognises: Recogniser) -> Sheet:
     """Read CSV or xlsx. The header is the first row with the most names that the caller knows."""
-    data = unpack(data)
     finder = _HeaderFinder(recognises)
-    delimiter = None
-    if data.startswith(b"PK\x03\x04"):
-        from app.files.xlsx_rows import read_xlsx  # openpyxl is slow to import
-
-        rows = _choose_sheet(read_xlsx(data, options.sheet), finder)
-    elif data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise FileError.of("the workbook is an old .xls file or has a password; save it as .xlsx")
-    else:
-        rows, delimiter = read_csv(decode(data, options.encoding), finder.best_merit)
-    if not rows:
+    grid = _read_grid(unpack(data), options, finder)
+    if not grid.rows:
         raise FileError.of("the file is empty")
-    index = finder.index(rows)
-    return _under_header(rows[:index], rows[index], rows[index + 1 :], delimiter)
+    return _under_header(grid, finder.index(grid.rows, is_filtered=bool(options.where)))
 
 
 class _HeaderFinder:
@@ -64,40 +60,59 @@ class _HeaderFinder:
     def best_merit(self, rows: list[Row]) -> tuple[int, int]:
         return max(map(self.merit, rows[:_TITLE_ROWS]), default=(0, 0))
 
-    def index(self, rows: list[Row]) -> int:
-        merits = [self.merit(row) for row in rows[:_TITLE_ROWS]]
-        return merits.index(max(merits))
+    def index(self, rows: list[Row], *, is_filtered: bool) -> int:
+        """A filter can pick one of several tables. A later one starts where the width changes."""
+        first = max(range(len(rows))[:_TITLE_ROWS], key=lambda index: self.merit(rows[index]))
+        later = range(_TITLE_ROWS, len(rows)) if is_filtered else ()
+        starts = (i for i in later if len(rows[i].cells) != len(rows[i - 1].cells))
+        candidates = [first, *islice(starts, _MOST_TABLES)]
+        return max(candidates, key=lambda index: self.merit(rows[index])[0])
 
 
-def _choose_sheet(sheets: dict[str, list[Row]], finder: _HeaderFinder) -> list[Row]:
-    known = {name: finder.best_merit(rows)[0] for name, rows in sheets.items() if len(rows) > 1}
+def _read_grid(data: bytes, options: ReadOptions, finder: _HeaderFinder) -> Grid:
+    if data.startswith(ZIP_MARKS):
+        from app.files.xlsx_rows import read_xlsx  # openpyxl is slow to import
+
+        return _choose_sheet(read_xlsx(data, options.sheet), finder)
+    refuse_other_format(data)
+    notices: list[str] = []
+    rows, delimiter = read_csv(decode(data, options.encoding, notices.append), finder.best_merit)
+    return Grid(rows, delimiter, notices=notices)
+
+
+def _choose_sheet(grids: dict[str, Grid], finder: _HeaderFinder) -> Grid:
+    known = {name: finder.best_merit(g.rows)[0] for name, g in grids.items() if len(g.rows) > 1}
     enough = min(3, max(known.values(), default=0))
     likely = [name for name, count in known.items() if count >= enough]
     if len(likely) > 1:
-        names = ", ".join(map(quoted, likely[:20]))
+        names = listed([quoted(name) for name in likely])
         raise FileError.of(f"several sheets could be meant; set the option sheet to one of {names}")
-    return sheets[likely[0]] if likely else max(sheets.values(), key=len, default=[])
+    return grids[likely[0]] if likely else max(grids.values(), key=lambda grid: len(grid.rows))
 
 
-def _under_header(above: list[Row], header: Row, below: list[Row], delimiter: str | None) -> Sheet:
+def _under_header(grid: Grid, header_index: int) -> Sheet:
+    header = grid.rows[header_index]
     headers = [as_text(cell)[:_LONGEST_HEADER] for cell in header.cells]
-    below = [row for row in below if row.cells != header.cells and not _is_decoration(row)]
+    below = [
+        row
+        for row in grid.rows[header_index + 1 :]
+        if row.cells != header.cells and not _is_decoration(row)
+    ]
     if below and _is_units_row(below[0]):
         for index, unit in enumerate(below.pop(0).cells[: len(headers)]):
             headers[index] += f" ({as_text(unit).strip('()[]')})" if unit else ""
     while not headers[-1] and len(headers) > 1:
         headers.pop()
 
-    misfits = {row.number: "the row looks like data, but is above the header"
-               for row in above if _is_data(row, len(headers))}  # fmt: skip
-    misfits |= _misaligned(below, len(headers), delimiter)
+    above = [row for row in grid.rows[:header_index] if _is_data(row, len(headers))]
+    misfits = {row.number: "the row looks like data, but is above the header" for row in above}
+    misfits |= _misaligned(below, len(headers), grid.delimiter)
     if below and _is_total(below[-1]):
         misfits[below[-1].number] = "the row looks like a total; delete it"
-    rows = [row for row in below if row.number not in misfits]
+    rows = above + below
     for row in rows:
         row.cells.extend([""] * (len(headers) - len(row.cells)))
-    problems = [FileProblem(number, None, message) for number, message in misfits.items()]
-    return Sheet(header.number, headers, rows, delimiter, problems)
+    return Sheet(header.number, headers, rows, misfits, grid)
 
 
 def _misaligned(rows: list[Row], width: int, delimiter: str | None) -> dict[int, str]:
@@ -129,7 +144,8 @@ def _is_decoration(row: Row) -> bool:
 
 
 def _is_units_row(row: Row) -> bool:
-    return all(is_unit(text.strip("()[]")) or text == "-" for text in _filled(row))
+    texts = (text.strip("()[]")[:_LONGEST_HEADER] for text in _filled(row))
+    return all(text == "-" or is_unit(text) or not split_zone(text).rest for text in texts)
 
 
 def _is_data(row: Row, width: int) -> bool:

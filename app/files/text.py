@@ -1,13 +1,15 @@
-"""Bytes to text: gzip, byte-order marks and code pages."""
+"""Bytes to text: gzip and zip, byte-order marks and code pages."""
 
 import codecs
 import gzip
 import io
-import re
 import zlib
 
-from app.files.errors import FileError, OverLimitError, quoted
+from app.files.archives import ZIP_MARKS, unzip
+from app.files.code_pages import decode_western
+from app.files.errors import FileError, OverLimitError
 from app.files.limits import MAX_FILE_BYTES
+from app.files.notices import Notify, ignore_notice
 
 # UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -18,33 +20,40 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 
-# What other alphabets, and damaged UTF-8, look like when they are read as Windows-1252.
-_NOT_WESTERN = re.compile(
-    "[¡-ÿ]{3}|[ÐÝÞðýþŸŠŽšž]|[ìòùÈÌÒÙ][A-Za-zÀ-ÿ]|ø[íá]|[ÂÃÄÅ][€-™¡-¿]|â[€‚]"  # noqa: RUF001
-    "|[£¥¹³¼¾¿¯ªºŒ][a-zÀ-ÿ]|[a-zÀ-ÿ][¥¹³¼¾¿¯ªº]|[A-Z][£¥][A-Z]|œ(?![ui])"
-)
+# A zip of zips is as deep as publishers go, and a sender may gzip that.
+_MOST_LAYERS = 3
 
 
 def unpack(data: bytes, most_bytes: int = MAX_FILE_BYTES) -> bytes:
-    """The content of a file that may be gzipped, within the size limit."""
-    if data.startswith(b"\x1f\x8b"):
-        try:
-            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(most_bytes + 1)
-        except (OSError, EOFError, zlib.error):
-            raise FileError.of("the gzip file is damaged or cut short") from None
-    if len(data) > most_bytes:
-        raise OverLimitError.of(f"the file is over the limit of {most_bytes >> 20} MiB, unpacked")
-    return data
+    """The content of a file that may be gzipped or zipped. Each layer is within the size limit."""
+    for _ in range(_MOST_LAYERS + 1):
+        if len(data) > most_bytes:
+            limit = f"{most_bytes >> 20} MiB"
+            raise OverLimitError.of(f"the file is over the limit of {limit}, unpacked")
+        if data.startswith(b"\x1f\x8b"):
+            data = _gunzip(data, most_bytes + 1)
+        elif data.startswith(ZIP_MARKS) and (member := unzip(data, most_bytes + 1)) is not None:
+            data = member
+        else:
+            return data
+    raise FileError.of(f"the file is packed more than {_MOST_LAYERS} times over; unpack it first")
 
 
-def decode(data: bytes, encoding: str | None = None) -> str:
+def _gunzip(data: bytes, most_bytes: int) -> bytes:
+    try:
+        return gzip.GzipFile(fileobj=io.BytesIO(data)).read(most_bytes)
+    except (OSError, EOFError, zlib.error):
+        raise FileError.of("the gzip file is damaged or cut short") from None
+
+
+def decode(data: bytes, encoding: str | None = None, notify: Notify = ignore_notice) -> str:
     """A byte-order mark outranks `encoding`. With neither, try UTF-8, then Windows-1252."""
     known = _marked_encoding(data) or encoding
     try:
         return data.decode(known or "utf-8").lstrip("\ufeff")
     except UnicodeDecodeError as error:
         if known is None:
-            return _decode_western(data)
+            return decode_western(data, notify)
         row = data[: error.start].decode(known, "replace").count("\n") + 1
         raise FileError.of(f"the text is not valid {known}", row) from None
 
@@ -60,17 +69,3 @@ def _marked_encoding(data: bytes) -> str | None:
     if even.count(0) > len(even) / 2 and 0 not in odd:
         return "utf-16-be"
     return None
-
-
-def _decode_western(data: bytes) -> str:
-    text = data.decode("cp1252", "replace")
-    doubt = re.search("\ufffd", text) or _NOT_WESTERN.search(text)
-    if doubt is None or "\0" in text:
-        return text
-    before = re.split(r'[\n\r\t,;"]', text[max(0, doubt.start() - 20) : doubt.start()])[-1]
-    after = re.split(r'[\n\r\t,;"]', text[doubt.start() : doubt.start() + 20])[0]
-    raise FileError.of(
-        f"the file is not UTF-8, and the encoding of {quoted(before + after)} is in doubt; save it "
-        "as UTF-8, or set the option encoding to its code page, such as cp1250, cp1251 or cp1252",
-        text.count("\n", 0, doubt.start()) + 1,
-    )

@@ -1,13 +1,15 @@
-"""Dates and times as people write them, and numbered settlement periods."""
+"""Dates, times and ranges of them, as people write them."""
 
 import datetime as dt
 import re
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from app.files.cells import Cell, CellError, as_text
 from app.files.errors import quoted
+from app.files.zones import IN_CELL, fixed_zone
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {
@@ -18,18 +20,36 @@ _MONTH_NUMBERS = {
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
 _TIME = re.compile(
     r"(?P<date>.+?)(?:t|,? )(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,]0+)?)?"
-    r" ?(?P<half>am|pm)? ?(?P<zone>z|utc|gmt|bst|cet|cest)?"
-    r"(?:(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?",
+    rf" ?(?P<half>am|pm)? ?[(\[]?(?P<zone>{IN_CELL})?[)\]]?",
     re.ASCII,
 )
+# A bare dash or slash splits a range only before a date: -01:00 is an offset, and 05/07 a date.
+_RANGE = re.compile(
+    r"(?P<start>.+?\d:\d\d.*?)"
+    r"(?: (?:-|to|bis|/) | ?(?:\N{EN DASH}|\N{EM DASH}|\.\.|~) ?|[-/](?=\d{1,4}[-/.]\d))"
+    r"(?P<end>.*\d:\d\d.*)"
+)
+_TIME_ALONE = re.compile(r"\d\d?:\d\d")
 _DAY_COUNT = re.compile(r"\d{5}([.,]\d+)?")
-_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2}
-_LONGEST = 60
+_LONGEST = 120
 
 
-def _split(cell: Cell) -> tuple[str, re.Match[str] | None]:
-    """The date, and the time of day if there is one."""
+class Interval(NamedTuple):
+    """What a cell says of a row's time, on the clock of its zone. A range has both edges."""
+
+    start: dt.datetime | None
+    end: dt.datetime | None
+
+
+def _halves(cell: Cell) -> list[str]:
+    """One time, or the two of a range, in lower case."""
     text = " ".join(as_text(cell)[:_LONGEST].casefold().split())
+    halves = _RANGE.fullmatch(text)
+    return list(halves.groups()) if halves else [text]
+
+
+def _split(text: str) -> tuple[str, re.Match[str] | None]:
+    """The date, and the time of day if there is one."""
     clock = _TIME.fullmatch(text)
     return _WEEKDAY.sub("", clock["date"] if clock else text), clock
 
@@ -66,29 +86,38 @@ def _date(year: str, month: str, day: str) -> dt.date:
 
 
 def date_order(cells: Iterable[Cell], expected: Collection[dt.date] = ()) -> str | None:
-    """Day or month first, as 13/01/2027 proves, or else as only one gives expected dates."""
-    texts = {_split(cell)[0] for cell in set(cells)}
+    """Day or month first, as 13/01/2027 proves, or else as only one gives the expected dates."""
+    texts = {_split(half)[0] for cell in set(cells) for half in _halves(cell)}
     doubtful = [dates for dates in map(_readings, texts) if dates and "" not in dates]
     orders = {order for dates in doubtful if len(dates) == 1 for order in dates} or {
-        order for order in ("dmy", "mdy") if all(dates[order] in expected for dates in doubtful)
+        order for order in ("dmy", "mdy") if _fits({dates[order] for dates in doubtful}, expected)
     }
     return orders.pop() if len(orders) == 1 else None
+
+
+def _fits(days: set[dt.date], expected: Collection[dt.date]) -> bool:
+    """They are all expected, or are an unbroken run of days that has an expected one."""
+    if days.issubset(expected):
+        return True
+    return not days.isdisjoint(expected) and (max(days) - min(days)).days + 1 == len(days)
 
 
 @dataclass(frozen=True)
 class TimeReader:
     order: str | None = None
     zone: dt.tzinfo | None = None
+    zone_advice: str = ""
+    """How to give a zone, where there is none."""
 
     def date(self, cell: Cell) -> dt.date:
         day, since_midnight = self.wall_clock(cell)
         if since_midnight:
-            raise CellError(f"{quoted(cell)} has a time of day, where a date is expected")
+            raise CellError(f"{quoted(as_text(cell))} has a time of day, where a date is expected")
         return day
 
     def wall_clock(self, cell: Cell) -> tuple[dt.date, dt.timedelta]:
-        """The date and the time of day as written, whatever the zone."""
-        text, clock = _split(cell)
+        """The date and the time of day as written, whatever the zone. Of a range, its start."""
+        text, clock = _split(_halves(cell)[0])
         dates = _readings(text, year_first=self.order == "ymd")
         if self.order and "" not in dates:
             dates = {order: day for order, day in dates.items() if order == self.order}
@@ -104,19 +133,29 @@ class TimeReader:
             )
         return days[0], _since_midnight(clock) if clock else dt.timedelta()
 
-    def instant(self, cell: Cell) -> dt.datetime:
-        """The time in UTC."""
-        day, since_midnight = self.wall_clock(cell)
-        zone = _stated_zone(_split(cell)[1]) or self.zone
+    def interval(self, cell: Cell, *, is_end: bool) -> Interval:
+        """`is_end` says which edge a single time is."""
+        first, *second = _halves(cell)
+        if not second:
+            time = self._local(as_text(cell), self.zone)
+            return Interval(None, time) if is_end else Interval(time, None)
+        (last,) = second
+        is_same_day = _TIME_ALONE.match(last) is not None
+        if is_same_day:
+            last = f"{_split(first)[0]} {last}"
+        # A zone that is written once is that of both times.
+        zone = _stated_zone(first) or _stated_zone(last) or self.zone
+        start, end = self._local(first, zone), self._local(last, zone)
+        if is_same_day and end < start:
+            end += dt.timedelta(days=1)
+        return Interval(start, end)
+
+    def _local(self, text: str, zone: dt.tzinfo | None) -> dt.datetime:
+        day, since_midnight = self.wall_clock(text)
+        zone = _stated_zone(_halves(text)[0]) or zone
         if zone is None:
-            raise CellError(f"{quoted(cell)} has no time zone; add one or set the option time_zone")
-        local = dt.datetime.combine(day, dt.time(), zone) + since_midnight
-        if local.utcoffset() != local.replace(fold=1).utcoffset():
-            raise CellError(
-                f"{quoted(cell)} is ambiguous: a clock change repeats or skips it in {zone}; "
-                "add its offset, such as +01:00"
-            )
-        return local.astimezone(dt.UTC)
+            raise CellError(f"{quoted(text)} has no time zone; {self.zone_advice}")
+        return dt.datetime.combine(day, dt.time(), zone) + since_midnight
 
 
 def _since_midnight(clock: re.Match[str]) -> dt.timedelta:
@@ -129,28 +168,10 @@ def _since_midnight(clock: re.Match[str]) -> dt.timedelta:
     return dt.timedelta(hours=hour, minutes=minute, seconds=second)
 
 
-def _stated_zone(clock: re.Match[str] | None) -> dt.tzinfo | None:
-    if clock is None or not (clock["zone"] or clock["sign"]):
-        return None
-    if not clock["sign"]:
-        return dt.timezone(dt.timedelta(hours=_ZONE_HOURS[clock["zone"]]))
-    hours, minutes = int(clock["hours"]), int(clock["minutes"] or 0)
-    if hours > 14 or minutes > 59:
-        raise CellError(f"{quoted(clock[0])} has no such offset from UTC")
-    offset = dt.timedelta(hours=hours, minutes=minutes)
-    return dt.timezone(-offset if clock["sign"] == "-" else offset)
+def _stated_zone(text: str) -> dt.tzinfo | None:
+    clock = _split(text)[1]
+    return fixed_zone(clock["zone"]) if clock and clock["zone"] else None
 
 
-def settlement_span(
-    day: dt.date, number: int, zone: dt.tzinfo, minutes: int = 30
-) -> tuple[dt.datetime, dt.datetime]:
-    """The start and end, in UTC, of a local day's numbered period. Period 1 starts at midnight."""
-    midnight, next_midnight = (
-        dt.datetime.combine(each, dt.time(), zone).astimezone(dt.UTC)
-        for each in (day, day + dt.timedelta(days=1))
-    )
-    length = dt.timedelta(minutes=minutes)
-    count = -((midnight - next_midnight) // length)
-    if not 1 <= number <= count:
-        raise CellError(f"{day} has settlement periods 1 to {count} in {zone}, not {number}")
-    return midnight + (number - 1) * length, min(midnight + number * length, next_midnight)
+def states_zone(cell: Cell) -> bool:
+    return any(clock and clock["zone"] for _, clock in map(_split, _halves(cell)))

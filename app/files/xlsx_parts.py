@@ -4,13 +4,12 @@ openpyxl builds each row and string as a tree of any size, and cannot tell an em
 formula that was never calculated. So workbooks are only written with it.
 """
 
-import io
-import zipfile
 from collections.abc import Callable, Iterator
 from xml.parsers import expat
 
+from app.files.archives import open_zip
 from app.files.errors import FileError, OverLimitError
-from app.files.limits import MAX_CELL_LENGTH, MAX_XLSX_BYTES, MAX_XLSX_PARTS, MAX_XLSX_TAGS
+from app.files.limits import MAX_CELL_LENGTH, MAX_XLSX_BYTES, MAX_XLSX_TAGS
 
 Attributes = dict[str, str]
 
@@ -21,16 +20,10 @@ _MAX_LISTED = 100_000
 
 class Package:
     def __init__(self, data: bytes) -> None:
-        if data.count(b"PK\x01\x02") > MAX_XLSX_PARTS:
-            raise FileError.of(f"the workbook is over the limit of {MAX_XLSX_PARTS:,} parts")
-        self._zip = zipfile.ZipFile(io.BytesIO(data))
-        parts = self._zip.infolist()
-        # zipfile stops at the declared size, but only inflates these two methods piece by piece.
-        if any(p.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for p in parts):
-            raise zipfile.BadZipFile
+        self._zip = open_zip(data)
         self._bytes_left = MAX_XLSX_BYTES
         self._tags_left = MAX_XLSX_TAGS
-        self._check_bytes(sum(part.file_size for part in parts))
+        self._check_bytes(sum(part.file_size for part in self._zip.infolist()))
 
     def __contains__(self, name: str) -> bool:
         return name in self._zip.NameToInfo

@@ -34,8 +34,10 @@ class Hourly:
 def hourly(data: bytes, source: Columns, longest_gap_h: int) -> Hourly:
     """Each hour's mean of the sum of the columns: in MW, or as a share of a capacity column."""
     capacity = source.capacity_column if isinstance(source, WindColumns) else None
-    readings = read_series(data, [*source.columns, *filter(None, [capacity])], source.options)
-    by_time, notes = _distinct(readings)
+    headers = [*source.columns, *filter(None, [capacity])]
+    notices: list[str] = []
+    by_time, faults = _distinct(read_series(data, headers, source.options, notify=notices.append))
+    notes = notices + faults
     if len(by_time) < 2:
         raise FileError.of("a series needs at least two rows with a time and a value")
     ordered = [by_time[time_s] for time_s in sorted(by_time)]

@@ -8,6 +8,7 @@ from contextlib import suppress
 import pytest
 
 from tests.clearing.markets import cleared, market, response
+from tests.files.reading import SAMPLES
 from tests.harness.processes import FREQCLEAR, run
 
 MARKET = market(response("r", 2000, 3))
@@ -76,3 +77,16 @@ def test_the_demo_clears_over_http_and_touches_no_real_database(tmp_path):
     for words in ("Cleared: cost", "Awards", "Prices", "operator", "fc_", "http://127.0.0.1:"):
         assert words in done.stdout
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize("command", [["merge"], ["clear", "--json"]])
+def test_notices_about_files_go_to_standard_error(command):
+    files = "long-day.json", "--forecasts", "48-rows.csv", "--offers", "hidden-row.xlsx"
+    flags = "--time-zone", "Europe/London", "--provider", "co"
+    done = run(*command, *files, *flags, cwd=SAMPLES)
+    assert done.returncode == 0
+    assert json.loads(done.stdout)["currency" if command == ["merge"] else "awards"]
+    uncovered, hidden = done.stderr.splitlines()
+    assert uncovered.startswith("warning: 48-rows.csv: no row covers")
+    assert uncovered.endswith("p49, p50")
+    assert hidden.startswith("warning: hidden-row.xlsx: row 3 is hidden")

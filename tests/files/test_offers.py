@@ -1,10 +1,8 @@
 """Offers as people save them give the same offers as a clean file, or a message that says why."""
 
 import gzip
-import io
 from datetime import datetime
 
-import openpyxl
 import pytest
 
 from app.files.errors import FileError
@@ -13,19 +11,12 @@ from app.files.offers import read_offers
 from app.files.options import ReadOptions
 from clearing import Market
 from tests.clearing.markets import market, period, response
+from tests.files.reading import workbook
 
 TERMS = Market(**market(periods=[period(n) for n in (1, 2, 3)]), currency="GBP")
 HEADER = "id,kind,max_mw,price,delay_s,delivery_time_s\n"
 CLEAN = HEADER + "Café,response,1200.5,7.25,0.5,1\n"
 (EXPECTED,) = Market(**market(response("Café", 1200.5, 7.25, 1, delay_s=0.5))).offers
-
-
-def workbook(*rows):
-    book, out = openpyxl.Workbook(), io.BytesIO()
-    for row in rows:
-        book.active.append(row)
-    book.save(out)
-    return out.getvalue()
 
 
 def read(data, **options):

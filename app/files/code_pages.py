@@ -1,0 +1,104 @@
+"""Text that is not UTF-8 and names no encoding.
+
+Bytes do not say which code page they are in. Windows-1252 is the likeliest, so it is tried.
+Text that no Western language would write is refused. Text that is Western, but that another code
+page reads as other words, is shown to the user.
+"""
+
+import re
+from collections.abc import Iterator
+
+from app.files.errors import FileError, quoted
+from app.files.notices import Notify, listed
+
+_ADVICE = (
+    "save it as UTF-8, or set the option encoding to its code page, "
+    "such as cp1250, cp1251, cp1252 or cp932"
+)
+_SYMBOL = "[^\\x00-\\x7f\\xa0À-ÖØ-öø-ÿŒœ]"
+_NOT_WESTERN = re.compile(
+    "|".join(
+        (
+            "[\ufffdÐÝÞðýþŸŠŽšžƒ†‡ˆ˜¤¦¨¬¯¶¸]",  # noqa: RUF001
+            # Cyrillic, Greek, Chinese and Korean have no ASCII letters between their own.
+            "[¡-ÿ]{3}|(?<![A-Za-z])[À-ÿ]{2}(?![A-Za-z])",
+            # Czech and Polish.
+            "[ìòùÈÌÒÙ][A-Za-zÀ-ÿ]|œ(?![ui])|[A-Z][£¥][A-Z]",
+            "[£¥¹³¼¾¿ªºŒ][a-zÀ-ÿ]|[a-zÀ-ÿ][¥¹³¼¾¿ªº]",
+            # Damaged UTF-8.
+            "[ÂÃÄÅ][€-™¡-¿]|â[€‚]",  # noqa: RUF001
+            # A Japanese character starts with a byte that is punctuation in Windows-1252.
+            f"{_SYMBOL}{{2}}(?<![€£…][”’»])(?<![“‘«–][€£])|[‚‰‹›•™…][A-Za-zÀ-ÿ]",  # noqa: RUF001
+            "(?<![A-Za-zÀ-ÿ0-9])[’”–—][A-Za-zÀ-ÿ]|[“‘„][^”’“‘\n]{0,60}(?=[\n\t;]|\\Z)",  # noqa: RUF001
+        )
+    )
+)
+# One word keeps to the accents of one language.
+_ALPHABETS = [
+    set(letters)
+    for letters in (
+        "àâæçéèêëîïôœùûüÿ",
+        "äöüßé",
+        "áéíóúñüïçàèò",
+        "áâãàçéêíóôõú",
+        "æøåé",
+        "åäöé",
+        "ì",
+    )
+]
+# The code pages of central and northern Europe have these letters in the same places.
+_SAFE_LETTERS = set("éóäöüß")
+_HIGH = re.compile("[^\\x00-\\x7f\\xa0]")
+_PLAIN_SYMBOL = re.compile("[£€](?![A-Za-zÀ-ÿ])| [–—] ")  # noqa: RUF001
+_WORD = re.compile(r"[^\W\d_]+")
+_CELL_EDGE = re.compile(r'[\n\r\t,;|"]')
+_MOST_JUDGED = 5_000
+_CONTEXT_LENGTH = 30
+
+
+def decode_western(data: bytes, notify: Notify) -> str:
+    text = data.decode("cp1252", "replace")
+    if "\0" in text:  # It is no text at all, which the caller reports.
+        return text
+    if doubt := _NOT_WESTERN.search(text):
+        raise _refusal(text, doubt.start())
+    uncertain: dict[str, None] = {}
+    for position, cell in _cells_past_ascii(text):
+        if not all(map(_is_one_language, _WORD.findall(cell))):
+            raise _refusal(text, position)
+        if not _is_certain(cell):
+            uncertain[quoted(cell)] = None
+    if uncertain:
+        notify(
+            "the file is not UTF-8, so it was read as Windows-1252, which gives "
+            f"{listed(list(uncertain))}; if that is wrong, {_ADVICE}"
+        )
+    return text
+
+
+def _cells_past_ascii(text: str) -> Iterator[tuple[int, str]]:
+    """Enough of them to show what the code page is, with their positions."""
+    for _, high in zip(range(_MOST_JUDGED), _HIGH.finditer(text), strict=False):
+        yield high.start(), _cell_at(text, high.start())
+
+
+def _cell_at(text: str, position: int) -> str:
+    before = _CELL_EDGE.split(text[max(0, position - _CONTEXT_LENGTH) : position])[-1]
+    return before + _CELL_EDGE.split(text[position : position + _CONTEXT_LENGTH])[0]
+
+
+def _is_one_language(word: str) -> bool:
+    accents = {letter for letter in word.lower() if "à" <= letter <= "œ"}
+    return any(accents <= alphabet for alphabet in _ALPHABETS)
+
+
+def _is_certain(cell: str) -> bool:
+    rest = _PLAIN_SYMBOL.sub(" ", cell)
+    has_safe_letters = set(_HIGH.findall(rest.lower())) <= _SAFE_LETTERS
+    return has_safe_letters and all(re.search("[A-Za-z]", word) for word in _WORD.findall(rest))
+
+
+def _refusal(text: str, position: int) -> FileError:
+    cell = quoted(_cell_at(text, position))
+    message = f"the file is not UTF-8, and the encoding of {cell} is in doubt; {_ADVICE}"
+    return FileError.of(message, text.count("\n", 0, position) + 1)

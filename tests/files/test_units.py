@@ -1,0 +1,152 @@
+"""Units, percentages and currencies count wherever they are shown."""
+
+import pytest
+
+from app.files.errors import FileError
+from tests.files.reading import day, forecasts, inertia, offer, offers, series, workbook
+
+STORE = {"id": "a", "kind": "storage", "max_mw": 1, "price": 1, "energy_mwh": 1, "efficiency": 1}
+
+
+def with_header(field, header, value, **options):
+    cells = {header if name == field else name: x for name, x in (STORE | {field: value}).items()}
+    text = "\n".join(";".join(map(str, row)) for row in (cells, cells.values()))
+    return getattr(offer(text, **options), field)
+
+
+def with_format(field, code, value, header=None, **options):
+    cells = STORE | {field: value}
+    place = "ABCDEF"[list(cells).index(field)] + "2"
+    headers = [header if header and name == field else name for name in cells]
+    data = workbook(headers, list(cells.values()), formats={place: code})
+    return getattr(offer(data, **options), field)
+
+
+@pytest.mark.parametrize(
+    ("field", "header", "value", "expected"),
+    [
+        *(("efficiency", f"Efficiency{x}", 90, 0.9) for x in (" %", "%", " [%]", "_pct", ", %")),
+        ("efficiency", "Efficiency in percent", 90, 0.9),
+        ("efficiency", "Efficiency (%)", "90%", 0.9),
+        *(("efficiency", f"Efficiency ({x})", 0.9, 0.9) for x in ("-", "p.u.")),
+        *(("price", f"Price{x}", 5, 5) for x in (" (£)", " £", " [GBP/MW/h]", "_gbp_per_mwh")),
+        *(("price", f"Price{x}", 5, 5) for x in (" (£ per MWh)", "/MWh", "GBP", " (*)")),
+        *(("max_mw", x, 500, 0.5) for x in ("Max kW", "MaxKW", "maxkW", "Max, kW", "max_mw (kW)")),
+        ("energy_mwh", "Energy (GWh)", 2, 2000),
+    ],
+)
+def test_a_headers_unit_is_converted(field, header, value, expected):
+    assert with_header(field, header, value) == expected
+
+
+@pytest.mark.parametrize("header", ["kW", "kW offered", "Capacity (kW) offered", "capacityKW"])
+def test_a_unit_counts_anywhere_in_a_mapped_header(header):
+    assert with_header("max_mw", header, 500, column=[f"max_mw={header}"]) == 0.5
+    assert with_header("max_mw", header, 500, constant=[f"max_mw={{{header}}}"]) == 0.5
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        *("Price [$]", "Price €", "Price€", "€ Price", "€", "Price (€/MW/h)", "Price € (per MW)"),
+        *("price_eur", "SpotPriceEUR", "EUR price", "price_eur_per_mwh", "Price (kr)", "Price ¥"),
+    ],
+)
+def test_another_currency_in_a_header_is_refused(header):
+    with pytest.raises(FileError, match="is not the market's currency, GBP"):
+        with_header("price", header, 5, column=[f"price={header}"])
+
+
+@pytest.mark.parametrize(
+    ("field", "header"),
+    [
+        *(
+            ("price", x)
+            for x in ("Price (%)", "Price (¢)", "Price p/kWh", "Price £/kW", "Price £k")
+        ),
+        *(("price", x) for x in ("Price in pence", "price_per_kw", "Price (GBp)", "kW price")),
+        *(("max_mw", x) for x in ("Max MW (%)", "Max MW (€)", "% offered")),
+        ("efficiency", "Efficiency (€)"),
+    ],
+)
+def test_a_unit_that_does_not_fit_is_refused(field, header):
+    with pytest.raises(FileError, match=f"is not a unit of {field}"):
+        with_header(field, header, 1, column=[f"{field}={header}"])
+
+
+def test_a_scale_converts_a_currency_and_says_so():
+    text = "id,kind,max_mws,Price (€)\na,inertia,1,10"
+    (found,), (notice,) = offers(text, scale=["price=0.85"])
+    assert found.price == 8.5
+    assert "the scale must include the rate of exchange" in notice
+
+
+@pytest.mark.parametrize(
+    ("field", "code", "value", "expected"),
+    [
+        *(("max_mw", x, 500, 0.5) for x in ('0.0" kW"', "0\\ \\k\\W", "0 kW", 'General" kW"')),
+        *(("max_mw", x, 500, 500) for x in ("0.0 MW", "#,##0.00", "0.00E+00", "[Red]0;(0)", "@")),
+        ("max_mw", '0.0,"GW"', 1500, 1500),
+        ("max_mw", '#,##0,"k"', 12_000, 12_000),
+        ("max_mw", '[>=1000]0.0," GW";0" MW"', 1500, 1500),
+        ("max_mw", '[>=1000]0.0," GW";0" MW"', 500, 500),
+        ("energy_mwh", '0" kWh"', 500, 0.5),
+        *(("efficiency", x, 0.9, 0.9) for x in ("0%", "0.0%")),
+        *(("efficiency", x, 90, 0.9) for x in ('0"%"', "0\\%")),
+        *(("price", x, 8, 8) for x in ('"£"#,##0.00', "[$£-809]0.00", '£0.00"/MWh"', "[$-809]0")),
+        ("price", '_-"£"* #,##0.00_-;\\-"£"* #,##0.00_-;_-"£"* "-"??_-;_-@_-', 0, 0),
+        ("price", '"£"0.00_);[Red]\\("£"0.00\\)', -8, -8),
+        ("price", '£#,##0,"k"', 12_000, 12_000),
+        ("id", '"No. "000', 7, "7"),
+    ],
+)
+def test_a_cell_is_read_as_its_format_shows_it(field, code, value, expected):
+    assert with_format(field, code, value) == expected
+
+
+@pytest.mark.parametrize(
+    ("field", "code", "value", "words"),
+    [
+        *(("price", x, 8, "currency") for x in ("0.00 €", '"$"0.00', "[$EUR] 0", "0 [$kr.-406]")),
+        ("price", '0;-0" €"', -8, "currency"),
+        ("price", '0.0"p"', 8, "'p' is not a unit of price"),
+        ("price", "0%", 0.08, "'%' is not a unit of price"),
+        ("max_mw", '0" MWh"', 8, "'MWh' is not a unit of max_mw"),
+    ],
+)
+def test_a_format_that_does_not_fit_is_refused(field, code, value, words):
+    with pytest.raises(FileError, match=f"row 2, column '{field}': .*{words}"):
+        with_format(field, code, value)
+
+
+def test_a_unit_that_is_shown_twice_counts_once():
+    assert with_format("efficiency", "0%", 0.9, "Efficiency (%)") == 0.9
+    assert with_format("max_mw", '0" kW"', 500, "Max (kW)") == 0.5
+    assert with_format("max_mw", '0" kW"', 500, scale=["max_mw=0.001"]) == 0.5
+    with pytest.raises(FileError, match="cannot take a scale"):
+        with_format("max_mw", '0" kW"', 500, scale=["max_mw=2"])
+
+
+def test_the_markets_own_currency_is_accepted():
+    assert with_header("price", "Price (€)", 5, terms=day(currency="EUR")) == 5
+    assert with_format("price", '#,##0 "Ft"', 5, terms=day(currency="HUF")) == 5
+
+
+def test_units_count_in_forecasts_and_series_too():
+    data = workbook(
+        ["start", "inertia_mws"], ["2027-07-05 00:00", 150], formats={"B2": '0" GVA.s"'}
+    )
+    assert inertia(data) == {"p1": 150_000}
+    with pytest.raises(FileError, match="'%' is not a unit of demand_mw"):
+        forecasts("period,Demand MW (%)\np1,90")
+    data = workbook(["start", "Wind"], ["2027-07-05 01:00", 1.5], formats={"B2": '0.0" GW"'})
+    assert series(data, "Wind") == [("05 00:00", 1500)]
+    assert series("start,GW of wind\n2027-07-05 01:00,2", "GW of wind") == [("05 00:00", 2000)]
+
+
+@pytest.mark.parametrize(
+    ("cell", "expected"), [("yes", True), ("FALSE", False), ("on", True), ("1", 1), ("3", 3)]
+)
+def test_initially_on_is_a_flag_or_a_count(cell, expected):
+    found = offer(f"id,kind,max_mw,price,units,initially_on\na,generator,100,10,5,{cell}")
+    assert repr(found.initially_on) == repr(expected)
