@@ -3,6 +3,11 @@
 The names in `__all__` are the library's public interface. Its modules are not.
 """
 
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import ValidationError
+
 from clearing.documents.market import Market
 from clearing.documents.result import Result
 from clearing.progress import ClearingError, Listener, Progress
@@ -20,19 +25,27 @@ __all__ = [
 ]
 
 
-def clear(market: Market, *, on_progress: Listener | None = None) -> Result:
-    """Find the cheapest secure awards and their prices.
+def clear(market: Market | Mapping[str, Any], *, on_progress: Listener | None = None) -> Result:
+    """Find the cheapest secure awards and their prices, for a market or its document as a dict.
 
     Too few offers give a result with a shortfall. `ClearingError` means that there is none.
+    An invalid market raises pydantic's `ValidationError`, even if only an edit made it so.
     """
     # The solvers take a second to import, and most users of the documents never need them.
     from clearing.pipeline import run
 
-    return run(market, on_progress or (lambda _: None))
+    return run(Market.checked(market), on_progress or (lambda _: None))
 
 
-def verify(market: Market, result: Result) -> list[str]:
+def verify(market: Market | Mapping[str, Any], result: Result | Mapping[str, Any]) -> list[str]:
     """What is wrong with a result, found with no solver. It does not prove the cost the least."""
     from clearing.audit.whole import problems
 
-    return list(problems(market, result))
+    try:
+        market = Market.checked(market)
+    except ValidationError as error:
+        return [
+            f"the market is invalid at {'.'.join(map(str, each['loc']))}: {each['msg']}"
+            for each in error.errors()
+        ]
+    return list(dict.fromkeys(problems(market, Result.model_validate(result))))

@@ -4,7 +4,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
+from itertools import groupby
 from math import floor, fsum, log10
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +22,9 @@ from clearing.documents.offers import (
 )
 from clearing.documents.periods import Period
 from clearing.documents.terms import Terms
-from clearing.fleet import Dispatch, Fleet, Tree, joins_periods
+from clearing.fleet import Dispatch, Fleet
 from clearing.physics import given_inertia_mws
+from clearing.timeline import Calendar, Timeline, joins_periods
 
 
 class Product(IntEnum):
@@ -90,20 +93,24 @@ class Book:
         self,
         terms: Terms,
         periods: Sequence[Period],
-        offers: Iterable[Offer],
-        tree: Tree | None = None,
+        offers: Iterable[tuple[Offer, Sequence[int]]],
+        timeline: Timeline,
     ) -> None:
+        """Each offer comes with its span: the places of its periods among these, in order."""
         self.terms = terms
         self.periods = periods
-        self.tree = tree or Tree.chain(periods)
+        self.probability = timeline.probability(periods)
         self.hours: Floats = np.array([period.hours for period in periods])
         self.demand_mw: Floats = np.array([period.demand_mw or 0.0 for period in periods])
+        self.energy_periods: Indices = np.flatnonzero([p.demand_mw is not None for p in periods])
 
-        offers = sorted(offers, key=lambda offer: (offer.provider, offer.id))
-        self.shapes = shapes_of(terms, offers)
-        self.offers: list[AnyServiceOffer] = [o for o in offers if isinstance(o, ServiceOffer)]
-        plant = [offer for offer in offers if not isinstance(offer, ServiceOffer)]
-        self.fleet = Fleet(plant, self._shape_indices(plant), periods, self.tree)
+        entries = sorted(offers, key=lambda entry: (entry[0].provider, entry[0].id))
+        self.shapes = shapes_of(terms, (offer for offer, _ in entries))
+        self.offers: list[AnyServiceOffer] = [o for o, _ in entries if isinstance(o, ServiceOffer)]
+        self._spans = [span for offer, span in entries if isinstance(offer, ServiceOffer)]
+        plant = [offer for offer, _ in entries if not isinstance(offer, ServiceOffer)]
+        spans = [span for offer, span in entries if not isinstance(offer, ServiceOffer)]
+        self.fleet = Fleet(plant, spans, self._shape_indices(plant), periods, timeline)
         self.losses = [
             Loss(index, name, mw)
             for index, period in enumerate(periods)
@@ -145,13 +152,19 @@ class Book:
         return 9 - self.magnitude
 
     @cached_property
+    def steps_per_unit(self) -> Floats:
+        """For each lot. A small member of a shared capacity has at least nine digits of its own.
+
+        Otherwise its last decimal would be a large part of the capacity, and its siblings' loss.
+        """
+        lots = self.lots
+        is_small = lots.is_sharing & (lots.most < 10.0 ** (self.magnitude - 3))
+        own = 9 - np.floor(np.log10(np.clip(lots.most, 1e-290, None)))
+        return np.asarray(10.0 ** np.where(is_small, own, self.decimals))
+
+    @cached_property
     def lots(self) -> Lots:
-        offers = self.offers
-        index_of = {period.id: index for index, period in enumerate(self.periods)}
-        spans = [
-            sorted(index_of[name] for name in offer.periods or index_of if name in index_of)
-            for offer in offers
-        ]
+        offers, spans = self.offers, self._spans
         offer = np.repeat(np.arange(len(offers)), [len(span) for span in spans])
         period = np.array([index for span in spans for index in span], dtype=np.intp)
 
@@ -160,7 +173,9 @@ class Book:
 
         def per_period(names: Iterable[tuple[str, str | None]]) -> Indices:
             group = numbered(None if key[1] is None else key for key in names)[offer]
-            return _without_loners(np.where(group == NONE, NONE, group * len(index_of) + period))
+            return _without_loners(
+                np.where(group == NONE, NONE, group * len(self.periods) + period)
+            )
 
         is_block = per_lot((o.block for o in offers), bool)
         starts_decision = ~is_block | (np.diff(offer, prepend=NONE) != 0)
@@ -220,24 +235,31 @@ def independent_books(market: Market) -> list[Book]:
     periods = sorted(market.periods, key=lambda period: period.start.timestamp())
     index_of = {period.id: index for index, period in enumerate(periods)}
     with_demand = [period.id for period in periods if period.demand_mw is not None]
-    spans = set()
-    for offer in market.offers:
-        if not isinstance(offer, ServiceOffer):
-            spans.add(tuple(with_demand if joins_periods(offer) else ()))
-        elif offer.block:
-            spans.add(tuple(offer.periods or index_of))
-    joins = [(index_of[span[0]], index_of[name]) for span in spans for name in span]
-    part = components(len(periods), *np.array(joins, dtype=np.intp).reshape(-1, 2).T)
-    part_of = dict(zip(index_of, part.tolist(), strict=True))
 
-    contents: list[tuple[list[Period], list[Offer]]] = [([], []) for _ in range(count(part))]
-    for period in periods:
-        contents[part_of[period.id]][0].append(period)
+    def periods_of(offer: Offer) -> Iterable[str]:
+        return offer.periods or (index_of if isinstance(offer, ServiceOffer) else with_demand)
+
+    joined = {
+        tuple(periods_of(offer))
+        for offer in market.offers
+        if (offer.block if isinstance(offer, ServiceOffer) else joins_periods(offer))
+    }
+    joins = [(index_of[names[0]], index_of[name]) for names in joined for name in names]
+    part = components(len(periods), *np.array(joins, dtype=np.intp).reshape(-1, 2).T)
+
+    contents: list[tuple[list[Period], list[tuple[Offer, list[int]]]]] = [
+        ([], []) for _ in range(count(part))
+    ]
+    place_of = {}
+    for period, index in zip(periods, part.tolist(), strict=True):
+        place_of[period.id] = index, len(contents[index][0])
+        contents[index][0].append(period)
     for offer in market.offers:
-        by_default = part_of if isinstance(offer, ServiceOffer) else with_demand
-        for index in {part_of[name] for name in offer.periods or by_default}:
-            contents[index][1].append(offer)
-    return [Book(market, *content) for content in contents]
+        places = sorted(place_of[name] for name in periods_of(offer))
+        for index, own in groupby(places, key=itemgetter(0)):
+            contents[index][1].append((offer, [place for _, place in own]))
+    calendar = Calendar(periods)
+    return [Book(market, *content, calendar) for content in contents]
 
 
 def _without_loners(group: Indices) -> Indices:

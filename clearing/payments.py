@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import fsum
 
 import numpy as np
 
@@ -28,15 +29,41 @@ class Prices:
     trips: dict[int, TripPrice]  # by the slot of the unit
 
 
+@dataclass(frozen=True)
+class Account:
+    """What an offer of plant earns over its offered cost."""
+
+    provider: str
+    offer: str
+    profit: float
+    forced_profit: float  # the part that is due to being on at its minimum, if it is must-run
+    turnover: float
+
+
+def plant_make_whole(accounts: Sequence[Account]) -> float:
+    """For one offer, over all its books. A must-run unit bears the loss that it forces itself."""
+    least_profit = min(0.0, fsum(each.forced_profit for each in accounts))
+    owed = least_profit - fsum(each.profit for each in accounts)
+    return owed if owed > PRICE_NOISE * fsum(each.turnover for each in accounts) else 0.0
+
+
 def lot_prices(book: Book, prices: Sequence[PeriodPrices]) -> Floats:
     """The clearing price of each lot's product."""
     lots = book.lots
-    response = np.array([[row.response_price(*s) for s in book.shapes] + [0.0] for row in prices])
+    offered, service = np.unique(
+        np.column_stack([lots.period, lots.shape]), axis=0, return_inverse=True
+    )
+    response = np.array(
+        [
+            0.0 if shape == NONE else prices[period].response_price(*book.shapes[shape])
+            for period, shape in offered.tolist()
+        ]
+    )
     reduction = np.array([prices[x.period].loss_reduction[x.name] for x in book.losses] + [0.0])
     inertia = np.array([row.inertia for row in prices])
     return np.select(
         [lots.product == Product.response, lots.product == Product.inertia],
-        [response[lots.period, lots.shape], inertia[lots.period]],
+        [response[service], inertia[lots.period]],
         reduction[lots.loss],
     )
 

@@ -1,9 +1,12 @@
 """The closed-form check of a book's awards."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from fractions import Fraction
+from functools import partial
+from itertools import chain
 from math import inf
-from typing import get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
 
@@ -14,14 +17,22 @@ from clearing.documents.result import Limit, ResponseVolume, Security
 from clearing.physics import ZERO, Fault, Ramp, given_inertia_mws
 
 
-def faults(book: Book, awards: Awards) -> list[list[Fault]]:
-    """Each period's faults, with what these awards set against them."""
-    named = _named_faults(book, awards)
-    by_period: list[list[Fault]] = [[] for _ in book.periods]
-    for period, slot in zip(book.faults.period, book.faults.slot, strict=True):
-        fault = named[period]
-        by_period[period].append(fault if slot == NONE else _trip(book, awards, slot, fault))
-    return by_period
+class _Trip(NamedTuple):
+    """What one unit gives, and so takes away when it trips."""
+
+    output_mw: Fraction
+    inertia_mws: Fraction
+    response_mw: Fraction
+    ramp: Ramp | None
+
+
+def faults(book: Book, awards: Awards) -> list[Iterator[Fault]]:
+    """Each period's faults, with what these awards set against them. Equal trips count once."""
+    trips: list[dict[_Trip | None, None]] = [{} for _ in book.periods]
+    for period, slot in zip(book.faults.period.tolist(), book.faults.slot.tolist(), strict=True):
+        trips[period][None if slot == NONE else _trip(book, awards, slot)] = None
+    pairs = zip(_named_faults(book, awards), trips, strict=True)
+    return [map(partial(_after, named), each) for named, each in pairs]
 
 
 def _named_faults(book: Book, awards: Awards) -> list[Fault]:
@@ -39,7 +50,7 @@ def _named_faults(book: Book, awards: Awards) -> list[Fault]:
             inertia_mws[period] += amount
         elif lots.loss[lot] != NONE:
             losses_mw[lots.loss[lot]] -= amount
-    for slot in np.flatnonzero(awards.dispatch.units_on).tolist():
+    for slot in np.flatnonzero(awards.dispatch.units_on * fleet.is_offered).tolist():
         period, mw = fleet.period[slot], awards.dispatch.response_mw[slot]
         inertia_mws[period] += exact(awards.dispatch.units_on[slot] * fleet.inertia_mws[slot])
         if mw:
@@ -60,19 +71,29 @@ def _named_faults(book: Book, awards: Awards) -> list[Fault]:
     ]
 
 
-def _trip(book: Book, awards: Awards, slot: int, whole: Fault) -> Fault:
-    """The loss of one unit, and with it of its share of its cluster's inertia and response."""
+def _trip(book: Book, awards: Awards, slot: int) -> _Trip:
     fleet, dispatch = book.fleet, awards.dispatch
-    units = exact(max(dispatch.units_on[slot], 1))
-    inertia_mws = exact(dispatch.units_on[slot] * fleet.inertia_mws[slot]) / units
+    units, response_mw = exact(max(dispatch.units_on[slot], 1)), dispatch.response_mw[slot]
+    return _Trip(
+        output_mw=exact(dispatch.energy_mw[slot]) / units,
+        inertia_mws=exact(dispatch.units_on[slot] * fleet.inertia_mws[slot]) / units,
+        response_mw=exact(response_mw) / units,
+        ramp=_ramp(book.shapes[fleet.shape[slot]]) if response_mw else None,
+    )
+
+
+def _after(whole: Fault, trip: _Trip | None) -> Fault:
+    """The loss of one unit, and with it of its share of its cluster's inertia and response."""
+    if trip is None:
+        return whole
     response_mw = dict(whole.response_mw)
-    if mw := dispatch.response_mw[slot]:
-        response_mw[_ramp(book.shapes[fleet.shape[slot]])] -= exact(mw) / units
+    if trip.ramp:
+        response_mw[trip.ramp] -= trip.response_mw
     return Fault(
         grid=whole.grid,
-        loss_mw=exact(dispatch.energy_mw[slot]) / units,
-        rocof_inertia_mws=whole.rocof_inertia_mws - inertia_mws,
-        nadir_inertia_mws=whole.nadir_inertia_mws - inertia_mws,
+        loss_mw=trip.output_mw,
+        rocof_inertia_mws=whole.rocof_inertia_mws - trip.inertia_mws,
+        nadir_inertia_mws=whole.nadir_inertia_mws - trip.inertia_mws,
         response_mw={ramp: mw for ramp, mw in response_mw.items() if mw},
     )
 
@@ -82,24 +103,29 @@ def assess(book: Book, awards: Awards) -> list[Security]:
     step_mw = Fraction(10) ** -book.decimals
     rows = zip(book.periods, faults(book, awards), awards.imbalance_mw.tolist(), strict=True)
     return [
-        _worst([_describe(period.id, fault, step_mw) for fault in each], imbalance_mw)
+        _worst((_describe(period.id, fault, step_mw) for fault in each), imbalance_mw)
         for period, each, imbalance_mw in rows
     ]
 
 
-def _worst(rows: list[Security], imbalance_mw: float) -> Security:
+def _worst(rows: Iterator[Security], imbalance_mw: float) -> Security:
     def size(figure: float | None) -> float:
         return inf if figure is None else figure
 
-    worst = max(rows, key=lambda r: (r.shortfall_mw, size(r.nadir_deviation_hz), r.loss_mw))
-    fastest = max(rows, key=lambda row: size(row.rocof_hz_per_s))
-    # A unit that is off has no trip to bind anything.
-    real = [row for row in rows if row.loss_mw] or [worst]
+    worst = fastest = first = next(rows)
+    binding: set[Limit] = set()
+    for row in chain([first], rows):  # One at a time, as there may be thousands.
+        worst = max(
+            worst, row, key=lambda r: (r.shortfall_mw, size(r.nadir_deviation_hz), r.loss_mw)
+        )
+        fastest = max(fastest, row, key=lambda r: size(r.rocof_hz_per_s))
+        if row.loss_mw:  # A unit that is off has no trip to bind anything.
+            binding.update(row.binding)
     return worst.model_copy(
         update={
             "rocof_hz_per_s": fastest.rocof_hz_per_s,
             "rocof_inertia_mws": fastest.rocof_inertia_mws,
-            "binding": [x for x in get_args(Limit) if any(x in row.binding for row in real)],
+            "binding": [x for x in get_args(Limit) if x in binding or x in worst.binding],
             "unserved_mw": max(0.0, imbalance_mw),
             "surplus_mw": max(0.0, -imbalance_mw),
         }

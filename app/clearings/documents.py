@@ -3,6 +3,8 @@
 from datetime import datetime
 from typing import Any, Literal, Self
 
+from pydantic import Field
+
 from clearing import Progress, Result
 from clearing.documents.fields import Document
 from clearing.documents.result import SolverReport
@@ -48,10 +50,11 @@ class Clearing(ClearingSummary):
 
 
 class ResultSummary(Document):
-    """A result without its lists."""
+    """A result without its rows."""
 
     status: Literal["cleared", "shortfall"]
     cost: float
     pricing: Pricing
     grid: Grid
     solver: SolverReport
+    warnings: list[str] = Field(default_factory=list)

@@ -19,11 +19,13 @@ _CAUSES = {"supply": "too few offers", "shortfall_price": "dearer than the short
 
 
 def print_result(result: Result, currency: str) -> None:
-    """Any shortfall, then the awards, prices and security. Long tables are cut short."""
+    """Any shortfall, then the awards, prices, security and warnings. Long tables are cut short."""
     console = Console(markup=False, emoji=False, highlight=False)
     console.print(_headline(result, currency), soft_wrap=True)
     if unsecured := [row for row in result.security if not row.secure]:
         print_table(_shortfall(unsecured))
+    if unbalanced := [row for row in result.security if row.unserved_mw or row.surplus_mw]:
+        print_table(_imbalance(unbalanced))
     print_table(_awards(result))
     print_table(export.prices_table(result.prices), "Prices, per unit and hour")
     if result.make_whole:
@@ -32,6 +34,12 @@ def print_result(result: Result, currency: str) -> None:
         ]
         print_table(export.Table("Make-whole", ["provider", "offer", "amount"], rows))
     print_table(_security(result.security))
+    if result.warnings:
+        console.print()
+    for warning in result.warnings[:MOST_ROWS]:
+        console.print(f"Warning: {_shown(warning)}", style="yellow", soft_wrap=True)
+    if (hidden := len(result.warnings) - MOST_ROWS) > 0:
+        console.print(f"... and {hidden:,} more warnings; --json gives all", style="dim")
 
 
 def print_table(
@@ -98,6 +106,13 @@ def _shortfall(unsecured: Iterable[Security]) -> export.Table:
     return export.Table(
         "Shortfall", ["period", "unsecured MW", "loss MW", "binding", "cause"], rows
     )
+
+
+def _imbalance(unbalanced: Iterable[Security]) -> export.Table:
+    rows: list[list[Value]] = [
+        [row.period, row.unserved_mw or None, row.surplus_mw or None] for row in unbalanced
+    ]
+    return export.Table("Energy out of balance", ["period", "unserved MW", "surplus MW"], rows)
 
 
 def _awards(result: Result) -> export.Table:

@@ -11,7 +11,6 @@ from clearing.audit.reading import Reading
 def broken_bounds(reading: Reading) -> Iterator[str]:
     yield from _services(reading)
     yield from _plant(reading)
-    yield from _timing(reading)
     yield from _storage(reading)
 
 
@@ -55,45 +54,37 @@ def _plant(reading: Reading) -> Iterator[str]:
     yield from about(past_mw > reading.step / 10, "output and response are above the maximum")
     beyond = (response < 0) | (response > on * fleet.response_mw)
     yield from about(beyond, "the response is not within what was offered")
-    inertia_mws = reading.of_plant("inertia", "volume")
-    yield from about(inertia_mws != on * fleet.inertia_mws, "the inertia is not that of units_on")
 
-    supply_mw = np.bincount(fleet.period, energy, len(book.periods)) + reading.awards.imbalance_mw
-    slack_mw = reading.step * (len(fleet.offers) + 1)
+    # A split cluster's rows are the sums of its units'.
+    row = np.unique(fleet.offer * (len(book.periods) + 1) + fleet.period, return_inverse=True)[1]
+    for name, parts, total in (
+        ("units_on", on * fleet.is_generator, reading.units_on),
+        ("energy", energy, reading.of_plant("energy", "volume")),
+        ("response", response, reading.of_plant("response", "volume")),
+        ("inertia", on * fleet.inertia_mws, reading.of_plant("inertia", "volume")),
+    ):
+        differs = ~np.isclose(in_group(row, parts), total, rtol=1e-12, atol=0)
+        yield from about(differs, f"the {name} is not that of the units that are on")
+
+    supply_mw = summing(fleet.period, len(book.periods)) @ energy + reading.awards.imbalance_mw
+    slack_mw = reading.step * (count(fleet.chain) + 1)
     yield from reading.about_periods(
         abs(supply_mw - book.demand_mw) > slack_mw, "the output does not meet the demand"
     )
 
 
-def _timing(reading: Reading) -> Iterator[str]:
-    fleet, dispatch, about = reading.book.fleet, reading.awards.dispatch, reading.about_plant
-    on, starts = dispatch.units_on, fleet.starts(dispatch)
-    stops = fleet.before(on, fleet.units_on_before) + starts - on
-    yield from about(fleet.is_too_soon & (starts > 0), "it starts within its start_time_h")
-    held_on = fleet.window(fleet.min_up_h)[0] @ starts
-    yield from about(fleet.is_flexible & (on < held_on), "it stops within its min_up_h")
-    held_off = fleet.window(fleet.min_down_h)[0] @ stops
-    restarts = fleet.is_flexible & (fleet.units - on < held_off)
-    yield from about(restarts, "it starts again within its min_down_h or start_time_h")
-
-    of_staying = np.minimum(fleet.ramp_mw, fleet.max_mw) * (on - starts) + 2 * reading.step
-    most_up = of_staying + fleet.start_mw * starts - fleet.min_mw * stops
-    most_down = of_staying + fleet.start_mw * stops - fleet.min_mw * starts
-    highest, lowest = (
-        fleet.before(dispatch.energy_mw, fleet.units_on_before * mw)
-        for mw in (fleet.max_mw, fleet.min_mw)
-    )
-    too_fast = (dispatch.energy_mw - highest > most_up) | (lowest - dispatch.energy_mw > most_down)
-    yield from about(fleet.is_ramped & too_fast, "the output changes faster than ramp_mw_per_h")
-
-
 def _storage(reading: Reading) -> Iterator[str]:
     book, dispatch, about = reading.book, reading.awards.dispatch, reading.about_plant
     fleet, sustain_h = book.fleet, book.terms.rules.storage_sustain_h
-    at_end = fleet.stored_mwh(dispatch)
+    mw = dispatch.energy_mw
+    gained_mwh = -np.where(mw < 0, mw * fleet.efficiency, mw) * fleet.hours
+    at_start = fleet.initial_mwh.copy()
+    for slot in np.flatnonzero(fleet.is_storage & (fleet.previous != NONE)).tolist():
+        at_start[slot] = at_start[slot - 1] + gained_mwh[slot - 1]
+    at_end = at_start + gained_mwh
     slack_mwh = reading.step * (book.hours.sum() + sustain_h)
     outside = (at_end < -slack_mwh) | (at_end > fleet.energy_mwh + slack_mwh)
     yield from about(fleet.is_storage & outside, "the store would be past empty or full")
-    least_mwh = np.minimum(at_end, fleet.before(at_end, fleet.initial_mwh))
+    least_mwh = np.minimum(at_start, at_end)
     unbacked = dispatch.response_mw * sustain_h > np.maximum(least_mwh, 0) + slack_mwh
     yield from about(fleet.is_storage & unbacked, "the response is not backed by stored energy")

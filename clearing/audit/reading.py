@@ -3,11 +3,14 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 
 from clearing.arrays import NONE, Floats, Mask
+from clearing.audit.generators import Horizon, Life, Spell
 from clearing.book import Awards, Book
+from clearing.documents.offers import GeneratorOffer
 from clearing.documents.result import Award, Commitment, Kind, PeriodPrices, Result, Security
 from clearing.fleet import Dispatch
 
@@ -42,15 +45,51 @@ class Reading:
 
     @cached_property
     def awards(self) -> Awards:
+        """Time between periods is left out, as if every unit were off then."""
         fleet = self.book.fleet
-        on = [row.units_on if row else 0 for row in self.commitment]
-        dispatch = Dispatch(
-            np.where(fleet.is_generator, on, fleet.most_on),
-            self.of_plant("energy", "volume"),
-            self.of_plant("response", "volume"),
-        )
+        on = np.where(fleet.is_generator, self.units_on, fleet.most_on)
+        energy_mw, response_mw = (self.of_plant(kind, "volume") for kind in ("energy", "response"))
+        for slot in np.flatnonzero(fleet.unit != NONE).tolist():
+            if row := self.commitment[slot]:
+                unit = row.by_unit[fleet.unit[slot]]
+                on[slot], energy_mw[slot], response_mw[slot] = (
+                    unit.on,
+                    unit.energy_mw,
+                    unit.response_mw,
+                )
         imbalance_mw = np.array([row.unserved_mw - row.surplus_mw for row in self.security])
-        return Awards(np.array([row.volume for row in self.lot_rows]), dispatch, imbalance_mw)
+        volume = np.array([row.volume for row in self.lot_rows])
+        return Awards(volume, Dispatch(on, energy_mw, response_mw), imbalance_mw)
+
+    @cached_property
+    def units_on(self) -> Floats:
+        """For each slot, those of its whole offer."""
+        return np.array([row.units_on if row else 0 for row in self.commitment], dtype=float)
+
+    def wrong_units(self) -> Iterator[str]:
+        """Nothing else of a cluster can be read until it has the right number of units' rows."""
+        fleet = self.book.fleet
+        wanted = np.bincount(fleet.offer[fleet.previous == NONE])[fleet.offer] * (
+            fleet.unit != NONE
+        )
+        found = np.array([len(row.by_unit) if row else 0 for row in self.commitment])
+        return self.about_plant(found != wanted, "by_unit is for each unit of a ramped cluster")
+
+    def lives(self, horizon: Horizon) -> Iterator[Life]:
+        book, fleet, dispatch = self.book, self.book.fleet, self.awards.dispatch
+        slots = np.flatnonzero(fleet.is_generator & fleet.is_offered).tolist()
+        for _, (first, *rest) in groupby(slots, key=fleet.chain.__getitem__):
+            spells = []
+            for slot in (first, *rest):
+                row, unit = self.commitment[slot], fleet.unit[slot]
+                assert row
+                period, on = book.periods[fleet.period[slot]], int(dispatch.units_on[slot])
+                spells.append(Spell.in_period(period, on, dispatch.energy_mw[slot]))
+                spells += map(Spell.idle, (row if unit == NONE else row.by_unit[unit]).idling)
+            offer = fleet.offers[fleet.offer[first]]
+            assert isinstance(offer, GeneratorOffer)
+            units, on_before = int(fleet.units[first]), int(fleet.units_on_before[first])
+            yield Life(offer, horizon, units, on_before, sorted(spells, key=lambda s: s.start_s))
 
     def of_plant(self, kind: Kind, field: str) -> Floats:
         return np.array([getattr(r[kind], field) if kind in r else 0.0 for r in self.plant_rows])
@@ -59,6 +98,11 @@ class Reading:
     def step(self) -> float:
         """An award's last decimal."""
         return 10.0**-self.book.decimals
+
+    @property
+    def no_price(self) -> float:
+        """A price or a difference of prices that is this small is a solver's noise."""
+        return 1e-9 * min(1.0, self.book.terms.rules.shortfall_price / 1e4)
 
     def about_lots(self, is_wrong: Mask, message: str) -> Iterator[str]:
         return (_about(self.lot_rows[lot], message) for lot in np.flatnonzero(is_wrong))
@@ -78,9 +122,10 @@ def expected_rows(books: Sequence[Book]) -> dict[str, list[tuple[str, ...]]]:
     for book in books:
         awards += _lot_keys(book)
         for slot, key in enumerate(_slot_keys(book)):
-            awards += [(*key, kind) for kind in _kinds(book, slot)]
-            if book.fleet.is_generator[slot] and book.fleet.is_offered[slot]:
-                commitment.append(key)
+            if book.fleet.is_offered[slot] and book.fleet.unit[slot] <= 0:
+                awards += [(*key, kind) for kind in _kinds(book, slot)]
+                if book.fleet.is_generator[slot]:
+                    commitment.append(key)
     periods: list[tuple[str, ...]] = [(period.id,) for book in books for period in book.periods]
     return {"awards": awards, "commitment": commitment, "prices": periods, "security": periods}
 
@@ -92,8 +137,11 @@ def _lot_keys(book: Book) -> list[tuple[str, str, str, Kind]]:
 
 
 def _slot_keys(book: Book) -> list[Key]:
-    periods = [book.periods[index].id for index in book.fleet.periods.tolist()]
-    return [(offer.provider, offer.id, id) for offer in book.fleet.offers for id in periods]
+    fleet, ids = book.fleet, [*(period.id for period in book.periods), ""]  # NONE picks no id
+    offers = (fleet.offers[index] for index in fleet.offer.tolist())
+    return [
+        (o.provider, o.id, ids[at]) for o, at in zip(offers, fleet.period.tolist(), strict=True)
+    ]
 
 
 def _kinds(book: Book, slot: int) -> list[Kind]:

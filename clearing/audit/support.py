@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from clearing.arrays import NONE, Floats, count, largest_by, summing
+from clearing.arrays import NONE, Floats, Indices, count, largest_by, summing
 from clearing.audit.bounds import in_group
 from clearing.audit.reading import Reading
 from clearing.payments import lot_prices
@@ -12,6 +12,8 @@ from clearing.payments import lot_prices
 # Prices are those of a loss one part in a million smaller, and a solver's duals have a tolerance.
 _PRICE = 1e-4
 _VOLUME = 1e-5
+# Twice the token price at which free offers are taken, per hour of a book's longest period.
+_LEAST_MARGIN = 2e-6
 
 
 def unsupported_awards(reading: Reading) -> Iterator[str]:
@@ -20,9 +22,13 @@ def unsupported_awards(reading: Reading) -> Iterator[str]:
     yield from _operator(reading)
 
 
-def _margin(reading: Reading, price: Floats, offered: Floats) -> tuple[Floats, Floats]:
+def _margin(
+    reading: Reading, period: Indices, price: Floats, offered: Floats
+) -> tuple[Floats, Floats]:
     """The price less the offer, and the doubt in that."""
-    floor = 1e-6 * min(1.0, reading.book.terms.rules.shortfall_price / 1e4)
+    book = reading.book
+    scale = min(1.0, book.terms.rules.shortfall_price / 1e4) * book.hours.max() / book.hours
+    floor = _LEAST_MARGIN * scale[period]
     return price - offered, _PRICE * np.maximum(abs(price), abs(offered)) + floor
 
 
@@ -32,7 +38,7 @@ def _services(reading: Reading) -> Iterator[str]:
     by_decision = summing(lots.decision, count(lots.decision), book.hours[lots.period])
     gain, doubt = (
         (by_decision @ each)[lots.decision]
-        for each in _margin(reading, lot_prices(book, reading.prices), lots.price)
+        for each in _margin(reading, lots.period, lot_prices(book, reading.prices), lots.price)
     )
     slack = _VOLUME * 10.0**book.magnitude
     has_switch = lots.in_any_period((lots.least > 0) | (lots.exclusive_group != NONE))
@@ -43,11 +49,14 @@ def _services(reading: Reading) -> Iterator[str]:
     # A full shared capacity excuses an offer, unless a member that earns less could make room.
     ratio = volume / np.where(lots.most > 0, lots.most, np.inf)
     spare = (1 - in_group(lots.shared_capacity, ratio)) * lots.most
+    last_digit = np.minimum(1e-6, 2 / (book.steps_per_unit * np.maximum(lots.most, 1e-290))) + 1e-6
     is_block = np.bincount(lots.decision)[lots.decision] > 1
     earns = np.where(can_fall & ~is_block, (gain + doubt) * lots.most, np.inf)
     least_earning = np.append(-largest_by(lots.shared_capacity, -earns, -np.inf), np.inf)
     is_outbid = is_block | ((gain - doubt) * lots.most <= least_earning[lots.shared_capacity])
-    is_full = (lots.shared_capacity != NONE) & (spare < slack + 1e-6 * lots.most)
+    is_full = (lots.shared_capacity != NONE) & (
+        spare < slack + in_group(lots.shared_capacity, last_digit) * lots.most
+    )
     yield from reading.about_lots(
         wants_more & ~(lots.in_any_period(is_full) & is_outbid),
         "the price is above the offered price, but not all is taken",
@@ -64,9 +73,11 @@ def _plant(reading: Reading) -> Iterator[str]:
     on = dispatch.units_on
     trip_price = np.array([row.trip_price or 0.0 if row else 0.0 for row in reading.commitment])
     full_price = fleet.price + trip_price / np.maximum(on, 1)
-    energy, energy_doubt = _margin(reading, reading.of_plant("energy", "price"), full_price)
+    energy, energy_doubt = _margin(
+        reading, fleet.period, reading.of_plant("energy", "price"), full_price
+    )
     response, response_doubt = _margin(
-        reading, reading.of_plant("response", "price"), fleet.response_price
+        reading, fleet.period, reading.of_plant("response", "price"), fleet.response_price
     )
     room = on * (fleet.max_mw - fleet.min_mw)
     most_response = np.minimum(on * fleet.response_mw, room)
@@ -93,18 +104,19 @@ def _operator(reading: Reading) -> Iterator[str]:
     )
 
     trips = np.array([row.trip_price or 0.0 if row else 0.0 for row in reading.commitment])
+    trips *= book.fleet.unit <= 0  # The units of a split cluster share one row.
     named = np.array([sum(row.loss_reduction.values()) for row in reading.prices])
-    parts = named + np.bincount(book.fleet.period, trips, len(loss))
-    yield from about(abs(parts - loss) > 1e-7 * loss, "the prices of the losses do not add up")
+    parts = named + summing(book.fleet.period, len(loss)) @ trips
+    doubt = 1e-7 * loss + reading.no_price
+    yield from about(abs(parts - loss) > doubt, "the prices of the losses do not add up")
 
-    lots, volume = book.lots, reading.awards.volume
+    lots, volume, faults = book.lots, reading.awards.volume, np.bincount(book.faults.period)
     reduced_mw = summing(lots.loss, len(book.losses)) @ volume
     for each, cut_mw in zip(book.losses, reduced_mw.tolist(), strict=True):
         row = reading.prices[each.period]
         spare_mw = reading.security[each.period].loss_mw - (each.mw - cut_mw)
-        is_only_fault = (book.faults.period == each.period).sum() == 1
-        is_slack = is_only_fault and spare_mw > _VOLUME * book.named_loss_mw[each.period]
-        if is_slack and row.loss_reduction[each.name] > _PRICE * row.loss:
+        is_slack = faults[each.period] == 1 and spare_mw > _VOLUME * book.named_loss_mw[each.period]
+        if is_slack and row.loss_reduction[each.name] > _PRICE * row.loss + reading.no_price:
             yield f"period {row.period!r}: loss {each.name!r} has a price, but is not the largest"
     yield from _value_of_security(reading)
 
@@ -125,6 +137,7 @@ def _value_of_security(reading: Reading) -> Iterator[str]:
         doubt = (
             _PRICE * prices.loss * 10.0**book.magnitude + 1e-8 * prices.inertia * row.inertia_mws
         )
+        doubt += reading.no_price * (row.inertia_mws + row.response_mw + row.loss_mw)
         is_wrong.append(abs(paid - worth) > doubt)
     yield from reading.about_periods(
         np.array(is_wrong) & ~has_trips, "the prices pay for more or less than the loss is worth"

@@ -1,19 +1,19 @@
 """The whole check: the rows, then each book, then the totals."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
-from math import fsum, isclose
+from math import isclose
 
 from clearing.audit.bounds import broken_bounds
+from clearing.audit.generators import Horizon
+from clearing.audit.money import wrong_money
 from clearing.audit.prices import inconsistent_prices
 from clearing.audit.reading import Reading, expected_rows
 from clearing.audit.support import unsupported_awards
 from clearing.book import independent_books
 from clearing.documents.market import Market
 from clearing.documents.result import Result, Security
-from clearing.payments import Prices
 from clearing.security import assess
-from clearing.settle.result import Cleared, is_met, make_whole_rows
 
 
 def problems(market: Market, result: Result) -> Iterator[str]:
@@ -23,34 +23,30 @@ def problems(market: Market, result: Result) -> Iterator[str]:
         yield from wrong_rows
         return
 
-    parts, of_plant = [], []
+    horizon, security = Horizon(market.periods), []
+    fixed_costs: dict[tuple[str, str], float] = defaultdict(float)
     for reading in Reading.of_all(books, result):
+        if wrong_units := list(reading.wrong_units()):
+            yield from wrong_units
+            return
         book, awards = reading.book, reading.awards
         yield from broken_bounds(reading)
+        for life in reading.lives(horizon):
+            provider, id = life.offer.provider, life.offer.id
+            yield from (
+                f"offer {id!r} of {provider!r}: {x}" for x in life.problems(2 * reading.step)
+            )
+            fixed_costs[provider, id] += life.fixed_cost()
         if (awards.volume < 0).any() or (awards.dispatch.response_mw < 0).any():
             return
-        security = assess(book, awards)
-        for stated, actual in zip(reading.security, security, strict=True):
+        for stated, actual in zip(reading.security, assess(book, awards), strict=True):
             yield from _wrong_security(stated, actual)
+            security.append(actual)
         yield from inconsistent_prices(reading)
         if result.pricing == "fixed_binary":
             yield from unsupported_awards(reading)
-        parts.append(Cleared(book, awards, security, Prices(reading.prices, {})))
-        of_plant += [row for rows in reading.plant_rows for row in rows.values()]
-
-    yield from _wrong_totals(market, result, parts)
-    owed, published = (
-        {(row.provider, row.offer): row.amount for row in rows}
-        for rows in (make_whole_rows(parts, of_plant), result.make_whole)
-    )
-    if len(published) < len(result.make_whole):
-        yield "make_whole: an offer has more than one row"
-    for key in sorted(owed.keys() | published.keys()):
-        if not _same(owed.get(key, 0.0), published.get(key, 0.0)):
-            yield (
-                f"offer {key[1]!r} of {key[0]!r}: make_whole is {published.get(key, 0):.9g}, "
-                f"but it is owed {owed.get(key, 0):.9g}"
-            )
+    yield from _wrong_summary(market, result, security)
+    yield from wrong_money(market, result, fixed_costs)
 
 
 def _wrong_rows(
@@ -94,25 +90,14 @@ def _wrong_security(published: Security, actual: Security) -> Iterator[str]:
             yield f"{where}: security.{field} {shown} the awards"
 
 
-def _wrong_totals(market: Market, result: Result, parts: list[Cleared]) -> Iterator[str]:
-    cost = fsum(part.book.cost(part.awards) for part in parts)
-    all_met = all(is_met(row) for part in parts for row in part.security)
-    if not _same(result.cost, cost):
-        yield f"cost is {result.cost:.12g}, but the awards cost {cost:.12g}"
+def _wrong_summary(market: Market, result: Result, security: list[Security]) -> Iterator[str]:
+    all_met = all(row.secure and not row.unserved_mw and not row.surplus_mw for row in security)
     if (result.status == "cleared") != all_met:
         yield f"status is {result.status!r}, which the awards do not bear out"
     if result.pricing != market.rules.pricing:
         yield f"pricing is {result.pricing!r}, but the rules say {market.rules.pricing!r}"
     if result.grid != market.grid:
         yield "grid differs from the market's"
-    hours = {period.id: period.hours for period in market.periods}
-    for row in result.awards:
-        due = row.volume * row.price * hours[row.period]
-        if not _same(row.payment, due):
-            yield (
-                f"offer {row.offer!r} of {row.provider!r} in period {row.period!r}: "
-                f"payment is {row.payment:.12g}, but volume x price x hours is {due:.12g}"
-            )
 
 
 def _same(first: float, second: float) -> bool:

@@ -4,7 +4,9 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from clearing.documents.fields import exact
 from clearing.documents.offers import (
+    GeneratorOffer,
     LossReductionOffer,
     Offer,
     PlantOffer,
@@ -66,6 +68,11 @@ class _Checker:
         if abs(price) > self.terms.rules.price_limit:
             yield field, f"is beyond the price_limit of ±{self.terms.rules.price_limit:g}"
 
+    def _check_cost(self, field: str, cost: float, max_mw: float) -> Findings:
+        limit = self.terms.rules.price_limit
+        if cost and exact(cost) > exact(limit) * exact(max_mw):
+            yield field, f"is beyond the price_limit of {limit:g} for each of its {max_mw:g} MW"
+
     def _check_periods(self, names: list[str]) -> Findings:
         for name in names:
             if name not in self.periods:
@@ -94,6 +101,9 @@ class _Checker:
             yield "kind", f"a {offer.kind} offer needs a period with demand_mw"
         elif lacking := (self.periods.keys() & (offer.periods or ())) - self.with_demand:
             yield "periods", f"period {min(lacking)!r} has no demand_mw"
+        if isinstance(offer, GeneratorOffer):
+            yield from self._check_cost("no_load_cost", offer.no_load_cost, offer.max_mw)
+            yield from self._check_cost("start_cost", offer.start_cost, offer.max_mw)
         if isinstance(offer, RenewableOffer):
             yield from self._check_availability(offer)
         elif offer.response:

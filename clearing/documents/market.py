@@ -1,6 +1,7 @@
 """The market document: terms and offers together."""
 
-from typing import Self
+from collections.abc import Mapping
+from typing import Any, Self
 
 from pydantic import Field, ValidationError, model_validator
 from pydantic_core import InitErrorDetails, PydanticCustomError
@@ -15,6 +16,13 @@ class Market(Terms):
 
     offers: list[Offer] = Field(default_factory=list)
     """What providers sell. Their order changes nothing."""
+
+    @classmethod
+    def checked(cls, market: "Market | Mapping[str, Any]") -> Self:
+        """Validated afresh, as a market may have been edited since it was made."""
+        return cls.model_validate(
+            market.model_dump(warnings=False) if isinstance(market, Market) else market
+        )
 
     @model_validator(mode="after")
     def _check_offers(self) -> Self:

@@ -31,9 +31,9 @@ class GeneratorOffer(BaseOffer):
     min_mw: Megawatts = 0.0
     """The least stable output."""
     units: Annotated[Count, Field(ge=1)] = 1
-    """How many there are. Those that are on share the output and the response equally."""
+    """How many there are. Those that are on share the work equally, unless a ramp limits them."""
     no_load_cost: Money = 0.0
-    """Per hour on."""
+    """Per hour on, in a period or between periods."""
     start_cost: Money = 0.0
     """Per start."""
     inertia_constant_s: Seconds = 0.0
@@ -41,11 +41,11 @@ class GeneratorOffer(BaseOffer):
     response: UnitResponse | None = None
     """The response that it offers while on."""
     must_run: Flag = False
-    """All units are on in all of the offer's periods."""
+    """All units are on in all of the offer's periods, at the provider's own risk."""
     initially_on: Flag | Count | None = None
     """Whether the units are on before the first period, or how many. As `must_run` by default."""
     start_time_h: Hours = 0.0
-    """The time from being off to being on. It counts from the start of the first period."""
+    """The time from being off to being on. It counts from the start of the market."""
     min_up_h: Hours = 0.0
     """The least time on after a start."""
     min_down_h: Hours = 0.0

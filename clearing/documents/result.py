@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import Field
+from pydantic import AwareDatetime, Field
 
 from clearing.documents.fields import Document
 from clearing.documents.terms import Grid, Pricing
@@ -23,6 +23,8 @@ Reason = Literal[
     "not_running",
     "held_back",
     "charging",
+    "own_trip",
+    "comes_with_running",
 ]
 
 
@@ -171,6 +173,30 @@ class Security(PublicSecurity):
     """`response_mw` by shape. It is not public, as a shape may have a single seller."""
 
 
+class Idling(Document):
+    """Time between periods in which units stay on, at their no-load cost."""
+
+    start: AwareDatetime
+    """When it starts."""
+    end: AwareDatetime
+    """When it ends."""
+    units_on: int
+    """How many units are on."""
+
+
+class UnitDispatch(Document):
+    """One unit of a cluster in one period."""
+
+    on: bool
+    """Whether it runs."""
+    energy_mw: float
+    """Its part of the energy award."""
+    response_mw: float
+    """Its part of the response award."""
+    idling: list[Idling] = Field(default_factory=list)
+    """As for a whole offer."""
+
+
 class Commitment(Document):
     provider: str
     """Whose generator it is."""
@@ -182,6 +208,10 @@ class Commitment(Document):
     """How many of its units run."""
     trip_price: float | None = None
     """For a credible loss, what it would cost to secure one more MW of a unit's output."""
+    idling: list[Idling] = Field(default_factory=list)
+    """When units are on in the gap before this period, or after it if it is the offer's last."""
+    by_unit: list[UnitDispatch] = Field(default_factory=list)
+    """For a cluster whose ramp limits it, each unit's part, with its own `idling`."""
 
 
 class MakeWhole(Document):
@@ -216,3 +246,5 @@ class Result(Document):
     """What winners are owed on top of their payments."""
     commitment: list[Commitment] = Field(default_factory=list)
     """One row per generator offer and period, by provider, offer and time."""
+    warnings: list[str] = Field(default_factory=list)
+    """What the operator should look at, such as a unit that is larger than the loss secured."""

@@ -55,7 +55,7 @@ class Rules(Document):
     storage_sustain_h: Annotated[Number, Field(gt=0, le=24)] = 0.25
     """Storage must hold enough to give its response for this long."""
     price_limit: Annotated[Number, Field(gt=0, le=1e9)] = 100_000.0
-    """The largest size of an offer's price, of either sign."""
+    """The largest size of an offer's price, and of a unit's no-load and start costs per MW."""
 
     @model_validator(mode="after")
     def _check_solver(self) -> Self:

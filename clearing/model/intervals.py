@@ -5,7 +5,7 @@ from itertools import pairwise
 import cvxpy as cp
 import numpy as np
 
-from clearing.arrays import Floats
+from clearing.arrays import NONE, Floats
 from clearing.model.market import Model
 from clearing.model.program import Program
 
@@ -19,13 +19,18 @@ def interval_constraints(model: Model, program: Program, x: cp.Expression) -> li
     least_inertia = program.lower[program.columns(limits.nadir_inertia)]
     most_loss = book.largest_loss_mw[book.faults.period] / model.units.mw
     constraints = [secured >= 0]
-    for fault in np.unique(limits.service_fault):
-        services = np.flatnonzero(limits.service_fault == fault)
-        shapes = limits.service_shape[services]
+    lost_at = np.cumsum(limits.lost_service != NONE) - 1
+    for fault, period in enumerate(book.faults.period):
+        services = np.flatnonzero(limits.service_period == period)
+        if not len(services):
+            continue
+        shapes, left = limits.service_shape[services], response[services]
+        if (is_lost := services == limits.lost_service[fault]).any():
+            left -= is_lost * x[program.columns(limits.lost_response)[lost_at[fault]]]
         constraints += _one_fault(
             limits.delay_s[shapes],
             limits.ramp_s[shapes],
-            (response[services], limits.most_response[services]),
+            (left, limits.most_response[services]),
             (secured[fault], most_loss[fault]),
             (
                 limits.energy_per_inertia * inertia[fault],

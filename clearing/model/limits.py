@@ -11,7 +11,11 @@ from clearing.model.units import TYPICAL_LOSS, Units, between, given
 
 
 class Limits:
-    """`response` has an entry for each shape on offer against each fault: each service."""
+    """`response` has an entry for each shape on offer in each period: each service.
+
+    Against a unit's trip counts the period's total, less what that unit gave. So the rows of a
+    fault are few and short, however many other units there are.
+    """
 
     def __init__(self, book: Book, units: Units, services: Services, plant: Plant | None) -> None:
         self._book = book
@@ -29,27 +33,52 @@ class Limits:
         # No lower bounds: their duals would take a share of the prices.
         self.secured = cp.Variable(len(faults))
         self.inertia = cp.Variable(len(faults))  # at the nadir limit's confidence
-        self.response = cp.Variable(len(self.service_fault))
+        self.response = cp.Variable(len(self.service_period))
+        self.lost_response = cp.Variable(int((self.lost_service != NONE).sum()))
         self.shortfall = between(np.zeros(periods), np.inf)
         self.cost = (book.terms.rules.shortfall_price * units.cost_weights(book)) @ self.shortfall
+        self.constraints: list[cp.Constraint] = []
+        self.variables = [
+            *(self.loss, self.rocof_inertia, self.nadir_inertia),
+            *(self.secured, self.inertia, self.response, self.lost_response, self.shortfall),
+        ]
 
         response, inertia, relief = self._from_services(services)
+        of_lots = self._by_service(book.lots.period, book.lots.shape)
+        self.most_response: Floats = of_lots @ services.most_effect
+        lost_inertia, lost_response = 0, 0
         if plant:
-            more = self._from_plant(plant)
-            response, inertia, relief = response + more[0], inertia + more[1], relief + more[2]
+            fleet, tripped = book.fleet, picking(faults.slot, len(book.fleet))
+            by_service = self._by_service(fleet.period, fleet.shape)
+            self.most_response = self.most_response + by_service @ plant.most_response
+            response += by_service @ plant.response
+            inertia += summing(fleet.period, periods) @ plant.inertia
+            relief -= tripped[self.loss_fault] @ plant.unit.output
+            lost_inertia = tripped @ plant.unit.inertia
+            loses = np.flatnonzero(self.lost_service != NONE)
+            self.constraints.append(self.lost_response == tripped[loses] @ plant.unit.response)
+            lost_response = summing(loses, len(faults)) @ self.lost_response
+
+        all_response = summing(self.service_period, periods) @ self.response
         covered = self.secured + picking(faults.period, periods) @ self.shortfall
-        self.constraints = [
+        self.constraints += [
             self.response == response,
-            self.inertia == inertia + self.nadir_inertia,
+            self.inertia == self._for_each_fault(inertia) - lost_inertia + self.nadir_inertia,
             picking(self.loss_fault, len(faults)) @ covered + relief >= self.loss,
             self.inertia - self.nadir_inertia + self.rocof_inertia
             >= self.inertia_per_loss_s * self.secured,
-            summing(self.service_fault, len(faults)) @ self.response >= self.secured,
+            self._for_each_fault(all_response) - lost_response >= self.secured,
         ]
-        self.variables = [
-            *(self.loss, self.rocof_inertia, self.nadir_inertia),
-            *(self.secured, self.inertia, self.response, self.shortfall),
-        ]
+
+    def _for_each_fault(self, by_period: cp.Expression) -> cp.Expression:
+        """Where a period has several faults, a variable saves writing its sum out for each."""
+        faults, periods = self._book.faults, len(self._book.periods)
+        if len(faults) == periods:
+            return by_period
+        total = cp.Variable(periods)
+        self.variables.append(total)
+        self.constraints.append(total == by_period)
+        return picking(faults.period, periods) @ total
 
     def _list_losses(self, units: Units) -> None:
         """The named losses, then the units' trips, whose given part is 0."""
@@ -65,43 +94,30 @@ class Limits:
         self.loss_size: Floats = np.append(named_mw / units.mw, np.full(len(trips), TYPICAL_LOSS))
 
     def _list_services(self) -> None:
-        book = self._book
-        offered = np.zeros((len(book.periods), len(book.shapes) + 1), dtype=bool)
-        for each in (book.lots, book.fleet):
-            offered[each.period, each.shape] = True  # NONE falls in the last column
-        self.service_fault, self.service_shape = np.nonzero(offered[book.faults.period, :-1])
+        book, fleet = self._book, self._book.fleet
+        keys = [self._key(each.period, each.shape) for each in (book.lots, fleet)]
+        self._keys = np.setdiff1d(np.concatenate(keys), [NONE])
+        self.service_period, self.service_shape = np.divmod(self._keys, max(1, len(book.shapes)))
+        # The service of the unit that trips in each fault.
+        self.lost_service: Indices = np.append(self._service(fleet.period, fleet.shape), NONE)[
+            book.faults.slot
+        ]
 
     def _from_services(self, services: Services) -> tuple[cp.Expression, ...]:
-        lots = self._book.lots
+        lots, losses = self._book.lots, len(self._book.losses)
         by_service = self._by_service(lots.period, lots.shape)
-        self.most_response: Floats = by_service @ services.most_effect
-        by_fault = self._by_fault(np.where(lots.product == Product.inertia, lots.period, NONE))
-        named = np.pad(self.named, (0, self.loss.size - len(self.named)), constant_values=NONE)
-        losses = len(self._book.losses)
-        by_loss = picking(named, losses) @ summing(lots.loss, losses)
-        return tuple(matrix @ services.effect for matrix in (by_service, by_fault, by_loss))
-
-    def _from_plant(self, plant: Plant) -> tuple[cp.Expression, ...]:
-        """All that the plant gives, less what the tripped unit did."""
-        fleet, tripped = self._book.fleet, self._book.faults.slot
-        by_service = self._by_service(fleet.period, fleet.shape)
-        self.most_response = self.most_response + by_service @ plant.most_response
-        own = tripped[self.service_fault]
-        own = np.where(fleet.shape[own] == self.service_shape, own, NONE)
-        return (
-            by_service @ plant.response - picking(own, len(fleet)) @ plant.unit.response,
-            self._by_fault(fleet.period) @ plant.inertia
-            - picking(tripped, len(fleet)) @ plant.unit.inertia,
-            -picking(tripped[self.loss_fault], len(fleet)) @ plant.unit.output,
+        by_period = summing(
+            np.where(lots.product == Product.inertia, lots.period, NONE), len(self._book.periods)
         )
+        named = np.pad(self.named, (0, self.loss.size - len(self.named)), constant_values=NONE)
+        by_loss = picking(named, losses) @ summing(lots.loss, losses)
+        return tuple(matrix @ services.effect for matrix in (by_service, by_period, by_loss))
 
-    def _by_fault(self, period: Indices) -> Matrix:
-        periods = len(self._book.periods)
-        return picking(self._book.faults.period, periods) @ summing(period, periods)
+    def _key(self, period: Indices, shape: Indices) -> Indices:
+        return np.where(shape == NONE, NONE, period * len(self._book.shapes) + shape)
+
+    def _service(self, period: Indices, shape: Indices) -> Indices:
+        return np.where(shape == NONE, NONE, np.searchsorted(self._keys, self._key(period, shape)))
 
     def _by_service(self, period: Indices, shape: Indices) -> Matrix:
-        book, shapes = self._book, len(self._book.shapes)
-        pairs = len(book.periods) * shapes
-        of_service = book.faults.period[self.service_fault] * shapes + self.service_shape
-        of_each = np.where(shape == NONE, NONE, period * shapes + shape)
-        return picking(of_service, pairs) @ summing(of_each, pairs)
+        return summing(self._service(period, shape), len(self._keys))

@@ -1,8 +1,10 @@
 """The whole model of one book."""
 
+from functools import cached_property
+
 import numpy as np
 
-from clearing.arrays import Floats, Mask
+from clearing.arrays import NONE, Floats, Mask
 from clearing.book import Book
 from clearing.fleet import Dispatch
 from clearing.model.limits import Limits
@@ -26,7 +28,7 @@ class Model:
         self.plant = Plant(book, units, integer=integer) if len(book.fleet) else None
         self.limits = Limits(book, units, self.services, self.plant)
         self.balance = None
-        if len(book.fleet.periods):
+        if len(book.energy_periods):
             self.balance = Balance(book, units, self.plant.output if self.plant else None)
 
         parts = [part for part in (self.services, self.plant, self.limits, self.balance) if part]
@@ -35,7 +37,18 @@ class Model:
             [constraint for part in parts for constraint in part.constraints],
             system=self.limits.variables + (self.balance.variables if self.balance else []),
         )
-        self.nadir = Nadir(self.limits, self.program)
+        self.nadir = Nadir(self.limits, book.faults.period, self.program)
+
+    @cached_property
+    def is_imposed(self) -> Mask:
+        """The columns whose cost a must-run offer imposes, whatever the clearing chooses."""
+        imposed = np.zeros(len(self.program.cost), dtype=bool)
+        if self.plant:
+            must_run, commitment = self.book.fleet.must_run, self.plant.commitment
+            starts = commitment.start_at[must_run & (commitment.start_at != NONE)]
+            imposed[self.program.columns(self.plant.on)[must_run]] = True
+            imposed[self.program.columns(commitment.start)[starts]] = True
+        return imposed
 
     def volumes(self, x: Floats) -> tuple[Floats, Mask]:
         """Each lot's volume under `x`, in MW or MW.s, and whether its binaries let it win."""
@@ -55,7 +68,7 @@ class Model:
         imbalance = np.zeros(len(self.book.periods))
         if self.balance:
             unserved, surplus = map(self.program.columns, self.balance.variables[1:])
-            imbalance[self.book.fleet.periods] = x[unserved] - x[surplus]
+            imbalance[self.book.energy_periods] = x[unserved] - x[surplus]
         return np.where(abs(imbalance) > NOISE, imbalance * self.units.mw, 0.0)
 
     def is_short(self, x: Floats) -> Mask:

@@ -45,7 +45,8 @@ class Plant:
         self.output = generated - self.storage.charge.spread
         self.commitment = Commitment(fleet, mw, self.on, self.output)
 
-        weights = units.cost_weights(book)[fleet.period]
+        probability = np.where(fleet.is_offered, book.probability[fleet.period], 1.0)
+        weights = probability * fleet.hours / (units.hours * units.price)
         self.cost = (
             (weights * fleet.price) @ generated
             + (weights * fleet.no_load_cost / mw) @ self.on
@@ -112,7 +113,7 @@ class Plant:
 
 def _pools(fleet: Fleet) -> Indices:
     """Generators whose output is interchangeable share a variable, which saves many pivots."""
-    is_plain = fleet.is_flexible & ~fleet.is_ramped & ~fleet.is_credible
+    is_plain = fleet.is_offered & fleet.is_flexible & ~fleet.is_ramped & ~fleet.is_credible
     alone = np.where(is_plain, NONE, np.arange(len(fleet)))
     return numbered(map(tuple, np.array([alone, fleet.period, fleet.price]).T.tolist()))
 
@@ -128,16 +129,16 @@ class Balance:
     """Output meets demand in each period that has one."""
 
     def __init__(self, book: Book, units: Units, output: cp.Expression | None) -> None:
-        fleet = book.fleet
-        demand = book.demand_mw[fleet.periods] / units.mw
-        by_period = summing(fleet.period, len(book.periods))[fleet.periods]
+        fleet, periods = book.fleet, book.energy_periods
+        demand = book.demand_mw[periods] / units.mw
+        by_period = summing(fleet.period, len(book.periods))[periods]
         must_run = by_period @ (fleet.least_on * fleet.min_mw) / units.mw
         self.demand = given(demand)
         self.unserved = between(0, demand)
         # Only output that cannot be stopped may go to waste, however low its price.
         self.surplus = between(0, np.maximum(must_run - demand, 0))
 
-        penalty = book.terms.rules.unserved_price * units.cost_weights(book)[fleet.periods]
+        penalty = book.terms.rules.unserved_price * units.cost_weights(book)[periods]
         self.cost = penalty @ (self.unserved + self.surplus)
         supply = 0 if output is None else by_period @ output
         self.constraints = [supply + self.unserved == self.demand + self.surplus]

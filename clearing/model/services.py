@@ -22,16 +22,20 @@ class Services:
         # A winner that pays is taken whole, and no other is taken beyond its use.
         least = np.where((lots.price < 0) & (most > useful) & ~lots.is_sharing, most, least)
         room = np.where(lots.price < 0, most, np.clip(useful, least, most)) - least
-        # A speck in a shared capacity is measured in its own size, or its ratio would be vast.
-        step = np.where(lots.is_sharing & (room > 0), np.minimum(room, 1.0), 1.0)
+        # A small member of a shared capacity is measured in its own size, so that the share of the
+        # capacity that one unit of it takes is not vast.
+        step = np.where(lots.is_sharing, np.minimum(room, 1.0), 1.0)
+        most_extra = np.divide(room, step, out=0 * room, where=room > 0)
 
-        self._switch = self._columns((least > 0) | (lots.exclusive_group != NONE))
+        self._switch = self._columns(
+            (lots.least > 0) | (least > 0) | (lots.exclusive_group != NONE)
+        )
         self._extra = self._columns(room > 0)
         self._parent_switch = np.where(lots.parent == NONE, NONE, self._switch[lots.parent])
         # A divisible child needs no binary of its own: its parent's will do.
         self._gate = np.where(self._switch == NONE, self._parent_switch, self._switch)
         self.wins = between(np.zeros(count(self._switch)), 1, integer=True)
-        self.extra = between(0, largest_by(self._extra, room / step))
+        self.extra = between(0, largest_by(self._extra, most_extra))
 
         self.volume = self._sum_of(least, step)
         self.effect = self._sum_of(np.minimum(least, useful), step)
@@ -40,16 +44,16 @@ class Services:
 
         whole = np.where(lots.is_sharing & (most > 0), most, np.inf)
         self.constraints = [
-            self._extra_only_if_on(room / step),
+            self._extra_only_if_on(most_extra),
             self._child_only_with_parent(),
             self._one_winner_per_group(),
             self._within_shared_capacity(self._sum_of(least / whole, step / whole), most, tight),
         ]
 
     def is_on(self) -> Mask:
-        """Which lots the solved binaries allow to win."""
+        """Which lots the solved binaries allow to win. A block needs that in all its periods."""
         wins = np.append(self.wins.value if self.wins.size else [], 1.0)  # NONE picks the 1
-        return np.asarray(wins[self._gate] > 0.5)
+        return ~self._lots.in_any_period(wins[self._gate] < 0.5)
 
     def _columns(self, needed: Mask) -> Indices:
         """Number the decisions that need a variable, and give each lot its decision's number."""

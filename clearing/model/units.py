@@ -34,7 +34,7 @@ class Units:
 
     def cost_weights(self, book: Book) -> Floats:
         """Per period, what turns a price into the cost of one unit of volume."""
-        return book.tree.probability * book.hours / (self.hours * self.price)
+        return book.probability * book.hours / (self.hours * self.price)
 
 
 def between(lower: ArrayLike, upper: ArrayLike, *, integer: bool = False) -> cp.Variable:

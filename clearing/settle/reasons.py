@@ -31,6 +31,11 @@ _SENTENCES: dict[Reason, str] = {
     "not_running": "No unit is on in this period.",
     "held_back": "In the money, but not all is taken: {cause}.",
     "charging": "Charging, and paying the clearing price for it.",
+    "own_trip": (
+        "Not paid the clearing price, because the loss to secure is this unit's own trip, "
+        "which takes its inertia and response with it."
+    ),
+    "comes_with_running": "It comes with running, and inertia has no price in this period.",
 }
 
 
@@ -51,7 +56,8 @@ def explain(book: Book, volume: Floats, price: Floats) -> list[tuple[Reason, str
     block_worth = np.bincount(lots.decision, abs(price) * book.hours[lots.period])[lots.decision]
     is_block = np.bincount(lots.decision)[lots.decision] > 1
     has_winning_child = np.isin(np.arange(len(lots)), lots.parent[won])
-    rival_won = _another_won(lots.exclusive_group, won) | _another_won(lots.shared_capacity, won)
+    is_excluded = _another_won(lots.exclusive_group, won)
+    rival_won = is_excluded | _another_won(lots.shared_capacity, won)
     block_loses = is_block & (block_gain < -SAME_PRICE * block_worth)
     parent_lost = (lots.parent != NONE) & ~won[lots.parent]
 
@@ -78,12 +84,13 @@ def explain(book: Book, volume: Floats, price: Floats) -> list[tuple[Reason, str
     codes: list[Reason] = [*(code for code, _ in rules), "marginal"]
     unit = np.where(lots.product == Product.inertia, "MW.s", "MW")
     rows = zip(
-        chosen.tolist(), lots.offer.tolist(), abs(margin).tolist(), unit.tolist(), strict=True
+        *(each.tolist() for each in (chosen, lots.offer, abs(margin), unit, is_excluded)),
+        strict=True,
     )
     explained = []
-    for rule, index, size, per in rows:
+    for rule, index, size, per, by_exclusive_group in rows:
         offer = book.offers[index]
-        group = offer.exclusive_group or offer.shared_capacity
+        group = offer.exclusive_group if by_exclusive_group else offer.shared_capacity
         text = sentence(codes[rule], size, per, parent=offer.parent, group=group)
         explained.append((codes[rule], text))
     return explained

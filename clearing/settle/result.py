@@ -1,16 +1,17 @@
 """The result document, from the books' awards and prices."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import fsum
 
 from clearing.book import Awards, Book
 from clearing.documents.market import Market
 from clearing.documents.result import Award, Commitment, MakeWhole, Result, Security, SolverReport
-from clearing.payments import PRICE_NOISE, Prices, lot_prices, make_whole
-from clearing.settle.plant import commitment_rows, plant_costs, plant_rows
+from clearing.payments import Account, Prices, lot_prices, make_whole, plant_make_whole
+from clearing.settle.plant import PlantAwards
 from clearing.settle.rows import award_rows
+from clearing.settle.warnings import large_units, warnings
 
 
 @dataclass(frozen=True)
@@ -23,14 +24,24 @@ class Cleared:
 
 def settle(market: Market, parts: Sequence[Cleared], solver: SolverReport) -> Result:
     starts = {period.id: period.start.timestamp() for period in market.periods}
-    of_services: list[Award] = []
-    of_plant: list[Award] = []
+    award_list: list[Award] = []
     commitment: list[Commitment] = []
+    owed: dict[tuple[str, str], float] = defaultdict(float)
+    # Plant counts over all its periods and products, whichever books they are in.
+    accounts: dict[tuple[str, str], list[Account]] = defaultdict(list)
     for part in parts:
         book, awards = part.book, part.awards
-        of_services += award_rows(book, awards.volume, lot_prices(book, part.prices.periods))
-        of_plant += plant_rows(book, awards.dispatch, part.prices)
-        commitment += commitment_rows(book, awards.dispatch, part.prices)
+        price, plant = (
+            lot_prices(book, part.prices.periods),
+            PlantAwards(book, awards.dispatch, part.prices),
+        )
+        award_list += [*award_rows(book, awards.volume, price), *plant.awards()]
+        commitment += plant.commitment()
+        for row in make_whole(book, awards.volume, price):
+            owed[row.provider, row.offer] += row.amount
+        for account in plant.accounts():
+            accounts[account.provider, account.offer].append(account)
+    owed |= {key: plant_make_whole(each) for key, each in accounts.items()}
     security = [row for part in parts for row in part.security]
     prices = [row for part in parts for row in part.prices.periods]
     return Result(
@@ -39,36 +50,20 @@ def settle(market: Market, parts: Sequence[Cleared], solver: SolverReport) -> Re
         pricing=market.rules.pricing,
         grid=market.grid,
         solver=solver,
-        awards=sorted(
-            of_services + of_plant, key=lambda r: (r.provider, r.offer, starts[r.period])
-        ),
+        awards=sorted(award_list, key=lambda r: (r.provider, r.offer, starts[r.period])),
         prices=sorted(prices, key=lambda row: starts[row.period]),
         security=sorted(security, key=lambda row: starts[row.period]),
-        make_whole=make_whole_rows(parts, of_plant),
+        make_whole=[
+            MakeWhole(provider=provider, offer=offer, amount=amount)
+            for (provider, offer), amount in sorted(owed.items())
+            if amount
+        ],
         commitment=sorted(commitment, key=lambda r: (r.provider, r.offer, starts[r.period])),
+        warnings=warnings(
+            unit for part in parts for unit in large_units(part.book, part.awards, part.security)
+        ),
     )
 
 
 def is_met(row: Security) -> bool:
     return row.secure and not row.unserved_mw and not row.surplus_mw
-
-
-def make_whole_rows(parts: Sequence[Cleared], of_plant: Iterable[Award]) -> list[MakeWhole]:
-    """Plant counts over all its periods and products, whichever books they are in."""
-    owed: dict[tuple[str, str], float] = defaultdict(float)
-    costs: dict[tuple[str, str], list[float]] = defaultdict(list)
-    for part in parts:
-        book, awards = part.book, part.awards
-        for row in make_whole(book, awards.volume, lot_prices(book, part.prices.periods)):
-            owed[row.provider, row.offer] += row.amount
-        for key, cost in plant_costs(book, awards.dispatch).items():
-            costs[key].append(cost)
-    for award in of_plant:
-        costs[award.provider, award.offer].append(-award.payment)
-    for key, amounts in costs.items():
-        if fsum(amounts) > PRICE_NOISE * fsum(map(abs, amounts)):
-            owed[key] = fsum(amounts)
-    return [
-        MakeWhole(provider=provider, offer=offer, amount=amount)
-        for (provider, offer), amount in sorted(owed.items())
-    ]

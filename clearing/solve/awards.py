@@ -67,22 +67,32 @@ def _rounded_dispatch(book: Book, dispatch: Dispatch) -> Dispatch:
 
 def _rounded(book: Book, volume: Floats, is_on: Mask) -> Floats:
     """Round up, towards security, but keep each offer's own bounds as it wrote them."""
-    lots, steps = book.lots, 10.0**book.decimals
+    lots, steps = book.lots, book.steps_per_unit
     rounded = np.clip(np.ceil(volume * steps - _NOISE) / steps, lots.least, lots.most)
     rounded = np.where((volume - lots.least) * steps < _NOISE, lots.least, rounded)
     rounded = np.where(volume >= lots.most * (1 - 1e-12), lots.most, rounded)
-    return _within_shared_capacity(book, rounded * is_on) + 0.0  # no negative zeros
+    return _within_shared_capacity(book, volume, rounded * is_on) + 0.0  # no negative zeros
 
 
-def _within_shared_capacity(book: Book, volume: Floats) -> Floats:
-    """Round down instead where a group's ratios have come to sum to more than 1."""
-    lots, steps = book.lots, 10.0**book.decimals
+def _within_shared_capacity(book: Book, solved: Floats, rounded: Floats) -> Floats:
+    """Where rounding up has overfilled a shared capacity, its members are rounded down instead."""
+    lots, steps = book.lots, book.steps_per_unit
     by_group = summing(lots.shared_capacity, count(lots.shared_capacity))
     most = np.where(lots.most > 0, lots.most, np.inf)
-    spare = np.maximum(volume - lots.least, 0.0)
-    excess = by_group @ (volume / most) - 1
-    cut = np.zeros(len(excess))
-    np.divide(excess, np.maximum(by_group @ (spare / most), excess), out=cut, where=excess > 1e-15)
-    cut = largest_by(lots.decision, by_group.T @ cut)[lots.decision]
-    down = np.maximum(np.floor((volume - cut * spare) * steps) / steps, lots.least)
-    return np.where(cut * spare > 0, down, volume)
+
+    def cut_of(volume: Floats) -> Floats:
+        """The fraction of its volume above its minimum that each lot must give up."""
+        excess, spare = by_group @ (volume / most) - 1, by_group @ (above_least(volume) / most)
+        cut = np.divide(excess, np.maximum(spare, excess), out=0 * excess, where=excess > 1e-15)
+        return largest_by(lots.decision, by_group.T @ cut)[lots.decision]
+
+    def above_least(volume: Floats) -> Floats:
+        return np.maximum(volume - lots.least, 0.0)
+
+    def down(volume: Floats) -> Floats:
+        return np.minimum(rounded, np.maximum(np.floor(volume * steps) / steps, lots.least))
+
+    volume = np.where(cut_of(rounded) > 0, down(solved), rounded)
+    # What is still too much is the solver's own tolerance.
+    cut = cut_of(volume) * above_least(volume)
+    return np.where(cut > 0, down(volume - cut), volume)

@@ -77,10 +77,10 @@ class LinearSolver:
         """Solve with the integers relaxed. `tolerance` is how far a tangent may be broken."""
         self._change_to(program)
         self._add_families(self._needed_families())
-        for _ in range(_MOST_ROUNDS):
+        for rounds in range(1, _MOST_ROUNDS):
             solution = self._run()
             families = self._promising_families(solution)
-            tangents = self._broken_tangents(solution.x, tolerance)
+            tangents = self._broken_tangents(solution.x, tolerance, rounds)
             if not len(families) and not len(tangents):
                 return solution
             self._add_families(families)
@@ -105,13 +105,13 @@ class LinearSolver:
         self._tangent_at -= np.searchsorted(dropped, self._tangent_at)
         self._row_at -= np.searchsorted(dropped, self._row_at)
 
-    def _broken_tangents(self, x: Floats, tolerance: float) -> Tangents:
+    def _broken_tangents(self, x: Floats, tolerance: float, rounds: int) -> Tangents:
         deepest, excess = self._nadir.deepest(x)
         have = self._tangents
         distance = np.full(len(deepest), 1.0)
         np.minimum.at(distance, have.fault, abs(np.log(have.time_s / deepest.time_s[have.fault])))
         # A tangent that is already there is broken only by the solver's own tolerance.
-        broken = (excess > tolerance) & (distance > 1e-7)
+        broken = self._nadir.worst(excess, (excess > tolerance) & (distance > 1e-7), rounds)
         # One tangent halves the gap between its neighbours; a fan closes it in far fewer rounds.
         return deepest[broken].spread(np.exp(distance[broken, None] * np.linspace(-0.7, 0.7, 5)))
 

@@ -1,6 +1,7 @@
 """Prices: the duals of the convex problem."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -50,16 +51,17 @@ def price(
         )
     ]
 
+    edges = np.searchsorted(faults.period, np.arange(len(book.periods) + 1)).tolist()
     rows = [
-        _period_prices(book, index, [by_fault[f] for f in np.flatnonzero(faults.period == index)])
-        for index in range(len(book.periods))
+        _period_prices(book, index, by_fault[first:last])
+        for index, (first, last) in enumerate(pairwise(edges))
     ]
     for index, cost in zip(limits.named, of_losses, strict=False):
         named = book.losses[index]
         rows[named.period].loss_reduction[named.name] = round_price(cost)
     if model.balance:
         for index, column in zip(
-            book.fleet.periods, program.columns(model.balance.demand), strict=True
+            book.energy_periods, program.columns(model.balance.demand), strict=True
         ):
             rows[index].energy = round_price(reduced_cost[column] / weights[index])
     for row in rows:
@@ -71,7 +73,7 @@ def price(
 def _reduced_costs(model: Model, linear: LinearSolver, program: Program, awards: Awards) -> Floats:
     if model.balance is None:
         return linear.solve(program).reduced_cost
-    fleet = model.book.fleet
+    fleet, periods = model.book.fleet, model.book.energy_periods
     demand, surplus = map(program.columns, (model.balance.demand, model.balance.surplus))
     hair = _HAIR * np.maximum(program.lower[demand], TYPICAL_LOSS)
     program = program.fixing(demand, program.lower[demand] - hair)
@@ -79,15 +81,13 @@ def _reduced_costs(model: Model, linear: LinearSolver, program: Program, awards:
     solution = linear.solve(program)
 
     # Where no output can fall, no price is the lowest. Take the nearest to the dearest that runs.
-    is_stuck = (solution.x[surplus] > NOISE) & (awards.imbalance_mw[fleet.periods] >= 0)
+    is_stuck = (solution.x[surplus] > NOISE) & (awards.imbalance_mw[periods] >= 0)
     if not is_stuck.any():
         return solution.reduced_cost
     dearest = np.full(len(model.book.periods), -np.inf)
-    running = awards.dispatch.energy_mw > 0
+    running = fleet.is_offered & (awards.dispatch.energy_mw > 0)
     np.maximum.at(dearest, fleet.period[running], fleet.price[running])
-    value = (np.nan_to_num(dearest, neginf=0.0) * model.units.cost_weights(model.book))[
-        fleet.periods
-    ]
+    value = (np.nan_to_num(dearest, neginf=0.0) * model.units.cost_weights(model.book))[periods]
     stuck = surplus[is_stuck]
     program = program.pricing(stuck, -value[is_stuck]).bounding(stuck, 0, 2 * hair[is_stuck])
     return linear.solve(program).reduced_cost

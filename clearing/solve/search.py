@@ -65,7 +65,8 @@ class Search:
         self._is_integer = program.structure.is_integer
         self._relaxed = linear.solve(program, ROUGH if self._is_integer.any() else EXACT)
         self._core = Core(program, self._relaxed)
-        self._tangents = model.nadir.deepest(self._relaxed.x)[0].spread(_FAN)
+        deepest, excess = model.nadir.deepest(self._relaxed.x)
+        self._tangents = deepest[model.nadir.worst(excess, np.isfinite(excess))].spread(_FAN)
         self._best: Solution | None = None
         self._upper, self._lower = np.inf, 0.0
         self._basis = self._basis_of(self._relaxed.x)
@@ -144,7 +145,9 @@ class Search:
             return 0.0
         candidate, left_open = found
         deepest, excess = self._model.nadir.deepest(candidate)
-        self._tangents += deepest[excess > ROUGH].spread(_NARROW_FAN)
+        self._tangents += deepest[self._model.nadir.worst(excess, excess > ROUGH)].spread(
+            _NARROW_FAN
+        )
         # With these rows the solver cannot see the same binaries as cheaper than they are.
         self._tangents += self._try(candidate)
         return self._above(candidate) - left_open
@@ -173,12 +176,14 @@ class Search:
         return float(self._program.cost @ (x - self._relaxed.x))
 
     def _basis_of(self, x: Floats) -> float:
-        """The cost, but no more than the offers' positive costs.
+        """The cost, but no more than that of the families of offers that cost anything.
 
-        Otherwise a shortfall, or one vast offer at a negative price, would make any gap look small.
+        Otherwise a shortfall, one vast offer at a negative price, or the stated costs of a must-run
+        unit would make any gap look small.
         """
-        costs = self._program.cost * x
-        to_offers = costs[~self._program.structure.is_system].clip(min=0).sum()
+        costs, structure = self._program.cost * x, self._program.structure
+        chosen = costs * ~(structure.is_system | self._model.is_imposed)
+        to_offers = np.bincount(structure.families[0], chosen).clip(min=0).sum()
         return max(min(abs(float(costs.sum())), float(to_offers)), 1.0)
 
     def _allowed(self) -> float:

@@ -14,7 +14,7 @@ def shared_pro_rata(
 ) -> tuple[Floats, Dispatch]:
     lots, fleet, on = book.lots, book.fleet, np.round(dispatch.units_on)
     # Moving what a store, a ramp or a credible loss gives would move more than itself.
-    is_plain = ~fleet.is_storage & ~fleet.is_credible
+    is_plain = fleet.is_offered & ~fleet.is_storage & ~fleet.is_credible
     energy_mw = _shared(
         _keys(is_plain & ~fleet.is_ramped, fleet.period, fleet.price),
         dispatch.energy_mw,
@@ -69,7 +69,7 @@ def _shared(keys: list[Hashable | None], volume: Floats, least: Floats, most: Fl
     at_least = np.zeros(len(chosen), dtype=bool)
     while True:
         rest, room = total - by_tie @ (least * at_least), by_tie @ (most * ~at_least)
-        share = most * np.divide(rest, room, out=np.zeros(len(rest)), where=room > 0)[tie]
+        share = most * np.divide(rest.clip(0, room), room, out=0 * rest, where=room > 0)[tie]
         if not (share < least)[~at_least].any():
             break
         at_least |= share < least

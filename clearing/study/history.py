@@ -5,13 +5,14 @@ from math import ceil
 import numpy as np
 
 from clearing.arrays import NONE, Floats
-from clearing.fleet import SAME_TIME_H, Dispatch, Fleet
+from clearing.fleet import Dispatch, Fleet
 from clearing.model.plant import Plant
 from clearing.model.program import Program
+from clearing.timeline import SAME_TIME_H
 
 
 class History:
-    """Arrays have a row per offer."""
+    """Arrays have a row per chain of slots."""
 
     def __init__(self, fleet: Fleet, plant: Plant, mw: float, notice_h: int) -> None:
         self._fleet, self._plant, self._mw = fleet, plant, mw
@@ -27,24 +28,24 @@ class History:
     def bind(self, program: Program) -> Program:
         fleet, commitment = self._fleet, self._plant.commitment
         known = [
-            (commitment.on_before, self._on[fleet.offer]),
-            (self._plant.storage.level_before, self._stored[fleet.offer]),
+            (commitment.on_before, self._on[fleet.chain]),
+            (self._plant.storage.level_before, self._stored[fleet.chain]),
             (commitment.held_on, self._within(self._started, fleet.min_up_h)),
             (commitment.held_off, self._within(self._stopped, fleet.min_down_h)),
         ]
         if self._output is not None:
-            known.append((commitment.output_before, self._output[fleet.offer]))
+            known.append((commitment.output_before, self._output[fleet.chain]))
         for some, values in known:
             program = program.fixing(program.columns(some.variable), values[some.entries])
 
         slots = np.flatnonzero(fleet.is_too_soon)
-        ordered = self._ordered[fleet.offer[slots], fleet.start_h[slots].astype(int)]
+        ordered = self._ordered[fleet.chain[slots], fleet.start_h[slots].astype(int)]
         return program.fixing(
             program.columns(commitment.start)[commitment.start_at[slots]], ordered
         )
 
     def advance(self, program: Program, x: Floats, dispatch: Dispatch) -> Floats:
-        """Carry out the present hour, and give each offer's starts in it."""
+        """Carry out the present hour, and give each chain's starts in it."""
         commitment, level = self._plant.commitment, self._plant.storage.level
         starts = np.append(x[program.columns(commitment.start)], 0.0)[commitment.start_at]
         # The first branch's nodes follow the root, and all branches share these starts.
@@ -65,4 +66,4 @@ class History:
         """For each slot, the sum of the past hours that are less than `length_h` before it."""
         fleet = self._fleet
         hours = np.ceil(length_h - fleet.start_h - SAME_TIME_H).clip(min=1).astype(int) - 1
-        return np.asarray(np.pad(past.cumsum(axis=1), ((0, 0), (1, 0)))[fleet.offer, hours])
+        return np.asarray(np.pad(past.cumsum(axis=1), ((0, 0), (1, 0)))[fleet.chain, hours])

@@ -22,6 +22,7 @@ from clearing.study.history import History
 from clearing.study.system import System
 from clearing.study.tree import Nodes
 from clearing.study.weather import Weather
+from clearing.timeline import Calendar
 
 # Every loss is planned this fraction larger, so that a coarser fan of tangents is still secure.
 _MARGIN = 4e-4
@@ -53,7 +54,8 @@ class Operator:
             id="", provider="", kind="renewable", price=0.0, available_mw=system.wind_mw
         )
         self._offers = [wind, *system.offers()]
-        book = Book(self._terms, periods, self._offers, self._nodes.tree)
+        everywhere = range(len(periods))
+        book = Book(self._terms, periods, ((o, everywhere) for o in self._offers), self._nodes)
         self.model = model = Model(book, integer=system.commitment == "integer")
         assert model.plant
         assert model.balance
@@ -129,7 +131,7 @@ class Operator:
         period = self._terms.periods[0].model_copy(update=dict(forecast))
         figures = (plan.units_on, plan.energy_mw, plan.response_mw)
         present = Dispatch(*(each[self._history.roots].clip(min=0) for each in figures))
-        book = Book(self._terms, [period], self._offers)
+        book = Book(self._terms, [period], ((o, [0]) for o in self._offers), Calendar([period]))
         awards = Awards(np.zeros(0), present, np.zeros(1))
         return all(fault.is_secure() for fault in faults(book, awards)[0])
 

@@ -1,18 +1,23 @@
 """The scenario tree: the present hour, then a branch for each quantile of the wind."""
 
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
 from clearing.arrays import NONE, Floats, Indices
+from clearing.documents.offers import PlantOffer
 from clearing.documents.periods import Forecast, Period
-from clearing.fleet import Tree
+from clearing.timeline import Stretch
 
 _NOW = datetime(2030, 1, 1, tzinfo=UTC)
 
 
 class Nodes:
     """The root is node 0, and each branch's nodes follow in time order."""
+
+    origin_s = _NOW.timestamp()
+    shortest_h = 1.0
 
     def __init__(self, quantiles: list[float], stages_h: list[int]) -> None:
         later = np.arange(1, len(stages_h))
@@ -25,9 +30,19 @@ class Nodes:
         middles = np.add(quantiles[1:], quantiles[:-1]) / 2
         chance = np.diff([0, *middles, 1])[self._branch]
         previous = np.where(self.stage == 1, 0, np.arange(len(self.stage)) - 1)
-        self.tree = Tree(
-            np.where(self.stage == 0, NONE, previous), np.where(self.stage == 0, 1.0, chance)
-        )
+        self._previous: list[int] = np.where(self.stage == 0, NONE, previous).tolist()
+        self._probability: Floats = np.where(self.stage == 0, 1.0, chance)
+
+    def probability(self, periods: Sequence[Period]) -> Floats:
+        return self._probability
+
+    def stretches(
+        self, offer: PlantOffer, periods: Sequence[Period], span: Sequence[int]
+    ) -> tuple[list[Stretch], Sequence[int]]:
+        """All plant is offered in every node."""
+        edges_s = (3600 * self._edges_h).tolist()
+        stages = enumerate(self.stage.tolist())
+        return [Stretch(edges_s[at], edges_s[at + 1], node) for node, at in stages], self._previous
 
     def periods(self, forecast: Forecast) -> list[Period]:
         times = [_NOW + timedelta(hours=hours) for hours in self._edges_h.tolist()]

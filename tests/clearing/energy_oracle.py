@@ -97,16 +97,21 @@ def assert_every_trip_secure(document, result):
     credible = {offer["id"] for offer in document["offers"] if offer.get("credible_loss")}
     for period in document["periods"]:
         rows = [row for row in result.awards if row.period == period["id"] and row.volume]
-        on = {row.offer: row.units_on for row in result.commitment if row.period == period["id"]}
-        trips = [
-            (row.volume / on[row.offer], row.offer)
-            for row in rows
-            if row.kind == "energy" and row.offer in credible
-        ]
-        for loss, tripped in [(max(period["losses_mw"].values(), default=0), None), *trips]:
-            left = [
-                (r, r.volume * (1 - 1 / on[tripped] if r.offer == tripped else 1)) for r in rows
-            ]
+        trips = [(None, {"energy": max(period["losses_mw"].values(), default=0)})]
+        for cluster in result.commitment:
+            if cluster.period == period["id"] and cluster.offer in credible and cluster.units_on:
+                mean = {
+                    r.kind: r.volume / cluster.units_on for r in rows if r.offer == cluster.offer
+                }
+                units = [
+                    {"energy": u.energy_mw, "response": u.response_mw}
+                    for u in cluster.by_unit
+                    if u.on
+                ]
+                trips += [(cluster.offer, mean | unit) for unit in units or [{}]]
+        for tripped, gave in trips:
+            loss = gave.get("energy", 0)
+            left = [(r, r.volume - (r.offer == tripped) * gave.get(r.kind, 0)) for r in rows]
             mws = period["inertia_mws"] + sum(v for r, v in left if r.kind == "inertia")
             services = [(v, r.delay_s, r.delivery_time_s) for r, v in left if r.kind == "response"]
             per_hz = 2 * mws / grid["nominal_frequency_hz"] * slack

@@ -71,7 +71,8 @@ def cleared(document, **rules):
     rules = document.get("rules", {}) | rules
     validated = Market.model_validate(document | {"rules": rules})
     result = clear(validated)
-    assert verify(validated, result) == []
+    problems = verify(validated, result)
+    assert not problems, problems
     return result
 
 
@@ -103,7 +104,10 @@ def assert_expected(result, expected):
     won = {f"{row.offer}@{row.period}": row.volume for row in result.awards}
     for key, volume in expected.get("volumes", {}).items():
         assert won[key] == (near(volume) if volume else 0)
-    assert {row.offer: row.units_on for row in result.commitment} == expected.get("units_on", {})
+    if "units_on" in expected:
+        assert {row.offer: row.units_on for row in result.commitment} == expected["units_on"]
+    if "make_whole" in expected:
+        assert sum(owed(result).values()) == near(expected["make_whole"])
     for row in result.security:
         assert row.shortfall_mw == near(expected.get("shortfall_mw", {}).get(row.period, 0))
     for row in result.prices if "prices" in expected else ():

@@ -120,6 +120,27 @@ class ConeModel:
         return min(costs)
 
 
+def assert_links_hold(document, result):
+    won = {(row.offer, row.period): row.volume for row in result.awards}
+    winners, ratios = defaultdict(int), defaultdict(float)
+    for offer, period in lots(document):
+        if offer["kind"] not in ("response", "inertia", "loss_reduction"):
+            continue
+        if not (volume := won[offer["id"], period["id"]]):
+            continue
+        least, most = bounds(offer)
+        assert least <= volume <= most
+        assert "parent" not in offer or won[offer["parent"], period["id"]] > 0
+        if offer.get("block"):
+            assert {won[offer["id"], id] for id in offer["periods"]} == {volume}
+        if "exclusive_group" in offer:
+            winners[offer["provider"], offer["exclusive_group"], period["id"]] += 1
+        if "shared_capacity" in offer:
+            ratios[offer["provider"], offer["shared_capacity"], period["id"]] += volume / most
+    assert max(winners.values(), default=1) == 1
+    assert max(ratios.values(), default=1) <= 1 + 1e-12
+
+
 def total_cost(document, result):
     """What the clearing minimises: the awards, and the shortfall at its price."""
     length = {period["id"]: hours(period) for period in document["periods"]}

@@ -65,7 +65,7 @@ def _link(rng, book, period_ids):
                 offer[link] = rng.choice("aab")
 
 
-def random_energy_market(seed, periods=3, generators=3):
+def random_energy_market(seed, periods=3, generators=3, ramped_clusters=False):
     rng = Random(seed)
     forecasts = demands(
         *(rng.randrange(500, 2500, 50) for _ in range(periods)),
@@ -75,7 +75,7 @@ def random_energy_market(seed, periods=3, generators=3):
     )
     battery = {"max_mw": 150, "delivery_time_s": 0.5, "delay_s": 0.2, "price": 2}
     offers = [
-        *(_generator(rng, f"g{number}") for number in range(generators)),
+        *(_generator(rng, f"g{number}", ramped_clusters) for number in range(generators)),
         renewable(
             "wind", {p["id"]: rng.randrange(0, 1500) for p in forecasts}, rng.choice([0, -20])
         ),
@@ -89,9 +89,10 @@ def random_energy_market(seed, periods=3, generators=3):
     return market(*offers, periods=forecasts)
 
 
-def _generator(rng, id):
+def _generator(rng, id, ramped_clusters):
     mw, units = rng.randrange(200, 900, 50), rng.choice([1, 1, 2, 3])
-    ramp = {"ramp_mw_per_h": rng.choice([60, 250])} if units == 1 and rng.random() < 0.4 else {}
+    is_ramped = units > 1 if ramped_clusters else units == 1 and rng.random() < 0.4
+    ramp = {"ramp_mw_per_h": rng.choice([60, 250])} if is_ramped else {}
     return generator(
         id,
         mw,

@@ -35,6 +35,17 @@ def test_equal_offers_share_pro_rata_and_losers_get_nothing():
     assert volumes(cleared(market(*offers))) == {"a": 250, "b": 750, "c": 0}
 
 
+@pytest.mark.parametrize("speck_mw", [1e-12, 4e-7, 1.2345e-4, 0.0107, 0.9999999])
+def test_a_tiny_sibling_takes_nothing_from_a_large_one(speck_mw):
+    # The large offer needs a third of the site. The speck is free, so it takes the rest.
+    site = {"shared_capacity": "site"}
+    offers = response("large", 3000, 1, **site), response("speck", speck_mw, 0, **site)
+    result = cleared(market(*offers))
+    won = volumes(result)
+    assert (result.status, result.cost) == ("cleared", pytest.approx(1000, abs=speck_mw + 1e-5))
+    assert won["large"] / 3000 + won["speck"] / speck_mw <= 1 + 1e-15
+
+
 def test_a_free_offer_is_taken_only_as_far_as_needed_and_a_paying_one_whole():
     assert volumes(cleared(market(response("free", 5000, 0)))) == {"free": 1000}
     assert volumes(cleared(market(response("pays", 5000, -1)))) == {"pays": 5000}

@@ -9,7 +9,7 @@ from tests.paths import shared
 
 CASES = {
     f"{folder}/{name}": expected
-    for folder in ("small", "linked", "energy")
+    for folder in ("small", "linked", "energy", "faults")
     for name, expected in case(f"{folder}.expected").items()
 }
 
@@ -27,6 +27,17 @@ def test_case_with_the_papers_intervals(name):
     result = cleared(case(name), formulation="intervals")
     assert_expected(result, CASES[name])
     assert result.solver.proven
+
+
+@pytest.mark.parametrize("name", ["dispatch", "low-wind", "high-wind"])
+def test_the_pricing_papers_prices_at_the_digits_that_it_gives(name):
+    """Badesa, Teng and Strbac, arXiv 1909.06671."""
+    (row,) = cleared(case(f"pricing-paper/{name}")).prices
+    published = dict(case("pricing-paper.expected")[name]["prices"][row.period])
+    published |= published.pop("response")
+    found = dict(row) | {f"{p.delay_s:g}+{p.delivery_time_s:g}": p.price for p in row.response}
+    for key, price in published.items():
+        assert round(found[key], len(str(price).partition(".")[2])) == price
 
 
 @pytest.mark.parametrize("name", ["nem-raise", "fcr-france", "gb-day"])

@@ -13,6 +13,7 @@ from clearing.model.intervals import interval_constraints
 from clearing.model.market import Model
 from clearing.solve.integer import Stop, solve_with
 from tests.clearing import oracles
+from tests.clearing.awkward_markets import awkward_market
 from tests.clearing.markets import GRID, cleared, market, period, response
 from tests.clearing.random_markets import random_market, scaled
 
@@ -44,6 +45,12 @@ def test_linked_markets_cost_what_brute_force_finds(seed):
     least = oracles.ConeModel(document).least_cost()
     assert oracles.total_cost(document, result) == pytest.approx(least, rel=1e-5)
     oracles.assert_secure(document, result)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_an_awkward_market_clears_verifies_and_keeps_every_link(seed):
+    document = awkward_market(seed)
+    oracles.assert_links_hold(document, cleared(document))
 
 
 @pytest.mark.parametrize("seed", SEEDS)

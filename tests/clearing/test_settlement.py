@@ -42,6 +42,17 @@ def test_a_reason_names_its_cause_and_no_other_provider(offers, expected):
     assert ("2.5 per MW" in row.explanation) == (expected == "too_dear")
 
 
+def test_an_offer_in_two_groups_is_told_of_the_one_that_it_lost_in():
+    links = {"exclusive_group": "either", "shared_capacity": "site"}
+
+    def explanation(link):
+        offers = response("x", 100, 4, **links), response("y", 100, 3, **{link: links[link]})
+        return cleared(market(*offers, SETTER)).awards[0].explanation
+
+    assert "'site'" in explanation("shared_capacity")
+    assert "'either'" in explanation("exclusive_group")
+
+
 def test_a_group_name_links_nothing_across_providers():
     twins = [response(name, 100, 4, provider=name, exclusive_group="g") for name in "ab"]
     assert volumes(cleared(market(*twins, SETTER))) == {"a": 100, "b": 100, "setter": 800}

@@ -3,8 +3,10 @@
 from functools import cache
 
 import pytest
+from pydantic import ValidationError
 
-from clearing import Market, Result, verify
+from clearing import Market, Result, clear, verify
+from clearing.documents.result import MakeWhole
 from tests.clearing.markets import case, cleared, inertia, market, period, response
 
 AUCTION = market(
@@ -79,6 +81,83 @@ def test_a_changed_award(offer, field, value, words):
 )
 def test_a_changed_result(name, tamper, words):
     assert words in problems(name, tamper)
+
+
+@pytest.mark.parametrize("field", ["inertia", "loss"])
+def test_a_price_that_is_only_noise_is_no_fault(field):
+    document = market(response("free", 5000, 0))
+    result = cleared(document)
+    setattr(result.prices[0], field, 2e-11)
+    assert verify(document, result) == []
+
+
+def test_make_whole_is_checked_by_other_code_than_worked_it_out(monkeypatch):
+    monkeypatch.setattr("clearing.payments.PRICE_NOISE", 1e9)  # so that settlement pays nothing
+    for document in (MARKETS["lump"], case("faults/gap-free")):
+        assert "make_whole is 0, but it is owed" in verify(document, clear(document))[0]
+
+
+def test_make_whole_for_a_must_run_units_own_costs_is_a_fault():
+    result = cleared(case("faults/must-run-paid"))
+    result.make_whole.append(MakeWhole(provider="dear", offer="dear", amount=50_000))
+    assert verify(case("faults/must-run-paid"), result) == [
+        "offer 'dear' of 'dear': make_whole is 50000, but it is owed 0"
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "stricter", "words"),
+    [
+        ("gap-min-down", {"min_down_h": 12.01}, "starts again within its min_down_h"),
+        (
+            "gap-min-down",
+            {"min_up_h": 99},
+            None,
+        ),  # It was on before, and starts in the last period.
+        ("start-time", {"start_time_h": 4.01}, "starts within its start_time_h"),
+        ("cluster-ramp", {"ramp_mw_per_h": 9}, "faster than ramp_mw_per_h"),
+    ],
+)
+def test_a_result_does_not_hold_for_a_unit_with_stricter_times(name, stricter, words):
+    document = case(f"faults/{name}")
+    result = cleared(document)
+    document["offers"][0] |= stricter
+    assert [words in each for each in verify(document, result)] == ([True] if words else [])
+
+
+def test_idling_through_a_gap_must_be_published_and_paid_for():
+    document = case("faults/gap-free")
+    document["offers"][0] |= {"min_up_h": 2, "min_down_h": 30}
+    result = cleared(document)
+    result.commitment[1].idling.clear()
+    found = "\n".join(verify(document, result))
+    assert "stops within its min_up_h" in found
+    assert "starts again within its min_down_h" in found
+    assert "cost is 9500, but the awards cost 12200" in found
+
+
+def test_a_ramped_clusters_units_must_be_published_and_add_up():
+    document = case("faults/cluster-trip")
+    result = cleared(document)
+    result.commitment[1].by_unit[0].energy_mw -= 1
+    assert "the energy is not that of the units" in verify(document, result)[0]
+    result.commitment[1].by_unit.clear()
+    assert "by_unit is for each unit" in verify(document, result)[0]
+
+
+def test_a_market_that_was_edited_is_checked_again():
+    edited = Market(**AUCTION)
+    result = clear(edited)
+    edited.offers[0].delay_s = -5
+    with pytest.raises(ValidationError, match=r"offers\.0\.response\.delay_s"):
+        clear(edited)
+    assert "invalid at offers.0.response.delay_s" in verify(edited, result)[0]
+
+
+def test_documents_may_be_dicts():
+    result = clear(MARKETS["lump"])
+    assert result.cost == 500 * 2 + 500 * 8
+    assert verify(MARKETS["lump"], result.model_dump(mode="json")) == []
 
 
 @pytest.mark.parametrize("factor", [0.9, 1.1])

@@ -28,8 +28,8 @@ def operate(system, demand_mw, wind_share=0.5):
 
 
 def test_each_branch_stands_for_the_outcomes_nearest_its_quantile():
-    tree = Nodes(System.model_fields["quantiles"].default, [1, 1]).tree
-    assert tree.probability == pytest.approx([1, 0.0525, 0.1475, 0.2, 0.2, 0.2, 0.1475, 0.0525])
+    chance = Nodes(System.model_fields["quantiles"].default, [1, 1]).probability([])
+    assert chance == pytest.approx([1, 0.0525, 0.1475, 0.2, 0.2, 0.2, 0.1475, 0.0525])
 
 
 @pytest.mark.parametrize(("commitment", "units"), [("relaxed", 2.5), ("integer", 3)])

@@ -1,0 +1,158 @@
+"""Seeded markets with tied prices, tiny and vast offers, clusters, gaps and every link.
+
+`python -m tests.clearing.awkward_markets 10000` clears and verifies that many.
+"""
+
+import sys
+from datetime import timedelta
+from random import Random
+
+from tests.clearing.markets import (
+    GRID,
+    MIDNIGHT,
+    cleared,
+    generator,
+    inertia,
+    market,
+    reduction,
+    renewable,
+    response,
+    storage,
+)
+from tests.clearing.oracles import assert_links_hold
+
+SPECKS = 5e-324, 1e-300, 1e-12, 3e-9, 4e-7, 1e-6, 1.2345e-4, 0.0107
+
+
+def awkward_market(seed):
+    rng = Random(seed)
+    has_energy = rng.random() < 0.5
+    periods = _periods(rng, has_energy)
+    ids = [period["id"] for period in periods]
+    offers = []
+    for number in range(rng.randint(2, 10)):
+        offers.append(_linked(rng, _service(rng, f"s{number}"), offers, ids))
+    if rng.random() < 0.85:
+        offers += [response("backstop", 4000, 60, 2), inertia("spare", 60_000, 2)]
+    if with_demand := [period["id"] for period in periods if "demand_mw" in period]:
+        offers += [_plant(rng, f"u{number}", with_demand) for number in range(rng.randint(1, 4))]
+        if rng.random() < 0.85:
+            offers.append(generator("peaker", 3000, 150))
+    pricing = "relaxed" if rng.random() < 0.15 else "fixed_binary"
+    grid = GRID | {"max_rocof_hz_per_s": rng.choice([0.5, 1])}
+    return market(*offers, periods=periods, grid=grid, pricing=pricing)
+
+
+def _periods(rng, has_energy):
+    periods, start = [], MIDNIGHT
+    for number in range(rng.randint(1, 4)):
+        end = start + timedelta(hours=rng.choice([0.5, 1, 1, 4]))
+        periods.append(
+            {"id": f"p{number + 1}", "start": start.isoformat(), "end": end.isoformat()}
+            | {
+                "losses_mw": {
+                    "unit": rng.choice([0, 300, 1000, 1000]),
+                    "link": rng.choice([0, 700]),
+                }
+            }
+            | {"inertia_mws": rng.choice([0, 20_000, 50_000, 200_000])}
+        )
+        if has_energy and rng.random() < 0.85:
+            periods[-1]["demand_mw"] = rng.randrange(0, 1500, 50)
+        start = end + timedelta(hours=rng.choice([0, 0, 0, 0.25, 3, 11]))
+    return periods
+
+
+def _size(rng, usual, vast):
+    draw = rng.random()
+    return (
+        rng.choice(SPECKS) if draw < 0.2 else vast if draw < 0.24 else 0 if draw < 0.26 else usual
+    )
+
+
+def _price(rng, *usual):
+    return rng.choice([-1e5, -1e-9, 2e-11, 1e5]) if rng.random() < 0.06 else rng.choice(usual)
+
+
+def _service(rng, id):
+    draw, mw = rng.random(), _size(rng, rng.choice([100, 300, 333.3333333, 1000, 2000]), 1e6)
+    least = rng.choice([0, 0, 0, 1e-9, 0.5, 1])
+    if draw < 0.2:
+        return inertia(id, 40 * mw, _price(rng, 0, 0.1, 0.1), min_mws=40 * mw * least)
+    if draw < 0.3:
+        loss = rng.choice(["unit", "link"])
+        return reduction(id, mw, _price(rng, 5, 5, 20), loss, min_mw=mw * least)
+    delay_s, ramp_s = _shape(rng)
+    price = _price(rng, -1, 0, 1, 5, 5, 5)
+    return response(id, mw, price, ramp_s, delay_s=delay_s, min_mw=mw * least)
+
+
+def _shape(rng):
+    if rng.random() < 0.05:
+        return rng.choice([(1e-9, 1e-9), (0, 1e-300), (3600, 3600), (0, 3600)])
+    return rng.choice([(0, 10), (0, 10), (0.5, 0.5), (0.5, 0.5), (0, 0), (0.3, 5)])
+
+
+def _linked(rng, offer, earlier, ids):
+    parents = [each for each in earlier if each.get("min_mw") or each.get("min_mws")]
+    offer["provider"] = rng.choice(["co", "co", "rival"])
+    if parents and rng.random() < 0.4:
+        parent = rng.choice(parents)
+        offer |= {"parent": parent["id"], "provider": parent["provider"]}
+        ids = parent["periods"]
+    offer["periods"] = ids if rng.random() < 0.6 else rng.sample(ids, rng.randint(1, len(ids)))
+    offer["block"] = rng.random() < 0.4
+    for link in ("exclusive_group", "shared_capacity"):
+        if rng.random() < 0.35:
+            offer[link] = rng.choice("aab")
+    return offer
+
+
+def _plant(rng, id, with_demand):
+    draw, mw = rng.random(), _size(rng, rng.choice([100, 250, 500]), 1e6)
+    price, more = _price(rng, -10, 0, 20, 20, 20, 35), {"provider": id}
+    if rng.random() < 0.25:
+        more["periods"] = rng.sample(with_demand, rng.randint(1, len(with_demand)))
+    if draw < 0.15:
+        return renewable(id, mw, price, **more)
+    if rng.random() < 0.6:
+        delay_s, ramp_s = _shape(rng)
+        more["response"] = {"max_mw": _size(rng, mw / 4, 1e6), "price": _price(rng, 0, 0, 5)}
+        more["response"] |= {"delay_s": delay_s, "delivery_time_s": ramp_s}
+    if draw < 0.3:
+        mwh = _size(rng, 2 * mw, 1e9)
+        held = {"initial_mwh": mwh * rng.choice([0, 0.5, 1]), "efficiency": rng.choice([1, 0.8])}
+        return storage(id, mw, mwh, price, **held, **more)
+    return generator(id, mw, price, **_commitment(rng, mw), **more)
+
+
+def _commitment(rng, mw):
+    units, must_run = rng.choice([1, 1, 2, 3]), rng.random() < 0.15
+    fields = {
+        "units": units,
+        "must_run": must_run,
+        "min_mw": mw * rng.choice([0, 0.5, 0.5, 1]),
+        "no_load_cost": min(mw * rng.choice([0, 1, 3, 3, 9e4]), 1e9),
+        "start_cost": min(mw * rng.choice([0, 0, 10, 10, 9e4]), 1e9),
+        "initially_on": rng.randint(0, units),
+        "start_time_h": 0 if must_run else rng.choice([0, 0, 0, 1, 1 / 3]),
+        "min_up_h": rng.choice([0, 0, 1.5, 4]),
+        "min_down_h": rng.choice([0, 0, 2, 12]),
+        "inertia_constant_s": rng.choice([0, 5, 5]),
+        "credible_loss": rng.random() < 0.4,
+    }
+    if rng.random() < 0.4:
+        fields["ramp_mw_per_h"] = _size(rng, mw * rng.choice([0.1, 0.5]), 1e9)
+    return fields
+
+
+if __name__ == "__main__":
+    failed = 0
+    for seed in range(*map(int, sys.argv[1:])):
+        try:
+            assert_links_hold(document := awkward_market(seed), cleared(document))
+        except Exception as error:
+            failed += 1
+            print(seed, repr(error)[:400], flush=True)
+    print(f"{failed} failed")
+    sys.exit(bool(failed))
