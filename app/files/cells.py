@@ -93,7 +93,7 @@ def refuse_errors(cell: Cell) -> None:
     if cell == UNCALCULATED:
         raise CellError(
             "the formula has no saved value, as the workbook was never calculated; "
-            "open it, recalculate it and save it first"
+            "open it and save it first (in LibreOffice, press Ctrl+Shift+F9 before you save)"
         )
     if is_error(cell):
         raise CellError(f"the cell holds the spreadsheet error {cell}")

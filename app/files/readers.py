@@ -96,10 +96,10 @@ class Readers:
 
     def _time_reader(self, column: Column) -> TimeReader:
         header = self._header(column)
-        pattern = _DATE_PATTERN.search(header)
-        order = self._options.date_order or (
-            pattern.lastgroup if pattern else date_order(column.cells, self._dates)
-        )
+        order = self._options.date_order
+        if order is None and (pattern := _DATE_PATTERN.search(header)):
+            order = date_order(column.cells) or pattern.lastgroup
+        order = order or date_order(column.cells, self._dates)
         if not says_zone(header):
             header = self._header(self._columns.get(_PARTNERS.get(column.field.name, "")))
         try:

@@ -15,7 +15,7 @@ from app.files.look_alikes import refuse_other_format
 from app.files.notices import listed
 from app.files.options import ReadOptions
 from app.files.text import decode, unpack
-from app.files.units import is_unit
+from app.files.units import is_unit, split_unit
 from app.files.zones import split_zone
 
 Recogniser = Callable[[str], bool]
@@ -24,7 +24,7 @@ _TITLE_ROWS = 50
 _MOST_TABLES = 50
 _LONGEST_HEADER = 300
 _NUMBER = re.compile(r"[-+]?[\d.,]+")
-_RULE_OR_COMMENT = re.compile(r"[-=_]{3,}|#\s.*")
+_RULE_OR_COMMENT = re.compile(r"[-=_]{3,}|#\s.*|```\w*")
 _TOTALS = {"total", "totals", "grandtotal", "subtotal", "sum"}
 
 
@@ -87,7 +87,10 @@ def _choose_sheet(grids: dict[str, Grid], finder: _HeaderFinder) -> Grid:
     if len(likely) > 1:
         names = listed([quoted(name) for name in likely])
         raise FileError.of(f"several sheets could be meant; set the option sheet to one of {names}")
-    return grids[likely[0]] if likely else max(grids.values(), key=lambda grid: len(grid.rows))
+    grid = grids[likely[0]] if likely else max(grids.values(), key=lambda grid: len(grid.rows))
+    if not enough and grid.notices:  # The table may be on a hidden sheet.
+        raise FileError.of("; ".join(["no table was found", *grid.notices]))
+    return grid
 
 
 def _under_header(grid: Grid, header_index: int) -> Sheet:
@@ -99,8 +102,8 @@ def _under_header(grid: Grid, header_index: int) -> Sheet:
         if row.cells != header.cells and not _is_decoration(row)
     ]
     if below and _is_units_row(below[0]):
-        for index, unit in enumerate(below.pop(0).cells[: len(headers)]):
-            headers[index] += f" ({as_text(unit).strip('()[]')})" if unit else ""
+        for index, cell in enumerate(below.pop(0).cells[: len(headers)]):
+            headers[index] = _with_unit(headers[index], as_text(cell).strip("()[]"), header.number)
     while not headers[-1] and len(headers) > 1:
         headers.pop()
 
@@ -113,6 +116,16 @@ def _under_header(grid: Grid, header_index: int) -> Sheet:
     for row in rows:
         row.cells.extend([""] * (len(headers) - len(row.cells)))
     return Sheet(header.number, headers, rows, misfits, grid)
+
+
+def _with_unit(header: str, unit: str, row: int) -> str:
+    """A header with what the row of units has under it."""
+    own = split_unit(header)[1]
+    if unit in ("", "-", own):
+        return header
+    if is_unit(own) and header.endswith((")", "]")):
+        raise FileError.of(f"the row under it gives another unit, {quoted(unit)}", row, header)
+    return f"{header} ({unit})"
 
 
 def _misaligned(rows: list[Row], width: int, delimiter: str | None) -> dict[int, str]:
@@ -138,7 +151,7 @@ def _filled(row: Row) -> list[str]:
 
 def _is_decoration(row: Row) -> bool:
     first = row.cells[0]
-    if not isinstance(first, str) or not first.startswith(("-", "=", "_", "#")):
+    if not isinstance(first, str) or not first.startswith(("-", "=", "_", "#", "`")):
         return False
     return all(map(_RULE_OR_COMMENT.fullmatch, _filled(row)))
 

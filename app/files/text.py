@@ -49,6 +49,8 @@ def _gunzip(data: bytes, most_bytes: int) -> bytes:
 def decode(data: bytes, encoding: str | None = None, notify: Notify = ignore_notice) -> str:
     """A byte-order mark outranks `encoding`. With neither, try UTF-8, then Windows-1252."""
     known = _marked_encoding(data) or encoding
+    if known and not codecs.lookup(known).name.startswith("utf") and _is_utf8(data):
+        notify(f"the file looks like UTF-8, but was read as {known}; check the option encoding")
     try:
         return data.decode(known or "utf-8").lstrip("\ufeff")
     except UnicodeDecodeError as error:
@@ -56,6 +58,14 @@ def decode(data: bytes, encoding: str | None = None, notify: Notify = ignore_not
             return decode_western(data, notify)
         row = data[: error.start].decode(known, "replace").count("\n") + 1
         raise FileError.of(f"the text is not valid {known}", row) from None
+
+
+def _is_utf8(data: bytes) -> bool:
+    """Text in a code page is almost never valid UTF-8 too, unless it is all ASCII."""
+    try:
+        return not data.decode().isascii()
+    except UnicodeDecodeError:
+        return False
 
 
 def _marked_encoding(data: bytes) -> str | None:

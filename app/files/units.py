@@ -137,7 +137,7 @@ class Measure:
         self.check_currency(header)
         unit = split_unit(header)[1]
         words = (word for word in _WORD.findall(header) if self._is_unit_word(word))
-        return self.factor(unit or next(words, ""))
+        return self.factor(next(words, "") if unit in _NO_UNIT else unit)
 
     def check_currency(self, text: str) -> None:
         """Refuse a price whose text names another currency anywhere."""

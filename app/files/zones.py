@@ -54,7 +54,7 @@ _IN_HEADER = [
     re.compile(rf"{_WORD_START}(?i:{_any_of(_ALSO_WORDS)})(?=[)\]]?$)"),
 ]
 _REMARK = re.compile(r"(?:[(\[]|[ _](?=[CI]ST$))([^()\[\]]+)[)\]]?$")
-_TIME_PATTERN = re.compile(r"(?i:iso.*|(dd?|mm?|yy|hh|ss|[-/.: t])+(?<!^mt))")
+_TIME_PATTERN = re.compile(r"iso.*|(?=.*[-/.:])[-/.: dmyhst]+", re.IGNORECASE)
 _ABBREVIATION = re.compile(r"[A-Z]{2,3}T|MSK")
 
 

@@ -143,3 +143,8 @@ def test_western_text_needs_no_option(name):
 @pytest.mark.parametrize("name", ["Café", "Müller Straße", "£5", "North \N{EN DASH} South"])
 def test_the_commonest_letters_need_no_notice(name):
     assert offer(BOOK.format(name).encode("cp1252")).id == name
+
+
+def test_a_code_page_given_for_utf8_text_is_told():
+    assert "looks like UTF-8" in offers(BOOK.format("Café"), encoding="cp1250")[1][0]
+    assert offer(BOOK.format("Café"), encoding="utf8").id == "Café"

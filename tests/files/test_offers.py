@@ -37,6 +37,7 @@ FORMS = {
     "title": "Offers for Monday,,,,,\n\n" + CLEAN.replace("\n", "\n,,,,,\n\n"),
     "units": "ID,Kind,Max (kW),Price [£/MW/h],Delay (ms),DELIVERY TIME (s),Notes\n"
     "Café,response,1200500,7.25,500,1,call first",
+    "fenced": f"```csv\n{CLEAN}```",
     "units row": HEADER + ",,MW,GBP,s,s\nCafé,response,1200.5,7.25,0.5,1",
     "full delivery": HEADER.replace("delivery_time", "full_delivery")
     + "Café,response,1200.5,7.25,0.5,1.5",

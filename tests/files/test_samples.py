@@ -61,7 +61,7 @@ def test_an_offer_is_read_as_it_is_shown(name, field, value):
         ("header-euro.csv", "'€' is not the market's currency, GBP"),
         ("format-euro.xlsx", "row 2, column 'Price .*': '€' is not the market's currency, GBP"),
         ("czech.csv", "row 2: .* set the option encoding"),
-        ("placeholder-formula.xlsx", "row 2, column 'Price .*': .* open it, .* and save it first"),
+        ("placeholder-formula.xlsx", "row 2, column 'Price .*': .* open it and save it first"),
         ("plain.ods", r"\(.ods\); save it as .xlsx"),
     ],
 )

@@ -198,3 +198,8 @@ def test_a_series_is_stamped_by_its_starts_in_utc(header, times):
 def test_a_series_in_local_time_crosses_a_clock_change():
     found = series(rows("start", *HOURS, date="2026-10-25", figure="Wind"), "Wind")
     assert found == [("24 23:00", 1), ("25 00:00", 2), ("25 01:00", 3), ("25 02:00", 4)]
+
+
+def test_a_header_can_give_the_order_of_day_and_month():
+    text = "Start (mm/dd/yyyy hh:mm),Wind\n01/02/2027 00:00,1"
+    assert series(text, "Wind") == [("02 00:00", 1)]

@@ -150,3 +150,12 @@ def test_units_count_in_forecasts_and_series_too():
 def test_initially_on_is_a_flag_or_a_count(cell, expected):
     found = offer(f"id,kind,max_mw,price,units,initially_on\na,generator,100,10,5,{cell}")
     assert repr(found.initially_on) == repr(expected)
+
+
+def test_a_row_of_units_must_agree_with_the_header():
+    text = "id,kind,Max (kW),price,energy_mwh,efficiency\n,,{},,,%\na,storage,500,1,1,90"
+    for unit in ("kW", "-"):
+        found = offer(text.format(unit))
+        assert (found.max_mw, found.efficiency) == (0.5, 0.9)
+    with pytest.raises(FileError, match="the row under it gives another unit, 'MW'"):
+        offer(text.format("MW"))

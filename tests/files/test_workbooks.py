@@ -57,6 +57,8 @@ def test_a_hidden_sheet_is_told_whether_it_is_read_or_not(state):
     assert notice.startswith("hidden sheets were not read: 'Old'")
     (found,), (notice,) = offers(data, sheet="old")
     assert (found.id, notice) == ("z", "the sheet 'Old' is hidden, and was read")
+    with pytest.raises(FileError, match="no table was found; hidden sheets were not read: 'Old'"):
+        offers(workbook(["Cover"], change=add_sheet))
 
 
 FORMULA = "placeholder-formula.xlsx"

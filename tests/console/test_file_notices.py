@@ -1,0 +1,31 @@
+"""What a file leaves out or hides is shown after its upload, in Chromium."""
+
+import json
+
+from playwright.sync_api import expect
+
+from tests.console.test_journeys import sign_in
+from tests.files.reading import SAMPLES
+
+
+def upload(page, name, **options):
+    form = page.locator("form:has(input[type=file])")
+    form.locator("input[type=file]").set_input_files(SAMPLES / name)
+    for option, value in options.items():
+        form.locator(f'[name="{option}"]').evaluate("(input, value) => input.value = value", value)
+    form.locator("button").first.click()
+
+
+def test_notices_follow_an_upload(page, look, operator):
+    document = json.loads((SAMPLES / "long-day.json").read_text())
+    auction = operator.auction(document).removeprefix("/v1")
+    sign_in(page, operator.key)
+    page.goto(f"{auction}/run")
+    upload(page, "48-rows.csv", time_zone="Europe/London")
+    expect(page.locator(".notice.warn li")).to_contain_text("p49, p50")
+    look("forecast-notice")
+
+    page.goto(f"{auction}/offers")
+    upload(page, "hidden-row.xlsx", provider=operator.provider().name)
+    expect(page.locator(".notice.warn li")).to_contain_text("row 3 is hidden")
+    look("offer-notice")

@@ -1,0 +1,44 @@
+"""What a file leaves out or hides reaches its sender in the reply."""
+
+import json
+
+from tests.files.reading import SAMPLES, zipped
+from tests.harness.clients import ok, refused
+
+LONDON = {"time_zone": "Europe/London"}
+
+
+def sample(name):
+    return (SAMPLES / name).read_bytes()
+
+
+def test_periods_with_no_row_are_told(operator):
+    auction = operator.auction(json.loads(sample("long-day.json")))
+    data = zipped({"day.csv": sample("48-rows.csv")})
+    reply = operator.patch(f"{auction}/forecasts", content=data, params=LONDON)
+    told = ok(reply)
+    assert told.pop("notices") == [
+        "no row covers these periods, which keep their figures: p49, p50"
+    ]
+    assert [each["inertia_mws"] for each in told["periods"]] == [100_000] * 48 + [200_000] * 2
+    stored = operator.get(auction)
+    assert (ok(stored), stored.headers["etag"]) == (told, reply.headers["etag"])
+
+
+def test_a_hidden_row_is_told_on_a_retry_too(operator):
+    offers = f"{operator.auction(json.loads(sample('day.json')))}/offers"
+    provider, data = operator.provider(), sample("hidden-row.xlsx")
+    once = {"content": data, "headers": {"Idempotency-Key": "k"}}
+    first, again = provider.post(offers, **once), provider.post(offers, **once)
+    assert again.headers["idempotent-replayed"] == "true"
+    for reply in (first, again, provider.put(offers, content=data)):
+        assert len(ok(reply)["items"]) == 2
+        assert ok(reply)["notices"][0].startswith("row 3 is hidden")
+    assert "notices" not in ok(provider.put(offers, content=sample("format-kw.xlsx")))
+
+
+def test_a_file_that_is_no_table_is_refused_by_its_name(operator):
+    offers = f"{operator.auction()}/offers"
+    provider = operator.provider()
+    refused(provider.post(offers, content=sample("plain.ods")), 422, "save it as .xlsx")
+    refused(provider.post(offers, content=zipped({"a.csv": bytes(65 * 2**20)})), 413, "64 MiB")
