@@ -6,6 +6,9 @@ x-settings: &settings
 x-freqclear: &freqclear
   build: .
   init: true
+  user: "10001"
+  cap_drop: [ALL]
+  security_opt: [no-new-privileges:true]
   environment: *settings
   restart: unless-stopped
   stop_grace_period: 30s
@@ -18,8 +21,9 @@ services:
     image: postgres:15
     user: postgres
     environment:
-      POSTGRES_USER: freqclear
       POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:?set it}
+    configs:
+      - {source: role, target: /docker-entrypoint-initdb.d/role.sql}
     volumes:
       - database:/var/lib/postgresql/data
     healthcheck:
@@ -28,7 +32,7 @@ services:
       retries: 12
     restart: unless-stopped
 
-  # It needs no volume: the API sends a lost message again.
+  # It needs no volume: a message only wakes a worker, and the API sends another.
   redis:
     image: redis:7
     user: redis
@@ -53,6 +57,8 @@ services:
     environment:
       <<: *settings
       FREQCLEAR_OPERATOR_KEY: ${FREQCLEAR_OPERATOR_KEY:?set it}
+      FREQCLEAR_PATH_PREFIX: ${FREQCLEAR_PATH_PREFIX:-}
+      FORWARDED_ALLOW_IPS: ${FORWARDED_ALLOW_IPS:-127.0.0.1}
     ports:
       - 127.0.0.1:8000:8000
     healthcheck:
@@ -62,9 +68,23 @@ services:
 
   worker:
     <<: *freqclear
-    command: [freqclear, worker]
+    command: [freqclear, worker, --health-file, worker-health]
     deploy:
       replicas: 2
     healthcheck:
-      test: [CMD, python, -c, "import os, psycopg, redis; psycopg.connect(os.environ['FREQCLEAR_DATABASE_URL']); redis.from_url(os.environ['FREQCLEAR_BROKER_URL']).ping()"]
-      interval: 30s
+      test: [CMD, python, -c, "import os, time; assert time.time() - os.path.getmtime('worker-health') < 15"]
+      interval: 10s
+      start_period: 30s
+
+configs:
+  # Run once, on an empty volume. The service's role owns its database and nothing else.
+  # The superuser is left with no password, so it can sign in only from inside its container.
+  role:
+    content: |
+      \getenv password POSTGRES_PASSWORD
+      CREATE ROLE freqclear LOGIN PASSWORD :'password';
+      CREATE DATABASE freqclear OWNER freqclear;
+      ALTER ROLE postgres PASSWORD NULL;
+
+volumes:
+  database:

@@ -1,13 +1,28 @@
 """Logs as JSON lines on standard error. They hold no key, and nothing from an offer."""
 
+import io
 import logging
 import sys
 import traceback
+from contextlib import suppress
 
 import structlog
 from structlog.typing import EventDict
 
 log = structlog.get_logger()
+
+
+class _StandardError(io.StringIO):
+    """A line that does not fit on the log's disk is dropped, so that no work fails for it."""
+
+    def write(self, text: str) -> int:
+        with suppress(OSError):
+            sys.stderr.write(text)
+            sys.stderr.flush()
+        return len(text)
+
+
+standard_error = _StandardError()
 
 
 def start_logging(level: int = logging.INFO) -> None:
@@ -21,9 +36,9 @@ def start_logging(level: int = logging.INFO) -> None:
     structlog.configure(
         [*stamps, as_json],
         wrapper_class=structlog.make_filtering_bound_logger(level),
-        logger_factory=structlog.WriteLoggerFactory(sys.stderr),
+        logger_factory=structlog.WriteLoggerFactory(standard_error),
     )
-    libraries = logging.StreamHandler()
+    libraries = logging.StreamHandler(standard_error)
     formatter = structlog.stdlib.ProcessorFormatter(processor=as_json, foreign_pre_chain=stamps)
     libraries.setFormatter(formatter)
     logging.basicConfig(level=logging.WARNING, handlers=[libraries], force=True)

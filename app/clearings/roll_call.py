@@ -19,7 +19,8 @@ from app.clearings import liveness
 from app.logs import log
 from app.problems import Problem
 from app.settings import Settings
-from app.store.database import OUTAGES, Database, insert_if_new, new_id, now
+from app.store.database import Database, insert_if_new, new_id, now
+from app.store.outages import OUTAGES
 from app.store.schema import api_processes
 
 _LISTEN_S = 0.2

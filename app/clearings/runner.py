@@ -7,14 +7,17 @@ import threading
 from collections import deque
 from contextlib import suppress
 from os import getpid
+from subprocess import PIPE
 from time import monotonic
 from typing import IO, Literal
 
 from app.clearings import claims
 from app.clearings.claims import MAX_ATTEMPTS, Claim
-from app.logs import log
+from app.logs import log, standard_error
+from app.memory import OUT_OF_MEMORY, KernelKills, says_out_of_memory
 from app.settings import Settings
-from app.store.database import OUTAGES, Database
+from app.store.database import Database
+from app.store.outages import OUTAGES
 
 MAX_OVERRUNS = 2
 
@@ -33,35 +36,44 @@ def run_clearing(
     if row is None:
         return
     claim, allowed_s = Claim(row.id, row.claim), row.time_limit_s + settings.overrun_grace_s
-    with _start_solver(database, claim) as solver:
+    kernel_kills, lacked_memory = KernelKills(), threading.Event()
+    with _start_solver(database, claim, is_what_if=row.indicative) as solver:
+        relay = threading.Thread(target=_relay, args=(solver.stderr, lacked_memory), daemon=True)
+        relay.start()
         log.info("attempt started", clearing=row.id, attempt=row.attempts, solver_id=solver.pid)
         try:
             ending = _watch(database, claim, solver, monotonic() + allowed_s, stopping)
         finally:
             solver.kill()
+            relay.join(_HEARTBEAT_S)
     log.info("attempt ended", clearing=row.id, ending=ending, exit_code=solver.returncode)
 
     cause, most = f"the solver stopped with exit code {solver.returncode}", MAX_ATTEMPTS
     if ending == "overran":
         cause, most = f"the solver overran, and was killed after {allowed_s:g} s", MAX_OVERRUNS
+    elif lacked_memory.is_set() or kernel_kills.explain(solver.returncode):
+        cause, most = OUT_OF_MEMORY, 1
     # These change nothing if the solver stored an outcome. In an outage, the lease runs out.
     with database.writing() as connection:
         if ending != "stopped" and row.attempts >= most:
-            claim.fail(connection, f"gave up after {row.attempts} attempts: {cause}")
+            tried = f"gave up after {row.attempts} attempts: " if most > 1 else ""
+            claim.fail(connection, tried + cause)
         else:
             claim.release(connection, counts=ending != "stopped")
 
 
-def _start_solver(database: Database, claim: Claim) -> "subprocess.Popen[str]":
+def _start_solver(database: Database, claim: Claim, *, is_what_if: bool) -> "subprocess.Popen[str]":
     # -P, so that a folder named app in the working directory is not imported.
     command = [sys.executable, "-P", "-m", "app.clearings.solver"]
-    pipe = subprocess.PIPE
     # A session of its own, so that a signal to the service's group reaches only the service.
-    solver = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, start_new_session=True)
+    solver = subprocess.Popen(
+        command, stdin=PIPE, stdout=PIPE, stderr=PIPE, errors="replace", start_new_session=True
+    )
     job = {
         "database_url": database.url.render_as_string(hide_password=False),
         "clearing": claim.clearing,
         "claim": claim.token,
+        "indicative": is_what_if,
         "parent_id": getpid(),
     }
     assert solver.stdin
@@ -103,3 +115,12 @@ def _follow(lines: IO[str], latest: deque[str]) -> None:
         for line in lines:
             if line.startswith("{") and line.endswith("}\n"):
                 latest.append(line)
+
+
+def _relay(lines: IO[str], lacked_memory: threading.Event) -> None:
+    """Pass on the solver's log. A library that aborts for lack of memory says so only there."""
+    with suppress(ValueError):
+        for line in lines:
+            standard_error.write(line)
+            if says_out_of_memory(line):
+                lacked_memory.set()

@@ -6,32 +6,35 @@ import os
 import sys
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
 from importlib.metadata import version
 from typing import TypeVar
 
-import clearing
 from app.clearings.claims import Claim
 from app.clearings.documents import ResultSummary
 from app.clearings.requests import input_of
+from app.clearings.solving import verified_result
 from app.logs import log, start_logging
+from app.memory import is_out_of_memory, offer_to_the_kernel
 from app.processes import become_solver
-from app.results.rows import rows_of
-from app.store.database import OUTAGES, Database, insert_many
-from app.store.schema import result_rows
+from app.results.rows import StoredResult, rows_of
+from app.store.database import Database
+from app.store.outages import OUTAGES, Outage
+from clearing import ClearingError, Result
 from clearing.progress import Listener
 
 T = TypeVar("T")
 
 _PACKAGES = "freqclear", "cvxpy", "highspy", "pyscipopt", "scipy", "numpy"
+_RETRY_S = 1
 
 
 def main() -> None:
     job = json.loads(sys.stdin.read())
     to_runner = os.fdopen(os.dup(1), "w", buffering=1)
     become_solver(job["parent_id"])
+    offer_to_the_kernel(first=job["indicative"])
     if hasattr(os, "nice"):
         os.nice(5)  # The API must keep answering.
     gc.set_threshold(100_000)  # A book is many objects and little garbage.
@@ -43,7 +46,11 @@ def main() -> None:
             claim,
             lambda progress: print(json.dumps(asdict(progress)), file=to_runner),
         )
-    except Exception:
+    except Exception as error:
+        if is_out_of_memory(error):
+            # The runner stores the failure, as this process may have no memory left to do so.
+            os.write(2, b"out of memory\n")
+            os._exit(1)
         log.exception("solver crashed", clearing=claim.clearing)
         sys.exit(1)
 
@@ -57,28 +64,42 @@ def solve(database: Database, claim: Claim, on_progress: Listener) -> None:
         with database.writing() as connection:
             claim.fail(connection, cause)
 
-    def store(result: clearing.Result) -> None:
+    def store(result: Result) -> None:
         summary = result.model_dump_json(include=set(ResultSummary.model_fields))
-        rows, versions = rows_of(claim.clearing, result), _versions()
+        stored = StoredResult.of(summary, _versions(), rows_of(claim.clearing, result))
         with database.writing() as connection:
-            if claim.finish(connection, summary, versions):
-                insert_many(connection, result_rows, rows)
+            claim.publish(connection, stored)
 
-    market = clearing.Market.model_validate_json(_patiently(read))
+    def store_or_explain(result: Result) -> None:
+        try:
+            store(result)
+        except OUTAGES as error:
+            if (outage := Outage.of(error)) not in (Outage.DISK_FULL, Outage.DISK_FAILED):
+                raise
+            # If not even this fits, the result is kept until there is room.
+            fail(f"the result could not be stored: {outage.value}")
+
     try:
-        result = clearing.clear(market, on_progress=on_progress)
-    except clearing.ClearingError as error:
+        result = verified_result(_patiently(read), on_progress)
+    except ClearingError as error:
+        if is_out_of_memory(error):
+            raise
         _patiently(partial(fail, str(error)))
     else:
-        _patiently(partial(store, result))
+        _patiently(partial(store_or_explain, result))
 
 
 def _patiently(step: Callable[[], T]) -> T:
     """Wait out an outage rather than lose the work. The runner's deadline bounds the wait."""
+    reported = None
     while True:
-        with suppress(*OUTAGES):
+        try:
             return step()
-        time.sleep(1)
+        except OUTAGES as error:
+            if reported is not (outage := Outage.of(error)):
+                log.error("solver waits", cause=outage.value)
+            reported = outage
+        time.sleep(_RETRY_S)
 
 
 def _versions() -> dict[str, str]:

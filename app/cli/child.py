@@ -13,6 +13,7 @@ from multiprocessing.connection import Connection
 from typing import TypeVar, cast
 
 from app.cli.failures import CommandError
+from app.memory import OUT_OF_MEMORY, KernelKills, is_out_of_memory
 from app.processes import become_solver
 
 T = TypeVar("T")
@@ -30,6 +31,7 @@ def run_in_child(work: Callable[[Report], T], report: Report) -> T:
     )
     receiver, sender = context.Pipe(duplex=False)
     child = context.Process(target=_serve, args=(work, sender, os.getpid()))
+    kernel_kills = KernelKills()
     child.start()
     try:
         sender.close()
@@ -38,6 +40,8 @@ def run_in_child(work: Callable[[Report], T], report: Report) -> T:
     except EOFError:
         child.join()
         cause = f"the clearing stopped with exit code {child.exitcode} and no result"
+        if kernel_kills.explain(child.exitcode):
+            cause = OUT_OF_MEMORY
         raise CommandError(cause, exit_code=1) from None
     finally:
         child.kill()
@@ -52,5 +56,13 @@ def _serve(work: Callable[[Report], object], sender: Connection, parent_id: int)
     gc.set_threshold(100_000)  # A book is many objects and little garbage.
     try:
         sender.send(("result", work(lambda *progress: sender.send(("progress", progress)))))
-    except CommandError as error:
-        sender.send(("failure", (str(error), error.exit_code)))
+    except Exception as error:
+        if is_out_of_memory(error):
+            failure = OUT_OF_MEMORY, 1
+        elif isinstance(error, CommandError):
+            failure = str(error), error.exit_code
+        else:
+            raise
+    else:
+        return
+    sender.send(("failure", failure))  # Here, where the error no longer holds the work's memory.

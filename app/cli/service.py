@@ -54,7 +54,11 @@ def demo(
 
 @commands.command()
 @reporting_failures()
-def worker() -> None:
+def worker(
+    health_file: Annotated[
+        Path | None, typer.Option(help="A file to touch every 2 s while the worker is well.")
+    ] = None,
+) -> None:
     """Run clearings that the broker hands out."""
     from app.cli.starting import migrated, read_settings, require_celery
     from app.logs import start_logging
@@ -66,7 +70,7 @@ def worker() -> None:
     from app.clearings.worker import work
 
     start_logging()
-    work(migrated(settings), settings)
+    work(migrated(settings), settings, health_file)
 
 
 @commands.command()

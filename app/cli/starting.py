@@ -13,6 +13,7 @@ from app.files.validation import message_of
 from app.settings import Settings
 from app.store.database import Database, DatabaseError
 from app.store.migrate import migrate
+from app.store.outages import Outage
 
 
 def read_settings() -> Settings:
@@ -42,6 +43,8 @@ def reporting_database_errors() -> Iterator[None]:
         raise CommandError(f"the database: {error}") from None
     except DBAPIError as error:
         cause = str(error.orig).partition("\n")[0]
+        if Outage.of(error) in (Outage.DISK_FULL, Outage.DISK_FAILED):
+            raise CommandError(f"{Outage.of(error).value}: {cause}", exit_code=1) from None
         raise CommandError(f"cannot use FREQCLEAR_DATABASE_URL: {cause}", exit_code=1) from None
 
 

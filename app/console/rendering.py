@@ -1,5 +1,6 @@
 """Pages and redirects."""
 
+from functools import cache
 from http import HTTPStatus
 from urllib.parse import urlencode
 
@@ -11,6 +12,7 @@ from app.access.callers import ANONYMOUS
 from app.console import formats, sessions
 from app.console.visits import COOKIE
 from app.problems import Problem
+from app.web.prefix import own_path, prefix_of
 
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
@@ -33,15 +35,23 @@ def link(path: str, /, **query: object) -> str:
     return f"{path}?{urlencode(given)}" if given else path
 
 
-_templates = jinja2.Environment(
-    loader=jinja2.PackageLoader("app.console"),
-    autoescape=True,
-    undefined=jinja2.StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-)
-_templates.filters |= formats.FILTERS
-_templates.globals |= {"link": link, "span": formats.span, "speed": formats.speed}
+@cache
+def _templates(prefix: str) -> jinja2.Environment:
+    """Templates make every URL with `link`, which adds the service's path prefix."""
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("app.console"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= formats.FILTERS
+    templates.globals |= {
+        "link": lambda path, /, **query: prefix + link(path, **query),
+        "span": formats.span,
+        "speed": formats.speed,
+    }
+    return templates
 
 
 def page(request: Request, name: str, status: int = 200, /, **values: object) -> Response:
@@ -50,9 +60,9 @@ def page(request: Request, name: str, status: int = 200, /, **values: object) ->
         "csrf": sessions.csrf_token(request.cookies.get(COOKIE, "")),
         "done": _DONE.get(request.query_params.get("done", "")),
         "query": dict(request.query_params),
-        "path": request.url.path,
+        "path": own_path(request),
     }
-    html = _templates.get_template(f"{name}.html").render(shared | values)
+    html = _templates(prefix_of(request)).get_template(f"{name}.html").render(shared | values)
     return HTMLResponse(html, status, _HEADERS)
 
 
@@ -62,7 +72,7 @@ def see(path: str, /, **query: object) -> Response:
 
 def error_page(request: Request, problem: Problem) -> Response:
     if problem.code == "unauthenticated":
-        here = link(request.url.path, **request.query_params) if request.method == "GET" else None
+        here = link(own_path(request), **request.query_params) if request.method == "GET" else None
         return see("/sign-in", next=here)
     title, request_id = HTTPStatus(problem.status).phrase, request.state.request_id
     response = page(request, "error", problem.status, title=title, problem=problem, id=request_id)

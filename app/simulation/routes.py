@@ -1,15 +1,20 @@
 """Routes for the simulator."""
 
-from typing import Annotated, Any
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, Any, TypeVar
 
 from fastapi import APIRouter, Query, Response
+from fastapi.concurrency import run_in_threadpool
+from pydantic import BaseModel
 
 from app.auctions import gate
 from app.files.validation import validating
 from app.results.views import ResultView
+from app.simulation import jobs
 from app.simulation.curve import Curve, public_curve
-from app.simulation.output import MEDIA_TYPES, Format, render
-from app.web.bodies import Body
+from app.simulation.output import MEDIA_TYPES, Format
+from app.web.bodies import received
 from app.web.calls import Anyone, Call, InTurn, Keyed, Operator
 from app.web.openapi import takes
 from app.web.replies import reply
@@ -21,15 +26,12 @@ from clearing.simulation import (
     RampSearch,
     Scenario,
     Simulation,
-    fastest_ramp,
     period_scenario,
-    simulate,
 )
 
-routes = APIRouter(prefix="/v1", tags=["simulator"])
+M = TypeVar("M", bound=BaseModel)
 
-# Some seconds of one core. The command line allows ten times as much.
-MAX_WORK = 500_000
+routes = APIRouter(prefix="/v1", tags=["simulator"])
 
 _TRACE: dict[str, Any] = {
     "response_model": Simulation,
@@ -51,21 +53,20 @@ class PeriodScenario(Document):
 
 
 @routes.post("/simulations", **_TRACE, openapi_extra=takes(Scenario))
-def simulate_scenario(call: Keyed, body: Body, _: InTurn, form: Wanted = "json") -> Response:
+async def simulate_scenario(call: Keyed, form: Wanted = "json") -> Response:
     """Frequency after a loss, for a portfolio given by hand. Nothing is stored."""
-    return _trace(body.document(Scenario), form)
+    return await _trace(call, await _document(call, Scenario), form)
 
 
 @routes.post("/auctions/{auction}/simulations", **_TRACE, openapi_extra=takes(PeriodScenario))
-def simulate_period(
-    call: Operator, auction: Name, body: Body, _: InTurn, form: Wanted = "json"
-) -> Response:
+async def simulate_period(call: Operator, auction: Name, form: Wanted = "json") -> Response:
     """The same for a cleared period, with an ideal ramp for each shape of awarded response."""
-    wanted = body.document(PeriodScenario)
+    wanted = await _document(call, PeriodScenario)
     changes = wanted.model_dump(exclude={"period"}, exclude_none=True)
+    security, grid = await run_in_threadpool(_cleared, call, auction, wanted.period)
     with validating(changes):
-        scenario = period_scenario(*_cleared(call, auction, wanted.period), **changes)
-    return _trace(scenario, form)
+        scenario = period_scenario(security, grid, **changes)
+    return await _trace(call, scenario, form)
 
 
 @routes.get("/auctions/{auction}/frequency", response_model=Curve)
@@ -75,9 +76,9 @@ def get_frequency(call: Anyone, auction: Name, period: Name, _: InTurn) -> Respo
 
 
 @routes.post("/fastest-ramp", response_model=HonestRamp, openapi_extra=takes(RampSearch))
-def find_fastest_ramp(call: Keyed, body: Body, _: InTurn) -> Response:
+async def find_fastest_ramp(call: Keyed) -> Response:
     """The fastest ramp that a droop controller may honestly offer."""
-    return reply(fastest_ramp(body.document(RampSearch), max_work=MAX_WORK))
+    return reply(await _in_turn(call, partial(jobs.ramp, await _document(call, RampSearch))))
 
 
 def _cleared(call: Call, auction_id: str, period: str) -> tuple[Security, Grid]:
@@ -86,6 +87,17 @@ def _cleared(call: Call, auction_id: str, period: str) -> tuple[Security, Grid]:
         return result.security_for_curve(period), gate.find(connection, auction_id).terms.grid
 
 
-def _trace(scenario: Scenario, form: Format) -> Response:
-    content = render(simulate(scenario, max_work=MAX_WORK), form)
+async def _document(call: Call, model: type[M]) -> M:
+    """Read before the wait for a turn to simulate, so that no upload waits for that too."""
+    async with received(call.request) as body:
+        return await run_in_threadpool(body.document, model)
+
+
+async def _trace(call: Call, scenario: Scenario, form: Format) -> Response:
+    content = await _in_turn(call, partial(jobs.trace, scenario, form))
     return Response(content, media_type=MEDIA_TYPES[form])
+
+
+async def _in_turn(call: Call, job: Callable[[], bytes]) -> bytes:
+    async with call.service.simulations.turn(call.request.state.identity):
+        return await jobs.run(job)

@@ -5,6 +5,7 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from app.store.database import Database, DatabaseError
+from app.store.outages import Outage
 from app.store.schema import auctions
 
 
@@ -20,6 +21,8 @@ def back_up(database: Database, file: Path) -> None:
             raise DatabaseError(f"cannot create {file}: {error.strerror}") from None
         try:
             connection.exec_driver_sql("VACUUM INTO ?", (str(file),))
-        except BaseException:
+        except BaseException as error:
             file.unlink()  # Half a copy must not pass for a back-up.
+            if Outage.of(error) is Outage.DISK_FULL:
+                raise DatabaseError(f"cannot write {file}: its disk is full") from None
             raise

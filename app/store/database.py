@@ -1,11 +1,8 @@
 """Connections and transactions, alike on SQLite and PostgreSQL."""
 
 import secrets
-import sqlite3
-import threading
-import time
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from datetime import UTC, datetime
 from itertools import islice
 from pathlib import Path
@@ -15,9 +12,8 @@ import sqlalchemy as sa
 from sqlalchemy import exc
 from sqlalchemy.dialects import postgresql, sqlite
 
-LOCK_TIMEOUT_S = 30
-# Errors that say nothing of the request: it may work later.
-OUTAGES = (exc.OperationalError, exc.InterfaceError, exc.TimeoutError)
+from app.store.postgresql import Postgresql
+from app.store.sqlite import Sqlite
 
 _BATCH_ROWS = 5_000
 
@@ -38,28 +34,15 @@ class Database:
     def __init__(self, url: str) -> None:
         self.url = _checked(url)
         self.is_sqlite = self.url.drivername == "sqlite"
-        self.engine = _sqlite_engine(self.url) if self.is_sqlite else _postgresql_engine(self.url)
-        self._writer = threading.Lock()
+        self._backend = Sqlite(self.url) if self.is_sqlite else Postgresql(self.url)
+        self.engine = self._backend.engine
 
     def reading(self) -> sa.Connection:
-        return self.engine.connect()
+        return self._backend.reading()
 
-    @contextmanager
-    def writing(self) -> Iterator[sa.Connection]:
+    def writing(self) -> AbstractContextManager[sa.Connection]:
         """One transaction. On SQLite it is the only writer from its start."""
-        if not self.is_sqlite:
-            with self.engine.begin() as connection:
-                yield connection
-            return
-        # SQLite's own wait is a poll with long sleeps, so this process's writers queue here.
-        if not self._writer.acquire(timeout=LOCK_TIMEOUT_S):
-            raise exc.TimeoutError("the database is busy")
-        try:
-            with self.engine.begin() as connection:
-                connection.exec_driver_sql("BEGIN IMMEDIATE")
-                yield connection
-        finally:
-            self._writer.release()
+        return self._backend.writing()
 
 
 def insert_many(connection: sa.Connection, table: sa.Table, rows: Iterable[dict[str, Any]]) -> None:
@@ -89,42 +72,3 @@ def _checked(text: str) -> sa.URL:
     if url.database in (None, "", ":memory:"):
         raise DatabaseError("SQLite needs a file, as clearings run in other processes")
     return url.set(drivername="sqlite", database=str(Path(url.database).absolute()))
-
-
-def _postgresql_engine(url: sa.URL) -> sa.Engine:
-    # A machine that vanishes must not keep its locks, or leave its peers waiting.
-    limits = f"-c lock_timeout={LOCK_TIMEOUT_S}s -c idle_in_transaction_session_timeout=120s"
-    defaults = {"connect_timeout": "3", "tcp_user_timeout": "15000", "options": limits}
-    return sa.create_engine(
-        url.set(query=defaults | dict(url.query)),
-        hide_parameters=True,
-        pool_pre_ping=True,
-        pool_size=10,
-        max_overflow=10,
-    )
-
-
-def _sqlite_engine(url: sa.URL) -> sa.Engine:
-    with suppress(OSError):  # The connection reports it.
-        Path(str(url.database)).touch(mode=0o600, exist_ok=False)
-    engine = sa.create_engine(
-        url,
-        hide_parameters=True,
-        pool_size=20,
-        max_overflow=-1,
-        connect_args={"isolation_level": None, "timeout": LOCK_TIMEOUT_S},
-    )
-    sa.event.listen(engine, "connect", _set_up_sqlite)
-    return engine
-
-
-def _set_up_sqlite(connection: sqlite3.Connection, _record: object) -> None:
-    connection.execute("PRAGMA foreign_keys = ON")
-    connection.execute("PRAGMA synchronous = FULL")  # A commit must survive a power cut.
-    # The first switch to WAL does not wait for a lock, and two processes may start together.
-    for _ in range(50):
-        with suppress(sqlite3.OperationalError):
-            connection.execute("PRAGMA journal_mode = WAL")
-            return
-        time.sleep(0.02)
-    connection.execute("PRAGMA journal_mode = WAL")

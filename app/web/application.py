@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from functools import cache, partial
+from functools import cache
 from importlib.metadata import version
 
 from fastapi import FastAPI
@@ -24,6 +24,7 @@ from app.web.errors import handle_errors
 from app.web.metrics import Metrics
 from app.web.middleware import Observer
 from app.web.openapi import describe
+from app.web.prefix import UnderPrefix
 
 _DESCRIPTION = """\
 One auction for inertia, frequency response of any speed, and a smaller largest loss.
@@ -36,9 +37,9 @@ The operator starts a clearing. Then anyone may read the prices, and each provid
 def create_app(service: Service) -> FastAPI:
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        service.dispatcher.start()
+        service.start()
         yield
-        await run_in_threadpool(service.dispatcher.stop)
+        await run_in_threadpool(service.stop)
 
     app = FastAPIOffline(
         title="freqclear",
@@ -55,5 +56,8 @@ def create_app(service: Service) -> FastAPI:
     mount_console(app)
     handle_errors(app, error_page)
     app.add_middleware(Observer, metrics=app.state.metrics)
-    app.openapi = cache(partial(describe, app))  # type: ignore[method-assign]
+    prefix = service.settings.path_prefix
+    app.add_middleware(UnderPrefix, prefix=prefix, router=app.router)
+    servers = {"servers": [{"url": prefix}]} if prefix else {}
+    app.openapi = cache(lambda: describe(app) | servers)  # type: ignore[method-assign]
     return app

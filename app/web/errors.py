@@ -1,5 +1,6 @@
 """Every refusal and failure as one `Problem`, and that as an RFC 9457 document."""
 
+import errno
 from collections.abc import Callable
 from dataclasses import asdict
 from http import HTTPStatus
@@ -14,14 +15,15 @@ from app.files.errors import FileError, FileProblem, OverLimitError
 from app.files.validation import message_of, path_of
 from app.logs import log
 from app.problems import Problem
-from app.store.database import OUTAGES
+from app.store.outages import OUTAGES, Outage
+from app.web.prefix import own_path
 from clearing.simulation import SimulationError
 
 MEDIA_TYPE = "application/problem+json"
 
 _EXPECTED = (
     *(Problem, FileError, SimulationError, RequestValidationError, HTTPException),
-    *(ClientDisconnect, MemoryError, *OUTAGES),
+    *(ClientDisconnect, MemoryError, OSError, *OUTAGES),
 )
 _CODES = {404: "not-found", 405: "wrong-method"}
 
@@ -57,7 +59,7 @@ def handle_errors(app: FastAPI, as_page: Callable[[Request, Problem], Response])
     async def handle(request: Request, error: Exception) -> Response:
         problem = problem_of(error)
         is_browser = "text/html" in request.headers.get("accept", "")
-        is_page = is_browser and not request.url.path.startswith("/v1/")
+        is_page = is_browser and not own_path(request).startswith("/v1/")
         return (as_page if is_page else as_document)(request, problem)
 
     for kind in _EXPECTED:
@@ -98,7 +100,17 @@ def problem_of(error: Exception) -> Problem:
             )
         case ClientDisconnect():
             return Problem("invalid", "the body ended early")
-    lacking = "memory" if isinstance(error, MemoryError) else "its database"
-    log.error("unavailable", lacking=lacking, exception=type(error).__name__)
-    detail = f"the service lacks {lacking} for now; retry, with the same Idempotency-Key"
+    cause = _lack(error)
+    log.error("unavailable", cause=cause, exception=type(error).__name__)
+    detail = f"{cause}; retry later, with the same Idempotency-Key"
     return Problem("unavailable", detail, headers={"Retry-After": "2"})
+
+
+def _lack(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "the service ran out of memory"
+    if isinstance(error, OSError):
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise error
+        return "the service's disk for temporary files is full"
+    return Outage.of(error).value

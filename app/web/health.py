@@ -1,12 +1,11 @@
 """Routes for whoever watches the service. No key, and no rate limit."""
 
-import sqlalchemy as sa
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_LATEST
 from pydantic import BaseModel
 
-from app.store.schema import operator_keys
+from app.store.readiness import require_ready
 from app.web.calls import service_of
 
 routes = APIRouter(tags=["health"])
@@ -24,9 +23,8 @@ async def check_health() -> Health:
 
 @routes.get("/readyz")
 def check_readiness(request: Request) -> Health:
-    """The database answers too. The broker is not needed to take offers, so it does not count."""
-    with service_of(request).database.reading() as connection:
-        connection.execute(sa.select(operator_keys.c.number)).all()
+    """The database answers too, and is not read-only. Taking offers needs no broker."""
+    require_ready(service_of(request).database)
     return Health(status="ok")
 
 

@@ -12,7 +12,8 @@ from prometheus_client import (
     generate_latest,
 )
 
-from app.store.database import OUTAGES, Database, now
+from app.store.database import Database, now
+from app.store.outages import OUTAGES
 from app.store.schema import clearings
 
 _STATES = "queued", "running", "done", "failed"

@@ -7,6 +7,7 @@ import uvicorn
 
 from app.service import Service
 from app.web.application import create_app
+from app.web.arrivals import HttpProtocol
 
 GRACE_S = 10
 
@@ -23,6 +24,7 @@ class Server(uvicorn.Server):
             log_config=None,
             access_log=False,
             server_header=False,
+            http=HttpProtocol,
             ws="none",
             timeout_graceful_shutdown=GRACE_S,
         )

@@ -5,15 +5,23 @@ from playwright.sync_api import expect, sync_playwright
 
 from tests.harness.clients import Client
 from tests.harness.processes import Api
-from tests.harness.servers import program
+from tests.harness.servers import nginx, program
 
 expect.set_options(timeout=30_000)
+
+PREFIX = "/markets/frequency"
+_URLS = """() => ["href", "src", "action", "data-source"].flatMap(name =>
+    [...document.querySelectorAll(`[${name}^="/"]`)].map(each => each.getAttribute(name)))"""
 
 
 @pytest.fixture(scope="module")
 def operator(tmp_path_factory):
-    with Api(tmp_path_factory.mktemp("console")) as api:
-        yield Client(api.ready().url)
+    """Behind a proxy and under a prefix, where a link that forgets the prefix leads nowhere."""
+    with (
+        Api(tmp_path_factory.mktemp("console"), path_prefix=PREFIX) as api,
+        nginx(api.ready().url, PREFIX) as url,
+    ):
+        yield Client(url)
 
 
 @pytest.fixture(scope="module")
@@ -25,15 +33,20 @@ def browser():
 
 @pytest.fixture
 def page(browser, operator):
-    """A script error, or anything that the content security policy blocks, fails the test."""
+    """A script error, or a request that is blocked or leaves the prefix, fails the test."""
     faults = []
 
     def hear(line):
         if line.type == "error" and "status of 4" not in line.text:
             faults.append(line.text)
 
-    with browser.new_context(base_url=operator.url) as context:
+    def check_address(request):
+        if request.url.startswith("http") and not request.url.startswith(f"{operator.url}/"):
+            faults.append(request.url)
+
+    with browser.new_context(base_url=f"{operator.url}/") as context:
         page = context.new_page()
+        page.on("request", check_address)
         page.on("pageerror", faults.append)
         page.on("console", hear)
         page.on("dialog", lambda d: d.accept() if d.type == "confirm" else faults.append(d.message))
@@ -43,9 +56,10 @@ def page(browser, operator):
 
 @pytest.fixture
 def look(page):
-    """Checks that a page fits a phone. With SCREENSHOTS set to a folder, saves it there too."""
+    """Checks a page's links, and that it fits a phone. Saves it in the folder SCREENSHOTS too."""
 
     def look_at(name):
+        assert [url for url in page.evaluate(_URLS) if not url.startswith(f"{PREFIX}/")] == []
         for label, width in (("phone", 375), ("desktop", 1280)):
             page.set_viewport_size({"width": width, "height": 800})
             page.evaluate("() => Object.values(window.Chart?.instances ?? {}).map(c => c.resize())")

@@ -12,7 +12,7 @@ HOSTILE = "</script><img src=x onerror=alert(1)>\"'{{7*7}}"
 
 
 def sign_in(page, key):
-    page.goto("/sign-in")
+    page.goto("sign-in")
     page.get_by_label("Your key").fill(key)
     page.keyboard.press("Enter")
     expect(page.get_by_role("button", name="Sign out")).to_be_visible()
@@ -40,7 +40,7 @@ def charts(page):
 
 
 def test_the_operator_runs_an_auction(page, look, operator):
-    page.goto("/providers")
+    page.goto("providers")
     look("sign-in")
     sign_in(page, operator.key)
     look("home-empty")
@@ -147,7 +147,7 @@ def test_the_public_sees_prices_and_curves_but_no_offer(page, look, operator):
     document = case("energy/dispatch")
     auction = operator.auction(document)
     operator.clear(auction)
-    page.goto(auction.removeprefix("/v1"))
+    page.goto(auction.removeprefix("/v1/"))
     shows(page, "Energy price")
     look("overview")
     seen = page.content()
@@ -160,9 +160,9 @@ def test_the_public_sees_prices_and_curves_but_no_offer(page, look, operator):
     assert [x for x in document["offers"] if x["provider"] in seen + page.content()] == []
 
     for private in ("offers", "awards", "run", "settlement"):
-        page.goto(f"{auction.removeprefix('/v1')}/{private}")
+        page.goto(f"{auction.removeprefix('/v1/')}/{private}")
         expect(page.get_by_label("Your key")).to_be_visible()
-    page.goto("/auctions/none")
+    page.goto("auctions/none")
     shows(page, "There is no auction 'none'")
     look("error")
 
@@ -173,7 +173,7 @@ def test_users_text_stays_text(page, operator):
     labels = {"name": HOSTILE, "currency": HOSTILE, "products": {HOSTILE: {"delivery_time_s": 1}}}
     operator.clear(auction := operator.auction(document, **labels))
     sign_in(page, operator.key)
-    page.goto(auction.removeprefix("/v1"))
+    page.goto(auction.removeprefix("/v1/"))
     assert list(charts(page)[0]) == [HOSTILE]
     for link in (HOSTILE, "Offers", HOSTILE, "Awards", "Settlement", HOSTILE, "Run"):
         click(page, link)
@@ -182,18 +182,39 @@ def test_users_text_stays_text(page, operator):
 
 
 def test_a_session_is_guarded(page, operator):
-    provider, auction = operator.provider(), operator.auction().removeprefix("/v1")
+    provider, auction = operator.provider(), operator.auction().removeprefix("/v1/")
     sign_in(page, provider.key)
     (cookie,) = page.context.cookies()
     assert (cookie["httpOnly"], cookie["sameSite"]) == (True, "Lax")
+    assert operator.url.endswith(cookie["path"])
     assert provider.key not in cookie["value"]
-    assert "default-src 'none'" in page.goto("/").headers["content-security-policy"]
+    assert "default-src 'none'" in page.goto(".").headers["content-security-policy"]
 
     fields = {"id": "x", "price": 1, "max_mw": 1, "delivery_time_s": 1, "csrf": "guess"}
     assert page.request.post(f"{auction}/offers/new", form=fields).status == 403
-    assert page.request.get(f"/v1{auction}/offers").status == 401
-    assert provider.ids(f"/v1{auction}") == []
+    assert page.request.get(f"v1/{auction}/offers").status == 401
+    assert provider.ids(f"/v1/{auction}") == []
     assert page.goto(f"{auction}/run").status == 403
     operator.delete(f"/v1/providers/{provider.name}/key")
     page.goto(f"{auction}/offers")
     expect(page.get_by_label("Your key")).to_be_visible()
+
+
+def test_signing_in_leads_back_and_signing_out_forgets(page, operator):
+    page.goto("providers")
+    page.get_by_label("Your key").fill(operator.key)
+    page.keyboard.press("Enter")
+    expect(page).to_have_url(f"{operator.url}/providers")
+    click(page, "Sign out")
+    expect(page).to_have_url(f"{operator.url}/")
+    assert page.context.cookies() == []
+
+
+def test_the_docs_page_calls_the_api(page, operator):
+    page.goto(".")
+    click(page, "API")
+    page.get_by_text("/readyz").first.click()
+    page.get_by_role("button", name="Try it out").click()
+    with page.expect_response(f"{operator.url}/readyz") as called:
+        page.get_by_role("button", name="Execute").click()
+    assert called.value.json() == {"status": "ok"}

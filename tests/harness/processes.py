@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -19,6 +20,12 @@ OPERATOR_KEY = "operator-key-for-tests"
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return probe.getsockname()[1]
+
+
+def listens(port):
+    with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+        return True
+    return False
 
 
 def until(condition, what, timeout_s=90):
@@ -69,7 +76,8 @@ class Process:
 
     def solvers(self):
         with suppress(psutil.Error):
-            return list(filter(is_running, psutil.Process(self.popen.pid).children()))
+            children = filter(is_running, psutil.Process(self.popen.pid).children())
+            return [each for each in children if "app.clearings.solver" in each.cmdline()]
         return []
 
     def events(self):
@@ -79,6 +87,12 @@ class Process:
     def kill(self):
         self.popen.kill()
         self.popen.wait()
+
+    def freeze(self):
+        self.popen.send_signal(signal.SIGSTOP)
+
+    def thaw(self):
+        self.popen.send_signal(signal.SIGCONT)
 
     def stop(self):
         self.popen.terminate()

@@ -172,6 +172,8 @@ def test_a_back_up_of_a_running_service_restores_whole(api, operator, database_k
     else:
         dump = subprocess.check_output([program("pg_dump"), "--format=custom", live])
         subprocess.run([program("pg_restore"), "--dbname", database_url], input=dump, check=True)
+    with Database(database_url).writing() as connection:  # Or it would wait for the original.
+        connection.exec_driver_sql("DELETE FROM api_processes")
     with Api(api.folder, database_url=database_url) as restored:
         url = restored.ready().url
         assert Client(url, provider.key).items(f"{auction}/offers") == provider.items(

@@ -46,8 +46,12 @@ def act(call: Operator, auction_id: Name, action: Action, post: Posted) -> Respo
         form = _forms(gate.find(connection, auction_id))[action].fill(post.fields)
     notices: list[str] = []
     with form.catching():
-        with call.service.database.writing() as connection:
-            clearing_id = _do(connection, call, auction_id, action, form, post, notices.append)
+        clearing_id: str | None
+        if action == "clear":
+            clearing_id = _clear(call, auction_id, form)
+        else:
+            with call.service.database.writing() as connection:
+                clearing_id = _do(connection, call, auction_id, action, form, post, notices.append)
         if notices:  # A redirect's link holds no words, so the page itself is the reply.
             return _page(call, auction_id, notices=notices)
         if clearing_id is None:
@@ -55,6 +59,13 @@ def act(call: Operator, auction_id: Name, action: Action, post: Posted) -> Respo
         call.service.dispatcher.wake()
         return see(f"/clearings/{clearing_id}")
     return _page(call, auction_id, {action: form})
+
+
+def _clear(call: Call, auction_id: str, form: Form) -> str:
+    """In no transaction, as it waits for the requests that were on time."""
+    service, typed = call.service, form.read()
+    limit_s = validate(Rules, typed).time_limit_s if typed else None
+    return requests.clear(service.database, service.roll_call, call.caller, auction_id, limit_s).id
 
 
 def _do(
@@ -68,9 +79,6 @@ def _do(
 ) -> str | None:
     """Gives the id of the clearing that it starts, if it starts one."""
     caller, settings, typed = call.caller, call.settings, form.read()
-    if action == "clear":
-        limit_s = validate(Rules, typed).time_limit_s if typed else None
-        return requests.start(connection, caller, auction_id, limit_s).id
     if action == "what-if":
         whole = {name: typed.pop(name) for name in ("grid", "pricing") if name in typed}
         what_if = validate(WhatIf, whole | {"periods": [typed]})

@@ -8,6 +8,7 @@ from fastapi import APIRouter, Query, Request, Response
 from app.console import sessions
 from app.console.rendering import page, see
 from app.console.visits import COOKIE, Anyone, Posted
+from app.web.prefix import prefix_of
 
 routes = APIRouter()
 
@@ -39,11 +40,17 @@ def sign_out(call: Anyone, _: Posted) -> Response:
     with call.service.database.writing() as connection:
         sessions.end(connection, call.request.cookies[COOKIE])
     response = see("/")
-    response.delete_cookie(COOKIE, httponly=True)
+    response.delete_cookie(COOKIE, path=_cookie_path(call.request), httponly=True)
     return response
 
 
 def _with_cookie(request: Request, response: Response, token: str) -> Response:
     is_https = request.url.scheme == "https"
-    response.set_cookie(COOKIE, token, httponly=True, samesite="lax", secure=is_https)
+    path = _cookie_path(request)
+    response.set_cookie(COOKIE, token, path=path, httponly=True, samesite="lax", secure=is_https)
     return response
+
+
+def _cookie_path(request: Request) -> str:
+    """So that the browser does not send it to the host's other services."""
+    return prefix_of(request) or "/"
