@@ -6,7 +6,7 @@ page reads as other words, is shown to the user.
 """
 
 import re
-from collections.abc import Iterator
+from itertools import islice
 
 from app.files.errors import FileError, quoted
 from app.files.notices import Notify, listed
@@ -19,6 +19,7 @@ _SYMBOL = "[^\\x00-\\x7f\\xa0À-ÖØ-öø-ÿŒœ]"
 _NOT_WESTERN = re.compile(
     "|".join(
         (
+            # Letters and signs that Western names almost never have.
             "[\ufffdÐÝÞðýþŸŠŽšžƒ†‡ˆ˜¤¦¨¬¯¶¸]",  # noqa: RUF001
             # Cyrillic, Greek, Chinese and Korean have no ASCII letters between their own.
             "[¡-ÿ]{3}|(?<![A-Za-z])[À-ÿ]{2}(?![A-Za-z])",
@@ -27,25 +28,21 @@ _NOT_WESTERN = re.compile(
             "[£¥¹³¼¾¿ªºŒ][a-zÀ-ÿ]|[a-zÀ-ÿ][¥¹³¼¾¿ªº]",
             # Damaged UTF-8.
             "[ÂÃÄÅ][€-™¡-¿]|â[€‚]",  # noqa: RUF001
-            # A Japanese character starts with a byte that is punctuation in Windows-1252.
+            # A Japanese character starts with a byte that is punctuation in Windows-1252. It shows
+            # as two signs in a row, a sign that starts a word, or a quotation that never closes.
             f"{_SYMBOL}{{2}}(?<![€£…][”’»])(?<![“‘«–][€£])|[‚‰‹›•™…][A-Za-zÀ-ÿ]",  # noqa: RUF001
             "(?<![A-Za-zÀ-ÿ0-9])[’”–—][A-Za-zÀ-ÿ]|[“‘„][^”’“‘\n]{0,60}(?=[\n\t;]|\\Z)",  # noqa: RUF001
         )
     )
 )
 # One word keeps to the accents of one language.
-_ALPHABETS = [
-    set(letters)
-    for letters in (
-        "àâæçéèêëîïôœùûüÿ",
-        "äöüßé",
-        "áéíóúñüïçàèò",
-        "áâãàçéêíóôõú",
-        "æøåé",
-        "åäöé",
-        "ì",
-    )
-]
+_ALPHABETS = {
+    "French": set("àâæçéèêëîïôœùûüÿ"),
+    "German and Swedish": set("åäöüßé"),
+    "Spanish, Catalan and Italian": set("áéíóúñüïçàèìòù"),
+    "Portuguese": set("áâãàçéêíóôõú"),
+    "Danish and Norwegian": set("æøåé"),
+}
 # The code pages of central and northern Europe have these letters in the same places.
 _SAFE_LETTERS = set("éóäöüß")
 _HIGH = re.compile("[^\\x00-\\x7f\\xa0]")
@@ -63,7 +60,8 @@ def decode_western(data: bytes, notify: Notify) -> str:
     if doubt := _NOT_WESTERN.search(text):
         raise _refusal(text, doubt.start())
     uncertain: dict[str, None] = {}
-    for position, cell in _cells_past_ascii(text):
+    for position in _sample_positions(text):
+        cell = _cell_at(text, position)
         if not all(map(_is_one_language, _WORD.findall(cell))):
             raise _refusal(text, position)
         if not _is_certain(cell):
@@ -76,10 +74,10 @@ def decode_western(data: bytes, notify: Notify) -> str:
     return text
 
 
-def _cells_past_ascii(text: str) -> Iterator[tuple[int, str]]:
-    """Enough of them to show what the code page is, with their positions."""
-    for _, high in zip(range(_MOST_JUDGED), _HIGH.finditer(text), strict=False):
-        yield high.start(), _cell_at(text, high.start())
+def _sample_positions(text: str) -> list[int]:
+    """Of the first characters past ASCII, and of each later one that is new."""
+    early = {high.start() for high in islice(_HIGH.finditer(text), _MOST_JUDGED)}
+    return sorted(early.union(text.index(each) for each in set(text) if _HIGH.match(each)))
 
 
 def _cell_at(text: str, position: int) -> str:
@@ -89,7 +87,7 @@ def _cell_at(text: str, position: int) -> str:
 
 def _is_one_language(word: str) -> bool:
     accents = {letter for letter in word.lower() if "à" <= letter <= "œ"}
-    return any(accents <= alphabet for alphabet in _ALPHABETS)
+    return any(accents <= alphabet for alphabet in _ALPHABETS.values())
 
 
 def _is_certain(cell: str) -> bool:

@@ -96,7 +96,7 @@ class Readers:
 
     def _time_reader(self, column: Column) -> TimeReader:
         header = self._header(column)
-        order = self._options.date_order
+        order: str | None = self._options.date_order
         if order is None and (pattern := _DATE_PATTERN.search(header)):
             order = date_order(column.cells) or pattern.lastgroup
         order = order or date_order(column.cells, self._dates)

@@ -75,20 +75,26 @@ def read_spans(
     order then tells apart the two hours that read alike when the clocks go back.
     """
     folds = _folds(records) if in_sequence else {}
+    known: dict[tuple[object, ...], Span | None] = {}  # Many offers share a time.
     spans = {}
     for record in records:
-        stated = _stated(record.values.get("start"), record.values.get("end"))
-        if stated and needs_start and not stated.start:
-            stated = replace(stated, field="start", doubt=_START_NEEDED)
-        timed = stated and _in_utc(stated, folds.get(record.row), in_sequence)
-        numbered = _numbered(record, settlement)
-        if span := _agreed(timed, numbered) if timed and numbered else timed or numbered:
+        fold = folds.get(record.row)
+        cells = (fold, *[record.values.get(field.name) for field in TIME_FIELDS])
+        if cells not in known:
+            stated = _stated(record)
+            if stated and needs_start and not stated.start:
+                stated = replace(stated, field="start", doubt=_START_NEEDED)
+            timed = stated and _in_utc(stated, fold, in_sequence=in_sequence)
+            known[cells] = _agreed(timed, _numbered(record, settlement))
+        if span := known[cells]:
             spans[record.row] = span
     return spans
 
 
-def _stated(in_start: Interval | None, in_end: Interval | None) -> Span | None:
+def _stated(record: Record) -> Span | None:
     """The row's local times. Either column may hold a range."""
+    in_start: Interval | None = record.values.get("start")
+    in_end: Interval | None = record.values.get("end")
     if not (in_start and in_end):
         only = in_start or in_end
         return only and Span("start" if in_start else "end", only.start, only.end)
@@ -98,13 +104,15 @@ def _stated(in_start: Interval | None, in_end: Interval | None) -> Span | None:
     return span
 
 
-def _in_utc(local: Span, fold: int | None, in_sequence: bool) -> Span:
+def _in_utc(local: Span, fold: int | None, *, in_sequence: bool) -> Span:
+    """`fold` says which of a repeated hour's two the row is in, if that is known."""
     starts, ends = _readings(local.start, fold), _readings(local.end, None if local.start else fold)
     if in_sequence and local.start and local.end and len(starts) == 1:
         if fold is not None and local.end > local.start:
             # Both 02:00 - 03:00 rows last an hour, though the first ends when the clock says 02:00.
             ends = [starts[0] + (local.end - local.start)]
-        ends = [end for end in ends if end > starts[0]][:1] or ends
+        elif later := [end for end in ends if end > starts[0]]:
+            ends = [min(later)]
     for field, written, readings in (("start", local.start, starts), ("end", local.end, ends)):
         if written and len(readings) > 1:
             doubt = (
@@ -127,11 +135,7 @@ def _readings(local: dt.datetime | None, fold: int | None = None) -> list[dt.dat
 
 def _folds(records: Sequence[Record]) -> dict[int, int]:
     """Where two rows have the same repeated time, 0 for the earlier row and 1 for the later."""
-    stamps = {
-        record.row: stated.edges[0]
-        for record in records
-        if (stated := _stated(record.values.get("start"), record.values.get("end")))
-    }
+    stamps = {record.row: stated.edges[0] for record in records if (stated := _stated(record))}
     rows_at = defaultdict(list)
     for row, stamp in stamps.items():
         if stamp.timestamp() < stamp.replace(fold=1).timestamp():
@@ -154,7 +158,9 @@ def _numbered(record: Record, settlement: Settlement) -> Span | None:
     return None if number is None else Span("date", None, None, _GO_TOGETHER)
 
 
-def _agreed(timed: Span, numbered: Span) -> Span:
+def _agreed(timed: Span | None, numbered: Span | None) -> Span | None:
+    if not (timed and numbered):
+        return timed or numbered
     if timed.doubt or numbered.doubt:
         return timed if timed.doubt else numbered
     if timed.start in (None, numbered.start) and timed.end in (None, numbered.end):

@@ -25,9 +25,9 @@ _TIME = re.compile(
 )
 # A bare dash or slash splits a range only before a date: -01:00 is an offset, and 05/07 a date.
 _RANGE = re.compile(
-    r"(?P<start>.+?\d:\d\d.*?)"
+    r"(?P<start>[^:]+:\d\d.*?)"
     r"(?: (?:-|to|bis|/) | ?(?:\N{EN DASH}|\N{EM DASH}|\.\.|~) ?|[-/](?=\d{1,4}[-/.]\d))"
-    r"(?P<end>.*\d:\d\d.*)"
+    r"(?P<end>[^:]+:\d\d.*)"
 )
 _TIME_ALONE = re.compile(r"\d\d?:\d\d")
 _DAY_COUNT = re.compile(r"\d{5}([.,]\d+)?")

@@ -31,13 +31,14 @@ FACTORS = {
     "h": {unit: seconds / 3600 for unit, seconds in _SECONDS.items()},
 }
 
+_PHYSICAL_UNITS = {unit for units in FACTORS.values() for unit in units}
 _SHARES = {
     **dict.fromkeys(("%", "pct", "percent", "per cent", "percentage"), Fraction(1, 100)),
     **dict.fromkeys(("pu", "p.u.", "fraction", "share", "ratio", "0-1"), Fraction(1)),
 }
 _NO_UNIT = {"", "-", "*"}
 
-_DOLLARS = {"USD", "AUD", "CAD", "NZD", "SGD", "HKD", "MXN", "CLP"}
+_DOLLARS = {"USD", "AUD", "CAD", "NZD", "SGD", "HKD", "TWD", "MXN", "CLP", "COP", "ARS"}
 _SIGNS = {
     **{"£": {"GBP"}, "POUNDS": {"GBP"}, "€": {"EUR"}, "EURO": {"EUR"}, "EUROS": {"EUR"}},
     **{"$": _DOLLARS, "DOLLARS": _DOLLARS, "US$": {"USD"}, "A$": {"AUD"}, "AU$": {"AUD"}},
@@ -46,7 +47,8 @@ _SIGNS = {
     **{"KR": {"DKK", "NOK", "SEK", "ISK"}, "ZŁ": {"PLN"}, "KČ": {"CZK"}, "FT": {"HUF"}},
     **{"LEI": {"RON"}, "SFR": {"CHF"}},
 }
-_CURRENCIES = _SIGNS | {code: {code} for code in {"ZAR", "BGN"}.union(*_SIGNS.values())}
+_CODES = {"ZAR", "BGN", "RSD", "RUB", "THB", "MYR", "IDR", "PHP", "AED"}.union(*_SIGNS.values())
+_CURRENCIES = _SIGNS | {code: {code} for code in _CODES}
 # Hundredths and thousands of a currency. They are recognised, so as to be refused.
 _OTHER_MONEY = re.compile(
     r"GBp|(?i:pence|cents?|ct|¢|øre|öre|[km](eur|gbp|usd|[€£$])|[€£$]([km]|'?000s?))"
@@ -64,7 +66,7 @@ _MOST_UNIT_WORDS = 7
 
 
 def is_unit(text: str) -> bool:
-    if text.casefold() in ("%", "pct", "percent") or _is_physical(text):
+    if text.casefold() in ("%", "pct", "percent") or key(text) in _PHYSICAL_UNITS:
         return True
     money, basis = _split_price(text)
     if _PER_POWER.fullmatch(basis) and money in ("", "p", "c"):
@@ -73,10 +75,6 @@ def is_unit(text: str) -> bool:
     # In `EUR price`, the currency is a word of the name, and not a unit that ends it.
     has_basis = "/" in text or _PER.search(text) or _PER_POWER.fullmatch(basis)
     return is_money and bool(has_basis or not basis)
-
-
-def _is_physical(text: str) -> bool:
-    return any(key(text) in units for units in FACTORS.values())
 
 
 def _split_price(unit: str) -> tuple[str, str]:
@@ -141,7 +139,8 @@ class Measure:
 
     def check_currency(self, text: str) -> None:
         """Refuse a price whose text names another currency anywhere."""
-        market = _CURRENCIES.get(self.currency.upper())
+        label = key(self.currency).upper()
+        market = _CURRENCIES.get(self.currency.strip().upper()) or _CURRENCIES.get(label)
         if not (market and self.is_money):
             return
         for word in _WORD.findall(text):

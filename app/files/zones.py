@@ -42,17 +42,22 @@ _OFFSET = r"[-+\N{MINUS SIGN}] ?\d\d?(?::?\d\d)?"
 IN_CELL = rf"(?:(?:utc|gmt) ?)?{_OFFSET}|{_any_of(set(_HOURS)).lower()}"
 """A pattern for the zone after a time of day, in lower case."""
 
+# These count only at the end of a header.
 _ALSO_WORDS = {"EST", "WEST", "WET", "Z"}
 _NAMES = _any_of({*_HOURS, *_CLOCKS} - _ALSO_WORDS)
 _WORD_START = r"(?:(?<![A-Za-z])|(?<=[a-z])(?=[A-Z]))"
 _AREAS = "Africa|America|Asia|Atlantic|Australia|Etc|Europe|Indian|Pacific|US"
 # From the most exact to the least, as in `Start CET (UTC+1)`.
 _IN_HEADER = [
-    re.compile(rf"\b(?:{_AREAS})/[\w/+-]+", re.ASCII),
-    re.compile(rf"(?i:utc|gmt) ?{_OFFSET}(?!\d)|(?<=[(\[ ])[-+]\d\d:?\d\d(?=[)\]]|$)"),
-    re.compile(rf"{_WORD_START}(?i:{_NAMES})(?![a-z]|[A-Z](?![a-z]))|(?i:utc|gmt)(?![A-Za-z])"),
-    re.compile(rf"{_WORD_START}(?i:{_any_of(_ALSO_WORDS)})(?=[)\]]?$)"),
+    re.compile(pattern, re.ASCII)
+    for pattern in (
+        rf"\b(?:{_AREAS})/[\w/+-]+",
+        rf"(?i:utc|gmt) ?{_OFFSET}(?!\d)|(?<=[(\[ ])[-+]\d\d:?\d\d(?=[)\]]|$)",
+        rf"{_WORD_START}(?i:{_NAMES})(?![a-z]|[A-Z](?![a-z]))|(?i:utc|gmt)(?![A-Za-z])",
+        rf"{_WORD_START}(?i:{_any_of(_ALSO_WORDS)})(?=[)\]]?$)",
+    )
 ]
+# What is in brackets at the end may be a zone that is not known here, or a date's pattern.
 _REMARK = re.compile(r"(?:[(\[]|[ _](?=[CI]ST$))([^()\[\]]+)[)\]]?$")
 _TIME_PATTERN = re.compile(r"iso.*|(?=.*[-/.:])[-/.: dmyhst]+", re.IGNORECASE)
 _ABBREVIATION = re.compile(r"[A-Z]{2,3}T|MSK")

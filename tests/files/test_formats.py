@@ -12,7 +12,7 @@ import pytest
 
 from app.files.errors import FileError, OverLimitError
 from app.files.json_text import read_json
-from app.files.text import unpack
+from app.files.text import decode, unpack
 from tests.files.reading import SAMPLES, offer, offers, zipped
 
 BOOK = "id,kind,max_mws,price\n{},inertia,1,7\n"
@@ -148,3 +148,10 @@ def test_the_commonest_letters_need_no_notice(name):
 def test_a_code_page_given_for_utf8_text_is_told():
     assert "looks like UTF-8" in offers(BOOK.format("Café"), encoding="cp1250")[1][0]
     assert offer(BOOK.format("Café"), encoding="utf8").id == "Café"
+
+
+def test_a_foreign_name_is_noticed_however_late_it_comes():
+    data = ("Café\n" * 6000 + "Plzeň").encode("cp1250")
+    notices = []
+    decode(data, notify=notices.append)
+    assert "which gives 'Plzeò'" in notices[0]

@@ -18,6 +18,7 @@ from app.studies.documents import Columns
 from app.studies.series import hourly
 from clearing import Market
 from tests.clearing.markets import market, period, response
+from tests.files.reading import zipped
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
 
@@ -27,6 +28,8 @@ WORKBOOK = render(template_table(), "xlsx")
 TABLES = [
     "id,kind,price,max_mw,delivery_time_s,periods,block|a,response,1,2,3,p1,no|b,response,1,2,3,,",
     "id,kind,price,max_mws,start,end|a,inertia,1,2,2027-01-11 00:00,2027-01-11 01:00",
+    "end,inertia_mws|2027-01-11 01:00,5|2027-01-11 02:00,6|2026-10-25 01:30,7|2026-10-25 01:30,8",
+    "Start (CET),inertia_mws|11.01.2027 01:00 - 02:00,5|11.01.2027 02:00 - 11.01.2027 03:00,6",
     "date,settlement_period,inertia_mws|2027-01-11,1,5|2027-01-11,2,6|2027-01-11,3,7",
 ]
 WORDS = [
@@ -45,6 +48,7 @@ WORDS = [
         '"',
         "\0",
     ),
+    *("end", "Start (UTC+99)", "End (US/x)", "Price €", "2027-01-11 23:00 - 00:00", "1900-01-01"),
     *("p2-p1", "31/02/2027", "01/02/03", "2999-12-31 24:00-14", "0001-01-01", "response.max_mw"),
     *("response", "storage", "units", "losses_mw.", "available_mw.p1", "Max (GW)", "start", "date"),
 ]
@@ -105,7 +109,7 @@ def test_csv(data, options):
 
 
 @seeded
-@given(workbooks() | damaged(WORKBOOK))
+@given(workbooks() | damaged(WORKBOOK) | damaged(zipped({"a.csv": TABLES[0].replace("|", "\n")})))
 def test_xlsx(data):
     assert_read_or_refused(lambda: read_offers(data, TERMS, ReadOptions(), "co"))
 

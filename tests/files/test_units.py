@@ -159,3 +159,9 @@ def test_a_row_of_units_must_agree_with_the_header():
         assert (found.max_mw, found.efficiency) == (0.5, 0.9)
     with pytest.raises(FileError, match="the row under it gives another unit, 'MW'"):
         offer(text.format("MW"))
+
+
+@pytest.mark.parametrize("label", [" gbp ", "GBP.", "£", "pounds"])
+def test_the_markets_currency_is_known_however_it_is_typed(label):
+    with pytest.raises(FileError, match="'€' is not the market's currency"):
+        with_header("price", "Price (€)", 5, terms=day(currency=label))
