@@ -4,28 +4,59 @@ Use these from the event loop only.
 """
 
 import asyncio
-import socket
 import struct
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
+from socket import IPPROTO_TCP, socket
 
 from app.store.database import now
 
-# Where Linux's struct tcp_info has tcpi_last_data_recv, which counts in ticks of up to 10 ms.
+# Linux's socket option, and where its answer has tcpi_last_data_recv, in ticks of up to 10 ms.
+_TCP_INFO = 11
 _LAST_DATA_MS = struct.Struct("52xI")
 _TICK = timedelta(milliseconds=10)
 _READINGS = 5
+_LONG_AGO = datetime(1970, 1, 1, tzinfo=UTC)
 # The event loop may accept only one connection in a turn, and a request takes a few to start.
 _TURNS_TO_CATCH_UP = 100
+
+
+@dataclass
+class Line:
+    """A client's connection."""
+
+    tcp: socket | None = None
+    free_since: datetime = _LONG_AGO
+    """The end of its last reply. A client that leaves replies unread can hold back the requests
+    behind them, and choose after the gate whether to let them through. They count from here."""
+
+    def last_byte_at(self) -> datetime:
+        """When data last reached this machine, or a little later, but never earlier.
+
+        A busy process reads a request long after it came. Linux knows when; elsewhere it is now.
+        """
+        latest = now()
+        if self.tcp is not None and sys.platform == "linux":
+            with suppress(OSError, ValueError):  # The connection has closed, or is not TCP.
+                for _ in range(_READINGS):
+                    asked_at = now()
+                    info = self.tcp.getsockopt(IPPROTO_TCP, _TCP_INFO, _LAST_DATA_MS.size)
+                    answered_at = now()
+                    ago = timedelta(milliseconds=_LAST_DATA_MS.unpack(info)[0])
+                    latest = min(latest, answered_at - ago + _TICK)
+                    # Otherwise another thread ran between the answer and the look at the clock.
+                    if answered_at - asked_at < _TICK:
+                        break
+        return max(latest, self.free_since)
 
 
 @dataclass(eq=False)
 class Arrival:
     auction: str
-    connection: socket.socket | None
+    line: Line
     at: datetime
     """When its latest byte came. Once the body has been read, that is its time of arrival."""
     awaits_sender: bool = False
@@ -36,8 +67,8 @@ class Arrivals:
         self._in_hand: set[Arrival] = set()
 
     @contextmanager
-    def tracking(self, auction_id: str, connection: socket.socket | None) -> Iterator[Arrival]:
-        arrival = Arrival(auction_id, connection, last_byte_at(connection))
+    def tracking(self, auction_id: str, line: Line) -> Iterator[Arrival]:
+        arrival = Arrival(auction_id, line, line.last_byte_at())
         self._in_hand.add(arrival)
         try:
             yield arrival
@@ -53,23 +84,3 @@ class Arrivals:
                 if not each.awaits_sender:
                     earliest[each.auction] = min(each.at, earliest.get(each.auction, each.at))
         return earliest
-
-
-def last_byte_at(connection: socket.socket | None) -> datetime:
-    """When data last reached this machine on a connection, or a little later, but never earlier.
-
-    A busy process reads a request long after it came. Linux knows when; elsewhere it counts as now.
-    """
-    latest = now()
-    if connection is not None and sys.platform == "linux":
-        with suppress(OSError, ValueError):  # The connection has closed, or is not TCP.
-            for _ in range(_READINGS):
-                asked_at = now()
-                info = connection.getsockopt(socket.SOL_TCP, socket.TCP_INFO, _LAST_DATA_MS.size)
-                answered_at = now()
-                ago = timedelta(milliseconds=_LAST_DATA_MS.unpack(info)[0])
-                latest = min(latest, answered_at - ago + _TICK)
-                # Otherwise another thread ran between the answer and the look at the clock.
-                if answered_at - asked_at < _TICK:
-                    break
-    return latest

@@ -95,14 +95,6 @@ def check_auction(connection: sa.Connection, auction_id: str, events: list[Any])
                 yield f"clearing {clearing.id!r}: {fault}"
 
 
-def stray_rows(connection: sa.Connection) -> Iterator[str]:
-    """Results that belong to no finished clearing."""
-    owner, clearings = schema.result_rows.c.clearing, schema.clearings.c
-    done = sa.select(clearings.id).where(clearings.state == "done")
-    for id in connection.scalars(sa.select(owner).where(owner.not_in(done)).distinct()):
-        yield f"clearing {id!r} is not done, and yet has result rows"
-
-
 def _check_book_head(connection: sa.Connection, head: Head) -> Iterator[str]:
     """So that a receipt for several providers' offers vouches for each of their chains."""
     query = sa.select(schema.events.c.hash).filter_by(

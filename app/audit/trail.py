@@ -46,18 +46,22 @@ def require_chained(database: Database) -> None:
 
 def audit(database: Database, witnesses: Iterable[Witness] = ()) -> Report:
     """It reads one snapshot, so the service may keep running."""
+    with database.reading() as connection:
+        _begin_snapshot(connection)
+        return check(connection, witnesses)
+
+
+def check(connection: sa.Connection, witnesses: Iterable[Witness] = ()) -> Report:
     by_chain: dict[tuple[str, str], list[Witness]] = defaultdict(list)
     for witness in witnesses:
         by_chain[witness.head.auction, witness.head.provider].append(witness)
     report = Report()
-    with database.reading() as connection:
-        _begin_snapshot(connection)
-        for auction, provider in sorted(_chains_in(connection) | by_chain.keys()):
-            head = read_head(connection, auction, provider)
-            report.heads.append(head)
-            findings = _findings(connection, head, by_chain[auction, provider])
-            report.findings += [f"{_subject(head)}: {finding}" for finding in findings]
-        report.findings += auctions.stray_rows(connection)
+    for auction, provider in sorted(_chains_in(connection) | by_chain.keys()):
+        head = read_head(connection, auction, provider)
+        report.heads.append(head)
+        findings = _findings(connection, head, by_chain[auction, provider])
+        report.findings += [f"{_subject(head)}: {finding}" for finding in findings]
+    report.findings += _stray_rows(connection)
     return report
 
 
@@ -74,9 +78,22 @@ def _chains_in(connection: sa.Connection) -> set[tuple[str, str]]:
     tables = schema.chains, schema.events, schema.offers, schema.exclusions
     queries = [sa.select(table.c.auction, table.c.provider).distinct() for table in tables]
     queries.append(sa.select(schema.auctions.c.id, sa.null()))
+    queries.append(sa.select(schema.clearings.c.auction, sa.null()).distinct())
     queries.append(sa.select(sa.null(), schema.providers.c.name))
     rows = (row for query in queries for row in connection.execute(query))
     return {(auction or "", provider or "") for auction, provider in rows}
+
+
+def _stray_rows(connection: sa.Connection) -> Iterator[str]:
+    """Rows that the check of no chain would come to."""
+    for table in (schema.events, schema.offers, schema.exclusions):
+        is_unnamed = (table.c.auction == "") | (table.c.provider == "")
+        if connection.execute(sa.select(table.c.auction).where(is_unnamed).limit(1)).first():
+            yield f"the table {table.name} has a row whose auction or provider is empty"
+    owner, clearings = schema.result_rows.c.clearing, schema.clearings.c
+    done = sa.select(clearings.id).where(clearings.state == "done")
+    for id in connection.scalars(sa.select(owner).where(owner.not_in(done)).distinct()):
+        yield f"clearing {id!r} is not done, and yet has result rows"
 
 
 def _findings(connection: sa.Connection, head: Head, witnesses: list[Witness]) -> Iterator[str]:

@@ -58,11 +58,6 @@ class Claim:
             connection.execute(auctions.update().where(its_auction).values(state="cleared"))
             record(connection, SERVICE, "clearing_done", document, auction=row.auction)
 
-    def finish(self, connection: sa.Connection, summary: str, versions: dict[str, str]) -> bool:
-        self.publish(connection, StoredResult.of(summary, versions, []))
-        held = clearings.select().filter_by(id=self.clearing, claim=self.token, state="done")
-        return connection.execute(held).first() is not None
-
     def _update(self, connection: sa.Connection, **values: object) -> Any:
         held = clearings.update().filter_by(id=self.clearing, claim=self.token, state="running")
         return connection.execute(held.values(values).returning(clearings)).first()

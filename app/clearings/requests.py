@@ -40,14 +40,15 @@ def clear(
     if not is_sealed:
         roll_call.wait_for_requests(auction.id, auction.gate_closure or now())
     with database.writing() as connection:
-        return start(connection, caller, auction_id, time_limit_s)
+        return _seal(connection, caller, auction_id, time_limit_s)
 
 
-def start(
-    connection: sa.Connection, caller: Caller, auction_id: str, time_limit_s: float | None = None
+def _seal(
+    connection: sa.Connection, caller: Caller, auction_id: str, time_limit_s: float | None
 ) -> ClearingSummary:
     """Seal the book and queue a clearing, unless there is one that has not failed."""
-    auction = _close_gate(connection, caller, auction_id)
+    auction = gate.lock(connection, auction_id)
+    _require_not_cancelled(auction)
     if (current := latest(connection, auction.id)) and current.state != "failed":
         return current
     terms = auction.terms

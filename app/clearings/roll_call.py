@@ -25,8 +25,7 @@ from app.store.schema import api_processes
 
 _LISTEN_S = 0.2
 _ROUND_S = 0.05
-# Ten seconds, counted in rounds of which each writes: a busy database must not pass for silence.
-_SILENT_ROUNDS = 200
+_SILENCE_S = 10
 
 
 class RollCall:
@@ -74,7 +73,9 @@ class RollCall:
 
     def _ask(self, connection: sa.Connection, row: Any, silent_rounds: int) -> None:
         named = api_processes.c.id == row.id
-        is_silent = silent_rounds >= _SILENT_ROUNDS and row.id != self._id
+        # Only the sleeps between rounds count, so that a busy database does not pass for silence.
+        allowed_s = min(_SILENCE_S, self._settings.gate_wait_s / 4)
+        is_silent = silent_rounds * _ROUND_S >= allowed_s and row.id != self._id
         if is_silent or liveness.has_died(row.name):
             log.warning("an API process did not answer at the gate", process=row.name)
             connection.execute(api_processes.delete().where(named))
@@ -86,13 +87,17 @@ class RollCall:
         is_asked = sa.select(api_processes.c.is_asked).where(own)
         while not self._leaving.is_set():
             self._woken.clear()
-            with suppress(*OUTAGES):
+            try:
                 with self._database.reading() as connection:
                     row = connection.execute(is_asked).first()
                 if row is None:  # It was struck off while it was frozen.
                     self._enrol()
                 elif row.is_asked:
                     self._answer(loop)
+            except OUTAGES:
+                pass  # Requests and the dispatcher report it.
+            except Exception:
+                log.exception("cannot answer the roll call")
             self._woken.wait(_LISTEN_S)
         with suppress(*OUTAGES), self._database.writing() as connection:
             connection.execute(api_processes.delete().where(own))

@@ -20,6 +20,7 @@ from app.history.events import record_late_attempt
 from app.history.receipts import Receipt
 from app.offers.book import Book, Change
 from app.problems import Problem
+from app.store.outages import OUTAGES, is_busy
 from app.web.arrivals import arrival_of
 from app.web.calls import Call
 
@@ -64,6 +65,9 @@ class Submission:
                 return self._stored(change, respond(change))
             except OvertakenError:
                 continue
+            except OUTAGES as error:
+                if not is_busy(error):
+                    raise
         detail = "the book stayed busy; retry, with the same Idempotency-Key"
         raise Problem("unavailable", detail, headers={"Retry-After": "2"})
 

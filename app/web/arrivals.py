@@ -8,22 +8,28 @@ from fastapi import Depends, Request
 from starlette.types import Message
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
-from app.access.arrivals import Arrival, last_byte_at
+from app.access.arrivals import Arrival, Line
+from app.store.database import now
 from app.web.calls import service_of
 
 
 class HttpProtocol(HttpToolsProtocol):
-    """uvicorn's own, but a request's state has its socket, which ASGI does not pass on."""
+    """uvicorn's own, but a request's state has its connection, which ASGI does not pass on."""
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
-        self.app_state = self.app_state | {"socket": transport.get_extra_info("socket")}
+        self._line = Line(transport.get_extra_info("socket"))
+        self.app_state = self.app_state | {"line": self._line}
+
+    def on_response_complete(self) -> None:
+        self._line.free_since = now()
+        super().on_response_complete()
 
 
 async def _arriving(request: Request) -> AsyncIterator[None]:
     named, state = request.path_params, request.scope["state"]
     auction_id = named["auction"] if "auction" in named else named["auction_id"]
-    with service_of(request).arrivals.tracking(auction_id, state.get("socket")) as arrival:
+    with service_of(request).arrivals.tracking(auction_id, state.get("line", Line())) as arrival:
         state["arrival"] = arrival
         yield
 
@@ -44,7 +50,7 @@ async def next_part(request: Request) -> Message:
     arrival = arrival_of(request)
     arrival.awaits_sender = True
     message = await request.receive()
-    arrival.at, arrival.awaits_sender = last_byte_at(arrival.connection), False
+    arrival.at, arrival.awaits_sender = arrival.line.last_byte_at(), False
     return message
 
 

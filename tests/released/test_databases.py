@@ -11,10 +11,12 @@ import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
+from app.audit.trail import audit
 from app.store.database import Database, DatabaseError
 from app.store.migrate import migrate
 from app.store.schema import metadata
-from tests.harness.clients import Client, ok
+from tests.clearing.markets import response
+from tests.harness.clients import Client, ok, own, refused
 from tests.harness.processes import Api
 
 FOLDER = Path(__file__).parent
@@ -46,8 +48,20 @@ def test_a_released_database_gives_the_same_replies(release, database_kind, data
         operator, auction = Client(api.ready().url), stored["open_auction"]
         for path, reply in stored["replies"].items():
             assert holds(ok(operator.get(path)), reply), path
-        assert Client(api.url, stored["provider_key"]).ids(auction) == ["r"]
+        provider, database = Client(api.url, stored["provider_key"]), Database(database_url)
+        assert provider.ids(auction) == ["r"]
+        assert audit(database).findings == []
+        # It has 2,000 MW on offer, and is qualified for 5,000.
+        refused(provider.post(f"{auction}/offers", json=own(response("s", 3001, 9))), 422, "5,001")
+        ok(provider.post(f"{auction}/offers", json=own(response("s", 3000, 9))))
         assert operator.clear(auction)["result"]["cost"] == 2 * 1000 * 3
+        assert audit(database).findings == []
+
+    with database.writing() as connection:
+        connection.exec_driver_sql("DELETE FROM result_rows WHERE part = 'commitment'")
+    (finding,) = audit(database).findings
+    assert "missing or added row" in finding
+    database.engine.dispose()
 
 
 def test_the_migrations_give_the_schema_and_refuse_a_later_one(database_url):

@@ -80,7 +80,33 @@ def test_a_provider_may_use_only_its_share(operator, offers, words):
     ok(provider.post(f"{auction}/offers", json=beyond))
 
 
-def test_an_auction_has_limits_of_its_own(operator):
+def test_no_rival_can_use_up_an_allowance_or_be_seen_through_it(operator):
+    def filling(first_speed_s):
+        return [own(response(f"o{n}", 1, 1, first_speed_s + n % 3)) for n in range(10)]
+
+    empty, crowded = operator.auction(), operator.auction()
+    for rival in range(4):  # Together they reach all of the limits on offers and on speeds.
+        ok(operator.provider().post(f"{crowded}/offers", json=filling(3 * rival)))
+    provider = operator.provider()
+    for auction in (empty, crowded):
+        ok(provider.post(f"{auction}/offers", json=filling(100)[1:]))
+        for speed_s in (0, 50):  # A rival uses the first, and nobody the second.
+            fourth = own(response("o0", 1, 1, speed_s))
+            refused(provider.post(f"{auction}/offers", json=fourth), 422, "3 distinct speeds")
+        ok(operator.post(f"{auction}/offers?provider={provider.name}", json=filling(100)[0]))
+
+
+def test_the_operator_can_set_a_providers_share(operator):
+    auction, provider = operator.auction(), operator.provider(allowance_share=0.05)
+    offers = [own(response(id, 1, 1)) for id in "abc"]
+    refused(provider.post(f"{auction}/offers", json=offers), 422, "2 offers")
+    ok(provider.post(f"{auction}/offers", json=offers[:2]))
+    ok(operator.put(f"/v1/providers/{provider.name}/qualification", json={"allowance_share": 0.01}))
+    ok(provider.put(f"{auction}/offers/a", json=offers[0] | {"price": 2}))
+    refused(provider.post(f"{auction}/offers", json=offers[2]), 422, "1 offers")
+
+
+def test_names_that_are_not_registered_must_fit_the_auctions_limits(operator):
     full = [response(f"o{n}", 1, 1, provider=f"co{n % 4}") for n in range(40)]
     auction = operator.auction(market(*full))
     refused(

@@ -2,7 +2,16 @@
 
 import pytest
 
-from tests.clearing.markets import inertia, reduction, response
+from tests.clearing.markets import (
+    demands,
+    generator,
+    inertia,
+    market,
+    reduction,
+    renewable,
+    response,
+    storage,
+)
 from tests.harness.clients import Client, ok, own, refused
 
 LIMITS = {"max_mw": 100, "max_mws": 500, "min_delay_s": 0.2, "min_full_delivery_s": 1, "losses": []}
@@ -69,3 +78,67 @@ def test_limits_cannot_be_tightened_under_a_standing_offer(operator):
     provider.delete(f"{auction}/offers/a")
     refused(operator.put(limits, json=LIMITS, headers={"If-Match": '"stale"'}), 412)
     assert ok(operator.put(limits, json=LIMITS))["qualification"] == LIMITS
+
+
+FAST = {"response": {"max_mw": 5, "delivery_time_s": 0.5}}
+
+
+@pytest.mark.parametrize(
+    ("limits", "fitting", "beyond", "field"),
+    [
+        ({"kinds": ["storage"]}, storage("a", 5, 5), generator("b", 5, 1), "kind"),
+        ({"kinds": ["storage"]}, storage("a", 5, 5), response("b", 5, 1), "kind"),
+        ({"max_unit_mw": 50}, generator("a", 50, 1, units=9), generator("b", 51, 1), "max_mw"),
+        ({"max_unit_mw": 50}, response("a", 99, 1), storage("b", 51, 5), "max_mw"),
+        ({"max_unit_mw": 50}, renewable("a", 50), renewable("b", {"p1": 51}), "available_mw"),
+        (
+            {"may_declare": ["credible_loss"]},
+            generator("a", 5, 1, credible_loss=True),
+            generator("b", 5, 1, must_run=True),
+            "must_run",
+        ),
+        (
+            {"may_declare": []},
+            generator("a", 5, 1),
+            generator("b", 5, 1, credible_loss=True),
+            "credible_loss",
+        ),
+        ({"max_mw": 0}, inertia("a", 5, 1), generator("b", 0, 1, must_run=True), "kind"),
+        ({"max_mw": 0}, inertia("a", 5, 1), response("b", 1e-300, 1), "max_mw"),
+        ({"max_mw": 0.3}, response("a", 0.1 + 0.2, 1), response("b", 1e-6, 1), "max_mw"),
+        ({"max_mw": 10}, generator("a", 5, 1, units=2, **FAST), renewable("b", 1), "max_mw"),
+        # A store of 3 MW that is charging can respond with 5.
+        ({"max_mw": 7}, storage("a", 3, 9), storage("b", 3, 9, **FAST), "max_mw"),
+        (
+            {"max_mws": 40},
+            generator("a", 5, 1, units=2, inertia_constant_s=4),
+            inertia("b", 1, 1),
+            "max_mws",
+        ),
+        (
+            {"min_delay_s": 1},
+            generator("a", 5, 1),
+            generator("b", 5, 1, **FAST),
+            "response.delay_s",
+        ),
+        (
+            {"min_full_delivery_s": 1},
+            storage("a", 5, 5),
+            storage("b", 5, 5, **FAST),
+            "response.delivery_time_s",
+        ),
+    ],
+)
+def test_qualification_limits_plant(operator, limits, fitting, beyond, field):
+    auction, provider = operator.auction(market(periods=demands(100))), operator.provider(**limits)
+    ok(provider.post(f"{auction}/offers", json=own(fitting)))
+    problem = refused(provider.post(f"{auction}/offers", json=own(beyond)), 422, "qualified")
+    assert [error["field"] for error in problem["errors"]] == [field]
+
+
+def test_a_qualification_that_says_nothing_of_plant_allows_it(operator):
+    auction, provider = operator.auction(market(periods=demands(100))), operator.provider(**LIMITS)
+    unit = generator("a", 100, 1, must_run=True, credible_loss=True)
+    ok(provider.post(f"{auction}/offers", json=own(unit)))
+    limits = f"/v1/providers/{provider.name}/qualification"
+    refused(operator.put(limits, json=LIMITS | {"may_declare": []}), 409, "withdraw it first")

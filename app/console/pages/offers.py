@@ -21,7 +21,7 @@ from app.files.options import ReadOptions
 from app.files.sheet import read_sheet
 from app.files.validation import validate
 from app.history import receipts
-from app.offers import capacity, reading, stored
+from app.offers import capacity, exclusions, reading, stored
 from app.offers.book import Book, Change
 from app.offers.submitting import Submission
 from app.problems import Problem
@@ -165,6 +165,7 @@ def _listing(
             connection, call.caller, auction.id, wanted, provider=provider or None
         )
         counts = capacity.offer_counts(connection, call.caller, auction.id)
+        excluded = exclusions.listing(connection, call.caller, auction.id, None).items
         receipt = receipts.last_kept(connection, auction.id, call.caller.provider or provider)
     return page(
         call.request,
@@ -177,6 +178,7 @@ def _listing(
         kinds=_kinds(auction),
         upload=upload,
         cells=cells,
+        exclusions=excluded,
         notices=notices,
         has_receipt=receipt is not None,
     )

@@ -1,0 +1,132 @@
+"""An edit reads only the offers that it touches, and judges as a check of the whole book would."""
+
+import random
+
+import pytest
+
+from app.access.callers import OPERATOR
+from app.auctions import changes
+from app.offers.book import Book
+from app.offers.reading import from_json
+from app.offers.stored import OFFER, offers_of
+from app.problems import Problem
+from app.providers import registry
+from app.providers.qualification import Qualification
+from app.settings import Settings
+from app.store.database import Database, now
+from app.store.migrate import migrate
+from clearing.documents.checks import offer_problems
+from tests.clearing.markets import market, period, response
+
+SETTINGS = Settings()
+PERIODS = ["p1", "p2", "p3"]
+
+
+@pytest.fixture
+def connection(tmp_path):
+    database = Database(f"sqlite:///{tmp_path}/db")
+    migrate(database)
+    with database.writing() as connection:
+        registry.register(connection, OPERATOR, registry.NewProvider(name="co"))
+        yield connection
+    database.engine.dispose()
+
+
+def new_auction(connection, *offers):
+    document = market(*offers, periods=[period(1), period(2), period(3)])
+    return changes.create(connection, OPERATOR, SETTINGS, *changes.read_new(document, SETTINGS))
+
+
+def edit(connection, auction, old_id, new):
+    """With no old id it adds an offer, and with no new offer it withdraws one."""
+    book = Book(connection, OPERATOR, SETTINGS, auction, now())
+    submitted = from_json([dict(new)] if new else [], None, SETTINGS)
+    change = book.replace("co", old_id, submitted) if old_id else book.add(submitted)
+    change.store(connection, OPERATOR)
+
+
+def steps_of_sqlite(connection, work):
+    steps, driver = [], connection.connection.driver_connection
+    driver.set_progress_handler(lambda: steps.append(1), 1)
+    work()
+    driver.set_progress_handler(None, 1)
+    return len(steps)
+
+
+def test_an_edit_costs_no_more_in_a_large_book(connection):
+    registry.qualify(connection, OPERATOR, "co", Qualification(max_mw=1e6))
+    parent = response("parent", 10, 1, min_mw=10)
+
+    def child(n, max_mw=1, price=1):
+        return response(f"c{n}", max_mw, price, parent="parent", exclusive_group=f"g{n // 2}")
+
+    def cost(children):
+        auction = new_auction(connection, parent, *map(child, range(children)))
+        edits = [
+            (None, child(children)),
+            ("c0", child(0, price=2)),
+            ("c2", child(2, max_mw=5)),
+            ("parent", parent | {"price": 2, "min_mw": 5}),
+            ("c4", None),
+        ]
+        return steps_of_sqlite(connection, lambda: [edit(connection, auction, *e) for e in edits])
+
+    # Reading each offer even once would take several steps an offer.
+    assert cost(2000) < cost(10) + 200
+
+
+def could_win_mw(offers, period_id):
+    """As the manual has it: a group counts as its largest offer, whichever way gives less."""
+    offered = [each for each in offers if period_id in each.get("periods", PERIODS)]
+    totals = []
+    for links in (("exclusive_group", "shared_capacity"), ("shared_capacity", "exclusive_group")):
+        groups = {}
+        for each in offered:
+            group = next(((link, each[link]) for link in links if link in each), each["id"])
+            groups[group] = max(groups.get(group, 0), each["max_mw"])
+        totals.append(sum(groups.values()))
+    return min(totals)
+
+
+def random_offer(dice, id):
+    links = {
+        "periods": dice.sample(PERIODS, dice.randint(1, 2)),
+        "parent": dice.choice("abcdefgh"),
+        "exclusive_group": dice.choice("xy"),
+        "shared_capacity": dice.choice("xy"),
+    }
+    chosen = {name: value for name, value in links.items() if dice.random() < 0.4}
+    return response(id, dice.choice([10, 20, 40]), 1, min_mw=dice.choice([0, 5, 5, 5]), **chosen)
+
+
+def test_random_edits_are_judged_as_the_whole_book_would_be(connection):
+    dice, auction, book, cap_mw = random.Random(1), new_auction(connection), {}, None
+    outcomes = set()
+    for step in range(1500):
+        if step % 50 == 0:  # Caps come and go, at what the book could win now.
+            most_mw = max(could_win_mw(book.values(), each) for each in PERIODS)
+            cap_mw = None if step % 250 == 0 else max(most_mw, 70)
+            registry.qualify(connection, OPERATOR, "co", Qualification(max_mw=cap_mw))
+        id = dice.choice("abcdefgh")
+        new = None if id in book and dice.random() < 0.25 else random_offer(dice, id)
+        after = {name: each for name, each in (book | {id: new}).items() if each}
+        problems = offer_problems(auction.terms, list(map(OFFER.validate_python, after.values())))
+        is_over = cap_mw and any(could_win_mw(after.values(), p) > cap_mw for p in PERIODS)
+        expected = "links" if problems else "cap" if is_over else "stored"
+        try:
+            edit(connection, auction, id if id in book else None, new)
+            book, outcome = after, "stored"
+        except Problem as problem:
+            outcome = "cap" if "qualified" in problem.detail else "links"
+        assert outcome == expected, (step, book, id, new)
+        outcomes |= {outcome, *(each.message for each in problems)}
+    assert {"links", "cap", "stored", "the offer would be its own ancestor"} <= outcomes
+    assert {offer.id for offer in offers_of(connection, auction.id, "co")} == book.keys()
+
+
+def test_an_offer_that_an_earlier_release_let_in_can_be_withdrawn_and_blocks_no_edit(connection):
+    auction = new_auction(connection, response("dear", 1, 7), response("other", 1, 1))
+    connection.exec_driver_sql("UPDATE offers SET document = replace(document, ':7.0', ':7e9')")
+    edit(connection, auction, "other", response("other", 2, 1))
+    edit(connection, auction, "dear", None)
+    assert [offer.max_mw for offer in offers_of(connection, auction.id, "co")] == [2]
