@@ -23,7 +23,8 @@ _NOT_WESTERN = re.compile(
             "[\ufffdÐÝÞðýþŸŠŽšžƒ†‡ˆ˜¤¦¨¬¯¶¸]",  # noqa: RUF001
             # Cyrillic, Greek, Chinese and Korean have no ASCII letters between their own.
             "[¡-ÿ]{3}|(?<![A-Za-z])[À-ÿ]{2}(?![A-Za-z])",
-            # Czech and Polish.
+            # Czech and Polish. No word has both the Danish ø and these accents.
+            "[øØ][A-Za-z]{0,12}[áíèÁÍÈ]|[áíèÁÍÈ][A-Za-z]{0,12}[øØ]",
             "[ìòùÈÌÒÙ][A-Za-zÀ-ÿ]|œ(?![ui])|[A-Z][£¥][A-Z]",
             "[£¥¹³¼¾¿ªºŒ][a-zÀ-ÿ]|[a-zÀ-ÿ][¥¹³¼¾¿ªº]",
             # Damaged UTF-8.
@@ -35,14 +36,6 @@ _NOT_WESTERN = re.compile(
         )
     )
 )
-# One word keeps to the accents of one language.
-_ALPHABETS = {
-    "French": set("àâæçéèêëîïôœùûüÿ"),
-    "German and Swedish": set("åäöüßé"),
-    "Spanish, Catalan and Italian": set("áéíóúñüïçàèìòù"),
-    "Portuguese": set("áâãàçéêíóôõú"),
-    "Danish and Norwegian": set("æøåé"),
-}
 # The code pages of central and northern Europe have these letters in the same places.
 _SAFE_LETTERS = set("éóäöüß")
 _HIGH = re.compile("[^\\x00-\\x7f\\xa0]")
@@ -59,17 +52,11 @@ def decode_western(data: bytes, notify: Notify) -> str:
         return text
     if doubt := _NOT_WESTERN.search(text):
         raise _refusal(text, doubt.start())
-    uncertain: dict[str, None] = {}
-    for position in _sample_positions(text):
-        cell = _cell_at(text, position)
-        if not all(map(_is_one_language, _WORD.findall(cell))):
-            raise _refusal(text, position)
-        if not _is_certain(cell):
-            uncertain[quoted(cell)] = None
-    if uncertain:
+    cells = dict.fromkeys(_cell_at(text, position) for position in _sample_positions(text))
+    if uncertain := [quoted(cell) for cell in cells if not _is_certain(cell)]:
         notify(
             "the file is not UTF-8, so it was read as Windows-1252, which gives "
-            f"{listed(list(uncertain))}; if that is wrong, {_ADVICE}"
+            f"{listed(uncertain)}; if that is wrong, {_ADVICE}"
         )
     return text
 
@@ -83,11 +70,6 @@ def _sample_positions(text: str) -> list[int]:
 def _cell_at(text: str, position: int) -> str:
     before = _CELL_EDGE.split(text[max(0, position - _CONTEXT_LENGTH) : position])[-1]
     return before + _CELL_EDGE.split(text[position : position + _CONTEXT_LENGTH])[0]
-
-
-def _is_one_language(word: str) -> bool:
-    accents = {letter for letter in word.lower() if "à" <= letter <= "œ"}
-    return any(accents <= alphabet for alphabet in _ALPHABETS.values())
 
 
 def _is_certain(cell: str) -> bool:

@@ -133,6 +133,7 @@ def test_a_short_japanese_name_is_refused(name):
     "name",
     [
         *("Tromsø", "Ærø", "Genève", "São João", "Peñarroya", "Västerås", "Cœur", "Forlì", "créé"),
+        "Châteaugrün",
         *("Nº 1", "O’Neill", "“Big” unit", "A–B", "20°C", "Acme™", "£5–£6", "«Été»"),  # noqa: RUF001
     ],
 )
