@@ -13,7 +13,9 @@ from app.files.errors import FileError, FileProblem
 from app.files.fields import alternatives
 from app.problems import Problem
 
-Control = Literal["text", "number", "numbers", "flag", "list", "choice", "date", "datetime-local"]
+Control = Literal[
+    "text", "prose", "number", "numbers", "flag", "list", "choice", "date", "datetime-local"
+]
 
 # Longer endings first.
 _UNITS = {

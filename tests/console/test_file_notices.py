@@ -18,7 +18,7 @@ def upload(page, name, **options):
 
 def test_notices_follow_an_upload(page, look, operator):
     document = json.loads((SAMPLES / "long-day.json").read_text())
-    auction = operator.auction(document).removeprefix("/v1")
+    auction = operator.auction(document).removeprefix("/v1/")
     sign_in(page, operator.key)
     page.goto(f"{auction}/run")
     upload(page, "48-rows.csv", time_zone="Europe/London")

@@ -1,10 +1,11 @@
 """The operator's, the provider's and the public's journeys, in Chromium."""
 
 import csv
+from datetime import UTC, datetime
 
 from playwright.sync_api import expect
 
-from tests.clearing.markets import case, market, period, response
+from tests.clearing.markets import case, demands, generator, market, period, response
 from tests.harness.clients import Client, ok, own
 
 HEADER = b"id,kind,max_mw,price,delivery_time_s\n"
@@ -50,10 +51,14 @@ def test_the_operator_runs_an_auction(page, look, operator):
     provider = Client(operator.url, page.locator("code.key").inner_text())
     look("providers")
     click(page, "battery-co")
-    fill(page, {"max_mw": 5000})
+    fill(page, {"max_mw": 5000, "kinds": "response, storage", "may_declare": "-"})
+    click(page, "Save the limits")
+    fill(page, {"max_unit_mw": 300})
     click(page, "Save the limits")
     look("provider")
-    assert ok(operator.get("/v1/providers/battery-co"))["qualification"]["max_mw"] == 5000
+    limits = ok(operator.get("/v1/providers/battery-co"))["qualification"]
+    saved = [limits[name] for name in ("max_mw", "kinds", "may_declare", "max_unit_mw", "losses")]
+    assert saved == [5000, ["response", "storage"], [], 300, None]
 
     click(page, "Auctions")
     click(page, "New auction")
@@ -126,6 +131,9 @@ def test_a_provider_offers_and_is_paid(page, look, operator):
     fill(page, {"max_mw": 150})
     click(page, "Save the offer")
     shows(page, "2 offers")
+    with page.expect_download() as receipt:
+        click(page, "Download the receipt for the last change")
+    assert receipt.value.suggested_filename == "receipt.txt"
 
     operator.clear(auction)
     click(page, "north")
@@ -141,6 +149,44 @@ def test_a_provider_offers_and_is_paid(page, look, operator):
         click(page, "CSV")
     (line,) = csv.DictReader(download.value.path().read_text().splitlines())
     assert (line["offer"], line["amount"]) == ("north", "1500.00")
+
+
+def test_the_operator_excludes_offers_and_their_provider_sees_why(page, look, operator):
+    provider = operator.provider()
+    plant = generator("big", 2000, 10, periods=["p1"])
+    book = market(plant, response("rival", 5000, 10), periods=demands(1500, loss_mw=1000))
+    auction = operator.auction(book, name="Wednesday")
+    offers = response("cheap", 2000, 1, min_mw=1), response("extra", 9, 1, parent="cheap")
+    ok(provider.post(f"{auction}/offers", json=list(map(own, offers))))
+    ok(operator.patch(auction, json={"gate_closure": datetime.now(UTC).isoformat()}))
+
+    def exclude(whose, offer, reason):
+        fill(page, {"exclude-provider": whose, "exclude-offer": offer, "exclude-reason": reason})
+        click(page, "Exclude")
+
+    sign_in(page, operator.key)
+    page.goto(f"{auction.removeprefix('/v1/')}/run")
+    exclude(provider.name, "none", "A slip")
+    expect(page.get_by_role("alert")).to_contain_text("no offer 'none'")
+    exclude("co", "", "Not for its rival to read")
+    click(page, "Lift")
+    exclude("co", "rival", "Not for its rival to read")
+    exclude(provider.name, "cheap", reason := f"It failed its test. {HOSTILE}")
+    look("exclusions")
+    click(page, "Clear the auction")
+    expect(page.get_by_role("status").filter(has_text="Warnings")).to_contain_text("'big'")
+    look("warnings")
+    assert {row["offer"] for row in operator.items(f"{auction}/awards")} == {"big"}
+
+    click(page, "Sign out")
+    sign_in(page, provider.key)
+    click(page, "Wednesday")
+    assert "'big'" not in page.locator("main").inner_text()
+    for tab in ("Awards", "Offers"):
+        click(page, tab)
+        expect(page.get_by_role("row", name=reason)).to_contain_text("depend on it: extra")
+        assert "rival" not in page.content()
+        look(f"excluded-{tab.lower()}")
 
 
 def test_the_public_sees_prices_and_curves_but_no_offer(page, look, operator):

@@ -1,4 +1,4 @@
-"""Running an auction: the book, forecasts, the gate, what-ifs, clearing and cancelling."""
+"""Running an auction: the book, forecasts, the gate, what-ifs, exclusions and clearing."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,15 +24,23 @@ from app.files.forecasts import read_forecasts
 from app.files.notices import Notify
 from app.files.options import ReadOptions
 from app.files.validation import validate
-from app.offers import capacity
+from app.offers import capacity, exclusions
+from app.offers.exclusions import NewExclusion
 from app.store.paging import Slice
 from app.web.calls import Call
-from clearing.documents.fields import Name
+from clearing.documents.fields import Document, Name
 from clearing.documents.terms import Rules
 
 routes = APIRouter(prefix="/auctions/{auction_id}/run")
 
-Action = Literal["clear", "what-if", "forecasts", "forecast-file", "gate", "cancel"]
+Action = Literal[
+    "clear", "what-if", "forecasts", "forecast-file", "gate", "exclude", "lift", "cancel"
+]
+
+
+class _Lifted(Document):
+    provider: Name
+    offer: Name | None = None
 
 
 @routes.get("")
@@ -83,6 +91,13 @@ def _do(
         whole = {name: typed.pop(name) for name in ("grid", "pricing") if name in typed}
         what_if = validate(WhatIf, whole | {"periods": [typed]})
         return requests.start_what_if(connection, caller, settings, auction_id, what_if).id
+    if action == "exclude":
+        requests.exclude(connection, caller, auction_id, validate(NewExclusion, typed))
+        return None
+    if action == "lift":
+        named = validate(_Lifted, typed)
+        requests.lift_exclusion(connection, caller, auction_id, named.provider, named.offer)
+        return None
     if action == "cancel":
         requests.cancel(connection, caller, auction_id)
         return None
@@ -114,10 +129,11 @@ def _page(
         auction = gate.find(connection, auction_id)
         counts = capacity.offer_counts(connection, call.caller, auction.id)
         clearings = requests.listing(connection, auction.id, Slice(20)).items
+        excluded = exclusions.listing(connection, call.caller, auction.id, None).items
     forms = _forms(auction) | (refused or {})
     status = max(form.status or 200 for form in forms.values())
     values = {"auction": auction, "counts": counts, "clearings": clearings, "forms": forms}
-    return page(call.request, "run", status, notices=notices, **values)
+    return page(call.request, "run", status, notices=notices, exclusions=excluded, **values)
 
 
 def _forms(auction: Auction) -> dict[Action, Form]:
@@ -140,11 +156,14 @@ def _forms(auction: Auction) -> dict[Action, Form]:
     gate_input = Input(
         "gate_closure", "datetime-local", "Left empty, it closes when you clear.", own_unit="UTC"
     )
+    provider, offer, reason = inputs_of(NewExclusion)
     return {
         "clear": Form([rules["time_limit_s"]]),
         "what-if": Form([*limits, rules["pricing"], *figures.values()], prefix="if-"),
         "forecasts": Form(list(figures.values())),
         "forecast-file": Form(list(inputs_of(ReadOptions))),
         "gate": Form([gate_input]).show({"gate_closure": closure}),
+        "exclude": Form([provider, offer, replace(reason, control="prose")], prefix="exclude-"),
+        "lift": Form([provider, offer], prefix="lift-"),
         "cancel": Form([]),
     }

@@ -6,6 +6,7 @@ from app.auctions import gate
 from app.console.rendering import page
 from app.console.visits import Keyed, Operator
 from app.files import export
+from app.offers import exclusions
 from app.results.views import Filter, ResultView
 from app.store.paging import Slice
 from app.web.replies import Wanted, download
@@ -35,8 +36,10 @@ def awards(
             return download(export.awards_table(result.parsed(Award, "awards", **filters)), form)
         found = result.documents("awards", Slice(_PAGE, cursor), **filters)
         auction = gate.find(connection, auction_id)
+        excluded = exclusions.listing(connection, call.caller, auction_id, None).items
     rows = list(map(Award.model_validate_json, found.items))
-    return page(call.request, "awards", auction=auction, awards=rows, cursor=found.next_cursor)
+    values = {"auction": auction, "awards": rows, "exclusions": excluded}
+    return page(call.request, "awards", cursor=found.next_cursor, **values)
 
 
 @routes.get("/statement")

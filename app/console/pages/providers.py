@@ -1,6 +1,7 @@
 """Registering providers, qualifying them and changing their keys."""
 
 from dataclasses import replace
+from typing import get_args
 
 from fastapi import APIRouter, Response
 
@@ -9,7 +10,7 @@ from app.console.rendering import page, see
 from app.console.visits import Operator, Posted
 from app.files.validation import validate
 from app.providers import registry
-from app.providers.qualification import Qualification
+from app.providers.qualification import Declaration, OfferKind, Qualification
 from app.providers.registry import NewProvider, ProviderKey
 from app.store.paging import Slice
 from app.web.calls import Call
@@ -17,6 +18,9 @@ from app.web.replies import etag, require_unchanged
 from clearing.documents.fields import Name
 
 routes = APIRouter()
+
+# An empty field is no limit, so an empty list needs a mark of its own.
+_NONE = "-"
 
 
 @routes.get("/providers")
@@ -44,9 +48,7 @@ def show_provider(call: Operator, name: Name) -> Response:
 def qualify(call: Operator, name: Name, post: Posted) -> Response:
     form, version = _limits_form().fill(post.fields), post.fields.get("version", "")
     with form.catching():
-        limits = form.read()
-        if limits.get("losses") == ["-"]:
-            limits["losses"] = []
+        limits = {field: [] if typed == [_NONE] else typed for field, typed in form.read().items()}
         qualification = validate(Qualification, limits)
         with call.service.database.writing() as connection:
             require_unchanged(version, [registry.find(connection, call.caller, name, lock=True)])
@@ -70,8 +72,16 @@ def _name_form() -> Form:
 
 
 def _limits_form() -> Form:
-    *limits, losses = inputs_of(Qualification)
-    return Form([*limits, replace(losses, help="Those that it may reduce. Enter - for none.")])
+    lists = {
+        "kinds": f"Any of {', '.join(get_args(OfferKind))}.",
+        "may_declare": f"What its generators may set: {', '.join(get_args(Declaration))}.",
+        "losses": "Those that it may reduce.",
+    }
+    inputs = {each.name: each for each in inputs_of(Qualification)}
+    inputs["max_unit_mw"] = replace(inputs["max_unit_mw"], own_label="largest unit")
+    for name, meaning in lists.items():  # Last, as they are the wide ones.
+        inputs[name] = replace(inputs.pop(name), help=f"{meaning} Enter {_NONE} for none.")
+    return Form(list(inputs.values()))
 
 
 def _listing(
@@ -88,6 +98,8 @@ def _provider(call: Call, name: str, form: Form | None = None, version: str = ""
         found = registry.find(connection, call.caller, name)
     if form is None:
         limits, version = found.qualification.model_dump(), etag([found])
-        form = _limits_form().show(limits | ({"losses": "-"} if limits["losses"] == [] else {}))
+        form = _limits_form().show(
+            {field: _NONE if each == [] else each for field, each in limits.items()}
+        )
     values = {"provider": found, "form": form, "version": version}
     return page(call.request, "provider", form.status or 200, **values)
