@@ -2,5 +2,5 @@
 
     requests -> a queued row -> dispatch -> (worker) -> runner -> solver process -> a done row
 
-The row is the truth. Each later step is handed only its id, and may be lost or repeated.
+The row is the truth. Each later step reads it afresh, and may be lost or repeated.
 """

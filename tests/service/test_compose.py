@@ -22,7 +22,7 @@ SERVICES = COMPOSE["services"]
 
 def test_nothing_runs_as_root_or_has_a_default_secret():
     optional = re.findall(r"\$\{(\w+)(?!\w|:\?)", TEXT)
-    assert optional == ["FREQCLEAR_PATH_PREFIX", "FORWARDED_ALLOW_IPS"]
+    assert optional == ["FREQCLEAR_SIGNING_KEY", "FREQCLEAR_PATH_PREFIX", "FORWARDED_ALLOW_IPS"]
     assert "\nUSER 10001\n" in (ROOT / "Dockerfile").read_text()
     assert {each["user"] for each in SERVICES.values()} == {"10001", "postgres", "redis"}
     assert [name for name, each in SERVICES.items() if "healthcheck" not in each] == ["migrate"]
