@@ -4,8 +4,8 @@ from clearing.documents.offers import GeneratorOffer, Offer, ServiceOffer
 from clearing.documents.terms import Terms
 
 # Plant has several products, and more variables and rows for each. These come from measurement.
-PLANT_WEIGHT = 4
-CREDIBLE_LOSS_WEIGHT = 8
+PLANT_WEIGHT = 8
+CREDIBLE_LOSS_WEIGHT = 16
 
 
 def modelled_size(terms: Terms, offer: Offer) -> int:

@@ -26,6 +26,8 @@ _OPTIONS = {
     "output_flag": False,
     "solver": "simplex",
     "presolve": "choose",
+    # With many trips each update of the basis is dense, and HiGHS would keep 5,000 of them.
+    "simplex_update_limit": 200,
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": _COST_TOLERANCE,
     "small_matrix_value": 1e-12,
@@ -202,6 +204,8 @@ class LinearSolver:
 
     def _is_optimal(self) -> bool:
         status = self._highs.getModelStatus()
+        if status == highspy.HighsModelStatus.kMemoryLimit:
+            raise MemoryError("HiGHS ran out of memory")
         if status != highspy.HighsModelStatus.kUnknown:
             return bool(status == highspy.HighsModelStatus.kOptimal)
         # HiGHS says "unknown" of an optimal basis if a vast cost blurs the objective's last digits.
