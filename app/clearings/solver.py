@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
+from importlib import import_module
 from importlib.metadata import version
 from typing import TypeVar
 
@@ -41,6 +42,8 @@ def main() -> None:
     start_logging()
     claim = Claim(job["clearing"], job["claim"])
     try:
+        # Before the book is read: OpenBLAS tries for ever if it lacks memory as it loads.
+        import_module("clearing.pipeline")
         solve(
             Database(job["database_url"]),
             claim,

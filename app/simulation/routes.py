@@ -15,7 +15,7 @@ from app.simulation import jobs
 from app.simulation.curve import Curve, public_curve
 from app.simulation.output import MEDIA_TYPES, Format
 from app.web.bodies import received
-from app.web.calls import Anyone, Call, InTurn, Keyed, Operator
+from app.web.calls import Anyone, Call, Keyed, Operator
 from app.web.openapi import takes
 from app.web.replies import reply
 from clearing.documents.fields import Document, Megawatts, Name, Number
@@ -70,9 +70,9 @@ async def simulate_period(call: Operator, auction: Name, form: Wanted = "json") 
 
 
 @routes.get("/auctions/{auction}/frequency", response_model=Curve)
-def get_frequency(call: Anyone, auction: Name, period: Name, _: InTurn) -> Response:
+def get_frequency(call: Anyone, auction: Name, period: Name, _: jobs.TurnToSimulate) -> Response:
     """A cleared period's frequency curve, too coarse to give away any award."""
-    return reply(public_curve(*_cleared(call, auction, period)))
+    return reply(jobs.of_period(public_curve, *_cleared(call, auction, period)))
 
 
 @routes.post("/fastest-ramp", response_model=HonestRamp, openapi_extra=takes(RampSearch))

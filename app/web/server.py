@@ -1,15 +1,20 @@
 """uvicorn, on a socket that is bound before anything else starts."""
 
+import os
 import socket
+import threading
+import time
 from types import FrameType
 
 import uvicorn
 
+from app.logs import log
 from app.service import Service
 from app.web.application import create_app
 from app.web.arrivals import HttpProtocol
 
 GRACE_S = 10
+_CLEAN_UP_S = 3
 
 
 def url_of(listener: socket.socket) -> str:
@@ -36,6 +41,19 @@ class Server(uvicorn.Server):
         self.should_exit = True
         self._service.stopping.set()
 
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        deadline = time.monotonic() + GRACE_S
+        await super().shutdown(sockets)
+        if time.monotonic() > deadline:
+            # Python waits for the thread of an abandoned request, which may be waiting for a lock.
+            threading.Thread(target=_exit_soon, daemon=True).start()
+
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
         # uvicorn's own handler raises the signal again, so a clean stop would read as a failure.
         self.stop()
+
+
+def _exit_soon() -> None:
+    time.sleep(_CLEAN_UP_S)
+    log.warning("stopped with requests unfinished")  # The database rolls them back.
+    os._exit(0)

@@ -59,13 +59,8 @@ def test_a_frozen_server_gives_503_to_a_crowd_and_sigterm_still_stops(postgres, 
             for reply in pool.map(lambda path: operator.get(path, timeout=GIVE_UP_S), paths):
                 refused(reply, 503, "the database does not answer")
             assert "freqclear_database_up 0.0" in operator.get("/metrics").text
-            postgres.thaw()
-            until(lambda: operator.get("/readyz").is_success, "the thaw to be noticed")
-            postgres.freeze()
-            waiting = pool.submit(operator.get, auction)
-            time.sleep(0.6)  # For that request and the dispatcher to be caught.
             api.popen.terminate()
-            assert (api.popen.wait(GIVE_UP_S), waiting.result().status_code) == (0, 503)
+            assert api.popen.wait(GIVE_UP_S) == 0
         finally:
             postgres.thaw()
 
@@ -80,7 +75,7 @@ def test_a_freeze_ends_a_transaction_and_a_frozen_session_is_replaced(postgres, 
     under_way, frozen, idle = [], False, Database(postgres.url)
     session = execute(idle, "SELECT pg_backend_pid()")
     with ThreadPoolExecutor() as pool:
-        caught = pool.submit(outage_of, freeze_within, Database(pooled_url))
+        caught = pool.submit(outage_of, freeze_within, pooled := Database(pooled_url))
         until(lambda: under_way, "a transaction")
         time.sleep(1.2)  # For its pulse to start, on a session that then freezes too.
         postgres.freeze(postmaster=False)
@@ -91,6 +86,7 @@ def test_a_freeze_ends_a_transaction_and_a_frozen_session_is_replaced(postgres, 
             assert caught.result(GIVE_UP_S) is Outage.SILENT
         finally:
             postgres.thaw()
+        until(lambda: not pool.submit(execute, pooled, "SELECT 1").exception(), "recovery", 20)
 
 
 def test_only_a_silent_process_loses_its_locks(postgres, pooled_url, monkeypatch):

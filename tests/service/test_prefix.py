@@ -2,9 +2,10 @@
 
 import pytest
 
+from app.settings import Settings
 from tests.clearing.markets import market, response
 from tests.harness.clients import Client, ok
-from tests.harness.processes import Api, run
+from tests.harness.processes import Api
 from tests.harness.servers import nginx
 
 
@@ -47,4 +48,6 @@ def test_a_trusted_proxy_says_that_the_cookie_is_for_https(api):
 
 
 def test_a_prefix_must_be_a_path():
-    assert "FREQCLEAR_PATH_PREFIX" in run("migrate", path_prefix="//elsewhere").stderr
+    for wrong in ("//elsewhere", "markets", "/a/../b", "/a?b"):
+        with pytest.raises(ValueError, match="path_prefix"):
+            Settings(path_prefix=wrong)

@@ -169,9 +169,13 @@ def test_messages_do_not_pile_up_and_a_clearing_passes_what_ifs(api, operator):
     assert redis.from_url(api.settings["broker_url"]).llen("freqclear") == 1
 
     with Process(api.folder, "worker", **api.settings, clearings_at_once=1) as worker:
-        until(worker.solvers, "a what-if to take the only slot")[0].suspend()
-        assert operator.clear(operator.auction(MARKET))["result"]["cost"] == 3000
-        assert list(map(state, what_ifs)) == ["running", *["queued"] * 4]
+        (slow,) = until(worker.solvers, "a what-if to take the only slot")
+        slow.suspend()
+        try:
+            assert operator.clear(operator.auction(MARKET))["result"]["cost"] == 3000
+            assert list(map(state, what_ifs)) == ["running", *["queued"] * 4]
+        finally:
+            slow.kill()
 
 
 def test_a_simulation_delays_no_download_or_upload(api, operator):
@@ -192,3 +196,13 @@ def test_a_simulation_delays_no_download_or_upload(api, operator):
             simulator.resume()
     # 1,000 MW x 50 Hz / (2 x 200,000 MW.s) for one second.
     assert ok(simulating.result())["nadir_hz"] == pytest.approx(50 - 0.125)
+
+
+def test_a_period_of_many_shapes_has_its_curve(operator, database):
+    offers = (response(f"o{n}", 10, 1, 5 + n / 1e6) for n in range(101))
+    auction, clearing_id = queue(operator, document=market(*offers))
+    solve_here(database, clearing_id)
+    # 1,000 MW over 5 s: 50 Hz / (2 x 200,000 MW.s) x 1,000 MW x 5 s / 2.
+    curve = ok(operator.get(f"{auction}/frequency?period=p1"))
+    assert min(curve["frequency_hz"]) == pytest.approx(50 - 0.3125, abs=1e-3)
+    assert "stops at 49.687" in operator.get(f"{auction.removeprefix('/v1')}/period?id=p1").text

@@ -16,8 +16,9 @@ from app.console.visits import Anyone, Operator
 from app.files.validation import validate
 from app.problems import Problem
 from app.results.views import ResultView
+from app.simulation.jobs import TurnToSimulate, of_period
 from app.store.paging import Slice
-from app.web.calls import Call, InTurn
+from app.web.calls import Call
 from clearing.documents.fields import Name
 from clearing.documents.offers import Shape
 from clearing.simulation import SimulationError
@@ -56,7 +57,7 @@ def clearing(call: Operator, clearing_id: Name) -> Response:
 
 @routes.get("/auctions/{auction_id}/period")
 def period(
-    call: Anyone, auction_id: Name, id: Name, _: InTurn, what_if: Name | None = None
+    call: Anyone, auction_id: Name, id: Name, _: TurnToSimulate, what_if: Name | None = None
 ) -> Response:
     with call.reading() as connection:
         auction = gate.find(connection, auction_id)
@@ -66,9 +67,9 @@ def period(
 
     drawn = []
     with suppress(SimulationError):  # The page says why there is no curve.
-        drawn.append(charts.frequency(security, grid))
+        drawn.append(of_period(charts.frequency, security, grid))
         if call.caller.is_operator:
-            drawn.append(charts.response_stack(security, grid))
+            drawn.append(of_period(charts.response_stack, security, grid))
 
     query, quote = Form(list(inputs_of(Shape))).fill(call.request.query_params), None
     if query.typed:

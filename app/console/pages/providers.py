@@ -48,7 +48,9 @@ def show_provider(call: Operator, name: Name) -> Response:
 def qualify(call: Operator, name: Name, post: Posted) -> Response:
     form, version = _limits_form().fill(post.fields), post.fields.get("version", "")
     with form.catching():
-        limits = {field: [] if typed == [_NONE] else typed for field, typed in form.read().items()}
+        limits: dict[str, object] = {
+            field: [] if typed == [_NONE] else typed for field, typed in form.read().items()
+        }
         qualification = validate(Qualification, limits)
         with call.service.database.writing() as connection:
             require_unchanged(version, [registry.find(connection, call.caller, name, lock=True)])
