@@ -128,6 +128,21 @@ def test_full_storage_cannot_burn_energy_at_a_negative_price():
     assert over_time(result, "w") == [100]
 
 
+@pytest.mark.parametrize("efficiency", [1, 0.5])
+def test_a_store_that_pays_to_discharge_cannot_charge_at_the_same_time(efficiency):
+    # It would be credited with 100 MW at -20, and leave all the demand to the wind.
+    store = storage("s", 100, 50, -20, efficiency=efficiency, initial_mwh=50)
+    result = cleared(market(renewable("w", 500, -10), store, periods=demands(100)))
+    assert over_time(result, "s") + over_time(result, "w") == [50, 50]
+    assert result.cost == approx(50 * -20 + 50 * -10)
+
+
+def test_a_lossy_store_takes_only_what_it_has_room_for_at_a_negative_price():
+    store = storage("s", 100, 50, efficiency=0.5, initial_mwh=40)
+    result = cleared(market(renewable("w", 500, -10), store, periods=demands(100)))
+    assert over_time(result, "s") == [-(50 - 40) / 0.5]
+
+
 @pytest.mark.parametrize(("held_mwh", "response_mw"), [(0, 0), (10, 40), (100, 100)])
 def test_storage_responds_as_far_as_its_energy_lasts(held_mwh, response_mw):
     shape = {"max_mw": 100, "delivery_time_s": 1}

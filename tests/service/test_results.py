@@ -11,7 +11,15 @@ import openpyxl
 import pytest
 
 from clearing import Market, Result, verify
-from tests.clearing.markets import assert_expected, case, market, period, response
+from tests.clearing.markets import (
+    assert_expected,
+    case,
+    demands,
+    generator,
+    market,
+    period,
+    response,
+)
 from tests.harness.clients import ok, own, refused
 from tests.paths import shared
 
@@ -27,6 +35,61 @@ def day(operator):
     ok(dear.post(f"{auction}/offers", json=[own(response(f"at{p}", 900, p, 1)) for p in (5, 8)]))
     clearing = operator.clear(auction)
     return SimpleNamespace(auction=auction, cheap=cheap, dear=dear, clearing=clearing)
+
+
+@pytest.fixture(scope="module")
+def dispatched(operator):
+    """150 MW at a price of 20, which covers neither unit's no-load cost."""
+    auction = operator.auction(market(periods=demands(150)))
+    base, top = operator.provider(), operator.provider()
+    ok(base.post(f"{auction}/offers", json=own(generator("base", 100, 10, no_load_cost=1700))))
+    ok(top.post(f"{auction}/offers", json=own(generator("top", 100, 20, no_load_cost=300))))
+    operator.clear(auction)
+    return SimpleNamespace(auction=auction, base=base, top=top)
+
+
+@pytest.mark.parametrize(
+    ("route", "field", "of_base", "of_top"),
+    [
+        ("awards", "volume", 100, 50),
+        ("make-whole", "amount", 1700 - 100 * (20 - 10), 300),
+        ("commitment", "units_on", 1, 1),
+    ],
+)
+def test_a_provider_reads_only_its_own_rows(dispatched, operator, route, field, of_base, of_top):
+    def read(client, **filters):
+        rows = client.items(f"{dispatched.auction}/{route}", limit=1, **filters)
+        return sorted((row["offer"], row[field]) for row in rows)
+
+    base, top = dispatched.base, dispatched.top
+    assert (read(base), read(top)) == ([("base", of_base)], [("top", of_top)])
+    assert read(base, provider=top.name) == []
+    assert read(operator) == [("base", of_base), ("top", of_top)]
+    assert read(operator, provider=top.name) == [("top", of_top)]
+
+
+def test_a_statement_holds_one_providers_make_whole(dispatched, operator):
+    def totals(client, route, **params):
+        found = ok(client.get(f"{dispatched.auction}/{route}", params=params))
+        return [found[name] for name in ("payments", "make_whole", "total")]
+
+    assert totals(dispatched.base, "statement") == ["2000.00", "700.00", "2700.00"]
+    of_top = totals(operator, "statement", provider=dispatched.top.name)
+    assert of_top == totals(dispatched.top, "statement") == ["1000.00", "300.00", "1300.00"]
+    assert totals(operator, "settlement") == ["3000.00", "1000.00", "4000.00"]
+
+
+def test_a_statement_is_for_its_provider_and_the_settlement_for_the_operator(day, operator, anyone):
+    refused(day.cheap.get(f"{day.auction}/statement?provider={day.dear.name}"), 403)
+    refused(operator.get(f"{day.auction}/statement"), 422, "provider")
+    refused(day.cheap.get(f"{day.auction}/settlement"), 403)
+    refused(anyone.get(f"{day.auction}/settlement"), 401)
+
+
+def test_an_auction_shows_no_rows_of_another(day, dispatched, anyone):
+    assert [row["energy"] for row in anyone.items(f"{dispatched.auction}/prices")] == [20]
+    assert day.cheap.items(f"{dispatched.auction}/awards") == []
+    refused(anyone.get(f"{dispatched.auction}/frequency?period=p2"), 404, "p2")
 
 
 def test_a_provider_reads_its_own_awards_with_reasons(day):
