@@ -1,5 +1,6 @@
 """Tells that a solver process ran out of memory, in whichever way it found that out."""
 
+import logging
 import re
 import signal
 from contextlib import suppress
@@ -32,6 +33,18 @@ def is_out_of_memory(error: BaseException | None) -> bool:
 
 def says_out_of_memory(printed: str) -> bool:
     return bool(_LAST_WORDS.search(printed))
+
+
+def raise_what_cvxpy_swallows() -> None:
+    """It only logs SCIP's `MemoryError`, which then reads as a search that found nothing."""
+
+    def check(record: logging.LogRecord) -> bool:
+        for argument in record.args or ():
+            if isinstance(argument, MemoryError):
+                raise argument
+        return True
+
+    logging.getLogger("cvxpy.reductions.solvers.conic_solvers.scip_conif").addFilter(check)
 
 
 def offer_to_the_kernel(*, first: bool = False) -> None:

@@ -17,7 +17,7 @@ from app.clearings.documents import ResultSummary
 from app.clearings.requests import input_of
 from app.clearings.solving import verified_result
 from app.logs import log, start_logging
-from app.memory import is_out_of_memory, offer_to_the_kernel
+from app.memory import is_out_of_memory, offer_to_the_kernel, raise_what_cvxpy_swallows
 from app.processes import become_solver
 from app.results.rows import StoredResult, rows_of
 from app.store.database import Database
@@ -40,6 +40,7 @@ def main() -> None:
         os.nice(5)  # The API must keep answering.
     gc.set_threshold(100_000)  # A book is many objects and little garbage.
     start_logging()
+    raise_what_cvxpy_swallows()
     claim = Claim(job["clearing"], job["claim"])
     try:
         # Before the book is read: OpenBLAS tries for ever if it lacks memory as it loads.
@@ -52,7 +53,7 @@ def main() -> None:
     except Exception as error:
         if is_out_of_memory(error):
             # The runner stores the failure, as this process may have no memory left to do so.
-            os.write(2, b"out of memory\n")
+            os.write(2, b'{"event": "out of memory", "level": "error"}\n')
             os._exit(1)
         log.exception("solver crashed", clearing=claim.clearing)
         sys.exit(1)

@@ -13,7 +13,7 @@ from multiprocessing.connection import Connection
 from typing import TypeVar, cast
 
 from app.cli.failures import CommandError
-from app.memory import OUT_OF_MEMORY, KernelKills, is_out_of_memory
+from app.memory import OUT_OF_MEMORY, KernelKills, is_out_of_memory, raise_what_cvxpy_swallows
 from app.processes import become_solver
 
 T = TypeVar("T")
@@ -53,6 +53,7 @@ def run_in_child(work: Callable[[Report], T], report: Report) -> T:
 
 def _serve(work: Callable[[Report], object], sender: Connection, parent_id: int) -> None:
     become_solver(parent_id)
+    raise_what_cvxpy_swallows()
     gc.set_threshold(100_000)  # A book is many objects and little garbage.
     try:
         sender.send(("result", work(lambda *progress: sender.send(("progress", progress)))))

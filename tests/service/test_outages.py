@@ -135,8 +135,8 @@ def test_a_killed_transaction_and_a_lost_wait_are_outages(postgres):
 def test_pgbouncer_may_give_each_transaction_another_session(pooled_url):
     database = Database(pooled_url)
     migrate(database)
-    with database.reading(), database.reading():
-        pass
+    with database.reading(), Database(pooled_url).reading():
+        pass  # PgBouncer now has two sessions, for this pool's one connection.
     # psycopg would prepare a statement at its sixth use, in a session that it may not get again.
     assert len({execute(database, "SELECT pg_backend_pid()") for _ in range(30)}) > 1
     assert execute(database, "SHOW lock_timeout") == "30s"

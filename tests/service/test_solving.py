@@ -5,8 +5,11 @@ import json
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
+import cvxpy
 import psutil
+import pyscipopt
 import pytest
 import redis
 
@@ -154,10 +157,24 @@ def test_the_kernels_kill_is_told_from_any_other(operator, database, monkeypatch
     ok(operator.post(f"{auction}/cancellation"))
 
 
+def search_without_memory(_):
+    """SCIP cannot be starved on cue, so this raises what PySCIPOpt raises for it."""
+
+    class Starved(pyscipopt.scip.Model):
+        def optimize(self):
+            raise MemoryError("SCIP: insufficient memory error!")
+
+    pyscipopt.scip.Model = Starved
+    x = cvxpy.Variable(boolean=True)
+    with suppress(cvxpy.SolverError, KeyError):
+        cvxpy.Problem(cvxpy.Minimize(x), [x >= 0.5]).solve(solver="SCIP")
+
+
 @pytest.mark.filterwarnings("ignore:.*use of fork")
-def test_a_command_says_that_it_ran_out_of_memory():
+@pytest.mark.parametrize("work", [lambda _: bytearray(2**60), search_without_memory])
+def test_a_command_says_that_it_ran_out_of_memory(work):
     with pytest.raises(CommandError, match="ran out of memory"):
-        run_in_child(lambda _: bytearray(2**60), print)
+        run_in_child(work, print)
 
 
 def test_messages_do_not_pile_up_and_a_clearing_passes_what_ifs(api, operator):
