@@ -111,9 +111,12 @@ def _check(connection: sa.Connection, settings: Settings, auction: Auction, term
     check_terms(terms, settings)
     # Losses are only ever added, so only new demand can spoil an offer.
     plant = plant_offers(connection, auction.id)
+    # An earlier release may have let in an offer that is invalid whatever the terms.
+    were_there = set(offer_problems(auction.terms, plant))
     errors = [
         FileProblem(None, None, f"{each.field} would be invalid: {each.message}", offer=each.offer)
         for each in offer_problems(terms, plant)
+        if each not in were_there
     ]
     if errors:
         raise Problem.listing(errors)

@@ -1,7 +1,7 @@
 """Routes for offers."""
 
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Any
 from urllib.parse import quote
 
 from fastapi import APIRouter, Query, Response
@@ -9,6 +9,7 @@ from fastapi import APIRouter, Query, Response
 from app.auctions import gate
 from app.files.export import Format, template_table
 from app.files.notices import Notices, Notify
+from app.history import receipts
 from app.offers import reading, stored
 from app.offers.book import Book, Change, Precondition
 from app.offers.reading import Submitted
@@ -18,7 +19,7 @@ from app.web.arrivals import Arriving
 from app.web.bodies import Body, OfferOptions, Upload, from_query
 from app.web.calls import Anyone, Call, InTurn, Keyed
 from app.web.notices import with_notices
-from app.web.openapi import AS_FILE, takes, with_receipt
+from app.web.openapi import AS_FILE, takes
 from app.web.replies import Listing, Paging, download, etag, page_reply, require_unchanged, tagged
 from clearing.documents.fields import Name
 from clearing.documents.offers import Offer
@@ -36,12 +37,18 @@ class Offers(Listing[Offer]):
     notices: Notices
 
 
+def _with_receipt(status: int) -> dict[int | str, dict[str, Any]]:
+    meaning = "Signed proof of the change, as a JWS. Check it against `GET /v1/public-key`."
+    header = {"description": meaning, "schema": {"type": "string"}}
+    return {status: {"headers": {receipts.HEADER: header}}}
+
+
 @routes.post(
     _BOOK,
     status_code=201,
     response_model=Offer | Offers,
     dependencies=[Arriving],
-    responses=with_receipt(201),
+    responses=_with_receipt(201),
     openapi_extra=takes(Offer | list[Offer], table=OfferOptions, retry=True),
 )
 def submit_offers(call: Keyed, auction: Name, body: Body) -> Response:
@@ -77,7 +84,7 @@ def list_offers(
     _BOOK,
     response_model=Offers,
     dependencies=[Arriving],
-    responses=with_receipt(200),
+    responses=_with_receipt(200),
     openapi_extra=takes(list[Offer], table=OfferOptions, retry=True, match=True),
 )
 def replace_offers(call: Keyed, auction: Name, body: Body) -> Response:
@@ -105,7 +112,7 @@ def get_offer(call: Keyed, auction: Name, offer: Name, provider: Whose = None) -
     _ONE,
     response_model=Offer,
     dependencies=[Arriving],
-    responses=with_receipt(200),
+    responses=_with_receipt(200),
     openapi_extra=takes(Offer, retry=True, match=True),
 )
 def replace_offer(
@@ -129,7 +136,7 @@ def replace_offer(
     _ONE,
     status_code=204,
     dependencies=[Arriving],
-    responses=with_receipt(204),
+    responses=_with_receipt(204),
     openapi_extra=takes(retry=True, match=True),
 )
 def withdraw_offer(

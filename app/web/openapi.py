@@ -9,7 +9,6 @@ from fastapi.openapi.utils import get_openapi
 from pydantic import BaseModel, TypeAdapter
 
 from app.files.export import MEDIA_TYPES
-from app.history import receipts
 from app.web import errors, idempotency
 
 _REFERENCE = "#/components/schemas/{model}"
@@ -43,13 +42,6 @@ def takes(
     if table:
         content |= _TABLES | {"multipart/form-data": _FORM}
     return {"parameters": parameters, "requestBody": {"required": True, "content": content}}
-
-
-def with_receipt(status: int) -> dict[int | str, dict[str, Any]]:
-    """The `responses` of a route that changes offers."""
-    meaning = "Signed proof of the change, as a JWS. Check it against `GET /v1/public-key`."
-    header = {"description": meaning, "schema": {"type": "string"}}
-    return {status: {"headers": {receipts.HEADER: header}}}
 
 
 def describe(app: FastAPI) -> dict[str, Any]:

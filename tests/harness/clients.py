@@ -1,5 +1,6 @@
 """The API as its users call it."""
 
+import re
 import secrets
 
 import httpx
@@ -37,6 +38,14 @@ class Client(httpx.Client):
             page = ok(self.get(page["next"]))
             items += page["items"]
         return items
+
+    def form(self, page, **fields):
+        """The fields to post to a page of the console."""
+        return fields | {"csrf": re.search(r'name="csrf" value="(\w+)"', self.get(page).text)[1]}
+
+    def signed_in(self, key):
+        self.post("/sign-in", data=self.form("/sign-in", key=key))
+        return self
 
     def ids(self, auction):
         return [offer["id"] for offer in self.items(f"{auction}/offers")]

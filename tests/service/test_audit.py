@@ -24,7 +24,7 @@ from app.store.migrate import migrate
 from app.store.schema import chains, events
 from tests.clearing.markets import market, response
 from tests.docs.test_docs import run_page
-from tests.harness.clients import Client, ok, own
+from tests.harness.clients import Client, ok, own, refused
 from tests.harness.processes import Api
 from tests.harness.servers import new_database
 
@@ -117,6 +117,20 @@ def test_a_receipt_is_a_standard_signature_on_what_was_sent_and_stored(past):
         [None, None, 2, 0, 0, 2],
     ]
     assert past.again.headers["receipt"] == past.replies[0].headers["receipt"]
+
+
+def test_the_console_gives_a_receipt_to_its_owner_alone(operator):
+    page, provider = operator.auction().removeprefix("/v1"), operator.provider()
+    owner, rival = (
+        Client(operator.url, key=None).signed_in(each.key)
+        for each in (provider, operator.provider())
+    )
+    typed = owner.form(f"{page}/offers/new", id="typed", price=1, max_mw=1, delivery_time_s=1)
+    reply = owner.post(f"{page}/offers/new", data=typed)
+    assert (said(reply)["provider"], said(reply)["offer"]) == (provider.name, "typed")
+    assert owner.get(f"{page}/receipt").text == f"{reply.headers['receipt']}\n"
+    refused(rival.get(f"{page}/receipt"), 404)
+    refused(rival.get(f"{page}/receipt", params={"provider": provider.name}), 403)
 
 
 def test_an_events_hash_is_the_one_that_the_manual_gives(past):

@@ -6,6 +6,7 @@ import pytest
 
 from app.access.callers import OPERATOR
 from app.auctions import changes
+from app.auctions.documents import ForecastChange
 from app.offers.book import Book
 from app.offers.reading import from_json
 from app.offers.stored import OFFER, offers_of
@@ -16,7 +17,7 @@ from app.settings import Settings
 from app.store.database import Database, now
 from app.store.migrate import migrate
 from clearing.documents.checks import offer_problems
-from tests.clearing.markets import market, period, response
+from tests.clearing.markets import demands, generator, market, period, response
 
 SETTINGS = Settings()
 PERIODS = ["p1", "p2", "p3"]
@@ -124,9 +125,15 @@ def test_random_edits_are_judged_as_the_whole_book_would_be(connection):
     assert {offer.id for offer in offers_of(connection, auction.id, "co")} == book.keys()
 
 
-def test_an_offer_that_an_earlier_release_let_in_can_be_withdrawn_and_blocks_no_edit(connection):
-    auction = new_auction(connection, response("dear", 1, 7), response("other", 1, 1))
-    connection.exec_driver_sql("UPDATE offers SET document = replace(document, ':7.0', ':7e9')")
-    edit(connection, auction, "other", response("other", 2, 1))
+def test_an_offer_that_an_earlier_release_let_in_blocks_no_change_and_can_be_withdrawn(connection):
+    document = market(
+        generator("dear", 1, 1, no_load_cost=7), response("r", 1, 1), periods=demands(5)
+    )
+    auction = changes.create(connection, OPERATOR, SETTINGS, *changes.read_new(document, SETTINGS))
+    connection.exec_driver_sql("UPDATE offers SET document = replace(document, ':7.0', ':7e8')")
+    assert offer_problems(auction.terms, offers_of(connection, auction.id, "co"))
+    periods = changes.changed_periods(auction.terms, [ForecastChange(demand_mw=6)])
+    auction = changes.set_periods(connection, OPERATOR, SETTINGS, auction, periods)
+    edit(connection, auction, "r", response("r", 2, 1))
     edit(connection, auction, "dear", None)
     assert [offer.max_mw for offer in offers_of(connection, auction.id, "co")] == [2]

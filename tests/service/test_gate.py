@@ -1,7 +1,6 @@
 """A request is on time if it has wholly arrived before the gate, however long it then waits."""
 
 import json
-import re
 import socket
 import sys
 import time
@@ -53,15 +52,10 @@ def sealed_ids(operator, auction, started):
 
 def console_form(url, key, path, fields):
     """A form that is ready to send: the arguments of `HTTPConnection.request`."""
-    browser = Client(url, key=None)
-
-    def csrf(page):
-        return {"csrf": re.search(r'name="csrf" value="(\w+)"', browser.get(page).text)[1]}
-
-    browser.post("/sign-in", data=csrf("/sign-in") | {"key": key})
+    browser = Client(url, key=None).signed_in(key)
     cookie = "; ".join(f"{name}={value}" for name, value in browser.cookies.items())
     headers = {"Cookie": cookie, "Content-Type": "application/x-www-form-urlencoded"}
-    return "POST", path, urlencode(csrf(path) | fields), headers
+    return "POST", path, urlencode(browser.form(path, **fields)), headers
 
 
 @on_linux

@@ -7,7 +7,7 @@ import zipfile
 
 import pytest
 
-from tests.clearing.markets import market, period, response
+from tests.clearing.markets import demands, generator, market, period, response
 from tests.harness.clients import Client, ok, own, refused
 from tests.harness.processes import Api
 from tests.harness.servers import program
@@ -94,6 +94,14 @@ def test_no_rival_can_use_up_an_allowance_or_be_seen_through_it(operator):
             fourth = own(response("o0", 1, 1, speed_s))
             refused(provider.post(f"{auction}/offers", json=fourth), 422, "3 distinct speeds")
         ok(operator.post(f"{auction}/offers?provider={provider.name}", json=filling(100)[0]))
+
+
+def test_a_cluster_that_is_modelled_unit_by_unit_counts_as_its_units(operator):
+    auction, provider = operator.auction(market(periods=demands(5))), operator.provider()
+    cluster = own(generator("g", 1, 1, units=31))
+    ramped = cluster | {"ramp_mw_per_h": 1}
+    refused(provider.post(f"{auction}/offers", json=ramped), 422, "30 offers x periods")
+    ok(provider.post(f"{auction}/offers", json=cluster))
 
 
 def test_the_operator_can_set_a_providers_share(operator):
