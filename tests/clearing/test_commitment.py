@@ -18,12 +18,12 @@ def output_mw(periods, **fields):
     return over_time(run(periods, **fields), "g")
 
 
-def idling(result):
+def idling(result, id="g"):
     """For each period, the spells that it lists, as (start_h, end_h, units_on)."""
     return [
         [(hours(each.start), hours(each.end), each.units_on) for each in row.idling]
         for row in result.commitment
-        if row.offer == "g"
+        if row.offer == id
     ]
 
 
@@ -107,3 +107,11 @@ def test_a_unit_ramps_down_in_a_gap_before_it_stops():
     result = run(periods, 100, min_mw=20, ramp_mw_per_h=20, no_load_cost=30, initially_on=True)
     assert (over_time(result, "g"), idling(result)) == ([100, 0], [[], [(1, 5, 1)]])
     assert result.cost == approx(100 * 10 + (1 + 4) * 30)
+
+
+@pytest.mark.parametrize("id", ["first", "the-last"])
+def test_idling_after_an_offers_last_period_is_listed_under_that_period(id):
+    unit = generator(id, 100, 10, min_mw=50, min_up_h=3, no_load_cost=1, periods=["p1", "p2"])
+    periods = demands_in({(0, 1): 100, (1, 2): 100, (8, 9): 100})
+    result = cleared(market(unit, PEAKER, periods=periods))
+    assert idling(result, id) == [[], [(2, 3, 1)]]

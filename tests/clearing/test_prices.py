@@ -4,6 +4,7 @@ import pytest
 
 from tests.clearing.markets import (
     cleared,
+    demands,
     generator,
     inertia,
     market,
@@ -83,3 +84,32 @@ def test_a_relaxed_parent_is_spread_over_all_that_its_children_offer():
     offers = inertia("parent", 1, 100, min_mws=1), *children
     result = cleared(market(*offers, periods=[period(loss_mw=500)], pricing="relaxed"))
     assert result.prices[0].loss == approx(1 + 100 / 2000)
+
+
+def test_a_loss_of_nothing_has_no_price():
+    periods = [period(losses_mw={"idle": 0, "unit": 1000})]
+    (row,) = cleared(market(response("r", 5000, 6), periods=periods)).prices
+    assert row.loss_reduction == {"idle": 0, "unit": 6}
+
+
+def test_response_is_paid_for_every_trip_that_it_secures():
+    # Both give 300 MW. A MW more costs 20 + a's trip price, or 30 + b's, and those add up to 70.
+    units = [
+        generator(id, 500, price, must_run=True, credible_loss=True)
+        for id, price in (("a", 20), ("b", 30))
+    ]
+    result = cleared(market(*units, response("r", 1000, 70, 1), periods=demands(600)))
+    assert [row.trip_price for row in result.commitment] == approx([40, 30])
+    assert (result.prices[0].energy, result.prices[0].loss) == approx((60, 70))
+    assert over_time(result, "r", "response", "price") == approx([70])
+
+
+def test_where_no_output_can_fall_only_plant_that_runs_sets_the_price():
+    offers = (
+        generator("base", 50, 20, min_mw=50, start_cost=1),
+        generator("small", 0.5, 30, min_mw=0.5),
+        generator("off", 50, 90, min_mw=50),
+    )
+    periods = demands_in({(0, 0.25): 50.5, (0.25, 2.25): 50, (2.25, 3): 0})
+    result = cleared(market(*offers, periods=periods))
+    assert [row.energy for row in result.prices] == [30, 20, 0]
