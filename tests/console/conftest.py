@@ -59,6 +59,7 @@ def look(page):
     """Checks a page's links, and that it fits a phone. Saves it in the folder SCREENSHOTS too."""
 
     def look_at(name):
+        page.wait_for_load_state()  # Its text shows before its style sheet has come.
         assert [url for url in page.evaluate(_URLS) if not url.startswith(f"{PREFIX}/")] == []
         for label, width in (("phone", 375), ("desktop", 1280)):
             page.set_viewport_size({"width": width, "height": 800})
