@@ -2,8 +2,17 @@
 
 import pytest
 
-from tests.clearing.markets import MIDNIGHT, cleared, demands, generator, market, over_time, owed
-from tests.clearing.uneven import demands_in
+from tests.clearing.markets import (
+    MIDNIGHT,
+    cleared,
+    demands,
+    generator,
+    market,
+    over_time,
+    owed,
+    response,
+)
+from tests.clearing.uneven import demands_in, spanning
 
 approx = pytest.approx
 PEAKER = generator("peaker", 2000, 100, must_run=True)
@@ -92,12 +101,12 @@ def test_only_the_units_of_a_cluster_that_stopped_must_stay_off():
     assert output_mw(demands(200, 100, 150, 200), **cluster) == [200, 100, 100, 200]
 
 
-def test_a_unit_starts_in_a_gap_as_soon_as_it_can_to_serve_its_least_time():
-    # It must be off by 6, so it must start by 6 - 3. Idling costs 1 an hour.
+def test_a_unit_starts_in_a_gap_just_early_enough_to_serve_its_least_time():
+    # It must be off by 6, so it must start by 6 - 2.75. Idling costs 1 an hour.
     periods = demands_in({(0, 1): 100, (5, 6): 100, (6, 7): 0})
-    unit = {"min_mw": 50, "min_up_h": 3, "no_load_cost": 1}
+    unit = {"min_mw": 50, "min_up_h": 2.75, "no_load_cost": 1}
     result = run(periods, **unit, start_time_h=2.5)
-    assert (over_time(result, "g"), idling(result)) == ([0, 100, 0], [[], [(3, 5, 1)], []])
+    assert (over_time(result, "g"), idling(result)) == ([0, 100, 0], [[], [(3.25, 5, 1)], []])
     assert output_mw(periods, **unit, start_time_h=3.5) == [0, 0, 0]
 
 
@@ -115,3 +124,46 @@ def test_idling_after_an_offers_last_period_is_listed_under_that_period(id):
     periods = demands_in({(0, 1): 100, (1, 2): 100, (8, 9): 100})
     result = cleared(market(unit, PEAKER, periods=periods))
     assert idling(result, id) == [[], [(2, 3, 1)]]
+
+
+def test_least_times_of_under_an_hour_hold():
+    periods = demands(90, 0, 80, 80, hours=0.25)
+    assert output_mw(periods, min_mw=50, min_up_h=0.5) == [0, 0, 80, 80]
+    assert output_mw(periods, min_mw=50, min_down_h=0.5, initially_on=True) == [90, 0, 0, 80]
+
+
+def test_a_ramp_that_binds_only_in_the_short_periods_holds_there():
+    periods = demands_in({(0, 2): 100, (2, 2.25): 100, (2.25, 2.5): 500})
+    assert output_mw(periods, ramp_mw_per_h=400) == [100, 100, 100 + 400 * 0.25]
+
+
+def test_a_ramp_follows_time_and_not_the_order_in_which_periods_are_listed():
+    periods = demands_in({(2, 3): 400, (0, 1): 400, (1, 2): 400})
+    assert output_mw(periods, ramp_mw_per_h=100) == [100, 200, 300]
+
+
+def test_a_ramp_is_the_same_on_a_grid_with_a_vast_loss():
+    unit = generator("g", 500, 10, min_mw=80, ramp_mw_per_h=50, initially_on=True)
+    periods = demands(400, 400, 0, 400, loss_mw=50_000, inertia_mws=2e6)
+    result = cleared(market(unit, PEAKER, response("r", 50_000, 0, 1), periods=periods))
+    assert over_time(result, "g") == [80 + 50, 80, 0, 80]
+
+
+@pytest.mark.parametrize("demand_mw", [(0, 400), (400, 0)])
+def test_in_a_short_gap_a_unit_ramps_from_or_to_its_minimum(demand_mw):
+    # It is off in one period. From there to the middle of the other is 2.5 h.
+    periods = demands_in(dict(zip([(0, 1), (3, 4)], demand_mw, strict=True)))
+    found = output_mw(periods, min_mw=20, ramp_mw_per_h=20, initially_on=True)
+    assert found == [20 + 20 * 2.5 if mw else 0 for mw in demand_mw]
+
+
+def test_a_unit_that_is_off_in_a_gap_gains_no_ramp_from_it():
+    # Idling would cost 10,000, to save 70 x 90.
+    periods = demands_in({(0, 1): 0, (11, 12): 100})
+    assert output_mw(periods, min_mw=20, ramp_mw_per_h=30, no_load_cost=1000) == [0, 30]
+
+
+def test_a_unit_may_start_with_the_market_in_a_period_without_demand():
+    periods = [spanning(1, 0, 1), spanning(2, 1, 2, demand_mw=100), spanning(3, 2, 3, demand_mw=0)]
+    result = run(periods, min_mw=50, min_up_h=2)
+    assert (over_time(result, "g"), idling(result)) == ([100, 0], [[(0, 1, 1)], []])
