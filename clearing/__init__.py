@@ -9,9 +9,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from clearing.documents.market import Market
+from clearing.documents.progress import ClearingError, Listener, Progress
 from clearing.documents.result import Result
-from clearing.progress import ClearingError, Listener, Progress
-from clearing.statements import settlement, statement
+from clearing.settle.statements import settlement, statement
 
 __all__ = [
     "ClearingError",
@@ -32,7 +32,7 @@ def clear(market: Market | Mapping[str, Any], *, on_progress: Listener | None = 
     An invalid market raises pydantic's `ValidationError`, even if only an edit made it so.
     """
     # The solvers take a second to import, and most users of the documents never need them.
-    from clearing.pipeline import run
+    from clearing.methods.pipeline import run
 
     return run(Market.checked(market), on_progress or (lambda _: None))
 

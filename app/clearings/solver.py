@@ -23,7 +23,7 @@ from app.results.rows import StoredResult, rows_of
 from app.store.database import Database
 from app.store.outages import OUTAGES, Outage
 from clearing import ClearingError, Result
-from clearing.progress import Listener
+from clearing.documents.progress import Listener
 
 T = TypeVar("T")
 

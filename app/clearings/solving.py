@@ -9,7 +9,7 @@ from pydantic import ValidationError
 import clearing
 from app.files.validation import problems_of
 from clearing import ClearingError, Market, Result
-from clearing.progress import Listener
+from clearing.documents.progress import Listener
 
 _MOST_LISTED = 20
 

@@ -13,7 +13,7 @@ from pydantic import BaseModel
 from app.files.fields import alternatives, fields_of
 from clearing.documents.offers import Offer, ServiceOffer
 from clearing.documents.result import Award, PeriodPrices
-from clearing.statements import ProviderTotal, Settlement, Statement, StatementLine
+from clearing.documents.statements import ProviderTotal, Settlement, Statement, StatementLine
 
 Format = Literal["csv", "xlsx"]
 Value = str | float | Decimal | None

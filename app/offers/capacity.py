@@ -18,7 +18,6 @@ from app.settings import Settings
 from app.store.database import insert_if_new
 from app.store.schema import usage
 from clearing.documents.offers import Offer
-from clearing.documents.size import modelled_size
 from clearing.documents.terms import Terms
 
 MAX_LOSSES = 100
@@ -45,7 +44,7 @@ class Usage:
         shapes = filter(None, map(terms.shape_of, offers))
         return cls(
             offers=len(offers),
-            offer_periods=sum(modelled_size(terms, offer) for offer in offers),
+            offer_periods=sum(terms.size_of(offer) for offer in offers),
             speeds=Counter(f"{delay_s}+{ramp_s}" for delay_s, ramp_s in shapes),
         )
 

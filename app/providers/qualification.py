@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from app.providers import caps
-from clearing.documents.checks import Findings, OfferProblem
+from clearing.documents.base import Findings
+from clearing.documents.checks import OfferProblem
 from clearing.documents.fields import Document, Name, Number, Seconds, exact
 from clearing.documents.offers import (
     GeneratorOffer,

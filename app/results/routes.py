@@ -14,16 +14,16 @@ from app.web.calls import Anyone, Call, Keyed, Operator
 from app.web.openapi import AS_FILE
 from app.web.replies import Listing, Paging, Wanted, download, page_reply, reply
 from clearing.documents.fields import Name
+from clearing.documents.goods import Kind
 from clearing.documents.result import (
     Award,
     Commitment,
-    Kind,
     MakeWhole,
     PeriodPrices,
     ResponsePrice,
     Security,
 )
-from clearing.statements import Settlement, Statement
+from clearing.documents.statements import Settlement, Statement
 
 routes = APIRouter(prefix="/v1/auctions/{auction}", tags=["results"])
 

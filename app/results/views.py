@@ -16,7 +16,7 @@ from app.results.rows import PARTS, Part
 from app.store.paging import Page, Slice, page_by_key
 from app.store.schema import clearings, result_rows
 from clearing.documents.result import Award, MakeWhole, PeriodPrices, PublicSecurity, Security
-from clearing.statements import Settlement, Statement
+from clearing.documents.statements import Settlement, Statement
 
 M = TypeVar("M", bound=BaseModel)
 Filter = str | bool | None

@@ -9,7 +9,7 @@ import numpy as np
 from app.files.errors import FileError
 from app.files.series import Reading, read_series
 from app.studies.documents import Columns, WindColumns
-from clearing.arrays import Floats
+from clearing.model.arrays import Floats
 from clearing.study.weather import Weather
 
 HOUR_S = 3600

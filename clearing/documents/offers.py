@@ -4,6 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
+from clearing.documents.base import BaseOffer, Shape
 from clearing.documents.plant import (
     GeneratorOffer,
     PlantOffer,
@@ -12,12 +13,10 @@ from clearing.documents.plant import (
     UnitResponse,
 )
 from clearing.documents.services import (
-    BaseOffer,
     InertiaOffer,
     LossReductionOffer,
     ResponseOffer,
     ServiceOffer,
-    Shape,
 )
 
 __all__ = [

@@ -1,16 +1,21 @@
 """What providers sell where energy clears too. Each `price` here is per MWh."""
 
-from typing import Annotated, Literal, Self
+from collections.abc import Mapping
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from clearing.documents.fields import Flag, Megawatts, Name, Number, Seconds
-from clearing.documents.services import BaseOffer, Shape, require_order
+from clearing.documents.base import BaseOffer, Context, Findings, Shape, require_order
+from clearing.documents.fields import Flag, Megawatts, Name, Number, Seconds, exact
+from clearing.documents.goods import Times
 
 Hours = Annotated[Number, Field(ge=0, le=8760)]
 Money = Annotated[Number, Field(ge=0, le=1e9)]
 MegawattHours = Annotated[Number, Field(ge=0, le=1e9)]
 Count = Annotated[int, Field(strict=True, ge=0, le=10_000)]
+
+# Plant sells several goods, and has more variables and rows for each. These sizes are measured.
+_SIZE, _SIZE_WITH_TRIP = 8, 16
 
 
 class UnitResponse(Shape):
@@ -22,7 +27,35 @@ class UnitResponse(Shape):
     """Per MW and hour."""
 
 
-class GeneratorOffer(BaseOffer):
+class EnergyOffer(BaseOffer):
+    """An offer in the periods that have a demand for energy."""
+
+    needs_demand: ClassVar[bool] = True
+
+    @property
+    def size_per_period(self) -> int:
+        return _SIZE
+
+    @property
+    def unit_response(self) -> UnitResponse | None:
+        return None
+
+    def response_times(self, products: Mapping[str, Shape]) -> Times | None:
+        return self.unit_response.times if self.unit_response else None
+
+    def problems(self, context: Context) -> Findings:
+        yield from super().problems(context)
+        own = {name for name in self.periods or () if name in context.periods}
+        if not context.with_demand:
+            yield "kind", "an offer of energy needs a period with demand_mw"
+        elif lacking := own - context.with_demand:
+            yield "periods", f"period {min(lacking)!r} has no demand_mw"
+        if response := self.unit_response:
+            yield from context.price_problems("response.price", response.price)
+            yield from context.ramp_problems("response.delivery_time_s", response.delivery_time_s)
+
+
+class GeneratorOffer(EnergyOffer):
     """One unit, or a cluster of equal ones. Its figures are per unit."""
 
     kind: Literal["generator"]
@@ -60,6 +93,28 @@ class GeneratorOffer(BaseOffer):
         state = self.must_run if self.initially_on is None else self.initially_on
         return self.units * state if isinstance(state, bool) else state
 
+    @property
+    def unit_response(self) -> UnitResponse | None:
+        return self.response
+
+    @property
+    def joins_periods(self) -> bool:
+        timings = self.start_cost, self.start_time_h, self.min_up_h, self.min_down_h
+        return any(timings) or self.ramp_mw_per_h is not None
+
+    @property
+    def size_per_period(self) -> int:
+        """A cluster with a ramp is modelled unit by unit."""
+        units = 1 if self.ramp_mw_per_h is None else self.units
+        return units * (_SIZE_WITH_TRIP if self.credible_loss else _SIZE)
+
+    def problems(self, context: Context) -> Findings:
+        yield from super().problems(context)
+        limit, mw = context.price_limit, self.max_mw
+        for field, cost in (("no_load_cost", self.no_load_cost), ("start_cost", self.start_cost)):
+            if cost and exact(cost) > exact(limit) * exact(mw):
+                yield field, f"is beyond the price_limit of {limit:g} for each of its {mw:g} MW"
+
     @model_validator(mode="after")
     def _check_units(self) -> Self:
         require_order("mw", self.min_mw, self.max_mw)
@@ -70,7 +125,7 @@ class GeneratorOffer(BaseOffer):
         return self
 
 
-class RenewableOffer(BaseOffer):
+class RenewableOffer(EnergyOffer):
     """Output that may be curtailed."""
 
     kind: Literal["renewable"]
@@ -81,8 +136,16 @@ class RenewableOffer(BaseOffer):
         available = self.available_mw
         return available.get(period_id, 0.0) if isinstance(available, dict) else available
 
+    def problems(self, context: Context) -> Findings:
+        yield from super().problems(context)
+        if isinstance(self.available_mw, dict):
+            if unknown := self.available_mw.keys() - context.periods:
+                yield "available_mw", f"the market has no period {min(unknown)!r}"
+            elif missing := set(self.periods or context.with_demand) - self.available_mw.keys():
+                yield "available_mw", f"has no figure for period {min(missing)!r}"
 
-class StorageOffer(BaseOffer):
+
+class StorageOffer(EnergyOffer):
     """A store that charges or discharges in a period. `price` is for what it discharges."""
 
     kind: Literal["storage"]
@@ -96,6 +159,14 @@ class StorageOffer(BaseOffer):
     """What it holds before the first period."""
     response: UnitResponse | None = None
     """The response that it offers, as far as its headroom and its stored energy allow."""
+
+    @property
+    def unit_response(self) -> UnitResponse | None:
+        return self.response
+
+    @property
+    def joins_periods(self) -> bool:
+        return True
 
     @model_validator(mode="after")
     def _check_level(self) -> Self:

@@ -5,10 +5,10 @@ from typing import Literal
 from pydantic import AwareDatetime, Field
 
 from clearing.documents.fields import Document
+from clearing.documents.goods import Kind
 from clearing.documents.terms import Grid, Pricing
 
 Limit = Literal["rocof", "nadir", "steady_state"]
-Kind = Literal["response", "inertia", "loss_reduction", "energy"]
 Reason = Literal[
     "in_the_money",
     "marginal",
@@ -30,13 +30,15 @@ Reason = Literal[
 
 class SolverReport(Document):
     name: str
-    """The integer solver."""
+    """The integer solver that the rules name. A market with nothing to search never calls it."""
     gap: float
     """How far the cost may lie above the least possible, as a proven fraction."""
     proven: bool
     """Whether `rules.mip_gap` was reached in time."""
     seconds: float
     """Time from model building to prices."""
+    used: list[str] = Field(default_factory=list)
+    """The solvers that really ran, by their cvxpy names."""
 
 
 class Award(Document):

@@ -1,39 +1,13 @@
 """Offers of one frequency service each."""
 
-from typing import Annotated, Literal, Self
+from collections.abc import Mapping
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from clearing.documents.fields import (
-    Document,
-    Flag,
-    Megawatts,
-    MegawattSeconds,
-    Name,
-    Number,
-    Seconds,
-    exact,
-)
-
-
-class Shape(Document):
-    """A response that waits, then ramps to full power."""
-
-    delay_s: Seconds = 0.0
-    """Time from the fault to the start of the ramp."""
-    delivery_time_s: Seconds
-    """Length of the ramp, after the delay. 0 is a step."""
-
-
-class BaseOffer(Document):
-    id: Name
-    """Unique among its provider's offers."""
-    provider: Name
-    """Who sells it."""
-    price: Number
-    """Per MW and hour, or per MW.s and hour for inertia. It may be negative."""
-    periods: Annotated[list[Name], Field(min_length=1)] | None = None
-    """Ids of the periods that it is offered in. All of them by default."""
+from clearing.documents.base import BaseOffer, Context, Findings, Shape, require_order
+from clearing.documents.fields import Flag, Megawatts, MegawattSeconds, Name, Seconds, exact
+from clearing.documents.goods import INERTIA, Good, Times
 
 
 class ServiceOffer(BaseOffer):
@@ -53,10 +27,13 @@ class ServiceOffer(BaseOffer):
         """The least and the most that a winner gets, in the offer's own unit."""
         raise NotImplementedError
 
+    @property
+    def joins_periods(self) -> bool:
+        return self.block
 
-def require_order(unit: str, least: float, most: float) -> None:
-    if least > most:
-        raise ValueError(f"min_{unit} ({least:g}) is above max_{unit} ({most:g})")
+    def good(self, products: Mapping[str, Shape]) -> Good:
+        """What it supplies."""
+        raise NotImplementedError
 
 
 class PowerOffer(ServiceOffer):
@@ -87,6 +64,28 @@ class ResponseOffer(PowerOffer):
     """Time from the fault to full power, in place of `delivery_time_s`."""
     product: Name | None = None
     """One of the market's named products, in place of the times."""
+
+    def response_times(self, products: Mapping[str, Shape]) -> Times:
+        source = self if self.product is None else products[self.product]
+        return source.delay_s or 0.0, source.delivery_time_s or 0.0
+
+    def good(self, products: Mapping[str, Shape]) -> Good:
+        return Good("response", shape=self.response_times(products))
+
+    def problems(self, context: Context) -> Findings:
+        yield from super().problems(context)
+        if self.product is not None:
+            if (product := context.products.get(self.product)) is None:
+                yield "product", f"the market has no product {self.product!r}"
+                return
+            for field, own, its in (
+                ("delay_s", self.delay_s, product.delay_s),
+                ("delivery_time_s", self.delivery_time_s, product.delivery_time_s),
+            ):
+                if own not in (None, its):
+                    yield field, f"differs from that of product {self.product!r}; leave it out"
+        _, delivery_time_s = self.response_times(context.products)
+        yield from context.ramp_problems("delivery_time_s", delivery_time_s)
 
     @model_validator(mode="after")
     def _settle_times(self) -> Self:
@@ -123,6 +122,9 @@ class InertiaOffer(ServiceOffer):
     def volume_range(self) -> tuple[float, float]:
         return self.min_mws, self.max_mws
 
+    def good(self, products: Mapping[str, Shape]) -> Good:
+        return INERTIA
+
     @model_validator(mode="after")
     def _check_range(self) -> Self:
         require_order("mws", self.min_mws, self.max_mws)
@@ -135,3 +137,15 @@ class LossReductionOffer(PowerOffer):
     kind: Literal["loss_reduction"]
     loss: Name
     """The name of the loss, as in the periods' `losses_mw`."""
+
+    def good(self, products: Mapping[str, Shape]) -> Good:
+        return Good("loss_reduction", loss=self.loss)
+
+    def problems(self, context: Context) -> Findings:
+        yield from super().problems(context)
+        periods = context.periods
+        own = [periods[name] for name in self.periods or () if name in periods]
+        if not any(self.loss in period.losses_mw for period in periods.values()):
+            yield "loss", f"the market has no loss {self.loss!r}"
+        elif lacking := [period.id for period in own if self.loss not in period.losses_mw]:
+            yield "loss", f"period {lacking[0]!r} has no loss {self.loss!r}"

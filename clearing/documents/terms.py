@@ -6,8 +6,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from clearing.documents.base import BaseOffer, Shape
 from clearing.documents.fields import Document, Label, Name, Number
-from clearing.documents.offers import GeneratorOffer, Offer, ResponseOffer, Shape, StorageOffer
+from clearing.documents.goods import Times
 from clearing.documents.periods import Day, Period
 
 Confidence = Annotated[Number, Field(ge=0.5, lt=1)]
@@ -40,8 +41,8 @@ class Rules(Document):
 
     pricing: Pricing = "fixed_binary"
     """Whether prices are the duals with the binaries fixed, or relaxed to [0, 1]."""
-    formulation: Literal["convex", "intervals"] = "convex"
-    """How the nadir limit is modelled. `intervals` is slower and takes no steps."""
+    formulation: Literal["convex", "conic", "intervals"] = "convex"
+    """How the nadir limit is modelled. The last two are slower, and `intervals` takes no steps."""
     solver: Literal["SCIP", "HIGHS", "SCIPY"] = "SCIP"
     """The integer solver, by its cvxpy name."""
     mip_gap: Annotated[Number, Field(ge=0, le=1)] = 1e-4
@@ -59,8 +60,10 @@ class Rules(Document):
 
     @model_validator(mode="after")
     def _check_solver(self) -> Self:
-        if self.formulation == "intervals" and self.solver != "SCIP":
-            raise ValueError("formulation 'intervals' has cones, so its solver must be SCIP")
+        if self.formulation != "convex" and self.solver != "SCIP":
+            raise ValueError(
+                f"formulation {self.formulation!r} has cones, so its solver must be SCIP"
+            )
         return self
 
 
@@ -80,18 +83,13 @@ class Terms(Document):
     periods: Annotated[list[Period], Field(min_length=1)]
     """Periods that do not overlap, or a day to generate them from."""
 
-    def times_of(self, offer: ResponseOffer) -> tuple[float, float]:
-        """The offer's delay and delivery time, whether it states them or names a product."""
-        source = offer if offer.product is None else self.products[offer.product]
-        return source.delay_s or 0.0, source.delivery_time_s or 0.0
+    def shape_of(self, offer: BaseOffer) -> Times | None:
+        """The offer's delay and delivery time. None if it gives no response."""
+        return offer.response_times(self.products)
 
-    def shape_of(self, offer: Offer) -> tuple[float, float] | None:
-        """The same for an offer of any kind. None if it gives no response."""
-        if isinstance(offer, ResponseOffer):
-            return self.times_of(offer)
-        if isinstance(offer, GeneratorOffer | StorageOffer) and offer.response:
-            return offer.response.delay_s, offer.response.delivery_time_s
-        return None
+    def size_of(self, offer: BaseOffer) -> int:
+        """The memory that it takes in a clearing. Forecasts never change it."""
+        return len(offer.periods or self.periods) * offer.size_per_period
 
     @field_validator("periods", mode="before", json_schema_input_type=list[Period] | Day)
     @classmethod

@@ -1,1 +1,1 @@
-"""The optimisation model, in cvxpy."""
+"""Goods, books and programs: what offers, needs and the solver have in common."""

@@ -1,19 +1,20 @@
-"""A linear cvxpy model, compiled once into the sparse matrices that the search works on."""
+"""A mixed-integer linear program as sparse matrices, and the builder that offers and needs fill."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
-import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
-from clearing.arrays import Floats, Indices, Mask, Matrix, components
+from clearing.model.arrays import NONE, Floats, Indices, Mask, Matrix, components, sum_by
+from clearing.model.expressions import Linear, Rows, Variables
+from clearing.model.horizon import Horizon
 
-# cvxpy's default backend is quicker below this many variables, and its COO backend above.
-_MANY_VARIABLES = 10_000
+# Less than this is the solver's noise, in the program's units.
+NOISE = 1e-8
+# Stands in for a missing bound, so that its product with 0 is 0.
+NO_BOUND = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,10 +22,11 @@ class Structure:
     """What all variants of a program share."""
 
     matrix: Matrix
+    limit: Floats
+    is_equality: Mask
     is_integer: Mask
-    is_system: Mask  # columns of the grid, rather than of an offer
-    variables: Sequence[cp.Variable]
-    first_column: dict[int, int]
+    is_system: Mask  # columns of the totals and the needs, rather than of an offer
+    unit_money: float
 
     @cached_property
     def is_system_row(self) -> Mask:
@@ -42,82 +44,140 @@ class Structure:
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Minimise `cost @ x`, with `x` and `matrix @ x` between their bounds."""
+    """Minimise `cost @ x`, with `x` between its bounds and `matrix @ x` up to its limit."""
 
     structure: Structure
     cost: Floats
     lower: Floats
     upper: Floats
-    row_lower: Floats
-    row_upper: Floats
 
-    def columns(self, variable: cp.Variable) -> Indices:
-        # cvxpy leaves out a variable of size 0.
-        first = self.structure.first_column[variable.id] if variable.size else 0
-        return first + np.arange(variable.size)
-
-    def fixing(self, columns: Indices | Mask, values: ArrayLike) -> Self:
-        return self.bounding(columns, values, values)
-
-    def bounding(self, columns: Indices | Mask, lower: ArrayLike, upper: ArrayLike) -> Self:
+    def limiting(self, variables: Variables, lower: ArrayLike, upper: ArrayLike) -> Self:
+        """With other bounds, in MW or whatever the variables count."""
         lowers, uppers = self.lower.copy(), self.upper.copy()
-        lowers[columns], uppers[columns] = lower, upper
+        lowers[variables.column] = variables.in_own_units(lower)
+        uppers[variables.column] = variables.in_own_units(upper)
         return replace(self, lower=lowers, upper=uppers)
 
-    def pricing(self, columns: Indices, cost: ArrayLike) -> Self:
-        costs = self.cost.copy()
-        costs[columns] = cost
-        return replace(self, cost=costs)
+    def setting(self, variables: Variables, values: ArrayLike) -> Self:
+        return self.limiting(variables, values, values)
+
+    def costing(self, variables: Variables, money_each: ArrayLike) -> Self:
+        cost = self.cost.copy()
+        cost[variables.column] = (money_each * variables).weight / self.structure.unit_money
+        return replace(self, cost=cost)
+
+    def fixing(self, columns: Mask, x: Floats) -> Self:
+        """With these columns held where `x` has them."""
+        lower, upper = (np.where(columns, x, bound) for bound in (self.lower, self.upper))
+        return replace(self, lower=lower, upper=upper)
 
     def tightened(self) -> Self:
         """Fix at 0 what a row leaves no room for, such as the extra volume of a fixed loser."""
-        matrix, free = self.structure.matrix, self.lower < self.upper
-        floor = np.maximum(self.lower, -1e100)
-        only_rises = matrix.minimum(0) @ free == 0
-        is_full = only_rises & (matrix @ floor >= self.row_upper) & ~self.structure.is_system_row
-        held = free & (is_full @ abs(matrix) > 0)
-        return self.fixing(held, self.lower[held])
-
-    def load(self, x: Floats) -> None:
-        """Give the model's variables these values, so that its expressions have theirs."""
-        for variable in self.structure.variables:
-            variable.save_value(x[self.columns(variable)])
+        structure, free = self.structure, self.lower < self.upper
+        finite_lower = np.maximum(self.lower, -NO_BOUND)
+        only_rises = structure.matrix.minimum(0) @ free == 0
+        is_full = only_rises & (structure.matrix @ finite_lower >= structure.limit)
+        is_held = (is_full & ~structure.is_system_row) @ abs(structure.matrix) > 0
+        return self.fixing(free & is_held, self.lower)
 
 
-def compile_program(
-    cost: cp.Expression,
-    constraints: Sequence[cp.Constraint],
-    system: Sequence[cp.Variable],
-) -> Program:
-    rows = [constraint for constraint in constraints if constraint.size]
-    problem = cp.Problem(cp.Minimize(cost), rows)
-    variables = problem.variables()
-    is_large = sum(variable.size for variable in variables) > _MANY_VARIABLES
-    data = problem.get_problem_data(cp.HIGHS, canon_backend="COO" if is_large else "CPP")[0]
-    first_column = dict(data["param_prob"].var_id_to_col)
-    matrix = sparse.csr_array(data["A"])
-    matrix.eliminate_zeros()
-    row, column = (np.arange(size) for size in matrix.shape)
+@dataclass(frozen=True)
+class Solution:
+    x: Floats
+    reduced_cost: Floats
+    unit_money: float
 
-    def columns_of(chosen: Sequence[cp.Variable]) -> Mask:
-        mask = np.zeros(len(column), dtype=bool)
-        for variable in chosen:
-            mask[first_column.get(variable.id, 0) :][: variable.size] = True
-        return mask
+    def marginal_cost(self, given: Variables) -> Floats:
+        """What one more of each of these fixed inputs would cost, in money."""
+        per_unit = self.reduced_cost[given.column] * self.unit_money / given.weight
+        return sum_by(given.entry, per_unit, given.size)
 
-    # cvxpy puts the equalities first.
-    structure = Structure(
-        matrix=matrix,
-        is_integer=columns_of([v for v in variables if v.attributes["integer"]]),
-        is_system=columns_of(system),
-        variables=variables,
-        first_column=first_column,
-    )
-    return Program(
-        structure=structure,
-        cost=data["c"],
-        lower=data["lower_bounds"],
-        upper=data["upper_bounds"],
-        row_lower=np.where(row < data["dims"].zero, data["b"], -np.inf),
-        row_upper=data["b"],
-    )
+
+class Builder:
+    """Takes variables, rows and costs in MW and money, and scales them for the solvers.
+
+    A `tight` program has the same optimum, but a relaxation that is closer to it.
+    Without `integer`, units may be partly on.
+    """
+
+    def __init__(self, horizon: Horizon, *, tight: bool = True, integer: bool = True) -> None:
+        self.horizon, self.tight, self.integer = horizon, tight, integer
+        self.width = self.height = 0
+        self._lower: list[Floats] = []
+        self._upper: list[Floats] = []
+        self._is_integer: list[Mask] = []
+        self._rows: list[Linear] = []
+        self._limit: list[Floats] = []
+        self._is_equality: list[Mask] = []
+        self._costs: list[Linear] = []
+
+    def amounts(
+        self,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        where: Mask | None = None,
+        *,
+        unit: ArrayLike | None = None,
+        integer: bool = False,
+    ) -> Variables:
+        """Variables between these bounds, in MW, MW.s or MWh. Outside `where` they are 0."""
+        unit = self.horizon.unit_mw if unit is None else unit
+        lower, upper, unit, chosen = np.broadcast_arrays(lower, upper, unit, _or_all(where))
+        entry = np.flatnonzero(chosen)
+        added = Variables(len(chosen), entry, self.width + np.arange(len(entry)), unit[entry] * 1.0)
+        self._lower.append(added.in_own_units(lower))
+        self._upper.append(added.in_own_units(upper))
+        self._is_integer.append(np.full(len(entry), integer))
+        self.width += len(entry)
+        return added
+
+    def counts(
+        self, lower: ArrayLike, upper: ArrayLike, where: Mask | None = None, *, whole: bool = True
+    ) -> Variables:
+        """Variables that count units, or say yes or no."""
+        return self.amounts(lower, upper, where, unit=1.0, integer=whole and self.integer)
+
+    def given(self, values: ArrayLike, where: Mask | None = None) -> Variables:
+        """Input data as fixed variables: each one's reduced cost is then its price."""
+        return self.amounts(values, values, where)
+
+    def total(self, expression: Linear) -> Variables:
+        """Variables that stand for an expression. Bounds would take a share of the prices."""
+        total = self.amounts(np.full(expression.size, -np.inf), np.inf)
+        self.require(total.equals(expression))
+        return total
+
+    def require(self, rows: Rows, where: Mask | None = None, unit: ArrayLike | None = None) -> None:
+        """Rows in MW, MW.s or MWh, unless they have another `unit`."""
+        unit = self.horizon.unit_mw if unit is None else unit
+        chosen = np.broadcast_to(_or_all(where), rows.left.size)
+        kept = int(chosen.sum())
+        self._rows.append(
+            (rows.left / unit).sum_by(np.where(chosen, chosen.cumsum() - 1, NONE), kept)
+        )
+        self._limit.append(np.broadcast_to(np.divide(rows.limit, unit), len(chosen))[chosen])
+        self._is_equality.append(np.full(kept, rows.is_equality))
+        self.height += kept
+
+    def require_counts(self, rows: Rows, where: Mask | None = None) -> None:
+        self.require(rows, where, unit=1.0)
+
+    def pay(self, money: Linear) -> None:
+        self._costs.append(money)
+
+    def program(self, first_system_column: int) -> Program:
+        rows, costs = Linear.joined(self._rows), Linear.joined(self._costs)
+        structure = Structure(
+            matrix=rows.matrix(self.width),
+            limit=np.concatenate(self._limit),
+            is_equality=np.concatenate(self._is_equality),
+            is_integer=np.concatenate(self._is_integer),
+            is_system=np.arange(self.width) >= first_system_column,
+            unit_money=self.horizon.unit_money,
+        )
+        cost = sum_by(costs.column, costs.weight, self.width) / structure.unit_money
+        return Program(structure, cost, np.concatenate(self._lower), np.concatenate(self._upper))
+
+
+def _or_all(where: Mask | None) -> Mask | bool:
+    return True if where is None else where

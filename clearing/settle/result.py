@@ -1,69 +1,89 @@
-"""The result document, from the books' awards and prices."""
+"""The result document, from the books' awards and what the needs made of them."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from math import fsum
 
-from clearing.book import Awards, Book
 from clearing.documents.market import Market
-from clearing.documents.result import Award, Commitment, MakeWhole, Result, Security, SolverReport
-from clearing.payments import Account, Prices, lot_prices, make_whole, plant_make_whole
-from clearing.settle.plant import PlantAwards
+from clearing.documents.result import (
+    Award,
+    Commitment,
+    PeriodPrices,
+    Reason,
+    Result,
+    Security,
+    SolverReport,
+)
+from clearing.model.book import Book
+from clearing.model.need import Concern, Valuation, Verdict
+from clearing.model.sales import Awards
+from clearing.model.supplier import Account
+from clearing.settle.make_whole import make_whole
+from clearing.settle.prices import Prices
 from clearing.settle.rows import award_rows
-from clearing.settle.warnings import large_units, warnings
 
 
 @dataclass(frozen=True)
 class Cleared:
     book: Book
-    awards: Awards
-    security: list[Security]
-    prices: Prices
+    awards: list[Awards]  # for each supplier
+    verdicts: list[Verdict]  # for each need
+    valuations: list[Valuation]
+    warnings: list[str]
 
 
 def settle(market: Market, parts: Sequence[Cleared], solver: SolverReport) -> Result:
-    starts = {period.id: period.start.timestamp() for period in market.periods}
-    award_list: list[Award] = []
+    offered = {good.shape for part in parts for good in part.book.sales.goods if good.shape}
+    shapes = sorted(offered.union(product.times for product in market.products.values()))
+    awards: list[Award] = []
     commitment: list[Commitment] = []
-    owed: dict[tuple[str, str], float] = defaultdict(float)
-    # Plant counts over all its periods and products, whichever books they are in.
-    accounts: dict[tuple[str, str], list[Account]] = defaultdict(list)
+    accounts: list[Account] = []
+    periods: list[PeriodPrices] = []
     for part in parts:
-        book, awards = part.book, part.awards
-        price, plant = (
-            lot_prices(book, part.prices.periods),
-            PlantAwards(book, awards.dispatch, part.prices),
-        )
-        award_list += [*award_rows(book, awards.volume, price), *plant.awards()]
-        commitment += plant.commitment()
-        for row in make_whole(book, awards.volume, price):
-            owed[row.provider, row.offer] += row.amount
-        for account in plant.accounts():
-            accounts[account.provider, account.offer].append(account)
-    owed |= {key: plant_make_whole(each) for key, each in accounts.items()}
-    security = [row for part in parts for row in part.security]
-    prices = [row for part in parts for row in part.prices.periods]
+        prices, won = Prices(part.book, part.valuations), Awards.joined(part.awards)
+        of_sales = prices.of_sales(won)
+        reasons: list[tuple[Reason, str]] = []
+        for (supplier, at), own in zip(part.book.parts(), part.awards, strict=True):
+            reasons += supplier.explain(own, of_sales[at])
+            accounts += supplier.accounts(own, of_sales[at])
+            commitment += supplier.commitment(own, of_sales[at])
+        awards += award_rows(part.book, won.volume, of_sales.paid, reasons)
+        periods += prices.rows(shapes)
+
+    verdicts = [verdict for part in parts for verdict in part.verdicts]
+    security = [row for part in parts for row in _security(part)]
+    starts = {period.id: period.start.timestamp() for period in market.periods}
     return Result(
-        status="cleared" if all(map(is_met, security)) else "shortfall",
-        cost=fsum(part.book.cost(part.awards) for part in parts),
+        status="cleared" if all(verdict.is_met.all() for verdict in verdicts) else "shortfall",
+        cost=fsum(account.cost for account in accounts),
         pricing=market.rules.pricing,
         grid=market.grid,
         solver=solver,
-        awards=sorted(award_list, key=lambda r: (r.provider, r.offer, starts[r.period])),
-        prices=sorted(prices, key=lambda row: starts[row.period]),
+        awards=sorted(awards, key=lambda row: (row.provider, row.offer, starts[row.period])),
+        prices=sorted(periods, key=lambda row: starts[row.period]),
         security=sorted(security, key=lambda row: starts[row.period]),
-        make_whole=[
-            MakeWhole(provider=provider, offer=offer, amount=amount)
-            for (provider, offer), amount in sorted(owed.items())
-            if amount
-        ],
+        make_whole=make_whole(accounts),
         commitment=sorted(commitment, key=lambda r: (r.provider, r.offer, starts[r.period])),
-        warnings=warnings(
-            unit for part in parts for unit in large_units(part.book, part.awards, part.security)
-        ),
+        warnings=[
+            *(text for part in parts for text in part.warnings),
+            *_warnings(each for verdict in verdicts for each in verdict.concerns),
+        ],
     )
 
 
-def is_met(row: Security) -> bool:
-    return row.secure and not row.unserved_mw and not row.surplus_mw
+def _security(part: Cleared) -> Iterator[Security]:
+    for at, period in enumerate(part.book.horizon.periods):
+        figures = {name: x for verdict in part.verdicts for name, x in verdict.figures[at].items()}
+        yield Security(period=period.id, **figures)
+
+
+def _warnings(concerns: Iterable[Concern]) -> Iterator[str]:
+    by_offer = defaultdict(list)
+    for concern in concerns:
+        by_offer[concern.offer.provider, concern.offer.id].append(concern)
+    for (provider, offer), own in sorted(by_offer.items()):
+        worst = max(own, key=lambda concern: concern.severity)
+        others = len({concern.period for concern in own}) - 1
+        more = f" The same holds in {others} more of its periods." if others else ""
+        yield f"offer {offer!r} of {provider!r} {worst.text}{more}"

@@ -1,39 +1,50 @@
 """A book's award rows."""
 
+import numpy as np
 from pydantic import TypeAdapter
 
-from clearing.arrays import Floats
-from clearing.book import Book, Product
-from clearing.documents.result import Award
-from clearing.payments import payments
-from clearing.settle.reasons import explain
+from clearing.documents.result import Award, Reason
+from clearing.model.arrays import Floats, firsts, sum_by
+from clearing.model.book import Book
 
 _AWARDS = TypeAdapter(list[Award])
 
 
-def award_rows(book: Book, volume: Floats, price: Floats) -> list[Award]:
-    lots = book.lots
-    kinds = [product.name for product in Product]
-    shapes = [*book.shapes, (None, None)]
-    columns = (lots.offer, lots.period, lots.product, lots.shape)
-    figures = (volume, price, payments(book, volume, price))
+def award_rows(
+    book: Book, volume: Floats, price: Floats, reasons: list[tuple[Reason, str]]
+) -> list[Award]:
+    """From figures for each sale. A cluster's row gives the reason of its unit that won most."""
+    sales, periods = book.sales, book.horizon.periods
+    by_size = np.argsort(-abs(volume), kind="stable")
+    # In the order of the sales, which has an offer's energy before its response and inertia.
+    lead = by_size[firsts(sales.row[by_size])][np.argsort(firsts(sales.row))]
+    volume = sum_by(sales.row, volume)[sales.row[lead]]
+    payment = volume * price[lead] * book.horizon.hours[sales.period[lead]] + 0.0
+    shapes = [good.shape or (None, None) for good in sales.goods]
+    columns = (
+        lead,
+        sales.offer[lead],
+        sales.good[lead],
+        sales.period[lead],
+        volume,
+        price[lead],
+        payment,
+    )
     return _AWARDS.validate_python(
         {
-            "provider": book.offers[offer].provider,
-            "offer": book.offers[offer].id,
-            "kind": kinds[product],
-            "period": book.periods[period].id,
+            "provider": sales.offers[offer].provider,
+            "offer": sales.offers[offer].id,
+            "kind": sales.goods[good].kind,
+            "period": periods[period].id,
             "volume": amount,
             "price": rate,
-            "payment": payment,
-            "reason": reason,
-            "explanation": explanation,
-            "delay_s": shapes[shape][0],
-            "delivery_time_s": shapes[shape][1],
+            "payment": paid,
+            "reason": reasons[sale][0],
+            "explanation": reasons[sale][1],
+            "delay_s": shapes[good][0],
+            "delivery_time_s": shapes[good][1],
         }
-        for offer, period, product, shape, amount, rate, payment, (reason, explanation) in zip(
-            *(array.tolist() for array in (*columns, *figures)),
-            explain(book, volume, price),
-            strict=True,
+        for sale, offer, good, period, amount, rate, paid in zip(
+            *(column.tolist() for column in columns), strict=True
         )
     )

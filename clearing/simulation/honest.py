@@ -13,8 +13,8 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from clearing.arrays import Floats
 from clearing.documents.fields import Document, Megawatts
+from clearing.model.arrays import Floats
 from clearing.simulation.documents import Conditions, Droop, Inertia, Scenario, Services
 from clearing.simulation.providers import Controller
 from clearing.simulation.work import DEFAULT_MAX_WORK, SimulationError, Work

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clearing.arrays import Floats
+from clearing.model.arrays import Floats
 from clearing.simulation.documents import Droop, Ramp
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.integrate import RK45, OdeSolution, Radau
 from scipy.optimize import brentq
 
-from clearing.arrays import Floats
+from clearing.model.arrays import Floats
 from clearing.simulation.documents import Droop, Ramp, Scenario
 from clearing.simulation.providers import Controller, Stretch, ramp_power_mw, stretches
 from clearing.simulation.work import SimulationError, Work

@@ -4,15 +4,18 @@ from functools import cached_property
 
 import numpy as np
 
-from clearing.arrays import Floats, Mask, count
-from clearing.model.program import Program
-from clearing.solve.linear import Solution
+from clearing.model.arrays import Floats, Mask, count
+from clearing.model.program import NO_BOUND, Program
+from clearing.solve.linear import Vertex
 
+# A reduced cost under this is within the solver's tolerance, and settles nothing.
 _NEGLIGIBLE = 1e-7
+# A value this close to a whole number is that number.
+WHOLE = 1e-9
 
 
 class Core:
-    def __init__(self, program: Program, relaxed: Solution) -> None:
+    def __init__(self, program: Program, relaxed: Vertex) -> None:
         self._program, self._relaxed = program, relaxed
         self._family = program.structure.families[0]
 
@@ -37,7 +40,7 @@ class Core:
         program, relaxed, structure = self._program, self._relaxed, self._program.structure
         of_column, of_row = structure.families
         is_offer = ~structure.is_system & (program.lower < program.upper)
-        span = np.where(is_offer, np.minimum(program.upper - program.lower, 1e30), 0.0)
+        span = np.where(is_offer, np.minimum(program.upper - program.lower, NO_BOUND), 0.0)
         at_prices = program.cost - (relaxed.row_dual * structure.is_system_row) @ structure.matrix
         supplies = structure.is_system_row @ abs(structure.matrix) > 0
         row_span = abs(structure.matrix).multiply(span).max(axis=1).toarray().ravel()
@@ -58,4 +61,4 @@ class Core:
 
 
 def is_fractional(program: Program, x: Floats) -> Mask:
-    return np.asarray(program.structure.is_integer & (abs(x - np.round(x)) > 1e-9))
+    return np.asarray(program.structure.is_integer & (abs(x - np.round(x)) > WHOLE))

@@ -1,18 +1,16 @@
 """Calls to an integer solver through cvxpy, with each solver's quirks."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 
 import cvxpy as cp
-import numpy as np
-from scipy import sparse
 
-from clearing.arrays import Floats, Mask, Matrix
+from clearing.model.arrays import Matrix
 from clearing.model.program import Program
-from clearing.model.units import between
+from clearing.solve.in_cvxpy import InCvxpy
+from clearing.solve.stop import Found, Stop
 
+_LEAST_SECONDS, _ALL_NODES = 1e-3, 2**31 - 1  # What the solvers accept as limits.
 # On cores this small, these cost more time than they save.
 _CORE_SETTINGS: dict[str, object] = {"presolving/maxrestarts": 0, "misc/usesymmetry": 0}
 _STRICT_SETTINGS: dict[str, object] = {"numerics/feastol": 1e-8}
@@ -21,13 +19,20 @@ _CONE_SETTINGS: dict[str, object] = {
 }
 
 
-@dataclass(frozen=True)
-class Stop:
-    """When a solver may stop."""
+def solve_core(
+    program: Program, cuts: Matrix, solver: str, stop: Stop, *, strict: bool = False
+) -> Found | None:
+    """Search the columns that are not fixed."""
+    model = InCvxpy(program.tightened(), cuts=cuts)
+    settings = _CORE_SETTINGS | (_STRICT_SETTINGS if strict else {})
+    gap = _solve(model.problem(), solver, stop, settings)
+    return None if gap is None else Found(model.x.value, gap)
 
-    seconds: float
-    absolute_gap: float
-    nodes: int | None = None
+
+def solve_with_cones(model: InCvxpy, cones: list[cp.Constraint], stop: Stop) -> Found | None:
+    """By SCIP's default search."""
+    gap = _solve(model.problem(cones), "SCIP", stop, _CONE_SETTINGS)
+    return None if gap is None else Found(model.x.value, gap)
 
 
 def _solve(
@@ -62,7 +67,7 @@ def _solve(
 
 
 def _options(solver: str, stop: Stop, scip_settings: dict[str, object]) -> dict[str, object]:
-    seconds, nodes = max(stop.seconds, 1e-3), stop.nodes or 2**31 - 1
+    seconds, nodes = max(stop.seconds, _LEAST_SECONDS), stop.nodes or _ALL_NODES
     if solver == "SCIP":
         limits = {
             "limits/time": seconds,
@@ -74,57 +79,3 @@ def _options(solver: str, stop: Stop, scip_settings: dict[str, object]) -> dict[
     if solver == "SCIPY":
         return {"scipy_options": highs}
     return highs | {"mip_abs_gap": stop.absolute_gap, "mip_max_nodes": nodes}
-
-
-def solve_core(
-    program: Program, tangents: Matrix, solver: str, stop: Stop, *, strict: bool = False
-) -> tuple[Floats, float] | None:
-    """Search the columns that are not fixed. Gives a point and how far it may be from the best."""
-    x, cost, rows = _in_cvxpy(program.tightened(), tangents)
-    settings = _CORE_SETTINGS | (_STRICT_SETTINGS if strict else {})
-    gap = _solve(cp.Problem(cp.Minimize(cost), rows), solver, stop, settings)
-    return None if gap is None else (x.value, gap)
-
-
-def solve_with(
-    program: Program, more: Callable[[cp.Expression], list[cp.Constraint]], stop: Stop
-) -> tuple[Floats, float] | None:
-    """The same by SCIP's default search, with more constraints on the columns, such as cones."""
-    x, cost, rows = _in_cvxpy(program, sparse.csr_array((0, len(program.cost))))
-    gap = _solve(cp.Problem(cp.Minimize(cost), rows + more(x)), "SCIP", stop, _CONE_SETTINGS)
-    return None if gap is None else (x.value, gap)
-
-
-def _in_cvxpy(
-    program: Program, tangents: Matrix
-) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:
-    """The columns, the cost and the rows, with variables only for what is not fixed."""
-    free = np.flatnonzero(program.lower < program.upper)
-    fixed = program.lower.copy()
-    fixed[free] = 0.0
-    matrix = sparse.vstack([program.structure.matrix, tangents], format="csr")
-    limit = np.append(program.row_upper, np.zeros(tangents.shape[0])) - matrix @ fixed
-    is_equality = np.pad(program.row_lower == program.row_upper, (0, tangents.shape[0]))
-
-    is_integer = program.structure.is_integer
-    parts = [
-        (part, between(program.lower[part], program.upper[part], integer=bool(is_integer[part[0]])))
-        for part in (free[is_integer[free]], free[~is_integer[free]])
-        if len(part)
-    ]
-
-    def times_x(rows: Matrix | Floats) -> cp.Expression:
-        return sum(rows[..., part] @ variable for part, variable in parts)
-
-    searched = matrix[:, free]
-    equal = is_equality & (np.diff(searched.indptr) > 0)
-    at_most = ~is_equality & _can_bind(searched, limit, program.lower[free], program.upper[free])
-    rows = [times_x(matrix[equal]) == limit[equal], times_x(matrix[at_most]) <= limit[at_most]]
-    x = fixed + times_x(sparse.eye_array(len(fixed), format="csc"))
-    return x, times_x(program.cost), [row for row in rows if row.size]
-
-
-def _can_bind(matrix: Matrix, limit: Floats, lower: Floats, upper: Floats) -> Mask:
-    most = matrix.maximum(0) @ np.minimum(upper, 1e100)
-    most += matrix.minimum(0) @ np.maximum(lower, -1e100)
-    return np.asarray((most > limit) & (np.diff(matrix.indptr) > 0))

@@ -1,27 +1,27 @@
 """The convex problem, solved by HiGHS's simplex method as a growing linear program.
 
-Two things are added until neither is needed: tangent rows where the nadir limit is broken, and
+Two things are added until neither is needed: tangent rows where a curve is broken, and
 families of offers that are in the money. Most of a large book never reaches the solver.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import highspy
 import numpy as np
 
-from clearing.arrays import NONE, Floats, Indices, Mask, Matrix, count, largest_by
-from clearing.model.nadir import Nadir, Tangents
-from clearing.model.program import Program
-from clearing.progress import ClearingError
+from clearing.documents.progress import ClearingError
+from clearing.model.arrays import NONE, Floats, Indices, Mask, Matrix, count, largest_by, picked
+from clearing.model.cuts import EXACT, ROUGH, Curve, Cuts
+from clearing.model.program import Program, Solution
 
-# Tolerances are in the model's units, where the loss is some thousands.
-EXACT = 1e-8
-ROUGH = 1e-3
+# A reduced cost this small, in the program's units, is no gain.
 _COST_TOLERANCE = 1e-7
-
+# A free offer's merit is its gain over this fraction of that gain, so that it comes first.
+_NEARLY_FREE = 1e-9
 _FIRST_FAMILIES = 1500
 _MOST_ROUNDS = 500
-_TANGENTS_PER_FAULT = 20
+_CUTS_PER_LIMIT = 20
 _OPTIONS = {
     "output_flag": False,
     "solver": "simplex",
@@ -45,11 +45,14 @@ _RETRIES: list[dict[str, object]] = [
 
 
 @dataclass(frozen=True)
-class Solution:
-    x: Floats
-    reduced_cost: Floats
+class Vertex(Solution):
     row_dual: Floats
-    tangents: Tangents  # those that bind
+    cuts: Cuts
+    cut_dual: Floats
+
+    @property
+    def binding_cuts(self) -> Cuts:
+        return self.cuts[self.cut_dual != 0]
 
 
 class InfeasibleError(ClearingError):
@@ -60,62 +63,48 @@ class InfeasibleError(ClearingError):
 
 
 class LinearSolver:
-    """Solves variants of one program, each from the last one's basis and tangents."""
+    """Solves variants of one program, each from the last one's basis and cuts."""
 
-    def __init__(self, program: Program, nadir: Nadir) -> None:
-        self._program, self._nadir = program, nadir
-        structure = program.structure
+    def __init__(self, program: Program, curves: Sequence[Curve]) -> None:
+        self._program, self._curves, structure = program, curves, program.structure
         self._by_column = structure.matrix.tocsc()
+        self._row_lower = np.where(structure.is_equality, structure.limit, -np.inf)
         self._highs = highspy.Highs()
         self._set(_OPTIONS)
-        # Where each column and row sits in HiGHS.
+        # Where each column, row and cut sits in HiGHS.
         self._column_at = np.full(len(program.cost), NONE)
-        self._row_at = np.full(len(program.row_upper), NONE)
-        self._tangents = Tangents.none()
-        self._tangent_at = np.zeros(0, dtype=np.intp)
+        self._row_at = np.full(len(structure.limit), NONE)
+        self._cuts, self._cut_at = Cuts.none(len(program.cost)), np.zeros(0, dtype=np.intp)
         self._add(structure.is_system, structure.is_system_row)
 
-    def solve(self, program: Program, tolerance: float = EXACT) -> Solution:
-        """Solve with the integers relaxed. `tolerance` is how far a tangent may be broken."""
+    def solve(self, program: Program, tolerance: float = EXACT) -> Vertex:
+        """Solve with the integers relaxed. `tolerance` is how far a curve may be broken."""
         self._change_to(program)
         self._add_families(self._needed_families())
         for rounds in range(1, _MOST_ROUNDS):
             solution = self._run()
             families = self._promising_families(solution)
-            tangents = self._broken_tangents(solution.x, tolerance, rounds)
-            if not len(families) and not len(tangents):
+            found = [
+                each.broken(solution.x, tolerance, self._cuts, rounds) for each in self._curves
+            ]
+            if not len(families) and not any(found):
                 return solution
             self._add_families(families)
-            self.add_tangents(tangents)
+            for cuts in filter(None, found):
+                placed = self._add_rows(cuts.rows, np.full(len(cuts), -np.inf), np.zeros(len(cuts)))
+                self._cuts, self._cut_at = self._cuts + cuts, np.append(self._cut_at, placed)
         raise ClearingError("the linear solver did not converge")
 
-    def add_tangents(self, tangents: Tangents) -> None:
-        if len(tangents):
-            self._tangents += tangents
-            bounds = np.full(len(tangents), -np.inf), np.zeros(len(tangents))
-            placed = self._add_rows(self._nadir.rows(tangents), *bounds)
-            self._tangent_at = np.append(self._tangent_at, placed)
-
-    def drop_slack_tangents(self) -> None:
-        """Keep a long run of solves from slowing down under the tangents of those before."""
-        if len(self._tangents) <= _TANGENTS_PER_FAULT * self._nadir.faults:
+    def drop_slack_cuts(self) -> None:
+        """Keep a long run of solves from slowing down under the cuts of those before."""
+        if len(self._cuts) <= _CUTS_PER_LIMIT * len(np.unique(self._cuts.limit)):
             return
-        is_slack = np.array(self._highs.getSolution().row_value)[self._tangent_at] < -ROUGH
-        dropped = self._tangent_at[is_slack]
+        is_slack = np.array(self._highs.getSolution().row_value)[self._cut_at] < -ROUGH
+        dropped = self._cut_at[is_slack]
         _require(self._highs.deleteRows(len(dropped), dropped))
-        self._tangents, self._tangent_at = self._tangents[~is_slack], self._tangent_at[~is_slack]
-        self._tangent_at -= np.searchsorted(dropped, self._tangent_at)
+        self._cuts, self._cut_at = self._cuts[~is_slack], self._cut_at[~is_slack]
+        self._cut_at -= np.searchsorted(dropped, self._cut_at)
         self._row_at -= np.searchsorted(dropped, self._row_at)
-
-    def _broken_tangents(self, x: Floats, tolerance: float, rounds: int) -> Tangents:
-        deepest, excess = self._nadir.deepest(x)
-        have = self._tangents
-        distance = np.full(len(deepest), 1.0)
-        np.minimum.at(distance, have.fault, abs(np.log(have.time_s / deepest.time_s[have.fault])))
-        # A tangent that is already there is broken only by the solver's own tolerance.
-        broken = self._nadir.worst(excess, (excess > tolerance) & (distance > 1e-7), rounds)
-        # One tangent halves the gap between its neighbours; a fan closes it in far fewer rounds.
-        return deepest[broken].spread(np.exp(distance[broken, None] * np.linspace(-0.7, 0.7, 5)))
 
     def _needed_families(self) -> Indices:
         """Those that cannot sit at 0, or all of them in a small book."""
@@ -124,10 +113,10 @@ class LinearSolver:
         if len(of_column) <= _FIRST_FAMILIES:
             return np.arange(max(count(of_column), count(of_row)))
         columns = (program.lower != 0) & (self._column_at == NONE)
-        rows = ((program.row_lower > 0) | (program.row_upper < 0)) & (self._row_at == NONE)
+        rows = ((self._row_lower > 0) | (program.structure.limit < 0)) & (self._row_at == NONE)
         return np.append(of_column[columns], of_row[rows])
 
-    def _promising_families(self, solution: Solution) -> Indices:
+    def _promising_families(self, solution: Vertex) -> Indices:
         """The families left out that would gain most for their cost at these prices."""
         program = self._program
         gain = -solution.reduced_cost
@@ -135,7 +124,8 @@ class LinearSolver:
         if not promising.any():
             return np.zeros(0, dtype=np.intp)
         family = np.where(promising, program.structure.families[0], NONE)
-        merit = largest_by(family, gain / (abs(program.cost) + abs(gain) * 1e-9 + 1e-300))
+        cost = abs(program.cost) + _NEARLY_FREE * np.maximum(gain, _COST_TOLERANCE)
+        merit = largest_by(family, gain / cost)
         best = np.argsort(-merit, kind="stable")[: np.count_nonzero(merit)]
         return best[: max(_FIRST_FAMILIES, self._highs.getNumCol() // 8)]
 
@@ -154,7 +144,7 @@ class LinearSolver:
             _require(self._highs.addCols(len(columns), program.cost[columns], *bounds, *entries))
         if len(rows):
             self._row_at[rows] = self._add_rows(
-                program.structure.matrix[rows], program.row_lower[rows], program.row_upper[rows]
+                program.structure.matrix[rows], self._row_lower[rows], program.structure.limit[rows]
             )
 
     def _add_rows(self, rows: Matrix, lower: Floats, upper: Floats) -> Indices:
@@ -172,19 +162,25 @@ class LinearSolver:
         at = self._column_at[repriced]
         highs.changeColsCost(len(at), at, new.cost[repriced])
 
-    def _run(self) -> Solution:
+    def _run(self) -> Vertex:
         self._optimise()
         found, program = self._highs.getSolution(), self._program
-        # NONE picks the 0 that is appended: what is left out has neither value nor dual.
-        x = np.append(found.col_value, 0.0)[self._column_at]
-        duals = np.append(found.row_dual, 0.0)
-        row_dual = duals[self._row_at]
+        # What is left out has neither value nor dual.
+        duals = np.array(found.row_dual)
+        row_dual = picked(duals, self._row_at)
         reduced_cost = np.where(
             self._column_at == NONE,
             program.cost - row_dual @ program.structure.matrix,
-            np.append(found.col_dual, 0.0)[self._column_at],
+            picked(found.col_dual, self._column_at),
         )
-        return Solution(x, reduced_cost, row_dual, self._tangents[duals[self._tangent_at] != 0])
+        return Vertex(
+            x=picked(found.col_value, self._column_at),
+            reduced_cost=reduced_cost,
+            unit_money=program.structure.unit_money,
+            row_dual=row_dual,
+            cuts=self._cuts,
+            cut_dual=duals[self._cut_at],
+        )
 
     def _optimise(self) -> None:
         highs = self._highs

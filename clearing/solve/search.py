@@ -2,33 +2,32 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from time import monotonic
 
 import numpy as np
 
-from clearing.arrays import Floats, Mask
-from clearing.model.intervals import interval_constraints
-from clearing.model.market import Model
-from clearing.model.nadir import Tangents
+from clearing.documents.progress import ClearingError
+from clearing.model.arrays import Floats, Mask
+from clearing.model.cuts import EXACT, ROUGH, Cuts
 from clearing.model.program import Program
-from clearing.progress import ClearingError
-from clearing.solve import integer
-from clearing.solve.core import Core
-from clearing.solve.linear import EXACT, ROUGH, InfeasibleError, LinearSolver, Solution
+from clearing.model.whole import Model
+from clearing.solve.core import WHOLE, Core
+from clearing.solve.linear import InfeasibleError, LinearSolver, Vertex
+from clearing.solve.stop import Found, Stop
 
-# Tangents for the integer solver, as multiples of the nadir's time: dense where it is likely.
-_OFFSETS = np.array([0.006, 0.015, 0.03, 0.06, 0.12, 0.25, 0.6])
-_FAN = np.exp([0.0, *_OFFSETS, *-_OFFSETS])
-_NARROW_FAN = np.exp([0.0, _OFFSETS[0], -_OFFSETS[0]])
 _FIRST_CORE = 100
 _CORE_NODES = 300
 # With this few binaries in doubt the very best answer takes no time, whatever gap is allowed.
 _FEW_BINARIES, _FEW_COLUMNS = 24, 1000
-# The parts of the allowed gap that a solver may leave open. Tangents may need the rest.
-_CORE_GAP, _PROOF_GAP = 0.25, 0.8
+# The parts of the allowed gap that a solver may leave open. Cuts may need the rest.
+_CORE_GAP, _PROOF_GAP, _WHOLE_GAP = 0.25, 0.8, 0.9
 # Solvers cannot tell costs apart that are closer than this fraction.
 _RESOLUTION = 1e-7
+# Rows of counts hold to this, as their limits are whole numbers.
+_COUNT_TOLERANCE = 1e-6
+
+WholeSearch = Callable[[Model, Program, Stop], Found | None]
+"""Gives the whole problem to SCIP in one call."""
 
 
 @dataclass(frozen=True)
@@ -60,21 +59,21 @@ class Search:
         deadline: float,
         on_gap: Callable[[float], None] = lambda _: None,
     ) -> None:
-        self._model, self._program, self._rules = model, program, model.book.terms.rules
+        self._model, self._program, self._rules = model, program, model.book.horizon.terms.rules
         self._linear, self._deadline, self._on_gap = linear, deadline, on_gap
         self._is_integer = program.structure.is_integer
         self._relaxed = linear.solve(program, ROUGH if self._is_integer.any() else EXACT)
         self._core = Core(program, self._relaxed)
-        deepest, excess = model.nadir.deepest(self._relaxed.x)
-        self._tangents = deepest[model.nadir.worst(excess, np.isfinite(excess))].spread(_FAN)
-        self._best: Solution | None = None
+        self._cuts = Cuts.none(len(program.cost))
+        self._best: Vertex | None = None
+        self.solvers_used: set[str] = set()
         self._upper, self._lower = np.inf, 0.0
         self._basis = self._basis_of(self._relaxed.x)
 
-    def run(self) -> tuple[Program, Proof]:
+    def run(self, whole: WholeSearch | None = None) -> tuple[Program, Proof]:
         """The program with the best binaries fixed, and the proof of how good they are."""
-        if self._rules.formulation == "intervals":
-            self._search_intervals()
+        if whole:
+            self._search_whole(whole)
         else:
             self._round()
             self._search_exactly_if_small()
@@ -82,21 +81,19 @@ class Search:
             self._prove()
         return self._conclude()
 
-    def _search_intervals(self) -> None:
-        """The paper's method: the whole cone program, in one call to SCIP."""
-        cones = partial(interval_constraints, self._model, self._program)
-        stop = integer.Stop(self._deadline - monotonic(), 0.9 * self._allowed())
-        if found := integer.solve_with(self._program, cones, stop):
-            x, gap = found
-            self._try(x)
-            self._lower = max(0.0, self._above(x) - gap)
+    def _search_whole(self, whole: WholeSearch) -> None:
+        self.solvers_used.add("SCIP")
+        stop = Stop(self._deadline - monotonic(), _WHOLE_GAP * self._allowed())
+        if found := whole(self._model, self._program, stop):
+            self._try(found.x)
+            self._lower = max(0.0, self._above(found.x) - found.left_open)
 
     def _round(self) -> None:
         structure, x = self._program.structure, self._relaxed.x
         among_integers = abs(structure.matrix) @ ~self._is_integer == 0
-        for rounded in (np.ceil(x - 1e-9), np.floor(x + 1e-9)):
+        for rounded in (np.ceil(x - WHOLE), np.floor(x + WHOLE)):
             # Checked here, because a solve that fails takes far longer.
-            keeps_links = structure.matrix @ rounded <= self._program.row_upper + 1e-6
+            keeps_links = structure.matrix @ rounded <= structure.limit + _COUNT_TOLERANCE
             if keeps_links[among_integers].all() and not self._is_proven():
                 self._try(rounded)
 
@@ -133,36 +130,37 @@ class Search:
         self, free: Mask, gap: float, *, nodes: int | None = None, strict: bool = False
     ) -> float:
         """Search these columns with the rest as relaxed. Gives a bound on that search."""
+        # cvxpy takes most of a second to import, and many markets need no search.
+        from clearing.solve.integer import solve_core
+
+        if not self.solvers_used:
+            for curve in self._model.curves:
+                self._cuts += curve.near(self._relaxed.x)
+        self.solvers_used.add(self._rules.solver)
         at_rest = np.where(self._is_integer, np.round(self._relaxed.x), self._relaxed.x)
-        found = integer.solve_core(
-            self._program.fixing(~free, at_rest[~free]),
-            self._model.nadir.rows(self._tangents),
-            self._rules.solver,
-            integer.Stop(self._deadline - monotonic(), gap, nodes),
-            strict=strict,
-        )
+        stop = Stop(self._deadline - monotonic(), gap, nodes)
+        program = self._program.fixing(~free, at_rest)
+        found = solve_core(program, self._cuts.rows, self._rules.solver, stop, strict=strict)
         if found is None:
             return 0.0
-        candidate, left_open = found
-        deepest, excess = self._model.nadir.deepest(candidate)
-        self._tangents += deepest[self._model.nadir.worst(excess, excess > ROUGH)].spread(
-            _NARROW_FAN
-        )
-        # With these rows the solver cannot see the same binaries as cheaper than they are.
-        self._tangents += self._try(candidate)
-        return self._above(candidate) - left_open
+        for curve in self._model.curves:
+            self._cuts += curve.against(found.x)
+        if solution := self._try(found.x):
+            # With these rows the solver cannot see the same binaries as cheaper than they are.
+            self._cuts += solution.binding_cuts
+        return self._above(found.x) - found.left_open
 
-    def _try(self, x: Floats) -> Tangents:
-        """Find the volumes for these binaries, keep the best, and give the rows that bound them."""
+    def _try(self, x: Floats) -> Vertex | None:
+        """Find the volumes for these binaries, and keep the best."""
         try:
             solution = self._linear.solve(self._fixing_integers(x))
         except InfeasibleError:
-            return Tangents.none()
+            return None
         if self._above(solution.x) < self._upper:
             self._best, self._upper = solution, self._above(solution.x)
             self._basis = self._basis_of(solution.x)
             self._on_gap(self._proof().gap)
-        return solution.tangents
+        return solution
 
     def _raise_bound(self, least_inside: float, least_outside: float) -> None:
         self._lower = max(self._lower, min(least_inside, least_outside))
@@ -170,7 +168,7 @@ class Search:
             self._on_gap(self._proof().gap)
 
     def _fixing_integers(self, x: Floats) -> Program:
-        return self._program.fixing(self._is_integer, np.round(x[self._is_integer]))
+        return self._program.fixing(self._is_integer, np.round(x))
 
     def _above(self, x: Floats) -> float:
         return float(self._program.cost @ (x - self._relaxed.x))
@@ -196,7 +194,7 @@ class Search:
         return self._is_proven() or monotonic() >= self._deadline
 
     def _proof(self) -> Proof:
-        money = self._model.units.money
+        money = self._program.structure.unit_money
         excess = max(0.0, self._upper - self._lower)
         return Proof(excess * money, self._basis * money, self._is_proven())
 

@@ -6,23 +6,31 @@ from time import monotonic
 
 import numpy as np
 
-from clearing.arrays import Floats
-from clearing.book import Awards, Book
 from clearing.documents.offers import RenewableOffer
 from clearing.documents.periods import Forecast
 from clearing.documents.terms import Terms
-from clearing.fleet import Dispatch
-from clearing.model.market import Model
-from clearing.model.program import Program
-from clearing.physics import given_inertia_mws
-from clearing.security import faults
+from clearing.kinds import KINDS
+from clearing.methods.formulations import whole_search
+from clearing.model.arrays import Floats
+from clearing.model.book import Book
+from clearing.model.horizon import Horizon
+from clearing.model.program import NOISE, Program
+from clearing.model.sales import Awards
+from clearing.model.whole import Model
+from clearing.needs.energy import Balance
+from clearing.needs.frequency.limits import Limits
+from clearing.needs.frequency.security import awarded_faults
+from clearing.offers.generators.fleet import Fleet
+from clearing.offers.generators.supply import GeneratorSupply
+from clearing.offers.renewables import RenewableSupply
+from clearing.offers.storage import Stores, StoreSupply
+from clearing.physics.closed_form import given_inertia_mws
 from clearing.solve.linear import LinearSolver
 from clearing.solve.search import Search
-from clearing.study.history import History
+from clearing.study.history import GeneratorHistory, StoreHistory
 from clearing.study.system import System
 from clearing.study.tree import Nodes
 from clearing.study.weather import Weather
-from clearing.timeline import Calendar
 
 # Every loss is planned this fraction larger, so that a coarser fan of tangents is still secure.
 _MARGIN = 4e-4
@@ -48,26 +56,29 @@ class Operator:
         self._system, self._weather = system, weather
         self._nodes = Nodes(system.quantiles, system.look_ahead_h)
         periods = self._nodes.periods(self._forecast(float(weather.demand_mw.max())))
-        self._terms = Terms(grid=system.grid, rules=system.rules, periods=periods[:1])
-        # The blank name sorts first, and no plant can have it.
+        terms = Terms(grid=system.grid, rules=system.rules, periods=periods[:1])
+        self._horizon = horizon = Horizon(terms, periods, self._nodes)
+        # No plant can have the blank name.
         wind = RenewableOffer.model_construct(
             id="", provider="", kind="renewable", price=0.0, available_mw=system.wind_mw
         )
-        self._offers = [wind, *system.offers()]
-        everywhere = range(len(periods))
-        book = Book(self._terms, periods, ((o, everywhere) for o in self._offers), self._nodes)
+        book = Book(KINDS, horizon, ((o, range(len(periods))) for o in (wind, *system.offers())))
         self.model = model = Model(book, integer=system.commitment == "integer")
-        assert model.plant
-        assert model.balance
-        self._plant, self._balance = model.plant, model.balance
-        self._history = History(book.fleet, model.plant, model.units.mw, system.notice_h)
-        self._linear = LinearSolver(model.program, model.nadir)
+        self._linear = LinearSolver(model.program, model.curves)
+        self._limits, self._balance = model.part(Limits), model.part(Balance)
+        self._wind = model.part(RenewableSupply).used
+
         # Units that are held on may give more than a night's demand.
-        program = model.program.bounding(model.program.columns(model.balance.surplus), 0, np.inf)
-        charge = model.plant.storage.charge
-        weights = model.units.cost_weights(book)[book.fleet.period[charge.entries]]
-        program = program.pricing(program.columns(charge.variable), _TOKEN_PRICE * weights)
-        self._program = model.raising_losses(program, _MARGIN)
+        program = model.program.limiting(self._balance.surplus, 0, np.inf)
+        self._histories: list[GeneratorHistory | StoreHistory] = []
+        for supplier, supply in zip(book.suppliers, model.supplies, strict=True):
+            if isinstance(supplier, Fleet) and isinstance(supply, GeneratorSupply):
+                self._histories.append(GeneratorHistory(supplier, supply, system.notice_h))
+            elif isinstance(supplier, Stores) and isinstance(supply, StoreSupply):
+                self._histories.append(StoreHistory(supplier, supply))
+                program = program.costing(supply.charge, _TOKEN_PRICE * supply.expected_hours)
+        self._program = self._limits.raised(program, np.full(len(periods), _MARGIN))
+        self._margin = _MARGIN * self._limits.loss_size_mw.min(initial=np.inf) / horizon.unit_mw
 
     def run(self, hours: range) -> Iterator[Hour]:
         for now in hours:
@@ -75,65 +86,55 @@ class Operator:
 
     def program(self, now: int) -> Program:
         """The problem of this hour, given what was carried out before it."""
-        system, weather, nodes = self._system, self._weather, self._nodes
-        program, limits, mw = (
-            self._history.bind(self._program),
-            self.model.limits,
-            self.model.units.mw,
-        )
-        demand = nodes.means(weather.demand_ahead_mw(now, nodes.horizon_h)) / mw
-        program = program.fixing(program.columns(self._balance.demand), demand)
-        program = program.bounding(program.columns(self._balance.unserved), 0, demand)
+        system, weather, nodes, limits = self._system, self._weather, self._nodes, self._limits
+        program = self._program
+        for history in self._histories:
+            program = history.bind(program)
+        demand_mw = nodes.means(weather.demand_ahead_mw(now, nodes.horizon_h))
+        program = program.setting(self._balance.demand, demand_mw)
+        program = program.limiting(self._balance.unserved, 0, demand_mw)
+        wind_share = nodes.means(weather.wind_ahead(now, nodes.horizon_h, system.quantiles))
+        program = program.limiting(self._wind, 0, wind_share * system.wind_mw)
 
-        wind = nodes.means(weather.wind_ahead(now, nodes.horizon_h, system.quantiles))
-        of_wind = program.columns(self._plant.above_min)[: len(wind)]
-        program = program.bounding(of_wind, 0, wind * system.wind_mw / mw)
-
-        for variable, confidence in (
-            (limits.rocof_inertia, system.grid.rocof_confidence),
-            (limits.nadir_inertia, system.grid.nadir_confidence),
+        for given, confidence in (
+            (limits.given_for_rocof, system.grid.rocof_confidence),
+            (limits.given_for_nadir, system.grid.nadir_confidence),
         ):
             per_mw = float(given_inertia_mws(self._forecast(1.0), confidence)) - system.inertia_mws
-            inertia = system.inertia_mws / mw + per_mw * demand[self.model.book.faults.period]
-            program = program.fixing(program.columns(variable), inertia)
+            inertia_mws = system.inertia_mws + per_mw * demand_mw[limits.faults.period]
+            program = program.setting(given, inertia_mws)
         return program
 
     def solve(self, program: Program) -> Floats:
         """A plan that is secure in every node, unless its shortfall says otherwise."""
-        model, linear, rules = self.model, self._linear, self._system.rules
-        linear.drop_slack_tangents()
-        if self._system.commitment == "integer" or rules.formulation == "intervals":
-            program = Search(model, program, linear, monotonic() + rules.time_limit_s).run()[0]
-        margin = _MARGIN * model.limits.loss_size.min(initial=np.inf)
+        linear, rules, margin = self._linear, self._system.rules, self._margin
+        linear.drop_slack_cuts()
+        if self._system.commitment == "integer" or rules.formulation != "convex":
+            search = Search(self.model, program, linear, monotonic() + rules.time_limit_s)
+            program, _ = search.run(whole_search(rules))
         x = linear.solve(program, tolerance=margin / 2).x
-        without_margin = x.copy()
-        without_margin[program.columns(model.limits.secured)] -= margin
-        if np.isfinite(margin) and (model.nadir.deepest(without_margin)[1] > 0).any():
-            x = linear.solve(program).x
+        if np.isfinite(margin):
+            without_margin = x.copy()
+            without_margin[self._limits.secured.column] -= margin
+            _, excess = self._limits.nadir.deepest(without_margin)
+            x = linear.solve(program).x if (excess > 0).any() else x
         return x
 
     def carry_out(self, now: int, x: Floats) -> Hour:
-        model, fleet, roots = self.model, self.model.book.fleet, self._history.roots
-        plan = model.dispatch(x)
-        starts = self._history.advance(model.program, x, plan)
-        wind_mw = self._weather.wind_share[now] * self._system.wind_mw
-        return Hour(
-            cost=float(fleet.running_cost(plan)[roots].sum() + fleet.start_cost[roots] @ starts),
-            wind_mw=float(wind_mw),
-            curtailed_mw=max(0.0, float(wind_mw - plan.energy_mw[0])),
-            unserved_mw=max(0.0, float(model.imbalance_mw(x)[0])),
-            secure=self._is_secure(now, plan),
-        )
-
-    def _is_secure(self, now: int, plan: Dispatch) -> bool:
-        """The same closed-form check as an auction's."""
+        plan, sales = Awards.joined(self.model.awards(x)), self.model.book.sales
+        of_sales = sales.price @ (plan.volume.clip(min=0) * (sales.period == 0))
+        wind_mw = float(self._weather.wind_share[now] * self._system.wind_mw)
+        unserved_mw = float((self._balance.unserved - self._balance.surplus).value(x)[0])
+        # The same closed-form check as an auction's.
         forecast = self._forecast(float(self._weather.demand_mw[now]))
-        period = self._terms.periods[0].model_copy(update=dict(forecast))
-        figures = (plan.units_on, plan.energy_mw, plan.response_mw)
-        present = Dispatch(*(each[self._history.roots].clip(min=0) for each in figures))
-        book = Book(self._terms, [period], ((o, [0]) for o in self._offers), Calendar([period]))
-        awards = Awards(np.zeros(0), present, np.zeros(1))
-        return all(fault.is_secure() for fault in faults(book, awards)[0])
+        faults = next(awarded_faults(self._limits.faults, plan, [forecast]))
+        return Hour(
+            cost=float(of_sales) + sum(history.advance(x) for history in self._histories),
+            wind_mw=wind_mw,
+            curtailed_mw=max(0.0, wind_mw - float(self._wind.value(x)[0])),
+            unserved_mw=unserved_mw if unserved_mw > NOISE * self._horizon.unit_mw else 0.0,
+            secure=all(fault.is_secure() for fault in faults),
+        )
 
     def _forecast(self, demand_mw: float) -> Forecast:
         in_demand = self._system.demand_inertia

@@ -11,8 +11,8 @@ from clearing.documents.offers import GeneratorOffer, Shape, StorageOffer
 from clearing.documents.plant import Count
 from clearing.documents.terms import Grid, Rules
 
-Plant = Annotated[GeneratorOffer | StorageOffer, Field(discriminator="kind")]
-Fraction = Annotated[Number, Field(ge=0, le=1)]
+Unit = Annotated[GeneratorOffer | StorageOffer, Field(discriminator="kind")]
+Share = Annotated[Number, Field(ge=0, le=1)]
 
 
 class Group(Shape):
@@ -23,11 +23,11 @@ class Group(Shape):
 
 
 class DemandInertia(Document):
-    share: Fraction = 0.0
+    share: Share = 0.0
     """The part of demand that has inertia."""
     inertia_constant_s: Seconds = 5.0
     """Of that part."""
-    error: Fraction = 0.0
+    error: Share = 0.0
     """The forecast's standard deviation, as a fraction of the forecast."""
 
 
@@ -36,7 +36,7 @@ class System(Document):
     """The frequency limits."""
     rules: Rules = Field(default_factory=Rules)
     """As in a market. The gap and the time limit apply to each step."""
-    plant: Annotated[dict[Name, Plant], Field(min_length=1)]
+    plant: Annotated[dict[Name, Unit], Field(min_length=1)]
     """Generator and storage offers by id, without `id`, `provider` or `periods`."""
     groups: dict[Name, list[Group]] = Field(default_factory=dict)
     """By a cluster's id, those of its units that respond at other speeds."""
@@ -91,8 +91,10 @@ class System(Document):
         for id, offer in self.plant.items():
             if offer.periods:
                 raise ValueError(f"plant {id!r}: a study has no periods to name")
-            may_trip = isinstance(offer, GeneratorOffer) and offer.credible_loss
-            if may_trip and not getattr(offer, "must_run", False) and self.commitment == "relaxed":
+            may_vary = (
+                isinstance(offer, GeneratorOffer) and offer.credible_loss and not offer.must_run
+            )
+            if may_vary and self.commitment == "relaxed":
                 # Half a unit would trip with half the loss, which no real unit does.
                 raise ValueError(
                     f"plant {id!r}: a credible loss needs must_run or integer commitment"
@@ -107,7 +109,8 @@ class System(Document):
     @property
     def notice_h(self) -> int:
         """How far ahead the slowest start is ordered."""
-        return max(ceil(getattr(offer, "start_time_h", 0)) for offer in self.plant.values())
+        generators = (each for each in self.plant.values() if isinstance(each, GeneratorOffer))
+        return max((ceil(each.start_time_h) for each in generators), default=0)
 
     def offers(self) -> list[GeneratorOffer | StorageOffer]:
         """The plant, with each group as a cluster of its own."""

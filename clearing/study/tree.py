@@ -5,10 +5,9 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from clearing.arrays import NONE, Floats, Indices
-from clearing.documents.offers import PlantOffer
 from clearing.documents.periods import Forecast, Period
-from clearing.timeline import Stretch
+from clearing.model.arrays import NONE, Floats, Indices
+from clearing.model.timeline import Interval
 
 _NOW = datetime(2030, 1, 1, tzinfo=UTC)
 
@@ -33,16 +32,19 @@ class Nodes:
         self._previous: list[int] = np.where(self.stage == 0, NONE, previous).tolist()
         self._probability: Floats = np.where(self.stage == 0, 1.0, chance)
 
-    def probability(self, periods: Sequence[Period]) -> Floats:
-        return self._probability
+    def probability(self, period: Period) -> float:
+        return float(self._probability[int(period.id)])
 
-    def stretches(
-        self, offer: PlantOffer, periods: Sequence[Period], span: Sequence[int]
-    ) -> tuple[list[Stretch], Sequence[int]]:
-        """All plant is offered in every node."""
-        edges_s = (3600 * self._edges_h).tolist()
-        stages = enumerate(self.stage.tolist())
-        return [Stretch(edges_s[at], edges_s[at + 1], node) for node, at in stages], self._previous
+    def interval(self, period: Period, place: int) -> Interval:
+        stage = self.stage[place]
+        return Interval(3600 * self._edges_h[stage], 3600 * self._edges_h[stage + 1], place)
+
+    def with_gaps(self, own: list[Interval], turns_s: list[float]) -> list[Interval]:
+        """There are none, as all plant is offered in every node."""
+        return own
+
+    def previous(self, intervals: list[Interval]) -> Sequence[int]:
+        return self._previous
 
     def periods(self, forecast: Forecast) -> list[Period]:
         times = [_NOW + timedelta(hours=hours) for hours in self._edges_h.tolist()]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.special import expit, logit
 
-from clearing.arrays import Floats
+from clearing.model.arrays import Floats
 
 HOURS_A_YEAR = 8760
 # The logit is infinite at 0 and 1.

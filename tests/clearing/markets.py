@@ -90,6 +90,19 @@ def reasons(result, period_id="p1"):
     return {row.offer: row.reason for row in result.awards if row.period == period_id}
 
 
+def all_prices(result):
+    return [
+        price
+        for row in result.prices
+        for price in (
+            row.loss,
+            row.inertia,
+            row.energy or 0,
+            *(each.price for each in row.response),
+        )
+    ]
+
+
 def owed(result):
     return {row.offer: row.amount for row in result.make_whole}
 

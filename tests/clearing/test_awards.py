@@ -6,7 +6,7 @@ import pytest
 
 from clearing import ClearingError
 from clearing.documents.terms import Grid
-from clearing.physics import Fault
+from clearing.physics.closed_form import Fault
 from tests.clearing import oracles
 from tests.clearing.markets import (
     GRID,

@@ -29,6 +29,27 @@ def test_case_with_the_papers_intervals(name):
     assert result.solver.proven
 
 
+@pytest.mark.parametrize("name", CASES)
+def test_case_with_the_cone_program(name):
+    result = cleared(case(name), formulation="conic")
+    assert_expected(result, CASES[name])
+    assert result.solver.proven
+
+
+@pytest.mark.parametrize(
+    ("name", "rules", "used"),
+    [
+        ("small/nadir", {}, ["HIGHS"]),
+        ("linked/relaxed-pricing", {}, ["HIGHS", "SCIP"]),
+        ("linked/relaxed-pricing", {"solver": "SCIPY"}, ["HIGHS", "SCIPY"]),
+        ("small/nadir", {"formulation": "intervals"}, ["HIGHS", "SCIP"]),
+        ("small/nadir", {"formulation": "conic"}, ["CLARABEL", "HIGHS", "SCIP"]),
+    ],
+)
+def test_a_result_lists_the_solvers_that_really_ran(name, rules, used):
+    assert cleared(case(name), **rules).solver.used == used
+
+
 @pytest.mark.parametrize("name", ["dispatch", "low-wind", "high-wind"])
 def test_the_pricing_papers_prices_at_the_digits_that_it_gives(name):
     """Badesa, Teng and Strbac, arXiv 1909.06671."""

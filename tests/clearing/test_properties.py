@@ -1,40 +1,55 @@
 """Properties of random markets, checked by independent methods."""
 
 import copy
-from functools import partial
 from random import Random
 
 import numpy as np
 import pytest
 
 from clearing import Market
-from clearing.book import independent_books
-from clearing.model.intervals import interval_constraints
-from clearing.model.market import Model
-from clearing.solve.integer import Stop, solve_with
+from clearing.kinds import KINDS
+from clearing.methods import conic, intervals
+from clearing.model.book import independent_books
+from clearing.model.whole import Model
+from clearing.solve.stop import Stop
 from tests.clearing import oracles
 from tests.clearing.awkward_markets import awkward_market
-from tests.clearing.markets import GRID, cleared, market, period, response
+from tests.clearing.markets import GRID, all_prices, cleared, market, period, response
 from tests.clearing.random_markets import random_market, scaled
 
 SEEDS = range(15)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_the_two_formulations_agree_on_cost(seed):
+@pytest.mark.parametrize("seed", range(12))
+def test_the_three_formulations_agree_on_cost_and_prices(seed):
     document = random_market(seed, offers=7, lumpy=0.5)
-    convex = cleared(document)
-    assert cleared(document, formulation="intervals").cost == pytest.approx(convex.cost, rel=1e-4)
+    convex = cleared(document, mip_gap=1e-6)
+    for formulation in ("conic", "intervals"):
+        other = cleared(document, formulation=formulation, mip_gap=1e-6)
+        assert other.warnings == []
+        assert other.cost == pytest.approx(convex.cost, rel=1e-4)
+        assert all_prices(other) == pytest.approx(all_prices(convex), rel=1e-3, abs=1e-6)
 
 
+@pytest.mark.parametrize("pricing", ["fixed_binary", "relaxed"])
 @pytest.mark.parametrize("seed", range(5))
-def test_the_interval_cones_alone_give_the_same_cost(seed):
+def test_the_cone_program_takes_steps_links_and_several_periods(seed, pricing):
+    document = random_market(seed, periods=2, lumpy=0.5, steps=True, linked=True)
+    convex = cleared(document, pricing=pricing, mip_gap=1e-6)
+    with_cones = cleared(document, pricing=pricing, mip_gap=1e-6, formulation="conic")
+    assert with_cones.warnings == []  # so these prices are Clarabel's own
+    assert with_cones.cost == pytest.approx(convex.cost, rel=1e-4)
+    assert all_prices(with_cones) == pytest.approx(all_prices(convex), rel=1e-3, abs=1e-6)
+
+
+@pytest.mark.parametrize("formulation", [conic, intervals])
+@pytest.mark.parametrize("seed", range(5))
+def test_the_cones_alone_give_the_same_cost(seed, formulation):
     # `clear` finds the volumes on the convex limit whichever formulation chose the binaries.
     document = random_market(seed, offers=7, lumpy=0.5)
-    model = Model(*independent_books(Market.model_validate(document)))
-    cones = partial(interval_constraints, model, model.program)
-    x, _ = solve_with(model.program, cones, Stop(seconds=60, absolute_gap=0))
-    cost = model.program.cost @ x * model.units.money
+    model = Model(*independent_books(KINDS, Market.model_validate(document)))
+    found = formulation.search(model, model.program, Stop(seconds=60, absolute_gap=0))
+    cost = model.program.cost @ found.x * model.program.structure.unit_money
     assert cost == pytest.approx(oracles.total_cost(document, cleared(document)), rel=1e-5)
 
 

@@ -4,18 +4,18 @@ import numpy as np
 import pytest
 
 from clearing import Market
-from clearing.book import independent_books
-from clearing.model.market import Model
+from clearing.kinds import KINDS
+from clearing.model.book import independent_books
+from clearing.model.whole import Model
 from tests.clearing.markets import demands, generator, market
 
 
 def entries(document):
     """In the model's rows, and in the nadir rows that one round may add."""
     total = 0
-    for book in independent_books(Market.model_validate(document)):
+    for book in independent_books(KINDS, Market.model_validate(document)):
         model = Model(book)
-        tangents, excess = model.nadir.deepest(np.ones(len(model.program.cost)))
-        rows = model.nadir.rows(tangents[model.nadir.worst(excess, np.isfinite(excess))])
+        rows = model.curves[0].near(np.ones(len(model.program.cost))).rows
         total += model.program.structure.matrix.nnz + rows.nnz
     return total
 

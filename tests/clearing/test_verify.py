@@ -76,7 +76,7 @@ def test_a_changed_award(offer, field, value, words):
         ("lump", lambda r: r.make_whole.clear(), "make_whole is 0, but it is owed 3000"),
         ("energy", lambda r: setattr(r.commitment[0], "units_on", 999), "units_on is not as"),
         ("energy", lambda r: setattr(r.awards[0], "volume", 1), "does not meet the demand"),
-        ("energy", lambda r: setattr(r.prices[0], "energy", 1234), "energy price is not"),
+        ("energy", lambda r: setattr(r.prices[0], "energy", 1234), "its price is not the period's"),
     ],
 )
 def test_a_changed_result(name, tamper, words):
@@ -92,7 +92,9 @@ def test_a_price_that_is_only_noise_is_no_fault(field):
 
 
 def test_make_whole_is_checked_by_other_code_than_worked_it_out(monkeypatch):
-    monkeypatch.setattr("clearing.payments.PRICE_NOISE", 1e9)  # so that settlement pays nothing
+    monkeypatch.setattr(
+        "clearing.settle.make_whole.PRICE_NOISE", 1e9
+    )  # so that settlement pays nothing
     for document in (MARKETS["lump"], case("faults/gap-free")):
         assert "make_whole is 0, but it is owed" in verify(document, clear(document))[0]
 
@@ -140,7 +142,7 @@ def test_a_ramped_clusters_units_must_be_published_and_add_up():
     document = case("faults/cluster-trip")
     result = cleared(document)
     result.commitment[1].by_unit[0].energy_mw -= 1
-    assert "the energy is not that of the units" in verify(document, result)[0]
+    assert "the volume is not that of the units" in verify(document, result)[0]
     result.commitment[1].by_unit.clear()
     assert "by_unit is for each unit" in verify(document, result)[0]
 

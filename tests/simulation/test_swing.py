@@ -9,7 +9,7 @@ import pytest
 from pydantic import ValidationError
 
 from clearing.documents.terms import Grid
-from clearing.physics import Fault
+from clearing.physics.closed_form import Fault
 from clearing.simulation import Droop, Ramp, Scenario, SimulationError, simulate
 
 GRID = Grid(nominal_frequency_hz=50, max_rocof_hz_per_s=1, max_deviation_hz=0.8)

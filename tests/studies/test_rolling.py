@@ -5,6 +5,9 @@ import json
 import numpy as np
 import pytest
 
+from clearing.documents.periods import Forecast
+from clearing.model.sales import Awards
+from clearing.offers.generators.supply import GeneratorSupply
 from clearing.study.chunks import Chunk
 from clearing.study.rolling import Operator
 from clearing.study.system import System
@@ -28,7 +31,8 @@ def operate(system, demand_mw, wind_share=0.5):
 
 
 def test_each_branch_stands_for_the_outcomes_nearest_its_quantile():
-    chance = Nodes(System.model_fields["quantiles"].default, [1, 1]).probability([])
+    nodes = Nodes(System.model_fields["quantiles"].default, [1, 1])
+    chance = list(map(nodes.probability, nodes.periods(Forecast(losses_mw={}))))
     assert chance == pytest.approx([1, 0.0525, 0.1475, 0.2, 0.2, 0.2, 0.1475, 0.0525])
 
 
@@ -83,20 +87,22 @@ def test_every_node_is_secure_and_slow_starts_are_shared(commitment):
     operator = Operator(System(**GB, commitment=commitment), Weather.synthetic(1))
     assert all(hour.secure for hour in operator.run(range(3)))
     model = operator.model
-    plan, fleet = model.dispatch(operator.solve(operator.program(3))), model.book.fleet
+    plan = Awards.joined(model.awards(operator.solve(operator.program(3))))
+    sales = model.book.sales
 
-    def of(name, values):
-        return values[fleet.offer == [offer.id for offer in fleet.offers].index(name)]
+    def of(name, kind):
+        index = [offer.id for offer in sales.offers].index(name)
+        return plan.volume[(sales.offer == index) & sales.are(kind)]
 
     # The swing equation on a fine grid, without the tripped unit's 9,000 MW.s.
-    inertia_mws = 27_000 + 2000 * of("ccgt", plan.units_on) + 400 * of("ocgt", plan.units_on)
-    slow_mw = of("ccgt", plan.response_mw) + of("ocgt", plan.response_mw)
+    inertia_mws = 27_000 + of("ccgt", "inertia") + of("ocgt", "inertia")
+    slow_mw = of("ccgt", "response") + of("ocgt", "response")
     time_s = np.arange(0.0005, 10, 0.001)[:, None]
-    power_mw = slow_mw * time_s / 10 + of("battery", plan.response_mw) * np.minimum(time_s, 1)
+    power_mw = slow_mw * time_s / 10 + of("battery", "response") * np.minimum(time_s, 1)
     deviation_hz = np.cumsum(1800 - power_mw, axis=0).max(axis=0) * 0.001 * 50 / (2 * inertia_mws)
     assert len(deviation_hz) == 1 + 7 * 11
     assert deviation_hz.max() <= 0.8
     assert inertia_mws.min() >= 1800 * 50 / (2 * 0.5)
 
-    start_at = of("ccgt", model.plant.commitment.start_at)[1:].reshape(7, 11)
+    start_at = model.part(GeneratorSupply).transitions.order_of[1:78].reshape(7, 11)  # of the ccgt
     assert [len(set(stage)) for stage in start_at.T[:5]] == [1, 1, 1, 1, 7]

@@ -1,0 +1,22 @@
+"""What is bought and has a price."""
+
+from typing import Literal, NamedTuple
+
+Kind = Literal["response", "inertia", "loss_reduction", "energy"]
+Times = tuple[float, float]
+"""A response's delay and delivery time, in seconds."""
+
+
+class Good(NamedTuple):
+    """Offers supply goods, and needs consume them. A good has a price in each period."""
+
+    kind: Kind
+    shape: Times | None = None  # of response
+    loss: str | None = None  # that a reduction is of
+
+    @property
+    def unit(self) -> str:
+        return "MW.s" if self.kind == "inertia" else "MW"
+
+
+ENERGY, INERTIA = Good("energy"), Good("inertia")

@@ -1,0 +1,23 @@
+"""Every kind of offer and of need. Nothing else in the clearing names one."""
+
+from clearing.documents.plant import GeneratorOffer, RenewableOffer, StorageOffer
+from clearing.documents.services import InertiaOffer, LossReductionOffer, ResponseOffer
+from clearing.model.book import Kinds
+from clearing.needs.energy import Energy
+from clearing.needs.frequency.need import Frequency
+from clearing.offers.generators.supplier import Generators
+from clearing.offers.renewables import Renewables
+from clearing.offers.services.supplier import Services
+from clearing.offers.storage import Stores
+
+KINDS = Kinds(
+    suppliers={
+        ResponseOffer: Services,
+        InertiaOffer: Services,
+        LossReductionOffer: Services,
+        GeneratorOffer: Generators,
+        RenewableOffer: Renewables,
+        StorageOffer: Stores,
+    },
+    needs=[Frequency, Energy],
+)

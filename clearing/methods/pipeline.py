@@ -1,0 +1,114 @@
+"""Market -> model -> search -> awards -> prices -> settlement -> Result."""
+
+from collections.abc import Callable
+from functools import partial
+from time import monotonic
+
+from clearing.documents.market import Market
+from clearing.documents.progress import Listener, Progress, Stage
+from clearing.documents.result import Result, SolverReport
+from clearing.kinds import KINDS
+from clearing.methods.formulations import whole_search
+from clearing.model.book import Book, independent_books
+from clearing.model.need import Valuation
+from clearing.model.program import Program
+from clearing.model.sales import Awards
+from clearing.model.whole import Model
+from clearing.settle.result import Cleared, settle
+from clearing.solve.awards import award
+from clearing.solve.linear import LinearSolver
+from clearing.solve.pricing import valuations
+from clearing.solve.search import Proof, Search
+from clearing.solve.shortfall import could_be_met
+from clearing.solve.suspects import naming_suspects
+
+# Roughly how much of a book's time has passed when each stage starts.
+_STAGE_STARTS: dict[Stage, float] = {
+    "building": 0.0,
+    "relaxing": 0.1,
+    "searching": 0.3,
+    "pricing": 0.9,
+}
+_NO_CONE_DUALS = (
+    "Clarabel did not reach the lowest prices in period {!r}, or in one that offers join to it. "
+    "Those periods have the duals of the tangent rows, as in the convex formulation."
+)
+
+
+def run(market: Market, on_progress: Listener) -> Result:
+    started = monotonic()
+    deadline = started + market.rules.time_limit_s
+    books = independent_books(KINDS, market)
+
+    def report(books_done: int, stage: Stage, gap: float | None) -> None:
+        on_progress(Progress(stage, (books_done + _STAGE_STARTS[stage]) / len(books), gap))
+
+    parts, proof, used = [], Proof(), {"HIGHS"}
+    for done, book in enumerate(books):
+        # A hard book may take half of what is left, but must leave the others some.
+        seconds = (deadline - monotonic()) * (1.0 if book is books[-1] else 0.5)
+        with naming_suspects(book):
+            clearing = _Clearing(book, monotonic() + seconds, partial(report, done))
+            parts.append(clearing.run())
+        proof, used = proof + clearing.proof, used | clearing.solvers_used
+
+    solver = SolverReport(
+        name=market.rules.solver,
+        gap=proof.gap,
+        proven=proof.proven,
+        seconds=monotonic() - started,
+        used=sorted(used),
+    )
+    on_progress(Progress("settling", 1.0, proof.gap))
+    return settle(market, parts, solver)
+
+
+class _Clearing:
+    """Of one book."""
+
+    def __init__(
+        self, book: Book, deadline: float, report: Callable[[Stage, float | None], None]
+    ) -> None:
+        report("building", None)
+        self._rules, self._deadline, self._report = book.horizon.terms.rules, deadline, report
+        self._model = Model(book)
+        self._linear = LinearSolver(self._model.program, self._model.curves)
+        self.proof, self.solvers_used = Proof(), set[str]()
+        self._warnings: list[str] = []
+
+    def run(self) -> Cleared:
+        model, linear = self._model, self._linear
+        self._report("relaxing", None)
+        fixed, self.proof = self._search(model.program, partial(self._report, "searching"))
+        self._report("pricing", self.proof.gap)
+        awards, verdicts = award(model, linear, fixed)
+        values = self._price(fixed, Awards.joined(awards))
+        for need, verdict in zip(model.consumptions, verdicts, strict=True):
+            test = partial(could_be_met, model.program, linear, lambda p: self._search(p)[0], need)
+            need.name_causes(verdict, test)
+        return Cleared(model.book, awards, verdicts, values, self._warnings)
+
+    def _search(
+        self, program: Program, on_gap: Callable[[float], None] = lambda _: None
+    ) -> tuple[Program, Proof]:
+        search = Search(self._model, program, self._linear, self._deadline, on_gap)
+        try:
+            return search.run(whole_search(self._rules))
+        finally:
+            self.solvers_used |= search.solvers_used
+
+    def _price(self, fixed: Program, awards: Awards) -> list[Valuation]:
+        model, program, linear = self._model, fixed, self._linear
+        if self._rules.pricing == "relaxed":
+            # The relaxation of the offers as they were made, not of the search's tighter model.
+            model = Model(model.book, tight=False)
+            program, linear = model.program, LinearSolver(model.program, model.curves)
+        of_tangents = valuations(model, program, linear.solve, awards)
+        if self._rules.formulation != "conic":
+            return of_tangents
+        from clearing.methods import conic
+
+        self.solvers_used.add("CLARABEL")
+        if (of_cones := conic.prices(model, program, awards, of_tangents)) is None:
+            self._warnings.append(_NO_CONE_DUALS.format(model.book.horizon.periods[0].id))
+        return of_cones or of_tangents

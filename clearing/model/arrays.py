@@ -1,0 +1,83 @@
+"""Array types, and the few array idioms that the package repeats.
+
+A group or an index is an array of numbers from 0, in which `NONE` means that there is none.
+"""
+
+from collections.abc import Hashable, Iterable
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+Matrix: TypeAlias = sparse.csr_array
+
+NONE = -1
+
+
+def numbered(keys: Iterable[Hashable | None]) -> Indices:
+    """Number equal keys alike, in order of first appearance. `None` becomes `NONE`."""
+    seen: dict[Hashable, int] = {}
+    numbers = [NONE if key is None else seen.setdefault(key, len(seen)) for key in keys]
+    return np.array(numbers, dtype=np.intp)
+
+
+def grouped(*keys: np.ndarray, where: Mask | None = None) -> Indices:
+    """Number alike the entries that agree in every key, in the keys' order."""
+    chosen = np.arange(len(keys[0])) if where is None else np.flatnonzero(where)
+    chosen = chosen[np.lexsort([key[chosen] for key in reversed(keys)])]
+    is_new = np.any([key[chosen[1:]] != key[chosen[:-1]] for key in keys], axis=0)
+    group = np.full(len(keys[0]), NONE)
+    group[chosen] = np.cumsum(np.append(0, is_new))[: len(chosen)]
+    return group
+
+
+def count(group: Indices) -> int:
+    """How many groups there are."""
+    return int(group.max(initial=NONE)) + 1
+
+
+def firsts(group: Indices) -> Indices:
+    """The first entry of each group."""
+    numbers, first = np.unique(group, return_index=True)
+    return np.asarray(first[numbers != NONE])
+
+
+def picked(values: ArrayLike, index: Indices, otherwise: float = 0) -> np.ndarray:
+    """`values[index]`, and `otherwise` where there is no index."""
+    return np.asarray(np.append(values, otherwise)[index])
+
+
+def sum_by(group: Indices, values: ArrayLike, groups: int = 0) -> Floats:
+    """The sum of each group, for at least so many groups."""
+    return np.bincount(group + 1, values, groups + 1)[1:].astype(float)
+
+
+def group_sum(group: Indices, values: ArrayLike) -> Floats:
+    """For each entry, the sum of its group, or 0 if it has none."""
+    return picked(sum_by(group, values), group)
+
+
+def largest_by(group: Indices, values: ArrayLike, groups: int = 0, lowest: float = 0.0) -> Floats:
+    """The largest value in each group, and at least `lowest`."""
+    largest = np.full(max(count(group), groups) + 1, lowest, dtype=float)
+    np.maximum.at(largest, group, values)
+    return largest[:-1]  # NONE gathered in the last place
+
+
+def matches(wanted: Indices, ordered: Indices) -> tuple[Indices, Indices]:
+    """Every pair of places at which `wanted` and the sorted array `ordered` are equal."""
+    first = np.searchsorted(ordered, wanted)
+    counts = np.searchsorted(ordered, wanted, side="right") - first
+    in_wanted = np.repeat(np.arange(len(wanted)), counts)
+    return in_wanted, np.arange(len(in_wanted)) + (first + counts - np.cumsum(counts))[in_wanted]
+
+
+def components(size: int, first: Indices, second: Indices) -> Indices:
+    """Number the connected groups of `size` things, where `first[i]` is joined to `second[i]`."""
+    edges = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(size, size))
+    return np.asarray(connected_components(edges, directed=False)[1], dtype=np.intp)

@@ -1,0 +1,49 @@
+"""Convex limits that reach the solvers as tangent rows, added only where they are needed."""
+
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import numpy as np
+from scipy import sparse
+
+from clearing.model.arrays import Floats, Indices, Matrix
+
+# How far a solution may break a curve, in the program's units, where the loss is some thousands.
+EXACT, ROUGH = 1e-8, 1e-3
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """`rows @ x <= 0`, over the system's columns."""
+
+    rows: Matrix
+    limit: Indices  # A column that stands for the limit that each row touches.
+    at: Floats  # Where it touches that limit, in the curve's own terms.
+
+    @classmethod
+    def none(cls, width: int) -> Self:
+        return cls(sparse.csr_array((0, width)), np.zeros(0, dtype=np.intp), np.zeros(0))
+
+    def __len__(self) -> int:
+        return len(self.limit)
+
+    def __add__(self, other: "Cuts") -> "Cuts":
+        rows = sparse.vstack([self.rows, other.rows], format="csr")
+        return Cuts(rows, np.append(self.limit, other.limit), np.append(self.at, other.at))
+
+    def __getitem__(self, chosen: np.ndarray) -> "Cuts":
+        return Cuts(self.rows[chosen], self.limit[chosen], self.at[chosen])
+
+
+class Curve(Protocol):
+    def broken(self, x: Floats, tolerance: float, held: Cuts, rounds: int) -> Cuts | None:
+        """Rows that cut `x` off, for a linear solver that has had `held` in so many rounds."""
+        ...
+
+    def near(self, x: Floats) -> Cuts:
+        """Rows that stand in for the curve around `x`, for an integer solver to start with."""
+        ...
+
+    def against(self, x: Floats) -> Cuts:
+        """A few more, where an integer solver's answer `x` breaks the curve."""
+        ...

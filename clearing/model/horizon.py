@@ -1,0 +1,48 @@
+"""Some periods of a market that are cleared together, and the scale of their figures."""
+
+from collections.abc import Sequence
+from math import floor, log10
+
+import numpy as np
+
+from clearing.documents.periods import Period
+from clearing.documents.terms import Terms
+from clearing.model.arrays import Floats, Mask
+from clearing.model.timeline import Timeline
+
+# Solvers' tolerances are absolute, so every grid is scaled to lose about this many units,
+# and prices are scaled down until the shortfall price is at least this.
+_TYPICAL_LOSS, _TYPICAL_SHORTFALL_PRICE = 1000.0, 1e4
+
+
+class Horizon:
+    def __init__(self, terms: Terms, periods: Sequence[Period], timeline: Timeline) -> None:
+        self.terms, self.periods, self.timeline = terms, periods, timeline
+        self.hours: Floats = np.array([period.hours for period in periods])
+        self.probability: Floats = np.array([timeline.probability(period) for period in periods])
+        self.has_demand: Mask = np.array([period.demand_mw is not None for period in periods])
+        self.demand_mw: Floats = np.array([period.demand_mw or 0.0 for period in periods])
+        self.named_loss_mw: Floats = np.array(
+            [max(period.losses_mw.values(), default=0.0) for period in periods]
+        )
+
+        # Scaling and rounding follow the power of ten of a loss, so that no offer sways them.
+        size_mw = max(self.named_loss_mw.max(), self.demand_mw.max() / 10)
+        magnitude = max(-6, floor(log10(size_mw or _TYPICAL_LOSS)))
+        self.typical_loss_mw = 10.0**magnitude
+        self.decimals = 9 - magnitude
+        """Awards have this many decimals: six where the loss is some thousand MW."""
+        self.step_mw = 10.0**-self.decimals
+
+        # What the solvers see as 1.
+        self.unit_mw = self.typical_loss_mw / _TYPICAL_LOSS
+        self.unit_price = min(1.0, terms.rules.shortfall_price / _TYPICAL_SHORTFALL_PRICE)
+        self.unit_money = self.unit_mw * self.unit_price * float(self.hours.max())
+
+    def __len__(self) -> int:
+        return len(self.periods)
+
+    @property
+    def expected_hours(self) -> Floats:
+        """What turns a period's price into the cost of one unit of volume."""
+        return self.probability * self.hours

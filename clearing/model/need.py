@@ -1,0 +1,122 @@
+"""What a kind of need must do. It sees only the totals of goods, and never a kind of offer."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from clearing.documents.base import BaseOffer
+from clearing.documents.goods import Good
+from clearing.model.arrays import Floats, Mask
+from clearing.model.cuts import Curve
+from clearing.model.expressions import Linear, Variables
+from clearing.model.horizon import Horizon
+from clearing.model.program import NOISE, Builder, Program, Solution
+from clearing.model.published import PublishedPeriods
+from clearing.model.sales import Awards, Sales
+
+# Where several prices support the awards, the lowest are those of a need smaller by this fraction.
+HAIR = 1e-6
+
+
+class Supplied(NamedTuple):
+    """What the offers bring to a program."""
+
+    total: Variables  # for each of `Sales.totals`
+    volume: Linear  # for each sale
+    lost: Linear  # for each sale, in its outage
+
+
+class Concern(NamedTuple):
+    """Grounds for a warning. An offer gets one warning, about its most severe period."""
+
+    offer: BaseOffer
+    period: str
+    severity: float
+    text: str
+
+
+@dataclass
+class Verdict:
+    """What rounded awards do for a need."""
+
+    is_met: Mask  # by period
+    figures: list[dict[str, Any]]  # by period, for its row of `security`
+    concerns: list[Concern] = field(default_factory=list)
+
+
+class Valuation(ABC):
+    """What goods are worth to one need, per unit and hour. A price is the sum over all needs."""
+
+    @abstractmethod
+    def price(self, period: int, good: Good) -> float: ...
+
+    def in_outage(self, outage: int, good: Good) -> float:
+        """The part of a price that is due to one outage. For energy, what securing it costs."""
+        return 0.0
+
+    def figures(self, period: int) -> dict[str, Any]:
+        """Its duals, for the period's row of `prices`. The check values goods from these."""
+        return {}
+
+    def doubt(self, period: int, good: Good) -> float:
+        """How far `price` may be off, if it was worked out from rounded figures."""
+        return 0.0
+
+
+class Consumption(ABC):
+    """A need's part of a program."""
+
+    curve: Curve | None = None
+    """A limit that is not linear, whose rows are added as a solution breaks it."""
+    shortfall: Variables | None = None
+    """By period, if falling short is unsafe. Such awards are repaired, or must be proven."""
+
+    @abstractmethod
+    def verdict(self, awards: Awards, x: Floats) -> Verdict: ...
+
+    @abstractmethod
+    def lowered(self, program: Program) -> Program:
+        """The program with this need smaller by a `HAIR`."""
+
+    @abstractmethod
+    def valuation(self, duals: Solution) -> Valuation: ...
+
+    def raised(self, program: Program, fraction: Floats) -> Program:
+        """The program with this need larger by a fraction in each period, to allow for rounding."""
+        return program
+
+    def repriced(self, program: Program, duals: Solution, awards: Awards) -> Program | None:
+        """Another program to take the prices from, if this one's duals will not do."""
+        return None
+
+    def name_causes(self, verdict: Verdict, could_be_met: Callable[[int], bool]) -> None:  # noqa: B027
+        """Add to the verdict why it is not met, if the result has a field for that."""
+
+    def is_short(self, x: Floats) -> Mask:
+        assert self.shortfall is not None
+        return x[self.shortfall.column] > NOISE
+
+
+@dataclass
+class NeedCheck:
+    is_met: Mask  # by period
+    valuation: Valuation
+    problems: Iterable[str]
+
+
+class Need(ABC):
+    def __init__(self, horizon: Horizon, sales: Sales) -> None:
+        self.horizon, self.sales = horizon, sales
+
+    @abstractmethod
+    def useful(self) -> Floats:
+        """For each of `Sales.totals`, a volume beyond which more cannot help this need."""
+
+    @abstractmethod
+    def formulate(self, builder: Builder, supplied: Supplied) -> Consumption:
+        """Add its rows over the totals, and the cost of falling short."""
+
+    @abstractmethod
+    def check(self, awards: Awards, published: PublishedPeriods) -> NeedCheck:
+        """With no solver, whether the published figures and prices are true of these awards."""

@@ -1,0 +1,75 @@
+"""A published result, as a supplier or a need sees it when it checks its own part."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from clearing.documents.result import Award, Commitment, PeriodPrices, Security
+from clearing.model.arrays import Floats, Indices, Mask
+from clearing.model.horizon import Horizon
+
+# Prices are those of a need one part in a million smaller, and a solver's duals have a tolerance.
+# So a price is in doubt by this fraction, and a volume by this fraction of a typical loss.
+PRICE_DOUBT, VOLUME_DOUBT = 1e-4, 1e-5
+# Published prices have nine digits, so sums of a few of them agree to this fraction.
+PRICE_DIGITS = 1e-7
+# In the solvers' units: a price that is only noise, and twice the token price of a free offer.
+_NO_PRICE, _LEAST_MARGIN = 1e-9, 2e-6
+
+
+@dataclass(frozen=True)
+class _Published:
+    horizon: Horizon
+    should_support: bool
+    """Whether nobody should want other volumes at these prices. Relaxed prices need not do that."""
+
+    @property
+    def no_price(self) -> float:
+        return _NO_PRICE * self.horizon.unit_price
+
+    @property
+    def volume_doubt(self) -> float:
+        return VOLUME_DOUBT * self.horizon.typical_loss_mw
+
+
+@dataclass(frozen=True)
+class PublishedSales(_Published):
+    rows: Sequence[Award]  # for each sale
+    commitment: Mapping[tuple[str, str, str], Commitment]  # by provider, offer and period
+
+    @cached_property
+    def volume(self) -> Floats:
+        return np.array([row.volume for row in self.rows])
+
+    @cached_property
+    def price(self) -> Floats:
+        return np.array([row.price for row in self.rows])
+
+    def margin(self, period: Indices, price: Floats, offered: Floats) -> tuple[Floats, Floats]:
+        """The price less the offer, and the doubt in that."""
+        hours = self.horizon.hours
+        least = _LEAST_MARGIN * self.horizon.unit_price * hours.max() / hours[period]
+        return price - offered, PRICE_DOUBT * np.maximum(abs(price), abs(offered)) + least
+
+    def about(self, is_wrong: Mask, message: str) -> Iterator[str]:
+        """A mask that is shorter than the sales is about the first of them."""
+        return (about_award(self.rows[sale], message) for sale in np.flatnonzero(is_wrong).tolist())
+
+
+@dataclass(frozen=True)
+class PublishedPeriods(_Published):
+    prices: Sequence[PeriodPrices]
+    security: Sequence[Security]
+    trip_prices: Floats  # the sum in each period
+
+    def about(self, is_wrong: Mask, message: str) -> Iterator[str]:
+        return (
+            f"period {self.prices[at].period!r}: {message}"
+            for at in np.flatnonzero(is_wrong).tolist()
+        )
+
+
+def about_award(row: Award, message: str) -> str:
+    return f"offer {row.offer!r} of {row.provider!r} in period {row.period!r}: {message}"

@@ -1,0 +1,121 @@
+"""What offers could sell, and what they are awarded, in terms that no kind of offer owns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from clearing.documents.base import BaseOffer
+from clearing.documents.goods import Good, Kind
+from clearing.model.arrays import NONE, Floats, Indices, Mask, count, firsts, grouped
+
+
+@dataclass(frozen=True)
+class Sales:
+    """An entry for each good that an offer, or one unit of it, could sell in a period."""
+
+    offers: Sequence[BaseOffer]
+    goods: Sequence[Good]
+    offer: Indices
+    good: Indices
+    period: Indices
+    price: Floats  # as offered
+    forced: Floats  # the volume that the offer delivers whether or not it is wanted
+    has_commitment: Mask  # it is the output of generating units, which are on or off
+    rating_mw: Floats  # the most that one of those units gives
+    outage: Indices  # the credible loss that takes one unit's share of it away, or NONE
+
+    def __len__(self) -> int:
+        return len(self.offer)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Sales"]) -> Self:
+        goods = sorted({good for part in parts for good in part.goods})
+        place = {good: index for index, good in enumerate(goods)}
+        offers: list[BaseOffer] = []
+        offer, good, outage, outages = [], [], [], 0
+        for part in parts:
+            offer.append(part.offer + len(offers))
+            good.append(np.array([place[each] for each in part.goods])[part.good])
+            outage.append(np.where(part.outage == NONE, NONE, part.outage + outages))
+            offers += part.offers
+            outages += count(part.outage)
+        return cls(
+            offers=offers,
+            goods=goods,
+            offer=_joined(offer, np.intp),
+            good=_joined(good, np.intp),
+            period=_joined([part.period for part in parts], np.intp),
+            price=_joined([part.price for part in parts], float),
+            forced=_joined([part.forced for part in parts], float),
+            has_commitment=_joined([part.has_commitment for part in parts], bool),
+            rating_mw=_joined([part.rating_mw for part in parts], float),
+            outage=_joined(outage, np.intp),
+        )
+
+    def are(self, kind: Kind) -> Mask:
+        return np.array([good.kind == kind for good in self.goods], dtype=bool)[self.good]
+
+    @cached_property
+    def row(self) -> Indices:
+        """Its row of awards. Only the units of one cluster share a row."""
+        return grouped(self.offer, self.period, self.good)
+
+    @cached_property
+    def total(self) -> Indices:
+        """The sales of one good in one period add up to one total."""
+        return grouped(self.period, self.good)
+
+    @cached_property
+    def totals(self) -> "Totals":
+        first = firsts(self.total)
+        return Totals(self.period[first], [self.goods[at] for at in self.good[first].tolist()])
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Each good that is on offer in each period, by period."""
+
+    period: Indices
+    goods: list[Good]
+
+    def __len__(self) -> int:
+        return len(self.goods)
+
+    def are(self, kind: Kind) -> Mask:
+        return np.array([good.kind == kind for good in self.goods], dtype=bool)
+
+    def periods_of(self, kind: Kind) -> Indices:
+        """The group that sums one kind of good by period."""
+        return np.where(self.are(kind), self.period, NONE)
+
+
+@dataclass(frozen=True)
+class Awards:
+    """What each sale wins."""
+
+    volume: Floats
+    on: Floats  # how many equal units share it, or 0 if the binaries keep it off
+
+    @staticmethod
+    def joined(parts: Sequence["Awards"]) -> "Awards":
+        volume = _joined([part.volume for part in parts], float)
+        return Awards(volume, _joined([part.on for part in parts], float))
+
+
+@dataclass(frozen=True)
+class SalePrices:
+    """For each sale, per unit and hour."""
+
+    public: Floats
+    paid: Floats  # less than that for what is worth nothing against its own trip
+    in_outage: Floats  # the part of the price of security that is due to its own trip
+
+    def __getitem__(self, part: slice) -> "SalePrices":
+        return SalePrices(self.public[part], self.paid[part], self.in_outage[part])
+
+
+def _joined(parts: Sequence[np.ndarray], dtype: type) -> np.ndarray:
+    return np.concatenate([np.zeros(0, dtype), *parts])

@@ -1,0 +1,118 @@
+"""What a kind of offer must do. One supplier holds all of a book's offers of its kinds."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from clearing.documents.base import BaseOffer
+from clearing.documents.result import Commitment, Reason
+from clearing.model.arrays import Floats, Indices, sum_by
+from clearing.model.expressions import Linear, Variables
+from clearing.model.horizon import Horizon
+from clearing.model.program import Builder
+from clearing.model.published import PublishedSales
+from clearing.model.sales import Awards, SalePrices, Sales
+
+O = TypeVar("O", bound=BaseOffer)  # noqa: E741
+A = TypeVar("A", bound=Awards)
+
+Span = Sequence[int]
+"""The places of an offer's periods among those of its book, in order."""
+
+
+class Supply(ABC, Generic[A]):
+    """A supplier's part of a program."""
+
+    volume: Linear
+    """Of each sale, as far as it can be of use."""
+    lost: Linear
+    """The part of that which goes with the sale's outage, if it has one."""
+    spare: Sequence[Variables] = ()
+    """Where these cost nothing, no more of them is taken than is needed."""
+    imposed: Sequence[Variables] = ()
+    """The offer itself imposes what these cost, whatever the clearing chooses."""
+
+    @abstractmethod
+    def awards(self, x: Floats) -> A:
+        """As the solver has them."""
+
+
+class Leeway(NamedTuple):
+    """How far each sale's volume could move on its own, so that equal offers can share."""
+
+    least: Floats
+    most: Floats
+    tie: Indices  # Sales of one good at one price tie if these agree. NONE ties with nothing.
+
+
+class Account(NamedTuple):
+    """An offer's money. Its accounts in all books are made whole as one, unless `stands_alone`."""
+
+    offer: BaseOffer
+    cost: float
+    paid: float
+    at_stake: float  # the sum of its costs and payments, whatever their signs
+    forced_profit: float = 0.0  # on what the offer forced the clearing to take
+    stands_alone: bool = False
+
+
+class Charge(NamedTuple):
+    """What a check finds that an offer costs, besides its volumes at their offered prices."""
+
+    offer: BaseOffer
+    amount: float
+    is_forced: bool
+
+
+@dataclass
+class SupplierCheck:
+    awards: Awards | None  # None if the rows cannot even be read
+    problems: Iterable[str]
+    charges: list[Charge] = field(default_factory=list)
+
+
+class Supplier(ABC, Generic[O, A]):
+    sales: Sales
+
+    def __init__(self, horizon: Horizon, offers: Sequence[O], spans: Sequence[Span]) -> None:
+        self.horizon, self.offers, self.spans = horizon, offers, spans
+
+    @abstractmethod
+    def formulate(self, builder: Builder, useful: Floats) -> Supply[A]:
+        """Add its variables, limits and costs. More of a sale than `useful` helps no need."""
+
+    @abstractmethod
+    def leeway(self, awards: A) -> Leeway: ...
+
+    @abstractmethod
+    def rounded(self, awards: A) -> A:
+        """To the published decimals, towards security, and within all of its own limits."""
+
+    @abstractmethod
+    def explain(self, awards: A, prices: SalePrices) -> list[tuple[Reason, str]]:
+        """Why each sale won or lost, from its provider's offers and the public prices alone."""
+
+    @abstractmethod
+    def check(self, published: PublishedSales) -> SupplierCheck:
+        """With no solver, and with none of the code that made the rows."""
+
+    def accounts(self, awards: A, prices: SalePrices) -> Iterator[Account]:
+        """One for each offer, over all its periods and goods."""
+        sales = self.sales
+        forced = sales.forced * (prices.paid - sales.price) * self.horizon.hours[sales.period]
+        money = (*self.money(awards, prices), forced)
+        sums = (sum_by(sales.offer, each).tolist() for each in money)
+        return map(Account, self.offers, *sums)
+
+    def commitment(self, awards: A, prices: SalePrices) -> Iterable[Commitment]:
+        return ()
+
+    def money(self, awards: A, prices: SalePrices) -> tuple[Floats, Floats, Floats]:
+        """Each sale's offered cost, payment and stake. What a store buys has no offered cost."""
+        hours = self.horizon.hours[self.sales.period]
+        cost = self.sales.price * np.maximum(awards.volume, 0) * hours
+        paid = awards.volume * prices.paid * hours
+        return cost, paid, abs(cost) + abs(paid)

@@ -1,0 +1,60 @@
+"""The whole model of one book: what its offers supply, in total, is what its needs consume."""
+
+from collections.abc import Iterable
+from typing import TypeVar
+
+import numpy as np
+
+from clearing.model.arrays import Floats, Mask
+from clearing.model.book import Book
+from clearing.model.expressions import Linear, Variables
+from clearing.model.need import Supplied
+from clearing.model.program import Builder
+from clearing.model.sales import Awards
+
+T = TypeVar("T")
+
+
+class Model:
+    """A `tight` model is for the search. Without `integer`, units may be partly on."""
+
+    def __init__(self, book: Book, *, tight: bool = True, integer: bool = True) -> None:
+        self.book, sales = book, book.sales
+        builder = Builder(book.horizon, tight=tight, integer=integer)
+        useful = np.max([need.useful() for need in book.needs], axis=0)[sales.total]
+        useful = useful if tight else np.full(len(sales), np.inf)
+        self.supplies = [supplier.formulate(builder, useful[at]) for supplier, at in book.parts()]
+
+        first_system_column = builder.width
+        volume = Linear.joined([supply.volume for supply in self.supplies])
+        lost = Linear.joined([supply.lost for supply in self.supplies])
+        total = builder.total(volume.sum_by(sales.total, len(sales.totals)))
+        supplied = Supplied(total, volume, lost)
+        self.consumptions = [need.formulate(builder, supplied) for need in book.needs]
+
+        self.program = builder.program(first_system_column)
+        self.curves = [each.curve for each in self.consumptions if each.curve]
+        self.is_spare = self._columns(each for supply in self.supplies for each in supply.spare)
+        self.is_imposed = self._columns(each for supply in self.supplies for each in supply.imposed)
+
+    def part(self, kind: type[T]) -> T:
+        """Its supply or its consumption of this class."""
+        return next(each for each in (*self.supplies, *self.consumptions) if isinstance(each, kind))
+
+    def awards(self, x: Floats) -> list[Awards]:
+        """Of each supplier, as the solver has them."""
+        return [supply.awards(x) for supply in self.supplies]
+
+    def is_short(self, x: Floats) -> Mask:
+        """The periods in which `x` leaves a need unsafely short."""
+        is_short = np.zeros(len(self.book.horizon), dtype=bool)
+        for each in self.consumptions:
+            if each.shortfall is not None:
+                is_short |= each.is_short(x)
+        return is_short
+
+    def _columns(self, variables: Iterable[Variables]) -> Mask:
+        chosen = np.zeros(len(self.program.cost), dtype=bool)
+        for each in variables:
+            chosen[each.column] = True
+        return chosen

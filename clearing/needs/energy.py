@@ -1,0 +1,99 @@
+"""The need for energy: `output + unserved = demand + surplus`, in each period that has a demand."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from clearing.documents.goods import ENERGY, Good
+from clearing.model.arrays import NONE, Floats, largest_by, sum_by
+from clearing.model.need import HAIR, Consumption, Need, NeedCheck, Supplied, Valuation, Verdict
+from clearing.model.program import NOISE, Builder, Program, Solution
+from clearing.model.published import PublishedPeriods
+from clearing.model.sales import Awards
+
+
+@dataclass(frozen=True)
+class EnergyValuation(Valuation):
+    per_mwh: Floats
+
+    def price(self, period: int, good: Good) -> float:
+        return float(self.per_mwh[period]) if good == ENERGY else 0.0
+
+
+class Energy(Need):
+    def useful(self) -> Floats:
+        return np.where(self.sales.totals.are("energy"), np.inf, 0.0)
+
+    def formulate(self, builder: Builder, supplied: Supplied) -> "Balance":
+        return Balance(self, builder, supplied)
+
+    def by_period(self, of_sales: Floats) -> Floats:
+        """The sum over each period's sales of energy."""
+        return sum_by(self.sales.period, of_sales * self.sales.are("energy"), len(self.horizon))
+
+    def check(self, awards: Awards, published: PublishedPeriods) -> NeedCheck:
+        horizon, about = self.horizon, published.about
+        imbalance_mw = np.array([row.unserved_mw - row.surplus_mw for row in published.security])
+        is_negative = [min(row.unserved_mw, row.surplus_mw) < 0 for row in published.security]
+        is_met = [not (row.unserved_mw or row.surplus_mw) for row in published.security]
+        missing_mw = horizon.demand_mw - self.by_period(awards.volume) - imbalance_mw
+        slack_mw = horizon.step_mw * (self.by_period(np.ones(len(self.sales))) + 1)  # for rounding
+        has_price = np.array([row.energy is not None for row in published.prices])
+        problems = [
+            *about(
+                (abs(missing_mw) > slack_mw) | is_negative, "the output does not meet the demand"
+            ),
+            *about(
+                has_price != horizon.has_demand,
+                "there is an energy price only where there is demand_mw",
+            ),
+        ]
+        valuation = EnergyValuation(np.array([row.energy or 0.0 for row in published.prices]))
+        return NeedCheck(np.array(is_met), valuation, problems)
+
+
+class Balance(Consumption):
+    def __init__(self, need: Energy, builder: Builder, supplied: Supplied) -> None:
+        self._need, horizon = need, need.horizon
+        demand_mw, applies = horizon.demand_mw, horizon.has_demand
+        self.demand = builder.given(demand_mw, applies)
+        self.unserved = builder.amounts(0, demand_mw, applies)
+        # Only output that cannot be stopped may go to waste, however low its price.
+        self._most_surplus_mw = np.maximum(need.by_period(need.sales.forced) - demand_mw, 0)
+        self.surplus = builder.amounts(0, self._most_surplus_mw, applies)
+        self._hair_mw = HAIR * np.maximum(demand_mw, horizon.typical_loss_mw)
+
+        output = supplied.total.sum_by(need.sales.totals.periods_of("energy"), len(horizon))
+        builder.require((output + self.unserved).equals(self.demand + self.surplus), applies)
+        penalty = horizon.terms.rules.unserved_price * horizon.expected_hours
+        builder.pay(penalty * (self.unserved + self.surplus))
+
+    def verdict(self, awards: Awards, x: Floats) -> Verdict:
+        horizon, imbalance_mw = self._need.horizon, (self.unserved - self.surplus).value(x)
+        imbalance_mw[abs(imbalance_mw) <= NOISE * horizon.unit_mw] = 0.0
+        imbalance_mw = np.round(imbalance_mw, horizon.decimals)
+        figures = [
+            {"unserved_mw": max(0.0, mw), "surplus_mw": max(0.0, -mw)}
+            for mw in imbalance_mw.tolist()
+        ]
+        return Verdict(imbalance_mw == 0, figures)
+
+    def lowered(self, program: Program) -> Program:
+        program = program.setting(self.demand, self._need.horizon.demand_mw - self._hair_mw)
+        return program.limiting(self.surplus, 0, self._most_surplus_mw + 2 * self._hair_mw)
+
+    def repriced(self, program: Program, duals: Solution, awards: Awards) -> Program | None:
+        """Where no output can fall, no price is the lowest. Take that of the dearest that runs."""
+        horizon, sales = self._need.horizon, self._need.sales
+        had_surplus = self._need.by_period(awards.volume) > horizon.demand_mw + horizon.step_mw / 2
+        is_stuck = (self.surplus.value(duals.x) > NOISE * horizon.unit_mw) & ~had_surplus
+        if not is_stuck.any():
+            return None
+        running_in = np.where(sales.are("energy") & (awards.volume > 0), sales.period, NONE)
+        dearest = largest_by(running_in, sales.price, len(horizon), lowest=-np.inf)
+        value = np.nan_to_num(dearest, neginf=0.0) * horizon.expected_hours
+        stuck = self.surplus.only(is_stuck)
+        return program.costing(stuck, -value).limiting(stuck, 0, 2 * self._hair_mw)
+
+    def valuation(self, duals: Solution) -> EnergyValuation:
+        return EnergyValuation(duals.marginal_cost(self.demand) / self._need.horizon.expected_hours)

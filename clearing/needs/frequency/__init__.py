@@ -1,0 +1,1 @@
+"""The need to keep frequency within its limits after any credible loss."""

@@ -1,0 +1,104 @@
+"""The three frequency limits as rows over the totals of goods, for every fault."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from clearing.documents.goods import Kind
+from clearing.model.arrays import NONE, Floats, Indices, sum_by
+from clearing.model.expressions import Linear, Variables
+from clearing.model.need import HAIR, Consumption, Supplied, Verdict
+from clearing.model.program import Builder, Program, Solution
+from clearing.model.sales import Awards
+from clearing.needs.frequency.faults import Faults
+from clearing.needs.frequency.nadir import Nadir, Responses
+from clearing.needs.frequency.security import assess
+from clearing.needs.frequency.values import Duals, FrequencyValuation
+
+
+class Limits(Consumption):
+    """Against a unit's trip counts the period's total, less what that unit gave.
+
+    So the rows of a fault are few and short, however many other units there are.
+    """
+
+    shortfall: Variables
+
+    def __init__(self, faults: Faults, builder: Builder, supplied: Supplied) -> None:
+        self.faults, self.supplied, horizon = faults, supplied, faults.horizon
+        first_row = builder.height
+
+        # There is a row for each named loss, and then for each trip, whose given part is 0.
+        self._named_mw = np.pad([loss.mw for loss in faults.named], (0, len(faults.of_outage)))
+        of_named = np.searchsorted(faults.period, [loss.period for loss in faults.named])
+        self.loss_fault: Indices = np.append(of_named, faults.of_outage)
+        self.loss = builder.given(self._named_mw)
+        self.loss_size_mw = np.where(self._named_mw > 0, self._named_mw, horizon.typical_loss_mw)
+        self.relief = self._relief()
+
+        self.given_for_rocof = builder.given(faults.given_for_rocof_mws[faults.period])
+        self.given_for_nadir = builder.given(faults.given_for_nadir_mws[faults.period])
+        self.shortfall = shortfall = builder.amounts(np.zeros(len(horizon)), np.inf)
+        builder.pay(horizon.terms.rules.shortfall_price * horizon.expected_hours * shortfall)
+
+        first_column = builder.width
+        self.secured = builder.amounts(np.full(len(faults), -np.inf), np.inf)  # P
+        self.bought_inertia = self._by_period("inertia")[faults.period] - self._lost("inertia")
+        self.inertia = builder.total(self.bought_inertia + self.given_for_nadir)  # H
+        self.responses = Responses(faults, builder, supplied)  # R
+        all_response = builder.total(self._by_period("response"))[faults.period]
+
+        covered = self.secured + shortfall[faults.period]
+        rocof_inertia = self.inertia - self.given_for_nadir + self.given_for_rocof
+        builder.require(covered[self.loss_fault] + self.relief >= self.loss)
+        builder.require(rocof_inertia >= faults.inertia_per_loss_s * self.secured)
+        builder.require(all_response - self.responses.lost_by_fault >= self.secured)
+        self.curve = self.nadir = Nadir(faults, self.secured, self.inertia, self.responses)
+        self.rows = slice(first_row, builder.height)
+        self.columns = slice(first_column, builder.width)
+        """These rows and columns are what a formulation with cones states in its own way."""
+
+    def verdict(self, awards: Awards, x: Floats) -> Verdict:
+        return assess(self.faults, awards)
+
+    def raised(self, program: Program, fraction: Floats) -> Program:
+        more_mw = fraction[self.faults.period[self.loss_fault]] * self.loss_size_mw
+        return program.setting(self.loss, self._named_mw + more_mw)
+
+    def lowered(self, program: Program) -> Program:
+        return self.raised(program, np.full(len(self.faults.horizon), -HAIR))
+
+    def valuation(self, duals: Solution) -> FrequencyValuation:
+        """Each input is a fixed variable, whose reduced cost is what one more unit would cost."""
+        faults = self.faults
+        hours = faults.horizon.expected_hours[faults.period]
+        of_losses = duals.marginal_cost(self.loss).clip(min=0) / hours[self.loss_fault]
+        loss = sum_by(self.loss_fault, of_losses, len(faults))
+        rho, for_nadir = (
+            -duals.marginal_cost(inertia).clip(max=0) / hours
+            for inertia in (self.given_for_rocof, self.given_for_nadir)
+        )
+        return FrequencyValuation(faults, Duals(loss, rho, for_nadir, of_losses))
+
+    def name_causes(self, verdict: Verdict, could_be_met: Callable[[int], bool]) -> None:
+        for period in np.flatnonzero(~verdict.is_met).tolist():
+            cause = "shortfall_price" if could_be_met(period) else "supply"
+            verdict.figures[period]["shortfall_cause"] = cause
+
+    def _by_period(self, kind: Kind) -> Linear:
+        totals, periods = self.faults.sales.totals, len(self.faults.horizon)
+        return self.supplied.total.sum_by(totals.periods_of(kind), periods)
+
+    def _lost(self, kind: Kind) -> Linear:
+        """What goes with the unit that trips, in each fault."""
+        fault = np.where(self.faults.sales.are(kind), self.faults.of_sale, NONE)
+        return self.supplied.lost.sum_by(fault, len(self.faults))
+
+    def _relief(self) -> Linear:
+        """What each loss is smaller by: its reductions, or for a trip, minus the unit's output."""
+        totals = self.faults.sales.totals
+        row_of = {(loss.period, loss.name): row for row, loss in enumerate(self.faults.named)}
+        keys = zip(totals.period.tolist(), totals.goods, strict=True)
+        row = np.array([row_of.get((at, good.loss or ""), NONE) for at, good in keys], np.intp)
+        reductions = self.supplied.total.sum_by(row, len(self.loss_fault))
+        return reductions - self._lost("energy")[self.loss_fault]

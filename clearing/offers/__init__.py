@@ -1,0 +1,1 @@
+"""Each kind of offer: what it supplies, within which limits, and how its awards are checked."""

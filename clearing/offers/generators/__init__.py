@@ -1,0 +1,1 @@
+"""Generators, which start and stop."""

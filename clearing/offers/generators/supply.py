@@ -1,0 +1,78 @@
+"""What generators can give, and what one unit takes away when it trips."""
+
+import numpy as np
+
+from clearing.model.arrays import NONE, Floats, count, firsts, grouped, sum_by
+from clearing.model.expressions import Linear, Variables
+from clearing.model.program import Builder
+from clearing.offers.generators.fleet import Fleet
+from clearing.offers.generators.transitions import Transitions
+from clearing.offers.plant import PlantSupply
+
+
+class GeneratorSupply(PlantSupply):
+    """`output = min x on + above_min`, and `output + response <= max x on`."""
+
+    on: Variables
+
+    def __init__(self, fleet: Fleet, builder: Builder) -> None:
+        super().__init__(fleet, builder, fleet.most_on)
+        self._fleet, self._builder, slots, ratings = fleet, builder, fleet.slots, fleet.ratings
+        self.on = on = builder.counts(fleet.least_on, fleet.most_on)
+        room_mw = ratings.max_mw - ratings.min_mw
+
+        # Generators whose output is interchangeable share a variable, which saves many pivots.
+        # A pool's first slot holds it all, until equal offers share pro rata.
+        is_plain = slots.is_offered & fleet.is_flexible & ~fleet.is_ramped & ~fleet.is_credible
+        pool = grouped(np.where(is_plain, NONE, np.arange(len(slots))), slots.period, fleet.price)
+        pooled = builder.amounts(0, sum_by(pool, fleet.most_on * room_mw))
+        above_min = pooled.sum_by(firsts(pool), len(slots))
+        self.output = ratings.min_mw * on + above_min
+
+        # Where a unit is always on and gives no response, its bounds say it all.
+        is_limited = sum_by(pool, fleet.responds | fleet.is_flexible) > 0
+        headroom = (room_mw * on - self.response).sum_by(pool, count(pool))
+        builder.require(pooled <= headroom, is_limited)
+        most_response = np.minimum(fleet.response_mw, room_mw) * on
+        builder.require(self.response <= most_response, fleet.responds & fleet.is_flexible)
+
+        self.transitions = transitions = Transitions(fleet, builder, on, self.output)
+        builder.pay(self.expected_hours * (fleet.price * self.output + fleet.no_load_cost * on))
+        builder.pay(slots.probability * fleet.start_cost * transitions.starts)
+        must_start = sum_by(transitions.order_of, fleet.must_run, transitions.orders.size) > 0
+        self.imposed = [on.only(fleet.must_run), transitions.orders.only(must_start)]
+
+        self.volume = self.per_sale(self.output, self.response, ratings.inertia_mws * on)
+        self.lost = self.per_sale(*self._one_unit())
+
+    def _one_unit(self) -> tuple[Linear, Linear, Linear]:
+        """Its output, response and inertia, where the units that are on share them equally.
+
+        A total over the number of units on is not linear, but is once that number is written in
+        binary digits: `total <= sum of place x digit x each`, with `digit x each` a variable.
+        """
+        fleet, builder, ratings = self._fleet, self._builder, self._fleet.ratings
+        varies = fleet.is_credible & fleet.is_flexible & (fleet.units > 1)
+        places = 2.0 ** np.arange(int(fleet.units.max()).bit_length())
+        slot, position = np.nonzero(varies[:, None] & (places <= fleet.units[:, None]))
+
+        def number(digits: Linear) -> Linear:
+            return (places[position] * digits).sum_by(slot, len(varies))
+
+        digit, any_on = builder.counts(np.zeros(len(slot)), 1), builder.counts(0, 1, varies)
+        builder.require_counts(number(digit).equals(self.on), varies)
+        builder.require_counts(digit <= any_on[slot])
+        fixed_share = ~varies / fleet.units
+
+        def per_unit(total: Linear, most_mw: Floats) -> Linear:
+            each, where_on = builder.amounts(0, most_mw, varies), builder.amounts(0, most_mw[slot])
+            builder.require(where_on <= each[slot])
+            builder.require(where_on <= most_mw[slot] * digit)
+            builder.require(total <= number(where_on), varies)
+            return fixed_share * total + each
+
+        return (
+            per_unit(self.output, ratings.max_mw),
+            per_unit(self.response, fleet.response_mw),
+            ratings.inertia_mws * (fixed_share * self.on + any_on),
+        )

@@ -1,0 +1,54 @@
+"""Reasons for awards, from a list of rules of which the first that applies is given."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from clearing.documents.result import Reason
+from clearing.model.arrays import Floats, Mask
+from clearing.model.sales import Sales
+
+# Prices this close, as a fraction, are the same price.
+SAME_PRICE = 1e-5
+
+
+class Why(NamedTuple):
+    """The sentence may use `{margin}` and `{offer}`. It must tell nothing of other providers."""
+
+    code: Reason
+    sentence: str
+
+
+NO_VOLUME = Why("no_volume", "Nothing was offered.")
+TOO_DEAR = Why("too_dear", "Too dear: the offered price is {margin} above the clearing price.")
+MARGINAL = Why(
+    "marginal", "Marginal: the offered price is the clearing price, so only the need is taken."
+)
+IN_THE_MONEY = Why(
+    "in_the_money", "In the money: the clearing price is {margin} above the offered price."
+)
+
+
+def margin_of(sales: Sales, price: Floats) -> Floats:
+    """The price less the offered price, and exactly 0 if they are the same."""
+    margin = price - sales.price
+    return np.where(abs(margin) > SAME_PRICE * np.maximum(abs(price), abs(sales.price)), margin, 0)
+
+
+def first_reasons(
+    sales: Sales, margin: Floats, rules: Sequence[tuple[Mask, Why]], otherwise: Why
+) -> list[tuple[Reason, str]]:
+    whys = [*(why for _, why in rules), otherwise]
+    chosen = np.select([applies for applies, _ in rules], range(len(rules)), len(rules))
+    units = [good.unit for good in sales.goods]
+    columns = (each.tolist() for each in (chosen, abs(margin), sales.good, sales.offer))
+    return [
+        (
+            whys[rule].code,
+            whys[rule].sentence.format(
+                margin=f"{size:.5g} per {units[good]} and hour", offer=sales.offers[offer]
+            ),
+        )
+        for rule, size, good, offer in zip(*columns, strict=True)
+    ]

@@ -1,0 +1,1 @@
+"""Offers of one frequency service each, and the links between them."""

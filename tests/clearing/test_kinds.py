@@ -1,0 +1,121 @@
+"""A new kind of offer or of need is its document, its own module and one line in a list.
+
+docs/architecture.md walks through these two.
+"""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+import pytest
+
+from clearing import ClearingError, Market
+from clearing.audit import whole
+from clearing.documents.goods import INERTIA
+from clearing.documents.services import PowerOffer
+from clearing.kinds import KINDS
+from clearing.methods import pipeline
+from clearing.model.arrays import sum_by
+from clearing.model.need import HAIR, Consumption, Need, NeedCheck, Valuation, Verdict
+from clearing.offers.services.supplier import Services
+from tests.clearing.markets import cleared, inertia, market, period, response, volumes
+
+FLOOR_MWS = 5000
+
+
+class CondenserOffer(PowerOffer):
+    kind: Literal["condenser"]
+
+    def good(self, products):
+        return INERTIA
+
+
+class FloorValuation(Valuation):
+    def __init__(self, per_mws):
+        self.per_mws = per_mws
+
+    def price(self, period, good):
+        return self.per_mws[period] if good == INERTIA else 0.0
+
+
+class InertiaFloor(Need):
+    def useful(self):
+        return FLOOR_MWS * self.sales.totals.are("inertia")
+
+    def formulate(self, builder, supplied):
+        return FloorRows(self, builder, supplied)
+
+    def is_met(self, awards):
+        bought = awards.volume * self.sales.are("inertia")
+        return sum_by(self.sales.period, bought, len(self.horizon)) >= FLOOR_MWS
+
+    def check(self, awards, published):
+        # In these tests nothing else values inertia. A real need publishes its own price.
+        valuation = FloorValuation([row.inertia for row in published.prices])
+        return NeedCheck(self.is_met(awards), valuation, [])
+
+
+class FloorRows(Consumption):
+    def __init__(self, need, builder, supplied):
+        self.need, periods = need, len(need.horizon)
+        self.floor = builder.given(np.full(periods, FLOOR_MWS))
+        bought = supplied.total.sum_by(need.sales.totals.periods_of("inertia"), periods)
+        builder.require(bought >= self.floor)
+
+    def verdict(self, awards, x):
+        return Verdict(self.need.is_met(awards), [{}] * len(self.need.horizon))
+
+    def lowered(self, program):
+        return program.setting(self.floor, FLOOR_MWS * (1 - HAIR))
+
+    def valuation(self, duals):
+        return FloorValuation(duals.marginal_cost(self.floor) / self.need.horizon.hours)
+
+
+@pytest.fixture
+def clear_with(monkeypatch):
+    def clear(validated, **more):
+        for module in (pipeline, whole):
+            monkeypatch.setattr(module, "KINDS", replace(KINDS, **more))
+        result = pipeline.run(validated, lambda _: None)
+        assert list(whole.problems(validated, result)) == []
+        return result
+
+    return clear
+
+
+def with_a_condenser():
+    # The RoCoF limit needs 1,000 MW x 50 Hz / 2 Hz/s = 25,000 MW.s.
+    validated = Market(**market(response("r", 1000, 5, 0.1), periods=[period(inertia_mws=20_000)]))
+    fields = {"id": "c", "provider": "co", "kind": "condenser", "price": 0.2, "max_mw": 9000}
+    validated.offers.append(CondenserOffer(**fields))
+    return validated
+
+
+def test_a_new_kind_of_offer_is_bought_priced_and_verified(clear_with):
+    result = clear_with(with_a_condenser(), suppliers=KINDS.suppliers | {CondenserOffer: Services})
+    assert (volumes(result), result.prices[0].inertia) == ({"c": 5000, "r": 1000}, 0.2)
+
+
+def test_an_unknown_kind_of_offer_is_an_error(clear_with):
+    with pytest.raises(TypeError, match="offer 'c': nothing clears a CondenserOffer"):
+        clear_with(with_a_condenser())
+
+
+def test_a_new_need_is_met_and_adds_its_dual_to_the_price(clear_with):
+    offers = response("r", 1000, 5), inertia("cheap", 2000, 0.1), inertia("dear", 9000, 0.3)
+    result = clear_with(Market(**market(*offers)), needs=[*KINDS.needs, InertiaFloor])
+    assert volumes(result) == {"cheap": 2000, "dear": 3000, "r": 1000}
+    assert [row.payment for row in result.awards] == pytest.approx([600, 900, 5000])
+
+
+def test_a_failure_names_its_period_and_the_offers_that_are_out_of_scale():
+    offers = [
+        response("cheap", 600, 1, min_mw=600, exclusive_group="g"),
+        response("large", 1500, 5, min_mw=1500, exclusive_group="g"),
+        response("speck", 1e-9, 1),
+    ]
+    with pytest.raises(
+        ClearingError, match=r"in period 'p1'\. .* out of scale.*: 'speck' of 'co'$"
+    ):
+        cleared(market(*offers), time_limit_s=1e-6)
