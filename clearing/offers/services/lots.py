@@ -1,6 +1,6 @@
 """Offers of services as arrays, with a lot for each offer and period."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,8 @@ from clearing.model.arrays import NONE, Floats, Indices, Mask, group_sum, groupe
 from clearing.model.horizon import Horizon
 from clearing.model.sales import Sales
 from clearing.model.supplier import Span
+
+Names = Sequence[str | None]
 
 # Volumes under this round like it, as ten to the power of their decimals would overflow.
 _SMALLEST = 1e-290
@@ -24,26 +26,43 @@ class Lots:
         self.horizon, self._offers = horizon, offers
         self.offer: Indices = np.repeat(np.arange(len(offers)), [len(span) for span in spans])
         self.period: Indices = np.array([place for span in spans for place in span], dtype=np.intp)
-        ranges = np.array([each.volume_range for each in offers])[self.offer]
-        self.least: Floats = ranges[:, 0]
-        self.most: Floats = ranges[:, 1]
-        self.price: Floats = np.array([each.price for each in offers])[self.offer]
+        # One visit to each document, as a large book's are scattered in memory.
+        products = horizon.terms.products
+        ranges, prices, blocks, self._goods, providers, ids, parents, exclusive, shared = zip(
+            *(
+                (
+                    o.volume_range,
+                    o.price,
+                    o.block,
+                    o.good(products),
+                    o.provider,
+                    o.id,
+                    o.parent,
+                    o.exclusive_group,
+                    o.shared_capacity,
+                )
+                for o in offers
+            ),
+            strict=True,
+        )
+        self.least: Floats = np.array([least for least, _ in ranges])[self.offer]
+        self.most: Floats = np.array([most for _, most in ranges])[self.offer]
+        self.price: Floats = np.array(prices)[self.offer]
 
-        is_block = np.array([each.block for each in offers])[self.offer]
+        is_block = np.array(blocks)[self.offer]
         starts_decision = ~is_block | (np.diff(self.offer, prepend=NONE) != 0)
         self.decision: Indices = np.cumsum(starts_decision) - 1  # The lots of a block share one.
         self.is_block: Mask = np.bincount(self.decision)[self.decision] > 1
-        self.parent = self._parent_lots()
-        self.exclusive_group = self._groups(each.exclusive_group for each in offers)
-        self.shared_capacity = self._groups(each.shared_capacity for each in offers)
+        self.parent = self._parent_lots(providers, ids, parents)
+        self.exclusive_group = self._groups(providers, exclusive)
+        self.shared_capacity = self._groups(providers, shared)
         self.is_sharing = self.in_any_period(self.shared_capacity != NONE)
 
     def __len__(self) -> int:
         return len(self.offer)
 
     def sales(self) -> Sales:
-        products, nothing = self.horizon.terms.products, np.zeros(len(self))
-        goods = [offer.good(products) for offer in self._offers]
+        goods, nothing = self._goods, np.zeros(len(self))
         return Sales(
             offers=self._offers,
             goods=list(dict.fromkeys(goods)),
@@ -75,16 +94,16 @@ class Lots:
         own_decimals = 9 - np.floor(np.log10(np.maximum(self.most, _SMALLEST)))
         return np.asarray(10.0 ** np.where(is_small, own_decimals, self.horizon.decimals))
 
-    def _parent_lots(self) -> Indices:
-        index_of = {(each.provider, each.id): index for index, each in enumerate(self._offers)}
-        parents = [index_of[o.provider, o.parent] if o.parent else NONE for o in self._offers]
-        parent, periods = np.array(parents)[self.offer], len(self.horizon)
+    def _parent_lots(self, providers: Names, ids: Names, parents: Names) -> Indices:
+        index_of = {key: index for index, key in enumerate(zip(providers, ids, strict=True))}
+        of_offers = [index_of.get(key, NONE) for key in zip(providers, parents, strict=True)]
+        parent, periods = np.array(of_offers)[self.offer], len(self.horizon)
         lot = np.searchsorted(self.offer * periods + self.period, parent * periods + self.period)
         return np.where(parent == NONE, NONE, lot)
 
-    def _groups(self, names: Iterable[str | None]) -> Indices:
+    def _groups(self, providers: Names, names: Names) -> Indices:
         """Numbered anew for each provider and period. A group of one lot restricts nothing."""
-        keys = zip(self._offers, names, strict=True)
-        group = numbered(name and (offer.provider, name) for offer, name in keys)[self.offer]
+        keys = zip(providers, names, strict=True)
+        group = numbered(name and (provider, name) for provider, name in keys)[self.offer]
         in_period = grouped(group, self.period, where=group != NONE)
         return grouped(in_period, where=group_sum(in_period, np.ones(len(self))) > 1)
