@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from clearing.documents.market import Market
+from clearing.documents.market import Market, checked
 from clearing.documents.progress import ClearingError, Listener, Progress
 from clearing.documents.result import Result
 from clearing.settle.statements import settlement, statement
@@ -34,7 +34,7 @@ def clear(market: Market | Mapping[str, Any], *, on_progress: Listener | None = 
     # The solvers take a second to import, and most users of the documents never need them.
     from clearing.methods.pipeline import run
 
-    return run(Market.checked(market), on_progress or (lambda _: None))
+    return run(checked(market), on_progress or (lambda _: None))
 
 
 def verify(market: Market | Mapping[str, Any], result: Result | Mapping[str, Any]) -> list[str]:
@@ -42,7 +42,7 @@ def verify(market: Market | Mapping[str, Any], result: Result | Mapping[str, Any
     from clearing.audit.whole import problems
 
     try:
-        market = Market.checked(market)
+        market = checked(market)
     except ValidationError as error:
         return [
             f"the market is invalid at {'.'.join(map(str, each['loc']))}: {each['msg']}"

@@ -44,7 +44,8 @@ def main() -> None:
     claim = Claim(job["clearing"], job["claim"])
     try:
         # Before the book is read: OpenBLAS tries for ever if it lacks memory as it loads.
-        import_module("clearing.pipeline")
+        import_module("clearing.methods.pipeline")
+        import_module("clearing.solve.integer")
         solve(
             Database(job["database_url"]),
             claim,

@@ -9,6 +9,7 @@ from pydantic import ValidationError
 import clearing
 from app.files.validation import problems_of
 from clearing import ClearingError, Market, Result
+from clearing.documents.market import UneditedMarket
 from clearing.documents.progress import Listener
 
 _MOST_LISTED = 20
@@ -26,7 +27,7 @@ def verified_result(market_json: bytes, on_progress: Listener) -> Result:
 def _market(market_json: bytes) -> Market:
     """An offer that an earlier release accepted may break a rule of this one."""
     try:
-        return Market.model_validate_json(market_json)
+        return UneditedMarket.model_validate_json(market_json)
     except ValidationError as error:
         problems = _listed(list(_problems(error, json.loads(market_json))))
     raise ClearingError(f"the stored book is not valid: {problems}")

@@ -16,6 +16,7 @@ from app.files.text import decode, unpack
 from app.files.validation import message_of, problems_of, validate
 from clearing import Market, Result
 from clearing.documents.checks import offer_problems
+from clearing.documents.market import UneditedMarket
 from clearing.documents.offers import Offer
 from clearing.documents.terms import Terms
 
@@ -44,7 +45,7 @@ class MarketFiles:
             if not self.offers and not self.forecasts:
                 if self.options or self.provider:
                     raise CommandError("the options for tables need --offers or --forecasts")
-                return validate(Market, document)
+                return validate(UneditedMarket, document)
             base = validate(_Unchecked, document)
         return self._with_tables(base)
 
@@ -74,7 +75,7 @@ class MarketFiles:
         if refusals:
             raise CommandError("\n".join(refusals))
         with self.market.reading():
-            return validate(Market, dict(base))
+            return validate(UneditedMarket, dict(base))
 
 
 def load_result(path: Path) -> Result:

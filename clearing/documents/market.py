@@ -17,13 +17,6 @@ class Market(Terms):
     offers: list[Offer] = Field(default_factory=list)
     """What providers sell. Their order changes nothing."""
 
-    @classmethod
-    def checked(cls, market: "Market | Mapping[str, Any]") -> Self:
-        """Validated afresh, as a market may have been edited since it was made."""
-        return cls.model_validate(
-            market.model_dump(warnings=False) if isinstance(market, Market) else market
-        )
-
     @model_validator(mode="after")
     def _check_offers(self) -> Self:
         errors = [
@@ -41,3 +34,15 @@ class Market(Terms):
         if errors:
             raise ValidationError.from_exception_data("Market", errors)
         return self
+
+
+class UneditedMarket(Market):
+    """One that its reader never edits, so that a large book need not be validated twice."""
+
+
+def checked(market: Market | Mapping[str, Any]) -> Market:
+    """Validated afresh, as a market may have been edited since it was made."""
+    if isinstance(market, UneditedMarket):
+        return market
+    document = market.model_dump(warnings=False) if isinstance(market, Market) else market
+    return Market.model_validate(document)

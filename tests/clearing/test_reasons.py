@@ -121,7 +121,8 @@ def test_a_warning_tells_of_the_worst_period_after_reductions():
     offers = generator("x", 400, 10), reduction("cut", 50, 1), SETTER
     (warning,) = cleared(market(*offers, periods=periods)).warnings
     assert "at 300 MW in period 'p2'" in warning
-    assert "the loss secured, 100 MW, and likewise in 2 more of its periods" in warning
+    assert "the loss secured, 100 MW" in warning
+    assert "The same holds in 2 more of its periods" in warning
 
 
 def test_no_warning_is_given_for_wind_or_for_a_unit_under_a_credible_loss():
