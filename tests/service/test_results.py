@@ -86,10 +86,17 @@ def test_a_statement_is_for_its_provider_and_the_settlement_for_the_operator(day
     refused(anyone.get(f"{day.auction}/settlement"), 401)
 
 
-def test_an_auction_shows_no_rows_of_another(day, dispatched, anyone):
+def test_an_auction_shows_its_own_rows_and_none_of_another(day, dispatched, anyone):
     assert [row["energy"] for row in anyone.items(f"{dispatched.auction}/prices")] == [20]
     assert day.cheap.items(f"{dispatched.auction}/awards") == []
     refused(anyone.get(f"{dispatched.auction}/frequency?period=p2"), 404, "p2")
+    curve = ok(anyone.get(f"{day.auction}/frequency?period=p2"))
+    # 1,000 MW made up in 1 s takes 500 MW.s, out of 200,000.
+    assert min(curve["frequency_hz"]) == pytest.approx(50 - 50 * 500 / (2 * 200_000), abs=0.002)
+
+
+def test_an_auction_has_no_result_until_it_is_cleared(operator, anyone):
+    assert refused(anyone.get(f"{operator.auction()}/prices"), 409)["code"] == "not-cleared"
 
 
 def test_a_provider_reads_its_own_awards_with_reasons(day):

@@ -1,11 +1,13 @@
 """Two providers use the same id in two auctions, and each of the four offers stays apart."""
 
+import base64
+import json
 from types import SimpleNamespace
 
 import pytest
 
 from tests.clearing.markets import response
-from tests.harness.clients import ok, own, refused
+from tests.harness.clients import Client, ok, own, refused
 
 
 def at(price, id="same"):
@@ -70,3 +72,17 @@ def test_an_idempotency_key_never_replays_a_rivals_reply(books):
 
     for provider in (books.ash, books.birch):
         assert send(provider)["provider"] == provider.name
+
+
+def test_the_console_gives_each_provider_its_own_last_receipt_in_each_auction(books):
+    ash, birch = (Client(x.url, key=None).signed_in(x.key) for x in (books.ash, books.birch))
+    today, tomorrow = (auction.removeprefix("/v1") for auction in (books.today, books.tomorrow))
+    changes = {"a": (ash, today), "b": (birch, today), "c": (ash, tomorrow)}
+    for id, (browser, auction) in changes.items():
+        page = f"{auction}/offers/new"
+        browser.post(page, data=browser.form(page, id=id, price=1, max_mw=1, delivery_time_s=1))
+    for id, (browser, auction) in changes.items():
+        payload = browser.get(f"{auction}/receipt").text.split(".")[1]
+        assert json.loads(base64.urlsafe_b64decode(payload + "=="))["offer"] == id
+    assert birch.get(f"{tomorrow}/receipt").status_code == 404
+    assert birch.get(f"{today}/receipt?provider={books.ash.name}").status_code == 403
