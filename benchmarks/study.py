@@ -6,11 +6,11 @@ from time import perf_counter
 
 import psutil
 
-from app.cli.study_files import load_study
 from benchmarks.measuring import print_header, print_row
 from clearing import ClearingError
 from clearing.study.rolling import Operator
 from clearing.study.weather import Weather
+from freqclear.cli.study_files import load_study
 
 STUDY = Path(__file__).parent.parent / "examples" / "studies" / "new-services.json"
 INTERVALS_HOURS = 24, 48, 72

@@ -1,26 +1,28 @@
-"""Exclusions, indexed links, signing keys, the roll of API processes, and a chained history."""
+"""Exclusions, indexed links, signing keys, the roll of API processes, and a chained history.
+
+A released migration must do the same for ever, so this one imports nothing from freqclear. It has
+its own copy of the two hashes that docs/audit.md publishes.
+"""
 
 import json
 from datetime import UTC, datetime
+from hashlib import sha256
 from typing import Any
 
 import sqlalchemy as sa
 from alembic import op
 
-from app.history.chains import hash_of
-from app.results.rows import stored_sha256
-from app.store.schema import Time
-from migrations.versions.v0001_the_first_schema import NAME, TIME, make_events_append_only
-
 revision = "0002"
 down_revision = "0001"
 
+NAME = sa.Text().with_variant(sa.Text(collation="C"), "postgresql")
+TIME = sa.DateTime(timezone=True)
 LINKS = "parent", "exclusive_group", "shared_capacity"
 BATCH_ROWS = 5_000
 
 EVENTS = sa.table(
     "events",
-    sa.column("at", Time),
+    sa.column("at", TIME),
     *map(sa.column, ("number", "actor", "action", "auction", "provider", "offer", "document")),
     *map(sa.column, ("position", "hash")),
 )
@@ -109,22 +111,40 @@ def allow_changes_to_events() -> None:
         op.execute("DROP FUNCTION refuse_change CASCADE")
 
 
+def make_events_append_only() -> None:
+    if op.get_bind().dialect.name == "sqlite":
+        for change in ("update", "delete"):
+            op.execute(
+                f"CREATE TRIGGER events_no_{change} BEFORE {change} ON events "
+                "BEGIN SELECT RAISE(ABORT, 'events are append-only'); END"
+            )
+        return
+    op.execute(
+        "CREATE FUNCTION refuse_change() RETURNS trigger LANGUAGE plpgsql AS "
+        "$$ BEGIN RAISE EXCEPTION 'events are append-only'; END $$"
+    )
+    op.execute(
+        "CREATE TRIGGER events_append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON events "
+        "FOR EACH STATEMENT EXECUTE FUNCTION refuse_change()"
+    )
+
+
 def record_clearings(connection: sa.Connection) -> None:
     """Release 0.1.0 recorded no result's hash, no what-if's input and no gate that it closed."""
     auctions = sa.text("SELECT id, gate_closure FROM auctions ORDER BY number")
     clearings = sa.text(
         "SELECT id, state, input_sha256, summary, versions FROM clearings WHERE auction = :id"
     ).columns(versions=sa.JSON)
-    for auction in connection.execute(auctions.columns(gate_closure=Time)).all():
+    for auction in connection.execute(auctions.columns(gate_closure=TIME)).all():
         hashes = {
             row.id: {
                 "input_sha256": row.input_sha256,
-                "result_sha256": stored_sha256(connection, row) if row.state == "done" else None,
+                "result_sha256": result_sha256(connection, row) if row.state == "done" else None,
             }
             for row in connection.execute(clearings, {"id": auction.id}).all()
         }
         if hashes:
-            closure = auction.gate_closure and auction.gate_closure.isoformat()
+            closure = auction.gate_closure and in_utc(auction.gate_closure).isoformat()
             event = EVENTS.insert().values(
                 at=datetime.now(UTC),
                 actor="service",
@@ -147,9 +167,35 @@ def chain_events(connection: sa.Connection) -> None:
             chain = row["auction"] or "", row["provider"] or ""
             head = heads.setdefault(chain, {"position": 0, "hash": ""})
             head["position"] += 1
-            head["hash"] = hash_of(head["hash"], {**row, "position": head["position"]})
+            head["hash"] = event_sha256(row, head["position"], head["hash"])
             links.append(head | {"of_number": row["number"]})
         connection.execute(update, links)
         last = rows[-1]["number"]
     chains = sa.table("chains", *map(sa.column, ("auction", "provider", "position", "hash")))
     op.bulk_insert(chains, [{"auction": a, "provider": p} | head for (a, p), head in heads.items()])
+
+
+def event_sha256(event: sa.RowMapping, position: int, previous_hash: str) -> str:
+    at = in_utc(event["at"]).isoformat(timespec="microseconds")
+    names = [event[name] for name in ("actor", "action", "auction", "provider", "offer")]
+    heading = json.dumps([previous_hash, position, at, *names])
+    return sha256(f"{heading}\n{event['document'] or ''}".encode()).hexdigest()
+
+
+def result_sha256(connection: sa.Connection, clearing: sa.Row[Any]) -> str:
+    heading = json.dumps([clearing.summary, clearing.versions], sort_keys=True)
+    digest = sha256(f"{heading}\n".encode())
+    query = sa.text(
+        "SELECT part, provider, position, offer, period, kind, won, document FROM result_rows "
+        "WHERE clearing = :id ORDER BY part, provider, position"
+    ).columns(won=sa.Boolean)
+    batched = query.execution_options(yield_per=BATCH_ROWS)
+    with connection.execute(batched, {"id": clearing.id}) as rows:
+        for row in rows:
+            digest.update(f"{json.dumps(list(row))}\n".encode())
+    return digest.hexdigest()
+
+
+def in_utc(time: datetime) -> datetime:
+    """SQLite keeps no zone, and PostgreSQL answers in the session's."""
+    return time.replace(tzinfo=time.tzinfo or UTC).astimezone(UTC)

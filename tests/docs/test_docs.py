@@ -11,8 +11,8 @@ from typing import get_args
 import openpyxl
 import pytest
 
-from app.problems import STATUSES
 from clearing.documents.result import Reason
+from freqclear.problems import STATUSES
 from tests.docs.tables import PAGES, with_tables
 from tests.harness.processes import OPERATOR_KEY, Api, environment
 from tests.paths import ROOT

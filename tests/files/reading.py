@@ -7,11 +7,11 @@ from pathlib import Path
 
 import openpyxl
 
-from app.files.forecasts import read_forecasts
-from app.files.offers import read_offers
-from app.files.options import ReadOptions
-from app.files.series import read_series
 from clearing import Market
+from freqclear.files.forecasts import read_forecasts
+from freqclear.files.offers import read_offers
+from freqclear.files.options import ReadOptions
+from freqclear.files.series import read_series
 
 SAMPLES = Path(__file__).with_name("samples")
 PLACEHOLDER_MWS = 200_000

@@ -4,10 +4,10 @@ import io
 import openpyxl
 import pytest
 
-from app.files.export import Table, render, template_table
-from app.files.offers import read_offers
-from app.files.options import ReadOptions
 from clearing import Market
+from freqclear.files.export import Table, render, template_table
+from freqclear.files.offers import read_offers
+from freqclear.files.options import ReadOptions
 from tests.clearing.markets import market
 
 TEXTS = ["=1+1", "+1", "-1", "@SUM(A1)", "a;=1+1", "#N/A", "Café"]

@@ -7,16 +7,16 @@ import zipfile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from app.files.errors import FileError
-from app.files.export import render, template_table
-from app.files.forecasts import read_forecasts
-from app.files.json_text import read_json
-from app.files.offers import read_offers
-from app.files.options import ReadOptions
-from app.files.validation import validate
-from app.studies.documents import Columns
-from app.studies.series import hourly
 from clearing import Market
+from freqclear.files.errors import FileError
+from freqclear.files.export import render, template_table
+from freqclear.files.forecasts import read_forecasts
+from freqclear.files.json_text import read_json
+from freqclear.files.offers import read_offers
+from freqclear.files.options import ReadOptions
+from freqclear.files.validation import validate
+from freqclear.studies.documents import Columns
+from freqclear.studies.series import hourly
 from tests.clearing.markets import market, period, response
 from tests.files.reading import zipped
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from app.files.errors import FileError
+from freqclear.files.errors import FileError
 from tests.files.reading import forecasts, inertia, offers, series, zipped
 
 FIRST = "start,inertia_mws\n2027-07-05 00:00,1\n"

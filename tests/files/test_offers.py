@@ -5,11 +5,11 @@ from datetime import datetime
 
 import pytest
 
-from app.files.errors import FileError
-from app.files.json_text import read_json
-from app.files.offers import read_offers
-from app.files.options import ReadOptions
 from clearing import Market
+from freqclear.files.errors import FileError
+from freqclear.files.json_text import read_json
+from freqclear.files.offers import read_offers
+from freqclear.files.options import ReadOptions
 from tests.clearing.markets import market, period, response
 from tests.files.reading import workbook
 

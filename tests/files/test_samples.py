@@ -2,10 +2,10 @@
 
 import pytest
 
-from app.files.errors import FileError
-from app.files.forecasts import read_forecasts
-from app.files.options import ReadOptions
 from clearing import Market
+from freqclear.files.errors import FileError
+from freqclear.files.forecasts import read_forecasts
+from freqclear.files.options import ReadOptions
 from tests.files.reading import SAMPLES, forecasts, offer, offers
 
 

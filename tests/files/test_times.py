@@ -4,8 +4,8 @@ from datetime import datetime
 
 import pytest
 
-from app.files.errors import FileError
 from clearing import Market
+from freqclear.files.errors import FileError
 from tests.clearing.markets import market, period
 from tests.files.reading import day, forecasts, inertia, offer, offers, series, workbook
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from app.files.errors import FileError
+from freqclear.files.errors import FileError
 from tests.files.reading import day, forecasts, inertia, offer, offers, series, workbook
 
 STORE = {"id": "a", "kind": "storage", "max_mw": 1, "price": 1, "energy_mwh": 1, "efficiency": 1}

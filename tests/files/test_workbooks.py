@@ -2,7 +2,7 @@
 
 import pytest
 
-from app.files.errors import FileError
+from freqclear.files.errors import FileError
 from tests.files.reading import SAMPLES, edited, forecasts, offer, offers, workbook
 
 ROWS = [

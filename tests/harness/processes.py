@@ -77,7 +77,7 @@ class Process:
     def solvers(self):
         with suppress(psutil.Error):
             children = filter(is_running, psutil.Process(self.popen.pid).children())
-            return [each for each in children if "app.clearings.solver" in each.cmdline()]
+            return [each for each in children if "freqclear.clearings.solver" in each.cmdline()]
         return []
 
     def events(self):

@@ -11,10 +11,10 @@ import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
-from app.audit.trail import audit
-from app.store.database import Database, DatabaseError
-from app.store.migrate import migrate
-from app.store.schema import metadata
+from freqclear.audit.trail import audit
+from freqclear.store.database import Database, DatabaseError
+from freqclear.store.migrate import migrate
+from freqclear.store.schema import metadata
 from tests.clearing.markets import response
 from tests.harness.clients import Client, ok, own, refused
 from tests.harness.processes import Api

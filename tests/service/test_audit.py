@@ -14,14 +14,14 @@ import sqlalchemy as sa
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from typer.testing import CliRunner
 
-from app.audit import trail
-from app.cli.main import main
-from app.history.chains import hash_of
-from app.history.signing import Signer, public_keys
-from app.settings import Settings
-from app.store.database import Database
-from app.store.migrate import migrate
-from app.store.schema import chains, events
+from freqclear.audit import trail
+from freqclear.cli.main import main
+from freqclear.history.chains import hash_of
+from freqclear.history.signing import Signer, public_keys
+from freqclear.settings import Settings
+from freqclear.store.database import Database
+from freqclear.store.migrate import migrate
+from freqclear.store.schema import chains, events
 from tests.clearing.markets import market, response
 from tests.docs.test_docs import run_page
 from tests.harness.clients import Client, ok, own, refused

@@ -9,7 +9,7 @@ from itertools import count
 import pytest
 import sqlalchemy as sa
 
-from app.store.database import Database
+from freqclear.store.database import Database
 from tests.clearing.markets import market, response
 from tests.harness.clients import Client, ok, own, refused
 from tests.harness.processes import Api, Process, is_running, run, until

@@ -4,19 +4,19 @@ import random
 
 import pytest
 
-from app.access.callers import OPERATOR
-from app.auctions import changes
-from app.auctions.documents import ForecastChange
-from app.offers.book import Book
-from app.offers.reading import from_json
-from app.offers.stored import OFFER, offers_of
-from app.problems import Problem
-from app.providers import registry
-from app.providers.qualification import Qualification
-from app.settings import Settings
-from app.store.database import Database, now
-from app.store.migrate import migrate
 from clearing.documents.checks import offer_problems
+from freqclear.access.callers import OPERATOR
+from freqclear.auctions import changes
+from freqclear.auctions.documents import ForecastChange
+from freqclear.offers.book import Book
+from freqclear.offers.reading import from_json
+from freqclear.offers.stored import OFFER, offers_of
+from freqclear.problems import Problem
+from freqclear.providers import registry
+from freqclear.providers.qualification import Qualification
+from freqclear.settings import Settings
+from freqclear.store.database import Database, now
+from freqclear.store.migrate import migrate
 from tests.clearing.markets import demands, generator, market, period, response
 
 SETTINGS = Settings()

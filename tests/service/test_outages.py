@@ -9,11 +9,11 @@ import psycopg
 import pytest
 from sqlalchemy import exc
 
-from app.store import pulse
-from app.store.database import Database
-from app.store.migrate import migrate
-from app.store.outages import OUTAGES, Outage, is_busy
-from app.store.readiness import require_ready
+from freqclear.store import pulse
+from freqclear.store.database import Database
+from freqclear.store.migrate import migrate
+from freqclear.store.outages import OUTAGES, Outage, is_busy
+from freqclear.store.readiness import require_ready
 from tests.clearing.markets import market, response
 from tests.harness.clients import Client, ok, refused
 from tests.harness.processes import FREQCLEAR, Api, run, until

@@ -2,7 +2,7 @@
 
 import pytest
 
-from app.settings import Settings
+from freqclear.settings import Settings
 from tests.clearing.markets import market, response
 from tests.harness.clients import Client, ok
 from tests.harness.processes import Api

@@ -14,14 +14,14 @@ import pytest
 import redis
 
 import clearing
-from app import memory
-from app.clearings import claims, solver
-from app.clearings.runner import run_clearing
-from app.cli.child import run_in_child
-from app.cli.failures import CommandError
-from app.settings import Settings
-from app.store.database import Database
-from app.store.schema import inputs
+from freqclear import memory
+from freqclear.clearings import claims, solver
+from freqclear.clearings.runner import run_clearing
+from freqclear.cli.child import run_in_child
+from freqclear.cli.failures import CommandError
+from freqclear.settings import Settings
+from freqclear.store.database import Database
+from freqclear.store.schema import inputs
 from tests.clearing.markets import market, period, response
 from tests.harness.clients import Client, ok, refused
 from tests.harness.processes import Api, Process, until
@@ -117,7 +117,7 @@ def test_a_result_that_does_not_fit_on_the_disk_says_so(operator, database):
 def run_and(harm, database, clearing_id):
     def solvers():
         children = psutil.Process().children()
-        return [each for each in children if "app.clearings.solver" in each.cmdline()]
+        return [each for each in children if "freqclear.clearings.solver" in each.cmdline()]
 
     with ThreadPoolExecutor() as pool:
         stopping = threading.Event()

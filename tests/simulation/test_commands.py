@@ -6,8 +6,8 @@ import json
 import pytest
 from typer.testing import CliRunner
 
-from app.cli.main import main
 from clearing import Market, clear
+from freqclear.cli.main import main
 from tests.paths import CASES, ROOT
 
 PAPER = ROOT / "examples" / "simulation" / "paper-ramps.json"

@@ -2,10 +2,10 @@ import json
 
 import pytest
 
-from app.cli.study_files import load_weather
-from app.files.errors import FileError
-from app.studies.documents import Columns
-from app.studies.series import hourly
+from freqclear.cli.study_files import load_weather
+from freqclear.files.errors import FileError
+from freqclear.studies.documents import Columns
+from freqclear.studies.series import hourly
 from tests.paths import ROOT, shared
 
 ROWS = "00:00Z,10", "00:30Z,20", "00:30Z,20", "01:00Z,", "01:30Z,40", "01:30Z,99"

@@ -1,1 +1,0 @@
-"""The service and the command line."""

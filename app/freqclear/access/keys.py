@@ -1,0 +1,42 @@
+"""Keys. Only their hashes are stored."""
+
+import secrets
+from hashlib import sha256
+
+import sqlalchemy as sa
+
+from freqclear.access.callers import OPERATOR, Caller
+from freqclear.settings import Settings
+from freqclear.store.database import Database, insert_if_new
+from freqclear.store.schema import operator_keys, providers
+
+_PROVIDER_OF = sa.select(providers.c.name).where(providers.c.key_hash == sa.bindparam("key_hash"))
+
+
+def new_key() -> str:
+    return f"fc_{secrets.token_urlsafe(32)}"
+
+
+def hash_of(key: str) -> str:
+    """A key is 256 random bits, so a slow or salted hash would add nothing."""
+    return sha256(key.encode(errors="replace")).hexdigest()
+
+
+class Keys:
+    def __init__(self, database: Database, settings: Settings) -> None:
+        self.new_operator_key: str | None = None
+        """Set if this process made the operator's key, which is the only chance to show it."""
+        if settings.operator_key:
+            self._operator_hash = hash_of(settings.operator_key.get_secret_value().strip())
+            return
+        key = new_key()
+        with database.writing() as connection:
+            if insert_if_new(connection, operator_keys, number=1, key_hash=hash_of(key)):
+                self.new_operator_key = key
+            self._operator_hash = connection.execute(sa.select(operator_keys)).one().key_hash
+
+    def owner(self, connection: sa.Connection, key_hash: str) -> Caller | None:
+        if secrets.compare_digest(key_hash, self._operator_hash):
+            return OPERATOR
+        name = connection.scalar(_PROVIDER_OF, {"key_hash": key_hash})
+        return None if name is None else Caller("provider", name)

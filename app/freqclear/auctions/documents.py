@@ -1,0 +1,102 @@
+"""What the service takes and gives about an auction."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from clearing.documents.fields import (
+    Document,
+    Label,
+    Megawatts,
+    MegawattSeconds,
+    Name,
+    Number,
+    Time,
+)
+from clearing.documents.offers import Offer
+from clearing.documents.terms import Pricing, Terms
+from freqclear.files.notices import Notices
+
+State = Literal["open", "closed", "cleared", "cancelled"]
+
+
+class NewAuction(Terms):
+    """A market document, with or without offers."""
+
+    offers: list[Offer] = Field(default_factory=list)
+    """Offers to start with. Each names its provider."""
+    gate_closure: Time | None = None
+    """No offer changes from then on. Without it, the gate closes when clearing starts."""
+
+
+class AuctionSummary(Document):
+    id: str
+    """Made by the service."""
+    name: str
+    """A label."""
+    state: State
+    """`closed` is past the gate, with no result yet."""
+    gate_closure: datetime | None
+    """When the gate closes, or when it closed."""
+    created_at: datetime
+    """When the operator created it."""
+    start: datetime
+    """Of its first period."""
+    end: datetime
+    """Of its last period."""
+
+
+class AuctionDetail(Terms, AuctionSummary):
+    """An auction with its terms. It never shows offers."""
+
+    notices: Notices
+
+
+class AuctionChange(Document):
+    """Fields that are left out stay as they are."""
+
+    name: Label = ""
+    """A label."""
+    gate_closure: Time | None = None
+    """`null` leaves the gate open until clearing starts."""
+
+
+class ForecastChange(Document):
+    """New figures for a period. Those that are left out stay as they are."""
+
+    id: Name | None = None
+    """The period. Every period by default."""
+    losses_mw: dict[Name, Megawatts] = Field(default_factory=dict)
+    """Merged by name. Set a loss to 0 to take it out."""
+    inertia_mws: MegawattSeconds | None = None
+    """Inertia that is there anyway."""
+    demand_inertia_mws: MegawattSeconds | None = None
+    """Forecast of the inertia in demand."""
+    demand_inertia_std_mws: MegawattSeconds | None = None
+    """Standard deviation of that forecast."""
+    demand_mw: Megawatts | None = None
+    """Demand for energy."""
+
+
+class ForecastChanges(Document):
+    periods: Annotated[list[ForecastChange], Field(max_length=10_000)] = Field(default_factory=list)
+    """Applied in order."""
+
+
+class GridChange(Document):
+    """Limits that are left out stay as they are."""
+
+    max_rocof_hz_per_s: Number | None = None
+    max_deviation_hz: Number | None = None
+    rocof_confidence: Number | None = None
+    nadir_confidence: Number | None = None
+
+
+class WhatIf(ForecastChanges):
+    """Changes for one indicative clearing. The auction keeps its own terms."""
+
+    grid: GridChange = Field(default_factory=GridChange)
+    """Other frequency limits."""
+    pricing: Pricing | None = None
+    """Another pricing method."""

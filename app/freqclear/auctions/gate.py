@@ -1,0 +1,132 @@
+"""A stored auction, and the lock that orders every write against its gate."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from functools import lru_cache
+from hashlib import sha256
+from typing import Any
+
+import sqlalchemy as sa
+
+from clearing.documents.terms import Terms
+from freqclear.auctions.documents import AuctionDetail, AuctionSummary, State
+from freqclear.problems import Problem
+from freqclear.store.database import now
+from freqclear.store.paging import Page, Slice, page_by_key
+from freqclear.store.schema import auctions, clearings
+
+_FIND = auctions.select().where(auctions.c.id == sa.bindparam("id"))
+_LOCK = _FIND.with_for_update(key_share=True)
+# A row's lock would do, but a stream of shared holders can keep PostgreSQL from ever granting it.
+_HOLD_ALONE = sa.select(sa.func.pg_advisory_xact_lock(sa.bindparam("key", type_=sa.BigInteger)))
+_HOLD_SHARED = sa.select(
+    sa.func.pg_advisory_xact_lock_shared(sa.bindparam("key", type_=sa.BigInteger))
+)
+
+
+@dataclass(frozen=True)
+class Auction:
+    id: str
+    state: State
+    gate_closure: datetime | None
+    created_at: datetime
+    terms_json: str
+
+    @classmethod
+    def of(cls, row: Any) -> "Auction":
+        is_late = row.state == "open" and row.gate_closure and row.gate_closure <= now()
+        state: State = "closed" if is_late else row.state
+        return cls(row.id, state, row.gate_closure, row.created_at, row.terms)
+
+    @property
+    def terms(self) -> Terms:
+        """Shared between requests, so never change it."""
+        return _parsed(self.terms_json)
+
+    def summary(self) -> AuctionSummary:
+        return AuctionSummary(
+            id=self.id,
+            name=self.terms.name,
+            state=self.state,
+            gate_closure=self.gate_closure,
+            created_at=self.created_at,
+            start=min(period.start for period in self.terms.periods),
+            end=max(period.end for period in self.terms.periods),
+        )
+
+    def detail(self) -> AuctionDetail:
+        return AuctionDetail.model_construct(**dict(self.summary()) | dict(self.terms))
+
+    def require_open(self) -> "Auction":
+        if self.state != "open":
+            raise Problem("gate-closed", f"the gate has closed: the auction is {self.state}")
+        return self
+
+
+def find(connection: sa.Connection, auction_id: str) -> Auction:
+    return _one(connection, _FIND, auction_id)
+
+
+def lock(connection: sa.Connection, auction_id: str) -> Auction:
+    """Held until the commit. No change to an offer is being stored meanwhile."""
+    _hold(connection, _HOLD_ALONE, auction_id)
+    return _one(connection, _LOCK, auction_id)
+
+
+def share(connection: sa.Connection, auction_id: str) -> Auction:
+    """The same lock for changes to offers, which any number of them may hold together."""
+    _hold(connection, _HOLD_SHARED, auction_id)
+    return find(connection, auction_id)
+
+
+def require_on_time(connection: sa.Connection, auction: Auction, arrived_at: datetime) -> None:
+    """A request that arrived before the gate is taken after it too, until the book is sealed."""
+    closure = auction.gate_closure
+    was_on_time = auction.state == "closed" and closure is not None and arrived_at < closure
+    if not was_on_time or is_sealed(connection, auction.id):
+        auction.require_open()
+
+
+def is_sealed(connection: sa.Connection, auction_id: str) -> bool:
+    """Whether a clearing has taken its input from the book. It stays so if the clearing fails."""
+    query = sa.select(clearings.c.id).filter_by(auction=auction_id, indicative=False)
+    return connection.scalar(query.limit(1)) is not None
+
+
+def update(connection: sa.Connection, auction: Auction, **values: object) -> Auction:
+    statement = auctions.update().where(auctions.c.id == auction.id).values(values)
+    return Auction.of(connection.execute(statement.returning(auctions)).one())
+
+
+def open_auctions(connection: sa.Connection) -> list[Auction]:
+    return list(map(Auction.of, connection.execute(auctions.select().where(_is_in("open")))))
+
+
+def listing(connection: sa.Connection, wanted: Slice, state: State | None = None) -> Page[Auction]:
+    """Newest first."""
+    query = auctions.select().where(_is_in(state) if state else sa.true())
+    page = page_by_key(connection, query, [-auctions.c.number], wanted)
+    return Page(list(map(Auction.of, page.items)), page.next_cursor)
+
+
+def _is_in(state: State) -> sa.ColumnElement[bool]:
+    is_late = (auctions.c.state == "open") & (auctions.c.gate_closure <= now())
+    return sa.case((is_late, "closed"), else_=auctions.c.state) == state
+
+
+def _hold(connection: sa.Connection, statement: sa.Executable, auction_id: str) -> None:
+    if connection.dialect.name == "postgresql":  # SQLite has only one writer anyway.
+        key = int.from_bytes(sha256(auction_id.encode()).digest()[:8], signed=True)
+        connection.execute(statement, {"key": key})
+
+
+def _one(connection: sa.Connection, query: sa.Executable, auction_id: str) -> Auction:
+    row = connection.execute(query, {"id": auction_id}).first()
+    if row is None:
+        raise Problem("not-found", f"there is no auction {auction_id!r}")
+    return Auction.of(row)
+
+
+@lru_cache(maxsize=64)
+def _parsed(terms_json: str) -> Terms:
+    return Terms.model_validate_json(terms_json)

@@ -1,0 +1,115 @@
+"""Routes for auctions."""
+
+import sqlalchemy as sa
+from fastapi import APIRouter, Response
+
+from clearing import Market
+from clearing.documents.fields import Name
+from freqclear.auctions import changes, gate
+from freqclear.auctions.documents import (
+    AuctionChange,
+    AuctionDetail,
+    AuctionSummary,
+    ForecastChanges,
+    NewAuction,
+    State,
+)
+from freqclear.auctions.gate import Auction
+from freqclear.clearings import requests
+from freqclear.files.forecasts import read_forecasts
+from freqclear.offers.exclusions import market_json
+from freqclear.store.paging import Page
+from freqclear.web.bodies import Body, TableOptions, from_query
+from freqclear.web.calls import Anyone, Call, Operator
+from freqclear.web.notices import with_notices
+from freqclear.web.openapi import takes
+from freqclear.web.replies import Listing, Paging, page_reply, reply, require_unchanged, tagged
+
+routes = APIRouter(prefix="/v1/auctions", tags=["auctions"])
+
+
+@routes.post(
+    "", status_code=201, response_model=AuctionDetail, openapi_extra=takes(NewAuction, retry=True)
+)
+def create_auction(call: Operator, body: Body) -> Response:
+    """From a market document, with or without offers."""
+    new, offers = changes.read_new(body.json(), call.settings)
+
+    def store(connection: sa.Connection) -> Response:
+        auction = changes.create(connection, call.caller, call.settings, new, offers)
+        return tagged(auction.detail(), 201, f"/v1/auctions/{auction.id}")
+
+    return call.write(store, body.data)
+
+
+@routes.get("", response_model=Listing[AuctionSummary])
+def list_auctions(call: Anyone, wanted: Paging, state: State | None = None) -> Response:
+    """Newest first."""
+    with call.reading() as connection:
+        page = gate.listing(connection, wanted, state)
+    return page_reply(call.request, Page([each.summary() for each in page.items], page.next_cursor))
+
+
+@routes.get("/{auction}", response_model=AuctionDetail)
+def get_auction(call: Anyone, auction: Name) -> Response:
+    """Its state and its terms. It never shows offers."""
+    with call.reading() as connection:
+        return tagged(gate.find(connection, auction).detail())
+
+
+@routes.patch(
+    "/{auction}",
+    response_model=AuctionDetail,
+    openapi_extra=takes(AuctionChange, retry=True, match=True),
+)
+def change_auction(call: Operator, auction: Name, body: Body) -> Response:
+    """Rename an open auction, or move its gate. A gate that has closed stays closed."""
+    wanted = body.document(AuctionChange)
+
+    def store(connection: sa.Connection) -> Response:
+        current = _to_change(connection, call, auction)
+        return tagged(changes.change(connection, call.caller, current, wanted).detail())
+
+    return call.write(store, body.data)
+
+
+@routes.patch(
+    "/{auction}/forecasts",
+    response_model=AuctionDetail,
+    openapi_extra=takes(ForecastChanges, table=TableOptions, retry=True, match=True),
+)
+def update_forecasts(call: Operator, auction: Name, body: Body) -> Response:
+    """New figures for an open auction's periods, from JSON, CSV or xlsx."""
+    options = from_query(TableOptions, call.request)
+
+    def store(connection: sa.Connection) -> Response:
+        current = _to_change(connection, call, auction)
+        notices: list[str] = []
+        if body.is_json:
+            periods = changes.changed_periods(current.terms, body.document(ForecastChanges).periods)
+        else:
+            periods = read_forecasts(body.data, current.terms, options, notify=notices.append)
+        changed = changes.set_periods(connection, call.caller, call.settings, current, periods)
+        return with_notices(tagged(changed.detail()), notices)
+
+    return call.write(store, body.data)
+
+
+@routes.post("/{auction}/cancellation", response_model=AuctionDetail)
+def cancel_auction(call: Operator, auction: Name) -> Response:
+    """At any time until it is cleared. Its offers and its history are kept."""
+    with call.service.database.writing() as connection:
+        return tagged(requests.cancel(connection, call.caller, auction).detail())
+
+
+@routes.get("/{auction}/market", response_model=Market)
+def get_market(call: Operator, auction: Name) -> Response:
+    """The terms with every offer that is not excluded, ready for `freqclear clear`."""
+    with call.reading() as connection:
+        return reply(market_json(connection, auction, gate.find(connection, auction).terms))
+
+
+def _to_change(connection: sa.Connection, call: Call, auction_id: str) -> Auction:
+    auction = gate.lock(connection, auction_id).require_open()
+    require_unchanged(call.request.headers.get("if-match"), [auction.detail()])
+    return auction

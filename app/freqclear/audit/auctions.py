@@ -1,0 +1,129 @@
+"""An auction's terms, state, inputs and results, against what its events record."""
+
+import gzip
+import json
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import datetime
+from hashlib import sha256
+from typing import Any
+
+import sqlalchemy as sa
+
+from clearing.documents.terms import Terms
+from freqclear.audit.books import differences
+from freqclear.history.chains import Head
+from freqclear.offers.exclusions import admitted_json
+from freqclear.results.rows import stored_sha256
+from freqclear.store import schema
+
+_STATE_AFTER = {
+    "gate_closed": "closed",
+    "clearing_started": "closed",
+    "clearing_done": "cleared",
+    "auction_cancelled": "cancelled",
+}
+
+
+@dataclass
+class _Clearing:
+    indicative: bool
+    input_sha256: str | None
+    result_sha256: str | None = None
+
+
+@dataclass
+class _Replay:
+    """The auction as its events leave it."""
+
+    terms: dict[str, Any] = field(default_factory=dict)
+    gate_closure: str | None = None
+    state: str = "open"
+    clearings: dict[str, _Clearing] = field(default_factory=dict)
+    book_heads: list[Head] = field(default_factory=list)
+
+    def apply(self, action: str, document: dict[str, Any]) -> None:
+        self.gate_closure = document.pop("gate_closure", self.gate_closure)
+        self.state = _STATE_AFTER.get(action, self.state)
+        match action:
+            case "auction_created" | "auction_changed":
+                self.terms |= document
+            case "forecasts_updated":
+                new = {period["id"]: period for period in document["periods"]}
+                self.terms["periods"] = [new.get(old["id"], old) for old in self.terms["periods"]]
+            case "clearing_started":
+                self.terms["rules"]["time_limit_s"] = document["time_limit_s"]
+                self.clearings[document["clearing"]] = _Clearing(False, document["input_sha256"])
+            case "what_if_started":
+                self.clearings[document["clearing"]] = _Clearing(True, document.get("input_sha256"))
+            case "clearing_done" | "what_if_done":
+                self.clearings[document["clearing"]].result_sha256 = document.get("result_sha256")
+            case "history_chained":  # It has the hashes that release 0.1.0 did not record.
+                for id, hashes in document["clearings"].items():
+                    clearing = self.clearings[id]
+                    clearing.input_sha256 = clearing.input_sha256 or hashes["input_sha256"]
+                    clearing.result_sha256 = hashes["result_sha256"]
+            case "books_changed":
+                self.book_heads += [Head(**head) for head in document["books"]]
+
+
+def check_auction(connection: sa.Connection, auction_id: str, events: list[Any]) -> Iterator[str]:
+    row = connection.execute(schema.auctions.select().filter_by(id=auction_id)).first()
+    if row is None or not events:
+        yield "it is missing" if row is None else "it is not in the history"
+        return
+    replay = _Replay()
+    for event in events:
+        replay.apply(event.action, json.loads(event.document or "{}"))
+
+    if Terms.model_validate_json(row.terms) != Terms.model_validate(replay.terms):
+        yield "its terms have been changed"
+    if row.gate_closure != (replay.gate_closure and datetime.fromisoformat(replay.gate_closure)):
+        yield "its gate closure has been changed"
+    if row.state != replay.state:
+        yield f"it is {row.state!r}, but its history leaves it {replay.state!r}"
+    for head in replay.book_heads:
+        yield from _check_book_head(connection, head)
+
+    rows = connection.execute(schema.clearings.select().filter_by(auction=auction_id)).all()
+    recorded = {id: each.indicative for id, each in replay.clearings.items()}
+    yield from differences("clearing", recorded, {row.id: row.indicative for row in rows})
+    for clearing in rows:
+        if clearing.id in replay.clearings:
+            for fault in _check_clearing(connection, clearing, replay.clearings[clearing.id]):
+                yield f"clearing {clearing.id!r}: {fault}"
+
+
+def _check_book_head(connection: sa.Connection, head: Head) -> Iterator[str]:
+    """So that a receipt for several providers' offers vouches for each of their chains."""
+    query = sa.select(schema.events.c.hash).filter_by(
+        auction=head.auction, provider=head.provider, position=head.position
+    )
+    if connection.scalar(query.limit(1)) != head.hash:
+        yield f"event {head.position} of provider {head.provider!r} is not the one that it records"
+
+
+def _check_clearing(connection: sa.Connection, row: Any, recorded: _Clearing) -> Iterator[str]:
+    is_done = row.state == "done"
+    is_published = is_done and not row.indicative
+    market = _input_of(connection, row.id)
+    if market is None:
+        yield "its input is missing or cannot be read"
+    elif not sha256(market).hexdigest() == row.input_sha256 == recorded.input_sha256:
+        yield "its input has been changed"
+    elif is_published and not market.endswith(admitted_json(connection, row.auction)):
+        yield "its input is not the auction's offers, less the exclusions"
+    if is_done != (recorded.result_sha256 is not None):
+        yield "its result is not in the history" if is_done else "its result is missing"
+    elif is_done and stored_sha256(connection, row) != recorded.result_sha256:
+        yield "its result has a changed, missing or added row, or a changed summary"
+
+
+def _input_of(connection: sa.Connection, clearing_id: str) -> bytes | None:
+    query = sa.select(schema.inputs.c.market_gzip).filter_by(clearing=clearing_id)
+    packed = connection.scalar(query)
+    try:
+        return gzip.decompress(packed) if packed else None
+    except (OSError, EOFError, zlib.error):
+        return None

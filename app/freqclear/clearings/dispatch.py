@@ -1,0 +1,62 @@
+"""Finds the clearings that need a runner, and starts them here or wakes a worker."""
+
+import threading
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+from freqclear.clearings import claims
+from freqclear.clearings.slots import STOP_S, Slots
+from freqclear.logs import log
+from freqclear.settings import Settings
+from freqclear.store.database import Database
+from freqclear.store.outages import OUTAGES, Outage
+
+_SWEEP_S = 0.5
+
+
+class Runners(Protocol):
+    def offer(self, due: Sequence[Any]) -> None: ...
+    def join(self) -> None: ...
+
+
+class Dispatcher:
+    def __init__(self, database: Database, settings: Settings) -> None:
+        self._database = database
+        self._stopping, self._woken = threading.Event(), threading.Event()
+        self._runners: Runners
+        if settings.broker_url:
+            from freqclear.clearings.worker import Workers
+
+            self._runners = Workers(settings)
+        else:
+            self._runners = Slots(database, settings, self._stopping)
+        self._thread = threading.Thread(target=self._sweep, name="dispatcher", daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def wake(self) -> None:
+        self._woken.set()
+
+    def stop(self) -> None:
+        """Running clearings go back to the queue."""
+        self._stopping.set()
+        self.wake()
+        self._thread.join(STOP_S)
+        self._runners.join()
+
+    def _sweep(self) -> None:
+        was_failing = False
+        while not self._stopping.is_set():
+            self._woken.clear()
+            try:
+                with self._database.reading() as connection:
+                    due = claims.due(connection)
+                self._runners.offer(due)
+                was_failing = False
+            except Exception as error:  # The database or the broker is down, and will be back.
+                if not was_failing:
+                    cause = Outage.of(error).value if isinstance(error, OUTAGES) else None
+                    log.exception("cannot dispatch clearings", cause=cause)
+                was_failing = True
+            self._woken.wait(_SWEEP_S)

@@ -1,0 +1,164 @@
+"""Routes for clearings, what-ifs and exclusions."""
+
+import asyncio
+from collections.abc import Callable
+from time import monotonic
+from typing import Annotated, Any
+
+import sqlalchemy as sa
+from fastapi import APIRouter, Query, Response
+from fastapi.concurrency import run_in_threadpool
+
+from clearing import Market
+from clearing.documents.fields import Name
+from freqclear.auctions import gate
+from freqclear.auctions.documents import WhatIf
+from freqclear.clearings import requests
+from freqclear.clearings.documents import Clearing, ClearingSummary
+from freqclear.offers import exclusions
+from freqclear.offers.exclusions import Exclusion, NewExclusion
+from freqclear.results.views import ResultView
+from freqclear.web.bodies import Body
+from freqclear.web.calls import Call, Keyed, Operator
+from freqclear.web.openapi import takes
+from freqclear.web.replies import Listing, Paging, page_reply, reply
+
+routes = APIRouter(prefix="/v1", tags=["clearings"])
+
+_EXCLUSIONS = "/auctions/{auction}/exclusions"
+_POLL_S = 0.1
+_STARTS: dict[str, Any] = {
+    "status_code": 202,
+    "response_model": Clearing,
+    "responses": {200: {"model": Clearing, "description": "It ended within `wait`"}},
+}
+Wait = Annotated[float, Query(ge=0, le=3600, description="Seconds to wait for it to end.")]
+WithResult = Annotated[bool, Query(description="False leaves out a result, which can be large.")]
+
+
+@routes.post("/auctions/{auction}/clearings", **_STARTS)
+async def start_clearing(
+    call: Operator,
+    auction: Name,
+    wait: Wait = 0,
+    include_result: WithResult = True,
+    time_limit_s: Annotated[
+        float | None, Query(gt=0, le=86_400, description="In place of the auction's own.")
+    ] = None,
+) -> Response:
+    """Close the gate and clear. A repeat gives the same clearing, unless that one failed."""
+
+    def queue() -> str:
+        database, roll_call = call.service.database, call.service.roll_call
+        return requests.clear(database, roll_call, call.caller, auction, time_limit_s).id
+
+    return await _started(call, queue, wait, include_result)
+
+
+@routes.post("/auctions/{auction}/what-ifs", **_STARTS, openapi_extra=takes(WhatIf))
+async def start_what_if(
+    call: Operator, auction: Name, body: Body, wait: Wait = 0, include_result: WithResult = True
+) -> Response:
+    """Clear the book as it stands, with changes. The gate stays open, and nothing is published."""
+
+    def queue() -> str:
+        what_if = body.document(WhatIf) if body.data else WhatIf()
+        with call.service.database.writing() as connection:
+            return requests.start_what_if(
+                connection, call.caller, call.settings, auction, what_if
+            ).id
+
+    return await _started(call, queue, wait, include_result)
+
+
+@routes.get("/auctions/{auction}/clearings", response_model=Listing[ClearingSummary])
+def list_clearings(
+    call: Operator, auction: Name, wanted: Paging, indicative: bool | None = None
+) -> Response:
+    """With what-ifs, newest first."""
+    with call.reading() as connection:
+        gate.find(connection, auction)
+        return page_reply(call.request, requests.listing(connection, auction, wanted, indicative))
+
+
+@routes.get("/clearings/{clearing}", response_model=Clearing)
+async def get_clearing(
+    call: Operator, clearing: Name, wait: Wait = 0, include_result: WithResult = True
+) -> Response:
+    """Its stage and gap while it runs, and then its result or its error."""
+    found = await _await_end(call, clearing, wait)
+    return reply(await run_in_threadpool(_as_json, call, found, include_result))
+
+
+@routes.get("/clearings/{clearing}/market", response_model=Market)
+def get_clearing_input(call: Operator, clearing: Name) -> Response:
+    """The exact bytes that were cleared, whose hash is `input_sha256`."""
+    with call.reading() as connection:
+        return reply(requests.input_of(connection, requests.find(connection, clearing).id))
+
+
+@routes.post(
+    _EXCLUSIONS,
+    status_code=201,
+    response_model=Exclusion,
+    openapi_extra=takes(NewExclusion, retry=True),
+)
+def exclude_offers(call: Operator, auction: Name, body: Body) -> Response:
+    """After the gate, leave out an offer or a provider. A running clearing stops: clear again."""
+    new = body.document(NewExclusion)
+
+    def store(connection: sa.Connection) -> Response:
+        return reply(requests.exclude(connection, call.caller, auction, new), 201)
+
+    return call.write(store, body.data)
+
+
+@routes.get(_EXCLUSIONS, response_model=Listing[Exclusion])
+def list_exclusions(call: Keyed, auction: Name, wanted: Paging) -> Response:
+    """With their reasons. A provider sees only its own."""
+    with call.reading() as connection:
+        gate.find(connection, auction)
+        page = exclusions.listing(connection, call.caller, auction, wanted)
+    return page_reply(call.request, page)
+
+
+@routes.delete(_EXCLUSIONS, status_code=204)
+def lift_exclusion(
+    call: Operator, auction: Name, provider: Name, offer: Name | None = None
+) -> None:
+    """Take back the exclusion that names this provider and offer."""
+    with call.service.database.writing() as connection:
+        requests.lift_exclusion(connection, call.caller, auction, provider, offer)
+
+
+async def _started(call: Call, queue: Callable[[], str], wait_s: float, whole: bool) -> Response:
+    # Not in the requests' threads, as it may wait for requests that need one.
+    clearing_id = await asyncio.to_thread(queue)
+    call.service.dispatcher.wake()
+    clearing = await _await_end(call, clearing_id, wait_s)
+    content = await run_in_threadpool(_as_json, call, clearing, whole)
+    status = 200 if wait_s and clearing.is_finished else 202
+    return reply(content, status, {"Location": f"/v1/clearings/{clearing.id}"})
+
+
+async def _await_end(call: Call, clearing_id: str, wait_s: float) -> ClearingSummary:
+    """By polling, as another machine may run it. No thread or connection is held meanwhile."""
+
+    def look() -> ClearingSummary:
+        with call.reading() as connection:
+            return requests.find(connection, clearing_id)
+
+    deadline = monotonic() + wait_s
+    while True:
+        clearing = await run_in_threadpool(look)
+        if clearing.is_finished or monotonic() >= deadline or call.service.stopping.is_set():
+            return clearing
+        await asyncio.sleep(_POLL_S)
+
+
+def _as_json(call: Call, clearing: ClearingSummary, with_result: bool) -> str:
+    result = "null"
+    if with_result and clearing.state == "done":
+        with call.reading() as connection:
+            result = ResultView(connection, call.caller, clearing.id).whole_json()
+    return f'{clearing.model_dump_json()[:-1]},"result":{result}}}'

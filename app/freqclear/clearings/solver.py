@@ -1,0 +1,119 @@
+"""The solver process. It reads its job from standard input, and writes progress as JSON lines."""
+
+import gc
+import json
+import os
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import partial
+from importlib import import_module
+from importlib.metadata import version
+from typing import TypeVar
+
+from clearing import ClearingError, Result
+from clearing.documents.progress import Listener
+from freqclear.clearings.claims import Claim
+from freqclear.clearings.documents import ResultSummary
+from freqclear.clearings.requests import input_of
+from freqclear.clearings.solving import verified_result
+from freqclear.logs import log, start_logging
+from freqclear.memory import is_out_of_memory, offer_to_the_kernel, raise_what_cvxpy_swallows
+from freqclear.processes import become_solver
+from freqclear.results.rows import StoredResult, rows_of
+from freqclear.store.database import Database
+from freqclear.store.outages import OUTAGES, Outage
+
+T = TypeVar("T")
+
+_PACKAGES = "freqclear", "cvxpy", "highspy", "pyscipopt", "scipy", "numpy"
+_RETRY_S = 1
+
+
+def main() -> None:
+    job = json.loads(sys.stdin.read())
+    to_runner = os.fdopen(os.dup(1), "w", buffering=1)
+    become_solver(job["parent_id"])
+    offer_to_the_kernel(first=job["indicative"])
+    if hasattr(os, "nice"):
+        os.nice(5)  # The API must keep answering.
+    gc.set_threshold(100_000)  # A book is many objects and little garbage.
+    start_logging()
+    raise_what_cvxpy_swallows()
+    claim = Claim(job["clearing"], job["claim"])
+    try:
+        # Before the book is read: OpenBLAS tries for ever if it lacks memory as it loads.
+        import_module("clearing.methods.pipeline")
+        import_module("clearing.solve.integer")
+        solve(
+            Database(job["database_url"]),
+            claim,
+            lambda progress: print(json.dumps(asdict(progress)), file=to_runner),
+        )
+    except Exception as error:
+        if is_out_of_memory(error):
+            # The runner stores the failure, as this process may have no memory left to do so.
+            os.write(2, b'{"event": "out of memory", "level": "error"}\n')
+            os._exit(1)
+        log.exception("solver crashed", clearing=claim.clearing)
+        sys.exit(1)
+
+
+def solve(database: Database, claim: Claim, on_progress: Listener) -> None:
+    def read() -> bytes:
+        with database.reading() as connection:
+            return input_of(connection, claim.clearing)
+
+    def fail(cause: str) -> None:
+        with database.writing() as connection:
+            claim.fail(connection, cause)
+
+    def store(result: Result) -> None:
+        summary = result.model_dump_json(include=set(ResultSummary.model_fields))
+        stored = StoredResult.of(summary, _versions(), rows_of(claim.clearing, result))
+        with database.writing() as connection:
+            claim.publish(connection, stored)
+
+    def store_or_explain(result: Result) -> None:
+        try:
+            store(result)
+        except OUTAGES as error:
+            if (outage := Outage.of(error)) not in (Outage.DISK_FULL, Outage.DISK_FAILED):
+                raise
+            # If not even this fits, the result is kept until there is room.
+            fail(f"the result could not be stored: {outage.value}")
+
+    try:
+        result = verified_result(_patiently(read), on_progress)
+    except ClearingError as error:
+        if is_out_of_memory(error):
+            raise
+        _patiently(partial(fail, str(error)))
+    else:
+        _patiently(partial(store_or_explain, result))
+
+
+def _patiently(step: Callable[[], T]) -> T:
+    """Wait out an outage rather than lose the work. The runner's deadline bounds the wait."""
+    reported = None
+    while True:
+        try:
+            return step()
+        except OUTAGES as error:
+            if reported is not (outage := Outage.of(error)):
+                log.error("solver waits", cause=outage.value)
+            reported = outage
+        time.sleep(_RETRY_S)
+
+
+def _versions() -> dict[str, str]:
+    from pyscipopt import Model
+
+    scip = Model()
+    parts = scip.getMajorVersion(), scip.getMinorVersion(), scip.getTechVersion()
+    return {name: version(name) for name in _PACKAGES} | {"scip": ".".join(map(str, parts))}
+
+
+if __name__ == "__main__":
+    main()

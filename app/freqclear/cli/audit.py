@@ -1,0 +1,123 @@
+"""The `audit` and `receipt` commands."""
+
+from hashlib import sha256
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, TypeVar
+
+import typer
+from pydantic import BaseModel, ValidationError
+
+from freqclear.cli.failures import CommandError, reporting_failures
+from freqclear.cli.sources import Source, write
+
+if TYPE_CHECKING:
+    from freqclear.history.receipts import Receipt
+    from freqclear.history.signing import PublicKeys
+
+M = TypeVar("M", bound=BaseModel)
+
+commands = typer.Typer()
+
+MOST_FINDINGS = 200
+# A reply spells out every default, so it can be several times the largest upload.
+_LARGEST_REPLY = 2**30
+_KEY_HELP = "A saved copy of GET /v1/public-key."
+
+
+@commands.command()
+@reporting_failures()
+def audit(
+    receipts: Annotated[
+        list[Path] | None, typer.Option(help="A file of receipts, one to a line, that must hold.")
+    ] = None,
+    public_key: Annotated[
+        Path | None, typer.Option(help=f"{_KEY_HELP} The database's keys by default.")
+    ] = None,
+    checkpoint: Annotated[
+        list[Path] | None, typer.Option(help="A file from --save-checkpoint that must hold.")
+    ] = None,
+    save_checkpoint: Annotated[
+        Path | None, typer.Option(help="After a clean audit, write where each chain ends.")
+    ] = None,
+) -> None:
+    """Check the database against its own history. Exit code 1 means that they differ."""
+    from freqclear.audit import trail
+    from freqclear.cli.starting import database_of, read_settings, reporting_database_errors
+    from freqclear.history.signing import PublicKeys, public_keys
+
+    witnesses = [
+        trail.Witness(f"checkpoint {path}", head)
+        for path in checkpoint or ()
+        for head in _document(path, trail.Checkpoint, "a checkpoint").heads
+    ]
+    with reporting_database_errors():
+        database = database_of(read_settings())
+        trail.require_chained(database)
+        if public_key:
+            keys = _document(public_key, PublicKeys, "a set of public keys")
+        else:
+            with database.reading() as connection:
+                keys = public_keys(connection)
+        for path in receipts or ():
+            for source, each in _verified(path, keys).items():
+                witnesses.append(trail.Witness(f"the receipt at {source}", each.head))
+        report = trail.audit(database, witnesses)
+
+    if findings := report.findings:
+        if len(findings) > MOST_FINDINGS:
+            findings[MOST_FINDINGS:] = [f"and {len(findings) - MOST_FINDINGS:,} more"]
+        raise CommandError("\n".join(findings), exit_code=1)
+    if save_checkpoint:
+        write(trail.Checkpoint(heads=report.heads).model_dump_json().encode(), save_checkpoint)
+    events = sum(head.position for head in report.heads)
+    typer.echo(
+        f"The database agrees with its history: {events:,} events in {len(report.heads):,} chains.",
+        err=str(save_checkpoint) == "-",
+    )
+
+
+@commands.command()
+@reporting_failures()
+def receipt(
+    file: Annotated[Path, typer.Argument(help="Receipts, one to a line, or a reply's headers.")],
+    public_key: Annotated[Path, typer.Option(help=_KEY_HELP)],
+    request: Annotated[Path | None, typer.Option(help="The body or file that was sent.")] = None,
+    reply: Annotated[Path | None, typer.Option(help="The body of the reply.")] = None,
+) -> None:
+    """Check receipts offline, and print what they say. Exit code 1 means that one is false."""
+    from freqclear.history.signing import PublicKeys
+
+    verified = _verified(file, _document(public_key, PublicKeys, "a set of public keys")).values()
+    _require_vouched_for(request, {each.request_sha256 for each in verified})
+    _require_vouched_for(reply, {each.reply_sha256 for each in verified})
+    write("".join(f"{each.model_dump_json()}\n" for each in verified).encode())
+
+
+def _verified(path: Path, keys: "PublicKeys") -> dict[str, "Receipt"]:
+    """By their place in the file."""
+    from freqclear.history.receipts import Receipt, signed_lines
+    from freqclear.history.signing import SignatureError
+
+    source, verified = Source.read(path), {}
+    for number, signed in signed_lines(source.data.decode("utf-8-sig", errors="replace")):
+        place = f"{source.name}, line {number}"
+        try:
+            verified[place] = Receipt.verified(signed, keys)
+        except SignatureError as error:
+            raise CommandError(f"{place}: {error}", exit_code=1) from None
+    if not verified:
+        raise source.refusal(["it holds no receipt"])
+    return verified
+
+
+def _require_vouched_for(path: Path | None, hashes: set[str | None]) -> None:
+    if path and sha256(Source.read(path, _LARGEST_REPLY).data).hexdigest() not in hashes:
+        raise CommandError(f"{path}: the receipt is not for these bytes", exit_code=1)
+
+
+def _document(path: Path, model: type[M], what: str) -> M:
+    source = Source.read(path)
+    try:
+        return model.model_validate_json(source.data)
+    except ValidationError:
+        raise source.refusal([f"it is not {what}"]) from None

@@ -1,0 +1,199 @@
+"""Commands that work on files alone, with no service."""
+
+from enum import StrEnum
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from freqclear.cli.failures import CommandError, reporting_failures
+from freqclear.cli.sources import Source, write
+from freqclear.cli.table_flags import PANEL, with_table_flags
+
+if TYPE_CHECKING:
+    from clearing import Result
+    from freqclear.cli.child import Report
+    from freqclear.cli.loading import MarketFiles
+    from freqclear.files.export import Table
+
+commands = typer.Typer()
+
+MarketPath = Annotated[
+    Path,
+    typer.Argument(metavar="MARKET.json", help="May be gzipped or zipped. - is standard input."),
+]
+ResultPath = Annotated[
+    Path, typer.Argument(metavar="RESULT.json", help="From clear --json. - is standard input.")
+]
+OfferPaths = Annotated[
+    list[Path] | None,
+    typer.Option(metavar="FILE", help="CSV or xlsx with more offers. Repeatable."),
+]
+ForecastPaths = Annotated[
+    list[Path] | None, typer.Option(metavar="FILE", help="CSV or xlsx with forecasts. Repeatable.")
+]
+Provider = Annotated[
+    str | None, typer.Option(help="The provider of rows that name none.", rich_help_panel=PANEL)
+]
+TablePath = Annotated[
+    Path | None,
+    typer.Option("--output", "-o", help="A .csv or .xlsx file. CSV on standard output by default."),
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")]
+
+
+class Part(StrEnum):
+    AWARDS = "awards"
+    PRICES = "prices"
+    STATEMENT = "statement"
+    SETTLEMENT = "settlement"
+
+
+@commands.command()
+@with_table_flags
+@reporting_failures()
+def clear(
+    market: MarketPath,
+    *,
+    offers: OfferPaths = None,
+    forecasts: ForecastPaths = None,
+    as_json: AsJson = False,
+    provider: Provider = None,
+    options: dict[str, Any],
+) -> None:
+    """Clear a market, and print its awards, prices and security."""
+    from freqclear.cli.child import run_in_child
+    from freqclear.cli.progress import progress_bar
+
+    files = _read(market, offers, forecasts, provider, options)
+    with progress_bar() as report:
+        outcome = run_in_child(partial(_clear, files, as_json), report)
+    if isinstance(outcome, bytes):
+        write(outcome)
+    else:
+        from freqclear.cli.tables import print_result
+
+        print_result(*outcome)
+
+
+def _clear(files: "MarketFiles", as_json: bool, report: "Report") -> "bytes | tuple[Result, str]":
+    import clearing
+
+    report("reading", 0.0, None)
+    market = files.load()
+    try:
+        result = clearing.clear(
+            market, on_progress=lambda p: report(p.stage, p.fraction_done, p.gap)
+        )
+    except clearing.ClearingError as error:
+        raise CommandError(str(error), exit_code=1) from None
+    return f"{result.model_dump_json()}\n".encode() if as_json else (result, market.currency)
+
+
+@commands.command()
+@with_table_flags
+@reporting_failures()
+def merge(
+    market: MarketPath,
+    *,
+    offers: OfferPaths = None,
+    forecasts: ForecastPaths = None,
+    provider: Provider = None,
+    options: dict[str, Any],
+) -> None:
+    """Check a market with its offers and forecasts, and print it as one document."""
+    merged = _read(market, offers, forecasts, provider, options).load()
+    write(f"{merged.model_dump_json(indent=1, exclude_defaults=True)}\n".encode())
+
+
+def _read(
+    market: Path,
+    offers: list[Path] | None,
+    forecasts: list[Path] | None,
+    provider: str | None,
+    options: dict[str, Any],
+) -> "MarketFiles":
+    from freqclear.cli.loading import MarketFiles
+
+    offer_files, forecast_files = (
+        list(map(Source.read, each or ())) for each in (offers, forecasts)
+    )
+    return MarketFiles(Source.read(market), offer_files, forecast_files, provider, options)
+
+
+@commands.command()
+@reporting_failures()
+def export(
+    result: ResultPath,
+    part: Annotated[Part, typer.Argument(help="What to write.")],
+    provider: Annotated[str | None, typer.Option(help="Whose awards or statement.")] = None,
+    output: TablePath = None,
+) -> None:
+    """Write a result's awards, prices, statement or settlement as CSV or xlsx."""
+    from clearing import settlement, statement
+    from freqclear.cli.loading import load_result
+    from freqclear.files import export as tables
+
+    loaded = load_result(result)
+    awards = [award for award in loaded.awards if provider in (None, award.provider)]
+    if provider is not None and not awards:
+        raise CommandError(f"--provider: the result has no provider {provider!r}")
+    if part is Part.AWARDS:
+        table = tables.awards_table(awards)
+    elif part is Part.PRICES:
+        table = tables.prices_table(loaded.prices)
+    elif part is Part.SETTLEMENT:
+        owed = [row for row in loaded.make_whole if provider in (None, row.provider)]
+        table = tables.settlement_table(settlement(awards, owed))
+    elif provider is None:
+        raise CommandError("a statement needs --provider")
+    else:
+        table = tables.statement_table(statement(provider, awards, loaded.make_whole))
+    _write_table(table, output)
+
+
+@commands.command()
+@reporting_failures()
+def template(output: TablePath = None) -> None:
+    """Write a spreadsheet of offers to fill in."""
+    from freqclear.files.export import template_table
+
+    _write_table(template_table(), output)
+
+
+def _write_table(table: "Table", path: Path | None) -> None:
+    from freqclear.files.export import render
+
+    suffix = ".csv" if path is None or str(path) == "-" else path.suffix.lower()
+    if suffix not in (".csv", ".xlsx"):
+        raise CommandError(f"--output: {path} must end in .csv or .xlsx")
+    write(render(table, "xlsx" if suffix == ".xlsx" else "csv"), path)
+
+
+@commands.command()
+@reporting_failures()
+def price(
+    result: ResultPath,
+    delivery_time_s: Annotated[float, typer.Option(help="The ramp's length, after the delay.")],
+    delay_s: Annotated[float, typer.Option(help="From the fault to the ramp's start.")] = 0.0,
+    as_json: AsJson = False,
+) -> None:
+    """Price response of any speed from a result, whether or not it was offered."""
+    import json
+
+    from clearing.documents.offers import Shape
+    from freqclear.cli.loading import from_flags, load_result
+    from freqclear.cli.tables import print_table
+    from freqclear.files.export import Table
+
+    shape = from_flags(Shape, {"delay_s": delay_s, "delivery_time_s": delivery_time_s}).model_dump()
+    rows = [
+        {"period": each.period, **shape, "price": each.response_price(**shape)}
+        for each in load_result(result).prices
+    ]
+    if as_json:
+        write(f"{json.dumps(rows)}\n".encode())
+    else:
+        cells = [list(row.values()) for row in rows]
+        print_table(Table("Price per MW and hour", ["period", *shape, "price"], cells), most=None)

@@ -1,0 +1,95 @@
+"""Commands for the service. They read the FREQCLEAR_* settings."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from freqclear.cli.failures import CommandError, reporting_failures
+
+commands = typer.Typer()
+
+Host = Annotated[str, typer.Option(help="0.0.0.0 serves other machines too.")]
+
+
+@commands.command()
+@reporting_failures()
+def serve(
+    host: Host = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free one.")] = 8000,
+) -> None:
+    """Migrate the database, then serve the API and the console."""
+    from freqclear.cli.starting import listening, migrated, read_settings, require_celery
+    from freqclear.logs import log, start_logging
+    from freqclear.service import Service
+    from freqclear.web.server import Server, url_of
+
+    settings = read_settings()
+    if settings.broker_url:
+        require_celery()
+    start_logging()
+    with listening(host, port) as listener:
+        service = Service(settings, migrated(settings))
+        if key := service.keys.new_operator_key:
+            typer.echo(f"The operator's key, which is shown only this once: {key}")
+        log.info("serving", url=url_of(listener))
+        Server(service).run([listener])
+    log.info("stopped")
+
+
+@commands.command()
+@reporting_failures()
+def demo(
+    host: Host = "127.0.0.1",
+    port: Annotated[
+        int | None, typer.Option(min=0, max=65535, help="8000, or a free one if that is taken.")
+    ] = None,
+    once: Annotated[bool, typer.Option("--once", help="Exit after the result.")] = False,
+) -> None:
+    """Clear an example auction over HTTP, on a throwaway database, and keep serving."""
+    from freqclear.cli.demo import run_demo
+
+    run_demo(host, port, once=once)
+
+
+@commands.command()
+@reporting_failures()
+def worker(
+    health_file: Annotated[
+        Path | None, typer.Option(help="A file to touch every 2 s while the worker is well.")
+    ] = None,
+) -> None:
+    """Run clearings that the broker hands out."""
+    from freqclear.cli.starting import migrated, read_settings, require_celery
+    from freqclear.logs import start_logging
+
+    settings = read_settings()
+    if not settings.broker_url:
+        raise CommandError("a worker needs FREQCLEAR_BROKER_URL, such as redis://localhost:6379/0")
+    require_celery()
+    from freqclear.clearings.worker import work
+
+    start_logging()
+    work(migrated(settings), settings, health_file)
+
+
+@commands.command()
+@reporting_failures()
+def migrate() -> None:
+    """Bring the database to this release's schema. serve and worker do so too."""
+    from freqclear.cli.starting import migrated, read_settings
+
+    migrated(read_settings())
+    typer.echo("The database is up to date.")
+
+
+@commands.command()
+@reporting_failures()
+def backup(file: Annotated[Path, typer.Argument(help="A file that does not exist yet.")]) -> None:
+    """Copy a SQLite database safely, even while it is being served."""
+    from freqclear.cli.starting import database_of, read_settings, reporting_database_errors
+    from freqclear.store.backup import back_up
+
+    with reporting_database_errors():
+        back_up(database_of(read_settings()), file)
+    typer.echo(f"Backed up to {file}")

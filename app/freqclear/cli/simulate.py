@@ -1,0 +1,176 @@
+"""The simulator's commands."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from freqclear.cli.failures import CommandError, reporting_failures
+from freqclear.cli.sources import Source, write
+
+if TYPE_CHECKING:
+    from clearing import Result
+    from clearing.simulation import Scenario, Simulation
+
+commands = typer.Typer()
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of a summary.")]
+
+
+@commands.command()
+@reporting_failures()
+def simulate(
+    file: Annotated[
+        Path,
+        typer.Argument(
+            metavar="FILE.json",
+            help="A scenario, or a result from clear --json. - is standard input.",
+        ),
+    ],
+    period: Annotated[
+        str | None, typer.Option(help="A result's period. By default, the one that falls deepest.")
+    ] = None,
+    loss_mw: Annotated[float | None, typer.Option(help="Another size of loss.")] = None,
+    inertia_mws: Annotated[float | None, typer.Option(help="Another inertia.")] = None,
+    damping_mw_per_hz: Annotated[float | None, typer.Option(help="Load damping.")] = None,
+    start_frequency_hz: Annotated[float | None, typer.Option(help="Before the fault.")] = None,
+    duration_s: Annotated[float | None, typer.Option(help="How long to run.")] = None,
+    samples: Annotated[int | None, typer.Option(help="How many times the trace has.")] = None,
+    as_json: AsJson = False,
+    output: Annotated[
+        list[Path] | None,
+        typer.Option("--output", "-o", help="A .json, .csv, .png or .svg file. Repeatable."),
+    ] = None,
+) -> None:
+    """Simulate frequency after a loss, for a cleared period or a portfolio given by hand."""
+    from clearing import simulation
+    from freqclear.simulation.output import MEDIA_TYPES, render
+
+    formats = {f".{form}": form for form in MEDIA_TYPES}
+    for path in output or ():
+        if path.suffix.lower() not in formats:
+            raise CommandError(f"--output: {path} must end in one of {', '.join(formats)}")
+    flags = {
+        "loss_mw": loss_mw,
+        "inertia_mws": inertia_mws,
+        "damping_mw_per_hz": damping_mw_per_hz,
+        "start_frequency_hz": start_frequency_hz,
+        "duration_s": duration_s,
+        "samples": samples,
+    }
+    with _refusing():
+        changes = {name: value for name, value in flags.items() if value is not None}
+        title, scenario = _load_scenario(file, period, changes)
+        run = simulation.simulate(scenario)
+    for path in output or ():
+        write(render(run, formats[path.suffix.lower()]), path)
+    write(render(run, "json") if as_json else _summary(title, scenario, run).encode())
+
+
+@commands.command()
+@reporting_failures()
+def fastest_ramp(
+    file: Annotated[
+        Path, typer.Argument(metavar="SEARCH.json", help="A controller and a range of faults.")
+    ],
+    as_json: AsJson = False,
+) -> None:
+    """Find the fastest ramp that a droop controller never falls behind, up to the nadir."""
+    from clearing import simulation
+    from freqclear.files.json_text import read_json
+    from freqclear.files.validation import validate
+
+    with Source.read(file).reading() as data:
+        search = validate(simulation.RampSearch, read_json(data))
+    with _refusing():
+        ramp = simulation.fastest_ramp(search)
+    lines = [
+        f"Offer max_mw {ramp.max_mw:g} with delay_s {ramp.delay_s:.3f} and "
+        f"delivery_time_s {ramp.delivery_time_s:.3f}.",
+        f"The tightest of {ramp.cases} cases loses {ramp.tightest_loss_mw:,g} MW at "
+        f"{ramp.tightest_inertia_mws:,g} MW.s.",
+        f"At least {ramp.share_at_nadir:.1%} of the offer is delivered by the nadir.",
+    ]
+    if not ramp.arrested:
+        lines.append("Warning: some falls were never stopped. Add the grid's other_services.")
+    write((ramp.model_dump_json() if as_json else "\n".join(lines)).encode() + b"\n")
+
+
+@contextmanager
+def _refusing() -> Iterator[None]:
+    from clearing.simulation import SimulationError
+
+    try:
+        yield
+    except SimulationError as error:
+        raise CommandError(str(error), exit_code=1) from None
+
+
+def _load_scenario(
+    file: Path, period: str | None, changes: dict[str, Any]
+) -> tuple[str, "Scenario"]:
+    from clearing import Result
+    from clearing.simulation import Scenario, period_scenario
+    from freqclear.cli.loading import MAX_RESULT_BYTES, from_flags
+    from freqclear.files.errors import FileError
+    from freqclear.files.validation import validate
+
+    # The flags are checked alone, so that an error names the flag.
+    from_flags(Scenario, {"loss_mw": 0, "inertia_mws": 1} | changes)
+    with Source.read(file, MAX_RESULT_BYTES).reading() as data:
+        match _parse(data):
+            case {"periods": _}:
+                raise FileError.of(
+                    "this is a market, so clear it first: "
+                    "freqclear clear MARKET.json --json | freqclear simulate -"
+                )
+            case {"security": [_, *_]} as document:
+                result = validate(Result, document)
+                row = result.security[_period_index(result, period)]
+                return f"Period {row.period!r}: ", period_scenario(row, result.grid, **changes)
+            case document if period is None:
+                merged = document | changes if isinstance(document, dict) else document
+                return "", validate(Scenario, merged)
+    raise CommandError("--period is for a result, and this file is not one")
+
+
+def _parse(data: bytes) -> object:
+    """A result may be past the limits of `read_json`, which has the better errors."""
+    from pydantic_core import from_json
+
+    from freqclear.cli.loading import MAX_RESULT_BYTES
+    from freqclear.files.json_text import read_json
+    from freqclear.files.text import decode, unpack
+
+    with suppress(ValueError):
+        document = from_json(decode(unpack(data, MAX_RESULT_BYTES)))
+        if isinstance(document, dict) and "security" in document:
+            return document
+    return read_json(data)
+
+
+def _period_index(result: "Result", period: str | None) -> int:
+    ids = [row.period for row in result.security]
+    if period is None:
+        depths = [row.nadir_deviation_hz for row in result.security]
+        return depths.index(None if None in depths else max(filter(None, depths), default=0))
+    if period not in ids:
+        known = ", ".join(map(repr, ids[:5])) + (", ..." if len(ids) > 5 else "")
+        raise CommandError(f"--period: the result has no period {period!r}, only {known}")
+    return ids.index(period)
+
+
+def _summary(title: str, scenario: "Scenario", run: "Simulation") -> str:
+    lines = [
+        f"{title}{scenario.loss_mw:,g} MW lost at {scenario.inertia_mws:,g} MW.s, "
+        f"from {scenario.start_hz:g} Hz",
+        f"RoCoF  {run.rocof_hz_per_s:.3f} Hz/s",
+        f"Nadir  {run.nadir_hz:.3f} Hz, {run.nadir_deviation_hz:.3f} Hz under nominal, "
+        f"at {run.nadir_time_s:.2f} s{'' if run.arrested else ', and still falling'}",
+    ]
+    if run.limit_hz is not None:
+        verdict = {True: "kept", False: "BROKEN", None: "not known: raise --duration-s"}
+        lines.append(f"Limit  {run.limit_hz:g} Hz, {verdict[run.within_limit]}")
+    return "\n".join(lines) + "\n"

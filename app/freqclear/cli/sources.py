@@ -1,0 +1,60 @@
+"""The files that a command reads and writes."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from freqclear.cli.failures import CommandError
+from freqclear.files.errors import FileError
+from freqclear.files.limits import MAX_FILE_BYTES
+
+_ERASE_PROGRESS_BAR = "\r\x1b[K"
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    data: bytes
+
+    @classmethod
+    def read(cls, path: Path, most_bytes: int = MAX_FILE_BYTES) -> "Source":
+        """`-` is standard input. One byte past the limit is enough for a reader to refuse."""
+        try:
+            if str(path) == "-":
+                return cls("standard input", sys.stdin.buffer.read(most_bytes + 1))
+            with path.open("rb") as file:
+                return cls(str(path), file.read(most_bytes + 1))
+        except OSError as error:
+            raise CommandError(f"{path}: {error.strerror}") from None
+
+    def refusal(self, problems: Iterable[object]) -> CommandError:
+        return CommandError("\n".join(f"{self.name}: {problem}" for problem in problems))
+
+    def notify(self, notice: str) -> None:
+        """Tell the user at once, on standard error."""
+        line = f"warning: {self.name}: {notice}"
+        # A file's text must not reach the terminal as control codes.
+        printable = line if line.isprintable() else repr(line)[1:-1]
+        print(_ERASE_PROGRESS_BAR * sys.stderr.isatty() + printable, file=sys.stderr, flush=True)
+
+    @contextmanager
+    def reading(self) -> Iterator[bytes]:
+        """Puts the file's name before each of a reader's problems."""
+        try:
+            yield self.data
+        except FileError as error:
+            raise self.refusal(error.problems) from None
+
+
+def write(data: bytes, path: Path | None = None) -> None:
+    """To a file, or else to standard output, whatever its encoding."""
+    if path is None or str(path) == "-":
+        sys.stdout.buffer.write(data)
+        sys.stdout.buffer.flush()
+        return
+    try:
+        path.write_bytes(data)
+    except OSError as error:
+        raise CommandError(f"{path}: {error.strerror}") from None

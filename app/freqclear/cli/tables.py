@@ -1,0 +1,157 @@
+"""Results as tables in the terminal."""
+
+import heapq
+from collections.abc import Iterable, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.measure import Measurement
+from rich.table import Table
+from rich.text import Text
+
+from clearing.documents.result import Result, Security
+from freqclear.files import export
+from freqclear.files.export import Value
+
+MOST_ROWS = 60
+
+_CAUSES = {"supply": "too few offers", "shortfall_price": "dearer than the shortfall price"}
+
+
+def print_result(result: Result, currency: str) -> None:
+    """Any shortfall, then the awards, prices, security and warnings. Long tables are cut short."""
+    console = Console(markup=False, emoji=False, highlight=False)
+    console.print(_headline(result, currency), soft_wrap=True)
+    if unsecured := [row for row in result.security if not row.secure]:
+        print_table(_shortfall(unsecured))
+    if unbalanced := [row for row in result.security if row.unserved_mw or row.surplus_mw]:
+        print_table(_imbalance(unbalanced))
+    print_table(_awards(result))
+    print_table(export.prices_table(result.prices), "Prices, per unit and hour")
+    if result.make_whole:
+        rows: list[list[Value]] = [
+            [r.provider, r.offer, _money(r.amount)] for r in result.make_whole
+        ]
+        print_table(export.Table("Make-whole", ["provider", "offer", "amount"], rows))
+    print_table(_security(result.security))
+    if result.warnings:
+        console.print()
+    for warning in result.warnings[:MOST_ROWS]:
+        console.print(f"Warning: {_shown(warning)}", style="yellow", soft_wrap=True)
+    if (hidden := len(result.warnings) - MOST_ROWS) > 0:
+        console.print(f"... and {hidden:,} more warnings; --json gives all", style="dim")
+
+
+def print_table(
+    table: export.Table, title: str | None = None, most: int | None = MOST_ROWS
+) -> None:
+    shown = table.rows[:most]
+    used = [
+        i for i in range(len(table.columns)) if not shown or any(r[i] is not None for r in shown)
+    ]
+    drawn = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=0)
+    for index in used:
+        is_text = any(type(row[index]) is str for row in shown)
+        drawn.add_column(table.columns[index], justify="left" if is_text else "right")
+    for row in shown:
+        drawn.add_row(*(Text(_shown(row[index])) for index in used))
+
+    console = Console(markup=False, emoji=False, highlight=False)
+    console.print()
+    console.print(title or table.name, style="bold", soft_wrap=True)
+    # Rich would cut figures short to fit. A wide table is the lesser harm.
+    needed = Measurement.get(console, console.options.update_width(10_000), drawn).maximum
+    console.width = max(console.width, needed)
+    console.print(drawn)
+    if hidden := len(table.rows) - len(shown):
+        console.print(f"... and {hidden:,} more rows; --json gives all", style="dim")
+
+
+class _Figure(str):
+    """A number that is already formatted."""
+
+
+def _money(amount: float) -> _Figure:
+    return _Figure(f"{amount:,.2f}")
+
+
+def _shown(value: Value) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, str):
+        return value if value.isprintable() else repr(value)[1:-1]
+    return f"{value:,.0f}" if abs(float(value)) >= 1e5 else f"{value:,.6g}"
+
+
+def _headline(result: Result, currency: str) -> Text:
+    solver = result.solver
+    proof = f"gap {solver.gap:.3%}" + ("" if solver.proven else ", UNPROVEN")
+    status = ("Cleared", "bold green") if result.status == "cleared" else ("SHORTFALL", "bold red")
+    cost = f"{_money(result.cost)} {_shown(currency)}".strip()
+    details = f"{result.pricing} pricing, {solver.name}, {proof}, {solver.seconds:.2f} s"
+    return Text.assemble(status, f": cost {cost} ({details})")
+
+
+def _shortfall(unsecured: Iterable[Security]) -> export.Table:
+    rows: list[list[Value]] = [
+        [
+            r.period,
+            r.shortfall_mw,
+            r.loss_mw,
+            ", ".join(r.binding),
+            _CAUSES.get(r.shortfall_cause or ""),
+        ]
+        for r in unsecured
+    ]
+    return export.Table(
+        "Shortfall", ["period", "unsecured MW", "loss MW", "binding", "cause"], rows
+    )
+
+
+def _imbalance(unbalanced: Iterable[Security]) -> export.Table:
+    rows: list[list[Value]] = [
+        [row.period, row.unserved_mw or None, row.surplus_mw or None] for row in unbalanced
+    ]
+    return export.Table("Energy out of balance", ["period", "unserved MW", "surplus MW"], rows)
+
+
+def _awards(result: Result) -> export.Table:
+    awards, title = result.awards, "Awards"
+    if len(awards) > MOST_ROWS:
+        winners = [award for award in awards if award.volume]
+        awards = heapq.nlargest(MOST_ROWS, winners, key=lambda award: abs(award.payment))
+        title = (
+            f"Awards: the {len(awards)} best paid of {len(winners):,} winners "
+            f"in {len(result.awards):,} rows; --json gives all"
+        )
+    columns = ["provider", "offer", "kind", "period", "volume", "price", "payment", "reason"]
+    rows: list[list[Value]] = [
+        [a.provider, a.offer, a.kind, a.period, a.volume, a.price, _money(a.payment), a.reason]
+        for a in awards
+    ]
+    return export.Table(title, columns, rows)
+
+
+def _security(security: Sequence[Security]) -> export.Table:
+    figures = {
+        "loss\nMW": "loss_mw",
+        "inertia\nMW.s": "inertia_mws",
+        "response\nMW": "response_mw",
+        "RoCoF\nHz/s": "rocof_hz_per_s",
+        "nadir\nHz": "nadir_deviation_hz",
+        "nadir\ns": "nadir_time_s",
+    }
+    rows: list[list[Value]] = [
+        [
+            row.period,
+            "yes" if row.secure else "NO",
+            *(_finite(getattr(row, name)) for name in figures.values()),
+            ", ".join(row.binding),
+        ]
+        for row in security
+    ]
+    return export.Table("Security", ["period", "secure", *figures, "binding"], rows)
+
+
+def _finite(figure: float | None) -> Value:
+    return _Figure("inf") if figure is None else figure

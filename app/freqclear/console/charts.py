@@ -1,0 +1,188 @@
+"""What each chart shows. static/charts.js draws it."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Literal
+
+import numpy as np
+from pydantic import BaseModel
+
+from clearing.documents.periods import Period
+from clearing.documents.result import PeriodPrices, Security
+from clearing.documents.terms import Grid, Terms
+from freqclear.console.formats import clock, figure, price_unit, speed, zone
+from freqclear.simulation.curve import around_nadir, public_curve
+
+MOST_LINES = 6
+MOST_LAYERS = 8
+SECONDS = "seconds since the fault"
+
+Point = tuple[float, float | None]
+
+
+class Series(BaseModel):
+    label: str
+    style: Literal["line", "step", "layer", "limit", "dots"]
+    points: list[Point]
+
+
+class Chart(BaseModel):
+    title: str
+    note: str
+    """What to read in it. It is the text for those who cannot see it, too."""
+    x_label: str
+    y_label: str
+    series: list[Series]
+    x_names: list[tuple[float, str]] = []
+    from_zero: bool = True
+
+
+def in_time_order(terms: Terms) -> list[Period]:
+    return sorted(terms.periods, key=lambda period: period.start.timestamp())
+
+
+def headline_shapes(terms: Terms, prices: Sequence[PeriodPrices]) -> dict[str, tuple[float, float]]:
+    """The named products, or else a spread of the priced shapes, fastest first."""
+    named = {name: (s.delay_s, s.delivery_time_s) for name, s in terms.products.items()}
+    priced = {(s.delay_s, s.delivery_time_s) for each in prices for s in each.response}
+    shapes = named or {speed(*shape): shape for shape in priced}
+    ordered = sorted(shapes.items(), key=lambda item: (_mean_arrival_s(*item[1]), item[1]))
+    picks = np.linspace(0, len(ordered) - 1, min(len(ordered), MOST_LINES)).round()
+    return dict(ordered[int(index)] for index in picks)
+
+
+def _mean_arrival_s(delay_s: float, delivery_time_s: float) -> float:
+    return delay_s + delivery_time_s / 2
+
+
+def prices_over_time(terms: Terms, prices: Sequence[PeriodPrices]) -> list[Chart]:
+    """Energy where it clears, response by speed, and inertia."""
+    periods = in_time_order(terms)
+
+    def chart(kind: str, note: str, lines: dict[str, list[float | None]]) -> Chart:
+        title, y_label = f"{kind.capitalize()} price", price_unit(kind, terms.currency)
+        return _over_time(periods, title, note, y_label, lines)
+
+    charts = []
+    if any(each.energy is not None for each in prices):
+        lines = {"energy": [each.energy for each in prices]}
+        charts.append(chart("energy", "What one more MWh of demand costs.", lines))
+    if shapes := headline_shapes(terms, prices):
+        lines = {
+            name: [each.response_price(*shape) for each in prices] for name, shape in shapes.items()
+        }
+        note = "By product." if terms.products else "By speed: the delay + the ramp's length."
+        charts.append(chart("response", note, lines))
+    lines = {"inertia": [each.inertia for each in prices]}
+    return [*charts, chart("inertia", "It is 0 when there is enough anyway.", lines)]
+
+
+def _over_time(
+    periods: Sequence[Period],
+    title: str,
+    note: str,
+    y_label: str,
+    lines: dict[str, list[float | None]],
+) -> Chart:
+    first = periods[0].start
+    edges = sorted({time.timestamp(): time for p in periods for time in (p.start, p.end)}.items())
+    long = edges[-1][0] - edges[0][0] > 25 * 3600
+    # One zone for the whole axis, so that a clock change shows no hour twice.
+    local = [(x, time.astimezone(first.tzinfo)) for x, time in edges]
+    name: Callable[..., str] = (lambda t: f"{t.day} {t:%b} {clock(t)}") if long else clock
+    return Chart(
+        title=title,
+        note=note,
+        x_label=f"time ({zone(first)})",
+        y_label=y_label,
+        x_names=[(x, name(time)) for x, time in local],
+        series=[
+            Series(label=label, style="step", points=list(_steps(periods, values)))
+            for label, values in lines.items()
+        ],
+    )
+
+
+def _steps(periods: Sequence[Period], values: Sequence[float | None]) -> Iterable[Point]:
+    reached = periods[0].start.timestamp()
+    for period, value in zip(periods, values, strict=True):
+        if period.start.timestamp() > reached:
+            yield reached, None
+        reached = period.end.timestamp()
+        yield from ((period.start.timestamp(), value), (reached, value))
+
+
+def frequency(security: Security, grid: Grid) -> Chart:
+    curve = public_curve(security, grid)
+    ends = curve.time_s[0], curve.time_s[-1]
+    series = [
+        Series(label="frequency", style="line", points=_points(curve.time_s, curve.frequency_hz)),
+        Series(label="limit", style="limit", points=[(t, curve.limit_hz) for t in ends]),
+    ]
+    outcome = "never stops falling, as response is less than the loss"
+    if security.nadir_deviation_hz is not None and security.nadir_time_s is not None:
+        lowest_hz = grid.nominal_frequency_hz - security.nadir_deviation_hz
+        outcome = f"stops at {lowest_hz:.3f} Hz after {figure(security.nadir_time_s, 3)} s"
+        series.append(
+            Series(label="nadir", style="dots", points=[(security.nadir_time_s, lowest_hz)])
+        )
+    return Chart(
+        title="Frequency after the worst fault",
+        note=f"Frequency {outcome}. The limit is {figure(curve.limit_hz)} Hz.",
+        x_label=SECONDS,
+        y_label="Hz",
+        series=series,
+        from_zero=False,
+    )
+
+
+def response_stack(security: Security, grid: Grid) -> Chart:
+    """For the operator only: a shape may have a single seller."""
+    run = around_nadir(security, grid, samples=201)
+    names, powers = list(run.power_mw), np.array(list(run.power_mw.values()))
+    groups = np.array_split(range(len(names)), min(len(names), MOST_LAYERS)) if names else []
+    layers = [
+        Series(
+            label=names[group[0]] + (f" and {len(group) - 1} slower" if len(group) > 1 else ""),
+            style="layer",
+            points=_points(run.time_s, powers[group].sum(axis=0).round(6).tolist()),
+        )
+        for group in groups
+    ]
+    loss: list[Point] = [(time_s, security.loss_mw) for time_s in (0, run.time_s[-1])]
+    return Chart(
+        title="Response against the loss",
+        note=f"Stacked by speed, fastest first. The fall stops when the stack reaches the loss of "
+        f"{figure(security.loss_mw)} MW.",
+        x_label=SECONDS,
+        y_label="MW",
+        series=[*layers, Series(label="loss", style="limit", points=loss)],
+    )
+
+
+def price_by_speed(prices: PeriodPrices, currency: str) -> Chart:
+    """A line for each of a few delays, and a dot for each priced shape."""
+    dots: list[Point] = sorted((s.delay_s + s.delivery_time_s, s.price) for s in prices.response)
+    slowest_s = max([10.0, *(full_s for full_s, _ in dots)])
+    delays = sorted({0.0, *(shape.delay_s for shape in prices.response)})
+    lines = [
+        Series(
+            label=f"delay {figure(delay_s)} s",
+            style="line",
+            points=[
+                (round(full_s, 3), prices.response_price(delay_s, full_s - delay_s))
+                for full_s in np.linspace(delay_s, slowest_s, 61).tolist()
+            ],
+        )
+        for delay_s in sorted({delays[0], delays[len(delays) // 2], delays[-1]})
+    ]
+    return Chart(
+        title="Price against speed",
+        note="What a MW of any speed earns, offered or not. Faster never earns less.",
+        x_label="seconds from the fault to full power",
+        y_label=price_unit("response", currency),
+        series=[*lines, Series(label="priced shapes", style="dots", points=dots)],
+    )
+
+
+def _points(xs: Iterable[float], ys: Iterable[float]) -> list[Point]:
+    return list(zip(xs, ys, strict=True))

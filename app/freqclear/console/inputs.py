@@ -1,0 +1,207 @@
+"""Form inputs made from a document's fields, and the document that comes back."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import Any, Literal, get_args, get_origin
+
+from pydantic import BaseModel
+
+from freqclear.files.errors import FileError, FileProblem
+from freqclear.files.fields import alternatives
+from freqclear.problems import Problem
+
+Control = Literal[
+    "text", "prose", "number", "numbers", "flag", "list", "choice", "date", "datetime-local"
+]
+
+# Longer endings first.
+_UNITS = {
+    "_mw_per_hz": "MW/Hz",
+    "_mw_per_h": "MW/h",
+    "_hz_per_s": "Hz/s",
+    "_minutes": "minutes",
+    "_mws": "MW.s",
+    "_mwh": "MWh",
+    "_mw": "MW",
+    "_hz": "Hz",
+    "_s": "s",
+    "_h": "h",
+}
+_LABELS = {"max": "maximum", "min": "minimum", "std": "standard deviation", "rocof": "RoCoF"}
+
+
+@dataclass(frozen=True)
+class Input:
+    name: str
+    """Dots lead into nested objects, as in `response.max_mw`."""
+    control: Control = "text"
+    help: str = ""
+    default: str = ""
+    required: bool = False
+    choices: tuple[str, ...] = ()
+    own_label: str = ""
+    own_unit: str = ""
+
+    @property
+    def unit(self) -> str:
+        return self.own_unit or _UNITS.get(self._ending, "")
+
+    @property
+    def label(self) -> str:
+        parts = self.name.removesuffix(self._ending).replace(".", "_").split("_")
+        text = self.own_label or " ".join(_LABELS.get(part, part) for part in parts)
+        return text[0].upper() + text[1:]
+
+    @property
+    def _ending(self) -> str:
+        return next((ending for ending in _UNITS if self.name.endswith(ending)), "")
+
+
+def inputs_of(model: type[BaseModel], prefix: str = "") -> Iterator[Input]:
+    for short_name, info in model.model_fields.items():
+        name, options = prefix + short_name, list(alternatives(info.annotation))
+        if isinstance(options[0], type) and issubclass(options[0], BaseModel):
+            yield from inputs_of(options[0], f"{name}.")
+            continue
+        default = None if info.is_required() or info.default_factory else info.default
+        yield Input(
+            name,
+            _control(options),
+            help=(info.description or "").replace("`", ""),
+            default=as_text(default),
+            required=info.is_required() and not prefix,
+            choices=get_args(options[0]) if get_origin(options[0]) is Literal else (),
+        )
+
+
+def _control(options: list[Any]) -> Control:
+    origins = [get_origin(option) or option for option in options]
+    controls: list[tuple[Any, Control]] = [
+        (Literal, "choice"),
+        (dict, "numbers"),
+        (list, "list"),
+        (int, "number"),
+        (float, "number"),
+        (bool, "flag"),
+    ]
+    return next((control for origin, control in controls if origin in origins), "text")
+
+
+def as_text(value: object) -> str:
+    """A value as its input holds it. `read` gives the same value back."""
+    match value:
+        case None:
+            return ""
+        case bool():
+            return "yes" if value else "no"
+        case float():
+            return repr(value).removesuffix(".0")
+        case list():
+            return _join(value)
+        case dict():
+            return _join(f"{name}={as_text(each)}" for name, each in value.items())
+    return str(value)
+
+
+def _join(items: Iterable[str]) -> str:
+    """Ids may hold commas and spaces, so they are quoted as in CSV."""
+    return ", ".join(
+        '"' + item.replace('"', '""') + '"' if {",", '"'} & set(item) or item[0] == " " else item
+        for item in items
+    )
+
+
+def _split(text: str) -> list[str]:
+    return [item for item in next(csv.reader([text], skipinitialspace=True)) if item]
+
+
+def _scalar(text: str) -> object:
+    """What is no number stays text, for validation to refuse by name."""
+    if text.lower() in ("yes", "no"):
+        return text.lower() == "yes"
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text
+
+
+def _value(control: Control, text: str) -> object:
+    if control == "list":
+        return _split(text)
+    if control == "numbers" and "=" in text:
+        pairs = [item.rpartition("=") for item in _split(text)]
+        return {name.rstrip(): _scalar(value.strip()) for name, _, value in pairs}
+    return _scalar(text.strip()) if control in ("number", "numbers", "flag") else text
+
+
+@dataclass
+class Form:
+    """Inputs, what was typed in them, and what is wrong with it."""
+
+    inputs: list[Input]
+    typed: dict[str, str] = field(default_factory=dict)
+    prefix: str = ""
+    """Tells the forms of one page apart."""
+    errors: dict[str, str] = field(default_factory=dict)
+    """By input."""
+    problems: list[FileProblem] = field(default_factory=list)
+    """What belongs to no input."""
+    status: int | None = None
+    """The HTTP status of its refusal."""
+
+    def __getitem__(self, name: str) -> Input:
+        return {each.name: each for each in self.inputs}[name]
+
+    def fill(self, posted: Mapping[str, object]) -> "Form":
+        texts = {each.name: posted.get(self.prefix + each.name) for each in self.inputs}
+        self.typed = {
+            name: " ".join(text.splitlines())
+            for name, text in texts.items()
+            if isinstance(text, str) and text.strip()
+        }
+        return self
+
+    def show(self, document: Mapping[str, Any]) -> "Form":
+        for each in self.inputs:
+            outer, _, inner = each.name.partition(".")
+            value = (document.get(outer) or {}).get(inner) if inner else document.get(outer)
+            if value is not None:
+                self.typed[each.name] = as_text(value)
+        return self
+
+    def read(self) -> dict[str, Any]:
+        document: dict[str, Any] = {}
+        for name, text in self.typed.items():
+            outer, _, inner = name.rpartition(".")
+            holder = document.setdefault(outer, {}) if outer else document
+            holder[inner] = _value(self[name].control, text)
+        return document
+
+    @contextmanager
+    def catching(self, *, beside_inputs: bool = True) -> Iterator[None]:
+        """Keep a refusal to show with the form, in place of an error page."""
+        try:
+            yield
+        except FileError as error:
+            self._refuse(Problem.listing(error.problems), beside_inputs)
+        except Problem as problem:
+            self._refuse(problem, beside_inputs)
+
+    def _refuse(self, problem: Problem, beside_inputs: bool) -> None:
+        self.status = problem.status
+        for each in problem.errors or [FileProblem(None, None, problem.detail)]:
+            is_own = each.offer is None or each.offer == self.typed.get("id", each.offer)
+            name = self._input_at(each.field or "") if beside_inputs and is_own else None
+            if name is None:
+                self.problems.append(each)
+            else:
+                self.errors.setdefault(name, each.message)
+
+    def _input_at(self, path: str) -> str | None:
+        parts = re.sub(r"\[\d+]", "", path).split(".")
+        spans = (".".join(parts[i:j]) for i in range(len(parts)) for j in range(len(parts), i, -1))
+        names = {each.name for each in self.inputs}
+        return next((each for each in spans if each in names), None)

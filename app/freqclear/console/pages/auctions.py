@@ -1,0 +1,113 @@
+"""What anyone may see: the auctions, their prices and each period's frequency."""
+
+from contextlib import suppress
+from typing import Any
+
+import sqlalchemy as sa
+from fastapi import APIRouter, Response
+
+from clearing.documents.fields import Name
+from clearing.documents.offers import Shape
+from clearing.simulation import SimulationError
+from freqclear.auctions import gate
+from freqclear.auctions.gate import Auction
+from freqclear.clearings import requests
+from freqclear.console import charts
+from freqclear.console.inputs import Form, inputs_of
+from freqclear.console.rendering import page
+from freqclear.console.visits import Anyone, Operator
+from freqclear.files.validation import validate
+from freqclear.problems import Problem
+from freqclear.results.views import ResultView
+from freqclear.simulation.jobs import TurnToSimulate, of_period
+from freqclear.store.paging import Slice
+from freqclear.web.calls import Call
+
+routes = APIRouter()
+
+
+@routes.get("/")
+def home(call: Anyone, cursor: str | None = None) -> Response:
+    with call.reading() as connection:
+        found = gate.listing(connection, Slice(50, cursor))
+    auctions = [each.summary() for each in found.items]
+    return page(call.request, "home", auctions=auctions, cursor=found.next_cursor)
+
+
+@routes.get("/auctions/{auction_id}")
+def overview(call: Anyone, auction_id: Name) -> Response:
+    with call.reading() as connection:
+        auction, result = gate.find(connection, auction_id), None
+        if auction.state == "cleared":
+            result = _outline(auction, ResultView.published(connection, call.caller, auction.id))
+    periods = charts.in_time_order(auction.terms)
+    return page(call.request, "overview", auction=auction, periods=periods, result=result)
+
+
+@routes.get("/clearings/{clearing_id}")
+def clearing(call: Operator, clearing_id: Name) -> Response:
+    """Its progress, and then its result."""
+    with call.reading() as connection:
+        found, result = requests.find(connection, clearing_id), None
+        auction = gate.find(connection, found.auction)
+        if found.state == "done":
+            result = _outline(auction, ResultView(connection, call.caller, found.id))
+    return page(call.request, "clearing", auction=auction, clearing=found, result=result)
+
+
+@routes.get("/auctions/{auction_id}/period")
+def period(
+    call: Anyone, auction_id: Name, id: Name, _: TurnToSimulate, what_if: Name | None = None
+) -> Response:
+    with call.reading() as connection:
+        auction = gate.find(connection, auction_id)
+        result = _result(connection, call, auction, what_if)
+        security, (prices,) = result.security_for_curve(id), result.prices(id)
+        grid = result.summary().grid if what_if else auction.terms.grid
+
+    drawn = []
+    with suppress(SimulationError):  # The page says why there is no curve.
+        drawn.append(of_period(charts.frequency, security, grid))
+        if call.caller.is_operator:
+            drawn.append(of_period(charts.response_stack, security, grid))
+
+    query, quote = Form(list(inputs_of(Shape))).fill(call.request.query_params), None
+    if query.typed:
+        with query.catching():
+            quote = prices.response_price(**validate(Shape, query.read()).model_dump())
+    periods = charts.in_time_order(auction.terms)
+    return page(
+        call.request,
+        "period",
+        auction=auction,
+        periods=periods,
+        index=[each.id for each in periods].index(id),
+        what_if=what_if,
+        grid=grid,
+        security=security.model_copy(update={"response": []}),
+        prices=prices,
+        charts=drawn,
+        price_chart=charts.price_by_speed(prices, auction.terms.currency),
+        form=query,
+        quote=quote,
+    )
+
+
+def _result(
+    connection: sa.Connection, call: Call, auction: Auction, what_if: str | None
+) -> ResultView:
+    if what_if is None:
+        return ResultView.published(connection, call.caller, auction.id)
+    call.caller.require_operator()
+    if requests.find(connection, what_if).auction != auction.id:
+        raise Problem("not-found", "the auction has no such what-if")
+    return ResultView(connection, call.caller, what_if)
+
+
+def _outline(auction: Auction, result: ResultView) -> dict[str, Any]:
+    return {
+        "summary": result.summary() if result.caller.is_operator else None,
+        "security": result.security(),
+        "periods": {each.id: each for each in auction.terms.periods},
+        "charts": charts.prices_over_time(auction.terms, result.prices()),
+    }

@@ -1,0 +1,231 @@
+"""Entering, uploading, editing and withdrawing offers."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import get_args
+
+from fastapi import APIRouter, Response
+
+from clearing.documents.fields import Label, Name
+from clearing.documents.offers import Offer
+from freqclear.auctions import gate
+from freqclear.auctions.gate import Auction
+from freqclear.console.formats import price_unit
+from freqclear.console.inputs import Form, Input, inputs_of
+from freqclear.console.rendering import page, see
+from freqclear.console.visits import Keyed, Post, Posted
+from freqclear.files.cells import as_text
+from freqclear.files.errors import FileError
+from freqclear.files.fields import alternatives
+from freqclear.files.options import ReadOptions
+from freqclear.files.sheet import read_sheet
+from freqclear.files.validation import validate
+from freqclear.history import receipts
+from freqclear.offers import capacity, exclusions, reading, stored
+from freqclear.offers.book import Book, Change
+from freqclear.offers.submitting import Submission
+from freqclear.problems import Problem
+from freqclear.providers.qualification import OfferKind as Kind
+from freqclear.store.paging import Slice
+from freqclear.web.arrivals import Arriving
+from freqclear.web.bodies import OfferOptions
+from freqclear.web.calls import Call
+from freqclear.web.replies import etag, require_unchanged
+
+routes = APIRouter(prefix="/auctions/{auction_id}")
+
+_MODELS = {get_args(m.model_fields["kind"].annotation)[0]: m for m in alternatives(Offer)}
+_LAST = {"periods", "block", "parent", "exclusive_group", "shared_capacity"}
+_PAGE = 100
+
+
+@routes.get("/offers")
+def list_offers(
+    call: Keyed, auction_id: Name, provider: Label = "", cursor: str | None = None
+) -> Response:
+    return _listing(call, auction_id, _upload_form(call), {}, provider, cursor)
+
+
+@routes.post("/offers", dependencies=[Arriving])
+def upload_offers(call: Keyed, auction_id: Name, post: Posted) -> Response:
+    form, options = _upload_form(call).fill(post.fields), OfferOptions()
+    with form.catching(beside_inputs=False):
+        options, upload = validate(OfferOptions, form.read()), post.require_upload()
+        provider = options.provider or call.caller.provider
+        notices: list[str] = []
+        if upload.is_json:
+            new = reading.from_json(upload.json(), provider, call.settings)
+        else:
+            terms = _find(call, auction_id).terms
+            new = reading.from_table(upload.data, terms, options, provider, notices.append)
+
+        def check(book: Book) -> Change:
+            if post.fields.get("action") == "replace":
+                return book.replace(call.caller.choose_provider(provider), None, new)
+            return book.add(new)
+
+        reply = _submit(call, auction_id, check, "uploaded", upload.data)
+        if notices:  # A redirect's link holds no words, so the page itself is the reply.
+            return _listing(call, auction_id, _upload_form(call), {}, notices=notices)
+        return reply
+    return _listing(call, auction_id, form, _refused_rows(post, options, form))
+
+
+@routes.get("/offers/new")
+def new_offer(call: Keyed, auction_id: Name, kind: Kind = "response") -> Response:
+    auction = _find(call, auction_id).require_open()
+    return _editor(call, auction, kind, _offer_form(call, auction, kind, is_new=True))
+
+
+@routes.post("/offers/new", dependencies=[Arriving])
+def submit_offer(call: Keyed, auction_id: Name, post: Posted, kind: Kind = "response") -> Response:
+    auction = _find(call, auction_id)
+    form = _offer_form(call, auction, kind, is_new=True).fill(post.fields)
+    with form.catching():
+        new = reading.from_json(form.read() | {"kind": kind}, call.caller.provider, call.settings)
+        return _submit(call, auction.id, lambda book: book.add(new), "saved")
+    return _editor(call, auction, kind, form)
+
+
+@routes.get("/offer")
+def edit_offer(call: Keyed, auction_id: Name, id: Name, provider: Name) -> Response:
+    auction, old = _find_offer(call, auction_id, id, provider)
+    form = _offer_form(call, auction, old.kind, is_new=False).show(old.model_dump())
+    return _editor(call, auction, old.kind, form, old, etag([stored.as_stored(old)]))
+
+
+@routes.post("/offer", dependencies=[Arriving])
+def change_offer(call: Keyed, auction_id: Name, id: Name, provider: Name, post: Posted) -> Response:
+    auction, old = _find_offer(call, auction_id, id, provider)
+    form = _offer_form(call, auction, old.kind, is_new=False).fill(post.fields)
+    version, withdraws = post.fields.get("version", ""), post.fields.get("action") == "withdraw"
+    with form.catching():
+        document = form.read() | {"kind": old.kind}
+        new = [] if withdraws else [reading.replacing(old, document, call.settings)]
+        is_unchanged = partial(require_unchanged, version)
+        return _submit(
+            call,
+            auction.id,
+            lambda book: book.replace(provider, id, new, is_unchanged),
+            "withdrawn" if withdraws else "saved",
+            offer_id=id,
+        )
+    return _editor(call, auction, old.kind, form, old, version)
+
+
+@routes.get("/receipt")
+def download_receipt(call: Keyed, auction_id: Name, provider: Label = "") -> Response:
+    """For the last change to a provider's offers that was made in the console."""
+    whose = provider if call.caller.is_operator else call.caller.choose_provider(provider)
+    with call.reading() as connection:
+        receipt = receipts.last_kept(connection, auction_id, whose)
+    if receipt is None:
+        raise Problem("not-found", "no offer has been changed here yet, so there is no receipt")
+    headers = {"Content-Disposition": 'attachment; filename="receipt.txt"'}
+    return Response(f"{receipt}\n", headers=headers, media_type="text/plain")
+
+
+def _submit(
+    call: Call,
+    auction_id: str,
+    check: Callable[[Book], Change],
+    done: str,
+    file: bytes = b"",
+    offer_id: str | None = None,
+) -> Response:
+    submission = Submission(call, auction_id, file, offer_id, keeps_receipt=True)
+    return submission.apply(check, lambda _: see(f"/auctions/{auction_id}/offers", done=done))
+
+
+def _find(call: Call, auction_id: str) -> Auction:
+    with call.reading() as connection:
+        return gate.find(connection, auction_id)
+
+
+def _find_offer(call: Call, auction_id: str, offer_id: str, provider: str) -> tuple[Auction, Offer]:
+    with call.reading() as connection:
+        auction = gate.find(connection, auction_id)
+        return auction, stored.find(connection, call.caller, auction.id, offer_id, provider)
+
+
+def _listing(
+    call: Call,
+    auction_id: str,
+    upload: Form,
+    cells: dict[int, list[str]],
+    provider: str = "",
+    cursor: str | None = None,
+    notices: Sequence[str] = (),
+) -> Response:
+    with call.reading() as connection:
+        auction, wanted = gate.find(connection, auction_id), Slice(_PAGE, cursor)
+        found = stored.listing(
+            connection, call.caller, auction.id, wanted, provider=provider or None
+        )
+        counts = capacity.offer_counts(connection, call.caller, auction.id)
+        excluded = exclusions.listing(connection, call.caller, auction.id, None).items
+        receipt = receipts.last_kept(connection, auction.id, call.caller.provider or provider)
+    return page(
+        call.request,
+        "offers",
+        upload.status or 200,
+        auction=auction,
+        offers=list(map(stored.OFFER.validate_json, found.items)),
+        cursor=found.next_cursor,
+        count=counts.get(provider, 0) if provider else sum(counts.values()),
+        kinds=_kinds(auction),
+        upload=upload,
+        cells=cells,
+        exclusions=excluded,
+        notices=notices,
+        has_receipt=receipt is not None,
+    )
+
+
+def _editor(
+    call: Call, auction: Auction, kind: str, form: Form, old: Offer | None = None, version: str = ""
+) -> Response:
+    values = {"auction": auction, "kind": kind, "form": form, "old": old, "version": version}
+    return page(call.request, "offer", form.status or 200, **values)
+
+
+def _kinds(auction: Auction) -> list[str]:
+    clears_energy = any(period.demand_mw is not None for period in auction.terms.periods)
+    return list(get_args(Kind)[: None if clears_energy else 3])
+
+
+def _upload_form(call: Call) -> Form:
+    whose = Input("provider", help="For rows that name none, and whose offers are replaced.")
+    return Form([*([whose] if call.caller.is_operator else []), *inputs_of(ReadOptions)])
+
+
+def _offer_form(call: Call, auction: Auction, kind: str, *, is_new: bool) -> Form:
+    terms = auction.terms
+    hidden = {"kind"} | (set() if terms.products else {"product"})
+    hidden |= (
+        {"id", "provider"} if not is_new else set() if call.caller.is_operator else {"provider"}
+    )
+    losses = sorted({name for period in terms.periods for name in period.losses_mw})
+    inputs = {each.name: each for each in inputs_of(_MODELS[kind]) if each.name not in hidden}
+    for name, choices in (("product", terms.products), ("loss", losses)):
+        if name in inputs:
+            inputs[name] = replace(inputs[name], control="choice", choices=tuple(choices), help="")
+    unit = price_unit(kind, terms.currency)
+    inputs["price"] = replace(inputs["price"], own_unit=unit, help="It may be negative.")
+    example = ", ".join(period.id for period in terms.periods[:2])
+    inputs["periods"] = replace(inputs["periods"], help=f"Such as {example}. All by default.")
+    return Form(sorted(inputs.values(), key=lambda each: each.name in _LAST))
+
+
+def _refused_rows(post: Post, options: ReadOptions, form: Form) -> dict[int, list[str]]:
+    """What the rows at fault hold, to show beside their errors."""
+    numbers = {each.row for each in form.problems if each.row}
+    with suppress(FileError):
+        if numbers and post.upload:
+            rows = read_sheet(post.upload.data, options, lambda _: False).rows
+            return {
+                row.number: list(map(as_text, row.cells)) for row in rows if row.number in numbers
+            }
+    return {}

@@ -1,0 +1,107 @@
+"""Registering providers, qualifying them and changing their keys."""
+
+from dataclasses import replace
+from typing import get_args
+
+from fastapi import APIRouter, Response
+
+from clearing.documents.fields import Name
+from freqclear.console.inputs import Form, Input, inputs_of
+from freqclear.console.rendering import page, see
+from freqclear.console.visits import Operator, Posted
+from freqclear.files.validation import validate
+from freqclear.providers import registry
+from freqclear.providers.qualification import Declaration, OfferKind, Qualification
+from freqclear.providers.registry import NewProvider, ProviderKey
+from freqclear.store.paging import Slice
+from freqclear.web.calls import Call
+from freqclear.web.replies import etag, require_unchanged
+
+routes = APIRouter()
+
+# An empty field is no limit, so an empty list needs a mark of its own.
+_NONE = "-"
+
+
+@routes.get("/providers")
+def list_providers(call: Operator, cursor: str | None = None) -> Response:
+    return _listing(call, _name_form(), cursor=cursor)
+
+
+@routes.post("/providers")
+def register(call: Operator, post: Posted) -> Response:
+    form = _name_form().fill(post.fields)
+    with form.catching():
+        new = validate(NewProvider, form.read())
+        with call.service.database.writing() as connection:
+            key = registry.register(connection, call.caller, new)
+        return _listing(call, _name_form(), key)
+    return _listing(call, form)
+
+
+@routes.get("/provider")
+def show_provider(call: Operator, name: Name) -> Response:
+    return _provider(call, name)
+
+
+@routes.post("/provider")
+def qualify(call: Operator, name: Name, post: Posted) -> Response:
+    form, version = _limits_form().fill(post.fields), post.fields.get("version", "")
+    with form.catching():
+        limits: dict[str, object] = {
+            field: [] if typed == [_NONE] else typed for field, typed in form.read().items()
+        }
+        qualification = validate(Qualification, limits)
+        with call.service.database.writing() as connection:
+            require_unchanged(version, [registry.find(connection, call.caller, name, lock=True)])
+            registry.qualify(connection, call.caller, name, qualification)
+        return see("/provider", name=name, done="saved")
+    return _provider(call, name, form, version)
+
+
+@routes.post("/provider/key")
+def change_key(call: Operator, name: Name, post: Posted) -> Response:
+    with call.service.database.writing() as connection:
+        if post.fields.get("action") == "revoke":
+            registry.revoke_key(connection, call.caller, name)
+            return see("/provider", name=name, done="revoked")
+        key = registry.rotate_key(connection, call.caller, name)
+    return _listing(call, _name_form(), key)
+
+
+def _name_form() -> Form:
+    return Form([Input("name", required=True)])
+
+
+def _limits_form() -> Form:
+    lists = {
+        "kinds": f"Any of {', '.join(get_args(OfferKind))}.",
+        "may_declare": f"What its generators may set: {', '.join(get_args(Declaration))}.",
+        "losses": "Those that it may reduce.",
+    }
+    inputs = {each.name: each for each in inputs_of(Qualification)}
+    inputs["max_unit_mw"] = replace(inputs["max_unit_mw"], own_label="largest unit")
+    for name, meaning in lists.items():  # Last, as they are the wide ones.
+        inputs[name] = replace(inputs.pop(name), help=f"{meaning} Enter {_NONE} for none.")
+    return Form(list(inputs.values()))
+
+
+def _listing(
+    call: Call, form: Form, key: ProviderKey | None = None, cursor: str | None = None
+) -> Response:
+    with call.reading() as connection:
+        found = registry.listing(connection, call.caller, Slice(100, cursor))
+    values = {"providers": found.items, "cursor": found.next_cursor, "form": form, "key": key}
+    return page(call.request, "providers", form.status or 200, path="/providers", **values)
+
+
+def _provider(call: Call, name: str, form: Form | None = None, version: str = "") -> Response:
+    with call.reading() as connection:
+        found = registry.find(connection, call.caller, name)
+    if form is None:
+        limits, version = found.qualification.model_dump(), etag([found])
+        form = _limits_form().show(
+            {field: _NONE if each == [] else each for field, each in limits.items()}
+        )
+    values = {"provider": found, "form": form, "version": version}
+    return page(call.request, "provider", form.status or 200, **values)

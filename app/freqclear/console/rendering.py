@@ -1,0 +1,80 @@
+"""Pages and redirects."""
+
+from functools import cache
+from http import HTTPStatus
+from urllib.parse import urlencode
+
+import jinja2
+from fastapi import Request, Response
+from fastapi.responses import HTMLResponse, RedirectResponse
+
+from freqclear.access.callers import ANONYMOUS
+from freqclear.console import formats, sessions
+from freqclear.console.visits import COOKIE
+from freqclear.problems import Problem
+from freqclear.web.prefix import own_path, prefix_of
+
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
+    "img-src 'self'; connect-src 'self'; form-action 'self'; base-uri 'none'; "
+    "frame-ancestors 'none'",
+    "Referrer-Policy": "same-origin",
+}
+# A link holds only the code, so that nobody can put words on a page.
+_DONE = {
+    "created": "The auction is open for offers.",
+    "saved": "Saved.",
+    "uploaded": "Every row of the file was stored.",
+    "withdrawn": "The offer is withdrawn.",
+    "revoked": "The key is revoked.",
+}
+
+
+def link(path: str, /, **query: object) -> str:
+    given = {name: value for name, value in query.items() if value not in (None, "")}
+    return f"{path}?{urlencode(given)}" if given else path
+
+
+@cache
+def _templates(prefix: str) -> jinja2.Environment:
+    """Templates make every URL with `link`, which adds the service's path prefix."""
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("freqclear.console"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= formats.FILTERS
+    templates.globals |= {
+        "link": lambda path, /, **query: prefix + link(path, **query),
+        "span": formats.span,
+        "speed": formats.speed,
+    }
+    return templates
+
+
+def page(request: Request, name: str, status: int = 200, /, **values: object) -> Response:
+    shared = {
+        "me": getattr(request.state, "caller", ANONYMOUS),
+        "csrf": sessions.csrf_token(request.cookies.get(COOKIE, "")),
+        "done": _DONE.get(request.query_params.get("done", "")),
+        "query": dict(request.query_params),
+        "path": own_path(request),
+    }
+    html = _templates(prefix_of(request)).get_template(f"{name}.html").render(shared | values)
+    return HTMLResponse(html, status, _HEADERS)
+
+
+def see(path: str, /, **query: object) -> Response:
+    return RedirectResponse(link(path, **query), 303)
+
+
+def error_page(request: Request, problem: Problem) -> Response:
+    if problem.code == "unauthenticated":
+        here = link(own_path(request), **request.query_params) if request.method == "GET" else None
+        return see("/sign-in", next=here)
+    title, request_id = HTTPStatus(problem.status).phrase, request.state.request_id
+    response = page(request, "error", problem.status, title=title, problem=problem, id=request_id)
+    response.headers.update(problem.headers or {})
+    return response

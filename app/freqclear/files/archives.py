@@ -1,0 +1,69 @@
+"""Zip files, opened within limits. A workbook is one too."""
+
+import io
+import zipfile
+import zlib
+from pathlib import PurePosixPath
+
+from freqclear.files.errors import FileError, quoted
+from freqclear.files.limits import MAX_XLSX_PARTS
+from freqclear.files.look_alikes import refuse_other_package
+from freqclear.files.notices import listed
+
+ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
+DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, ValueError, OverflowError),
+    RuntimeError,  # zipfile's answer to a feature that it lacks
+)
+
+_ENTRY_MARK = b"PK\x01\x02"
+_ENCRYPTED = 0x1
+# zipfile stops at the declared size, but only inflates these two methods piece by piece.
+_BOUNDED_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+_DATA_SUFFIXES = {".csv", ".tsv", ".xlsx", ".xlsm", ".json", ".gz", ".zip"}
+
+
+def open_zip(data: bytes) -> zipfile.ZipFile:
+    if data.count(_ENTRY_MARK) > MAX_XLSX_PARTS:
+        raise FileError.of(f"the file is over the limit of {MAX_XLSX_PARTS:,} parts")
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    if any(member.flag_bits & _ENCRYPTED for member in archive.infolist()):
+        raise FileError.of("the zip file has a password; unzip it first")
+    if any(member.compress_type not in _BOUNDED_METHODS for member in archive.infolist()):
+        raise FileError.of("the zip file is not compressed with Deflate; unzip it first")
+    return archive
+
+
+def unzip(data: bytes, most_bytes: int) -> bytes | None:
+    """The one file in a zip, cut off after so many bytes. None if the zip is a workbook."""
+    try:
+        archive = open_zip(data)
+        refuse_other_package(archive.namelist())
+        if "_rels/.rels" in archive.NameToInfo:
+            return None
+        with archive.open(_only_file(archive)) as member:
+            return member.read(most_bytes)
+    except FileError:
+        raise
+    except DAMAGE:
+        raise FileError.of("the zip file or workbook is damaged or cut short") from None
+
+
+def _only_file(archive: zipfile.ZipFile) -> zipfile.ZipInfo:
+    """A licence or a read-me may lie beside it, and so may what macOS adds to a zip."""
+    files = [
+        member
+        for member in archive.infolist()
+        if not member.is_dir() and not PurePosixPath(member.filename).name.startswith(".")
+    ]
+    tables = [
+        each for each in files if PurePosixPath(each.filename).suffix.lower() in _DATA_SUFFIXES
+    ]
+    match tables or files:
+        case []:
+            raise FileError.of("the zip file is empty")
+        case [only]:
+            return only
+        case several:
+            names = listed([quoted(member.filename) for member in several])
+            raise FileError.of(f"the zip file holds several files; unzip it and use one of {names}")

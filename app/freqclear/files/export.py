@@ -1,0 +1,139 @@
+"""Results as CSV and xlsx, in which users' text stays text."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Literal
+
+from pydantic import BaseModel
+
+from clearing.documents.offers import Offer, ServiceOffer
+from clearing.documents.result import Award, PeriodPrices
+from clearing.documents.statements import ProviderTotal, Settlement, Statement, StatementLine
+from freqclear.files.fields import alternatives, fields_of
+
+Format = Literal["csv", "xlsx"]
+Value = str | float | Decimal | None
+
+MEDIA_TYPES: dict[str, str] = {
+    "csv": "text/csv; charset=utf-8",
+    "xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+}
+
+# Also after a separator: Excel splits a file at ; in some locales, whatever the quotes.
+_FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[-=+@])")
+_NEEDS_XML_ESCAPE = re.compile("_(?=x[0-9A-Fa-f]{4}_)|[\0-\x08\x0b-\x1f\ufffe\uffff]")
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    columns: list[str]
+    rows: list[list[Value]]
+
+    def with_header(self) -> list[list[Value]]:
+        return [[*self.columns], *self.rows]
+
+
+def _table_of(name: str, model: type[BaseModel], rows: Iterable[BaseModel]) -> Table:
+    columns = list(model.model_fields)
+    return Table(name, columns, [[getattr(row, column) for column in columns] for row in rows])
+
+
+def awards_table(awards: Iterable[Award]) -> Table:
+    return _table_of("awards", Award, awards)
+
+
+def prices_table(prices: Iterable[PeriodPrices]) -> Table:
+    """One row for each price. `name` is that of the loss or the product."""
+    columns = ["period", "kind", "name", "delay_s", "delivery_time_s", "price"]
+    return Table(
+        "prices", columns, [[each.period, *row] for each in prices for row in _prices(each)]
+    )
+
+
+def _prices(prices: PeriodPrices) -> Iterator[list[Value]]:
+    for kind, price in prices:
+        if isinstance(price, float):
+            yield [kind, None, None, None, price]
+    for name, price in prices.loss_reduction.items():
+        yield ["loss_reduction", name, None, None, price]
+    for shape in prices.response:
+        yield ["response", None, shape.delay_s, shape.delivery_time_s, shape.price]
+    for name, price in prices.products.items():
+        yield ["product", name, None, None, price]
+
+
+def statement_table(statement: Statement) -> Table:
+    """Only the lines, so that the sum of `amount` is the total."""
+    lines = _table_of("statement", StatementLine, statement.lines)
+    rows: list[list[Value]] = [[statement.provider, *row] for row in lines.rows]
+    return Table(lines.name, ["provider", *lines.columns], rows)
+
+
+def settlement_table(settlement: Settlement) -> Table:
+    return _table_of("settlement", ProviderTotal, settlement.providers)
+
+
+def template_table() -> Table:
+    """The columns of an auction's offers. The examples have no volume, in case they are left in."""
+    models = [model for model in alternatives(Offer) if issubclass(model, ServiceOffer)]
+    first = ["id", "provider", "kind", "price", "max_mw", "min_mw", "delay_s", "delivery_time_s"]
+    columns = list(dict.fromkeys(first + [field.name for field in fields_of(*models)]))
+    examples: list[dict[str, Value]] = [
+        {"kind": "response", "price": 12.5, "max_mw": 0, "delay_s": 0.5, "delivery_time_s": 0.5},
+        {"kind": "inertia", "price": 0.25, "max_mws": 0},
+    ]
+    named = [{"id": f"example-{example['kind']}", **example} for example in examples]
+    return Table("offers", columns, [[row.get(column) for column in columns] for row in named])
+
+
+def render(table: Table, form: Format) -> bytes:
+    return _xlsx(table) if form == "xlsx" else _csv(table)
+
+
+def _csv(table: Table) -> bytes:
+    out = io.StringIO()
+    writer = csv.writer(out)
+    writer.writerows(
+        [_FORMULA_START.sub(r"\1'", value) if isinstance(value, str) else value for value in row]
+        for row in table.with_header()
+    )
+    text = out.getvalue()
+    # Excel needs the mark to see UTF-8. Scripts are better off without it.
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")
+
+
+def _xlsx(table: Table) -> bytes:
+    from openpyxl import Workbook  # slow to import
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.utils import get_column_letter
+
+    workbook = Workbook(write_only=True)
+    sheet = workbook.create_sheet(table.name)
+    sheet.freeze_panes = "A2"
+    for number, column in enumerate(table.columns, start=1):
+        sheet.column_dimensions[get_column_letter(number)].width = max(16, len(column) + 2)
+
+    def cell(value: Value) -> object:
+        if isinstance(value, Decimal):
+            money = WriteOnlyCell(sheet, float(value))
+            money.number_format = "#,##0.00"
+            return money
+        if not isinstance(value, str):
+            return value
+        value = _NEEDS_XML_ESCAPE.sub(lambda found: f"_x{ord(found[0]):04X}_", value)
+        if not value.startswith(("=", "#")):
+            return value
+        text = WriteOnlyCell(sheet, value)
+        text.data_type = "s"  # openpyxl took it for a formula or an error
+        return text
+
+    for row in table.with_header():
+        sheet.append(list(map(cell, row)))
+    out = io.BytesIO()
+    workbook.save(out)
+    return out.getvalue()

@@ -1,0 +1,153 @@
+"""Period forecasts from a table."""
+
+import datetime as dt
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from pydantic import ValidationError
+
+from clearing.documents.periods import Period
+from clearing.documents.terms import Terms
+from freqclear.files.errors import FileError, FileProblem, quoted
+from freqclear.files.fields import Field, fields_of
+from freqclear.files.notices import Notify, listed_runs, log_notice
+from freqclear.files.options import ReadOptions
+from freqclear.files.records import Record, Records, nested
+from freqclear.files.schedule import PERIOD_FIELDS, PeriodError, Schedule
+from freqclear.files.spacing import held
+from freqclear.files.spans import Span
+from freqclear.files.table import Table
+
+_WHEN = {field.name for field in PERIOD_FIELDS}
+# A wrong zone, or a date that is one out, moves a row by no more than this.
+_LARGEST_SHIFT = dt.timedelta(days=1)
+
+
+def read_forecasts(
+    data: bytes, terms: Terms, options: ReadOptions, *, notify: Notify = log_notice
+) -> list[Period]:
+    """The market's periods, with the file's figures in place of theirs.
+
+    Rows outside the market's time are skipped, so that a year's file can serve a day.
+    `notify` is told of every period that keeps a figure which the file has a column for.
+    """
+    schedule = Schedule(terms)
+    table = Table(data, _fields(terms), options, dates=schedule.dates)
+    _check_columns(table)
+    inside, outside = _place_rows(table, schedule)
+    records = table.records(skipped=outside)
+    periods = {period.id: period for period in terms.periods}
+    record_of: dict[str, Record] = {}
+    for record in records:
+        try:
+            for name in _claim(record, inside.get(record.row), schedule, record_of):
+                periods[name] = _updated(periods[name], record.values)
+        except PeriodError as error:
+            if not record.unreadable:
+                records.report(record.row, error.field, str(error))
+        except ValidationError as error:
+            records.report_invalid(record, error)
+    records.raise_problems()
+    _check_for_shift(schedule, record_of, outside)
+    records.notices.extend(_kept_figures(schedule, record_of, records))
+    records.tell(notify)
+    return list(periods.values())
+
+
+def _fields(terms: Terms) -> list[Field]:
+    figures = [field for field in fields_of(Period) if field.name not in {"id", *_WHEN}]
+    keys = {
+        field.at(name): None
+        for field in figures
+        if field.keyed
+        for period in terms.periods
+        for name in getattr(period, field.name) or ()
+    }
+    by_name, *by_time = PERIOD_FIELDS
+    return [*figures, *keys, replace(by_name, aliases=(*by_name.aliases, "id")), *by_time]
+
+
+def _check_columns(table: Table) -> None:
+    lacks = []
+    if not _WHEN & table.headers.keys():
+        lacks.append("no column says when: give period, start, end, or date and settlement_period")
+    if not table.headers.keys() - _WHEN:
+        lacks.append("no column holds a forecast, such as inertia_mws or losses_mw.NAME")
+    if lacks:
+        raise FileError(FileProblem(None, None, message) for message in lacks)
+
+
+def _place_rows(table: Table, schedule: Schedule) -> tuple[dict[int, Span], dict[int, Span]]:
+    """The rows that give a time: those in the market, cut to fit it, and those outside."""
+    stated = table.spans(table.peek(_WHEN), in_sequence=True)
+    # A row that names its periods holds for no others.
+    longer = {} if "periods" in table.headers else held(stated, schedule.opens, schedule.closes)
+    inside, outside = {}, {}
+    for row, span in stated.items():
+        if part := schedule.within(span, longer.get(row, span)):
+            inside[row] = part
+        else:
+            outside[row] = span
+    return inside, outside
+
+
+def _claim(
+    record: Record, span: Span | None, schedule: Schedule, record_of: dict[str, Record]
+) -> list[str]:
+    """The row's periods, which no other row may have. Only its figures stay in the record."""
+    text, *_ = (record.values.pop(field.name, None) for field in PERIOD_FIELDS)
+    if span and span.doubt and not record.values:
+        return []  # ENTSO-E writes an empty row for the hour that the clocks skip.
+    names = schedule.periods(text, span)
+    if names is None:
+        raise PeriodError("", "the row names no period or time")
+    for name in names:
+        if (first := record_of.setdefault(name, record)) is not record:
+            raise PeriodError("", f"period {name!r} already has a forecast, in row {first.row}")
+    return names
+
+
+def _check_for_shift(
+    schedule: Schedule, record_of: dict[str, Record], outside: dict[int, Span]
+) -> None:
+    """Rows beside the market and periods with none: a wrong date or zone moves every figure."""
+    missed = [name for name in schedule.ids if name not in record_of]
+    earliest, latest = schedule.opens - _LARGEST_SHIFT, schedule.closes + _LARGEST_SHIFT
+    has_near_rows = any(earliest <= span.edges[0] <= latest for span in outside.values())
+    if not (outside and missed) or (record_of and not has_near_rows):
+        return
+    message = (
+        f"{len(outside):,} rows lie outside the market's time, yet {len(missed):,} of its periods "
+        f"have no row, from {missed[0]!r} on; check the dates and the option time_zone, and "
+        "whether the times are starts or ends"
+    )
+    problems = [FileProblem(None, None, message)]
+    if not record_of:  # The other rows are all that there is, so their faults may be the cause.
+        problems += [FileProblem(row, None, s.doubt) for row, s in outside.items() if s.doubt]
+    raise FileError(problems)
+
+
+def _kept_figures(
+    schedule: Schedule, record_of: dict[str, Record], records: Records
+) -> Iterator[str]:
+    def named(indexes: list[int]) -> str:
+        return listed_runs(indexes, lambda index: schedule.ids[index])
+
+    covering = [record_of.get(name) for name in schedule.ids]
+    if missed := [index for index, record in enumerate(covering) if record is None]:
+        yield f"no row covers these periods, which keep their figures: {named(missed)}"
+    for field, header in records.headers.items():
+        empty = [i for i, record in enumerate(covering) if record and field not in record.values]
+        if empty and field not in _WHEN:
+            yield (
+                f"column {quoted(header)} is empty for these periods, which keep their figure: "
+                f"{named(empty)}"
+            )
+
+
+def _updated(period: Period, values: dict[str, Any]) -> Period:
+    document = period.model_dump()
+    for name, value in nested(values).items():
+        document[name] = (document[name] or {}) | value if isinstance(value, dict) else value
+    return Period.model_validate(document)

@@ -1,0 +1,114 @@
+"""Offers from a table, one to a row."""
+
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
+
+from clearing.documents.checks import offer_problems
+from clearing.documents.offers import Offer
+from clearing.documents.terms import Terms
+from freqclear.files.cells import CellError
+from freqclear.files.fields import Field, alternatives, fields_of
+from freqclear.files.notices import Notify, log_notice
+from freqclear.files.options import ReadOptions
+from freqclear.files.records import Record, Records, nested
+from freqclear.files.schedule import PERIOD_FIELDS, PeriodError, Schedule
+from freqclear.files.spans import Span
+from freqclear.files.table import Table
+
+
+def read_offers(
+    data: bytes,
+    terms: Terms,
+    options: ReadOptions,
+    provider: str | None = None,
+    *,
+    notify: Notify = log_notice,
+) -> list[tuple[int, Offer]]:
+    """Each offer with its row number. `provider` stands in where a row names none.
+
+    The caller still runs `offer_problems`, as a parent or a repeated id may be in another file.
+    """
+    schedule = Schedule(terms)
+    fields = _fields(schedule, provider_required=provider is None)
+    table = Table(data, fields, options, currency=terms.currency, dates=schedule.dates)
+    records = table.records()
+    spans = table.spans(records.rows)
+    offers = []
+    for record in records:
+        if provider is not None:
+            record.values.setdefault("provider", provider)
+        _set_periods(record, records, schedule, spans.get(record.row))
+        if offer := _offer(record, records):
+            offers.append((record.row, offer))
+    if records.problems:
+        _report_conflicts(records, terms, offers)
+    records.raise_problems()
+    records.tell(notify)
+    return offers
+
+
+def _fields(schedule: Schedule, *, provider_required: bool) -> list[Field]:
+    fields = fields_of(*alternatives(Offer))
+    named = {field.name: field for field in fields}
+    return [
+        *fields,
+        *(field.at(period) for field in fields if field.keyed for period in schedule.ids),
+        replace(named["id"], aliases=("offer", "offer id")),
+        replace(named["provider"], required=provider_required),
+        Field("all_or_nothing", bool),
+        *PERIOD_FIELDS,
+    ]
+
+
+@cache
+def _adapter() -> TypeAdapter[Offer]:
+    return TypeAdapter(Offer)
+
+
+def _set_periods(record: Record, records: Records, schedule: Schedule, span: Span | None) -> None:
+    """Put the periods' ids in place of the fields that say when."""
+    names, *_ = (record.values.pop(field.name, None) for field in PERIOD_FIELDS)
+    try:
+        if periods := schedule.periods(names, span):
+            record.values["periods"] = periods
+    except PeriodError as error:
+        if not record.unreadable:
+            records.report(record.row, error.field, str(error))
+
+
+def _offer(record: Record, records: Records) -> Offer | None:
+    values = record.values
+    if "kind" not in values:
+        if "kind" not in record.unreadable:
+            records.report(record.row, "kind", "a value is required")
+        return None
+    try:
+        if values.pop("all_or_nothing", False):
+            _raise_minimum(values)
+        offer = _adapter().validate_python(nested(values))
+    except CellError as error:
+        records.report(record.row, None, str(error))
+    except ValidationError as error:
+        records.report_invalid(record, error, skip=1)
+    else:
+        return None if record.unreadable else offer
+    return None
+
+
+def _raise_minimum(values: dict[str, Any]) -> None:
+    for least, most in (("min_mw", "max_mw"), ("min_mws", "max_mws")):
+        if most in values and values.setdefault(least, values[most]) != values[most]:
+            raise CellError(f"all_or_nothing needs {least} to be empty or equal to {most}")
+
+
+def _report_conflicts(records: Records, terms: Terms, offers: list[tuple[int, Offer]]) -> None:
+    """What the caller would find in the good rows, so that one round of mending is enough."""
+    present = {(offer.provider, offer.id) for _, offer in offers}
+    for problem in offer_problems(terms, [offer for _, offer in offers]):
+        row, offer = offers[problem.index]
+        parent = getattr(offer, "parent", None)
+        if problem.field != "parent" or (offer.provider, parent) in present:
+            records.report(row, problem.field, problem.message)

@@ -1,0 +1,171 @@
+"""Bytes to a header and the rows under it."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from itertools import islice
+
+from freqclear.files.archives import ZIP_MARKS
+from freqclear.files.cells import Grid, Row, as_text, check_size, key
+from freqclear.files.csv_rows import read_csv
+from freqclear.files.errors import FileError, quoted
+from freqclear.files.limits import MAX_COLUMNS
+from freqclear.files.look_alikes import refuse_other_format
+from freqclear.files.notices import listed
+from freqclear.files.options import ReadOptions
+from freqclear.files.text import decode, unpack
+from freqclear.files.units import is_unit, split_unit
+from freqclear.files.zones import split_zone
+
+Recogniser = Callable[[str], bool]
+
+_TITLE_ROWS = 50
+_MOST_TABLES = 50
+_LONGEST_HEADER = 300
+_NUMBER = re.compile(r"[-+]?[\d.,]+")
+_RULE_OR_COMMENT = re.compile(r"[-=_]{3,}|#\s.*|```\w*")
+_TOTALS = {"total", "totals", "grandtotal", "subtotal", "sum"}
+
+
+@dataclass(frozen=True)
+class Sheet:
+    header_row: int
+    headers: list[str]
+    rows: list[Row]
+    """Each has a cell for every header."""
+    misfits: dict[int, str]
+    """What is wrong with each row that does not fit under the header, by its number."""
+    grid: Grid
+
+
+def read_sheet(data: bytes, options: ReadOptions, recognises: Recogniser) -> Sheet:
+    """Read CSV or xlsx. The header is the first row with the most names that the caller knows."""
+    finder = _HeaderFinder(recognises)
+    grid = _read_grid(unpack(data), options, finder)
+    if not grid.rows:
+        raise FileError.of("the file is empty")
+    return _under_header(grid, finder.index(grid.rows, is_filtered=bool(options.where)))
+
+
+class _HeaderFinder:
+    def __init__(self, recognises: Recogniser) -> None:
+        self.recognises = cache(recognises)
+
+    def merit(self, row: Row) -> tuple[int, int]:
+        texts = {cell for cell in row.cells[:MAX_COLUMNS] if isinstance(cell, str) and cell}
+        known = sum(len(text) <= _LONGEST_HEADER and self.recognises(text) for text in texts)
+        return known, sum(not _NUMBER.fullmatch(text) for text in texts)
+
+    def best_merit(self, rows: list[Row]) -> tuple[int, int]:
+        return max(map(self.merit, rows[:_TITLE_ROWS]), default=(0, 0))
+
+    def index(self, rows: list[Row], *, is_filtered: bool) -> int:
+        """A filter can pick one of several tables. A later one starts where the width changes."""
+        first = max(range(len(rows))[:_TITLE_ROWS], key=lambda index: self.merit(rows[index]))
+        later = range(_TITLE_ROWS, len(rows)) if is_filtered else ()
+        starts = (i for i in later if len(rows[i].cells) != len(rows[i - 1].cells))
+        candidates = [first, *islice(starts, _MOST_TABLES)]
+        return max(candidates, key=lambda index: self.merit(rows[index])[0])
+
+
+def _read_grid(data: bytes, options: ReadOptions, finder: _HeaderFinder) -> Grid:
+    if data.startswith(ZIP_MARKS):
+        from freqclear.files.xlsx_rows import read_xlsx  # openpyxl is slow to import
+
+        return _choose_sheet(read_xlsx(data, options.sheet), finder)
+    refuse_other_format(data)
+    notices: list[str] = []
+    rows, delimiter = read_csv(decode(data, options.encoding, notices.append), finder.best_merit)
+    return Grid(rows, delimiter, notices=notices)
+
+
+def _choose_sheet(grids: dict[str, Grid], finder: _HeaderFinder) -> Grid:
+    known = {name: finder.best_merit(g.rows)[0] for name, g in grids.items() if len(g.rows) > 1}
+    enough = min(3, max(known.values(), default=0))
+    likely = [name for name, count in known.items() if count >= enough]
+    if len(likely) > 1:
+        names = listed([quoted(name) for name in likely])
+        raise FileError.of(f"several sheets could be meant; set the option sheet to one of {names}")
+    grid = grids[likely[0]] if likely else max(grids.values(), key=lambda grid: len(grid.rows))
+    if not enough and grid.notices:  # The table may be on a hidden sheet.
+        raise FileError.of("; ".join(["no table was found", *grid.notices]))
+    return grid
+
+
+def _under_header(grid: Grid, header_index: int) -> Sheet:
+    header = grid.rows[header_index]
+    headers = [as_text(cell)[:_LONGEST_HEADER] for cell in header.cells]
+    below = [
+        row
+        for row in grid.rows[header_index + 1 :]
+        if row.cells != header.cells and not _is_decoration(row)
+    ]
+    if below and _is_units_row(below[0]):
+        for index, cell in enumerate(below.pop(0).cells[: len(headers)]):
+            headers[index] = _with_unit(headers[index], as_text(cell).strip("()[]"), header.number)
+    while not headers[-1] and len(headers) > 1:
+        headers.pop()
+
+    above = [row for row in grid.rows[:header_index] if _is_data(row, len(headers))]
+    misfits = {row.number: "the row looks like data, but is above the header" for row in above}
+    misfits |= _misaligned(below, len(headers), grid.delimiter)
+    if below and _is_total(below[-1]):
+        misfits[below[-1].number] = "the row looks like a total; delete it"
+    rows = above + below
+    for row in rows:
+        row.cells.extend([""] * (len(headers) - len(row.cells)))
+    return Sheet(header.number, headers, rows, misfits, grid)
+
+
+def _with_unit(header: str, unit: str, row: int) -> str:
+    """A header with what the row of units has under it."""
+    own = split_unit(header)[1]
+    if unit in ("", "-", own):
+        return header
+    if is_unit(own) and header.endswith((")", "]")):
+        raise FileError.of(f"the row under it gives another unit, {quoted(unit)}", row, header)
+    return f"{header} ({unit})"
+
+
+def _misaligned(rows: list[Row], width: int, delimiter: str | None) -> dict[int, str]:
+    """A stray or missing delimiter moves the cells after it into other columns."""
+    check_size(cells=len(rows) * width)
+    shortest = max(width, min((len(row.cells) for row in rows), default=0))
+    misfits = {}
+    for number, cells in rows:
+        if delimiter is None:
+            if len(cells) > width:
+                misfits[number] = f"{quoted(as_text(cells[-1]))} is in a column with no header"
+        elif not width <= len(cells) <= shortest or any(cells[width:]):
+            misfits[number] = (
+                f"the row has {len(cells)} cells but the header has {width}; keep a separator for "
+                f"each empty cell, and put quotes round a cell that holds {delimiter!r}"
+            )
+    return misfits
+
+
+def _filled(row: Row) -> list[str]:
+    return [as_text(cell) for cell in row.cells if cell != ""]
+
+
+def _is_decoration(row: Row) -> bool:
+    first = row.cells[0]
+    if not isinstance(first, str) or not first.startswith(("-", "=", "_", "#", "`")):
+        return False
+    return all(map(_RULE_OR_COMMENT.fullmatch, _filled(row)))
+
+
+def _is_units_row(row: Row) -> bool:
+    texts = (text.strip("()[]")[:_LONGEST_HEADER] for text in _filled(row))
+    return all(text == "-" or is_unit(text) or not split_zone(text).rest for text in texts)
+
+
+def _is_data(row: Row, width: int) -> bool:
+    texts = _filled(row)
+    return len(texts) > max(2, width / 2) and any(map(_NUMBER.fullmatch, texts))
+
+
+def _is_total(row: Row) -> bool:
+    words = [text for text in _filled(row) if any(map(str.isalpha, text))]
+    return len(words) == 1 and key(words[0]) in _TOTALS

@@ -1,0 +1,120 @@
+"""Recording and reading events."""
+
+import json
+from datetime import datetime
+from typing import Any, Literal
+
+import sqlalchemy as sa
+
+from clearing.documents.fields import Document
+from freqclear.access.callers import Caller
+from freqclear.history.chains import Extension, Head, lock_head
+from freqclear.store.database import Database, now
+from freqclear.store.paging import Page, Slice, page_by_count
+from freqclear.store.schema import chains, events
+
+Action = Literal[
+    "provider_registered",
+    "provider_qualified",
+    "key_rotated",
+    "key_revoked",
+    "auction_created",
+    "auction_changed",
+    "forecasts_updated",
+    "auction_cancelled",
+    "offer_submitted",
+    "offer_replaced",
+    "offer_withdrawn",
+    "what_if_started",
+    "clearing_started",
+    "clearing_done",
+    "clearing_failed",
+    "what_if_done",
+    "gate_closed",
+    "late_attempt",
+    "books_changed",
+    "exclusion_added",
+    "exclusion_lifted",
+    "history_chained",
+]
+MOST_LATE_ATTEMPTS = 100
+
+
+class Event(Document):
+    at: datetime
+    """When it happened. For a change to offers, when the request arrived."""
+    actor: Literal["operator", "provider", "service"]
+    """Who did it. A provider acts only on its own rows."""
+    action: Action
+    """What was done."""
+    auction: str | None
+    """The auction's id."""
+    provider: str | None
+    """The provider that it concerns."""
+    offer: str | None
+    """The offer's id."""
+    document: dict[str, Any] | None
+    """What was stored, such as the whole of an offer's new version."""
+    position: int = 0
+    """In the chain of its auction and its provider, from 1."""
+    hash: str = ""
+    """It covers this event and all the earlier ones in its chain."""
+
+
+def record(
+    connection: sa.Connection,
+    caller: Caller,
+    action: Action,
+    document: object = None,
+    *,
+    auction: str | None = None,
+    provider: str | None = None,
+    offer: str | None = None,
+    at: datetime | None = None,
+) -> Head:
+    """In the transaction of the action itself, so that neither exists without the other."""
+    extension = Extension(lock_head(connection, auction or "", provider or ""))
+    text = None if document is None else json.dumps(document)
+    extension.add(at=at or now(), actor=caller.role, action=action, offer=offer, document=text)
+    extension.store(connection)
+    return extension.head
+
+
+def record_late_attempt(
+    database: Database,
+    caller: Caller,
+    document: object,
+    *,
+    auction: str,
+    offer: str | None,
+    at: datetime,
+) -> None:
+    """Only a caller's first few in each auction, so that nobody can fill the disk with them."""
+    chain = {"auction": auction, "provider": caller.provider or ""}
+    so_far = sa.select(chains.c.late_attempts).filter_by(**chain)
+    with database.reading() as connection:
+        if (connection.scalar(so_far) or 0) >= MOST_LATE_ATTEMPTS:
+            return
+    with database.writing() as connection:
+        record(connection, caller, "late_attempt", document, **chain, offer=offer, at=at)
+        count = chains.update().filter_by(**chain).values(late_attempts=chains.c.late_attempts + 1)
+        connection.execute(count)
+
+
+def history(
+    connection: sa.Connection, caller: Caller, wanted: Slice, **filters: str | None
+) -> Page[Event]:
+    query = (
+        sa.select(*(events.c[name] for name in Event.model_fields))
+        .where(caller.sees(events.c.provider))
+        .filter_by(**{name: value for name, value in filters.items() if value is not None})
+        .order_by(events.c.number)
+    )
+    if filters.get("action") is None:  # An upgrade leaves the history reading as it did.
+        query = query.where(events.c.action != "history_chained")
+    page = page_by_count(connection, query, wanted)
+    items = [
+        Event(**row._asdict() | {"document": json.loads(row.document or "null")})
+        for row in page.items
+    ]
+    return Page(items, page.next_cursor)

@@ -1,0 +1,74 @@
+"""Receipts: the service's signed word that it stored a change to an order book."""
+
+import re
+from collections.abc import Iterator
+from datetime import datetime
+
+import sqlalchemy as sa
+from pydantic import ConfigDict
+
+from clearing.documents.fields import Document
+from freqclear.history.chains import Head
+from freqclear.history.signing import PublicKeys
+from freqclear.store.schema import chains
+
+HEADER = "Receipt"
+
+_OTHER_HEADER = re.compile(r"HTTP/|[\w-]+:")
+
+
+class Receipt(Document):
+    # A receipt from a later release must still be readable.
+    model_config = ConfigDict(extra="ignore")
+
+    auction: str
+    """The auction's id."""
+    provider: str | None
+    """Whose offers changed. `null` if the operator sent those of several providers at once."""
+    arrived_at: datetime
+    """When the last byte of the request reached the service."""
+    submitted: int
+    """How many offers it added."""
+    replaced: int
+    """How many it changed."""
+    withdrawn: int
+    """How many it withdrew."""
+    offer: str | None
+    """The offer's id, if that makes one in all."""
+    request_sha256: str | None
+    """Of the body or the file, as it was sent. `null` if there was none."""
+    reply_sha256: str | None
+    """Of the reply's body, which has the offers as stored. `null` if there was none."""
+    position: int
+    """How many events the chain of this auction and provider then had."""
+    hash: str
+    """Of the last of those events. It covers all the earlier ones."""
+
+    @classmethod
+    def verified(cls, signed: str, keys: PublicKeys) -> "Receipt":
+        return cls.model_validate_json(keys.verified(signed))
+
+    @property
+    def head(self) -> Head:
+        return Head(self.auction, self.provider or "", self.position, self.hash)
+
+
+def signed_lines(text: str) -> Iterator[tuple[int, str]]:
+    """The receipts in a file, with their line numbers. It may hold a reply's other headers too."""
+    for number, line in enumerate(map(str.strip, text.splitlines()), 1):
+        name, _, value = line.partition(":")
+        if name.lower() == HEADER.lower():
+            yield number, value.strip()
+        elif line and not _OTHER_HEADER.match(line):
+            yield number, line
+
+
+def keep(connection: sa.Connection, head: Head, signed: str) -> None:
+    """For the console, as a browser does not show a reply's headers."""
+    chain = chains.update().filter_by(auction=head.auction, provider=head.provider)
+    connection.execute(chain.values(receipt=signed))
+
+
+def last_kept(connection: sa.Connection, auction_id: str, provider: str) -> str | None:
+    query = sa.select(chains.c.receipt).filter_by(auction=auction_id, provider=provider)
+    return connection.execute(query).scalar()

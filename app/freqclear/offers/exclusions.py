@@ -1,0 +1,148 @@
+"""Offers that the operator leaves out of an auction after its gate. They stay in the book."""
+
+from collections import defaultdict
+from datetime import datetime
+from typing import Annotated, Any
+
+import sqlalchemy as sa
+from pydantic import AfterValidator, Field
+
+from clearing.documents.fields import Document, Name
+from clearing.documents.terms import Terms
+from freqclear.access.callers import Caller
+from freqclear.history.events import record
+from freqclear.offers.stored import missing
+from freqclear.problems import Problem
+from freqclear.store.database import insert_if_new, now
+from freqclear.store.paging import Page, Slice, page_by_key
+from freqclear.store.schema import exclusions, offers
+
+_EVERY_OFFER = ""
+
+
+def _readable(reason: str) -> str:
+    if not reason.strip():
+        raise ValueError("must not be blank")
+    if not "".join(reason.split()).isprintable():
+        raise ValueError("must not contain control characters")
+    return reason
+
+
+class NewExclusion(Document):
+    provider: Name
+    """Whose offer it is."""
+    offer: Name | None = None
+    """The offer's id. All of the provider's offers by default."""
+    reason: Annotated[str, Field(max_length=2_000), AfterValidator(_readable)]
+    """The provider sees it."""
+
+
+class Exclusion(NewExclusion):
+    created_at: datetime
+    """When the operator excluded it."""
+    descendants: list[str]
+    """Offers that are left out with it, as they cannot win without it."""
+
+
+def add(connection: sa.Connection, caller: Caller, auction_id: str, new: NewExclusion) -> Exclusion:
+    """Under the auction's lock."""
+    meant = sa.select(offers.c.id).filter_by(auction=auction_id, provider=new.provider)
+    if new.offer is not None:
+        meant = meant.filter_by(id=new.offer)
+    if connection.scalar(meant.limit(1)) is None:
+        no_offers = Problem("not-found", f"provider {new.provider!r} has no offer in this auction")
+        raise no_offers if new.offer is None else missing(new.offer)
+    key = {"auction": auction_id, "provider": new.provider, "offer": new.offer or _EVERY_OFFER}
+    if not insert_if_new(connection, exclusions, **key, reason=new.reason, created_at=now()):
+        raise Problem("conflict", "it is already excluded")
+    record(
+        connection,
+        caller,
+        "exclusion_added",
+        {"reason": new.reason},
+        auction=auction_id,
+        provider=new.provider,
+        offer=new.offer,
+    )
+    row = connection.execute(exclusions.select().filter_by(**key)).one()
+    return _exclusion(row, _Families(connection, auction_id))
+
+
+def lift(
+    connection: sa.Connection, caller: Caller, auction_id: str, provider: str, offer: str | None
+) -> None:
+    """Under the auction's lock."""
+    key = {"auction": auction_id, "provider": provider, "offer": offer or _EVERY_OFFER}
+    if not connection.execute(exclusions.delete().filter_by(**key)).rowcount:
+        raise Problem("not-found", "there is no such exclusion")
+    record(
+        connection, caller, "exclusion_lifted", auction=auction_id, provider=provider, offer=offer
+    )
+
+
+def listing(
+    connection: sa.Connection, caller: Caller, auction_id: str, wanted: Slice | None
+) -> Page[Exclusion]:
+    """By provider and offer."""
+    query = exclusions.select().filter_by(auction=auction_id)
+    query = query.where(caller.sees(exclusions.c.provider))
+    page = page_by_key(connection, query, [exclusions.c.provider, exclusions.c.offer], wanted)
+    families = _Families(connection, auction_id)
+    return Page([_exclusion(row, families) for row in page.items], page.next_cursor)
+
+
+def market_json(connection: sa.Connection, auction_id: str, terms: Terms) -> bytes:
+    """The same terms, offers and exclusions always give the same bytes."""
+    return terms.model_dump_json()[:-1].encode() + admitted_json(connection, auction_id)
+
+
+def admitted_json(connection: sa.Connection, auction_id: str) -> bytes:
+    """The end of a market document: its offers, less those that are excluded."""
+    families, left_out = _Families(connection, auction_id), set()
+    for row in connection.execute(exclusions.select().filter_by(auction=auction_id)).all():
+        ids = [row.offer, *families.descendants(row.provider, row.offer)]
+        left_out |= {(row.provider, id) for id in ids}
+    query = sa.select(offers.c.provider, offers.c.id, offers.c.document)
+    query = query.filter_by(auction=auction_id).order_by(offers.c.provider, offers.c.id)
+    documents = (
+        document
+        for provider, id, document in connection.execute(query)
+        if (provider, id) not in left_out and (provider, _EVERY_OFFER) not in left_out
+    )
+    return f',"offers":[{",".join(documents)}]}}'.encode()
+
+
+class _Families:
+    """Who is whose child in an auction. It reads each provider's links once."""
+
+    def __init__(self, connection: sa.Connection, auction_id: str) -> None:
+        self._connection, self._auction_id = connection, auction_id
+        self._children: dict[str, dict[str, list[str]]] = {}
+
+    def descendants(self, provider: str, offer_id: str) -> list[str]:
+        children, pending = self._children_in(provider), [offer_id]
+        found: set[str] = set()
+        while pending:
+            new = set(children[pending.pop()]) - found
+            found |= new
+            pending += new
+        return sorted(found)
+
+    def _children_in(self, provider: str) -> dict[str, list[str]]:
+        if provider not in self._children:
+            children = self._children[provider] = defaultdict(list)
+            query = sa.select(offers.c.id, offers.c.parent).where(offers.c.parent.is_not(None))
+            query = query.filter_by(auction=self._auction_id, provider=provider)
+            for row in self._connection.execute(query):
+                children[row.parent].append(row.id)
+        return self._children[provider]
+
+
+def _exclusion(row: Any, families: _Families) -> Exclusion:
+    return Exclusion(
+        provider=row.provider,
+        offer=row.offer or None,
+        reason=row.reason,
+        created_at=row.created_at,
+        descendants=families.descendants(row.provider, row.offer),
+    )

@@ -1,0 +1,97 @@
+"""Offers from a request, each with its place there, so that a refusal can point at it."""
+
+from dataclasses import dataclass
+
+from pydantic import ValidationError
+
+from clearing.documents.offers import Offer
+from clearing.documents.terms import Terms
+from freqclear.files.errors import FileProblem
+from freqclear.files.limits import MAX_PROBLEMS
+from freqclear.files.notices import Notify
+from freqclear.files.offers import read_offers
+from freqclear.files.options import ReadOptions
+from freqclear.files.validation import Location, path_of, problems_of
+from freqclear.offers.stored import OFFER
+from freqclear.problems import Problem
+from freqclear.settings import Settings
+
+MOST_VALUES = 200_000
+_MOST_OFFER_FIELDS = 100
+
+
+@dataclass(frozen=True, slots=True)
+class Submitted:
+    offer: Offer
+    row: int | None = None
+    location: Location = ()
+
+    @property
+    def is_listed(self) -> bool:
+        return bool(self.row or self.location)
+
+    def problem(self, field: str, message: str) -> FileProblem:
+        path = path_of((*self.location, field))
+        return FileProblem(self.row, None, message, path, self.offer.id)
+
+
+def from_json(
+    document: object, provider: str | None, settings: Settings, prefix: Location = ()
+) -> list[Submitted]:
+    """One offer or a list. `provider` stands in where an offer names none."""
+    is_list = isinstance(document, list)
+    items = document if isinstance(document, list) else [document]
+    if len(items) > settings.max_offers:
+        message = f"{len(items):,} offers are over the limit of {settings.max_offers:,}"
+        raise Problem("over-limit", message)
+    offers: list[Submitted] = []
+    errors: list[FileProblem] = []
+    for index, item in enumerate(items):
+        items[index] = None  # A large book must not be in memory twice.
+        location = (*prefix, index) if is_list else prefix
+        require_small(item, _MOST_OFFER_FIELDS + 2 * settings.max_periods, location)
+        if provider is not None and isinstance(item, dict):
+            item.setdefault("provider", provider)
+        try:
+            offers.append(Submitted(OFFER.validate_python(item), location=location))
+        except ValidationError as error:
+            errors += problems_of(error, item, location, is_offer=True)
+            if len(errors) > MAX_PROBLEMS:
+                break
+    if errors:
+        raise Problem.listing(errors)
+    return offers
+
+
+def replacing(old: Offer, document: object, settings: Settings) -> Submitted:
+    """A new version of an offer, which may leave out the id and the provider."""
+    if not isinstance(document, dict):
+        raise Problem.at("body", "must be one offer, as a JSON object")
+    (new,) = from_json({"id": old.id} | document, old.provider, settings)
+    if new.offer.id != old.id:
+        raise Problem.listing([new.problem("id", f"must stay {old.id!r}")])
+    return new
+
+
+def provider_named_in(document: object) -> str | None:
+    named = document.get("provider") if isinstance(document, dict) else None
+    return named if isinstance(named, str) and named.isprintable() else None
+
+
+def from_table(
+    data: bytes, terms: Terms, options: ReadOptions, provider: str | None, notify: Notify
+) -> list[Submitted]:
+    rows = read_offers(data, terms, options, provider, notify=notify)
+    return [Submitted(offer, row) for row, offer in rows]
+
+
+def require_small(document: object, most: int = MOST_VALUES, location: Location = ()) -> None:
+    """Validation spends memory on each bad value, so their number is bounded first."""
+    count, pending = 0, [document]
+    while pending:
+        node = pending.pop()
+        if isinstance(node, dict | list):
+            if (count := count + len(node)) > most:
+                message = f"is over the limit of {most:,} values"
+                raise Problem.at(path_of(location) or "body", message, "over-limit")
+            pending += node.values() if isinstance(node, dict) else node

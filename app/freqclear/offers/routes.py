@@ -1,0 +1,189 @@
+"""Routes for offers."""
+
+from functools import partial
+from typing import Annotated, Any
+from urllib.parse import quote
+
+from fastapi import APIRouter, Query, Response
+
+from clearing.documents.fields import Name
+from clearing.documents.offers import Offer
+from freqclear.auctions import gate
+from freqclear.files.export import Format, template_table
+from freqclear.files.notices import Notices, Notify
+from freqclear.history import receipts
+from freqclear.offers import reading, stored
+from freqclear.offers.book import Book, Change, Precondition
+from freqclear.offers.reading import Submitted
+from freqclear.offers.submitting import Submission
+from freqclear.store.paging import Page
+from freqclear.web.arrivals import Arriving
+from freqclear.web.bodies import Body, OfferOptions, Upload, from_query
+from freqclear.web.calls import Anyone, Call, InTurn, Keyed
+from freqclear.web.notices import with_notices
+from freqclear.web.openapi import AS_FILE, takes
+from freqclear.web.replies import (
+    Listing,
+    Paging,
+    download,
+    etag,
+    page_reply,
+    require_unchanged,
+    tagged,
+)
+
+routes = APIRouter(prefix="/v1", tags=["offers"])
+
+_BOOK = "/auctions/{auction}/offers"
+_ONE = _BOOK + "/{offer:path}"
+Whose = Annotated[Name | None, Query(description="For the operator: whose offers are meant.")]
+
+
+class Offers(Listing[Offer]):
+    """One page of offers."""
+
+    notices: Notices
+
+
+def _with_receipt(status: int) -> dict[int | str, dict[str, Any]]:
+    meaning = "Signed proof of the change, as a JWS. Check it against `GET /v1/public-key`."
+    header = {"description": meaning, "schema": {"type": "string"}}
+    return {status: {"headers": {receipts.HEADER: header}}}
+
+
+@routes.post(
+    _BOOK,
+    status_code=201,
+    response_model=Offer | Offers,
+    dependencies=[Arriving],
+    responses=_with_receipt(201),
+    openapi_extra=takes(Offer | list[Offer], table=OfferOptions, retry=True),
+)
+def submit_offers(call: Keyed, auction: Name, body: Body) -> Response:
+    """One offer, a list, CSV or xlsx. All are stored, or none. The reply has them as stored."""
+    notices: list[str] = []
+    submitted = _read(call, auction, body, from_query(OfferOptions, call.request), notices.append)
+
+    def respond(change: Change) -> Response:
+        if len(submitted) != 1 or submitted[0].is_listed:
+            return with_notices(page_reply(call.request, Page(change.documents), 201), notices)
+        offer = submitted[0].offer
+        whose = f"?provider={quote(offer.provider, safe='')}" if call.caller.is_operator else ""
+        location = f"/v1/auctions/{auction}/offers/{quote(offer.id, safe='')}{whose}"
+        return tagged(change.documents[0], 201, location)
+
+    return Submission(call, auction, body.data).apply(lambda book: book.add(submitted), respond)
+
+
+@routes.get(_BOOK, response_model=Offers)
+def list_offers(
+    call: Keyed, auction: Name, wanted: Paging, provider: Whose = None, kind: Name | None = None
+) -> Response:
+    """By provider and id. A provider sees only its own."""
+    with call.reading() as connection:
+        gate.find(connection, auction)
+        page = stored.listing(
+            connection, call.caller, auction, wanted, provider=provider, kind=kind
+        )
+    return _tagged_page(call, page)
+
+
+@routes.put(
+    _BOOK,
+    response_model=Offers,
+    dependencies=[Arriving],
+    responses=_with_receipt(200),
+    openapi_extra=takes(list[Offer], table=OfferOptions, retry=True, match=True),
+)
+def replace_offers(call: Keyed, auction: Name, body: Body) -> Response:
+    """Put these in place of all of one provider's offers. An empty list withdraws them all."""
+    options = from_query(OfferOptions, call.request)
+    provider = call.caller.choose_provider(options.provider)
+    notices: list[str] = []
+    submitted = _read(call, auction, body, options, notices.append)
+    return Submission(call, auction, body.data).apply(
+        lambda book: book.replace(provider, None, submitted, _if_match(call)),
+        lambda change: with_notices(_tagged_page(call, Page(change.documents)), notices),
+    )
+
+
+@routes.get(_ONE, response_model=Offer)
+def get_offer(call: Keyed, auction: Name, offer: Name, provider: Whose = None) -> Response:
+    """Another provider's offer gives 404, as if there were none."""
+    with call.reading() as connection:
+        gate.find(connection, auction)
+        found = stored.find(connection, call.caller, auction, offer, provider)
+    return tagged(stored.as_stored(found))
+
+
+@routes.put(
+    _ONE,
+    response_model=Offer,
+    dependencies=[Arriving],
+    responses=_with_receipt(200),
+    openapi_extra=takes(Offer, retry=True, match=True),
+)
+def replace_offer(
+    call: Keyed, auction: Name, offer: Name, body: Body, provider: Whose = None
+) -> Response:
+    """The whole offer, under the same id. It is refused if it would orphan a child."""
+    document = body.json()
+    if call.caller.is_operator:
+        provider = provider or reading.provider_named_in(document)
+
+    def check(book: Book) -> Change:
+        old = stored.find(book.connection, call.caller, auction, offer, provider)
+        new = reading.replacing(old, document, call.settings)
+        return book.replace(old.provider, old.id, [new], _if_match(call))
+
+    submission = Submission(call, auction, body.data, offer)
+    return submission.apply(check, lambda change: tagged(change.documents[0]))
+
+
+@routes.delete(
+    _ONE,
+    status_code=204,
+    dependencies=[Arriving],
+    responses=_with_receipt(204),
+    openapi_extra=takes(retry=True, match=True),
+)
+def withdraw_offer(
+    call: Keyed, auction: Name, offer: Name, _: Body, provider: Whose = None
+) -> Response:
+    """It is refused while the offer has a child."""
+
+    def check(book: Book) -> Change:
+        old = stored.find(book.connection, call.caller, auction, offer, provider)
+        return book.replace(old.provider, old.id, [], _if_match(call))
+
+    submission = Submission(call, auction, offer_id=offer)
+    return submission.apply(check, lambda _: Response(status_code=204))
+
+
+@routes.get("/offer-template", response_class=Response, responses=AS_FILE)
+def get_offer_template(
+    call: Anyone, _: InTurn, form: Annotated[Format, Query(alias="format")] = "csv"
+) -> Response:
+    """A spreadsheet of offers to fill in."""
+    return download(template_table(), form)
+
+
+def _read(
+    call: Call, auction_id: str, body: Upload, options: OfferOptions, notify: Notify
+) -> list[Submitted]:
+    provider = options.provider or call.caller.provider
+    if body.is_json:
+        return reading.from_json(body.json(), provider, call.settings)
+    with call.reading() as connection:
+        terms = gate.find(connection, auction_id).terms
+    return reading.from_table(body.data, terms, options, provider, notify)
+
+
+def _if_match(call: Call) -> Precondition:
+    return partial(require_unchanged, call.request.headers.get("if-match"))
+
+
+def _tagged_page(call: Call, page: Page[str]) -> Response:
+    response = page_reply(call.request, page)
+    response.headers["ETag"] = etag(page.items)
+    return response

@@ -1,0 +1,125 @@
+"""Reading the stored order book."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import sqlalchemy as sa
+from pydantic import TypeAdapter
+
+from clearing.documents.offers import Offer, ServiceOffer
+from freqclear.access.callers import Caller
+from freqclear.problems import Problem
+from freqclear.store.paging import Page, Slice, page_by_key
+from freqclear.store.schema import offers
+
+OFFER: TypeAdapter[Offer] = TypeAdapter(Offer)
+Indexed = Literal["id", "parent", "exclusive_group", "shared_capacity"]
+
+_IN_BOOK = (offers.c.auction == sa.bindparam("auction")) & (
+    offers.c.provider == sa.bindparam("provider")
+)
+_ALL = sa.select(offers.c.id, offers.c.document).where(_IN_BOOK)
+_WHERE = {
+    name: _ALL.where(offers.c[name].in_(sa.bindparam("values", expanding=True)))
+    for name in ("id", "parent", "exclusive_group", "shared_capacity")
+}
+_VALUES_IN_A_QUERY = 1_000
+
+
+def as_stored(offer: Offer) -> str:
+    return offer.model_dump_json(exclude_none=True)
+
+
+def row_of(auction_id: str, offer: Offer) -> dict[str, Any]:
+    linked = offer if isinstance(offer, ServiceOffer) else None
+    return {
+        "auction": auction_id,
+        "provider": offer.provider,
+        "id": offer.id,
+        "kind": offer.kind,
+        "document": as_stored(offer),
+        "parent": linked.parent if linked else None,
+        "exclusive_group": linked.exclusive_group if linked else None,
+        "shared_capacity": linked.shared_capacity if linked else None,
+    }
+
+
+@dataclass(frozen=True)
+class StoredBook:
+    """One provider's offers in one auction, each as JSON by its id. Not scoped to any caller."""
+
+    connection: sa.Connection
+    auction: str
+    provider: str
+
+    def whole(self) -> dict[str, str]:
+        return self._run(_ALL)
+
+    def where(self, column: Indexed, values: Collection[str]) -> dict[str, str]:
+        listed = list(values)
+        found: dict[str, str] = {}
+        for start in range(0, len(listed), _VALUES_IN_A_QUERY):
+            found |= self._run(_WHERE[column], values=listed[start : start + _VALUES_IN_A_QUERY])
+        return found
+
+    def with_ancestors(self, offer_id: str) -> dict[str, str]:
+        found: dict[str, str] = {}
+        wanted: str | None = offer_id
+        while wanted is not None and wanted not in found:
+            if (document := self.where("id", [wanted]).get(wanted)) is None:
+                break
+            found[wanted], offer = document, OFFER.validate_json(document)
+            wanted = offer.parent if isinstance(offer, ServiceOffer) else None
+        return found
+
+    def _run(self, query: sa.Executable, **parameters: object) -> dict[str, str]:
+        parameters |= {"auction": self.auction, "provider": self.provider}
+        return {row.id: row.document for row in self.connection.execute(query, parameters)}
+
+
+def parsed(documents: Iterable[str]) -> list[Offer]:
+    return list(map(OFFER.validate_json, documents))
+
+
+def offers_of(connection: sa.Connection, auction_id: str, provider: str) -> list[Offer]:
+    return parsed(StoredBook(connection, auction_id, provider).whole().values())
+
+
+def plant_offers(connection: sa.Connection, auction_id: str) -> list[Offer]:
+    is_plant = offers.c.kind.in_(["generator", "renewable", "storage"])
+    query = sa.select(offers.c.document).where(offers.c.auction == auction_id, is_plant)
+    return parsed(connection.scalars(query))
+
+
+def listing(
+    connection: sa.Connection,
+    caller: Caller,
+    auction_id: str,
+    wanted: Slice | None,
+    **filters: str | None,
+) -> Page[str]:
+    """Each offer's JSON, by provider and id."""
+    query = (
+        sa.select(offers.c.document)
+        .where(offers.c.auction == auction_id, caller.sees(offers.c.provider))
+        .filter_by(**{name: value for name, value in filters.items() if value is not None})
+    )
+    page = page_by_key(connection, query, [offers.c.provider, offers.c.id], wanted)
+    return Page([row.document for row in page.items], page.next_cursor)
+
+
+def find(
+    connection: sa.Connection, caller: Caller, auction_id: str, offer_id: str, provider: str | None
+) -> Offer:
+    """Another provider's offer gets the same answer as one that does not exist."""
+    found = listing(connection, caller, auction_id, Slice(1), id=offer_id, provider=provider)
+    if not found.items:
+        raise missing(offer_id)
+    if found.next_cursor:
+        raise Problem.at("provider", f"several providers have an offer {offer_id!r}; name one")
+    return OFFER.validate_json(found.items[0])
+
+
+def missing(offer_id: str) -> Problem:
+    return Problem("not-found", f"there is no offer {offer_id!r}")

@@ -1,0 +1,131 @@
+"""The way of every request that changes offers, from the API or from the console.
+
+judged by its time of arrival -> checked with no lock held -> stored -> signed for
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import datetime
+from hashlib import sha256
+from time import monotonic
+
+import sqlalchemy as sa
+from fastapi import Response
+
+from freqclear.auctions import gate
+from freqclear.history import receipts
+from freqclear.history.chains import Head, OvertakenError
+from freqclear.history.events import record_late_attempt
+from freqclear.history.receipts import Receipt
+from freqclear.offers.book import Book, Change
+from freqclear.problems import Problem
+from freqclear.store.outages import OUTAGES, is_busy
+from freqclear.web.arrivals import arrival_of
+from freqclear.web.calls import Call
+
+
+@dataclass(frozen=True)
+class Submission:
+    """Its route must depend on `Arriving`."""
+
+    call: Call
+    auction_id: str
+    body: bytes = b""
+    offer_id: str | None = None
+    """The offer that its address names."""
+    keeps_receipt: bool = False
+
+    def apply(
+        self, check: Callable[[Book], Change], respond: Callable[[Change], Response]
+    ) -> Response:
+        """Both functions may be called again, if another change to the book is stored first."""
+        try:
+            return self._patiently(check, respond)
+        except Problem as problem:
+            # A retry of a request that was stored finds its own offers there, or the gate closed.
+            if (first_reply := self.call.replayed(self.body)) is not None:
+                return first_reply
+            if problem.code == "gate-closed":
+                self._record_as_late()
+            raise
+
+    @property
+    def _arrived_at(self) -> datetime:
+        return arrival_of(self.call.request).at
+
+    def _patiently(
+        self, check: Callable[[Book], Change], respond: Callable[[Change], Response]
+    ) -> Response:
+        """A request that is on time is not turned away just because others held a lock."""
+        deadline = monotonic() + self.call.settings.gate_wait_s
+        while monotonic() < deadline:
+            try:
+                change = self._checked(check)
+                return self._stored(change, respond(change))
+            except OvertakenError:
+                continue
+            except OUTAGES as error:
+                if not is_busy(error):
+                    raise
+        detail = "the book stayed busy; retry, with the same Idempotency-Key"
+        raise Problem("unavailable", detail, headers={"Retry-After": "2"})
+
+    def _checked(self, check: Callable[[Book], Change]) -> Change:
+        call = self.call
+        with call.reading() as connection:
+            auction = gate.find(connection, self.auction_id)
+            gate.require_on_time(connection, auction, self._arrived_at)
+            book = Book(connection, call.caller, call.settings, auction, self._arrived_at)
+            try:
+                return check(book)
+            except Problem:
+                if book.was_overtaken():
+                    raise OvertakenError from None
+                raise
+
+    def _stored(self, change: Change, reply: Response) -> Response:
+        actions = Counter(event["action"] for event in change.events())
+        facts = {
+            "auction": self.auction_id,
+            "arrived_at": self._arrived_at,
+            "submitted": actions["offer_submitted"],
+            "replaced": actions["offer_replaced"],
+            "withdrawn": actions["offer_withdrawn"],
+            "offer": next(change.events())["offer"] if actions.total() == 1 else None,
+            "request_sha256": _sha256(self.body),
+            "reply_sha256": _sha256(reply.body),
+        }
+
+        def signed(head: Head) -> str:
+            chain = {"provider": head.provider or None, "position": head.position}
+            receipt = Receipt.model_validate(facts | chain | {"hash": head.hash})
+            return self.call.service.signer.sign(receipt.model_dump_json())
+
+        def store(connection: sa.Connection) -> Response:
+            auction = gate.share(connection, self.auction_id)
+            gate.require_on_time(connection, auction, self._arrived_at)
+            if auction.terms_json != change.auction.terms_json:
+                raise OvertakenError
+            head = change.store(connection, self.call.caller)
+            reply.headers[receipts.HEADER] = receipt = signed(head)
+            if self.keeps_receipt:
+                receipts.keep(connection, head, receipt)
+            return reply
+
+        return self.call.write(store, self.body)
+
+    def _record_as_late(self) -> None:
+        document = {"method": self.call.request.method, "request_sha256": _sha256(self.body)}
+        record_late_attempt(
+            self.call.service.database,
+            self.call.caller,
+            document,
+            auction=self.auction_id,
+            offer=self.offer_id,
+            at=self._arrived_at,
+        )
+
+
+def _sha256(data: bytes | memoryview) -> str | None:
+    return sha256(data).hexdigest() if data else None

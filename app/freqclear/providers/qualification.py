@@ -1,0 +1,138 @@
+"""What the operator allows a provider to offer."""
+
+from collections.abc import Iterator, Sequence
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from clearing.documents.base import Findings
+from clearing.documents.checks import OfferProblem
+from clearing.documents.fields import Document, Name, Number, Seconds, exact
+from clearing.documents.offers import (
+    GeneratorOffer,
+    LossReductionOffer,
+    Offer,
+    PlantOffer,
+    RenewableOffer,
+    ServiceOffer,
+)
+from clearing.documents.terms import Terms
+from freqclear.providers import caps
+
+Cap = Annotated[Number, Field(ge=0, le=1e12)]
+OfferKind = Literal["response", "inertia", "loss_reduction", "generator", "renewable", "storage"]
+Declaration = Literal["must_run", "credible_loss"]
+
+
+def _shown_only_if_set() -> Any:
+    """So that a qualification from release 0.1.0 reads, and is tagged, exactly as it was."""
+    return Field(default=None, exclude_if=lambda limit: limit is None)
+
+
+class Qualification(Document):
+    """Limits on a provider's offers in each auction. `null` is no limit."""
+
+    max_mw: Cap | None = None
+    """The most MW that its offers could win together in a period. At 0 it may offer no plant."""
+    max_mws: Cap | None = None
+    """The same for inertia, in MW.s."""
+    min_delay_s: Seconds | None = None
+    """The soonest after the fault that its response may start."""
+    min_full_delivery_s: Seconds | None = None
+    """The soonest after the fault that its response may reach full power."""
+    kinds: Annotated[list[OfferKind], Field(max_length=100)] | None = _shown_only_if_set()
+    """The kinds of offer that it may make."""
+    max_unit_mw: Cap | None = _shown_only_if_set()
+    """The largest generating unit, store or renewable offer that it may enter."""
+    may_declare: Annotated[list[Declaration], Field(max_length=100)] | None = _shown_only_if_set()
+    """Which of `must_run` and `credible_loss` its generators may set."""
+    allowance_share: Annotated[Number, Field(gt=0, le=1)] | None = _shown_only_if_set()
+    """Its part of each limit on an auction's size, in place of the service's setting."""
+    losses: Annotated[list[Name], Field(max_length=1000)] | None = None
+    """The losses that it may reduce."""
+
+    @property
+    def has_caps(self) -> bool:
+        return self.max_mw is not None or self.max_mws is not None
+
+    def problems(
+        self, terms: Terms, offers: Sequence[Offer], totals: caps.Totals | None = None
+    ) -> Iterator[OfferProblem]:
+        """Of one provider's offers. If they are only part of its book, give the book's totals."""
+        for index, offer in enumerate(offers):
+            for field, message in self._check(terms, offer):
+                yield OfferProblem(index, offer.id, field, message)
+        if self.has_caps:
+            totals = caps.totals_of(terms, offers) if totals is None else totals
+            yield from _check_cap(terms, offers, totals, "max_mw", "MW", self.max_mw)
+            yield from _check_cap(terms, offers, totals, "max_mws", "MW.s", self.max_mws)
+
+    def _check(self, terms: Terms, offer: Offer) -> Findings:
+        if self.kinds is not None and offer.kind not in self.kinds:
+            yield "kind", f"the provider is not qualified for {offer.kind} offers"
+        loss = offer.loss if isinstance(offer, LossReductionOffer) else None
+        if loss is not None and self.losses is not None and loss not in self.losses:
+            yield "loss", f"the provider is not qualified to reduce {loss!r}"
+        if not isinstance(offer, ServiceOffer):
+            yield from self._check_plant(offer)
+        if self.min_delay_s or self.min_full_delivery_s:
+            yield from self._check_speed(terms, offer)
+
+    def _check_plant(self, offer: PlantOffer) -> Findings:
+        field, unit_mw = _rating_of(offer)
+        # Plant of 0 MW fits under any cap, and yet has costs.
+        if self.max_mw == 0 or self.max_unit_mw == 0:
+            yield "kind", "the provider is qualified for 0 MW, so it may offer no plant"
+        elif self.max_unit_mw is not None and unit_mw > self.max_unit_mw:
+            yield field, f"the provider is qualified for units of up to {self.max_unit_mw:,.10g} MW"
+        if isinstance(offer, GeneratorOffer) and self.may_declare is not None:
+            declared = {"must_run": offer.must_run, "credible_loss": offer.credible_loss}
+            for name, is_set in declared.items():
+                if is_set and name not in self.may_declare:
+                    yield name, "the provider is not qualified to declare this"
+
+    def _check_speed(self, terms: Terms, offer: Offer) -> Findings:
+        if (shape := terms.shape_of(offer)) is None:
+            return
+        delay_s, ramp_s = map(exact, shape)
+        within = "" if isinstance(offer, ServiceOffer) else "response."
+        if delay_s < exact(self.min_delay_s or 0):
+            message = f"the provider is qualified for {self.min_delay_s:g} s or more"
+            yield f"{within}delay_s", message
+        if delay_s + ramp_s < exact(self.min_full_delivery_s or 0):
+            yield (
+                f"{within}delivery_time_s",
+                f"full power comes {float(delay_s + ramp_s):g} s after the fault, but the "
+                f"provider is qualified for {self.min_full_delivery_s:g} s or more",
+            )
+
+
+def _rating_of(offer: PlantOffer) -> tuple[str, float]:
+    """The field that gives the size of one unit, and that size."""
+    if not isinstance(offer, RenewableOffer):
+        return "max_mw", offer.max_mw
+    available = offer.available_mw
+    figures_mw = available.values() if isinstance(available, dict) else [available]
+    return "available_mw", max(figures_mw, default=0.0)
+
+
+def _check_cap(
+    terms: Terms,
+    offers: Sequence[Offer],
+    totals: caps.Totals,
+    field: str,
+    unit: caps.Unit,
+    cap: float | None,
+) -> Iterator[OfferProblem]:
+    """Blames the last offer that counts in the first period that is over the cap."""
+    if cap is None:
+        return
+    for excess in caps.excesses(terms, totals, unit, cap):
+        for index in reversed(range(len(offers))):
+            if caps.counts_in(offers[index], unit, excess.period):
+                message = (
+                    f"the provider's offers could win {excess.total:,.10g} {unit} in period "
+                    f"{excess.period!r}, but it is qualified for {cap:,.10g} {unit}"
+                )
+                yield OfferProblem(index, offers[index].id, field, message)
+                return

@@ -1,0 +1,118 @@
+"""Registering providers, qualifying them, and rotating and revoking their keys."""
+
+from typing import Any
+
+import sqlalchemy as sa
+from pydantic import Field
+
+from clearing.documents.fields import Document, Name
+from freqclear.access.callers import Caller
+from freqclear.access.keys import hash_of, new_key
+from freqclear.auctions.gate import open_auctions
+from freqclear.files.errors import FileProblem
+from freqclear.history.events import record
+from freqclear.offers.stored import offers_of
+from freqclear.problems import Problem
+from freqclear.providers.qualification import Qualification
+from freqclear.store.database import insert_if_new
+from freqclear.store.paging import Page, Slice, page_by_key
+from freqclear.store.schema import providers
+
+
+class NewProvider(Document):
+    name: Name
+    """What its offers call it."""
+    qualification: Qualification = Field(default_factory=Qualification)
+    """No limits by default."""
+
+
+class Provider(NewProvider):
+    has_key: bool
+    """False once its key is revoked."""
+
+
+class ProviderKey(Document):
+    name: str
+    """The provider."""
+    api_key: str
+    """Shown only this once."""
+
+
+def register(connection: sa.Connection, caller: Caller, new: NewProvider) -> ProviderKey:
+    key = new_key()
+    values = {"key_hash": hash_of(key), "qualification": new.qualification.model_dump_json()}
+    if not insert_if_new(connection, providers, name=new.name, **values):
+        raise Problem.at("name", f"provider {new.name!r} is already registered", "conflict")
+    _check_open_offers(connection, new.name, new.qualification)
+    record(connection, caller, "provider_registered", new.model_dump(), provider=new.name)
+    return ProviderKey(name=new.name, api_key=key)
+
+
+def qualify(
+    connection: sa.Connection, caller: Caller, name: str, qualification: Qualification
+) -> Provider:
+    # The update waits for submissions that have read the old limits, so the check sees them.
+    _update(connection, caller, name, qualification=qualification.model_dump_json())
+    _check_open_offers(connection, name, qualification)
+    record(connection, caller, "provider_qualified", qualification.model_dump(), provider=name)
+    return find(connection, caller, name)
+
+
+def rotate_key(connection: sa.Connection, caller: Caller, name: str) -> ProviderKey:
+    key = new_key()
+    _update(connection, caller, name, key_hash=hash_of(key))
+    record(connection, caller, "key_rotated", provider=name)
+    return ProviderKey(name=name, api_key=key)
+
+
+def revoke_key(connection: sa.Connection, caller: Caller, name: str) -> None:
+    _update(connection, caller, name, key_hash=None)
+    record(connection, caller, "key_revoked", provider=name)
+
+
+def find(connection: sa.Connection, caller: Caller, name: str, *, lock: bool = False) -> Provider:
+    query = providers.select().where(_named(caller, name))
+    row = connection.execute(query.with_for_update() if lock else query).first()
+    if row is None:
+        raise _missing(name)
+    return _provider(row)
+
+
+def listing(connection: sa.Connection, caller: Caller, wanted: Slice) -> Page[Provider]:
+    query = providers.select().where(caller.sees(providers.c.name))
+    page = page_by_key(connection, query, [providers.c.name], wanted)
+    return Page(list(map(_provider, page.items)), page.next_cursor)
+
+
+def _check_open_offers(connection: sa.Connection, name: str, qualification: Qualification) -> None:
+    errors = [
+        FileProblem(
+            None,
+            None,
+            f"it stands in auction {auction.id}, so change or withdraw it first: {each.message}",
+            offer=each.offer,
+        )
+        for auction in open_auctions(connection)
+        for each in qualification.problems(auction.terms, offers_of(connection, auction.id, name))
+    ]
+    if errors:
+        raise Problem.listing(errors, "conflict")
+
+
+def _update(connection: sa.Connection, caller: Caller, name: str, **values: str | None) -> None:
+    update = providers.update().where(_named(caller, name)).values(values)
+    if not connection.execute(update).rowcount:
+        raise _missing(name)
+
+
+def _named(caller: Caller, name: str) -> sa.ColumnElement[bool]:
+    return (providers.c.name == name) & caller.sees(providers.c.name)
+
+
+def _missing(name: str) -> Problem:
+    return Problem("not-found", f"there is no provider {name!r}")
+
+
+def _provider(row: Any) -> Provider:
+    qualification = Qualification.model_validate_json(row.qualification)
+    return Provider(name=row.name, qualification=qualification, has_key=row.key_hash is not None)

@@ -1,0 +1,69 @@
+"""Routes for providers."""
+
+import sqlalchemy as sa
+from fastapi import APIRouter, Response
+
+from clearing.documents.fields import Name
+from freqclear.providers import registry
+from freqclear.providers.qualification import Qualification
+from freqclear.providers.registry import NewProvider, Provider, ProviderKey
+from freqclear.web.bodies import Body
+from freqclear.web.calls import Keyed, Operator
+from freqclear.web.openapi import takes
+from freqclear.web.replies import Listing, Paging, page_reply, reply, require_unchanged, tagged
+
+routes = APIRouter(prefix="/v1/providers", tags=["providers"])
+
+
+@routes.post("", status_code=201, response_model=ProviderKey, openapi_extra=takes(NewProvider))
+def register_provider(call: Operator, body: Body) -> Response:
+    """The key is shown only this once. If the reply is lost, rotate the key."""
+    new = body.document(NewProvider)
+    # Not `call.write`, which would store the key with the reply.
+    with call.service.database.writing() as connection:
+        return reply(registry.register(connection, call.caller, new), 201)
+
+
+@routes.get("", response_model=Listing[Provider])
+def list_providers(call: Operator, wanted: Paging) -> Response:
+    """By name."""
+    with call.reading() as connection:
+        return page_reply(call.request, registry.listing(connection, call.caller, wanted))
+
+
+@routes.get("/{name:path}", response_model=Provider)
+def get_provider(call: Keyed, name: Name) -> Response:
+    """A provider sees only itself."""
+    with call.reading() as connection:
+        return tagged(registry.find(connection, call.caller, name))
+
+
+@routes.put(
+    "/{name:path}/qualification",
+    response_model=Provider,
+    openapi_extra=takes(Qualification, retry=True, match=True),
+)
+def qualify_provider(call: Operator, name: Name, body: Body) -> Response:
+    """409 if an offer in an open auction would be beyond the new limits."""
+    qualification = body.document(Qualification)
+
+    def store(connection: sa.Connection) -> Response:
+        current = registry.find(connection, call.caller, name, lock=True)
+        require_unchanged(call.request.headers.get("if-match"), [current])
+        return tagged(registry.qualify(connection, call.caller, name, qualification))
+
+    return call.write(store, body.data)
+
+
+@routes.post("/{name:path}/key", status_code=201, response_model=ProviderKey)
+def rotate_key(call: Keyed, name: Name) -> Response:
+    """The old key stops working at once. A provider may rotate its own."""
+    with call.service.database.writing() as connection:
+        return reply(registry.rotate_key(connection, call.caller, name), 201)
+
+
+@routes.delete("/{name:path}/key", status_code=204)
+def revoke_key(call: Operator, name: Name) -> None:
+    """The provider's offers stand. Rotate its key to let it back in."""
+    with call.service.database.writing() as connection:
+        registry.revoke_key(connection, call.caller, name)

@@ -1,0 +1,79 @@
+"""A result as database rows, so that a caller reads only the page that it may see."""
+
+import json
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from hashlib import sha256
+from operator import itemgetter
+from typing import Any, Literal, get_args
+
+import sqlalchemy as sa
+
+from clearing import Result
+from freqclear.store.schema import result_rows
+
+Part = Literal["awards", "prices", "security", "make_whole", "commitment"]
+PARTS: tuple[Part, ...] = get_args(Part)
+
+# docs/audit.md publishes the hash over these columns, and stored histories depend on it.
+_ORDER = "part", "provider", "position"
+_HASHED = *_ORDER, "offer", "period", "kind", "won", "document"
+_ROWS_AT_ONCE = 5_000
+
+
+@dataclass(frozen=True)
+class StoredResult:
+    """It is made ahead of the transaction that stores it, as a large one takes seconds."""
+
+    summary: str
+    versions: dict[str, str]
+    rows: list[dict[str, Any]]
+    sha256: str
+
+    @classmethod
+    def of(
+        cls, summary: str, versions: dict[str, str], rows: list[dict[str, Any]]
+    ) -> "StoredResult":
+        in_order = sorted(rows, key=itemgetter(*_ORDER))
+        return cls(summary, versions, rows, _sha256(summary, versions, in_order))
+
+
+def stored_sha256(connection: sa.Connection, clearing: Any) -> str:
+    """The same hash from the database, given a clearing's row."""
+    query = sa.select(*result_rows.c[_HASHED]).filter_by(clearing=clearing.id)
+    query = query.order_by(*result_rows.c[_ORDER]).execution_options(yield_per=_ROWS_AT_ONCE)
+    with connection.execute(query) as rows:
+        return _sha256(clearing.summary, clearing.versions, rows.mappings())
+
+
+def rows_of(clearing_id: str, result: Result) -> list[dict[str, Any]]:
+    rows = []
+    for part in PARTS:
+        # Positions count within a provider, or a cursor would reveal how many rows others have.
+        positions: Counter[str] = Counter()
+        for item in getattr(result, part):
+            fields = vars(item)
+            provider = fields.get("provider", "")
+            positions[provider] += 1
+            rows.append(
+                {
+                    "clearing": clearing_id,
+                    "part": part,
+                    "provider": provider,
+                    "position": positions[provider],
+                    "offer": fields.get("offer"),
+                    "period": fields.get("period"),
+                    "kind": fields.get("kind"),
+                    "won": item.volume != 0 if part == "awards" else None,
+                    "document": item.model_dump_json(),
+                }
+            )
+    return rows
+
+
+def _sha256(summary: str, versions: dict[str, str], rows: Iterable[Mapping[Any, Any]]) -> str:
+    digest = sha256(f"{json.dumps([summary, versions], sort_keys=True)}\n".encode())
+    for row in rows:
+        digest.update(f"{json.dumps([row[name] for name in _HASHED])}\n".encode())
+    return digest.hexdigest()

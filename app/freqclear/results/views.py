@@ -1,0 +1,102 @@
+"""One stored result, as one caller may see it."""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import sqlalchemy as sa
+from pydantic import BaseModel
+
+import clearing
+from clearing.documents.result import Award, MakeWhole, PeriodPrices, PublicSecurity, Security
+from clearing.documents.statements import Settlement, Statement
+from freqclear.access.callers import Caller
+from freqclear.auctions import gate
+from freqclear.clearings import requests
+from freqclear.clearings.documents import ResultSummary
+from freqclear.problems import Problem
+from freqclear.results.rows import PARTS, Part
+from freqclear.store.paging import Page, Slice, page_by_key
+from freqclear.store.schema import clearings, result_rows
+
+M = TypeVar("M", bound=BaseModel)
+Filter = str | bool | None
+
+
+@dataclass(frozen=True)
+class ResultView:
+    connection: sa.Connection
+    caller: Caller
+    clearing_id: str
+
+    @classmethod
+    def published(cls, connection: sa.Connection, caller: Caller, auction_id: str) -> "ResultView":
+        auction = gate.find(connection, auction_id)
+        done = requests.latest(connection, auction.id) if auction.state == "cleared" else None
+        if done is None:
+            raise Problem("not-cleared", f"the auction is {auction.state}, so it has no result")
+        return cls(connection, caller, done.id)
+
+    def documents(self, part: Part, wanted: Slice | None = None, **filters: Filter) -> Page[str]:
+        """Each row's JSON, in the result's order."""
+        rows = result_rows.c
+        is_public = part in ("prices", "security")
+        query = (
+            sa.select(rows.document)
+            .where(rows.clearing == self.clearing_id, rows.part == part)
+            .where(sa.true() if is_public else self.caller.sees(rows.provider))
+            .filter_by(**{name: value for name, value in filters.items() if value is not None})
+        )
+        page = page_by_key(self.connection, query, [rows.provider, rows.position], wanted)
+        documents = [row.document for row in page.items]
+        if part == "security" and not self.caller.is_operator:
+            documents = list(map(_public_security, documents))
+        return Page(documents, page.next_cursor)
+
+    def parsed(self, model: type[M], part: Part, **filters: Filter) -> list[M]:
+        return list(map(model.model_validate_json, self.documents(part, None, **filters).items))
+
+    def prices(self, period: str | None = None) -> list[PeriodPrices]:
+        return self.parsed(PeriodPrices, "prices", period=period)
+
+    def security(self, period: str | None = None) -> list[Security]:
+        """`response` is empty, except for the operator."""
+        return self.parsed(Security, "security", period=period)
+
+    def security_for_curve(self, period: str) -> Security:
+        """With response by shape, whoever asks. Pass on only a coarse curve made from it."""
+        query = sa.select(result_rows.c.document).filter_by(
+            clearing=self.clearing_id, part="security", period=period
+        )
+        if (document := self.connection.scalar(query)) is None:
+            raise Problem("not-found", f"the auction has no period {period!r}")
+        return Security.model_validate_json(document)
+
+    def statement(self, named: str | None) -> Statement:
+        provider = self.caller.choose_provider(named)
+        return clearing.statement(provider, *self._paid(provider))
+
+    def settlement(self) -> Settlement:
+        self.caller.require_operator()
+        return clearing.settlement(*self._paid(None))
+
+    def summary(self) -> ResultSummary:
+        return ResultSummary.model_validate_json(self._summary_json())
+
+    def whole_json(self) -> str:
+        """The result document, joined without being parsed."""
+        lists = "".join(f',"{part}":[{",".join(self.documents(part).items)}]' for part in PARTS)
+        return f"{self._summary_json()[:-1]}{lists}}}"
+
+    def _summary_json(self) -> str:
+        self.caller.require_operator()
+        query = sa.select(clearings.c.summary).where(clearings.c.id == self.clearing_id)
+        return str(self.connection.scalar(query))
+
+    def _paid(self, provider: str | None) -> tuple[list[Award], list[MakeWhole]]:
+        awards = self.parsed(Award, "awards", provider=provider, won=True)
+        return awards, self.parsed(MakeWhole, "make_whole", provider=provider)
+
+
+def _public_security(document: str) -> str:
+    whole = Security.model_validate_json(document)
+    return whole.model_dump_json(include=set(PublicSecurity.model_fields))

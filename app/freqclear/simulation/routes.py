@@ -1,0 +1,103 @@
+"""Routes for the simulator."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, Any, TypeVar
+
+from fastapi import APIRouter, Query, Response
+from fastapi.concurrency import run_in_threadpool
+from pydantic import BaseModel
+
+from clearing.documents.fields import Document, Megawatts, Name, Number
+from clearing.documents.result import Security
+from clearing.documents.terms import Grid
+from clearing.simulation import (
+    HonestRamp,
+    RampSearch,
+    Scenario,
+    Simulation,
+    period_scenario,
+)
+from freqclear.auctions import gate
+from freqclear.files.validation import validating
+from freqclear.results.views import ResultView
+from freqclear.simulation import jobs
+from freqclear.simulation.curve import Curve, public_curve
+from freqclear.simulation.output import MEDIA_TYPES, Format
+from freqclear.web.bodies import received
+from freqclear.web.calls import Anyone, Call, Keyed, Operator
+from freqclear.web.openapi import takes
+from freqclear.web.replies import reply
+
+M = TypeVar("M", bound=BaseModel)
+
+routes = APIRouter(prefix="/v1", tags=["simulator"])
+
+_TRACE: dict[str, Any] = {
+    "response_model": Simulation,
+    "responses": {200: {"content": {each.partition(";")[0]: {} for each in MEDIA_TYPES.values()}}},
+}
+Wanted = Annotated[Format, Query(alias="format")]
+
+
+class PeriodScenario(Document):
+    """A cleared period's worst fault. Fields are as in a scenario, and replace the period's."""
+
+    period: Name
+    loss_mw: Megawatts | None = None
+    inertia_mws: Number | None = None
+    damping_mw_per_hz: Number | None = None
+    start_frequency_hz: Number | None = None
+    duration_s: Number | None = None
+    samples: int | None = None
+
+
+@routes.post("/simulations", **_TRACE, openapi_extra=takes(Scenario))
+async def simulate_scenario(call: Keyed, form: Wanted = "json") -> Response:
+    """Frequency after a loss, for a portfolio given by hand. Nothing is stored."""
+    return await _trace(call, await _document(call, Scenario), form)
+
+
+@routes.post("/auctions/{auction}/simulations", **_TRACE, openapi_extra=takes(PeriodScenario))
+async def simulate_period(call: Operator, auction: Name, form: Wanted = "json") -> Response:
+    """The same for a cleared period, with an ideal ramp for each shape of awarded response."""
+    wanted = await _document(call, PeriodScenario)
+    changes = wanted.model_dump(exclude={"period"}, exclude_none=True)
+    security, grid = await run_in_threadpool(_cleared, call, auction, wanted.period)
+    with validating(changes):
+        scenario = period_scenario(security, grid, **changes)
+    return await _trace(call, scenario, form)
+
+
+@routes.get("/auctions/{auction}/frequency", response_model=Curve)
+def get_frequency(call: Anyone, auction: Name, period: Name, _: jobs.TurnToSimulate) -> Response:
+    """A cleared period's frequency curve, too coarse to give away any award."""
+    return reply(jobs.of_period(public_curve, *_cleared(call, auction, period)))
+
+
+@routes.post("/fastest-ramp", response_model=HonestRamp, openapi_extra=takes(RampSearch))
+async def find_fastest_ramp(call: Keyed) -> Response:
+    """The fastest ramp that a droop controller may honestly offer."""
+    return reply(await _in_turn(call, partial(jobs.ramp, await _document(call, RampSearch))))
+
+
+def _cleared(call: Call, auction_id: str, period: str) -> tuple[Security, Grid]:
+    with call.reading() as connection:
+        result = ResultView.published(connection, call.caller, auction_id)
+        return result.security_for_curve(period), gate.find(connection, auction_id).terms.grid
+
+
+async def _document(call: Call, model: type[M]) -> M:
+    """Read before the wait for a turn to simulate, so that no upload waits for that too."""
+    async with received(call.request) as body:
+        return await run_in_threadpool(body.document, model)
+
+
+async def _trace(call: Call, scenario: Scenario, form: Format) -> Response:
+    content = await _in_turn(call, partial(jobs.trace, scenario, form))
+    return Response(content, media_type=MEDIA_TYPES[form])
+
+
+async def _in_turn(call: Call, job: Callable[[], bytes]) -> bytes:
+    async with call.service.simulations.turn(call.request.state.identity):
+        return await jobs.run(job)

@@ -1,0 +1,72 @@
+"""Long lists, a page at a time. A cursor holds only what its reader has already seen."""
+
+import base64
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import sqlalchemy as sa
+
+from freqclear.problems import Problem
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Slice:
+    limit: int
+    cursor: str | None = None
+
+
+@dataclass(frozen=True)
+class Page(Generic[T]):
+    items: list[T]
+    next_cursor: str | None = None
+
+
+def page_by_key(
+    connection: sa.Connection,
+    query: Any,
+    key: Sequence[sa.ColumnElement[Any]],
+    wanted: Slice | None,
+) -> Page[Any]:
+    """Rows in the order of a unique key. All of them, if no slice is wanted."""
+    query = query.order_by(*key)
+    if wanted is None:
+        return Page(list(connection.execute(query)))
+    if wanted.cursor:
+        last = _decode(wanted.cursor, [column.type.python_type for column in key])
+        query = query.where(sa.tuple_(*key) > sa.tuple_(*map(sa.literal, last)))
+    query = query.add_columns(*(column.label(None) for column in key)).limit(wanted.limit + 1)
+    rows = list(connection.execute(query))
+    if len(rows) <= wanted.limit:
+        return Page(rows)
+    return Page(rows[:-1], _encode(list(rows[-2][-len(key) :])))
+
+
+def page_by_count(connection: sa.Connection, ordered: Any, wanted: Slice) -> Page[Any]:
+    """For a list that only grows at its end, and whose key would count other callers' rows."""
+    (seen,) = _decode(wanted.cursor, [int]) if wanted.cursor else (0,)
+    rows = list(connection.execute(ordered.offset(abs(seen)).limit(wanted.limit + 1)))
+    more = len(rows) > wanted.limit
+    return Page(rows[: wanted.limit], _encode([seen + wanted.limit]) if more else None)
+
+
+def _encode(values: list[object]) -> str:
+    text = json.dumps(values, ensure_ascii=False)
+    return base64.urlsafe_b64encode(text.encode()).decode().rstrip("=")
+
+
+def _decode(cursor: str, types: list[type]) -> list[Any]:
+    try:
+        values = json.loads(base64.urlsafe_b64decode(cursor + "=="))
+        if type(values) is list and list(map(type, values)) == types and all(map(_fits, values)):
+            return values
+    except (ValueError, RecursionError):
+        pass
+    raise Problem.at("cursor", "is not from this list; follow a page's next link")
+
+
+def _fits(value: int | str) -> bool:
+    return abs(value) < 2**62 if isinstance(value, int) else b"\0" not in value.encode()

@@ -1,0 +1,127 @@
+"""A study's yearly figures, as a document, a table and a plot."""
+
+import io
+from collections.abc import Mapping
+
+from clearing.documents.fields import Document
+from clearing.study.chunks import Totals
+from clearing.study.weather import HOURS_A_YEAR
+from freqclear.files.export import Table
+
+
+class Figures(Document):
+    """Sums are scaled to a year of 8,760 hours, but for the insecure hours."""
+
+    variant: str
+    """Its name."""
+    baseline: str | None
+    """What its savings are counted from."""
+    commitment: str
+    """`relaxed` or `integer`."""
+    cost: float
+    """Fuel, no-load and start costs, without the penalties."""
+    frequency_services_cost: float
+    """The cost, less that of the same system with no loss to secure."""
+    savings: float | None
+    """The baseline's cost, less this one's."""
+    curtailed_mwh: float
+    """Wind that was not used."""
+    curtailed_share: float
+    """Of the wind that was available."""
+    unserved_mwh: float
+    """Demand that was not served."""
+    insecure_hours: int
+    """Hours that failed the closed-form check, among those that were run."""
+
+
+class Report(Document):
+    name: str
+    """The study's label."""
+    currency: str
+    """Its label for money."""
+    hours: int
+    """How many were run for each variant."""
+    notes: list[str]
+    """Where the series came from, with every gap and repeat in them."""
+    variants: list[Figures]
+    """The base system first."""
+
+
+def figures(
+    name: str,
+    baseline: str | None,
+    commitment: str,
+    secured: Mapping[str, Totals],
+    unsecured: Totals,
+) -> Figures:
+    totals = secured[name]
+    to_year = HOURS_A_YEAR / totals.hours
+    return Figures(
+        variant=name,
+        baseline=baseline,
+        commitment=commitment,
+        cost=totals.cost * to_year,
+        frequency_services_cost=(totals.cost - unsecured.cost) * to_year,
+        savings=None if baseline is None else (secured[baseline].cost - totals.cost) * to_year,
+        curtailed_mwh=totals.curtailed_mwh * to_year,
+        curtailed_share=totals.curtailed_mwh / (totals.wind_mwh or 1),
+        unserved_mwh=totals.unserved_mwh * to_year,
+        insecure_hours=totals.insecure_hours,
+    )
+
+
+def table(report: Report) -> Table:
+    rows = [[value for _, value in each] for each in report.variants]
+    return Table("study", list(Figures.model_fields), rows)
+
+
+def summary(report: Report) -> Table:
+    """The same, short enough for a terminal."""
+    columns = ["variant", "commitment", "cost", "frequency\nservices", "savings"]
+    return Table(
+        f"{report.name or 'Study'}: {_millions(report)}, from {report.hours:,} hours",
+        [*columns, "curtailed\nTWh", "curtailed\n%", "unserved\nMWh", "insecure\nhours"],
+        [
+            [
+                *(each.variant, each.commitment),
+                *(round(each.cost / 1e6, 1), round(each.frequency_services_cost / 1e6, 1)),
+                None if each.savings is None else round(each.savings / 1e6, 1),
+                *(round(each.curtailed_mwh / 1e6, 2), round(100 * each.curtailed_share, 2)),
+                *(round(each.unserved_mwh), each.insecure_hours),
+            ]
+            for each in report.variants
+        ],
+    )
+
+
+def plot(report: Report) -> bytes:
+    from matplotlib.figure import Figure  # slow to import
+
+    variants = report.variants
+    panels = {
+        f"Cost of frequency services\n{_millions(report)}": [
+            each.frequency_services_cost / 1e6 for each in variants
+        ],
+        f"Savings on the baseline\n{_millions(report)}": [
+            float("nan") if each.savings is None else each.savings / 1e6 for each in variants
+        ],
+        "Wind curtailed\n% of available": [100 * each.curtailed_share for each in variants],
+    }
+    figure = Figure(figsize=(11, 1.5 + 0.3 * len(variants)), layout="constrained")
+    all_axes = figure.subplots(1, len(panels), sharey=True)
+    for index, (axes, (title, values)) in enumerate(zip(all_axes, panels.items(), strict=True)):
+        bars = axes.barh(range(len(variants)), values, color=f"C{index}")
+        axes.bar_label(bars, fmt="{:,.4g}", padding=3, fontsize="small")
+        axes.set_title(title, fontsize="medium", parse_math=False)
+        axes.margins(x=0.2)
+        axes.spines[["top", "right"]].set_visible(False)
+    all_axes[0].set_yticks(range(len(variants)), [v.variant for v in variants], parse_math=False)
+    all_axes[0].set_ylim(len(variants) - 0.4, -0.6)
+    figure.suptitle(report.name, parse_math=False)
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=100)
+    return picture.getvalue()
+
+
+def _millions(report: Report) -> str:
+    return f"million {report.currency} a year" if report.currency else "millions a year"

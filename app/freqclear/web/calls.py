@@ -1,0 +1,106 @@
+"""A request with its caller. Routes name who may call them by the type of their `call`."""
+
+from collections.abc import AsyncIterator, Callable
+from dataclasses import dataclass
+from typing import Annotated
+
+import sqlalchemy as sa
+from fastapi import Depends, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from fastapi.security import HTTPBearer
+
+from freqclear.access.callers import ANONYMOUS, Caller, unauthenticated
+from freqclear.access.keys import hash_of
+from freqclear.service import Service
+from freqclear.settings import Settings
+from freqclear.web.idempotency import Retry
+
+
+@dataclass(frozen=True)
+class Call:
+    request: Request
+    caller: Caller
+
+    @property
+    def service(self) -> Service:
+        return service_of(self.request)
+
+    @property
+    def settings(self) -> Settings:
+        return self.service.settings
+
+    def admit(self) -> None:
+        """Count it against its key, or against its address if it has none."""
+        state, client = self.request.state, self.request.client
+        state.caller = self.caller
+        state.identity = (
+            client.host if self.caller is ANONYMOUS and client else self.caller.identity
+        )
+        self.service.rate_limit.count(state.identity)
+
+    def reading(self) -> sa.Connection:
+        return self.service.database.reading()
+
+    def write(self, work: Callable[[sa.Connection], Response], body: bytes = b"") -> Response:
+        """One transaction, done once however often it is sent with the same Idempotency-Key."""
+        retry = Retry.of(self.request, self.caller, body)
+        with self.service.database.writing() as connection:
+            return retry.once(connection, work) if retry else work(connection)
+
+    def replayed(self, body: bytes) -> Response | None:
+        """The first reply, if this repeats a request that was stored."""
+        if (retry := Retry.of(self.request, self.caller, body)) is None:
+            return None
+        with self.reading() as connection:
+            return retry.first_reply(connection)
+
+
+def service_of(request: Request) -> Service:
+    service: Service = request.app.state.service
+    return service
+
+
+class _Bearer(HTTPBearer):
+    """Names the scheme in OpenAPI, and gives the whole call."""
+
+    def __init__(self, require: Callable[[Caller], Caller]) -> None:
+        super().__init__(scheme_name="key", description="An operator's or a provider's key.")
+        self._require = require
+
+    async def __call__(self, request: Request) -> Call:  # type: ignore[override]
+        call = await _identify(request)
+        self._require(call.caller)
+        return call
+
+
+async def _identify(request: Request) -> Call:
+    header = request.headers.get("authorization")
+    caller = ANONYMOUS if header is None else await run_in_threadpool(_owner, request, header)
+    call = Call(request, caller or ANONYMOUS)
+    call.admit()
+    if caller is None:
+        raise unauthenticated("the key is unknown or revoked; send Authorization: Bearer KEY")
+    return call
+
+
+def _owner(request: Request, header: str) -> Caller | None:
+    scheme, _, key = header.strip().partition(" ")
+    if scheme.lower() != "bearer":
+        return None
+    service = service_of(request)
+    with service.database.reading() as connection:
+        return service.keys.owner(connection, hash_of(key.strip()))
+
+
+Anyone = Annotated[Call, Depends(_identify)]
+Keyed = Annotated[Call, Depends(_Bearer(Caller.require_key))]
+Operator = Annotated[Call, Depends(_Bearer(Caller.require_operator))]
+
+
+async def _in_turn(request: Request) -> AsyncIterator[None]:
+    async with service_of(request).computations.turn(request.state.identity):
+        yield
+
+
+InTurn = Annotated[None, Depends(_in_turn, scope="function")]
+"""For a route that computes for long. Put it after the call."""

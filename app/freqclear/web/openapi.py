@@ -1,0 +1,94 @@
+"""The OpenAPI document, with what FastAPI cannot see: our own bodies, errors and examples."""
+
+import json
+from importlib.resources import files
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi.openapi.utils import get_openapi
+from pydantic import BaseModel, TypeAdapter
+
+from freqclear.files.export import MEDIA_TYPES
+from freqclear.web import errors, idempotency
+
+_REFERENCE = "#/components/schemas/{model}"
+_FILE = {"type": "string", "format": "binary"}
+_TABLES = {media_type.partition(";")[0]: {"schema": _FILE} for media_type in MEDIA_TYPES.values()}
+_FORM = {"schema": {"type": "object", "properties": {"file": _FILE}, "required": ["file"]}}
+_RETRY = idempotency.HEADER, "Any unique text. A retry with it gets the first reply."
+_MATCH = "If-Match", "The ETag that you read. 412 if it has changed since."
+
+_bodies: list[Any] = [errors.ProblemDocument]
+
+AS_FILE: dict[int | str, dict[str, Any]] = {200: {"content": _TABLES}}
+
+
+def takes(
+    body: Any = None,
+    *,
+    table: type[BaseModel] | None = None,
+    retry: bool = False,
+    match: bool = False,
+) -> dict[str, Any]:
+    """A route's `openapi_extra`. `table` is the options with which it reads CSV and xlsx."""
+    headers = [header for header, used in ((_RETRY, retry), (_MATCH, match)) if used]
+    parameters = [_parameter("header", name, {"type": "string"}, text) for name, text in headers]
+    for name, schema in table.model_json_schema()["properties"].items() if table else ():
+        parameters.append(_parameter("query", name, schema, schema["description"]))
+    if body is None:
+        return {"parameters": parameters}
+    _bodies.append(body)
+    content = {"application/json": {"schema": _schema_of(body)[0]}}
+    if table:
+        content |= _TABLES | {"multipart/form-data": _FORM}
+    return {"parameters": parameters, "requestBody": {"required": True, "content": content}}
+
+
+def describe(app: FastAPI) -> dict[str, Any]:
+    document = get_openapi(
+        title=app.title,
+        version=app.version,
+        description=app.description,
+        routes=app.routes,
+        separate_input_output_schemas=False,
+    )
+    schemas = document["components"]["schemas"]
+    for body in _bodies:
+        schemas |= _schema_of(body)[1]
+    del schemas["HTTPValidationError"], schemas["ValidationError"]
+    for name, schema in schemas.items():
+        if name.endswith("Offer"):  # A provider may leave out its own name.
+            schema["required"].remove("provider")
+
+    examples = json.loads(files(__package__).joinpath("examples.json").read_bytes())
+    refusal = {errors.MEDIA_TYPE: {"schema": _schema_of(errors.ProblemDocument)[0]}}
+    for path in document["paths"].values():
+        for operation in path.values():
+            _add_example(operation, examples.get(operation["operationId"], {}))
+            operation["responses"].pop("422", None)
+            operation["responses"]["default"] = {"description": "Refused", "content": refusal}
+    return document
+
+
+def _schema_of(body: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Its schema, and the named schemas that this refers to."""
+    schema = TypeAdapter(list[body]).json_schema(ref_template=_REFERENCE)
+    return schema["items"], schema["$defs"]
+
+
+def _parameter(place: str, name: str, schema: dict[str, Any], description: str) -> dict[str, Any]:
+    return {"in": place, "name": name, "schema": schema, "description": description}
+
+
+def _add_example(operation: dict[str, Any], example: dict[str, Any]) -> None:
+    for parameter in operation.get("parameters", []):
+        if parameter["name"] in example.get("parameters", {}):
+            parameter["example"] = example["parameters"][parameter["name"]]
+    if "body" in example:
+        operation["requestBody"]["content"]["application/json"]["example"] = example["body"]
+    for status, response in operation["responses"].items():
+        if status.startswith("2") and "reply" in example:
+            content = response["content"]
+            content.get("application/json", next(iter(content.values())))["example"] = example[
+                "reply"
+            ]

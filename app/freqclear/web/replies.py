@@ -1,0 +1,91 @@
+"""Replies: documents, pages, downloads and their ETags."""
+
+from collections.abc import AsyncIterator, Iterable, Mapping
+from hashlib import sha256
+from typing import Annotated, Generic, Literal, TypeVar
+
+from fastapi import Depends, Query, Request, Response
+from pydantic import BaseModel
+from pydantic_core import to_json
+
+from freqclear.files import export
+from freqclear.problems import Problem
+from freqclear.store.paging import Page, Slice
+from freqclear.web.calls import service_of
+
+T = TypeVar("T")
+Json = BaseModel | str | bytes
+Format = Literal["json", "csv", "xlsx"]
+
+DEFAULT_PAGE, LARGEST_PAGE = 1_000, 10_000
+
+
+class Listing(BaseModel, Generic[T]):
+    """One page of a list."""
+
+    items: list[T]
+    next: str | None
+
+
+def reply(document: Json, status: int = 200, headers: Mapping[str, str] | None = None) -> Response:
+    content = document.model_dump_json() if isinstance(document, BaseModel) else document
+    return Response(content, status, headers, "application/json")
+
+
+def tagged(document: BaseModel | str, status: int = 200, location: str | None = None) -> Response:
+    headers = {"ETag": etag([document])} | ({"Location": location} if location else {})
+    return reply(document, status, headers)
+
+
+def page_reply(request: Request, page: Page[T], status: int = 200) -> Response:
+    """Items that are text are already JSON."""
+    items = ",".join(x if isinstance(x, str) else to_json(x).decode() for x in page.items)
+    following = page.next_cursor and str(request.url.include_query_params(cursor=page.next_cursor))
+    return reply(f'{{"items":[{items}],"next":{to_json(following).decode()}}}', status)
+
+
+def download(table: export.Table, form: export.Format) -> Response:
+    headers = {"Content-Disposition": f'attachment; filename="{table.name}.{form}"'}
+    return Response(export.render(table, form), 200, headers, export.MEDIA_TYPES[form])
+
+
+def etag(documents: Iterable[BaseModel | str]) -> str:
+    texts = (each if isinstance(each, str) else each.model_dump_json() for each in documents)
+    digest = sha256("\n".join(sorted(texts)).encode())
+    return f'"{digest.hexdigest()[:32]}"'
+
+
+def require_unchanged(wanted: str | None, current: Iterable[BaseModel | str]) -> None:
+    """`wanted` is an If-Match header. Call this under the lock that guards the documents."""
+    if wanted is not None and not {"*", etag(current)} & set(map(str.strip, wanted.split(","))):
+        raise Problem("changed", "it has changed since it was read; read it again, then retry")
+
+
+async def _slice(
+    limit: Annotated[
+        int, Query(ge=1, description=f"Items in a page. At most {LARGEST_PAGE:,} are given.")
+    ] = DEFAULT_PAGE,
+    cursor: Annotated[str | None, Query(description="From a page's `next` link.")] = None,
+) -> Slice:
+    return Slice(min(limit, LARGEST_PAGE), cursor)
+
+
+async def _format(
+    request: Request,
+    form: Annotated[
+        Format | None, Query(alias="format", description="A file holds every row, in one piece.")
+    ] = None,
+) -> AsyncIterator[Format]:
+    if form is None:
+        accepted = request.headers.get("accept", "")
+        form = "csv" if "text/csv" in accepted else "xlsx" if "spreadsheet" in accepted else "json"
+    if form == "json":
+        yield form
+        return
+    async with service_of(request).computations.turn(request.state.identity):
+        yield form
+
+
+Paging = Annotated[Slice, Depends(_slice)]
+Wanted = Annotated[Format, Depends(_format, scope="function")]
+"""Put it after the call."""
