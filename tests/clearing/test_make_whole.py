@@ -76,3 +76,8 @@ def test_rounding_a_price_to_nine_digits_leaves_nobody_owed(offer):
 def test_half_a_cent_is_owed():
     offers = response("cheap", 700, 2), response("lump", 500, 2.00001, min_mw=500)
     assert owed(cleared(market(*offers))) == {"lump": approx(500 * 0.00001)}
+
+
+def test_energy_at_a_price_of_nothing_is_paid_nothing():
+    (row,) = cleared(market(renewable("wind", 500), periods=demands(100))).awards
+    assert (row.volume, row.price, row.payment) == (100, 0, 0)

@@ -130,3 +130,10 @@ def test_no_warning_is_given_for_wind_or_for_a_unit_under_a_credible_loss():
     offers = large, generator("small", 200, 10), renewable("wind", 500), SETTER
     result = cleared(market(*offers, periods=demands(1000)))
     assert (over_time(result, "small"), result.warnings) == ([200], [])
+
+
+def test_rows_are_in_time_order_when_a_block_skips_a_period():
+    offers = response("x", 1, 1, block=True, periods=["p1", "p3"]), PEAKER, SETTER
+    result = cleared(market(*offers, periods=demands(10, 10, 10, loss_mw=100)))
+    for rows in (result.prices, result.security, result.commitment):
+        assert [row.period for row in rows] == ["p1", "p2", "p3"]

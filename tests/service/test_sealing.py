@@ -86,3 +86,10 @@ def test_the_console_gives_each_provider_its_own_last_receipt_in_each_auction(bo
         assert json.loads(base64.urlsafe_b64decode(payload + "=="))["offer"] == id
     assert birch.get(f"{tomorrow}/receipt").status_code == 404
     assert birch.get(f"{today}/receipt?provider={books.ash.name}").status_code == 403
+
+
+def test_a_rivals_late_attempts_do_not_use_up_those_that_are_recorded(books, operator):
+    ok(operator.patch(books.today, json={"gate_closure": "2000-01-01T00:00:00Z"}))
+    for provider in [books.ash] * 100 + [books.birch]:
+        refused(provider.delete(f"{books.today}/offers/same"), 409, "gate")
+    assert len(books.birch.items("/v1/history", action="late_attempt")) == 1
