@@ -14,10 +14,10 @@ import sqlalchemy as sa
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from typer.testing import CliRunner
 
+from freqclear.access.signing import Signer, public_keys
 from freqclear.audit import trail
 from freqclear.cli.main import main
 from freqclear.history.chains import hash_of
-from freqclear.history.signing import Signer, public_keys
 from freqclear.settings import Settings
 from freqclear.store.database import Database
 from freqclear.store.migrate import migrate

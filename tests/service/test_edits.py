@@ -6,13 +6,12 @@ import pytest
 
 from clearing.documents.checks import offer_problems
 from freqclear.access.callers import OPERATOR
-from freqclear.auctions import changes
+from freqclear.actions import auctions, providers
 from freqclear.auctions.documents import ForecastChange
-from freqclear.offers.book import Book
+from freqclear.offers.book import OrderBook
 from freqclear.offers.reading import from_json
 from freqclear.offers.stored import OFFER, offers_of
 from freqclear.problems import Problem
-from freqclear.providers import registry
 from freqclear.providers.qualification import Qualification
 from freqclear.settings import Settings
 from freqclear.store.database import Database, now
@@ -28,19 +27,19 @@ def connection(tmp_path):
     database = Database(f"sqlite:///{tmp_path}/db")
     migrate(database)
     with database.writing() as connection:
-        registry.register(connection, OPERATOR, registry.NewProvider(name="co"))
+        providers.register(connection, OPERATOR, providers.NewProvider(name="co"))
         yield connection
     database.engine.dispose()
 
 
 def new_auction(connection, *offers):
     document = market(*offers, periods=[period(1), period(2), period(3)])
-    return changes.create(connection, OPERATOR, SETTINGS, *changes.read_new(document, SETTINGS))
+    return auctions.create(connection, OPERATOR, SETTINGS, *auctions.read_new(document, SETTINGS))
 
 
 def edit(connection, auction, old_id, new):
     """With no old id it adds an offer, and with no new offer it withdraws one."""
-    book = Book(connection, OPERATOR, SETTINGS, auction, now())
+    book = OrderBook(connection, OPERATOR, SETTINGS, auction, now())
     submitted = from_json([dict(new)] if new else [], None, SETTINGS)
     change = book.replace("co", old_id, submitted) if old_id else book.add(submitted)
     change.store(connection, OPERATOR)
@@ -55,7 +54,7 @@ def steps_of_sqlite(connection, work):
 
 
 def test_an_edit_costs_no_more_in_a_large_book(connection):
-    registry.qualify(connection, OPERATOR, "co", Qualification(max_mw=1e6))
+    providers.qualify(connection, OPERATOR, "co", Qualification(max_mw=1e6))
     parent = response("parent", 10, 1, min_mw=10)
 
     def child(n, max_mw=1, price=1):
@@ -107,7 +106,7 @@ def test_random_edits_are_judged_as_the_whole_book_would_be(connection):
         if step % 50 == 0:  # Caps come and go, at what the book could win now.
             most_mw = max(could_win_mw(book.values(), each) for each in PERIODS)
             cap_mw = None if step % 250 == 0 else max(most_mw, 70)
-            registry.qualify(connection, OPERATOR, "co", Qualification(max_mw=cap_mw))
+            providers.qualify(connection, OPERATOR, "co", Qualification(max_mw=cap_mw))
         id = dice.choice("abcdefgh")
         new = None if id in book and dice.random() < 0.25 else random_offer(dice, id)
         after = {name: each for name, each in (book | {id: new}).items() if each}
@@ -129,11 +128,13 @@ def test_an_offer_that_an_earlier_release_let_in_blocks_no_change_and_can_be_wit
     document = market(
         generator("dear", 1, 1, no_load_cost=7), response("r", 1, 1), periods=demands(5)
     )
-    auction = changes.create(connection, OPERATOR, SETTINGS, *changes.read_new(document, SETTINGS))
+    auction = auctions.create(
+        connection, OPERATOR, SETTINGS, *auctions.read_new(document, SETTINGS)
+    )
     connection.exec_driver_sql("UPDATE offers SET document = replace(document, ':7.0', ':7e8')")
     assert offer_problems(auction.terms, offers_of(connection, auction.id, "co"))
-    periods = changes.changed_periods(auction.terms, [ForecastChange(demand_mw=6)])
-    auction = changes.set_periods(connection, OPERATOR, SETTINGS, auction, periods)
+    periods = auctions.changed_periods(auction.terms, [ForecastChange(demand_mw=6)])
+    auction = auctions.set_periods(connection, OPERATOR, SETTINGS, auction, periods)
     edit(connection, auction, "r", response("r", 2, 1))
     edit(connection, auction, "dear", None)
     assert [offer.max_mw for offer in offers_of(connection, auction.id, "co")] == [2]

@@ -14,7 +14,7 @@ from tests.harness.clients import Client, ok
 from tests.harness.processes import Api
 from tests.paths import ROOT
 
-FILE = ROOT / "app" / "freqclear" / "web" / "examples.json"
+FILE = ROOT / "app" / "freqclear" / "api" / "examples.json"
 EXAMPLES = json.loads(FILE.read_text())
 SEALED = "battery-co", '"fast"'
 

@@ -1,1 +1,1 @@
-"""Auctions: their terms, forecasts and gate."""
+"""Auctions: their terms, state and gate."""

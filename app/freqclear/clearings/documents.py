@@ -3,12 +3,8 @@
 from datetime import datetime
 from typing import Any, Literal, Self
 
-from pydantic import Field
-
 from clearing import Progress, Result
 from clearing.documents.fields import Document
-from clearing.documents.result import SolverReport
-from clearing.documents.terms import Grid, Pricing
 
 
 class ClearingSummary(Document):
@@ -47,14 +43,3 @@ class ClearingSummary(Document):
 class Clearing(ClearingSummary):
     result: Result | None = None
     """Once it is `done`."""
-
-
-class ResultSummary(Document):
-    """A result without its rows."""
-
-    status: Literal["cleared", "shortfall"]
-    cost: float
-    pricing: Pricing
-    grid: Grid
-    solver: SolverReport
-    warnings: list[str] = Field(default_factory=list)

@@ -15,13 +15,12 @@ from typing import TypeVar
 from clearing import ClearingError, Result
 from clearing.documents.progress import Listener
 from freqclear.clearings.claims import Claim
-from freqclear.clearings.documents import ResultSummary
-from freqclear.clearings.requests import input_of
 from freqclear.clearings.solving import verified_result
+from freqclear.clearings.stored import input_of
 from freqclear.logs import log, start_logging
 from freqclear.memory import is_out_of_memory, offer_to_the_kernel, raise_what_cvxpy_swallows
 from freqclear.processes import become_solver
-from freqclear.results.rows import StoredResult, rows_of
+from freqclear.results.rows import ResultSummary, StoredResult, rows_of
 from freqclear.store.database import Database
 from freqclear.store.outages import OUTAGES, Outage
 

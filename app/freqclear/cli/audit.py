@@ -11,8 +11,8 @@ from freqclear.cli.failures import CommandError, reporting_failures
 from freqclear.cli.sources import Source, write
 
 if TYPE_CHECKING:
+    from freqclear.access.signing import PublicKeys
     from freqclear.history.receipts import Receipt
-    from freqclear.history.signing import PublicKeys
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -41,9 +41,9 @@ def audit(
     ] = None,
 ) -> None:
     """Check the database against its own history. Exit code 1 means that they differ."""
+    from freqclear.access.signing import PublicKeys, public_keys
     from freqclear.audit import trail
     from freqclear.cli.starting import database_of, read_settings, reporting_database_errors
-    from freqclear.history.signing import PublicKeys, public_keys
 
     witnesses = [
         trail.Witness(f"checkpoint {path}", head)
@@ -85,7 +85,7 @@ def receipt(
     reply: Annotated[Path | None, typer.Option(help="The body of the reply.")] = None,
 ) -> None:
     """Check receipts offline, and print what they say. Exit code 1 means that one is false."""
-    from freqclear.history.signing import PublicKeys
+    from freqclear.access.signing import PublicKeys
 
     verified = _verified(file, _document(public_key, PublicKeys, "a set of public keys")).values()
     _require_vouched_for(request, {each.request_sha256 for each in verified})
@@ -95,8 +95,8 @@ def receipt(
 
 def _verified(path: Path, keys: "PublicKeys") -> dict[str, "Receipt"]:
     """By their place in the file."""
+    from freqclear.access.signing import SignatureError
     from freqclear.history.receipts import Receipt, signed_lines
-    from freqclear.history.signing import SignatureError
 
     source, verified = Source.read(path), {}
     for number, signed in signed_lines(source.data.decode("utf-8-sig", errors="replace")):

@@ -22,9 +22,9 @@ from freqclear.cli.starting import listening, migrated
 from freqclear.cli.tables import print_result, print_table
 from freqclear.files.export import Table
 from freqclear.logs import start_logging
-from freqclear.service import Service
+from freqclear.server.serving import Server, url_of
 from freqclear.settings import Settings
-from freqclear.web.server import Server, url_of
+from freqclear.web.service import Service
 
 _WAIT_S = 120
 

@@ -21,8 +21,8 @@ def serve(
     """Migrate the database, then serve the API and the console."""
     from freqclear.cli.starting import listening, migrated, read_settings, require_celery
     from freqclear.logs import log, start_logging
-    from freqclear.service import Service
-    from freqclear.web.server import Server, url_of
+    from freqclear.server.serving import Server, url_of
+    from freqclear.web.service import Service
 
     settings = read_settings()
     if settings.broker_url:

@@ -36,7 +36,7 @@ class Row(NamedTuple):
 
 
 @dataclass
-class Grid:
+class CellGrid:
     """A CSV file or one sheet of a workbook."""
 
     rows: list[Row]

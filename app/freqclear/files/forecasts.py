@@ -17,7 +17,7 @@ from freqclear.files.records import Record, Records, nested
 from freqclear.files.schedule import PERIOD_FIELDS, PeriodError, Schedule
 from freqclear.files.spacing import held
 from freqclear.files.spans import Span
-from freqclear.files.table import Table
+from freqclear.files.table import TableReader
 
 _WHEN = {field.name for field in PERIOD_FIELDS}
 # A wrong zone, or a date that is one out, moves a row by no more than this.
@@ -33,7 +33,7 @@ def read_forecasts(
     `notify` is told of every period that keeps a figure which the file has a column for.
     """
     schedule = Schedule(terms)
-    table = Table(data, _fields(terms), options, dates=schedule.dates)
+    table = TableReader(data, _fields(terms), options, dates=schedule.dates)
     _check_columns(table)
     inside, outside = _place_rows(table, schedule)
     records = table.records(skipped=outside)
@@ -68,7 +68,7 @@ def _fields(terms: Terms) -> list[Field]:
     return [*figures, *keys, replace(by_name, aliases=(*by_name.aliases, "id")), *by_time]
 
 
-def _check_columns(table: Table) -> None:
+def _check_columns(table: TableReader) -> None:
     lacks = []
     if not _WHEN & table.headers.keys():
         lacks.append("no column says when: give period, start, end, or date and settlement_period")
@@ -78,7 +78,7 @@ def _check_columns(table: Table) -> None:
         raise FileError(FileProblem(None, None, message) for message in lacks)
 
 
-def _place_rows(table: Table, schedule: Schedule) -> tuple[dict[int, Span], dict[int, Span]]:
+def _place_rows(table: TableReader, schedule: Schedule) -> tuple[dict[int, Span], dict[int, Span]]:
     """The rows that give a time: those in the market, cut to fit it, and those outside."""
     stated = table.spans(table.peek(_WHEN), in_sequence=True)
     # A row that names its periods holds for no others.

@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import TypeAdapter, ValidationError
 
 from clearing.documents.checks import offer_problems
-from clearing.documents.offers import Offer
+from clearing.documents.offers import Offer, ServiceOffer
 from clearing.documents.terms import Terms
 from freqclear.files.cells import CellError
 from freqclear.files.fields import Field, alternatives, fields_of
@@ -16,7 +16,7 @@ from freqclear.files.options import ReadOptions
 from freqclear.files.records import Record, Records, nested
 from freqclear.files.schedule import PERIOD_FIELDS, PeriodError, Schedule
 from freqclear.files.spans import Span
-from freqclear.files.table import Table
+from freqclear.files.table import TableReader
 
 
 def read_offers(
@@ -33,7 +33,7 @@ def read_offers(
     """
     schedule = Schedule(terms)
     fields = _fields(schedule, provider_required=provider is None)
-    table = Table(data, fields, options, currency=terms.currency, dates=schedule.dates)
+    table = TableReader(data, fields, options, currency=terms.currency, dates=schedule.dates)
     records = table.records()
     spans = table.spans(records.rows)
     offers = []
@@ -109,6 +109,6 @@ def _report_conflicts(records: Records, terms: Terms, offers: list[tuple[int, Of
     present = {(offer.provider, offer.id) for _, offer in offers}
     for problem in offer_problems(terms, [offer for _, offer in offers]):
         row, offer = offers[problem.index]
-        parent = getattr(offer, "parent", None)
+        parent = offer.parent if isinstance(offer, ServiceOffer) else None
         if problem.field != "parent" or (offer.provider, parent) in present:
             records.report(row, problem.field, problem.message)

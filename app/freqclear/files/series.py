@@ -11,7 +11,7 @@ from freqclear.files.options import ReadOptions
 from freqclear.files.records import Record
 from freqclear.files.spacing import usual_step
 from freqclear.files.spans import TIME_FIELDS
-from freqclear.files.table import Table
+from freqclear.files.table import TableReader
 
 _WAYS_TO_SAY_WHEN = ({"start"}, {"date", "settlement_period"}, {"end"})
 
@@ -31,7 +31,7 @@ def read_series(
     names = [f"series_{index + 1}_mw" for index in range(len(headers))]
     columns = [f"{name}={header}" for name, header in zip(names, headers, strict=True)]
     options = options.model_copy(update={"column": [*options.column, *columns]})
-    table = Table(data, [*TIME_FIELDS, *(Field(name, float) for name in names)], options)
+    table = TableReader(data, [*TIME_FIELDS, *(Field(name, float) for name in names)], options)
     ways = [way for way in _WAYS_TO_SAY_WHEN if way <= table.headers.keys()]
     if not ways:
         raise FileError.of("no column says when: give start, end, or date and settlement_period")

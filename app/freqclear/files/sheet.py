@@ -7,7 +7,7 @@ from functools import cache
 from itertools import islice
 
 from freqclear.files.archives import ZIP_MARKS
-from freqclear.files.cells import Grid, Row, as_text, check_size, key
+from freqclear.files.cells import CellGrid, Row, as_text, check_size, key
 from freqclear.files.csv_rows import read_csv
 from freqclear.files.errors import FileError, quoted
 from freqclear.files.limits import MAX_COLUMNS
@@ -36,7 +36,7 @@ class Sheet:
     """Each has a cell for every header."""
     misfits: dict[int, str]
     """What is wrong with each row that does not fit under the header, by its number."""
-    grid: Grid
+    grid: CellGrid
 
 
 def read_sheet(data: bytes, options: ReadOptions, recognises: Recogniser) -> Sheet:
@@ -69,7 +69,7 @@ class _HeaderFinder:
         return max(candidates, key=lambda index: self.merit(rows[index])[0])
 
 
-def _read_grid(data: bytes, options: ReadOptions, finder: _HeaderFinder) -> Grid:
+def _read_grid(data: bytes, options: ReadOptions, finder: _HeaderFinder) -> CellGrid:
     if data.startswith(ZIP_MARKS):
         from freqclear.files.xlsx_rows import read_xlsx  # openpyxl is slow to import
 
@@ -77,10 +77,10 @@ def _read_grid(data: bytes, options: ReadOptions, finder: _HeaderFinder) -> Grid
     refuse_other_format(data)
     notices: list[str] = []
     rows, delimiter = read_csv(decode(data, options.encoding, notices.append), finder.best_merit)
-    return Grid(rows, delimiter, notices=notices)
+    return CellGrid(rows, delimiter, notices=notices)
 
 
-def _choose_sheet(grids: dict[str, Grid], finder: _HeaderFinder) -> Grid:
+def _choose_sheet(grids: dict[str, CellGrid], finder: _HeaderFinder) -> CellGrid:
     known = {name: finder.best_merit(g.rows)[0] for name, g in grids.items() if len(g.rows) > 1}
     enough = min(3, max(known.values(), default=0))
     likely = [name for name, count in known.items() if count >= enough]
@@ -93,7 +93,7 @@ def _choose_sheet(grids: dict[str, Grid], finder: _HeaderFinder) -> Grid:
     return grid
 
 
-def _under_header(grid: Grid, header_index: int) -> Sheet:
+def _under_header(grid: CellGrid, header_index: int) -> Sheet:
     header = grid.rows[header_index]
     headers = [as_text(cell)[:_LONGEST_HEADER] for cell in header.cells]
     below = [

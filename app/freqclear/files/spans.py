@@ -38,7 +38,7 @@ class Span:
 
 
 @dataclass(frozen=True)
-class Settlement:
+class SettlementDay:
     """How a day is cut into numbered periods. Period 1 starts at local midnight."""
 
     zone: dt.tzinfo | None
@@ -66,7 +66,7 @@ class Settlement:
 
 
 def read_spans(
-    records: Sequence[Record], settlement: Settlement, *, needs_start: bool, in_sequence: bool
+    records: Sequence[Record], settlement: SettlementDay, *, needs_start: bool, in_sequence: bool
 ) -> dict[int, Span]:
     """By row, for the rows that give a time.
 
@@ -151,7 +151,7 @@ def _folds(records: Sequence[Record]) -> dict[int, int]:
     }
 
 
-def _numbered(record: Record, settlement: Settlement) -> Span | None:
+def _numbered(record: Record, settlement: SettlementDay) -> Span | None:
     day, number = record.values.get("date"), record.values.get("settlement_period")
     if day is not None:
         return settlement.span(day, number)

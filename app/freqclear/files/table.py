@@ -14,10 +14,10 @@ from freqclear.files.options import ReadOptions
 from freqclear.files.readers import Readers
 from freqclear.files.records import Record, Records
 from freqclear.files.sheet import read_sheet
-from freqclear.files.spans import Settlement, Span, read_spans
+from freqclear.files.spans import SettlementDay, Span, read_spans
 
 
-class Table:
+class TableReader:
     """CSV or xlsx. Only the rows that are read are judged: not those left out or skipped."""
 
     def __init__(
@@ -39,7 +39,7 @@ class Table:
             raise FileError.of(cause)
         self._readers = Readers(sheet, self._columns, mapping, options, currency, dates)
         self.headers = {column.field.name: column.header for column in self._columns}
-        self._settlement = Settlement(self._readers.zone_of("date"), options.settlement_minutes)
+        self._settlement = SettlementDay(self._readers.zone_of("date"), options.settlement_minutes)
 
     def peek(self, fields: Container[str]) -> list[Record]:
         """These fields of every row, as far as they can be read. Nothing is judged."""

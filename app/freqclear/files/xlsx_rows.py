@@ -7,7 +7,7 @@ from xml.parsers import expat
 from openpyxl.utils.cell import column_index_from_string, range_boundaries
 
 from freqclear.files.archives import DAMAGE
-from freqclear.files.cells import UNCALCULATED, Cell, Grid, Row, check_size
+from freqclear.files.cells import UNCALCULATED, Cell, CellGrid, Row, check_size
 from freqclear.files.errors import FileError, quoted
 from freqclear.files.limits import MAX_COLUMNS
 from freqclear.files.notices import listed
@@ -17,7 +17,7 @@ from freqclear.files.xlsx_parts import Attributes, Package
 _column_number = lru_cache(maxsize=None)(column_index_from_string)
 
 
-def read_xlsx(data: bytes, sheet: str | None) -> dict[str, Grid]:
+def read_xlsx(data: bytes, sheet: str | None) -> dict[str, CellGrid]:
     """The named sheet, or else every visible one."""
     try:
         workbook = Workbook(Package(data))
@@ -44,7 +44,7 @@ class _SheetReader:
 
     def __init__(self, workbook: Workbook) -> None:
         self.workbook = workbook
-        self.grid = Grid([])
+        self.grid = CellGrid([])
         self.rows = self.grid.rows
         self.row = Row(0, [])
         self.is_row_hidden = False
@@ -55,7 +55,7 @@ class _SheetReader:
         self.has_any_formula = False
         self.runs = TextRuns()
 
-    def read(self, tab: Tab) -> Grid:
+    def read(self, tab: Tab) -> CellGrid:
         workbook = self.workbook
         workbook.package.parse(tab.part, self._start, self._end)
         if tab.is_hidden:

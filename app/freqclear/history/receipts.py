@@ -8,8 +8,8 @@ import sqlalchemy as sa
 from pydantic import ConfigDict
 
 from clearing.documents.fields import Document
+from freqclear.access.signing import PublicKeys
 from freqclear.history.chains import Head
-from freqclear.history.signing import PublicKeys
 from freqclear.store.schema import chains
 
 HEADER = "Receipt"

@@ -89,7 +89,7 @@ class Change:
         return record(connection, caller, "books_changed", document, auction=self.auction.id)
 
 
-class Book:
+class OrderBook:
     """One auction's offers, as read for one request. It writes nothing."""
 
     def __init__(

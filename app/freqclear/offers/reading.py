@@ -6,6 +6,7 @@ from pydantic import ValidationError
 
 from clearing.documents.offers import Offer
 from clearing.documents.terms import Terms
+from freqclear.access.sizes import require_small
 from freqclear.files.errors import FileProblem
 from freqclear.files.limits import MAX_PROBLEMS
 from freqclear.files.notices import Notify
@@ -16,7 +17,6 @@ from freqclear.offers.stored import OFFER
 from freqclear.problems import Problem
 from freqclear.settings import Settings
 
-MOST_VALUES = 200_000
 _MOST_OFFER_FIELDS = 100
 
 
@@ -83,15 +83,3 @@ def from_table(
 ) -> list[Submitted]:
     rows = read_offers(data, terms, options, provider, notify=notify)
     return [Submitted(offer, row) for row, offer in rows]
-
-
-def require_small(document: object, most: int = MOST_VALUES, location: Location = ()) -> None:
-    """Validation spends memory on each bad value, so their number is bounded first."""
-    count, pending = 0, [document]
-    while pending:
-        node = pending.pop()
-        if isinstance(node, dict | list):
-            if (count := count + len(node)) > most:
-                message = f"is over the limit of {most:,} values"
-                raise Problem.at(path_of(location) or "body", message, "over-limit")
-            pending += node.values() if isinstance(node, dict) else node

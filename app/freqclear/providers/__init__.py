@@ -1,1 +1,1 @@
-"""Providers, their keys and their qualification."""
+"""What a provider is qualified to offer."""

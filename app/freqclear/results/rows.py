@@ -9,8 +9,12 @@ from operator import itemgetter
 from typing import Any, Literal, get_args
 
 import sqlalchemy as sa
+from pydantic import Field
 
 from clearing import Result
+from clearing.documents.fields import Document
+from clearing.documents.result import SolverReport
+from clearing.documents.terms import Grid, Pricing
 from freqclear.store.schema import result_rows
 
 Part = Literal["awards", "prices", "security", "make_whole", "commitment"]
@@ -20,6 +24,17 @@ PARTS: tuple[Part, ...] = get_args(Part)
 _ORDER = "part", "provider", "position"
 _HASHED = *_ORDER, "offer", "period", "kind", "won", "document"
 _ROWS_AT_ONCE = 5_000
+
+
+class ResultSummary(Document):
+    """A result without its rows."""
+
+    status: Literal["cleared", "shortfall"]
+    cost: float
+    pricing: Pricing
+    grid: Grid
+    solver: SolverReport
+    warnings: list[str] = Field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,8 @@ from clearing.documents.result import Award, MakeWhole, PeriodPrices, PublicSecu
 from clearing.documents.statements import Settlement, Statement
 from freqclear.access.callers import Caller
 from freqclear.auctions import gate
-from freqclear.clearings import requests
-from freqclear.clearings.documents import ResultSummary
 from freqclear.problems import Problem
-from freqclear.results.rows import PARTS, Part
+from freqclear.results.rows import PARTS, Part, ResultSummary
 from freqclear.store.paging import Page, Slice, page_by_key
 from freqclear.store.schema import clearings, result_rows
 
@@ -31,10 +29,13 @@ class ResultView:
     @classmethod
     def published(cls, connection: sa.Connection, caller: Caller, auction_id: str) -> "ResultView":
         auction = gate.find(connection, auction_id)
-        done = requests.latest(connection, auction.id) if auction.state == "cleared" else None
-        if done is None:
+        done = sa.select(clearings.c.id).filter_by(
+            auction=auction.id, indicative=False, state="done"
+        )
+        clearing_id = connection.scalar(done) if auction.state == "cleared" else None
+        if clearing_id is None:
             raise Problem("not-cleared", f"the auction is {auction.state}, so it has no result")
-        return cls(connection, caller, done.id)
+        return cls(connection, caller, clearing_id)
 
     def documents(self, part: Part, wanted: Slice | None = None, **filters: Filter) -> Page[str]:
         """Each row's JSON, in the result's order."""

@@ -1,1 +1,1 @@
-"""Simulations as files and over HTTP."""
+"""Simulations as files and curves, and the process that runs them for the service."""

@@ -1,1 +1,1 @@
-"""What every route shares: the application, requests, replies and errors."""
+"""The toolkit of every route and page: callers, bodies, replies and errors. It has no feature."""

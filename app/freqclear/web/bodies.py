@@ -13,12 +13,12 @@ from starlette.datastructures import UploadFile
 from starlette.types import Message
 
 from clearing.documents.fields import Name
+from freqclear.access.sizes import require_small
 from freqclear.files.json_text import read_json
 from freqclear.files.limits import MAX_FILE_BYTES
 from freqclear.files.options import ReadOptions
 from freqclear.files.text import unpack
 from freqclear.files.validation import validate
-from freqclear.offers.reading import require_small
 from freqclear.problems import Problem
 from freqclear.web.arrivals import next_part, own_turn
 from freqclear.web.calls import service_of

@@ -1,6 +1,7 @@
 """A request with its caller. Routes name who may call them by the type of their `call`."""
 
 from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -11,9 +12,9 @@ from fastapi.security import HTTPBearer
 
 from freqclear.access.callers import ANONYMOUS, Caller, unauthenticated
 from freqclear.access.keys import hash_of
-from freqclear.service import Service
 from freqclear.settings import Settings
 from freqclear.web.idempotency import Retry
+from freqclear.web.service import Service
 
 
 @dataclass(frozen=True)
@@ -41,10 +42,13 @@ class Call:
     def reading(self) -> sa.Connection:
         return self.service.database.reading()
 
+    def writing(self) -> AbstractContextManager[sa.Connection]:
+        return self.service.database.writing()
+
     def write(self, work: Callable[[sa.Connection], Response], body: bytes = b"") -> Response:
         """One transaction, done once however often it is sent with the same Idempotency-Key."""
         retry = Retry.of(self.request, self.caller, body)
-        with self.service.database.writing() as connection:
+        with self.writing() as connection:
             return retry.once(connection, work) if retry else work(connection)
 
     def replayed(self, body: bytes) -> Response | None:

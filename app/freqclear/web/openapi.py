@@ -1,7 +1,7 @@
 """The OpenAPI document, with what FastAPI cannot see: our own bodies, errors and examples."""
 
 import json
-from importlib.resources import files
+from importlib.resources.abc import Traversable
 from typing import Any
 
 from fastapi import FastAPI
@@ -44,7 +44,7 @@ def takes(
     return {"parameters": parameters, "requestBody": {"required": True, "content": content}}
 
 
-def describe(app: FastAPI) -> dict[str, Any]:
+def describe(app: FastAPI, examples_file: Traversable) -> dict[str, Any]:
     document = get_openapi(
         title=app.title,
         version=app.version,
@@ -60,7 +60,7 @@ def describe(app: FastAPI) -> dict[str, Any]:
         if name.endswith("Offer"):  # A provider may leave out its own name.
             schema["required"].remove("provider")
 
-    examples = json.loads(files(__package__).joinpath("examples.json").read_bytes())
+    examples = json.loads(examples_file.read_bytes())
     refusal = {errors.MEDIA_TYPE: {"schema": _schema_of(errors.ProblemDocument)[0]}}
     for path in document["paths"].values():
         for operation in path.values():
@@ -89,6 +89,5 @@ def _add_example(operation: dict[str, Any], example: dict[str, Any]) -> None:
     for status, response in operation["responses"].items():
         if status.startswith("2") and "reply" in example:
             content = response["content"]
-            content.get("application/json", next(iter(content.values())))["example"] = example[
-                "reply"
-            ]
+            shown = content.get("application/json", next(iter(content.values())))
+            shown["example"] = example["reply"]

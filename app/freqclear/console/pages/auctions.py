@@ -11,7 +11,7 @@ from clearing.documents.offers import Shape
 from clearing.simulation import SimulationError
 from freqclear.auctions import gate
 from freqclear.auctions.gate import Auction
-from freqclear.clearings import requests
+from freqclear.clearings import stored
 from freqclear.console import charts
 from freqclear.console.inputs import Form, inputs_of
 from freqclear.console.rendering import page
@@ -48,7 +48,7 @@ def overview(call: Anyone, auction_id: Name) -> Response:
 def clearing(call: Operator, clearing_id: Name) -> Response:
     """Its progress, and then its result."""
     with call.reading() as connection:
-        found, result = requests.find(connection, clearing_id), None
+        found, result = stored.find(connection, clearing_id), None
         auction = gate.find(connection, found.auction)
         if found.state == "done":
             result = _outline(auction, ResultView(connection, call.caller, found.id))
@@ -99,7 +99,7 @@ def _result(
     if what_if is None:
         return ResultView.published(connection, call.caller, auction.id)
     call.caller.require_operator()
-    if requests.find(connection, what_if).auction != auction.id:
+    if stored.find(connection, what_if).auction != auction.id:
         raise Problem("not-found", "the auction has no such what-if")
     return ResultView(connection, call.caller, what_if)
 

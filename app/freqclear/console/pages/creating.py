@@ -12,7 +12,7 @@ from pydantic import BaseModel
 
 from clearing.documents.periods import Day
 from clearing.documents.terms import Grid, Rules
-from freqclear.auctions import changes
+from freqclear.actions import auctions
 from freqclear.console.inputs import Form, Input, inputs_of
 from freqclear.console.rendering import page, see
 from freqclear.console.visits import Operator, Posted
@@ -63,9 +63,9 @@ def _page(call: Call, form: Form, upload: Form) -> Response:
 
 
 def _create(call: Call, document: object) -> Response:
-    new, offers = changes.read_new(document, call.settings)
-    with call.service.database.writing() as connection:
-        auction = changes.create(connection, call.caller, call.settings, new, offers)
+    new, offers = auctions.read_new(document, call.settings)
+    with call.writing() as connection:
+        auction = auctions.create(connection, call.caller, call.settings, new, offers)
     return see(f"/auctions/{auction.id}/run", done="created")
 
 

@@ -10,6 +10,7 @@ from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Label, Name
 from clearing.documents.offers import Offer
+from freqclear.actions.offers import Submission
 from freqclear.auctions import gate
 from freqclear.auctions.gate import Auction
 from freqclear.console.formats import price_unit
@@ -24,8 +25,7 @@ from freqclear.files.sheet import read_sheet
 from freqclear.files.validation import validate
 from freqclear.history import receipts
 from freqclear.offers import capacity, exclusions, reading, stored
-from freqclear.offers.book import Book, Change
-from freqclear.offers.submitting import Submission
+from freqclear.offers.book import Change, OrderBook
 from freqclear.problems import Problem
 from freqclear.providers.qualification import OfferKind as Kind
 from freqclear.store.paging import Slice
@@ -61,7 +61,7 @@ def upload_offers(call: Keyed, auction_id: Name, post: Posted) -> Response:
             terms = _find(call, auction_id).terms
             new = reading.from_table(upload.data, terms, options, provider, notices.append)
 
-        def check(book: Book) -> Change:
+        def check(book: OrderBook) -> Change:
             if post.fields.get("action") == "replace":
                 return book.replace(call.caller.choose_provider(provider), None, new)
             return book.add(new)
@@ -130,7 +130,7 @@ def download_receipt(call: Keyed, auction_id: Name, provider: Label = "") -> Res
 def _submit(
     call: Call,
     auction_id: str,
-    check: Callable[[Book], Change],
+    check: Callable[[OrderBook], Change],
     done: str,
     file: bytes = b"",
     offer_id: str | None = None,

@@ -9,7 +9,8 @@ from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Document, Name
 from clearing.documents.terms import Rules
-from freqclear.auctions import changes, gate
+from freqclear.actions import auctions, clearings
+from freqclear.auctions import gate
 from freqclear.auctions.documents import (
     AuctionChange,
     ForecastChange,
@@ -18,7 +19,8 @@ from freqclear.auctions.documents import (
     WhatIf,
 )
 from freqclear.auctions.gate import Auction
-from freqclear.clearings import requests
+from freqclear.clearings import stored
+from freqclear.clearings.documents import ClearingSummary
 from freqclear.console.inputs import Form, Input, as_text, inputs_of
 from freqclear.console.rendering import page, see
 from freqclear.console.visits import Operator, Post, Posted
@@ -54,29 +56,30 @@ def act(call: Operator, auction_id: Name, action: Action, post: Posted) -> Respo
         form = _forms(gate.find(connection, auction_id))[action].fill(post.fields)
     notices: list[str] = []
     with form.catching():
-        clearing_id: str | None
         if action == "clear":
-            clearing_id = _clear(call, auction_id, form)
-        else:
-            with call.service.database.writing() as connection:
-                clearing_id = _do(connection, call, auction_id, action, form, post, notices.append)
+            return see(f"/clearings/{_clear(call, auction_id, form).id}")
+        if action == "what-if":
+            return see(f"/clearings/{_start_what_if(call, auction_id, form).id}")
+        with call.writing() as connection:
+            _change(connection, call, auction_id, action, form, post, notices.append)
         if notices:  # A redirect's link holds no words, so the page itself is the reply.
             return _page(call, auction_id, notices=notices)
-        if clearing_id is None:
-            return see(f"/auctions/{auction_id}/run", done="saved")
-        call.service.dispatcher.wake()
-        return see(f"/clearings/{clearing_id}")
+        return see(f"/auctions/{auction_id}/run", done="saved")
     return _page(call, auction_id, {action: form})
 
 
-def _clear(call: Call, auction_id: str, form: Form) -> str:
-    """In no transaction, as it waits for the requests that were on time."""
-    service, typed = call.service, form.read()
-    limit_s = validate(Rules, typed).time_limit_s if typed else None
-    return requests.clear(service.database, service.roll_call, call.caller, auction_id, limit_s).id
+def _clear(call: Call, auction_id: str, form: Form) -> ClearingSummary:
+    typed = form.read()
+    return clearings.clear(call, auction_id, validate(Rules, typed).time_limit_s if typed else None)
 
 
-def _do(
+def _start_what_if(call: Call, auction_id: str, form: Form) -> ClearingSummary:
+    typed = form.read()
+    whole = {name: typed.pop(name) for name in ("grid", "pricing") if name in typed}
+    return clearings.start_what_if(call, auction_id, validate(WhatIf, whole | {"periods": [typed]}))
+
+
+def _change(
     connection: sa.Connection,
     call: Call,
     auction_id: str,
@@ -84,39 +87,29 @@ def _do(
     form: Form,
     post: Post,
     notify: Notify,
-) -> str | None:
-    """Gives the id of the clearing that it starts, if it starts one."""
-    caller, settings, typed = call.caller, call.settings, form.read()
-    if action == "what-if":
-        whole = {name: typed.pop(name) for name in ("grid", "pricing") if name in typed}
-        what_if = validate(WhatIf, whole | {"periods": [typed]})
-        return requests.start_what_if(connection, caller, settings, auction_id, what_if).id
+) -> None:
+    caller, typed = call.caller, form.read()
     if action == "exclude":
-        requests.exclude(connection, caller, auction_id, validate(NewExclusion, typed))
-        return None
-    if action == "lift":
+        clearings.exclude(connection, caller, auction_id, validate(NewExclusion, typed))
+    elif action == "lift":
         named = validate(_Lifted, typed)
-        requests.lift_exclusion(connection, caller, auction_id, named.provider, named.offer)
-        return None
-    if action == "cancel":
-        requests.cancel(connection, caller, auction_id)
-        return None
-
-    auction = gate.lock(connection, auction_id).require_open()
-    if action == "gate":
+        clearings.lift_exclusion(connection, caller, auction_id, named.provider, named.offer)
+    elif action == "cancel":
+        clearings.cancel(connection, caller, auction_id)
+    elif action == "gate":
+        auction = gate.lock(connection, auction_id).require_open()
         closure = typed.get("gate_closure")
         wanted = validate(AuctionChange, {"gate_closure": closure and f"{closure}Z"})
-        changes.change(connection, caller, auction, wanted)
-        return None
-    if action == "forecasts":
-        periods = changes.changed_periods(
-            auction.terms, validate(ForecastChanges, {"periods": [typed]}).periods
-        )
+        auctions.change(connection, caller, auction, wanted)
     else:
-        options = validate(ReadOptions, typed)
-        periods = read_forecasts(post.require_upload().data, auction.terms, options, notify=notify)
-    changes.set_periods(connection, caller, settings, auction, periods)
-    return None
+        auction = gate.lock(connection, auction_id).require_open()
+        if action == "forecasts":
+            changes = validate(ForecastChanges, {"periods": [typed]}).periods
+            periods = auctions.changed_periods(auction.terms, changes)
+        else:
+            options, data = validate(ReadOptions, typed), post.require_upload().data
+            periods = read_forecasts(data, auction.terms, options, notify=notify)
+        auctions.set_periods(connection, caller, call.settings, auction, periods)
 
 
 def _page(
@@ -128,11 +121,11 @@ def _page(
     with call.reading() as connection:
         auction = gate.find(connection, auction_id)
         counts = capacity.offer_counts(connection, call.caller, auction.id)
-        clearings = requests.listing(connection, auction.id, Slice(20)).items
+        recent = stored.listing(connection, auction.id, Slice(20)).items
         excluded = exclusions.listing(connection, call.caller, auction.id, None).items
     forms = _forms(auction) | (refused or {})
     status = max(form.status or 200 for form in forms.values())
-    values = {"auction": auction, "counts": counts, "clearings": clearings, "forms": forms}
+    values = {"auction": auction, "counts": counts, "clearings": recent, "forms": forms}
     return page(call.request, "run", status, notices=notices, exclusions=excluded, **values)
 
 

@@ -6,13 +6,13 @@ from typing import get_args
 from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Name
+from freqclear.actions import providers
+from freqclear.actions.providers import NewProvider, ProviderKey
 from freqclear.console.inputs import Form, Input, inputs_of
 from freqclear.console.rendering import page, see
 from freqclear.console.visits import Operator, Posted
 from freqclear.files.validation import validate
-from freqclear.providers import registry
 from freqclear.providers.qualification import Declaration, OfferKind, Qualification
-from freqclear.providers.registry import NewProvider, ProviderKey
 from freqclear.store.paging import Slice
 from freqclear.web.calls import Call
 from freqclear.web.replies import etag, require_unchanged
@@ -33,8 +33,8 @@ def register(call: Operator, post: Posted) -> Response:
     form = _name_form().fill(post.fields)
     with form.catching():
         new = validate(NewProvider, form.read())
-        with call.service.database.writing() as connection:
-            key = registry.register(connection, call.caller, new)
+        with call.writing() as connection:
+            key = providers.register(connection, call.caller, new)
         return _listing(call, _name_form(), key)
     return _listing(call, form)
 
@@ -52,20 +52,20 @@ def qualify(call: Operator, name: Name, post: Posted) -> Response:
             field: [] if typed == [_NONE] else typed for field, typed in form.read().items()
         }
         qualification = validate(Qualification, limits)
-        with call.service.database.writing() as connection:
-            require_unchanged(version, [registry.find(connection, call.caller, name, lock=True)])
-            registry.qualify(connection, call.caller, name, qualification)
+        with call.writing() as connection:
+            require_unchanged(version, [providers.find(connection, call.caller, name, lock=True)])
+            providers.qualify(connection, call.caller, name, qualification)
         return see("/provider", name=name, done="saved")
     return _provider(call, name, form, version)
 
 
 @routes.post("/provider/key")
 def change_key(call: Operator, name: Name, post: Posted) -> Response:
-    with call.service.database.writing() as connection:
+    with call.writing() as connection:
         if post.fields.get("action") == "revoke":
-            registry.revoke_key(connection, call.caller, name)
+            providers.revoke_key(connection, call.caller, name)
             return see("/provider", name=name, done="revoked")
-        key = registry.rotate_key(connection, call.caller, name)
+        key = providers.rotate_key(connection, call.caller, name)
     return _listing(call, _name_form(), key)
 
 
@@ -90,14 +90,14 @@ def _listing(
     call: Call, form: Form, key: ProviderKey | None = None, cursor: str | None = None
 ) -> Response:
     with call.reading() as connection:
-        found = registry.listing(connection, call.caller, Slice(100, cursor))
+        found = providers.listing(connection, call.caller, Slice(100, cursor))
     values = {"providers": found.items, "cursor": found.next_cursor, "form": form, "key": key}
     return page(call.request, "providers", form.status or 200, path="/providers", **values)
 
 
 def _provider(call: Call, name: str, form: Form | None = None, version: str = "") -> Response:
     with call.reading() as connection:
-        found = registry.find(connection, call.caller, name)
+        found = providers.find(connection, call.caller, name)
     if form is None:
         limits, version = found.qualification.model_dump(), etag([found])
         form = _limits_form().show(

@@ -27,7 +27,7 @@ def sign_in_form(call: Anyone) -> Response:
 def sign_in(
     call: Anyone, post: Posted, then: Annotated[str, Query(alias="next")] = "/"
 ) -> Response:
-    with call.service.database.writing() as connection:
+    with call.writing() as connection:
         token = sessions.start(connection, call.service.keys, post.fields.get("key", "").strip())
         if token is None:
             return page(call.request, "sign_in", 403, refused=True)
@@ -37,7 +37,7 @@ def sign_in(
 
 @routes.post("/sign-out")
 def sign_out(call: Anyone, _: Posted) -> Response:
-    with call.service.database.writing() as connection:
+    with call.writing() as connection:
         sessions.end(connection, call.request.cookies[COOKIE])
     response = see("/")
     response.delete_cookie(COOKIE, path=_cookie_path(call.request), httponly=True)

@@ -18,7 +18,7 @@ from freqclear.history import receipts
 from freqclear.history.chains import Head, OvertakenError
 from freqclear.history.events import record_late_attempt
 from freqclear.history.receipts import Receipt
-from freqclear.offers.book import Book, Change
+from freqclear.offers.book import Change, OrderBook
 from freqclear.problems import Problem
 from freqclear.store.outages import OUTAGES, is_busy
 from freqclear.web.arrivals import arrival_of
@@ -37,7 +37,7 @@ class Submission:
     keeps_receipt: bool = False
 
     def apply(
-        self, check: Callable[[Book], Change], respond: Callable[[Change], Response]
+        self, check: Callable[[OrderBook], Change], respond: Callable[[Change], Response]
     ) -> Response:
         """Both functions may be called again, if another change to the book is stored first."""
         try:
@@ -55,7 +55,7 @@ class Submission:
         return arrival_of(self.call.request).at
 
     def _patiently(
-        self, check: Callable[[Book], Change], respond: Callable[[Change], Response]
+        self, check: Callable[[OrderBook], Change], respond: Callable[[Change], Response]
     ) -> Response:
         """A request that is on time is not turned away just because others held a lock."""
         deadline = monotonic() + self.call.settings.gate_wait_s
@@ -71,12 +71,12 @@ class Submission:
         detail = "the book stayed busy; retry, with the same Idempotency-Key"
         raise Problem("unavailable", detail, headers={"Retry-After": "2"})
 
-    def _checked(self, check: Callable[[Book], Change]) -> Change:
+    def _checked(self, check: Callable[[OrderBook], Change]) -> Change:
         call = self.call
         with call.reading() as connection:
             auction = gate.find(connection, self.auction_id)
             gate.require_on_time(connection, auction, self._arrived_at)
-            book = Book(connection, call.caller, call.settings, auction, self._arrived_at)
+            book = OrderBook(connection, call.caller, call.settings, auction, self._arrived_at)
             try:
                 return check(book)
             except Problem:

@@ -4,9 +4,9 @@ import sqlalchemy as sa
 from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Name
-from freqclear.providers import registry
+from freqclear.actions import providers
+from freqclear.actions.providers import NewProvider, Provider, ProviderKey
 from freqclear.providers.qualification import Qualification
-from freqclear.providers.registry import NewProvider, Provider, ProviderKey
 from freqclear.web.bodies import Body
 from freqclear.web.calls import Keyed, Operator
 from freqclear.web.openapi import takes
@@ -20,22 +20,22 @@ def register_provider(call: Operator, body: Body) -> Response:
     """The key is shown only this once. If the reply is lost, rotate the key."""
     new = body.document(NewProvider)
     # Not `call.write`, which would store the key with the reply.
-    with call.service.database.writing() as connection:
-        return reply(registry.register(connection, call.caller, new), 201)
+    with call.writing() as connection:
+        return reply(providers.register(connection, call.caller, new), 201)
 
 
 @routes.get("", response_model=Listing[Provider])
 def list_providers(call: Operator, wanted: Paging) -> Response:
     """By name."""
     with call.reading() as connection:
-        return page_reply(call.request, registry.listing(connection, call.caller, wanted))
+        return page_reply(call.request, providers.listing(connection, call.caller, wanted))
 
 
 @routes.get("/{name:path}", response_model=Provider)
 def get_provider(call: Keyed, name: Name) -> Response:
     """A provider sees only itself."""
     with call.reading() as connection:
-        return tagged(registry.find(connection, call.caller, name))
+        return tagged(providers.find(connection, call.caller, name))
 
 
 @routes.put(
@@ -48,9 +48,9 @@ def qualify_provider(call: Operator, name: Name, body: Body) -> Response:
     qualification = body.document(Qualification)
 
     def store(connection: sa.Connection) -> Response:
-        current = registry.find(connection, call.caller, name, lock=True)
+        current = providers.find(connection, call.caller, name, lock=True)
         require_unchanged(call.request.headers.get("if-match"), [current])
-        return tagged(registry.qualify(connection, call.caller, name, qualification))
+        return tagged(providers.qualify(connection, call.caller, name, qualification))
 
     return call.write(store, body.data)
 
@@ -58,12 +58,12 @@ def qualify_provider(call: Operator, name: Name, body: Body) -> Response:
 @routes.post("/{name:path}/key", status_code=201, response_model=ProviderKey)
 def rotate_key(call: Keyed, name: Name) -> Response:
     """The old key stops working at once. A provider may rotate its own."""
-    with call.service.database.writing() as connection:
-        return reply(registry.rotate_key(connection, call.caller, name), 201)
+    with call.writing() as connection:
+        return reply(providers.rotate_key(connection, call.caller, name), 201)
 
 
 @routes.delete("/{name:path}/key", status_code=204)
 def revoke_key(call: Operator, name: Name) -> None:
     """The provider's offers stand. Rotate its key to let it back in."""
-    with call.service.database.writing() as connection:
-        registry.revoke_key(connection, call.caller, name)
+    with call.writing() as connection:
+        providers.revoke_key(connection, call.caller, name)

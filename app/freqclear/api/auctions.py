@@ -5,7 +5,8 @@ from fastapi import APIRouter, Response
 
 from clearing import Market
 from clearing.documents.fields import Name
-from freqclear.auctions import changes, gate
+from freqclear.actions import auctions, clearings
+from freqclear.auctions import gate
 from freqclear.auctions.documents import (
     AuctionChange,
     AuctionDetail,
@@ -15,7 +16,6 @@ from freqclear.auctions.documents import (
     State,
 )
 from freqclear.auctions.gate import Auction
-from freqclear.clearings import requests
 from freqclear.files.forecasts import read_forecasts
 from freqclear.offers.exclusions import market_json
 from freqclear.store.paging import Page
@@ -33,10 +33,10 @@ routes = APIRouter(prefix="/v1/auctions", tags=["auctions"])
 )
 def create_auction(call: Operator, body: Body) -> Response:
     """From a market document, with or without offers."""
-    new, offers = changes.read_new(body.json(), call.settings)
+    new, offers = auctions.read_new(body.json(), call.settings)
 
     def store(connection: sa.Connection) -> Response:
-        auction = changes.create(connection, call.caller, call.settings, new, offers)
+        auction = auctions.create(connection, call.caller, call.settings, new, offers)
         return tagged(auction.detail(), 201, f"/v1/auctions/{auction.id}")
 
     return call.write(store, body.data)
@@ -68,7 +68,7 @@ def change_auction(call: Operator, auction: Name, body: Body) -> Response:
 
     def store(connection: sa.Connection) -> Response:
         current = _to_change(connection, call, auction)
-        return tagged(changes.change(connection, call.caller, current, wanted).detail())
+        return tagged(auctions.change(connection, call.caller, current, wanted).detail())
 
     return call.write(store, body.data)
 
@@ -86,10 +86,12 @@ def update_forecasts(call: Operator, auction: Name, body: Body) -> Response:
         current = _to_change(connection, call, auction)
         notices: list[str] = []
         if body.is_json:
-            periods = changes.changed_periods(current.terms, body.document(ForecastChanges).periods)
+            periods = auctions.changed_periods(
+                current.terms, body.document(ForecastChanges).periods
+            )
         else:
             periods = read_forecasts(body.data, current.terms, options, notify=notices.append)
-        changed = changes.set_periods(connection, call.caller, call.settings, current, periods)
+        changed = auctions.set_periods(connection, call.caller, call.settings, current, periods)
         return with_notices(tagged(changed.detail()), notices)
 
     return call.write(store, body.data)
@@ -98,8 +100,8 @@ def update_forecasts(call: Operator, auction: Name, body: Body) -> Response:
 @routes.post("/{auction}/cancellation", response_model=AuctionDetail)
 def cancel_auction(call: Operator, auction: Name) -> Response:
     """At any time until it is cleared. Its offers and its history are kept."""
-    with call.service.database.writing() as connection:
-        return tagged(requests.cancel(connection, call.caller, auction).detail())
+    with call.writing() as connection:
+        return tagged(clearings.cancel(connection, call.caller, auction).detail())
 
 
 @routes.get("/{auction}/market", response_model=Market)

@@ -9,9 +9,9 @@ from types import FrameType
 import uvicorn
 
 from freqclear.logs import log
-from freqclear.service import Service
-from freqclear.web.application import create_app
+from freqclear.server.application import create_app
 from freqclear.web.arrivals import HttpProtocol
+from freqclear.web.service import Service
 
 GRACE_S = 10
 _CLEAN_UP_S = 3

@@ -8,15 +8,16 @@ from clearing.documents.checks import offer_problems
 from clearing.documents.periods import Period
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
+from freqclear.access.sizes import require_small
 from freqclear.auctions import gate
 from freqclear.auctions.documents import AuctionChange, ForecastChange, NewAuction, WhatIf
 from freqclear.auctions.gate import Auction
 from freqclear.files.errors import FileProblem
 from freqclear.files.validation import validate
 from freqclear.history.events import record
-from freqclear.offers.book import Book
+from freqclear.offers.book import OrderBook
 from freqclear.offers.capacity import check_terms
-from freqclear.offers.reading import Submitted, from_json, require_small
+from freqclear.offers.reading import Submitted, from_json
 from freqclear.offers.stored import plant_offers
 from freqclear.problems import Problem
 from freqclear.settings import Settings
@@ -53,7 +54,7 @@ def create(
     document = new.model_dump(mode="json", exclude={"offers"})
     record(connection, caller, "auction_created", document, auction=auction.id)
     if offers:
-        book = Book(connection, caller, settings, auction, auction.created_at)
+        book = OrderBook(connection, caller, settings, auction, auction.created_at)
         book.add(offers).store(connection, caller)
     return auction
 

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from functools import partial
 from time import monotonic
 from typing import Annotated, Any
 
@@ -11,9 +12,10 @@ from fastapi.concurrency import run_in_threadpool
 
 from clearing import Market
 from clearing.documents.fields import Name
+from freqclear.actions import clearings
 from freqclear.auctions import gate
 from freqclear.auctions.documents import WhatIf
-from freqclear.clearings import requests
+from freqclear.clearings import stored
 from freqclear.clearings.documents import Clearing, ClearingSummary
 from freqclear.offers import exclusions
 from freqclear.offers.exclusions import Exclusion, NewExclusion
@@ -47,11 +49,7 @@ async def start_clearing(
     ] = None,
 ) -> Response:
     """Close the gate and clear. A repeat gives the same clearing, unless that one failed."""
-
-    def queue() -> str:
-        database, roll_call = call.service.database, call.service.roll_call
-        return requests.clear(database, roll_call, call.caller, auction, time_limit_s).id
-
+    queue = partial(clearings.clear, call, auction, time_limit_s)
     return await _started(call, queue, wait, include_result)
 
 
@@ -61,12 +59,9 @@ async def start_what_if(
 ) -> Response:
     """Clear the book as it stands, with changes. The gate stays open, and nothing is published."""
 
-    def queue() -> str:
+    def queue() -> ClearingSummary:
         what_if = body.document(WhatIf) if body.data else WhatIf()
-        with call.service.database.writing() as connection:
-            return requests.start_what_if(
-                connection, call.caller, call.settings, auction, what_if
-            ).id
+        return clearings.start_what_if(call, auction, what_if)
 
     return await _started(call, queue, wait, include_result)
 
@@ -78,7 +73,7 @@ def list_clearings(
     """With what-ifs, newest first."""
     with call.reading() as connection:
         gate.find(connection, auction)
-        return page_reply(call.request, requests.listing(connection, auction, wanted, indicative))
+        return page_reply(call.request, stored.listing(connection, auction, wanted, indicative))
 
 
 @routes.get("/clearings/{clearing}", response_model=Clearing)
@@ -94,7 +89,7 @@ async def get_clearing(
 def get_clearing_input(call: Operator, clearing: Name) -> Response:
     """The exact bytes that were cleared, whose hash is `input_sha256`."""
     with call.reading() as connection:
-        return reply(requests.input_of(connection, requests.find(connection, clearing).id))
+        return reply(stored.input_of(connection, stored.find(connection, clearing).id))
 
 
 @routes.post(
@@ -108,7 +103,7 @@ def exclude_offers(call: Operator, auction: Name, body: Body) -> Response:
     new = body.document(NewExclusion)
 
     def store(connection: sa.Connection) -> Response:
-        return reply(requests.exclude(connection, call.caller, auction, new), 201)
+        return reply(clearings.exclude(connection, call.caller, auction, new), 201)
 
     return call.write(store, body.data)
 
@@ -127,16 +122,17 @@ def lift_exclusion(
     call: Operator, auction: Name, provider: Name, offer: Name | None = None
 ) -> None:
     """Take back the exclusion that names this provider and offer."""
-    with call.service.database.writing() as connection:
-        requests.lift_exclusion(connection, call.caller, auction, provider, offer)
+    with call.writing() as connection:
+        clearings.lift_exclusion(connection, call.caller, auction, provider, offer)
 
 
-async def _started(call: Call, queue: Callable[[], str], wait_s: float, whole: bool) -> Response:
+async def _started(
+    call: Call, queue: Callable[[], ClearingSummary], wait_s: float, with_result: bool
+) -> Response:
     # Not in the requests' threads, as it may wait for requests that need one.
-    clearing_id = await asyncio.to_thread(queue)
-    call.service.dispatcher.wake()
-    clearing = await _await_end(call, clearing_id, wait_s)
-    content = await run_in_threadpool(_as_json, call, clearing, whole)
+    queued = await asyncio.to_thread(queue)
+    clearing = await _await_end(call, queued.id, wait_s)
+    content = await run_in_threadpool(_as_json, call, clearing, with_result)
     status = 200 if wait_s and clearing.is_finished else 202
     return reply(content, status, {"Location": f"/v1/clearings/{clearing.id}"})
 
@@ -146,7 +142,7 @@ async def _await_end(call: Call, clearing_id: str, wait_s: float) -> ClearingSum
 
     def look() -> ClearingSummary:
         with call.reading() as connection:
-            return requests.find(connection, clearing_id)
+            return stored.find(connection, clearing_id)
 
     deadline = monotonic() + wait_s
     while True:

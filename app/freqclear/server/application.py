@@ -1,31 +1,38 @@
 """The web application: the API, the console and the docs."""
 
+import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import cache
 from importlib.metadata import version
+from importlib.resources import files
 
 from fastapi import FastAPI
 from fastapi.concurrency import run_in_threadpool
 from fastapi_offline import FastAPIOffline
 
-from freqclear.auctions import routes as auctions
-from freqclear.clearings import routes as clearings
+from freqclear.api import (
+    auctions,
+    clearings,
+    health,
+    history,
+    offers,
+    providers,
+    results,
+    simulation,
+)
+from freqclear.clearings.dispatch import Dispatcher
+from freqclear.clearings.roll_call import RollCall
 from freqclear.console.mounting import mount_console
 from freqclear.console.rendering import error_page
-from freqclear.history import routes as history
-from freqclear.offers import routes as offers
-from freqclear.providers import routes as providers
-from freqclear.results import routes as results
-from freqclear.service import Service
-from freqclear.simulation import routes as simulation
-from freqclear.web import health
 from freqclear.web.errors import handle_errors
 from freqclear.web.metrics import Metrics
 from freqclear.web.middleware import Observer
 from freqclear.web.openapi import describe
 from freqclear.web.prefix import UnderPrefix
+from freqclear.web.service import Service
 
+_EXAMPLES = files("freqclear.api") / "examples.json"
 _DESCRIPTION = """\
 One auction for inertia, frequency response of any speed, and a smaller largest loss.
 
@@ -35,11 +42,17 @@ The operator starts a clearing. Then anyone may read the prices, and each provid
 
 
 def create_app(service: Service) -> FastAPI:
+    database, settings = service.database, service.settings
+    dispatcher = Dispatcher(database, settings)
+    roll_call = RollCall(database, settings, service.arrivals, service.stopping)
+
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        service.start()
+        roll_call.join(asyncio.get_running_loop())
+        dispatcher.start()
         yield
-        await run_in_threadpool(service.stop)
+        await run_in_threadpool(roll_call.leave)
+        await run_in_threadpool(dispatcher.stop)
 
     app = FastAPIOffline(
         title="freqclear",
@@ -50,14 +63,15 @@ def create_app(service: Service) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
         swagger_ui_parameters={"validatorUrl": None},
     )
-    app.state.service, app.state.metrics = service, Metrics(service.database)
+    app.state.service, app.state.metrics = service, Metrics(database)
+    app.state.dispatcher, app.state.roll_call = dispatcher, roll_call
     for feature in (offers, auctions, clearings, results, providers, history, simulation, health):
         app.include_router(feature.routes)
     mount_console(app)
     handle_errors(app, error_page)
     app.add_middleware(Observer, metrics=app.state.metrics)
-    prefix = service.settings.path_prefix
+    prefix = settings.path_prefix
     app.add_middleware(UnderPrefix, prefix=prefix, router=app.router)
     servers = {"servers": [{"url": prefix}]} if prefix else {}
-    app.openapi = cache(lambda: describe(app) | servers)  # type: ignore[method-assign]
+    app.openapi = cache(lambda: describe(app, _EXAMPLES) | servers)  # type: ignore[method-assign]
     return app

@@ -8,14 +8,14 @@ from fastapi import APIRouter, Query, Response
 
 from clearing.documents.fields import Name
 from clearing.documents.offers import Offer
+from freqclear.actions.offers import Submission
 from freqclear.auctions import gate
 from freqclear.files.export import Format, template_table
 from freqclear.files.notices import Notices, Notify
 from freqclear.history import receipts
 from freqclear.offers import reading, stored
-from freqclear.offers.book import Book, Change, Precondition
+from freqclear.offers.book import Change, OrderBook, Precondition
 from freqclear.offers.reading import Submitted
-from freqclear.offers.submitting import Submission
 from freqclear.store.paging import Page
 from freqclear.web.arrivals import Arriving
 from freqclear.web.bodies import Body, OfferOptions, Upload, from_query
@@ -131,7 +131,7 @@ def replace_offer(
     if call.caller.is_operator:
         provider = provider or reading.provider_named_in(document)
 
-    def check(book: Book) -> Change:
+    def check(book: OrderBook) -> Change:
         old = stored.find(book.connection, call.caller, auction, offer, provider)
         new = reading.replacing(old, document, call.settings)
         return book.replace(old.provider, old.id, [new], _if_match(call))
@@ -152,7 +152,7 @@ def withdraw_offer(
 ) -> Response:
     """It is refused while the offer has a child."""
 
-    def check(book: Book) -> Change:
+    def check(book: OrderBook) -> Change:
         old = stored.find(book.connection, call.caller, auction, offer, provider)
         return book.replace(old.provider, old.id, [], _if_match(call))
 

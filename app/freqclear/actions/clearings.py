@@ -1,4 +1,4 @@
-"""What the operator asks: to clear, try a what-if, exclude offers or cancel, and how it went."""
+"""What the operator asks: to clear, try a what-if, exclude offers or cancel."""
 
 import gzip
 from hashlib import sha256
@@ -7,75 +7,51 @@ import sqlalchemy as sa
 
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
+from freqclear.actions.auctions import supposing
 from freqclear.auctions import gate
-from freqclear.auctions.changes import supposing
 from freqclear.auctions.documents import WhatIf
 from freqclear.auctions.gate import Auction
+from freqclear.clearings.dispatch import Dispatcher
 from freqclear.clearings.documents import ClearingSummary
 from freqclear.clearings.roll_call import RollCall
+from freqclear.clearings.stored import latest
 from freqclear.history.events import record
 from freqclear.offers import exclusions
 from freqclear.offers.exclusions import Exclusion, NewExclusion, market_json
 from freqclear.problems import Problem
-from freqclear.settings import Settings
-from freqclear.store.database import Database, new_id, now
-from freqclear.store.paging import Page, Slice, page_by_key
+from freqclear.store.database import new_id, now
 from freqclear.store.schema import clearings, inputs
+from freqclear.web.calls import Call
 
 MOST_WHAT_IFS_WAITING = 20
 IS_UNFINISHED = clearings.c.state.in_(["queued", "running"])
 
 
-def clear(
-    database: Database,
-    roll_call: RollCall,
-    caller: Caller,
-    auction_id: str,
-    time_limit_s: float | None = None,
-) -> ClearingSummary:
+def clear(call: Call, auction_id: str, time_limit_s: float | None = None) -> ClearingSummary:
     """Close the gate, wait for the requests that arrived before it, and queue a clearing."""
-    with database.writing() as connection:
-        auction = _close_gate(connection, caller, auction_id)
+    with call.writing() as connection:
+        auction = _close_gate(connection, call.caller, auction_id)
         is_sealed = gate.is_sealed(connection, auction.id)
     if not is_sealed:
+        roll_call: RollCall = call.request.app.state.roll_call
         roll_call.wait_for_requests(auction.id, auction.gate_closure or now())
-    with database.writing() as connection:
-        return _seal(connection, caller, auction_id, time_limit_s)
-
-
-def _seal(
-    connection: sa.Connection, caller: Caller, auction_id: str, time_limit_s: float | None
-) -> ClearingSummary:
-    """Seal the book and queue a clearing, unless there is one that has not failed."""
-    auction = gate.lock(connection, auction_id)
-    _require_not_cancelled(auction)
-    if (current := latest(connection, auction.id)) and current.state != "failed":
-        return current
-    terms = auction.terms
-    if time_limit_s is not None:
-        rules = terms.rules.model_copy(update={"time_limit_s": time_limit_s})
-        terms = terms.model_copy(update={"rules": rules})
-    gate.update(connection, auction, state="closed", terms=terms.model_dump_json())
-    clearing = _queue(connection, auction, terms, indicative=False)
-    document = {"clearing": clearing.id, "input_sha256": clearing.input_sha256}
-    limit = {"time_limit_s": terms.rules.time_limit_s}
-    record(connection, caller, "clearing_started", document | limit, auction=auction.id)
+    with call.writing() as connection:
+        clearing = _seal(connection, call.caller, auction_id, time_limit_s)
+    _wake_dispatcher(call)
     return clearing
 
 
-def start_what_if(
-    connection: sa.Connection, caller: Caller, settings: Settings, auction_id: str, what_if: WhatIf
-) -> ClearingSummary:
-    auction = gate.lock(connection, auction_id)
-    _require_not_cancelled(auction)
-    waiting = sa.select(sa.func.count()).where(clearings.c.indicative, IS_UNFINISHED)
-    if connection.execute(waiting).scalar_one() >= MOST_WHAT_IFS_WAITING:
-        raise Problem("conflict", f"{MOST_WHAT_IFS_WAITING} what-ifs are waiting; let some finish")
-    terms = supposing(connection, settings, auction, what_if)
-    clearing = _queue(connection, auction, terms, indicative=True)
-    document = {"clearing": clearing.id, "input_sha256": clearing.input_sha256}
-    changes = what_if.model_dump(exclude_defaults=True)
-    record(connection, caller, "what_if_started", document | changes, auction=auction.id)
+def start_what_if(call: Call, auction_id: str, what_if: WhatIf) -> ClearingSummary:
+    with call.writing() as connection:
+        auction = gate.lock(connection, auction_id)
+        _require_not_cancelled(auction)
+        _require_room_for_what_if(connection)
+        terms = supposing(connection, call.settings, auction, what_if)
+        clearing = _queue(connection, auction, terms, indicative=True)
+        document = {"clearing": clearing.id, "input_sha256": clearing.input_sha256}
+        changes = what_if.model_dump(exclude_defaults=True)
+        record(connection, call.caller, "what_if_started", document | changes, auction=auction.id)
+    _wake_dispatcher(call)
     return clearing
 
 
@@ -105,34 +81,6 @@ def cancel(connection: sa.Connection, caller: Caller, auction_id: str) -> Auctio
     return gate.update(connection, auction, state="cancelled")
 
 
-def find(connection: sa.Connection, clearing_id: str) -> ClearingSummary:
-    row = connection.execute(clearings.select().where(clearings.c.id == clearing_id)).first()
-    if row is None:
-        raise Problem("not-found", f"there is no clearing {clearing_id!r}")
-    return ClearingSummary.of(row)
-
-
-def latest(connection: sa.Connection, auction_id: str) -> ClearingSummary | None:
-    """The last that is not a what-if."""
-    return next(iter(listing(connection, auction_id, Slice(1), indicative=False).items), None)
-
-
-def listing(
-    connection: sa.Connection, auction_id: str, wanted: Slice, indicative: bool | None = None
-) -> Page[ClearingSummary]:
-    """Newest first."""
-    query = clearings.select().where(clearings.c.auction == auction_id)
-    if indicative is not None:
-        query = query.where(clearings.c.indicative == indicative)
-    page = page_by_key(connection, query, [-clearings.c.number], wanted)
-    return Page(list(map(ClearingSummary.of, page.items)), page.next_cursor)
-
-
-def input_of(connection: sa.Connection, clearing_id: str) -> bytes:
-    query = sa.select(inputs.c.market_gzip).where(inputs.c.clearing == clearing_id)
-    return gzip.decompress(connection.execute(query).scalar_one())
-
-
 def _close_gate(connection: sa.Connection, caller: Caller, auction_id: str) -> Auction:
     auction = gate.lock(connection, auction_id)
     _require_not_cancelled(auction)
@@ -143,6 +91,26 @@ def _close_gate(connection: sa.Connection, caller: Caller, auction_id: str) -> A
     document = {"gate_closure": closed_at.isoformat()}
     record(connection, caller, "gate_closed", document, auction=auction.id, at=closed_at)
     return gate.update(connection, auction, state="closed", gate_closure=closed_at)
+
+
+def _seal(
+    connection: sa.Connection, caller: Caller, auction_id: str, time_limit_s: float | None
+) -> ClearingSummary:
+    """Seal the book and queue a clearing, unless there is one that has not failed."""
+    auction = gate.lock(connection, auction_id)
+    _require_not_cancelled(auction)
+    if (current := latest(connection, auction.id)) and current.state != "failed":
+        return current
+    terms = auction.terms
+    if time_limit_s is not None:
+        rules = terms.rules.model_copy(update={"time_limit_s": time_limit_s})
+        terms = terms.model_copy(update={"rules": rules})
+    gate.update(connection, auction, state="closed", terms=terms.model_dump_json())
+    clearing = _queue(connection, auction, terms, indicative=False)
+    document = {"clearing": clearing.id, "input_sha256": clearing.input_sha256}
+    limit = {"time_limit_s": terms.rules.time_limit_s}
+    record(connection, caller, "clearing_started", document | limit, auction=auction.id)
+    return clearing
 
 
 def _reopen_input(connection: sa.Connection, auction_id: str) -> None:
@@ -179,6 +147,17 @@ def _queue(
     packed = gzip.compress(market, compresslevel=1)
     connection.execute(inputs.insert().values(clearing=row.id, market_gzip=packed))
     return ClearingSummary.of(row)
+
+
+def _wake_dispatcher(call: Call) -> None:
+    dispatcher: Dispatcher = call.request.app.state.dispatcher
+    dispatcher.wake()
+
+
+def _require_room_for_what_if(connection: sa.Connection) -> None:
+    waiting = sa.select(sa.func.count()).where(clearings.c.indicative, IS_UNFINISHED)
+    if connection.execute(waiting).scalar_one() >= MOST_WHAT_IFS_WAITING:
+        raise Problem("conflict", f"{MOST_WHAT_IFS_WAITING} what-ifs are waiting; let some finish")
 
 
 def _require_not_cleared(auction: Auction) -> None:

@@ -3,8 +3,8 @@
 from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Name
+from freqclear.access.signing import PublicKeys, public_keys
 from freqclear.history.events import Action, Event, history
-from freqclear.history.signing import PublicKeys, public_keys
 from freqclear.web.calls import Anyone, Keyed
 from freqclear.web.replies import Listing, Paging, page_reply, reply
 

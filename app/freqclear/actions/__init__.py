@@ -1,0 +1,1 @@
+"""What callers do that spans several features. The API and the console both call these."""

@@ -1,0 +1,38 @@
+"""Reading stored clearings, and their inputs."""
+
+import gzip
+
+import sqlalchemy as sa
+
+from freqclear.clearings.documents import ClearingSummary
+from freqclear.problems import Problem
+from freqclear.store.paging import Page, Slice, page_by_key
+from freqclear.store.schema import clearings, inputs
+
+
+def find(connection: sa.Connection, clearing_id: str) -> ClearingSummary:
+    row = connection.execute(clearings.select().where(clearings.c.id == clearing_id)).first()
+    if row is None:
+        raise Problem("not-found", f"there is no clearing {clearing_id!r}")
+    return ClearingSummary.of(row)
+
+
+def latest(connection: sa.Connection, auction_id: str) -> ClearingSummary | None:
+    """The last that is not a what-if."""
+    return next(iter(listing(connection, auction_id, Slice(1), indicative=False).items), None)
+
+
+def listing(
+    connection: sa.Connection, auction_id: str, wanted: Slice, indicative: bool | None = None
+) -> Page[ClearingSummary]:
+    """Newest first."""
+    query = clearings.select().where(clearings.c.auction == auction_id)
+    if indicative is not None:
+        query = query.where(clearings.c.indicative == indicative)
+    page = page_by_key(connection, query, [-clearings.c.number], wanted)
+    return Page(list(map(ClearingSummary.of, page.items)), page.next_cursor)
+
+
+def input_of(connection: sa.Connection, clearing_id: str) -> bytes:
+    query = sa.select(inputs.c.market_gzip).where(inputs.c.clearing == clearing_id)
+    return gzip.decompress(connection.execute(query).scalar_one())

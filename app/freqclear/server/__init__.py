@@ -1,0 +1,1 @@
+"""Assembles the API and the console into one application, and serves it."""
