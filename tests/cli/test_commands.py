@@ -1,15 +1,21 @@
 import json
 import os
 import pty
+import re
 import subprocess
 import sys
+import tomllib
 from contextlib import suppress
 
 import pytest
+from typer.main import get_command
+from typer.testing import CliRunner
 
+from freqclear.cli.main import main
 from tests.clearing.markets import cleared, market, response
 from tests.files.reading import SAMPLES
 from tests.harness.processes import FREQCLEAR, run
+from tests.paths import ROOT
 
 MARKET = market(response("r", 2000, 3))
 
@@ -48,6 +54,20 @@ def test_help_imports_nothing_slow():
     assert "Clear a market" in done.stdout
     assert "typer" in imported
     assert not imported & {"cvxpy", "numpy", "scipy", "sqlalchemy", "fastapi"}
+
+
+@pytest.mark.parametrize("command", ["", *get_command(main).commands])
+def test_help_has_a_short_flag_and_no_type_names(command):
+    done = CliRunner().invoke(main, f"{command} -h")
+    assert done.exit_code == 0
+    assert "Usage" in done.stdout
+    assert not re.search(r"<\w|\b(str|bool|int|float)\b|list\[", done.stdout)
+
+
+def test_version():
+    release = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    done = CliRunner().invoke(main, "--version")
+    assert (done.exit_code, done.stdout) == (0, f"freqclear {release}\n")
 
 
 def with_imports(*arguments):

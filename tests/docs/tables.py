@@ -8,7 +8,7 @@ from pydantic import SecretStr
 
 from tests.paths import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 # <!-- fields module:Model [less module:Base] -->, and the table under it.
 _TABLE = re.compile(r"(<!-- fields (\S+)(?: less (\S+))? -->\n)(?:\|.*\n)*")
 

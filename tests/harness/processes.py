@@ -60,11 +60,20 @@ def is_running(process):
     return False
 
 
+def plant_impostors(folder):
+    """A user's own packages, which no process that runs in their folder may import."""
+    for name in ("app", "clearing", "freqclear", "migrations"):
+        (folder / name).mkdir(exist_ok=True)
+        for file in ("__init__.py", "env.py"):
+            (folder / name / file).write_text(f"raise SystemExit('{name} was imported')")
+
+
 class Process:
     def __init__(self, folder, *arguments, wrapper=(), **settings):
         self.folder, self.settings = folder, {"operator_key": OPERATOR_KEY} | settings
         self.command = [*wrapper, FREQCLEAR, *map(str, arguments)]
         self.log = folder / f"{arguments[0]}-{os.urandom(4).hex()}.log"
+        plant_impostors(folder)
         self.start()
 
     def start(self):

@@ -1,11 +1,16 @@
 """The `freqclear` command."""
 
+from typing import Annotated
+
 import typer
 
 from freqclear.cli import audit, markets, service, simulate, study, verify
+from freqclear.cli.help import Commands
 
 main = typer.Typer(
     help="Clear auctions for inertia, frequency response and a smaller largest loss.",
+    cls=Commands,
+    context_settings={"help_option_names": ["-h", "--help"]},
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -16,3 +21,21 @@ main.add_typer(service.commands)
 main.add_typer(audit.commands)
 main.add_typer(simulate.commands)
 main.add_typer(study.commands)
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        from importlib.metadata import version
+
+        typer.echo(f"freqclear {version('freqclear')}")
+        raise typer.Exit
+
+
+@main.callback()
+def _options(
+    _version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, help="Show the version and exit."),
+    ] = False,
+) -> None:
+    pass
