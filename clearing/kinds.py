@@ -4,7 +4,7 @@ from clearing.documents.plant import GeneratorOffer, RenewableOffer, StorageOffe
 from clearing.documents.services import InertiaOffer, LossReductionOffer, ResponseOffer
 from clearing.model.book import Kinds
 from clearing.needs.energy import Energy
-from clearing.needs.frequency.need import Frequency
+from clearing.needs.frequency.need import Fall, Rise
 from clearing.offers.generators.supplier import Generators
 from clearing.offers.renewables import Renewables
 from clearing.offers.services.supplier import Services
@@ -19,5 +19,5 @@ KINDS = Kinds(
         RenewableOffer: Renewables,
         StorageOffer: Stores,
     },
-    needs=[Frequency, Energy],
+    needs=[Fall, Rise, Energy],
 )

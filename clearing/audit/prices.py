@@ -32,7 +32,10 @@ def wrong_prices(
     is_same = np.isclose(sold.price, public, rtol=PRICE_DIGITS, atol=periods.no_price)
     # A credible loss earns less, by what it cannot give against its own trip.
     may_be_less = (sales.outage != NONE) & ~sales.are("energy") & (sold.price >= 0)
-    is_right = is_same | may_be_less & (sold.price < public)
+    # In a simulated swing, more of a good may do harm, and its own trip may then add to its price.
+    is_simulated = np.array([bool(row.step_prices) for row in periods.prices])[sales.period]
+    is_free = (sales.outage != NONE) & ~sales.are("energy") & is_simulated
+    is_right = is_same | may_be_less & (sold.price < public) | is_free
     yield from sold.about(~is_right, "its price is not the period's")
 
 
@@ -44,6 +47,6 @@ def _listed(book: Book, row: PeriodPrices) -> Iterator[tuple[str, Good, float]]:
     for each in row.response:
         name = f"the price of response {each.delay_s:g}+{each.delivery_time_s:g} s"
         yield name, Good("response", (each.delay_s, each.delivery_time_s)), each.price
-    for name, shape in book.horizon.terms.products.items():
+    for name, product in book.horizon.terms.products.items():
         price = row.products.get(name, nan)
-        yield f"the price of product {name!r}", Good("response", shape.times), price
+        yield f"the price of product {name!r}", product.good(name), price

@@ -4,32 +4,54 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
 from clearing.documents.market import Market
-from clearing.documents.result import Result
+from clearing.documents.result import Award, Result
 from clearing.model.arrays import firsts
 from clearing.model.book import Book
 
 Key = tuple[str, ...]
 
 
-def award_keys(book: Book) -> list[tuple[str, str, str, str]]:
-    """The provider, offer, period and kind of each sale's row."""
-    sales, periods = book.sales, book.horizon.periods
-    columns = (each.tolist() for each in (sales.offer, sales.period, sales.good))
-    return [
-        (
-            sales.offers[offer].provider,
-            sales.offers[offer].id,
-            periods[at].id,
-            sales.goods[good].kind,
-        )
-        for offer, at, good in zip(*columns, strict=True)
-    ]
+class AwardKeys:
+    """A row's provider, offer, period and kind. An offer's several responses add which each is."""
+
+    def __init__(self, market: Market) -> None:
+        self._with_several = {
+            (offer.provider, offer.id)
+            for offer in market.offers
+            if offer.needs_demand and len(offer.response_goods(market.products)) > 1
+        }
+
+    def of_row(self, row: Award) -> Key:
+        key = row.provider, row.offer, row.period, row.kind
+        return self._with_response(key, row.product, (row.delay_s, row.delivery_time_s))
+
+    def of_sales(self, book: Book) -> list[Key]:
+        sales, periods = book.sales, book.horizon.periods
+        columns = (each.tolist() for each in (sales.offer, sales.period, sales.good))
+        return [
+            self._with_response(
+                (
+                    sales.offers[offer].provider,
+                    sales.offers[offer].id,
+                    periods[at].id,
+                    sales.goods[good].kind,
+                ),
+                product,
+                sales.goods[good].shape,
+            )
+            for offer, at, good, product in zip(*columns, sales.product, strict=True)
+        ]
+
+    def _with_response(self, key: Key, product: str | None, times: object) -> Key:
+        if self._with_several and key[-1] == "response" and key[:2] in self._with_several:
+            return (*key, product or str(times))
+        return key
 
 
 def wrong_rows(
     market: Market, result: Result, books: Sequence[Book], keys: Sequence[Sequence[Key]]
 ) -> Iterator[str]:
-    """`keys` are each book's `award_keys`."""
+    """`keys` are those of each book's sales."""
     awards: list[Key] = []
     commitment: list[Key] = []
     for book, own in zip(books, keys, strict=True):
@@ -37,15 +59,15 @@ def wrong_rows(
         awards += (own[sale] for sale in rows.tolist())
         commitment += (own[sale][:-1] for sale in rows[book.sales.has_commitment[rows]].tolist())
     periods = [(period.id,) for period in market.periods]
-    yield from _differences(
-        "awards", ((r.provider, r.offer, r.period, r.kind) for r in result.awards), awards
-    )
+    yield from _differences("awards", map(AwardKeys(market).of_row, result.awards), awards)
     yield from _differences(
         "commitment", ((r.provider, r.offer, r.period) for r in result.commitment), commitment
     )
     yield from _differences("prices", ((row.period,) for row in result.prices), periods)
     yield from _differences("security", ((row.period,) for row in result.security), periods)
-    losses = {period.id: period.losses_mw.keys() for period in market.periods}
+    losses = {
+        period.id: (period.losses_mw | period.demand_losses_mw).keys() for period in market.periods
+    }
     for row in result.prices:
         if row.period in losses and row.loss_reduction.keys() != losses[row.period]:
             yield f"period {row.period!r}: the loss_reduction prices do not name its losses"

@@ -8,9 +8,9 @@ import numpy as np
 
 from clearing.audit.money import Ledgers
 from clearing.audit.prices import wrong_prices
-from clearing.audit.rows import Key, award_keys, wrong_rows
+from clearing.audit.rows import AwardKeys, Key, wrong_rows
 from clearing.documents.market import Market
-from clearing.documents.result import Award, Result
+from clearing.documents.result import Result
 from clearing.kinds import KINDS
 from clearing.model.book import Book, independent_books
 from clearing.model.published import PublishedPeriods, PublishedSales
@@ -19,12 +19,13 @@ from clearing.model.sales import Awards
 
 def problems(market: Market, result: Result) -> Iterator[str]:
     books = independent_books(KINDS, market)
-    keys = [award_keys(book) for book in books]
+    key_of = AwardKeys(market)
+    keys = [key_of.of_sales(book) for book in books]
     if found := list(wrong_rows(market, result, books, keys)):
         yield from found
         return
 
-    audit = _Audit(result)
+    audit = _Audit(result, key_of)
     for book, own_keys in zip(books, keys, strict=True):
         yield from audit.problems_of(book, own_keys)
         if not audit.is_readable:
@@ -39,11 +40,9 @@ def problems(market: Market, result: Result) -> Iterator[str]:
 
 
 class _Audit:
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Result, key_of: AwardKeys) -> None:
         self._should_support = result.pricing == "fixed_binary"
-        self._awards: dict[Key, Award] = {
-            (row.provider, row.offer, row.period, row.kind): row for row in result.awards
-        }
+        self._awards = {key_of.of_row(row): row for row in result.awards}
         self._commitment = {(row.provider, row.offer, row.period): row for row in result.commitment}
         self._prices = {row.period: row for row in result.prices}
         self._security = {row.period: row for row in result.security}
@@ -58,8 +57,16 @@ class _Audit:
         sold = PublishedSales(book.horizon, self._should_support, rows, self._commitment)
         shapes = [good.shape or (None, None) for good in book.sales.goods]
         pairs = zip(rows, book.sales.good.tolist(), strict=True)
-        differs = [(row.delay_s, row.delivery_time_s) != shapes[good] for row, good in pairs]
-        yield from sold.about(np.array(differs), "its delay or delivery time is not the offer's")
+        has_other_times = [
+            (row.delay_s, row.delivery_time_s) != shapes[good] for row, good in pairs
+        ]
+        yield from sold.about(
+            np.array(has_other_times), "its delay or delivery time is not the offer's"
+        )
+        # Results of release 0.1.0 name no products.
+        named = zip(rows, book.sales.product, strict=True)
+        has_other_name = [row.product not in (None, name) for row, name in named]
+        yield from sold.about(np.array(has_other_name), "its product is not the offer's")
 
         awards = []
         for supplier, at in book.parts():
@@ -84,4 +91,9 @@ class _Audit:
         for each in of_needs:
             yield from each.problems
             self.all_met &= bool(each.is_met.all())
+        is_secure = np.all(
+            [c.is_met for n, c in zip(book.needs, of_needs, strict=True) if n.is_security], axis=0
+        )
+        differs = is_secure != [row.secure for row in periods.security]
+        yield from periods.about(differs, "security.secure is not true of the awards")
         yield from wrong_prices(book, [each.valuation for each in of_needs], periods, sold)

@@ -3,29 +3,31 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Protocol
 
 from pydantic import Field
 
-from clearing.documents.fields import Document, Name, Number, Seconds
-from clearing.documents.goods import Times
+from clearing.documents.fields import Document, Name, Number
+from clearing.documents.goods import Good
 from clearing.documents.periods import Period
+from clearing.documents.products import Product
 
 Findings = Iterator[tuple[str, str]]
 """A field's name, and what is wrong with it."""
 
 
-class Shape(Document):
-    """A response that waits, then ramps to full power."""
+class Timed(Protocol):
+    """Response that names a product, or else states its own times."""
 
-    delay_s: Seconds = 0.0
-    """Time from the fault to the start of the ramp."""
-    delivery_time_s: Seconds
-    """Length of the ramp, after the delay. 0 is a step."""
+    product: str | None
+    delay_s: float | None
+    delivery_time_s: float | None
 
-    @property
-    def times(self) -> Times:
-        return self.delay_s, self.delivery_time_s
+
+def response_good(response: Timed, products: Mapping[str, Product]) -> Good:
+    if response.product is not None:
+        return products[response.product].good(response.product)
+    return Good("response", (response.delay_s or 0.0, response.delivery_time_s or 0.0))
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Context:
 
     periods: Mapping[str, Period]
     with_demand: Set[str]
-    products: Mapping[str, Shape]
+    products: Mapping[str, Product]
     price_limit: float
     takes_steps: bool
 
@@ -42,9 +44,24 @@ class Context:
         if abs(price) > self.price_limit:
             yield field, f"is beyond the price_limit of ±{self.price_limit:g}"
 
-    def ramp_problems(self, field: str, delivery_time_s: float) -> Findings:
-        if delivery_time_s == 0 and not self.takes_steps:
-            yield field, "must be above 0: the intervals formulation takes no steps"
+    def response_problems(self, response: Timed, prefix: str = "") -> Findings:
+        name = response.product
+        if name is not None:
+            if (product := self.products.get(name)) is None:
+                yield f"{prefix}product", f"the market has no product {name!r}"
+                return
+            for field, own, its in (
+                ("delay_s", response.delay_s, product.delay_s),
+                ("delivery_time_s", response.delivery_time_s, product.delivery_time_s),
+            ):
+                if own not in (None, its):
+                    yield prefix + field, f"differs from that of product {name!r}; leave it out"
+        timed = response if name is None else self.products[name]
+        if timed.delivery_time_s == 0 and not self.takes_steps:
+            yield (
+                f"{prefix}delivery_time_s",
+                "must be above 0: the intervals formulation takes no steps",
+            )
 
 
 class BaseOffer(Document):
@@ -69,9 +86,9 @@ class BaseOffer(Document):
         """The memory that it takes in a clearing, where an offer of one service takes 1."""
         return 1
 
-    def response_times(self, products: Mapping[str, Shape]) -> Times | None:
-        """The shape of its response, if it gives any."""
-        return None
+    def response_goods(self, products: Mapping[str, Product]) -> list[Good]:
+        """The response that it offers."""
+        return []
 
     def problems(self, context: Context) -> Findings:
         """What is wrong with it under a market's terms."""

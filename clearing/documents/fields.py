@@ -2,7 +2,7 @@
 
 from datetime import datetime
 from fractions import Fraction
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import AfterValidator, AwareDatetime, BaseModel, BeforeValidator, ConfigDict, Field
 
@@ -15,6 +15,11 @@ class Document(BaseModel):
     model_config = ConfigDict(
         extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True
     )
+
+
+def omitted(default: Any) -> Any:
+    """A field that is left out while it has its default, so earlier documents do not change."""
+    return Field(default=default, exclude_if=lambda value: value == default)
 
 
 def exact(number: float) -> Fraction:

@@ -13,6 +13,7 @@ class Good(NamedTuple):
     kind: Kind
     shape: Times | None = None  # of response
     loss: str | None = None  # that a reduction is of
+    product: str = ""  # the name of a response that is more than a shape
 
     @property
     def unit(self) -> str:

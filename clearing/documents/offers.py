@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from clearing.documents.base import BaseOffer, Shape
+from clearing.documents.base import BaseOffer
 from clearing.documents.plant import (
     GeneratorOffer,
     PlantOffer,
@@ -12,6 +12,7 @@ from clearing.documents.plant import (
     StorageOffer,
     UnitResponse,
 )
+from clearing.documents.products import Shape
 from clearing.documents.services import (
     InertiaOffer,
     LossReductionOffer,

@@ -7,7 +7,16 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator, model_validator
 
-from clearing.documents.fields import Document, Megawatts, MegawattSeconds, Name, Time
+from clearing.documents.fields import (
+    Document,
+    Megawatts,
+    MegawattSeconds,
+    Name,
+    Number,
+    Time,
+    omitted,
+)
+from clearing.documents.products import Direction
 
 
 class Forecast(Document):
@@ -23,6 +32,22 @@ class Forecast(Document):
     """Standard deviation of that forecast."""
     demand_mw: Megawatts | None = None
     """With it, the period clears energy too."""
+    demand_losses_mw: dict[Name, Megawatts] = omitted({})
+    """Credible losses of demand or exports by name, which make frequency rise."""
+    damping_mw_per_hz: Annotated[Number, Field(ge=0, le=1e9)] = omitted(0.0)
+    """Load that follows frequency."""
+
+    def losses_met_by(self, direction: Direction) -> dict[str, float]:
+        return self.losses_mw if direction == "up" else self.demand_losses_mw
+
+    def has_loss(self, name: str) -> bool:
+        return name in self.losses_mw or name in self.demand_losses_mw
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        if both := self.losses_mw.keys() & self.demand_losses_mw:
+            raise ValueError(f"loss {min(both)!r} is in both losses_mw and demand_losses_mw")
+        return self
 
 
 class Period(Forecast):

@@ -3,11 +3,21 @@
 from collections.abc import Mapping
 from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Discriminator, Field, Tag, model_validator
 
-from clearing.documents.base import BaseOffer, Context, Findings, Shape, require_order
-from clearing.documents.fields import Flag, Megawatts, Name, Number, Seconds, exact
-from clearing.documents.goods import Times
+from clearing.documents.base import BaseOffer, Context, Findings, require_order, response_good
+from clearing.documents.fields import (
+    Document,
+    Flag,
+    Megawatts,
+    Name,
+    Number,
+    Seconds,
+    exact,
+    omitted,
+)
+from clearing.documents.goods import Good
+from clearing.documents.products import Product
 
 Hours = Annotated[Number, Field(ge=0, le=8760)]
 Money = Annotated[Number, Field(ge=0, le=1e9)]
@@ -15,16 +25,46 @@ MegawattHours = Annotated[Number, Field(ge=0, le=1e9)]
 Count = Annotated[int, Field(strict=True, ge=0, le=10_000)]
 
 # Plant sells several goods, and has more variables and rows for each. These sizes are measured.
-_SIZE, _SIZE_WITH_TRIP = 8, 16
+_SIZE, _SIZE_OF_TRIP, _SIZE_OF_RESPONSE = 8, 8, 2
 
 
-class UnitResponse(Shape):
-    """The response that one unit can give from its headroom."""
+class UnitResponse(Document):
+    """The response that one unit can give from its headroom, or from the room above its minimum."""
 
+    delay_s: Seconds | None = None
+    """Time from the fault to the start of the ramp. 0 by default."""
+    delivery_time_s: Seconds | None = None
+    """Length of the ramp, after the delay. 0 is a step."""
     max_mw: Megawatts
     """The most that it can give."""
     price: Number = 0.0
     """Per MW and hour."""
+    product: Name | None = omitted(None)
+    """One of the market's named products, in place of the times."""
+
+    @model_validator(mode="after")
+    def _settle_times(self) -> Self:
+        if self.product is None:
+            self.delay_s = self.delay_s or 0.0
+            if self.delivery_time_s is None:
+                raise ValueError("delivery_time_s is required, or else product")
+        return self
+
+
+def _how_many(response: object) -> str:
+    return "several" if isinstance(response, list) else "one"
+
+
+# Told apart first, so that an error speaks only of the form that was meant.
+Responses = Annotated[
+    Annotated[UnitResponse, Tag("one")]
+    | Annotated[list[UnitResponse], Field(min_length=1, max_length=20), Tag("several")],
+    Discriminator(_how_many),
+]
+
+
+def _listed(response: UnitResponse | list[UnitResponse] | None) -> list[UnitResponse]:
+    return [response] if isinstance(response, UnitResponse) else response or []
 
 
 class EnergyOffer(BaseOffer):
@@ -34,14 +74,14 @@ class EnergyOffer(BaseOffer):
 
     @property
     def size_per_period(self) -> int:
-        return _SIZE
+        return _SIZE + _SIZE_OF_RESPONSE * len(self.responses[1:])
 
     @property
-    def unit_response(self) -> UnitResponse | None:
-        return None
+    def responses(self) -> list[UnitResponse]:
+        return []
 
-    def response_times(self, products: Mapping[str, Shape]) -> Times | None:
-        return self.unit_response.times if self.unit_response else None
+    def response_goods(self, products: Mapping[str, Product]) -> list[Good]:
+        return [response_good(each, products) for each in self.responses]
 
     def problems(self, context: Context) -> Findings:
         yield from super().problems(context)
@@ -50,9 +90,15 @@ class EnergyOffer(BaseOffer):
             yield "kind", "an offer of energy needs a period with demand_mw"
         elif lacking := own - context.with_demand:
             yield "periods", f"period {min(lacking)!r} has no demand_mw"
-        if response := self.unit_response:
-            yield from context.price_problems("response.price", response.price)
-            yield from context.ramp_problems("response.delivery_time_s", response.delivery_time_s)
+        for index, response in enumerate(self.responses):
+            prefix = f"response[{index}]." if len(self.responses) > 1 else "response."
+            yield from context.price_problems(f"{prefix}price", response.price)
+            yield from context.response_problems(response, prefix)
+        known = [
+            each for each in self.responses if each.product in context.products or not each.product
+        ]
+        if len({response_good(each, context.products) for each in known}) < len(known):
+            yield "response", "lists the same product, or the same times, twice"
 
 
 class GeneratorOffer(EnergyOffer):
@@ -71,8 +117,8 @@ class GeneratorOffer(EnergyOffer):
     """Per start."""
     inertia_constant_s: Seconds = 0.0
     """While on, it gives this times `max_mw` of inertia."""
-    response: UnitResponse | None = None
-    """The response that it offers while on."""
+    response: Responses | None = None
+    """The response that it offers while on, or a list of products that share its room."""
     must_run: Flag = False
     """All units are on in all of the offer's periods, at the provider's own risk."""
     initially_on: Flag | Count | None = None
@@ -94,8 +140,8 @@ class GeneratorOffer(EnergyOffer):
         return self.units * state if isinstance(state, bool) else state
 
     @property
-    def unit_response(self) -> UnitResponse | None:
-        return self.response
+    def responses(self) -> list[UnitResponse]:
+        return _listed(self.response)
 
     @property
     def joins_periods(self) -> bool:
@@ -106,7 +152,7 @@ class GeneratorOffer(EnergyOffer):
     def size_per_period(self) -> int:
         """A cluster with a ramp is modelled unit by unit."""
         units = 1 if self.ramp_mw_per_h is None else self.units
-        return units * (_SIZE_WITH_TRIP if self.credible_loss else _SIZE)
+        return units * (super().size_per_period + _SIZE_OF_TRIP * self.credible_loss)
 
     def problems(self, context: Context) -> Findings:
         yield from super().problems(context)
@@ -157,12 +203,12 @@ class StorageOffer(EnergyOffer):
     """Of the round trip. The loss is taken on charging."""
     initial_mwh: MegawattHours = 0.0
     """What it holds before the first period."""
-    response: UnitResponse | None = None
-    """The response that it offers, as far as its headroom and its stored energy allow."""
+    response: Responses | None = None
+    """One response or a list, as far as its room and its stored energy allow."""
 
     @property
-    def unit_response(self) -> UnitResponse | None:
-        return self.response
+    def responses(self) -> list[UnitResponse]:
+        return _listed(self.response)
 
     @property
     def joins_periods(self) -> bool:

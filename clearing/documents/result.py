@@ -4,8 +4,9 @@ from typing import Literal
 
 from pydantic import AwareDatetime, Field
 
-from clearing.documents.fields import Document
+from clearing.documents.fields import Document, omitted
 from clearing.documents.goods import Kind
+from clearing.documents.products import Product
 from clearing.documents.terms import Grid, Pricing
 
 Limit = Literal["rocof", "nadir", "steady_state"]
@@ -34,11 +35,13 @@ class SolverReport(Document):
     gap: float
     """How far the cost may lie above the least possible, as a proven fraction."""
     proven: bool
-    """Whether `rules.mip_gap` was reached in time."""
+    """Whether `rules.mip_gap` was reached in time. Never true if the cost is `local`."""
     seconds: float
     """Time from model building to prices."""
     used: list[str] = Field(default_factory=list)
     """The solvers that really ran, by their cvxpy names."""
+    local: bool = omitted(False)
+    """With controllers or damping, the cost and the gap hold only among similar portfolios."""
 
 
 class Award(Document):
@@ -66,6 +69,8 @@ class Award(Document):
     """For response, its delay."""
     delivery_time_s: float | None = None
     """For response, its delivery time."""
+    product: str | None = omitted(None)
+    """For response, the product that the offer names."""
 
 
 class ResponsePrice(Document):
@@ -73,6 +78,13 @@ class ResponsePrice(Document):
     """Time from the fault to the start of the ramp."""
     delivery_time_s: float
     """Length of the ramp."""
+    price: float
+    """Per MW and hour."""
+
+
+class StepPrice(Document):
+    delay_s: float
+    """Time from the fault to a step to full power."""
     price: float
     """Per MW and hour."""
 
@@ -109,7 +121,7 @@ class PeriodPrices(Document):
     loss: float
     """What one more MW of every loss would cost."""
     loss_reduction: dict[str, float]
-    """Per MW taken off each named loss."""
+    """Per MW taken off each named loss, of supply or of demand."""
     response: list[ResponsePrice]
     """Per MW of each shape that is offered or named as a product."""
     products: dict[str, float] = Field(default_factory=dict)
@@ -118,14 +130,62 @@ class PeriodPrices(Document):
     """The duals that price any other shape."""
     energy: float | None = None
     """Per MWh, where energy clears."""
+    demand_loss: float | None = omitted(None)
+    """What one more MW of every loss of demand would cost, where there are any."""
+    damping: float | None = omitted(None)
+    """What one more MW/Hz of load damping would save, where the period is simulated."""
+    step_prices: list[StepPrice] = omitted([])
+    """Where the fall is simulated, these price any other shape in place of `response_values`."""
 
     def response_price(self, delay_s: float, delivery_time_s: float) -> float:
         """The price of any shape, offered or not."""
-        return round_price(sum(v.price(delay_s, delivery_time_s) for v in self.response_values))
+        if not self.step_prices:
+            return round_price(sum(v.price(delay_s, delivery_time_s) for v in self.response_values))
+        for each in self.response:
+            if (each.delay_s, each.delivery_time_s) == (delay_s, delivery_time_s):
+                return each.price
+        return round_price(_mean_price(self.step_prices, delay_s, delay_s + delivery_time_s))
+
+
+def _mean_price(steps: list[StepPrice], start_s: float, end_s: float) -> float:
+    """A ramp is many small steps. Their price is straight between those listed, and then level."""
+    import numpy as np  # The documents alone do not need it.
+
+    delays_s, prices = zip(*((step.delay_s, step.price) for step in steps), strict=True)
+    times_s = np.unique(np.clip([*delays_s, end_s], start_s, end_s))
+    on_ramp = np.interp(times_s, delays_s, prices)
+    return float(
+        np.trapezoid(on_ramp, times_s) / (end_s - start_s) if end_s > start_s else on_ramp[0]
+    )
+
+
+class Rise(Document):
+    """What the awards do against the largest loss of demand. `null` is not finite."""
+
+    loss_mw: float
+    """The largest loss of demand after reductions."""
+    shortfall_mw: float
+    """The part of that loss that is not secured."""
+    shortfall_cause: Literal["supply", "shortfall_price"] | None = None
+    """As for a fall."""
+    inertia_mws: float
+    """Inertia counted at the nadir limit's confidence."""
+    rocof_inertia_mws: float
+    """Inertia counted at the RoCoF limit's confidence."""
+    response_mw: float
+    """All `down` and `both` response awarded."""
+    rocof_hz_per_s: float | None
+    """The first and fastest rate of rise."""
+    peak_deviation_hz: float | None
+    """The height of the rise."""
+    peak_time_s: float | None
+    """When the rise stops."""
+    binding: list[Limit]
+    """As for a fall. `nadir` stands for the limit on the peak."""
 
 
 class PublicSecurity(Document):
-    """What the awards do against the whole loss, in closed form. `null` is not finite.
+    """What the awards do against the whole loss of supply. `null` is not finite.
 
     Where units are credible losses, the RoCoF figures are those of the trip with the fastest
     fall, and the others those of the trip that is least secure or falls deepest.
@@ -134,7 +194,7 @@ class PublicSecurity(Document):
     period: str
     """The period's id."""
     secure: bool
-    """Whether all three limits hold, in exact arithmetic."""
+    """Whether all three limits hold, in a fall and in a rise."""
     loss_mw: float
     """The largest loss after reductions."""
     shortfall_mw: float
@@ -146,7 +206,7 @@ class PublicSecurity(Document):
     rocof_inertia_mws: float
     """Inertia counted at the RoCoF limit's confidence."""
     response_mw: float
-    """All response awarded."""
+    """All `up` and `both` response awarded."""
     rocof_hz_per_s: float | None
     """The first and fastest rate of fall."""
     nadir_deviation_hz: float | None
@@ -159,6 +219,10 @@ class PublicSecurity(Document):
     """Demand that is not served."""
     surplus_mw: float = 0.0
     """Must-run output that nothing can take."""
+    damping_mw_per_hz: float = omitted(0.0)
+    """The load damping that is counted."""
+    rise: Rise | None = omitted(None)
+    """The same for a rise, where the period has losses of demand."""
 
 
 class ResponseVolume(Document):
@@ -168,11 +232,17 @@ class ResponseVolume(Document):
     """Length of the ramp."""
     mw: float
     """All that is awarded in this shape, less the tripped unit's."""
+    product: str | None = omitted(None)
+    """The product's name, if it is more than a plain ramp."""
+    definition: Product | None = omitted(None)
+    """That product, so that the period can be simulated from this row alone."""
 
 
 class Security(PublicSecurity):
     response: list[ResponseVolume] = Field(default_factory=list)
     """`response_mw` by shape. It is not public, as a shape may have a single seller."""
+    rise_response: list[ResponseVolume] = omitted([])
+    """The same for `rise.response_mw`."""
 
 
 class Idling(Document):
@@ -194,7 +264,9 @@ class UnitDispatch(Document):
     energy_mw: float
     """Its part of the energy award."""
     response_mw: float
-    """Its part of the response award."""
+    """Its part of the response award, or of all of them."""
+    responses_mw: list[float] = omitted([])
+    """Where the offer lists several responses, its part of each, in that order."""
     idling: list[Idling] = Field(default_factory=list)
     """As for a whole offer."""
 

@@ -5,9 +5,10 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from clearing.documents.base import BaseOffer, Context, Findings, Shape, require_order
+from clearing.documents.base import BaseOffer, Context, Findings, require_order, response_good
 from clearing.documents.fields import Flag, Megawatts, MegawattSeconds, Name, Seconds, exact
-from clearing.documents.goods import INERTIA, Good, Times
+from clearing.documents.goods import INERTIA, Good
+from clearing.documents.products import Product
 
 
 class ServiceOffer(BaseOffer):
@@ -31,7 +32,11 @@ class ServiceOffer(BaseOffer):
     def joins_periods(self) -> bool:
         return self.block
 
-    def good(self, products: Mapping[str, Shape]) -> Good:
+    @property
+    def product_name(self) -> str | None:
+        return None
+
+    def good(self, products: Mapping[str, Product]) -> Good:
         """What it supplies."""
         raise NotImplementedError
 
@@ -65,27 +70,19 @@ class ResponseOffer(PowerOffer):
     product: Name | None = None
     """One of the market's named products, in place of the times."""
 
-    def response_times(self, products: Mapping[str, Shape]) -> Times:
-        source = self if self.product is None else products[self.product]
-        return source.delay_s or 0.0, source.delivery_time_s or 0.0
+    @property
+    def product_name(self) -> str | None:
+        return self.product
 
-    def good(self, products: Mapping[str, Shape]) -> Good:
-        return Good("response", shape=self.response_times(products))
+    def good(self, products: Mapping[str, Product]) -> Good:
+        return response_good(self, products)
+
+    def response_goods(self, products: Mapping[str, Product]) -> list[Good]:
+        return [self.good(products)]
 
     def problems(self, context: Context) -> Findings:
         yield from super().problems(context)
-        if self.product is not None:
-            if (product := context.products.get(self.product)) is None:
-                yield "product", f"the market has no product {self.product!r}"
-                return
-            for field, own, its in (
-                ("delay_s", self.delay_s, product.delay_s),
-                ("delivery_time_s", self.delivery_time_s, product.delivery_time_s),
-            ):
-                if own not in (None, its):
-                    yield field, f"differs from that of product {self.product!r}; leave it out"
-        _, delivery_time_s = self.response_times(context.products)
-        yield from context.ramp_problems("delivery_time_s", delivery_time_s)
+        yield from context.response_problems(self)
 
     @model_validator(mode="after")
     def _settle_times(self) -> Self:
@@ -122,7 +119,7 @@ class InertiaOffer(ServiceOffer):
     def volume_range(self) -> tuple[float, float]:
         return self.min_mws, self.max_mws
 
-    def good(self, products: Mapping[str, Shape]) -> Good:
+    def good(self, products: Mapping[str, Product]) -> Good:
         return INERTIA
 
     @model_validator(mode="after")
@@ -136,16 +133,16 @@ class LossReductionOffer(PowerOffer):
 
     kind: Literal["loss_reduction"]
     loss: Name
-    """The name of the loss, as in the periods' `losses_mw`."""
+    """The name of the loss, as in the periods' `losses_mw` or `demand_losses_mw`."""
 
-    def good(self, products: Mapping[str, Shape]) -> Good:
+    def good(self, products: Mapping[str, Product]) -> Good:
         return Good("loss_reduction", loss=self.loss)
 
     def problems(self, context: Context) -> Findings:
         yield from super().problems(context)
         periods = context.periods
         own = [periods[name] for name in self.periods or () if name in periods]
-        if not any(self.loss in period.losses_mw for period in periods.values()):
+        if not any(period.has_loss(self.loss) for period in periods.values()):
             yield "loss", f"the market has no loss {self.loss!r}"
-        elif lacking := [period.id for period in own if self.loss not in period.losses_mw]:
+        elif lacking := [period.id for period in own if not period.has_loss(self.loss)]:
             yield "loss", f"period {lacking[0]!r} has no loss {self.loss!r}"

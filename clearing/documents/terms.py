@@ -2,16 +2,19 @@
 
 from collections import Counter
 from itertools import pairwise
+from math import inf
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from clearing.documents.base import BaseOffer, Shape
-from clearing.documents.fields import Document, Label, Name, Number
+from clearing.documents.base import BaseOffer
+from clearing.documents.fields import Document, Label, Name, Number, omitted
 from clearing.documents.goods import Times
 from clearing.documents.periods import Day, Period
+from clearing.documents.products import Direction, Product
 
 Confidence = Annotated[Number, Field(ge=0.5, lt=1)]
+Deviation = Annotated[Number, Field(ge=0.001, le=1000)]
 Pricing = Literal["fixed_binary", "relaxed"]
 
 
@@ -21,13 +24,28 @@ class Grid(Document):
     nominal_frequency_hz: Annotated[Number, Field(ge=1, le=1000)]
     """Frequency before the fault."""
     max_rocof_hz_per_s: Annotated[Number, Field(ge=0.001, le=1000)]
-    """The fastest allowed fall."""
+    """The fastest allowed fall or rise."""
     max_deviation_hz: Annotated[Number, Field(ge=0.001, le=1000)]
     """The deepest allowed fall."""
     rocof_confidence: Confidence = 0.99
     """The chance that the RoCoF limit holds, given uncertain demand inertia."""
     nadir_confidence: Confidence = 0.99
     """The chance that the deviation limit holds, given uncertain demand inertia."""
+    max_rise_hz: Deviation | None = omitted(None)
+    """The highest allowed rise. As `max_deviation_hz` by default."""
+    max_steady_deviation_hz: Deviation | None = omitted(None)
+    """Where frequency must settle, either way. That direction's limit by default."""
+
+    def limit_hz(self, direction: Direction) -> float:
+        """Of the deviation that response in this direction stops."""
+        return (
+            self.max_deviation_hz
+            if direction == "up"
+            else self.max_rise_hz or self.max_deviation_hz
+        )
+
+    def steady_limit_hz(self, direction: Direction) -> float:
+        return min(self.max_steady_deviation_hz or inf, self.limit_hz(direction))
 
     @model_validator(mode="after")
     def _check_deviation(self) -> Self:
@@ -78,18 +96,30 @@ class Terms(Document):
     """The frequency limits."""
     rules: Rules = Field(default_factory=Rules)
     """How it is cleared and priced."""
-    products: dict[Name, Shape] = Field(default_factory=dict)
-    """Named response shapes. They are priced whether or not anyone offers them."""
+    products: dict[Name, Product] = Field(default_factory=dict)
+    """Named services. They are priced whether or not anyone offers them."""
     periods: Annotated[list[Period], Field(min_length=1)]
     """Periods that do not overlap, or a day to generate them from."""
 
     def shape_of(self, offer: BaseOffer) -> Times | None:
-        """The offer's delay and delivery time. None if it gives no response."""
-        return offer.response_times(self.products)
+        """The delay and delivery time of the offer's first response. None if it gives none."""
+        return next((good.shape for good in offer.response_goods(self.products)), None)
 
     def size_of(self, offer: BaseOffer) -> int:
         """The memory that it takes in a clearing. Forecasts never change it."""
         return len(offer.periods or self.periods) * offer.size_per_period
+
+    @model_validator(mode="after")
+    def _check_formulation(self) -> Self:
+        is_plain = all(product.is_plain for product in self.products.values()) and not any(
+            period.damping_mw_per_hz or period.demand_losses_mw for period in self.periods
+        )
+        if self.rules.formulation != "convex" and not is_plain:
+            raise ValueError(
+                f"formulation {self.rules.formulation!r} takes only plain ramps against a fall, "
+                "with no damping; use 'convex'"
+            )
+        return self
 
     @field_validator("periods", mode="before", json_schema_input_type=list[Period] | Day)
     @classmethod

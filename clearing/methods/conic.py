@@ -17,6 +17,7 @@ from scipy import sparse
 
 from clearing.documents.goods import ENERGY, INERTIA, Good
 from clearing.methods.shapes import by_shape
+from clearing.model.cuts import Cuts
 from clearing.model.expressions import Linear
 from clearing.model.need import Valuation
 from clearing.model.program import Program, Solution
@@ -126,7 +127,13 @@ def _duals(model: Model, program: Program) -> Solution:
         raise _NoDualsError
     reduced_cost = np.zeros(len(program.cost))
     reduced_cost[is_input] = np.where(abs(inputs.dual_value) > _NO_COST, -inputs.dual_value, 0)
-    return Solution(offers.x.value, reduced_cost, structure.unit_money)
+    return Solution(
+        offers.x.value,
+        reduced_cost,
+        structure.unit_money,
+        Cuts.none(len(reduced_cost)),
+        np.zeros(0),
+    )
 
 
 def _cone_program(model: Model, program: Program) -> tuple[InCvxpy, list[cp.Constraint]]:

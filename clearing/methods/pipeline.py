@@ -17,6 +17,7 @@ from clearing.model.whole import Model
 from clearing.settle.result import Cleared, settle
 from clearing.solve.awards import award
 from clearing.solve.linear import LinearSolver
+from clearing.solve.polish import polished
 from clearing.solve.pricing import valuations
 from clearing.solve.search import Proof, Search
 from clearing.solve.shortfall import could_be_met
@@ -43,7 +44,7 @@ def run(market: Market, on_progress: Listener) -> Result:
     def report(books_done: int, stage: Stage, gap: float | None) -> None:
         on_progress(Progress(stage, (books_done + _STAGE_STARTS[stage]) / len(books), gap))
 
-    parts, proof, used = [], Proof(), {"HIGHS"}
+    parts, proof, used, is_local = [], Proof(), {"HIGHS"}, False
     for done, book in enumerate(books):
         # A hard book may take half of what is left, but must leave the others some.
         seconds = (deadline - monotonic()) * (1.0 if book is books[-1] else 0.5)
@@ -51,11 +52,13 @@ def run(market: Market, on_progress: Listener) -> Result:
             clearing = _Clearing(book, monotonic() + seconds, partial(report, done))
             parts.append(clearing.run())
         proof, used = proof + clearing.proof, used | clearing.solvers_used
+        is_local |= clearing.is_local
 
     solver = SolverReport(
         name=market.rules.solver,
         gap=proof.gap,
-        proven=proof.proven,
+        proven=proof.proven and not is_local,
+        local=is_local,
         seconds=monotonic() - started,
         used=sorted(used),
     )
@@ -74,6 +77,7 @@ class _Clearing:
         self._model = Model(book)
         self._linear = LinearSolver(self._model.program, self._model.curves)
         self.proof, self.solvers_used = Proof(), set[str]()
+        self.is_local = bool(self._model.local_curves)
         self._warnings: list[str] = []
 
     def run(self) -> Cleared:
@@ -103,7 +107,11 @@ class _Clearing:
             # The relaxation of the offers as they were made, not of the search's tighter model.
             model = Model(model.book, tight=False)
             program, linear = model.program, LinearSolver(model.program, model.curves)
+            polished(linear, model.local_curves, program)
+        # A local curve's rows stay those that hold the awards, or its prices would not.
+        linear.curves = [curve for curve in model.curves if curve not in model.local_curves]
         of_tangents = valuations(model, program, linear.solve, awards)
+        linear.curves = model.curves
         if self._rules.formulation != "conic":
             return of_tangents
         from clearing.methods import conic

@@ -46,7 +46,7 @@ class Book:
             if supplier in by_supplier
         ]
         self.sales = Sales.joined([supplier.sales for supplier in self.suppliers])
-        self.needs = [need(horizon, self.sales) for need in kinds.needs]
+        self.needs = [need(horizon, self.sales) for need in kinds.needs if need.applies(horizon)]
 
     def parts(self) -> Iterator[tuple[AnySupplier, slice]]:
         """Each supplier, and where its sales lie among the book's."""

@@ -1,12 +1,12 @@
 """Convex limits that reach the solvers as tangent rows, added only where they are needed."""
 
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Protocol, Self, runtime_checkable
 
 import numpy as np
 from scipy import sparse
 
-from clearing.model.arrays import Floats, Indices, Matrix
+from clearing.model.arrays import Floats, Indices, Mask, Matrix
 
 # How far a solution may break a curve, in the program's units, where the loss is some thousands.
 EXACT, ROUGH = 1e-8, 1e-3
@@ -46,4 +46,17 @@ class Curve(Protocol):
 
     def against(self, x: Floats) -> Cuts:
         """A few more, where an integer solver's answer `x` breaks the curve."""
+        ...
+
+
+@runtime_checkable
+class LocalCurve(Curve, Protocol):
+    """One that is only nearly convex, so that a distant row may cut off a better answer."""
+
+    def reach(self, x: Floats) -> Floats:
+        """How far a move of 1 takes each column from `x`. Infinite for those that it ignores."""
+        ...
+
+    def is_far(self, cuts: Cuts, x: Floats, move: float) -> Mask:
+        """Which of these rows are its own, and touch it more than this move away from `x`."""
         ...

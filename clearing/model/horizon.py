@@ -22,12 +22,10 @@ class Horizon:
         self.probability: Floats = np.array([timeline.probability(period) for period in periods])
         self.has_demand: Mask = np.array([period.demand_mw is not None for period in periods])
         self.demand_mw: Floats = np.array([period.demand_mw or 0.0 for period in periods])
-        self.named_loss_mw: Floats = np.array(
-            [max(period.losses_mw.values(), default=0.0) for period in periods]
-        )
+        losses_mw = (mw for p in periods for mw in (p.losses_mw | p.demand_losses_mw).values())
 
         # Scaling and rounding follow the power of ten of a loss, so that no offer sways them.
-        size_mw = max(self.named_loss_mw.max(), self.demand_mw.max() / 10)
+        size_mw = max([*losses_mw, self.demand_mw.max() / 10])
         magnitude = max(-6, floor(log10(size_mw or _TYPICAL_LOSS)))
         self.typical_loss_mw = 10.0**magnitude
         self.decimals = 9 - magnitude

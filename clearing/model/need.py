@@ -1,7 +1,7 @@
 """What a kind of need must do. It sees only the totals of goods, and never a kind of offer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -67,8 +67,8 @@ class Valuation(ABC):
 class Consumption(ABC):
     """A need's part of a program."""
 
-    curve: Curve | None = None
-    """A limit that is not linear, whose rows are added as a solution breaks it."""
+    curves: Sequence[Curve] = ()
+    """Limits that are not linear, whose rows are added as a solution breaks them."""
     shortfall: Variables | None = None
     """By period, if falling short is unsafe. Such awards are repaired, or must be proven."""
 
@@ -106,6 +106,13 @@ class NeedCheck:
 
 
 class Need(ABC):
+    is_security = False
+    """Whether a period is `secure` only if this is met."""
+
+    @classmethod
+    def applies(cls, horizon: Horizon) -> bool:
+        return True
+
     def __init__(self, horizon: Horizon, sales: Sales) -> None:
         self.horizon, self.sales = horizon, sales
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from clearing.model.arrays import NONE, Floats, Indices, Mask, Matrix, components, sum_by
+from clearing.model.cuts import Cuts
 from clearing.model.expressions import Linear, Rows, Variables
 from clearing.model.horizon import Horizon
 
@@ -86,6 +87,8 @@ class Solution:
     x: Floats
     reduced_cost: Floats
     unit_money: float
+    cuts: Cuts
+    cut_dual: Floats
 
     def marginal_cost(self, given: Variables) -> Floats:
         """What one more of each of these fixed inputs would cost, in money."""

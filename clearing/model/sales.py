@@ -24,6 +24,7 @@ class Sales:
     price: Floats  # as offered
     forced: Floats  # the volume that the offer delivers whether or not it is wanted
     has_commitment: Mask  # it is the output of generating units, which are on or off
+    product: Sequence[str | None]  # that its offer names
     rating_mw: Floats  # the most that one of those units gives
     outage: Indices  # the credible loss that takes one unit's share of it away, or NONE
 
@@ -51,6 +52,7 @@ class Sales:
             price=_joined([part.price for part in parts], float),
             forced=_joined([part.forced for part in parts], float),
             has_commitment=_joined([part.has_commitment for part in parts], bool),
+            product=[name for part in parts for name in part.product],
             rating_mw=_joined([part.rating_mw for part in parts], float),
             outage=_joined(outage, np.intp),
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from clearing.model.arrays import Floats, Mask
 from clearing.model.book import Book
+from clearing.model.cuts import LocalCurve
 from clearing.model.expressions import Linear, Variables
 from clearing.model.need import Supplied
 from clearing.model.program import Builder
@@ -33,7 +34,8 @@ class Model:
         self.consumptions = [need.formulate(builder, supplied) for need in book.needs]
 
         self.program = builder.program(first_system_column)
-        self.curves = [each.curve for each in self.consumptions if each.curve]
+        self.curves = [curve for each in self.consumptions for curve in each.curves]
+        self.local_curves = [each for each in self.curves if isinstance(each, LocalCurve)]
         self.is_spare = self._columns(each for supply in self.supplies for each in supply.spare)
         self.is_imposed = self._columns(each for supply in self.supplies for each in supply.imposed)
 

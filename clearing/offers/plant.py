@@ -1,4 +1,4 @@
-"""What generators, renewables and stores share: they sell energy, and response from headroom."""
+"""What generators, renewables and stores share: they sell energy, and response from their room."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -7,11 +7,12 @@ from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from clearing.documents.goods import ENERGY, INERTIA, Good
+from clearing.documents.goods import ENERGY, INERTIA
 from clearing.documents.plant import EnergyOffer
 from clearing.documents.result import Reason
-from clearing.model.arrays import NONE, Floats, Indices, Mask, grouped, numbered
+from clearing.model.arrays import NONE, Floats, Indices, Mask, count, grouped, numbered
 from clearing.model.expressions import Linear, Variables
 from clearing.model.horizon import Horizon
 from clearing.model.program import Builder
@@ -29,6 +30,7 @@ from clearing.offers.reasons import (
     first_reasons,
     margin_of,
 )
+from clearing.offers.reserves import Reserves
 from clearing.offers.slots import Chain, Slots
 
 E = TypeVar("E", bound=EnergyOffer)
@@ -60,7 +62,7 @@ class Ratings:
 
 
 class Plant(Supplier[E, Dispatch]):
-    """Its sales are every slot's energy, then response, then inertia."""
+    """Its sales are every slot's energy, then every reserve, then every slot's inertia."""
 
     def __init__(self, horizon: Horizon, offers: Sequence[E], spans: Sequence[Span]) -> None:
         super().__init__(horizon, offers, spans)
@@ -73,9 +75,7 @@ class Plant(Supplier[E, Dispatch]):
         )
         self.slots = slots = Slots(horizon, chains)
         self.price = self.each(lambda offer: offer.price) * slots.is_offered
-        self.responds: Mask = slots.is_offered & (self.each(lambda o: bool(o.unit_response)) > 0)
-        self.response_mw = self.each(lambda o: o.unit_response.max_mw if o.unit_response else 0)
-        self.response_price = self.each(lambda o: o.unit_response.price if o.unit_response else 0)
+        self.reserves = Reserves(horizon.terms.products, offers, slots)
 
     @property
     @abstractmethod
@@ -100,28 +100,33 @@ class Plant(Supplier[E, Dispatch]):
 
     @cached_property
     def selling(self) -> list[Indices]:
-        """The slots that sell energy, those that sell response, and those that sell inertia."""
+        """The slots that sell energy, and those that sell inertia."""
         offered = self.slots.is_offered
         has_inertia = offered & (np.asarray(self.ratings.inertia_mws) > 0)
-        return [np.flatnonzero(chosen) for chosen in (offered, self.responds, has_inertia)]
+        return [np.flatnonzero(chosen) for chosen in (offered, has_inertia)]
 
     @cached_property
     def slot(self) -> Indices:
         """Of each sale."""
-        return np.concatenate(self.selling)
+        with_energy, with_inertia = self.selling
+        return np.concatenate([with_energy, self.reserves.slot, with_inertia])
 
-    def per_sale(self, *energy_response_inertia: np.ndarray | float) -> np.ndarray:
-        """From figures for each slot."""
-        pairs = zip(energy_response_inertia, self.selling, strict=True)
-        return np.concatenate([np.broadcast_to(x, len(self.slots))[at] for x, at in pairs])
+    def per_sale(self, energy: ArrayLike, response: ArrayLike, inertia: ArrayLike) -> np.ndarray:
+        """From figures for each slot, but for response, which has one for each reserve."""
+        (with_energy, with_inertia), slots = self.selling, len(self.slots)
+        return np.concatenate(
+            [
+                np.broadcast_to(energy, slots)[with_energy],
+                np.broadcast_to(response, len(self.reserves)),
+                np.broadcast_to(inertia, slots)[with_inertia],
+            ]
+        )
 
-    def per_slot(self, figures: Floats) -> tuple[Floats, Floats]:
-        """Of each slot's energy and its response, from figures for each sale."""
-        energy, response = np.zeros((2, len(self.slots)))
-        of_energy, of_response, _ = self.selling
-        energy[of_energy] = figures[: len(of_energy)]
-        response[of_response] = figures[len(of_energy) :][: len(of_response)]
-        return energy, response
+    def apart(self, figures: Floats) -> tuple[Floats, Floats]:
+        """Of each slot's energy and of each reserve, from figures for each sale."""
+        energy, (with_energy, _) = np.zeros(len(self.slots)), self.selling
+        energy[with_energy] = figures[: len(with_energy)]
+        return energy, figures[len(with_energy) :][: len(self.reserves)].copy()
 
     def dispatch(self, on: Floats, energy_mw: Floats, response_mw: Floats) -> Dispatch:
         volume = self.per_sale(energy_mw, response_mw, on * self.ratings.inertia_mws)
@@ -129,51 +134,82 @@ class Plant(Supplier[E, Dispatch]):
 
     @cached_property
     def sales(self) -> Sales:  # type: ignore[override]
-        slots, ratings, terms = self.slots, self.ratings, self.horizon.terms
-        responses = [Good("response", terms.shape_of(offer)) for offer in self.offers]
-        goods = [ENERGY, INERTIA, *(good for good in responses if good.shape)]
-        response = numbered([ENERGY, INERTIA, *(g if g.shape else None for g in responses)])[2:]
+        slots, ratings, reserves = self.slots, self.ratings, self.reserves
+        goods = [ENERGY, INERTIA, *reserves.goods]
         is_credible = slots.is_offered & ratings.is_credible
         return Sales(
             offers=self.offers,
             goods=list(dict.fromkeys(goods)),
             offer=slots.offer[self.slot],
-            good=self.per_sale(0, response[slots.offer], 1),
+            good=self.per_sale(0, numbered(goods)[2:], 1),
             period=slots.period[self.slot],
-            price=self.per_sale(self.price, self.response_price, 0.0),
+            price=self.per_sale(self.price, reserves.price, 0.0),
             forced=self.per_sale(
                 ratings.forced_on * ratings.min_mw, 0.0, ratings.forced_on * ratings.inertia_mws
             ),
             has_commitment=self.per_sale(ratings.has_commitment, False, False),
+            product=self.per_sale(
+                np.array(None), np.array(reserves.names, object), np.array(None)
+            ).tolist(),
             rating_mw=self.per_sale(ratings.max_mw, 0.0, 0.0),
             outage=grouped(np.arange(len(slots)), where=is_credible)[self.slot],
         )
 
+    def room_mw(self, on: Floats, energy_mw: Floats, response_mw: Floats) -> tuple[Floats, Floats]:
+        """What each slot has left above its output and below it, after its response."""
+        up_mw, down_mw = self.reserves.by_direction(response_mw)
+        above_mw = on * self.ratings.max_mw - energy_mw - up_mw
+        return above_mw, energy_mw - down_mw - on * self.ratings.min_mw
+
     def leeway(self, awards: Dispatch) -> Leeway:
-        on, (energy_mw, response_mw) = awards.units_on, self.per_slot(awards.volume)
-        top_mw = on * self.ratings.max_mw
-        headroom_mw = np.minimum(on * self.response_mw, top_mw - energy_mw)
+        on, reserves, (energy_mw, response_mw) = (
+            awards.units_on,
+            self.reserves,
+            self.apart(awards.volume),
+        )
+        up_mw, down_mw = reserves.by_direction(response_mw)
+        spare_mw = reserves.least_room(*self.room_mw(on, energy_mw, response_mw))
+        most_mw = np.minimum(on[reserves.slot] * reserves.max_mw, response_mw + spare_mw)
+        energy_ties, response_ties = self._may_tie()
+        ties = self.per_sale(
+            energy_ties, np.broadcast_to(response_ties, len(on))[reserves.slot], False
+        )
         return Leeway(
-            least=self.per_sale(on * self.ratings.min_mw, 0.0, 0.0),
-            most=self.per_sale(top_mw - response_mw, headroom_mw, 0.0),
-            tie=np.where(self.per_sale(*self._may_tie(), False), 0, NONE),
+            least=self.per_sale(on * self.ratings.min_mw + down_mw, 0.0, 0.0),
+            most=self.per_sale(on * self.ratings.max_mw - up_mw, most_mw, 0.0),
+            tie=np.where(ties, 0, NONE),
         )
 
     def rounded(self, awards: Dispatch) -> Dispatch:
-        """Towards security: output down and response up, but never past the headroom."""
-        on, (energy_mw, response_mw) = np.round(awards.units_on), self.per_slot(awards.volume)
+        """Towards security: output down and response up, but never past the room."""
+        on, reserves, (energy_mw, solved_mw) = (
+            np.round(awards.units_on),
+            self.reserves,
+            self.apart(awards.volume),
+        )
         steps, top_mw = 10.0**self.horizon.decimals, on * self.ratings.max_mw
         is_at_top = (top_mw - energy_mw) * steps < rounding.NOISE_IN_STEPS
         energy_mw = np.clip(rounding.down(energy_mw, steps), on * self.ratings.min_mw, top_mw)
         energy_mw = np.where(is_at_top, top_mw, energy_mw)
-        most_mw = np.minimum(rounding.down(top_mw - energy_mw, steps), on * self.response_mw)
-        return self.dispatch(on, energy_mw, np.clip(rounding.up(response_mw, steps), 0, most_mw))
+        wanted_mw = np.minimum(rounding.up(solved_mw, steps), on[reserves.slot] * reserves.max_mw)
+        response_mw = np.zeros(len(reserves))
+        for place in range(count(reserves.place)):
+            room_mw = rounding.down(
+                reserves.least_room(*self.room_mw(on, energy_mw, response_mw)), steps
+            )
+            response_mw += (reserves.place == place) * np.minimum(wanted_mw, room_mw).clip(min=0)
+        return self.dispatch(on, energy_mw, response_mw)
 
     def explain(self, awards: Dispatch, prices: SalePrices) -> list[tuple[Reason, str]]:
         ratings, volume, margin = self.ratings, awards.volume, margin_of(self.sales, prices.paid)
-        most = awards.on * self.per_sale(ratings.max_mw, self.response_mw, ratings.inertia_mws)
-        top_mw = awards.units_on * ratings.max_mw
-        is_full = (sum(self.per_slot(volume)) >= top_mw * (1 - _NO_HEADROOM))[self.slot]
+        most = awards.on * self.per_sale(ratings.max_mw, self.reserves.max_mw, ratings.inertia_mws)
+        on, (above_mw, below_mw) = (
+            awards.units_on,
+            self.room_mw(awards.units_on, *self.apart(volume)),
+        )
+        room_mw = self.per_sale(above_mw, self.reserves.least_room(above_mw, below_mw), 0.0)
+        is_full = room_mw <= _NO_HEADROOM * (on * ratings.max_mw)[self.slot]
+        has_several = np.bincount(self.reserves.slot, minlength=len(on))[self.slot] > 1
         first, last = self._own_reasons(awards, prices, margin)
         rules = [
             ((awards.on > 0) & (most == 0), NO_VOLUME),
@@ -185,6 +221,7 @@ class Plant(Supplier[E, Dispatch]):
                 is_full & self.sales.are("energy"),
                 held_back("its headroom is worth as much for response"),
             ),
+            (is_full & has_several, held_back("its room is worth as much for its other products")),
             (is_full, held_back("its headroom is worth as much for energy")),
             *last,
         ]
@@ -193,31 +230,49 @@ class Plant(Supplier[E, Dispatch]):
         )
 
     def broken_ratings(self, dispatch: Dispatch, published: PublishedSales) -> Iterator[str]:
-        on, (energy_mw, response_mw) = dispatch.units_on, self.per_slot(dispatch.volume)
-        past_mw = energy_mw + response_mw - on * self.ratings.max_mw
-        is_beyond = (response_mw < 0) | (response_mw > on * self.response_mw)
+        on, reserves, (energy_mw, response_mw) = (
+            dispatch.units_on,
+            self.reserves,
+            self.apart(dispatch.volume),
+        )
+        (above_mw, below_mw), slack_mw = (
+            self.room_mw(on, energy_mw, response_mw),
+            self.horizon.step_mw / 10,
+        )
+        is_beyond = (response_mw < 0) | (response_mw > on[reserves.slot] * reserves.max_mw)
         for is_wrong, message in (
             (energy_mw < on * self.ratings.min_mw, "the output is under the minimum"),
-            (past_mw > self.horizon.step_mw / 10, "output and response are above the maximum"),
-            (is_beyond, "the response is not within what was offered"),
+            (above_mw < -slack_mw, "output and response are above the maximum"),
+            (below_mw < -slack_mw, "output less down response is under the minimum"),
+            (reserves.by_slot(is_beyond) > 0, "the response is not within what was offered"),
         ):
             yield from self.about(published, is_wrong, message)
 
     def unsupported(
         self, dispatch: Dispatch, published: PublishedSales, trip_price: Floats, where: Mask
     ) -> Iterator[str]:
-        """Whether its units would rather split their room otherwise, period by period."""
+        """Whether its units would rather split their room between energy and one `up` response."""
         if not published.should_support:
             return
-        on, (energy_mw, response_mw) = dispatch.units_on, self.per_slot(dispatch.volume)
-        ratings, period = self.ratings, self.slots.period
-        energy_price, response_price = self.per_slot(published.price)
+        on, reserves, ratings, period = (
+            dispatch.units_on,
+            self.reserves,
+            self.ratings,
+            self.slots.period,
+        )
+        (energy_mw, of_reserves), (energy_price, prices) = map(
+            self.apart, (dispatch.volume, published.price)
+        )
+        response_mw, response_price, offered_price, max_mw = map(
+            reserves.by_slot, (of_reserves, prices, reserves.price, reserves.max_mw)
+        )
+        where = where & (reserves.by_slot(1 + reserves.is_down) <= 1)
         full_price = self.price + trip_price / np.maximum(on, 1)
         energy, energy_doubt = published.margin(period, energy_price, full_price)
-        response, response_doubt = published.margin(period, response_price, self.response_price)
+        response, response_doubt = published.margin(period, response_price, offered_price)
 
         room_mw = on * (ratings.max_mw - ratings.min_mw)
-        most_response_mw = np.minimum(on * self.response_mw, room_mw)
+        most_response_mw = np.minimum(on * max_mw, room_mw)
         best = np.maximum(energy, 0) * room_mw
         best += np.maximum(response - np.maximum(energy, 0), 0) * most_response_mw
         actual = energy * (energy_mw - on * ratings.min_mw) + response * response_mw
@@ -241,14 +296,21 @@ class PlantSupply(Supply[Dispatch]):
     def __init__(self, plant: Plant[E], builder: Builder, most_on: Floats | float = 1.0) -> None:
         self._plant, slots = plant, plant.slots
         self.expected_hours = slots.probability * slots.hours
-        self.response = builder.amounts(0, most_on * plant.response_mw, plant.responds)
+        reserves = plant.reserves
+        most_mw = np.broadcast_to(most_on, len(slots))[reserves.slot] * reserves.max_mw
+        self.response = builder.amounts(0, most_mw)  # for each reserve
+        self.up, self.down = (
+            self.response.sum_by(np.where(chosen, reserves.slot, NONE), len(slots))
+            for chosen in (reserves.is_up, reserves.is_down)
+        )
         self.spare = [self.response]
-        builder.pay(plant.response_price * self.expected_hours * self.response)
+        builder.pay(reserves.price * self.expected_hours[reserves.slot] * self.response)
 
-    def per_sale(self, *energy_response_inertia: Linear) -> Linear:
-        """From expressions for each slot. Those that are left out must be of goods not sold."""
-        pairs = zip(energy_response_inertia, self._plant.selling, strict=False)
-        return Linear.joined([each[slots] for each, slots in pairs])
+    def per_sale(self, energy: Linear, response: Linear, inertia: Linear | None = None) -> Linear:
+        with_energy, with_inertia = self._plant.selling
+        return Linear.joined(
+            [energy[with_energy], response, *([inertia[with_inertia]] if inertia else [])]
+        )
 
     def awards(self, x: Floats) -> Dispatch:
         on = np.ones(self.output.size) if self.on is None else self.on.value(x)

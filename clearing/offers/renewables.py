@@ -29,7 +29,7 @@ class Renewables(Plant[RenewableOffer]):
 
     def check(self, published: PublishedSales) -> SupplierCheck:
         on, nothing = np.ones(len(self.slots)), np.zeros(len(self.slots))
-        dispatch = self.dispatch(on, published.volume, nothing)
+        dispatch = self.dispatch(on, published.volume, np.zeros(0))
         problems = chain(
             self.broken_ratings(dispatch, published),
             self.unsupported(dispatch, published, nothing, self.slots.is_offered),

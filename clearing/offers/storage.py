@@ -43,7 +43,7 @@ class Stores(Plant[StorageOffer]):
 
     def check(self, published: PublishedSales) -> SupplierCheck:
         """Whether the prices suit it is left out, as only a solver could find its best plan."""
-        energy_mw, response_mw = self.per_slot(published.volume)
+        energy_mw, response_mw = self.apart(published.volume)
         dispatch = self.dispatch(np.ones(len(self.slots)), energy_mw, response_mw)
         problems = chain(
             self.broken_ratings(dispatch, published),
@@ -64,12 +64,15 @@ class Stores(Plant[StorageOffer]):
 
         sustain_h = horizon.terms.rules.storage_sustain_h
         slack_mwh = horizon.step_mw * (horizon.hours.sum() + sustain_h)
-        is_outside = (at_end < -slack_mwh) | (
-            at_end > self.each(lambda o: o.energy_mwh) + slack_mwh
-        )
+        full_mwh = self.each(lambda offer: offer.energy_mwh)
+        is_outside = (at_end < -slack_mwh) | (at_end > full_mwh + slack_mwh)
         yield from self.about(published, is_outside, "the store would be past empty or full")
-        is_unbacked = response_mw * sustain_h > np.minimum(at_start, at_end).clip(min=0) + slack_mwh
+        up_mw, down_mw = self.reserves.by_direction(response_mw)
+        is_unbacked = up_mw * sustain_h > np.minimum(at_start, at_end).clip(min=0) + slack_mwh
         yield from self.about(published, is_unbacked, "the response is not backed by stored energy")
+        room_mwh = (full_mwh - np.maximum(at_start, at_end)).clip(min=0) + slack_mwh
+        has_no_room = down_mw * sustain_h * self.each(lambda offer: offer.efficiency) > room_mwh
+        yield from self.about(published, has_no_room, "the store has no room for its down response")
 
 
 class StoreSupply(PlantSupply):
@@ -80,7 +83,8 @@ class StoreSupply(PlantSupply):
         slots, max_mw = plant.slots, plant.ratings.max_mw
         efficiency = plant.each(lambda offer: offer.efficiency)
         discharge, self.charge = builder.amounts(0, max_mw), builder.amounts(0, max_mw)
-        self.level = builder.amounts(0, plant.each(lambda offer: offer.energy_mwh))
+        full_mwh = plant.each(lambda offer: offer.energy_mwh)
+        self.level = builder.amounts(0, full_mwh)
         self.level_before = builder.given(plant.each(lambda o: o.initial_mwh), slots.is_first)
         self.output = discharge - self.charge
         self.volume = self.lost = self.per_sale(self.output, self.response)
@@ -88,11 +92,16 @@ class StoreSupply(PlantSupply):
 
         at_start = self.level[slots.previous] + self.level_before
         gained = slots.hours * (efficiency * self.charge - discharge)
-        backing = plant.horizon.terms.rules.storage_sustain_h * self.response
         builder.require(self.level.equals(at_start + gained))
-        builder.require(self.output + self.response <= max_mw, plant.responds)
-        builder.require(at_start >= backing, plant.responds)
-        builder.require(self.level >= backing, plant.responds)
+
+        # It must be able to keep its response up for a while, at either end of a period.
+        has_up, has_down = plant.reserves.has_up, plant.reserves.has_down
+        sustain_h = plant.horizon.terms.rules.storage_sustain_h
+        builder.require(self.output + self.up <= max_mw, has_up)
+        builder.require(self.down - self.output <= max_mw, has_down)
+        for level in (at_start, self.level):
+            builder.require(level >= sustain_h * self.up, has_up)
+            builder.require(level + sustain_h * efficiency * self.down <= full_mwh, has_down)
 
         # Charging and discharging at once would burn energy, which pays at a negative price.
         is_tempted = ((efficiency < 1) | (plant.price < 0)) & builder.integer

@@ -1,6 +1,8 @@
 """A good's price is the sum of what it is worth to each need."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +33,7 @@ class Prices:
                 inertia=self.of(at, INERTIA),
                 loss_reduction={
                     name: self.of(at, Good("loss_reduction", loss=name))
-                    for name in sorted(period.losses_mw)
+                    for name in sorted(period.losses_mw | period.demand_losses_mw)
                 },
                 response=[
                     ResponsePrice(
@@ -39,12 +41,17 @@ class Prices:
                     )
                     for d, t in shapes
                 ],
-                products={
-                    name: self.of(at, Good("response", each.times)) for name, each in products
-                },
+                products={name: self.of(at, each.good(name)) for name, each in products},
                 energy=None if period.demand_mw is None else self.of(at, ENERGY),
-                **{name: x for each in self._valuations for name, x in each.figures(at).items()},
+                **self._figures(at),
             )
+
+    def _figures(self, period: int) -> dict[str, Any]:
+        """A price that several needs give is their sum."""
+        figures: dict[str, Any] = {}
+        for name, figure in chain(*(each.figures(period).items() for each in self._valuations)):
+            figures[name] = round_price(figures[name] + figure) if name in figures else figure
+        return figures
 
     def of_sales(self, awards: Awards) -> SalePrices:
         """One unit's share of a service is worth nothing against that unit's own trip."""
@@ -58,7 +65,9 @@ class Prices:
             )
             if good != ENERGY:
                 rest = public[sale] - in_outage[sale] / max(awards.on[sale], 1)
-                paid[sale] = round_price(rest) if rest > _NOTHING_LEFT * public[sale] else 0.0
+                paid[sale] = (
+                    round_price(rest) if abs(rest) > _NOTHING_LEFT * abs(public[sale]) else 0.0
+                )
         return SalePrices(public, self._one_for_each_row(paid, awards.volume), in_outage)
 
     def _one_for_each_row(self, paid: Floats, volume: Floats) -> Floats:

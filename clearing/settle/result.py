@@ -34,8 +34,13 @@ class Cleared:
 
 
 def settle(market: Market, parts: Sequence[Cleared], solver: SolverReport) -> Result:
-    offered = {good.shape for part in parts for good in part.book.sales.goods if good.shape}
-    shapes = sorted(offered.union(product.times for product in market.products.values()))
+    offered = {
+        good.shape
+        for part in parts
+        for good in part.book.sales.goods
+        if good.shape and not good.product
+    }
+    shapes = sorted(offered.union(each.times for each in market.products.values() if each.is_plain))
     awards: list[Award] = []
     commitment: list[Commitment] = []
     accounts: list[Account] = []
@@ -75,7 +80,9 @@ def settle(market: Market, parts: Sequence[Cleared], solver: SolverReport) -> Re
 def _security(part: Cleared) -> Iterator[Security]:
     for at, period in enumerate(part.book.horizon.periods):
         figures = {name: x for verdict in part.verdicts for name, x in verdict.figures[at].items()}
-        yield Security(period=period.id, **figures)
+        pairs = zip(part.book.needs, part.verdicts, strict=True)
+        is_secure = all(verdict.is_met[at] for need, verdict in pairs if need.is_security)
+        yield Security(period=period.id, secure=is_secure, **figures)
 
 
 def _warnings(concerns: Iterable[Concern]) -> Iterator[str]:

@@ -43,6 +43,7 @@ def award_rows(
             "explanation": reasons[sale][1],
             "delay_s": shapes[good][0],
             "delivery_time_s": shapes[good][1],
+            "product": sales.product[sale],
         }
         for sale, offer, good, period, amount, rate, paid in zip(
             *(column.tolist() for column in columns), strict=True

@@ -10,12 +10,13 @@ from clearing.model.program import Program
 from clearing.model.sales import Awards
 from clearing.model.whole import Model
 from clearing.solve.linear import LinearSolver
+from clearing.solve.polish import polished
 from clearing.solve.ties import shared_pro_rata
 
 # What a free offer is charged here, so that no more of it is taken than is needed.
 _TOKEN_COST = 1e-6
 # Where rounding leaves a need unmet, it is raised by these fractions in turn.
-_MARGINS = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
+_MARGINS = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2)
 
 
 def award(model: Model, linear: LinearSolver, fixed: Program) -> tuple[list[Awards], list[Verdict]]:
@@ -30,7 +31,7 @@ def award(model: Model, linear: LinearSolver, fixed: Program) -> tuple[list[Awar
         program = frugal
         for need in model.consumptions:
             program = need.raised(program, margin)
-        x = linear.solve(program).x
+        x = polished(linear, model.local_curves, program).x
         shared = shared_pro_rata(book, model.awards(x))
         awards = [each.rounded(own) for each, own in zip(book.suppliers, shared, strict=True)]
         verdicts = [need.verdict(Awards.joined(awards), x) for need in model.consumptions]

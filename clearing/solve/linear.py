@@ -47,8 +47,6 @@ _RETRIES: list[dict[str, object]] = [
 @dataclass(frozen=True)
 class Vertex(Solution):
     row_dual: Floats
-    cuts: Cuts
-    cut_dual: Floats
 
     @property
     def binding_cuts(self) -> Cuts:
@@ -66,7 +64,7 @@ class LinearSolver:
     """Solves variants of one program, each from the last one's basis and cuts."""
 
     def __init__(self, program: Program, curves: Sequence[Curve]) -> None:
-        self._program, self._curves, structure = program, curves, program.structure
+        self._program, self.curves, structure = program, curves, program.structure
         self._by_column = structure.matrix.tocsc()
         self._row_lower = np.where(structure.is_equality, structure.limit, -np.inf)
         self._highs = highspy.Highs()
@@ -74,7 +72,7 @@ class LinearSolver:
         # Where each column, row and cut sits in HiGHS.
         self._column_at = np.full(len(program.cost), NONE)
         self._row_at = np.full(len(structure.limit), NONE)
-        self._cuts, self._cut_at = Cuts.none(len(program.cost)), np.zeros(0, dtype=np.intp)
+        self.cuts, self._cut_at = Cuts.none(len(program.cost)), np.zeros(0, dtype=np.intp)
         self._add(structure.is_system, structure.is_system_row)
 
     def solve(self, program: Program, tolerance: float = EXACT) -> Vertex:
@@ -84,25 +82,25 @@ class LinearSolver:
         for rounds in range(1, _MOST_ROUNDS):
             solution = self._run()
             families = self._promising_families(solution)
-            found = [
-                each.broken(solution.x, tolerance, self._cuts, rounds) for each in self._curves
-            ]
+            found = [each.broken(solution.x, tolerance, self.cuts, rounds) for each in self.curves]
             if not len(families) and not any(found):
                 return solution
             self._add_families(families)
             for cuts in filter(None, found):
                 placed = self._add_rows(cuts.rows, np.full(len(cuts), -np.inf), np.zeros(len(cuts)))
-                self._cuts, self._cut_at = self._cuts + cuts, np.append(self._cut_at, placed)
+                self.cuts, self._cut_at = self.cuts + cuts, np.append(self._cut_at, placed)
         raise ClearingError("the linear solver did not converge")
 
     def drop_slack_cuts(self) -> None:
         """Keep a long run of solves from slowing down under the cuts of those before."""
-        if len(self._cuts) <= _CUTS_PER_LIMIT * len(np.unique(self._cuts.limit)):
+        if len(self.cuts) <= _CUTS_PER_LIMIT * len(np.unique(self.cuts.limit)):
             return
-        is_slack = np.array(self._highs.getSolution().row_value)[self._cut_at] < -ROUGH
-        dropped = self._cut_at[is_slack]
+        self.drop_cuts(np.array(self._highs.getSolution().row_value)[self._cut_at] < -ROUGH)
+
+    def drop_cuts(self, chosen: Mask) -> None:
+        dropped = self._cut_at[chosen]
         _require(self._highs.deleteRows(len(dropped), dropped))
-        self._cuts, self._cut_at = self._cuts[~is_slack], self._cut_at[~is_slack]
+        self.cuts, self._cut_at = self.cuts[~chosen], self._cut_at[~chosen]
         self._cut_at -= np.searchsorted(dropped, self._cut_at)
         self._row_at -= np.searchsorted(dropped, self._row_at)
 
@@ -178,7 +176,7 @@ class LinearSolver:
             reduced_cost=reduced_cost,
             unit_money=program.structure.unit_money,
             row_dual=row_dual,
-            cuts=self._cuts,
+            cuts=self.cuts,
             cut_dual=duals[self._cut_at],
         )
 

@@ -13,6 +13,7 @@ from clearing.model.program import Program
 from clearing.model.whole import Model
 from clearing.solve.core import WHOLE, Core
 from clearing.solve.linear import InfeasibleError, LinearSolver, Vertex
+from clearing.solve.polish import polished
 from clearing.solve.stop import Found, Stop
 
 _FIRST_CORE = 100
@@ -62,7 +63,9 @@ class Search:
         self._model, self._program, self._rules = model, program, model.book.horizon.terms.rules
         self._linear, self._deadline, self._on_gap = linear, deadline, on_gap
         self._is_integer = program.structure.is_integer
-        self._relaxed = linear.solve(program, ROUGH if self._is_integer.any() else EXACT)
+        self._relaxed = polished(
+            linear, model.local_curves, program, ROUGH if self._is_integer.any() else EXACT
+        )
         self._core = Core(program, self._relaxed)
         self._cuts = Cuts.none(len(program.cost))
         self._best: Vertex | None = None

@@ -1,18 +1,18 @@
 """Equal offers share pro rata. A solver would give it all to whichever came first."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from clearing.model.arrays import NONE, Floats, Indices, group_sum, grouped
+from clearing.model.arrays import NONE, Floats, Indices, Mask, group_sum, grouped
 from clearing.model.book import Book
-from clearing.model.sales import Awards
+from clearing.model.sales import Awards, Sales
 
 
 def shared_pro_rata(book: Book, awards: list[Awards]) -> list[Awards]:
-    """Energy goes first, as it decides how much headroom is left for the other goods."""
     sales = book.sales
-    for chosen in (sales.are("energy"), ~sales.are("energy")):
+    for chosen in _turns(sales):
         if not chosen.any():
             continue
         leeways = [each.leeway(own) for each, own in zip(book.suppliers, awards, strict=True)]
@@ -22,6 +22,18 @@ def shared_pro_rata(book: Book, awards: list[Awards]) -> list[Awards]:
         parts = zip(awards, book.parts(), strict=True)
         awards = [replace(own, volume=volume[at]) for own, (_, at) in parts]
     return awards
+
+
+def _turns(sales: Sales) -> Iterator[Mask]:
+    """Goods that share one unit's room move in turn. Energy goes first, and decides that room."""
+    yield (is_energy := sales.are("energy"))
+    is_response = sales.are("response")
+    unit = grouped(sales.offer, sales.period, where=is_response)
+    competing = np.unique(
+        sales.good[group_sum(unit, is_response) > group_sum(sales.row, is_response)]
+    )
+    yield ~is_energy & ~np.isin(sales.good, competing)
+    yield from (sales.good == good for good in competing)
 
 
 def _shared(group: Indices, volume: Floats, least: Floats, most: Floats) -> Floats:

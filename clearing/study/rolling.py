@@ -24,7 +24,7 @@ from clearing.offers.generators.fleet import Fleet
 from clearing.offers.generators.supply import GeneratorSupply
 from clearing.offers.renewables import RenewableSupply
 from clearing.offers.storage import Stores, StoreSupply
-from clearing.physics.closed_form import given_inertia_mws
+from clearing.physics.fault import given_inertia_mws
 from clearing.solve.linear import LinearSolver
 from clearing.solve.search import Search
 from clearing.study.history import GeneratorHistory, StoreHistory
@@ -133,7 +133,7 @@ class Operator:
             wind_mw=wind_mw,
             curtailed_mw=max(0.0, wind_mw - float(self._wind.value(x)[0])),
             unserved_mw=unserved_mw if unserved_mw > NOISE * self._horizon.unit_mw else 0.0,
-            secure=all(fault.is_secure() for fault in faults),
+            secure=all(fault.is_secure() for fault, _ in faults),
         )
 
     def _forecast(self, demand_mw: float) -> Forecast:

@@ -89,6 +89,8 @@ class System(Document):
     @model_validator(mode="after")
     def _check_plant(self) -> Self:
         for id, offer in self.plant.items():
+            if isinstance(offer.response, list) or any(each.product for each in offer.responses):
+                raise ValueError(f"plant {id!r}: a study takes one response, with its own times")
             if offer.periods:
                 raise ValueError(f"plant {id!r}: a study has no periods to name")
             may_vary = (
@@ -133,8 +135,8 @@ class System(Document):
 
 def _split(cluster: GeneratorOffer | StorageOffer, groups: list[Group]) -> list[GeneratorOffer]:
     assert isinstance(cluster, GeneratorOffer)
-    assert cluster.response
-    units = {(cluster.response.delay_s, cluster.response.delivery_time_s): cluster.units}
+    (response,) = cluster.responses
+    units = {(response.delay_s or 0.0, response.delivery_time_s or 0.0): cluster.units}
     usual = next(iter(units))
     for group in groups:
         shape = group.delay_s, group.delivery_time_s
@@ -148,7 +150,7 @@ def _split(cluster: GeneratorOffer | StorageOffer, groups: list[Group]) -> list[
             "id": f"{cluster.id} {delay_s}+{ramp_s}",
             "units": count,
             "initially_on": min(count, on_before),
-            "response": cluster.response.model_copy(update=shape_fields),
+            "response": response.model_copy(update=shape_fields),
         }
         parts.append(cluster.model_copy(update=changes))
         on_before = max(0, on_before - count)

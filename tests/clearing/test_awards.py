@@ -6,7 +6,7 @@ import pytest
 
 from clearing import ClearingError
 from clearing.documents.terms import Grid
-from clearing.physics.closed_form import Fault
+from clearing.physics.closed_form import RampFault
 from tests.clearing import oracles
 from tests.clearing.markets import (
     GRID,
@@ -24,7 +24,9 @@ from tests.clearing.random_markets import random_market
 def test_the_closed_form_gives_the_papers_point():
     services = {("0", "3"): 200, ("0", "10"): 980, ("0.5", "5"): 500, ("1", "8"): 600}
     response_mw = {tuple(map(Fraction, shape)): Fraction(mw) for shape, mw in services.items()}
-    fault = Fault(Grid(**GRID), Fraction(1800), Fraction(180_000), Fraction(180_000), response_mw)
+    fault = RampFault(
+        Grid(**GRID), "up", Fraction(1800), Fraction(180_000), Fraction(180_000), response_mw
+    )
     time_s, deviation_hz = fault.nadir()
     assert time_s == Fraction(1800 - 200 - 500 + 75, 98 + 75)
     assert float(deviation_hz) == pytest.approx(0.79899, abs=5e-6)

@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
-from math import isclose
+from math import isclose, nan
 from typing import Any
 
 import numpy as np
+from pydantic import BaseModel
 
 from clearing.documents.goods import INERTIA, Good
-from clearing.documents.result import PeriodPrices, Security
+from clearing.documents.result import PeriodPrices, Rise, Security
 from clearing.model.arrays import NONE, sum_by
 from clearing.model.need import NeedCheck, Valuation
 from clearing.model.published import PRICE_DIGITS, PRICE_DOUBT, VOLUME_DOUBT, PublishedPeriods
@@ -17,28 +18,43 @@ from clearing.model.sales import Awards
 from clearing.needs.frequency.faults import Faults
 from clearing.needs.frequency.security import assess
 
-# Figures are exact fractions that were rounded once.
-_SAME_FIGURE = 1e-11
+# Exact figures were rounded once. Simulated ones may differ a little more from machine to machine.
+_SAME_EXACT, _SAME_SIMULATED = 1e-11, 1e-6
+# A simulated period secures more than its prices pay for, by the margin that its awards aim at.
+_MARGIN_OF_WORTH = 0.05
 
 
 @dataclass(frozen=True)
 class _PublishedValuation(Valuation):
-    """Inertia is worth `2 df μ / f0 + rho`, and the loss `λ + rho f0 / (2 r)`."""
+    """In closed form, inertia is worth `2 df μ / f0 + rho`, and the loss `λ + rho f0 / (2 r)`.
+
+    Where no duals are published, the fall stands for both directions and takes each price as it is.
+    """
 
     faults: Faults
     prices: Sequence[PeriodPrices]
 
     def price(self, period: int, good: Good) -> float:
         row = self.prices[period]
+        if self.faults.direction == "down":
+            return 0.0
+        if good.product:
+            return row.products.get(good.product, nan)
         if good.shape:
             return row.response_price(*good.shape)
         if good.loss:
             return row.loss_reduction[good.loss]
-        return self.for_nadir(period) + self.rho(period) if good == INERTIA else 0.0
+        if good != INERTIA:
+            return 0.0
+        return self.for_nadir(period) + self.rho(period) if self.has_duals(period) else row.inertia
 
     def doubt(self, period: int, good: Good) -> float:
         loss = self.prices[period].loss
         return PRICE_DIGITS * loss / self.faults.inertia_per_loss_s if good == INERTIA else 0.0
+
+    def has_duals(self, period: int) -> bool:
+        has_rise = self.faults.horizon.periods[period].demand_losses_mw
+        return not (has_rise or self.faults.is_simulated[period])
 
     def for_nadir(self, period: int) -> float:
         mu = sum(value.lost_per_s for value in self.prices[period].response_values)
@@ -52,89 +68,120 @@ class _PublishedValuation(Valuation):
 
 def check(faults: Faults, awards: Awards, published: PublishedPeriods) -> NeedCheck:
     verdict, values = assess(faults, awards), _PublishedValuation(faults, published.prices)
-    problems = chain(
-        *map(_wrong_security, published.security, verdict.figures),
-        _impossible_duals(values, published),
-        _unsupported(values, awards, published) if published.should_support else (),
-    )
-    return NeedCheck(verdict.is_met, values, problems)
+    tolerances = np.where(faults.is_simulated, _SAME_SIMULATED, _SAME_EXACT).tolist()
+    of_periods = map(_wrong_security, published.security, verdict.figures, tolerances)
+    found = chain(*of_periods, _impossible_duals(values, published))
+    if published.should_support:
+        found = chain(found, _unsupported(faults, published))
+        if faults.direction == "up":
+            found = chain(found, _wrong_worth(values, awards, published))
+    return NeedCheck(verdict.is_met, values, found)
 
 
-def _wrong_security(published: Security, actual: Mapping[str, Any]) -> Iterator[str]:
-    where = f"period {published.period!r}"
-    if published.secure and not actual["secure"]:
-        unsecured_mw = actual["shortfall_mw"]
+def _wrong_security(row: Security, actual: Mapping[str, Any], tolerance: float) -> Iterator[str]:
+    where = f"period {row.period!r}"
+    if row.secure and (unsecured_mw := (actual.get("rise") or actual).get("shortfall_mw")):
         yield f"{where}: it is called secure, but {unsecured_mw:.9g} MW of the loss is not"
+    yield from (
+        f"{where}: security.{each} the awards" for each in _differences(row, actual, tolerance)
+    )
+
+
+def _differences(
+    published: BaseModel, actual: Mapping[str, Any], tolerance: float
+) -> Iterator[str]:
     for field, stated in published:
-        # Only a solver can tell the cause.
-        if field in actual and field != "shortfall_cause" and not _same(stated, actual[field]):
-            shown = (
-                "differs from" if field == "response" else f"is {stated}, but {actual[field]} by"
-            )
-            yield f"{where}: security.{field} {shown} the awards"
-
-
-def _same(first: object, second: object) -> bool:
-    if isinstance(first, float) and isinstance(second, float):
-        return isclose(first, second, rel_tol=_SAME_FIGURE, abs_tol=_SAME_FIGURE / 10)
-    return first == second
+        value = actual.get(field, stated)
+        if isinstance(stated, Rise) and isinstance(value, Mapping):
+            yield from (f"{field}.{each}" for each in _differences(stated, value, tolerance))
+        elif isinstance(stated, float) and isinstance(value, float):
+            if not isclose(stated, value, rel_tol=tolerance, abs_tol=tolerance / 10):
+                yield f"{field} is {stated}, but {value} by"
+        elif stated != value:
+            is_long = field.endswith("response") or field == "rise"
+            yield f"{field} differs from" if is_long else f"{field} is {stated}, but {value} by"
 
 
 def _impossible_duals(values: _PublishedValuation, published: PublishedPeriods) -> Iterator[str]:
     for period, row in enumerate(published.prices):
         duals = [x for value in row.response_values for x in (value.instant, value.lost_per_s)]
-        if min(row.loss, *row.loss_reduction.values(), *duals, 0) < -published.no_price:
+        if (
+            min(row.loss, row.demand_loss or 0, *row.loss_reduction.values(), *duals)
+            < -published.no_price
+        ):
             yield f"period {row.period!r}: a price is negative"
         if values.rho(period) < -values.doubt(period, INERTIA) - published.no_price:
             yield f"period {row.period!r}: its prices are not the duals of one problem"
 
 
-def _unsupported(
-    values: _PublishedValuation, awards: Awards, published: PublishedPeriods
-) -> Iterator[str]:
-    """A price is paid only for what binds, and never above the penalty for going without."""
-    faults, about = values.faults, published.about
-    penalty = faults.horizon.terms.rules.shortfall_price
-    loss = np.array([row.loss for row in published.prices])
-    is_short = np.array([row.shortfall_mw > published.volume_doubt for row in published.security])
-    yield from about(
+def _unsupported(faults: Faults, published: PublishedPeriods) -> Iterator[str]:
+    """A loss's price is never above the penalty for going without, and is the sum of its parts."""
+    is_fall, penalty = faults.direction == "up", faults.horizon.terms.rules.shortfall_price
+    loss = np.array([row.loss if is_fall else row.demand_loss or 0.0 for row in published.prices])
+    sides = [row if is_fall else row.rise for row in published.security]
+    is_short = np.array(
+        [bool(side and side.shortfall_mw > published.volume_doubt) for side in sides]
+    )
+    yield from published.about(
         (loss > penalty * (1 + PRICE_DOUBT)) | is_short & (loss < penalty * (1 - PRICE_DOUBT)),
         "the loss price does not agree with the shortfall and its price",
     )
-    parts = published.trip_prices + [sum(row.loss_reduction.values()) for row in published.prices]
-    is_sum = abs(parts - loss) <= PRICE_DIGITS * loss + published.no_price
-    yield from about(~is_sum, "the prices of the losses do not add up")
-
-    totals = faults.sales.totals
-    keys = zip(totals.period.tolist(), totals.goods, strict=True)
-    sold = dict(zip(keys, sum_by(faults.sales.total, awards.volume), strict=True))
-    has_trips = np.isin(np.arange(len(loss)), faults.period[faults.outage != NONE])
-    for period in np.flatnonzero(~has_trips).tolist():
-        yield from _wrong_worth(values, published, period, sold)
+    named = [
+        sum(row.loss_reduction[name] for name in period.losses_met_by(faults.direction))
+        for row, period in zip(published.prices, faults.horizon.periods, strict=True)
+    ]
+    is_sum = (
+        abs(published.trip_prices * is_fall + named - loss)
+        <= PRICE_DIGITS * loss + published.no_price
+    )
+    yield from published.about(~is_sum, "the prices of the losses do not add up")
 
 
 def _wrong_worth(
-    values: _PublishedValuation,
-    published: PublishedPeriods,
-    period: int,
-    sold: Mapping[tuple[int, Good], float],
+    values: _PublishedValuation, awards: Awards, published: PublishedPeriods
 ) -> Iterator[str]:
-    """loss price x secured loss = inertia price x inertia + the sum of response price x volume."""
-    horizon, prices, row = (
-        values.faults.horizon,
-        published.prices[period],
-        published.security[period],
-    )
-    for name, mw in horizon.periods[period].losses_mw.items():
-        spare_mw = row.loss_mw - mw + sold.get((period, Good("loss_reduction", loss=name)), 0.0)
-        has_price = prices.loss_reduction[name] > PRICE_DOUBT * prices.loss + published.no_price
-        if has_price and spare_mw > VOLUME_DOUBT * horizon.named_loss_mw[period]:
-            yield f"period {row.period!r}: loss {name!r} has a price, but is not the largest"
+    """At their prices, the losses secured are worth the inertia, damping and response."""
+    faults, horizon, totals = values.faults, values.faults.horizon, values.faults.sales.totals
+    sold: list[dict[Good, float]] = [{} for _ in horizon.periods]
+    volumes = sum_by(faults.sales.total, awards.volume).tolist()
+    for period, good, volume in zip(totals.period.tolist(), totals.goods, volumes, strict=True):
+        sold[period][good] = volume
+    has_trips = np.isin(np.arange(len(horizon)), faults.period[faults.outage != NONE])
+    for period in np.flatnonzero(~has_trips).tolist():
+        prices, row = published.prices[period], published.security[period]
+        yield from _priced_but_not_largest(faults, published, period, sold[period])
 
-    paid = values.for_nadir(period) * row.inertia_mws + values.rho(period) * row.rocof_inertia_mws
-    paid += sum(r.mw * prices.response_price(r.delay_s, r.delivery_time_s) for r in row.response)
-    doubt = PRICE_DOUBT * prices.loss * horizon.typical_loss_mw
-    doubt += values.doubt(period, INERTIA) * row.inertia_mws
-    doubt += published.no_price * (row.inertia_mws + row.response_mw + row.loss_mw)
-    if abs(paid - prices.loss * (row.loss_mw - row.shortfall_mw)) > doubt:
-        yield f"period {row.period!r}: the prices pay for more or less than the loss is worth"
+        worth = prices.loss * (row.loss_mw - row.shortfall_mw)
+        if row.rise:
+            worth += (prices.demand_loss or 0.0) * (row.rise.loss_mw - row.rise.shortfall_mw)
+        paid = sum(
+            mw * values.price(period, good) for good, mw in sold[period].items() if good.shape
+        )
+        paid += prices.inertia * row.inertia_mws + (prices.damping or 0.0) * row.damping_mw_per_hz
+        doubt = PRICE_DOUBT * (prices.loss + (prices.demand_loss or 0.0)) * horizon.typical_loss_mw
+        doubt += published.no_price * (row.inertia_mws + sum(sold[period].values()) + row.loss_mw)
+        # The RoCoF limit may count other inertia than the nadir's does.
+        more_for_rocof_mws = row.rocof_inertia_mws - row.inertia_mws
+        if values.has_duals(period):
+            paid += values.rho(period) * more_for_rocof_mws
+            doubt += values.doubt(period, INERTIA) * abs(more_for_rocof_mws)
+        else:
+            doubt += abs(prices.inertia * more_for_rocof_mws) + _MARGIN_OF_WORTH * worth
+        if not abs(paid - worth) <= doubt:
+            yield f"period {row.period!r}: the prices pay for more or less than the loss is worth"
+
+
+def _priced_but_not_largest(
+    faults: Faults, published: PublishedPeriods, period: int, sold: Mapping[Good, float]
+) -> Iterator[str]:
+    prices, forecast = published.prices[period], faults.horizon.periods[period]
+    for losses_mw in (forecast.losses_mw, forecast.demand_losses_mw):
+        after_mw = {
+            name: mw - sold.get(Good("loss_reduction", loss=name), 0.0)
+            for name, mw in losses_mw.items()
+        }
+        least_price = PRICE_DOUBT * sum(map(prices.loss_reduction.__getitem__, losses_mw))
+        for name, mw in after_mw.items():
+            is_smaller = max(0, *after_mw.values()) - mw > VOLUME_DOUBT * max(losses_mw.values())
+            if is_smaller and prices.loss_reduction[name] > least_price + published.no_price:
+                yield f"period {prices.period!r}: loss {name!r} has a price, but is not the largest"

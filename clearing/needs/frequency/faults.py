@@ -1,13 +1,17 @@
-"""What must be secured: each period's largest named loss, and the trip of each credible unit."""
+"""What must be secured in one direction: each period's largest named loss, and each trip."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from clearing.model.arrays import NONE, Floats, Indices, firsts, largest_by, picked
+from clearing.documents.goods import Good
+from clearing.documents.products import Direction, Product, definition
+from clearing.model.arrays import NONE, Floats, Indices, Mask, firsts, largest_by, picked
 from clearing.model.horizon import Horizon
 from clearing.model.sales import Sales
-from clearing.physics.closed_form import given_inertia_mws
+from clearing.physics.fault import given_inertia_mws
+from clearing.physics.steady import steady_share
 
 
 class NamedLoss(NamedTuple):
@@ -17,35 +21,44 @@ class NamedLoss(NamedTuple):
 
 
 class Faults:
-    """By period, with the named losses' fault before the trips."""
+    """By period, with the named losses' fault before the trips. A trip only ever makes a fall."""
 
-    def __init__(self, horizon: Horizon, sales: Sales) -> None:
-        self.horizon, self.sales, grid = horizon, sales, horizon.terms.grid
+    def __init__(self, horizon: Horizon, sales: Sales, direction: Direction) -> None:
+        self.horizon, self.sales, self.direction = horizon, sales, direction
+        grid, periods = horizon.terms.grid, horizon.periods
+        self.limit_hz = grid.limit_hz(direction)
         self.inertia_per_loss_s = grid.nominal_frequency_hz / (2 * grid.max_rocof_hz_per_s)
         """`f0 / (2 r)`: the inertia that each MW of loss needs."""
-        self.energy_per_inertia = 2 * grid.max_deviation_hz / grid.nominal_frequency_hz
+        self.energy_per_inertia = 2 * self.limit_hz / grid.nominal_frequency_hz
         """`2 df / f0`: the share of its energy that inertia may give up."""
         self.given_for_rocof_mws, self.given_for_nadir_mws = (
-            np.array([float(given_inertia_mws(period, confidence)) for period in horizon.periods])
+            np.array([float(given_inertia_mws(period, confidence)) for period in periods])
             for confidence in (grid.rocof_confidence, grid.nadir_confidence)
         )
+        self.damping: Floats = np.array([period.damping_mw_per_hz for period in periods])
+
+        losses = [period.losses_met_by(direction) for period in periods]
+        self.named_loss_mw: Floats = np.array([max(each.values(), default=0.0) for each in losses])
         # A loss of 0 would bind with any dual at all, so it gets no row.
         self.named = [
-            NamedLoss(index, name, mw)
-            for index, period in enumerate(horizon.periods)
-            for name, mw in sorted(period.losses_mw.items())
+            NamedLoss(period, name, mw)
+            for period, each in enumerate(losses)
+            for name, mw in sorted(each.items())
             if mw > 0
         ]
 
-        of_trips = sales.period[firsts(sales.outage)]
+        self.sale_outage: Indices = sales.outage if direction == "up" else np.full(len(sales), NONE)
+        of_trips = sales.period[firsts(self.sale_outage)]
         has_trip = np.isin(np.arange(len(horizon)), of_trips)
-        of_named = np.flatnonzero((horizon.named_loss_mw > 0) | ~has_trip)
+        of_named = np.flatnonzero((self.named_loss_mw > 0) | ~has_trip)
         order = np.argsort(np.append(of_named, of_trips), kind="stable")
         self.period: Indices = np.append(of_named, of_trips)[order]
         self.outage: Indices = np.maximum(order - len(of_named), NONE)
         self.of_outage: Indices = np.argsort(order)[len(of_named) :]
-        self.of_sale: Indices = picked(self.of_outage, sales.outage, NONE)
+        self.of_sale: Indices = picked(self.of_outage, self.sale_outage, NONE)
         """The fault in which each sale is lost."""
+
+        self._products: dict[Good, Product | None] = {}
 
     def __len__(self) -> int:
         return len(self.period)
@@ -53,9 +66,28 @@ class Faults:
     def in_period(self, period: int) -> slice:
         return slice(*np.searchsorted(self.period, [period, period + 1]))
 
+    def product(self, good: Good) -> Product | None:
+        """The definition of a good that is response in this direction."""
+        if good not in self._products:
+            product = definition(good, self.horizon.terms.products) if good.shape else None
+            self._products[good] = product if product and product.answers(self.direction) else None
+        return self._products[good]
+
+    def steady_share(self, product: Product, period: int) -> float:
+        deviation_hz = self.horizon.terms.grid.steady_limit_hz(self.direction)
+        return steady_share(product, deviation_hz, is_simulated=self.is_simulated[period])
+
+    @cached_property
+    def is_simulated(self) -> Mask:
+        """The periods with damping or with controllers on offer, which have no closed form."""
+        totals = self.sales.totals
+        products = map(self.product, totals.goods)
+        follows = np.array([bool(each and not each.is_ramp) for each in products], dtype=bool)
+        has_controller = np.isin(np.arange(len(self.horizon)), totals.period[follows])
+        return (has_controller | (self.damping > 0)) & (self.largest_loss_mw() > 0)
+
     def largest_loss_mw(self) -> Floats:
         """The most that any fault can be, in each period."""
-        sales = self.sales
-        credible_mw = sales.rating_mw * (sales.outage != NONE)
-        trip_mw = largest_by(sales.period, credible_mw, len(self.horizon))
-        return np.maximum(self.horizon.named_loss_mw, trip_mw)
+        credible_mw = self.sales.rating_mw * (self.sale_outage != NONE)
+        trip_mw = largest_by(self.sales.period, credible_mw, len(self.horizon))
+        return np.maximum(self.named_loss_mw, trip_mw)

@@ -1,6 +1,8 @@
-"""The three frequency limits as rows over the totals of goods, for every fault."""
+"""The three frequency limits of one direction, as rows over the totals of goods."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,9 +13,13 @@ from clearing.model.need import HAIR, Consumption, Supplied, Verdict
 from clearing.model.program import Builder, Program, Solution
 from clearing.model.sales import Awards
 from clearing.needs.frequency.faults import Faults
-from clearing.needs.frequency.nadir import Nadir, Responses
+from clearing.needs.frequency.nadir import Nadir
+from clearing.needs.frequency.responses import Responses
 from clearing.needs.frequency.security import assess
 from clearing.needs.frequency.values import Duals, FrequencyValuation
+
+if TYPE_CHECKING:
+    from clearing.needs.frequency.swings import Swings, Tangent
 
 
 class Limits(Consumption):
@@ -27,6 +33,9 @@ class Limits(Consumption):
     def __init__(self, faults: Faults, builder: Builder, supplied: Supplied) -> None:
         self.faults, self.supplied, horizon = faults, supplied, faults.horizon
         first_row = builder.height
+        # Controllers that nobody offers are priced by simulation too.
+        products = horizon.terms.products.values()
+        is_simulated = faults.is_simulated.any() or not all(each.is_ramp for each in products)
 
         # There is a row for each named loss, and then for each trip, whose given part is 0.
         self._named_mw = np.pad([loss.mw for loss in faults.named], (0, len(faults.of_outage)))
@@ -38,6 +47,9 @@ class Limits(Consumption):
 
         self.given_for_rocof = builder.given(faults.given_for_rocof_mws[faults.period])
         self.given_for_nadir = builder.given(faults.given_for_nadir_mws[faults.period])
+        self.damping = builder.given(
+            faults.damping[faults.period], np.full(len(faults), is_simulated)
+        )
         self.shortfall = shortfall = builder.amounts(np.zeros(len(horizon)), np.inf)
         builder.pay(horizon.terms.rules.shortfall_price * horizon.expected_hours * shortfall)
 
@@ -46,14 +58,21 @@ class Limits(Consumption):
         self.bought_inertia = self._by_period("inertia")[faults.period] - self._lost("inertia")
         self.inertia = builder.total(self.bought_inertia + self.given_for_nadir)  # H
         self.responses = Responses(faults, builder, supplied)  # R
-        all_response = builder.total(self._by_period("response"))[faults.period]
+        steady_by_period, steady_lost = self.responses.steady()
+        steady = builder.total(steady_by_period)[faults.period] + steady_lost
+        steady += horizon.terms.grid.steady_limit_hz(faults.direction) * self.damping
 
         covered = self.secured + shortfall[faults.period]
         rocof_inertia = self.inertia - self.given_for_nadir + self.given_for_rocof
         builder.require(covered[self.loss_fault] + self.relief >= self.loss)
         builder.require(rocof_inertia >= faults.inertia_per_loss_s * self.secured)
-        builder.require(all_response - self.responses.lost_by_fault >= self.secured)
-        self.curve = self.nadir = Nadir(faults, self.secured, self.inertia, self.responses)
+        builder.require(steady >= self.secured)
+        self.nadir = Nadir(faults, self.secured, self.inertia, self.responses)
+        self._swings = self._simulation() if is_simulated else None
+        self.curves = [
+            *([] if faults.is_simulated.all() else [self.nadir]),
+            *([self._swings] if self._swings and faults.is_simulated.any() else []),
+        ]
         self.rows = slice(first_row, builder.height)
         self.columns = slice(first_column, builder.width)
         """These rows and columns are what a formulation with cones states in its own way."""
@@ -74,16 +93,46 @@ class Limits(Consumption):
         hours = faults.horizon.expected_hours[faults.period]
         of_losses = duals.marginal_cost(self.loss).clip(min=0) / hours[self.loss_fault]
         loss = sum_by(self.loss_fault, of_losses, len(faults))
-        rho, for_nadir = (
-            -duals.marginal_cost(inertia).clip(max=0) / hours
-            for inertia in (self.given_for_rocof, self.given_for_nadir)
+        rho, for_nadir, damping = (
+            -duals.marginal_cost(given) / hours
+            for given in (self.given_for_rocof, self.given_for_nadir, self.damping)
         )
-        return FrequencyValuation(faults, Duals(loss, rho, for_nadir, of_losses))
+        # Only a simulated swing can be the worse for more inertia.
+        for_nadir = np.where(faults.is_simulated[faults.period], for_nadir, for_nadir.clip(min=0))
+        values = Duals(loss, rho.clip(min=0), for_nadir, damping, of_losses)
+        return FrequencyValuation(faults, values, self._swings, partial(self._nadir_rows, duals))
+
+    def _nadir_rows(self, duals: Solution, fault: int) -> "list[tuple[float, Tangent]]":
+        assert self._swings
+        horizon, period = self.faults.horizon, self.faults.period[fault]
+        own = np.flatnonzero(
+            (duals.cuts.limit == self.secured.column[fault]) & (duals.cut_dual != 0)
+        )
+        per_hour = (
+            -duals.cut_dual[own]
+            * duals.unit_money
+            / horizon.unit_mw
+            / horizon.expected_hours[period]
+        )
+        if self.faults.is_simulated[period]:
+            return list(
+                zip(per_hour.tolist(), map(self._swings.tangent, duals.cuts.at[own]), strict=True)
+            )
+        return [(per_hour.sum(), self._swings.tangent_at(duals.x, fault))] if len(own) else []
+
+    def _simulation(self) -> "Swings":
+        # Its compiler takes half a second to import, which ramps alone never need.
+        from clearing.needs.frequency.swings import Columns, Swings
+
+        return Swings(
+            self.faults, Columns(self.secured, self.inertia, self.damping), self.responses
+        )
 
     def name_causes(self, verdict: Verdict, could_be_met: Callable[[int], bool]) -> None:
         for period in np.flatnonzero(~verdict.is_met).tolist():
             cause = "shortfall_price" if could_be_met(period) else "supply"
-            verdict.figures[period]["shortfall_cause"] = cause
+            figures = verdict.figures[period]
+            figures.get("rise", figures)["shortfall_cause"] = cause
 
     def _by_period(self, kind: Kind) -> Linear:
         totals, periods = self.faults.sales.totals, len(self.faults.horizon)

@@ -1,4 +1,4 @@
-"""The convex nadir limit, as its tangent rows.
+"""The convex nadir limit of ramps with no damping, as its tangent rows.
 
 For every time t, `P t - sum R E(t) <= 2 df H / f0`. Each row is a tangent plane of the cone, and
 only those near the time of the nadir can bind, so the solvers are given just those.
@@ -10,12 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from clearing.model.arrays import NONE, Floats, Indices, Mask, matches, sum_by
+from clearing.model.arrays import Floats, Indices, Mask, matches, sum_by
 from clearing.model.cuts import ROUGH, Cuts
 from clearing.model.expressions import Variables
-from clearing.model.need import Supplied
-from clearing.model.program import Builder
 from clearing.needs.frequency.faults import Faults
+from clearing.needs.frequency.responses import Responses
 
 # A row is divided by its time, so the time cannot be 0.
 _EARLIEST_S = 1e-6
@@ -36,11 +35,11 @@ _MOST_PAIRS_AT_ONCE, _MOST_PAIRS_PER_ROUND = 1_000_000, 10_000
 
 
 class Summands(NamedTuple):
-    """The terms of `sum R` for some faults. What a unit takes with it has the sign -1."""
+    """The terms of `sum R` for some faults."""
 
     row: Indices  # the place of its fault among those that were asked for
     column: Indices
-    sign: Floats
+    counted: Floats  # negative for what a unit takes with it
     delay_s: Floats
     ramp_s: Floats
 
@@ -55,40 +54,6 @@ class Summands(NamedTuple):
         """`E(t) / t`."""
         share, time_s = self.share(time_s), time_s[self.row]
         return np.asarray(share * (time_s - self.delay_s - share * self.ramp_s / 2) / time_s)
-
-
-class Responses:
-    """The columns of `R`: each shape's total in each period, and then what each trip takes."""
-
-    def __init__(self, faults: Faults, builder: Builder, supplied: Supplied) -> None:
-        sales, totals = faults.sales, faults.sales.totals
-        offered = np.flatnonzero(totals.are("response"))
-        at_risk = np.flatnonzero(sales.are("response") & (faults.of_sale != NONE))
-        at_risk = at_risk[np.argsort(faults.of_sale[at_risk], kind="stable")]
-        lost = builder.total(supplied.lost[at_risk])
-        self.lost_by_fault = lost.sum_by(faults.of_sale[at_risk], len(faults))
-
-        self._fault_period, self._periods = faults.period, len(faults.horizon)
-        of_columns = np.append(offered, sales.total[at_risk])
-        self.column: Indices = np.append(supplied.total.index()[offered], lost.column)
-        self._sign: Floats = np.append(np.ones(len(offered)), -np.ones(len(at_risk)))
-        # Whose each column is, in order: a period's, or after all periods, a fault's.
-        self._owner = np.append(totals.period[offered], self._periods + faults.of_sale[at_risk])
-        shapes = [totals.goods[total].shape for total in of_columns.tolist()]
-        self._delay_s, self._ramp_s = np.array(shapes, dtype=float).reshape(-1, 2).T
-
-    def terms(self, faults: Indices, among: Mask | None = None) -> Summands:
-        chosen = np.arange(len(self.column)) if among is None else np.flatnonzero(among)
-        owners = np.append(self._fault_period[faults], self._periods + faults)
-        row, place = matches(owners, self._owner[chosen])
-        at = chosen[place]
-        row %= max(1, len(faults))
-        return Summands(row, self.column[at], self._sign[at], self._delay_s[at], self._ramp_s[at])
-
-    def shapes_against(self, among: Mask | None = None) -> Floats:
-        """How many shapes each fault's period has."""
-        counted = np.ones(len(self.column)) if among is None else among
-        return sum_by(self._owner, counted, self._periods)[self._fault_period]
 
 
 class Nadir:
@@ -123,12 +88,16 @@ class Nadir:
         in_use = x[self._responses.column] > 0
         batches = 1 + int(self._responses.shapes_against(in_use).sum()) // _MOST_PAIRS_AT_ONCE
         faults = np.array_split(np.arange(len(self._faults)), batches)
-        found = [self._deepest(x, batch, self._responses.terms(batch, in_use)) for batch in faults]
+        found = [self._deepest(x, batch, self._summands(batch, in_use)) for batch in faults]
         time_s, excess = map(np.concatenate, zip(*found, strict=True))
-        return time_s, excess
+        return time_s, np.where(self._faults.is_simulated[self._faults.period], -np.inf, excess)
+
+    def _summands(self, faults: Indices, among: Mask | None = None) -> Summands:
+        each, (row, at) = self._responses, self._responses.against(faults, among)
+        return Summands(row, each.column[at], each.counted[at], each.delay_s[at], each.ramp_s[at])
 
     def _deepest(self, x: Floats, faults: Indices, terms: Summands) -> tuple[Floats, Floats]:
-        response = terms.sign * x[terms.column]
+        response = terms.counted * x[terms.column]
 
         def total(share: Floats | float) -> Floats:
             return sum_by(terms.row, response * share, len(faults))
@@ -153,11 +122,11 @@ class Nadir:
         """Around each nadir. A row is divided by its time, so that it is in MW like the loss."""
         times_s = nadir_s[faults, None] * np.exp(fan)
         fault, time_s = np.repeat(faults, times_s.shape[1]), times_s.ravel()
-        terms, each = self._responses.terms(fault), np.arange(len(fault))
+        terms, each = self._summands(fault), np.arange(len(fault))
         parts = [
             (each, self._secured[fault], np.ones(len(fault))),
             (each, self._inertia[fault], -self._faults.energy_per_inertia / time_s),
-            (terms.row, terms.column, -terms.sign * terms.mean_share(time_s)),
+            (terms.row, terms.column, -terms.counted * terms.mean_share(time_s)),
         ]
         rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
         matrix = sparse.csr_array((values, (rows, columns)), (len(fault), len(x)))

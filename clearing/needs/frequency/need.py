@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from clearing.documents.products import Direction
 from clearing.model.arrays import Floats
 from clearing.model.horizon import Horizon
 from clearing.model.need import Need, NeedCheck, Supplied
@@ -16,10 +17,15 @@ from clearing.needs.frequency.limits import Limits
 _INSTANT_S = 1e-3
 
 
-class Frequency(Need):
+class Fall(Need):
+    """After a loss of supply."""
+
+    is_security = True
+    direction: Direction = "up"
+
     def __init__(self, horizon: Horizon, sales: Sales) -> None:
         super().__init__(horizon, sales)
-        self.faults = Faults(horizon, sales)
+        self.faults = Faults(horizon, sales, self.direction)
 
     def formulate(self, builder: Builder, supplied: Supplied) -> Limits:
         return Limits(self.faults, builder, supplied)
@@ -49,4 +55,19 @@ class Frequency(Need):
             spare_s = faults.energy_per_inertia * least_mws / loss_mw - delay_s
         response_mw = loss_mw * np.maximum(1, ramp_s / (2 * np.fmax(spare_s, _INSTANT_S)))
         kinds = [totals.are("response"), totals.are("inertia"), totals.are("loss_reduction")]
-        return np.asarray(2 * np.select(kinds, [response_mw, inertia_mws, loss_mw]))
+        useful = 2 * np.select(kinds, [response_mw, inertia_mws, loss_mw])
+        # Less of a product may be counted, and more of a controller may even do harm.
+        has_no_bound = faults.is_simulated[totals.period] | np.array(
+            [bool(good.product) for good in totals.goods], bool
+        )
+        return np.where(has_no_bound, np.inf, useful)
+
+
+class Rise(Fall):
+    """After a loss of demand. It is the mirror image of a fall, and shares its inertia."""
+
+    direction = "down"
+
+    @classmethod
+    def applies(cls, horizon: Horizon) -> bool:
+        return any(period.demand_losses_mw for period in horizon.periods)

@@ -1,150 +1,178 @@
-"""What awards do against each fault, in closed form and exact arithmetic."""
+"""What awards do against each fault: in exact arithmetic for ramps, and otherwise by simulation."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
-from itertools import chain
 from math import inf
-from typing import NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
 from clearing.documents.fields import exact
-from clearing.documents.goods import INERTIA, Good, Times
+from clearing.documents.goods import ENERGY, INERTIA, Good
 from clearing.documents.periods import Forecast
-from clearing.documents.result import Limit, ResponseVolume, Security
+from clearing.documents.result import Limit, ResponseVolume
 from clearing.model.arrays import NONE
 from clearing.model.need import Concern, Verdict
 from clearing.model.sales import Awards
 from clearing.needs.frequency.faults import Faults
-from clearing.physics.closed_form import ZERO, ExactTimes, Fault, given_inertia_mws
+from clearing.physics.closed_form import ExactTimes, RampFault
+from clearing.physics.fault import ZERO, Fault, given_inertia_mws
 
 # A unit must be larger than the loss by this fraction, which rounding never is.
 _LARGER = 1e-6
 # A figure above this is given as not finite, as it would not fit a float.
 _LARGEST_FIGURE = 1e300
 
+Sold = Mapping[Good, Fraction]
 
-class _Sold(NamedTuple):
-    good: Good
-    volume: Fraction
+
+class _Outcome(NamedTuple):
+    """Of one fault."""
+
+    fault: Fault
+    response: Sold
+    shortfall_mw: float
+    rocof_hz_per_s: float | None
+    time_s: float | None
+    deviation_hz: float | None
+    binding: list[Limit]
 
 
 def assess(faults: Faults, awards: Awards) -> Verdict:
-    horizon, step_mw = faults.horizon, Fraction(10) ** -faults.horizon.decimals
-    rows, secured_mw = [], []
-    for period, each in zip(horizon.periods, awarded_faults(faults, awards), strict=True):
-        row, largest_mw = _worst(_describe(period.id, fault, step_mw) for fault in each)
-        rows.append(row)
-        secured_mw.append(max(0.0, largest_mw - row.shortfall_mw))
-    own_fields = Security.model_fields.keys() - {"period", "unserved_mw", "surplus_mw"}
-    return Verdict(
-        is_met=np.array([row.secure for row in rows]),
-        figures=[{name: value for name, value in row if name in own_fields} for row in rows],
-        concerns=list(_large_units(faults, awards, secured_mw)),
-    )
+    step_mw = Fraction(10) ** -faults.horizon.decimals
+    figures, is_met, secured_mw = [], [], []
+    for period, each in enumerate(awarded_faults(faults, awards)):
+        worst, fastest, largest_mw = _worst(_outcome(*pair, step_mw) for pair in each)
+        figures.append(_figures(faults, period, worst, fastest))
+        is_met.append(not worst.shortfall_mw)
+        secured_mw.append(max(0.0, largest_mw - worst.shortfall_mw))
+    concerns = _large_units(faults, awards, secured_mw) if faults.direction == "up" else ()
+    return Verdict(np.array(is_met), figures, list(concerns))
 
 
 def awarded_faults(
     faults: Faults, awards: Awards, forecasts: Sequence[Forecast] | None = None
-) -> Iterator[Iterator[Fault]]:
-    """The faults of each period, or of the first few under other forecasts, with these awards."""
+) -> Iterator[Iterator[tuple[Fault, Sold]]]:
+    """The faults of each period, or of the first few under other forecasts, and their response."""
     sales, forecasts = faults.sales, forecasts or faults.horizon.periods
     sold: list[dict[Good, Fraction]] = [defaultdict(Fraction) for _ in forecasts]
-    lost: dict[int, list[_Sold]] = defaultdict(list)
+    lost: dict[int, dict[Good, Fraction]] = defaultdict(dict)
     for sale in np.flatnonzero((awards.volume > 0) & (sales.period < len(forecasts))).tolist():
-        good, outage = sales.goods[sales.good[sale]], int(sales.outage[sale])
-        if good.kind != "energy":
+        good, outage = sales.goods[sales.good[sale]], int(faults.sale_outage[sale])
+        if good != ENERGY:
             sold[sales.period[sale]][good] += exact(awards.volume[sale])
         if outage != NONE:
-            share = exact(awards.volume[sale]) / exact(max(awards.on[sale], 1))
-            lost[outage].append(_Sold(good, share))
+            lost[outage][good] = exact(awards.volume[sale]) / exact(max(awards.on[sale], 1))
 
     for period, forecast in enumerate(forecasts):
-        whole = _named_fault(faults, forecast, sold[period])
         outages = faults.outage[faults.in_period(period)].tolist()
         # Equal trips count once.
-        trips = dict.fromkeys(None if each == NONE else tuple(lost[each]) for each in outages)
-        yield (whole if trip is None else _after_trip(whole, trip) for trip in trips)
+        trips = dict.fromkeys(
+            None if each == NONE else tuple(lost[each].items()) for each in outages
+        )
+        yield (
+            _fault(faults, period, forecast, sold[period], None if trip is None else dict(trip))
+            for trip in trips
+        )
 
 
-def _named_fault(faults: Faults, forecast: Forecast, sold: dict[Good, Fraction]) -> Fault:
-    """The largest named loss after reductions, against which everything counts."""
-    grid, bought_mws = faults.horizon.terms.grid, sold[INERTIA]
-    losses_mw = (
-        exact(mw) - sold[Good("loss_reduction", loss=name)]
-        for name, mw in forecast.losses_mw.items()
-    )
-    return Fault(
-        grid=grid,
-        loss_mw=max([ZERO, *losses_mw]),
-        rocof_inertia_mws=bought_mws + given_inertia_mws(forecast, grid.rocof_confidence),
-        nadir_inertia_mws=bought_mws + given_inertia_mws(forecast, grid.nadir_confidence),
-        response_mw={_exactly(good.shape): mw for good, mw in sold.items() if good.shape},
-    )
+def _fault(
+    faults: Faults, period: int, forecast: Forecast, sold: Sold, lost: Sold | None
+) -> tuple[Fault, Sold]:
+    """The largest named loss after reductions. Or the trip of a unit, with all that it gave."""
+    if lost is None:
+        named = forecast.losses_met_by(faults.direction).items()
+        after_mw = (
+            exact(mw) - sold.get(Good("loss_reduction", loss=name), 0) for name, mw in named
+        )
+        loss_mw, left = max([ZERO, *after_mw]), sold
+    else:
+        loss_mw = lost.get(ENERGY, ZERO)
+        left = {good: volume - lost.get(good, 0) for good, volume in sold.items()}
+    response = {good: mw for good, mw in sorted(left.items()) if mw and faults.product(good)}
+    awarded = list(zip(filter(None, map(faults.product, response)), response.values(), strict=True))
+
+    grid, bought_mws = faults.horizon.terms.grid, left.get(INERTIA, ZERO)
+    rocof_mws = bought_mws + given_inertia_mws(forecast, grid.rocof_confidence)
+    nadir_mws = bought_mws + given_inertia_mws(forecast, grid.nadir_confidence)
+    basis = grid, faults.direction, loss_mw, rocof_mws, nadir_mws
+    if faults.is_simulated[period]:
+        # Its compiler takes half a second to import, which ramps alone never need.
+        from clearing.physics.simulated import SimulatedFault
+
+        return SimulatedFault(*basis, awarded, forecast.damping_mw_per_hz), response
+    counted_mw: dict[ExactTimes, Fraction] = defaultdict(Fraction)
+    for product, mw in awarded:
+        counted_mw[exact(product.delay_s), exact(product.delivery_time_s)] += mw * exact(
+            product.counted_share
+        )
+    return RampFault(*basis, counted_mw), response
 
 
-def _after_trip(whole: Fault, lost: Iterable[_Sold]) -> Fault:
-    """The loss of one unit's output, and with it of its inertia and response."""
-    loss_mw, inertia_mws, response_mw = ZERO, ZERO, dict(whole.response_mw)
-    for good, volume in lost:
-        if good.shape:
-            response_mw[_exactly(good.shape)] -= volume
-        elif good == INERTIA:
-            inertia_mws += volume
-        else:
-            loss_mw += volume
-    return replace(
-        whole,
-        loss_mw=loss_mw,
-        rocof_inertia_mws=whole.rocof_inertia_mws - inertia_mws,
-        nadir_inertia_mws=whole.nadir_inertia_mws - inertia_mws,
-        response_mw={times: mw for times, mw in response_mw.items() if mw},
-    )
-
-
-def _worst(rows: Iterator[Security]) -> tuple[Security, float]:
-    """One row for all of a period's faults, and the largest of their losses."""
-
-    def severity(row: Security) -> tuple[float, float, float]:
-        return row.shortfall_mw, _or_infinite(row.nadir_deviation_hz), row.loss_mw
-
-    worst = fastest = first = next(rows)
-    binding, largest_mw = set[Limit](), 0.0
-    for row in chain([first], rows):  # One at a time, as there may be thousands.
-        worst, largest_mw = max(worst, row, key=severity), max(largest_mw, row.loss_mw)
-        fastest = max(fastest, row, key=lambda each: _or_infinite(each.rocof_hz_per_s))
-        if row.loss_mw:  # A unit that is off has no trip to bind anything.
-            binding.update(row.binding)
-    figures = {
-        "rocof_hz_per_s": fastest.rocof_hz_per_s,
-        "rocof_inertia_mws": fastest.rocof_inertia_mws,
-        "binding": [limit for limit in get_args(Limit) if limit in binding.union(worst.binding)],
-    }
-    return worst.model_copy(update=figures), largest_mw
-
-
-def _describe(period_id: str, fault: Fault, step_mw: Fraction) -> Security:
+def _outcome(fault: Fault, response: Sold, step_mw: Fraction) -> _Outcome:
     secured = fault.secured_part(step_mw)
-    nadir_time_s, nadir_deviation_hz = fault.nadir()
-    return Security(
-        period=period_id,
-        secure=secured.loss_mw == fault.loss_mw,
-        loss_mw=float(fault.loss_mw),
+    time_s, deviation_hz = fault.nadir()
+    return _Outcome(
+        fault=fault,
+        response=response,
         shortfall_mw=float(fault.loss_mw - secured.loss_mw),
-        inertia_mws=float(fault.nadir_inertia_mws),
-        rocof_inertia_mws=float(fault.rocof_inertia_mws),
-        response_mw=float(fault.total_response_mw),
         rocof_hz_per_s=_finite(fault.rocof_hz_per_s()),
-        nadir_deviation_hz=_finite(nadir_deviation_hz),
-        nadir_time_s=_finite(nadir_time_s),
+        time_s=_finite(time_s),
+        deviation_hz=_finite(deviation_hz),
         binding=secured.binding(fault.loss_mw),
-        response=[
-            ResponseVolume(delay_s=float(delay_s), delivery_time_s=float(ramp_s), mw=float(mw))
-            for (delay_s, ramp_s), mw in sorted(fault.response_mw.items())
-        ],
     )
+
+
+def _worst(outcomes: Iterator[_Outcome]) -> tuple[_Outcome, _Outcome, float]:
+    """The worst of a period's faults with all limits that bind, the fastest, and the most lost."""
+
+    def severity(each: _Outcome) -> tuple[float, float, Fraction]:
+        return each.shortfall_mw, _or_infinite(each.deviation_hz), each.fault.loss_mw
+
+    worst = fastest = next(outcomes)
+    binding, largest_mw = set(worst.binding if worst.fault.loss_mw else ()), worst.fault.loss_mw
+    for each in outcomes:  # One at a time, as there may be thousands.
+        worst, largest_mw = max(worst, each, key=severity), max(largest_mw, each.fault.loss_mw)
+        fastest = max(fastest, each, key=lambda one: _or_infinite(one.rocof_hz_per_s))
+        if each.fault.loss_mw:  # A unit that is off has no trip to bind anything.
+            binding.update(each.binding)
+    limits = [limit for limit in get_args(Limit) if limit in binding.union(worst.binding)]
+    return worst._replace(binding=limits), fastest, float(largest_mw)
+
+
+def _figures(faults: Faults, period: int, worst: _Outcome, fastest: _Outcome) -> dict[str, Any]:
+    """For the period's row of `security`."""
+    forecast, products = faults.horizon.periods[period], faults.horizon.terms.products
+    figures = {
+        "loss_mw": float(worst.fault.loss_mw),
+        "shortfall_mw": worst.shortfall_mw,
+        "inertia_mws": float(worst.fault.nadir_inertia_mws),
+        "rocof_inertia_mws": float(fastest.fault.rocof_inertia_mws),
+        "response_mw": float(sum(worst.response.values())),
+        "rocof_hz_per_s": fastest.rocof_hz_per_s,
+        "binding": worst.binding,
+    }
+    volumes = [
+        ResponseVolume(
+            delay_s=good.shape[0],
+            delivery_time_s=good.shape[1],
+            mw=float(mw),
+            product=good.product or None,
+            definition=products.get(good.product),
+        )
+        for good, mw in worst.response.items()
+        if good.shape
+    ]
+    if faults.direction == "up":
+        return figures | {
+            "nadir_deviation_hz": worst.deviation_hz,
+            "nadir_time_s": worst.time_s,
+            "response": volumes,
+            "damping_mw_per_hz": forecast.damping_mw_per_hz,
+        }
+    rise = figures | {"peak_deviation_hz": worst.deviation_hz, "peak_time_s": worst.time_s}
+    return {"rise": rise, "rise_response": volumes} if forecast.demand_losses_mw else {"rise": None}
 
 
 def _large_units(faults: Faults, awards: Awards, secured_mw: list[float]) -> Iterator[Concern]:
@@ -159,10 +187,6 @@ def _large_units(faults: Faults, awards: Awards, secured_mw: list[float]) -> Ite
             f"the loss secured, {mw:.6g} MW. It is not a credible_loss, so its trip is not secured."
         )
         yield Concern(sales.offers[sales.offer[sale]], period, output_mw[sale] - mw, text)
-
-
-def _exactly(times: Times) -> ExactTimes:
-    return exact(times[0]), exact(times[1])
 
 
 def _or_infinite(figure: float | None) -> float:

@@ -1,62 +1,124 @@
-"""What goods are worth to frequency, from the duals λ, μ and rho of each fault."""
+"""What goods are worth to frequency, from the duals of each fault's limits."""
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from clearing.documents.goods import INERTIA, Good
-from clearing.documents.result import ResponseValue, round_price
+from clearing.documents.result import ResponseValue, StepPrice, round_price
 from clearing.model.arrays import Floats
 from clearing.model.need import Valuation
 from clearing.needs.frequency.faults import Faults
 
-# λ is a difference, so this fraction of the loss price is only floating point's error.
+if TYPE_CHECKING:
+    from clearing.needs.frequency.swings import Swings, Tangent
+
+# A dual that is found as a difference is 0 under this fraction of the loss price.
 _CANCELLED = 1e-12
+# The delays at which a simulated period lists the price of a step. They are the same in every
+# period, so that they tell nothing of the offers.
+_STEP_DELAYS_S = [0.0, *(float(f"{delay_s:.2g}") for delay_s in np.geomspace(0.05, 300, 64))]
 
 
 class Duals(NamedTuple):
-    """Per hour. The first three are for each fault."""
+    """Per hour. The first four are for each fault."""
 
     loss: Floats  # λ + rho f0 / (2 r)
     rho: Floats
-    for_nadir: Floats  # 2 df μ / f0
+    for_nadir: Floats  # of inertia. With a closed form that is 2 df μ / f0.
+    damping: Floats
     of_named_losses: Floats
 
 
+NadirRows = Callable[[int], list[tuple[float, "Tangent"]]]
+"""For a fault, the dual and the slopes of each row of its nadir limit that binds."""
+
+
 class FrequencyValuation(Valuation):
-    def __init__(self, faults: Faults, duals: Duals) -> None:
-        self._faults, self._loss, self._inertia = faults, duals.loss, duals.rho + duals.for_nadir
+    def __init__(
+        self, faults: Faults, duals: Duals, swings: "Swings | None", nadir_rows: NadirRows
+    ) -> None:
+        self._faults, self._duals, self._swings = faults, duals, swings
+        self._nadir_rows: NadirRows = cache(nadir_rows)
         self._instant = duals.loss - duals.rho * faults.inertia_per_loss_s
         self._instant[self._instant <= _CANCELLED * duals.loss] = 0.0
-        self._lost_per_s = duals.for_nadir / faults.energy_per_inertia
         named = zip(faults.named, duals.of_named_losses.tolist(), strict=False)
         self._of_reduction = {(loss.period, loss.name): price for loss, price in named}
-        self._response_values: Callable[[int], list[ResponseValue]] = cache(self._priced_faults)
+        self._priced: Callable[[int], list[int]] = cache(self._priced_faults)
+        self._closed_form: Callable[[int], ResponseValue] = cache(self._response_value)
 
     def price(self, period: int, good: Good) -> float:
         if good.shape:
-            return float(sum(value.price(*good.shape) for value in self._response_values(period)))
+            return sum(self._of_response(fault, good) for fault in self._priced(period))
         if good.loss:
             return float(self._of_reduction.get((period, good.loss), 0.0))
         return (
-            float(self._inertia[self._faults.in_period(period)].sum()) if good == INERTIA else 0.0
+            self._sum(period, self._duals.rho + self._duals.for_nadir) if good == INERTIA else 0.0
         )
 
     def in_outage(self, outage: int, good: Good) -> float:
-        fault = self._faults.of_outage[outage]
+        if self._faults.direction != "up":
+            return 0.0
+        duals, fault = self._duals, int(self._faults.of_outage[outage])
         if good.shape:
-            return self._response_value(fault).price(*good.shape)
-        return float((self._loss if good.kind == "energy" else self._inertia)[fault])
+            return self._of_response(fault, good)
+        return float(
+            duals.rho[fault] + duals.for_nadir[fault] if good == INERTIA else duals.loss[fault]
+        )
 
     def figures(self, period: int) -> dict[str, Any]:
-        loss = round_price(self._loss[self._faults.in_period(period)].sum())
-        return {"loss": loss, "response_values": self._response_values(period)}
+        faults, loss = self._faults, round_price(self._sum(period, self._duals.loss))
+        figures: dict[str, Any] = {}
+        if faults.damping[period] and faults.is_simulated[period]:
+            figures["damping"] = round_price(self._sum(period, self._duals.damping))
+        if faults.direction == "down":
+            has_losses = faults.horizon.periods[period].demand_losses_mw
+            return figures | {"demand_loss": loss if has_losses else None}
+        if not faults.is_simulated[period]:
+            values = list(map(self._closed_form, self._priced(period)))
+            return figures | {"loss": loss, "response_values": values}
+        steps = [
+            StepPrice(delay_s=d, price=round_price(p))
+            for d, p in zip(_STEP_DELAYS_S, self._of_steps(period), strict=True)
+        ]
+        return figures | {"loss": loss, "response_values": [], "step_prices": steps}
 
-    def _priced_faults(self, period: int) -> list[ResponseValue]:
+    def _of_response(self, fault: int, good: Good) -> float:
+        """The steady state's dual times its share there, and each nadir row's times its slope."""
+        faults, period = self._faults, self._faults.period[fault]
+        if not (product := faults.product(good)) or not self._instant[fault]:
+            return 0.0
+        if product.is_ramp and not faults.is_simulated[period]:
+            return product.counted_share * self._closed_form(fault).price(*product.times)
+        assert self._swings
+        of_nadir = sum(
+            dual * self._swings.slope(row, good) for dual, row in self._nadir_rows(fault)
+        )
+        return self._of_steady_state(fault) * faults.steady_share(product, period) + of_nadir
+
+    def _of_steps(self, period: int) -> Floats:
+        delays_s, prices = np.array(_STEP_DELAYS_S), np.zeros(len(_STEP_DELAYS_S))
+        for fault in self._priced(period):
+            prices += self._of_steady_state(fault) * (delays_s < delays_s[-1])
+            for dual, row in self._nadir_rows(fault):
+                prices += dual * row.scale * row.slopes.of_ramps(delays_s, 0 * delays_s)
+        return prices
+
+    def _of_steady_state(self, fault: int) -> float:
+        """What is left of λ after the nadir's rows."""
+        rest = self._instant[fault] - sum(dual for dual, _ in self._nadir_rows(fault))
+        return float(rest) if rest > _CANCELLED * self._duals.loss[fault] else 0.0
+
+    def _priced_faults(self, period: int) -> list[int]:
         """Faults that cost nothing are left out, or their number would tell of the offers."""
         faults = range(len(self._faults))[self._faults.in_period(period)]
-        priced = [fault for fault in faults if self._instant[fault]] or faults[:1]
-        return list(map(self._response_value, priced))
+        return [fault for fault in faults if self._instant[fault]] or [faults[0]]
 
     def _response_value(self, fault: int) -> ResponseValue:
-        return ResponseValue(instant=self._instant[fault], lost_per_s=self._lost_per_s[fault])
+        lost_per_s = self._duals.for_nadir[fault] / self._faults.energy_per_inertia
+        return ResponseValue(instant=self._instant[fault], lost_per_s=lost_per_s)
+
+    def _sum(self, period: int, of_faults: Floats) -> float:
+        return float(of_faults[self._faults.in_period(period)].sum())

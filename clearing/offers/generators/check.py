@@ -34,10 +34,13 @@ def check(fleet: Fleet, published: PublishedSales) -> SupplierCheck:
     ):
         return SupplierCheck(None, found)
 
-    on, (energy_mw, response_mw) = units_on.copy(), fleet.per_slot(published.volume)
+    on, (energy_mw, response_mw) = units_on.copy(), fleet.apart(published.volume)
     for slot in np.flatnonzero(slots.is_offered & (slots.unit != NONE)).tolist():
         unit = rows[slot].by_unit[slots.unit[slot]]
-        on[slot], energy_mw[slot], response_mw[slot] = unit.on, unit.energy_mw, unit.response_mw
+        on[slot], energy_mw[slot] = unit.on, unit.energy_mw
+        own = response_mw[slice(*np.searchsorted(fleet.reserves.slot, [slot, slot + 1]))]
+        stated_mw = [*(unit.responses_mw or [unit.response_mw]), *0 * own]
+        own[:] = stated_mw[: len(own)]
     dispatch = fleet.dispatch(on, energy_mw, response_mw)
     lives = list(_lives(fleet, dispatch, rows))
 
@@ -65,7 +68,7 @@ def check(fleet: Fleet, published: PublishedSales) -> SupplierCheck:
 
 
 def _lives(fleet: Fleet, dispatch: Dispatch, rows: Mapping[int, Commitment]) -> Iterator[Life]:
-    slots, horizon, (energy_mw, _) = fleet.slots, fleet.horizon, fleet.per_slot(dispatch.volume)
+    slots, horizon, (energy_mw, _) = fleet.slots, fleet.horizon, fleet.apart(dispatch.volume)
     # Where nothing joins its periods, all other periods are beside the point.
     clock = Clock(horizon.terms.periods if fleet.is_linked.any() else horizon.periods)
     for _, (first, *rest) in groupby(rows, key=slots.chain.__getitem__):

@@ -92,9 +92,11 @@ class Generators(Fleet):
 
     def commitment(self, awards: Dispatch, prices: SalePrices) -> Iterator[Commitment]:
         slots, on, idling = self.slots, awards.units_on, self._idling(awards.units_on)
-        energy_mw, response_mw = self.per_slot(awards.volume)
-        trip_price, _ = self.per_slot(prices.in_outage)
-        by_row = defaultdict(list)
+        energy_mw, response_mw = self.apart(awards.volume)
+        trip_price, _ = self.apart(prices.in_outage)
+        by_row, responses_mw = defaultdict(list), defaultdict(list)
+        for slot, mw in zip(self.reserves.slot.tolist(), response_mw.tolist(), strict=True):
+            responses_mw[slot].append(mw)
         for slot in np.flatnonzero(slots.is_offered).tolist():
             by_row[slots.offer[slot], slots.period[slot]].append(slot)
         for (offer, period), own in by_row.items():
@@ -110,7 +112,8 @@ class Generators(Fleet):
                     UnitDispatch(
                         on=bool(on[slot]),
                         energy_mw=energy_mw[slot],
-                        response_mw=response_mw[slot],
+                        response_mw=sum(responses_mw[slot]),
+                        responses_mw=responses_mw[slot] if len(responses_mw[slot]) > 1 else [],
                         idling=idling[slot],
                     )
                     for slot in (own if is_split else ())

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from clearing.model.arrays import NONE, Floats, count, firsts, grouped, sum_by
+from clearing.model.arrays import NONE, Floats, Indices, count, firsts, grouped, matches, sum_by
 from clearing.model.expressions import Linear, Variables
 from clearing.model.program import Builder
 from clearing.offers.generators.fleet import Fleet
@@ -11,7 +11,7 @@ from clearing.offers.plant import PlantSupply
 
 
 class GeneratorSupply(PlantSupply):
-    """`output = min x on + above_min`, and `output + response <= max x on`."""
+    """`output = min x on + above_min`, with `output + up <= max x on` and `down <= above_min`."""
 
     on: Variables
 
@@ -23,18 +23,21 @@ class GeneratorSupply(PlantSupply):
 
         # Generators whose output is interchangeable share a variable, which saves many pivots.
         # A pool's first slot holds it all, until equal offers share pro rata.
-        is_plain = slots.is_offered & fleet.is_flexible & ~fleet.is_ramped & ~fleet.is_credible
+        reserves = fleet.reserves
+        is_bound = fleet.is_ramped | fleet.is_credible | reserves.has_down
+        is_plain = slots.is_offered & fleet.is_flexible & ~is_bound
         pool = grouped(np.where(is_plain, NONE, np.arange(len(slots))), slots.period, fleet.price)
         pooled = builder.amounts(0, sum_by(pool, fleet.most_on * room_mw))
         above_min = pooled.sum_by(firsts(pool), len(slots))
         self.output = ratings.min_mw * on + above_min
 
         # Where a unit is always on and gives no response, its bounds say it all.
-        is_limited = sum_by(pool, fleet.responds | fleet.is_flexible) > 0
-        headroom = (room_mw * on - self.response).sum_by(pool, count(pool))
+        is_limited = sum_by(pool, reserves.has_up | fleet.is_flexible) > 0
+        headroom = (room_mw * on - self.up).sum_by(pool, count(pool))
         builder.require(pooled <= headroom, is_limited)
-        most_response = np.minimum(fleet.response_mw, room_mw) * on
-        builder.require(self.response <= most_response, fleet.responds & fleet.is_flexible)
+        builder.require(self.down <= above_min, reserves.has_down)
+        most_response = np.minimum(reserves.max_mw, room_mw[reserves.slot]) * on[reserves.slot]
+        builder.require(self.response <= most_response, fleet.is_flexible[reserves.slot])
 
         self.transitions = transitions = Transitions(fleet, builder, on, self.output)
         builder.pay(self.expected_hours * (fleet.price * self.output + fleet.no_load_cost * on))
@@ -56,23 +59,24 @@ class GeneratorSupply(PlantSupply):
         places = 2.0 ** np.arange(int(fleet.units.max()).bit_length())
         slot, position = np.nonzero(varies[:, None] & (places <= fleet.units[:, None]))
 
-        def number(digits: Linear) -> Linear:
-            return (places[position] * digits).sum_by(slot, len(varies))
-
         digit, any_on = builder.counts(np.zeros(len(slot)), 1), builder.counts(0, 1, varies)
-        builder.require_counts(number(digit).equals(self.on), varies)
+        number = (places[position] * digit).sum_by(slot, len(varies))
+        builder.require_counts(number.equals(self.on), varies)
         builder.require_counts(digit <= any_on[slot])
         fixed_share = ~varies / fleet.units
 
-        def per_unit(total: Linear, most_mw: Floats) -> Linear:
-            each, where_on = builder.amounts(0, most_mw, varies), builder.amounts(0, most_mw[slot])
-            builder.require(where_on <= each[slot])
-            builder.require(where_on <= most_mw[slot] * digit)
-            builder.require(total <= number(where_on), varies)
-            return fixed_share * total + each
+        def per_unit(total: Linear, of_slot: Indices, most_mw: Floats) -> Linear:
+            entry, its_digit = matches(of_slot, slot)
+            each = builder.amounts(0, most_mw, varies[of_slot])
+            where_on = builder.amounts(0, most_mw[entry])
+            builder.require(where_on <= each[entry])
+            builder.require(where_on <= most_mw[entry] * digit[its_digit])
+            of_all = (places[position[its_digit]] * where_on).sum_by(entry, total.size)
+            builder.require(total <= of_all, varies[of_slot])
+            return fixed_share[of_slot] * total + each
 
         return (
-            per_unit(self.output, ratings.max_mw),
-            per_unit(self.response, fleet.response_mw),
+            per_unit(self.output, np.arange(len(varies)), ratings.max_mw),
+            per_unit(self.response, fleet.reserves.slot, fleet.reserves.max_mw),
             ratings.inertia_mws * (fixed_share * self.on + any_on),
         )

@@ -72,6 +72,9 @@ class Lots:
             price=self.price,
             forced=nothing,
             has_commitment=nothing > 0,
+            product=np.array([offer.product_name for offer in self._offers], object)[
+                self.offer
+            ].tolist(),
             rating_mw=nothing,
             outage=np.full(len(self), NONE),
         )

@@ -1,0 +1,119 @@
+"""Named products: the operator's definition of a service, as its grid code gives it."""
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from clearing.documents.fields import Document, Number, Seconds, omitted
+from clearing.documents.goods import Good, Times
+
+Direction = Literal["up", "down"]
+"""Of power. `up` answers a fall in frequency, and `down` a rise."""
+Hertz = Annotated[Number, Field(ge=0, le=1000)]
+
+# A shorter lag, or closer points of a curve, would divide by next to nothing.
+_SHORTEST_LAG_S, _CLOSEST_POINTS_HZ = 1e-6, 1e-9
+
+
+class Shape(Document):
+    """A response that waits, then ramps to full power."""
+
+    delay_s: Seconds = 0.0
+    """Time from the fault to the start of the ramp."""
+    delivery_time_s: Seconds
+    """Length of the ramp, after the delay. 0 is a step."""
+
+    @property
+    def times(self) -> Times:
+        return self.delay_s, self.delivery_time_s
+
+
+class CurvePoint(Document):
+    deviation_hz: Hertz
+    """How far frequency is from nominal."""
+    share: Annotated[Number, Field(ge=0, le=1)]
+    """The part of the full power that is asked for there."""
+
+
+Curve = Annotated[list[CurvePoint], Field(min_length=1, max_length=50)]
+
+
+def corners(deadband_hz: float, curve: Sequence[CurvePoint]) -> list[CurvePoint]:
+    """A curve from the deadband's edge on, whether or not it lists that point itself."""
+    edge = CurvePoint(deviation_hz=deadband_hz, share=0)
+    return [edge, *(curve[1:] if curve and curve[0] == edge else curve)]
+
+
+def check_law(deadband_hz: float, curve: Sequence[CurvePoint], lag_s: float) -> None:
+    if 0 < lag_s < _SHORTEST_LAG_S:
+        raise ValueError(f"lag_s must be 0 or at least {_SHORTEST_LAG_S:f}")
+    for before, after in pairwise(corners(deadband_hz, curve)):
+        if after.deviation_hz < before.deviation_hz + _CLOSEST_POINTS_HZ:
+            raise ValueError("curve: each deviation_hz must be past the last and the deadband")
+        if after.share < before.share:
+            raise ValueError("curve: share must not fall as the deviation grows")
+
+
+class Product(Shape):
+    """A ramp that follows the clock, a relay with a trigger, or a droop with a curve."""
+
+    delay_s: Seconds = 0.0
+    """From the fault, or from the trigger, to its start. A droop sees frequency this late."""
+    delivery_time_s: Seconds
+    """The least time from nothing to full power, after the delay. 0 is a step."""
+    direction: Direction | Literal["both"] = omitted("up")
+    """`up` answers low frequency, `down` high frequency, and `both` does both with one award."""
+    curve: Curve | None = omitted(None)
+    """A droop: straight lines from the deadband's edge through these points, then level."""
+    deadband_hz: Hertz = omitted(0.0)
+    """A droop asks for nothing until frequency is this far from nominal."""
+    trigger_deviation_hz: Hertz | None = omitted(None)
+    """A relay: it starts when the deviation first reaches this, and stays on."""
+    lag_s: Seconds = omitted(0.0)
+    """The time constant of a first-order lag on its output."""
+    counted_share: Annotated[Number, Field(ge=0, le=1)] = omitted(1.0)
+    """The part of an award that is relied on to arrive."""
+
+    @property
+    def is_ramp(self) -> bool:
+        """Whether it follows the clock alone, so that its fall has a closed form."""
+        return not (self.curve or self.trigger_deviation_hz or self.lag_s)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is the same good as an offer that states these times itself."""
+        return self.is_ramp and self.direction == "up" and self.counted_share == 1
+
+    def answers(self, direction: Direction) -> bool:
+        return self.direction in (direction, "both")
+
+    def good(self, name: str) -> Good:
+        return Good("response", self.times, product="" if self.is_plain else name)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_rate_limit_by_default(cls, fields: Any) -> Any:
+        if isinstance(fields, Mapping) and fields.keys() & {"curve", "trigger_deviation_hz"}:
+            return {"delivery_time_s": 0.0, **fields}
+        return fields
+
+    @model_validator(mode="after")
+    def _check_law(self) -> Self:
+        if self.curve and self.trigger_deviation_hz is not None:
+            raise ValueError(
+                "give curve or trigger_deviation_hz, not both: it is a droop or a relay"
+            )
+        if self.deadband_hz and not self.curve:
+            raise ValueError("deadband_hz is the start of a curve, so it needs a curve")
+        check_law(self.deadband_hz, self.curve or (), self.lag_s)
+        return self
+
+
+def definition(good: Good, products: Mapping[str, Product]) -> Product:
+    """Of any response, whether it names a product or states its times."""
+    if good.product:
+        return products[good.product]
+    assert good.shape
+    return Product.model_construct(delay_s=good.shape[0], delivery_time_s=good.shape[1])

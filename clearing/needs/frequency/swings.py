@@ -1,0 +1,198 @@
+"""The nadir limit where it must be simulated, as tangents of the largest loss that is held.
+
+A row is `P <= slopes . (R, H, D)`. A product's slope includes what it does to the others' triggers.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from clearing.documents.goods import Good
+from clearing.model.arrays import NONE, Floats, Indices, Mask
+from clearing.model.cuts import Cuts
+from clearing.model.expressions import Variables
+from clearing.needs.frequency.faults import Faults
+from clearing.needs.frequency.responses import Responses
+from clearing.physics.controllers import Controllers, Portfolio, Slopes, Swing
+from clearing.physics.simulated import MARGIN
+
+# A row is added only if the loss is over what is held by this fraction, a small part of the margin.
+_BROKEN = MARGIN / 50
+# A row is kept from the integer solver if it cuts off a secure portfolio by this fraction.
+_MISLEADING = 1e-3
+# Stands in for no inertia, in the program's units, so that the step stays above 0.
+_LEAST_INERTIA = 1e-6
+
+
+class Columns(NamedTuple):
+    """For each fault."""
+
+    secured: Variables
+    inertia: Variables
+    damping: Variables
+
+
+class Tangent(NamedTuple):
+    """The slopes of one row for any good, whether or not it is offered."""
+
+    slopes: Slopes
+    scale: float  # that makes the row pass through the point where it touches
+
+
+class _Touch(NamedTuple):
+    """Where a row touches the limit."""
+
+    fault: int
+    columns: Indices  # of `P`, `H`, `D`, and then each `R`
+    point: Floats
+    row: Floats
+    tangent: Tangent
+
+
+class Swings:
+    """All in the program's units: the swing is the same at any scale."""
+
+    def __init__(self, faults: Faults, columns: Columns, responses: Responses) -> None:
+        self._faults, self._responses = faults, responses
+        self._secured, self._inertia, self._damping = (each.index() for each in columns)
+        self._limit_hz = faults.limit_hz * (1 - MARGIN)
+        self.simulated: Indices = np.flatnonzero(faults.is_simulated[faults.period])
+        products = {
+            name: product
+            for name, product in sorted(faults.horizon.terms.products.items())
+            if product.answers(faults.direction) and not product.is_ramp
+        }
+        self._controllers = Controllers(list(products.values()))
+        self._place_of = {name: place for place, name in enumerate(products)}
+        self._controller: Indices = np.array(
+            [self._place_of.get(good.product, NONE) for good in responses.goods], dtype=np.intp
+        )
+        self._touches: list[_Touch] = []
+        self._held: set[tuple[int, bytes]] = set()
+
+    def broken(self, x: Floats, tolerance: float, held: Cuts, rounds: int) -> Cuts | None:
+        touches = filter(None, (self._touch(x, fault) for fault in self.simulated.tolist()))
+        first = len(self._touches)
+        self._touches += touches
+        return self._cuts(range(first, len(self._touches)), len(x)) or None
+
+    def near(self, x: Floats) -> Cuts:
+        """All its rows so far, but those that a secure portfolio has shown to be wrong."""
+        kept = []
+        for fault in self.simulated.tolist():
+            own = [at for at, touch in enumerate(self._touches) if touch.fault == fault]
+            points = np.array([self._touches[at].point for at in own])
+            kept += [
+                at
+                for at in own
+                if (points @ self._touches[at].row <= _MISLEADING * points[:, 0]).all()
+            ]
+        return self._cuts(kept, len(x))
+
+    def against(self, x: Floats) -> Cuts:
+        none = Cuts.none(len(x))
+        return self.broken(x, 0.0, none, 1) or none
+
+    def reach(self, x: Floats) -> Floats:
+        reach = np.full(len(x), np.inf)
+        row, place = self._responses.against(self.simulated)
+        loss = np.maximum(self._faults.largest_loss_mw() / self._faults.horizon.unit_mw, 1)
+        reach[self._responses.column[place]] = loss[self._faults.period[self.simulated[row]]]
+        inertia = self._inertia[self.simulated]
+        reach[inertia] = np.maximum(x[inertia], 1)
+        return reach
+
+    def is_far(self, cuts: Cuts, x: Floats, move: float) -> Mask:
+        reach, is_far = move * self.reach(x), np.zeros(len(cuts), dtype=bool)
+        for at in np.flatnonzero(np.isin(cuts.limit, self._secured[self.simulated])).tolist():
+            touch = self._touches[int(cuts.at[at])]
+            is_far[at] = (abs(touch.point - x[touch.columns]) > reach[touch.columns]).any()
+        return is_far
+
+    def tangent(self, number: float) -> Tangent:
+        """Of the row that has this number as its `at`."""
+        return self._touches[int(number)].tangent
+
+    def tangent_at(self, x: Floats, fault: int) -> Tangent:
+        """For a fault that has a closed form, to price the controllers that nobody offers."""
+        point = self._point(x, fault)[1]
+        return self._tangent_at(fault, point, self._swing(fault, point).slopes(point[0]))
+
+    def slope(self, tangent: Tangent, good: Good) -> float:
+        product = self._faults.product(good)
+        if product is None:
+            return 0.0
+        if product.is_ramp:
+            slope = tangent.slopes.of_ramps(*np.array([product.times]).T)[0]
+        else:
+            slope = tangent.slopes.controllers[self._place_of[good.product]]
+        return float(tangent.scale * product.counted_share * slope)
+
+    def _touch(self, x: Floats, fault: int) -> _Touch | None:
+        """None if the portfolio holds the loss."""
+        columns, point = self._point(x, fault)
+        loss, key = point[0], (fault, point.tobytes())
+        if loss < _BROKEN or key in self._held:
+            return None
+        held, slopes = self._swing(fault, point).largest_loss(loss * (1 - _BROKEN))
+        if slopes is None:
+            self._held.add(key)
+            return None
+        point[0] = held
+        tangent = self._tangent_at(fault, point, slopes)
+        row = np.append(1.0, -tangent.scale * self._row(fault, slopes))
+        return _Touch(fault, columns, point, row, tangent)
+
+    def _tangent_at(self, fault: int, point: Floats, slopes: Slopes) -> Tangent:
+        held = self._row(fault, slopes) @ point[1:]
+        return Tangent(slopes, point[0] / held if held > 0 else 1.0)
+
+    def _row(self, fault: int, slopes: Slopes) -> Floats:
+        """The slopes of `H`, `D` and each `R`."""
+        responses, place = self._responses, self._places(fault)
+        of_ramps = slopes.of_ramps(responses.delay_s[place], responses.ramp_s[place])
+        of_controllers = np.append(slopes.controllers, 0.0)[self._controller[place]]
+        of_products = np.where(self._controller[place] == NONE, of_ramps, of_controllers)
+        return np.array([slopes.inertia, slopes.damping, *responses.counted[place] * of_products])
+
+    def _places(self, fault: int) -> Indices:
+        return self._responses.against(np.array([fault]))[1]
+
+    def _point(self, x: Floats, fault: int) -> tuple[Indices, Floats]:
+        own = [self._secured[fault], self._inertia[fault], self._damping[fault]]
+        columns = np.append(own, self._responses.column[self._places(fault)])
+        point = np.maximum(x[columns], 0)
+        point[1] = max(point[1], _LEAST_INERTIA)
+        return columns, point
+
+    def _swing(self, fault: int, point: Floats) -> Swing:
+        responses, place = self._responses, self._places(fault)
+        loss, inertia, damping, *volumes = point
+        counted, controller = responses.counted[place] * volumes, self._controller[place]
+        is_ramp = controller == NONE
+        ramps = np.column_stack([counted, responses.delay_s[place], responses.ramp_s[place]])
+        portfolio = Portfolio(
+            nominal_hz=self._faults.horizon.terms.grid.nominal_frequency_hz,
+            inertia_mws=inertia,
+            damping_mw_per_hz=damping,
+            controllers=self._controllers,
+            controller_mw=np.bincount(
+                controller[~is_ramp], counted[~is_ramp], len(self._place_of)
+            ).clip(min=0.0),
+            ramps=ramps[is_ramp & (counted != 0)],
+        )
+        return Swing(portfolio, self._limit_hz, loss)
+
+    def _cuts(self, numbers: Iterable[int], width: int) -> Cuts:
+        at = np.array(list(numbers), dtype=np.intp)
+        touches = [self._touches[number] for number in at.tolist()]
+        if not touches:
+            return Cuts.none(width)
+        rows = np.repeat(np.arange(len(at)), [len(touch.columns) for touch in touches])
+        columns = np.concatenate([touch.columns for touch in touches])
+        values = np.concatenate([touch.row for touch in touches])
+        matrix = sparse.csr_array((values, (rows, columns)), (len(at), width))
+        matrix.eliminate_zeros()
+        return Cuts(matrix, self._secured[[touch.fault for touch in touches]], at.astype(float))

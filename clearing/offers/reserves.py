@@ -1,0 +1,51 @@
+"""The response that plant holds in reserve: an entry for each slot and product.
+
+`up` response needs room above the output, `down` response room below it, and `both` needs both.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from clearing.documents.plant import EnergyOffer
+from clearing.documents.products import Product, definition
+from clearing.model.arrays import Floats, Indices, Mask, matches, sum_by
+from clearing.offers.slots import Slots
+
+
+class Reserves:
+    def __init__(
+        self, products: Mapping[str, Product], offers: Sequence[EnergyOffer], slots: Slots
+    ) -> None:
+        responses = [each for offer in offers for each in offer.responses]
+        goods = [good for offer in offers for good in offer.response_goods(products)]
+        owner = np.repeat(np.arange(len(offers)), [len(offer.responses) for offer in offers])
+        offered, self._slots = np.flatnonzero(slots.is_offered), len(slots)
+        at, which = matches(slots.offer[offered], owner)
+        self.slot: Indices = offered[at]
+        self.place: Indices = which - np.searchsorted(owner, owner[which])  # in its offer's list
+        self.goods = [goods[each] for each in which.tolist()]
+        self.names = [responses[each].product for each in which.tolist()]
+        self.max_mw: Floats = np.array([each.max_mw for each in responses])[which]
+        self.price: Floats = np.array([each.price for each in responses])[which]
+        directions = np.array([definition(good, products).direction for good in goods], str)[which]
+        self.is_up: Mask = directions != "down"
+        self.is_down: Mask = directions != "up"
+        self.has_up: Mask = self.by_slot(self.is_up) > 0
+        self.has_down: Mask = self.by_slot(self.is_down) > 0
+
+    def __len__(self) -> int:
+        return len(self.slot)
+
+    def by_slot(self, figures: ArrayLike) -> Floats:
+        return sum_by(self.slot, figures, self._slots)
+
+    def by_direction(self, response_mw: Floats) -> tuple[Floats, Floats]:
+        """Each slot's `up` response and its `down` response."""
+        return self.by_slot(response_mw * self.is_up), self.by_slot(response_mw * self.is_down)
+
+    def least_room(self, above_mw: Floats, below_mw: Floats) -> Floats:
+        """For each reserve, the less of the rooms that it needs."""
+        above_mw = np.where(self.is_up, above_mw[self.slot], np.inf)
+        return np.minimum(above_mw, np.where(self.is_down, below_mw[self.slot], np.inf))

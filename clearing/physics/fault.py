@@ -1,0 +1,94 @@
+"""A loss and what stands against it, however its swing is worked out."""
+
+from abc import ABC, abstractmethod
+from bisect import bisect_left
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from statistics import NormalDist
+from typing import Self
+
+from clearing.documents.fields import exact
+from clearing.documents.periods import Forecast
+from clearing.documents.products import Direction
+from clearing.documents.result import Limit
+from clearing.documents.terms import Grid
+
+ZERO = Fraction(0)
+# Rounding leaves far less than this to spare on a limit that the optimum meets exactly.
+BINDING_WITHIN = 1e-6
+
+
+def given_inertia_mws(forecast: Forecast, confidence: float) -> Fraction:
+    """The inertia that is there without buying any, with at least this chance."""
+    doubt_mws = NormalDist().inv_cdf(confidence) * forecast.demand_inertia_std_mws
+    in_demand_mws = exact(forecast.demand_inertia_mws) - exact(doubt_mws)
+    return exact(forecast.inertia_mws) + max(ZERO, in_demand_mws)
+
+
+@dataclass(frozen=True)
+class Fault(ABC):
+    """A rise is the mirror image of a fall, so its peak is called a nadir here too."""
+
+    grid: Grid
+    direction: Direction
+    loss_mw: Fraction
+    rocof_inertia_mws: Fraction
+    nadir_inertia_mws: Fraction
+
+    @property
+    @abstractmethod
+    def steady_mw(self) -> Fraction:
+        """The largest loss with which frequency settles within its limit."""
+
+    @abstractmethod
+    def nadir(self) -> tuple[Fraction | None, Fraction | None]:
+        """Its time and its depth. None if the fall never stops."""
+
+    @abstractmethod
+    def keeps_nadir(self) -> bool: ...
+
+    @abstractmethod
+    def has_nadir_to_spare(self) -> bool:
+        """Whether the nadir is further from its limit than an optimum's would be."""
+
+    def rocof_hz_per_s(self) -> Fraction | None:
+        return self._in_hz(self.loss_mw, self.rocof_inertia_mws)
+
+    def keeps_rocof(self) -> bool:
+        rocof = self.rocof_hz_per_s()
+        return rocof is not None and rocof <= exact(self.grid.max_rocof_hz_per_s)
+
+    def is_secure(self) -> bool:
+        return self.keeps_rocof() and self.loss_mw <= self.steady_mw and self.keeps_nadir()
+
+    def secured_part(self, step_mw: Fraction) -> Self:
+        """This fault, or else its largest secure multiple of `step_mw`."""
+        if self.is_secure():
+            return self
+
+        def is_too_much(steps: int) -> bool:
+            return not replace(self, loss_mw=steps * step_mw).is_secure()
+
+        choices = range(int(self.loss_mw / step_mw) + 1)
+        return replace(self, loss_mw=(bisect_left(choices, True, key=is_too_much) - 1) * step_mw)
+
+    def binding(self, full_loss_mw: Fraction) -> list[Limit]:
+        """The limits that a slightly larger loss would break."""
+        larger = replace(self, loss_mw=self.loss_mw + full_loss_mw * exact(BINDING_WITHIN))
+        broken: dict[Limit, bool] = {
+            "rocof": not larger.keeps_rocof(),
+            "nadir": not self._for_nadir(larger).has_nadir_to_spare(),
+            "steady_state": larger.loss_mw > self.steady_mw,
+        }
+        return [limit for limit, is_broken in broken.items() if is_broken]
+
+    def _for_nadir(self, larger: Self) -> Self:
+        """With all the response in use the nadir has no larger loss to test, so test its margin."""
+        return replace(larger, loss_mw=min(larger.loss_mw, self.steady_mw))
+
+    def _in_hz(self, amount: Fraction, inertia_mws: Fraction) -> Fraction | None:
+        if amount == 0:
+            return ZERO
+        if inertia_mws == 0:
+            return None
+        return amount * exact(self.grid.nominal_frequency_hz) / (2 * inertia_mws)

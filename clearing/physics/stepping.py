@@ -1,0 +1,234 @@
+"""The swing equation with controllers, in fixed steps, compiled for speed.
+
+    M dx/dt = P - D x - sum over products of R y(t)
+
+Each step takes the mean of every power over it, so the error falls with the square of the step.
+`sensitivity` runs the same steps backwards, and gives every slope of the peak in one pass.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar, cast
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+F = TypeVar("F", bound=Callable[..., object])
+
+# A later swing counts as a new peak only if it is higher by this fraction.
+_HIGHER = 1e-7
+
+
+def _compiled(function: F) -> F:
+    """The first use compiles for some seconds. That is kept, if any folder can be written."""
+    try:
+        return cast(F, njit(function, cache=True, inline="always"))
+    except RuntimeError:
+        return cast(F, njit(function, inline="always"))
+
+
+class System(NamedTuple):
+    step_s: float
+    momentum: float  # M = 2 H / f0, in MW.s/Hz
+    damping: float
+    ramps_mw: Floats  # the mean power of all plain ramps in each step. The last holds for ever.
+    # For each controller:
+    mw: Floats
+    delay_s: Floats
+    ramp_s: Floats
+    lag_s: Floats
+    trigger_hz: Floats  # NaN for a droop
+    curve_hz: Floats  # its corners, padded with infinity
+    curve_share: Floats
+
+
+class Tape(NamedTuple):
+    """For each step and controller, its mean share, and how its state depends on what came before.
+
+    A droop's state is its share before the lag. A relay's is the time since its trigger.
+    """
+
+    share: Floats
+    by_state_before: Floats
+    by_seen: Floats
+    by_seen_before: Floats
+    output_by_state: Floats
+
+
+class _Step(NamedTuple):
+    state: float
+    by_state_before: float
+    by_seen: float
+    by_seen_before: float
+
+
+@_compiled
+def run(
+    system: System, loss_mw: float, x: Floats, quiet_steps: int, give_up_hz: float, tape: Tape
+) -> tuple[int, int]:
+    """Fill `x` with the deviation, and give the step of its peak and that of the run's end.
+
+    The run ends with `x`, at `give_up_hz`, or when the ramps are done and the peak is long past.
+    """
+    step_s, count, is_taped = system.step_s, len(system.mw), len(tape.share) > 0
+    keep, gain = _inertia_and_damping(system)
+    fade, mean_fade = _lags(system)
+    seen, lagged, energy_s = np.zeros(count), np.zeros(count), np.zeros(count)
+    state = np.where(system.trigger_hz > 0, -np.inf, 0.0)
+    state[system.trigger_hz == 0] = -step_s / 2  # triggered by the fault itself
+    delivered = np.zeros(count)
+    peak, last_rise, last_ramp = 0, 0, len(system.ramps_mw) - 1
+    x[0], x[1] = 0.0, gain * (loss_mw - system.ramps_mw[0])  # until the first step is taken
+    for k in range(count):
+        seen[k] = _place_seen(system, k, -1)[2] * x[1]
+    for n in range(len(x) - 1):
+        power_mw = system.ramps_mw[min(n, last_ramp)]
+        for k in range(count):
+            if system.mw[k] == 0 and not is_taped:
+                continue
+            earlier, later, part = _place_seen(system, k, n)
+            now = x[earlier] + part * (x[later] - x[earlier])
+            if np.isnan(system.trigger_hz[k]):
+                step = _droop(system, k, state[k], seen[k], now)
+                output, output_by_state = step.state, 1.0
+            else:
+                step = _relay(system.trigger_hz[k], step_s, state[k], seen[k], now)
+                share, so_far_s = _ramp(
+                    step.state + step_s / 2 - system.delay_s[k], system.ramp_s[k]
+                )
+                output, output_by_state = (
+                    (so_far_s - energy_s[k]) / step_s,
+                    (share - delivered[k]) / step_s,
+                )
+                delivered[k], energy_s[k] = share, so_far_s
+            state[k], seen[k] = step.state, now
+            mean = output + (lagged[k] - output) * mean_fade[k]
+            lagged[k] = output + (lagged[k] - output) * fade[k]
+            power_mw += system.mw[k] * mean
+            if is_taped:
+                tape.share[n, k], tape.output_by_state[n, k] = mean, output_by_state
+                tape.by_state_before[n, k] = step.by_state_before
+                tape.by_seen[n, k], tape.by_seen_before[n, k] = step.by_seen, step.by_seen_before
+        x[n + 1] = keep * x[n] + gain * (loss_mw - power_mw)
+        if x[n + 1] > x[last_rise] * (1 + _HIGHER):
+            last_rise = n + 1
+        if x[n + 1] > x[peak]:
+            peak = n + 1
+        if x[n + 1] > give_up_hz or n > max(last_rise, last_ramp) + quiet_steps:
+            return peak, n + 1
+    return peak, len(x) - 1
+
+
+@_compiled
+def sensitivity(system: System, tape: Tape, peak_by_x: Floats) -> Floats:
+    """How much a MW more of loss in each step raises the peak, with all that the controllers do.
+
+    `peak_by_x` says how the peak is read from the deviations, and is overwritten.
+    """
+    count, steps = len(system.mw), len(peak_by_x) - 1
+    keep, gain = _inertia_and_damping(system)
+    fade, mean_fade = _lags(system)
+    by_loss = np.zeros(steps)
+    by_state, by_seen, by_lagged = np.zeros(count), np.zeros(count), np.zeros(count)
+    for n in range(steps - 1, -1, -1):
+        by_loss[n] = gain * peak_by_x[n + 1]
+        peak_by_x[n] += keep * peak_by_x[n + 1]
+        for k in range(count):
+            by_mean = -system.mw[k] * by_loss[n]
+            by_output = by_mean * (1 - mean_fade[k]) + by_lagged[k] * (1 - fade[k])
+            by_lagged[k] = by_mean * mean_fade[k] + by_lagged[k] * fade[k]
+            by_state[k] += by_output * tape.output_by_state[n, k]
+            by_now = by_seen[k] + by_state[k] * tape.by_seen[n, k]
+            by_seen[k] = by_state[k] * tape.by_seen_before[n, k]
+            by_state[k] *= tape.by_state_before[n, k]
+            earlier, later, part = _place_seen(system, k, n)
+            peak_by_x[earlier] += by_now * (1 - part)
+            peak_by_x[later] += by_now * part
+    return by_loss
+
+
+@_compiled
+def _inertia_and_damping(system: System) -> tuple[float, float]:
+    """`x after = keep * x + gain * the power that is lacking`, by the trapezium rule."""
+    half_damping = system.damping * system.step_s / 2
+    stiffness = system.momentum + half_damping
+    return (system.momentum - half_damping) / stiffness, system.step_s / stiffness
+
+
+@_compiled
+def _lags(system: System) -> tuple[Floats, Floats]:
+    """The part of a lag's distance from its input that is left after a step, and on average."""
+    steps_per_lag = system.lag_s / system.step_s
+    fade = np.exp(-1 / np.maximum(steps_per_lag, 1e-9))
+    return fade, (1 - fade) * steps_per_lag
+
+
+@_compiled
+def _place_seen(system: System, k: int, n: int) -> tuple[int, int, float]:
+    """A controller sees the deviation at the middle of step n, less a droop's delay.
+
+    That lies a part of the way between two known steps, or past them if the delay is short.
+    Before the fault it is negative, which asks for nothing and puts a first crossing in its place.
+    """
+    delay_s = system.delay_s[k] if np.isnan(system.trigger_hz[k]) else 0.0
+    place = n + 0.5 - delay_s / system.step_s
+    earlier = max(0, min(int(place), n - 1))
+    return earlier, earlier + 1, place - earlier
+
+
+@_compiled
+def _droop(system: System, k: int, share: float, seen_before: float, seen: float) -> _Step:
+    """It follows its curve, but changes by at most `1 / delivery_time_s` a second."""
+    corners_hz, shares = system.curve_hz, system.curve_share
+    passed = 0
+    while corners_hz[k, passed] < seen:
+        passed += 1
+    slope, asked = 0.0, 0.0
+    if passed:
+        width_hz = corners_hz[k, passed] - corners_hz[k, passed - 1]
+        slope = (shares[k, passed] - shares[k, passed - 1]) / width_hz
+        asked = shares[k, passed - 1] + slope * (seen - corners_hz[k, passed - 1])
+    if system.ramp_s[k] == 0:
+        return _Step(asked, 0.0, slope, 0.0)
+
+    most_change = system.step_s / system.ramp_s[k]
+    if asked < share - most_change:
+        return _Step(share - most_change, 1.0, 0.0, 0.0)
+    step = _Step(asked, 0.0, slope, 0.0)
+    if asked > share + most_change:
+        step = _Step(share + most_change, 1.0, 0.0, 0.0)
+    # The curve may have begun to outrun the limit at a corner within this step.
+    while passed and corners_hz[k, passed - 1] >= seen_before:
+        passed -= 1
+        since = _crossing(corners_hz[k, passed], seen_before, seen, most_change)
+        if share <= shares[k, passed] and shares[k, passed] + since.state < step.state:
+            step = _Step(shares[k, passed] + since.state, 0.0, since.by_seen, since.by_seen_before)
+    return step
+
+
+@_compiled
+def _relay(
+    trigger_hz: float, step_s: float, since_s: float, seen_before: float, seen: float
+) -> _Step:
+    if since_s == -np.inf and seen >= trigger_hz:
+        return _crossing(trigger_hz, seen_before, seen, step_s)
+    return _Step(since_s + step_s, 1.0, 0.0, 0.0)
+
+
+@_compiled
+def _crossing(level_hz: float, before_hz: float, after_hz: float, per_step: float) -> _Step:
+    """`per_step` times the part of a step that has passed since the deviation reached a level."""
+    rise_hz = after_hz - before_hz
+    part = (after_hz - level_hz) / rise_hz
+    return _Step(per_step * part, 0.0, per_step * (1 - part) / rise_hz, per_step * part / rise_hz)
+
+
+@_compiled
+def _ramp(since_s: float, ramp_s: float) -> tuple[float, float]:
+    """A ramp's share, and the integral of that, so long after it starts."""
+    if since_s <= 0:
+        return 0.0, 0.0
+    if since_s >= ramp_s:
+        return 1.0, since_s - ramp_s / 2
+    return since_s / ramp_s, since_s**2 / (2 * ramp_s)
