@@ -27,13 +27,13 @@ def compare(folder: Path) -> None:
         market = json.loads(gzip.decompress(path.read_bytes()))
         rules = {"formulation": "intervals", "time_limit_s": INTERVALS_LIMIT_S}
         market["rules"] = market.get("rules", {}) | rules
-        print_row(["", "intervals", *_measure_market(market)])
+        print_row(["", "intervals", *measure_market(market)])
 
 
 def vary_speeds() -> None:
     print_header("speeds", "runs", "process s", "solver s", "peak MB", "cost", "gap")
     for speeds in (3, 30, 300):
-        print_row([str(speeds), *_measure_market(_with_speeds(speeds))])
+        print_row([str(speeds), *measure_market(_with_speeds(speeds))])
 
 
 def _with_speeds(count: int) -> dict[str, Any]:
@@ -56,7 +56,7 @@ def _with_speeds(count: int) -> dict[str, Any]:
     }
 
 
-def _measure_market(market: dict[str, Any]) -> list[str]:
+def measure_market(market: dict[str, Any]) -> list[str]:
     with tempfile.NamedTemporaryFile("w", suffix=".json") as file:
         json.dump(market, file)
         file.flush()

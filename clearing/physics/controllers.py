@@ -33,6 +33,8 @@ _HOPELESS = 4.0
 _PRECISION, _MOST_RUNS = 1e-7, 60
 # That leaves its peak within this fraction of the limit.
 _SAME_PEAK = 1e-5
+# Slopes mean nothing if their divisor is what is left of terms this many times larger.
+_MOST_CANCELLED = 50
 
 
 class Peak(NamedTuple):
@@ -157,12 +159,16 @@ class Swing:
 
     def _slopes(self, loss_mw: float, peak_by_x: Floats) -> tuple[float, Slopes]:
         """The peak's slope by the loss, and the slopes of the loss that keeps the peak as it is."""
+        if len(peak_by_x) == 1:  # The loss is met at once, so only the first step counts.
+            peak_by_x = np.array([0.0, 1.0])
         x = np.zeros(len(peak_by_x))
         tape = stepping.Tape(*np.zeros((5, len(x) - 1, len(self._portfolio.controller_mw))))
         stepping.run(self._system, loss_mw, x, len(x), inf, tape)
         by_step = stepping.sensitivity(self._system, tape, peak_by_x.copy())
         by_loss = float(by_step.sum())
-        weight = by_step / by_loss if by_loss > 0 else np.full(len(by_step), 1 / len(by_step))
+        # Where a steep controller sets the peak whatever the loss, the feedback is left out.
+        is_sound = by_loss * _MOST_CANCELLED > abs(by_step).sum()
+        weight = by_step / by_loss if is_sound else np.full(len(by_step), 1 / len(by_step))
         return by_loss, Slopes(
             inertia=float(weight @ np.diff(x)) / self._step_s * 2 / self._portfolio.nominal_hz,
             damping=float(weight @ (x[1:] + x[:-1])) / 2,
@@ -175,7 +181,7 @@ class Swing:
         """The deviation at each step, and the step of its peak."""
         x, give_up_hz = np.empty(steps + 1), _HOPELESS * self._limit_hz
         place, end = stepping.run(self._system, loss_mw, x, self._quiet_steps, give_up_hz, _NO_TAPE)
-        return x[: end + 1], max(place, 1)
+        return x[: end + 1], place
 
     @cached_property
     def _system(self) -> stepping.System:
@@ -212,9 +218,12 @@ _NO_TAPE = stepping.Tape(*np.zeros((5, 0, 0)))
 
 def _reading(x: Floats, place: int) -> tuple[Floats, float]:
     """The weights that read the peak off a parabola through three steps, and its offset."""
-    if place == len(x) - 1 or (bend := 2 * x[place] - x[place - 1] - x[place + 1]) <= 0:
+    if place in (0, len(x) - 1) or (bend := 2 * x[place] - x[place - 1] - x[place + 1]) <= 0:
         return np.append(np.zeros(place), 1.0), 0.0
     offset = float(np.clip((x[place + 1] - x[place - 1]) / (2 * bend), -1, 1))
+    if bend * offset**2 / 2 > x[place] - x[max(place - 2, 0)]:
+        # A vast response has made a corner. The peak is at most one more step of the fall.
+        return np.append(np.zeros(place - 1), [-1.0, 2.0]), 0.0
     three = [offset * (offset - 1) / 2, 1 - offset**2, offset * (offset + 1) / 2]
     return np.append(np.zeros(place - 1), three), offset
 

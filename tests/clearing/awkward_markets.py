@@ -1,6 +1,7 @@
 """Seeded markets with tied prices, tiny and vast offers, clusters, gaps and every link.
 
-`python -m tests.clearing.awkward_markets 10000` clears and verifies that many.
+`python -m tests.clearing.awkward_markets 10000` clears and verifies that many. Add
+`--controllers` for those with controllers.
 """
 
 import sys
@@ -41,6 +42,39 @@ def awkward_market(seed):
     pricing = "relaxed" if rng.random() < 0.15 else "fixed_binary"
     grid = GRID | {"max_rocof_hz_per_s": rng.choice([0.5, 1])}
     return market(*offers, periods=periods, grid=grid, pricing=pricing)
+
+
+def with_controllers(seed):
+    """The same, with damping, losses of demand, and odd products for most of its response."""
+    document, rng = awkward_market(seed), Random(seed)
+    products = {name: _product(rng) for name in "abc"}
+    for forecast in document["periods"]:
+        forecast["damping_mw_per_hz"] = rng.choice([0, 0, 150, 5000])
+        forecast["demand_losses_mw"] = rng.choice([{}, {"export": 0}, {"export": 500}])
+    for offer in document["offers"]:
+        timed = offer if offer["kind"] == "response" else offer.get("response")
+        if timed and offer["id"] != "backstop" and rng.random() < 0.7:
+            del timed["delay_s"], timed["delivery_time_s"]
+            timed["product"] = rng.choice("abc")
+            if timed is not offer and rng.random() < 0.5:
+                offer["response"] = [timed, timed | {"product": "high"}]
+    high = {"id": "high", "provider": "co", "kind": "response", "product": "high", "price": 50}
+    document["offers"].append(high | {"max_mw": 4000})
+    return document | {"products": products | {"high": {"delivery_time_s": 2, "direction": "down"}}}
+
+
+def _product(rng):
+    product = {
+        "delay_s": rng.choice([0, 0.001, 0.5, 2]),
+        "delivery_time_s": rng.choice([0, 0.5, 8, 8]),
+        "lag_s": rng.choice([0, 0, 1e-6, 3]),
+        "counted_share": rng.choice([1, 1, 0.8, 1e-9]),
+        "direction": rng.choice(["up", "up", "down", "both"]),
+    }
+    if rng.random() < 0.4:
+        return product | {"trigger_deviation_hz": rng.choice([1e-9, 0.3, 0.79, 0.8, 2])}
+    full_hz = rng.choice([0.02, 0.2, 0.5, 0.8, 3])
+    return product | {"deadband_hz": 0.015, "curve": [{"deviation_hz": full_hz, "share": 1}]}
 
 
 def _periods(rng, has_energy):
@@ -148,9 +182,10 @@ def _commitment(rng, mw):
 
 if __name__ == "__main__":
     failed = 0
-    for seed in range(*map(int, sys.argv[1:])):
+    make = with_controllers if "--controllers" in sys.argv else awkward_market
+    for seed in range(*(int(word) for word in sys.argv[1:] if word.isdigit())):
         try:
-            assert_links_hold(document := awkward_market(seed), cleared(document))
+            assert_links_hold(document := make(seed), cleared(document))
         except Exception as error:
             failed += 1
             print(seed, repr(error)[:400], flush=True)

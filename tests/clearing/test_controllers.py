@@ -8,6 +8,7 @@ import pytest
 from pydantic import ValidationError
 
 from clearing import Market, clear, verify
+from tests.clearing.awkward_markets import with_controllers
 from tests.clearing.controller_markets import controller_market, curve, named
 from tests.clearing.controller_oracle import assert_secure, awarded_services, deepest_hz
 from tests.clearing.markets import (
@@ -22,6 +23,7 @@ from tests.clearing.markets import (
     response,
     volumes,
 )
+from tests.clearing.oracles import assert_links_hold
 
 approx = pytest.approx
 DROOP = {"delay_s": 0.2, "delivery_time_s": 1, "deadband_hz": 0.1, "curve": curve((0.5, 1))}
@@ -147,6 +149,11 @@ def test_equal_offers_share_and_the_order_changes_nothing(seed):
     Random(seed).shuffle(document["offers"])
     document["products"] = dict(reversed(document["products"].items()))
     assert cleared(document).model_dump(exclude={"solver"}) == result.model_dump(exclude={"solver"})
+
+
+@pytest.mark.parametrize("seed", [*range(12), 16, 45, 79])
+def test_an_awkward_market_with_odd_products_clears_and_verifies(seed):
+    assert_links_hold(document := with_controllers(seed), cleared(document))
 
 
 def test_a_local_cost_is_not_called_proven():

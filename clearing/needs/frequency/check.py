@@ -157,14 +157,17 @@ def _wrong_worth(
         paid = sum(
             mw * values.price(period, good) for good, mw in sold[period].items() if good.shape
         )
-        paid += prices.inertia * row.inertia_mws + (prices.damping or 0.0) * row.damping_mw_per_hz
+        paid += (
+            values.price(period, INERTIA) * row.inertia_mws
+            + (prices.damping or 0.0) * row.damping_mw_per_hz
+        )
         doubt = PRICE_DOUBT * (prices.loss + (prices.demand_loss or 0.0)) * horizon.typical_loss_mw
         doubt += published.no_price * (row.inertia_mws + sum(sold[period].values()) + row.loss_mw)
         # The RoCoF limit may count other inertia than the nadir's does.
         more_for_rocof_mws = row.rocof_inertia_mws - row.inertia_mws
         if values.has_duals(period):
             paid += values.rho(period) * more_for_rocof_mws
-            doubt += values.doubt(period, INERTIA) * abs(more_for_rocof_mws)
+            doubt += values.doubt(period, INERTIA) * row.rocof_inertia_mws
         else:
             doubt += abs(prices.inertia * more_for_rocof_mws) + _MARGIN_OF_WORTH * worth
         if not abs(paid - worth) <= doubt:

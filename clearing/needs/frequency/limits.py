@@ -19,7 +19,8 @@ from clearing.needs.frequency.security import assess
 from clearing.needs.frequency.values import Duals, FrequencyValuation
 
 if TYPE_CHECKING:
-    from clearing.needs.frequency.swings import Swings, Tangent
+    from clearing.needs.frequency.swings import Swings
+    from clearing.physics.controllers import Slopes
 
 
 class Limits(Consumption):
@@ -102,7 +103,7 @@ class Limits(Consumption):
         values = Duals(loss, rho.clip(min=0), for_nadir, damping, of_losses)
         return FrequencyValuation(faults, values, self._swings, partial(self._nadir_rows, duals))
 
-    def _nadir_rows(self, duals: Solution, fault: int) -> "list[tuple[float, Tangent]]":
+    def _nadir_rows(self, duals: Solution, fault: int) -> "list[tuple[float, Slopes]]":
         assert self._swings
         horizon, period = self.faults.horizon, self.faults.period[fault]
         own = np.flatnonzero(
@@ -116,9 +117,9 @@ class Limits(Consumption):
         )
         if self.faults.is_simulated[period]:
             return list(
-                zip(per_hour.tolist(), map(self._swings.tangent, duals.cuts.at[own]), strict=True)
+                zip(per_hour.tolist(), map(self._swings.slopes, duals.cuts.at[own]), strict=True)
             )
-        return [(per_hour.sum(), self._swings.tangent_at(duals.x, fault))] if len(own) else []
+        return [(per_hour.sum(), self._swings.slopes_at(duals.x, fault))] if len(own) else []
 
     def _simulation(self) -> "Swings":
         # Its compiler takes half a second to import, which ramps alone never need.

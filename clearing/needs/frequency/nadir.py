@@ -67,7 +67,9 @@ class Nadir:
         time_s, excess = self.deepest(x)
         if not (excess > tolerance).any():
             return None
-        place, fault = matches(held.limit, self._secured)
+        own = np.flatnonzero(np.isfinite(excess))
+        place, among_own = matches(held.limit, self._secured[own])
+        fault = own[among_own]
         distance = np.ones(len(time_s))
         np.minimum.at(distance, fault, abs(np.log(held.at[place] / time_s[fault])))
         # A tangent that is already there is broken only by the solver's own tolerance.

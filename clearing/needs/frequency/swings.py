@@ -3,7 +3,8 @@
 A row is `P <= slopes . (R, H, D)`. A product's slope includes what it does to the others' triggers.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -34,13 +35,6 @@ class Columns(NamedTuple):
     damping: Variables
 
 
-class Tangent(NamedTuple):
-    """The slopes of one row for any good, whether or not it is offered."""
-
-    slopes: Slopes
-    scale: float  # that makes the row pass through the point where it touches
-
-
 class _Touch(NamedTuple):
     """Where a row touches the limit."""
 
@@ -48,7 +42,7 @@ class _Touch(NamedTuple):
     columns: Indices  # of `P`, `H`, `D`, and then each `R`
     point: Floats
     row: Floats
-    tangent: Tangent
+    slopes: Slopes
 
 
 class Swings:
@@ -65,9 +59,14 @@ class Swings:
             if product.answers(faults.direction) and not product.is_ramp
         }
         self._controllers = Controllers(list(products.values()))
+        # A relay that trips past the limit cannot hold it, and would only hide how far off it is.
+        self._controllers.trigger_hz[self._controllers.trigger_hz >= self._limit_hz] = np.inf
         self._place_of = {name: place for place, name in enumerate(products)}
         self._controller: Indices = np.array(
             [self._place_of.get(good.product, NONE) for good in responses.goods], dtype=np.intp
+        )
+        self._places: Callable[[int], Indices] = cache(
+            lambda fault: responses.against(np.array([fault]))[1]
         )
         self._touches: list[_Touch] = []
         self._held: set[tuple[int, bytes]] = set()
@@ -76,7 +75,8 @@ class Swings:
         touches = filter(None, (self._touch(x, fault) for fault in self.simulated.tolist()))
         first = len(self._touches)
         self._touches += touches
-        return self._cuts(range(first, len(self._touches)), len(x)) or None
+        new = range(first, len(self._touches))
+        return self._cuts(new, len(x)) if new else None
 
     def near(self, x: Floats) -> Cuts:
         """All its rows so far, but those that a secure portfolio has shown to be wrong."""
@@ -111,24 +111,25 @@ class Swings:
             is_far[at] = (abs(touch.point - x[touch.columns]) > reach[touch.columns]).any()
         return is_far
 
-    def tangent(self, number: float) -> Tangent:
+    def slopes(self, number: float) -> Slopes:
         """Of the row that has this number as its `at`."""
-        return self._touches[int(number)].tangent
+        return self._touches[int(number)].slopes
 
-    def tangent_at(self, x: Floats, fault: int) -> Tangent:
+    def slopes_at(self, x: Floats, fault: int) -> Slopes:
         """For a fault that has a closed form, to price the controllers that nobody offers."""
-        point = self._point(x, fault)[1]
-        return self._tangent_at(fault, point, self._swing(fault, point).slopes(point[0]))
+        _, point = self._point(x, fault)
+        point[0] = max(point[0], _BROKEN)
+        return self._swing(fault, point).slopes(point[0])
 
-    def slope(self, tangent: Tangent, good: Good) -> float:
+    def slope(self, slopes: Slopes, good: Good) -> float:
         product = self._faults.product(good)
         if product is None:
             return 0.0
         if product.is_ramp:
-            slope = tangent.slopes.of_ramps(*np.array([product.times]).T)[0]
+            slope = slopes.of_ramps(*np.array([product.times]).T)[0]
         else:
-            slope = tangent.slopes.controllers[self._place_of[good.product]]
-        return float(tangent.scale * product.counted_share * slope)
+            slope = slopes.controllers[self._place_of[good.product]]
+        return float(product.counted_share * slope)
 
     def _touch(self, x: Floats, fault: int) -> _Touch | None:
         """None if the portfolio holds the loss."""
@@ -141,13 +142,10 @@ class Swings:
             self._held.add(key)
             return None
         point[0] = held
-        tangent = self._tangent_at(fault, point, slopes)
-        row = np.append(1.0, -tangent.scale * self._row(fault, slopes))
-        return _Touch(fault, columns, point, row, tangent)
-
-    def _tangent_at(self, fault: int, point: Floats, slopes: Slopes) -> Tangent:
-        held = self._row(fault, slopes) @ point[1:]
-        return Tangent(slopes, point[0] / held if held > 0 else 1.0)
+        row = np.append(1.0, -self._row(fault, slopes))
+        # The slope of inertia takes up the integrator's error, so that the row touches the point.
+        row[1] -= row @ point / point[1]
+        return _Touch(fault, columns, point, row, slopes)
 
     def _row(self, fault: int, slopes: Slopes) -> Floats:
         """The slopes of `H`, `D` and each `R`."""
@@ -156,9 +154,6 @@ class Swings:
         of_controllers = np.append(slopes.controllers, 0.0)[self._controller[place]]
         of_products = np.where(self._controller[place] == NONE, of_ramps, of_controllers)
         return np.array([slopes.inertia, slopes.damping, *responses.counted[place] * of_products])
-
-    def _places(self, fault: int) -> Indices:
-        return self._responses.against(np.array([fault]))[1]
 
     def _point(self, x: Floats, fault: int) -> tuple[Indices, Floats]:
         own = [self._secured[fault], self._inertia[fault], self._damping[fault]]

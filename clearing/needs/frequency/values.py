@@ -13,7 +13,8 @@ from clearing.model.need import Valuation
 from clearing.needs.frequency.faults import Faults
 
 if TYPE_CHECKING:
-    from clearing.needs.frequency.swings import Swings, Tangent
+    from clearing.needs.frequency.swings import Swings
+    from clearing.physics.controllers import Slopes
 
 # A dual that is found as a difference is 0 under this fraction of the loss price.
 _CANCELLED = 1e-12
@@ -32,7 +33,7 @@ class Duals(NamedTuple):
     of_named_losses: Floats
 
 
-NadirRows = Callable[[int], list[tuple[float, "Tangent"]]]
+NadirRows = Callable[[int], list[tuple[float, "Slopes"]]]
 """For a fault, the dual and the slopes of each row of its nadir limit that binds."""
 
 
@@ -103,7 +104,7 @@ class FrequencyValuation(Valuation):
         for fault in self._priced(period):
             prices += self._of_steady_state(fault) * (delays_s < delays_s[-1])
             for dual, row in self._nadir_rows(fault):
-                prices += dual * row.scale * row.slopes.of_ramps(delays_s, 0 * delays_s)
+                prices += dual * row.of_ramps(delays_s, 0 * delays_s)
         return prices
 
     def _of_steady_state(self, fault: int) -> float:
