@@ -7,7 +7,7 @@ from benchmarks.books import measure_market
 from benchmarks.measuring import print_header, print_row
 
 # Each product's times, its curve's points or its trigger, and its usual price.
-_DROOPS = {
+_DROOPS: dict[str, tuple[float, float, list[tuple[float, float]], float]] = {
     "containment": (0.5, 0.5, [(0.2, 0.05), (0.5, 1)], 9),
     "moderation": (0.5, 0.5, [(0.1, 0.05), (0.2, 1)], 11),
     "regulation": (2, 8, [(0.2, 1)], 5),

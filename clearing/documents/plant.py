@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
+from pydantic.json_schema import SkipJsonSchema
 
 from clearing.documents.base import BaseOffer, Context, Findings, require_order, response_good
 from clearing.documents.fields import (
@@ -31,9 +32,9 @@ _SIZE, _SIZE_OF_TRIP, _SIZE_OF_RESPONSE = 8, 8, 2
 class UnitResponse(Document):
     """The response that one unit can give from its headroom, or from the room above its minimum."""
 
-    delay_s: Seconds | None = None
+    delay_s: Seconds | SkipJsonSchema[None] = omitted(None)
     """Time from the fault to the start of the ramp. 0 by default."""
-    delivery_time_s: Seconds | None = None
+    delivery_time_s: Seconds | SkipJsonSchema[None] = omitted(None)
     """Length of the ramp, after the delay. 0 is a step."""
     max_mw: Megawatts
     """The most that it can give."""
@@ -51,16 +52,18 @@ class UnitResponse(Document):
         return self
 
 
-def _how_many(response: object) -> str:
-    return "several" if isinstance(response, list) else "one"
+_Several = Annotated[list[UnitResponse], Field(min_length=1, max_length=20)]
+_SEVERAL: TypeAdapter[list[UnitResponse]] = TypeAdapter(_Several, config={"defer_build": True})
 
 
-# Told apart first, so that an error speaks only of the form that was meant.
-Responses = Annotated[
-    Annotated[UnitResponse, Tag("one")]
-    | Annotated[list[UnitResponse], Field(min_length=1, max_length=20), Tag("several")],
-    Discriminator(_how_many),
-]
+def _one_or_several(response: object) -> object:
+    """Told apart first, so that an error speaks only of the form that was meant."""
+    if isinstance(response, list):
+        return _SEVERAL.validate_python(response)
+    return None if response is None else UnitResponse.model_validate(response)
+
+
+Responses = Annotated[UnitResponse | _Several | None, BeforeValidator(_one_or_several)]
 
 
 def _listed(response: UnitResponse | list[UnitResponse] | None) -> list[UnitResponse]:
@@ -117,7 +120,7 @@ class GeneratorOffer(EnergyOffer):
     """Per start."""
     inertia_constant_s: Seconds = 0.0
     """While on, it gives this times `max_mw` of inertia."""
-    response: Responses | None = None
+    response: Responses = None
     """The response that it offers while on, or a list of products that share its room."""
     must_run: Flag = False
     """All units are on in all of the offer's periods, at the provider's own risk."""
@@ -203,7 +206,7 @@ class StorageOffer(EnergyOffer):
     """Of the round trip. The loss is taken on charging."""
     initial_mwh: MegawattHours = 0.0
     """What it holds before the first period."""
-    response: Responses | None = None
+    response: Responses = None
     """One response or a list, as far as its room and its stored energy allow."""
 
     @property

@@ -20,7 +20,7 @@ from clearing.physics.stepping import Floats
 
 # The fall's own time is how long the limit would take at the first rate of fall.
 _STEPS_PER_FALL = 200
-# With this many steps at most, a run reaches the horizon, and 1,000 of the fall's own times.
+# With this many steps at most, a run reaches the horizon, and 1,000 such times.
 _MOST_STEPS = 200_000
 # The check of published awards is run again with steps this many times shorter.
 _FINER = 4
@@ -110,13 +110,17 @@ class Swing:
     ) -> None:
         self._portfolio, self._limit_hz = portfolio, limit_hz
         self._momentum = 2 * portfolio.inertia_mws / portfolio.nominal_hz
-        fall_s = limit_hz * self._momentum / loss_mw
-        self._step_s = max(fall_s / _STEPS_PER_FALL, HORIZON_S / _MOST_STEPS) / finer
-        self._most_steps = _MOST_STEPS * finer
         laws, in_use = portfolio.controllers, portfolio.controller_mw > 0
+        fall_s = limit_hz * self._momentum / loss_mw
+        # Against a small loss, it is the droops and the damping that move frequency fastest.
+        following_mw = portfolio.controller_mw @ np.isnan(laws.trigger_hz)
+        following_mw += portfolio.damping_mw_per_hz * limit_hz
+        quickest_s = limit_hz * self._momentum / max(loss_mw, following_mw / 2)
+        self._step_s = max(quickest_s / _STEPS_PER_FALL, HORIZON_S / _MOST_STEPS) / finer
+        self._most_steps = _MOST_STEPS * finer
         reaction_s = (laws.delay_s + laws.ramp_s + _LAGS * laws.lag_s)[in_use].max(initial=0)
         quiet_s = _QUIET_S + _QUIET_REACTIONS * reaction_s + _QUIET_FALLS * fall_s
-        self._quiet_steps = ceil(quiet_s / self._step_s)
+        self._quiet_steps = ceil(min(quiet_s / self._step_s, self._most_steps))
 
     def peak(self, loss_mw: float) -> Peak:
         x, place = self._run(loss_mw, self._most_steps)

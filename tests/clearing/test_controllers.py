@@ -151,7 +151,7 @@ def test_equal_offers_share_and_the_order_changes_nothing(seed):
     assert cleared(document).model_dump(exclude={"solver"}) == result.model_dump(exclude={"solver"})
 
 
-@pytest.mark.parametrize("seed", [*range(12), 16, 45, 79])
+@pytest.mark.parametrize("seed", [*range(12), 16, 45, 79, 199])
 def test_an_awkward_market_with_odd_products_clears_and_verifies(seed):
     assert_links_hold(document := with_controllers(seed), cleared(document))
 
