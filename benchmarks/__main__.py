@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from benchmarks import books, controllers, service
+from benchmarks import books, controllers, memory, service
 
 
 def measure_study() -> None:
@@ -17,7 +17,7 @@ def measure_study() -> None:
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
-    "parts", nargs="*", help="books, speeds, controllers, service or study. All by default."
+    "parts", nargs="*", help="books, speeds, controllers, memory, service or study. All by default."
 )
 parser.add_argument("--books", type=Path, default=Path("../shared/cases/large"), metavar="FOLDER")
 arguments = parser.parse_args()
@@ -26,6 +26,7 @@ parts: dict[str, Callable[[], None]] = {
     "books": partial(books.compare, arguments.books),
     "speeds": books.vary_speeds,
     "controllers": controllers.compare,
+    "memory": memory.measure,
     "service": partial(service.measure, arguments.books),
     "study": measure_study,
 }

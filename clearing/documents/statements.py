@@ -3,7 +3,7 @@
 from decimal import Decimal
 from typing import Literal
 
-from clearing.documents.fields import Document
+from clearing.documents.fields import Document, omitted
 from clearing.documents.goods import Kind
 
 
@@ -20,6 +20,8 @@ class StatementLine(Document):
     """The clearing price, per unit and hour."""
     amount: Decimal
     """Within a cent of the exact amount."""
+    product: str | None = omitted(None)
+    """For response, the product that the offer names."""
 
 
 class ProviderTotal(Document):

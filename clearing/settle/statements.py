@@ -24,6 +24,7 @@ def statement(provider: str, awards: Iterable[Award], make_whole: Iterable[MakeW
             period=row.period,
             volume=row.volume,
             price=row.price,
+            product=row.product,
             amount=_money(amount),
         )
         for row, amount in zip(won, paid_cents, strict=True)

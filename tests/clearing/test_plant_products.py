@@ -3,7 +3,7 @@
 import pytest
 from pydantic import ValidationError
 
-from clearing import Market, verify
+from clearing import Market, statement, verify
 from tests.clearing.controller_markets import curve, named
 from tests.clearing.markets import cleared, demands, generator, market, renewable, storage
 
@@ -52,6 +52,8 @@ def test_several_products_share_one_headroom():
     unit = generator("x", 150, 20, min_mw=50, response=[cheap, dear | {"price": 3}])
     document, result = run(unit, WIND, up_mw=120)
     assert sold(result) == approx({"energy": 50, "droop": 60, "low": 40})
+    lines = statement("co", result.awards, []).lines
+    assert [line.product for line in lines if line.offer == "x"] == [None, "droop", "low"]
 
     next(row for row in result.awards if (row.offer, row.product) == ("x", "low")).volume = 41
     assert "output and response are above the maximum" in "\n".join(verify(document, result))
