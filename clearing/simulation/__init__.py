@@ -3,14 +3,24 @@
 The names in `__all__` are public. The modules are not.
 """
 
-from clearing.simulation.documents import Droop, Ramp, Scenario, Simulation
+from clearing.simulation.documents import (
+    Droop,
+    LaterLoss,
+    ProductVolume,
+    Ramp,
+    Scenario,
+    Simulation,
+)
 from clearing.simulation.honest import HonestRamp, RampSearch, fastest_ramp
-from clearing.simulation.run import period_scenario, simulate
+from clearing.simulation.periods import period_scenario
+from clearing.simulation.run import simulate
 from clearing.simulation.work import SimulationError
 
 __all__ = [
     "Droop",
     "HonestRamp",
+    "LaterLoss",
+    "ProductVolume",
     "Ramp",
     "RampSearch",
     "Scenario",

@@ -1,16 +1,16 @@
 """What a simulation takes and gives."""
 
 from collections import Counter
-from itertools import pairwise
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from clearing.documents.fields import Document, Megawatts, Name, Number, Seconds
+from clearing.documents.fields import Document, Megawatts, Name, Number, Seconds, omitted
+from clearing.documents.products import Curve, Direction, Hertz, Product, check_law
 
-Hertz = Annotated[Number, Field(ge=0, le=1000)]
 Frequency = Annotated[Number, Field(ge=1, le=1000)]
-# Bought inertia adds up to more than one offer may hold.
+# Awards add up to more than one offer may hold.
+Volume = Annotated[Number, Field(ge=0, le=1e9)]
 Inertia = Annotated[Number, Field(ge=1e-6, le=1e12)]
 
 
@@ -20,7 +20,7 @@ class Ramp(Document):
     kind: Literal["ramp"] = "ramp"
     name: Name
     """Unique among the services."""
-    max_mw: Annotated[Number, Field(ge=0, le=1e9)]
+    max_mw: Volume
     """Its full power."""
     delay_s: Seconds = 0.0
     """From the fault to the start of the ramp, including the time to reach any trigger."""
@@ -28,15 +28,8 @@ class Ramp(Document):
     """The ramp's length after the delay. 0 is a step."""
 
 
-class CurvePoint(Document):
-    deviation_hz: Hertz
-    """How far frequency is under nominal."""
-    share: Annotated[Number, Field(ge=0, le=1)]
-    """The part of `max_mw` that is asked for there."""
-
-
 class Droop(Document):
-    """A controller of low frequency: a delay, a gain or a curve, a lag, then saturation."""
+    """One plant's controller: a delay, a gain or a curve, a lag, then saturation."""
 
     kind: Literal["droop"] = "droop"
     name: Name
@@ -46,10 +39,10 @@ class Droop(Document):
     delay_s: Seconds = 0.0
     """It acts on the frequency of this long ago."""
     deadband_hz: Hertz = 0.0
-    """It asks for nothing until frequency is this far under nominal."""
+    """It asks for nothing until frequency is this far from nominal."""
     gain_mw_per_hz: Annotated[Number, Field(gt=0, le=1e9)] | None = None
     """Power asked for per Hz past the deadband. Give this or `curve`."""
-    curve: Annotated[list[CurvePoint], Field(min_length=1, max_length=50)] | None = None
+    curve: Curve | None = None
     """Straight lines from the deadband's edge through these points, and level after the last."""
     lag_s: Seconds = 0.0
     """The time constant of its first-order lag."""
@@ -58,18 +51,26 @@ class Droop(Document):
     def _check_law(self) -> Self:
         if (self.gain_mw_per_hz is None) == (self.curve is None):
             raise ValueError("give either gain_mw_per_hz or curve")
-        if 0 < self.lag_s < 1e-6:
-            raise ValueError("lag_s must be 0 or at least 0.000001")
-        edge = CurvePoint(deviation_hz=self.deadband_hz, share=0)
-        for before, after in pairwise([edge, *(self.curve or ())]):
-            if after.deviation_hz < before.deviation_hz + 1e-9:
-                raise ValueError("curve: each deviation_hz must be past the last and the deadband")
-            if after.share < before.share:
-                raise ValueError("curve: share must not fall as the deviation grows")
+        check_law(self.deadband_hz, self.curve or (), self.lag_s)
         return self
 
 
-def _check_services(services: list[Ramp | Droop]) -> list[Ramp | Droop]:
+class ProductVolume(Document):
+    """So many MW of a product, as an auction defines it."""
+
+    kind: Literal["product"] = "product"
+    name: Name
+    """Unique among the services."""
+    max_mw: Volume
+    """The volume held, of which the product's `counted_share` arrives."""
+    product: Product
+    """A ramp, a relay or a droop. It gives nothing if it is for the other direction."""
+
+
+Service = Ramp | Droop | ProductVolume
+
+
+def _check_services(services: list[Service]) -> list[Service]:
     for name, count in Counter(service.name for service in services).items():
         if count > 1:
             raise ValueError(f"service name {name!r} is repeated")
@@ -77,8 +78,17 @@ def _check_services(services: list[Ramp | Droop]) -> list[Ramp | Droop]:
 
 
 Services = Annotated[
-    list[Annotated[Ramp | Droop, Field(discriminator="kind")]], AfterValidator(_check_services)
+    list[Annotated[Service, Field(discriminator="kind")]], AfterValidator(_check_services)
 ]
+
+
+class LaterLoss(Document):
+    """A further stage of the fault."""
+
+    time_s: Annotated[Seconds, Field(gt=0)]
+    """Time since the first loss."""
+    loss_mw: Annotated[Number, Field(ge=-1e6, le=1e6)]
+    """What it adds to the loss. Negative for relief, such as shed load."""
 
 
 class Conditions(Document):
@@ -91,7 +101,7 @@ class Conditions(Document):
     damping_mw_per_hz: Annotated[Number, Field(ge=0, le=1e9)] = 0.0
     """Load that drops away for each Hz under the starting frequency."""
     duration_s: Annotated[Number, Field(ge=0.001, le=10_000)] | None = None
-    """By default, 30 s past the last delay or ramp, or until ramps alone restore frequency."""
+    """By default, 30 s past the last loss, delay and ramp, or until ramps restore frequency."""
 
     @property
     def start_hz(self) -> float:
@@ -102,32 +112,50 @@ class Scenario(Conditions):
     """A loss, and the services that stand against it."""
 
     loss_mw: Megawatts
-    """Generation lost at time 0."""
+    """Generation lost at time 0, or demand in a rise."""
+    later_losses: Annotated[list[LaterLoss], Field(max_length=100)] = omitted([])
+    """For a loss that comes in stages."""
+    direction: Direction = omitted("up")
+    """Of the response: `up` against a fall, or `down` against a rise, which is its mirror image."""
     inertia_mws: Inertia
     """Inertia that survives the fault."""
     max_deviation_hz: Annotated[Hertz, Field(gt=0)] | None = None
-    """The deepest allowed fall under nominal, to judge the run by."""
+    """The furthest that frequency may go from nominal, to judge the run by."""
+    max_steady_deviation_hz: Annotated[Hertz, Field(gt=0)] | None = omitted(None)
+    """How near to nominal it must settle. `max_deviation_hz` by default."""
     services: Services = Field(default_factory=list)
-    """Ideal ramps and droop controllers, in any mix."""
+    """Ideal ramps, droop controllers and products, in any mix."""
     samples: Annotated[int, Field(strict=True, ge=2, le=100_001)] = 601
     """How many evenly spaced times the trace has. The nadir does not depend on it."""
 
+    @property
+    def sign(self) -> int:
+        """Of the change in frequency that the loss causes."""
+        return -1 if self.direction == "up" else 1
+
+    @property
+    def start_deviation_hz(self) -> float:
+        """How far frequency has already gone that way."""
+        return self.sign * (self.start_hz - self.nominal_frequency_hz)
+
 
 class Simulation(Document):
-    """Frequency and power after the fault."""
+    """Frequency and power after the fault. In a rise, the nadir is the highest point."""
 
+    direction: Direction = omitted("up")
+    """`down` for a rise."""
     rocof_hz_per_s: float
-    """The fastest rate of fall, counting the instant before any response."""
+    """The fastest rate of fall or rise, counting the instant before any response."""
     nadir_hz: float
-    """The lowest frequency of the run."""
+    """The lowest frequency of a fall, or the highest of a rise."""
     nadir_deviation_hz: float
-    """How far that is under nominal."""
+    """How far that is from nominal."""
     nadir_time_s: float
     """When it is first reached."""
     arrested: bool
-    """False if frequency is at its lowest, and still falling, when the run ends."""
+    """False if frequency is at its worst, and still worsening, when the run ends."""
     limit_hz: float | None
-    """The lowest allowed frequency, if `max_deviation_hz` was given."""
+    """The lowest or highest allowed frequency, if `max_deviation_hz` was given."""
     within_limit: bool | None
     """Null with no limit, or if the run ends too soon to tell."""
     time_s: list[float]
@@ -135,4 +163,4 @@ class Simulation(Document):
     frequency_hz: list[float]
     """Frequency at each time."""
     power_mw: dict[str, list[float]]
-    """By service, its power at each time, less what it gave before the fault."""
+    """By service, its power against the loss at each time, less what it gave before the fault."""

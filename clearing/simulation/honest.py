@@ -17,6 +17,7 @@ from clearing.documents.fields import Document, Megawatts
 from clearing.model.arrays import Floats
 from clearing.simulation.documents import Conditions, Droop, Inertia, Scenario, Services
 from clearing.simulation.providers import Controller
+from clearing.simulation.run import integrate
 from clearing.simulation.work import DEFAULT_MAX_WORK, SimulationError, Work
 
 GRID_POINTS = 4
@@ -134,15 +135,13 @@ def _within(span: tuple[float, float], part: float) -> float:
 def _run(
     search: RampSearch, loss_mw: float, inertia_mws: float, offer_mw: float, work: Work
 ) -> _Case:
-    from clearing.simulation.swing import Swing  # SciPy's integrators are slow to import
-
     scenario = Scenario(
         **{name: getattr(search, name) for name in Conditions.model_fields},
         loss_mw=loss_mw,
         inertia_mws=inertia_mws,
         services=[search.controller, *search.other_services],
     )
-    swing = Swing(scenario, work)
+    swing = integrate(scenario, work)
     work.spend(SAMPLES // 10)
     time_s = np.linspace(0, swing.nadir.time_s, SAMPLES)
     share = (swing.power_mw(search.controller, time_s) / offer_mw).clip(0, 1)

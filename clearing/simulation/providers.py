@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from clearing.documents.products import corners
 from clearing.model.arrays import Floats
-from clearing.simulation.documents import Droop, Ramp
+from clearing.simulation.documents import Droop, LaterLoss, Ramp
 
 
 def ramp_power_mw(ramp: Ramp, time_s: Floats) -> Floats:
@@ -19,7 +20,7 @@ def ramp_power_mw(ramp: Ramp, time_s: Floats) -> Floats:
 
 
 class Stretch(NamedTuple):
-    """A span of time in which the ramps' total is one straight line."""
+    """A span of time in which the ramps' total, less the later losses, is one straight line."""
 
     start_s: float
     end_s: float
@@ -31,13 +32,15 @@ class Stretch(NamedTuple):
         return self.start_mw + part * (self.end_mw - self.start_mw)
 
 
-def stretches(ramps: Sequence[Ramp], duration_s: float) -> Iterator[Stretch]:
+def stretches(
+    ramps: Sequence[Ramp], losses: Sequence[LaterLoss], duration_s: float
+) -> Iterator[Stretch]:
     """The integrator restarts at each corner, so that it never steps over a jump."""
-    mw = np.array([ramp.max_mw for ramp in ramps])
-    first_s = np.array([ramp.delay_s for ramp in ramps])
-    last_s = first_s + np.array([ramp.delivery_time_s for ramp in ramps])
-    corners = np.unique(np.r_[0, first_s, last_s, duration_s].clip(max=duration_s)).tolist()
-    for start_s, end_s in pairwise(corners):
+    shapes = [(ramp.max_mw, ramp.delay_s, ramp.delay_s + ramp.delivery_time_s) for ramp in ramps]
+    shapes += [(-loss.loss_mw, loss.time_s, loss.time_s) for loss in losses]
+    mw, first_s, last_s = np.array(shapes).reshape(-1, 3).T
+    corners_s = np.unique(np.r_[0, first_s, last_s, duration_s].clip(max=duration_s)).tolist()
+    for start_s, end_s in pairwise(corners_s):
         full_mw = mw[last_s <= start_s].sum()
         rising = (first_s <= start_s) & (start_s < last_s)
         since_s, length_s = first_s[rising], (last_s - first_s)[rising]
@@ -53,11 +56,9 @@ class Controller:
 
     def __init__(self, droop: Droop, start_deviation_hz: float) -> None:
         self.droop = droop
-        edge_hz = droop.deadband_hz - start_deviation_hz
-        self._fall_hz = np.array(
-            [edge_hz, *(point.deviation_hz - start_deviation_hz for point in droop.curve or ())]
-        )
-        self._mw = droop.max_mw * np.array([0, *(point.share for point in droop.curve or ())])
+        points = corners(droop.deadband_hz, droop.curve or ())
+        self._fall_hz = np.array([point.deviation_hz - start_deviation_hz for point in points])
+        self._mw = droop.max_mw * np.array([point.share for point in points])
         self.asked_before_mw = float(self.asked_mw(0.0))
         self.before_mw = min(self.asked_before_mw, droop.max_mw)
 

@@ -1,89 +1,112 @@
-"""Simulate a scenario, or a period of a result."""
-
-from typing import TYPE_CHECKING, Any
+"""Simulate a scenario, and judge it by its limits."""
 
 import numpy as np
 
-from clearing.documents.result import Security
-from clearing.documents.terms import Grid
-from clearing.simulation.documents import Ramp, Scenario, Simulation
-from clearing.simulation.work import DEFAULT_MAX_WORK, SimulationError, Work
-
-if TYPE_CHECKING:
-    from clearing.simulation.swing import Swing
+from clearing.physics.steady import steady_share
+from clearing.simulation.documents import (
+    Droop,
+    ProductVolume,
+    Ramp,
+    Scenario,
+    Service,
+    Simulation,
+)
+from clearing.simulation.providers import Controller
+from clearing.simulation.trace import Low, Trace
+from clearing.simulation.work import DEFAULT_MAX_WORK, Work
 
 # An auction's nadir lies on its limit, and integration is not exact.
 LIMIT_WITHIN = 1e-6
+# The part of the loss that may be lacking once frequency has settled.
+STEADY_WITHIN = 1e-9
 
 
 def simulate(scenario: Scenario, *, max_work: int = DEFAULT_MAX_WORK) -> Simulation:
     """Integrate the swing equation. `SimulationError` if that takes over `max_work` evaluations."""
-    from clearing.simulation.swing import Swing  # SciPy's integrators are slow to import
-
     work = Work(max_work)
     # A value in the trace costs far less than an evaluation, but there can be very many.
     work.spend(scenario.samples * (2 + len(scenario.services)) // 10)
-    swing = Swing(scenario, work)
-    time_s = np.linspace(0, swing.end_s, scenario.samples)
-    nominal_hz, allowed_hz = scenario.nominal_frequency_hz, scenario.max_deviation_hz
+    scenario = _simplified(scenario)
+    trace = integrate(scenario, work)
+    time_s = np.linspace(0, trace.end_s, scenario.samples)
+    sign, allowed_hz = scenario.sign, scenario.max_deviation_hz
     return Simulation(
-        rocof_hz_per_s=swing.rocof_hz_per_s,
-        nadir_hz=scenario.start_hz - swing.nadir.fall_hz,
-        nadir_deviation_hz=nominal_hz - scenario.start_hz + swing.nadir.fall_hz,
-        nadir_time_s=swing.nadir.time_s,
-        arrested=swing.nadir.arrested,
-        limit_hz=None if allowed_hz is None else nominal_hz - allowed_hz,
-        within_limit=_within_limit(swing),
+        direction=scenario.direction,
+        rocof_hz_per_s=trace.rocof_hz_per_s,
+        nadir_hz=scenario.start_hz + sign * trace.nadir.fall_hz,
+        nadir_deviation_hz=scenario.start_deviation_hz + trace.nadir.fall_hz,
+        nadir_time_s=trace.nadir.time_s,
+        arrested=trace.nadir.arrested,
+        limit_hz=None if allowed_hz is None else scenario.nominal_frequency_hz + sign * allowed_hz,
+        within_limit=_within_limit(scenario, trace.nadir),
         time_s=time_s.round(12).tolist(),
-        frequency_hz=(scenario.start_hz - swing.fall_hz(time_s)).round(9).tolist(),
+        frequency_hz=(scenario.start_hz + sign * trace.fall_hz(time_s)).round(9).tolist(),
         power_mw={
-            service.name: (swing.power_mw(service, time_s).round(9) + 0.0).tolist()
+            service.name: (trace.power_mw(service, time_s).round(9) + 0.0).tolist()
             for service in scenario.services
         },
     )
 
 
-def _within_limit(swing: "Swing") -> bool | None:
-    scenario = swing.scenario
-    if scenario.max_deviation_hz is None:
+def integrate(scenario: Scenario, work: Work) -> Trace:
+    # SciPy is slow to import.
+    from clearing.simulation.steps import Steps
+    from clearing.simulation.swing import Swing
+
+    scenario = _simplified(scenario)
+    has_products = any(isinstance(each, ProductVolume) for each in scenario.services)
+    return Steps(scenario, work) if has_products or scenario.later_losses else Swing(scenario, work)
+
+
+def _simplified(scenario: Scenario) -> Scenario:
+    """A product that only follows the clock is a ramp, and so is one that gives nothing."""
+
+    def simplest(service: Service) -> Service:
+        if not isinstance(service, ProductVolume):
+            return service
+        product = service.product
+        mw = service.max_mw * product.counted_share * product.answers(scenario.direction)
+        if mw and not product.is_ramp:
+            return service
+        delay_s, ramp_s = product.times if mw else (0.0, 0.0)
+        return Ramp(name=service.name, max_mw=mw, delay_s=delay_s, delivery_time_s=ramp_s)
+
+    return scenario.model_copy(update={"services": [simplest(each) for each in scenario.services]})
+
+
+def _within_limit(scenario: Scenario, nadir: Low) -> bool | None:
+    limits_hz = [hz for hz in (scenario.max_deviation_hz, scenario.max_steady_deviation_hz) if hz]
+    if not limits_hz:
         return None
-    room_hz = scenario.max_deviation_hz * (1 + LIMIT_WITHIN)
-    room_hz -= scenario.nominal_frequency_hz - scenario.start_hz
-    if swing.nadir.fall_hz > room_hz:
+    deviation_hz = scenario.start_deviation_hz + nadir.fall_hz
+    if deviation_hz > (scenario.max_deviation_hz or np.inf) * (1 + LIMIT_WITHIN):
         return False
-    if swing.lacking_for_ever_mw(room_hz) > scenario.loss_mw * 1e-9:
+    if not _settles_within(scenario, min(limits_hz) * (1 + LIMIT_WITHIN)):
         return False
-    return True if swing.nadir.arrested else None
+    if scenario.max_deviation_hz is None:
+        return True
+    losses_s = (loss.time_s for loss in scenario.later_losses)
+    is_over = max(losses_s, default=0) < (scenario.duration_s or np.inf)
+    return True if nadir.arrested and is_over else None
 
 
-def period_scenario(security: Security, grid: Grid, **changes: Any) -> Scenario:
-    """A cleared period's worst fault, with an ideal ramp for each shape of awarded response.
-
-    `changes` are fields of `Scenario`, such as `loss_mw` or `damping_mw_per_hz`.
-    """
-    if security.inertia_mws < 1e-6 and "inertia_mws" not in changes:
-        raise SimulationError(f"period {security.period!r} has no inertia, so it has no curve")
-    if security.response_mw and not security.response:
-        raise SimulationError(f"period {security.period!r} does not list its response by shape")
-    ramps = [
-        Ramp(
-            name=f"{_short(shape.delay_s)} s + {_short(shape.delivery_time_s)} s",
-            max_mw=shape.mw,
-            delay_s=shape.delay_s,
-            delivery_time_s=shape.delivery_time_s,
-        )
-        for shape in sorted(security.response, key=lambda s: s.delay_s + s.delivery_time_s / 2)
-    ]
-    cleared = {
-        "nominal_frequency_hz": grid.nominal_frequency_hz,
-        "max_deviation_hz": grid.max_deviation_hz,
-        "loss_mw": security.loss_mw,
-        "inertia_mws": security.inertia_mws,
-        "services": ramps,
-    }
-    return Scenario.model_validate(cleared | changes)
+def _settles_within(scenario: Scenario, deviation_hz: float) -> bool:
+    """Whether the whole loss is met if frequency rests here until every service has caught up."""
+    start_hz = scenario.start_deviation_hz
+    given_mw = scenario.damping_mw_per_hz * (deviation_hz - start_hz)
+    given_mw += sum(_steady_mw(each, start_hz, deviation_hz) for each in scenario.services)
+    loss_mw = scenario.loss_mw + sum(loss.loss_mw for loss in scenario.later_losses)
+    return loss_mw - given_mw <= abs(loss_mw) * STEADY_WITHIN
 
 
-def _short(seconds: float) -> str:
-    """Every digit, so that two shapes never share a name."""
-    return repr(float(seconds)).removesuffix(".0")
+def _steady_mw(service: Service, start_hz: float, deviation_hz: float) -> float:
+    if isinstance(service, Ramp):
+        return service.max_mw
+    if isinstance(service, Droop):
+        controller = Controller(service, start_hz)
+        return float(controller.added_mw(controller.asked_mw(deviation_hz - start_hz)))
+    product = service.product
+    share = steady_share(product, deviation_hz, is_simulated=False)
+    if product.curve or product.trigger_deviation_hz:
+        share -= steady_share(product, start_hz, is_simulated=False)
+    return service.max_mw * share

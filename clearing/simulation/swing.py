@@ -1,4 +1,4 @@
-"""The swing equation, integrated step by step.
+"""The swing equation for ramps and droops after one loss, by SciPy's adaptive methods.
 
     (2 H / f0) d(fall)/dt = loss - damping x fall - the power that services have added
 
@@ -9,29 +9,23 @@ from the steps already taken. The state is the fall in Hz, then each lag's outpu
 from bisect import bisect_left
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.integrate import RK45, OdeSolution, Radau
 from scipy.optimize import brentq
 
 from clearing.model.arrays import Floats
-from clearing.simulation.documents import Droop, Ramp, Scenario
+from clearing.simulation.documents import Droop, Ramp, Scenario, Service
 from clearing.simulation.providers import Controller, Stretch, ramp_power_mw, stretches
+from clearing.simulation.trace import Low, run_length_s
 from clearing.simulation.work import SimulationError, Work
 
 TOLERANCE = 1e-8
-SETTLING_S = 30.0
 # The part of the loss that may be lacking when the fall counts as stopped.
 BALANCED_WITHIN = 1e-9
 # With more of its fastest time constants than this in a run, an explicit method crawls.
 STIFF_FROM = 3000
-
-
-class Low(NamedTuple):
-    time_s: float
-    fall_hz: float
-    arrested: bool
 
 
 class Swing:
@@ -42,7 +36,7 @@ class Swing:
         self._hz_per_mws = scenario.nominal_frequency_hz / (2 * scenario.inertia_mws)
         self._ramps = [each for each in scenario.services if isinstance(each, Ramp)]
         self.controllers = {
-            each.name: Controller(each, scenario.nominal_frequency_hz - scenario.start_hz)
+            each.name: Controller(each, scenario.start_deviation_hz)
             for each in scenario.services
             if isinstance(each, Droop)
         }
@@ -55,7 +49,7 @@ class Swing:
         self._steps: list[Callable[[float], Floats]] = []
         self.rocof_hz_per_s = scenario.loss_mw * self._hz_per_mws
         self.nadir = Low(0.0, 0.0, arrested=scenario.loss_mw == 0)
-        self.end_s = scenario.duration_s or self._last_start_s() + SETTLING_S
+        self.end_s = run_length_s(scenario)
         self._integrate()
         self._solution = OdeSolution(self._edges_s, self._steps)
 
@@ -63,25 +57,15 @@ class Swing:
         fall: Floats = self._solution(np.maximum(time_s, 0))[0]
         return fall
 
-    def power_mw(self, service: Ramp | Droop, time_s: Floats) -> Floats:
+    def power_mw(self, service: Service, time_s: Floats) -> Floats:
         if isinstance(service, Ramp):
             return ramp_power_mw(service, time_s)
         controller = self.controllers[service.name]
-        if service.lag_s:
+        if controller.droop.lag_s:
             # Interpolation dips a little under 0 just before a lag wakes.
             return controller.added_mw(self._solution(time_s)[self._slots[service.name]].clip(0))
-        return controller.added_mw(controller.asked_mw(self.fall_hz(time_s - service.delay_s)))
-
-    def lacking_for_ever_mw(self, fall_hz: float) -> float:
-        """What is still missing if frequency rests here until every service has caught up."""
-        given_mw = sum(ramp.max_mw for ramp in self._ramps) + sum(
-            float(each.added_mw(each.asked_mw(fall_hz))) for each in self.controllers.values()
-        )
-        return self.scenario.loss_mw - self.scenario.damping_mw_per_hz * fall_hz - given_mw
-
-    def _last_start_s(self) -> float:
-        ends_s = (ramp.delay_s + ramp.delivery_time_s for ramp in self._ramps)
-        return max([0.0, *self._delays_s, *ends_s])
+        seen_hz = self.fall_hz(time_s - controller.droop.delay_s)
+        return controller.added_mw(controller.asked_mw(seen_hz))
 
     def _rates(self, stretch: Stretch, time_s: float, state: Floats) -> Floats:
         self._work.spend(1 + len(self.controllers))
@@ -117,7 +101,7 @@ class Swing:
         method = self._method()
         scale = np.full(len(self._state), max(self.scenario.loss_mw, 1e-9))
         scale[0] = min(scale[0] * self._hz_per_mws, 1.0)
-        for stretch in stretches(self._ramps, self.end_s):
+        for stretch in stretches(self._ramps, (), self.end_s):
             self._work.spend(1 + len(self._ramps) // 500)
             rates = partial(self._rates, stretch)
             solver = method(

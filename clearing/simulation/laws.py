@@ -1,0 +1,151 @@
+"""What a relay or a droop gives over one step, in which the deviation that it sees is straight.
+
+Its power before the lag is then a few straight pieces, so corners, the rate limit and the lag are
+all followed exactly, however sharp or quick they are beside the step.
+"""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
+from math import copysign, expm1, inf
+from typing import NamedTuple
+
+from clearing.documents.products import Product, corners
+from clearing.simulation.documents import Droop, ProductVolume
+
+# A gain is a curve whose last point is further out than frequency can go.
+_OUT_OF_REACH_HZ = 10_000.0
+
+Point = tuple[float, float]
+"""A time, and a deviation or a power at that time."""
+
+
+class State(NamedTuple):
+    mw: float  # before the lag
+    lagged_mw: float
+    is_triggered: bool = False
+
+
+class Law:
+    """A delay, what is asked for, a rate limit, a lag, then saturation."""
+
+    start: State
+
+    def __init__(self, full_mw: float, delay_s: float, ramp_s: float, lag_s: float) -> None:
+        self.full_mw, self.delay_s, self._lag_s = full_mw, delay_s, lag_s
+        self._most_mw_per_s = full_mw / ramp_s if ramp_s else inf
+
+    def step(self, state: State, first: Point, last: Point) -> tuple[State, float]:
+        """From the deviation seen at each end, the next state and the mean power that it adds."""
+        asked, is_triggered = self._asked(state, first, last)
+        time_s, mw, lagged_mw, energy_mws = first[0], state.mw, state.lagged_mw, 0.0
+        for next_s, next_mw in self._limited(mw, asked):
+            if next_s > time_s:
+                energy_mws += (next_s - time_s) * (mw + next_mw) / 2
+                lagged_mw = self._lagged(lagged_mw, mw, next_mw, next_s - time_s)
+            time_s, mw = next_s, next_mw
+        energy_mws -= self._lag_s * (lagged_mw - state.lagged_mw)  # what the lag holds back
+        mean_mw = min(energy_mws / (last[0] - first[0]), self.full_mw)
+        return State(mw, lagged_mw, is_triggered), mean_mw - min(self.start.mw, self.full_mw)
+
+    def _asked(self, state: State, first: Point, last: Point) -> tuple[list[Point], bool]:
+        """The corners of the power that is asked for, and whether a relay has been triggered."""
+        raise NotImplementedError
+
+    def _limited(self, mw: float, asked: list[Point]) -> Iterator[Point]:
+        most = self._most_mw_per_s
+        if most == inf:
+            yield from asked
+            return
+        time_s, asked_mw = asked[0]
+        for next_s, next_mw in asked[1:]:
+            if next_s > time_s:
+                # It chases what is asked for at its full rate, and then follows as best it can.
+                gap_mw, chase = asked_mw - mw, copysign(most, asked_mw - mw)
+                closing = chase - (next_mw - asked_mw) / (next_s - time_s)
+                if gap_mw * closing > 0 and time_s + gap_mw / closing < next_s:
+                    time_s, mw = time_s + gap_mw / closing, mw + chase * gap_mw / closing
+                    yield time_s, mw
+                reach_mw = most * (next_s - time_s)
+                mw = min(max(next_mw, mw - reach_mw), mw + reach_mw)
+                yield next_s, mw
+            time_s, asked_mw = next_s, next_mw
+
+    def _lagged(self, lagged_mw: float, from_mw: float, to_mw: float, span_s: float) -> float:
+        if not self._lag_s:
+            return to_mw
+        lags = span_s / self._lag_s
+        closed = -expm1(-lags)
+        return lagged_mw + (from_mw - lagged_mw) * closed + (to_mw - from_mw) * (1 - closed / lags)
+
+
+class Relay(Law):
+    """With no trigger, the fault itself starts it."""
+
+    def __init__(self, product: Product, full_mw: float, start_hz: float) -> None:
+        super().__init__(full_mw, product.delay_s, product.delivery_time_s, product.lag_s)
+        self._trigger_hz = product.trigger_deviation_hz
+        is_spent = 0 < (self._trigger_hz or 0) <= start_hz
+        self.start = State(full_mw, full_mw, is_triggered=True) if is_spent else State(0.0, 0.0)
+
+    def _asked(self, state: State, first: Point, last: Point) -> tuple[list[Point], bool]:
+        if state.is_triggered:
+            return [(first[0], self.full_mw), (last[0], self.full_mw)], True
+        on_s = self.delay_s
+        if self._trigger_hz:
+            on_s = _time_of(self._trigger_hz, first, last) if last[1] >= self._trigger_hz else inf
+        if on_s > last[0]:
+            return [(first[0], 0.0), (last[0], 0.0)], False
+        return [(first[0], 0.0), (on_s, 0.0), (on_s, self.full_mw), (last[0], self.full_mw)], True
+
+
+class Follower(Law):
+    """It follows a curve, whose points are a deviation and a power."""
+
+    def __init__(
+        self, curve: Sequence[Point], start_hz: float, *, full_mw: float, **times_s: float
+    ) -> None:
+        super().__init__(full_mw, **times_s)
+        self._corners_hz, self._corners_mw = zip(*curve, strict=True)
+        self.start = State(self._on_curve(start_hz), self._on_curve(start_hz))
+
+    def _on_curve(self, deviation_hz: float) -> float:
+        hz, mw = self._corners_hz, self._corners_mw
+        after = bisect_right(hz, deviation_hz)
+        if after in (0, len(hz)):
+            return float(mw[-1] if after else mw[0])
+        part = (deviation_hz - hz[after - 1]) / (hz[after] - hz[after - 1])
+        return float(mw[after - 1] + part * (mw[after] - mw[after - 1]))
+
+    def _asked(self, state: State, first: Point, last: Point) -> tuple[list[Point], bool]:
+        hz, (low_hz, high_hz) = self._corners_hz, sorted((first[1], last[1]))
+        passed = range(bisect_right(hz, low_hz), bisect_left(hz, high_hz))
+        asked = [(first[0], self._on_curve(first[1]))]
+        for k in passed if last[1] > first[1] else reversed(passed):
+            asked.append((_time_of(hz[k], first, last), self._corners_mw[k]))
+        asked.append((last[0], self._on_curve(last[1])))
+        return asked, False
+
+
+def _time_of(deviation_hz: float, first: Point, last: Point) -> float:
+    if first[1] == last[1]:
+        return first[0]
+    part = (deviation_hz - first[1]) / (last[1] - first[1])
+    return min(first[0] + max(part, 0) * (last[0] - first[0]), last[0])
+
+
+def law_of(service: Droop | ProductVolume, start_hz: float) -> Law:
+    """`start_hz` is the steady deviation before the fault."""
+    law: Droop | Product
+    if isinstance(service, Droop):
+        law, full_mw, ramp_s = service, service.max_mw, 0.0
+    else:
+        law = service.product
+        full_mw, ramp_s = service.max_mw * law.counted_share, law.delivery_time_s
+        if not law.curve:
+            return Relay(law, full_mw, start_hz)
+    curve = [(p.deviation_hz, p.share * full_mw) for p in corners(law.deadband_hz, law.curve or ())]
+    if isinstance(law, Droop) and law.gain_mw_per_hz:
+        curve.append((law.deadband_hz + _OUT_OF_REACH_HZ, law.gain_mw_per_hz * _OUT_OF_REACH_HZ))
+    return Follower(
+        curve, start_hz, full_mw=full_mw, delay_s=law.delay_s, ramp_s=ramp_s, lag_s=law.lag_s
+    )

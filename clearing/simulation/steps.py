@@ -1,0 +1,176 @@
+"""The swing equation with relays, rate limits or later losses, in implicit steps.
+
+Such controllers may switch without end, and an adaptive method would crawl after them. Here a step
+is a fixed part of the time since the last loss, so the work hardly depends on the products.
+Each step balances energy exactly, and the error falls with the square of its length.
+It shares no code with the auction's integrator, so that each is a check on the other.
+"""
+
+from bisect import bisect_left
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from clearing.model.arrays import Floats
+from clearing.simulation.documents import Ramp, Scenario, Service
+from clearing.simulation.laws import Follower, State, law_of
+from clearing.simulation.providers import Stretch, ramp_power_mw, stretches
+from clearing.simulation.trace import Low, run_length_s
+from clearing.simulation.work import Work
+
+# A step is this part of the time since the last loss.
+STEP_PART = 1e-3
+# The first steps are this long, or less if frequency would move by over `FIRST_STEP_HZ` in one.
+FIRST_STEP_S, FIRST_STEP_HZ, SHORTEST_STEP_S = 1e-3, 1e-3, 1e-7
+# On the way down, a step is cut short if the power that is lacking jumps by this part of the loss.
+JUMP, CUT_BY = 0.02, 30
+# A controller that is quicker than the step sees its end to this part of the first rate's fall.
+SEEN_WITHIN = 1e-4
+# A low is a new one if it is deeper by this part.
+DEEPER = 1e-7
+# The part of the loss that may be lacking when the fall counts as stopped.
+BALANCED_WITHIN = 1e-6
+# So many steps of a controller cost about as much as one of SciPy's evaluations.
+STEPS_PER_EVALUATION = 3
+
+
+class _Step(NamedTuple):
+    end_s: float
+    fall_hz: float
+    lacking_mw: float  # on average
+    outcomes: list[tuple[State, float]]  # each controller's next state and mean power
+
+
+class Steps:
+    """One run. It is integrated when made, and can then be read at any time up to `end_s`."""
+
+    def __init__(self, scenario: Scenario, work: Work) -> None:
+        self._scenario, self._work = scenario, work
+        self._momentum = 2 * scenario.inertia_mws / scenario.nominal_frequency_hz
+        self._start_hz = scenario.start_deviation_hz
+        controllers = [each for each in scenario.services if not isinstance(each, Ramp)]
+        self._columns = {each.name: column for column, each in enumerate(controllers)}
+        self._laws = [law_of(each, self._start_hz) for each in controllers]
+        self._size_mw = scenario.loss_mw + sum(abs(each.loss_mw) for each in scenario.later_losses)
+        self._size_mw = self._size_mw or 1.0
+
+        self._last = _Step(0.0, 0.0, scenario.loss_mw, [(law.start, 0.0) for law in self._laws])
+        self._times_s, self._falls_hz = [0.0], [0.0]
+        self._powers_mw = [[0.0] * len(self._laws)]
+        self.rocof_hz_per_s = scenario.loss_mw / self._momentum
+        self.nadir = Low(0.0, 0.0, arrested=scenario.loss_mw == 0)
+        self.end_s = run_length_s(scenario)
+        self._integrate()
+
+    def fall_hz(self, time_s: Floats) -> Floats:
+        return np.asarray(np.interp(time_s, self._times_s, self._falls_hz))
+
+    def power_mw(self, service: Service, time_s: Floats) -> Floats:
+        if isinstance(service, Ramp):
+            return ramp_power_mw(service, time_s)
+        column, ends_s = self._columns[service.name], np.array(self._times_s)
+        middles_s = np.append(0, (ends_s[1:] + ends_s[:-1]) / 2)
+        return np.asarray(np.interp(time_s, middles_s, [row[column] for row in self._powers_mw]))
+
+    def _integrate(self) -> None:
+        scenario = self._scenario
+        ramps = [each for each in scenario.services if isinstance(each, Ramp)]
+        losses_s = [0.0, *(each.time_s for each in scenario.later_losses)]
+        first_s = min(FIRST_STEP_S, FIRST_STEP_HZ * self._momentum / self._size_mw)
+        first_s = max(min(first_s, STEP_PART * self.end_s), SHORTEST_STEP_S)
+        # Ramps and relays never back off, so what follows the recovery means nothing.
+        has_droops = any(isinstance(law, Follower) for law in self._laws)
+        is_open_ended = scenario.duration_s is None and not has_droops
+
+        for stretch in stretches(ramps, scenario.later_losses, self.end_s):
+            self._work.spend(1 + len(ramps) // 500)
+            loss_s = max(time_s for time_s in losses_s if time_s <= stretch.start_s)
+            while (time_s := self._last.end_s) < stretch.end_s:
+                self._advance(stretch, max(first_s, STEP_PART * (time_s - loss_s)))
+                if self._last.fall_hz > scenario.start_hz:
+                    self._end_at(scenario.start_hz)
+                    self.nadir = Low(self.end_s, scenario.start_hz, arrested=False)
+                    return
+                is_back = self._falls_hz[-2] > 0 >= self._falls_hz[-1]
+                if is_open_ended and is_back and loss_s == max(losses_s):
+                    self._end_at(0.0)
+                    return
+
+    def _advance(self, stretch: Stretch, span_s: float) -> None:
+        start_s = self._last.end_s
+        # A sliver before a corner joins this step.
+        end_s = stretch.end_s if stretch.end_s < start_s + 1.5 * span_s else start_s + span_s
+        step = self._try(stretch, end_s)
+        jumps = abs(step.lacking_mw - self._last.lacking_mw) > JUMP * self._size_mw
+        if jumps and not self.nadir.arrested and end_s - start_s >= SHORTEST_STEP_S:
+            for cut_s in np.linspace(start_s, end_s, CUT_BY + 1)[1:].tolist():
+                self._keep(self._try(stretch, cut_s))
+        else:
+            self._keep(step)
+
+    def _try(self, stretch: Stretch, end_s: float) -> _Step:
+        """The fall at the step's end is that which the controllers bring about by seeing it."""
+        last, scenario = self._last, self._scenario
+        span_s, damping = end_s - last.end_s, scenario.damping_mw_per_hz
+        lacking_mw = scenario.loss_mw - stretch.power_mw(last.end_s + span_s / 2)
+        lacking_mw -= damping * last.fall_hz
+        # Damping is followed exactly, so that it may be quicker than the step.
+        fades = damping * span_s / self._momentum
+        hz_per_mw = -np.expm1(-fades).item() / damping if fades else span_s / self._momentum
+        outcomes = list(last.outcomes)
+
+        def excess_hz(fall_hz: float, columns: list[int]) -> float:
+            self._work.spend(1 + len(columns) // STEPS_PER_EVALUATION)
+            for k in columns:
+                law = self._laws[k]
+                first = last.end_s, self._seen_hz(last.end_s - law.delay_s, end_s, fall_hz)
+                final = end_s, self._seen_hz(end_s - law.delay_s, end_s, fall_hz)
+                outcomes[k] = law.step(last.outcomes[k][0], first, final)
+            given_mw = sum(mw for _, mw in outcomes)
+            return last.fall_hz + hz_per_mw * (lacking_mw - given_mw) - fall_hz
+
+        guess_hz = last.fall_hz + span_s * last.lacking_mw / self._momentum
+        fall_hz = guess_hz + excess_hz(guess_hz, list(range(len(self._laws))))
+        quick = [k for k, law in enumerate(self._laws) if law.delay_s < span_s]
+        within_hz = SEEN_WITHIN * hz_per_mw * self._size_mw
+        # More fall calls for more power, so the answer lies between the guess and what it gave.
+        if quick and abs(fall_hz - guess_hz) > within_hz:
+            excess = excess_hz(fall_hz, quick)
+            if excess * (fall_hz - guess_hz) < 0 and abs(excess) > within_hz:
+                fall_hz = brentq(excess_hz, guess_hz, fall_hz, (quick,), within_hz, disp=False)
+                excess_hz(fall_hz, quick)
+            else:
+                fall_hz += excess
+        return _Step(end_s, fall_hz, (fall_hz - last.fall_hz) * self._momentum / span_s, outcomes)
+
+    def _seen_hz(self, time_s: float, end_s: float, end_fall_hz: float) -> float:
+        """The deviation from nominal, in the past or in the step that is being tried."""
+        if time_s <= 0:
+            return self._start_hz
+        times_s, falls_hz = self._times_s, self._falls_hz
+        after = bisect_left(times_s, time_s)
+        if after < len(times_s):
+            end_s, end_fall_hz = times_s[after], falls_hz[after]
+        part = (time_s - times_s[after - 1]) / (end_s - times_s[after - 1])
+        return self._start_hz + falls_hz[after - 1] + part * (end_fall_hz - falls_hz[after - 1])
+
+    def _keep(self, step: _Step) -> None:
+        if step.end_s - self._last.end_s >= SHORTEST_STEP_S:  # else rounding sets the rate
+            self.rocof_hz_per_s = max(self.rocof_hz_per_s, step.lacking_mw / self._momentum)
+        self._last = step
+        self._times_s.append(step.end_s)
+        self._falls_hz.append(step.fall_hz)
+        self._powers_mw.append([mw for _, mw in step.outcomes])
+
+        is_falling = step.lacking_mw > BALANCED_WITHIN * self._size_mw
+        # Once arrested, only a clearly deeper point counts: a level trace has one nadir time.
+        if step.fall_hz > self.nadir.fall_hz * (1 + DEEPER * self.nadir.arrested):
+            self.nadir = Low(step.end_s, step.fall_hz, arrested=not is_falling)
+        elif not is_falling and not self.nadir.arrested:
+            self.nadir = self.nadir._replace(arrested=True)
+
+    def _end_at(self, fall_hz: float) -> None:
+        """Where the last step passed this fall."""
+        (start_s, end_s), (from_hz, to_hz) = self._times_s[-2:], self._falls_hz[-2:]
+        self.end_s = start_s + (end_s - start_s) * (fall_hz - from_hz) / (to_hz - from_hz)

@@ -1,0 +1,48 @@
+"""Cleared periods, simulated with their real products. The auction has an integrator of its own."""
+
+import pytest
+
+from clearing import Market, clear
+from clearing.simulation import SimulationError, period_scenario, simulate
+from tests.clearing.controller_markets import controller_market
+from tests.clearing.markets import case
+
+# A tenth of what the service allows.
+ORDINARY_WORK = 50_000
+
+
+def assert_as_cleared(document):
+    market = Market.model_validate(document)
+    for row in clear(market).security:
+        swings = [("up", row.nadir_deviation_hz, row.rocof_hz_per_s, -1)]
+        if row.rise:
+            swings.append(("down", row.rise.peak_deviation_hz, row.rise.rocof_hz_per_s, 1))
+        for direction, deviation_hz, rocof_hz_per_s, sign in swings:
+            scenario = period_scenario(row, market.grid, direction=direction)
+            run = simulate(scenario, max_work=ORDINARY_WORK)
+            assert run.nadir_deviation_hz == pytest.approx(deviation_hz, rel=5e-5)
+            assert run.nadir_hz == pytest.approx(50 + sign * run.nadir_deviation_hz)
+            assert run.limit_hz == 50 + sign * market.grid.limit_hz(direction)
+            assert run.rocof_hz_per_s == pytest.approx(rocof_hz_per_s)
+            assert run.within_limit
+
+
+@pytest.mark.parametrize("name", case("controllers.expected"))
+def test_a_case_falls_and_rises_as_its_row_says(name):
+    assert_as_cleared(case(f"controllers/{name}"))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_random_market_falls_and_rises_as_its_row_says(seed):
+    document = controller_market(seed, both_ways=True)
+    document["grid"] = document["grid"] | {"max_rise_hz": 0.7}
+    assert_as_cleared(document)
+
+
+def test_a_period_keeps_its_steady_limit_and_may_have_no_rise():
+    market = Market.model_validate(case("controllers/settling"))
+    (row,) = clear(market).security
+    scenario = period_scenario(row, market.grid)
+    assert scenario.max_steady_deviation_hz == market.grid.max_steady_deviation_hz > 0
+    with pytest.raises(SimulationError, match="no loss of demand"):
+        period_scenario(row, market.grid, direction="down")
