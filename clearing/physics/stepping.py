@@ -18,6 +18,8 @@ F = TypeVar("F", bound=Callable[..., object])
 
 # A later swing counts as a new peak only if it is higher by this fraction.
 _HIGHER = 1e-7
+# A lag of this many steps leaves nothing after one step, and stands in for none.
+_NO_LAG = 1e-9
 
 
 def _compiled(function: F) -> F:
@@ -160,7 +162,7 @@ def _inertia_and_damping(system: System) -> tuple[float, float]:
 def _lags(system: System) -> tuple[Floats, Floats]:
     """The part of a lag's distance from its input that is left after a step, and on average."""
     steps_per_lag = system.lag_s / system.step_s
-    fade = np.exp(-1 / np.maximum(steps_per_lag, 1e-9))
+    fade = np.exp(-1 / np.maximum(steps_per_lag, _NO_LAG))
     return fade, (1 - fade) * steps_per_lag
 
 

@@ -93,6 +93,17 @@ def test_prices_match_finite_differences(seed):
     assert saving(1, free_ramp) == approx(prices.response_price(0.35, 1.7), rel=0.02)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_shape_that_is_not_listed_has_the_price_that_listing_it_would_give(seed):
+    document, shapes = controller_market(seed), [(0, 0), (0.13, 0.4), (0.7, 2.2), (0, 30)]
+    unlisted = cleared(document).prices[0]
+    for number, (delay_s, ramp_s) in enumerate(shapes):
+        document["products"][f"r{number}"] = {"delay_s": delay_s, "delivery_time_s": ramp_s}
+    listed = cleared(document).prices[0].products
+    for number, shape in enumerate(shapes):
+        assert unlisted.response_price(*shape) == approx(listed[f"r{number}"], rel=0.01)
+
+
 def test_a_controller_that_nobody_offers_is_priced_while_ramps_keep_their_proof():
     ramps = market(response("r", 5000, 10), periods=[period(inertia_mws=50_000)])
     document = ramps | {"products": {"droop": DROOP}}

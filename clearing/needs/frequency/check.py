@@ -110,6 +110,9 @@ def _impossible_duals(values: _PublishedValuation, published: PublishedPeriods) 
             < -published.no_price
         ):
             yield f"period {row.period!r}: a price is negative"
+        faults = values.faults
+        if faults.direction == "up" and bool(row.step_prices) != faults.is_simulated[period]:
+            yield f"period {row.period!r}: there are step_prices only where the fall is simulated"
         if values.rho(period) < -values.doubt(period, INERTIA) - published.no_price:
             yield f"period {row.period!r}: its prices are not the duals of one problem"
 
