@@ -22,6 +22,10 @@ class StatementLine(Document):
     """Within a cent of the exact amount."""
     product: str | None = omitted(None)
     """For response, the product that the offer names."""
+    delay_s: float | None = omitted(None)
+    """Where a unit won several responses in the period, this one's delay."""
+    delivery_time_s: float | None = omitted(None)
+    """And its delivery time."""
 
 
 class ProviderTotal(Document):

@@ -1,6 +1,6 @@
 """Statements from a result, rounded to whole cents."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from fractions import Fraction
@@ -17,16 +17,9 @@ def statement(provider: str, awards: Iterable[Award], make_whole: Iterable[MakeW
     owed = [row for row in make_whole if row.provider == provider]
     cents = _apportion_cents([row.payment for row in won] + [row.amount for row in owed])
     paid_cents, owed_cents = cents[: len(won)], cents[len(won) :]
+    alike = Counter((row.offer, row.period, row.kind) for row in won)
     lines = [
-        StatementLine(
-            offer=row.offer,
-            kind=row.kind,
-            period=row.period,
-            volume=row.volume,
-            price=row.price,
-            product=row.product,
-            amount=_money(amount),
-        )
+        _line(row, amount, with_times=alike[row.offer, row.period, row.kind] > 1)
         for row, amount in zip(won, paid_cents, strict=True)
     ] + [
         StatementLine(offer=row.offer, kind="make_whole", amount=_money(amount))
@@ -62,6 +55,20 @@ def settlement(awards: Iterable[Award], make_whole: Iterable[MakeWhole]) -> Sett
         make_whole=sum((each.make_whole for each in totals), _money(0)),
         total=sum((each.total for each in totals), _money(0)),
         providers=totals,
+    )
+
+
+def _line(row: Award, cents: int, *, with_times: bool) -> StatementLine:
+    return StatementLine(
+        offer=row.offer,
+        kind=row.kind,
+        period=row.period,
+        volume=row.volume,
+        price=row.price,
+        amount=_money(cents),
+        product=row.product,
+        delay_s=row.delay_s if with_times else None,
+        delivery_time_s=row.delivery_time_s if with_times else None,
     )
 
 

@@ -77,6 +77,13 @@ def test_a_credible_clusters_products_all_go_with_the_unit_that_trips(ramp):
     assert sold(result, "dear-up") == approx({"low": 50})
 
 
+def test_a_statement_tells_a_units_two_ramps_apart():
+    ramps = [{"max_mw": 30, "delivery_time_s": 1}, {"max_mw": 20, "delivery_time_s": 2}]
+    _, result = run(generator("x", 300, 20, response=ramps), up_mw=60)
+    lines = [line for line in statement("co", result.awards, []).lines if line.kind == "response"]
+    assert [(line.volume, line.delivery_time_s) for line in lines] == [(10, None), (30, 1), (20, 2)]
+
+
 def test_equal_units_share_down_response():
     units = [generator(id, 150, 0, must_run=True, response=offering("high")) for id in "xy"]
     _, result = run(*units, demand_mw=300, down_mw=50)
