@@ -43,11 +43,16 @@ def test_the_docs_need_no_other_host(operator):
     assert all(link.startswith("/") and operator.get(link).is_success for link in links)
 
 
+def requires_more(old, new):
+    """Each is a list of fields, or a parameter's flag. What was required may become optional."""
+    return not set(new) <= set(old or ()) if isinstance(new, list) else bool(new and not old)
+
+
 def breaks(old, new, path=()):
     """What a released document promised, and this one does not."""
     if isinstance(old, dict) and isinstance(new, dict):
         is_names = path[-1:] == ("properties",)
-        if not is_names and new.get("required", False) not in (False, old.get("required")):
+        if not is_names and requires_more(old.get("required"), new.get("required")):
             yield (*path, "required")
         for key in old.keys() - (set() if is_names else _PROSE | {"required"}):
             yield from breaks(old[key], new.get(key), (*path, key))
@@ -68,6 +73,8 @@ def test_every_released_route_and_field_is_still_there(operator, snapshot):
     assert list(breaks(old | {"info": {}}, new)) == []
     del new["components"]["schemas"]["Award"]["properties"]["reason"]
     assert ("components", "schemas", "Award", "properties", "reason") in breaks(old, new)
+    new["components"]["schemas"]["UnitResponse"]["required"].append("price")
+    assert ("components", "schemas", "UnitResponse", "required") in breaks(old, new)
 
 
 @pytest.mark.parametrize("role", ["operator", "provider"])

@@ -136,6 +136,63 @@ def test_qualification_limits_plant(operator, limits, fitting, beyond, field):
     assert [error["field"] for error in problem["errors"]] == [field]
 
 
+DROOP = {"curve": [{"deviation_hz": 0.2, "share": 1}]}
+PRODUCTS = {
+    "quick": DROOP | {"delivery_time_s": 0.5, "direction": "down"},
+    "lagging": DROOP | {"delivery_time_s": 0.3, "lag_s": 0.7},
+    "relay": {"trigger_deviation_hz": 0.4, "delay_s": 1},
+}
+
+
+def store(id, *products, each_mw=1):
+    return storage(id, 5, 5, response=[{"product": name, "max_mw": each_mw} for name in products])
+
+
+@pytest.mark.parametrize(
+    ("limits", "fitting", "beyond", "field"),
+    [
+        # From full charge to full discharge, the first has 10 MW for its 15 MW of products.
+        (
+            {"max_mw": 15},
+            store("a", *PRODUCTS, each_mw=5),
+            store("b", *PRODUCTS, each_mw=2),
+            "max_mw",
+        ),
+        (
+            {"min_full_delivery_s": 1},
+            store("a", "relay", "lagging"),
+            store("b", "relay", "quick"),
+            "response[1].product",
+        ),
+        (
+            {"min_delay_s": 1},
+            response("a", 1, 1, None, product="relay"),
+            response("b", 1, 1, None, product="lagging"),
+            "product",
+        ),
+        ({"products": ["relay"]}, store("a", "relay"), store("b", "quick"), "response.product"),
+        ({"products": ["relay"]}, inertia("a", 1, 1), response("b", 1, 1), "product"),
+        ({"losses": ["unit"]}, reduction("a", 1, 1), reduction("b", 1, 1, "export"), "loss"),
+    ],
+)
+def test_qualification_counts_every_product(operator, limits, fitting, beyond, field):
+    periods = demands(100, demand_losses_mw={"export": 9})
+    auction = operator.auction(market(periods=periods), products=PRODUCTS)
+    provider = operator.provider(**limits)
+    ok(provider.post(f"{auction}/offers", json=own(fitting)))
+    problem = refused(provider.post(f"{auction}/offers", json=own(beyond)), 422, "qualified")
+    assert [error["field"] for error in problem["errors"]] == [field]
+
+
+def test_every_response_of_a_unit_counts_against_the_allowance_of_speeds(operator):
+    auction = operator.auction(market(periods=demands(100)))
+    provider = operator.provider(allowance_share=0.001)  # Of 2,000 speeds.
+    speeds = [{"delivery_time_s": seconds, "max_mw": 1} for seconds in (1, 2, 3)]
+    offers = f"{auction}/offers"
+    refused(provider.post(offers, json=own(storage("a", 5, 5, response=speeds))), 422, "2 distinct")
+    ok(provider.post(offers, json=own(storage("a", 5, 5, response=speeds[:2]))))
+
+
 def test_a_qualification_that_says_nothing_of_plant_allows_it(operator):
     auction, provider = operator.auction(market(periods=demands(100))), operator.provider(**LIMITS)
     unit = generator("a", 100, 1, must_run=True, credible_loss=True)

@@ -77,7 +77,7 @@ def set_periods(
     auction: Auction,
     periods: list[Period],
 ) -> Auction:
-    terms = auction.terms.model_copy(update={"periods": periods})
+    terms = validate(Terms, dict(auction.terms) | {"periods": periods})
     _check(connection, settings, auction, terms)
     pairs = zip(auction.terms.periods, periods, strict=True)
     changed = [new.model_dump(mode="json") for old, new in pairs if new != old]
@@ -86,14 +86,15 @@ def set_periods(
 
 
 def changed_periods(terms: Terms, changes: Iterable[ForecastChange]) -> list[Period]:
-    periods = {period.id: period.model_dump() for period in terms.periods}
+    periods = {period.id: dict(period) for period in terms.periods}
     for index, each in enumerate(changes):
         if each.id is not None and each.id not in periods:
             raise Problem.at(f"periods[{index}].id", f"the auction has no period {each.id!r}")
-        figures = each.model_dump(exclude={"id", "losses_mw"}, exclude_none=True)
+        figures = each.model_dump(exclude={"id"}, exclude_none=True)
         for period in periods.values() if each.id is None else [periods[each.id]]:
-            period.update(figures, losses_mw=period["losses_mw"] | each.losses_mw)
-    return [Period.model_validate(period) for period in periods.values()]
+            for name, new in figures.items():
+                period[name] = period[name] | new if isinstance(new, dict) else new
+    return [validate(Period, period) for period in periods.values()]
 
 
 def supposing(

@@ -87,10 +87,15 @@ def price_response(
     return page_reply(call.request, Page(items, page.next_cursor))
 
 
-@routes.get("/security", response_model=Listing[Security])
-def list_security(call: Anyone, auction: Name, wanted: Paging, period: Only = None) -> Response:
-    """What the awards do against the worst fault. Only the operator sees `response` by shape."""
-    return _page(call, auction, "security", wanted, period=period)
+@routes.get("/security", response_model=Listing[Security], responses=AS_FILE)
+def list_security(
+    call: Anyone, auction: Name, wanted: Paging, form: Wanted, period: Only = None
+) -> Response:
+    """What the awards do against the worst fall and rise. Only the operator sees them by shape."""
+    if form == "json":
+        return _page(call, auction, "security", wanted, period=period)
+    with _published(call, auction) as result:
+        return download(export.security_table(result.security(period)), form)
 
 
 @routes.get("/make-whole", response_model=Listing[MakeWhole])

@@ -9,6 +9,7 @@ from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel
 
 from clearing.documents.fields import Document, Megawatts, Name, Number
+from clearing.documents.products import Direction
 from clearing.documents.result import Security
 from clearing.documents.terms import Grid
 from clearing.simulation import (
@@ -44,6 +45,8 @@ class PeriodScenario(Document):
     """A cleared period's worst fault. Fields are as in a scenario, and replace the period's."""
 
     period: Name
+    direction: Direction = "up"
+    """`down` for the rise after its largest loss of demand."""
     loss_mw: Megawatts | None = None
     inertia_mws: Number | None = None
     damping_mw_per_hz: Number | None = None
@@ -60,7 +63,7 @@ async def simulate_scenario(call: Keyed, form: Wanted = "json") -> Response:
 
 @routes.post("/auctions/{auction}/simulations", **_TRACE, openapi_extra=takes(PeriodScenario))
 async def simulate_period(call: Operator, auction: Name, form: Wanted = "json") -> Response:
-    """The same for a cleared period, with an ideal ramp for each shape of awarded response."""
+    """The same for a cleared period, with each product and shape of response that it bought."""
     wanted = await _document(call, PeriodScenario)
     changes = wanted.model_dump(exclude={"period"}, exclude_none=True)
     security, grid = await run_in_threadpool(_cleared, call, auction, wanted.period)
@@ -70,9 +73,15 @@ async def simulate_period(call: Operator, auction: Name, form: Wanted = "json") 
 
 
 @routes.get("/auctions/{auction}/frequency", response_model=Curve)
-def get_frequency(call: Anyone, auction: Name, period: Name, _: jobs.TurnToSimulate) -> Response:
+def get_frequency(
+    call: Anyone,
+    auction: Name,
+    period: Name,
+    _: jobs.TurnToSimulate,
+    direction: Annotated[Direction, Query(description="`down` for the rise.")] = "up",
+) -> Response:
     """A cleared period's frequency curve, too coarse to give away any award."""
-    return reply(jobs.of_period(public_curve, *_cleared(call, auction, period)))
+    return reply(jobs.of_period(public_curve, *_cleared(call, auction, period), direction))
 
 
 @routes.post("/fastest-ramp", response_model=HonestRamp, openapi_extra=takes(RampSearch))

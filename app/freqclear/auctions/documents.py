@@ -77,6 +77,10 @@ class ForecastChange(Document):
     """Standard deviation of that forecast."""
     demand_mw: Megawatts | None = None
     """Demand for energy."""
+    demand_losses_mw: dict[Name, Megawatts] = Field(default_factory=dict)
+    """Losses of demand or exports, merged by name too."""
+    damping_mw_per_hz: Annotated[Number, Field(ge=0, le=1e9)] | None = None
+    """Load that follows frequency."""
 
 
 class ForecastChanges(Document):
@@ -91,6 +95,8 @@ class GridChange(Document):
     max_deviation_hz: Number | None = None
     rocof_confidence: Number | None = None
     nadir_confidence: Number | None = None
+    max_rise_hz: Number | None = None
+    max_steady_deviation_hz: Number | None = None
 
 
 class WhatIf(ForecastChanges):

@@ -46,6 +46,7 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of tab
 class Part(StrEnum):
     AWARDS = "awards"
     PRICES = "prices"
+    SECURITY = "security"
     STATEMENT = "statement"
     SETTLEMENT = "settlement"
 
@@ -130,7 +131,7 @@ def export(
     provider: Annotated[str | None, typer.Option(help="Whose awards or statement.")] = None,
     output: TablePath = None,
 ) -> None:
-    """Write a result's awards, prices, statement or settlement as CSV or xlsx."""
+    """Write a result's awards, prices, security, statement or settlement as CSV or xlsx."""
     from clearing import settlement, statement
     from freqclear.cli.loading import load_result
     from freqclear.files import export as tables
@@ -143,6 +144,8 @@ def export(
         table = tables.awards_table(awards)
     elif part is Part.PRICES:
         table = tables.prices_table(loaded.prices)
+    elif part is Part.SECURITY:
+        table = tables.security_table(loaded.security)
     elif part is Part.SETTLEMENT:
         owed = [row for row in loaded.make_whole if provider in (None, row.provider)]
         table = tables.settlement_table(settlement(awards, owed))

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from enum import StrEnum
+from math import inf
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -12,11 +14,17 @@ from freqclear.cli.sources import Source, write
 
 if TYPE_CHECKING:
     from clearing import Result
+    from clearing.documents.result import Security
     from clearing.simulation import Scenario, Simulation
 
 commands = typer.Typer()
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of a summary.")]
+
+
+class Direction(StrEnum):
+    UP = "up"
+    DOWN = "down"
 
 
 @commands.command()
@@ -30,7 +38,11 @@ def simulate(
         ),
     ],
     period: Annotated[
-        str | None, typer.Option(help="A result's period. By default, the one that falls deepest.")
+        str | None, typer.Option(help="A result's period. By default, the one that goes furthest.")
+    ] = None,
+    direction: Annotated[
+        Direction | None,
+        typer.Option(help="Of the response: up against a fall, or down against a rise."),
     ] = None,
     loss_mw: Annotated[float | None, typer.Option(help="Another size of loss.")] = None,
     inertia_mws: Annotated[float | None, typer.Option(help="Another inertia.")] = None,
@@ -53,6 +65,7 @@ def simulate(
         if path.suffix.lower() not in formats:
             raise CommandError(f"--output: {path} must end in one of {', '.join(formats)}")
     flags = {
+        "direction": direction and direction.value,
         "loss_mw": loss_mw,
         "inertia_mws": inertia_mws,
         "damping_mw_per_hz": damping_mw_per_hz,
@@ -128,7 +141,7 @@ def _load_scenario(
                 )
             case {"security": [_, *_]} as document:
                 result = validate(Result, document)
-                row = result.security[_period_index(result, period)]
+                row = result.security[_period_index(result, period, changes.get("direction", "up"))]
                 return f"Period {row.period!r}: ", period_scenario(row, result.grid, **changes)
             case document if period is None:
                 merged = document | changes if isinstance(document, dict) else document
@@ -151,11 +164,18 @@ def _parse(data: bytes) -> object:
     return read_json(data)
 
 
-def _period_index(result: "Result", period: str | None) -> int:
+def _period_index(result: "Result", period: str | None, direction: Literal["up", "down"]) -> int:
+    from freqclear.faults import extreme, faults
+
+    def distance_hz(row: "Security") -> float:
+        if (fault := faults(row).get(direction)) is None:
+            return -inf
+        deviation_hz, _ = extreme(fault)
+        return inf if deviation_hz is None else deviation_hz
+
     ids = [row.period for row in result.security]
     if period is None:
-        depths = [row.nadir_deviation_hz for row in result.security]
-        return depths.index(None if None in depths else max(filter(None, depths), default=0))
+        return ids.index(max(result.security, key=distance_hz).period)
     if period not in ids:
         known = ", ".join(map(repr, ids[:5])) + (", ..." if len(ids) > 5 else "")
         raise CommandError(f"--period: the result has no period {period!r}, only {known}")
@@ -163,14 +183,24 @@ def _period_index(result: "Result", period: str | None) -> int:
 
 
 def _summary(title: str, scenario: "Scenario", run: "Simulation") -> str:
+    lost, turn, side, going = {
+        "up": ("lost", "Nadir", "under", "falling"),
+        "down": ("of demand lost", "Peak ", "over", "rising"),
+    }[run.direction]
+    later = "".join(
+        f", then {each.loss_mw:,g} MW at {each.time_s:g} s" for each in scenario.later_losses
+    )
     lines = [
-        f"{title}{scenario.loss_mw:,g} MW lost at {scenario.inertia_mws:,g} MW.s, "
-        f"from {scenario.start_hz:g} Hz",
+        f"{title}{scenario.loss_mw:,g} MW {lost} at {scenario.inertia_mws:,g} MW.s, "
+        f"from {scenario.start_hz:g} Hz{later}",
         f"RoCoF  {run.rocof_hz_per_s:.3f} Hz/s",
-        f"Nadir  {run.nadir_hz:.3f} Hz, {run.nadir_deviation_hz:.3f} Hz under nominal, "
-        f"at {run.nadir_time_s:.2f} s{'' if run.arrested else ', and still falling'}",
+        f"{turn}  {run.nadir_hz:.3f} Hz, {run.nadir_deviation_hz:.3f} Hz {side} nominal, "
+        f"at {run.nadir_time_s:.2f} s{'' if run.arrested else f', and still {going}'}",
     ]
-    if run.limit_hz is not None:
+    limits = [] if run.limit_hz is None else [f"{run.limit_hz:g} Hz"]
+    if scenario.max_steady_deviation_hz is not None:
+        limits.append(f"settling within {scenario.max_steady_deviation_hz:g} Hz")
+    if limits:
         verdict = {True: "kept", False: "BROKEN", None: "not known: raise --duration-s"}
-        lines.append(f"Limit  {run.limit_hz:g} Hz, {verdict[run.within_limit]}")
+        lines.append(f"Limit  {' and '.join(limits)}, {verdict[run.within_limit]}")
     return "\n".join(lines) + "\n"

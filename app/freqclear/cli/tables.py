@@ -1,7 +1,8 @@
 """Results as tables in the terminal."""
 
 import heapq
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 
 from rich import box
 from rich.console import Console
@@ -9,7 +10,8 @@ from rich.measure import Measurement
 from rich.table import Table
 from rich.text import Text
 
-from clearing.documents.result import Result, Security
+from clearing.documents.result import Award, Result, Rise, Security, SolverReport
+from freqclear.faults import shortfalls
 from freqclear.files import export
 from freqclear.files.export import Value
 
@@ -34,6 +36,8 @@ def print_result(result: Result, currency: str) -> None:
         ]
         print_table(export.Table("Make-whole", ["provider", "offer", "amount"], rows))
     print_table(_security(result.security))
+    if rises := {row.period: row.rise for row in result.security if row.rise}:
+        print_table(_rises(rises))
     if result.warnings:
         console.print()
     for warning in result.warnings[:MOST_ROWS]:
@@ -85,27 +89,32 @@ def _shown(value: Value) -> str:
 
 def _headline(result: Result, currency: str) -> Text:
     solver = result.solver
-    proof = f"gap {solver.gap:.3%}" + ("" if solver.proven else ", UNPROVEN")
     status = ("Cleared", "bold green") if result.status == "cleared" else ("SHORTFALL", "bold red")
     cost = f"{_money(result.cost)} {_shown(currency)}".strip()
-    details = f"{result.pricing} pricing, {solver.name}, {proof}, {solver.seconds:.2f} s"
+    details = f"{result.pricing} pricing, {solver.name}, {_proof(solver)}, {solver.seconds:.2f} s"
     return Text.assemble(status, f": cost {cost} ({details})")
+
+
+def _proof(solver: SolverReport) -> str:
+    caveat = ", local optimum" if solver.local else "" if solver.proven else ", UNPROVEN"
+    return f"gap {solver.gap:.3%}{caveat}"
 
 
 def _shortfall(unsecured: Iterable[Security]) -> export.Table:
     rows: list[list[Value]] = [
         [
-            r.period,
-            r.shortfall_mw,
-            r.loss_mw,
-            ", ".join(r.binding),
-            _CAUSES.get(r.shortfall_cause or ""),
+            row.period,
+            name if row.rise else None,
+            fault.shortfall_mw,
+            fault.loss_mw,
+            _binding(fault),
+            _CAUSES.get(fault.shortfall_cause or ""),
         ]
-        for r in unsecured
+        for row in unsecured
+        for name, fault in shortfalls(row).items()
     ]
-    return export.Table(
-        "Shortfall", ["period", "unsecured MW", "loss MW", "binding", "cause"], rows
-    )
+    columns = ["period", "in", "unsecured MW", "loss MW", "binding", "cause"]
+    return export.Table("Shortfall", columns, rows)
 
 
 def _imbalance(unbalanced: Iterable[Security]) -> export.Table:
@@ -125,8 +134,27 @@ def _awards(result: Result) -> export.Table:
             f"in {len(result.awards):,} rows; --json gives all"
         )
     columns = ["provider", "offer", "kind", "period", "volume", "price", "payment", "reason"]
+    columns.insert(columns.index("period"), "product")
+    sales = Counter((a.provider, a.offer, a.kind, a.period) for a in result.awards)
+
+    def product(award: Award) -> str | None:
+        """Or its times, where they alone tell a unit's responses apart."""
+        if award.product or sales[award.provider, award.offer, award.kind, award.period] == 1:
+            return award.product
+        return f"{award.delay_s:g} s + {award.delivery_time_s:g} s"
+
     rows: list[list[Value]] = [
-        [a.provider, a.offer, a.kind, a.period, a.volume, a.price, _money(a.payment), a.reason]
+        [
+            a.provider,
+            a.offer,
+            a.kind,
+            product(a),
+            a.period,
+            a.volume,
+            a.price,
+            _money(a.payment),
+            a.reason,
+        ]
         for a in awards
     ]
     return export.Table(title, columns, rows)
@@ -146,11 +174,32 @@ def _security(security: Sequence[Security]) -> export.Table:
             row.period,
             "yes" if row.secure else "NO",
             *(_finite(getattr(row, name)) for name in figures.values()),
-            ", ".join(row.binding),
+            _binding(row),
         ]
         for row in security
     ]
     return export.Table("Security", ["period", "secure", *figures, "binding"], rows)
+
+
+def _rises(rises: Mapping[str, Rise]) -> export.Table:
+    figures = {
+        "loss\nMW": "loss_mw",
+        "inertia\nMW.s": "inertia_mws",
+        "response\nMW": "response_mw",
+        "RoCoF\nHz/s": "rocof_hz_per_s",
+        "peak\nHz": "peak_deviation_hz",
+        "peak\ns": "peak_time_s",
+    }
+    rows: list[list[Value]] = [
+        [period, *(_finite(getattr(rise, name)) for name in figures.values()), _binding(rise)]
+        for period, rise in rises.items()
+    ]
+    return export.Table("Rise after a loss of demand", ["period", *figures, "binding"], rows)
+
+
+def _binding(fault: Security | Rise) -> str:
+    names = ", ".join(fault.binding)
+    return names.replace("nadir", "peak") if isinstance(fault, Rise) else names
 
 
 def _finite(figure: float | None) -> Value:

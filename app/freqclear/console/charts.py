@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from clearing.documents.periods import Period
+from clearing.documents.products import Direction
 from clearing.documents.result import PeriodPrices, Security
 from clearing.documents.terms import Grid, Terms
 from freqclear.console.formats import clock, figure, price_unit, speed, zone
@@ -111,8 +112,8 @@ def _steps(periods: Sequence[Period], values: Sequence[float | None]) -> Iterabl
         yield from ((period.start.timestamp(), value), (reached, value))
 
 
-def frequency(security: Security, grid: Grid) -> Chart:
-    curve = public_curve(security, grid)
+def frequency(security: Security, grid: Grid, direction: Direction) -> Chart:
+    curve = public_curve(security, grid, direction)
     ends = curve.time_s[0], curve.time_s[-1]
     series = [
         Series(label="frequency", style="line", points=_points(curve.time_s, curve.frequency_hz)),
@@ -135,9 +136,9 @@ def frequency(security: Security, grid: Grid) -> Chart:
     )
 
 
-def response_stack(security: Security, grid: Grid) -> Chart:
+def response_stack(security: Security, grid: Grid, direction: Direction) -> Chart:
     """For the operator only: a shape may have a single seller."""
-    run = around_nadir(security, grid, samples=201)
+    run = around_nadir(security, grid, direction, samples=201)
     names, powers = list(run.power_mw), np.array(list(run.power_mw.values()))
     groups = np.array_split(range(len(names)), min(len(names), MOST_LAYERS)) if names else []
     layers = [

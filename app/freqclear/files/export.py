@@ -11,7 +11,7 @@ from typing import Literal
 from pydantic import BaseModel
 
 from clearing.documents.offers import Offer, ServiceOffer
-from clearing.documents.result import Award, PeriodPrices
+from clearing.documents.result import Award, PeriodPrices, PublicSecurity, Rise
 from clearing.documents.statements import ProviderTotal, Settlement, Statement, StatementLine
 from freqclear.files.fields import alternatives, fields_of
 
@@ -65,6 +65,24 @@ def _prices(prices: PeriodPrices) -> Iterator[list[Value]]:
         yield ["response", None, shape.delay_s, shape.delivery_time_s, shape.price]
     for name, price in prices.products.items():
         yield ["product", name, None, None, price]
+
+
+def security_table(security: Iterable[PublicSecurity]) -> Table:
+    """Only what is public. The `rise.` columns are empty where no demand can be lost."""
+    of_fall = [name for name in PublicSecurity.model_fields if name != "rise"]
+    of_rise = list(Rise.model_fields)
+    rows = [
+        [_cell(getattr(row, name)) for name in of_fall]
+        + [_cell(getattr(row.rise, name)) if row.rise else None for name in of_rise]
+        for row in security
+    ]
+    return Table("security", of_fall + [f"rise.{name}" for name in of_rise], rows)
+
+
+def _cell(value: Value | bool | list[str]) -> Value:
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    return ", ".join(value) if isinstance(value, list) else value
 
 
 def statement_table(statement: Statement) -> Table:

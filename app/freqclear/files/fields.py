@@ -66,11 +66,16 @@ def _flatten(model: type[BaseModel], prefix: str) -> Iterator[Field]:
             elif origin is dict:
                 yield Field(name, next(alternatives(arguments[1])), keyed=True)
             elif origin is list:
-                yield Field(name, str)
-            elif issubclass(option, BaseModel):
+                if not _is_model(next(alternatives(arguments[0]))):
+                    yield Field(name, str)
+            elif _is_model(option):
                 yield from _flatten(option, f"{name}.")
             else:
                 yield Field(name, dt.datetime if option is AwareDatetime else option)
+
+
+def _is_model(option: Any) -> bool:
+    return isinstance(option, type) and issubclass(option, BaseModel)
 
 
 def alternatives(annotation: Any) -> Iterator[Any]:

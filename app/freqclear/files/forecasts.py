@@ -147,7 +147,7 @@ def _kept_figures(
 
 
 def _updated(period: Period, values: dict[str, Any]) -> Period:
-    document = period.model_dump()
+    document = dict(period)
     for name, value in nested(values).items():
         document[name] = (document[name] or {}) | value if isinstance(value, dict) else value
     return Period.model_validate(document)

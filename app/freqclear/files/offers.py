@@ -14,6 +14,7 @@ from freqclear.files.fields import Field, alternatives, fields_of
 from freqclear.files.notices import Notify, log_notice
 from freqclear.files.options import ReadOptions
 from freqclear.files.records import Record, Records, nested
+from freqclear.files.responses import gather_responses, numbered_fields
 from freqclear.files.schedule import PERIOD_FIELDS, PeriodError, Schedule
 from freqclear.files.spans import Span
 from freqclear.files.table import TableReader
@@ -41,6 +42,7 @@ def read_offers(
         if provider is not None:
             record.values.setdefault("provider", provider)
         _set_periods(record, records, schedule, spans.get(record.row))
+        gather_responses(record, records)
         if offer := _offer(record, records):
             offers.append((record.row, offer))
     if records.problems:
@@ -55,6 +57,7 @@ def _fields(schedule: Schedule, *, provider_required: bool) -> list[Field]:
     named = {field.name: field for field in fields}
     return [
         *fields,
+        *numbered_fields(),
         *(field.at(period) for field in fields if field.keyed for period in schedule.ids),
         replace(named["id"], aliases=("offer", "offer id")),
         replace(named["provider"], required=provider_required),

@@ -38,10 +38,12 @@ class Records:
     def report(self, row: int, field: str | None, message: str) -> None:
         self.problems.append(FileProblem(row, field and self.headers.get(field, field), message))
 
-    def report_invalid(self, record: Record, error: ValidationError, skip: int = 0) -> None:
-        """`skip` is how many parts of each error's location come before the field."""
+    def report_invalid(
+        self, record: Record, error: ValidationError, skip: int = 0, within: str = ""
+    ) -> None:
+        """`skip` parts of each error's location are dropped, and `within` is put before it."""
         for detail in error.errors(include_url=False, include_input=False):
-            parts = [str(part) for part in detail["loc"][skip:]]
+            parts = [str(part) for part in (within, *detail["loc"][skip:]) if part != ""]
             paths = [".".join(parts[:length]) for length in range(len(parts), 0, -1)]
             field = next((path for path in paths if path in self.headers), ".".join(parts))
             message = _MESSAGES.get(detail["type"], detail["msg"].removeprefix("Value error, "))

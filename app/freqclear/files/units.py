@@ -24,6 +24,7 @@ def _prefixed(*units: str) -> dict[str, Fraction]:
 # For each ending of a field's name, the units that convert to it.
 FACTORS = {
     "mw_per_h": _prefixed("wh", "wperh") | {"mwmin": Fraction(60)},
+    "mw_per_hz": _prefixed("whz", "wperhz"),
     "mw": _prefixed("w"),
     "mws": _prefixed("ws", "vas", "j"),
     "mwh": _prefixed("wh"),

@@ -41,7 +41,8 @@ class Usage:
 
     @classmethod
     def of(cls, terms: Terms, offers: Collection[Offer]) -> "Usage":
-        shapes = filter(None, map(terms.shape_of, offers))
+        goods = (good for offer in offers for good in offer.response_goods(terms.products))
+        shapes = (good.shape for good in goods if good.shape)
         return cls(
             offers=len(offers),
             offer_periods=sum(terms.size_of(offer) for offer in offers),
@@ -57,9 +58,10 @@ class Usage:
 
 
 def check_terms(terms: Terms, settings: Settings) -> None:
+    losses = max(len(each.losses_mw) + len(each.demand_losses_mw) for each in terms.periods)
     for name, what, count, most in (
         ("periods", "periods", len(terms.periods), settings.max_periods),
-        ("periods", "losses in a period", max(len(p.losses_mw) for p in terms.periods), MAX_LOSSES),
+        ("periods", "losses in a period", losses, MAX_LOSSES),
         ("products", "products", len(terms.products), MAX_PRODUCTS),
     ):
         if count > most:

@@ -90,9 +90,11 @@ def sizes_of(offer: Offer, period: str) -> list[tuple[Unit, float]]:
             # Its response comes out of its headroom, so its rating covers both.
             rated_mw = offer.units * offer.max_mw
             return [("MW", rated_mw), ("MW.s", rated_mw * offer.inertia_constant_s)]
-        case StorageOffer(response=response) if response:
-            # A store that is charging can respond with more than its rating.
-            return [("MW", max(offer.max_mw, response.max_mw))]
+        case StorageOffer():
+            # A store that is charging can respond with more than its rating. All of its
+            # responses, up and down, share the room from full charge to full discharge.
+            each_mw = [response.max_mw for response in offer.responses]
+            return [("MW", max(offer.max_mw, *each_mw, min(sum(each_mw), 2 * offer.max_mw)))]
     return [("MW", offer.max_mw)]
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from clearing.documents.base import Findings
+from clearing.documents.base import Findings, Timed, response_good
 from clearing.documents.checks import OfferProblem
 from clearing.documents.fields import Document, Name, Number, Seconds, exact
 from clearing.documents.offers import (
@@ -14,8 +14,10 @@ from clearing.documents.offers import (
     Offer,
     PlantOffer,
     RenewableOffer,
+    ResponseOffer,
     ServiceOffer,
 )
+from clearing.documents.products import definition
 from clearing.documents.terms import Terms
 from freqclear.providers import caps
 
@@ -49,7 +51,9 @@ class Qualification(Document):
     allowance_share: Annotated[Number, Field(gt=0, le=1)] | None = _shown_only_if_set()
     """Its part of each limit on an auction's size, in place of the service's setting."""
     losses: Annotated[list[Name], Field(max_length=1000)] | None = None
-    """The losses that it may reduce."""
+    """The losses, of supply or of demand, that it may reduce."""
+    products: Annotated[list[Name], Field(max_length=1000)] | None = _shown_only_if_set()
+    """The named products that it may offer. Each of its responses must then name one."""
 
     @property
     def has_caps(self) -> bool:
@@ -75,8 +79,9 @@ class Qualification(Document):
             yield "loss", f"the provider is not qualified to reduce {loss!r}"
         if not isinstance(offer, ServiceOffer):
             yield from self._check_plant(offer)
-        if self.min_delay_s or self.min_full_delivery_s:
-            yield from self._check_speed(terms, offer)
+        for prefix, response in _responses_of(offer):
+            for field, message in self._check_response(terms, response):
+                yield prefix + field, message
 
     def _check_plant(self, offer: PlantOffer) -> Findings:
         field, unit_mw = _rating_of(offer)
@@ -91,20 +96,46 @@ class Qualification(Document):
                 if is_set and name not in self.may_declare:
                     yield name, "the provider is not qualified to declare this"
 
-    def _check_speed(self, terms: Terms, offer: Offer) -> Findings:
-        if (shape := terms.shape_of(offer)) is None:
-            return
-        delay_s, ramp_s = map(exact, shape)
-        within = "" if isinstance(offer, ServiceOffer) else "response."
+    def _check_response(self, terms: Terms, response: Timed) -> Findings:
+        name = response.product
+        if self.products is not None and name not in self.products:
+            wanted = "response that names no product" if name is None else f"product {name!r}"
+            yield "product", f"the provider is not qualified for {wanted}"
+        elif self.min_delay_s or self.min_full_delivery_s:
+            yield from self._check_speed(terms, response)
+
+    def _check_speed(self, terms: Terms, response: Timed) -> Findings:
+        """A product counts at its fastest, as if the fault called for all of it at once.
+
+        A lag adds its time constant, as its output is never ahead of a ramp that much longer.
+        """
+        good = response_good(response, terms.products)
+        product = definition(good, terms.products)
+        delay_s = exact(product.delay_s)
+        full_s = delay_s + exact(product.delivery_time_s) + exact(product.lag_s)
         if delay_s < exact(self.min_delay_s or 0):
-            message = f"the provider is qualified for {self.min_delay_s:g} s or more"
-            yield f"{within}delay_s", message
-        if delay_s + ramp_s < exact(self.min_full_delivery_s or 0):
+            start = (
+                f"it can start {product.delay_s:g} s after the fault, but " if good.product else ""
+            )
             yield (
-                f"{within}delivery_time_s",
-                f"full power comes {float(delay_s + ramp_s):g} s after the fault, but the "
+                "product" if good.product else "delay_s",
+                f"{start}the provider is qualified for {self.min_delay_s:g} s or more",
+            )
+        if full_s < exact(self.min_full_delivery_s or 0):
+            yield (
+                "product" if good.product else "delivery_time_s",
+                f"full power comes {float(full_s):g} s after the fault, but the "
                 f"provider is qualified for {self.min_full_delivery_s:g} s or more",
             )
+
+
+def _responses_of(offer: Offer) -> list[tuple[str, Timed]]:
+    """Each with the path to its fields."""
+    if isinstance(offer, ServiceOffer):
+        return [("", offer)] if isinstance(offer, ResponseOffer) else []
+    if len(offer.responses) == 1:
+        return [("response.", offer.responses[0])]
+    return [(f"response[{index}].", each) for index, each in enumerate(offer.responses)]
 
 
 def _rating_of(offer: PlantOffer) -> tuple[str, float]:

@@ -60,7 +60,7 @@ class ResultView:
         return self.parsed(PeriodPrices, "prices", period=period)
 
     def security(self, period: str | None = None) -> list[Security]:
-        """`response` is empty, except for the operator."""
+        """`response` and `rise_response` are empty, except for the operator."""
         return self.parsed(Security, "security", period=period)
 
     def security_for_curve(self, period: str) -> Security:

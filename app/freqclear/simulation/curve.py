@@ -2,45 +2,52 @@
 
 import math
 
-from clearing.documents.fields import Document
+from clearing.documents.fields import Document, omitted
+from clearing.documents.products import Direction
 from clearing.documents.result import Security
 from clearing.documents.terms import Grid
 from clearing.simulation import Simulation, period_scenario, simulate
+from freqclear.faults import extreme, faults
 
 PUBLIC_SAMPLES = 41
 UNARRESTED_S = 20.0
 
 
 class Curve(Document):
-    """Frequency after a period's worst fault, if every winner gives exactly its ramp."""
+    """Frequency after a period's worst fault, if every winner gives what is counted on."""
 
     period: str
     """The period's id."""
+    direction: Direction = omitted("up")
+    """`down` for a rise."""
     limit_hz: float
-    """The lowest allowed frequency."""
+    """The lowest allowed frequency, or the highest in a rise."""
     time_s: list[float]
     """Time since the fault."""
     frequency_hz: list[float]
-    """Frequency at each time, to about a thousandth of the allowed fall."""
+    """Frequency at each time, to about a thousandth of the allowed deviation."""
 
 
-def around_nadir(security: Security, grid: Grid, samples: int) -> Simulation:
-    """The run's length comes from the nadir time alone, which is public."""
-    duration_s = float(f"{1.5 * (security.nadir_time_s or 0):.2g}") or UNARRESTED_S
+def around_nadir(security: Security, grid: Grid, direction: Direction, samples: int) -> Simulation:
+    """The run's length comes from the time of the nadir or the peak alone, which is public."""
+    _, time_s = extreme(faults(security).get(direction, security))
+    duration_s = float(f"{1.5 * (time_s or 0):.2g}") or UNARRESTED_S
     duration_s = min(max(duration_s, 0.001), 10_000)
-    return simulate(period_scenario(security, grid, duration_s=duration_s, samples=samples))
+    changes = {"direction": direction, "duration_s": duration_s, "samples": samples}
+    return simulate(period_scenario(security, grid, **changes))
 
 
-def public_curve(security: Security, grid: Grid) -> Curve:
-    """Coarse and fixed, because an exact curve's bends give away each shape's volume."""
-    run = around_nadir(security, grid, PUBLIC_SAMPLES)
-    decimals = 2 - math.floor(math.log10(grid.max_deviation_hz))
-    frequency_hz = [round(hz, decimals) for hz in run.frequency_hz]
-    # Ideal ramps never back off, so they would go on past nominal.
-    frequency_hz = [min(hz, grid.nominal_frequency_hz) for hz in frequency_hz]
+def public_curve(security: Security, grid: Grid, direction: Direction = "up") -> Curve:
+    """Coarse and fixed, because an exact curve's bends give away each product's volume."""
+    run = around_nadir(security, grid, direction, PUBLIC_SAMPLES)
+    nominal_hz, allowed_hz = grid.nominal_frequency_hz, grid.limit_hz(direction)
+    decimals = 2 - math.floor(math.log10(allowed_hz))
+    # Ideal ramps and relays never back off, so they would go on past nominal.
+    clip, sign = (min, -1) if direction == "up" else (max, 1)
     return Curve(
         period=security.period,
-        limit_hz=round(grid.nominal_frequency_hz - grid.max_deviation_hz, 9),
+        direction=direction,
+        limit_hz=round(nominal_hz + sign * allowed_hz, 9),
         time_s=run.time_s,
-        frequency_hz=frequency_hz,
+        frequency_hz=[clip(round(hz, decimals), nominal_hz) for hz in run.frequency_hz],
     )

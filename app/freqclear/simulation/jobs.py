@@ -12,6 +12,7 @@ from typing import Annotated, TypeVar
 from anyio import BrokenWorkerProcess, from_thread, to_process
 from fastapi import Depends, Request
 
+from clearing.documents.products import Direction
 from clearing.documents.result import Security
 from clearing.documents.terms import Grid
 from clearing.simulation import RampSearch, Scenario, fastest_ramp, simulate
@@ -45,11 +46,17 @@ TurnToSimulate = Annotated[None, Depends(_in_turn, scope="function")]
 """For a route that calls `of_period`. Put it after the call."""
 
 
-def of_period(job: Callable[[Security, Grid], T], security: Security, grid: Grid) -> T:
-    """From a request's thread. A small period is not worth the wait for a process to start."""
-    if len(security.response) <= _FEW_SHAPES:
-        return job(security, grid)
-    return from_thread.run(run, partial(job, security, grid))
+def of_period(
+    job: Callable[[Security, Grid, Direction], T],
+    security: Security,
+    grid: Grid,
+    direction: Direction,
+) -> T:
+    """From a request's thread. A few plain ramps are not worth the wait for a process to start."""
+    response = security.response if direction == "up" else security.rise_response
+    if len(response) <= _FEW_SHAPES and not any(each.definition for each in response):
+        return job(security, grid, direction)
+    return from_thread.run(run, partial(job, security, grid, direction))
 
 
 async def run(job: Callable[[], T]) -> T:

@@ -38,8 +38,9 @@ def plot(simulation: Simulation, form: Literal["png", "svg"]) -> bytes:
 
 def _draw_frequency(axes: Axes, run: Simulation) -> None:
     axes.plot(run.time_s, run.frequency_hz)
-    low = "nadir" if run.arrested else "still falling at"
-    axes.plot(run.nadir_time_s, run.nadir_hz, "ko", label=f"{low} {run.nadir_hz:.3f} Hz")
+    turn, going = ("nadir", "falling") if run.direction == "up" else ("peak", "rising")
+    worst = turn if run.arrested else f"still {going} at"
+    axes.plot(run.nadir_time_s, run.nadir_hz, "ko", label=f"{worst} {run.nadir_hz:.3f} Hz")
     if run.limit_hz is not None:
         axes.axhline(run.limit_hz, color="firebrick", ls="--", label=f"limit {run.limit_hz:g} Hz")
     axes.set_ylabel("frequency (Hz)")

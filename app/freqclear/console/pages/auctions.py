@@ -67,9 +67,9 @@ def period(
 
     drawn = []
     with suppress(SimulationError):  # The page says why there is no curve.
-        drawn.append(of_period(charts.frequency, security, grid))
+        drawn.append(of_period(charts.frequency, security, grid, "up"))
         if call.caller.is_operator:
-            drawn.append(of_period(charts.response_stack, security, grid))
+            drawn.append(of_period(charts.response_stack, security, grid, "up"))
 
     query, quote = Form(list(inputs_of(Shape))).fill(call.request.query_params), None
     if query.typed:

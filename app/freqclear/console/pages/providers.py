@@ -78,6 +78,7 @@ def _limits_form() -> Form:
         "kinds": f"Any of {', '.join(get_args(OfferKind))}.",
         "may_declare": f"What its generators may set: {', '.join(get_args(Declaration))}.",
         "losses": "Those that it may reduce.",
+        "products": "The named products that it may offer.",
     }
     inputs = {each.name: each for each in inputs_of(Qualification)}
     inputs["max_unit_mw"] = replace(inputs["max_unit_mw"], own_label="largest unit")
