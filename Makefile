@@ -6,8 +6,9 @@ BIN := .venv/bin
 run: .venv/runtime
 	$(BIN)/freqclear demo $(ARGS)
 
+# Three workers keep two cores busy, as many tests wait for a lease or a timeout.
 test: install
-	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

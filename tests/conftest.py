@@ -1,10 +1,20 @@
 import os
+from contextlib import ExitStack
+from functools import cache
 
 import pytest
 
 from tests.harness.clients import Client
 from tests.harness.processes import Api
 from tests.harness.servers import new_database
+
+LONGEST_FILES = {"test_durability", "test_journeys", "test_outages", "test_properties"}
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that no worker is left with one at the end."""
+    items.sort(key=lambda item: item.path.stem not in LONGEST_FILES)
 
 
 @pytest.hookimpl(wrapper=True)
@@ -23,11 +33,23 @@ def database_kind(request):
 
 
 @pytest.fixture(scope="session")
-def api(database_kind, tmp_path_factory):
+def api_on(tmp_path_factory):
+    """Keeps a service on each database, as pytest would start another at each change of kind."""
+    with ExitStack() as stack:
+
+        @cache
+        def started(kind):
+            folder = tmp_path_factory.mktemp("api")
+            url = stack.enter_context(new_database(kind, folder))
+            return stack.enter_context(Api(folder, database_url=url)).ready()
+
+        yield started
+
+
+@pytest.fixture(scope="session")
+def api(api_on, database_kind):
     """One service for many tests, each of which makes its own auctions and providers."""
-    folder = tmp_path_factory.mktemp("api")
-    with new_database(database_kind, folder) as url, Api(folder, database_url=url) as running:
-        yield running.ready()
+    return api_on(database_kind)
 
 
 @pytest.fixture(scope="session")

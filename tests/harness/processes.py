@@ -39,6 +39,9 @@ def until(condition, what, timeout_s=90):
 
 def environment(**settings):
     inherited = {name: v for name, v in os.environ.items() if not name.startswith("FREQCLEAR_")}
+    # A relative path would find the impostors, and without bytecode every start compiles our code.
+    for name in ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE"):
+        inherited.pop(name, None)
     return inherited | {f"FREQCLEAR_{name.upper()}": str(v) for name, v in settings.items()}
 
 
