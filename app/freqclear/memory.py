@@ -15,7 +15,9 @@ _KERNEL_COUNTERS = Path("/proc/vmstat")
 # What Python, C++, Rust, OpenBLAS, SCIP, HiGHS and the loader say when an allocation fails.
 _LAST_WORDS = re.compile(
     "MemoryError|bad_alloc|memory allocation|insufficient memory|memory limit reached"
-    "|out of memory|cannot allocate memory|failed to map segment|can't start new thread",
+    "|out of memory|cannot allocate memory|failed to map segment|can't start new thread"
+    # Python 3.11 sometimes says only this.
+    "|error return without exception set",
     re.IGNORECASE,
 )
 
