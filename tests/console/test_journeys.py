@@ -1,8 +1,10 @@
 """The operator's, the provider's and the public's journeys, in Chromium."""
 
 import csv
+import math
 from datetime import UTC, datetime
 
+import pytest
 from playwright.sync_api import expect
 
 from tests.clearing.markets import case, demands, generator, market, period, response
@@ -96,6 +98,78 @@ def test_the_operator_runs_an_auction(page, look, operator):
     click(page, "Settlement")
     shows(page, f"{24 * 1000 * 5:,}.00")
     look("settlement")
+
+
+def test_the_operator_defines_products_and_sees_the_fall_and_the_rise(page, look, operator):
+    def choose(name, value):
+        page.locator(f'[name="{name}"]').select_option(value)
+
+    sign_in(page, operator.key)
+    page.goto("auctions/new")
+    draw = "Draw the products, and add another"
+    fill(page, {"product.name": "droop", "product.deadband_hz": 0.1, "product.lag_s": 0.5})
+    fill(page, {"product.curve": "0.2=0.5, 0.5=0.4"})
+    choose("product.direction", "both")
+    click(page, draw)
+    expect(page.locator('[id="product.curve-notes"]')).to_contain_text("must not fall")
+    fill(page, {"product.curve": "0.2=0.5, 0.5=1", "product[1].name": "relay"})
+    fill(page, {"product[1].trigger_deviation_hz": 0.3, "product[1].counted_share": 2})
+    click(page, draw)
+    expect(page.locator('[id="product[1].counted_share-notes"]')).to_contain_text("equal to 1")
+    fill(page, {"product[1].counted_share": 0.8})
+    click(page, draw)
+    by_frequency, by_time = charts(page)
+    rising = [(0.1, 0), (0.2, -50), (0.5, -100), (0.6, -100)]
+    assert [(x["x"], x["y"]) for x in by_frequency["droop"]][4:] == rising
+    assert [x["y"] for x in by_frequency["relay"]] == [100, 100, 0, 0]
+    assert by_time["droop"][-2] == pytest.approx({"x": 2, "y": 100 * (1 - math.exp(-4))})
+    fill(page, {"name": "Both ways", "periods.length_minutes": 1440, "periods.demand_mw": 100})
+    fill(page, {"periods.losses_mw": "unit=500", "periods.demand_losses_mw": "export=900"})
+    fill(page, {"periods.inertia_mws": 200_000, "periods.damping_mw_per_hz": 100})
+    fill(page, {"grid.max_rise_hz": 0.6})
+    look("new-products")
+    click(page, "Create the auction")
+    root = page.url.partition("/run")[0]
+
+    page.goto(f"{root}/offers/new?kind=generator")
+    fill(page, {"id": "gas", "provider": "gas-co", "price": 1, "max_mw": 1000})
+    choose("response.product", "droop")
+    page.get_by_text("Response 3,").click()
+    choose("response[2].product", "relay")
+    fill(page, {"response.max_mw": 100, "response[2].max_mw": -1})
+    click(page, "Save the offer")
+    expect(page.locator('[name="response[1].max_mw"]')).to_be_focused()
+    fill(page, {"response[1].max_mw": 900})
+    click(page, "Save the offer")
+    look("offers-products")
+    click(page, "gas")
+    look("offer-products")
+    click(page, "Save the offer")
+    auction = "/v1" + root.removeprefix(operator.url)
+    (stored,) = operator.items(f"{auction}/offers")
+    responses = [(each["product"], each["max_mw"]) for each in stored["response"]]
+    assert responses == [("droop", 100), ("relay", 900)]
+
+    operator.clear(auction)
+    page.goto(root)
+    # Against the rise there are 100 MW of droop, and 100 MW/Hz of damping over 0.6 Hz.
+    expect(page.get_by_role("alert")).to_contain_text("MW of the 900 MW loss of demand is not")
+    shows(page, "740 MW short in a rise")
+    shows(page, "a local optimum")
+    (prices,) = operator.items(f"{auction}/prices")
+    assert {name: line[0]["y"] for name, line in charts(page)[1].items()} == prices["products"]
+    look("result-rise")
+    click(page, "p1")
+    fall, fall_stack, rise, rise_stack, _ = charts(page)
+    assert (fall["limit"][0]["y"], rise["limit"][0]["y"]) == (49.2, 50.6)
+    assert (set(fall_stack), set(rise_stack)) == ({"droop", "relay", "loss"}, {"droop", "loss"})
+    look("period-rise")
+    address = page.url
+    page.goto(f"{root}/statement?provider=gas-co")
+    expect(page.get_by_role("row", name="response relay")).to_be_visible()
+    click(page, "Sign out")
+    page.goto(address)
+    assert [len(chart["frequency"]) for chart in charts(page)[:-1]] == [41, 41]
 
 
 def test_a_provider_offers_and_is_paid(page, look, operator):

@@ -11,6 +11,7 @@ from clearing.documents.products import Direction
 from clearing.documents.result import PeriodPrices, Security
 from clearing.documents.terms import Grid, Terms
 from freqclear.console.formats import clock, figure, price_unit, speed, zone
+from freqclear.faults import extreme, faults
 from freqclear.simulation.curve import around_nadir, public_curve
 
 MOST_LINES = 6
@@ -35,17 +36,17 @@ class Chart(BaseModel):
     series: list[Series]
     x_names: list[tuple[float, str]] = []
     from_zero: bool = True
+    always_has_legend: bool = False
 
 
 def in_time_order(terms: Terms) -> list[Period]:
     return sorted(terms.periods, key=lambda period: period.start.timestamp())
 
 
-def headline_shapes(terms: Terms, prices: Sequence[PeriodPrices]) -> dict[str, tuple[float, float]]:
-    """The named products, or else a spread of the priced shapes, fastest first."""
-    named = {name: (s.delay_s, s.delivery_time_s) for name, s in terms.products.items()}
+def headline_shapes(prices: Sequence[PeriodPrices]) -> dict[str, tuple[float, float]]:
+    """A spread of the priced shapes, fastest first."""
     priced = {(s.delay_s, s.delivery_time_s) for each in prices for s in each.response}
-    shapes = named or {speed(*shape): shape for shape in priced}
+    shapes = {speed(*shape): shape for shape in priced}
     ordered = sorted(shapes.items(), key=lambda item: (_mean_arrival_s(*item[1]), item[1]))
     picks = np.linspace(0, len(ordered) - 1, min(len(ordered), MOST_LINES)).round()
     return dict(ordered[int(index)] for index in picks)
@@ -56,7 +57,7 @@ def _mean_arrival_s(delay_s: float, delivery_time_s: float) -> float:
 
 
 def prices_over_time(terms: Terms, prices: Sequence[PeriodPrices]) -> list[Chart]:
-    """Energy where it clears, response by speed, and inertia."""
+    """Energy where it clears, response by product or by speed, and inertia."""
     periods = in_time_order(terms)
 
     def chart(kind: str, note: str, lines: dict[str, list[float | None]]) -> Chart:
@@ -67,12 +68,17 @@ def prices_over_time(terms: Terms, prices: Sequence[PeriodPrices]) -> list[Chart
     if any(each.energy is not None for each in prices):
         lines = {"energy": [each.energy for each in prices]}
         charts.append(chart("energy", "What one more MWh of demand costs.", lines))
-    if shapes := headline_shapes(terms, prices):
+    names = list(terms.products)
+    for first in range(0, len(names), MOST_LAYERS):
+        some = names[first : first + MOST_LAYERS]
+        lines = {name: [each.products[name] for each in prices] for name in some}
+        drawn = chart("response", "By product.", lines)
+        charts.append(drawn.model_copy(update={"always_has_legend": True}))
+    if not names and (shapes := headline_shapes(prices)):
         lines = {
             name: [each.response_price(*shape) for each in prices] for name, shape in shapes.items()
         }
-        note = "By product." if terms.products else "By speed: the delay + the ramp's length."
-        charts.append(chart("response", note, lines))
+        charts.append(chart("response", "By speed: the delay + the ramp's length.", lines))
     lines = {"inertia": [each.inertia for each in prices]}
     return [*charts, chart("inertia", "It is 0 when there is enough anyway.", lines)]
 
@@ -119,15 +125,20 @@ def frequency(security: Security, grid: Grid, direction: Direction) -> Chart:
         Series(label="frequency", style="line", points=_points(curve.time_s, curve.frequency_hz)),
         Series(label="limit", style="limit", points=[(t, curve.limit_hz) for t in ends]),
     ]
-    outcome = "never stops falling, as response is less than the loss"
-    if security.nadir_deviation_hz is not None and security.nadir_time_s is not None:
-        lowest_hz = grid.nominal_frequency_hz - security.nadir_deviation_hz
-        outcome = f"stops at {lowest_hz:.3f} Hz after {figure(security.nadir_time_s, 3)} s"
-        series.append(
-            Series(label="nadir", style="dots", points=[(security.nadir_time_s, lowest_hz)])
-        )
+    fault, going, turn, sign = {
+        "up": ("fault", "falling", "nadir", -1),
+        "down": ("loss of demand", "rising", "peak", 1),
+    }[direction]
+    deviation_hz, time_s = extreme(faults(security)[direction])
+    outcome = f"never stops {going}, as response is less than the loss"
+    if deviation_hz is not None:
+        worst_hz = grid.nominal_frequency_hz + sign * deviation_hz
+        outcome = f"settles towards {worst_hz:.3f} Hz"
+        if time_s is not None:
+            outcome = f"stops at {worst_hz:.3f} Hz after {figure(time_s, 3)} s"
+            series.append(Series(label=turn, style="dots", points=[(time_s, worst_hz)]))
     return Chart(
-        title="Frequency after the worst fault",
+        title=f"Frequency after the worst {fault}",
         note=f"Frequency {outcome}. The limit is {figure(curve.limit_hz)} Hz.",
         x_label=SECONDS,
         y_label="Hz",
@@ -149,11 +160,14 @@ def response_stack(security: Security, grid: Grid, direction: Direction) -> Char
         )
         for group in groups
     ]
-    loss: list[Point] = [(time_s, security.loss_mw) for time_s in (0, run.time_s[-1])]
+    loss_mw = faults(security)[direction].loss_mw
+    event, lost = ("fall", "loss") if direction == "up" else ("rise", "loss of demand")
+    damping = ", less what load damping gives" if security.damping_mw_per_hz else ""
+    loss: list[Point] = [(time_s, loss_mw) for time_s in (0, run.time_s[-1])]
     return Chart(
-        title="Response against the loss",
-        note=f"Stacked by speed, fastest first. The fall stops when the stack reaches the loss of "
-        f"{figure(security.loss_mw)} MW.",
+        title=f"Response against the {lost}",
+        note=f"As counted on, fastest first. The {event} stops when the stack reaches the loss of "
+        f"{figure(loss_mw)} MW{damping}.",
         x_label=SECONDS,
         y_label="MW",
         series=[*layers, Series(label="loss", style="limit", points=loss)],
@@ -178,7 +192,7 @@ def price_by_speed(prices: PeriodPrices, currency: str) -> Chart:
     ]
     return Chart(
         title="Price against speed",
-        note="What a MW of any speed earns, offered or not. Faster never earns less.",
+        note="What a MW of any plain ramp earns, offered or not. Faster never earns less.",
         x_label="seconds from the fault to full power",
         y_label=price_unit("response", currency),
         series=[*lines, Series(label="priced shapes", style="dots", points=dots)],

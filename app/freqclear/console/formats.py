@@ -12,6 +12,12 @@ _WORDS = {
     "supply": "too few offers",
     "shortfall_price": "securing it costs more than the shortfall price",
 }
+_PRICED_PER = {
+    "inertia": "MW.s/h",
+    "response": "MW/h",
+    "loss_reduction": "MW/h",
+    "damping": "(MW/Hz)/h",
+}
 
 
 def figure(value: float | None, digits: int = 6) -> str:
@@ -35,7 +41,7 @@ def unit(kind: str) -> str:
 
 
 def price_unit(kind: str, currency: str) -> str:
-    per = {"inertia": "MW.s/h", "response": "MW/h", "loss_reduction": "MW/h"}.get(kind, "MWh")
+    per = _PRICED_PER.get(kind, "MWh")
     return f"{currency}/{per}" if currency else f"per {per}"
 
 

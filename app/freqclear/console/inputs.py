@@ -73,7 +73,9 @@ def inputs_of(model: type[BaseModel], prefix: str = "") -> Iterator[Input]:
             help=(info.description or "").replace("`", ""),
             default=as_text(default),
             required=info.is_required() and not prefix,
-            choices=get_args(options[0]) if get_origin(options[0]) is Literal else (),
+            choices=tuple(
+                x for each in options if get_origin(each) is Literal for x in get_args(each)
+            ),
         )
 
 
@@ -155,6 +157,14 @@ class Form:
     def __getitem__(self, name: str) -> Input:
         return {each.name: each for each in self.inputs}[name]
 
+    def parts(self, stem: str) -> list[str]:
+        """The names of its groups of inputs that start with this."""
+        outer = (each.name.rpartition(".")[0] for each in self.inputs)
+        return list(dict.fromkeys(name for name in outer if name.partition("[")[0] == stem))
+
+    def is_filled(self, part: str) -> bool:
+        return any(name.rpartition(".")[0] == part for name in self.typed)
+
     def fill(self, posted: Mapping[str, object]) -> "Form":
         texts = {each.name: posted.get(self.prefix + each.name) for each in self.inputs}
         self.typed = {
@@ -201,7 +211,8 @@ class Form:
                 self.errors.setdefault(name, each.message)
 
     def _input_at(self, path: str) -> str | None:
-        parts = re.sub(r"\[\d+]", "", path).split(".")
-        spans = (".".join(parts[i:j]) for i in range(len(parts)) for j in range(len(parts), i, -1))
         names = {each.name for each in self.inputs}
+        groups = {name.rpartition(".")[0] for name in names}
+        parts = [x if x in groups else re.sub(r"\[\d+]", "", x) for x in path.split(".")]
+        spans = (".".join(parts[i:j]) for i in range(len(parts)) for j in range(len(parts), i, -1))
         return next((each for each in spans if each in names), None)

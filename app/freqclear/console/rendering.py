@@ -11,6 +11,7 @@ from fastapi.responses import HTMLResponse, RedirectResponse
 from freqclear.access.callers import ANONYMOUS
 from freqclear.console import formats, sessions
 from freqclear.console.visits import COOKIE
+from freqclear.faults import shortfalls
 from freqclear.problems import Problem
 from freqclear.web.prefix import own_path, prefix_of
 
@@ -50,6 +51,7 @@ def _templates(prefix: str) -> jinja2.Environment:
         "link": lambda path, /, **query: prefix + link(path, **query),
         "span": formats.span,
         "speed": formats.speed,
+        "shortfalls": shortfalls,
     }
     return templates
 

@@ -17,7 +17,7 @@ from freqclear.offers.stored import OFFER
 from freqclear.problems import Problem
 from freqclear.settings import Settings
 
-_MOST_OFFER_FIELDS = 100
+_MOST_OFFER_FIELDS = 200
 
 
 @dataclass(frozen=True, slots=True)

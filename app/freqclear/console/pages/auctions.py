@@ -8,14 +8,19 @@ from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Name
 from clearing.documents.offers import Shape
+from clearing.documents.products import Direction
+from clearing.documents.result import Security
+from clearing.documents.terms import Grid
 from clearing.simulation import SimulationError
 from freqclear.auctions import gate
 from freqclear.auctions.gate import Auction
 from freqclear.clearings import stored
 from freqclear.console import charts
 from freqclear.console.inputs import Form, inputs_of
+from freqclear.console.product_charts import product_charts
 from freqclear.console.rendering import page
 from freqclear.console.visits import Anyone, Operator
+from freqclear.faults import faults
 from freqclear.files.validation import validate
 from freqclear.problems import Problem
 from freqclear.results.views import ResultView
@@ -41,7 +46,8 @@ def overview(call: Anyone, auction_id: Name) -> Response:
         if auction.state == "cleared":
             result = _outline(auction, ResultView.published(connection, call.caller, auction.id))
     periods = charts.in_time_order(auction.terms)
-    return page(call.request, "overview", auction=auction, periods=periods, result=result)
+    values = {"auction": auction, "periods": periods, "result": result}
+    return page(call.request, "overview", charts=product_charts(auction.terms.products), **values)
 
 
 @routes.get("/clearings/{clearing_id}")
@@ -65,12 +71,7 @@ def period(
         security, (prices,) = result.security_for_curve(id), result.prices(id)
         grid = result.summary().grid if what_if else auction.terms.grid
 
-    drawn = []
-    with suppress(SimulationError):  # The page says why there is no curve.
-        drawn.append(of_period(charts.frequency, security, grid, "up"))
-        if call.caller.is_operator:
-            drawn.append(of_period(charts.response_stack, security, grid, "up"))
-
+    drawn = {way: _fault_charts(call, security, grid, way) for way in faults(security)}
     query, quote = Form(list(inputs_of(Shape))).fill(call.request.query_params), None
     if query.typed:
         with query.catching():
@@ -84,13 +85,24 @@ def period(
         index=[each.id for each in periods].index(id),
         what_if=what_if,
         grid=grid,
-        security=security.model_copy(update={"response": []}),
+        security=security.model_copy(update={"response": [], "rise_response": []}),
         prices=prices,
         charts=drawn,
         price_chart=charts.price_by_speed(prices, auction.terms.currency),
         form=query,
         quote=quote,
     )
+
+
+def _fault_charts(
+    call: Call, security: Security, grid: Grid, direction: Direction
+) -> list[charts.Chart]:
+    drawn = []
+    with suppress(SimulationError):  # The page says why there is no curve.
+        drawn.append(of_period(charts.frequency, security, grid, direction))
+        if call.caller.is_operator:
+            drawn.append(of_period(charts.response_stack, security, grid, direction))
+    return drawn
 
 
 def _result(

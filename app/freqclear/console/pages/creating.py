@@ -1,6 +1,6 @@
 """Creating an auction, from a form or from a market document."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -11,12 +11,15 @@ from fastapi import APIRouter, Response
 from pydantic import BaseModel
 
 from clearing.documents.periods import Day
+from clearing.documents.products import Product
 from clearing.documents.terms import Grid, Rules
 from freqclear.actions import auctions
+from freqclear.console.charts import Chart
 from freqclear.console.inputs import Form, Input, inputs_of
+from freqclear.console.product_charts import product_charts
+from freqclear.console.product_form import PRODUCTS, RAMPS, product_inputs, take_products
 from freqclear.console.rendering import page, see
 from freqclear.console.visits import Operator, Posted
-from freqclear.problems import Problem
 from freqclear.store.database import now
 from freqclear.web.calls import Call
 
@@ -31,6 +34,7 @@ _SUGGESTED = {
 _CHANGED: dict[str, dict[str, Any]] = {
     "periods.date": {"control": "date"},
     "periods.losses_mw": {"help": "By name, as in nuclear=1800, link=1400."},
+    "periods.demand_losses_mw": {"help": "Losses that make frequency rise, as in export=1400."},
     "rules.mip_gap": {"own_label": "gap"},
 }
 
@@ -43,10 +47,17 @@ def new_auction(call: Operator) -> Response:
 
 @routes.post("/auctions/new")
 def create_from_form(call: Operator, post: Posted) -> Response:
-    form = _form().fill(post.fields)
+    """The action `draw` stores nothing. It shows the products, and room for one more."""
+    fields, count = PRODUCTS.closed_up(post.fields)
+    form = _form(count + 1).fill(fields)
+    products: dict[str, Product] = {}
     with form.catching():
-        return _create(call, _document(form.read()))
-    return _page(call, form, Form([]))
+        typed = form.read()
+        products = take_products(typed)
+        if fields.get("action") != "draw":
+            definitions = {name: each.model_dump() for name, each in products.items()}
+            return _create(call, _document(typed) | {"products": definitions})
+    return _page(call, form, Form([]), product_charts(products))
 
 
 @routes.post("/auctions/upload")
@@ -56,10 +67,9 @@ def create_from_file(call: Operator, post: Posted) -> Response:
     return _page(call, _form().fill(_SUGGESTED), upload)
 
 
-def _page(call: Call, form: Form, upload: Form) -> Response:
-    return page(
-        call.request, "new_auction", form.status or upload.status or 200, form=form, upload=upload
-    )
+def _page(call: Call, form: Form, upload: Form, charts: Sequence[Chart] = ()) -> Response:
+    status = form.status or upload.status or 200
+    return page(call.request, "new_auction", status, form=form, upload=upload, charts=charts)
 
 
 def _create(call: Call, document: object) -> Response:
@@ -69,16 +79,16 @@ def _create(call: Call, document: object) -> Response:
     return see(f"/auctions/{auction.id}/run", done="created")
 
 
-def _form() -> Form:
+def _form(products: int = 1) -> Form:
     nested = [*_part("grid", Grid), *_part("periods", Day), *_part("rules", Rules)]
     gate = "In the day's time zone. Left empty, it closes when you clear."
-    products = "Each as its delay + its ramp in seconds: fast=0.5+0.5, slow=0+10."
     return Form(
         [
             Input("name", required=True),
             Input("currency", help="A label, such as GBP."),
             Input("gate_closure", "datetime-local", gate),
-            Input("products", "numbers", products),
+            RAMPS,
+            *product_inputs(products),
             *nested,
         ]
     )
@@ -91,17 +101,7 @@ def _part(name: str, model: type[BaseModel]) -> Iterator[Input]:
 
 
 def _document(typed: dict[str, Any]) -> dict[str, Any]:
-    if isinstance(products := typed.get("products", {}), dict):
-        typed["products"] = {name: _shape(name, str(text)) for name, text in products.items()}
     with suppress(KeyError, ValueError, OSError):  # Validation names what is wrong.
         zone = ZoneInfo(typed["periods"]["time_zone"])
         typed["gate_closure"] = datetime.fromisoformat(typed["gate_closure"]).replace(tzinfo=zone)
     return typed
-
-
-def _shape(name: str, text: str) -> dict[str, float]:
-    try:
-        delay_s, delivery_time_s = map(float, text.split("+"))
-    except ValueError:
-        raise Problem.at("products", f"write it like {name}=0.5+1") from None
-    return {"delay_s": delay_s, "delivery_time_s": delivery_time_s}

@@ -2,24 +2,22 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from typing import get_args
 
 from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Label, Name
-from clearing.documents.offers import Offer
+from clearing.documents.offers import Offer, ServiceOffer
 from freqclear.actions.offers import Submission
 from freqclear.auctions import gate
 from freqclear.auctions.gate import Auction
-from freqclear.console.formats import price_unit
 from freqclear.console.inputs import Form, Input, inputs_of
+from freqclear.console.offer_form import RESPONSES, offer_document, offer_form
 from freqclear.console.rendering import page, see
 from freqclear.console.visits import Keyed, Post, Posted
 from freqclear.files.cells import as_text
 from freqclear.files.errors import FileError
-from freqclear.files.fields import alternatives
 from freqclear.files.options import ReadOptions
 from freqclear.files.sheet import read_sheet
 from freqclear.files.validation import validate
@@ -36,8 +34,6 @@ from freqclear.web.replies import etag, require_unchanged
 
 routes = APIRouter(prefix="/auctions/{auction_id}")
 
-_MODELS = {get_args(m.model_fields["kind"].annotation)[0]: m for m in alternatives(Offer)}
-_LAST = {"periods", "block", "parent", "exclusive_group", "shared_capacity"}
 _PAGE = 100
 
 
@@ -76,15 +72,18 @@ def upload_offers(call: Keyed, auction_id: Name, post: Posted) -> Response:
 @routes.get("/offers/new")
 def new_offer(call: Keyed, auction_id: Name, kind: Kind = "response") -> Response:
     auction = _find(call, auction_id).require_open()
-    return _editor(call, auction, kind, _offer_form(call, auction, kind, is_new=True))
+    return _editor(
+        call, auction, kind, offer_form(call.caller, auction.terms, kind, 0, is_new=True)
+    )
 
 
 @routes.post("/offers/new", dependencies=[Arriving])
 def submit_offer(call: Keyed, auction_id: Name, post: Posted, kind: Kind = "response") -> Response:
     auction = _find(call, auction_id)
-    form = _offer_form(call, auction, kind, is_new=True).fill(post.fields)
+    fields, responses = RESPONSES.closed_up(post.fields)
+    form = offer_form(call.caller, auction.terms, kind, responses, is_new=True).fill(fields)
     with form.catching():
-        new = reading.from_json(form.read() | {"kind": kind}, call.caller.provider, call.settings)
+        new = reading.from_json(offer_document(form, kind), call.caller.provider, call.settings)
         return _submit(call, auction.id, lambda book: book.add(new), "saved")
     return _editor(call, auction, kind, form)
 
@@ -92,17 +91,20 @@ def submit_offer(call: Keyed, auction_id: Name, post: Posted, kind: Kind = "resp
 @routes.get("/offer")
 def edit_offer(call: Keyed, auction_id: Name, id: Name, provider: Name) -> Response:
     auction, old = _find_offer(call, auction_id, id, provider)
-    form = _offer_form(call, auction, old.kind, is_new=False).show(old.model_dump())
+    responses = [] if isinstance(old, ServiceOffer) else [x.model_dump() for x in old.responses]
+    form = offer_form(call.caller, auction.terms, old.kind, len(responses), is_new=False)
+    form.show(old.model_dump() | RESPONSES.spread(responses))
     return _editor(call, auction, old.kind, form, old, etag([stored.as_stored(old)]))
 
 
 @routes.post("/offer", dependencies=[Arriving])
 def change_offer(call: Keyed, auction_id: Name, id: Name, provider: Name, post: Posted) -> Response:
     auction, old = _find_offer(call, auction_id, id, provider)
-    form = _offer_form(call, auction, old.kind, is_new=False).fill(post.fields)
+    fields, responses = RESPONSES.closed_up(post.fields)
+    form = offer_form(call.caller, auction.terms, old.kind, responses, is_new=False).fill(fields)
     version, withdraws = post.fields.get("version", ""), post.fields.get("action") == "withdraw"
     with form.catching():
-        document = form.read() | {"kind": old.kind}
+        document = offer_document(form, old.kind)
         new = [] if withdraws else [reading.replacing(old, document, call.settings)]
         is_unchanged = partial(require_unchanged, version)
         return _submit(
@@ -199,24 +201,6 @@ def _kinds(auction: Auction) -> list[str]:
 def _upload_form(call: Call) -> Form:
     whose = Input("provider", help="For rows that name none, and whose offers are replaced.")
     return Form([*([whose] if call.caller.is_operator else []), *inputs_of(ReadOptions)])
-
-
-def _offer_form(call: Call, auction: Auction, kind: str, *, is_new: bool) -> Form:
-    terms = auction.terms
-    hidden = {"kind"} | (set() if terms.products else {"product"})
-    hidden |= (
-        {"id", "provider"} if not is_new else set() if call.caller.is_operator else {"provider"}
-    )
-    losses = sorted({name for period in terms.periods for name in period.losses_mw})
-    inputs = {each.name: each for each in inputs_of(_MODELS[kind]) if each.name not in hidden}
-    for name, choices in (("product", terms.products), ("loss", losses)):
-        if name in inputs:
-            inputs[name] = replace(inputs[name], control="choice", choices=tuple(choices), help="")
-    unit = price_unit(kind, terms.currency)
-    inputs["price"] = replace(inputs["price"], own_unit=unit, help="It may be negative.")
-    example = ", ".join(period.id for period in terms.periods[:2])
-    inputs["periods"] = replace(inputs["periods"], help=f"Such as {example}. All by default.")
-    return Form(sorted(inputs.values(), key=lambda each: each.name in _LAST))
 
 
 def _refused_rows(post: Post, options: ReadOptions, form: Form) -> dict[int, list[str]]:

@@ -136,6 +136,10 @@ def _forms(auction: Auction) -> dict[Action, Form]:
     figures["id"] = Input("id", "choice", default="every period", choices=ids, own_label="period")
     example = as_text(terms.periods[0].losses_mw) or "nuclear=1800"
     figures["losses_mw"] = replace(figures["losses_mw"], help=f"By name, as in {example}.")
+    example = as_text(terms.periods[0].demand_losses_mw) or "export=1400"
+    figures["demand_losses_mw"] = replace(
+        figures["demand_losses_mw"], help=f"By name, as in {example}."
+    )
     limits = [
         replace(each, name=f"grid.{each.name}", own_label=each.label, default=as_text(current))
         for each in inputs_of(GridChange)

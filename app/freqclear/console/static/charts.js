@@ -53,7 +53,7 @@ function draw(canvas) {
       scales: { x, y: { ...axis(chart.y_label), stacked, beginAtZero: chart.from_zero, grace: "4%" } },
       plugins: {
         legend: {
-          display: chart.series.length > 1,
+          display: chart.always_has_legend || chart.series.length > 1,
           position: "bottom",
           labels: { boxWidth: 10, boxHeight: 10, sort: (a, b) => a.datasetIndex - b.datasetIndex },
         },

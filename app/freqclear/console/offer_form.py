@@ -1,0 +1,59 @@
+"""The form of one offer, of any kind."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any, get_args
+
+from clearing.documents.offers import Offer, UnitResponse
+from clearing.documents.terms import Terms
+from freqclear.access.callers import Caller
+from freqclear.console.formats import price_unit
+from freqclear.console.groups import Groups
+from freqclear.console.inputs import Form, Input, inputs_of
+from freqclear.files.fields import alternatives
+
+RESPONSES = Groups("response", most=20)
+
+_MODELS = {get_args(m.model_fields["kind"].annotation)[0]: m for m in alternatives(Offer)}
+_LAST = {"periods", "block", "parent", "exclusive_group", "shared_capacity"}
+_SPARE_RESPONSES = 3
+
+
+def offer_form(caller: Caller, terms: Terms, kind: str, responses: int, *, is_new: bool) -> Form:
+    """`responses` is how many a unit has. The form has room for more."""
+    hidden = {"kind"}
+    hidden |= {"id", "provider"} if not is_new else set() if caller.is_operator else {"provider"}
+    model = _MODELS[kind]
+    own = (x for x in inputs_of(model) if x.name not in hidden and "." not in x.name)
+    inputs = sorted(_fitted(own, terms, kind), key=lambda each: each.name in _LAST)
+    if RESPONSES.stem in model.model_fields:
+        of_one = _fitted(inputs_of(UnitResponse), terms, "response")
+        product_first = sorted(of_one, key=lambda each: each.name != "product")
+        inputs += RESPONSES.inputs(product_first, responses + _SPARE_RESPONSES)
+    return Form(inputs)
+
+
+def offer_document(form: Form, kind: str) -> dict[str, Any]:
+    document = form.read()
+    if responses := RESPONSES.take(document):
+        document["response"] = responses if len(responses) > 1 else responses[0]
+    return document | {"kind": kind}
+
+
+def _fitted(inputs: Iterable[Input], terms: Terms, kind: str) -> Iterator[Input]:
+    """With the auction's own choices, units and examples."""
+    losses = {name for x in terms.periods for name in (*x.losses_mw, *x.demand_losses_mw)}
+    example = ", ".join(period.id for period in terms.periods[:2])
+    changes: dict[str, dict[str, Any]] = {
+        "product": {
+            "control": "choice",
+            "choices": tuple(terms.products),
+            "help": "In place of the times.",
+        },
+        "loss": {"control": "choice", "choices": tuple(sorted(losses)), "help": ""},
+        "price": {"own_unit": price_unit(kind, terms.currency), "help": "It may be negative."},
+        "periods": {"help": f"Such as {example}. All by default."},
+    }
+    for each in inputs:
+        if each.name != "product" or terms.products:
+            yield replace(each, **changes.get(each.name, {}))
