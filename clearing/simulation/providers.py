@@ -1,6 +1,6 @@
 """The power that ramps and droop controllers deliver."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -33,14 +33,17 @@ class Stretch(NamedTuple):
 
 
 def stretches(
-    ramps: Sequence[Ramp], losses: Sequence[LaterLoss], duration_s: float
+    ramps: Sequence[Ramp],
+    duration_s: float,
+    losses: Sequence[LaterLoss] = (),
+    other_corners_s: Iterable[float] = (),
 ) -> Iterator[Stretch]:
     """The integrator restarts at each corner, so that it never steps over a jump."""
     shapes = [(ramp.max_mw, ramp.delay_s, ramp.delay_s + ramp.delivery_time_s) for ramp in ramps]
     shapes += [(-loss.loss_mw, loss.time_s, loss.time_s) for loss in losses]
     mw, first_s, last_s = np.array(shapes).reshape(-1, 3).T
-    corners_s = np.unique(np.r_[0, first_s, last_s, duration_s].clip(max=duration_s)).tolist()
-    for start_s, end_s in pairwise(corners_s):
+    corners_s = np.r_[0, first_s, last_s, list(other_corners_s), duration_s].clip(max=duration_s)
+    for start_s, end_s in pairwise(np.unique(corners_s).tolist()):
         full_mw = mw[last_s <= start_s].sum()
         rising = (first_s <= start_s) & (start_s < last_s)
         since_s, length_s = first_s[rising], (last_s - first_s)[rising]

@@ -12,13 +12,15 @@ from clearing.simulation.documents import (
     Simulation,
 )
 from clearing.simulation.providers import Controller
-from clearing.simulation.trace import Low, Trace
+from clearing.simulation.trace import Trace
 from clearing.simulation.work import DEFAULT_MAX_WORK, Work
 
 # An auction's nadir lies on its limit, and integration is not exact.
 LIMIT_WITHIN = 1e-6
 # The part of the loss that may be lacking once frequency has settled.
 STEADY_WITHIN = 1e-9
+# A fall has levelled out if this last part of the run added under this part of it.
+LAST_PART, LEVEL_WITHIN = 0.1, 1e-6
 
 
 def simulate(scenario: Scenario, *, max_work: int = DEFAULT_MAX_WORK) -> Simulation:
@@ -38,7 +40,7 @@ def simulate(scenario: Scenario, *, max_work: int = DEFAULT_MAX_WORK) -> Simulat
         nadir_time_s=trace.nadir.time_s,
         arrested=trace.nadir.arrested,
         limit_hz=None if allowed_hz is None else scenario.nominal_frequency_hz + sign * allowed_hz,
-        within_limit=_within_limit(scenario, trace.nadir),
+        within_limit=_within_limit(scenario, trace),
         time_s=time_s.round(12).tolist(),
         frequency_hz=(scenario.start_hz + sign * trace.fall_hz(time_s)).round(9).tolist(),
         power_mw={
@@ -74,11 +76,11 @@ def _simplified(scenario: Scenario) -> Scenario:
     return scenario.model_copy(update={"services": [simplest(each) for each in scenario.services]})
 
 
-def _within_limit(scenario: Scenario, nadir: Low) -> bool | None:
+def _within_limit(scenario: Scenario, trace: Trace) -> bool | None:
     limits_hz = [hz for hz in (scenario.max_deviation_hz, scenario.max_steady_deviation_hz) if hz]
     if not limits_hz:
         return None
-    deviation_hz = scenario.start_deviation_hz + nadir.fall_hz
+    deviation_hz = scenario.start_deviation_hz + trace.nadir.fall_hz
     if deviation_hz > (scenario.max_deviation_hz or np.inf) * (1 + LIMIT_WITHIN):
         return False
     if not _settles_within(scenario, min(limits_hz) * (1 + LIMIT_WITHIN)):
@@ -87,7 +89,13 @@ def _within_limit(scenario: Scenario, nadir: Low) -> bool | None:
         return True
     losses_s = (loss.time_s for loss in scenario.later_losses)
     is_over = max(losses_s, default=0) < (scenario.duration_s or np.inf)
-    return True if nadir.arrested and is_over else None
+    return True if is_over and (trace.nadir.arrested or _is_level(trace)) else None
+
+
+def _is_level(trace: Trace) -> bool:
+    """Damping never quite stops a fall."""
+    earlier_hz, last_hz = trace.fall_hz(np.array([1 - LAST_PART, 1]) * trace.end_s)
+    return bool(abs(last_hz - earlier_hz) <= LEVEL_WITHIN * last_hz)
 
 
 def _settles_within(scenario: Scenario, deviation_hz: float) -> bool:

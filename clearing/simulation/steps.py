@@ -23,8 +23,9 @@ from clearing.simulation.work import Work
 STEP_PART = 1e-3
 # The first steps are this long, or less if frequency would move by over `FIRST_STEP_HZ` in one.
 FIRST_STEP_S, FIRST_STEP_HZ, SHORTEST_STEP_S = 1e-3, 1e-3, 1e-7
-# On the way down, a step is cut short if the power that is lacking jumps by this part of the loss.
-JUMP, CUT_BY = 0.02, 30
+# On the way down, a step is cut into pieces if a relay is triggered in it, or if the power that is
+# lacking jumps by this part of the loss or of itself.
+JUMP_OF_LOSS, JUMP_OF_ITSELF, PIECES = 0.02, 0.2, 30
 # A controller that is quicker than the step sees its end to this part of the first rate's fall.
 SEEN_WITHIN = 1e-4
 # A low is a new one if it is deeper by this part.
@@ -83,7 +84,9 @@ class Steps:
         has_droops = any(isinstance(law, Follower) for law in self._laws)
         is_open_ended = scenario.duration_s is None and not has_droops
 
-        for stretch in stretches(ramps, scenario.later_losses, self.end_s):
+        # Each loss bends the deviation, and a controller sees that bend late.
+        bends_s = {time_s + law.delay_s for time_s in losses_s for law in self._laws}
+        for stretch in stretches(ramps, self.end_s, scenario.later_losses, bends_s):
             self._work.spend(1 + len(ramps) // 500)
             loss_s = max(time_s for time_s in losses_s if time_s <= stretch.start_s)
             while (time_s := self._last.end_s) < stretch.end_s:
@@ -102,12 +105,19 @@ class Steps:
         # A sliver before a corner joins this step.
         end_s = stretch.end_s if stretch.end_s < start_s + 1.5 * span_s else start_s + span_s
         step = self._try(stretch, end_s)
-        jumps = abs(step.lacking_mw - self._last.lacking_mw) > JUMP * self._size_mw
-        if jumps and not self.nadir.arrested and end_s - start_s >= SHORTEST_STEP_S:
-            for cut_s in np.linspace(start_s, end_s, CUT_BY + 1)[1:].tolist():
+        if not self.nadir.arrested and end_s - start_s >= SHORTEST_STEP_S and self._jumps(step):
+            for cut_s in np.linspace(start_s, end_s, PIECES + 1)[1:].tolist():
                 self._keep(self._try(stretch, cut_s))
         else:
             self._keep(step)
+
+    def _jumps(self, step: _Step) -> bool:
+        last = self._last
+        jump_mw = min(JUMP_OF_LOSS * self._size_mw, JUMP_OF_ITSELF * last.lacking_mw)
+        return abs(step.lacking_mw - last.lacking_mw) > jump_mw or any(
+            before.is_triggered != after.is_triggered
+            for (before, _), (after, _) in zip(last.outcomes, step.outcomes, strict=True)
+        )
 
     def _try(self, stretch: Stretch, end_s: float) -> _Step:
         """The fall at the step's end is that which the controllers bring about by seeing it."""

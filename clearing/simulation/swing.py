@@ -101,7 +101,7 @@ class Swing:
         method = self._method()
         scale = np.full(len(self._state), max(self.scenario.loss_mw, 1e-9))
         scale[0] = min(scale[0] * self._hz_per_mws, 1.0)
-        for stretch in stretches(self._ramps, (), self.end_s):
+        for stretch in stretches(self._ramps, self.end_s):
             self._work.spend(1 + len(self._ramps) // 500)
             rates = partial(self._rates, stretch)
             solver = method(

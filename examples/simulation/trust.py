@@ -57,7 +57,7 @@ def trips(path):
 
     return [
         Trip(
-            name=f"{case['case']}, {case['scenario']['loss_mw']:,.0f} MW",
+            name=f"{case['case']}, bus {case['bus']}",
             loads=case["loads"].removeprefix("constant "),
             network=case["andes"],
             fall_hz=fall_hz(case["scenario"], 1),

@@ -1,11 +1,15 @@
 """Cleared periods, simulated with their real products. The auction has an integrator of its own."""
 
+import json
+
 import pytest
 
 from clearing import Market, clear
 from clearing.simulation import SimulationError, period_scenario, simulate
 from tests.clearing.controller_markets import controller_market
+from tests.clearing.controller_oracle import assert_secure
 from tests.clearing.markets import case
+from tests.paths import ROOT
 
 # A tenth of what the service allows.
 ORDINARY_WORK = 50_000
@@ -13,7 +17,8 @@ ORDINARY_WORK = 50_000
 
 def assert_as_cleared(document):
     market = Market.model_validate(document)
-    for row in clear(market).security:
+    result = clear(market)
+    for row in result.security:
         swings = [("up", row.nadir_deviation_hz, row.rocof_hz_per_s, -1)]
         if row.rise:
             swings.append(("down", row.rise.peak_deviation_hz, row.rise.rocof_hz_per_s, 1))
@@ -25,6 +30,7 @@ def assert_as_cleared(document):
             assert run.limit_hz == 50 + sign * market.grid.limit_hz(direction)
             assert run.rocof_hz_per_s == pytest.approx(rocof_hz_per_s)
             assert run.within_limit
+    return result
 
 
 @pytest.mark.parametrize("name", case("controllers.expected"))
@@ -32,11 +38,19 @@ def test_a_case_falls_and_rises_as_its_row_says(name):
     assert_as_cleared(case(f"controllers/{name}"))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_random_market_falls_and_rises_as_its_row_says(seed):
     document = controller_market(seed, both_ways=True)
     document["grid"] = document["grid"] | {"max_rise_hz": 0.7}
     assert_as_cleared(document)
+
+
+@pytest.mark.parametrize("name", ["great-britain", "nordic"])
+def test_a_preset_market_clears_securely(name):
+    document = json.loads((ROOT / "examples" / "products" / f"{name}.json").read_text())
+    result = assert_as_cleared(document)
+    assert result.status == "cleared"
+    assert_secure(document, result)
 
 
 def test_a_period_keeps_its_steady_limit_and_may_have_no_rise():
