@@ -50,7 +50,7 @@ class Trip(NamedTuple):
         return self.network[f"worst_machine_rocof_{window}"] / self.network[f"coi_rocof_{window}"]
 
 
-def trips(path):
+def trips(cases):
     def fall_hz(scenario, scale):
         scaled = scenario | {"loss_mw": scenario["loss_mw"] * scale}
         return simulate(Scenario.model_validate(scaled)).nadir_deviation_hz
@@ -65,13 +65,17 @@ def trips(path):
                 case["scenario"], case["andes"]["mean_electrical_step_over_loss"]
             ),
         )
-        for case in json.loads(path.read_text())["cases"]
+        for case in cases
     ]
 
 
 def held_mw(service):
     """One service was held as secondary response only."""
     return service.get("held_mw") or service["held_secondary_mw"]
+
+
+def delivered_share(service):
+    return service["delivered_mw"] / held_mw(service)
 
 
 def arrived_share(event):
@@ -87,7 +91,7 @@ def product(service):
     return {"deadband_hz": service["deadband_hz"], "curve": curve, "lag_s": service["lag_s"]}
 
 
-def replay(event, start_hz, duration_s, counted_share):
+def replay(event, recorded, counted_share):
     """`counted_share` takes one of the event's services."""
     losses = [{"time_s": each["at_s"], "loss_mw": each["mw"]} for each in event["losses"]]
     losses.append({"time_s": event["load_shed"]["at_s"], "loss_mw": -event["load_shed"]["mw"]})
@@ -105,28 +109,31 @@ def replay(event, start_hz, duration_s, counted_share):
         later_losses=losses,
         inertia_mws=event["inertia_mws"],
         damping_mw_per_hz=event["damping_mw_per_hz"],
-        start_frequency_hz=start_hz,
+        start_frequency_hz=float(recorded[0]),
         services=services,
-        duration_s=duration_s,
-        samples=duration_s + 1,
+        duration_s=len(recorded) - 1,
+        samples=len(recorded),
     )
     return np.array(simulate(scenario).frequency_hz)
 
 
-def august_2019(event, frequency_path):
-    """Frequency at each second from the first loss: the record, and then three models."""
+def recorded_hz(event, frequency_path):
+    """At each second from the fault."""
     start = datetime.fromisoformat(event["start_utc"].removesuffix("Z"))
     rows = csv.DictReader(frequency_path.read_text().splitlines())
-    recorded = np.array([float(r["f"]) for r in rows if datetime.fromisoformat(r["dtm"]) >= start])
+    return np.array([float(r["f"]) for r in rows if datetime.fromisoformat(r["dtm"]) >= start])
+
+
+def august_2019(event, recorded):
+    """The record, and then three models."""
     share = arrived_share(event)
     shares = {
         "all that was held": lambda _: 1,
         f"{share:.0%} of each service": lambda _: share,
-        "what each delivered": lambda each: each["delivered_mw"] / held_mw(each),
+        "what each delivered": delivered_share,
     }
     return {"recorded": recorded} | {
-        name: replay(event, float(recorded[0]), len(recorded) - 1, counted_share)
-        for name, counted_share in shares.items()
+        name: replay(event, recorded, counted_share) for name, counted_share in shares.items()
     }
 
 
@@ -166,7 +173,7 @@ def draw_august(path, traces):
     axes = figure.subplots()
     for (name, hz), style in zip(traces.items(), ("k.", "-", "-", "--"), strict=True):
         axes.plot(hz, style, label=f"{name}: {hz.min():.3f} Hz")
-    axes.set(xlabel="time since the lightning strike (s)", ylabel="frequency (Hz)")
+    axes.set(xlabel="time since the fault (s)", ylabel="frequency (Hz)")
     axes.margins(x=0)
     axes.grid(alpha=0.3)
     axes.legend(title="lowest frequency", loc="upper right")
@@ -174,20 +181,22 @@ def draw_august(path, traces):
 
 
 def main(trips_path, event_path, frequency_path, images):
-    all_trips, event = trips(trips_path), json.loads(event_path.read_text())
+    all_trips = trips(json.loads(trips_path.read_text())["cases"])
     print_trips(all_trips)
     draw_trips(images / "trust-networks.png", all_trips)
 
+    event = json.loads(event_path.read_text())
+    recorded = recorded_hz(event, frequency_path)
     print(f"\n{arrived_share(event):.1%} of the response arrived")
     for each in event["response"]:
         print(f"{each['name']}: {each['delivered_mw']} of {held_mw(each)} MW")
-    traces = august_2019(event, frequency_path)
+    traces = august_2019(event, recorded)
     print_august(traces)
     draw_august(images / "trust-2019.png", traces)
 
     for damping_mw_per_hz in (event["damping_mw_per_hz"] / 2, 0):
-        changed = august_2019(event | {"damping_mw_per_hz": damping_mw_per_hz}, frequency_path)
-        lowest_hz = changed["what each delivered"].min()
+        changed = event | {"damping_mw_per_hz": damping_mw_per_hz}
+        lowest_hz = replay(changed, recorded, delivered_share).min()
         print(f"what each delivered, at {damping_mw_per_hz:g} MW/Hz: {lowest_hz:.3f} Hz")
 
 
