@@ -1,3 +1,4 @@
+import csv
 import json
 import os
 import pty
@@ -12,7 +13,8 @@ from typer.main import get_command
 from typer.testing import CliRunner
 
 from freqclear.cli.main import main
-from tests.clearing.markets import cleared, market, response
+from freqclear.cli.tables import print_result
+from tests.clearing.markets import case, cleared, market, response
 from tests.files.reading import SAMPLES
 from tests.harness.processes import FREQCLEAR, run
 from tests.paths import ROOT
@@ -37,6 +39,36 @@ def test_bad_input_exits_with_2(text, words):
     done = run("clear", "-", stdin=text)
     assert (done.returncode, done.stdout) == (2, "")
     assert words in done.stderr
+
+
+def test_a_rise_is_tabled_exported_and_simulated(tmp_path):
+    def lines(*arguments, stdin=None):
+        done = CliRunner().invoke(main, list(map(str, arguments)), input=stdin)
+        assert done.exit_code == 0, done.output
+        return [" ".join(line.split()) for line in done.stdout.splitlines()]
+
+    document = case("controllers/over-frequency")
+    (result := tmp_path / "result.json").write_text(cleared(document).model_dump_json())
+    assert lines("simulate", result, "--direction", "down")[2:] == [
+        "Peak 50.800 Hz, 0.800 Hz over nominal, at 8.00 s",
+        "Limit 50.8 Hz, kept",
+    ]
+    (row,) = csv.DictReader(lines("export", result, "security"))
+    assert (row["secure"], row["loss_mw"], row["rise.loss_mw"]) == ("true", "0.0", "1000.0")
+
+    document["offers"][0]["max_mw"] = 600
+    shown = "\n".join(lines("clear", "-", stdin=json.dumps(document)))
+    assert "p1 rise 400 1,000 steady_state too few offers" in shown
+    assert "a-co a response slow p1 600" in shown
+    assert "p1 1,000 125,000 600 0.2 inf inf steady_state" in shown
+
+
+def test_a_local_optimum_is_not_called_unproven(capsys):
+    result = cleared(MARKET)
+    result.solver.proven, result.solver.local = False, True
+    print_result(result, "GBP")
+    headline = capsys.readouterr().out.splitlines()[0]
+    assert ("local optimum" in headline, "UNPROVEN" in headline) == (True, False)
 
 
 def test_verify_exits_with_1_and_imports_no_solver(tmp_path):

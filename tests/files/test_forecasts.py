@@ -27,8 +27,8 @@ def test_figures_replace_only_their_own():
         ("start,inertia_mws\n2027-01-11 00:00,1\n2027-01-11 01:00,1", "check the dates"),
         ("start,inertia_mws\n2026-10-25 02:30,1", "a clock change repeats or skips it"),
         ("period,demand_losses_mw.unit\np1,1", "row 2: loss 'unit' is in both"),
-        ("period,Damping (%/Hz)\np1,1", "not a unit of damping_mw_per_hz"),
-        ("period,Damping (MW/0.1Hz)\np1,1", "not a unit of damping_mw_per_hz"),
+        ("period,damping_mw_per_hz\np1,2%", "not a unit of damping_mw_per_hz"),
+        ("period,damping_mw_per_hz (MW/0.1Hz)\np1,1", "not a unit of damping_mw_per_hz"),
         ("inertia_mws,demand_mw\n1,1", "no column says when"),
     ],
 )

@@ -58,7 +58,11 @@ def past(database_kind, tmp_path_factory):
                 operator.post(book, json=several),
             ]
             ok(operator.patch(auction, json={"name": "Été"}))
-            ok(operator.patch(f"{auction}/forecasts", json={"periods": [{"inertia_mws": 3e5}]}))
+            for forecast in (
+                {"inertia_mws": 3e5, "damping_mw_per_hz": 50, "demand_losses_mw": {"export": 0}},
+                {"damping_mw_per_hz": 0},  # A document leaves this out, as it is the default.
+            ):
+                ok(operator.patch(f"{auction}/forecasts", json={"periods": [forecast]}))
             ok(operator.patch(auction, json={"gate_closure": "2001-01-01T01:00:00+01:00"}))
             again = provider.post(book, json=OFFER, headers={"Idempotency-Key": "k"})
             ok(operator.post(f"{auction}/exclusions", json={"provider": "x", "reason": "Why"}))

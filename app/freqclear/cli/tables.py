@@ -100,11 +100,12 @@ def _proof(solver: SolverReport) -> str:
     return f"gap {solver.gap:.3%}{caveat}"
 
 
-def _shortfall(unsecured: Iterable[Security]) -> export.Table:
+def _shortfall(unsecured: Sequence[Security]) -> export.Table:
+    has_rises = any(row.rise for row in unsecured)
     rows: list[list[Value]] = [
         [
             row.period,
-            name if row.rise else None,
+            name if has_rises else None,
             fault.shortfall_mw,
             fault.loss_mw,
             _binding(fault),

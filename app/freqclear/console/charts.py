@@ -131,6 +131,8 @@ def frequency(security: Security, grid: Grid, direction: Direction) -> Chart:
     }[direction]
     deviation_hz, time_s = extreme(faults(security)[direction])
     outcome = f"never stops {going}, as response is less than the loss"
+    if security.damping_mw_per_hz:
+        outcome = f"goes on {going} past the limit, as there is too little response"
     if deviation_hz is not None:
         worst_hz = grid.nominal_frequency_hz + sign * deviation_hz
         outcome = f"settles towards {worst_hz:.3f} Hz"
@@ -190,12 +192,14 @@ def price_by_speed(prices: PeriodPrices, currency: str) -> Chart:
         )
         for delay_s in sorted({delays[0], delays[len(delays) // 2], delays[-1]})
     ]
+    if dots:
+        lines.append(Series(label="priced shapes", style="dots", points=dots))
     return Chart(
         title="Price against speed",
         note="What a MW of any plain ramp earns, offered or not. Faster never earns less.",
         x_label="seconds from the fault to full power",
         y_label=price_unit("response", currency),
-        series=[*lines, Series(label="priced shapes", style="dots", points=dots)],
+        series=lines,
     )
 
 

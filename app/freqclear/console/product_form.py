@@ -15,7 +15,7 @@ from freqclear.files.validation import message_of
 from freqclear.problems import Problem
 
 # More would pass the limit on a form's fields. A market document may have more.
-PRODUCTS = Groups("product", most=12)
+PRODUCTS = Groups("product", most=16)
 RAMPS = Input(
     "products",
     "numbers",
@@ -24,11 +24,12 @@ RAMPS = Input(
 )
 
 _CURVE = "A droop, as deviation in Hz = share of full power: 0.2=0.05, 0.5=1."
-_CHANGED: dict[str, dict[str, Any]] = {"curve": {"help": _CURVE}}
+_LAST = {"curve", "deadband_hz", "trigger_deviation_hz", "lag_s"}
 
 
 def product_inputs(count: int) -> Iterator[Input]:
-    fields = (replace(each, **_CHANGED.get(each.name, {})) for each in inputs_of(Product))
+    fields = [replace(x, help=_CURVE) if x.name == "curve" else x for x in inputs_of(Product)]
+    fields.sort(key=lambda each: each.name in _LAST)
     return PRODUCTS.inputs([Input("name", help="Offers name it by this."), *fields], count)
 
 
