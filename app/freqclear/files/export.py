@@ -39,8 +39,14 @@ class Table:
 
 
 def _table_of(name: str, model: type[BaseModel], rows: Iterable[BaseModel]) -> Table:
-    columns = list(model.model_fields)
-    return Table(name, columns, [[getattr(row, column) for column in columns] for row in rows])
+    """A field that documents leave out while it is empty has a column only if a row fills it."""
+    listed = list(rows)
+    columns = [
+        column
+        for column, field in model.model_fields.items()
+        if not field.exclude_if or any(getattr(row, column) is not None for row in listed)
+    ]
+    return Table(name, columns, [[getattr(row, column) for column in columns] for row in listed])
 
 
 def awards_table(awards: Iterable[Award]) -> Table:
