@@ -89,13 +89,24 @@ class Product(Shape):
     def answers(self, direction: Direction) -> bool:
         return self.direction in (direction, "both")
 
+    def signed_curve(self, direction: Direction) -> list[tuple[float, float]]:
+        """Its deviations and shares, both positive where it stops a swing as `direction` does.
+
+        When frequency overshoots, a droop of the other direction acts, and adds to the loss.
+        """
+        own = [(p.deviation_hz, p.share) for p in corners(self.deadband_hz, self.curve or ())]
+        mirrored = [(-hz, -share) for hz, share in own if self.direction != direction]
+        return sorted({*mirrored, *(own if self.answers(direction) else ())})
+
     def good(self, name: str) -> Good:
         return Good("response", self.times, product="" if self.is_plain else name)
 
     @model_validator(mode="before")
     @classmethod
     def _no_rate_limit_by_default(cls, fields: Any) -> Any:
-        if isinstance(fields, Mapping) and fields.keys() & {"curve", "trigger_deviation_hz"}:
+        if isinstance(fields, Mapping) and any(
+            fields.get(law) is not None for law in ("curve", "trigger_deviation_hz")
+        ):
             return {"delivery_time_s": 0.0, **fields}
         return fields
 

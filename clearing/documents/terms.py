@@ -12,6 +12,7 @@ from clearing.documents.fields import Document, Label, Name, Number, omitted
 from clearing.documents.goods import Times
 from clearing.documents.periods import Day, Period
 from clearing.documents.products import Direction, Product
+from clearing.documents.services import ResponseOffer
 
 Confidence = Annotated[Number, Field(ge=0.5, lt=1)]
 Deviation = Annotated[Number, Field(ge=0.001, le=1000)]
@@ -101,8 +102,13 @@ class Terms(Document):
     periods: Annotated[list[Period], Field(min_length=1)]
     """Periods that do not overlap, or a day to generate them from."""
 
+    def times_of(self, offer: ResponseOffer) -> Times:
+        """The offer's delay and delivery time, whether it states them or names a product."""
+        source = offer if offer.product is None else self.products[offer.product]
+        return source.delay_s or 0.0, source.delivery_time_s or 0.0
+
     def shape_of(self, offer: BaseOffer) -> Times | None:
-        """The delay and delivery time of the offer's first response. None if it gives none."""
+        """The same for the first response of an offer of any kind. None if it gives none."""
         return next((good.shape for good in offer.response_goods(self.products)), None)
 
     def size_of(self, offer: BaseOffer) -> int:

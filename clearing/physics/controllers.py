@@ -6,14 +6,14 @@ its tangent is a row through the origin: `P <= slopes . (R, H, D)`.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil, inf
 from typing import NamedTuple
 
 import numpy as np
 
-from clearing.documents.products import Product, corners
+from clearing.documents.products import Direction, Product, corners
 from clearing.physics import stepping
 from clearing.physics.steady import HORIZON_S
 from clearing.physics.stepping import Floats
@@ -24,9 +24,9 @@ _STEPS_PER_FALL = 200
 _MOST_STEPS = 200_000
 # The check of published awards is run again with steps this many times shorter.
 _FINER = 4
-# A run ends when no swing has been deeper for 20 s, three of the slowest controller's reactions
+# A run ends when no swing has been deeper for 20 s, six of the slowest controller's reactions
 # and ten of the fall's own times. A lag takes about three time constants to react.
-_QUIET_S, _QUIET_REACTIONS, _QUIET_FALLS, _LAGS = 20.0, 3, 10, 3
+_QUIET_S, _QUIET_REACTIONS, _QUIET_FALLS, _LAGS = 20.0, 6, 10, 3
 # Past this multiple of the limit, a deviation tells nothing more.
 _HOPELESS = 4.0
 # The largest loss is found to this fraction, in at most so many runs.
@@ -35,6 +35,10 @@ _PRECISION, _MOST_RUNS = 1e-7, 60
 _SAME_PEAK = 1e-5
 # Slopes mean nothing if their divisor is what is left of terms this many times larger.
 _MOST_CANCELLED = 50
+# A droop with no delay still acts about a step late.
+_LEAST_LATENESS_S = 0.01
+# Hunting sets in abruptly, so a clearing keeps this fraction of inertia away from it.
+_HUNTING_MARGIN = 0.02
 
 
 class Peak(NamedTuple):
@@ -42,10 +46,18 @@ class Peak(NamedTuple):
     deviation_hz: float
 
 
+def _unrest(product: Product) -> float:
+    """A droop's gain times its lateness, for each side that it acts on."""
+    points = corners(product.deadband_hz, product.curve or ())[1:]
+    gain_per_hz = max((point.share / point.deviation_hz for point in points), default=0.0)
+    lateness_s = product.delay_s + product.delivery_time_s / 2 + product.lag_s
+    return gain_per_hz * max(lateness_s, _LEAST_LATENESS_S) * (1 + (product.direction == "both"))
+
+
 class Controllers:
     """Products that follow frequency or lag, as the arrays that `stepping` takes."""
 
-    def __init__(self, products: Sequence[Product]) -> None:
+    def __init__(self, products: Sequence[Product], direction: Direction) -> None:
         self.delay_s, self.ramp_s, self.lag_s = (
             np.array([(p.delay_s, p.delivery_time_s, p.lag_s) for p in products])
             .reshape(-1, 3)
@@ -54,16 +66,17 @@ class Controllers:
         self.trigger_hz = np.array(
             [np.nan if p.curve else p.trigger_deviation_hz or 0.0 for p in products]
         )
-        curves = [corners(each.deadband_hz, each.curve or ()) for each in products]
+        self.unrest = np.array(list(map(_unrest, products)), dtype=float)
+        curves = [each.signed_curve(direction) for each in products]
         width = 1 + max(map(len, curves), default=0)
         self.curve_hz, self.curve_share = (
             np.full((len(curves), width), inf),
             np.zeros((len(curves), width)),
         )
         for row, curve in enumerate(curves):
-            self.curve_hz[row, : len(curve)] = [point.deviation_hz for point in curve]
-            self.curve_share[row] = curve[-1].share
-            self.curve_share[row, : len(curve)] = [point.share for point in curve]
+            self.curve_hz[row, : len(curve)] = [deviation_hz for deviation_hz, _ in curve]
+            self.curve_share[row] = curve[-1][1]
+            self.curve_share[row, : len(curve)] = [share for _, share in curve]
 
 
 @dataclass(frozen=True)
@@ -87,6 +100,7 @@ class Slopes:
     controllers: Floats
     step_s: float
     of_steps: Floats  # of a MW that arrives whole at the start of each step
+    loss: float = 1.0  # 0 in a row against hunting, which no loss is part of
 
     def of_ramps(self, delay_s: Floats, ramp_s: Floats) -> Floats:
         """A ramp is many small steps, so its slope is their mean."""
@@ -122,20 +136,24 @@ class Swing:
         quiet_s = _QUIET_S + _QUIET_REACTIONS * reaction_s + _QUIET_FALLS * fall_s
         self._quiet_steps = ceil(min(quiet_s / self._step_s, self._most_steps))
 
-    def peak(self, loss_mw: float) -> Peak:
-        x, place = self._run(loss_mw, self._most_steps)
+    def peak(self, loss_mw: float, *, whole: bool = True) -> Peak:
+        """Of the whole run, or only until frequency first overshoots."""
+        x, place = self._run(loss_mw, self._most_steps, whole=whole)
         weights, offset = _reading(x, place)
         return Peak((place + offset) * self._step_s, float(weights @ x[: len(weights)]))
 
     def largest_loss(self, at_most_mw: float) -> tuple[float, Slopes | None]:
-        """The loss whose peak is the limit, and its slopes. Or `at_most_mw`, if that is held."""
-        peak = self.peak(at_most_mw)
+        """The loss whose peak is the limit, and its slopes. Or `at_most_mw`, if that is held.
+
+        Swings after an overshoot are left out, as they hardly depend on the loss.
+        """
+        peak = self.peak(at_most_mw, whole=False)
         if peak.deviation_hz <= self._limit_hz:
             return at_most_mw, None
         # Short runs find it quickly, unless a later swing turns out to be the deepest.
         steps = min(ceil(2 * peak.time_s / self._step_s) + _STEPS_PER_FALL, self._most_steps)
         loss_mw, slopes = self._solve(at_most_mw, steps)
-        if self.peak(loss_mw).deviation_hz <= self._limit_hz * (1 + _SAME_PEAK):
+        if self.peak(loss_mw, whole=False).deviation_hz <= self._limit_hz * (1 + _SAME_PEAK):
             return loss_mw, slopes
         return self._solve(loss_mw, self._most_steps)
 
@@ -167,7 +185,7 @@ class Swing:
             peak_by_x = np.array([0.0, 1.0])
         x = np.zeros(len(peak_by_x))
         tape = stepping.Tape(*np.zeros((5, len(x) - 1, len(self._portfolio.controller_mw))))
-        stepping.run(self._system, loss_mw, x, len(x), inf, tape)
+        stepping.run(self._system, loss_mw, x, len(x), (-inf, inf), tape)
         by_step = stepping.sensitivity(self._system, tape, peak_by_x.copy())
         by_loss = float(by_step.sum())
         # Where a steep controller sets the peak whatever the loss, the feedback is left out.
@@ -181,10 +199,10 @@ class Swing:
             of_steps=np.append(np.cumsum(weight[::-1])[::-1], 0.0),
         )
 
-    def _run(self, loss_mw: float, steps: int) -> tuple[Floats, int]:
+    def _run(self, loss_mw: float, steps: int, *, whole: bool = False) -> tuple[Floats, int]:
         """The deviation at each step, and the step of its peak."""
-        x, give_up_hz = np.empty(steps + 1), _HOPELESS * self._limit_hz
-        place, end = stepping.run(self._system, loss_mw, x, self._quiet_steps, give_up_hz, _NO_TAPE)
+        x, within_hz = np.empty(steps + 1), (-inf if whole else 0.0, _HOPELESS * self._limit_hz)
+        place, end = stepping.run(self._system, loss_mw, x, self._quiet_steps, within_hz, _NO_TAPE)
         return x[: end + 1], place
 
     @cached_property
@@ -230,6 +248,33 @@ def _reading(x: Floats, place: int) -> tuple[Floats, float]:
         return np.append(np.zeros(place - 1), [-1.0, 2.0]), 0.0
     three = [offset * (offset - 1) / 2, 1 - offset**2, offset * (offset + 1) / 2]
     return np.append(np.zeros(place - 1), three), offset
+
+
+def inertia_against_hunting(portfolio: Portfolio, limit_hz: float, loss_mw: float) -> float | None:
+    """The inertia at which droops no longer swing past the limit after an overshoot.
+
+    None if they do not. The first swing must be within the limit.
+    """
+
+    def hunts(inertia_mws: float) -> bool:
+        swing = Swing(replace(portfolio, inertia_mws=inertia_mws), limit_hz, loss_mw)
+        return swing.peak(loss_mw).deviation_hz > limit_hz * (1 + 2 * _SAME_PEAK)
+
+    least_mws = portfolio.inertia_mws
+    has_droops = portfolio.controller_mw @ portfolio.controllers.unrest > 0
+    if not (has_droops and hunts(least_mws)):
+        return None
+    for _ in range(_MOST_RUNS):
+        if not hunts(2 * least_mws):
+            break
+        least_mws *= 2
+    most_mws = 2 * least_mws
+    while most_mws > least_mws * (1 + _HUNTING_MARGIN / 2):
+        middle_mws = (least_mws + most_mws) / 2
+        least_mws, most_mws = (
+            (middle_mws, most_mws) if hunts(middle_mws) else (least_mws, middle_mws)
+        )
+    return most_mws * (1 + _HUNTING_MARGIN)
 
 
 def checked_peak(portfolio: Portfolio, limit_hz: float, loss_mw: float) -> tuple[Peak, float]:

@@ -28,7 +28,7 @@ class SimulatedFault(Fault):
     def steady_mw(self) -> Fraction:
         deviation_hz = self.grid.steady_limit_hz(self.direction)
         shares = (
-            mw * exact(steady_share(product, deviation_hz, is_simulated=True))
+            mw * steady_share(product, self.grid, self.direction, is_simulated=True)
             for product, mw in self.response_mw
         )
         return sum(shares, exact(self.damping_mw_per_hz) * exact(deviation_hz))
@@ -61,7 +61,9 @@ class SimulatedFault(Fault):
             nominal_hz=self.grid.nominal_frequency_hz,
             inertia_mws=float(self.nadir_inertia_mws),
             damping_mw_per_hz=self.damping_mw_per_hz,
-            controllers=Controllers([product for product, _ in counted if not product.is_ramp]),
+            controllers=Controllers(
+                [product for product, _ in counted if not product.is_ramp], self.direction
+            ),
             controller_mw=np.array([mw for product, mw in counted if not product.is_ramp], float),
             ramps=np.array(ramps).reshape(-1, 3),
         )

@@ -1,10 +1,12 @@
 """What a product gives once frequency has settled: `sum R share(s) + D s >= P`."""
 
+from fractions import Fraction
+from itertools import pairwise
 from math import exp
 
-import numpy as np
-
-from clearing.documents.products import Product, corners
+from clearing.documents.fields import exact
+from clearing.documents.products import Direction, Product, corners
+from clearing.documents.terms import Grid
 
 HORIZON_S = 300.0
 """A simulation lasts at least this long if it must, and counts nothing that comes later."""
@@ -13,19 +15,34 @@ HORIZON_S = 300.0
 _CAUGHT_UP = 1e-9
 
 
-def steady_share(product: Product, deviation_hz: float, *, is_simulated: bool) -> float:
-    """Of an award, after `counted_share`."""
-    share = 1.0
-    if product.curve:
-        points = corners(product.deadband_hz, product.curve)
-        share = float(
-            np.interp(deviation_hz, *np.array([(p.deviation_hz, p.share) for p in points]).T)
-        )
-    elif (product.trigger_deviation_hz or 0) > deviation_hz:
-        share = 0.0
+def steady_share(
+    product: Product, grid: Grid, direction: Direction, *, is_simulated: bool
+) -> Fraction:
+    """Of an award, after `counted_share`. It is exact, so that an exact fit is secure."""
+    # Frequency would have to pass its limit for a relay there to act.
+    is_in_time = (product.trigger_deviation_hz or 0) < grid.limit_hz(direction)
+    if not (product.answers(direction) and is_in_time):
+        return Fraction(0)
+    share = asked_share(product, grid.steady_limit_hz(direction))
     if is_simulated:
-        share = min(share, _share_by_horizon(product))
-    return share * product.counted_share
+        share = min(share, exact(_share_by_horizon(product)))
+    return share * exact(product.counted_share)
+
+
+def asked_share(product: Product, deviation_hz: float) -> Fraction:
+    """What it gives if frequency rests at this deviation, on its own side."""
+    if product.curve:
+        return _on_curve(product, exact(deviation_hz))
+    return Fraction((product.trigger_deviation_hz or 0) <= deviation_hz)
+
+
+def _on_curve(product: Product, deviation_hz: Fraction) -> Fraction:
+    share = Fraction(0)
+    for before, after in pairwise(corners(product.deadband_hz, product.curve or ())):
+        start_hz, end_hz = exact(before.deviation_hz), exact(after.deviation_hz)
+        part = min(max((deviation_hz - start_hz) / (end_hz - start_hz), Fraction(0)), Fraction(1))
+        share += part * (exact(after.share) - exact(before.share))
+    return share
 
 
 def _share_by_horizon(product: Product) -> float:

@@ -41,7 +41,7 @@ class System(NamedTuple):
     ramp_s: Floats
     lag_s: Floats
     trigger_hz: Floats  # NaN for a droop
-    curve_hz: Floats  # its corners, padded with infinity
+    curve_hz: Floats  # its corners on both sides of nominal, padded with infinity
     curve_share: Floats
 
 
@@ -67,11 +67,16 @@ class _Step(NamedTuple):
 
 @_compiled
 def run(
-    system: System, loss_mw: float, x: Floats, quiet_steps: int, give_up_hz: float, tape: Tape
+    system: System,
+    loss_mw: float,
+    x: Floats,
+    quiet_steps: int,
+    within_hz: tuple[float, float],
+    tape: Tape,
 ) -> tuple[int, int]:
     """Fill `x` with the deviation, and give the step of its peak and that of the run's end.
 
-    The run ends with `x`, at `give_up_hz`, or when the ramps are done and the peak is long past.
+    It ends with `x`, outside `within_hz`, or when the ramps are done and the peak is long past.
     """
     step_s, count, is_taped = system.step_s, len(system.mw), len(tape.share) > 0
     keep, gain = _inertia_and_damping(system)
@@ -93,6 +98,8 @@ def run(
             now = x[earlier] + part * (x[later] - x[earlier])
             if np.isnan(system.trigger_hz[k]):
                 step = _droop(system, k, state[k], seen[k], now)
+                if part < 0:  # It still sees the time before the fault.
+                    step = _Step(0.0, 0.0, 0.0, 0.0)
                 output, output_by_state = step.state, 1.0
             else:
                 step = _relay(system.trigger_hz[k], step_s, state[k], seen[k], now)
@@ -117,7 +124,10 @@ def run(
             last_rise = n + 1
         if x[n + 1] > x[peak]:
             peak = n + 1
-        if x[n + 1] > give_up_hz or n > max(last_rise, last_ramp) + quiet_steps:
+        if (
+            not within_hz[0] <= x[n + 1] <= within_hz[1]
+            or n > max(last_rise, last_ramp) + quiet_steps
+        ):
             return peak, n + 1
     return peak, len(x) - 1
 
@@ -171,7 +181,7 @@ def _place_seen(system: System, k: int, n: int) -> tuple[int, int, float]:
     """A controller sees the deviation at the middle of step n, less a droop's delay.
 
     That lies a part of the way between two known steps, or past them if the delay is short.
-    Before the fault it is negative, which asks for nothing and puts a first crossing in its place.
+    Before the fault it is negative, which puts a first crossing in its place.
     """
     delay_s = system.delay_s[k] if np.isnan(system.trigger_hz[k]) else 0.0
     place = n + 0.5 - delay_s / system.step_s
@@ -186,7 +196,7 @@ def _droop(system: System, k: int, share: float, seen_before: float, seen: float
     passed = 0
     while corners_hz[k, passed] < seen:
         passed += 1
-    slope, asked = 0.0, 0.0
+    slope, asked = 0.0, shares[k, 0]
     if passed:
         width_hz = corners_hz[k, passed] - corners_hz[k, passed - 1]
         slope = (shares[k, passed] - shares[k, passed - 1]) / width_hz

@@ -64,7 +64,7 @@ class ProductVolume(Document):
     max_mw: Volume
     """The volume held, of which the product's `counted_share` arrives."""
     product: Product
-    """A ramp, a relay or a droop. It gives nothing if it is for the other direction."""
+    """A ramp, a relay or a droop. Of the other direction, only a droop acts, on an overshoot."""
 
 
 Service = Ramp | Droop | ProductVolume

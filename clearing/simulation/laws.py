@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from math import copysign, expm1, inf
 from typing import NamedTuple
 
-from clearing.documents.products import Product, corners
+from clearing.documents.products import Direction, Product, corners
 from clearing.simulation.documents import Droop, ProductVolume
 
 # A gain is a curve whose last point is further out than frequency can go.
@@ -133,19 +133,21 @@ def _time_of(deviation_hz: float, first: Point, last: Point) -> float:
     return min(first[0] + max(part, 0) * (last[0] - first[0]), last[0])
 
 
-def law_of(service: Droop | ProductVolume, start_hz: float) -> Law:
+def law_of(service: Droop | ProductVolume, start_hz: float, direction: Direction) -> Law:
     """`start_hz` is the steady deviation before the fault."""
     law: Droop | Product
     if isinstance(service, Droop):
         law, full_mw, ramp_s = service, service.max_mw, 0.0
+        points = corners(law.deadband_hz, law.curve or ())
+        curve = [(point.deviation_hz, point.share * full_mw) for point in points]
+        if gain := law.gain_mw_per_hz:
+            curve.append((law.deadband_hz + _OUT_OF_REACH_HZ, gain * _OUT_OF_REACH_HZ))
     else:
         law = service.product
         full_mw, ramp_s = service.max_mw * law.counted_share, law.delivery_time_s
         if not law.curve:
             return Relay(law, full_mw, start_hz)
-    curve = [(p.deviation_hz, p.share * full_mw) for p in corners(law.deadband_hz, law.curve or ())]
-    if isinstance(law, Droop) and law.gain_mw_per_hz:
-        curve.append((law.deadband_hz + _OUT_OF_REACH_HZ, law.gain_mw_per_hz * _OUT_OF_REACH_HZ))
+        curve = [(hz, share * full_mw) for hz, share in law.signed_curve(direction)]
     return Follower(
         curve, start_hz, full_mw=full_mw, delay_s=law.delay_s, ramp_s=ramp_s, lag_s=law.lag_s
     )

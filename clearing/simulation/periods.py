@@ -37,12 +37,25 @@ def period_scenario(security: Security, grid: Grid, **changes: Any) -> Scenario:
         "loss_mw": fault.loss_mw,
         "inertia_mws": fault.inertia_mws,
         "damping_mw_per_hz": security.damping_mw_per_hz,
-        "services": _services(response),
+        "services": _services([*response, *_on_overshoot(security, response)]),
     }
     is_ramps_alone = not (security.damping_mw_per_hz or any(each.definition for each in response))
     if nadir_s and _PAST_NADIR * nadir_s > SETTLING_S and not is_ramps_alone:
         cleared["duration_s"] = min(_PAST_NADIR * nadir_s, _LONGEST_S)
     return Scenario.model_validate(cleared | changes)
+
+
+def _on_overshoot(security: Security, own: Sequence[ResponseVolume]) -> list[ResponseVolume]:
+    """The droops of the other direction, unless the period has a closed form in this one."""
+    laws = (each.definition for each in own if each.definition)
+    if not security.damping_mw_per_hz and all(law.is_ramp for law in laws):
+        return []
+    names = {each.product for each in own}
+    return [
+        each
+        for each in (*security.response, *security.rise_response)
+        if each.definition and each.definition.curve and each.product not in names
+    ]
 
 
 def _services(response: Sequence[ResponseVolume]) -> list[Service]:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from clearing.physics.steady import steady_share
+from clearing.documents.products import Direction
+from clearing.physics.steady import asked_share
 from clearing.simulation.documents import (
     Droop,
     ProductVolume,
@@ -67,7 +68,8 @@ def _simplified(scenario: Scenario) -> Scenario:
         if not isinstance(service, ProductVolume):
             return service
         product = service.product
-        mw = service.max_mw * product.counted_share * product.answers(scenario.direction)
+        acts = bool(product.curve) or product.answers(scenario.direction)
+        mw = service.max_mw * product.counted_share * acts
         if mw and not product.is_ramp:
             return service
         delay_s, ramp_s = product.times if mw else (0.0, 0.0)
@@ -102,19 +104,23 @@ def _settles_within(scenario: Scenario, deviation_hz: float) -> bool:
     """Whether the whole loss is met if frequency rests here until every service has caught up."""
     start_hz = scenario.start_deviation_hz
     given_mw = scenario.damping_mw_per_hz * (deviation_hz - start_hz)
-    given_mw += sum(_steady_mw(each, start_hz, deviation_hz) for each in scenario.services)
+    given_mw += sum(
+        _steady_mw(each, scenario.direction, start_hz, deviation_hz) for each in scenario.services
+    )
     loss_mw = scenario.loss_mw + sum(loss.loss_mw for loss in scenario.later_losses)
     return loss_mw - given_mw <= abs(loss_mw) * STEADY_WITHIN
 
 
-def _steady_mw(service: Service, start_hz: float, deviation_hz: float) -> float:
+def _steady_mw(
+    service: Service, direction: Direction, start_hz: float, deviation_hz: float
+) -> float:
     if isinstance(service, Ramp):
         return service.max_mw
     if isinstance(service, Droop):
         controller = Controller(service, start_hz)
         return float(controller.added_mw(controller.asked_mw(deviation_hz - start_hz)))
     product = service.product
-    share = steady_share(product, deviation_hz, is_simulated=False)
+    share = asked_share(product, deviation_hz)
     if product.curve or product.trigger_deviation_hz:
-        share -= steady_share(product, start_hz, is_simulated=False)
-    return service.max_mw * share
+        share -= asked_share(product, start_hz)
+    return service.max_mw * product.counted_share * float(share) * product.answers(direction)

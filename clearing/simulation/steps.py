@@ -52,7 +52,7 @@ class Steps:
         self._start_hz = scenario.start_deviation_hz
         controllers = [each for each in scenario.services if not isinstance(each, Ramp)]
         self._columns = {each.name: column for column, each in enumerate(controllers)}
-        self._laws = [law_of(each, self._start_hz) for each in controllers]
+        self._laws = [law_of(each, self._start_hz, scenario.direction) for each in controllers]
         self._size_mw = scenario.loss_mw + sum(abs(each.loss_mw) for each in scenario.later_losses)
         self._size_mw = self._size_mw or 1.0
 

@@ -15,7 +15,7 @@ def asked(product, deviation_hz):
     return np.interp(deviation_hz, *zip(*points, strict=True))
 
 
-def deepest_hz(momentum, loss_mw, damping, services, duration_s=40):
+def deepest_hz(momentum, loss_mw, damping, services, duration_s=40, direction="up"):
     """`services` are pairs of a product's document and its counted MW.
 
     No step reads anything later than its own start, so this errs on the slow side.
@@ -30,7 +30,9 @@ def deepest_hz(momentum, loss_mw, damping, services, duration_s=40):
             delay_s, ramp_s = product.get("delay_s", 0), product.get("delivery_time_s", 0)
             if tables[k]:
                 seen_hz = deviations[max(0, step - round(delay_s / STEP_S))]
-                wanted = tables[k][min(max(round(seen_hz * 10_000), 0), 40_000)]
+                wanted = tables[k][min(round(abs(seen_hz) * 10_000), 40_000)]
+                side = product.get("direction", "up")
+                wanted *= -(side != direction) if seen_hz < 0 else side in (direction, "both")
             else:
                 if started_s[k] is None and x >= product.get("trigger_deviation_hz", 0):
                     started_s[k] = time_s
@@ -45,8 +47,10 @@ def deepest_hz(momentum, loss_mw, damping, services, duration_s=40):
     return max(deviations)
 
 
-def settled_mw(services, damping, deviation_hz):
+def settled_mw(services, damping, deviation_hz, direction):
     def share(product):
+        if product.get("direction", "up") not in (direction, "both"):
+            return 0
         if product.get("curve"):
             return asked(product, deviation_hz)
         return product.get("trigger_deviation_hz", 0) <= deviation_hz
@@ -66,11 +70,11 @@ def awarded_services(document, rows, direction):
     return [
         (product, mw * product.get("counted_share", 1))
         for product, mw in products
-        if product.get("direction", "up") in (direction, "both")
+        if product.get("direction", "up") in (direction, "both") or product.get("curve")
     ]
 
 
-def assert_secure(document, result):
+def assert_secure(document, result, duration_s=40):
     """Against each period's named losses, both ways, from the awards alone."""
     grid, offers = document["grid"], {offer["id"]: offer for offer in document["offers"]}
     for period in document["periods"]:
@@ -97,7 +101,10 @@ def assert_secure(document, result):
             damping = period.get("damping_mw_per_hz", 0)
             steady_hz = min(grid.get("max_steady_deviation_hz", limit_hz), limit_hz)
             assert loss_mw <= for_rocof * grid["max_rocof_hz_per_s"] * (1 + 1e-12)
-            assert loss_mw <= settled_mw(services, damping, steady_hz) * (1 + 1e-12)
+            assert loss_mw <= settled_mw(services, damping, steady_hz, direction) * (1 + 1e-12)
             # Euler's own error is at most one step at the first rate of fall.
             error_hz = STEP_S * loss_mw / momentum
-            assert deepest_hz(momentum, loss_mw, damping, services) <= limit_hz + error_hz
+            assert (
+                deepest_hz(momentum, loss_mw, damping, services, duration_s, direction)
+                <= limit_hz + error_hz
+            )

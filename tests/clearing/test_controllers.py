@@ -202,14 +202,38 @@ def test_the_steady_state_counts_what_a_product_gives_there(product, steady_hz, 
     assert (volumes(result)["x"], result.security[0].binding) == (approx(mw), ["steady_state"])
 
 
-def test_a_later_swing_may_be_the_deepest():
-    # This much of a late, steep droop overshoots, backs off for 3 s, and swings further each time.
-    hunting = {"delay_s": 3, "delivery_time_s": 6, "curve": curve((0.05, 1))}
-    periods = [period(loss_mw=1000, inertia_mws=300_000)]
-    document = of_products({"x": hunting}, named("x", "x", 1600, -1, min_mw=1600), periods=periods)
-    (row,) = cleared(document).security
-    first_hz, all_hz = (deepest_hz(12_000, 1000, 0, [(hunting, 1600)], s) for s in (12, 150))
-    assert row.nadir_deviation_hz == approx(max(first_hz, all_hz), rel=2e-3)
+@pytest.mark.parametrize("directions", [["both"], ["up", "down"]])
+@pytest.mark.parametrize("inertia_mws", [120_000, 90_000])
+def test_droops_that_would_drive_each_other_into_deeper_swings_are_not_bought_alone(
+    inertia_mws, directions
+):
+    # Enough of this slow droop to hold the first swing makes the second or third over 0.8 Hz.
+    slow = {"delay_s": 2, "delivery_time_s": 8, "deadband_hz": 0.015, "curve": curve((0.2, 1))}
+    products = {name: slow | {"direction": name} for name in directions}
+    products["quick"] = {"delay_s": 0.2, "curve": curve((0.5, 1)), "direction": "both"}
+    offers = [
+        *(named(name, name, 6000, 5) for name in directions),
+        named("dear", "quick", 2000, 90),
+    ]
+    periods = [period(1, 1000, inertia_mws, demand_losses_mw={"export": 1000})]
+    document = of_products(products, *offers, periods=periods)
+    result = cleared(document)
+    assert result.status == "cleared"
+    assert_secure(document, result, duration_s=150)
+
+
+def test_a_droop_that_would_hunt_gives_a_shortfall_and_not_a_false_verdict():
+    slow = {"delay_s": 2, "delivery_time_s": 8, "curve": curve((0.2, 1)), "direction": "both"}
+    document = of_products({"x": slow}, named("x", "x", 6000, 5), periods=[period(1, 1000, 90_000)])
+    assert cleared(document).status == "shortfall"
+
+
+def test_an_exact_fit_in_the_steady_state_is_secure():
+    # 1,000 MW x 0.7 x 0.8 is 560 MW, though not in floating point.
+    product = {"counted_share": 0.8, "curve": curve((0.1, 0.7))}
+    offers = named("x", "x", 1000, 1, min_mw=1000), response("spare", 100, 6)
+    result = cleared(of_products({"x": product}, *offers, periods=[period(loss_mw=560)]))
+    assert (result.status, volumes(result)) == ("cleared", {"x": 1000, "spare": 0})
 
 
 def test_one_purchase_of_inertia_serves_both_directions():
@@ -285,6 +309,7 @@ def test_an_extreme_product_ends_and_leaves_the_grid_secure(product):
         ({"curve": curve((0.2, 1.01))}, r"(?s)curve\.0\.share.*less than or equal to 1"),
         ({"delivery_time_s": 1, "counted_share": 1.01}, r"(?s)counted_share.*less than or equal"),
         ({"delivery_time_s": 1, "deadband_hz": 0.1}, "needs a curve"),
+        ({"delay_s": 1, "curve": None}, r"(?s)delivery_time_s.*required"),
     ],
 )
 def test_a_bad_product_is_refused_with_its_cause(product, words):

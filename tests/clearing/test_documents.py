@@ -66,3 +66,17 @@ def test_a_day_follows_the_clock_changes(date, count):
 def test_full_delivery_counts_from_the_fault():
     offer = response("a", 1, 1, None, delay_s=0.1, full_delivery_s=0.3)
     assert Market(**market(offer)).offers[0].delivery_time_s == 0.2
+
+
+def test_a_market_gives_an_offers_times_whether_stated_or_named():
+    named = {
+        "id": "n",
+        "provider": "co",
+        "kind": "response",
+        "price": 1,
+        "max_mw": 1,
+        "product": "x",
+    }
+    document = market(response("r", 1, 1, 7, delay_s=2), named)
+    validated = Market(**document, products={"x": {"delivery_time_s": 3}})
+    assert list(map(validated.times_of, validated.offers)) == [(2, 7), (0, 3)]

@@ -101,6 +101,13 @@ def test_a_running_unit_that_is_larger_than_the_loss_is_warned_of(fields, loss_m
     assert ["offer 'x' of 'co'" in each for each in result.warnings] == [True] * is_warned
 
 
+def test_a_credible_loss_that_outbids_security_is_warned_of():
+    offers = generator("x", 500, -10_001, credible_loss=True), CHEAP, response("r", 300, 1, 1)
+    result = cleared(market(*offers, periods=demands(500)))
+    assert result.security[0].shortfall_mw == 200
+    assert ["'x' of 'co' bids -10001" in each for each in result.warnings] == [True]
+
+
 def test_the_loss_secured_is_that_after_a_shortfall():
     offers = generator("x", 400, 10), response("r", 250, 1, 1)
     (warning,) = cleared(market(*offers, periods=demands(300, loss_mw=500))).warnings

@@ -172,8 +172,14 @@ def _wrong_worth(
             paid += values.rho(period) * more_for_rocof_mws
             doubt += values.doubt(period, INERTIA) * row.rocof_inertia_mws
         else:
-            doubt += abs(prices.inertia * more_for_rocof_mws) + _MARGIN_OF_WORTH * worth
-        if not abs(paid - worth) <= doubt:
+            doubt += (
+                abs(prices.inertia * more_for_rocof_mws)
+                + _MARGIN_OF_WORTH * worth
+                + PRICE_DOUBT * abs(prices.inertia) * row.inertia_mws
+            )
+        # A simulated swing may hold another loss than the one that the clearing priced.
+        is_known = row.secure or values.has_duals(period)
+        if is_known and not abs(paid - worth) <= doubt:
             yield f"period {row.period!r}: the prices pay for more or less than the loss is worth"
 
 

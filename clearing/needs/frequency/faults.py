@@ -59,6 +59,7 @@ class Faults:
         """The fault in which each sale is lost."""
 
         self._products: dict[Good, Product | None] = {}
+        self._steady_shares: dict[tuple[Good, bool], float] = {}
 
     def __len__(self) -> int:
         return len(self.period)
@@ -73,9 +74,19 @@ class Faults:
             self._products[good] = product if product and product.answers(self.direction) else None
         return self._products[good]
 
-    def steady_share(self, product: Product, period: int) -> float:
-        deviation_hz = self.horizon.terms.grid.steady_limit_hz(self.direction)
-        return steady_share(product, deviation_hz, is_simulated=self.is_simulated[period])
+    def acting(self, good: Good, period: int) -> Product | None:
+        """The same, or in a simulated period a droop of the other direction, for the overshoot."""
+        other = self.horizon.terms.products.get(good.product)
+        acts = other and other.curve and self.is_simulated[period]
+        return self.product(good) or (other if acts else None)
+
+    def steady_share(self, good: Good, period: int) -> float:
+        key = good, bool(self.is_simulated[period])
+        if key not in self._steady_shares:
+            terms, product = self.horizon.terms, definition(good, self.horizon.terms.products)
+            share = steady_share(product, terms.grid, self.direction, is_simulated=key[1])
+            self._steady_shares[key] = float(share)
+        return self._steady_shares[key]
 
     @cached_property
     def is_simulated(self) -> Mask:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from clearing.documents.products import Product
 from clearing.model.arrays import NONE, Floats, Indices, Mask, matches, sum_by
 from clearing.model.expressions import Linear
 from clearing.model.need import Supplied
@@ -13,7 +12,8 @@ from clearing.needs.frequency.faults import Faults
 class Responses:
     def __init__(self, faults: Faults, builder: Builder, supplied: Supplied) -> None:
         sales, totals = faults.sales, faults.sales.totals
-        counts = np.array([faults.product(good) is not None for good in totals.goods], dtype=bool)
+        acting = list(map(faults.acting, totals.goods, totals.period.tolist()))
+        counts = np.array([product is not None for product in acting], dtype=bool)
         offered = np.flatnonzero(counts)
         at_risk = np.flatnonzero(counts[sales.total] & (faults.of_sale != NONE))
         at_risk = at_risk[np.argsort(faults.of_sale[at_risk], kind="stable")]
@@ -25,8 +25,8 @@ class Responses:
         of_columns = np.append(offered, sales.total[at_risk])
         self._faults, self._period = faults, totals.period[of_columns]
         self.goods = [totals.goods[total] for total in of_columns.tolist()]
-        self.products: list[Product] = list(filter(None, map(faults.product, self.goods)))
-        figures = [(*product.times, product.counted_share) for product in self.products]
+        products = filter(None, (acting[total] for total in of_columns.tolist()))
+        figures = [(*product.times, product.counted_share) for product in products]
         self.delay_s, self.ramp_s, share = np.array(figures).reshape(-1, 3).T
         self.counted: Floats = np.where(self.is_lost, -share, share)
         """What each column adds to the response against its faults."""
@@ -38,7 +38,7 @@ class Responses:
     def steady(self) -> tuple[Linear, Linear]:
         """The power when frequency has settled: by period, and what each fault takes off that."""
         faults, periods = self._faults, len(self._faults.horizon)
-        shares = list(map(faults.steady_share, self.products, self._period.tolist()))
+        shares = list(map(faults.steady_share, self.goods, self._period.tolist()))
         by_owner = (np.array(shares) * self._signed).sum_by(self._owner, periods + len(faults))
         return by_owner[np.arange(periods)], by_owner[periods + np.arange(len(faults))]
 

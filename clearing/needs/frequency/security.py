@@ -47,8 +47,11 @@ def assess(faults: Faults, awards: Awards) -> Verdict:
         figures.append(_figures(faults, period, worst, fastest))
         is_met.append(not worst.shortfall_mw)
         secured_mw.append(max(0.0, largest_mw - worst.shortfall_mw))
-    concerns = _large_units(faults, awards, secured_mw) if faults.direction == "up" else ()
-    return Verdict(np.array(is_met), figures, list(concerns))
+    verdict = Verdict(np.array(is_met), figures)
+    if faults.direction == "up":
+        verdict.concerns += _large_units(faults, awards, secured_mw)
+        verdict.concerns += _outbidding(faults, awards, secured_mw)
+    return verdict
 
 
 def awarded_faults(
@@ -91,7 +94,8 @@ def _fault(
         loss_mw = lost.get(ENERGY, ZERO)
         left = {good: volume - lost.get(good, 0) for good, volume in sold.items()}
     response = {good: mw for good, mw in sorted(left.items()) if mw and faults.product(good)}
-    awarded = list(zip(filter(None, map(faults.product, response)), response.values(), strict=True))
+    acting = ((faults.acting(good, period), mw) for good, mw in sorted(left.items()))
+    awarded = [(product, mw) for product, mw in acting if product and mw]
 
     grid, bought_mws = faults.horizon.terms.grid, left.get(INERTIA, ZERO)
     rocof_mws = bought_mws + given_inertia_mws(forecast, grid.rocof_confidence)
@@ -187,6 +191,20 @@ def _large_units(faults: Faults, awards: Awards, secured_mw: list[float]) -> Ite
             f"the loss secured, {mw:.6g} MW. It is not a credible_loss, so its trip is not secured."
         )
         yield Concern(sales.offers[sales.offer[sale]], period, output_mw[sale] - mw, text)
+
+
+def _outbidding(faults: Faults, awards: Awards, secured_mw: list[float]) -> Iterator[Concern]:
+    """Credible losses whose bids are so low that it pays to leave their trips unsecured."""
+    sales, penalty = faults.sales, faults.horizon.terms.rules.shortfall_price
+    output_mw = awards.volume / np.maximum(awards.on, 1) * sales.has_commitment
+    is_unsecured = output_mw > np.array(secured_mw)[sales.period] * (1 + _LARGER)
+    for sale in np.flatnonzero(is_unsecured & (sales.outage != NONE) & (sales.price < 0)):
+        period = faults.horizon.periods[sales.period[sale]].id
+        text = (
+            f"bids {sales.price[sale]:g} in period {period!r}, where its own trip is not fully "
+            f"secured. Such a bid can outweigh the shortfall_price of {penalty:g}."
+        )
+        yield Concern(sales.offers[sales.offer[sale]], period, -sales.price[sale], text)
 
 
 def _or_infinite(figure: float | None) -> float:

@@ -1,6 +1,9 @@
 """The nadir limit where it must be simulated, as tangents of the largest loss that is held.
 
 A row is `P <= slopes . (R, H, D)`. A product's slope includes what it does to the others' triggers.
+
+Too much of a late droop hunts: it overshoots, and swings back further, whatever the loss. That has
+a row of another kind, which holds the sum of each droop's gain times its lateness to the inertia.
 """
 
 from collections.abc import Callable, Iterable
@@ -11,12 +14,19 @@ import numpy as np
 from scipy import sparse
 
 from clearing.documents.goods import Good
+from clearing.documents.products import definition
 from clearing.model.arrays import NONE, Floats, Indices, Mask
 from clearing.model.cuts import Cuts
 from clearing.model.expressions import Variables
 from clearing.needs.frequency.faults import Faults
 from clearing.needs.frequency.responses import Responses
-from clearing.physics.controllers import Controllers, Portfolio, Slopes, Swing
+from clearing.physics.controllers import (
+    Controllers,
+    Portfolio,
+    Slopes,
+    Swing,
+    inertia_against_hunting,
+)
 from clearing.physics.simulated import MARGIN
 
 # A row is added only if the loss is over what is held by this fraction, a small part of the margin.
@@ -56,9 +66,9 @@ class Swings:
         products = {
             name: product
             for name, product in sorted(faults.horizon.terms.products.items())
-            if product.answers(faults.direction) and not product.is_ramp
+            if product.curve or (product.answers(faults.direction) and not product.is_ramp)
         }
-        self._controllers = Controllers(list(products.values()))
+        self._controllers = Controllers(list(products.values()), faults.direction)
         # A relay that trips past the limit cannot hold it, and would only hide how far off it is.
         self._controllers.trigger_hz[self._controllers.trigger_hz >= self._limit_hz] = np.inf
         self._place_of = {name: place for place, name in enumerate(products)}
@@ -72,9 +82,9 @@ class Swings:
         self._held: set[tuple[int, bytes]] = set()
 
     def broken(self, x: Floats, tolerance: float, held: Cuts, rounds: int) -> Cuts | None:
-        touches = filter(None, (self._touch(x, fault) for fault in self.simulated.tolist()))
         first = len(self._touches)
-        self._touches += touches
+        for fault in self.simulated.tolist():
+            self._touches += self._touch(x, fault)
         new = range(first, len(self._touches))
         return self._cuts(new, len(x)) if new else None
 
@@ -82,7 +92,9 @@ class Swings:
         """All its rows so far, but those that a secure portfolio has shown to be wrong."""
         kept = []
         for fault in self.simulated.tolist():
-            own = [at for at, touch in enumerate(self._touches) if touch.fault == fault]
+            of_fault = [at for at, touch in enumerate(self._touches) if touch.fault == fault]
+            kept += [at for at in of_fault if not self._touches[at].slopes.loss]
+            own = [at for at in of_fault if self._touches[at].slopes.loss]
             points = np.array([self._touches[at].point for at in own])
             kept += [
                 at
@@ -108,7 +120,8 @@ class Swings:
         reach, is_far = move * self.reach(x), np.zeros(len(cuts), dtype=bool)
         for at in np.flatnonzero(np.isin(cuts.limit, self._secured[self.simulated])).tolist():
             touch = self._touches[int(cuts.at[at])]
-            is_far[at] = (abs(touch.point - x[touch.columns]) > reach[touch.columns]).any()
+            is_away = (abs(touch.point - x[touch.columns]) > reach[touch.columns]).any()
+            is_far[at] = is_away and touch.slopes.loss > 0
         return is_far
 
     def slopes(self, number: float) -> Slopes:
@@ -119,33 +132,41 @@ class Swings:
         """For a fault that has a closed form, to price the controllers that nobody offers."""
         _, point = self._point(x, fault)
         point[0] = max(point[0], _BROKEN)
-        return self._swing(fault, point).slopes(point[0])
+        return Swing(self._portfolio(fault, point), self._limit_hz, point[0]).slopes(point[0])
 
     def slope(self, slopes: Slopes, good: Good) -> float:
-        product = self._faults.product(good)
-        if product is None:
-            return 0.0
+        product = definition(good, self._faults.horizon.terms.products)
         if product.is_ramp:
             slope = slopes.of_ramps(*np.array([product.times]).T)[0]
         else:
             slope = slopes.controllers[self._place_of[good.product]]
         return float(product.counted_share * slope)
 
-    def _touch(self, x: Floats, fault: int) -> _Touch | None:
-        """None if the portfolio holds the loss."""
+    def _touch(self, x: Floats, fault: int) -> list[_Touch]:
+        """A row that cuts the portfolio off, unless it holds the loss."""
         columns, point = self._point(x, fault)
         loss, key = point[0], (fault, point.tobytes())
         if loss < _BROKEN or key in self._held:
-            return None
-        held, slopes = self._swing(fault, point).largest_loss(loss * (1 - _BROKEN))
+            return []
+        portfolio = self._portfolio(fault, point)
+        point[0], slopes = Swing(portfolio, self._limit_hz, loss).largest_loss(loss * (1 - _BROKEN))
         if slopes is None:
-            self._held.add(key)
-            return None
-        point[0] = held
-        row = np.append(1.0, -self._row(fault, slopes))
-        # The slope of inertia takes up the integrator's error, so that the row touches the point.
+            inertia = inertia_against_hunting(portfolio, self._limit_hz, point[0])
+            if inertia is None:
+                self._held.add(key)
+                return []
+            point[1] = inertia
+            slopes = self._against_hunting(portfolio, point[0])
+        row = np.append(slopes.loss, -self._row(fault, slopes))
+        # The slope of inertia makes the row touch the point, whatever the integrator's error.
         row[1] -= row @ point / point[1]
-        return _Touch(fault, columns, point, row, slopes)
+        return [_Touch(fault, columns, point, row, slopes)]
+
+    def _against_hunting(self, portfolio: Portfolio, loss: float) -> Slopes:
+        """Scaled so that the row is about the size of the loss."""
+        unrest = self._controllers.unrest
+        of_controllers = -unrest * max(loss, 1) / (unrest @ portfolio.controller_mw)
+        return Slopes(0.0, 0.0, of_controllers, step_s=1.0, of_steps=np.zeros(2), loss=0.0)
 
     def _row(self, fault: int, slopes: Slopes) -> Floats:
         """The slopes of `H`, `D` and each `R`."""
@@ -162,13 +183,13 @@ class Swings:
         point[1] = max(point[1], _LEAST_INERTIA)
         return columns, point
 
-    def _swing(self, fault: int, point: Floats) -> Swing:
+    def _portfolio(self, fault: int, point: Floats) -> Portfolio:
         responses, place = self._responses, self._places(fault)
-        loss, inertia, damping, *volumes = point
+        _, inertia, damping, *volumes = point
         counted, controller = responses.counted[place] * volumes, self._controller[place]
         is_ramp = controller == NONE
         ramps = np.column_stack([counted, responses.delay_s[place], responses.ramp_s[place]])
-        portfolio = Portfolio(
+        return Portfolio(
             nominal_hz=self._faults.horizon.terms.grid.nominal_frequency_hz,
             inertia_mws=inertia,
             damping_mw_per_hz=damping,
@@ -178,7 +199,6 @@ class Swings:
             ).clip(min=0.0),
             ramps=ramps[is_ramp & (counted != 0)],
         )
-        return Swing(portfolio, self._limit_hz, loss)
 
     def _cuts(self, numbers: Iterable[int], width: int) -> Cuts:
         at = np.array(list(numbers), dtype=np.intp)

@@ -89,7 +89,7 @@ class FrequencyValuation(Valuation):
     def _of_response(self, fault: int, good: Good) -> float:
         """The steady state's dual times its share there, and each nadir row's times its slope."""
         faults, period = self._faults, self._faults.period[fault]
-        if not (product := faults.product(good)) or not self._instant[fault]:
+        if not (product := faults.acting(good, period)) or not self._is_priced(fault):
             return 0.0
         if product.is_ramp and not faults.is_simulated[period]:
             return product.counted_share * self._closed_form(fault).price(*product.times)
@@ -97,7 +97,7 @@ class FrequencyValuation(Valuation):
         of_nadir = sum(
             dual * self._swings.slope(row, good) for dual, row in self._nadir_rows(fault)
         )
-        return self._of_steady_state(fault) * faults.steady_share(product, period) + of_nadir
+        return self._of_steady_state(fault) * faults.steady_share(good, period) + of_nadir
 
     def _of_steps(self, period: int) -> Floats:
         delays_s, prices = np.array(_STEP_DELAYS_S), np.zeros(len(_STEP_DELAYS_S))
@@ -109,13 +109,17 @@ class FrequencyValuation(Valuation):
 
     def _of_steady_state(self, fault: int) -> float:
         """What is left of λ after the nadir's rows."""
-        rest = self._instant[fault] - sum(dual for dual, _ in self._nadir_rows(fault))
+        rest = self._instant[fault] - sum(dual * row.loss for dual, row in self._nadir_rows(fault))
         return float(rest) if rest > _CANCELLED * self._duals.loss[fault] else 0.0
 
     def _priced_faults(self, period: int) -> list[int]:
         """Faults that cost nothing are left out, or their number would tell of the offers."""
         faults = range(len(self._faults))[self._faults.in_period(period)]
-        return [fault for fault in faults if self._instant[fault]] or [faults[0]]
+        return [fault for fault in faults if self._is_priced(fault)] or [faults[0]]
+
+    def _is_priced(self, fault: int) -> bool:
+        is_simulated = self._faults.is_simulated[self._faults.period[fault]]
+        return bool(self._instant[fault] or (is_simulated and self._nadir_rows(fault)))
 
     def _response_value(self, fault: int) -> ResponseValue:
         lost_per_s = self._duals.for_nadir[fault] / self._faults.energy_per_inertia
