@@ -31,8 +31,8 @@ _QUIET_S, _QUIET_REACTIONS, _QUIET_FALLS, _LAGS = 20.0, 6, 10, 3
 _HOPELESS = 4.0
 # The largest loss is found to this fraction, in at most so many runs.
 _PRECISION, _MOST_RUNS = 1e-7, 60
-# That leaves its peak within this fraction of the limit.
-_SAME_PEAK = 1e-5
+# A later swing counts as hunting only if it is past the limit by this fraction.
+_PAST = 2e-5
 # Slopes mean nothing if their divisor is what is left of terms this many times larger.
 _MOST_CANCELLED = 50
 # A droop with no delay still acts about a step late.
@@ -135,12 +135,23 @@ class Swing:
         reaction_s = (laws.delay_s + laws.ramp_s + _LAGS * laws.lag_s)[in_use].max(initial=0)
         quiet_s = _QUIET_S + _QUIET_REACTIONS * reaction_s + _QUIET_FALLS * fall_s
         self._quiet_steps = ceil(min(quiet_s / self._step_s, self._most_steps))
+        self._whole_runs: dict[float, tuple[Floats, int]] = {}
 
     def peak(self, loss_mw: float, *, whole: bool = True) -> Peak:
         """Of the whole run, or only until frequency first overshoots."""
-        x, place = self._run(loss_mw, self._most_steps, whole=whole)
+        if loss_mw not in self._whole_runs:
+            self._whole_runs[loss_mw] = self._run(loss_mw, self._most_steps, whole=True)
+        x, place = self._whole_runs[loss_mw]
+        if not whole and (overshoot := int((x < 0).argmax())):
+            x, place = x[: overshoot + 1], int(x[:overshoot].argmax())
         weights, offset = _reading(x, place)
         return Peak((place + offset) * self._step_s, float(weights @ x[: len(weights)]))
+
+    def hunts(self, loss_mw: float) -> bool:
+        """Whether droops swing past the limit after an overshoot. The first swing must not."""
+        has_droops = self._portfolio.controller_mw @ self._portfolio.controllers.unrest > 0
+        is_past = self.peak(loss_mw).deviation_hz > self._limit_hz * (1 + _PAST)
+        return bool(has_droops and is_past)
 
     def largest_loss(self, at_most_mw: float) -> tuple[float, Slopes | None]:
         """The loss whose peak is the limit, and its slopes. Or `at_most_mw`, if that is held.
@@ -150,12 +161,9 @@ class Swing:
         peak = self.peak(at_most_mw, whole=False)
         if peak.deviation_hz <= self._limit_hz:
             return at_most_mw, None
-        # Short runs find it quickly, unless a later swing turns out to be the deepest.
+        # Short runs find it quickly. If a later swing is then the deepest, the next round sees it.
         steps = min(ceil(2 * peak.time_s / self._step_s) + _STEPS_PER_FALL, self._most_steps)
-        loss_mw, slopes = self._solve(at_most_mw, steps)
-        if self.peak(loss_mw, whole=False).deviation_hz <= self._limit_hz * (1 + _SAME_PEAK):
-            return loss_mw, slopes
-        return self._solve(loss_mw, self._most_steps)
+        return self._solve(at_most_mw, steps)
 
     def _solve(self, most_mw: float, steps: int) -> tuple[float, Slopes]:
         """Newton's method, kept within a bracket. The peak may jump as the loss grows."""
@@ -250,20 +258,13 @@ def _reading(x: Floats, place: int) -> tuple[Floats, float]:
     return np.append(np.zeros(place - 1), three), offset
 
 
-def inertia_against_hunting(portfolio: Portfolio, limit_hz: float, loss_mw: float) -> float | None:
-    """The inertia at which droops no longer swing past the limit after an overshoot.
-
-    None if they do not. The first swing must be within the limit.
-    """
+def inertia_against_hunting(portfolio: Portfolio, limit_hz: float, loss_mw: float) -> float:
+    """The inertia at which a portfolio that hunts no longer does."""
 
     def hunts(inertia_mws: float) -> bool:
-        swing = Swing(replace(portfolio, inertia_mws=inertia_mws), limit_hz, loss_mw)
-        return swing.peak(loss_mw).deviation_hz > limit_hz * (1 + 2 * _SAME_PEAK)
+        return Swing(replace(portfolio, inertia_mws=inertia_mws), limit_hz, loss_mw).hunts(loss_mw)
 
     least_mws = portfolio.inertia_mws
-    has_droops = portfolio.controller_mw @ portfolio.controllers.unrest > 0
-    if not (has_droops and hunts(least_mws)):
-        return None
     for _ in range(_MOST_RUNS):
         if not hunts(2 * least_mws):
             break

@@ -149,13 +149,13 @@ class Swings:
         if loss < _BROKEN or key in self._held:
             return []
         portfolio = self._portfolio(fault, point)
-        point[0], slopes = Swing(portfolio, self._limit_hz, loss).largest_loss(loss * (1 - _BROKEN))
+        swing = Swing(portfolio, self._limit_hz, loss)
+        point[0], slopes = swing.largest_loss(loss * (1 - _BROKEN))
         if slopes is None:
-            inertia = inertia_against_hunting(portfolio, self._limit_hz, point[0])
-            if inertia is None:
+            if not swing.hunts(point[0]):
                 self._held.add(key)
                 return []
-            point[1] = inertia
+            point[1] = inertia_against_hunting(portfolio, self._limit_hz, point[0])
             slopes = self._against_hunting(portfolio, point[0])
         row = np.append(slopes.loss, -self._row(fault, slopes))
         # The slope of inertia makes the row touch the point, whatever the integrator's error.
