@@ -9,12 +9,26 @@ from tests.harness.processes import Api
 from tests.harness.servers import new_database
 
 LONGEST_FILES = {"test_durability", "test_journeys", "test_outages", "test_properties"}
+SLOW = "test_durability", "test_outages", "test_journeys", "test_compose", "test_schemathesis"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="also run slow tests, and on PostgreSQL")
 
 
 @pytest.hookimpl(trylast=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """The longest files go first, so that no worker is left with one at the end."""
     items.sort(key=lambda item: item.path.stem not in LONGEST_FILES)
+    if not config.getoption("--all"):
+        config.hook.pytest_deselected(items=[item for item in items if is_slow(item)])
+        items[:] = [item for item in items if not is_slow(item)]
+
+
+def is_slow(item):
+    parameters = item.callspec.params if hasattr(item, "callspec") else {}
+    is_repeat = parameters.get("database_kind") == "postgresql"
+    return is_repeat or item.path.stem in SLOW or item.name.startswith(SLOW)
 
 
 @pytest.hookimpl(wrapper=True)
