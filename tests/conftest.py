@@ -9,7 +9,6 @@ from tests.harness.processes import Api
 from tests.harness.servers import new_database
 
 LONGEST_FILES = {"test_durability", "test_journeys", "test_outages", "test_properties"}
-SLOW = "test_durability", "test_outages", "test_journeys", "test_compose", "test_schemathesis"
 
 
 def pytest_addoption(parser):
@@ -28,7 +27,7 @@ def pytest_collection_modifyitems(config, items):
 def is_slow(item):
     parameters = item.callspec.params if hasattr(item, "callspec") else {}
     is_repeat = parameters.get("database_kind") == "postgresql"
-    return is_repeat or item.path.stem in SLOW or item.name.startswith(SLOW)
+    return is_repeat or item.get_closest_marker("slow") is not None
 
 
 @pytest.hookimpl(wrapper=True)

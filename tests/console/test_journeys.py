@@ -10,6 +10,8 @@ from playwright.sync_api import expect
 from tests.clearing.markets import case, demands, generator, market, period, response
 from tests.harness.clients import Client, ok, own
 
+pytestmark = pytest.mark.slow
+
 HEADER = b"id,kind,max_mw,price,delivery_time_s\n"
 HOSTILE = "</script><img src=x onerror=alert(1)>\"'{{7*7}}"
 

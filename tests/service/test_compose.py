@@ -7,6 +7,7 @@ import sys
 import time
 
 import psycopg
+import pytest
 import yaml
 
 from tests.clearing.markets import market, response
@@ -14,6 +15,8 @@ from tests.harness.clients import Client
 from tests.harness.processes import Process, environment, free_port, run, until
 from tests.harness.servers import Postgres, Redis, program
 from tests.paths import ROOT
+
+pytestmark = pytest.mark.slow
 
 TEXT = (ROOT / "docker-compose.yml").read_text()
 COMPOSE = yaml.safe_load(TEXT)

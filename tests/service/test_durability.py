@@ -15,6 +15,8 @@ from tests.harness.clients import Client, ok, own, refused
 from tests.harness.processes import Api, Process, is_running, run, until
 from tests.harness.servers import Postgres, Redis, new_database, program
 
+pytestmark = pytest.mark.slow
+
 MARKET = market(response("r", 2000, 3, 1))
 
 

@@ -78,6 +78,7 @@ def test_every_released_route_and_field_is_still_there(operator, snapshot):
 
 
 @pytest.mark.parametrize("role", ["operator", "provider"])
+@pytest.mark.slow
 def test_schemathesis_finds_no_server_error(operator, role, tmp_path):
     stage = Stage(operator)
     if role == "provider":

@@ -20,6 +20,8 @@ from tests.harness.processes import FREQCLEAR, Api, run, until
 from tests.harness.servers import Postgres, SmallDisk, give_to_postgres, pgbouncer
 from tests.paths import ROOT
 
+pytestmark = pytest.mark.slow
+
 LOCK = "SELECT pg_advisory_xact_lock(7)"
 # Under the 30 s for which a request may wait for a lock or a connection.
 GIVE_UP_S = 25
