@@ -5,6 +5,7 @@ from fastapi.staticfiles import StaticFiles
 
 from freqclear.console.pages import (
     auctions,
+    awards,
     creating,
     offers,
     operating,
@@ -15,6 +16,6 @@ from freqclear.console.pages import (
 
 
 def mount_console(app: FastAPI) -> None:
-    for pages in (signing_in, creating, auctions, offers, payments, operating, providers):
+    for pages in (signing_in, creating, auctions, offers, awards, payments, operating, providers):
         app.include_router(pages.routes, include_in_schema=False)
     app.mount("/static", StaticFiles(packages=[("freqclear.console", "static")]))
