@@ -29,12 +29,16 @@ lock: install
 		--all-extras pyproject.toml -o requirements-dev.lock
 	$(BIN)/uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate \
 		--extra celery -c requirements-dev.lock pyproject.toml -o requirements.lock
+	$(BIN)/uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate \
+		--group generator -o requirements-generator.lock
 
 .venv/runtime: requirements.lock pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install -q -r requirements.lock -e .
 	touch $@
 
-.venv/development: requirements-dev.lock .venv/runtime
+.venv/development: requirements-dev.lock requirements-generator.lock .venv/runtime
 	$(BIN)/pip install -q -r requirements-dev.lock
+	$(BIN)/python -m venv --without-pip .venv/generator
+	$(BIN)/pip --python .venv/generator install -q -r requirements-generator.lock
 	touch $@
