@@ -1,14 +1,17 @@
 """Delivery periods and their forecasts."""
 
 import datetime as dt
-from itertools import pairwise
+from itertools import accumulate, pairwise
+from math import ceil
 from typing import Annotated, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
+from clearing.documents.clocks import Date, TimeOfDay, TimeZone, instant
 from clearing.documents.fields import (
     Document,
+    Flag,
     Megawatts,
     MegawattSeconds,
     Name,
@@ -17,6 +20,8 @@ from clearing.documents.fields import (
     omitted,
 )
 from clearing.documents.products import Direction
+
+_DAY = dt.timedelta(days=1)
 
 
 class Forecast(Document):
@@ -72,37 +77,47 @@ class Period(Forecast):
         return self
 
 
-class Day(Forecast):
-    """A local day of equal periods, `p1` onwards, which all get this forecast."""
+class DailyPeriods(Forecast):
+    """How any local day is cut into periods, `p1` onwards, which all get this forecast."""
 
-    date: Annotated[dt.date, Field(ge=dt.date(1900, 1, 2), le=dt.date(2999, 12, 30))]
-    """The day, from midnight to midnight."""
-    time_zone: Name
-    """An IANA name, such as `Europe/London`."""
     length_minutes: Annotated[int, Field(strict=True, ge=1, le=1440)] = 30
     """The length of each period. Where it does not divide the day, the last is shorter."""
+    starts_at: TimeOfDay = omitted(dt.time())
+    """When the day starts and ends. From 12:00 on, it starts on the day before its date."""
+    wall_clock: Flag = omitted(False)
+    """Periods keep their clock times when the clocks change, so one is longer or shorter."""
 
-    @field_validator("time_zone")
-    @classmethod
-    def _check_zone(cls, name: str) -> str:
-        try:
-            ZoneInfo(name)
-        except (KeyError, ValueError, OSError):
-            raise ValueError(f"{name!r} is not a time zone such as Europe/London") from None
-        return name
+    def wall_start(self, date: dt.date) -> dt.datetime:
+        """What the local clock shows when that delivery day starts."""
+        start = dt.datetime.combine(date, self.starts_at)
+        return start - _DAY if self.starts_at >= dt.time(12) else start
 
-    def periods(self) -> list[Period]:
-        zone = ZoneInfo(self.time_zone)
-        first, last = (
-            int(dt.datetime.combine(day, dt.time(), zone).timestamp())
-            for day in (self.date, self.date + dt.timedelta(days=1))
-        )
-        edges = [
-            dt.datetime.fromtimestamp(edge, zone).isoformat()
-            for edge in (*range(first, last, 60 * self.length_minutes), last)
-        ]
-        forecast = self.model_dump(include=set(Forecast.model_fields))
+    def periods_on(self, date: dt.date, time_zone: str) -> list[Period]:
+        zone, forecast = ZoneInfo(time_zone), self.model_dump(include=set(Forecast.model_fields))
+        edges = [edge.astimezone(zone).isoformat() for edge in self._edges(date, time_zone)]
         return [
             Period.model_validate({"id": f"p{number}", "start": start, "end": end, **forecast})
             for number, (start, end) in enumerate(pairwise(edges), start=1)
+            if start != end
         ]
+
+    def _edges(self, date: dt.date, time_zone: str) -> list[dt.datetime]:
+        start, step = self.wall_start(date), dt.timedelta(minutes=self.length_minutes)
+        first, last = instant(start, time_zone), instant(start + _DAY, time_zone)
+        if not self.wall_clock:
+            return [*(first + n * step for n in range(ceil((last - first) / step))), last]
+        edges = [*(instant(start + n * step, time_zone) for n in range(ceil(_DAY / step))), last]
+        # A period within the hour that the clocks skip shrinks to nothing, and its id is unused.
+        return list(accumulate(reversed(edges), min))[::-1]
+
+
+class Day(DailyPeriods):
+    """A local day of equal periods, `p1` onwards, which all get this forecast."""
+
+    date: Date
+    """The delivery day."""
+    time_zone: TimeZone
+    """An IANA name, such as `Europe/London`."""
+
+    def periods(self) -> list[Period]:
+        return self.periods_on(self.date, self.time_zone)

@@ -1,13 +1,16 @@
 """The operator's side of a market: the grid, the rules, the products and the periods."""
 
 from collections import Counter
+from datetime import datetime
 from itertools import pairwise
 from math import inf
 from typing import Annotated, Literal, Self
+from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator, model_validator
 
 from clearing.documents.base import BaseOffer
+from clearing.documents.clocks import TimeZone
 from clearing.documents.fields import Document, Label, Name, Number, omitted
 from clearing.documents.goods import Times
 from clearing.documents.periods import Day, Period
@@ -93,6 +96,8 @@ class Terms(Document):
     """A label."""
     currency: Label = ""
     """A label for the unit of money."""
+    time_zone: TimeZone | None = omitted(None)
+    """The zone of its pages and forms, and of times in files that state none."""
     grid: Grid
     """The frequency limits."""
     rules: Rules = Field(default_factory=Rules)
@@ -101,6 +106,13 @@ class Terms(Document):
     """Named services. They are priced whether or not anyone offers them."""
     periods: Annotated[list[Period], Field(min_length=1)]
     """Periods that do not overlap, or a day to generate them from."""
+
+    def local(self, time: datetime) -> datetime:
+        """On the market's clock. With no `time_zone`, that is the offset of the nearest period."""
+        if self.time_zone:
+            return time.astimezone(ZoneInfo(self.time_zone))
+        nearest = min(self.periods, key=lambda each: abs(each.start.timestamp() - time.timestamp()))
+        return time.astimezone(nearest.start.tzinfo)
 
     def times_of(self, offer: ResponseOffer) -> Times:
         """The offer's delay and delivery time, whether it states them or names a product."""

@@ -2,6 +2,7 @@
 
 import json
 import re
+from datetime import time
 from pkgutil import resolve_name
 
 from pydantic import SecretStr
@@ -21,6 +22,8 @@ def _default(field):
     )
     if field.default_factory or value in (None, "", []):
         return ""
+    if isinstance(value, time):
+        return f"`{value:%H:%M}`"
     return f"`{value if isinstance(value, str) else json.dumps(value).removesuffix('.0')}`"
 
 

@@ -33,6 +33,8 @@ def read_new(document: object, settings: Settings) -> tuple[NewAuction, list[Sub
     require_small(document)
     new = validate(NewAuction, document)
     check_terms(new, settings)
+    if isinstance(document, dict) and isinstance(day := document["periods"], dict):
+        new.time_zone = new.time_zone or day["time_zone"]
     return new, from_json(offers, None, settings, prefix=("offers",))
 
 
@@ -63,8 +65,8 @@ def change(
     connection: sa.Connection, caller: Caller, auction: Auction, wanted: AuctionChange
 ) -> Auction:
     values = wanted.model_dump(exclude_unset=True)
-    name = values.pop("name", auction.terms.name)
-    values["terms"] = auction.terms.model_copy(update={"name": name}).model_dump_json()
+    labels = {name: values.pop(name) for name in values.keys() & Terms.model_fields}
+    values["terms"] = auction.terms.model_copy(update=labels).model_dump_json()
     document = wanted.model_dump(mode="json", exclude_unset=True)
     record(connection, caller, "auction_changed", document, auction=auction.id)
     return gate.update(connection, auction, **values)

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from clearing.documents.clocks import TimeZone
 from clearing.documents.fields import (
     Document,
     Label,
@@ -13,6 +14,7 @@ from clearing.documents.fields import (
     Name,
     Number,
     Time,
+    omitted,
 )
 from clearing.documents.offers import Offer
 from clearing.documents.terms import Pricing, Terms
@@ -45,6 +47,8 @@ class AuctionSummary(Document):
     """Of its first period."""
     end: datetime
     """Of its last period."""
+    time_zone: TimeZone | None = omitted(None)
+    """The zone of its pages, forms and uploads."""
 
 
 class AuctionDetail(Terms, AuctionSummary):
@@ -60,6 +64,8 @@ class AuctionChange(Document):
     """A label."""
     gate_closure: Time | None = None
     """`null` leaves the gate open until clearing starts."""
+    time_zone: TimeZone | None = None
+    """The zone of its pages, forms and uploads. Its periods and its gate do not move."""
 
 
 class ForecastChange(Document):

@@ -52,6 +52,7 @@ class Auction:
             created_at=self.created_at,
             start=min(period.start for period in self.terms.periods),
             end=max(period.end for period in self.terms.periods),
+            time_zone=self.terms.time_zone,
         )
 
     def detail(self) -> AuctionDetail:

@@ -32,7 +32,7 @@ def read_forecasts(
     Rows outside the market's time are skipped, so that a year's file can serve a day.
     `notify` is told of every period that keeps a figure which the file has a column for.
     """
-    schedule = Schedule(terms)
+    schedule, options = Schedule(terms), options.in_zone(terms.time_zone)
     table = TableReader(data, _fields(terms), options, dates=schedule.dates)
     _check_columns(table)
     inside, outside = _place_rows(table, schedule)

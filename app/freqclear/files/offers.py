@@ -32,7 +32,7 @@ def read_offers(
 
     The caller still runs `offer_problems`, as a parent or a repeated id may be in another file.
     """
-    schedule = Schedule(terms)
+    schedule, options = Schedule(terms), options.in_zone(terms.time_zone)
     fields = _fields(schedule, provider_required=provider is None)
     table = TableReader(data, fields, options, currency=terms.currency, dates=schedule.dates)
     records = table.records()

@@ -46,6 +46,10 @@ class ReadOptions(BaseModel):
     settlement_minutes: Annotated[int, Field(ge=1, le=1440)] = 30
     """The length of a numbered settlement period."""
 
+    def in_zone(self, time_zone: str | None) -> "ReadOptions":
+        """With the market's zone, unless the options name another."""
+        return self.model_copy(update={"time_zone": self.time_zone or time_zone})
+
     @field_validator("encoding")
     @classmethod
     def _check_encoding(cls, name: str | None) -> str | None:

@@ -33,6 +33,7 @@ _SUGGESTED = {
 }
 _CHANGED: dict[str, dict[str, Any]] = {
     "periods.date": {"control": "date"},
+    "periods.starts_at": {"default": "00:00"},
     "periods.losses_mw": {"help": "By name, as in nuclear=1800, link=1400."},
     "periods.demand_losses_mw": {"help": "Losses that make frequency rise, as in export=1400."},
     "rules.mip_gap": {"own_label": "gap"},
@@ -95,7 +96,7 @@ def _form(products: int = 1) -> Form:
 
 
 def _part(name: str, model: type[BaseModel]) -> Iterator[Input]:
-    for each in inputs_of(model):
+    for each in sorted(inputs_of(model), key=lambda each: not each.required):
         nested = replace(each, name=f"{name}.{each.name}", own_label=each.label)
         yield replace(nested, **_CHANGED.get(nested.name, {}))
 

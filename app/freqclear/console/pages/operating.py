@@ -22,6 +22,7 @@ from freqclear.auctions.gate import Auction
 from freqclear.clearings import stored
 from freqclear.clearings.documents import ClearingSummary
 from freqclear.console.inputs import Form, Input, as_text, inputs_of
+from freqclear.console.local_times import as_typed, gate_input, read_time
 from freqclear.console.rendering import page, see
 from freqclear.console.visits import Operator, Post, Posted
 from freqclear.files.forecasts import read_forecasts
@@ -98,8 +99,8 @@ def _change(
         clearings.cancel(connection, caller, auction_id)
     elif action == "gate":
         auction = gate.lock(connection, auction_id).require_open()
-        closure = typed.get("gate_closure")
-        wanted = validate(AuctionChange, {"gate_closure": closure and f"{closure}Z"})
+        closure = read_time(auction.terms, typed.get("gate_closure"))
+        wanted = validate(AuctionChange, {"gate_closure": closure})
         auctions.change(connection, caller, auction, wanted)
     else:
         auction = gate.lock(connection, auction_id).require_open()
@@ -149,17 +150,14 @@ def _forms(auction: Auction) -> dict[Action, Form]:
         each.name: replace(each, default=as_text(getattr(terms.rules, each.name)), help="")
         for each in inputs_of(Rules)
     }
-    closure = auction.gate_closure and f"{auction.gate_closure:%Y-%m-%dT%H:%M}"
-    gate_input = Input(
-        "gate_closure", "datetime-local", "Left empty, it closes when you clear.", own_unit="UTC"
-    )
+    closure = as_typed(terms, auction.gate_closure)
     provider, offer, reason = inputs_of(NewExclusion)
     return {
         "clear": Form([rules["time_limit_s"]]),
         "what-if": Form([*limits, rules["pricing"], *figures.values()], prefix="if-"),
         "forecasts": Form(list(figures.values())),
         "forecast-file": Form(list(inputs_of(ReadOptions))),
-        "gate": Form([gate_input]).show({"gate_closure": closure}),
+        "gate": Form([gate_input(terms)]).show({"gate_closure": closure}),
         "exclude": Form([provider, offer, replace(reason, control="prose")], prefix="exclude-"),
         "lift": Form([provider, offer], prefix="lift-"),
         "cancel": Form([]),
