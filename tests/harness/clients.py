@@ -21,6 +21,14 @@ class Client(httpx.Client):
         made = ok(self.post("/v1/providers", json={"name": name, "qualification": qualification}))
         return Client(self.url, made["api_key"], name)
 
+    def person(self, role, provider=None):
+        """Someone with a key of their own. `provider` is that provider's client."""
+        new = {"name": f"desk-{secrets.token_hex(4)}", "role": role}
+        made = ok(self.post("/v1/keys", json=new | {"provider": provider and provider.name}))
+        person = Client(self.url, made["api_key"], made["name"])
+        person.key_id = made["id"]
+        return person
+
     def auction(self, document=None, **fields):
         """The path of a new auction."""
         made = ok(self.post("/v1/auctions", json=(document or market()) | fields))

@@ -1,8 +1,13 @@
-"""Every route, as nobody, another provider, the owner and the operator."""
+"""Every route, for every role.
+
+A row has the statuses for nobody, another provider, the owner and the operator, each with its
+shared key. `statuses_of` gives those for people's own keys.
+"""
 
 import pytest
 
 from tests.harness.clients import Client, refused
+from tests.service.roles import SEE_EVERYTHING, SEE_NOTHING, by_role, client_of, outsiders_of
 from tests.service.walkthrough import SEALED, Stage, operations_of
 
 PUBLIC = 200, 200, 200, 200
@@ -20,6 +25,10 @@ STATUSES = {
     "qualify_provider": operator_only(200),
     "rotate_key": (401, 404, 201, 201),
     "revoke_key": operator_only(204),
+    "issue_personal_key": operator_only(201),
+    "list_personal_keys": operator_only(200),
+    "revoke_personal_key": operator_only(204),
+    "get_me": KEYED,
     "create_auction": operator_only(201),
     "list_auctions": PUBLIC,
     "get_auction": PUBLIC,
@@ -60,6 +69,14 @@ STATUSES = {
     "check_readiness": PUBLIC,
     "get_metrics": PUBLIC,
 }
+# Auditors and viewers are refused every other route that is not a GET.
+STORE_NOTHING = {"simulate_scenario", "simulate_period", "find_fastest_ramp"}
+EXCEPTIONS = {"rotate_key": {"rival's trader": 403, "trader": 403}}
+DIFFER_EACH_TIME = {"get_me", "get_metrics"}
+
+
+def statuses_of(name, only_reads):
+    return by_role(STATUSES[name], only_reads) | EXCEPTIONS.get(name, {})
 
 
 @pytest.fixture(scope="module")
@@ -72,22 +89,35 @@ def cleared(operator):
     return Stage(operator).cleared()
 
 
+@pytest.fixture(scope="module")
+def outsiders(operator):
+    return outsiders_of(operator)
+
+
 def test_no_route_is_missing_from_the_table(operations):
     assert operations.keys() == STATUSES.keys()
 
 
 @pytest.mark.parametrize("name", STATUSES)
-def test_who_may_call(name, operations, cleared, anyone, operator):
-    roles, rival = ("nobody", "rival", "owner", "operator"), operator.provider()
-    for role, status in zip(roles, STATUSES[name], strict=True):
-        stage = cleared.for_operation(name)
-        client = {"nobody": anyone, "rival": rival, "owner": stage.owner}.get(role, operator)
-        reply = stage.send(client, *operations[name])
+def test_who_may_call(name, operations, cleared, outsiders):
+    method, stage = operations[name][0], cleared.for_operation(name)
+    only_reads = method == "get" or name in STORE_NOTHING
+    statuses, replies = statuses_of(name, only_reads), {}
+    for role, status in statuses.items():
+        reply = replies[role] = stage.send(
+            client_of(role, outsiders, stage.owner), *operations[name]
+        )
         assert (role, reply.status_code) == (role, status), reply.text
-        if reply.is_success and role != "operator":
+        if reply.is_success and role not in SEE_EVERYTHING:
             assert "gas-co" not in reply.text
-        if reply.is_success and role in ("nobody", "rival"):
+        if reply.is_success and role in SEE_NOTHING:
             assert not [each for each in SEALED if each in stage.as_in_examples(reply.text)]
+        if reply.is_success and not only_reads and role != "operator":
+            stage = cleared.for_operation(name)
+    if only_reads and name not in DIFFER_EACH_TIME:
+        assert replies["auditor"].content == replies["operator"].content
+        if replies["owner"].is_success:
+            assert replies["viewer"].content == replies["owner"].content
 
 
 @pytest.mark.parametrize("header", ["Bearer wrong", "Bearer", "Basic b3A6b3A=", ""])

@@ -21,7 +21,7 @@ SEALED = "battery-co", '"fast"'
 _NEED_THE_GATE_OPEN = {
     *("change_auction", "update_forecasts", "cancel_auction", "qualify_provider"),
     *("submit_offers", "replace_offers", "replace_offer", "withdraw_offer"),
-    *("rotate_key", "revoke_key", "register_provider"),
+    *("rotate_key", "revoke_key", "register_provider", "issue_personal_key"),
 }
 
 
@@ -62,7 +62,15 @@ class Stage:
         ok(self.operator.post(f"{self.auction}/exclusions", json=exclusion))
         return self
 
+    def with_person(self):
+        key = self.operator.person("trader", self.owner)
+        self.names[EXAMPLES["revoke_personal_key"]["parameters"]["id"]] = key.key_id
+        self.names["night-desk"] = key.name
+        return self
+
     def for_operation(self, name):
+        if name in ("list_personal_keys", "revoke_personal_key"):
+            return Stage(self.operator).with_person()
         if name == "exclude_offers":
             return Stage(self.operator).closed()
         if name in ("list_exclusions", "lift_exclusion"):

@@ -8,9 +8,10 @@ import sqlalchemy as sa
 from freqclear.access.callers import OPERATOR, Caller
 from freqclear.settings import Settings
 from freqclear.store.database import Database, insert_if_new
-from freqclear.store.schema import operator_keys, providers
+from freqclear.store.schema import operator_keys, personal_keys, providers
 
 _PROVIDER_OF = sa.select(providers.c.name).where(providers.c.key_hash == sa.bindparam("key_hash"))
+_PERSON_OF = personal_keys.select().filter_by(key_hash=sa.bindparam("key_hash"), revoked_at=None)
 
 
 def new_key() -> str:
@@ -20,6 +21,11 @@ def new_key() -> str:
 def hash_of(key: str) -> str:
     """A key is 256 random bits, so a slow or salted hash would add nothing."""
     return sha256(key.encode(errors="replace")).hexdigest()
+
+
+def id_of(key_hash: str) -> str:
+    """It follows from the key, so the audit notices another key that is put under this id."""
+    return hash_of(f"id {key_hash}")[:20]
 
 
 class Keys:
@@ -38,5 +44,7 @@ class Keys:
     def owner(self, connection: sa.Connection, key_hash: str) -> Caller | None:
         if secrets.compare_digest(key_hash, self._operator_hash):
             return OPERATOR
-        name = connection.scalar(_PROVIDER_OF, {"key_hash": key_hash})
-        return None if name is None else Caller("provider", name)
+        if (name := connection.scalar(_PROVIDER_OF, {"key_hash": key_hash})) is not None:
+            return Caller("provider", name)
+        row = connection.execute(_PERSON_OF, {"key_hash": key_hash}).first()
+        return None if row is None else Caller.of_person(row.name, row.role, row.provider)

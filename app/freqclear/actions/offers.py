@@ -88,6 +88,7 @@ class Submission:
         actions = Counter(event["action"] for event in change.events())
         facts = {
             "auction": self.auction_id,
+            "person": self.call.caller.person,
             "arrived_at": self._arrived_at,
             "submitted": actions["offer_submitted"],
             "replaced": actions["offer_replaced"],

@@ -8,6 +8,7 @@ from pydantic import Field
 from clearing.documents.fields import Document, Name
 from freqclear.access.callers import Caller
 from freqclear.access.keys import hash_of, new_key
+from freqclear.actions import people
 from freqclear.auctions.gate import open_auctions
 from freqclear.files.errors import FileProblem
 from freqclear.history.events import record
@@ -59,6 +60,9 @@ def qualify(
 
 
 def rotate_key(connection: sa.Connection, caller: Caller, name: str) -> ProviderKey:
+    if caller.person and not caller.is_operator:
+        # With the shared key, a trader could act unnamed, and outlast its own revocation.
+        raise Problem("forbidden", "only the operator or the provider's shared key may replace it")
     key = new_key()
     _update(connection, caller, name, key_hash=hash_of(key))
     record(connection, caller, "key_rotated", provider=name)
@@ -66,8 +70,10 @@ def rotate_key(connection: sa.Connection, caller: Caller, name: str) -> Provider
 
 
 def revoke_key(connection: sa.Connection, caller: Caller, name: str) -> None:
+    """This is how a provider is shut out, so its people's keys go too."""
     _update(connection, caller, name, key_hash=None)
     record(connection, caller, "key_revoked", provider=name)
+    people.revoke_all_of(connection, caller, name)
 
 
 def find(connection: sa.Connection, caller: Caller, name: str, *, lock: bool = False) -> Provider:

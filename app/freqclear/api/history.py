@@ -19,11 +19,13 @@ def list_history(
     provider: Name | None = None,
     offer: Name | None = None,
     action: Action | None = None,
+    person: Name | None = None,
 ) -> Response:
     """Every version of an offer and every action, oldest first. A provider sees only its own."""
     filters = {"auction": auction, "provider": provider, "offer": offer, "action": action}
     with call.reading() as connection:
-        return page_reply(call.request, history(connection, call.caller, wanted, **filters))
+        page = history(connection, call.caller, wanted, person=person, **filters)
+    return page_reply(call.request, page)
 
 
 @routes.get("/public-key", response_model=PublicKeys)

@@ -57,13 +57,13 @@ def qualify_provider(call: Operator, name: Name, body: Body) -> Response:
 
 @routes.post("/{name:path}/key", status_code=201, response_model=ProviderKey)
 def rotate_key(call: Keyed, name: Name) -> Response:
-    """The old key stops working at once. A provider may rotate its own."""
+    """The old key stops working at once. A provider may rotate its own, but a trader may not."""
     with call.writing() as connection:
         return reply(providers.rotate_key(connection, call.caller, name), 201)
 
 
 @routes.delete("/{name:path}/key", status_code=204)
 def revoke_key(call: Operator, name: Name) -> None:
-    """The provider's offers stand. Rotate its key to let it back in."""
+    """Its people's keys are revoked too, and its offers stand. Rotate its key to let it back in."""
     with call.writing() as connection:
         providers.revoke_key(connection, call.caller, name)

@@ -26,7 +26,7 @@ from freqclear.simulation import jobs
 from freqclear.simulation.curve import Curve, public_curve
 from freqclear.simulation.output import MEDIA_TYPES, Format
 from freqclear.web.bodies import received
-from freqclear.web.calls import Anyone, Call, Keyed, Operator
+from freqclear.web.calls import Anyone, Call, Keyed, Operator, changes_nothing
 from freqclear.web.openapi import takes
 from freqclear.web.replies import reply
 
@@ -56,12 +56,14 @@ class PeriodScenario(Document):
 
 
 @routes.post("/simulations", **_TRACE, openapi_extra=takes(Scenario))
+@changes_nothing
 async def simulate_scenario(call: Keyed, form: Wanted = "json") -> Response:
     """Frequency after a loss, for a portfolio given by hand. Nothing is stored."""
     return await _trace(call, await _document(call, Scenario), form)
 
 
 @routes.post("/auctions/{auction}/simulations", **_TRACE, openapi_extra=takes(PeriodScenario))
+@changes_nothing
 async def simulate_period(call: Operator, auction: Name, form: Wanted = "json") -> Response:
     """The same for a cleared period, with each product and shape of response that it bought."""
     wanted = await _document(call, PeriodScenario)
@@ -85,6 +87,7 @@ def get_frequency(
 
 
 @routes.post("/fastest-ramp", response_model=HonestRamp, openapi_extra=takes(RampSearch))
+@changes_nothing
 async def find_fastest_ramp(call: Keyed) -> Response:
     """The fastest ramp that a droop controller may honestly offer."""
     return reply(await _in_turn(call, partial(jobs.ramp, await _document(call, RampSearch))))

@@ -8,7 +8,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from clearing.documents.fields import Document
-from freqclear.audit import auctions, books
+from freqclear.audit import auctions, books, people
 from freqclear.history.chains import Head, hash_of, read_head
 from freqclear.store import schema
 from freqclear.store.database import Database, DatabaseError
@@ -42,6 +42,8 @@ def require_chained(database: Database) -> None:
         raise DatabaseError("it holds no freqclear data")
     if schema.chains.name not in tables:
         raise DatabaseError("its history is not chained yet; run freqclear migrate")
+    if schema.metadata.tables.keys() - tables:
+        raise DatabaseError("it is from an earlier release; run freqclear migrate")
 
 
 def audit(database: Database, witnesses: Iterable[Witness] = ()) -> Report:
@@ -80,6 +82,7 @@ def _chains_in(connection: sa.Connection) -> set[tuple[str, str]]:
     queries.append(sa.select(schema.auctions.c.id, sa.null()))
     queries.append(sa.select(schema.clearings.c.auction, sa.null()).distinct())
     queries.append(sa.select(sa.null(), schema.providers.c.name))
+    queries.append(sa.select(sa.null(), schema.personal_keys.c.provider).distinct())
     rows = (row for query in queries for row in connection.execute(query))
     return {(auction or "", provider or "") for auction, provider in rows}
 
@@ -113,6 +116,7 @@ def _findings(connection: sa.Connection, head: Head, witnesses: list[Witness]) -
             yield from auctions.check_auction(connection, head.auction, events)
         else:
             yield from books.check_provider(connection, head.provider, events)
+            yield from people.check_keys(connection, head.provider, events)
     except (ValueError, LookupError, TypeError, AttributeError):
         # A row that has been tampered with may hold anything.
         yield "its rows or its events cannot be read"

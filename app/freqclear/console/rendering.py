@@ -57,9 +57,13 @@ def _templates(prefix: str) -> jinja2.Environment:
 
 
 def page(request: Request, name: str, status: int = 200, /, **values: object) -> Response:
+    me = getattr(request.state, "caller", ANONYMOUS)
+    token = sessions.csrf_token(request.cookies.get(COOKIE, ""))
     shared = {
-        "me": getattr(request.state, "caller", ANONYMOUS),
-        "csrf": sessions.csrf_token(request.cookies.get(COOKIE, "")),
+        "me": me,
+        # `forms.post` shows nothing without this, so a key that only reads is offered no form.
+        "csrf": None if me.only_reads else token,
+        "session_csrf": token,
         "done": _DONE.get(request.query_params.get("done", "")),
         "query": dict(request.query_params),
         "path": own_path(request),

@@ -14,6 +14,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from freqclear.access.callers import Caller
 from freqclear.store.database import insert_if_new, insert_many
 from freqclear.store.schema import chains, events
 
@@ -43,6 +44,8 @@ def hash_of(previous_hash: str, event: Mapping[str, Any]) -> str:
     """Of a row of the events table."""
     at = event["at"].astimezone(UTC).isoformat(timespec="microseconds")
     names = [event[name] for name in ("actor", "action", "auction", "provider", "offer")]
+    if event["person"] is not None:
+        names.append(event["person"])
     heading = json.dumps([previous_hash, event["position"], at, *names])
     return sha256(f"{heading}\n{event['document'] or ''}".encode()).hexdigest()
 
@@ -61,8 +64,8 @@ def lock_head(connection: sa.Connection, auction: str, provider: str) -> Head:
 class Extension:
     """New events for the end of a chain. They are hashed here, before any transaction begins."""
 
-    def __init__(self, start: Head) -> None:
-        self.start = start
+    def __init__(self, start: Head, caller: Caller) -> None:
+        self.start, self._caller = start, caller
         self.events: list[dict[str, Any]] = []
 
     @property
@@ -73,9 +76,10 @@ class Extension:
         return Head(self.start.auction, self.start.provider, last["position"], last["hash"])
 
     def add(self, **event: object) -> None:
-        """It takes the `at`, `actor`, `action`, `offer` and `document` of a row."""
+        """It takes the `at`, `action`, `offer` and `document` of a row."""
         head = self.head
         event |= {"auction": head.auction or None, "provider": head.provider or None}
+        event |= {"actor": self._caller.role, "person": self._caller.person}
         event["position"] = head.position + 1
         self.events.append(event | {"hash": hash_of(head.hash, event)})
 

@@ -18,6 +18,8 @@ Action = Literal[
     "provider_qualified",
     "key_rotated",
     "key_revoked",
+    "personal_key_issued",
+    "personal_key_revoked",
     "auction_created",
     "auction_changed",
     "forecasts_updated",
@@ -45,6 +47,8 @@ class Event(Document):
     """When it happened. For a change to offers, when the request arrived."""
     actor: Literal["operator", "provider", "service"]
     """Who did it. A provider acts only on its own rows."""
+    person: str | None = None
+    """The name on the key. `null` for a shared key, and for the service."""
     action: Action
     """What was done."""
     auction: str | None
@@ -73,9 +77,9 @@ def record(
     at: datetime | None = None,
 ) -> Head:
     """In the transaction of the action itself, so that neither exists without the other."""
-    extension = Extension(lock_head(connection, auction or "", provider or ""))
+    extension = Extension(lock_head(connection, auction or "", provider or ""), caller)
     text = None if document is None else json.dumps(document)
-    extension.add(at=at or now(), actor=caller.role, action=action, offer=offer, document=text)
+    extension.add(at=at or now(), action=action, offer=offer, document=text)
     extension.store(connection)
     return extension.head
 

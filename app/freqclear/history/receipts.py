@@ -7,7 +7,7 @@ from datetime import datetime
 import sqlalchemy as sa
 from pydantic import ConfigDict
 
-from clearing.documents.fields import Document
+from clearing.documents.fields import Document, omitted
 from freqclear.access.signing import PublicKeys
 from freqclear.history.chains import Head
 from freqclear.store.schema import chains
@@ -25,6 +25,8 @@ class Receipt(Document):
     """The auction's id."""
     provider: str | None
     """Whose offers changed. `null` if the operator sent those of several providers at once."""
+    person: str | None = omitted(None)
+    """The name on the key that sent it. Left out for a shared key."""
     arrived_at: datetime
     """When the last byte of the request reached the service."""
     submitted: int

@@ -212,10 +212,10 @@ class OrderBook:
             "offer_replaced": replaced,
             "offer_submitted": [id for id in new if id not in old],
         }
-        extension, at, actor = Extension(self._heads[provider]), self._arrived_at, self._caller.role
+        extension, at = Extension(self._heads[provider], self._caller), self._arrived_at
         for action, ids in by_action.items():
             for id in ids:
-                extension.add(at=at, actor=actor, action=action, offer=id, document=new.get(id))
+                extension.add(at=at, action=action, offer=id, document=new.get(id))
         return _OwnChange(
             qualification_json=self._qualifications[provider],
             usage=usage,

@@ -17,6 +17,7 @@ from freqclear.api import (
     health,
     history,
     offers,
+    people,
     providers,
     results,
     simulation,
@@ -32,6 +33,17 @@ from freqclear.web.openapi import describe
 from freqclear.web.prefix import UnderPrefix
 from freqclear.web.service import Service
 
+_FEATURES = (
+    offers,
+    auctions,
+    clearings,
+    results,
+    providers,
+    people,
+    history,
+    simulation,
+    health,
+)
 _EXAMPLES = files("freqclear.api") / "examples.json"
 _DESCRIPTION = """\
 One auction for inertia, frequency response of any speed, and a smaller largest loss.
@@ -65,7 +77,7 @@ def create_app(service: Service) -> FastAPI:
     )
     app.state.service, app.state.metrics = service, Metrics(database)
     app.state.dispatcher, app.state.roll_call = dispatcher, roll_call
-    for feature in (offers, auctions, clearings, results, providers, history, simulation, health):
+    for feature in _FEATURES:
         app.include_router(feature.routes)
     mount_console(app)
     handle_errors(app, error_page)

@@ -63,6 +63,19 @@ providers = sa.Table(
     _required("qualification", sa.Text),
 )
 
+# The operator's people have no provider. A revoked key keeps its row.
+personal_keys = sa.Table(
+    "personal_keys",
+    metadata,
+    _required("id", sa.Text, primary_key=True),
+    _required("key_hash", sa.Text, unique=True),
+    _required("name", _NAME),
+    _required("role", sa.Text),
+    sa.Column("provider", sa.ForeignKey("providers.name")),
+    _required("created_at", Time),
+    sa.Column("revoked_at", Time),
+)
+
 sessions = sa.Table(
     "sessions",
     metadata,
@@ -180,6 +193,7 @@ events = sa.Table(
     _required("number", _SERIAL, primary_key=True),
     _required("at", Time),
     _required("actor", sa.Text),
+    sa.Column("person", sa.Text),
     _required("action", sa.Text),
     sa.Column("auction", sa.Text),
     sa.Column("provider", sa.Text),

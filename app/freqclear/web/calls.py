@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import sqlalchemy as sa
 from fastapi import Depends, Request, Response
@@ -15,6 +15,16 @@ from freqclear.access.keys import hash_of
 from freqclear.settings import Settings
 from freqclear.web.idempotency import Retry
 from freqclear.web.service import Service
+
+Endpoint = TypeVar("Endpoint")
+
+_CHANGE_NOTHING: set[object] = set()
+
+
+def changes_nothing(endpoint: Endpoint) -> Endpoint:
+    """Lets auditors and viewers call a route that is not a GET. Put it under the route."""
+    _CHANGE_NOTHING.add(endpoint)
+    return endpoint
 
 
 @dataclass(frozen=True)
@@ -31,13 +41,18 @@ class Call:
         return self.service.settings
 
     def admit(self) -> None:
-        """Count it against its key, or against its address if it has none."""
+        """Count it against its key, or against its address if it has none.
+
+        Every route and page comes here, so none has to remember that some keys only read.
+        """
         state, client = self.request.state, self.request.client
         state.caller = self.caller
         state.identity = (
             client.host if self.caller is ANONYMOUS and client else self.caller.identity
         )
         self.service.rate_limit.count(state.identity)
+        if self.request.method != "GET" and self.request.scope["endpoint"] not in _CHANGE_NOTHING:
+            self.caller.require_writer()
 
     def reading(self) -> sa.Connection:
         return self.service.database.reading()
@@ -68,7 +83,9 @@ class _Bearer(HTTPBearer):
     """Names the scheme in OpenAPI, and gives the whole call."""
 
     def __init__(self, require: Callable[[Caller], Caller]) -> None:
-        super().__init__(scheme_name="key", description="An operator's or a provider's key.")
+        super().__init__(
+            scheme_name="key", description="The operator's, a provider's or a person's key."
+        )
         self._require = require
 
     async def __call__(self, request: Request) -> Call:  # type: ignore[override]

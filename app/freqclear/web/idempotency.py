@@ -1,6 +1,7 @@
 """`Idempotency-Key`: a write and its reply are stored together, so a retry gets the same reply."""
 
 import gzip
+import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import timedelta
@@ -35,7 +36,9 @@ class Retry:
             repr([request.scope[x] for x in ("method", "path", "query_string")]).encode()
         )
         digest.update(body)
-        return cls(caller.identity, key, digest.hexdigest())
+        # Colleagues do not agree on their keys, so each person's are kept apart.
+        whose = json.dumps([caller.identity, caller.person]) if caller.person else caller.identity
+        return cls(whose, key, digest.hexdigest())
 
     def once(
         self, connection: sa.Connection, work: Callable[[sa.Connection], Response]

@@ -8,6 +8,7 @@ from fastapi import APIRouter, Query, Request, Response
 from freqclear.console import sessions
 from freqclear.console.rendering import page, see
 from freqclear.console.visits import COOKIE, Anyone, Posted
+from freqclear.web.calls import changes_nothing
 from freqclear.web.prefix import prefix_of
 
 routes = APIRouter()
@@ -19,11 +20,12 @@ _LOCAL_PATH = re.compile(r"/(?!/)[\w/?&=%+.~-]*", re.ASCII)
 def sign_in_form(call: Anyone) -> Response:
     # This form needs a cookie for its CSRF token too, before there is any session.
     token = call.request.cookies.get(COOKIE) or sessions.new_token()
-    response = page(call.request, "sign_in", csrf=sessions.csrf_token(token), refused=False)
+    response = page(call.request, "sign_in", session_csrf=sessions.csrf_token(token), refused=False)
     return _with_cookie(call.request, response, token)
 
 
 @routes.post("/sign-in")
+@changes_nothing
 def sign_in(
     call: Anyone, post: Posted, then: Annotated[str, Query(alias="next")] = "/"
 ) -> Response:
@@ -36,6 +38,7 @@ def sign_in(
 
 
 @routes.post("/sign-out")
+@changes_nothing
 def sign_out(call: Anyone, _: Posted) -> Response:
     with call.writing() as connection:
         sessions.end(connection, call.request.cookies[COOKIE])
