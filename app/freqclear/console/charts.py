@@ -10,7 +10,7 @@ from clearing.documents.periods import Period
 from clearing.documents.products import Direction
 from clearing.documents.result import PeriodPrices, Security
 from clearing.documents.terms import Grid, Terms
-from freqclear.console.formats import clock, figure, price_unit, speed, zone
+from freqclear.console.formats import LONGEST_DAY_S, clock, figure, price_unit, speed, zone
 from freqclear.faults import extreme, faults
 from freqclear.simulation.curve import around_nadir, public_curve
 
@@ -23,7 +23,7 @@ Point = tuple[float, float | None]
 
 class Series(BaseModel):
     label: str
-    style: Literal["line", "step", "layer", "limit", "dots"]
+    style: Literal["line", "step", "layer", "blocks", "target", "limit", "dots"]
     points: list[Point]
 
 
@@ -62,12 +62,16 @@ def prices_over_time(terms: Terms, prices: Sequence[PeriodPrices]) -> list[Chart
 
     def chart(kind: str, note: str, lines: dict[str, list[float | None]]) -> Chart:
         title, y_label = f"{kind.capitalize()} price", price_unit(kind, terms.currency)
-        return _over_time(periods, title, note, y_label, lines)
+        series = [
+            Series(label=label, style="step", points=list(_steps(periods, values)))
+            for label, values in lines.items()
+        ]
+        return over_time(periods, title, note, y_label, series)
 
     charts = []
     if any(each.energy is not None for each in prices):
         lines = {"energy": [each.energy for each in prices]}
-        charts.append(chart("energy", "What one more MWh of demand costs.", lines))
+        charts.append(chart("energy", "The marginal cost of one more MWh of demand.", lines))
     names = list(terms.products)
     for first in range(0, len(names), MOST_LAYERS):
         some = names[first : first + MOST_LAYERS]
@@ -78,21 +82,18 @@ def prices_over_time(terms: Terms, prices: Sequence[PeriodPrices]) -> list[Chart
         lines = {
             name: [each.response_price(*shape) for each in prices] for name, shape in shapes.items()
         }
-        charts.append(chart("response", "By speed: the delay + the ramp's length.", lines))
+        charts.append(chart("response", "By speed of response. Each period's page lists them all.", lines))
     lines = {"inertia": [each.inertia for each in prices]}
-    return [*charts, chart("inertia", "It is 0 when there is enough anyway.", lines)]
+    return [*charts, chart("inertia", "It is 0 where the grid has inertia to spare.", lines)]
 
 
-def _over_time(
-    periods: Sequence[Period],
-    title: str,
-    note: str,
-    y_label: str,
-    lines: dict[str, list[float | None]],
+def over_time(
+    periods: Sequence[Period], title: str, note: str, y_label: str, series: list[Series]
 ) -> Chart:
+    """The periods are in time order, and the series' times are timestamps."""
     first = periods[0].start
     edges = sorted({time.timestamp(): time for p in periods for time in (p.start, p.end)}.items())
-    long = edges[-1][0] - edges[0][0] > 25 * 3600
+    long = edges[-1][0] - edges[0][0] > LONGEST_DAY_S
     # One zone for the whole axis, so that a clock change shows no hour twice.
     local = [(x, time.astimezone(first.tzinfo)) for x, time in edges]
     name: Callable[..., str] = (lambda t: f"{t.day} {t:%b} {clock(t)}") if long else clock
@@ -102,10 +103,7 @@ def _over_time(
         x_label=f"time ({zone(first)})",
         y_label=y_label,
         x_names=[(x, name(time)) for x, time in local],
-        series=[
-            Series(label=label, style="step", points=list(_steps(periods, values)))
-            for label, values in lines.items()
-        ],
+        series=series,
     )
 
 
@@ -168,7 +166,7 @@ def response_stack(security: Security, grid: Grid, direction: Direction) -> Char
     loss: list[Point] = [(time_s, loss_mw) for time_s in (0, run.time_s[-1])]
     return Chart(
         title=f"Response against the {lost}",
-        note=f"As counted on, fastest first. The {event} stops when the stack reaches the loss of "
+        note=f"The response that is relied on, fastest first. The {event} stops when the stack reaches the loss of "
         f"{figure(loss_mw)} MW{damping}.",
         x_label=SECONDS,
         y_label="MW",
@@ -193,10 +191,11 @@ def price_by_speed(prices: PeriodPrices, currency: str) -> Chart:
         for delay_s in sorted({delays[0], delays[len(delays) // 2], delays[-1]})
     ]
     if dots:
-        lines.append(Series(label="priced shapes", style="dots", points=dots))
+        lines.append(Series(label="speeds in this auction", style="dots", points=dots))
     return Chart(
-        title="Price against speed",
-        note="What a MW of any plain ramp earns, offered or not. Faster never earns less.",
+        title="Response price by speed",
+        note="The price of a linear ramp of any speed, whether or not it was offered. "
+        "A faster one never earns less.",
         x_label="seconds from the fault to full power",
         y_label=price_unit("response", currency),
         series=lines,

@@ -1,16 +1,31 @@
 """How figures, times and codes read on a page."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
 from decimal import Decimal
 
+from clearing.documents.periods import Period
+
 NOTHING = "\N{EN DASH}"
+LONGEST_DAY_S = 25 * 3600
 
 _WORDS = {
     "rocof": "RoCoF",
     "make_whole": "make-whole",
-    "supply": "too few offers",
+    "fixed_binary": "fixed-binary",
+    "supply": "not enough was offered",
     "shortfall_price": "securing it costs more than the shortfall price",
+}
+# For an offer whose awards have one reason, but in sentences with different figures.
+_REASONS = {
+    "in_the_money": "In the money: the clearing price is above the offered price.",
+    "too_dear": "Out of the money: the offered price is above the clearing price.",
+    "carried_by_link": "Accepted above the clearing price, as what it is linked to gains more.",
+    "needed_whole": "Accepted above the clearing price, as part of the least-cost mix.",
+    "held_back": "In the money, but limited by its headroom, ramp rate, stored energy or own trip.",
+    "sibling_won": "In the money, but another offer of its group was accepted instead.",
+    "charging": "The store is charging.",
 }
 _PRICED_PER = {
     "inertia": "MW.s/h",
@@ -46,8 +61,19 @@ def price_unit(kind: str, currency: str) -> str:
 
 
 def speed(delay_s: float, delivery_time_s: float) -> str:
-    """A shape as its delay, then its ramp."""
-    return f"{figure(delay_s)} s + {figure(delivery_time_s)} s"
+    ramp = f"{figure(delivery_time_s)} s ramp" if delivery_time_s else "step"
+    return f"{ramp} after {figure(delay_s)} s" if delay_s else ramp
+
+
+def reason_text(code: str) -> str:
+    return _REASONS.get(code) or sentence(words(code))
+
+
+def spread(values: Iterable[float]) -> str:
+    """The least to the most, or one figure if they read alike."""
+    ordered = sorted(values)
+    least, most = figure(ordered[0]), figure(ordered[-1])
+    return least if least == most else f"{least} to {most}"
 
 
 def zone(time: datetime) -> str:
@@ -70,10 +96,34 @@ def span(start: datetime, end: datetime) -> str:
     return f"{start.day} {start:%b %Y}, {clock(start)} to {until}"
 
 
+def hours(periods: Iterable[Period], whole: Sequence[Period]) -> list[str]:
+    """Clock times, with adjoining periods joined. `whole` is the auction's, in time order."""
+    runs: list[tuple[datetime, datetime]] = []
+    for each in sorted(periods, key=lambda period: period.start.timestamp()):
+        adjoins = runs and runs[-1][1].timestamp() == each.start.timestamp()
+        runs.append((runs.pop()[0] if adjoins else each.start, each.end))
+    first, last = whole[0].start, whole[-1].end
+    needs_date = last.timestamp() - first.timestamp() > LONGEST_DAY_S
+
+    def named(time: datetime, *, with_date: bool) -> str:
+        # When the clocks change, an hour may come twice.
+        offset = f" {zone(time)}" if zone(first) != zone(last) else ""
+        return f"{time.day} {time:%b} " * with_date + clock(time) + offset
+
+    def text(start: datetime, end: datetime) -> str:
+        until = named(end, with_date=needs_date and start.date() != end.date())
+        if not needs_date:
+            until = re.sub(r"^00:00(?!:)", "24:00", until)
+        return f"{named(start, with_date=needs_date)}\N{EN DASH}{until}"
+
+    return [text(*run) for run in runs]
+
+
 def sentence(text: str) -> str:
     return text[:1].upper() + text[1:] + ("" if text.endswith((".", "?")) else ".")
 
 
-FILTERS: dict[str, Callable[..., str]] = {
-    each.__name__: each for each in (figure, money, words, unit, price_unit, moment, sentence)
+FILTERS: dict[str, Callable[..., object]] = {
+    each.__name__: each
+    for each in (figure, spread, money, words, unit, price_unit, moment, hours, zone, sentence)
 }

@@ -37,17 +37,21 @@ class ResultView:
             raise Problem("not-cleared", f"the auction is {auction.state}, so it has no result")
         return cls(connection, caller, clearing_id)
 
-    def documents(self, part: Part, wanted: Slice | None = None, **filters: Filter) -> Page[str]:
-        """Each row's JSON, in the result's order."""
+    def rows(self, part: Part, **filters: Filter) -> sa.Select[tuple[str]]:
+        """The query for the JSON of the rows that the caller may see."""
         rows = result_rows.c
         is_public = part in ("prices", "security")
-        query = (
+        return (
             sa.select(rows.document)
             .where(rows.clearing == self.clearing_id, rows.part == part)
             .where(sa.true() if is_public else self.caller.sees(rows.provider))
             .filter_by(**{name: value for name, value in filters.items() if value is not None})
         )
-        page = page_by_key(self.connection, query, [rows.provider, rows.position], wanted)
+
+    def documents(self, part: Part, wanted: Slice | None = None, **filters: Filter) -> Page[str]:
+        """Each row's JSON, in the result's order."""
+        key = result_rows.c.provider, result_rows.c.position
+        page = page_by_key(self.connection, self.rows(part, **filters), key, wanted)
         documents = [row.document for row in page.items]
         if part == "security" and not self.caller.is_operator:
             documents = list(map(_public_security, documents))

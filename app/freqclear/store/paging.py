@@ -2,8 +2,9 @@
 
 import base64
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import groupby, islice
 from typing import Any, Generic, TypeVar
 
 import sqlalchemy as sa
@@ -11,6 +12,8 @@ import sqlalchemy as sa
 from freqclear.problems import Problem
 
 T = TypeVar("T")
+
+_ROWS_AT_ONCE = 1_000
 
 
 @dataclass(frozen=True)
@@ -35,14 +38,26 @@ def page_by_key(
     query = query.order_by(*key)
     if wanted is None:
         return Page(list(connection.execute(query)))
-    if wanted.cursor:
-        last = _decode(wanted.cursor, [column.type.python_type for column in key])
-        query = query.where(sa.tuple_(*key) > sa.tuple_(*map(sa.literal, last)))
-    query = query.add_columns(*(column.label(None) for column in key)).limit(wanted.limit + 1)
-    rows = list(connection.execute(query))
+    rows = list(connection.execute(_after(query, key, wanted).limit(wanted.limit + 1)))
     if len(rows) <= wanted.limit:
         return Page(rows)
     return Page(rows[:-1], _encode(list(rows[-2][-len(key) :])))
+
+
+def page_of_groups(
+    connection: sa.Connection,
+    query: Any,
+    key: Sequence[sa.ColumnElement[Any]],
+    wanted: Slice,
+    group_of: Callable[[Any], object],
+) -> Page[list[Any]]:
+    """The same, where the limit counts runs of rows that belong together, and none is split."""
+    query = _after(query.order_by(*key), key, wanted).execution_options(yield_per=_ROWS_AT_ONCE)
+    with connection.execute(query) as rows:
+        groups = [list(run) for _, run in islice(groupby(rows, group_of), wanted.limit + 1)]
+    if len(groups) <= wanted.limit:
+        return Page(groups)
+    return Page(groups[:-1], _encode(list(groups[-2][-1][-len(key) :])))
 
 
 def page_by_count(connection: sa.Connection, ordered: Any, wanted: Slice) -> Page[Any]:
@@ -51,6 +66,14 @@ def page_by_count(connection: sa.Connection, ordered: Any, wanted: Slice) -> Pag
     rows = list(connection.execute(ordered.offset(abs(seen)).limit(wanted.limit + 1)))
     more = len(rows) > wanted.limit
     return Page(rows[: wanted.limit], _encode([seen + wanted.limit]) if more else None)
+
+
+def _after(query: Any, key: Sequence[sa.ColumnElement[Any]], wanted: Slice) -> Any:
+    """The rows past the cursor, each with its key at its end."""
+    if wanted.cursor:
+        last = _decode(wanted.cursor, [column.type.python_type for column in key])
+        query = query.where(sa.tuple_(*key) > sa.tuple_(*map(sa.literal, last)))
+    return query.add_columns(*(column.label(None) for column in key))
 
 
 def _encode(values: list[object]) -> str:

@@ -1,21 +1,33 @@
-"""Awards with their reasons, on the page and as files."""
+"""Awards with their reasons: summed up by offer, listed by period, and as files."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import groupby
 
 from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Label, Name
-from clearing.documents.result import Award
+from clearing.documents.result import Award, MakeWhole
 from freqclear.auctions import gate
+from freqclear.auctions.gate import Auction
+from freqclear.console import award_lines
+from freqclear.console.award_charts import volumes_over_time
+from freqclear.console.award_lines import OfferAwards
+from freqclear.console.charts import in_time_order
 from freqclear.console.rendering import page
 from freqclear.console.visits import Keyed
 from freqclear.files import export
-from freqclear.offers import exclusions
+from freqclear.offers import capacity, exclusions
+from freqclear.offers.stored import StoredBook, parsed
+from freqclear.results.by_offer import awards_by_offer
+from freqclear.results.totals import totals_of
 from freqclear.results.views import Filter, ResultView
-from freqclear.store.paging import Slice
+from freqclear.store.paging import Page, Slice
 from freqclear.web.replies import Wanted, download
 
 routes = APIRouter(prefix="/auctions/{auction_id}")
 
-_PAGE = 100
+_OFFERS_IN_A_PAGE, _ROWS_IN_A_PAGE = 50, 100
 
 
 @routes.get("/awards")
@@ -24,19 +36,79 @@ def awards(
     auction_id: Name,
     form: Wanted,
     provider: Label = "",
+    offer: Label = "",
     period: Label = "",
     show: Label = "",
+    by: Label = "",
     cursor: str | None = None,
 ) -> Response:
-    filters: dict[str, Filter] = {"provider": provider or None, "period": period or None}
-    filters["won"] = {"winners": True, "losers": False}.get(show)
+    filters: dict[str, Filter] = {
+        "provider": provider or None,
+        "offer": offer or None,
+        "period": period or None,
+        "won": {"winners": True, "losers": False}.get(show),
+    }
     with call.reading() as connection:
         result = ResultView.published(connection, call.caller, auction_id)
         if form != "json":
             return download(export.awards_table(result.parsed(Award, "awards", **filters)), form)
-        found = result.documents("awards", Slice(_PAGE, cursor), **filters)
         auction = gate.find(connection, auction_id)
+        found = _page(result, cursor, filters, by_period=by == "period")
+        offers = _with_offers(result, auction, found.items, by_period=by == "period")
         excluded = exclusions.listing(connection, call.caller, auction_id, None).items
-    rows = list(map(Award.model_validate_json, found.items))
-    values = {"auction": auction, "awards": rows, "exclusions": excluded}
-    return page(call.request, "awards", cursor=found.next_cursor, **values)
+        # The totals are of all the awards, so they head only the page that starts the whole list.
+        is_narrowed = offer or period or cursor
+        summary = None if is_narrowed else _summary(result, auction, provider or None)
+    return page(
+        call.request,
+        "awards",
+        auction=auction,
+        periods=in_time_order(auction.terms),
+        summary=summary,
+        offers=offers,
+        cursor=found.next_cursor,
+        exclusions=excluded,
+    )
+
+
+def _page(
+    result: ResultView, cursor: str | None, filters: dict[str, Filter], *, by_period: bool
+) -> Page[list[Award]]:
+    if not by_period:
+        return awards_by_offer(result, Slice(_OFFERS_IN_A_PAGE, cursor), **filters)
+    found = result.documents("awards", Slice(_ROWS_IN_A_PAGE, cursor), **filters)
+    rows = map(Award.model_validate_json, found.items)
+    groups = [list(each) for _, each in groupby(rows, lambda row: (row.provider, row.offer))]
+    return Page(groups, found.next_cursor)
+
+
+def _with_offers(
+    result: ResultView, auction: Auction, groups: Sequence[list[Award]], *, by_period: bool
+) -> list[OfferAwards]:
+    periods = {each.id: each for each in in_time_order(auction.terms)}
+    lines = award_lines.one_by_one if by_period else award_lines.summarised
+    by_provider: dict[str, dict[str, list[Award]]] = defaultdict(dict)
+    for rows in groups:
+        by_provider[rows[0].provider][rows[0].offer] = rows
+    found = []
+    for provider, awards in by_provider.items():
+        book = StoredBook(result.connection, auction.id, provider).where("id", awards)
+        owed = result.parsed(MakeWhole, "make_whole", provider=provider)
+        amounts = {each.offer: each.amount for each in owed}
+        found += [
+            OfferAwards(each, lines(each, awards[each.id], periods), amounts.get(each.id, 0))
+            for each in parsed(book[name] for name in awards)
+        ]
+    return found
+
+
+def _summary(result: ResultView, auction: Auction, provider: str | None) -> dict[str, object]:
+    provider = provider or result.caller.provider
+    totals = totals_of(result, provider)
+    counts = capacity.offer_counts(result.connection, result.caller, auction.id)
+    periods = in_time_order(auction.terms)
+    return {
+        "totals": totals,
+        "offers": counts.get(provider, 0) if provider else sum(counts.values()),
+        "charts": volumes_over_time(periods, totals, with_demand=provider is None),
+    }

@@ -11,10 +11,13 @@ Chart.defaults.color = "#566670";
 
 function dataset(series, index) {
   const colour = PALETTE[index % PALETTE.length];
+  const layer = { stack: "layers", fill: index ? "-1" : "origin", backgroundColor: `${colour}b3`, borderWidth: 1, order: 1 };
   const styles = {
     line: {},
     step: { stepped: true },
-    layer: { stack: "layers", fill: index ? "-1" : "origin", backgroundColor: `${colour}b3`, borderWidth: 1, order: 1 },
+    layer,
+    blocks: { ...layer, stepped: true },
+    target: { stepped: true, borderColor: INK, backgroundColor: INK, borderDash: [6, 4], borderWidth: 1.5 },
     limit: { borderColor: LIMIT, backgroundColor: LIMIT, borderDash: [6, 4], borderWidth: 1.5 },
     dots: { showLine: false, pointRadius: 4.5, borderColor: INK, backgroundColor: INK, order: -1 },
   };
@@ -41,7 +44,7 @@ function draw(canvas) {
     x.afterBuildTicks = (scale) => (scale.ticks = [...names.keys()].map((value) => ({ value })));
     x.ticks.callback = nameOf;
   }
-  const stacked = chart.series.some((series) => series.style === "layer");
+  const stacked = chart.series.some((series) => ["layer", "blocks"].includes(series.style));
   new Chart(canvas, {
     type: "line",
     data: { datasets: chart.series.map(dataset) },

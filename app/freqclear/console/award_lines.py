@@ -1,0 +1,81 @@
+"""An offer's awards in a few lines: one for each product and reason, over all its periods."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from clearing.documents.offers import Offer, ServiceOffer
+from clearing.documents.periods import Period
+from clearing.documents.plant import EnergyOffer
+from clearing.documents.result import Award
+from freqclear.console.formats import reason_text
+
+
+@dataclass(frozen=True)
+class Line:
+    awards: Sequence[Award]
+    periods: Sequence[Period]
+    offer: Offer
+
+    @property
+    def first(self) -> Award:
+        return self.awards[0]
+
+    @property
+    def payment(self) -> float:
+        return sum(award.payment for award in self.awards)
+
+    @property
+    def reason(self) -> str:
+        """The award's own sentence, unless its figures differ from period to period."""
+        sentences = {award.explanation for award in self.awards}
+        return sentences.pop() if len(sentences) == 1 else reason_text(self.first.reason)
+
+    @property
+    def offered_volume(self) -> float | None:
+        """Plant has none, as its products share its capacity."""
+        return self.offer.volume_range[1] if isinstance(self.offer, ServiceOffer) else None
+
+    @property
+    def offered_price(self) -> float | None:
+        """A generator's inertia has none, as it comes with running."""
+        award = self.first
+        if not isinstance(self.offer, EnergyOffer) or award.kind == "energy":
+            return self.offer.price
+        for each in self.offer.responses if award.kind == "response" else ():
+            same_times = (each.delay_s, each.delivery_time_s) == _times(award)
+            if each.product == award.product and (each.product or same_times):
+                return each.price
+        return None
+
+
+@dataclass(frozen=True)
+class OfferAwards:
+    offer: Offer
+    lines: list[Line]
+    make_whole: float
+
+    @property
+    def payments(self) -> float:
+        return sum(line.payment for line in self.lines)
+
+
+def summarised(offer: Offer, awards: Iterable[Award], periods: Mapping[str, Period]) -> list[Line]:
+    """Within each product, the lines that won come first."""
+    alike: dict[object, dict[tuple[bool, str], list[Award]]] = defaultdict(dict)
+    for award in awards:
+        outcomes = alike[award.kind, award.product, _times(award)]
+        outcomes.setdefault((award.volume == 0, award.reason), []).append(award)
+    return [
+        Line(rows, [periods[row.period] for row in rows], offer)
+        for outcomes in alike.values()
+        for rows in sorted(outcomes.values(), key=lambda rows: rows[0].volume == 0)
+    ]
+
+
+def one_by_one(offer: Offer, awards: Iterable[Award], periods: Mapping[str, Period]) -> list[Line]:
+    return [Line([award], [periods[award.period]], offer) for award in awards]
+
+
+def _times(award: Award) -> tuple[float | None, float | None]:
+    return award.delay_s, award.delivery_time_s
