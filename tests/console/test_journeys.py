@@ -95,7 +95,7 @@ def test_the_operator_runs_an_auction(page, look, operator):
     click(page, "p2")
     shows(page, "steady state")
     frequency, stack, by_speed = charts(page)
-    assert (len(frequency), len(stack), "priced shapes" in by_speed) == (3, 3, True)
+    assert (len(frequency), len(stack), "speeds in this auction" in by_speed) == (3, 3, True)
     look("period")
     click(page, "Settlement")
     shows(page, f"{24 * 1000 * 5:,}.00")
@@ -274,7 +274,7 @@ def test_the_public_sees_prices_and_curves_but_no_offer(page, look, operator):
     look("overview")
     seen = page.content()
     click(page, document["periods"][0]["id"])
-    assert [list(chart)[-1] for chart in charts(page)] == ["nadir", "priced shapes"]
+    assert [list(chart)[-1] for chart in charts(page)] == ["nadir", "speeds in this auction"]
     fill(page, {"delivery_time_s": 2})
     click(page, "Price this speed")
     shows(page, "It earns")

@@ -10,7 +10,7 @@ from clearing.documents.periods import Period
 from clearing.documents.products import Direction
 from clearing.documents.result import PeriodPrices, Security
 from clearing.documents.terms import Grid, Terms
-from freqclear.console.formats import LONGEST_DAY_S, clock, figure, price_unit, speed, zone
+from freqclear.console.formats import LONGEST_DAY_S, clock, figure, price_unit, speed, zone_name
 from freqclear.faults import extreme, faults
 from freqclear.simulation.curve import around_nadir, public_curve
 
@@ -40,7 +40,14 @@ class Chart(BaseModel):
 
 
 def in_time_order(terms: Terms) -> list[Period]:
-    return sorted(terms.periods, key=lambda period: period.start.timestamp())
+    """On the auction's own clock."""
+    periods = sorted(terms.periods, key=lambda period: period.start.timestamp())
+    if not terms.time_zone:
+        return periods
+    return [
+        each.model_copy(update={"start": terms.local(each.start), "end": terms.local(each.end)})
+        for each in periods
+    ]
 
 
 def headline_shapes(prices: Sequence[PeriodPrices]) -> dict[str, tuple[float, float]]:
@@ -82,7 +89,9 @@ def prices_over_time(terms: Terms, prices: Sequence[PeriodPrices]) -> list[Chart
         lines = {
             name: [each.response_price(*shape) for each in prices] for name, shape in shapes.items()
         }
-        charts.append(chart("response", "By speed of response. Each period's page lists them all.", lines))
+        charts.append(
+            chart("response", "By speed of response. Each period's page lists them all.", lines)
+        )
     lines = {"inertia": [each.inertia for each in prices]}
     return [*charts, chart("inertia", "It is 0 where the grid has inertia to spare.", lines)]
 
@@ -94,13 +103,13 @@ def over_time(
     first = periods[0].start
     edges = sorted({time.timestamp(): time for p in periods for time in (p.start, p.end)}.items())
     long = edges[-1][0] - edges[0][0] > LONGEST_DAY_S
-    # One zone for the whole axis, so that a clock change shows no hour twice.
+    # With no named zone, the whole axis keeps the first period's offset.
     local = [(x, time.astimezone(first.tzinfo)) for x, time in edges]
     name: Callable[..., str] = (lambda t: f"{t.day} {t:%b} {clock(t)}") if long else clock
     return Chart(
         title=title,
         note=note,
-        x_label=f"time ({zone(first)})",
+        x_label=f"time ({zone_name(first)})",
         y_label=y_label,
         x_names=[(x, name(time)) for x, time in local],
         series=series,
@@ -166,8 +175,8 @@ def response_stack(security: Security, grid: Grid, direction: Direction) -> Char
     loss: list[Point] = [(time_s, loss_mw) for time_s in (0, run.time_s[-1])]
     return Chart(
         title=f"Response against the {lost}",
-        note=f"The response that is relied on, fastest first. The {event} stops when the stack reaches the loss of "
-        f"{figure(loss_mw)} MW{damping}.",
+        note=f"The response that is relied on, fastest first. The {event} stops when the stack "
+        f"reaches the loss of {figure(loss_mw)} MW{damping}.",
         x_label=SECONDS,
         y_label="MW",
         series=[*layers, Series(label="loss", style="limit", points=loss)],

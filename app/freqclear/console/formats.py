@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
 from decimal import Decimal
+from zoneinfo import ZoneInfo
 
 from clearing.documents.periods import Period
 
@@ -81,6 +82,10 @@ def zone(time: datetime) -> str:
     return "UTC" if offset == "+0000" else f"UTC{offset[:3]}:{offset[3:5]}"
 
 
+def zone_name(time: datetime) -> str:
+    return time.tzinfo.key if isinstance(time.tzinfo, ZoneInfo) else zone(time)
+
+
 def clock(time: datetime) -> str:
     return time.strftime("%H:%M:%S" if time.second else "%H:%M")
 
@@ -125,5 +130,5 @@ def sentence(text: str) -> str:
 
 FILTERS: dict[str, Callable[..., object]] = {
     each.__name__: each
-    for each in (figure, spread, money, words, unit, price_unit, moment, hours, zone, sentence)
+    for each in (figure, spread, money, words, unit, price_unit, moment, hours, zone_name, sentence)
 }

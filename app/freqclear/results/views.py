@@ -37,7 +37,7 @@ class ResultView:
             raise Problem("not-cleared", f"the auction is {auction.state}, so it has no result")
         return cls(connection, caller, clearing_id)
 
-    def rows(self, part: Part, **filters: Filter) -> sa.Select[tuple[str]]:
+    def rows(self, part: Part, **filters: Filter) -> sa.Select[str]:
         """The query for the JSON of the rows that the caller may see."""
         rows = result_rows.c
         is_public = part in ("prices", "security")
