@@ -34,6 +34,7 @@ STATUSES = {
     "get_auction": PUBLIC,
     "change_auction": operator_only(200),
     "update_forecasts": operator_only(200),
+    "remove_loss": operator_only(200),
     "cancel_auction": operator_only(200),
     "get_market": operator_only(200),
     "submit_offers": (401, 403, 201, 201),

@@ -113,7 +113,7 @@ def supposing(
 
 def _check(connection: sa.Connection, settings: Settings, auction: Auction, terms: Terms) -> None:
     check_terms(terms, settings)
-    # Losses are only ever added, so only new demand can spoil an offer.
+    # Forecasts remove no loss, so only new demand can spoil an offer.
     plant = plant_offers(connection, auction.id)
     # An earlier release may have let in an offer that is invalid whatever the terms.
     were_there = set(offer_problems(auction.terms, plant))

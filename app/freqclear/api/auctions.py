@@ -5,7 +5,7 @@ from fastapi import APIRouter, Response
 
 from clearing import Market
 from clearing.documents.fields import Name
-from freqclear.actions import auctions, clearings
+from freqclear.actions import auctions, clearings, losses
 from freqclear.auctions import gate
 from freqclear.auctions.documents import (
     AuctionChange,
@@ -16,6 +16,7 @@ from freqclear.auctions.documents import (
     State,
 )
 from freqclear.auctions.gate import Auction
+from freqclear.auctions.losses import warnings_of_new
 from freqclear.files.forecasts import read_forecasts
 from freqclear.offers.exclusions import market_json
 from freqclear.store.paging import Page
@@ -92,9 +93,25 @@ def update_forecasts(call: Operator, auction: Name, body: Body) -> Response:
         else:
             periods = read_forecasts(body.data, current.terms, options, notify=notices.append)
         changed = auctions.set_periods(connection, call.caller, call.settings, current, periods)
+        notices += warnings_of_new(current.terms.periods, periods)
         return with_notices(tagged(changed.detail()), notices)
 
     return call.write(store, body.data)
+
+
+@routes.delete(
+    "/{auction}/losses/{loss:path}",
+    response_model=AuctionDetail,
+    openapi_extra=takes(retry=True, match=True),
+)
+def remove_loss(call: Operator, auction: Name, loss: Name, period: Name | None = None) -> Response:
+    """From every period of an open auction, or from one. 409 while an offer reduces it there."""
+
+    def store(connection: sa.Connection) -> Response:
+        current = _to_change(connection, call, auction)
+        return tagged(losses.remove(connection, call.caller, current, loss, period).detail())
+
+    return call.write(store)
 
 
 @routes.post("/{auction}/cancellation", response_model=AuctionDetail)

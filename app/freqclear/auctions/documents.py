@@ -74,7 +74,7 @@ class ForecastChange(Document):
     id: Name | None = None
     """The period. Every period by default."""
     losses_mw: dict[Name, Megawatts] = Field(default_factory=dict)
-    """Merged by name. Set a loss to 0 to take it out."""
+    """Merged by name, so a new name adds a loss."""
     inertia_mws: MegawattSeconds | None = None
     """Inertia that is there anyway."""
     demand_inertia_mws: MegawattSeconds | None = None

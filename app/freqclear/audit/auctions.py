@@ -49,7 +49,7 @@ class _Replay:
         match action:
             case "auction_created" | "auction_changed":
                 self.terms |= document
-            case "forecasts_updated":
+            case "forecasts_updated" | "loss_removed":
                 new = {period["id"]: period for period in document["periods"]}
                 self.terms["periods"] = [new.get(old["id"], old) for old in self.terms["periods"]]
             case "clearing_started":

@@ -23,6 +23,7 @@ Action = Literal[
     "auction_created",
     "auction_changed",
     "forecasts_updated",
+    "loss_removed",
     "auction_cancelled",
     "offer_submitted",
     "offer_replaced",

@@ -9,7 +9,7 @@ from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Document, Name
 from clearing.documents.terms import Rules
-from freqclear.actions import auctions, clearings
+from freqclear.actions import auctions, clearings, losses
 from freqclear.auctions import gate
 from freqclear.auctions.documents import (
     AuctionChange,
@@ -19,8 +19,10 @@ from freqclear.auctions.documents import (
     WhatIf,
 )
 from freqclear.auctions.gate import Auction
+from freqclear.auctions.losses import losses_of
 from freqclear.clearings import stored
 from freqclear.clearings.documents import ClearingSummary
+from freqclear.console import confirming
 from freqclear.console.inputs import Form, Input, as_text, inputs_of
 from freqclear.console.local_times import as_typed, gate_input, read_time
 from freqclear.console.rendering import page, see
@@ -37,13 +39,26 @@ from freqclear.web.calls import Call
 routes = APIRouter(prefix="/auctions/{auction_id}/run")
 
 Action = Literal[
-    "clear", "what-if", "forecasts", "forecast-file", "gate", "exclude", "lift", "cancel"
+    "clear",
+    "what-if",
+    "forecasts",
+    "forecast-file",
+    "new-losses",
+    "remove-loss",
+    "gate",
+    "exclude",
+    "lift",
+    "cancel",
 ]
 
 
 class _Lifted(Document):
     provider: Name
     offer: Name | None = None
+
+
+class _Removed(Document):
+    loss: Name
 
 
 @routes.get("")
@@ -54,10 +69,19 @@ def run_page(call: Operator, auction_id: Name) -> Response:
 @routes.post("/{action}")
 def act(call: Operator, auction_id: Name, action: Action, post: Posted) -> Response:
     with call.reading() as connection:
-        form = _forms(gate.find(connection, auction_id))[action].fill(post.fields)
+        auction = gate.find(connection, auction_id)
     notices: list[str] = []
+    try:
+        return _act(call, auction, action, post, notices)
+    except confirming.UnconfirmedError as asked:
+        return page(call.request, "confirm", auction=auction, asked=asked, remarks=notices)
+
+
+def _act(call: Call, auction: Auction, action: Action, post: Post, notices: list[str]) -> Response:
+    auction_id, form = auction.id, _forms(auction)[action].fill(post.fields)
     with form.catching():
         if action == "clear":
+            confirming.ask_if_early(auction, post.fields)
             return see(f"/clearings/{_clear(call, auction_id, form).id}")
         if action == "what-if":
             return see(f"/clearings/{_start_what_if(call, auction_id, form).id}")
@@ -102,15 +126,24 @@ def _change(
         closure = read_time(auction.terms, typed.get("gate_closure"))
         wanted = validate(AuctionChange, {"gate_closure": closure})
         auctions.change(connection, caller, auction, wanted)
+    elif action == "remove-loss":
+        auction = gate.lock(connection, auction_id).require_open()
+        losses.remove(connection, caller, auction, validate(_Removed, typed).loss, None)
     else:
         auction = gate.lock(connection, auction_id).require_open()
-        if action == "forecasts":
+        if action == "new-losses":
+            changes = confirming.confirmed_changes(post.fields)
+            periods = auctions.changed_periods(auction.terms, changes)
+        elif action == "forecasts":
             changes = validate(ForecastChanges, {"periods": [typed]}).periods
             periods = auctions.changed_periods(auction.terms, changes)
         else:
             options, data = validate(ReadOptions, typed), post.require_upload().data
             periods = read_forecasts(data, auction.terms, options, notify=notify)
         auctions.set_periods(connection, caller, call.settings, auction, periods)
+        if action != "new-losses":
+            # Last, so that only valid forecasts are asked about. The question rolls them back.
+            confirming.ask_if_losses_are_new(auction.terms.periods, periods)
 
 
 def _page(
@@ -127,6 +160,7 @@ def _page(
     forms = _forms(auction) | (refused or {})
     status = max(form.status or 200 for form in forms.values())
     values = {"auction": auction, "counts": counts, "clearings": recent, "forms": forms}
+    values["losses"] = losses_of(auction.terms.periods)
     return page(call.request, "run", status, notices=notices, exclusions=excluded, **values)
 
 
@@ -157,6 +191,8 @@ def _forms(auction: Auction) -> dict[Action, Form]:
         "what-if": Form([*limits, rules["pricing"], *figures.values()], prefix="if-"),
         "forecasts": Form(list(figures.values())),
         "forecast-file": Form(list(inputs_of(ReadOptions))),
+        "new-losses": Form([]),
+        "remove-loss": Form([Input("loss")], prefix="remove-"),
         "gate": Form([gate_input(terms)]).show({"gate_closure": closure}),
         "exclude": Form([provider, offer, replace(reason, control="prose")], prefix="exclude-"),
         "lift": Form([provider, offer], prefix="lift-"),

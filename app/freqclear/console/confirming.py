@@ -1,0 +1,93 @@
+"""Questions that the console asks before a step that is easy to take by mistake.
+
+They are pages, so they are asked without scripts too. Nothing is stored until one is answered.
+"""
+
+import base64
+import gzip
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+
+from clearing.documents.periods import Period
+from freqclear.auctions.documents import ForecastChange, ForecastChanges
+from freqclear.auctions.gate import Auction
+from freqclear.auctions.losses import warnings_of_new
+from freqclear.console import formats
+from freqclear.console.visits import LONGEST_FIELD
+from freqclear.problems import Problem
+from freqclear.store.database import now
+from freqclear.web.bodies import Upload
+
+_CHANGES = "changes-"
+# A form's field is limited with its name, and after it has been encoded.
+_PIECE_LENGTH = LONGEST_FIELD - 1_000
+
+
+@dataclass(eq=False)
+class UnconfirmedError(Exception):
+    question: str
+    reasons: list[str]
+    answer: str
+    """The label of the button that goes ahead."""
+    action: str
+    """The form that this button posts, with these hidden `fields`."""
+    fields: Mapping[str, str]
+
+
+def ask_if_early(auction: Auction, posted: Mapping[str, str]) -> None:
+    """The answer names the gate, so it does not hold for one that has moved since."""
+    closure = auction.gate_closure
+    if auction.state != "open" or closure is None or posted.get("gate") == closure.isoformat():
+        return
+    reasons = [
+        f"The gate was announced for {formats.moment(auction.terms.local(closure))}, "
+        f"which is in {_roughly(closure - now())}.",
+        "Clearing now closes it for good. Offers that providers have yet to send will be refused.",
+        "To see a result and leave the gate open, try a what-if instead.",
+    ]
+    fields = {**posted, "gate": closure.isoformat()}
+    question, answer = "Clear ahead of the gate?", "Close the gate now, and clear"
+    raise UnconfirmedError(question, reasons, answer, "clear", fields)
+
+
+def ask_if_losses_are_new(before: Sequence[Period], after: Sequence[Period]) -> None:
+    if warnings := list(warnings_of_new(before, after)):
+        answer = "Add the loss" if len(warnings) == 1 else "Add the losses"
+        changes = [_change(old, new) for old, new in zip(before, after, strict=True) if old != new]
+        fields = _packed(ForecastChanges(periods=changes))
+        raise UnconfirmedError(f"{answer}?", warnings, answer, "new-losses", fields)
+
+
+def confirmed_changes(posted: Mapping[str, str]) -> list[ForecastChange]:
+    text = "".join(piece for name, piece in posted.items() if name.startswith(_CHANGES))
+    try:
+        packed = base64.urlsafe_b64decode(text)
+    except ValueError:
+        raise Problem("invalid", "the form was damaged; enter the forecasts again") from None
+    return Upload(packed).document(ForecastChanges).periods
+
+
+def _packed(changes: ForecastChanges) -> dict[str, str]:
+    """A page cannot hand a file back to the browser, so it carries what the file would change."""
+    packed = gzip.compress(changes.model_dump_json(exclude_unset=True).encode())
+    text = base64.urlsafe_b64encode(packed).decode()
+    starts = range(0, len(text), _PIECE_LENGTH)
+    return {f"{_CHANGES}{start}": text[start : start + _PIECE_LENGTH] for start in starts}
+
+
+def _change(old: Period, new: Period) -> ForecastChange:
+    """Only the figures that differ, so that it undoes no change made while the question is open."""
+    figures: dict[str, object] = {"id": new.id}
+    for (name, was), (_, value) in zip(old, new, strict=True):
+        if value != was:
+            figures[name] = dict(value.items() - was.items()) if isinstance(was, dict) else value
+    return ForecastChange.model_validate(figures)
+
+
+def _roughly(wait: timedelta) -> str:
+    for unit, length in (("days", timedelta(days=1)), ("hours", timedelta(hours=1))):
+        if wait >= 2 * length:
+            return f"about {round(wait / length):,} {unit}"
+    minutes = round(wait / timedelta(minutes=1))
+    return f"about {minutes} minutes" if minutes > 1 else "a minute or so"
