@@ -10,6 +10,8 @@ from clearing.documents.fields import exact
 from clearing.documents.result import Award, MakeWhole
 from clearing.documents.statements import ProviderTotal, Settlement, Statement, StatementLine
 
+NOTHING = Decimal("0.00")
+
 
 def statement(provider: str, awards: Iterable[Award], make_whole: Iterable[MakeWhole]) -> Statement:
     """One provider's statement. Other providers' rows are ignored, and change nothing in it."""
@@ -25,12 +27,15 @@ def statement(provider: str, awards: Iterable[Award], make_whole: Iterable[MakeW
         StatementLine(offer=row.offer, kind="make_whole", amount=_money(amount))
         for row, amount in zip(owed, owed_cents, strict=True)
     ]
+    return statement_of(provider, lines)
+
+
+def statement_of(provider: str, lines: list[StatementLine]) -> Statement:
+    """With the sums of lines that are already in whole cents."""
+    total = sum((line.amount for line in lines), NOTHING)
+    owed = sum((line.amount for line in lines if line.kind == "make_whole"), NOTHING)
     return Statement(
-        provider=provider,
-        payments=_money(sum(paid_cents)),
-        make_whole=_money(sum(owed_cents)),
-        total=_money(sum(cents)),
-        lines=lines,
+        provider=provider, payments=total - owed, make_whole=owed, total=total, lines=lines
     )
 
 
@@ -46,15 +51,25 @@ def statements(awards: Iterable[Award], make_whole: Iterable[MakeWhole]) -> list
 
 def settlement(awards: Iterable[Award], make_whole: Iterable[MakeWhole]) -> Settlement:
     """The operator's total, which is the sum of the providers' statements."""
-    totals = [
-        ProviderTotal(**each.model_dump(exclude={"lines"}))
-        for each in statements(awards, make_whole)
+    return settlement_of(statements(awards, make_whole))
+
+
+def settlement_of(totals: Iterable[ProviderTotal]) -> Settlement:
+    """From totals that are already in whole cents. A provider may have several."""
+    payments: dict[str, Decimal] = defaultdict(lambda: NOTHING)
+    owed = payments.copy()
+    for each in totals:
+        payments[each.provider] += each.payments
+        owed[each.provider] += each.make_whole
+    providers = [
+        ProviderTotal(provider=name, payments=paid, make_whole=owed[name], total=paid + owed[name])
+        for name, paid in sorted(payments.items())
     ]
     return Settlement(
-        payments=sum((each.payments for each in totals), _money(0)),
-        make_whole=sum((each.make_whole for each in totals), _money(0)),
-        total=sum((each.total for each in totals), _money(0)),
-        providers=totals,
+        payments=sum(payments.values(), NOTHING),
+        make_whole=sum(owed.values(), NOTHING),
+        total=sum((each.total for each in providers), NOTHING),
+        providers=providers,
     )
 
 

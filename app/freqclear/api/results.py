@@ -1,10 +1,14 @@
 """Routes for a cleared auction's result. Each gives 409 until it is cleared."""
 
+import asyncio
+from asyncio import FIRST_COMPLETED
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime
 from typing import Annotated
 
-from fastapi import APIRouter, Query, Response
+from fastapi import APIRouter, Depends, Query, Request, Response
 
 from clearing.documents.fields import Name
 from clearing.documents.goods import Kind
@@ -17,11 +21,12 @@ from clearing.documents.result import (
     Security,
 )
 from clearing.documents.statements import Settlement, Statement
-from freqclear.files import export
+from freqclear.results import accounts, downloads
 from freqclear.results.rows import Part
 from freqclear.results.views import Filter, ResultView
+from freqclear.results.waiting import Waiters
 from freqclear.store.paging import Page, Slice
-from freqclear.web.calls import Anyone, Call, Keyed, Operator
+from freqclear.web.calls import Anyone, Call, Keyed, Operator, require_same_key
 from freqclear.web.openapi import AS_FILE
 from freqclear.web.replies import Listing, Paging, Wanted, download, page_reply, reply
 
@@ -33,12 +38,74 @@ Only = Annotated[Name | None, Query(description="Only the rows with this.")]
 class PeriodResponsePrice(ResponsePrice):
     period: str
     """The period's id."""
+    start: datetime | None = None
+    """Of the period."""
+    end: datetime | None = None
+    """Of the period."""
 
 
-@routes.get("/awards", response_model=Listing[Award], responses=AS_FILE)
-def list_awards(
+@dataclass(frozen=True)
+class Source:
+    """The result that a request reads."""
+
+    auction_id: str
+    clearing_id: str | None
+
+    @contextmanager
+    def read(self, call: Call) -> Iterator[ResultView]:
+        with call.reading() as connection:
+            yield ResultView.of(connection, call.caller, self.auction_id, self.clearing_id)
+
+    def page(self, call: Call, part: Part, wanted: Slice, **filters: Filter) -> Response:
+        """The next page is from the same result, even if a correction has replaced it by then."""
+        with self.read(call) as result:
+            page = result.documents(part, wanted, **filters)
+        return page_reply(call.request, page, clearing=result.clearing_id)
+
+
+async def _source(
+    auction: Name,
+    clearing: Annotated[
+        Name | None,
+        Query(description="A result that was replaced or, for the operator, a what-if's."),
+    ] = None,
+) -> Source:
+    return Source(auction, clearing)
+
+
+From = Annotated[Source, Depends(_source)]
+
+
+async def _wait_for_result(
     call: Keyed,
     auction: Name,
+    wait: Annotated[float, Query(ge=0, le=3600, description="Seconds to wait for a result.")] = 0,
+) -> None:
+    """A dependency, so that it is over before a download takes its turn."""
+    if not wait:
+        return
+    waiters: Waiters = call.request.app.state.waiters
+    endings = map(asyncio.create_task, (waiters.until_ended(auction), _hung_up(call.request)))
+    _, pending = await asyncio.wait(list(endings), timeout=wait, return_when=FIRST_COMPLETED)
+    for task in pending:
+        task.cancel()
+    await require_same_key(call)
+
+
+async def _hung_up(request: Request) -> None:
+    while (await request.receive())["type"] != "http.disconnect":
+        pass
+
+
+@routes.get(
+    "/awards",
+    response_model=Listing[Award],
+    responses=AS_FILE,
+    dependencies=[Depends(_wait_for_result)],
+)
+def list_awards(
+    call: Keyed,
+    source: From,
     wanted: Paging,
     form: Wanted,
     provider: Only = None,
@@ -51,94 +118,93 @@ def list_awards(
     filters: dict[str, Filter] = {"provider": provider, "offer": offer, "period": period}
     filters |= {"kind": kind, "won": won}
     if form == "json":
-        return _page(call, auction, "awards", wanted, **filters)
-    with _published(call, auction) as result:
-        return download(export.awards_table(result.parsed(Award, "awards", **filters)), form)
+        return source.page(call, "awards", wanted, **filters)
+    with source.read(call) as result:
+        return download(downloads.awards(result, **filters), form)
 
 
 @routes.get("/prices", response_model=Listing[PeriodPrices], responses=AS_FILE)
 def list_prices(
-    call: Anyone, auction: Name, wanted: Paging, form: Wanted, period: Only = None
+    call: Anyone, source: From, wanted: Paging, form: Wanted, period: Only = None
 ) -> Response:
     """By period, per unit and hour."""
     if form == "json":
-        return _page(call, auction, "prices", wanted, period=period)
-    with _published(call, auction) as result:
-        return download(export.prices_table(result.prices(period)), form)
+        return source.page(call, "prices", wanted, period=period)
+    with source.read(call) as result:
+        return download(downloads.prices(result, period), form)
 
 
 @routes.get("/prices/response", response_model=Listing[PeriodResponsePrice])
 def price_response(
     call: Anyone,
-    auction: Name,
+    source: From,
     wanted: Paging,
     delivery_time_s: Annotated[float, Query(ge=0, le=3600, description="The ramp's length.")],
     delay_s: Annotated[float, Query(ge=0, le=3600, description="From the fault to its start.")] = 0,
     period: Only = None,
 ) -> Response:
     """What a MW of response of any speed earns, whether or not it was offered."""
-    with _published(call, auction) as result:
-        page = result.documents("prices", wanted, period=period)
+    with source.read(call) as result:
+        page, periods = result.documents("prices", wanted, period=period), result.periods
     shape = {"delay_s": delay_s, "delivery_time_s": delivery_time_s}
     items = [
-        PeriodResponsePrice(period=each.period, price=each.response_price(**shape), **shape)
+        PeriodResponsePrice(
+            period=each.period,
+            start=periods[each.period].start,
+            end=periods[each.period].end,
+            price=each.response_price(**shape),
+            **shape,
+        )
         for each in map(PeriodPrices.model_validate_json, page.items)
     ]
-    return page_reply(call.request, Page(items, page.next_cursor))
+    return page_reply(call.request, Page(items, page.next_cursor), clearing=result.clearing_id)
 
 
 @routes.get("/security", response_model=Listing[Security], responses=AS_FILE)
 def list_security(
-    call: Anyone, auction: Name, wanted: Paging, form: Wanted, period: Only = None
+    call: Anyone, source: From, wanted: Paging, form: Wanted, period: Only = None
 ) -> Response:
     """What the awards do against the worst fall and rise. Only the operator sees them by shape."""
     if form == "json":
-        return _page(call, auction, "security", wanted, period=period)
-    with _published(call, auction) as result:
-        return download(export.security_table(result.security(period)), form)
+        return source.page(call, "security", wanted, period=period)
+    with source.read(call) as result:
+        return download(downloads.security(result, period), form)
 
 
 @routes.get("/make-whole", response_model=Listing[MakeWhole])
-def list_make_whole(call: Keyed, auction: Name, wanted: Paging, provider: Only = None) -> Response:
+def list_make_whole(call: Keyed, source: From, wanted: Paging, provider: Only = None) -> Response:
     """What winners are owed on top of their payments. A provider sees only its own."""
-    return _page(call, auction, "make_whole", wanted, provider=provider)
+    return source.page(call, "make_whole", wanted, provider=provider)
 
 
 @routes.get("/commitment", response_model=Listing[Commitment])
 def list_commitment(
-    call: Keyed, auction: Name, wanted: Paging, provider: Only = None, period: Only = None
+    call: Keyed, source: From, wanted: Paging, provider: Only = None, period: Only = None
 ) -> Response:
     """In an energy market, how many units run. A provider sees only its own."""
-    return _page(call, auction, "commitment", wanted, provider=provider, period=period)
+    return source.page(call, "commitment", wanted, provider=provider, period=period)
 
 
 @routes.get("/statement", response_model=Statement, responses=AS_FILE)
 def get_statement(
     call: Keyed,
-    auction: Name,
+    source: From,
     form: Wanted,
     provider: Annotated[Name | None, Query(description="For the operator: whose it is.")] = None,
 ) -> Response:
     """What one provider is paid, to the cent. Amounts are decimal strings."""
-    with _published(call, auction) as result:
-        statement = result.statement(provider)
-    return reply(statement) if form == "json" else download(export.statement_table(statement), form)
+    with source.read(call) as result:
+        account = accounts.statement(result, provider)
+        return (
+            reply(account.paid) if form == "json" else download(downloads.statement(account), form)
+        )
 
 
 @routes.get("/settlement", response_model=Settlement, responses=AS_FILE)
-def get_settlement(call: Operator, auction: Name, form: Wanted) -> Response:
+def get_settlement(call: Operator, source: From, form: Wanted) -> Response:
     """What the operator pays: the sum of the providers' statements."""
-    with _published(call, auction) as result:
-        total = result.settlement()
-    return reply(total) if form == "json" else download(export.settlement_table(total), form)
-
-
-@contextmanager
-def _published(call: Call, auction_id: str) -> Iterator[ResultView]:
-    with call.reading() as connection:
-        yield ResultView.published(connection, call.caller, auction_id)
-
-
-def _page(call: Call, auction_id: str, part: Part, wanted: Slice, **filters: Filter) -> Response:
-    with _published(call, auction_id) as result:
-        return page_reply(call.request, result.documents(part, wanted, **filters))
+    with source.read(call) as result:
+        account = accounts.settlement(result)
+        return (
+            reply(account.paid) if form == "json" else download(downloads.settlement(account), form)
+        )

@@ -12,10 +12,12 @@ from typing import Any
 import sqlalchemy as sa
 
 from clearing.documents.terms import Terms
+from freqclear.auctions.gate import Auction
 from freqclear.audit.books import differences
 from freqclear.history.chains import Head
 from freqclear.offers.exclusions import admitted_json
 from freqclear.results.rows import stored_sha256
+from freqclear.results.spans import period_rows
 from freqclear.store import schema
 
 _STATE_AFTER = {
@@ -83,6 +85,7 @@ def check_auction(connection: sa.Connection, auction_id: str, events: list[Any])
         yield "its gate closure has been changed"
     if row.state != replay.state:
         yield f"it is {row.state!r}, but its history leaves it {replay.state!r}"
+    yield from _check_cleared_periods(connection, Auction.of(row))
     for head in replay.book_heads:
         yield from _check_book_head(connection, head)
 
@@ -93,6 +96,14 @@ def check_auction(connection: sa.Connection, auction_id: str, events: list[Any])
         if clearing.id in replay.clearings:
             for fault in _check_clearing(connection, clearing, replay.clearings[clearing.id]):
                 yield f"clearing {clearing.id!r}: {fault}"
+
+
+def _check_cleared_periods(connection: sa.Connection, auction: Auction) -> Iterator[str]:
+    """They decide which month's statement a payment is in."""
+    due = period_rows(auction.id, auction.terms) if auction.state == "cleared" else []
+    rows = connection.execute(schema.cleared_periods.select().filter_by(auction=auction.id))
+    recorded, stored = {each["period"]: each for each in due}, {x.period: x._asdict() for x in rows}
+    yield from differences("the start of period", recorded, stored)
 
 
 def _check_book_head(connection: sa.Connection, head: Head) -> Iterator[str]:

@@ -11,11 +11,13 @@ from typing import Any
 import sqlalchemy as sa
 
 from freqclear.access.callers import SERVICE
+from freqclear.auctions.gate import Auction
 from freqclear.clearings import liveness
 from freqclear.history.events import record
 from freqclear.results.rows import StoredResult
+from freqclear.results.spans import period_rows
 from freqclear.store.database import insert_many, new_id, now
-from freqclear.store.schema import auctions, clearings, result_rows
+from freqclear.store.schema import auctions, cleared_periods, clearings, result_rows
 
 LEASE = timedelta(seconds=15)
 MAX_ATTEMPTS = 5
@@ -44,9 +46,8 @@ class Claim:
         owner = sa.select(clearings.c.auction).where(clearings.c.id == self.clearing)
         its_auction = auctions.c.id == owner.scalar_subquery()
         # The auction first, as a cancellation locks them in that order.
-        connection.execute(
-            sa.select(auctions.c.id).where(its_auction).with_for_update(key_share=True)
-        )
+        locked = auctions.select().where(its_auction).with_for_update(key_share=True)
+        auction = Auction.of(connection.execute(locked).one())
         outcome = {"summary": result.summary, "versions": result.versions}
         if (row := self._update(connection, **_ending("done"), **outcome)) is None:
             return
@@ -56,6 +57,7 @@ class Claim:
             record(connection, SERVICE, "what_if_done", document, auction=row.auction)
         else:
             connection.execute(auctions.update().where(its_auction).values(state="cleared"))
+            insert_many(connection, cleared_periods, period_rows(auction.id, auction.terms))
             record(connection, SERVICE, "clearing_done", document, auction=row.auction)
 
     def _update(self, connection: sa.Connection, **values: object) -> Any:

@@ -3,8 +3,10 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
 from decimal import Decimal
 from typing import Literal
 
@@ -13,6 +15,7 @@ from pydantic import BaseModel
 from clearing.documents.offers import Offer, ServiceOffer
 from clearing.documents.result import Award, PeriodPrices, PublicSecurity, Rise
 from clearing.documents.statements import ProviderTotal, Settlement, Statement, StatementLine
+from freqclear.files.errors import FileError
 from freqclear.files.fields import alternatives, fields_of
 
 Format = Literal["csv", "xlsx"]
@@ -27,15 +30,49 @@ MEDIA_TYPES: dict[str, str] = {
 _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[-=+@])")
 _NEEDS_XML_ESCAPE = re.compile("_(?=x[0-9A-Fa-f]{4}_)|[\0-\x08\x0b-\x1f\ufffe\uffff]")
 
+_LONGEST_SLUG = 50
+# Programs read the released columns by position, so these go after them all.
+_ADDED_LAST = {"start", "end", "zone", "auction"}
+_MOST_XLSX_ROWS = 1_048_575
+
 
 @dataclass(frozen=True)
 class Table:
     name: str
     columns: list[str]
     rows: list[list[Value]]
+    about: tuple[str, ...] = ()
+    """What its file's name adds, such as the auction and the date."""
+
+    @property
+    def file_stem(self) -> str:
+        """Only letters, digits, - and _, so that it is safe in a header and on any disk."""
+        return "_".join(filter(None, map(_slug, (self.name, *self.about))))
+
+    def extended(self, columns: Sequence[str], cells: Iterable[Sequence[Value]]) -> "Table":
+        """With more columns at its end. Any that it has already stay as they are."""
+        new = [at for at, column in enumerate(columns) if column not in self.columns]
+        rows = [row + [more[at] for at in new] for row, more in zip(self.rows, cells, strict=True)]
+        return replace(self, columns=self.columns + [columns[at] for at in new], rows=rows)
 
     def with_header(self) -> list[list[Value]]:
         return [[*self.columns], *self.rows]
+
+
+def stacked(tables: Sequence[Table], about: tuple[str, ...]) -> Table:
+    """One under the other. A column that the first lacks goes at the end."""
+    columns = list(dict.fromkeys(column for table in tables for column in table.columns))
+    rows = [
+        [cells.get(column) for column in columns]
+        for table in tables
+        for cells in (dict(zip(table.columns, row, strict=True)) for row in table.rows)
+    ]
+    return Table(tables[0].name, columns, rows, about)
+
+
+def _slug(text: str) -> str:
+    plain = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+    return "-".join(re.findall("[A-Za-z0-9]+", plain))[:_LONGEST_SLUG]
 
 
 def _table_of(name: str, model: type[BaseModel], rows: Iterable[BaseModel]) -> Table:
@@ -46,7 +83,9 @@ def _table_of(name: str, model: type[BaseModel], rows: Iterable[BaseModel]) -> T
         for column, field in model.model_fields.items()
         if not field.exclude_if or any(getattr(row, column) is not None for row in listed)
     ]
-    return Table(name, columns, [[getattr(row, column) for column in columns] for row in listed])
+    columns.sort(key=_ADDED_LAST.__contains__)
+    cells = [[_cell(getattr(row, column)) for column in columns] for row in listed]
+    return Table(name, columns, cells)
 
 
 def awards_table(awards: Iterable[Award]) -> Table:
@@ -85,7 +124,9 @@ def security_table(security: Iterable[PublicSecurity]) -> Table:
     return Table("security", of_fall + [f"rise.{name}" for name in of_rise], rows)
 
 
-def _cell(value: Value | bool | list[str]) -> Value:
+def _cell(value: Value | bool | datetime | list[str]) -> Value:
+    if isinstance(value, datetime):
+        return value.isoformat()
     if isinstance(value, bool):
         return "true" if value else "false"
     return ", ".join(value) if isinstance(value, list) else value
@@ -93,7 +134,8 @@ def _cell(value: Value | bool | list[str]) -> Value:
 
 def statement_table(statement: Statement) -> Table:
     """Only the lines, so that the sum of `amount` is the total."""
-    lines = _table_of("statement", StatementLine, statement.lines)
+    model = type(statement.lines[0]) if statement.lines else StatementLine
+    lines = _table_of("statement", model, statement.lines)
     rows: list[list[Value]] = [[statement.provider, *row] for row in lines.rows]
     return Table(lines.name, ["provider", *lines.columns], rows)
 
@@ -136,6 +178,8 @@ def _xlsx(table: Table) -> bytes:
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.utils import get_column_letter
 
+    if len(table.rows) > _MOST_XLSX_ROWS:
+        raise FileError.of(f"{len(table.rows):,} rows are too many for an xlsx sheet; ask for CSV")
     workbook = Workbook(write_only=True)
     sheet = workbook.create_sheet(table.name)
     sheet.freeze_panes = "A2"

@@ -1,16 +1,17 @@
 """One stored result, as one caller may see it."""
 
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import cached_property
+from typing import Any, TypeVar
 
 import sqlalchemy as sa
 from pydantic import BaseModel
 
-import clearing
-from clearing.documents.result import Award, MakeWhole, PeriodPrices, PublicSecurity, Security
-from clearing.documents.statements import Settlement, Statement
+from clearing.documents.periods import Period
+from clearing.documents.result import PeriodPrices, PublicSecurity, Security
 from freqclear.access.callers import Caller
 from freqclear.auctions import gate
+from freqclear.auctions.gate import Auction
 from freqclear.problems import Problem
 from freqclear.results.rows import PARTS, Part, ResultSummary
 from freqclear.store.paging import Page, Slice, page_by_key
@@ -30,12 +31,51 @@ class ResultView:
     def published(cls, connection: sa.Connection, caller: Caller, auction_id: str) -> "ResultView":
         auction = gate.find(connection, auction_id)
         done = sa.select(clearings.c.id).filter_by(
-            auction=auction.id, indicative=False, state="done"
+            auction=auction.id, indicative=False, state="done", replaced_by=None
         )
         clearing_id = connection.scalar(done) if auction.state == "cleared" else None
         if clearing_id is None:
             raise Problem("not-cleared", f"the auction is {auction.state}, so it has no result")
         return cls(connection, caller, clearing_id)
+
+    @classmethod
+    def of(
+        cls, connection: sa.Connection, caller: Caller, auction_id: str, clearing_id: str | None
+    ) -> "ResultView":
+        """The published result, or a named one: any that was published, or a what-if's."""
+        if clearing_id is None:
+            return cls.published(connection, caller, auction_id)
+        auction = gate.find(connection, auction_id)
+        named = sa.select(clearings.c.state).filter_by(auction=auction.id, id=clearing_id)
+        if not caller.is_operator:
+            named = named.filter_by(indicative=False, state="done")
+        if (state := connection.scalar(named)) is None:
+            raise Problem("not-found", f"the auction has no result {clearing_id!r}")
+        if state != "done":
+            raise Problem("not-cleared", f"the clearing is {state}, so it has no result")
+        return cls(connection, caller, clearing_id)
+
+    @cached_property
+    def row(self) -> Any:
+        """Its clearing's. Most of it is for the operator alone."""
+        return self.connection.execute(clearings.select().filter_by(id=self.clearing_id)).one()
+
+    @cached_property
+    def auction(self) -> Auction:
+        return gate.find(self.connection, self.row.auction)
+
+    @cached_property
+    def periods(self) -> dict[str, Period]:
+        """By id, in time order. Their forecasts are today's, which this result may not have had."""
+        in_order = sorted(self.auction.terms.periods, key=lambda period: period.start.timestamp())
+        return {period.id: period for period in in_order}
+
+    @cached_property
+    def versions(self) -> list["ResultView"]:
+        """The results that it replaced, oldest first, and then itself."""
+        if self.row.replaces is None:
+            return [self]
+        return [*ResultView(self.connection, self.caller, self.row.replaces).versions, self]
 
     def rows(self, part: Part, **filters: Filter) -> sa.Select[str]:
         """The query for the JSON of the rows that the caller may see."""
@@ -63,6 +103,10 @@ class ResultView:
     def prices(self, period: str | None = None) -> list[PeriodPrices]:
         return self.parsed(PeriodPrices, "prices", period=period)
 
+    def prices_by_period(self) -> dict[str, str]:
+        """Each period's JSON. A result lists its prices in time order."""
+        return dict(zip(self.periods, self.documents("prices").items, strict=True))
+
     def security(self, period: str | None = None) -> list[Security]:
         """`response` and `rise_response` are empty, except for the operator."""
         return self.parsed(Security, "security", period=period)
@@ -76,14 +120,6 @@ class ResultView:
             raise Problem("not-found", f"the auction has no period {period!r}")
         return Security.model_validate_json(document)
 
-    def statement(self, named: str | None) -> Statement:
-        provider = self.caller.choose_provider(named)
-        return clearing.statement(provider, *self._paid(provider))
-
-    def settlement(self) -> Settlement:
-        self.caller.require_operator()
-        return clearing.settlement(*self._paid(None))
-
     def summary(self) -> ResultSummary:
         return ResultSummary.model_validate_json(self._summary_json())
 
@@ -94,12 +130,7 @@ class ResultView:
 
     def _summary_json(self) -> str:
         self.caller.require_operator()
-        query = sa.select(clearings.c.summary).where(clearings.c.id == self.clearing_id)
-        return str(self.connection.scalar(query))
-
-    def _paid(self, provider: str | None) -> tuple[list[Award], list[MakeWhole]]:
-        awards = self.parsed(Award, "awards", provider=provider, won=True)
-        return awards, self.parsed(MakeWhole, "make_whole", provider=provider)
+        return str(self.row.summary)
 
 
 def _public_security(document: str) -> str:

@@ -21,11 +21,13 @@ from freqclear.api import (
     providers,
     results,
     simulation,
+    spans,
 )
 from freqclear.clearings.dispatch import Dispatcher
 from freqclear.clearings.roll_call import RollCall
 from freqclear.console.mounting import mount_console
 from freqclear.console.rendering import error_page
+from freqclear.results.waiting import Waiters
 from freqclear.web.errors import handle_errors
 from freqclear.web.metrics import Metrics
 from freqclear.web.middleware import Observer
@@ -38,6 +40,7 @@ _FEATURES = (
     auctions,
     clearings,
     results,
+    spans,
     providers,
     people,
     history,
@@ -77,6 +80,7 @@ def create_app(service: Service) -> FastAPI:
     )
     app.state.service, app.state.metrics = service, Metrics(database)
     app.state.dispatcher, app.state.roll_call = dispatcher, roll_call
+    app.state.waiters = Waiters(database, service.stopping)
     for feature in _FEATURES:
         app.include_router(feature.routes)
     mount_console(app)

@@ -39,6 +39,11 @@ def _indexed_link(name: str) -> tuple[sa.Column[Any], sa.Index]:
     return sa.Column(name, sa.Text), index
 
 
+def _unique_where(name: str, column: str, condition: str) -> sa.Index:
+    where = sa.text(condition)
+    return sa.Index(name, column, unique=True, sqlite_where=where, postgresql_where=where)
+
+
 metadata = sa.MetaData(
     naming_convention={
         "pk": "pk_%(table_name)s",
@@ -153,14 +158,34 @@ clearings = sa.Table(
     sa.Column("versions", sa.JSON(none_as_null=True)),
     sa.Column("summary", sa.Text),
     sa.Column("error", sa.Text),
+    # A what-if has the first two, a correction the last four, and both have `changes`.
+    sa.Column("name", sa.Text),
+    sa.Column("baseline", sa.Text),
+    sa.Column("changes", sa.JSON(none_as_null=True)),
+    sa.Column("reason", sa.Text),
+    sa.Column("replaces", sa.Text),
+    sa.Column("excluded", sa.JSON(none_as_null=True)),
+    sa.Column("reinstated", sa.JSON(none_as_null=True)),
+    sa.Column("replaced_by", sa.Text),
+    # So an auction's results form one line, each replacing the one before it.
+    _unique_where(
+        "one_clearing_an_auction",
+        "auction",
+        "NOT indicative AND state <> 'failed' AND replaces IS NULL",
+    ),
+    _unique_where("one_correction_a_result", "replaces", "state <> 'failed'"),
 )
-_COUNTS = sa.text("NOT indicative AND state <> 'failed'")
-sa.Index(
-    "one_clearing_an_auction",
-    clearings.c.auction,
-    unique=True,
-    sqlite_where=_COUNTS,
-    postgresql_where=_COUNTS,
+
+# When each period of a cleared auction starts, in microseconds since 1970: truly, and as the
+# auction's own clock shows it. A span of time finds its periods here, whatever else is stored.
+cleared_periods = sa.Table(
+    "cleared_periods",
+    metadata,
+    _required("auction", _NAME, sa.ForeignKey("auctions.id"), primary_key=True),
+    _required("period", sa.Text, primary_key=True),
+    _required("start_us", sa.BigInteger),
+    _required("local_start_us", sa.BigInteger),
+    sa.Index(None, "start_us", "auction"),
 )
 
 # Apart from the clearing's row, which is rewritten at every heartbeat.

@@ -113,6 +113,13 @@ def _owner(request: Request, header: str) -> Caller | None:
         return service.keys.owner(connection, hash_of(key.strip()))
 
 
+async def require_same_key(call: Call) -> None:
+    """After a long wait, in which its key may have been revoked."""
+    header = call.request.headers.get("authorization", "")
+    if await run_in_threadpool(_owner, call.request, header) != call.caller:
+        raise unauthenticated("the key was revoked while the request waited")
+
+
 Anyone = Annotated[Call, Depends(_identify)]
 Keyed = Annotated[Call, Depends(_Bearer(Caller.require_key))]
 Operator = Annotated[Call, Depends(_Bearer(Caller.require_operator))]

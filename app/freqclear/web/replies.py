@@ -11,7 +11,7 @@ from pydantic_core import to_json
 from freqclear.files import export
 from freqclear.problems import Problem
 from freqclear.store.paging import Page, Slice
-from freqclear.web.calls import service_of
+from freqclear.web.calls import InTurn, service_of
 
 T = TypeVar("T")
 Json = BaseModel | str | bytes
@@ -37,15 +37,16 @@ def tagged(document: BaseModel | str, status: int = 200, location: str | None = 
     return reply(document, status, headers)
 
 
-def page_reply(request: Request, page: Page[T], status: int = 200) -> Response:
-    """Items that are text are already JSON."""
+def page_reply(request: Request, page: Page[T], status: int = 200, **pinned: str) -> Response:
+    """Items that are text are already JSON. The link to the next page also gets `pinned`."""
     items = ",".join(x if isinstance(x, str) else to_json(x).decode() for x in page.items)
-    following = page.next_cursor and str(request.url.include_query_params(cursor=page.next_cursor))
+    cursor = page.next_cursor
+    following = cursor and str(request.url.include_query_params(**pinned, cursor=cursor))
     return reply(f'{{"items":[{items}],"next":{to_json(following).decode()}}}', status)
 
 
 def download(table: export.Table, form: export.Format) -> Response:
-    headers = {"Content-Disposition": f'attachment; filename="{table.name}.{form}"'}
+    headers = {"Content-Disposition": f'attachment; filename="{table.file_stem}.{form}"'}
     return Response(export.render(table, form), 200, headers, export.MEDIA_TYPES[form])
 
 
@@ -70,15 +71,26 @@ async def _slice(
     return Slice(min(limit, LARGEST_PAGE), cursor)
 
 
-async def _format(
+async def _named_format(
     request: Request,
     form: Annotated[
         Format | None, Query(alias="format", description="A file holds every row, in one piece.")
     ] = None,
-) -> AsyncIterator[Format]:
-    if form is None:
-        accepted = request.headers.get("accept", "")
-        form = "csv" if "text/csv" in accepted else "xlsx" if "spreadsheet" in accepted else "json"
+) -> Format:
+    if form is not None:
+        return form
+    accepted = request.headers.get("accept", "")
+    return "csv" if "text/csv" in accepted else "xlsx" if "spreadsheet" in accepted else "json"
+
+
+_Named = Annotated[Format, Depends(_named_format)]
+
+
+async def _format_in_turn(form: _Named, _: InTurn) -> Format:
+    return form
+
+
+async def _format(request: Request, form: _Named) -> AsyncIterator[Format]:
     if form == "json":
         yield form
         return
@@ -89,3 +101,5 @@ async def _format(
 Paging = Annotated[Slice, Depends(_slice)]
 Wanted = Annotated[Format, Depends(_format, scope="function")]
 """Put it after the call."""
+WantedInTurn = Annotated[Format, Depends(_format_in_turn)]
+"""The same, for a route whose JSON takes as long to make as its file."""

@@ -3,10 +3,9 @@
 from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Name
-from freqclear.auctions import gate
 from freqclear.console.rendering import page
 from freqclear.console.visits import Keyed, Operator
-from freqclear.files import export
+from freqclear.results import accounts, downloads
 from freqclear.results.views import ResultView
 from freqclear.web.replies import Wanted, download
 
@@ -15,21 +14,27 @@ routes = APIRouter(prefix="/auctions/{auction_id}")
 
 @routes.get("/statement")
 def statement(
-    call: Keyed, auction_id: Name, form: Wanted, provider: Name | None = None
+    call: Keyed,
+    auction_id: Name,
+    form: Wanted,
+    provider: Name | None = None,
+    clearing: Name | None = None,
 ) -> Response:
     with call.reading() as connection:
-        found = ResultView.published(connection, call.caller, auction_id).statement(provider)
-        auction = gate.find(connection, auction_id)
+        result = ResultView.of(connection, call.caller, auction_id, clearing)
+        account = accounts.statement(result, provider)
     if form != "json":
-        return download(export.statement_table(found), form)
-    return page(call.request, "statement", auction=auction, statement=found)
+        return download(downloads.statement(account), form)
+    return page(call.request, "statement", auction=result.auction, statement=account.paid)
 
 
 @routes.get("/settlement")
-def settlement(call: Operator, auction_id: Name, form: Wanted) -> Response:
+def settlement(
+    call: Operator, auction_id: Name, form: Wanted, clearing: Name | None = None
+) -> Response:
     with call.reading() as connection:
-        found = ResultView.published(connection, call.caller, auction_id).settlement()
-        auction = gate.find(connection, auction_id)
+        result = ResultView.of(connection, call.caller, auction_id, clearing)
+        account = accounts.settlement(result)
     if form != "json":
-        return download(export.settlement_table(found), form)
-    return page(call.request, "settlement", auction=auction, settlement=found)
+        return download(downloads.settlement(account), form)
+    return page(call.request, "settlement", auction=result.auction, settlement=account.paid)

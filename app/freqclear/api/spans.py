@@ -1,0 +1,71 @@
+"""Routes for the published results of any span of time."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Depends, Query, Response
+
+from clearing.documents.fields import Label, Name
+from clearing.documents.statements import Settlement, Statement
+from freqclear.results import accounts, downloads, prices
+from freqclear.results.prices import AuctionPrices
+from freqclear.results.spans import Span
+from freqclear.web.calls import Anyone, Keyed, Operator
+from freqclear.web.openapi import AS_FILE
+from freqclear.web.replies import Listing, Paging, Wanted, WantedInTurn, download, page_reply, reply
+
+routes = APIRouter(prefix="/v1", tags=["results"])
+
+_FROM = "A date or a time. With no offset, it is read on each auction's own clock."
+_TO = "The same. The span ends just before it, so January ends at `2027-02-01`."
+
+
+async def _span(
+    start: Annotated[str | None, Query(alias="from", description=_FROM)] = None,
+    end: Annotated[str | None, Query(alias="to", description=_TO)] = None,
+) -> Span:
+    return Span.read(start, end)
+
+
+During = Annotated[Span, Depends(_span)]
+Currency = Annotated[Label | None, Query(description="Needed where the span has several.")]
+
+
+@routes.get("/prices", response_model=Listing[AuctionPrices], responses=AS_FILE)
+def list_span_prices(call: Anyone, span: During, wanted: Paging, form: Wanted) -> Response:
+    """A row for each cleared period that starts in the span, in time order."""
+    with call.reading() as connection:
+        if form == "json":
+            return page_reply(call.request, prices.documents(connection, span, wanted))
+        table = downloads.prices_in(connection, span)
+    return download(table, form)
+
+
+@routes.get("/statement", response_model=Statement, responses=AS_FILE)
+def get_span_statement(
+    call: Keyed,
+    span: During,
+    form: WantedInTurn,
+    provider: Annotated[Name | None, Query(description="For the operator: whose it is.")] = None,
+    currency: Currency = None,
+) -> Response:
+    """What one provider is paid for the cleared periods that start in the span."""
+    provider = call.caller.choose_provider(provider)
+    with call.reading() as connection:
+        found = accounts.statements_in(connection, call.caller, span, provider)
+    found = accounts.in_one_currency(found, currency)
+    if form == "json":
+        return reply(accounts.joined_statement(provider, found))
+    return download(downloads.statement_in(span, provider, found), form)
+
+
+@routes.get("/settlement", response_model=Settlement, responses=AS_FILE)
+def get_span_settlement(
+    call: Operator, span: During, form: WantedInTurn, currency: Currency = None
+) -> Response:
+    """What the operator pays for the same periods: the sum of the providers' statements."""
+    with call.reading() as connection:
+        found = accounts.settlements_in(connection, call.caller, span)
+    found = accounts.in_one_currency(found, currency)
+    if form == "json":
+        return reply(accounts.joined_settlement(found))
+    return download(downloads.settlement_in(span, found), form)

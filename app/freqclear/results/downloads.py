@@ -1,0 +1,126 @@
+"""Stored results as tables to download. Each row and each file's name say where it comes from."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import date, timedelta
+
+import sqlalchemy as sa
+
+from clearing.documents.periods import Period
+from clearing.documents.result import Award
+from clearing.documents.statements import Settlement, Statement
+from clearing.documents.terms import Terms
+from clearing.settle.differences import changed_totals, paired_lines
+from clearing.settle.statements import NOTHING, settlement_of, statement_of
+from freqclear.access.callers import ANONYMOUS
+from freqclear.files import export
+from freqclear.files.export import Table, Value
+from freqclear.problems import Problem
+from freqclear.results.accounts import Account
+from freqclear.results.spans import Span, by_auction, local_start
+from freqclear.results.views import Filter, ResultView
+from freqclear.store.paging import Slice
+
+MOST_PERIODS = 50_000
+"""In one file of prices, which anyone may ask for. It is over two years of half-hours."""
+_LONGEST_DAY = timedelta(hours=25)
+_ORIGIN = "start", "end", "auction", "auction_name", "date", "currency", "clearing"
+
+
+def awards(result: ResultView, **filters: Filter) -> Table:
+    return labelled(export.awards_table(result.parsed(Award, "awards", **filters)), result)
+
+
+def prices(result: ResultView, period: str | None = None) -> Table:
+    return labelled(export.prices_table(result.prices(period)), result)
+
+
+def security(result: ResultView, period: str | None = None) -> Table:
+    return labelled(export.security_table(result.security(period)), result)
+
+
+def statement(account: Account[Statement]) -> Table:
+    """After a correction, each line also has its figures as they were first published."""
+    paid = account.paid
+    if paid.corrections:
+        lines = list(paired_lines(account.first_paid.lines, paid.lines))
+        paid = paid.model_copy(update={"lines": lines})
+    table = replace(export.statement_table(paid), about=(paid.provider,))
+    return labelled(table, account.result, account.periods[-1:])
+
+
+def settlement(account: Account[Settlement]) -> Table:
+    """After a correction, each provider also has its total as it was first published."""
+    paid = account.paid
+    if not paid.corrections:
+        return labelled(export.settlement_table(paid), account.result, account.periods)
+    changed = changed_totals(account.first_paid.providers, paid.providers)
+    differences = {each.provider: each.difference for each in changed}
+    totals = settlement_of([*paid.providers, *(statement_of(name, []) for name in differences)])
+    table = labelled(export.settlement_table(totals), account.result, account.periods)
+    gains = [(each.total, differences.get(each.provider, NOTHING)) for each in totals.providers]
+    earlier: list[list[Value]] = [[total - gain, gain] for total, gain in gains]
+    return table.extended(["earlier_total", "difference"], earlier)
+
+
+def prices_in(connection: sa.Connection, span: Span) -> Table:
+    periods = span.periods(connection, Slice(MOST_PERIODS))
+    if periods.next_cursor:
+        message = f"a file holds at most {MOST_PERIODS:,} periods; ask for a shorter span"
+        raise Problem.at("to", message, "over-limit")
+    tables = [_blank(export.prices_table([]))]
+    for auction_id, period_ids in by_auction(periods).items():
+        result = ResultView.published(connection, ANONYMOUS, auction_id)
+        rows = [each for each in result.prices() if each.period in period_ids]
+        tables.append(labelled(export.prices_table(rows), result))
+    return export.stacked(tables, about=(span.label,))
+
+
+def statement_in(span: Span, provider: str, accounts: Sequence[Account[Statement]]) -> Table:
+    blank = _blank(export.statement_table(statement_of(provider, [])))
+    return export.stacked([blank, *map(statement, accounts)], about=(provider, span.label))
+
+
+def settlement_in(span: Span, accounts: Sequence[Account[Settlement]]) -> Table:
+    """A row for each provider in each auction."""
+    blank = _blank(export.settlement_table(settlement_of([])))
+    return export.stacked([blank, *map(settlement, accounts)], about=(span.label,))
+
+
+def labelled(table: Table, result: ResultView, otherwise: Sequence[Period] = ()) -> Table:
+    """With the date, the auction and the currency. A row with no period covers `otherwise`."""
+    terms, periods = result.auction.terms, result.periods
+
+    def cells(covered: Sequence[Period]) -> list[Value]:
+        start, end = covered[0].start.isoformat(), covered[-1].end.isoformat()
+        day = _date(terms, covered).isoformat()
+        return [start, end, result.auction.id, terms.name, day, terms.currency, result.clearing_id]
+
+    of_period: dict[Value, list[Value]] = {id: cells([each]) for id, each in periods.items()}
+    of_period[None] = cells(otherwise or list(periods.values()))
+    at = table.columns.index("period") if "period" in table.columns else None
+    added = [of_period[None if at is None else row[at]] for row in table.rows]
+    day = _date(terms, list(periods.values())).isoformat()
+    about = *table.about, terms.name or result.auction.id, day, _standing(result)
+    return replace(table.extended(_ORIGIN, added), about=about)
+
+
+def _blank(table: Table) -> Table:
+    """So that a span with no result still has its columns."""
+    return table.extended(_ORIGIN, [])
+
+
+def _date(terms: Terms, periods: Sequence[Period]) -> date:
+    """When they start, except that a delivery day may start on the evening before its date."""
+    start, length = local_start(terms, periods[0]), periods[-1].end - periods[0].start
+    is_one_day = len(periods) > 1 and length <= _LONGEST_DAY
+    return (start + length / 2 if is_one_day else start).date()
+
+
+def _standing(result: ResultView) -> str:
+    row = result.row
+    if row.indicative:
+        return f"what-if {row.name or row.id}"
+    if row.replaced_by:
+        return f"replaced {row.id}"
+    return f"corrected {row.id}" if row.replaces else ""

@@ -1,0 +1,110 @@
+"""Spans of time, and the cleared periods that start in one.
+
+A period belongs to a span by its start alone, and a span holds its first instant but not its
+last. So spans that adjoin share no period and miss none, whatever the clocks do.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from datetime import UTC, datetime, time, timedelta
+from typing import Any
+
+import sqlalchemy as sa
+
+from clearing.documents.periods import Period
+from clearing.documents.terms import Terms
+from freqclear.problems import Problem
+from freqclear.store.paging import Page, Slice, page_by_key
+from freqclear.store.schema import cleared_periods
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+_WIDEST_OFFSET_US = timedelta(days=1) // _MICROSECOND
+
+
+@dataclass(frozen=True)
+class Span:
+    """A bound with no offset is read on each auction's own clock. None is no bound."""
+
+    start: datetime | None = None
+    end: datetime | None = None
+
+    def __post_init__(self) -> None:
+        if self.start and self.end and _microseconds(self.end) <= _microseconds(self.start):
+            message = "must be after from: a span ends just before it, so one day ends on the next"
+            raise Problem.at("to", message)
+
+    @classmethod
+    def read(cls, start: str | None, end: str | None) -> "Span":
+        return cls(_bound("from", start), _bound("to", end))
+
+    @property
+    def label(self) -> str:
+        """For a file's name."""
+        bounds = {"from": self.start, "to": self.end}
+        return " ".join(
+            f"{word} {bound:%Y-%m-%d}" + (f"T{bound:%H%M}" if bound.time() != time() else "")
+            for word, bound in bounds.items()
+            if bound
+        )
+
+    def periods(self, connection: sa.Connection, wanted: Slice | None = None) -> Page[Any]:
+        """The `auction` and `period` of each, in time order."""
+        row = cleared_periods.c
+        query = sa.select(row.auction, row.period)
+        # The index is on the true start, so that narrows the search for a local one too.
+        if self.start:
+            bound = _microseconds(self.start)
+            query = query.where(_compared_with(self.start) >= bound)
+            query = query.where(row.start_us >= bound - _WIDEST_OFFSET_US)
+        if self.end:
+            bound = _microseconds(self.end)
+            query = query.where(_compared_with(self.end) < bound)
+            query = query.where(row.start_us < bound + _WIDEST_OFFSET_US)
+        return page_by_key(connection, query, [row.start_us, row.auction], wanted)
+
+
+def by_auction(periods: Page[Any]) -> dict[str, set[str]]:
+    """The periods' ids, with the auctions in time order."""
+    ids = defaultdict(set)
+    for row in periods.items:
+        ids[row.auction].add(row.period)
+    return ids
+
+
+def period_rows(auction_id: str, terms: Terms) -> list[dict[str, Any]]:
+    """What `cleared_periods` holds for a cleared auction."""
+    return [
+        {
+            "auction": auction_id,
+            "period": period.id,
+            "start_us": _microseconds(period.start),
+            "local_start_us": _microseconds(local_start(terms, period).replace(tzinfo=None)),
+        }
+        for period in terms.periods
+    ]
+
+
+def local_start(terms: Terms, period: Period) -> datetime:
+    """An auction that has no time zone goes by the offsets that its periods are written with."""
+    return terms.local(period.start) if terms.time_zone else period.start
+
+
+def _bound(field: str, text: str | None) -> datetime | None:
+    if not text:
+        return None
+    # The + of an offset arrives as a space if the URL does not escape it.
+    head, space, offset = text.strip().rpartition(" ")
+    try:
+        return datetime.fromisoformat(f"{head}+{offset}" if space and ":" in head else text.strip())
+    except ValueError:
+        message = "must be a date or a time, such as 2027-01-01 or 2027-01-01T23:00:00Z"
+        raise Problem.at(field, message) from None
+
+
+def _compared_with(bound: datetime) -> sa.Column[int]:
+    return cleared_periods.c.start_us if bound.tzinfo else cleared_periods.c.local_start_us
+
+
+def _microseconds(moment: datetime) -> int:
+    return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // _MICROSECOND
