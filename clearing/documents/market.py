@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
-from pydantic import Field, ValidationError, model_validator
+from pydantic import Field, ValidationError, field_validator, model_validator
 from pydantic_core import InitErrorDetails, PydanticCustomError
 
 from clearing.documents.checks import offer_problems
+from clearing.documents.nulls import without_nulls
 from clearing.documents.offers import Offer
 from clearing.documents.terms import Terms
 
@@ -16,6 +17,11 @@ class Market(Terms):
 
     offers: list[Offer] = Field(default_factory=list)
     """What providers sell. Their order changes nothing."""
+
+    @field_validator("offers", mode="before")
+    @classmethod
+    def _drop_nulls(cls, offers: object) -> object:
+        return list(map(without_nulls, offers)) if isinstance(offers, list) else offers
 
     @model_validator(mode="after")
     def _check_offers(self) -> Self:

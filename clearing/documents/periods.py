@@ -19,6 +19,7 @@ from clearing.documents.fields import (
     Time,
     omitted,
 )
+from clearing.documents.nulls import without_nulls
 from clearing.documents.products import Direction
 
 _DAY = dt.timedelta(days=1)
@@ -47,6 +48,11 @@ class Forecast(Document):
 
     def has_loss(self, name: str) -> bool:
         return name in self.losses_mw or name in self.demand_losses_mw
+
+    @model_validator(mode="before")
+    @classmethod
+    def _drop_nulls(cls, document: object) -> object:
+        return without_nulls(document)
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:

@@ -18,12 +18,13 @@ from clearing.documents.fields import (
     omitted,
 )
 from clearing.documents.goods import Good
+from clearing.documents.nulls import whole
 from clearing.documents.products import Product
 
 Hours = Annotated[Number, Field(ge=0, le=8760)]
 Money = Annotated[Number, Field(ge=0, le=1e9)]
 MegawattHours = Annotated[Number, Field(ge=0, le=1e9)]
-Count = Annotated[int, Field(strict=True, ge=0, le=10_000)]
+Count = Annotated[int, Field(strict=True, ge=0, le=10_000), BeforeValidator(whole)]
 
 # Plant sells several goods, and has more variables and rows for each. These sizes are measured.
 _SIZE, _SIZE_OF_TRIP, _SIZE_OF_RESPONSE = 8, 8, 2
@@ -112,7 +113,7 @@ class GeneratorOffer(EnergyOffer):
     """Rated power."""
     min_mw: Megawatts = 0.0
     """The least stable output."""
-    units: Annotated[Count, Field(ge=1)] = 1
+    units: Annotated[int, Field(strict=True, ge=1, le=10_000), BeforeValidator(whole)] = 1
     """How many there are. Those that are on share the work equally, unless a ramp limits them."""
     no_load_cost: Money = 0.0
     """Per hour on, in a period or between periods."""

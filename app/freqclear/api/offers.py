@@ -8,6 +8,7 @@ from fastapi import APIRouter, Query, Response
 
 from clearing.documents.fields import Name
 from clearing.documents.offers import Offer
+from freqclear.actions.offer_files import download_offers
 from freqclear.actions.offers import Submission
 from freqclear.auctions import gate
 from freqclear.files.export import Format, template_table
@@ -25,6 +26,7 @@ from freqclear.web.openapi import AS_FILE, takes
 from freqclear.web.replies import (
     Listing,
     Paging,
+    Wanted,
     download,
     etag,
     page_reply,
@@ -63,23 +65,37 @@ def submit_offers(call: Keyed, auction: Name, body: Body) -> Response:
     """One offer, a list, CSV or xlsx. All are stored, or none. The reply has them as stored."""
     notices: list[str] = []
     submitted = _read(call, auction, body, from_query(OfferOptions, call.request), notices.append)
+    repeats: list[str] = []
+
+    def check(book: OrderBook) -> Change:
+        change = book.add(submitted)
+        repeats[:] = reading.possible_repeats(book.connection, auction, submitted)
+        return change
 
     def respond(change: Change) -> Response:
         if len(submitted) != 1 or submitted[0].is_listed:
-            return with_notices(page_reply(call.request, Page(change.documents), 201), notices)
+            stored_offers = page_reply(call.request, Page(change.documents), 201)
+            return with_notices(stored_offers, notices + repeats)
         offer = submitted[0].offer
         whose = f"?provider={quote(offer.provider, safe='')}" if call.caller.is_operator else ""
         location = f"/v1/auctions/{auction}/offers/{quote(offer.id, safe='')}{whose}"
         return tagged(change.documents[0], 201, location)
 
-    return Submission(call, auction, body.data).apply(lambda book: book.add(submitted), respond)
+    return Submission(call, auction, body.data).apply(check, respond)
 
 
-@routes.get(_BOOK, response_model=Offers)
+@routes.get(_BOOK, response_model=Offers, responses=AS_FILE)
 def list_offers(
-    call: Keyed, auction: Name, wanted: Paging, provider: Whose = None, kind: Name | None = None
+    call: Keyed,
+    auction: Name,
+    wanted: Paging,
+    form: Wanted,
+    provider: Whose = None,
+    kind: Name | None = None,
 ) -> Response:
-    """By provider and id. A provider sees only its own."""
+    """By provider and id. A provider sees only its own. A file can be sent back as it is."""
+    if form != "json":
+        return download_offers(call, auction, form, provider=provider, kind=kind)
     with call.reading() as connection:
         gate.find(connection, auction)
         page = stored.listing(

@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from clearing.documents.clocks import TimeZone
 from clearing.documents.fields import (
@@ -16,6 +16,7 @@ from clearing.documents.fields import (
     Time,
     omitted,
 )
+from clearing.documents.nulls import without_nulls
 from clearing.documents.offers import Offer
 from clearing.documents.terms import Pricing, Terms
 from freqclear.files.notices import Notices
@@ -87,6 +88,11 @@ class ForecastChange(Document):
     """Losses of demand or exports, merged by name too."""
     damping_mw_per_hz: Annotated[Number, Field(ge=0, le=1e9)] | None = None
     """Load that follows frequency."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _drop_nulls(cls, document: object) -> object:
+        return without_nulls(document, depth=1)
 
 
 class ForecastChanges(Document):

@@ -2,15 +2,19 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel
 
-from freqclear.files.errors import FileError, FileProblem
+from clearing.documents.nulls import whole
+from freqclear.files.cells import CellError, read_flag
+from freqclear.files.errors import FileError, FileProblem, quoted
 from freqclear.files.fields import alternatives
+from freqclear.files.numbers import NumberReader
+from freqclear.files.units import Measure
 from freqclear.problems import Problem
 
 Control = Literal[
@@ -44,6 +48,10 @@ class Input:
     choices: tuple[str, ...] = ()
     own_label: str = ""
     own_unit: str = ""
+    currency: str = ""
+    """A price that is typed with another one is refused."""
+    reader: Callable[[str], object] | None = None
+    """In place of the control's own way to read what was typed."""
 
     @property
     def unit(self) -> str:
@@ -54,6 +62,24 @@ class Input:
         parts = self.name.removesuffix(self._ending).replace(".", "_").split("_")
         text = self.own_label or " ".join(_LABELS.get(part, part) for part in parts)
         return text[0].upper() + text[1:]
+
+    def read(self, text: str) -> object:
+        """As a cell of a file is read."""
+        if self.reader:
+            return self.reader(text)
+        if self.control == "list":
+            return _split(text)
+        if self.control == "numbers" and "=" in text:
+            return {name: self._scalar(value) for name, value in _pairs(text)}
+        return self._scalar(text) if self.control in ("number", "numbers", "flag") else text
+
+    def _scalar(self, text: str) -> object:
+        text = text.strip()
+        if self.control == "flag" or text.lower() in ("yes", "no"):
+            return read_flag(text)
+        # The console writes 1,800.5, so that settles what 1,800 and 1.800 mean here.
+        reader = NumberReader(Measure(self.name, self.currency), decimal="point")
+        return whole(reader(text.removesuffix(f" {self.unit}")))
 
     @property
     def _ending(self) -> str:
@@ -120,23 +146,18 @@ def _split(text: str) -> list[str]:
     return [item for item in next(csv.reader([text], skipinitialspace=True)) if item]
 
 
-def _scalar(text: str) -> object:
-    """What is no number stays text, for validation to refuse by name."""
-    if text.lower() in ("yes", "no"):
-        return text.lower() == "yes"
-    for kind in (int, float):
-        with suppress(ValueError):
-            return kind(text)
-    return text
-
-
-def _value(control: Control, text: str) -> object:
-    if control == "list":
-        return _split(text)
-    if control == "numbers" and "=" in text:
-        pairs = [item.rpartition("=") for item in _split(text)]
-        return {name.rstrip(): _scalar(value.strip()) for name, _, value in pairs}
-    return _scalar(text.strip()) if control in ("number", "numbers", "flag") else text
+def _pairs(text: str) -> list[tuple[str, str]]:
+    """In `nuclear=1,800, link=900`, only the second comma ends an item."""
+    items: list[str] = []
+    for piece in _split(text):
+        if items and "=" not in piece and f"{items[-1]},{piece}" in text:
+            items[-1] += f",{piece}"
+        else:
+            items.append(piece)
+    pairs = [(name.rstrip(), value) for name, _, value in (x.rpartition("=") for x in items)]
+    if unnamed := [value for name, value in pairs if not name]:
+        raise CellError(f"{quoted(unnamed[0])} has no name; write NAME=NUMBER")
+    return pairs
 
 
 @dataclass
@@ -183,11 +204,18 @@ class Form:
         return self
 
     def read(self) -> dict[str, Any]:
+        """Call it while `catching`, as it refuses text that is not what its input takes."""
         document: dict[str, Any] = {}
+        problems = []
         for name, text in self.typed.items():
             outer, _, inner = name.rpartition(".")
             holder = document.setdefault(outer, {}) if outer else document
-            holder[inner] = _value(self[name].control, text)
+            try:
+                holder[inner] = self[name].read(text)
+            except CellError as error:
+                problems.append(FileProblem(None, None, str(error), name))
+        if problems:
+            raise FileError(problems)
         return document
 
     @contextmanager

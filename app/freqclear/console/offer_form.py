@@ -11,6 +11,7 @@ from freqclear.console.formats import price_unit
 from freqclear.console.groups import Groups
 from freqclear.console.inputs import Form, Input, inputs_of
 from freqclear.files.fields import alternatives
+from freqclear.files.schedule import Schedule
 
 RESPONSES = Groups("response", most=20)
 
@@ -43,7 +44,8 @@ def offer_document(form: Form, kind: str) -> dict[str, Any]:
 def _fitted(inputs: Iterable[Input], terms: Terms, kind: str) -> Iterator[Input]:
     """With the auction's own choices, units and examples."""
     losses = {name for x in terms.periods for name in (*x.losses_mw, *x.demand_losses_mw)}
-    example = ", ".join(period.id for period in terms.periods[:2])
+    schedule = Schedule(terms)
+    example = schedule.written(schedule.ids[:8])
     changes: dict[str, dict[str, Any]] = {
         "product": {
             "control": "choice",
@@ -52,8 +54,12 @@ def _fitted(inputs: Iterable[Input], terms: Terms, kind: str) -> Iterator[Input]
         },
         "loss": {"control": "choice", "choices": tuple(sorted(losses)), "help": ""},
         "price": {"own_unit": price_unit(kind, terms.currency), "help": "It may be negative."},
-        "periods": {"help": f"Such as {example}. All by default."},
+        "periods": {
+            "help": f"A list or a range, such as {example}. All by default.",
+            "reader": schedule.named,
+        },
+        "id": {"required": False, "help": "Unique among your offers. Left empty, it is made up."},
     }
     for each in inputs:
         if each.name != "product" or terms.products:
-            yield replace(each, **changes.get(each.name, {}))
+            yield replace(each, currency=terms.currency, **changes.get(each.name, {}))

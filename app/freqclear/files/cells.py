@@ -99,12 +99,8 @@ def refuse_errors(cell: Cell) -> None:
         raise CellError(f"the cell holds the spreadsheet error {cell}")
 
 
-def read_optional_text(cell: Cell) -> str:
-    """As a group's name, `N/A` would link every row that meant to have no group."""
-    text = as_text(cell)
-    if text.casefold() in _PLACEHOLDERS:
-        raise CellError(f"{quoted(text)} could be a name or mean none; for none, empty the cell")
-    return text
+def is_placeholder(text: str) -> bool:
+    return text.casefold() in _PLACEHOLDERS
 
 
 def read_flag(cell: Cell) -> bool:

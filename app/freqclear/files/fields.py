@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from pydantic import AwareDatetime, BaseModel
 
 from freqclear.files.cells import key
+from freqclear.files.marks import unmarked
 from freqclear.files.units import FACTORS, ending_of, split_unit
 from freqclear.files.zones import split_zone
 
@@ -99,8 +100,8 @@ class Vocabulary:
         self._by_key = {key(name): f for f in self.fields.values() for name in (f.name, *f.aliases)}
 
     def find(self, header: str) -> Field | None:
-        if header in self.fields:
-            return self.fields[header]
+        if exact := self.fields.get(unmarked(header)):
+            return exact
         stem, unit = split_unit(header)
         endings = [ending for ending, units in FACTORS.items() if key(unit) in units]
         for name in (header, *(stem + ending for ending in endings), stem):

@@ -12,6 +12,7 @@ from clearing.documents.terms import Terms
 from freqclear.files.cells import CellError
 from freqclear.files.fields import Field, alternatives, fields_of
 from freqclear.files.notices import Notify, log_notice
+from freqclear.files.offer_ids import PENDING_ID, IdMaker
 from freqclear.files.options import ReadOptions
 from freqclear.files.records import Record, Records, nested
 from freqclear.files.responses import gather_responses, numbered_fields
@@ -30,6 +31,7 @@ def read_offers(
 ) -> list[tuple[int, Offer]]:
     """Each offer with its row number. `provider` stands in where a row names none.
 
+    A row with no id gets one that is made from its other cells.
     The caller still runs `offer_problems`, as a parent or a repeated id may be in another file.
     """
     schedule, options = Schedule(terms), options.in_zone(terms.time_zone)
@@ -37,14 +39,14 @@ def read_offers(
     table = TableReader(data, fields, options, currency=terms.currency, dates=schedule.dates)
     records = table.records()
     spans = table.spans(records.rows)
-    offers = []
+    offers, ids = [], IdMaker()
     for record in records:
         if provider is not None:
             record.values.setdefault("provider", provider)
         _set_periods(record, records, schedule, spans.get(record.row))
         gather_responses(record, records)
         if offer := _offer(record, records):
-            offers.append((record.row, offer))
+            offers.append((record.row, offer if "id" in record.values else ids.named(offer)))
     if records.problems:
         _report_conflicts(records, terms, offers)
     records.raise_problems()
@@ -59,7 +61,7 @@ def _fields(schedule: Schedule, *, provider_required: bool) -> list[Field]:
         *fields,
         *numbered_fields(),
         *(field.at(period) for field in fields if field.keyed for period in schedule.ids),
-        replace(named["id"], aliases=("offer", "offer id")),
+        replace(named["id"], aliases=("offer", "offer id"), required=False),
         replace(named["provider"], required=provider_required),
         Field("all_or_nothing", bool),
         *PERIOD_FIELDS,
@@ -91,7 +93,7 @@ def _offer(record: Record, records: Records) -> Offer | None:
     try:
         if values.pop("all_or_nothing", False):
             _raise_minimum(values)
-        offer = _adapter().validate_python(nested(values))
+        offer = _adapter().validate_python({"id": PENDING_ID} | nested(values))
     except CellError as error:
         records.report(record.row, None, str(error))
     except ValidationError as error:

@@ -7,9 +7,10 @@ from fractions import Fraction
 from functools import partial
 from zoneinfo import ZoneInfo
 
-from freqclear.files.cells import Cell, CellError, as_text, key, read_flag, read_optional_text
+from freqclear.files.cells import Cell, CellError, as_text, is_placeholder, key, read_flag
 from freqclear.files.errors import FileError, quoted
 from freqclear.files.mapping import Column, Mapping
+from freqclear.files.marks import unmarked
 from freqclear.files.numbers import NumberReader, decimal_marks
 from freqclear.files.options import ReadOptions
 from freqclear.files.sheet import Sheet
@@ -63,7 +64,7 @@ class Readers:
             return partial(self._time_reader(column).interval, is_end=field.name == "end")
         if field.choices:
             return partial(_read_choice, field.choices)
-        return as_text if field.required else read_optional_text
+        return _read_text if field.required or field.name == "id" else _read_optional_text
 
     def _header(self, column: Column | None) -> str:
         """As the file has it. A constant such as `{Day} {Hour}` has several."""
@@ -127,6 +128,17 @@ def _decimal_marks(columns: list[Column], delimiter: str | None) -> dict[str, st
         return {column.field.name: "point" for column in plain}
     shown = {name: marks or overall for name, marks in own.items()}
     return {name: min(marks) for name, marks in shown.items() if len(marks) == 1}
+
+
+def _read_text(cell: Cell) -> str:
+    return unmarked(as_text(cell))
+
+
+def _read_optional_text(cell: Cell) -> str:
+    """As a group's name, `N/A` would link every row that meant to have no group."""
+    if is_placeholder(text := as_text(cell)):
+        raise CellError(f"{quoted(text)} could be a name or mean none; for none, empty the cell")
+    return _read_text(cell)
 
 
 def _read_whole(read: NumberReader, cell: Cell) -> int:

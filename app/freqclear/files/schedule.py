@@ -1,10 +1,14 @@
 """Which of a market's periods a row means."""
 
+import csv
 import datetime as dt
 import re
 from bisect import bisect_left, bisect_right
 from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from itertools import groupby
 
 from clearing.documents.terms import Terms
 from freqclear.files.cells import CellError, check_size
@@ -45,7 +49,7 @@ class Schedule:
 
     def periods(self, names: str | None, span: Span | None) -> list[str] | None:
         """The ids that a row's names and its time stand for. None if it gives neither."""
-        answers = [self._by_name(names)] if names is not None else []
+        answers = [self.named(names)] if names is not None else []
         answers += [self._by_time(span)] if span else []
         if not answers:
             return None
@@ -80,12 +84,24 @@ class Schedule:
     def _find(self, name: str) -> int | None:
         return self._index.get(name, self._index.get(name.casefold()))
 
-    def _by_name(self, text: str) -> list[str]:
+    def written(self, names: Sequence[str]) -> str:
+        """The text that `named` reads as these ids, with ranges where the ids allow them."""
+        with suppress(KeyError, PeriodError):
+            steps = groupby(enumerate(names), key=lambda pair: self._index[pair[1]] - pair[0])
+            runs = ([name for _, name in run] for _, run in steps)
+            text = ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else run[0] for run in runs)
+            if text == text.strip() and self.named(text) == list(names):
+                return text
+        return in_quotes(names)
+
+    def named(self, text: str) -> list[str]:
         """Ids can hold any separator, so the longest piece that is an id wins."""
         if (whole := self._find(text)) is not None:
             return [self.ids[whole]]
         if text.casefold() in ("all", "*"):
             return self.ids
+        if exact := self._in_quotes(text):
+            return exact
         names: list[str] = []
         for piece in re.split(r"[,;|\n]", text.strip("[]")):
             piece = piece.strip(" '\"\r")
@@ -98,6 +114,14 @@ class Schedule:
         if not names:
             raise PeriodError("periods", f"{quoted(text)} names no period")
         return names
+
+    def _in_quotes(self, text: str) -> list[str]:
+        """Ids that hold separators or spaces are listed as in CSV: `"a, b", c`."""
+        with suppress(csv.Error):
+            names = next(csv.reader([text], skipinitialspace=True)) if '"' in text else []
+            if len(names) <= len(self.ids) and all(name in self._index for name in names):
+                return [self.ids[self._index[name]] for name in names]
+        return []
 
     def _run(self, text: str) -> list[str]:
         """One id, or a range such as p1-p4."""
@@ -124,6 +148,10 @@ class Schedule:
             field = "end" if span.field == "start" else span.field
             raise PeriodError(field, f"no period of the market ends at {_shown(span.end)}")
         return self.ids[touched.start : touched.stop]
+
+
+def in_quotes(names: Iterable[str]) -> str:
+    return ", ".join('"' + name.replace('"', '""') + '"' for name in names)
 
 
 def _shown(time: dt.datetime) -> str:

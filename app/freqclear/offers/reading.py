@@ -1,19 +1,23 @@
 """Offers from a request, each with its place there, so that a refusal can point at it."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+import sqlalchemy as sa
 from pydantic import ValidationError
 
+from clearing.documents.nulls import without_nulls
 from clearing.documents.offers import Offer
 from clearing.documents.terms import Terms
 from freqclear.access.sizes import require_small
 from freqclear.files.errors import FileProblem
 from freqclear.files.limits import MAX_PROBLEMS
-from freqclear.files.notices import Notify
+from freqclear.files.notices import Notify, listed
+from freqclear.files.offer_ids import PENDING_ID, IdMaker, has_made_up_id, stem_of
 from freqclear.files.offers import read_offers
 from freqclear.files.options import ReadOptions
 from freqclear.files.validation import Location, path_of, problems_of
-from freqclear.offers.stored import OFFER
+from freqclear.offers.stored import OFFER, StoredBook
 from freqclear.problems import Problem
 from freqclear.settings import Settings
 
@@ -31,6 +35,8 @@ class Submitted:
         return bool(self.row or self.location)
 
     def problem(self, field: str, message: str) -> FileProblem:
+        if field == "id" and has_made_up_id(self.offer):
+            message = "the same offer is already stored; to offer it twice, give it an id"
         path = path_of((*self.location, field))
         return FileProblem(self.row, None, message, path, self.offer.id)
 
@@ -50,6 +56,7 @@ def from_json(
         items[index] = None  # A large book must not be in memory twice.
         location = (*prefix, index) if is_list else prefix
         require_small(item, _MOST_OFFER_FIELDS + 2 * settings.max_periods, location)
+        item = without_nulls(item)
         if provider is not None and isinstance(item, dict):
             item.setdefault("provider", provider)
         try:
@@ -63,11 +70,17 @@ def from_json(
     return offers
 
 
+def from_form(document: dict[str, object], provider: str | None, settings: Settings) -> Submitted:
+    """Like a row of a file, it needs no id."""
+    (new,) = from_json({"id": PENDING_ID} | document, provider, settings)
+    return new if "id" in document else Submitted(IdMaker().named(new.offer))
+
+
 def replacing(old: Offer, document: object, settings: Settings) -> Submitted:
     """A new version of an offer, which may leave out the id and the provider."""
     if not isinstance(document, dict):
         raise Problem.at("body", "must be one offer, as a JSON object")
-    (new,) = from_json({"id": old.id} | document, old.provider, settings)
+    (new,) = from_json({"id": old.id} | without_nulls(document), old.provider, settings)
     if new.offer.id != old.id:
         raise Problem.listing([new.problem("id", f"must stay {old.id!r}")])
     return new
@@ -83,3 +96,19 @@ def from_table(
 ) -> list[Submitted]:
     rows = read_offers(data, terms, options, provider, notify=notify)
     return [Submitted(offer, row) for row, offer in rows]
+
+
+def possible_repeats(
+    connection: sa.Connection, auction_id: str, added: Sequence[Submitted]
+) -> Iterator[str]:
+    """A row with no id and a new price is a new offer, though its sender may mean a change."""
+    stems: dict[str, set[str | None]] = {}
+    for offer in (each.offer for each in added if each.row and has_made_up_id(each.offer)):
+        stems.setdefault(offer.provider, set()).add(stem_of(offer.id))
+    for provider, own in stems.items():
+        stored_ids = StoredBook(connection, auction_id, provider).whole()
+        if alike := sorted(name for name in stored_ids if stem_of(name) in own):
+            yield (
+                f"the rows with no id were added beside earlier offers like them, which still "
+                f"stand: {listed(alike)}; to change offers, replace all of them with the file"
+            )

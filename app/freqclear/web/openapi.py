@@ -2,19 +2,23 @@
 
 import json
 from importlib.resources.abc import Traversable
-from typing import Any
+from typing import Any, get_origin
 
 from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 from pydantic import BaseModel, TypeAdapter
 
 from freqclear.files.export import MEDIA_TYPES
+from freqclear.files.fields import alternatives
 from freqclear.web import errors, idempotency
 
 _REFERENCE = "#/components/schemas/{model}"
 _FILE = {"type": "string", "format": "binary"}
 _TABLES = {media_type.partition(";")[0]: {"schema": _FILE} for media_type in MEDIA_TYPES.values()}
-_FORM = {"schema": {"type": "object", "properties": {"file": _FILE}, "required": ["file"]}}
+_FORM = {"type": "object", "properties": {"file": _FILE}, "required": ["file"]}
+# Where a route takes two kinds of body, openapi-python-client tells them apart with `isinstance`,
+# which fails on a list. This way to say "no other parts" makes it pass over the form and keep JSON.
+_FORM_BESIDE_A_LIST = _FORM | {"additionalProperties": {"type": "array", "maxItems": 0}}
 _RETRY = idempotency.HEADER, "Any unique text. A retry with it gets the first reply."
 _MATCH = "If-Match", "The ETag that you read. 412 if it has changed since."
 
@@ -40,7 +44,9 @@ def takes(
     _bodies.append(body)
     content = {"application/json": {"schema": _schema_of(body)[0]}}
     if table:
-        content |= _TABLES | {"multipart/form-data": _FORM}
+        takes_list = any(get_origin(each) is list for each in alternatives(body))
+        form = _FORM_BESIDE_A_LIST if takes_list else _FORM
+        content |= _TABLES | {"multipart/form-data": {"schema": form}}
     return {"parameters": parameters, "requestBody": {"required": True, "content": content}}
 
 

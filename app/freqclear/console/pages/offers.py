@@ -9,6 +9,7 @@ from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Label, Name
 from clearing.documents.offers import Offer, ServiceOffer
+from freqclear.actions.offer_files import download_offers
 from freqclear.actions.offers import Submission
 from freqclear.auctions import gate
 from freqclear.auctions.gate import Auction
@@ -19,6 +20,7 @@ from freqclear.console.visits import Keyed, Post, Posted
 from freqclear.files.cells import as_text
 from freqclear.files.errors import FileError
 from freqclear.files.options import ReadOptions
+from freqclear.files.schedule import Schedule
 from freqclear.files.sheet import read_sheet
 from freqclear.files.validation import validate
 from freqclear.history import receipts
@@ -30,7 +32,7 @@ from freqclear.store.paging import Slice
 from freqclear.web.arrivals import Arriving
 from freqclear.web.bodies import OfferOptions
 from freqclear.web.calls import Call
-from freqclear.web.replies import etag, require_unchanged
+from freqclear.web.replies import Wanted, etag, require_unchanged
 
 routes = APIRouter(prefix="/auctions/{auction_id}")
 
@@ -39,8 +41,10 @@ _PAGE = 100
 
 @routes.get("/offers")
 def list_offers(
-    call: Keyed, auction_id: Name, provider: Label = "", cursor: str | None = None
+    call: Keyed, auction_id: Name, form: Wanted, provider: Label = "", cursor: str | None = None
 ) -> Response:
+    if form != "json":
+        return download_offers(call, auction_id, form, provider=provider or None)
     return _listing(call, auction_id, _upload_form(call), {}, provider, cursor)
 
 
@@ -57,14 +61,18 @@ def upload_offers(call: Keyed, auction_id: Name, post: Posted) -> Response:
             terms = _find(call, auction_id).terms
             new = reading.from_table(upload.data, terms, options, provider, notices.append)
 
+        repeats: list[str] = []
+
         def check(book: OrderBook) -> Change:
             if post.fields.get("action") == "replace":
                 return book.replace(call.caller.choose_provider(provider), None, new)
-            return book.add(new)
+            change = book.add(new)
+            repeats[:] = reading.possible_repeats(book.connection, auction_id, new)
+            return change
 
         reply = _submit(call, auction_id, check, "uploaded", upload.data)
-        if notices:  # A redirect's link holds no words, so the page itself is the reply.
-            return _listing(call, auction_id, _upload_form(call), {}, notices=notices)
+        if notices or repeats:  # A redirect's link holds no words, so the page itself is the reply.
+            return _listing(call, auction_id, _upload_form(call), {}, notices=notices + repeats)
         return reply
     return _listing(call, auction_id, form, _refused_rows(post, options, form))
 
@@ -83,8 +91,8 @@ def submit_offer(call: Keyed, auction_id: Name, post: Posted, kind: Kind = "resp
     fields, responses = RESPONSES.closed_up(post.fields)
     form = offer_form(call.caller, auction.terms, kind, responses, is_new=True).fill(fields)
     with form.catching():
-        new = reading.from_json(offer_document(form, kind), call.caller.provider, call.settings)
-        return _submit(call, auction.id, lambda book: book.add(new), "saved")
+        new = reading.from_form(offer_document(form, kind), call.caller.provider, call.settings)
+        return _submit(call, auction.id, lambda book: book.add([new]), "saved")
     return _editor(call, auction, kind, form)
 
 
@@ -93,7 +101,8 @@ def edit_offer(call: Keyed, auction_id: Name, id: Name, provider: Name) -> Respo
     auction, old = _find_offer(call, auction_id, id, provider)
     responses = [] if isinstance(old, ServiceOffer) else [x.model_dump() for x in old.responses]
     form = offer_form(call.caller, auction.terms, old.kind, len(responses), is_new=False)
-    form.show(old.model_dump() | RESPONSES.spread(responses))
+    periods = old.periods and Schedule(auction.terms).written(old.periods)
+    form.show(old.model_dump() | RESPONSES.spread(responses) | {"periods": periods})
     return _editor(call, auction, old.kind, form, old, etag([stored.as_stored(old)]))
 
 
@@ -104,8 +113,8 @@ def change_offer(call: Keyed, auction_id: Name, id: Name, provider: Name, post: 
     form = offer_form(call.caller, auction.terms, old.kind, responses, is_new=False).fill(fields)
     version, withdraws = post.fields.get("version", ""), post.fields.get("action") == "withdraw"
     with form.catching():
-        document = offer_document(form, old.kind)
-        new = [] if withdraws else [reading.replacing(old, document, call.settings)]
+        document = None if withdraws else offer_document(form, old.kind)
+        new = [] if document is None else [reading.replacing(old, document, call.settings)]
         is_unchanged = partial(require_unchanged, version)
         return _submit(
             call,
@@ -178,6 +187,7 @@ def _listing(
         cursor=found.next_cursor,
         count=counts.get(provider, 0) if provider else sum(counts.values()),
         kinds=_kinds(auction),
+        write_periods=Schedule(auction.terms).written,
         upload=upload,
         cells=cells,
         exclusions=excluded,

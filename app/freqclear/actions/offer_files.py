@@ -1,0 +1,20 @@
+"""An auction's offers as a file to edit and send back, for the API and for the console."""
+
+from fastapi import Response
+
+from freqclear.auctions import gate
+from freqclear.files.export import Format
+from freqclear.files.offer_table import offers_table
+from freqclear.offers import stored
+from freqclear.web.calls import Call
+from freqclear.web.replies import download, etag
+
+
+def download_offers(call: Call, auction_id: str, form: Format, **filters: str | None) -> Response:
+    """Its ETag is that of the offers, so it serves as `If-Match` when the file comes back."""
+    with call.reading() as connection:
+        terms = gate.find(connection, auction_id).terms
+        documents = stored.listing(connection, call.caller, auction_id, None, **filters).items
+    file = download(offers_table(map(stored.OFFER.validate_json, documents), terms, form), form)
+    file.headers["ETag"] = etag(documents)
+    return file

@@ -1,0 +1,48 @@
+"""A market whose offers set every field, and names that files are apt to change."""
+
+from tests.clearing.markets import (
+    demands,
+    generator,
+    inertia,
+    market,
+    reduction,
+    renewable,
+    response,
+    storage,
+)
+
+AWKWARD_NAMES = [
+    *("=1+1", "+1", "-1", "@SUM(A1)", "a;=1+1", "a;'=1", "'=1+1", "'", "''", "'007", "007", "7"),
+    *("1e5", "1.50", "1-8", "2027-01-11", "TRUE", " lead", "trail ", "trail '", "a, b", "a|b"),
+    *('say "hi"', "[x]", "N/A", "-", "#N/A", "# note", "Total", "all", "*", "Café", "_x0041_"),
+    *("a/b?c#d", "{row}", "id", "\N{NO-BREAK SPACE}x", "..", "x" * 200),
+]
+
+_LINKS = {
+    "periods": ["p3", "p1", "p2"],
+    "block": True,
+    "parent": "parent",
+    "exclusive_group": "either",
+    "shared_capacity": "site",
+}
+_RAMP = {"delay_s": 0.5, "delivery_time_s": 2, "max_mw": 20, "price": 1.5}
+_NAMED = {"product": "fast", "max_mw": 10}
+_COMMITMENT = {"units": 3, "min_mw": 40, "no_load_cost": 100, "start_cost": 2500, "min_up_h": 2}
+_TIMES = {"start_time_h": 1, "min_down_h": 1.5, "ramp_mw_per_h": 60, "inertia_constant_s": 5}
+
+EVERY_FIELD = market(
+    inertia("parent", 500, 0.25, min_mws=100),
+    inertia("spin", 800, -0.5, min_mws=50, **_LINKS),
+    response("ramp", 100, 12.5, min_mw=5, delay_s=0.25, **_LINKS),
+    response("named", 100, 9, None, product="fast"),
+    reduction("part-load", 50, 3, min_mw=10, **_LINKS),
+    generator("gas", 100, 60, response=_RAMP, initially_on=1, **_COMMITMENT, **_TIMES),
+    generator("nuclear", 900, 5, must_run=True, credible_loss=True, periods=["p1", "p2"]),
+    generator("cold", 100, 80, units=2, must_run=True, initially_on=False, response=[_NAMED]),
+    generator("warm", 100, 80, units=2, initially_on=True),
+    renewable("wind", {"p1": 300, "p2": 0}, periods=["p1", "p2"]),
+    renewable("sun", 120),
+    storage("battery", 50, 100, efficiency=0.9, initial_mwh=30, response=[_NAMED, _RAMP]),
+    storage("dam", 50, 100, periods=["p2"]),
+    periods=demands(900, 1000, 1100, loss_mw=100),
+) | {"products": {"fast": {"delay_s": 0.5, "delivery_time_s": 0.5}}}
