@@ -84,7 +84,7 @@ def find(connection: sa.Connection, caller: Caller, name: str, *, lock: bool = F
     return _provider(row)
 
 
-def listing(connection: sa.Connection, caller: Caller, wanted: Slice) -> Page[Provider]:
+def listing(connection: sa.Connection, caller: Caller, wanted: Slice | None) -> Page[Provider]:
     query = providers.select().where(caller.sees(providers.c.name))
     page = page_by_key(connection, query, [providers.c.name], wanted)
     return Page(list(map(_provider, page.items)), page.next_cursor)

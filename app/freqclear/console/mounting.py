@@ -7,15 +7,30 @@ from freqclear.console.pages import (
     auctions,
     awards,
     creating,
+    history,
     offers,
     operating,
     payments,
+    people,
     providers,
     signing_in,
 )
 
+_PAGES = (
+    signing_in,
+    creating,
+    auctions,
+    offers,
+    awards,
+    payments,
+    operating,
+    providers,
+    people,
+    history,
+)
+
 
 def mount_console(app: FastAPI) -> None:
-    for pages in (signing_in, creating, auctions, offers, awards, payments, operating, providers):
+    for pages in _PAGES:
         app.include_router(pages.routes, include_in_schema=False)
     app.mount("/static", StaticFiles(packages=[("freqclear.console", "static")]))

@@ -1,4 +1,4 @@
-"""Recording and reading events."""
+"""Events, and recording them."""
 
 import json
 from datetime import datetime
@@ -10,8 +10,7 @@ from clearing.documents.fields import Document
 from freqclear.access.callers import Caller
 from freqclear.history.chains import Extension, Head, lock_head
 from freqclear.store.database import Database, now
-from freqclear.store.paging import Page, Slice, page_by_count
-from freqclear.store.schema import chains, events
+from freqclear.store.schema import chains
 
 Action = Literal[
     "provider_registered",
@@ -104,22 +103,3 @@ def record_late_attempt(
         record(connection, caller, "late_attempt", document, **chain, offer=offer, at=at)
         count = chains.update().filter_by(**chain).values(late_attempts=chains.c.late_attempts + 1)
         connection.execute(count)
-
-
-def history(
-    connection: sa.Connection, caller: Caller, wanted: Slice, **filters: str | None
-) -> Page[Event]:
-    query = (
-        sa.select(*(events.c[name] for name in Event.model_fields))
-        .where(caller.sees(events.c.provider))
-        .filter_by(**{name: value for name, value in filters.items() if value is not None})
-        .order_by(events.c.number)
-    )
-    if filters.get("action") is None:  # An upgrade leaves the history reading as it did.
-        query = query.where(events.c.action != "history_chained")
-    page = page_by_count(connection, query, wanted)
-    items = [
-        Event(**row._asdict() | {"document": json.loads(row.document or "null")})
-        for row in page.items
-    ]
-    return Page(items, page.next_cursor)

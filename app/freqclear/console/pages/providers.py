@@ -10,7 +10,7 @@ from freqclear.actions import providers
 from freqclear.actions.providers import NewProvider, ProviderKey
 from freqclear.console.inputs import Form, Input, inputs_of
 from freqclear.console.rendering import page, see
-from freqclear.console.visits import Operator, Posted
+from freqclear.console.visits import Keyed, Operator, Posted
 from freqclear.files.validation import validate
 from freqclear.providers.qualification import Declaration, OfferKind, Qualification
 from freqclear.store.paging import Slice
@@ -40,7 +40,7 @@ def register(call: Operator, post: Posted) -> Response:
 
 
 @routes.get("/provider")
-def show_provider(call: Operator, name: Name) -> Response:
+def show_provider(call: Keyed, name: Name) -> Response:
     return _provider(call, name)
 
 
@@ -99,10 +99,11 @@ def _listing(
 def _provider(call: Call, name: str, form: Form | None = None, version: str = "") -> Response:
     with call.reading() as connection:
         found = providers.find(connection, call.caller, name)
+    may_edit = call.caller.is_operator and not call.caller.only_reads
     if form is None:
         limits, version = found.qualification.model_dump(), etag([found])
-        form = _limits_form().show(
-            {field: _NONE if each == [] else each for field, each in limits.items()}
-        )
-    values = {"provider": found, "form": form, "version": version}
+        form = _limits_form() if may_edit else Form(list(inputs_of(Qualification)))
+        empty = _NONE if may_edit else "none"
+        form.show({field: empty if each == [] else each for field, each in limits.items()})
+    values = {"provider": found, "form": form, "version": version, "may_edit": may_edit}
     return page(call.request, "provider", form.status or 200, **values)

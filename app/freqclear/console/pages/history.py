@@ -1,0 +1,85 @@
+"""Who did what, and when: in the whole service, or in one auction."""
+
+import datetime as dt
+from typing import Annotated, Literal, get_args
+
+from fastapi import APIRouter, Query, Response
+
+from clearing.documents.clocks import Date
+from clearing.documents.fields import Document, Label, Name
+from freqclear.auctions import gate
+from freqclear.auctions.gate import Auction
+from freqclear.console import event_words
+from freqclear.console.rendering import page
+from freqclear.console.visits import Keyed
+from freqclear.history import reading
+from freqclear.history.events import Action
+from freqclear.store.paging import Slice
+from freqclear.web.calls import Call
+
+routes = APIRouter()
+
+_PAGE = 50
+_BUT_OFFERS = "all-but-offers"
+
+
+class _Filters(Document, extra="ignore"):
+    """Each may be empty, as a form sends its empty fields too."""
+
+    auction: Label = ""
+    provider: Label = ""
+    person: Label = ""
+    offer: Label = ""
+    action: Action | Literal["", "all-but-offers"] = ""
+    until: Date | Literal[""] = ""
+    cursor: str | None = None
+
+
+Filters = Annotated[_Filters, Query()]
+
+
+@routes.get("/history")
+def whole_history(call: Keyed, filters: Filters) -> Response:
+    if filters.auction:
+        return auction_history(call, filters.auction, filters)
+    return _page(call, filters, None)
+
+
+@routes.get("/auctions/{auction_id}/history")
+def auction_history(call: Keyed, auction_id: Name, filters: Filters) -> Response:
+    with call.reading() as connection:
+        auction = gate.find(connection, auction_id)
+    return _page(call, filters, auction)
+
+
+def _page(call: Call, filters: _Filters, auction: Auction | None) -> Response:
+    zone = auction.terms.local(auction.created_at).tzinfo if auction else dt.UTC
+    next_day = filters.until + dt.timedelta(days=1) if filters.until else None
+    with call.reading() as connection:
+        found = reading.newest_first(
+            connection,
+            call.caller,
+            Slice(_PAGE, filters.cursor),
+            before=dt.datetime.combine(next_day, dt.time(), zone) if next_day else None,
+            with_offers=filters.action != _BUT_OFFERS,
+            auction=auction.id if auction else None,
+            provider=filters.provider or None,
+            person=filters.person.strip() or None,
+            offer=filters.offer or None,
+            action=None if filters.action in ("", _BUT_OFFERS) else filters.action,
+        )
+        ids = {event.auction for event in found.items if event.auction}
+        names = {id: gate.find(connection, id).terms.name for id in ids}
+    actions = {each: event_words.action_text(each) for each in get_args(Action)}
+    return page(
+        call.request,
+        "history",
+        auction=auction,
+        zone=zone,
+        events=found.items,
+        cursor=found.next_cursor,
+        auction_names=names,
+        actions={"": "Everything", _BUT_OFFERS: "Everything but offers", **actions},
+        gist=event_words.gist,
+        record_text=event_words.record_text,
+    )
