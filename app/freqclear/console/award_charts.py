@@ -1,7 +1,7 @@
 """The volumes that were won, stacked over time."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from clearing.documents.periods import Period
 from freqclear.console.charts import MOST_LAYERS, Chart, Point, Series, over_time
@@ -20,11 +20,11 @@ _CAPTIONS = {
 
 
 def volumes_over_time(
-    periods: Sequence[Period], totals: Totals, *, with_demand: bool = False
+    periods: Sequence[Period], totals: Totals, kinds: Iterable[str] = _CAPTIONS, *, with_demand: bool
 ) -> list[Chart]:
     """A chart for each kind that won something. Demand belongs only beside the whole dispatch."""
     charts = []
-    for kind, (title, note) in _CAPTIONS.items():
+    for kind in kinds:
         sold = {_label(x): volumes for x, volumes in totals.volumes.items() if x.kind == kind}
         if not sold:
             continue
@@ -39,8 +39,8 @@ def volumes_over_time(
         if kind == "energy" and with_demand:
             points = list(_levels(periods, {each.id: each.demand_mw or 0 for each in periods}))
             series.append(Series(label="demand", style="target", points=points))
-        chart = over_time(periods, title, note, unit(kind), series)
-        charts.append(chart.model_copy(update={"always_has_legend": kind == "response"}))
+        chart = over_time(periods, *_CAPTIONS[kind], unit(kind), series)
+        charts.append(chart.model_copy(update={"always_has_legend": kind in ("energy", "response")}))
     return charts
 
 

@@ -10,11 +10,10 @@ from clearing.documents.periods import Period
 from clearing.documents.products import Direction
 from clearing.documents.result import PeriodPrices, Security
 from clearing.documents.terms import Grid, Terms
-from freqclear.console.formats import LONGEST_DAY_S, clock, figure, price_unit, speed, zone_name
+from freqclear.console.formats import LONGEST_DAY_S, clock, figure, price_unit, service_label, zone_name
 from freqclear.faults import extreme, faults
 from freqclear.simulation.curve import around_nadir, public_curve
 
-MOST_LINES = 6
 MOST_LAYERS = 8
 SECONDS = "seconds since the fault"
 
@@ -50,52 +49,6 @@ def in_time_order(terms: Terms) -> list[Period]:
     ]
 
 
-def headline_shapes(prices: Sequence[PeriodPrices]) -> dict[str, tuple[float, float]]:
-    """A spread of the priced shapes, fastest first."""
-    priced = {(s.delay_s, s.delivery_time_s) for each in prices for s in each.response}
-    shapes = {speed(*shape): shape for shape in priced}
-    ordered = sorted(shapes.items(), key=lambda item: (_mean_arrival_s(*item[1]), item[1]))
-    picks = np.linspace(0, len(ordered) - 1, min(len(ordered), MOST_LINES)).round()
-    return dict(ordered[int(index)] for index in picks)
-
-
-def _mean_arrival_s(delay_s: float, delivery_time_s: float) -> float:
-    return delay_s + delivery_time_s / 2
-
-
-def prices_over_time(terms: Terms, prices: Sequence[PeriodPrices]) -> list[Chart]:
-    """Energy where it clears, response by product or by speed, and inertia."""
-    periods = in_time_order(terms)
-
-    def chart(kind: str, note: str, lines: dict[str, list[float | None]]) -> Chart:
-        title, y_label = f"{kind.capitalize()} price", price_unit(kind, terms.currency)
-        series = [
-            Series(label=label, style="step", points=list(_steps(periods, values)))
-            for label, values in lines.items()
-        ]
-        return over_time(periods, title, note, y_label, series)
-
-    charts = []
-    if any(each.energy is not None for each in prices):
-        lines = {"energy": [each.energy for each in prices]}
-        charts.append(chart("energy", "The marginal cost of one more MWh of demand.", lines))
-    names = list(terms.products)
-    for first in range(0, len(names), MOST_LAYERS):
-        some = names[first : first + MOST_LAYERS]
-        lines = {name: [each.products[name] for each in prices] for name in some}
-        drawn = chart("response", "By product.", lines)
-        charts.append(drawn.model_copy(update={"always_has_legend": True}))
-    if not names and (shapes := headline_shapes(prices)):
-        lines = {
-            name: [each.response_price(*shape) for each in prices] for name, shape in shapes.items()
-        }
-        charts.append(
-            chart("response", "By speed of response. Each period's page lists them all.", lines)
-        )
-    lines = {"inertia": [each.inertia for each in prices]}
-    return [*charts, chart("inertia", "It is 0 where the grid has inertia to spare.", lines)]
-
-
 def over_time(
     periods: Sequence[Period], title: str, note: str, y_label: str, series: list[Series]
 ) -> Chart:
@@ -114,15 +67,6 @@ def over_time(
         x_names=[(x, name(time)) for x, time in local],
         series=series,
     )
-
-
-def _steps(periods: Sequence[Period], values: Sequence[float | None]) -> Iterable[Point]:
-    reached = periods[0].start.timestamp()
-    for period, value in zip(periods, values, strict=True):
-        if period.start.timestamp() > reached:
-            yield reached, None
-        reached = period.end.timestamp()
-        yield from ((period.start.timestamp(), value), (reached, value))
 
 
 def frequency(security: Security, grid: Grid, direction: Direction) -> Chart:
@@ -159,7 +103,7 @@ def frequency(security: Security, grid: Grid, direction: Direction) -> Chart:
 def response_stack(security: Security, grid: Grid, direction: Direction) -> Chart:
     """For the operator only: a shape may have a single seller."""
     run = around_nadir(security, grid, direction, samples=201)
-    names, powers = list(run.power_mw), np.array(list(run.power_mw.values()))
+    names, powers = list(map(service_label, run.power_mw)), np.array(list(run.power_mw.values()))
     groups = np.array_split(range(len(names)), min(len(names), MOST_LAYERS)) if names else []
     layers = [
         Series(
@@ -180,34 +124,6 @@ def response_stack(security: Security, grid: Grid, direction: Direction) -> Char
         x_label=SECONDS,
         y_label="MW",
         series=[*layers, Series(label="loss", style="limit", points=loss)],
-    )
-
-
-def price_by_speed(prices: PeriodPrices, currency: str) -> Chart:
-    """A line for each of a few delays, and a dot for each priced shape."""
-    dots: list[Point] = sorted((s.delay_s + s.delivery_time_s, s.price) for s in prices.response)
-    slowest_s = max([10.0, *(full_s for full_s, _ in dots)])
-    delays = sorted({0.0, *(shape.delay_s for shape in prices.response)})
-    lines = [
-        Series(
-            label=f"delay {figure(delay_s)} s",
-            style="line",
-            points=[
-                (round(full_s, 3), prices.response_price(delay_s, full_s - delay_s))
-                for full_s in np.linspace(delay_s, slowest_s, 61).tolist()
-            ],
-        )
-        for delay_s in sorted({delays[0], delays[len(delays) // 2], delays[-1]})
-    ]
-    if dots:
-        lines.append(Series(label="speeds in this auction", style="dots", points=dots))
-    return Chart(
-        title="Response price by speed",
-        note="The price of a linear ramp of any speed, whether or not it was offered. "
-        "A faster one never earns less.",
-        x_label="seconds from the fault to full power",
-        y_label=price_unit("response", currency),
-        series=lines,
     )
 
 

@@ -7,10 +7,12 @@ from decimal import Decimal
 from zoneinfo import ZoneInfo
 
 from clearing.documents.periods import Period
+from clearing.documents.result import Rise, Security
 
 NOTHING = "\N{EN DASH}"
 LONGEST_DAY_S = 25 * 3600
 
+_SECONDS = r"\d{1,4}(?:\.\d+)?(?:e-\d+)?"
 _WORDS = {
     "rocof": "RoCoF",
     "make_whole": "make-whole",
@@ -64,6 +66,17 @@ def price_unit(kind: str, currency: str) -> str:
 def speed(delay_s: float, delivery_time_s: float) -> str:
     ramp = f"{figure(delivery_time_s)} s ramp" if delivery_time_s else "step"
     return f"{ramp} after {figure(delay_s)} s" if delay_s else ramp
+
+
+def service_label(name: str) -> str:
+    """The simulator names a plain ramp by its two times, as in `0.5 s + 2 s`."""
+    times = re.fullmatch(rf"({_SECONDS}) s \+ ({_SECONDS}) s", name)
+    return speed(float(times[1]), float(times[2])) if times else name
+
+
+def binding(fault: Security | Rise) -> str:
+    names = ", ".join(map(words, fault.binding))
+    return names.replace("nadir", "peak") if isinstance(fault, Rise) else names
 
 
 def reason_text(code: str) -> str:
@@ -130,5 +143,5 @@ def sentence(text: str) -> str:
 
 FILTERS: dict[str, Callable[..., object]] = {
     each.__name__: each
-    for each in (figure, spread, money, words, unit, price_unit, moment, hours, zone_name, sentence)
+    for each in (figure, spread, money, words, unit, price_unit, moment, hours, zone_name, binding, sentence)
 }

@@ -31,8 +31,8 @@ def _reach_hz(product: Product) -> float:
 def _against_frequency(products: Mapping[str, Product]) -> Chart:
     edge_hz = round(_MARGIN * max(map(_reach_hz, products.values())), 9)
     return Chart(
-        title="Products against frequency",
-        note="The power asked for at each deviation. Under 0, it takes power out. "
+        title="Response to frequency",
+        note="The power that each product must give at each deviation. Negative power is absorbed. "
         "A relay stays on once it has started.",
         x_label="Hz from nominal",
         y_label="% of the award",
@@ -67,8 +67,8 @@ def _against_time(products: Mapping[str, Product]) -> Chart:
     )
     end_s = _MARGIN * slowest_s or 1.0
     return Chart(
-        title="Products against time",
-        note="How soon full power comes, once all of it is asked for.",
+        title="Response over time",
+        note="How quickly each product reaches full power, once it is called in full.",
         x_label="seconds since the call",
         y_label="% of the award",
         series=[

@@ -17,6 +17,10 @@ from freqclear.auctions.gate import Auction
 from freqclear.clearings import stored
 from freqclear.console import charts
 from freqclear.console.inputs import Form, inputs_of
+from freqclear.console.alerts import alerts_of
+from freqclear.console.outline import has_losses, outline_of
+from freqclear.console.price_charts import price_by_speed
+from freqclear.results.dispatch import dispatch_in
 from freqclear.console.product_charts import product_charts
 from freqclear.console.rendering import page
 from freqclear.console.visits import Anyone, Operator
@@ -44,9 +48,12 @@ def overview(call: Anyone, auction_id: Name) -> Response:
     with call.reading() as connection:
         auction, result = gate.find(connection, auction_id), None
         if auction.state == "cleared":
-            result = _outline(auction, ResultView.published(connection, call.caller, auction.id))
+            result = outline_of(auction.terms, ResultView.published(connection, call.caller, auction.id))
     periods = charts.in_time_order(auction.terms)
-    values = {"auction": auction, "periods": periods, "result": result}
+    values: dict[str, object] = {"auction": auction, "periods": periods, "result": result}
+    # Before the clearing, a generator's trip may yet be a loss.
+    has_energy = any(each.demand_mw is not None for each in periods)
+    values["has_losses"] = result.has_losses if result else has_energy or has_losses(periods)
     return page(call.request, "overview", charts=product_charts(auction.terms.products), **values)
 
 
@@ -57,7 +64,7 @@ def clearing(call: Operator, clearing_id: Name) -> Response:
         found, result = stored.find(connection, clearing_id), None
         auction = gate.find(connection, found.auction)
         if found.state == "done":
-            result = _outline(auction, ResultView(connection, call.caller, found.id))
+            result = outline_of(auction.terms, ResultView(connection, call.caller, found.id))
     return page(call.request, "clearing", auction=auction, clearing=found, result=result)
 
 
@@ -70,25 +77,33 @@ def period(
         result = _result(connection, call, auction, what_if)
         security, (prices,) = result.security_for_curve(id), result.prices(id)
         grid = result.summary().grid if what_if else auction.terms.grid
+        dispatch = [] if prices.energy is None else dispatch_in(result, id)
 
-    drawn = {way: _fault_charts(call, security, grid, way) for way in faults(security)}
+    periods = charts.in_time_order(auction.terms)
+    index = [each.id for each in periods].index(id)
+    with_losses = has_losses([periods[index]], [security])
+    drawn = {
+        way: _fault_charts(call, security, grid, way) for way in faults(security) if with_losses
+    }
     query, quote = Form(list(inputs_of(Shape))).fill(call.request.query_params), None
     if query.typed:
         with query.catching():
             quote = prices.response_price(**validate(Shape, query.read()).model_dump())
-    periods = charts.in_time_order(auction.terms)
     return page(
         call.request,
         "period",
         auction=auction,
         periods=periods,
-        index=[each.id for each in periods].index(id),
+        index=index,
+        has_losses=with_losses,
+        alerts=alerts_of(security),
+        dispatch=dispatch,
         what_if=what_if,
         grid=grid,
         security=security.model_copy(update={"response": [], "rise_response": []}),
         prices=prices,
         charts=drawn,
-        price_chart=charts.price_by_speed(prices, auction.terms.currency),
+        price_chart=price_by_speed(prices, auction.terms.currency),
         form=query,
         quote=quote,
     )
@@ -114,12 +129,3 @@ def _result(
     if stored.find(connection, what_if).auction != auction.id:
         raise Problem("not-found", "the auction has no such what-if")
     return ResultView(connection, call.caller, what_if)
-
-
-def _outline(auction: Auction, result: ResultView) -> dict[str, Any]:
-    return {
-        "summary": result.summary() if result.caller.is_operator else None,
-        "security": result.security(),
-        "periods": {each.id: each for each in auction.terms.periods},
-        "charts": charts.prices_over_time(auction.terms, result.prices()),
-    }
