@@ -58,9 +58,9 @@ def test_a_rise_is_tabled_exported_and_simulated(tmp_path):
 
     document["offers"][0]["max_mw"] = 600
     shown = "\n".join(lines("clear", "-", stdin=json.dumps(document)))
-    assert "p1 rise 400 1,000 steady_state too few offers" in shown
+    assert "p1 rise 400 1,000 steady state not enough was offered" in shown
     assert "a-co a response slow p1 600" in shown
-    assert "p1 1,000 125,000 600 0.2 inf inf steady_state" in shown
+    assert "p1 1,000 125,000 600 0.2 inf inf steady state" in shown
 
 
 def test_a_local_optimum_is_not_called_unproven(capsys):

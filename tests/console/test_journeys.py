@@ -159,7 +159,7 @@ def test_the_operator_defines_products_and_sees_the_fall_and_the_rise(page, look
     shows(page, "740 MW short in a rise")
     shows(page, "a local optimum")
     (prices,) = operator.items(f"{auction}/prices")
-    assert {name: line[0]["y"] for name, line in charts(page)[1].items()} == prices["products"]
+    assert {name: line[0]["y"] for name, line in charts(page)[2].items()} == prices["products"]
     look("result-rise")
     click(page, "p1")
     fall, fall_stack, rise, rise_stack, _ = charts(page)

@@ -14,10 +14,9 @@ from clearing.documents.result import Award, Result, Rise, Security, SolverRepor
 from freqclear.faults import shortfalls
 from freqclear.files import export
 from freqclear.files.export import Value
+from freqclear.labels import binding, speed, words
 
 MOST_ROWS = 60
-
-_CAUSES = {"supply": "too few offers", "shortfall_price": "dearer than the shortfall price"}
 
 
 def print_result(result: Result, currency: str) -> None:
@@ -91,7 +90,9 @@ def _headline(result: Result, currency: str) -> Text:
     solver = result.solver
     status = ("Cleared", "bold green") if result.status == "cleared" else ("SHORTFALL", "bold red")
     cost = f"{_money(result.cost)} {_shown(currency)}".strip()
-    details = f"{result.pricing} pricing, {solver.name}, {_proof(solver)}, {solver.seconds:.2f} s"
+    details = (
+        f"{words(result.pricing)} pricing, {solver.name}, {_proof(solver)}, {solver.seconds:.2f} s"
+    )
     return Text.assemble(status, f": cost {cost} ({details})")
 
 
@@ -108,8 +109,8 @@ def _shortfall(unsecured: Sequence[Security]) -> export.Table:
             name if has_rises else None,
             fault.shortfall_mw,
             fault.loss_mw,
-            _binding(fault),
-            _CAUSES.get(fault.shortfall_cause or ""),
+            binding(fault),
+            fault.shortfall_cause and words(fault.shortfall_cause),
         ]
         for row in unsecured
         for name, fault in shortfalls(row).items()
@@ -142,7 +143,7 @@ def _awards(result: Result) -> export.Table:
         """Or its times, where they alone tell a unit's responses apart."""
         if award.product or sales[award.provider, award.offer, award.kind, award.period] == 1:
             return award.product
-        return f"{award.delay_s:g} s + {award.delivery_time_s:g} s"
+        return speed(award.delay_s or 0.0, award.delivery_time_s or 0.0)
 
     rows: list[list[Value]] = [
         [
@@ -175,7 +176,7 @@ def _security(security: Sequence[Security]) -> export.Table:
             row.period,
             "yes" if row.secure else "NO",
             *(_finite(getattr(row, name)) for name in figures.values()),
-            _binding(row),
+            binding(row),
         ]
         for row in security
     ]
@@ -192,15 +193,10 @@ def _rises(rises: Mapping[str, Rise]) -> export.Table:
         "peak\ns": "peak_time_s",
     }
     rows: list[list[Value]] = [
-        [period, *(_finite(getattr(rise, name)) for name in figures.values()), _binding(rise)]
+        [period, *(_finite(getattr(rise, name)) for name in figures.values()), binding(rise)]
         for period, rise in rises.items()
     ]
     return export.Table("Rise after a loss of demand", ["period", *figures, "binding"], rows)
-
-
-def _binding(fault: Security | Rise) -> str:
-    names = ", ".join(fault.binding)
-    return names.replace("nadir", "peak") if isinstance(fault, Rise) else names
 
 
 def _finite(figure: float | None) -> Value:

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from clearing.documents.result import Rise, Security
-from freqclear.console.formats import binding, figure, words
 from freqclear.faults import shortfalls
+from freqclear.labels import binding, figure, words
 
 
 class Alert(NamedTuple):

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from clearing.documents.periods import Period
 from freqclear.console.charts import MOST_LAYERS, Chart, Point, Series, over_time
-from freqclear.console.formats import speed, unit
+from freqclear.console.formats import unit
+from freqclear.labels import speed
 from freqclear.results.totals import Sold, Totals
 
 Volumes = Mapping[str, float]
@@ -20,7 +21,11 @@ _CAPTIONS = {
 
 
 def volumes_over_time(
-    periods: Sequence[Period], totals: Totals, kinds: Iterable[str] = _CAPTIONS, *, with_demand: bool
+    periods: Sequence[Period],
+    totals: Totals,
+    kinds: Iterable[str] = _CAPTIONS,
+    *,
+    with_demand: bool,
 ) -> list[Chart]:
     """A chart for each kind that won something. Demand belongs only beside the whole dispatch."""
     charts = []
@@ -40,7 +45,9 @@ def volumes_over_time(
             points = list(_levels(periods, {each.id: each.demand_mw or 0 for each in periods}))
             series.append(Series(label="demand", style="target", points=points))
         chart = over_time(periods, *_CAPTIONS[kind], unit(kind), series)
-        charts.append(chart.model_copy(update={"always_has_legend": kind in ("energy", "response")}))
+        charts.append(
+            chart.model_copy(update={"always_has_legend": kind in ("energy", "response")})
+        )
     return charts
 
 

@@ -8,10 +8,11 @@ from pydantic import BaseModel
 
 from clearing.documents.periods import Period
 from clearing.documents.products import Direction
-from clearing.documents.result import PeriodPrices, Security
+from clearing.documents.result import Security
 from clearing.documents.terms import Grid, Terms
-from freqclear.console.formats import LONGEST_DAY_S, clock, figure, price_unit, service_label, zone_name
+from freqclear.console.formats import LONGEST_DAY_S, clock, zone_name
 from freqclear.faults import extreme, faults
+from freqclear.labels import figure, service_label
 from freqclear.simulation.curve import around_nadir, public_curve
 
 MOST_LAYERS = 8

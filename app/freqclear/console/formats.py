@@ -7,19 +7,10 @@ from decimal import Decimal
 from zoneinfo import ZoneInfo
 
 from clearing.documents.periods import Period
-from clearing.documents.result import Rise, Security
+from freqclear.labels import binding, figure, words
 
-NOTHING = "\N{EN DASH}"
 LONGEST_DAY_S = 25 * 3600
 
-_SECONDS = r"\d{1,4}(?:\.\d+)?(?:e-\d+)?"
-_WORDS = {
-    "rocof": "RoCoF",
-    "make_whole": "make-whole",
-    "fixed_binary": "fixed-binary",
-    "supply": "not enough was offered",
-    "shortfall_price": "securing it costs more than the shortfall price",
-}
 # For an offer whose awards have one reason, but in sentences with different figures.
 _REASONS = {
     "in_the_money": "In the money: the clearing price is above the offered price.",
@@ -38,20 +29,8 @@ _PRICED_PER = {
 }
 
 
-def figure(value: float | None, digits: int = 6) -> str:
-    """Significant digits, as an island's kilowatts and a continent's gigawatts share a page."""
-    if value is None:
-        return NOTHING
-    rounded = round(value) if abs(value) >= 10**digits else float(f"{value:.{digits}g}") + 0.0
-    return f"{Decimal(repr(rounded)).normalize():,f}"
-
-
 def money(amount: float | Decimal) -> str:
     return f"{amount:z,.2f}"
-
-
-def words(code: str) -> str:
-    return _WORDS.get(code, code.replace("_", " "))
 
 
 def unit(kind: str) -> str:
@@ -61,22 +40,6 @@ def unit(kind: str) -> str:
 def price_unit(kind: str, currency: str) -> str:
     per = _PRICED_PER.get(kind, "MWh")
     return f"{currency}/{per}" if currency else f"per {per}"
-
-
-def speed(delay_s: float, delivery_time_s: float) -> str:
-    ramp = f"{figure(delivery_time_s)} s ramp" if delivery_time_s else "step"
-    return f"{ramp} after {figure(delay_s)} s" if delay_s else ramp
-
-
-def service_label(name: str) -> str:
-    """The simulator names a plain ramp by its two times, as in `0.5 s + 2 s`."""
-    times = re.fullmatch(rf"({_SECONDS}) s \+ ({_SECONDS}) s", name)
-    return speed(float(times[1]), float(times[2])) if times else name
-
-
-def binding(fault: Security | Rise) -> str:
-    names = ", ".join(map(words, fault.binding))
-    return names.replace("nadir", "peak") if isinstance(fault, Rise) else names
 
 
 def reason_text(code: str) -> str:
@@ -143,5 +106,17 @@ def sentence(text: str) -> str:
 
 FILTERS: dict[str, Callable[..., object]] = {
     each.__name__: each
-    for each in (figure, spread, money, words, unit, price_unit, moment, hours, zone_name, binding, sentence)
+    for each in (
+        figure,
+        spread,
+        money,
+        words,
+        unit,
+        price_unit,
+        moment,
+        hours,
+        zone_name,
+        binding,
+        sentence,
+    )
 }

@@ -10,13 +10,14 @@ from clearing.documents.periods import Period
 from clearing.documents.result import PeriodPrices
 from clearing.documents.terms import Terms
 from freqclear.console.charts import MOST_LAYERS, Chart, Point, Series, over_time
-from freqclear.console.formats import figure, price_unit, speed
+from freqclear.console.formats import price_unit
+from freqclear.labels import figure, speed
 
 _MOST_SPEEDS = 6
 _MOST_CHARTS_OF_A_KIND = 6
 _NOTES: dict[Kind, str] = {
     "energy": "The marginal cost of one more MWh of demand.",
-    "response": "By product or speed. Each period's page lists all of its prices.",
+    "response": "By product or speed. Each period's page has them all.",
     "inertia": "It is 0 where the grid has inertia to spare.",
 }
 
@@ -28,7 +29,9 @@ class Column(NamedTuple):
     """One for each period, in time order."""
 
 
-def price_columns(terms: Terms, prices: Sequence[PeriodPrices], *, has_losses: bool) -> list[Column]:
+def price_columns(
+    terms: Terms, prices: Sequence[PeriodPrices], *, has_losses: bool
+) -> list[Column]:
     """Energy where it clears, every product, a spread of the other speeds, and inertia."""
     columns = []
     if any(each.energy is not None for each in prices):
@@ -98,8 +101,7 @@ def price_by_speed(prices: PeriodPrices, currency: str) -> Chart:
         lines.append(Series(label="speeds in this auction", style="dots", points=dots))
     return Chart(
         title="Response price by speed",
-        note="The price of a linear ramp of any speed, whether or not it was offered. "
-        "A faster one never earns less.",
+        note="The price of a linear ramp of any speed, whether or not it was offered.",
         x_label="seconds from the fault to full power",
         y_label=price_unit("response", currency),
         series=lines,

@@ -12,6 +12,7 @@ from freqclear.access.callers import ANONYMOUS
 from freqclear.console import formats, sessions
 from freqclear.console.visits import COOKIE
 from freqclear.faults import shortfalls
+from freqclear.labels import speed
 from freqclear.problems import Problem
 from freqclear.web.prefix import own_path, prefix_of
 
@@ -50,7 +51,7 @@ def _templates(prefix: str) -> jinja2.Environment:
     templates.globals |= {
         "link": lambda path, /, **query: prefix + link(path, **query),
         "span": formats.span,
-        "speed": formats.speed,
+        "speed": speed,
         "shortfalls": shortfalls,
     }
     return templates

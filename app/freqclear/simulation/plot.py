@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from clearing.simulation import Simulation
+from freqclear.labels import service_label
 
 MOST_LAYERS = 10
 LONGEST_LABEL = 30
@@ -56,7 +57,7 @@ def _draw_power(axes: Axes, run: Simulation) -> None:
         powers[kept:] = [np.sum(powers[kept:], axis=0).tolist()]
     layers = axes.stackplot(run.time_s, powers, alpha=0.8)
     axes.set_ylabel("response (MW)")
-    labels = [name[:LONGEST_LABEL] for name in names]
+    labels = [service_label(name)[:LONGEST_LABEL] for name in names]
     legend = axes.legend(
         layers[::-1], labels[::-1], frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
     )

@@ -1,7 +1,6 @@
 """What anyone may see: the auctions, their prices and each period's frequency."""
 
 from contextlib import suppress
-from typing import Any
 
 import sqlalchemy as sa
 from fastapi import APIRouter, Response
@@ -16,17 +15,17 @@ from freqclear.auctions import gate
 from freqclear.auctions.gate import Auction
 from freqclear.clearings import stored
 from freqclear.console import charts
-from freqclear.console.inputs import Form, inputs_of
 from freqclear.console.alerts import alerts_of
+from freqclear.console.inputs import Form, inputs_of
 from freqclear.console.outline import has_losses, outline_of
 from freqclear.console.price_charts import price_by_speed
-from freqclear.results.dispatch import dispatch_in
 from freqclear.console.product_charts import product_charts
 from freqclear.console.rendering import page
 from freqclear.console.visits import Anyone, Operator
 from freqclear.faults import faults
 from freqclear.files.validation import validate
 from freqclear.problems import Problem
+from freqclear.results.plant import dispatch_in
 from freqclear.results.views import ResultView
 from freqclear.simulation.jobs import TurnToSimulate, of_period
 from freqclear.store.paging import Slice
@@ -48,7 +47,9 @@ def overview(call: Anyone, auction_id: Name) -> Response:
     with call.reading() as connection:
         auction, result = gate.find(connection, auction_id), None
         if auction.state == "cleared":
-            result = outline_of(auction.terms, ResultView.published(connection, call.caller, auction.id))
+            result = outline_of(
+                auction.terms, ResultView.published(connection, call.caller, auction.id)
+            )
     periods = charts.in_time_order(auction.terms)
     values: dict[str, object] = {"auction": auction, "periods": periods, "result": result}
     # Before the clearing, a generator's trip may yet be a loss.

@@ -1,0 +1,45 @@
+"""Figures and codes in the field's own words, alike on pages, in plots and in the terminal."""
+
+import re
+from decimal import Decimal
+
+from clearing.documents.result import Rise, Security
+
+NOTHING = "\N{EN DASH}"
+
+_SECONDS = r"\d{1,4}(?:\.\d+)?(?:e-\d+)?"
+_WORDS = {
+    "rocof": "RoCoF",
+    "make_whole": "make-whole",
+    "fixed_binary": "fixed-binary",
+    "supply": "not enough was offered",
+    "shortfall_price": "securing it costs more than the shortfall price",
+}
+
+
+def figure(value: float | None, digits: int = 6) -> str:
+    """Significant digits, as an island's kilowatts and a continent's gigawatts share a page."""
+    if value is None:
+        return NOTHING
+    rounded = round(value) if abs(value) >= 10**digits else float(f"{value:.{digits}g}") + 0.0
+    return f"{Decimal(repr(rounded)).normalize():,f}"
+
+
+def words(code: str) -> str:
+    return _WORDS.get(code, code.replace("_", " "))
+
+
+def speed(delay_s: float, delivery_time_s: float) -> str:
+    ramp = f"{figure(delivery_time_s)} s ramp" if delivery_time_s else "step"
+    return f"{ramp} after {figure(delay_s)} s" if delay_s else ramp
+
+
+def service_label(name: str) -> str:
+    """The simulator names a plain ramp by its two times, as in `0.5 s + 2 s`."""
+    times = re.fullmatch(rf"({_SECONDS}) s \+ ({_SECONDS}) s", name)
+    return speed(float(times[1]), float(times[2])) if times else name
+
+
+def binding(fault: Security | Rise) -> str:
+    names = ", ".join(map(words, fault.binding))
+    return names.replace("nadir", "peak") if isinstance(fault, Rise) else names
