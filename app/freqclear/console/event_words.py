@@ -5,6 +5,7 @@ from typing import Any
 
 from freqclear.console import formats
 from freqclear.history.events import Event
+from freqclear.labels import figure, words
 
 _ACTIONS = {
     "provider_registered": "Registered a provider",
@@ -37,7 +38,7 @@ _LONGEST_RECORD = 4_000
 
 
 def action_text(action: str) -> str:
-    return _ACTIONS.get(action) or formats.words(action).capitalize()
+    return _ACTIONS.get(action) or words(action).capitalize()
 
 
 def gist(event: Event) -> str:
@@ -52,7 +53,7 @@ def gist(event: Event) -> str:
             count = len(document["periods"])
             return f"{count:,} period{'s' * (count != 1)}"
         case "auction_changed":
-            return ", ".join(map(formats.words, document))
+            return ", ".join(map(words, document))
         case "loss_removed":
             return str(document["loss"])
     return str(document.get("reason") or document.get("error") or "")
@@ -67,5 +68,5 @@ def record_text(event: Event) -> str:
 
 def _offer(offer: dict[str, Any]) -> str:
     kind, volume = offer["kind"], offer.get("max_mw", offer.get("max_mws"))
-    size = "" if volume is None else f"{formats.figure(volume, 9)} {formats.unit(kind)} of "
-    return f"{size}{formats.words(kind)} at {formats.figure(offer.get('price'), 9)}"
+    size = "" if volume is None else f"{figure(volume, 9)} {formats.unit(kind)} of "
+    return f"{size}{words(kind)} at {figure(offer.get('price'), 9)}"
