@@ -33,6 +33,7 @@ STATUSES = {
     "list_auctions": PUBLIC,
     "get_auction": PUBLIC,
     "change_auction": operator_only(200),
+    "copy_auction": operator_only(201),
     "update_forecasts": operator_only(200),
     "remove_loss": operator_only(200),
     "cancel_auction": operator_only(200),

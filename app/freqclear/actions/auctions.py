@@ -1,16 +1,21 @@
 """Creating an auction, and changing its terms while it is open."""
 
-from collections.abc import Iterable
+import json
+from datetime import datetime
+from typing import Any
 
 import sqlalchemy as sa
+from pydantic import BaseModel
 
 from clearing.documents.checks import offer_problems
+from clearing.documents.offers import Offer
 from clearing.documents.periods import Period
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
 from freqclear.access.sizes import require_small
 from freqclear.auctions import gate
-from freqclear.auctions.documents import AuctionChange, ForecastChange, NewAuction, WhatIf
+from freqclear.auctions.documents import AuctionChange, NewAuction, WhatIf
+from freqclear.auctions.forecasts import changed_periods
 from freqclear.auctions.gate import Auction
 from freqclear.files.errors import FileProblem
 from freqclear.files.validation import validate
@@ -18,11 +23,14 @@ from freqclear.history.events import record
 from freqclear.offers.book import OrderBook
 from freqclear.offers.capacity import check_terms
 from freqclear.offers.reading import Submitted, from_json
-from freqclear.offers.stored import plant_offers
+from freqclear.offers.stored import all_offers, plant_offers
 from freqclear.problems import Problem
 from freqclear.settings import Settings
 from freqclear.store.database import new_id, now
 from freqclear.store.schema import auctions
+
+# What an auction has beside its terms.
+_OWN_FIELDS = {"gate_closure", "clear_at_gate", "schedule", "date"}
 
 
 def read_new(document: object, settings: Settings) -> tuple[NewAuction, list[Submitted]]:
@@ -45,31 +53,57 @@ def create(
     new: NewAuction,
     offers: list[Submitted],
 ) -> Auction:
-    insert = auctions.insert().values(
-        id=new_id(),
-        state="open",
-        gate_closure=new.gate_closure,
-        created_at=now(),
-        terms=new.model_dump_json(include=set(Terms.model_fields)),
-    )
-    auction = Auction.of(connection.execute(insert.returning(auctions)).one())
-    document = new.model_dump(mode="json", exclude={"offers"})
-    record(connection, caller, "auction_created", document, auction=auction.id)
+    auction = drafted(new)
+    store(connection, caller, auction)
     if offers:
         book = OrderBook(connection, caller, settings, auction, auction.created_at)
         book.add(offers).store(connection, caller)
-    return auction
+    return gate.find(connection, auction.id)
+
+
+def drafted(new: NewAuction) -> Auction:
+    """Not stored yet, though offers can be checked against it."""
+    _require_gate(new.clear_at_gate, new.gate_closure)
+    terms_json = new.model_dump_json(include=set(Terms.model_fields))
+    return Auction(new_id(), "open", new.gate_closure, now(), terms_json, new.clear_at_gate)
+
+
+def store(connection: sa.Connection, caller: Caller, auction: Auction) -> None:
+    own = auction.summary().model_dump(mode="json", include=_OWN_FIELDS)
+    insert = auctions.insert().values(
+        id=auction.id,
+        state="open",
+        gate_closure=auction.gate_closure,
+        created_at=auction.created_at,
+        terms=auction.terms_json,
+        clear_at_gate=auction.clear_at_gate,
+        schedule=auction.schedule,
+        date=auction.delivery_date,
+    )
+    connection.execute(insert)
+    document = json.loads(auction.terms_json) | own
+    record(connection, caller, "auction_created", document, auction=auction.id)
 
 
 def change(
     connection: sa.Connection, caller: Caller, auction: Auction, wanted: AuctionChange
 ) -> Auction:
-    values = wanted.model_dump(exclude_unset=True)
-    labels = {name: values.pop(name) for name in values.keys() & Terms.model_fields}
-    values["terms"] = auction.terms.model_copy(update=labels).model_dump_json()
-    document = wanted.model_dump(mode="json", exclude_unset=True)
+    """Under the auction's lock. The event has the whole of a new grid, or of new rules."""
+    changes, old = _given(wanted), auction.terms
+    own = {name: changes.pop(name) for name in changes.keys() & _OWN_FIELDS}
+    _require_gate(
+        own.get("clear_at_gate", auction.clear_at_gate),
+        own.get("gate_closure", auction.gate_closure),
+    )
+    for part in changes.keys() & {"grid", "rules"}:
+        changes[part] = dict(getattr(old, part)) | _given(changes[part])
+    terms = validate(Terms, dict(old) | changes)
+    if terms.rules != old.rules:
+        _require_valid(all_offers(connection, auction.id), old, terms)
+    document = wanted.model_dump(mode="json", include=set(own))
+    document |= dict.fromkeys(changes) | terms.model_dump(mode="json", include=set(changes))
     record(connection, caller, "auction_changed", document, auction=auction.id)
-    return gate.update(connection, auction, **values)
+    return gate.update(connection, auction, terms=terms.model_dump_json(), **own)
 
 
 def set_periods(
@@ -87,18 +121,6 @@ def set_periods(
     return gate.update(connection, auction, terms=terms.model_dump_json())
 
 
-def changed_periods(terms: Terms, changes: Iterable[ForecastChange]) -> list[Period]:
-    periods = {period.id: dict(period) for period in terms.periods}
-    for index, each in enumerate(changes):
-        if each.id is not None and each.id not in periods:
-            raise Problem.at(f"periods[{index}].id", f"the auction has no period {each.id!r}")
-        figures = each.model_dump(exclude={"id"}, exclude_none=True)
-        for period in periods.values() if each.id is None else [periods[each.id]]:
-            for name, new in figures.items():
-                period[name] = period[name] | new if isinstance(new, dict) else new
-    return [validate(Period, period) for period in periods.values()]
-
-
 def supposing(
     connection: sa.Connection, settings: Settings, auction: Auction, what_if: WhatIf
 ) -> Terms:
@@ -114,13 +136,32 @@ def supposing(
 def _check(connection: sa.Connection, settings: Settings, auction: Auction, terms: Terms) -> None:
     check_terms(terms, settings)
     # Forecasts remove no loss, so only new demand can spoil an offer.
-    plant = plant_offers(connection, auction.id)
+    _require_valid(plant_offers(connection, auction.id), auction.terms, terms)
+
+
+def _require_valid(offers: list[Offer], old: Terms, new: Terms) -> None:
     # An earlier release may have let in an offer that is invalid whatever the terms.
-    were_there = set(offer_problems(auction.terms, plant))
+    were_there = set(offer_problems(old, offers))
     errors = [
-        FileProblem(None, None, f"{each.field} would be invalid: {each.message}", offer=each.offer)
-        for each in offer_problems(terms, plant)
+        FileProblem(
+            None,
+            None,
+            f"{each.field} would be invalid for provider {offers[each.index].provider!r}: "
+            + each.message,
+            offer=each.offer,
+        )
+        for each in offer_problems(new, offers)
         if each not in were_there
     ]
     if errors:
         raise Problem.listing(errors)
+
+
+def _require_gate(clear_at_gate: bool, gate_closure: datetime | None) -> None:
+    if clear_at_gate and gate_closure is None:
+        raise Problem.at("gate_closure", "an auction with clear_at_gate needs one")
+
+
+def _given(document: BaseModel) -> dict[str, Any]:
+    """The fields that its sender named, even where they have their defaults."""
+    return {name: value for name, value in document if name in document.model_fields_set}

@@ -5,16 +5,18 @@ from fastapi import APIRouter, Response
 
 from clearing import Market
 from clearing.documents.fields import Name
-from freqclear.actions import auctions, clearings, losses
+from freqclear.actions import auctions, clearings, copying, losses
 from freqclear.auctions import gate
 from freqclear.auctions.documents import (
     AuctionChange,
     AuctionDetail,
     AuctionSummary,
+    Copy,
     ForecastChanges,
     NewAuction,
     State,
 )
+from freqclear.auctions.forecasts import changed_periods
 from freqclear.auctions.gate import Auction
 from freqclear.auctions.losses import warnings_of_new
 from freqclear.files.forecasts import read_forecasts
@@ -44,10 +46,12 @@ def create_auction(call: Operator, body: Body) -> Response:
 
 
 @routes.get("", response_model=Listing[AuctionSummary])
-def list_auctions(call: Anyone, wanted: Paging, state: State | None = None) -> Response:
+def list_auctions(
+    call: Anyone, wanted: Paging, state: State | None = None, schedule: Name | None = None
+) -> Response:
     """Newest first."""
     with call.reading() as connection:
-        page = gate.listing(connection, wanted, state)
+        page = gate.listing(connection, wanted, state, schedule)
     return page_reply(call.request, Page([each.summary() for each in page.items], page.next_cursor))
 
 
@@ -64,7 +68,7 @@ def get_auction(call: Anyone, auction: Name) -> Response:
     openapi_extra=takes(AuctionChange, retry=True, match=True),
 )
 def change_auction(call: Operator, auction: Name, body: Body) -> Response:
-    """Rename an open auction, or move its gate. A gate that has closed stays closed."""
+    """Change an open auction's name, gate, limits or rules. A gate that has closed stays closed."""
     wanted = body.document(AuctionChange)
 
     def store(connection: sa.Connection) -> Response:
@@ -87,9 +91,7 @@ def update_forecasts(call: Operator, auction: Name, body: Body) -> Response:
         current = _to_change(connection, call, auction)
         notices: list[str] = []
         if body.is_json:
-            periods = auctions.changed_periods(
-                current.terms, body.document(ForecastChanges).periods
-            )
+            periods = changed_periods(current.terms, body.document(ForecastChanges).periods)
         else:
             periods = read_forecasts(body.data, current.terms, options, notify=notices.append)
         changed = auctions.set_periods(connection, call.caller, call.settings, current, periods)
@@ -112,6 +114,24 @@ def remove_loss(call: Operator, auction: Name, loss: Name, period: Name | None =
         return tagged(losses.remove(connection, call.caller, current, loss, period).detail())
 
     return call.write(store)
+
+
+@routes.post(
+    "/{auction}/copies",
+    status_code=201,
+    response_model=AuctionDetail,
+    openapi_extra=takes(Copy, retry=True),
+)
+def copy_auction(call: Operator, auction: Name, body: Body) -> Response:
+    """Open a new auction with the same terms, on the same day or on another."""
+    wanted = body.document(Copy) if body.data else Copy()
+
+    def store(connection: sa.Connection) -> Response:
+        source = gate.find(connection, auction)
+        made = copying.copy(connection, call.caller, call.settings, source, wanted)
+        return tagged(made.detail(), 201, f"/v1/auctions/{made.id}")
+
+    return call.write(store, body.data)
 
 
 @routes.post("/{auction}/cancellation", response_model=AuctionDetail)

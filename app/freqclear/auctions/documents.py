@@ -1,13 +1,15 @@
 """What the service takes and gives about an auction."""
 
+import datetime as dt
 from datetime import datetime
 from typing import Annotated, Literal
 
 from pydantic import Field, model_validator
 
-from clearing.documents.clocks import TimeZone
+from clearing.documents.clocks import Date, TimeZone
 from clearing.documents.fields import (
     Document,
+    Flag,
     Label,
     Megawatts,
     MegawattSeconds,
@@ -18,7 +20,7 @@ from clearing.documents.fields import (
 )
 from clearing.documents.nulls import without_nulls
 from clearing.documents.offers import Offer
-from clearing.documents.terms import Pricing, Terms
+from clearing.documents.terms import Pricing, Rules, Terms
 from freqclear.files.notices import Notices
 
 State = Literal["open", "closed", "cleared", "cancelled"]
@@ -31,6 +33,8 @@ class NewAuction(Terms):
     """Offers to start with. Each names its provider."""
     gate_closure: Time | None = None
     """No offer changes from then on. Without it, the gate closes when clearing starts."""
+    clear_at_gate: Flag = False
+    """It clears by itself at `gate_closure`."""
 
 
 class AuctionSummary(Document):
@@ -50,12 +54,29 @@ class AuctionSummary(Document):
     """Of its last period."""
     time_zone: TimeZone | None = omitted(None)
     """The zone of its pages, forms and uploads."""
+    clear_at_gate: bool = False
+    """It clears by itself at `gate_closure`."""
+    schedule: str | None = omitted(None)
+    """The id of the schedule that opened it."""
+    date: dt.date | None = omitted(None)
+    """Which of that schedule's delivery days it is."""
 
 
 class AuctionDetail(Terms, AuctionSummary):
     """An auction with its terms. It never shows offers."""
 
     notices: Notices
+
+
+class GridChange(Document):
+    """Limits that are left out stay as they are."""
+
+    max_rocof_hz_per_s: Number | None = None
+    max_deviation_hz: Number | None = None
+    rocof_confidence: Number | None = None
+    nadir_confidence: Number | None = None
+    max_rise_hz: Number | None = None
+    max_steady_deviation_hz: Number | None = None
 
 
 class AuctionChange(Document):
@@ -67,6 +88,27 @@ class AuctionChange(Document):
     """`null` leaves the gate open until clearing starts."""
     time_zone: TimeZone | None = None
     """The zone of its pages, forms and uploads. Its periods and its gate do not move."""
+    clear_at_gate: Flag = False
+    """It clears by itself at `gate_closure`."""
+    grid: GridChange = Field(default_factory=GridChange)
+    """The frequency limits to change."""
+    rules: Rules = Field(default_factory=Rules)
+    """The rules to change. Every offer in the book must stay valid."""
+
+
+class Copy(Document):
+    """What differs from the auction that is copied."""
+
+    name: Label = ""
+    """The same by default."""
+    date: Date | None = None
+    """The delivery day. The same by default."""
+    gate_closure: Time | None = None
+    """By default the announced gate moves with the day, and is dropped if that is in the past."""
+    clear_at_gate: Flag = False
+    """The same by default, if the copy has a gate."""
+    with_offers: Flag = False
+    """Also copy every offer that is not excluded."""
 
 
 class ForecastChange(Document):
@@ -98,17 +140,6 @@ class ForecastChange(Document):
 class ForecastChanges(Document):
     periods: Annotated[list[ForecastChange], Field(max_length=10_000)] = Field(default_factory=list)
     """Applied in order."""
-
-
-class GridChange(Document):
-    """Limits that are left out stay as they are."""
-
-    max_rocof_hz_per_s: Number | None = None
-    max_deviation_hz: Number | None = None
-    rocof_confidence: Number | None = None
-    nadir_confidence: Number | None = None
-    max_rise_hz: Number | None = None
-    max_steady_deviation_hz: Number | None = None
 
 
 class WhatIf(ForecastChanges):

@@ -1,7 +1,7 @@
 """A stored auction, and the lock that orders every write against its gate."""
 
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import date, datetime
 from functools import lru_cache
 from hashlib import sha256
 from typing import Any
@@ -31,12 +31,25 @@ class Auction:
     gate_closure: datetime | None
     created_at: datetime
     terms_json: str
+    clear_at_gate: bool = False
+    schedule: str | None = None
+    delivery_date: date | None = None
+    """Which of its schedule's days it is."""
 
     @classmethod
     def of(cls, row: Any) -> "Auction":
         is_late = row.state == "open" and row.gate_closure and row.gate_closure <= now()
         state: State = "closed" if is_late else row.state
-        return cls(row.id, state, row.gate_closure, row.created_at, row.terms)
+        return cls(
+            id=row.id,
+            state=state,
+            gate_closure=row.gate_closure,
+            created_at=row.created_at,
+            terms_json=row.terms,
+            clear_at_gate=row.clear_at_gate,
+            schedule=row.schedule,
+            delivery_date=row.date,
+        )
 
     @property
     def terms(self) -> Terms:
@@ -53,6 +66,9 @@ class Auction:
             start=min(period.start for period in self.terms.periods),
             end=max(period.end for period in self.terms.periods),
             time_zone=self.terms.time_zone,
+            clear_at_gate=self.clear_at_gate,
+            schedule=self.schedule,
+            date=self.delivery_date,
         )
 
     def detail(self) -> AuctionDetail:
@@ -103,9 +119,16 @@ def open_auctions(connection: sa.Connection) -> list[Auction]:
     return list(map(Auction.of, connection.execute(auctions.select().where(_is_in("open")))))
 
 
-def listing(connection: sa.Connection, wanted: Slice, state: State | None = None) -> Page[Auction]:
+def listing(
+    connection: sa.Connection,
+    wanted: Slice,
+    state: State | None = None,
+    schedule: str | None = None,
+) -> Page[Auction]:
     """Newest first."""
     query = auctions.select().where(_is_in(state) if state else sa.true())
+    if schedule is not None:
+        query = query.filter_by(schedule=schedule)
     page = page_by_key(connection, query, [-auctions.c.number], wanted)
     return Page(list(map(Auction.of, page.items)), page.next_cursor)
 

@@ -26,6 +26,7 @@ _STATE_AFTER = {
     "clearing_done": "cleared",
     "auction_cancelled": "cancelled",
 }
+_BY_HAND = {"clear_at_gate": False, "schedule": None, "date": None}
 
 
 @dataclass
@@ -41,12 +42,14 @@ class _Replay:
 
     terms: dict[str, Any] = field(default_factory=dict)
     gate_closure: str | None = None
+    timing: dict[str, Any] = field(default_factory=lambda: dict(_BY_HAND))
     state: str = "open"
     clearings: dict[str, _Clearing] = field(default_factory=dict)
     book_heads: list[Head] = field(default_factory=list)
 
     def apply(self, action: str, document: dict[str, Any]) -> None:
         self.gate_closure = document.pop("gate_closure", self.gate_closure)
+        self.timing = {name: document.pop(name, old) for name, old in self.timing.items()}
         self.state = _STATE_AFTER.get(action, self.state)
         match action:
             case "auction_created" | "auction_changed":
@@ -83,6 +86,9 @@ def check_auction(connection: sa.Connection, auction_id: str, events: list[Any])
         yield "its terms have been changed"
     if row.gate_closure != (replay.gate_closure and datetime.fromisoformat(replay.gate_closure)):
         yield "its gate closure has been changed"
+    timing = {"clear_at_gate": row.clear_at_gate, "schedule": row.schedule}
+    if timing | {"date": row.date and str(row.date)} != replay.timing:
+        yield "its schedule, its day or its clear_at_gate has been changed"
     if row.state != replay.state:
         yield f"it is {row.state!r}, but its history leaves it {replay.state!r}"
     yield from _check_cleared_periods(connection, Auction.of(row))

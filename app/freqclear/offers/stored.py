@@ -86,6 +86,10 @@ def offers_of(connection: sa.Connection, auction_id: str, provider: str) -> list
     return parsed(StoredBook(connection, auction_id, provider).whole().values())
 
 
+def all_offers(connection: sa.Connection, auction_id: str) -> list[Offer]:
+    return parsed(connection.scalars(sa.select(offers.c.document).filter_by(auction=auction_id)))
+
+
 def plant_offers(connection: sa.Connection, auction_id: str) -> list[Offer]:
     is_plant = offers.c.kind.in_(["generator", "renewable", "storage"])
     query = sa.select(offers.c.document).where(offers.c.auction == auction_id, is_plant)

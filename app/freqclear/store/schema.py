@@ -94,10 +94,45 @@ auctions = sa.Table(
     metadata,
     _required("number", _SERIAL, primary_key=True),
     _required("id", sa.Text, unique=True),
-    _required("state", sa.Text),
-    sa.Column("gate_closure", Time),
+    _required("state", sa.Text, index=True),
+    sa.Column("gate_closure", Time, index=True),
     _required("created_at", Time),
     _required("terms", sa.Text),
+    _required("clear_at_gate", sa.Boolean, server_default=sa.false()),
+    sa.Column("schedule", sa.Text),
+    sa.Column("date", sa.Date),
+    sa.Index("one_auction_a_day", "schedule", "date", unique=True),
+)
+
+schedules = sa.Table(
+    "schedules",
+    metadata,
+    _required("number", _SERIAL, primary_key=True),
+    _required("id", sa.Text, unique=True),
+    _required("created_at", Time),
+    _required("is_ended", sa.Boolean),
+    # The first delivery day that has no auction yet, and when it opens, if it ever will.
+    _required("next_date", sa.Date),
+    sa.Column("opens_at", Time),
+    _required("document", sa.Text),
+)
+
+standing_offers = sa.Table(
+    "standing_offers",
+    metadata,
+    _required("schedule", sa.ForeignKey("schedules.id"), primary_key=True),
+    _required("provider", _NAME, primary_key=True),
+    _required("id", _NAME, primary_key=True),
+    _required("document", sa.Text),
+)
+
+# Why some of a provider's standing offers did not enter an auction.
+refusals = sa.Table(
+    "refusals",
+    metadata,
+    _required("auction", sa.ForeignKey("auctions.id"), primary_key=True),
+    _required("provider", _NAME, primary_key=True),
+    _required("document", sa.Text),
 )
 
 offers = sa.Table(

@@ -18,6 +18,7 @@ from freqclear.auctions.documents import (
     GridChange,
     WhatIf,
 )
+from freqclear.auctions.forecasts import changed_periods
 from freqclear.auctions.gate import Auction
 from freqclear.auctions.losses import losses_of
 from freqclear.clearings import stored
@@ -133,10 +134,10 @@ def _change(
         auction = gate.lock(connection, auction_id).require_open()
         if action == "new-losses":
             changes = confirming.confirmed_changes(post.fields)
-            periods = auctions.changed_periods(auction.terms, changes)
+            periods = changed_periods(auction.terms, changes)
         elif action == "forecasts":
             changes = validate(ForecastChanges, {"periods": [typed]}).periods
-            periods = auctions.changed_periods(auction.terms, changes)
+            periods = changed_periods(auction.terms, changes)
         else:
             options, data = validate(ReadOptions, typed), post.require_upload().data
             periods = read_forecasts(data, auction.terms, options, notify=notify)

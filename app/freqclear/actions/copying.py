@@ -1,0 +1,49 @@
+"""A new auction like an earlier one, on its day or on another."""
+
+import json
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import sqlalchemy as sa
+
+from freqclear.access.callers import Caller
+from freqclear.actions.auctions import create, read_new
+from freqclear.auctions.documents import Copy
+from freqclear.auctions.gate import Auction
+from freqclear.auctions.moves import Move, delivery_date, renamed, wall
+from freqclear.files.validation import validating
+from freqclear.offers.exclusions import market_json
+from freqclear.problems import Problem
+from freqclear.settings import Settings
+from freqclear.store.database import now
+from freqclear.store.schema import events
+
+
+def copy(
+    connection: sa.Connection, caller: Caller, settings: Settings, source: Auction, wanted: Copy
+) -> Auction:
+    terms = source.terms
+    date = wanted.date or delivery_date(terms)
+    with validating({}):
+        move = Move.of_copy(terms, date)
+    if not move.periods:
+        raise Problem.at("date", "the clocks skip all of the auction's periods on that day")
+    own = wanted.model_dump(exclude_unset=True, exclude={"date", "with_offers"})
+    if "gate_closure" not in own:
+        own["gate_closure"] = _gate_after(connection, source, date - delivery_date(terms))
+    own.setdefault("clear_at_gate", source.clear_at_gate and own["gate_closure"] is not None)
+    if wanted.with_offers:
+        offers = json.loads(market_json(connection, source.id, terms))["offers"]
+        own["offers"] = renamed(offers, move.originals)
+    return create(connection, caller, settings, *read_new(move.terms() | own, settings))
+
+
+def _gate_after(connection: sa.Connection, source: Auction, shift: timedelta) -> datetime | None:
+    """The announced gate, at the same time of day, unless the copy would be born closed."""
+    by_hand = events.select().filter_by(auction=source.id, provider=None, action="gate_closed")
+    if source.gate_closure is None or connection.execute(by_hand).first():
+        return None
+    terms = source.terms
+    zone = ZoneInfo(terms.time_zone) if terms.time_zone else terms.local(source.gate_closure).tzinfo
+    closure = (wall(terms, source.gate_closure) + shift).replace(tzinfo=zone)
+    return closure if closure > now() else None

@@ -1,0 +1,125 @@
+"""Moving an auction's terms and offers to another day, whose clocks may change.
+
+Whatever names a period follows its time of day. So the hour that the clocks skip drops out, the
+hour that they repeat counts twice, and the evening peak is the evening peak on every day.
+"""
+
+import datetime as dt
+from bisect import bisect_left
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any, Self
+from zoneinfo import ZoneInfo
+
+from clearing.documents.clocks import instant
+from clearing.documents.periods import DailyPeriods, Period
+from clearing.documents.terms import Terms
+
+Json = dict[str, Any]
+
+_DAY = dt.timedelta(days=1)
+# The fields of offers and requirements that may hold a figure for each period id.
+_BY_PERIOD = "available_mw", "min_mw", "max_mw", "min_mws", "max_mws"
+
+
+@dataclass(frozen=True)
+class Move:
+    source: Terms
+    time_zone: str | None
+    periods: list[Period]
+    """The new day's."""
+    originals: dict[str, str]
+    """For each of their ids, that of the source's period at the same time of day."""
+
+    @classmethod
+    def keeping_clock_times(cls, source: Terms, date: dt.date, time_zone: str | None) -> Self:
+        """Each period keeps its id, and starts and ends when the clock shows the same."""
+        old, shift = in_order(source), date - delivery_date(source)
+        zone = ZoneInfo(time_zone) if time_zone else old[0].start.tzinfo
+        walls = [wall(source, edge) + shift for each in old for edge in (each.start, each.end)]
+        times = [each.replace(tzinfo=zone).astimezone(dt.UTC) for each in walls]
+        # A period within the hour that the clocks skip shrinks to nothing.
+        edges = [each.astimezone(zone).isoformat() for each in accumulate(times[::-1], min)][::-1]
+        periods = [
+            Period.model_validate(dict(each) | {"start": start, "end": end})
+            for each, start, end in zip(old, edges[::2], edges[1::2], strict=True)
+            if start != end
+        ]
+        return cls(source, time_zone, periods, {each.id: each.id for each in periods})
+
+    @classmethod
+    def keeping_lengths(
+        cls, source: Terms, date: dt.date, time_zone: str, day: DailyPeriods
+    ) -> Self:
+        """The new day is cut afresh. Each period is like the source's that held its middle."""
+        old, shift = in_order(source), date - delivery_date(source)
+        ends, periods, originals = [each.end for each in old], [], {}
+        for new in day.periods_on(date, time_zone):
+            middle = (new.start + (new.end - new.start) / 2).astimezone(ZoneInfo(time_zone))
+            then = instant(middle.replace(tzinfo=None) - shift, source.time_zone or time_zone)
+            original = old[min(bisect_left(ends, then), len(old) - 1)]
+            when = {"id": new.id, "start": new.start, "end": new.end}
+            periods.append(original.model_copy(update=when))
+            originals[new.id] = original.id
+        return cls(source, time_zone, periods, originals)
+
+    @classmethod
+    def of_copy(cls, source: Terms, date: dt.date) -> Self:
+        """Hours and half-hours keep their length, and longer blocks keep their clock times."""
+        day, zone = daily_periods(source), source.time_zone
+        if day and zone and 60 % day.length_minutes == 0 and date != delivery_date(source):
+            cut_afresh = cls.keeping_lengths(source, date, zone, day)
+            if len(cut_afresh.periods) != len(source.periods):
+                return cut_afresh
+        return cls.keeping_clock_times(source, date, zone)
+
+    def terms(self) -> Json:
+        document = self.source.model_dump(exclude={"periods"})
+        if "requirements" in document:
+            document["requirements"] = renamed(document["requirements"], self.originals)
+        return document | {"time_zone": self.time_zone, "periods": self.periods}
+
+
+def renamed(documents: Iterable[Json], originals: dict[str, str]) -> list[Json]:
+    """Offers or requirements with the new ids. One that has no period left is dropped."""
+    moved = []
+    for document in map(dict, documents):
+        for field in _BY_PERIOD:
+            if isinstance(figures := document.get(field), dict):
+                document[field] = {
+                    new: figures[old] for new, old in originals.items() if old in figures
+                }
+        if named := set(document.get("periods") or ()):
+            document["periods"] = [new for new, old in originals.items() if old in named]
+        if document.get("periods") != []:
+            moved.append(document)
+    return moved
+
+
+def in_order(terms: Terms) -> list[Period]:
+    return sorted(terms.periods, key=lambda period: period.start.timestamp())
+
+
+def wall(terms: Terms, time: dt.datetime) -> dt.datetime:
+    """What the auction's clock shows then."""
+    return terms.local(time).replace(tzinfo=None, fold=0)
+
+
+def delivery_date(terms: Terms) -> dt.date:
+    """That of its start, or the next if it starts from noon on and runs past midnight."""
+    periods = in_order(terms)
+    start, end = wall(terms, periods[0].start), wall(terms, periods[-1].end)
+    midnight = dt.datetime.combine(start.date() + _DAY, dt.time())
+    return midnight.date() if start.hour >= 12 and end > midnight else start.date()
+
+
+def daily_periods(terms: Terms) -> DailyPeriods | None:
+    """How it is cut, if it is one whole local day of equal periods."""
+    periods = in_order(terms)
+    start, end = wall(terms, periods[0].start), wall(terms, periods[-1].end)
+    minutes, seconds = divmod(round(periods[0].hours * 3600), 60)
+    is_even = all(a.end == b.start and a.hours == b.hours for a, b in pairwise(periods))
+    if end - start != _DAY or not is_even or seconds or start.microsecond:
+        return None
+    return DailyPeriods(losses_mw={}, length_minutes=min(minutes, 1440), starts_at=start.time())

@@ -1,0 +1,88 @@
+"""Copying an auction, and changing its limits and rules while it is open."""
+
+from freqclear.audit.trail import audit
+from freqclear.store.database import Database
+from tests.clearing.markets import market, period, response
+from tests.harness.clients import ok, refused
+
+# In London the clocks go forward on 29 March 2037, and back on 25 October.
+DAY = {"date": "2037-03-27", "time_zone": "Europe/London", "losses_mw": {"unit": 1}}
+
+
+def copy(operator, auction, **wanted):
+    made = ok(operator.post(f"{auction}/copies", json=wanted))
+    return made, f"/v1/auctions/{made['id']}"
+
+
+def test_a_copy_has_the_terms_and_no_offers(operator):
+    auction = operator.auction(market(response("r", 1, 1)), name="Monday")
+    ok(operator.post(f"{auction}/cancellation"))
+    old, new = ok(operator.get(auction)), ok(operator.post(f"{auction}/copies"))
+    assert {name for name in old if old[name] != new[name]} == {"id", "state", "created_at"}
+    assert operator.ids(f"/v1/auctions/{new['id']}") == []
+
+
+def test_figures_offers_and_the_gate_keep_their_time_of_day(operator):
+    offers = [
+        response("peak", 1, 1, periods=["p35"]),  # From 17:00.
+        response("night", 1, 1, periods=["p3"]),  # From 01:00.
+    ]
+    timing = {"gate_closure": "2037-03-26T14:00:00Z", "clear_at_gate": True}
+    auction = operator.auction(market(*offers, periods=DAY), **timing)
+    ok(operator.patch(f"{auction}/forecasts", json={"periods": [{"id": "p35", "inertia_mws": 7}]}))
+    for date, count, gate, periods in [
+        ("2037-03-29", 46, "2037-03-28T14:00:00Z", {"peak": ["p33"]}),
+        ("2037-07-01", 48, "2037-06-30T13:00:00Z", {"peak": ["p35"], "night": ["p3"]}),
+        ("2037-10-25", 50, "2037-10-24T13:00:00Z", {"peak": ["p37"], "night": ["p3", "p5"]}),
+    ]:
+        made, path = copy(operator, auction, date=date, with_offers=True)
+        assert (len(made["periods"]), made["gate_closure"]) == (count, gate)
+        assert made["clear_at_gate"]
+        (peak,) = [each for each in made["periods"] if each["inertia_mws"] == 7]
+        assert peak["start"].startswith(f"{date}T17:00")
+        assert {x["id"]: x["periods"] for x in operator.items(f"{path}/offers")} == periods
+    back, _ = copy(operator, path, date="2037-11-02")
+    assert [each["id"] for each in back["periods"] if each["inertia_mws"] == 7] == ["p35"]
+
+
+def test_blocks_keep_their_clock_times_and_a_past_gate_is_dropped(operator):
+    blocks = DAY | {"length_minutes": 240, "starts_at": "23:00"}
+    auction = operator.auction(market(periods=blocks), gate_closure="2020-01-01T00:00:00Z")
+    made, _ = copy(operator, auction, date="2037-03-29", name="Sunday")
+    starts = [each["start"][8:13] for each in made["periods"]]
+    assert starts == ["28T23", "29T03", "29T07", "29T11", "29T15", "29T19"]
+    assert (made["name"], made["state"], made["gate_closure"]) == ("Sunday", "open", None)
+    refused(operator.post(f"{auction}/copies", json={"clear_at_gate": True}), 422, "gate_closure")
+
+
+def test_an_auction_with_no_zone_moves_by_whole_days(operator):
+    made, _ = copy(operator, operator.auction(market(periods=[period()])), date="2037-07-01")
+    assert made["periods"][0]["start"][:10] == "2037-07-01"
+    assert made["periods"][0]["start"][10:16] == period()["start"][10:16]
+
+
+def test_limits_and_rules_change_on_the_record_if_every_offer_stays_valid(api, operator):
+    auction = operator.auction(market(response("dear", 2000, 900)))
+    before = ok(operator.get(auction))
+    for change, named in [
+        ({"rules": {"price_limit": 500}}, ("dear", "price_limit")),
+        ({"grid": {"max_deviation_hz": 60}}, ("max_deviation_hz",)),
+        ({"grid": {"max_deviation_hz": None}}, ("grid.max_deviation_hz",)),
+        ({"rules": {"prcing": "relaxed"}}, ("rules.prcing",)),
+    ]:
+        refused(operator.patch(auction, json=change | {"name": "New"}), 422, *named)
+    assert ok(operator.get(auction)) == before
+
+    ok(operator.patch(auction, json={"rules": {"price_limit": 900}, "grid": {"max_rise_hz": 0.4}}))
+    change = {"rules": {"pricing": "relaxed"}, "grid": {"max_deviation_hz": 0.7}}
+    after = ok(operator.patch(auction, json=change))
+    assert after["rules"] == before["rules"] | {"price_limit": 900, "pricing": "relaxed"}
+    assert after["grid"] == before["grid"] | {"max_rise_hz": 0.4, "max_deviation_hz": 0.7}
+    events = operator.items("/v1/history", auction=after["id"], action="auction_changed")
+    assert events[-1]["document"] == {"grid": after["grid"], "rules": after["rules"]}
+    ok(operator.patch(auction, json={"grid": {"max_rise_hz": None}, "time_zone": "UTC"}))
+    ok(operator.patch(auction, json={"time_zone": None, "gate_closure": "2020-01-01T00:00:00Z"}))
+    refused(operator.patch(auction, json=change), 409, "gate")
+    database = Database(api.settings["database_url"])
+    assert [each for each in audit(database).findings if after["id"] in each] == []
+    database.engine.dispose()
