@@ -31,7 +31,7 @@ class Settings(BaseSettings):
     gate_wait_s: PositiveFloat = 120
     """The longest that a clearing waits for requests that arrived before the gate."""
     requests_per_minute: PositiveInt = 30_000
-    """For each key, and for each address that sends none, in each API process."""
+    """In each API process: for each provider, the operator, all auditors, and each address."""
     max_periods: PositiveInt = 1_500
     """In one auction."""
     max_offers: PositiveInt = 400_000

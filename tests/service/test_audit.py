@@ -69,7 +69,10 @@ def past(database_kind, tmp_path_factory):
             what_if = operator.post(f"{auction}/what-ifs").headers["location"]
             ok(operator.post(f"{auction}/clearings?wait=100&time_limit_s=90"))
             ok(operator.get(what_if, params={"wait": 100}))
-            cancelled = operator.auction(market(response("z", 1, 1, provider="z")))
+            clerk, leaver = operator.person("operator"), operator.person("auditor")
+            clerk.delete(f"/v1/keys/{leaver.key_id}")
+            cancelled = clerk.auction(market(response("z", 1, 1, provider="z")))
+            ok(clerk.delete(f"{cancelled}/losses/unit"))
             ok(operator.post(f"{cancelled}/cancellation"))
             history = provider.items("/v1/history", auction=auction.split("/")[-1])
             (folder / "keys.json").write_bytes(Client(api.url, None).get("/v1/public-key").content)
@@ -183,7 +186,8 @@ def test_an_untouched_database_passes_with_its_receipts_and_a_checkpoint(past):
     later["heads"][0]["position"] += 1
     (past.folder / "later.json").write_text(json.dumps(later))
     cut = command(past, "audit", "--checkpoint", "later.json")
-    assert (cut.exit_code, "event 3, which is missing" in cut.output) == (1, True), cut.output
+    missing = f"event {later['heads'][0]['position']}, which is missing"
+    assert (cut.exit_code, missing in cut.output) == (1, True), cut.output
 
 
 OWN = "provider = 'co' AND auction IS NOT NULL"
@@ -223,6 +227,12 @@ TAMPERINGS = {
     "UPDATE auctions SET gate_closure = NULL": "gate closure has been changed",
     "UPDATE auctions SET state = 'open'": "its history leaves it 'cancelled'",
     "DELETE FROM exclusions": "the exclusion of all its offers is missing",
+    "UPDATE events SET person = NULL WHERE action = 'loss_removed'": "event 2 has been changed",
+    f"UPDATE events SET person = 'night-desk' WHERE {OWN}": "event 1 has been changed",
+    "UPDATE personal_keys SET role = 'operator'": "' has been changed",
+    "UPDATE personal_keys SET revoked_at = NULL": "' has been changed",
+    "UPDATE personal_keys SET key_hash = :sha WHERE role = 'operator'": "' has been changed",
+    "UPDATE personal_keys SET provider = 'co'": "is not in the history",
     "UPDATE providers SET qualification = '{}'": "qualification of 'co' has been changed",
 }
 

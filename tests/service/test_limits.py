@@ -127,12 +127,16 @@ def test_names_that_are_not_registered_must_fit_the_auctions_limits(operator):
     )
 
 
-def test_each_key_has_its_own_rate(tmp_path):
-    with Api(tmp_path, requests_per_minute=3) as api:
+def test_each_provider_has_its_own_rate_however_many_keys_it_has(tmp_path):
+    with Api(tmp_path, requests_per_minute=5) as api:
         operator = Client(api.ready().url)
         busy, quiet = operator.provider(), operator.provider()
-        replies = [busy.get("/v1/auctions") for _ in range(5)]
-        assert [reply.status_code for reply in replies[:3]] == [200] * 3
-        refused(replies[-1], 429, "3 requests a minute")
-        assert 0 < int(replies[-1].headers["retry-after"]) <= 20
+        trader, auditor = operator.person("trader", busy), operator.person("auditor")
+        replies = [client.get("/v1/auctions") for client in [busy, trader] * 4]
+        assert [reply.status_code for reply in replies[:5]] == [200] * 5
+        refused(replies[-1], 429, "5 requests a minute")
+        assert 0 < int(replies[-1].headers["retry-after"]) <= 12
         assert quiet.get("/v1/auctions").is_success
+        # An auditor uses up none of the operator's.
+        assert [auditor.get("/v1/auctions").status_code for _ in range(7)][-1] == 429
+        assert operator.get("/v1/auctions").is_success

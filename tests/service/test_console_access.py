@@ -1,0 +1,166 @@
+"""Every page and form of the console, for every role. `test_access.py` has the API's routes.
+
+A row has the statuses for nobody, another provider, the owner and the operator. IN is any answer
+of a form that has let its sender in, as most are sent empty and so are refused for that.
+"""
+
+import re
+from typing import get_args
+
+import pytest
+from fastapi import FastAPI
+from fastapi.routing import iter_route_contexts
+
+from freqclear.console.mounting import mount_console
+from freqclear.console.pages.operating import Action
+from tests.harness.clients import Client, ok
+from tests.service.roles import (
+    ONLY_READ,
+    SEE_EVERYTHING,
+    SEE_NOTHING,
+    by_role,
+    client_of,
+    outsiders_of,
+)
+from tests.service.walkthrough import Stage
+
+IN = "in"
+PUBLIC = 200, 200, 200, 200
+KEYED = 401, 200, 200, 200
+OWN = 401, 404, 200, 200
+OPERATOR = 401, 403, 403, 200
+OPERATORS_FORM = 401, 403, 403, IN
+A = "/auctions/{auction_id}"
+
+# Each is opened for an auction that is cleared, or if it is in WHILE_OPEN, for one that is open.
+PAGES = {
+    "/sign-in": PUBLIC,
+    "/": PUBLIC,
+    "/auctions/new": OPERATOR,
+    A: PUBLIC,
+    f"{A}/period?id=p1": PUBLIC,
+    f"{A}/offers?provider=battery-co": KEYED,
+    f"{A}/offers/new": KEYED,
+    f"{A}/offer?id=fast&provider=battery-co": OWN,
+    f"{A}/receipt?provider=battery-co": (401, 403, 200, 200),
+    f"{A}/awards?provider=battery-co": KEYED,
+    f"{A}/statement?provider=battery-co": (401, 403, 200, 200),
+    f"{A}/settlement": OPERATOR,
+    f"{A}/run": OPERATOR,
+    f"{A}/history": KEYED,
+    "/clearings/{clearing_id}": OPERATOR,
+    "/providers": OPERATOR,
+    "/provider?name=battery-co": OWN,
+    "/people": OPERATOR,
+    "/history": KEYED,
+}
+WHILE_OPEN = {f"{A}/offers/new", f"{A}/receipt"}
+ALSO_WHILE_OPEN = {A, f"{A}/offers", f"{A}/offer", f"{A}/run"}
+FORMS = {
+    "/auctions/new": OPERATORS_FORM,
+    "/auctions/upload": OPERATORS_FORM,
+    f"{A}/offers": (401, IN, IN, IN),
+    f"{A}/offers/new": (401, IN, IN, IN),
+    f"{A}/offer?id=fast&provider=battery-co": (401, 404, IN, IN),
+    **{f"{A}/run/{action}": OPERATORS_FORM for action in get_args(Action)},
+    "/providers": OPERATORS_FORM,
+    "/provider?name=hydro-co": OPERATORS_FORM,
+    "/provider/key?name=hydro-co": OPERATORS_FORM,
+    "/people": OPERATORS_FORM,
+    "/people/revocation?id={key_id}": OPERATORS_FORM,
+}
+# The last test tries these for every role.
+SESSION_FORMS = {"/sign-in", "/sign-out"}
+
+
+class Visits:
+    """The examples' auction, both open and cleared, and a signed-in browser for each role."""
+
+    def __init__(self, operator):
+        self.stage, outsiders = Stage(operator), outsiders_of(operator)
+        roles = by_role(PUBLIC, only_reads=True)
+        self.keys = {role: client_of(role, outsiders, self.stage.owner).key for role in roles}
+        self.browsers = {role: Client(operator.url, key=None) for role in roles}
+        self.tokens = {role: self.sign_in(role) for role in roles}
+        document = ok(operator.get(f"{self.stage.auction}/market"))
+        self.open, self.cancelled = operator.auction(document), operator.auction(document)
+        ok(operator.post(f"{self.cancelled}/cancellation"))
+        ok(operator.post("/v1/providers", json={"name": self.stage.names["hydro-co"]}))
+        self.ids = {
+            "clearing_id": operator.clear(self.stage.auction)["id"],
+            "key_id": operator.person("auditor").key_id,
+        }
+        offer = {"id": "new", "price": 1, "max_mw": 1, "delivery_time_s": 1}
+        assert self.post("owner", f"{A}/offers/new", self.open, **offer).status_code == 303
+
+    def sign_in(self, role):
+        """Gives the token for its forms."""
+        browser, key = self.browsers[role], self.keys[role]
+        return (browser.signed_in(key) if key else browser).form("/sign-in")["csrf"]
+
+    def get(self, role, address, auction):
+        return self.browsers[role].get(self._url(address, auction))
+
+    def post(self, role, address, auction, **fields):
+        fields["csrf"] = self.tokens[role]
+        return self.browsers[role].post(self._url(address, auction), data=fields)
+
+    def _url(self, address, auction):
+        for usual, own in self.stage.names.items():
+            address = address.replace(usual, own)
+        return address.format(auction_id=auction.split("/")[-1], **self.ids)
+
+
+@pytest.fixture(scope="module")
+def visits(operator):
+    return Visits(operator)
+
+
+def path_of(address):
+    return address.partition("?")[0]
+
+
+def test_no_page_or_form_is_missing_from_the_tables():
+    mount_console(app := FastAPI(openapi_url=None))
+    served = {
+        (method, route.path)
+        for route in iter_route_contexts(app.routes)
+        for method in route.methods or ()
+    }
+    forms = {re.sub(r"/run/.*", "/run/{action}", path_of(each)) for each in FORMS} | SESSION_FORMS
+    assert served == {("GET", path_of(x)) for x in PAGES} | {("POST", x) for x in forms}
+
+
+@pytest.mark.parametrize("address", PAGES)
+def test_who_may_see(address, visits):
+    auctions = [visits.open] if path_of(address) in WHILE_OPEN | ALSO_WHILE_OPEN else []
+    auctions += [] if path_of(address) in WHILE_OPEN else [visits.stage.auction]
+    for auction in auctions:
+        for role, status in by_role(PAGES[address], only_reads=True).items():
+            reply = visits.get(role, address, auction)
+            assert (role, reply.status_code) == (role, status), reply.text
+            if role not in SEE_EVERYTHING:
+                assert "gas-co" not in reply.text, role
+            if role in SEE_NOTHING and reply.is_success:
+                assert not re.search(r">\s*fast\b|=fast\b", reply.text), role
+            if role in ONLY_READ:
+                forms = re.findall(r'method="post" action="([^"?]+)', reply.text)
+                assert set(forms) <= SESSION_FORMS, role
+
+
+@pytest.mark.parametrize("address", FORMS)
+def test_who_may_post(address, visits):
+    # A cancelled auction refuses whoever is let in, so that no solver starts.
+    auction = visits.cancelled if FORMS[address] == OPERATORS_FORM else visits.open
+    for role, expected in by_role(FORMS[address], only_reads=False).items():
+        reply = visits.post(role, address, auction)
+        status = IN if reply.status_code in (200, 303, 409, 412, 422) else reply.status_code
+        assert (role, status) == (role, expected), reply.text
+
+
+def test_every_role_may_sign_out_and_in(visits):
+    for role in visits.keys.keys() - {"nobody"}:
+        assert visits.post(role, "/sign-out", "").status_code == 303
+        assert visits.get(role, "/history", "").status_code == 401
+        visits.tokens[role] = visits.sign_in(role)
+        assert visits.get(role, "/history", "").status_code == 200
