@@ -7,10 +7,10 @@ from typing import Annotated, ClassVar, Protocol
 
 from pydantic import Field
 
-from clearing.documents.fields import Document, Name, Number
+from clearing.documents.fields import Document, Name, Number, omitted
 from clearing.documents.goods import Good
 from clearing.documents.periods import Period
-from clearing.documents.products import Product
+from clearing.documents.products import AnyProduct
 
 Findings = Iterator[tuple[str, str]]
 """A field's name, and what is wrong with it."""
@@ -24,7 +24,7 @@ class Timed(Protocol):
     delivery_time_s: float | None
 
 
-def response_good(response: Timed, products: Mapping[str, Product]) -> Good:
+def response_good(response: Timed, products: Mapping[str, AnyProduct]) -> Good:
     if response.product is not None:
         return products[response.product].good(response.product)
     return Good("response", (response.delay_s or 0.0, response.delivery_time_s or 0.0))
@@ -36,9 +36,12 @@ class Context:
 
     periods: Mapping[str, Period]
     with_demand: Set[str]
-    products: Mapping[str, Product]
+    products: Mapping[str, AnyProduct]
+    required_products: Set[str]
+    zones: Set[str]
     price_limit: float
     takes_steps: bool
+    named_products_only: bool
 
     def price_problems(self, field: str, price: float) -> Findings:
         if abs(price) > self.price_limit:
@@ -46,18 +49,17 @@ class Context:
 
     def response_problems(self, response: Timed, prefix: str = "") -> Findings:
         name = response.product
-        if name is not None:
-            if (product := self.products.get(name)) is None:
-                yield f"{prefix}product", f"the market has no product {name!r}"
-                return
-            for field, own, its in (
-                ("delay_s", response.delay_s, product.delay_s),
-                ("delivery_time_s", response.delivery_time_s, product.delivery_time_s),
-            ):
-                if own not in (None, its):
-                    yield prefix + field, f"differs from that of product {name!r}; leave it out"
-        timed = response if name is None else self.products[name]
-        if timed.delivery_time_s == 0 and not self.takes_steps:
+        if name is None and self.named_products_only:
+            yield f"{prefix}product", "is required, as this market takes only its named products"
+        if name is not None and name not in self.products:
+            yield f"{prefix}product", f"the market has no product {name!r}"
+            return
+        delay_s, delivery_time_s = response_good(response, self.products).shape or (None, None)
+        if response.delay_s not in (None, delay_s):
+            yield f"{prefix}delay_s", f"differs from that of product {name!r}; leave it out"
+        if response.delivery_time_s not in (None, delivery_time_s):
+            yield f"{prefix}delivery_time_s", f"differs from that of product {name!r}; leave it out"
+        if delivery_time_s == 0 and not self.takes_steps:
             yield (
                 f"{prefix}delivery_time_s",
                 "must be above 0: the intervals formulation takes no steps",
@@ -73,6 +75,8 @@ class BaseOffer(Document):
     """Per MW and hour, or per MW.s and hour for inertia. It may be negative."""
     periods: Annotated[list[Name], Field(min_length=1)] | None = None
     """Ids of the periods that it is offered in. All of them by default."""
+    zone: Name | None = omitted(None)
+    """One of the market's zones. With none, it counts only for requirements that name no zones."""
 
     needs_demand: ClassVar[bool] = False
 
@@ -82,17 +86,24 @@ class BaseOffer(Document):
         return False
 
     @property
+    def joint_name(self) -> str | None:
+        """Its provider's offers with the same name join all of their periods to each other."""
+        return None
+
+    @property
     def size_per_period(self) -> int:
         """The memory that it takes in a clearing, where an offer of one service takes 1."""
         return 1
 
-    def response_goods(self, products: Mapping[str, Product]) -> list[Good]:
+    def response_goods(self, products: Mapping[str, AnyProduct]) -> list[Good]:
         """The response that it offers."""
         return []
 
     def problems(self, context: Context) -> Findings:
         """What is wrong with it under a market's terms."""
         yield from context.price_problems("price", self.price)
+        if self.zone is not None and self.zone not in context.zones:
+            yield "zone", f"the market has no zone {self.zone!r}"
         names = self.periods or ()
         if unknown := [name for name in names if name not in context.periods]:
             yield "periods", f"the market has no period {unknown[0]!r}"

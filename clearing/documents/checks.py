@@ -22,6 +22,9 @@ def offer_problems(terms: Terms, offers: Sequence[Offer]) -> list[OfferProblem]:
         periods={period.id: period for period in terms.periods},
         with_demand={period.id for period in terms.periods if period.demand_mw is not None},
         products=terms.products,
+        required_products=terms.required_products,
+        zones=set(terms.zones),
+        named_products_only=terms.rules.named_products_only,
         price_limit=terms.rules.price_limit,
         takes_steps=terms.rules.formulation != "intervals",
     )
@@ -59,8 +62,11 @@ class _Links:
             yield "parent", "the offer would be its own ancestor"
         elif not isinstance(parent, ServiceOffer):
             yield "parent", f"parent {parent.id!r} is a {parent.kind} offer, which takes no links"
-        elif parent.volume_range[0] <= 0:
-            yield "parent", f"parent {parent.id!r} needs a minimum volume above 0"
+        elif not parent.can_be_parent:
+            yield (
+                "parent",
+                f"parent {parent.id!r} needs a minimum volume above 0, or a maximum of 0",
+            )
         elif parent.periods and (
             missing := set(offer.periods or self.periods).difference(parent.periods)
         ):

@@ -3,7 +3,7 @@
 import datetime as dt
 from itertools import accumulate, pairwise
 from math import ceil
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import Field, model_validator
@@ -70,6 +70,11 @@ class Period(Forecast):
     """When it starts, with a zone."""
     end: Time
     """When it ends, with a zone."""
+
+    @property
+    def stamp(self) -> dict[str, Any]:
+        """How a row of a result says when it holds."""
+        return {"period": self.id, "start": self.start, "end": self.end}
 
     @property
     def hours(self) -> float:

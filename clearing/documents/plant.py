@@ -19,7 +19,7 @@ from clearing.documents.fields import (
 )
 from clearing.documents.goods import Good
 from clearing.documents.nulls import whole
-from clearing.documents.products import Product
+from clearing.documents.products import AnyProduct
 
 Hours = Annotated[Number, Field(ge=0, le=8760)]
 Money = Annotated[Number, Field(ge=0, le=1e9)]
@@ -84,7 +84,7 @@ class EnergyOffer(BaseOffer):
     def responses(self) -> list[UnitResponse]:
         return []
 
-    def response_goods(self, products: Mapping[str, Product]) -> list[Good]:
+    def response_goods(self, products: Mapping[str, AnyProduct]) -> list[Good]:
         return [response_good(each, products) for each in self.responses]
 
     def problems(self, context: Context) -> Findings:
@@ -98,10 +98,15 @@ class EnergyOffer(BaseOffer):
             prefix = f"response[{index}]." if len(self.responses) > 1 else "response."
             yield from context.price_problems(f"{prefix}price", response.price)
             yield from context.response_problems(response, prefix)
-        known = [
-            each for each in self.responses if each.product in context.products or not each.product
+        # Products with the same times are one good, unless a requirement tells them apart.
+        goods = [
+            each.product
+            if each.product in context.required_products
+            else response_good(each, context.products)
+            for each in self.responses
+            if each.product in context.products or not each.product
         ]
-        if len({response_good(each, context.products) for each in known}) < len(known):
+        if len(set(goods)) < len(goods):
             yield "response", "lists the same product, or the same times, twice"
 
 

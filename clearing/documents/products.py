@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+from pydantic.json_schema import SkipJsonSchema
 
 from clearing.documents.fields import Document, Number, Seconds, omitted
 from clearing.documents.goods import Good, Times
@@ -58,6 +59,9 @@ def check_law(deadband_hz: float, curve: Sequence[CurvePoint], lag_s: float) -> 
 
 class Product(Shape):
     """A ramp that follows the clock, a relay with a trigger, or a droop with a curve."""
+
+    # One schema describes all products, and droops, relays and untimed ones need no delivery time.
+    model_config = ConfigDict(json_schema_extra={"required": []})
 
     delay_s: Seconds = 0.0
     """From the fault, or from the trigger, to its start. A droop sees frequency this late."""
@@ -122,9 +126,31 @@ class Product(Shape):
         return self
 
 
-def definition(good: Good, products: Mapping[str, Product]) -> Product:
-    """Of any response, whether it names a product or states its times."""
-    if good.product:
-        return products[good.product]
+class UntimedProduct(Document):
+    """A reserve that counts only towards requirements. The swing equation never sees it."""
+
+    direction: Direction | Literal["both"] = omitted("up")
+    """The room that it takes in a generator or a store: above its output, below it, or both."""
+
+    def good(self, name: str) -> Good:
+        return Good("response", product=name)
+
+
+def _timed_or_not(fields: object) -> object:
+    """Told apart first, so that an error speaks only of the form that was meant."""
+    if isinstance(fields, UntimedProduct) or (
+        isinstance(fields, Mapping) and fields.keys() <= UntimedProduct.model_fields.keys()
+    ):
+        return UntimedProduct.model_validate(fields)
+    return Product.model_validate(fields)
+
+
+AnyProduct = Annotated[Product | SkipJsonSchema[UntimedProduct], BeforeValidator(_timed_or_not)]
+
+
+def definition(good: Good, products: Mapping[str, AnyProduct]) -> Product:
+    """Of any response that has times, whether it names a product or states them."""
     assert good.shape
+    if isinstance(product := products.get(good.product), Product):
+        return product
     return Product.model_construct(delay_s=good.shape[0], delivery_time_s=good.shape[1])

@@ -26,6 +26,7 @@ Reason = Literal[
     "charging",
     "own_trip",
     "comes_with_running",
+    "not_needed",
 ]
 
 
@@ -71,6 +72,12 @@ class Award(Document):
     """For response, its delivery time."""
     product: str | None = omitted(None)
     """For response, the product that the offer names."""
+    zone: str | None = omitted(None)
+    """The offer's zone. `price` is that of its product there."""
+    start: AwareDatetime | None = omitted(None)
+    """When the period starts. Results of release 0.1.0 have no times."""
+    end: AwareDatetime | None = omitted(None)
+    """When it ends."""
 
 
 class ResponsePrice(Document):
@@ -111,6 +118,24 @@ def round_price(price: float) -> float:
     return float(f"{price:.9g}") + 0.0
 
 
+class ZonePrices(Document):
+    products: dict[str, float]
+    """Per MW of each named product in this zone."""
+    inertia: float
+    """Per MW.s in this zone."""
+
+
+class UnroundedPrices(Document):
+    """The prices of a period's goods before `price_step` rounded them up."""
+
+    inertia: float
+    loss_reduction: dict[str, float]
+    response: list[ResponsePrice]
+    products: dict[str, float]
+    energy: float | None
+    zones: dict[str, ZonePrices]
+
+
 class PeriodPrices(Document):
     """One period's prices, each per unit and hour."""
 
@@ -125,7 +150,7 @@ class PeriodPrices(Document):
     response: list[ResponsePrice]
     """Per MW of each shape that is offered or named as a product."""
     products: dict[str, float] = Field(default_factory=dict)
-    """Per MW of each named product."""
+    """Per MW of each named product, from an offer with no zone."""
     response_values: list[ResponseValue]
     """The duals that price any other shape."""
     energy: float | None = None
@@ -136,14 +161,22 @@ class PeriodPrices(Document):
     """What one more MW/Hz of load damping would save, where the period is simulated."""
     step_prices: list[StepPrice] = omitted([])
     """Where the fall is simulated, these price any other shape in place of `response_values`."""
+    zones: dict[str, ZonePrices] = omitted({})
+    """The prices of `products` and of `inertia` in each zone."""
+    unrounded: UnroundedPrices | None = omitted(None)
+    """With a `price_step`, the same prices before they were rounded up."""
+    start: AwareDatetime | None = omitted(None)
+    """When the period starts. Results of release 0.1.0 have no times."""
+    end: AwareDatetime | None = omitted(None)
+    """When it ends."""
 
     def response_price(self, delay_s: float, delivery_time_s: float) -> float:
         """The price of any shape, offered or not."""
-        if not self.step_prices:
-            return round_price(sum(v.price(delay_s, delivery_time_s) for v in self.response_values))
-        for each in self.response:
+        for each in self.response if self.step_prices or self.unrounded else ():
             if (each.delay_s, each.delivery_time_s) == (delay_s, delivery_time_s):
                 return each.price
+        if not self.step_prices:
+            return round_price(sum(v.price(delay_s, delivery_time_s) for v in self.response_values))
         return round_price(_mean_price(self.step_prices, delay_s, delay_s + delivery_time_s))
 
 
@@ -223,6 +256,10 @@ class PublicSecurity(Document):
     """The load damping that is counted."""
     rise: Rise | None = omitted(None)
     """The same for a rise, where the period has losses of demand."""
+    start: AwareDatetime | None = omitted(None)
+    """When the period starts. Results of release 0.1.0 have no times."""
+    end: AwareDatetime | None = omitted(None)
+    """When it ends."""
 
 
 class ResponseVolume(Document):
@@ -286,6 +323,29 @@ class Commitment(Document):
     """When units are on in the gap before this period, or after it if it is the offer's last."""
     by_unit: list[UnitDispatch] = Field(default_factory=list)
     """For a cluster whose ramp limits it, each unit's part, with its own `idling`."""
+    start: AwareDatetime | None = omitted(None)
+    """When the period starts. Results of release 0.1.0 have no times."""
+    end: AwareDatetime | None = omitted(None)
+    """When it ends."""
+
+
+class RequirementOutcome(Document):
+    """What was bought for one requirement in one period."""
+
+    id: str
+    """The requirement's id."""
+    period: str
+    """The period's id."""
+    volume: float
+    """The weighted sum of the awards that it counts, in MW or MW.s."""
+    shortfall: float
+    """How far that is under its minimum."""
+    price: float
+    """What it adds to the price of each unit that it counts. A maximum takes something off."""
+    start: AwareDatetime
+    """When the period starts."""
+    end: AwareDatetime
+    """When it ends."""
 
 
 class MakeWhole(Document):
@@ -301,7 +361,7 @@ class Result(Document):
     """The awards, prices and security of a cleared market."""
 
     status: Literal["cleared", "shortfall"]
-    """`shortfall` when some period is not fully secured, or its energy does not balance."""
+    """`shortfall` when a requirement, a balance of energy or enforced security is not met."""
     cost: float
     """The awards at their offered prices and costs, without the penalties."""
     pricing: Pricing
@@ -322,3 +382,5 @@ class Result(Document):
     """One row per generator offer and period, by provider, offer and time."""
     warnings: list[str] = Field(default_factory=list)
     """What the operator should look at, such as a unit that is larger than the loss secured."""
+    requirements: list[RequirementOutcome] = omitted([])
+    """One row per requirement and period, by id and time."""

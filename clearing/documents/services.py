@@ -6,9 +6,17 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from clearing.documents.base import BaseOffer, Context, Findings, require_order, response_good
-from clearing.documents.fields import Flag, Megawatts, MegawattSeconds, Name, Seconds, exact
+from clearing.documents.fields import (
+    Flag,
+    Megawatts,
+    MegawattSeconds,
+    Name,
+    Seconds,
+    exact,
+    omitted,
+)
 from clearing.documents.goods import INERTIA, Good
-from clearing.documents.products import Product
+from clearing.documents.products import AnyProduct
 
 
 class ServiceOffer(BaseOffer):
@@ -17,11 +25,13 @@ class ServiceOffer(BaseOffer):
     block: Flag = False
     """It wins the same volume in all of its periods."""
     parent: Name | None = None
-    """It wins in a period only if the offer with this id does."""
+    """It wins in a period only if the offer with this id does. That needs a minimum, or 0 MW."""
     exclusive_group: Name | None = None
     """At most one offer of this group wins in a period."""
     shared_capacity: Name | None = None
     """The ratios of award to maximum in this group sum to at most 1 in a period."""
+    together: Name | None = omitted(None)
+    """All offers with this name win the same share of their maximum, in all their periods."""
 
     @property
     def volume_range(self) -> tuple[float, float]:
@@ -29,14 +39,24 @@ class ServiceOffer(BaseOffer):
         raise NotImplementedError
 
     @property
+    def can_be_parent(self) -> bool:
+        """A parent that could win next to nothing would bind its children to nothing."""
+        least, most = self.volume_range
+        return least > 0 or most == 0
+
+    @property
     def joins_periods(self) -> bool:
-        return self.block
+        return self.block or self.together is not None
+
+    @property
+    def joint_name(self) -> str | None:
+        return self.together
 
     @property
     def product_name(self) -> str | None:
         return None
 
-    def good(self, products: Mapping[str, Product]) -> Good:
+    def good(self, products: Mapping[str, AnyProduct]) -> Good:
         """What it supplies."""
         raise NotImplementedError
 
@@ -74,10 +94,10 @@ class ResponseOffer(PowerOffer):
     def product_name(self) -> str | None:
         return self.product
 
-    def good(self, products: Mapping[str, Product]) -> Good:
+    def good(self, products: Mapping[str, AnyProduct]) -> Good:
         return response_good(self, products)
 
-    def response_goods(self, products: Mapping[str, Product]) -> list[Good]:
+    def response_goods(self, products: Mapping[str, AnyProduct]) -> list[Good]:
         return [self.good(products)]
 
     def problems(self, context: Context) -> Findings:
@@ -119,7 +139,7 @@ class InertiaOffer(ServiceOffer):
     def volume_range(self) -> tuple[float, float]:
         return self.min_mws, self.max_mws
 
-    def good(self, products: Mapping[str, Product]) -> Good:
+    def good(self, products: Mapping[str, AnyProduct]) -> Good:
         return INERTIA
 
     @model_validator(mode="after")
@@ -135,7 +155,7 @@ class LossReductionOffer(PowerOffer):
     loss: Name
     """The name of the loss, as in the periods' `losses_mw` or `demand_losses_mw`."""
 
-    def good(self, products: Mapping[str, Product]) -> Good:
+    def good(self, products: Mapping[str, AnyProduct]) -> Good:
         return Good("loss_reduction", loss=self.loss)
 
     def problems(self, context: Context) -> Findings:

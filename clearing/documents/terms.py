@@ -1,6 +1,7 @@
 """The operator's side of a market: the grid, the rules, the products and the periods."""
 
 from collections import Counter
+from collections.abc import Iterable
 from datetime import datetime
 from itertools import pairwise
 from math import inf
@@ -11,15 +12,18 @@ from pydantic import Field, field_validator, model_validator
 
 from clearing.documents.base import BaseOffer
 from clearing.documents.clocks import TimeZone
-from clearing.documents.fields import Document, Label, Name, Number, omitted
+from clearing.documents.contradictions import contradiction
+from clearing.documents.fields import Document, Flag, Label, Name, Number, omitted
 from clearing.documents.goods import Times
 from clearing.documents.periods import Day, Period
-from clearing.documents.products import Direction, Product
+from clearing.documents.products import AnyProduct, Direction, Product
+from clearing.documents.requirements import Requirement
 from clearing.documents.services import ResponseOffer
 
 Confidence = Annotated[Number, Field(ge=0.5, lt=1)]
 Deviation = Annotated[Number, Field(ge=0.001, le=1000)]
-Pricing = Literal["fixed_binary", "relaxed"]
+Pricing = Literal["fixed_binary", "relaxed", "uniform"]
+SecurityRule = Literal["enforce", "report"]
 
 
 class Grid(Document):
@@ -62,7 +66,7 @@ class Rules(Document):
     """How the market is cleared and priced."""
 
     pricing: Pricing = "fixed_binary"
-    """Whether prices are the duals with the binaries fixed, or relaxed to [0, 1]."""
+    """The duals with the binaries fixed or relaxed, or the least at which no winner loses."""
     formulation: Literal["convex", "conic", "intervals"] = "convex"
     """How the nadir limit is modelled. The last two are slower, and `intervals` takes no steps."""
     solver: Literal["SCIP", "HIGHS", "SCIPY"] = "SCIP"
@@ -79,6 +83,14 @@ class Rules(Document):
     """Storage must hold enough to give its response for this long."""
     price_limit: Annotated[Number, Field(gt=0, le=1e9)] = 100_000.0
     """The largest size of an offer's price, and of a unit's no-load and start costs per MW."""
+    security: SecurityRule = omitted("enforce")
+    """With `report`, it clears on the requirements alone, and says which periods are secure."""
+    named_products_only: Flag = omitted(False)
+    """Refuse response that states its own times in place of a product."""
+    volume_step_mw: Annotated[Number, Field(ge=0.001, le=1000)] | None = omitted(None)
+    """Awards of response and of loss reduction are multiples of this."""
+    price_step: Annotated[Number, Field(ge=1e-6, le=1000)] | None = omitted(None)
+    """Prices are rounded up to a multiple of this."""
 
     @model_validator(mode="after")
     def _check_solver(self) -> Self:
@@ -102,10 +114,26 @@ class Terms(Document):
     """The frequency limits."""
     rules: Rules = Field(default_factory=Rules)
     """How it is cleared and priced."""
-    products: dict[Name, Product] = Field(default_factory=dict)
+    products: dict[Name, AnyProduct] = Field(default_factory=dict)
     """Named services. They are priced whether or not anyone offers them."""
     periods: Annotated[list[Period], Field(min_length=1)]
     """Periods that do not overlap, or a day to generate them from."""
+    zones: Annotated[list[Name], Field(max_length=200)] = omitted([])
+    """Names of the places that offers and requirements may be in."""
+    requirements: Annotated[list[Requirement], Field(max_length=2000)] = omitted([])
+    """Volumes to buy or not to pass, and what more is worth."""
+
+    @property
+    def timed_products(self) -> dict[str, Product]:
+        """Those that act on frequency."""
+        return {name: each for name, each in self.products.items() if isinstance(each, Product)}
+
+    @property
+    def required_products(self) -> set[str]:
+        return {name for each in self.requirements for name in each.weights}
+
+    def shortfall_price_of(self, requirement: Requirement) -> float:
+        return requirement.shortfall_price or self.rules.shortfall_price
 
     def local(self, time: datetime) -> datetime:
         """On the market's clock. With no `time_zone`, that is the offset of the nearest period."""
@@ -116,8 +144,7 @@ class Terms(Document):
 
     def times_of(self, offer: ResponseOffer) -> Times:
         """The offer's delay and delivery time, whether it states them or names a product."""
-        source = offer if offer.product is None else self.products[offer.product]
-        return source.delay_s or 0.0, source.delivery_time_s or 0.0
+        return offer.good(self.products).shape or (0.0, 0.0)
 
     def shape_of(self, offer: BaseOffer) -> Times | None:
         """The same for the first response of an offer of any kind. None if it gives none."""
@@ -129,7 +156,7 @@ class Terms(Document):
 
     @model_validator(mode="after")
     def _check_formulation(self) -> Self:
-        is_plain = all(product.is_plain for product in self.products.values()) and not any(
+        is_plain = all(product.is_plain for product in self.timed_products.values()) and not any(
             period.damping_mw_per_hz or period.demand_losses_mw for period in self.periods
         )
         if self.rules.formulation != "convex" and not is_plain:
@@ -137,6 +164,26 @@ class Terms(Document):
                 f"formulation {self.rules.formulation!r} takes only plain ramps against a fall, "
                 "with no damping; use 'convex'"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _check_requirements(self) -> Self:
+        _require_unique("zone", self.zones)
+        _require_unique("requirement id", (each.id for each in self.requirements))
+        period_ids = [period.id for period in self.periods]
+        for each in self.requirements:
+            if problem := next(each.problems(self.products, self.zones, period_ids), None):
+                raise ValueError(f"requirement {each.id!r}: {problem}")
+            penalty = self.shortfall_price_of(each)
+            if each.has_minimum and any(step.price > penalty for step in each.steps):
+                raise ValueError(
+                    f"requirement {each.id!r}: a step cannot be worth more than the minimum, "
+                    f"whose shortfall_price is {penalty:g}"
+                )
+        if self.requirements and (
+            found := contradiction(self.requirements, self.zones, period_ids)
+        ):
+            raise ValueError(f"the requirements contradict each other: {found}")
         return self
 
     @field_validator("periods", mode="before", json_schema_input_type=list[Period] | Day)
@@ -147,10 +194,14 @@ class Terms(Document):
     @field_validator("periods")
     @classmethod
     def _check_periods(cls, periods: list[Period]) -> list[Period]:
-        for name, count in Counter(period.id for period in periods).items():
-            if count > 1:
-                raise ValueError(f"period id {name!r} is repeated")
+        _require_unique("period id", (period.id for period in periods))
         for earlier, later in pairwise(sorted(periods, key=lambda p: p.start.timestamp())):
             if later.start.timestamp() < earlier.end.timestamp():
                 raise ValueError(f"periods {earlier.id!r} and {later.id!r} overlap")
         return periods
+
+
+def _require_unique(what: str, names: Iterable[str]) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise ValueError(f"{what} {name!r} is repeated")

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from clearing.documents.plant import EnergyOffer
-from clearing.documents.products import Product, definition
+from clearing.documents.products import AnyProduct
 from clearing.model.arrays import Floats, Indices, Mask, matches, sum_by
 from clearing.offers.slots import Slots
 
 
 class Reserves:
     def __init__(
-        self, products: Mapping[str, Product], offers: Sequence[EnergyOffer], slots: Slots
+        self, products: Mapping[str, AnyProduct], offers: Sequence[EnergyOffer], slots: Slots
     ) -> None:
         responses = [each for offer in offers for each in offer.responses]
         goods = [good for offer in offers for good in offer.response_goods(products)]
@@ -29,7 +29,8 @@ class Reserves:
         self.names = [responses[each].product for each in which.tolist()]
         self.max_mw: Floats = np.array([each.max_mw for each in responses])[which]
         self.price: Floats = np.array([each.price for each in responses])[which]
-        directions = np.array([definition(good, products).direction for good in goods], str)[which]
+        of_responses = [products[r.product].direction if r.product else "up" for r in responses]
+        directions = np.array(of_responses, str)[which]
         self.is_up: Mask = directions != "down"
         self.is_down: Mask = directions != "up"
         self.has_up: Mask = self.by_slot(self.is_up) > 0

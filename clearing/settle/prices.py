@@ -29,7 +29,7 @@ class Prices:
         products = sorted(self._book.horizon.terms.products.items())
         for at, period in enumerate(self._book.horizon.periods):
             yield PeriodPrices(
-                period=period.id,
+                **period.stamp,
                 inertia=self.of(at, INERTIA),
                 loss_reduction={
                     name: self.of(at, Good("loss_reduction", loss=name))

@@ -40,7 +40,8 @@ def settle(market: Market, parts: Sequence[Cleared], solver: SolverReport) -> Re
         for good in part.book.sales.goods
         if good.shape and not good.product
     }
-    shapes = sorted(offered.union(each.times for each in market.products.values() if each.is_plain))
+    named = (each.times for each in market.timed_products.values() if each.is_plain)
+    shapes = sorted(offered.union(named))
     awards: list[Award] = []
     commitment: list[Commitment] = []
     accounts: list[Account] = []
@@ -82,7 +83,7 @@ def _security(part: Cleared) -> Iterator[Security]:
         figures = {name: x for verdict in part.verdicts for name, x in verdict.figures[at].items()}
         pairs = zip(part.book.needs, part.verdicts, strict=True)
         is_secure = all(verdict.is_met[at] for need, verdict in pairs if need.is_security)
-        yield Security(period=period.id, secure=is_secure, **figures)
+        yield Security(**period.stamp, secure=is_secure, **figures)
 
 
 def _warnings(concerns: Iterable[Concern]) -> Iterator[str]:

@@ -14,7 +14,7 @@ def award_rows(
     book: Book, volume: Floats, price: Floats, reasons: list[tuple[Reason, str]]
 ) -> list[Award]:
     """From figures for each sale. A cluster's row gives the reason of its unit that won most."""
-    sales, periods = book.sales, book.horizon.periods
+    sales, stamps = book.sales, [period.stamp for period in book.horizon.periods]
     by_size = np.argsort(-abs(volume), kind="stable")
     # In the order of the sales, which has an offer's energy before its response and inertia.
     lead = by_size[firsts(sales.row[by_size])][np.argsort(firsts(sales.row))]
@@ -35,7 +35,7 @@ def award_rows(
             "provider": sales.offers[offer].provider,
             "offer": sales.offers[offer].id,
             "kind": sales.goods[good].kind,
-            "period": periods[period].id,
+            **stamps[period],
             "volume": amount,
             "price": rate,
             "payment": paid,
@@ -44,6 +44,7 @@ def award_rows(
             "delay_s": shapes[good][0],
             "delivery_time_s": shapes[good][1],
             "product": sales.product[sale],
+            "zone": sales.offers[offer].zone,
         }
         for sale, offer, good, period, amount, rate, paid in zip(
             *(column.tolist() for column in columns), strict=True

@@ -58,6 +58,7 @@ class Faults:
         self.of_sale: Indices = picked(self.of_outage, self.sale_outage, NONE)
         """The fault in which each sale is lost."""
 
+        self._timed_products = horizon.terms.timed_products
         self._products: dict[Good, Product | None] = {}
         self._steady_shares: dict[tuple[Good, bool], float] = {}
 
@@ -76,7 +77,7 @@ class Faults:
 
     def acting(self, good: Good, period: int) -> Product | None:
         """The same, or in a simulated period a droop of the other direction, for the overshoot."""
-        other = self.horizon.terms.products.get(good.product)
+        other = self._timed_products.get(good.product)
         acts = other and other.curve and self.is_simulated[period]
         return self.product(good) or (other if acts else None)
 

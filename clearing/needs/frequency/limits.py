@@ -35,7 +35,7 @@ class Limits(Consumption):
         self.faults, self.supplied, horizon = faults, supplied, faults.horizon
         first_row = builder.height
         # Controllers that nobody offers are priced by simulation too.
-        products = horizon.terms.products.values()
+        products = horizon.terms.timed_products.values()
         is_simulated = faults.is_simulated.any() or not all(each.is_ramp for each in products)
 
         # There is a row for each named loss, and then for each trip, whose given part is 0.

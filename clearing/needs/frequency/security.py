@@ -147,7 +147,7 @@ def _worst(outcomes: Iterator[_Outcome]) -> tuple[_Outcome, _Outcome, float]:
 
 def _figures(faults: Faults, period: int, worst: _Outcome, fastest: _Outcome) -> dict[str, Any]:
     """For the period's row of `security`."""
-    forecast, products = faults.horizon.periods[period], faults.horizon.terms.products
+    forecast, products = faults.horizon.periods[period], faults.horizon.terms.timed_products
     figures = {
         "loss_mw": float(worst.fault.loss_mw),
         "shortfall_mw": worst.shortfall_mw,

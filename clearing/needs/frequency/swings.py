@@ -65,7 +65,7 @@ class Swings:
         self.simulated: Indices = np.flatnonzero(faults.is_simulated[faults.period])
         products = {
             name: product
-            for name, product in sorted(faults.horizon.terms.products.items())
+            for name, product in sorted(faults.horizon.terms.timed_products.items())
             if product.curve or (product.answers(faults.direction) and not product.is_ramp)
         }
         self._controllers = Controllers(list(products.values()), faults.direction)

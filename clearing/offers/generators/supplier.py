@@ -104,7 +104,7 @@ class Generators(Fleet):
             yield Commitment(
                 provider=self.offers[offer].provider,
                 offer=self.offers[offer].id,
-                period=self.horizon.periods[period].id,
+                **self.horizon.periods[period].stamp,
                 units_on=int(on[own].sum()),
                 trip_price=round_price(trip_price[own].sum()) if self.is_credible[own[0]] else None,
                 idling=[] if is_split else idling[own[0]],

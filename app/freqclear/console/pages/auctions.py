@@ -55,7 +55,9 @@ def overview(call: Anyone, auction_id: Name) -> Response:
     # Before the clearing, a generator's trip may yet be a loss.
     has_energy = any(each.demand_mw is not None for each in periods)
     values["has_losses"] = result.has_losses if result else has_energy or has_losses(periods)
-    return page(call.request, "overview", charts=product_charts(auction.terms.products), **values)
+    return page(
+        call.request, "overview", charts=product_charts(auction.terms.timed_products), **values
+    )
 
 
 @routes.get("/clearings/{clearing_id}")

@@ -1,0 +1,174 @@
+"""Volumes that the operator states, beside the frequency limits or in place of them."""
+
+from collections.abc import Collection, Iterator, Sequence
+from math import fsum, inf
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
+
+from clearing.documents.fields import Document, Megawatts, MegawattSeconds, Name, Number, omitted
+
+# Weights that are further apart than this would drown each other in the solvers.
+_LEAST_WEIGHT, _MOST_WEIGHT = 1e-3, 1e3
+
+Names = Annotated[list[Name], Field(min_length=1)]
+_Figure = Annotated[Number, Field(ge=-1e9, le=1e9)]
+_Weights = Annotated[dict[Name, Number], Field(min_length=1)]
+
+
+def _by_name_or(by_name: Any, plain: Any) -> BeforeValidator:
+    """Tells the two forms apart first, so that an error speaks only of the one that was meant."""
+    named, other = (TypeAdapter(form, config={"defer_build": True}) for form in (by_name, plain))
+    return BeforeValidator(lambda x: (named if isinstance(x, dict) else other).validate_python(x))
+
+
+Bound = Annotated[
+    _Figure | dict[Name, _Figure] | None, _by_name_or(dict[Name, _Figure], _Figure | None)
+]
+Products = Annotated[Names | _Weights | None, _by_name_or(_Weights, Names | None)]
+
+
+class Step(Document):
+    """More, past the minimum, that the operator would buy."""
+
+    max_mw: Megawatts | None = omitted(None)
+    """The size of this step alone, for response."""
+    max_mws: MegawattSeconds | None = omitted(None)
+    """The same for inertia."""
+    price: _Figure
+    """The most that it is worth, per unit and hour."""
+
+    @property
+    def size(self) -> float:
+        return self.max_mw or self.max_mws or 0.0
+
+
+class Limits(NamedTuple):
+    """Of a requirement's volume in one period. Its steps end where it is at its most."""
+
+    least: float
+    most: float
+
+
+class Requirement(Document):
+    """Bounds on a weighted sum of awards. It holds in each of its periods separately."""
+
+    id: Name
+    """Unique in the market."""
+    kind: Literal["response", "inertia"] = "response"
+    """What it counts. Inertia is what is bought, without the periods' forecasts."""
+    products: Products = omitted(None)
+    """For response, the names that count, or a weight for each name. A weight may be negative."""
+    zones: Names | None = omitted(None)
+    """The zones whose offers count. All offers by default, with or without a zone."""
+    periods: Names | None = omitted(None)
+    """Ids of the periods in which it holds. All of them by default."""
+    min_mw: Bound = omitted(None)
+    """The least to buy: one number, or one for each of its periods, by id."""
+    max_mw: Bound = omitted(None)
+    """The most to buy, in the same forms. It is never passed, even to secure a period."""
+    min_mws: Bound = omitted(None)
+    """The least inertia to buy."""
+    max_mws: Bound = omitted(None)
+    """The most inertia to buy."""
+    steps: Annotated[list[Step], Field(max_length=1000)] = omitted([])
+    """More, past the minimum, that is worth buying. Nothing is bought past the last step."""
+    shortfall_price: Annotated[Number, Field(gt=0, le=1e9)] | None = omitted(None)
+    """The cost of each unit under the minimum, per hour. That of the rules by default."""
+
+    @property
+    def unit(self) -> str:
+        return "MW" if self.kind == "response" else "MW.s"
+
+    @property
+    def weights(self) -> dict[str, float]:
+        products = self.products or {}
+        return products if isinstance(products, dict) else dict.fromkeys(products, 1.0)
+
+    def holds_in(self, period_id: str) -> bool:
+        return self.periods is None or period_id in self.periods
+
+    def weight(self, product: str, zone: str) -> float:
+        """Of an award in a zone. Inertia has the product "", and so has an offer with no zone."""
+        if self.zones is not None and zone not in self.zones:
+            return 0.0
+        return self.weights.get(product, 0.0) if self.kind == "response" else float(not product)
+
+    def limits(self, period_id: str) -> Limits:
+        """Infinite where it has none. With no minimum, its steps start from 0."""
+        least = _in_period(self._minimum, period_id, 0.0 if self.steps else -inf)
+        last_step = fsum([least, *(step.size for step in self.steps)]) if self.steps else inf
+        return Limits(least, min(_in_period(self._maximum, period_id, inf), last_step))
+
+    @property
+    def has_minimum(self) -> bool:
+        return self._minimum is not None
+
+    def problems(
+        self, products: Collection[str], zones: Collection[str], periods: Sequence[str]
+    ) -> Iterator[str]:
+        """What is wrong with it in a market that has these names."""
+        named = [
+            ("product", list(self.weights), products),
+            ("zone", self.zones or [], zones),
+            ("period", self.periods or [], periods),
+        ]
+        for what, own, known in named:
+            if unknown := set(own).difference(known):
+                yield f"the market has no {what} {min(unknown)!r}"
+        own_periods = self.periods or periods
+        for field, bound in zip(self._bound_fields, (self._minimum, self._maximum), strict=True):
+            if isinstance(bound, dict):
+                if others := bound.keys() - own_periods:
+                    yield f"{field} has a figure for {min(others)!r}, which is none of its periods"
+                elif missing := [name for name in own_periods if name not in bound]:
+                    yield f"{field} has no figure for period {missing[0]!r}"
+        least_field, most_field = self._bound_fields
+        for name in own_periods:
+            least, most = self.limits(name)
+            if least > most:
+                yield f"{least_field} ({least:g}) is above {most_field} ({most:g}) in {name!r}"
+            elif most < 0:
+                yield "its maximum is under 0. Turn the weights' signs, and state it as a minimum"
+
+    @property
+    def _minimum(self) -> Bound:
+        return self.min_mw if self.kind == "response" else self.min_mws
+
+    @property
+    def _maximum(self) -> Bound:
+        return self.max_mw if self.kind == "response" else self.max_mws
+
+    @property
+    def _bound_fields(self) -> tuple[str, str]:
+        return ("min_mw", "max_mw") if self.kind == "response" else ("min_mws", "max_mws")
+
+    @model_validator(mode="after")
+    def _check_fields(self) -> Self:
+        if problem := next(self._own_problems(), None):
+            raise ValueError(f"requirement {self.id!r}: {problem}")
+        return self
+
+    def _own_problems(self) -> Iterator[str]:
+        least_field, most_field = self._bound_fields
+        is_response = self.kind == "response"
+        of_other_kind = (self.min_mws, self.max_mws) if is_response else (self.min_mw, self.max_mw)
+        if of_other_kind != (None, None):
+            yield f"{self.kind} takes {least_field} and {most_field}"
+        sizes = [(step.max_mw is not None, step.max_mws is not None) for step in self.steps]
+        if any(given != (is_response, not is_response) for given in sizes):
+            yield f"each step of {self.kind} takes {most_field} and price"
+        if is_response != bool(self.products):
+            yield "products is required" if is_response else "inertia has no products"
+        if len(self.weights) < len(self.products or ()):
+            yield "a product is listed twice"
+        if any(w and not _LEAST_WEIGHT <= abs(w) <= _MOST_WEIGHT for w in self.weights.values()):
+            yield f"the size of a weight must be 0, or from {_LEAST_WEIGHT:g} to {_MOST_WEIGHT:g}"
+        if self._minimum is None and self._maximum is None and not self.steps:
+            yield f"give {least_field}, {most_field} or steps"
+
+
+def _in_period(bound: Bound, period_id: str, otherwise: float) -> float:
+    if isinstance(bound, dict):
+        return bound.get(period_id, otherwise)
+    return otherwise if bound is None else bound
