@@ -1,6 +1,6 @@
 """Checking one provider's edit. It reads the offers that the edit touches, never the whole book."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,9 +11,12 @@ from clearing.documents.terms import Terms
 from freqclear.files.errors import FileProblem
 from freqclear.offers.capacity import Usage
 from freqclear.offers.reading import Submitted
-from freqclear.offers.stored import StoredBook, parsed
-from freqclear.providers.caps import Totals, groups_of, totals_of
+from freqclear.offers.stored import OFFER, Indexed, StoredBook, parsed
+from freqclear.providers.caps import Totals, counts_baskets, groups_of, parent_of, totals_of
 from freqclear.providers.qualification import Qualification
+
+# Each round follows links one step further. Past this many, it is cheaper to read the whole book.
+_MOST_ROUNDS = 20
 
 
 @dataclass(frozen=True)
@@ -68,11 +71,11 @@ class Edit:
         """Stored offers whose ids the new ones use or name as parents."""
         if self.keeps_nothing:
             return {}
-        parents = set(filter(None, map(_parent_of, self._new)))
+        parents = set(filter(None, map(parent_of, self._new)))
         named = self.book.where("id", (parents | {o.id for o in self._new}) - self.removed.keys())
         # Only an offer that is given another parent can close a loop.
         if self.removed:
-            for parent in parents.difference(map(_parent_of, self._old)):
+            for parent in parents.difference(map(parent_of, self._old)):
                 named |= self.book.with_ancestors(parent)
         return named
 
@@ -86,12 +89,13 @@ class Edit:
         terms, added = self.terms, totals_of(self.terms, self._new)
         if self.keeps_nothing:
             return added
-        if before.totals is None:  # The provider had no caps at its last edit.
-            return totals_of(terms, [*parsed(self._kept(self.book.whole()).values()), *self._new])
-        has_same_groups = list(map(groups_of, self._new)) == list(map(groups_of, self._old))
-        if has_same_groups and len(self._new) == 1 and added == totals_of(terms, self._old):
+        # There are none if the provider had no caps at its last edit.
+        if before.totals is None or not counts_baskets(before.totals):
+            return totals_of(terms, [*self._rest_of_book(), *self._new])
+        has_same_links = list(map(_links_of, self._new)) == list(map(_links_of, self._old))
+        if has_same_links and len(self._new) == 1 and added == totals_of(terms, self._old):
             return before.totals
-        # Only the groups that the edit enters or leaves can change, so the rest cancel out.
+        # Only the groups and baskets that the edit touches can change, so the rest cancel out.
         fellows = self._fellows()
         totals = Counter(before.totals)
         totals.update(totals_of(terms, [*fellows, *self._new]) if fellows else added)
@@ -99,20 +103,45 @@ class Edit:
         return +totals
 
     def _fellows(self) -> list[Offer]:
-        """The other offers in the groups of the new and the old ones."""
-        groups = [groups_of(offer) for offer in (*self._new, *self._old)]
-        found: dict[str, str] = {}
-        for link in ("exclusive_group", "shared_capacity"):
-            found |= self.book.where(link, {each[link] for each in groups if link in each})
-        return parsed(self._kept(found).values())
+        """The other offers that count with the new and the old ones.
+
+        Links lead to an offer's groups and its parent, and within a basket to its children too.
+        """
+        edited = [*self._new, *self._old]
+        edited_ids, found = {offer.id for offer in edited}, dict[str, Offer]()
+        asked: dict[Indexed, set[str]] = defaultdict(set)
+        for _ in range(_MOST_ROUNDS):
+            wanted = _linked([*edited, *found.values()], in_baskets=asked["parent"])
+            if all(values <= asked[column] for column, values in wanted.items()):
+                return list(found.values())
+            for column, values in wanted.items():
+                for id, document in self.book.where(column, values - asked[column]).items():
+                    if id not in edited_ids and id not in found:
+                        found[id] = OFFER.validate_json(document)
+                asked[column] |= values
+        return self._rest_of_book()
+
+    def _rest_of_book(self) -> list[Offer]:
+        return parsed(self._kept(self.book.whole()).values())
 
 
-def _parent_of(offer: Offer) -> str | None:
-    return offer.parent if isinstance(offer, ServiceOffer) else None
+def _links_of(offer: Offer) -> tuple[str | None, dict[str, str]]:
+    return parent_of(offer), groups_of(offer)
+
+
+def _linked(offers: list[Offer], in_baskets: set[str]) -> dict[Indexed, set[str]]:
+    """What to look up, by column, to go one step further from these offers."""
+    linked = [offer for offer in offers if isinstance(offer, ServiceOffer)]
+    return {
+        "id": {each.parent for each in linked if each.parent},
+        "exclusive_group": {each.exclusive_group for each in linked if each.exclusive_group},
+        "shared_capacity": {each.shared_capacity for each in linked if each.shared_capacity},
+        "parent": {each.id for each in linked if each.exclusive_group or each.parent in in_baskets},
+    }
 
 
 def _serves_as_well(new: Offer | None, old: Offer) -> bool:
     """Whether the new version is a valid parent of every child that the old one could have."""
-    if not isinstance(new, ServiceOffer) or new.volume_range[0] <= 0:
+    if not isinstance(new, ServiceOffer) or not new.can_be_parent:
         return False
     return new.periods is None or (old.periods is not None and {*new.periods} >= {*old.periods})

@@ -54,6 +54,8 @@ class Qualification(Document):
     """The losses, of supply or of demand, that it may reduce."""
     products: Annotated[list[Name], Field(max_length=1000)] | None = _shown_only_if_set()
     """The named products that it may offer. Each of its responses must then name one."""
+    zones: Annotated[list[Name], Field(max_length=1000)] | None = _shown_only_if_set()
+    """The zones that it may offer in. Each of its offers must then name one."""
 
     @property
     def has_caps(self) -> bool:
@@ -74,6 +76,9 @@ class Qualification(Document):
     def _check(self, terms: Terms, offer: Offer) -> Findings:
         if self.kinds is not None and offer.kind not in self.kinds:
             yield "kind", f"the provider is not qualified for {offer.kind} offers"
+        if self.zones is not None and offer.zone not in self.zones:
+            wanted = "an offer that names no zone" if offer.zone is None else f"zone {offer.zone!r}"
+            yield "zone", f"the provider is not qualified for {wanted}"
         loss = offer.loss if isinstance(offer, LossReductionOffer) else None
         if loss is not None and self.losses is not None and loss not in self.losses:
             yield "loss", f"the provider is not qualified to reduce {loss!r}"
@@ -110,6 +115,8 @@ class Qualification(Document):
         A lag adds its time constant, as its output is never ahead of a ramp that much longer.
         """
         good = response_good(response, terms.products)
+        if good.shape is None:  # No speed is asked of an untimed product, or relied on.
+            return
         product = definition(good, terms.products)
         delay_s = exact(product.delay_s)
         full_s = delay_s + exact(product.delivery_time_s) + exact(product.lag_s)
@@ -155,15 +162,27 @@ def _check_cap(
     unit: caps.Unit,
     cap: float | None,
 ) -> Iterator[OfferProblem]:
-    """Blames the last offer that counts in the first period that is over the cap."""
+    """Blames an offer in the first period that is over the cap."""
     if cap is None:
         return
     for excess in caps.excesses(terms, totals, unit, cap):
-        for index in reversed(range(len(offers))):
-            if caps.counts_in(offers[index], unit, excess.period):
-                message = (
-                    f"the provider's offers could win {excess.total:,.10g} {unit} in period "
-                    f"{excess.period!r}, but it is qualified for {cap:,.10g} {unit}"
-                )
-                yield OfferProblem(index, offers[index].id, field, message)
-                return
+        if (index := _to_blame(offers, unit, excess.period)) is not None:
+            message = (
+                f"the provider's offers could win {excess.total:,.10g} {unit} in period "
+                f"{excess.period!r}, but it is qualified for {cap:,.10g} {unit}"
+            )
+            yield OfferProblem(index, offers[index].id, field, message)
+            return
+
+
+def _to_blame(offers: Sequence[Offer], unit: caps.Unit, period: str) -> int | None:
+    """The last that counts. Or else a parent, which frees its basket when it leaves its group."""
+    counted = [at for at, offer in enumerate(offers) if caps.counts_in(offer, unit, period)]
+    parents = [
+        at
+        for at, offer in enumerate(offers)
+        if isinstance(offer, ServiceOffer)
+        and offer.can_be_parent
+        and caps.is_offered_in(offer, period)
+    ]
+    return max(counted or parents, default=None)
