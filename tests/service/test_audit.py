@@ -57,6 +57,7 @@ def past(database_kind, tmp_path_factory):
                 provider.put(f"{book}/r", json=OFFER | {"price": 2}),
                 operator.post(book, json=several),
             ]
+            replies.append(operator.post("/v1/auctions", json=market(response("first", 1, 1))))
             ok(operator.patch(auction, json={"name": "Été"}))
             for forecast in (
                 {"inertia_mws": 3e5, "damping_mw_per_hz": 50, "demand_losses_mw": {"export": 0}},
@@ -122,6 +123,7 @@ def test_a_receipt_is_a_standard_signature_on_what_was_sent_and_stored(past):
         ["co", "é", 0, 0, 1, 4],
         ["co", "r", 0, 1, 0, 5],
         [None, None, 2, 0, 0, 2],
+        ["co", "first", 1, 0, 0, 1],
     ]
     assert past.again.headers["receipt"] == past.replies[0].headers["receipt"]
 

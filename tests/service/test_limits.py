@@ -3,7 +3,9 @@
 import gzip
 import io
 import json
+import sqlite3
 import zipfile
+from contextlib import closing
 
 import pytest
 
@@ -140,3 +142,18 @@ def test_each_provider_has_its_own_rate_however_many_keys_it_has(tmp_path):
         # An auditor uses up none of the operator's.
         assert [auditor.get("/v1/auctions").status_code for _ in range(7)][-1] == 429
         assert operator.get("/v1/auctions").is_success
+
+
+@pytest.mark.slow
+def test_a_change_that_is_always_overtaken_gives_up(tmp_path):
+    path = tmp_path / "busy.db"
+    with Api(tmp_path, database_url=f"sqlite:///{path}", gate_wait_s=0.5) as api:
+        operator = Client(api.ready().url)
+        auction = operator.auction()
+        with closing(sqlite3.connect(path)) as connection:
+            # No chain's end can be moved, which is how it looks when another change has moved it.
+            connection.execute(
+                "CREATE TRIGGER stuck BEFORE UPDATE ON chains BEGIN SELECT RAISE(IGNORE); END"
+            )
+        refused(operator.post(f"{auction}/offers", json=response("r", 1, 1)), 503, "stayed busy")
+        assert operator.ids(auction) == []

@@ -13,12 +13,16 @@ from time import monotonic
 import sqlalchemy as sa
 from fastapi import Response
 
+from freqclear.actions import auctions
 from freqclear.auctions import gate
+from freqclear.auctions.documents import NewAuction
+from freqclear.auctions.gate import Auction
 from freqclear.history import receipts
 from freqclear.history.chains import Head, OvertakenError
 from freqclear.history.events import record_late_attempt
 from freqclear.history.receipts import Receipt
 from freqclear.offers.book import Change, OrderBook
+from freqclear.offers.reading import Submitted
 from freqclear.problems import Problem
 from freqclear.store.outages import OUTAGES, is_busy
 from freqclear.web.arrivals import arrival_of
@@ -85,23 +89,7 @@ class Submission:
                 raise
 
     def _stored(self, change: Change, reply: Response) -> Response:
-        actions = Counter(event["action"] for event in change.events())
-        facts = {
-            "auction": self.auction_id,
-            "person": self.call.caller.person,
-            "arrived_at": self._arrived_at,
-            "submitted": actions["offer_submitted"],
-            "replaced": actions["offer_replaced"],
-            "withdrawn": actions["offer_withdrawn"],
-            "offer": next(change.events())["offer"] if actions.total() == 1 else None,
-            "request_sha256": _sha256(self.body),
-            "reply_sha256": _sha256(reply.body),
-        }
-
-        def signed(head: Head) -> str:
-            chain = {"provider": head.provider or None, "position": head.position}
-            receipt = Receipt.model_validate(facts | chain | {"hash": head.hash})
-            return self.call.service.signer.sign(receipt.model_dump_json())
+        signed = _signing(self.call, change, self._arrived_at, self.body, reply)
 
         def store(connection: sa.Connection) -> Response:
             auction = gate.share(connection, self.auction_id)
@@ -126,6 +114,52 @@ class Submission:
             offer=self.offer_id,
             at=self._arrived_at,
         )
+
+
+def create_with_receipt(
+    call: Call,
+    connection: sa.Connection,
+    new: NewAuction,
+    offers: list[Submitted],
+    body: bytes,
+    respond: Callable[[Auction], Response],
+) -> Response:
+    """A new auction. Any offers that come with it are signed for, as later ones will be."""
+    auction = auctions.create(connection, call.caller, call.settings, new, [])
+    reply = respond(auction)
+    if offers:
+        book = OrderBook(connection, call.caller, call.settings, auction, auction.created_at)
+        change = book.add(offers)
+        head = change.store(connection, call.caller)
+        receipt = _signing(call, change, auction.created_at, body, reply)(head)
+        reply.headers[receipts.HEADER] = receipt
+        receipts.keep(connection, head, receipt)
+    return reply
+
+
+def _signing(
+    call: Call, change: Change, arrived_at: datetime, body: bytes, reply: Response
+) -> Callable[[Head], str]:
+    """The hashing is done here, so that little is left to do once the chain is locked."""
+    actions = Counter(event["action"] for event in change.events())
+    facts = {
+        "auction": change.auction.id,
+        "person": call.caller.person,
+        "arrived_at": arrived_at,
+        "submitted": actions["offer_submitted"],
+        "replaced": actions["offer_replaced"],
+        "withdrawn": actions["offer_withdrawn"],
+        "offer": next(change.events())["offer"] if actions.total() == 1 else None,
+        "request_sha256": _sha256(body),
+        "reply_sha256": _sha256(reply.body),
+    }
+
+    def signed(head: Head) -> str:
+        chain = {"provider": head.provider or None, "position": head.position}
+        receipt = Receipt.model_validate(facts | chain | {"hash": head.hash})
+        return call.service.signer.sign(receipt.model_dump_json())
+
+    return signed
 
 
 def _sha256(data: bytes | memoryview) -> str | None:

@@ -6,6 +6,7 @@ from fastapi import APIRouter, Response
 from clearing import Market
 from clearing.documents.fields import Name
 from freqclear.actions import auctions, clearings, copying, losses
+from freqclear.actions.offers import create_with_receipt
 from freqclear.auctions import gate
 from freqclear.auctions.documents import (
     AuctionChange,
@@ -38,9 +39,11 @@ def create_auction(call: Operator, body: Body) -> Response:
     """From a market document, with or without offers."""
     new, offers = auctions.read_new(body.json(), call.settings)
 
-    def store(connection: sa.Connection) -> Response:
-        auction = auctions.create(connection, call.caller, call.settings, new, offers)
+    def respond(auction: Auction) -> Response:
         return tagged(auction.detail(), 201, f"/v1/auctions/{auction.id}")
+
+    def store(connection: sa.Connection) -> Response:
+        return create_with_receipt(call, connection, new, offers, body.data, respond)
 
     return call.write(store, body.data)
 

@@ -40,7 +40,7 @@ class Receipt(Document):
     request_sha256: str | None
     """Of the body or the file, as it was sent. `null` if there was none."""
     reply_sha256: str | None
-    """Of the reply's body, which has the offers as stored. `null` if there was none."""
+    """Of the reply's body: the offers as stored, or a new auction. `null` if there was none."""
     position: int
     """How many events the chain of this auction and provider then had."""
     hash: str

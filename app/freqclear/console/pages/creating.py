@@ -14,6 +14,8 @@ from clearing.documents.periods import Day
 from clearing.documents.products import Product
 from clearing.documents.terms import Grid, Rules
 from freqclear.actions import auctions
+from freqclear.actions.offers import create_with_receipt
+from freqclear.auctions.gate import Auction
 from freqclear.console.charts import Chart
 from freqclear.console.inputs import Form, Input, inputs_of
 from freqclear.console.product_charts import product_charts
@@ -64,7 +66,8 @@ def create_from_form(call: Operator, post: Posted) -> Response:
 @routes.post("/auctions/upload")
 def create_from_file(call: Operator, post: Posted) -> Response:
     with (upload := Form([])).catching():
-        return _create(call, post.require_upload().json())
+        file = post.require_upload()
+        return _create(call, file.json(), file.data)
     return _page(call, _form().fill(_SUGGESTED), upload)
 
 
@@ -73,10 +76,13 @@ def _page(call: Call, form: Form, upload: Form, charts: Sequence[Chart] = ()) ->
     return page(call.request, "new_auction", status, form=form, upload=upload, charts=charts)
 
 
-def _create(call: Call, document: object) -> Response:
+def _create(call: Call, document: object, file: bytes = b"") -> Response:
     new, offers = auctions.read_new(document, call.settings)
     with call.writing() as connection:
-        auction = auctions.create(connection, call.caller, call.settings, new, offers)
+        return create_with_receipt(call, connection, new, offers, file, _created)
+
+
+def _created(auction: Auction) -> Response:
     return see(f"/auctions/{auction.id}/run", done="created")
 
 
