@@ -19,6 +19,7 @@ _REASONS = {
     "needed_whole": "Accepted above the clearing price, as part of the least-cost mix.",
     "held_back": "In the money, but limited by its headroom, ramp rate, stored energy or own trip.",
     "sibling_won": "In the money, but another offer of its group was accepted instead.",
+    "not_needed": "In the money, but the requirements are met without it.",
     "charging": "The store is charging.",
 }
 _PRICED_PER = {

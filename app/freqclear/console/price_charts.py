@@ -1,6 +1,7 @@
 """Prices as columns over the periods, for tables and charts, and as a curve against speed."""
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from freqclear.console.formats import price_unit
 from freqclear.labels import figure, speed
 
 _MOST_SPEEDS = 6
+_MOST_ZONES_NAMED = 6
 _MOST_CHARTS_OF_A_KIND = 6
 _NOTES: dict[Kind, str] = {
     "energy": "The marginal cost of one more MWh of demand.",
@@ -25,7 +27,7 @@ _NOTES: dict[Kind, str] = {
 class Column(NamedTuple):
     kind: Kind
     label: str
-    values: list[float | None]
+    values: Sequence[float | None]
     """One for each period, in time order."""
 
 
@@ -37,19 +39,44 @@ def price_columns(
     if any(each.energy is not None for each in prices):
         columns.append(Column("energy", "Energy", [each.energy for each in prices]))
     for name in terms.products:
-        columns.append(Column("response", name, [each.products[name] for each in prices]))
+        by_zone = {x: [row.zones[x].products[name] for row in prices] for x in terms.zones}
+        columns += _by_zone("response", name, [row.products[name] for row in prices], by_zone)
     for times in _unnamed_speeds(terms, prices) if has_losses else ():
-        values: list[float | None] = [each.response_price(*times) for each in prices]
+        values = [each.response_price(*times) for each in prices]
         columns.append(Column("response", speed(*times), values))
-    if has_losses or any(each.inertia for each in prices):
-        columns.append(Column("inertia", "Inertia", [each.inertia for each in prices]))
+    if has_losses or requires_inertia(terms):
+        by_zone = {x: [row.zones[x].inertia for row in prices] for x in terms.zones}
+        columns += _by_zone("inertia", "Inertia", [row.inertia for row in prices], by_zone)
     return columns
+
+
+def requires_inertia(terms: Terms) -> bool:
+    return any(each.kind == "inertia" for each in terms.requirements)
+
+
+def _by_zone(
+    kind: Kind, name: str, unzoned: list[float], by_zone: Mapping[str, list[float]]
+) -> list[Column]:
+    """Zones whose prices are the same all day share a column."""
+    alike: dict[tuple[float, ...], list[str]] = defaultdict(list)
+    for zone, values in by_zone.items():
+        alike[tuple(values)].append(zone)
+    if alike.keys() <= {tuple(unzoned)}:
+        return [Column(kind, name, unzoned)]
+    alike.setdefault(tuple(unzoned), ["no zone"])
+    return [Column(kind, f"{name}, {_listed(zones)}", values) for values, zones in alike.items()]
+
+
+def _listed(zones: Sequence[str]) -> str:
+    if len(zones) <= _MOST_ZONES_NAMED:
+        return " / ".join(zones)
+    return f"{zones[0]} and {len(zones) - 1} more zones"
 
 
 def _unnamed_speeds(terms: Terms, prices: Sequence[PeriodPrices]) -> list[Times]:
     """A spread of those that are priced but are no product, fastest first."""
     priced = {(each.delay_s, each.delivery_time_s) for row in prices for each in row.response}
-    priced -= {product.times for product in terms.products.values() if product.is_plain}
+    priced -= {product.times for product in terms.timed_products.values() if product.is_plain}
     ordered = sorted(priced, key=lambda times: (times[0] + times[1] / 2, times))
     picks = np.linspace(0, len(ordered) - 1, min(len(ordered), _MOST_SPEEDS)).round()
     return [ordered[int(index)] for index in picks]

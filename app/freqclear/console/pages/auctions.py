@@ -25,6 +25,7 @@ from freqclear.console.visits import Anyone, Operator
 from freqclear.faults import faults
 from freqclear.files.validation import validate
 from freqclear.problems import Problem
+from freqclear.results import flags
 from freqclear.results.plant import dispatch_in
 from freqclear.results.views import ResultView
 from freqclear.simulation.jobs import TurnToSimulate, of_period
@@ -38,8 +39,9 @@ routes = APIRouter()
 def home(call: Anyone, cursor: str | None = None) -> Response:
     with call.reading() as connection:
         found = gate.listing(connection, Slice(50, cursor))
+        flagged = flags.of_auctions(connection, (each.id for each in found.items))
     auctions = [each.summary() for each in found.items]
-    return page(call.request, "home", auctions=auctions, cursor=found.next_cursor)
+    return page(call.request, "home", auctions=auctions, flags=flagged, cursor=found.next_cursor)
 
 
 @routes.get("/auctions/{auction_id}")
@@ -55,9 +57,8 @@ def overview(call: Anyone, auction_id: Name) -> Response:
     # Before the clearing, a generator's trip may yet be a loss.
     has_energy = any(each.demand_mw is not None for each in periods)
     values["has_losses"] = result.has_losses if result else has_energy or has_losses(periods)
-    return page(
-        call.request, "overview", charts=product_charts(auction.terms.timed_products), **values
-    )
+    values["charts"] = product_charts(auction.terms.timed_products)
+    return page(call.request, "overview", **values)
 
 
 @routes.get("/clearings/{clearing_id}")

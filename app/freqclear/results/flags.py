@@ -1,0 +1,47 @@
+"""Which results fell short, for lists of auctions and of clearings. Anyone may know that."""
+
+import json
+from collections.abc import Iterable
+from typing import Literal
+
+import sqlalchemy as sa
+
+from freqclear.store.schema import clearings, result_rows
+
+Flag = Literal["shortfall", "not secure"]
+"""Under `security: report`, a result can be not secure and yet have no shortfall."""
+
+# Within a name the quotes would be escaped, so only the field itself can match.
+_HAS_INSECURE_PERIOD = sa.exists().where(
+    result_rows.c.clearing == clearings.c.id,
+    result_rows.c.part == "security",
+    result_rows.c.document.contains('"secure":false'),
+)
+
+
+def of_auctions(connection: sa.Connection, auction_ids: Iterable[str]) -> dict[str, Flag]:
+    """Of the result that each has now."""
+    is_published = ~clearings.c.indicative & clearings.c.replaced_by.is_(None)
+    return _flags(connection, clearings.c.auction, auction_ids, is_published)
+
+
+def of_clearings(connection: sa.Connection, clearing_ids: Iterable[str]) -> dict[str, Flag]:
+    return _flags(connection, clearings.c.id, clearing_ids, sa.true())
+
+
+def _flags(
+    connection: sa.Connection,
+    key: sa.Column[str],
+    ids: Iterable[str],
+    condition: sa.ColumnElement[bool],
+) -> dict[str, Flag]:
+    query = sa.select(key, clearings.c.summary, _HAS_INSECURE_PERIOD).where(
+        key.in_(list(ids)), clearings.c.state == "done", condition
+    )
+    flags: dict[str, Flag] = {}
+    for id, summary, is_insecure in connection.execute(query):
+        if json.loads(summary)["status"] == "shortfall":
+            flags[id] = "shortfall"
+        elif is_insecure:
+            flags[id] = "not secure"
+    return flags
