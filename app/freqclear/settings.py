@@ -30,6 +30,8 @@ class Settings(BaseSettings):
     """A solver is killed this long after its market's `time_limit_s`."""
     gate_wait_s: PositiveFloat = 120
     """The longest that a clearing waits for requests that arrived before the gate."""
+    late_after_s: PositiveFloat = 900
+    """An auction that clears by itself is late if it has no result this long after its gate."""
     requests_per_minute: PositiveInt = 30_000
     """In each API process: for each provider, the operator, all auditors, and each address."""
     max_periods: PositiveInt = 1_500

@@ -68,7 +68,16 @@ class Stage:
         self.names["night-desk"] = key.name
         return self
 
+    def with_schedule(self):
+        made = ok(self.operator.post("/v1/schedules", json=EXAMPLES["create_schedule"]["body"]))
+        self.names[EXAMPLES["get_schedule"]["parameters"]["schedule"]] = made["id"]
+        offers = self._own(EXAMPLES["replace_standing_offers"]["body"])
+        ok(self.operator.put(f"/v1/schedules/{made['id']}/offers", json=offers))
+        return self
+
     def for_operation(self, name):
+        if re.search("schedule|timetable|standing|refusals", name):
+            return Stage(self.operator).with_schedule()
         if name in ("list_personal_keys", "revoke_personal_key"):
             return Stage(self.operator).with_person()
         if name == "exclude_offers":

@@ -95,8 +95,10 @@ def change(
         own.get("clear_at_gate", auction.clear_at_gate),
         own.get("gate_closure", auction.gate_closure),
     )
-    for part in changes.keys() & {"grid", "rules"}:
-        changes[part] = dict(getattr(old, part)) | _given(changes[part])
+    if "grid" in changes:
+        changes["grid"] = dict(old.grid) | _given(wanted.grid)
+    if "rules" in changes:
+        changes["rules"] = dict(old.rules) | wanted.rules
     terms = validate(Terms, dict(old) | changes)
     if terms.rules != old.rules:
         _require_valid(all_offers(connection, auction.id), old, terms)

@@ -36,7 +36,7 @@ def clear(call: Call, auction_id: str, time_limit_s: float | None = None) -> Cle
         roll_call: RollCall = call.request.app.state.roll_call
         roll_call.wait_for_requests(auction.id, auction.gate_closure or now())
     with call.writing() as connection:
-        clearing = _seal(connection, call.caller, auction_id, time_limit_s)
+        clearing = seal(connection, call.caller, auction_id, time_limit_s)
     _wake_dispatcher(call)
     return clearing
 
@@ -93,7 +93,7 @@ def _close_gate(connection: sa.Connection, caller: Caller, auction_id: str) -> A
     return gate.update(connection, auction, state="closed", gate_closure=closed_at)
 
 
-def _seal(
+def seal(
     connection: sa.Connection, caller: Caller, auction_id: str, time_limit_s: float | None
 ) -> ClearingSummary:
     """Seal the book and queue a clearing, unless there is one that has not failed."""

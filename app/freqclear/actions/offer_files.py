@@ -2,10 +2,13 @@
 
 from fastapi import Response
 
+from clearing.documents.terms import Terms
 from freqclear.auctions import gate
 from freqclear.files.export import Format
 from freqclear.files.offer_table import offers_table
 from freqclear.offers import stored
+from freqclear.schedules import standing
+from freqclear.schedules.stored import find as find_schedule
 from freqclear.web.calls import Call
 from freqclear.web.replies import download, etag
 
@@ -15,6 +18,19 @@ def download_offers(call: Call, auction_id: str, form: Format, **filters: str | 
     with call.reading() as connection:
         terms = gate.find(connection, auction_id).terms
         documents = stored.listing(connection, call.caller, auction_id, None, **filters).items
+    return _file(documents, terms, form)
+
+
+def download_standing_offers(
+    call: Call, schedule_id: str, form: Format, provider: str | None
+) -> Response:
+    with call.reading() as connection:
+        terms = find_schedule(connection, schedule_id).ordinary_day
+        documents = standing.listing(connection, call.caller, schedule_id, None, provider).items
+    return _file(documents, terms, form)
+
+
+def _file(documents: list[str], terms: Terms, form: Format) -> Response:
     file = download(offers_table(map(stored.OFFER.validate_json, documents), terms, form), form)
     file.headers["ETag"] = etag(documents)
     return file

@@ -2,7 +2,7 @@
 
 import datetime as dt
 from datetime import datetime
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
@@ -20,10 +20,15 @@ from clearing.documents.fields import (
 )
 from clearing.documents.nulls import without_nulls
 from clearing.documents.offers import Offer
-from clearing.documents.terms import Pricing, Rules, Terms
+from clearing.documents.terms import Pricing, Terms
 from freqclear.files.notices import Notices
 
 State = Literal["open", "closed", "cleared", "cancelled"]
+
+
+def _with_no_default(kind: type) -> Any:
+    """Generated clients send a schema's defaults, which would here be changes."""
+    return Field(default_factory=kind)
 
 
 class NewAuction(Terms):
@@ -88,24 +93,24 @@ class AuctionChange(Document):
     """`null` leaves the gate open until clearing starts."""
     time_zone: TimeZone | None = None
     """The zone of its pages, forms and uploads. Its periods and its gate do not move."""
-    clear_at_gate: Flag = False
+    clear_at_gate: Flag = _with_no_default(bool)
     """It clears by itself at `gate_closure`."""
     grid: GridChange = Field(default_factory=GridChange)
     """The frequency limits to change."""
-    rules: Rules = Field(default_factory=Rules)
-    """The rules to change. Every offer in the book must stay valid."""
+    rules: dict[Name, Any] = Field(default_factory=dict)
+    """Some of the fields of `Rules`. Every offer in the book must stay valid."""
 
 
 class Copy(Document):
     """What differs from the auction that is copied."""
 
-    name: Label = ""
+    name: Label = _with_no_default(str)
     """The same by default."""
     date: Date | None = None
     """The delivery day. The same by default."""
     gate_closure: Time | None = None
     """By default the announced gate moves with the day, and is dropped if that is in the past."""
-    clear_at_gate: Flag = False
+    clear_at_gate: Flag = _with_no_default(bool)
     """The same by default, if the copy has a gate."""
     with_offers: Flag = False
     """Also copy every offer that is not excluded."""

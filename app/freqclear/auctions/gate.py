@@ -119,6 +119,20 @@ def open_auctions(connection: sa.Connection) -> list[Auction]:
     return list(map(Auction.of, connection.execute(auctions.select().where(_is_in("open")))))
 
 
+def due_to_clear(connection: sa.Connection) -> list[str]:
+    """The ids of those that clear by themselves, and are past their gate with no clearing."""
+    started = clearings.select().where(
+        clearings.c.auction == auctions.c.id, ~clearings.c.indicative
+    )
+    query = sa.select(auctions.c.id).where(
+        auctions.c.state.in_(["open", "closed"]),
+        auctions.c.clear_at_gate,
+        auctions.c.gate_closure <= now(),
+        ~started.exists(),
+    )
+    return list(connection.scalars(query.order_by(auctions.c.gate_closure)))
+
+
 def listing(
     connection: sa.Connection,
     wanted: Slice,

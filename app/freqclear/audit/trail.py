@@ -8,7 +8,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from clearing.documents.fields import Document
-from freqclear.audit import auctions, books, people
+from freqclear.audit import auctions, books, people, schedules
 from freqclear.history.chains import Head, hash_of, read_head
 from freqclear.store import schema
 from freqclear.store.database import Database, DatabaseError
@@ -83,6 +83,9 @@ def _chains_in(connection: sa.Connection) -> set[tuple[str, str]]:
     queries.append(sa.select(schema.clearings.c.auction, sa.null()).distinct())
     queries.append(sa.select(sa.null(), schema.providers.c.name))
     queries.append(sa.select(sa.null(), schema.personal_keys.c.provider).distinct())
+    queries.append(sa.select(sa.null(), schema.standing_offers.c.provider).distinct())
+    queries.append(sa.select(schema.refusals.c.auction, schema.refusals.c.provider))
+    queries.append(sa.select(sa.null(), sa.null()).select_from(schema.schedules).limit(1))
     rows = (row for query in queries for row in connection.execute(query))
     return {(auction or "", provider or "") for auction, provider in rows}
 
@@ -112,11 +115,15 @@ def _findings(connection: sa.Connection, head: Head, witnesses: list[Witness]) -
                 yield f"{witness.source} vouches for event {position}, which {fault}"
         if head.auction and head.provider:
             yield from books.check_book(connection, head.auction, head.provider, events)
+            yield from schedules.check_refusal(connection, head.auction, head.provider, events)
         elif head.auction:
             yield from auctions.check_auction(connection, head.auction, events)
         else:
             yield from books.check_provider(connection, head.provider, events)
             yield from people.check_keys(connection, head.provider, events)
+            yield from schedules.check_standing_offers(connection, head.provider, events)
+            if not head.provider:
+                yield from schedules.check_schedules(connection, events)
     except (ValueError, LookupError, TypeError, AttributeError):
         # A row that has been tampered with may hold anything.
         yield "its rows or its events cannot be read"

@@ -38,6 +38,14 @@ Action = Literal[
     "exclusion_added",
     "exclusion_lifted",
     "history_chained",
+    "schedule_created",
+    "schedule_changed",
+    "schedule_ended",
+    "day_opened",
+    "standing_offer_submitted",
+    "standing_offer_replaced",
+    "standing_offer_withdrawn",
+    "standing_offers_refused",
 ]
 MOST_LATE_ATTEMPTS = 100
 

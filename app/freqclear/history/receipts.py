@@ -22,7 +22,9 @@ class Receipt(Document):
     model_config = ConfigDict(extra="ignore")
 
     auction: str
-    """The auction's id."""
+    """The auction's id. Empty for standing offers, which are in their provider's own chain."""
+    schedule: str | None = omitted(None)
+    """For standing offers, the schedule's id."""
     provider: str | None
     """Whose offers changed. `null` if the operator sent those of several providers at once."""
     person: str | None = omitted(None)

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 from importlib.resources import files
 
@@ -11,6 +11,7 @@ from fastapi import FastAPI
 from fastapi.concurrency import run_in_threadpool
 from fastapi_offline import FastAPIOffline
 
+from freqclear.actions.timekeeper import Timekeeper
 from freqclear.api import (
     auctions,
     clearings,
@@ -20,6 +21,7 @@ from freqclear.api import (
     people,
     providers,
     results,
+    schedules,
     simulation,
     spans,
 )
@@ -28,6 +30,7 @@ from freqclear.clearings.roll_call import RollCall
 from freqclear.console.mounting import mount_console
 from freqclear.console.rendering import error_page
 from freqclear.results.waiting import Waiters
+from freqclear.schedules import alerts
 from freqclear.web.errors import handle_errors
 from freqclear.web.metrics import Metrics
 from freqclear.web.middleware import Observer
@@ -41,6 +44,7 @@ _FEATURES = (
     clearings,
     results,
     spans,
+    schedules,
     providers,
     people,
     history,
@@ -60,12 +64,15 @@ def create_app(service: Service) -> FastAPI:
     database, settings = service.database, service.settings
     dispatcher = Dispatcher(database, settings)
     roll_call = RollCall(database, settings, service.arrivals, service.stopping)
+    timekeeper = Timekeeper(service, roll_call, dispatcher)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
         roll_call.join(asyncio.get_running_loop())
         dispatcher.start()
+        timekeeper.start()
         yield
+        await run_in_threadpool(timekeeper.stop)
         await run_in_threadpool(roll_call.leave)
         await run_in_threadpool(dispatcher.stop)
 
@@ -78,7 +85,8 @@ def create_app(service: Service) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
         swagger_ui_parameters={"validatorUrl": None},
     )
-    app.state.service, app.state.metrics = service, Metrics(database)
+    app.state.service = service
+    app.state.metrics = Metrics(database, partial(alerts.counts, settings=settings))
     app.state.dispatcher, app.state.roll_call = dispatcher, roll_call
     app.state.waiters = Waiters(database, service.stopping)
     for feature in _FEATURES:

@@ -1,9 +1,10 @@
 """Connections and transactions, alike on SQLite and PostgreSQL."""
 
 import secrets
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from datetime import UTC, datetime
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -22,8 +23,12 @@ class DatabaseError(Exception):
     """A database that this release cannot use."""
 
 
+clock: Callable[[], datetime] = partial(datetime.now, UTC)
+"""Only code in the same process can replace it, as tests do. No setting or request reaches it."""
+
+
 def now() -> datetime:
-    return datetime.now(UTC)
+    return clock()
 
 
 def new_id() -> str:

@@ -132,3 +132,13 @@ async def _in_turn(request: Request) -> AsyncIterator[None]:
 
 InTurn = Annotated[None, Depends(_in_turn, scope="function")]
 """For a route that computes for long. Put it after the call."""
+
+
+async def _in_own_turn(request: Request) -> AsyncIterator[None]:
+    # Not the queue of its changes to auctions, which must not wait when a gate is near.
+    async with service_of(request).submissions.of(f"standing {request.state.identity}"):
+        yield
+
+
+InOwnTurn = Annotated[None, Depends(_in_own_turn, scope="function")]
+"""A caller's changes to standing offers run one at a time. Put it between the call and the body."""

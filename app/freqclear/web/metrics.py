@@ -1,5 +1,6 @@
 """Prometheus metrics. They are public, so they do not tell routes, auctions or providers apart."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import sqlalchemy as sa
@@ -20,7 +21,10 @@ _STATES = "queued", "running", "done", "failed"
 
 
 class Metrics:
-    def __init__(self, database: Database) -> None:
+    def __init__(
+        self, database: Database, alerts: Callable[[sa.Connection], dict[str, int]]
+    ) -> None:
+        self._count_alerts = alerts
         self._database, self._registry = database, CollectorRegistry()
         ProcessCollector(registry=self._registry)
         self._requests = Counter(
@@ -32,6 +36,7 @@ class Metrics:
         self._database_up = self._gauge("database_up", "1 if the database answers")
         self._clearings = self._gauge("clearings", "Clearings and what-ifs, by state", "state")
         self._oldest = self._gauge("oldest_clearing_seconds", "Age of the oldest unfinished one")
+        self._alerts = self._gauge("alerts", "Failed and late auctions, by kind", "kind")
 
     def count(self, status: int, seconds: float) -> None:
         self._requests.labels(f"{status // 100}xx").inc()
@@ -42,6 +47,8 @@ class Metrics:
         state = clearings.c.state
         query = sa.select(state, sa.func.count(), sa.func.min(clearings.c.created_at))
         with suppress(*OUTAGES), self._database.reading() as connection:
+            for kind, count in self._count_alerts(connection).items():
+                self._alerts.labels(kind).set(count)
             rows = connection.execute(query.group_by(state)).all()
         self._database_up.set(rows is not None)
         if rows is not None:

@@ -1,0 +1,212 @@
+"""Creating, changing and ending schedules, and opening their days."""
+
+import datetime as dt
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import Any
+
+import sqlalchemy as sa
+
+from freqclear.access.callers import SERVICE, Caller
+from freqclear.access.sizes import require_small
+from freqclear.actions import auctions
+from freqclear.auctions import gate
+from freqclear.auctions.gate import Auction
+from freqclear.auctions.moves import Move
+from freqclear.files.errors import FileError
+from freqclear.files.validation import validate
+from freqclear.history.chains import OvertakenError
+from freqclear.history.events import Action, record
+from freqclear.logs import log
+from freqclear.problems import Problem
+from freqclear.schedules import standing, stored
+from freqclear.schedules.documents import DAY, Plan
+from freqclear.schedules.entry import Admission
+from freqclear.schedules.stored import Schedule
+from freqclear.schedules.templates import Template
+from freqclear.settings import Settings
+from freqclear.store.database import Database, new_id, now
+from freqclear.store.outages import OUTAGES
+from freqclear.store.paging import Slice
+from freqclear.store.schema import schedules
+
+_DAYS_IN_A_YEAR = 366
+
+
+def create(
+    connection: sa.Connection, caller: Caller, settings: Settings, document: object
+) -> Schedule:
+    plan = _read(connection, document)
+    assert plan.first_date
+    schedule = Schedule(new_id(), now(), False, plan.first_date, plan.model_dump_json())
+    _require_gate_ahead(schedule)
+    _check_days(schedule, settings)
+    connection.execute(schedules.insert().values(schedule.row()))
+    _record(connection, caller, "schedule_created", schedule)
+    return schedule
+
+
+def change(
+    connection: sa.Connection, caller: Caller, settings: Settings, old: Schedule, document: object
+) -> Schedule:
+    """Under the schedule's lock, to this whole plan. Auctions that are open keep their terms."""
+    plan = _read(connection, document)
+    assert plan.first_date
+    _require_same_meaning(connection, old.require_not_ended(), plan)
+    next_date = old.next_date if plan.first_date == old.plan.first_date else plan.first_date
+    if old.state != "active":  # Days that it did not run for are not made up.
+        next_date = max(next_date, plan.first_date_after(now()))
+    new = replace(old, next_date=next_date, plan_json=plan.model_dump_json())
+    if new.state == "active" and not (old.has_missed_a_gate and next_date == old.next_date):
+        _require_gate_ahead(new)
+    _check_days(new, settings)
+    _record(connection, caller, "schedule_changed", new)
+    return stored.update(connection, new)
+
+
+def patched(schedule: Schedule, patch: object) -> object:
+    """Its plan, after a JSON merge patch (RFC 7386)."""
+    if not isinstance(patch, dict):
+        raise Problem.at("body", "must be a JSON object")
+    require_small(patch)
+    if unknown := patch.keys() - Plan.model_fields:
+        raise Problem.at(min(unknown)[:100], "unknown field")
+    return _merged(json.loads(schedule.plan_json), patch)
+
+
+def end(connection: sa.Connection, caller: Caller, schedule_id: str) -> Schedule:
+    """For good. Its open auctions still clear."""
+    schedule = stored.find(connection, schedule_id, lock=True)
+    if not schedule.is_ended:
+        record(connection, caller, "schedule_ended", {"schedule": schedule.id})
+    return stored.update(connection, replace(schedule, is_ended=True))
+
+
+def open_next_day(database: Database, settings: Settings, schedule_id: str) -> bool:
+    """False if no day is due.
+
+    The auction, its standing offers and the step to the next date are one transaction, which goes
+    ahead only if the schedule is still as it was read. So any number of processes may try at once.
+    """
+    with database.reading() as connection:
+        schedule = stored.find(connection, schedule_id)
+        if schedule.opens_at is None or schedule.opens_at > now():
+            return False
+        move = schedule.move_to(schedule.next_date)
+        auction = _drafted(schedule, schedule.next_date, move, settings)
+        entries = Admission(connection, settings, schedule.id, auction, move.originals).entries()
+    with suppress(OvertakenError), database.writing() as connection:
+        if stored.find(connection, schedule_id, lock=True) != schedule:
+            raise OvertakenError
+        auctions.store(connection, SERVICE, auction)
+        for entry in entries:
+            entry.store(connection)
+        opened = {"schedule": schedule.id, "date": str(schedule.next_date), "auction": auction.id}
+        record(connection, SERVICE, "day_opened", opened)
+        stored.update(connection, replace(schedule, next_date=schedule.next_date + DAY))
+    return True
+
+
+def open_due_days(database: Database, settings: Settings, schedule_id: str) -> None:
+    """After a change, so that its sender finds the auctions there. The timekeeper tries too."""
+    try:
+        while open_next_day(database, settings, schedule_id):
+            pass
+    except OUTAGES:
+        log.warning("left a schedule's days to open later", schedule=schedule_id)
+
+
+def _drafted(schedule: Schedule, date: dt.date, move: Move, settings: Settings) -> Auction:
+    plan = schedule.plan
+    own = {
+        "name": f"{plan.name} {date}",
+        "gate_closure": plan.gate_on(date),
+        "clear_at_gate": plan.clear_at_gate,
+    }
+    new, _ = auctions.read_new(move.terms() | own, settings)
+    return replace(auctions.drafted(new), schedule=schedule.id, delivery_date=date)
+
+
+def _read(connection: sa.Connection, document: object) -> Plan:
+    require_small(document)
+    if isinstance(document, dict) and isinstance(named := document.get("template"), str):
+        if not named.isalnum():
+            raise Problem.at("template", "must be a JSON object, or the id of an auction")
+        terms = gate.find(connection, named).terms
+        zone = {"time_zone": terms.time_zone} if terms.time_zone else {}
+        document = zone | document | {"template": Template.of(terms)}
+    plan = validate(Plan, document)
+    first_date = plan.first_date or plan.first_date_after(now())
+    return validate(Plan, dict(plan) | {"first_date": first_date})
+
+
+def _check_days(schedule: Schedule, settings: Settings) -> None:
+    """The next day and each clock change of a year, so that none fails with nobody on duty."""
+    plan, first = schedule.plan, schedule.next_date
+    year = [first + number * DAY for number in range(_DAYS_IN_A_YEAR)]
+    odd = [date for date in year if plan.start_on(date + DAY) - plan.start_on(date) != DAY]
+    with _as_faults_of_the_template():
+        for date in (first, *odd):
+            _drafted(schedule, date, schedule.move_to(date), settings)
+
+
+@contextmanager
+def _as_faults_of_the_template() -> Iterator[None]:
+    try:
+        yield
+    except (FileError, Problem) as error:
+        found = error.errors if isinstance(error, Problem) else error.problems
+        paths = (".".join(filter(None, ("template", each.field))) for each in found)
+        errors = [replace(each, field=path) for each, path in zip(found, paths, strict=True)]
+        raise Problem.listing(
+            errors, error.code if isinstance(error, Problem) else "invalid"
+        ) from None
+
+
+def _require_gate_ahead(schedule: Schedule) -> None:
+    plan, date = schedule.plan, schedule.next_date
+    if plan.gate_on(date) <= now():
+        message = (
+            f"the gate for {date} would have closed already, so nobody could offer; "
+            f"with this timing the first possible day is {plan.first_date_after(now())}"
+        )
+        raise Problem.at("first_date" if date == plan.first_date else "gate_time", message)
+
+
+def _require_same_meaning(connection: sa.Connection, schedule: Schedule, new: Plan) -> None:
+    """Its days must follow each other exactly, and no standing offer may come to mean another."""
+    before, after = _fixed_points(schedule.plan), _fixed_points(new)
+    changed = [field for field in before if before[field] != after[field]]
+    has_days = bool(gate.listing(connection, Slice(1), schedule=schedule.id).items)
+    for field in changed:
+        if has_days and field in ("first_date", "time_zone", "template.periods.starts_at"):
+            message = "cannot change once a day has opened; end the schedule, and create another"
+            raise Problem.at(field, message, "conflict")
+        if field != "first_date" and standing.providers_in(connection, schedule.id):
+            message = "would change what the standing offers mean; have them withdrawn first"
+            raise Problem.at(field, message, "conflict")
+
+
+def _fixed_points(plan: Plan) -> dict[str, object]:
+    return {
+        "first_date": plan.first_date,
+        "time_zone": plan.time_zone,
+        "template.periods.starts_at": plan.template.periods.starts_at,
+        "template.periods.length_minutes": plan.template.periods.length_minutes,
+        "template.currency": plan.template.currency,
+    }
+
+
+def _merged(old: object, patch: object) -> Any:
+    if not (isinstance(old, dict) and isinstance(patch, dict)):
+        return patch
+    kept = {name: value for name, value in old.items() if name not in patch}
+    return kept | {n: _merged(old.get(n), x) for n, x in patch.items() if x is not None}
+
+
+def _record(connection: sa.Connection, caller: Caller, action: Action, schedule: Schedule) -> None:
+    """In the service's own chain, which no provider sees."""
+    state = {"schedule": schedule.id, "next_date": str(schedule.next_date)}
+    record(connection, caller, action, state | json.loads(schedule.plan_json))

@@ -1,0 +1,169 @@
+"""Changing one provider's standing offers, from the API or from the console.
+
+As with an auction's book, a change is checked with no lock held, and is stored only if the
+provider's chain of events still ends where it did.
+"""
+
+import json
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from hashlib import sha256
+from typing import Self
+
+import sqlalchemy as sa
+from fastapi import Response
+
+from freqclear.auctions.gate import Auction
+from freqclear.files.notices import Notify
+from freqclear.history import receipts
+from freqclear.history.chains import Extension, OvertakenError, read_head
+from freqclear.history.events import Action
+from freqclear.history.receipts import Receipt
+from freqclear.offers import reading
+from freqclear.offers.book import OrderBook, Precondition
+from freqclear.offers.reading import Submitted
+from freqclear.offers.stored import as_stored, missing, parsed
+from freqclear.problems import Problem
+from freqclear.schedules import standing, stored
+from freqclear.schedules.stored import Schedule
+from freqclear.store.database import insert_many, now
+from freqclear.store.schema import standing_offers
+from freqclear.web.bodies import OfferOptions, Upload
+from freqclear.web.calls import Call
+
+_MOST_TRIES = 5
+_RETRY = {"Retry-After": "2"}
+_DELETE = standing_offers.delete().where(
+    *(standing_offers.c[name] == sa.bindparam(name) for name in ("schedule", "provider", "id"))
+)
+
+
+@dataclass(frozen=True)
+class StandingChange:
+    call: Call
+    schedule_id: str
+    named_provider: str | None
+    submitted: Sequence[Submitted] = ()
+    replaces_all: bool = False
+    replaced_id: str | None = None
+    """The one offer that is replaced, or withdrawn if none is submitted."""
+    require: Precondition | None = None
+    body: bytes = b""
+
+    @classmethod
+    def of_upload(
+        cls, call: Call, schedule_id: str, upload: Upload, options: OfferOptions, notify: Notify
+    ) -> Self:
+        """It adds the offers in JSON, CSV or xlsx."""
+        provider = options.provider or call.caller.provider
+        if upload.is_json:
+            new = reading.from_json(upload.json(), provider, call.settings)
+        else:
+            with call.reading() as connection:
+                terms = stored.find(connection, schedule_id).ordinary_day
+            new = reading.from_table(upload.data, terms, options, provider, notify)
+        return cls(call, schedule_id, provider, new, body=upload.data)
+
+    @property
+    def provider(self) -> str:
+        """The operator may leave it to the offers to say."""
+        caller = self.call.caller
+        in_offers = next((each.offer.provider for each in self.submitted), None)
+        return caller.choose_provider(self.named_provider or caller.provider or in_offers)
+
+    def apply(self, respond: Callable[[list[str]], Response]) -> Response:
+        """`respond` is given the JSON of the submitted offers, as they are stored."""
+        if (first_reply := self.call.replayed(self.body)) is not None:
+            return first_reply
+        for _ in range(_MOST_TRIES):
+            with suppress(OvertakenError):
+                return self._attempt(respond)
+        raise Problem("unavailable", "the standing offers stayed busy; retry", headers=_RETRY)
+
+    def _attempt(self, respond: Callable[[list[str]], Response]) -> Response:
+        with self.call.reading() as connection:
+            extension = Extension(read_head(connection, "", self.provider), self.call.caller)
+            schedule = stored.find(connection, self.schedule_id)
+            book = standing.book_of(connection, schedule.id, self.provider)
+            removed = self._removed(book)
+            self._check(connection, schedule, [book[id] for id in book if id not in removed])
+        new = {each.offer.id: as_stored(each.offer) for each in self.submitted}
+        self._extend(extension, removed, new)
+        reply = respond(list(new.values()))
+        reply.headers[receipts.HEADER] = self._receipt(extension, reply)
+
+        def store(connection: sa.Connection) -> Response:
+            _require_caught_up(stored.find(connection, self.schedule_id))
+            extension.store(connection)
+            whose = {"schedule": self.schedule_id, "provider": self.provider}
+            if removed:
+                connection.execute(_DELETE, [whose | {"id": id} for id in removed])
+            rows = (whose | {"id": id, "document": document} for id, document in new.items())
+            insert_many(connection, standing_offers, rows)
+            return reply
+
+        return self.call.write(store, self.body)
+
+    def _removed(self, book: dict[str, str]) -> dict[str, str]:
+        removed = book if self.replaces_all else {}
+        if self.replaced_id is not None:
+            if self.replaced_id not in book:
+                raise missing(self.replaced_id)
+            removed = {self.replaced_id: book[self.replaced_id]}
+        if self.require:
+            self.require(removed.values())
+        return removed
+
+    def _check(self, connection: sa.Connection, schedule: Schedule, kept: list[str]) -> None:
+        """The whole of the provider's book, as if it were sent to an empty, ordinary day."""
+        if not self.submitted:  # A withdrawal must work even if the rest no longer pass.
+            for each in map(json.loads, kept):
+                if self.replaced_id is not None and each.get("parent") == self.replaced_id:
+                    raise Problem(
+                        "conflict", f"offer {each['id']!r} is its child; withdraw that first"
+                    )
+            return
+        call, terms = self.call, schedule.require_not_ended().ordinary_day
+        trial = Auction(f"trial of {schedule.id}", "open", None, now(), terms.model_dump_json())
+        book = OrderBook(connection, call.caller, call.settings, trial, now())
+        book.replace(self.provider, None, [*map(Submitted, parsed(kept)), *self.submitted])
+
+    def _extend(self, extension: Extension, old: dict[str, str], new: dict[str, str]) -> None:
+        by_action: dict[Action, list[str]] = {
+            "standing_offer_withdrawn": [id for id in old if id not in new],
+            "standing_offer_replaced": [id for id in new if id in old and old[id] != new[id]],
+            "standing_offer_submitted": [id for id in new if id not in old],
+        }
+        at = now()
+        for action, ids in by_action.items():
+            for id in ids:
+                document = {"schedule": self.schedule_id} | json.loads(new.get(id, "{}"))
+                extension.add(at=at, action=action, offer=id, document=json.dumps(document))
+
+    def _receipt(self, extension: Extension, reply: Response) -> str:
+        actions, head = Counter(event["action"] for event in extension.events), extension.head
+        receipt = Receipt(
+            auction="",
+            schedule=self.schedule_id,
+            provider=self.provider,
+            person=self.call.caller.person,
+            arrived_at=now(),
+            submitted=actions["standing_offer_submitted"],
+            replaced=actions["standing_offer_replaced"],
+            withdrawn=actions["standing_offer_withdrawn"],
+            offer=extension.events[0]["offer"] if actions.total() == 1 else None,
+            request_sha256=sha256(self.body).hexdigest() if self.body else None,
+            reply_sha256=sha256(reply.body).hexdigest() if reply.body else None,
+            position=head.position,
+            hash=head.hash,
+        )
+        return self.call.service.signer.sign(receipt.model_dump_json())
+
+
+def _require_caught_up(schedule: Schedule) -> None:
+    """A day whose gate passed in an outage gets the offers that stood then, never later ones."""
+    if schedule.has_missed_a_gate:
+        detail = "the schedule is catching up on days whose gate has passed; retry"
+        raise Problem("unavailable", detail, headers=_RETRY)

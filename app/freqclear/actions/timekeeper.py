@@ -1,0 +1,103 @@
+"""What happens by the clock: schedules open their days, and auctions clear at their gates.
+
+Every API process does this. It keeps no timer for any of them, but looks in the database for what
+is due, so a restart forgets nothing and an outage is caught up. Each step checks under a lock that
+it has not been taken, so it is taken once.
+"""
+
+import threading
+import time
+from collections.abc import Callable
+
+import sqlalchemy as sa
+
+from freqclear.access.callers import SERVICE
+from freqclear.actions import clearings, schedules
+from freqclear.auctions import gate
+from freqclear.clearings.dispatch import Dispatcher
+from freqclear.clearings.roll_call import RollCall
+from freqclear.logs import log
+from freqclear.schedules import stored
+from freqclear.store.database import now
+from freqclear.store.outages import OUTAGES
+from freqclear.web.service import Service
+
+_LOOK_EVERY_S = 0.5
+_REST_AFTER_FAILURE_S = 5.0
+_STOP_S = 2.0
+
+
+class Timekeeper:
+    def __init__(self, service: Service, roll_call: RollCall, dispatcher: Dispatcher) -> None:
+        self._database, self._settings = service.database, service.settings
+        self._roll_call, self._dispatcher = roll_call, dispatcher
+        self._stopping = threading.Event()
+        # A thread for each, so that a large book of standing offers delays no gate.
+        chores = {
+            "open a day": (lambda connection: stored.due(connection, now()), self._open_day),
+            "clear at the gate": (gate.due_to_clear, self._clear),
+        }
+        self._threads = [
+            threading.Thread(target=self._keep, args=chore, name=name, daemon=True)
+            for name, chore in chores.items()
+        ]
+
+    def start(self) -> None:
+        for thread in self._threads:
+            thread.start()
+
+    def stop(self) -> None:
+        """It does not wait long. The database rolls back a step that is cut short."""
+        self._stopping.set()
+        deadline = time.monotonic() + _STOP_S
+        for thread in self._threads:
+            thread.join(deadline - time.monotonic())
+
+    def _open_day(self, schedule_id: str) -> None:
+        schedules.open_next_day(self._database, self._settings, schedule_id)
+
+    def _clear(self, auction_id: str) -> None:
+        with self._database.reading() as connection:
+            closure = gate.find(connection, auction_id).gate_closure
+        if closure is None or closure > now():  # The operator moved it at the last moment.
+            return
+        self._roll_call.wait_for_requests(auction_id, closure)
+        with self._database.writing() as connection:
+            auction = gate.lock(connection, auction_id)
+            is_due = auction.clear_at_gate and auction.state == "closed"
+            # A clearing that has failed is left to the operator, as it would only fail again.
+            if (
+                is_due
+                and auction.gate_closure == closure
+                and not gate.is_sealed(connection, auction_id)
+            ):
+                clearings.seal(connection, SERVICE, auction_id, None)
+        self._dispatcher.wake()
+
+    def _keep(self, due: Callable[[sa.Connection], list[str]], step: Callable[[str], None]) -> None:
+        """One that fails rests for a while, and holds up none of the others."""
+        chore = threading.current_thread().name
+        resting: dict[str, float] = {}
+        while not self._stopping.is_set():
+            resting = {id: until for id, until in resting.items() if until > time.monotonic()}
+            ready = [id for id in self._look(due) if id not in resting]
+            for id in ready:
+                if self._stopping.is_set():
+                    return
+                try:
+                    step(id)
+                except Exception:
+                    log.exception(f"cannot {chore}", id=id)
+                    resting[id] = time.monotonic() + _REST_AFTER_FAILURE_S
+            if not ready:
+                self._stopping.wait(_LOOK_EVERY_S)
+
+    def _look(self, due: Callable[[sa.Connection], list[str]]) -> list[str]:
+        try:
+            with self._database.reading() as connection:
+                return due(connection)
+        except OUTAGES:
+            pass  # Requests and the dispatcher report it.
+        except Exception:
+            log.exception("cannot see what is due")
+        return []

@@ -1,0 +1,190 @@
+"""Routes for schedules and their standing offers."""
+
+from dataclasses import replace
+from functools import partial
+
+import sqlalchemy as sa
+from fastapi import APIRouter, Response
+
+from clearing.documents.fields import Name
+from clearing.documents.offers import Offer
+from freqclear.actions import schedules
+from freqclear.actions.offer_files import download_standing_offers
+from freqclear.actions.standing import StandingChange
+from freqclear.api.offers import Offers, Whose
+from freqclear.auctions import gate
+from freqclear.files.notices import listed
+from freqclear.schedules import standing, stored
+from freqclear.schedules.documents import (
+    NewSchedule,
+    Refusal,
+    ScheduleChange,
+    ScheduleDetail,
+    ScheduleSummary,
+)
+from freqclear.store.paging import Page, Slice
+from freqclear.web.bodies import Body, OfferOptions, Upload, from_query
+from freqclear.web.calls import Anyone, Call, InOwnTurn, Keyed, Operator
+from freqclear.web.notices import with_notices
+from freqclear.web.openapi import AS_FILE, takes
+from freqclear.web.replies import (
+    Listing,
+    Paging,
+    Wanted,
+    etag,
+    page_reply,
+    reply,
+    require_unchanged,
+)
+
+routes = APIRouter(prefix="/v1", tags=["schedules"])
+
+_ONE = "/schedules/{schedule}"
+
+
+@routes.post(
+    "/schedules",
+    status_code=201,
+    response_model=ScheduleDetail,
+    openapi_extra=takes(NewSchedule, retry=True),
+)
+def create_schedule(call: Operator, body: Body) -> Response:
+    """A market that opens an auction every day. Days that are due open at once."""
+
+    def store(connection: sa.Connection) -> Response:
+        return _shown(schedules.create(connection, call.caller, call.settings, body.json()), 201)
+
+    response = call.write(store, body.data)
+    schedule_id = response.headers["location"].rpartition("/")[2]
+    schedules.open_due_days(call.service.database, call.settings, schedule_id)
+    return response
+
+
+@routes.get("/schedules", response_model=Listing[ScheduleDetail])
+def list_schedules(call: Operator, wanted: Paging) -> Response:
+    """Newest first, with their templates."""
+    with call.reading() as connection:
+        page = stored.listing(connection, wanted)
+    return page_reply(call.request, Page([each.detail() for each in page.items], page.next_cursor))
+
+
+@routes.get("/timetable", response_model=Listing[ScheduleSummary])
+def list_timetable(call: Anyone, wanted: Paging) -> Response:
+    """When each schedule opens and closes its auctions. It never shows a template."""
+    with call.reading() as connection:
+        page = stored.listing(connection, wanted)
+    return page_reply(call.request, Page([each.summary() for each in page.items], page.next_cursor))
+
+
+@routes.get(_ONE, response_model=ScheduleDetail)
+def get_schedule(call: Operator, schedule: Name) -> Response:
+    """`GET /v1/auctions?schedule=` lists the days that it has opened."""
+    with call.reading() as connection:
+        return _shown(stored.find(connection, schedule))
+
+
+@routes.patch(
+    _ONE, response_model=ScheduleDetail, openapi_extra=takes(ScheduleChange, retry=True, match=True)
+)
+def change_schedule(call: Operator, schedule: Name, body: Body) -> Response:
+    """Change, pause or resume it with a JSON merge patch. Open auctions keep their terms."""
+
+    def store(connection: sa.Connection) -> Response:
+        old = stored.find(connection, schedule, lock=True)
+        require_unchanged(call.request.headers.get("if-match"), [old.plan_json])
+        plan = schedules.patched(old, body.json())
+        return _shown(schedules.change(connection, call.caller, call.settings, old, plan))
+
+    response = call.write(store, body.data)
+    schedules.open_due_days(call.service.database, call.settings, schedule)
+    return response
+
+
+@routes.delete(_ONE, response_model=ScheduleDetail)
+def end_schedule(call: Operator, schedule: Name) -> Response:
+    """It opens no more days. Its open auctions still clear, and its records are kept."""
+    with call.writing() as connection:
+        return _shown(schedules.end(connection, call.caller, schedule))
+
+
+@routes.get(f"{_ONE}/offers", response_model=Offers, responses=AS_FILE)
+def list_standing_offers(
+    call: Keyed, schedule: Name, wanted: Paging, form: Wanted, provider: Whose = None
+) -> Response:
+    """By provider and id. A provider sees only its own. A file can be sent back as it is."""
+    if form != "json":
+        return download_standing_offers(call, schedule, form, provider)
+    with call.reading() as connection:
+        stored.find(connection, schedule)
+        page = standing.listing(connection, call.caller, schedule, wanted, provider)
+    return _tagged_page(call, page)
+
+
+@routes.post(
+    f"{_ONE}/offers",
+    status_code=201,
+    response_model=Offers,
+    openapi_extra=takes(Offer | list[Offer], table=OfferOptions, retry=True),
+)
+def submit_standing_offers(call: Keyed, schedule: Name, _: InOwnTurn, body: Body) -> Response:
+    """One provider's offers, which enter each auction that the schedule opens from now on."""
+    change, notices = _read(call, schedule, body)
+    return change.apply(lambda new: with_notices(page_reply(call.request, Page(new), 201), notices))
+
+
+@routes.put(
+    f"{_ONE}/offers",
+    response_model=Offers,
+    openapi_extra=takes(list[Offer], table=OfferOptions, retry=True, match=True),
+)
+def replace_standing_offers(call: Keyed, schedule: Name, _: InOwnTurn, body: Body) -> Response:
+    """Put these in place of all of one provider's. An empty list withdraws them all."""
+    change, notices = _read(call, schedule, body)
+    is_unchanged = partial(require_unchanged, call.request.headers.get("if-match"))
+    return replace(change, replaces_all=True, require=is_unchanged).apply(
+        lambda new: with_notices(_tagged_page(call, Page(new)), notices)
+    )
+
+
+@routes.delete(_ONE + "/offers/{offer:path}", status_code=204, openapi_extra=takes(retry=True))
+def withdraw_standing_offer(
+    call: Keyed, schedule: Name, offer: Name, _: InOwnTurn, provider: Whose = None
+) -> Response:
+    """It stays in the auctions that it has already entered."""
+    change = StandingChange(call, schedule, provider, replaced_id=offer)
+    return change.apply(lambda _: Response(status_code=204))
+
+
+@routes.get(f"{_ONE}/refusals", response_model=Listing[Refusal])
+def list_refusals(call: Keyed, schedule: Name, wanted: Paging) -> Response:
+    """The days that some of a provider's standing offers did not enter, and why. Newest first."""
+    with call.reading() as connection:
+        stored.find(connection, schedule)
+        page = standing.refused(connection, call.caller, wanted, schedule_id=schedule)
+    return page_reply(call.request, page)
+
+
+def _shown(schedule: stored.Schedule, status: int = 200) -> Response:
+    """Its tag is that of its plan, so the opening of a day spoils nobody's edit."""
+    headers = {"ETag": etag([schedule.plan_json])}
+    if status == 201:
+        headers["Location"] = f"/v1/schedules/{schedule.id}"
+    return reply(schedule.detail(), status, headers)
+
+
+def _read(call: Call, schedule_id: str, body: Upload) -> tuple[StandingChange, list[str]]:
+    options = from_query(OfferOptions, call.request)
+    notices: list[str] = []
+    change = StandingChange.of_upload(call, schedule_id, body, options, notices.append)
+    with call.reading() as connection:
+        days = gate.listing(connection, Slice(100), "open", schedule_id).items
+    if days:
+        dates = listed([str(each.delivery_date) for each in reversed(days)])
+        notices.append(f"these days are open already, and keep the offers that they have: {dates}")
+    return change, notices
+
+
+def _tagged_page(call: Call, page: Page[str]) -> Response:
+    response = page_reply(call.request, page)
+    response.headers["ETag"] = etag(page.items)
+    return response

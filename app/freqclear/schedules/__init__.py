@@ -1,0 +1,1 @@
+"""Schedules: markets that open an auction every day, and their standing offers."""

@@ -1,0 +1,58 @@
+"""Reading standing offers, and the refusals of those that did not enter a day."""
+
+from datetime import datetime
+
+import sqlalchemy as sa
+
+from freqclear.access.callers import Caller
+from freqclear.schedules.documents import Refusal
+from freqclear.store.paging import Page, Slice, page_by_key
+from freqclear.store.schema import auctions, refusals, standing_offers
+
+
+def book_of(connection: sa.Connection, schedule_id: str, provider: str) -> dict[str, str]:
+    """Each offer's JSON by its id. Not scoped to any caller."""
+    query = standing_offers.select().filter_by(schedule=schedule_id, provider=provider)
+    return {row.id: row.document for row in connection.execute(query.order_by("id"))}
+
+
+def providers_in(connection: sa.Connection, schedule_id: str) -> list[str]:
+    query = sa.select(standing_offers.c.provider).filter_by(schedule=schedule_id).distinct()
+    return list(connection.scalars(query.order_by(standing_offers.c.provider)))
+
+
+def listing(
+    connection: sa.Connection,
+    caller: Caller,
+    schedule_id: str,
+    wanted: Slice | None,
+    provider: str | None = None,
+) -> Page[str]:
+    """Each offer's JSON, by provider and id."""
+    own = standing_offers.c
+    query = sa.select(own.document).where(own.schedule == schedule_id, caller.sees(own.provider))
+    if provider is not None:
+        query = query.where(own.provider == provider)
+    page = page_by_key(connection, query, [own.provider, own.id], wanted)
+    return Page([row.document for row in page.items], page.next_cursor)
+
+
+def refused(
+    connection: sa.Connection,
+    caller: Caller,
+    wanted: Slice,
+    *,
+    schedule_id: str | None = None,
+    auction_id: str | None = None,
+    gate_after: datetime | None = None,
+) -> Page[Refusal]:
+    """The latest day first."""
+    query = sa.select(refusals.c.document).join(auctions).where(caller.sees(refusals.c.provider))
+    if schedule_id is not None:
+        query = query.where(auctions.c.schedule == schedule_id)
+    if auction_id is not None:
+        query = query.where(auctions.c.id == auction_id)
+    if gate_after is not None:
+        query = query.where(auctions.c.gate_closure > gate_after)
+    page = page_by_key(connection, query, [-auctions.c.number, refusals.c.provider], wanted)
+    return Page([Refusal.model_validate_json(row.document) for row in page.items], page.next_cursor)

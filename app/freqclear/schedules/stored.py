@@ -1,0 +1,128 @@
+"""A stored schedule, and the auction that it gives for a day."""
+
+import datetime as dt
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import sqlalchemy as sa
+
+from clearing.documents.terms import Terms
+from freqclear.auctions.moves import Move
+from freqclear.problems import Problem
+from freqclear.schedules.documents import Plan, ScheduleDetail, ScheduleSummary, State, Timing
+from freqclear.store.database import now
+from freqclear.store.paging import Page, Slice, page_by_key
+from freqclear.store.schema import schedules
+
+
+@dataclass(frozen=True)
+class Schedule:
+    id: str
+    created_at: dt.datetime
+    is_ended: bool
+    """For good, by the operator. One that has only reached its last date can be extended."""
+    next_date: dt.date
+    """The first delivery day that has no auction yet."""
+    plan_json: str
+
+    @classmethod
+    def of(cls, row: Any) -> "Schedule":
+        return cls(row.id, row.created_at, row.is_ended, row.next_date, row.document)
+
+    @property
+    def plan(self) -> Plan:
+        """Shared between requests, so never change it."""
+        return _parsed(self.plan_json)
+
+    @property
+    def ordinary_day(self) -> Terms:
+        """What standing offers are written against. Never change it, or show it to a provider."""
+        return _ordinary_day(self.plan_json)
+
+    @property
+    def state(self) -> State:
+        if self.is_ended or self.next_date > (self.plan.last_date or dt.date.max):
+            return "ended"
+        return "paused" if self.plan.paused else "active"
+
+    @property
+    def opens_at(self) -> dt.datetime | None:
+        return self.plan.opening_on(self.next_date) if self.state == "active" else None
+
+    @property
+    def has_missed_a_gate(self) -> bool:
+        """As after an outage, until it has caught up."""
+        return self.state == "active" and self.plan.gate_on(self.next_date) <= now()
+
+    def move_to(self, date: dt.date) -> Move:
+        day, zone = self.plan.template.periods, self.plan.time_zone
+        if day.wall_clock:
+            return Move.keeping_clock_times(self.ordinary_day, date, zone)
+        return Move.keeping_lengths(self.ordinary_day, date, zone, day)
+
+    def summary(self) -> ScheduleSummary:
+        is_active = self.state == "active"
+        return ScheduleSummary(
+            **self.plan.model_dump(include=set(Timing.model_fields)),
+            id=self.id,
+            state=self.state,
+            created_at=self.created_at,
+            next_date=self.next_date if is_active else None,
+            next_opening=self.opens_at,
+            next_gate_closure=self.plan.gate_on(self.next_date) if is_active else None,
+        )
+
+    def detail(self) -> ScheduleDetail:
+        return ScheduleDetail(**dict(self.summary()), template=self.plan.template)
+
+    def require_not_ended(self) -> "Schedule":
+        if self.is_ended:
+            raise Problem("conflict", "the schedule has been ended; create another")
+        return self
+
+    def row(self) -> dict[str, object]:
+        return {
+            "id": self.id,
+            "created_at": self.created_at,
+            "is_ended": self.is_ended,
+            "next_date": self.next_date,
+            "opens_at": self.opens_at,
+            "document": self.plan_json,
+        }
+
+
+def find(connection: sa.Connection, schedule_id: str, *, lock: bool = False) -> Schedule:
+    """The lock orders changes against the opening of a day. Standing offers do not wait for it."""
+    query = schedules.select().filter_by(id=schedule_id)
+    row = connection.execute(query.with_for_update(key_share=True) if lock else query).first()
+    if row is None:
+        raise Problem("not-found", f"there is no schedule {schedule_id!r}")
+    return Schedule.of(row)
+
+
+def update(connection: sa.Connection, schedule: Schedule) -> Schedule:
+    connection.execute(schedules.update().filter_by(id=schedule.id).values(schedule.row()))
+    return schedule
+
+
+def listing(connection: sa.Connection, wanted: Slice | None) -> Page[Schedule]:
+    """Newest first."""
+    page = page_by_key(connection, schedules.select(), [-schedules.c.number], wanted)
+    return Page(list(map(Schedule.of, page.items)), page.next_cursor)
+
+
+def due(connection: sa.Connection, time: dt.datetime) -> list[str]:
+    """The ids of those whose next day should be open by then."""
+    query = sa.select(schedules.c.id).where(schedules.c.opens_at <= time)
+    return list(connection.scalars(query.order_by(schedules.c.opens_at)))
+
+
+@lru_cache(maxsize=64)
+def _parsed(plan_json: str) -> Plan:
+    return Plan.model_validate_json(plan_json)
+
+
+@lru_cache(maxsize=64)
+def _ordinary_day(plan_json: str) -> Terms:
+    return _parsed(plan_json).template.ordinary_day()

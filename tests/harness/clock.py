@@ -1,0 +1,40 @@
+"""API processes whose clock a test can put forward. The product has no such switch.
+
+Run as a script, this is `freqclear` with its clock ahead by the seconds in a file.
+"""
+
+import sys
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+
+class Clock:
+    """It keeps running between moves, and is shared by every process that is started with it."""
+
+    def __init__(self, file):
+        self.file = Path(file)
+
+    def now(self):
+        return datetime.now(UTC) + timedelta(seconds=float(self.file.read_text()))
+
+    def set(self, time):
+        time = datetime.fromisoformat(time) if isinstance(time, str) else time
+        draft = self.file.with_suffix(".new")
+        draft.write_text(str((time - datetime.now(UTC)).total_seconds()))
+        draft.replace(self.file)
+        return self
+
+    @property
+    def wrapper(self):
+        """For `Api`."""
+        return sys.executable, "-P", __file__, str(self.file)
+
+
+if __name__ == "__main__":
+    import runpy
+
+    from freqclear.store import database
+
+    database.clock = Clock(sys.argv[1]).now
+    del sys.argv[:2]
+    runpy.run_path(sys.argv[0], run_name="__main__")

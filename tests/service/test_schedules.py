@@ -1,0 +1,341 @@
+"""Schedules and their standing offers, on a service whose clock the tests put forward.
+
+The clock never goes back, so each test has a later stretch of time, and ends its schedules.
+"""
+
+import re
+from datetime import date, datetime, timedelta
+
+import pytest
+import sqlalchemy as sa
+
+from clearing.documents.terms import Terms
+from freqclear.audit.trail import audit, check
+from freqclear.schedules.templates import Template
+from freqclear.store.database import Database
+from tests.clearing.markets import market, response
+from tests.harness.clients import Client, ok, own, refused
+from tests.harness.clock import Clock
+from tests.harness.processes import Api
+from tests.harness.servers import new_database
+from tests.service.timetables import day, days, plan, schedule
+
+BY_HAND = {"clear_at_gate": False}
+TWO_HALVES = {"length_minutes": 720}
+
+
+@pytest.fixture(scope="module")
+def clock(database_kind, tmp_path_factory):
+    return Clock(tmp_path_factory.mktemp("clock") / "ahead_s").set("2030-01-01T00:00Z")
+
+
+@pytest.fixture(scope="module")
+def api(database_kind, clock):
+    folder = clock.file.parent
+    with (
+        new_database(database_kind, folder) as url,
+        Api(folder, database_url=url, wrapper=clock.wrapper) as api,
+    ):
+        yield api.ready()
+
+
+@pytest.fixture
+def operator(api):
+    operator = Client(api.url)
+    yield operator
+    for each in operator.items("/v1/schedules"):
+        ok(operator.delete(f"/v1/schedules/{each['id']}"))
+    for each in operator.items("/v1/auctions"):
+        if each["state"] in ("open", "closed"):
+            ok(operator.post(f"/v1/auctions/{each['id']}/cancellation"))
+
+
+@pytest.fixture
+def year(clock):
+    """One that no test has used. The clock is at noon on its 10 January."""
+    year = clock.now().year + 1
+    clock.set(f"{year}-01-10T12:00Z")
+    return year
+
+
+@pytest.fixture
+def database(api):
+    database = Database(api.settings["database_url"])
+    yield database
+    database.engine.dispose()
+
+
+def last_sunday(year, month):
+    last = date(year, month, 31)
+    return last - timedelta(days=last.isoweekday() % 7)
+
+
+def open_only(operator, clock, path, wanted):
+    """Resumes a paused schedule for one day, whose gate is still to come."""
+    clock.set(f"{wanted - timedelta(days=2)}T20:00Z")
+    ok(operator.patch(path, json={"paused": False, "last_date": str(wanted)}))
+    return day(operator, path, str(wanted))
+
+
+def alerts(client):
+    found = re.findall(r'freqclear_alerts\{kind="(\w+)"} (\d+)', client.get("/metrics").text)
+    return {kind: int(count) for kind, count in found if count != "0"}
+
+
+def test_a_template_has_every_term():
+    assert Terms.model_fields.keys() - Template.model_fields.keys() == {"name", "time_zone"}
+
+
+def test_days_open_ahead_and_clear_at_the_gate_with_standing_offers(
+    operator, clock, year, database
+):
+    path = schedule(operator, plan(TWO_HALVES, first_date=f"{year}-01-13"))
+    cheap, dear = operator.provider(), operator.provider()
+    ok(cheap.put(f"{path}/offers", json=[own(response("r", 600, 2, 1))]))
+    ok(dear.put(f"{path}/offers", content="kind,max_mw,price,delivery_time_s\nresponse,900,5,1\n"))
+    assert days(operator, path) == {}
+
+    clock.set(f"{year}-01-12T00:00Z")
+    first, second = (day(operator, path, f"{year}-01-{n}") for n in (13, 14))
+    shown = ok(cheap.get(first))
+    assert (shown["name"], shown["time_zone"]) == (f"Daily {year}-01-13", "Europe/London")
+    assert (shown["start"], shown["gate_closure"]) == (
+        f"{year}-01-12T23:00:00Z",
+        f"{year}-01-12T14:00:00Z",
+    )
+    assert cheap.ids(first) == cheap.ids(path) == ["r"]
+    ok(cheap.put(f"{first}/offers/r", json=own(response("r", 700, 2, 1))))
+    told = ok(cheap.put(f"{path}/offers", json=[own(response("r", 1, 2, 1))]))
+    assert told["notices"][0].endswith(f"{year}-01-13, {year}-01-14")
+    assert ok(cheap.get(f"{second}/offers/r"))["max_mw"] == 600
+
+    clock.set(f"{year}-01-12T14:00Z")
+    day(operator, path, f"{year}-01-13", "cleared")
+    # The dear offer sets the price. The cheap one has its 700 MW for that day, over 24 hours.
+    assert ok(cheap.get(f"{first}/statement"))["total"] == f"{700 * 5 * 24}.00"
+    assert [each["state"] for each in days(operator, path).values()] == ["cleared", "open"]
+    assert alerts(operator) == {}
+    assert audit(database).findings == []
+
+
+def test_whatever_names_a_period_keeps_its_time_of_day(operator, clock, year):
+    # From 23:00, p5 starts at 01:00 and p48 at 22:30.
+    figures = {"forecasts": [{"id": "p48", "inertia_mws": 7}, {"id": "p5", "inertia_mws": 8}]}
+    path = schedule(operator, plan(template=figures, paused=True, **BY_HAND))
+    provider = operator.provider()
+    offers = [response("last", 1, 1, periods=["p48"]), response("night", 1, 1, periods=["p5"])]
+    ok(provider.put(f"{path}/offers", json=list(map(own, offers))))
+    refused(provider.post(f"{path}/offers", json=own(response("x", 1, 1, periods=["p49"]))), 422)
+    for month, count, last, night in [(3, 46, "p46", []), (10, 50, "p50", ["p5", "p7"])]:
+        auction = open_only(operator, clock, path, last_sunday(year, month))
+        periods = ok(provider.get(auction))["periods"]
+        assert len(periods) == count
+        marked = {x["id"]: x["inertia_mws"] for x in periods if x["inertia_mws"] < 10}
+        assert marked == dict.fromkeys(night, 8) | {last: 7}
+        entered = {x["id"]: x["periods"] for x in provider.items(f"{auction}/offers")}
+        assert entered == {"last": [last]} | ({"night": night} if night else {})
+    assert len(days(operator, path)) == 2
+    assert provider.items(f"{path}/refusals") == []
+
+
+def test_requirements_follow_the_clock_and_their_steps_stay_secret(api, operator, clock, year):
+    by_period = {f"p{n}": n for n in range(1, 49)}
+    need = {"products": ["dc"], "zones": ["north"]}
+    terms = {
+        "products": {"dc": {"delivery_time_s": 1}},
+        "zones": ["north"],
+        "requirements": [
+            need | {"id": "all", "min_mw": by_period, "steps": [{"max_mw": 5, "price": 31.337}]},
+            need | {"id": "night", "periods": ["p5"], "min_mw": 1},
+        ],
+    }
+    path = schedule(operator, plan(template=terms, paused=True, **BY_HAND))
+    provider = operator.provider()
+    for month, minimums, night in [
+        (3, [*range(1, 5), *range(7, 49)], []),
+        (10, [*range(1, 7), *range(5, 49)], [["p5", "p7"]]),
+    ]:
+        auction = open_only(operator, clock, path, last_sunday(year, month))
+        always, *others = ok(operator.get(f"{auction}/market"))["requirements"]
+        assert list(always["min_mw"].values()) == minimums
+        assert always["steps"] == [{"max_mw": 5, "price": 31.337}]
+        assert [each["periods"] for each in others] == night
+    seen = [provider.get(x) for x in ("/v1/timetable", "/v1/history", f"{path}/offers", path)]
+    assert [each.status_code for each in seen] == [200, 200, 200, 403]
+    assert not any("31.337" in each.text for each in seen)
+
+
+def test_blocks_and_gates_follow_the_wall_clock(operator, clock, year):
+    blocks = {"length_minutes": 240, "wall_clock": True}
+    timing = {"gate_time": "01:30", "paused": True} | BY_HAND
+    path = schedule(operator, plan(blocks, **timing))
+    # 01:30 is skipped in March, so the gate is at 02:30 BST. In October it is the first 01:30.
+    for month, first_h, gate in [(3, 3, "01:30"), (10, 5, "00:30")]:
+        sunday = last_sunday(year, month)
+        clock.set(f"{sunday - timedelta(days=2)}T20:00Z")
+        ok(operator.patch(path, json={"paused": False, "last_date": str(sunday + timedelta(1))}))
+        periods = ok(operator.get(day(operator, path, str(sunday))))["periods"]
+        assert [each["start"][11:13] for each in periods] == ["23", "03", "07", "11", "15", "19"]
+        start, end = (datetime.fromisoformat(periods[0][edge]) for edge in ("start", "end"))
+        assert end - start == timedelta(hours=first_h)
+        clock.set(f"{sunday - timedelta(days=1)}T12:00Z")
+        monday = ok(operator.get(day(operator, path, str(sunday + timedelta(1)))))
+        assert monday["gate_closure"] == f"{sunday}T{gate}:00Z"
+
+
+def test_a_bad_standing_offer_is_left_out_and_only_its_provider_is_told(operator, clock, year):
+    path = schedule(operator, plan(TWO_HALVES, first_date=f"{year}-01-13", **BY_HAND))
+    slowed, capped, gone, rival = (operator.provider() for _ in range(4))
+    family = [
+        response("quick", 10, 1, 1, min_mw=10),
+        response("child", 10, 1, 9, parent="quick"),
+        response("slow", 10, 1, 9),
+    ]
+    ok(slowed.put(f"{path}/offers", json=list(map(own, family))))
+    for each in (capped, gone, rival):
+        ok(each.put(f"{path}/offers", json=[own(response("r", 10, 1))]))
+    ok(operator.put(f"/v1/providers/{slowed.name}/qualification", json={"min_full_delivery_s": 5}))
+    ok(operator.put(f"/v1/providers/{capped.name}/qualification", json={"max_mw": 9}))
+    assert operator.delete(f"/v1/providers/{gone.name}/key").is_success
+
+    clock.set(f"{year}-01-11T00:00Z")
+    auction = day(operator, path, f"{year}-01-13")
+    entered = {(each["provider"], each["id"]) for each in operator.items(f"{auction}/offers")}
+    assert entered == {(slowed.name, "slow"), (rival.name, "r")}
+    (told,) = slowed.items(f"{path}/refusals")
+    assert (told["date"], told["entered"], told["left_out"]) == (f"{year}-01-13", 1, 2)
+    assert re.search("'quick'.*qualified for 5 s", told["reasons"][0])
+    assert "'child'" in told["reasons"][1]
+    assert slowed.items("/v1/history", action="standing_offers_refused")[0]["document"] == told
+    assert "qualified for 9 MW" in capped.items(f"{path}/refusals")[0]["reasons"][0]
+    assert len(operator.items(f"{path}/refusals")) == 3
+    assert rival.items(f"{path}/refusals") == []
+    assert {each["provider"] for each in rival.items("/v1/history")} == {rival.name}
+
+
+def test_standing_offers_meet_the_checks_of_any_offer(operator, year):
+    path = schedule(operator, plan(paused=True))
+    provider, rival = operator.provider(max_mw=100), operator.provider()
+    offers, parent = f"{path}/offers", own(response("parent", 60, 1, min_mw=1))
+    once = {"json": parent, "headers": {"Idempotency-Key": "k"}}
+    first, again = provider.post(offers, **once), provider.post(offers, **once)
+    assert (again.status_code, again.headers["receipt"]) == (201, first.headers["receipt"])
+    for offer, status, cause in [
+        (parent, 422, "already has"),
+        (own(response("more", 41, 1)), 422, "qualified for 100 MW"),
+        (own(response("orphan", 1, 1, parent="none")), 422, "no offer 'none'"),
+        (response("theirs", 1, 1, provider=rival.name), 403, "only itself"),
+    ]:
+        refused(provider.post(offers, json=offer), status, cause)
+    ok(provider.post(offers, json=own(response("child", 40, 1, parent="parent", periods=["p2"]))))
+    refused(provider.delete(f"{offers}/parent"), 409, "child")
+    refused(rival.delete(f"{offers}/child"), 404)
+    assert rival.ids(path) == []
+
+    before, file = provider.items(offers), provider.get(f"{offers}?format=csv")
+    as_read = {"If-Match": file.headers["etag"]}
+    assert ok(provider.put(offers, content=file.content, headers=as_read))["items"] == before
+    assert provider.delete(f"{offers}/child").status_code == 204
+    refused(provider.put(offers, content=file.content, headers=as_read), 412)
+    ok(operator.delete(path))
+    refused(provider.put(offers, json=[parent]), 409, "ended")
+    assert ok(provider.put(offers, json=[]))["items"] == []
+
+
+def test_a_schedule_is_changed_paused_resumed_and_ended(operator, clock, year):
+    path = schedule(operator, plan(TWO_HALVES, **BY_HAND))
+    assert list(days(operator, path)) == [f"{year}-01-11", f"{year}-01-12"]
+    change = {"gate_time": "10:00", "template": {"grid": {"max_deviation_hz": 0.5}}}
+    ok(operator.patch(path, json=change))
+    for bad, status, cause in [
+        ({"time_zone": "Europe/Paris"}, 409, "once a day has opened"),
+        ({"gate_days_before": 3, "days_ahead": 4}, 422, "would have closed already"),
+        ({"gate_tme": None}, 422, "gate_tme"),
+    ]:
+        refused(operator.patch(path, json=bad), status, cause)
+    ok(operator.provider().put(f"{path}/offers", json=[own(response("r", 1, 1, periods=["p2"]))]))
+    hours = {"template": {"periods": {"length_minutes": 60}}}
+    refused(operator.patch(path, json=hours), 409, "standing offers")
+
+    assert ok(operator.patch(path, json={"paused": True}))["state"] == "paused"
+    clock.set(f"{year}-01-15T11:00Z")
+    ok(operator.patch(path, json={"paused": False}))
+    opened = days(operator, path)
+    assert [each[-2:] for each in opened] == ["11", "12", "17"]
+    terms = [ok(operator.get(f"/v1/auctions/{each['id']}")) for each in opened.values()]
+    limits = [(x["gate_closure"][11:16], x["grid"]["max_deviation_hz"]) for x in terms]
+    assert limits == [("14:00", 0.8), ("14:00", 0.8), ("10:00", 0.5)]
+
+    ended = ok(operator.delete(path))
+    assert (ended["state"], ended["next_date"]) == ("ended", None)
+    refused(operator.patch(path, json={"paused": False}), 409, "ended")
+
+
+@pytest.mark.parametrize(
+    ("document", "cause"),
+    [
+        (plan(gate_time="23:30"), "start of delivery"),
+        (plan(days_ahead=0), "days_ahead"),
+        (plan(first_date="2020-01-01"), "first_date"),
+        (plan(last_date="2020-01-01"), "last_date"),
+        (plan(time_zone="London"), "time_zone"),
+        (plan({"date": "2040-01-01"}), "template.periods.date"),
+        (plan(template={"forecasts": [{"id": "p49"}]}), "template.forecasts[0].id"),
+        (plan({"losses_mw": {str(n): 1 for n in range(101)}}), "101 losses"),
+    ],
+)
+def test_a_bad_schedule_is_named_and_not_stored(operator, document, cause):
+    before = operator.items("/v1/timetable")
+    refused(operator.post("/v1/schedules", json=document), 422, cause)
+    assert operator.items("/v1/timetable") == before
+
+
+def test_an_auction_can_be_the_template(operator, year):
+    periods = plan()["template"]["periods"] | {"date": "2030-07-01", "time_zone": "Europe/London"}
+    source = operator.auction(market(periods=periods))
+    change = {"periods": [{"id": "p9", "losses_mw": {"link": 1400}, "demand_inertia_mws": 5}]}
+    old = ok(operator.patch(f"{source}/forecasts", json=change))
+    named = {"name": "Daily", "gate_time": "14:00", "template": old["id"]} | BY_HAND
+    new = ok(operator.get(day(operator, schedule(operator, named), f"{year}-01-11")))
+    for before, after in zip(old["periods"], new["periods"], strict=True):
+        assert {name for name in before if before[name] != after[name]} == {"start", "end"}
+        assert before["start"][11:16] == after["start"][11:16]
+    one_period = operator.auction().rpartition("/")[2]
+    refused(operator.post("/v1/schedules", json=named | {"template": one_period}), 422, "one day")
+
+
+def test_an_auction_clears_at_its_gate_and_not_before(operator, clock, year):
+    book = market(response("r", 2000, 3))
+    refused(operator.post("/v1/auctions", json=book | {"clear_at_gate": True}), 422, "gate_closure")
+    gate = {"gate_closure": f"{year}-01-10T13:00Z", "clear_at_gate": True}
+    moved, disarmed, due = (operator.auction(book, **gate) for _ in range(3))
+    ok(operator.patch(moved, json={"gate_closure": f"{year}-01-10T15:00Z"}))
+    ok(operator.patch(disarmed, json=BY_HAND))
+    clock.set(f"{year}-01-10T13:00Z")
+    assert ok(operator.get(f"{due}/awards?wait=60"))["items"]
+    assert [operator.items(f"{each}/clearings") for each in (moved, disarmed)] == [[], []]
+    (started,) = operator.items("/v1/history", auction=due[-16:], action="clearing_started")
+    assert started["actor"] == "service"
+
+
+def test_the_audit_finds_changes_to_schedules_and_standing_offers(operator, clock, year, database):
+    path = schedule(operator, plan(TWO_HALVES, first_date=f"{year}-01-13", **BY_HAND))
+    provider = operator.provider()
+    ok(provider.put(f"{path}/offers", json=[own(response("r", 10, 77))]))
+    ok(operator.put(f"/v1/providers/{provider.name}/qualification", json={"max_mw": 1}))
+    clock.set(f"{year}-01-11T00:00Z")
+    day(operator, path, f"{year}-01-13")
+    for edit, finding in [
+        ("UPDATE standing_offers SET document = replace(document, '77', '1')", "standing offer"),
+        ("UPDATE standing_offers SET provider = 'x' WHERE document LIKE '%77.0%'", "not in the"),
+        ("UPDATE schedules SET document = replace(document, '14:00', '13:00')", "been changed"),
+        ("UPDATE schedules SET next_date = '2999-01-01'", "been changed"),
+        ("UPDATE schedules SET opens_at = NULL", "on time"),
+        ("UPDATE auctions SET clear_at_gate = NOT clear_at_gate", "clear_at_gate"),
+        ("DELETE FROM refusals", "refusal"),
+    ]:
+        with database.writing() as connection, connection.begin_nested() as trial:
+            assert check(connection).findings == []
+            connection.execute(sa.text(edit))
+            assert any(finding in each for each in check(connection).findings), edit
+            trial.rollback()
