@@ -218,6 +218,10 @@ def test_a_provider_offers_and_is_paid(page, look, operator):
     expect(page.get_by_role("row", name="south")).to_contain_text("2 per MW and hour above")
     assert "rival" not in page.content()
     look("awards")
+    page.set_viewport_size({"width": 375, "height": 800})
+    table = page.get_by_role("region", name="Awards")
+    assert table.evaluate("region => region.scrollWidth - region.clientWidth") == 0
+    expect(table.get_by_text("1,500.00")).to_be_visible()
     click(page, "Statement")
     shows(page, "1,500.00")
     look("statement")

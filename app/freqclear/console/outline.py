@@ -10,6 +10,7 @@ from freqclear.console.alerts import Alert, alerts_of
 from freqclear.console.award_charts import volumes_over_time
 from freqclear.console.charts import Chart, in_time_order
 from freqclear.console.price_charts import Column, price_columns, prices_over_time
+from freqclear.results.flags import Flag, of_clearings
 from freqclear.results.rows import ResultSummary
 from freqclear.results.totals import Totals, totals_of
 from freqclear.results.views import ResultView
@@ -21,6 +22,7 @@ class Outline:
     """In time order, as `security` and each column of prices are."""
     security: list[Security]
     has_losses: bool
+    flag: Flag | None
     alerts: dict[str, list[Alert]]
     """By period id, for those that have any."""
     columns: list[Column]
@@ -40,7 +42,8 @@ def outline_of(terms: Terms, result: ResultView) -> Outline:
         summary, totals = result.summary(), totals_of(result)
         charts = volumes_over_time(periods, totals, ["energy"], with_demand=True) + charts
     alerts = {row.period: found for row in security if (found := alerts_of(row))}
-    return Outline(periods, security, with_losses, alerts, columns, charts, summary, totals)
+    flag = of_clearings(result.connection, [result.clearing_id]).get(result.clearing_id)
+    return Outline(periods, security, with_losses, flag, alerts, columns, charts, summary, totals)
 
 
 def has_losses(periods: Iterable[Period], security: Iterable[Security] = ()) -> bool:

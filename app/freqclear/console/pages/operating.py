@@ -34,6 +34,7 @@ from freqclear.files.options import ReadOptions
 from freqclear.files.validation import validate
 from freqclear.offers import capacity, exclusions
 from freqclear.offers.exclusions import NewExclusion
+from freqclear.results import flags
 from freqclear.store.paging import Slice
 from freqclear.web.calls import Call
 
@@ -157,11 +158,12 @@ def _page(
         auction = gate.find(connection, auction_id)
         counts = capacity.offer_counts(connection, call.caller, auction.id)
         recent = stored.listing(connection, auction.id, Slice(20)).items
+        flagged = flags.of_clearings(connection, (each.id for each in recent))
         excluded = exclusions.listing(connection, call.caller, auction.id, None).items
     forms = _forms(auction) | (refused or {})
     status = max(form.status or 200 for form in forms.values())
     values = {"auction": auction, "counts": counts, "clearings": recent, "forms": forms}
-    values["losses"] = losses_of(auction.terms.periods)
+    values |= {"losses": losses_of(auction.terms.periods), "flags": flagged}
     return page(call.request, "run", status, notices=notices, exclusions=excluded, **values)
 
 
