@@ -60,9 +60,9 @@ def list_auctions(
 
 @routes.get("/{auction}", response_model=AuctionDetail)
 def get_auction(call: Anyone, auction: Name) -> Response:
-    """Its state and its terms. It never shows offers."""
+    """Its state and its terms. It never shows offers, and only the operator sees steps early."""
     with call.reading() as connection:
-        return tagged(gate.find(connection, auction).detail())
+        return tagged(gate.find(connection, auction).seen_by(call.caller).detail())
 
 
 @routes.patch(

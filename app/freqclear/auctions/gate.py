@@ -1,6 +1,6 @@
 """A stored auction, and the lock that orders every write against its gate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime
 from functools import lru_cache
 from hashlib import sha256
@@ -9,7 +9,9 @@ from typing import Any
 import sqlalchemy as sa
 
 from clearing.documents.terms import Terms
+from freqclear.access.callers import Caller
 from freqclear.auctions.documents import AuctionDetail, AuctionSummary, State
+from freqclear.auctions.sealing import without_steps
 from freqclear.problems import Problem
 from freqclear.store.database import now
 from freqclear.store.paging import Page, Slice, page_by_key
@@ -55,6 +57,12 @@ class Auction:
     def terms(self) -> Terms:
         """Shared between requests, so never change it."""
         return _parsed(self.terms_json)
+
+    def seen_by(self, caller: Caller) -> "Auction":
+        """Show its terms only through this. The buyer's steps are sealed until it has cleared."""
+        if caller.is_operator or self.state == "cleared" or not self.terms.requirements:
+            return self
+        return replace(self, terms_json=_without_steps(self.terms_json))
 
     def summary(self) -> AuctionSummary:
         return AuctionSummary(
@@ -168,3 +176,8 @@ def _one(connection: sa.Connection, query: sa.Executable, auction_id: str) -> Au
 @lru_cache(maxsize=64)
 def _parsed(terms_json: str) -> Terms:
     return Terms.model_validate_json(terms_json)
+
+
+@lru_cache(maxsize=64)
+def _without_steps(terms_json: str) -> str:
+    return without_steps(_parsed(terms_json)).model_dump_json()

@@ -9,6 +9,7 @@ from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 
 from freqclear.access.callers import ANONYMOUS
+from freqclear.auctions.gate import Auction
 from freqclear.console import formats, sessions
 from freqclear.console.visits import COOKIE
 from freqclear.faults import shortfalls
@@ -60,6 +61,8 @@ def _templates(prefix: str) -> jinja2.Environment:
 def page(request: Request, name: str, status: int = 200, /, **values: object) -> Response:
     me = getattr(request.state, "caller", ANONYMOUS)
     token = sessions.csrf_token(request.cookies.get(COOKIE, ""))
+    if isinstance(auction := values.get("auction"), Auction):
+        values["auction"] = auction.seen_by(me)  # So no template can show what is sealed.
     shared = {
         "me": me,
         # `forms.post` shows nothing without this, so a key that only reads is offered no form.
