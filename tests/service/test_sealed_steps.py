@@ -6,7 +6,7 @@ from clearing.documents.terms import Terms
 from tests.clearing.markets import market, offer, period
 from tests.harness.clients import Client, ok, own
 
-SIZE, PRICE = "77.125", "31.625"
+SIZE, PRICE = "177.125", "131.625"
 STEP = {"max_mw": float(SIZE), "price": float(PRICE)}
 BID = offer("response", "bid", 5, max_mw=200, product="reserve")
 

@@ -16,7 +16,7 @@ from freqclear.files.schedule import Schedule
 RESPONSES = Groups("response", most=20)
 
 _MODELS = {get_args(m.model_fields["kind"].annotation)[0]: m for m in alternatives(Offer)}
-_LAST = {"periods", "block", "parent", "exclusive_group", "shared_capacity"}
+_LAST = {"periods", "block", "parent", "exclusive_group", "shared_capacity", "together"}
 _SPARE_RESPONSES = 3
 
 
@@ -52,6 +52,7 @@ def _fitted(inputs: Iterable[Input], terms: Terms, kind: str) -> Iterator[Input]
             "choices": tuple(terms.products),
             "help": "In place of the times.",
         },
+        "zone": {"control": "choice", "choices": tuple(terms.zones), "help": "Where it delivers."},
         "loss": {"control": "choice", "choices": tuple(sorted(losses)), "help": ""},
         "price": {"own_unit": price_unit(kind, terms.currency), "help": "It may be negative."},
         "periods": {
@@ -60,6 +61,7 @@ def _fitted(inputs: Iterable[Input], terms: Terms, kind: str) -> Iterator[Input]
         },
         "id": {"required": False, "help": "Unique among your offers. Left empty, it is made up."},
     }
+    unused = {name for name in ("product", "zone") if not changes[name]["choices"]}
     for each in inputs:
-        if each.name != "product" or terms.products:
+        if each.name not in unused:
             yield replace(each, currency=terms.currency, **changes.get(each.name, {}))
