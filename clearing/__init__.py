@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from clearing.documents.market import Market, checked
 from clearing.documents.progress import ClearingError, Listener, Progress
 from clearing.documents.result import Result
+from clearing.settle.comparison import compare
 from clearing.settle.statements import settlement, statement
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "Progress",
     "Result",
     "clear",
+    "compare",
     "settlement",
     "statement",
     "verify",

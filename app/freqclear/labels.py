@@ -3,6 +3,7 @@
 import re
 from decimal import Decimal
 
+from clearing.documents.comparison import Compared, ComparedProduct, Comparison
 from clearing.documents.result import Rise, Security
 
 NOTHING = "\N{EN DASH}"
@@ -38,6 +39,21 @@ def service_label(name: str) -> str:
     """The simulator names a plain ramp by its two times, as in `0.5 s + 2 s`."""
     times = re.fullmatch(rf"({_SECONDS}) s \+ ({_SECONDS}) s", name)
     return speed(float(times[1]), float(times[2])) if times else name
+
+
+def product_label(compared: ComparedProduct) -> str:
+    if compared.delivery_time_s is None:
+        return compared.product or words(compared.kind)
+    return f"response, {speed(compared.delay_s or 0, compared.delivery_time_s)}"
+
+
+def amounts_of(comparison: Comparison) -> dict[str, Compared]:
+    return {
+        "Offered cost": comparison.cost,
+        "Payments at the clearing prices": comparison.payments,
+        "Make-whole": comparison.make_whole,
+        "The operator pays": comparison.total,
+    }
 
 
 def binding(fault: Security | Rise) -> str:

@@ -82,6 +82,9 @@ def _line(row: Award, cents: int, *, with_times: bool) -> StatementLine:
         price=row.price,
         amount=_money(cents),
         product=row.product,
+        start=row.start,
+        end=row.end,
+        zone=row.zone,
         delay_s=row.delay_s if with_times else None,
         delivery_time_s=row.delivery_time_s if with_times else None,
     )

@@ -75,7 +75,19 @@ class Stage:
         ok(self.operator.put(f"/v1/schedules/{made['id']}/offers", json=offers))
         return self
 
+    def corrected(self):
+        usual = EXAMPLES["compare_clearing"]["parameters"]["clearing"]
+        if usual not in self.names:
+            body = EXAMPLES["start_correction"]["body"] | {"periods": [{"inertia_mws": 125000}]}
+            url = f"{self.auction}/corrections?wait=100"
+            self.names[usual] = ok(self.operator.post(url, json=body))["id"]
+        return self
+
     def for_operation(self, name):
+        if name == "start_correction":  # Each must change something.
+            self.names["121000"] = str(int(self.names.get("121000", 121000)) + 1)
+        if name in ("list_corrections", "compare_clearing"):
+            return self.corrected()
         if re.search("schedule|timetable|standing|refusals", name):
             return Stage(self.operator).with_schedule()
         if name in ("list_personal_keys", "revoke_personal_key"):

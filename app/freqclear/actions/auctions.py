@@ -128,7 +128,9 @@ def supposing(
 ) -> Terms:
     document = auction.terms.model_dump()
     document["grid"] |= what_if.grid.model_dump(exclude_none=True)
-    document["rules"] |= what_if.model_dump(include={"pricing"}, exclude_none=True)
+    document["rules"] |= what_if.model_dump(include={"pricing", "security"}, exclude_none=True)
+    if what_if.requirements is not None:
+        document["requirements"] = what_if.requirements
     document["periods"] = changed_periods(auction.terms, what_if.periods)
     terms = validate(Terms, document)
     _check(connection, settings, auction, terms)

@@ -1,29 +1,24 @@
-"""What the operator asks: to clear, try a what-if, exclude offers or cancel."""
-
-import gzip
-from hashlib import sha256
+"""What the operator asks: to clear, exclude offers or cancel."""
 
 import sqlalchemy as sa
 
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
-from freqclear.actions.auctions import supposing
 from freqclear.auctions import gate
-from freqclear.auctions.documents import WhatIf
 from freqclear.auctions.gate import Auction
+from freqclear.clearings import stored
 from freqclear.clearings.dispatch import Dispatcher
-from freqclear.clearings.documents import ClearingSummary
+from freqclear.clearings.documents import ClearingSummary, Details
+from freqclear.clearings.queue import queue
 from freqclear.clearings.roll_call import RollCall
-from freqclear.clearings.stored import latest
 from freqclear.history.events import record
 from freqclear.offers import exclusions
 from freqclear.offers.exclusions import Exclusion, NewExclusion, market_json
 from freqclear.problems import Problem
-from freqclear.store.database import new_id, now
-from freqclear.store.schema import clearings, inputs
+from freqclear.store.database import now
+from freqclear.store.schema import clearings
 from freqclear.web.calls import Call
 
-MOST_WHAT_IFS_WAITING = 20
 IS_UNFINISHED = clearings.c.state.in_(["queued", "running"])
 
 
@@ -37,21 +32,7 @@ def clear(call: Call, auction_id: str, time_limit_s: float | None = None) -> Cle
         roll_call.wait_for_requests(auction.id, auction.gate_closure or now())
     with call.writing() as connection:
         clearing = seal(connection, call.caller, auction_id, time_limit_s)
-    _wake_dispatcher(call)
-    return clearing
-
-
-def start_what_if(call: Call, auction_id: str, what_if: WhatIf) -> ClearingSummary:
-    with call.writing() as connection:
-        auction = gate.lock(connection, auction_id)
-        _require_not_cancelled(auction)
-        _require_room_for_what_if(connection)
-        terms = supposing(connection, call.settings, auction, what_if)
-        clearing = _queue(connection, auction, terms, indicative=True)
-        document = {"clearing": clearing.id, "input_sha256": clearing.input_sha256}
-        changes = what_if.model_dump(exclude_defaults=True)
-        record(connection, call.caller, "what_if_started", document | changes, auction=auction.id)
-    _wake_dispatcher(call)
+    wake_dispatcher(call)
     return clearing
 
 
@@ -83,7 +64,7 @@ def cancel(connection: sa.Connection, caller: Caller, auction_id: str) -> Auctio
 
 def _close_gate(connection: sa.Connection, caller: Caller, auction_id: str) -> Auction:
     auction = gate.lock(connection, auction_id)
-    _require_not_cancelled(auction)
+    require_not_cancelled(auction)
     if auction.state != "open":
         return auction
     # The time is read under the lock, so every change that is stored already came before it.
@@ -98,25 +79,21 @@ def seal(
 ) -> ClearingSummary:
     """Seal the book and queue a clearing, unless there is one that has not failed."""
     auction = gate.lock(connection, auction_id)
-    _require_not_cancelled(auction)
-    if (current := latest(connection, auction.id)) and current.state != "failed":
+    require_not_cancelled(auction)
+    current = stored.published(connection, auction.id) or stored.latest(connection, auction.id)
+    if current and current.state != "failed":
         return current
-    terms = auction.terms
-    if time_limit_s is not None:
-        rules = terms.rules.model_copy(update={"time_limit_s": time_limit_s})
-        terms = terms.model_copy(update={"rules": rules})
+    terms = with_time_limit(auction.terms, time_limit_s)
     gate.update(connection, auction, state="closed", terms=terms.model_dump_json())
-    clearing = _queue(connection, auction, terms, indicative=False)
-    document = {"clearing": clearing.id, "input_sha256": clearing.input_sha256}
+    market = market_json(connection, auction.id, terms)
     limit = {"time_limit_s": terms.rules.time_limit_s}
-    record(connection, caller, "clearing_started", document | limit, auction=auction.id)
-    return clearing
+    return queue(connection, caller, "clearing_started", auction, terms, market, Details(), **limit)
 
 
 def _reopen_input(connection: sa.Connection, auction_id: str) -> None:
     """Before exclusions change. A clearing in hand has the old input, so it must not publish."""
     auction = gate.lock(connection, auction_id)
-    _require_not_cancelled(auction)
+    require_not_cancelled(auction)
     _require_not_cleared(auction)
     if auction.state == "open":
         raise Problem("conflict", "the gate is still open, so withdraw the offer instead")
@@ -129,42 +106,25 @@ def _stop(connection: sa.Connection, which: sa.ColumnElement[bool], cause: str) 
     connection.execute(clearings.update().where(which, IS_UNFINISHED).values(ending))
 
 
-def _queue(
-    connection: sa.Connection, auction: Auction, terms: Terms, *, indicative: bool
-) -> ClearingSummary:
-    market = market_json(connection, auction.id, terms)
-    insert = clearings.insert().values(
-        id=new_id(),
-        auction=auction.id,
-        indicative=indicative,
-        state="queued",
-        created_at=now(),
-        time_limit_s=terms.rules.time_limit_s,
-        input_sha256=sha256(market).hexdigest(),
-        attempts=0,
-    )
-    row = connection.execute(insert.returning(clearings)).one()
-    packed = gzip.compress(market, compresslevel=1)
-    connection.execute(inputs.insert().values(clearing=row.id, market_gzip=packed))
-    return ClearingSummary.of(row)
+def with_time_limit(terms: Terms, time_limit_s: float | None) -> Terms:
+    if time_limit_s is None:
+        return terms
+    rules = terms.rules.model_copy(update={"time_limit_s": time_limit_s})
+    return terms.model_copy(update={"rules": rules})
 
 
-def _wake_dispatcher(call: Call) -> None:
+def wake_dispatcher(call: Call) -> None:
     dispatcher: Dispatcher = call.request.app.state.dispatcher
     dispatcher.wake()
 
 
-def _require_room_for_what_if(connection: sa.Connection) -> None:
-    waiting = sa.select(sa.func.count()).where(clearings.c.indicative, IS_UNFINISHED)
-    if connection.execute(waiting).scalar_one() >= MOST_WHAT_IFS_WAITING:
-        raise Problem("conflict", f"{MOST_WHAT_IFS_WAITING} what-ifs are waiting; let some finish")
-
-
 def _require_not_cleared(auction: Auction) -> None:
     if auction.state == "cleared":
-        raise Problem("conflict", "the auction is cleared, and a published result stands")
+        raise Problem(
+            "conflict", "the auction is cleared, and its result stands unless it is corrected"
+        )
 
 
-def _require_not_cancelled(auction: Auction) -> None:
+def require_not_cancelled(auction: Auction) -> None:
     if auction.state == "cancelled":
         raise Problem("conflict", "the auction is cancelled")

@@ -1,32 +1,39 @@
-"""Routes for clearings, what-ifs and exclusions."""
+"""Routes for clearings, what-ifs, corrections and exclusions."""
 
 import asyncio
 from collections.abc import Callable
 from functools import partial
 from time import monotonic
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import sqlalchemy as sa
 from fastapi import APIRouter, Query, Response
 from fastapi.concurrency import run_in_threadpool
 
 from clearing import Market
+from clearing.documents.comparison import Comparison
 from clearing.documents.fields import Name
-from freqclear.actions import clearings
+from freqclear.actions import clearings, corrections, what_ifs
 from freqclear.auctions import gate
 from freqclear.auctions.documents import WhatIf
 from freqclear.clearings import stored
+from freqclear.clearings.baselines import baseline_of, compared
+from freqclear.clearings.corrections import Correction, NewCorrection, published_corrections
 from freqclear.clearings.documents import Clearing, ClearingSummary
 from freqclear.offers import exclusions
 from freqclear.offers.exclusions import Exclusion, NewExclusion
+from freqclear.problems import Problem
 from freqclear.results.views import ResultView
 from freqclear.web.bodies import Body
 from freqclear.web.calls import Call, Keyed, Operator
 from freqclear.web.openapi import takes
 from freqclear.web.replies import Listing, Paging, page_reply, reply
 
+T = TypeVar("T")
+
 routes = APIRouter(prefix="/v1", tags=["clearings"])
 
+_CORRECTIONS = "/auctions/{auction}/corrections"
 _EXCLUSIONS = "/auctions/{auction}/exclusions"
 _POLL_S = 0.1
 _STARTS: dict[str, Any] = {
@@ -35,6 +42,9 @@ _STARTS: dict[str, Any] = {
     "responses": {200: {"model": Clearing, "description": "It ended within `wait`"}},
 }
 Wait = Annotated[float, Query(ge=0, le=3600, description="Seconds to wait for it to end.")]
+TimeLimit = Annotated[
+    float | None, Query(gt=0, le=86_400, description="In place of the auction's own.")
+]
 WithResult = Annotated[bool, Query(description="False leaves out a result, which can be large.")]
 
 
@@ -44,9 +54,7 @@ async def start_clearing(
     auction: Name,
     wait: Wait = 0,
     include_result: WithResult = True,
-    time_limit_s: Annotated[
-        float | None, Query(gt=0, le=86_400, description="In place of the auction's own.")
-    ] = None,
+    time_limit_s: TimeLimit = None,
 ) -> Response:
     """Close the gate and clear. A repeat gives the same clearing, unless that one failed."""
     queue = partial(clearings.clear, call, auction, time_limit_s)
@@ -61,9 +69,42 @@ async def start_what_if(
 
     def queue() -> ClearingSummary:
         what_if = body.document(WhatIf) if body.data else WhatIf()
-        return clearings.start_what_if(call, auction, what_if)
+        return what_ifs.start(call, auction, what_if)
 
     return await _started(call, queue, wait, include_result)
+
+
+@routes.post(_CORRECTIONS, **_STARTS, openapi_extra=takes(NewCorrection, retry=True))
+async def start_correction(
+    call: Operator,
+    auction: Name,
+    body: Body,
+    wait: Wait = 0,
+    include_result: WithResult = True,
+    time_limit_s: TimeLimit = None,
+) -> Response:
+    """Clear again with what was wrong put right. The earlier result stands until that is done."""
+
+    def queue() -> ClearingSummary:
+        wanted = body.document(NewCorrection)
+
+        def store(connection: sa.Connection) -> Response:
+            return reply(corrections.start(connection, call, auction, wanted, time_limit_s))
+
+        queued = call.write(store, body.data)
+        clearings.wake_dispatcher(call)
+        return ClearingSummary.model_validate_json(bytes(queued.body))
+
+    return await _started(call, queue, wait, include_result)
+
+
+@routes.get(_CORRECTIONS, response_model=Listing[Correction])
+def list_corrections(call: Keyed, auction: Name, wanted: Paging) -> Response:
+    """Those that were published, oldest first, with their reasons."""
+    with call.reading() as connection:
+        gate.find(connection, auction)
+        page = published_corrections(connection, call.caller, auction, wanted)
+    return page_reply(call.request, page)
 
 
 @routes.get("/auctions/{auction}/clearings", response_model=Listing[ClearingSummary])
@@ -83,6 +124,34 @@ async def get_clearing(
     """Its stage and gap while it runs, and then its result or its error."""
     found = await _await_end(call, clearing, wait)
     return reply(await run_in_threadpool(_as_json, call, found, include_result))
+
+
+@routes.get("/clearings/{clearing}/comparison", response_model=Comparison)
+async def compare_clearing(
+    call: Operator,
+    clearing: Name,
+    baseline: Annotated[
+        Name | None, Query(description="Another clearing of the auction, in place of its own.")
+    ] = None,
+    wait: Annotated[float, Query(ge=0, le=3600, description="Seconds to wait for both.")] = 0,
+) -> Response:
+    """A what-if beside its baseline, or a correction beside the result that it replaces."""
+
+    def read(work: Callable[[sa.Connection], T]) -> T:
+        with call.reading() as connection:
+            return work(connection)
+
+    deadline = monotonic() + wait
+    found = await _await_end(call, clearing, wait)
+    baseline = baseline or await run_in_threadpool(read, partial(baseline_of, clearing=found))
+    if baseline is None:
+        raise Problem.at(
+            "baseline", "this clearing has none; name one to compare it with", "conflict"
+        )
+    await _await_end(call, baseline, deadline - monotonic())
+    compare = partial(compared, caller=call.caller, clearing=found, baseline_id=baseline)
+    async with call.service.computations.turn(call.request.state.identity):
+        return reply(await run_in_threadpool(read, compare))
 
 
 @routes.get("/clearings/{clearing}/market", response_model=Market)

@@ -145,13 +145,13 @@ def price_response(
 ) -> Response:
     """What a MW of response of any speed earns, whether or not it was offered."""
     with source.read(call) as result:
-        page, periods = result.documents("prices", wanted, period=period), result.periods
+        page = result.documents("prices", wanted, period=period)
     shape = {"delay_s": delay_s, "delivery_time_s": delivery_time_s}
     items = [
         PeriodResponsePrice(
             period=each.period,
-            start=periods[each.period].start,
-            end=periods[each.period].end,
+            start=each.start,
+            end=each.end,
             price=each.response_price(**shape),
             **shape,
         )

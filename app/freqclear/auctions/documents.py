@@ -20,7 +20,8 @@ from clearing.documents.fields import (
 )
 from clearing.documents.nulls import without_nulls
 from clearing.documents.offers import Offer
-from clearing.documents.terms import Pricing, Terms
+from clearing.documents.requirements import Requirement
+from clearing.documents.terms import Pricing, SecurityRule, Terms
 from freqclear.files.notices import Notices
 
 State = Literal["open", "closed", "cleared", "cancelled"]
@@ -154,3 +155,9 @@ class WhatIf(ForecastChanges):
     """Other frequency limits."""
     pricing: Pricing | None = None
     """Another pricing method."""
+    name: Label = ""
+    """A label. With one, the unchanged book is cleared too if need be, as its baseline."""
+    security: SecurityRule | None = None
+    """Whether to `enforce` the frequency limits, or only `report` on them."""
+    requirements: list[Requirement] | None = None
+    """In place of all of the auction's. `[]` drops them."""

@@ -15,11 +15,13 @@ from clearing.documents.terms import Terms
 from freqclear.auctions.gate import Auction
 from freqclear.audit.books import differences
 from freqclear.history.chains import Head
-from freqclear.offers.exclusions import admitted_json
+from freqclear.offers.exclusions import NamedOffers, NewExclusion, admitted_json, in_force
 from freqclear.results.rows import stored_sha256
 from freqclear.results.spans import period_rows
 from freqclear.store import schema
 
+# The columns of a clearing that its first event states.
+_STATED = "name", "baseline", "changes", "reason", "replaces", "excluded", "reinstated"
 _STATE_AFTER = {
     "gate_closed": "closed",
     "clearing_started": "closed",
@@ -32,8 +34,15 @@ _BY_HAND = {"clear_at_gate": False, "schedule": None, "date": None}
 @dataclass
 class _Clearing:
     indicative: bool
+    started: dict[str, Any]
+    """The document of its first event."""
     input_sha256: str | None
     result_sha256: str | None = None
+    replaced_by: str | None = None
+
+    @classmethod
+    def of(cls, action: str, document: dict[str, Any]) -> "_Clearing":
+        return cls(action == "what_if_started", document, document.get("input_sha256"))
 
 
 @dataclass
@@ -59,9 +68,13 @@ class _Replay:
                 self.terms["periods"] = [new.get(old["id"], old) for old in self.terms["periods"]]
             case "clearing_started":
                 self.terms["rules"]["time_limit_s"] = document["time_limit_s"]
-                self.clearings[document["clearing"]] = _Clearing(False, document["input_sha256"])
-            case "what_if_started":
-                self.clearings[document["clearing"]] = _Clearing(True, document.get("input_sha256"))
+                self.clearings[document["clearing"]] = _Clearing.of(action, document)
+            case "what_if_started" | "correction_started":
+                self.clearings[document["clearing"]] = _Clearing.of(action, document)
+            case "correction_done":
+                self.terms = document["terms"]
+                self.clearings[document["clearing"]].result_sha256 = document["result_sha256"]
+                self.clearings[document["replaces"]].replaced_by = document["clearing"]
             case "clearing_done" | "what_if_done":
                 self.clearings[document["clearing"]].result_sha256 = document.get("result_sha256")
             case "history_chained":  # It has the hashes that release 0.1.0 did not record.
@@ -100,7 +113,7 @@ def check_auction(connection: sa.Connection, auction_id: str, events: list[Any])
     yield from differences("clearing", recorded, {row.id: row.indicative for row in rows})
     for clearing in rows:
         if clearing.id in replay.clearings:
-            for fault in _check_clearing(connection, clearing, replay.clearings[clearing.id]):
+            for fault in _check_clearing(connection, clearing, replay):
                 yield f"clearing {clearing.id!r}: {fault}"
 
 
@@ -121,7 +134,12 @@ def _check_book_head(connection: sa.Connection, head: Head) -> Iterator[str]:
         yield f"event {head.position} of provider {head.provider!r} is not the one that it records"
 
 
-def _check_clearing(connection: sa.Connection, row: Any, recorded: _Clearing) -> Iterator[str]:
+def _check_clearing(connection: sa.Connection, row: Any, replay: _Replay) -> Iterator[str]:
+    recorded = replay.clearings[row.id]
+    expected = {name: recorded.started.get(name) for name in _STATED}
+    for name, value in (expected | {"replaced_by": recorded.replaced_by}).items():
+        if getattr(row, name) != value:
+            yield f"its field {name!r} has been changed"
     is_done = row.state == "done"
     is_published = is_done and not row.indicative
     market = _input_of(connection, row.id)
@@ -129,12 +147,29 @@ def _check_clearing(connection: sa.Connection, row: Any, recorded: _Clearing) ->
         yield "its input is missing or cannot be read"
     elif not sha256(market).hexdigest() == row.input_sha256 == recorded.input_sha256:
         yield "its input has been changed"
-    elif is_published and not market.endswith(admitted_json(connection, row.auction)):
+    elif (
+        is_published
+        and recorded.result_sha256
+        and not market.endswith(_admitted_to(connection, row, replay))
+    ):
         yield "its input is not the auction's offers, less the exclusions"
     if is_done != (recorded.result_sha256 is not None):
         yield "its result is not in the history" if is_done else "its result is missing"
     elif is_done and stored_sha256(connection, row) != recorded.result_sha256:
         yield "its result has a changed, missing or added row, or a changed summary"
+
+
+def _admitted_to(connection: sa.Connection, row: Any, replay: _Replay) -> bytes:
+    """The offers of a published result, found by undoing the corrections that came after it."""
+    published = [
+        id for id, each in replay.clearings.items() if each.result_sha256 and not each.indicative
+    ]
+    later = [replay.clearings[id].started for id in published[published.index(row.id) + 1 :]]
+    excluded = in_force(connection, row.auction)
+    for correction in reversed(later):
+        excluded -= {NewExclusion(**each).key for each in correction["excluded"]}
+        excluded |= {NamedOffers(**each).key for each in correction["reinstated"]}
+    return admitted_json(connection, row.auction, excluded)
 
 
 def _input_of(connection: sa.Connection, clearing_id: str) -> bytes | None:

@@ -12,7 +12,8 @@ import sqlalchemy as sa
 
 from freqclear.access.callers import SERVICE
 from freqclear.auctions.gate import Auction
-from freqclear.clearings import liveness
+from freqclear.clearings import corrections, liveness
+from freqclear.clearings.documents import ClearingSummary
 from freqclear.history.events import record
 from freqclear.results.rows import StoredResult
 from freqclear.results.spans import period_rows
@@ -55,6 +56,8 @@ class Claim:
         document = {"clearing": self.clearing, "result_sha256": result.sha256}
         if row.indicative:
             record(connection, SERVICE, "what_if_done", document, auction=row.auction)
+        elif row.replaces:
+            corrections.put_into_force(connection, auction, ClearingSummary.of(row), result.sha256)
         else:
             connection.execute(auctions.update().where(its_auction).values(state="cleared"))
             insert_many(connection, cleared_periods, period_rows(auction.id, auction.terms))

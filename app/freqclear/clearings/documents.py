@@ -4,10 +4,34 @@ from datetime import datetime
 from typing import Any, Literal, Self
 
 from clearing import Progress, Result
-from clearing.documents.fields import Document
+from clearing.documents.fields import Document, omitted
+from freqclear.clearings.changes import Change
+from freqclear.offers.exclusions import NamedOffers, NewExclusion
 
 
-class ClearingSummary(Document):
+class Details(Document):
+    """What a what-if or a correction was asked to do. Its first event records the same."""
+
+    name: str | None = omitted(None)
+    """A what-if's label."""
+    baseline: str | None = omitted(None)
+    """For a what-if, a clearing of the same book with nothing changed."""
+    changes: list[Change] | None = omitted(None)
+    """What a what-if or a correction changes in the auction's terms."""
+    reason: str | None = omitted(None)
+    """Why a correction was asked for."""
+    replaces: str | None = omitted(None)
+    """The clearing whose result a correction replaces, once it is done."""
+    excluded: list[NewExclusion] | None = omitted(None)
+    """The offers that a correction leaves out."""
+    reinstated: list[NamedOffers] | None = omitted(None)
+    """The exclusions that it lifts."""
+
+    def describes(self, clearing: "ClearingSummary") -> bool:
+        return all(getattr(clearing, name) == value for name, value in self)
+
+
+class _Run(Document):
     id: str
     """Made by the service."""
     auction: str
@@ -30,6 +54,12 @@ class ClearingSummary(Document):
     """Of the product and the solvers that gave the result."""
     error: str | None
     """Why it failed."""
+    replaced_by: str | None = omitted(None)
+    """The correction that has replaced its result."""
+
+
+class ClearingSummary(Details, _Run):
+    """A clearing, a what-if or a correction, without its result."""
 
     @classmethod
     def of(cls, row: Any) -> Self:

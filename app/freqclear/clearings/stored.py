@@ -6,6 +6,7 @@ import sqlalchemy as sa
 
 from freqclear.clearings.documents import ClearingSummary
 from freqclear.problems import Problem
+from freqclear.results.views import PUBLISHED
 from freqclear.store.paging import Page, Slice, page_by_key
 from freqclear.store.schema import clearings, inputs
 
@@ -20,6 +21,11 @@ def find(connection: sa.Connection, clearing_id: str) -> ClearingSummary:
 def latest(connection: sa.Connection, auction_id: str) -> ClearingSummary | None:
     """The last that is not a what-if."""
     return next(iter(listing(connection, auction_id, Slice(1), indicative=False).items), None)
+
+
+def published(connection: sa.Connection, auction_id: str) -> ClearingSummary | None:
+    row = connection.execute(clearings.select().filter_by(auction=auction_id, **PUBLISHED)).first()
+    return None if row is None else ClearingSummary.of(row)
 
 
 def listing(

@@ -28,10 +28,10 @@ def print_result(result: Result, currency: str) -> None:
     if unbalanced := [row for row in result.security if row.unserved_mw or row.surplus_mw]:
         print_table(_imbalance(unbalanced))
     print_table(_awards(result))
-    print_table(export.prices_table(result.prices), "Prices, per unit and hour")
+    print_table(export.prices_table(result.prices, with_times=False), "Prices, per unit and hour")
     if result.make_whole:
         rows: list[list[Value]] = [
-            [r.provider, r.offer, _money(r.amount)] for r in result.make_whole
+            [r.provider, r.offer, money(r.amount)] for r in result.make_whole
         ]
         print_table(export.Table("Make-whole", ["provider", "offer", "amount"], rows))
     print_table(_security(result.security))
@@ -74,8 +74,8 @@ class _Figure(str):
     """A number that is already formatted."""
 
 
-def _money(amount: float) -> _Figure:
-    return _Figure(f"{amount:,.2f}")
+def money(amount: float) -> _Figure:
+    return _Figure(f"{amount:z,.2f}")
 
 
 def _shown(value: Value) -> str:
@@ -89,7 +89,7 @@ def _shown(value: Value) -> str:
 def _headline(result: Result, currency: str) -> Text:
     solver = result.solver
     status = ("Cleared", "bold green") if result.status == "cleared" else ("SHORTFALL", "bold red")
-    cost = f"{_money(result.cost)} {_shown(currency)}".strip()
+    cost = f"{money(result.cost)} {_shown(currency)}".strip()
     details = (
         f"{words(result.pricing)} pricing, {solver.name}, {_proof(solver)}, {solver.seconds:.2f} s"
     )
@@ -154,7 +154,7 @@ def _awards(result: Result) -> export.Table:
             a.period,
             a.volume,
             a.price,
-            _money(a.payment),
+            money(a.payment),
             a.reason,
         ]
         for a in awards

@@ -27,6 +27,9 @@ _ACTIONS = {
     "clearing_started": "Started the clearing",
     "clearing_done": "Published the result",
     "clearing_failed": "Failed to clear",
+    "correction_started": "Started a correction",
+    "correction_done": "Published a corrected result",
+    "result_corrected": "Corrected the result",
     "gate_closed": "Closed the gate",
     "late_attempt": "Tried to change offers after the gate",
     "books_changed": "Sent several providers' offers",
@@ -54,6 +57,8 @@ def gist(event: Event) -> str:
             return f"{count:,} period{'s' * (count != 1)}"
         case "auction_changed":
             return ", ".join(map(words, document))
+        case "what_if_started":
+            return str(document.get("name", ""))
         case "loss_removed":
             return str(document["loss"])
     return str(document.get("reason") or document.get("error") or "")

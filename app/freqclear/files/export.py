@@ -31,8 +31,9 @@ _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[-=+@])")
 _NEEDS_XML_ESCAPE = re.compile("_(?=x[0-9A-Fa-f]{4}_)|[\0-\x08\x0b-\x1f\ufffe\uffff]")
 
 _LONGEST_SLUG = 50
+_TIMES = "start", "end"
 # Programs read the released columns by position, so these go after them all.
-_ADDED_LAST = {"start", "end", "zone", "auction"}
+_ADDED_LAST = *_TIMES, "zone", "auction"
 _MOST_XLSX_ROWS = 1_048_575
 
 
@@ -83,7 +84,7 @@ def _table_of(name: str, model: type[BaseModel], rows: Iterable[BaseModel]) -> T
         for column, field in model.model_fields.items()
         if not field.exclude_if or any(getattr(row, column) is not None for row in listed)
     ]
-    columns.sort(key=_ADDED_LAST.__contains__)
+    columns.sort(key=lambda name: _ADDED_LAST.index(name) if name in _ADDED_LAST else -1)
     cells = [[_cell(getattr(row, column)) for column in columns] for row in listed]
     return Table(name, columns, cells)
 
@@ -92,36 +93,49 @@ def awards_table(awards: Iterable[Award]) -> Table:
     return _table_of("awards", Award, awards)
 
 
-def prices_table(prices: Iterable[PeriodPrices]) -> Table:
+def prices_table(prices: Iterable[PeriodPrices], *, with_times: bool = True) -> Table:
     """One row for each price. `name` is that of the loss or the product."""
     columns = ["period", "kind", "name", "delay_s", "delivery_time_s", "price"]
-    return Table(
-        "prices", columns, [[each.period, *row] for each in prices for row in _prices(each)]
-    )
+    pairs = [(each, row) for each in prices for row in _prices(each)]
+    table = Table("prices", columns, [[each.period, *row] for each, (_, row) in pairs])
+    if with_times:
+        table = table.extended(_TIMES, (_times(each) for each, _ in pairs))
+    zones = [[zone] for _, (zone, _) in pairs]
+    return table.extended(["zone"], zones) if any(zone for (zone,) in zones) else table
 
 
-def _prices(prices: PeriodPrices) -> Iterator[list[Value]]:
+def _prices(prices: PeriodPrices) -> Iterator[tuple[str | None, list[Value]]]:
+    """Each with its zone, if it is for one."""
     for kind, price in prices:
         if isinstance(price, float):
-            yield [kind, None, None, None, price]
+            yield None, [kind, None, None, None, price]
     for name, price in prices.loss_reduction.items():
-        yield ["loss_reduction", name, None, None, price]
+        yield None, ["loss_reduction", name, None, None, price]
     for shape in prices.response:
-        yield ["response", None, shape.delay_s, shape.delivery_time_s, shape.price]
+        yield None, ["response", None, shape.delay_s, shape.delivery_time_s, shape.price]
     for name, price in prices.products.items():
-        yield ["product", name, None, None, price]
+        yield None, ["product", name, None, None, price]
+    for zone, local in prices.zones.items():
+        yield zone, ["inertia", None, None, None, local.inertia]
+        for name, price in local.products.items():
+            yield zone, ["product", name, None, None, price]
 
 
-def security_table(security: Iterable[PublicSecurity]) -> Table:
+def security_table(security: Sequence[PublicSecurity]) -> Table:
     """Only what is public. The `rise.` columns are empty where no demand can be lost."""
-    of_fall = [name for name in PublicSecurity.model_fields if name != "rise"]
+    of_fall = [name for name in PublicSecurity.model_fields if name not in ("rise", *_TIMES)]
     of_rise = list(Rise.model_fields)
     rows = [
         [_cell(getattr(row, name)) for name in of_fall]
         + [_cell(getattr(row.rise, name)) if row.rise else None for name in of_rise]
         for row in security
     ]
-    return Table("security", of_fall + [f"rise.{name}" for name in of_rise], rows)
+    table = Table("security", of_fall + [f"rise.{name}" for name in of_rise], rows)
+    return table.extended(_TIMES, map(_times, security))
+
+
+def _times(row: PeriodPrices | PublicSecurity) -> list[Value]:
+    return [_cell(row.start), _cell(row.end)]
 
 
 def _cell(value: Value | bool | datetime | list[str]) -> Value:

@@ -17,7 +17,11 @@ from freqclear.store.database import insert_if_new, now
 from freqclear.store.paging import Page, Slice, page_by_key
 from freqclear.store.schema import exclusions, offers
 
-_EVERY_OFFER = ""
+EVERY_OFFER = ""
+_OFFERS = b',"offers":['
+
+Excluded = set[tuple[str, str]]
+"""Each exclusion's provider and offer."""
 
 
 def _readable(reason: str) -> str:
@@ -28,12 +32,22 @@ def _readable(reason: str) -> str:
     return reason
 
 
-class NewExclusion(Document):
+Reason = Annotated[str, Field(max_length=2_000), AfterValidator(_readable)]
+
+
+class NamedOffers(Document):
     provider: Name
     """Whose offer it is."""
     offer: Name | None = None
     """The offer's id. All of the provider's offers by default."""
-    reason: Annotated[str, Field(max_length=2_000), AfterValidator(_readable)]
+
+    @property
+    def key(self) -> tuple[str, str]:
+        return self.provider, self.offer or EVERY_OFFER
+
+
+class NewExclusion(NamedOffers):
+    reason: Reason
     """The provider sees it."""
 
 
@@ -44,15 +58,19 @@ class Exclusion(NewExclusion):
     """Offers that are left out with it, as they cannot win without it."""
 
 
+def require_offered(connection: sa.Connection, auction_id: str, named: NamedOffers) -> None:
+    meant = sa.select(offers.c.id).filter_by(auction=auction_id, provider=named.provider)
+    if named.offer is not None:
+        meant = meant.filter_by(id=named.offer)
+    if connection.scalar(meant.limit(1)) is None:
+        none = Problem("not-found", f"provider {named.provider!r} has no offer in this auction")
+        raise none if named.offer is None else missing(named.offer)
+
+
 def add(connection: sa.Connection, caller: Caller, auction_id: str, new: NewExclusion) -> Exclusion:
     """Under the auction's lock."""
-    meant = sa.select(offers.c.id).filter_by(auction=auction_id, provider=new.provider)
-    if new.offer is not None:
-        meant = meant.filter_by(id=new.offer)
-    if connection.scalar(meant.limit(1)) is None:
-        no_offers = Problem("not-found", f"provider {new.provider!r} has no offer in this auction")
-        raise no_offers if new.offer is None else missing(new.offer)
-    key = {"auction": auction_id, "provider": new.provider, "offer": new.offer or _EVERY_OFFER}
+    require_offered(connection, auction_id, new)
+    key = {"auction": auction_id, "provider": new.provider, "offer": new.offer or EVERY_OFFER}
     if not insert_if_new(connection, exclusions, **key, reason=new.reason, created_at=now()):
         raise Problem("conflict", "it is already excluded")
     record(
@@ -72,7 +90,7 @@ def lift(
     connection: sa.Connection, caller: Caller, auction_id: str, provider: str, offer: str | None
 ) -> None:
     """Under the auction's lock."""
-    key = {"auction": auction_id, "provider": provider, "offer": offer or _EVERY_OFFER}
+    key = {"auction": auction_id, "provider": provider, "offer": offer or EVERY_OFFER}
     if not connection.execute(exclusions.delete().filter_by(**key)).rowcount:
         raise Problem("not-found", "there is no such exclusion")
     record(
@@ -91,25 +109,37 @@ def listing(
     return Page([_exclusion(row, families) for row in page.items], page.next_cursor)
 
 
-def market_json(connection: sa.Connection, auction_id: str, terms: Terms) -> bytes:
+def in_force(connection: sa.Connection, auction_id: str) -> Excluded:
+    rows = connection.execute(exclusions.select().filter_by(auction=auction_id))
+    return {(row.provider, row.offer) for row in rows}
+
+
+def market_json(
+    connection: sa.Connection, auction_id: str, terms: Terms, excluded: Excluded | None = None
+) -> bytes:
     """The same terms, offers and exclusions always give the same bytes."""
-    return terms.model_dump_json()[:-1].encode() + admitted_json(connection, auction_id)
+    excluded = in_force(connection, auction_id) if excluded is None else excluded
+    return terms.model_dump_json()[:-1].encode() + admitted_json(connection, auction_id, excluded)
 
 
-def admitted_json(connection: sa.Connection, auction_id: str) -> bytes:
+def terms_json_in(market: bytes) -> str:
+    """The start of such a document, without parsing its offers. Quotes in text are escaped."""
+    return market.partition(_OFFERS)[0].decode() + "}"
+
+
+def admitted_json(connection: sa.Connection, auction_id: str, excluded: Excluded) -> bytes:
     """The end of a market document: its offers, less those that are excluded."""
-    families, left_out = _Families(connection, auction_id), set()
-    for row in connection.execute(exclusions.select().filter_by(auction=auction_id)).all():
-        ids = [row.offer, *families.descendants(row.provider, row.offer)]
-        left_out |= {(row.provider, id) for id in ids}
+    families, left_out = _Families(connection, auction_id), set(excluded)
+    for provider, offer in excluded:
+        left_out |= {(provider, id) for id in families.descendants(provider, offer)}
     query = sa.select(offers.c.provider, offers.c.id, offers.c.document)
     query = query.filter_by(auction=auction_id).order_by(offers.c.provider, offers.c.id)
     documents = (
         document
         for provider, id, document in connection.execute(query)
-        if (provider, id) not in left_out and (provider, _EVERY_OFFER) not in left_out
+        if (provider, id) not in left_out and (provider, EVERY_OFFER) not in left_out
     )
-    return f',"offers":[{",".join(documents)}]}}'.encode()
+    return _OFFERS + f"{','.join(documents)}]}}".encode()
 
 
 class _Families:

@@ -1,8 +1,11 @@
 """The published prices of any span of time."""
 
+from datetime import datetime
+
 import sqlalchemy as sa
 from pydantic_core import to_json
 
+from clearing.documents.fields import omitted
 from clearing.documents.result import PeriodPrices
 from freqclear.access.callers import ANONYMOUS
 from freqclear.results.spans import Span, by_auction
@@ -19,6 +22,8 @@ class AuctionPrices(PeriodPrices):
     """Its label."""
     currency: str
     """Of every price in the row."""
+    corrected_at: datetime | None = omitted(None)
+    """When these prices replaced earlier ones, if they did."""
 
 
 def documents(connection: sa.Connection, span: Span, wanted: Slice) -> Page[str]:
@@ -29,6 +34,8 @@ def documents(connection: sa.Connection, span: Span, wanted: Slice) -> Page[str]
         result = ResultView.published(connection, ANONYMOUS, auction_id)
         terms = result.auction.terms
         origin = {"auction": auction_id, "auction_name": terms.name, "currency": terms.currency}
+        if result.row.replaces:
+            origin["corrected_at"] = result.row.finished_at
         ending = to_json(origin).decode()[1:]
         found[auction_id] = {
             period: f"{document[:-1]},{ending}"

@@ -1,14 +1,23 @@
 """One stored result, as one caller may see it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
 
 import sqlalchemy as sa
 from pydantic import BaseModel
+from pydantic_core import from_json
 
 from clearing.documents.periods import Period
-from clearing.documents.result import PeriodPrices, PublicSecurity, Security
+from clearing.documents.result import (
+    Award,
+    MakeWhole,
+    PeriodPrices,
+    PublicSecurity,
+    Result,
+    Security,
+)
 from freqclear.access.callers import Caller
 from freqclear.auctions import gate
 from freqclear.auctions.gate import Auction
@@ -20,6 +29,9 @@ from freqclear.store.schema import clearings, result_rows
 M = TypeVar("M", bound=BaseModel)
 Filter = str | bool | None
 
+PUBLISHED = {"indicative": False, "state": "done", "replaced_by": None}
+"""The one clearing whose result is its auction's."""
+
 
 @dataclass(frozen=True)
 class ResultView:
@@ -30,9 +42,7 @@ class ResultView:
     @classmethod
     def published(cls, connection: sa.Connection, caller: Caller, auction_id: str) -> "ResultView":
         auction = gate.find(connection, auction_id)
-        done = sa.select(clearings.c.id).filter_by(
-            auction=auction.id, indicative=False, state="done", replaced_by=None
-        )
+        done = sa.select(clearings.c.id).filter_by(auction=auction.id, **PUBLISHED)
         clearing_id = connection.scalar(done) if auction.state == "cleared" else None
         if clearing_id is None:
             raise Problem("not-cleared", f"the auction is {auction.state}, so it has no result")
@@ -52,7 +62,7 @@ class ResultView:
         if (state := connection.scalar(named)) is None:
             raise Problem("not-found", f"the auction has no result {clearing_id!r}")
         if state != "done":
-            raise Problem("not-cleared", f"the clearing is {state}, so it has no result")
+            raise Problem("not-cleared", f"clearing {clearing_id} is {state}, with no result")
         return cls(connection, caller, clearing_id)
 
     @cached_property
@@ -91,8 +101,9 @@ class ResultView:
     def documents(self, part: Part, wanted: Slice | None = None, **filters: Filter) -> Page[str]:
         """Each row's JSON, in the result's order."""
         key = result_rows.c.provider, result_rows.c.position
-        page = page_by_key(self.connection, self.rows(part, **filters), key, wanted)
-        documents = [row.document for row in page.items]
+        query = self.rows(part, **filters).add_columns(result_rows.c.period)
+        page = page_by_key(self.connection, query, key, wanted)
+        documents = self._with_times(page.items)
         if part == "security" and not self.caller.is_operator:
             documents = list(map(_public_security, documents))
         return Page(documents, page.next_cursor)
@@ -123,10 +134,29 @@ class ResultView:
     def summary(self) -> ResultSummary:
         return ResultSummary.model_validate_json(self._summary_json())
 
+    def of_winners(self) -> Result:
+        """For a comparison: the result with its winners and its security, and no other rows."""
+        return Result(
+            **dict(self.summary()),
+            awards=self.parsed(Award, "awards", won=True),
+            prices=[],
+            security=self.security(),
+            make_whole=self.parsed(MakeWhole, "make_whole"),
+        )
+
     def whole_json(self) -> str:
         """The result document, joined without being parsed."""
         lists = "".join(f',"{part}":[{",".join(self.documents(part).items)}]' for part in PARTS)
         return f"{self._summary_json()[:-1]}{lists}}}"
+
+    def _with_times(self, rows: Sequence[Any]) -> list[str]:
+        """Release 0.1.0 stored no `start` or `end`, and its rows are hashed, so cannot change."""
+        if not rows or rows[0].period is None or "start" in from_json(rows[0].document):
+            return [row.document for row in rows]
+        times = {
+            id: each.model_dump_json(include={"start", "end"}) for id, each in self.periods.items()
+        }
+        return [f"{row.document[:-1]},{times[row.period][1:]}" for row in rows]
 
     def _summary_json(self) -> str:
         self.caller.require_operator()

@@ -16,9 +16,9 @@ from freqclear.console.award_lines import OfferAwards
 from freqclear.console.charts import in_time_order
 from freqclear.console.rendering import page
 from freqclear.console.visits import Keyed
-from freqclear.files import export
 from freqclear.offers import capacity, exclusions
 from freqclear.offers.stored import StoredBook, parsed
+from freqclear.results import downloads
 from freqclear.results.by_offer import awards_by_offer
 from freqclear.results.totals import totals_of
 from freqclear.results.views import Filter, ResultView
@@ -41,6 +41,7 @@ def awards(
     show: Label = "",
     by: Label = "",
     cursor: str | None = None,
+    clearing: Name | None = None,
 ) -> Response:
     filters: dict[str, Filter] = {
         "provider": provider or None,
@@ -49,9 +50,9 @@ def awards(
         "won": {"winners": True, "losers": False}.get(show),
     }
     with call.reading() as connection:
-        result = ResultView.published(connection, call.caller, auction_id)
+        result = ResultView.of(connection, call.caller, auction_id, clearing)
         if form != "json":
-            return download(export.awards_table(result.parsed(Award, "awards", **filters)), form)
+            return download(downloads.awards(result, **filters), form)
         auction = gate.find(connection, auction_id)
         found = _page(result, cursor, filters, by_period=by == "period")
         offers = _with_offers(result, auction, found.items, by_period=by == "period")

@@ -9,7 +9,7 @@ from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Document, Name
 from clearing.documents.terms import Rules
-from freqclear.actions import auctions, clearings, losses
+from freqclear.actions import auctions, clearings, losses, what_ifs
 from freqclear.auctions import gate
 from freqclear.auctions.documents import (
     AuctionChange,
@@ -103,7 +103,7 @@ def _clear(call: Call, auction_id: str, form: Form) -> ClearingSummary:
 def _start_what_if(call: Call, auction_id: str, form: Form) -> ClearingSummary:
     typed = form.read()
     whole = {name: typed.pop(name) for name in ("grid", "pricing") if name in typed}
-    return clearings.start_what_if(call, auction_id, validate(WhatIf, whole | {"periods": [typed]}))
+    return what_ifs.start(call, auction_id, validate(WhatIf, whole | {"periods": [typed]}))
 
 
 def _change(
