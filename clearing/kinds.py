@@ -5,6 +5,7 @@ from clearing.documents.services import InertiaOffer, LossReductionOffer, Respon
 from clearing.model.book import Kinds
 from clearing.needs.energy import Energy
 from clearing.needs.frequency.need import Fall, Rise
+from clearing.needs.requirements.need import Requirements
 from clearing.offers.generators.supplier import Generators
 from clearing.offers.renewables import Renewables
 from clearing.offers.services.supplier import Services
@@ -19,5 +20,5 @@ KINDS = Kinds(
         RenewableOffer: Renewables,
         StorageOffer: Stores,
     },
-    needs=[Fall, Rise, Energy],
+    needs=[Fall, Rise, Energy, Requirements],
 )

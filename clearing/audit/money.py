@@ -57,8 +57,7 @@ class Ledgers:
         cost, gross = fsum(each.cost for each in entries), fsum(abs(each.cost) for each in entries)
         if not abs(result.cost - cost) <= _SUM * gross + _NO_MONEY:
             yield f"cost is {result.cost:.12g}, but the awards cost {cost:.12g}"
-        offers = {(offer.provider, offer.id): offer for offer in market.offers}
-        yield from _wrong_make_whole(result, _by_family(entries, offers))
+        yield from _wrong_make_whole(result, _Families(market).of(entries))
 
 
 def _wrong_payments(awards: Iterable[Award], hours: Mapping[str, float]) -> Iterator[str]:
@@ -69,32 +68,66 @@ def _wrong_payments(awards: Iterable[Award], hours: Mapping[str, float]) -> Iter
             yield about_award(row, message)
 
 
-def _lot(offer: BaseOffer, period: str | None) -> _Lot:
-    by_period = isinstance(offer, ServiceOffer) and not offer.block
-    return (offer.provider, offer.id), period if by_period else None
+class _Families:
+    """Who is made whole as one: a block, a `together` group, and a parent with its children."""
 
+    def __init__(self, market: Market) -> None:
+        self._offers = {(offer.provider, offer.id): offer for offer in market.offers}
+        self._periods = [period.id for period in market.periods]
+        self._together: dict[Key, list[BaseOffer]] = defaultdict(list)
+        for offer in market.offers:
+            if offer.joint_name is not None:
+                self._together[offer.provider, offer.joint_name].append(offer)
 
-def _by_family(
-    entries: Iterable[_Entry], offers: Mapping[Key, BaseOffer]
-) -> Iterator[tuple[Key, list[_Entry]]]:
-    """The entries that are made whole as one, under their topmost parent."""
-    own: dict[_Lot, list[_Entry]] = defaultdict(list)
-    relatives: dict[_Lot, list[_Lot]] = defaultdict(list)
-    children = set()
-    for entry in entries:
-        own[lot := _lot(offer := entry.offer, entry.period)].append(entry)
-        if isinstance(offer, ServiceOffer) and offer.parent is not None:
-            parent = _lot(offers[offer.provider, offer.parent], entry.period)
-            relatives[lot].append(parent)
-            relatives[parent].append(lot)
-            children.add(lot)
-    # A child is left over only if it won without its parent.
-    for head in sorted(own, key=children.__contains__):
-        family, pending = [], [head]
+    def of(self, entries: Iterable[_Entry]) -> Iterator[tuple[Key, list[_Entry]]]:
+        """Each family's entries, under the first of its offers that has no parent."""
+        own: dict[_Lot, list[_Entry]] = defaultdict(list)
+        for entry in entries:
+            own[self._lot(entry.offer, entry.period)].append(entry)
+        relatives = self._relatives(own)
+        for start in list(relatives):
+            lots, pending = [], [start]
+            while pending:
+                if (lot := pending.pop()) in relatives:
+                    lots.append(lot)
+                    pending += relatives.pop(lot)
+            offers = (offer for lot in lots for offer in self._members(lot))
+            if heads := [(offer.provider, offer.id) for offer in offers if not self._parent(offer)]:
+                yield min(heads), [entry for lot in lots for entry in own.get(lot, ())]
+
+    def _relatives(self, winners: Iterable[_Lot]) -> dict[_Lot, set[_Lot]]:
+        """Of the winners and their ancestors, which as parents of 0 MW have no entries."""
+        relatives: dict[_Lot, set[_Lot]] = {lot: set() for lot in winners}
+        pending = list(relatives)
         while pending:
-            family += own.pop(lot := pending.pop(), [])
-            pending += relatives.pop(lot, [])
-        yield head[0], family
+            for parent in self._parents(lot := pending.pop()):
+                if parent not in relatives:
+                    pending.append(parent)
+                relatives.setdefault(parent, set()).add(lot)
+                relatives[lot].add(parent)
+        return relatives
+
+    def _parents(self, lot: _Lot) -> set[_Lot]:
+        return {
+            self._lot(parent, period)
+            for offer in self._members(lot)
+            if (parent := self._parent(offer))
+            for period in ([lot[1]] if lot[1] else offer.periods or self._periods)
+        }
+
+    def _parent(self, offer: BaseOffer) -> BaseOffer | None:
+        name = offer.parent if isinstance(offer, ServiceOffer) else None
+        return None if name is None else self._offers[offer.provider, name]
+
+    def _members(self, lot: _Lot) -> list[BaseOffer]:
+        offer = self._offers[lot[0]]
+        return self._together[offer.provider, offer.joint_name] if offer.joint_name else [offer]
+
+    def _lot(self, offer: BaseOffer, period: str | None) -> _Lot:
+        if offer.joint_name:
+            offer = self._together[offer.provider, offer.joint_name][0]
+        by_period = isinstance(offer, ServiceOffer) and not offer.joins_periods
+        return (offer.provider, offer.id), period if by_period else None
 
 
 def _wrong_make_whole(

@@ -1,12 +1,12 @@
 """Whether each price is the sum of what the needs say, and the rows quote the prices."""
 
 from collections.abc import Iterator, Sequence
-from math import nan
+from math import isnan, nan
 
 import numpy as np
 
-from clearing.documents.goods import ENERGY, INERTIA, Good
-from clearing.documents.result import PeriodPrices
+from clearing.documents.goods import ENERGY, Good
+from clearing.documents.result import PeriodPrices, ZonePrices
 from clearing.model.arrays import NONE
 from clearing.model.book import Book
 from clearing.model.need import Valuation
@@ -14,12 +14,20 @@ from clearing.model.published import PRICE_DIGITS, PublishedPeriods, PublishedSa
 
 
 def wrong_prices(
-    book: Book, valuations: Sequence[Valuation], periods: PublishedPeriods, sold: PublishedSales
+    book: Book,
+    valuations: Sequence[Valuation],
+    periods: PublishedPeriods,
+    paid: Sequence[PeriodPrices],
+    sold: PublishedSales,
 ) -> Iterator[str]:
     listed: dict[tuple[int, Good], float] = {}
-    for at, row in enumerate(periods.prices):
+    step, rounded = book.horizon.terms.rules.price_step, book.horizon.terms.rules.up_to_price_step
+    for at, (row, as_paid) in enumerate(zip(periods.prices, paid, strict=True)):
+        published = {(name, good): price for name, good, price in _listed(book, as_paid)}
         for name, good, price in _listed(book, row):
-            listed.setdefault((at, good), price)
+            listed.setdefault((at, good), published.get((name, good), nan))
+            if step and (isnan(price) or rounded(price) != published.get((name, good))):
+                yield f"period {row.period!r}: {name} is not its unrounded price, up to the step"
             worth = sum(each.price(at, good) for each in valuations)
             doubt = sum(each.doubt(at, good) for each in valuations) + periods.no_price
             if not abs(price - worth) <= doubt + PRICE_DIGITS * abs(price):
@@ -40,13 +48,16 @@ def wrong_prices(
 
 
 def _listed(book: Book, row: PeriodPrices) -> Iterator[tuple[str, Good, float]]:
-    yield "the price of inertia", INERTIA, row.inertia
     yield "the price of energy", ENERGY, row.energy or 0.0
     for name, price in row.loss_reduction.items():
         yield f"the price of reducing {name!r}", Good("loss_reduction", loss=name), price
     for each in row.response:
         name = f"the price of response {each.delay_s:g}+{each.delivery_time_s:g} s"
         yield name, Good("response", (each.delay_s, each.delivery_time_s)), each.price
-    for name, product in book.horizon.terms.products.items():
-        price = row.products.get(name, nan)
-        yield f"the price of product {name!r}", product.good(name), price
+    catalogue = book.horizon.catalogue
+    with_no_zone = ZonePrices(products=row.products, inertia=row.inertia)
+    for zone, prices in [(None, with_no_zone), *row.zones.items()]:
+        where = f" in zone {zone!r}" if zone else ""
+        yield f"the price of inertia{where}", catalogue.inertia(zone), prices.inertia
+        for name, good in catalogue.products(zone).items():
+            yield f"the price of product {name!r}{where}", good, prices.products.get(name, nan)

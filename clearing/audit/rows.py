@@ -3,12 +3,18 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
+import numpy as np
+
 from clearing.documents.market import Market
 from clearing.documents.result import Award, Result
 from clearing.model.arrays import firsts
 from clearing.model.book import Book
+from clearing.model.published import PublishedSales
 
 Key = tuple[str, ...]
+
+# A volume this close to a whole number of steps is one, as floats hold few decimals exactly.
+_WHOLE = 1e-6
 
 
 class AwardKeys:
@@ -65,12 +71,56 @@ def wrong_rows(
     )
     yield from _differences("prices", ((row.period,) for row in result.prices), periods)
     yield from _differences("security", ((row.period,) for row in result.security), periods)
+    required = [
+        (each.id, id) for each in market.requirements for (id,) in periods if each.holds_in(id)
+    ]
+    yield from _differences(
+        "requirements", ((r.id, r.period) for r in result.requirements), required
+    )
+    yield from _wrong_times(market, result)
     losses = {
         period.id: (period.losses_mw | period.demand_losses_mw).keys() for period in market.periods
     }
     for row in result.prices:
         if row.period in losses and row.loss_reduction.keys() != losses[row.period]:
             yield f"period {row.period!r}: the loss_reduction prices do not name its losses"
+        if any(each.zones.keys() != set(market.zones) for each in (row, row.unrounded or row)):
+            yield f"period {row.period!r}: its prices do not name the market's zones"
+        if row.unrounded and row.unrounded.loss_reduction.keys() != row.loss_reduction.keys():
+            yield f"period {row.period!r}: its unrounded prices do not name its losses"
+
+
+def wrong_awards(book: Book, sold: PublishedSales) -> Iterator[str]:
+    """What holds for an award of any kind."""
+    rows = sold.rows
+    shapes = [good.shape or (None, None) for good in book.sales.goods]
+    pairs = zip(rows, book.sales.good.tolist(), strict=True)
+    has_other_times = [(row.delay_s, row.delivery_time_s) != shapes[good] for row, good in pairs]
+    yield from sold.about(
+        np.array(has_other_times), "its delay or delivery time is not the offer's"
+    )
+    # Results of release 0.1.0 name no products.
+    named = zip(rows, book.sales.product, strict=True)
+    has_other_name = [row.product not in (None, name) for row, name in named]
+    yield from sold.about(np.array(has_other_name), "its product is not the offer's")
+    zones = [offer.zone for offer in book.sales.offers]
+    has_other_zone = [
+        row.zone != zones[at] for row, at in zip(rows, book.sales.offer.tolist(), strict=True)
+    ]
+    yield from sold.about(np.array(has_other_zone), "its zone is not the offer's")
+    steps = book.horizon.volume_steps(book.sales.goods)[book.sales.good]
+    in_steps = sold.volume / np.where(steps > 0, steps, np.inf)
+    is_broken = abs(in_steps - np.round(in_steps)) > _WHOLE
+    yield from sold.about(is_broken, "its volume is no multiple of volume_step_mw")
+
+
+def _wrong_times(market: Market, result: Result) -> Iterator[str]:
+    """Results of release 0.1.0 have no times."""
+    true = {(p.id, *times) for p in market.periods for times in ((p.start, p.end), (None, None))}
+    parts = result.awards, result.prices, result.security, result.commitment, result.requirements
+    stated = {(row.period, row.start, row.end) for part in parts for row in part}
+    wrong = {name for name, *_ in stated - true} & {period.id for period in market.periods}
+    yield from (f"period {name!r}: a row has another start or end" for name in sorted(wrong))
 
 
 def _differences(part: str, found: Iterable[Key], expected: Iterable[Key]) -> Iterator[str]:

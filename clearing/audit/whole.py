@@ -3,16 +3,21 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from clearing.audit.money import Ledgers
 from clearing.audit.prices import wrong_prices
-from clearing.audit.rows import AwardKeys, Key, wrong_rows
+from clearing.audit.rows import AwardKeys, Key, wrong_awards, wrong_rows
+from clearing.audit.uniform import wrong_uniform_prices
+from clearing.documents.goods import Good
 from clearing.documents.market import Market
-from clearing.documents.result import Result
+from clearing.documents.result import UNIFORM_MAKE_WHOLE, Result
+from clearing.documents.terms import Rules
 from clearing.kinds import KINDS
 from clearing.model.book import Book, independent_books
+from clearing.model.need import Need, NeedCheck, Valuation
 from clearing.model.published import PublishedPeriods, PublishedSales
 from clearing.model.sales import Awards
 
@@ -25,7 +30,7 @@ def problems(market: Market, result: Result) -> Iterator[str]:
         yield from found
         return
 
-    audit = _Audit(result, key_of)
+    audit = _Audit(market.rules, result, key_of)
     for book, own_keys in zip(books, keys, strict=True):
         yield from audit.problems_of(book, own_keys)
         if not audit.is_readable:
@@ -40,8 +45,11 @@ def problems(market: Market, result: Result) -> Iterator[str]:
 
 
 class _Audit:
-    def __init__(self, result: Result, key_of: AwardKeys) -> None:
-        self._should_support = result.pricing == "fixed_binary"
+    def __init__(self, rules: Rules, result: Result, key_of: AwardKeys) -> None:
+        self._should_support = rules.prices_support_awards
+        # Where the result says that no uniform prices would do, only its make-whole is checked.
+        self._is_uniform = rules.pricing == "uniform" and UNIFORM_MAKE_WHOLE not in result.warnings
+        self._requirements = {(row.id, row.period): row for row in result.requirements}
         self._awards = {key_of.of_row(row): row for row in result.awards}
         self._commitment = {(row.provider, row.offer, row.period): row for row in result.commitment}
         self._prices = {row.period: row for row in result.prices}
@@ -55,18 +63,7 @@ class _Audit:
     def problems_of(self, book: Book, keys: Sequence[Key]) -> Iterator[str]:
         rows = [self._awards[key] for key in keys]
         sold = PublishedSales(book.horizon, self._should_support, rows, self._commitment)
-        shapes = [good.shape or (None, None) for good in book.sales.goods]
-        pairs = zip(rows, book.sales.good.tolist(), strict=True)
-        has_other_times = [
-            (row.delay_s, row.delivery_time_s) != shapes[good] for row, good in pairs
-        ]
-        yield from sold.about(
-            np.array(has_other_times), "its delay or delivery time is not the offer's"
-        )
-        # Results of release 0.1.0 name no products.
-        named = zip(rows, book.sales.product, strict=True)
-        has_other_name = [row.product not in (None, name) for row, name in named]
-        yield from sold.about(np.array(has_other_name), "its product is not the offer's")
+        yield from wrong_awards(book, sold)
 
         awards = []
         for supplier, at in book.parts():
@@ -78,22 +75,38 @@ class _Audit:
             awards.append(of_supplier.awards)
             self.ledgers.charges += of_supplier.charges
         self.ledgers.enter(book, sold)
+        yield from self._problems_of_needs(book, awards, sold)
 
+    def _problems_of_needs(
+        self, book: Book, awards: list[Awards], sold: PublishedSales
+    ) -> Iterator[str]:
         ids = [period.id for period in book.horizon.periods]
+        of_needs: dict[Need, NeedCheck] = {}
         periods = PublishedPeriods(
             book.horizon,
             self._should_support,
-            prices=[self._prices[id] for id in ids],
+            prices=[self._prices[id].before_rounding() for id in ids],
             security=[self._security[id] for id in ids],
             trip_prices=np.array([self._trip_prices[id] for id in ids]),
+            requirements=self._requirements,
+            to_others=partial(_worth, []),
         )
-        of_needs = [need.check(Awards.joined(awards), periods) for need in book.needs]
-        for each in of_needs:
-            yield from each.problems
-            self.all_met &= bool(each.is_met.all())
-        is_secure = np.all(
-            [c.is_met for n, c in zip(book.needs, of_needs, strict=True) if n.is_security], axis=0
-        )
+        # Security publishes only some of its duals, so its part of a price is what the rest leave.
+        for need in sorted(book.needs, key=lambda need: need.is_security):
+            others = [each.valuation for other, each in of_needs.items() if not other.is_security]
+            periods = replace(periods, to_others=partial(_worth, others))
+            of_needs[need] = found = need.check(Awards.joined(awards), periods)
+            yield from found.problems
+            self.all_met &= bool(found.is_met.all()) or not need.is_enforced
+        is_secure = np.all([each.is_met for n, each in of_needs.items() if n.is_security], axis=0)
         differs = is_secure != [row.secure for row in periods.security]
         yield from periods.about(differs, "security.secure is not true of the awards")
-        yield from wrong_prices(book, [each.valuation for each in of_needs], periods, sold)
+        valuations = [each.valuation for each in of_needs.values()]
+        yield from wrong_prices(book, valuations, periods, [self._prices[id] for id in ids], sold)
+        if self._is_uniform:
+            levers = [each.levers() for each in of_needs.values() if each.levers]
+            yield from wrong_uniform_prices(book, awards, levers, sold)
+
+
+def _worth(valuations: Sequence[Valuation], period: int, good: Good) -> float:
+    return sum(each.price(period, good) for each in valuations)

@@ -29,6 +29,8 @@ Reason = Literal[
     "not_needed",
 ]
 
+UNIFORM_MAKE_WHOLE = "No uniform prices let every winner break even, so any loss is made whole."
+
 
 class SolverReport(Document):
     name: str
@@ -125,8 +127,8 @@ class ZonePrices(Document):
     """Per MW.s in this zone."""
 
 
-class UnroundedPrices(Document):
-    """The prices of a period's goods before `price_step` rounded them up."""
+class GoodPrices(Document):
+    """The fields of a period's prices that offers are paid by."""
 
     inertia: float
     loss_reduction: dict[str, float]
@@ -163,12 +165,15 @@ class PeriodPrices(Document):
     """Where the fall is simulated, these price any other shape in place of `response_values`."""
     zones: dict[str, ZonePrices] = omitted({})
     """The prices of `products` and of `inertia` in each zone."""
-    unrounded: UnroundedPrices | None = omitted(None)
+    unrounded: GoodPrices | None = omitted(None)
     """With a `price_step`, the same prices before they were rounded up."""
     start: AwareDatetime | None = omitted(None)
     """When the period starts. Results of release 0.1.0 have no times."""
     end: AwareDatetime | None = omitted(None)
     """When it ends."""
+
+    def before_rounding(self) -> "PeriodPrices":
+        return self.model_copy(update={**dict(self.unrounded or ()), "unrounded": None})
 
     def response_price(self, delay_s: float, delivery_time_s: float) -> float:
         """The price of any shape, offered or not."""
@@ -342,6 +347,8 @@ class RequirementOutcome(Document):
     """How far that is under its minimum."""
     price: float
     """What it adds to the price of each unit that it counts. A maximum takes something off."""
+    unrounded_price: float | None = omitted(None)
+    """With a `price_step`, the same before it was rounded up."""
     start: AwareDatetime
     """When the period starts."""
     end: AwareDatetime

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from datetime import datetime
 from itertools import pairwise
-from math import inf
+from math import ceil, inf
 from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo
 
@@ -13,7 +13,7 @@ from pydantic import Field, field_validator, model_validator
 from clearing.documents.base import BaseOffer
 from clearing.documents.clocks import TimeZone
 from clearing.documents.contradictions import contradiction
-from clearing.documents.fields import Document, Flag, Label, Name, Number, omitted
+from clearing.documents.fields import Document, Flag, Label, Name, Number, exact, omitted
 from clearing.documents.goods import Times
 from clearing.documents.periods import Day, Period
 from clearing.documents.products import AnyProduct, Direction, Product
@@ -24,6 +24,9 @@ Confidence = Annotated[Number, Field(ge=0.5, lt=1)]
 Deviation = Annotated[Number, Field(ge=0.001, le=1000)]
 Pricing = Literal["fixed_binary", "relaxed", "uniform"]
 SecurityRule = Literal["enforce", "report"]
+
+# A price that is over a step by this fraction, or by this much, is the solver's noise on that step.
+_PRICE_NOISE, _NO_PRICE = 1e-8, 1e-12
 
 
 class Grid(Document):
@@ -91,6 +94,17 @@ class Rules(Document):
     """Awards of response and of loss reduction are multiples of this."""
     price_step: Annotated[Number, Field(ge=1e-6, le=1000)] | None = omitted(None)
     """Prices are rounded up to a multiple of this."""
+
+    @property
+    def prices_support_awards(self) -> bool:
+        """Whether nobody would want another volume at the prices, once the binaries are fixed."""
+        return self.pricing == "fixed_binary" and self.volume_step_mw is None
+
+    def up_to_price_step(self, price: float) -> float:
+        if self.price_step is None:
+            return price
+        above_noise = exact(price) - exact(max(_PRICE_NOISE * abs(price), _NO_PRICE))
+        return float(ceil(above_noise / exact(self.price_step)) * exact(self.price_step))
 
     @model_validator(mode="after")
     def _check_solver(self) -> Self:

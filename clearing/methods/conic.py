@@ -96,10 +96,8 @@ def prices(
         of_cones = valuations(model, program, partial(_duals, model), awards)
     except _NoDualsError:
         return None
-    shapes = [good for good in model.book.sales.goods if good.shape]
-    keys = product(
-        range(len(model.book.horizon)), [ENERGY, INERTIA, Good("response", (0, 0)), *shapes]
-    )
+    goods = [ENERGY, INERTIA, Good("response", (0, 0)), *model.book.sales.goods]
+    keys = product(range(len(model.book.horizon)), [good for good in goods if not good.loss])
     agree = (
         isclose(ours.price(*key), theirs.price(*key), rel_tol=_AGREE)
         for key in keys

@@ -5,8 +5,8 @@ from clearing.solve.search import WholeSearch
 
 
 def whole_search(rules: Rules) -> WholeSearch | None:
-    """None for the default, which searches with tangents."""
-    if rules.formulation == "convex":
+    """None for the default, which searches with tangents, and where there is no limit to model."""
+    if rules.formulation == "convex" or rules.security == "report":
         return None
     from clearing.methods import conic, intervals
 

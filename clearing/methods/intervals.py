@@ -39,7 +39,7 @@ def search(model: Model, program: Program, stop: Stop) -> Found | None:
     response, secured = (columns.expression(x / mw) for x in (shapes.response, limits.secured))
     energy = faults.energy_per_inertia * columns.expression(limits.inertia / mw)
 
-    on_offer = limits.supplied.volume.sum_by(faults.sales.total, len(faults.sales.totals))
+    on_offer = model.volume.sum_by(faults.sales.total, len(faults.sales.totals))
     most_response = on_offer[shapes.total].value(program.upper) / mw
     most_loss = faults.largest_loss_mw()[faults.period] / mw
     least_energy = faults.energy_per_inertia * limits.given_for_nadir.value(program.lower) / mw

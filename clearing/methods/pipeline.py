@@ -6,7 +6,7 @@ from time import monotonic
 
 from clearing.documents.market import Market
 from clearing.documents.progress import Listener, Progress, Stage
-from clearing.documents.result import Result, SolverReport
+from clearing.documents.result import UNIFORM_MAKE_WHOLE, Result, SolverReport
 from clearing.kinds import KINDS
 from clearing.methods.formulations import whole_search
 from clearing.model.book import Book, independent_books
@@ -15,12 +15,13 @@ from clearing.model.program import Program
 from clearing.model.sales import Awards
 from clearing.model.whole import Model
 from clearing.settle.result import Cleared, settle
+from clearing.solve import uniform
 from clearing.solve.awards import award
 from clearing.solve.linear import LinearSolver
 from clearing.solve.polish import polished
 from clearing.solve.pricing import valuations
 from clearing.solve.search import Proof, Search
-from clearing.solve.shortfall import could_be_met
+from clearing.solve.shortfall import could_be_met, short_by_rounding
 from clearing.solve.suspects import naming_suspects
 
 # Roughly how much of a book's time has passed when each stage starts.
@@ -84,9 +85,11 @@ class _Clearing:
         model, linear = self._model, self._linear
         self._report("relaxing", None)
         fixed, self.proof = self._search(model.program, partial(self._report, "searching"))
+        if (insisting := short_by_rounding(model, linear, fixed)) is not None:
+            fixed, self.proof = self._search(insisting, partial(self._report, "searching"))
         self._report("pricing", self.proof.gap)
         awards, verdicts = award(model, linear, fixed)
-        values = self._price(fixed, Awards.joined(awards))
+        values = self._price(fixed, awards)
         for need, verdict in zip(model.consumptions, verdicts, strict=True):
             test = partial(could_be_met, model.program, linear, lambda p: self._search(p)[0], need)
             need.name_causes(verdict, test)
@@ -101,8 +104,13 @@ class _Clearing:
         finally:
             self.solvers_used |= search.solvers_used
 
-    def _price(self, fixed: Program, awards: Awards) -> list[Valuation]:
-        model, program, linear = self._model, fixed, self._linear
+    def _price(self, fixed: Program, won: list[Awards]) -> list[Valuation]:
+        model, linear, awards = self._model, self._linear, Awards.joined(won)
+        if self._rules.pricing == "uniform":
+            found, all_break_even = uniform.valuations(model.book, won)
+            self._warnings += [] if all_break_even else [UNIFORM_MAKE_WHOLE]
+            return found
+        program = model.in_any_volume(fixed)
         if self._rules.pricing == "relaxed":
             # The relaxation of the offers as they were made, not of the search's tighter model.
             model = Model(model.book, tight=False)
@@ -112,7 +120,7 @@ class _Clearing:
         linear.curves = [curve for curve in model.curves if curve not in model.local_curves]
         of_tangents = valuations(model, program, linear.solve, awards)
         linear.curves = model.curves
-        if self._rules.formulation != "conic":
+        if self._rules.formulation != "conic" or self._rules.security == "report":
             return of_tangents
         from clearing.methods import conic
 

@@ -21,7 +21,7 @@ class ByShape(NamedTuple):
 
 def by_shape(limits: Limits) -> ByShape:
     faults, sales = limits.faults, limits.faults.sales
-    offered = np.flatnonzero(sales.totals.are("response"))
+    offered = np.flatnonzero(sales.totals.have_shapes)
     fault, place = matches(faults.period, sales.totals.period[offered])
     total = offered[place]
     entry_of = {key: at for at, key in enumerate(zip(fault.tolist(), total.tolist(), strict=True))}

@@ -69,6 +69,13 @@ def largest_by(group: Indices, values: ArrayLike, groups: int = 0, lowest: float
     return largest[:-1]  # NONE gathered in the last place
 
 
+def membership(group: Indices) -> Matrix:
+    """A row for each group, with 1 for each of its entries."""
+    entries = np.flatnonzero(group != NONE)
+    places = group[entries], entries
+    return sparse.csr_array((np.ones(len(entries)), places), (count(group), len(group)))
+
+
 def matches(wanted: Indices, ordered: Indices) -> tuple[Indices, Indices]:
     """Every pair of places at which `wanted` and the sorted array `ordered` are equal."""
     first = np.searchsorted(ordered, wanted)

@@ -46,6 +46,8 @@ class Book:
             if supplier in by_supplier
         ]
         self.sales = Sales.joined([supplier.sales for supplier in self.suppliers])
+        if horizon.terms.requirements:
+            self.sales = self.sales.told_apart(horizon.catalogue)
         self.needs = [need(horizon, self.sales) for need in kinds.needs if need.applies(horizon)]
 
     def parts(self) -> Iterator[tuple[AnySupplier, slice]]:
@@ -63,7 +65,11 @@ def independent_books(kinds: Kinds, market: Market) -> list[Book]:
     def periods_of(offer: BaseOffer) -> Iterable[str]:
         return offer.periods or (with_demand if offer.needs_demand else index_of)
 
-    joined = {tuple(periods_of(offer)) for offer in market.offers if offer.joins_periods}
+    spans: dict[object, set[str]] = defaultdict(set)
+    for offer in market.offers:
+        if offer.joins_periods:
+            spans[offer.provider, offer.joint_name or (offer.id,)].update(periods_of(offer))
+    joined = [sorted(names) for names in set(map(frozenset, spans.values()))]
     joins = [(index_of[names[0]], index_of[name]) for names in joined for name in names]
     book_of = components(len(periods), *np.array(joins, dtype=np.intp).reshape(-1, 2).T)
 

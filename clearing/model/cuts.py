@@ -48,6 +48,10 @@ class Curve(Protocol):
         """A few more, where an integer solver's answer `x` breaks the curve."""
         ...
 
+    def tangents(self, x: Floats) -> Cuts:
+        """For each of its limits, the one row that comes closest to binding at `x`."""
+        ...
+
 
 @runtime_checkable
 class LocalCurve(Curve, Protocol):

@@ -58,6 +58,12 @@ class Linear:
         kept = group[self.entry] != NONE
         return Linear(groups, group[self.entry[kept]], self.column[kept], self.weight[kept])
 
+    def weighted(self, weights: Matrix) -> "Linear":
+        """`weights @ self`."""
+        terms = weights.tocoo()
+        weighted: Linear = terms.data * self[terms.col]
+        return weighted.sum_by(terms.row, weights.shape[0])
+
     def value(self, x: Floats) -> Floats:
         return sum_by(self.entry, self.weight * x[self.column], self.size)
 

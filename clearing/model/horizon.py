@@ -5,9 +5,11 @@ from math import floor, log10
 
 import numpy as np
 
+from clearing.documents.goods import Good
 from clearing.documents.periods import Period
 from clearing.documents.terms import Terms
 from clearing.model.arrays import Floats, Mask
+from clearing.model.catalogue import Catalogue
 from clearing.model.timeline import Timeline
 
 # Solvers' tolerances are absolute, so every grid is scaled to lose about this many units,
@@ -18,6 +20,7 @@ _TYPICAL_LOSS, _TYPICAL_SHORTFALL_PRICE = 1000.0, 1e4
 class Horizon:
     def __init__(self, terms: Terms, periods: Sequence[Period], timeline: Timeline) -> None:
         self.terms, self.periods, self.timeline = terms, periods, timeline
+        self.catalogue = Catalogue(terms)
         self.hours: Floats = np.array([period.hours for period in periods])
         self.probability: Floats = np.array([timeline.probability(period) for period in periods])
         self.has_demand: Mask = np.array([period.demand_mw is not None for period in periods])
@@ -26,7 +29,9 @@ class Horizon:
 
         # Scaling and rounding follow the power of ten of a loss, so that no offer sways them.
         size_mw = max([*losses_mw, self.demand_mw.max() / 10])
-        magnitude = max(-6, floor(log10(size_mw or _TYPICAL_LOSS)))
+        magnitude = max(
+            -6, floor(log10(size_mw or _required_mw(terms, periods[0]) or _TYPICAL_LOSS))
+        )
         self.typical_loss_mw = 10.0**magnitude
         self.decimals = 9 - magnitude
         """Awards have this many decimals: six where the loss is some thousand MW."""
@@ -44,3 +49,16 @@ class Horizon:
     def expected_hours(self) -> Floats:
         """What turns a period's price into the cost of one unit of volume."""
         return self.probability * self.hours
+
+    def volume_steps(self, goods: Sequence[Good]) -> Floats:
+        """What each award is a multiple of, or 0. Energy must meet its demand exactly."""
+        is_whole = [good.kind in ("response", "loss_reduction") for good in goods]
+        return np.where(is_whole, self.terms.rules.volume_step_mw or 0.0, 0.0)
+
+
+def _required_mw(terms: Terms, period: Period) -> float:
+    """Stands in for the loss where there is none. A vast last step says nothing of the grid."""
+    of_response = [each for each in terms.requirements if each.kind == "response"]
+    minimums = (each.limits(period.id).least for each in of_response if each.holds_in(period.id))
+    steps = (step.size for each in of_response for step in each.steps)
+    return min(max([0.0, *minimums, *steps]), _TYPICAL_LOSS)

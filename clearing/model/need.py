@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from clearing.documents.base import BaseOffer
 from clearing.documents.goods import Good
-from clearing.model.arrays import Floats, Mask
+from clearing.documents.result import RequirementOutcome
+from clearing.model.arrays import Floats, Indices, Mask, Matrix
 from clearing.model.cuts import Curve
 from clearing.model.expressions import Linear, Variables
 from clearing.model.horizon import Horizon
@@ -23,14 +23,13 @@ class Supplied(NamedTuple):
     """What the offers bring to a program."""
 
     total: Variables  # for each of `Sales.totals`
-    volume: Linear  # for each sale
     lost: Linear  # for each sale, in its outage
 
 
 class Concern(NamedTuple):
-    """Grounds for a warning. An offer gets one warning, about its most severe period."""
+    """Grounds for a warning. A subject gets one warning, about its most severe period."""
 
-    offer: BaseOffer
+    subject: str
     period: str
     severity: float
     text: str
@@ -70,13 +69,15 @@ class Consumption(ABC):
     curves: Sequence[Curve] = ()
     """Limits that are not linear, whose rows are added as a solution breaks them."""
     shortfall: Variables | None = None
-    """By period, if falling short is unsafe. Such awards are repaired, or must be proven."""
+    """If falling short is unsafe. Such awards are repaired, or must be proven."""
+    takes_up: Sequence[Variables] = ()
+    """What it goes without, or buys at prices of its own. Uniform prices take these as given."""
 
     @abstractmethod
     def verdict(self, awards: Awards, x: Floats) -> Verdict: ...
 
     @abstractmethod
-    def lowered(self, program: Program) -> Program:
+    def lowered(self, program: Program, awards: Awards) -> Program:
         """The program with this need smaller by a `HAIR`."""
 
     @abstractmethod
@@ -84,6 +85,10 @@ class Consumption(ABC):
 
     def raised(self, program: Program, fraction: Floats) -> Program:
         """The program with this need larger by a fraction in each period, to allow for rounding."""
+        return program
+
+    def at_its_least(self, program: Program) -> Program:
+        """The program with a reason to ask no more of given awards than this need must."""
         return program
 
     def repriced(self, program: Program, duals: Solution, awards: Awards) -> Program | None:
@@ -94,8 +99,18 @@ class Consumption(ABC):
         """Add to the verdict why it is not met, if the result has a field for that."""
 
     def is_short(self, x: Floats) -> Mask:
+        """By period."""
         assert self.shortfall is not None
         return x[self.shortfall.column] > NOISE
+
+
+class Levers(NamedTuple):
+    """What a need could set its prices with: multipliers that are 0 or more."""
+
+    on_sales: Matrix  # what each adds to each sale's price
+    period: Indices
+    is_used: Mask
+    slack: Floats  # of its row under the awards, or NaN if that is not known
 
 
 @dataclass
@@ -103,11 +118,15 @@ class NeedCheck:
     is_met: Mask  # by period
     valuation: Valuation
     problems: Iterable[str]
+    levers: Callable[[], Levers] | None = None
 
 
 class Need(ABC):
     is_security = False
     """Whether a period is `secure` only if this is met."""
+
+    is_enforced = True
+    """Whether a result is a shortfall where this is not met."""
 
     @classmethod
     def applies(cls, horizon: Horizon) -> bool:
@@ -123,6 +142,9 @@ class Need(ABC):
     @abstractmethod
     def formulate(self, builder: Builder, supplied: Supplied) -> Consumption:
         """Add its rows over the totals, and the cost of falling short."""
+
+    def outcomes(self, awards: Awards, valuation: Valuation) -> Iterable[RequirementOutcome]:
+        return ()
 
     @abstractmethod
     def check(self, awards: Awards, published: PublishedPeriods) -> NeedCheck:

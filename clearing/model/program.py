@@ -1,5 +1,6 @@
 """A mixed-integer linear program as sparse matrices, and the builder that offers and needs fill."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -72,6 +73,20 @@ class Program:
         lower, upper = (np.where(columns, x, bound) for bound in (self.lower, self.upper))
         return replace(self, lower=lower, upper=upper)
 
+    def columns(self, variables: Iterable[Variables]) -> Mask:
+        chosen = np.zeros(len(self.cost), dtype=bool)
+        for each in variables:
+            chosen[each.column] = True
+        return chosen
+
+    def freeing(self, columns: Mask, like: "Program") -> Self:
+        """With these columns between the bounds that they have in another variant."""
+        lower, upper = (
+            np.where(columns, like.lower, self.lower),
+            np.where(columns, like.upper, self.upper),
+        )
+        return replace(self, lower=lower, upper=upper)
+
     def tightened(self) -> Self:
         """Fix at 0 what a row leaves no room for, such as the extra volume of a fixed loser."""
         structure, free = self.structure, self.lower < self.upper
@@ -121,16 +136,27 @@ class Builder:
         where: Mask | None = None,
         *,
         unit: ArrayLike | None = None,
-        integer: bool = False,
+        grain: ArrayLike = 0.0,
     ) -> Variables:
-        """Variables between these bounds, in MW, MW.s or MWh. Outside `where` they are 0."""
-        unit = self.horizon.unit_mw if unit is None else unit
-        lower, upper, unit, chosen = np.broadcast_arrays(lower, upper, unit, _or_all(where))
+        """Variables between these bounds, in MW, MW.s or MWh. Outside `where` they are 0.
+
+        One whose `grain` is above 0 is a multiple of that.
+        """
+        is_whole = np.greater(grain, 0)
+        unit = np.where(is_whole, grain, self.horizon.unit_mw if unit is None else unit)
+        lower, upper, unit, is_whole, chosen = np.broadcast_arrays(
+            lower, upper, unit, is_whole, _or_all(where)
+        )
         entry = np.flatnonzero(chosen)
         added = Variables(len(chosen), entry, self.width + np.arange(len(entry)), unit[entry] * 1.0)
-        self._lower.append(added.in_own_units(lower))
-        self._upper.append(added.in_own_units(upper))
-        self._is_integer.append(np.full(len(entry), integer))
+        is_whole, lower, upper = (
+            is_whole[entry],
+            added.in_own_units(lower),
+            added.in_own_units(upper),
+        )
+        self._lower.append(lower)
+        self._upper.append(np.where(is_whole, np.floor(upper + NOISE), upper))
+        self._is_integer.append(is_whole)
         self.width += len(entry)
         return added
 
@@ -138,7 +164,7 @@ class Builder:
         self, lower: ArrayLike, upper: ArrayLike, where: Mask | None = None, *, whole: bool = True
     ) -> Variables:
         """Variables that count units, or say yes or no."""
-        return self.amounts(lower, upper, where, unit=1.0, integer=whole and self.integer)
+        return self.amounts(lower, upper, where, unit=1.0, grain=float(whole and self.integer))
 
     def given(self, values: ArrayLike, where: Mask | None = None) -> Variables:
         """Input data as fixed variables: each one's reduced cost is then its price."""

@@ -1,12 +1,13 @@
 """A published result, as a supplier or a need sees it when it checks its own part."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from clearing.documents.result import Award, Commitment, PeriodPrices, Security
+from clearing.documents.goods import Good
+from clearing.documents.result import Award, Commitment, PeriodPrices, RequirementOutcome, Security
 from clearing.model.arrays import Floats, Indices, Mask
 from clearing.model.horizon import Horizon
 
@@ -15,6 +16,8 @@ from clearing.model.horizon import Horizon
 PRICE_DOUBT, VOLUME_DOUBT = 1e-4, 1e-5
 # Published prices have nine digits, so sums of a few of them agree to this fraction.
 PRICE_DIGITS = 1e-7
+# Uniform prices take a row as binding if its slack is under this fraction of a typical loss.
+NO_SLACK = 5e-5
 # In the solvers' units: a price that is only noise, and twice the token price of a free offer.
 _NO_PRICE, _LEAST_MARGIN = 1e-9, 2e-6
 
@@ -51,6 +54,7 @@ class PublishedSales(_Published):
         """The price less the offer, and the doubt in that."""
         hours = self.horizon.hours
         least = _LEAST_MARGIN * self.horizon.unit_price * hours.max() / hours[period]
+        least += self.horizon.terms.rules.price_step or 0.0
         return price - offered, PRICE_DOUBT * np.maximum(abs(price), abs(offered)) + least
 
     def about(self, is_wrong: Mask, message: str) -> Iterator[str]:
@@ -60,9 +64,12 @@ class PublishedSales(_Published):
 
 @dataclass(frozen=True)
 class PublishedPeriods(_Published):
-    prices: Sequence[PeriodPrices]
+    prices: Sequence[PeriodPrices]  # before any price step
     security: Sequence[Security]
     trip_prices: Floats  # the sum in each period
+    requirements: Mapping[tuple[str, str], RequirementOutcome]  # by id and period
+    to_others: Callable[[int, Good], float]
+    """What a good is worth in a period to the needs that were checked before."""
 
     def about(self, is_wrong: Mask, message: str) -> Iterator[str]:
         return (

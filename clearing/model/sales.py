@@ -1,7 +1,7 @@
 """What offers could sell, and what they are awarded, in terms that no kind of offer owns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -9,7 +9,8 @@ import numpy as np
 
 from clearing.documents.base import BaseOffer
 from clearing.documents.goods import Good, Kind
-from clearing.model.arrays import NONE, Floats, Indices, Mask, count, firsts, grouped
+from clearing.model.arrays import NONE, Floats, Indices, Mask, count, firsts, grouped, numbered
+from clearing.model.catalogue import Catalogue
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Sales:
 
     @classmethod
     def joined(cls, parts: Sequence["Sales"]) -> Self:
-        goods = sorted({good for part in parts for good in part.goods})
+        goods = _in_order(good for part in parts for good in part.goods)
         place = {good: index for index, good in enumerate(goods)}
         offers: list[BaseOffer] = []
         offer, good, outage, outages = [], [], [], 0
@@ -56,6 +57,18 @@ class Sales:
             rating_mw=_joined([part.rating_mw for part in parts], float),
             outage=_joined(outage, np.intp),
         )
+
+    def told_apart(self, catalogue: Catalogue) -> Self:
+        """With the names and zones that requirements go by, which no supplier need know of."""
+        zones = [offer.zone for offer in self.offers]
+        sort = grouped(self.good, numbered(self.product), numbered(zones)[self.offer])
+        own = [
+            catalogue.good(self.goods[self.good[at]], self.product[at], zones[self.offer[at]])
+            for at in firsts(sort).tolist()
+        ]
+        place = {good: index for index, good in enumerate(_in_order(own))}
+        good = np.array([place[each] for each in own], dtype=np.intp)[sort]
+        return replace(self, goods=list(place), good=good)
 
     def are(self, kind: Kind) -> Mask:
         return np.array([good.kind == kind for good in self.goods], dtype=bool)[self.good]
@@ -89,6 +102,11 @@ class Totals:
     def are(self, kind: Kind) -> Mask:
         return np.array([good.kind == kind for good in self.goods], dtype=bool)
 
+    @property
+    def have_shapes(self) -> Mask:
+        """Response that acts on frequency."""
+        return np.array([good.shape is not None for good in self.goods], dtype=bool)
+
     def periods_of(self, kind: Kind) -> Indices:
         """The group that sums one kind of good by period."""
         return np.where(self.are(kind), self.period, NONE)
@@ -117,6 +135,10 @@ class SalePrices:
 
     def __getitem__(self, part: slice) -> "SalePrices":
         return SalePrices(self.public[part], self.paid[part], self.in_outage[part])
+
+
+def _in_order(goods: Iterable[Good]) -> list[Good]:
+    return sorted(set(goods), key=lambda good: good._replace(shape=good.shape or (-1, -1)))
 
 
 def _joined(parts: Sequence[np.ndarray], dtype: type) -> np.ndarray:

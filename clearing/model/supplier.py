@@ -9,7 +9,7 @@ import numpy as np
 
 from clearing.documents.base import BaseOffer
 from clearing.documents.result import Commitment, Reason
-from clearing.model.arrays import Floats, Indices, sum_by
+from clearing.model.arrays import Floats, Indices, Matrix, membership, sum_by
 from clearing.model.expressions import Linear, Variables
 from clearing.model.horizon import Horizon
 from clearing.model.program import Builder
@@ -59,6 +59,13 @@ class Account(NamedTuple):
     stands_alone: bool = False
 
 
+class Groups(NamedTuple):
+    """Sets of sales, each of which must earn its cost under uniform prices."""
+
+    members: Matrix
+    cost: Floats  # without what the offer itself forced
+
+
 class Charge(NamedTuple):
     """What a check finds that an offer costs, besides its volumes at their offered prices."""
 
@@ -106,6 +113,12 @@ class Supplier(ABC, Generic[O, A]):
         money = (*self.money(awards, prices), forced)
         sums = (sum_by(sales.offer, each).tolist() for each in money)
         return map(Account, self.offers, *sums)
+
+    def groups(self, awards: A) -> Groups:
+        """One for each offer."""
+        no_prices = SalePrices(*np.zeros((3, len(self.sales))))
+        cost = [each.cost + each.forced_profit for each in self.accounts(awards, no_prices)]
+        return Groups(membership(self.sales.offer), np.array(cost))
 
     def commitment(self, awards: A, prices: SalePrices) -> Iterable[Commitment]:
         return ()

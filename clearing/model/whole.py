@@ -1,6 +1,6 @@
 """The whole model of one book: what its offers supply, in total, is what its needs consume."""
 
-from collections.abc import Iterable
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -8,9 +8,9 @@ import numpy as np
 from clearing.model.arrays import Floats, Mask
 from clearing.model.book import Book
 from clearing.model.cuts import LocalCurve
-from clearing.model.expressions import Linear, Variables
+from clearing.model.expressions import Linear
 from clearing.model.need import Supplied
-from clearing.model.program import Builder
+from clearing.model.program import Builder, Program
 from clearing.model.sales import Awards
 
 T = TypeVar("T")
@@ -27,17 +27,19 @@ class Model:
         self.supplies = [supplier.formulate(builder, useful[at]) for supplier, at in book.parts()]
 
         first_system_column = builder.width
-        volume = Linear.joined([supply.volume for supply in self.supplies])
+        self.volume = volume = Linear.joined([supply.volume for supply in self.supplies])
         lost = Linear.joined([supply.lost for supply in self.supplies])
         total = builder.total(volume.sum_by(sales.total, len(sales.totals)))
-        supplied = Supplied(total, volume, lost)
+        supplied = Supplied(total, lost)
         self.consumptions = [need.formulate(builder, supplied) for need in book.needs]
 
         self.program = builder.program(first_system_column)
         self.curves = [curve for each in self.consumptions for curve in each.curves]
         self.local_curves = [each for each in self.curves if isinstance(each, LocalCurve)]
-        self.is_spare = self._columns(each for supply in self.supplies for each in supply.spare)
-        self.is_imposed = self._columns(each for supply in self.supplies for each in supply.imposed)
+        self.is_spare = self.program.columns(v for each in self.supplies for v in each.spare)
+        self.is_imposed = self.program.columns(v for each in self.supplies for v in each.imposed)
+        self.is_whole_volume: Mask = self.is_spare & self.program.structure.is_integer
+        """Integers that count steps of a volume. They are no choice that prices leave out."""
 
     def part(self, kind: type[T]) -> T:
         """Its supply or its consumption of this class."""
@@ -47,6 +49,10 @@ class Model:
         """Of each supplier, as the solver has them."""
         return [supply.awards(x) for supply in self.supplies]
 
+    def in_any_volume(self, fixed: Program) -> Program:
+        """The program with these binaries, at its own costs, but with no volume step."""
+        return replace(fixed.freeing(self.is_whole_volume, self.program), cost=self.program.cost)
+
     def is_short(self, x: Floats) -> Mask:
         """The periods in which `x` leaves a need unsafely short."""
         is_short = np.zeros(len(self.book.horizon), dtype=bool)
@@ -54,9 +60,3 @@ class Model:
             if each.shortfall is not None:
                 is_short |= each.is_short(x)
         return is_short
-
-    def _columns(self, variables: Iterable[Variables]) -> Mask:
-        chosen = np.zeros(len(self.program.cost), dtype=bool)
-        for each in variables:
-            chosen[each.column] = True
-        return chosen

@@ -1,12 +1,23 @@
 """The need for energy: `output + unserved = demand + surplus`, in each period that has a demand."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from clearing.documents.goods import ENERGY, Good
-from clearing.model.arrays import NONE, Floats, largest_by, sum_by
-from clearing.model.need import HAIR, Consumption, Need, NeedCheck, Supplied, Valuation, Verdict
+from clearing.model.arrays import NONE, Floats, largest_by, membership, sum_by
+from clearing.model.need import (
+    HAIR,
+    Consumption,
+    Levers,
+    Need,
+    NeedCheck,
+    Supplied,
+    Valuation,
+    Verdict,
+)
 from clearing.model.program import NOISE, Builder, Program, Solution
 from clearing.model.published import PublishedPeriods
 from clearing.model.sales import Awards
@@ -49,7 +60,16 @@ class Energy(Need):
             ),
         ]
         valuation = EnergyValuation(np.array([row.energy or 0.0 for row in published.prices]))
-        return NeedCheck(np.array(is_met), valuation, problems)
+        return NeedCheck(np.array(is_met), valuation, problems, partial(self._levers, valuation))
+
+    def _levers(self, valuation: EnergyValuation) -> Levers:
+        """The balance is an equation, so its multiplier may have either sign."""
+        sales, periods, price = self.sales, np.arange(len(self.horizon)), valuation.per_mwh
+        on_sales = membership(np.where(sales.are("energy"), sales.period, NONE))
+        on_sales.resize(len(periods), len(sales))
+        both_ways = sparse.vstack([on_sales, -on_sales], format="csr")
+        is_used = np.append(price, -price) > 0
+        return Levers(both_ways, np.tile(periods, 2), is_used, np.zeros(len(is_used)))
 
 
 class Balance(Consumption):
@@ -61,6 +81,7 @@ class Balance(Consumption):
         # Only output that cannot be stopped may go to waste, however low its price.
         self._most_surplus_mw = np.maximum(need.by_period(need.sales.forced) - demand_mw, 0)
         self.surplus = builder.amounts(0, self._most_surplus_mw, applies)
+        self.takes_up = [self.unserved, self.surplus]
         self._hair_mw = HAIR * np.maximum(demand_mw, horizon.typical_loss_mw)
 
         output = supplied.total.sum_by(need.sales.totals.periods_of("energy"), len(horizon))
@@ -78,7 +99,7 @@ class Balance(Consumption):
         ]
         return Verdict(imbalance_mw == 0, figures)
 
-    def lowered(self, program: Program) -> Program:
+    def lowered(self, program: Program, awards: Awards) -> Program:
         program = program.setting(self.demand, self._need.horizon.demand_mw - self._hair_mw)
         return program.limiting(self.surplus, 0, self._most_surplus_mw + 2 * self._hair_mw)
 

@@ -25,6 +25,7 @@ from clearing.offers.reasons import (
     IN_THE_MONEY,
     MARGINAL,
     NO_VOLUME,
+    NOT_NEEDED,
     TOO_DEAR,
     Why,
     first_reasons,
@@ -76,6 +77,7 @@ class Plant(Supplier[E, Dispatch]):
         self.slots = slots = Slots(horizon, chains)
         self.price = self.each(lambda offer: offer.price) * slots.is_offered
         self.reserves = Reserves(horizon.terms.products, offers, slots)
+        self.response_step_mw = horizon.volume_steps(self.reserves.goods)
 
     @property
     @abstractmethod
@@ -170,6 +172,10 @@ class Plant(Supplier[E, Dispatch]):
         up_mw, down_mw = reserves.by_direction(response_mw)
         spare_mw = reserves.least_room(*self.room_mw(on, energy_mw, response_mw))
         most_mw = np.minimum(on[reserves.slot] * reserves.max_mw, response_mw + spare_mw)
+        most_mw = np.maximum(
+            rounding.down_to(most_mw, self.response_step_mw),
+            response_mw * (self.response_step_mw > 0),
+        )
         energy_ties, response_ties = self._may_tie()
         ties = self.per_sale(
             energy_ties, np.broadcast_to(response_ties, len(on))[reserves.slot], False
@@ -191,6 +197,13 @@ class Plant(Supplier[E, Dispatch]):
         is_at_top = (top_mw - energy_mw) * steps < rounding.NOISE_IN_STEPS
         energy_mw = np.clip(rounding.down(energy_mw, steps), on * self.ratings.min_mw, top_mw)
         energy_mw = np.where(is_at_top, top_mw, energy_mw)
+        if self.response_step_mw.any():
+            # Whole response cannot give way by a last decimal, so the output does.
+            response_mw = rounding.nearest(solved_mw, self.response_step_mw)
+            up_mw, down_mw = reserves.by_direction(response_mw)
+            least_mw = on * self.ratings.min_mw
+            energy_mw = np.minimum(np.maximum(energy_mw, least_mw + down_mw), top_mw - up_mw)
+            return self.dispatch(on, np.maximum(energy_mw, least_mw), response_mw)
         wanted_mw = np.minimum(rounding.up(solved_mw, steps), on[reserves.slot] * reserves.max_mw)
         response_mw = np.zeros(len(reserves))
         for place in range(count(reserves.place)):
@@ -201,7 +214,11 @@ class Plant(Supplier[E, Dispatch]):
         return self.dispatch(on, energy_mw, response_mw)
 
     def explain(self, awards: Dispatch, prices: SalePrices) -> list[tuple[Reason, str]]:
-        ratings, volume, margin = self.ratings, awards.volume, margin_of(self.sales, prices.paid)
+        ratings, volume, margin = (
+            self.ratings,
+            awards.volume,
+            margin_of(self.sales, prices.paid, self.horizon.terms.rules),
+        )
         most = awards.on * self.per_sale(ratings.max_mw, self.reserves.max_mw, ratings.inertia_mws)
         on, (above_mw, below_mw) = (
             awards.units_on,
@@ -224,6 +241,7 @@ class Plant(Supplier[E, Dispatch]):
             (is_full & has_several, held_back("its room is worth as much for its other products")),
             (is_full, held_back("its headroom is worth as much for energy")),
             *last,
+            (np.full(len(margin), not self.horizon.terms.rules.prices_support_awards), NOT_NEEDED),
         ]
         return first_reasons(
             self.sales, margin, rules, held_back("the units that are on leave no need")
@@ -298,7 +316,9 @@ class PlantSupply(Supply[Dispatch]):
         self.expected_hours = slots.probability * slots.hours
         reserves = plant.reserves
         most_mw = np.broadcast_to(most_on, len(slots))[reserves.slot] * reserves.max_mw
-        self.response = builder.amounts(0, most_mw)  # for each reserve
+        self.response = builder.amounts(
+            0, most_mw, grain=plant.response_step_mw
+        )  # for each reserve
         self.up, self.down = (
             self.response.sum_by(np.where(chosen, reserves.slot, NONE), len(slots))
             for chosen in (reserves.is_up, reserves.is_down)

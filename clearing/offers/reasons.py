@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from clearing.documents.result import Reason
+from clearing.documents.terms import Rules
 from clearing.model.arrays import Floats, Mask
 from clearing.model.sales import Sales
 
@@ -28,12 +29,18 @@ MARGINAL = Why(
 IN_THE_MONEY = Why(
     "in_the_money", "In the money: the clearing price is {margin} above the offered price."
 )
+NOT_NEEDED = Why(
+    "not_needed",
+    "Not all is taken, although the clearing price is {margin} above the offered price. "
+    "The awards are the cheapest mix that meets the need, and the price is set after them.",
+)
 
 
-def margin_of(sales: Sales, price: Floats) -> Floats:
-    """The price less the offered price, and exactly 0 if they are the same."""
-    margin = price - sales.price
-    return np.where(abs(margin) > SAME_PRICE * np.maximum(abs(price), abs(sales.price)), margin, 0)
+def margin_of(sales: Sales, price: Floats, rules: Rules) -> Floats:
+    """The price less the offered price, and exactly 0 if they are the same but for rounding."""
+    margin, noise = price - sales.price, SAME_PRICE * np.maximum(abs(price), abs(sales.price))
+    is_rounding = (margin > 0) & (margin < (rules.price_step or 0.0) - noise)
+    return np.where((abs(margin) > noise) & ~is_rounding, margin, 0)
 
 
 def first_reasons(

@@ -1,4 +1,6 @@
-"""Rounding to a last decimal, without letting a solver's noise cost a whole step."""
+"""Rounding to a last decimal or a volume step, so that a solver's noise costs no whole step."""
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -6,6 +8,8 @@ from clearing.model.arrays import Floats
 
 # Solver noise, as a fraction of an award's last decimal.
 NOISE_IN_STEPS = 0.01
+# The same as a fraction of a volume step. It is what a float adds to a decimal, as to 3 x 0.1.
+_FLOAT_NOISE, _CLEAN_DECIMALS = 1e-9, 9
 
 
 def up(volume: Floats, steps_per_unit: Floats | float) -> Floats:
@@ -14,3 +18,21 @@ def up(volume: Floats, steps_per_unit: Floats | float) -> Floats:
 
 def down(volume: Floats, steps_per_unit: Floats | float, noise: float = NOISE_IN_STEPS) -> Floats:
     return np.floor(volume * steps_per_unit + noise) / steps_per_unit
+
+
+def up_to(volume: Floats, step: Floats) -> Floats:
+    """A multiple of the step, where that is above 0."""
+    return _in_steps(volume, step, lambda steps: np.ceil(steps - _FLOAT_NOISE))
+
+
+def down_to(volume: Floats, step: Floats) -> Floats:
+    return _in_steps(volume, step, lambda steps: np.floor(steps + _FLOAT_NOISE))
+
+
+def nearest(volume: Floats, step: Floats) -> Floats:
+    return _in_steps(volume, step, np.round)
+
+
+def _in_steps(volume: Floats, step: Floats, whole: Callable[[Floats], Floats]) -> Floats:
+    size = np.where(step > 0, step, 1.0)
+    return np.where(step > 0, np.round(whole(volume / size) * size, _CLEAN_DECIMALS) + 0.0, volume)

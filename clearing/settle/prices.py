@@ -1,13 +1,21 @@
 """A good's price is the sum of what it is worth to each need."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from clearing.documents.goods import ENERGY, INERTIA, Good, Times
-from clearing.documents.result import PeriodPrices, ResponsePrice, round_price
+from clearing.documents.goods import ENERGY, Good, Times
+from clearing.documents.periods import Period
+from clearing.documents.result import (
+    GoodPrices,
+    PeriodPrices,
+    ResponsePrice,
+    ZonePrices,
+    round_price,
+)
 from clearing.model.arrays import NONE, Floats, group_sum, largest_by
 from clearing.model.book import Book
 from clearing.model.need import Valuation
@@ -19,32 +27,49 @@ _NOTHING_LEFT = 1e-8
 
 class Prices:
     def __init__(self, book: Book, valuations: Sequence[Valuation]) -> None:
-        self._book, self._valuations = book, valuations
+        self._book, self._valuations, self._rules = book, valuations, book.horizon.terms.rules
 
     def of(self, period: int, good: Good) -> float:
         return round_price(sum(each.price(period, good) for each in self._valuations))
 
     def rows(self, shapes: Sequence[Times]) -> Iterator[PeriodPrices]:
         """Every period prices all of these shapes, whether or not they are offered in it."""
-        products = sorted(self._book.horizon.terms.products.items())
         for at, period in enumerate(self._book.horizon.periods):
+            listed = partial(self._listed, period, shapes)
             yield PeriodPrices(
                 **period.stamp,
-                inertia=self.of(at, INERTIA),
-                loss_reduction={
-                    name: self.of(at, Good("loss_reduction", loss=name))
-                    for name in sorted(period.losses_mw | period.demand_losses_mw)
-                },
-                response=[
-                    ResponsePrice(
-                        delay_s=d, delivery_time_s=t, price=self.of(at, Good("response", (d, t)))
-                    )
-                    for d, t in shapes
-                ],
-                products={name: self.of(at, each.good(name)) for name, each in products},
-                energy=None if period.demand_mw is None else self.of(at, ENERGY),
+                **dict(listed(partial(self._paid_for, at))),
+                unrounded=listed(partial(self.of, at)) if self._rules.price_step else None,
                 **self._figures(at),
             )
+
+    def _paid_for(self, period: int, good: Good) -> float:
+        return self._rules.up_to_price_step(self.of(period, good))
+
+    def _listed(
+        self, period: Period, shapes: Sequence[Times], price: Callable[[Good], float]
+    ) -> GoodPrices:
+        horizon = self._book.horizon
+
+        def in_zone(zone: str | None) -> ZonePrices:
+            products = {
+                name: price(good) for name, good in horizon.catalogue.products(zone).items()
+            }
+            return ZonePrices(products=products, inertia=price(horizon.catalogue.inertia(zone)))
+
+        return GoodPrices(
+            **dict(in_zone(None)),
+            loss_reduction={
+                name: price(Good("loss_reduction", loss=name))
+                for name in sorted(period.losses_mw | period.demand_losses_mw)
+            },
+            response=[
+                ResponsePrice(delay_s=d, delivery_time_s=t, price=price(Good("response", (d, t))))
+                for d, t in shapes
+            ],
+            energy=None if period.demand_mw is None else price(ENERGY),
+            zones={zone: in_zone(zone) for zone in horizon.terms.zones},
+        )
 
     def _figures(self, period: int) -> dict[str, Any]:
         """A price that several needs give is their sum."""
@@ -68,7 +93,12 @@ class Prices:
                 paid[sale] = (
                     round_price(rest) if abs(rest) > _NOTHING_LEFT * abs(public[sale]) else 0.0
                 )
-        return SalePrices(public, self._one_for_each_row(paid, awards.volume), in_outage)
+        paid = self._one_for_each_row(paid, awards.volume)
+        return SalePrices(self._up_to_step(public), self._up_to_step(paid), in_outage)
+
+    def _up_to_step(self, prices: Floats) -> Floats:
+        distinct, place = np.unique(prices, return_inverse=True)
+        return np.array(list(map(self._rules.up_to_price_step, distinct.tolist())))[place]
 
     def _one_for_each_row(self, paid: Floats, volume: Floats) -> Floats:
         """The units of a cluster are paid their mean price, weighted by what each gives."""

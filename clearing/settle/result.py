@@ -11,6 +11,7 @@ from clearing.documents.result import (
     Commitment,
     PeriodPrices,
     Reason,
+    RequirementOutcome,
     Result,
     Security,
     SolverReport,
@@ -46,6 +47,7 @@ def settle(market: Market, parts: Sequence[Cleared], solver: SolverReport) -> Re
     commitment: list[Commitment] = []
     accounts: list[Account] = []
     periods: list[PeriodPrices] = []
+    outcomes: list[RequirementOutcome] = []
     for part in parts:
         prices, won = Prices(part.book, part.valuations), Awards.joined(part.awards)
         of_sales = prices.of_sales(won)
@@ -56,26 +58,40 @@ def settle(market: Market, parts: Sequence[Cleared], solver: SolverReport) -> Re
             commitment += supplier.commitment(own, of_sales[at])
         awards += award_rows(part.book, won.volume, of_sales.paid, reasons)
         periods += prices.rows(shapes)
+        for need, valuation in zip(part.book.needs, part.valuations, strict=True):
+            outcomes += need.outcomes(won, valuation)
 
-    verdicts = [verdict for part in parts for verdict in part.verdicts]
-    security = [row for part in parts for row in _security(part)]
+    verdicts = [pair for part in parts for pair in zip(part.book.needs, part.verdicts, strict=True)]
+    is_met = all(verdict.is_met.all() for need, verdict in verdicts if need.is_enforced)
     starts = {period.id: period.start.timestamp() for period in market.periods}
+    security = [row for part in parts for row in _security(part)]
+    security.sort(key=lambda row: starts[row.period])
     return Result(
-        status="cleared" if all(verdict.is_met.all() for verdict in verdicts) else "shortfall",
+        status="cleared" if is_met else "shortfall",
         cost=fsum(account.cost for account in accounts),
         pricing=market.rules.pricing,
         grid=market.grid,
         solver=solver,
         awards=sorted(awards, key=lambda row: (row.provider, row.offer, starts[row.period])),
         prices=sorted(periods, key=lambda row: starts[row.period]),
-        security=sorted(security, key=lambda row: starts[row.period]),
+        security=security,
         make_whole=make_whole(accounts),
         commitment=sorted(commitment, key=lambda r: (r.provider, r.offer, starts[r.period])),
         warnings=[
-            *(text for part in parts for text in part.warnings),
-            *_warnings(each for verdict in verdicts for each in verdict.concerns),
+            *dict.fromkeys(text for part in parts for text in part.warnings),
+            *_warnings(each for _, verdict in verdicts for each in verdict.concerns),
+            *(_insecure(security) if market.rules.security == "report" else ()),
         ],
+        requirements=sorted(outcomes, key=lambda row: (row.id, starts[row.period])),
     )
+
+
+def _insecure(security: Sequence[Security]) -> Iterator[str]:
+    if names := [repr(row.period) for row in security if not row.secure]:
+        yield (
+            f"Security was reported and not enforced. {len(names)} of {len(security)} periods "
+            f"would not be secure: {', '.join(names)}."
+        )
 
 
 def _security(part: Cleared) -> Iterator[Security]:
@@ -87,11 +103,11 @@ def _security(part: Cleared) -> Iterator[Security]:
 
 
 def _warnings(concerns: Iterable[Concern]) -> Iterator[str]:
-    by_offer = defaultdict(list)
+    by_subject = defaultdict(list)
     for concern in concerns:
-        by_offer[concern.offer.provider, concern.offer.id].append(concern)
-    for (provider, offer), own in sorted(by_offer.items()):
+        by_subject[concern.subject].append(concern)
+    for subject, own in sorted(by_subject.items()):
         worst = max(own, key=lambda concern: concern.severity)
         others = len({concern.period for concern in own}) - 1
         more = f" The same holds in {others} more of its periods." if others else ""
-        yield f"offer {offer!r} of {provider!r} {worst.text}{more}"
+        yield f"{subject} {worst.text}{more}"

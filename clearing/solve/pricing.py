@@ -19,7 +19,7 @@ def valuations(
 ) -> list[Valuation]:
     """Where several prices support the awards, these are the lowest."""
     for need in model.consumptions:
-        program = need.lowered(program)
+        program = need.lowered(program, awards)
     duals = solve(program)
     for need in model.consumptions:
         if other := need.repriced(program, duals, awards):

@@ -1,4 +1,4 @@
-"""Whether a shortfall is for want of supply, or because meeting the need cost too much."""
+"""Whether a shortfall is for want of supply, because the need cost too much, or from rounding."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,8 +7,27 @@ import numpy as np
 
 from clearing.documents.progress import ClearingError
 from clearing.model.need import Consumption
-from clearing.model.program import Program
+from clearing.model.program import NOISE, Program
+from clearing.model.whole import Model
 from clearing.solve.linear import LinearSolver
+
+# A shortfall that only the volume step causes costs this many times more.
+_INSISTENCE = 1e4
+
+
+def short_by_rounding(model: Model, linear: LinearSolver, fixed: Program) -> Program | None:
+    """A sliver of shortfall can cost less than one more whole step. This program forbids it."""
+    if not model.is_whole_volume.any():
+        return None
+    program = model.program
+    is_shortfall = program.columns(each.shortfall for each in model.consumptions if each.shortfall)
+    is_short = is_shortfall & (linear.solve(fixed).x > NOISE)
+    if not is_short.any():
+        return None
+    need_not_be = is_shortfall & (linear.solve(model.in_any_volume(fixed)).x <= NOISE)
+    if not (is_short & need_not_be).any():
+        return None
+    return replace(program, cost=program.cost * np.where(need_not_be, _INSISTENCE, 1))
 
 
 def could_be_met(

@@ -9,16 +9,22 @@ from clearing.model.arrays import NONE, Floats, Indices, Mask, group_sum, groupe
 from clearing.model.book import Book
 from clearing.model.sales import Awards, Sales
 
+# The solver's noise, as a fraction of a step. Remainders are equal if they agree to these decimals.
+_NOISE_IN_STEPS, _REMAINDER_DECIMALS = 1e-4, 5
+
 
 def shared_pro_rata(book: Book, awards: list[Awards]) -> list[Awards]:
-    sales = book.sales
+    sales, horizon = book.sales, book.horizon
+    step = horizon.volume_steps(sales.goods)[sales.good]
+    if horizon.terms.requirements:  # Shares that were each rounded up could pass a maximum.
+        step = np.where(step > 0, step, horizon.step_mw * ~sales.are("energy"))
     for chosen in _turns(sales):
         if not chosen.any():
             continue
         leeways = [each.leeway(own) for each, own in zip(book.suppliers, awards, strict=True)]
         least, most, tie = map(np.concatenate, zip(*leeways, strict=True))
         group = grouped(sales.total, sales.price, tie, where=chosen & (tie != NONE))
-        volume = _shared(group, Awards.joined(awards).volume, least, most)
+        volume = _in_steps(group, _shared(group, Awards.joined(awards).volume, least, most), step)
         parts = zip(awards, book.parts(), strict=True)
         awards = [replace(own, volume=volume[at]) for own, (_, at) in parts]
     return awards
@@ -48,3 +54,18 @@ def _shared(group: Indices, volume: Floats, least: Floats, most: Floats) -> Floa
         if not falls_short.any():
             return np.where(is_tied, np.where(at_least, least, share), volume)
         at_least |= falls_short
+
+
+def _in_steps(group: Indices, volume: Floats, step: Floats) -> Floats:
+    """Whole steps that keep each group's sum. The largest remainders get those that are left."""
+    tied = np.flatnonzero((group != NONE) & (step > 0))
+    group, steps = group[tied], volume[tied] / step[tied]
+    whole = np.floor(steps + _NOISE_IN_STEPS)
+    remainder = np.round(steps - whole, _REMAINDER_DECIMALS)
+    order = np.lexsort((-remainder, group))
+    rank = np.empty(len(tied))
+    rank[order] = np.arange(len(tied)) - np.searchsorted(group[order], group[order])
+    left = np.ceil(group_sum(group, steps - whole) - _NOISE_IN_STEPS)
+    volume = volume.copy()
+    volume[tied] = (whole + (rank < left)) * step[tied]
+    return volume

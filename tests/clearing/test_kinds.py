@@ -65,7 +65,7 @@ class FloorRows(Consumption):
     def verdict(self, awards, x):
         return Verdict(self.need.is_met(awards), [{}] * len(self.need.horizon))
 
-    def lowered(self, program):
+    def lowered(self, program, awards):
         return program.setting(self.floor, FLOOR_MWS * (1 - HAIR))
 
     def valuation(self, duals):

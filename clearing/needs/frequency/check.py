@@ -2,21 +2,24 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from math import isclose, nan
 from typing import Any
 
 import numpy as np
 from pydantic import BaseModel
+from scipy import sparse
 
 from clearing.documents.goods import INERTIA, Good
 from clearing.documents.result import PeriodPrices, Rise, Security
 from clearing.model.arrays import NONE, sum_by
-from clearing.model.need import NeedCheck, Valuation
+from clearing.model.need import Levers, NeedCheck, Valuation
 from clearing.model.published import PRICE_DIGITS, PRICE_DOUBT, VOLUME_DOUBT, PublishedPeriods
 from clearing.model.sales import Awards
 from clearing.needs.frequency.faults import Faults
 from clearing.needs.frequency.security import assess
+from clearing.needs.frequency.watch import Unpriced
 
 # Exact figures were rounded once. Simulated ones may differ a little more from machine to machine.
 _SAME_EXACT, _SAME_SIMULATED = 1e-11, 1e-6
@@ -32,25 +35,33 @@ class _PublishedValuation(Valuation):
     """
 
     faults: Faults
-    prices: Sequence[PeriodPrices]
+    published: PublishedPeriods
+
+    @property
+    def prices(self) -> Sequence[PeriodPrices]:
+        return self.published.prices
 
     def price(self, period: int, good: Good) -> float:
-        row = self.prices[period]
+        row, catalogue = self.prices[period], self.faults.horizon.catalogue
         if self.faults.direction == "down":
             return 0.0
-        if good.product:
-            return row.products.get(good.product, nan)
+        if good.shape and good.product:
+            listed = catalogue.good(good.physical, good.product, None)
+            return row.products.get(good.product, nan) - self.published.to_others(period, listed)
         if good.shape:
             return row.response_price(*good.shape)
         if good.loss:
-            return row.loss_reduction[good.loss]
-        if good != INERTIA:
+            return row.loss_reduction.get(good.loss, 0.0)
+        if good.kind != "inertia":
             return 0.0
-        return self.for_nadir(period) + self.rho(period) if self.has_duals(period) else row.inertia
+        if self.has_duals(period):
+            return self.for_nadir(period) + self.rho(period)
+        return row.inertia - self.published.to_others(period, catalogue.inertia())
 
     def doubt(self, period: int, good: Good) -> float:
-        loss = self.prices[period].loss
-        return PRICE_DIGITS * loss / self.faults.inertia_per_loss_s if good == INERTIA else 0.0
+        loss, is_inertia = self.prices[period].loss, good.kind == "inertia"
+        of_others = PRICE_DIGITS * abs(self.published.to_others(period, good._replace(zone="")))
+        return of_others + is_inertia * PRICE_DIGITS * loss / self.faults.inertia_per_loss_s
 
     def has_duals(self, period: int) -> bool:
         has_rise = self.faults.horizon.periods[period].demand_losses_mw
@@ -67,15 +78,38 @@ class _PublishedValuation(Valuation):
 
 
 def check(faults: Faults, awards: Awards, published: PublishedPeriods) -> NeedCheck:
-    verdict, values = assess(faults, awards), _PublishedValuation(faults, published.prices)
+    verdict, values = assess(faults, awards), _PublishedValuation(faults, published)
     tolerances = np.where(faults.is_simulated, _SAME_SIMULATED, _SAME_EXACT).tolist()
     of_periods = map(_wrong_security, published.security, verdict.figures, tolerances)
+    if faults.horizon.terms.rules.security == "report":
+        priced = [
+            bool(row.loss or row.demand_loss or row.response_values or row.step_prices)
+            for row in published.prices
+        ]
+        found = chain(
+            *of_periods,
+            published.about(np.array(priced), "security has a price, but is only reported"),
+        )
+        return NeedCheck(verdict.is_met, Unpriced(faults), found)
     found = chain(*of_periods, _impossible_duals(values, published))
     if published.should_support:
         found = chain(found, _unsupported(faults, published))
         if faults.direction == "up":
             found = chain(found, _wrong_worth(values, awards, published))
-    return NeedCheck(verdict.is_met, values, found)
+    return NeedCheck(verdict.is_met, values, found, partial(_levers, values))
+
+
+def _levers(values: _PublishedValuation) -> Levers:
+    """All of a period's prices of frequency could be scaled together, where no trip alters them."""
+    faults, sales, totals = values.faults, values.faults.sales, values.faults.sales.totals
+    periods = np.arange(len(faults.horizon))
+    is_priced = np.array([bool(row.loss or row.demand_loss) for row in values.prices])
+    is_priced &= ~np.isin(periods, sales.period[sales.outage != NONE])
+    price = np.array(list(map(values.price, totals.period.tolist(), totals.goods)))[sales.total]
+    places = sales.period, np.arange(len(sales))
+    on_sales = sparse.csr_array((price, places), (len(periods), len(sales)))[is_priced]
+    on_sales.eliminate_zeros()
+    return Levers(on_sales, periods[is_priced], is_priced[is_priced], np.full(is_priced.sum(), nan))
 
 
 def _wrong_security(row: Security, actual: Mapping[str, Any], tolerance: float) -> Iterator[str]:
@@ -166,6 +200,10 @@ def _wrong_worth(
         )
         doubt = PRICE_DOUBT * (prices.loss + (prices.demand_loss or 0.0)) * horizon.typical_loss_mw
         doubt += published.no_price * (row.inertia_mws + sum(sold[period].values()) + row.loss_mw)
+        doubt += sum(
+            mw * values.doubt(period, good) for good, mw in sold[period].items() if good.shape
+        )
+        doubt += PRICE_DIGITS * abs(prices.inertia) * row.inertia_mws
         # The RoCoF limit may count other inertia than the nadir's does.
         more_for_rocof_mws = row.rocof_inertia_mws - row.inertia_mws
         if values.has_duals(period):

@@ -54,6 +54,8 @@ class Limits(Consumption):
         self.shortfall = shortfall = builder.amounts(np.zeros(len(horizon)), np.inf)
         builder.pay(horizon.terms.rules.shortfall_price * horizon.expected_hours * shortfall)
 
+        self.takes_up = [shortfall]
+
         first_column = builder.width
         self.secured = builder.amounts(np.full(len(faults), -np.inf), np.inf)  # P
         self.bought_inertia = self._by_period("inertia")[faults.period] - self._lost("inertia")
@@ -85,8 +87,16 @@ class Limits(Consumption):
         more_mw = fraction[self.faults.period[self.loss_fault]] * self.loss_size_mw
         return program.setting(self.loss, self._named_mw + more_mw)
 
-    def lowered(self, program: Program) -> Program:
+    def lowered(self, program: Program, awards: Awards) -> Program:
         return self.raised(program, np.full(len(self.faults.horizon), -HAIR))
+
+    def at_its_least(self, program: Program) -> Program:
+        """The loss secured is otherwise anything from the loss to the most that is held."""
+        horizon = self.faults.horizon
+        penalty = horizon.terms.rules.shortfall_price * horizon.expected_hours[self.faults.period]
+        faults_in_period = np.bincount(self.faults.period)[self.faults.period]
+        program = program.costing(self.secured, penalty / (2 * faults_in_period))
+        return program.limiting(self.secured, 0, np.inf)
 
     def valuation(self, duals: Solution) -> FrequencyValuation:
         """Each input is a fixed variable, whose reduced cost is what one more unit would cost."""
@@ -100,7 +110,14 @@ class Limits(Consumption):
         )
         # Only a simulated swing can be the worse for more inertia.
         for_nadir = np.where(faults.is_simulated[faults.period], for_nadir, for_nadir.clip(min=0))
-        values = Duals(loss, rho.clip(min=0), for_nadir, damping, of_losses)
+        is_own = np.isin(duals.cuts.limit, self.secured.column)
+        of_tangents = sum_by(
+            np.searchsorted(self.secured.column, duals.cuts.limit[is_own]),
+            -duals.cut_dual[is_own],
+            len(faults),
+        )
+        of_tangents *= duals.unit_money / faults.horizon.unit_mw / hours
+        values = Duals(loss, rho.clip(min=0), for_nadir, damping, of_tangents, of_losses)
         return FrequencyValuation(faults, values, self._swings, partial(self._nadir_rows, duals))
 
     def _nadir_rows(self, duals: Solution, fault: int) -> "list[tuple[float, Slopes]]":

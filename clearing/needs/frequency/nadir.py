@@ -85,6 +85,11 @@ class Nadir:
         time_s, excess = self.deepest(x)
         return self._tangents(x, self._worst(excess, excess > ROUGH), time_s, _NARROW_FAN)
 
+    def tangents(self, x: Floats) -> Cuts:
+        time_s, excess = self.deepest(x)
+        has_loss = np.isfinite(excess) & (x[self._secured] > 0)
+        return self._tangents(x, np.flatnonzero(has_loss), time_s, np.zeros(1))
+
     def deepest(self, x: Floats) -> tuple[Floats, Floats]:
         """The time of each fault's nadir under `x`, and by how much `x` breaks the limit there."""
         in_use = x[self._responses.column] > 0

@@ -12,6 +12,7 @@ from clearing.model.sales import Awards, Sales
 from clearing.needs.frequency.check import check
 from clearing.needs.frequency.faults import Faults
 from clearing.needs.frequency.limits import Limits
+from clearing.needs.frequency.watch import Watch
 
 # A ramp that covers the whole loss in about this time is as good as a step.
 _INSTANT_S = 1e-3
@@ -26,9 +27,10 @@ class Fall(Need):
     def __init__(self, horizon: Horizon, sales: Sales) -> None:
         super().__init__(horizon, sales)
         self.faults = Faults(horizon, sales, self.direction)
+        self.is_enforced = horizon.terms.rules.security == "enforce"
 
-    def formulate(self, builder: Builder, supplied: Supplied) -> Limits:
-        return Limits(self.faults, builder, supplied)
+    def formulate(self, builder: Builder, supplied: Supplied) -> Limits | Watch:
+        return Limits(self.faults, builder, supplied) if self.is_enforced else Watch(self.faults)
 
     def check(self, awards: Awards, published: PublishedPeriods) -> NeedCheck:
         return check(self.faults, awards, published)
@@ -60,7 +62,8 @@ class Fall(Need):
         has_no_bound = faults.is_simulated[totals.period] | np.array(
             [bool(good.product) for good in totals.goods], bool
         )
-        return np.where(has_no_bound, np.inf, useful)
+        is_untimed = totals.are("response") & ~totals.have_shapes
+        return np.select([is_untimed | (not self.is_enforced), has_no_bound], [0, np.inf], useful)
 
 
 class Rise(Fall):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
+from clearing.documents.base import BaseOffer
 from clearing.documents.fields import exact
 from clearing.documents.goods import ENERGY, INERTIA, Good
 from clearing.documents.periods import Forecast
@@ -60,13 +61,16 @@ def awarded_faults(
     """The faults of each period, or of the first few under other forecasts, and their response."""
     sales, forecasts = faults.sales, forecasts or faults.horizon.periods
     sold: list[dict[Good, Fraction]] = [defaultdict(Fraction) for _ in forecasts]
-    lost: dict[int, dict[Good, Fraction]] = defaultdict(dict)
-    for sale in np.flatnonzero((awards.volume > 0) & (sales.period < len(forecasts))).tolist():
-        good, outage = sales.goods[sales.good[sale]], int(faults.sale_outage[sale])
+    lost: dict[int, dict[Good, Fraction]] = defaultdict(lambda: defaultdict(Fraction))
+    goods = [good.physical for good in sales.goods]
+    is_untimed = sales.are("response") & ~sales.totals.have_shapes[sales.total]
+    counts = (awards.volume > 0) & ~is_untimed & (sales.period < len(forecasts))
+    for sale in np.flatnonzero(counts).tolist():
+        good, outage = goods[sales.good[sale]], int(faults.sale_outage[sale])
         if good != ENERGY:
             sold[sales.period[sale]][good] += exact(awards.volume[sale])
         if outage != NONE:
-            lost[outage][good] = exact(awards.volume[sale]) / exact(max(awards.on[sale], 1))
+            lost[outage][good] += exact(awards.volume[sale]) / exact(max(awards.on[sale], 1))
 
     for period, forecast in enumerate(forecasts):
         outages = faults.outage[faults.in_period(period)].tolist()
@@ -190,7 +194,7 @@ def _large_units(faults: Faults, awards: Awards, secured_mw: list[float]) -> Ite
             f"runs a unit at {output_mw[sale]:.6g} MW in period {period!r}, which is larger than "
             f"the loss secured, {mw:.6g} MW. It is not a credible_loss, so its trip is not secured."
         )
-        yield Concern(sales.offers[sales.offer[sale]], period, output_mw[sale] - mw, text)
+        yield Concern(_named(sales.offers[sales.offer[sale]]), period, output_mw[sale] - mw, text)
 
 
 def _outbidding(faults: Faults, awards: Awards, secured_mw: list[float]) -> Iterator[Concern]:
@@ -204,7 +208,11 @@ def _outbidding(faults: Faults, awards: Awards, secured_mw: list[float]) -> Iter
             f"bids {sales.price[sale]:g} in period {period!r}, where its own trip is not fully "
             f"secured. Such a bid can outweigh the shortfall_price of {penalty:g}."
         )
-        yield Concern(sales.offers[sales.offer[sale]], period, -sales.price[sale], text)
+        yield Concern(_named(sales.offers[sales.offer[sale]]), period, -sales.price[sale], text)
+
+
+def _named(offer: BaseOffer) -> str:
+    return f"offer {offer.id!r} of {offer.provider!r}"
 
 
 def _or_infinite(figure: float | None) -> float:

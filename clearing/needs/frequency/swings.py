@@ -33,6 +33,8 @@ from clearing.physics.simulated import MARGIN
 _BROKEN = MARGIN / 50
 # A row is kept from the integer solver if it cuts off a secure portfolio by this fraction.
 _MISLEADING = 1e-3
+# The losses that are tried in turn, to find one that a secure portfolio does not hold.
+_LARGER_LOSSES = (1.01, 1.5, 4.0)
 # Stands in for no inertia, in the program's units, so that the step stays above 0.
 _LEAST_INERTIA = 1e-6
 
@@ -106,6 +108,18 @@ class Swings:
     def against(self, x: Floats) -> Cuts:
         none = Cuts.none(len(x))
         return self.broken(x, 0.0, none, 1) or none
+
+    def tangents(self, x: Floats) -> Cuts:
+        """Where each portfolio would no longer hold a larger loss."""
+        first = len(self._touches)
+        for fault in self.simulated.tolist():
+            for factor in _LARGER_LOSSES:
+                point = x.copy()
+                point[self._secured[fault]] *= factor
+                if touches := self._touch(point, fault):
+                    self._touches += touches
+                    break
+        return self._cuts(range(first, len(self._touches)), len(x))
 
     def reach(self, x: Floats) -> Floats:
         reach = np.full(len(x), np.inf)

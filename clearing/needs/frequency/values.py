@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from clearing.documents.goods import INERTIA, Good
+from clearing.documents.goods import ENERGY, Good
 from clearing.documents.result import ResponseValue, StepPrice, round_price
 from clearing.model.arrays import Floats
 from clearing.model.need import Valuation
@@ -24,12 +24,13 @@ _STEP_DELAYS_S = [0.0, *(float(f"{delay_s:.2g}") for delay_s in np.geomspace(0.0
 
 
 class Duals(NamedTuple):
-    """Per hour. The first four are for each fault."""
+    """Per hour. The first five are for each fault."""
 
     loss: Floats  # λ + rho f0 / (2 r)
     rho: Floats
     for_nadir: Floats  # of inertia. With a closed form that is 2 df μ / f0.
     damping: Floats
+    of_tangents: Floats  # the part of λ that the nadir's rows have, and the steady state has not
     of_named_losses: Floats
 
 
@@ -48,16 +49,15 @@ class FrequencyValuation(Valuation):
         named = zip(faults.named, duals.of_named_losses.tolist(), strict=False)
         self._of_reduction = {(loss.period, loss.name): price for loss, price in named}
         self._priced: Callable[[int], list[int]] = cache(self._priced_faults)
-        self._closed_form: Callable[[int], ResponseValue] = cache(self._response_value)
+        self._closed_form: Callable[[int], list[ResponseValue]] = cache(self._response_values)
 
     def price(self, period: int, good: Good) -> float:
         if good.shape:
             return sum(self._of_response(fault, good) for fault in self._priced(period))
         if good.loss:
             return float(self._of_reduction.get((period, good.loss), 0.0))
-        return (
-            self._sum(period, self._duals.rho + self._duals.for_nadir) if good == INERTIA else 0.0
-        )
+        is_inertia = good.kind == "inertia"
+        return self._sum(period, self._duals.rho + self._duals.for_nadir) if is_inertia else 0.0
 
     def in_outage(self, outage: int, good: Good) -> float:
         if self._faults.direction != "up":
@@ -65,9 +65,9 @@ class FrequencyValuation(Valuation):
         duals, fault = self._duals, int(self._faults.of_outage[outage])
         if good.shape:
             return self._of_response(fault, good)
-        return float(
-            duals.rho[fault] + duals.for_nadir[fault] if good == INERTIA else duals.loss[fault]
-        )
+        if good.kind == "inertia":
+            return float(duals.rho[fault] + duals.for_nadir[fault])
+        return float(duals.loss[fault]) if good == ENERGY else 0.0
 
     def figures(self, period: int) -> dict[str, Any]:
         faults, loss = self._faults, round_price(self._sum(period, self._duals.loss))
@@ -78,7 +78,7 @@ class FrequencyValuation(Valuation):
             has_losses = faults.horizon.periods[period].demand_losses_mw
             return figures | {"demand_loss": loss if has_losses else None}
         if not faults.is_simulated[period]:
-            values = list(map(self._closed_form, self._priced(period)))
+            values = [each for fault in self._priced(period) for each in self._closed_form(fault)]
             return figures | {"loss": loss, "response_values": values}
         steps = [
             StepPrice(delay_s=d, price=round_price(p))
@@ -92,7 +92,9 @@ class FrequencyValuation(Valuation):
         if not (product := faults.acting(good, period)) or not self._is_priced(fault):
             return 0.0
         if product.is_ramp and not faults.is_simulated[period]:
-            return product.counted_share * self._closed_form(fault).price(*product.times)
+            return product.counted_share * sum(
+                each.price(*product.times) for each in self._closed_form(fault)
+            )
         assert self._swings
         of_nadir = sum(
             dual * self._swings.slope(row, good) for dual, row in self._nadir_rows(fault)
@@ -121,9 +123,17 @@ class FrequencyValuation(Valuation):
         is_simulated = self._faults.is_simulated[self._faults.period[fault]]
         return bool(self._instant[fault] or (is_simulated and self._nadir_rows(fault)))
 
-    def _response_value(self, fault: int) -> ResponseValue:
+    def _response_values(self, fault: int) -> list[ResponseValue]:
+        """Duals make one pair. Uniform prices may pay for the nadir and the steady state apart."""
+        instant, of_nadir = self._instant[fault], self._duals.of_tangents[fault]
         lost_per_s = self._duals.for_nadir[fault] / self._faults.energy_per_inertia
-        return ResponseValue(instant=self._instant[fault], lost_per_s=lost_per_s)
+        is_uniform = self._faults.horizon.terms.rules.pricing == "uniform"
+        if not (is_uniform and 0 < of_nadir < instant * (1 - _CANCELLED)):
+            return [ResponseValue(instant=instant, lost_per_s=lost_per_s)]
+        return [
+            ResponseValue(instant=of_nadir, lost_per_s=lost_per_s),
+            ResponseValue(instant=instant - of_nadir, lost_per_s=0.0),
+        ]
 
     def _sum(self, period: int, of_faults: Floats) -> float:
         return float(of_faults[self._faults.in_period(period)].sum())

@@ -13,11 +13,18 @@ _OVERFULL, _UNUSED = 1e-9, 2e-6
 
 
 def problems(lots: Lots, published: PublishedSales) -> Iterator[str]:
-    volume, won, about = published.volume, published.volume != 0, published.about
-    yield from about(volume > lots.most, "the volume is above the offer's maximum")
-    yield from about(won & (volume < lots.least), "the volume is under the offer's minimum")
+    volume, won, about = published.volume, lots.accepted(published.volume), published.about
+    yield from about(volume > lots.stated_most, "the volume is above the offer's maximum")
+    yield from about(won & (volume < lots.stated_least), "the volume is under the offer's minimum")
     most_in_block = largest_by(lots.decision, volume, lowest=-np.inf)[lots.decision]
-    yield from about(volume != most_in_block, "the block wins more in another period")
+    is_uneven = ~lots.is_together & (volume != most_in_block)
+    yield from about(is_uneven, "the block wins more in another period")
+    last_decimals = 2 / lots.steps_per_unit
+    largest_share = largest_by(lots.decision, lots.ratio((volume - last_decimals).clip(min=0)))[
+        lots.decision
+    ]
+    is_behind = lots.is_together & (volume + last_decimals < largest_share * lots.stated_most)
+    yield from about(is_behind, "another offer that it is together with wins a larger share")
     yield from about(won & (lots.parent != NONE) & ~won[lots.parent], "it wins without its parent")
     winners = group_sum(lots.exclusive_group, won)
     yield from about(won & (winners > 1), "another offer of its exclusive_group wins too")
@@ -29,12 +36,14 @@ def problems(lots: Lots, published: PublishedSales) -> Iterator[str]:
 
 def _unsupported(lots: Lots, published: PublishedSales) -> Iterator[str]:
     """With its binaries fixed, nobody would choose another volume."""
-    volume, won, slack = published.volume, published.volume > 0, published.volume_doubt
+    volume, won, slack = published.volume, lots.accepted(published.volume), published.volume_doubt
     gain, doubt = (
-        group_sum(lots.decision, each * lots.horizon.hours[lots.period])
+        group_sum(lots.decision, each * lots.scale * lots.horizon.hours[lots.period])
         for each in published.margin(lots.period, published.price, lots.price)
     )
-    has_switch = lots.in_any_period((lots.least > 0) | (lots.exclusive_group != NONE))
+    has_switch = lots.in_any_period(
+        (lots.least > 0) | (lots.exclusive_group != NONE) | lots.is_parent
+    )
     is_free = won | ~has_switch & ~lots.in_any_period((lots.parent != NONE) & ~won[lots.parent])
     wants_more = is_free & (gain > doubt) & (volume < lots.most - slack)
     can_fall = volume > lots.least + slack

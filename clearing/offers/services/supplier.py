@@ -4,16 +4,17 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from clearing.documents.result import Reason
 from clearing.documents.services import ServiceOffer
 from clearing.model.arrays import (
     NONE,
     Floats,
-    components,
-    count,
+    firsts,
     group_sum,
     largest_by,
+    membership,
     numbered,
     sum_by,
 )
@@ -21,9 +22,10 @@ from clearing.model.horizon import Horizon
 from clearing.model.program import Builder
 from clearing.model.published import PublishedSales
 from clearing.model.sales import Awards, SalePrices
-from clearing.model.supplier import Account, Leeway, Span, Supplier, SupplierCheck
+from clearing.model.supplier import Account, Groups, Leeway, Span, Supplier, SupplierCheck
 from clearing.offers import rounding
 from clearing.offers.services.check import problems
+from clearing.offers.services.families import families, generations
 from clearing.offers.services.lots import Lots
 from clearing.offers.services.reasons import explain
 from clearing.offers.services.supply import ServiceSupply
@@ -48,7 +50,9 @@ class Services(Supplier[ServiceOffer, Awards]):
     def leeway(self, awards: Awards) -> Leeway:
         """A block is equal only to a block of the same periods."""
         lots = self.lots
-        can_move = (awards.on > 0) & ~lots.is_sharing & (lots.most > lots.least)
+        can_move = (
+            (awards.on > 0) & ~(lots.is_sharing | lots.is_together) & (lots.most > lots.least)
+        )
         periods = numbered(map(tuple, self.spans))[lots.offer]
         tie = np.where(lots.is_block, 1 + periods, 0)
         return Leeway(lots.least, lots.most, np.where(can_move, tie, NONE))
@@ -61,6 +65,8 @@ class Services(Supplier[ServiceOffer, Awards]):
             (solved - lots.least) * steps < rounding.NOISE_IN_STEPS, lots.least, volume
         )
         volume = np.where(solved >= lots.most * (1 - _WHOLE), lots.most, volume)
+        whole = np.minimum(rounding.nearest(solved, lots.grain), lots.most)
+        volume = np.where(lots.grain > 0, whole, volume)
         volume = self._within_shared_capacity(solved, volume * awards.on)
         return replace(awards, volume=volume + 0.0)  # no negative zeros
 
@@ -68,20 +74,22 @@ class Services(Supplier[ServiceOffer, Awards]):
         return explain(self.lots, self.sales, awards.volume, prices.paid)
 
     def accounts(self, awards: Awards, prices: SalePrices) -> Iterator[Account]:
-        """A block counts over all its periods, and a parent together with its winning children."""
-        lots, decision, won = self.lots, self.lots.decision, awards.volume > 0
-        children = np.flatnonzero(won & (lots.parent != NONE))
-        parents = lots.parent[children]
-        family = components(count(decision), decision[children], decision[parents])[decision]
-        cost, paid, at_stake = (
-            sum_by(family, each).tolist() for each in self.money(awards, prices)
+        """One for each family, under the first of its offers that has no parent."""
+        lots = self.lots
+        family = families(lots, lots.accepted(awards.volume))
+        sums = (sum_by(family, each).tolist() for each in self.money(awards, prices))
+        heads = lots.offer[firsts(np.where(lots.parent == NONE, family, NONE))].tolist()
+        for head, cost, paid, at_stake in zip(heads, *sums, strict=True):
+            yield Account(self.offers[head], cost, paid, at_stake, stands_alone=True)
+
+    def groups(self, awards: Awards) -> Groups:
+        """A child may cover its parent's loss, but never the other way round."""
+        lots = self.lots
+        levels = generations(lots, lots.accepted(awards.volume))
+        members = sparse.vstack(list(map(membership, levels)), format="csr")
+        return Groups(
+            members, members @ (lots.price * awards.volume * self.horizon.hours[lots.period])
         )
-        topmost = won & (lots.parent == NONE)
-        heads = dict(zip(family[topmost].tolist(), lots.offer[topmost].tolist(), strict=True))
-        for each, head in heads.items():
-            yield Account(
-                self.offers[head], cost[each], paid[each], at_stake[each], stands_alone=True
-            )
 
     def check(self, published: PublishedSales) -> SupplierCheck:
         awards = Awards(published.volume, np.ones(len(self.lots)))
@@ -94,7 +102,7 @@ class Services(Supplier[ServiceOffer, Awards]):
 
         def too_much(volume: Floats) -> Floats:
             """Members give up equal fractions of what they have above their minimums."""
-            spare = np.maximum(volume - lots.least, 0.0)
+            spare = np.maximum(volume - lots.least, 0.0) * (lots.grain == 0)
             excess = group_sum(lots.shared_capacity, lots.ratio(volume)) - 1
             all_spare = np.maximum(group_sum(lots.shared_capacity, lots.ratio(spare)), excess)
             fraction = np.divide(excess, all_spare, out=0 * excess, where=excess > _OVERFULL)

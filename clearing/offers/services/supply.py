@@ -16,6 +16,7 @@ from clearing.model.arrays import (
 from clearing.model.program import Builder
 from clearing.model.sales import Awards
 from clearing.model.supplier import Supply
+from clearing.offers import rounding
 from clearing.offers.services.lots import Lots
 
 # Ten times what an integer solver takes for 0.
@@ -29,7 +30,8 @@ class ServiceSupply(Supply[Awards]):
         self._lots, self._builder, horizon = lots, builder, builder.horizon
         # A solver takes a binary of 1e-6 for 0, which would free 1 MW of a 1e6 MW offer from its
         # links. So no offer looks larger than it can be of use, and one that pays is taken whole.
-        useful = largest_by(lots.decision, useful)[lots.decision]
+        useful = largest_by(lots.decision, np.where(lots.is_together, np.inf, useful))
+        useful = rounding.up_to(useful[lots.decision], lots.grain)
         pays = lots.price < 0
         least = np.where(pays & (lots.most > useful) & ~lots.is_sharing, lots.most, lots.least)
         room: Floats = np.where(pays, lots.most, np.clip(useful, least, lots.most)) - least
@@ -38,13 +40,17 @@ class ServiceSupply(Supply[Awards]):
         is_small = lots.is_sharing & (room > 0) & (room < horizon.unit_mw)
         unit = np.where(is_small, room, horizon.unit_mw)
 
-        first = firsts(lots.decision)
-        has_switch = lots.in_any_period((least > 0) | (lots.exclusive_group != NONE))
-        self._switches = builder.counts(0, 1, has_switch[first])
-        extras = builder.amounts(0, room[first], room[first] > 0, unit=unit[first])
+        # A decision is measured by its largest lot, and its other lots follow in proportion.
+        lead = lots.lead
+        room, unit = room[lead], unit[lead]
+        has_switch = lots.in_any_period(
+            (least > 0) | (lots.exclusive_group != NONE) | lots.is_parent
+        )
+        self._switches = builder.counts(0, lots.can_win[lead], has_switch[lead])
+        extras = builder.amounts(0, room, room > 0, unit=unit, grain=lots.grain[lead])
         wins, extra = self._switches[lots.decision], extras[lots.decision]
-        self._won = least * wins + extra
-        self.volume = self.lost = np.minimum(least, useful) * wins + extra
+        self._won = least * wins + lots.scale * extra
+        self.volume = self.lost = np.minimum(least, useful) * wins + lots.scale * extra
         self.spare = [extras]
         builder.pay(lots.price * horizon.expected_hours[lots.period] * self._won)
 
@@ -52,6 +58,7 @@ class ServiceSupply(Supply[Awards]):
         own = np.where(has_switch, lots.decision, NONE)
         parent = picked(own, lots.parent, NONE)
         self._gate = np.where(has_switch, own, parent)
+        room, unit = room[lots.decision], unit[lots.decision]
         builder.require(
             extra <= room * self._switches[self._gate], self._once(self._gate) & (room > 0), unit
         )
@@ -71,7 +78,7 @@ class ServiceSupply(Supply[Awards]):
     def _share_capacity(self, parent: Indices) -> None:
         """The ratios sum to at most 1. Siblings have only as much as their parent has won."""
         lots, group = self._lots, self._lots.shared_capacity
-        whole = np.where(lots.is_sharing & (lots.most > 0), lots.most, np.inf)
+        whole = np.where(lots.is_sharing & (lots.most > 0), lots.stated_most, np.inf)
         used = (self._won / whole).sum_by(group, count(group))
         some_parent = parent[firsts(group)]
         are_siblings = largest_by(group, parent != picked(some_parent, group)) == 0

@@ -1,0 +1,32 @@
+"""What must break even under uniform prices: each winner, with whatever it is linked to."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from clearing.model.arrays import Floats, Matrix
+from clearing.model.book import Book
+from clearing.model.sales import Awards
+
+
+class Stakes(NamedTuple):
+    """`sold @ prices >= cost`, with a price for each sale."""
+
+    sold: Matrix  # volume x hours
+    cost: Floats
+    chosen: Floats  # for each sale, its volume x hours without what its own offer forced
+
+
+def stakes_of(book: Book, awards: list[Awards]) -> Stakes:
+    sales, rules = book.sales, book.horizon.terms.rules
+    chosen = (Awards.joined(awards).volume - sales.forced) * book.horizon.hours[sales.period]
+    groups = [each.groups(own) for each, own in zip(book.suppliers, awards, strict=True)]
+    members = sparse.block_diag([sparse.csr_array((0, 0)), *(each.members for each in groups)])
+    sold = sparse.csr_array(members.multiply(chosen))
+    sold.eliminate_zeros()
+    cost = np.concatenate([[], *(each.cost for each in groups)])
+    # A store pays for what it charges, so rounding a price up takes from it.
+    cost -= (rules.price_step or 0.0) * sold.minimum(0).sum(axis=1)
+    is_winner = (np.diff(sold.indptr) > 0) | (cost > 0)
+    return Stakes(sold[is_winner], cost[is_winner], chosen)

@@ -1,0 +1,1 @@
+"""The need for volumes that the operator states: minimums, maximums and steps."""

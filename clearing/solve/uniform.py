@@ -1,0 +1,129 @@
+"""Uniform prices: the awards stay, and each good gets the least price at which no winner loses.
+
+A price is still the sum of each row's multiplier times the good's coefficient there. But the
+multipliers are chosen here, and are not the duals. The aims come in this order:
+
+1. no winner loses, or if no prices can do that, the losses are the least;
+2. the least sum of slack x multiplier, which is 0 unless lumpy offers overshoot;
+3. the least total payment;
+4. the most even prices, so that a block that sets a price sets it in all of its periods.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from clearing.model.arrays import Floats, Matrix
+from clearing.model.at_awards import AtAwards
+from clearing.model.book import Book
+from clearing.model.cuts import Cuts
+from clearing.model.need import Valuation
+from clearing.model.program import Solution
+from clearing.model.published import NO_SLACK
+from clearing.model.sales import Awards
+from clearing.model.stakes import Stakes, stakes_of
+from clearing.solve.in_turn import InTurn
+from clearing.solve.linear import LinearSolver
+
+# A multiplier under this, in the program's units, is the solver's noise.
+_NO_PRICE = 1e-10
+# Multipliers are evened out too, but only where that leaves the prices as they are.
+_LIGHTLY = 1e-9
+
+
+class _Rows(NamedTuple):
+    """`rows @ x <= limit`, which the awards keep with this slack. An equation is two of them."""
+
+    matrix: Matrix
+    slack: Floats
+
+
+def valuations(book: Book, awards: list[Awards]) -> tuple[list[Valuation], bool]:
+    """What goods are worth to each need, and whether every winner then breaks even."""
+    won = Awards.joined(awards)
+    needs = AtAwards(book, won)
+    x = LinearSolver(needs.at_rest, needs.curves).solve(needs.at_rest).x
+    tangents = sum((curve.tangents(x) for curve in needs.curves), Cuts.none(len(x)))
+    rows = _rows(needs, tangents, x, NO_SLACK * book.horizon.typical_loss_mw / book.horizon.unit_mw)
+    multipliers, losses = _multipliers(book, needs, rows, won, stakes_of(book, awards))
+
+    reduced_cost = multipliers @ rows.matrix
+    reduced_cost[abs(reduced_cost) < _NO_PRICE] = 0.0
+    of_tangents = -multipliers[: len(tangents)]
+    duals = Solution(x, reduced_cost, needs.program.structure.unit_money, tangents, of_tangents)
+    return [each.valuation(duals) for each in needs.consumptions], not (losses > _NO_PRICE).any()
+
+
+def _rows(needs: AtAwards, tangents: Cuts, x: Floats, no_slack: float) -> _Rows:
+    """The tangents, the needs' own rows, and the bounds of their variables."""
+    program, structure = needs.program.fixing(needs.takes_up, x), needs.program.structure
+    equations = structure.matrix[structure.is_equality]
+    each = sparse.eye_array(len(x), format="csr")
+    has_lower, has_upper = (
+        np.isfinite(bound) & (program.lower < program.upper)
+        for bound in (program.lower, program.upper)
+    )
+    parts = [
+        (tangents.rows, np.zeros(len(tangents))),
+        (structure.matrix, structure.limit),
+        (-equations, -structure.limit[structure.is_equality]),
+        (-each[has_lower], -program.lower[has_lower]),
+        (each[has_upper], program.upper[has_upper]),
+    ]
+    matrix = sparse.vstack([rows for rows, _ in parts], format="csr")
+    slack = np.concatenate([limit for _, limit in parts]) - matrix @ x
+    return _Rows(matrix, np.where(slack > no_slack, slack, 0.0))
+
+
+def _multipliers(
+    book: Book, needs: AtAwards, rows: _Rows, won: Awards, stakes: Stakes
+) -> tuple[Floats, Floats]:
+    """The unknowns are each row's multiplier, each input's price, and each stake's loss."""
+    horizon, sales, program = book.horizon, book.sales, needs.program
+    inputs = np.append(needs.total.column, needs.lost.column)
+    hours = horizon.expected_hours[np.append(sales.totals.period, sales.period[needs.lost.entry])]
+    is_chosen = (program.lower < program.upper) & ~needs.takes_up
+
+    # A sale earns the price of its total, less that of the part which its own trip takes.
+    own_trip = (~sales.are("energy") / np.maximum(won.on, 1))[needs.lost.entry]
+    earns = sparse.csr_array(
+        (
+            np.append(np.ones(len(sales)), own_trip),
+            (
+                np.append(np.arange(len(sales)), needs.lost.entry),
+                np.append(sales.total, len(sales.totals) + np.arange(len(own_trip))),
+            ),
+        ),
+        (len(sales), len(inputs)),
+    )
+    size = np.maximum(abs(stakes.sold).sum(axis=1), horizon.step_mw)
+    least_price = stakes.cost / size / horizon.unit_price
+    money_per_price = hours / horizon.hours.max()
+    matrix = sparse.block_array(
+        [
+            [rows.matrix[:, is_chosen].T, None, None],
+            [rows.matrix[:, inputs].T, sparse.diags_array(money_per_price), None],
+            [None, stakes.sold @ earns / size[:, None], sparse.eye_array(len(size))],
+        ],
+        format="csr",
+    )
+    balanced = np.zeros(matrix.shape[0] - len(stakes.cost))
+    sizes = len(rows.slack), len(inputs), len(stakes.cost)
+
+    def for_each(*figures: Floats | float) -> Floats:
+        return np.concatenate(list(map(np.broadcast_to, figures, sizes)))
+
+    aims = InTurn(
+        matrix,
+        row_lower=np.append(balanced, least_price),
+        row_upper=np.append(balanced, np.full(len(stakes.cost), np.inf)),
+        lower=for_each(0.0, -np.inf, 0.0),
+        upper=for_each(np.inf, np.inf, np.inf),
+    )
+    aims.minimise(for_each(0.0, 0.0, 1.0))
+    aims.minimise(for_each(rows.slack, 0.0, 0.0))
+    aims.minimise(for_each(0.0, stakes.chosen @ earns / horizon.unit_mw, 0.0))
+    aims.even_out(for_each(_LIGHTLY, money_per_price, _LIGHTLY))
+    multipliers, _, losses = np.split(aims.x, np.cumsum(sizes[:-1]))
+    return multipliers, losses
