@@ -1,7 +1,8 @@
 """Clear auctions for grid frequency services.
 
-The names in `__all__` are the library, as `clearing` gives it. The modules of this package are
-the service, the console and the command line, and are no public interface.
+The names in `__all__` are the library, as `clearing` gives it, and the client for a service.
+`freqclear.client` has that client's errors. The other modules of this package are the service, the
+console and the command line, and are no public interface.
 """
 
 from importlib import import_module
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING
 
 __all__ = [
     "ClearingError",
+    "Client",
     "Market",
     "Progress",
     "Result",
@@ -31,12 +33,13 @@ if TYPE_CHECKING:
         statement,
         verify,
     )
+    from freqclear.client import Client
 else:
     # The library loads at its first use, so that a command which needs none starts sooner.
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module("clearing"), name)
+        return getattr(import_module("freqclear.client" if name == "Client" else "clearing"), name)
 
     def __dir__() -> list[str]:
         return [*globals(), *__all__]

@@ -9,10 +9,11 @@ from pydantic_core import InitErrorDetails, PydanticCustomError
 from clearing.documents.checks import offer_problems
 from clearing.documents.nulls import without_nulls
 from clearing.documents.offers import Offer
+from clearing.documents.summaries import Summarised
 from clearing.documents.terms import Terms
 
 
-class Market(Terms):
+class Market(Summarised, Terms):
     """Everything that a clearing needs."""
 
     offers: list[Offer] = Field(default_factory=list)

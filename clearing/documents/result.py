@@ -1,13 +1,18 @@
 """The result document."""
 
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from pydantic import AwareDatetime, Field
 
 from clearing.documents.fields import Document, omitted
 from clearing.documents.goods import Kind
 from clearing.documents.products import Product
+from clearing.documents.summaries import Summarised
 from clearing.documents.terms import Grid, Pricing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 Limit = Literal["rocof", "nadir", "steady_state"]
 Reason = Literal[
@@ -364,7 +369,7 @@ class MakeWhole(Document):
     """What its payments fall short of its offered cost."""
 
 
-class Result(Document):
+class Result(Summarised, Document):
     """The awards, prices and security of a cleared market."""
 
     status: Literal["cleared", "shortfall"]
@@ -391,3 +396,22 @@ class Result(Document):
     """What the operator should look at, such as a unit that is larger than the loss secured."""
     requirements: list[RequirementOutcome] = omitted([])
     """One row per requirement and period, by id and time."""
+
+    def table(self, name: str) -> "DataFrame":
+        """A pandas table, indexed by each period's start in UTC.
+
+        `prices`, `volumes` and `security` have a row for each period. `awards`, `requirements`,
+        `commitment` and `make_whole` have one for each of the result's.
+        """
+        from clearing.views.tables import result_table
+
+        return result_table(self, name)
+
+    def plot(self, name: str, period: str | None = None, time_zone: str | None = None) -> "Figure":
+        """A matplotlib figure of `prices`, `volumes`, `dispatch`, `security` or `requirements`.
+
+        `frequency`, `rise` and `speed` show one period: by default, the one that is worst.
+        """
+        from clearing.views.plots import plot
+
+        return plot(self, name, period, time_zone)

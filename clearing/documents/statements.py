@@ -1,12 +1,16 @@
 """Settlement statements, in whole cents."""
 
 from decimal import Decimal
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from pydantic import AwareDatetime
 
 from clearing.documents.fields import Document, omitted
 from clearing.documents.goods import Kind
+from clearing.documents.summaries import Summarised
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class StatementLine(Document):
@@ -114,7 +118,7 @@ class ProviderTotal(Document):
     """Their sum: the exact total of each auction, rounded once."""
 
 
-class Statement(ProviderTotal):
+class Statement(Summarised, ProviderTotal):
     """What one provider is paid."""
 
     lines: list[StatementLine]
@@ -125,6 +129,12 @@ class Statement(ProviderTotal):
     """For a span of time, each auction's part."""
     corrections: list[Adjustment] = omitted([])
     """What each correction changed, oldest first. The lines and the totals already include it."""
+
+    def table(self) -> "DataFrame":
+        """Its lines as a pandas table, indexed by each period's start in UTC."""
+        from clearing.views.tables import table
+
+        return table(map(vars, self.lines), StatementLine.model_fields)
 
 
 class Settlement(Document):

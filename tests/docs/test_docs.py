@@ -64,8 +64,21 @@ def test_a_pages_tables_links_and_python(page, monkeypatch):
             titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in titles]
     monkeypatch.chdir(ROOT)
-    for code in blocks(page, "python"):
+    for code in blocks(page, "python") if page.name != "python.md" else ():
         exec(code, {})
+
+
+def test_the_python_guide(api_on, tmp_path, monkeypatch, capsys):
+    """Its blocks are one program. What they print is in the `text` blocks."""
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+    variables = {"URL": api_on("sqlite").url, "OPERATOR_KEY": OPERATOR_KEY, "no_proxy": "127.0.0.1"}
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    page = ROOT / "docs" / "python.md"
+    exec("".join(blocks(page, "python")), {})
+    assert capsys.readouterr().out.split() == "".join(blocks(page, "text")).split()
+    assert (tmp_path / "prices.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize(

@@ -24,6 +24,8 @@ _LINKS = {
     "parent": "parent",
     "exclusive_group": "either",
     "shared_capacity": "site",
+    "together": "basket",
+    "zone": "north",
 }
 _RAMP = {"delay_s": 0.5, "delivery_time_s": 2, "max_mw": 20, "price": 1.5}
 _NAMED = {"product": "fast", "max_mw": 10}
@@ -39,10 +41,10 @@ EVERY_FIELD = market(
     generator("gas", 100, 60, response=_RAMP, initially_on=1, **_COMMITMENT, **_TIMES),
     generator("nuclear", 900, 5, must_run=True, credible_loss=True, periods=["p1", "p2"]),
     generator("cold", 100, 80, units=2, must_run=True, initially_on=False, response=[_NAMED]),
-    generator("warm", 100, 80, units=2, initially_on=True),
+    generator("warm", 100, 80, units=2, initially_on=True, zone="south"),
     renewable("wind", {"p1": 300, "p2": 0}, periods=["p1", "p2"]),
-    renewable("sun", 120),
+    renewable("sun", 120, zone="south"),
     storage("battery", 50, 100, efficiency=0.9, initial_mwh=30, response=[_NAMED, _RAMP]),
-    storage("dam", 50, 100, periods=["p2"]),
+    storage("dam", 50, 100, periods=["p2"], zone="north"),
     periods=demands(900, 1000, 1100, loss_mw=100),
-) | {"products": {"fast": {"delay_s": 0.5, "delivery_time_s": 0.5}}}
+) | {"zones": ["north", "south"], "products": {"fast": {"delay_s": 0.5, "delivery_time_s": 0.5}}}

@@ -23,6 +23,7 @@ def test_importing_it_loads_no_service_and_no_solver():
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "clearing" in loaded
     assert not loaded & {"fastapi", "sqlalchemy", "cvxpy", "highspy", "pyscipopt"}
+    assert not loaded & {"pandas", "matplotlib", "openpyxl"}
 
 
 @pytest.mark.parametrize(

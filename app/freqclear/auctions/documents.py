@@ -140,7 +140,7 @@ class ForecastChange(Document):
     @model_validator(mode="before")
     @classmethod
     def _drop_nulls(cls, document: object) -> object:
-        return without_nulls(document, depth=1)
+        return without_nulls(document)
 
 
 class ForecastChanges(Document):

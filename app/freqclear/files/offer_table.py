@@ -1,11 +1,11 @@
 """Offers as a table, one to a row, which `read_offers` reads back as the same offers."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable
 from functools import cache, lru_cache, partial
-from typing import Any
 
 from clearing.documents.offers import Offer
 from clearing.documents.terms import Terms
+from clearing.views.columns import flattened
 from freqclear.files.export import Format, Table, Value
 from freqclear.files.fields import alternatives, fields_of
 from freqclear.files.marks import marked, marked_for_reader
@@ -27,17 +27,6 @@ def offers_table(offers: Iterable[Offer], terms: Terms, form: Format) -> Table:
     columns = _in_order(dict.fromkeys(name for row in rows for name in row))
     headers = [marked(name) for name in columns]  # A header can hold a period's id.
     return Table("offers", headers, [[row.get(name) for name in columns] for row in rows])
-
-
-def flattened(document: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Its values by column, such as `available_mw.p1` and `response.2.max_mw`."""
-    for name, value in document.items():
-        if isinstance(value, list) and value and isinstance(value[0], Mapping):
-            value = {str(number): each for number, each in enumerate(value, start=1)}
-        if isinstance(value, Mapping):
-            yield from flattened(value, f"{prefix}{name}.")
-        else:
-            yield f"{prefix}{name}", value
 
 
 def _cell(form: Format, value: str | float) -> Value:

@@ -1,0 +1,176 @@
+"""Requests to the service: addresses, retries and pages.
+
+A request is sent again only where that cannot do it twice: it changes nothing, it carries an
+Idempotency-Key that its route honours, a repeat has the same outcome, or it was never served.
+"""
+
+import logging
+import random
+import uuid
+from collections.abc import Mapping
+from datetime import UTC, date, datetime
+from email.utils import parsedate_to_datetime
+from itertools import count
+from time import sleep
+from typing import Any, Literal, Self
+from urllib.parse import quote
+
+import httpx
+
+from freqclear.client.errors import ServiceError, UnavailableError, error_of
+from freqclear.client.replies import Reply, Rows
+from freqclear.client.uploads import Body, as_json
+
+Named = str | Mapping[str, Any]
+"""An id, or a document that has one."""
+Repeat = Literal["harmless", "keyed", "harmful"]
+"""What a second copy of a request would be. `keyed` is harmless under the same Idempotency-Key."""
+
+# Proxies end a request that has been silent for a minute, so a long wait is several short ones.
+LONGEST_WAIT_S = 25.0
+
+_PAGE = 10_000
+_FIRST_PAUSE_S, _LONGEST_PAUSE_S, _LONGEST_RETRY_AFTER_S = 0.25, 8.0, 120.0
+_NEVER_SENT = httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout
+_OUR_OWN_FAULT = httpx.UnsupportedProtocol, httpx.LocalProtocolError
+_log = logging.getLogger("freqclear.client")
+
+
+class Connection:
+    def __init__(
+        self,
+        url: str,
+        key: str | None = None,
+        *,
+        timeout_s: float = 120.0,
+        retries: int = 5,
+        **httpx_options: Any,
+    ) -> None:
+        """`url` is where the console is. Other options go to `httpx.Client`, such as `verify`."""
+        if httpx.URL(url).scheme not in ("http", "https"):
+            raise ValueError("the url must start with https:// or http://")
+        self.url, self._timeout_s, self._retries = url.rstrip("/"), timeout_s, retries
+        self._http = httpx.Client(base_url=f"{self.url.removesuffix('/v1')}/v1", **httpx_options)
+        if key is not None:
+            if not (key.strip() and key.strip().isprintable() and key.isascii()):
+                raise ValueError("the key is empty, or holds characters that no key has")
+            self._http.headers["Authorization"] = f"Bearer {key.strip()}"
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.url!r})"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._http.close()
+
+    def request(self, method: str, path: str, document: object = None, **query: Any) -> Reply:
+        """For a route that has no method here. `path` is what follows `/v1`."""
+        if not path.startswith("/") or path.startswith("//"):
+            raise ValueError("the path must be what follows /v1, such as /auctions")
+        body = None if document is None else as_json(document)
+        repeat: Repeat = "harmless" if method.upper() == "GET" else "harmful"
+        return Reply(self._send(method, path, body, query, repeat=repeat))
+
+    def _get(self, path: str, **query: Any) -> Reply:
+        return Reply(self._send("GET", path, query=query))
+
+    def _change(self, method: str, path: str, body: Body | None = None, **how: Any) -> Reply:
+        """`how` is as for `_send`. The route must honour an Idempotency-Key, or it says so."""
+        how.setdefault("repeat", "keyed")
+        reply = Reply(self._send(method, path, body, **how))
+        for notice in reply.get("notices", ()):
+            _log.warning("%s", notice)
+        return reply
+
+    def _list(self, path: str, rows: Rows | None = None, /, **query: Any) -> Rows:
+        """Every page, added to `rows`. Only a list of one page has an ETag."""
+        rows = Rows() if rows is None else rows
+        page = self._get(path, **{"limit": _PAGE} | query)
+        rows.etag = None if page["next"] else page.etag
+        rows += page["items"]
+        while page["next"]:
+            # Only the link's query is followed: behind a proxy its host may not be ours.
+            page = self._get(path, **dict(httpx.URL(page["next"]).params))
+            rows += page["items"]
+        return rows
+
+    def _send(
+        self,
+        method: str,
+        path: str,
+        body: Body | None = None,
+        query: Mapping[str, Any] | None = None,
+        *,
+        repeat: Repeat = "harmless",
+        if_match: str | None = None,
+        idempotency_key: str | None = None,
+    ) -> httpx.Response:
+        key = (idempotency_key or str(uuid.uuid4())) if repeat == "keyed" else None
+        media_type = body.media_type if body else None
+        headers = {"Idempotency-Key": key, "If-Match": if_match, "Content-Type": media_type}
+        params = _parameters({**(body.options if body else {}), **(query or {})})
+        request = self._http.build_request(
+            method,
+            path,
+            content=body.content if body else None,
+            params=params,
+            headers={name: value for name, value in headers.items() if value is not None},
+            timeout=self._timeout_s + float(params.get("wait", 0)),
+        )
+        try:
+            return self._patiently(request, may_repeat=repeat != "harmful")
+        except ServiceError as error:
+            error.idempotency_key = key
+            raise
+
+    def _patiently(self, request: httpx.Request, *, may_repeat: bool) -> httpx.Response:
+        for attempt in count():
+            # At random, so that clients which failed together do not come back together.
+            pause_s = min(_FIRST_PAUSE_S * 2**attempt, _LONGEST_PAUSE_S) * random.uniform(1, 1.5)
+            try:
+                response = self._http.send(request)
+            except _OUR_OWN_FAULT:
+                raise
+            except httpx.TransportError as cause:
+                error: ServiceError = UnavailableError(f"no reply from {self.url}: {cause!r}")
+                error.__cause__, was_served = cause, not isinstance(cause, _NEVER_SENT)
+            else:
+                if response.is_success:
+                    return response
+                error, was_served = error_of(response), response.status_code != 429
+                pause_s = max(pause_s, _retry_after_s(response))
+            is_worth_it = isinstance(error, UnavailableError) and pause_s <= _LONGEST_RETRY_AFTER_S
+            if attempt >= self._retries or not is_worth_it or (was_served and not may_repeat):
+                break
+            _log.info("trying again in %.1f s: %s", pause_s, error)
+            sleep(pause_s)
+        raise error
+
+
+def path_of(*parts: Named) -> str:
+    """Ids may hold any character. Dots are escaped too, as `..` would lead up a level."""
+    ids = [part if isinstance(part, str) else part["id"] for part in parts]
+    if "" in ids:
+        raise ValueError("an id cannot be empty")
+    return "".join(f"/{quote(each, safe='').replace('.', '%2E')}" for each in ids)
+
+
+def _parameters(query: Mapping[str, Any]) -> dict[str, Any]:
+    given = {name: value for name, value in query.items() if value is not None}
+    return {name: x.isoformat() if isinstance(x, date) else x for name, x in given.items()}
+
+
+def _retry_after_s(response: httpx.Response) -> float:
+    """The service gives seconds, and a proxy may give a time."""
+    text = response.headers.get("retry-after", "0").strip()
+    try:
+        if text.isdecimal():
+            return float(text)
+        return float((parsedate_to_datetime(text) - datetime.now(UTC)).total_seconds())
+    except (ValueError, TypeError):
+        return 0.0

@@ -1,0 +1,205 @@
+"""What a provider does, and what anyone may read. The operator does the same for a `provider`."""
+
+import math
+import time
+from collections.abc import Iterator, Mapping
+from datetime import date
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from clearing.documents.result import Award, Commitment, MakeWhole
+from clearing.documents.statements import Statement
+from clearing.views.columns import commitment_row, price_row, security_row
+from freqclear.client.connection import LONGEST_WAIT_S, Connection, Named, path_of
+from freqclear.client.errors import NotClearedError
+from freqclear.client.replies import Reply, Rows
+from freqclear.client.uploads import Document, Source, as_json, body_of
+
+Moment = date | str | None
+"""A date or a time. With no offset, it is read on each auction's own clock."""
+
+_OFFER_COLUMNS = "id", "provider", "kind", "price"
+# A service that is stopping ends a wait at once, and must not be asked again without a pause.
+_PAUSE_S = 0.2
+
+
+class TraderCalls(Connection):
+    def me(self) -> Reply:
+        """The key's name, role and provider, and that provider's qualification."""
+        return self._get("/me")
+
+    def auctions(self, **filters: Any) -> Rows:
+        """Newest first. A filter is `state` or `schedule`."""
+        return self._list("/auctions", **filters)
+
+    def auction(self, auction: Named) -> Reply:
+        """Its state and its terms."""
+        return self._get(path_of("auctions", auction))
+
+    def offers(self, auction: Named, **filters: Any) -> Rows:
+        """A filter is `kind` or `provider`. Without `kind`, its `etag` serves `replace_offers`."""
+        path = path_of("auctions", auction, "offers")
+        offers = self._list(path, Rows(columns=_OFFER_COLUMNS), **filters)
+        if offers.etag is None:
+            # Only a file has the ETag of a book of several pages. That is taken before the pages
+            # are read again, so a change among them makes it stale rather than wrong.
+            etag = self._send("GET", path, query=filters | {"format": "csv"}).headers["etag"]
+            offers = self._list(path, Rows(columns=_OFFER_COLUMNS), **filters)
+            offers.etag = etag
+        return offers
+
+    def submit_offers(
+        self, auction: Named, offers: Source, *, idempotency_key: str | None = None, **options: Any
+    ) -> Rows:
+        """Add them all, or none. `options` are `provider` and those for reading a file."""
+        path = path_of("auctions", auction, "offers")
+        return self._store_offers("POST", path, offers, options, idempotency_key=idempotency_key)
+
+    def replace_offers(
+        self,
+        auction: Named,
+        offers: Source,
+        *,
+        if_match: str | None = None,
+        idempotency_key: str | None = None,
+        **options: Any,
+    ) -> Rows:
+        """Put these in place of all of the provider's offers. An empty list withdraws them all."""
+        path = path_of("auctions", auction, "offers")
+        how = {"if_match": if_match, "idempotency_key": idempotency_key}
+        return self._store_offers("PUT", path, offers, options, **how)
+
+    def offer(self, auction: Named, offer: Named, *, provider: str | None = None) -> Reply:
+        return self._get(path_of("auctions", auction, "offers", offer), provider=provider)
+
+    def replace_offer(
+        self, auction: Named, offer: Document, *, if_match: str | None = None
+    ) -> Reply:
+        """The whole offer, in place of the one with its id."""
+        path = path_of("auctions", auction, "offers", dict(offer))
+        return self._change("PUT", path, as_json(offer), if_match=if_match)
+
+    def withdraw_offer(
+        self,
+        auction: Named,
+        offer: Named,
+        *,
+        provider: str | None = None,
+        if_match: str | None = None,
+    ) -> Reply:
+        """The reply is empty, but has a `receipt`."""
+        path = path_of("auctions", auction, "offers", offer)
+        query = {
+            "provider": provider or (None if isinstance(offer, str) else offer.get("provider"))
+        }
+        return self._change("DELETE", path, query=query, if_match=if_match)
+
+    def awards(self, auction: Named, *, wait_s: float = 0, **filters: Any) -> Rows:
+        """With losers and reasons. It waits for the result for `wait_s`, which may be `math.inf`.
+
+        A filter is `won`, `offer`, `period`, `kind`, `provider` or `clearing`.
+        """
+        path = path_of("auctions", auction, "awards")
+        for part_s in waits(wait_s):
+            try:
+                return self._list(path, Rows(columns=Award.model_fields), wait=part_s, **filters)
+            except NotClearedError as error:
+                refusal = error
+                if not part_s or self.auction(auction)["state"] == "cancelled":
+                    break
+        raise refusal
+
+    def prices(
+        self,
+        auction: Named | None = None,
+        *,
+        start: Moment = None,
+        end: Moment = None,
+        **filters: Any,
+    ) -> Rows:
+        """Of one auction, or of every cleared period that starts from `start` to before `end`."""
+        path, span = auction_or_span("prices", auction, start, end)
+        return self._list(
+            path, Rows(columns=("period", "start", "end"), as_row=price_row), **span, **filters
+        )
+
+    def security(self, auction: Named, **filters: Any) -> Rows:
+        """What the awards do against the worst fall and rise in each period."""
+        path = path_of("auctions", auction, "security")
+        return self._list(path, Rows(as_row=security_row), **filters)
+
+    def commitment(self, auction: Named, **filters: Any) -> Rows:
+        rows = Rows(columns=Commitment.model_fields, as_row=commitment_row)
+        return self._list(path_of("auctions", auction, "commitment"), rows, **filters)
+
+    def make_whole(self, auction: Named, **filters: Any) -> Rows:
+        rows = Rows(columns=MakeWhole.model_fields)
+        return self._list(path_of("auctions", auction, "make-whole"), rows, **filters)
+
+    def statement(
+        self,
+        auction: Named | None = None,
+        *,
+        start: Moment = None,
+        end: Moment = None,
+        **filters: Any,
+    ) -> Statement:
+        """For one auction or a span, as with `prices`. A filter is `provider` or `currency`."""
+        path, span = auction_or_span("statement", auction, start, end)
+        return Statement.model_validate(self._get(path, **span, **filters), extra="ignore")
+
+    def exclusions(self, auction: Named) -> Rows:
+        return self._list(path_of("auctions", auction, "exclusions"))
+
+    def history(self, **filters: Any) -> Rows:
+        """Oldest first. A filter is `auction`, `provider`, `offer` or `action`."""
+        return self._list("/history", Rows(as_row=dict), **filters)
+
+    def download(
+        self, auction: Named, what: str, file: str | PathLike[str], **filters: Any
+    ) -> Path:
+        """Save `offers`, `awards`, `prices`, `security`, `statement` or `settlement`.
+
+        The file's name must end in .csv or .xlsx, which chooses the format.
+        """
+        target = Path(file)
+        if (form := target.suffix.lower()[1:]) not in ("csv", "xlsx"):
+            raise ValueError(f"{target.name!r} must end in .csv or .xlsx")
+        query = filters | {"format": form}
+        target.write_bytes(
+            self._send("GET", path_of("auctions", auction, what), query=query).content
+        )
+        return target
+
+    def _store_offers(
+        self, method: str, path: str, offers: Source, options: dict[str, Any], **how: str | None
+    ) -> Rows:
+        body = body_of([offers] if isinstance(offers, Mapping | BaseModel) else offers)
+        reply = self._change(method, path, body, query=options, **how)
+        stored = Rows(reply.get("items", [dict(reply)]), _OFFER_COLUMNS)
+        stored.notices, stored.receipt = reply.get("notices", []), reply.receipt
+        stored.etag = reply.etag if method == "PUT" else None
+        return stored
+
+
+def waits(total_s: float) -> Iterator[float]:
+    """The seconds for each request of a long wait. There is always one."""
+    deadline = time.monotonic() + total_s
+    yield min(total_s, LONGEST_WAIT_S)
+    while (left_s := deadline - time.monotonic() - _PAUSE_S) > 0:
+        time.sleep(_PAUSE_S)
+        yield math.ceil(min(left_s, LONGEST_WAIT_S) * 1000) / 1000
+
+
+def auction_or_span(
+    what: str, auction: Named | None, start: Moment, end: Moment
+) -> tuple[str, dict[str, Any]]:
+    """The path and the query."""
+    if auction is None:
+        return path_of(what), {"from": start, "to": end}
+    if start or end:
+        raise ValueError("give an auction, or a start and an end, but not both")
+    return path_of("auctions", auction, what), {}

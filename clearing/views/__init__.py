@@ -1,0 +1,1 @@
+"""A result for people to look at: pandas tables and matplotlib plots."""

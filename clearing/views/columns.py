@@ -1,0 +1,70 @@
+"""Rows of documents as flat columns, whose dots lead into nested fields as they do in files.
+
+These take plain dicts, so they serve a `Result` and the service's replies alike.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+Row = dict[str, Any]
+
+WHEN = ("period", "start", "end")
+# They serve to price other shapes and to check the rounding, and would bury the prices.
+_NOT_PRICES = {"response_values", "step_prices", "unrounded"}
+_BY_SHAPE = {"response", "rise_response"}
+
+
+def flattened(document: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Its values by column, such as `available_mw.p1` and `response.2.max_mw`."""
+    for name, value in document.items():
+        if isinstance(value, list) and value and isinstance(value[0], Mapping):
+            value = {str(number): each for number, each in enumerate(value, start=1)}
+        if isinstance(value, Mapping):
+            yield from flattened(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", value
+
+
+def flat_row(document: Mapping[str, Any]) -> Row:
+    return dict(flattened(document))
+
+
+def price_row(prices: Mapping[str, Any]) -> Row:
+    """A column for each price of one period."""
+    kept = {name: x for name, x in prices.items() if name not in _NOT_PRICES and x is not None}
+    return flat_row(kept | {"response": {_shape(x): x["price"] for x in prices["response"]}})
+
+
+def security_row(security: Mapping[str, Any]) -> Row:
+    return flat_row({name: x for name, x in security.items() if name not in _BY_SHAPE})
+
+
+def commitment_row(commitment: Mapping[str, Any]) -> Row:
+    """Its lists of idle times and of units stay whole, each in one cell."""
+    return dict(commitment)
+
+
+def volume_rows(periods: Iterable[Mapping[str, Any]], awards: Iterable[Row]) -> list[Row]:
+    """For each of the periods, the total that was won of each good, under its price's name."""
+    totals: dict[str, dict[str, float]] = defaultdict(dict)
+    for award in awards:
+        of_good = totals[_good(award)]
+        of_good[award["period"]] = of_good.get(award["period"], 0.0) + award["volume"]
+    return [
+        {name: period.get(name) for name in WHEN}
+        | {good: totals[good].get(period["period"], 0.0) for good in sorted(totals)}
+        for period in periods
+    ]
+
+
+def _good(award: Row) -> str:
+    if award["kind"] != "response":
+        return str(award["kind"])
+    return f"products.{award['product']}" if award.get("product") else f"response.{_shape(award)}"
+
+
+def _shape(response: Mapping[str, Any]) -> str:
+    """The delay and the length of the ramp, with every digit so that no two share a name."""
+    times_s = response["delay_s"], response["delivery_time_s"]
+    return "+".join(repr(float(each)).removesuffix(".0") for each in times_s)

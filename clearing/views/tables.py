@@ -1,0 +1,62 @@
+"""pandas tables. pandas is an extra, so it is imported only when a table is asked for."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from pydantic import BaseModel
+
+from clearing.documents.result import Award, Commitment, MakeWhole, RequirementOutcome, Result
+from clearing.views.columns import WHEN, Row, price_row, security_row, volume_rows
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_LISTS: dict[str, type[BaseModel]] = {
+    "awards": Award,
+    "requirements": RequirementOutcome,
+    "commitment": Commitment,
+    "make_whole": MakeWhole,
+}
+_NAMES = "prices", "volumes", "security", *_LISTS
+_TIMES = {"start", "end", "at", "gate_closure"}
+
+
+def result_table(result: Result, name: str) -> "DataFrame":
+    match name:
+        case "prices":
+            return table(price_row(each.model_dump()) for each in result.prices)
+        case "volumes":
+            return table(volume_rows(map(vars, result.prices), map(vars, result.awards)))
+        case "security":
+            return table(security_row(each.model_dump()) for each in result.security)
+    if name not in _LISTS:
+        raise ValueError(f"there is no table {name!r}; choose one of {', '.join(_NAMES)}")
+    return table(map(vars, getattr(result, name)), _LISTS[name].model_fields)
+
+
+def table(rows: Iterable[Row], columns: Iterable[str] = ()) -> "DataFrame":
+    """Indexed by `start` where the rows have one. `columns` are there even if no row fills them.
+
+    Times are in UTC, as one index cannot hold the two offsets of a day when the clocks change.
+    """
+    pd, listed = _pandas(), list(rows)
+    names = dict.fromkeys(columns) | dict.fromkeys(name for row in listed for name in row)
+    when = [name for name in WHEN if name in names]
+    filled = [{name: x for name, x in row.items() if x is not None} for row in listed]
+    frame = pd.DataFrame(filled, columns=list(dict.fromkeys([*when, *names])))
+    for name in names:
+        if name in _TIMES or (name.endswith("_at") and "." not in name):
+            frame[name] = pd.to_datetime(frame[name], utc=True, format="ISO8601")
+    if "start" in names and (frame.empty or frame["start"].notna().any()):
+        return frame.set_index("start")
+    # A result of release 0.1.0 has no times.
+    untimed = frame.drop(columns=["start", "end"], errors="ignore")
+    return untimed.set_index("period") if "period" in names else untimed
+
+
+def _pandas() -> Any:
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("tables need pandas: pip install 'freqclear[pandas]'") from error
+    return pandas

@@ -1,0 +1,187 @@
+"""`freqclear.Client` against a real service, over a line that can be made to fail."""
+
+import math
+import secrets
+import threading
+from datetime import date
+
+import httpx
+import numpy as np
+import pandas as pd
+import pytest
+
+from freqclear import Client, Market
+from freqclear import client as errors
+from freqclear.client import connection
+from tests.clearing.markets import inertia, market, period, response
+from tests.files.every_offer import AWKWARD_NAMES, EVERY_FIELD
+from tests.harness.clients import own
+from tests.harness.processes import OPERATOR_KEY, free_port
+
+FAST = own(response("fast", 2000, 3, 1))
+
+
+class Line(httpx.HTTPTransport):
+    """Each fault takes one request: `lost` loses the service's reply, and a status stands in."""
+
+    def __init__(self):
+        super().__init__(verify=False)
+        self.faults, self.requests = [], []
+
+    def handle_request(self, request):
+        self.requests.append(request)
+        fault = self.faults.pop(0) if self.faults else None
+        if isinstance(fault, httpx.Response):
+            return fault
+        reply = super().handle_request(request)
+        if fault == "lost":
+            reply.close()
+            raise httpx.ReadError("the reply was lost")
+        return reply
+
+
+@pytest.fixture
+def line():
+    return Line()
+
+
+@pytest.fixture
+def pauses(monkeypatch):
+    taken = []
+    monkeypatch.setattr(connection, "sleep", taken.append)
+    return taken
+
+
+@pytest.fixture
+def desk(api, line):
+    with Client(api.url, OPERATOR_KEY, transport=line) as client:
+        yield client
+
+
+@pytest.fixture
+def trader(api, desk, line):
+    return Client(api.url, desk.register_provider(secrets.token_hex(4))["api_key"], transport=line)
+
+
+def test_every_offer_comes_back_through_a_table(desk, trader):
+    auction = desk.create_auction(Market(**EVERY_FIELD), offers=[])
+    offers = [*EVERY_FIELD["offers"], *(inertia(name, 5, 0.1 + 0.2) for name in AWKWARD_NAMES)]
+    stored = trader.submit_offers(auction, [own(each) for each in offers])
+    assert trader.replace_offers(auction, pd.DataFrame(map(own, offers))) == stored
+    book = trader.offers(auction)
+    assert trader.replace_offers(auction, book.table().set_index("id")) == book
+    for name in ("..", "a/b?c#d", " lead"):
+        trader.replace_offer(auction, trader.offer(auction, name) | {"price": np.float32(2)})
+        assert trader.offer(auction, name)["price"] == 2
+        assert trader.withdraw_offer(auction, name).receipt
+    assert len(trader.offers(auction)) == len(offers) - 3
+
+
+def test_a_table_may_say_when_by_its_index(desk, trader):
+    auction = desk.create_auction(market(periods=[period(1), period(2)]))
+    second_hour = pd.DatetimeIndex(["2027-01-11 02:00"], tz="Europe/Paris")
+    row = {"kind": "inertia", "max_mws": 5, "price": 1.234}
+    (stored,) = trader.submit_offers(auction, pd.DataFrame([row], second_hour))
+    assert (stored["periods"], stored["price"]) == (["p2"], 1.234)
+    with pytest.raises(errors.InvalidError, match="names no period"):
+        trader.submit_offers(auction, pd.DataFrame([row | {"periods": []}]))
+
+    changed = desk.update_forecasts(auction, pd.DataFrame({"losses_mw.unit": [7]}, second_hour))
+    assert [each["losses_mw"]["unit"] for each in changed["periods"]] == [1000, 7]
+    assert "p1" in changed["notices"][0]
+
+
+def test_a_list_has_every_page_and_the_etag_of_them_all(desk, trader):
+    auction = desk.create_auction(market())
+    trader.submit_offers(auction, [FAST | {"id": name} for name in "abcde"])
+    book = trader.offers(auction, limit=2)
+    assert [each["id"] for each in book] == list("abcde")
+    replaced = trader.replace_offers(auction, book[:3], if_match=book.etag)
+    with pytest.raises(errors.ChangedError):
+        trader.replace_offers(auction, [], if_match=book.etag)
+    assert trader.replace_offers(auction, [], if_match=replaced.etag) == []
+    assert list(trader.offers(auction).table()) == ["id", "provider", "kind", "price"]
+
+
+def test_a_change_whose_reply_is_lost_is_stored_once(desk, trader, line, pauses):
+    name = secrets.token_hex(4)
+    line.faults = ["lost", httpx.Response(502, text="<html>"), "lost"]
+    auction = desk.create_auction(market(), name=name)
+    assert [each["id"] for each in desk.auctions() if each["name"] == name] == [auction["id"]]
+    assert len(pauses) == 3
+    assert pauses == sorted(pauses)
+
+    line.faults = ["lost"] * 6
+    with pytest.raises(errors.UnavailableError) as gave_up:
+        trader.submit_offers(auction, FAST)
+    stored = trader.submit_offers(auction, FAST, idempotency_key=gave_up.value.idempotency_key)
+    assert stored == trader.offers(auction)
+    assert len(trader.history(auction=auction["id"], action="offer_submitted")) == 1
+
+
+def test_a_call_with_no_idempotency_key_is_repeated_only_if_it_was_not_served(desk, line, pauses):
+    name = secrets.token_hex(4)
+    line.faults = [httpx.Response(429, headers={"Retry-After": "7"}), "lost"]
+    with pytest.raises(errors.UnavailableError):
+        desk.issue_key(name, "auditor")
+    assert (pauses, len(line.requests)) == ([7], 2)
+    (key,) = [each for each in desk.personal_keys() if each["name"] == name]
+    desk.revoke_key(key)
+
+
+def test_it_gives_up_when_nobody_listens_or_the_wait_is_too_long(desk, line, pauses):
+    line.faults = [httpx.Response(503, headers={"Retry-After": "Fri, 01 Jan 2100 00:00:00 GMT"})]
+    with pytest.raises(errors.UnavailableError, match="503"):
+        desk.auctions()
+    assert pauses == []
+    with pytest.raises(errors.UnavailableError, match="no reply"):
+        Client(f"http://127.0.0.1:{free_port()}", retries=2, transport=line).auctions()
+    assert len(pauses) == 2
+
+
+def test_each_refusal_has_its_class(api, desk, trader, line, pauses):
+    auction = desk.create_auction(market())
+    with pytest.raises(errors.InvalidError) as refusal:
+        trader.submit_offers(auction, pd.DataFrame([FAST, FAST | {"id": "b", "max_mw": -1}]))
+    assert [(x["row"], x["column"]) for x in refusal.value.errors] == [(3, "max_mw")]
+    assert refusal.value.request_id
+    desk.change_auction(auction, gate_closure=pd.Timestamp("2000-01-01", tz="UTC"))
+    for kind, call in {
+        errors.UnauthenticatedError: Client(api.url, "wrong", transport=line).me,
+        errors.ForbiddenError: trader.providers,
+        errors.NotFoundError: lambda: trader.auction("none"),
+        errors.GateClosedError: lambda: trader.submit_offers(auction, FAST),
+        errors.NotClearedError: lambda: trader.awards(auction, wait_s=0.05),
+    }.items():
+        with pytest.raises(kind):
+            call()
+    assert pauses == []
+    assert OPERATOR_KEY not in repr(desk)
+
+    desk.cancel_auction(auction)
+    with pytest.raises(errors.NotClearedError, match="cancelled"):
+        trader.awards(auction, wait_s=math.inf)
+
+
+def test_a_trader_waits_while_the_operator_clears(desk, trader, tmp_path):
+    day = {"date": "2033-03-01", "time_zone": "UTC", "length_minutes": 720}
+    periods = day | {"losses_mw": {"unit": 1000}, "inertia_mws": 200_000}
+    auction = desk.create_auction(market(response("rival", 2000, 1, 1), periods=periods))
+    trader.submit_offers(auction, FAST)
+    desk.change_auction(auction, gate_closure="2000-01-01T00:00:00Z")
+    desk.exclude(auction, "co", reason="Not tested")
+    waited = []
+    waiter = threading.Thread(target=lambda: waited.append(trader.awards(auction, wait_s=100)))
+    waiter.start()
+    result = desk.clear(auction)
+    waiter.join()
+
+    assert result.cost == 1000 * 3 * 24
+    assert waited[0].table().equals(result.table("awards"))
+    assert trader.prices(auction).table().equals(result.table("prices"))
+    assert trader.security(auction).table()["secure"].all()
+    noon_on = {"start": pd.Timestamp("2033-03-01 12:00Z"), "end": date(2033, 3, 2)}
+    assert trader.statement(**noon_on).total == 1000 * 3 * 12
+    assert desk.settlement(auction).total == trader.statement(auction).total == 1000 * 3 * 24
+    assert desk.result(desk.clearings(auction)[0]) == result
+    assert pd.read_csv(trader.download(auction, "awards", tmp_path / "a.csv"))["volume"][0] == 1000
