@@ -168,7 +168,7 @@ def test_the_operator_defines_products_and_sees_the_fall_and_the_rise(page, look
     look("period-rise")
     address = page.url
     page.goto(f"{root}/statement?provider=gas-co")
-    expect(page.get_by_role("row", name="response relay")).to_be_visible()
+    expect(page.get_by_role("row", name="relay").first).to_be_visible()
     click(page, "Sign out")
     page.goto(address)
     assert [len(chart["frequency"]) for chart in charts(page)[:-1]] == [41, 41]

@@ -54,7 +54,9 @@ def ask_if_early(auction: Auction, posted: Mapping[str, str]) -> None:
 def ask_if_losses_are_new(before: Sequence[Period], after: Sequence[Period]) -> None:
     if warnings := list(warnings_of_new(before, after)):
         answer = "Add the loss" if len(warnings) == 1 else "Add the losses"
-        changes = [_change(old, new) for old, new in zip(before, after, strict=True) if old != new]
+        changes = [
+            change_between(old, new) for old, new in zip(before, after, strict=True) if old != new
+        ]
         fields = _packed(ForecastChanges(periods=changes))
         raise UnconfirmedError(f"{answer}?", warnings, answer, "new-losses", fields)
 
@@ -76,7 +78,7 @@ def _packed(changes: ForecastChanges) -> dict[str, str]:
     return {f"{_CHANGES}{start}": text[start : start + _PIECE_LENGTH] for start in starts}
 
 
-def _change(old: Period, new: Period) -> ForecastChange:
+def change_between(old: Period, new: Period) -> ForecastChange:
     """Only the figures that differ, so that it undoes no change made while the question is open."""
     figures: dict[str, object] = {"id": new.id}
     for (name, was), (_, value) in zip(old, new, strict=True):

@@ -7,7 +7,7 @@ from decimal import Decimal
 from zoneinfo import ZoneInfo
 
 from clearing.documents.periods import Period
-from freqclear.labels import binding, figure, words
+from freqclear.labels import NOTHING, amounts_of, binding, figure, product_label, words
 
 LONGEST_DAY_S = 25 * 3600
 
@@ -101,6 +101,25 @@ def hours(periods: Iterable[Period], whole: Sequence[Period]) -> list[str]:
     return [text(*run) for run in runs]
 
 
+def signed(amount: float | Decimal) -> str:
+    """A difference in money."""
+    return f"{amount:+,.2f}" if round(amount, 2) else NOTHING
+
+
+def setting(value: object) -> str:
+    """A value from an auction's terms, which may be a whole requirement."""
+    match value:
+        case None:
+            return "none"
+        case dict():
+            return "; ".join(f"{words(name)} {setting(each)}" for name, each in value.items())
+        case list():
+            return ", ".join(
+                f"({setting(x)})" if isinstance(x, dict) else setting(x) for x in value
+            )
+    return figure(value, 9) if isinstance(value, float) else str(value)
+
+
 def sentence(text: str) -> str:
     return text[:1].upper() + text[1:] + ("" if text.endswith((".", "?")) else ".")
 
@@ -111,6 +130,10 @@ FILTERS: dict[str, Callable[..., object]] = {
         figure,
         spread,
         money,
+        signed,
+        setting,
+        product_label,
+        amounts_of,
         words,
         unit,
         price_unit,

@@ -6,6 +6,8 @@ from fastapi.staticfiles import StaticFiles
 from freqclear.console.pages import (
     auctions,
     awards,
+    clearings,
+    corrections,
     creating,
     history,
     offers,
@@ -14,6 +16,7 @@ from freqclear.console.pages import (
     people,
     providers,
     signing_in,
+    spans,
 )
 
 _PAGES = (
@@ -23,7 +26,10 @@ _PAGES = (
     offers,
     awards,
     payments,
+    spans,
     operating,
+    clearings,
+    corrections,
     providers,
     people,
     history,

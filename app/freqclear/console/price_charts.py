@@ -88,7 +88,7 @@ def prices_over_time(
     charts = []
     for kind, note in _NOTES.items():
         lines = [
-            Series(label=each.label, style="step", points=list(_steps(periods, each.values)))
+            Series(label=each.label, style="step", points=list(steps(periods, each.values)))
             for each in columns
             if each.kind == kind
         ]
@@ -99,7 +99,7 @@ def prices_over_time(
     return charts
 
 
-def _steps(periods: Sequence[Period], values: Sequence[float | None]) -> Iterator[Point]:
+def steps(periods: Sequence[Period], values: Sequence[float | None]) -> Iterator[Point]:
     reached = periods[0].start.timestamp()
     for period, value in zip(periods, values, strict=True):
         if period.start.timestamp() > reached:

@@ -19,7 +19,7 @@ from clearing.settle.differences import changed_lines, changed_totals
 from clearing.settle.statements import settlement_of, statement_of, statements
 from freqclear.access.callers import Caller
 from freqclear.problems import Problem
-from freqclear.results.spans import Span, by_auction
+from freqclear.results.spans import Span, results_in
 from freqclear.results.views import ResultView
 
 Paid = TypeVar("Paid", Statement, Settlement)
@@ -75,7 +75,9 @@ def statements_in(
 ) -> list[Account[Statement]]:
     """For each auction in which the provider is paid, or was before a correction."""
     provider = caller.choose_provider(named)
-    accounts = (statement(each, provider, ids) for each, ids in _results(connection, caller, span))
+    accounts = (
+        statement(each, provider, ids) for each, ids in results_in(connection, caller, span)
+    )
     return [
         each
         for each in accounts
@@ -87,7 +89,7 @@ def settlements_in(
     connection: sa.Connection, caller: Caller, span: Span
 ) -> list[Account[Settlement]]:
     caller.require_operator()
-    return [settlement(each, ids) for each, ids in _results(connection, caller, span)]
+    return [settlement(each, ids) for each, ids in results_in(connection, caller, span)]
 
 
 def by_currency(accounts: Iterable[Account[Paid]]) -> dict[str, list[Account[Paid]]]:
@@ -124,13 +126,6 @@ def _joined(whole: Paid, accounts: Sequence[Account[Paid]]) -> Paid:
     corrections = (correction for each in accounts for correction in each.paid.corrections)
     whole.corrections = sorted(corrections, key=lambda correction: correction.corrected_at)
     return whole
-
-
-def _results(
-    connection: sa.Connection, caller: Caller, span: Span
-) -> Iterator[tuple[ResultView, Set[str]]]:
-    for auction_id, period_ids in by_auction(span.periods(connection)).items():
-        yield ResultView.published(connection, caller, auction_id), period_ids
 
 
 def _statements(

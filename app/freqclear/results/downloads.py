@@ -15,14 +15,10 @@ from clearing.settle.statements import NOTHING, settlement_of, statement_of
 from freqclear.access.callers import ANONYMOUS
 from freqclear.files import export
 from freqclear.files.export import Table, Value
-from freqclear.problems import Problem
 from freqclear.results.accounts import Account
-from freqclear.results.spans import Span, by_auction, local_start
+from freqclear.results.spans import Span, local_start, results_in
 from freqclear.results.views import Filter, ResultView
-from freqclear.store.paging import Slice
 
-MOST_PERIODS = 50_000
-"""In one file of prices, which anyone may ask for. It is over two years of half-hours."""
 _LONGEST_DAY = timedelta(hours=25)
 _ORIGIN = "start", "end", "auction", "auction_name", "date", "currency", "clearing"
 
@@ -64,13 +60,8 @@ def settlement(account: Account[Settlement]) -> Table:
 
 
 def prices_in(connection: sa.Connection, span: Span) -> Table:
-    periods = span.periods(connection, Slice(MOST_PERIODS))
-    if periods.next_cursor:
-        message = f"a file holds at most {MOST_PERIODS:,} periods; ask for a shorter span"
-        raise Problem.at("to", message, "over-limit")
     tables = [_blank(export.prices_table([]))]
-    for auction_id, period_ids in by_auction(periods).items():
-        result = ResultView.published(connection, ANONYMOUS, auction_id)
+    for result, period_ids in results_in(connection, ANONYMOUS, span):
         rows = [each for each in result.prices() if each.period in period_ids]
         tables.append(labelled(export.prices_table(rows), result))
     return export.stacked(tables, about=(span.label,))

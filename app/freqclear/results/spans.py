@@ -5,6 +5,7 @@ last. So spans that adjoin share no period and miss none, whatever the clocks do
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime, time, timedelta
 from typing import Any
@@ -13,10 +14,14 @@ import sqlalchemy as sa
 
 from clearing.documents.periods import Period
 from clearing.documents.terms import Terms
+from freqclear.access.callers import Caller
 from freqclear.problems import Problem
+from freqclear.results.views import ResultView
 from freqclear.store.paging import Page, Slice, page_by_key
 from freqclear.store.schema import cleared_periods
 
+MOST_PERIODS = 100_000
+"""In a span that is read in one piece. It is over five years of half-hours."""
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 _WIDEST_OFFSET_US = timedelta(days=1) // _MICROSECOND
@@ -62,6 +67,25 @@ class Span:
             query = query.where(_compared_with(self.end) < bound)
             query = query.where(row.start_us < bound + _WIDEST_OFFSET_US)
         return page_by_key(connection, query, [row.start_us, row.auction], wanted)
+
+
+def results_in(
+    connection: sa.Connection, caller: Caller, span: Span
+) -> Iterator[tuple[ResultView, set[str]]]:
+    """Each published result, in time order, with the ids of its periods in the span."""
+    periods = span.periods(connection, Slice(MOST_PERIODS))
+    if periods.next_cursor:
+        message = f"the span has over {MOST_PERIODS:,} cleared periods; ask for a shorter one"
+        raise Problem("over-limit", message)
+    for auction_id, period_ids in by_auction(periods).items():
+        yield ResultView.published(connection, caller, auction_id), period_ids
+
+
+def last_cleared(connection: sa.Connection) -> str | None:
+    """The auction with the latest of all cleared periods."""
+    query = sa.select(cleared_periods.c.auction).order_by(cleared_periods.c.start_us.desc())
+    found: str | None = connection.scalar(query.limit(1))
+    return found
 
 
 def by_auction(periods: Page[Any]) -> dict[str, set[str]]:

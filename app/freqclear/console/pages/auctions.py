@@ -21,7 +21,8 @@ from freqclear.console.outline import has_losses, outline_of
 from freqclear.console.price_charts import price_by_speed
 from freqclear.console.product_charts import product_charts
 from freqclear.console.rendering import page
-from freqclear.console.visits import Anyone, Operator
+from freqclear.console.standing import standing_of
+from freqclear.console.visits import Anyone
 from freqclear.faults import faults
 from freqclear.files.validation import validate
 from freqclear.problems import Problem
@@ -47,29 +48,17 @@ def home(call: Anyone, cursor: str | None = None) -> Response:
 @routes.get("/auctions/{auction_id}")
 def overview(call: Anyone, auction_id: Name) -> Response:
     with call.reading() as connection:
-        auction, result = gate.find(connection, auction_id), None
+        auction, result, standing = gate.find(connection, auction_id), None, None
         if auction.state == "cleared":
-            result = outline_of(
-                auction.terms, ResultView.published(connection, call.caller, auction.id)
-            )
+            published = ResultView.published(connection, call.caller, auction.id)
+            result, standing = outline_of(auction.terms, published), standing_of(published)
     periods = charts.in_time_order(auction.terms)
     values: dict[str, object] = {"auction": auction, "periods": periods, "result": result}
     # Before the clearing, a generator's trip may yet be a loss.
     has_energy = any(each.demand_mw is not None for each in periods)
     values["has_losses"] = result.has_losses if result else has_energy or has_losses(periods)
     values["charts"] = product_charts(auction.terms.timed_products)
-    return page(call.request, "overview", **values)
-
-
-@routes.get("/clearings/{clearing_id}")
-def clearing(call: Operator, clearing_id: Name) -> Response:
-    """Its progress, and then its result."""
-    with call.reading() as connection:
-        found, result = stored.find(connection, clearing_id), None
-        auction = gate.find(connection, found.auction)
-        if found.state == "done":
-            result = outline_of(auction.terms, ResultView(connection, call.caller, found.id))
-    return page(call.request, "clearing", auction=auction, clearing=found, result=result)
+    return page(call.request, "overview", standing=standing, **values)
 
 
 @routes.get("/auctions/{auction_id}/period")

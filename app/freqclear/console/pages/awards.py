@@ -15,6 +15,7 @@ from freqclear.console.award_charts import volumes_over_time
 from freqclear.console.award_lines import OfferAwards
 from freqclear.console.charts import in_time_order
 from freqclear.console.rendering import page
+from freqclear.console.standing import standing_of
 from freqclear.console.visits import Keyed
 from freqclear.offers import capacity, exclusions
 from freqclear.offers.stored import StoredBook, parsed
@@ -54,6 +55,7 @@ def awards(
         if form != "json":
             return download(downloads.awards(result, **filters), form)
         auction = gate.find(connection, auction_id)
+        standing = standing_of(result)
         found = _page(result, cursor, filters, by_period=by == "period")
         offers = _with_offers(result, auction, found.items, by_period=by == "period")
         excluded = exclusions.listing(connection, call.caller, auction_id, None).items
@@ -64,6 +66,7 @@ def awards(
         call.request,
         "awards",
         auction=auction,
+        standing=standing,
         periods=in_time_order(auction.terms),
         summary=summary,
         offers=offers,

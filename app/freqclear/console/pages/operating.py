@@ -13,10 +13,7 @@ from freqclear.actions import auctions, clearings, losses, what_ifs
 from freqclear.auctions import gate
 from freqclear.auctions.documents import (
     AuctionChange,
-    ForecastChange,
     ForecastChanges,
-    GridChange,
-    WhatIf,
 )
 from freqclear.auctions.forecasts import changed_periods
 from freqclear.auctions.gate import Auction
@@ -24,9 +21,10 @@ from freqclear.auctions.losses import losses_of
 from freqclear.clearings import stored
 from freqclear.clearings.documents import ClearingSummary
 from freqclear.console import confirming
-from freqclear.console.inputs import Form, Input, as_text, inputs_of
+from freqclear.console.inputs import Form, Input, inputs_of
 from freqclear.console.local_times import as_typed, gate_input, read_time
 from freqclear.console.rendering import page, see
+from freqclear.console.term_forms import forecast_inputs, read_what_if, rule_inputs, what_if_form
 from freqclear.console.visits import Operator, Post, Posted
 from freqclear.files.forecasts import read_forecasts
 from freqclear.files.notices import Notify
@@ -86,7 +84,7 @@ def _act(call: Call, auction: Auction, action: Action, post: Post, notices: list
             confirming.ask_if_early(auction, post.fields)
             return see(f"/clearings/{_clear(call, auction_id, form).id}")
         if action == "what-if":
-            return see(f"/clearings/{_start_what_if(call, auction_id, form).id}")
+            return see(f"/clearings/{what_ifs.start(call, auction_id, read_what_if(form)).id}")
         with call.writing() as connection:
             _change(connection, call, auction_id, action, form, post, notices.append)
         if notices:  # A redirect's link holds no words, so the page itself is the reply.
@@ -98,12 +96,6 @@ def _act(call: Call, auction: Auction, action: Action, post: Post, notices: list
 def _clear(call: Call, auction_id: str, form: Form) -> ClearingSummary:
     typed = form.read()
     return clearings.clear(call, auction_id, validate(Rules, typed).time_limit_s if typed else None)
-
-
-def _start_what_if(call: Call, auction_id: str, form: Form) -> ClearingSummary:
-    typed = form.read()
-    whole = {name: typed.pop(name) for name in ("grid", "pricing") if name in typed}
-    return what_ifs.start(call, auction_id, validate(WhatIf, whole | {"periods": [typed]}))
 
 
 def _change(
@@ -169,30 +161,12 @@ def _page(
 
 def _forms(auction: Auction) -> dict[Action, Form]:
     terms = auction.terms
-    figures = {each.name: each for each in inputs_of(ForecastChange)}
-    ids = tuple(period.id for period in terms.periods)
-    figures["id"] = Input("id", "choice", default="every period", choices=ids, own_label="period")
-    example = as_text(terms.periods[0].losses_mw) or "nuclear=1800"
-    figures["losses_mw"] = replace(figures["losses_mw"], help=f"By name, as in {example}.")
-    example = as_text(terms.periods[0].demand_losses_mw) or "export=1400"
-    figures["demand_losses_mw"] = replace(
-        figures["demand_losses_mw"], help=f"By name, as in {example}."
-    )
-    limits = [
-        replace(each, name=f"grid.{each.name}", own_label=each.label, default=as_text(current))
-        for each in inputs_of(GridChange)
-        for current in [getattr(terms.grid, each.name)]
-    ]
-    rules = {
-        each.name: replace(each, default=as_text(getattr(terms.rules, each.name)), help="")
-        for each in inputs_of(Rules)
-    }
     closure = as_typed(terms, auction.gate_closure)
     provider, offer, reason = inputs_of(NewExclusion)
     return {
-        "clear": Form([rules["time_limit_s"]]),
-        "what-if": Form([*limits, rules["pricing"], *figures.values()], prefix="if-"),
-        "forecasts": Form(list(figures.values())),
+        "clear": Form([rule_inputs(terms)["time_limit_s"]]),
+        "what-if": what_if_form(terms),
+        "forecasts": Form(forecast_inputs(terms)),
         "forecast-file": Form(list(inputs_of(ReadOptions))),
         "new-losses": Form([]),
         "remove-loss": Form([Input("loss")], prefix="remove-"),

@@ -1,12 +1,18 @@
 """Statements and the settlement, on the page and as files."""
 
+from typing import Any
+
 from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Name
+from freqclear.console.charts import in_time_order
 from freqclear.console.rendering import page
+from freqclear.console.standing import standing_of
 from freqclear.console.visits import Keyed, Operator
 from freqclear.results import accounts, downloads
+from freqclear.results.accounts import Account
 from freqclear.results.views import ResultView
+from freqclear.web.calls import Call
 from freqclear.web.replies import Wanted, download
 
 routes = APIRouter(prefix="/auctions/{auction_id}")
@@ -25,7 +31,7 @@ def statement(
         account = accounts.statement(result, provider)
     if form != "json":
         return download(downloads.statement(account), form)
-    return page(call.request, "statement", auction=result.auction, statement=account.paid)
+    return _page(call, "statement", account)
 
 
 @routes.get("/settlement")
@@ -37,4 +43,16 @@ def settlement(
         account = accounts.settlement(result)
     if form != "json":
         return download(downloads.settlement(account), form)
-    return page(call.request, "settlement", auction=result.auction, settlement=account.paid)
+    return _page(call, "settlement", account)
+
+
+def _page(call: Call, template: str, account: Account[Any]) -> Response:
+    auction = account.result.auction
+    return page(
+        call.request,
+        template,
+        auction=auction,
+        periods=in_time_order(auction.terms),
+        standing=standing_of(account.result),
+        paid=account.paid,
+    )

@@ -1,0 +1,150 @@
+"""An auction's corrections, and the operator's form for another."""
+
+import json
+from dataclasses import replace
+from typing import Any
+
+from fastapi import APIRouter, Response
+
+from clearing.documents.fields import Name
+from clearing.documents.terms import Terms
+from freqclear.actions import corrections
+from freqclear.actions.clearings import wake_dispatcher
+from freqclear.auctions import gate
+from freqclear.auctions.documents import ForecastChange
+from freqclear.auctions.forecasts import changed_periods
+from freqclear.auctions.losses import warnings_of_new
+from freqclear.clearings import stored
+from freqclear.clearings.corrections import NewCorrection, published_corrections
+from freqclear.console.charts import in_time_order
+from freqclear.console.confirming import change_between
+from freqclear.console.formats import sentence
+from freqclear.console.inputs import Form, Input
+from freqclear.console.rendering import page, see
+from freqclear.console.term_forms import forecast_inputs
+from freqclear.console.visits import Keyed, Operator, Post, Posted
+from freqclear.files.forecasts import read_forecasts
+from freqclear.files.notices import Notify
+from freqclear.files.options import ReadOptions
+from freqclear.files.validation import validate
+from freqclear.offers import exclusions
+from freqclear.offers.exclusions import Exclusion
+from freqclear.problems import Problem
+from freqclear.store.paging import Slice
+from freqclear.web.calls import Call
+
+routes = APIRouter(prefix="/auctions/{auction_id}/corrections")
+
+_PAGE = 50
+_CHECKED = "checked.warnings"
+
+
+@routes.get("")
+def list_corrections(call: Keyed, auction_id: Name, cursor: str | None = None) -> Response:
+    return _page(call, auction_id, None, cursor)
+
+
+@routes.post("")
+def correct(call: Operator, auction_id: Name, post: Posted) -> Response:
+    with call.reading() as connection:
+        terms = gate.find(connection, auction_id).terms
+        excluded = exclusions.listing(connection, call.caller, auction_id, None).items
+    form = _form(terms).fill(post.fields)
+    with form.catching():
+        wanted = _read(form, post, terms, excluded)
+        with call.writing() as connection:
+            clearing = corrections.start(connection, call, auction_id, wanted)
+        wake_dispatcher(call)
+        return see(f"/clearings/{clearing.id}")
+    return _page(call, auction_id, form)
+
+
+def _page(call: Call, auction_id: str, form: Form | None, cursor: str | None = None) -> Response:
+    with call.reading() as connection:
+        auction = gate.find(connection, auction_id)
+        found = published_corrections(connection, call.caller, auction_id, Slice(_PAGE, cursor))
+        excluded = exclusions.listing(connection, call.caller, auction_id, None).items
+        latest = stored.latest(connection, auction_id) if call.caller.is_operator else None
+    form = form or _form(auction.terms)
+    return page(
+        call.request,
+        "corrections",
+        form.status or 200,
+        auction=auction,
+        periods=in_time_order(auction.terms),
+        corrections=found.items,
+        cursor=found.next_cursor,
+        exclusions={_box(each): each for each in excluded},
+        unpublished=latest if latest and latest.replaces and latest.state != "done" else None,
+        form=form,
+    )
+
+
+def _form(terms: Terms) -> Form:
+    return Form(
+        [
+            Input("reason", "prose", "Every provider sees it, so name none.", required=True),
+            Input("exclude.provider", own_label="provider"),
+            Input(
+                "exclude.offers",
+                "list",
+                "Their ids, with commas between.",
+                "all",
+                own_label="offers",
+            ),
+            Input(
+                "exclude.reason",
+                "prose",
+                "Only this provider sees it.",
+                "the same",
+                own_label="its own reason",
+            ),
+            *(
+                replace(x, name=f"periods.{x.name}", own_label=x.label)
+                for x in forecast_inputs(terms)
+            ),
+            Input(_CHECKED, "flag", "Choose any file again.", own_label="I have checked this"),
+        ]
+    )
+
+
+def _read(form: Form, post: Post, terms: Terms, excluded: list[Exclusion]) -> NewCorrection:
+    typed = form.read()
+    warnings: list[str] = []
+    periods: list[object] = [*_forecasts_in(post, terms, warnings.append)]
+    periods += [typed["periods"]] if "periods" in typed else []
+    wanted = validate(
+        NewCorrection,
+        {
+            "reason": typed.get("reason"),
+            "periods": periods,
+            "exclude": _to_exclude(typed.get("exclude", {})),
+            "reinstate": [
+                {"provider": each.provider, "offer": each.offer}
+                for each in excluded
+                if _box(each) in post.fields
+            ],
+        },
+    )
+    # A correction publishes at once, so what an upload would only mention must be asked first.
+    warnings += warnings_of_new(terms.periods, changed_periods(terms, wanted.periods))
+    if warnings and _CHECKED not in form.typed:
+        raise Problem.at(_CHECKED, " ".join(map(sentence, warnings)))
+    return wanted
+
+
+def _forecasts_in(post: Post, terms: Terms, notify: Notify) -> list[ForecastChange]:
+    if post.upload is None:
+        return []
+    read = read_forecasts(post.upload.data, terms, ReadOptions(), notify=notify)
+    return [change_between(old, new) for old, new in zip(terms.periods, read, strict=True)]
+
+
+def _to_exclude(typed: dict[str, Any]) -> list[dict[str, Any]]:
+    offers = typed.pop("offers", [None]) if typed else []
+    return [typed | {"offer": offer} for offer in offers]
+
+
+def _box(exclusion: Exclusion) -> str:
+    """The name of the box that lifts it."""
+    return f"lift-{json.dumps(exclusion.key).encode().hex()}"

@@ -1,0 +1,69 @@
+"""Inputs for other forecasts and limits, which updates, what-ifs and corrections share."""
+
+from dataclasses import replace
+
+from clearing.documents.terms import Rules, Terms
+from freqclear.auctions.documents import ForecastChange, GridChange, WhatIf
+from freqclear.console.inputs import Form, Input, as_text, inputs_of
+from freqclear.files.validation import validate
+
+_DROP = "drop_requirements"
+
+
+def term_label(field: str) -> str:
+    """The `field` of a change, as its input is labelled."""
+    stem, _, name = field.partition(".")
+    if stem == "requirements":
+        return f"Requirement {name}"
+    own = Input(name if stem in ("grid", "rules") else stem)
+    whose = f", {name}" if name and own.name == stem else ""
+    return own.label + whose + (f" ({own.unit})" if own.unit else "")
+
+
+def forecast_inputs(terms: Terms) -> list[Input]:
+    figures = {each.name: each for each in inputs_of(ForecastChange)}
+    ids = tuple(period.id for period in terms.periods)
+    figures["id"] = Input("id", "choice", default="every period", choices=ids, own_label="period")
+    for name, usual in (("losses_mw", "nuclear=1800"), ("demand_losses_mw", "export=1400")):
+        example = as_text(dict(terms.periods[0])[name]) or usual
+        figures[name] = replace(figures[name], help=f"By name, as in {example}.")
+    return list(figures.values())
+
+
+def rule_inputs(terms: Terms) -> dict[str, Input]:
+    """Each shows the auction's own rule while it is left empty."""
+    return {
+        each.name: replace(each, default=as_text(getattr(terms.rules, each.name)), help="")
+        for each in inputs_of(Rules)
+    }
+
+
+def what_if_form(terms: Terms) -> Form:
+    limits = [
+        replace(each, name=f"grid.{each.name}", own_label=each.label, default=as_text(current))
+        for each in inputs_of(GridChange)
+        for current in [getattr(terms.grid, each.name)]
+    ]
+    rules = rule_inputs(terms)
+    security = replace(rules["security"], help="Enforce the frequency limits, or only report.")
+    drop = Input(_DROP, "flag", "Clear on the frequency limits alone.")
+    return Form(
+        [
+            Input("name", "prose", "To find it again by.", default="What-if"),
+            rules["pricing"],
+            security,
+            *([drop] if terms.requirements else []),
+            *limits,
+            *forecast_inputs(terms),
+        ],
+        prefix="if-",
+    )
+
+
+def read_what_if(form: Form) -> WhatIf:
+    """It always gets a name, and so a baseline."""
+    typed = {"name": form["name"].default} | form.read()
+    whole = {name: typed.pop(name) for name in typed.keys() & WhatIf.model_fields}
+    if typed.pop(_DROP, False):
+        whole["requirements"] = []
+    return validate(WhatIf, whole | {"periods": [typed] if typed else []})
