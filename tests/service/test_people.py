@@ -120,9 +120,10 @@ def test_a_name_cannot_pass_for_another(operator):
 
 def test_one_of_several_requests_for_a_name_gets_it(operator):
     provider = operator.provider().name
-    with ThreadPoolExecutor(6) as pool:
-        replies = pool.map(lambda _: issue(operator, "desk", "trader", provider), range(6))
-    assert sorted(reply.status_code for reply in replies) == [201] + [409] * 5
+    names = [f"desk-{n // 4}" for n in range(32)]
+    with ThreadPoolExecutor(8) as pool:
+        replies = pool.map(lambda name: issue(operator, name, "trader", provider), names)
+    assert sorted(reply.status_code for reply in replies) == [201] * 8 + [409] * 24
 
 
 @pytest.mark.parametrize(
