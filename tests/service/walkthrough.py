@@ -22,6 +22,7 @@ _NEED_THE_GATE_OPEN = {
     *("change_auction", "update_forecasts", "cancel_auction", "qualify_provider"),
     *("submit_offers", "replace_offers", "replace_offer", "withdraw_offer"),
     *("rotate_key", "revoke_key", "register_provider", "issue_personal_key", "remove_loss"),
+    *("replace_requirements", "update_requirements"),
 }
 
 

@@ -116,7 +116,7 @@ def set_periods(
     periods: list[Period],
 ) -> Auction:
     terms = validate(Terms, dict(auction.terms) | {"periods": periods})
-    _check(connection, settings, auction, terms)
+    check_new_terms(connection, settings, auction, terms)
     pairs = zip(auction.terms.periods, periods, strict=True)
     changed = [new.model_dump(mode="json") for old, new in pairs if new != old]
     record(connection, caller, "forecasts_updated", {"periods": changed}, auction=auction.id)
@@ -133,13 +133,15 @@ def supposing(
         document["requirements"] = what_if.requirements
     document["periods"] = changed_periods(auction.terms, what_if.periods)
     terms = validate(Terms, document)
-    _check(connection, settings, auction, terms)
+    check_new_terms(connection, settings, auction, terms)
     return terms
 
 
-def _check(connection: sa.Connection, settings: Settings, auction: Auction, terms: Terms) -> None:
+def check_new_terms(
+    connection: sa.Connection, settings: Settings, auction: Auction, terms: Terms
+) -> None:
     check_terms(terms, settings)
-    # Forecasts remove no loss, so only new demand can spoil an offer.
+    # Only plant can be spoilt: by new demand, or by two responses that nothing now tells apart.
     _require_valid(plant_offers(connection, auction.id), auction.terms, terms)
 
 

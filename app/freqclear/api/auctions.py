@@ -75,7 +75,7 @@ def change_auction(call: Operator, auction: Name, body: Body) -> Response:
     wanted = body.document(AuctionChange)
 
     def store(connection: sa.Connection) -> Response:
-        current = _to_change(connection, call, auction)
+        current = to_change(connection, call, auction)
         return tagged(auctions.change(connection, call.caller, current, wanted).detail())
 
     return call.write(store, body.data)
@@ -91,7 +91,7 @@ def update_forecasts(call: Operator, auction: Name, body: Body) -> Response:
     options = from_query(TableOptions, call.request)
 
     def store(connection: sa.Connection) -> Response:
-        current = _to_change(connection, call, auction)
+        current = to_change(connection, call, auction)
         notices: list[str] = []
         if body.is_json:
             periods = changed_periods(current.terms, body.document(ForecastChanges).periods)
@@ -113,7 +113,7 @@ def remove_loss(call: Operator, auction: Name, loss: Name, period: Name | None =
     """From every period of an open auction, or from one. 409 while an offer reduces it there."""
 
     def store(connection: sa.Connection) -> Response:
-        current = _to_change(connection, call, auction)
+        current = to_change(connection, call, auction)
         return tagged(losses.remove(connection, call.caller, current, loss, period).detail())
 
     return call.write(store)
@@ -151,7 +151,7 @@ def get_market(call: Operator, auction: Name) -> Response:
         return reply(market_json(connection, auction, gate.find(connection, auction).terms))
 
 
-def _to_change(connection: sa.Connection, call: Call, auction_id: str) -> Auction:
+def to_change(connection: sa.Connection, call: Call, auction_id: str) -> Auction:
     auction = gate.lock(connection, auction_id).require_open()
     require_unchanged(call.request.headers.get("if-match"), [auction.detail()])
     return auction

@@ -117,6 +117,11 @@ class Copy(Document):
     """Also copy every offer that is not excluded."""
 
 
+class Requirements(Document):
+    requirements: Annotated[list[Requirement], Field(max_length=2000)]
+    """As a market document has them."""
+
+
 class ForecastChange(Document):
     """New figures for a period. Those that are left out stay as they are."""
 

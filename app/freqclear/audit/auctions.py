@@ -61,7 +61,7 @@ class _Replay:
         self.timing = {name: document.pop(name, old) for name, old in self.timing.items()}
         self.state = _STATE_AFTER.get(action, self.state)
         match action:
-            case "auction_created" | "auction_changed":
+            case "auction_created" | "auction_changed" | "requirements_updated":
                 self.terms |= document
             case "forecasts_updated" | "loss_removed":
                 new = {period["id"]: period for period in document["periods"]}

@@ -36,15 +36,18 @@ class MarketFiles:
     market: Source
     offers: list[Source]
     forecasts: list[Source]
+    requirements: list[Source]
     provider: str | None
     options: dict[str, Any]
 
     def load(self) -> Market:
         with self.market.reading() as data:
             document = read_json(data, notify=self.market.notify)
-            if not self.offers and not self.forecasts:
+            if not (self.offers or self.forecasts or self.requirements):
                 if self.options or self.provider:
-                    raise CommandError("the options for tables need --offers or --forecasts")
+                    raise CommandError(
+                        "the options for tables need --offers or --forecasts, or --requirements"
+                    )
                 return validate(UneditedMarket, document)
             base = validate(_Unchecked, document)
         return self._with_tables(base)
@@ -52,11 +55,17 @@ class MarketFiles:
     def _with_tables(self, base: _Unchecked) -> Market:
         from freqclear.files.forecasts import read_forecasts
         from freqclear.files.offers import read_offers
+        from freqclear.files.requirements import read_requirements
 
         options = from_flags(ReadOptions, self.options)
         for source in self.forecasts:
             with source.reading() as data:
                 base.periods = read_forecasts(data, base, options, notify=source.notify)
+        for source in self.requirements:
+            with source.reading() as data:
+                base.requirements = read_requirements(data, base, options, notify=source.notify)
+                if source is self.requirements[-1]:  # It may have mended an earlier one's figures.
+                    validate(_Unchecked, dict(base))
 
         places = [f"{self.market.name}: offers[{index}]." for index in range(len(base.offers))]
         refusals = []

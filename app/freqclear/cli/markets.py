@@ -13,9 +13,12 @@ from freqclear.cli.table_flags import PANEL, with_table_flags
 
 if TYPE_CHECKING:
     from clearing import Result
+    from clearing.documents.terms import SecurityRule
     from freqclear.cli.child import Report
     from freqclear.cli.loading import MarketFiles
     from freqclear.files.export import Table
+
+    Printed = tuple[Result, str, SecurityRule]
 
 commands = typer.Typer()
 
@@ -33,6 +36,10 @@ OfferPaths = Annotated[
 ForecastPaths = Annotated[
     list[Path] | None, typer.Option(metavar="FILE", help="CSV or xlsx with forecasts. Repeatable.")
 ]
+RequirementPaths = Annotated[
+    list[Path] | None,
+    typer.Option(metavar="FILE", help="CSV or xlsx with requirements. Repeatable."),
+]
 Provider = Annotated[
     str | None, typer.Option(help="The provider of rows that name none.", rich_help_panel=PANEL)
 ]
@@ -47,6 +54,7 @@ class Part(StrEnum):
     AWARDS = "awards"
     PRICES = "prices"
     SECURITY = "security"
+    REQUIREMENTS = "requirements"
     STATEMENT = "statement"
     SETTLEMENT = "settlement"
 
@@ -59,6 +67,7 @@ def clear(
     *,
     offers: OfferPaths = None,
     forecasts: ForecastPaths = None,
+    requirements: RequirementPaths = None,
     as_json: AsJson = False,
     provider: Provider = None,
     options: dict[str, Any],
@@ -67,7 +76,7 @@ def clear(
     from freqclear.cli.child import run_in_child
     from freqclear.cli.progress import progress_bar
 
-    files = _read(market, offers, forecasts, provider, options)
+    files = _read(market, offers, forecasts, requirements, provider, options)
     with progress_bar() as report:
         outcome = run_in_child(partial(_clear, files, as_json), report)
     if isinstance(outcome, bytes):
@@ -78,7 +87,7 @@ def clear(
         print_result(*outcome)
 
 
-def _clear(files: "MarketFiles", as_json: bool, report: "Report") -> "bytes | tuple[Result, str]":
+def _clear(files: "MarketFiles", as_json: bool, report: "Report") -> "bytes | Printed":
     import clearing
 
     report("reading", 0.0, None)
@@ -89,7 +98,9 @@ def _clear(files: "MarketFiles", as_json: bool, report: "Report") -> "bytes | tu
         )
     except clearing.ClearingError as error:
         raise CommandError(str(error), exit_code=1) from None
-    return f"{result.model_dump_json()}\n".encode() if as_json else (result, market.currency)
+    if as_json:
+        return f"{result.model_dump_json()}\n".encode()
+    return result, market.currency, market.rules.security
 
 
 @commands.command()
@@ -100,11 +111,12 @@ def merge(
     *,
     offers: OfferPaths = None,
     forecasts: ForecastPaths = None,
+    requirements: RequirementPaths = None,
     provider: Provider = None,
     options: dict[str, Any],
 ) -> None:
-    """Check a market with its offers and forecasts, and print it as one document."""
-    merged = _read(market, offers, forecasts, provider, options).load()
+    """Check a market with its spreadsheets, and print it as one document."""
+    merged = _read(market, offers, forecasts, requirements, provider, options).load()
     write(f"{merged.model_dump_json(indent=1, exclude_defaults=True)}\n".encode())
 
 
@@ -112,15 +124,17 @@ def _read(
     market: Path,
     offers: list[Path] | None,
     forecasts: list[Path] | None,
+    requirements: list[Path] | None,
     provider: str | None,
     options: dict[str, Any],
 ) -> "MarketFiles":
     from freqclear.cli.loading import MarketFiles
 
-    offer_files, forecast_files = (
-        list(map(Source.read, each or ())) for each in (offers, forecasts)
-    )
-    return MarketFiles(Source.read(market), offer_files, forecast_files, provider, options)
+    def read(paths: list[Path] | None) -> list[Source]:
+        return list(map(Source.read, paths or ()))
+
+    tables = read(offers), read(forecasts), read(requirements)
+    return MarketFiles(Source.read(market), *tables, provider, options)
 
 
 @commands.command()
@@ -131,7 +145,7 @@ def export(
     provider: Annotated[str | None, typer.Option(help="Whose awards or statement.")] = None,
     output: TablePath = None,
 ) -> None:
-    """Write a result's awards, prices, security, statement or settlement as CSV or xlsx."""
+    """Write one part of a result, such as its awards or a statement, as CSV or xlsx."""
     from clearing import settlement, statement
     from freqclear.cli.loading import load_result
     from freqclear.files import export as tables
@@ -146,6 +160,8 @@ def export(
         table = tables.prices_table(loaded.prices)
     elif part is Part.SECURITY:
         table = tables.security_table(loaded.security)
+    elif part is Part.REQUIREMENTS:
+        table = tables.outcomes_table(loaded.requirements)
     elif part is Part.SETTLEMENT:
         owed = [row for row in loaded.make_whole if provider in (None, row.provider)]
         table = tables.settlement_table(settlement(awards, owed))

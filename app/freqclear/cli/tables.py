@@ -10,25 +10,42 @@ from rich.measure import Measurement
 from rich.table import Table
 from rich.text import Text
 
-from clearing.documents.result import Award, Result, Rise, Security, SolverReport
+from clearing.documents.result import (
+    Award,
+    PeriodPrices,
+    RequirementOutcome,
+    Result,
+    Rise,
+    Security,
+    SolverReport,
+)
+from clearing.documents.terms import SecurityRule
 from freqclear.faults import shortfalls
 from freqclear.files import export
 from freqclear.files.export import Value
 from freqclear.labels import binding, speed, words
 
 MOST_ROWS = 60
+_NOT_SECURE = "Not secure: the rules report on the frequency limits, and do not enforce them"
 
 
-def print_result(result: Result, currency: str) -> None:
+def print_result(result: Result, currency: str, security: SecurityRule = "enforce") -> None:
     """Any shortfall, then the awards, prices, security and warnings. Long tables are cut short."""
     console = Console(markup=False, emoji=False, highlight=False)
     console.print(_headline(result, currency), soft_wrap=True)
     if unsecured := [row for row in result.security if not row.secure]:
-        print_table(_shortfall(unsecured))
+        print_table(_shortfall(unsecured), _NOT_SECURE if security == "report" else None)
+    if unmet := [row for row in result.requirements if row.shortfall]:
+        print_table(_requirements(unmet), "Requirements that are not met")
     if unbalanced := [row for row in result.security if row.unserved_mw or row.surplus_mw]:
         print_table(_imbalance(unbalanced))
     print_table(_awards(result))
-    print_table(export.prices_table(result.prices, with_times=False), "Prices, per unit and hour")
+    unzoned = (each.model_copy(update={"zones": {}}) for each in result.prices)
+    print_table(export.prices_table(unzoned, with_times=False), "Prices, per unit and hour")
+    if (by_zone := _zone_prices(result.prices)).rows:
+        print_table(by_zone)
+    if result.requirements:
+        print_table(_requirements(result.requirements))
     if result.make_whole:
         rows: list[list[Value]] = [
             [r.provider, r.offer, money(r.amount)] for r in result.make_whole
@@ -55,7 +72,7 @@ def print_table(
     drawn = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=0)
     for index in used:
         is_text = any(type(row[index]) is str for row in shown)
-        drawn.add_column(table.columns[index], justify="left" if is_text else "right")
+        drawn.add_column(Text(table.columns[index]), justify="left" if is_text else "right")
     for row in shown:
         drawn.add_row(*(Text(_shown(row[index])) for index in used))
 
@@ -119,6 +136,25 @@ def _shortfall(unsecured: Sequence[Security]) -> export.Table:
     return export.Table("Shortfall", columns, rows)
 
 
+def _requirements(outcomes: Iterable[RequirementOutcome]) -> export.Table:
+    rows: list[list[Value]] = [
+        [row.id, row.period, row.volume, row.shortfall or None, row.price] for row in outcomes
+    ]
+    columns = ["requirement", "period", "volume", "shortfall", "price"]
+    return export.Table("Requirements, in MW or MW.s", columns, rows)
+
+
+def _zone_prices(prices: Sequence[PeriodPrices]) -> export.Table:
+    """A column for each zone. Inertia has a row only where it has a price."""
+    zones, rows = list(prices[0].zones), list[list[Value]]()
+    for each in prices if zones else ():
+        local = [each.zones[zone] for zone in zones]
+        rows += [[each.period, name, *(x.products[name] for x in local)] for name in each.products]
+        if any(x.inertia for x in local):
+            rows.append([each.period, "inertia", *(x.inertia for x in local)])
+    return export.Table("Prices by zone, per unit and hour", ["period", "product", *zones], rows)
+
+
 def _imbalance(unbalanced: Iterable[Security]) -> export.Table:
     rows: list[list[Value]] = [
         [row.period, row.unserved_mw or None, row.surplus_mw or None] for row in unbalanced
@@ -136,7 +172,7 @@ def _awards(result: Result) -> export.Table:
             f"in {len(result.awards):,} rows; --json gives all"
         )
     columns = ["provider", "offer", "kind", "period", "volume", "price", "payment", "reason"]
-    columns.insert(columns.index("period"), "product")
+    columns[3:3] = ["product", "zone"]
     sales = Counter((a.provider, a.offer, a.kind, a.period) for a in result.awards)
 
     def product(award: Award) -> str | None:
@@ -151,6 +187,7 @@ def _awards(result: Result) -> export.Table:
             a.offer,
             a.kind,
             product(a),
+            a.zone,
             a.period,
             a.volume,
             a.price,

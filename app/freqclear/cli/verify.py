@@ -18,7 +18,7 @@ def verify(market: MarketPath, result: ResultPath) -> None:
     import clearing
     from freqclear.cli.loading import MarketFiles, load_result
 
-    loaded = MarketFiles(Source.read(market), [], [], None, {}).load()
+    loaded = MarketFiles(Source.read(market), [], [], [], None, {}).load()
     problems = clearing.verify(loaded, load_result(result))
     if len(problems) > MOST_PROBLEMS:
         problems[MOST_PROBLEMS:] = [f"and {len(problems) - MOST_PROBLEMS:,} more"]

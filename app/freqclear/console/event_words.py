@@ -17,6 +17,7 @@ _ACTIONS = {
     "auction_created": "Created the auction",
     "auction_changed": "Changed the auction",
     "forecasts_updated": "Updated the forecasts",
+    "requirements_updated": "Updated the requirements",
     "loss_removed": "Removed a loss",
     "auction_cancelled": "Cancelled the auction",
     "offer_submitted": "Submitted an offer",
@@ -55,6 +56,8 @@ def gist(event: Event) -> str:
         case "forecasts_updated":
             count = len(document["periods"])
             return f"{count:,} period{'s' * (count != 1)}"
+        case "requirements_updated":
+            return f"{len(document['requirements']):,} in all"
         case "auction_changed":
             return ", ".join(map(words, document))
         case "what_if_started":

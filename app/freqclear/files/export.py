@@ -13,7 +13,7 @@ from typing import Literal
 from pydantic import BaseModel
 
 from clearing.documents.offers import Offer, ServiceOffer
-from clearing.documents.result import Award, PeriodPrices, PublicSecurity, Rise
+from clearing.documents.result import Award, PeriodPrices, PublicSecurity, RequirementOutcome, Rise
 from clearing.documents.statements import ProviderTotal, Settlement, Statement, StatementLine
 from freqclear.files.errors import FileError
 from freqclear.files.fields import alternatives, fields_of
@@ -93,6 +93,10 @@ def awards_table(awards: Iterable[Award]) -> Table:
     return _table_of("awards", Award, awards)
 
 
+def outcomes_table(outcomes: Iterable[RequirementOutcome]) -> Table:
+    return _table_of("requirement-outcomes", RequirementOutcome, outcomes)
+
+
 def prices_table(prices: Iterable[PeriodPrices], *, with_times: bool = True) -> Table:
     """One row for each price. `name` is that of the loss or the product."""
     columns = ["period", "kind", "name", "delay_s", "delivery_time_s", "price"]
@@ -163,6 +167,7 @@ def template_table() -> Table:
     models = [model for model in alternatives(Offer) if issubclass(model, ServiceOffer)]
     first = ["id", "provider", "kind", "price", "max_mw", "min_mw", "delay_s", "delivery_time_s"]
     columns = list(dict.fromkeys(first + [field.name for field in fields_of(*models)]))
+    columns.sort(key={*_ADDED_LAST, "together"}.__contains__)
     examples: list[dict[str, Value]] = [
         {"kind": "response", "price": 12.5, "max_mw": 0, "delay_s": 0.5, "delivery_time_s": 0.5},
         {"kind": "inertia", "price": 0.25, "max_mws": 0},

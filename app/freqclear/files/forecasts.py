@@ -1,6 +1,5 @@
 """Period forecasts from a table."""
 
-import datetime as dt
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -13,15 +12,11 @@ from freqclear.files.errors import FileError, FileProblem, quoted
 from freqclear.files.fields import Field, fields_of
 from freqclear.files.notices import Notify, listed_runs, log_notice
 from freqclear.files.options import ReadOptions
+from freqclear.files.placing import WHEN, Placing
 from freqclear.files.records import Record, Records, nested
 from freqclear.files.schedule import PERIOD_FIELDS, PeriodError, Schedule
-from freqclear.files.spacing import held
 from freqclear.files.spans import Span
 from freqclear.files.table import TableReader
-
-_WHEN = {field.name for field in PERIOD_FIELDS}
-# A wrong zone, or a date that is one out, moves a row by no more than this.
-_LARGEST_SHIFT = dt.timedelta(days=1)
 
 
 def read_forecasts(
@@ -35,13 +30,14 @@ def read_forecasts(
     schedule, options = Schedule(terms), options.in_zone(terms.time_zone)
     table = TableReader(data, _fields(terms), options, dates=schedule.dates)
     _check_columns(table)
-    inside, outside = _place_rows(table, schedule)
-    records = table.records(skipped=outside)
+    placing = Placing(table, schedule)
+    placing.place(table.peek(WHEN))
+    records = table.records(skipped=placing.outside)
     periods = {period.id: period for period in terms.periods}
     record_of: dict[str, Record] = {}
     for record in records:
         try:
-            for name in _claim(record, inside.get(record.row), schedule, record_of):
+            for name in _claim(record, placing.inside.get(record.row), schedule, record_of):
                 periods[name] = _updated(periods[name], record.values)
         except PeriodError as error:
             if not record.unreadable:
@@ -49,14 +45,14 @@ def read_forecasts(
         except ValidationError as error:
             records.report_invalid(record, error)
     records.raise_problems()
-    _check_for_shift(schedule, record_of, outside)
+    placing.check_for_shift(record_of)
     records.notices.extend(_kept_figures(schedule, record_of, records))
     records.tell(notify)
     return list(periods.values())
 
 
 def _fields(terms: Terms) -> list[Field]:
-    figures = [field for field in fields_of(Period) if field.name not in {"id", *_WHEN}]
+    figures = [field for field in fields_of(Period) if field.name not in {"id", *WHEN}]
     keys = {
         field.at(name): None
         for field in figures
@@ -70,26 +66,12 @@ def _fields(terms: Terms) -> list[Field]:
 
 def _check_columns(table: TableReader) -> None:
     lacks = []
-    if not _WHEN & table.headers.keys():
+    if not WHEN & table.headers.keys():
         lacks.append("no column says when: give period, start, end, or date and settlement_period")
-    if not table.headers.keys() - _WHEN:
+    if not table.headers.keys() - WHEN:
         lacks.append("no column holds a forecast, such as inertia_mws or losses_mw.NAME")
     if lacks:
         raise FileError(FileProblem(None, None, message) for message in lacks)
-
-
-def _place_rows(table: TableReader, schedule: Schedule) -> tuple[dict[int, Span], dict[int, Span]]:
-    """The rows that give a time: those in the market, cut to fit it, and those outside."""
-    stated = table.spans(table.peek(_WHEN), in_sequence=True)
-    # A row that names its periods holds for no others.
-    longer = {} if "periods" in table.headers else held(stated, schedule.opens, schedule.closes)
-    inside, outside = {}, {}
-    for row, span in stated.items():
-        if part := schedule.within(span, longer.get(row, span)):
-            inside[row] = part
-        else:
-            outside[row] = span
-    return inside, outside
 
 
 def _claim(
@@ -108,26 +90,6 @@ def _claim(
     return names
 
 
-def _check_for_shift(
-    schedule: Schedule, record_of: dict[str, Record], outside: dict[int, Span]
-) -> None:
-    """Rows beside the market and periods with none: a wrong date or zone moves every figure."""
-    missed = [name for name in schedule.ids if name not in record_of]
-    earliest, latest = schedule.opens - _LARGEST_SHIFT, schedule.closes + _LARGEST_SHIFT
-    has_near_rows = any(earliest <= span.edges[0] <= latest for span in outside.values())
-    if not (outside and missed) or (record_of and not has_near_rows):
-        return
-    message = (
-        f"{len(outside):,} rows lie outside the market's time, yet {len(missed):,} of its periods "
-        f"have no row, from {missed[0]!r} on; check the dates and the option time_zone, and "
-        "whether the times are starts or ends"
-    )
-    problems = [FileProblem(None, None, message)]
-    if not record_of:  # The other rows are all that there is, so their faults may be the cause.
-        problems += [FileProblem(row, None, s.doubt) for row, s in outside.items() if s.doubt]
-    raise FileError(problems)
-
-
 def _kept_figures(
     schedule: Schedule, record_of: dict[str, Record], records: Records
 ) -> Iterator[str]:
@@ -139,7 +101,7 @@ def _kept_figures(
         yield f"no row covers these periods, which keep their figures: {named(missed)}"
     for field, header in records.headers.items():
         empty = [i for i, record in enumerate(covering) if record and field not in record.values]
-        if empty and field not in _WHEN:
+        if empty and field not in WHEN:
             yield (
                 f"column {quoted(header)} is empty for these periods, which keep their figure: "
                 f"{named(empty)}"

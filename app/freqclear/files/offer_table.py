@@ -17,7 +17,7 @@ _ALWAYS = ("id", "provider", "kind", "periods", "price", "max_mw", "min_mw")
 def offers_table(offers: Iterable[Offer], terms: Terms, form: Format) -> Table:
     """Beyond the usual few, a field has a column only if an offer sets it."""
     write_periods = cache(Schedule(terms).written)
-    cell = lru_cache(maxsize=None, typed=True)(partial(_cell, form))
+    cell = lru_cache(maxsize=None, typed=True)(partial(cell_of, form))
     rows = []
     for offer in offers:
         document = offer.model_dump(exclude_defaults=True)
@@ -29,7 +29,7 @@ def offers_table(offers: Iterable[Offer], terms: Terms, form: Format) -> Table:
     return Table("offers", headers, [[row.get(name) for name in columns] for row in rows])
 
 
-def _cell(form: Format, value: str | float) -> Value:
+def cell_of(form: Format, value: str | float) -> Value:
     if isinstance(value, str):
         return marked(value) if form == "csv" else marked_for_reader(value)
     if isinstance(value, bool):

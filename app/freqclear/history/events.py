@@ -23,6 +23,7 @@ Action = Literal[
     "auction_changed",
     "forecasts_updated",
     "loss_removed",
+    "requirements_updated",
     "auction_cancelled",
     "offer_submitted",
     "offer_replaced",

@@ -59,10 +59,13 @@ class Usage:
 
 def check_terms(terms: Terms, settings: Settings) -> None:
     losses = max(len(each.losses_mw) + len(each.demand_losses_mw) for each in terms.periods)
+    # A requirement has a row in each of its periods, and a variable there for each step.
+    stated = sum((1 + len(x.steps)) * len(x.periods or terms.periods) for x in terms.requirements)
     for name, what, count, most in (
         ("periods", "periods", len(terms.periods), settings.max_periods),
         ("periods", "losses in a period", losses, MAX_LOSSES),
         ("products", "products", len(terms.products), MAX_PRODUCTS),
+        ("requirements", "requirements and steps x periods", stated, settings.max_offer_periods),
     ):
         if count > most:
             raise Problem.at(name, f"{count:,} {what} are over the limit of {most:,}", "over-limit")

@@ -1,7 +1,9 @@
 """Offers that the operator leaves out of an auction after its gate. They stay in the book."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from datetime import datetime
+from itertools import pairwise
 from typing import Annotated, Any
 
 import sqlalchemy as sa
@@ -11,7 +13,7 @@ from clearing.documents.fields import Document, Name
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
 from freqclear.history.events import record
-from freqclear.offers.stored import missing
+from freqclear.offers.stored import missing, parsed
 from freqclear.problems import Problem
 from freqclear.store.database import insert_if_new, now
 from freqclear.store.paging import Page, Slice, page_by_key
@@ -143,7 +145,7 @@ def admitted_json(connection: sa.Connection, auction_id: str, excluded: Excluded
 
 
 class _Families:
-    """Who is whose child in an auction. It reads each provider's links once."""
+    """Who cannot win without whom in an auction. It reads each provider's links once."""
 
     def __init__(self, connection: sa.Connection, auction_id: str) -> None:
         self._connection, self._auction_id = connection, auction_id
@@ -156,7 +158,7 @@ class _Families:
             new = set(children[pending.pop()]) - found
             found |= new
             pending += new
-        return sorted(found)
+        return sorted(found - {offer_id})
 
     def _children_in(self, provider: str) -> dict[str, list[str]]:
         if provider not in self._children:
@@ -165,7 +167,20 @@ class _Families:
             query = query.filter_by(auction=self._auction_id, provider=provider)
             for row in self._connection.execute(query):
                 children[row.parent].append(row.id)
+            # In a ring, each member of a group leads to all the others.
+            for ids in self._together_in(provider):
+                for id, following in pairwise([*ids, ids[0]]):
+                    children[id].append(following)
         return self._children[provider]
+
+    def _together_in(self, provider: str) -> Iterable[list[str]]:
+        query = sa.select(offers.c.document).where(offers.c.document.contains('"together":'))
+        query = query.filter_by(auction=self._auction_id, provider=provider)
+        groups = defaultdict(list)
+        for offer in parsed(self._connection.scalars(query)):
+            if offer.joint_name is not None:
+                groups[offer.joint_name].append(offer.id)
+        return groups.values()
 
 
 def _exclusion(row: Any, families: _Families) -> Exclusion:

@@ -35,6 +35,10 @@ def security(result: ResultView, period: str | None = None) -> Table:
     return labelled(export.security_table(result.security(period)), result)
 
 
+def requirement_outcomes(result: ResultView, period: str | None = None) -> Table:
+    return labelled(export.outcomes_table(result.requirements(period)), result)
+
+
 def statement(account: Account[Statement]) -> Table:
     """After a correction, each line also has its figures as they were first published."""
     paid = account.paid

@@ -17,7 +17,7 @@ from clearing.documents.result import SolverReport
 from clearing.documents.terms import Grid, Pricing
 from freqclear.store.schema import result_rows
 
-Part = Literal["awards", "prices", "security", "make_whole", "commitment"]
+Part = Literal["awards", "prices", "security", "make_whole", "commitment", "requirements"]
 PARTS: tuple[Part, ...] = get_args(Part)
 
 # docs/audit.md publishes the hash over these columns, and stored histories depend on it.

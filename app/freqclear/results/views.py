@@ -15,6 +15,7 @@ from clearing.documents.result import (
     MakeWhole,
     PeriodPrices,
     PublicSecurity,
+    RequirementOutcome,
     Result,
     Security,
 )
@@ -90,7 +91,7 @@ class ResultView:
     def rows(self, part: Part, **filters: Filter) -> sa.Select[str]:
         """The query for the JSON of the rows that the caller may see."""
         rows = result_rows.c
-        is_public = part in ("prices", "security")
+        is_public = part in ("prices", "security", "requirements")
         return (
             sa.select(rows.document)
             .where(rows.clearing == self.clearing_id, rows.part == part)
@@ -122,6 +123,9 @@ class ResultView:
         """`response` and `rise_response` are empty, except for the operator."""
         return self.parsed(Security, "security", period=period)
 
+    def requirements(self, period: str | None = None) -> list[RequirementOutcome]:
+        return self.parsed(RequirementOutcome, "requirements", period=period)
+
     def security_for_curve(self, period: str) -> Security:
         """With response by shape, whoever asks. Pass on only a coarse curve made from it."""
         query = sa.select(result_rows.c.document).filter_by(
@@ -146,7 +150,10 @@ class ResultView:
 
     def whole_json(self) -> str:
         """The result document, joined without being parsed."""
-        lists = "".join(f',"{part}":[{",".join(self.documents(part).items)}]' for part in PARTS)
+        parts = {part: self.documents(part).items for part in PARTS}
+        if not parts["requirements"]:  # So a market without any has the result that it always had.
+            del parts["requirements"]
+        lists = "".join(f',"{part}":[{",".join(items)}]' for part, items in parts.items())
         return f"{self._summary_json()[:-1]}{lists}}}"
 
     def _with_times(self, rows: Sequence[Any]) -> list[str]:

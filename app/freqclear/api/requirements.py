@@ -1,0 +1,82 @@
+"""Routes for an auction's requirements, and for what was bought against them."""
+
+from dataclasses import replace
+
+import sqlalchemy as sa
+from fastapi import APIRouter, Response
+
+from clearing.documents.fields import Name
+from clearing.documents.result import RequirementOutcome
+from freqclear.actions.requirements import merged, set_requirements
+from freqclear.api.auctions import to_change
+from freqclear.api.results import From, Only
+from freqclear.auctions import gate
+from freqclear.auctions.documents import AuctionDetail, Requirements
+from freqclear.files.requirement_table import requirements_table
+from freqclear.files.requirements import read_requirements
+from freqclear.results import downloads
+from freqclear.web.bodies import Body, TableOptions, Upload, from_query
+from freqclear.web.calls import Anyone, Call, Operator
+from freqclear.web.notices import with_notices
+from freqclear.web.openapi import AS_FILE, takes
+from freqclear.web.replies import Listing, Paging, Wanted, download, etag, reply, tagged
+
+routes = APIRouter(prefix="/v1/auctions/{auction}", tags=["requirements"])
+
+_TAKES = takes(Requirements, table=TableOptions, retry=True, match=True)
+
+
+@routes.get("/requirements", response_model=Requirements, responses=AS_FILE)
+def get_requirements(call: Anyone, auction: Name, form: Wanted) -> Response:
+    """Ready to be sent back. Only the operator sees their steps until the auction has cleared."""
+    with call.reading() as connection:
+        found = gate.find(connection, auction).seen_by(call.caller)
+    if form == "json":
+        response = reply(Requirements(requirements=found.terms.requirements))
+    else:
+        table = requirements_table(found.terms, form)
+        response = download(replace(table, about=(found.terms.name or found.id,)), form)
+    response.headers["ETag"] = etag([found.detail()])
+    return response
+
+
+@routes.put("/requirements", response_model=AuctionDetail, openapi_extra=_TAKES)
+def replace_requirements(call: Operator, auction: Name, body: Body) -> Response:
+    """All of an open auction's requirements, from JSON, CSV or xlsx."""
+    return _store(call, auction, body, replace_all=True)
+
+
+@routes.patch("/requirements", response_model=AuctionDetail, openapi_extra=_TAKES)
+def update_requirements(call: Operator, auction: Name, body: Body) -> Response:
+    """Add or replace some, by id. A spreadsheet changes only the figures that it gives."""
+    return _store(call, auction, body, replace_all=False)
+
+
+@routes.get("/requirement-outcomes", response_model=Listing[RequirementOutcome], responses=AS_FILE)
+def list_requirement_outcomes(
+    call: Anyone, source: From, wanted: Paging, form: Wanted, period: Only = None
+) -> Response:
+    """The volume, shortfall and price of each in each period. 409 until the auction is cleared."""
+    if form == "json":
+        return source.page(call, "requirements", wanted, period=period)
+    with source.read(call) as result:
+        return download(downloads.requirement_outcomes(result, period), form)
+
+
+def _store(call: Call, auction_id: str, body: Upload, *, replace_all: bool) -> Response:
+    options = from_query(TableOptions, call.request)
+
+    def store(connection: sa.Connection) -> Response:
+        current = to_change(connection, call, auction_id)
+        terms, notices = current.terms, list[str]()
+        if body.is_json:
+            sent = body.document(Requirements).requirements
+            new = sent if replace_all else merged(terms.requirements, sent)
+        else:
+            new = read_requirements(
+                body.data, terms, options, replace_all=replace_all, notify=notices.append
+            )
+        changed = set_requirements(connection, call.caller, call.settings, current, new)
+        return with_notices(tagged(changed.detail()), notices)
+
+    return call.write(store, body.data)

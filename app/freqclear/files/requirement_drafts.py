@@ -1,0 +1,102 @@
+"""One requirement, put together from the rows of a table that give it period by period.
+
+A requirement has the same steps in all of its periods, and a bound in all of them or in none.
+Where the rows differ in those, it is stored in parts, each called `ID@FIRST_PERIOD`.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from clearing.documents.requirements import Requirement, Step
+from freqclear.files.records import Record
+
+BOUNDS = "min_mw", "max_mw", "min_mws", "max_mws"
+DEFINITION = "kind", "products", "zones", "shortfall_price"
+
+Json = dict[str, Any]
+
+
+class RowError(ValueError):
+    def __init__(self, field: str, message: str) -> None:
+        super().__init__(message)
+        self.field = field
+
+
+def whole_id(requirement: Requirement) -> str:
+    """The id that a table's rows gave it, if it is one part of them."""
+    endings = (f"@{period}" for period in requirement.periods or ())
+    return requirement.id.removesuffix(next(filter(requirement.id.endswith, endings), ""))
+
+
+def bounds_in(requirement: Requirement, period: str) -> dict[str, float]:
+    given = {name: bound for name, bound in requirement if name in BOUNDS and bound is not None}
+    return {name: x[period] if isinstance(x, dict) else x for name, x in given.items()}
+
+
+class Draft:
+    """What the rows leave out stays as the market's `earlier` parts of it have it."""
+
+    def __init__(
+        self, id: str, first: Record, earlier: Sequence[Requirement], periods: Sequence[str]
+    ) -> None:
+        self.id, self.first, self._every_period = id, first, periods
+        self.earlier = {x: each for each in earlier for x in each.periods or periods}
+        self._definition: Json = {}
+        self._bounds: dict[str, dict[str, float]] = defaultdict(dict)
+        self._steps: dict[str, list[Step]] = defaultdict(list)
+        self._row_of: dict[tuple[str, str], int] = {}
+
+    @property
+    def covered(self) -> set[str]:
+        """The periods for which the rows give a figure."""
+        return {*self._bounds, *self._steps}
+
+    def add(self, row: int, values: Json, step: Step | None, periods: Iterable[str]) -> None:
+        for field in filter(values.__contains__, DEFINITION):
+            self._set(self._definition, field, values[field], row, "")
+        for period in periods:
+            for field in filter(values.__contains__, BOUNDS):
+                self._set(self._bounds[period], field, values[field], row, period)
+            if step:
+                self._steps[period].append(step)
+
+    def documents(self) -> Iterator[Json]:
+        """One, unless its periods differ in more than the size of its bounds."""
+        periods = self.covered | self.earlier.keys()
+        alike: dict[str, list[Json]] = defaultdict(list)
+        for period in filter(periods.__contains__, self._every_period):
+            own = self._in(period)
+            pattern = {name: name in BOUNDS or value for name, value in sorted(own.items())}
+            alike[repr(pattern)].append(own | {"periods": period})
+        if not alike:  # Validation says what it lacks.
+            yield self._definition | {"id": self.id}
+        for part in alike.values():
+            id = f"{self.id}@{part[0]['periods']}" if len(alike) > 1 else self.id
+            yield self._joined(part) | {"id": id}
+
+    def _set(self, given: Json, field: str, value: object, row: int, period: str) -> None:
+        first_row = self._row_of.setdefault((field, period), row)
+        if given.setdefault(field, value) != value:
+            when = f" in period {period!r}" if period else ""
+            message = f"row {first_row} gives requirement {self.id!r} another value{when}"
+            raise RowError(field, message)
+
+    def _in(self, period: str) -> Json:
+        kept: Json = {}
+        if like := self.earlier.get(period) or next(iter(self.earlier.values()), None):
+            kept = {name: value for name, value in like if name in DEFINITION}
+        if same := self.earlier.get(period):
+            kept |= bounds_in(same, period) | {"steps": same.steps}
+        own: Json = kept | self._definition | self._bounds.get(period, {})
+        own["steps"] = self._steps.get(period) or own.get("steps", [])
+        has_mws = own.keys() & {"min_mws", "max_mws"} or any(x.max_mws for x in own["steps"])
+        return {"kind": "inertia" if has_mws and not own.get("products") else "response"} | own
+
+    def _joined(self, part: list[Json]) -> Json:
+        periods = [each["periods"] for each in part]
+        document = part[0] | {"periods": periods if periods != self._every_period else None}
+        for field in document.keys() & BOUNDS:
+            if len({each[field] for each in part}) > 1:
+                document[field] = {each["periods"]: each[field] for each in part}
+        return document

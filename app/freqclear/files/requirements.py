@@ -1,0 +1,191 @@
+"""Requirements from a table. A row gives a requirement's bounds, or a step, in some periods."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+from pydantic import ValidationError
+
+from clearing.documents.requirements import Requirement, Step
+from clearing.documents.terms import Terms
+from freqclear.files.cells import CellError, check_size
+from freqclear.files.fields import Field
+from freqclear.files.names import read_names, read_products
+from freqclear.files.notices import Notify, listed, listed_runs, log_notice
+from freqclear.files.options import ReadOptions
+from freqclear.files.placing import WHEN, Placing
+from freqclear.files.records import Record, Records
+from freqclear.files.requirement_drafts import BOUNDS, Draft, RowError, whole_id
+from freqclear.files.schedule import PERIOD_FIELDS, PeriodError, Schedule
+from freqclear.files.table import TableReader
+
+_STEP = {"step_mw": "max_mw", "step_mws": "max_mws", "step_price": "price"}
+_FIELDS = (
+    Field("id", str, required=True, aliases=("requirement", "requirement id")),
+    Field("kind", str, choices=("response", "inertia")),
+    Field("products", str, aliases=("product",)),
+    Field("products", float, keyed=True),
+    Field("zones", str, aliases=("zone",)),
+    *(Field(name, float, aliases=(f"{name[:3]}imum{name[3:]}",)) for name in BOUNDS),
+    *(Field(name, float, aliases=(f"steps.{own}", f"step.{own}")) for name, own in _STEP.items()),
+    Field("shortfall_price", float),
+    *PERIOD_FIELDS,
+)
+
+
+def read_requirements(
+    data: bytes,
+    terms: Terms,
+    options: ReadOptions,
+    *,
+    replace_all: bool = False,
+    notify: Notify = log_notice,
+) -> list[Requirement]:
+    """The market's requirements, with the file's figures in place of theirs, and any new ones.
+
+    Rows outside the market's time are skipped, so that a year's file can serve a day.
+    The caller still validates the terms, which finds requirements that contradict each other.
+    """
+    schedule, options = Schedule(terms), options.in_zone(terms.time_zone)
+    weights = (Field(f"products.{x}", float, aliases=(f"weight {x}",)) for x in terms.products)
+    table = TableReader(
+        data, [*_FIELDS, *weights], options, currency=terms.currency, dates=schedule.dates
+    )
+    placing, series = Placing(table, schedule), _series(table)
+    for rows in series.values():
+        # Steps share their times, so their order cannot tell apart the hour that the clocks repeat.
+        placing.place(rows, in_sequence=not any("step_price" in row.values for row in rows))
+    records = table.records(skipped=placing.outside)
+    reader = _Reader(terms, [] if replace_all else terms.requirements, placing, records, series)
+    for record in records:
+        reader.read(record)
+    records.raise_problems()
+    placing.check_for_shift(reader.covered)
+    requirements = reader.requirements()
+    records.raise_problems()
+    records.notices.extend(reader.gaps())
+    records.tell(notify)
+    return requirements
+
+
+def _series(table: TableReader) -> dict[str, list[Record]]:
+    """The times of each requirement's rows."""
+    series = defaultdict(list)
+    for record in table.peek({"id", "step_price", *WHEN}):
+        series[record.values.get("id", "")].append(record)
+    return series
+
+
+class _Reader:
+    def __init__(
+        self,
+        terms: Terms,
+        earlier: list[Requirement],
+        placing: Placing,
+        records: Records,
+        series: dict[str, list[Record]],
+    ) -> None:
+        self._terms, self._placing, self._records, self._series = terms, placing, records, series
+        self._schedule = placing.schedule
+        self._earlier: dict[str, list[Requirement]] = defaultdict(list)
+        for each in earlier:
+            is_named_whole = each.id not in series and whole_id(each) in series
+            self._earlier[whole_id(each) if is_named_whole else each.id].append(each)
+        self._drafts: dict[str, Draft] = {}
+        self._size = 0
+
+    @property
+    def covered(self) -> set[str]:
+        return {period for draft in self._drafts.values() for period in draft.covered}
+
+    def read(self, record: Record) -> None:
+        if record.unreadable:
+            return
+        try:
+            self._add(record)
+        except (PeriodError, RowError) as error:
+            self._records.report(record.row, error.field, str(error))
+
+    def requirements(self) -> list[Requirement]:
+        """In the market's order, and then in the file's."""
+        drafted = {id: list(self._validated(draft)) for id, draft in self._drafts.items()}
+        return [each for parts in (self._earlier | drafted).values() for each in parts]
+
+    def gaps(self) -> Iterator[str]:
+        """Where rows go by time, one that is missing is easily overlooked."""
+        ids, timed = self._schedule.ids, self._placing.inside.keys() | self._placing.outside.keys()
+        for id, rows in self._series.items():
+            if not any(record.row in timed for record in rows):
+                continue
+            covered = self._drafts[id].covered if id in self._drafts else set()
+            kept = {x for each in self._earlier.get(id, ()) for x in each.periods or ids}
+            missed = [index for index, name in enumerate(ids) if name not in covered]
+            for is_kept, outcome in (True, "keeps its figures"), (False, "does not hold"):
+                if own := [index for index in missed if (ids[index] in kept) == is_kept]:
+                    named = listed_runs(own, ids.__getitem__)
+                    yield f"no row gives requirement {id!r} a figure, so it {outcome}, in: {named}"
+
+    def _add(self, record: Record) -> None:
+        values, span = record.values, self._placing.inside.get(record.row)
+        if "id" not in values:
+            raise RowError("id", "a value is required")
+        if span and span.doubt and values.keys().isdisjoint((*BOUNDS, *_STEP)):
+            return  # ENTSO-E writes an empty row for the hour that the clocks skip.
+        id, every_period = values["id"], self._schedule.ids
+        if id not in self._drafts:
+            self._drafts[id] = Draft(id, record, self._earlier.get(id, []), every_period)
+        draft = self._drafts[id]
+        periods = self._schedule.periods(values.get("periods"), span)
+        periods = periods or list(draft.earlier) or every_period
+        self._size += len(periods)
+        check_size(cells=self._size)
+        draft.add(record.row, self._with_names(values), self._step(values), dict.fromkeys(periods))
+
+    def _with_names(self, values: dict[str, Any]) -> dict[str, Any]:
+        """With its products and its zones as a requirement has them."""
+        named, field, terms = dict(values), "products", self._terms
+        weights = {x.partition(".")[2]: values[x] for x in values if x.startswith("products.")}
+        try:
+            if field in values:
+                named[field] = read_products(values[field], terms.products)
+            if weights:
+                own = named.get(field, {})
+                named[field] = (own if isinstance(own, dict) else dict.fromkeys(own, 1.0)) | weights
+            if (text := values.get(field := "zones")) is not None:
+                is_all = text.casefold() == "all" and "all" not in map(str.casefold, terms.zones)
+                named[field] = None if is_all else read_names(text, terms.zones, "zone")
+        except CellError as error:
+            raise RowError(field, str(error)) from None
+        return named
+
+    def _step(self, values: dict[str, Any]) -> Step | None:
+        given = {own: values[column] for column, own in _STEP.items() if column in values}
+        if not given:
+            return None
+        if "price" not in given or len(given) != 2:
+            column = "step_mw" if "price" in given else "step_price"
+            raise RowError(column, "a step needs step_price, and step_mw or step_mws")
+        try:
+            return Step.model_validate(given)
+        except ValidationError as error:
+            first = error.errors()[0]
+            column = next(column for column, own in _STEP.items() if first["loc"] == (own,))
+            raise RowError(column, first["msg"]) from None
+
+    def _validated(self, draft: Draft) -> Iterator[Requirement]:
+        terms, records, documents = self._terms, self._records, list(draft.documents())
+        for document in documents:
+            try:
+                requirement = Requirement.model_validate(document)
+            except ValidationError as error:
+                records.report_invalid(draft.first, error)
+                return
+            problems = requirement.problems(terms.products, terms.zones, self._schedule.ids)
+            if problem := next(problems, None):
+                records.report(draft.first.row, None, f"requirement {draft.id!r}: {problem}")
+            yield requirement
+        if len(documents) > 1:
+            records.notices.append(
+                f"requirement {draft.id!r} has other steps, or lacks a bound, in some periods, so "
+                f"it is stored in parts: {listed([each['id'] for each in documents])}"
+            )
