@@ -30,7 +30,7 @@ KEYED = 401, 200, 200, 200
 OWN = 401, 404, 200, 200
 OPERATOR = 401, 403, 403, 200
 OPERATORS_FORM = 401, 403, 403, IN
-A = "/auctions/{auction_id}"
+A, S = "/auctions/{auction_id}", "/schedules/{schedule_id}"
 
 # Each is opened for an auction that is cleared, or if it is in WHILE_OPEN, for one that is open.
 PAGES = {
@@ -57,9 +57,18 @@ PAGES = {
     "/provider?name=battery-co": OWN,
     "/people": OPERATOR,
     "/history": KEYED,
+    f"{A}/terms": OPERATOR,
+    "/schedules": PUBLIC,
+    "/schedules/new": OPERATOR,
+    S: PUBLIC,
+    f"{S}/settings": OPERATOR,
+    f"{S}/file": OPERATOR,
+    f"{S}/offers?provider=battery-co": KEYED,
+    f"{S}/offers/new": KEYED,
+    f"{S}/offer?id=fast&provider=battery-co": OWN,
 }
 WHILE_OPEN = {f"{A}/offers/new", f"{A}/receipt"}
-ALSO_WHILE_OPEN = {A, f"{A}/offers", f"{A}/offer", f"{A}/run"}
+ALSO_WHILE_OPEN = {A, f"{A}/offers", f"{A}/offer", f"{A}/run", f"{A}/terms"}
 FORMS = {
     "/auctions/new": OPERATORS_FORM,
     "/auctions/upload": OPERATORS_FORM,
@@ -73,6 +82,17 @@ FORMS = {
     "/provider/key?name=hydro-co": OPERATORS_FORM,
     "/people": OPERATORS_FORM,
     "/people/revocation?id={key_id}": OPERATORS_FORM,
+    f"{A}/terms": OPERATORS_FORM,
+    f"{A}/copy": OPERATORS_FORM,
+    "/schedules/new": OPERATORS_FORM,
+    "/schedules/upload": OPERATORS_FORM,
+    f"{S}/settings": OPERATORS_FORM,
+    f"{S}/file": OPERATORS_FORM,
+    f"{S}/template?auction={{auction_id}}": OPERATORS_FORM,
+    f"{S}/state?to=paused": OPERATORS_FORM,
+    f"{S}/offers": (401, IN, IN, IN),
+    f"{S}/offers/new": (401, IN, IN, IN),
+    f"{S}/offer?id=fast&provider=battery-co": (401, 404, IN, IN),
 }
 # The last test tries these for every role.
 SESSION_FORMS = {"/sign-in", "/sign-out"}
@@ -94,6 +114,7 @@ class Visits:
         self.ids = {
             "clearing_id": operator.clear(self.stage.auction)["id"],
             "key_id": operator.person("auditor").key_id,
+            "schedule_id": self.stage.with_schedule().schedule_id,
         }
         offer = {"id": "new", "price": 1, "max_mw": 1, "delivery_time_s": 1}
         assert self.post("owner", f"{A}/offers/new", self.open, **offer).status_code == 303

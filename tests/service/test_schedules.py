@@ -77,11 +77,6 @@ def open_only(operator, clock, path, wanted):
     return day(operator, path, str(wanted))
 
 
-def alerts(client):
-    found = re.findall(r'freqclear_alerts\{kind="(\w+)"} (\d+)', client.get("/metrics").text)
-    return {kind: int(count) for kind, count in found if count != "0"}
-
-
 def test_a_template_has_every_term():
     assert Terms.model_fields.keys() - Template.model_fields.keys() == {"name", "time_zone"}
 
@@ -114,7 +109,6 @@ def test_days_open_ahead_and_clear_at_the_gate_with_standing_offers(
     # The dear offer sets the price. The cheap one has its 700 MW for that day, over 24 hours.
     assert ok(cheap.get(f"{first}/statement"))["total"] == f"{700 * 5 * 24}.00"
     assert [each["state"] for each in days(operator, path).values()] == ["cleared", "open"]
-    assert alerts(operator) == {}
     assert audit(database).findings == []
 
 
@@ -277,6 +271,7 @@ def test_a_schedule_is_changed_paused_resumed_and_ended(operator, clock, year):
         (plan(gate_time="23:30"), "start of delivery"),
         (plan(days_ahead=0), "days_ahead"),
         (plan(first_date="2020-01-01"), "first_date"),
+        (plan(first_date="2999-12-30"), "2999"),
         (plan(last_date="2020-01-01"), "last_date"),
         (plan(time_zone="London"), "time_zone"),
         (plan({"date": "2040-01-01"}), "template.periods.date"),

@@ -71,7 +71,9 @@ class Stage:
 
     def with_schedule(self):
         made = ok(self.operator.post("/v1/schedules", json=EXAMPLES["create_schedule"]["body"]))
-        self.names[EXAMPLES["get_schedule"]["parameters"]["schedule"]] = made["id"]
+        self.names[EXAMPLES["get_schedule"]["parameters"]["schedule"]] = self.schedule_id = made[
+            "id"
+        ]
         offers = self._own(EXAMPLES["replace_standing_offers"]["body"])
         ok(self.operator.put(f"/v1/schedules/{made['id']}/offers", json=offers))
         return self

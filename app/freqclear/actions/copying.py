@@ -29,6 +29,7 @@ def copy(
     if not move.periods:
         raise Problem.at("date", "the clocks skip all of the auction's periods on that day")
     own = wanted.model_dump(exclude_unset=True, exclude={"date", "with_offers"})
+    own.setdefault("name", terms.name.replace(str(delivery_date(terms)), str(date)))
     if "gate_closure" not in own:
         own["gate_closure"] = _gate_after(connection, source, date - delivery_date(terms))
     own.setdefault("clear_at_gate", source.clear_at_gate and own["gate_closure"] is not None)

@@ -14,9 +14,9 @@ from freqclear.access.sizes import require_small
 from freqclear.actions import auctions
 from freqclear.auctions import gate
 from freqclear.auctions.gate import Auction
-from freqclear.auctions.moves import Move
+from freqclear.auctions.moves import Move, delivery_date
 from freqclear.files.errors import FileError
-from freqclear.files.validation import validate
+from freqclear.files.validation import validate, validating
 from freqclear.history.chains import OvertakenError
 from freqclear.history.events import Action, record
 from freqclear.logs import log
@@ -131,14 +131,17 @@ def _drafted(schedule: Schedule, date: dt.date, move: Move, settings: Settings) 
 
 def _read(connection: sa.Connection, document: object) -> Plan:
     require_small(document)
+    earliest = dt.date.min
     if isinstance(document, dict) and isinstance(named := document.get("template"), str):
         if not named.isalnum():
             raise Problem.at("template", "must be a JSON object, or the id of an auction")
-        terms = gate.find(connection, named).terms
-        zone = {"time_zone": terms.time_zone} if terms.time_zone else {}
-        document = zone | document | {"template": Template.of(terms)}
+        source = gate.find(connection, named)
+        zone = {"time_zone": source.terms.time_zone} if source.terms.time_zone else {}
+        document = zone | document | {"template": Template.of(source.terms)}
+        if source.state != "cancelled":  # Its own day must not be bought twice.
+            earliest = delivery_date(source.terms) + DAY
     plan = validate(Plan, document)
-    first_date = plan.first_date or plan.first_date_after(now())
+    first_date = plan.first_date or max(earliest, plan.first_date_after(now()))
     return validate(Plan, dict(plan) | {"first_date": first_date})
 
 
@@ -147,7 +150,7 @@ def _check_days(schedule: Schedule, settings: Settings) -> None:
     plan, first = schedule.plan, schedule.next_date
     year = [first + number * DAY for number in range(_DAYS_IN_A_YEAR)]
     odd = [date for date in year if plan.start_on(date + DAY) - plan.start_on(date) != DAY]
-    with _as_faults_of_the_template():
+    with _as_faults_of_the_template(), validating({}):
         for date in (first, *odd):
             _drafted(schedule, date, schedule.move_to(date), settings)
 

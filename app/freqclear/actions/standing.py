@@ -15,7 +15,6 @@ from typing import Self
 import sqlalchemy as sa
 from fastapi import Response
 
-from freqclear.auctions.gate import Auction
 from freqclear.files.notices import Notify
 from freqclear.history import receipts
 from freqclear.history.chains import Extension, OvertakenError, read_head
@@ -125,8 +124,7 @@ class StandingChange:
                         "conflict", f"offer {each['id']!r} is its child; withdraw that first"
                     )
             return
-        call, terms = self.call, schedule.require_not_ended().ordinary_day
-        trial = Auction(f"trial of {schedule.id}", "open", None, now(), terms.model_dump_json())
+        call, trial = self.call, schedule.require_not_ended().trial
         book = OrderBook(connection, call.caller, call.settings, trial, now())
         book.replace(self.provider, None, [*map(Submitted, parsed(kept)), *self.submitted])
 

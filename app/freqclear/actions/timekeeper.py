@@ -22,6 +22,8 @@ from freqclear.store.database import now
 from freqclear.store.outages import OUTAGES
 from freqclear.web.service import Service
 
+Due = Callable[[sa.Connection], list[str]]
+
 _LOOK_EVERY_S = 0.5
 _REST_AFTER_FAILURE_S = 5.0
 _STOP_S = 2.0
@@ -53,46 +55,43 @@ class Timekeeper:
         for thread in self._threads:
             thread.join(deadline - time.monotonic())
 
-    def _open_day(self, schedule_id: str) -> None:
-        schedules.open_next_day(self._database, self._settings, schedule_id)
+    def _open_day(self, schedule_id: str) -> bool:
+        return schedules.open_next_day(self._database, self._settings, schedule_id)
 
-    def _clear(self, auction_id: str) -> None:
+    def _clear(self, auction_id: str) -> bool:
         with self._database.reading() as connection:
             closure = gate.find(connection, auction_id).gate_closure
         if closure is None or closure > now():  # The operator moved it at the last moment.
-            return
+            return False
         self._roll_call.wait_for_requests(auction_id, closure)
         with self._database.writing() as connection:
             auction = gate.lock(connection, auction_id)
-            is_due = auction.clear_at_gate and auction.state == "closed"
+            is_due = auction.clear_at_gate and auction.gate_closure == closure
             # A clearing that has failed is left to the operator, as it would only fail again.
-            if (
-                is_due
-                and auction.gate_closure == closure
-                and not gate.is_sealed(connection, auction_id)
-            ):
-                clearings.seal(connection, SERVICE, auction_id, None)
+            if not is_due or auction.state != "closed" or gate.is_sealed(connection, auction_id):
+                return False
+            clearings.seal(connection, SERVICE, auction_id, None)
         self._dispatcher.wake()
+        return True
 
-    def _keep(self, due: Callable[[sa.Connection], list[str]], step: Callable[[str], None]) -> None:
+    def _keep(self, due: Due, step: Callable[[str], bool]) -> None:
         """One that fails rests for a while, and holds up none of the others."""
-        chore = threading.current_thread().name
         resting: dict[str, float] = {}
         while not self._stopping.is_set():
             resting = {id: until for id, until in resting.items() if until > time.monotonic()}
-            ready = [id for id in self._look(due) if id not in resting]
-            for id in ready:
-                if self._stopping.is_set():
-                    return
+            has_acted = False
+            for id in self._look(due):
+                if id in resting or self._stopping.is_set():
+                    continue
                 try:
-                    step(id)
+                    has_acted |= step(id)
                 except Exception:
-                    log.exception(f"cannot {chore}", id=id)
+                    log.exception(f"cannot {threading.current_thread().name}", id=id)
                     resting[id] = time.monotonic() + _REST_AFTER_FAILURE_S
-            if not ready:
+            if not has_acted:
                 self._stopping.wait(_LOOK_EVERY_S)
 
-    def _look(self, due: Callable[[sa.Connection], list[str]]) -> list[str]:
+    def _look(self, due: Due) -> list[str]:
         try:
             with self._database.reading() as connection:
                 return due(connection)

@@ -106,7 +106,7 @@ class Copy(Document):
     """What differs from the auction that is copied."""
 
     name: Label = _with_no_default(str)
-    """The same by default."""
+    """The same by default. If it holds the delivery date, that changes."""
     date: Date | None = None
     """The delivery day. The same by default."""
     gate_closure: Time | None = None

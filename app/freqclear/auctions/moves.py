@@ -68,7 +68,7 @@ class Move:
     def of_copy(cls, source: Terms, date: dt.date) -> Self:
         """Hours and half-hours keep their length, and longer blocks keep their clock times."""
         day, zone = daily_periods(source), source.time_zone
-        if day and zone and 60 % day.length_minutes == 0 and date != delivery_date(source):
+        if day and zone and not day.wall_clock and date != delivery_date(source):
             cut_afresh = cls.keeping_lengths(source, date, zone, day)
             if len(cut_afresh.periods) != len(source.periods):
                 return cut_afresh
@@ -115,11 +115,19 @@ def delivery_date(terms: Terms) -> dt.date:
 
 
 def daily_periods(terms: Terms) -> DailyPeriods | None:
-    """How it is cut, if it is one whole local day of equal periods."""
+    """How it is cut, if it is one whole local day of equal periods.
+
+    Nothing says what a clock change should do to it, so blocks are taken to keep their clock times.
+    """
     periods = in_order(terms)
     start, end = wall(terms, periods[0].start), wall(terms, periods[-1].end)
     minutes, seconds = divmod(round(periods[0].hours * 3600), 60)
     is_even = all(a.end == b.start and a.hours == b.hours for a, b in pairwise(periods))
     if end - start != _DAY or not is_even or seconds or start.microsecond:
         return None
-    return DailyPeriods(losses_mw={}, length_minutes=min(minutes, 1440), starts_at=start.time())
+    return DailyPeriods(
+        losses_mw={},
+        length_minutes=min(minutes, 1440),
+        starts_at=start.time(),
+        wall_clock=60 % minutes != 0,
+    )

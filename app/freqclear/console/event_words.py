@@ -37,6 +37,14 @@ _ACTIONS = {
     "exclusion_added": "Excluded from the clearing",
     "exclusion_lifted": "Lifted an exclusion",
     "history_chained": "Chained the earlier history",
+    "schedule_created": "Created a schedule",
+    "schedule_changed": "Changed a schedule",
+    "schedule_ended": "Ended a schedule",
+    "day_opened": "Opened a schedule's day",
+    "standing_offer_submitted": "Submitted a standing offer",
+    "standing_offer_replaced": "Changed a standing offer",
+    "standing_offer_withdrawn": "Withdrew a standing offer",
+    "standing_offers_refused": "Left out standing offers",
 }
 _LONGEST_RECORD = 4_000
 
@@ -51,6 +59,12 @@ def gist(event: Event) -> str:
     match event.action:
         case "offer_submitted" | "offer_replaced":
             return _offer(document)
+        case "standing_offer_submitted" | "standing_offer_replaced":
+            return _offer(document)
+        case "schedule_created" | "schedule_changed":
+            return f"{document['name']}{', paused' * document['paused']}"
+        case "day_opened" | "standing_offers_refused":
+            return str(document["date"])
         case "personal_key_issued" | "personal_key_revoked":
             return f"{document['name']}, {document['role']}"
         case "forecasts_updated":

@@ -127,6 +127,7 @@ def sentence(text: str) -> str:
 FILTERS: dict[str, Callable[..., object]] = {
     each.__name__: each
     for each in (
+        clock,
         figure,
         spread,
         money,

@@ -15,8 +15,11 @@ from freqclear.console.pages import (
     payments,
     people,
     providers,
+    schedules,
     signing_in,
     spans,
+    standing,
+    terms,
 )
 
 _PAGES = (
@@ -30,6 +33,9 @@ _PAGES = (
     operating,
     clearings,
     corrections,
+    terms,
+    schedules,
+    standing,
     providers,
     people,
     history,

@@ -2,6 +2,7 @@
 
 import datetime as dt
 from typing import Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo
 
 from pydantic import Field, RootModel, model_validator
 
@@ -43,6 +44,9 @@ class Plan(Timing):
 
     template: Template
     """The terms of every day, or the id of an auction to take them from."""
+
+    def local(self, time: dt.datetime) -> dt.datetime:
+        return time.astimezone(ZoneInfo(self.time_zone))
 
     def opening_on(self, date: dt.date) -> dt.datetime:
         return instant(dt.datetime.combine(date - self.days_ahead * DAY, dt.time()), self.time_zone)

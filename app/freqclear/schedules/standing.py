@@ -4,10 +4,14 @@ from datetime import datetime
 
 import sqlalchemy as sa
 
+from clearing.documents.offers import Offer
 from freqclear.access.callers import Caller
+from freqclear.offers.stored import OFFER, missing
 from freqclear.schedules.documents import Refusal
 from freqclear.store.paging import Page, Slice, page_by_key
 from freqclear.store.schema import auctions, refusals, standing_offers
+
+_OWN = standing_offers.c
 
 
 def book_of(connection: sa.Connection, schedule_id: str, provider: str) -> dict[str, str]:
@@ -29,12 +33,24 @@ def listing(
     provider: str | None = None,
 ) -> Page[str]:
     """Each offer's JSON, by provider and id."""
-    own = standing_offers.c
-    query = sa.select(own.document).where(own.schedule == schedule_id, caller.sees(own.provider))
-    if provider is not None:
-        query = query.where(own.provider == provider)
-    page = page_by_key(connection, query, [own.provider, own.id], wanted)
+    query = sa.select(_OWN.document).where(_seen_by(caller, schedule_id, provider))
+    page = page_by_key(connection, query, [_OWN.provider, _OWN.id], wanted)
     return Page([row.document for row in page.items], page.next_cursor)
+
+
+def count(connection: sa.Connection, caller: Caller, schedule_id: str, provider: str | None) -> int:
+    query = sa.select(sa.func.count()).where(_seen_by(caller, schedule_id, provider))
+    return connection.execute(query).scalar_one()
+
+
+def find(
+    connection: sa.Connection, caller: Caller, schedule_id: str, provider: str, offer_id: str
+) -> Offer:
+    """Another provider's offer gets the same answer as one that does not exist."""
+    named = _seen_by(caller, schedule_id, provider) & (_OWN.id == offer_id)
+    if (document := connection.scalar(sa.select(_OWN.document).where(named))) is None:
+        raise missing(offer_id)
+    return OFFER.validate_json(document)
 
 
 def refused(
@@ -56,3 +72,8 @@ def refused(
         query = query.where(auctions.c.gate_closure > gate_after)
     page = page_by_key(connection, query, [-auctions.c.number, refusals.c.provider], wanted)
     return Page([Refusal.model_validate_json(row.document) for row in page.items], page.next_cursor)
+
+
+def _seen_by(caller: Caller, schedule_id: str, provider: str | None) -> sa.ColumnElement[bool]:
+    is_named = sa.true() if provider is None else _OWN.provider == provider
+    return (_OWN.schedule == schedule_id) & caller.sees(_OWN.provider) & is_named

@@ -8,6 +8,8 @@ from typing import Any
 import sqlalchemy as sa
 
 from clearing.documents.terms import Terms
+from freqclear.auctions.documents import State as AuctionState
+from freqclear.auctions.gate import Auction
 from freqclear.auctions.moves import Move
 from freqclear.problems import Problem
 from freqclear.schedules.documents import Plan, ScheduleDetail, ScheduleSummary, State, Timing
@@ -39,6 +41,13 @@ class Schedule:
     def ordinary_day(self) -> Terms:
         """What standing offers are written against. Never change it, or show it to a provider."""
         return _ordinary_day(self.plan_json)
+
+    @property
+    def trial(self) -> Auction:
+        """An empty auction of that day, never stored, to check standing offers in."""
+        state: AuctionState = "closed" if self.is_ended else "open"
+        terms_json = self.ordinary_day.model_dump_json()
+        return Auction(f"trial of {self.id}", state, None, self.created_at, terms_json)
 
     @property
     def state(self) -> State:

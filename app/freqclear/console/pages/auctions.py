@@ -17,6 +17,7 @@ from freqclear.clearings import stored
 from freqclear.console import charts
 from freqclear.console.alerts import alerts_of
 from freqclear.console.inputs import Form, inputs_of
+from freqclear.console.mishaps import mishaps_for
 from freqclear.console.outline import has_losses, outline_of
 from freqclear.console.price_charts import price_by_speed
 from freqclear.console.product_charts import product_charts
@@ -41,8 +42,9 @@ def home(call: Anyone, cursor: str | None = None) -> Response:
     with call.reading() as connection:
         found = gate.listing(connection, Slice(50, cursor))
         flagged = flags.of_auctions(connection, (each.id for each in found.items))
-    auctions = [each.summary() for each in found.items]
-    return page(call.request, "home", auctions=auctions, flags=flagged, cursor=found.next_cursor)
+        mishaps = mishaps_for(connection, call)
+    values = {"auctions": found.items, "flags": flagged, "cursor": found.next_cursor}
+    return page(call.request, "home", mishaps=mishaps, **values)
 
 
 @routes.get("/auctions/{auction_id}")

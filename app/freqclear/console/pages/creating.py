@@ -1,23 +1,21 @@
 """Creating an auction, from a form or from a market document."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any
 from zoneinfo import ZoneInfo
 
 from fastapi import APIRouter, Response
-from pydantic import BaseModel
 
 from clearing.documents.periods import Day
 from clearing.documents.products import Product
-from clearing.documents.terms import Grid, Rules
 from freqclear.actions import auctions
 from freqclear.actions.offers import create_with_receipt
 from freqclear.auctions.gate import Auction
 from freqclear.console.charts import Chart
-from freqclear.console.inputs import Form, Input, inputs_of
+from freqclear.console.inputs import Form, Input
+from freqclear.console.market_inputs import CLEAR_AT_GATE, CURRENCY, USUAL_GRID, terms_inputs
 from freqclear.console.product_charts import product_charts
 from freqclear.console.product_form import PRODUCTS, RAMPS, product_inputs, take_products
 from freqclear.console.rendering import page, see
@@ -27,19 +25,7 @@ from freqclear.web.calls import Call
 
 routes = APIRouter()
 
-_SUGGESTED = {
-    "grid.nominal_frequency_hz": "50",
-    "grid.max_rocof_hz_per_s": "0.5",
-    "grid.max_deviation_hz": "0.8",
-    "periods.time_zone": "UTC",
-}
-_CHANGED: dict[str, dict[str, Any]] = {
-    "periods.date": {"control": "date"},
-    "periods.starts_at": {"default": "00:00"},
-    "periods.losses_mw": {"help": "By name, as in nuclear=1800, link=1400."},
-    "periods.demand_losses_mw": {"help": "Losses that make frequency rise, as in export=1400."},
-    "rules.mip_gap": {"own_label": "gap"},
-}
+_SUGGESTED = USUAL_GRID | {"periods.time_zone": "UTC"}
 
 
 @routes.get("/auctions/new")
@@ -87,24 +73,18 @@ def _created(auction: Auction) -> Response:
 
 
 def _form(products: int = 1) -> Form:
-    nested = [*_part("grid", Grid), *_part("periods", Day), *_part("rules", Rules)]
     gate = "In the day's time zone. Left empty, it closes when you clear."
     return Form(
         [
             Input("name", required=True),
-            Input("currency", help="A label, such as GBP."),
+            CURRENCY,
             Input("gate_closure", "datetime-local", gate),
+            CLEAR_AT_GATE,
             RAMPS,
             *product_inputs(products),
-            *nested,
+            *terms_inputs(Day),
         ]
     )
-
-
-def _part(name: str, model: type[BaseModel]) -> Iterator[Input]:
-    for each in sorted(inputs_of(model), key=lambda each: not each.required):
-        nested = replace(each, name=f"{name}.{each.name}", own_label=each.label)
-        yield replace(nested, **_CHANGED.get(nested.name, {}))
 
 
 def _document(typed: dict[str, Any]) -> dict[str, Any]:

@@ -28,6 +28,7 @@ from freqclear.offers import capacity, exclusions, reading, stored
 from freqclear.offers.book import Change, OrderBook
 from freqclear.problems import Problem
 from freqclear.providers.qualification import OfferKind as Kind
+from freqclear.schedules import standing
 from freqclear.store.paging import Slice
 from freqclear.web.arrivals import Arriving
 from freqclear.web.bodies import OfferOptions
@@ -45,12 +46,12 @@ def list_offers(
 ) -> Response:
     if form != "json":
         return download_offers(call, auction_id, form, provider=provider or None)
-    return _listing(call, auction_id, _upload_form(call), {}, provider, cursor)
+    return _listing(call, auction_id, upload_form(call), {}, provider, cursor)
 
 
 @routes.post("/offers", dependencies=[Arriving])
 def upload_offers(call: Keyed, auction_id: Name, post: Posted) -> Response:
-    form, options = _upload_form(call).fill(post.fields), OfferOptions()
+    form, options = upload_form(call).fill(post.fields), OfferOptions()
     with form.catching(beside_inputs=False):
         options, upload = validate(OfferOptions, form.read()), post.require_upload()
         provider = options.provider or call.caller.provider
@@ -72,9 +73,9 @@ def upload_offers(call: Keyed, auction_id: Name, post: Posted) -> Response:
 
         reply = _submit(call, auction_id, check, "uploaded", upload.data)
         if notices or repeats:  # A redirect's link holds no words, so the page itself is the reply.
-            return _listing(call, auction_id, _upload_form(call), {}, notices=notices + repeats)
+            return _listing(call, auction_id, upload_form(call), {}, notices=notices + repeats)
         return reply
-    return _listing(call, auction_id, form, _refused_rows(post, options, form))
+    return _listing(call, auction_id, form, refused_rows(post, options, form))
 
 
 @routes.get("/offers/new")
@@ -177,6 +178,7 @@ def _listing(
         )
         counts = capacity.offer_counts(connection, call.caller, auction.id)
         excluded = exclusions.listing(connection, call.caller, auction.id, None).items
+        refusals = standing.refused(connection, call.caller, Slice(5), auction_id=auction.id).items
         receipt = receipts.last_kept(connection, auction.id, call.caller.provider or provider)
     return page(
         call.request,
@@ -186,11 +188,12 @@ def _listing(
         offers=list(map(stored.OFFER.validate_json, found.items)),
         cursor=found.next_cursor,
         count=counts.get(provider, 0) if provider else sum(counts.values()),
-        kinds=_kinds(auction),
+        kinds=kinds_in(auction),
         write_periods=Schedule(auction.terms).written,
         upload=upload,
         cells=cells,
         exclusions=excluded,
+        refusals=refusals,
         notices=notices,
         has_receipt=receipt is not None,
     )
@@ -203,17 +206,17 @@ def _editor(
     return page(call.request, "offer", form.status or 200, **values)
 
 
-def _kinds(auction: Auction) -> list[str]:
+def kinds_in(auction: Auction) -> list[str]:
     clears_energy = any(period.demand_mw is not None for period in auction.terms.periods)
     return list(get_args(Kind)[: None if clears_energy else 3])
 
 
-def _upload_form(call: Call) -> Form:
+def upload_form(call: Call) -> Form:
     whose = Input("provider", help="For rows that name none, and whose offers are replaced.")
     return Form([*([whose] if call.caller.is_operator else []), *inputs_of(ReadOptions)])
 
 
-def _refused_rows(post: Post, options: ReadOptions, form: Form) -> dict[int, list[str]]:
+def refused_rows(post: Post, options: ReadOptions, form: Form) -> dict[int, list[str]]:
     """What the rows at fault hold, to show beside their errors."""
     numbers = {each.row for each in form.problems if each.row}
     with suppress(FileError):

@@ -12,7 +12,6 @@ from clearing.documents.terms import Rules
 from freqclear.actions import auctions, clearings, losses, what_ifs
 from freqclear.auctions import gate
 from freqclear.auctions.documents import (
-    AuctionChange,
     ForecastChanges,
 )
 from freqclear.auctions.forecasts import changed_periods
@@ -22,7 +21,8 @@ from freqclear.clearings import stored
 from freqclear.clearings.documents import ClearingSummary
 from freqclear.console import confirming
 from freqclear.console.inputs import Form, Input, inputs_of
-from freqclear.console.local_times import as_typed, gate_input, read_time
+from freqclear.console.local_times import as_typed, gate_change, gate_input
+from freqclear.console.market_inputs import CLEAR_AT_GATE
 from freqclear.console.rendering import page, see
 from freqclear.console.term_forms import forecast_inputs, read_what_if, rule_inputs, what_if_form
 from freqclear.console.visits import Operator, Post, Posted
@@ -117,9 +117,7 @@ def _change(
         clearings.cancel(connection, caller, auction_id)
     elif action == "gate":
         auction = gate.lock(connection, auction_id).require_open()
-        closure = read_time(auction.terms, typed.get("gate_closure"))
-        wanted = validate(AuctionChange, {"gate_closure": closure})
-        auctions.change(connection, caller, auction, wanted)
+        auctions.change(connection, caller, auction, gate_change(auction, typed))
     elif action == "remove-loss":
         auction = gate.lock(connection, auction_id).require_open()
         losses.remove(connection, caller, auction, validate(_Removed, typed).loss, None)
@@ -162,6 +160,7 @@ def _page(
 def _forms(auction: Auction) -> dict[Action, Form]:
     terms = auction.terms
     closure = as_typed(terms, auction.gate_closure)
+    timing = {"gate_closure": closure, "clear_at_gate": auction.clear_at_gate}
     provider, offer, reason = inputs_of(NewExclusion)
     return {
         "clear": Form([rule_inputs(terms)["time_limit_s"]]),
@@ -170,7 +169,7 @@ def _forms(auction: Auction) -> dict[Action, Form]:
         "forecast-file": Form(list(inputs_of(ReadOptions))),
         "new-losses": Form([]),
         "remove-loss": Form([Input("loss")], prefix="remove-"),
-        "gate": Form([gate_input(terms)]).show({"gate_closure": closure}),
+        "gate": Form([gate_input(terms), CLEAR_AT_GATE]).show(timing),
         "exclude": Form([provider, offer, replace(reason, control="prose")], prefix="exclude-"),
         "lift": Form([provider, offer], prefix="lift-"),
         "cancel": Form([]),

@@ -1,0 +1,37 @@
+"""The inputs of a market's grid, day and rules, for auctions and for schedules."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from pydantic import BaseModel
+
+from clearing.documents.terms import Grid, Rules
+from freqclear.console.inputs import Input, inputs_of
+
+CURRENCY = Input("currency", help="A label, such as GBP.")
+CLEAR_AT_GATE = Input(
+    "clear_at_gate", "flag", "With nobody on duty.", own_label="clear at the gate"
+)
+USUAL_GRID = {
+    "grid.nominal_frequency_hz": "50",
+    "grid.max_rocof_hz_per_s": "0.5",
+    "grid.max_deviation_hz": "0.8",
+}
+_CHANGED: dict[str, dict[str, Any]] = {
+    "periods.date": {"control": "date"},
+    "periods.starts_at": {"default": "00:00"},
+    "periods.losses_mw": {"help": "By name, as in nuclear=1800, link=1400."},
+    "periods.demand_losses_mw": {"help": "Losses that make frequency rise, as in export=1400."},
+    "rules.mip_gap": {"own_label": "gap"},
+}
+
+
+def terms_inputs(day: type[BaseModel] | None = None) -> list[Input]:
+    return [*_part("grid", Grid), *(_part("periods", day) if day else ()), *_part("rules", Rules)]
+
+
+def _part(name: str, model: type[BaseModel]) -> Iterator[Input]:
+    for each in sorted(inputs_of(model), key=lambda each: not each.required):
+        nested = replace(each, name=f"{name}.{each.name}", own_label=each.label)
+        yield replace(nested, **_CHANGED.get(nested.name, {}))

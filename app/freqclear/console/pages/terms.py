@@ -1,0 +1,115 @@
+"""Changing an open auction's limits and rules, and using its terms again."""
+
+from typing import Any
+
+from fastapi import APIRouter, Response
+
+from clearing.documents.fields import Name
+from clearing.documents.terms import Grid, Rules
+from freqclear.actions import auctions, copying
+from freqclear.auctions import gate
+from freqclear.auctions.documents import AuctionChange, Copy, GridChange
+from freqclear.auctions.gate import Auction
+from freqclear.auctions.moves import delivery_date
+from freqclear.console.inputs import Form, Input
+from freqclear.console.local_times import gate_input, read_time
+from freqclear.console.market_inputs import terms_inputs
+from freqclear.console.rendering import page, see
+from freqclear.console.visits import Operator, Posted
+from freqclear.files.validation import validate
+from freqclear.schedules.documents import DAY
+from freqclear.web.calls import Call
+from freqclear.web.replies import etag, require_unchanged
+
+routes = APIRouter(prefix="/auctions/{auction_id}")
+
+
+@routes.get("/terms")
+def terms_page(call: Operator, auction_id: Name) -> Response:
+    return _page(call, _find(call, auction_id))
+
+
+@routes.post("/terms")
+def change_terms(call: Operator, auction_id: Name, post: Posted) -> Response:
+    form = _terms_form().fill(post.fields)
+    with form.catching(), call.writing() as connection:
+        auction = gate.lock(connection, auction_id).require_open()
+        require_unchanged(post.fields.get("version"), _versioned(auction))
+        if changes := _changes(auction, form.read()):
+            auctions.change(connection, call.caller, auction, validate(AuctionChange, changes))
+    if form.status:
+        return _page(call, _find(call, auction_id), terms=form)
+    return see(f"/auctions/{auction_id}/terms", done="saved")
+
+
+@routes.post("/copy")
+def copy_auction(call: Operator, auction_id: Name, post: Posted) -> Response:
+    source = _find(call, auction_id)
+    form = _copy_form(source).fill(post.fields)
+    with form.catching():
+        typed = form.read()
+        if "gate_closure" in typed:
+            typed["gate_closure"] = read_time(source.terms, typed["gate_closure"])
+        with call.writing() as connection:
+            made = copying.copy(
+                connection, call.caller, call.settings, source, validate(Copy, typed)
+            )
+        return see(f"/auctions/{made.id}/run", done="created")
+    return _page(call, source, copy=form)
+
+
+def _changes(auction: Auction, typed: dict[str, Any]) -> dict[str, Any]:
+    """Only what differs, so that the history says what changed. An empty input is the default."""
+    old = auction.terms
+    fixed = old.grid.model_dump(exclude=set(GridChange.model_fields))
+    grid = validate(Grid, fixed | typed.get("grid", {}))
+    rules = validate(Rules, typed.get("rules", {}))
+    new = {
+        "name": typed.get("name", ""),
+        "time_zone": typed.get("time_zone"),
+        "grid": grid,
+        "rules": rules,
+    }
+    as_sent = new | {
+        "grid": {x: getattr(grid, x) for x in GridChange.model_fields},
+        "rules": dict(rules),
+    }
+    return {name: as_sent[name] for name in new if new[name] != getattr(old, name)}
+
+
+def _page(
+    call: Call, auction: Auction, *, terms: Form | None = None, copy: Form | None = None
+) -> Response:
+    shown = auction.terms.model_dump(include={"name", "time_zone", "grid", "rules"})
+    next_day = {"date": delivery_date(auction.terms) + DAY}
+    terms, copy = terms or _terms_form().show(shown), copy or _copy_form(auction).show(next_day)
+    values = {"auction": auction, "form": terms, "copy": copy, "version": etag(_versioned(auction))}
+    return page(call.request, "terms", terms.status or copy.status or 200, **values)
+
+
+def _versioned(auction: Auction) -> list[str]:
+    """What the form holds. New forecasts do not spoil an edit of it."""
+    return [auction.terms.model_dump_json(include={"name", "time_zone", "grid", "rules"})]
+
+
+def _terms_form() -> Form:
+    zone = Input("time_zone", help="Of its pages, forms and uploads, such as Europe/London.")
+    limits = (each for each in terms_inputs() if each.name != "grid.nominal_frequency_hz")
+    return Form([Input("name"), zone, *limits])
+
+
+def _copy_form(auction: Auction) -> Form:
+    return Form(
+        [
+            Input("name", help="The same by default."),
+            Input("date", "date", "The copy's delivery day."),
+            gate_input(auction.terms, "Left empty, an announced gate moves with the day."),
+            Input("with_offers", "flag", "All that are not excluded."),
+        ],
+        prefix="copy-",
+    )
+
+
+def _find(call: Call, auction_id: str) -> Auction:
+    with call.reading() as connection:
+        return gate.find(connection, auction_id)
