@@ -23,6 +23,8 @@ from tests.service.timetables import days, plan, schedule
 DAY = timedelta(days=1)
 HALF_HOURS = {date(2027, 3, 28): 46, date(2027, 10, 31): 50}
 KILL_EVERY_DAYS, OVERRIDE_EVERY_DAYS = 23, 7
+# The clock moves on while these many days are still being solved, to keep every core busy.
+SOLVED_AT_ONCE = 3
 # The loss is 1,000 MW. The base offer wins whole, and the marginal one sets the price.
 BASE_MW, OVERRIDE_MW, PRICE, SPARE_PRICE = map(Decimal, ("600.7", "412.3", "5.37", "7.11"))
 
@@ -63,6 +65,10 @@ class Year:
             self.clock.set(gate_of(day))
             if number % KILL_EVERY_DAYS == 0:
                 self._kill_whoever_clears(day)
+            until(lambda day=day: self._has_started(day), f"the clearing for {day}", 300)
+            if number >= SOLVED_AT_ONCE:
+                self._wait_for(day - SOLVED_AT_ONCE * DAY)
+        for day in self.dates[-SOLVED_AT_ONCE:]:
             self._wait_for(day)
 
     def _miss(self, day):
@@ -96,8 +102,13 @@ class Year:
         self.restarts += len(apis)
 
     def _auction(self, day):
-        newest = ok(self.operator.get("/v1/auctions?limit=5"))["items"]
+        newest = ok(self.operator.get("/v1/auctions?limit=10"))["items"]
         return next((each for each in newest if each["date"] == str(day)), None)
+
+    def _has_started(self, day):
+        time.sleep(0.15)
+        auction = self._auction(day)
+        return auction and self.operator.items(f"/v1/auctions/{auction['id']}/clearings")
 
     def _is_cleared(self, day):
         return (self._auction(day) or {}).get("state") == "cleared"
@@ -117,7 +128,9 @@ class Year:
         lengths = Counter()
         for day, path in self.paths.items():
             assert datetime.fromisoformat(opened[str(day)]["gate_closure"]) == gate_of(day)
-            assert [each["state"] for each in self.operator.items(f"{path}/clearings")] == ["done"]
+            (clearing,) = self.operator.items(f"{path}/clearings")
+            delay = datetime.fromisoformat(clearing["created_at"]) - gate_of(day)
+            assert timedelta() <= delay < (3 * DAY if day in self.outage else timedelta(minutes=5))
             count = len(self.operator.items(f"{path}/prices"))
             assert count == HALF_HOURS.get(day, 48), day
             assert total(self.base, f"{path}/statement") == self._base_pay(day, PRICE), day

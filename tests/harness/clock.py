@@ -33,8 +33,11 @@ class Clock:
 if __name__ == "__main__":
     import runpy
 
+    from freqclear.clearings import claims
     from freqclear.store import database
 
+    # A leap of the clock must not pass for the death of a running solver. A real one is still seen.
+    claims.LEASE = timedelta(days=365)
     database.clock = Clock(sys.argv[1]).now
     del sys.argv[:2]
     runpy.run_path(sys.argv[0], run_name="__main__")
