@@ -1,8 +1,11 @@
 """What went wrong in a cleared period, in a few words and in a sentence."""
 
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from clearing.documents.result import Rise, Security
+from clearing.documents.result import RequirementOutcome, Rise, Security
+from clearing.documents.terms import Terms
 from freqclear.faults import shortfalls
 from freqclear.labels import binding, figure, words
 
@@ -10,25 +13,49 @@ from freqclear.labels import binding, figure, words
 class Alert(NamedTuple):
     badge: str
     sentence: str
+    is_shortfall: bool = True
+    """False where the rules only report on security, so the clearing did not try to keep it."""
 
 
-def alerts_of(security: Security) -> list[Alert]:
-    alerts = [_unsecured(fault, security) for fault in shortfalls(security).values()]
-    if mw := security.unserved_mw:
-        sentence = f"{figure(mw)} MW of demand is not served."
-        alerts.append(Alert(f"{figure(mw, 4)} MW unserved", sentence))
-    if mw := security.surplus_mw:
-        sentence = f"{figure(mw)} MW of must-run output is surplus."
-        alerts.append(Alert(f"{figure(mw, 4)} MW surplus", sentence))
-    return alerts
+def alerts_by_period(
+    terms: Terms, security: Iterable[Security], requirements: Iterable[RequirementOutcome]
+) -> dict[str, list[Alert]]:
+    """Only for the periods that have any."""
+    units = {each.id: each.unit for each in terms.requirements}
+    alerts = defaultdict(list)
+    for outcome in requirements:
+        if outcome.shortfall:
+            # A what-if may have a requirement that the auction does not.
+            alerts[outcome.period].append(_unmet(outcome, units.get(outcome.id, "MW")))
+    for row in security:
+        for alert in _of_security(row):
+            alerts[row.period].append(alert)
+    return dict(alerts)
 
 
-def _unsecured(fault: Security | Rise, security: Security) -> Alert:
-    event, loss = ("rise", "loss of demand") if isinstance(fault, Rise) else ("fall", "loss")
-    cause = f": {words(fault.shortfall_cause)}" if fault.shortfall_cause else ""
-    limits = f" Binding limits: {binding(fault)}." if fault.binding else ""
+def _unmet(outcome: RequirementOutcome, unit: str) -> Alert:
     return Alert(
-        f"{figure(fault.shortfall_mw, 4)} MW short" + (f" in a {event}" if security.rise else ""),
-        f"{figure(fault.shortfall_mw)} MW of the {figure(fault.loss_mw)} MW {loss} "
-        f"is not secured{cause}.{limits}",
+        f"{outcome.id}: {figure(outcome.shortfall, 4)} {unit} short",
+        f"The requirement {outcome.id} is {figure(outcome.shortfall)} {unit} short of its minimum "
+        f"of {figure(outcome.volume + outcome.shortfall)} {unit}.",
     )
+
+
+def _of_security(row: Security) -> Iterator[Alert]:
+    for event, fault in shortfalls(row).items():
+        yield _unsecured(fault, f" in a {event}" if row.rise else "")
+    if mw := row.unserved_mw:
+        yield Alert(f"{figure(mw, 4)} MW unserved", f"{figure(mw)} MW of demand is not served.")
+    if mw := row.surplus_mw:
+        sentence = f"{figure(mw)} MW of must-run output is surplus."
+        yield Alert(f"{figure(mw, 4)} MW surplus", sentence)
+
+
+def _unsecured(fault: Security | Rise, in_event: str) -> Alert:
+    loss = f"{figure(fault.loss_mw)} MW loss{' of demand' if isinstance(fault, Rise) else ''}"
+    unsecured = f"{figure(fault.shortfall_mw)} MW of the {loss} is not secured"
+    limits = f" Binding limits: {binding(fault)}." if fault.binding else ""
+    if fault.shortfall_cause is None:  # Only a limit that was enforced has a cause.
+        return Alert(f"not secure{in_event}", f"{unsecured}.{limits}", is_shortfall=False)
+    badge = f"{figure(fault.shortfall_mw, 4)} MW short{in_event}"
+    return Alert(badge, f"{unsecured}: {words(fault.shortfall_cause)}.{limits}")

@@ -14,7 +14,7 @@ LONGEST_DAY_S = 25 * 3600
 # For an offer whose awards have one reason, but in sentences with different figures.
 _REASONS = {
     "in_the_money": "In the money: the clearing price is above the offered price.",
-    "too_dear": "Out of the money: the offered price is above the clearing price.",
+    "too_dear": "Too dear: the offered price is above the clearing price.",
     "carried_by_link": "Accepted above the clearing price, as what it is linked to gains more.",
     "needed_whole": "Accepted above the clearing price, as part of the least-cost mix.",
     "held_back": "In the money, but limited by its headroom, ramp rate, stored energy or own trip.",

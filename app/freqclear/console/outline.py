@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from clearing.documents.periods import Period
 from clearing.documents.result import Security
 from clearing.documents.terms import Terms
-from freqclear.console.alerts import Alert, alerts_of
+from freqclear.console.alerts import Alert, alerts_by_period
 from freqclear.console.award_charts import volumes_over_time
 from freqclear.console.charts import Chart, in_time_order
 from freqclear.console.price_charts import Column, price_columns, prices_over_time
@@ -41,7 +41,7 @@ def outline_of(terms: Terms, result: ResultView) -> Outline:
     if result.caller.is_operator:
         summary, totals = result.summary(), totals_of(result)
         charts = volumes_over_time(periods, totals, ["energy"], with_demand=True) + charts
-    alerts = {row.period: found for row in security if (found := alerts_of(row))}
+    alerts = alerts_by_period(terms, security, result.requirements())
     flag = of_clearings(result.connection, [result.clearing_id]).get(result.clearing_id)
     return Outline(periods, security, with_losses, flag, alerts, columns, charts, summary, totals)
 

@@ -15,11 +15,11 @@ from freqclear.auctions import gate
 from freqclear.auctions.gate import Auction
 from freqclear.clearings import stored
 from freqclear.console import charts
-from freqclear.console.alerts import alerts_of
+from freqclear.console.alerts import alerts_by_period
 from freqclear.console.inputs import Form, inputs_of
 from freqclear.console.mishaps import mishaps_for
 from freqclear.console.outline import has_losses, outline_of
-from freqclear.console.price_charts import price_by_speed
+from freqclear.console.price_charts import price_by_speed, requires_inertia
 from freqclear.console.product_charts import product_charts
 from freqclear.console.rendering import page
 from freqclear.console.standing import standing_of
@@ -73,6 +73,7 @@ def period(
         security, (prices,) = result.security_for_curve(id), result.prices(id)
         grid = result.summary().grid if what_if else auction.terms.grid
         dispatch = [] if prices.energy is None else dispatch_in(result, id)
+        alerts = alerts_by_period(auction.terms, [security], result.requirements(id))
 
     periods = charts.in_time_order(auction.terms)
     index = [each.id for each in periods].index(id)
@@ -91,7 +92,8 @@ def period(
         periods=periods,
         index=index,
         has_losses=with_losses,
-        alerts=alerts_of(security),
+        alerts=alerts.get(id, []),
+        has_inertia=with_losses or requires_inertia(auction.terms),
         dispatch=dispatch,
         what_if=what_if,
         grid=grid,
