@@ -3,7 +3,7 @@
 import math
 import secrets
 import threading
-from datetime import date
+from datetime import date, time
 
 import httpx
 import numpy as np
@@ -13,7 +13,7 @@ import pytest
 from freqclear import Client, Market
 from freqclear import client as errors
 from freqclear.client import connection
-from tests.clearing.markets import inertia, market, period, response
+from tests.clearing.markets import GRID, inertia, market, period, response
 from tests.files.every_offer import AWKWARD_NAMES, EVERY_FIELD
 from tests.harness.clients import own
 from tests.harness.processes import OPERATOR_KEY, free_port
@@ -185,3 +185,82 @@ def test_a_trader_waits_while_the_operator_clears(desk, trader, tmp_path):
     assert desk.settlement(auction).total == trader.statement(auction).total == 1000 * 3 * 24
     assert desk.result(desk.clearings(auction)[0]) == result
     assert pd.read_csv(trader.download(auction, "awards", tmp_path / "a.csv"))["volume"][0] == 1000
+
+
+def test_requirements_come_back_through_a_table(desk, trader):
+    terms = market(periods=[period(1), period(2)]) | {"products": {"fast": {}, " 007": {}}}
+    steps = [{"max_mw": 5, "price": 9}, {"max_mw": 1.5, "price": 1}]
+    total = {"id": "N/A", "products": ["fast", " 007"], "min_mw": {"p1": 10, "p2": 20}}
+    share = {"id": "share", "products": {"fast": 0.7, " 007": -0.3}, "min_mw": 0}
+    auction = desk.create_auction(terms, requirements=[total | {"steps": steps}])
+    desk.update_requirements(auction, share)
+    stated = desk.requirements(auction)
+    assert [each["id"] for each in stated] == ["N/A", "share"]
+    assert trader.requirements(auction).table()["step_price"].isna().all()
+
+    desk.replace_requirements(auction, stated.table(), if_match=stated.etag)
+    assert desk.requirements(auction) == stated
+    desk.update_requirements(auction, pd.DataFrame([{"id": "N/A", "period": "p2", "min_mw": 30}]))
+    assert desk.requirements(auction)[0]["min_mw"] == {"p1": 10, "p2": 30}
+    with pytest.raises(errors.ChangedError):
+        desk.replace_requirements(auction, [], if_match=stated.etag)
+
+
+def test_a_schedule_and_its_standing_offers(desk, trader):
+    day = {"length_minutes": 720, "losses_mw": {"unit": 1000}}
+    timing = {"name": "Daily", "time_zone": "UTC", "gate_time": time(14), "paused": True}
+    schedule = desk.create_schedule({"grid": GRID, "periods": day}, days_ahead=3, **timing)
+    assert schedule["id"] in trader.timetable().table()["id"].tolist()
+    trader.submit_standing_offers(schedule, [FAST, FAST | {"id": "dropped"}])
+    trader.withdraw_standing_offer(schedule, "dropped")
+    book = trader.standing_offers(schedule)
+    trader.replace_standing_offers(schedule, book.table().assign(price=4), if_match=book.etag)
+
+    desk.change_schedule(schedule, paused=False, if_match=desk.schedule(schedule).etag)
+    last_day = trader.auctions(schedule=schedule["id"], state="open")[0]
+    assert [(x["id"], x["price"]) for x in trader.offers(last_day)] == [("fast", 4)]
+    assert trader.refusals(schedule) == []
+    desk.end_schedule(schedule)
+    for each in desk.auctions(schedule=schedule["id"]):
+        desk.cancel_auction(each)
+
+
+def test_the_operator_admits_a_provider_and_shuts_it_out(api, desk, line):
+    name = f"a/b {secrets.token_hex(4)}"
+    desk.register_provider(name, max_mw=5)
+    desk.qualify_provider(name, {"max_mw": 7}, if_match=desk.provider(name).etag)
+    trader = Client(api.url, desk.rotate_provider_key(name)["api_key"], transport=line)
+    assert trader.me()["qualification"]["max_mw"] == 7
+    desk.revoke_provider_key(name)
+    with pytest.raises(errors.UnauthenticatedError):
+        trader.me()
+
+
+def test_the_operator_copies_an_auction_and_changes_the_copy(desk):
+    losses = {"losses_mw": {"unit": 1000, "link/2": 900}}
+    auction = desk.create_auction(market(response("a", 5, 1), periods=[period() | losses]))
+    copy = desk.copy_auction(auction, name="Copy", with_offers=True)
+    desk.remove_loss(copy, "link/2")
+    changed = desk.market(copy)
+    assert (changed.periods[0].losses_mw, len(changed.offers)) == ({"unit": 1000}, 1)
+    assert desk.request("GET", f"/auctions/{copy['id']}")["name"] == "Copy"
+
+
+@pytest.mark.slow
+def test_a_what_if_and_a_correction_beside_the_published_result(desk, line, pauses):
+    offers = response("cheap", 20, 1, None, product="x"), response("dear", 20, 4, None, product="x")
+    need = {"id": "need", "products": ["x"], "min_mw": 10}
+    terms = market(*offers, security="report") | {"products": {"x": {}}, "requirements": [need]}
+    auction = desk.create_auction(terms)
+    with pytest.raises(TimeoutError):
+        desk.clear(auction, wait_s=0)
+    assert desk.clear(auction).cost == 10 * 1
+    more = desk.start_what_if(auction, name="More", requirements=[need | {"min_mw": 30}])
+    assert desk.compare(more)["cost"] == {"before": 10, "after": 20 * 1 + 10 * 4, "difference": 50}
+
+    line.faults = ["lost"]
+    left_out = [{"provider": "co", "offer": "cheap"}]
+    assert desk.correct(auction, reason="Not tested", exclude=left_out).cost == 10 * 4
+    (correction,) = desk.corrections(auction)
+    earlier = desk.requirement_outcomes(auction, clearing=correction["replaces"]).table()
+    assert (earlier["price"].item(), desk.requirement_outcomes(auction)[0]["price"]) == (1, 4)

@@ -14,6 +14,8 @@ from freqclear.client.errors import (
 )
 from freqclear.client.operating import OperatorCalls
 from freqclear.client.replies import Reply, Rows
+from freqclear.client.requirements import RequirementCalls
+from freqclear.client.scheduling import ScheduleCalls
 from freqclear.client.trading import TraderCalls
 
 __all__ = [
@@ -33,7 +35,7 @@ __all__ = [
 ]
 
 
-class Client(TraderCalls, OperatorCalls):
+class Client(TraderCalls, OperatorCalls, RequirementCalls, ScheduleCalls):
     """A trader's and an operator's jobs, as far as the key allows. With no key, what is public.
 
     Lists come whole, as `Rows`. A request that fails on the way is sent again, but never so that

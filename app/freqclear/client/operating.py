@@ -39,7 +39,7 @@ class OperatorCalls(Connection):
     ) -> Reply:
         """From a list of changes to periods, a table or a file, with the options to read that."""
         path = path_of("auctions", auction, "forecasts")
-        body = body_of({"periods": forecasts} if isinstance(forecasts, list | tuple) else forecasts)
+        body = body_of(forecasts, "periods")
         return self._change("PATCH", path, body, query=options, if_match=if_match)
 
     def remove_loss(self, auction: Named, loss: str, *, period: str | None = None) -> Reply:
@@ -68,10 +68,38 @@ class OperatorCalls(Connection):
 
     def what_if(self, auction: Named, *, wait_s: float = math.inf, **changes: Any) -> Result:
         """Clear the book as it stands, with changes such as `grid`. Nothing is published."""
+        return self.result(self.start_what_if(auction, **changes), wait_s=wait_s)
+
+    def start_what_if(self, auction: Named, **changes: Any) -> Reply:
+        """The clearing, at once, for `result` and `compare`. With a `name` it gets a baseline."""
         path = path_of("auctions", auction, "what-ifs")
-        return self.result(
-            self._change("POST", path, as_json(changes), repeat="harmful"), wait_s=wait_s
+        return self._change("POST", path, as_json(changes), repeat="harmful")
+
+    def correct(
+        self,
+        auction: Named,
+        *,
+        reason: str,
+        wait_s: float = math.inf,
+        idempotency_key: str | None = None,
+        **changes: Any,
+    ) -> Result:
+        """Replace the result. A change is `exclude`, `reinstate`, `periods` or `requirements`."""
+        path, body = (
+            path_of("auctions", auction, "corrections"),
+            as_json(changes | {"reason": reason}),
         )
+        how = {"query": {"include_result": False}, "idempotency_key": idempotency_key}
+        return self.result(self._change("POST", path, body, **how), wait_s=wait_s)
+
+    def compare(
+        self, clearing: Named, baseline: Named | None = None, *, wait_s: float = math.inf
+    ) -> Reply:
+        """A what-if beside its baseline, or a correction beside the result that it replaces."""
+        found = self._ended(clearing, wait_s)
+        if other := baseline or found.get("baseline"):
+            other = self._ended(other, wait_s)["id"]
+        return self._get(path_of("clearings", found, "comparison"), baseline=other)
 
     def clearings(self, auction: Named, **filters: Any) -> Rows:
         """With what-ifs, newest first. `indicative` picks those or the rest."""
@@ -79,13 +107,8 @@ class OperatorCalls(Connection):
 
     def result(self, clearing: Named, *, wait_s: float = math.inf) -> Result:
         """The whole result of one of `clearings`, once it has ended."""
-        for part_s in waits(wait_s):
-            found = self._get(path_of("clearings", clearing), wait=part_s)
-            if found["state"] == "failed":
-                raise ClearingError(found["error"])
-            if found["state"] == "done":
-                return Result.model_validate(found["result"], extra="ignore")
-        raise TimeoutError(f"clearing {found['id']} is still {found['state']}, and goes on")
+        found = self._ended(clearing, wait_s, include_result=True)
+        return Result.model_validate(found["result"], extra="ignore")
 
     def exclude(
         self, auction: Named, provider: str, offer: str | None = None, *, reason: str
@@ -149,3 +172,13 @@ class OperatorCalls(Connection):
     def revoke_key(self, key: Named) -> None:
         """By its `id`."""
         self._change("DELETE", path_of("keys", key), repeat="harmless")
+
+    def _ended(self, clearing: Named, wait_s: float, *, include_result: bool = False) -> Reply:
+        path = path_of("clearings", clearing)
+        for part_s in waits(wait_s):
+            found = self._get(path, wait=part_s, include_result=include_result)
+            if found["state"] == "failed":
+                raise ClearingError(found["error"])
+            if found["state"] == "done":
+                return found
+        raise TimeoutError(f"clearing {found['id']} is still {found['state']}, and goes on")

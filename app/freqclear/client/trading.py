@@ -2,31 +2,29 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from datetime import date
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel
-
 from clearing.documents.result import Award, Commitment, MakeWhole
 from clearing.documents.statements import Statement
 from clearing.views.columns import commitment_row, price_row, security_row
-from freqclear.client.connection import LONGEST_WAIT_S, Connection, Named, path_of
+from freqclear.client.books import BookCalls
+from freqclear.client.connection import LONGEST_WAIT_S, Named, path_of
 from freqclear.client.errors import NotClearedError
 from freqclear.client.replies import Reply, Rows
-from freqclear.client.uploads import Document, Source, as_json, body_of
+from freqclear.client.uploads import Document, Source, as_json
 
 Moment = date | str | None
 """A date or a time. With no offset, it is read on each auction's own clock."""
 
-_OFFER_COLUMNS = "id", "provider", "kind", "price"
 # A service that is stopping ends a wait at once, and must not be asked again without a pause.
 _PAUSE_S = 0.2
 
 
-class TraderCalls(Connection):
+class TraderCalls(BookCalls):
     def me(self) -> Reply:
         """The key's name, role and provider, and that provider's qualification."""
         return self._get("/me")
@@ -41,15 +39,7 @@ class TraderCalls(Connection):
 
     def offers(self, auction: Named, **filters: Any) -> Rows:
         """A filter is `kind` or `provider`. Without `kind`, its `etag` serves `replace_offers`."""
-        path = path_of("auctions", auction, "offers")
-        offers = self._list(path, Rows(columns=_OFFER_COLUMNS), **filters)
-        if offers.etag is None:
-            # Only a file has the ETag of a book of several pages. That is taken before the pages
-            # are read again, so a change among them makes it stale rather than wrong.
-            etag = self._send("GET", path, query=filters | {"format": "csv"}).headers["etag"]
-            offers = self._list(path, Rows(columns=_OFFER_COLUMNS), **filters)
-            offers.etag = etag
-        return offers
+        return self._book(path_of("auctions", auction, "offers"), filters)
 
     def submit_offers(
         self, auction: Named, offers: Source, *, idempotency_key: str | None = None, **options: Any
@@ -91,11 +81,8 @@ class TraderCalls(Connection):
         if_match: str | None = None,
     ) -> Reply:
         """The reply is empty, but has a `receipt`."""
-        path = path_of("auctions", auction, "offers", offer)
-        query = {
-            "provider": provider or (None if isinstance(offer, str) else offer.get("provider"))
-        }
-        return self._change("DELETE", path, query=query, if_match=if_match)
+        book = path_of("auctions", auction, "offers")
+        return self._withdraw(book, offer, provider, if_match=if_match)
 
     def awards(self, auction: Named, *, wait_s: float = 0, **filters: Any) -> Rows:
         """With losers and reasons. It waits for the result for `wait_s`, which may be `math.inf`.
@@ -154,35 +141,37 @@ class TraderCalls(Connection):
     def exclusions(self, auction: Named) -> Rows:
         return self._list(path_of("auctions", auction, "exclusions"))
 
+    def corrections(self, auction: Named) -> Rows:
+        """With their reasons. Pass one's `replaces` as `clearing`, to read the earlier result."""
+        return self._list(path_of("auctions", auction, "corrections"))
+
     def history(self, **filters: Any) -> Rows:
         """Oldest first. A filter is `auction`, `provider`, `offer` or `action`."""
         return self._list("/history", Rows(as_row=dict), **filters)
 
     def download(
-        self, auction: Named, what: str, file: str | PathLike[str], **filters: Any
+        self,
+        auction: Named | None,
+        what: str,
+        file: str | PathLike[str],
+        *,
+        start: Moment = None,
+        end: Moment = None,
+        **filters: Any,
     ) -> Path:
-        """Save `offers`, `awards`, `prices`, `security`, `statement` or `settlement`.
+        """Save a list such as `offers`, `awards` or `statement`, as .csv or .xlsx by its name.
 
-        The file's name must end in .csv or .xlsx, which chooses the format.
+        With no auction, `prices`, `statement` and `settlement` are for a span.
         """
         target = Path(file)
         if (form := target.suffix.lower()[1:]) not in ("csv", "xlsx"):
             raise ValueError(f"{target.name!r} must end in .csv or .xlsx")
-        query = filters | {"format": form}
-        target.write_bytes(
-            self._send("GET", path_of("auctions", auction, what), query=query).content
-        )
+        path, span = auction_or_span(what, auction, start, end)
+        response = self._send("GET", path, query=span | filters | {"format": form})
+        if "content-disposition" not in response.headers:
+            raise ValueError(f"the service does not give {what!r} as a file")
+        target.write_bytes(response.content)
         return target
-
-    def _store_offers(
-        self, method: str, path: str, offers: Source, options: dict[str, Any], **how: str | None
-    ) -> Rows:
-        body = body_of([offers] if isinstance(offers, Mapping | BaseModel) else offers)
-        reply = self._change(method, path, body, query=options, **how)
-        stored = Rows(reply.get("items", [dict(reply)]), _OFFER_COLUMNS)
-        stored.notices, stored.receipt = reply.get("notices", []), reply.receipt
-        stored.etag = reply.etag if method == "PUT" else None
-        return stored
 
 
 def waits(total_s: float) -> Iterator[float]:

@@ -35,15 +35,21 @@ class Body:
     """How the service is to read it."""
 
 
-def body_of(source: Source) -> Body:
-    """A table goes as CSV, so that it may hold whatever a spreadsheet may."""
+def body_of(source: Source, list_name: str | None = None) -> Body:
+    """A table goes as CSV, so that it may hold whatever a spreadsheet may.
+
+    `list_name` is the field under which the route takes its documents, if it has one.
+    """
     if isinstance(source, str | PathLike):
         source = Path(source).read_bytes()
     if isinstance(source, bytes):
         return Body(source, "application/octet-stream")
     if _is_table(source) and not source.empty:
         return Body(_csv(source), "text/csv", {"decimal": "point"})
-    return as_json(source)
+    is_one = isinstance(source, Mapping | BaseModel) and list_name not in dict(source)
+    documents = [source] if is_one else source
+    is_bare = list_name and not isinstance(documents, Mapping | BaseModel)
+    return as_json({list_name: documents} if is_bare else documents)
 
 
 def as_json(document: object) -> Body:
