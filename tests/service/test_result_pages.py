@@ -140,6 +140,57 @@ def test_dispatch_is_shown_to_those_who_may_see_it(operator, anyone):
         assert "coal" not in Shown(anyone, path).markup
 
 
+def test_a_what_ifs_awards_show_the_offers_as_they_then_were(operator):
+    auction = operator.auction(market(response("gone", 600, 2), response("raised", 600, 3)))
+    what_if = ok(operator.post(f"{auction}/what-ifs?wait=100", json={}))["id"]
+    ok(operator.put(f"{auction}/offers?provider=co", json=[response("raised", 600, 9)]))
+    page = Shown(browsing(operator), f"{auction}/awards", clearing=what_if)
+    assert [row[3] for row in page.table("Awards")[1:]] == ["2 per MW/h", "3 per MW/h"]
+    assert "Offers accepted 2 of 2" in page.text
+
+
+def test_a_period_that_is_only_reported_as_not_secure_is_red_too(operator, anyone):
+    """The 1,000 MW that are required arrive over 10 s: 1,000 x 10 / 2 x 50 / (2 H) is 1 Hz."""
+    periods = [period(1, inertia_mws=125_000), period(2, inertia_mws=250_000)]
+    book = market(response("a", 1500, 10, None, product="slow"), periods=periods, security="report")
+    need = {"id": "need", "products": ["slow"], "min_mw": 1000}
+    terms = {"products": {"slow": {"delivery_time_s": 10}}, "requirements": [need]}
+    auction = operator.auction(book, **terms)
+    assert operator.clear(auction)["result"]["status"] == "cleared"
+    page = Shown(anyone, auction)
+    assert page.red_badges == ["cleared, not secure", "not secure"]
+    assert "Not secure in 1 of 2 periods" in page.text
+    assert "Shortfall" not in page.text
+    assert "1 Hz past the limit of 0.8 Hz" in Shown(anyone, f"{auction}/period", id="p1").text
+    assert "cleared, not secure" in Shown(anyone, "/").red_badges
+    days = {"from": "2027-01-11", "to": "2027-01-11"}
+    assert "not secure" in Shown(anyone, "/prices", **days).red_badges
+
+
+def test_requirements_alone_show_zones_and_shortfalls_but_no_physics(operator, anyone):
+    """The north gives all its 10 MW, and is 10 short. The other 90 come from the south, at 2."""
+    offers = [
+        response(zone, mw, price, None, product="A", zone=zone)
+        for zone, mw, price in [("north", 10, 12), ("south", 100, 2), ("west", 100, 6)]
+    ]
+    requirements = [
+        {"id": "all", "products": ["A"], "min_mw": 100},
+        {"id": "local", "products": ["A"], "zones": ["north"], "min_mw": 20, "shortfall_price": 50},
+    ]
+    terms = {"products": {"A": {}}, "zones": ["north", "south", "west"], "currency": "EUR"}
+    book = market(*offers, periods=[period(losses_mw={})])
+    operator.clear(auction := operator.auction(book, requirements=requirements, **terms))
+    whole, one = Shown(anyone, auction), Shown(anyone, f"{auction}/period", id="p1")
+    header, row = whole.table("Periods")
+    assert header[2:] == ["A, north EUR/MW/h", "A, south / west EUR/MW/h"]
+    assert row[1:] == ["local: 10 MW short", "52", "2"]
+    prices = [(name, text.split()[0]) for name, text in one.table("Prices")[1:4]]
+    assert prices == [("north", "52"), ("south", "2"), ("west", "2")]
+    for page in (whole, one):
+        assert "local is 10 MW short of its minimum of 20 MW" in page.text
+        assert [word for word in ("RoCoF", "nadir", "Inertia") if word in page.text] == []
+
+
 def test_clock_times_tell_the_repeated_hour_apart():
     day = Day(date=date(2026, 10, 25), time_zone="Europe/London", losses_mw={})
     periods = in_time_order(Terms(grid=GRID, periods=day, time_zone="Europe/London"))

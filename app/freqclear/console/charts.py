@@ -12,7 +12,7 @@ from clearing.documents.result import Security
 from clearing.documents.terms import Grid, Terms
 from freqclear.console.formats import LONGEST_DAY_S, clock, zone_name
 from freqclear.faults import extreme, faults
-from freqclear.labels import figure, service_label
+from freqclear.labels import figure, service_label, speed
 from freqclear.simulation.curve import around_nadir, public_curve
 
 MOST_LAYERS = 8
@@ -126,6 +126,15 @@ def response_stack(security: Security, grid: Grid, direction: Direction) -> Char
         y_label="MW",
         series=[*layers, Series(label="loss", style="limit", points=loss)],
     )
+
+
+def with_product_names(stack: Chart, terms: Terms) -> Chart:
+    """A result knows a plain ramp only by its speed, even where that is a product's."""
+    plain = {speed(*x.times): name for name, x in terms.timed_products.items() if x.is_plain}
+    for layer in stack.series:
+        if layer.label in plain:
+            layer.label += f" ({plain[layer.label]})"
+    return stack
 
 
 def _points(xs: Iterable[float], ys: Iterable[float]) -> list[Point]:

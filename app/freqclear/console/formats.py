@@ -19,8 +19,9 @@ _REASONS = {
     "needed_whole": "Accepted above the clearing price, as part of the least-cost mix.",
     "held_back": "In the money, but limited by its headroom, ramp rate, stored energy or own trip.",
     "sibling_won": "In the money, but another offer of its group was accepted instead.",
-    "not_needed": "In the money, but the requirements are met without it.",
-    "charging": "The store is charging.",
+    "not_needed": "In the money, but the least-cost mix does not need all of it.",
+    "held_by_link": "In the money, but its block or its group as a whole could not win more.",
+    "too_lumpy": "In the money, but its minimum volume would not have cut the total cost.",
 }
 _PRICED_PER = {
     "inertia": "MW.s/h",

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from clearing.documents.periods import Period
 from clearing.documents.result import Security
 from clearing.documents.terms import Terms
-from freqclear.console.alerts import Alert, alerts_by_period
 from freqclear.console.award_charts import volumes_over_time
+from freqclear.console.breaches import Breach, breaches_by_period
 from freqclear.console.charts import Chart, in_time_order
 from freqclear.console.price_charts import Column, price_columns, prices_over_time
-from freqclear.results.flags import Flag, of_clearings
+from freqclear.results.flags import Flag, of_result
 from freqclear.results.rows import ResultSummary
 from freqclear.results.totals import Totals, totals_of
 from freqclear.results.views import ResultView
@@ -23,7 +23,7 @@ class Outline:
     security: list[Security]
     has_losses: bool
     flag: Flag | None
-    alerts: dict[str, list[Alert]]
+    breaches: dict[str, list[Breach]]
     """By period id, for those that have any."""
     columns: list[Column]
     charts: list[Chart]
@@ -41,9 +41,9 @@ def outline_of(terms: Terms, result: ResultView) -> Outline:
     if result.caller.is_operator:
         summary, totals = result.summary(), totals_of(result)
         charts = volumes_over_time(periods, totals, ["energy"], with_demand=True) + charts
-    alerts = alerts_by_period(terms, security, result.requirements())
-    flag = of_clearings(result.connection, [result.clearing_id]).get(result.clearing_id)
-    return Outline(periods, security, with_losses, flag, alerts, columns, charts, summary, totals)
+    breaches = breaches_by_period(terms, security, result.requirements())
+    flag = of_result(result)
+    return Outline(periods, security, with_losses, flag, breaches, columns, charts, summary, totals)
 
 
 def has_losses(periods: Iterable[Period], security: Iterable[Security] = ()) -> bool:

@@ -19,7 +19,7 @@ _MOST_ZONES_NAMED = 6
 _MOST_CHARTS_OF_A_KIND = 6
 _NOTES: dict[Kind, str] = {
     "energy": "The marginal cost of one more MWh of demand.",
-    "response": "By product or speed. Each period's page has them all.",
+    "response": "The clearing price of each product or speed.",
     "inertia": "It is 0 where the grid has inertia to spare.",
 }
 
@@ -32,29 +32,43 @@ class Column(NamedTuple):
 
 
 def price_columns(
-    terms: Terms, prices: Sequence[PeriodPrices], *, has_losses: bool
+    terms: Terms, prices: Sequence[PeriodPrices], *, has_losses: bool, merge_zones: bool = True
 ) -> list[Column]:
     """Energy where it clears, every product, a spread of the other speeds, and inertia."""
     columns = []
+    by_zones = _merged if merge_zones else _apart
+    is_priced = has_losses and any(map(has_physical_prices, prices))
     if any(each.energy is not None for each in prices):
         columns.append(Column("energy", "Energy", [each.energy for each in prices]))
     for name in terms.products:
         by_zone = {x: [row.zones[x].products[name] for row in prices] for x in terms.zones}
-        columns += _by_zone("response", name, [row.products[name] for row in prices], by_zone)
-    for times in _unnamed_speeds(terms, prices) if has_losses else ():
+        columns += by_zones("response", name, [row.products[name] for row in prices], by_zone)
+    for times in _unnamed_speeds(terms, prices) if is_priced else ():
         values = [each.response_price(*times) for each in prices]
         columns.append(Column("response", speed(*times), values))
-    if has_losses or requires_inertia(terms):
+    if is_priced or requires_inertia(terms):
         by_zone = {x: [row.zones[x].inertia for row in prices] for x in terms.zones}
-        columns += _by_zone("inertia", "Inertia", [row.inertia for row in prices], by_zone)
+        columns += by_zones("inertia", "Inertia", [row.inertia for row in prices], by_zone)
     return columns
+
+
+def has_physical_prices(prices: PeriodPrices) -> bool:
+    """Where the rules only report on security, the frequency limits give nothing a price."""
+    return bool(prices.response_values or prices.step_prices)
 
 
 def requires_inertia(terms: Terms) -> bool:
     return any(each.kind == "inertia" for each in terms.requirements)
 
 
-def _by_zone(
+def _apart(
+    kind: Kind, name: str, unzoned: list[float], by_zone: Mapping[str, list[float]]
+) -> list[Column]:
+    zoned = [Column(kind, f"{name}, {zone}", values) for zone, values in by_zone.items()]
+    return zoned or [Column(kind, name, unzoned)]
+
+
+def _merged(
     kind: Kind, name: str, unzoned: list[float], by_zone: Mapping[str, list[float]]
 ) -> list[Column]:
     """Zones whose prices are the same all day share a column."""

@@ -9,9 +9,11 @@ from typing import NamedTuple
 from clearing.documents.goods import Kind
 from clearing.documents.periods import Period
 from freqclear.auctions.gate import Auction
+from freqclear.console.breaches import flags_by_period
 from freqclear.console.charts import Chart, in_time_order
 from freqclear.console.outline import has_losses
 from freqclear.console.price_charts import Column, price_columns, prices_over_time
+from freqclear.results.flags import Flag, of_result
 from freqclear.results.views import ResultView
 
 # About two months of half-hours. With more, a chart's steps are narrower than a pixel.
@@ -31,6 +33,7 @@ class Row:
     auction: Auction
     period: Period
     prices: dict[Heading, float | None]
+    flag: Flag | None
 
 
 @dataclass(frozen=True)
@@ -47,17 +50,18 @@ def priced(result: ResultView, period_ids: Set[str]) -> Priced:
     periods = [each for each in in_time_order(auction.terms) if each.id in period_ids]
     prices = [each for each in result.prices() if each.period in period_ids]
     with_losses = has_losses(periods) or any(each.loss for each in prices)
-    columns = {
-        Heading(each.kind, each.label): each.values
-        for each in price_columns(auction.terms, prices, has_losses=with_losses)
-    }
+    # Zones that share a price differ from day to day, so each keeps a column of its own.
+    listed = price_columns(auction.terms, prices, has_losses=with_losses, merge_zones=False)
+    columns = {Heading(each.kind, each.label): each.values for each in listed}
+    flag = of_result(result)
+    flags = flags_by_period(result) if flag else {}
     rows = [
-        Row(auction, period, {heading: values[at] for heading, values in columns.items()})
+        Row(auction, period, {x: values[at] for x, values in columns.items()}, flags.get(period.id))
         for at, period in enumerate(periods)
     ]
     whole = periods[0].model_copy(update={"end": periods[-1].end})
     means = {heading: _mean(periods, values) for heading, values in columns.items()}
-    return Priced(rows, Row(auction, whole, means), bool(result.row.replaces))
+    return Priced(rows, Row(auction, whole, means, flag), bool(result.row.replaces))
 
 
 def headings_of(auctions: Sequence[Priced]) -> list[Heading]:

@@ -6,6 +6,7 @@ from typing import Literal
 
 import sqlalchemy as sa
 
+from freqclear.results.views import ResultView
 from freqclear.store.schema import clearings, result_rows
 
 Flag = Literal["shortfall", "not secure"]
@@ -27,6 +28,10 @@ def of_auctions(connection: sa.Connection, auction_ids: Iterable[str]) -> dict[s
 
 def of_clearings(connection: sa.Connection, clearing_ids: Iterable[str]) -> dict[str, Flag]:
     return _flags(connection, clearings.c.id, clearing_ids, sa.true())
+
+
+def of_result(result: ResultView) -> Flag | None:
+    return of_clearings(result.connection, [result.clearing_id]).get(result.clearing_id)
 
 
 def _flags(

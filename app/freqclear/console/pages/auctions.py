@@ -9,17 +9,17 @@ from clearing.documents.fields import Name
 from clearing.documents.offers import Shape
 from clearing.documents.products import Direction
 from clearing.documents.result import Security
-from clearing.documents.terms import Grid
+from clearing.documents.terms import Grid, Terms
 from clearing.simulation import SimulationError
 from freqclear.auctions import gate
 from freqclear.auctions.gate import Auction
 from freqclear.clearings import stored
 from freqclear.console import charts
-from freqclear.console.alerts import alerts_by_period
+from freqclear.console.breaches import breaches_by_period
 from freqclear.console.inputs import Form, inputs_of
 from freqclear.console.mishaps import mishaps_for
 from freqclear.console.outline import has_losses, outline_of
-from freqclear.console.price_charts import price_by_speed, requires_inertia
+from freqclear.console.price_charts import has_physical_prices, price_by_speed, requires_inertia
 from freqclear.console.product_charts import product_charts
 from freqclear.console.rendering import page
 from freqclear.console.standing import standing_of
@@ -73,14 +73,17 @@ def period(
         security, (prices,) = result.security_for_curve(id), result.prices(id)
         grid = result.summary().grid if what_if else auction.terms.grid
         dispatch = [] if prices.energy is None else dispatch_in(result, id)
-        alerts = alerts_by_period(auction.terms, [security], result.requirements(id))
+        breaches = breaches_by_period(auction.terms, [security], result.requirements(id))
 
     periods = charts.in_time_order(auction.terms)
     index = [each.id for each in periods].index(id)
     with_losses = has_losses([periods[index]], [security])
     drawn = {
-        way: _fault_charts(call, security, grid, way) for way in faults(security) if with_losses
+        way: _fault_charts(call, auction.terms, security, grid, way)
+        for way in faults(security)
+        if with_losses
     }
+    is_priced = with_losses and has_physical_prices(prices)
     query, quote = Form(list(inputs_of(Shape))).fill(call.request.query_params), None
     if query.typed:
         with query.catching():
@@ -92,7 +95,7 @@ def period(
         periods=periods,
         index=index,
         has_losses=with_losses,
-        alerts=alerts.get(id, []),
+        breaches=breaches.get(id, []),
         has_inertia=with_losses or requires_inertia(auction.terms),
         dispatch=dispatch,
         what_if=what_if,
@@ -100,20 +103,21 @@ def period(
         security=security.model_copy(update={"response": [], "rise_response": []}),
         prices=prices,
         charts=drawn,
-        price_chart=price_by_speed(prices, auction.terms.currency),
+        price_chart=price_by_speed(prices, auction.terms.currency) if is_priced else None,
         form=query,
         quote=quote,
     )
 
 
 def _fault_charts(
-    call: Call, security: Security, grid: Grid, direction: Direction
+    call: Call, terms: Terms, security: Security, grid: Grid, direction: Direction
 ) -> list[charts.Chart]:
     drawn = []
     with suppress(SimulationError):  # The page says why there is no curve.
         drawn.append(of_period(charts.frequency, security, grid, direction))
         if call.caller.is_operator:
-            drawn.append(of_period(charts.response_stack, security, grid, direction))
+            stack = of_period(charts.response_stack, security, grid, direction)
+            drawn.append(charts.with_product_names(stack, terms))
     return drawn
 
 

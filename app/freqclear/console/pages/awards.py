@@ -9,16 +9,15 @@ from fastapi import APIRouter, Response
 from clearing.documents.fields import Label, Name
 from clearing.documents.result import Award, MakeWhole
 from freqclear.auctions import gate
-from freqclear.auctions.gate import Auction
 from freqclear.console import award_lines
 from freqclear.console.award_charts import volumes_over_time
 from freqclear.console.award_lines import OfferAwards
 from freqclear.console.charts import in_time_order
+from freqclear.console.cleared_book import ClearedBook, book_of
 from freqclear.console.rendering import page
 from freqclear.console.standing import standing_of
 from freqclear.console.visits import Keyed
-from freqclear.offers import capacity, exclusions
-from freqclear.offers.stored import StoredBook, parsed
+from freqclear.offers import exclusions
 from freqclear.results import downloads
 from freqclear.results.by_offer import awards_by_offer
 from freqclear.results.totals import totals_of
@@ -57,11 +56,12 @@ def awards(
         auction = gate.find(connection, auction_id)
         standing = standing_of(result)
         found = _page(result, cursor, filters, by_period=by == "period")
-        offers = _with_offers(result, auction, found.items, by_period=by == "period")
+        book = book_of(result)
+        offers = _with_offers(result, book, found.items, by_period=by == "period")
         excluded = exclusions.listing(connection, call.caller, auction_id, None).items
         # The totals are of all the awards, so they head only the page that starts the whole list.
         is_narrowed = offer or period or cursor
-        summary = None if is_narrowed else _summary(result, auction, provider or None)
+        summary = None if is_narrowed else _summary(result, book, provider or None)
     return page(
         call.request,
         "awards",
@@ -87,30 +87,28 @@ def _page(
 
 
 def _with_offers(
-    result: ResultView, auction: Auction, groups: Sequence[list[Award]], *, by_period: bool
+    result: ResultView, book: ClearedBook, groups: Sequence[list[Award]], *, by_period: bool
 ) -> list[OfferAwards]:
-    periods = {each.id: each for each in in_time_order(auction.terms)}
+    periods = {each.id: each for each in in_time_order(result.auction.terms)}
     lines = award_lines.one_by_one if by_period else award_lines.summarised
     by_provider: dict[str, dict[str, list[Award]]] = defaultdict(dict)
     for rows in groups:
         by_provider[rows[0].provider][rows[0].offer] = rows
     found = []
     for provider, awards in by_provider.items():
-        book = StoredBook(result.connection, auction.id, provider).where("id", awards)
         owed = result.parsed(MakeWhole, "make_whole", provider=provider)
         amounts = {each.offer: each.amount for each in owed}
         found += [
             OfferAwards(each, lines(each, awards[each.id], periods), amounts.get(each.id, 0))
-            for each in parsed(book[name] for name in awards)
+            for each in book.offers(provider, awards)
         ]
     return found
 
 
-def _summary(result: ResultView, auction: Auction, provider: str | None) -> dict[str, object]:
+def _summary(result: ResultView, book: ClearedBook, provider: str | None) -> dict[str, object]:
     provider = provider or result.caller.provider
     totals = totals_of(result, provider)
-    counts = capacity.offer_counts(result.connection, result.caller, auction.id)
-    periods = in_time_order(auction.terms)
+    counts, periods = book.counts(), in_time_order(result.auction.terms)
     return {
         "totals": totals,
         "offers": counts.get(provider, 0) if provider else sum(counts.values()),

@@ -10,7 +10,7 @@ from freqclear.console import span_prices
 from freqclear.console.days import chosen_days
 from freqclear.console.rendering import page
 from freqclear.console.visits import Anyone, Keyed, Operator
-from freqclear.results import accounts, downloads
+from freqclear.results import accounts, downloads, flags
 from freqclear.results.spans import results_in
 from freqclear.web.replies import WantedInTurn, download
 
@@ -58,12 +58,13 @@ def statement(
     with call.reading() as connection:
         form, days = chosen_days(connection, call.request.query_params)
         found = accounts.statements_in(connection, call.caller, days.span, provider) if days else []
+        flagged = flags.of_auctions(connection, (each.result.auction.id for each in found))
     if days and wanted != "json":
         found = accounts.in_one_currency(found, currency)
         return download(downloads.statement_in(days.span, provider, found), wanted)
     paid = [accounts.joined_statement(provider, x) for x in accounts.by_currency(found).values()]
     values = {"form": form, "days": days, "sections": paid, "provider": provider}
-    return page(call.request, "span_payments", form.status or 200, **values)
+    return page(call.request, "span_payments", form.status or 200, flags=flagged, **values)
 
 
 @routes.get("/settlement")
@@ -71,9 +72,10 @@ def settlement(call: Operator, wanted: WantedInTurn, currency: str = "") -> Resp
     with call.reading() as connection:
         form, days = chosen_days(connection, call.request.query_params)
         found = accounts.settlements_in(connection, call.caller, days.span) if days else []
+        flagged = flags.of_auctions(connection, (each.result.auction.id for each in found))
     if days and wanted != "json":
         found = accounts.in_one_currency(found, currency)
         return download(downloads.settlement_in(days.span, found), wanted)
     paid = [accounts.joined_settlement(each) for each in accounts.by_currency(found).values()]
     values = {"form": form, "days": days, "sections": paid, "provider": None}
-    return page(call.request, "span_payments", form.status or 200, **values)
+    return page(call.request, "span_payments", form.status or 200, flags=flagged, **values)
