@@ -3,6 +3,7 @@
 The clock never goes back, so each test has a later stretch of time, and ends its schedules.
 """
 
+import json
 import re
 from datetime import date, datetime, timedelta
 
@@ -10,14 +11,18 @@ import pytest
 import sqlalchemy as sa
 
 from clearing.documents.terms import Terms
-from freqclear.audit.trail import audit, check
+from freqclear.access.signing import PublicKeys
+from freqclear.audit.trail import Witness, audit, check
+from freqclear.history.receipts import Receipt
 from freqclear.schedules.templates import Template
 from freqclear.store.database import Database
+from freqclear.store.schema import schedules
 from tests.clearing.markets import market, response
 from tests.harness.clients import Client, ok, own, refused
 from tests.harness.clock import Clock
 from tests.harness.processes import Api
 from tests.harness.servers import new_database
+from tests.paths import ROOT
 from tests.service.timetables import day, days, plan, schedule
 
 BY_HAND = {"clear_at_gate": False}
@@ -207,7 +212,7 @@ def test_a_bad_standing_offer_is_left_out_and_only_its_provider_is_told(operator
     assert {each["provider"] for each in rival.items("/v1/history")} == {rival.name}
 
 
-def test_standing_offers_meet_the_checks_of_any_offer(operator, year):
+def test_standing_offers_meet_the_checks_of_any_offer(operator, year, database):
     path = schedule(operator, plan(paused=True))
     provider, rival = operator.provider(max_mw=100), operator.provider()
     offers, parent = f"{path}/offers", own(response("parent", 60, 1, min_mw=1))
@@ -232,8 +237,39 @@ def test_standing_offers_meet_the_checks_of_any_offer(operator, year):
     assert provider.delete(f"{offers}/child").status_code == 204
     refused(provider.put(offers, content=file.content, headers=as_read), 412)
     ok(operator.delete(path))
+    keys = PublicKeys.model_validate_json(operator.get("/v1/public-key").text)
+    receipt = Receipt.verified(first.headers["receipt"], keys)
+    assert (receipt.schedule, receipt.submitted, receipt.offer) == (path[-16:], 1, "parent")
+    assert audit(database, [Witness("the receipt", receipt.head)]).findings == []
     refused(provider.put(offers, json=[parent]), 409, "ended")
     assert ok(provider.put(offers, json=[]))["items"] == []
+
+
+def test_a_basket_is_left_out_whole(operator, clock, year):
+    path = schedule(operator, plan(TWO_HALVES, first_date=f"{year}-01-13", **BY_HAND))
+    provider = operator.provider()
+    basket = [response("dear", 1, 900, together="b"), response("cheap", 1, 1, together="b")]
+    ok(provider.put(f"{path}/offers", json=list(map(own, [*basket, response("alone", 1, 1)]))))
+    ok(operator.patch(path, json={"template": {"rules": {"price_limit": 500}}}))
+    clock.set(f"{year}-01-11T00:00Z")
+    assert provider.ids(day(operator, path, f"{year}-01-13")) == ["alone"]
+
+
+def test_no_standing_offer_changes_until_missed_days_are_open(operator, clock, year, database):
+    path = schedule(operator, plan(TWO_HALVES, first_date=f"{year}-01-13", **BY_HAND))
+    provider, own_row = operator.provider(), schedules.update().filter_by(id=path[-16:])
+    ok(provider.put(f"{path}/offers", json=[own(response("before", 1, 1))]))
+    with database.writing() as connection:  # The timekeeper cannot see it, as in an outage.
+        connection.execute(own_row.values(opens_at=None))
+    clock.set(f"{year}-01-13T15:00Z")
+    refused(provider.put(f"{path}/offers", json=[]), 503, "catching up")
+    with database.writing() as connection:
+        connection.execute(own_row.values(opens_at=clock.now()))
+    day(operator, path, f"{year}-01-15")
+    ok(provider.put(f"{path}/offers", json=[]))
+    found = days(operator, path).values()
+    assert [each["state"] for each in found] == ["closed", "closed", "open"]
+    assert [provider.ids(f"/v1/auctions/{each['id']}") for each in found] == [["before"]] * 3
 
 
 def test_a_schedule_is_changed_paused_resumed_and_ended(operator, clock, year):
@@ -283,6 +319,13 @@ def test_a_bad_schedule_is_named_and_not_stored(operator, document, cause):
     before = operator.items("/v1/timetable")
     refused(operator.post("/v1/schedules", json=document), 422, cause)
     assert operator.items("/v1/timetable") == before
+
+
+def test_the_manuals_schedule_opens_its_days(operator, year):
+    (text,) = re.findall(r"```json\n(.*?)```", (ROOT / "docs" / "schedules.md").read_text(), re.S)
+    auction = day(operator, schedule(operator, json.loads(text)), f"{year}-01-11")
+    periods = ok(operator.get(auction))["periods"]
+    assert [each["inertia_mws"] for each in periods] == [130_000, 110_000] + [130_000] * 4
 
 
 def test_an_auction_can_be_the_template(operator, year):
