@@ -108,3 +108,24 @@ def test_the_form_names_each_thing_that_it_cannot_read(at_the_form):
     assert (reply.status_code, stored) == (422, [])
     for words in ("is not a unit of max_mw", "currency, GBP", "has no period &#39;p1-p99"):
         assert words in reply.text
+
+
+def test_the_form_for_forecasts_takes_a_range_of_periods(operator):
+    auction = operator.auction(DAY)
+    browser = Client(operator.url, key=None).signed_in(operator.key)
+    page = f"{auction.removeprefix('/v1')}/run"
+    typed = browser.form(page, id="p2-p3", losses_mw="unit=1,800")
+    assert browser.post(f"{page}/forecasts", data=typed).is_redirect
+    losses_mw = [each["losses_mw"]["unit"] for each in ok(operator.get(auction))["periods"]]
+    assert losses_mw[:4] == [1000, 1800, 1800, 1000]
+
+
+def test_a_standing_ladder_is_not_doubled_in_silence_either(operator):
+    plan = {"name": "Daily", "time_zone": "UTC", "gate_time": "14:00", "paused": True}
+    template = {"grid": DAY["grid"], "periods": {"losses_mw": {}}}
+    schedule = ok(operator.post("/v1/schedules", json=plan | {"template": template}))
+    book, trader = f"/v1/schedules/{schedule['id']}/offers", operator.provider()
+    assert "notices" not in ok(trader.post(book, content=ladder(1)))
+    refused(trader.post(book, content=ladder(1)), 422, "already stored")
+    assert "which still stand" in ok(trader.post(book, content=ladder(2)))["notices"][0]
+    ok(operator.delete(f"/v1/schedules/{schedule['id']}"))

@@ -1,4 +1,6 @@
-"""An auction's offers as a file to edit and send back, for the API and for the console."""
+"""Offers as a file to edit and send back, for the API and for the console."""
+
+from collections.abc import Iterable, Sequence
 
 from fastapi import Response
 
@@ -7,6 +9,7 @@ from freqclear.auctions import gate
 from freqclear.files.export import Format
 from freqclear.files.offer_table import offers_table
 from freqclear.offers import stored
+from freqclear.offers.reading import Submitted, possible_repeats
 from freqclear.schedules import standing
 from freqclear.schedules.stored import find as find_schedule
 from freqclear.web.calls import Call
@@ -28,6 +31,24 @@ def download_standing_offers(
         terms = find_schedule(connection, schedule_id).ordinary_day
         documents = standing.listing(connection, call.caller, schedule_id, None, provider).items
     return _file(documents, terms, form)
+
+
+def repeats_in(call: Call, auction_id: str, added: Sequence[Submitted]) -> list[str]:
+    """Notices for an upload that is about to be added to an auction."""
+
+    def ids_of(provider: str) -> Iterable[str]:
+        with call.reading() as connection:
+            return stored.StoredBook(connection, auction_id, provider).whole()
+
+    return list(possible_repeats(call.caller, added, ids_of))
+
+
+def standing_repeats_in(call: Call, schedule_id: str, added: Sequence[Submitted]) -> list[str]:
+    def ids_of(provider: str) -> Iterable[str]:
+        with call.reading() as connection:
+            return standing.book_of(connection, schedule_id, provider)
+
+    return list(possible_repeats(call.caller, added, ids_of))
 
 
 def _file(documents: list[str], terms: Terms, form: Format) -> Response:

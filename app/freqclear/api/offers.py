@@ -8,7 +8,7 @@ from fastapi import APIRouter, Query, Response
 
 from clearing.documents.fields import Name
 from clearing.documents.offers import Offer
-from freqclear.actions.offer_files import download_offers
+from freqclear.actions.offer_files import download_offers, repeats_in
 from freqclear.actions.offers import Submission
 from freqclear.auctions import gate
 from freqclear.files.export import Format, template_table
@@ -65,23 +65,17 @@ def submit_offers(call: Keyed, auction: Name, body: Body) -> Response:
     """One offer, a list, CSV or xlsx. All are stored, or none. The reply has them as stored."""
     notices: list[str] = []
     submitted = _read(call, auction, body, from_query(OfferOptions, call.request), notices.append)
-    repeats: list[str] = []
-
-    def check(book: OrderBook) -> Change:
-        change = book.add(submitted)
-        repeats[:] = reading.possible_repeats(book.connection, auction, submitted)
-        return change
+    notices += repeats_in(call, auction, submitted)
 
     def respond(change: Change) -> Response:
         if len(submitted) != 1 or submitted[0].is_listed:
-            stored_offers = page_reply(call.request, Page(change.documents), 201)
-            return with_notices(stored_offers, notices + repeats)
+            return with_notices(page_reply(call.request, Page(change.documents), 201), notices)
         offer = submitted[0].offer
         whose = f"?provider={quote(offer.provider, safe='')}" if call.caller.is_operator else ""
         location = f"/v1/auctions/{auction}/offers/{quote(offer.id, safe='')}{whose}"
         return tagged(change.documents[0], 201, location)
 
-    return Submission(call, auction, body.data).apply(check, respond)
+    return Submission(call, auction, body.data).apply(lambda book: book.add(submitted), respond)
 
 
 @routes.get(_BOOK, response_model=Offers, responses=AS_FILE)

@@ -9,7 +9,7 @@ from fastapi import APIRouter, Response
 from clearing.documents.fields import Name
 from clearing.documents.offers import Offer
 from freqclear.actions import schedules
-from freqclear.actions.offer_files import download_standing_offers
+from freqclear.actions.offer_files import download_standing_offers, standing_repeats_in
 from freqclear.actions.standing import StandingChange
 from freqclear.api.offers import Offers, Whose
 from freqclear.auctions import gate
@@ -129,6 +129,7 @@ def list_standing_offers(
 def submit_standing_offers(call: Keyed, schedule: Name, _: InOwnTurn, body: Body) -> Response:
     """One provider's offers, which enter each auction that the schedule opens from now on."""
     change, notices = _read(call, schedule, body)
+    notices += standing_repeats_in(call, schedule, change.submitted)
     return change.apply(lambda new: with_notices(page_reply(call.request, Page(new), 201), notices))
 
 

@@ -1,10 +1,12 @@
 """Inputs for other forecasts and limits, which updates, what-ifs and corrections share."""
 
 from dataclasses import replace
+from typing import Any
 
 from clearing.documents.terms import Rules, Terms
 from freqclear.auctions.documents import ForecastChange, GridChange, WhatIf
 from freqclear.console.inputs import Form, Input, as_text, inputs_of
+from freqclear.files.schedule import Schedule
 from freqclear.files.validation import validate
 
 _DROP = "drop_requirements"
@@ -22,12 +24,18 @@ def term_label(field: str) -> str:
 
 def forecast_inputs(terms: Terms) -> list[Input]:
     figures = {each.name: each for each in inputs_of(ForecastChange)}
-    ids = tuple(period.id for period in terms.periods)
-    figures["id"] = Input("id", "choice", default="every period", choices=ids, own_label="period")
+    schedule = Schedule(terms)
+    which = f"A list or a range, such as {schedule.written(schedule.ids[:8])}."
+    figures["id"] = Input("id", "list", which, "all", own_label="periods", reader=schedule.named)
     for name, usual in (("losses_mw", "nuclear=1800"), ("demand_losses_mw", "export=1400")):
         example = as_text(dict(terms.periods[0])[name]) or usual
         figures[name] = replace(figures[name], help=f"By name, as in {example}.")
     return list(figures.values())
+
+
+def forecast_changes(typed: dict[str, Any]) -> list[dict[str, Any]]:
+    """What was read from `forecast_inputs`, as a change for each period that it names."""
+    return [typed | {"id": name} for name in typed.get("id", [None])] if typed else []
 
 
 def rule_inputs(terms: Terms) -> dict[str, Input]:
@@ -66,4 +74,4 @@ def read_what_if(form: Form) -> WhatIf:
     whole = {name: typed.pop(name) for name in typed.keys() & WhatIf.model_fields}
     if typed.pop(_DROP, False):
         whole["requirements"] = []
-    return validate(WhatIf, whole | {"periods": [typed] if typed else []})
+    return validate(WhatIf, whole | {"periods": forecast_changes(typed)})

@@ -1,14 +1,15 @@
 """Offers from a request, each with its place there, so that a refusal can point at it."""
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-import sqlalchemy as sa
 from pydantic import ValidationError
 
 from clearing.documents.nulls import without_nulls
 from clearing.documents.offers import Offer
 from clearing.documents.terms import Terms
+from freqclear.access.callers import Caller
 from freqclear.access.sizes import require_small
 from freqclear.files.errors import FileProblem
 from freqclear.files.limits import MAX_PROBLEMS
@@ -17,7 +18,7 @@ from freqclear.files.offer_ids import PENDING_ID, IdMaker, has_made_up_id, stem_
 from freqclear.files.offers import read_offers
 from freqclear.files.options import ReadOptions
 from freqclear.files.validation import Location, path_of, problems_of
-from freqclear.offers.stored import OFFER, StoredBook
+from freqclear.offers.stored import OFFER
 from freqclear.problems import Problem
 from freqclear.settings import Settings
 
@@ -99,16 +100,18 @@ def from_table(
 
 
 def possible_repeats(
-    connection: sa.Connection, auction_id: str, added: Sequence[Submitted]
+    caller: Caller, added: Sequence[Submitted], ids_of: Callable[[str], Iterable[str]]
 ) -> Iterator[str]:
-    """A row with no id and a new price is a new offer, though its sender may mean a change."""
-    stems: dict[str, set[str | None]] = {}
+    """A row with no id and a new price is a new offer, though its sender may mean a change.
+
+    `ids_of` gives the ids that a provider has stored already.
+    """
+    stems: dict[str, set[str | None]] = defaultdict(set)
     for offer in (each.offer for each in added if each.row and has_made_up_id(each.offer)):
-        stems.setdefault(offer.provider, set()).add(stem_of(offer.id))
-    for provider, own in stems.items():
-        stored_ids = StoredBook(connection, auction_id, provider).whole()
-        if alike := sorted(name for name in stored_ids if stem_of(name) in own):
+        stems[offer.provider].add(stem_of(offer.id))
+    for provider in filter(caller.acts_for, stems):
+        if alike := sorted(name for name in ids_of(provider) if stem_of(name) in stems[provider]):
             yield (
-                f"the rows with no id were added beside earlier offers like them, which still "
+                "the rows with no id were added beside earlier offers like them, which still "
                 f"stand: {listed(alike)}; to change offers, replace all of them with the file"
             )

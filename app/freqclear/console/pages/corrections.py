@@ -21,7 +21,7 @@ from freqclear.console.confirming import change_between
 from freqclear.console.formats import sentence
 from freqclear.console.inputs import Form, Input
 from freqclear.console.rendering import page, see
-from freqclear.console.term_forms import forecast_inputs
+from freqclear.console.term_forms import forecast_changes, forecast_inputs
 from freqclear.console.visits import Keyed, Operator, Post, Posted
 from freqclear.files.forecasts import read_forecasts
 from freqclear.files.notices import Notify
@@ -112,7 +112,7 @@ def _read(form: Form, post: Post, terms: Terms, excluded: list[Exclusion]) -> Ne
     typed = form.read()
     warnings: list[str] = []
     periods: list[object] = [*_forecasts_in(post, terms, warnings.append)]
-    periods += [typed["periods"]] if "periods" in typed else []
+    periods += forecast_changes(typed.get("periods", {}))
     wanted = validate(
         NewCorrection,
         {

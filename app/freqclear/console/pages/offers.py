@@ -9,7 +9,7 @@ from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Label, Name
 from clearing.documents.offers import Offer, ServiceOffer
-from freqclear.actions.offer_files import download_offers
+from freqclear.actions.offer_files import download_offers, repeats_in
 from freqclear.actions.offers import Submission
 from freqclear.auctions import gate
 from freqclear.auctions.gate import Auction
@@ -61,19 +61,18 @@ def upload_offers(call: Keyed, auction_id: Name, post: Posted) -> Response:
         else:
             terms = _find(call, auction_id).terms
             new = reading.from_table(upload.data, terms, options, provider, notices.append)
-
-        repeats: list[str] = []
+        replaces_all = post.fields.get("action") == "replace"
+        if not replaces_all:
+            notices += repeats_in(call, auction_id, new)
 
         def check(book: OrderBook) -> Change:
-            if post.fields.get("action") == "replace":
+            if replaces_all:
                 return book.replace(call.caller.choose_provider(provider), None, new)
-            change = book.add(new)
-            repeats[:] = reading.possible_repeats(book.connection, auction_id, new)
-            return change
+            return book.add(new)
 
         reply = _submit(call, auction_id, check, "uploaded", upload.data)
-        if notices or repeats:  # A redirect's link holds no words, so the page itself is the reply.
-            return _listing(call, auction_id, upload_form(call), {}, notices=notices + repeats)
+        if notices:  # A redirect's link holds no words, so the page itself is the reply.
+            return _listing(call, auction_id, upload_form(call), {}, notices=notices)
         return reply
     return _listing(call, auction_id, form, refused_rows(post, options, form))
 

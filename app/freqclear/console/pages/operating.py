@@ -24,7 +24,13 @@ from freqclear.console.inputs import Form, Input, inputs_of
 from freqclear.console.local_times import as_typed, gate_change, gate_input
 from freqclear.console.market_inputs import CLEAR_AT_GATE
 from freqclear.console.rendering import page, see
-from freqclear.console.term_forms import forecast_inputs, read_what_if, rule_inputs, what_if_form
+from freqclear.console.term_forms import (
+    forecast_changes,
+    forecast_inputs,
+    read_what_if,
+    rule_inputs,
+    what_if_form,
+)
 from freqclear.console.visits import Operator, Post, Posted
 from freqclear.files.forecasts import read_forecasts
 from freqclear.files.notices import Notify
@@ -127,7 +133,7 @@ def _change(
             changes = confirming.confirmed_changes(post.fields)
             periods = changed_periods(auction.terms, changes)
         elif action == "forecasts":
-            changes = validate(ForecastChanges, {"periods": [typed]}).periods
+            changes = validate(ForecastChanges, {"periods": forecast_changes(typed)}).periods
             periods = changed_periods(auction.terms, changes)
         else:
             options, data = validate(ReadOptions, typed), post.require_upload().data

@@ -8,7 +8,7 @@ from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Label, Name
 from clearing.documents.offers import Offer, ServiceOffer
-from freqclear.actions.offer_files import download_standing_offers
+from freqclear.actions.offer_files import download_standing_offers, standing_repeats_in
 from freqclear.actions.standing import StandingChange
 from freqclear.console.inputs import Form
 from freqclear.console.offer_form import RESPONSES, offer_document, offer_form
@@ -47,6 +47,8 @@ def upload_offers(call: Keyed, schedule_id: Name, _: InOwnTurn, post: Posted) ->
         options, upload = validate(OfferOptions, form.read()), post.require_upload()
         change = StandingChange.of_upload(call, schedule_id, upload, options, notices.append)
         change = replace(change, replaces_all=post.fields.get("action") == "replace")
+        if not change.replaces_all:
+            notices += standing_repeats_in(call, schedule_id, change.submitted)
         reply = _apply(change, "uploaded")
         if notices:  # A redirect's link holds no words, so the page itself is the reply.
             return _listing(call, schedule_id, upload_form(call), {}, notices=notices)
