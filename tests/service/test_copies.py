@@ -41,6 +41,8 @@ def test_figures_offers_and_the_gate_keep_their_time_of_day(operator):
         (peak,) = [each for each in made["periods"] if each["inertia_mws"] == 7]
         assert peak["start"].startswith(f"{date}T17:00")
         assert {x["id"]: x["periods"] for x in operator.items(f"{path}/offers")} == periods
+    assert copy(operator, path)[0]["periods"] == made["periods"]
+    assert len(copy(operator, path, date="2038-10-31")[0]["periods"]) == 50
     back, _ = copy(operator, path, date="2037-11-02")
     assert [each["id"] for each in back["periods"] if each["inertia_mws"] == 7] == ["p35"]
 

@@ -159,8 +159,11 @@ def test_requirements_follow_the_clock_and_their_steps_stay_secret(api, operator
         assert list(always["min_mw"].values()) == minimums
         assert always["steps"] == [{"max_mw": 5, "price": 31.337}]
         assert [each["periods"] for each in others] == night
+    assert "31.337" not in provider.get(auction).text
     seen = [provider.get(x) for x in ("/v1/timetable", "/v1/history", f"{path}/offers", path)]
-    assert [each.status_code for each in seen] == [200, 200, 200, 403]
+    browser, pages = Client(api.url, key=None).signed_in(provider.key), path.removeprefix("/v1")
+    seen += [browser.get(pages + end) for end in ("", "/offers", "/offers/new", "/file")]
+    assert [each.status_code for each in seen] == [200, 200, 200, 403] * 2
     assert not any("31.337" in each.text for each in seen)
 
 

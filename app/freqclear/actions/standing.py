@@ -94,7 +94,10 @@ class StandingChange:
         reply.headers[receipts.HEADER] = self._receipt(extension, reply)
 
         def store(connection: sa.Connection) -> Response:
-            _require_caught_up(stored.find(connection, self.schedule_id))
+            current = stored.find(connection, self.schedule_id)
+            if current.plan_json != schedule.plan_json:
+                raise OvertakenError
+            _require_caught_up(current)
             extension.store(connection)
             whose = {"schedule": self.schedule_id, "provider": self.provider}
             if removed:
@@ -120,9 +123,8 @@ class StandingChange:
         if not self.submitted:  # A withdrawal must work even if the rest no longer pass.
             for each in map(json.loads, kept):
                 if self.replaced_id is not None and each.get("parent") == self.replaced_id:
-                    raise Problem(
-                        "conflict", f"offer {each['id']!r} is its child; withdraw that first"
-                    )
+                    detail = f"offer {each['id']!r} is its child; withdraw that first"
+                    raise Problem("conflict", detail)
             return
         call, trial = self.call, schedule.require_not_ended().trial
         book = OrderBook(connection, call.caller, call.settings, trial, now())

@@ -9,6 +9,7 @@ from bisect import bisect_left
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
+from math import isclose
 from typing import Any, Self
 from zoneinfo import ZoneInfo
 
@@ -68,9 +69,11 @@ class Move:
     def of_copy(cls, source: Terms, date: dt.date) -> Self:
         """Hours and half-hours keep their length, and longer blocks keep their clock times."""
         day, zone = daily_periods(source), source.time_zone
-        if day and zone and not day.wall_clock and date != delivery_date(source):
+        if date == delivery_date(source):
+            return cls(source, zone, source.periods, {each.id: each.id for each in source.periods})
+        if day and zone and not day.wall_clock:
             cut_afresh = cls.keeping_lengths(source, date, zone, day)
-            if len(cut_afresh.periods) != len(source.periods):
+            if not (is_ordinary_day(source.periods) and is_ordinary_day(cut_afresh.periods)):
                 return cut_afresh
         return cls.keeping_clock_times(source, date, zone)
 
@@ -101,6 +104,11 @@ def in_order(terms: Terms) -> list[Period]:
     return sorted(terms.periods, key=lambda period: period.start.timestamp())
 
 
+def is_ordinary_day(periods: Iterable[Period]) -> bool:
+    """Whether they last 24 hours between them."""
+    return isclose(sum(period.hours for period in periods), _DAY / dt.timedelta(hours=1))
+
+
 def wall(terms: Terms, time: dt.datetime) -> dt.datetime:
     """What the auction's clock shows then."""
     return terms.local(time).replace(tzinfo=None, fold=0)
@@ -127,7 +135,7 @@ def daily_periods(terms: Terms) -> DailyPeriods | None:
         return None
     return DailyPeriods(
         losses_mw={},
-        length_minutes=min(minutes, 1440),
+        length_minutes=min(minutes, 24 * 60),
         starts_at=start.time(),
         wall_clock=60 % minutes != 0,
     )

@@ -4,7 +4,7 @@ import datetime as dt
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import Field, RootModel, model_validator
+from pydantic import AfterValidator, Field, RootModel, model_validator
 
 from clearing.documents.clocks import Date, TimeOfDay, TimeZone, instant
 from clearing.documents.fields import MAX_TEXT_LENGTH, Document, Flag, Name
@@ -16,10 +16,16 @@ Days = Annotated[int, Field(strict=True, ge=0, le=60)]
 DAY = dt.timedelta(days=1)
 
 
+def _with_room_for_a_date(name: str) -> str:
+    if len(name) > (most := MAX_TEXT_LENGTH - len(" 2027-01-11")):
+        raise ValueError(f"must have at most {most} characters, to leave room for a date")
+    return name
+
+
 class Timing(Document):
     """When a schedule's auctions open and close. Anyone may see it."""
 
-    name: Annotated[Name, Field(max_length=MAX_TEXT_LENGTH - len(" 2027-01-11"))]
+    name: Annotated[Name, AfterValidator(_with_room_for_a_date)]
     """Each auction gets this name, followed by its date."""
     time_zone: TimeZone
     """The zone of its days and its gate, such as `Europe/London`."""

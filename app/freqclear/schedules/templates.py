@@ -12,12 +12,11 @@ from clearing.documents.requirements import Requirement
 from clearing.documents.terms import Grid, Rules, Terms
 from freqclear.auctions.documents import ForecastChange
 from freqclear.auctions.forecasts import changed_periods
-from freqclear.auctions.moves import daily_periods, in_order, renamed
+from freqclear.auctions.moves import daily_periods, in_order, is_ordinary_day, renamed
 from freqclear.files.validation import validate
 from freqclear.problems import Problem
 
 _ANY_DATE = dt.date(2001, 1, 1)
-_ORDINARY_DAY_H = 24
 
 
 class Template(Document):
@@ -58,7 +57,7 @@ class Template(Document):
     def of(cls, terms: Terms) -> Self:
         """From an auction of one ordinary day."""
         day, periods = daily_periods(terms), in_order(terms)
-        if day is None or len(periods) * day.length_minutes != _ORDINARY_DAY_H * 60:
+        if day is None or not is_ordinary_day(periods):
             message = "that auction is not one day of equal periods, with no clock change"
             raise Problem.at("template", message)
         originals = {f"p{number}": each.id for number, each in enumerate(periods, 1)}
