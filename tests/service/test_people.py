@@ -4,6 +4,7 @@ import base64
 import html
 import json
 import re
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -77,6 +78,19 @@ def test_revoking_a_key_ends_its_sessions_and_nobody_elses(operator):
     # The same name may be given a new key, and that does not revive the old one.
     ok(issue(operator, leaver.name, "trader", provider.name))
     refused(leaver.get("/v1/me"), 401)
+
+
+def test_a_request_that_is_held_open_does_not_outlast_its_key(operator):
+    def slowly():
+        yield json.dumps(OFFER).encode()
+        time.sleep(0.3)
+        operator.delete(f"/v1/keys/{leaver.key_id}")
+        time.sleep(0.6)
+        yield b" "
+
+    leaver, auction = operator.person("trader", operator.provider()), operator.auction()
+    refused(leaver.post(f"{auction}/offers", content=slowly()), 401, "revoked")
+    assert operator.ids(auction) == []
 
 
 def test_revoking_a_provider_shuts_its_people_out_for_good(operator):

@@ -5,28 +5,26 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from typing import Annotated
 
+import sqlalchemy as sa
 from fastapi import Depends, Request
-from fastapi.concurrency import run_in_threadpool
 
 from freqclear.access.callers import ANONYMOUS, Caller
 from freqclear.console import sessions
 from freqclear.problems import Problem
 from freqclear.web.arrivals import own_turn
 from freqclear.web.bodies import SMALL_BYTES, Upload, in_memory, limited
-from freqclear.web.calls import Call, service_of
+from freqclear.web.calls import Call, read_in_thread, service_of
 
 COOKIE = "freqclear_session"
 LONGEST_FIELD = 2**16
 
 
 async def _anyone(request: Request) -> Call:
-    def owner(token: str) -> Caller:
-        service = service_of(request)
-        with service.database.reading() as connection:
-            return sessions.owner(connection, service.keys, token)
+    def owner(connection: sa.Connection) -> Caller:
+        return sessions.owner(connection, service_of(request).keys, token) if token else ANONYMOUS
 
     token = request.cookies.get(COOKIE)
-    call = Call(request, await run_in_threadpool(owner, token) if token else ANONYMOUS)
+    call = Call(request, await read_in_thread(request, owner) if token else ANONYMOUS, owner)
     call.admit()
     return call
 

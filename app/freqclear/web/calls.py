@@ -1,8 +1,10 @@
 """A request with its caller. Routes name who may call them by the type of their `call`."""
 
-from collections.abc import AsyncIterator, Callable
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from time import monotonic
 from typing import Annotated, TypeVar
 
 import sqlalchemy as sa
@@ -11,17 +13,20 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.security import HTTPBearer
 
 from freqclear.access.callers import ANONYMOUS, Caller, unauthenticated
-from freqclear.access.keys import hash_of
+from freqclear.access.keys import Keys, hash_of
 from freqclear.settings import Settings
 from freqclear.web.idempotency import Retry
 from freqclear.web.service import Service
 
-Endpoint = TypeVar("Endpoint")
+T = TypeVar("T")
+LookUp = Callable[[sa.Connection], Caller | None]
 
 _CHANGE_NOTHING: set[object] = set()
+# So that an ordinary request looks its key up only once.
+_KEY_TRUSTED_FOR_S = 0.5
 
 
-def changes_nothing(endpoint: Endpoint) -> Endpoint:
+def changes_nothing(endpoint: T) -> T:
     """Lets auditors and viewers call a route that is not a GET. Put it under the route."""
     _CHANGE_NOTHING.add(endpoint)
     return endpoint
@@ -31,6 +36,9 @@ def changes_nothing(endpoint: Endpoint) -> Endpoint:
 class Call:
     request: Request
     caller: Caller
+    look_up: LookUp
+    """How the caller was found, as its key may be revoked before the request ends."""
+    identified_s: float = field(default_factory=monotonic)
 
     @property
     def service(self) -> Service:
@@ -57,8 +65,17 @@ class Call:
     def reading(self) -> sa.Connection:
         return self.service.database.reading()
 
-    def writing(self) -> AbstractContextManager[sa.Connection]:
-        return self.service.database.writing()
+    @contextmanager
+    def writing(self) -> Iterator[sa.Connection]:
+        with self.service.database.writing() as connection:
+            # Otherwise a sender could hold back its body, and finish it after a revocation.
+            if monotonic() - self.identified_s > _KEY_TRUSTED_FOR_S:
+                self.require_same_key(connection)
+            yield connection
+
+    def require_same_key(self, connection: sa.Connection) -> None:
+        if self.look_up(connection) != self.caller:
+            raise unauthenticated("the key was revoked while the request waited")
 
     def write(self, work: Callable[[sa.Connection], Response], body: bytes = b"") -> Response:
         """One transaction, done once however often it is sent with the same Idempotency-Key."""
@@ -96,28 +113,33 @@ class _Bearer(HTTPBearer):
 
 async def _identify(request: Request) -> Call:
     header = request.headers.get("authorization")
-    caller = ANONYMOUS if header is None else await run_in_threadpool(_owner, request, header)
-    call = Call(request, caller or ANONYMOUS)
+    look_up = partial(_owner, service_of(request).keys, header)
+    caller = ANONYMOUS if header is None else await read_in_thread(request, look_up)
+    call = Call(request, caller or ANONYMOUS, look_up)
     call.admit()
     if caller is None:
         raise unauthenticated("the key is unknown or revoked; send Authorization: Bearer KEY")
     return call
 
 
-def _owner(request: Request, header: str) -> Caller | None:
+def _owner(keys: Keys, header: str | None, connection: sa.Connection) -> Caller | None:
+    if header is None:
+        return ANONYMOUS
     scheme, _, key = header.strip().partition(" ")
-    if scheme.lower() != "bearer":
-        return None
-    service = service_of(request)
-    with service.database.reading() as connection:
-        return service.keys.owner(connection, hash_of(key.strip()))
+    return keys.owner(connection, hash_of(key.strip())) if scheme.lower() == "bearer" else None
+
+
+async def read_in_thread(request: Request, work: Callable[[sa.Connection], T]) -> T:
+    def read() -> T:
+        with service_of(request).database.reading() as connection:
+            return work(connection)
+
+    return await run_in_threadpool(read)
 
 
 async def require_same_key(call: Call) -> None:
     """After a long wait, in which its key may have been revoked."""
-    header = call.request.headers.get("authorization", "")
-    if await run_in_threadpool(_owner, call.request, header) != call.caller:
-        raise unauthenticated("the key was revoked while the request waited")
+    await read_in_thread(call.request, call.require_same_key)
 
 
 Anyone = Annotated[Call, Depends(_identify)]
