@@ -39,6 +39,9 @@ PAGES = {
     "/auctions/new": OPERATOR,
     A: PUBLIC,
     f"{A}/period?id=p1": PUBLIC,
+    f"{A}/requirements": PUBLIC,
+    f"{A}/requirement?id=cap": PUBLIC,
+    f"{A}/requirements/edit?id=cap": OPERATOR,
     f"{A}/offers?provider=battery-co": KEYED,
     f"{A}/offers/new": KEYED,
     f"{A}/offer?id=fast&provider=battery-co": OWN,
@@ -67,8 +70,9 @@ PAGES = {
     f"{S}/offers/new": KEYED,
     f"{S}/offer?id=fast&provider=battery-co": OWN,
 }
-WHILE_OPEN = {f"{A}/offers/new", f"{A}/receipt"}
+WHILE_OPEN = {f"{A}/offers/new", f"{A}/requirements/edit", f"{A}/receipt"}
 ALSO_WHILE_OPEN = {A, f"{A}/offers", f"{A}/offer", f"{A}/run", f"{A}/terms"}
+ALSO_WHILE_OPEN |= {f"{A}/requirements", f"{A}/requirement"}
 FORMS = {
     "/auctions/new": OPERATORS_FORM,
     "/auctions/upload": OPERATORS_FORM,
@@ -77,6 +81,8 @@ FORMS = {
     f"{A}/offer?id=fast&provider=battery-co": (401, 404, IN, IN),
     **{f"{A}/run/{action}": OPERATORS_FORM for action in get_args(Action)},
     f"{A}/corrections": OPERATORS_FORM,
+    f"{A}/requirements": OPERATORS_FORM,
+    f"{A}/requirements/edit": OPERATORS_FORM,
     "/providers": OPERATORS_FORM,
     "/provider?name=hydro-co": OPERATORS_FORM,
     "/provider/key?name=hydro-co": OPERATORS_FORM,
@@ -107,6 +113,8 @@ class Visits:
         self.keys = {role: client_of(role, outsiders, self.stage.owner).key for role in roles}
         self.browsers = {role: Client(operator.url, key=None) for role in roles}
         self.tokens = {role: self.sign_in(role) for role in roles}
+        cap = {"id": "cap", "kind": "inertia", "max_mws": 1000}
+        ok(operator.put(f"{self.stage.auction}/requirements", json={"requirements": [cap]}))
         document = ok(operator.get(f"{self.stage.auction}/market"))
         self.open, self.cancelled = operator.auction(document), operator.auction(document)
         ok(operator.post(f"{self.cancelled}/cancellation"))

@@ -1,5 +1,8 @@
 """Requirements through the API, from their entry to their outcome."""
 
+import csv
+import io
+
 import pytest
 
 from tests.clearing.markets import demands, generator, market, offer, period
@@ -90,3 +93,31 @@ def test_a_providers_view_does_not_move_with_the_steps(operator, anyone, auction
         )
     )
     assert seen() == before
+
+
+def test_outcomes_steps_and_zones_prices_are_public_once_it_has_cleared(operator, anyone, auction):
+    """North's cheap 60 MW and 70 of the south's fill the minimum and some of the step, at 6.
+
+    In p2 only the north offers, so 40 MW of the minimum are short.
+    """
+    ok(operator.patch(f"{auction}/requirements", json={"requirements": [CAP]}))
+    offers = [bid("n", 200, 1, "north"), bid("s", 70, 4, "south", periods=["p1"])]
+    ok(operator.post(f"{auction}/offers", json=offers))
+    result = operator.clear(auction)["result"]
+    outcomes = anyone.items(f"{auction}/requirement-outcomes", limit=3)
+    assert (result["status"], result["requirements"]) == ("shortfall", outcomes)
+    assert [(x["id"], x["period"], x["volume"], x["shortfall"], x["price"]) for x in outcomes] == [
+        ("cap", "p1", 60, 0, 1 - 6),
+        ("cap", "p2", 60, 0, 1 - 10_000),
+        ("firm", "p1", 130, 0, 6),
+        ("firm", "p2", 60, 40, 10_000),
+    ]
+    assert stated(anyone, auction) == [FIRM, CAP]
+
+    def rows(end):
+        text = anyone.get(f"{auction}/{end}", params={"format": "csv", "period": "p1"}).text
+        return list(csv.DictReader(io.StringIO(text)))
+
+    assert [float(row["volume"]) for row in rows("requirement-outcomes")] == [60, 130]
+    fast = {row["zone"]: float(row["price"]) for row in rows("prices") if row["name"] == "fast"}
+    assert fast == {"": 6, "north": 1, "south": 6}

@@ -39,7 +39,8 @@ def everything_read_by(client, auction):
     ends = "", "/offers", "/offers/new", "/run", "/requirements", "/requirements/edit?id=firm"
     for page in ("/", f"/history?auction={id}", *(f"/auctions/{id}{end}" for end in ends)):
         yield browser.get(page)
-    yield browser.get(f"/auctions/{id}/requirements/supply?id=firm")
+    for end in ("/requirement?id=firm", "/requirements?format=csv", "/terms"):
+        yield browser.get(f"/auctions/{id}{end}")
 
 
 def test_no_route_or_page_shows_them_to_a_provider_or_to_the_public(operator, anyone):

@@ -1,4 +1,6 @@
-"""Changing an open auction's requirements."""
+"""An auction's requirements as a file, and changing them while it is open."""
+
+from dataclasses import replace
 
 import sqlalchemy as sa
 
@@ -7,10 +9,35 @@ from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
 from freqclear.actions.auctions import check_new_terms
 from freqclear.auctions import gate
+from freqclear.auctions.documents import Requirements
 from freqclear.auctions.gate import Auction
+from freqclear.files.export import Format, Table
+from freqclear.files.notices import Notify
+from freqclear.files.options import ReadOptions
+from freqclear.files.requirement_table import requirements_table
+from freqclear.files.requirements import read_requirements
 from freqclear.files.validation import validate
 from freqclear.history.events import record
 from freqclear.settings import Settings
+from freqclear.web.bodies import Upload
+
+
+def as_file(auction: Auction, form: Format) -> Table:
+    """Give it the auction as its caller sees it."""
+    table = requirements_table(auction.terms, form)
+    return replace(table, about=(auction.terms.name or auction.id,))
+
+
+def from_upload(
+    upload: Upload, terms: Terms, options: ReadOptions, notify: Notify, *, replace_all: bool
+) -> list[Requirement]:
+    """All that the auction would then have."""
+    if not upload.is_json:
+        return read_requirements(
+            upload.data, terms, options, replace_all=replace_all, notify=notify
+        )
+    sent = upload.document(Requirements).requirements
+    return sent if replace_all else merged(terms.requirements, sent)
 
 
 def merged(earlier: list[Requirement], new: list[Requirement]) -> list[Requirement]:

@@ -1,19 +1,15 @@
 """Routes for an auction's requirements, and for what was bought against them."""
 
-from dataclasses import replace
-
 import sqlalchemy as sa
 from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Name
 from clearing.documents.result import RequirementOutcome
-from freqclear.actions.requirements import merged, set_requirements
+from freqclear.actions.requirements import as_file, from_upload, set_requirements
 from freqclear.api.auctions import to_change
 from freqclear.api.results import From, Only
 from freqclear.auctions import gate
 from freqclear.auctions.documents import AuctionDetail, Requirements
-from freqclear.files.requirement_table import requirements_table
-from freqclear.files.requirements import read_requirements
 from freqclear.results import downloads
 from freqclear.web.bodies import Body, TableOptions, Upload, from_query
 from freqclear.web.calls import Anyone, Call, Operator
@@ -34,8 +30,7 @@ def get_requirements(call: Anyone, auction: Name, form: Wanted) -> Response:
     if form == "json":
         response = reply(Requirements(requirements=found.terms.requirements))
     else:
-        table = requirements_table(found.terms, form)
-        response = download(replace(table, about=(found.terms.name or found.id,)), form)
+        response = download(as_file(found, form), form)
     response.headers["ETag"] = etag([found.detail()])
     return response
 
@@ -68,14 +63,8 @@ def _store(call: Call, auction_id: str, body: Upload, *, replace_all: bool) -> R
 
     def store(connection: sa.Connection) -> Response:
         current = to_change(connection, call, auction_id)
-        terms, notices = current.terms, list[str]()
-        if body.is_json:
-            sent = body.document(Requirements).requirements
-            new = sent if replace_all else merged(terms.requirements, sent)
-        else:
-            new = read_requirements(
-                body.data, terms, options, replace_all=replace_all, notify=notices.append
-            )
+        notices: list[str] = []
+        new = from_upload(body, current.terms, options, notices.append, replace_all=replace_all)
         changed = set_requirements(connection, call.caller, call.settings, current, new)
         return with_notices(tagged(changed.detail()), notices)
 
