@@ -59,6 +59,7 @@ def past(database_kind, tmp_path_factory):
             ]
             replies.append(operator.post("/v1/auctions", json=market(response("first", 1, 1))))
             ok(operator.patch(auction, json={"name": "Été"}))
+            ok(operator.put(f"{auction}/requirements", content="id,max_mws\ncap,777"))
             for forecast in (
                 {"inertia_mws": 3e5, "damping_mw_per_hz": 50, "demand_losses_mw": {"export": 0}},
                 {"damping_mw_per_hz": 0},  # A document leaves this out, as it is the default.
@@ -225,6 +226,7 @@ TAMPERINGS = {
     "UPDATE clearings SET summary = replace(summary, '2000', '20')": "a changed summary",
     "UPDATE clearings SET state = 'failed'": "its result is missing",
     "DELETE FROM result_rows; DELETE FROM inputs; DELETE FROM clearings": "' is missing",
+    "UPDATE auctions SET terms = replace(terms, ':777.0', ':778.0')": "terms have been changed",
     "UPDATE auctions SET terms = replace(terms, '300000', '200000')": "terms have been changed",
     "UPDATE auctions SET gate_closure = NULL": "gate closure has been changed",
     "UPDATE auctions SET state = 'open'": "its history leaves it 'cancelled'",

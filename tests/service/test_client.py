@@ -91,6 +91,18 @@ def test_a_table_may_say_when_by_its_index(desk, trader):
     assert "p1" in changed["notices"][0]
 
 
+def test_requirements_go_as_a_list_or_as_a_table(desk):
+    terms = market(periods=[period(1), period(2)]) | {"products": {"a": {}, "b": {}}}
+    auction, cap = desk.create_auction(terms), {"id": "cap", "kind": "inertia", "max_mws": 5}
+    desk.update_requirements(auction, [cap])
+    rows = {"id": "r", "products": [["a", "b"]] * 2, "periods": ["p1", "p2"], "min_mw": [1, 2]}
+    floor = {"id": "r", "kind": "response", "products": ["a", "b"], "min_mw": {"p1": 1, "p2": 2}}
+    assert desk.update_requirements(auction, pd.DataFrame(rows))["requirements"] == [cap, floor]
+    assert desk.update_requirements(auction, [floor], replace_all=True)["requirements"] == [floor]
+    with pytest.raises(errors.NotClearedError):
+        desk.requirement_outcomes(auction)
+
+
 def test_a_list_has_every_page_and_the_etag_of_them_all(desk, trader):
     auction = desk.create_auction(market())
     trader.submit_offers(auction, [FAST | {"id": name} for name in "abcde"])

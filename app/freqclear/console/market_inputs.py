@@ -18,10 +18,14 @@ USUAL_GRID = {
     "grid.max_rocof_hz_per_s": "0.5",
     "grid.max_deviation_hz": "0.8",
 }
+_LOSSES = Input("losses_mw", "numbers")
 _CHANGED: dict[str, dict[str, Any]] = {
     "periods.date": {"control": "date"},
     "periods.starts_at": {"default": "00:00"},
-    "periods.losses_mw": {"help": "By name, as in nuclear=1800, link=1400."},
+    "periods.losses_mw": {
+        "help": "By name, as in nuclear=1800, link=1400. Write none to buy for requirements alone.",
+        "reader": lambda text: {} if text.strip().lower() == "none" else _LOSSES.read(text),
+    },
     "periods.demand_losses_mw": {"help": "Losses that make frequency rise, as in export=1400."},
     "rules.mip_gap": {"own_label": "gap"},
 }

@@ -62,6 +62,9 @@ def _fitted(inputs: Iterable[Input], terms: Terms, kind: str) -> Iterator[Input]
         "id": {"required": False, "help": "Unique among your offers. Left empty, it is made up."},
     }
     unused = {name for name in ("product", "zone") if not changes[name]["choices"]}
+    if terms.rules.named_products_only:
+        unused |= {"delay_s", "delivery_time_s", "full_delivery_s"}
+        changes["product"] |= {"required": True, "help": "The auction takes only these."}
     for each in inputs:
         if each.name not in unused:
             yield replace(each, currency=terms.currency, **changes.get(each.name, {}))

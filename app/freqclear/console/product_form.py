@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from clearing.documents.products import Product
+from clearing.documents.products import AnyProduct, Product, UntimedProduct
 from freqclear.console.groups import Groups
 from freqclear.console.inputs import Input, inputs_of
 from freqclear.files.errors import FileError, FileProblem
@@ -22,6 +22,12 @@ RAMPS = Input(
     "Each as its delay + its ramp in seconds: fast=0.5+0.5, slow=0+10.",
     own_label="plain ramps against a fall",
 )
+UNTIMED = Input(
+    "untimed",
+    "list",
+    "They count only towards requirements. Each is up, unless it is like FCR=both or NEG=down.",
+    own_label="products with no times",
+)
 
 _CURVE = "A droop, as deviation in Hz = share of full power: 0.2=0.05, 0.5=1."
 _LAST = {"curve", "deadband_hz", "trigger_deviation_hz", "lag_s"}
@@ -33,12 +39,15 @@ def product_inputs(count: int) -> Iterator[Input]:
     return PRODUCTS.inputs([Input("name", help="Offers name it by this."), *fields], count)
 
 
-def take_products(typed: dict[str, Any]) -> dict[str, Product]:
+def take_products(typed: dict[str, Any]) -> dict[str, AnyProduct]:
     """Out of what the form has read. Each fault is put at the input that it is about."""
     ramps = typed.pop(RAMPS.name, {})
     if not isinstance(ramps, dict):
         raise Problem.at(RAMPS.name, "write it like fast=0.5+1")
-    products = {name: _ramp(name, str(text)) for name, text in ramps.items()}
+    products: dict[str, AnyProduct] = {name: _ramp(name, str(x)) for name, x in ramps.items()}
+    for name, product in map(_untimed, typed.pop(UNTIMED.name, ())):
+        if products.setdefault(name, product) is not product:
+            raise Problem.at(UNTIMED.name, f"another product has the name {name}")
     names, problems = set(products), []
     groups = PRODUCTS.take(typed)
     for group, fields in zip(PRODUCTS.names(len(groups)), groups, strict=True):
@@ -68,6 +77,14 @@ def _ramp(name: str, text: str) -> Product:
         raise Problem.at(RAMPS.name, f"{name}: {field}: {message}") from None
     except ValueError:
         raise Problem.at(RAMPS.name, f"write it like {name}=0.5+1") from None
+
+
+def _untimed(text: str) -> tuple[str, UntimedProduct]:
+    name, _, direction = map(str.strip, text.partition("="))
+    try:
+        return name, UntimedProduct.model_validate({"direction": direction.lower() or "up"})
+    except ValidationError:
+        raise Problem.at(UNTIMED.name, f"write it like {name}=up, down or both") from None
 
 
 def _product(fields: dict[str, Any]) -> Product:

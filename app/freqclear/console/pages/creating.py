@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 from fastapi import APIRouter, Response
 
 from clearing.documents.periods import Day
-from clearing.documents.products import Product
+from clearing.documents.products import AnyProduct, Product
 from freqclear.actions import auctions
 from freqclear.actions.offers import create_with_receipt
 from freqclear.auctions.gate import Auction
@@ -17,7 +17,7 @@ from freqclear.console.charts import Chart
 from freqclear.console.inputs import Form, Input
 from freqclear.console.market_inputs import CLEAR_AT_GATE, CURRENCY, USUAL_GRID, terms_inputs
 from freqclear.console.product_charts import product_charts
-from freqclear.console.product_form import PRODUCTS, RAMPS, product_inputs, take_products
+from freqclear.console.product_form import PRODUCTS, RAMPS, UNTIMED, product_inputs, take_products
 from freqclear.console.rendering import page, see
 from freqclear.console.visits import Operator, Posted
 from freqclear.store.database import now
@@ -39,14 +39,15 @@ def create_from_form(call: Operator, post: Posted) -> Response:
     """The action `draw` stores nothing. It shows the products, and room for one more."""
     fields, count = PRODUCTS.closed_up(post.fields)
     form = _form(count + 1).fill(fields)
-    products: dict[str, Product] = {}
+    products: dict[str, AnyProduct] = {}
     with form.catching():
         typed = form.read()
         products = take_products(typed)
         if fields.get("action") != "draw":
             definitions = {name: each.model_dump() for name, each in products.items()}
             return _create(call, _document(typed) | {"products": definitions})
-    return _page(call, form, Form([]), product_charts(products))
+    timed = {name: each for name, each in products.items() if isinstance(each, Product)}
+    return _page(call, form, Form([]), product_charts(timed))
 
 
 @routes.post("/auctions/upload")
@@ -80,7 +81,9 @@ def _form(products: int = 1) -> Form:
             CURRENCY,
             Input("gate_closure", "datetime-local", gate),
             CLEAR_AT_GATE,
+            Input("zones", "list", "Such as north, south. Each gets prices of its own."),
             RAMPS,
+            UNTIMED,
             *product_inputs(products),
             *terms_inputs(Day),
         ]
