@@ -15,9 +15,15 @@ def measure_study() -> None:
     study.measure()
 
 
+def measure_year() -> None:
+    from benchmarks import year  # Only this part should hold the service's modules in memory.
+
+    year.measure()
+
+
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
-    "parts", nargs="*", help="books, speeds, controllers, memory, service or study. All by default."
+    "parts", nargs="*", help="books, speeds, controllers, memory, service, year or study. All by default."
 )
 parser.add_argument("--books", type=Path, default=Path("../shared/cases/large"), metavar="FOLDER")
 arguments = parser.parse_args()
@@ -28,6 +34,7 @@ parts: dict[str, Callable[[], None]] = {
     "controllers": controllers.compare,
     "memory": memory.measure,
     "service": partial(service.measure, arguments.books),
+    "year": measure_year,
     "study": measure_study,
 }
 for name in arguments.parts or parts:

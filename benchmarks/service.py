@@ -41,12 +41,13 @@ def _send(connection: HTTPConnection, path: str, body: object, key: str) -> Any:
 
 
 @contextmanager
-def serving(*command: str) -> Iterator[int]:
+def serving(*command: str, database_url: str | None = None) -> Iterator[int]:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     with tempfile.TemporaryDirectory() as folder, Path(folder, "log").open("w") as log:
         env = {name: v for name, v in os.environ.items() if not name.startswith("FREQCLEAR_")}
-        env |= {"FREQCLEAR_DATABASE_URL": f"sqlite:///{folder}/db", "FREQCLEAR_OPERATOR_KEY": KEY}
+        url = database_url or f"sqlite:///{folder}/db"
+        env |= {"FREQCLEAR_DATABASE_URL": url, "FREQCLEAR_OPERATOR_KEY": KEY}
         server = subprocess.Popen([*command, "--port", str(port)], env=env, stdout=log, stderr=log)
         try:
             while server.poll() is None:

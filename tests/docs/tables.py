@@ -37,7 +37,7 @@ def _table(marker):
             shown = f"{prefix}{name}".upper() if prefix else name
             rows.append([f"`{shown}`", " ".join(field.description.split()), _default(field)])
     # What the product writes has no defaults to speak of.
-    width = 2 if re.search(r"result|report|statements", marker[2]) else 3
+    width = 2 if re.search(r"result|report|statements|comparison", marker[2]) else 3
     return marker[1] + "".join(f"| {' | '.join(row[:width])} |\n" for row in rows)
 
 

@@ -44,8 +44,19 @@ def test_the_tutorial(tmp_path):
     assert "north-slow,response,p1,0.0,4.0,0.0,sibling_won" in printed
     assert "south-fast,response,p1,0.0,12.0,0.0,too_dear" in printed
     assert printed.endswith("28800.00\n")
-    _, *lines = openpyxl.load_workbook(tmp_path / "statement.xlsx").active.values
-    assert [line[-1] for line in lines] == [100 * 12 * 4] * 6
+    header, *lines = openpyxl.load_workbook(tmp_path / "statement.xlsx").active.values
+    assert [line[header.index("amount")] for line in lines] == [100 * 12 * 4] * 6
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
+@pytest.mark.slow
+def test_the_page_on_results(tmp_path):
+    with Api(tmp_path) as api:
+        printed = run_page("results.md", tmp_path, URL=api.ready().url, OPERATOR_KEY=OPERATOR_KEY)
+    compared, state, corrections, paid = printed.splitlines()
+    assert ("'difference'" in compared, state, "offline" in corrections) == (True, "done", True)
+    assert float(paid) > 0
+    assert "2027-01-" in (tmp_path / "january.csv").read_text()
 
 
 @pytest.mark.parametrize(("name", "words"), [("cli.md", "The result holds"), ("files.md", "north")])
