@@ -23,7 +23,9 @@ def measure_year() -> None:
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
-    "parts", nargs="*", help="books, speeds, controllers, memory, service, year or study. All by default."
+    "parts",
+    nargs="*",
+    help="books, speeds, controllers, memory, service, year or study. All by default.",
 )
 parser.add_argument("--books", type=Path, default=Path("../shared/cases/large"), metavar="FOLDER")
 arguments = parser.parse_args()

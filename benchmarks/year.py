@@ -41,7 +41,8 @@ def measure(urls: Sequence[str] = ()) -> None:
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         urls = urls or [f"sqlite:///{folder}/{name}.db" for name in ("month", "year")]
         month, year = (
-            stack.enter_context(_stored(url, days)) for url, days in zip(urls, (30, 365), strict=True)
+            stack.enter_context(_stored(url, days))
+            for url, days in zip(urls, (30, 365), strict=True)
         )
         # The two take turns, so that a busy machine slows both alike.
         times_ms = defaultdict(list)
@@ -62,7 +63,9 @@ def _stored(url: str, days: int) -> Iterator[dict[str, Callable[[], None]]]:
         qualified = {"name": "co-0", "qualification": {"max_mw": 100_000}}
         trader = call(port, "/v1/providers", qualified)["api_key"]
         auction = call(port, "/v1/auctions", _market(first))["id"]
-        clearing = call(port, f"/v1/auctions/{auction}/clearings?wait=600&include_result=false", b"")
+        clearing = call(
+            port, f"/v1/auctions/{auction}/clearings?wait=600&include_result=false", b""
+        )
         assert clearing["state"] == "done", clearing
         _copy(Database(url), auction, clearing["id"], first, days)
         tomorrow = call(port, "/v1/auctions", _market(TODAY + DAY))["id"]

@@ -78,19 +78,24 @@ def test_a_day_is_questioned_corrected_and_settled_with_its_month(page, look, op
     shows(page, "Did you mean 'unit'?")
     look("correction-refused")
     fill(page, {"periods.losses_mw": "unit=600"})
+    page.get_by_label("The file holds").select_option("changes to requirements")
+    file = {"name": "r.csv", "mimeType": "text/csv", "buffer": b"id,max_mw\nfixed,900\n"}
+    page.get_by_label("CSV or xlsx").set_input_files(file)
     click(page, "Correct the result")
     shows(page, "It is published.")
+    expect(row(page, "What was changed", "Requirement fixed.max_mw none 900")).to_be_visible()
     look("correction")
     click(page, "Settlements")
-    fill(page, {"starts_at": "23:00"})
-    click(page, "Show")
     shows(page, f"{24 * 700 * (2 + 5):,}.00")
     look("month-settlement")
+    fill(page, {"starts_at": "00:00"})
+    click(page, "Show")
+    shows(page, f"{700 * (18 * 2 + 24 * 5):,}.00")
 
     click(page, "Sign out")
     click(page, "Prices")
     (by_product, _) = charts(page)
-    assert [point["y"] for point in by_product["fast"]] == [2] * 6 + [5] * 8
+    assert [point["y"] for point in by_product["fast"]] == [2] * 8 + [5] * 8
     look("month-prices")
     click(page, "Show each period")
     assert {each["currency"] for each in downloaded(page)[1]} == {"GBP"}

@@ -73,9 +73,10 @@ def chosen_days(connection: sa.Connection, query: Mapping[str, str]) -> tuple[Fo
 
 
 def _latest_month(connection: sa.Connection) -> Days:
-    """Its days start when those of the last auction's schedule do."""
+    """If the last auction is a whole day, the month's days start when that does."""
     if (auction_id := last_cleared(connection)) is None:
         return Days.month_of(now().date(), dt.time())
-    auction = gate.find(connection, auction_id)
-    starts_at = in_time_order(auction.terms)[0].start.time() if auction.schedule else dt.time()
-    return Days.month_of(delivery_date(auction.terms), starts_at)
+    terms = gate.find(connection, auction_id).terms
+    periods = in_time_order(terms)
+    start, end = periods[0].start.time(), periods[-1].end.time()
+    return Days.month_of(delivery_date(terms), start if start == end else dt.time())

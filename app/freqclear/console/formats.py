@@ -107,20 +107,6 @@ def signed(amount: float | Decimal) -> str:
     return f"{amount:+,.2f}" if round(amount, 2) else NOTHING
 
 
-def setting(value: object) -> str:
-    """A value from an auction's terms, which may be a whole requirement."""
-    match value:
-        case None:
-            return "none"
-        case dict():
-            return "; ".join(f"{words(name)} {setting(each)}" for name, each in value.items())
-        case list():
-            return ", ".join(
-                f"({setting(x)})" if isinstance(x, dict) else setting(x) for x in value
-            )
-    return figure(value, 9) if isinstance(value, float) else str(value)
-
-
 def sentence(text: str) -> str:
     return text[:1].upper() + text[1:] + ("" if text.endswith((".", "?")) else ".")
 
@@ -133,7 +119,6 @@ FILTERS: dict[str, Callable[..., object]] = {
         spread,
         money,
         signed,
-        setting,
         product_label,
         amounts_of,
         words,

@@ -11,7 +11,7 @@ from fastapi.responses import HTMLResponse, RedirectResponse
 from freqclear.access.callers import ANONYMOUS
 from freqclear.auctions.gate import Auction
 from freqclear.console import formats, sessions
-from freqclear.console.term_forms import term_label
+from freqclear.console.term_forms import setting, term_label
 from freqclear.console.visits import COOKIE
 from freqclear.faults import shortfalls
 from freqclear.labels import speed
@@ -49,7 +49,7 @@ def _templates(prefix: str) -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters |= formats.FILTERS | {"term": term_label}
+    templates.filters |= formats.FILTERS | {"term": term_label, "setting": setting}
     templates.globals |= {
         "link": lambda path, /, **query: prefix + link(path, **query),
         "span": formats.span,

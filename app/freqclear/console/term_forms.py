@@ -3,11 +3,16 @@
 from dataclasses import replace
 from typing import Any
 
+from clearing.documents.requirements import Requirement
 from clearing.documents.terms import Rules, Terms
 from freqclear.auctions.documents import ForecastChange, GridChange, WhatIf
 from freqclear.console.inputs import Form, Input, as_text, inputs_of
+from freqclear.console.visits import Post
+from freqclear.files.options import ReadOptions
+from freqclear.files.requirements import read_requirements
 from freqclear.files.schedule import Schedule
 from freqclear.files.validation import validate
+from freqclear.labels import figure
 
 _DROP = "drop_requirements"
 
@@ -20,6 +25,28 @@ def term_label(field: str) -> str:
     own = Input(name if stem in ("grid", "rules") else stem)
     whose = f", {name}" if name and own.name == stem else ""
     return own.label + whose + (f" ({own.unit})" if own.unit else "")
+
+
+def setting(value: object) -> str:
+    """The `before` or `after` of a change, which may be a whole requirement."""
+    match value:
+        case None:
+            return "none"
+        case dict():
+            return "; ".join(_named(name, each) for name, each in value.items())
+        case list():
+            return ", ".join(
+                f"({setting(x)})" if isinstance(x, dict) else setting(x) for x in value
+            )
+    return figure(value, 9) if isinstance(value, float) else str(value)
+
+
+def _named(name: str, value: object) -> str:
+    """A name is one of a requirement's fields, or else a product or a period."""
+    if name not in Requirement.model_fields:
+        return f"{name} {setting(value)}"
+    field = Input(name)
+    return f"{field.label.lower()} {setting(value)} {field.unit}".rstrip()
 
 
 def forecast_inputs(terms: Terms) -> list[Input]:
@@ -54,7 +81,7 @@ def what_if_form(terms: Terms) -> Form:
     ]
     rules = rule_inputs(terms)
     security = replace(rules["security"], help="Enforce the frequency limits, or only report.")
-    drop = Input(_DROP, "flag", "Clear on the frequency limits alone.")
+    drop = Input(_DROP, "flag", "Leave out the auction's own.")
     return Form(
         [
             Input("name", "prose", "To find it again by.", default="What-if"),
@@ -68,10 +95,15 @@ def what_if_form(terms: Terms) -> Form:
     )
 
 
-def read_what_if(form: Form) -> WhatIf:
+def read_what_if(form: Form, post: Post, terms: Terms) -> WhatIf:
     """It always gets a name, and so a baseline."""
     typed = {"name": form["name"].default} | form.read()
     whole = {name: typed.pop(name) for name in typed.keys() & WhatIf.model_fields}
     if typed.pop(_DROP, False):
         whole["requirements"] = []
+    if post.upload:
+        is_dropped = "requirements" in whole
+        whole["requirements"] = read_requirements(
+            post.upload.data, terms, ReadOptions(), replace_all=is_dropped
+        )
     return validate(WhatIf, whole | {"periods": forecast_changes(typed)})

@@ -36,11 +36,13 @@ from freqclear.web.calls import Call
 
 routes = APIRouter()
 
+_AUCTIONS_IN_A_PAGE = 30
+
 
 @routes.get("/")
 def home(call: Anyone, cursor: str | None = None) -> Response:
     with call.reading() as connection:
-        found = gate.listing(connection, Slice(50, cursor))
+        found = gate.listing(connection, Slice(_AUCTIONS_IN_A_PAGE, cursor))
         flagged = flags.of_auctions(connection, (each.id for each in found.items))
         mishaps = mishaps_for(connection, call)
     values = {"auctions": found.items, "flags": flagged, "cursor": found.next_cursor}

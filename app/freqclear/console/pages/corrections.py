@@ -11,7 +11,6 @@ from clearing.documents.terms import Terms
 from freqclear.actions import corrections
 from freqclear.actions.clearings import wake_dispatcher
 from freqclear.auctions import gate
-from freqclear.auctions.documents import ForecastChange
 from freqclear.auctions.forecasts import changed_periods
 from freqclear.auctions.losses import warnings_of_new
 from freqclear.clearings import stored
@@ -26,6 +25,7 @@ from freqclear.console.visits import Keyed, Operator, Post, Posted
 from freqclear.files.forecasts import read_forecasts
 from freqclear.files.notices import Notify
 from freqclear.files.options import ReadOptions
+from freqclear.files.requirements import read_requirements
 from freqclear.files.validation import validate
 from freqclear.offers import exclusions
 from freqclear.offers.exclusions import Exclusion
@@ -36,6 +36,7 @@ from freqclear.web.calls import Call
 routes = APIRouter(prefix="/auctions/{auction_id}/corrections")
 
 _PAGE = 50
+_HOLDS, _ALL_REQUIREMENTS = "upload.holds", "all of the requirements"
 _CHECKED = "checked.warnings"
 
 
@@ -103,6 +104,13 @@ def _form(terms: Terms) -> Form:
                 replace(x, name=f"periods.{x.name}", own_label=x.label)
                 for x in forecast_inputs(terms)
             ),
+            Input(
+                _HOLDS,
+                "choice",
+                default="forecasts",
+                choices=("changes to requirements", _ALL_REQUIREMENTS),
+                own_label="the file holds",
+            ),
             Input(_CHECKED, "flag", "Choose any file again.", own_label="I have checked this"),
         ]
     )
@@ -111,13 +119,14 @@ def _form(terms: Terms) -> Form:
 def _read(form: Form, post: Post, terms: Terms, excluded: list[Exclusion]) -> NewCorrection:
     typed = form.read()
     warnings: list[str] = []
-    periods: list[object] = [*_forecasts_in(post, terms, warnings.append)]
-    periods += forecast_changes(typed.get("periods", {}))
+    uploaded = _uploaded(post, form.typed.get(_HOLDS, "forecasts"), terms, warnings.append)
+    periods = uploaded.get("periods", []) + forecast_changes(typed.get("periods", {}))
     wanted = validate(
         NewCorrection,
         {
             "reason": typed.get("reason"),
             "periods": periods,
+            "requirements": uploaded.get("requirements"),
             "exclude": _to_exclude(typed.get("exclude", {})),
             "reinstate": [
                 {"provider": each.provider, "offer": each.offer}
@@ -133,11 +142,18 @@ def _read(form: Form, post: Post, terms: Terms, excluded: list[Exclusion]) -> Ne
     return wanted
 
 
-def _forecasts_in(post: Post, terms: Terms, notify: Notify) -> list[ForecastChange]:
+def _uploaded(post: Post, holds: str, terms: Terms, notify: Notify) -> dict[str, Any]:
+    """The part of a correction that its file gives."""
     if post.upload is None:
-        return []
-    read = read_forecasts(post.upload.data, terms, ReadOptions(), notify=notify)
-    return [change_between(old, new) for old, new in zip(terms.periods, read, strict=True)]
+        return {}
+    data, options = post.upload.data, ReadOptions()
+    if holds == "forecasts":
+        pairs = zip(terms.periods, read_forecasts(data, terms, options, notify=notify), strict=True)
+        return {"periods": [change_between(old, new) for old, new in pairs]}
+    is_all = holds == _ALL_REQUIREMENTS
+    return {
+        "requirements": read_requirements(data, terms, options, replace_all=is_all, notify=notify)
+    }
 
 
 def _to_exclude(typed: dict[str, Any]) -> list[dict[str, Any]]:

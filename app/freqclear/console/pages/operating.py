@@ -90,7 +90,8 @@ def _act(call: Call, auction: Auction, action: Action, post: Post, notices: list
             confirming.ask_if_early(auction, post.fields)
             return see(f"/clearings/{_clear(call, auction_id, form).id}")
         if action == "what-if":
-            return see(f"/clearings/{what_ifs.start(call, auction_id, read_what_if(form)).id}")
+            what_if = read_what_if(form, post, auction.terms)
+            return see(f"/clearings/{what_ifs.start(call, auction_id, what_if).id}")
         with call.writing() as connection:
             _change(connection, call, auction_id, action, form, post, notices.append)
         if notices:  # A redirect's link holds no words, so the page itself is the reply.
