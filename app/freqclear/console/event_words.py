@@ -56,11 +56,9 @@ def action_text(action: str) -> str:
 def gist(event: Event) -> str:
     """The few facts of its document that a reader scans for."""
     document = event.document or {}
+    if event.action.endswith(("offer_submitted", "offer_replaced")):
+        return _offer(document)
     match event.action:
-        case "offer_submitted" | "offer_replaced":
-            return _offer(document)
-        case "standing_offer_submitted" | "standing_offer_replaced":
-            return _offer(document)
         case "schedule_created" | "schedule_changed":
             return f"{document['name']}{', paused' * document['paused']}"
         case "day_opened" | "standing_offers_refused":

@@ -38,7 +38,7 @@ def newest_first(
     if before is not None:
         query = query.where(events.c.at < before)
     if not with_offers:
-        query = query.where(~events.c.action.startswith("offer_", autoescape=True))
+        query = query.where(~events.c.action.contains("offer_", autoescape=True))
     if wanted.cursor:
         query = query.where(events.c.number < _number_at(connection, caller, wanted.cursor))
     rows = connection.execute(query.order_by(events.c.number.desc()).limit(wanted.limit + 1)).all()
