@@ -35,7 +35,7 @@ class Grid(Document):
     nominal_frequency_hz: Annotated[Number, Field(ge=1, le=1000)]
     """Frequency before the fault."""
     max_rocof_hz_per_s: Annotated[Number, Field(ge=0.001, le=1000)]
-    """The fastest allowed fall or rise."""
+    """The limit on the rate of change of frequency (RoCoF), in a fall or a rise."""
     max_deviation_hz: Annotated[Number, Field(ge=0.001, le=1000)]
     """The deepest allowed fall."""
     rocof_confidence: Confidence = 0.99
