@@ -68,6 +68,7 @@ PAGES = {
     f"{S}/file": OPERATOR,
     f"{S}/offers?provider=battery-co": KEYED,
     f"{S}/offers/new": KEYED,
+    f"{S}/receipt?provider=battery-co": (401, 403, 200, 200),
     f"{S}/offer?id=fast&provider=battery-co": OWN,
 }
 WHILE_OPEN = {f"{A}/offers/new", f"{A}/requirements/edit", f"{A}/receipt"}
@@ -125,7 +126,8 @@ class Visits:
             "schedule_id": self.stage.with_schedule().schedule_id,
         }
         offer = {"id": "new", "price": 1, "max_mw": 1, "delivery_time_s": 1}
-        assert self.post("owner", f"{A}/offers/new", self.open, **offer).status_code == 303
+        for book in (A, S):
+            assert self.post("owner", f"{book}/offers/new", self.open, **offer).status_code == 303
 
     def sign_in(self, role):
         """Gives the token for its forms."""

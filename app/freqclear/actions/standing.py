@@ -50,6 +50,7 @@ class StandingChange:
     """The one offer that is replaced, or withdrawn if none is submitted."""
     require: Precondition | None = None
     body: bytes = b""
+    keeps_receipt: bool = False
 
     @classmethod
     def of_upload(
@@ -91,7 +92,7 @@ class StandingChange:
         new = {each.offer.id: as_stored(each.offer) for each in self.submitted}
         self._extend(extension, removed, new)
         reply = respond(list(new.values()))
-        reply.headers[receipts.HEADER] = self._receipt(extension, reply)
+        reply.headers[receipts.HEADER] = receipt = self._receipt(extension, reply)
 
         def store(connection: sa.Connection) -> Response:
             current = stored.find(connection, self.schedule_id)
@@ -99,6 +100,8 @@ class StandingChange:
                 raise OvertakenError
             _require_caught_up(current)
             extension.store(connection)
+            if self.keeps_receipt:
+                receipts.keep(connection, extension.head, receipt)
             whose = {"schedule": self.schedule_id, "provider": self.provider}
             if removed:
                 connection.execute(_DELETE, [whose | {"id": id} for id in removed])

@@ -12,11 +12,12 @@ from freqclear.actions.offer_files import download_standing_offers, standing_rep
 from freqclear.actions.standing import StandingChange
 from freqclear.console.inputs import Form
 from freqclear.console.offer_form import RESPONSES, offer_document, offer_form
-from freqclear.console.pages.offers import kinds_in, refused_rows, upload_form
+from freqclear.console.pages.offers import download_receipt, kinds_in, refused_rows, upload_form
 from freqclear.console.rendering import page, see
 from freqclear.console.visits import Keyed, Posted
 from freqclear.files.schedule import Schedule as PeriodNames
 from freqclear.files.validation import validate
+from freqclear.history import receipts
 from freqclear.offers import reading
 from freqclear.offers.stored import as_stored, parsed
 from freqclear.providers.qualification import OfferKind as Kind
@@ -104,8 +105,16 @@ def change_offer(
     return _editor(call, schedule, old.kind, form, old, version)
 
 
+@routes.get("/receipt")
+def download_standing_receipt(call: Keyed, schedule_id: Name, provider: Label = "") -> Response:
+    """For the last change in the console to a provider's standing offers, in any schedule."""
+    _find(call, schedule_id)
+    return download_receipt(call, "", provider)
+
+
 def _apply(change: StandingChange, done: str) -> Response:
-    return change.apply(lambda _: see(f"/schedules/{change.schedule_id}/offers", done=done))
+    listing = f"/schedules/{change.schedule_id}/offers"
+    return replace(change, keeps_receipt=True).apply(lambda _: see(listing, done=done))
 
 
 def _listing(
@@ -120,6 +129,7 @@ def _listing(
     with call.reading() as connection:
         schedule = stored.find(connection, schedule_id)
         found = standing.listing(connection, call.caller, schedule.id, Slice(100, cursor), provider)
+        receipt = receipts.last_kept(connection, "", call.caller.provider or provider or "")
         count = standing.count(connection, call.caller, schedule.id, provider)
         refusals = standing.refused(connection, call.caller, Slice(5), schedule_id=schedule.id)
     return page(
@@ -138,7 +148,7 @@ def _listing(
         notices=notices,
         refusals=refusals.items,
         exclusions=[],
-        has_receipt=False,
+        has_receipt=receipt is not None,
     )
 
 
