@@ -101,6 +101,13 @@ def test_a_missing_row_is_told():
     assert notice.endswith("so it does not hold, in: p1, p3, p4")
 
 
+def test_an_empty_cell_and_a_slip_in_an_id_are_told():
+    _, notices = read("id,products,periods,min_mw|new,fast,p1-p3,1|new,fast,p4,")
+    assert notices == ["no row gives requirement 'new' a figure, so it does not hold, in: p4"]
+    _, notices = read('id,products,min_mw|Firm,"fast,\N{NO-BREAK SPACE}slow",1', terms(FIRM))
+    assert notices == ["'Firm' is a new requirement, though it looks like 'firm'"]
+
+
 def test_steps_that_differ_between_periods_make_parts_which_a_later_file_joins_again():
     found, (notice,) = read("id,periods,step_mw,step_price|firm,p3-p4,5,9", terms(FIRM))
     assert found == [

@@ -63,7 +63,7 @@ def _as_csv(text: str) -> list[str]:
 
 
 def _separated(text: str) -> list[str]:
-    pieces = (piece.strip(" '\"\r") for piece in re.split(r"[,;|\n]", text.strip("[]")))
+    pieces = (piece.strip().strip("'\"") for piece in re.split(r"[,;|\n]", text.strip("[]")))
     return list(filter(None, pieces))
 
 

@@ -1,14 +1,14 @@
 """Requirements from a table. A row gives a requirement's bounds, or a step, in some periods."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from pydantic import ValidationError
 
 from clearing.documents.requirements import Requirement, Step
 from clearing.documents.terms import Terms
-from freqclear.files.cells import CellError, check_size
+from freqclear.files.cells import CellError, check_size, key
 from freqclear.files.fields import Field
 from freqclear.files.names import read_names, read_products
 from freqclear.files.notices import Notify, listed, listed_runs, log_notice
@@ -63,7 +63,7 @@ def read_requirements(
     placing.check_for_shift(reader.covered)
     requirements = reader.requirements()
     records.raise_problems()
-    records.notices.extend(reader.gaps())
+    records.notices.extend((*reader.gaps(), *_look_alikes(series, terms)))
     records.tell(notify)
     return requirements
 
@@ -74,6 +74,15 @@ def _series(table: TableReader) -> dict[str, list[Record]]:
     for record in table.peek({"id", "step_price", *WHEN}):
         series[record.values.get("id", "")].append(record)
     return series
+
+
+def _look_alikes(ids: Iterable[str], terms: Terms) -> Iterator[str]:
+    """A slip in one row's id makes a second requirement, and takes a period from the first."""
+    known = [name for each in terms.requirements for name in (each.id, whole_id(each))]
+    first = {key(id): id for id in known}
+    for id in ids:
+        if (other := first.setdefault(key(id), id)) != id and id not in known:
+            yield f"{id!r} is a new requirement, though it looks like {other!r}"
 
 
 class _Reader:
@@ -92,6 +101,7 @@ class _Reader:
             is_named_whole = each.id not in series and whole_id(each) in series
             self._earlier[whole_id(each) if is_named_whole else each.id].append(each)
         self._drafts: dict[str, Draft] = {}
+        self._with_blanks: set[str] = set()
         self._size = 0
 
     @property
@@ -112,10 +122,10 @@ class _Reader:
         return [each for parts in (self._earlier | drafted).values() for each in parts]
 
     def gaps(self) -> Iterator[str]:
-        """Where rows go by time, one that is missing is easily overlooked."""
+        """An empty cell is easily overlooked, and so is a missing row where rows go by time."""
         ids, timed = self._schedule.ids, self._placing.inside.keys() | self._placing.outside.keys()
         for id, rows in self._series.items():
-            if not any(record.row in timed for record in rows):
+            if id not in self._with_blanks and not any(record.row in timed for record in rows):
                 continue
             covered = self._drafts[id].covered if id in self._drafts else set()
             kept = {x for each in self._earlier.get(id, ()) for x in each.periods or ids}
@@ -129,8 +139,10 @@ class _Reader:
         values, span = record.values, self._placing.inside.get(record.row)
         if "id" not in values:
             raise RowError("id", "a value is required")
-        if span and span.doubt and values.keys().isdisjoint((*BOUNDS, *_STEP)):
-            return  # ENTSO-E writes an empty row for the hour that the clocks skip.
+        if values.keys().isdisjoint((*BOUNDS, *_STEP)):
+            self._with_blanks.add(values["id"])
+            if span and span.doubt:
+                return  # ENTSO-E writes an empty row for the hour that the clocks skip.
         id, every_period = values["id"], self._schedule.ids
         if id not in self._drafts:
             self._drafts[id] = Draft(id, record, self._earlier.get(id, []), every_period)
