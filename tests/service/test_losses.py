@@ -121,3 +121,13 @@ def test_the_console_asks_before_it_clears_ahead_of_the_gate(operator, browser):
 
     late = operator.auction(gate_closure=in_hours(-1))
     assert post(browser, late, "clear").status_code == 303
+
+
+def test_the_console_asks_before_it_moves_the_gate_into_the_past(operator, browser):
+    auction = operator.auction()
+    assert post(browser, auction, "gate", gate_closure="2999-01-01T12:00").status_code == 303
+    question = post(browser, auction, "gate", gate_closure="2001-01-01T12:00")
+    assert "1 Jan 2001, 12:00 UTC has already passed" in question.text
+    assert ok(operator.get(auction))["state"] == "open"
+    assert answer(browser, question).status_code == 303
+    assert ok(operator.get(auction))["state"] == "closed"

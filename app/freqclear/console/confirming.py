@@ -51,6 +51,20 @@ def ask_if_early(auction: Auction, posted: Mapping[str, str]) -> None:
     raise UnconfirmedError(question, reasons, answer, "clear", fields)
 
 
+def ask_if_gate_has_passed(changed: Auction, posted: Mapping[str, str]) -> None:
+    """A slip in the date would close the gate for good, and may set off the clearing."""
+    closure = changed.gate_closure
+    if closure is None or changed.state == "open" or "has_passed" in posted:
+        return
+    reasons = [
+        f"{formats.moment(changed.terms.local(closure))} has already passed.",
+        "So the gate would close now, and it never opens again.",
+        *(["The auction would then clear by itself."] if changed.clear_at_gate else []),
+    ]
+    fields = {**posted, "has_passed": "yes"}
+    raise UnconfirmedError("Close the gate now?", reasons, "Close the gate now", "gate", fields)
+
+
 def ask_if_losses_are_new(before: Sequence[Period], after: Sequence[Period]) -> None:
     if warnings := list(warnings_of_new(before, after)):
         answer = "Add the loss" if len(warnings) == 1 else "Add the losses"

@@ -11,9 +11,7 @@ from clearing.documents.fields import Document, Name
 from clearing.documents.terms import Rules
 from freqclear.actions import auctions, clearings, losses, what_ifs
 from freqclear.auctions import gate
-from freqclear.auctions.documents import (
-    ForecastChanges,
-)
+from freqclear.auctions.documents import ForecastChanges
 from freqclear.auctions.forecasts import changed_periods
 from freqclear.auctions.gate import Auction
 from freqclear.auctions.losses import losses_of
@@ -114,6 +112,7 @@ def _change(
     post: Post,
     notify: Notify,
 ) -> None:
+    """Questions come last, so that only a valid change is asked about. They roll it back."""
     caller, typed = call.caller, form.read()
     if action == "exclude":
         clearings.exclude(connection, caller, auction_id, validate(NewExclusion, typed))
@@ -124,7 +123,8 @@ def _change(
         clearings.cancel(connection, caller, auction_id)
     elif action == "gate":
         auction = gate.lock(connection, auction_id).require_open()
-        auctions.change(connection, caller, auction, gate_change(auction, typed))
+        changed = auctions.change(connection, caller, auction, gate_change(auction, typed))
+        confirming.ask_if_gate_has_passed(changed, post.fields)
     elif action == "remove-loss":
         auction = gate.lock(connection, auction_id).require_open()
         losses.remove(connection, caller, auction, validate(_Removed, typed).loss, None)
@@ -141,7 +141,6 @@ def _change(
             periods = read_forecasts(data, auction.terms, options, notify=notify)
         auctions.set_periods(connection, caller, call.settings, auction, periods)
         if action != "new-losses":
-            # Last, so that only valid forecasts are asked about. The question rolls them back.
             confirming.ask_if_losses_are_new(auction.terms.periods, periods)
 
 
