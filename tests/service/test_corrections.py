@@ -1,9 +1,15 @@
 """A published result is corrected, twice, and a third correction fails."""
 
 import csv
+import gzip
 import io
+import json
+import sqlite3
+from contextlib import closing
+from decimal import Decimal
 from types import SimpleNamespace
 
+import psycopg
 import pytest
 
 from freqclear.audit import trail
@@ -12,6 +18,7 @@ from tests.clearing.markets import market, period, response
 from tests.harness.clients import Client, ok, own, refused
 from tests.harness.processes import Api
 from tests.harness.servers import new_database
+from tests.released.test_databases import FOLDER as RELEASED
 
 REASON, PRIVATE = "An offer came from a site that was offline.", "Your meter shows no connection."
 JANUARY = {"from": "2027-01-01", "to": "2027-02-01"}
@@ -137,6 +144,40 @@ def test_spans_follow_the_corrections(story):
         story.dear.get("/v1/statement", params=JANUARY | {"from": "2027-01-11T01:00Z"})
     )
     assert [each["difference"] for each in second_hour["corrections"]] == ["800.00", "-800.00"]
+
+
+@pytest.mark.slow
+def test_a_result_of_the_first_release_is_in_spans_and_can_be_corrected(
+    database_kind, database_url, tmp_path
+):
+    recorded = json.loads(
+        gzip.decompress((RELEASED / f"{database_kind}-0.1.0.json.gz").read_bytes())
+    )
+    if database_kind == "sqlite":
+        with closing(sqlite3.connect(database_url.removeprefix("sqlite:///"))) as connection:
+            connection.executescript(recorded["sql"])
+    else:
+        with psycopg.connect(database_url) as connection:
+            connection.execute(recorded["sql"])
+    paid = {path: reply for path, reply in recorded["replies"].items() if "settlement" in path}
+    with Api(tmp_path, database_url=database_url) as api:
+        operator = Client(api.ready().url)
+        for path in paid:
+            auction = path.removesuffix("/settlement")
+            times = {x["id"]: (x["start"], x["end"]) for x in ok(operator.get(auction))["periods"]}
+            parts = "awards", "prices", "security", "commitment"
+            rows = [row for part in parts for row in operator.items(f"{auction}/{part}")]
+            assert {row["period"]: (row["start"], row["end"]) for row in rows} == times
+        total = Decimal(ok(operator.get("/v1/settlement"))["total"])
+        assert total == sum(Decimal(each["total"]) for each in paid.values())
+
+        wanted = {"reason": REASON, "periods": [{"inertia_mws": 1e6}]}
+        corrected = ok(operator.post(f"{auction}/corrections?wait=100", json=wanted))
+        compared = ok(operator.get(f"/v1/clearings/{corrected['id']}/comparison"))
+        assert compared["total"]["before"] == float(paid[path]["total"])
+    database = Database(database_url)
+    assert trail.audit(database).findings == []
+    database.engine.dispose()
 
 
 def test_a_provider_sees_the_reasons_and_nothing_of_a_rival(story):

@@ -63,6 +63,7 @@ def abroad(operator, night):
         ("2031-06-30T22:00:00.001Z", "2031-07-05", ["p3"]),
         ("2031-06-30T23:00:00 01:00", "2031-07-01T02:00:00+03:00", ["p2"]),
         ("2031-07-02", "2031-07-31", []),
+        ("2031-06-30T22:00Z", "2031-06-30T22:00Z", []),
     ],
 )
 def test_a_span_holds_the_periods_that_start_in_it(night, anyone, start, end, expected):
@@ -139,10 +140,10 @@ def test_a_download_says_where_it_comes_from_after_its_released_columns(night, o
     last, released = rows_of(reply)[-1], RELEASED_COLUMNS[part].split()
     assert list(last)[: len(released)] == released
     assert (last["auction"], last["currency"]) == (night.id, "GBP")
-    assert last["date"] == ("2031-06-30" if part == "settlement" else "2031-07-01")
+    assert last["date"] == "2031-07-01"
     assert last["end"] == "2031-07-01T00:00:00+00:00"
     whose = f"_{night.seller.name}" if part == "statement" else ""
-    name = f"{part}{whose}_Ete-1_2031-06-30.csv"
+    name = f"{part}{whose}_Ete-1_2031-07-01.csv"
     assert reply.headers["content-disposition"] == f'attachment; filename="{name}"'
 
 

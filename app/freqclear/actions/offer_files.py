@@ -1,6 +1,7 @@
 """Offers as a file to edit and send back, for the API and for the console."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 from fastapi import Response
 
@@ -10,6 +11,7 @@ from freqclear.files.export import Format
 from freqclear.files.offer_table import offers_table
 from freqclear.offers import stored
 from freqclear.offers.reading import Submitted, possible_repeats
+from freqclear.results.downloads import about_auction
 from freqclear.schedules import standing
 from freqclear.schedules.stored import find as find_schedule
 from freqclear.web.calls import Call
@@ -19,9 +21,9 @@ from freqclear.web.replies import download, etag
 def download_offers(call: Call, auction_id: str, form: Format, **filters: str | None) -> Response:
     """Its ETag is that of the offers, so it serves as `If-Match` when the file comes back."""
     with call.reading() as connection:
-        terms = gate.find(connection, auction_id).terms
+        auction = gate.find(connection, auction_id)
         documents = stored.listing(connection, call.caller, auction_id, None, **filters).items
-    return _file(documents, terms, form)
+    return _file(documents, auction.terms, form, about_auction(auction))
 
 
 def download_standing_offers(
@@ -30,7 +32,7 @@ def download_standing_offers(
     with call.reading() as connection:
         terms = find_schedule(connection, schedule_id).ordinary_day
         documents = standing.listing(connection, call.caller, schedule_id, None, provider).items
-    return _file(documents, terms, form)
+    return _file(documents, terms, form, ("standing", schedule_id))
 
 
 def repeats_in(call: Call, auction_id: str, added: Sequence[Submitted]) -> list[str]:
@@ -51,7 +53,8 @@ def standing_repeats_in(call: Call, schedule_id: str, added: Sequence[Submitted]
     return list(possible_repeats(call.caller, added, ids_of))
 
 
-def _file(documents: list[str], terms: Terms, form: Format) -> Response:
-    file = download(offers_table(map(stored.OFFER.validate_json, documents), terms, form), form)
+def _file(documents: list[str], terms: Terms, form: Format, about: tuple[str, ...]) -> Response:
+    table = offers_table(map(stored.OFFER.validate_json, documents), terms, form)
+    file = download(replace(table, about=about), form)
     file.headers["ETag"] = etag(documents)
     return file

@@ -18,6 +18,7 @@ from freqclear.files.requirement_table import requirements_table
 from freqclear.files.requirements import read_requirements
 from freqclear.files.validation import validate
 from freqclear.history.events import record
+from freqclear.results.downloads import about_auction
 from freqclear.settings import Settings
 from freqclear.web.bodies import Upload
 
@@ -25,7 +26,7 @@ from freqclear.web.bodies import Upload
 def as_file(auction: Auction, form: Format) -> Table:
     """Give it the auction as its caller sees it."""
     table = requirements_table(auction.terms, form)
-    return replace(table, about=(auction.terms.name or auction.id,))
+    return replace(table, about=about_auction(auction))
 
 
 def from_upload(

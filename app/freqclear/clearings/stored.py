@@ -4,7 +4,9 @@ import gzip
 
 import sqlalchemy as sa
 
+from clearing.documents.terms import Terms
 from freqclear.clearings.documents import ClearingSummary
+from freqclear.offers.exclusions import terms_json_in
 from freqclear.problems import Problem
 from freqclear.results.views import PUBLISHED
 from freqclear.store.paging import Page, Slice, page_by_key
@@ -42,3 +44,8 @@ def listing(
 def input_of(connection: sa.Connection, clearing_id: str) -> bytes:
     query = sa.select(inputs.c.market_gzip).where(inputs.c.clearing == clearing_id)
     return gzip.decompress(connection.execute(query).scalar_one())
+
+
+def terms_of(connection: sa.Connection, clearing_id: str) -> Terms:
+    """Those that it was cleared with, which the auction may not have had, or have now."""
+    return Terms.model_validate_json(terms_json_in(input_of(connection, clearing_id)))

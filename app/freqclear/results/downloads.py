@@ -2,24 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import date, timedelta
 
 import sqlalchemy as sa
 
 from clearing.documents.periods import Period
 from clearing.documents.result import Award
 from clearing.documents.statements import Settlement, Statement
-from clearing.documents.terms import Terms
 from clearing.settle.differences import changed_totals, paired_lines
 from clearing.settle.statements import NOTHING, settlement_of, statement_of
 from freqclear.access.callers import ANONYMOUS
+from freqclear.auctions.gate import Auction
+from freqclear.auctions.moves import delivery_date
 from freqclear.files import export
 from freqclear.files.export import Table, Value
 from freqclear.results.accounts import Account
 from freqclear.results.spans import Span, local_start, results_in
 from freqclear.results.views import Filter, ResultView
 
-_LONGEST_DAY = timedelta(hours=25)
 _ORIGIN = "start", "end", "auction", "auction_name", "date", "currency", "clearing"
 
 
@@ -88,28 +87,28 @@ def labelled(table: Table, result: ResultView, otherwise: Sequence[Period] = ())
 
     def cells(covered: Sequence[Period]) -> list[Value]:
         start, end = covered[0].start.isoformat(), covered[-1].end.isoformat()
-        day = _date(terms, covered).isoformat()
+        # A delivery day may start on the evening before its date.
+        is_whole = len(covered) == len(periods) > 1
+        day = str(delivery_date(terms) if is_whole else local_start(terms, covered[0]).date())
         return [start, end, result.auction.id, terms.name, day, terms.currency, result.clearing_id]
 
     of_period: dict[Value, list[Value]] = {id: cells([each]) for id, each in periods.items()}
     of_period[None] = cells(otherwise or list(periods.values()))
     at = table.columns.index("period") if "period" in table.columns else None
     added = [of_period[None if at is None else row[at]] for row in table.rows]
-    day = _date(terms, list(periods.values())).isoformat()
-    about = *table.about, terms.name or result.auction.id, day, _standing(result)
+    about = *table.about, *about_auction(result.auction), _standing(result)
     return replace(table.extended(_ORIGIN, added), about=about)
+
+
+def about_auction(auction: Auction) -> tuple[str, ...]:
+    """For a file's name. A schedule's auctions have their date in their name already."""
+    name, day = auction.terms.name or auction.id, str(delivery_date(auction.terms))
+    return name.removesuffix(day), day
 
 
 def _blank(table: Table) -> Table:
     """So that a span with no result still has its columns."""
     return table.extended(_ORIGIN, [])
-
-
-def _date(terms: Terms, periods: Sequence[Period]) -> date:
-    """When they start, except that a delivery day may start on the evening before its date."""
-    start, length = local_start(terms, periods[0]), periods[-1].end - periods[0].start
-    is_one_day = len(periods) > 1 and length <= _LONGEST_DAY
-    return (start + length / 2 if is_one_day else start).date()
 
 
 def _standing(result: ResultView) -> str:

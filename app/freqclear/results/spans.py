@@ -35,7 +35,11 @@ class Span:
     end: datetime | None = None
 
     def __post_init__(self) -> None:
-        if self.start and self.end and _microseconds(self.end) <= _microseconds(self.start):
+        if self.start is None or self.end is None:
+            return
+        # The same date twice is an empty span, but its sender meant that day.
+        is_same_date = self.start == self.end and not self.end.tzinfo
+        if is_same_date or _microseconds(self.end) < _microseconds(self.start):
             message = "must be after from: a span ends just before it, so one day ends on the next"
             raise Problem.at("to", message)
 

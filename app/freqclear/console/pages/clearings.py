@@ -26,11 +26,12 @@ def clearing(call: Operator, clearing_id: Name) -> Response:
         outline = comparison = chart = None
         if found.state == "done":
             result = ResultView(connection, call.caller, found.id)
-            outline = outline_of(auction.terms, result)
+            is_published = not (found.indicative or found.replaced_by)
+            terms = auction.terms if is_published else stored.terms_of(connection, found.id)
+            outline = outline_of(terms, result)
             if baseline and baseline.state == "done":
                 comparison = compared(connection, call.caller, found, baseline.id)
-                grid = result.summary().grid
-                limit_hz = grid.nominal_frequency_hz - grid.max_deviation_hz
+                limit_hz = terms.grid.nominal_frequency_hz - terms.grid.max_deviation_hz
                 chart = nadirs(outline.periods, comparison, limit_hz)
     return page(
         call.request,
