@@ -14,8 +14,10 @@ import pytest
 from clearing.documents.result import Reason
 from freqclear.problems import STATUSES
 from tests.docs.tables import PAGES, with_tables
-from tests.harness.processes import OPERATOR_KEY, Api, environment
+from tests.harness.processes import OPERATOR_KEY, Api, environment, run
 from tests.paths import ROOT
+
+PROGRAMS = "python.md", "operator.md"
 
 
 def blocks(page, language):
@@ -75,21 +77,39 @@ def test_a_pages_tables_links_and_python(page, monkeypatch):
             titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in titles]
     monkeypatch.chdir(ROOT)
-    for code in blocks(page, "python") if page.name != "python.md" else ():
+    for code in blocks(page, "python") if page.name not in PROGRAMS else ():
         exec(code, {})
 
 
-def test_the_python_guide(api_on, tmp_path, monkeypatch, capsys):
-    """Its blocks are one program. What they print is in the `text` blocks."""
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
-    monkeypatch.chdir(tmp_path)
-    variables = {"URL": api_on("sqlite").url, "OPERATOR_KEY": OPERATOR_KEY, "no_proxy": "127.0.0.1"}
-    for name, value in variables.items():
-        monkeypatch.setenv(name, value)
-    page = ROOT / "docs" / "python.md"
-    exec("".join(blocks(page, "python")), {})
-    assert capsys.readouterr().out.split() == "".join(blocks(page, "text")).split()
+@pytest.fixture
+def run_program(tmp_path, monkeypatch, capsys):
+    """A page's Python blocks are one program. What they print is in its `text` blocks."""
+
+    def run_on(name, url):
+        (tmp_path / "examples").symlink_to(ROOT / "examples")
+        monkeypatch.chdir(tmp_path)
+        variables = {"URL": url, "OPERATOR_KEY": OPERATOR_KEY, "no_proxy": "127.0.0.1"}
+        for variable, value in variables.items():
+            monkeypatch.setenv(variable, value)
+        page = ROOT / "docs" / name
+        exec("".join(blocks(page, "python")), {})
+        assert capsys.readouterr().out.split() == "".join(blocks(page, "text")).split()
+
+    return run_on
+
+
+def test_the_python_guide(api_on, tmp_path, run_program):
+    run_program("python.md", api_on("sqlite").url)
     assert (tmp_path / "prices.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_operators_guide(tmp_path, run_program):
+    with Api(tmp_path) as api:
+        run_program("operator.md", api.ready().url)
+    assert openpyxl.load_workbook(tmp_path / "settlement.xlsx").active.max_row == 3
+    audited = run("audit", "--save-checkpoint", "january.json", cwd=tmp_path)
+    assert audited.returncode == 0, audited.stderr
 
 
 @pytest.mark.parametrize(
