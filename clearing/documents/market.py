@@ -1,9 +1,9 @@
 """The market document: terms and offers together."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import Field, ValidationError, field_validator, model_validator
+from pydantic import BeforeValidator, Field, ValidationError, model_validator
 from pydantic_core import InitErrorDetails, PydanticCustomError
 
 from clearing.documents.checks import offer_problems
@@ -12,17 +12,14 @@ from clearing.documents.offers import Offer
 from clearing.documents.summaries import Summarised
 from clearing.documents.terms import Terms
 
+Offers = Annotated[list[Offer], BeforeValidator(lambda offers: without_nulls(offers, depth=4))]
+
 
 class Market(Summarised, Terms):
     """Everything that a clearing needs."""
 
-    offers: list[Offer] = Field(default_factory=list)
+    offers: Offers = Field(default_factory=list)
     """What providers sell. Their order changes nothing."""
-
-    @field_validator("offers", mode="before")
-    @classmethod
-    def _drop_nulls(cls, offers: object) -> object:
-        return list(map(without_nulls, offers)) if isinstance(offers, list) else offers
 
     @model_validator(mode="after")
     def _check_offers(self) -> Self:

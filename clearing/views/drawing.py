@@ -1,8 +1,10 @@
 """What the plots share: panels, legends and steps over time."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from datetime import tzinfo
 from math import nan
+from textwrap import fill
 from typing import Any, Self
 
 import numpy as np
@@ -18,7 +20,7 @@ Values = Sequence[float | None]
 # matplotlib has ten colours, and a longer legend is taller than its panel.
 MOST_SERIES = 10
 LIMIT_STYLE: dict[str, Any] = {"color": "firebrick", "linestyle": "--", "linewidth": 1}
-_LONGEST_LABEL = 40
+_LABEL_WIDTH = 30
 
 
 class Panels:
@@ -43,7 +45,7 @@ class Panels:
         for axes in self.axes:
             drawn = [*axes.collections[::-1], *axes.lines]
             if named := [each for each in drawn if each.get_gid()]:
-                labels = [str(each.get_gid())[:_LONGEST_LABEL] for each in named]
+                labels = [fill(str(each.get_gid()), _LABEL_WIDTH, max_lines=3) for each in named]
                 axes.legend(named, labels, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
 
 
@@ -100,6 +102,10 @@ class Timeline:
         """One value for each period, as one for each of `x`."""
         return np.array([*values, nan], dtype=float)[self._indexes]
 
-    def lines(self, axes: Axes, series: Mapping[str, Values], **style: Any) -> None:
+    def lines(self, axes: Axes, series: Mapping[str, Values]) -> None:
+        """Series that would hide each other, such as zones with one price, share a line."""
+        names: dict[tuple[float | None, ...], list[str]] = defaultdict(list)
         for name, values in series.items():
-            axes.plot(self.x, self.steps(values), gid=name, **style)
+            names[tuple(values)].append(name)
+        for values, alike in names.items():
+            axes.plot(self.x, self.steps(values), gid=", ".join(alike))

@@ -66,6 +66,7 @@ def test_zones_and_requirements(result):
     for number, prices in enumerate(zonal.prices):
         prices.zones = {
             "north": ZonePrices(products={"$fast$": 7}, inertia=0),
+            "east": ZonePrices(products={"$fast$": 7}, inertia=2),
             "south": ZonePrices(products={"$fast$": number}, inertia=2),
         }
     when = {"period": "p3", "start": HOURS[2], "end": HOURS[3]}
@@ -74,8 +75,8 @@ def test_zones_and_requirements(result):
     assert zonal.table("prices")["zones.south.products.$fast$"].tolist() == list(range(25))
     assert zonal.table("requirements").loc[HOURS[2], ["id", "shortfall"]].tolist() == ["floor", 2]
     by_zone, _, inertia = map(drawn, zonal.plot("prices").axes)
-    assert by_zone == {"north": {7}, "south": set(range(25))}
-    assert inertia == {"north": {0}, "south": {2}}
+    assert by_zone == {"north, east": {7}, "south": set(range(25))}
+    assert inertia == {"north": {0}, "east, south": {2}}
     panels = [drawn(axes)["floor"] for axes in zonal.plot("requirements").axes]
     assert [{x for x in values if pd.notna(x)} for values in panels] == [{8}, {90}, {2}]
 

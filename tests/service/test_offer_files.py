@@ -29,6 +29,7 @@ def test_a_download_holds_all_of_ones_own_offers_and_uploads_unchanged(operator,
     before, events = trader.items(book), trader.items("/v1/history")
 
     file = trader.get(book, params={"format": form, "limit": 1})
+    assert file.headers["Content-Disposition"].endswith(f'_2027-01-11.{form}"')
     unchanged = {"If-Match": file.headers["ETag"]}
     assert ok(trader.put(book, content=file.content, headers=unchanged))["items"] == before
     assert trader.items("/v1/history") == events

@@ -9,8 +9,7 @@ from pydantic_core import ErrorDetails
 
 from clearing import Market, Result
 from clearing.documents.checks import offer_problems
-from clearing.documents.market import UneditedMarket
-from clearing.documents.offers import Offer
+from clearing.documents.market import Offers, UneditedMarket
 from clearing.documents.terms import Terms
 from freqclear.cli.failures import CommandError
 from freqclear.cli.sources import Source
@@ -28,7 +27,7 @@ MAX_RESULT_BYTES = 2**29
 class _Unchecked(Terms):
     """A market whose offers' parents may be in other files."""
 
-    offers: list[Offer] = []  # noqa: RUF012
+    offers: Offers = []  # noqa: RUF012
 
 
 @dataclass(frozen=True)
