@@ -98,7 +98,7 @@ def test_requirements_go_as_a_list_or_as_a_table(desk):
     rows = {"id": "r", "products": [["a", "b"]] * 2, "periods": ["p1", "p2"], "min_mw": [1, 2]}
     floor = {"id": "r", "kind": "response", "products": ["a", "b"], "min_mw": {"p1": 1, "p2": 2}}
     assert desk.update_requirements(auction, pd.DataFrame(rows))["requirements"] == [cap, floor]
-    assert desk.update_requirements(auction, [floor], replace_all=True)["requirements"] == [floor]
+    assert desk.replace_requirements(auction, [floor])["requirements"] == [floor]
     with pytest.raises(errors.NotClearedError):
         desk.requirement_outcomes(auction)
 

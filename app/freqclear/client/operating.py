@@ -42,22 +42,6 @@ class OperatorCalls(Connection):
         body = body_of(forecasts, "periods")
         return self._change("PATCH", path, body, query=options, if_match=if_match)
 
-    def update_requirements(
-        self,
-        auction: Named,
-        requirements: Source,
-        *,
-        replace_all: bool = False,
-        if_match: str | None = None,
-        **options: Any,
-    ) -> Reply:
-        """From a list, a table or a file. Those that it does not name stay, unless all go."""
-        path = path_of("auctions", auction, "requirements")
-        is_list = isinstance(requirements, list | tuple)
-        body = body_of({"requirements": requirements} if is_list else requirements)
-        method = "PUT" if replace_all else "PATCH"
-        return self._change(method, path, body, query=options, if_match=if_match)
-
     def remove_loss(self, auction: Named, loss: str, *, period: str | None = None) -> Reply:
         path = path_of("auctions", auction, "losses", loss)
         return self._change("DELETE", path, query={"period": period})

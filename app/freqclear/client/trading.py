@@ -118,10 +118,6 @@ class TraderCalls(BookCalls):
         path = path_of("auctions", auction, "security")
         return self._list(path, Rows(as_row=security_row), **filters)
 
-    def requirement_outcomes(self, auction: Named, **filters: Any) -> Rows:
-        """The volume, shortfall and price of each requirement in each period."""
-        return self._list(path_of("auctions", auction, "requirement-outcomes"), Rows(), **filters)
-
     def commitment(self, auction: Named, **filters: Any) -> Rows:
         rows = Rows(columns=Commitment.model_fields, as_row=commitment_row)
         return self._list(path_of("auctions", auction, "commitment"), rows, **filters)
