@@ -39,7 +39,7 @@ def step(max_mw, price):
 def test_rows_give_bounds_by_period_and_steps():
     found, notices = read(
         "Requirement,Products,Zone,Periods,Minimum (GW),Max MW,Step (MW),Step price (£/MW/h)"
-        '|total,"fast, slow",,p1-p3,1.5,,,|total,,,p4,1.2,,,|total,,,,,,50,8|total,,,,,,25,3'
+        '|total,"fast, slow",All,p1-p3,1.5,,,|total,,,p4,1.2,,,|total,,,,,,50,8|total,,,,,,25,3'
         "|cap,FAST,north,p2,,300,,"
     )
     assert notices == []

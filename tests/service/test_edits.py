@@ -170,6 +170,18 @@ def test_a_long_line_of_parents_is_counted_whole(connection):
         edit(connection, auction, "n49", line[-1] | {"max_mw": 3})
 
 
+def test_an_edit_sees_to_the_bottom_of_the_other_baskets_in_its_group(connection):
+    providers.qualify(connection, OPERATOR, "co", Qualification(max_mw=55))
+    head, other = response("head", 0, 1, exclusive_group="g"), response("other", 50, 1)
+    below = response("middle", 0, 1, parent="head"), response("leaf", 50, 1, parent="middle")
+    auction = new_auction(
+        connection, head, *below, other | {"exclusive_group": "g"}, response("loose", 5, 1)
+    )
+    edit(connection, auction, "other", None)
+    with pytest.raises(Problem, match="could win 105 MW"):
+        edit(connection, auction, None, other)
+
+
 def test_totals_that_were_stored_before_baskets_counted_let_nothing_past_the_cap(connection):
     providers.qualify(connection, OPERATOR, "co", Qualification(max_mw=50))
     auction = new_auction(connection, response("a", 40, 1))

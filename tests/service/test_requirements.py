@@ -72,6 +72,14 @@ def test_a_refusal_stores_nothing(operator, auction):
     assert stated(operator, auction) == [FIRM]
 
 
+def test_steps_count_against_the_size_of_an_auction(operator):
+    """Three requirements of 1,000 steps in 700 periods are past 2,000,000."""
+    many = [FIRM | {"id": id, "steps": [{"max_mw": 1, "price": 1}] * 1000} for id in "abc"]
+    auction = operator.auction(market(periods=[period(n) for n in range(1, 701)]) | NAMES)
+    reply = operator.put(f"{auction}/requirements", json={"requirements": many})
+    assert refused(reply, 422, "2,102,100 requirements and steps")["code"] == "over-limit"
+
+
 def test_a_change_that_would_spoil_an_offer_is_refused(operator):
     """Only the requirement tells this unit's two responses apart."""
     products = {name: {"delivery_time_s": 10} for name in ("fast", "slow")}

@@ -18,6 +18,8 @@ Json = dict[str, Any]
 
 
 class RowError(ValueError):
+    """A row that cannot be used. The caller knows which it is."""
+
     def __init__(self, field: str, message: str) -> None:
         super().__init__(message)
         self.field = field

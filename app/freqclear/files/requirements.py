@@ -155,20 +155,26 @@ class _Reader:
 
     def _with_names(self, values: dict[str, Any]) -> dict[str, Any]:
         """With its products and its zones as a requirement has them."""
-        named, field, terms = dict(values), "products", self._terms
-        weights = {x.partition(".")[2]: values[x] for x in values if x.startswith("products.")}
-        try:
-            if field in values:
-                named[field] = read_products(values[field], terms.products)
-            if weights:
-                own = named.get(field, {})
-                named[field] = (own if isinstance(own, dict) else dict.fromkeys(own, 1.0)) | weights
-            if (text := values.get(field := "zones")) is not None:
-                is_all = text.casefold() == "all" and "all" not in map(str.casefold, terms.zones)
-                named[field] = None if is_all else read_names(text, terms.zones, "zone")
-        except CellError as error:
-            raise RowError(field, str(error)) from None
+        named = dict(values)
+        for field, read in ("products", self._read_products), ("zones", self._read_zones):
+            try:
+                named |= {field: read(values[field])} if field in values else {}
+            except CellError as error:
+                raise RowError(field, str(error)) from None
+        if weights := {x.partition(".")[2]: values[x] for x in values if x.startswith("products.")}:
+            listed_too = named.get("products", {})
+            if isinstance(listed_too, list):
+                listed_too = dict.fromkeys(listed_too, 1.0)
+            named["products"] = listed_too | weights
         return named
+
+    def _read_products(self, text: str) -> object:
+        return read_products(text, self._terms.products)
+
+    def _read_zones(self, text: str) -> object:
+        zones = self._terms.zones
+        is_all = text.casefold() == "all" and "all" not in map(str.casefold, zones)
+        return None if is_all else read_names(text, zones, "zone")
 
     def _step(self, values: dict[str, Any]) -> Step | None:
         given = {own: values[column] for column, own in _STEP.items() if column in values}
