@@ -31,7 +31,7 @@ class Forecast(Document):
     losses_mw: dict[Name, Megawatts]
     """Credible losses by name. The largest, after reductions, is secured."""
     inertia_mws: MegawattSeconds = 0.0
-    """Inertia that is there anyway and survives the fault."""
+    """Inertia that the grid has without the auction, and that survives the fault."""
     demand_inertia_mws: MegawattSeconds = 0.0
     """Forecast of the inertia in demand."""
     demand_inertia_std_mws: MegawattSeconds = 0.0

@@ -45,7 +45,7 @@ class System(Document):
     losses_mw: dict[Name, Megawatts] = Field(default_factory=dict)
     """Credible losses other than the plant's own."""
     inertia_mws: MegawattSeconds = 0.0
-    """Inertia that is there anyway."""
+    """Inertia that the grid has without buying any."""
     demand_inertia: DemandInertia = Field(default_factory=DemandInertia)
     """Inertia in demand."""
     commitment: Literal["relaxed", "integer"] = "relaxed"

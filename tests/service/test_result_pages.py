@@ -49,7 +49,7 @@ def test_awards_are_summed_up_by_offer_on_the_auctions_clock(day):
         ["", f"03:00{DASH}04:00", "200 of 300 MW", f"2 {price}", f"2 {price}", "400.00"],
         ["Total for this offer", "3,003,400.00", ""],
     ]
-    assert page.text.count("3 per MW and hour above") == 1
+    assert page.text.count("the clearing price is 3 to 9,998 per MW and hour above") == 1
     assert f"Total paid {3_003_400 + 700 * 5 * 2 + 900 * 10_000:,}.00" in page.text
     assert "Offers accepted 2 of 2" in page.text
     assert page.chart("Response awarded") == {
@@ -163,7 +163,7 @@ def test_a_period_that_is_only_reported_as_not_secure_is_red_too(operator, anyon
     assert "Shortfall" not in page.text
     assert "1 Hz past the limit of 0.8 Hz" in Shown(anyone, f"{auction}/period", id="p1").text
     assert "cleared, not secure" in Shown(anyone, "/").red_badges
-    days = {"from": "2027-01-11", "to": "2027-01-11"}
+    days = {"first": "2027-01-11", "last": "2027-01-11"}
     assert "not secure" in Shown(anyone, "/prices", **days).red_badges
 
 
@@ -195,9 +195,9 @@ def test_clock_times_tell_the_repeated_hour_apart():
     day = Day(date=date(2026, 10, 25), time_zone="Europe/London", losses_mw={})
     periods = in_time_order(Terms(grid=GRID, periods=day, time_zone="Europe/London"))
     assert hours([periods[2], periods[4], periods[49]], periods) == [
-        f"01:00 UTC+01:00{DASH}01:30 UTC+01:00",
-        f"01:00 UTC{DASH}01:30 UTC",
-        f"23:30 UTC{DASH}24:00 UTC",
+        f"01:00 BST{DASH}01:30 BST",
+        f"01:00 GMT{DASH}01:30 GMT",
+        f"23:30{DASH}24:00",
     ]
 
 

@@ -130,7 +130,7 @@ class ForecastChange(Document):
     losses_mw: dict[Name, Megawatts] = Field(default_factory=dict)
     """Merged by name, so a new name adds a loss."""
     inertia_mws: MegawattSeconds | None = None
-    """Inertia that is there anyway."""
+    """Inertia that the grid has without buying any."""
     demand_inertia_mws: MegawattSeconds | None = None
     """Forecast of the inertia in demand."""
     demand_inertia_std_mws: MegawattSeconds | None = None

@@ -1,5 +1,6 @@
 """An offer's awards in a few lines: one for each product and reason, over all its periods."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,7 +9,9 @@ from clearing.documents.offers import Offer, ServiceOffer
 from clearing.documents.periods import Period
 from clearing.documents.plant import EnergyOffer
 from clearing.documents.result import Award
-from freqclear.console.formats import reason_text
+from freqclear.console.formats import spread
+
+_FIGURE = re.compile(r"(\d+(?:\.\d+)?(?:e[+-]\d+)?)")
 
 
 @dataclass(frozen=True)
@@ -27,9 +30,11 @@ class Line:
 
     @property
     def reason(self) -> str:
-        """The award's own sentence, unless its figures differ from period to period."""
-        sentences = {award.explanation for award in self.awards}
-        return sentences.pop() if len(sentences) == 1 else reason_text(self.first.reason)
+        """The awards' one sentence, with a range wherever its figure differs between periods."""
+        pieces = zip(*(_FIGURE.split(award.explanation) for award in self.awards), strict=True)
+        return "".join(
+            each[0] if len(set(each)) == 1 else spread(map(float, each)) for each in pieces
+        )
 
     @property
     def offered_volume(self) -> float | None:
@@ -62,10 +67,11 @@ class OfferAwards:
 
 def summarised(offer: Offer, awards: Iterable[Award], periods: Mapping[str, Period]) -> list[Line]:
     """Within each product, the lines that won come first."""
-    alike: dict[object, dict[tuple[bool, str], list[Award]]] = defaultdict(dict)
+    alike: dict[object, dict[object, list[Award]]] = defaultdict(dict)
     for award in awards:
         outcomes = alike[award.kind, award.product, _times(award)]
-        outcomes.setdefault((award.volume == 0, award.reason), []).append(award)
+        wording = tuple(_FIGURE.split(award.explanation)[::2])
+        outcomes.setdefault((award.volume == 0, wording), []).append(award)
     return [
         Line(rows, [periods[row.period] for row in rows], offer)
         for outcomes in alike.values()

@@ -11,18 +11,6 @@ from freqclear.labels import NOTHING, amounts_of, binding, figure, product_label
 
 LONGEST_DAY_S = 25 * 3600
 
-# For an offer whose awards have one reason, but in sentences with different figures.
-_REASONS = {
-    "in_the_money": "In the money: the clearing price is above the offered price.",
-    "too_dear": "Too dear: the offered price is above the clearing price.",
-    "carried_by_link": "Accepted above the clearing price, as what it is linked to gains more.",
-    "needed_whole": "Accepted above the clearing price, as part of the least-cost mix.",
-    "held_back": "In the money, but limited by its headroom, ramp rate, stored energy or own trip.",
-    "sibling_won": "In the money, but another offer of its group was accepted instead.",
-    "not_needed": "In the money, but the least-cost mix does not need all of it.",
-    "held_by_link": "In the money, but its block or its group as a whole could not win more.",
-    "too_lumpy": "In the money, but its minimum volume would not have cut the total cost.",
-}
 _PRICED_PER = {
     "inertia": "MW.s/h",
     "response": "MW/h",
@@ -44,10 +32,6 @@ def price_unit(kind: str, currency: str) -> str:
     return f"{currency}/{per}" if currency else f"per {per}"
 
 
-def reason_text(code: str) -> str:
-    return _REASONS.get(code) or sentence(words(code))
-
-
 def spread(values: Iterable[float]) -> str:
     """The least to the most, or one figure if they read alike."""
     ordered = sorted(values)
@@ -62,6 +46,10 @@ def zone(time: datetime) -> str:
 
 def zone_name(time: datetime) -> str:
     return time.tzinfo.key if isinstance(time.tzinfo, ZoneInfo) else zone(time)
+
+
+def abbreviation(time: datetime) -> str:
+    return f"{time:%Z}" if isinstance(time.tzinfo, ZoneInfo) else zone(time)
 
 
 def clock(time: datetime) -> str:
@@ -89,9 +77,11 @@ def hours(periods: Iterable[Period], whole: Sequence[Period]) -> list[str]:
     needs_date = last.timestamp() - first.timestamp() > LONGEST_DAY_S
 
     def named(time: datetime, *, with_date: bool) -> str:
-        # When the clocks change, an hour may come twice.
-        offset = f" {zone(time)}" if zone(first) != zone(last) else ""
-        return f"{time.day} {time:%b} " * with_date + clock(time) + offset
+        # An hour comes twice when the clocks go back. With no named zone, any hour might.
+        is_repeated = time.replace(fold=0).utcoffset() != time.replace(fold=1).utcoffset()
+        needs_zone = is_repeated or zone_name(first) != zone_name(last)
+        date = f"{time.day} {time:%b} " if with_date else ""
+        return date + clock(time) + (f" {abbreviation(time)}" if needs_zone else "")
 
     def text(start: datetime, end: datetime) -> str:
         until = named(end, with_date=needs_date and start.date() != end.date())

@@ -81,10 +81,10 @@ def what_if_form(terms: Terms) -> Form:
     ]
     rules = rule_inputs(terms)
     security = replace(rules["security"], help="Enforce the frequency limits, or only report.")
-    drop = Input(_DROP, "flag", "Leave out the auction's own.")
+    drop = Input(_DROP, "flag", "Clear without the auction's requirements.")
     return Form(
         [
-            Input("name", "prose", "To find it again by.", default="What-if"),
+            Input("name", "prose", "A label for the list of clearings.", default="What-if"),
             rules["pricing"],
             security,
             *([drop] if terms.requirements else []),

@@ -4,6 +4,7 @@
 const PALETTE = ["#0d6b73", "#e08a1e", "#4c6fc4", "#9b59a8", "#5b9a3c", "#c4566f", "#3aa6b9", "#86724f"];
 const LIMIT = "#ad2520";
 const INK = "#16252e";
+const LEAST_TICK_GAP_PX = 64;
 const figure = new Intl.NumberFormat("en-GB", { maximumSignificantDigits: 6 });
 
 Chart.defaults.font.family = getComputedStyle(document.body).fontFamily;
@@ -34,6 +35,16 @@ function dataset(series, index) {
   };
 }
 
+// Chart.js thins ticks as if they were evenly spaced, but periods may differ in length.
+function spaced(values, scale) {
+  const least = ((scale.max - scale.min) * LEAST_TICK_GAP_PX) / scale.chart.width;
+  const kept = [];
+  for (const value of values) {
+    if (!kept.length || value - kept.at(-1) >= least) kept.push(value);
+  }
+  return kept;
+}
+
 function draw(canvas) {
   const chart = JSON.parse(canvas.dataset.chart);
   const names = new Map(chart.x_names);
@@ -41,7 +52,7 @@ function draw(canvas) {
   const axis = (text) => ({ type: "linear", title: { display: true, text }, grid: { color: "#edf1f3" } });
   const x = { ...axis(chart.x_label), bounds: "data", ticks: { maxRotation: 0, autoSkipPadding: 18, includeBounds: false } };
   if (names.size) {
-    x.afterBuildTicks = (scale) => (scale.ticks = [...names.keys()].map((value) => ({ value })));
+    x.afterBuildTicks = (scale) => (scale.ticks = spaced([...names.keys()], scale).map((value) => ({ value })));
     x.ticks.callback = nameOf;
   }
   const stacked = chart.series.some((series) => ["layer", "blocks"].includes(series.style));
