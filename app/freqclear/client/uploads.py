@@ -53,7 +53,7 @@ def body_of(source: Source, list_name: str | None = None) -> Body:
 
 
 def as_json(document: object) -> Body:
-    return Body(to_json(document, fallback=_plain), "application/json")
+    return Body(to_json(_plain(document)), "application/json")
 
 
 def _is_table(value: object) -> "TypeGuard[DataFrame]":
@@ -62,13 +62,19 @@ def _is_table(value: object) -> "TypeGuard[DataFrame]":
 
 
 def _plain(value: Any) -> object:
+    """Without tables, NumPy's types or models, which `to_json` cannot always take."""
+    match value:
+        case str() | int() | None:
+            return value
+        case BaseModel():
+            return value.model_dump(mode="json")
+        case Mapping():
+            return {name: _plain(each) for name, each in value.items()}
+        case list() | tuple():
+            return list(map(_plain, value))
     if _is_table(value):
-        return [nested(row) for row in _rows(value)]
-    if isinstance(value, Mapping):
-        return dict(value)
-    if hasattr(value, "tolist"):  # NumPy's numbers and arrays.
-        return value.tolist()
-    raise TypeError(f"a {type(value).__name__} cannot be sent as JSON")
+        return [_plain(nested(row)) for row in _rows(value)]
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _rows(table: "DataFrame") -> Iterator[dict[str, Any]]:
