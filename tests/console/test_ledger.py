@@ -83,7 +83,8 @@ def test_a_day_is_questioned_corrected_and_settled_with_its_month(page, look, op
     page.get_by_label("CSV or xlsx").set_input_files(file)
     click(page, "Correct the result")
     shows(page, "It is published.")
-    expect(row(page, "What was changed", "Requirement fixed.max_mw none 900")).to_be_visible()
+    changed = "Requirement fixed, maximum (MW) none 900"
+    expect(row(page, "What was changed", changed)).to_be_visible()
     look("correction")
     click(page, "Settlements")
     shows(page, f"{24 * 700 * (2 + 5):,}.00")

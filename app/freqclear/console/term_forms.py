@@ -1,5 +1,6 @@
 """Inputs for other forecasts and limits, which updates, what-ifs and corrections share."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -21,7 +22,12 @@ def term_label(field: str) -> str:
     """The `field` of a change, as its input is labelled."""
     stem, _, name = field.partition(".")
     if stem == "requirements":
-        return f"Requirement {name}"
+        # An id may hold dots, so the requirement's own field is found by its name.
+        parts = re.fullmatch(rf"(.+)\.({'|'.join(Requirement.model_fields)})(\..+)?", name)
+        if parts is None:
+            return f"Requirement {name}"
+        label = term_label(parts[2] + (parts[3] or ""))
+        return f"Requirement {parts[1]}, {label[0].lower()}{label[1:]}"
     own = Input(name if stem in ("grid", "rules") else stem)
     whose = f", {name}" if name and own.name == stem else ""
     return own.label + whose + (f" ({own.unit})" if own.unit else "")
