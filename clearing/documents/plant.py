@@ -186,18 +186,30 @@ class RenewableOffer(EnergyOffer):
     kind: Literal["renewable"]
     available_mw: Megawatts | dict[Name, Megawatts]
     """One number, or one per period id."""
+    must_take_mw: Megawatts | dict[Name, Megawatts] = omitted(0.0)
+    """The part that cannot be curtailed, at the provider's own risk. 0 in a period left out."""
 
     def available_in(self, period_id: str) -> float:
-        available = self.available_mw
-        return available.get(period_id, 0.0) if isinstance(available, dict) else available
+        return _in_period(self.available_mw, period_id)
+
+    def must_take_in(self, period_id: str) -> float:
+        return _in_period(self.must_take_mw, period_id)
 
     def problems(self, context: Context) -> Findings:
         yield from super().problems(context)
-        if isinstance(self.available_mw, dict):
-            if unknown := self.available_mw.keys() - context.periods:
-                yield "available_mw", f"the market has no period {min(unknown)!r}"
-            elif missing := set(self.periods or context.with_demand) - self.available_mw.keys():
-                yield "available_mw", f"has no figure for period {min(missing)!r}"
+        own, available = set(self.periods or context.with_demand), self.available_mw
+        for field, figures in (("available_mw", available), ("must_take_mw", self.must_take_mw)):
+            if isinstance(figures, dict) and (unknown := figures.keys() - context.periods):
+                yield field, f"the market has no period {min(unknown)!r}"
+                return
+        if isinstance(available, dict) and (missing := own - available.keys()):
+            yield "available_mw", f"has no figure for period {min(missing)!r}"
+        elif above := [id for id in own if self.must_take_in(id) > self.available_in(id)]:
+            yield "must_take_mw", f"is above available_mw in period {min(above)!r}"
+
+
+def _in_period(figures_mw: float | Mapping[str, float], period_id: str) -> float:
+    return figures_mw.get(period_id, 0.0) if isinstance(figures_mw, Mapping) else figures_mw
 
 
 class StorageOffer(EnergyOffer):

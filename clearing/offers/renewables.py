@@ -1,4 +1,4 @@
-"""Renewables: output that may be curtailed."""
+"""Renewables: output that may be curtailed, down to the part that must be taken."""
 
 from functools import cached_property
 from itertools import chain
@@ -9,8 +9,16 @@ from clearing.documents.plant import RenewableOffer
 from clearing.model.arrays import Floats
 from clearing.model.program import Builder
 from clearing.model.published import PublishedSales
+from clearing.model.sales import SalePrices
 from clearing.model.supplier import SupplierCheck
-from clearing.offers.plant import Plant, PlantSupply, Ratings
+from clearing.offers.plant import Dispatch, Plant, PlantSupply, Ratings, Rules
+from clearing.offers.reasons import Why
+
+_MUST_TAKE = Why(
+    "needed_whole",
+    "Runs although {margin} above the clearing price, because of its must_take_mw. "
+    "No make-whole covers that output.",
+)
 
 
 class Renewables(Plant[RenewableOffer]):
@@ -18,14 +26,23 @@ class Renewables(Plant[RenewableOffer]):
     def ratings(self) -> Ratings:
         slots, periods = self.slots, self.horizon.periods
         pairs = zip(slots.offer.tolist(), slots.period.tolist(), strict=True)
-        available_mw = [self.offers[offer].available_in(periods[at].id) for offer, at in pairs]
-        return Ratings(min_mw=np.zeros(len(slots)), max_mw=np.array(available_mw))
+        offered = [(self.offers[offer], periods[at].id) for offer, at in pairs]
+        return Ratings(
+            min_mw=np.array([offer.must_take_in(id) for offer, id in offered]),
+            max_mw=np.array([offer.available_in(id) for offer, id in offered]),
+            forced_on=1.0,
+        )
 
     def formulate(self, builder: Builder, useful: Floats) -> "RenewableSupply":
         return RenewableSupply(self, builder)
 
     def _may_tie(self) -> tuple[bool, bool]:
         return True, False
+
+    def _own_reasons(
+        self, dispatch: Dispatch, prices: SalePrices, margin: Floats
+    ) -> tuple[Rules, Rules]:
+        return [((margin < 0) & (self.sales.forced > 0), _MUST_TAKE)], []
 
     def check(self, published: PublishedSales) -> SupplierCheck:
         on, nothing = np.ones(len(self.slots)), np.zeros(len(self.slots))
@@ -40,6 +57,9 @@ class Renewables(Plant[RenewableOffer]):
 class RenewableSupply(PlantSupply):
     def __init__(self, plant: Renewables, builder: Builder) -> None:
         super().__init__(plant, builder)
-        self.used = builder.amounts(0, plant.ratings.max_mw)
-        self.output = self.volume = self.lost = self.used
-        builder.pay(plant.price * self.expected_hours * self.used)
+        least_mw, most_mw = plant.ratings.min_mw, plant.ratings.max_mw
+        must_take = builder.given(least_mw, least_mw > 0)
+        self.used = builder.amounts(0, most_mw - least_mw)  # of the part that can be curtailed
+        self.output = self.volume = self.lost = must_take + self.used
+        self.imposed = [must_take]
+        builder.pay(plant.price * self.expected_hours * self.output)

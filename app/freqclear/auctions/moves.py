@@ -21,7 +21,7 @@ Json = dict[str, Any]
 
 _DAY = dt.timedelta(days=1)
 # The fields of offers and requirements that may hold a figure for each period id.
-_BY_PERIOD = "available_mw", "min_mw", "max_mw", "min_mws", "max_mws"
+_BY_PERIOD = "available_mw", "must_take_mw", "min_mw", "max_mw", "min_mws", "max_mws"
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ class Qualification(Document):
     max_unit_mw: Cap | None = _shown_only_if_set()
     """The largest generating unit, store or renewable offer that it may enter."""
     may_declare: Annotated[list[Declaration], Field(max_length=100)] | None = _shown_only_if_set()
-    """Which of `must_run` and `credible_loss` its generators may set."""
+    """Which of `must_run` and `credible_loss` it may set. `must_take_mw` needs the first."""
     allowance_share: Annotated[Number, Field(gt=0, le=1)] | None = _shown_only_if_set()
     """Its part of each limit on an auction's size, in place of the service's setting."""
     losses: Annotated[list[Name], Field(max_length=1000)] | None = None
@@ -95,11 +95,9 @@ class Qualification(Document):
             yield "kind", "the provider is qualified for 0 MW, so it may offer no plant"
         elif self.max_unit_mw is not None and unit_mw > self.max_unit_mw:
             yield field, f"the provider is qualified for units of up to {self.max_unit_mw:,.10g} MW"
-        if isinstance(offer, GeneratorOffer) and self.may_declare is not None:
-            declared = {"must_run": offer.must_run, "credible_loss": offer.credible_loss}
-            for name, is_set in declared.items():
-                if is_set and name not in self.may_declare:
-                    yield name, "the provider is not qualified to declare this"
+        for field, declaration in _declarations_of(offer):
+            if self.may_declare is not None and declaration not in self.may_declare:
+                yield field, "the provider is not qualified to declare this"
 
     def _check_response(self, terms: Terms, response: Timed) -> Findings:
         name = response.product
@@ -149,9 +147,21 @@ def _rating_of(offer: PlantOffer) -> tuple[str, float]:
     """The field that gives the size of one unit, and that size."""
     if not isinstance(offer, RenewableOffer):
         return "max_mw", offer.max_mw
-    available = offer.available_mw
-    figures_mw = available.values() if isinstance(available, dict) else [available]
-    return "available_mw", max(figures_mw, default=0.0)
+    return "available_mw", _largest(offer.available_mw)
+
+
+def _largest(figures_mw: float | dict[str, float]) -> float:
+    return max(figures_mw.values(), default=0.0) if isinstance(figures_mw, dict) else figures_mw
+
+
+def _declarations_of(offer: PlantOffer) -> Iterator[tuple[str, Declaration]]:
+    """Each with the field that makes it."""
+    if isinstance(offer, RenewableOffer) and _largest(offer.must_take_mw):
+        yield "must_take_mw", "must_run"
+    if isinstance(offer, GeneratorOffer) and offer.must_run:
+        yield "must_run", "must_run"
+    if isinstance(offer, GeneratorOffer) and offer.credible_loss:
+        yield "credible_loss", "credible_loss"
 
 
 def _check_cap(
