@@ -86,7 +86,7 @@ class StoreSupply(PlantSupply):
         full_mwh = plant.each(lambda offer: offer.energy_mwh)
         self.level = builder.amounts(0, full_mwh)
         self.level_before = builder.given(plant.each(lambda o: o.initial_mwh), slots.is_first)
-        self.output = discharge - self.charge
+        self.discharge, self.output = discharge, discharge - self.charge
         self.volume = self.lost = self.per_sale(self.output, self.response)
         builder.pay(plant.price * self.expected_hours * discharge)
 

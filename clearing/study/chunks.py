@@ -20,6 +20,7 @@ class Totals(Document):
     wind_mwh: float = 0.0
     curtailed_mwh: float = 0.0
     unserved_mwh: float = 0.0
+    surplus_mwh: float = 0.0
     insecure_hours: int = 0
 
     def __add__(self, other: "Totals") -> "Totals":
@@ -50,6 +51,7 @@ class Chunk:
             wind_mwh=sum(hour.wind_mw for hour in counted),
             curtailed_mwh=sum(hour.curtailed_mw for hour in counted),
             unserved_mwh=sum(hour.unserved_mw for hour in counted),
+            surplus_mwh=sum(hour.surplus_mw for hour in counted),
             insecure_hours=sum(not hour.secure for hour in counted),
         )
 

@@ -5,7 +5,7 @@ from math import ceil
 import numpy as np
 
 from clearing.model.arrays import Floats, firsts
-from clearing.model.program import Program
+from clearing.model.program import NOISE, Program
 from clearing.model.timeline import SAME_TIME_H
 from clearing.offers.generators.fleet import Fleet
 from clearing.offers.generators.supply import GeneratorSupply
@@ -66,9 +66,24 @@ class GeneratorHistory:
 class StoreHistory:
     def __init__(self, stores: Stores, supply: StoreSupply) -> None:
         self._supply, self._stored_mwh = supply, stores.each(lambda offer: offer.initial_mwh)
+        self._is_present = stores.slots.is_first
+        self._noise_mw = NOISE * stores.horizon.unit_mw
 
     def bind(self, program: Program) -> Program:
         return program.setting(self._supply.level_before, self._stored_mwh)
+
+    def one_way(self, program: Program, x: Floats) -> Program | None:
+        """If stores would charge and discharge at once now, with each held to its net direction.
+
+        Doing both burns energy, which pays when units that are held on give more than demand.
+        """
+        charge, discharge = self._supply.charge, self._supply.discharge
+        charge_mw, discharge_mw = charge.value(x), discharge.value(x)
+        burns = self._is_present & (np.minimum(charge_mw, discharge_mw) > self._noise_mw)
+        if not burns.any():
+            return None
+        program = program.setting(charge.only(burns & (charge_mw < discharge_mw)), 0)
+        return program.setting(discharge.only(burns & (charge_mw >= discharge_mw)), 0)
 
     def advance(self, x: Floats) -> float:
         """Carry out the present hour. A store has no cost but that of its sales."""

@@ -1,7 +1,7 @@
 """Each hour: plan the day ahead over the tree, and carry out the first hour of the plan."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import monotonic
 
 import numpy as np
@@ -34,7 +34,7 @@ from clearing.study.weather import Weather
 
 # Every loss is planned this fraction larger, so that a coarser fan of tangents is still secure.
 _MARGIN = 4e-4
-# Per MWh charged, in the plan only. Or else storage would burn spare wind, and hide curtailment.
+# Per MWh charged, in the plan only. Or else storage would cycle spare wind, and hide curtailment.
 _TOKEN_PRICE = 0.01
 
 
@@ -46,6 +46,7 @@ class Hour:
     wind_mw: float
     curtailed_mw: float
     unserved_mw: float
+    surplus_mw: float
     secure: bool
 
 
@@ -53,6 +54,7 @@ class Operator:
     """Builds the model once. A step changes only its bounds, and starts from the last basis."""
 
     def __init__(self, system: System, weather: Weather) -> None:
+        weather = replace(weather, demand_mw=system.demand_scale * weather.demand_mw)
         self._system, self._weather = system, weather
         self._nodes = Nodes(system.quantiles, system.look_ahead_h)
         periods = self._nodes.periods(self._forecast(float(weather.demand_mw.max())))
@@ -71,11 +73,13 @@ class Operator:
         # Units that are held on may give more than a night's demand.
         program = model.program.limiting(self._balance.surplus, 0, np.inf)
         self._histories: list[GeneratorHistory | StoreHistory] = []
+        self._stores: StoreHistory | None = None
         for supplier, supply in zip(book.suppliers, model.supplies, strict=True):
             if isinstance(supplier, Fleet) and isinstance(supply, GeneratorSupply):
                 self._histories.append(GeneratorHistory(supplier, supply, system.notice_h))
             elif isinstance(supplier, Stores) and isinstance(supply, StoreSupply):
-                self._histories.append(StoreHistory(supplier, supply))
+                self._stores = StoreHistory(supplier, supply)
+                self._histories.append(self._stores)
                 program = program.costing(supply.charge, _TOKEN_PRICE * supply.expected_hours)
         self._program = self._limits.raised(program, np.full(len(periods), _MARGIN))
         self._margin = _MARGIN * self._limits.loss_size_mw.min(initial=np.inf) / horizon.unit_mw
@@ -107,11 +111,19 @@ class Operator:
 
     def solve(self, program: Program) -> Floats:
         """A plan that is secure in every node, unless its shortfall says otherwise."""
-        linear, rules, margin = self._linear, self._system.rules, self._margin
+        linear, rules = self._linear, self._system.rules
         linear.drop_slack_cuts()
         if self._system.commitment == "integer" or rules.formulation != "convex":
             search = Search(self.model, program, linear, monotonic() + rules.time_limit_s)
             program, _ = search.run(whole_search(rules))
+        x = self._secure_plan(program)
+        # Each round takes a direction away from a store, so there is at most one for each.
+        while self._stores and (held := self._stores.one_way(program, x)):
+            program, x = held, self._secure_plan(held)
+        return x
+
+    def _secure_plan(self, program: Program) -> Floats:
+        linear, margin = self._linear, self._margin
         x = linear.solve(program, tolerance=margin / 2).x
         if np.isfinite(margin):
             without_margin = x.copy()
@@ -124,7 +136,9 @@ class Operator:
         plan, sales = Awards.joined(self.model.awards(x)), self.model.book.sales
         of_sales = sales.price @ (plan.volume.clip(min=0) * (sales.period == 0))
         wind_mw = float(self._weather.wind_share[now] * self._system.wind_mw)
-        unserved_mw = float((self._balance.unserved - self._balance.surplus).value(x)[0])
+        short_mw = float((self._balance.unserved - self._balance.surplus).value(x)[0])
+        if abs(short_mw) <= NOISE * self._horizon.unit_mw:
+            short_mw = 0.0
         # The same closed-form check as an auction's.
         forecast = self._forecast(float(self._weather.demand_mw[now]))
         faults = next(awarded_faults(self._limits.faults, plan, [forecast]))
@@ -132,7 +146,8 @@ class Operator:
             cost=float(of_sales) + sum(history.advance(x) for history in self._histories),
             wind_mw=wind_mw,
             curtailed_mw=max(0.0, wind_mw - float(self._wind.value(x)[0])),
-            unserved_mw=unserved_mw if unserved_mw > NOISE * self._horizon.unit_mw else 0.0,
+            unserved_mw=max(0.0, short_mw),
+            surplus_mw=max(0.0, -short_mw),
             secure=all(fault.is_secure() for fault, _ in faults),
         )
 

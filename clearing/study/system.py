@@ -42,6 +42,8 @@ class System(Document):
     """By a cluster's id, those of its units that respond at other speeds."""
     wind_mw: Megawatts
     """Wind capacity. Wind is free and may be curtailed."""
+    demand_scale: Annotated[Number, Field(gt=0, le=1000)] = 1.0
+    """Multiplies the demand of every hour."""
     losses_mw: dict[Name, Megawatts] = Field(default_factory=dict)
     """Credible losses other than the plant's own."""
     inertia_mws: MegawattSeconds = 0.0

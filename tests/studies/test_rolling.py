@@ -61,6 +61,22 @@ def test_stored_energy_is_carried_from_hour_to_hour():
     assert sum(hour.cost for hour in hours) == pytest.approx((100 - 40) * 500)
 
 
+@pytest.mark.parametrize("commitment", ["relaxed", "integer"])
+def test_a_full_store_does_not_burn_a_surplus(commitment):
+    # Charging 50 MW and discharging 40 would keep it full, and hide the 10 MW that are too many.
+    store = {"kind": "storage", "max_mw": 50, "energy_mwh": 40, "initial_mwh": 40, "price": 0}
+    nuclear = {"kind": "generator", "min_mw": 110, "max_mw": 110, "price": 10, "must_run": True}
+    plant = {"store": store | {"efficiency": 0.8}, "nuclear": nuclear}
+    full = system(plant=plant, commitment=commitment, look_ahead_h=[1])
+    totals = Chunk(full, Weather(np.full(24, 100.0), np.full(24, 0.5)), range(24)).run()
+    assert (totals.surplus_mwh, totals.unserved_mwh) == pytest.approx((24 * 10, 0))
+
+
+def test_demand_is_scaled():
+    hours = operate(system(400, plant={"gas": GAS}, demand_scale=1.5), [400, 500, 600, 700])
+    assert [hour.cost / 40 for hour in hours] == pytest.approx([400, 550, 700, 850])
+
+
 def test_security_costs_the_part_loaded_units_that_it_needs():
     # 100 MW of response takes five units of 20 MW, whose minimum output displaces wind.
     gas = GAS | {"response": {"max_mw": 20, "delivery_time_s": 1}}

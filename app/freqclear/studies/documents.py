@@ -50,6 +50,8 @@ class Columns(Document):
     """The headers of the columns to add up, in MW."""
     options: ReadOptions = Field(default_factory=ReadOptions)
     """How to read the file."""
+    keep_zeros: bool = False
+    """Whether a sudden fall to 0 and back is real. Otherwise it is a dropout, and so a gap."""
 
 
 class WindColumns(Columns):

@@ -32,6 +32,8 @@ class Figures(Document):
     """Demand that was not served."""
     insecure_hours: int
     """Hours that failed the closed-form check, among those that were run."""
+    surplus_mwh: float = 0.0
+    """Output beyond demand that could be neither stopped nor stored."""
 
 
 class Report(Document):
@@ -67,6 +69,7 @@ def figures(
         curtailed_share=totals.curtailed_mwh / (totals.wind_mwh or 1),
         unserved_mwh=totals.unserved_mwh * to_year,
         insecure_hours=totals.insecure_hours,
+        surplus_mwh=totals.surplus_mwh * to_year,
     )
 
 
@@ -78,16 +81,17 @@ def table(report: Report) -> Table:
 def summary(report: Report) -> Table:
     """The same, short enough for a terminal."""
     columns = ["variant", "commitment", "cost", "frequency\nservices", "savings"]
+    columns += ["curtailed\nTWh", "curtailed\n%", "unserved\nMWh", "surplus\nMWh"]
     return Table(
         f"{report.name or 'Study'}: {_millions(report)}, from {report.hours:,} hours",
-        [*columns, "curtailed\nTWh", "curtailed\n%", "unserved\nMWh", "insecure\nhours"],
+        [*columns, "insecure\nhours"],
         [
             [
                 *(each.variant, each.commitment),
                 *(round(each.cost / 1e6, 1), round(each.frequency_services_cost / 1e6, 1)),
                 None if each.savings is None else round(each.savings / 1e6, 1),
                 *(round(each.curtailed_mwh / 1e6, 2), round(100 * each.curtailed_share, 2)),
-                *(round(each.unserved_mwh), each.insecure_hours),
+                *(round(each.unserved_mwh), round(each.surplus_mwh), each.insecure_hours),
             ]
             for each in report.variants
         ],

@@ -11,6 +11,7 @@ from clearing.study.weather import Weather
 from freqclear.files.errors import FileError
 from freqclear.files.series import Reading, read_series
 from freqclear.studies.documents import Columns, WindColumns
+from freqclear.studies.dropouts import dropouts
 
 HOUR_S = 3600
 LEAST_HOURS = 24
@@ -37,7 +38,9 @@ def hourly(data: bytes, source: Columns, longest_gap_h: int) -> Hourly:
     headers = [*source.columns, *filter(None, [capacity])]
     notices: list[str] = []
     by_time, faults = _distinct(read_series(data, headers, source.options, notify=notices.append))
-    notes = notices + faults
+    dropped: list[str] = []
+    if by_time and not source.keep_zeros:
+        by_time, dropped = _without_dropouts(by_time)
     if len(by_time) < 2:
         raise FileError.of("a series needs at least two rows with a time and a value")
     ordered = [by_time[time_s] for time_s in sorted(by_time)]
@@ -47,7 +50,7 @@ def hourly(data: bytes, source: Columns, longest_gap_h: int) -> Hourly:
         raise FileError.of(f"the series is over the limit of {MOST_HOURS:,} hours")
 
     step_s = _usual_step_s(times_s)
-    notes += _gaps(times_s, step_s, longest_gap_h)
+    notes = notices + faults + dropped + _gaps(times_s, step_s, longest_gap_h, dropped)
     first_hour, end_hour = -(-times_s[0] // HOUR_S), (times_s[-1] + step_s) // HOUR_S
     even_s = np.arange(first_hour * HOUR_S, end_hour * HOUR_S, step_s)
     means = np.interp(even_s, times_s, values).reshape(-1, HOUR_S // step_s).mean(axis=1)
@@ -96,11 +99,20 @@ def _distinct(readings: Sequence[Reading]) -> tuple[dict[int, Reading], list[str
         "repeat an earlier row": repeats,
         "repeat an earlier time with another value": conflicts,
     }
-    return by_time, [
-        f"{len(rows):,} rows {fault} and are left out (rows {_listed(_runs(rows))})"
-        for fault, rows in faults.items()
-        if rows
-    ]
+    return by_time, [_left_out(rows, fault) for fault, rows in faults.items() if rows]
+
+
+def _without_dropouts(by_time: dict[int, Reading]) -> tuple[dict[int, Reading], list[str]]:
+    times_s = np.array(sorted(by_time))
+    columns = np.array([by_time[time_s].values_mw for time_s in times_s]).T
+    lost = set(times_s[np.any([dropouts(column) for column in columns], axis=0)].tolist())
+    rows = sorted(by_time[time_s].row for time_s in lost)
+    kept = {time_s: each for time_s, each in by_time.items() if time_s not in lost}
+    return kept, [_left_out(rows, "are in a dropout to 0")] if rows else []
+
+
+def _left_out(rows: list[int], fault: str) -> str:
+    return f"{len(rows):,} rows {fault} and are left out (rows {_listed(_runs(rows))})"
 
 
 def _figure(reading: Reading, *, has_capacity: bool) -> float:
@@ -121,14 +133,17 @@ def _usual_step_s(times_s: np.ndarray) -> int:
     return step_s
 
 
-def _gaps(times_s: np.ndarray, step_s: int, longest_gap_h: int) -> list[str]:
+def _gaps(times_s: np.ndarray, step_s: int, longest_gap_h: int, dropped: list[str]) -> list[str]:
     missing_h = (np.diff(times_s) - step_s) / HOUR_S
     gaps = {
         f"{missing_h[i]:g} h from {_shown(times_s[i] + step_s)}": missing_h[i]
         for i in np.flatnonzero(missing_h > 0)
     }
     if too_long := [gap for gap, hours in gaps.items() if hours > longest_gap_h]:
-        raise FileError.of(f"gaps are over longest_gap_h ({longest_gap_h}): {_listed(too_long)}")
+        causes = "".join(f". {note}. Set keep_zeros if they are real" for note in dropped)
+        raise FileError.of(
+            f"gaps are over longest_gap_h ({longest_gap_h}): {_listed(too_long)}{causes}"
+        )
     return [f"{len(gaps):,} gaps are interpolated ({_listed(gaps)})"] if gaps else []
 
 
