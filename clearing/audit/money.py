@@ -12,7 +12,7 @@ from clearing.documents.services import ServiceOffer
 from clearing.model.arrays import firsts, sum_by
 from clearing.model.book import Book
 from clearing.model.published import PublishedSales, about_award
-from clearing.model.supplier import Charge
+from clearing.model.supplier import Charge, Holding
 
 Key = tuple[str, str]  # provider, offer
 _Lot = tuple[Key, str | None]  # an offer in one period, or one that counts over all its periods
@@ -27,7 +27,7 @@ class _Entry(NamedTuple):
     offer: BaseOffer
     period: str | None
     cost: float
-    paid: float
+    paid: float  # in money, or in energy that it keeps
     forced_profit: float
 
 
@@ -35,6 +35,7 @@ class Ledgers:
     def __init__(self) -> None:
         self._entries: list[_Entry] = []
         self.charges: list[Charge] = []
+        self.holdings: list[Holding] = []
 
     def enter(self, book: Book, sold: PublishedSales) -> None:
         sales, first = book.sales, firsts(book.sales.row)
@@ -53,6 +54,10 @@ class Ledgers:
         entries = self._entries + [
             _Entry(offer, None, amount, 0.0, -amount * is_forced)
             for offer, amount, is_forced in self.charges
+        ]
+        entries += [
+            _Entry(offer, None, 0.0, kept_value, forced_profit)
+            for offer, kept_value, forced_profit in self.holdings
         ]
         cost, gross = fsum(each.cost for each in entries), fsum(abs(each.cost) for each in entries)
         if not abs(result.cost - cost) <= _SUM * gross + _NO_MONEY:

@@ -74,6 +74,7 @@ class _Audit:
                 return
             awards.append(of_supplier.awards)
             self.ledgers.charges += of_supplier.charges
+            self.ledgers.holdings += of_supplier.holdings
         self.ledgers.enter(book, sold)
         yield from self._problems_of_needs(book, awards, sold)
 

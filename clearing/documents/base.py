@@ -40,6 +40,7 @@ class Context:
     required_products: Set[str]
     zones: Set[str]
     price_limit: float
+    refill_price: float
     takes_steps: bool
     named_products_only: bool
 

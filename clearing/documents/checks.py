@@ -26,6 +26,7 @@ def offer_problems(terms: Terms, offers: Sequence[Offer]) -> list[OfferProblem]:
         zones=set(terms.zones),
         named_products_only=terms.rules.named_products_only,
         price_limit=terms.rules.price_limit,
+        refill_price=terms.rules.refill_price,
         takes_steps=terms.rules.formulation != "intervals",
     )
     links = _Links(context, offers)

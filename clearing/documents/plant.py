@@ -1,6 +1,7 @@
 """What providers sell where energy clears too. Each `price` here is per MWh."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from math import fsum
 from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
@@ -226,6 +227,22 @@ class StorageOffer(EnergyOffer):
     """What it holds before the first period."""
     response: Responses = None
     """One response or a list, as far as its room and its stored energy allow."""
+    min_mwh: MegawattHours = omitted(0.0)
+    """The least that it may hold. Only energy above this backs response."""
+    final_mwh: MegawattHours = omitted(0.0)
+    """The least that it is to hold after its last period. It buys what it lacks at its own risk."""
+    final_price: Money = omitted(0.0)
+    """What each MWh that it holds after its last period is worth to it."""
+
+    @property
+    def refill_mwh(self) -> float:
+        """What it must gain to reach `final_mwh`."""
+        return max(0.0, self.final_mwh - self.initial_mwh)
+
+    def level_after(self, energies_mwh: Iterable[float]) -> float:
+        """What it holds after awards of this volume x hours, despite their rounding."""
+        drawn_mwh = fsum(mwh * (self.efficiency if mwh < 0 else 1) for mwh in energies_mwh)
+        return min(max(self.initial_mwh - drawn_mwh, self.min_mwh), self.energy_mwh)
 
     @property
     def responses(self) -> list[UnitResponse]:
@@ -235,11 +252,22 @@ class StorageOffer(EnergyOffer):
     def joins_periods(self) -> bool:
         return True
 
+    def problems(self, context: Context) -> Findings:
+        yield from super().problems(context)
+        yield from context.price_problems("final_price", self.final_price)
+        if self.final_price > context.refill_price:
+            most = f"{context.refill_price:g}, half the lower of shortfall_price and unserved_price"
+            yield "final_price", f"is above {most}"
+
     @model_validator(mode="after")
-    def _check_level(self) -> Self:
-        if self.initial_mwh > self.energy_mwh:
+    def _check_levels(self) -> Self:
+        levels = {"initial_mwh": self.initial_mwh, "final_mwh": self.final_mwh}
+        for field, mwh in (levels | {"min_mwh": self.min_mwh}).items():
+            if mwh > self.energy_mwh:
+                raise ValueError(f"{field} ({mwh:g}) is above energy_mwh ({self.energy_mwh:g})")
+        if self.initial_mwh < self.min_mwh:
             raise ValueError(
-                f"initial_mwh ({self.initial_mwh:g}) is above energy_mwh ({self.energy_mwh:g})"
+                f"initial_mwh ({self.initial_mwh:g}) is under min_mwh ({self.min_mwh:g})"
             )
         return self
 

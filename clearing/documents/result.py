@@ -85,6 +85,8 @@ class Award(Document):
     """When the period starts. Results of release 0.1.0 have no times."""
     end: AwareDatetime | None = omitted(None)
     """When it ends."""
+    level_mwh: float | None = omitted(None)
+    """For a store's energy, what it holds when the period ends."""
 
 
 class ResponsePrice(Document):

@@ -100,6 +100,11 @@ class Rules(Document):
         """Whether nobody would want another volume at the prices, once the binaries are fixed."""
         return self.pricing == "fixed_binary" and self.volume_step_mw is None
 
+    @property
+    def refill_price(self) -> float:
+        """What a store bids for each MWh up to its `final_mwh`. Demand and security bid more."""
+        return min(self.shortfall_price, self.unserved_price) / 2
+
     def up_to_price_step(self, price: float) -> float:
         if self.price_step is None:
             return price

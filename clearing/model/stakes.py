@@ -20,8 +20,10 @@ class Stakes(NamedTuple):
 
 def stakes_of(book: Book, awards: list[Awards]) -> Stakes:
     sales, rules = book.sales, book.horizon.terms.rules
-    chosen = (Awards.joined(awards).volume - sales.forced) * book.horizon.hours[sales.period]
-    groups = [each.groups(own) for each, own in zip(book.suppliers, awards, strict=True)]
+    pairs = list(zip(book.suppliers, awards, strict=True))
+    unforced = np.concatenate([[], *(own.volume - each.forced(own) for each, own in pairs)])
+    chosen = unforced * book.horizon.hours[sales.period]
+    groups = [each.groups(own) for each, own in pairs]
     members = sparse.block_diag([sparse.csr_array((0, 0)), *(each.members for each in groups)])
     sold = sparse.csr_array(members.multiply(chosen))
     sold.eliminate_zeros()

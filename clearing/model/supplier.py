@@ -34,6 +34,8 @@ class Supply(ABC, Generic[A]):
     """Where these cost nothing, no more of them is taken than is needed."""
     imposed: Sequence[Variables] = ()
     """The offer itself imposes what these cost, whatever the clearing chooses."""
+    kept: Sequence[Variables] = ()
+    """What the offer buys to keep, at a value that it states itself. They may all be 0."""
 
     @abstractmethod
     def awards(self, x: Floats) -> A:
@@ -57,6 +59,7 @@ class Account(NamedTuple):
     at_stake: float  # the sum of its costs and payments, whatever their signs
     forced_profit: float = 0.0  # on what the offer forced the clearing to take
     stands_alone: bool = False
+    kept_value: float = 0.0  # of what it holds at the end, less what it held at the start
 
 
 class Groups(NamedTuple):
@@ -74,11 +77,20 @@ class Charge(NamedTuple):
     is_forced: bool
 
 
+class Holding(NamedTuple):
+    """What a check finds of the energy that a store keeps, which is no part of the cost."""
+
+    offer: BaseOffer
+    kept_value: float
+    forced_profit: float
+
+
 @dataclass
 class SupplierCheck:
     awards: Awards | None  # None if the rows cannot even be read
     problems: Iterable[str]
     charges: list[Charge] = field(default_factory=list)
+    holdings: list[Holding] = field(default_factory=list)
 
 
 class Supplier(ABC, Generic[O, A]):
@@ -106,21 +118,33 @@ class Supplier(ABC, Generic[O, A]):
     def check(self, published: PublishedSales) -> SupplierCheck:
         """With no solver, and with none of the code that made the rows."""
 
+    def forced(self, awards: A) -> Floats:
+        """The part of each sale's volume that its offer forced on the clearing."""
+        return self.sales.forced
+
     def accounts(self, awards: A, prices: SalePrices) -> Iterator[Account]:
         """One for each offer, over all its periods and goods."""
-        sales = self.sales
-        forced = sales.forced * (prices.paid - sales.price) * self.horizon.hours[sales.period]
-        money = (*self.money(awards, prices), forced)
+        sales, forced = self.sales, self.forced(awards)
+        margin = prices.paid - sales.price * (forced > 0)
+        money = (*self.money(awards, prices), forced * margin * self.horizon.hours[sales.period])
         sums = (sum_by(sales.offer, each).tolist() for each in money)
         return map(Account, self.offers, *sums)
 
     def groups(self, awards: A) -> Groups:
         """One for each offer."""
         no_prices = SalePrices(*np.zeros((3, len(self.sales))))
-        cost = [each.cost + each.forced_profit for each in self.accounts(awards, no_prices)]
+        accounts = self.accounts(awards, no_prices)
+        cost = [each.cost + each.forced_profit - each.kept_value for each in accounts]
         return Groups(membership(self.sales.offer), np.array(cost))
 
     def commitment(self, awards: A, prices: SalePrices) -> Iterable[Commitment]:
+        return ()
+
+    def levels_mwh(self, awards: A) -> Floats:
+        """What is held in store after each sale, or NaN."""
+        return np.full(len(self.sales), np.nan)
+
+    def warnings(self, awards: A) -> Iterable[str]:
         return ()
 
     def money(self, awards: A, prices: SalePrices) -> tuple[Floats, Floats, Floats]:

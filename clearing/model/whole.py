@@ -38,6 +38,7 @@ class Model:
         self.local_curves = [each for each in self.curves if isinstance(each, LocalCurve)]
         self.is_spare = self.program.columns(v for each in self.supplies for v in each.spare)
         self.is_imposed = self.program.columns(v for each in self.supplies for v in each.imposed)
+        self.is_kept = self.program.columns(v for each in self.supplies for v in each.kept)
         self.is_whole_volume: Mask = self.is_spare & self.program.structure.is_integer
         """Integers that count steps of a volume. They are no choice that prices leave out."""
 

@@ -1,19 +1,23 @@
-"""Storage: what it holds, and the response that this backs."""
+"""Storage: what it holds, and the response that this backs.
+
+Nobody may have energy to sell, so a final level above the initial one cannot be a limit. It is a
+bid at the rules' `refill_price`, and the store bears whatever that energy costs.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
 
 from clearing.documents.plant import StorageOffer
-from clearing.model.arrays import Floats
+from clearing.model.arrays import Floats, group_sum, sum_by
 from clearing.model.program import Builder
 from clearing.model.published import PublishedSales
 from clearing.model.sales import SalePrices
-from clearing.model.supplier import SupplierCheck
+from clearing.model.supplier import Account, SupplierCheck
 from clearing.offers.plant import Dispatch, Plant, PlantSupply, Ratings, Rules, held_back
 from clearing.offers.reasons import Why
+from clearing.offers.storage_check import check
 
 _CHARGING = Why("charging", "Charging, and paying the clearing price for it.")
 _MAKES_ROOM = Why(
@@ -42,37 +46,55 @@ class Stores(Plant[StorageOffer]):
         return first, [(margin > 0, _KEEPS_ENERGY)]
 
     def check(self, published: PublishedSales) -> SupplierCheck:
-        """Whether the prices suit it is left out, as only a solver could find its best plan."""
-        energy_mw, response_mw = self.apart(published.volume)
-        dispatch = self.dispatch(np.ones(len(self.slots)), energy_mw, response_mw)
-        problems = chain(
-            self.broken_ratings(dispatch, published),
-            self._broken_levels(energy_mw, response_mw, published),
-        )
-        return SupplierCheck(dispatch if (response_mw >= 0).all() else None, problems)
+        return check(self, published)
 
-    def _broken_levels(
-        self, energy_mw: Floats, response_mw: Floats, published: PublishedSales
-    ) -> Iterator[str]:
-        slots, horizon = self.slots, self.horizon
+    def forced(self, awards: Dispatch) -> Floats:
+        """The same share of all that it charges, as much as its refill takes."""
+        charging_mw = self.apart(awards.volume)[0].clip(max=0)
+        stored_mwh = group_sum(self.slots.offer, self._gained_mwh(awards).clip(min=0))
+        refilled_mwh = self._refilled_mwh(awards)[self.slots.offer]
+        share = np.divide(refilled_mwh, stored_mwh, out=0 * stored_mwh, where=stored_mwh > 0)
+        return self.per_sale(share * charging_mw, 0.0, 0.0)
+
+    def accounts(self, awards: Dispatch, prices: SalePrices) -> Iterator[Account]:
+        kept_mwh = sum_by(self.slots.offer, self._gained_mwh(awards)) - self._refilled_mwh(awards)
+        usual = super().accounts(awards, prices)
+        for offer, account, mwh in zip(self.offers, usual, kept_mwh.tolist(), strict=True):
+            value = offer.final_price * mwh
+            yield account._replace(kept_value=value, at_stake=account.at_stake + abs(value))
+
+    def levels_mwh(self, awards: Dispatch) -> Floats:
+        by_offer = np.split(self._gained_mwh(awards), np.flatnonzero(self.slots.is_first)[1:])
+        level_mwh = np.concatenate([each.cumsum() for each in by_offer])
+        level_mwh = np.round(level_mwh + self.each(lambda o: o.initial_mwh), self.horizon.decimals)
+        least_mwh, full_mwh = self.each(lambda o: o.min_mwh), self.each(lambda o: o.energy_mwh)
+        return self.per_sale(level_mwh.clip(least_mwh, full_mwh) + 0.0, np.nan, np.nan)
+
+    def warnings(self, awards: Dispatch) -> Iterator[str]:
+        for offer, mwh in zip(self.offers, self._refilled_mwh(awards).tolist(), strict=True):
+            if mwh < offer.refill_mwh - self._rounding_mwh:
+                yield (
+                    f"offer {offer.id!r} of {offer.provider!r} ends {offer.refill_mwh - mwh:.6g} "
+                    "MWh under its final_mwh. It could not charge more at up to "
+                    f"{self.horizon.terms.rules.refill_price:g} per MWh stored."
+                )
+
+    @property
+    def _rounding_mwh(self) -> float:
+        """The most that rounding its awards can move a level."""
+        return float(self.horizon.step_mw * self.horizon.hours.sum())
+
+    def _gained_mwh(self, awards: Dispatch) -> Floats:
+        """In each slot."""
+        energy_mw, _ = self.apart(awards.volume)
         efficiency = np.where(energy_mw < 0, self.each(lambda offer: offer.efficiency), 1)
-        gained_mwh = -efficiency * energy_mw * slots.hours
-        at_start = self.each(lambda offer: offer.initial_mwh)
-        for slot in np.flatnonzero(~slots.is_first).tolist():
-            at_start[slot] = at_start[slot - 1] + gained_mwh[slot - 1]
-        at_end = at_start + gained_mwh
+        return -efficiency * energy_mw * self.slots.hours
 
-        sustain_h = horizon.terms.rules.storage_sustain_h
-        slack_mwh = horizon.step_mw * (horizon.hours.sum() + sustain_h)
-        full_mwh = self.each(lambda offer: offer.energy_mwh)
-        is_outside = (at_end < -slack_mwh) | (at_end > full_mwh + slack_mwh)
-        yield from self.about(published, is_outside, "the store would be past empty or full")
-        up_mw, down_mw = self.reserves.by_direction(response_mw)
-        is_unbacked = up_mw * sustain_h > np.minimum(at_start, at_end).clip(min=0) + slack_mwh
-        yield from self.about(published, is_unbacked, "the response is not backed by stored energy")
-        room_mwh = (full_mwh - np.maximum(at_start, at_end)).clip(min=0) + slack_mwh
-        has_no_room = down_mw * sustain_h * self.each(lambda offer: offer.efficiency) > room_mwh
-        yield from self.about(published, has_no_room, "the store has no room for its down response")
+    def _refilled_mwh(self, awards: Dispatch) -> Floats:
+        """What each offer gained because of its `final_mwh`."""
+        wanted_mwh = np.array([offer.refill_mwh for offer in self.offers])
+        most_mwh = wanted_mwh + self._rounding_mwh * (wanted_mwh > 0)
+        return sum_by(self.slots.offer, self._gained_mwh(awards)).clip(0, most_mwh)
 
 
 class StoreSupply(PlantSupply):
@@ -83,8 +105,8 @@ class StoreSupply(PlantSupply):
         slots, max_mw = plant.slots, plant.ratings.max_mw
         efficiency = plant.each(lambda offer: offer.efficiency)
         discharge, self.charge = builder.amounts(0, max_mw), builder.amounts(0, max_mw)
-        full_mwh = plant.each(lambda offer: offer.energy_mwh)
-        self.level = builder.amounts(0, full_mwh)
+        least_mwh, full_mwh = plant.each(lambda o: o.min_mwh), plant.each(lambda o: o.energy_mwh)
+        self.level = builder.amounts(least_mwh, full_mwh)
         self.level_before = builder.given(plant.each(lambda o: o.initial_mwh), slots.is_first)
         self.discharge, self.output = discharge, discharge - self.charge
         self.volume = self.lost = self.per_sale(self.output, self.response)
@@ -93,6 +115,7 @@ class StoreSupply(PlantSupply):
         at_start = self.level[slots.previous] + self.level_before
         gained = slots.hours * (efficiency * self.charge - discharge)
         builder.require(self.level.equals(at_start + gained))
+        self._end(plant, builder)
 
         # It must be able to keep its response up for a while, at either end of a period.
         has_up, has_down = plant.reserves.has_up, plant.reserves.has_down
@@ -100,7 +123,7 @@ class StoreSupply(PlantSupply):
         builder.require(self.output + self.up <= max_mw, has_up)
         builder.require(self.down - self.output <= max_mw, has_down)
         for level in (at_start, self.level):
-            builder.require(level >= sustain_h * self.up, has_up)
+            builder.require(level - sustain_h * self.up >= least_mwh, has_up)
             builder.require(level + sustain_h * efficiency * self.down <= full_mwh, has_down)
 
         # Charging and discharging at once would burn energy, which pays at a negative price.
@@ -108,3 +131,23 @@ class StoreSupply(PlantSupply):
         charges = builder.counts(0, 1, is_tempted)
         builder.require(self.charge <= max_mw * charges, is_tempted)
         builder.require(discharge + max_mw * charges <= max_mw, is_tempted)
+
+    def _end(self, plant: Stores, builder: Builder) -> None:
+        """`last level = initial + refill + change`, and the change is worth the `final_price`."""
+        initial_mwh, refill_mwh = (
+            plant.each(lambda o: o.initial_mwh),
+            plant.each(lambda o: o.refill_mwh),
+        )
+        final_mwh, price = plant.each(lambda o: o.final_mwh), plant.each(lambda o: o.final_price)
+        is_last = np.roll(plant.slots.is_first, -1)
+        matters = is_last & ((final_mwh > 0) | (price > 0))
+        refill = builder.amounts(0, refill_mwh, is_last & (refill_mwh > 0))
+        change = builder.amounts(
+            np.minimum(final_mwh - initial_mwh, 0),
+            plant.each(lambda o: o.energy_mwh) - initial_mwh,
+            matters,
+        )
+        at_first = builder.given(initial_mwh, matters)
+        builder.require(self.level.equals(at_first + refill + change), matters)
+        builder.pay(-plant.horizon.terms.rules.refill_price * refill - price * change)
+        self.kept = [refill, change]

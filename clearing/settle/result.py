@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from math import fsum
 
+import numpy as np
+
 from clearing.documents.market import Market
 from clearing.documents.result import (
     Award,
@@ -48,15 +50,19 @@ def settle(market: Market, parts: Sequence[Cleared], solver: SolverReport) -> Re
     accounts: list[Account] = []
     periods: list[PeriodPrices] = []
     outcomes: list[RequirementOutcome] = []
+    warnings = [text for part in parts for text in part.warnings]
     for part in parts:
         prices, won = Prices(part.book, part.valuations), Awards.joined(part.awards)
         of_sales = prices.of_sales(won)
         reasons: list[tuple[Reason, str]] = []
+        level_mwh = np.empty(len(won.volume))
         for (supplier, at), own in zip(part.book.parts(), part.awards, strict=True):
             reasons += supplier.explain(own, of_sales[at])
             accounts += supplier.accounts(own, of_sales[at])
             commitment += supplier.commitment(own, of_sales[at])
-        awards += award_rows(part.book, won.volume, of_sales.paid, reasons)
+            warnings += supplier.warnings(own)
+            level_mwh[at] = supplier.levels_mwh(own)
+        awards += award_rows(part.book, won.volume, of_sales.paid, level_mwh, reasons)
         periods += prices.rows(shapes)
         for need, valuation in zip(part.book.needs, part.valuations, strict=True):
             outcomes += need.outcomes(won, valuation)
@@ -78,7 +84,7 @@ def settle(market: Market, parts: Sequence[Cleared], solver: SolverReport) -> Re
         make_whole=make_whole(accounts),
         commitment=sorted(commitment, key=lambda r: (r.provider, r.offer, starts[r.period])),
         warnings=[
-            *dict.fromkeys(text for part in parts for text in part.warnings),
+            *dict.fromkeys(warnings),
             *_warnings(each for _, verdict in verdicts for each in verdict.concerns),
             *(_insecure(security) if market.rules.security == "report" else ()),
         ],

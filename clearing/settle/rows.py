@@ -11,7 +11,7 @@ _AWARDS = TypeAdapter(list[Award])
 
 
 def award_rows(
-    book: Book, volume: Floats, price: Floats, reasons: list[tuple[Reason, str]]
+    book: Book, volume: Floats, price: Floats, level_mwh: Floats, reasons: list[tuple[Reason, str]]
 ) -> list[Award]:
     """From figures for each sale. A cluster's row gives the reason of its unit that won most."""
     sales, stamps = book.sales, [period.stamp for period in book.horizon.periods]
@@ -30,7 +30,7 @@ def award_rows(
         price[lead],
         payment,
     )
-    return _AWARDS.validate_python(
+    rows = _AWARDS.validate_python(
         {
             "provider": sales.offers[offer].provider,
             "offer": sales.offers[offer].id,
@@ -50,3 +50,6 @@ def award_rows(
             *(column.tolist() for column in columns), strict=True
         )
     )
+    for at in np.flatnonzero(~np.isnan(level_mwh[lead])).tolist():
+        rows[at].level_mwh = float(level_mwh[lead[at]])
+    return rows

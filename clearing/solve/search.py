@@ -1,7 +1,7 @@
 """The search for the binaries: relax, round, search the undecided core, then prove the gap."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import monotonic
 
 import numpy as np
@@ -63,6 +63,12 @@ class Search:
         self._model, self._program, self._rules = model, program, model.book.horizon.terms.rules
         self._linear, self._deadline, self._on_gap = linear, deadline, on_gap
         self._is_integer = program.structure.is_integer
+        self._most_basis = np.inf
+        if model.is_kept.any():
+            # Or else a store could swell the cost, by buying from a dear unit of its owner's.
+            upper = np.where(model.is_kept, 0.0, model.program.upper)
+            keeping_nothing = linear.solve(replace(model.program, upper=upper), tolerance=ROUGH)
+            self._most_basis = self._basis_of(keeping_nothing.x)
         self._relaxed = polished(
             linear, model.local_curves, program, ROUGH if self._is_integer.any() else EXACT
         )
@@ -183,9 +189,10 @@ class Search:
         unit would make any gap look small.
         """
         costs, structure = self._program.cost * x, self._program.structure
+        costs = np.where(self._model.is_kept, costs.clip(min=0), costs)
         chosen = costs * ~(structure.is_system | self._model.is_imposed)
         to_offers = np.bincount(structure.families[0], chosen).clip(min=0).sum()
-        return max(min(abs(float(costs.sum())), float(to_offers)), 1.0)
+        return max(min(abs(float(costs.sum())), float(to_offers), self._most_basis), 1.0)
 
     def _allowed(self) -> float:
         return max(self._rules.mip_gap, _RESOLUTION) * self._basis

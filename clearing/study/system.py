@@ -93,6 +93,8 @@ class System(Document):
         for id, offer in self.plant.items():
             if isinstance(offer.response, list) or any(each.product for each in offer.responses):
                 raise ValueError(f"plant {id!r}: a study takes one response, with its own times")
+            if isinstance(offer, StorageOffer) and (offer.final_mwh or offer.final_price):
+                raise ValueError(f"plant {id!r}: a study has no end for final_mwh or final_price")
             if offer.periods:
                 raise ValueError(f"plant {id!r}: a study has no periods to name")
             may_vary = (

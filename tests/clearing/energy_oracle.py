@@ -61,7 +61,10 @@ class UnitByUnit:
         gained = self.h * (offer["efficiency"] * into - out)
         at_end = offer["initial_mwh"] + cp.cumsum(gained)
         self.rows += [at_end <= offer["energy_mwh"], out - into + parts["response"] <= most]
-        self.rows += [level >= parts["response"] / 4 for level in (at_end, at_end - gained)]
+        backed = offer.get("min_mwh", 0) + parts["response"] / 4
+        self.rows += [at_end >= backed, at_end - gained >= backed]
+        self.rows.append(at_end[-1] >= offer.get("final_mwh", 0))
+        self.cost -= offer.get("final_price", 0) * cp.sum(gained)
         return parts | {"mw": out - into}
 
     def generator(self, offer, index):

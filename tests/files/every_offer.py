@@ -31,6 +31,7 @@ _RAMP = {"delay_s": 0.5, "delivery_time_s": 2, "max_mw": 20, "price": 1.5}
 _NAMED = {"product": "fast", "max_mw": 10}
 _COMMITMENT = {"units": 3, "min_mw": 40, "no_load_cost": 100, "start_cost": 2500, "min_up_h": 2}
 _TIMES = {"start_time_h": 1, "min_down_h": 1.5, "ramp_mw_per_h": 60, "inertia_constant_s": 5}
+_LEVELS = {"min_mwh": 10, "initial_mwh": 20, "final_mwh": 40, "final_price": 55.5}
 
 EVERY_FIELD = market(
     inertia("parent", 500, 0.25, min_mws=100),
@@ -45,6 +46,6 @@ EVERY_FIELD = market(
     renewable("wind", {"p1": 300, "p2": 0}, must_take_mw={"p1": 20}, periods=["p1", "p2"]),
     renewable("sun", 120, must_take_mw=15, zone="south"),
     storage("battery", 50, 100, efficiency=0.9, initial_mwh=30, response=[_NAMED, _RAMP]),
-    storage("dam", 50, 100, periods=["p2"], zone="north"),
+    storage("dam", 50, 100, periods=["p2"], zone="north", **_LEVELS),
     periods=demands(900, 1000, 1100, loss_mw=100),
 ) | {"zones": ["north", "south"], "products": {"fast": {"delay_s": 0.5, "delivery_time_s": 0.5}}}

@@ -104,6 +104,12 @@ FAST = {"response": {"max_mw": 5, "delivery_time_s": 0.5}}
             "credible_loss",
         ),
         ({"may_declare": []}, renewable("a", 5), renewable("b", 5, must_take_mw=1), "must_take_mw"),
+        (
+            {"may_declare": []},
+            storage("a", 5, 9, initial_mwh=4, final_mwh=4),
+            storage("b", 5, 9, initial_mwh=4, final_mwh=5),
+            "final_mwh",
+        ),
         ({"max_mw": 0}, inertia("a", 5, 1), generator("b", 0, 1, must_run=True), "kind"),
         ({"max_mw": 0}, inertia("a", 5, 1), response("b", 1e-300, 1), "max_mw"),
         ({"max_mw": 0.3}, response("a", 0.1 + 0.2, 1), response("b", 1e-6, 1), "max_mw"),

@@ -55,6 +55,7 @@ def _fitted(inputs: Iterable[Input], terms: Terms, kind: str) -> Iterator[Input]
         "zone": {"control": "choice", "choices": tuple(terms.zones), "help": "Where it delivers."},
         "loss": {"control": "choice", "choices": tuple(sorted(losses)), "help": ""},
         "price": {"own_unit": price_unit(kind, terms.currency), "help": "It may be negative."},
+        "final_price": {"own_unit": price_unit(kind, terms.currency)},
         "periods": {
             "help": f"A list or a range, such as {example}. All by default.",
             "reader": schedule.named,

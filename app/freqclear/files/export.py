@@ -33,7 +33,7 @@ _NEEDS_XML_ESCAPE = re.compile("_(?=x[0-9A-Fa-f]{4}_)|[\0-\x08\x0b-\x1f\ufffe\uf
 _LONGEST_SLUG = 50
 _TIMES = "start", "end"
 # Programs read the released columns by position, so these go after them all.
-_ADDED_LAST = *_TIMES, "zone", "auction"
+_ADDED_LAST = *_TIMES, "zone", "level_mwh", "auction"
 _MOST_XLSX_ROWS = 1_048_575
 
 

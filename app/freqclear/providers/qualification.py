@@ -16,6 +16,7 @@ from clearing.documents.offers import (
     RenewableOffer,
     ResponseOffer,
     ServiceOffer,
+    StorageOffer,
 )
 from clearing.documents.products import definition
 from clearing.documents.terms import Terms
@@ -47,7 +48,10 @@ class Qualification(Document):
     max_unit_mw: Cap | None = _shown_only_if_set()
     """The largest generating unit, store or renewable offer that it may enter."""
     may_declare: Annotated[list[Declaration], Field(max_length=100)] | None = _shown_only_if_set()
-    """Which of `must_run` and `credible_loss` it may set. `must_take_mw` needs the first."""
+    """Which of `must_run` and `credible_loss` it may set.
+
+    `must_take_mw`, and a `final_mwh` above `initial_mwh`, need `must_run` too.
+    """
     allowance_share: Annotated[Number, Field(gt=0, le=1)] | None = _shown_only_if_set()
     """Its part of each limit on an auction's size, in place of the service's setting."""
     losses: Annotated[list[Name], Field(max_length=1000)] | None = None
@@ -158,6 +162,8 @@ def _declarations_of(offer: PlantOffer) -> Iterator[tuple[str, Declaration]]:
     """Each with the field that makes it."""
     if isinstance(offer, RenewableOffer) and _largest(offer.must_take_mw):
         yield "must_take_mw", "must_run"
+    if isinstance(offer, StorageOffer) and offer.refill_mwh:
+        yield "final_mwh", "must_run"
     if isinstance(offer, GeneratorOffer) and offer.must_run:
         yield "must_run", "must_run"
     if isinstance(offer, GeneratorOffer) and offer.credible_loss:

@@ -15,12 +15,16 @@ class Dispatched:
     inertia_mws: float = 0.0
     units_on: int | None = None
     """Only a generator has units."""
+    level_mwh: float | None = None
+    """What a store holds when the period ends."""
 
 
 def dispatch_in(result: ResultView, period: str) -> list[Dispatched]:
     """The plant that the caller may see, with the largest output first."""
     plant = {
-        (row.provider, row.offer): Dispatched(row.provider, row.offer, row.volume)
+        (row.provider, row.offer): Dispatched(
+            row.provider, row.offer, row.volume, level_mwh=row.level_mwh
+        )
         for row in result.parsed(Award, "awards", period=period, kind="energy")
     }
     for row in result.parsed(Award, "awards", period=period, won=True):
