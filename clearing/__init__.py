@@ -27,16 +27,21 @@ __all__ = [
 ]
 
 
-def clear(market: Market | Mapping[str, Any], *, on_progress: Listener | None = None) -> Result:
+def clear(
+    market: Market | Mapping[str, Any], *, on_progress: Listener | None = None, processes: int = 1
+) -> Result:
     """Find the cheapest secure awards and their prices, for a market or its document as a dict.
 
     Too few offers give a result with a shortfall. `ClearingError` means that there is none.
     An invalid market raises pydantic's `ValidationError`, even if only an edit made it so.
+
+    Periods that no offer joins are shared among up to so many `processes`, for the same result.
+    That needs Linux and a caller with no other threads. Elsewhere one process does it all.
     """
     # The solvers take a second to import, and most users of the documents never need them.
     from clearing.methods.pipeline import run
 
-    return run(checked(market), on_progress or (lambda _: None))
+    return run(checked(market), on_progress or (lambda _: None), processes)
 
 
 def verify(market: Market | Mapping[str, Any], result: Result | Mapping[str, Any]) -> list[str]:

@@ -1,6 +1,8 @@
 """Child processes that do not outlive their parent."""
 
+import atexit
 import ctypes
+import gc
 import os
 import signal
 import sys
@@ -8,6 +10,20 @@ import threading
 import time
 
 _PR_SET_PDEATHSIG = 1
+# Each takes memory of its own, and a container may have far fewer cores than it can see.
+_MOST_PROCESSES = 4
+
+
+def processes_for_a_clearing() -> int:
+    return min(len(os.sched_getaffinity(0)), _MOST_PROCESSES) if sys.platform == "linux" else 1
+
+
+def tune_for_large_books() -> None:
+    """For a process that only clears or verifies, before it imports the library."""
+    gc.set_threshold(100_000)  # A book is many objects and little garbage.
+    atexit.register(gc.freeze)  # Python would otherwise search them all again as it exits.
+    # These threads would only spin, and a long sum would depend on how many there are.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def become_solver(parent_id: int) -> None:

@@ -1,20 +1,24 @@
 """Market -> model -> search -> awards -> prices -> settlement -> Result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from time import monotonic
+from typing import NamedTuple
 
+from clearing.documents.goods import Times
 from clearing.documents.market import Market
 from clearing.documents.progress import Listener, Progress, Stage
 from clearing.documents.result import UNIFORM_MAKE_WHOLE, Result, SolverReport
 from clearing.kinds import KINDS
 from clearing.methods.formulations import whole_search
+from clearing.methods.sharing import shared_out
 from clearing.model.book import Book, independent_books
 from clearing.model.need import Valuation
 from clearing.model.program import Program
 from clearing.model.sales import Awards
 from clearing.model.whole import Model
-from clearing.settle.result import Cleared, settle
+from clearing.settle.book import Cleared, Settled, priced_shapes, settle
+from clearing.settle.result import result_of
 from clearing.solve import uniform
 from clearing.solve.awards import award
 from clearing.solve.linear import LinearSolver
@@ -37,34 +41,59 @@ _NO_CONE_DUALS = (
 )
 
 
-def run(market: Market, on_progress: Listener) -> Result:
+class _Share(NamedTuple):
+    """What one process made of its books."""
+
+    parts: list[Settled]
+    proofs: list[Proof]
+    solvers_used: set[str]
+    is_local: bool
+    priced_at: float
+
+
+def run(market: Market, on_progress: Listener, processes: int = 1) -> Result:
     started = monotonic()
     deadline = started + market.rules.time_limit_s
     books = independent_books(KINDS, market)
+    shapes = priced_shapes(market, books)
 
-    def report(books_done: int, stage: Stage, gap: float | None) -> None:
-        on_progress(Progress(stage, (books_done + _STAGE_STARTS[stage]) / len(books), gap))
+    def clear(own: Sequence[Book], is_first: bool) -> _Share:
+        # The shares are of one size, so the first one's progress stands for all.
+        return _clear(own, shapes, deadline, on_progress if is_first else lambda _: None)
 
-    parts, proof, used, is_local = [], Proof(), {"HIGHS"}, False
-    for done, book in enumerate(books):
-        # A hard book may take half of what is left, but must leave the others some.
-        seconds = (deadline - monotonic()) * (1.0 if book is books[-1] else 0.5)
-        with naming_suspects(book):
-            clearing = _Clearing(book, monotonic() + seconds, partial(report, done))
-            parts.append(clearing.run())
-        proof, used = proof + clearing.proof, used | clearing.solvers_used
-        is_local |= clearing.is_local
-
+    shares = shared_out(clear, books, processes)
+    proof = sum((proof for share in shares for proof in share.proofs), Proof())
+    is_local = any(share.is_local for share in shares)
     solver = SolverReport(
         name=market.rules.solver,
         gap=proof.gap,
         proven=proof.proven and not is_local,
         local=is_local,
-        seconds=monotonic() - started,
-        used=sorted(used),
+        seconds=max(share.priced_at for share in shares) - started,
+        used=sorted({"HIGHS"}.union(*(share.solvers_used for share in shares))),
     )
     on_progress(Progress("settling", 1.0, proof.gap))
-    return settle(market, parts, solver)
+    return result_of(market, [part for share in shares for part in share.parts], solver)
+
+
+def _clear(
+    books: Sequence[Book], shapes: Sequence[Times], deadline: float, on_progress: Listener
+) -> _Share:
+    def report(books_done: int, stage: Stage, gap: float | None) -> None:
+        on_progress(Progress(stage, (books_done + _STAGE_STARTS[stage]) / len(books), gap))
+
+    cleared, proofs, used, is_local = [], [], set[str](), False
+    for done, book in enumerate(books):
+        # A hard book may take half of what is left, but must leave the others some.
+        seconds = (deadline - monotonic()) * (1.0 if book is books[-1] else 0.5)
+        with naming_suspects(book):
+            clearing = _Clearing(book, monotonic() + seconds, partial(report, done))
+            cleared.append(clearing.run())
+        proofs.append(clearing.proof)
+        used, is_local = used | clearing.solvers_used, is_local or clearing.is_local
+        del clearing  # Its model is most of a large book's memory.
+    priced_at = monotonic()
+    return _Share([settle(each, shapes) for each in cleared], proofs, used, is_local, priced_at)
 
 
 class _Clearing:

@@ -1,18 +1,17 @@
-"""A book's award rows."""
+"""The fields of a book's award rows."""
+
+from typing import Any
 
 import numpy as np
-from pydantic import TypeAdapter
 
-from clearing.documents.result import Award, Reason
+from clearing.documents.result import Reason
 from clearing.model.arrays import Floats, firsts, sum_by
 from clearing.model.book import Book
-
-_AWARDS = TypeAdapter(list[Award])
 
 
 def award_rows(
     book: Book, volume: Floats, price: Floats, level_mwh: Floats, reasons: list[tuple[Reason, str]]
-) -> list[Award]:
+) -> list[dict[str, Any]]:
     """From figures for each sale. A cluster's row gives the reason of its unit that won most."""
     sales, stamps = book.sales, [period.stamp for period in book.horizon.periods]
     by_size = np.argsort(-abs(volume), kind="stable")
@@ -30,7 +29,7 @@ def award_rows(
         price[lead],
         payment,
     )
-    rows = _AWARDS.validate_python(
+    rows = [
         {
             "provider": sales.offers[offer].provider,
             "offer": sales.offers[offer].id,
@@ -49,7 +48,7 @@ def award_rows(
         for sale, offer, good, period, amount, rate, paid in zip(
             *(column.tolist() for column in columns), strict=True
         )
-    )
+    ]
     for at in np.flatnonzero(~np.isnan(level_mwh[lead])).tolist():
-        rows[at].level_mwh = float(level_mwh[lead[at]])
+        rows[at]["level_mwh"] = float(level_mwh[lead[at]])
     return rows

@@ -1,6 +1,5 @@
 """The solver process. It reads its job from standard input, and writes progress as JSON lines."""
 
-import gc
 import json
 import os
 import sys
@@ -19,7 +18,7 @@ from freqclear.clearings.solving import verified_result
 from freqclear.clearings.stored import input_of
 from freqclear.logs import log, start_logging
 from freqclear.memory import is_out_of_memory, offer_to_the_kernel, raise_what_cvxpy_swallows
-from freqclear.processes import become_solver
+from freqclear.processes import become_solver, tune_for_large_books
 from freqclear.results.rows import ResultSummary, StoredResult, rows_of
 from freqclear.store.database import Database
 from freqclear.store.outages import OUTAGES, Outage
@@ -37,7 +36,7 @@ def main() -> None:
     offer_to_the_kernel(first=job["indicative"])
     if hasattr(os, "nice"):
         os.nice(5)  # The API must keep answering.
-    gc.set_threshold(100_000)  # A book is many objects and little garbage.
+    tune_for_large_books()
     start_logging()
     raise_what_cvxpy_swallows()
     claim = Claim(job["clearing"], job["claim"])
@@ -84,7 +83,9 @@ def solve(database: Database, claim: Claim, on_progress: Listener) -> None:
             fail(f"the result could not be stored: {outage.value}")
 
     try:
-        result = verified_result(_patiently(read), on_progress)
+        market_json = _patiently(read)
+        with database.resting():
+            result = verified_result(market_json, on_progress)
     except ClearingError as error:
         if is_out_of_memory(error):
             raise

@@ -11,6 +11,7 @@ from clearing import ClearingError, Market, Result
 from clearing.documents.market import UneditedMarket
 from clearing.documents.progress import Listener
 from freqclear.files.validation import problems_of
+from freqclear.processes import processes_for_a_clearing
 
 _MOST_LISTED = 20
 
@@ -18,7 +19,7 @@ _MOST_LISTED = 20
 def verified_result(market_json: bytes, on_progress: Listener) -> Result:
     """A `ClearingError` is final, as another attempt would end the same way."""
     market = _market(market_json)
-    result = clearing.clear(market, on_progress=on_progress)
+    result = clearing.clear(market, on_progress=on_progress, processes=processes_for_a_clearing())
     if findings := clearing.verify(market, result):
         raise ClearingError(f"the result failed its check, and is withheld: {_listed(findings)}")
     return result

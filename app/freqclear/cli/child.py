@@ -4,7 +4,6 @@ SCIP holds the GIL, swallows Ctrl-C and may print from C. From outside, the bar 
 Ctrl-C kills the solver at once, and nothing that it prints can reach standard output.
 """
 
-import gc
 import multiprocessing
 import os
 import sys
@@ -14,7 +13,7 @@ from typing import TypeVar, cast
 
 from freqclear.cli.failures import CommandError
 from freqclear.memory import OUT_OF_MEMORY, KernelKills, is_out_of_memory, raise_what_cvxpy_swallows
-from freqclear.processes import become_solver
+from freqclear.processes import become_solver, tune_for_large_books
 
 T = TypeVar("T")
 Report = Callable[[str, float, float | None], None]
@@ -54,7 +53,7 @@ def run_in_child(work: Callable[[Report], T], report: Report) -> T:
 def _serve(work: Callable[[Report], object], sender: Connection, parent_id: int) -> None:
     become_solver(parent_id)
     raise_what_cvxpy_swallows()
-    gc.set_threshold(100_000)  # A book is many objects and little garbage.
+    tune_for_large_books()
     try:
         sender.send(("result", work(lambda *progress: sender.send(("progress", progress)))))
     except Exception as error:

@@ -10,6 +10,7 @@ import typer
 from freqclear.cli.failures import CommandError, reporting_failures
 from freqclear.cli.sources import Source, write
 from freqclear.cli.table_flags import PANEL, with_table_flags
+from freqclear.processes import processes_for_a_clearing, tune_for_large_books
 
 if TYPE_CHECKING:
     from clearing import Result
@@ -76,6 +77,7 @@ def clear(
     from freqclear.cli.child import run_in_child
     from freqclear.cli.progress import progress_bar
 
+    tune_for_large_books()
     files = _read(market, offers, forecasts, requirements, provider, options)
     with progress_bar() as report:
         outcome = run_in_child(partial(_clear, files, as_json), report)
@@ -94,7 +96,9 @@ def _clear(files: "MarketFiles", as_json: bool, report: "Report") -> "bytes | Pr
     market = files.load()
     try:
         result = clearing.clear(
-            market, on_progress=lambda p: report(p.stage, p.fraction_done, p.gap)
+            market,
+            on_progress=lambda p: report(p.stage, p.fraction_done, p.gap),
+            processes=processes_for_a_clearing(),
         )
     except clearing.ClearingError as error:
         raise CommandError(str(error), exit_code=1) from None

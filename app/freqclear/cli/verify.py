@@ -5,6 +5,7 @@ import typer
 from freqclear.cli.failures import CommandError, reporting_failures
 from freqclear.cli.markets import MarketPath, ResultPath
 from freqclear.cli.sources import Source
+from freqclear.processes import tune_for_large_books
 
 commands = typer.Typer()
 
@@ -15,6 +16,7 @@ MOST_PROBLEMS = 100
 @reporting_failures()
 def verify(market: MarketPath, result: ResultPath) -> None:
     """Check a result against its market, with no solver. Exit code 1 means that it is wrong."""
+    tune_for_large_books()
     import clearing
     from freqclear.cli.loading import MarketFiles, load_result
 

@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from datetime import UTC, datetime
 from functools import partial
 from itertools import islice
@@ -48,6 +48,10 @@ class Database:
     def writing(self) -> AbstractContextManager[sa.Connection]:
         """One transaction. On SQLite it is the only writer from its start."""
         return self._backend.writing()
+
+    def resting(self) -> AbstractContextManager[None]:
+        """While it is not used it runs no thread, so that the process may fork."""
+        return self._backend.resting() if isinstance(self._backend, Postgresql) else nullcontext()
 
 
 def insert_many(connection: sa.Connection, table: sa.Table, rows: Iterable[dict[str, Any]]) -> None:

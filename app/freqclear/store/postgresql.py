@@ -4,7 +4,7 @@ Nothing is set at start-up or for a whole session, so PgBouncer may stand in bet
 """
 
 from collections.abc import Callable, Generator, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from time import monotonic
 from typing import Any, TypeVar
 
@@ -99,6 +99,9 @@ class Postgresql:
             with suppress(psycopg.OperationalError):  # Its first use reports it.
                 connection.prepare_only_if_direct()
         return connection
+
+    def resting(self) -> AbstractContextManager[None]:
+        return self._pulse.resting()
 
     def _connect_for_pulse(self) -> "_Connection":
         connection = self._connect()

@@ -55,7 +55,7 @@ class Pulse:
         self._connect = connect
         self._connection: psycopg.Connection[Any] | None = None
         self._in_use_since: dict[object, float] = {}
-        threading.Thread(target=self._beat, name="pulse", daemon=True).start()
+        self._start()
 
     def watch(self, use: object) -> None:
         self._in_use_since[use] = time.monotonic()
@@ -71,9 +71,23 @@ class Pulse:
         finally:
             self.forget(use)
 
+    @contextmanager
+    def resting(self) -> Iterator[None]:
+        self._stopping.set()
+        self._thread.join()
+        self._hang_up()
+        try:
+            yield
+        finally:
+            self._start()
+
+    def _start(self) -> None:
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._beat, name="pulse", daemon=True)
+        self._thread.start()
+
     def _beat(self) -> None:
-        while True:
-            time.sleep(_BEAT_S)
+        while not self._stopping.wait(_BEAT_S):
             oldest = min(self._in_use_since.copy().values(), default=time.monotonic())
             if self.server_is_frozen or time.monotonic() - oldest > _BEAT_S:
                 self.server_is_frozen = not self._is_answered()

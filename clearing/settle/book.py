@@ -1,0 +1,86 @@
+"""One book's part of the result, from its awards and what the needs made of them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from clearing.documents.goods import Times
+from clearing.documents.market import Market
+from clearing.documents.result import Commitment, PeriodPrices, Reason, RequirementOutcome, Security
+from clearing.model.book import Book
+from clearing.model.need import Concern, Valuation, Verdict
+from clearing.model.sales import Awards
+from clearing.model.supplier import Account
+from clearing.settle.prices import Prices
+from clearing.settle.rows import award_rows
+
+
+@dataclass(frozen=True)
+class Cleared:
+    book: Book
+    awards: list[Awards]  # for each supplier
+    verdicts: list[Verdict]  # for each need
+    valuations: list[Valuation]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Settled:
+    """It holds nothing of the book's model, so it is cheap to send between processes."""
+
+    is_met: bool
+    awards: list[dict[str, Any]]
+    accounts: list[Account]
+    commitment: list[Commitment]
+    prices: list[PeriodPrices]
+    security: list[Security]
+    requirements: list[RequirementOutcome]
+    warnings: list[str]
+    concerns: list[Concern]
+
+
+def priced_shapes(market: Market, books: Sequence[Book]) -> list[Times]:
+    """Every period prices all the ramps that the market offers or names."""
+    goods = (good for book in books for good in book.sales.goods)
+    offered = {good.shape for good in goods if good.shape and not good.product}
+    named = (each.times for each in market.timed_products.values() if each.is_plain)
+    return sorted(offered.union(named))
+
+
+def settle(cleared: Cleared, shapes: Sequence[Times]) -> Settled:
+    book, won = cleared.book, Awards.joined(cleared.awards)
+    prices = Prices(book, cleared.valuations)
+    of_sales = prices.of_sales(won)
+    reasons: list[tuple[Reason, str]] = []
+    accounts: list[Account] = []
+    commitment: list[Commitment] = []
+    warnings, level_mwh = list(cleared.warnings), np.empty(len(won.volume))
+    for (supplier, at), own in zip(book.parts(), cleared.awards, strict=True):
+        reasons += supplier.explain(own, of_sales[at])
+        accounts += supplier.accounts(own, of_sales[at])
+        commitment += supplier.commitment(own, of_sales[at])
+        warnings += supplier.warnings(own)
+        level_mwh[at] = supplier.levels_mwh(own)
+    verdicts = zip(book.needs, cleared.verdicts, strict=True)
+    valuations = zip(book.needs, cleared.valuations, strict=True)
+    return Settled(
+        is_met=all(verdict.is_met.all() for need, verdict in verdicts if need.is_enforced),
+        awards=award_rows(book, won.volume, of_sales.paid, level_mwh, reasons),
+        accounts=accounts,
+        commitment=commitment,
+        prices=list(prices.rows(shapes)),
+        security=list(_security(book, cleared.verdicts)),
+        requirements=[row for need, value in valuations for row in need.outcomes(won, value)],
+        warnings=warnings,
+        concerns=[each for verdict in cleared.verdicts for each in verdict.concerns],
+    )
+
+
+def _security(book: Book, verdicts: Sequence[Verdict]) -> Iterator[Security]:
+    for at, period in enumerate(book.horizon.periods):
+        figures = {name: x for verdict in verdicts for name, x in verdict.figures[at].items()}
+        pairs = zip(book.needs, verdicts, strict=True)
+        is_secure = all(verdict.is_met[at] for need, verdict in pairs if need.is_security)
+        yield Security(**period.stamp, secure=is_secure, **figures)
