@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from operator import attrgetter
 
 import numpy as np
 
@@ -27,37 +28,38 @@ class AwardKeys:
             if offer.needs_demand and len(offer.response_goods(market.products)) > 1
         }
 
-    def of_row(self, row: Award) -> Key:
-        key = row.provider, row.offer, row.period, row.kind
-        return self._with_response(key, row.product, (row.delay_s, row.delivery_time_s))
+    def of_rows(self, rows: Sequence[Award]) -> list[Key]:
+        keys: list[Key] = list(map(attrgetter("provider", "offer", "period", "kind"), rows))
+        for at in self._one_of_several(keys):
+            keys[at] += (rows[at].product or str((rows[at].delay_s, rows[at].delivery_time_s)),)
+        return keys
 
     def of_sales(self, book: Book) -> list[Key]:
-        sales, periods = book.sales, book.horizon.periods
+        sales, periods = book.sales, [period.id for period in book.horizon.periods]
+        offers = list(map(attrgetter("provider", "id"), sales.offers))
         columns = (each.tolist() for each in (sales.offer, sales.period, sales.good))
-        return [
-            self._with_response(
-                (
-                    sales.offers[offer].provider,
-                    sales.offers[offer].id,
-                    periods[at].id,
-                    sales.goods[good].kind,
-                ),
-                product,
-                sales.goods[good].shape,
-            )
-            for offer, at, good, product in zip(*columns, sales.product, strict=True)
+        keys: list[Key] = [
+            offers[offer] + (periods[at], sales.goods[good].kind)
+            for offer, at, good in zip(*columns, strict=True)
         ]
+        for at in self._one_of_several(keys):
+            keys[at] += (sales.product[at] or str(sales.goods[sales.good[at]].shape),)
+        return keys
 
-    def _with_response(self, key: Key, product: str | None, times: object) -> Key:
-        if self._with_several and key[-1] == "response" and key[:2] in self._with_several:
-            return (*key, product or str(times))
-        return key
+    def _one_of_several(self, keys: Sequence[Key]) -> list[int]:
+        if not (offers := self._with_several):
+            return []
+        return [at for at, key in enumerate(keys) if key[-1] == "response" and key[:2] in offers]
 
 
 def wrong_rows(
-    market: Market, result: Result, books: Sequence[Book], keys: Sequence[Sequence[Key]]
+    market: Market,
+    result: Result,
+    found: Sequence[Key],
+    books: Sequence[Book],
+    keys: Sequence[Sequence[Key]],
 ) -> Iterator[str]:
-    """`keys` are those of each book's sales."""
+    """`found` are the keys of the result's awards, and `keys` those of each book's sales."""
     awards: list[Key] = []
     commitment: list[Key] = []
     for book, own in zip(books, keys, strict=True):
@@ -65,7 +67,7 @@ def wrong_rows(
         awards += (own[sale] for sale in rows.tolist())
         commitment += (own[sale][:-1] for sale in rows[book.sales.has_commitment[rows]].tolist())
     periods = [(period.id,) for period in market.periods]
-    yield from _differences("awards", map(AwardKeys(market).of_row, result.awards), awards)
+    yield from _differences("awards", found, awards)
     yield from _differences(
         "commitment", ((r.provider, r.offer, r.period) for r in result.commitment), commitment
     )
@@ -125,6 +127,8 @@ def _wrong_times(market: Market, result: Result) -> Iterator[str]:
 
 def _differences(part: str, found: Iterable[Key], expected: Iterable[Key]) -> Iterator[str]:
     have, want = Counter(found), Counter(expected)
+    if have.items() == want.items():
+        return
     yield from (f"{part}: there is no row for {_named(key)}" for key in want - have)
     yield from (f"{part}: the row for {_named(key)} should not be there" for key in have - want)
 

@@ -26,11 +26,12 @@ def problems(market: Market, result: Result) -> Iterator[str]:
     books = independent_books(KINDS, market)
     key_of = AwardKeys(market)
     keys = [key_of.of_sales(book) for book in books]
-    if found := list(wrong_rows(market, result, books, keys)):
+    award_keys = key_of.of_rows(result.awards)
+    if found := list(wrong_rows(market, result, award_keys, books, keys)):
         yield from found
         return
 
-    audit = _Audit(market.rules, result, key_of)
+    audit = _Audit(market.rules, result, award_keys)
     for book, own_keys in zip(books, keys, strict=True):
         yield from audit.problems_of(book, own_keys)
         if not audit.is_readable:
@@ -45,12 +46,12 @@ def problems(market: Market, result: Result) -> Iterator[str]:
 
 
 class _Audit:
-    def __init__(self, rules: Rules, result: Result, key_of: AwardKeys) -> None:
+    def __init__(self, rules: Rules, result: Result, award_keys: Sequence[Key]) -> None:
         self._should_support = rules.prices_support_awards
         # Where the result says that no uniform prices would do, only its make-whole is checked.
         self._is_uniform = rules.pricing == "uniform" and UNIFORM_MAKE_WHOLE not in result.warnings
         self._requirements = {(row.id, row.period): row for row in result.requirements}
-        self._awards = {key_of.of_row(row): row for row in result.awards}
+        self._awards = dict(zip(award_keys, result.awards, strict=True))
         self._commitment = {(row.provider, row.offer, row.period): row for row in result.commitment}
         self._prices = {row.period: row for row in result.prices}
         self._security = {row.period: row for row in result.security}

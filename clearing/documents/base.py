@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Annotated, ClassVar, Protocol
 
 from pydantic import Field
@@ -27,7 +28,13 @@ class Timed(Protocol):
 def response_good(response: Timed, products: Mapping[str, AnyProduct]) -> Good:
     if response.product is not None:
         return products[response.product].good(response.product)
-    return Good("response", (response.delay_s or 0.0, response.delivery_time_s or 0.0))
+    return _ramp(response.delay_s or 0.0, response.delivery_time_s or 0.0)
+
+
+@lru_cache(maxsize=1024)
+def _ramp(delay_s: float, delivery_time_s: float) -> Good:
+    """A large book has few speeds, so its offers share their goods."""
+    return Good("response", (delay_s, delivery_time_s))
 
 
 @dataclass(frozen=True)

@@ -45,16 +45,21 @@ class _Links:
         self.first_index: dict[tuple[str, str], int] = {}
         for index, offer in enumerate(offers):
             self.first_index.setdefault((offer.provider, offer.id), index)
+        self.parent_index = {
+            index: self.first_index.get((offer.provider, offer.parent))
+            for index, offer in enumerate(offers)
+            if isinstance(offer, ServiceOffer) and offer.parent is not None
+        }
         self.in_loops = self._find_loops()
 
     def problems(self, index: int, offer: Offer) -> Findings:
         if self.first_index[offer.provider, offer.id] != index:
             yield "id", f"provider {offer.provider!r} already has an offer with this id"
-        if isinstance(offer, ServiceOffer) and offer.parent is not None:
+        if index in self.parent_index and isinstance(offer, ServiceOffer):
             yield from self._check_parent(index, offer)
 
     def _check_parent(self, index: int, offer: ServiceOffer) -> Findings:
-        parent_index = self._parent_index(index)
+        parent_index = self.parent_index[index]
         if parent_index is None:
             yield "parent", f"provider {offer.provider!r} has no offer {offer.parent!r}"
             return
@@ -73,22 +78,16 @@ class _Links:
         ):
             yield "parent", f"parent {parent.id!r} is not offered in period {min(missing)!r}"
 
-    def _parent_index(self, index: int) -> int | None:
-        offer = self.offers[index]
-        if not isinstance(offer, ServiceOffer) or offer.parent is None:
-            return None
-        return self.first_index.get((offer.provider, offer.parent))
-
     def _find_loops(self) -> set[int]:
         visited: set[int] = set()
         in_loops: set[int] = set()
-        for start in range(len(self.offers)):
+        for start in self.parent_index:
             path: list[int] = []
             index: int | None = start
             while index is not None and index not in visited:
                 visited.add(index)
                 path.append(index)
-                index = self._parent_index(index)
+                index = self.parent_index.get(index)
             if index is not None and index in path:
                 in_loops.update(path[path.index(index) :])
         return in_loops

@@ -1,7 +1,10 @@
 """The base model and the value types that the documents share."""
 
 from datetime import datetime
+from decimal import Decimal
 from fractions import Fraction
+from functools import lru_cache, partial
+from operator import eq
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, AwareDatetime, BaseModel, BeforeValidator, ConfigDict, Field
@@ -19,12 +22,13 @@ class Document(BaseModel):
 
 def omitted(default: Any) -> Any:
     """A field that is left out while it has its default, so earlier documents do not change."""
-    return Field(default=default, exclude_if=lambda value: value == default)
+    return Field(default=default, exclude_if=partial(eq, default))
 
 
+@lru_cache(maxsize=4096)
 def exact(number: float) -> Fraction:
     """The decimal that a document shows, so that 0.1 + 0.2 is 0.3."""
-    return Fraction(repr(float(number)))
+    return Fraction(Decimal(repr(float(number))))
 
 
 def _printable(text: str) -> str:
@@ -33,7 +37,9 @@ def _printable(text: str) -> str:
     return text
 
 
-def _not_blank(text: str) -> str:
+def _legible(text: str) -> str:
+    if not text.isprintable():
+        _printable(text)
     if not text.strip():
         raise ValueError("must not be blank")
     return text
@@ -53,12 +59,7 @@ def _plausible_year(time: datetime) -> datetime:
 
 
 Label = Annotated[str, Field(max_length=MAX_TEXT_LENGTH), AfterValidator(_printable)]
-Name = Annotated[
-    str,
-    Field(min_length=1, max_length=MAX_TEXT_LENGTH),
-    AfterValidator(_printable),
-    AfterValidator(_not_blank),
-]
+Name = Annotated[str, Field(min_length=1, max_length=MAX_TEXT_LENGTH), AfterValidator(_legible)]
 Time = Annotated[
     AwareDatetime, BeforeValidator(_written_as_a_time), AfterValidator(_plausible_year)
 ]

@@ -1,6 +1,7 @@
 """Named products: the operator's definition of a service, as its grid code gives it."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
@@ -153,4 +154,9 @@ def definition(good: Good, products: Mapping[str, AnyProduct]) -> Product:
     assert good.shape
     if isinstance(product := products.get(good.product), Product):
         return product
-    return Product.model_construct(delay_s=good.shape[0], delivery_time_s=good.shape[1])
+    return _plain_ramp(*good.shape)
+
+
+@lru_cache(maxsize=1024)
+def _plain_ramp(delay_s: float, delivery_time_s: float) -> Product:
+    return Product.model_construct(delay_s=delay_s, delivery_time_s=delivery_time_s)

@@ -9,7 +9,6 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -85,6 +84,14 @@ def matches(wanted: Indices, ordered: Indices) -> tuple[Indices, Indices]:
 
 
 def components(size: int, first: Indices, second: Indices) -> Indices:
-    """Number the connected groups of `size` things, where `first[i]` is joined to `second[i]`."""
-    edges = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(size, size))
-    return np.asarray(connected_components(edges, directed=False)[1], dtype=np.intp)
+    """Number the connected groups of `size` things, where `first[i]` is joined to `second[i]`.
+
+    They are in the order of their first members. SciPy's own would import all its linear algebra.
+    """
+    root = np.arange(size)
+    while (root[first] != root[second]).any():
+        ends = root[first], root[second]
+        np.minimum.at(root, np.maximum(*ends), np.minimum(*ends))
+        while (root != root[root]).any():
+            root = root[root]
+    return (np.cumsum(root == np.arange(size)) - 1)[root]

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import groupby, pairwise
 from operator import itemgetter
 from typing import Any
@@ -35,7 +36,8 @@ class Book:
         self, kinds: Kinds, horizon: Horizon, offers: Iterable[tuple[BaseOffer, Span]]
     ) -> None:
         by_supplier: dict[type[AnySupplier], list[tuple[BaseOffer, Span]]] = defaultdict(list)
-        for offer, span in sorted(offers, key=lambda entry: (entry[0].provider, entry[0].id)):
+        by_id = sorted(offers, key=lambda entry: entry[0].id)  # Quicker than one sort by pairs.
+        for offer, span in sorted(by_id, key=lambda entry: entry[0].provider):
             if type(offer) not in kinds.suppliers:
                 raise TypeError(f"offer {offer.id!r}: nothing clears a {type(offer).__name__}")
             by_supplier[kinds.suppliers[type(offer)]].append((offer, span))
@@ -79,10 +81,15 @@ def independent_books(kinds: Kinds, market: Market) -> list[Book]:
         place_of[period.id] = book, len(own_periods[book])
         own_periods[book].append(period)
     own_offers: list[list[tuple[BaseOffer, Span]]] = [[] for _ in own_periods]
+
+    @cache
+    def spans_of(*names: str) -> list[tuple[int, Span]]:
+        places = sorted(place_of[name] for name in names)
+        return [(book, [at for _, at in own]) for book, own in groupby(places, key=itemgetter(0))]
+
     for offer in market.offers:
-        places = sorted(place_of[name] for name in periods_of(offer))
-        for book, own in groupby(places, key=itemgetter(0)):
-            own_offers[book].append((offer, [place for _, place in own]))
+        for book, span in spans_of(*periods_of(offer)):
+            own_offers[book].append((offer, span))
 
     calendar = Calendar(periods)
     return [

@@ -52,8 +52,10 @@ class Horizon:
 
     def volume_steps(self, goods: Sequence[Good]) -> Floats:
         """What each award is a multiple of, or 0. Energy must meet its demand exactly."""
+        if not (step_mw := self.terms.rules.volume_step_mw):
+            return np.zeros(len(goods))
         is_whole = [good.kind in ("response", "loss_reduction") for good in goods]
-        return np.where(is_whole, self.terms.rules.volume_step_mw or 0.0, 0.0)
+        return np.where(is_whole, step_mw, 0.0)
 
 
 def _required_mw(terms: Terms, period: Period) -> float:

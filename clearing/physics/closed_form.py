@@ -3,10 +3,12 @@
 After a loss P, frequency has fallen by `f0 / (2 H)` times the energy that is missing so far.
 """
 
-from bisect import bisect_left
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
+from itertools import groupby
+from operator import itemgetter
 
 from clearing.documents.fields import exact
 from clearing.physics.fault import BINDING_WITHIN, ZERO, Fault
@@ -24,49 +26,40 @@ class RampFault(Fault):
     def steady_mw(self) -> Fraction:
         return sum(self.response_mw.values(), ZERO)
 
-    def power_mw(self, time_s: Fraction) -> Fraction:
-        """The response being delivered. A step counts from the instant of its delay."""
-        total = ZERO
-        for (delay_s, ramp_s), mw in self.response_mw.items():
-            if time_s >= delay_s + ramp_s:
-                total += mw
-            elif time_s > delay_s:
-                total += mw * (time_s - delay_s) / ramp_s
-        return total
-
-    def missing_energy_mws(self, time_s: Fraction) -> Fraction:
-        """`P t - sum R E(t)`: what the rotating masses have given up."""
-        total = self.loss_mw * time_s
-        for (delay_s, ramp_s), mw in self.response_mw.items():
-            if time_s >= delay_s + ramp_s:
-                total -= mw * (time_s - delay_s - ramp_s / 2)
-            elif time_s > delay_s:
-                total -= mw * (time_s - delay_s) ** 2 / (2 * ramp_s)
-        return total
-
     def nadir(self) -> tuple[Fraction | None, Fraction | None]:
         """The time and the depth of the nadir. It comes when the response first meets the loss."""
+        return self._nadir
+
+    @cached_property
+    def _nadir(self) -> tuple[Fraction | None, Fraction | None]:
+        """Follows the power that is lacking, and its integral, from one corner to the next."""
         if self.steady_mw < self.loss_mw:
             return None, None
-        corners = sorted({ZERO}.union(*((d, d + ramp_s) for d, ramp_s in self.response_mw)))
-        reached = bisect_left(corners, self.loss_mw, key=self.power_mw)
-        if reached == 0:
-            return ZERO, ZERO
-        start_s, end_s = corners[reached - 1], corners[reached]
-        lacking_mw = self.loss_mw - self.power_mw(start_s)
-        slope = sum(
-            (
-                mw / ramp_s
-                for (delay_s, ramp_s), mw in self.response_mw.items()
-                if delay_s <= start_s < delay_s + ramp_s
-            ),
-            ZERO,
-        )
-        # A step may close the gap before the ramps do.
-        further_s = min(end_s - start_s, lacking_mw / slope) if slope else end_s - start_s
-        energy_mws = self.missing_energy_mws(start_s)
-        energy_mws += further_s * (lacking_mw - slope * further_s / 2)
-        return start_s + further_s, self._in_hz(energy_mws, self.nadir_inertia_mws)
+        time_s, lacking_mw, mw_per_s, missing_mws = ZERO, self.loss_mw, ZERO, ZERO
+        for corner_s, corners in groupby(self._corners(), key=itemgetter(0)):
+            if lacking_mw <= 0:
+                break
+            further_s = corner_s - time_s
+            if (gained_mw := mw_per_s * further_s) > lacking_mw:
+                time_s += lacking_mw / mw_per_s
+                missing_mws += lacking_mw**2 / (2 * mw_per_s)
+                break
+            missing_mws += further_s * (lacking_mw - gained_mw / 2)
+            time_s, lacking_mw = corner_s, lacking_mw - gained_mw
+            for _, step_mw, steeper_mw_per_s in corners:
+                lacking_mw, mw_per_s = lacking_mw - step_mw, mw_per_s + steeper_mw_per_s
+        return time_s, self._in_hz(missing_mws, self.nadir_inertia_mws)
+
+    def _corners(self) -> list[tuple[Fraction, Fraction, Fraction]]:
+        """In order, each time at which the response jumps or bends, with its jump and its bend."""
+        corners = []
+        for (delay_s, ramp_s), mw in self.response_mw.items():
+            if ramp_s:
+                mw_per_s = mw / ramp_s
+                corners += [(delay_s, ZERO, mw_per_s), (delay_s + ramp_s, ZERO, -mw_per_s)]
+            else:
+                corners.append((delay_s, mw, ZERO))
+        return sorted(corners, key=itemgetter(0))
 
     def keeps_nadir(self) -> bool:
         _, deviation_hz = self.nadir()

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order
 
 from clearing.documents.services import ServiceOffer
 from clearing.model.arrays import (
@@ -45,13 +44,14 @@ class Lots:
         self.period: Indices = np.array([place for span in spans for place in span], dtype=np.intp)
         # One visit to each document, as a large book's are scattered in memory.
         products = horizon.terms.products
-        ranges, prices, blocks, self._goods, providers, ids, parents, *groups = zip(
+        ranges, prices, blocks, self._goods, names, providers, ids, parents, *groups = zip(
             *(
                 (
                     o.volume_range,
                     o.price,
                     o.block,
                     o.good(products),
+                    o.product_name,
                     o.provider,
                     o.id,
                     o.parent,
@@ -64,6 +64,7 @@ class Lots:
             strict=True,
         )
         exclusive, shared, together = (_numbered_by_provider(providers, names) for names in groups)
+        self._product_names = np.array(names, object)
         self.price: Floats = np.array(prices)[self.offer]
 
         least, most = np.array(ranges).T
@@ -92,7 +93,6 @@ class Lots:
 
     def sales(self) -> Sales:
         goods, nothing = self._goods, np.zeros(len(self))
-        names = np.array([offer.product_name for offer in self._offers], object)
         return Sales(
             offers=self._offers,
             goods=list(dict.fromkeys(goods)),
@@ -102,7 +102,7 @@ class Lots:
             price=self.price,
             forced=nothing,
             has_commitment=nothing > 0,
-            product=names[self.offer].tolist(),
+            product=self._product_names[self.offer].tolist(),
             rating_mw=nothing,
             outage=np.full(len(self), NONE),
         )
@@ -115,6 +115,11 @@ class Lots:
         """The lots whose decision wins. A parent of 0 MW wins when any of its children does."""
         decision, won = self.decision, np.unique(self.decision[volume != 0])
         children = np.flatnonzero(picked(self.stated_most == 0, self.parent) > 0)
+        if not len(children):
+            return self.in_any_period(volume != 0)
+        # It is slow to import, and only baskets need it.
+        from scipy.sparse.csgraph import breadth_first_order
+
         source = count(decision)  # One more node, from which each winner is reached.
         edges = (
             np.append(decision[children], np.full(len(won), source)),
@@ -156,5 +161,7 @@ class Lots:
 
 
 def _numbered_by_provider(providers: Names, names: Names) -> Indices:
+    if not any(names):
+        return np.full(len(names), NONE)
     keys = zip(providers, names, strict=True)
     return numbered(name and (provider, name) for provider, name in keys)
