@@ -1,52 +1,61 @@
 """Prints the tables of docs/performance.md. Run it on an idle Linux machine."""
 
 import argparse
+import compileall
 import multiprocessing
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
+from pkgutil import resolve_name
 
-from benchmarks import books, controllers, memory, service
+from benchmarks.measuring import OPTIONS
+from benchmarks.synthetic import BOOKS
+
+# By name, so that each part's process holds only the modules that it needs.
+PARTS = {
+    "books": "books:compare",
+    "speeds": "books:vary_speeds",
+    "controllers": "controllers:compare",
+    "memory": "memory:measure",
+    "service": "service:measure",
+    "year": "year:measure",
+    "study": "study:measure",
+}
 
 
-def measure_study() -> None:
-    from benchmarks import study  # Only this part should hold the solvers in memory.
-
-    study.measure()
-
-
-def measure_year() -> None:
-    from benchmarks import year  # Only this part should hold the service's modules in memory.
-
-    year.measure()
+def run_part(name: str) -> None:
+    resolve_name(f"benchmarks.{PARTS[name]}")()
 
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
-    "parts",
+    "names",
     nargs="*",
-    help="books, speeds, controllers, memory, service, year or study. All by default.",
+    metavar="NAME",
+    help=f"Parts ({', '.join(PARTS)}) or single books ({', '.join(BOOKS)}). All by default.",
 )
-parser.add_argument("--books", type=Path, default=Path("../shared/cases/large"), metavar="FOLDER")
+parser.add_argument(
+    "--books", type=Path, metavar="FOLDER", help="Read each book from NAME.json.gz there."
+)
+parser.add_argument(
+    "--baseline-limit",
+    type=float,
+    default=OPTIONS.baseline_limit_s,
+    metavar="SECONDS",
+    help="Stop a baseline after this long, %(default)s by default. 0 skips them.",
+)
 arguments = parser.parse_args()
+if unknown := [name for name in arguments.names if name not in PARTS | BOOKS]:
+    parser.error(f"there is no part or book {unknown[0]!r}")
+if arguments.books and not arguments.books.is_dir():
+    parser.error(f"there is no folder {arguments.books}")
+OPTIONS.books = [name for name in arguments.names if name in BOOKS]
+OPTIONS.folder, OPTIONS.baseline_limit_s = arguments.books, arguments.baseline_limit
 
-parts: dict[str, Callable[[], None]] = {
-    "books": partial(books.compare, arguments.books),
-    "speeds": books.vary_speeds,
-    "controllers": controllers.compare,
-    "memory": memory.measure,
-    "service": partial(service.measure, arguments.books),
-    "year": measure_year,
-    "study": measure_study,
-}
-for name in arguments.parts or parts:
-    if name not in parts:
-        parser.error(f"there is no part {name!r}")
-    if name in ("books", "service") and not arguments.books.is_dir():
-        print(f"Skipped {name}: the large books are not in {arguments.books}; see --books.")
-        continue
+# As an installation does. Where Python may not write bytecode, every run would compile our code.
+for package in ("app", "benchmarks", "clearing"):
+    compileall.compile_dir(Path(__file__).parent.parent / package, quiet=2)
+for name in dict.fromkeys("books" if each in BOOKS else each for each in arguments.names or PARTS):
     # A child's peak memory starts at its parent's, so no part may inherit another's.
-    part = multiprocessing.get_context("fork").Process(target=parts[name])
+    part = multiprocessing.get_context("fork").Process(target=run_part, args=(name,))
     part.start()
     part.join()
     if part.exitcode:

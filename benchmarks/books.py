@@ -1,84 +1,97 @@
 """Large order books, cleared by freqclear and by the two baselines."""
 
-import gzip
 import json
+import re
 import sys
 import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from random import Random
 from statistics import median
-from typing import Any
 
-from benchmarks.measuring import FREQCLEAR, print_header, print_row, run
+from benchmarks import synthetic
+from benchmarks.measuring import FREQCLEAR, OPTIONS, print_header, print_row, run
+from benchmarks.synthetic import Document
 
-BOOKS = "speeds-30", "half-hours-9600", "linked-8000", "linked-20000", "linked-80000"
+COLUMNS = "runs", "process s", "CPU s", "solver s", "peak MB", "cost", "gap"
 REPEATS = 5
-ENOUGH_S = 60
+ENOUGH_S = 15
 """A contender is not run again once it has had this long."""
-INTERVALS_LIMIT_S = 120
+
+_CLEAR = FREQCLEAR, "clear", "--json"
+_SCRIPT = sys.executable, "-m", "benchmarks.script"
+# What the service's solver does between reading its book and storing its result.
+_CLEAR_AND_VERIFY = """
+import sys
+from freqclear.processes import tune_for_large_books
+tune_for_large_books()
+from freqclear.clearings.solving import verified_result
+print(verified_result(open(sys.argv[1], "rb").read(), lambda progress: None).model_dump_json())
+"""
 
 
-def compare(folder: Path) -> None:
-    print_header("book", "contender", "runs", "process s", "solver s", "peak MB", "cost", "gap")
-    for name in BOOKS:
-        path = folder / f"{name}.json.gz"
-        print_row([name, "freqclear", *_measure(path)])
-        print_row(["", "script", *_measure(path, script=True)])
-        market = json.loads(gzip.decompress(path.read_bytes()))
-        rules = {"formulation": "intervals", "time_limit_s": INTERVALS_LIMIT_S}
-        market["rules"] = market.get("rules", {}) | rules
-        print_row(["", "intervals", *measure_market(market)])
+def compare() -> None:
+    print_header("book", "contender", *COLUMNS)
+    for name in OPTIONS.books or synthetic.BOOKS:
+        make = partial(synthetic.book, name, OPTIONS.folder)
+        with _written(make) as path:
+            print_row([name, "freqclear", *_measure([*_CLEAR, path])])
+            verified = [sys.executable, "-c", _CLEAR_AND_VERIFY, str(path)]
+            print_row(["", "with verify", *_measure(verified)])
+            print_row(["", "script", *_measure([*_SCRIPT, path], OPTIONS.baseline_limit_s)])
+        if name == "speeds-30":  # It finishes no other book in minutes.
+            with _written(make, formulation="intervals") as path:
+                print_row(["", "intervals", *_measure([*_CLEAR, path], OPTIONS.baseline_limit_s)])
 
 
 def vary_speeds() -> None:
-    print_header("speeds", "runs", "process s", "solver s", "peak MB", "cost", "gap")
+    print_header("speeds", *COLUMNS)
     for speeds in (3, 30, 300):
-        print_row([str(speeds), *measure_market(_with_speeds(speeds))])
+        print_row([str(speeds), *measure_market(partial(synthetic.market, 2000, 1, speeds))])
 
 
-def _with_speeds(count: int) -> dict[str, Any]:
-    """2,000 offers, a third of them all-or-nothing, and dearer the faster they are."""
-    chance, offers = Random(1), []
-    for number in range(2000):
-        place = number % count / (count - 1)
-        delay_s, ramp_s, mw = 0.2 + 0.8 * place, 0.5 + 9.5 * place, chance.randint(5, 50)
-        price = round(chance.uniform(1, 3) * 12 / (1 + 4 * place), 2)
-        offers.append(
-            {"id": str(number), "provider": f"co{number % 50}", "kind": "response", "price": price}
-            | {"max_mw": mw, "min_mw": mw * (chance.random() < 1 / 3)}
-            | {"delay_s": round(delay_s, 4), "delivery_time_s": round(ramp_s, 4)}
-        )
-    hour = {"id": "p1", "start": "2027-01-11T00:00Z", "end": "2027-01-11T01:00Z"}
-    return {
-        "grid": {"nominal_frequency_hz": 50, "max_rocof_hz_per_s": 0.5, "max_deviation_hz": 0.8},
-        "periods": [hour | {"losses_mw": {"unit": 1800}, "inertia_mws": 120_000}],
-        "offers": offers,
-    }
+def measure_market(make: Callable[[], Document]) -> list[str]:
+    """Gives the `COLUMNS`."""
+    with _written(make) as path:
+        return _measure([*_CLEAR, path])
 
 
-def measure_market(market: dict[str, Any]) -> list[str]:
-    with tempfile.NamedTemporaryFile("w", suffix=".json") as file:
-        json.dump(market, file)
-        file.flush()
-        return _measure(Path(file.name), most_s=1.5 * INTERVALS_LIMIT_S)
+@contextmanager
+def _written(make: Callable[[], Document], **rules: object) -> Iterator[Path]:
+    """A child's peak memory starts at its parent's, so this process never holds a book."""
+    with tempfile.NamedTemporaryFile(suffix=".json") as file:
+        with ProcessPoolExecutor(1) as writer:
+            writer.submit(_write, make, rules, Path(file.name)).result()
+        yield Path(file.name)
 
 
-def _measure(path: Path, *, script: bool = False, most_s: float = 900) -> list[str]:
-    command = (
-        [sys.executable, "-m", "benchmarks.script"] if script else [FREQCLEAR, "clear", "--json"]
-    )
-    seconds: list[float] = []
-    solver_s, peak_mb = [], 0.0
-    while len(seconds) < REPEATS and sum(seconds) < ENOUGH_S:
-        done = run([*command, path], most_s)
+def _write(make: Callable[[], Document], rules: Document, path: Path) -> None:
+    market = make()
+    path.write_text(json.dumps(market | {"rules": market.get("rules", {}) | rules}))
+
+
+def _measure(command: Sequence[str | Path], most_s: float = 900) -> list[str]:
+    if not most_s:
+        return ["0", "skipped", *[""] * (len(COLUMNS) - 2)]
+    times: list[tuple[float, float, float]] = []
+    while len(times) < REPEATS and sum(seconds for seconds, *_ in times) < ENOUGH_S:
+        done = run(command, most_s)
         if done.output is None:
-            return ["1", f"no answer in {done.seconds:.0f}", "", "", "", ""]
-        result = json.loads(done.output[done.output.index(b'{"') :])  # HiGHS may print first.
-        assert all(row["secure"] for row in result.get("security", ()))
-        seconds.append(done.seconds)
-        solver_s.append(result["solver"].get("seconds", 0))
-        peak_mb = max(peak_mb, done.peak_mb)
+            return ["1", f"no answer in {done.seconds:.0f}", *[""] * (len(COLUMNS) - 2)]
+        assert b'"secure":false' not in done.output
+        times.append((done.seconds, done.cpu_s, _figure("seconds", done.output)))
+        cost, gap, peak_mb = _figure("cost", done.output), _figure("gap", done.output), done.peak_mb
+    process_s, cpu_s, solver_s = map(median, zip(*times, strict=True))
     return [
-        *(str(len(seconds)), f"{median(seconds):.2f}", "" if script else f"{median(solver_s):.3g}"),
-        *(f"{peak_mb:,.0f}", f"{result['cost']:,.2f}", f"{result['solver']['gap']:.3%}"),
+        *(str(len(times)), f"{process_s:.2f}", f"{cpu_s:.2f}", f"{solver_s:.3g}"),
+        *(f"{peak_mb:,.0f}", f"{cost:,.2f}", f"{gap:.3%}"),
     ]
+
+
+def _figure(name: str, result: bytes) -> float:
+    """The first of that name, without the memory that parsing it all would take."""
+    found = re.search(rf'"{name}": ?([-+.\de]+)'.encode(), result)
+    assert found, name
+    return float(found[1])

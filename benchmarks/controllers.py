@@ -1,9 +1,10 @@
 """A day of controller products in both directions, beside the same book as ramps."""
 
+from functools import partial
 from random import Random
 from typing import Any
 
-from benchmarks.books import measure_market
+from benchmarks.books import COLUMNS, measure_market
 from benchmarks.measuring import print_header, print_row
 
 # Each product's times, its curve's points or its trigger, and its usual price.
@@ -17,9 +18,9 @@ _LUMPY = 1 / 3
 
 
 def compare() -> None:
-    print_header("9,600 offers", "runs", "process s", "solver s", "peak MB", "cost", "gap")
+    print_header("9,600 offers", *COLUMNS)
     for label, as_ramps in (("as ramps", True), ("as controllers", False)):
-        print_row([label, *measure_market(day(as_ramps=as_ramps))])
+        print_row([label, *measure_market(partial(day, as_ramps=as_ramps))])
 
 
 def day(*, as_ramps: bool) -> dict[str, Any]:

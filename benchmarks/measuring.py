@@ -14,9 +14,23 @@ from time import perf_counter
 FREQCLEAR = str(Path(sys.executable).with_name("freqclear"))
 
 
+@dataclass
+class Options:
+    """What the command line chose."""
+
+    books: Sequence[str] = ()
+    folder: Path | None = None
+    baseline_limit_s: float = 120
+    """With 0, no baseline is run."""
+
+
+OPTIONS = Options()
+
+
 @dataclass(frozen=True)
 class Run:
     seconds: float
+    cpu_s: float
     peak_mb: float
     output: bytes | None
     """None if it failed, or was stopped."""
@@ -33,7 +47,8 @@ def run(command: Sequence[str | Path], most_s: float = 900) -> Run:
         seconds = perf_counter() - started
         stopper.cancel()
         output.seek(0)
-        return Run(seconds, usage.ru_maxrss / 1024, None if process.returncode else output.read())
+        printed = None if process.returncode else output.read()
+        return Run(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024, printed)
 
 
 def print_header(*columns: str) -> None:

@@ -16,10 +16,11 @@ from clearing import Market
 Document = dict[str, Any]
 
 _SOLVE = """
-import gc, sys
+import sys
+from freqclear.processes import tune_for_large_books
+tune_for_large_books()
 from freqclear.clearings.solving import verified_result
 from freqclear.results.rows import rows_of
-gc.set_threshold(100_000)
 rows_of("", verified_result(open(sys.argv[1], "rb").read(), lambda progress: None))
 """
 _MOST_S = 1800

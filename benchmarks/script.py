@@ -4,7 +4,6 @@ It splits the periods that no block joins, and solves the parts on all cores. In
 nadir's tangents on the relaxation, so that the MILP is usually solved only once.
 """
 
-import gzip
 import json
 import multiprocessing
 import os
@@ -15,6 +14,7 @@ from itertools import accumulate
 from math import exp, inf
 from pathlib import Path
 from statistics import NormalDist
+from time import monotonic
 from typing import Any
 
 import highspy
@@ -236,7 +236,8 @@ def clear(market: Document) -> tuple[float, float]:
 
 
 if __name__ == "__main__":
-    parts = split(json.loads(gzip.decompress(Path(sys.argv[1]).read_bytes())))
+    document, started = json.loads(Path(sys.argv[1]).read_bytes()), monotonic()
+    parts = split(document)
     cores = min(len(parts), len(os.sched_getaffinity(0)))
     if cores > 1:
         with multiprocessing.get_context("fork").Pool(cores) as pool:
@@ -244,4 +245,4 @@ if __name__ == "__main__":
     else:
         found = list(map(clear, parts))
     cost, bound = map(sum, zip(*found, strict=True))
-    print(json.dumps({"cost": cost, "solver": {"gap": 1 - bound / cost}}))
+    print(json.dumps({"cost": cost, "gap": 1 - bound / cost, "seconds": monotonic() - started}))

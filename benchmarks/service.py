@@ -1,6 +1,5 @@
 """The service, on loopback and SQLite."""
 
-import gzip
 import json
 import os
 import secrets
@@ -17,9 +16,10 @@ from statistics import median, quantiles
 from time import perf_counter, sleep
 from typing import Any
 
-from benchmarks.measuring import FREQCLEAR, print_header, print_row
+from benchmarks import synthetic
+from benchmarks.measuring import FREQCLEAR, OPTIONS, print_header, print_row
 
-CLIENTS, POSTS_EACH, ROUNDS = 16, 150, 5
+CLIENTS, POSTS_EACH, ROUNDS = 16, 100, 3
 KEY = secrets.token_hex()
 OFFER = {"kind": "response", "max_mw": 10, "price": 5, "delivery_time_s": 1}
 
@@ -61,8 +61,8 @@ def serving(*command: str, database_url: str | None = None) -> Iterator[int]:
             server.wait()
 
 
-def measure(folder: Path) -> None:
-    market = json.loads(gzip.decompress((folder / "linked-80000.json.gz").read_bytes()))
+def measure() -> None:
+    market = synthetic.book("linked-80000", OPTIONS.folder)
     offers = market.pop("offers")
     print_header("the service", "measured")
     with serving(FREQCLEAR, "serve") as port:
@@ -101,7 +101,7 @@ def _clear_a_national_book(port: int, terms: object, offers: bytes) -> None:
         sleep(0.005)
         return 1000 * _timed(lambda: call(port, auction))
 
-    idle, busy = [latency_ms() for _ in range(2000)], []
+    idle, busy = [latency_ms() for _ in range(1000)], []
     with ThreadPoolExecutor(1) as operator:
         start = f"{auction}/clearings?wait=600&include_result=false"
         clearing = operator.submit(_timed, lambda: call(port, start, b""))
