@@ -14,6 +14,8 @@ from clearing.model.horizon import Horizon
 # Prices are those of a need one part in a million smaller, and a solver's duals have a tolerance.
 # So a price is in doubt by this fraction, and a volume by this fraction of a typical loss.
 PRICE_DOUBT, VOLUME_DOUBT = 1e-4, 1e-5
+# Twice that part in a million, as a store may lose half of what it moves.
+_LOWERED = 2e-6
 # Published prices have nine digits, so sums of a few of them agree to this fraction.
 PRICE_DIGITS = 1e-7
 # Uniform prices take a row as binding if its slack is under this fraction of a typical loss.
@@ -49,6 +51,16 @@ class PublishedSales(_Published):
     @cached_property
     def price(self) -> Floats:
         return np.array([row.price for row in self.rows])
+
+    @cached_property
+    def near_mw(self) -> float:
+        """Plant that is this near to a limit may have been at it, for the demand that was priced.
+
+        Stores and ramps can gather into one period what was taken off the demand of them all.
+        """
+        hours = self.horizon.hours
+        gathered_mw = _LOWERED * (self.horizon.demand_mw @ hours) / hours.min()
+        return 10 * self.volume_doubt + float(gathered_mw)
 
     def margin(self, period: Indices, price: Floats, offered: Floats) -> tuple[Floats, Floats]:
         """The price less the offer, and the doubt in that."""

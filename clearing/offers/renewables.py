@@ -1,7 +1,6 @@
 """Renewables: output that may be curtailed, down to the part that must be taken."""
 
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from clearing.model.program import Builder
 from clearing.model.published import PublishedSales
 from clearing.model.sales import SalePrices
 from clearing.model.supplier import SupplierCheck
+from clearing.offers.moves import Moves
 from clearing.offers.plant import Dispatch, Plant, PlantSupply, Ratings, Rules
 from clearing.offers.reasons import Why
 
@@ -45,12 +45,10 @@ class Renewables(Plant[RenewableOffer]):
         return [((margin < 0) & (self.sales.forced > 0), _MUST_TAKE)], []
 
     def check(self, published: PublishedSales) -> SupplierCheck:
-        on, nothing = np.ones(len(self.slots)), np.zeros(len(self.slots))
-        dispatch = self.dispatch(on, published.volume, np.zeros(0))
-        problems = chain(
-            self.broken_ratings(dispatch, published),
-            self.unsupported(dispatch, published, nothing, self.slots.is_offered),
-        )
+        dispatch = self.dispatch(np.ones(len(self.slots)), published.volume, np.zeros(0))
+        problems = list(self.broken_ratings(dispatch, published))
+        if published.should_support:
+            problems += Moves(self, dispatch, published, self.price).problems()
         return SupplierCheck(dispatch, problems)
 
 

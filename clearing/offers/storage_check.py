@@ -1,16 +1,19 @@
-"""Whether stores' published rows keep to what was offered."""
+"""Whether stores' published rows keep to what was offered, and suit the prices."""
 
 from collections.abc import Iterator
 from itertools import chain
 from math import fsum
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from clearing.documents.plant import StorageOffer
 from clearing.model.arrays import Floats
+from clearing.model.expressions import Linear
 from clearing.model.published import PublishedSales
 from clearing.model.supplier import Holding, SupplierCheck
-from clearing.offers.plant import Plant
+from clearing.offers.moves import Moves
+from clearing.offers.plant import Dispatch, Plant
 
 # A published level is a long sum, which floating point keeps to this fraction of a full store.
 _SAME_SUM = 1e-12
@@ -20,7 +23,9 @@ def check(stores: Plant[StorageOffer], published: PublishedSales) -> SupplierChe
     energy_mw, response_mw = stores.apart(published.volume)
     dispatch = stores.dispatch(np.ones(len(energy_mw)), energy_mw, response_mw)
     levels = _Levels(stores, published)
-    problems = chain(stores.broken_ratings(dispatch, published), levels.broken())
+    problems = chain(
+        stores.broken_ratings(dispatch, published), levels.broken(), levels.unsupported(dispatch)
+    )
     is_readable = (response_mw >= 0).all()
     return SupplierCheck(dispatch if is_readable else None, problems, holdings=[*levels.holdings()])
 
@@ -74,6 +79,48 @@ class _Levels:
             ),
         ):
             yield from stores.about(self._published, is_wrong, message)
+
+    def unsupported(self, dispatch: Dispatch) -> Iterator[str]:
+        stores, published, slots = self._stores, self._published, self._stores.slots
+        if not published.should_support:
+            return
+        # A store that could gain by burning energy has a binary for its direction. That is fixed,
+        # and where the store is idle, the result does not show which way.
+        has_binary = (self._efficiency < 1) | (stores.price < 0)
+        is_idle = abs(self._energy_mw) <= published.near_mw
+        discharges = self._energy_mw > published.near_mw
+        moves = Moves(
+            stores, dispatch, published, stores.price * discharges, is_held=has_binary & is_idle
+        )
+        may_turn = np.flatnonzero(is_idle & ~has_binary & (stores.price > 0))
+        moves.kinks(may_turn, stores.price[may_turn])
+
+        def limit(change: Linear, room_mwh: ArrayLike) -> None:
+            moves.limit(change, np.divide(room_mwh, stores.horizon.hours.max()))
+
+        final_price = stores.each(lambda offer: offer.final_price) * self._is_last
+        at_end = moves.of_energy(final_price, slots.is_offered)
+        at_start = at_end[slots.previous]
+        drawn = np.where(discharges, 1, self._efficiency) * slots.hours * moves.output
+        limit(at_end - at_start + drawn, 0.0)
+        limit(at_start - at_end - drawn, 0.0)
+
+        sustain_h = stores.horizon.terms.rules.storage_sustain_h
+        to_store_h = sustain_h * self._efficiency
+        up_mw, down_mw = stores.reserves.by_direction(self._response_mw)
+        for level, mwh in ((at_start, self._at_start), (at_end, self._at_end)):
+            limit(sustain_h * moves.up - level, mwh - self._least_mwh - sustain_h * up_mw)
+            limit(to_store_h * moves.down + level, self._full_mwh - mwh - to_store_h * down_mw)
+
+        # Under its final level, energy is worth the rules' refill price in place of its own.
+        final_mwh = stores.each(lambda offer: offer.final_mwh)
+        to_keep_mwh = np.minimum(final_mwh, stores.each(lambda offer: offer.initial_mwh))
+        limit(-1 * at_end, np.where(self._is_last, self._at_end - to_keep_mwh, np.inf))
+        refills = self._is_last & (final_mwh > to_keep_mwh)
+        refill = moves.of_energy(stores.horizon.terms.rules.refill_price - final_price, refills)
+        limit(refill, np.where(refills, final_mwh - self._at_end, np.inf))
+        limit(refill - at_end, np.where(refills, self._at_end - final_mwh, np.inf))
+        yield from moves.problems()
 
     def holdings(self) -> Iterator[Holding]:
         """A refill costs what the store paid on average. The rest is worth its `final_price`."""

@@ -1,7 +1,7 @@
 """Seeded markets with tied prices, tiny and vast offers, clusters, gaps and every link.
 
 `python -m tests.clearing.awkward_markets 10000` clears and verifies that many. Add
-`--controllers` for those with controllers.
+`--controllers` for those with controllers, or `--plant` for those with every field of plant.
 """
 
 import sys
@@ -23,6 +23,12 @@ from tests.clearing.markets import (
 from tests.clearing.oracles import assert_links_hold
 
 SPECKS = 5e-324, 1e-300, 1e-12, 3e-9, 4e-7, 1e-6, 1.2345e-4, 0.0107
+_PLANT_PRODUCTS = {
+    "low": {"delivery_time_s": 5},
+    "high": {"delivery_time_s": 2, "direction": "down"},
+    "either": {"delivery_time_s": 1, "direction": "both"},
+    "spin": {"delivery_time_s": 600},
+}
 
 
 def awkward_market(seed):
@@ -63,6 +69,59 @@ def with_controllers(seed):
     return document | {"products": products | {"high": {"delivery_time_s": 2, "direction": "down"}}}
 
 
+def with_real_plant(seed):
+    """Energy in up to six periods, from plant that uses every field, under any pricing rule."""
+    rng = Random(seed)
+    periods = _periods(rng, has_energy=True, most=6)
+    periods[-1].setdefault("demand_mw", 500)
+    for forecast in periods:
+        forecast["demand_losses_mw"] = rng.choice([{}, {}, {"export": 200}])
+    with_demand = [period["id"] for period in periods if "demand_mw" in period]
+    offers = [_plant(rng, f"u{number}", with_demand) for number in range(rng.randint(2, 5))]
+    for offer in offers:
+        if offer["kind"] != "renewable" and rng.random() < 0.6:
+            offer["response"] = _several_responses(rng, offer["max_mw"])
+        more = {"generator": _real_generator, "renewable": _must_take, "storage": _levels}
+        offer |= more[offer["kind"]](rng, offer, with_demand)
+    if rng.random() < 0.85:
+        offers += [response("backstop", 4000, 60, 2), inertia("spare", 60_000, 2)]
+        offers += [response(id, 4000, 25, None, product=id) for id in ("high", "spin")]
+    if rng.random() < 0.85:
+        offers.append(generator("peaker", 3000, 150))
+    pricing = rng.choice(["fixed_binary", "fixed_binary", "fixed_binary", "relaxed", "uniform"])
+    steps = rng.choice([{}] * 8 + [{"price_step": 0.01}, {"volume_step_mw": 1}])
+    spinning = {"id": "spin", "products": ["spin"], "min_mw": rng.choice([0, 50, 200])}
+    return market(*offers, periods=periods, pricing=pricing, **steps) | {
+        "products": _PLANT_PRODUCTS,
+        "requirements": [spinning],
+    }
+
+
+def _several_responses(rng, mw):
+    return [
+        {"product": name, "max_mw": _size(rng, mw / rng.choice([1, 4]), 1e6)}
+        | {"price": _price(rng, 0, 0, 2, 5)}
+        for name in rng.sample(sorted(_PLANT_PRODUCTS), rng.randint(1, 3))
+    ]
+
+
+def _must_take(rng, offer, with_demand):
+    by_period = {id: offer["available_mw"] * rng.choice([0, 0.3, 1]) for id in with_demand}
+    return {"must_take_mw": rng.choice([by_period, by_period[with_demand[0]]])}
+
+
+def _levels(rng, offer, with_demand):
+    return {
+        "min_mwh": offer["initial_mwh"] * rng.choice([0, 0, 0.5, 1]),
+        "final_mwh": offer["energy_mwh"] * rng.choice([0, 0, 0.25, 0.5, 1]),
+        "final_price": rng.choice([0, 0, 1e-9, 20, 30, 200, 5000]),
+    }
+
+
+def _real_generator(rng, offer, with_demand):
+    return {}
+
+
 def _product(rng):
     product = {
         "delay_s": rng.choice([0, 0.001, 0.5, 2]),
@@ -77,9 +136,9 @@ def _product(rng):
     return product | {"deadband_hz": 0.015, "curve": [{"deviation_hz": full_hz, "share": 1}]}
 
 
-def _periods(rng, has_energy):
+def _periods(rng, has_energy, most=4):
     periods, start = [], MIDNIGHT
-    for number in range(rng.randint(1, 4)):
+    for number in range(rng.randint(1, most)):
         end = start + timedelta(hours=rng.choice([0.5, 1, 1, 4]))
         periods.append(
             {"id": f"p{number + 1}", "start": start.isoformat(), "end": end.isoformat()}
@@ -182,7 +241,8 @@ def _commitment(rng, mw):
 
 if __name__ == "__main__":
     failed = 0
-    make = with_controllers if "--controllers" in sys.argv else awkward_market
+    variants = {"--controllers": with_controllers, "--plant": with_real_plant}
+    make = next((variants[word] for word in sys.argv if word in variants), awkward_market)
     for seed in range(*(int(word) for word in sys.argv[1:] if word.isdigit())):
         try:
             assert_links_hold(document := make(seed), cleared(document))
