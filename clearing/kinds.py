@@ -1,6 +1,7 @@
 """Every kind of offer and of need. Nothing else in the clearing names one."""
 
-from clearing.documents.plant import GeneratorOffer, RenewableOffer, StorageOffer
+from clearing.documents.generators import GeneratorOffer
+from clearing.documents.plant import RenewableOffer, StorageOffer
 from clearing.documents.services import InertiaOffer, LossReductionOffer, ResponseOffer
 from clearing.model.book import Kinds
 from clearing.needs.energy import Energy

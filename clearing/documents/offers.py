@@ -5,13 +5,8 @@ from typing import Annotated
 from pydantic import Field
 
 from clearing.documents.base import BaseOffer
-from clearing.documents.plant import (
-    GeneratorOffer,
-    PlantOffer,
-    RenewableOffer,
-    StorageOffer,
-    UnitResponse,
-)
+from clearing.documents.generators import GeneratorOffer
+from clearing.documents.plant import RenewableOffer, StorageOffer, UnitResponse
 from clearing.documents.products import Shape
 from clearing.documents.services import (
     InertiaOffer,
@@ -37,4 +32,5 @@ __all__ = [
 ]
 
 AnyServiceOffer = ResponseOffer | InertiaOffer | LossReductionOffer
+PlantOffer = GeneratorOffer | RenewableOffer | StorageOffer
 Offer = Annotated[AnyServiceOffer | PlantOffer, Field(discriminator="kind")]

@@ -7,15 +7,13 @@ from typing import Annotated, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
-from clearing.documents.base import BaseOffer, Context, Findings, require_order, response_good
+from clearing.documents.base import BaseOffer, Context, Findings, response_good
 from clearing.documents.fields import (
     Document,
-    Flag,
     Megawatts,
     Name,
     Number,
     Seconds,
-    exact,
     omitted,
 )
 from clearing.documents.goods import Good
@@ -28,7 +26,7 @@ MegawattHours = Annotated[Number, Field(ge=0, le=1e9)]
 Count = Annotated[int, Field(strict=True, ge=0, le=10_000), BeforeValidator(whole)]
 
 # Plant sells several goods, and has more variables and rows for each. These sizes are measured.
-_SIZE, _SIZE_OF_TRIP, _SIZE_OF_RESPONSE = 8, 8, 2
+_SIZE, _SIZE_OF_RESPONSE = 8, 2
 
 
 class UnitResponse(Document):
@@ -68,7 +66,7 @@ def _one_or_several(response: object) -> object:
 Responses = Annotated[UnitResponse | _Several | None, BeforeValidator(_one_or_several)]
 
 
-def _listed(response: UnitResponse | list[UnitResponse] | None) -> list[UnitResponse]:
+def listed(response: UnitResponse | list[UnitResponse] | None) -> list[UnitResponse]:
     return [response] if isinstance(response, UnitResponse) else response or []
 
 
@@ -109,76 +107,6 @@ class EnergyOffer(BaseOffer):
         ]
         if len(set(goods)) < len(goods):
             yield "response", "lists the same product, or the same times, twice"
-
-
-class GeneratorOffer(EnergyOffer):
-    """One unit, or a cluster of equal ones. Its figures are per unit."""
-
-    kind: Literal["generator"]
-    max_mw: Megawatts
-    """Rated power."""
-    min_mw: Megawatts = 0.0
-    """The least stable output."""
-    units: Annotated[int, Field(strict=True, ge=1, le=10_000), BeforeValidator(whole)] = 1
-    """How many there are. Those that are on share the work equally, unless a ramp limits them."""
-    no_load_cost: Money = 0.0
-    """Per hour on, in a period or between periods."""
-    start_cost: Money = 0.0
-    """Per start."""
-    inertia_constant_s: Seconds = 0.0
-    """While on, it gives this times `max_mw` of inertia."""
-    response: Responses = None
-    """The response that it offers while on, or a list of products that share its room."""
-    must_run: Flag = False
-    """All units are on in all of the offer's periods, at the provider's own risk."""
-    initially_on: Flag | Count | None = None
-    """Whether the units are on before the first period, or how many. As `must_run` by default."""
-    start_time_h: Hours = 0.0
-    """The time from being off to being on. It counts from the start of the market."""
-    min_up_h: Hours = 0.0
-    """The least time on after a start."""
-    min_down_h: Hours = 0.0
-    """The least time off after a stop."""
-    ramp_mw_per_h: Annotated[Number, Field(ge=0, le=1e9)] | None = None
-    """The fastest change of output, up or down. No limit by default."""
-    credible_loss: Flag = False
-    """One unit's output is a loss to secure, without that unit's inertia and response."""
-
-    @property
-    def units_on_before(self) -> int:
-        state = self.must_run if self.initially_on is None else self.initially_on
-        return self.units * state if isinstance(state, bool) else state
-
-    @property
-    def responses(self) -> list[UnitResponse]:
-        return _listed(self.response)
-
-    @property
-    def joins_periods(self) -> bool:
-        timings = self.start_cost, self.start_time_h, self.min_up_h, self.min_down_h
-        return any(timings) or self.ramp_mw_per_h is not None
-
-    @property
-    def size_per_period(self) -> int:
-        """A cluster with a ramp is modelled unit by unit."""
-        units = 1 if self.ramp_mw_per_h is None else self.units
-        return units * (super().size_per_period + _SIZE_OF_TRIP * self.credible_loss)
-
-    def problems(self, context: Context) -> Findings:
-        yield from super().problems(context)
-        limit, mw = context.price_limit, self.max_mw
-        for field, cost in (("no_load_cost", self.no_load_cost), ("start_cost", self.start_cost)):
-            if cost and exact(cost) > exact(limit) * exact(mw):
-                yield field, f"is beyond the price_limit of {limit:g} for each of its {mw:g} MW"
-
-    @model_validator(mode="after")
-    def _check_units(self) -> Self:
-        require_order("mw", self.min_mw, self.max_mw)
-        if self.units_on_before > self.units:
-            raise ValueError(f"initially_on ({self.initially_on}) is above units ({self.units})")
-        if self.must_run and self.start_time_h and self.units_on_before < self.units:
-            raise ValueError("must_run with a start_time_h needs all units initially_on")
-        return self
 
 
 class RenewableOffer(EnergyOffer):
@@ -246,7 +174,7 @@ class StorageOffer(EnergyOffer):
 
     @property
     def responses(self) -> list[UnitResponse]:
-        return _listed(self.response)
+        return listed(self.response)
 
     @property
     def joins_periods(self) -> bool:
@@ -270,6 +198,3 @@ class StorageOffer(EnergyOffer):
                 f"initial_mwh ({self.initial_mwh:g}) is under min_mwh ({self.min_mwh:g})"
             )
         return self
-
-
-PlantOffer = GeneratorOffer | RenewableOffer | StorageOffer

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
-from clearing.documents.fields import Document, Number, Seconds, omitted
+from clearing.documents.fields import Document, Flag, Number, Seconds, omitted
 from clearing.documents.goods import Good, Times
 
 Direction = Literal["up", "down"]
@@ -80,6 +80,8 @@ class Product(Shape):
     """The time constant of a first-order lag on its output."""
     counted_share: Annotated[Number, Field(ge=0, le=1)] = omitted(1.0)
     """The part of an award that is relied on to arrive."""
+    spinning: Flag = omitted(False)
+    """Spinning reserve: a generator's ramp, start-up and shut-down limits count it as output."""
 
     @property
     def is_ramp(self) -> bool:
@@ -124,6 +126,7 @@ class Product(Shape):
         if self.deadband_hz and not self.curve:
             raise ValueError("deadband_hz is the start of a curve, so it needs a curve")
         check_law(self.deadband_hz, self.curve or (), self.lag_s)
+        _check_spinning(self)
         return self
 
 
@@ -132,9 +135,21 @@ class UntimedProduct(Document):
 
     direction: Direction | Literal["both"] = omitted("up")
     """The room that it takes in a generator or a store: above its output, below it, or both."""
+    spinning: Flag = omitted(False)
+    """Spinning reserve: a generator's ramp, start-up and shut-down limits count it as output."""
+
+    @model_validator(mode="after")
+    def _check_direction(self) -> Self:
+        _check_spinning(self)
+        return self
 
     def good(self, name: str) -> Good:
         return Good("response", product=name)
+
+
+def _check_spinning(product: Product | UntimedProduct) -> None:
+    if product.spinning and product.direction == "down":
+        raise ValueError("spinning reserve raises output, so its direction cannot be 'down'")
 
 
 def _timed_or_not(fields: object) -> object:

@@ -23,6 +23,7 @@ class Timeline(Protocol):
     """A market's periods follow each other. A study's branch into a tree of scenarios."""
 
     origin_s: float
+    first_h: float  # the length of the first period
     shortest_h: float
 
     def probability(self, period: Period) -> float: ...
@@ -42,7 +43,8 @@ class Calendar:
     """The timeline of a market. A period without demand is a gap, as no energy clears in it."""
 
     def __init__(self, periods: Sequence[Period]) -> None:
-        self.origin_s = min(period.start.timestamp() for period in periods)
+        first = min(periods, key=lambda period: period.start.timestamp())
+        self.origin_s, self.first_h = first.start.timestamp(), first.hours
         self.shortest_h = min(period.hours for period in periods)
         self._with_demand = sorted(
             self.interval(period, NONE) for period in periods if period.demand_mw is not None

@@ -58,8 +58,13 @@ class Ratings:
     max_mw: Floats
     inertia_mws: Floats | float = 0.0
     forced_on: Floats | float = 0.0  # how many units the offer itself keeps on
+    forced_above_min_mw: Floats | float = 0.0  # what they cannot yet ramp down from
     has_commitment: bool = False
     is_credible: Mask | bool = False
+
+    @property
+    def forced_mw(self) -> Floats:
+        return self.forced_on * self.min_mw + self.forced_above_min_mw
 
 
 class Plant(Supplier[E, Dispatch]):
@@ -89,6 +94,9 @@ class Plant(Supplier[E, Dispatch]):
     def _may_tie(self) -> tuple[Mask | bool, Mask | bool]:
         """Where its energy, and its response, can move without moving anything else."""
         return False, False
+
+    def _margin(self, dispatch: Dispatch, prices: SalePrices) -> Floats:
+        return margin_of(self.sales, prices.paid, self.horizon.terms.rules)
 
     def _own_reasons(
         self, dispatch: Dispatch, prices: SalePrices, margin: Floats
@@ -146,9 +154,7 @@ class Plant(Supplier[E, Dispatch]):
             good=self.per_sale(0, numbered(goods)[2:], 1),
             period=slots.period[self.slot],
             price=self.per_sale(self.price, reserves.price, 0.0),
-            forced=self.per_sale(
-                ratings.forced_on * ratings.min_mw, 0.0, ratings.forced_on * ratings.inertia_mws
-            ),
+            forced=self.per_sale(ratings.forced_mw, 0.0, ratings.forced_on * ratings.inertia_mws),
             has_commitment=self.per_sale(ratings.has_commitment, False, False),
             product=self.per_sale(
                 np.array(None), np.array(reserves.names, object), np.array(None)
@@ -195,14 +201,15 @@ class Plant(Supplier[E, Dispatch]):
         )
         steps, top_mw = 10.0**self.horizon.decimals, on * self.ratings.max_mw
         is_at_top = (top_mw - energy_mw) * steps < rounding.NOISE_IN_STEPS
-        energy_mw = np.clip(rounding.down(energy_mw, steps), on * self.ratings.min_mw, top_mw)
+        least_mw = on * self.ratings.min_mw + self.ratings.forced_above_min_mw
+        energy_mw = np.clip(rounding.down(energy_mw, steps), least_mw, top_mw)
         energy_mw = np.where(is_at_top, top_mw, energy_mw)
         if self.response_step_mw.any():
             # Whole response cannot give way by a last decimal, so the output does.
             response_mw = rounding.nearest(solved_mw, self.response_step_mw)
             up_mw, down_mw = reserves.by_direction(response_mw)
-            least_mw = on * self.ratings.min_mw
-            energy_mw = np.minimum(np.maximum(energy_mw, least_mw + down_mw), top_mw - up_mw)
+            with_room_mw = np.maximum(energy_mw, on * self.ratings.min_mw + down_mw)
+            energy_mw = np.minimum(with_room_mw, top_mw - up_mw)
             return self.dispatch(on, np.maximum(energy_mw, least_mw), response_mw)
         wanted_mw = np.minimum(rounding.up(solved_mw, steps), on[reserves.slot] * reserves.max_mw)
         response_mw = np.zeros(len(reserves))
@@ -214,11 +221,7 @@ class Plant(Supplier[E, Dispatch]):
         return self.dispatch(on, energy_mw, response_mw)
 
     def explain(self, awards: Dispatch, prices: SalePrices) -> list[tuple[Reason, str]]:
-        ratings, volume, margin = (
-            self.ratings,
-            awards.volume,
-            margin_of(self.sales, prices.paid, self.horizon.terms.rules),
-        )
+        ratings, volume, margin = self.ratings, awards.volume, self._margin(awards, prices)
         most = awards.on * self.per_sale(ratings.max_mw, self.reserves.max_mw, ratings.inertia_mws)
         on, (above_mw, below_mw) = (
             awards.units_on,
@@ -319,9 +322,9 @@ class PlantSupply(Supply[Dispatch]):
         self.response = builder.amounts(
             0, most_mw, grain=plant.response_step_mw
         )  # for each reserve
-        self.up, self.down = (
+        self.up, self.down, self.spinning = (
             self.response.sum_by(np.where(chosen, reserves.slot, NONE), len(slots))
-            for chosen in (reserves.is_up, reserves.is_down)
+            for chosen in (reserves.is_up, reserves.is_down, reserves.is_spinning)
         )
         self.spare = [self.response]
         builder.pay(reserves.price * self.expected_hours[reserves.slot] * self.response)

@@ -33,6 +33,9 @@ class Reserves:
         directions = np.array(of_responses, str)[which]
         self.is_up: Mask = directions != "down"
         self.is_down: Mask = directions != "up"
+        spins = [each.product is not None and products[each.product].spinning for each in responses]
+        self.is_spinning: Mask = np.array(spins, bool)[which]
+        self.has_spinning: Mask = self.by_slot(self.is_spinning) > 0
         self.has_up: Mask = self.by_slot(self.is_up) > 0
         self.has_down: Mask = self.by_slot(self.is_down) > 0
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clearing.model.arrays import NONE, Floats, Indices, Mask
+from clearing.model.arrays import NONE, Floats, Indices, Mask, largest_by
 from clearing.model.horizon import Horizon
 from clearing.model.timeline import SAME_TIME_H, Interval
 
@@ -25,6 +25,8 @@ class Slots:
             start, own = len(previous), horizon.timeline.previous(chain.intervals)
             previous += [NONE if place == NONE else start + place for place in own]
         self.previous: Indices = np.array(previous)
+        following = largest_by(self.previous, range(len(previous)), len(previous), lowest=NONE)
+        self.next: Indices = following.astype(np.intp)  # in a tree, along one of its branches
         self.chain: Indices = np.repeat(range(len(chains)), [len(c.intervals) for c in chains])
         self.offer: Indices = np.array([chain.offer for chain in chains])[self.chain]
         self.unit: Indices = np.array([chain.unit for chain in chains])[self.chain]
@@ -37,14 +39,20 @@ class Slots:
         self.is_first: Mask = self.previous == NONE
         self.start_h: Floats = self.start_s / 3600
         self.hours: Floats = (self.end_s - self.start_s) / 3600
+        self.middle_h: Floats = self.start_h + self.hours / 2
         self.probability: Floats = np.where(self.is_offered, horizon.probability[self.period], 1.0)
 
     def __len__(self) -> int:
         return len(self.offer)
 
-    def before(self, values: Floats, initial: Floats) -> Floats:
+    def before(self, values: Floats, initial: Floats | float) -> Floats:
         """Each slot's value in the slot before it."""
         return np.where(self.is_first, initial, values[self.previous])
+
+    def so_far(self, chosen: Mask) -> Mask:
+        """Whether the slot is chosen, or any before it in its chain."""
+        count = np.cumsum(chosen)
+        return np.asarray(count > (count - chosen)[self.is_first][self.chain])
 
     def window(self, length_h: Floats) -> tuple[Indices, Indices]:
         """Each slot's window is itself and the slots that start less than `length_h` before it.

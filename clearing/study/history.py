@@ -44,7 +44,7 @@ class GeneratorHistory:
         return program
 
     def advance(self, x: Floats) -> float:
-        """Carry out the present hour, and give the cost of its starts and of its units on."""
+        """Carry out the present hour, and give the cost of its starts, units on and ladders."""
         fleet, roots, supply = self._fleet, self._roots, self._supply
         starts, on = supply.transitions.starts.value(x), supply.on.value(x)[roots]
         # The first branch's nodes follow the root, and all branches share these starts.
@@ -54,7 +54,9 @@ class GeneratorHistory:
         self._stopped = np.column_stack([stops, self._stopped[:, :-1]])
         self._ordered[:, :-1] = planned[:, 1:]
         self._on, self._output_mw = on, supply.output.value(x)[roots]
-        return float(fleet.start_cost[roots] @ planned[:, 0] + fleet.no_load_cost[roots] @ on)
+        of_ladders = fleet.ladders.cost_per_h(supply.on.value(x), supply.output.value(x))[roots]
+        of_units = fleet.start_cost[roots] * planned[:, 0] + fleet.no_load_cost[roots] * on
+        return float((of_units + of_ladders).sum())
 
     def _within(self, past: Floats, length_h: Floats) -> Floats:
         """For each slot, the sum of the past hours that are less than `length_h` before it."""

@@ -14,6 +14,9 @@ from clearing.documents.terms import Grid, Rules
 Unit = Annotated[GeneratorOffer | StorageOffer, Field(discriminator="kind")]
 Share = Annotated[Number, Field(ge=0, le=1)]
 
+# A study keeps its own history of each cluster, and not of single units.
+_NOT_IN_STUDIES = {"cold_starts", "initial_h", "initial_mw"}
+
 
 class Group(Shape):
     """Some units of a cluster whose response has another shape."""
@@ -97,6 +100,8 @@ class System(Document):
                 raise ValueError(f"plant {id!r}: a study has no end for final_mwh or final_price")
             if offer.periods:
                 raise ValueError(f"plant {id!r}: a study has no periods to name")
+            if stated := _NOT_IN_STUDIES & offer.model_dump(exclude_defaults=True).keys():
+                raise ValueError(f"plant {id!r}: a study takes no {min(stated)}")
             may_vary = (
                 isinstance(offer, GeneratorOffer) and offer.credible_loss and not offer.must_run
             )

@@ -16,7 +16,7 @@ class Nodes:
     """The root is node 0, and each branch's nodes follow in time order."""
 
     origin_s = _NOW.timestamp()
-    shortest_h = 1.0
+    first_h = shortest_h = 1.0
 
     def __init__(self, quantiles: list[float], stages_h: list[int]) -> None:
         later = np.arange(1, len(stages_h))

@@ -117,7 +117,7 @@ def test_make_whole_for_a_must_run_units_own_costs_is_a_fault():
             None,
         ),  # It was on before, and starts in the last period.
         ("start-time", {"start_time_h": 4.01}, "starts within its start_time_h"),
-        ("cluster-ramp", {"ramp_mw_per_h": 9}, "faster than ramp_mw_per_h"),
+        ("cluster-ramp", {"ramp_mw_per_h": 9}, "than its ramp"),
     ],
 )
 def test_a_result_does_not_hold_for_a_unit_with_stricter_times(name, stricter, words):

@@ -1,6 +1,7 @@
 """Whether generators' published rows keep to what was offered."""
 
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain, groupby
 
 import numpy as np
@@ -11,6 +12,7 @@ from clearing.model.published import PublishedSales
 from clearing.model.supplier import Charge, SupplierCheck
 from clearing.offers.generators.fleet import Fleet
 from clearing.offers.generators.lives import Clock, Life, Spell
+from clearing.offers.generators.runs import broken_ramps
 from clearing.offers.plant import Dispatch
 
 # A split cluster's row is the sum of its units' to this fraction, as floating point allows.
@@ -55,34 +57,49 @@ def check(fleet: Fleet, published: PublishedSales) -> SupplierCheck:
             published, (on < fleet.least_on) | (on > fleet.most_on), "units_on is not as offered"
         ),
         fleet.broken_ratings(dispatch, published),
-        (
-            f"offer {life.offer.id!r} of {life.offer.provider!r}: {problem}"
-            for life in lives
-            for problem in life.problems(slack_mw=2 * fleet.horizon.step_mw)
-        ),
+        _broken_lives(fleet, lives),
         # A ramp ties periods together, and only a solver could find the best plan.
-        fleet.unsupported(dispatch, published, trip_price, ~fleet.is_ramped),
+        fleet.unsupported(
+            dispatch, published, trip_price, ~fleet.is_ramped & ~fleet.ladders.has_rungs
+        ),
     )
-    charges = [Charge(life.offer, life.fixed_cost(), life.offer.must_run) for life in lives]
+    charges = list(_charges(fleet, lives))
     return SupplierCheck(dispatch if (response_mw >= 0).all() else None, problems, charges)
 
 
+def _broken_lives(fleet: Fleet, lives: Sequence[Life]) -> Iterator[str]:
+    for life, is_ramped in zip(lives, fleet.is_ramped[fleet.slots.is_first], strict=True):
+        of_ramps = broken_ramps(life, fleet.horizon.step_mw) if is_ramped else ()
+        for problem in chain(life.problems(), of_ramps):
+            yield f"offer {life.offer.id!r} of {life.offer.provider!r}: {problem}"
+
+
+def _charges(fleet: Fleet, lives: Sequence[Life]) -> Iterator[Charge]:
+    slots, forced = fleet.slots, defaultdict(list)
+    forced_mw = fleet.ratings.forced_mw * slots.is_offered
+    for slot in np.flatnonzero(fleet.least_on).tolist():
+        times_s, on = (slots.start_s[slot], slots.end_s[slot]), int(fleet.least_on[slot])
+        forced[slots.chain[slot]].append(Spell(*times_s, on, energy_mw=forced_mw[slot]))
+    for index, life in enumerate(lives):
+        forced_cost = life.forced_cost(forced[index])
+        yield Charge(life.offer, forced_cost, is_forced=True)
+        yield Charge(life.offer, life.cost() - forced_cost, is_forced=False)
+
+
 def _lives(fleet: Fleet, dispatch: Dispatch, rows: Mapping[int, Commitment]) -> Iterator[Life]:
-    slots, horizon, (energy_mw, _) = fleet.slots, fleet.horizon, fleet.apart(dispatch.volume)
+    """One for each chain."""
+    slots, horizon, reserves = fleet.slots, fleet.horizon, fleet.reserves
+    energy_mw, response_mw = fleet.apart(dispatch.volume)
+    spinning_mw = reserves.by_slot(response_mw * reserves.is_spinning)
+    won = np.column_stack([dispatch.units_on, energy_mw, spinning_mw]).tolist()
     # Where nothing joins its periods, all other periods are beside the point.
     clock = Clock(horizon.terms.periods if fleet.is_linked.any() else horizon.periods)
-    for _, (first, *rest) in groupby(rows, key=slots.chain.__getitem__):
-        spells = []
+    for index, (first, *rest) in groupby(rows, key=slots.chain.__getitem__):
+        unit, spells = slots.unit[first], []
         for slot in (first, *rest):
-            period, unit = horizon.periods[slots.period[slot]], slots.unit[slot]
-            spells.append(Spell.in_period(period, int(dispatch.units_on[slot]), energy_mw[slot]))
+            spells.append(Spell.in_period(horizon.periods[slots.period[slot]], *won[slot]))
             spells += map(
                 Spell.idle, (rows[slot] if unit == NONE else rows[slot].by_unit[unit]).idling
             )
-        yield Life(
-            fleet.offers[slots.offer[first]],
-            clock,
-            int(fleet.units[first]),
-            int(fleet.units_on_before[first]),
-            sorted(spells, key=lambda spell: spell.start_s),
-        )
+        spells.sort(key=lambda spell: spell.start_s)
+        yield Life(fleet.offers[slots.offer[first]], clock, fleet.initial[index], spells)

@@ -6,20 +6,25 @@ start again, and its least times on and off keep running.
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from math import ceil, inf
+from math import ceil, nan
 
 import numpy as np
 
-from clearing.documents.plant import GeneratorOffer
+from clearing.documents.generators import GeneratorOffer, InitialUnit
 from clearing.model.arrays import NONE, Floats, Mask
 from clearing.model.horizon import Horizon
 from clearing.model.supplier import Span
 from clearing.model.timeline import SAME_TIME_H, Interval
+from clearing.offers import rounding
+from clearing.offers.generators.ladders import Ladders
+from clearing.offers.generators.rates import rates
 from clearing.offers.plant import Plant, Ratings
 from clearing.offers.slots import Chain
 
 # Longer than any market, and far from overflow.
 _FOR_EVER_H = 1e7
+# An output that is this fraction above a limit is at it, as decimals do not subtract exactly.
+_AT_LIMIT = 1e-13
 
 
 class Fleet(Plant[GeneratorOffer]):
@@ -27,72 +32,155 @@ class Fleet(Plant[GeneratorOffer]):
         self, horizon: Horizon, offers: Sequence[GeneratorOffer], spans: Sequence[Span]
     ) -> None:
         super().__init__(horizon, offers, spans)
-        slots, each, is_whole = self.slots, self.each, self.slots.unit == NONE
-        on_before = each(lambda offer: offer.units_on_before)
-        self.units: Floats = np.where(is_whole, each(lambda offer: offer.units), 1)
-        self.units_on_before: Floats = np.where(is_whole, on_before, slots.unit < on_before)
+        slots, each = self.slots, self.each
+        self.units: Floats = np.where(slots.unit == NONE, each(lambda offer: offer.units), 1)
+        self.min_mw, self.max_mw = each(lambda o: o.min_mw), each(lambda o: o.max_mw)
         self.must_run: Mask = each(lambda offer: offer.must_run) > 0
         self.is_flexible: Mask = ~(self.must_run & slots.is_offered)
         self.is_credible: Mask = slots.is_offered & (each(lambda offer: offer.credible_loss) > 0)
         self.is_linked: Mask = each(lambda offer: offer.joins_periods) > 0
-        self.most_on: Floats = self.units * slots.may_run
-        self.least_on: Floats = self.most_on * ~self.is_flexible
+        self.is_ramped: Mask = each(self._is_ramped) > 0
         self.no_load_cost = each(lambda offer: offer.no_load_cost)
         self.start_cost = each(lambda offer: offer.start_cost)
-        self.ramp_mw_per_h = each(self._ramp_mw_per_h)
-        self.is_ramped: Mask = np.isfinite(self.ramp_mw_per_h)
+        self.ladders = Ladders(offers, slots)
+        self.rise, self.fall = rates(self)
 
         # A must-run offer that leaves out some periods has fixed its own starts and stops.
         keeps_times = ~(self.must_run & np.isin(slots.chain, slots.chain[~slots.may_run]))
         self.start_time_h: Floats = each(lambda offer: offer.start_time_h) * keeps_times
         self.min_up_h: Floats = each(lambda offer: offer.min_up_h) * keeps_times
-        # A unit that stops cannot be back sooner than it takes to start.
-        self.min_down_h: Floats = each(lambda o: max(o.min_down_h, o.start_time_h)) * keeps_times
+        self.min_down_h: Floats = each(lambda offer: offer.least_off_h) * keeps_times
         self.is_too_soon: Mask = self.is_flexible & (
             slots.start_h < self.start_time_h - SAME_TIME_H
         )
         """Where a start would have had to be ordered before the first period."""
 
+        self._read_initial_state()
+        self.most_on: Floats = self.units * slots.may_run
+        self.least_on: Floats = slots.may_run * np.where(
+            self.is_flexible, np.maximum(self.held_on, self._is_still_falling), self.units
+        )
+
+    def _read_initial_state(self) -> None:
+        slots, firsts = self.slots, np.flatnonzero(self.slots.is_first)
+        states = [
+            self.offers[offer].initial_units
+            if unit == NONE
+            else [self.offers[offer].initial_unit(unit)]
+            for offer, unit in zip(slots.offer[firsts].tolist(), slots.unit[firsts], strict=True)
+        ]
+        self.initial: list[list[InitialUnit]] = states
+        """The units of each chain."""
+        on, for_h, mw = np.array(
+            [
+                (sum(u.is_on for u in own), own[0].for_h, _or(own[0].output_mw, nan))
+                for own in states
+            ]
+        )[slots.chain].T
+        self.units_on_before: Floats = on
+        # Only chains of one unit go by these two. An output that is not stated may be any.
+        self.initial_h: Floats = for_h
+        self.initial_mw: Floats = mw
+
+        self.held_on, self.held_off = np.zeros((2, len(slots)))
+        """How many units an earlier start keeps on, or an earlier stop keeps off."""
+        for own, at in zip(states, np.split(np.arange(len(slots)), firsts[1:]), strict=True):
+            for held, least_h, is_on in (
+                (self.held_on, self.min_up_h, True),
+                (self.held_off, self.min_down_h, False),
+            ):
+                so_far_h = sorted(unit.for_h for unit in own if unit.is_on == is_on)
+                held[at] = np.searchsorted(so_far_h, least_h[at] - slots.start_h[at] - SAME_TIME_H)
+
+    @cached_property
+    def _lowest_mw(self) -> Floats:
+        """The output of a unit that falls from its initial output as fast as it can."""
+        slots, fallen_mw = self.slots, np.zeros(len(self.slots))
+        for at in np.split(np.arange(len(slots)), np.flatnonzero(slots.is_first)[1:]):
+            fallen_mw[at] = self.fall.step_mw[at].cumsum()
+        return np.nan_to_num(self.initial_mw) * self.is_ramped - fallen_mw
+
+    @cached_property
+    def _is_still_falling(self) -> Mask:
+        """Its output has been too high to stop from, ever since the market began."""
+        before_mw = self._lowest_mw + self.fall.step_mw
+        return ~self.slots.so_far(before_mw <= self.fall.edge_mw + _AT_LIMIT * self.max_mw)
+
     @cached_property
     def ratings(self) -> Ratings:
+        lowest_mw = rounding.down(self._lowest_mw, 10.0**self.horizon.decimals)
         return Ratings(
-            min_mw=self.each(lambda offer: offer.min_mw),
-            max_mw=self.each(lambda offer: offer.max_mw),
+            min_mw=self.min_mw,
+            max_mw=self.max_mw,
             inertia_mws=self.each(lambda offer: offer.inertia_constant_s * offer.max_mw),
             forced_on=self.least_on,
+            forced_above_min_mw=self.least_on * (lowest_mw - self.min_mw).clip(min=0),
             has_commitment=True,
             is_credible=self.is_credible,
         )
 
-    def _ramp_mw_per_h(self, offer: GeneratorOffer) -> float:
-        """Infinite if the unit can go from nothing to its maximum in any period."""
-        ramp = inf if offer.ramp_mw_per_h is None else offer.ramp_mw_per_h
-        return ramp if ramp * self.horizon.timeline.shortest_h < offer.max_mw else inf
+    @cached_property
+    def cold_starts(self) -> list[tuple[Floats, Floats]]:
+        """Of each offer's first cold start, then its second: the time off, and what it adds."""
+        most = max(len(offer.cold_starts) for offer in self.offers)
+        off_h, rise = np.zeros((2, most, len(self.offers)))
+        for index, offer in enumerate(self.offers):
+            costs = [offer.start_cost, *(each.cost for each in offer.cold_starts)]
+            off_h[: len(costs) - 1, index] = [each.off_h for each in offer.cold_starts]
+            rise[: len(costs) - 1, index] = np.diff(costs)
+        return list(zip(off_h[:, self.slots.offer], rise[:, self.slots.offer], strict=True))
+
+    def _is_ramped(self, offer: GeneratorOffer) -> bool:
+        """Not if the unit can go between nothing and its maximum in any period."""
+        hours = self.horizon.timeline.shortest_h
+        return any(
+            (per_h * hours if edge_mw is None else min(edge_mw, offer.min_mw + per_h * hours))
+            < offer.max_mw
+            for per_h, edge_mw in (
+                (offer.rise_mw_per_h, offer.start_up_mw),
+                (offer.fall_mw_per_h, offer.shut_down_mw),
+            )
+        )
 
     def _chains(self, offer: int, intervals: list[Interval]) -> Iterator[Chain]:
-        """A ramp makes the outputs of a cluster's units differ, so each then has its own chain."""
+        """Ramps and cold starts make a cluster's units differ, so each then has its own chain."""
         document = self.offers[offer]
         if document.joins_periods:
-            turns_s = _turning_times_s(document, intervals)
+            turns_s = _turning_times_s(document, intervals, self.horizon.timeline.first_h)
             intervals = self.horizon.timeline.with_gaps(intervals, turns_s)
-        if document.units > 1 and self._ramp_mw_per_h(document) < inf:
+        if document.units > 1 and (document.cold_starts or self._is_ramped(document)):
             yield from (Chain(offer, intervals, unit) for unit in range(document.units))
         else:
             yield Chain(offer, intervals)
 
 
-def _turning_times_s(offer: GeneratorOffer, in_periods: list[Interval]) -> list[float]:
+def _or(figure: float | None, otherwise: float) -> float:
+    return otherwise if figure is None else figure
+
+
+def _turning_times_s(
+    offer: GeneratorOffer, in_periods: list[Interval], first_h: float
+) -> list[float]:
     """When a unit may want to start or stop in a gap, other than at the gap's ends.
 
-    That is as soon as it can start, just early or late enough to serve its least time on,
+    That is as soon as it can start or stop, just early or late enough to serve its least time on,
     and just in time to ramp between its minimum and its maximum.
     """
-    ramp_h = (offer.max_mw - offer.min_mw) / offer.ramp_mw_per_h if offer.ramp_mw_per_h else 0.0
-    start_time_s, up_s, ramp_s = map(_whole_seconds, (offer.start_time_h, offer.min_up_h, ramp_h))
-    times_s = {start_time_s}
+
+    def ramping_s(from_mw: float, per_h: float) -> float:
+        return _whole_seconds((from_mw - offer.min_mw) / per_h if per_h else 0.0)
+
+    rise_s, fall_s = (
+        ramping_s(offer.max_mw, r) for r in (offer.rise_mw_per_h, offer.fall_mw_per_h)
+    )
+    up_s, times_s = _whole_seconds(offer.min_up_h), {_whole_seconds(offer.start_time_h)}
     for each in in_periods:
         times_s |= {each.start_s + up_s, each.end_s - up_s}
-        times_s |= {each.start_s - ramp_s, each.end_s + ramp_s}
+        times_s |= {each.start_s - rise_s, each.end_s + fall_s}
+    for is_on, for_h, output_mw in set(offer.initial_units):
+        least_h = offer.min_up_h if is_on else offer.least_off_h
+        times_s.add(_whole_seconds(max(0.0, least_h - for_h)))
+        times_s.add(ramping_s(output_mw or 0.0, offer.fall_mw_per_h) - first_h * 1800)
     return sorted(times_s)
 
 

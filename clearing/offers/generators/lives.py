@@ -1,18 +1,18 @@
-"""A generator's life in time, from the published rows alone: starts, stops, ramps and costs."""
+"""A generator's life in time, from the published rows alone: starts, stops and costs."""
 
 from bisect import bisect_right
-from collections import deque
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from math import fsum
+from itertools import pairwise, product
+from math import fsum, inf
 from typing import NamedTuple
 
+from clearing.documents.generators import GeneratorOffer, InitialUnit
 from clearing.documents.periods import Period
-from clearing.documents.plant import GeneratorOffer
 from clearing.documents.result import Idling
 
-_SAME_TIME_S = 1e-3
+SAME_TIME_S = 1e-3
 
 
 class Spell(NamedTuple):
@@ -23,10 +23,12 @@ class Spell(NamedTuple):
     units_on: int
     period: str | None = None
     energy_mw: float = 0.0
+    spinning_mw: float = 0.0
 
     @classmethod
-    def in_period(cls, period: Period, units_on: int, energy_mw: float) -> "Spell":
-        return cls(period.start.timestamp(), period.end.timestamp(), units_on, period.id, energy_mw)
+    def in_period(cls, period: Period, units_on: float, *won_mw: float) -> "Spell":
+        times_s = period.start.timestamp(), period.end.timestamp()
+        return cls(*times_s, int(units_on), period.id, *won_mw)
 
     @classmethod
     def idle(cls, idling: Idling) -> "Spell":
@@ -45,18 +47,34 @@ class Clock:
     """From the start of the market to the end of its last period with demand."""
 
     def __init__(self, periods: Sequence[Period]) -> None:
-        self.start_s = min(period.start.timestamp() for period in periods)
+        first = min(Spell.in_period(period, 0) for period in periods)
+        self.start_s = first.start_s
+        self.before = Spell(2 * first.start_s - first.end_s, first.start_s, 1, "")
+        """Initial output is that of a period as long as the first, just before it."""
         self.with_demand = sorted(
-            Spell.in_period(period, 0, 0) for period in periods if period.demand_mw is not None
+            Spell.in_period(period, 0) for period in periods if period.demand_mw is not None
         )
         self.end_s = self.with_demand[-1].end_s if self.with_demand else self.start_s
 
     def is_gap(self, spell: Spell) -> bool:
-        at = bisect_right(self.with_demand, spell.start_s + _SAME_TIME_S, key=lambda p: p.end_s)
+        at = bisect_right(self.with_demand, spell.start_s + SAME_TIME_S, key=lambda p: p.end_s)
         ends_in_time = at < len(self.with_demand) and (
-            spell.end_s <= self.with_demand[at].start_s + _SAME_TIME_S
+            spell.end_s <= self.with_demand[at].start_s + SAME_TIME_S
         )
-        return self.start_s - _SAME_TIME_S <= spell.start_s <= spell.end_s and ends_in_time
+        return self.start_s - SAME_TIME_S <= spell.start_s <= spell.end_s and ends_in_time
+
+
+class Turn(NamedTuple):
+    """Some units start or stop, which had all been off, or on, since one time."""
+
+    time_s: float
+    is_start: bool
+    units: int
+    since_s: float
+
+    def follows(self, hours: float) -> bool:
+        """Whether their last turn was at least this long ago."""
+        return self.time_s - self.since_s >= hours * 3600 - SAME_TIME_S
 
 
 @dataclass(frozen=True)
@@ -65,35 +83,74 @@ class Life:
 
     offer: GeneratorOffer
     clock: Clock
-    units: int
-    units_on_before: int
+    initial: Sequence[InitialUnit]
     spells: list[Spell]  # in time order
 
-    def fixed_cost(self) -> float:
-        """Of being on, and of starting."""
-        hours_on = fsum(spell.units_on * spell.hours for spell in self.spells)
-        starts = sum(max(change, 0) for _, change in self._changes())
-        return self.offer.no_load_cost * hours_on + self.offer.start_cost * starts
+    def cost(self) -> float:
+        """Of all but its output at the offer's first price."""
+        return self._no_load_cost(self.spells) + self._start_cost() + self._ladder_cost(self.spells)
 
-    def problems(self, slack_mw: float) -> Iterator[str]:
+    def forced_cost(self, forced: Sequence[Spell]) -> float:
+        """The part of that which the offer imposes, as it cannot do less than in these spells."""
+        if self.offer.must_run:
+            return self._no_load_cost(self.spells) + self._start_cost() + self._ladder_cost(forced)
+        return self._no_load_cost(forced) + self._ladder_cost(forced)
+
+    def _no_load_cost(self, spells: Sequence[Spell]) -> float:
+        return self.offer.no_load_cost * fsum(spell.units_on * spell.hours for spell in spells)
+
+    def _ladder_cost(self, spells: Sequence[Spell]) -> float:
+        """What each step's part of the output costs, beyond the offer's first price."""
+        offer, costs = self.offer, []
+        tops_mw = [*(rung.above_mw for rung in offer.ladder), inf][1:]
+        for (rung, top_mw), spell in product(zip(offer.ladder, tops_mw, strict=True), spells):
+            each_mw = spell.energy_mw / max(spell.units_on, 1)
+            in_step_mw = max(0.0, min(each_mw, top_mw) - rung.above_mw) * spell.units_on
+            costs.append((rung.price - offer.price) * in_step_mw * spell.hours)
+        return fsum(costs)
+
+    def _start_cost(self) -> float:
+        def of_one(turn: Turn) -> float:
+            colder = (each.cost for each in self.offer.cold_starts if turn.follows(each.off_h))
+            return max(colder, default=self.offer.start_cost)
+
+        return fsum(turn.units * of_one(turn) for turn in self.turns()[0] if turn.is_start)
+
+    def problems(self) -> Iterator[str]:
         for spell in self.spells:
-            is_possible = 0 <= spell.units_on <= self.units and self.clock.is_gap(spell)
-            if spell.period is None and not is_possible:
+            is_possible = 0 <= spell.units_on <= len(self.initial)
+            if spell.period is None and not (is_possible and self.clock.is_gap(spell)):
                 yield "it idles with units that it has not got, or outside the gaps between periods"
-        if any(a.end_s > b.start_s + _SAME_TIME_S for a, b in pairwise(self.spells)):
+        if any(a.end_s > b.start_s + SAME_TIME_S for a, b in pairwise(self.spells)):
             yield "it idles twice at one time"
         offered = len(self.offer.periods or self.clock.with_demand)
         # A must-run offer that leaves out some periods has fixed its own starts and stops.
         if not self.offer.must_run or offered == len(self.clock.with_demand):
             yield from self._broken_times()
-        if self.units == 1 and self.offer.ramp_mw_per_h is not None:
-            yield from self._broken_ramps(self.offer.ramp_mw_per_h, slack_mw)
+
+    def turns(self, until_s: float = inf) -> tuple[list[Turn], dict[bool, Counter[float]]]:
+        """Its starts and stops before a time, and since when its units are then on, and off.
+
+        Equal units take turns: the longest on stops first, and the longest off starts first.
+        """
+        turns, since_s = [], {True: Counter[float](), False: Counter[float]()}
+        for unit in self.initial:
+            since_s[unit.is_on][self.clock.start_s - unit.for_h * 3600] += 1
+        for time_s, change in self._changes():
+            is_start, left = change > 0, abs(change) * (time_s < until_s - SAME_TIME_S)
+            while left and (waiting := since_s[not is_start]):
+                units = min(left, waiting[earliest_s := min(waiting)])
+                turns.append(Turn(time_s, is_start, units, earliest_s))
+                waiting -= Counter({earliest_s: units})
+                since_s[is_start][time_s] += units
+                left -= units
+        return turns, since_s
 
     def _changes(self) -> Iterator[tuple[float, int]]:
         """When the number of units on changes, and by how many."""
-        time_s, on = self.clock.start_s, self.units_on_before
+        time_s, on = self.clock.start_s, sum(unit.is_on for unit in self.initial)
         for spell in self.spells:
-            if spell.start_s > time_s + _SAME_TIME_S:
+            if spell.start_s > time_s + SAME_TIME_S:
                 yield time_s, -on
                 on = 0
             yield spell.start_s, spell.units_on - on
@@ -102,67 +159,12 @@ class Life:
             yield time_s, -on
 
     def _broken_times(self) -> Iterator[str]:
-        offer, on = self.offer, self.units_on_before
-        started = _Recent(offer.min_up_h)
-        stopped = _Recent(max(offer.min_down_h, offer.start_time_h))
-        first_start_s = self.clock.start_s + offer.start_time_h * 3600 - _SAME_TIME_S
-        for time_s, change in self._changes():
-            on += change
-            if change > 0 and time_s < first_start_s:
-                yield "it starts within its start_time_h"
-            if on < started.count(time_s, max(change, 0)):
+        offer = self.offer
+        for turn in self.turns()[0]:
+            if not turn.is_start and not turn.follows(offer.min_up_h):
                 yield "it stops within its min_up_h"
-            if self.units - on < stopped.count(time_s, max(-change, 0)):
+            if turn.is_start and not turn.follows(offer.least_off_h):
                 yield "it starts again within its min_down_h or start_time_h"
-
-    def _broken_ramps(self, ramp_mw_per_h: float, slack_mw: float) -> Iterator[str]:
-        offered = [spell for spell in self.spells if spell.period]
-        ending_at = {spell.end_s: spell for spell in offered}
-        starting_at = {spell.start_s: spell for spell in offered}
-
-        def reach_mw(spell: Spell, turn_s: float, neighbour: Spell | None) -> float:
-            """The most that it gives in the period next to a start or a stop."""
-            away_h = abs(spell.middle_s - turn_s) / 3600
-            if turn_s not in (spell.start_s, spell.end_s):
-                return self.offer.min_mw + ramp_mw_per_h * away_h
-            apart_h = (spell.hours + (neighbour or spell).hours) / 2
-            return max(self.offer.min_mw, ramp_mw_per_h * apart_h)
-
-        for run in self._runs():
-            if not (periods := [spell for spell in run if spell.period]):
-                continue
-            over_mw = [
-                abs(b.energy_mw - a.energy_mw) - ramp_mw_per_h * (b.middle_s - a.middle_s) / 3600
-                for a, b in pairwise(periods)
-            ]
-            first, start_s, last, stop_s = periods[0], run[0].start_s, periods[-1], run[-1].end_s
-            if not self.units_on_before or start_s > self.clock.start_s + _SAME_TIME_S:
-                over_mw.append(first.energy_mw - reach_mw(first, start_s, ending_at.get(start_s)))
-            if stop_s < self.clock.end_s:
-                over_mw.append(last.energy_mw - reach_mw(last, stop_s, starting_at.get(stop_s)))
-            if max(over_mw, default=0) > slack_mw:
-                yield "the output changes faster than ramp_mw_per_h"
-
-    def _runs(self) -> list[list[Spell]]:
-        """The spells from each start to its stop."""
-        runs: list[list[Spell]] = []
-        for spell in (each for each in self.spells if each.units_on):
-            if not runs or spell.start_s > runs[-1][-1].end_s + _SAME_TIME_S:
-                runs.append([])
-            runs[-1].append(spell)
-        return runs
-
-
-class _Recent:
-    """Counts the starts, or the stops, of the last so many hours."""
-
-    def __init__(self, hours: float) -> None:
-        self._length_s, self._count = hours * 3600 - _SAME_TIME_S, 0
-        self._events: deque[tuple[float, int]] = deque()
-
-    def count(self, time_s: float, new: int) -> int:
-        self._events.append((time_s, new))
-        self._count += new
-        while self._events and time_s - self._events[0][0] >= self._length_s:
-            self._count -= self._events.popleft()[1]
-        return self._count
+            from_outset = turn._replace(since_s=self.clock.start_s)
+            if turn.is_start and not from_outset.follows(offer.start_time_h):
+                yield "it starts within its start_time_h"

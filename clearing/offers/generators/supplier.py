@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
@@ -12,11 +13,12 @@ from clearing.model.program import Builder
 from clearing.model.published import PublishedSales
 from clearing.model.sales import SalePrices
 from clearing.model.supplier import Account, SupplierCheck
+from clearing.model.timeline import SAME_TIME_H
 from clearing.offers.generators.check import check
 from clearing.offers.generators.fleet import Fleet
 from clearing.offers.generators.supply import GeneratorSupply
 from clearing.offers.plant import Dispatch, Rules, held_back
-from clearing.offers.reasons import Why
+from clearing.offers.reasons import Why, margin_of
 
 _NOT_RUNNING = Why("not_running", "No unit is on in this period.")
 _OWN_TRIP = Why(
@@ -32,6 +34,11 @@ _MUST_RUN = Why(
     "Runs although {margin} above the clearing price, because it was offered as must_run. "
     "No make-whole covers its minimum output.",
 )
+_HELD_ON = Why(
+    "needed_whole",
+    "Runs although {margin} above the clearing price, because its initial state keeps it on. "
+    "No make-whole covers the output that it cannot avoid.",
+)
 _MUST_GIVE = Why(
     "needed_whole",
     "Won although {margin} above the clearing price, because of its minimum output or its ramp. "
@@ -42,6 +49,7 @@ _NOT_WORTH_RUNNING = Why(
     "In the money but too lumpy: with its minimum output, its no-load and start costs and its "
     "times, running more units would not have cut the total cost.",
 )
+_AT_RUNG = held_back("the next step of its ladder is dearer than the clearing price")
 _TRIP, _RAMP = "a larger output would be a larger loss to secure", "its ramp limits it"
 
 
@@ -53,20 +61,41 @@ class Generators(Fleet):
         return check(self, published)
 
     def _may_tie(self) -> tuple[Mask, Mask]:
-        return ~self.is_credible & ~self.is_ramped, ~self.is_credible
+        is_alone = ~self.is_credible
+        return (
+            is_alone & ~self.is_ramped & ~self.ladders.has_rungs,
+            is_alone & ~(self.is_ramped & self.reserves.has_spinning),
+        )
+
+    def _margin(self, dispatch: Dispatch, prices: SalePrices) -> Floats:
+        """On a ladder, that of the last MW, unless the next one is marginal."""
+        of_last, of_next = self._margins(dispatch, prices)
+        return np.where(of_next == 0, 0.0, of_last)
+
+    def _margins(self, dispatch: Dispatch, prices: SalePrices) -> Iterator[Floats]:
+        """Of each sale's last MW, and of its next."""
+        energy_mw, _ = self.apart(dispatch.volume)
+        each_mw = np.maximum(energy_mw / np.maximum(dispatch.units_on, 1), self.ratings.min_mw)
+        for nudge_mw in (-2 * self.horizon.step_mw, 2 * self.horizon.step_mw):
+            rise = self.per_sale(self.ladders.rise_at(each_mw + nudge_mw), 0.0, 0.0)
+            sales = replace(self.sales, price=self.sales.price + rise)
+            yield margin_of(sales, prices.paid, self.horizon.terms.rules)
 
     def _own_reasons(
         self, dispatch: Dispatch, prices: SalePrices, margin: Floats
     ) -> tuple[Rules, Rules]:
         sales, is_off, is_energy = self.sales, dispatch.on == 0, self.sales.are("energy")
         loses = (margin < 0) & (dispatch.volume > 0)
+        _, of_next = self._margins(dispatch, prices)
         first = [
             (is_off & ~is_energy, _NOT_RUNNING),
             ((margin <= 0) & (prices.public > np.maximum(prices.paid, sales.price)), _OWN_TRIP),
             ((margin == 0) & sales.are("inertia"), _COMES_WITH_RUNNING),
             (loses & self.must_run[self.slot], _MUST_RUN),
+            (loses & (sales.forced > 0), _HELD_ON),
             (loses, _MUST_GIVE),
             (is_off & (margin >= 0), _NOT_WORTH_RUNNING),
+            ((margin > 0) & (of_next < 0), _AT_RUNG),
         ]
         by_trip, by_ramp = (
             is_energy & each[self.slot] for each in (self.is_credible, self.is_ramped)
@@ -78,17 +107,30 @@ class Generators(Fleet):
         ]
 
     def accounts(self, awards: Dispatch, prices: SalePrices) -> Iterator[Account]:
-        slots, on = self.slots, awards.units_on
-        starts = np.maximum(on - slots.before(on, self.units_on_before), 0)
-        fixed = sum_by(slots.offer, self.no_load_cost * on * slots.hours + self.start_cost * starts)
-        usual = super().accounts(awards, prices)
-        for offer, account, cost in zip(self.offers, usual, fixed.tolist(), strict=True):
-            forced_profit = account.forced_profit - cost * offer.must_run
+        slots, on, (energy_mw, _) = self.slots, awards.units_on, self.apart(awards.volume)
+        no_load = self.no_load_cost * slots.hours
+        of_running = no_load * on + self._cost_of_starts(on)
+        of_slots = (
+            of_running + self.ladders.cost_per_h(on, energy_mw) * slots.hours,
+            np.where(self.must_run, of_running, no_load * self.least_on)
+            + self.ladders.cost_per_h(self.least_on, self.ratings.forced_mw) * slots.hours,
+        )
+        sums = (sum_by(slots.offer, each).tolist() for each in of_slots)
+        for account, cost, forced in zip(super().accounts(awards, prices), *sums, strict=True):
             yield account._replace(
                 cost=account.cost + cost,
                 at_stake=account.at_stake + cost,
-                forced_profit=forced_profit,
+                forced_profit=account.forced_profit - forced,
             )
+
+    def _cost_of_starts(self, on: Floats) -> Floats:
+        """In each slot."""
+        slots, before = self.slots, self.slots.before(on, self.units_on_before)
+        last_stop = np.maximum.accumulate(np.where(on < before, np.arange(len(slots)), NONE))
+        has_stopped = slots.so_far(on < before)
+        off_h = slots.start_h - np.where(has_stopped, slots.start_h[last_stop], -self.initial_h)
+        cold = sum(rise * (off_h > least_h - SAME_TIME_H) for least_h, rise in self.cold_starts)
+        return np.asarray(np.maximum(on - before, 0) * (self.start_cost + cold))
 
     def commitment(self, awards: Dispatch, prices: SalePrices) -> Iterator[Commitment]:
         slots, on, idling = self.slots, awards.units_on, self._idling(awards.units_on)

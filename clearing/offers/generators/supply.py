@@ -6,6 +6,7 @@ from clearing.model.arrays import NONE, Floats, Indices, count, firsts, grouped,
 from clearing.model.expressions import Linear, Variables
 from clearing.model.program import Builder
 from clearing.offers.generators.fleet import Fleet
+from clearing.offers.generators.ramps import Ceilings, limit_ramps
 from clearing.offers.generators.transitions import Transitions
 from clearing.offers.plant import PlantSupply
 
@@ -24,29 +25,52 @@ class GeneratorSupply(PlantSupply):
         # Generators whose output is interchangeable share a variable, which saves many pivots.
         # A pool's first slot holds it all, until equal offers share pro rata.
         reserves = fleet.reserves
-        is_bound = fleet.is_ramped | fleet.is_credible | reserves.has_down
+        is_bound = fleet.is_ramped | fleet.ladders.has_rungs | fleet.is_credible | reserves.has_down
         is_plain = slots.is_offered & fleet.is_flexible & ~is_bound
         pool = grouped(np.where(is_plain, NONE, np.arange(len(slots))), slots.period, fleet.price)
         pooled = builder.amounts(0, sum_by(pool, fleet.most_on * room_mw))
         above_min = pooled.sum_by(firsts(pool), len(slots))
         self.output = ratings.min_mw * on + above_min
 
+        self.transitions = transitions = Transitions(fleet, builder, on)
+        ceilings = Ceilings(fleet, builder, transitions)
+        limit_ramps(fleet, builder, transitions, ceilings, self.output, self.spinning)
+
         # Where a unit is always on and gives no response, its bounds say it all.
-        is_limited = sum_by(pool, reserves.has_up | fleet.is_flexible) > 0
+        has_other_up = reserves.by_slot(reserves.is_up & ~reserves.is_spinning) > 0
+        needs_row = has_other_up | (fleet.is_flexible | reserves.has_up) & ~ceilings.apply
+        is_limited = sum_by(pool, needs_row) > 0
         headroom = (room_mw * on - self.up).sum_by(pool, count(pool))
         builder.require(pooled <= headroom, is_limited)
         builder.require(self.down <= above_min, reserves.has_down)
-        most_response = np.minimum(reserves.max_mw, room_mw[reserves.slot]) * on[reserves.slot]
-        builder.require(self.response <= most_response, fleet.is_flexible[reserves.slot])
+        most_response = reserves.max_mw * on[reserves.slot]
+        is_less_than_room = reserves.max_mw < room_mw[reserves.slot]
+        builder.require(
+            self.response <= most_response, fleet.is_flexible[reserves.slot] & is_less_than_room
+        )
 
-        self.transitions = transitions = Transitions(fleet, builder, on, self.output)
         builder.pay(self.expected_hours * (fleet.price * self.output + fleet.no_load_cost * on))
-        builder.pay(slots.probability * fleet.start_cost * transitions.starts)
-        must_start = sum_by(transitions.order_of, fleet.must_run, transitions.orders.size) > 0
-        self.imposed = [on.only(fleet.must_run), transitions.orders.only(must_start)]
+        self.imposed = [
+            on.only(fleet.must_run | (fleet.least_on > 0)),
+            pooled.only(sum_by(pool, ratings.forced_mw > fleet.least_on * ratings.min_mw) > 0),
+            *transitions.imposed,
+            self._climb_ladders(ceilings),
+        ]
 
         self.volume = self.per_sale(self.output, self.response, ratings.inertia_mws * on)
         self.lost = self.per_sale(*self._one_unit())
+
+    def _climb_ladders(self, ceilings: Ceilings) -> Variables:
+        """Output above each rung pays that rung's rise in price. Gives what the offer forces."""
+        ladders, ratings, builder = self._fleet.ladders, self._fleet.ratings, self._builder
+        slot, rung_mw = ladders.slot, ladders.above_mw
+        is_above_min = rung_mw > ratings.min_mw[slot]
+        most_mw = self._fleet.most_on[slot] * (ratings.max_mw[slot] - rung_mw)
+        above = builder.amounts(0, most_mw, is_above_min)
+        builder.require(self.output[slot] - above <= ceilings.under(rung_mw, slot), is_above_min)
+        always_above = ~is_above_min * (self.output[slot] - rung_mw * self.on[slot])
+        builder.pay(self.expected_hours[slot] * ladders.rise * (above + always_above))
+        return above.only(ratings.forced_mw[slot] > rung_mw * self._fleet.most_on[slot])
 
     def _one_unit(self) -> tuple[Linear, Linear, Linear]:
         """Its output, response and inertia, where the units that are on share them equally.

@@ -1,0 +1,181 @@
+"""An instance of pglib-uc, the IEEE's benchmark for unit commitment, as a market."""
+
+from datetime import UTC, datetime, timedelta
+from itertools import accumulate, pairwise
+from typing import Annotated, Any, Self
+
+from pydantic import Field, model_validator
+
+from clearing.documents.fields import Document, Megawatts, Name, Number, Seconds, Time
+from clearing.documents.market import Market
+
+RESERVE = "spinning"
+# The benchmark allows no shortfall, so even a sliver of one must cost more than a start.
+_PENALTY = 1e6
+_LONGEST_H = 8760
+# Its costs were rounded, so a step of a straight line can seem cheaper by this fraction.
+_COST_NOISE = 1e-9
+
+
+class _Start(Document):
+    lag: float
+    cost: float
+
+
+class _Point(Document):
+    mw: float
+    cost: float
+
+
+class _Thermal(Document):
+    name: str = ""
+    must_run: bool
+    power_output_minimum: float
+    power_output_maximum: float
+    ramp_up_limit: float
+    ramp_down_limit: float
+    ramp_startup_limit: float
+    ramp_shutdown_limit: float
+    time_up_minimum: float
+    time_down_minimum: float
+    power_output_t0: float
+    unit_on_t0: bool
+    time_up_t0: float
+    time_down_t0: float
+    startup: Annotated[list[_Start], Field(min_length=1)]
+    piecewise_production: Annotated[list[_Point], Field(min_length=1)]
+
+    @property
+    def slopes(self) -> list[float]:
+        return [(b.cost - a.cost) / (b.mw - a.mw) for a, b in pairwise(self.piecewise_production)]
+
+    @model_validator(mode="after")
+    def _check_costs(self) -> Self:
+        if any(a.mw >= b.mw for a, b in pairwise(self.piecewise_production)):
+            raise ValueError("piecewise_production: mw must rise")
+        if any(b < a - _COST_NOISE * abs(a) for a, b in pairwise(self.slopes)):
+            raise ValueError("piecewise_production: the cost must be convex")
+        return self
+
+
+class _Renewable(Document):
+    name: str = ""
+    power_output_minimum: list[float]
+    power_output_maximum: list[float]
+
+
+class Instance(Document):
+    time_periods: Annotated[int, Field(ge=1)]
+    demand: list[float]
+    reserves: list[float]
+    thermal_generators: dict[Name, _Thermal]
+    renewable_generators: dict[Name, _Renewable]
+
+    @model_validator(mode="after")
+    def _check_lengths(self) -> Self:
+        series = {"demand": self.demand, "reserves": self.reserves}
+        for name, each in self.renewable_generators.items():
+            series[f"the minimum of {name!r}"] = each.power_output_minimum
+            series[f"the maximum of {name!r}"] = each.power_output_maximum
+        for name, figures in series.items():
+            if len(figures) != self.time_periods:
+                raise ValueError(f"{name} has {len(figures)} figures, not {self.time_periods}")
+        return self
+
+
+class Additions(Document):
+    """What a market needs and the benchmark does not say."""
+
+    start: Time = datetime(2020, 1, 1, tzinfo=UTC)
+    mip_gap: Number = 0.005
+    loss_mw: Megawatts = 0.0
+    inertia_constant_s: Seconds = 0.0
+    response_share: Annotated[Number, Field(ge=0, le=1)] = 0.0
+    delivery_time_s: Seconds = 10.0
+    max_rocof_hz_per_s: Number = 1.0
+    max_deviation_hz: Number = 0.6
+
+
+def as_market(instance: Instance, added: Additions) -> Market:
+    ids = [f"t{hour + 1:02}" for hour in range(instance.time_periods)]
+    times = [added.start + timedelta(hours=hour) for hour in range(len(ids) + 1)]
+    losses_mw = {"largest": added.loss_mw} if added.loss_mw else {}
+
+    def by_period(figures: list[float]) -> dict[str, float]:
+        return dict(zip(ids, figures, strict=True))
+
+    thermal = [
+        {"id": name, "provider": name, "kind": "generator"}
+        | _limits(unit)
+        | _costs(unit)
+        | _services(unit, added)
+        for name, unit in instance.thermal_generators.items()
+    ]
+    renewable = [
+        {"id": name, "provider": name, "kind": "renewable", "price": 0.0}
+        | {"available_mw": by_period(unit.power_output_maximum)}
+        | {"must_take_mw": by_period(unit.power_output_minimum)}
+        for name, unit in instance.renewable_generators.items()
+    ]
+    limits = added.model_dump(include={"max_rocof_hz_per_s", "max_deviation_hz"})
+    penalties = {"shortfall_price": _PENALTY, "unserved_price": _PENALTY}
+    reserve = {"id": RESERVE, "products": [RESERVE], "min_mw": by_period(instance.reserves)}
+    return Market.model_validate(
+        {
+            "currency": "USD",
+            "grid": {"nominal_frequency_hz": 60.0, **limits},
+            "rules": {"mip_gap": added.mip_gap, **penalties},
+            "products": {RESERVE: {"spinning": True}},
+            "periods": [
+                {"id": id, "start": start, "end": end, "demand_mw": mw, "losses_mw": losses_mw}
+                for id, (start, end), mw in zip(ids, pairwise(times), instance.demand, strict=True)
+            ],
+            "requirements": [reserve],
+            "offers": [*thermal, *renewable],
+        }
+    )
+
+
+def _limits(unit: _Thermal) -> dict[str, Any]:
+    return {
+        "min_mw": unit.power_output_minimum,
+        "max_mw": unit.power_output_maximum,
+        "must_run": unit.must_run,
+        "min_up_h": unit.time_up_minimum,
+        "min_down_h": unit.time_down_minimum,
+        "ramp_up_mw_per_h": unit.ramp_up_limit,
+        "ramp_down_mw_per_h": unit.ramp_down_limit,
+        "start_up_mw": unit.ramp_startup_limit,
+        "shut_down_mw": unit.ramp_shutdown_limit,
+        "initially_on": unit.unit_on_t0,
+        "initial_h": min(unit.time_up_t0 if unit.unit_on_t0 else unit.time_down_t0, _LONGEST_H),
+        "initial_mw": unit.power_output_t0 if unit.unit_on_t0 else None,
+    }
+
+
+def _costs(unit: _Thermal) -> dict[str, Any]:
+    """The cost at the minimum is a no-load cost and the first slope, or else a lower price."""
+    (least, *_), (hot, *colder) = unit.piecewise_production, unit.startup
+    slopes = list(accumulate(unit.slopes, max))
+    mean_price = least.cost / least.mw if least.mw else None
+    price = min((each for each in (*slopes[:1], mean_price) if each is not None), default=0.0)
+    steps = zip(unit.piecewise_production, slopes, [price, *slopes], strict=False)
+    return {
+        "price": price,
+        "no_load_cost": 0.0 if price == mean_price else least.cost - price * least.mw,
+        "ladder": [
+            {"above_mw": at.mw, "price": slope} for at, slope, last in steps if slope > last
+        ],
+        "start_cost": hot.cost,
+        "cold_starts": [{"off_h": each.lag, "cost": each.cost} for each in colder],
+    }
+
+
+def _services(unit: _Thermal, added: Additions) -> dict[str, Any]:
+    most_mw = unit.power_output_maximum
+    response: list[dict[str, Any]] = [{"product": RESERVE, "max_mw": most_mw}]
+    if added.response_share:
+        response.append(
+            {"delivery_time_s": added.delivery_time_s, "max_mw": added.response_share * most_mw}
+        )
+    return {"inertia_constant_s": added.inertia_constant_s, "response": response}

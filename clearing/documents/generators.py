@@ -1,0 +1,244 @@
+"""A generator's offer: its prices, its limits, and the state that it starts from."""
+
+from itertools import pairwise
+from math import inf
+from typing import Annotated, Literal, NamedTuple, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from clearing.documents.base import Context, Findings, require_order
+from clearing.documents.fields import Document, Flag, Megawatts, Number, Seconds, exact, omitted
+from clearing.documents.nulls import whole
+from clearing.documents.periods import Period
+from clearing.documents.plant import (
+    Count,
+    EnergyOffer,
+    Hours,
+    Money,
+    Responses,
+    UnitResponse,
+    listed,
+)
+
+Rate = Annotated[Number, Field(ge=0, le=1e9)]
+MOST_LISTED = 20
+
+# A trip has limits of its own, and a step of a ladder or a cold start has a variable and a row.
+_SIZE_OF_TRIP, _SIZE_OF_STEP = 8, 1
+
+
+class Rung(Document):
+    """A step in the price of a unit's output."""
+
+    above_mw: Megawatts
+    """Where the step begins."""
+    price: Number
+    """Per MWh of the output above that, up to the next step."""
+
+
+class ColdStart(Document):
+    """A dearer start, after a longer time off."""
+
+    off_h: Annotated[Hours, Field(gt=0)]
+    """It applies once a unit has been off for this long."""
+    cost: Money
+    """Per start, in place of `start_cost`."""
+
+
+class InitialUnit(NamedTuple):
+    """One unit at the start of the market."""
+
+    is_on: bool
+    for_h: float  # infinite if it is not stated
+    output_mw: float | None
+
+
+class GeneratorOffer(EnergyOffer):
+    """One unit, or a cluster of equal ones. Its figures are per unit."""
+
+    kind: Literal["generator"]
+    max_mw: Megawatts
+    """Rated power."""
+    min_mw: Megawatts = 0.0
+    """The least stable output."""
+    units: Annotated[int, Field(strict=True, ge=1, le=10_000), BeforeValidator(whole)] = 1
+    """How many there are. Those that are on share the work equally, unless a ramp limits them."""
+    no_load_cost: Money = 0.0
+    """Per hour on, in a period or between periods."""
+    start_cost: Money = 0.0
+    """Per start."""
+    inertia_constant_s: Seconds = 0.0
+    """While on, it gives this times `max_mw` of inertia."""
+    response: Responses = None
+    """The response that it offers while on, or a list of products that share its room."""
+    must_run: Flag = False
+    """All units are on in all of the offer's periods, at the provider's own risk."""
+    initially_on: Flag | Count | None = None
+    """Whether the units are on before the first period, or how many. As `must_run` by default."""
+    start_time_h: Hours = 0.0
+    """The time from being off to being on. It counts from the start of the market."""
+    min_up_h: Hours = 0.0
+    """The least time on after a start."""
+    min_down_h: Hours = 0.0
+    """The least time off after a stop."""
+    ramp_mw_per_h: Rate | None = None
+    """The fastest change of output, up or down. No limit by default."""
+    credible_loss: Flag = False
+    """One unit's output is a loss to secure, without that unit's inertia and response."""
+    ladder: Annotated[list[Rung], Field(max_length=MOST_LISTED)] = omitted([])
+    """Rising prices for higher output. `price` holds below the first step."""
+    cold_starts: Annotated[list[ColdStart], Field(max_length=MOST_LISTED)] = omitted([])
+    """Rising costs for starts after longer times off."""
+    ramp_up_mw_per_h: Rate | None = omitted(None)
+    """The fastest rise of output. As `ramp_mw_per_h` by default."""
+    ramp_down_mw_per_h: Rate | None = omitted(None)
+    """The fastest fall of output. As `ramp_mw_per_h` by default."""
+    start_up_mw: Megawatts | None = omitted(None)
+    """The most output in its first period on. By default, `min_mw` or one period's ramp."""
+    shut_down_mw: Megawatts | None = omitted(None)
+    """The same for its last period on."""
+    initial_h: Hours | list[Hours] | None = omitted(None)
+    """How long it has been on or off. A list has each unit, those that are on first."""
+    initial_mw: Megawatts | list[Megawatts] | None = omitted(None)
+    """Its output just before the market, if it is on. A list has each unit that is on."""
+
+    @property
+    def units_on_before(self) -> int:
+        state = self.must_run if self.initially_on is None else self.initially_on
+        return self.units * state if isinstance(state, bool) else state
+
+    @property
+    def initial_units(self) -> list[InitialUnit]:
+        return [self.initial_unit(unit) for unit in range(self.units)]
+
+    def initial_unit(self, unit: int) -> InitialUnit:
+        is_on, for_h = unit < self.units_on_before, _of_unit(self.initial_h, unit)
+        output_mw = _of_unit(self.initial_mw, unit) if is_on else 0.0
+        return InitialUnit(is_on, inf if for_h is None else for_h, output_mw)
+
+    @property
+    def rise_mw_per_h(self) -> float:
+        return _first_stated(self.ramp_up_mw_per_h, self.ramp_mw_per_h)
+
+    @property
+    def fall_mw_per_h(self) -> float:
+        return _first_stated(self.ramp_down_mw_per_h, self.ramp_mw_per_h)
+
+    @property
+    def has_ramp_limits(self) -> bool:
+        stated = self.rise_mw_per_h, self.fall_mw_per_h, self.start_up_mw, self.shut_down_mw
+        return any(limit not in (None, inf) for limit in stated)
+
+    @property
+    def least_off_h(self) -> float:
+        """A unit that stops cannot be back sooner than it takes to start."""
+        return max(self.min_down_h, self.start_time_h)
+
+    @property
+    def responses(self) -> list[UnitResponse]:
+        return listed(self.response)
+
+    @property
+    def joins_periods(self) -> bool:
+        timings = self.start_cost, self.cold_starts, self.min_up_h, self.least_off_h
+        return any(timings) or self.has_ramp_limits
+
+    @property
+    def size_per_period(self) -> int:
+        """A cluster with a ramp or with cold starts is modelled unit by unit."""
+        units = self.units if self.has_ramp_limits or self.cold_starts else 1
+        of_steps = _SIZE_OF_STEP * (len(self.ladder) + len(self.cold_starts))
+        return units * (super().size_per_period + _SIZE_OF_TRIP * self.credible_loss + of_steps)
+
+    def problems(self, context: Context) -> Findings:
+        yield from super().problems(context)
+        for rung in self.ladder[-1:]:
+            yield from context.price_problems("ladder", rung.price)
+        limit, mw = context.price_limit, self.max_mw
+        for field, cost in (
+            ("no_load_cost", self.no_load_cost),
+            ("start_cost", self.start_cost),
+            *(("cold_starts", each.cost) for each in self.cold_starts[-1:]),
+        ):
+            if cost and exact(cost) > exact(limit) * exact(mw):
+                yield field, f"is beyond the price_limit of {limit:g} for each of its {mw:g} MW"
+        if self.periods and (left_out := context.with_demand - set(self.periods)):
+            periods = sorted(context.periods.values(), key=lambda each: each.start.timestamp())
+            yield from self._cannot_stop(periods, next(p for p in periods if p.id in left_out))
+
+    def _cannot_stop(self, periods: list[Period], left_out: Period) -> Findings:
+        """A unit is off in a period that its offer leaves out, so its state must allow that."""
+        stop_s, first = left_out.start.timestamp(), periods[0]
+        stop_h = (stop_s - first.start.timestamp()) / 3600
+        before = (
+            p for p in periods if p.end.timestamp() == stop_s and p.id in (self.periods or ())
+        )
+        last_h = next((period.hours for period in before), 0.0) if stop_h else first.hours
+        falling_h, rate = first.hours / 2 + stop_h - last_h / 2, self.fall_mw_per_h
+        # In a gap, it ramps to its minimum. With no ramp, it may stop there from any output.
+        most_mw = self.min_mw if rate < inf else inf
+        if last_h:
+            most_mw = max(self.min_mw, rate * last_h)
+            if self.shut_down_mw is not None:
+                most_mw = min(self.shut_down_mw, self.min_mw + rate * last_h)
+        most_mw += rate * falling_h if stop_h else 0.0
+        running = self.initial_units[: self.units_on_before]
+        in_time = f"to be off in period {left_out.id!r}, which the offer leaves out"
+        if any(each.for_h + stop_h < self.min_up_h for each in running):
+            yield "initial_h", f"leaves too much of min_up_h {in_time}"
+        if any((each.output_mw or 0.0) > most_mw for each in running):
+            yield "initial_mw", f"is too high for it {in_time}"
+
+    @model_validator(mode="after")
+    def _check_units(self) -> Self:
+        require_order("mw", self.min_mw, self.max_mw)
+        if self.units_on_before > self.units:
+            raise ValueError(f"initially_on ({self.initially_on}) is above units ({self.units})")
+        if self.must_run and self.start_time_h and self.units_on_before < self.units:
+            raise ValueError("must_run with a start_time_h needs all units initially_on")
+        for field, mw in (("start_up_mw", self.start_up_mw), ("shut_down_mw", self.shut_down_mw)):
+            if mw is not None and mw < self.min_mw:
+                raise ValueError(f"{field} ({mw:g}) is under min_mw ({self.min_mw:g})")
+        return self
+
+    @model_validator(mode="after")
+    def _check_steps(self) -> Self:
+        rungs = [(0.0, self.price), *((each.above_mw, each.price) for each in self.ladder)]
+        if not _rises(rungs):
+            raise ValueError("ladder: above_mw must rise from 0, and the price must never fall")
+        if self.ladder and self.ladder[-1].above_mw >= self.max_mw:
+            raise ValueError(f"ladder: each above_mw must be under max_mw ({self.max_mw:g})")
+        if not _rises([(0.0, self.start_cost), *((c.off_h, c.cost) for c in self.cold_starts)]):
+            raise ValueError("cold_starts: off_h must rise, and the cost must never fall")
+        return self
+
+    @model_validator(mode="after")
+    def _check_initial_state(self) -> Self:
+        if self.initial_h is None and self.initial_mw is None:
+            return self
+        on = self.units_on_before
+        if isinstance(self.initial_h, list) and len(self.initial_h) != self.units:
+            raise ValueError(f"initial_h must list each of the {self.units} units")
+        if isinstance(self.initial_mw, list) and len(self.initial_mw) != on:
+            raise ValueError(f"initial_mw must list each of the {on} units that are initially_on")
+        if self.initial_mw and not on:
+            raise ValueError("initial_mw is above 0, so initially_on is required")
+        for is_on, for_h, mw in self.initial_units:
+            if is_on and mw is not None and not self.min_mw <= mw <= self.max_mw:
+                raise ValueError(f"initial_mw ({mw:g}) must lie between min_mw and max_mw")
+            if self.must_run and not is_on and for_h < self.min_down_h:
+                raise ValueError("must_run needs units that are on, or past their min_down_h")
+        return self
+
+
+def _of_unit(figures: float | list[float] | None, unit: int) -> float | None:
+    return figures[unit] if isinstance(figures, list) else figures
+
+
+def _first_stated(*limits: float | None) -> float:
+    return next((limit for limit in limits if limit is not None), inf)
+
+
+def _rises(steps: list[tuple[float, float]]) -> bool:
+    """Each step is further along than the last, and no cheaper."""
+    return all(a[0] < b[0] and a[1] <= b[1] for a, b in pairwise(steps))
