@@ -19,6 +19,7 @@ __all__ = [
     "Market",
     "Progress",
     "Result",
+    "carry",
     "clear",
     "compare",
     "settlement",
@@ -56,3 +57,17 @@ def verify(market: Market | Mapping[str, Any], result: Result | Mapping[str, Any
             for each in error.errors()
         ]
     return list(dict.fromkeys(problems(market, Result.model_validate(result))))
+
+
+def carry(
+    market: Market | Mapping[str, Any],
+    result: Result | Mapping[str, Any],
+    next_market: Market | Mapping[str, Any],
+) -> Market:
+    """The next market, with each generator and store in the state that the result leaves it in.
+
+    Offers are matched by provider and id. The next market starts as one of this one's periods ends.
+    """
+    from clearing.chaining import carried
+
+    return carried(checked(market), Result.model_validate(result), checked(next_market))

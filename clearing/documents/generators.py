@@ -117,6 +117,10 @@ class GeneratorOffer(EnergyOffer):
         return InitialUnit(is_on, inf if for_h is None else for_h, output_mw)
 
     @property
+    def prices(self) -> list[float]:
+        return [self.price, *(rung.price for rung in self.ladder)]
+
+    @property
     def rise_mw_per_h(self) -> float:
         return _first_stated(self.ramp_up_mw_per_h, self.ramp_mw_per_h)
 

@@ -20,7 +20,8 @@ from clearing.documents.goods import Good
 from clearing.documents.nulls import whole
 from clearing.documents.products import AnyProduct
 
-Hours = Annotated[Number, Field(ge=0, le=8760)]
+LONGEST_H = 8760
+Hours = Annotated[Number, Field(ge=0, le=LONGEST_H)]
 Money = Annotated[Number, Field(ge=0, le=1e9)]
 MegawattHours = Annotated[Number, Field(ge=0, le=1e9)]
 Count = Annotated[int, Field(strict=True, ge=0, le=10_000), BeforeValidator(whole)]

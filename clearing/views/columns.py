@@ -18,7 +18,7 @@ _BY_SHAPE = {"response", "rise_response"}
 def flattened(document: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Its values by column, such as `available_mw.p1` and `response.2.max_mw`."""
     for name, value in document.items():
-        if isinstance(value, list) and value and isinstance(value[0], Mapping):
+        if isinstance(value, list) and value and isinstance(value[0], Mapping | float):
             value = {str(number): each for number, each in enumerate(value, start=1)}
         if isinstance(value, Mapping):
             yield from flattened(value, f"{prefix}{name}.")

@@ -32,6 +32,11 @@ _NAMED = {"product": "fast", "max_mw": 10}
 _COMMITMENT = {"units": 3, "min_mw": 40, "no_load_cost": 100, "start_cost": 2500, "min_up_h": 2}
 _TIMES = {"start_time_h": 1, "min_down_h": 1.5, "ramp_mw_per_h": 60, "inertia_constant_s": 5}
 _LEVELS = {"min_mwh": 10, "initial_mwh": 20, "final_mwh": 40, "final_price": 55.5}
+_STEPS = {
+    "ladder": [{"above_mw": 50, "price": 85}, {"above_mw": 75.5, "price": 90}],
+    "cold_starts": [{"off_h": 4, "cost": 300}],
+}
+_RAMPS = {"ramp_up_mw_per_h": 30, "ramp_down_mw_per_h": 45, "start_up_mw": 20, "shut_down_mw": 25}
 
 EVERY_FIELD = market(
     inertia("parent", 500, 0.25, min_mws=100),
@@ -43,6 +48,8 @@ EVERY_FIELD = market(
     generator("nuclear", 900, 5, must_run=True, credible_loss=True, periods=["p1", "p2"]),
     generator("cold", 100, 80, units=2, must_run=True, initially_on=False, response=[_NAMED]),
     generator("warm", 100, 80, units=2, initially_on=True, zone="south"),
+    generator("coal", 100, 70, initially_on=True, initial_h=2, initial_mw=60, **_STEPS, **_RAMPS),
+    generator("pair", 100, 70, units=3, initially_on=2, initial_h=[1, 2.5, 9], initial_mw=[10, 20]),
     renewable("wind", {"p1": 300, "p2": 0}, must_take_mw={"p1": 20}, periods=["p1", "p2"]),
     renewable("sun", 120, must_take_mw=15, zone="south"),
     storage("battery", 50, 100, efficiency=0.9, initial_mwh=30, response=[_NAMED, _RAMP]),

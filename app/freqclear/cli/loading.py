@@ -86,6 +86,10 @@ class MarketFiles:
             return validate(UneditedMarket, dict(base))
 
 
+def load_market(path: Path) -> Market:
+    return MarketFiles(Source.read(path), [], [], [], None, {}).load()
+
+
 def load_result(path: Path) -> Result:
     """A result is several times the size of its market, so it has a limit of its own."""
     with Source.read(path, MAX_RESULT_BYTES).reading() as data:

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from freqclear.cli import audit, compare, markets, service, simulate, study, verify
+from freqclear.cli import audit, compare, conversions, markets, service, simulate, study, verify
 from freqclear.cli.help import Commands
 
 main = typer.Typer(
@@ -18,6 +18,7 @@ main = typer.Typer(
 main.add_typer(markets.commands)
 main.add_typer(verify.commands)
 main.add_typer(compare.commands)
+main.add_typer(conversions.commands)
 main.add_typer(service.commands)
 main.add_typer(audit.commands)
 main.add_typer(simulate.commands)

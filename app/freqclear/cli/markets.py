@@ -13,7 +13,7 @@ from freqclear.cli.table_flags import PANEL, with_table_flags
 from freqclear.processes import processes_for_a_clearing, tune_for_large_books
 
 if TYPE_CHECKING:
-    from clearing import Result
+    from clearing import Market, Result
     from clearing.documents.terms import SecurityRule
     from freqclear.cli.child import Report
     from freqclear.cli.loading import MarketFiles
@@ -120,8 +120,11 @@ def merge(
     options: dict[str, Any],
 ) -> None:
     """Check a market with its spreadsheets, and print it as one document."""
-    merged = _read(market, offers, forecasts, requirements, provider, options).load()
-    write(f"{merged.model_dump_json(indent=1, exclude_defaults=True)}\n".encode())
+    print_market(_read(market, offers, forecasts, requirements, provider, options).load())
+
+
+def print_market(market: "Market") -> None:
+    write(f"{market.model_dump_json(indent=1, exclude_defaults=True)}\n".encode())
 
 
 def _read(

@@ -4,7 +4,6 @@ import typer
 
 from freqclear.cli.failures import CommandError, reporting_failures
 from freqclear.cli.markets import MarketPath, ResultPath
-from freqclear.cli.sources import Source
 from freqclear.processes import tune_for_large_books
 
 commands = typer.Typer()
@@ -18,10 +17,9 @@ def verify(market: MarketPath, result: ResultPath) -> None:
     """Check a result against its market, with no solver. Exit code 1 means that it is wrong."""
     tune_for_large_books()
     import clearing
-    from freqclear.cli.loading import MarketFiles, load_result
+    from freqclear.cli.loading import load_market, load_result
 
-    loaded = MarketFiles(Source.read(market), [], [], [], None, {}).load()
-    problems = clearing.verify(loaded, load_result(result))
+    problems = clearing.verify(load_market(market), load_result(result))
     if len(problems) > MOST_PROBLEMS:
         problems[MOST_PROBLEMS:] = [f"and {len(problems) - MOST_PROBLEMS:,} more"]
     if problems:

@@ -67,7 +67,9 @@ def _flatten(model: type[BaseModel], prefix: str) -> Iterator[Field]:
             elif origin is dict:
                 yield Field(name, next(alternatives(arguments[1])), keyed=True)
             elif origin is list:
-                if not _is_model(next(alternatives(arguments[0]))):
+                if (item := next(alternatives(arguments[0]))) is float:
+                    yield Field(name, float, keyed=True)
+                elif not _is_model(item):
                     yield Field(name, str)
             elif _is_model(option):
                 yield from _flatten(option, f"{name}.")

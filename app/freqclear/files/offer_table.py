@@ -7,7 +7,7 @@ from clearing.documents.offers import Offer
 from clearing.documents.terms import Terms
 from clearing.views.columns import flattened
 from freqclear.files.export import Format, Table, Value
-from freqclear.files.fields import alternatives, fields_of
+from freqclear.files.fields import alternatives
 from freqclear.files.marks import marked, marked_for_reader
 from freqclear.files.schedule import Schedule
 
@@ -42,7 +42,7 @@ def cell_of(form: Format, value: str | float) -> Value:
 
 def _in_order(filled: Iterable[str]) -> list[str]:
     """As the documents list the fields. The columns of a nested field stay together."""
-    names = (field.name.partition(".")[0] for field in fields_of(*alternatives(Offer)))
+    names = (name for kind in alternatives(Offer) for name in kind.model_fields)
     order = list(dict.fromkeys((*_ALWAYS, *names)))
     columns = dict.fromkeys((*_ALWAYS, *filled))
     return sorted(columns, key=lambda column: order.index(column.partition(".")[0]))

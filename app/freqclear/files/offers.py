@@ -11,11 +11,11 @@ from clearing.documents.offers import Offer, ServiceOffer
 from clearing.documents.terms import Terms
 from freqclear.files.cells import CellError
 from freqclear.files.fields import Field, alternatives, fields_of
+from freqclear.files.lists import gather_lists, numbered_fields
 from freqclear.files.notices import Notify, log_notice
 from freqclear.files.offer_ids import PENDING_ID, IdMaker
 from freqclear.files.options import ReadOptions
 from freqclear.files.records import Record, Records, nested
-from freqclear.files.responses import gather_responses, numbered_fields
 from freqclear.files.schedule import PERIOD_FIELDS, PeriodError, Schedule
 from freqclear.files.spans import Span
 from freqclear.files.table import TableReader
@@ -44,7 +44,7 @@ def read_offers(
         if provider is not None:
             record.values.setdefault("provider", provider)
         _set_periods(record, records, schedule, spans.get(record.row))
-        gather_responses(record, records)
+        gather_lists(record, records)
         if offer := _offer(record, records):
             offers.append((record.row, offer if "id" in record.values else ids.named(offer)))
     if records.problems:

@@ -1,18 +1,17 @@
 """An instance of pglib-uc, the IEEE's benchmark for unit commitment, as a market."""
 
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from itertools import accumulate, pairwise
 from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
 from clearing.documents.fields import Document, Megawatts, Name, Number, Seconds, Time
-from clearing.documents.market import Market
+from clearing.documents.plant import LONGEST_H
 
 RESERVE = "spinning"
 # The benchmark allows no shortfall, so even a sliver of one must cost more than a start.
 _PENALTY = 1e6
-_LONGEST_H = 8760
 # Its costs were rounded, so a step of a straight line can seem cheaper by this fraction.
 _COST_NOISE = 1e-9
 
@@ -86,17 +85,17 @@ class Instance(Document):
 class Additions(Document):
     """What a market needs and the benchmark does not say."""
 
-    start: Time = datetime(2020, 1, 1, tzinfo=UTC)
-    mip_gap: Number = 0.005
-    loss_mw: Megawatts = 0.0
-    inertia_constant_s: Seconds = 0.0
-    response_share: Annotated[Number, Field(ge=0, le=1)] = 0.0
-    delivery_time_s: Seconds = 10.0
-    max_rocof_hz_per_s: Number = 1.0
-    max_deviation_hz: Number = 0.6
+    start: Time
+    mip_gap: Annotated[Number, Field(ge=0, le=1)]
+    loss_mw: Megawatts
+    inertia_constant_s: Seconds
+    response_share: Annotated[Number, Field(ge=0, le=1)]
+    delivery_time_s: Seconds
+    max_rocof_hz_per_s: Annotated[Number, Field(gt=0)]
+    max_deviation_hz: Annotated[Number, Field(gt=0)]
 
 
-def as_market(instance: Instance, added: Additions) -> Market:
+def market_document(instance: Instance, added: Additions) -> dict[str, Any]:
     ids = [f"t{hour + 1:02}" for hour in range(instance.time_periods)]
     times = [added.start + timedelta(hours=hour) for hour in range(len(ids) + 1)]
     losses_mw = {"largest": added.loss_mw} if added.loss_mw else {}
@@ -120,20 +119,18 @@ def as_market(instance: Instance, added: Additions) -> Market:
     limits = added.model_dump(include={"max_rocof_hz_per_s", "max_deviation_hz"})
     penalties = {"shortfall_price": _PENALTY, "unserved_price": _PENALTY}
     reserve = {"id": RESERVE, "products": [RESERVE], "min_mw": by_period(instance.reserves)}
-    return Market.model_validate(
-        {
-            "currency": "USD",
-            "grid": {"nominal_frequency_hz": 60.0, **limits},
-            "rules": {"mip_gap": added.mip_gap, **penalties},
-            "products": {RESERVE: {"spinning": True}},
-            "periods": [
-                {"id": id, "start": start, "end": end, "demand_mw": mw, "losses_mw": losses_mw}
-                for id, (start, end), mw in zip(ids, pairwise(times), instance.demand, strict=True)
-            ],
-            "requirements": [reserve],
-            "offers": [*thermal, *renewable],
-        }
-    )
+    return {
+        "currency": "USD",
+        "grid": {"nominal_frequency_hz": 60.0, **limits},
+        "rules": {"mip_gap": added.mip_gap, **penalties},
+        "products": {RESERVE: {"spinning": True}},
+        "periods": [
+            {"id": id, "start": start, "end": end, "demand_mw": mw, "losses_mw": losses_mw}
+            for id, (start, end), mw in zip(ids, pairwise(times), instance.demand, strict=True)
+        ],
+        "requirements": [reserve],
+        "offers": [*thermal, *renewable],
+    }
 
 
 def _limits(unit: _Thermal) -> dict[str, Any]:
@@ -148,7 +145,7 @@ def _limits(unit: _Thermal) -> dict[str, Any]:
         "start_up_mw": unit.ramp_startup_limit,
         "shut_down_mw": unit.ramp_shutdown_limit,
         "initially_on": unit.unit_on_t0,
-        "initial_h": min(unit.time_up_t0 if unit.unit_on_t0 else unit.time_down_t0, _LONGEST_H),
+        "initial_h": min(unit.time_up_t0 if unit.unit_on_t0 else unit.time_down_t0, LONGEST_H),
         "initial_mw": unit.power_output_t0 if unit.unit_on_t0 else None,
     }
 

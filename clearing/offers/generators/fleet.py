@@ -57,9 +57,8 @@ class Fleet(Plant[GeneratorOffer]):
 
         self._read_initial_state()
         self.most_on: Floats = self.units * slots.may_run
-        self.least_on: Floats = slots.may_run * np.where(
-            self.is_flexible, np.maximum(self.held_on, self._is_still_falling), self.units
-        )
+        kept_on = np.maximum(self.held_on, self._is_still_falling)
+        self.least_on: Floats = np.where(self.is_flexible, kept_on * slots.may_run, self.most_on)
 
     def _read_initial_state(self) -> None:
         slots, firsts = self.slots, np.flatnonzero(self.slots.is_first)

@@ -14,10 +14,10 @@ class Ladders:
 
     def __init__(self, offers: Sequence[GeneratorOffer], slots: Slots) -> None:
         rungs = [
-            (index, rung.above_mw, rung.price - below.price)
+            (index, rung.above_mw, rise)
             for index, offer in enumerate(offers)
-            for below, rung in zip([offer, *offer.ladder], offer.ladder, strict=False)
-            if rung.price > below.price
+            for rung, rise in zip(offer.ladder, np.diff(offer.prices), strict=True)
+            if rise
         ]
         owner, above_mw, rise = np.array(rungs, dtype=float).reshape(-1, 3).T
         offered, self._slots = np.flatnonzero(slots.is_offered), len(slots)

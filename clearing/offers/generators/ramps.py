@@ -1,8 +1,4 @@
-"""The rows that limit a unit's output by its ramps, and just after a start or before a stop.
-
-They follow Knueven, Ostrowski and Watson, "On Mixed-Integer Programming Formulations for the Unit
-Commitment Problem" (2020), for slots of any length.
-"""
+"""The rows that limit a unit's output by its ramps, and just after a start or before a stop."""
 
 import numpy as np
 
@@ -44,7 +40,7 @@ class Ceilings:
         last_mw = np.minimum(fleet.fall.with_reserve_mw[following], level_mw)
         at_start_mw = np.where(is_brief & stop_first, last_mw, level_mw) - first_mw
         at_stop_mw = np.where(is_brief & (not stop_first), first_mw, level_mw) - last_mw
-        most = (
+        most: Linear = (
             level_mw * transitions.on[slot]
             - applies * at_start_mw.clip(min=0) * transitions.starts[slot]
             - applies * at_stop_mw.clip(min=0) * transitions.stops[following]
@@ -75,9 +71,8 @@ def limit_ramps(
     if not fleet.is_ramped.any():
         return
     slots, rise, fall, every = fleet.slots, fleet.rise, fleet.fall, np.arange(len(fleet.slots))
-    differ = (rise.edge_mw < fleet.max_mw) & (fall.with_reserve_mw[slots.next] < fleet.max_mw)
-    differ &= rise.edge_mw != fall.with_reserve_mw[slots.next]
-    for stop_first, where in ((False, True), (True, ceilings.may_be_brief & differ)):
+    has_both = (rise.edge_mw < fleet.max_mw) & (fall.with_reserve_mw[slots.next] < fleet.max_mw)
+    for stop_first, where in ((False, True), (True, ceilings.may_be_brief & has_both)):
         most = ceilings.under(fleet.max_mw, every, stop_first=stop_first)
         builder.require(output + spinning <= most, ceilings.apply & where)
 

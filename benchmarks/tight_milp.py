@@ -1,0 +1,148 @@
+"""A baseline: an instance of pglib-uc as a tight three-binary MILP, given whole to HiGHS.
+
+Least times count starts and stops, limits follow the ramp from a start, and ramps and steps of cost
+know of starts and stops. It validates nothing and gives no prices.
+"""
+
+import json
+import sys
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+Terms = list[tuple[int, float]]  # columns and their weights
+
+
+class Milp:
+    def __init__(self) -> None:
+        self._columns: list[tuple[float, float, float, bool]] = []
+        self._entries: list[tuple[int, int, float]] = []
+        self._limits: list[tuple[float, float]] = []
+
+    def column(self, lower: float, upper: float, cost: float = 0, *, binary: bool = False) -> int:
+        self._columns.append((cost, lower, upper, binary))
+        return len(self._columns) - 1
+
+    def row(self, terms: Terms, lower: float = -np.inf, upper: float = 0) -> None:
+        self._entries += [(len(self._limits), at, weight) for at, weight in terms if weight]
+        self._limits.append((lower, upper))
+
+    def solve(self, gap: float, seconds: float) -> dict[str, Any]:
+        highs, (cost, lower, upper, is_binary) = highspy.Highs(), np.array(self._columns).T
+        rows, columns, weights = zip(*self._entries, strict=True)
+        matrix = sparse.csr_array((weights, (rows, columns)), (len(self._limits), len(cost)))
+        highs.silent()
+        highs.addCols(len(cost), cost, lower, upper, 0, [], [], [])
+        highs.changeColsIntegrality(len(cost), np.arange(len(cost)), is_binary.astype(np.uint8))
+        entries = matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+        highs.addRows(len(self._limits), *np.array(self._limits).T, *entries)
+        highs.setOptionValue("mip_rel_gap", gap)
+        highs.setOptionValue("time_limit", seconds)
+        highs.run()
+        info = highs.getInfo()
+        return {"cost": info.objective_function_value, "solver": {"gap": info.mip_gap}}
+
+
+class Unit:
+    """`u`, `v` and `w` are on, start and stop. `p` is output above the minimum, and `r` reserve."""
+
+    def __init__(self, milp: Milp, fields: dict[str, Any], hours: range) -> None:
+        self._milp, self._fields, self._hours = milp, fields, hours
+        self.least, most = fields["power_output_minimum"], fields["power_output_maximum"]
+        self._room = most - self.least
+        self._first = min(fields["ramp_startup_limit"] - self.least, self._room)
+        self._last = min(fields["ramp_shutdown_limit"] - self.least, self._room)
+        self._up_h, self._down_h = fields["time_up_minimum"], fields["time_down_minimum"]
+        was_on = self._was_on = fields["unit_on_t0"]
+        held_h = (
+            self._up_h - fields["time_up_t0"] if was_on else self._down_h - fields["time_down_t0"]
+        )
+        at_least = fields["piecewise_production"][0]["cost"]
+        bounds = [(was_on, was_on) if t < held_h else (fields["must_run"], 1) for t in hours]
+        self.u = [milp.column(lower, upper, at_least, binary=True) for lower, upper in bounds]
+        self._v = [milp.column(0, 1, fields["startup"][-1]["cost"], binary=True) for _ in hours]
+        self._w = [milp.column(0, 1, binary=True) for _ in hours]
+        self.r = [milp.column(0, self._room) for _ in hours]
+        self.p = [self._add_output(t) for t in hours]
+        for t in hours:
+            self._add_times(t)
+            self._add_warm_starts(t)
+            self._add_ramps(t)
+
+    def _add_output(self, t: int) -> Terms:
+        p = []
+        for low, high in pairwise(self._fields["piecewise_production"]):
+            width, floor = high["mw"] - low["mw"], low["mw"] - self.least
+            p.append((self._milp.column(0, width, (high["cost"] - low["cost"]) / width), 1.0))
+            if len(self._fields["piecewise_production"]) > 2:
+                first, last = (min(max(mw - floor, 0), width) for mw in (self._first, self._last))
+                self._limit(t, p[-1:], width, first, last)
+        rise = self._fields["ramp_up_limit"]
+        climbing = [
+            (self._v[t - back], max(self._room - self._first - back * rise, 0))
+            for back in range(1, min(self._up_h - 1, t + 1))
+        ]
+        self._limit(t, [*p, (self.r[t], 1), *climbing], self._room, self._first, self._last)
+        return p
+
+    def _limit(self, t: int, terms: Terms, most: float, first: float, last: float) -> None:
+        cuts = {(most - first, most - last)}
+        if self._up_h < 2 and max(first, last) < most:
+            cuts = {(most - first, max(first - last, 0)), (max(last - first, 0), most - last)}
+        for at_start, at_stop in cuts:
+            stop = [(w, at_stop) for w in self._w[t + 1 : t + 2]]
+            self._milp.row([*terms, (self.u[t], -most), (self._v[t], at_start), *stop])
+
+    def _add_times(self, t: int) -> None:
+        row, u, v, w = self._milp.row, self.u, self._v, self._w
+        before = 0 if t else self._was_on
+        row([(u[t], 1), (v[t], -1), (w[t], 1), (u[t - 1], -(t > 0))], before, before)
+        row([*((each, 1) for each in v[max(t - self._up_h + 1, 0) : t + 1]), (u[t], -1)])
+        row([*((each, 1) for each in w[max(t - self._down_h + 1, 0) : t + 1]), (u[t], 1)], upper=1)
+
+    def _add_warm_starts(self, t: int) -> None:
+        kinds, warm = self._fields["startup"], []
+        for kind, colder in pairwise(kinds):
+            warm.append((self._milp.column(0, 1, kind["cost"] - kinds[-1]["cost"]), 1.0))
+            if self._was_on or t + self._fields["time_down_t0"] >= colder["lag"]:
+                lags = range(kind["lag"], min(colder["lag"], t + 1))
+                self._milp.row([warm[-1], *((self._w[t - lag], -1) for lag in lags)])
+        if warm:
+            self._milp.row([*warm, (self._v[t], -1)])
+
+    def _add_ramps(self, t: int) -> None:
+        rise, fall = self._fields["ramp_up_limit"], self._fields["ramp_down_limit"]
+        first, last = min(self._first, rise), min(self._last, fall)
+        was_mw = 0 if t else self._was_on * (self._fields["power_output_t0"] - self.least)
+        change = self.p[t] + [(column, -1.0) for column, _ in (self.p[t - 1] if t else ())]
+        if rise < self._room:
+            allowed = [(self.u[t], -rise), (self._v[t], rise - first)]
+            self._milp.row([*change, (self.r[t], 1), *allowed], upper=was_mw)
+        if fall < self._room or not t:
+            allowed = [(self.u[t], fall), (self._v[t], -fall), (self._w[t], last)]
+            self._milp.row(change + allowed, was_mw, np.inf)
+
+
+def clear(instance: dict[str, Any], gap: float, seconds: float) -> dict[str, Any]:
+    milp, hours = Milp(), range(instance["time_periods"])
+    units = [Unit(milp, fields, hours) for fields in instance["thermal_generators"].values()]
+    for t in hours:
+        least, most = (
+            sum(
+                each[f"power_output_{end}"][t] for each in instance["renewable_generators"].values()
+            )
+            for end in ("minimum", "maximum")
+        )
+        output = [term for unit in units for term in (*unit.p[t], (unit.u[t], unit.least))]
+        milp.row(output, instance["demand"][t] - most, instance["demand"][t] - least)
+        milp.row([(unit.r[t], 1) for unit in units], instance["reserves"][t], np.inf)
+    return milp.solve(gap, seconds)
+
+
+if __name__ == "__main__":
+    gap, seconds, path = sys.argv[1:]
+    print(json.dumps(clear(json.loads(Path(path).read_bytes()), float(gap), float(seconds))))

@@ -1,0 +1,98 @@
+"""From one market's result to the next market's initial state."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+from clearing.documents.generators import GeneratorOffer, InitialUnit
+from clearing.documents.market import Market
+from clearing.documents.plant import LONGEST_H, StorageOffer
+from clearing.documents.result import Commitment, Result
+from clearing.offers.generators.lives import Clock, Life, Spell
+
+Key = tuple[str, str]  # provider, offer
+
+
+def carried(market: Market, result: Result, following: Market) -> Market:
+    past = _Past(market, result, min(period.start.timestamp() for period in following.periods))
+    earlier = {(offer.provider, offer.id): offer for offer in market.offers}
+    document = following.model_dump()
+    for offer, fields in zip(following.offers, document["offers"], strict=True):
+        before = earlier.get((offer.provider, offer.id))
+        if isinstance(offer, GeneratorOffer) and isinstance(before, GeneratorOffer):
+            fields |= _initial_fields(offer, past.units_of(before))
+        elif isinstance(offer, StorageOffer) and isinstance(before, StorageOffer):
+            fields["initial_mwh"] = past.level_mwh(before)
+    return Market.model_validate(document)
+
+
+class _Past:
+    """What a result did until the next market starts. Its later periods were a look ahead."""
+
+    def __init__(self, market: Market, result: Result, until_s: float) -> None:
+        self._until_s, self._clock = until_s, Clock(market.periods)
+        if until_s not in {spell.end_s for spell in self._clock.with_demand}:
+            raise ValueError("the next market must start as one of this one's energy periods ends")
+        self._periods = {period.id: period for period in market.periods}
+        if {row.period for row in result.prices} != self._periods.keys():
+            raise ValueError("the result is not that of this market, as their periods differ")
+        self._energy_mw: dict[Key, dict[str, float]] = defaultdict(dict)
+        for row in result.awards:
+            if row.kind == "energy" and self._periods[row.period].end.timestamp() <= until_s:
+                self._energy_mw[row.provider, row.offer][row.period] = row.volume
+        self._commitment: dict[Key, list[Commitment]] = defaultdict(list)
+        for each in result.commitment:
+            self._commitment[each.provider, each.offer].append(each)
+
+    def level_mwh(self, store: StorageOffer) -> float:
+        energy_mw = self._energy_mw[store.provider, store.id]
+        return store.level_after(mw * self._periods[id].hours for id, mw in energy_mw.items())
+
+    def units_of(self, offer: GeneratorOffer) -> list[InitialUnit]:
+        key = offer.provider, offer.id
+        rows, energy_mw = self._commitment[key], self._energy_mw[key]
+        if not rows:
+            raise ValueError(f"the result has no offer {offer.id!r} of {offer.provider!r}")
+        chains: dict[int | None, list[Spell]] = defaultdict(list)
+        for row in rows:
+            period = self._periods[row.period]
+            for number, unit in enumerate(row.by_unit):
+                chains[number].append(Spell.in_period(period, unit.on, unit.energy_mw))
+                chains[number] += map(Spell.idle, unit.idling)
+            if not row.by_unit:
+                chains[None].append(
+                    Spell.in_period(period, row.units_on, energy_mw.get(period.id, 0))
+                )
+                chains[None] += map(Spell.idle, row.idling)
+        units: list[InitialUnit] = []
+        for which, spells in chains.items():
+            initial = offer.initial_units if which is None else [offer.initial_unit(which)]
+            units += self._at_the_end(Life(offer, self._clock, initial, sorted(spells)))
+        return units
+
+    def _at_the_end(self, life: Life) -> Iterable[InitialUnit]:
+        last = [each for each in life.spells if each.end_s == self._until_s and each.units_on]
+        each_mw = last[0].energy_mw / last[0].units_on if last else 0.0
+        for is_on, since_s in life.turns(self._until_s)[1].items():
+            for time_s in since_s.elements():
+                for_h = min((self._until_s - time_s) / 3600, LONGEST_H)
+                yield InitialUnit(is_on, for_h, each_mw * is_on)
+
+
+def _initial_fields(offer: GeneratorOffer, units: list[InitialUnit]) -> dict[str, Any]:
+    if len(units) != offer.units:
+        raise ValueError(
+            f"offer {offer.id!r} of {offer.provider!r} had {len(units)} units, not {offer.units}"
+        )
+    units.sort(key=lambda unit: not unit.is_on)
+    # Its rating may have changed, and a cluster's equal shares are not exact.
+    outputs_mw = [min(max(u.output_mw or 0, offer.min_mw), offer.max_mw) for u in units if u.is_on]
+    return {
+        "initially_on": len(outputs_mw) if offer.units > 1 else bool(outputs_mw),
+        "initial_h": _one_if_equal([unit.for_h for unit in units]),
+        "initial_mw": _one_if_equal(outputs_mw) if outputs_mw else None,
+    }
+
+
+def _one_if_equal(figures: list[float]) -> float | list[float]:
+    return figures[0] if len(set(figures)) == 1 else figures
