@@ -94,4 +94,4 @@ def components(size: int, first: Indices, second: Indices) -> Indices:
         np.minimum.at(root, np.maximum(*ends), np.minimum(*ends))
         while (root != root[root]).any():
             root = root[root]
-    return (np.cumsum(root == np.arange(size)) - 1)[root]
+    return np.asarray(np.cumsum(root == np.arange(size))[root] - 1)
