@@ -269,40 +269,6 @@ class Plant(Supplier[E, Dispatch]):
         ):
             yield from self.about(published, is_wrong, message)
 
-    def unsupported(
-        self, dispatch: Dispatch, published: PublishedSales, trip_price: Floats, where: Mask
-    ) -> Iterator[str]:
-        """Whether its units would rather split their room between energy and one `up` response."""
-        if not published.should_support:
-            return
-        on, reserves, ratings, period = (
-            dispatch.units_on,
-            self.reserves,
-            self.ratings,
-            self.slots.period,
-        )
-        (energy_mw, of_reserves), (energy_price, prices) = map(
-            self.apart, (dispatch.volume, published.price)
-        )
-        response_mw, response_price, offered_price, max_mw = map(
-            reserves.by_slot, (of_reserves, prices, reserves.price, reserves.max_mw)
-        )
-        where = where & (reserves.by_slot(1 + reserves.is_down) <= 1)
-        full_price = self.price + trip_price / np.maximum(on, 1)
-        energy, energy_doubt = published.margin(period, energy_price, full_price)
-        response, response_doubt = published.margin(period, response_price, offered_price)
-
-        room_mw = on * (ratings.max_mw - ratings.min_mw)
-        most_response_mw = np.minimum(on * max_mw, room_mw)
-        best = np.maximum(energy, 0) * room_mw
-        best += np.maximum(response - np.maximum(energy, 0), 0) * most_response_mw
-        actual = energy * (energy_mw - on * ratings.min_mw) + response * response_mw
-        doubt = energy_doubt * room_mw + response_doubt * most_response_mw
-        # Demand may be ten times a typical loss, and is lowered by a fraction of itself.
-        doubt += (abs(energy) + abs(response)) * 10 * published.volume_doubt
-        message = "at these prices its units would earn more from another output or response"
-        yield from self.about(published, where & (best - actual > doubt), message)
-
     def about(self, published: PublishedSales, is_wrong: Mask, message: str) -> Iterator[str]:
         """From a mask of slots."""
         return published.about(is_wrong[self.slots.is_offered], message)

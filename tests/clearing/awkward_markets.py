@@ -8,6 +8,9 @@ import sys
 from datetime import timedelta
 from random import Random
 
+from pydantic import ValidationError
+
+from clearing import Market
 from tests.clearing.markets import (
     GRID,
     MIDNIGHT,
@@ -26,8 +29,8 @@ SPECKS = 5e-324, 1e-300, 1e-12, 3e-9, 4e-7, 1e-6, 1.2345e-4, 0.0107
 _PLANT_PRODUCTS = {
     "low": {"delivery_time_s": 5},
     "high": {"delivery_time_s": 2, "direction": "down"},
-    "either": {"delivery_time_s": 1, "direction": "both"},
-    "spin": {"delivery_time_s": 600},
+    "either": {"delivery_time_s": 1, "direction": "both", "spinning": True},
+    "spin": {"spinning": True},
 }
 
 
@@ -83,6 +86,8 @@ def with_real_plant(seed):
             offer["response"] = _several_responses(rng, offer["max_mw"])
         more = {"generator": _real_generator, "renewable": _must_take, "storage": _levels}
         offer |= more[offer["kind"]](rng, offer, with_demand)
+        if _is_refused(offer, periods):
+            del offer["periods"]
     if rng.random() < 0.85:
         offers += [response("backstop", 4000, 60, 2), inertia("spare", 60_000, 2)]
         offers += [response(id, 4000, 25, None, product=id) for id in ("high", "spin")]
@@ -119,7 +124,43 @@ def _levels(rng, offer, with_demand):
 
 
 def _real_generator(rng, offer, with_demand):
-    return {}
+    least, most, price, on = (offer[f] for f in ("min_mw", "max_mw", "price", "initially_on"))
+
+    def output():
+        return min(least + (most - least) * rng.choice([0, 1 / 3, 0.5, 1]), most)
+
+    def ramp():
+        return _size(rng, most * rng.choice([0.1, 0.25, 0.5, 2]), 1e9)
+
+    rungs = sorted({most * share for share in rng.sample([0.2, 0.5, 0.6, 0.9], 2)} - {0, most})
+    hours = [rng.choice([0, 0.25, 1, 3, 100]) for _ in range(offer["units"])]
+    cold_cost = min(offer["start_cost"] + 5 * most, 1e9)
+    fields = {
+        "ladder": [
+            {"above_mw": mw, "price": min(price + rise, 1e5)}
+            for mw, rise in zip(rungs, (rng.choice([0, 5, 15]), rng.choice([15, 200])))  # noqa: B905
+        ],
+        "cold_starts": [
+            {"off_h": rng.choice([0.5, 2]), "cost": cold_cost},
+            {"off_h": rng.choice([3, 13]), "cost": min(cold_cost + 50 * most, 1e9)},
+        ],
+        "ramp_up_mw_per_h": ramp(),
+        "ramp_down_mw_per_h": ramp(),
+        "start_up_mw": output(),
+        "shut_down_mw": output(),
+        "initial_h": 100 if offer["must_run"] else rng.choice([hours, hours[0]]),
+        "initial_mw": rng.choice([[output() for _ in range(on)], output()]) if on else None,
+    }
+    return {name: figure for name, figure in fields.items() if rng.random() < 0.45}
+
+
+def _is_refused(offer, periods):
+    """Its initial state does not let it stop in time for a period that it leaves out."""
+    try:
+        Market.model_validate(market(offer, periods=periods) | {"products": _PLANT_PRODUCTS})
+    except ValidationError as error:
+        return "which the offer leaves out" in str(error)
+    return False
 
 
 def _product(rng):

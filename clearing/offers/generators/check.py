@@ -1,4 +1,4 @@
-"""Whether generators' published rows keep to what was offered."""
+"""Whether generators' published rows keep to what was offered, and suit the prices."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,7 +12,8 @@ from clearing.model.published import PublishedSales
 from clearing.model.supplier import Charge, SupplierCheck
 from clearing.offers.generators.fleet import Fleet
 from clearing.offers.generators.lives import Clock, Life, Spell
-from clearing.offers.generators.runs import broken_ramps
+from clearing.offers.generators.runs import RampLimit, ramp_limits
+from clearing.offers.generators.support import unsupported
 from clearing.offers.plant import Dispatch
 
 # A split cluster's row is the sum of its units' to this fraction, as floating point allows.
@@ -45,6 +46,12 @@ def check(fleet: Fleet, published: PublishedSales) -> SupplierCheck:
         own[:] = stated_mw[: len(own)]
     dispatch = fleet.dispatch(on, energy_mw, response_mw)
     lives = list(_lives(fleet, dispatch, rows))
+    ramps = [
+        [each for each in ramp_limits(life) if each.room_mw <= published.near_mw]
+        if is_ramped
+        else []
+        for life, is_ramped in zip(lives, fleet.is_ramped[slots.is_first], strict=True)
+    ]
 
     of_row = fleet.sales.row
     is_sum = np.isclose(
@@ -57,19 +64,20 @@ def check(fleet: Fleet, published: PublishedSales) -> SupplierCheck:
             published, (on < fleet.least_on) | (on > fleet.most_on), "units_on is not as offered"
         ),
         fleet.broken_ratings(dispatch, published),
-        _broken_lives(fleet, lives),
-        # A ramp ties periods together, and only a solver could find the best plan.
-        fleet.unsupported(
-            dispatch, published, trip_price, ~fleet.is_ramped & ~fleet.ladders.has_rungs
-        ),
+        _broken_lives(lives, ramps, fleet.horizon.step_mw),
+        unsupported(fleet, dispatch, published, trip_price, ramps),
     )
     charges = list(_charges(fleet, lives))
     return SupplierCheck(dispatch if (response_mw >= 0).all() else None, problems, charges)
 
 
-def _broken_lives(fleet: Fleet, lives: Sequence[Life]) -> Iterator[str]:
-    for life, is_ramped in zip(lives, fleet.is_ramped[fleet.slots.is_first], strict=True):
-        of_ramps = broken_ramps(life, fleet.horizon.step_mw) if is_ramped else ()
+def _broken_lives(
+    lives: Sequence[Life], ramps: Sequence[Sequence[RampLimit]], step_mw: float
+) -> Iterator[str]:
+    for life, limits in zip(lives, ramps, strict=True):
+        # Rounding may move each award by a step.
+        slack_mw = (2 + len(life.offer.responses)) * step_mw
+        of_ramps = dict.fromkeys(each.if_broken for each in limits if each.room_mw < -slack_mw)
         for problem in chain(life.problems(), of_ramps):
             yield f"offer {life.offer.id!r} of {life.offer.provider!r}: {problem}"
 

@@ -167,7 +167,7 @@ def _turning_times_s(
     """
 
     def ramping_s(from_mw: float, per_h: float) -> float:
-        return _whole_seconds((from_mw - offer.min_mw) / per_h if per_h else 0.0)
+        return _whole_seconds(max(from_mw - offer.min_mw, 0.0) / per_h if per_h else 0.0)
 
     rise_s, fall_s = (
         ramping_s(offer.max_mw, r) for r in (offer.rise_mw_per_h, offer.fall_mw_per_h)

@@ -1,4 +1,4 @@
-"""Whether one unit's published output keeps to its ramps, in each run from a start to a stop."""
+"""The limits that ramps set on one unit's published output, in each run from a start to a stop."""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
@@ -6,6 +6,21 @@ from math import inf
 from typing import NamedTuple
 
 from clearing.offers.generators.lives import SAME_TIME_S, Life, Spell
+
+_TOO_FAST = "the output changes faster than its ramp allows"
+_AFTER_START = "the output after a start is more than its ramp or start_up_mw allows"
+_BEFORE_STOP = "the output before a stop is more than its ramp or shut_down_mw allows"
+
+
+class RampLimit(NamedTuple):
+    """One period's output, less another's, plus the spinning reserve of one, could be this much
+    more. It is broken if that is negative."""
+
+    room_mw: float
+    if_broken: str
+    output_in: str | None
+    less_output_in: str | None = None
+    spinning_in: str | None = None
 
 
 class _Edge(NamedTuple):
@@ -24,9 +39,8 @@ class _Edge(NamedTuple):
         return self.min_mw + ramp_mw, most_mw
 
 
-def broken_ramps(life: Life, step_mw: float) -> Iterator[str]:
+def ramp_limits(life: Life) -> Iterator[RampLimit]:
     offer, clock, (unit,), spells = life.offer, life.clock, life.initial, life.spells
-    slack_mw = (2 + len(offer.responses)) * step_mw  # Rounding may move each award by a step.
     if unit.is_on and unit.output_mw is not None:
         spells = [clock.before._replace(energy_mw=unit.output_mw), *spells]
     ending_at = {spell.end_s: spell for spell in spells if spell.period is not None}
@@ -39,18 +53,19 @@ def broken_ramps(life: Life, step_mw: float) -> Iterator[str]:
             continue
         for a, b in pairwise(periods):
             hours, change_mw = (b.middle_s - a.middle_s) / 3600, b.energy_mw - a.energy_mw
-            over_mw = change_mw + b.spinning_mw - rising.mw_per_h * hours
-            if max(over_mw, -change_mw - falling.mw_per_h * hours) > slack_mw:
-                yield "the output changes faster than its ramp allows"
+            to_rise_mw = rising.mw_per_h * hours - change_mw - b.spinning_mw
+            yield RampLimit(to_rise_mw, _TOO_FAST, b.period, a.period, spinning_in=b.period)
+            yield RampLimit(falling.mw_per_h * hours + change_mw, _TOO_FAST, a.period, b.period)
         first, start_s, last, stop_s = periods[0], run[0].start_s, periods[-1], run[-1].end_s
         if not unit.is_on or start_s > clock.start_s + SAME_TIME_S:
             most_mw = min(rising.limits_mw(first, start_s, ending_at.get(start_s)))
-            if first.energy_mw + first.spinning_mw > most_mw + slack_mw:
-                yield "the output after a start is more than its ramp or start_up_mw allows"
+            room_mw = most_mw - first.energy_mw - first.spinning_mw
+            yield RampLimit(room_mw, _AFTER_START, first.period, spinning_in=first.period)
         if stop_s < clock.end_s:
             most_mw, with_reserve_mw = falling.limits_mw(last, stop_s, starting_at.get(stop_s))
-            if last.energy_mw > min(most_mw, with_reserve_mw - last.spinning_mw) + slack_mw:
-                yield "the output before a stop is more than its ramp or shut_down_mw allows"
+            yield RampLimit(most_mw - last.energy_mw, _BEFORE_STOP, last.period)
+            room_mw = with_reserve_mw - last.energy_mw - last.spinning_mw
+            yield RampLimit(room_mw, _BEFORE_STOP, last.period, spinning_in=last.period)
 
 
 def _runs(spells: Sequence[Spell]) -> list[list[Spell]]:
