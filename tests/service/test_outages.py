@@ -1,6 +1,7 @@
 """A database that is frozen, slow, read-only, pooled or full, and a process that is frozen."""
 
 import subprocess
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -208,3 +209,13 @@ def test_a_command_says_that_its_output_does_not_fit():
         1,
         "error: cannot write the output: the disk is full\n",
     )
+
+
+def test_a_resting_database_has_no_pulse_and_gets_it_back(postgres):
+    """A solver forks its helpers only if it has no other thread."""
+    before = set(threading.enumerate())
+    database = Database(postgres.url)
+    with database.resting():
+        assert set(threading.enumerate()) <= before
+    assert [each.name for each in set(threading.enumerate()) - before] == ["pulse"]
+    assert execute(database, "SELECT 7") == 7
