@@ -24,50 +24,67 @@ _MOST_ENTRIES = 20_000_000
 
 
 def wrong_uniform_prices(
-    book: Book, awards: list[Awards], levers: Sequence[Levers], sold: PublishedSales
+    book: Book,
+    awards: list[Awards],
+    levers: Sequence[Levers],
+    sold: PublishedSales,
+    *,
+    admits_losses: bool,
 ) -> Iterator[str]:
+    """A result may say that no prices would cover every winner. Its losses must be the least."""
     horizon, stakes = book.horizon, stakes_of(book, awards)
-    profit, sold_in_all = stakes.sold @ sold.price - stakes.cost, abs(stakes.sold).sum(axis=1)
+    profit = stakes.sold @ sold.price - stakes.cost
     at_stake = abs(stakes.sold) @ abs(sold.price) + abs(stakes.cost)
-    loses = profit < -(PRICE_DIGITS * at_stake + sold.no_price * sold_in_all)
-    if loses.any():
+    loses = profit < -(PRICE_DIGITS * at_stake + sold.no_price * stakes.size)
+    if loses.any() and not admits_losses:
         is_loser = np.isin(np.arange(len(book.sales)), stakes.sold[loses].indices)
         yield from sold.about(is_loser, "it loses money at these uniform prices")
         return
 
     rounding = 2 * (horizon.terms.rules.price_step or 0.0) + sold.no_price
-    is_tight = profit <= PRICE_DOUBT * at_stake + rounding * sold_in_all
+    is_tight = profit <= PRICE_DOUBT * at_stake + rounding * stakes.size
     on_sales = sparse.vstack([each.on_sales for each in levers], format="csr")
+    period = np.concatenate([each.period for each in levers])
     is_used = np.concatenate([each.is_used for each in levers])
     slack = np.concatenate([each.slack for each in levers])
-    slack[slack <= NO_SLACK * horizon.typical_loss_mw] = 0.0
-    size = np.maximum(abs(on_sales) @ abs(stakes.chosen), horizon.step_mw)
-    held_by = sparse.csr_array(on_sales @ stakes.sold[is_tight].T / size[:, None])
     # A multiplier is per hour, so its row's slack counts for as long as its period lasts.
-    period = np.concatenate([each.period for each in levers])
-    slack *= horizon.hours[period]
-    for own in _tied_together(held_by, is_used & (np.diff(on_sales.indptr) > 0)):
-        payment = on_sales[own] @ stakes.chosen
-        if not _is_least(held_by[own], is_used[own], slack[own] / size[own], payment / size[own]):
-            name = horizon.periods[period[own[is_used[own]][0]]].id
+    slack = np.where(slack <= NO_SLACK * horizon.typical_loss_mw, 0, slack * horizon.hours[period])
+    to_losers = (loses * stakes.weight / stakes.size) @ stakes.sold
+    size = np.maximum(abs(on_sales) @ abs(stakes.chosen), horizon.step_mw)
+    on_sales = sparse.csr_array(on_sales / size[:, None])
+    held_by, helps_losers = (
+        sparse.csr_array(on_sales @ stakes.sold[is_tight].T),
+        on_sales @ to_losers,
+    )
+    matters = is_used & (np.diff(on_sales.indptr) > 0) | (helps_losers > 0)
+    for own in _tied_together(held_by, matters):
+        scale = (abs(on_sales[own]) @ abs(to_losers)).max() or 1.0
+        slopes = -helps_losers[own] / scale, slack[own] / size[own], on_sales[own] @ stakes.chosen
+        if not _is_least(held_by[own], is_used[own], slopes):
+            name = horizon.periods[period[own[matters[own]][0]]].id
             yield f"period {name!r}: its uniform prices are not the least at which no winner loses"
 
 
-def _tied_together(held_by: Matrix, is_used: Mask) -> Iterator[Indices]:
-    """The sets of levers that winners tie together, where any is in use."""
+def _tied_together(held_by: Matrix, matters: Mask) -> Iterator[Indices]:
+    """The sets of levers that winners tie together, where any matters."""
     levers, entries = held_by.shape[0], held_by.tocoo()
     group = components(sum(held_by.shape), entries.row, levers + entries.col)[:levers]
-    return (np.flatnonzero(group == each) for each in np.unique(group[is_used]))
+    return (np.flatnonzero(group == each) for each in np.unique(group[matters]))
 
 
-def _is_least(held_by: Matrix, is_used: Mask, slack: Floats, payment: Floats) -> bool:
-    """First of slack x multiplier, and then of the payment. A slack that is NaN may be any."""
+def _is_least(held_by: Matrix, is_used: Mask, slopes: Sequence[Floats]) -> bool:
+    """Of each aim in turn, given those before it. A slope that is NaN may be any above 0."""
     winners = held_by[:, np.unique(held_by.indices)]
     if winners.shape[0] * sum(winners.shape) > _MOST_ENTRIES:
         return True
-    each, known = np.eye(len(slack)), np.nan_to_num(slack)
-    mix = np.hstack([winners.toarray(), each[:, ~is_used], -each[:, np.isnan(slack)]])
-    return _is_mix(mix, known) and _is_mix(np.column_stack([mix, -known]), payment)
+    each = np.eye(len(is_used))
+    mix = np.hstack([winners.toarray(), each[:, ~is_used]])
+    for slope in slopes:
+        mix, known = np.hstack([mix, -each[:, np.isnan(slope)]]), np.nan_to_num(slope)
+        if known.any() and not _is_mix(mix, known):
+            return False
+        mix = np.column_stack([mix, -known])
+    return True
 
 
 def _is_mix(columns: Floats, slope: Floats) -> bool:

@@ -48,8 +48,8 @@ def problems(market: Market, result: Result) -> Iterator[str]:
 class _Audit:
     def __init__(self, rules: Rules, result: Result, award_keys: Sequence[Key]) -> None:
         self._should_support = rules.prices_support_awards
-        # Where the result says that no uniform prices would do, only its make-whole is checked.
-        self._is_uniform = rules.pricing == "uniform" and UNIFORM_MAKE_WHOLE not in result.warnings
+        self._is_uniform = rules.pricing == "uniform"
+        self._admits_losses = UNIFORM_MAKE_WHOLE in result.warnings
         self._requirements = {(row.id, row.period): row for row in result.requirements}
         self._awards = dict(zip(award_keys, result.awards, strict=True))
         self._commitment = {(row.provider, row.offer, row.period): row for row in result.commitment}
@@ -107,7 +107,9 @@ class _Audit:
         yield from wrong_prices(book, valuations, periods, [self._prices[id] for id in ids], sold)
         if self._is_uniform:
             levers = [each.levers() for each in of_needs.values() if each.levers]
-            yield from wrong_uniform_prices(book, awards, levers, sold)
+            yield from wrong_uniform_prices(
+                book, awards, levers, sold, admits_losses=self._admits_losses
+            )
 
 
 def _worth(valuations: Sequence[Valuation], period: int, good: Good) -> float:

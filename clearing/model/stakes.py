@@ -9,6 +9,9 @@ from clearing.model.arrays import Floats, Matrix
 from clearing.model.book import Book
 from clearing.model.sales import Awards
 
+# Where losses cannot be avoided, no winner counts for less than this fraction of the largest.
+_LEAST_WEIGHT = 1e-4
+
 
 class Stakes(NamedTuple):
     """`sold @ prices >= cost`, with a price for each sale."""
@@ -16,6 +19,12 @@ class Stakes(NamedTuple):
     sold: Matrix  # volume x hours
     cost: Floats
     chosen: Floats  # for each sale, its volume x hours without what its own offer forced
+    size: Floats  # of each stake, in volume x hours
+
+    @property
+    def weight(self) -> Floats:
+        """Of a loss for each unit of its size. So losses count as money, but none is too small."""
+        return np.maximum(self.size / self.size.max(initial=0), _LEAST_WEIGHT)
 
 
 def stakes_of(book: Book, awards: list[Awards]) -> Stakes:
@@ -31,4 +40,5 @@ def stakes_of(book: Book, awards: list[Awards]) -> Stakes:
     # A store pays for what it charges, so rounding a price up takes from it.
     cost -= (rules.price_step or 0.0) * sold.minimum(0).sum(axis=1)
     is_winner = (np.diff(sold.indptr) > 0) | (cost > 0)
-    return Stakes(sold[is_winner], cost[is_winner], chosen)
+    size = np.maximum(abs(sold).sum(axis=1), book.horizon.step_mw)
+    return Stakes(sold[is_winner], cost[is_winner], chosen, size[is_winner])

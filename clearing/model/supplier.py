@@ -9,7 +9,7 @@ import numpy as np
 
 from clearing.documents.base import BaseOffer
 from clearing.documents.result import Commitment, Reason
-from clearing.model.arrays import Floats, Indices, Matrix, membership, sum_by
+from clearing.model.arrays import NONE, Floats, Indices, Matrix, firsts, grouped, membership, sum_by
 from clearing.model.expressions import Linear, Variables
 from clearing.model.horizon import Horizon
 from clearing.model.program import Builder
@@ -131,11 +131,21 @@ class Supplier(ABC, Generic[O, A]):
         return map(Account, self.offers, *sums)
 
     def groups(self, awards: A) -> Groups:
-        """One for each offer."""
-        no_prices = SalePrices(*np.zeros((3, len(self.sales))))
+        """An offer that joins its periods counts over all of them, and any other in each."""
+        sales, no_prices = self.sales, SalePrices(*np.zeros((3, len(self.sales))))
         accounts = self.accounts(awards, no_prices)
-        cost = [each.cost + each.forced_profit - each.kept_value for each in accounts]
-        return Groups(membership(self.sales.offer), np.array(cost))
+        in_all = np.array([each.cost + each.forced_profit - each.kept_value for each in accounts])
+        joins = np.array([offer.joins_periods for offer in self.offers])[sales.offer]
+        group = grouped(sales.offer, np.where(joins, NONE, sales.period))
+        first, in_each = firsts(group), sum_by(group, self._chosen_costs(awards))
+        return Groups(
+            membership(group), np.where(joins[first], in_all[sales.offer[first]], in_each)
+        )
+
+    def _chosen_costs(self, awards: A) -> Floats:
+        """Of each sale, without what its offer forced, where that offer joins no periods."""
+        chosen = awards.volume - self.forced(awards)
+        return self.sales.price * chosen * self.horizon.hours[self.sales.period]
 
     def commitment(self, awards: A, prices: SalePrices) -> Iterable[Commitment]:
         return ()

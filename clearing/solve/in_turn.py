@@ -2,6 +2,7 @@
 
 import highspy
 import numpy as np
+from scipy import sparse
 
 from clearing.documents.progress import ClearingError
 from clearing.model.arrays import Floats, Matrix
@@ -10,8 +11,6 @@ from clearing.model.arrays import Floats, Matrix
 _NO_DUAL, _DUAL_DIGITS = 1e-9, 1e-12
 # A row may be broken by this much, which is noise in a price.
 _FEASIBLE = 1e-10
-# The last aim only chooses among equals, so it is given up after this many steps for each column.
-_STEPS_PER_COLUMN = 20
 
 
 class InTurn:
@@ -20,54 +19,51 @@ class InTurn:
     def __init__(
         self, matrix: Matrix, row_lower: Floats, row_upper: Floats, lower: Floats, upper: Floats
     ) -> None:
-        self._matrix, self._columns = matrix, np.arange(len(lower))
-        self._row_bounds, self._bounds = np.array([row_lower, row_upper]), np.array([lower, upper])
+        self._row_bounds, self._bounds = np.zeros((2, 0)), np.zeros((2, 0))
         self._highs = highs = highspy.Highs()
         highs.setOptionValue("output_flag", False)
         highs.setOptionValue("primal_feasibility_tolerance", _FEASIBLE)
         highs.setOptionValue("dual_feasibility_tolerance", _NO_DUAL)
         highs.setOptionValue("small_matrix_value", 1e-12)
-        highs.addVars(len(lower), lower, upper)
-        entries = matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
-        highs.addRows(len(row_lower), row_lower, row_upper, *entries)
+        self._add(matrix, np.array([row_lower, row_upper]), np.array([lower, upper]))
         self.x: Floats = np.zeros(len(lower))
 
     def minimise(self, cost: Floats) -> None:
         """Then keep to the best answers: whatever has a dual must stay where it is."""
-        highs = self._highs
-        highs.changeColsCost(len(cost), self._columns, cost)
+        highs, columns = self._highs, np.arange(self._bounds.shape[1])
+        highs.changeColsCost(len(columns), columns, np.pad(cost, (0, len(columns) - len(cost))))
         if not self._run():
             highs.clearSolver()
             if not self._run():
                 status = highs.modelStatusToString(highs.getModelStatus())
                 raise ClearingError(f"the search for prices stopped with status {status!r}")
         found = highs.getSolution()
-        self.x = np.array(found.col_value)
+        self.x = np.array(found.col_value)[: len(self.x)]
         row_dual = np.array(found.row_dual)
         noise = max(_NO_DUAL, _DUAL_DIGITS * abs(row_dual).max(initial=0))
         _hold(self._bounds, np.array(found.col_dual), noise)
-        highs.changeColsBounds(len(cost), self._columns, *self._bounds)
+        highs.changeColsBounds(len(columns), columns, *self._bounds)
         for row in _hold(self._row_bounds, row_dual, noise):
             highs.changeRowBounds(row, *self._row_bounds[:, row])
 
-    def even_out(self, weight: Floats) -> None:
-        """Minimise `sum weight x^2`. If the quadratic solver loses digits, the answer stays."""
-        highs, size = self._highs, len(weight)
-        highs.changeColsCost(size, self._columns, np.zeros(size))
-        highs.setOptionValue("qp_iteration_limit", _STEPS_PER_COLUMN * size)
-        highs.passHessian(
-            size,
-            size,
-            highspy.HessianFormat.kTriangular,
-            np.arange(size + 1),
-            self._columns,
-            weight,
-        )
-        if self._run():
-            x = np.array(highs.getSolution().col_value).clip(*self._bounds)
-            rows = self._matrix @ x
-            if abs(rows - rows.clip(*self._row_bounds)).max(initial=0) <= _FEASIBLE:
-                self.x = x
+    def approach(self, rows: Matrix, target: Floats, weight: Floats) -> None:
+        """Minimise the weighted sum of `abs(rows @ x - target)`.
+
+        Squares would choose better among equals, but HiGHS's quadratic solver can crash on them.
+        """
+        size, width = len(target), self._bounds.shape[1]
+        over_and_under = np.array([np.zeros(2 * size), np.full(2 * size, np.inf)])
+        each, unused = sparse.eye_array(size), sparse.csr_array((size, width - rows.shape[1]))
+        matrix = sparse.hstack([rows, unused, -each, each], format="csr")
+        self._add(matrix, np.array([target, target]), over_and_under)
+        self.minimise(np.concatenate([np.zeros(width), weight, weight]))
+
+    def _add(self, rows: Matrix, row_bounds: Floats, bounds: Floats) -> None:
+        self._row_bounds = np.hstack([self._row_bounds, row_bounds])
+        self._bounds = np.hstack([self._bounds, bounds])
+        self._highs.addVars(bounds.shape[1], *bounds)
+        entries = rows.nnz, rows.indptr[:-1], rows.indices, rows.data
+        self._highs.addRows(rows.shape[0], *row_bounds, *entries)
 
     def _run(self) -> bool:
         self._highs.run()

@@ -6,7 +6,8 @@ multipliers are chosen here, and are not the duals. The aims come in this order:
 1. no winner loses, or if no prices can do that, the losses are the least;
 2. the least sum of slack x multiplier, which is 0 unless lumpy offers overshoot;
 3. the least total payment;
-4. the most even prices, so that a block that sets a price sets it in all of its periods.
+4. the most even prices in time, so that a block that sets a price sets it in all of its periods;
+5. prices nearest to the dearest winner's own, and then the smallest multipliers.
 """
 
 from typing import NamedTuple
@@ -14,22 +15,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from clearing.model.arrays import Floats, Matrix
+from clearing.model.arrays import NONE, Floats, Matrix, grouped, largest_by, membership, numbered
 from clearing.model.at_awards import AtAwards
 from clearing.model.book import Book
 from clearing.model.cuts import Cuts
 from clearing.model.need import Valuation
 from clearing.model.program import Solution
 from clearing.model.published import NO_SLACK
-from clearing.model.sales import Awards
+from clearing.model.sales import Awards, Totals
 from clearing.model.stakes import Stakes, stakes_of
 from clearing.solve.in_turn import InTurn
 from clearing.solve.linear import LinearSolver
 
 # A multiplier under this, in the program's units, is the solver's noise.
 _NO_PRICE = 1e-10
-# Multipliers are evened out too, but only where that leaves the prices as they are.
-_LIGHTLY = 1e-9
 
 
 class _Rows(NamedTuple):
@@ -97,7 +96,7 @@ def _multipliers(
         ),
         (len(sales), len(inputs)),
     )
-    size = np.maximum(abs(stakes.sold).sum(axis=1), horizon.step_mw)
+    size = stakes.size
     least_price = stakes.cost / size / horizon.unit_price
     money_per_price = hours / horizon.hours.max()
     matrix = sparse.block_array(
@@ -121,9 +120,29 @@ def _multipliers(
         lower=for_each(0.0, -np.inf, 0.0),
         upper=for_each(np.inf, np.inf, np.inf),
     )
-    aims.minimise(for_each(0.0, 0.0, 1.0))
+    aims.minimise(for_each(0.0, 0.0, stakes.weight))
     aims.minimise(for_each(rows.slack, 0.0, 0.0))
     aims.minimise(for_each(0.0, stakes.chosen @ earns / horizon.unit_mw, 0.0))
-    aims.even_out(for_each(_LIGHTLY, money_per_price, _LIGHTLY))
+
+    prices = sparse.eye_array(len(sales.totals), sum(sizes), k=sizes[0], format="csr")
+    changes, stakes_across = _changes(sales.totals, abs(stakes.sold) @ membership(sales.total).T)
+    aims.approach(changes @ prices, np.zeros(len(stakes_across)), stakes_across)
+    winning = np.where(stakes.chosen > 0, sales.total, NONE)
+    dearest = largest_by(winning, sales.price / horizon.unit_price, len(sales.totals), -np.inf)
+    is_sold = np.isfinite(dearest)
+    aims.approach(prices[is_sold], dearest[is_sold], np.ones(is_sold.sum()))
+    aims.minimise(for_each(1.0, 0.0, 0.0))
     multipliers, _, losses = np.split(aims.x, np.cumsum(sizes[:-1]))
     return multipliers, losses
+
+
+def _changes(totals: Totals, sold: Matrix) -> tuple[Matrix, Floats]:
+    """Rows for how a good's price changes between periods, and how many stakes sell in both."""
+    entries = sold.tocoo()
+    run = grouped(entries.row, numbered(totals.goods)[entries.col])
+    order = np.lexsort((entries.col, run))
+    total, goes_on = entries.col[order], np.diff(run[order]) == 0
+    pairs = np.array([total[:-1][goes_on], total[1:][goes_on]])
+    (earlier, later), stakes = np.unique(pairs, axis=1, return_counts=True)
+    each = sparse.eye_array(len(totals), format="csr")
+    return each[later] - each[earlier], stakes.astype(float)

@@ -1,7 +1,8 @@
 """Seeded markets with tied prices, tiny and vast offers, clusters, gaps and every link.
 
 `python -m tests.clearing.awkward_markets 10000` clears and verifies that many. Add
-`--controllers` for those with controllers, or `--plant` for those with every field of plant.
+`--controllers` for those with controllers, `--plant` for those with every field of plant, or
+`--requirements` for those with requirements.
 """
 
 import sys
@@ -24,6 +25,7 @@ from tests.clearing.markets import (
     storage,
 )
 from tests.clearing.oracles import assert_links_hold
+from tests.clearing.requirement_markets import ZONES, need, with_some_requirements
 
 SPECKS = 5e-324, 1e-300, 1e-12, 3e-9, 4e-7, 1e-6, 1.2345e-4, 0.0107
 _PLANT_PRODUCTS = {
@@ -163,6 +165,50 @@ def _is_refused(offer, periods):
     return False
 
 
+def with_requirements(seed):
+    """The same, with requirements, zones, baskets, whole MW and cents, and any pricing rule."""
+    document, rng = awkward_market(seed), Random(seed)
+    products = {"a": {"delivery_time_s": 10}, "b": {"delay_s": 0.5, "delivery_time_s": 0.5}}
+    document |= {"zones": ZONES, "products": products | {"c": {}}}
+    parents = {offer.get("parent") for offer in document["offers"]}
+    for offer in document["offers"]:
+        timed = offer if offer["kind"] == "response" else offer.get("response")
+        if timed and offer["id"] != "backstop" and rng.random() < 0.8:
+            del timed["delay_s"], timed["delivery_time_s"]
+            timed["product"] = rng.choice("abc")
+        if rng.random() < 0.6:
+            offer["zone"] = rng.choice(ZONES)
+        if "block" in offer and rng.random() < 0.25:
+            offer["together"] = rng.choice("aab")
+        if offer["id"] in parents and "min_mw" in offer and rng.random() < 0.3:
+            offer |= {"min_mw": 0, "max_mw": 0}
+    document["rules"] |= {
+        "pricing": rng.choice(["uniform", "uniform", "uniform", "fixed_binary", "relaxed"]),
+        "security": rng.choice(["enforce", "enforce", "report"]),
+        "volume_step_mw": rng.choice([None, None, None, 1, 0.1, 25]),
+        "price_step": rng.choice([None, None, 0.01, 1]),
+    }
+    return with_some_requirements(rng, document, lambda id: _requirement(rng, id))
+
+
+def _requirement(rng, id):
+    products = rng.choice(["a", "b", "c", "ab", "abc", {"a": 1, "b": -1}, {"b": 1 / 3, "c": 1000}])
+    own = need(id, products) if rng.random() < 0.8 else {"id": id, "kind": "inertia"}
+    unit, scale = ("mws", 40) if "kind" in own else ("mw", 1)
+
+    def size():
+        return scale * _size(rng, rng.choice([100, 250, 333.3333333, 1500]), 1e6)
+
+    least, draw = size(), rng.random()
+    if draw < 0.65:
+        own |= {f"min_{unit}": least, "shortfall_price": rng.choice([None, None, 20, 1e6])}
+    if rng.random() < 0.3 or 0.65 <= draw < 0.8:
+        own[f"max_{unit}"] = least + rng.choice([0, size()])
+    if rng.random() < 0.25 or draw >= 0.8:
+        own["steps"] = [{f"max_{unit}": size(), "price": rng.choice([-1, 0, 5, 9])} for _ in "12"]
+    return own | ({"zones": [rng.choice(ZONES)]} if rng.random() < 0.3 else {})
+
+
 def _product(rng):
     product = {
         "delay_s": rng.choice([0, 0.001, 0.5, 2]),
@@ -282,7 +328,11 @@ def _commitment(rng, mw):
 
 if __name__ == "__main__":
     failed = 0
-    variants = {"--controllers": with_controllers, "--plant": with_real_plant}
+    variants = {
+        "--controllers": with_controllers,
+        "--plant": with_real_plant,
+        "--requirements": with_requirements,
+    }
     make = next((variants[word] for word in sys.argv if word in variants), awkward_market)
     for seed in range(*(int(word) for word in sys.argv[1:] if word.isdigit())):
         try:

@@ -9,6 +9,8 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.stats import norm
 
+_SERVICES = "response", "inertia", "loss_reduction"
+
 
 def hours(period):
     start, end = (datetime.fromisoformat(period[key]) for key in ("start", "end"))
@@ -122,23 +124,43 @@ class ConeModel:
 
 def assert_links_hold(document, result):
     won = {(row.offer, row.period): row.volume for row in result.awards}
-    winners, ratios = defaultdict(int), defaultdict(float)
-    for offer, period in lots(document):
-        if offer["kind"] not in ("response", "inertia", "loss_reduction"):
+    services = [(o, p["id"]) for o, p in lots(document) if o["kind"] in _SERVICES]
+    accepted = _accepted(services, won)
+    winners, ratios, shares = defaultdict(int), defaultdict(float), defaultdict(list)
+    for offer, period in services:
+        if (offer["id"], period) not in accepted:
             continue
-        if not (volume := won[offer["id"], period["id"]]):
-            continue
-        least, most = bounds(offer)
+        volume, (least, most) = won[offer["id"], period], bounds(offer)
         assert least <= volume <= most
-        assert "parent" not in offer or won[offer["parent"], period["id"]] > 0
+        assert "parent" not in offer or (offer["parent"], period) in accepted
         if offer.get("block"):
             assert {won[offer["id"], id] for id in offer["periods"]} == {volume}
         if "exclusive_group" in offer:
-            winners[offer["provider"], offer["exclusive_group"], period["id"]] += 1
-        if "shared_capacity" in offer:
-            ratios[offer["provider"], offer["shared_capacity"], period["id"]] += volume / most
+            winners[offer["provider"], offer["exclusive_group"], period] += 1
+        if "shared_capacity" in offer and most:
+            ratios[offer["provider"], offer["shared_capacity"], period] += volume / most
+        if "together" in offer and most:
+            shares[offer["provider"], offer["together"]].append((volume, most))
     assert max(winners.values(), default=1) == 1
     assert max(ratios.values(), default=1) <= 1 + 1e-12
+    for group in shares.values():  # An award has at least six decimals.
+        assert max((v - 1e-6) / most for v, most in group) <= min((v + 1e-6) / m for v, m in group)
+
+
+def _accepted(services, won):
+    """Winners, what is joined to them, and their parents of 0 MW."""
+    empty = {offer["id"] for offer, _ in services if not bounds(offer)[1]}
+    joined = defaultdict(list)
+    for offer, period in services:
+        name = offer.get("together") or (offer["id"], offer.get("block") or period)
+        joined[offer["provider"], name].append((offer, period))
+    accepted = {key for key, volume in won.items() if volume}
+    for _ in joined:
+        for group in joined.values():
+            if any((offer["id"], period) in accepted for offer, period in group):
+                accepted |= {(offer["id"], period) for offer, period in group}
+                accepted |= {(o["parent"], p) for o, p in group if o.get("parent") in empty}
+    return accepted
 
 
 def total_cost(document, result):

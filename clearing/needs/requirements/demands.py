@@ -58,7 +58,8 @@ class Demands:
 
     def shortfall(self, of_sales: Floats) -> Floats:
         lacking = np.maximum(self.least - self.volume(of_sales), 0)
-        return np.where(lacking > self.rounding(of_sales), lacking, 0.0)
+        unseen = np.maximum(self.rounding(of_sales), self.horizon.step_mw / 2)
+        return np.where(lacking > unseen, lacking, 0.0)
 
     def steps(self) -> Steps:
         """The dearest first, as far as a maximum leaves room."""

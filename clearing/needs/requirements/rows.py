@@ -1,7 +1,10 @@
-"""A row for each demand: `volume + shortfall = minimum + steps bought + surplus`.
+"""The rows of each demand. Its price is what moving them all by one unit would cost.
 
-Its one dual is the requirement's price. It is positive at the minimum, a step's own price within
-that step, and negative where a maximum keeps cheaper offers out.
+    with steps:  volume + shortfall  = minimum + steps bought
+    without:     volume + shortfall >= minimum,  and  volume <= maximum
+
+The price is positive at the minimum, a step's own price within that step, and negative where a
+maximum keeps cheaper offers out.
 """
 
 from collections.abc import Iterator
@@ -44,12 +47,17 @@ class Staircases(Consumption):
         self.shortfall = builder.amounts(0, np.where(demands.has_minimum, np.inf, 0))
         self._excess = builder.given(demands.forced_excess)
         bought = builder.amounts(0, steps.size)
-        surplus = builder.amounts(least - self._start, most - self._start, ~demands.has_steps)
         self.takes_up = [self.shortfall, self._excess, bought]
 
         volume = supplied.total.weighted(demands.weights)
-        wanted = self._minimum + bought.sum_by(steps.demand, len(demands)) + surplus
-        builder.require((volume + self.shortfall).equals(wanted + self._excess))
+        above = volume + self.shortfall - self._minimum
+        in_steps, is_plain = bought.sum_by(steps.demand, len(demands)), ~demands.has_steps
+        builder.require(above.equals(in_steps + self._excess), demands.has_steps)
+        builder.require(above >= 0, is_plain & demands.has_minimum)
+        builder.require(
+            volume - self._minimum - self._excess <= most - self._start,
+            is_plain & np.isfinite(most),
+        )
         self._penalty = demands.shortfall_price * hours
         builder.pay(self._penalty * self.shortfall)
         builder.pay(-steps.price * hours[steps.demand] * bought)

@@ -7,7 +7,7 @@ from itertools import chain, groupby
 import numpy as np
 
 from clearing.documents.result import Commitment
-from clearing.model.arrays import NONE, group_sum
+from clearing.model.arrays import NONE, Floats, group_sum
 from clearing.model.published import PublishedSales
 from clearing.model.supplier import Charge, SupplierCheck
 from clearing.offers.generators.fleet import Fleet
@@ -68,7 +68,18 @@ def check(fleet: Fleet, published: PublishedSales) -> SupplierCheck:
         unsupported(fleet, dispatch, published, trip_price, ramps),
     )
     charges = list(_charges(fleet, lives))
-    return SupplierCheck(dispatch if (response_mw >= 0).all() else None, problems, charges)
+    with_gaps = fleet.dispatch(_with_idling(fleet, on, lives), energy_mw, response_mw)
+    return SupplierCheck(with_gaps if (response_mw >= 0).all() else None, problems, charges)
+
+
+def _with_idling(fleet: Fleet, on: Floats, lives: Sequence[Life]) -> Floats:
+    """The units that are on between periods too, which uniform prices must pay for."""
+    slots, on = fleet.slots, on.copy()
+    middle_s = fleet.horizon.timeline.origin_s + (slots.start_s + slots.end_s) / 2
+    for slot in np.flatnonzero(~slots.is_offered).tolist():
+        spells = lives[slots.chain[slot]].spells
+        on[slot] = sum(s.units_on for s in spells if s.start_s <= middle_s[slot] < s.end_s)
+    return on
 
 
 def _broken_lives(

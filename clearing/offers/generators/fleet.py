@@ -184,4 +184,4 @@ def _turning_times_s(
 
 
 def _whole_seconds(hours: float) -> float:
-    return float(ceil((min(hours, _FOR_EVER_H) - SAME_TIME_H) * 3600))
+    return float(ceil((np.clip(hours, -_FOR_EVER_H, _FOR_EVER_H) - SAME_TIME_H) * 3600))

@@ -107,21 +107,28 @@ class Generators(Fleet):
         ]
 
     def accounts(self, awards: Dispatch, prices: SalePrices) -> Iterator[Account]:
-        slots, on, (energy_mw, _) = self.slots, awards.units_on, self.apart(awards.volume)
-        no_load = self.no_load_cost * slots.hours
-        of_running = no_load * on + self._cost_of_starts(on)
-        of_slots = (
-            of_running + self.ladders.cost_per_h(on, energy_mw) * slots.hours,
-            np.where(self.must_run, of_running, no_load * self.least_on)
-            + self.ladders.cost_per_h(self.least_on, self.ratings.forced_mw) * slots.hours,
-        )
-        sums = (sum_by(slots.offer, each).tolist() for each in of_slots)
+        sums = (sum_by(self.slots.offer, each).tolist() for each in self._costs_of_slots(awards))
         for account, cost, forced in zip(super().accounts(awards, prices), *sums, strict=True):
             yield account._replace(
                 cost=account.cost + cost,
                 at_stake=account.at_stake + cost,
                 forced_profit=account.forced_profit - forced,
             )
+
+    def _chosen_costs(self, awards: Dispatch) -> Floats:
+        cost, forced = self._costs_of_slots(awards)
+        return super()._chosen_costs(awards) + self.per_sale(cost - forced, 0.0, 0.0)
+
+    def _costs_of_slots(self, awards: Dispatch) -> tuple[Floats, Floats]:
+        """All but its volumes at their offered prices, and the part of that which is forced."""
+        slots, on, (energy_mw, _) = self.slots, awards.units_on, self.apart(awards.volume)
+        no_load = self.no_load_cost * slots.hours
+        of_running = no_load * on + self._cost_of_starts(on)
+        return (
+            of_running + self.ladders.cost_per_h(on, energy_mw) * slots.hours,
+            np.where(self.must_run, of_running, no_load * self.least_on)
+            + self.ladders.cost_per_h(self.least_on, self.ratings.forced_mw) * slots.hours,
+        )
 
     def _cost_of_starts(self, on: Floats) -> Floats:
         """In each slot."""

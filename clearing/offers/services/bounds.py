@@ -21,8 +21,10 @@ class Bounds(NamedTuple):
 def bounds(least: Floats, most: Floats, together: Indices, step: Floats) -> Bounds:
     """From the offers' own bounds. `step` is 0 for an offer that need not be whole."""
     share = picked(largest_by(together, least / np.where(most > 0, most, np.inf)), together)
+    in_share = np.maximum(least, share * most)
     found = Bounds(
-        least=rounding.up_to(np.maximum(least, share * most), step),
+        # However small a minimum is, it takes a whole step. A parent must not win with nothing.
+        least=np.maximum(rounding.up_to(in_share, step), step * (in_share > 0)),
         most=rounding.down_to(most, step),
         grain=step.copy(),
         can_win=np.ones(len(least), dtype=bool),
