@@ -1,5 +1,7 @@
 """The docs' commands run, their links lead somewhere, and their tables are the product's."""
 
+import csv
+import json
 import os
 import re
 import shutil
@@ -59,6 +61,24 @@ def test_the_page_on_results(tmp_path):
     assert ("'difference'" in compared, state, "offline" in corrections) == (True, "done", True)
     assert float(paid) > 0
     assert "2027-01-" in (tmp_path / "january.csv").read_text()
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
+def test_the_guide_from_requirements_to_the_physics(api_on, tmp_path):
+    run_page("requirements.md", tmp_path, URL=api_on("sqlite").url, OPERATOR_KEY=OPERATOR_KEY)
+    security = csv.DictReader((tmp_path / "security.csv").read_text("utf-8-sig").splitlines())
+    assert [row["secure"].lower() for row in security] == ["false", "true"]
+    both, physics, duals = (
+        json.loads((tmp_path / f"{name}.json").read_text()) for name in ("both", "physics", "duals")
+    )
+    # Each hour, 1,100 MW cost 6,000, and the condenser 1,250. A MW less saves the battery's 6.
+    assert (both["cost"]["before"], both["cost"]["after"]) == (8 * 6000, 8 * 6000 + 4 * 1250)
+    assert physics["cost"]["after"] == 8 * 6000 + 4 * (1250 - 6 * 58 - 6 * 100)
+    assert both["total"]["after"] == pytest.approx(8 * 1100 * 9 + 4 * 1250)
+    # Inertia is worth 9 x 1,042 / 150,000, which rounds up to 0.07.
+    assert physics["total"]["after"] == pytest.approx(4 * (2042 * 9 + 25_000 * 0.07))
+    assert (both["not_secure_before"], both["not_secure_after"]) == (["night"], [])
+    assert duals["make_whole"]["after"] == pytest.approx(4 * 1250 + 8 * 200 * (9 - 6))
 
 
 @pytest.mark.parametrize(("name", "words"), [("cli.md", "The result holds"), ("files.md", "north")])
