@@ -13,6 +13,7 @@ from benchmarks.synthetic import BOOKS
 PARTS = {
     "books": "books:compare",
     "speeds": "books:vary_speeds",
+    "baskets": "baskets:compare",
     "controllers": "controllers:compare",
     "memory": "memory:measure",
     "service": "service:measure",
