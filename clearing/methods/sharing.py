@@ -10,11 +10,12 @@ import pickle
 import signal
 import sys
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from itertools import pairwise
-from typing import Generic, NoReturn, Self, TypeVar
+from pathlib import Path
+from typing import BinaryIO, NoReturn, TypeVar
 
 import highspy
 
@@ -32,66 +33,63 @@ def shared_out(
     """`work(share, is_first)` for each run of the items, in order. The first is the caller's."""
     count = min(processes, len(items))
     # A fork is safe only on Linux, and only if no other thread may be holding a lock.
-    if count < 2 or sys.platform != "linux" or threading.active_count() > 1:
-        return [work(items, True)]
-    # A helper would wait for ever for HiGHS's threads, which a fork does not copy.
+    if count > 1 and sys.platform == "linux" and threading.active_count() == 1:
+        edges = [len(items) * share // count for share in range(count + 1)]
+        first, *others = (items[start:end] for start, end in pairwise(edges))
+        jobs = [partial(work, share, False) for share in others]
+        with ExitStack() as stack:
+            if pipes := _started(jobs, stack):
+                return [work(first, True), *map(_outcome, pipes, jobs)]
+    return [work(items, True)]
+
+
+def _started(jobs: Sequence[Callable[[], object]], stack: ExitStack) -> list[BinaryIO]:
+    """A helper's pipe for each job, or none at all if helpers cannot be relied on."""
+    # A helper would wait for ever for a library's threads, which a fork does not copy. HiGHS ends
+    # its own when asked, and OpenBLAS as the process forks, so the rest are counted after that.
     highspy.Highs.resetGlobalScheduler(True)
-    edges = [len(items) * share // count for share in range(count + 1)]
-    first, *others = (items[start:end] for start, end in pairwise(edges))
-    with ExitStack() as stack:
-        helpers = [stack.enter_context(_Helper(partial(work, each, False))) for each in others]
-        return [work(first, True), *(helper.outcome() for helper in helpers)]
+    try:
+        pipes = [stack.enter_context(_helper(job)) for job in jobs]
+        return pipes if len(list(Path("/proc/self/task").iterdir())) == 1 else []
+    except OSError:  # There are no processes or files to spare.
+        return []
 
 
-class _Helper(Generic[R]):
-    def __init__(self, work: Callable[[], R]) -> None:
-        self._work, self._cleanup = work, ExitStack()
-        self._read: Callable[[], bytes] = bytes
-
-    def __enter__(self) -> Self:
-        with suppress(OSError):  # There may be no processes or files to spare.
-            self._start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._cleanup.close()
-
-    def outcome(self) -> R:
-        try:
-            outcome: R | ClearingError = pickle.loads(self._read())
-        except (EOFError, pickle.UnpicklingError):
-            return self._work()
-        if isinstance(outcome, ClearingError):
-            raise outcome
-        return outcome
-
-    def _start(self) -> None:
-        caller_id, (reading, writing) = os.getpid(), os.pipe()
-        pipe = self._cleanup.enter_context(os.fdopen(reading, "rb"))
-        try:
+@contextmanager
+def _helper(job: Callable[[], object]) -> Iterator[BinaryIO]:
+    caller_id, (reading, writing) = os.getpid(), os.pipe()
+    with os.fdopen(reading, "rb") as from_helper:
+        with os.fdopen(writing, "wb") as to_caller:
             if not (helper_id := os.fork()):
-                self._serve(caller_id, writing)
-        finally:
-            os.close(writing)
-        self._cleanup.callback(_end, helper_id)
-        self._read = pipe.read
-
-    def _serve(self, caller_id: int, writing: int) -> NoReturn:
+                _serve(job, caller_id, to_caller)
         try:
-            ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-            if os.getppid() == caller_id:
-                outcome: R | ClearingError
-                try:
-                    outcome = self._work()
-                except ClearingError as error:
-                    outcome = error
-                with os.fdopen(writing, "wb") as pipe:
-                    pipe.write(pickle.dumps(outcome))
+            yield from_helper
         finally:
-            os._exit(0)  # The caller's buffers, connections and exit handlers are not its own.
+            with suppress(ProcessLookupError, ChildProcessError):  # The caller may ignore SIGCHLD.
+                os.kill(helper_id, signal.SIGKILL)
+                os.waitpid(helper_id, 0)
 
 
-def _end(helper_id: int) -> None:
-    with suppress(ProcessLookupError, ChildProcessError):  # The caller may ignore SIGCHLD.
-        os.kill(helper_id, signal.SIGKILL)
-        os.waitpid(helper_id, 0)
+def _serve(job: Callable[[], object], caller_id: int, to_caller: BinaryIO) -> NoReturn:
+    try:
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+        if os.getppid() == caller_id:
+            try:
+                outcome = job()
+            except ClearingError as error:
+                outcome = error
+            to_caller.write(pickle.dumps(outcome))
+            to_caller.close()
+    finally:
+        os._exit(0)  # The caller's buffers, connections and exit handlers are not its own.
+
+
+def _outcome(from_helper: BinaryIO, job: Callable[[], R]) -> R:
+    outcome: R | ClearingError
+    try:
+        outcome = pickle.loads(from_helper.read())
+    except (EOFError, pickle.UnpicklingError):
+        return job()
+    if isinstance(outcome, ClearingError):
+        raise outcome
+    return outcome

@@ -1,5 +1,6 @@
 """Books that are shared among processes."""
 
+import _thread
 import os
 import signal
 import sys
@@ -72,7 +73,9 @@ def test_the_first_failure_in_order_is_raised_and_the_other_helpers_are_ended():
     assert alone(failure) == ("book 1", [])
 
 
-@pytest.mark.parametrize("mishap", ["killed", "out of memory", "no fork", "another thread"])
+@pytest.mark.parametrize(
+    "mishap", ["killed", "out of memory", "no fork", "a thread", "a library's thread"]
+)
 def test_the_caller_does_what_a_helper_cannot(mishap):
     def refuse():
         raise BlockingIOError
@@ -89,8 +92,10 @@ def test_the_caller_does_what_a_helper_cannot(mishap):
 
         if mishap == "no fork":
             os.fork = refuse
-        if mishap == "another thread":
+        if mishap == "a thread":
             threading.Thread(target=time.sleep, args=(60,), daemon=True).start()
+        if mishap == "a library's thread":  # `threading` does not know of this one.
+            _thread.start_new_thread(time.sleep, (60,))
         return [pair for share in shared_out(work, "ab", 2) for pair in share]
 
     assert alone(outcome) == [("a", True), ("b", True)]
