@@ -1,12 +1,13 @@
 """A baseline: an instance of pglib-uc as a tight three-binary MILP, given whole to HiGHS.
 
-Least times count starts and stops, limits follow the ramp from a start, and ramps and steps of cost
-know of starts and stops. It validates nothing and gives no prices.
+Least times count starts and stops, limits follow the ramps from a start and to a stop, steps of
+cost know of both, and warm starts are matched with stops. It gives no prices.
 """
 
 import json
 import sys
-from itertools import pairwise
+from collections import defaultdict
+from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
 
@@ -70,8 +71,9 @@ class Unit:
         self.p = [self._add_output(t) for t in hours]
         for t in hours:
             self._add_times(t)
-            self._add_warm_starts(t)
             self._add_ramps(t)
+            self._add_descent(t)
+        self._match_warm_starts()
 
     def _add_output(self, t: int) -> Terms:
         p = []
@@ -81,11 +83,8 @@ class Unit:
             if len(self._fields["piecewise_production"]) > 2:
                 first, last = (min(max(mw - floor, 0), width) for mw in (self._first, self._last))
                 self._limit(t, p[-1:], width, first, last)
-        rise = self._fields["ramp_up_limit"]
-        climbing = [
-            (self._v[t - back], max(self._room - self._first - back * rise, 0))
-            for back in range(1, min(self._up_h - 1, t + 1))
-        ]
+        starts = self._v[t::-1][: self._up_h - 1]
+        climbing = self._lacking(starts, self._first, self._fields["ramp_up_limit"])[1:]
         self._limit(t, [*p, (self.r[t], 1), *climbing], self._room, self._first, self._last)
         return p
 
@@ -104,15 +103,31 @@ class Unit:
         row([*((each, 1) for each in v[max(t - self._up_h + 1, 0) : t + 1]), (u[t], -1)])
         row([*((each, 1) for each in w[max(t - self._down_h + 1, 0) : t + 1]), (u[t], 1)], upper=1)
 
-    def _add_warm_starts(self, t: int) -> None:
-        kinds, warm = self._fields["startup"], []
-        for kind, colder in pairwise(kinds):
-            warm.append((self._milp.column(0, 1, kind["cost"] - kinds[-1]["cost"]), 1.0))
-            if self._was_on or t + self._fields["time_down_t0"] >= colder["lag"]:
-                lags = range(kind["lag"], min(colder["lag"], t + 1))
-                self._milp.row([warm[-1], *((self._w[t - lag], -1) for lag in lags)])
-        if warm:
-            self._milp.row([*warm, (self._v[t], -1)])
+    def _match_warm_starts(self) -> None:
+        kinds, of_start, of_stop = self._fields["startup"], defaultdict(list), defaultdict(list)
+        before = [] if self._was_on else [-self._fields["time_down_t0"]]
+        for start, stop in product(self._hours, [*before, *self._hours]):
+            if kinds[0]["lag"] <= start - stop < kinds[-1]["lag"]:
+                cost = max(kind["cost"] for kind in kinds if kind["lag"] <= start - stop)
+                warm = self._milp.column(0, 1, cost - kinds[-1]["cost"]), 1.0
+                of_start[start].append(warm)
+                of_stop[stop].append(warm)
+        for t, matches in of_start.items():
+            self._milp.row([*matches, (self._v[t], -1)])
+        for t, matches in of_stop.items():
+            self._milp.row([*matches, (self._w[max(t, 0)], -(t >= 0))], upper=t < 0)
+
+    def _add_descent(self, t: int) -> None:
+        stops = self._w[t + 1 : t + self._up_h]
+        falling = self._lacking(stops, self._last, self._fields["ramp_down_limit"])
+        if len(falling) > 1:
+            starts = self._v[t::-1][: self._up_h - len(falling)]
+            climbing = self._lacking(starts, self._first, self._fields["ramp_up_limit"])
+            self._milp.row([*self.p[t], (self.u[t], -self._room), *falling, *climbing])
+
+    def _lacking(self, turns: list[int], edge: float, ramp: float) -> Terms:
+        terms = ((turn, self._room - edge - hours * ramp) for hours, turn in enumerate(turns))
+        return [(turn, mw) for turn, mw in terms if mw > 0]
 
     def _add_ramps(self, t: int) -> None:
         rise, fall = self._fields["ramp_up_limit"], self._fields["ramp_down_limit"]

@@ -17,6 +17,8 @@ from clearing.model.horizon import Horizon
 NOISE = 1e-8
 # Stands in for a missing bound, so that its product with 0 is 0.
 NO_BOUND = 1e100
+# A unit has about this many columns over a day. A family of linked services has far fewer.
+_LARGE_FAMILY = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,12 @@ class Structure:
         own = ~self.is_system_row[entries.row]
         family = components(columns + rows, entries.col[own], columns + entries.row[own])
         return family[:columns], family[columns:]
+
+    @cached_property
+    def is_mostly_plant(self) -> bool:
+        """Whether most columns are in large families, as those of units that are committed."""
+        family = self.families[0]
+        return bool(np.median(np.bincount(family)[family]) >= _LARGE_FAMILY)
 
 
 @dataclass(frozen=True, eq=False)

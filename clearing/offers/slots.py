@@ -39,7 +39,7 @@ class Slots:
         self.is_first: Mask = self.previous == NONE
         self.start_h: Floats = self.start_s / 3600
         self.hours: Floats = (self.end_s - self.start_s) / 3600
-        self.middle_h: Floats = self.start_h + self.hours / 2
+        self.end_h: Floats = self.end_s / 3600
         self.probability: Floats = np.where(self.is_offered, horizon.probability[self.period], 1.0)
 
     def __len__(self) -> int:
@@ -67,3 +67,15 @@ class Slots:
             before[slots] = self.previous[before[slots]]
             size[slots] += 1
         return before, size
+
+    def pairs(self, length_h: Floats) -> tuple[Indices, Indices]:
+        """Each slot, once with each slot of its window."""
+        _, size = self.window(length_h)
+        slot = earlier = np.arange(len(self))
+        found = [(slot, earlier)]
+        for back in range(1, size.max()):
+            reaches = size[slot] > back
+            slot, earlier = slot[reaches], self.previous[earlier[reaches]]
+            found.append((slot, earlier))
+        slot, earlier = np.hstack(found)
+        return slot, earlier

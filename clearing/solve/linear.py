@@ -108,7 +108,7 @@ class LinearSolver:
         """Those that cannot sit at 0, or all of them in a small book."""
         program = self._program
         of_column, of_row = program.structure.families
-        if len(of_column) <= _FIRST_FAMILIES:
+        if len(of_column) <= _FIRST_FAMILIES or program.structure.is_mostly_plant:
             return np.arange(max(count(of_column), count(of_row)))
         columns = (program.lower != 0) & (self._column_at == NONE)
         rows = ((self._row_lower > 0) | (program.structure.limit < 0)) & (self._row_at == NONE)

@@ -16,8 +16,8 @@ from clearing.model.horizon import Horizon
 from clearing.model.supplier import Span
 from clearing.model.timeline import SAME_TIME_H, Interval
 from clearing.offers import rounding
-from clearing.offers.generators.ladders import Ladders
 from clearing.offers.generators.rates import rates
+from clearing.offers.generators.steps import ColdStarts, Ladders
 from clearing.offers.plant import Plant, Ratings
 from clearing.offers.slots import Chain
 
@@ -41,7 +41,9 @@ class Fleet(Plant[GeneratorOffer]):
         self.is_linked: Mask = each(lambda offer: offer.joins_periods) > 0
         self.is_ramped: Mask = each(self._is_ramped) > 0
         self.no_load_cost = each(lambda offer: offer.no_load_cost)
-        self.start_cost = each(lambda offer: offer.start_cost)
+        self.start_cost = each(lambda o: max([o.start_cost, *(c.cost for c in o.cold_starts)]))
+        """Of its coldest start."""
+        self.cold_starts = ColdStarts(offers, slots)
         self.ladders = Ladders(offers, slots)
         self.rise, self.fall = rates(self)
 
@@ -117,17 +119,6 @@ class Fleet(Plant[GeneratorOffer]):
             has_commitment=True,
             is_credible=self.is_credible,
         )
-
-    @cached_property
-    def cold_starts(self) -> list[tuple[Floats, Floats]]:
-        """Of each offer's first cold start, then its second: the time off, and what it adds."""
-        most = max(len(offer.cold_starts) for offer in self.offers)
-        off_h, rise = np.zeros((2, most, len(self.offers)))
-        for index, offer in enumerate(self.offers):
-            costs = [offer.start_cost, *(each.cost for each in offer.cold_starts)]
-            off_h[: len(costs) - 1, index] = [each.off_h for each in offer.cold_starts]
-            rise[: len(costs) - 1, index] = np.diff(costs)
-        return list(zip(off_h[:, self.slots.offer], rise[:, self.slots.offer], strict=True))
 
     def _is_ramped(self, offer: GeneratorOffer) -> bool:
         """Not if the unit can go between nothing and its maximum in any period."""

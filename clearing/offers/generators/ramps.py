@@ -9,7 +9,7 @@ from clearing.model.timeline import SAME_TIME_H
 from clearing.offers.generators.fleet import Fleet
 from clearing.offers.generators.transitions import Transitions
 
-# A ceiling looks back over this many slots for a start. The ramps' own rows hold the rest.
+# A ceiling looks this many slots away for a start or a stop. The ramps' own rows hold the rest.
 _LONGEST_CLIMB = 8
 
 
@@ -40,24 +40,38 @@ class Ceilings:
         last_mw = np.minimum(fleet.fall.with_reserve_mw[following], level_mw)
         at_start_mw = np.where(is_brief & stop_first, last_mw, level_mw) - first_mw
         at_stop_mw = np.where(is_brief & (not stop_first), first_mw, level_mw) - last_mw
-        most: Linear = (
-            level_mw * transitions.on[slot]
-            - applies * at_start_mw.clip(min=0) * transitions.starts[slot]
-            - applies * at_stop_mw.clip(min=0) * transitions.stops[following]
-        )
+        most: Linear = level_mw * transitions.on[slot]
+        most -= applies * at_start_mw.clip(min=0) * transitions.starts[slot]
+        most -= applies * at_stop_mw.clip(min=0) * transitions.stops[following]
+        return most - self._climbing(level_mw, slot, slots.end_h[slot], after=1)
 
-        # A unit that started earlier is still climbing, and too young for the next stop.
-        end_h, started, climbed_mw = (slots.start_h + slots.hours)[slot], slot, 0 * level_mw
+    def before_stops(self) -> tuple[Linear, Mask]:
+        """The most output on the way down to a stop, and where that takes more than one slot."""
+        fleet, slots, every = self._fleet, self._fleet.slots, np.arange(len(self._fleet.slots))
+        most: Linear = fleet.max_mw * self._transitions.on
+        applies, stop, fallen_mw, last_stop_h = self.apply, slots.next, 0.0, slots.end_h
         for _ in range(_LONGEST_CLIMB):
-            climbed_mw = climbed_mw + fleet.rise.step_mw[started]
-            started = slots.previous[started]
-            lacking_mw = level_mw - fleet.rise.edge_mw[started] - climbed_mw
-            is_young = end_h - slots.start_h[started] < fleet.min_up_h[slot] - SAME_TIME_H
-            applies = applies & (started != NONE) & is_young & (lacking_mw > 0)
-            if not applies.any():
-                break
-            most -= lacking_mw * transitions.starts[np.where(applies, started, NONE)]
-        return most
+            lacking_mw = fleet.max_mw - fleet.fall.edge_mw[stop] - fallen_mw
+            is_soon = slots.start_h[stop] - slots.start_h < fleet.min_up_h - SAME_TIME_H
+            applies = applies & (stop != NONE) & is_soon & (lacking_mw > 0)
+            most -= lacking_mw * self._transitions.stops[np.where(applies, stop, NONE)]
+            last_stop_h = np.where(applies, slots.start_h[stop], last_stop_h)
+            fallen_mw, stop = fallen_mw + fleet.fall.step_mw[stop], slots.next[stop]
+        most -= self._climbing(fleet.max_mw, every, last_stop_h, after=0)
+        return most, last_stop_h > slots.end_h + SAME_TIME_H
+
+    def _climbing(self, level_mw: Floats, slot: Indices, stop_h: Floats, after: int) -> Linear:
+        """What a unit lacks that started `after` slots ago or more, too lately to stop by then."""
+        fleet, slots, starts = self._fleet, self._fleet.slots, self._transitions.starts
+        lacks, applies, start, risen_mw = starts[0 * slot + NONE], self.apply[slot], slot, 0.0
+        for back in range(_LONGEST_CLIMB):
+            lacking_mw = level_mw - fleet.rise.edge_mw[start] - risen_mw
+            is_young = stop_h - slots.start_h[start] < fleet.min_up_h[slot] - SAME_TIME_H
+            applies = applies & (start != NONE) & is_young & (lacking_mw > 0)
+            if back >= after and applies.any():
+                lacks += lacking_mw * starts[np.where(applies, start, NONE)]
+            risen_mw, start = risen_mw + fleet.rise.step_mw[start], slots.previous[start]
+        return lacks
 
 
 def limit_ramps(
@@ -75,6 +89,8 @@ def limit_ramps(
     for stop_first, where in ((False, True), (True, ceilings.may_be_brief & has_both)):
         most = ceilings.under(fleet.max_mw, every, stop_first=stop_first)
         builder.require(output + spinning <= most, ceilings.apply & where)
+    most, is_slow = ceilings.before_stops()
+    builder.require(output <= most, is_slow)
 
     # Under the ceilings, a ramp that can cross the unit's whole range says nothing more.
     room_mw, before = fleet.max_mw - fleet.min_mw, slots.previous

@@ -13,7 +13,6 @@ from clearing.model.program import Builder
 from clearing.model.published import PublishedSales
 from clearing.model.sales import SalePrices
 from clearing.model.supplier import Account, SupplierCheck
-from clearing.model.timeline import SAME_TIME_H
 from clearing.offers.generators.check import check
 from clearing.offers.generators.fleet import Fleet
 from clearing.offers.generators.supply import GeneratorSupply
@@ -136,8 +135,8 @@ class Generators(Fleet):
         last_stop = np.maximum.accumulate(np.where(on < before, np.arange(len(slots)), NONE))
         has_stopped = slots.so_far(on < before)
         off_h = slots.start_h - np.where(has_stopped, slots.start_h[last_stop], -self.initial_h)
-        cold = sum(rise * (off_h > least_h - SAME_TIME_H) for least_h, rise in self.cold_starts)
-        return np.asarray(np.maximum(on - before, 0) * (self.start_cost + cold))
+        cost = self.start_cost - self.cold_starts.saving(np.arange(len(slots)), off_h)
+        return np.asarray(np.maximum(on - before, 0) * cost)
 
     def commitment(self, awards: Dispatch, prices: SalePrices) -> Iterator[Commitment]:
         slots, on, idling = self.slots, awards.units_on, self._idling(awards.units_on)

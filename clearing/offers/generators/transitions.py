@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from clearing.model.arrays import NONE, Floats, Indices, grouped, largest_by, sum_by
+from clearing.model.arrays import NONE, Floats, Indices, count, grouped, largest_by, sum_by
 from clearing.model.expressions import Linear, Variables
 from clearing.model.program import Builder
 from clearing.model.timeline import SAME_TIME_H
@@ -46,9 +46,11 @@ class Transitions:
         ]
 
         # Such a unit must not pretend to stop and start, to escape its ramp or to seem warm.
-        self._is_tempted = fleet.is_ramped | (fleet.each(lambda o: len(o.cold_starts)) > 0)
+        self._is_tempted = fleet.is_ramped | fleet.cold_starts.apply
         self._stay_on()
-        self._pay_for_cold_starts(self._stay_off())
+        self._stay_off()
+        if fleet.cold_starts.apply.any():
+            self.imposed.append(self._match_warm_starts())
 
     def earlier(self, slot: Indices, values: Linear, initial: Variables) -> Linear:
         """The values in these slots, and the initial ones where there is no such slot."""
@@ -63,30 +65,37 @@ class Transitions:
         applies = fleet.is_flexible & ((fleet.min_up_h > 0) | self._is_tempted)
         self._builder.require_counts(recent_starts + self.held_on <= self.on, applies)
 
-    def _stay_off(self) -> Linear:
+    def _stay_off(self) -> None:
         """Only a unit that was off before the window of `min_down_h` can start within it."""
         fleet = self._fleet
-        lately_on = self._on_within(fleet.min_down_h)
+        recent_starts, before = self._recent_starts(fleet.min_down_h)
+        taken = self.earlier(before, self.on, self.on_before) + self.held_off
         applies = (fleet.min_down_h > 0) | self._is_tempted
-        self._builder.require_counts(lately_on + self.held_off <= fleet.units, applies)
-        return lately_on
+        self._builder.require_counts(recent_starts + taken <= fleet.units, applies)
 
-    def _pay_for_cold_starts(self, too_lately_on: Linear) -> None:
-        """A start is cold unless the unit stopped within `off_h`, and before its least time off."""
+    def _match_warm_starts(self) -> Variables:
+        """A start pays for its coldest kind, less a saving if it is matched with a recent stop."""
         fleet, slots, builder = self._fleet, self._fleet.slots, self._builder
-        off_at_most_h = np.where(fleet.units_on_before > 0, np.inf, fleet.initial_h + slots.start_h)
-        for off_h, rise in fleet.cold_starts:
-            may_be_cold = (rise > 0) & (off_at_most_h > off_h - SAME_TIME_H)
-            cold = builder.counts(0, 1, may_be_cold, whole=False)
-            warm_stops = self._on_within(np.maximum(off_h, fleet.min_down_h)) - too_lately_on
-            builder.require_counts(self.starts - warm_stops <= cold, may_be_cold)
-            builder.pay(slots.probability * rise * cold)
-            self.imposed.append(cold.only(fleet.must_run))
+        start, stop = slots.pairs(np.where(fleet.cold_starts.apply, fleet.cold_starts.coldest_h, 0))
+        off_h = slots.start_h[start] - slots.start_h[stop]
+        is_allowed = (start != stop) & (off_h > fleet.min_down_h[start] - SAME_TIME_H)
+        # A unit that is off at first stopped before the market, which counts as the stop `NONE`.
+        first = np.flatnonzero(fleet.cold_starts.apply & (fleet.units_on_before == 0))
+        off_h = np.append(off_h[is_allowed], fleet.initial_h[first] + slots.start_h[first])
+        start, stop = (
+            np.append(start[is_allowed], first),
+            np.append(stop[is_allowed], 0 * first + NONE),
+        )
+        saving = fleet.cold_starts.saving(start, off_h)
+        warm = builder.counts(0, 1, saving > 0, whole=False)
+        builder.pay(-saving * slots.probability[start] * warm)
 
-    def _on_within(self, length_h: Floats) -> Linear:
-        """The units that were on before each slot's window, and the starts within it."""
-        recent_starts, before = self._recent_starts(length_h)
-        return recent_starts + self.earlier(before, self.on, self.on_before)
+        for slot, turns in ((start, self.starts), (stop, self.stops)):
+            is_matched = sum_by(slot, saving, len(slots)) > 0
+            builder.require_counts(warm.sum_by(slot, len(slots)) <= turns, is_matched)
+        chain = grouped(slots.chain[start], where=(stop == NONE) & (saving > 0))
+        builder.require_counts(warm.sum_by(chain, count(chain)) <= 1)
+        return warm.only(fleet.must_run[start])
 
     def _recent_starts(self, length_h: Floats) -> tuple[Linear, Indices]:
         """The starts in each slot's window, and the slot before that window."""
@@ -96,13 +105,8 @@ class Transitions:
         so_far = self._builder.counts(0, np.inf, is_long, whole=False)
         self._builder.require_counts(so_far.equals(so_far[slots.previous] + self.starts), is_long)
 
-        slot = earlier = np.flatnonzero(~is_long)
-        pairs = [np.stack([slot, earlier])]
-        for back in range(1, size[slot].max(initial=0)):
-            reaches = size[slot] > back
-            slot, earlier = slot[reaches], slots.previous[earlier[reaches]]
-            pairs.append(np.stack([slot, earlier]))
-        slot, earlier = np.hstack(pairs)
+        slot, earlier = slots.pairs(length_h * ~is_long)
+        slot, earlier = slot[~is_long[slot]], earlier[~is_long[slot]]
         return so_far - so_far[before] + self.starts[earlier].sum_by(slot, len(slots)), before
 
 

@@ -1,4 +1,4 @@
-"""Ladders of prices: an entry for each offered slot and rung."""
+"""Costs that rise in steps: with a unit's output, and with its time off before a start."""
 
 from collections.abc import Sequence
 
@@ -6,11 +6,15 @@ import numpy as np
 
 from clearing.documents.generators import GeneratorOffer
 from clearing.model.arrays import Floats, Indices, Mask, matches, sum_by
+from clearing.model.timeline import SAME_TIME_H
 from clearing.offers.slots import Slots
 
 
 class Ladders:
-    """All output costs the offer's `price`. What is above a rung also costs that rung's `rise`."""
+    """An entry for each offered slot and rung.
+
+    All output costs the offer's `price`. What is above a rung also costs that rung's `rise`.
+    """
 
     def __init__(self, offers: Sequence[GeneratorOffer], slots: Slots) -> None:
         rungs = [
@@ -38,3 +42,24 @@ class Ladders:
 
     def _by_slot(self, figures: Floats) -> Floats:
         return sum_by(self.slot, figures, self._slots)
+
+
+class ColdStarts:
+    def __init__(self, offers: Sequence[GeneratorOffer], slots: Slots) -> None:
+        # A row for each offer, and a column for each of its cold starts.
+        shape = len(offers), max(len(offer.cold_starts) for offer in offers)
+        self._off_h, self._rise, self._offer = np.zeros(shape), np.zeros(shape), slots.offer
+        for index, offer in enumerate(offers):
+            own = slice(len(offer.cold_starts))
+            self._off_h[index, own] = [each.off_h for each in offer.cold_starts]
+            self._rise[index, own] = np.diff(
+                [offer.start_cost, *(c.cost for c in offer.cold_starts)]
+            )
+        self.coldest_h: Floats = self._off_h.max(axis=1, initial=0)[slots.offer]
+        self.apply: Mask = self.coldest_h > 0
+
+    def saving(self, slot: Indices, off_h: Floats) -> Floats:
+        """What a start in each of these slots costs less than the coldest, after so long off."""
+        offer = self._offer[slot]
+        is_warmer = off_h[:, None] <= self._off_h[offer] - SAME_TIME_H
+        return np.asarray((self._rise[offer] * is_warmer).sum(axis=1))
