@@ -15,12 +15,15 @@ _URLS = """() => ["href", "src", "action", "data-source"].flatMap(name =>
 
 
 @pytest.fixture(scope="module")
-def operator(tmp_path_factory):
+def api(tmp_path_factory):
+    with Api(tmp_path_factory.mktemp("console"), path_prefix=PREFIX) as running:
+        yield running.ready()
+
+
+@pytest.fixture(scope="module")
+def operator(api):
     """Behind a proxy and under a prefix, where a link that forgets the prefix leads nowhere."""
-    with (
-        Api(tmp_path_factory.mktemp("console"), path_prefix=PREFIX) as api,
-        nginx(api.ready().url, PREFIX) as url,
-    ):
+    with nginx(api.url, PREFIX) as url:
         yield Client(url)
 
 

@@ -44,7 +44,7 @@ def charts(page):
         Object.fromEntries(chart.data.datasets.map(each => [each.label, each.data])))""")
 
 
-def test_the_operator_runs_an_auction(page, look, operator):
+def test_the_operator_runs_an_auction(page, look, api, operator):
     page.goto("providers")
     look("sign-in")
     sign_in(page, operator.key)
@@ -82,8 +82,9 @@ def test_the_operator_runs_an_auction(page, look, operator):
     look("run")
 
     fill(page, {"if-losses_mw": "unit=3000"})
-    click(page, "Try it")
-    look("progress")
+    with api.holding_solvers():
+        click(page, "Try it")
+        look("progress")
     expect(page.get_by_role("alert")).to_contain_text("MW of the 3,000 MW loss is not secured")
     look("what-if")
     assert ok(operator.get(auction))["state"] == "open"

@@ -3,6 +3,7 @@
 Run as a script, this is `freqclear` with its clock ahead by the seconds in a file.
 """
 
+import runpy
 import sys
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -31,13 +32,10 @@ class Clock:
 
 
 if __name__ == "__main__":
-    import runpy
-
     from freqclear.clearings import claims
     from freqclear.store import database
 
     # A leap of the clock must not pass for the death of a running solver. A real one is still seen.
     claims.LEASE = timedelta(days=365)
     database.clock = Clock(sys.argv[1]).now
-    del sys.argv[:2]
-    runpy.run_path(sys.argv[0], run_name="__main__")
+    runpy.run_path(str(Path(__file__).with_name("forking.py")))["serve"](sys.argv[2:])

@@ -7,13 +7,14 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import httpx
 import psutil
 
 FREQCLEAR = str(Path(sys.executable).with_name("freqclear"))
+FORKING = sys.executable, "-P", str(Path(__file__).with_name("forking.py"))
 OPERATOR_KEY = "operator-key-for-tests"
 
 
@@ -118,10 +119,21 @@ class Process:
 
 
 class Api(Process):
-    def __init__(self, folder, **settings):
+    """With `wrapper=()` it starts its solvers afresh, as a test of those processes needs."""
+
+    def __init__(self, folder, *, wrapper=FORKING, **settings):
         port = free_port()
         self.url = f"http://127.0.0.1:{port}"
-        super().__init__(folder, "serve", "--port", port, **settings)
+        super().__init__(folder, "serve", "--port", port, wrapper=wrapper, **settings)
+
+    @contextmanager
+    def holding_solvers(self):
+        """Meanwhile a clearing can start, but not end."""
+        (sign := self.folder / "solvers-held").touch()
+        try:
+            yield
+        finally:
+            sign.unlink()
 
     def ready(self):
         def answers():

@@ -43,7 +43,7 @@ def test_failed_and_late_clearings_are_shown(database_url, tmp_path, monkeypatch
     database.engine.dispose()
     assert before == {"failed": 0, "late": 2, "not_opened": 1, "cleared_late": 0}
 
-    with Api(tmp_path, database_url=database_url, overrun_grace_s=0.001) as api:
+    with Api(tmp_path, database_url=database_url, overrun_grace_s=0.001, wrapper=()) as api:
         operator = Client(api.ready().url)
         until(lambda: counted(operator) == {"failed": 1, "cleared_late": 1}, "both clearings")
         public = Client(api.url, key=None).get("/").text

@@ -57,11 +57,12 @@ def test_a_what_if_changes_and_publishes_nothing(operator, anyone):
     refused(operator.post(f"{auction}/what-ifs", json=bad), 422, "max_deviation_hz")
 
 
-def test_cancelling_stops_a_clearing_and_keeps_the_offers(operator):
+def test_cancelling_stops_a_clearing_and_keeps_the_offers(api, operator):
     auction = operator.auction(market(response("r", 2000, 3)))
-    started = operator.post(f"{auction}/clearings")
-    assert (started.status_code, ok(operator.get(auction))["state"]) == (202, "closed")
-    assert ok(operator.post(f"{auction}/cancellation"))["state"] == "cancelled"
+    with api.holding_solvers():
+        started = operator.post(f"{auction}/clearings")
+        assert (started.status_code, ok(operator.get(auction))["state"]) == (202, "closed")
+        assert ok(operator.post(f"{auction}/cancellation"))["state"] == "cancelled"
     clearing = ok(operator.get(started.headers["location"]))
     assert (clearing["state"], clearing["error"]) == ("failed", "the auction was cancelled")
     refused(operator.post(f"{auction}/clearings"), 409, "cancelled")

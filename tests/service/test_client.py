@@ -259,12 +259,12 @@ def test_the_operator_copies_an_auction_and_changes_the_copy(desk):
 
 
 @pytest.mark.slow
-def test_a_what_if_and_a_correction_beside_the_published_result(desk, line, pauses):
+def test_a_what_if_and_a_correction_beside_the_published_result(api, desk, line, pauses):
     offers = response("cheap", 20, 1, None, product="x"), response("dear", 20, 4, None, product="x")
     need = {"id": "need", "products": ["x"], "min_mw": 10}
     terms = market(*offers, security="report") | {"products": {"x": {}}, "requirements": [need]}
     auction = desk.create_auction(terms)
-    with pytest.raises(TimeoutError):
+    with api.holding_solvers(), pytest.raises(TimeoutError):
         desk.clear(auction, wait_s=0)
     assert desk.clear(auction).cost == 10 * 1
     more = desk.start_what_if(auction, name="More", requirements=[need | {"min_mw": 30}])

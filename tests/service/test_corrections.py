@@ -45,16 +45,18 @@ def story(database_kind, tmp_path_factory):
             ok(provider.post(f"{auction}/offers", json=own(response("r", max_mw, price, 1))))
         told = SimpleNamespace(operator=operator, auction=auction, path=f"{auction}/corrections")
         told.cheap, told.middle, told.dear, told.database = cheap, middle, dear, Database(url)
-        told.too_early = operator.post(told.path, json={"reason": REASON})
+        told.api, told.too_early = api, operator.post(told.path, json={"reason": REASON})
         told.first = operator.clear(auction)
         told.first_page = ok(operator.get(f"{auction}/awards?limit=3"))
 
         wanted = {"reason": REASON, "exclude": [{"provider": cheap.name, "reason": PRIVATE}]}
-        queued = ok(operator.post(told.path, json=wanted))
-        told.meanwhile = ok(cheap.get(f"{auction}/statement")), cheap.items(f"{auction}/exclusions")
-        told.rival = operator.post(told.path, json=wanted | {"reason": "Another."})
-        told.second = ok(operator.post(f"{told.path}?wait=100", json=wanted))
-        assert told.second["id"] == queued["id"]
+        with api.holding_solvers():
+            queued = ok(operator.post(told.path, json=wanted))
+            excluded = cheap.items(f"{auction}/exclusions")
+            told.meanwhile = ok(cheap.get(f"{auction}/statement")), excluded
+            told.rival = operator.post(told.path, json=wanted | {"reason": "Another."})
+            assert ok(operator.post(told.path, json=wanted))["id"] == queued["id"]
+        told.second = ok(operator.get(f"/v1/clearings/{queued['id']}?wait=100"))
         told.exclusions = cheap.items(f"{auction}/exclusions")
 
         wanted = {
@@ -225,7 +227,8 @@ def test_a_failed_correction_loses_nothing(story):
     before = state()
     wanted = {"exclude": [{"provider": story.dear.name}], "periods": [{"inertia_mws": 1}]}
     url = f"{story.path}?wait=100&time_limit_s=1e-9"
-    failed = ok(story.operator.post(url, json=wanted | {"reason": "In vain."}))
+    with story.api.holding_solvers():
+        failed = ok(story.operator.post(url, json=wanted | {"reason": "In vain."}))
     assert "overran" in failed["error"]
     assert state() == before
     assert story.operator.clear(story.auction)["id"] == story.third["id"]

@@ -59,7 +59,7 @@ def test_at_the_gate_exactly_the_acknowledged_offers_are_cleared(api, operator):
 
 
 def test_a_restarted_service_finishes_the_clearing_and_leaves_no_solver(database_url, tmp_path):
-    with Api(tmp_path, database_url=database_url) as api:
+    with Api(tmp_path, database_url=database_url, wrapper=()) as api:
         started = start_clearing(api)
         (solver,) = until(api.solvers, "a solver")
         api.kill()
@@ -70,7 +70,7 @@ def test_a_restarted_service_finishes_the_clearing_and_leaves_no_solver(database
 
 
 def test_retries_are_bounded_and_the_operator_can_start_again(tmp_path):
-    with Api(tmp_path) as api:
+    with Api(tmp_path, wrapper=()) as api:
         operator, auction, clearing = start_clearing(api)
 
         def kill_solvers():
@@ -86,14 +86,14 @@ def test_retries_are_bounded_and_the_operator_can_start_again(tmp_path):
 
 
 def test_a_solver_that_overruns_is_killed(tmp_path):
-    with Api(tmp_path, overrun_grace_s=0.01) as api:
+    with Api(tmp_path, overrun_grace_s=0.01, wrapper=()) as api:
         operator, _, clearing = start_clearing(api, MARKET | {"rules": {"time_limit_s": 0.01}})
         assert "overran" in ok(operator.get(clearing, params={"wait": 60}))["error"]
         assert api.solvers() == []
 
 
 def test_a_graceful_stop_answers_waiting_requests_and_costs_no_attempt(tmp_path):
-    with Api(tmp_path) as api, ThreadPoolExecutor() as pool:
+    with Api(tmp_path, wrapper=()) as api, ThreadPoolExecutor() as pool:
         operator = Client(api.ready().url)
         auction = operator.auction(MARKET)
         waiting = pool.submit(operator.post, f"{auction}/clearings?wait=100")
@@ -106,7 +106,7 @@ def test_a_graceful_stop_answers_waiting_requests_and_costs_no_attempt(tmp_path)
 
 
 def test_a_database_outage_gives_503_and_passes(tmp_path):
-    with Postgres() as postgres, Api(tmp_path, database_url=postgres.url) as api:
+    with Postgres() as postgres, Api(tmp_path, database_url=postgres.url, wrapper=()) as api:
         operator, auction, clearing = start_clearing(api)
         postgres.crash()
         for path in (auction, "/readyz"):
@@ -135,7 +135,7 @@ def test_workers_survive_a_lost_message_and_a_killed_worker(tmp_path):
 
 
 def test_a_runner_that_was_given_up_cannot_publish_again(tmp_path):
-    with Api(tmp_path) as frozen:
+    with Api(tmp_path, wrapper=()) as frozen:
         operator, auction, clearing = start_clearing(frozen)
         (solver,) = until(frozen.solvers, "a solver")
         database = Database(f"sqlite:///{tmp_path}/freqclear.db")

@@ -37,9 +37,10 @@ def in_market(operator, path):
     )
 
 
-def test_an_exclusion_stops_a_clearing_and_the_next_leaves_the_family_out(sale, operator):
-    first = operator.post(f"{sale.auction}/clearings").headers["location"]
-    made = sale.exclude(offer="parent")
+def test_an_exclusion_stops_a_clearing_and_the_next_leaves_the_family_out(sale, api, operator):
+    with api.holding_solvers():
+        first = operator.post(f"{sale.auction}/clearings").headers["location"]
+        made = sale.exclude(offer="parent")
     assert (made.status_code, made.json()["descendants"]) == (201, ["child", "grandchild"])
     assert "exclusions" in ok(operator.get(first))["error"]
     assert operator.clear(sale.auction)["result"]["cost"] == 100 * 2 + 900 * 5

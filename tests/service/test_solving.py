@@ -36,7 +36,9 @@ def api(tmp_path_factory):
     folder = tmp_path_factory.mktemp("solving")
     with (
         Redis() as broker,
-        Api(folder, broker_url=broker.url, database_url=f"sqlite:///{folder}/a.db") as running,
+        Api(
+            folder, broker_url=broker.url, database_url=f"sqlite:///{folder}/a.db", wrapper=()
+        ) as running,
     ):
         yield running.ready()
 

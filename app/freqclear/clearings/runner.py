@@ -20,6 +20,8 @@ from freqclear.store.database import Database
 from freqclear.store.outages import OUTAGES
 
 MAX_OVERRUNS = 2
+# -P, so that nothing in the working directory is imported in place of our own modules.
+SOLVER_COMMAND = sys.executable, "-P", "-m", "freqclear.clearings.solver"
 
 _TICK_S = 0.2
 _HEARTBEAT_S = 2.0
@@ -63,11 +65,14 @@ def run_clearing(
 
 
 def _start_solver(database: Database, claim: Claim, *, is_what_if: bool) -> "subprocess.Popen[str]":
-    # -P, so that nothing in the working directory is imported in place of our own modules.
-    command = [sys.executable, "-P", "-m", "freqclear.clearings.solver"]
     # A session of its own, so that a signal to the service's group reaches only the service.
     solver = subprocess.Popen(
-        command, stdin=PIPE, stdout=PIPE, stderr=PIPE, errors="replace", start_new_session=True
+        SOLVER_COMMAND,
+        stdin=PIPE,
+        stdout=PIPE,
+        stderr=PIPE,
+        errors="replace",
+        start_new_session=True,
     )
     job = {
         "database_url": database.url.render_as_string(hide_password=False),
