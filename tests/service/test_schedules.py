@@ -258,14 +258,15 @@ def test_a_basket_is_left_out_whole(operator, clock, year):
     assert provider.ids(day(operator, path, f"{year}-01-13")) == ["alone"]
 
 
-def test_no_standing_offer_changes_until_missed_days_are_open(operator, clock, year, database):
+def test_no_standing_offer_changes_while_a_day_is_due(operator, clock, year, database):
     path = schedule(operator, plan(TWO_HALVES, first_date=f"{year}-01-13", **BY_HAND))
     provider, own_row = operator.provider(), schedules.update().filter_by(id=path[-16:])
     ok(provider.put(f"{path}/offers", json=[own(response("before", 1, 1))]))
     with database.writing() as connection:  # The timekeeper cannot see it, as in an outage.
         connection.execute(own_row.values(opens_at=None))
-    clock.set(f"{year}-01-13T15:00Z")
-    refused(provider.put(f"{path}/offers", json=[]), 503, "catching up")
+    for due_or_past_its_gate in ("01-11T00:00Z", "01-13T15:00Z"):
+        clock.set(f"{year}-{due_or_past_its_gate}")
+        refused(provider.put(f"{path}/offers", json=[]), 503, f"opening {year}-01-13")
     with database.writing() as connection:
         connection.execute(own_row.values(opens_at=clock.now()))
     day(operator, path, f"{year}-01-15")

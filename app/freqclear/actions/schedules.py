@@ -90,12 +90,14 @@ def open_next_day(database: Database, settings: Settings, schedule_id: str) -> b
     The auction, its standing offers and the step to the next date are one transaction, which goes
     ahead only if the schedule is still as it was read. So any number of processes may try at once.
     """
-    with database.reading() as connection:
-        schedule = stored.find(connection, schedule_id)
-        if schedule.opens_at is None or schedule.opens_at > now():
+    with database.writing() as connection:
+        # Once a day is due under the lock, no standing offer changes until that day is open.
+        schedule = stored.find(connection, schedule_id, lock=True)
+        if not schedule.is_due:
             return False
-        move = schedule.move_to(schedule.next_date)
-        auction = _drafted(schedule, schedule.next_date, move, settings)
+    move = schedule.move_to(schedule.next_date)
+    auction = _drafted(schedule, schedule.next_date, move, settings)
+    with database.reading() as connection:
         entries = Admission(connection, settings, schedule.id, auction, move.originals).entries()
     with suppress(OvertakenError), database.writing() as connection:
         if stored.find(connection, schedule_id, lock=True) != schedule:

@@ -95,7 +95,7 @@ class StandingChange:
         reply.headers[receipts.HEADER] = receipt = self._receipt(extension, reply)
 
         def store(connection: sa.Connection) -> Response:
-            current = stored.find(connection, self.schedule_id)
+            current = stored.find(connection, self.schedule_id, lock=True)
             if current.plan_json != schedule.plan_json:
                 raise OvertakenError
             _require_caught_up(current)
@@ -166,7 +166,11 @@ class StandingChange:
 
 
 def _require_caught_up(schedule: Schedule) -> None:
-    """A day whose gate passed in an outage gets the offers that stood then, never later ones."""
-    if schedule.has_missed_a_gate:
-        detail = "the schedule is catching up on days whose gate has passed; retry"
+    """A day gets exactly the offers that stood when it fell due.
+
+    Otherwise an offer could enter a day after its withdrawal was signed for, or be changed with
+    hindsight for a day whose gate passed in an outage.
+    """
+    if schedule.is_due:
+        detail = f"the schedule is opening {schedule.next_date} with the offers that stand; retry"
         raise Problem("unavailable", detail, headers=_RETRY)

@@ -60,6 +60,11 @@ class Schedule:
         return self.plan.opening_on(self.next_date) if self.state == "active" else None
 
     @property
+    def is_due(self) -> bool:
+        """Whether its next day should be open by now."""
+        return self.opens_at is not None and self.opens_at <= now()
+
+    @property
     def has_missed_a_gate(self) -> bool:
         """As after an outage, until it has caught up."""
         return self.state == "active" and self.plan.gate_on(self.next_date) <= now()
@@ -102,7 +107,7 @@ class Schedule:
 
 
 def find(connection: sa.Connection, schedule_id: str, *, lock: bool = False) -> Schedule:
-    """The lock orders changes against the opening of a day. Standing offers do not wait for it."""
+    """The lock orders changes to it, and to its standing offers, against the opening of a day."""
     query = schedules.select().filter_by(id=schedule_id)
     row = connection.execute(query.with_for_update(key_share=True) if lock else query).first()
     if row is None:
