@@ -10,6 +10,8 @@ import psycopg
 import pytest
 from sqlalchemy import exc
 
+from freqclear.cli.failures import CommandError
+from freqclear.cli.sources import write
 from freqclear.store import pulse
 from freqclear.store.database import Database
 from freqclear.store.migrate import migrate
@@ -198,6 +200,16 @@ def test_a_new_database_on_a_full_disk_says_so():
     with SmallDisk() as disk:
         disk.fill(but_for_bytes=8192)
         assert outage_of(migrate, Database(f"sqlite:///{disk.folder}/new.db")) is Outage.DISK_FULL
+
+
+def test_a_file_that_does_not_fit_leaves_the_earlier_one():
+    with SmallDisk() as disk:
+        write(b"earlier", file := disk.folder / "result.json")
+        disk.fill(but_for_bytes=8192)
+        with pytest.raises(CommandError, match="No space left"):
+            write(bytes(2**16), file)
+        assert file.read_bytes() == b"earlier"
+        assert {each.name for each in disk.folder.iterdir()} == {"result.json", "ballast"}
 
 
 def test_a_command_says_that_its_output_does_not_fit():

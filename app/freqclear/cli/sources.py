@@ -9,6 +9,7 @@ from pathlib import Path
 from freqclear.cli.failures import CommandError
 from freqclear.files.errors import FileError
 from freqclear.files.limits import MAX_FILE_BYTES
+from freqclear.files.saving import save
 
 _ERASE_PROGRESS_BAR = "\r\x1b[K"
 
@@ -55,6 +56,6 @@ def write(data: bytes, path: Path | None = None) -> None:
         sys.stdout.buffer.flush()
         return
     try:
-        path.write_bytes(data)
+        save(data, path)
     except OSError as error:
         raise CommandError(f"{path}: {error.strerror}") from None

@@ -16,6 +16,7 @@ from freqclear.client.connection import LONGEST_WAIT_S, Named, path_of
 from freqclear.client.errors import NotClearedError
 from freqclear.client.replies import Reply, Rows
 from freqclear.client.uploads import Document, Source, as_json
+from freqclear.files.saving import save
 
 Moment = date | str | None
 """A date or a time. With no offset, it is read on each auction's own clock."""
@@ -170,7 +171,7 @@ class TraderCalls(BookCalls):
         response = self._send("GET", path, query=span | filters | {"format": form})
         if "content-disposition" not in response.headers:
             raise ValueError(f"the service does not give {what!r} as a file")
-        target.write_bytes(response.content)
+        save(response.content, target)
         return target
 
 
