@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel
@@ -70,7 +71,7 @@ class Input:
         if self.control == "list":
             return _split(text)
         if self.control == "numbers" and "=" in text:
-            return {name: self._scalar(value) for name, value in _pairs(text)}
+            return {name: self._scalar(value) for name, value in read_pairs(text)}
         return self._scalar(text) if self.control in ("number", "numbers", "flag") else text
 
     def _scalar(self, text: str) -> object:
@@ -96,13 +97,18 @@ def inputs_of(model: type[BaseModel], prefix: str = "") -> Iterator[Input]:
         yield Input(
             name,
             _control(options),
-            help=(info.description or "").replace("`", ""),
+            help=re.sub(r"`(.*?)`", partial(_as_shown, model), info.description or ""),
             default=as_text(default),
             required=info.is_required() and not prefix,
             choices=tuple(
                 x for each in options if get_origin(each) is Literal for x in get_args(each)
             ),
         )
+
+
+def _as_shown(model: type[BaseModel], code: re.Match[str]) -> str:
+    """A hint names another field by its label."""
+    return f'"{Input(code[1]).label}"' if code[1] in model.model_fields else code[1]
 
 
 def _control(options: list[Any]) -> Control:
@@ -146,7 +152,7 @@ def _split(text: str) -> list[str]:
     return [item for item in next(csv.reader([text], skipinitialspace=True)) if item]
 
 
-def _pairs(text: str) -> list[tuple[str, str]]:
+def read_pairs(text: str) -> list[tuple[str, str]]:
     """In `nuclear=1,800, link=900`, only the second comma ends an item."""
     items: list[str] = []
     for piece in _split(text):

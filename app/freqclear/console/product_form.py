@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from clearing.documents.products import AnyProduct, Product, UntimedProduct
 from freqclear.console.groups import Groups
-from freqclear.console.inputs import Input, inputs_of
+from freqclear.console.inputs import Input, inputs_of, read_pairs
 from freqclear.files.errors import FileError, FileProblem
 from freqclear.files.validation import message_of
 from freqclear.problems import Problem
@@ -18,9 +18,10 @@ from freqclear.problems import Problem
 PRODUCTS = Groups("product", most=16)
 RAMPS = Input(
     "products",
-    "numbers",
+    "list",
     "Each as its delay + its ramp in seconds: fast=0.5+0.5, slow=0+10.",
     own_label="plain ramps against a fall",
+    reader=read_pairs,
 )
 UNTIMED = Input(
     "untimed",
@@ -41,10 +42,8 @@ def product_inputs(count: int) -> Iterator[Input]:
 
 def take_products(typed: dict[str, Any]) -> dict[str, AnyProduct]:
     """Out of what the form has read. Each fault is put at the input that it is about."""
-    ramps = typed.pop(RAMPS.name, {})
-    if not isinstance(ramps, dict):
-        raise Problem.at(RAMPS.name, "write it like fast=0.5+1")
-    products: dict[str, AnyProduct] = {name: _ramp(name, str(x)) for name, x in ramps.items()}
+    ramps = typed.pop(RAMPS.name, ())
+    products: dict[str, AnyProduct] = {name: _ramp(name, times) for name, times in ramps}
     for name, product in map(_untimed, typed.pop(UNTIMED.name, ())):
         if products.setdefault(name, product) is not product:
             raise Problem.at(UNTIMED.name, f"another product has the name {name}")
