@@ -12,6 +12,8 @@ expect.set_options(timeout=30_000)
 PREFIX = "/markets/frequency"
 _URLS = """() => ["href", "src", "action", "data-source"].flatMap(name =>
     [...document.querySelectorAll(`[${name}^="/"]`)].map(each => each.getAttribute(name)))"""
+_SCROLLING = """() => [...document.querySelectorAll(".scroll")]
+    .filter(table => table.scrollWidth > table.clientWidth).map(table => table.ariaLabel)"""
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +61,7 @@ def page(browser, operator):
 
 @pytest.fixture
 def look(page):
-    """Checks a page's links, and that it fits a phone. Saves it in the folder SCREENSHOTS too."""
+    """Checks a page's links, and that nothing scrolls sideways. Saves it in $SCREENSHOTS."""
 
     def look_at(name):
         page.wait_for_load_state()  # Its text shows before its style sheet has come.
@@ -70,5 +72,6 @@ def look(page):
             if folder := os.environ.get("SCREENSHOTS"):
                 page.screenshot(path=f"{folder}/{name}-{label}.png", full_page=True)
             assert page.evaluate("() => document.documentElement.scrollWidth") <= width, name
+            assert (name, page.evaluate(_SCROLLING)) == (name, [])
 
     return look_at

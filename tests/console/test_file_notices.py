@@ -2,14 +2,17 @@
 
 import json
 
+import pytest
 from playwright.sync_api import expect
 
 from tests.console.test_journeys import sign_in
 from tests.files.reading import SAMPLES
 
+pytestmark = pytest.mark.slow
+
 
 def upload(page, name, **options):
-    form = page.locator("form:has(input[type=file])")
+    form = page.locator("form:has(#file)")
     form.locator("input[type=file]").set_input_files(SAMPLES / name)
     for option, value in options.items():
         form.locator(f'[name="{option}"]').evaluate("(input, value) => input.value = value", value)

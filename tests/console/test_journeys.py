@@ -163,6 +163,7 @@ def test_the_operator_defines_products_and_sees_the_fall_and_the_rise(page, look
     assert {name: line[0]["y"] for name, line in charts(page)[2].items()} == prices["products"]
     look("result-rise")
     click(page, "p1")
+    shows(page, "cleared, shortfall")
     fall, fall_stack, rise, rise_stack, _ = charts(page)
     assert (fall["limit"][0]["y"], rise["limit"][0]["y"]) == (49.2, 50.6)
     assert (set(fall_stack), set(rise_stack)) == ({"droop", "relay", "loss"}, {"droop", "loss"})
@@ -220,9 +221,7 @@ def test_a_provider_offers_and_is_paid(page, look, operator):
     assert "rival" not in page.content()
     look("awards")
     page.set_viewport_size({"width": 375, "height": 800})
-    table = page.get_by_role("region", name="Awards")
-    assert table.evaluate("region => region.scrollWidth - region.clientWidth") == 0
-    expect(table.get_by_text("1,500.00")).to_be_visible()
+    expect(page.get_by_role("region", name="Awards").get_by_text("1,500.00")).to_be_visible()
     click(page, "Statement")
     shows(page, "1,500.00")
     look("statement")

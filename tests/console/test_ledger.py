@@ -95,7 +95,7 @@ def test_a_day_is_questioned_corrected_and_settled_with_its_month(page, look, op
 
     click(page, "Sign out")
     click(page, "Prices")
-    (by_product, _) = charts(page)
+    (by_product,) = charts(page)
     assert [point["y"] for point in by_product["fast"]] == [2] * 8 + [5] * 8
     look("month-prices")
     click(page, "Show each period")

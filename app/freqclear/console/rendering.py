@@ -16,6 +16,8 @@ from freqclear.console.visits import COOKIE
 from freqclear.faults import shortfalls
 from freqclear.labels import speed
 from freqclear.problems import Problem
+from freqclear.results import flags
+from freqclear.web.calls import service_of
 from freqclear.web.prefix import own_path, prefix_of
 
 _HEADERS = {
@@ -64,6 +66,7 @@ def page(request: Request, name: str, status: int = 200, /, **values: object) ->
     token = sessions.csrf_token(request.cookies.get(COOKIE, ""))
     if isinstance(auction := values.get("auction"), Auction):
         values["auction"] = auction.seen_by(me)  # So no template can show what is sealed.
+        values["flag"] = _flag_of(request, auction)
     shared = {
         "me": me,
         # `forms.post` shows nothing without this, so a key that only reads is offered no form.
@@ -75,6 +78,14 @@ def page(request: Request, name: str, status: int = 200, /, **values: object) ->
     }
     html = _templates(prefix_of(request)).get_template(f"{name}.html").render(shared | values)
     return HTMLResponse(html, status, _HEADERS)
+
+
+def _flag_of(request: Request, auction: Auction) -> flags.Flag | None:
+    """So that the heading of each of its pages is red after a shortfall."""
+    if auction.state != "cleared":
+        return None
+    with service_of(request).database.reading() as connection:
+        return flags.of_auctions(connection, [auction.id]).get(auction.id)
 
 
 def see(path: str, /, **query: object) -> Response:

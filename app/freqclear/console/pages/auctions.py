@@ -21,8 +21,8 @@ from freqclear.console.mishaps import mishaps_for
 from freqclear.console.outline import has_losses, outline_of
 from freqclear.console.price_charts import has_physical_prices, price_by_speed, requires_inertia
 from freqclear.console.product_charts import product_charts
+from freqclear.console.provenance import provenance_of
 from freqclear.console.rendering import page
-from freqclear.console.standing import standing_of
 from freqclear.console.visits import Anyone
 from freqclear.faults import faults
 from freqclear.files.validation import validate
@@ -52,17 +52,17 @@ def home(call: Anyone, cursor: str | None = None) -> Response:
 @routes.get("/auctions/{auction_id}")
 def overview(call: Anyone, auction_id: Name) -> Response:
     with call.reading() as connection:
-        auction, result, standing = gate.find(connection, auction_id), None, None
+        auction, result, provenance = gate.find(connection, auction_id), None, None
         if auction.state == "cleared":
             published = ResultView.published(connection, call.caller, auction.id)
-            result, standing = outline_of(auction.terms, published), standing_of(published)
+            result, provenance = outline_of(auction.terms, published), provenance_of(published)
     periods = charts.in_time_order(auction.terms)
     values: dict[str, object] = {"auction": auction, "periods": periods, "result": result}
     # Before the clearing, a generator's trip may yet be a loss.
     has_energy = any(each.demand_mw is not None for each in periods)
     values["has_losses"] = result.has_losses if result else has_energy or has_losses(periods)
     values["charts"] = product_charts(auction.terms.timed_products)
-    return page(call.request, "overview", standing=standing, **values)
+    return page(call.request, "overview", provenance=provenance, **values)
 
 
 @routes.get("/auctions/{auction_id}/period")

@@ -14,8 +14,8 @@ from freqclear.console.award_charts import volumes_over_time
 from freqclear.console.award_lines import OfferAwards
 from freqclear.console.charts import in_time_order
 from freqclear.console.cleared_book import ClearedBook, book_of
+from freqclear.console.provenance import provenance_of
 from freqclear.console.rendering import page
-from freqclear.console.standing import standing_of
 from freqclear.console.visits import Keyed
 from freqclear.offers import exclusions
 from freqclear.results import downloads
@@ -54,7 +54,7 @@ def awards(
         if form != "json":
             return download(downloads.awards(result, **filters), form)
         auction = gate.find(connection, auction_id)
-        standing = standing_of(result)
+        provenance = provenance_of(result)
         found = _page(result, cursor, filters, by_period=by == "period")
         book = book_of(result)
         offers = _with_offers(result, book, found.items, by_period=by == "period")
@@ -66,7 +66,7 @@ def awards(
         call.request,
         "awards",
         auction=auction,
-        standing=standing,
+        provenance=provenance,
         periods=in_time_order(auction.terms),
         summary=summary,
         offers=offers,

@@ -6,8 +6,8 @@ from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Name
 from freqclear.console.charts import in_time_order
+from freqclear.console.provenance import provenance_of
 from freqclear.console.rendering import page
-from freqclear.console.standing import standing_of
 from freqclear.console.visits import Keyed, Operator
 from freqclear.results import accounts, downloads
 from freqclear.results.accounts import Account
@@ -53,6 +53,6 @@ def _page(call: Call, template: str, account: Account[Any]) -> Response:
         template,
         auction=auction,
         periods=in_time_order(auction.terms),
-        standing=standing_of(account.result),
+        provenance=provenance_of(account.result),
         paid=account.paid,
     )

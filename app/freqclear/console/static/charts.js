@@ -45,16 +45,21 @@ function spaced(values, scale) {
   return kept;
 }
 
+// A dashed border would make a legend's small box look broken.
+function undashed(chart) {
+  return Chart.defaults.plugins.legend.labels.generateLabels(chart).map((label) => ({ ...label, lineDash: [] }));
+}
+
 function draw(canvas) {
   const chart = JSON.parse(canvas.dataset.chart);
   const names = new Map(chart.x_names);
   const nameOf = (x) => names.get(x) ?? figure.format(x);
   const axis = (text) => ({ type: "linear", title: { display: true, text }, grid: { color: "#edf1f3" } });
-  const x = { ...axis(chart.x_label), bounds: "data", ticks: { maxRotation: 0, autoSkipPadding: 18, includeBounds: false } };
-  if (names.size) {
-    x.afterBuildTicks = (scale) => (scale.ticks = spaced([...names.keys()], scale).map((value) => ({ value })));
-    x.ticks.callback = nameOf;
-  }
+  const x = { ...axis(chart.x_label), bounds: "data", ticks: { maxRotation: 0, autoSkipPadding: 18, includeBounds: false, callback: nameOf } };
+  x.afterBuildTicks = (scale) => {
+    const wanted = names.size ? [...names.keys()] : scale.ticks.map((tick) => tick.value);
+    scale.ticks = spaced(wanted, scale).map((value) => ({ value }));
+  };
   const stacked = chart.series.some((series) => ["layer", "blocks"].includes(series.style));
   new Chart(canvas, {
     type: "line",
@@ -64,12 +69,12 @@ function draw(canvas) {
       locale: "en-GB",
       maintainAspectRatio: false,
       interaction: { mode: "nearest", intersect: false },
-      scales: { x, y: { ...axis(chart.y_label), stacked, beginAtZero: chart.from_zero, grace: "4%" } },
+      scales: { x, y: { ...axis(chart.y_label), stacked, beginAtZero: chart.from_zero, grace: "4%", ticks: { callback: (y) => figure.format(y) } } },
       plugins: {
         legend: {
           display: chart.always_has_legend || chart.series.length > 1,
           position: "bottom",
-          labels: { boxWidth: 10, boxHeight: 10, sort: (a, b) => a.datasetIndex - b.datasetIndex },
+          labels: { boxWidth: 10, boxHeight: 10, generateLabels: undashed, sort: (a, b) => a.datasetIndex - b.datasetIndex },
         },
         tooltip: {
           callbacks: {

@@ -8,7 +8,7 @@ from freqclear.results.views import ResultView
 
 
 @dataclass(frozen=True)
-class Standing:
+class Provenance:
     kind: Literal["what-if", "replaced", "corrected"]
     clearing: str
     name: str | None
@@ -17,11 +17,11 @@ class Standing:
     """For a corrected result. Only those who have a key are told."""
 
 
-def standing_of(result: ResultView) -> Standing | None:
+def provenance_of(result: ResultView) -> Provenance | None:
     row = result.row
     if not (row.indicative or row.replaced_by or row.replaces):
         return None
-    return Standing(
+    return Provenance(
         kind="what-if" if row.indicative else "replaced" if row.replaced_by else "corrected",
         clearing=row.id,
         name=row.name,
