@@ -25,8 +25,7 @@ from clearing.model.published import PRICE_DOUBT
 from clearing.model.sales import Awards
 from clearing.model.whole import Model
 from clearing.needs.frequency.limits import Limits
-from clearing.solve.in_cvxpy import InCvxpy
-from clearing.solve.integer import solve_with_cones
+from clearing.solve.in_cvxpy import InCvxpy, solve_with_cones
 from clearing.solve.pricing import valuations
 from clearing.solve.stop import Found, Stop
 

@@ -21,8 +21,7 @@ from clearing.model.arrays import Floats
 from clearing.model.program import Program
 from clearing.model.whole import Model
 from clearing.needs.frequency.limits import Limits
-from clearing.solve.in_cvxpy import InCvxpy
-from clearing.solve.integer import solve_with_cones
+from clearing.solve.in_cvxpy import InCvxpy, solve_with_cones
 from clearing.solve.stop import Found, Stop
 
 

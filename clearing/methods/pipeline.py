@@ -21,10 +21,11 @@ from clearing.settle.book import Cleared, Settled, priced_shapes, settle
 from clearing.settle.result import result_of
 from clearing.solve import uniform
 from clearing.solve.awards import award
+from clearing.solve.incumbent import Proof
 from clearing.solve.linear import LinearSolver
 from clearing.solve.polish import polished
 from clearing.solve.pricing import valuations
-from clearing.solve.search import Proof, Search
+from clearing.solve.search import Search
 from clearing.solve.shortfall import could_be_met, short_by_rounding
 from clearing.solve.suspects import naming_suspects
 

@@ -33,6 +33,10 @@ class Structure:
     unit_money: float
 
     @cached_property
+    def by_column(self) -> Matrix:
+        return self.matrix.tocsc()
+
+    @cached_property
     def is_system_row(self) -> Mask:
         return np.asarray(abs(self.matrix) @ self.is_system > 0)
 

@@ -1,45 +1,39 @@
-"""A program in cvxpy, with variables only for the columns that are not fixed."""
+"""A program in cvxpy, for the formulations that have cones."""
 
+import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from clearing.model.arrays import Floats, Mask, Matrix
+from clearing.model.arrays import Floats, Matrix
 from clearing.model.expressions import Linear
-from clearing.model.program import NO_BOUND, Program
+from clearing.model.program import Program
+from clearing.solve.integer import left_open_by_scip, scip_limits
+from clearing.solve.reduced import Reduced
+from clearing.solve.stop import Found, Stop
+
+_CONE_SETTINGS = {"nlpi/ipopt/optfile": str(Path(__file__).with_name("ipopt.opt"))}
 
 
 class InCvxpy:
-    """`x` has all of the program's columns. Of its rows, only those that can bind are kept."""
+    """`x` has all of the program's columns, but only those that are not fixed are variables."""
 
-    def __init__(
-        self, program: Program, *, cuts: Matrix | None = None, without: slice = slice(0)
-    ) -> None:
-        structure, lower, upper = program.structure, program.lower, program.upper
-        free, is_integer = np.flatnonzero(lower < upper), structure.is_integer
+    def __init__(self, program: Program, *, without: slice = slice(0)) -> None:
+        own = Reduced(program, without=without)
         self._parts = [
-            (at, cp.Variable(len(at), bounds=[lower[at], upper[at]], integer=integer))
+            (at, cp.Variable(len(at), bounds=[own.lower[at], own.upper[at]], integer=integer))
             for integer in (True, False)
-            if len(at := free[is_integer[free] == integer])
+            if len(at := np.flatnonzero(own.is_integer == integer))
         ]
-        fixed = np.where(lower < upper, 0.0, lower)
-        self.x = fixed + self._times_x(sparse.eye_array(len(fixed), format="csc"))
-        self._cost = self._times_x(program.cost)
-
-        rows = np.delete(np.arange(len(structure.limit)), without)
-        cuts = sparse.csr_array((0, len(fixed))) if cuts is None else cuts
-        matrix = sparse.vstack([structure.matrix[rows], cuts], format="csr")
-        limit = np.pad(structure.limit[rows], (0, cuts.shape[0])) - matrix @ fixed
-        is_equality = np.pad(structure.is_equality[rows], (0, cuts.shape[0]))
-        searched = matrix[:, free]
-        is_kept = np.diff(searched.indptr) > 0
-        equal = is_kept & is_equality
-        at_most = is_kept & ~is_equality & _can_bind(searched, limit, lower[free], upper[free])
+        placing = sparse.eye_array(len(own.fixed), format="csc")[:, own.free]
+        self.x = own.fixed + self._times_variables(placing)
+        self._cost = self._times_variables(own.cost)
         self._rows = [
-            self._times_x(matrix[equal]) == limit[equal],
-            self._times_x(matrix[at_most]) <= limit[at_most],
+            self._times_variables(own.matrix[own.is_equality]) == own.limit[own.is_equality],
+            self._times_variables(own.matrix[~own.is_equality]) <= own.limit[~own.is_equality],
         ]
 
     def expression(self, linear: Linear) -> cp.Expression:
@@ -48,11 +42,23 @@ class InCvxpy:
     def problem(self, more: Sequence[cp.Constraint] = ()) -> cp.Problem:
         return cp.Problem(cp.Minimize(self._cost), [r for r in (*self._rows, *more) if r.size])
 
-    def _times_x(self, rows: Matrix | Floats) -> cp.Expression:
+    def _times_variables(self, rows: Matrix | Floats) -> cp.Expression:
         return sum(rows[..., at] @ variable for at, variable in self._parts)
 
 
-def _can_bind(matrix: Matrix, limit: Floats, lower: Floats, upper: Floats) -> Mask:
-    most = matrix.maximum(0) @ np.minimum(upper, NO_BOUND)
-    most += matrix.minimum(0) @ np.maximum(lower, -NO_BOUND)
-    return np.asarray(most > limit)
+def solve_with_cones(model: InCvxpy, cones: list[cp.Constraint], stop: Stop) -> Found | None:
+    """By SCIP's default search."""
+    problem = model.problem(cones)
+    with warnings.catch_warnings():
+        # cvxpy calls a stop at the gap or the time limit inaccurate. The bound says how much.
+        warnings.filterwarnings("ignore", message="Solution may be inaccurate")
+        try:
+            problem.solve(solver=cp.SCIP, scip_params=_CONE_SETTINGS | scip_limits(stop))
+        # cvxpy's errors mean a stop with nothing found. SCIP's own are plain exceptions.
+        except Exception as error:
+            if type(error) not in (cp.SolverError, KeyError, Exception):
+                raise
+            return None
+    if problem.status not in cp.settings.SOLUTION_PRESENT:
+        return None
+    return Found(model.x.value, left_open_by_scip(problem.solver_stats.extra_stats["model"]))

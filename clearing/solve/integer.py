@@ -1,81 +1,123 @@
-"""Calls to an integer solver through cvxpy, with each solver's quirks."""
+"""Calls to each integer solver, with its quirks. SCIP and SciPy are imported only when chosen."""
 
-import warnings
-from pathlib import Path
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
 
-import cvxpy as cp
+import highspy
+import numpy as np
 
-from clearing.model.arrays import Matrix
-from clearing.model.program import Program
-from clearing.solve.in_cvxpy import InCvxpy
+from clearing.model.arrays import Floats
+from clearing.solve.reduced import Reduced
 from clearing.solve.stop import Found, Stop
 
 _LEAST_SECONDS, _ALL_NODES = 1e-3, 2**31 - 1  # What the solvers accept as limits.
 # On cores this small, these cost more time than they save.
-_CORE_SETTINGS: dict[str, object] = {"presolving/maxrestarts": 0, "misc/usesymmetry": 0}
-_STRICT_SETTINGS: dict[str, object] = {"numerics/feastol": 1e-8}
-_CONE_SETTINGS: dict[str, object] = {
-    "nlpi/ipopt/optfile": str(Path(__file__).with_name("ipopt.opt"))
-}
+_SCIP_SETTINGS = {"presolving/maxrestarts": 0, "misc/usesymmetry": 0}
+_STRICT_TOLERANCE = 1e-8
 
 
-def solve_core(
-    program: Program, cuts: Matrix, solver: str, stop: Stop, *, strict: bool = False
+def solve_integers(
+    core: Reduced, solver: str, stop: Stop, start: Floats | None = None, *, strict: bool = False
 ) -> Found | None:
-    """Search the columns that are not fixed."""
-    model = InCvxpy(program.tightened(), cuts=cuts)
-    settings = _CORE_SETTINGS | (_STRICT_SETTINGS if strict else {})
-    gap = _solve(model.problem(), solver, stop, settings)
-    return None if gap is None else Found(model.x.value, gap)
+    """`start` is an answer to improve on. `strict` holds rows to a finer tolerance."""
+    own_start = None if start is None else start[core.free]
+    found = _SOLVERS[solver](core, stop, own_start, strict)
+    return found and Found(core.whole(found.x), max(0.0, found.left_open))
 
 
-def solve_with_cones(model: InCvxpy, cones: list[cp.Constraint], stop: Stop) -> Found | None:
-    """By SCIP's default search."""
-    gap = _solve(model.problem(cones), "SCIP", stop, _CONE_SETTINGS)
-    return None if gap is None else Found(model.x.value, gap)
+def scip_limits(stop: Stop) -> dict[str, object]:
+    return {
+        "limits/time": max(stop.seconds, _LEAST_SECONDS),
+        "limits/absgap": stop.absolute_gap,
+        "limits/totalnodes": stop.nodes or _ALL_NODES,
+    }
 
 
-def _solve(
-    problem: cp.Problem, solver: str, stop: Stop, scip_settings: dict[str, object]
-) -> float | None:
-    """Leave the best point in the variables, and return how much cheaper the optimum may be.
+def left_open_by_scip(scip: Any) -> float:
+    return max(0.0, float(scip.getPrimalbound() - scip.getDualbound()))
 
-    None means that no point was found.
-    """
-    with warnings.catch_warnings():
-        # cvxpy calls a stop at the gap or the time limit inaccurate. The bound says how much.
-        warnings.filterwarnings("ignore", message="Solution may be inaccurate")
-        try:
-            problem.solve(solver=solver, **_options(solver, stop, scip_settings))
-        # cvxpy's errors mean a stop with nothing found. SCIP's own are plain exceptions.
-        except Exception as error:
-            if type(error) not in (cp.SolverError, KeyError, Exception):
-                raise
-            return None
-    if problem.status not in cp.settings.SOLUTION_PRESENT:
+
+def _by_scip(core: Reduced, stop: Stop, start: Floats | None, strict: bool) -> Found | None:
+    scip, variables = _in_scip(core)
+    scip.setParams(_SCIP_SETTINGS | scip_limits(stop))
+    if strict:
+        scip.setParam("numerics/feastol", _STRICT_TOLERANCE)
+    if start is not None:
+        known = scip.createSol()
+        for variable, value in zip(variables, start.tolist(), strict=True):
+            known[variable] = value
+        scip.addSol(known)
+    try:
+        scip.optimize()
+    except Exception as error:  # SCIP's numerical troubles are plain exceptions.
+        if type(error) is not Exception:
+            raise
         return None
-    stats = problem.solver_stats.extra_stats
-    if solver == "SCIP":
-        return max(0.0, float(stats["model"].getPrimalbound() - stats["model"].getDualbound()))
-    if not problem.is_mixed_integer():
-        return 0.0
-    if solver == "SCIPY":
-        return max(0.0, float(problem.value - stats["mip_dual_bound"]))
-    if stats.primal_solution_status == 0:  # HiGHS gives zeros when it has nothing
+    if not scip.getNSols() or scip.getStatus() in ("infeasible", "unbounded", "inforunbd"):
         return None
-    return max(0.0, float(stats.objective_function_value - stats.mip_dual_bound))
+    best = scip.getBestSol()
+    return Found(np.array([best[variable] for variable in variables]), left_open_by_scip(scip))
 
 
-def _options(solver: str, stop: Stop, scip_settings: dict[str, object]) -> dict[str, object]:
-    seconds, nodes = max(stop.seconds, _LEAST_SECONDS), stop.nodes or _ALL_NODES
-    if solver == "SCIP":
-        limits = {
-            "limits/time": seconds,
-            "limits/absgap": stop.absolute_gap,
-            "limits/totalnodes": nodes,
-        }
-        return {"scip_params": scip_settings | limits}
-    highs = {"time_limit": seconds, "mip_rel_gap": 0.0}
-    if solver == "SCIPY":
-        return {"scipy_options": highs}
-    return highs | {"mip_abs_gap": stop.absolute_gap, "mip_max_nodes": nodes}
+def _in_scip(core: Reduced) -> tuple[Any, list[Any]]:
+    from pyscipopt.scip import Expr, ExprCons, Model, Term
+
+    scip, matrix = Model(), core.matrix
+    scip.hideOutput()
+    columns = zip(core.is_integer, core.lower, core.upper, core.cost, strict=True)
+    variables = [
+        scip.addVar(vtype="I" if is_integer else "C", lb=lower, ub=upper, obj=cost)
+        for is_integer, lower, upper, cost in columns
+    ]
+    term_of = [Term(variable) for variable in variables]
+    terms, weights = [term_of[column] for column in matrix.indices], matrix.data.tolist()
+    rows = zip(pairwise(matrix.indptr), core.is_equality, core.limit.tolist(), strict=True)
+    for (first, end), is_equality, limit in rows:
+        row = Expr(dict(zip(terms[first:end], weights[first:end], strict=True)))
+        scip.addCons(ExprCons(row, lhs=limit if is_equality else None, rhs=limit))
+    return scip, variables
+
+
+def _by_highs(core: Reduced, stop: Stop, start: Floats | None, strict: bool) -> Found | None:
+    highs, every = core.in_highs(), np.arange(len(core.cost))
+    highs.changeColsIntegrality(len(every), every, core.is_integer.astype(np.uint8))
+    highs.setOptionValue("time_limit", max(stop.seconds, _LEAST_SECONDS))
+    highs.setOptionValue("mip_rel_gap", 0.0)
+    highs.setOptionValue("mip_abs_gap", stop.absolute_gap)
+    highs.setOptionValue("mip_max_nodes", stop.nodes or _ALL_NODES)
+    highs.setOptionValue("mip_allow_restart", stop.nodes is None)
+    if strict:
+        highs.setOptionValue("mip_feasibility_tolerance", _STRICT_TOLERANCE)
+    if start is not None:
+        highs.setSolution(len(every), every, start)
+    highs.run()
+    info = highs.getInfo()
+    if info.primal_solution_status != highspy.kSolutionStatusFeasible:
+        return None
+    x = np.array(highs.getSolution().col_value)
+    if core.is_integer.any():
+        return Found(x, info.objective_function_value - info.mip_dual_bound)
+    return Found(x, 0.0) if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal else None
+
+
+def _by_scipy(core: Reduced, stop: Stop, _start: Floats | None, _strict: bool) -> Found | None:
+    from scipy.optimize import milp
+
+    found = milp(
+        core.cost,
+        integrality=core.is_integer,
+        bounds=(core.lower, core.upper),
+        constraints=(core.matrix, core.least, core.limit),
+        options={"time_limit": max(stop.seconds, _LEAST_SECONDS), "mip_rel_gap": 0.0},
+    )
+    if found.x is None:
+        return None
+    return Found(found.x, found.fun - found.mip_dual_bound if core.is_integer.any() else 0.0)
+
+
+_SOLVERS: dict[str, Callable[[Reduced, Stop, Floats | None, bool], Found | None]] = {
+    "SCIP": _by_scip,
+    "HIGHS": _by_highs,
+    "SCIPY": _by_scipy,
+}

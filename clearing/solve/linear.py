@@ -65,7 +65,6 @@ class LinearSolver:
 
     def __init__(self, program: Program, curves: Sequence[Curve]) -> None:
         self._program, self.curves, structure = program, curves, program.structure
-        self._by_column = structure.matrix.tocsc()
         self._row_lower = np.where(structure.is_equality, structure.limit, -np.inf)
         self._highs = highspy.Highs()
         self._set(_OPTIONS)
@@ -137,7 +136,7 @@ class LinearSolver:
         rows = np.flatnonzero(wanted_rows & (self._row_at == NONE))
         if len(columns):
             self._column_at[columns] = self._highs.getNumCol() + np.arange(len(columns))
-            entries = _entries(self._by_column[:, columns], self._row_at)
+            entries = _entries(program.structure.by_column[:, columns], self._row_at)
             bounds = program.lower[columns], program.upper[columns]
             _require(self._highs.addCols(len(columns), program.cost[columns], *bounds, *entries))
         if len(rows):

@@ -42,8 +42,8 @@ def main() -> None:
     claim = Claim(job["clearing"], job["claim"])
     try:
         # Before the book is read: OpenBLAS tries for ever if it lacks memory as it loads.
-        import_module("clearing.methods.pipeline")
-        import_module("clearing.solve.integer")
+        for module in ("clearing.methods.pipeline", "pyscipopt", "scipy.linalg"):
+            import_module(module)
         solve(
             Database(job["database_url"]),
             claim,

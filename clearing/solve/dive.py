@@ -1,0 +1,42 @@
+"""From the relaxation to whole numbers: round up the largest fractions, and solve again."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from clearing.model.arrays import Floats, Indices
+from clearing.model.program import Program
+
+# A value this close to a whole number needs no step of its own.
+_NEARLY_WHOLE = 1e-6
+
+Solve = Callable[[Program], Floats | None]
+"""The optimum with the integers relaxed, or None if there is none."""
+
+
+def dive(solve: Solve, program: Program, x: Floats, share: float) -> Floats | None:
+    """Each step rounds this `share` of the fractions of `x`. None if it meets a dead end."""
+    while True:
+        is_fraction = program.structure.is_integer & (abs(x - np.round(x)) > _NEARLY_WHOLE)
+        if not is_fraction.any():
+            return x
+        at = np.flatnonzero(is_fraction)
+        at = at[np.argsort(-(x[at] % 1), kind="stable")][: max(1, int(share * len(at)))]
+        if (step := _step(solve, program, x, at)) is None:
+            return None
+        program, x = step
+
+
+def _step(solve: Solve, program: Program, x: Floats, at: Indices) -> tuple[Program, Floats] | None:
+    """If these cannot all go up, fewer do. If the first cannot, it goes down."""
+    while len(at):
+        lower = program.lower.copy()
+        lower[at] = np.ceil(x[at])
+        if (found := solve(raised := replace(program, lower=lower))) is not None:
+            return raised, found
+        first, at = at[0], at[: len(at) // 2]
+    upper = program.upper.copy()
+    upper[first] = np.floor(x[first])
+    found = solve(lowered := replace(program, upper=upper))
+    return None if found is None else (lowered, found)

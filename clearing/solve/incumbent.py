@@ -1,0 +1,160 @@
+"""The best answer so far, the means to better it, and how near the least cost it is proven."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from time import monotonic
+
+import numpy as np
+
+from clearing.model.arrays import Floats, Mask
+from clearing.model.cuts import EXACT, ROUGH, Cuts
+from clearing.model.program import Program
+from clearing.model.whole import Model
+from clearing.solve.integer import solve_integers
+from clearing.solve.linear import InfeasibleError, LinearSolver, Vertex
+from clearing.solve.polish import polished
+from clearing.solve.reduced import Reduced
+from clearing.solve.stop import Stop
+
+# Solvers cannot tell costs apart that are closer than this fraction.
+_RESOLUTION = 1e-7
+
+
+@dataclass(frozen=True)
+class Proof:
+    """How far a cost may be above the least, in money. Proofs of separate books add up."""
+
+    excess: float = 0.0
+    basis: float = 0.0  # the cost that the gap is a fraction of
+    proven: bool = True
+
+    @property
+    def gap(self) -> float:
+        return self.excess / self.basis
+
+    def __add__(self, other: "Proof") -> "Proof":
+        return Proof(
+            self.excess + other.excess, self.basis + other.basis, self.proven and other.proven
+        )
+
+
+class Incumbent:
+    """Costs here are counted from the relaxation's, so that one vast offer drowns no digits.
+
+    The best answer costs `upper`, and none can cost less than `lower`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        program: Program,
+        linear: LinearSolver,
+        deadline: float,
+        on_gap: Callable[[float], None],
+    ) -> None:
+        self.model, self.program, self.rules = model, program, model.book.horizon.terms.rules
+        self.linear, self.deadline, self._on_gap = linear, deadline, on_gap
+        self.is_integer = program.structure.is_integer
+        self._most_basis = np.inf
+        if model.is_kept.any():
+            # Or else a store could swell the cost, by buying from a dear unit of its owner's.
+            upper = np.where(model.is_kept, 0.0, model.program.upper)
+            keeping_nothing = linear.solve(replace(model.program, upper=upper), tolerance=ROUGH)
+            self._most_basis = self._basis_of(keeping_nothing.x)
+        self.relaxed = polished(
+            linear, model.local_curves, program, ROUGH if self.is_integer.any() else EXACT
+        )
+        self.best: Vertex | None = None
+        self.upper, self.lower = np.inf, 0.0
+        self.solvers_used: set[str] = set()
+        self._basis = self._basis_of(self.relaxed.x)
+        self._cuts = Cuts.none(len(program.cost))
+
+    def consider(self, x: Floats) -> Vertex | None:
+        """Find the volumes for these binaries, and keep the best."""
+        try:
+            solution = self.linear.solve(self.fixing_integers(x))
+        except InfeasibleError:
+            return None
+        if self.above(solution.x) < self.upper:
+            self.best, self.upper = solution, self.above(solution.x)
+            self._basis = self._basis_of(solution.x)
+            self._on_gap(self.proof.gap)
+        return solution
+
+    def search(
+        self,
+        free: Mask,
+        rest: Floats,
+        gap: float,
+        *,
+        solver: str | None = None,
+        nodes: int | None = None,
+        strict: bool = False,
+    ) -> float:
+        """Search these columns, with the others as in `rest`. Gives a bound on that search."""
+        curves, solver = self.model.curves, solver or self.rules.solver
+        if not self.solvers_used:
+            for curve in curves:
+                self._cuts += curve.near(self.relaxed.x)
+        self.solvers_used.add(solver)
+        rest = np.where(self.is_integer, np.round(rest), rest)
+        core = Reduced(self.program.fixing(~free, rest).tightened(), self._cuts.rows)
+        stop, start = Stop(self.deadline - monotonic(), gap, nodes), self.best and self.best.x
+        if (found := solve_integers(core, solver, stop, start, strict=strict)) is None:
+            return 0.0
+        for curve in curves:
+            self._cuts += curve.against(found.x)
+        if solution := self.consider(found.x):
+            # With these rows the solver cannot see the same binaries as cheaper than they are.
+            self._cuts += solution.binding_cuts
+        return self.above(found.x) - found.left_open
+
+    def raise_bound(self, least: float) -> None:
+        self.lower = max(self.lower, least)
+        if self.best is not None:
+            self._on_gap(self.proof.gap)
+
+    def fixing_integers(self, x: Floats) -> Program:
+        return self.program.fixing(self.is_integer, np.round(x))
+
+    def above(self, x: Floats) -> float:
+        return float(self.program.cost @ (x - self.relaxed.x))
+
+    @property
+    def allowed(self) -> float:
+        return max(self.rules.mip_gap, _RESOLUTION) * self._basis
+
+    @property
+    def is_exact(self) -> bool:
+        return self.upper <= _RESOLUTION * self._basis
+
+    @property
+    def is_proven(self) -> bool:
+        return self.upper - self.lower <= self.allowed
+
+    @property
+    def is_late(self) -> bool:
+        return monotonic() >= self.deadline
+
+    @property
+    def is_final(self) -> bool:
+        return self.is_proven or self.is_late
+
+    @property
+    def proof(self) -> Proof:
+        money = self.program.structure.unit_money
+        excess = max(0.0, self.upper - self.lower)
+        return Proof(excess * money, self._basis * money, self.is_proven)
+
+    def _basis_of(self, x: Floats) -> float:
+        """The cost, but no more than that of the families of offers that cost anything.
+
+        Otherwise a shortfall, one vast offer at a negative price, or the stated costs of a must-run
+        unit would make any gap look small.
+        """
+        costs, structure = self.program.cost * x, self.program.structure
+        costs = np.where(self.model.is_kept, costs.clip(min=0), costs)
+        chosen = costs * ~(structure.is_system | self.model.is_imposed)
+        to_offers = np.bincount(structure.families[0], chosen).clip(min=0).sum()
+        return max(min(abs(float(costs.sum())), float(to_offers), self._most_basis), 1.0)
