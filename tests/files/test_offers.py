@@ -11,7 +11,7 @@ from freqclear.files.json_text import read_json
 from freqclear.files.offers import read_offers
 from freqclear.files.options import ReadOptions
 from tests.clearing.markets import market, period, response
-from tests.files.reading import workbook
+from tests.files.reading import offers, workbook
 
 TERMS = Market(**market(periods=[period(n) for n in (1, 2, 3)]), currency="GBP")
 HEADER = "id,kind,max_mw,price,delay_s,delivery_time_s\n"
@@ -124,6 +124,25 @@ def test_a_mapping_reads_another_layout():
         "scale": ["max_mw=1000", "price=1/4"],
     }
     assert read(text, **mapping, where=["Zone!=S"]) == [EXPECTED]
+
+
+@pytest.mark.parametrize(
+    "header", ["zone", "Zones", "Together", "Min (MWh)", "initial_mw.1", "Ladder price"]
+)
+def test_another_layout_keeps_columns_that_are_named_like_later_fields(header):
+    text = CLEAN.replace("price", "Fee").replace("\n", f",{header}\n", 1).strip() + ",7"
+    assert read(text, column=["price=Fee"]) == [EXPECTED]
+    assert read(text.replace("Fee", "price"), where=[f"{header}=7"]) == [EXPECTED]
+
+
+def test_a_later_field_in_another_layout_is_read_on_request_or_told_of():
+    text = CLEAN.replace("price", "Fee").replace("\n", ",Zone,Together\n", 1).strip() + ",N,a"
+    zonal = TERMS.model_copy(update={"zones": ["N"]})
+    (offer,), (notice,) = offers(text, zonal, column=["price=Fee"])
+    assert (offer.zone, offer.together) == ("N", None)
+    assert "'Together' is not read" in notice
+    (offer,), notices = offers(text, zonal, column=["price=Fee", "together=Together"])
+    assert (offer.zone, offer.together, notices) == ("N", "a", [])
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32"])

@@ -28,6 +28,8 @@ class Field:
     """It takes a column for each key, as in `losses_mw.nuclear`."""
     may_be_flag: bool = False
     """A count that may also be yes or no."""
+    opt_in: bool = False
+    """In another system's layout, a column of this name is read only if an option asks for it."""
 
     def at(self, name: str) -> "Field":
         """One key of a keyed field. `Loss nuclear (MW)` names it too."""
@@ -35,7 +37,7 @@ class Field:
         stem = self.name.removesuffix(f"_{ending}")
         stems = {stem, stem.removesuffix("es")}
         aliases = [f"{a} {b} {ending}" for s in stems for a, b in ((s, name), (name, s))]
-        return Field(f"{self.name}.{name}", self.type, aliases=tuple(aliases))
+        return Field(f"{self.name}.{name}", self.type, aliases=tuple(aliases), opt_in=self.opt_in)
 
 
 def fields_of(*models: type[BaseModel]) -> list[Field]:
@@ -116,6 +118,8 @@ class Vocabulary:
         keyed = self._keyed.get(key(prefix))
         return keyed.at(name.strip()) if keyed and name.strip() else None
 
-    def nearest(self, header: str, cutoff: float = 0.7) -> str | None:
-        close = get_close_matches(key(header), self._by_key, n=1, cutoff=cutoff)
+    def nearest(self, header: str, *, is_foreign: bool = False) -> str | None:
+        """Another system's layout has many columns of its own, so there it must be nearer."""
+        keys = [k for k, field in self._by_key.items() if not (is_foreign and field.opt_in)]
+        close = get_close_matches(key(header), keys, n=1, cutoff=0.8 if is_foreign else 0.7)
         return self._by_key[close[0]].name if close else None

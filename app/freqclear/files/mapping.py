@@ -45,6 +45,7 @@ class Mapping:
     def __init__(self, vocabulary: Vocabulary, options: ReadOptions) -> None:
         self.vocabulary = vocabulary
         self.ignored = options.ignore
+        self.notices: list[str] = []
         self.headers = self._by_field("column", "FIELD=HEADER", options.column)
         self.constants = self._by_field("constant", "FIELD=VALUE", options.constant)
         if both := self.headers.keys() & self.constants.keys():
@@ -106,6 +107,12 @@ class Mapping:
             if field is None:
                 if message := self._objection(sheet, rows, index):
                     yield FileProblem(sheet.header_row, header or f"#{index + 1}", message)
+            elif field.opt_in and (self.headers or _is_among(header, self._mentioned)):
+                if any(row.cells[index] != "" for row in rows):
+                    self.notices.append(
+                        f"column {quoted(header)} is not read as {field.name}, "
+                        "because the option column does not name it"
+                    )
             elif field in indexes:
                 first = quoted(sheet.headers[indexes[field]])
                 yield FileProblem(sheet.header_row, header, f"repeats the column {first}")
@@ -124,7 +131,7 @@ class Mapping:
             return None if is_row_label or self.headers else "the column has cells but no header"
         if self.headers and len(key(header)) < _SHORTEST_MISSPELLING:
             return None
-        nearest = self.vocabulary.nearest(header, 0.8 if self.headers else 0.7)
+        nearest = self.vocabulary.nearest(header, is_foreign=bool(self.headers))
         if self.headers and (nearest is None or self.vocabulary.fields[nearest] in self.headers):
             return None
         hint = f" (did you mean {nearest}?)" if nearest else ""

@@ -20,6 +20,13 @@ from freqclear.files.schedule import PERIOD_FIELDS, PeriodError, Schedule
 from freqclear.files.spans import Span
 from freqclear.files.table import TableReader
 
+# Files that were read before these fields existed may have such a column with another meaning.
+_LATER_FIELDS = frozenset(
+    {"together", "zone", "must_take_mw", "min_mwh", "final_mwh", "final_price"}
+    | {"ladder", "cold_starts", "initial_h", "initial_mw", "start_up_mw", "shut_down_mw"}
+    | {"ramp_up_mw_per_h", "ramp_down_mw_per_h"}
+)
+
 
 def read_offers(
     data: bytes,
@@ -35,7 +42,11 @@ def read_offers(
     The caller still runs `offer_problems`, as a parent or a repeated id may be in another file.
     """
     schedule, options = Schedule(terms), options.in_zone(terms.time_zone)
-    fields = _fields(schedule, provider_required=provider is None)
+    opt_in = _LATER_FIELDS - {"zone"} if terms.zones else _LATER_FIELDS
+    fields = [
+        replace(field, opt_in=True) if field.name.partition(".")[0] in opt_in else field
+        for field in _fields(schedule, provider_required=provider is None)
+    ]
     table = TableReader(data, fields, options, currency=terms.currency, dates=schedule.dates)
     records = table.records()
     spans = table.spans(records.rows)

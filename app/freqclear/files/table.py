@@ -30,7 +30,7 @@ class TableReader:
         dates: Collection[dt.date] = (),
     ) -> None:
         """`dates` are those expected, which can settle whether 01/02 is February."""
-        mapping = Mapping(Vocabulary(fields), options)
+        self._mapping = mapping = Mapping(Vocabulary(fields), options)
         self._sheet = sheet = read_sheet(data, options, mapping.recognises)
         self._rows = select(sheet, mapping.conditions, options.date_order, dates)
         self._columns = mapping.columns(sheet, self._rows)
@@ -97,7 +97,7 @@ class TableReader:
     def _notices(self, rows: Iterable[int]) -> list[str]:
         """What is hidden is read like the rest: a sum in the workbook would count it too."""
         grid, headers = self._sheet.grid, self._sheet.headers
-        notices = [*grid.notices, *self._readers.notices]
+        notices = [*grid.notices, *self._mapping.notices, *self._readers.notices]
         if hidden_rows := sorted(grid.hidden_rows.intersection(rows)):
             which = "row {} is" if len(hidden_rows) == 1 else "rows {} are"
             notices.append(
