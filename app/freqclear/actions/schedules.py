@@ -85,7 +85,7 @@ def end(connection: sa.Connection, caller: Caller, schedule_id: str) -> Schedule
 
 
 def open_next_day(database: Database, settings: Settings, schedule_id: str) -> bool:
-    """False if no day is due.
+    """True if the schedule has moved on, here or in another process, so another day may be due.
 
     The auction, its standing offers and the step to the next date are one transaction, which goes
     ahead only if the schedule is still as it was read. So any number of processes may try at once.
@@ -101,14 +101,15 @@ def open_next_day(database: Database, settings: Settings, schedule_id: str) -> b
         entries = Admission(connection, settings, schedule.id, auction, move.originals).entries()
     with suppress(OvertakenError), database.writing() as connection:
         if stored.find(connection, schedule_id, lock=True) != schedule:
-            raise OvertakenError
+            return True
         auctions.store(connection, SERVICE, auction)
         for entry in entries:
             entry.store(connection)
         opened = {"schedule": schedule.id, "date": str(schedule.next_date), "auction": auction.id}
         record(connection, SERVICE, "day_opened", opened)
         stored.update(connection, replace(schedule, next_date=schedule.next_date + DAY))
-    return True
+        return True
+    return False  # A qualification changed meanwhile. The timekeeper tries again after a pause.
 
 
 def open_due_days(database: Database, settings: Settings, schedule_id: str) -> None:
