@@ -1,12 +1,12 @@
 """From one market's result to the next market's initial state."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from typing import Any
 
 from clearing.documents.generators import GeneratorOffer, InitialUnit
 from clearing.documents.market import Market
-from clearing.documents.plant import LONGEST_H, StorageOffer
+from clearing.documents.plant import LONGEST_H, EnergyOffer, StorageOffer
 from clearing.documents.result import Commitment, Result
 from clearing.offers.generators.lives import Clock, Life, Spell
 
@@ -14,13 +14,20 @@ Key = tuple[str, str]  # provider, offer
 
 
 def carried(market: Market, result: Result, following: Market) -> Market:
-    past = _Past(market, result, min(period.start.timestamp() for period in following.periods))
+    first = min(following.periods, key=lambda period: period.start.timestamp())
+    past = _Past(market, result, first.start.timestamp())
     earlier = {(offer.provider, offer.id): offer for offer in market.offers}
     document = following.model_dump()
     for offer, fields in zip(following.offers, document["offers"], strict=True):
         before = earlier.get((offer.provider, offer.id))
         if isinstance(offer, GeneratorOffer) and isinstance(before, GeneratorOffer):
             fields |= _initial_fields(offer, past.units_of(before))
+            # Initial output counts as that of a period as long as the first, which gives it time.
+            if offer.has_ramp_limits and fields["initially_on"] and first.hours > past.last_h:
+                raise ValueError(
+                    f"the ramp of offer {offer.id!r} of {offer.provider!r} cannot be carried, "
+                    f"as period {first.id!r} is longer than the one before it"
+                )
         elif isinstance(offer, StorageOffer) and isinstance(before, StorageOffer):
             fields["initial_mwh"] = past.level_mwh(before)
     return Market.model_validate(document)
@@ -31,28 +38,33 @@ class _Past:
 
     def __init__(self, market: Market, result: Result, until_s: float) -> None:
         self._until_s, self._clock = until_s, Clock(market.periods)
-        if until_s not in {spell.end_s for spell in self._clock.with_demand}:
+        last = [spell for spell in self._clock.with_demand if spell.end_s == until_s]
+        if not last:
             raise ValueError("the next market must start as one of this one's energy periods ends")
+        self.last_h = last[0].hours
         self._periods = {period.id: period for period in market.periods}
-        if {row.period for row in result.prices} != self._periods.keys():
+        # Another day may have the same ids. A result of release 0.1.0 has no times.
+        if {row.period for row in result.prices} != self._periods.keys() or any(
+            row.start and row.start.timestamp() != self._periods[row.period].start.timestamp()
+            for row in result.prices
+        ):
             raise ValueError("the result is not that of this market, as their periods differ")
         self._energy_mw: dict[Key, dict[str, float]] = defaultdict(dict)
         for row in result.awards:
-            if row.kind == "energy" and self._periods[row.period].end.timestamp() <= until_s:
+            if row.kind == "energy":
                 self._energy_mw[row.provider, row.offer][row.period] = row.volume
         self._commitment: dict[Key, list[Commitment]] = defaultdict(list)
         for each in result.commitment:
             self._commitment[each.provider, each.offer].append(each)
 
     def level_mwh(self, store: StorageOffer) -> float:
-        energy_mw = self._energy_mw[store.provider, store.id]
-        return store.level_after(mw * self._periods[id].hours for id, mw in energy_mw.items())
+        given = ((self._periods[id], mw) for id, mw in self._energy_of(store).items())
+        return store.level_after(
+            mw * period.hours for period, mw in given if period.end.timestamp() <= self._until_s
+        )
 
     def units_of(self, offer: GeneratorOffer) -> list[InitialUnit]:
-        key = offer.provider, offer.id
-        rows, energy_mw = self._commitment[key], self._energy_mw[key]
-        if not rows:
-            raise ValueError(f"the result has no offer {offer.id!r} of {offer.provider!r}")
+        energy_mw, rows = self._energy_of(offer), self._commitment[offer.provider, offer.id]
         chains: dict[int | None, list[Spell]] = defaultdict(list)
         for row in rows:
             period = self._periods[row.period]
@@ -66,9 +78,14 @@ class _Past:
                 chains[None] += map(Spell.idle, row.idling)
         units: list[InitialUnit] = []
         for which, spells in chains.items():
-            initial = offer.initial_units if which is None else [offer.initial_unit(which)]
+            initial = offer.initial_units if which is None else Counter([offer.initial_unit(which)])
             units += self._at_the_end(Life(offer, self._clock, initial, sorted(spells)))
         return units
+
+    def _energy_of(self, offer: EnergyOffer) -> dict[str, float]:
+        if not (energy_mw := self._energy_mw[offer.provider, offer.id]):
+            raise ValueError(f"the result has no offer {offer.id!r} of {offer.provider!r}")
+        return energy_mw
 
     def _at_the_end(self, life: Life) -> Iterable[InitialUnit]:
         last = [each for each in life.spells if each.end_s == self._until_s and each.units_on]

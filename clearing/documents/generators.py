@@ -1,5 +1,6 @@
 """A generator's offer: its prices, its limits, and the state that it starts from."""
 
+from collections import Counter
 from itertools import pairwise
 from math import inf
 from typing import Annotated, Literal, NamedTuple, Self
@@ -23,8 +24,8 @@ from clearing.documents.plant import (
 Rate = Annotated[Number, Field(ge=0, le=1e9)]
 MOST_LISTED = 20
 
-# A trip has limits of its own, and a step of a ladder or a cold start has a variable and a row.
-_SIZE_OF_TRIP, _SIZE_OF_STEP = 8, 1
+# A trip has limits of its own, and a warm start is matched with each of many recent stops.
+_SIZE_OF_TRIP, _SIZE_OF_WARM_STARTS = 8, 16
 
 
 class Rung(Document):
@@ -108,8 +109,16 @@ class GeneratorOffer(EnergyOffer):
         return self.units * state if isinstance(state, bool) else state
 
     @property
-    def initial_units(self) -> list[InitialUnit]:
-        return [self.initial_unit(unit) for unit in range(self.units)]
+    def initial_units(self) -> Counter[InitialUnit]:
+        """How many are in each state. A cluster may have thousands of units, and two states."""
+        if self._lists_units:
+            return Counter(map(self.initial_unit, range(self.units)))
+        on, last = self.units_on_before, self.initial_unit(self.units - 1)
+        return Counter({self.initial_unit(0): on}) + Counter({last: self.units - on})
+
+    @property
+    def _lists_units(self) -> bool:
+        return isinstance(self.initial_h, list) or isinstance(self.initial_mw, list)
 
     def initial_unit(self, unit: int) -> InitialUnit:
         is_on, for_h = unit < self.units_on_before, _of_unit(self.initial_h, unit)
@@ -150,9 +159,12 @@ class GeneratorOffer(EnergyOffer):
     @property
     def size_per_period(self) -> int:
         """A cluster with a ramp or with cold starts is modelled unit by unit."""
-        units = self.units if self.has_ramp_limits or self.cold_starts else 1
-        of_steps = _SIZE_OF_STEP * (len(self.ladder) + len(self.cold_starts))
-        return units * (super().size_per_period + _SIZE_OF_TRIP * self.credible_loss + of_steps)
+        size = super().size_per_period + len(self.ladder) + len(self.cold_starts)
+        size += _SIZE_OF_TRIP * self.credible_loss + _SIZE_OF_WARM_STARTS * bool(self.cold_starts)
+        if self.has_ramp_limits or self.cold_starts:
+            return self.units * size
+        # Each unit with a state of its own may cut a gap between periods once more.
+        return size + self.units * self._lists_units
 
     def problems(self, context: Context) -> Findings:
         yield from super().problems(context)
@@ -186,7 +198,7 @@ class GeneratorOffer(EnergyOffer):
             if self.shut_down_mw is not None:
                 most_mw = min(self.shut_down_mw, self.min_mw + rate * last_h)
         most_mw += rate * falling_h if stop_h else 0.0
-        running = self.initial_units[: self.units_on_before]
+        running = [each for each in self.initial_units if each.is_on]
         in_time = f"to be off in period {left_out.id!r}, which the offer leaves out"
         if any(each.for_h + stop_h < self.min_up_h for each in running):
             yield "initial_h", f"leaves too much of min_up_h {in_time}"

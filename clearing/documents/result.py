@@ -334,7 +334,7 @@ class Commitment(Document):
     idling: list[Idling] = Field(default_factory=list)
     """When units are on in the gap before this period, or after it if it is the offer's last."""
     by_unit: list[UnitDispatch] = Field(default_factory=list)
-    """For a cluster whose ramp limits it, each unit's part, with its own `idling`."""
+    """For a cluster with a ramp or cold starts, each unit's part, with its own `idling`."""
     start: AwareDatetime | None = omitted(None)
     """When the period starts. Results of release 0.1.0 have no times."""
     end: AwareDatetime | None = omitted(None)

@@ -40,9 +40,42 @@ def long_times(count):
     return market(generator("g", 9, 1, min_up_h=999, min_down_h=999), periods=demands(*[5] * count))
 
 
+def late_cold_start(count):
+    unit = generator("g", 9, 1, cold_starts=[{"off_h": 999, "cost": 1}])
+    return market(unit, periods=demands(*[5] * count))
+
+
+def units_that_each_cut_a_gap(count):
+    times = {"min_up_h": 9, "initial_h": [n / count for n in range(count)]}
+    cluster = generator("g", 9, 1, units=count, initially_on=True, ramp_mw_per_h=1, **times)
+    return market(cluster, periods=demands(*[5] * 12)[::11])
+
+
 @pytest.mark.parametrize(
     ("book", "count"),
-    [(trips, 200), (lambda n: trips(n, speeds=n), 200), (one_period_each, 5), (long_times, 100)],
+    [
+        (trips, 200),
+        (lambda n: trips(n, speeds=n), 200),
+        (one_period_each, 5),
+        (long_times, 100),
+        (late_cold_start, 100),
+        (units_that_each_cut_a_gap, 5),
+    ],
 )
 def test_three_times_the_book_is_about_three_times_the_model(book, count):
     assert entries(book(3 * count)) < 3.5 * entries(book(count))
+
+
+@pytest.mark.parametrize(
+    ("fields", "weight"),
+    [
+        ({"min_up_h": 2, "initial_h": 1}, 8),
+        ({"initial_h": [1, 2, 3]}, 8 + 3),
+        ({"ladder": [{"above_mw": 5, "price": 2}]}, 8 + 1),
+        ({"start_up_mw": 5}, 3 * 8),
+        ({"cold_starts": [{"off_h": 5, "cost": 2}]}, 3 * (8 + 16 + 1)),
+    ],
+)
+def test_the_size_of_a_cluster_of_three(fields, weight):
+    book = Market(**market(generator("g", 9, 1, units=3, **fields), periods=demands(5, 5)))
+    assert book.size_of(book.offers[0]) == 2 * weight

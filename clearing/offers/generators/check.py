@@ -1,5 +1,6 @@
 """Whether generators' published rows keep to what was offered, and suit the prices."""
 
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain, groupby
@@ -78,7 +79,8 @@ def _with_idling(fleet: Fleet, on: Floats, lives: Sequence[Life]) -> Floats:
     middle_s = fleet.horizon.timeline.origin_s + (slots.start_s + slots.end_s) / 2
     for slot in np.flatnonzero(~slots.is_offered).tolist():
         spells = lives[slots.chain[slot]].spells
-        on[slot] = sum(s.units_on for s in spells if s.start_s <= middle_s[slot] < s.end_s)
+        begun = bisect_right(spells, middle_s[slot], key=lambda spell: spell.start_s)
+        on[slot] = sum(s.units_on for s in spells[begun - 1 : begun] if middle_s[slot] < s.end_s)
     return on
 
 

@@ -4,7 +4,8 @@ Time passes between periods. In such a gap a generator may idle at its no-load c
 start again, and its least times on and off keep running.
 """
 
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from math import ceil, nan
 
@@ -67,19 +68,15 @@ class Fleet(Plant[GeneratorOffer]):
         states = [
             self.offers[offer].initial_units
             if unit == NONE
-            else [self.offers[offer].initial_unit(unit)]
+            else Counter([self.offers[offer].initial_unit(unit)])
             for offer, unit in zip(slots.offer[firsts].tolist(), slots.unit[firsts], strict=True)
         ]
-        self.initial: list[list[InitialUnit]] = states
+        self.initial: list[Counter[InitialUnit]] = states
         """The units of each chain."""
-        on, for_h, mw = np.array(
-            [
-                (sum(u.is_on for u in own), own[0].for_h, _or(own[0].output_mw, nan))
-                for own in states
-            ]
-        )[slots.chain].T
-        self.units_on_before: Floats = on
+        on = [sum(count for unit, count in own.items() if unit.is_on) for own in states]
+        self.units_on_before: Floats = np.array(on, dtype=float)[slots.chain]
         # Only chains of one unit go by these two. An output that is not stated may be any.
+        for_h, mw = np.array([(u.for_h, _or(u.output_mw, nan)) for u, *_ in states])[slots.chain].T
         self.initial_h: Floats = for_h
         self.initial_mw: Floats = mw
 
@@ -90,8 +87,10 @@ class Fleet(Plant[GeneratorOffer]):
                 (self.held_on, self.min_up_h, True),
                 (self.held_off, self.min_down_h, False),
             ):
-                so_far_h = sorted(unit.for_h for unit in own if unit.is_on == is_on)
-                held[at] = np.searchsorted(so_far_h, least_h[at] - slots.start_h[at] - SAME_TIME_H)
+                units = sorted((u for u in own if u.is_on == is_on), key=lambda u: u.for_h)
+                too_short_h = least_h[at] - slots.start_h[at] - SAME_TIME_H
+                how_many = np.cumsum([0, *(own[unit] for unit in units)])
+                held[at] = how_many[np.searchsorted([unit.for_h for unit in units], too_short_h)]
 
     @cached_property
     def _lowest_mw(self) -> Floats:
@@ -134,14 +133,19 @@ class Fleet(Plant[GeneratorOffer]):
 
     def _chains(self, offer: int, intervals: list[Interval]) -> Iterator[Chain]:
         """Ramps and cold starts make a cluster's units differ, so each then has its own chain."""
-        document = self.offers[offer]
-        if document.joins_periods:
-            turns_s = _turning_times_s(document, intervals, self.horizon.timeline.first_h)
-            intervals = self.horizon.timeline.with_gaps(intervals, turns_s)
-        if document.units > 1 and (document.cold_starts or self._is_ramped(document)):
-            yield from (Chain(offer, intervals, unit) for unit in range(document.units))
-        else:
+        document, timeline = self.offers[offer], self.horizon.timeline
+
+        def with_gaps(initial: Iterable[InitialUnit]) -> list[Interval]:
+            turns_s = _turning_times_s(document, initial, intervals, timeline.first_h)
+            return timeline.with_gaps(intervals, turns_s)
+
+        if not document.joins_periods:
             yield Chain(offer, intervals)
+        elif document.units > 1 and (document.cold_starts or self._is_ramped(document)):
+            for unit in range(document.units):
+                yield Chain(offer, with_gaps([document.initial_unit(unit)]), unit)
+        else:
+            yield Chain(offer, with_gaps(document.initial_units))
 
 
 def _or(figure: float | None, otherwise: float) -> float:
@@ -149,7 +153,10 @@ def _or(figure: float | None, otherwise: float) -> float:
 
 
 def _turning_times_s(
-    offer: GeneratorOffer, in_periods: list[Interval], first_h: float
+    offer: GeneratorOffer,
+    initial: Iterable[InitialUnit],
+    in_periods: list[Interval],
+    first_h: float,
 ) -> list[float]:
     """When a unit may want to start or stop in a gap, other than at the gap's ends.
 
@@ -167,7 +174,7 @@ def _turning_times_s(
     for each in in_periods:
         times_s |= {each.start_s + up_s, each.end_s - up_s}
         times_s |= {each.start_s - rise_s, each.end_s + fall_s}
-    for is_on, for_h, output_mw in set(offer.initial_units):
+    for is_on, for_h, output_mw in initial:
         least_h = offer.min_up_h if is_on else offer.least_off_h
         times_s.add(_whole_seconds(max(0.0, least_h - for_h)))
         times_s.add(ramping_s(output_mw or 0.0, offer.fall_mw_per_h) - first_h * 1800)

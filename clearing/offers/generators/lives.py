@@ -83,7 +83,7 @@ class Life:
 
     offer: GeneratorOffer
     clock: Clock
-    initial: Sequence[InitialUnit]
+    initial: Counter[InitialUnit]
     spells: list[Spell]  # in time order
 
     def cost(self) -> float:
@@ -117,8 +117,9 @@ class Life:
         return fsum(turn.units * of_one(turn) for turn in self.turns()[0] if turn.is_start)
 
     def problems(self) -> Iterator[str]:
+        units = self.initial.total()
         for spell in self.spells:
-            is_possible = 0 <= spell.units_on <= len(self.initial)
+            is_possible = 0 <= spell.units_on <= units
             if spell.period is None and not (is_possible and self.clock.is_gap(spell)):
                 yield "it idles with units that it has not got, or outside the gaps between periods"
         if any(a.end_s > b.start_s + SAME_TIME_S for a, b in pairwise(self.spells)):
@@ -134,21 +135,24 @@ class Life:
         Equal units take turns: the longest on stops first, and the longest off starts first.
         """
         turns, since_s = [], {True: Counter[float](), False: Counter[float]()}
-        for unit in self.initial:
-            since_s[unit.is_on][self.clock.start_s - unit.for_h * 3600] += 1
+        # Times go in from the earliest on, so the first of each counter has waited the longest.
+        for unit in sorted(self.initial, key=lambda unit: -unit.for_h):
+            since_s[unit.is_on][self.clock.start_s - unit.for_h * 3600] += self.initial[unit]
         for time_s, change in self._changes():
             is_start, left = change > 0, abs(change) * (time_s < until_s - SAME_TIME_S)
             while left and (waiting := since_s[not is_start]):
-                units = min(left, waiting[earliest_s := min(waiting)])
+                units = min(left, waiting[earliest_s := next(iter(waiting))])
                 turns.append(Turn(time_s, is_start, units, earliest_s))
-                waiting -= Counter({earliest_s: units})
+                waiting[earliest_s] -= units
+                if not waiting[earliest_s]:
+                    del waiting[earliest_s]
                 since_s[is_start][time_s] += units
                 left -= units
         return turns, since_s
 
     def _changes(self) -> Iterator[tuple[float, int]]:
         """When the number of units on changes, and by how many."""
-        time_s, on = self.clock.start_s, sum(unit.is_on for unit in self.initial)
+        time_s, on = self.clock.start_s, sum(u.is_on * n for u, n in self.initial.items())
         for spell in self.spells:
             if spell.start_s > time_s + SAME_TIME_S:
                 yield time_s, -on

@@ -1,6 +1,6 @@
 """Costs that rise in steps: with a unit's output, and with its time off before a start."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -58,8 +58,13 @@ class ColdStarts:
         self.coldest_h: Floats = self._off_h.max(axis=1, initial=0)[slots.offer]
         self.apply: Mask = self.coldest_h > 0
 
+    def steps(self) -> Iterator[tuple[Floats, Floats]]:
+        """For each slot, the time off at which a step begins, and what it adds to a start."""
+        return zip(self._off_h.T[:, self._offer], self._rise.T[:, self._offer], strict=True)
+
     def saving(self, slot: Indices, off_h: Floats) -> Floats:
         """What a start in each of these slots costs less than the coldest, after so long off."""
-        offer = self._offer[slot]
-        is_warmer = off_h[:, None] <= self._off_h[offer] - SAME_TIME_H
-        return np.asarray((self._rise[offer] * is_warmer).sum(axis=1))
+        saving = np.zeros(len(slot))
+        for from_h, rise in self.steps():
+            saving += rise[slot] * (off_h <= from_h[slot] - SAME_TIME_H)
+        return saving

@@ -1,15 +1,17 @@
 """How a generator's slots bear on each other: starts and their costs, and times on and off."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from clearing.model.arrays import NONE, Floats, Indices, count, grouped, largest_by, sum_by
+from clearing.model.arrays import NONE, Floats, Indices, Mask, count, grouped, largest_by, sum_by
 from clearing.model.expressions import Linear, Variables
 from clearing.model.program import Builder
 from clearing.model.timeline import SAME_TIME_H
 from clearing.offers.generators.fleet import Fleet
 
-# Solvers do best when a window's starts are listed. Past this many slots, a running count of starts
-# stands in for them, so that a long least time takes no more memory than a short one.
+# Solvers do best when a window's starts or stops are listed. Past this many slots, a running count
+# stands in for them, so that a long time takes no more memory than a short one.
 _LONGEST_LISTED = 50
 
 
@@ -50,7 +52,9 @@ class Transitions:
         self._stay_on()
         self._stay_off()
         if fleet.cold_starts.apply.any():
-            self.imposed.append(self._match_warm_starts())
+            is_long = self._is_long(slots.window(fleet.cold_starts.coldest_h)[1])
+            self.imposed.append(self._match_warm_starts(fleet.cold_starts.apply & ~is_long))
+            self.imposed += self._count_warm_starts(is_long) if is_long.any() else []
 
     def earlier(self, slot: Indices, values: Linear, initial: Variables) -> Linear:
         """The values in these slots, and the initial ones where there is no such slot."""
@@ -73,14 +77,14 @@ class Transitions:
         applies = (fleet.min_down_h > 0) | self._is_tempted
         self._builder.require_counts(recent_starts + taken <= fleet.units, applies)
 
-    def _match_warm_starts(self) -> Variables:
+    def _match_warm_starts(self, applies: Mask) -> Variables:
         """A start pays for its coldest kind, less a saving if it is matched with a recent stop."""
         fleet, slots, builder = self._fleet, self._fleet.slots, self._builder
-        start, stop = slots.pairs(np.where(fleet.cold_starts.apply, fleet.cold_starts.coldest_h, 0))
+        start, stop = slots.pairs(fleet.cold_starts.coldest_h * applies)
         off_h = slots.start_h[start] - slots.start_h[stop]
         is_allowed = (start != stop) & (off_h > fleet.min_down_h[start] - SAME_TIME_H)
         # A unit that is off at first stopped before the market, which counts as the stop `NONE`.
-        first = np.flatnonzero(fleet.cold_starts.apply & (fleet.units_on_before == 0))
+        first = np.flatnonzero(applies & (fleet.units_on_before == 0))
         off_h = np.append(off_h[is_allowed], fleet.initial_h[first] + slots.start_h[first])
         start, stop = (
             np.append(start[is_allowed], first),
@@ -97,14 +101,39 @@ class Transitions:
         builder.require_counts(warm.sum_by(chain, count(chain)) <= 1)
         return warm.only(fleet.must_run[start])
 
+    def _count_warm_starts(self, applies: Mask) -> Iterator[Variables]:
+        """The same costs with a weaker relaxation: any recent stop saves a start a step."""
+        fleet, slots, builder = self._fleet, self._fleet.slots, self._builder
+        stops = self._running_count(self.stops, applies)
+        since_initial_stop_h = (
+            np.where(fleet.units_on_before, np.inf, fleet.initial_h) + slots.start_h
+        )
+        for off_h, rise in fleet.cold_starts.steps():
+            saves = applies & (rise > 0)
+            before, _ = slots.window(off_h * saves)
+            warm = builder.counts(0, 1, saves, whole=False)
+            builder.pay(-rise * slots.probability * warm)
+            builder.require_counts(warm <= self.starts, saves)
+            may_be_cold = since_initial_stop_h > off_h - SAME_TIME_H
+            builder.require_counts(warm <= stops - stops[before], saves & may_be_cold)
+            yield warm.only(fleet.must_run)
+
+    def _is_long(self, window_size: Indices) -> Mask:
+        chain = self._fleet.slots.chain
+        return np.isin(chain, chain[window_size > _LONGEST_LISTED])
+
+    def _running_count(self, turns: Linear, where: Mask) -> Variables:
+        so_far = self._builder.counts(0, np.inf, where, whole=False)
+        before = so_far[self._fleet.slots.previous]
+        self._builder.require_counts(so_far.equals(before + turns), where)
+        return so_far
+
     def _recent_starts(self, length_h: Floats) -> tuple[Linear, Indices]:
         """The starts in each slot's window, and the slot before that window."""
         slots = self._fleet.slots
         before, size = slots.window(length_h)
-        is_long = np.isin(slots.chain, slots.chain[size > _LONGEST_LISTED])
-        so_far = self._builder.counts(0, np.inf, is_long, whole=False)
-        self._builder.require_counts(so_far.equals(so_far[slots.previous] + self.starts), is_long)
-
+        is_long = self._is_long(size)
+        so_far = self._running_count(self.starts, is_long)
         slot, earlier = slots.pairs(length_h * ~is_long)
         slot, earlier = slot[~is_long[slot]], earlier[~is_long[slot]]
         return so_far - so_far[before] + self.starts[earlier].sum_by(slot, len(slots)), before
