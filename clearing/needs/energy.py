@@ -110,7 +110,9 @@ class Balance(Consumption):
         is_stuck = (self.surplus.value(duals.x) > NOISE * horizon.unit_mw) & ~had_surplus
         if not is_stuck.any():
             return None
-        running_in = np.where(sales.are("energy") & (awards.volume > 0), sales.period, NONE)
+        # An offer that forces its own output must not name the price that it is paid.
+        is_chosen = sales.are("energy") & (awards.volume > sales.forced + horizon.step_mw / 2)
+        running_in = np.where(is_chosen, sales.period, NONE)
         dearest = largest_by(running_in, sales.price, len(horizon), lowest=-np.inf)
         value = np.nan_to_num(dearest, neginf=0.0) * horizon.expected_hours
         stuck = self.surplus.only(is_stuck)
