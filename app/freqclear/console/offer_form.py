@@ -2,14 +2,17 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, get_args
 
-from clearing.documents.offers import Offer, UnitResponse
+from clearing.documents.generators import GeneratorOffer
+from clearing.documents.offers import Offer, ServiceOffer, UnitResponse
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
 from freqclear.console.formats import price_unit
 from freqclear.console.groups import Groups
 from freqclear.console.inputs import Form, Input, inputs_of
+from freqclear.console.typed_lists import read_figures, read_steps, written
 from freqclear.files.fields import alternatives
 from freqclear.files.schedule import Schedule
 
@@ -18,6 +21,7 @@ RESPONSES = Groups("response", most=20)
 _MODELS = {get_args(m.model_fields["kind"].annotation)[0]: m for m in alternatives(Offer)}
 _LAST = {"periods", "block", "parent", "exclusive_group", "shared_capacity", "together"}
 _SPARE_RESPONSES = 3
+_FOR_EACH_UNIT = "initial_h", "initial_mw"
 
 
 def offer_form(caller: Caller, terms: Terms, kind: str, responses: int, *, is_new: bool) -> Form:
@@ -34,6 +38,17 @@ def offer_form(caller: Caller, terms: Terms, kind: str, responses: int, *, is_ne
     return Form(inputs)
 
 
+def filled_form(caller: Caller, terms: Terms, offer: Offer) -> Form:
+    responses = [] if isinstance(offer, ServiceOffer) else [x.model_dump() for x in offer.responses]
+    shown = offer.model_dump() | RESPONSES.spread(responses)
+    shown["periods"] = offer.periods and Schedule(terms).written(offer.periods)
+    if isinstance(offer, GeneratorOffer):
+        shown["ladder"] = written((rung.above_mw, rung.price) for rung in offer.ladder)
+        shown["cold_starts"] = written((each.off_h, each.cost) for each in offer.cold_starts)
+        shown |= {x: written(shown[x]) for x in _FOR_EACH_UNIT if isinstance(shown.get(x), list)}
+    return offer_form(caller, terms, offer.kind, len(responses), is_new=False).show(shown)
+
+
 def offer_document(form: Form, kind: str) -> dict[str, Any]:
     document = form.read()
     if responses := RESPONSES.take(document):
@@ -46,6 +61,7 @@ def _fitted(inputs: Iterable[Input], terms: Terms, kind: str) -> Iterator[Input]
     losses = {name for x in terms.periods for name in (*x.losses_mw, *x.demand_losses_mw)}
     schedule = Schedule(terms)
     example = schedule.written(schedule.ids[:8])
+    number = partial(Input, control="number", currency=terms.currency)
     changes: dict[str, dict[str, Any]] = {
         "product": {
             "control": "choice",
@@ -56,6 +72,15 @@ def _fitted(inputs: Iterable[Input], terms: Terms, kind: str) -> Iterator[Input]
         "loss": {"control": "choice", "choices": tuple(sorted(losses)), "help": ""},
         "price": {"own_unit": price_unit(kind, terms.currency), "help": "It may be negative."},
         "final_price": {"own_unit": price_unit(kind, terms.currency)},
+        "ladder": {
+            "help": "Dearer prices for the output above so many MW: 120 at 55; 140 at 70.",
+            "reader": partial(read_steps, number("above_mw"), number("price")),
+        },
+        "cold_starts": {
+            "help": "Dearer starts after so many hours off: 8 at 3500; 24 at 5000.",
+            "reader": partial(read_steps, number("off_h"), number("cost")),
+        },
+        **{name: {"reader": partial(read_figures, number(name))} for name in _FOR_EACH_UNIT},
         "periods": {
             "help": f"A list or a range, such as {example}. All by default.",
             "reader": schedule.named,

@@ -26,7 +26,8 @@ RAMPS = Input(
 UNTIMED = Input(
     "untimed",
     "list",
-    "They count only towards requirements. Each is up, unless it is like FCR=both or NEG=down.",
+    "They count only towards requirements. Each is up, unless it is like FCR=both, NEG=down "
+    "or SR=spinning.",
     own_label="products with no times",
 )
 
@@ -80,6 +81,8 @@ def _ramp(name: str, text: str) -> Product:
 
 def _untimed(text: str) -> tuple[str, UntimedProduct]:
     name, _, direction = map(str.strip, text.partition("="))
+    if direction.lower() == "spinning":
+        return name, UntimedProduct(spinning=True)
     try:
         return name, UntimedProduct.model_validate({"direction": direction.lower() or "up"})
     except ValidationError:

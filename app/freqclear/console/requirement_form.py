@@ -1,6 +1,5 @@
 """The form of one requirement."""
 
-import re
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -9,8 +8,7 @@ from clearing.documents.requirements import Requirement
 from clearing.documents.terms import Terms
 from freqclear.console.formats import price_unit, unit
 from freqclear.console.inputs import Form, Input, as_text, inputs_of
-from freqclear.files.cells import CellError
-from freqclear.files.errors import quoted
+from freqclear.console.typed_lists import read_steps, written
 from freqclear.files.names import read_names, read_products, written_names
 from freqclear.files.notices import listed
 from freqclear.files.requirement_drafts import BOUNDS
@@ -25,6 +23,7 @@ _BY_PERIOD = "One figure, or one for each of its periods, as in {}=900."
 def requirement_form(terms: Terms, kind: RequirementKind, *, is_new: bool) -> Form:
     schedule, per = Schedule(terms), price_unit(kind, terms.currency)
     bound = {"help": _BY_PERIOD.format(schedule.ids[0])}
+    size = Input("max_mw" if kind == "response" else "max_mws", "number")
     changes: dict[str, dict[str, Any]] = {
         "products": {
             "required": True,
@@ -42,7 +41,7 @@ def requirement_form(terms: Terms, kind: RequirementKind, *, is_new: bool) -> Fo
         },
         "steps": {
             "help": f"More, past the minimum, as {unit(kind)} at {per}: 100 at 8; 200 at 3.",
-            "reader": partial(_read_steps, kind, terms.currency),
+            "reader": partial(read_steps, size, Input("price", "number", currency=terms.currency)),
         },
         "shortfall_price": {"own_unit": per, "default": as_text(terms.rules.shortfall_price)},
         **dict.fromkeys(BOUNDS, bound),
@@ -59,21 +58,9 @@ def requirement_form(terms: Terms, kind: RequirementKind, *, is_new: bool) -> Fo
 
 def as_typed(requirement: Requirement, terms: Terms) -> dict[str, Any]:
     """For its form to show."""
-    steps = (f"{as_text(each.size)} at {as_text(each.price)}" for each in requirement.steps)
-    shown = dict(requirement) | {"steps": "; ".join(steps) or None}
+    shown = dict(requirement) | {"steps": written((x.size, x.price) for x in requirement.steps)}
     if isinstance(requirement.products, list):
         shown["products"] = written_names(requirement.products, terms.products)
     if requirement.periods:
         shown["periods"] = Schedule(terms).written(requirement.periods)
     return shown
-
-
-def _read_steps(kind: RequirementKind, currency: str, text: str) -> list[dict[str, object]]:
-    size = Input("max_mw" if kind == "response" else "max_mws", "number")
-    price, steps = Input("price", "number", currency=currency), []
-    # A comma with no space after it groups digits.
-    for piece in filter(str.strip, re.split(r";|,\s", text)):
-        if len(pair := re.split(r"\bat\b|[@=]", piece)) != 2:
-            raise CellError(f"{quoted(piece.strip())} is not a step; write it like 100 at 8")
-        steps.append({size.name: size.read(pair[0]), price.name: price.read(pair[1])})
-    return steps

@@ -8,13 +8,13 @@ from typing import get_args
 from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Label, Name
-from clearing.documents.offers import Offer, ServiceOffer
+from clearing.documents.offers import Offer
 from freqclear.actions.offer_files import download_offers, repeats_in
 from freqclear.actions.offers import Submission
 from freqclear.auctions import gate
 from freqclear.auctions.gate import Auction
 from freqclear.console.inputs import Form, Input, inputs_of
-from freqclear.console.offer_form import RESPONSES, offer_document, offer_form
+from freqclear.console.offer_form import RESPONSES, filled_form, offer_document, offer_form
 from freqclear.console.rendering import page, see
 from freqclear.console.visits import Keyed, Post, Posted
 from freqclear.files.cells import as_text
@@ -99,10 +99,7 @@ def submit_offer(call: Keyed, auction_id: Name, post: Posted, kind: Kind = "resp
 @routes.get("/offer")
 def edit_offer(call: Keyed, auction_id: Name, id: Name, provider: Name) -> Response:
     auction, old = _find_offer(call, auction_id, id, provider)
-    responses = [] if isinstance(old, ServiceOffer) else [x.model_dump() for x in old.responses]
-    form = offer_form(call.caller, auction.terms, old.kind, len(responses), is_new=False)
-    periods = old.periods and Schedule(auction.terms).written(old.periods)
-    form.show(old.model_dump() | RESPONSES.spread(responses) | {"periods": periods})
+    form = filled_form(call.caller, auction.terms, old)
     return _editor(call, auction, old.kind, form, old, etag([stored.as_stored(old)]))
 
 

@@ -7,11 +7,11 @@ from functools import partial
 from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Label, Name
-from clearing.documents.offers import Offer, ServiceOffer
+from clearing.documents.offers import Offer
 from freqclear.actions.offer_files import download_standing_offers, standing_repeats_in
 from freqclear.actions.standing import StandingChange
 from freqclear.console.inputs import Form
-from freqclear.console.offer_form import RESPONSES, offer_document, offer_form
+from freqclear.console.offer_form import RESPONSES, filled_form, offer_document, offer_form
 from freqclear.console.pages.offers import download_receipt, kinds_in, refused_rows, upload_form
 from freqclear.console.rendering import page, see
 from freqclear.console.visits import Keyed, Posted
@@ -80,10 +80,7 @@ def submit_offer(
 @routes.get("/offer")
 def edit_offer(call: Keyed, schedule_id: Name, id: Name, provider: Name) -> Response:
     schedule, old = _find_offer(call, schedule_id, id, provider)
-    responses = [] if isinstance(old, ServiceOffer) else [x.model_dump() for x in old.responses]
-    form = offer_form(call.caller, schedule.ordinary_day, old.kind, len(responses), is_new=False)
-    periods = old.periods and PeriodNames(schedule.ordinary_day).written(old.periods)
-    form.show(old.model_dump() | RESPONSES.spread(responses) | {"periods": periods})
+    form = filled_form(call.caller, schedule.ordinary_day, old)
     return _editor(call, schedule, old.kind, form, old, etag([as_stored(old)]))
 
 
