@@ -2,6 +2,7 @@
 
 from datetime import timedelta
 from itertools import accumulate, pairwise
+from math import isclose
 from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
@@ -52,6 +53,15 @@ class _Thermal(Document):
     def _check_costs(self) -> Self:
         if any(a.mw >= b.mw for a, b in pairwise(self.piecewise_production)):
             raise ValueError("piecewise_production: mw must rise")
+        first, last = self.piecewise_production[0], self.piecewise_production[-1]
+        if not (
+            isclose(first.mw, self.power_output_minimum)
+            and isclose(last.mw, self.power_output_maximum)
+        ):
+            raise ValueError("piecewise_production must run from the minimum output to the maximum")
+        # The benchmark would charge a start before the first lag as the coldest.
+        if self.startup[1:] and self.startup[0].lag > max(self.time_down_minimum, 1):
+            raise ValueError("startup: the first lag must not be above time_down_minimum")
         if any(b < a - _COST_NOISE * abs(a) for a, b in pairwise(self.slopes)):
             raise ValueError("piecewise_production: the cost must be convex")
         return self
