@@ -81,6 +81,23 @@ def test_the_guide_from_requirements_to_the_physics(api_on, tmp_path):
     assert duals["make_whole"]["after"] == pytest.approx(4 * 1250 + 8 * 200 * (9 - 6))
 
 
+def test_the_guide_to_committing_plant(tmp_path):
+    assert "34,300" in run_page("commitment.md", tmp_path)
+    monday, carried, tuesday, plain, secured = (
+        json.loads((tmp_path / f"{name}.json").read_text())
+        for name in ("monday-result", "tuesday", "tuesday-result", "plain", "secured")
+    )
+    assert [x["volume"] for x in monday["awards"] if x["offer"] == "coal"] == [0, 150, 270, 350]
+    assert [row["energy"] for row in monday["prices"]] == [80, 80, 80, 45]
+    assert monday["cost"] == 6 * (770 * 30 + 50 * 15 + 180 * 80) + 5000 == 234_500
+    coal = carried["offers"][0]
+    assert (coal["initially_on"], coal["initial_h"], coal["initial_mw"]) == (True, 18, 350)
+    assert tuesday["cost"] == 24 * (300 * 30 + 50 * 45) == 270_000
+    # Coal's cost in each hour, and then gas at its minimum with one start.
+    assert plain["cost"] == pytest.approx(6000 + 7000 + 8500 + 7000)
+    assert secured["cost"] == pytest.approx(5000 + 6000 + 7000 + 6000 + 4 * 2500 + 300)
+
+
 @pytest.mark.parametrize(("name", "words"), [("cli.md", "The result holds"), ("files.md", "north")])
 def test_a_pages_commands(name, words, tmp_path):
     assert words in run_page(name, tmp_path)
