@@ -7,7 +7,9 @@ from tests.harness.clients import Client
 from tests.harness.processes import Api
 from tests.harness.servers import nginx, program
 
-expect.set_options(timeout=30_000)
+# It only keeps a broken test from hanging, so it allows for a busy machine.
+TIMEOUT_MS = 90_000
+expect.set_options(timeout=TIMEOUT_MS)
 
 PREFIX = "/markets/frequency"
 _URLS = """() => ["href", "src", "action", "data-source"].flatMap(name =>
@@ -50,6 +52,7 @@ def page(browser, operator):
             faults.append(request.url)
 
     with browser.new_context(base_url=f"{operator.url}/") as context:
+        context.set_default_timeout(TIMEOUT_MS)
         page = context.new_page()
         page.on("request", check_address)
         page.on("pageerror", faults.append)

@@ -183,6 +183,7 @@ def nginx(api_url, prefix):
                 location {prefix}/ {{
                     proxy_pass {api_url}/;
                     proxy_redirect off;
+                    proxy_read_timeout 120s;
                     proxy_set_header Host $http_host;
                 }}
             }}
