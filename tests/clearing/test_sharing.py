@@ -26,6 +26,7 @@ pytestmark = [
 
 def alone(work):
     """In a process of one thread, which pytest's may not be."""
+    highspy.Highs.resetGlobalScheduler(True)  # The fork could not end threads that it lacks.
     return run_in_child(lambda _: work(), print)
 
 
@@ -45,7 +46,6 @@ def test_the_result_is_the_same_in_any_number_of_processes():
     document = market(*lumps, late, periods=[period(n, 700 * n) for n in range(1, 6)])
 
     def in_turn():
-        highspy.Highs.resetGlobalScheduler(False)  # This process is itself a fork.
         results, heard = [clear(document)], []
         results.append(clear(document, processes=3, on_progress=heard.append))
         return results, [each.fraction_done for each in heard]
