@@ -1,9 +1,11 @@
+import gc
 import os
 from contextlib import ExitStack
 from functools import cache
 
 import pytest
 
+from freqclear.processes import importing
 from tests.harness.clients import Client
 from tests.harness.processes import Api
 from tests.harness.servers import new_database
@@ -13,6 +15,14 @@ LONGEST_FILES = {"test_durability", "test_journeys", "test_outages", "test_prope
 
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="also run slow tests, and on PostgreSQL")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Otherwise the collector would search the tests and their libraries again and again."""
+    gc.set_threshold(50_000)
+    with importing():
+        return (yield)
 
 
 @pytest.hookimpl(trylast=True)

@@ -1,4 +1,4 @@
-"""Child processes that do not outlive their parent."""
+"""Processes that start quickly, and children that do not outlive their parent."""
 
 import atexit
 import ctypes
@@ -8,6 +8,8 @@ import signal
 import sys
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 _PR_SET_PDEATHSIG = 1
 # Each takes memory of its own, and a container may have far fewer cores than it can see.
@@ -16,6 +18,17 @@ _MOST_PROCESSES = 4
 
 def processes_for_a_clearing() -> int:
     return min(len(os.sched_getaffinity(0)), _MOST_PROCESSES) if sys.platform == "linux" else 1
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Modules last as long as the process, so the collector need not search them, now or later."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def tune_for_large_books() -> None:

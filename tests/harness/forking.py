@@ -5,7 +5,6 @@ The service's runner and the solver's code are as they are in the product. The r
 stand-in, which lends its pipes to the fork. Each ends when the other does.
 """
 
-import gc
 import os
 import runpy
 import select
@@ -14,6 +13,8 @@ import socket
 import sys
 import threading
 from importlib import import_module
+
+from freqclear.processes import importing
 
 SOLVER = "freqclear.clearings.solver"
 STAND_IN = """
@@ -41,9 +42,9 @@ def die_with(*watched):
 def fork_solvers(listener, service):
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     while service not in select.select([listener, service], [], [])[0]:
-        for name in (SOLVER, "clearing.methods.pipeline", "clearing.solve.integer"):
-            import_module(name)
-        gc.freeze()
+        with importing():
+            for name in (SOLVER, "clearing.methods.pipeline", "clearing.solve.integer"):
+                import_module(name)
         with listener.accept()[0] as stand_in:
             pipes = socket.recv_fds(stand_in, 1, 3)[1]
             if pipes and os.fork() == 0:
@@ -66,7 +67,8 @@ def solve(stand_in, pipes, service):
 
 
 def serve(command):
-    from freqclear.clearings import runner
+    with importing():
+        from freqclear.clearings import runner
 
     address, service = f"solvers-{os.getpid()}", os.pidfd_open(os.getpid())
     with socket.create_server(address, family=socket.AF_UNIX) as listener:

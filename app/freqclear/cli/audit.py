@@ -9,6 +9,7 @@ from pydantic import BaseModel, ValidationError
 
 from freqclear.cli.failures import CommandError, reporting_failures
 from freqclear.cli.sources import Source, write
+from freqclear.processes import importing
 
 if TYPE_CHECKING:
     from freqclear.access.signing import PublicKeys
@@ -41,9 +42,10 @@ def audit(
     ] = None,
 ) -> None:
     """Check the database against its own history. Exit code 1 means that they differ."""
-    from freqclear.access.signing import PublicKeys, public_keys
-    from freqclear.audit import trail
-    from freqclear.cli.starting import database_of, read_settings, reporting_database_errors
+    with importing():
+        from freqclear.access.signing import PublicKeys, public_keys
+        from freqclear.audit import trail
+        from freqclear.cli.starting import database_of, read_settings, reporting_database_errors
 
     witnesses = [
         trail.Witness(f"checkpoint {path}", head)

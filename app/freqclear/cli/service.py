@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from freqclear.cli.failures import CommandError, reporting_failures
+from freqclear.processes import importing
 
 commands = typer.Typer()
 
@@ -19,10 +20,11 @@ def serve(
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free one.")] = 8000,
 ) -> None:
     """Migrate the database, then serve the API and the console."""
-    from freqclear.cli.starting import listening, migrated, read_settings, require_celery
-    from freqclear.logs import log, start_logging
-    from freqclear.server.serving import Server, url_of
-    from freqclear.web.service import Service
+    with importing():
+        from freqclear.cli.starting import listening, migrated, read_settings, require_celery
+        from freqclear.logs import log, start_logging
+        from freqclear.server.serving import Server, url_of
+        from freqclear.web.service import Service
 
     settings = read_settings()
     if settings.broker_url:
@@ -47,7 +49,8 @@ def demo(
     once: Annotated[bool, typer.Option("--once", help="Exit after the result.")] = False,
 ) -> None:
     """Clear an example auction over HTTP, on a throwaway database, and keep serving."""
-    from freqclear.cli.demo import run_demo
+    with importing():
+        from freqclear.cli.demo import run_demo
 
     run_demo(host, port, once=once)
 
@@ -60,8 +63,9 @@ def worker(
     ] = None,
 ) -> None:
     """Run clearings that the broker hands out."""
-    from freqclear.cli.starting import migrated, read_settings, require_celery
-    from freqclear.logs import start_logging
+    with importing():
+        from freqclear.cli.starting import migrated, read_settings, require_celery
+        from freqclear.logs import start_logging
 
     settings = read_settings()
     if not settings.broker_url:
@@ -77,7 +81,8 @@ def worker(
 @reporting_failures()
 def migrate() -> None:
     """Bring the database to this release's schema. serve and worker do so too."""
-    from freqclear.cli.starting import migrated, read_settings
+    with importing():
+        from freqclear.cli.starting import migrated, read_settings
 
     migrated(read_settings())
     typer.echo("The database is up to date.")
@@ -87,8 +92,9 @@ def migrate() -> None:
 @reporting_failures()
 def backup(file: Annotated[Path, typer.Argument(help="A file that does not exist yet.")]) -> None:
     """Copy a SQLite database safely, even while it is being served."""
-    from freqclear.cli.starting import database_of, read_settings, reporting_database_errors
-    from freqclear.store.backup import back_up
+    with importing():
+        from freqclear.cli.starting import database_of, read_settings, reporting_database_errors
+        from freqclear.store.backup import back_up
 
     with reporting_database_errors():
         back_up(database_of(read_settings()), file)
