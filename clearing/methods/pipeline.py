@@ -27,6 +27,7 @@ from clearing.solve.polish import polished
 from clearing.solve.pricing import valuations
 from clearing.solve.search import Search
 from clearing.solve.shortfall import could_be_met, short_by_rounding
+from clearing.solve.stop import Deadlines
 from clearing.solve.suspects import naming_suspects
 
 # Roughly how much of a book's time has passed when each stage starts.
@@ -54,13 +55,13 @@ class _Share(NamedTuple):
 
 def run(market: Market, on_progress: Listener, processes: int = 1) -> Result:
     started = monotonic()
-    deadline = started + market.rules.time_limit_s
+    deadlines = Deadlines.after(market.rules.time_limit_s)
     books = independent_books(KINDS, market)
     shapes = priced_shapes(market, books)
 
     def clear(own: Sequence[Book], is_first: bool) -> _Share:
         # The shares are of one size, so the first one's progress stands for all.
-        return _clear(own, shapes, deadline, on_progress if is_first else lambda _: None)
+        return _clear(own, shapes, deadlines, on_progress if is_first else lambda _: None)
 
     shares = shared_out(clear, books, processes)
     proof = sum((proof for share in shares for proof in share.proofs), Proof())
@@ -78,7 +79,7 @@ def run(market: Market, on_progress: Listener, processes: int = 1) -> Result:
 
 
 def _clear(
-    books: Sequence[Book], shapes: Sequence[Times], deadline: float, on_progress: Listener
+    books: Sequence[Book], shapes: Sequence[Times], deadlines: Deadlines, on_progress: Listener
 ) -> _Share:
     def report(books_done: int, stage: Stage, gap: float | None) -> None:
         on_progress(Progress(stage, (books_done + _STAGE_STARTS[stage]) / len(books), gap))
@@ -86,9 +87,10 @@ def _clear(
     cleared, proofs, used, is_local = [], [], set[str](), False
     for done, book in enumerate(books):
         # A hard book may take half of what is left, but must leave the others some.
-        seconds = (deadline - monotonic()) * (1.0 if book is books[-1] else 0.5)
+        seconds = (deadlines.search - monotonic()) * (1.0 if book is books[-1] else 0.5)
+        own = deadlines._replace(search=monotonic() + seconds)
         with naming_suspects(book):
-            clearing = _Clearing(book, monotonic() + seconds, partial(report, done))
+            clearing = _Clearing(book, own, partial(report, done))
             cleared.append(clearing.run())
         proofs.append(clearing.proof)
         used, is_local = used | clearing.solvers_used, is_local or clearing.is_local
@@ -101,10 +103,10 @@ class _Clearing:
     """Of one book."""
 
     def __init__(
-        self, book: Book, deadline: float, report: Callable[[Stage, float | None], None]
+        self, book: Book, deadlines: Deadlines, report: Callable[[Stage, float | None], None]
     ) -> None:
         report("building", None)
-        self._rules, self._deadline, self._report = book.horizon.terms.rules, deadline, report
+        self._rules, self._deadlines, self._report = book.horizon.terms.rules, deadlines, report
         self._model = Model(book)
         self._linear = LinearSolver(self._model.program, self._model.curves)
         self.proof, self.solvers_used = Proof(), set[str]()
@@ -128,7 +130,7 @@ class _Clearing:
     def _search(
         self, program: Program, on_gap: Callable[[float], None] = lambda _: None
     ) -> tuple[Program, Proof]:
-        search = Search(self._model, program, self._linear, self._deadline, on_gap)
+        search = Search(self._model, program, self._linear, self._deadlines, on_gap)
         try:
             return search.run(whole_search(self._rules))
         finally:

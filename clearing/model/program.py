@@ -18,7 +18,7 @@ NOISE = 1e-8
 # Stands in for a missing bound, so that its product with 0 is 0.
 NO_BOUND = 1e100
 # A unit has about this many columns over a day. A family of linked services has far fewer.
-_LARGE_FAMILY = 60
+LARGE_FAMILY = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,11 @@ class Structure:
     is_integer: Mask
     is_system: Mask  # columns of the totals and the needs, rather than of an offer
     unit_money: float
+
+    @cached_property
+    def least(self) -> Floats:
+        """The lower limit of each row."""
+        return np.where(self.is_equality, self.limit, -np.inf)
 
     @cached_property
     def by_column(self) -> Matrix:
@@ -53,7 +58,7 @@ class Structure:
     def is_mostly_plant(self) -> bool:
         """Whether most columns are in large families, as those of units that are committed."""
         family = self.families[0]
-        return bool(np.median(np.bincount(family)[family]) >= _LARGE_FAMILY)
+        return bool(np.median(np.bincount(family)[family]) >= LARGE_FAMILY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +110,8 @@ class Program:
         finite_lower = np.maximum(self.lower, -NO_BOUND)
         only_rises = structure.matrix.minimum(0) @ free == 0
         is_full = only_rises & (structure.matrix @ finite_lower >= structure.limit)
-        is_held = (is_full & ~structure.is_system_row) @ abs(structure.matrix) > 0
+        # A weight that rounding left in place of 0 holds nothing.
+        is_held = (is_full & ~structure.is_system_row) @ abs(structure.matrix) > NOISE
         return self.fixing(free & is_held, self.lower)
 
 

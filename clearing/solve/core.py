@@ -24,14 +24,17 @@ class Core:
         closest = np.argsort(self._doubt, kind="stable")[:families]
         return np.isin(self._family, closest) | self._program.structure.is_system
 
-    def unsettled(self, worth: float) -> tuple[Mask, float]:
+    def unsettled(self, worth: float, known: Vertex | None = None) -> tuple[Mask, float]:
         """The columns that an answer less than `worth` above the relaxation may differ in.
 
-        Also gives the least that any answer which differs in the others lies above it.
+        Those in which `known` differs count too. Also gives the least that any answer which
+        differs in the others lies above it.
         """
         # Moving an integer off its bound costs at least its reduced cost.
         regret = abs(self._relaxed.reduced_cost)
         settled = self._program.structure.is_integer & (regret >= max(worth, _NEGLIGIBLE))
+        if known:
+            settled &= abs(known.x - self._relaxed.x) <= WHOLE
         return ~settled, float(regret[settled].min(initial=np.inf))
 
     @cached_property

@@ -1,23 +1,26 @@
 """The best answer so far, the means to better it, and how near the least cost it is proven."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass
 from time import monotonic
 
 import numpy as np
 
 from clearing.model.arrays import Floats, Mask
-from clearing.model.cuts import EXACT, ROUGH, Cuts
+from clearing.model.cuts import Cuts
 from clearing.model.program import Program
 from clearing.model.whole import Model
+from clearing.solve.highs import OutOfTimeError
 from clearing.solve.integer import solve_integers
 from clearing.solve.linear import InfeasibleError, LinearSolver, Vertex
-from clearing.solve.polish import polished
 from clearing.solve.reduced import Reduced
-from clearing.solve.stop import Stop
+from clearing.solve.stop import Deadlines, Stop
 
 # Solvers cannot tell costs apart that are closer than this fraction.
 _RESOLUTION = 1e-7
+# What follows the search takes about this many times as long as finding the first answer's volumes.
+_SOLVES_TO_FINISH = 3
 
 
 @dataclass(frozen=True)
@@ -39,9 +42,9 @@ class Proof:
 
 
 class Incumbent:
-    """Costs here are counted from the relaxation's, so that one vast offer drowns no digits.
+    """The best answer costs `upper`, and none can cost less than `lower`.
 
-    The best answer costs `upper`, and none can cost less than `lower`.
+    Both are counted from the cost of `relaxed`, so that one vast offer drowns no digits.
     """
 
     def __init__(
@@ -49,33 +52,40 @@ class Incumbent:
         model: Model,
         program: Program,
         linear: LinearSolver,
-        deadline: float,
+        deadlines: Deadlines,
         on_gap: Callable[[float], None],
     ) -> None:
         self.model, self.program, self.rules = model, program, model.book.horizon.terms.rules
-        self.linear, self.deadline, self._on_gap = linear, deadline, on_gap
+        self.linear, self.deadlines, self._on_gap = linear, deadlines, on_gap
         self.is_integer = program.structure.is_integer
-        self._most_basis = np.inf
-        if model.is_kept.any():
-            # Or else a store could swell the cost, by buying from a dear unit of its owner's.
-            upper = np.where(model.is_kept, 0.0, model.program.upper)
-            keeping_nothing = linear.solve(replace(model.program, upper=upper), tolerance=ROUGH)
-            self._most_basis = self._basis_of(keeping_nothing.x)
-        self.relaxed = polished(
-            linear, model.local_curves, program, ROUGH if self.is_integer.any() else EXACT
-        )
+        self.relaxed: Floats = np.zeros(len(program.cost))
         self.best: Vertex | None = None
-        self.upper, self.lower = np.inf, 0.0
+        self.upper, self.lower = np.inf, -np.inf
         self.solvers_used: set[str] = set()
-        self._basis = self._basis_of(self.relaxed.x)
+        self._basis = self._most_basis = np.inf
+        self._pricing_s = 0.0
         self._cuts = Cuts.none(len(program.cost))
+
+    def count_from(self, relaxed: Floats, left_open: float = 0.0) -> None:
+        """This point of the relaxation is at most `left_open` above its optimum."""
+        self.lower, self.relaxed = max(self.lower - self.above(relaxed), -left_open), relaxed
+        self.upper = self.above(self.best.x) if self.best else np.inf
+        self._basis = self._basis_of(self.best.x if self.best else relaxed)
+
+    def limit_basis(self, x: Floats) -> None:
+        self._most_basis = self._basis_of(x)
 
     def consider(self, x: Floats) -> Vertex | None:
         """Find the volumes for these binaries, and keep the best."""
+        started = monotonic()
         try:
-            solution = self.linear.solve(self.fixing_integers(x))
+            # The awards need the same solve, so the first answer is never given up at this step.
+            with self.linear.until(self.linear_deadline if self.best else np.inf):
+                solution = self.linear.solve(self.fixing_integers(x))
         except InfeasibleError:
             return None
+        if self.best is None:
+            self._pricing_s = _SOLVES_TO_FINISH * (monotonic() - started)
         if self.above(solution.x) < self.upper:
             self.best, self.upper = solution, self.above(solution.x)
             self._basis = self._basis_of(solution.x)
@@ -96,18 +106,21 @@ class Incumbent:
         curves, solver = self.model.curves, solver or self.rules.solver
         if not self.solvers_used:
             for curve in curves:
-                self._cuts += curve.near(self.relaxed.x)
+                self._cuts += curve.near(self.relaxed)
         self.solvers_used.add(solver)
         rest = np.where(self.is_integer, np.round(rest), rest)
         core = Reduced(self.program.fixing(~free, rest).tightened(), self._cuts.rows)
-        stop, start = Stop(self.deadline - monotonic(), gap, nodes), self.best and self.best.x
+        stop = Stop(self.deadline - monotonic(), gap, nodes)
+        start = self.best.x if self.best else None
         if (found := solve_integers(core, solver, stop, start, strict=strict)) is None:
             return 0.0
         for curve in curves:
             self._cuts += curve.against(found.x)
-        if solution := self.consider(found.x):
-            # With these rows the solver cannot see the same binaries as cheaper than they are.
-            self._cuts += solution.binding_cuts
+        # If there is no time for the volumes, the bound still counts.
+        with suppress(OutOfTimeError):
+            if solution := self.consider(found.x):
+                # With these rows the solver cannot see the same binaries as cheaper than they are.
+                self._cuts += solution.binding_cuts
         return self.above(found.x) - found.left_open
 
     def raise_bound(self, least: float) -> None:
@@ -119,7 +132,7 @@ class Incumbent:
         return self.program.fixing(self.is_integer, np.round(x))
 
     def above(self, x: Floats) -> float:
-        return float(self.program.cost @ (x - self.relaxed.x))
+        return float(self.program.cost @ (x - self.relaxed))
 
     @property
     def allowed(self) -> float:
@@ -132,6 +145,24 @@ class Incumbent:
     @property
     def is_proven(self) -> bool:
         return self.upper - self.lower <= self.allowed
+
+    @property
+    def is_secure(self) -> bool:
+        """Whether there is an answer with no shortfall that more time might cure."""
+        if self.best is None:
+            return False
+        return not (self.model.is_short(self.best.x) & ~self.model.is_short(self.relaxed)).any()
+
+    @property
+    def deadline(self) -> float:
+        """Of the search. It leaves time to award and price an answer that is secure."""
+        return self.deadlines.search - self.is_secure * self._pricing_s
+
+    @property
+    def linear_deadline(self) -> float:
+        if not self.is_secure:
+            return self.deadlines.first_answer
+        return self.deadline + self._pricing_s / _SOLVES_TO_FINISH
 
     @property
     def is_late(self) -> bool:

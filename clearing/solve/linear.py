@@ -4,7 +4,8 @@ Two things are added until neither is needed: tangent rows where a curve is brok
 families of offers that are in the money. Most of a large book never reaches the solver.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import highspy
@@ -14,13 +15,14 @@ from clearing.documents.progress import ClearingError
 from clearing.model.arrays import NONE, Floats, Indices, Mask, Matrix, count, largest_by, picked
 from clearing.model.cuts import EXACT, ROUGH, Curve, Cuts
 from clearing.model.program import Program, Solution
+from clearing.solve.highs import OutOfTimeError, run
 
 # A reduced cost this small, in the program's units, is no gain.
 _COST_TOLERANCE = 1e-7
 # A free offer's merit is its gain over this fraction of that gain, so that it comes first.
 _NEARLY_FREE = 1e-9
 _FIRST_FAMILIES = 1500
-_MOST_ROUNDS = 500
+MOST_ROUNDS = 500
 _CUTS_PER_LIMIT = 20
 _OPTIONS = {
     "output_flag": False,
@@ -65,8 +67,7 @@ class LinearSolver:
 
     def __init__(self, program: Program, curves: Sequence[Curve]) -> None:
         self._program, self.curves, structure = program, curves, program.structure
-        self._row_lower = np.where(structure.is_equality, structure.limit, -np.inf)
-        self._highs = highspy.Highs()
+        self._highs, self._deadline = highspy.Highs(), np.inf
         self._set(_OPTIONS)
         # Where each column, row and cut sits in HiGHS.
         self._column_at = np.full(len(program.cost), NONE)
@@ -74,12 +75,16 @@ class LinearSolver:
         self.cuts, self._cut_at = Cuts.none(len(program.cost)), np.zeros(0, dtype=np.intp)
         self._add(structure.is_system, structure.is_system_row)
 
-    def solve(self, program: Program, tolerance: float = EXACT) -> Vertex:
-        """Solve with the integers relaxed. `tolerance` is how far a curve may be broken."""
+    def solve(self, program: Program, tolerance: float = EXACT, *, retry: bool = True) -> Vertex:
+        """Solve with the integers relaxed. `tolerance` is how far a curve may be broken.
+
+        Without `retry`, a program that defeats the warm start counts as infeasible.
+        """
         self._change_to(program)
         self._add_families(self._needed_families())
-        for rounds in range(1, _MOST_ROUNDS):
-            solution = self._run()
+        for rounds in range(1, MOST_ROUNDS):
+            self._optimise(retry)
+            solution = self._vertex()
             families = self._promising_families(solution)
             found = [each.broken(solution.x, tolerance, self.cuts, rounds) for each in self.curves]
             if not len(families) and not any(found):
@@ -89,6 +94,18 @@ class LinearSolver:
                 placed = self._add_rows(cuts.rows, np.full(len(cuts), -np.inf), np.zeros(len(cuts)))
                 self.cuts, self._cut_at = self.cuts + cuts, np.append(self._cut_at, placed)
         raise ClearingError("the linear solver did not converge")
+
+    @contextmanager
+    def until(self, deadline: float) -> Iterator[None]:
+        """Within this, a solve that passes the deadline raises `OutOfTimeError`."""
+        before, self._deadline = self._deadline, deadline
+        try:
+            yield
+        except OutOfTimeError:
+            self._highs.clearSolver()  # Half way to another answer is worse than a cold start.
+            raise
+        finally:
+            self._deadline = before
 
     def drop_slack_cuts(self) -> None:
         """Keep a long run of solves from slowing down under the cuts of those before."""
@@ -105,12 +122,12 @@ class LinearSolver:
 
     def _needed_families(self) -> Indices:
         """Those that cannot sit at 0, or all of them in a small book."""
-        program = self._program
-        of_column, of_row = program.structure.families
-        if len(of_column) <= _FIRST_FAMILIES or program.structure.is_mostly_plant:
+        program, structure = self._program, self._program.structure
+        of_column, of_row = structure.families
+        if len(of_column) <= _FIRST_FAMILIES or structure.is_mostly_plant:
             return np.arange(max(count(of_column), count(of_row)))
         columns = (program.lower != 0) & (self._column_at == NONE)
-        rows = ((self._row_lower > 0) | (program.structure.limit < 0)) & (self._row_at == NONE)
+        rows = ((structure.least > 0) | (structure.limit < 0)) & (self._row_at == NONE)
         return np.append(of_column[columns], of_row[rows])
 
     def _promising_families(self, solution: Vertex) -> Indices:
@@ -131,17 +148,17 @@ class LinearSolver:
             self._add(*(np.isin(family, families) for family in self._program.structure.families))
 
     def _add(self, wanted_columns: Mask, wanted_rows: Mask) -> None:
-        program = self._program
+        program, structure = self._program, self._program.structure
         columns = np.flatnonzero(wanted_columns & (self._column_at == NONE))
         rows = np.flatnonzero(wanted_rows & (self._row_at == NONE))
         if len(columns):
             self._column_at[columns] = self._highs.getNumCol() + np.arange(len(columns))
-            entries = _entries(program.structure.by_column[:, columns], self._row_at)
+            entries = _entries(structure.by_column[:, columns], self._row_at)
             bounds = program.lower[columns], program.upper[columns]
             _require(self._highs.addCols(len(columns), program.cost[columns], *bounds, *entries))
         if len(rows):
             self._row_at[rows] = self._add_rows(
-                program.structure.matrix[rows], self._row_lower[rows], program.structure.limit[rows]
+                structure.matrix[rows], structure.least[rows], structure.limit[rows]
             )
 
     def _add_rows(self, rows: Matrix, lower: Floats, upper: Floats) -> Indices:
@@ -159,8 +176,7 @@ class LinearSolver:
         at = self._column_at[repriced]
         highs.changeColsCost(len(at), at, new.cost[repriced])
 
-    def _run(self) -> Vertex:
-        self._optimise()
+    def _vertex(self) -> Vertex:
         found, program = self._highs.getSolution(), self._program
         # What is left out has neither value nor dual.
         duals = np.array(found.row_dual)
@@ -179,31 +195,30 @@ class LinearSolver:
             cut_dual=duals[self._cut_at],
         )
 
-    def _optimise(self) -> None:
+    def _optimise(self, retry: bool) -> None:
         highs = self._highs
-        highs.run()
-        for options in _RETRIES:
-            if self._is_optimal():
-                return
+        if self._is_solved():
+            return
+        for options in _RETRIES if retry else ():
             highs.clearSolver()
             self._set(options)
-            highs.run()
-            self._set(_OPTIONS)
-        if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
+            try:
+                if self._is_solved():
+                    return
+            finally:
+                self._set(_OPTIONS)
+        if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible or not retry:
             raise InfeasibleError
-        if not self._is_optimal():
-            status = highs.modelStatusToString(highs.getModelStatus())
-            raise ClearingError(f"the linear solver stopped with status {status!r}")
+        status = highs.modelStatusToString(highs.getModelStatus())
+        raise ClearingError(f"the linear solver stopped with status {status!r}")
 
-    def _is_optimal(self) -> bool:
-        status = self._highs.getModelStatus()
-        if status == highspy.HighsModelStatus.kMemoryLimit:
-            raise MemoryError("HiGHS ran out of memory")
-        if status != highspy.HighsModelStatus.kUnknown:
-            return bool(status == highspy.HighsModelStatus.kOptimal)
+    def _is_solved(self) -> bool:
+        if run(self._highs, self._deadline):
+            return True
         # HiGHS says "unknown" of an optimal basis if a vast cost blurs the objective's last digits.
+        is_unknown = self._highs.getModelStatus() == highspy.HighsModelStatus.kUnknown
         info = self._highs.getInfo()
-        return bool(info.num_primal_infeasibilities == info.num_dual_infeasibilities == 0)
+        return is_unknown and not (info.num_primal_infeasibilities or info.num_dual_infeasibilities)
 
     def _set(self, options: dict[str, object]) -> None:
         for name, value in options.items():

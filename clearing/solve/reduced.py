@@ -6,6 +6,7 @@ from scipy import sparse
 
 from clearing.model.arrays import Floats, Mask, Matrix
 from clearing.model.program import NO_BOUND, Program
+from clearing.solve.highs import in_highs
 
 
 class Reduced:
@@ -38,13 +39,7 @@ class Reduced:
 
     def in_highs(self) -> highspy.Highs:
         """With its integers relaxed."""
-        highs, matrix = highspy.Highs(), self.matrix
-        highs.silent()
-        highs.addVars(len(self.cost), self.lower, self.upper)
-        highs.changeColsCost(len(self.cost), np.arange(len(self.cost)), self.cost)
-        entries = matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
-        highs.addRows(len(self.limit), self.least, self.limit, *entries)
-        return highs
+        return in_highs(self.cost, self.lower, self.upper, self.matrix, self.least, self.limit)
 
     def _can_bind(self, matrix: Matrix, limit: Floats) -> Mask:
         most = matrix.maximum(0) @ np.minimum(self.upper, NO_BOUND)

@@ -1,24 +1,32 @@
 """The search for the binaries: relax, round, search the undecided core, then prove the gap."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from time import monotonic
 
 import numpy as np
 
 from clearing.documents.progress import ClearingError
+from clearing.model.cuts import EXACT, ROUGH
 from clearing.model.program import Program
 from clearing.model.whole import Model
 from clearing.solve.core import WHOLE, Core
+from clearing.solve.highs import OutOfTimeError
 from clearing.solve.incumbent import Incumbent, Proof
-from clearing.solve.linear import InfeasibleError, LinearSolver
-from clearing.solve.stop import Found, Stop
+from clearing.solve.linear import InfeasibleError, LinearSolver, Vertex
+from clearing.solve.plant import decomposition, diving
+from clearing.solve.plant.decomposition import decomposed
+from clearing.solve.plant.nearby import Nearby
+from clearing.solve.polish import polished
+from clearing.solve.stop import Deadlines, Found, Stop
 
 _FIRST_CORE = 100
 _CORE_NODES = 300
 # With this few binaries in doubt the very best answer takes no time, whatever gap is allowed.
 _FEW_BINARIES, _FEW_COLUMNS = 24, 1000
 # The parts of the allowed gap that a solver may leave open. Cuts may need the rest.
-_CORE_GAP, _PROOF_GAP, _WHOLE_GAP = 0.25, 0.8, 0.9
+_CORE_GAP, _PROOF_GAP, _WHOLE_GAP, _PLANT_GAP = 0.25, 0.8, 0.9, 0.97
 # Rows of counts hold to this, as their limits are whole numbers.
 _COUNT_TOLERANCE = 1e-6
 
@@ -32,25 +40,69 @@ class Search:
         model: Model,
         program: Program,
         linear: LinearSolver,
-        deadline: float,
+        deadlines: Deadlines,
         on_gap: Callable[[float], None] = lambda _: None,
+        cores: int = 1,
     ) -> None:
-        self._model, self._program = model, program
-        self._incumbent = Incumbent(model, program, linear, deadline, on_gap)
-        self._relaxed = self._incumbent.relaxed
-        self._core = Core(program, self._relaxed)
+        self._model, self._program, self._linear, self._cores = model, program, linear, cores
+        self._incumbent = Incumbent(model, program, linear, deadlines, on_gap)
         self.solvers_used = self._incumbent.solvers_used
 
     def run(self, whole: WholeSearch | None = None) -> tuple[Program, Proof]:
         """The program with the best binaries fixed, and the proof of how good they are."""
-        if whole:
-            self._search_whole(whole)
-        else:
+        incumbent = self._incumbent
+        try:
+            if whole:
+                self._relax()
+                self._search_whole(whole)
+                return self._conclude(ran_out=incumbent.is_late)
+            if decomposition.suits(self._model, self._program):
+                self._commit_large_fleet()
+            if not incumbent.is_secure or not incumbent.is_final:
+                core = Core(self._program, self._relax())
+                self._find_answers(core)
+                self._prove(core)
+        except OutOfTimeError:
+            return self._conclude(ran_out=True)
+        return self._conclude(ran_out=incumbent.is_late)
+
+    def _keeping_nothing(self) -> Program:
+        """A store could swell the cost, and so the gap, by buying from its owner's dear unit."""
+        model = self._model
+        return replace(model.program, upper=np.where(model.is_kept, 0.0, model.program.upper))
+
+    def _relax(self) -> Vertex:
+        model, linear, incumbent = self._model, self._linear, self._incumbent
+        tolerance = ROUGH if incumbent.is_integer.any() else EXACT
+        with linear.until(incumbent.linear_deadline):
+            if model.is_kept.any():
+                incumbent.limit_basis(linear.solve(self._keeping_nothing(), ROUGH).x)
+            relaxed = polished(linear, model.local_curves, self._program, tolerance)
+        incumbent.count_from(relaxed.x)
+        return relaxed
+
+    def _commit_large_fleet(self) -> None:
+        model, incumbent = self._model, self._incumbent
+        relax = partial(decomposed, curves=model.curves, deadlines=incumbent.deadlines, cores=self._cores)
+        if model.is_kept.any():
+            if (keeping_nothing := relax(self._keeping_nothing(), gap=1.0)) is None:
+                return
+            incumbent.limit_basis(keeping_nothing.x)
+        if mix := relax(self._program, gap=incumbent.rules.mip_gap):
+            incumbent.count_from(mix.x, float(self._program.cost @ mix.x) - mix.bound)
+            diving.from_mix(incumbent, mix)
+            Nearby(incumbent, mix.is_settled).search()
+
+    def _find_answers(self, core: Core) -> None:
+        incumbent = self._incumbent
+        if not self._program.structure.is_mostly_plant:
             self._round()
-            self._search_exactly_if_small()
-            self._search_nearest()
-            self._prove()
-        return self._conclude()
+            self._search_exactly_if_small(core)
+            self._search_nearest(core)
+            return
+        diving.from_relaxation(incumbent)
+        self._search_exactly_if_small(core)
+        Nearby(incumbent).search()
 
     def _search_whole(self, whole: WholeSearch) -> None:
         incumbent = self._incumbent
@@ -61,7 +113,7 @@ class Search:
             incumbent.raise_bound(incumbent.above(found.x) - found.left_open)
 
     def _round(self) -> None:
-        structure, x = self._program.structure, self._relaxed.x
+        structure, x = self._program.structure, self._incumbent.relaxed
         among_integers = abs(structure.matrix) @ ~structure.is_integer == 0
         for rounded in (np.ceil(x - WHOLE), np.floor(x + WHOLE)):
             # Checked here, because a solve that fails takes far longer.
@@ -69,49 +121,58 @@ class Search:
             if keeps_links[among_integers].all() and not self._incumbent.is_proven:
                 self._incumbent.consider(rounded)
 
-    def _search_exactly_if_small(self) -> None:
+    def _search_exactly_if_small(self, core: Core) -> None:
         incumbent = self._incumbent
         if incumbent.is_exact or incumbent.is_late:
             return
-        free, least_outside = self._core.unsettled(incumbent.upper)
+        free, least_outside = core.unsettled(incumbent.upper)
         if (free & incumbent.is_integer).sum() <= _FEW_BINARIES and free.sum() <= _FEW_COLUMNS:
-            least_inside = incumbent.search(free, self._relaxed.x, 0.0, nodes=_CORE_NODES)
+            least_inside = incumbent.search(free, incumbent.relaxed, 0.0, nodes=_CORE_NODES)
             incumbent.raise_bound(min(least_inside, least_outside))
 
-    def _search_nearest(self) -> None:
+    def _search_nearest(self, core: Core) -> None:
         """In a large book a better answer is cheaper to find than a better bound."""
         incumbent, families = self._incumbent, _FIRST_CORE
         while not incumbent.is_final:
-            nearest = self._core.nearest(families)
+            nearest = core.nearest(families)
             if 3 * nearest.sum() > len(nearest):
                 return
             gap = _CORE_GAP * incumbent.allowed
-            incumbent.search(nearest, self._relaxed.x, gap, nodes=_CORE_NODES)
+            incumbent.search(nearest, incumbent.relaxed, gap, nodes=_CORE_NODES)
             families *= 3
 
-    def _prove(self) -> None:
+    def _prove(self, core: Core) -> None:
         """Search all that could still beat the best answer by more than the gap."""
-        incumbent, strict = self._incumbent, False
+        incumbent, strict, is_plant = (
+            self._incumbent,
+            False,
+            self._program.structure.is_mostly_plant,
+        )
+        # HiGHS raises the bound of a commitment several times as fast as SCIP.
+        solver, part = ("HIGHS", _PLANT_GAP) if is_plant else (None, _PROOF_GAP)
         while not incumbent.is_final:
-            before, gap = (incumbent.upper, incumbent.lower), _PROOF_GAP * incumbent.allowed
-            free, least_outside = self._core.unsettled(incumbent.upper - incumbent.allowed)
-            least_inside = incumbent.search(free, self._relaxed.x, gap, strict=strict)
+            before, gap = (incumbent.upper, incumbent.lower), part * incumbent.allowed
+            # The solver can start from the best answer only if that lies within its search.
+            free, least_outside = core.unsettled(
+                incumbent.upper - incumbent.allowed, incumbent.best
+            )
+            least_inside = incumbent.search(
+                free, incumbent.relaxed, gap, solver=solver, strict=strict
+            )
             incumbent.raise_bound(min(least_inside, least_outside))
             if before == (incumbent.upper, incumbent.lower):
                 if strict:
                     return
                 strict = True  # What is left of the gap is the solver's own tolerance.
 
-    def _conclude(self) -> tuple[Program, Proof]:
+    def _conclude(self, *, ran_out: bool) -> tuple[Program, Proof]:
         incumbent = self._incumbent
         in_time = f"within the time limit of {incumbent.rules.time_limit_s:g} s"
-        if (best := incumbent.best) is None:
-            if not incumbent.is_late:
+        if incumbent.best is None:
+            if not ran_out:
                 raise InfeasibleError
             raise ClearingError(f"no feasible awards were found {in_time}")
-        if not incumbent.is_proven and incumbent.is_late:
-            # A shortfall that more time might cure is not a result to publish.
-            is_short, must_be = (self._model.is_short(s.x) for s in (best, self._relaxed))
-            if (is_short & ~must_be).any():
-                raise ClearingError(f"no secure awards were found {in_time}")
-        return incumbent.fixing_integers(best.x), incumbent.proof
+        # A shortfall that more time might cure is not a result to publish.
+        if ran_out and not incumbent.is_proven and not incumbent.is_secure:
+            raise ClearingError(f"no secure awards were found {in_time}")
+        return incumbent.fixing_integers(incumbent.best.x), incumbent.proof

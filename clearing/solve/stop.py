@@ -1,8 +1,12 @@
-"""What an integer solver is told, and what it answers."""
+"""When a search must stop, and what a solver answers."""
 
-from typing import NamedTuple
+from time import monotonic
+from typing import NamedTuple, Self
 
 from clearing.model.arrays import Floats
+
+# A tiny time limit asks for the first answer, not for a failure.
+_LEAST_FOR_AN_ANSWER_S = 5.0
 
 
 class Stop(NamedTuple):
@@ -16,3 +20,16 @@ class Stop(NamedTuple):
 class Found(NamedTuple):
     x: Floats
     left_open: float  # how much cheaper the optimum may be
+
+
+class Deadlines(NamedTuple):
+    """By the monotonic clock."""
+
+    search: float
+    first_answer: float
+    """The linear steps towards a first secure answer may go on until this."""
+
+    @classmethod
+    def after(cls, seconds: float) -> Self:
+        now = monotonic()
+        return cls(now + seconds, now + max(seconds, _LEAST_FOR_AN_ANSWER_S))

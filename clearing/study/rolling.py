@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from time import monotonic
 
 import numpy as np
 
@@ -27,6 +26,7 @@ from clearing.offers.storage import Stores, StoreSupply
 from clearing.physics.fault import given_inertia_mws
 from clearing.solve.linear import LinearSolver
 from clearing.solve.search import Search
+from clearing.solve.stop import Deadlines
 from clearing.study.history import GeneratorHistory, StoreHistory
 from clearing.study.system import System
 from clearing.study.tree import Nodes
@@ -114,7 +114,7 @@ class Operator:
         linear, rules = self._linear, self._system.rules
         linear.drop_slack_cuts()
         if self._system.commitment == "integer" or rules.formulation != "convex":
-            search = Search(self.model, program, linear, monotonic() + rules.time_limit_s)
+            search = Search(self.model, program, linear, Deadlines.after(rules.time_limit_s))
             program, _ = search.run(whole_search(rules))
         x = self._secure_plan(program)
         # Each round takes a direction away from a store, so there is at most one for each.

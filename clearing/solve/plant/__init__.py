@@ -1,0 +1,1 @@
+"""The search for a book that is mostly plant to commit."""
