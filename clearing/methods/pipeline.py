@@ -61,7 +61,8 @@ def run(market: Market, on_progress: Listener, processes: int = 1) -> Result:
 
     def clear(own: Sequence[Book], is_first: bool) -> _Share:
         # The shares are of one size, so the first one's progress stands for all.
-        return _clear(own, shapes, deadlines, on_progress if is_first else lambda _: None)
+        listener = on_progress if is_first else lambda _: None
+        return _clear(own, shapes, deadlines, listener, max(1, processes // len(books)))
 
     shares = shared_out(clear, books, processes)
     proof = sum((proof for share in shares for proof in share.proofs), Proof())
@@ -79,7 +80,11 @@ def run(market: Market, on_progress: Listener, processes: int = 1) -> Result:
 
 
 def _clear(
-    books: Sequence[Book], shapes: Sequence[Times], deadlines: Deadlines, on_progress: Listener
+    books: Sequence[Book],
+    shapes: Sequence[Times],
+    deadlines: Deadlines,
+    on_progress: Listener,
+    cores: int,
 ) -> _Share:
     def report(books_done: int, stage: Stage, gap: float | None) -> None:
         on_progress(Progress(stage, (books_done + _STAGE_STARTS[stage]) / len(books), gap))
@@ -90,7 +95,7 @@ def _clear(
         seconds = (deadlines.search - monotonic()) * (1.0 if book is books[-1] else 0.5)
         own = deadlines._replace(search=monotonic() + seconds)
         with naming_suspects(book):
-            clearing = _Clearing(book, own, partial(report, done))
+            clearing = _Clearing(book, own, partial(report, done), cores)
             cleared.append(clearing.run())
         proofs.append(clearing.proof)
         used, is_local = used | clearing.solvers_used, is_local or clearing.is_local
@@ -103,11 +108,15 @@ class _Clearing:
     """Of one book."""
 
     def __init__(
-        self, book: Book, deadlines: Deadlines, report: Callable[[Stage, float | None], None]
+        self,
+        book: Book,
+        deadlines: Deadlines,
+        report: Callable[[Stage, float | None], None],
+        cores: int,
     ) -> None:
         report("building", None)
         self._rules, self._deadlines, self._report = book.horizon.terms.rules, deadlines, report
-        self._model = Model(book)
+        self._model, self._cores = Model(book), cores
         self._linear = LinearSolver(self._model.program, self._model.curves)
         self.proof, self.solvers_used = Proof(), set[str]()
         self.is_local = bool(self._model.local_curves)
@@ -130,7 +139,7 @@ class _Clearing:
     def _search(
         self, program: Program, on_gap: Callable[[float], None] = lambda _: None
     ) -> tuple[Program, Proof]:
-        search = Search(self._model, program, self._linear, self._deadlines, on_gap)
+        search = Search(self._model, program, self._linear, self._deadlines, on_gap, self._cores)
         try:
             return search.run(whole_search(self._rules))
         finally:

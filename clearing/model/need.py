@@ -100,8 +100,7 @@ class Consumption(ABC):
 
     def is_short(self, x: Floats) -> Mask:
         """By period."""
-        assert self.shortfall is not None
-        return x[self.shortfall.column] > NOISE
+        return np.asarray(False) if self.shortfall is None else x[self.shortfall.column] > NOISE
 
 
 class Levers(NamedTuple):

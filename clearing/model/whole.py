@@ -55,9 +55,8 @@ class Model:
         return replace(fixed.freeing(self.is_whole_volume, self.program), cost=self.program.cost)
 
     def is_short(self, x: Floats) -> Mask:
-        """The periods in which `x` leaves a need unsafely short."""
+        """The periods in which `x` leaves a need short."""
         is_short = np.zeros(len(self.book.horizon), dtype=bool)
         for each in self.consumptions:
-            if each.shortfall is not None:
-                is_short |= each.is_short(x)
+            is_short |= each.is_short(x)
         return is_short

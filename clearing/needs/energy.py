@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from clearing.documents.goods import ENERGY, Good
-from clearing.model.arrays import NONE, Floats, largest_by, membership, sum_by
+from clearing.model.arrays import NONE, Floats, Mask, largest_by, membership, sum_by
 from clearing.model.need import (
     HAIR,
     Consumption,
@@ -98,6 +98,9 @@ class Balance(Consumption):
             for mw in imbalance_mw.tolist()
         ]
         return Verdict(imbalance_mw == 0, figures)
+
+    def is_short(self, x: Floats) -> Mask:
+        return self.unserved.value(x) > NOISE * self._need.horizon.unit_mw
 
     def lowered(self, program: Program, awards: Awards) -> Program:
         program = program.setting(self.demand, self._need.horizon.demand_mw - self._hair_mw)

@@ -63,7 +63,7 @@ class Incumbent:
         self.upper, self.lower = np.inf, -np.inf
         self.solvers_used: set[str] = set()
         self._basis = self._most_basis = np.inf
-        self._pricing_s = 0.0
+        self._pricing_s, self._must_be_short = 0.0, np.zeros(len(model.book.horizon), dtype=bool)
         self._cuts = Cuts.none(len(program.cost))
 
     def count_from(self, relaxed: Floats, left_open: float = 0.0) -> None:
@@ -71,6 +71,7 @@ class Incumbent:
         self.lower, self.relaxed = max(self.lower - self.above(relaxed), -left_open), relaxed
         self.upper = self.above(self.best.x) if self.best else np.inf
         self._basis = self._basis_of(self.best.x if self.best else relaxed)
+        self._must_be_short = self.model.is_short(relaxed) & (left_open <= self.allowed)
 
     def limit_basis(self, x: Floats) -> None:
         self._most_basis = self._basis_of(x)
@@ -151,7 +152,7 @@ class Incumbent:
         """Whether there is an answer with no shortfall that more time might cure."""
         if self.best is None:
             return False
-        return not (self.model.is_short(self.best.x) & ~self.model.is_short(self.relaxed)).any()
+        return not (self.model.is_short(self.best.x) & ~self._must_be_short).any()
 
     @property
     def deadline(self) -> float:

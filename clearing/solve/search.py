@@ -83,7 +83,9 @@ class Search:
 
     def _commit_large_fleet(self) -> None:
         model, incumbent = self._model, self._incumbent
-        relax = partial(decomposed, curves=model.curves, deadlines=incumbent.deadlines, cores=self._cores)
+        relax = partial(
+            decomposed, curves=model.curves, deadlines=incumbent.deadlines, cores=self._cores
+        )
         if model.is_kept.any():
             if (keeping_nothing := relax(self._keeping_nothing(), gap=1.0)) is None:
                 return
@@ -143,21 +145,15 @@ class Search:
 
     def _prove(self, core: Core) -> None:
         """Search all that could still beat the best answer by more than the gap."""
-        incumbent, strict, is_plant = (
-            self._incumbent,
-            False,
-            self._program.structure.is_mostly_plant,
-        )
-        # HiGHS raises the bound of a commitment several times as fast as SCIP.
-        solver, part = ("HIGHS", _PLANT_GAP) if is_plant else (None, _PROOF_GAP)
+        incumbent, strict, solver, part = self._incumbent, False, None, _PROOF_GAP
+        if self._program.structure.is_mostly_plant:
+            solver, part = "HIGHS", _PLANT_GAP  # It raises such a bound far faster than SCIP.
         while not incumbent.is_final:
-            before, gap = (incumbent.upper, incumbent.lower), part * incumbent.allowed
+            before, allowed = (incumbent.upper, incumbent.lower), incumbent.allowed
             # The solver can start from the best answer only if that lies within its search.
-            free, least_outside = core.unsettled(
-                incumbent.upper - incumbent.allowed, incumbent.best
-            )
+            free, least_outside = core.unsettled(incumbent.upper - allowed, incumbent.best)
             least_inside = incumbent.search(
-                free, incumbent.relaxed, gap, solver=solver, strict=strict
+                free, incumbent.relaxed, part * allowed, solver=solver, strict=strict
             )
             incumbent.raise_bound(min(least_inside, least_outside))
             if before == (incumbent.upper, incumbent.lower):

@@ -27,7 +27,7 @@ from clearing.solve.stop import Deadlines
 
 # With fewer units the simplex method is as quick, and exact.
 _MANY_UNITS = 150
-_MOST_ROUNDS, _MENDING_ROUNDS = 60, 3
+_MOST_ROUNDS, _MENDING_ROUNDS = 60, 4
 # It stops when the mix is within this part of the allowed gap above the bound.
 _ENOUGH = 0.2
 # It also stops after this part of the time that is left, to leave the rest for an answer.
@@ -36,6 +36,8 @@ _SHARE_OF_TIME = 0.25
 _FIRST_MOVE = 0.03
 # In a box of this many mean prices, the master hardly trades at the edges.
 _WIDE_MOVE = 30
+# A price this many mean prices higher draws out the plans that a need still lacks.
+_MENDING_MOVE = 3
 
 
 class Mix(NamedTuple):
@@ -104,15 +106,19 @@ class _Mixer:
         add_columns(highs, sparse.hstack([buying, -buying]), 0.0 * self._edges, 0.0, np.inf)
         typical = abs(prices).sum() / max(1, np.count_nonzero(prices)) + NOISE
         self._move = _FIRST_MOVE * np.maximum(abs(prices[boxed]), typical / 10)
-        self._wide_move, self._pressed = _WIDE_MOVE * typical, np.zeros(len(boxed))
+        self._typical, self._pressed = typical, np.zeros(len(boxed))
 
         self._plans: Matrix = sparse.csc_array((len(program.cost), 0))
         self._trial, self._bound = _Trial(prices, np.full(len(units), np.inf), 0.0), -np.inf
 
     def improve(self, deadline: float) -> None:
         """Add each unit's best plan at the last prices, and find the next prices."""
-        self._add_best_plans(self._trial, deadline)
-        last, self._trial = self._trial, self._solve_within(self._move, deadline)
+        last = self._trial
+        x, net_cost = self._best_plans(last.prices, deadline)
+        self._bound = max(self._bound, last.cost - (last.worth - net_cost).sum())
+        self._add_plans(x, net_cost < last.worth - NOISE)
+
+        self._trial = self._solve_within(self._move, deadline)
         moved = (self._trial.prices - last.prices)[self._boxed] / self._move
         pressed = np.sign(moved) * (abs(moved) > 0.99)
         self._move, self._pressed = self._move * 2 ** (pressed * self._pressed), pressed
@@ -121,30 +127,33 @@ class _Mixer:
         enough = self._bound + gap * abs(self._trial.cost)
         if self._trial.cost > enough:
             return False
-        return self._solve_within(self._wide_move, deadline).cost <= enough
+        return self._solve_within(_WIDE_MOVE * self._typical, deadline).cost <= enough
 
     def mix(self, deadline: float) -> Mix:
-        """If the plans cannot yet meet the needs, a few more rounds at high prices mend that."""
+        """Where the plans cannot yet meet a need, the units plan again for a high price there."""
         master, units = self._master, self._units
         for rounds_left in reversed(range(_MENDING_ROUNDS + 1)):
-            trial = self._solve_within(self._wide_move, deadline)
-            traded, weights = np.split(master.added_columns, [len(self._edges)])
-            if not rounds_left or traded.max() <= NOISE:
+            self._solve_within(_WIDE_MOVE * self._typical, deadline)
+            bought, sold, weights = np.split(master.added_columns, len(self._boxed) * np.arange(1, 3))
+            lacks = np.sign(bought - sold) * (bought + sold > NOISE)
+            if not rounds_left or not lacks.any():
                 break
-            self._add_best_plans(trial, deadline)
+            prices = self._trial.prices.copy()
+            prices[self._boxed] += lacks * _MENDING_MOVE * self._typical
+            self._add_plans(self._best_plans(prices, deadline)[0], np.ones(len(units), dtype=bool))
         x = master.x + self._plans @ weights
         is_mixed = abs(self._plans) @ ((weights > NOISE) & (weights < 1 - NOISE)) > 0
         is_open = sum_by(units.of_column, is_mixed | is_fractional(self._program, x), len(units))
         return Mix(x, self._bound, master.cuts, np.append(is_open == 0, False)[units.of_column])
 
-    def _add_best_plans(self, trial: _Trial, deadline: float) -> None:
-        units, master = self._units, self._master
-        cost = self._program.cost - trial.prices @ master.matrix
+    def _best_plans(self, prices: Floats, deadline: float) -> tuple[Floats, Floats]:
+        """And what each costs, less what it earns."""
+        cost = self._program.cost - prices @ self._master.matrix
         x = self._planner.cheapest(cost, deadline)
-        gain = trial.worth - sum_by(units.of_column, cost * x, len(units))
-        self._bound = max(self._bound, trial.cost - gain.sum())
+        return x, sum_by(self._units.of_column, cost * x, len(self._units))
 
-        at, is_new = np.flatnonzero(x), gain > NOISE
+    def _add_plans(self, x: Floats, is_new: Mask) -> None:
+        units, master, at = self._units, self._master, np.flatnonzero(x)
         plans = sparse.csc_array((x[at], (at, units.of_column[at])), (len(x), len(units)))[
             :, is_new
         ]
