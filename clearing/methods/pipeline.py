@@ -55,14 +55,14 @@ class _Share(NamedTuple):
 
 def run(market: Market, on_progress: Listener, processes: int = 1) -> Result:
     started = monotonic()
-    deadlines = Deadlines.after(market.rules.time_limit_s)
+    deadline = started + market.rules.time_limit_s
     books = independent_books(KINDS, market)
     shapes = priced_shapes(market, books)
 
     def clear(own: Sequence[Book], is_first: bool) -> _Share:
         # The shares are of one size, so the first one's progress stands for all.
         listener = on_progress if is_first else lambda _: None
-        return _clear(own, shapes, deadlines, listener, max(1, processes // len(books)))
+        return _clear(own, shapes, deadline, listener, max(1, processes // len(books)))
 
     shares = shared_out(clear, books, processes)
     proof = sum((proof for share in shares for proof in share.proofs), Proof())
@@ -82,7 +82,7 @@ def run(market: Market, on_progress: Listener, processes: int = 1) -> Result:
 def _clear(
     books: Sequence[Book],
     shapes: Sequence[Times],
-    deadlines: Deadlines,
+    deadline: float,
     on_progress: Listener,
     cores: int,
 ) -> _Share:
@@ -92,10 +92,9 @@ def _clear(
     cleared, proofs, used, is_local = [], [], set[str](), False
     for done, book in enumerate(books):
         # A hard book may take half of what is left, but must leave the others some.
-        seconds = (deadlines.search - monotonic()) * (1.0 if book is books[-1] else 0.5)
-        own = deadlines._replace(search=monotonic() + seconds)
+        deadlines = Deadlines.within(deadline - monotonic(), 1.0 if book is books[-1] else 0.5)
         with naming_suspects(book):
-            clearing = _Clearing(book, own, partial(report, done), cores)
+            clearing = _Clearing(book, deadlines, partial(report, done), cores)
             cleared.append(clearing.run())
         proofs.append(clearing.proof)
         used, is_local = used | clearing.solvers_used, is_local or clearing.is_local

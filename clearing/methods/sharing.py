@@ -85,9 +85,8 @@ def _serve(job: Callable[[], object], caller_id: int, to_caller: BinaryIO) -> No
 
 
 def _outcome(from_helper: BinaryIO, job: Callable[[], R]) -> R:
-    outcome: R | ClearingError
     try:
-        outcome = pickle.loads(from_helper.read())
+        outcome: R = pickle.loads(from_helper.read())
     except (EOFError, pickle.UnpicklingError):
         return job()
     if isinstance(outcome, ClearingError):

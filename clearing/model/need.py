@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from clearing.documents.goods import Good
 from clearing.documents.result import RequirementOutcome
 from clearing.model.arrays import Floats, Indices, Mask, Matrix

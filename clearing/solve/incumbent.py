@@ -62,7 +62,7 @@ class Incumbent:
         self.best: Vertex | None = None
         self.upper, self.lower = np.inf, -np.inf
         self.solvers_used: set[str] = set()
-        self._basis = self._most_basis = np.inf
+        self._basis, self._most_basis = 1.0, np.inf
         self._pricing_s, self._must_be_short = 0.0, np.zeros(len(model.book.horizon), dtype=bool)
         self._cuts = Cuts.none(len(program.cost))
 

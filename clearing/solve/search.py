@@ -50,21 +50,31 @@ class Search:
 
     def run(self, whole: WholeSearch | None = None) -> tuple[Program, Proof]:
         """The program with the best binaries fixed, and the proof of how good they are."""
-        incumbent = self._incumbent
         try:
             if whole:
-                self._relax()
                 self._search_whole(whole)
-                return self._conclude(ran_out=incumbent.is_late)
-            if decomposition.suits(self._model, self._program):
-                self._commit_large_fleet()
-            if not incumbent.is_secure or not incumbent.is_final:
-                core = Core(self._program, self._relax())
-                self._find_answers(core)
-                self._prove(core)
+            else:
+                self._search_in_stages()
         except OutOfTimeError:
             return self._conclude(ran_out=True)
-        return self._conclude(ran_out=incumbent.is_late)
+        return self._conclude(ran_out=self._incumbent.is_late)
+
+    def _search_in_stages(self) -> None:
+        incumbent = self._incumbent
+        if decomposition.suits(self._model, self._program):
+            self._commit_large_fleet()
+            if incumbent.is_proven or (incumbent.is_secure and incumbent.is_late):
+                return
+        core = Core(self._program, self._relax())
+        if self._program.structure.is_mostly_plant:
+            diving.from_relaxation(incumbent)
+            self._search_exactly_if_small(core)
+            Nearby(incumbent).search()
+        else:
+            self._round()
+            self._search_exactly_if_small(core)
+            self._search_nearest(core)
+        self._prove(core)
 
     def _keeping_nothing(self) -> Program:
         """A store could swell the cost, and so the gap, by buying from its owner's dear unit."""
@@ -95,19 +105,9 @@ class Search:
             diving.from_mix(incumbent, mix)
             Nearby(incumbent, mix.is_settled).search()
 
-    def _find_answers(self, core: Core) -> None:
-        incumbent = self._incumbent
-        if not self._program.structure.is_mostly_plant:
-            self._round()
-            self._search_exactly_if_small(core)
-            self._search_nearest(core)
-            return
-        diving.from_relaxation(incumbent)
-        self._search_exactly_if_small(core)
-        Nearby(incumbent).search()
-
     def _search_whole(self, whole: WholeSearch) -> None:
         incumbent = self._incumbent
+        self._relax()
         self.solvers_used.add("SCIP")
         stop = Stop(incumbent.deadline - monotonic(), _WHOLE_GAP * incumbent.allowed)
         if found := whole(self._model, self._program, stop):

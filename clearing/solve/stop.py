@@ -30,6 +30,7 @@ class Deadlines(NamedTuple):
     """The linear steps towards a first secure answer may go on until this."""
 
     @classmethod
-    def after(cls, seconds: float) -> Self:
+    def within(cls, seconds: float, share: float = 1.0) -> Self:
+        """The search has only this `share` of the time, but a first answer may take it all."""
         now = monotonic()
-        return cls(now + seconds, now + max(seconds, _LEAST_FOR_AN_ANSWER_S))
+        return cls(now + share * seconds, now + max(seconds, _LEAST_FOR_AN_ANSWER_S))

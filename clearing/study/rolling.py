@@ -114,7 +114,7 @@ class Operator:
         linear, rules = self._linear, self._system.rules
         linear.drop_slack_cuts()
         if self._system.commitment == "integer" or rules.formulation != "convex":
-            search = Search(self.model, program, linear, Deadlines.after(rules.time_limit_s))
+            search = Search(self.model, program, linear, Deadlines.within(rules.time_limit_s))
             program, _ = search.run(whole_search(rules))
         x = self._secure_plan(program)
         # Each round takes a direction away from a store, so there is at most one for each.

@@ -134,7 +134,8 @@ class _Mixer:
         master, units = self._master, self._units
         for rounds_left in reversed(range(_MENDING_ROUNDS + 1)):
             self._solve_within(_WIDE_MOVE * self._typical, deadline)
-            bought, sold, weights = np.split(master.added_columns, len(self._boxed) * np.arange(1, 3))
+            traded, weights = np.split(master.added_columns, [len(self._edges)])
+            bought, sold = np.split(traded, 2)
             lacks = np.sign(bought - sold) * (bought + sold > NOISE)
             if not rounds_left or not lacks.any():
                 break
@@ -154,9 +155,8 @@ class _Mixer:
 
     def _add_plans(self, x: Floats, is_new: Mask) -> None:
         units, master, at = self._units, self._master, np.flatnonzero(x)
-        plans = sparse.csc_array((x[at], (at, units.of_column[at])), (len(x), len(units)))[
-            :, is_new
-        ]
+        by_unit = sparse.csc_array((x[at], (at, units.of_column[at])), (len(x), len(units)))
+        plans = by_unit[:, is_new]
         in_own_row = sparse.eye_array(len(units), format="csc")[:, is_new]
         columns = sparse.vstack([master.matrix @ plans, in_own_row])
         add_columns(master.highs, columns, self._program.cost @ plans, 0.0, np.inf)
