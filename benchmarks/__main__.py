@@ -16,6 +16,7 @@ PARTS = {
     "baskets": "baskets:compare",
     "controllers": "controllers:compare",
     "memory": "memory:measure",
+    "offers": "service:post_single_offers",
     "service": "service:measure",
     "year": "year:measure",
     "study": "study:measure",

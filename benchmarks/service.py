@@ -14,7 +14,9 @@ from http.client import HTTPConnection
 from pathlib import Path
 from statistics import median, quantiles
 from time import perf_counter, sleep
-from typing import Any
+from typing import Any, NamedTuple
+
+import psutil
 
 from benchmarks import synthetic
 from benchmarks.measuring import FREQCLEAR, OPTIONS, print_header, print_row
@@ -22,6 +24,15 @@ from benchmarks.measuring import FREQCLEAR, OPTIONS, print_header, print_row
 CLIENTS, POSTS_EACH, ROUNDS = 16, 100, 3
 KEY = secrets.token_hex()
 OFFER = {"kind": "response", "max_mw": 10, "price": 5, "delivery_time_s": 1}
+
+
+class Server(NamedTuple):
+    port: int
+    process: psutil.Process
+
+    def cpu_s(self) -> float:
+        times = self.process.cpu_times()
+        return float(times.user + times.system)
 
 
 def call(port: int, path: str, body: object = None, key: str = KEY) -> Any:
@@ -41,7 +52,7 @@ def _send(connection: HTTPConnection, path: str, body: object, key: str) -> Any:
 
 
 @contextmanager
-def serving(*command: str, database_url: str | None = None) -> Iterator[int]:
+def serving(*command: str, database_url: str | None = None) -> Iterator[Server]:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     with tempfile.TemporaryDirectory() as folder, Path(folder, "log").open("w") as log:
@@ -55,7 +66,7 @@ def serving(*command: str, database_url: str | None = None) -> Iterator[int]:
                     call(port, "/openapi.json")
                     break
                 sleep(0.1)
-            yield port
+            yield Server(port, psutil.Process(server.pid))
         finally:
             server.terminate()
             server.wait()
@@ -65,31 +76,44 @@ def measure() -> None:
     market = synthetic.book("linked-80000", OPTIONS.folder)
     offers = market.pop("offers")
     print_header("the service", "measured")
-    with serving(FREQCLEAR, "serve") as port:
-        _post_single_offers(port, market)
-        _clear_a_national_book(port, market, json.dumps(offers).encode())
+    with serving(FREQCLEAR, "serve") as server:
+        _clear_a_national_book(server.port, market, json.dumps(offers).encode())
 
 
-def _post_single_offers(port: int, terms: object) -> None:
-    keys = [call(port, "/v1/providers", {"name": str(n)})["api_key"] for n in range(CLIENTS)]
-
-    def rate(port: int, path: str) -> float:
-        def post(key: str) -> None:
-            with closing(HTTPConnection("127.0.0.1", port)) as connection:
-                for number in range(POSTS_EACH):
-                    _send(connection, path, OFFER | {"id": str(number)}, key)
-
-        with ThreadPoolExecutor(CLIENTS) as clients:
-            return CLIENTS * POSTS_EACH / _timed(lambda: list(clients.map(post, keys)))
-
-    with serving(sys.executable, "-m", "uvicorn", "benchmarks.bare_api:app") as bare_port:
-        rates = [
-            (rate(bare_port, "/rows"), rate(port, f"{_new_auction(port, terms)}/offers"))
+def post_single_offers() -> None:
+    terms = synthetic.market(12, periods=6) | {"offers": []}
+    with (
+        serving(FREQCLEAR, "serve") as ours,
+        serving(sys.executable, "-m", "uvicorn", "benchmarks.bare_api:app") as bare,
+    ):
+        providers = (call(ours.port, "/v1/providers", {"name": str(n)}) for n in range(CLIENTS))
+        keys = [provider["api_key"] for provider in providers]
+        rounds = [
+            (
+                _post(ours, f"{_new_auction(ours.port, terms)}/offers", keys),
+                _post(bare, "/rows", keys),
+            )
             for _ in range(ROUNDS)
         ]
-    bare, ours = map(median, zip(*rates, strict=True))
-    print_row([f"single offers from {CLIENTS} clients", f"{ours:.0f} a second"])
-    print_row(["a bare route that inserts one row", f"{bare:.0f} a second"])
+    print_header(f"from {CLIENTS} clients", "a second", "the server's CPU ms for each")
+    labels = "single offers", "a bare route that inserts one row"
+    for label, figures in zip(labels, zip(*rounds, strict=True), strict=True):
+        rate, cpu_ms = map(median, zip(*figures, strict=True))
+        print_row([label, f"{rate:,.0f}", f"{cpu_ms:.2f}"])
+
+
+def _post(server: Server, path: str, keys: list[str]) -> tuple[float, float]:
+    """Requests a second, and the server's CPU ms for each."""
+
+    def post(key: str) -> None:
+        with closing(HTTPConnection("127.0.0.1", server.port)) as connection:
+            for number in range(POSTS_EACH):
+                _send(connection, path, OFFER | {"id": str(number)}, key)
+
+    requests, cpu_s = CLIENTS * POSTS_EACH, server.cpu_s()
+    with ThreadPoolExecutor(CLIENTS) as clients:
+        seconds = _timed(lambda: list(clients.map(post, keys)))
+    return requests / seconds, 1000 * (server.cpu_s() - cpu_s) / requests
 
 
 def _clear_a_national_book(port: int, terms: object, offers: bytes) -> None:

@@ -59,7 +59,7 @@ def measure(urls: Sequence[str] = ()) -> None:
 def _stored(url: str, days: int) -> Iterator[dict[str, Callable[[], None]]]:
     """The jobs to time, on a service with this many days up to today, and tomorrow open."""
     first = TODAY - (days - 1) * DAY
-    with serving(FREQCLEAR, "serve", database_url=url) as port:
+    with serving(FREQCLEAR, "serve", database_url=url) as (port, _):
         qualified = {"name": "co-0", "qualification": {"max_mw": 100_000}}
         trader = call(port, "/v1/providers", qualified)["api_key"]
         auction = call(port, "/v1/auctions", _market(first))["id"]
