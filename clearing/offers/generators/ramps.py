@@ -41,15 +41,16 @@ class Ceilings:
         at_start_mw = np.where(is_brief & stop_first, last_mw, level_mw) - first_mw
         at_stop_mw = np.where(is_brief & (not stop_first), first_mw, level_mw) - last_mw
         most: Linear = level_mw * transitions.on[slot]
-        most -= applies * at_start_mw.clip(min=0) * transitions.starts[slot]
-        most -= applies * at_stop_mw.clip(min=0) * transitions.stops[following]
+        most -= transitions.starts[slot] * (applies * at_start_mw.clip(min=0))
+        most -= transitions.stops[following] * (applies * at_stop_mw.clip(min=0))
         return most - self._climbing(level_mw, slot, slots.end_h[slot], after=1)
 
     def before_stops(self) -> tuple[Linear, Mask]:
         """The most output on the way down to a stop, and where that takes more than one slot."""
         fleet, slots, every = self._fleet, self._fleet.slots, np.arange(len(self._fleet.slots))
         most: Linear = fleet.max_mw * self._transitions.on
-        applies, stop, fallen_mw, last_stop_h = self.apply, slots.next, 0.0, slots.end_h
+        applies, stop, last_stop_h = self.apply, slots.next, slots.end_h
+        fallen_mw = np.zeros(len(slots))
         for _ in range(_LONGEST_CLIMB):
             lacking_mw = fleet.max_mw - fleet.fall.edge_mw[stop] - fallen_mw
             is_soon = slots.start_h[stop] - slots.start_h < fleet.min_up_h - SAME_TIME_H
@@ -63,7 +64,8 @@ class Ceilings:
     def _climbing(self, level_mw: Floats, slot: Indices, stop_h: Floats, after: int) -> Linear:
         """What a unit lacks that started `after` slots ago or more, too lately to stop by then."""
         fleet, slots, starts = self._fleet, self._fleet.slots, self._transitions.starts
-        lacks, applies, start, risen_mw = starts[0 * slot + NONE], self.apply[slot], slot, 0.0
+        lacks, applies, start = starts[0 * slot + NONE], self.apply[slot], slot
+        risen_mw = np.zeros(len(slot))
         for back in range(_LONGEST_CLIMB):
             lacking_mw = level_mw - fleet.rise.edge_mw[start] - risen_mw
             is_young = stop_h - slots.start_h[start] < fleet.min_up_h[slot] - SAME_TIME_H

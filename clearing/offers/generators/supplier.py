@@ -116,7 +116,8 @@ class Generators(Fleet):
 
     def _chosen_costs(self, awards: Dispatch) -> Floats:
         cost, forced = self._costs_of_slots(awards)
-        return super()._chosen_costs(awards) + self.per_sale(cost - forced, 0.0, 0.0)
+        of_units: Floats = self.per_sale(cost - forced, 0.0, 0.0)
+        return super()._chosen_costs(awards) + of_units
 
     def _costs_of_slots(self, awards: Dispatch) -> tuple[Floats, Floats]:
         """All but its volumes at their offered prices, and the part of that which is forced."""
