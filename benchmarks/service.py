@@ -81,7 +81,8 @@ def measure() -> None:
 
 
 def post_single_offers() -> None:
-    terms = synthetic.market(12, periods=6) | {"offers": []}
+    terms = synthetic.market(12, periods=6)
+    del terms["offers"]
     with (
         serving(FREQCLEAR, "serve") as ours,
         serving(sys.executable, "-m", "uvicorn", "benchmarks.bare_api:app") as bare,

@@ -8,10 +8,12 @@ import sqlalchemy as sa
 from freqclear.access.callers import OPERATOR, Caller
 from freqclear.settings import Settings
 from freqclear.store.database import Database, insert_if_new
+from freqclear.store.prepared import Prepared
 from freqclear.store.schema import operator_keys, personal_keys, providers
 
-_PROVIDER_OF = sa.select(providers.c.name).where(providers.c.key_hash == sa.bindparam("key_hash"))
-_PERSON_OF = personal_keys.select().filter_by(key_hash=sa.bindparam("key_hash"), revoked_at=None)
+_KEY_HASH = sa.bindparam("key_hash", type_=sa.Text)
+_PROVIDER_OF = Prepared(sa.select(providers.c.name).filter_by(key_hash=_KEY_HASH))
+_PERSON_OF = Prepared(personal_keys.select().filter_by(key_hash=_KEY_HASH, revoked_at=None))
 
 
 def new_key() -> str:
@@ -44,7 +46,7 @@ class Keys:
     def owner(self, connection: sa.Connection, key_hash: str) -> Caller | None:
         if secrets.compare_digest(key_hash, self._operator_hash):
             return OPERATOR
-        if (name := connection.scalar(_PROVIDER_OF, {"key_hash": key_hash})) is not None:
-            return Caller("provider", name)
-        row = connection.execute(_PERSON_OF, {"key_hash": key_hash}).first()
+        if provider := _PROVIDER_OF.first(connection, key_hash=key_hash):
+            return Caller("provider", provider.name)
+        row = _PERSON_OF.first(connection, key_hash=key_hash)
         return None if row is None else Caller.of_person(row.name, row.role, row.provider)

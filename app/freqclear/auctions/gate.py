@@ -15,10 +15,11 @@ from freqclear.auctions.sealing import without_steps
 from freqclear.problems import Problem
 from freqclear.store.database import now
 from freqclear.store.paging import Page, Slice, page_by_key
+from freqclear.store.prepared import Prepared
 from freqclear.store.schema import auctions, clearings
 
-_FIND = auctions.select().where(auctions.c.id == sa.bindparam("id"))
-_LOCK = _FIND.with_for_update(key_share=True)
+_NAMED = auctions.select().where(auctions.c.id == sa.bindparam("id"))
+_FIND, _LOCK = Prepared(_NAMED), Prepared(_NAMED.with_for_update(key_share=True))
 # A row's lock would do, but a stream of shared holders can keep PostgreSQL from ever granting it.
 _HOLD_ALONE = sa.select(sa.func.pg_advisory_xact_lock(sa.bindparam("key", type_=sa.BigInteger)))
 _HOLD_SHARED = sa.select(
@@ -166,8 +167,8 @@ def _hold(connection: sa.Connection, statement: sa.Executable, auction_id: str) 
         connection.execute(statement, {"key": key})
 
 
-def _one(connection: sa.Connection, query: sa.Executable, auction_id: str) -> Auction:
-    row = connection.execute(query, {"id": auction_id}).first()
+def _one(connection: sa.Connection, query: Prepared, auction_id: str) -> Auction:
+    row = query.first(connection, id=auction_id)
     if row is None:
         raise Problem("not-found", f"there is no auction {auction_id!r}")
     return Auction.of(row)

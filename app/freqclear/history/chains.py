@@ -16,14 +16,15 @@ import sqlalchemy as sa
 
 from freqclear.access.callers import Caller
 from freqclear.store.database import insert_if_new, insert_many
+from freqclear.store.prepared import Prepared
 from freqclear.store.schema import chains, events
 
 _NAMED = (chains.c.auction == sa.bindparam("of_auction")) & (
     chains.c.provider == sa.bindparam("of_provider")
 )
-_READ = sa.select(chains.c.position, chains.c.hash).where(_NAMED)
-_LOCK = _READ.with_for_update()
-_ADVANCE = chains.update().where(_NAMED, chains.c.hash == sa.bindparam("old_hash"))
+_HEAD = sa.select(chains.c.position, chains.c.hash).where(_NAMED)
+_READ, _LOCK = Prepared(_HEAD), Prepared(_HEAD.with_for_update())
+_ADVANCE = Prepared(chains.update().where(_NAMED, chains.c.hash == sa.bindparam("old_hash")))
 
 
 class OvertakenError(Exception):
@@ -51,13 +52,13 @@ def hash_of(previous_hash: str, event: Mapping[str, Any]) -> str:
 
 
 def read_head(connection: sa.Connection, auction: str, provider: str) -> Head:
-    row = connection.execute(_READ, {"of_auction": auction, "of_provider": provider}).first()
+    row = _READ.first(connection, of_auction=auction, of_provider=provider)
     return Head(auction, provider, row.position, row.hash) if row else Head(auction, provider)
 
 
 def lock_head(connection: sa.Connection, auction: str, provider: str) -> Head:
     _begin(connection, auction, provider)
-    row = connection.execute(_LOCK, {"of_auction": auction, "of_provider": provider}).one()
+    row = _LOCK.first(connection, of_auction=auction, of_provider=provider)
     return Head(auction, provider, row.position, row.hash)
 
 
@@ -90,7 +91,7 @@ class Extension:
             _begin(connection, start.auction, start.provider)
         old = {"of_auction": start.auction, "of_provider": start.provider, "old_hash": start.hash}
         new = {"position": head.position, "hash": head.hash}
-        if not connection.execute(_ADVANCE, old | new).rowcount:
+        if not _ADVANCE.change(connection, old | new):
             raise OvertakenError
         insert_many(connection, events, self.events)
 

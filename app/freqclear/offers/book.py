@@ -27,16 +27,16 @@ from freqclear.problems import Problem
 from freqclear.providers.qualification import Qualification
 from freqclear.settings import Settings
 from freqclear.store.database import insert_many
+from freqclear.store.prepared import Prepared
 from freqclear.store.schema import offers, providers
 
 Precondition = Callable[[Collection[str]], None]
 """Takes the JSON of the offers that are about to be replaced, and may refuse."""
 
-_QUALIFICATION = sa.select(providers.c.qualification).where(
-    providers.c.name == sa.bindparam("name")
-)
+_OF_PROVIDER = sa.select(providers.c.qualification).filter_by(name=sa.bindparam("name"))
+_QUALIFICATION = Prepared(_OF_PROVIDER)
 # The shared lock makes a change of qualification wait for this submission.
-_HOLD_QUALIFICATION = _QUALIFICATION.with_for_update(read=True)
+_HOLD_QUALIFICATION = Prepared(_OF_PROVIDER.with_for_update(read=True))
 _DELETE = offers.delete().where(
     *(offers.c[name] == sa.bindparam(name) for name in ("auction", "provider", "id"))
 )
@@ -56,7 +56,8 @@ class _OwnChange:
 
     def store(self, connection: sa.Connection) -> None:
         auction, provider = self.extension.start.auction, self.extension.start.provider
-        if connection.scalar(_HOLD_QUALIFICATION, {"name": provider}) != self.qualification_json:
+        held = _HOLD_QUALIFICATION.first(connection, name=provider)
+        if (held and held.qualification) != self.qualification_json:
             raise OvertakenError
         self.extension.store(connection)
         if self.deleted_ids:
@@ -152,7 +153,8 @@ class OrderBook:
     def _open(self, provider: str) -> StoredBook:
         """Notes its version, before anything else is read."""
         self._heads[provider] = read_head(self.connection, self.auction.id, provider)
-        self._qualifications[provider] = self.connection.scalar(_QUALIFICATION, {"name": provider})
+        registered = _QUALIFICATION.first(self.connection, name=provider)
+        self._qualifications[provider] = registered and registered.qualification
         return StoredBook(self.connection, self.auction.id, provider)
 
     def _edit(

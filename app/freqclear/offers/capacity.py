@@ -18,6 +18,7 @@ from freqclear.problems import Problem
 from freqclear.providers.caps import Totals
 from freqclear.settings import Settings
 from freqclear.store.database import insert_if_new
+from freqclear.store.prepared import Prepared
 from freqclear.store.schema import usage
 
 MAX_LOSSES = 100
@@ -25,8 +26,8 @@ MAX_PRODUCTS = 200
 
 _IN_AUCTION = usage.c.auction == sa.bindparam("of_auction")
 _OWN = _IN_AUCTION & (usage.c.provider == sa.bindparam("of_provider"))
-_READ = usage.select().where(_OWN)
-_WRITE = usage.update().where(_OWN)
+_READ = Prepared(usage.select().where(_OWN))
+_WRITE = Prepared(usage.update().where(_OWN))
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ def check_auction(
 
 def read(connection: sa.Connection, auction_id: str, provider: str) -> Usage | None:
     """None if the book must be counted again."""
-    row = connection.execute(_READ, {"of_auction": auction_id, "of_provider": provider}).first()
+    row = _READ.first(connection, of_auction=auction_id, of_provider=provider)
     if row is None:
         return Usage(totals=Counter())
     if row.needs_recount:
@@ -122,7 +123,7 @@ def write(connection: sa.Connection, auction_id: str, provider: str, new: Usage)
         "needs_recount": False,
     }
     keys = {"of_auction": auction_id, "of_provider": provider}
-    if not connection.execute(_WRITE, keys | values).rowcount:
+    if not _WRITE.change(connection, keys | values):
         insert_if_new(connection, usage, auction=auction_id, provider=provider, **values)
 
 

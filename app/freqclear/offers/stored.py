@@ -11,6 +11,7 @@ from clearing.documents.offers import Offer, ServiceOffer
 from freqclear.access.callers import Caller
 from freqclear.problems import Problem
 from freqclear.store.paging import Page, Slice, page_by_key
+from freqclear.store.prepared import Prepared
 from freqclear.store.schema import offers
 
 OFFER: TypeAdapter[Offer] = TypeAdapter(Offer)
@@ -20,6 +21,7 @@ _IN_BOOK = (offers.c.auction == sa.bindparam("auction")) & (
     offers.c.provider == sa.bindparam("provider")
 )
 _ALL = sa.select(offers.c.id, offers.c.document).where(_IN_BOOK)
+_BY_ID = Prepared(_ALL.where(offers.c.id == sa.bindparam("id")))
 _WHERE = {
     name: _ALL.where(offers.c[name].in_(sa.bindparam("values", expanding=True)))
     for name in ("id", "parent", "exclusive_group", "shared_capacity")
@@ -58,6 +60,8 @@ class StoredBook:
 
     def where(self, column: Indexed, values: Collection[str]) -> dict[str, str]:
         listed = list(values)
+        if column == "id" and len(listed) == 1:
+            return self._one(listed[0])
         found: dict[str, str] = {}
         for start in range(0, len(listed), _VALUES_IN_A_QUERY):
             found |= self._run(_WHERE[column], values=listed[start : start + _VALUES_IN_A_QUERY])
@@ -67,11 +71,17 @@ class StoredBook:
         found: dict[str, str] = {}
         wanted: str | None = offer_id
         while wanted is not None and wanted not in found:
-            if (document := self.where("id", [wanted]).get(wanted)) is None:
+            if (document := self._one(wanted).get(wanted)) is None:
                 break
             found[wanted], offer = document, OFFER.validate_json(document)
             wanted = offer.parent if isinstance(offer, ServiceOffer) else None
         return found
+
+    def _one(self, offer_id: str) -> dict[str, str]:
+        row = _BY_ID.first(
+            self.connection, auction=self.auction, provider=self.provider, id=offer_id
+        )
+        return {row.id: row.document} if row else {}
 
     def _run(self, query: sa.Executable, **parameters: object) -> dict[str, str]:
         parameters |= {"auction": self.auction, "provider": self.provider}

@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from datetime import UTC, datetime
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from sqlalchemy import exc
 from sqlalchemy.dialects import postgresql, sqlite
 
 from freqclear.store.postgresql import Postgresql
+from freqclear.store.prepared import Prepared
 from freqclear.store.sqlite import Sqlite
 
 _BATCH_ROWS = 5_000
@@ -57,7 +58,12 @@ class Database:
 def insert_many(connection: sa.Connection, table: sa.Table, rows: Iterable[dict[str, Any]]) -> None:
     remaining = iter(rows)
     while batch := list(islice(remaining, _BATCH_ROWS)):
-        connection.execute(table.insert(), batch)
+        _insert_into(table).change(connection, *batch)
+
+
+@cache
+def _insert_into(table: sa.Table) -> Prepared:
+    return Prepared(table.insert())
 
 
 def insert_if_new(connection: sa.Connection, table: sa.Table, **values: object) -> bool:
