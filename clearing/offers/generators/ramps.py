@@ -40,10 +40,13 @@ class Ceilings:
         last_mw = np.minimum(fleet.fall.with_reserve_mw[following], level_mw)
         at_start_mw = np.where(is_brief & stop_first, last_mw, level_mw) - first_mw
         at_stop_mw = np.where(is_brief & (not stop_first), first_mw, level_mw) - last_mw
-        most: Linear = level_mw * transitions.on[slot]
-        most -= transitions.starts[slot] * (applies * at_start_mw.clip(min=0))
-        most -= transitions.stops[following] * (applies * at_stop_mw.clip(min=0))
-        return most - self._climbing(level_mw, slot, slots.end_h[slot], after=1)
+        most: Linear = (
+            level_mw * transitions.on[slot]
+            - applies * at_start_mw.clip(min=0) * transitions.starts[slot]
+            - applies * at_stop_mw.clip(min=0) * transitions.stops[following]
+            - self._climbing(level_mw, slot, slots.end_h[slot], after=1)
+        )
+        return most
 
     def before_stops(self) -> tuple[Linear, Mask]:
         """The most output on the way down to a stop, and where that takes more than one slot."""
