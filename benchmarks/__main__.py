@@ -14,6 +14,7 @@ PARTS = {
     "books": "books:compare",
     "speeds": "books:vary_speeds",
     "baskets": "baskets:compare",
+    "commitment": "commitment:compare",
     "controllers": "controllers:compare",
     "memory": "memory:measure",
     "offers": "service:post_single_offers",
@@ -38,6 +39,9 @@ parser.add_argument(
     "--books", type=Path, metavar="FOLDER", help="Read each book from NAME.json.gz there."
 )
 parser.add_argument(
+    "--pglib-uc", type=Path, metavar="FOLDER", help="Commit the instances there, not our own."
+)
+parser.add_argument(
     "--baseline-limit",
     type=float,
     default=OPTIONS.baseline_limit_s,
@@ -47,10 +51,12 @@ parser.add_argument(
 arguments = parser.parse_args()
 if unknown := [name for name in arguments.names if name not in PARTS | BOOKS]:
     parser.error(f"there is no part or book {unknown[0]!r}")
-if arguments.books and not arguments.books.is_dir():
-    parser.error(f"there is no folder {arguments.books}")
+for folder in (arguments.books, arguments.pglib_uc):
+    if folder and not folder.is_dir():
+        parser.error(f"there is no folder {folder}")
 OPTIONS.books = [name for name in arguments.names if name in BOOKS]
-OPTIONS.folder, OPTIONS.baseline_limit_s = arguments.books, arguments.baseline_limit
+OPTIONS.folder, OPTIONS.pglib_uc = arguments.books, arguments.pglib_uc
+OPTIONS.baseline_limit_s = arguments.baseline_limit
 
 # As an installation does. Where Python may not write bytecode, every run would compile our code.
 for package in ("app", "benchmarks", "clearing"):

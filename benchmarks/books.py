@@ -37,13 +37,15 @@ def compare() -> None:
     for name in OPTIONS.books or synthetic.BOOKS:
         make = partial(synthetic.book, name, OPTIONS.folder)
         with _written(make) as path:
-            print_row([name, "freqclear", *_measure([*_CLEAR, path])])
+            print_row([name, "freqclear", *measure_command([*_CLEAR, path])])
             verified = [sys.executable, "-c", _CLEAR_AND_VERIFY, str(path)]
-            print_row(["", "with verify", *_measure(verified)])
-            print_row(["", "script", *_measure([*_SCRIPT, path], OPTIONS.baseline_limit_s)])
+            print_row(["", "with verify", *measure_command(verified)])
+            print_row(["", "script", *measure_command([*_SCRIPT, path], OPTIONS.baseline_limit_s)])
         if name == "speeds-30":  # It finishes no other book in minutes.
             with _written(make, formulation="intervals") as path:
-                print_row(["", "intervals", *_measure([*_CLEAR, path], OPTIONS.baseline_limit_s)])
+                print_row(
+                    ["", "intervals", *measure_command([*_CLEAR, path], OPTIONS.baseline_limit_s)]
+                )
 
 
 def vary_speeds() -> None:
@@ -55,7 +57,7 @@ def vary_speeds() -> None:
 def measure_market(make: Callable[[], Document]) -> list[str]:
     """Gives the `COLUMNS`."""
     with _written(make) as path:
-        return _measure([*_CLEAR, path])
+        return measure_command([*_CLEAR, path])
 
 
 @contextmanager
@@ -72,7 +74,7 @@ def _write(make: Callable[[], Document], rules: Document, path: Path) -> None:
     path.write_text(json.dumps(market | {"rules": market.get("rules", {}) | rules}))
 
 
-def _measure(command: Sequence[str | Path], most_s: float = 900) -> list[str]:
+def measure_command(command: Sequence[str | Path], most_s: float = 900) -> list[str]:
     if not most_s:
         return ["0", "skipped", *[""] * (len(COLUMNS) - 2)]
     times: list[tuple[float, float, float]] = []

@@ -20,6 +20,7 @@ class Options:
 
     books: Sequence[str] = ()
     folder: Path | None = None
+    pglib_uc: Path | None = None
     baseline_limit_s: float = 120
     """With 0, no baseline is run."""
 

@@ -45,7 +45,10 @@ class Milp:
         highs.setOptionValue("time_limit", seconds)
         highs.run()
         info = highs.getInfo()
-        return {"cost": info.objective_function_value, "solver": {"gap": info.mip_gap}}
+        if info.primal_solution_status != highspy.kSolutionStatusFeasible:
+            sys.exit("HiGHS found no answer.")
+        report = {"gap": min(info.mip_gap, 1.0), "seconds": highs.getRunTime()}
+        return {"cost": info.objective_function_value, "solver": report}
 
 
 class Unit:

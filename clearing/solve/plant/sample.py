@@ -31,6 +31,10 @@ def first_prices(
     add_columns(master.highs, columns, cost, program.lower[at], program.upper[at])
     own = sparse.hstack([sparse.csr_array((len(rows), before)), structure.matrix[rows][:, at]])
     add_rows(master.highs, own, structure.least[rows], structure.limit[rows])
+    # The enlarged units may be forced to give too much, which must not make it infeasible.
+    slack = sparse.eye_array(len(master.is_total), format="csc")[:, master.is_total]
+    penalty = np.full(2 * slack.shape[1], abs(program.cost).max())
+    add_columns(master.highs, sparse.hstack([slack, -slack]), penalty, 0.0, np.inf)
     master.solve(deadline)
 
     # A sample can fall short where the fleet does not, which would put a penalty among the prices.
