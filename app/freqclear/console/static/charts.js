@@ -10,7 +10,9 @@ const figure = new Intl.NumberFormat("en-GB", { maximumSignificantDigits: 6 });
 Chart.defaults.font.family = getComputedStyle(document.body).fontFamily;
 Chart.defaults.color = "#566670";
 
-function dataset(series, index) {
+function dataset(series, index, all) {
+  // It lies under any earlier line with the same points, and must be wider to be seen.
+  const twins = all.slice(0, index).filter((each) => String(each.points) === String(series.points));
   const colour = PALETTE[index % PALETTE.length];
   const layer = { stack: "layers", fill: index ? "-1" : "origin", backgroundColor: `${colour}b3`, borderWidth: 1, order: 1 };
   const styles = {
@@ -28,7 +30,7 @@ function dataset(series, index) {
     stack: `alone ${index}`,
     borderColor: colour,
     backgroundColor: colour,
-    borderWidth: 2.25,
+    borderWidth: 2.25 + 3 * Math.min(twins.length, 3),
     pointRadius: 0,
     clip: 8,
     ...styles[series.style],
