@@ -23,6 +23,7 @@ from clearing.documents.plant import (
 
 Rate = Annotated[Number, Field(ge=0, le=1e9)]
 MOST_LISTED = 20
+FOR_EACH_UNIT = "initial_h", "initial_mw"
 
 # A trip has limits of its own, and a warm start is matched with each of many recent stops.
 _SIZE_OF_TRIP, _SIZE_OF_WARM_STARTS = 8, 16

@@ -7,6 +7,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from clearing.documents.generators import FOR_EACH_UNIT
+
 Row = dict[str, Any]
 
 WHEN = ("period", "start", "end")
@@ -18,7 +20,9 @@ _BY_SHAPE = {"response", "rise_response"}
 def flattened(document: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Its values by column, such as `available_mw.p1` and `response.2.max_mw`."""
     for name, value in document.items():
-        if isinstance(value, list) and value and isinstance(value[0], Mapping | float):
+        first = value[0] if isinstance(value, list) and value else None
+        # Whole numbers in any other list are ids.
+        if isinstance(first, Mapping | float) or (name in FOR_EACH_UNIT and first is not None):
             value = {str(number): each for number, each in enumerate(value, start=1)}
         if isinstance(value, Mapping):
             yield from flattened(value, f"{prefix}{name}.")

@@ -61,7 +61,7 @@ def _is_table(value: object) -> "TypeGuard[DataFrame]":
     return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
 
 
-def _plain(value: Any) -> object:
+def _plain(value: Any) -> Any:
     """Without tables, NumPy's types or models, which `to_json` cannot always take."""
     match value:
         case str() | int() | None:
@@ -90,7 +90,7 @@ def _rows(table: "DataFrame") -> Iterator[dict[str, Any]]:
 
 
 def _csv(table: "DataFrame") -> bytes:
-    rows = [{name: _cell(value) for name, value in flattened(row)} for row in _rows(table)]
+    rows = [{name: _cell(value) for name, value in flattened(_plain(row))} for row in _rows(table)]
     columns = list(dict.fromkeys(name for row in rows for name in row))
     out = io.StringIO()
     writer = csv.writer(out)
@@ -100,13 +100,12 @@ def _csv(table: "DataFrame") -> bytes:
 
 
 def _cell(value: Any) -> object:
-    value = value.tolist() if hasattr(value, "tolist") else value
     match value:
         case bool():
             return "yes" if value else "no"
         case str():
             return marked_for_reader(value) if value.strip() else None
-        case list() | tuple():
+        case list():
             # An empty cell would mean every period.
             return in_quotes(map(str, value)) or "[]"
         case date():

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, get_args
 
-from clearing.documents.generators import GeneratorOffer
+from clearing.documents.generators import FOR_EACH_UNIT, GeneratorOffer
 from clearing.documents.offers import Offer, ServiceOffer, UnitResponse
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
@@ -21,7 +21,6 @@ RESPONSES = Groups("response", most=20)
 _MODELS = {get_args(m.model_fields["kind"].annotation)[0]: m for m in alternatives(Offer)}
 _LAST = {"periods", "block", "parent", "exclusive_group", "shared_capacity", "together"}
 _SPARE_RESPONSES = 3
-_FOR_EACH_UNIT = "initial_h", "initial_mw"
 
 
 def offer_form(caller: Caller, terms: Terms, kind: str, responses: int, *, is_new: bool) -> Form:
@@ -45,7 +44,7 @@ def filled_form(caller: Caller, terms: Terms, offer: Offer) -> Form:
     if isinstance(offer, GeneratorOffer):
         shown["ladder"] = written((rung.above_mw, rung.price) for rung in offer.ladder)
         shown["cold_starts"] = written((each.off_h, each.cost) for each in offer.cold_starts)
-        shown |= {x: written(shown[x]) for x in _FOR_EACH_UNIT if isinstance(shown.get(x), list)}
+        shown |= {x: written(shown[x]) for x in FOR_EACH_UNIT if isinstance(shown.get(x), list)}
     return offer_form(caller, terms, offer.kind, len(responses), is_new=False).show(shown)
 
 
@@ -80,7 +79,7 @@ def _fitted(inputs: Iterable[Input], terms: Terms, kind: str) -> Iterator[Input]
             "help": "Dearer starts after so many hours off: 8 at 3500; 24 at 5000.",
             "reader": partial(read_steps, number("off_h"), number("cost")),
         },
-        **{name: {"reader": partial(read_figures, number(name))} for name in _FOR_EACH_UNIT},
+        **{name: {"reader": partial(read_figures, number(name))} for name in FOR_EACH_UNIT},
         "periods": {
             "help": f"A list or a range, such as {example}. All by default.",
             "reader": schedule.named,

@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from clearing.documents.generators import ColdStart, Rung
+from clearing.documents.generators import FOR_EACH_UNIT, ColdStart, Rung
 from clearing.documents.offers import UnitResponse
 from freqclear.files.fields import Field, fields_of
 from freqclear.files.records import Record, Records
@@ -17,7 +17,6 @@ _ITEMS: dict[str, type[BaseModel]] = {
     "ladder": Rung,
     "cold_starts": ColdStart,
 }
-_FOR_EACH_UNIT = "initial_h", "initial_mw"
 # A list has up to 20 items, and they may be counted from 0 or from 1.
 _NUMBERS = range(21)
 
@@ -36,7 +35,7 @@ def gather_lists(record: Record, records: Records) -> None:
     if any("." in name for name in record.values):
         for name, model in _ITEMS.items():
             _gather_items(record, records, name, model)
-        for name in _FOR_EACH_UNIT:
+        for name in FOR_EACH_UNIT:
             _gather_figures(record, records, name)
 
 
