@@ -160,6 +160,8 @@ class Search:
                 if strict:
                     return
                 strict = True  # What is left of the gap is the solver's own tolerance.
+                if incumbent.best is None:
+                    solver = "HIGHS"  # SCIP can call a book infeasible for a unit of half a watt.
 
     def _conclude(self, *, ran_out: bool) -> tuple[Program, Proof]:
         incumbent = self._incumbent
