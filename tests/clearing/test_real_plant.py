@@ -44,7 +44,7 @@ def test_the_cost_is_that_of_the_benchmarks_own_model(seed, warm_starts):
     assert (result.status, result.cost) == ("cleared", approx(pglib.least_cost(instance)))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(12), 88])  # In 88, SCIP finds no answer.
 def test_an_awkward_market_of_real_plant_passes_the_audit(seed):
     assert cleared(with_real_plant(seed)).awards
 
