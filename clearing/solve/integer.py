@@ -14,6 +14,8 @@ from clearing.solve.stop import Found, Stop
 _LEAST_SECONDS, _ALL_NODES = 1e-3, 2**31 - 1  # What the solvers accept as limits.
 # On cores this small, these cost more time than they save.
 _SCIP_SETTINGS = {"presolving/maxrestarts": 0, "misc/usesymmetry": 0}
+# Trying every mix of this many binaries is quicker than cuts and heuristics.
+_FEW_CHOICES = 6
 _STRICT_TOLERANCE = 1e-8
 
 
@@ -39,8 +41,13 @@ def left_open_by_scip(scip: Any) -> float:
 
 
 def _by_scip(core: Reduced, stop: Stop, start: Floats | None, strict: bool) -> Found | None:
+    from pyscipopt import SCIP_PARAMSETTING
+
     scip, variables = _in_scip(core)
     scip.setParams(_SCIP_SETTINGS | scip_limits(stop))
+    if (core.upper - core.lower)[core.is_integer].sum() <= _FEW_CHOICES:
+        scip.setHeuristics(SCIP_PARAMSETTING.OFF)
+        scip.setSeparating(SCIP_PARAMSETTING.OFF)
     if strict:
         scip.setParam("numerics/feastol", _STRICT_TOLERANCE)
     if start is not None:

@@ -140,7 +140,7 @@ class Search:
             if 3 * nearest.sum() > len(nearest):
                 return
             gap = _CORE_GAP * incumbent.allowed
-            incumbent.search(nearest, incumbent.relaxed, gap, nodes=_CORE_NODES)
+            incumbent.search(nearest, incumbent.relaxed, gap, solver="HIGHS", nodes=_CORE_NODES)
             families *= 3
 
     def _prove(self, core: Core) -> None:
