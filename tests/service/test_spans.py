@@ -30,7 +30,7 @@ def night(operator):
 
     A unit gives 1 MW at 3.335 in each, and is made whole for 2 an hour: 10.005 + 6 in all.
     """
-    times = [f"2031-06-30T{h}:00:00Z" for h in (21, 22, 23)] + ["2031-07-01T00:00:00Z"]
+    times = [f"2035-06-30T{h}:00:00Z" for h in (21, 22, 23)] + ["2035-07-01T00:00:00Z"]
     periods = [
         each | {"start": start, "end": end}
         for each, start, end in zip(demands(1, 1, 1), times, times[1:], strict=False)
@@ -45,7 +45,7 @@ def night(operator):
 @pytest.fixture(scope="module")
 def abroad(operator, night):
     """The same seller gets 1,000 MW x 4 euros for an hour in August."""
-    periods = [hour(1, "2031-08-01T00:00:00+02:00", "2031-08-01T01:00:00+02:00")]
+    periods = [hour(1, "2035-08-01T00:00:00+02:00", "2035-08-01T01:00:00+02:00")]
     auction = operator.auction(market(periods=periods), currency="EUR")
     ok(night.seller.post(f"{auction}/offers", json=own(response("r", 2000, 4, 1))))
     operator.clear(auction)
@@ -56,14 +56,14 @@ def abroad(operator, night):
 @pytest.mark.parametrize(
     ("start", "end", "expected"),
     [
-        ("2031-06-30", "2031-07-01", ["p1", "p2"]),
-        ("2031-07-01", "2031-07-02", ["p3"]),
-        ("2031-06-30T00:00:00Z", "2031-07-01T00:00:00Z", ["p1", "p2", "p3"]),
-        ("2031-06-30T23:00", "2031-07-01T00:00:01", ["p2", "p3"]),
-        ("2031-06-30T22:00:00.001Z", "2031-07-05", ["p3"]),
-        ("2031-06-30T23:00:00 01:00", "2031-07-01T02:00:00+03:00", ["p2"]),
-        ("2031-07-02", "2031-07-31", []),
-        ("2031-06-30T22:00Z", "2031-06-30T22:00Z", []),
+        ("2035-06-30", "2035-07-01", ["p1", "p2"]),
+        ("2035-07-01", "2035-07-02", ["p3"]),
+        ("2035-06-30T00:00:00Z", "2035-07-01T00:00:00Z", ["p1", "p2", "p3"]),
+        ("2035-06-30T23:00", "2035-07-01T00:00:01", ["p2", "p3"]),
+        ("2035-06-30T22:00:00.001Z", "2035-07-05", ["p3"]),
+        ("2035-06-30T23:00:00 01:00", "2035-07-01T02:00:00+03:00", ["p2"]),
+        ("2035-07-02", "2035-07-31", []),
+        ("2035-06-30T22:00Z", "2035-06-30T22:00Z", []),
     ],
 )
 def test_a_span_holds_the_periods_that_start_in_it(night, anyone, start, end, expected):
@@ -72,7 +72,7 @@ def test_a_span_holds_the_periods_that_start_in_it(night, anyone, start, end, ex
 
 
 def test_prices_are_in_time_order_and_name_their_auction(night, abroad, anyone):
-    rows = anyone.items("/v1/prices", **between("2031-01-01", "2032-01-01", limit=3))
+    rows = anyone.items("/v1/prices", **between("2035-01-01", "2036-01-01", limit=3))
     assert [(row["currency"], row["energy"]) for row in rows] == [
         *[("GBP", 3.335)] * 3,
         ("EUR", None),
@@ -85,14 +85,14 @@ def test_days_add_up_to_the_whole_though_midnight_cuts_the_auction(night):
     def read(start, end):
         return ok(night.seller.get("/v1/statement", params=between(start, end)))
 
-    june, july = read("2031-06-01", "2031-07-01"), read("2031-07-01", "2031-08-01")
+    june, july = read("2035-06-01", "2035-07-01"), read("2035-07-01", "2035-08-01")
     # Rounding each part alone would give 6.67 and 3.34 too, but each hour alone 3 x 3.34.
-    hours = [read(f"2031-06-30T{h}:00Z", f"2031-06-30T{h}:30Z")["payments"] for h in (21, 22, 23)]
+    hours = [read(f"2035-06-30T{h}:00Z", f"2035-06-30T{h}:30Z")["payments"] for h in (21, 22, 23)]
     assert sorted(hours) == ["3.33", "3.34", "3.34"]
     assert (june["make_whole"], july["make_whole"]) == ("0.00", "6.00")
     assert Decimal(june["total"]) + Decimal(july["total"]) == Decimal("16.01")
     whole, of_auction = (
-        read("2031-06-01", "2031-08-01"),
+        read("2035-06-01", "2035-08-01"),
         night.seller.get(f"{night.auction}/statement"),
     )
     assert whole["lines"] == june["lines"] + july["lines"] == ok(of_auction)["lines"]
@@ -100,7 +100,7 @@ def test_days_add_up_to_the_whole_though_midnight_cuts_the_auction(night):
 
 
 def test_two_currencies_are_never_added(night, abroad, operator):
-    year = between("2031-01-01", "2032-01-01")
+    year = between("2035-01-01", "2036-01-01")
     for client, route in ((night.seller, "/v1/statement"), (operator, "/v1/settlement")):
         refused(client.get(route, params=year), 422, "'EUR' and 'GBP'")
         for currency, total in (("EUR", "4000.00"), ("GBP", "16.01")):
@@ -114,9 +114,9 @@ def test_two_currencies_are_never_added(night, abroad, operator):
 @pytest.mark.parametrize(
     ("span", "words"),
     [
-        (between("January", "2031-02-01"), "from: must be a date"),
-        (between("2031-01-01", "2031-02-30"), "to: must be a date"),
-        (between("2031-01-01", "2031-01-01"), "one day ends on the next"),
+        (between("January", "2035-02-01"), "from: must be a date"),
+        (between("2035-01-01", "2035-02-30"), "to: must be a date"),
+        (between("2035-01-01", "2035-01-01"), "one day ends on the next"),
     ],
 )
 def test_a_bad_span_is_refused(anyone, span, words):
@@ -140,25 +140,25 @@ def test_a_download_says_where_it_comes_from_after_its_released_columns(night, o
     last, released = rows_of(reply)[-1], RELEASED_COLUMNS[part].split()
     assert list(last)[: len(released)] == released
     assert (last["auction"], last["currency"]) == (night.id, "GBP")
-    assert last["date"] == "2031-07-01"
-    assert last["end"] == "2031-07-01T00:00:00+00:00"
+    assert last["date"] == "2035-07-01"
+    assert last["end"] == "2035-07-01T00:00:00+00:00"
     whose = f"_{night.seller.name}" if part == "statement" else ""
-    name = f"{part}{whose}_Ete-1_2031-07-01.csv"
+    name = f"{part}{whose}_Ete-1_2035-07-01.csv"
     assert reply.headers["content-disposition"] == f'attachment; filename="{name}"'
 
 
 def test_a_span_downloads_as_one_file(night, abroad, anyone):
-    july = between("2031-07-01", "2031-08-02", format="csv")
+    july = between("2035-07-01", "2035-08-02", format="csv")
     reply = night.seller.get("/v1/statement", params=july | {"currency": "GBP"})
     assert [(row["kind"], row["date"]) for row in rows_of(reply)] == [
-        ("energy", "2031-07-01"),
-        ("make_whole", "2031-07-01"),
+        ("energy", "2035-07-01"),
+        ("make_whole", "2035-07-01"),
     ]
-    assert "_from-2031-07-01-to-2031-08-02.csv" in reply.headers["content-disposition"]
+    assert "_from-2035-07-01-to-2035-08-02.csv" in reply.headers["content-disposition"]
     prices = rows_of(anyone.get("/v1/prices", params=july))
     assert {(row["date"], row["currency"]) for row in prices} == {
-        ("2031-07-01", "GBP"),
-        ("2031-08-01", "EUR"),
+        ("2035-07-01", "GBP"),
+        ("2035-08-01", "EUR"),
     }
-    empty = anyone.get("/v1/prices", params=between("2030-01-01", "2030-01-02", format="csv"))
+    empty = anyone.get("/v1/prices", params=between("2034-01-01", "2034-01-02", format="csv"))
     assert empty.text.strip().split(",") == list(prices[0])
