@@ -104,6 +104,14 @@ class Program:
         )
         return replace(self, lower=lower, upper=upper)
 
+    def within(self, rows: Mask) -> Self:
+        """With only these rows."""
+        old = self.structure
+        matrix, limit, is_equality = old.matrix[rows], old.limit[rows], old.is_equality[rows]
+        return replace(
+            self, structure=replace(old, matrix=matrix, limit=limit, is_equality=is_equality)
+        )
+
     def tightened(self) -> Self:
         """Fix at 0 what a row leaves no room for, such as the extra volume of a fixed loser."""
         structure, free = self.structure, self.lower < self.upper

@@ -17,6 +17,15 @@ _SCIP_SETTINGS = {"presolving/maxrestarts": 0, "misc/usesymmetry": 0}
 # Trying every mix of this many binaries is quicker than cuts and heuristics.
 _FEW_CHOICES = 6
 _STRICT_TOLERANCE = 1e-8
+_LEAN_HIGHS: dict[str, object] = {
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_effort": 0.0,
+    "mip_detect_symmetry": False,
+    "mip_pscost_minreliable": 0,
+}
 
 
 def solve_integers(
@@ -25,6 +34,12 @@ def solve_integers(
     """`start` is an answer to improve on. `strict` holds rows to a finer tolerance."""
     own_start = None if start is None else start[core.free]
     found = _SOLVERS[solver](core, stop, own_start, strict)
+    return found and Found(core.whole(found.x), max(0.0, found.left_open))
+
+
+def solve_leanly(core: Reduced, stop: Stop, start: Floats) -> Found | None:
+    """For one of many small searches from a good start, on which HiGHS's heuristics are wasted."""
+    found = _by_highs(core, stop, start[core.free], False, _LEAN_HIGHS)
     return found and Found(core.whole(found.x), max(0.0, found.left_open))
 
 
@@ -86,7 +101,13 @@ def _in_scip(core: Reduced) -> tuple[Any, list[Any]]:
     return scip, variables
 
 
-def _by_highs(core: Reduced, stop: Stop, start: Floats | None, strict: bool) -> Found | None:
+def _by_highs(
+    core: Reduced,
+    stop: Stop,
+    start: Floats | None,
+    strict: bool,
+    settings: dict[str, object] | None = None,
+) -> Found | None:
     highs, every = core.in_highs(), np.arange(len(core.cost))
     highs.changeColsIntegrality(len(every), every, core.is_integer.astype(np.uint8))
     highs.setOptionValue("time_limit", max(stop.seconds, _LEAST_SECONDS))
@@ -94,6 +115,8 @@ def _by_highs(core: Reduced, stop: Stop, start: Floats | None, strict: bool) -> 
     highs.setOptionValue("mip_abs_gap", stop.absolute_gap)
     highs.setOptionValue("mip_max_nodes", stop.nodes or _ALL_NODES)
     highs.setOptionValue("mip_allow_restart", stop.nodes is None)
+    for name, value in (settings or {}).items():
+        highs.setOptionValue(name, value)
     if strict:
         highs.setOptionValue("mip_feasibility_tolerance", _STRICT_TOLERANCE)
     if start is not None:

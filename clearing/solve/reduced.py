@@ -27,6 +27,7 @@ class Reduced:
         is_equality = np.pad(structure.is_equality, (0, cuts.shape[0]))
         is_kept = (np.diff(matrix.indptr) > 0) & (is_equality | self._can_bind(matrix, limit))
         is_kept[without] = False
+        self.rows = np.flatnonzero(is_kept)
         self.matrix: Matrix = matrix[is_kept]
         self.limit, self.is_equality = limit[is_kept], is_equality[is_kept]
         self.least = np.where(self.is_equality, self.limit, -np.inf)

@@ -20,6 +20,7 @@ from clearing.solve.plant.decomposition import decomposed
 from clearing.solve.plant.nearby import Nearby
 from clearing.solve.polish import polished
 from clearing.solve.stop import Deadlines, Found, Stop
+from clearing.solve.sweep import sweep
 
 _FIRST_CORE = 100
 _CORE_NODES = 300
@@ -65,7 +66,7 @@ class Search:
             self._commit_large_fleet()
             if incumbent.is_proven or (incumbent.is_secure and incumbent.is_late):
                 return
-        core = Core(self._program, self._relax())
+        core = Core(self._program, relaxed := self._relax())
         if self._program.structure.is_mostly_plant:
             diving.from_relaxation(incumbent)
             self._search_exactly_if_small(core)
@@ -73,6 +74,7 @@ class Search:
         else:
             self._round()
             self._search_exactly_if_small(core)
+            sweep(incumbent, relaxed)
             self._search_nearest(core)
         self._prove(core)
 

@@ -1,0 +1,127 @@
+"""The search of a day of baskets by windows: its regrets and its bound never overstate."""
+
+from math import inf
+
+import numpy as np
+import pytest
+
+from benchmarks import basket_script, baskets
+from clearing import Market
+from clearing.kinds import KINDS
+from clearing.model.book import independent_books
+from clearing.model.whole import Model
+from clearing.solve import sweep, windows
+from clearing.solve.incumbent import Incumbent
+from clearing.solve.linear import InfeasibleError, LinearSolver
+from clearing.solve.regrets import regrets
+from clearing.solve.stop import Deadlines
+from tests.clearing.markets import cleared
+from tests.clearing.oracles import assert_links_hold
+from tests.clearing.requirement_markets import auction, need, sell, small_book, whole
+from tests.clearing.requirement_oracle import Book
+
+
+def relaxed(document):
+    (book,) = independent_books(KINDS, Market.model_validate(document))
+    model = Model(book)
+    linear = LinearSolver(model.program, model.curves)
+    incumbent = Incumbent(model, model.program, linear, Deadlines(inf, inf), id)
+    incumbent.count_from((vertex := linear.solve(model.program)).x)
+    return incumbent, vertex
+
+
+def swept(document):
+    """The relaxation's cost, the bound and the answer's cost, in money."""
+    incumbent, vertex = relaxed(document)
+    sweep.Sweep(incumbent, vertex, windows.Windows(incumbent.model)).run()
+    above, program = np.array([0, incumbent.lower, incumbent.upper]), incumbent.program
+    return (program.cost @ vertex.x + above) * program.structure.unit_money
+
+
+def joined_book(seed, whole_mw):
+    """A random book of two periods that a loop joins, with many exclusive offers."""
+    document = small_book(seed, whole_mw=whole_mw)
+    ids = [each["id"] for each in document["periods"]]
+    loop = whole("loop", 2, 5, periods=ids, block=True, provider="x", exclusive_group="a")
+    return document | {"offers": [*document["offers"], loop]}
+
+
+def morning(seed, orders=800):
+    """The benchmark's first two windows, with enough demand to make its few units compete."""
+    day = baskets.day(4 * orders, seed)
+    periods = {each["id"]: each for each in day["periods"][:16]}
+    late = {x.get("together") for x in day["offers"] if x["periods"][0] not in periods} - {None}
+    offers = {}
+    for each in day["offers"]:
+        is_kept = each["periods"][0] in periods and each.get("together") not in late
+        if is_kept and each.get("parent", each["id"]) in (
+            offers if "parent" in each else [each["id"]]
+        ):
+            offers[each["id"]] = each
+    requirements = [each for each in day["requirements"] if each["periods"][0] in periods]
+    parts = {"periods": periods.values(), "offers": offers.values(), "requirements": requirements}
+    return day | {name: list(each) for name, each in parts.items()}
+
+
+def test_a_regret_is_what_the_best_day_with_that_change_costs_more():
+    unit = {"exclusive_group": "unit"}
+    offers = [
+        whole("a-early", 10, 4, periods=["p1"], **unit),
+        whole("b-late", 0, 0, periods=["p2"], **unit),
+        sell("b-late's", 10, 7, periods=["p2"], parent="b-late"),
+        whole("c-long", 10, 8, block=True, **unit),
+    ]
+    incumbent, vertex = relaxed(auction(offers, need(steps=[(50, 10)]), periods=2))
+    found = regrets(incumbent.program, vertex).of_columns[incumbent.is_integer]
+    # At a price of 10 they gain 60, 30 and 40. The best day gains 90, and without either of its
+    # baskets the best gains 40 or 60.
+    assert found * incumbent.program.structure.unit_money == pytest.approx([50, 30, 50])
+
+
+@pytest.mark.parametrize(
+    "document",
+    [morning(1, 100), *(joined_book(seed, seed % 2) for seed in range(10))],
+    ids=lambda _: "",
+)
+def test_no_change_costs_less_than_its_regret(document):
+    incumbent, vertex = relaxed(document)
+    program, x = incumbent.program, vertex.x
+    regret = regrets(program, vertex).of_columns
+    for column in np.flatnonzero(incumbent.is_integer & (program.upper == 1)):
+        changed = program.fixing(np.arange(len(x)) == column, 1 - np.round(x))
+        try:
+            assert incumbent.above(incumbent.linear.solve(changed).x) >= regret[column] - 1e-4
+        except InfeasibleError:
+            continue
+
+
+def test_the_day_is_cut_between_its_blocks_of_four_hours():
+    found = windows.Windows(relaxed(baskets.day(2000))[0].model).natural()
+    assert found == [range(start, start + 8) for start in range(0, 48, 8)]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_brute_force_lies_between_the_bound_and_the_answer(seed, monkeypatch):
+    monkeypatch.setattr(windows, "_FEW_GO_ON", 1.0)
+    document = joined_book(seed, seed % 2)
+    _, lower, upper = swept(document)
+    assert lower - 1e-3 <= Book(document).least_net_cost() <= upper + 1e-3
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_the_windows_prove_much_of_what_the_whole_program_does(seed):
+    document = morning(seed, 300)
+    document["rules"]["mip_gap"] = 0
+    least = basket_script.clear(document, inf)["cost"]
+    relaxation, lower, upper = swept(document)
+    assert (relaxation + least) / 2 < lower <= least + 1e-3 <= upper + 2e-3
+
+
+@pytest.mark.parametrize("rules", [{}, {"volume_step_mw": 1}])
+def test_a_swept_book_keeps_its_links_and_passes_the_audit(rules, monkeypatch):
+    monkeypatch.setattr(sweep, "_MANY_CHOICES", 1)
+    document = morning(3, 200)
+    result = cleared(document, mip_gap=0.05, **rules)
+    assert_links_hold(document, result)
+    assert result.solver.proven
+    assert not result.make_whole
