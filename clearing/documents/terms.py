@@ -73,7 +73,7 @@ class Rules(Document):
     formulation: Literal["convex", "conic", "intervals"] = "convex"
     """How the nadir limit is modelled. The last two are slower, and `intervals` takes no steps."""
     solver: Literal["SCIP", "HIGHS", "SCIPY"] = "SCIP"
-    """The integer solver, by its cvxpy name."""
+    """The integer solver that proves the gap. HiGHS takes a book that is mostly plant."""
     mip_gap: Annotated[Number, Field(ge=0, le=1)] = 1e-4
     """The search may stop once its cost is proven this close to the least possible."""
     time_limit_s: Annotated[Number, Field(gt=0, le=86_400)] = 600.0

@@ -13,7 +13,7 @@ from clearing.kinds import KINDS
 from clearing.methods.formulations import whole_search
 from clearing.methods.sharing import shared_out
 from clearing.model.book import Book, independent_books
-from clearing.model.need import Valuation
+from clearing.model.need import Valuation, Verdict
 from clearing.model.program import Program
 from clearing.model.sales import Awards
 from clearing.model.whole import Model
@@ -130,10 +130,16 @@ class _Clearing:
         self._report("pricing", self.proof.gap)
         awards, verdicts = award(model, linear, fixed)
         values = self._price(fixed, awards)
-        for need, verdict in zip(model.consumptions, verdicts, strict=True):
-            test = partial(could_be_met, model.program, linear, lambda p: self._search(p)[0], need)
-            need.name_causes(verdict, test)
+        self._name_causes(verdicts)
         return Cleared(model.book, awards, verdicts, values, self._warnings)
+
+    def _name_causes(self, verdicts: list[Verdict]) -> None:
+        model, linear = self._model, self._linear
+        self._deadlines = Deadlines.within(self._deadlines.search - monotonic())
+        test = partial(could_be_met, model.program, linear, lambda free: self._search(free)[0])
+        with linear.until(self._deadlines.first_answer):
+            for need, verdict in zip(model.consumptions, verdicts, strict=True):
+                need.name_causes(verdict, partial(test, need))
 
     def _search(
         self, program: Program, on_gap: Callable[[float], None] = lambda _: None

@@ -54,10 +54,13 @@ def add_columns(
 
 def run(highs: highspy.Highs, deadline: float) -> bool:
     """Whether it found the optimum."""
-    # HiGHS counts its limit from the start of an instance's first run.
-    highs.setOptionValue("time_limit", highs.getRunTime() + max(deadline - monotonic(), 0.0))
-    highs.run()
-    if (status := highs.getModelStatus()) == highspy.HighsModelStatus.kMemoryLimit:
+    status = highspy.HighsModelStatus.kTimeLimit
+    if (seconds := deadline - monotonic()) > 0:
+        # HiGHS counts its limit from the start of an instance's first run.
+        highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
+        highs.run()
+        status = highs.getModelStatus()
+    if status == highspy.HighsModelStatus.kMemoryLimit:
         raise MemoryError("HiGHS ran out of memory")
     if status == highspy.HighsModelStatus.kTimeLimit:
         raise OutOfTimeError("the time limit passed in a linear step")

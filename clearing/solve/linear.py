@@ -98,7 +98,7 @@ class LinearSolver:
     @contextmanager
     def until(self, deadline: float) -> Iterator[None]:
         """Within this, a solve that passes the deadline raises `OutOfTimeError`."""
-        before, self._deadline = self._deadline, deadline
+        before, self._deadline = self._deadline, min(self._deadline, deadline)
         try:
             yield
         except OutOfTimeError:

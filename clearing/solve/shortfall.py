@@ -9,6 +9,7 @@ from clearing.documents.progress import ClearingError
 from clearing.model.need import Consumption
 from clearing.model.program import NOISE, Program
 from clearing.model.whole import Model
+from clearing.solve.highs import OutOfTimeError
 from clearing.solve.linear import LinearSolver
 
 # A shortfall that only the volume step causes costs this many times more.
@@ -42,10 +43,12 @@ def could_be_met(
     cost = np.zeros_like(program.cost)
     cost[need.shortfall.column[period]] = 1.0
     free_offers = replace(program, cost=cost)
-    if need.is_short(linear.solve(free_offers).x)[period]:
+    try:
+        if need.is_short(linear.solve(free_offers).x)[period]:
+            return False
+    except OutOfTimeError:  # No way to meet it was found.
         return False
     try:
-        fixed = search(free_offers)
-    except ClearingError:  # out of time, so the relaxation's word stands
+        return not need.is_short(linear.solve(search(free_offers)).x)[period]
+    except ClearingError:  # Time ran out, so the relaxation's word stands.
         return True
-    return not need.is_short(linear.solve(fixed).x)[period]
