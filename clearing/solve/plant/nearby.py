@@ -34,10 +34,14 @@ class Nearby:
             incumbent.search(free & self._is_open, self._centre, gap, solver="HIGHS", nodes=_NODES)
 
     def _neighbourhoods(self) -> Iterator[Mask]:
+        incumbent = self._incumbent
         for reach, length in _STAGES:
+            before = incumbent.upper
             yield self._near_turns(reach)
             if length < self._periods:
                 yield from self._windows(length)
+            if incumbent.upper > before - _GAP * incumbent.allowed:
+                return  # What is lacking is probably the bound.
 
     def _near_turns(self, reach: int) -> Mask:
         """A unit's commitments are consecutive columns, in the order of their periods."""
