@@ -7,6 +7,8 @@ import numpy as np
 
 from clearing.model.arrays import Floats, Indices
 from clearing.model.program import Program
+from clearing.solve.highs import run
+from clearing.solve.reduced import Reduced
 
 # A value this close to a whole number needs no step of its own.
 _NEARLY_WHOLE = 1e-6
@@ -26,6 +28,18 @@ def dive(solve: Solve, program: Program, x: Floats, share: float) -> Floats | No
         if (step := _step(solve, program, x, at)) is None:
             return None
         program, x = step
+
+
+def solver_of(core: Reduced, deadline: float) -> Solve:
+    """For variants of its program, each from the last one's basis."""
+    highs, every = core.in_highs(), np.arange(len(core.free))
+
+    def solve(step: Program) -> Floats | None:
+        highs.changeColsBounds(len(every), every, step.lower[core.free], step.upper[core.free])
+        is_solved = run(highs, deadline)
+        return core.whole(np.array(highs.getSolution().col_value)) if is_solved else None
+
+    return solve
 
 
 def _step(solve: Solve, program: Program, x: Floats, at: Indices) -> tuple[Program, Floats] | None:

@@ -20,7 +20,7 @@ from clearing.solve.plant.decomposition import decomposed
 from clearing.solve.plant.nearby import Nearby
 from clearing.solve.polish import polished
 from clearing.solve.stop import Deadlines, Found, Stop
-from clearing.solve.sweep import sweep
+from clearing.solve.sweep import swept
 
 _FIRST_CORE = 100
 _CORE_NODES = 300
@@ -68,13 +68,13 @@ class Search:
                 return
         core = Core(self._program, relaxed := self._relax())
         if self._program.structure.is_mostly_plant:
-            diving.from_relaxation(incumbent)
+            if not swept(incumbent, relaxed):
+                diving.from_relaxation(incumbent)
             self._search_exactly_if_small(core)
             Nearby(incumbent).search()
         else:
             self._round()
             self._search_exactly_if_small(core)
-            sweep(incumbent, relaxed)
             self._search_nearest(core)
         self._prove(core)
 

@@ -15,8 +15,7 @@ import numpy as np
 from clearing.model.arrays import Floats, Mask
 from clearing.model.program import Program
 from clearing.solve.core import is_fractional
-from clearing.solve.dive import dive
-from clearing.solve.highs import run
+from clearing.solve.dive import dive, solver_of
 from clearing.solve.incumbent import Incumbent
 from clearing.solve.integer import solve_integers, solve_leanly
 from clearing.solve.linear import Vertex
@@ -39,15 +38,16 @@ _FEW_NODES, _MANY_NODES = 10, 100
 _Solve = Callable[[Reduced, Stop, Floats], Found | None]
 
 
-def sweep(incumbent: Incumbent, relaxed: Vertex) -> None:
-    """It does nothing but for a large book of services in which only linear limits bind."""
+def swept(incumbent: Incumbent, relaxed: Vertex) -> bool:
+    """Whether it found an answer. It suits a large book of services with only linear limits."""
     model = incumbent.model
     is_linear = not len(relaxed.binding_cuts) and not model.local_curves
     is_large = (incumbent.is_integer & ~model.is_whole_volume).sum() >= _MANY_CHOICES
-    if is_large and is_linear and not (model.book.horizon.has_demand.any() or incumbent.is_final):
+    if is_large and is_linear and not model.book.horizon.has_demand.any():
         windows = Windows(model)
         if len(windows.natural()) > 1:
             Sweep(incumbent, relaxed, windows).run()
+    return incumbent.best is not None
 
 
 class Sweep:
@@ -99,15 +99,8 @@ class Sweep:
     def _dive(self) -> Floats | None:
         is_settled = self._windows.is_choice & ~self._in_doubt(_DOUBT)
         program = self._program.fixing(is_settled, np.round(self._relaxed)).tightened()
-        core = Reduced(program)
-        highs, free = core.in_highs(), core.free
-
-        def solve(own: Program) -> Floats | None:
-            highs.changeColsBounds(len(free), range(len(free)), own.lower[free], own.upper[free])
-            is_solved = run(highs, self._incumbent.linear_deadline)
-            return core.whole(np.array(highs.getSolution().col_value)) if is_solved else None
-
-        return dive(solve, program, self._relaxed, _DIVE_SHARE)
+        deadline = self._incumbent.linear_deadline
+        return dive(solver_of(Reduced(program), deadline), program, self._relaxed, _DIVE_SHARE)
 
     def _improve(self, window: range, among: Mask, doubt: float, solve: _Solve) -> None:
         """Search those of these choices that are in doubt, and the volumes in their periods."""
@@ -157,7 +150,8 @@ class Sweep:
         windows, relaxed = self._windows, self._relaxed
         allowed = self._gap_per_period * (windows.last - windows.first + 1) ** _LENGTH_POWER
         has_moved = is_fractional(self._program, relaxed) | (np.round(self._x - relaxed) != 0)
-        return windows.is_choice & (has_moved | (self._regrets.of_columns < doubt * allowed))
+        is_close: Mask = self._regrets.of_columns < doubt * allowed
+        return np.asarray(windows.is_choice & (has_moved | is_close))
 
     def _furthest_behind(self) -> list[range]:
         """The windows, by how far the answer's cost in each is above its bound."""

@@ -8,8 +8,7 @@ from clearing.model.arrays import Floats
 from clearing.model.cuts import ROUGH
 from clearing.model.program import Program
 from clearing.solve.core import WHOLE, is_fractional
-from clearing.solve.dive import dive
-from clearing.solve.highs import run
+from clearing.solve.dive import dive, solver_of
 from clearing.solve.incumbent import Incumbent
 from clearing.solve.linear import InfeasibleError, LinearSolver
 from clearing.solve.plant.decomposition import Mix
@@ -32,14 +31,7 @@ def from_mix(incumbent: Incumbent, mix: Mix) -> None:
     is_whole = incumbent.is_integer & ~is_fractional(incumbent.program, mix.x)
     rest = np.where(is_whole, np.round(mix.x), mix.x)
     program = incumbent.program.fixing(mix.is_settled | is_whole, rest).tightened()
-    core = Reduced(program, mix.cuts.rows)
-    highs, every = core.in_highs(), np.arange(len(core.free))
-
-    def solve(step: Program) -> Floats | None:
-        highs.changeColsBounds(len(every), every, step.lower[core.free], step.upper[core.free])
-        is_solved = run(highs, np.inf)
-        return core.whole(np.array(highs.getSolution().col_value)) if is_solved else None
-
+    solve = solver_of(Reduced(program, mix.cuts.rows), np.inf)
     x = dive(solve, program, mix.x, _DIVE_SHARE)
     incumbent.consider(np.ceil(mix.x - WHOLE) if x is None else x)
 
