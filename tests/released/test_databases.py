@@ -59,8 +59,12 @@ def test_a_released_database_gives_the_same_replies(release, database_kind, data
 
     with database.writing() as connection:
         connection.exec_driver_sql("DELETE FROM result_rows WHERE part = 'commitment'")
-    (finding,) = audit(database).findings
-    assert "missing or added row" in finding
+    damaged = [
+        path for path, rows in stored["replies"].items() if "commitment" in path and rows["items"]
+    ]
+    findings = audit(database).findings
+    assert len(findings) == len(damaged) > 0
+    assert all("missing or added row" in finding for finding in findings)
     database.engine.dispose()
 
 
