@@ -121,6 +121,7 @@ def test_the_windows_prove_much_of_what_the_whole_program_does(seed):
 def test_a_swept_book_keeps_its_links_and_passes_the_audit(rules, monkeypatch):
     sweeps, run = [], sweep.Sweep.run
     monkeypatch.setattr(sweep, "_MANY_CHOICES", 1)
+    monkeypatch.setattr("clearing.model.program._LARGE_FAMILY", 1)
     monkeypatch.setattr(sweep.Sweep, "run", lambda self: sweeps.append(run(self)))
     document = morning(3, 200)
     result = cleared(document, mip_gap=0.05, **rules)
