@@ -9,6 +9,7 @@ from benchmarks import basket_script, baskets
 from clearing import Market
 from clearing.kinds import KINDS
 from clearing.model.book import independent_books
+from clearing.model.program import Structure
 from clearing.model.whole import Model
 from clearing.solve import sweep, windows
 from clearing.solve.incumbent import Incumbent
@@ -121,7 +122,7 @@ def test_the_windows_prove_much_of_what_the_whole_program_does(seed):
 def test_a_swept_book_keeps_its_links_and_passes_the_audit(rules, monkeypatch):
     sweeps, run = [], sweep.Sweep.run
     monkeypatch.setattr(sweep, "_MANY_CHOICES", 1)
-    monkeypatch.setattr("clearing.model.program._LARGE_FAMILY", 1)
+    monkeypatch.setattr(Structure, "is_mostly_plant", True)
     monkeypatch.setattr(sweep.Sweep, "run", lambda self: sweeps.append(run(self)))
     document = morning(3, 200)
     result = cleared(document, mip_gap=0.05, **rules)
