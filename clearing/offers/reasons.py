@@ -49,8 +49,11 @@ def first_reasons(
     whys = [*(why for _, why in rules), otherwise]
     chosen = np.select([applies for applies, _ in rules], range(len(rules)), len(rules))
     units = [good.unit for good in sales.goods]
-    columns = (each.tolist() for each in (chosen, abs(margin), sales.good, sales.offer))
-    return [
+    figures = chosen, abs(margin), sales.good, sales.offer
+    # The periods of a block mostly share one sentence, which is then written once.
+    is_new = (np.diff(figures, prepend=-1) != 0).any(axis=0)
+    columns = (each[is_new].tolist() for each in figures)
+    reasons = [
         (
             whys[rule].code,
             whys[rule].sentence.format(
@@ -59,3 +62,4 @@ def first_reasons(
         )
         for rule, size, good, offer in zip(*columns, strict=True)
     ]
+    return [reasons[at] for at in (np.cumsum(is_new) - 1).tolist()]
