@@ -105,6 +105,15 @@ def test_a_maximum_that_keeps_out_the_only_offers_is_named():
     assert "short by 30 MW in period 'p1', where the maximum of 'cap'" in result.warnings[0]
 
 
+@pytest.mark.parametrize(("most", "is_named"), [(10.5, True), (10.9, True), (11, False)])
+def test_a_maximum_with_no_room_for_a_whole_step_is_named(most, is_named):
+    offers = [sell("a", 200 if is_named else 10, 5)]
+    result = cleared(auction(offers, need(min_mw=10.5, max_mw=most), volume_step_mw=1))
+    assert outcome(result)[:2] == (10, 0.5)
+    words = "the maximum of 'need' allows no further whole step"
+    assert [words in each for each in result.warnings] == [True] * is_named
+
+
 def test_each_period_has_its_own_minimum():
     offers = [sell("a", 60, 5), sell("b", 60, 8)]
     result = cleared(auction(offers, need(min_mw={"p1": 50, "p2": 100}), periods=2, hours=4))

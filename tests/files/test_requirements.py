@@ -142,6 +142,7 @@ def test_the_order_of_steps_does_not_tell_apart_the_hour_that_the_clocks_repeat(
         ("id,products,min_mws|r,fast,2", "row 2: .* response takes min_mw"),
         ("id,products,min_mw|r,fast,", "row 2: .* give min_mw, max_mw or steps"),
         ("id,products,min_mw|r,fast,1|,fast,2", "row 3, column 'id': a value is required"),
+        ("id,products,min_mw,max_mw|r,fast,1,|R,,,2", "row 3, column 'id': 'R' .* looks like 'r'"),
         ("id,products,mni_mw|r,fast,1", "did you mean min_mw"),
         ("id,products,step_mw,Step price (EUR)|r,fast,1,1", "not the market's currency"),
         ("id,products,start,min_mw|r,fast,2027-01-12 00:00,1", "check the dates"),

@@ -61,9 +61,12 @@ def read_requirements(
         reader.read(record)
     records.raise_problems()
     placing.check_for_shift(reader.covered)
-    requirements = reader.requirements()
+    requirements, look_alikes = reader.requirements(), dict(_look_alikes(series, terms))
+    if records.problems:  # A slip in an id may be why a requirement lacks something.
+        for id, notice in look_alikes.items():
+            records.report(series[id][0].row, "id", notice)
     records.raise_problems()
-    records.notices.extend((*reader.gaps(), *_look_alikes(series, terms)))
+    records.notices.extend((*reader.gaps(), *look_alikes.values()))
     records.tell(notify)
     return requirements
 
@@ -76,13 +79,13 @@ def _series(table: TableReader) -> dict[str, list[Record]]:
     return series
 
 
-def _look_alikes(ids: Iterable[str], terms: Terms) -> Iterator[str]:
+def _look_alikes(ids: Iterable[str], terms: Terms) -> Iterator[tuple[str, str]]:
     """A slip in one row's id makes a second requirement, and takes a period from the first."""
     known = [name for each in terms.requirements for name in (each.id, whole_id(each))]
     first = {key(id): id for id in known}
     for id in ids:
         if (other := first.setdefault(key(id), id)) != id and id not in known:
-            yield f"{id!r} is a new requirement, though it looks like {other!r}"
+            yield id, f"{id!r} is a new requirement, though it looks like {other!r}"
 
 
 class _Reader:

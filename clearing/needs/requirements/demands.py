@@ -7,7 +7,16 @@ from scipy import sparse
 
 from clearing.documents.goods import Good
 from clearing.documents.requirements import Requirement
-from clearing.model.arrays import Floats, Indices, Mask, Matrix, matches, numbered, sum_by
+from clearing.model.arrays import (
+    Floats,
+    Indices,
+    Mask,
+    Matrix,
+    largest_by,
+    matches,
+    numbered,
+    sum_by,
+)
 from clearing.model.horizon import Horizon
 from clearing.model.sales import Sales
 
@@ -55,6 +64,13 @@ class Demands:
         """How far the awards' last decimals may have moved each demand's volume."""
         winners = sum_by(self.sales.total, of_sales != 0, self.weights.shape[1])
         return np.asarray(abs(self.weights) @ winners * self.horizon.step_mw)
+
+    def least_rise(self) -> Floats:
+        """The least that one more volume step adds to each demand's volume, or else 0."""
+        entries = self.weights.maximum(0).tocoo()
+        rise = entries.data * self.horizon.volume_steps(self.sales.totals.goods)[entries.col]
+        least = -largest_by(entries.row, -rise, len(self), -np.inf)
+        return np.where(np.isfinite(least), least, 0.0)
 
     def shortfall(self, of_sales: Floats) -> Floats:
         lacking = np.maximum(self.least - self.volume(of_sales), 0)

@@ -97,7 +97,8 @@ class Staircases(Consumption):
 def _concerns(demands: Demands, awards: Awards) -> Iterator[Concern]:
     """A minimum that maximums stand in the way of, and a maximum that must-run plant passes."""
     shortfall, volume = demands.shortfall(awards.volume), demands.volume(awards.volume)
-    is_full = volume >= demands.most - demands.rounding(awards.volume)
+    room, rounding = demands.most - volume, demands.rounding(awards.volume)
+    is_full = (room <= rounding) | (room < demands.least_rise() - rounding)
     counts = demands.weights.maximum(0)
     for demand in np.flatnonzero((shortfall > 0) | (demands.forced_excess > 0)).tolist():
         own, period = demands.requirements[demand], demands.horizon.periods[demands.period[demand]]
@@ -109,8 +110,9 @@ def _concerns(demands: Demands, awards: Awards) -> Iterator[Concern]:
             continue
         in_the_way = np.flatnonzero(is_full & (counts @ counts[[demand]].sum(axis=0) > 0))
         if names := " and ".join(repr(demands.requirements[at].id) for at in in_the_way):
+            more = "no more" if (room <= rounding)[in_the_way].all() else "no further whole step"
             text = (
                 f"is short by {shortfall[demand]:.6g} {own.unit} in period {period.id!r}, "
-                f"where the maximum of {names} allows no more."
+                f"where the maximum of {names} allows {more}."
             )
             yield Concern(f"requirement {own.id!r}", period.id, shortfall[demand], text)
