@@ -10,7 +10,10 @@ from tests.harness.clients import Client
 from tests.harness.processes import Api
 from tests.harness.servers import new_database
 
-LONGEST_FILES = {"test_durability", "test_journeys", "test_outages", "test_properties"}
+LONGEST_FILES = {
+    *("test_durability", "test_journeys", "test_openapi", "test_outages", "test_properties"),
+    *("test_access", "test_corrections", "test_docs", "test_year"),
+}
 
 
 def pytest_addoption(parser):

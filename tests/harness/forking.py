@@ -43,7 +43,7 @@ def fork_solvers(listener, service):
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     while service not in select.select([listener, service], [], [])[0]:
         with importing():
-            for name in (SOLVER, "clearing.methods.pipeline", "clearing.solve.integer"):
+            for name in (*import_module(SOLVER).LIBRARIES, "clearing.solve.integer"):
                 import_module(name)
         with listener.accept()[0] as stand_in:
             pipes = socket.recv_fds(stand_in, 1, 3)[1]

@@ -29,7 +29,7 @@ def listens(port):
     return False
 
 
-def until(condition, what, timeout_s=90):
+def until(condition, what, timeout_s=180):
     """The condition's first true value. The timeout only keeps a broken test from hanging."""
     deadline = time.monotonic() + timeout_s
     while not (value := condition()):

@@ -25,6 +25,8 @@ from freqclear.store.outages import OUTAGES, Outage
 
 T = TypeVar("T")
 
+LIBRARIES = "clearing.methods.pipeline", "pyscipopt", "scipy.linalg"
+
 _PACKAGES = "freqclear", "cvxpy", "highspy", "pyscipopt", "scipy", "numpy"
 _RETRY_S = 1
 
@@ -42,7 +44,7 @@ def main() -> None:
     claim = Claim(job["clearing"], job["claim"])
     try:
         # Before the book is read: OpenBLAS tries for ever if it lacks memory as it loads.
-        for module in ("clearing.methods.pipeline", "pyscipopt", "scipy.linalg"):
+        for module in LIBRARIES:
             import_module(module)
         solve(
             Database(job["database_url"]),
