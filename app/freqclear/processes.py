@@ -33,7 +33,7 @@ def importing() -> Iterator[None]:
 
 def tune_for_large_books() -> None:
     """For a process that only clears or verifies, before it imports the library."""
-    gc.set_threshold(100_000)  # A book is many objects and little garbage.
+    gc.set_threshold(100_000, 100)  # A book is many objects and little garbage.
     atexit.register(gc.freeze)  # Python would otherwise search them all again as it exits.
     # These threads would only spin, and a long sum would depend on how many there are.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
