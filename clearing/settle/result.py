@@ -9,6 +9,7 @@ from clearing.documents.result import Result, Security, SolverReport
 from clearing.model.need import Concern
 from clearing.settle.book import Settled
 from clearing.settle.make_whole import make_whole
+from clearing.settle.rows import as_awards
 
 
 def result_of(market: Market, parts: Sequence[Settled], solver: SolverReport) -> Result:
@@ -27,7 +28,7 @@ def result_of(market: Market, parts: Sequence[Settled], solver: SolverReport) ->
         pricing=market.rules.pricing,
         grid=market.grid,
         solver=solver,
-        awards=awards,
+        awards=as_awards(awards),
         prices=sorted(prices, key=lambda row: starts[row.period]),
         security=security,
         make_whole=make_whole(accounts),

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from clearing.documents.result import Reason
+from clearing.documents.result import Award, Reason
 from clearing.model.arrays import Floats, firsts, sum_by
 from clearing.model.book import Book
 
@@ -13,12 +13,13 @@ def award_rows(
     book: Book, volume: Floats, price: Floats, level_mwh: Floats, reasons: list[tuple[Reason, str]]
 ) -> list[dict[str, Any]]:
     """From figures for each sale. A cluster's row gives the reason of its unit that won most."""
-    sales, stamps = book.sales, [period.stamp for period in book.horizon.periods]
+    sales, periods = book.sales, book.horizon.periods
     by_size = np.argsort(-abs(volume), kind="stable")
     # In the order of the sales, which has an offer's energy before its response and inertia.
     lead = by_size[firsts(sales.row[by_size])][np.argsort(firsts(sales.row))]
     volume = sum_by(sales.row, volume)[sales.row[lead]]
     payment = volume * price[lead] * book.horizon.hours[sales.period[lead]] + 0.0
+    assert np.isfinite(payment).all()
     shapes = [good.shape or (None, None) for good in sales.goods]
     columns = (
         lead,
@@ -34,7 +35,7 @@ def award_rows(
             "provider": sales.offers[offer].provider,
             "offer": sales.offers[offer].id,
             "kind": sales.goods[good].kind,
-            **stamps[period],
+            "period": periods[period].id,
             "volume": amount,
             "price": rate,
             "payment": paid,
@@ -44,6 +45,9 @@ def award_rows(
             "delivery_time_s": shapes[good][1],
             "product": sales.product[sale],
             "zone": sales.offers[offer].zone,
+            "start": periods[period].start,
+            "end": periods[period].end,
+            "level_mwh": None,
         }
         for sale, offer, good, period, amount, rate, paid in zip(
             *(column.tolist() for column in columns), strict=True
@@ -52,3 +56,15 @@ def award_rows(
     for at in np.flatnonzero(~np.isnan(level_mwh[lead])).tolist():
         rows[at]["level_mwh"] = float(level_mwh[lead[at]])
     return rows
+
+
+def as_awards(rows: list[dict[str, Any]]) -> list[Award]:
+    """Each row has every field, in order, so it becomes an award's state as in unpickling.
+
+    Validation would copy it, and give it a set of names that is larger than the row itself.
+    """
+    awards = [Award.__new__(Award) for _ in rows]
+    state = Award.model_construct(set(Award.model_fields)).__getstate__()
+    for award, row in zip(awards, rows, strict=True):
+        award.__setstate__(state | {"__dict__": row})
+    return awards

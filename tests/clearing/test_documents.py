@@ -4,7 +4,16 @@ import pytest
 from pydantic import ValidationError
 
 from clearing import Market
-from tests.clearing.markets import generator, inertia, market, period, reduction, response
+from tests.clearing.markets import (
+    case,
+    cleared,
+    generator,
+    inertia,
+    market,
+    period,
+    reduction,
+    response,
+)
 
 PARENT = inertia("p", 1, 1, min_mws=1)
 
@@ -80,3 +89,12 @@ def test_a_market_gives_an_offers_times_whether_stated_or_named():
     document = market(response("r", 1, 1, 7, delay_s=2), named)
     validated = Market(**document, products={"x": {"delivery_time_s": 3}})
     assert list(map(validated.times_of, validated.offers)) == [(2, 7), (0, 3)]
+
+
+@pytest.mark.parametrize("name", ["energy/dispatch", "requirements/zones", "small/portfolio"])
+def test_awards_are_as_validation_would_make_them(name):
+    for award in cleared(case(name)).awards:
+        validated = type(award).model_validate(dict(award), strict=True)
+        assert (award, repr(award)) == (validated, repr(validated))
+        assert award.model_dump_json() == validated.model_dump_json()
+        assert award == type(award).model_validate_json(award.model_dump_json())
