@@ -268,6 +268,7 @@ def test_only_a_receipt_shows_a_history_that_was_rewritten_with_new_hashes(past)
 
 
 @pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
+@pytest.mark.slow
 def test_the_manuals_commands(tmp_path):
     (tmp_path / "offer.json").write_text(json.dumps(OFFER))
     with Api(tmp_path) as api:

@@ -85,6 +85,7 @@ def test_schemathesis_finds_no_server_error(operator, role, tmp_path):
         stage.cleared()
     # Real ids, or it would get no further than a 404.
     known = {"auction": stage.auction.split("/")[-1], "offer": "fast", "period": "p1"}
+    known["wait"] = 0  # It would wait for up to an hour for a result.
     lines = (f"{name} = {json.dumps(value)}\n" for name, value in known.items())
     (tmp_path / "schemathesis.toml").write_text(f"[parameters]\n{''.join(lines)}")
     # These would end the run's use of the auction, or wait on a solver.
@@ -107,6 +108,7 @@ def test_schemathesis_finds_no_server_error(operator, role, tmp_path):
                 "not_a_server_error,response_schema_conformance,content_type_conformance",
             ),
             *("--phases", "examples,fuzzing", "--seed", "1", "--max-examples", "10"),
+            *("--request-timeout", "120"),
             *("--exclude-operation-id-regex", f"^({skipped})$", "--suppress-health-check", "all"),
         ],
         cwd=tmp_path,

@@ -1,9 +1,11 @@
 """Waiting for a result, without polling."""
 
-import asyncio
+import json
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from http.client import HTTPConnection
+from select import select
 
-import httpx
 import psutil
 import pytest
 
@@ -37,20 +39,15 @@ def test_many_wait_in_one_process_for_a_result_from_another(database_url, tmp_pa
         operator = Client(one.ready().url)
         auction, seller = operator.auction(), operator.provider()
         ok(seller.post(f"{auction}/offers", json=own(response("r", 2000, 3, 1))))
-
-        async def wait_together(url, process):
-            limits, headers = httpx.Limits(max_connections=None), seller.headers
-            async with httpx.AsyncClient(
-                limits=limits, headers=headers, timeout=120, trust_env=False
-            ) as client:
-                path = f"{url}{auction}/awards"
-                waits = asyncio.gather(*(client.get(f"{path}?wait=100") for _ in range(200)))
-                assert (await client.get(f"{path}?wait=1")).status_code == 409
-                assert not waits.done()
-                assert process.num_threads() < 100
-                await asyncio.to_thread(operator.clear, auction)
-                return await waits
-
-        with Api(tmp_path, database_url=database_url) as other:
-            replies = asyncio.run(wait_together(other.ready().url, psutil.Process(other.popen.pid)))
-    assert {ok(each)["items"][0]["volume"] for each in replies} == {1000}
+        path, signed = f"{auction}/awards", {"Authorization": f"Bearer {seller.key}"}
+        with Api(tmp_path, database_url=database_url) as other, ExitStack() as stack:
+            address = other.ready().url.removeprefix("http://")
+            waits = [stack.enter_context(closing(HTTPConnection(address))) for _ in range(200)]
+            for each in waits:
+                each.request("GET", f"{path}?wait=300", headers=signed)
+            refused(Client(other.url, seller.key).get(f"{path}?wait=1"), 409)
+            assert select([each.sock for each in waits], [], [], 0)[0] == []
+            assert psutil.Process(other.popen.pid).num_threads() < 100
+            operator.clear(auction)
+            replies = [json.load(each.getresponse()) for each in waits]
+    assert {each["items"][0]["volume"] for each in replies} == {1000}

@@ -50,6 +50,7 @@ def test_a_study_reports_and_resumes(study, tmp_path):
     assert study() == ["1 of 2 weeks done", "2 of 2 weeks done"]
 
 
+@pytest.mark.slow
 def test_a_study_runs_on_dask(study):
     with LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None) as cluster:
         assert study("--dask", cluster.scheduler_address)[-1] == "2 of 2 weeks done"
