@@ -64,7 +64,7 @@ def as_awards(rows: list[dict[str, Any]]) -> list[Award]:
     Validation would copy it, and give it a set of names that is larger than the row itself.
     """
     awards = [Award.__new__(Award) for _ in rows]
-    state = Award.model_construct(set(Award.model_fields)).__getstate__()
+    state = Award.model_validate(rows[0]).__getstate__() if rows else {}
     for award, row in zip(awards, rows, strict=True):
         award.__setstate__(state | {"__dict__": row})
     return awards
