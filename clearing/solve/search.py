@@ -67,8 +67,9 @@ class Search:
             if incumbent.is_proven or (incumbent.is_secure and incumbent.is_late):
                 return
         core = Core(self._program, relaxed := self._relax())
+        is_swept = swept(incumbent, relaxed)
         if self._program.structure.is_mostly_plant:
-            if not swept(incumbent, relaxed):
+            if not is_swept:
                 diving.from_relaxation(incumbent)
             self._search_exactly_if_small(core)
             Nearby(incumbent).search()

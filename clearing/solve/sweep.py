@@ -45,7 +45,8 @@ def swept(incumbent: Incumbent, relaxed: Vertex) -> bool:
     is_large = (incumbent.is_integer & ~model.is_whole_volume).sum() >= _MANY_CHOICES
     if is_large and is_linear and not model.book.horizon.has_demand.any():
         windows = Windows(model)
-        if len(windows.natural()) > 1:
+        # Where most periods stand nearly alone, the usual search is quicker.
+        if 1 < len(windows.natural()) <= len(model.book.horizon) // 2:
             Sweep(incumbent, relaxed, windows).run()
     return incumbent.best is not None
 
@@ -97,10 +98,21 @@ class Sweep:
             yield self._hand_over
 
     def _dive(self) -> Floats | None:
-        is_settled = self._windows.is_choice & ~self._in_doubt(_DOUBT)
+        is_choice, whole_day = (
+            self._windows.is_choice,
+            range(len(self._incumbent.model.book.horizon)),
+        )
+        is_settled = is_choice & ~self._in_doubt(_DOUBT)
         program = self._program.fixing(is_settled, np.round(self._relaxed)).tightened()
-        deadline = self._incumbent.linear_deadline
-        return dive(solver_of(Reduced(program), deadline), program, self._relaxed, _DIVE_SHARE)
+        solve = solver_of(Reduced(program), self._incumbent.linear_deadline)
+        in_any_volume = replace(program, structure=replace(program.structure, is_integer=is_choice))
+        x = dive(solve, in_any_volume, self._relaxed, _DIVE_SHARE)
+        if x is None or not self._incumbent.model.is_whole_volume.any():
+            return x
+        # Whole volumes are left to a search, as rounding them up would soon pass a maximum.
+        core = Reduced(program.fixing(is_choice, np.round(x)).tightened())
+        found = solve_integers(core, "HIGHS", self._stop(whole_day, _FEW_NODES))
+        return found.x if found else None
 
     def _improve(self, window: range, among: Mask, doubt: float, solve: _Solve) -> None:
         """Search those of these choices that are in doubt, and the volumes in their periods."""

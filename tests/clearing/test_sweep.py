@@ -9,7 +9,6 @@ from benchmarks import basket_script, baskets
 from clearing import Market
 from clearing.kinds import KINDS
 from clearing.model.book import independent_books
-from clearing.model.program import Structure
 from clearing.model.whole import Model
 from clearing.solve import sweep, windows
 from clearing.solve.incumbent import Incumbent
@@ -109,6 +108,22 @@ def test_brute_force_lies_between_the_bound_and_the_answer(seed, monkeypatch):
     assert lower - 1e-3 <= Book(document).least_net_cost() <= upper + 1e-3
 
 
+def test_the_windows_costs_add_up_to_the_days():
+    incumbent, vertex = relaxed(morning(1, 100))
+    day = windows.Windows(incumbent.model)
+    priced = sweep.Sweep(incumbent, vertex, day)._priced
+    total = sum(priced(day.rows(window)).cost for window in day.natural())
+    in_rows = abs(incumbent.program.structure.matrix).sum(axis=0) > 0
+    assert total == pytest.approx(incumbent.program.cost * in_rows, abs=1e-6)
+
+
+def test_whole_mw_leave_the_sweep_an_answer():
+    document = morning(5, 400)
+    document["rules"] |= {"volume_step_mw": 1, "mip_gap": 0.5}
+    relaxation, _, upper = swept(document)
+    assert relaxation <= upper < 0  # Buying nothing would cost 0.
+
+
 @pytest.mark.parametrize("seed", [1, 2])
 def test_the_windows_prove_much_of_what_the_whole_program_does(seed):
     document = morning(seed, 300)
@@ -122,7 +137,6 @@ def test_the_windows_prove_much_of_what_the_whole_program_does(seed):
 def test_a_swept_book_keeps_its_links_and_passes_the_audit(rules, monkeypatch):
     sweeps, run = [], sweep.Sweep.run
     monkeypatch.setattr(sweep, "_MANY_CHOICES", 1)
-    monkeypatch.setattr(Structure, "is_mostly_plant", True)
     monkeypatch.setattr(sweep.Sweep, "run", lambda self: sweeps.append(run(self)))
     document = morning(3, 200)
     result = cleared(document, mip_gap=0.05, **rules)
