@@ -43,11 +43,13 @@ def swept(incumbent: Incumbent, relaxed: Vertex) -> bool:
     model = incumbent.model
     is_linear = not len(relaxed.binding_cuts) and not model.local_curves
     is_large = (incumbent.is_integer & ~model.is_whole_volume).sum() >= _MANY_CHOICES
-    if is_large and is_linear and not model.book.horizon.has_demand.any():
-        windows = Windows(model)
-        # Where most periods stand nearly alone, the usual search is quicker.
-        if 1 < len(windows.natural()) <= len(model.book.horizon) // 2:
-            Sweep(incumbent, relaxed, windows).run()
+    if not (is_large and is_linear) or model.book.horizon.has_demand.any():
+        return False
+    windows = Windows(model)
+    # Where most periods stand nearly alone, the usual search is quicker.
+    if not 1 < len(windows.natural()) <= len(model.book.horizon) // 2:
+        return False
+    Sweep(incumbent, relaxed, windows).run()
     return incumbent.best is not None
 
 
@@ -62,10 +64,8 @@ class Sweep:
         self._bounds = dict.fromkeys(windows.natural(), 0.0)
         self._least_outside = np.inf
         # A column's reduced cost is shared evenly by the windows whose rows it is in.
-        is_in = (
-            np.array(list(map(windows.rows, self._bounds))) @ abs(self._program.structure.matrix)
-            > 0
-        )
+        rows = np.array([windows.rows(window) for window in self._bounds])
+        is_in = rows @ abs(self._program.structure.matrix) > 0
         self._shared_cost = self._regrets.reduced_cost / np.maximum(is_in.sum(axis=0), 1)
 
     def run(self) -> None:

@@ -46,7 +46,7 @@ def joined_book(seed, whole_mw):
     return document | {"offers": [*document["offers"], loop]}
 
 
-def morning(seed, orders=800):
+def morning(seed, orders):
     """The benchmark's first two windows, with enough demand to make its few units compete."""
     day = baskets.day(4 * orders, seed)
     periods = {each["id"]: each for each in day["periods"][:16]}
@@ -54,9 +54,7 @@ def morning(seed, orders=800):
     offers = {}
     for each in day["offers"]:
         is_kept = each["periods"][0] in periods and each.get("together") not in late
-        if is_kept and each.get("parent", each["id"]) in (
-            offers if "parent" in each else [each["id"]]
-        ):
+        if is_kept and ("parent" not in each or each["parent"] in offers):
             offers[each["id"]] = each
     requirements = [each for each in day["requirements"] if each["periods"][0] in periods]
     parts = {"periods": periods.values(), "offers": offers.values(), "requirements": requirements}
@@ -109,7 +107,7 @@ def test_brute_force_lies_between_the_bound_and_the_answer(seed, monkeypatch):
 
 
 def test_the_windows_costs_add_up_to_the_days():
-    incumbent, vertex = relaxed(morning(1, 100))
+    incumbent, vertex = relaxed(morning(1, 500))
     day = windows.Windows(incumbent.model)
     priced = sweep.Sweep(incumbent, vertex, day)._priced
     total = sum(priced(day.rows(window)).cost for window in day.natural())
