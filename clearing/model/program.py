@@ -55,8 +55,8 @@ class Structure:
         return family[:columns], family[columns:]
 
     @cached_property
-    def is_mostly_plant(self) -> bool:
-        """Whether most columns are in large families, as those of units that are committed."""
+    def has_large_families(self) -> bool:
+        """Whether most columns are in large families, as of committed units or looped baskets."""
         family = self.families[0]
         return bool(np.median(np.bincount(family)[family]) >= LARGE_FAMILY)
 

@@ -24,7 +24,7 @@ class Stakes(NamedTuple):
     @property
     def weight(self) -> Floats:
         """Of a loss for each unit of its size. So losses count as money, but none is too small."""
-        return np.maximum(self.size / self.size.max(initial=0), _LEAST_WEIGHT)
+        return np.asarray(np.maximum(self.size / self.size.max(initial=0), _LEAST_WEIGHT))
 
 
 def stakes_of(book: Book, awards: list[Awards]) -> Stakes:

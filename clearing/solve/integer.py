@@ -56,13 +56,13 @@ def left_open_by_scip(scip: Any) -> float:
 
 
 def _by_scip(core: Reduced, stop: Stop, start: Floats | None, strict: bool) -> Found | None:
-    from pyscipopt import SCIP_PARAMSETTING
+    from pyscipopt.scip import PY_SCIP_PARAMSETTING
 
     scip, variables = _in_scip(core)
     scip.setParams(_SCIP_SETTINGS | scip_limits(stop))
     if (core.upper - core.lower)[core.is_integer].sum() <= _FEW_CHOICES:
-        scip.setHeuristics(SCIP_PARAMSETTING.OFF)
-        scip.setSeparating(SCIP_PARAMSETTING.OFF)
+        scip.setHeuristics(PY_SCIP_PARAMSETTING.OFF)
+        scip.setSeparating(PY_SCIP_PARAMSETTING.OFF)
     if strict:
         scip.setParam("numerics/feastol", _STRICT_TOLERANCE)
     if start is not None:

@@ -124,7 +124,7 @@ class LinearSolver:
         """Those that cannot sit at 0, or all of them in a small book."""
         program, structure = self._program, self._program.structure
         of_column, of_row = structure.families
-        if len(of_column) <= _FIRST_FAMILIES or structure.is_mostly_plant:
+        if len(of_column) <= _FIRST_FAMILIES or structure.has_large_families:
             return np.arange(max(count(of_column), count(of_row)))
         columns = (program.lower != 0) & (self._column_at == NONE)
         rows = ((structure.least > 0) | (structure.limit < 0)) & (self._row_at == NONE)

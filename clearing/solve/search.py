@@ -11,6 +11,7 @@ from clearing.documents.progress import ClearingError
 from clearing.model.cuts import EXACT, ROUGH
 from clearing.model.program import Program
 from clearing.model.whole import Model
+from clearing.solve.baskets.sweep import swept
 from clearing.solve.core import WHOLE, Core
 from clearing.solve.highs import OutOfTimeError
 from clearing.solve.incumbent import Incumbent, Proof
@@ -20,7 +21,6 @@ from clearing.solve.plant.decomposition import decomposed
 from clearing.solve.plant.nearby import Nearby
 from clearing.solve.polish import polished
 from clearing.solve.stop import Deadlines, Found, Stop
-from clearing.solve.sweep import swept
 
 _FIRST_CORE = 100
 _CORE_NODES = 300
@@ -68,7 +68,7 @@ class Search:
                 return
         core = Core(self._program, relaxed := self._relax())
         is_swept = swept(incumbent, relaxed)
-        if self._program.structure.is_mostly_plant:
+        if self._program.structure.has_large_families:
             if not is_swept:
                 diving.from_relaxation(incumbent)
             self._search_exactly_if_small(core)
@@ -149,7 +149,7 @@ class Search:
     def _prove(self, core: Core) -> None:
         """Search all that could still beat the best answer by more than the gap."""
         incumbent, strict, solver, part = self._incumbent, False, None, _PROOF_GAP
-        if self._program.structure.is_mostly_plant:
+        if self._program.structure.has_large_families:
             solver, part = "HIGHS", _PLANT_GAP  # It raises such a bound far faster than SCIP.
         while not incumbent.is_final:
             before, allowed = (incumbent.upper, incumbent.lower), incumbent.allowed

@@ -41,7 +41,7 @@ def least_proven(result):
 def test_the_least_cost_lies_between_the_answer_and_its_proven_bound(seed, gap):
     instance = fleets.instance(8, hours=16, seed=seed)
     market = market_of(instance, mip_gap=gap)
-    assert model_of(market).program.structure.is_mostly_plant
+    assert model_of(market).program.structure.has_large_families
     result, least = clear(market), least_cost(instance)
     assert result.solver.proven
     assert least_proven(result) <= least * (1 + 1e-7)

@@ -10,10 +10,10 @@ from clearing import Market
 from clearing.kinds import KINDS
 from clearing.model.book import independent_books
 from clearing.model.whole import Model
-from clearing.solve import sweep, windows
+from clearing.solve.baskets import sweep, windows
+from clearing.solve.baskets.regrets import regrets
 from clearing.solve.incumbent import Incumbent
 from clearing.solve.linear import InfeasibleError, LinearSolver
-from clearing.solve.regrets import regrets
 from clearing.solve.stop import Deadlines
 from tests.clearing.markets import cleared
 from tests.clearing.oracles import assert_links_hold

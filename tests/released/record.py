@@ -5,7 +5,7 @@ import json
 import sqlite3
 import subprocess
 import tempfile
-from datetime import date, timedelta
+from datetime import UTC, datetime, timedelta
 from importlib.metadata import version
 from pathlib import Path
 
@@ -51,7 +51,7 @@ def real_plant():
 
 def run_a_day(operator):
     """It leaves nothing for the clock to do, so that the replies stay as they are."""
-    day_after_next = str(date.today() + timedelta(days=2))
+    day_after_next = str(datetime.now(UTC).date() + timedelta(days=2))
     timing = {"first_date": day_after_next, "last_date": day_after_next, "paused": True}
     path = schedule(operator, plan({"length_minutes": 720}, **timing))
     kept, refused = operator.provider(), operator.provider()

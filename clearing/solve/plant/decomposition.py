@@ -52,7 +52,8 @@ class Mix(NamedTuple):
 def suits(model: Model, program: Program) -> bool:
     """Each price that the units see must be found by trial, so there must be more units."""
     structure = program.structure
-    if model.local_curves or not structure.is_mostly_plant:
+    is_fleet = structure.has_large_families and model.book.horizon.has_demand.any()
+    if model.local_curves or not is_fleet:
         return False
     units = Units(program)
     priced = units.are_in(structure.matrix[units.of_row == NONE])

@@ -14,15 +14,15 @@ import numpy as np
 
 from clearing.model.arrays import Floats, Mask
 from clearing.model.program import Program
+from clearing.solve.baskets.regrets import regrets
+from clearing.solve.baskets.windows import Windows
 from clearing.solve.core import is_fractional
 from clearing.solve.dive import dive, solver_of
 from clearing.solve.incumbent import Incumbent
 from clearing.solve.integer import solve_integers, solve_leanly
 from clearing.solve.linear import Vertex
 from clearing.solve.reduced import Reduced
-from clearing.solve.regrets import regrets
 from clearing.solve.stop import Found, Stop
-from clearing.solve.windows import Windows
 
 # With fewer choices than this, a solver does as well with the whole book.
 _MANY_CHOICES = 2000
