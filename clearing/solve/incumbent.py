@@ -21,6 +21,8 @@ from clearing.solve.stop import Deadlines, Stop
 _RESOLUTION = 1e-7
 # What follows the search takes about this many times as long as finding the first answer's volumes.
 _SOLVES_TO_FINISH = 3
+# Solvers look at the clock only now and then. This much is left for that, or a tenth of the time.
+_OVERRUN_S = 1.0
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ class Incumbent:
         self.solvers_used: set[str] = set()
         self._basis, self._most_basis = 1.0, np.inf
         self._pricing_s, self._must_be_short = 0.0, np.zeros(len(model.book.horizon), dtype=bool)
+        self._overrun_s = min(_OVERRUN_S, max(deadlines.search - monotonic(), 0) / 10)
         self._cuts = Cuts.none(len(program.cost))
 
     def count_from(self, relaxed: Floats, left_open: float = 0.0) -> None:
@@ -78,6 +81,8 @@ class Incumbent:
 
     def consider(self, x: Floats) -> Vertex | None:
         """Find the volumes for these binaries, and keep the best."""
+        if self.best and not (np.round(x) - np.round(self.best.x))[self.is_integer].any():
+            return self.best
         started = monotonic()
         try:
             # The awards need the same solve, so the first answer is never given up at this step.
@@ -157,13 +162,13 @@ class Incumbent:
     @property
     def deadline(self) -> float:
         """Of the search. It leaves time to award and price an answer that is secure."""
-        return self.deadlines.search - self.is_secure * self._pricing_s
+        return self.deadlines.search - self.is_secure * (self._pricing_s + self._overrun_s)
 
     @property
     def linear_deadline(self) -> float:
         if not self.is_secure:
             return self.deadlines.first_answer
-        return self.deadline + self._pricing_s / _SOLVES_TO_FINISH
+        return self.deadline + self._overrun_s + self._pricing_s / _SOLVES_TO_FINISH
 
     @property
     def is_late(self) -> bool:

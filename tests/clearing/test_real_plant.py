@@ -287,3 +287,23 @@ def test_an_impossible_offer_is_refused_with_its_cause(fields, words):
 def test_a_unit_that_can_just_stop_for_a_period_that_it_leaves_out_does():
     unit = {"periods": ["p1"], "ramp_mw_per_h": 50, "min_up_h": 2, "initial_h": 1, **ON}
     assert over_time(cleared(with_unit(400, 400, initial_mw=100, **unit)), "g") == [50]
+
+
+def test_a_unit_that_is_off_lends_no_response_to_one_of_the_same_price():
+    def unit(id, response_price, **more):
+        offered = {"max_mw": 100, "price": response_price, "delivery_time_s": 1}
+        return generator(id, 100, 10, min_mw=50, response=offered, **more)
+
+    offers = unit("on", 5), unit("off", 0, no_load_cost=5000)
+    result = cleared(market(*offers, periods=demands(60, loss_mw=30)))
+    assert result.cost == approx(60 * 10 + 30 * 5)
+
+
+def test_two_responses_share_one_units_room_beside_another_of_the_same_price():
+    def offered(price):
+        return [{"max_mw": 20, "price": price, "delivery_time_s": each} for each in (1, 2)]
+
+    tight = generator("tight", 100, 10, min_mw=70, response=offered(1))
+    roomy = generator("roomy", 200, 10, min_mw=10, response=offered(4))
+    result = cleared(market(tight, roomy, periods=demands(100, loss_mw=40)))
+    assert result.cost == approx(100 * 10 + 30 * 1 + 10 * 4)

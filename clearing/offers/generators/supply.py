@@ -26,6 +26,9 @@ class GeneratorSupply(PlantSupply):
         # A pool's first slot holds it all, until equal offers share pro rata.
         reserves = fleet.reserves
         is_bound = fleet.is_ramped | fleet.ladders.has_rungs | fleet.is_credible | reserves.has_down
+        # A pool's room is shared, so each member's responses must fit in its own.
+        most_up_mw, _ = reserves.by_direction(reserves.max_mw)
+        is_bound |= reserves.has_up & (most_up_mw >= room_mw)
         is_plain = slots.is_offered & fleet.is_flexible & ~is_bound
         pool = grouped(np.where(is_plain, NONE, np.arange(len(slots))), slots.period, fleet.price)
         pooled = builder.amounts(0, sum_by(pool, fleet.most_on * room_mw))
