@@ -35,7 +35,7 @@ def wrong_uniform_prices(
     horizon, stakes = book.horizon, stakes_of(book, awards)
     profit = stakes.sold @ sold.price - stakes.cost
     at_stake = abs(stakes.sold) @ abs(sold.price) + abs(stakes.cost)
-    loses = profit < -(PRICE_DIGITS * at_stake + sold.no_price * stakes.size)
+    loses = profit + stakes.for_rounding < -(PRICE_DIGITS * at_stake + sold.no_price * stakes.size)
     if loses.any() and not admits_losses:
         is_loser = np.isin(np.arange(len(book.sales)), stakes.sold[loses].indices)
         yield from sold.about(is_loser, "it loses money at these uniform prices")

@@ -20,6 +20,7 @@ class Stakes(NamedTuple):
     cost: Floats
     chosen: Floats  # for each sale, its volume x hours without what its own offer forced
     size: Floats  # of each stake, in volume x hours
+    for_rounding: Floats  # the part of the cost that rounding the prices may use up
 
     @property
     def weight(self) -> Floats:
@@ -38,7 +39,8 @@ def stakes_of(book: Book, awards: list[Awards]) -> Stakes:
     sold.eliminate_zeros()
     cost = np.concatenate([[], *(each.cost for each in groups)])
     # A store pays for what it charges, so rounding a price up takes from it.
-    cost -= (rules.price_step or 0.0) * sold.minimum(0).sum(axis=1)
+    for_rounding = -(rules.price_step or 0.0) * sold.minimum(0).sum(axis=1)
+    cost += for_rounding
     is_winner = (np.diff(sold.indptr) > 0) | (cost > 0)
     size = np.maximum(abs(sold).sum(axis=1), book.horizon.step_mw)
-    return Stakes(sold[is_winner], cost[is_winner], chosen, size[is_winner])
+    return Stakes(sold[is_winner], cost[is_winner], chosen, size[is_winner], for_rounding[is_winner])

@@ -4,6 +4,7 @@ import pytest
 
 from clearing import verify
 from clearing.documents.result import UNIFORM_MAKE_WHOLE
+from tests.clearing.awkward_markets import with_requirements
 from tests.clearing.markets import (
     cleared,
     demands,
@@ -114,3 +115,7 @@ def test_verify_does_not_take_the_results_word_that_no_uniform_prices_exist():
     forged = cleared(document, pricing="fixed_binary")
     forged = forged.model_copy(update={"pricing": "uniform", "warnings": [UNIFORM_MAKE_WHOLE]})
     assert "are not the least" in verify(document, forged)[0]
+
+
+def test_a_store_that_breaks_even_is_no_loser_once_the_price_that_it_pays_is_rounded_up():
+    assert cleared(with_requirements(1311)).make_whole == []
