@@ -39,7 +39,11 @@ def wrong_prices(
     public = np.array([listed.get(key, 0.0 if key[1].loss else nan) for key in keys])[sales.total]
     is_same = np.isclose(sold.price, public, rtol=PRICE_DIGITS, atol=periods.no_price)
     # A credible loss earns less, by what it cannot give against its own trip.
-    may_be_less = (sales.outage != NONE) & ~sales.are("energy") & (sold.price >= 0)
+    least = np.zeros(len(sales))
+    if book.horizon.terms.requirements:  # A maximum can take that price under 0.
+        loss_price = np.array([row.loss for row in paid])[sales.period]
+        least = np.minimum(public - loss_price * (1 + PRICE_DIGITS) - 2 * (step or 0.0), 0)
+    may_be_less = (sales.outage != NONE) & ~sales.are("energy") & (sold.price >= least)
     # In a simulated swing, more of a good may do harm, and its own trip may then add to its price.
     is_simulated = np.array([bool(row.step_prices) for row in periods.prices])[sales.period]
     is_free = (sales.outage != NONE) & ~sales.are("energy") & is_simulated

@@ -43,4 +43,6 @@ def stakes_of(book: Book, awards: list[Awards]) -> Stakes:
     cost += for_rounding
     is_winner = (np.diff(sold.indptr) > 0) | (cost > 0)
     size = np.maximum(abs(sold).sum(axis=1), book.horizon.step_mw)
-    return Stakes(sold[is_winner], cost[is_winner], chosen, size[is_winner], for_rounding[is_winner])
+    return Stakes(
+        sold[is_winner], cost[is_winner], chosen, size[is_winner], for_rounding[is_winner]
+    )

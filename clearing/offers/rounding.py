@@ -10,6 +10,7 @@ from clearing.model.arrays import Floats
 NOISE_IN_STEPS = 0.01
 # The same as a fraction of a volume step. It is what a float adds to a decimal, as to 3 x 0.1.
 _FLOAT_NOISE, _CLEAN_DECIMALS = 1e-9, 9
+_LAST_DIGITS = 1e-14
 
 
 def up(volume: Floats, steps_per_unit: Floats | float) -> Floats:
@@ -35,4 +36,8 @@ def nearest(volume: Floats, step: Floats) -> Floats:
 
 def _in_steps(volume: Floats, step: Floats, whole: Callable[[Floats], Floats]) -> Floats:
     size = np.where(step > 0, step, 1.0)
-    return np.where(step > 0, np.round(whole(volume / size) * size, _CLEAN_DECIMALS) + 0.0, volume)
+    multiple = whole(volume / size) * size
+    # A step that is tiny, or a third of something, has more decimals of its own.
+    clean = np.round(multiple, _CLEAN_DECIMALS)
+    multiple = np.where(np.isclose(clean, multiple, rtol=_LAST_DIGITS, atol=0), clean, multiple)
+    return np.where(step > 0, multiple + 0.0, volume)

@@ -10,11 +10,13 @@ multipliers are chosen here, and are not the duals. The aims come in this order:
 5. prices nearest to the dearest winner's own, and then the smallest multipliers.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from clearing.documents.progress import ClearingError
 from clearing.model.arrays import NONE, Floats, Matrix, grouped, largest_by, membership, numbered
 from clearing.model.at_awards import AtAwards
 from clearing.model.book import Book
@@ -126,12 +128,14 @@ def _multipliers(
 
     prices = sparse.eye_array(len(sales.totals), sum(sizes), k=sizes[0], format="csr")
     changes, stakes_across = _changes(sales.totals, abs(stakes.sold) @ membership(sales.total).T)
-    aims.approach(changes @ prices, np.zeros(len(stakes_across)), stakes_across)
     winning = np.where(stakes.chosen > 0, sales.total, NONE)
     dearest = largest_by(winning, sales.price / horizon.unit_price, len(sales.totals), -np.inf)
     is_sold = np.isfinite(dearest)
-    aims.approach(prices[is_sold], dearest[is_sold], np.ones(is_sold.sum()))
-    aims.minimise(for_each(1.0, 0.0, 0.0))
+    # These only choose among equals, so if the solver loses digits, the last answer stays.
+    with suppress(ClearingError):
+        aims.approach(changes @ prices, np.zeros(len(stakes_across)), stakes_across)
+        aims.approach(prices[is_sold], dearest[is_sold], np.ones(is_sold.sum()))
+        aims.minimise(for_each(1.0, 0.0, 0.0))
     multipliers, _, losses = np.split(aims.x, np.cumsum(sizes[:-1]))
     return multipliers, losses
 

@@ -16,6 +16,7 @@ from tests.clearing.markets import (
     response,
     volumes,
 )
+from tests.clearing.oracles import assert_links_hold
 from tests.clearing.requirement_markets import auction, need, paid, sell, whole
 
 
@@ -117,5 +118,16 @@ def test_verify_does_not_take_the_results_word_that_no_uniform_prices_exist():
     assert "are not the least" in verify(document, forged)[0]
 
 
-def test_a_store_that_breaks_even_is_no_loser_once_the_price_that_it_pays_is_rounded_up():
-    assert cleared(with_requirements(1311)).make_whole == []
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(1311, id="a store just breaks even at a rounded price"),
+        pytest.param(1818, id="a credible loss sells at a negative price"),
+        pytest.param(1605, id="the solver loses digits among equal prices"),
+        pytest.param(1830, id="a tiny minimum is together with whole MW"),
+        pytest.param(1955, id="a tiny maximum is together with whole MW"),
+    ],
+)
+def test_an_awkward_market_clears_and_keeps_its_links(seed):
+    document = with_requirements(seed)
+    assert_links_hold(document, cleared(document))

@@ -65,7 +65,8 @@ class Services(Supplier[ServiceOffer, Awards]):
             (solved - lots.least) * steps < rounding.NOISE_IN_STEPS, lots.least, volume
         )
         volume = np.where(solved >= lots.most * (1 - _WHOLE), lots.most, volume)
-        whole = np.minimum(rounding.nearest(solved, lots.grain), lots.most)
+        whole = rounding.nearest(solved, lots.grain)
+        whole = np.clip(whole, lots.least * (whole > 0), lots.most)
         volume = np.where(lots.grain > 0, whole, volume)
         volume = self._within_shared_capacity(solved, volume * awards.on)
         return replace(awards, volume=volume + 0.0)  # no negative zeros
