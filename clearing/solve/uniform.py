@@ -124,7 +124,12 @@ def _multipliers(
     )
     aims.minimise(for_each(0.0, 0.0, stakes.weight))
     aims.minimise(for_each(rows.slack, 0.0, 0.0))
-    aims.minimise(for_each(0.0, stakes.chosen @ earns / horizon.unit_mw, 0.0))
+    bought = stakes.chosen @ earns
+    try:
+        aims.minimise(for_each(0.0, bought / horizon.unit_mw, 0.0))
+    except ClearingError:  # A sliver beside a large offer may be too small to hold its price up.
+        bought[abs(bought) < horizon.step_mw] = 0.0
+        aims.minimise(for_each(0.0, bought / horizon.unit_mw, 0.0))
 
     prices = sparse.eye_array(len(sales.totals), sum(sizes), k=sizes[0], format="csr")
     changes, stakes_across = _changes(sales.totals, abs(stakes.sold) @ membership(sales.total).T)

@@ -124,6 +124,7 @@ def test_verify_does_not_take_the_results_word_that_no_uniform_prices_exist():
         pytest.param(1311, id="a store just breaks even at a rounded price"),
         pytest.param(1818, id="a credible loss sells at a negative price"),
         pytest.param(1605, id="the solver loses digits among equal prices"),
+        pytest.param(3408, id="a sliver is the only sale of its product"),
         pytest.param(1830, id="a tiny minimum is together with whole MW"),
         pytest.param(1955, id="a tiny maximum is together with whole MW"),
     ],
