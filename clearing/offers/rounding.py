@@ -13,8 +13,8 @@ _FLOAT_NOISE, _CLEAN_DECIMALS = 1e-9, 9
 _LAST_DIGITS = 1e-14
 
 
-def up(volume: Floats, steps_per_unit: Floats | float) -> Floats:
-    return np.ceil(volume * steps_per_unit - NOISE_IN_STEPS) / steps_per_unit
+def up(volume: Floats, steps_per_unit: Floats | float, noise: float = NOISE_IN_STEPS) -> Floats:
+    return np.ceil(volume * steps_per_unit - noise) / steps_per_unit
 
 
 def down(volume: Floats, steps_per_unit: Floats | float, noise: float = NOISE_IN_STEPS) -> Floats:

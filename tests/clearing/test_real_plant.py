@@ -307,3 +307,8 @@ def test_two_responses_share_one_units_room_beside_another_of_the_same_price():
     roomy = generator("roomy", 200, 10, min_mw=10, response=offered(4))
     result = cleared(market(tight, roomy, periods=demands(100, loss_mw=40)))
     assert result.cost == approx(100 * 10 + 30 * 1 + 10 * 4)
+
+
+@pytest.mark.parametrize("seed", [618, 950])
+def test_a_slow_fall_with_many_decimals_is_a_surplus_and_no_contradiction(seed):
+    assert any(row.surplus_mw for row in cleared(with_real_plant(seed)).security)

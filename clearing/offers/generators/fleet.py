@@ -26,6 +26,8 @@ from clearing.offers.slots import Chain
 _FOR_EVER_H = 1e7
 # An output that is this fraction above a limit is at it, as decimals do not subtract exactly.
 _AT_LIMIT = 1e-13
+# What a float adds to a decimal, as a fraction of its last place.
+_FLOAT_NOISE = 1e-5
 
 
 class Fleet(Plant[GeneratorOffer]):
@@ -108,7 +110,9 @@ class Fleet(Plant[GeneratorOffer]):
 
     @cached_property
     def ratings(self) -> Ratings:
-        lowest_mw = rounding.down(self._lowest_mw, 10.0**self.horizon.decimals)
+        # Rounded up, as no more than this may be a surplus, and the unit cannot give less.
+        lowest_mw = rounding.up(self._lowest_mw, 10.0**self.horizon.decimals, noise=_FLOAT_NOISE)
+        lowest_mw = np.minimum(lowest_mw, self.max_mw)
         return Ratings(
             min_mw=self.min_mw,
             max_mw=self.max_mw,
