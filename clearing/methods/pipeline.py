@@ -21,7 +21,7 @@ from clearing.settle.book import Cleared, Settled, priced_shapes, settle
 from clearing.settle.result import result_of
 from clearing.solve import uniform
 from clearing.solve.awards import award
-from clearing.solve.incumbent import Proof
+from clearing.solve.incumbent import Incumbent, Proof
 from clearing.solve.linear import LinearSolver
 from clearing.solve.polish import polished
 from clearing.solve.pricing import valuations
@@ -144,11 +144,11 @@ class _Clearing:
     def _search(
         self, program: Program, on_gap: Callable[[float], None] = lambda _: None
     ) -> tuple[Program, Proof]:
-        search = Search(self._model, program, self._linear, self._deadlines, on_gap, self._cores)
+        incumbent = Incumbent(self._model, program, self._linear, self._deadlines, on_gap)
         try:
-            return search.run(whole_search(self._rules))
+            return Search(incumbent, self._cores).run(whole_search(self._rules))
         finally:
-            self.solvers_used |= search.solvers_used
+            self.solvers_used |= incumbent.solvers_used
 
     def _price(self, fixed: Program, won: list[Awards]) -> list[Valuation]:
         model, linear, awards = self._model, self._linear, Awards.joined(won)

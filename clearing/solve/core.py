@@ -63,5 +63,5 @@ class Core:
         return doubt
 
 
-def is_fractional(program: Program, x: Floats) -> Mask:
-    return np.asarray(program.structure.is_integer & (abs(x - np.round(x)) > WHOLE))
+def is_fractional(program: Program, x: Floats, tolerance: float = WHOLE) -> Mask:
+    return np.asarray(program.structure.is_integer & (abs(x - np.round(x)) > tolerance))

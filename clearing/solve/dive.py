@@ -7,6 +7,7 @@ import numpy as np
 
 from clearing.model.arrays import Floats, Indices
 from clearing.model.program import Program
+from clearing.solve.core import is_fractional
 from clearing.solve.highs import run
 from clearing.solve.reduced import Reduced
 
@@ -19,15 +20,12 @@ Solve = Callable[[Program], Floats | None]
 
 def dive(solve: Solve, program: Program, x: Floats, share: float) -> Floats | None:
     """Each step rounds this `share` of the fractions of `x`. None if it meets a dead end."""
-    while True:
-        is_fraction = program.structure.is_integer & (abs(x - np.round(x)) > _NEARLY_WHOLE)
-        if not is_fraction.any():
-            return x
-        at = np.flatnonzero(is_fraction)
+    while len(at := np.flatnonzero(is_fractional(program, x, _NEARLY_WHOLE))):
         at = at[np.argsort(-(x[at] % 1), kind="stable")][: max(1, int(share * len(at)))]
         if (step := _step(solve, program, x, at)) is None:
             return None
         program, x = step
+    return x
 
 
 def solver_of(core: Reduced, deadline: float) -> Solve:

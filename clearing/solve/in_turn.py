@@ -6,6 +6,7 @@ from scipy import sparse
 
 from clearing.documents.progress import ClearingError
 from clearing.model.arrays import Floats, Matrix
+from clearing.solve.highs import add_rows
 
 # A dual holds nothing if it is under this, or under this fraction of the largest.
 _NO_DUAL, _DUAL_DIGITS = 1e-9, 1e-12
@@ -62,8 +63,7 @@ class InTurn:
         self._row_bounds = np.hstack([self._row_bounds, row_bounds])
         self._bounds = np.hstack([self._bounds, bounds])
         self._highs.addVars(bounds.shape[1], *bounds)
-        entries = rows.nnz, rows.indptr[:-1], rows.indices, rows.data
-        self._highs.addRows(rows.shape[0], *row_bounds, *entries)
+        add_rows(self._highs, rows, *row_bounds)
 
     def _run(self) -> bool:
         self._highs.run()

@@ -55,7 +55,7 @@ class Incumbent:
         program: Program,
         linear: LinearSolver,
         deadlines: Deadlines,
-        on_gap: Callable[[float], None],
+        on_gap: Callable[[float], None] = lambda _: None,
     ) -> None:
         self.model, self.program, self.rules = model, program, model.book.horizon.terms.rules
         self.linear, self.deadlines, self._on_gap = linear, deadlines, on_gap

@@ -15,12 +15,12 @@ from clearing.solve.baskets.sweep import swept
 from clearing.solve.core import WHOLE, Core
 from clearing.solve.highs import OutOfTimeError
 from clearing.solve.incumbent import Incumbent, Proof
-from clearing.solve.linear import InfeasibleError, LinearSolver, Vertex
+from clearing.solve.linear import InfeasibleError, Vertex
 from clearing.solve.plant import decomposition, diving
 from clearing.solve.plant.decomposition import decomposed
 from clearing.solve.plant.nearby import Nearby
 from clearing.solve.polish import polished
-from clearing.solve.stop import Deadlines, Found, Stop
+from clearing.solve.stop import Found, Stop
 
 _FIRST_CORE = 100
 _CORE_NODES = 300
@@ -36,18 +36,9 @@ WholeSearch = Callable[[Model, Program, Stop], Found | None]
 
 
 class Search:
-    def __init__(
-        self,
-        model: Model,
-        program: Program,
-        linear: LinearSolver,
-        deadlines: Deadlines,
-        on_gap: Callable[[float], None] = lambda _: None,
-        cores: int = 1,
-    ) -> None:
-        self._model, self._program, self._linear, self._cores = model, program, linear, cores
-        self._incumbent = Incumbent(model, program, linear, deadlines, on_gap)
-        self.solvers_used = self._incumbent.solvers_used
+    def __init__(self, incumbent: Incumbent, cores: int = 1) -> None:
+        self._incumbent, self._cores = incumbent, cores
+        self._model, self._program = incumbent.model, incumbent.program
 
     def run(self, whole: WholeSearch | None = None) -> tuple[Program, Proof]:
         """The program with the best binaries fixed, and the proof of how good they are."""
@@ -85,7 +76,7 @@ class Search:
         return replace(model.program, upper=np.where(model.is_kept, 0.0, model.program.upper))
 
     def _relax(self) -> Vertex:
-        model, linear, incumbent = self._model, self._linear, self._incumbent
+        model, linear, incumbent = self._model, self._incumbent.linear, self._incumbent
         tolerance = ROUGH if incumbent.is_integer.any() else EXACT
         with linear.until(incumbent.linear_deadline):
             if model.is_kept.any():
@@ -111,7 +102,7 @@ class Search:
     def _search_whole(self, whole: WholeSearch) -> None:
         incumbent = self._incumbent
         self._relax()
-        self.solvers_used.add("SCIP")
+        incumbent.solvers_used.add("SCIP")
         stop = Stop(incumbent.deadline - monotonic(), _WHOLE_GAP * incumbent.allowed)
         if found := whole(self._model, self._program, stop):
             incumbent.consider(found.x)

@@ -24,6 +24,7 @@ from clearing.offers.generators.supply import GeneratorSupply
 from clearing.offers.renewables import RenewableSupply
 from clearing.offers.storage import Stores, StoreSupply
 from clearing.physics.fault import given_inertia_mws
+from clearing.solve.incumbent import Incumbent
 from clearing.solve.linear import LinearSolver
 from clearing.solve.search import Search
 from clearing.solve.stop import Deadlines
@@ -114,8 +115,8 @@ class Operator:
         linear, rules = self._linear, self._system.rules
         linear.drop_slack_cuts()
         if self._system.commitment == "integer" or rules.formulation != "convex":
-            search = Search(self.model, program, linear, Deadlines.within(rules.time_limit_s))
-            program, _ = search.run(whole_search(rules))
+            incumbent = Incumbent(self.model, program, linear, Deadlines.within(rules.time_limit_s))
+            program, _ = Search(incumbent).run(whole_search(rules))
         x = self._secure_plan(program)
         # Each round takes a direction away from a store, so there is at most one for each.
         while self._stores and (held := self._stores.one_way(program, x)):

@@ -9,12 +9,12 @@ is how much more the best path through it costs.
 from dataclasses import replace
 from typing import NamedTuple
 
-import highspy
 import numpy as np
 
 from clearing.model.arrays import Floats, Indices, Mask, Matrix, firsts, largest_by, sum_by
 from clearing.model.program import NO_BOUND, Program
 from clearing.solve.core import WHOLE
+from clearing.solve.highs import run
 from clearing.solve.linear import Vertex
 from clearing.solve.reduced import Reduced
 
@@ -76,8 +76,7 @@ def _within_baskets(at_prices: Program, rows: Mask, baskets: Indices) -> Floats 
     slivers = replace(at_prices, cost=cost, upper=upper).within(rows)
     reduced = Reduced(slivers.fixing(at_prices.structure.is_system, np.zeros(len(cost))))
     highs = reduced.in_highs()
-    highs.run()
-    if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+    if not run(highs, np.inf):
         return None
     dual = np.zeros(len(rows))
     dual[np.flatnonzero(rows)[reduced.rows]] = highs.getSolution().row_dual
