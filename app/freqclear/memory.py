@@ -16,8 +16,8 @@ _KERNEL_COUNTERS = Path("/proc/vmstat")
 _LAST_WORDS = re.compile(
     "MemoryError|bad_alloc|memory allocation|insufficient memory|memory limit reached"
     "|out of memory|cannot allocate memory|failed to map segment|can't start new thread"
-    # Python 3.11 sometimes says only this.
-    "|error return without exception set",
+    # Python 3.11 sometimes says only one of these.
+    "|error return without exception set|returned NULL without setting an exception",
     re.IGNORECASE,
 )
 

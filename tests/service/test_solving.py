@@ -140,6 +140,11 @@ def test_a_solver_that_lacks_memory_is_not_tried_again(operator, database, megab
     assert "ran out of memory" in failure(operator, clearing_id)
 
 
+def test_pythons_words_for_an_import_that_lacked_memory_are_known():
+    printed = "SystemError: <function _find_and_load> returned NULL without setting an exception"
+    assert memory.says_out_of_memory(printed)
+
+
 def test_the_kernels_kill_is_told_from_any_other(operator, database, monkeypatch, tmp_path):
     """The test stands in for the kernel: it counts a kill in a file like Linux's, and kills."""
 
