@@ -5,6 +5,7 @@ from functools import lru_cache
 from math import inf
 
 from clearing.documents.requirements import Limits, Requirement
+from clearing.documents.scipy_highs import on_one_thread
 
 # The linear solver's own tolerance, with room to spare, as a fraction of the largest minimum.
 _NO_SHORTFALL = 1e-6
@@ -50,7 +51,7 @@ def _in_conflict(weights: _Weights, limits: tuple[Limits, ...]) -> tuple[list[in
         [np.vstack([-matrix[floors], matrix[caps]]), -np.eye(len(floors + caps), len(floors))]
     )
     bounds = [-limits[at].least for at in floors] + [limits[at].most for at in caps]
-    found = linprog([0] * matrix.shape[1] + [1] * len(floors), rows, bounds)
+    found = on_one_thread(linprog, [0] * matrix.shape[1] + [1] * len(floors), rows, bounds)
     if not found.success or found.fun <= _NO_SHORTFALL * largest:
         return [], []
     binds = abs(found.ineqlin.marginals) > _NO_DUAL

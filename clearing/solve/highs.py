@@ -58,13 +58,27 @@ def run(highs: highspy.Highs, deadline: float) -> bool:
     if (seconds := deadline - monotonic()) > 0:
         # HiGHS counts its limit from the start of an instance's first run.
         highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
-        highs.run()
+        run_on_one_thread(highs)
         status = highs.getModelStatus()
     if status == highspy.HighsModelStatus.kMemoryLimit:
         raise MemoryError("HiGHS ran out of memory")
     if status == highspy.HighsModelStatus.kTimeLimit:
         raise OutOfTimeError("the time limit passed in a linear step")
     return bool(status == highspy.HighsModelStatus.kOptimal)
+
+
+def run_on_one_thread(highs: highspy.Highs) -> None:
+    """Use this for every run, as HiGHS's search depends on its number of threads.
+
+    HiGHS sizes the calling thread's scheduler at its first run, and refuses any other size until
+    a reset. The caller's own program may use HiGHS too, before or after this.
+    """
+    highs.setOptionValue("threads", 1)
+    highspy.Highs.resetGlobalScheduler(True)
+    try:
+        highs.run()
+    finally:
+        highspy.Highs.resetGlobalScheduler(True)
 
 
 def _entries(lines: Matrix) -> tuple[int, Indices, Indices, Floats]:

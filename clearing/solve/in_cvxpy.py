@@ -11,7 +11,7 @@ from scipy import sparse
 from clearing.model.arrays import Floats, Matrix
 from clearing.model.expressions import Linear
 from clearing.model.program import Program
-from clearing.solve.integer import left_open_by_scip, scip_limits
+from clearing.solve.integer import left_open_by_scip, raise_if_interrupted, scip_limits
 from clearing.solve.reduced import Reduced
 from clearing.solve.stop import Found, Stop
 
@@ -53,7 +53,12 @@ def solve_with_cones(model: InCvxpy, cones: list[cp.Constraint], stop: Stop) -> 
         # cvxpy calls a stop at the gap or the time limit inaccurate. The bound says how much.
         warnings.filterwarnings("ignore", message="Solution may be inaccurate")
         try:
-            problem.solve(solver=cp.SCIP, scip_params=_CONE_SETTINGS | scip_limits(stop))
+            # These are the steps of `problem.solve`, which would report Ctrl-C as a failure.
+            options = {"scip_params": _CONE_SETTINGS | scip_limits(stop)}
+            data, chain, inverse = problem.get_problem_data(cp.SCIP, solver_opts=options)
+            solution = chain.solve_via_data(problem, data, solver_opts=options)
+            raise_if_interrupted(solution["model"])
+            problem.unpack_results(solution, chain, inverse)
         # cvxpy's errors mean a stop with nothing found. SCIP's own are plain exceptions.
         except Exception as error:
             if type(error) not in (cp.SolverError, KeyError, Exception):
@@ -61,4 +66,4 @@ def solve_with_cones(model: InCvxpy, cones: list[cp.Constraint], stop: Stop) -> 
             return None
     if problem.status not in cp.settings.SOLUTION_PRESENT:
         return None
-    return Found(model.x.value, left_open_by_scip(problem.solver_stats.extra_stats["model"]))
+    return Found(model.x.value, left_open_by_scip(solution["model"]))

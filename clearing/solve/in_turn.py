@@ -6,7 +6,7 @@ from scipy import sparse
 
 from clearing.documents.progress import ClearingError
 from clearing.model.arrays import Floats, Matrix
-from clearing.solve.highs import add_rows
+from clearing.solve.highs import add_rows, run_on_one_thread
 
 # A dual holds nothing if it is under this, or under this fraction of the largest.
 _NO_DUAL, _DUAL_DIGITS = 1e-9, 1e-12
@@ -66,7 +66,7 @@ class InTurn:
         add_rows(self._highs, rows, *row_bounds)
 
     def _run(self) -> bool:
-        self._highs.run()
+        run_on_one_thread(self._highs)
         statuses = highspy.HighsModelStatus
         return self._highs.getModelStatus() in (statuses.kOptimal, statuses.kModelEmpty)
 

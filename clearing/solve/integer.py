@@ -1,5 +1,6 @@
 """Calls to each integer solver, with its quirks. SCIP and SciPy are imported only when chosen."""
 
+import signal
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
@@ -7,7 +8,9 @@ from typing import Any
 import highspy
 import numpy as np
 
+from clearing.documents.scipy_highs import on_one_thread
 from clearing.model.arrays import Floats
+from clearing.solve.highs import run_on_one_thread
 from clearing.solve.reduced import Reduced
 from clearing.solve.stop import Found, Stop
 
@@ -48,7 +51,15 @@ def scip_limits(stop: Stop) -> dict[str, object]:
         "limits/time": max(stop.seconds, _LEAST_SECONDS),
         "limits/absgap": stop.absolute_gap,
         "limits/totalnodes": stop.nodes or _ALL_NODES,
+        # SCIP replaces the process's handler of Ctrl-C, even one that ignores it.
+        "misc/catchctrlc": signal.getsignal(signal.SIGINT) != signal.SIG_IGN,
     }
+
+
+def raise_if_interrupted(scip: Any) -> None:
+    """SCIP catches Ctrl-C itself, and then returns as if it had reached a limit."""
+    if scip.getStatus() == "userinterrupt":
+        raise KeyboardInterrupt
 
 
 def left_open_by_scip(scip: Any) -> float:
@@ -76,6 +87,7 @@ def _by_scip(core: Reduced, stop: Stop, start: Floats | None, strict: bool) -> F
         if type(error) is not Exception:
             raise
         return None
+    raise_if_interrupted(scip)
     if not scip.getNSols() or scip.getStatus() in ("infeasible", "unbounded", "inforunbd"):
         return None
     best = scip.getBestSol()
@@ -121,7 +133,7 @@ def _by_highs(
         highs.setOptionValue("mip_feasibility_tolerance", _STRICT_TOLERANCE)
     if start is not None:
         highs.setSolution(len(every), every, start)
-    highs.run()
+    run_on_one_thread(highs)
     info = highs.getInfo()
     if info.primal_solution_status != highspy.kSolutionStatusFeasible:
         return None
@@ -134,7 +146,8 @@ def _by_highs(
 def _by_scipy(core: Reduced, stop: Stop, _start: Floats | None, _strict: bool) -> Found | None:
     from scipy.optimize import milp
 
-    found = milp(
+    found = on_one_thread(
+        milp,
         core.cost,
         integrality=core.is_integer,
         bounds=(core.lower, core.upper),
