@@ -19,6 +19,7 @@ from clearing.documents.plant import (
     Responses,
     UnitResponse,
     listed,
+    require_one_kind_of_trip,
 )
 
 Rate = Annotated[Number, Field(ge=0, le=1e9)]
@@ -86,7 +87,9 @@ class GeneratorOffer(EnergyOffer):
     ramp_mw_per_h: Rate | None = None
     """The fastest change of output, up or down. No limit by default."""
     credible_loss: Flag = False
-    """One unit's output is a loss to secure, without that unit's inertia and response."""
+    """One unit's trip is secured even if the unit is no larger than the period's loss."""
+    aggregate: Flag = omitted(False)
+    """It stands for many small units that do not trip together, so its trip is not secured."""
     ladder: Annotated[list[Rung], Field(max_length=MOST_LISTED)] = omitted([])
     """Rising prices for higher output. `price` holds below the first step."""
     cold_starts: Annotated[list[ColdStart], Field(max_length=MOST_LISTED)] = omitted([])
@@ -209,6 +212,7 @@ class GeneratorOffer(EnergyOffer):
     @model_validator(mode="after")
     def _check_units(self) -> Self:
         require_order("mw", self.min_mw, self.max_mw)
+        require_one_kind_of_trip(self.credible_loss, self.aggregate)
         if self.units_on_before > self.units:
             raise ValueError(f"initially_on ({self.initially_on}) is above units ({self.units})")
         if self.must_run and self.start_time_h and self.units_on_before < self.units:

@@ -10,6 +10,7 @@ from pydantic.json_schema import SkipJsonSchema
 from clearing.documents.base import BaseOffer, Context, Findings, response_good
 from clearing.documents.fields import (
     Document,
+    Flag,
     Megawatts,
     Name,
     Number,
@@ -71,6 +72,11 @@ def listed(response: UnitResponse | list[UnitResponse] | None) -> list[UnitRespo
     return [response] if isinstance(response, UnitResponse) else response or []
 
 
+def require_one_kind_of_trip(credible_loss: bool, aggregate: bool) -> None:
+    if credible_loss and aggregate:
+        raise ValueError("an aggregate never trips as one, so it cannot be a credible_loss")
+
+
 class EnergyOffer(BaseOffer):
     """An offer in the periods that have a demand for energy."""
 
@@ -118,6 +124,8 @@ class RenewableOffer(EnergyOffer):
     """One number, or one per period id."""
     must_take_mw: Megawatts | dict[Name, Megawatts] = omitted(0.0)
     """The part that cannot be curtailed, at the provider's own risk. 0 in a period left out."""
+    credible_loss: Flag = omitted(False)
+    """Its whole output is a loss to secure. Without this, it stands for many small sites."""
 
     def available_in(self, period_id: str) -> float:
         return _in_period(self.available_mw, period_id)
@@ -162,6 +170,10 @@ class StorageOffer(EnergyOffer):
     """The least that it is to hold after its last period. It buys what it lacks at its own risk."""
     final_price: Money = omitted(0.0)
     """What each MWh that it holds after its last period is worth to it."""
+    credible_loss: Flag = omitted(False)
+    """Its trip is secured even if it is no larger than the period's loss."""
+    aggregate: Flag = omitted(False)
+    """It stands for many small stores that do not trip together, so its trip is not secured."""
 
     @property
     def refill_mwh(self) -> float:
@@ -190,6 +202,7 @@ class StorageOffer(EnergyOffer):
 
     @model_validator(mode="after")
     def _check_levels(self) -> Self:
+        require_one_kind_of_trip(self.credible_loss, self.aggregate)
         levels = {"initial_mwh": self.initial_mwh, "final_mwh": self.final_mwh}
         for field, mwh in (levels | {"min_mwh": self.min_mwh}).items():
             if mwh > self.energy_mwh:

@@ -93,7 +93,9 @@ class Rules(Document):
     volume_step_mw: Annotated[Number, Field(ge=0.001, le=1000)] | None = omitted(None)
     """Awards of response and of loss reduction are multiples of this."""
     price_step: Annotated[Number, Field(ge=1e-6, le=1000)] | None = omitted(None)
-    """Prices are rounded up to a multiple of this."""
+    """Prices are rounded up to a multiple of this, but never past `price_limit`."""
+    price_guard: Annotated[Number, Field(ge=1, le=1e6)] | None = 2.0
+    """The largest bill, as a multiple of that under `relaxed` prices. `null` is no limit."""
 
     @property
     def prices_support_awards(self) -> bool:
