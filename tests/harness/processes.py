@@ -40,9 +40,10 @@ def until(condition, what, timeout_s=180):
 
 def environment(**settings):
     inherited = {name: v for name, v in os.environ.items() if not name.startswith("FREQCLEAR_")}
-    # A relative path would find the impostors, and without bytecode every start compiles our code.
-    for name in ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE"):
-        inherited.pop(name, None)
+    inherited.pop("PYTHONDONTWRITEBYTECODE", None)  # Every start would compile our code.
+    # A relative path would find the impostors.
+    paths = inherited.get("PYTHONPATH", "").split(os.pathsep)
+    inherited["PYTHONPATH"] = os.pathsep.join(filter(os.path.isabs, paths))
     return inherited | {f"FREQCLEAR_{name.upper()}": str(v) for name, v in settings.items()}
 
 
