@@ -137,6 +137,8 @@ def _moved(column: sa.Column[Any], names: dict[Any, Any], by: timedelta) -> sa.C
     value: sa.ColumnElement[Any] = sa.column(column.name)
     if column.name.endswith("start_us"):
         return value + sa.literal(by // timedelta(microseconds=1), sa.BigInteger)
+    if column is schema.cleared_periods.c.date:
+        return sa.literal(max(x for x in names.values() if isinstance(x, date)) - DAY, sa.Date)
     if column.name in ("id", "auction", "clearing", "terms", "document"):
         for old, new in names.items():
             value = sa.func.replace(value, str(old), str(new))

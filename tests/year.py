@@ -158,9 +158,8 @@ class Year:
         for provider in (self.base, self.marginal, self.spare):
             by_auction = sum(total(provider, f"{self.paths[day]}/statement") for day in month)
             assert between(provider, *delivery) == by_auction
-            # A day of the calendar ends an hour into the next auction.
-            by_calendar_day = sum(between(provider, day, day + DAY) for day in month)
-            assert between(provider, month[0], month[-1] + DAY) == by_calendar_day
+            assert between(provider, month[0], month[-1] + DAY) == by_auction
+            assert sum(between(provider, day, day + DAY) for day in month) == by_auction
         return between(self.base, *delivery)
 
     def _base_pay(self, day, price):

@@ -89,9 +89,9 @@ def test_a_day_is_questioned_corrected_and_settled_with_its_month(page, look, op
     click(page, "Settlements")
     shows(page, f"{24 * 700 * (2 + 5):,}.00")
     look("month-settlement")
-    fill(page, {"starts_at": "00:00"})
+    fill(page, {"last": "2027-07-01"})
     click(page, "Show")
-    shows(page, f"{700 * (18 * 2 + 24 * 5):,}.00")
+    shows(page, f"{24 * 700 * 2:,}.00")
 
     click(page, "Sign out")
     click(page, "Prices")

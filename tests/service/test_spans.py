@@ -2,13 +2,20 @@
 
 import csv
 import io
+from datetime import date
 from decimal import Decimal
+from itertools import pairwise
 from types import SimpleNamespace
 
 import pytest
+from alembic.script import ScriptDirectory
 
+from clearing.documents.terms import Terms
+from freqclear.auctions.moves import delivery_dates
 from tests.clearing.markets import demands, generator, market, period, response
 from tests.harness.clients import ok, own, refused
+from tests.harness.pages import Shown, browsing
+from tests.paths import ROOT
 
 
 def hour(number, start, end, **more):
@@ -97,6 +104,61 @@ def test_days_add_up_to_the_whole_though_midnight_cuts_the_auction(night):
     )
     assert whole["lines"] == june["lines"] + july["lines"] == ok(of_auction)["lines"]
     assert [(each["auction"], each["total"]) for each in whole["auctions"]] == [(night.id, "16.01")]
+
+
+def test_a_month_is_each_auctions_own_delivery_days(operator):
+    seller, browser = operator.provider(), browsing(operator)
+
+    def clear(day, starts_at, price):
+        """1,000 MW for 24 hours."""
+        periods = {"date": day, "time_zone": "Europe/London", "starts_at": starts_at}
+        periods |= {"length_minutes": 360, "losses_mw": {"unit": 1000}, "inertia_mws": 1e6}
+        offer = response("r", 2000, price, 1, provider=seller.name)
+        operator.clear(operator.auction(market(offer, periods=periods), currency="ISK"))
+
+    def paid(start, end):
+        return ok(seller.get("/v1/statement", params=between(start, end)))["total"]
+
+    clear("2998-06-30", "07:00", 1)  # It ends in July.
+    clear("2998-07-01", "23:00", 2)  # It starts in June.
+    before = Shown(browser, "/settlement")
+    clear("2998-07-09", "00:00", 0)
+    for default_month in (before, Shown(browser, "/settlement")):
+        assert "Total 48,000.00" in default_month.text
+        assert "Total 24,000.00" in Shown(browser, default_month.link("June 2998")).text
+    june, july = paid("2998-06-01", "2998-07-01"), paid("2998-07-01", "2998-08-01")
+    assert (june, july, paid("2998-06-01", "2998-08-01")) == ("24000.00", "48000.00", "72000.00")
+    # Midnight leaves 18 hours of the first day in June, and 6 of the second.
+    midnight = "2998-07-01T00:00"
+    assert paid("2998-06-01", midnight) == f"{18 * 1000 + 6 * 2000}.00"
+    assert paid(midnight, "2998-08-01") == f"{6 * 1000 + 18 * 2000}.00"
+    file = seller.get("/v1/statement", params=between("2998-07-01", "2998-07-02", format="csv"))
+    assert [row["date"] for row in rows_of(file)] == ["2998-07-01"] * 4
+
+
+@pytest.mark.parametrize(
+    ("zone", "edges", "days"),
+    [
+        # The clocks go forward on 29 March, at the hour when this day should start.
+        ("Europe/London", ["29T01:00Z", "29T23:00Z", "30T00:00Z"], [29, 29]),
+        (None, ["28T23:00Z", "29T12:00+01:00", "29T23:00+01:00"], [29, 29]),
+        (
+            "Europe/London",
+            ["28T23:00Z", "29T21:00Z", "29T22:00Z", "30T06:00Z", "30T22:00Z"],
+            [29, 29, 30, 30],
+        ),
+        ("UTC", ["10T07:00Z", "11T06:00Z", "11T07:00Z", "12T07:00Z"], [10, 10, 11]),
+        ("Europe/Paris", ["10T22:00Z", "10T23:00Z", "11T01:00Z"], [10, 11]),
+    ],
+)
+def test_each_period_has_one_delivery_day_also_when_it_is_migrated(zone, edges, days):
+    times = [f"2037-03-{each}" for each in edges]
+    periods = [hour(n, *pair) for n, pair in enumerate(pairwise(times), 1)]
+    terms = Terms.model_validate({"grid": market()["grid"], "periods": periods, "time_zone": zone})
+    expected = {f"p{n}": date(2037, 3, day) for n, day in enumerate(days, 1)}
+    migration = ScriptDirectory(str(ROOT / "migrations")).get_revision("0006").module
+    assert delivery_dates(terms) == expected
+    assert migration.delivery_dates(terms.model_dump(mode="json")) == expected
 
 
 def test_two_currencies_are_never_added(night, abroad, operator):

@@ -15,7 +15,7 @@ from freqclear.web.replies import Listing, Paging, Wanted, WantedInTurn, downloa
 
 routes = APIRouter(prefix="/v1", tags=["results"])
 
-_FROM = "A date or a time. With no offset, it is read on each auction's own clock."
+_FROM = "A delivery date, or a time. A time with no offset is read on each auction's own clock."
 _TO = "The same. The span ends just before it, so January ends at `2027-02-01`."
 
 

@@ -122,6 +122,29 @@ def delivery_date(terms: Terms) -> dt.date:
     return midnight.date() if start.hour >= 12 and end > midnight else start.date()
 
 
+def delivery_dates(terms: Terms) -> dict[str, dt.date]:
+    """The delivery day of each period, by id.
+
+    An auction of whole days starts each of them when it starts its first, such as at 23:00 on the
+    evening before. Any other auction goes by the calendar.
+    """
+    periods = in_order(terms)
+    start, end = periods[0].start, periods[-1].end
+    first, shift = own_clock(terms, start), dt.timedelta()
+    is_one_day = 23 <= (end.timestamp() - start.timestamp()) / 3600 <= 25  # Clocks may change.
+    if is_one_day or first.time() == own_clock(terms, end).time():
+        shift = dt.datetime.combine(first.date() + (first.hour >= 12) * _DAY, dt.time()) - first
+    return {
+        each.id: ((first if is_one_day else own_clock(terms, each.start)) + shift).date()
+        for each in periods
+    }
+
+
+def own_clock(terms: Terms, edge: dt.datetime) -> dt.datetime:
+    """The clock time of a period's start or end. With no time zone, it is as it was written."""
+    return wall(terms, edge) if terms.time_zone else edge.replace(tzinfo=None)
+
+
 def daily_periods(terms: Terms) -> DailyPeriods | None:
     """How it is cut, if it is one whole local day of equal periods.
 

@@ -19,7 +19,7 @@ from freqclear.client.uploads import Document, Source, as_json
 from freqclear.files.saving import save
 
 Moment = date | str | None
-"""A date or a time. With no offset, it is read on each auction's own clock."""
+"""A delivery date, or a time. A time with no offset is read on each auction's own clock."""
 
 # A service that is stopping ends a wait at once, and must not be asked again without a pause.
 _PAUSE_S = 0.2

@@ -7,15 +7,11 @@ from typing import Self
 import sqlalchemy as sa
 from pydantic import model_validator
 
-from clearing.documents.clocks import Date, TimeOfDay
+from clearing.documents.clocks import Date
 from clearing.documents.fields import Document
-from clearing.documents.periods import DailyPeriods
-from freqclear.auctions import gate
-from freqclear.auctions.moves import delivery_date
-from freqclear.console.charts import in_time_order
 from freqclear.console.inputs import Form, Input
 from freqclear.files.validation import validate
-from freqclear.results.spans import Span, last_cleared
+from freqclear.results.spans import Span, last_cleared_day
 from freqclear.store.database import now
 
 _DAY = dt.timedelta(days=1)
@@ -24,19 +20,16 @@ _DAY = dt.timedelta(days=1)
 class Days(Document):
     first: Date
     last: Date
-    starts_at: TimeOfDay = dt.time()
 
     @classmethod
-    def month_of(cls, day: dt.date, starts_at: dt.time) -> "Days":
+    def month_of(cls, day: dt.date) -> "Days":
         first = day.replace(day=1)
         last = (first + 31 * _DAY).replace(day=1) - _DAY
-        return cls.model_construct(first=first, last=last, starts_at=starts_at)
+        return cls.model_construct(first=first, last=last)
 
     @property
     def span(self) -> Span:
-        """On each auction's own clock."""
-        daily = DailyPeriods(losses_mw={}, starts_at=self.starts_at)
-        return Span(daily.wall_start(self.first), daily.wall_start(self.last + _DAY))
+        return Span(self.first, self.last + _DAY)
 
     @property
     def query(self) -> dict[str, str]:
@@ -45,9 +38,8 @@ class Days(Document):
     @property
     def neighbours(self) -> tuple["Days", "Days"]:
         """The months before and after that of its first day."""
-        month = self.month_of(self.first, self.starts_at)
-        before, after = month.first - _DAY, month.last + _DAY
-        return self.month_of(before, self.starts_at), self.month_of(after, self.starts_at)
+        month = self.month_of(self.first)
+        return self.month_of(month.first - _DAY), self.month_of(month.last + _DAY)
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
@@ -62,21 +54,10 @@ def chosen_days(connection: sa.Connection, query: Mapping[str, str]) -> tuple[Fo
         [
             Input("first", "date", own_label="first day"),
             Input("last", "date", own_label="last day"),
-            Input("starts_at", default="00:00", own_label="days start at"),
         ]
     ).fill(query)
     if not form.typed:
-        form.fill(_latest_month(connection).query)
+        form.fill(Days.month_of(last_cleared_day(connection) or now().date()).query)
     with form.catching():
         return form, validate(Days, form.read())
     return form, None
-
-
-def _latest_month(connection: sa.Connection) -> Days:
-    """If the last auction is a whole day, the month's days start when that does."""
-    if (auction_id := last_cleared(connection)) is None:
-        return Days.month_of(now().date(), dt.time())
-    terms = gate.find(connection, auction_id).terms
-    periods = in_time_order(terms)
-    start, end = periods[0].start.time(), periods[-1].end.time()
-    return Days.month_of(delivery_date(terms), start if start == end else dt.time())

@@ -12,11 +12,11 @@ from clearing.settle.differences import changed_totals, paired_lines
 from clearing.settle.statements import NOTHING, settlement_of, statement_of
 from freqclear.access.callers import ANONYMOUS
 from freqclear.auctions.gate import Auction
-from freqclear.auctions.moves import delivery_date
+from freqclear.auctions.moves import delivery_date, delivery_dates
 from freqclear.files import export
 from freqclear.files.export import Table, Value
 from freqclear.results.accounts import Account
-from freqclear.results.spans import Span, local_start, results_in
+from freqclear.results.spans import Span, results_in
 from freqclear.results.views import Filter, ResultView
 
 _ORIGIN = "start", "end", "auction", "auction_name", "date", "currency", "clearing"
@@ -84,12 +84,12 @@ def settlement_in(span: Span, accounts: Sequence[Account[Settlement]]) -> Table:
 def labelled(table: Table, result: ResultView, otherwise: Sequence[Period] = ()) -> Table:
     """With the date, the auction and the currency. A row with no period covers `otherwise`."""
     terms, periods = result.auction.terms, result.periods
+    dates = delivery_dates(terms)
 
     def cells(covered: Sequence[Period]) -> list[Value]:
         start, end = covered[0].start.isoformat(), covered[-1].end.isoformat()
-        # A delivery day may start on the evening before its date.
         is_whole = len(covered) == len(periods) > 1
-        day = str(delivery_date(terms) if is_whole else local_start(terms, covered[0]).date())
+        day = str(delivery_date(terms) if is_whole else dates[covered[0].id])
         return [start, end, result.auction.id, terms.name, day, terms.currency, result.clearing_id]
 
     of_period: dict[Value, list[Value]] = {id: cells([each]) for id, each in periods.items()}

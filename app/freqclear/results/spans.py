@@ -1,20 +1,21 @@
 """Spans of time, and the cleared periods that start in one.
 
-A period belongs to a span by its start alone, and a span holds its first instant but not its
-last. So spans that adjoin share no period and miss none, whatever the clocks do.
+A period belongs to a span by its start or its delivery day alone, and a span holds its first bound
+but not its last. So spans that adjoin share no period and miss none, whatever the clocks do.
 """
 
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime, time, timedelta
+from datetime import UTC, date, datetime, time, timedelta
 from typing import Any
 
 import sqlalchemy as sa
 
-from clearing.documents.periods import Period
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
+from freqclear.auctions.moves import delivery_dates, own_clock
 from freqclear.problems import Problem
 from freqclear.results.views import ResultView
 from freqclear.store.paging import Page, Slice, page_by_key
@@ -24,21 +25,25 @@ MOST_PERIODS = 100_000
 """In a span that is read in one piece. It is over five years of half-hours."""
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
-_WIDEST_OFFSET_US = timedelta(days=1) // _MICROSECOND
+# No period starts further than this from its own clock time, or from its delivery date.
+_MARGIN_US = timedelta(days=3) // _MICROSECOND
 
 
 @dataclass(frozen=True)
 class Span:
-    """A bound with no offset is read on each auction's own clock. None is no bound."""
+    """A date bounds each auction's own delivery days, and a time with no offset is on its clock.
 
-    start: datetime | None = None
-    end: datetime | None = None
+    None is no bound.
+    """
+
+    start: date | datetime | None = None
+    end: date | datetime | None = None
 
     def __post_init__(self) -> None:
         if self.start is None or self.end is None:
             return
         # The same date twice is an empty span, but its sender meant that day.
-        is_same_date = self.start == self.end and not self.end.tzinfo
+        is_same_date = self.start == self.end and not _as_time(self.end).tzinfo
         if is_same_date or _microseconds(self.end) < _microseconds(self.start):
             message = "must be after from: a span ends just before it, so one day ends on the next"
             raise Problem.at("to", message)
@@ -52,7 +57,7 @@ class Span:
         """For a file's name."""
         bounds = {"from": self.start, "to": self.end}
         return " ".join(
-            f"{word} {bound:%Y-%m-%d}" + (f"T{bound:%H%M}" if bound.time() != time() else "")
+            f"{word} {bound:%Y-%m-%d}" + (f"T{bound:%H%M}" if isinstance(bound, datetime) else "")
             for word, bound in bounds.items()
             if bound
         )
@@ -63,13 +68,11 @@ class Span:
         query = sa.select(row.auction, row.period)
         # The index is on the true start, so that narrows the search for a local one too.
         if self.start:
-            bound = _microseconds(self.start)
-            query = query.where(_compared_with(self.start) >= bound)
-            query = query.where(row.start_us >= bound - _WIDEST_OFFSET_US)
+            query = query.where(~_is_before(self.start))
+            query = query.where(row.start_us >= _microseconds(self.start) - _MARGIN_US)
         if self.end:
-            bound = _microseconds(self.end)
-            query = query.where(_compared_with(self.end) < bound)
-            query = query.where(row.start_us < bound + _WIDEST_OFFSET_US)
+            query = query.where(_is_before(self.end))
+            query = query.where(row.start_us < _microseconds(self.end) + _MARGIN_US)
         return page_by_key(connection, query, [row.start_us, row.auction], wanted)
 
 
@@ -85,10 +88,10 @@ def results_in(
         yield ResultView.published(connection, caller, auction_id), period_ids
 
 
-def last_cleared(connection: sa.Connection) -> str | None:
-    """The auction with the latest of all cleared periods."""
-    query = sa.select(cleared_periods.c.auction).order_by(cleared_periods.c.start_us.desc())
-    found: str | None = connection.scalar(query.limit(1))
+def last_cleared_day(connection: sa.Connection) -> date | None:
+    """The delivery day of the latest of all cleared periods."""
+    query = sa.select(cleared_periods.c.date).order_by(cleared_periods.c.start_us.desc())
+    found: date | None = connection.scalar(query.limit(1))
     return found
 
 
@@ -102,25 +105,24 @@ def by_auction(periods: Page[Any]) -> dict[str, set[str]]:
 
 def period_rows(auction_id: str, terms: Terms) -> list[dict[str, Any]]:
     """What `cleared_periods` holds for a cleared auction."""
+    dates = delivery_dates(terms)
     return [
         {
             "auction": auction_id,
             "period": period.id,
             "start_us": _microseconds(period.start),
-            "local_start_us": _microseconds(local_start(terms, period).replace(tzinfo=None)),
+            "local_start_us": _microseconds(own_clock(terms, period.start)),
+            "date": dates[period.id],
         }
         for period in terms.periods
     ]
 
 
-def local_start(terms: Terms, period: Period) -> datetime:
-    """An auction that has no time zone goes by the offsets that its periods are written with."""
-    return terms.local(period.start) if terms.time_zone else period.start
-
-
-def _bound(field: str, text: str | None) -> datetime | None:
+def _bound(field: str, text: str | None) -> date | datetime | None:
     if not text:
         return None
+    with suppress(ValueError):
+        return date.fromisoformat(text.strip())
     # The + of an offset arrives as a space if the URL does not escape it.
     head, space, offset = text.strip().rpartition(" ")
     try:
@@ -130,9 +132,17 @@ def _bound(field: str, text: str | None) -> datetime | None:
         raise Problem.at(field, message) from None
 
 
-def _compared_with(bound: datetime) -> sa.Column[int]:
-    return cleared_periods.c.start_us if bound.tzinfo else cleared_periods.c.local_start_us
+def _is_before(bound: date | datetime) -> sa.ColumnElement[bool]:
+    row = cleared_periods.c
+    if not isinstance(bound, datetime):
+        return row.date < bound
+    return (row.start_us if bound.tzinfo else row.local_start_us) < _microseconds(bound)
 
 
-def _microseconds(moment: datetime) -> int:
+def _as_time(bound: date | datetime) -> datetime:
+    return bound if isinstance(bound, datetime) else datetime.combine(bound, time())
+
+
+def _microseconds(bound: date | datetime) -> int:
+    moment = _as_time(bound)
     return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // _MICROSECOND

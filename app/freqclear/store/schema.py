@@ -39,9 +39,9 @@ def _indexed_link(name: str) -> tuple[sa.Column[Any], sa.Index]:
     return sa.Column(name, sa.Text), index
 
 
-def _unique_where(name: str, column: str, condition: str) -> sa.Index:
+def _unique_where(name: str, *columns: str, condition: str) -> sa.Index:
     where = sa.text(condition)
-    return sa.Index(name, column, unique=True, sqlite_where=where, postgresql_where=where)
+    return sa.Index(name, *columns, unique=True, sqlite_where=where, postgresql_where=where)
 
 
 metadata = sa.MetaData(
@@ -99,9 +99,11 @@ auctions = sa.Table(
     _required("created_at", Time),
     _required("terms", sa.Text),
     _required("clear_at_gate", sa.Boolean, server_default=sa.false()),
-    sa.Column("schedule", sa.Text),
+    sa.Column("schedule", sa.Text, index=True),
     sa.Column("date", sa.Date),
-    sa.Index("one_auction_a_day", "schedule", "date", unique=True),
+    # For a copy, the id of the first auction that it comes from, through any other copies.
+    sa.Column("original", sa.Text, index=True),
+    _unique_where("one_auction_a_day", "schedule", "date", condition="state <> 'cancelled'"),
 )
 
 schedules = sa.Table(
@@ -206,9 +208,9 @@ clearings = sa.Table(
     _unique_where(
         "one_clearing_an_auction",
         "auction",
-        "NOT indicative AND state <> 'failed' AND replaces IS NULL",
+        condition="NOT indicative AND state <> 'failed' AND replaces IS NULL",
     ),
-    _unique_where("one_correction_a_result", "replaces", "state <> 'failed'"),
+    _unique_where("one_correction_a_result", "replaces", condition="state <> 'failed'"),
 )
 
 # When each period of a cleared auction starts, in microseconds since 1970: truly, and as the
@@ -220,6 +222,7 @@ cleared_periods = sa.Table(
     _required("period", sa.Text, primary_key=True),
     _required("start_us", sa.BigInteger),
     _required("local_start_us", sa.BigInteger),
+    _required("date", sa.Date),  # Its delivery day.
     sa.Index(None, "start_us", "auction"),
 )
 
