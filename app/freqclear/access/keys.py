@@ -12,6 +12,7 @@ from freqclear.store.prepared import Prepared
 from freqclear.store.schema import operator_keys, personal_keys, providers
 
 _KEY_HASH = sa.bindparam("key_hash", type_=sa.Text)
+_STORED = Prepared(operator_keys.select().filter_by(key_hash=_KEY_HASH))
 _PROVIDER_OF = Prepared(sa.select(providers.c.name).filter_by(key_hash=_KEY_HASH))
 _PERSON_OF = Prepared(personal_keys.select().filter_by(key_hash=_KEY_HASH, revoked_at=None))
 
@@ -34,8 +35,13 @@ class Keys:
     def __init__(self, database: Database, settings: Settings) -> None:
         self.new_operator_key: str | None = None
         """Set if this process made the operator's key, which is the only chance to show it."""
+        self._is_stored = not settings.operator_key
         if settings.operator_key:
             self._operator_hash = hash_of(settings.operator_key.get_secret_value().strip())
+            # The stored key is revoked for good. This one is not stored in its place, as a person
+            # may have chosen it, and its hash could then be guessed from a back-up.
+            with database.writing() as connection:
+                connection.execute(operator_keys.delete())
             return
         key = new_key()
         with database.writing() as connection:
@@ -45,7 +51,9 @@ class Keys:
 
     def owner(self, connection: sa.Connection, key_hash: str) -> Caller | None:
         if secrets.compare_digest(key_hash, self._operator_hash):
-            return OPERATOR
+            # Another process may have revoked the stored key since this one started.
+            is_revoked = self._is_stored and not _STORED.first(connection, key_hash=key_hash)
+            return None if is_revoked else OPERATOR
         if provider := _PROVIDER_OF.first(connection, key_hash=key_hash):
             return Caller("provider", provider.name)
         row = _PERSON_OF.first(connection, key_hash=key_hash)

@@ -11,6 +11,7 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
 from clearing.documents.fields import Document
+from freqclear.logs import log
 from freqclear.settings import Settings
 from freqclear.store.database import Database, insert_if_new, now
 from freqclear.store.schema import signing_keys
@@ -18,6 +19,10 @@ from freqclear.store.schema import signing_keys
 
 class SignatureError(Exception):
     """The text is not something that one of these keys signed."""
+
+
+class MissingKeyError(Exception):
+    """The service has signed with a key that it no longer has, and must not quietly use another."""
 
 
 class PublicKey(Document):
@@ -59,17 +64,25 @@ class Signer:
 
     def __init__(self, database: Database, settings: Settings) -> None:
         with database.writing() as connection:
+            earlier = connection.execute(signing_keys.select().order_by("created_at")).all()
             if settings.signing_key:
                 private_hex, kept_hex = settings.signing_key.get_secret_value(), None
                 connection.execute(signing_keys.update().values(private_key=None))
             else:
-                kept = sa.select(sa.func.min(signing_keys.c.private_key))
-                private_hex = kept_hex = connection.scalar(kept) or secrets.token_hex(32)
+                kept = [row.private_key for row in earlier if row.private_key]
+                if earlier and not kept:
+                    raise MissingKeyError(
+                        f"FREQCLEAR_SIGNING_KEY is not set, but key {earlier[-1].id} from that "
+                        "setting has signed this database's receipts; set it again, or if it is "
+                        "lost, set a new one from openssl rand -hex 32 and tell the providers"
+                    )
+                private_hex = kept_hex = min(kept, default=secrets.token_hex(32))
             self._key = Ed25519PrivateKey.from_private_bytes(bytes.fromhex(private_hex))
             public = self._key.public_key().public_bytes_raw()
             key_id = sha256(public).hexdigest()[:16]
             row = {"public_key": _encoded(public), "private_key": kept_hex, "created_at": now()}
-            insert_if_new(connection, signing_keys, id=key_id, **row)
+            if insert_if_new(connection, signing_keys, id=key_id, **row) and earlier:
+                log.warning("the signing key has changed", old=earlier[-1].id, new=key_id)
         self._header = _encoded(json.dumps({"alg": "EdDSA", "kid": key_id}).encode())
 
     def sign(self, payload: str) -> str:

@@ -21,6 +21,7 @@ def serve(
 ) -> None:
     """Migrate the database, then serve the API and the console."""
     with importing():
+        from freqclear.access.signing import MissingKeyError, Signer
         from freqclear.cli.starting import listening, migrated, read_settings, require_celery
         from freqclear.logs import log, start_logging
         from freqclear.server.serving import Server, url_of
@@ -31,7 +32,13 @@ def serve(
         require_celery()
     start_logging()
     with listening(host, port) as listener:
-        service = Service(settings, migrated(settings))
+        database = migrated(settings)
+        try:
+            # First, so that a refusal does not follow the making of a key that is never shown.
+            Signer(database, settings)
+        except MissingKeyError as error:
+            raise CommandError(str(error)) from None
+        service = Service(settings, database)
         if key := service.keys.new_operator_key:
             typer.echo(f"The operator's key, which is shown only this once: {key}")
         log.info("serving", url=url_of(listener))

@@ -10,6 +10,7 @@ import uuid
 from collections.abc import Mapping
 from datetime import UTC, date, datetime
 from email.utils import parsedate_to_datetime
+from ipaddress import ip_address
 from itertools import count
 from time import sleep
 from typing import Any, Literal, Self
@@ -33,6 +34,10 @@ _PAGE = 10_000
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S, _LONGEST_RETRY_AFTER_S = 0.25, 8.0, 120.0
 _NEVER_SENT = httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout
 _OUR_OWN_FAULT = httpx.UnsupportedProtocol, httpx.LocalProtocolError
+_IN_THE_CLEAR = (
+    "plain HTTP to {} would show your key and offers to the network; use https://, "
+    "or pass allow_plain_http=True if you trust that network"
+)
 _log = logging.getLogger("freqclear.client")
 
 
@@ -44,13 +49,29 @@ class Connection:
         *,
         timeout_s: float = 120.0,
         retries: int = 5,
+        allow_plain_http: bool = False,
         **httpx_options: Any,
     ) -> None:
-        """`url` is where the console is. Other options go to `httpx.Client`, such as `verify`."""
-        if httpx.URL(url).scheme not in ("http", "https"):
+        """`url` is where the console is. Other options go to `httpx.Client`, such as `verify`.
+
+        With a key, plain HTTP raises `ValueError` unless it stays on this machine, or
+        `allow_plain_http` says that the network is trusted.
+        """
+        address = httpx.URL(url)
+        if address.scheme not in ("http", "https"):
             raise ValueError("the url must start with https:// or http://")
+        self._has_key = key is not None
+        if address.scheme == "http" and not allow_plain_http:
+            if self._has_key and httpx_options.get("proxy"):
+                raise ValueError(_IN_THE_CLEAR.format("a proxy"))
+            if _is_loopback(address.host):
+                httpx_options["trust_env"] = False  # HTTP_PROXY would take it off this machine.
         self.url, self._timeout_s, self._retries = url.rstrip("/"), timeout_s, retries
         self._http = httpx.Client(base_url=f"{self.url.removesuffix('/v1')}/v1", **httpx_options)
+        if not allow_plain_http:
+            self._require_privacy(httpx.Request("GET", address, headers=self._http.headers))
+            # httpx calls this for each redirect too, which would carry the sealed offers.
+            self._http.event_hooks["request"].append(self._require_privacy)
         if key is not None:
             if not (key.strip() and key.strip().isprintable() and key.isascii()):
                 raise ValueError("the key is empty, or holds characters that no key has")
@@ -75,6 +96,13 @@ class Connection:
         body = None if document is None else as_json(document)
         repeat: Repeat = "harmless" if method.upper() == "GET" else "harmful"
         return Reply(self._send(method, path, body, query, repeat=repeat))
+
+    def _require_privacy(self, request: httpx.Request) -> None:
+        is_secret = self._has_key or "authorization" in request.headers
+        # After a redirect from https, even a request for this machine may go through a proxy.
+        stays_here = _is_loopback(request.url.host) and self._http.base_url.scheme == "http"
+        if is_secret and request.url.scheme == "http" and not stays_here:
+            raise ValueError(_IN_THE_CLEAR.format(request.url.host))
 
     def _get(self, path: str, **query: Any) -> Reply:
         return Reply(self._send("GET", path, query=query))
@@ -158,6 +186,13 @@ def path_of(*parts: Named) -> str:
     if "" in ids:
         raise ValueError("an id cannot be empty")
     return "".join(f"/{quote(each, safe='').replace('.', '%2E')}" for each in ids)
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 def _parameters(query: Mapping[str, Any]) -> dict[str, Any]:
