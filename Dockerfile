@@ -11,5 +11,8 @@ RUN pip install --no-cache-dir --no-deps . && useradd --create-home --uid 10001 
 
 USER 10001
 WORKDIR /home/freqclear
+# The database, with the keys that it keeps, must outlive the container.
+ENV FREQCLEAR_DATABASE_URL=sqlite:////home/freqclear/freqclear.db
+VOLUME /home/freqclear
 EXPOSE 8000
 CMD ["freqclear", "serve", "--host", "0.0.0.0"]

@@ -2,6 +2,17 @@
 x-settings: &settings
   FREQCLEAR_DATABASE_URL: postgresql://freqclear:${POSTGRES_PASSWORD:?set it}@postgres/freqclear
   FREQCLEAR_BROKER_URL: redis://:${REDIS_PASSWORD:?set it}@redis/0
+  # Compose passes on only the variables that are named here. An empty one keeps its default.
+  FREQCLEAR_CLEARINGS_AT_ONCE: ${FREQCLEAR_CLEARINGS_AT_ONCE:-}
+  FREQCLEAR_OVERRUN_GRACE_S: ${FREQCLEAR_OVERRUN_GRACE_S:-}
+  FREQCLEAR_GATE_WAIT_S: ${FREQCLEAR_GATE_WAIT_S:-}
+  FREQCLEAR_LATE_AFTER_S: ${FREQCLEAR_LATE_AFTER_S:-}
+  FREQCLEAR_REQUESTS_PER_MINUTE: ${FREQCLEAR_REQUESTS_PER_MINUTE:-}
+  FREQCLEAR_MAX_PERIODS: ${FREQCLEAR_MAX_PERIODS:-}
+  FREQCLEAR_MAX_OFFERS: ${FREQCLEAR_MAX_OFFERS:-}
+  FREQCLEAR_MAX_OFFER_PERIODS: ${FREQCLEAR_MAX_OFFER_PERIODS:-}
+  FREQCLEAR_MAX_SPEEDS: ${FREQCLEAR_MAX_SPEEDS:-}
+  FREQCLEAR_PROVIDER_SHARE: ${FREQCLEAR_PROVIDER_SHARE:-}
 
 x-freqclear: &freqclear
   build: .
@@ -60,6 +71,8 @@ services:
       FREQCLEAR_SIGNING_KEY: ${FREQCLEAR_SIGNING_KEY:-}
       FREQCLEAR_PATH_PREFIX: ${FREQCLEAR_PATH_PREFIX:-}
       FORWARDED_ALLOW_IPS: ${FORWARDED_ALLOW_IPS:-127.0.0.1}
+    volumes:
+      - api:/home/freqclear
     ports:
       - 127.0.0.1:8000:8000
     healthcheck:
@@ -89,3 +102,4 @@ configs:
 
 volumes:
   database:
+  api:

@@ -3,6 +3,7 @@
 So their order does not matter, one is as good as many, and a lost one costs half a second.
 """
 
+import os
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -110,6 +111,10 @@ def _messages_waiting(celery: Celery) -> int:
 
 def _celery(settings: Settings) -> Celery:
     assert settings.broker_url
+    # Celery prefers its own variables to what it is given, and reads them at each use. They may be
+    # meant for another application. Only the service's own processes come here.
+    for name in [name for name in os.environ if name.startswith("CELERY_")]:
+        del os.environ[name]
     celery = Celery("freqclear", broker=settings.broker_url.get_secret_value())
     celery.conf.update(
         task_default_queue=_QUEUE,
