@@ -193,6 +193,22 @@ def test_an_untouched_database_passes_with_its_receipts_and_a_checkpoint(past):
     assert (cut.exit_code, missing in cut.output) == (1, True), cut.output
 
 
+def test_saving_a_checkpoint_first_checks_the_one_that_it_would_replace(past):
+    daily, save = past.folder / "daily.json", ("audit", "--save-checkpoint", "daily.json")
+    assert command(past, *save).exit_code == 0
+    current = json.loads(daily.read_text())
+    daily.write_text(json.dumps({"heads": current["heads"][:1]}))
+    assert command(past, *save, "--checkpoint", "daily.json").exit_code == 0
+    assert json.loads(daily.read_text()) == current
+
+    current["heads"][0]["position"] += 1  # The database has since been rolled back by one event.
+    for text, code, words in [(json.dumps(current), 1, "is missing"), ("x", 2, "not a checkpoint")]:
+        daily.write_text(text)
+        refused = command(past, *save)
+        assert (refused.exit_code, words in refused.output) == (code, True), refused.output
+        assert daily.read_text() == text
+
+
 OWN = "provider = 'co' AND auction IS NOT NULL"
 REAL = "(SELECT id FROM clearings WHERE NOT indicative)"
 TAMPERINGS = {

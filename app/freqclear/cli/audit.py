@@ -9,6 +9,7 @@ from pydantic import BaseModel, ValidationError
 
 from freqclear.cli.failures import CommandError, reporting_failures
 from freqclear.cli.sources import Source, write
+from freqclear.files.saving import has_content
 from freqclear.processes import importing
 
 if TYPE_CHECKING:
@@ -38,7 +39,8 @@ def audit(
         list[Path] | None, typer.Option(help="A file from --save-checkpoint that must hold.")
     ] = None,
     save_checkpoint: Annotated[
-        Path | None, typer.Option(help="After a clean audit, write where each chain ends.")
+        Path | None,
+        typer.Option(help="After a clean audit, write where each chain ends. One there must hold."),
     ] = None,
 ) -> None:
     """Check the database against its own history. Exit code 1 means that they differ."""
@@ -47,9 +49,13 @@ def audit(
         from freqclear.audit import trail
         from freqclear.cli.starting import database_of, read_settings, reporting_database_errors
 
+    checkpoints = list(checkpoint or ())
+    # The checkpoint that is about to be replaced may be the only evidence of a rollback.
+    if save_checkpoint and str(save_checkpoint) != "-" and has_content(save_checkpoint):
+        checkpoints.append(save_checkpoint)
     witnesses = [
         trail.Witness(f"checkpoint {path}", head)
-        for path in checkpoint or ()
+        for path in dict.fromkeys(checkpoints)
         for head in _document(path, trail.Checkpoint, "a checkpoint").heads
     ]
     with reporting_database_errors():
@@ -70,7 +76,8 @@ def audit(
             findings[MOST_FINDINGS:] = [f"and {len(findings) - MOST_FINDINGS:,} more"]
         raise CommandError("\n".join(findings), exit_code=1)
     if save_checkpoint:
-        write(trail.Checkpoint(heads=report.heads).model_dump_json().encode(), save_checkpoint)
+        renewed = trail.Checkpoint(heads=report.heads).model_dump_json().encode()
+        write(renewed, save_checkpoint, replace=True)
     events = sum(head.position for head in report.heads)
     typer.echo(
         f"The database agrees with its history: {events:,} events in {len(report.heads):,} chains.",

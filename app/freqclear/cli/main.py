@@ -6,6 +6,7 @@ import typer
 
 from freqclear.cli import audit, compare, conversions, markets, service, simulate, study, verify
 from freqclear.cli.help import Commands
+from freqclear.cli.sources import inputs_read
 
 main = typer.Typer(
     help="Clear auctions for inertia, frequency response and a smaller largest loss.",
@@ -40,4 +41,4 @@ def _options(
         typer.Option("--version", callback=_print_version, help="Show the version and exit."),
     ] = False,
 ) -> None:
-    pass
+    inputs_read.clear()  # One process may run several commands.

@@ -176,25 +176,37 @@ def export(
         raise CommandError("a statement needs --provider")
     else:
         table = tables.statement_table(statement(provider, awards, loaded.make_whole))
-    _write_table(table, output)
+    write(_rendered(table, output), output)
 
 
 @commands.command()
 @reporting_failures()
-def template(output: TablePath = None) -> None:
+def template(
+    output: TablePath = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace a filled-in file.")] = False,
+) -> None:
     """Write a spreadsheet of offers to fill in."""
     from freqclear.files.export import template_table
+    from freqclear.files.saving import contents, has_content
 
-    _write_table(template_table(), output)
+    blank = _rendered(template_table(), output)
+    if output and output.suffix and has_content(output) and not force:
+        present = Source.read(output).data
+        if contents(present, output.suffix) != contents(blank, output.suffix):
+            raise CommandError(
+                f"{output} already exists and is not a blank template; "
+                "name another file, or add --force to replace it"
+            )
+    write(blank, output, replace=True)
 
 
-def _write_table(table: "Table", path: Path | None) -> None:
+def _rendered(table: "Table", path: Path | None) -> bytes:
     from freqclear.files.export import render
 
     suffix = ".csv" if path is None or str(path) == "-" else path.suffix.lower()
     if suffix not in (".csv", ".xlsx"):
         raise CommandError(f"--output: {path} must end in .csv or .xlsx")
-    write(render(table, "xlsx" if suffix == ".xlsx" else "csv"), path)
+    return render(table, "xlsx" if suffix == ".xlsx" else "csv")
 
 
 @commands.command()

@@ -1,17 +1,24 @@
 """The files that a command reads and writes."""
 
+import os
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
+
+import typer
 
 from freqclear.cli.failures import CommandError
 from freqclear.files.errors import FileError
 from freqclear.files.limits import MAX_FILE_BYTES
-from freqclear.files.saving import save
+from freqclear.files.saving import has_content, save, save_output
 
 _ERASE_PROGRESS_BAR = "\r\x1b[K"
+
+inputs_read: list[os.stat_result] = []
+"""The files that the running command has read, by whatever name or link."""
 
 
 @dataclass(frozen=True)
@@ -24,8 +31,10 @@ class Source:
         """`-` is standard input. One byte past the limit is enough for a reader to refuse."""
         try:
             if str(path) == "-":
+                _note_input(sys.stdin.buffer)
                 return cls("standard input", sys.stdin.buffer.read(most_bytes + 1))
             with path.open("rb") as file:
+                _note_input(file)
                 return cls(str(path), file.read(most_bytes + 1))
         except OSError as error:
             raise CommandError(f"{path}: {error.strerror}") from None
@@ -49,13 +58,27 @@ class Source:
             raise self.refusal(error.problems) from None
 
 
-def write(data: bytes, path: Path | None = None) -> None:
-    """To a file, or else to standard output, whatever its encoding."""
+def write(data: bytes, path: Path | None = None, *, replace: bool = False) -> None:
+    """To a file, or else to standard output, whatever its encoding.
+
+    It refuses to write over one of the command's inputs, and keeps a copy of a file that is not
+    an earlier output. `replace` is for a caller that has checked the file itself.
+    """
     if path is None or str(path) == "-":
         sys.stdout.buffer.write(data)
         sys.stdout.buffer.flush()
         return
     try:
-        save(data, path)
+        if replace:
+            save(data, path)
+        elif has_content(path) and any(os.path.samestat(path.stat(), x) for x in inputs_read):
+            raise CommandError(f"{path} is an input of this command, so name another output")
+        elif kept := save_output(data, path):
+            typer.echo(f"warning: {path} held something else, which is now in {kept}", err=True)
     except OSError as error:
         raise CommandError(f"{path}: {error.strerror}") from None
+
+
+def _note_input(file: BinaryIO) -> None:
+    with suppress(OSError):  # Standard input may have no descriptor.
+        inputs_read.append(os.fstat(file.fileno()))

@@ -1,5 +1,6 @@
 """What a provider does, and what anyone may read. The operator does the same for a `provider`."""
 
+import logging
 import math
 import time
 from collections.abc import Iterator
@@ -16,13 +17,14 @@ from freqclear.client.connection import LONGEST_WAIT_S, Named, path_of
 from freqclear.client.errors import NotClearedError
 from freqclear.client.replies import Reply, Rows
 from freqclear.client.uploads import Document, Source, as_json
-from freqclear.files.saving import save
+from freqclear.files.saving import save_output
 
 Moment = date | str | None
 """A delivery date, or a time. A time with no offset is read on each auction's own clock."""
 
 # A service that is stopping ends a wait at once, and must not be asked again without a pause.
 _PAUSE_S = 0.2
+_log = logging.getLogger("freqclear.client")
 
 
 class TraderCalls(BookCalls):
@@ -163,6 +165,7 @@ class TraderCalls(BookCalls):
         """Save a list such as `offers`, `awards` or `statement`, as .csv or .xlsx by its name.
 
         With no auction, `prices`, `statement` and `settlement` are for a span.
+        A file of that name that may hold a person's work is kept, as `offers.1.csv` and so on.
         """
         target = Path(file)
         if (form := target.suffix.lower()[1:]) not in ("csv", "xlsx"):
@@ -171,7 +174,9 @@ class TraderCalls(BookCalls):
         response = self._send("GET", path, query=span | filters | {"format": form})
         if "content-disposition" not in response.headers:
             raise ValueError(f"the service does not give {what!r} as a file")
-        save(response.content, target)
+        is_editable = what in ("offers", "requirements")
+        if kept := save_output(response.content, target, is_editable=is_editable):
+            _log.warning("%s held something else, which is now in %s", target, kept)
         return target
 
 

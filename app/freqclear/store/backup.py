@@ -1,9 +1,13 @@
 """A consistent copy of a SQLite database. A plain copy would miss its write-ahead log."""
 
+import errno
+import os
 from pathlib import Path
 
 import sqlalchemy as sa
+from sqlalchemy.exc import DBAPIError
 
+from freqclear.files.saving import drafting
 from freqclear.store.database import Database, DatabaseError
 from freqclear.store.outages import Outage
 from freqclear.store.schema import auctions
@@ -15,14 +19,15 @@ def back_up(database: Database, file: Path) -> None:
     with database.reading() as connection:
         if not sa.inspect(connection).has_table(auctions.name):
             raise DatabaseError(f"{database.url.database} holds no freqclear data")
+        if os.path.lexists(file):
+            raise DatabaseError(f"cannot create {file}: {os.strerror(errno.EEXIST)}")
         try:
-            file.touch(mode=0o600, exist_ok=False)
+            with drafting(file) as draft:  # Half a copy must not pass for a back-up.
+                draft.chmod(0o600)
+                connection.exec_driver_sql("VACUUM INTO ?", (str(draft),))
         except OSError as error:
             raise DatabaseError(f"cannot create {file}: {error.strerror}") from None
-        try:
-            connection.exec_driver_sql("VACUUM INTO ?", (str(file),))
-        except BaseException as error:
-            file.unlink()  # Half a copy must not pass for a back-up.
+        except DBAPIError as error:
             if Outage.of(error) is Outage.DISK_FULL:
                 raise DatabaseError(f"cannot write {file}: its disk is full") from None
             raise

@@ -12,6 +12,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from clearing.study.chunks import Chunk, Totals
+from freqclear.files.saving import save
 
 
 def run_chunks(
@@ -31,7 +32,7 @@ def run_chunks(
         for future in as_completed(pending):
             key = pending[future]
             totals[key] = future.result()
-            (folder / f"{key}.json").write_text(totals[key].model_dump_json())
+            save(totals[key].model_dump_json().encode(), folder / f"{key}.json")
             on_done(len(totals))
     finally:
         for future in pending:
