@@ -53,6 +53,12 @@ def pytest_runtest_makereport():
     return report
 
 
+@pytest.fixture(scope="session", autouse=True)
+def state_folder(tmp_path_factory):
+    """A service on PostgreSQL keeps notes, which must not pile up in the developer's home."""
+    os.environ["XDG_STATE_HOME"] = str(tmp_path_factory.mktemp("state"))
+
+
 @pytest.fixture(scope="session", params=["sqlite", "postgresql"])
 def database_kind(request):
     return request.param

@@ -59,7 +59,7 @@ def cancel(connection: sa.Connection, caller: Caller, auction_id: str) -> Auctio
         return auction
     _stop(connection, clearings.c.auction == auction.id, "the auction was cancelled")
     record(connection, caller, "auction_cancelled", auction=auction.id)
-    return gate.update(connection, auction, state="cancelled")
+    return gate.update(connection, auction, state="cancelled", is_held=False)
 
 
 def _close_gate(connection: sa.Connection, caller: Caller, auction_id: str) -> Auction:
@@ -84,7 +84,7 @@ def seal(
     if current and current.state != "failed":
         return current
     terms = with_time_limit(auction.terms, time_limit_s)
-    gate.update(connection, auction, state="closed", terms=terms.model_dump_json())
+    gate.update(connection, auction, state="closed", is_held=False, terms=terms.model_dump_json())
     market = market_json(connection, auction.id, terms)
     limit = {"time_limit_s": terms.rules.time_limit_s}
     return queue(connection, caller, "clearing_started", auction, terms, market, Details(), **limit)

@@ -64,12 +64,17 @@ class Timekeeper:
         if closure is None or closure > now():  # The operator moved it at the last moment.
             return False
         self._roll_call.wait_for_requests(auction_id, closure)
+        restored_at = self._dispatcher.restores.check()
         with self._database.writing() as connection:
             auction = gate.lock(connection, auction_id)
             is_due = auction.clear_at_gate and auction.gate_closure == closure
             # A clearing that has failed is left to the operator, as it would only fail again.
             if not is_due or auction.state != "closed" or gate.is_sealed(connection, auction_id):
                 return False
+            if restored_at and closure <= restored_at:  # It may have been published already.
+                log.warning("held back after a restore", auction=auction_id)
+                gate.update(connection, auction, is_held=True)
+                return True
             clearings.seal(connection, SERVICE, auction_id, None)
         self._dispatcher.wake()
         return True

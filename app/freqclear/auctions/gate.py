@@ -38,6 +38,7 @@ class Auction:
     schedule: str | None = None
     delivery_date: date | None = None
     """Which of its schedule's days it is."""
+    is_held: bool = False
 
     @classmethod
     def of(cls, row: Any) -> "Auction":
@@ -52,6 +53,7 @@ class Auction:
             clear_at_gate=row.clear_at_gate,
             schedule=row.schedule,
             delivery_date=row.date,
+            is_held=row.is_held,
         )
 
     @property
@@ -76,6 +78,7 @@ class Auction:
             end=max(period.end for period in self.terms.periods),
             time_zone=self.terms.time_zone,
             clear_at_gate=self.clear_at_gate,
+            held=self.is_held,
             schedule=self.schedule,
             date=self.delivery_date,
         )
@@ -136,6 +139,7 @@ def due_to_clear(connection: sa.Connection) -> list[str]:
     query = sa.select(auctions.c.id).where(
         auctions.c.state.in_(["open", "closed"]),
         auctions.c.clear_at_gate,
+        ~auctions.c.is_held,
         auctions.c.gate_closure <= now(),
         ~started.exists(),
     )

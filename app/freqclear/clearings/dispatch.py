@@ -2,9 +2,11 @@
 
 import threading
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, Protocol
 
 from freqclear.clearings import claims
+from freqclear.clearings.restores import RestoreWatch
 from freqclear.clearings.slots import STOP_S, Slots
 from freqclear.logs import log
 from freqclear.settings import Settings
@@ -22,6 +24,7 @@ class Runners(Protocol):
 class Dispatcher:
     def __init__(self, database: Database, settings: Settings) -> None:
         self._database = database
+        self.restores = RestoreWatch(database)
         self._stopping, self._woken = threading.Event(), threading.Event()
         self._runners: Runners
         if settings.broker_url:
@@ -33,6 +36,9 @@ class Dispatcher:
         self._thread = threading.Thread(target=self._sweep, name="dispatcher", daemon=True)
 
     def start(self) -> None:
+        # Before any request, so that a new clearing is not taken for one from a back-up.
+        with suppress(OSError, *OUTAGES):  # The sweep tries again, and reports it.
+            self.restores.check()
         self._thread.start()
 
     def wake(self) -> None:
@@ -52,6 +58,7 @@ class Dispatcher:
             try:
                 with self._database.reading() as connection:
                     due = claims.due(connection)
+                self.restores.check()  # So that each of them is noted before it can publish.
                 self._runners.offer(due)
                 was_failing = False
             except Exception as error:  # The database or the broker is down, and will be back.

@@ -14,6 +14,7 @@ from freqclear.web.calls import Call
 
 _MOST_SHOWN = 10
 _SENTENCES = {
+    "held": "It is held back for the operator, as the database was restored or moved.",
     "failed": "Its clearing failed, so it has no result.",
     "late": "Its result is late.",
     "not_opened": "Its next auction is late in opening.",

@@ -12,12 +12,17 @@ from freqclear.settings import Settings
 from freqclear.store.database import now
 from freqclear.store.schema import auctions, clearings
 
-Kind = Literal["failed", "late", "not_opened", "cleared_late"]
+Kind = Literal["held", "failed", "late", "not_opened", "cleared_late"]
 
 RECENT = timedelta(days=3)
 """How long after its gate a day's mishaps are still shown."""
 
 _ITS_CLEARINGS = (clearings.c.auction == auctions.c.id) & ~clearings.c.indicative
+_HELD = (
+    sa.select(auctions.c.id)
+    .where(auctions.c.state.in_(["open", "closed"]), auctions.c.is_held)
+    .order_by(auctions.c.gate_closure)
+)
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,7 @@ def current(connection: sa.Connection, settings: Settings) -> list[Alert]:
     allowed = timedelta(seconds=settings.late_after_s)
     overdue = now() - allowed
     return [
+        *(Alert("held", id) for id in connection.scalars(_HELD)),
         *_without_a_result(connection, overdue),
         *(Alert("not_opened", id) for id in stored.due(connection, overdue)),
         *_cleared_late(connection, allowed),
@@ -51,7 +57,7 @@ def _without_a_result(connection: sa.Connection, overdue: datetime) -> list[Aler
     query = (
         sa.select(auctions.c.id, clearings.c.state, clearings.c.error)
         .outerjoin(clearings, clearings.c.number == last.scalar_subquery())
-        .where(auctions.c.state.in_(["open", "closed"]))
+        .where(auctions.c.state.in_(["open", "closed"]), ~auctions.c.is_held)
         .where(is_failed | (auctions.c.clear_at_gate & (auctions.c.gate_closure <= overdue)))
         .order_by(auctions.c.number)
     )

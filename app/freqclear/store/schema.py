@@ -101,6 +101,7 @@ auctions = sa.Table(
     _required("clear_at_gate", sa.Boolean, server_default=sa.false()),
     sa.Column("schedule", sa.Text, index=True),
     sa.Column("date", sa.Date),
+    _required("is_held", sa.Boolean, server_default=sa.false()),
     # For a copy, the id of the first auction that it comes from, through any other copies.
     sa.Column("original", sa.Text, index=True),
     _unique_where("one_auction_a_day", "schedule", "date", condition="state <> 'cancelled'"),
@@ -298,6 +299,19 @@ api_processes = sa.Table(
     _required("is_asked", sa.Boolean),
     sa.Column("answered_at", Time),
     sa.Column("waiting", sa.JSON),
+)
+
+# One row, which `clearings.restores` compares with evidence from outside the database.
+continuity = sa.Table(
+    "continuity",
+    metadata,
+    _required("number", sa.Integer, primary_key=True, autoincrement=False),
+    _required("epoch", sa.Text),
+    _required("progress", sa.BigInteger),
+    # SQLite's marker file and its ctime, or PostgreSQL's object ids and its server's start.
+    sa.Column("place", sa.Text),
+    sa.Column("stamp", sa.Text),
+    sa.Column("restored_at", Time),
 )
 
 replies = sa.Table(

@@ -1,0 +1,158 @@
+"""Notices that the database may be an older copy, so that no published day clears again unasked.
+
+Nothing inside a back-up tells a restore from an outage, so the evidence is kept outside it:
+
+- Beside a SQLite file is an empty marker file, which is replaced whenever a clearing starts or
+  ends. The database records its name and its ctime, which no copy keeps.
+- A PostgreSQL database records its object ids, which pg_restore changes. A copy of the server's
+  files keeps them, so each API process also notes on its own disk how far the clearings have got.
+"""
+
+import os
+import threading
+from contextlib import suppress
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sa
+
+from freqclear.access.callers import SERVICE
+from freqclear.files.saving import save
+from freqclear.history.events import record
+from freqclear.logs import log
+from freqclear.store.database import Database, insert_if_new, new_id, now
+from freqclear.store.schema import clearings, continuity
+
+_STOPPED = (
+    "the database was restored, moved or upgraded while this was unfinished; "
+    "start it again only if its result has not been published already"
+)
+_IS_REAL = ~clearings.c.indicative
+# It never falls in a database that only goes forward.
+_PROGRESS = sa.select(sa.func.count() + sa.func.count(clearings.c.finished_at)).where(_IS_REAL)
+_POSTGRESQL = sa.text(
+    "SELECT oid || '/' || 'continuity'::regclass::oid AS place,"
+    " extract(epoch FROM pg_postmaster_start_time())::text AS stamp"
+    " FROM pg_database WHERE datname = current_database()"
+)
+
+
+class RestoreWatch:
+    def __init__(self, database: Database) -> None:
+        self._database, self._lock = database, threading.Lock()
+        self._evidence = _Marker(database) if database.is_sqlite else _ProgressNotes()
+
+    def check(self) -> datetime | None:
+        """When a restore was last noticed. No auction whose gate had closed may clear by itself.
+
+        On noticing one, it fails the clearings and corrections that the copy holds unfinished.
+        """
+        with self._lock:
+            with self._database.reading() as connection:
+                row = connection.execute(continuity.select()).first()
+                is_current = row and self._is_current(connection, row)
+            if not (row and is_current):
+                row = self._renew()
+            self._evidence.keep(row)
+        restored_at: datetime | None = row.restored_at
+        return restored_at
+
+    def _is_current(self, connection: sa.Connection, row: Any) -> bool:
+        return self._evidence.is_current(connection, row) and bool(
+            row.progress == connection.scalar(_PROGRESS)
+        )
+
+    def _renew(self) -> Any:
+        with self._database.writing() as connection:
+            is_new = insert_if_new(connection, continuity, number=1, epoch=new_id(), progress=0)
+            old = connection.execute(continuity.select().with_for_update()).one()
+            values: dict[str, Any] = {}
+            if is_restored := not (is_new or self._evidence.vouches_for(connection, old)):
+                _fail_unfinished(connection)
+                values |= {"epoch": new_id(), "restored_at": now()}
+            values |= self._evidence.renewed(connection)
+            update = continuity.update().values(progress=_PROGRESS.scalar_subquery(), **values)
+            new = connection.execute(update.returning(continuity)).one()
+        self._evidence.discard(old)
+        if is_restored:
+            log.warning("the database was restored, moved or upgraded; overdue auctions are held")
+        return new
+
+
+def _fail_unfinished(connection: sa.Connection) -> None:
+    unfinished = clearings.update().where(_IS_REAL, clearings.c.state.in_(["queued", "running"]))
+    failing = unfinished.values(state="failed", error=_STOPPED, finished_at=now(), progress=None)
+    for id, auction in connection.execute(failing.returning(*clearings.c["id", "auction"])).all():
+        document = {"clearing": id, "error": _STOPPED}
+        record(connection, SERVICE, "clearing_failed", document, auction=auction)
+
+
+class _Marker:
+    """A new one is made before the commit and the old one deleted after, so a crash is harmless."""
+
+    def __init__(self, database: Database) -> None:
+        self._database_file = Path(str(database.url.database)).resolve()
+
+    def vouches_for(self, _connection: sa.Connection, row: Any) -> bool:
+        with suppress(FileNotFoundError):
+            return bool(row.stamp == str(self._file(row.place).stat().st_ctime_ns))
+        return False
+
+    is_current = vouches_for
+
+    def renewed(self, _connection: sa.Connection) -> dict[str, Any]:
+        (marker := self._file(place := new_id())).touch()
+        return {"place": place, "stamp": str(marker.stat().st_ctime_ns)}
+
+    def discard(self, row: Any) -> None:
+        self._file(row.place).unlink(missing_ok=True)
+
+    def keep(self, row: Any) -> None:
+        """The marker is on disk already."""
+
+    def _file(self, place: str | None) -> Path:
+        return self._database_file.with_name(f"{self._database_file.name}-marker-{place}")
+
+
+class _ProgressNotes:
+    """One for each epoch, as a restore that has been noticed starts the count afresh."""
+
+    def __init__(self) -> None:
+        self._folder = Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state", "freqclear")
+        self._seen: dict[str, int] = {}
+
+    def vouches_for(self, connection: sa.Connection, row: Any) -> bool:
+        server, seen = connection.execute(_POSTGRESQL).one(), self._highest_seen(row)
+        if seen is None:  # Its files cannot have been replaced while the server kept running.
+            return (row.place, row.stamp) == tuple(server)
+        return bool(row.place == server.place and seen <= row.progress)
+
+    def is_current(self, connection: sa.Connection, row: Any) -> bool:
+        is_same_server = (row.place, row.stamp) == tuple(connection.execute(_POSTGRESQL).one())
+        return is_same_server and (self._highest_seen(row) or 0) <= row.progress
+
+    def renewed(self, connection: sa.Connection) -> dict[str, Any]:
+        return connection.execute(_POSTGRESQL).one()._asdict()
+
+    def discard(self, row: Any) -> None:
+        """An earlier epoch's note stays, as a back-up from that epoch may yet be restored."""
+
+    def keep(self, row: Any) -> None:
+        if self._seen.get(row.epoch) == row.progress:
+            return
+        self._seen[row.epoch] = row.progress
+        try:
+            self._note(row).parent.mkdir(parents=True, exist_ok=True)
+            save(str(row.progress).encode(), self._note(row))
+        except (OSError, RuntimeError) as error:  # The second is for a user with no home.
+            # The price is only caution: the next restart of both servers passes for a restore.
+            log.warning("cannot write to XDG_STATE_HOME", cause=str(error))
+
+    def _highest_seen(self, row: Any) -> int | None:
+        with suppress(OSError, RuntimeError, ValueError):
+            return self._seen.get(row.epoch) or int(self._note(row).read_text())
+        return self._seen.get(row.epoch)
+
+    def _note(self, row: Any) -> Path:
+        return Path(self._folder.expanduser(), row.epoch)
