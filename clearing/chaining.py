@@ -1,13 +1,14 @@
 """From one market's result to the next market's initial state."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from clearing.documents.generators import GeneratorOffer, InitialUnit
 from clearing.documents.market import Market
+from clearing.documents.periods import Period
 from clearing.documents.plant import LONGEST_H, EnergyOffer, StorageOffer
-from clearing.documents.result import Commitment, Result
+from clearing.documents.result import Award, Commitment, Result
 from clearing.offers.generators.lives import Clock, Life, Spell
 
 Key = tuple[str, str]  # provider, offer
@@ -15,7 +16,8 @@ Key = tuple[str, str]  # provider, offer
 
 def carried(market: Market, result: Result, following: Market) -> Market:
     first = min(following.periods, key=lambda period: period.start.timestamp())
-    past = _Past(market, result, first.start.timestamp())
+    past = Past(market.periods, result.awards, result.commitment, first.start.timestamp())
+    _require_same_periods(market, result)
     earlier = {(offer.provider, offer.id): offer for offer in market.offers}
     document = following.model_dump()
     for offer, fields in zip(following.offers, document["offers"], strict=True):
@@ -33,28 +35,38 @@ def carried(market: Market, result: Result, following: Market) -> Market:
     return Market.model_validate(document)
 
 
-class _Past:
+def _require_same_periods(market: Market, result: Result) -> None:
+    """Another day may have the same ids. A result of release 0.1.0 has no times."""
+    periods = {period.id: period for period in market.periods}
+    if {row.period for row in result.prices} != periods.keys() or any(
+        row.start and row.start.timestamp() != periods[row.period].start.timestamp()
+        for row in result.prices
+    ):
+        raise ValueError("the result is not that of this market, as their periods differ")
+
+
+class Past:
     """What a result did until the next market starts. Its later periods were a look ahead."""
 
-    def __init__(self, market: Market, result: Result, until_s: float) -> None:
-        self._until_s, self._clock = until_s, Clock(market.periods)
+    def __init__(
+        self,
+        periods: Sequence[Period],
+        awards: Iterable[Award],
+        commitment: Iterable[Commitment],
+        until_s: float,
+    ) -> None:
+        self._until_s, self._clock = until_s, Clock(periods)
         last = [spell for spell in self._clock.with_demand if spell.end_s == until_s]
         if not last:
             raise ValueError("the next market must start as one of this one's energy periods ends")
         self.last_h = last[0].hours
-        self._periods = {period.id: period for period in market.periods}
-        # Another day may have the same ids. A result of release 0.1.0 has no times.
-        if {row.period for row in result.prices} != self._periods.keys() or any(
-            row.start and row.start.timestamp() != self._periods[row.period].start.timestamp()
-            for row in result.prices
-        ):
-            raise ValueError("the result is not that of this market, as their periods differ")
+        self._periods = {period.id: period for period in periods}
         self._energy_mw: dict[Key, dict[str, float]] = defaultdict(dict)
-        for row in result.awards:
+        for row in awards:
             if row.kind == "energy":
                 self._energy_mw[row.provider, row.offer][row.period] = row.volume
         self._commitment: dict[Key, list[Commitment]] = defaultdict(list)
-        for each in result.commitment:
+        for each in commitment:
             self._commitment[each.provider, each.offer].append(each)
 
     def level_mwh(self, store: StorageOffer) -> float:

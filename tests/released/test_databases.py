@@ -15,7 +15,7 @@ from freqclear.audit.trail import audit
 from freqclear.store.database import Database, DatabaseError
 from freqclear.store.migrate import migrate
 from freqclear.store.schema import metadata
-from tests.clearing.markets import response
+from tests.clearing.markets import demands, generator, market, response
 from tests.harness.clients import Client, ok, own, refused
 from tests.harness.processes import Api
 
@@ -55,6 +55,11 @@ def test_a_released_database_gives_the_same_replies(release, database_kind, data
         refused(provider.post(f"{auction}/offers", json=own(response("s", 3001, 9))), 422, "5,001")
         ok(provider.post(f"{auction}/offers", json=own(response("s", 3000, 9))))
         assert operator.clear(auction)["result"]["cost"] == 2 * 1000 * 3
+        # It keeps what it could do, also once its qualification has been read and sent back.
+        me, energy = ok(provider.get("/v1/me")), operator.auction(market(periods=demands(9)))
+        ok(provider.post(f"{energy}/offers", json=own(generator("g", 9, 1, must_run=True))))
+        ok(operator.put(f"/v1/providers/{me['provider']}/qualification", json=me["qualification"]))
+        ok(provider.post(f"{energy}/offers", json=own(generator("a", 9, 1, aggregate=True))))
         assert audit(database).findings == []
 
     with database.writing() as connection:

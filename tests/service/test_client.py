@@ -60,7 +60,8 @@ def desk(api, line):
 
 @pytest.fixture
 def trader(api, desk, line):
-    return Client(api.url, desk.register_provider(secrets.token_hex(4))["api_key"], transport=line)
+    made = desk.register_provider(secrets.token_hex(4), losses=None, may_declare=None)
+    return Client(api.url, made["api_key"], transport=line)
 
 
 def test_every_offer_comes_back_through_a_table(desk, trader):

@@ -110,7 +110,7 @@ FAST = {"response": {"max_mw": 5, "delivery_time_s": 0.5}}
             storage("b", 5, 9, initial_mwh=4, final_mwh=5),
             "final_mwh",
         ),
-        ({"max_mw": 0}, inertia("a", 5, 1), generator("b", 0, 1, must_run=True), "kind"),
+        ({"max_mw": 0}, inertia("a", 5, 1), generator("b", 0, 1), "kind"),
         ({"max_mw": 0}, inertia("a", 5, 1), response("b", 1e-300, 1), "max_mw"),
         ({"max_mw": 0.3}, response("a", 0.1 + 0.2, 1), response("b", 1e-6, 1), "max_mw"),
         ({"max_mw": 10}, generator("a", 5, 1, units=2, **FAST), renewable("b", 1), "max_mw"),
@@ -198,11 +198,3 @@ def test_every_response_of_a_unit_counts_against_the_allowance_of_speeds(operato
     offers = f"{auction}/offers"
     refused(provider.post(offers, json=own(storage("a", 5, 5, response=speeds))), 422, "2 distinct")
     ok(provider.post(offers, json=own(storage("a", 5, 5, response=speeds[:2]))))
-
-
-def test_a_qualification_that_says_nothing_of_plant_allows_it(operator):
-    auction, provider = operator.auction(market(periods=demands(100))), operator.provider(**LIMITS)
-    unit = generator("a", 100, 1, must_run=True, credible_loss=True)
-    ok(provider.post(f"{auction}/offers", json=own(unit)))
-    limits = f"/v1/providers/{provider.name}/qualification"
-    refused(operator.put(limits, json=LIMITS | {"may_declare": []}), 409, "withdraw it first")

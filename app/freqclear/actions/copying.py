@@ -1,6 +1,7 @@
 """A new auction like an earlier one, on its day or on another."""
 
 import json
+from dataclasses import replace
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
@@ -13,6 +14,7 @@ from freqclear.auctions.gate import Auction
 from freqclear.auctions.moves import Move, delivery_date, renamed, wall
 from freqclear.files.validation import validating
 from freqclear.offers.exclusions import market_json
+from freqclear.offers.stored import entered_by_operator
 from freqclear.problems import Problem
 from freqclear.settings import Settings
 from freqclear.store.database import now
@@ -36,7 +38,11 @@ def copy(
     if wanted.with_offers:
         offers = json.loads(market_json(connection, source.id, terms))["offers"]
         own["offers"] = renamed(offers, move.originals)
-    return create(connection, caller, settings, *read_new(move.terms() | own, settings))
+    new, copied = read_new(move.terms() | own, settings)
+    # A provider's offer still needs its permissions, though the operator copies it.
+    operators = entered_by_operator(connection, source.id)
+    copied = [replace(x, by_operator=(x.offer.provider, x.offer.id) in operators) for x in copied]
+    return create(connection, caller, settings, new, copied)
 
 
 def _gate_after(connection: sa.Connection, source: Auction, shift: timedelta) -> datetime | None:

@@ -1,5 +1,7 @@
 """Registering providers, qualifying them, and rotating and revoking their keys."""
 
+import json
+from collections.abc import Iterator
 from typing import Any
 
 import sqlalchemy as sa
@@ -9,10 +11,11 @@ from clearing.documents.fields import Document, Name
 from freqclear.access.callers import Caller
 from freqclear.access.keys import hash_of, new_key
 from freqclear.actions import people
-from freqclear.auctions.gate import open_auctions
+from freqclear.auctions.gate import Auction, open_auctions
 from freqclear.files.errors import FileProblem
 from freqclear.history.events import record
-from freqclear.offers.stored import offers_of
+from freqclear.offers.permissions import Permissions
+from freqclear.offers.stored import entered_by_operator, offers_of
 from freqclear.problems import Problem
 from freqclear.providers.qualification import Qualification
 from freqclear.store.database import insert_if_new
@@ -24,7 +27,7 @@ class NewProvider(Document):
     name: Name
     """What its offers call it."""
     qualification: Qualification = Field(default_factory=Qualification)
-    """No limits by default."""
+    """By default it has no limits, and no permissions."""
 
 
 class Provider(NewProvider):
@@ -40,12 +43,13 @@ class ProviderKey(Document):
 
 
 def register(connection: sa.Connection, caller: Caller, new: NewProvider) -> ProviderKey:
-    key = new_key()
-    values = {"key_hash": hash_of(key), "qualification": new.qualification.model_dump_json()}
+    key, stored = new_key(), new.qualification.as_stored()
+    values = {"key_hash": hash_of(key), "qualification": json.dumps(stored)}
     if not insert_if_new(connection, providers, name=new.name, **values):
         raise Problem.at("name", f"provider {new.name!r} is already registered", "conflict")
     _check_open_offers(connection, new.name, new.qualification)
-    record(connection, caller, "provider_registered", new.model_dump(), provider=new.name)
+    document = {"name": new.name, "qualification": stored}
+    record(connection, caller, "provider_registered", document, provider=new.name)
     return ProviderKey(name=new.name, api_key=key)
 
 
@@ -53,9 +57,9 @@ def qualify(
     connection: sa.Connection, caller: Caller, name: str, qualification: Qualification
 ) -> Provider:
     # The update waits for submissions that have read the old limits, so the check sees them.
-    _update(connection, caller, name, qualification=qualification.model_dump_json())
+    _update(connection, caller, name, qualification=json.dumps(qualification.as_stored()))
     _check_open_offers(connection, name, qualification)
-    record(connection, caller, "provider_qualified", qualification.model_dump(), provider=name)
+    record(connection, caller, "provider_qualified", qualification.as_stored(), provider=name)
     return find(connection, caller, name)
 
 
@@ -95,14 +99,28 @@ def _check_open_offers(connection: sa.Connection, name: str, qualification: Qual
         FileProblem(
             None,
             None,
-            f"it stands in auction {auction.id}, so change or withdraw it first: {each.message}",
-            offer=each.offer,
+            f"it stands in auction {auction.id}, so change or withdraw it first: {message}",
+            offer=offer_id,
         )
         for auction in open_auctions(connection)
-        for each in qualification.problems(auction.terms, offers_of(connection, auction.id, name))
+        for offer_id, message in _beyond(connection, auction, name, qualification)
     ]
     if errors:
         raise Problem.listing(errors, "conflict")
+
+
+def _beyond(
+    connection: sa.Connection, auction: Auction, name: str, qualification: Qualification
+) -> Iterator[tuple[str, str]]:
+    """Each of the provider's offers that the qualification does not allow, and why."""
+    offers = offers_of(connection, auction.id, name)
+    for each in qualification.problems(auction.terms, offers):
+        yield each.offer, each.message
+    permissions = Permissions(connection, auction.terms, name, qualification)
+    operators = entered_by_operator(connection, auction.id, name)
+    for offer in offers:
+        for _, message in permissions.lacking(offer, by_operator=(name, offer.id) in operators):
+            yield offer.id, message
 
 
 def _update(connection: sa.Connection, caller: Caller, name: str, **values: str | None) -> None:
@@ -120,5 +138,5 @@ def _missing(name: str) -> Problem:
 
 
 def _provider(row: Any) -> Provider:
-    qualification = Qualification.model_validate_json(row.qualification)
+    qualification = Qualification.from_stored(row.qualification)
     return Provider(name=row.name, qualification=qualification, has_key=row.key_hash is not None)

@@ -8,7 +8,7 @@ import json
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from hashlib import sha256
 from typing import Self
 
@@ -88,8 +88,10 @@ class StandingChange:
             schedule = stored.find(connection, self.schedule_id)
             book = standing.book_of(connection, schedule.id, self.provider)
             removed = self._removed(book)
-            self._check(connection, schedule, [book[id] for id in book if id not in removed])
-        new = {each.offer.id: as_stored(each.offer) for each in self.submitted}
+            new = {each.offer.id: as_stored(each.offer) for each in self.submitted}
+            operators = self._operators(connection, book, new)
+            kept = [book[id] for id in book if id not in removed]
+            self._check(connection, schedule, kept, operators)
         self._extend(extension, removed, new)
         reply = respond(list(new.values()))
         reply.headers[receipts.HEADER] = receipt = self._receipt(extension, reply)
@@ -105,7 +107,10 @@ class StandingChange:
             whose = {"schedule": self.schedule_id, "provider": self.provider}
             if removed:
                 connection.execute(_DELETE, [whose | {"id": id} for id in removed])
-            rows = (whose | {"id": id, "document": document} for id, document in new.items())
+            rows = (
+                whose | {"id": id, "document": document, "by_operator": id in operators}
+                for id, document in new.items()
+            )
             insert_many(connection, standing_offers, rows)
             return reply
 
@@ -121,7 +126,17 @@ class StandingChange:
             self.require(removed.values())
         return removed
 
-    def _check(self, connection: sa.Connection, schedule: Schedule, kept: list[str]) -> None:
+    def _operators(
+        self, connection: sa.Connection, book: dict[str, str], new: dict[str, str]
+    ) -> set[str]:
+        """The ids of the offers that the operator will have entered. An unchanged one stays so."""
+        changed = {id for id in new if new[id] != book.get(id)}
+        before = standing.entered_by_operator(connection, self.schedule_id, self.provider)
+        return before | changed if self.call.caller.is_operator else before - changed
+
+    def _check(
+        self, connection: sa.Connection, schedule: Schedule, kept: list[str], operators: set[str]
+    ) -> None:
         """The whole of the provider's book, as if it were sent to an empty, ordinary day."""
         if not self.submitted:  # A withdrawal must work even if the rest no longer pass.
             for each in map(json.loads, kept):
@@ -131,7 +146,10 @@ class StandingChange:
             return
         call, trial = self.call, schedule.require_not_ended().trial
         book = OrderBook(connection, call.caller, call.settings, trial, now())
-        book.replace(self.provider, None, [*map(Submitted, parsed(kept)), *self.submitted])
+        whole = [*map(Submitted, parsed(kept)), *self.submitted]
+        book.replace(
+            self.provider, None, [replace(x, by_operator=x.offer.id in operators) for x in whole]
+        )
 
     def _extend(self, extension: Extension, old: dict[str, str], new: dict[str, str]) -> None:
         by_action: dict[Action, list[str]] = {

@@ -18,6 +18,9 @@ from freqclear.store.paging import Page, Slice, page_by_key
 from freqclear.store.prepared import Prepared
 from freqclear.store.schema import auctions, clearings
 
+PUBLISHED = {"indicative": False, "state": "done", "replaced_by": None}
+"""The one clearing whose result is its auction's."""
+
 _NAMED = auctions.select().where(auctions.c.id == sa.bindparam("id"))
 _FIND, _LOCK = Prepared(_NAMED), Prepared(_NAMED.with_for_update(key_share=True))
 # A row's lock would do, but a stream of shared holders can keep PostgreSQL from ever granting it.

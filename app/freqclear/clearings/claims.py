@@ -18,7 +18,7 @@ from freqclear.history.events import record
 from freqclear.results.rows import StoredResult
 from freqclear.results.spans import period_rows
 from freqclear.store.database import insert_many, new_id, now
-from freqclear.store.schema import auctions, cleared_periods, clearings, result_rows
+from freqclear.store.schema import auctions, cleared_periods, clearings, result_rows, result_shapes
 
 LEASE = timedelta(seconds=15)
 MAX_ATTEMPTS = 5
@@ -53,6 +53,7 @@ class Claim:
         if (row := self._update(connection, **_ending("done"), **outcome)) is None:
             return
         insert_many(connection, result_rows, result.rows)
+        insert_many(connection, result_shapes, result.shapes)
         document = {"clearing": self.clearing, "result_sha256": result.sha256}
         if row.indicative:
             record(connection, SERVICE, "what_if_done", document, auction=row.auction)

@@ -19,7 +19,7 @@ from freqclear.clearings.stored import input_of
 from freqclear.logs import log, start_logging
 from freqclear.memory import is_out_of_memory, offer_to_the_kernel, raise_what_cvxpy_swallows
 from freqclear.processes import become_solver, tune_for_large_books
-from freqclear.results.rows import ResultSummary, StoredResult, rows_of
+from freqclear.results.rows import StoredResult
 from freqclear.store.database import Database
 from freqclear.store.outages import OUTAGES, Outage
 
@@ -70,8 +70,7 @@ def solve(database: Database, claim: Claim, on_progress: Listener) -> None:
             claim.fail(connection, cause)
 
     def store(result: Result) -> None:
-        summary = result.model_dump_json(include=set(ResultSummary.model_fields))
-        stored = StoredResult.of(summary, _versions(), rows_of(claim.clearing, result))
+        stored = StoredResult.of(claim.clearing, result, _versions())
         with database.writing() as connection:
             claim.publish(connection, stored)
 

@@ -5,10 +5,10 @@ import gzip
 import sqlalchemy as sa
 
 from clearing.documents.terms import Terms
+from freqclear.auctions.gate import PUBLISHED
 from freqclear.clearings.documents import ClearingSummary
 from freqclear.offers.exclusions import terms_json_in
 from freqclear.problems import Problem
-from freqclear.results.views import PUBLISHED
 from freqclear.store.paging import Page, Slice, page_by_key
 from freqclear.store.schema import clearings, inputs
 

@@ -78,7 +78,10 @@ def _play(url: str, operator_key: str, *, once: bool) -> None:
                 post(provider, f"{path}/offers", offers)
             return path
 
-        keys |= {name: post("operator", "/providers", {"name": name})["api_key"] for name in books}
+        for name, offers in books.items():
+            losses = [each["loss"] for each in offers if "loss" in each]
+            new = {"name": name, "qualification": {"losses": losses} if losses else {}}
+            keys[name] = post("operator", "/providers", new)["api_key"]
         tomorrow = fill_auction("Demo: tomorrow", 1)
         clearing = post("operator", f"{tomorrow}/clearings?wait={_WAIT_S}")
         fill_auction("Demo: the day after, still open", 2)

@@ -21,8 +21,9 @@ from freqclear.history.events import Action, record
 from freqclear.offers import capacity
 from freqclear.offers.capacity import Usage
 from freqclear.offers.edits import Edit
+from freqclear.offers.permissions import Permissions
 from freqclear.offers.reading import Submitted
-from freqclear.offers.stored import StoredBook, missing, parsed, row_of
+from freqclear.offers.stored import StoredBook, as_stored, missing, parsed, row_of
 from freqclear.problems import Problem
 from freqclear.providers.qualification import Qualification
 from freqclear.settings import Settings
@@ -40,7 +41,8 @@ _HOLD_QUALIFICATION = Prepared(_OF_PROVIDER.with_for_update(read=True))
 _DELETE = offers.delete().where(
     *(offers.c[name] == sa.bindparam(name) for name in ("auction", "provider", "id"))
 )
-_qualification = lru_cache(maxsize=1024)(Qualification.model_validate_json)
+_qualification = lru_cache(maxsize=1024)(Qualification.from_stored)
+_UNREGISTERED = Qualification()
 
 
 @dataclass(frozen=True)
@@ -165,7 +167,8 @@ class OrderBook:
         *,
         keeps_nothing: bool = False,
     ) -> Edit:
-        qualification = _qualification(self._qualifications[book.provider] or "{}")
+        stored = self._qualifications[book.provider]
+        qualification = _qualification(stored) if stored else _UNREGISTERED
         keeps_nothing |= self._heads[book.provider].position == 0
         terms = self.auction.terms
         return Edit(book, terms, qualification, submitted, removed or {}, keeps_nothing)
@@ -173,8 +176,8 @@ class OrderBook:
     def _checked(self, edits: list[Edit], submitted: Sequence[Submitted]) -> Change:
         _refuse([each for edit in edits for each in edit.link_problems()], submitted)
         usages = {edit.book.provider: self._usage_after(edit) for edit in edits}
-        beyond = (edit.qualification_problems(usages[edit.book.provider]) for edit in edits)
-        _refuse([each for problems in beyond for each in problems], submitted)
+        beyond = [x for edit in edits for x in edit.limit_problems(usages[edit.book.provider])]
+        _refuse(beyond + [x for edit in edits for x in self._permission_problems(edit)], submitted)
         # The operator can use any number of names that are not registered, so shares would not
         # bound those.
         if None in self._qualifications.values():
@@ -182,7 +185,7 @@ class OrderBook:
             capacity.check_auction(
                 self.connection, self._settings, auction.id, auction.terms, usages
             )
-        rows = [row_of(self.auction.id, each.offer) for each in submitted]
+        rows = [row_of(self.auction.id, x.offer, x.is_operators(self._caller)) for x in submitted]
         own_rows: dict[str, list[dict[str, Any]]] = defaultdict(list)
         for row in rows:
             own_rows[row["provider"]].append(row)
@@ -191,6 +194,17 @@ class OrderBook:
             for edit in edits
         ]
         return Change(self.auction, [row["document"] for row in rows], parts)
+
+    def _permission_problems(self, edit: Edit) -> Iterator[FileProblem]:
+        permissions = Permissions(
+            self.connection, edit.terms, edit.book.provider, edit.qualification
+        )
+        for each in edit.submitted:
+            offer, by_operator = each.offer, each.is_operators(self._caller)
+            for field, message in permissions.lacking(offer, by_operator=by_operator):
+                # A provider may send its book back with the operator's entries unchanged.
+                if edit.removed.get(offer.id) != as_stored(offer):
+                    yield each.problem(field, message)
 
     def _usage_after(self, edit: Edit) -> Usage:
         """It refuses growth past the provider's allowance."""

@@ -41,7 +41,7 @@ class Edit:
                 message = f"this change would leave it invalid: {each.message}"
                 yield FileProblem(None, None, message, each.field, each.offer)
 
-    def qualification_problems(self, after: Usage) -> Iterator[FileProblem]:
+    def limit_problems(self, after: Usage) -> Iterator[FileProblem]:
         for each in self.qualification.problems(self.terms, self._new, after.totals):
             yield self.submitted[each.index].problem(each.field, each.message)
 

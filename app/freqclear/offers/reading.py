@@ -30,6 +30,11 @@ class Submitted:
     offer: Offer
     row: int | None = None
     location: Location = ()
+    by_operator: bool | None = None
+    """Whether the operator entered it, if it is passed on from elsewhere. Else its sender did."""
+
+    def is_operators(self, sender: Caller) -> bool:
+        return sender.is_operator if self.by_operator is None else self.by_operator
 
     @property
     def is_listed(self) -> bool:

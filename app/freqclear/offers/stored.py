@@ -33,7 +33,7 @@ def as_stored(offer: Offer) -> str:
     return offer.model_dump_json(exclude_none=True)
 
 
-def row_of(auction_id: str, offer: Offer) -> dict[str, Any]:
+def row_of(auction_id: str, offer: Offer, by_operator: bool) -> dict[str, Any]:
     linked = offer if isinstance(offer, ServiceOffer) else None
     return {
         "auction": auction_id,
@@ -44,6 +44,7 @@ def row_of(auction_id: str, offer: Offer) -> dict[str, Any]:
         "parent": linked.parent if linked else None,
         "exclusive_group": linked.exclusive_group if linked else None,
         "shared_capacity": linked.shared_capacity if linked else None,
+        "by_operator": by_operator,
     }
 
 
@@ -94,6 +95,17 @@ def parsed(documents: Iterable[str]) -> list[Offer]:
 
 def offers_of(connection: sa.Connection, auction_id: str, provider: str) -> list[Offer]:
     return parsed(StoredBook(connection, auction_id, provider).whole().values())
+
+
+def entered_by_operator(
+    connection: sa.Connection, auction_id: str, provider: str | None = None
+) -> set[tuple[str, str]]:
+    """The provider and id of each such offer."""
+    query = sa.select(offers.c.provider, offers.c.id).filter_by(
+        auction=auction_id, by_operator=True
+    )
+    rows = connection.execute(query if provider is None else query.filter_by(provider=provider))
+    return {(row.provider, row.id) for row in rows}
 
 
 def all_offers(connection: sa.Connection, auction_id: str) -> list[Offer]:

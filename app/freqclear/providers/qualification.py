@@ -1,7 +1,8 @@
 """What the operator allows a provider to offer."""
 
+import json
 from collections.abc import Iterator, Sequence
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field
 
@@ -9,14 +10,11 @@ from clearing.documents.base import Findings, Timed, response_good
 from clearing.documents.checks import OfferProblem
 from clearing.documents.fields import Document, Name, Number, Seconds, exact
 from clearing.documents.offers import (
-    GeneratorOffer,
-    LossReductionOffer,
     Offer,
     PlantOffer,
     RenewableOffer,
     ResponseOffer,
     ServiceOffer,
-    StorageOffer,
 )
 from clearing.documents.products import definition
 from clearing.documents.terms import Terms
@@ -24,7 +22,25 @@ from freqclear.providers import caps
 
 Cap = Annotated[Number, Field(ge=0, le=1e12)]
 OfferKind = Literal["response", "inertia", "loss_reduction", "generator", "renewable", "storage"]
-Declaration = Literal["must_run", "credible_loss"]
+Declaration = Literal["must_run", "credible_loss", "aggregate"]
+
+PERMISSIONS = "losses", "may_declare"
+_STORED_IF_LEFT_OUT = "left out"
+
+
+class LeftOut(list[Any]):
+    """A permission that was not given. Unlike a stated `[]`, it does not bind the operator."""
+
+
+def allows(permission: Sequence[str] | None, name: str, by_operator: bool) -> bool:
+    if isinstance(permission, LeftOut):
+        return by_operator
+    return permission is None or name in permission
+
+
+def _permission() -> Any:
+    """A reply leaves it out too, so that the reply can be sent back with the same meaning."""
+    return Field(default_factory=LeftOut, exclude_if=lambda given: isinstance(given, LeftOut))
 
 
 def _shown_only_if_set() -> Any:
@@ -33,7 +49,10 @@ def _shown_only_if_set() -> Any:
 
 
 class Qualification(Document):
-    """Limits on a provider's offers in each auction. `null` is no limit."""
+    """Limits on a provider's offers in each auction. `null` is no limit.
+
+    `losses` and `may_declare` are permissions: left out, they allow the provider nothing.
+    """
 
     max_mw: Cap | None = None
     """The most MW that its offers could win together in a period. At 0 it may offer no plant."""
@@ -47,19 +66,30 @@ class Qualification(Document):
     """The kinds of offer that it may make."""
     max_unit_mw: Cap | None = _shown_only_if_set()
     """The largest generating unit, store or renewable offer that it may enter."""
-    may_declare: Annotated[list[Declaration], Field(max_length=100)] | None = _shown_only_if_set()
-    """Which of `must_run` and `credible_loss` it may set.
+    may_declare: Annotated[list[Declaration], Field(max_length=100)] | None = _permission()
+    """Which of `must_run`, `credible_loss` and `aggregate` it may set. None if it is left out.
 
-    `must_take_mw`, and a `final_mwh` above `initial_mwh`, need `must_run` too.
+    Anything else that forces output needs `must_run` too.
     """
     allowance_share: Annotated[Number, Field(gt=0, le=1)] | None = _shown_only_if_set()
     """Its part of each limit on an auction's size, in place of the service's setting."""
-    losses: Annotated[list[Name], Field(max_length=1000)] | None = None
-    """The losses, of supply or of demand, that it may reduce."""
+    losses: Annotated[list[Name], Field(max_length=1000)] | None = _permission()
+    """The losses, of supply or of demand, that it may reduce. None if it is left out."""
     products: Annotated[list[Name], Field(max_length=1000)] | None = _shown_only_if_set()
     """The named products that it may offer. Each of its responses must then name one."""
     zones: Annotated[list[Name], Field(max_length=1000)] | None = _shown_only_if_set()
     """The zones that it may offer in. Each of its offers must then name one."""
+
+    @classmethod
+    def from_stored(cls, text: str) -> Self:
+        # Releases up to 0.2.0 stored no `may_declare` where it allowed everything.
+        stored = {"may_declare": None} | json.loads(text)
+        return cls.model_validate({k: v for k, v in stored.items() if v != _STORED_IF_LEFT_OUT})
+
+    def as_stored(self) -> dict[str, Any]:
+        """As the database and the history hold it."""
+        given = self.model_dump()
+        return given | {name: _STORED_IF_LEFT_OUT for name in PERMISSIONS if name not in given}
 
     @property
     def has_caps(self) -> bool:
@@ -68,7 +98,7 @@ class Qualification(Document):
     def problems(
         self, terms: Terms, offers: Sequence[Offer], totals: caps.Totals | None = None
     ) -> Iterator[OfferProblem]:
-        """Of one provider's offers. If they are only part of its book, give the book's totals."""
+        """The limits that one provider's offers break. With part of a book, give its totals."""
         for index, offer in enumerate(offers):
             for field, message in self._check(terms, offer):
                 yield OfferProblem(index, offer.id, field, message)
@@ -83,9 +113,6 @@ class Qualification(Document):
         if self.zones is not None and offer.zone not in self.zones:
             wanted = "an offer that names no zone" if offer.zone is None else f"zone {offer.zone!r}"
             yield "zone", f"the provider is not qualified for {wanted}"
-        loss = offer.loss if isinstance(offer, LossReductionOffer) else None
-        if loss is not None and self.losses is not None and loss not in self.losses:
-            yield "loss", f"the provider is not qualified to reduce {loss!r}"
         if not isinstance(offer, ServiceOffer):
             yield from self._check_plant(offer)
         for prefix, response in _responses_of(offer):
@@ -99,9 +126,6 @@ class Qualification(Document):
             yield "kind", "the provider is qualified for 0 MW, so it may offer no plant"
         elif self.max_unit_mw is not None and unit_mw > self.max_unit_mw:
             yield field, f"the provider is qualified for units of up to {self.max_unit_mw:,.10g} MW"
-        for field, declaration in _declarations_of(offer):
-            if self.may_declare is not None and declaration not in self.may_declare:
-                yield field, "the provider is not qualified to declare this"
 
     def _check_response(self, terms: Terms, response: Timed) -> Findings:
         name = response.product
@@ -151,23 +175,11 @@ def _rating_of(offer: PlantOffer) -> tuple[str, float]:
     """The field that gives the size of one unit, and that size."""
     if not isinstance(offer, RenewableOffer):
         return "max_mw", offer.max_mw
-    return "available_mw", _largest(offer.available_mw)
+    return "available_mw", largest(offer.available_mw)
 
 
-def _largest(figures_mw: float | dict[str, float]) -> float:
+def largest(figures_mw: float | dict[str, float]) -> float:
     return max(figures_mw.values(), default=0.0) if isinstance(figures_mw, dict) else figures_mw
-
-
-def _declarations_of(offer: PlantOffer) -> Iterator[tuple[str, Declaration]]:
-    """Each with the field that makes it."""
-    if isinstance(offer, RenewableOffer) and _largest(offer.must_take_mw):
-        yield "must_take_mw", "must_run"
-    if isinstance(offer, StorageOffer) and offer.refill_mwh:
-        yield "final_mwh", "must_run"
-    if isinstance(offer, GeneratorOffer) and offer.must_run:
-        yield "must_run", "must_run"
-    if isinstance(offer, GeneratorOffer) and offer.credible_loss:
-        yield "credible_loss", "credible_loss"
 
 
 def _check_cap(

@@ -1,7 +1,7 @@
 """A result as database rows, so that a caller reads only the page that it may see."""
 
 import json
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from hashlib import sha256
@@ -15,7 +15,7 @@ from clearing import Result
 from clearing.documents.fields import Document
 from clearing.documents.result import SolverReport
 from clearing.documents.terms import Grid, Pricing
-from freqclear.store.schema import result_rows
+from freqclear.store.schema import result_rows, result_shapes
 
 Part = Literal["awards", "prices", "security", "make_whole", "commitment", "requirements"]
 PARTS: tuple[Part, ...] = get_args(Part)
@@ -44,14 +44,15 @@ class StoredResult:
     summary: str
     versions: dict[str, str]
     rows: list[dict[str, Any]]
+    shapes: list[dict[str, Any]]
     sha256: str
 
     @classmethod
-    def of(
-        cls, summary: str, versions: dict[str, str], rows: list[dict[str, Any]]
-    ) -> "StoredResult":
-        in_order = sorted(rows, key=itemgetter(*_ORDER))
-        return cls(summary, versions, rows, _sha256(summary, versions, in_order))
+    def of(cls, clearing_id: str, result: Result, versions: dict[str, str]) -> "StoredResult":
+        summary = result.model_dump_json(include=set(ResultSummary.model_fields))
+        rows = rows_of(clearing_id, result)
+        digest = _sha256(summary, versions, sorted(rows, key=itemgetter(*_ORDER)))
+        return cls(summary, versions, rows, _shapes_of(clearing_id, result), digest)
 
 
 def stored_sha256(connection: sa.Connection, clearing: Any) -> str:
@@ -85,6 +86,16 @@ def rows_of(clearing_id: str, result: Result) -> list[dict[str, Any]]:
                 }
             )
     return rows
+
+
+def _shapes_of(clearing_id: str, result: Result) -> list[dict[str, Any]]:
+    """What `result_shapes` holds for it."""
+    won: dict[tuple[str, float | None, float | None], bool] = defaultdict(bool)
+    for award in result.awards:
+        if award.kind == "response" and award.product is None:
+            won[award.provider, award.delay_s, award.delivery_time_s] |= award.volume != 0
+    names = result_shapes.c.keys()
+    return [dict(zip(names, (clearing_id, *key, won[key]), strict=True)) for key in won]
 
 
 def _sha256(summary: str, versions: dict[str, str], rows: Iterable[Mapping[Any, Any]]) -> str:

@@ -30,9 +30,6 @@ from freqclear.store.schema import clearings, result_rows
 M = TypeVar("M", bound=BaseModel)
 Filter = str | bool | None
 
-PUBLISHED = {"indicative": False, "state": "done", "replaced_by": None}
-"""The one clearing whose result is its auction's."""
-
 
 @dataclass(frozen=True)
 class ResultView:
@@ -43,7 +40,7 @@ class ResultView:
     @classmethod
     def published(cls, connection: sa.Connection, caller: Caller, auction_id: str) -> "ResultView":
         auction = gate.find(connection, auction_id)
-        done = sa.select(clearings.c.id).filter_by(auction=auction.id, **PUBLISHED)
+        done = sa.select(clearings.c.id).filter_by(auction=auction.id, **gate.PUBLISHED)
         clearing_id = connection.scalar(done) if auction.state == "cleared" else None
         if clearing_id is None:
             raise Problem("not-cleared", f"the auction is {auction.state}, so it has no result")

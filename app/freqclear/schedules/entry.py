@@ -122,7 +122,8 @@ class Admission:
         read = from_json(list(offers), provider, self.settings)
         on_behalf, auction = Caller("service", provider), self.auction
         book = OrderBook(self.connection, on_behalf, self.settings, auction, auction.created_at)
-        return book.add([Submitted(each.offer) for each in read])
+        operators = standing.entered_by_operator(self.connection, self.schedule_id, provider)
+        return book.add([Submitted(x.offer, by_operator=x.offer.id in operators) for x in read])
 
 
 def _is_shut_out(connection: sa.Connection, provider: str) -> bool:

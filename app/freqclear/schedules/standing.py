@@ -20,6 +20,13 @@ def book_of(connection: sa.Connection, schedule_id: str, provider: str) -> dict[
     return {row.id: row.document for row in connection.execute(query.order_by("id"))}
 
 
+def entered_by_operator(connection: sa.Connection, schedule_id: str, provider: str) -> set[str]:
+    """The ids of those of the provider's offers."""
+    query = sa.select(standing_offers.c.id)
+    query = query.filter_by(schedule=schedule_id, provider=provider, by_operator=True)
+    return set(connection.scalars(query))
+
+
 def providers_in(connection: sa.Connection, schedule_id: str) -> list[str]:
     query = sa.select(standing_offers.c.provider).filter_by(schedule=schedule_id).distinct()
     return list(connection.scalars(query.order_by(standing_offers.c.provider)))

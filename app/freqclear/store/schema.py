@@ -127,6 +127,7 @@ standing_offers = sa.Table(
     _required("provider", _NAME, primary_key=True),
     _required("id", _NAME, primary_key=True),
     _required("document", sa.Text),
+    _required("by_operator", sa.Boolean, server_default=sa.false()),
 )
 
 # Why some of a provider's standing offers did not enter an auction.
@@ -146,6 +147,8 @@ offers = sa.Table(
     _required("id", _NAME, primary_key=True),
     _required("kind", sa.Text),
     _required("document", sa.Text),
+    # An offer that the operator entered needs no permission that a qualification leaves out.
+    _required("by_operator", sa.Boolean, server_default=sa.false()),
     # The document's links again, so that an edit finds the offers that it touches by index.
     *_indexed_link("parent"),
     *_indexed_link("exclusive_group"),
@@ -248,6 +251,17 @@ result_rows = sa.Table(
     sa.Column("kind", sa.Text),
     sa.Column("won", sa.Boolean),
     _required("document", sa.Text),
+)
+
+# The shapes of each provider's response that names no product. They decide whose prices list them.
+result_shapes = sa.Table(
+    "result_shapes",
+    metadata,
+    _required("clearing", sa.ForeignKey("clearings.id", ondelete="CASCADE"), primary_key=True),
+    _required("provider", _NAME, primary_key=True),
+    _required("delay_s", sa.Double, primary_key=True),
+    _required("delivery_time_s", sa.Double, primary_key=True),
+    _required("won", sa.Boolean),
 )
 
 # Triggers refuse any change to a row.

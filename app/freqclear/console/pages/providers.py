@@ -12,15 +12,15 @@ from freqclear.console.inputs import Form, Input, inputs_of
 from freqclear.console.rendering import page, see
 from freqclear.console.visits import Keyed, Operator, Posted
 from freqclear.files.validation import validate
-from freqclear.providers.qualification import Declaration, OfferKind, Qualification
+from freqclear.providers.qualification import PERMISSIONS, Declaration, OfferKind, Qualification
 from freqclear.store.paging import Slice
 from freqclear.web.calls import Call
 from freqclear.web.replies import etag, require_unchanged
 
 routes = APIRouter()
 
-# An empty field is no limit, so an empty list needs a mark of its own.
-_NONE = "-"
+# An empty field is left out, so an empty list needs a mark of its own, and so does `null`.
+_NONE, _ALL = "-", "*"
 
 
 @routes.get("/providers")
@@ -49,7 +49,8 @@ def qualify(call: Operator, name: Name, post: Posted) -> Response:
     form, version = _limits_form().fill(post.fields), post.fields.get("version", "")
     with form.catching():
         limits: dict[str, object] = {
-            field: [] if typed == [_NONE] else typed for field, typed in form.read().items()
+            field: [] if typed == [_NONE] else None if typed == [_ALL] else typed
+            for field, typed in form.read().items()
         }
         qualification = validate(Qualification, limits)
         with call.writing() as connection:
@@ -76,14 +77,17 @@ def _name_form() -> Form:
 def _limits_form() -> Form:
     lists = {
         "kinds": f"Any of {', '.join(get_args(OfferKind))}.",
-        "may_declare": f"What its generators may set: {', '.join(get_args(Declaration))}.",
+        "may_declare": f"What its plant may set: {', '.join(get_args(Declaration))}.",
         "losses": "Those that it may reduce.",
         "products": "The named products that it may offer.",
     }
     inputs = {each.name: each for each in inputs_of(Qualification)}
     inputs["max_unit_mw"] = replace(inputs["max_unit_mw"], own_label="largest unit")
     for name, meaning in lists.items():  # Last, as they are the wide ones.
-        inputs[name] = replace(inputs.pop(name), help=f"{meaning} Enter {_NONE} for none.")
+        marks = f"Enter {_NONE} for none."
+        if name in PERMISSIONS:
+            marks = f"Empty is none. Enter {_ALL} for all, or {_NONE} to bar your own entries too."
+        inputs[name] = replace(inputs.pop(name), help=f"{meaning} {marks}")
     return Form(list(inputs.values()))
 
 
@@ -103,7 +107,10 @@ def _provider(call: Call, name: str, form: Form | None = None, version: str = ""
     if form is None:
         limits, version = found.qualification.model_dump(), etag([found])
         form = _limits_form() if may_edit else Form(list(inputs_of(Qualification)))
-        empty = _NONE if may_edit else "none"
+        empty, every = (_NONE, _ALL) if may_edit else ("none", "any")
+        for name in PERMISSIONS:
+            given = limits.get(name, None if may_edit else [])
+            limits[name] = every if name in limits and given is None else given
         form.show({field: empty if each == [] else each for field, each in limits.items()})
     values = {"provider": found, "form": form, "version": version, "may_edit": may_edit}
     return page(call.request, "provider", form.status or 200, **values)
