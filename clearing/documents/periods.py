@@ -4,11 +4,10 @@ import datetime as dt
 from itertools import accumulate, pairwise
 from math import ceil
 from typing import Annotated, Any, Self
-from zoneinfo import ZoneInfo
 
 from pydantic import Field, model_validator
 
-from clearing.documents.clocks import Date, TimeOfDay, TimeZone, instant
+from clearing.documents.clocks import Date, TimeOfDay, TimeZone, instant, zone_named
 from clearing.documents.fields import (
     Document,
     Flag,
@@ -104,7 +103,7 @@ class DailyPeriods(Forecast):
         return start - _DAY if self.starts_at >= dt.time(12) else start
 
     def periods_on(self, date: dt.date, time_zone: str) -> list[Period]:
-        zone, forecast = ZoneInfo(time_zone), self.model_dump(include=set(Forecast.model_fields))
+        zone, forecast = zone_named(time_zone), self.model_dump(include=set(Forecast.model_fields))
         edges = [edge.astimezone(zone).isoformat() for edge in self._edges(date, time_zone)]
         return [
             Period.model_validate({"id": f"p{number}", "start": start, "end": end, **forecast})

@@ -6,12 +6,11 @@ from datetime import datetime
 from itertools import pairwise
 from math import ceil, inf
 from typing import Annotated, Literal, Self
-from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator, model_validator
 
 from clearing.documents.base import BaseOffer
-from clearing.documents.clocks import TimeZone
+from clearing.documents.clocks import TimeZone, zone_named
 from clearing.documents.contradictions import contradiction
 from clearing.documents.fields import Document, Flag, Label, Name, Number, exact, omitted
 from clearing.documents.goods import Times
@@ -159,7 +158,7 @@ class Terms(Document):
     def local(self, time: datetime) -> datetime:
         """On the market's clock. With no `time_zone`, that is the offset of the nearest period."""
         if self.time_zone:
-            return time.astimezone(ZoneInfo(self.time_zone))
+            return time.astimezone(zone_named(self.time_zone))
         nearest = min(self.periods, key=lambda each: abs(each.start.timestamp() - time.timestamp()))
         return time.astimezone(nearest.start.tzinfo)
 

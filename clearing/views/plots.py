@@ -3,13 +3,13 @@
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 from pydantic import BaseModel
 
+from clearing.documents.clocks import zone_named
 from clearing.documents.products import Direction
 from clearing.documents.result import PeriodPrices, Result, Security
 from clearing.views.columns import volume_rows
@@ -33,7 +33,7 @@ def plot(result: Result, name: str, period: str | None, time_zone: str | None) -
             return _OF_A_PERIOD[name](result, _index_of(result, period, name))
         if period is not None:
             raise ValueError(f"the plot {name!r} shows every period, so it takes none")
-        zone = ZoneInfo(time_zone) if time_zone else None
+        zone = zone_named(time_zone) if time_zone else None
         return _OVER_TIME[name](result, Timeline(result.prices, zone))
 
 

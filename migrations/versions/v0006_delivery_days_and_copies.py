@@ -2,6 +2,7 @@
 
 import json
 from datetime import date, datetime, time, timedelta
+from importlib.resources import files
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -46,11 +47,20 @@ def add_delivery_dates() -> None:
         table.alter_column("date", nullable=False)
 
 
+def zone_named(name: str) -> ZoneInfo:
+    """From the tzdata package, as the service reads it. Only `localtime` needs the system."""
+    packaged = files("tzdata") / "zoneinfo" / name.removeprefix("right/").removeprefix("posix/")
+    if not packaged.is_file():
+        return ZoneInfo(name)
+    with packaged.open("rb") as file:
+        return ZoneInfo.from_file(file)
+
+
 def delivery_dates(terms: dict[str, Any]) -> dict[str, date]:
     def on_the_clock(moment: datetime) -> datetime:
-        zone = terms.get("time_zone")
-        return (moment.astimezone(ZoneInfo(zone)) if zone else moment).replace(tzinfo=None)
+        return (moment.astimezone(zone) if zone else moment).replace(tzinfo=None)
 
+    zone = terms.get("time_zone") and zone_named(terms["time_zone"])
     starts = {each["id"]: datetime.fromisoformat(each["start"]) for each in terms["periods"]}
     start = min(starts.values())
     end = max(datetime.fromisoformat(each["end"]) for each in terms["periods"])

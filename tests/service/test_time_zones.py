@@ -1,7 +1,20 @@
 """An auction remembers its time zone, and its forms and uploads use it."""
 
-from tests.clearing.markets import market
+from importlib.resources import files
+
+import pytest
+
+from clearing.documents import clocks
+from freqclear.access.callers import OPERATOR
+from freqclear.actions import auctions, schedules
+from freqclear.audit.trail import audit
+from freqclear.settings import Settings
+from freqclear.store.database import Database
+from freqclear.store.migrate import migrate
+from tests.clearing.markets import market, response
 from tests.harness.clients import Client, ok, refused
+from tests.harness.processes import Api
+from tests.service.timetables import plan
 
 SUMMER_DAY = {"date": "2037-07-01", "time_zone": "Europe/Paris", "losses_mw": {"unit": 1}}
 OFFER = "id,kind,max_mw,price,delivery_time_s,start,end\nr,response,1,1,1,{0} 01:00,{0} 01:30\n"
@@ -37,3 +50,41 @@ def test_the_gate_is_typed_and_shown_on_the_auctions_clock(api, operator):
     shown = browser.get(run).text
     assert 'value="2037-06-30T14:30"' in shown
     assert "30 Jun 2037, 14:30" in shown
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("stored", "meant"), [("right/Europe/London", "Europe/London"), ("Factory", "UTC")]
+)
+def test_what_release_0_2_0_stored_under_a_machines_name_still_works(
+    stored, meant, tmp_path, monkeypatch
+):
+    migrate(database := Database(url := f"sqlite:///{tmp_path}/db"))
+    with monkeypatch.context() as as_in_0_2_0:
+        as_in_0_2_0.setattr(clocks, "_zone_names", lambda: {stored, "UTC"})
+        as_in_0_2_0.setattr(clocks, "_iana_name", str)
+        as_in_0_2_0.setattr(clocks, "files", lambda _: tmp_path)
+        (file := tmp_path / "zoneinfo" / stored).parent.mkdir(parents=True)
+        for name, copy in ((meant, file), ("UTC", tmp_path / "zoneinfo/UTC")):
+            copy.write_bytes(files("tzdata").joinpath("zoneinfo", name).read_bytes())
+        with database.writing() as connection:
+            book = market(response("r", 2000, 3, 1)) | {"time_zone": stored}
+            new = auctions.read_new(book, settings := Settings())
+            auctions.create(connection, OPERATOR, settings, *new)
+            schedules.create(connection, OPERATOR, settings, plan(time_zone=stored, paused=True))
+            kept = "SELECT terms FROM auctions UNION SELECT document FROM schedules"
+            assert [stored in each for (each,) in connection.exec_driver_sql(kept)] == [True] * 2
+    clocks.zone_named.cache_clear()
+
+    with Api(tmp_path, database_url=url) as api:
+        operator = Client(api.ready().url)
+        auction, schedule = (
+            f"{path}/{operator.items(path)[0]['id']}" for path in ("/v1/auctions", "/v1/schedules")
+        )
+        assert ok(operator.get(auction))["time_zone"] == meant
+        assert audit(database).findings == []
+        assert operator.clear(auction)["result"]["cost"] == 3000
+        assert ok(operator.patch(schedule, json={"paused": False}))["time_zone"] == meant
+        assert audit(database).findings == []
+        refused(operator.post("/v1/auctions", json=book), 422, "is not a time zone")
+    database.engine.dispose()

@@ -3,10 +3,10 @@
 import json
 from dataclasses import replace
 from datetime import datetime, timedelta
-from zoneinfo import ZoneInfo
 
 import sqlalchemy as sa
 
+from clearing.documents.clocks import zone_named
 from freqclear.access.callers import Caller
 from freqclear.actions.auctions import create, read_new
 from freqclear.auctions.documents import Copy
@@ -51,6 +51,8 @@ def _gate_after(connection: sa.Connection, source: Auction, shift: timedelta) ->
     if source.gate_closure is None or connection.execute(by_hand).first():
         return None
     terms = source.terms
-    zone = ZoneInfo(terms.time_zone) if terms.time_zone else terms.local(source.gate_closure).tzinfo
+    zone = (
+        zone_named(terms.time_zone) if terms.time_zone else terms.local(source.gate_closure).tzinfo
+    )
     closure = (wall(terms, source.gate_closure) + shift).replace(tzinfo=zone)
     return closure if closure > now() else None

@@ -73,7 +73,8 @@ def patched(schedule: Schedule, patch: object) -> object:
     require_small(patch)
     if unknown := patch.keys() - Plan.model_fields:
         raise Problem.at(min(unknown)[:100], "unknown field")
-    return _merged(json.loads(schedule.plan_json), patch)
+    # The stored text may have an older name for the zone, which would now be refused.
+    return _merged(json.loads(schedule.plan_json) | {"time_zone": schedule.plan.time_zone}, patch)
 
 
 def end(connection: sa.Connection, caller: Caller, schedule_id: str) -> Schedule:

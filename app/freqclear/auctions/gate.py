@@ -8,6 +8,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from clearing.documents.clocks import STORED
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
 from freqclear.auctions.documents import AuctionDetail, AuctionSummary, State
@@ -183,7 +184,7 @@ def _one(connection: sa.Connection, query: Prepared, auction_id: str) -> Auction
 
 @lru_cache(maxsize=64)
 def _parsed(terms_json: str) -> Terms:
-    return Terms.model_validate_json(terms_json)
+    return Terms.model_validate_json(terms_json, context=STORED)
 
 
 @lru_cache(maxsize=64)

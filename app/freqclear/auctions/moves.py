@@ -11,9 +11,8 @@ from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from math import isclose
 from typing import Any, Self
-from zoneinfo import ZoneInfo
 
-from clearing.documents.clocks import instant
+from clearing.documents.clocks import instant, zone_named
 from clearing.documents.periods import DailyPeriods, Period
 from clearing.documents.terms import Terms
 
@@ -37,7 +36,7 @@ class Move:
     def keeping_clock_times(cls, source: Terms, date: dt.date, time_zone: str | None) -> Self:
         """Each period keeps its id, and starts and ends when the clock shows the same."""
         old, shift = in_order(source), date - delivery_date(source)
-        zone = ZoneInfo(time_zone) if time_zone else old[0].start.tzinfo
+        zone = zone_named(time_zone) if time_zone else old[0].start.tzinfo
         walls = [wall(source, edge) + shift for each in old for edge in (each.start, each.end)]
         times = [each.replace(tzinfo=zone).astimezone(dt.UTC) for each in walls]
         # A period within the hour that the clocks skip shrinks to nothing.
@@ -57,7 +56,7 @@ class Move:
         old, shift = in_order(source), date - delivery_date(source)
         ends, periods, originals = [each.end for each in old], [], {}
         for new in day.periods_on(date, time_zone):
-            middle = (new.start + (new.end - new.start) / 2).astimezone(ZoneInfo(time_zone))
+            middle = (new.start + (new.end - new.start) / 2).astimezone(zone_named(time_zone))
             then = instant(middle.replace(tzinfo=None) - shift, source.time_zone or time_zone)
             original = old[min(bisect_left(ends, then), len(old) - 1)]
             when = {"id": new.id, "start": new.start, "end": new.end}

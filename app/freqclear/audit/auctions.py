@@ -11,6 +11,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from clearing.documents.clocks import STORED
 from clearing.documents.terms import Terms
 from freqclear.auctions.gate import Auction
 from freqclear.audit.books import differences
@@ -95,7 +96,7 @@ def check_auction(connection: sa.Connection, auction_id: str, events: list[Any])
     for event in events:
         replay.apply(event.action, json.loads(event.document or "{}"))
 
-    if Terms.model_validate_json(row.terms) != Terms.model_validate(replay.terms):
+    if Auction.of(row).terms != Terms.model_validate(replay.terms, context=STORED):
         yield "its terms have been changed"
     if row.gate_closure != (replay.gate_closure and datetime.fromisoformat(replay.gate_closure)):
         yield "its gate closure has been changed"

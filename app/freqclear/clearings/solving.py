@@ -8,6 +8,7 @@ from pydantic import ValidationError
 
 import clearing
 from clearing import ClearingError, Market, Result
+from clearing.documents.clocks import STORED
 from clearing.documents.market import UneditedMarket
 from clearing.documents.progress import Listener
 from freqclear.files.validation import problems_of
@@ -28,7 +29,7 @@ def verified_result(market_json: bytes, on_progress: Listener) -> Result:
 def _market(market_json: bytes) -> Market:
     """An offer that an earlier release accepted may break a rule of this one."""
     try:
-        return UneditedMarket.model_validate_json(market_json)
+        return UneditedMarket.model_validate_json(market_json, context=STORED)
     except ValidationError as error:
         problems = _listed(list(_problems(error, json.loads(market_json))))
     raise ClearingError(f"the stored book is not valid: {problems}")

@@ -4,6 +4,7 @@ import gzip
 
 import sqlalchemy as sa
 
+from clearing.documents.clocks import STORED
 from clearing.documents.terms import Terms
 from freqclear.auctions.gate import PUBLISHED
 from freqclear.clearings.documents import ClearingSummary
@@ -48,4 +49,5 @@ def input_of(connection: sa.Connection, clearing_id: str) -> bytes:
 
 def terms_of(connection: sa.Connection, clearing_id: str) -> Terms:
     """Those that it was cleared with, which the auction may not have had, or have now."""
-    return Terms.model_validate_json(terms_json_in(input_of(connection, clearing_id)))
+    terms_json = terms_json_in(input_of(connection, clearing_id))
+    return Terms.model_validate_json(terms_json, context=STORED)

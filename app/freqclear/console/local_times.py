@@ -2,8 +2,8 @@
 
 from datetime import datetime, tzinfo
 from typing import Any
-from zoneinfo import ZoneInfo
 
+from clearing.documents.clocks import zone_named
 from clearing.documents.terms import Terms
 from freqclear.auctions.documents import AuctionChange
 from freqclear.auctions.gate import Auction
@@ -40,4 +40,4 @@ def gate_change(auction: Auction, typed: dict[str, Any]) -> AuctionChange:
 
 def _zone(terms: Terms) -> tzinfo | None:
     """An auction that has none goes by the offset of its first period."""
-    return ZoneInfo(terms.time_zone) if terms.time_zone else terms.periods[0].start.tzinfo
+    return zone_named(terms.time_zone) if terms.time_zone else terms.periods[0].start.tzinfo

@@ -3,9 +3,10 @@
 import codecs
 import re
 from typing import Annotated, Literal
-from zoneinfo import ZoneInfo
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+from clearing.documents.clocks import zone_named
 
 Text = Annotated[str, Field(max_length=500)]
 Entries = Annotated[list[Text], Field(max_length=200)]
@@ -64,6 +65,6 @@ class ReadOptions(BaseModel):
     @classmethod
     def _check_zone(cls, name: str | None) -> str | None:
         try:
-            return name and ZoneInfo(name).key
-        except (KeyError, ValueError, OSError):
+            return name and zone_named(name).key
+        except ValueError:
             raise ValueError("is not a time zone such as Europe/London") from None

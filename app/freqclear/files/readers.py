@@ -5,8 +5,8 @@ import re
 from collections.abc import Callable, Collection
 from fractions import Fraction
 from functools import partial
-from zoneinfo import ZoneInfo
 
+from clearing.documents.clocks import zone_named
 from freqclear.files.cells import Cell, CellError, as_text, is_placeholder, key, read_flag
 from freqclear.files.errors import FileError, quoted
 from freqclear.files.mapping import Column, Mapping
@@ -40,7 +40,7 @@ class Readers:
         self._currency, self._dates = currency, dates
         self._columns = {column.field.name: column for column in columns}
         self._decimals = _decimal_marks(columns, sheet.grid.delimiter)
-        self._zone = ZoneInfo(options.time_zone) if options.time_zone else None
+        self._zone = zone_named(options.time_zone) if options.time_zone else None
         self.by_field = {name: self._reader(column) for name, column in self._columns.items()}
 
     def zone_of(self, field: str) -> dt.tzinfo | None:

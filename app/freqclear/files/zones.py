@@ -4,8 +4,8 @@ import datetime as dt
 import re
 from collections.abc import Collection
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
+from clearing.documents.clocks import zone_named
 from freqclear.files.cells import CellError
 from freqclear.files.errors import quoted
 
@@ -121,12 +121,12 @@ def _remark(header: str) -> str:
 
 def _column_zone(name: str) -> dt.tzinfo:
     if name.upper() in _CLOCKS:
-        return ZoneInfo(_CLOCKS[name.upper()])
+        return zone_named(_CLOCKS[name.upper()])
     if "/" not in name:
         return fixed_zone(name)
     try:
-        return ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
+        return zone_named(name)
+    except ValueError:
         raise CellError(f"{quoted(name)} is not a time zone such as Europe/London") from None
 
 

@@ -2,11 +2,10 @@
 
 import datetime as dt
 from typing import Annotated, Any, Literal, Self
-from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, Field, RootModel, model_validator
 
-from clearing.documents.clocks import Date, TimeOfDay, TimeZone, instant
+from clearing.documents.clocks import Date, TimeOfDay, TimeZone, instant, zone_named
 from clearing.documents.fields import MAX_TEXT_LENGTH, Document, Flag, Name
 from freqclear.schedules.templates import Template
 
@@ -52,7 +51,7 @@ class Plan(Timing):
     """The terms of every day, or the id of an auction to take them from."""
 
     def local(self, time: dt.datetime) -> dt.datetime:
-        return time.astimezone(ZoneInfo(self.time_zone))
+        return time.astimezone(zone_named(self.time_zone))
 
     def opening_on(self, date: dt.date) -> dt.datetime:
         return instant(dt.datetime.combine(date - self.days_ahead * DAY, dt.time()), self.time_zone)

@@ -7,6 +7,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from clearing.documents.clocks import STORED
 from clearing.documents.terms import Terms
 from freqclear.auctions.documents import State as AuctionState
 from freqclear.auctions.gate import Auction
@@ -134,7 +135,7 @@ def due(connection: sa.Connection, time: dt.datetime) -> list[str]:
 
 @lru_cache(maxsize=64)
 def _parsed(plan_json: str) -> Plan:
-    return Plan.model_validate_json(plan_json)
+    return Plan.model_validate_json(plan_json, context=STORED)
 
 
 @lru_cache(maxsize=64)

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime, timedelta
 from typing import Any
-from zoneinfo import ZoneInfo
 
 from fastapi import APIRouter, Response
 
+from clearing.documents.clocks import zone_named
 from clearing.documents.periods import Day
 from clearing.documents.products import AnyProduct, Product
 from freqclear.actions import auctions
@@ -91,7 +91,7 @@ def _form(products: int = 1) -> Form:
 
 
 def _document(typed: dict[str, Any]) -> dict[str, Any]:
-    with suppress(KeyError, ValueError, OSError):  # Validation names what is wrong.
-        zone = ZoneInfo(typed["periods"]["time_zone"])
+    with suppress(KeyError, ValueError):  # Validation names what is wrong.
+        zone = zone_named(typed["periods"]["time_zone"])
         typed["gate_closure"] = datetime.fromisoformat(typed["gate_closure"]).replace(tzinfo=zone)
     return typed

@@ -186,7 +186,7 @@ def _form(*, has_terms: bool, is_new: bool) -> Form:
 
 
 def _filled(schedule: Schedule) -> Form:
-    plan = json.loads(schedule.plan_json)
+    plan = json.loads(schedule.plan_json) | {"time_zone": schedule.plan.time_zone}
     return _form(has_terms=True, is_new=False).show(plan | plan["template"])
 
 
