@@ -7,6 +7,7 @@ import pytest
 from clearing.documents import clocks
 from freqclear.access.callers import OPERATOR
 from freqclear.actions import auctions, schedules
+from freqclear.auctions import gate
 from freqclear.audit.trail import audit
 from freqclear.settings import Settings
 from freqclear.store.database import Database
@@ -75,6 +76,7 @@ def test_what_release_0_2_0_stored_under_a_machines_name_still_works(
             kept = "SELECT terms FROM auctions UNION SELECT document FROM schedules"
             assert [stored in each for (each,) in connection.exec_driver_sql(kept)] == [True] * 2
     clocks.zone_named.cache_clear()
+    gate._parsed.cache_clear()
 
     with Api(tmp_path, database_url=url) as api:
         operator = Client(api.ready().url)
