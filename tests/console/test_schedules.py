@@ -3,6 +3,7 @@
 from datetime import UTC, datetime, timedelta
 
 import pytest
+from playwright.sync_api import expect
 
 from tests.clearing.markets import market
 from tests.console.test_journeys import HEADER, HOSTILE, click, fill, shows, sign_in
@@ -103,3 +104,51 @@ def test_an_auction_is_changed_copied_and_repeated(page, look, operator):
     shows(page, "23:00")
     page.goto("history")
     shows(page, "Left out standing offers")
+
+
+def test_the_settings_show_and_change_figures_by_period(page, look, operator):
+    today = datetime.now(UTC).date()
+    day = {"date": str(today), "time_zone": "UTC", "length_minutes": 240}
+    terms = {"products": {"dc": {"delivery_time_s": 1}}, "rules": {"price_guard": None}}
+    peak = {"id": "peak", "products": ["dc"], "periods": ["p4", "p5"]}
+    terms["requirements"] = [peak | {"min_mw": {"p4": 300, "p5": 500}}]
+    auction = operator.auction(market(periods=day | {"losses_mw": {"unit": 1000}}), **terms)
+    figures = {"id": "p5", "losses_mw": {"unit": 1400, "link": 900}, "inertia_mws": 90_000}
+    ok(operator.patch(f"{auction}/forecasts", json={"periods": [figures]}))
+    sign_in(page, operator.key)
+    page.goto(f"{auction.removeprefix('/v1/')}/terms")
+    click(page, "Repeat every day")
+    fill(page, {"name": "Peaks", "first_date": today + timedelta(days=3), "days_ahead": 4})
+    click(page, "Create the schedule")
+    path = f"/v1/schedules/{page.url[-27:-11]}"
+
+    def losses():
+        """Each open day's, by period."""
+        found = (ok(operator.get(f"/v1/auctions/{x['id']}")) for x in days(operator, path).values())
+        return [[each["losses_mw"] for each in terms["periods"]] for terms in found]
+
+    click(page, "Settings")
+    expect(page.get_by_role("row", name="p5 16:00")).to_contain_text("1,400")
+    look("schedule-by-period")
+    fill(page, {"periods.length_minutes": 480})
+    click(page, "Save")
+    shows(page, "Would join parts of p5, p6")
+    look("schedule-recut-refused")
+    fill(page, {"periods.length_minutes": 120, "periods.losses_mw": "unit=1,800", "days_ahead": 5})
+    click(page, "Save")
+    shows(page, "Saved")
+    usual, evening = {"unit": 1800}, {"unit": 1800, "link": 900}
+    assert losses() == [[usual] * 4 + [evening, usual]] * 2 + [
+        [usual] * 8 + [evening] * 2 + [usual] * 2
+    ]
+
+    fill(page, {"period-id": "p1-p2", "period-losses_mw": "unit=2000"})
+    page.locator("#period-open-days").uncheck()
+    click(page, "Update these periods")
+    expect(page.get_by_role("row", name="p2 02:00")).to_contain_text("2,000")
+    look("schedule-exceptions")
+    click(page, "Remove link")
+    assert losses() == [[usual] * 6] * 2 + [[usual] * 12]
+    assert ok(operator.get(path))["template"]["rules"]["price_guard"] is None
+    page.goto(f"auctions/{next(iter(days(operator, path).values()))['id']}/terms")
+    look("terms-of-a-day")

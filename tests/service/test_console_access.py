@@ -95,6 +95,7 @@ FORMS = {
     "/schedules/upload": OPERATORS_FORM,
     f"{S}/settings": OPERATORS_FORM,
     f"{S}/file": OPERATORS_FORM,
+    f"{S}/forecasts": OPERATORS_FORM,
     f"{S}/template?auction={{auction_id}}": OPERATORS_FORM,
     f"{S}/state?to=paused": OPERATORS_FORM,
     f"{S}/offers": (401, IN, IN, IN),

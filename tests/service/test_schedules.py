@@ -167,8 +167,9 @@ def test_requirements_follow_the_clock_and_their_steps_stay_secret(api, operator
     assert not any("31.337" in each.text for each in seen)
 
 
-def test_blocks_and_gates_follow_the_wall_clock(operator, clock, year):
-    blocks = {"length_minutes": 240, "wall_clock": True}
+@pytest.mark.parametrize("wall_clock", [True, False])
+def test_blocks_and_gates_follow_the_wall_clock(operator, clock, year, wall_clock):
+    blocks = {"length_minutes": 240, "wall_clock": wall_clock}
     timing = {"gate_time": "01:30", "paused": True} | BY_HAND
     path = schedule(operator, plan(blocks, **timing))
     # 01:30 is skipped in March, so the gate is at 02:30 BST. In October it is the first 01:30.

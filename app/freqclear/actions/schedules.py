@@ -2,26 +2,28 @@
 
 import datetime as dt
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from contextlib import contextmanager, suppress
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Self
 
 import sqlalchemy as sa
 
+from clearing.documents.terms import Terms
 from freqclear.access.callers import SERVICE, Caller
 from freqclear.access.sizes import require_small
-from freqclear.actions import auctions
+from freqclear.actions import auctions, open_days
 from freqclear.auctions import gate
 from freqclear.auctions.gate import Auction
 from freqclear.auctions.moves import Move, delivery_date
 from freqclear.files.errors import FileError
+from freqclear.files.notices import Notify, ignore_notice, listed
 from freqclear.files.validation import validate, validating
 from freqclear.history.chains import OvertakenError
 from freqclear.history.events import Action, record
 from freqclear.logs import log
 from freqclear.problems import Problem
-from freqclear.schedules import standing, stored
+from freqclear.schedules import edits, standing, stored
 from freqclear.schedules.documents import DAY, Plan
 from freqclear.schedules.entry import Admission
 from freqclear.schedules.stored import Schedule
@@ -33,6 +35,22 @@ from freqclear.store.paging import Slice
 from freqclear.store.schema import schedules
 
 _DAYS_IN_A_YEAR = 366
+
+
+@dataclass(frozen=True)
+class Edit:
+    plan: object
+    """The whole of the new plan."""
+    figures_named: Set[str] = frozenset()
+    replaces_template: bool = False
+    """Its template is another one, so nothing in it is read as a change to the old."""
+    open_days_from: dt.date | None = None
+    """Auctions that are open, for this day or a later one, get the change to their terms too."""
+
+    @classmethod
+    def of_patch(cls, schedule: Schedule, patch: object, open_days_from: dt.date | None) -> Self:
+        plan = edits.patched(schedule, patch)
+        return cls(plan, edits.figures_named(schedule, patch), open_days_from=open_days_from)
 
 
 def create(
@@ -49,12 +67,20 @@ def create(
 
 
 def change(
-    connection: sa.Connection, caller: Caller, settings: Settings, old: Schedule, document: object
+    connection: sa.Connection,
+    caller: Caller,
+    settings: Settings,
+    old: Schedule,
+    edit: Edit,
+    notify: Notify = ignore_notice,
 ) -> Schedule:
-    """Under the schedule's lock, to this whole plan. Auctions that are open keep their terms."""
-    plan = _read(connection, document)
-    assert plan.first_date
+    """Under the schedule's lock."""
+    plan = _read(connection, edit.plan)
     _require_same_meaning(connection, old.require_not_ended(), plan)
+    if not (edit.replaces_template or _auction_named(edit.plan)):
+        template = edits.revised(old.plan.template, plan.template, edit.figures_named, notify)
+        plan = plan.model_copy(update={"template": template})
+    assert plan.first_date
     next_date = old.next_date if plan.first_date == old.plan.first_date else plan.first_date
     if old.state != "active":  # Days that it did not run for are not made up.
         next_date = max(next_date, plan.first_date_after(now()))
@@ -62,19 +88,15 @@ def change(
     if new.state == "active" and not (old.has_missed_a_gate and next_date == old.next_date):
         _require_gate_ahead(new)
     _check_days(new, settings)
+    days = gate.open_days(connection, old.id) if plan.template != old.plan.template else []
+    for day in days:
+        if edit.open_days_from and day.delivery_date and day.delivery_date >= edit.open_days_from:
+            _change_open_day(connection, caller, settings, day, old, new)
+    if days and not edit.open_days_from:
+        dates = listed([str(each.delivery_date) for each in days])
+        notify(f"these days are open already, and keep their terms without open_days: {dates}")
     _record(connection, caller, "schedule_changed", new)
     return stored.update(connection, new)
-
-
-def patched(schedule: Schedule, patch: object) -> object:
-    """Its plan, after a JSON merge patch (RFC 7386)."""
-    if not isinstance(patch, dict):
-        raise Problem.at("body", "must be a JSON object")
-    require_small(patch)
-    if unknown := patch.keys() - Plan.model_fields:
-        raise Problem.at(min(unknown)[:100], "unknown field")
-    # The stored text may have an older name for the zone, which would now be refused.
-    return _merged(json.loads(schedule.plan_json) | {"time_zone": schedule.plan.time_zone}, patch)
 
 
 def end(connection: sa.Connection, caller: Caller, schedule_id: str) -> Schedule:
@@ -136,7 +158,7 @@ def _drafted(schedule: Schedule, date: dt.date, move: Move, settings: Settings) 
 def _read(connection: sa.Connection, document: object) -> Plan:
     require_small(document)
     earliest = dt.date.min
-    if isinstance(document, dict) and isinstance(named := document.get("template"), str):
+    if isinstance(document, dict) and (named := _auction_named(document)) is not None:
         if not named.isalnum():
             raise Problem.at("template", "must be a JSON object, or the id of an auction")
         source = gate.find(connection, named)
@@ -147,6 +169,29 @@ def _read(connection: sa.Connection, document: object) -> Plan:
     plan = validate(Plan, document)
     first_date = plan.first_date or max(earliest, plan.first_date_after(now()))
     return validate(Plan, dict(plan) | {"first_date": first_date})
+
+
+def _auction_named(plan: object) -> str | None:
+    template = plan.get("template") if isinstance(plan, dict) else None
+    return template if isinstance(template, str) else None
+
+
+def _change_open_day(
+    connection: sa.Connection,
+    caller: Caller,
+    settings: Settings,
+    day: Auction,
+    old: Schedule,
+    new: Schedule,
+) -> None:
+    day = gate.lock(connection, day.id)
+    assert day.delivery_date
+    before, after = (validate(Terms, x.move_to(day.delivery_date).terms()) for x in (old, new))
+    try:
+        open_days.follow(connection, caller, settings, day.require_open(), before, after)
+    except (FileError, Problem) as error:
+        detail = f"the open auction for {day.delivery_date} cannot take this change: {error}"
+        raise Problem("conflict", detail) from None
 
 
 def _check_days(schedule: Schedule, settings: Settings) -> None:
@@ -204,13 +249,6 @@ def _fixed_points(plan: Plan) -> dict[str, object]:
         "template.periods.length_minutes": plan.template.periods.length_minutes,
         "template.currency": plan.template.currency,
     }
-
-
-def _merged(old: object, patch: object) -> Any:
-    if not (isinstance(old, dict) and isinstance(patch, dict)):
-        return patch
-    kept = {name: value for name, value in old.items() if name not in patch}
-    return kept | {n: _merged(old.get(n), x) for n, x in patch.items() if x is not None}
 
 
 def _record(connection: sa.Connection, caller: Caller, action: Action, schedule: Schedule) -> None:

@@ -1,10 +1,12 @@
 """Routes for schedules and their standing offers."""
 
 from dataclasses import replace
+from datetime import date
 from functools import partial
+from typing import Annotated
 
 import sqlalchemy as sa
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Query, Response
 
 from clearing.documents.fields import Name
 from clearing.documents.offers import Offer
@@ -22,7 +24,7 @@ from freqclear.schedules.documents import (
     ScheduleDetail,
     ScheduleSummary,
 )
-from freqclear.store.paging import Page, Slice
+from freqclear.store.paging import Page
 from freqclear.web.bodies import Body, OfferOptions, Upload, from_query
 from freqclear.web.calls import Anyone, Call, InOwnTurn, Keyed, Operator
 from freqclear.web.notices import with_notices
@@ -40,6 +42,7 @@ from freqclear.web.replies import (
 routes = APIRouter(prefix="/v1", tags=["schedules"])
 
 _ONE = "/schedules/{schedule}"
+_OPEN_DAYS = "Also give open auctions the changes to forecasts, limits, rules and requirements."
 
 
 @routes.post(
@@ -86,14 +89,21 @@ def get_schedule(call: Operator, schedule: Name) -> Response:
 @routes.patch(
     _ONE, response_model=ScheduleDetail, openapi_extra=takes(ScheduleChange, retry=True, match=True)
 )
-def change_schedule(call: Operator, schedule: Name, body: Body) -> Response:
-    """Change, pause or resume it with a JSON merge patch. Open auctions keep their terms."""
+def change_schedule(
+    call: Operator,
+    schedule: Name,
+    body: Body,
+    open_days: Annotated[bool, Query(description=_OPEN_DAYS)] = False,
+) -> Response:
+    """Change, pause or resume it with a JSON merge patch."""
 
     def store(connection: sa.Connection) -> Response:
         old = stored.find(connection, schedule, lock=True)
         require_unchanged(call.request.headers.get("if-match"), [old.plan_json])
-        plan = schedules.patched(old, body.json())
-        return _shown(schedules.change(connection, call.caller, call.settings, old, plan))
+        edit = schedules.Edit.of_patch(old, body.json(), date.min if open_days else None)
+        notices: list[str] = []
+        new = schedules.change(connection, call.caller, call.settings, old, edit, notices.append)
+        return with_notices(_shown(new), notices)
 
     response = call.write(store, body.data)
     schedules.open_due_days(call.service.database, call.settings, schedule)
@@ -178,9 +188,9 @@ def _read(call: Call, schedule_id: str, body: Upload) -> tuple[StandingChange, l
     notices: list[str] = []
     change = StandingChange.of_upload(call, schedule_id, body, options, notices.append)
     with call.reading() as connection:
-        days = gate.listing(connection, Slice(100), "open", schedule_id).items
+        days = gate.open_days(connection, schedule_id)
     if days:
-        dates = listed([str(each.delivery_date) for each in reversed(days)])
+        dates = listed([str(each.delivery_date) for each in days])
         notices.append(f"these days are open already, and keep the offers that they have: {dates}")
     return change, notices
 

@@ -135,6 +135,12 @@ def open_auctions(connection: sa.Connection) -> list[Auction]:
     return list(map(Auction.of, connection.execute(auctions.select().where(_is_in("open")))))
 
 
+def open_days(connection: sa.Connection, schedule_id: str) -> list[Auction]:
+    """A schedule's auctions whose gates are open, by date."""
+    query = auctions.select().filter_by(schedule=schedule_id).where(_is_in("open"))
+    return list(map(Auction.of, connection.execute(query.order_by(auctions.c.date))))
+
+
 def due_to_clear(connection: sa.Connection) -> list[str]:
     """The ids of those that clear by themselves, and are past their gate with no clearing."""
     started = clearings.select().where(

@@ -5,8 +5,8 @@ hour that they repeat counts twice, and the evening peak is the evening peak on 
 """
 
 import datetime as dt
-from bisect import bisect_left
-from collections.abc import Iterable
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from math import isclose
@@ -17,6 +17,8 @@ from clearing.documents.periods import DailyPeriods, Period
 from clearing.documents.terms import Terms
 
 Json = dict[str, Any]
+Overlaps = dict[str, list[str]]
+"""For each period's id, the ids of the periods of another cut that share some of its time."""
 
 _DAY = dt.timedelta(days=1)
 # The fields of offers and requirements that may hold a figure for each period id.
@@ -65,13 +67,25 @@ class Move:
         return cls(source, time_zone, periods, originals)
 
     @classmethod
+    def of_day(cls, source: Terms, date: dt.date, time_zone: str, day: DailyPeriods) -> Self:
+        """Periods keep their length only if a change of the clocks is a whole number of them.
+
+        Otherwise every later period, with its figures and its offers, would move to other hours.
+        """
+        start, length = day.wall_start(date), dt.timedelta(minutes=day.length_minutes)
+        change = instant(start + _DAY, time_zone) - instant(start, time_zone) - _DAY
+        if day.wall_clock or change % length:
+            return cls.keeping_clock_times(source, date, time_zone)
+        return cls.keeping_lengths(source, date, time_zone, day)
+
+    @classmethod
     def of_copy(cls, source: Terms, date: dt.date) -> Self:
         """Hours and half-hours keep their length, and longer blocks keep their clock times."""
         day, zone = daily_periods(source), source.time_zone
         if date == delivery_date(source):
             return cls(source, zone, source.periods, {each.id: each.id for each in source.periods})
         if day and zone and not day.wall_clock:
-            cut_afresh = cls.keeping_lengths(source, date, zone, day)
+            cut_afresh = cls.of_day(source, date, zone, day)
             if not (is_ordinary_day(source.periods) and is_ordinary_day(cut_afresh.periods)):
                 return cut_afresh
         return cls.keeping_clock_times(source, date, zone)
@@ -97,6 +111,35 @@ def renamed(documents: Iterable[Json], originals: dict[str, str]) -> list[Json]:
         if document.get("periods") != []:
             moved.append(document)
     return moved
+
+
+def by_period_fields(document: Json) -> Json:
+    """The fields of an offer or a requirement that name periods."""
+    named = ((field, document.get(field)) for field in ("periods", *_BY_PERIOD))
+    return {field: value for field, value in named if isinstance(value, list | dict)}
+
+
+def overlaps(periods: Iterable[Period], others: Sequence[Period]) -> Overlaps:
+    """`others` are in time order."""
+    starts, ends = [x.start.timestamp() for x in others], [x.end.timestamp() for x in others]
+    found = {}
+    for each in periods:
+        first = bisect_right(ends, each.start.timestamp())
+        found[each.id] = [x.id for x in others[first : bisect_left(starts, each.end.timestamp())]]
+    return found
+
+
+def recut(document: Json, shared: Overlaps) -> Json | None:
+    """An offer or a requirement for periods that are cut differently, at the same times.
+
+    None if one of the new periods would hold two of its figures, or be only partly its own.
+    """
+    shared = {new: ids for new, ids in shared.items() if ids}
+    first, *others = (
+        renamed([document], {new: ids[min(n, len(ids) - 1)] for new, ids in shared.items()})
+        for n in range(max(map(len, shared.values()), default=1))
+    )
+    return first[0] if first and all(each == first for each in others) else None
 
 
 def in_order(terms: Terms) -> list[Period]:

@@ -28,11 +28,19 @@ class ScheduleCalls(BookCalls):
         return self._change("POST", "/schedules", body, idempotency_key=idempotency_key)
 
     def change_schedule(
-        self, schedule: Named, *, if_match: str | None = None, **changes: Any
+        self,
+        schedule: Named,
+        *,
+        open_days: bool = False,
+        if_match: str | None = None,
+        **changes: Any,
     ) -> Reply:
-        """Such as `paused=True`. Dicts merge, lists replace, and None removes."""
-        path = path_of("schedules", schedule)
-        return self._change("PATCH", path, as_json(changes), if_match=if_match)
+        """Such as `paused=True`. Dicts merge, lists replace, and None removes.
+
+        With `open_days`, the auctions that are open get the change to their terms too.
+        """
+        path, query = path_of("schedules", schedule), {"open_days": open_days or None}
+        return self._change("PATCH", path, as_json(changes), query=query, if_match=if_match)
 
     def end_schedule(self, schedule: Named) -> Reply:
         """It opens no more days. Those that are open still clear."""

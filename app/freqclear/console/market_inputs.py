@@ -18,7 +18,7 @@ USUAL_GRID = {
     "grid.max_rocof_hz_per_s": "0.5",
     "grid.max_deviation_hz": "0.8",
 }
-_LOSSES = Input("losses_mw", "numbers")
+_LOSSES, _NUMBER = Input("losses_mw", "numbers"), Input("price_guard", "number")
 _CHANGED: dict[str, dict[str, Any]] = {
     "periods.date": {"control": "date"},
     "periods.starts_at": {"default": "00:00"},
@@ -27,12 +27,21 @@ _CHANGED: dict[str, dict[str, Any]] = {
         "reader": lambda text: {} if text.strip().lower() == "none" else _LOSSES.read(text),
     },
     "periods.demand_losses_mw": {"help": "Losses that make frequency rise, as in export=1400."},
+    "rules.price_guard": {
+        "help": "The largest bill, as a multiple of that under relaxed prices. Or write none.",
+        "reader": lambda text: None if text.strip().lower() == "none" else _NUMBER.read(text),
+    },
     "rules.mip_gap": {"own_label": "gap"},
 }
 
 
 def terms_inputs(day: type[BaseModel] | None = None) -> list[Input]:
     return [*_part("grid", Grid), *(_part("periods", day) if day else ()), *_part("rules", Rules)]
+
+
+def shown_rules(rules: Rules) -> dict[str, Any]:
+    """An empty input is the default, so a guard that is off must say so."""
+    return rules.model_dump() | {"price_guard": rules.price_guard or "none"}
 
 
 def _part(name: str, model: type[BaseModel]) -> Iterator[Input]:

@@ -15,7 +15,7 @@ Notices = Annotated[
     Field(
         default_factory=list,
         exclude_if=lambda notices: not notices,
-        description="Only in the reply to a file: what to check in it, such as a hidden row.",
+        description="Only in the reply to a change: what to check, such as a file's hidden row.",
     ),
 ]
 

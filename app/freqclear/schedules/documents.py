@@ -7,6 +7,7 @@ from pydantic import AfterValidator, Field, RootModel, model_validator
 
 from clearing.documents.clocks import Date, TimeOfDay, TimeZone, instant, zone_named
 from clearing.documents.fields import MAX_TEXT_LENGTH, Document, Flag, Name
+from freqclear.files.notices import Notices
 from freqclear.schedules.templates import Template
 
 State = Literal["active", "paused", "ended"]
@@ -115,6 +116,7 @@ class ScheduleSummary(Timing):
 class ScheduleDetail(ScheduleSummary):
     template: Template
     """The terms of every day. It may hold buyers' steps, so providers never see it."""
+    notices: Notices
 
 
 class Refusal(Document):

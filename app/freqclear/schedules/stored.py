@@ -71,10 +71,7 @@ class Schedule:
         return self.state == "active" and self.plan.gate_on(self.next_date) <= now()
 
     def move_to(self, date: dt.date) -> Move:
-        day, zone = self.plan.template.periods, self.plan.time_zone
-        if day.wall_clock:
-            return Move.keeping_clock_times(self.ordinary_day, date, zone)
-        return Move.keeping_lengths(self.ordinary_day, date, zone, day)
+        return Move.of_day(self.ordinary_day, date, self.plan.time_zone, self.plan.template.periods)
 
     def summary(self) -> ScheduleSummary:
         is_active = self.state == "active"

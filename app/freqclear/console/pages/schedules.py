@@ -1,27 +1,33 @@
 """Schedules: their timetable for anyone, and the operator's forms."""
 
-import json
 from collections.abc import Callable
 from dataclasses import replace
+from datetime import date
 from typing import Any, Literal
 
 import sqlalchemy as sa
 from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Name
-from clearing.documents.periods import DailyPeriods
+from clearing.documents.periods import DailyPeriods, Forecast
 from freqclear.actions import schedules
+from freqclear.actions.schedules import Edit
 from freqclear.auctions import gate
+from freqclear.auctions.documents import ForecastChanges
+from freqclear.auctions.forecasts import as_document, figures_of
+from freqclear.auctions.moves import by_period_fields
 from freqclear.console.inputs import Form, inputs_of
-from freqclear.console.market_inputs import CURRENCY, USUAL_GRID, terms_inputs
+from freqclear.console.market_inputs import CURRENCY, USUAL_GRID, shown_rules, terms_inputs
 from freqclear.console.product_form import RAMPS, take_products
 from freqclear.console.rendering import page, see
-from freqclear.console.visits import Anyone, Operator, Posted
+from freqclear.console.term_forms import forecast_changes, forecast_inputs
+from freqclear.console.visits import Anyone, Operator, Post, Posted
+from freqclear.files.validation import validate
 from freqclear.results import flags
 from freqclear.schedules import stored
-from freqclear.schedules.documents import Timing
+from freqclear.schedules.documents import DAY, Timing
 from freqclear.schedules.stored import Schedule
-from freqclear.schedules.templates import Template
+from freqclear.schedules.templates import Template, own_figures
 from freqclear.store.paging import Slice
 from freqclear.web.calls import Call
 from freqclear.web.replies import etag, require_unchanged
@@ -36,6 +42,9 @@ _CHANGED: dict[str, dict[str, Any]] = {
     "days_ahead": {"own_label": "opens, days before"},
 }
 _IN_TEMPLATE = "currency", "grid", "periods", "rules"
+_OPEN_DAYS = "open_days"
+_BY_PERIOD = "It is given by period, below. A figure here replaces those in every period."
+_EXCEPTIONS = "Some periods have their own, below, and keep it."
 
 
 @routes.get("")
@@ -52,26 +61,26 @@ def new_schedule(call: Operator, template: Name | None = None) -> Response:
     if template:
         with call.reading() as connection:
             suggested["time_zone"] = gate.find(connection, template).terms.time_zone or ""
-    return _editor(call, _form(has_terms=not template, is_new=True).fill(suggested))
+    return _creator(call, _form(has_terms=not template).fill(suggested))
 
 
 @routes.post("/new")
 def create_from_form(call: Operator, post: Posted, template: Name | None = None) -> Response:
-    form = _form(has_terms=not template, is_new=True).fill(post.fields)
+    form = _form(has_terms=not template).fill(post.fields)
     with form.catching():
         typed = form.read()
         products = {name: each.model_dump() for name, each in take_products(typed).items()}
-        plan = _plan(typed, {"products": products})
+        plan = _plan(typed, products)
         return _create(call, plan | ({"template": template} if template else {}))
-    return _editor(call, form)
+    return _creator(call, form)
 
 
 @routes.post("/upload")
 def create_from_file(call: Operator, post: Posted) -> Response:
     with (upload := Form([])).catching():
         return _create(call, post.require_upload().json())
-    form = _form(has_terms=True, is_new=True).fill(_SUGGESTED | USUAL_GRID)
-    return _editor(call, form, upload=upload)
+    form = _form(has_terms=True).fill(_SUGGESTED | USUAL_GRID)
+    return _creator(call, form, upload)
 
 
 @routes.get("/{schedule_id}")
@@ -86,8 +95,7 @@ def show_schedule(call: Anyone, schedule_id: Name, cursor: str | None = None) ->
 
 @routes.get("/{schedule_id}/settings")
 def settings_page(call: Operator, schedule_id: Name) -> Response:
-    schedule = _find(call, schedule_id)
-    return _editor(call, _filled(schedule), schedule)
+    return _settings(call, schedule_id)
 
 
 @routes.get("/{schedule_id}/file")
@@ -99,32 +107,54 @@ def download_schedule(call: Operator, schedule_id: Name) -> Response:
 
 @routes.post("/{schedule_id}/settings")
 def change_from_form(call: Operator, schedule_id: Name, post: Posted) -> Response:
-    form = _form(has_terms=True, is_new=False).fill(post.fields)
+    form = _filled(_find(call, schedule_id)).fill(post.fields)
 
-    def edited(_: sa.Connection, old: Schedule) -> object:
+    def edited(_: sa.Connection, old: Schedule) -> Edit:
         require_unchanged(post.fields.get("version"), [old.plan_json])
-        kept = old.plan.template.model_dump(exclude=set(_IN_TEMPLATE))
-        return _plan(form.read(), kept) | {"paused": old.plan.paused}
+        return Edit.of_patch(old, _patch(old, form), open_days_from=_open_days_from(post))
 
     with form.catching():
-        return _change(call, schedule_id, edited)
-    return _editor(call, form, _find(call, schedule_id))
+        return _change(call, schedule_id, edited, "/settings")
+    return _settings(call, schedule_id, post, form=form)
+
+
+@routes.post("/{schedule_id}/forecasts")
+def change_forecasts(call: Operator, schedule_id: Name, post: Posted) -> Response:
+    """Figures for some periods, or else the removal of a loss from all of them."""
+    form = _forecast_form(_find(call, schedule_id)).fill(post.fields)
+
+    def edited(_: sa.Connection, old: Schedule) -> Edit:
+        require_unchanged(post.fields.get("version"), [old.plan_json])
+        if removed := post.fields.get("remove"):
+            field, _dot, loss = removed.partition(".")
+            patch = {"template": {"periods": {field: {loss: None}}}}
+            return Edit.of_patch(old, patch, open_days_from=_open_days_from(post))
+        changes = validate(ForecastChanges, {"periods": forecast_changes(form.read())})
+        plan = dict(old.plan) | {"template": old.plan.template.with_forecasts(changes.periods)}
+        return Edit(plan, replaces_template=True, open_days_from=_open_days_from(post))
+
+    with form.catching():
+        return _change(call, schedule_id, edited, "/settings")
+    return _settings(call, schedule_id, post, forecasts=form)
 
 
 @routes.post("/{schedule_id}/file")
 def change_from_file(call: Operator, schedule_id: Name, post: Posted) -> Response:
     with (upload := Form([])).catching():
-        return _change(call, schedule_id, lambda *_: post.require_upload().json())
-    schedule = _find(call, schedule_id)
-    return _editor(call, _filled(schedule), schedule, upload)
+        edit = Edit(post.require_upload().json(), open_days_from=_open_days_from(post))
+        return _change(call, schedule_id, lambda *_: edit, "/settings")
+    return _settings(call, schedule_id, post, upload=upload)
 
 
 @routes.post("/{schedule_id}/template")
-def take_template(call: Operator, schedule_id: Name, auction: Name, _: Posted) -> Response:
-    def with_its_terms(connection: sa.Connection, old: Schedule) -> object:
-        template = Template.of(gate.find(connection, auction).terms)
+def take_template(call: Operator, schedule_id: Name, auction: Name, post: Posted) -> Response:
+    def with_its_terms(connection: sa.Connection, old: Schedule) -> Edit:
+        source = gate.find(connection, auction)
+        template = Template.of(source.terms)
         template.periods.wall_clock = old.plan.template.periods.wall_clock
-        return dict(old.plan) | {"template": template}
+        plan = dict(old.plan) | {"template": template}
+        later = _open_days_from(post) and (source.delivery_date or date.min) + DAY
+        return Edit(plan, replaces_template=True, open_days_from=later)
 
     return _change(call, schedule_id, with_its_terms)
 
@@ -134,9 +164,8 @@ def change_state(
     call: Operator, schedule_id: Name, to: Literal["active", "paused", "ended"], _: Posted
 ) -> Response:
     if to != "ended":
-        return _change(
-            call, schedule_id, lambda _, old: dict(old.plan) | {"paused": to == "paused"}
-        )
+        paused = {"paused": to == "paused"}
+        return _change(call, schedule_id, lambda _, old: Edit(dict(old.plan) | paused))
     with call.writing() as connection:
         schedules.end(connection, call.caller, schedule_id)
     return see(f"/schedules/{schedule_id}", done="saved")
@@ -149,53 +178,130 @@ def _create(call: Call, plan: object) -> Response:
 
 
 def _change(
-    call: Call, schedule_id: str, edited: Callable[[sa.Connection, Schedule], object]
+    call: Call, schedule_id: str, edited: Callable[[sa.Connection, Schedule], Edit], tab: str = ""
 ) -> Response:
     with call.writing() as connection:
         old = stored.find(connection, schedule_id, lock=True)
         new = schedules.change(connection, call.caller, call.settings, old, edited(connection, old))
-    return _show_saved(call, new)
+    return _show_saved(call, new, tab)
 
 
-def _show_saved(call: Call, schedule: Schedule) -> Response:
+def _show_saved(call: Call, schedule: Schedule, tab: str = "") -> Response:
     schedules.open_due_days(call.service.database, call.settings, schedule.id)
-    return see(f"/schedules/{schedule.id}", done="saved")
+    return see(f"/schedules/{schedule.id}{tab}", done="saved")
 
 
-def _plan(typed: dict[str, Any], rest_of_template: dict[str, Any]) -> dict[str, Any]:
+def _open_days_from(post: Post) -> date | None:
+    return date.min if _OPEN_DAYS in post.fields else None
+
+
+def _plan(typed: dict[str, Any], products: dict[str, Any]) -> dict[str, Any]:
     """A box that is not ticked sends nothing."""
     template = {name: typed.pop(name) for name in _IN_TEMPLATE if name in typed}
     template["periods"] = {"losses_mw": {}} | template.get("periods", {})
-    return {"clear_at_gate": False} | typed | {"template": rest_of_template | template}
+    return {"clear_at_gate": False} | typed | {"template": {"products": products} | template}
 
 
-def _form(*, has_terms: bool, is_new: bool) -> Form:
+def _form(*, has_terms: bool) -> Form:
     inputs = [replace(each, **_CHANGED.get(each.name, {})) for each in inputs_of(Timing)]
-    if has_terms:
-        inputs += [CURRENCY, *terms_inputs(DailyPeriods)]
-    if is_new:
-        return Form([*inputs, RAMPS] if has_terms else inputs)
-    # A template that came from an auction or a file may have no loss that all periods share.
-    return Form(
-        [
-            replace(each, required=False) if each.name == "periods.losses_mw" else each
-            for each in inputs
-            if each.name != "paused"
-        ]
-    )
+    return Form([*inputs, CURRENCY, *terms_inputs(DailyPeriods), RAMPS] if has_terms else inputs)
 
 
 def _filled(schedule: Schedule) -> Form:
-    plan = json.loads(schedule.plan_json) | {"time_zone": schedule.plan.time_zone}
-    return _form(has_terms=True, is_new=False).show(plan | plan["template"])
+    """The settings. A figure that no period uses is left empty, so that typing one is an edit."""
+    plan, template = schedule.plan.model_dump(mode="json"), schedule.plan.template
+    own = own_figures(template.forecasts, template.periods).values()
+    whole_day = figures_of(template.periods)
+    in_use = {name: x for name, x in whole_day.items() if any(name not in each for each in own)}
+    cut = template.periods.model_dump(mode="json", exclude=set(Forecast.model_fields))
+    shown = {"periods": cut | as_document(in_use), "rules": shown_rules(template.rules)}
+    names = {name for each in own for name in each}
+    notes = {f"periods.{name.partition('.')[0]}": _BY_PERIOD for name in names}
+    notes |= {f"periods.{name.partition('.')[0]}": _EXCEPTIONS for name in names & in_use.keys()}
+    inputs = []
+    for each in _form(has_terms=True).inputs:
+        note = notes.get(each.name)
+        noted = replace(each, default="by period", help=note) if note else each
+        is_required = each.required and each.name != "periods.losses_mw"
+        if each.name not in ("paused", RAMPS.name):
+            inputs.append(replace(noted, required=is_required))
+    return Form(inputs).show(plan | plan["template"] | shown)
 
 
-def _editor(
-    call: Call, form: Form, schedule: Schedule | None = None, upload: Form | None = None
-) -> Response:
-    upload, version = upload or Form([]), schedule and etag([schedule.plan_json])
-    values = {"schedule": schedule, "form": form, "upload": upload, "version": version}
-    return page(call.request, "schedule_form", form.status or upload.status or 200, **values)
+def _patch(schedule: Schedule, posted: Form) -> dict[str, Any]:
+    """What the operator changed in the form, as a merge patch. So all else stays as it is."""
+    shown = _filled(schedule)
+    before, after = Form(shown.inputs), Form(shown.inputs)
+    for each in _form(has_terms=True).inputs:
+        old, new = shown.typed.get(each.name) or None, posted.typed.get(each.name)
+        if old and not new:  # An empty input is the default, and a box that is not ticked is no.
+            new = "no" if each.control == "flag" else each.default or None
+        if old != new:
+            before.typed |= {each.name: old} if old else {}
+            after.typed |= {each.name: new} if new else {}
+    typed = after.read()
+    patch = _difference(before.read(), typed)
+    if typed.get("periods", {}).get("losses_mw") == {}:  # "none" includes losses by period.
+        names = (name for each in schedule.ordinary_day.periods for name in each.losses_mw)
+        patch.setdefault("periods", {})["losses_mw"] = dict.fromkeys(names)
+    template = {name: patch.pop(name) for name in _IN_TEMPLATE if name in patch}
+    return patch | {"template": template}
+
+
+def _difference(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    patch: dict[str, Any] = {}
+    for name in old | new:
+        before = old.get(name)
+        after = new.get(name, {} if isinstance(before, dict) else None)
+        if isinstance(before, dict) and isinstance(after, dict):
+            patch[name] = _difference(before, after)
+        elif before != after:
+            patch[name] = after
+    return patch
+
+
+def _forecast_form(schedule: Schedule) -> Form:
+    return Form(forecast_inputs(schedule.ordinary_day), prefix="period-")
+
+
+def _by_period(schedule: Schedule) -> dict[str, dict[str, float]]:
+    """Each figure that the template has by period, with its value in each period that has one."""
+    template, periods = schedule.plan.template, schedule.ordinary_day.periods
+    figures = {each.id: figures_of(each) for each in periods}
+    names = {name for each in template.forecasts for name in figures_of(each)}
+    columns = {
+        name: {id: each[name] for id, each in figures.items() if name in each}
+        for name in sorted(names, key=lambda name: ("." not in name, name))
+    }
+    return columns | {
+        f"requirements.{each.id}.{field}": values
+        for each in template.requirements
+        for field, values in by_period_fields(each.model_dump(exclude={"periods"})).items()
+    }
+
+
+def _creator(call: Call, form: Form, upload: Form | None = None) -> Response:
+    upload = upload or Form([])
+    status = form.status or upload.status or 200
+    return page(call.request, "schedule_form", status, schedule=None, form=form, upload=upload)
+
+
+def _settings(call: Call, schedule_id: str, post: Post | None = None, **refused: Form) -> Response:
+    with call.reading() as connection:
+        schedule = stored.find(connection, schedule_id)
+        open_days = gate.open_days(connection, schedule.id)
+    forms = {"form": _filled(schedule), "forecasts": _forecast_form(schedule), "upload": Form([])}
+    return page(
+        call.request,
+        "schedule_form",
+        max((form.status or 200 for form in refused.values()), default=200),
+        schedule=schedule,
+        version=etag([schedule.plan_json]),
+        columns=_by_period(schedule),
+        open_days=[str(each.delivery_date) for each in open_days],
+        changes_open_days=post is None or _OPEN_DAYS in post.fields,
+        **forms | refused,
+    )
 
 
 def _find(call: Call, schedule_id: str) -> Schedule:

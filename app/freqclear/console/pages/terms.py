@@ -13,7 +13,7 @@ from freqclear.auctions.gate import Auction
 from freqclear.auctions.moves import delivery_date
 from freqclear.console.inputs import Form, Input
 from freqclear.console.local_times import gate_input, read_time
-from freqclear.console.market_inputs import terms_inputs
+from freqclear.console.market_inputs import shown_rules, terms_inputs
 from freqclear.console.rendering import page, see
 from freqclear.console.visits import Operator, Posted
 from freqclear.files.validation import validate
@@ -80,11 +80,17 @@ def _changes(auction: Auction, typed: dict[str, Any]) -> dict[str, Any]:
 def _page(
     call: Call, auction: Auction, *, terms: Form | None = None, copy: Form | None = None
 ) -> Response:
-    shown = auction.terms.model_dump(include={"name", "time_zone", "grid", "rules"})
+    shown = auction.terms.model_dump(include={"name", "time_zone", "grid"})
+    shown["rules"] = shown_rules(auction.terms.rules)
     next_day = {"date": delivery_date(auction.terms) + DAY}
     terms, copy = terms or _terms_form().show(shown), copy or _copy_form(auction).show(next_day)
     values = {"auction": auction, "form": terms, "copy": copy, "version": etag(_versioned(auction))}
-    return page(call.request, "terms", terms.status or copy.status or 200, **values)
+    with call.reading() as connection:
+        days = gate.open_days(connection, auction.schedule) if auction.schedule else []
+    dates = [str(each.delivery_date) for each in days]
+    later = [date for date in dates if date > str(auction.delivery_date)]
+    status = terms.status or copy.status or 200
+    return page(call.request, "terms", status, later_days=later, **values)
 
 
 def _versioned(auction: Auction) -> list[str]:
