@@ -5,10 +5,10 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from playwright.sync_api import expect
 
-from tests.clearing.markets import market
+from tests.clearing.markets import market, response
 from tests.console.test_journeys import HEADER, HOSTILE, click, fill, shows, sign_in
-from tests.harness.clients import ok
-from tests.service.timetables import days
+from tests.harness.clients import ok, own
+from tests.service.timetables import days, plan, schedule
 
 pytestmark = pytest.mark.slow
 
@@ -152,3 +152,29 @@ def test_the_settings_show_and_change_figures_by_period(page, look, operator):
     assert ok(operator.get(path))["template"]["rules"]["price_guard"] is None
     page.goto(f"auctions/{next(iter(days(operator, path).values()))['id']}/terms")
     look("terms-of-a-day")
+
+
+def test_a_cancelled_day_is_replaced_by_its_copy(page, look, operator):
+    first = datetime.now(UTC).date() + timedelta(days=5)
+    path = schedule(operator, plan({"length_minutes": 720}, first_date=str(first)))
+    seller, revoked = operator.provider(), operator.provider()
+    for each in (seller, revoked):
+        ok(each.put(f"{path}/offers", json=[own(response("r", 2000, 3, 1))]))
+    ok(operator.patch(path, json={"days_ahead": 6}))
+    assert operator.delete(f"/v1/providers/{revoked.name}/key").is_success
+    cancelled = f"auctions/{days(operator, path)[str(first)]['id']}"
+    sign_in(page, operator.key)
+    page.goto(f"{cancelled}/run")
+    click(page, "Cancel the auction")
+    click(page, "Terms")
+    look("terms-cancelled")
+    click(page, "Open the copy")
+    shows(page, "keys are revoked")
+    look("copied")
+    click(page, "Run the copy")
+    shows(page, "1 offer from 1 provider")
+    page.goto(f"{cancelled}/terms")
+    click(page, "Open the copy")
+    shows(page, "a day is bought only once")
+    click(page, "a schedule")
+    look("schedule-with-a-copy")

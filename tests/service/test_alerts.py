@@ -41,7 +41,14 @@ def test_failed_and_late_clearings_are_shown(database_url, tmp_path, monkeypatch
     with database.reading() as connection:
         before = alerts.counts(connection, settings)
     database.engine.dispose()
-    assert before == {"held": 0, "failed": 0, "late": 2, "not_opened": 1, "cleared_late": 0}
+    assert before == {
+        "held": 0,
+        "failed": 0,
+        "late": 2,
+        "not_opened": 1,
+        "shortfall": 0,
+        "cleared_late": 0,
+    }
 
     with Api(tmp_path, database_url=database_url, overrun_grace_s=0.001, wrapper=()) as api:
         operator = Client(api.ready().url)

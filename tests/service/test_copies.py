@@ -1,9 +1,11 @@
 """Copying an auction, and changing its limits and rules while it is open."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 from freqclear.audit.trail import audit
 from freqclear.store.database import Database
 from tests.clearing.markets import market, period, response
-from tests.harness.clients import ok, refused
+from tests.harness.clients import ok, own, refused
 
 # In London the clocks go forward on 29 March 2037, and back on 25 October.
 DAY = {"date": "2037-03-27", "time_zone": "Europe/London", "losses_mw": {"unit": 1}}
@@ -20,6 +22,41 @@ def test_a_copy_has_the_terms_and_no_offers(operator):
     old, new = ok(operator.get(auction)), ok(operator.post(f"{auction}/copies"))
     assert {name for name in old if old[name] != new[name]} == {"id", "state", "created_at"}
     assert operator.ids(f"/v1/auctions/{new['id']}") == []
+
+
+def test_a_day_is_not_bought_twice_unasked(operator):
+    timing = {"gate_closure": "2037-03-26T14:00:00Z", "clear_at_gate": True}
+    auction = operator.auction(market(periods=DAY), **timing)
+
+    def at_once(**wanted):
+        with ThreadPoolExecutor(4) as pool:
+            return list(pool.map(lambda _: operator.post(f"{auction}/copies", json=wanted), "abcd"))
+
+    later = list(map(ok, at_once(date="2037-04-01")))
+    assert sorted(each["clear_at_gate"] for each in later) == [False, False, False, True]
+    beside, path = copy(operator, auction)
+    assert (beside["clear_at_gate"], "both are paid" in beside["notices"][0]) == (False, True)
+    for each in (auction, path):
+        ok(operator.post(f"{each}/cancellation"))
+    assert sorted(each.status_code for each in at_once()) == [201, 409, 409, 409]
+
+
+def test_a_copy_takes_only_the_offers_that_could_be_made_now(operator):
+    auction = operator.auction(market(response("by-phone", 1, 1), periods=DAY))
+    revoked, slowed, barred = (operator.provider(losses=["unit"]) for _ in range(3))
+    for each in (revoked, slowed):
+        offers = [response("quick", 1, 1, 1), response("slow", 1, 1, 9)]
+        ok(each.post(f"{auction}/offers", json=list(map(own, offers))))
+    cut = {"id": "cut", "kind": "loss_reduction", "loss": "unit", "max_mw": 1, "price": 1}
+    ok(barred.post(f"{auction}/offers", json=cut))
+    ok(operator.post(f"{auction}/cancellation"))
+    assert operator.delete(f"/v1/providers/{revoked.name}/key").is_success
+    ok(operator.put(f"/v1/providers/{slowed.name}/qualification", json={"min_full_delivery_s": 5}))
+    ok(operator.put(f"/v1/providers/{barred.name}/qualification", json={}))
+    made, path = copy(operator, auction, with_offers=True)
+    assert (sorted(operator.ids(path)), slowed.ids(path)) == (["by-phone", "slow"], ["slow"])
+    for provider, cause in [(revoked, "revoked"), (slowed, "'quick'"), (barred, "'cut'")]:
+        assert any(provider.name in each and cause in each for each in made["notices"])
 
 
 def test_figures_offers_and_the_gate_keep_their_time_of_day(operator):

@@ -5,6 +5,7 @@ The clock never goes back, so each test has a later stretch of time, and ends it
 
 import json
 import re
+from concurrent.futures import ThreadPoolExecutor
 from datetime import date, datetime, timedelta
 
 import pytest
@@ -361,6 +362,103 @@ def test_an_auction_clears_at_its_gate_and_not_before(operator, clock, year):
     assert started["actor"] == "service"
 
 
+def opened_day(operator, clock, year, *providers):
+    """A schedule and its first day, in which each provider stands with 2,000 MW at 3."""
+    path = schedule(operator, plan(TWO_HALVES, first_date=f"{year}-01-13"))
+    for each in providers:
+        ok(each.put(f"{path}/offers", json=[own(response("r", 2000, 3, 1))]))
+    clock.set(f"{year}-01-11T00:00Z")
+    return path, day(operator, path, f"{year}-01-13")
+
+
+def test_a_cancelled_day_is_replaced_once_with_its_standing_offers(operator, clock, year, database):
+    seller = operator.provider()
+    path, first = opened_day(operator, clock, year, seller)
+    refused(operator.post(f"{first}/copies"), 409, first[-16:], "only once")
+    ok(operator.post(f"{first}/cancellation"))
+    with ThreadPoolExecutor(6) as pool:
+        replies = list(pool.map(operator.post, [f"{first}/copies"] * 6))
+    assert sorted(each.status_code for each in replies) == [201] + [409] * 5
+
+    clock.set(f"{year}-01-12T14:00Z")
+    copy = day(operator, path, f"{year}-01-13", "cleared")
+    month = ok(seller.get("/v1/statement", params={"from": f"{year}-01-01"}))
+    assert [(x["auction"], x["total"]) for x in month["auctions"]] == [(copy[-16:], "72000.00")]
+    for source in (first, copy):
+        refused(operator.post(f"{source}/copies"), 409, "correct its result")
+    assert audit(database).findings == []
+
+
+def test_a_replacement_keeps_what_was_changed_for_that_day(operator, clock, year):
+    providers = plain, reduced, withdrawn, revoked, capped = [operator.provider() for _ in range(5)]
+    path, auction = opened_day(operator, clock, year, *providers)
+    once, late = operator.provider(), operator.provider()
+    ok(once.post(f"{auction}/offers", json=own(response("r", 7, 3, 1))))
+    ok(late.put(f"{path}/offers", json=[own(response("r", 8, 3, 1))]))
+    ok(reduced.put(f"{auction}/offers/r", json=own(response("r", 100, 3, 1))))
+    ok(withdrawn.put(f"{auction}/offers", json=[]))
+    ok(operator.post(f"{auction}/cancellation"))
+    assert operator.delete(f"/v1/providers/{revoked.name}/key").is_success
+    ok(operator.put(f"/v1/providers/{capped.name}/qualification", json={"max_mw": 9}))
+
+    standing = {plain.name: 2000, reduced.name: 100, late.name: 8}
+    for with_offers, expected in [(False, standing), (True, standing | {once.name: 7})]:
+        made = ok(operator.post(f"{auction}/copies", json={"with_offers": with_offers}))
+        copy = f"/v1/auctions/{made['id']}"
+        assert {x["provider"]: x["max_mw"] for x in operator.items(f"{copy}/offers")} == expected
+        assert len(made["notices"]) == 2
+        assert capped.items(f"{path}/refusals")[0]["auction"] == made["id"]
+        ok(operator.post(f"{copy}/cancellation"))
+
+
+def test_a_copy_for_a_later_day_is_that_day(operator, clock, year, database):
+    seller = operator.provider()
+    path, first = opened_day(operator, clock, year, seller)
+    made = ok(operator.post(f"{first}/copies", json={"date": f"{year}-01-14"}))
+    clock.set(f"{year}-01-13T00:00Z")
+    day(operator, path, f"{year}-01-15")
+    assert days(operator, path)[f"{year}-01-14"]["id"] == made["id"]
+    assert seller.ids(f"/v1/auctions/{made['id']}") == ["r"]
+    ok(operator.delete(path))
+    beyond = ok(operator.post(f"{first}/copies", json={"date": f"{year}-01-20"}))
+    assert seller.ids(f"/v1/auctions/{beyond['id']}") == []
+    day(operator, path, f"{year}-01-13", "cleared")
+    assert audit(database).findings == []
+
+
+def test_standing_offers_keep_their_hours_in_a_copy_that_is_cut_differently(operator, clock, year):
+    path, halves = opened_day(operator, clock, year)
+    ok(
+        operator.patch(
+            path, json={"days_ahead": 3, "template": {"periods": {"length_minutes": 360}}}
+        )
+    )
+    quarters = day(operator, path, f"{year}-01-14")
+    seller = operator.provider()
+
+    def copy_with_an_offer_in_p2(source, date):
+        ok(seller.put(f"{path}/offers", json=[own(response("r", 1, 1, periods=["p2"]))]))
+        reply = operator.post(f"{source}/copies", json={"date": f"{year}-01-{date}"})
+        ok(seller.put(f"{path}/offers", json=[]))
+        return reply
+
+    refused(copy_with_an_offer_in_p2(halves, 20), 409, "other periods")
+    ok(operator.patch(path, json={"template": {"periods": TWO_HALVES}}))
+    made = ok(copy_with_an_offer_in_p2(quarters, 20))
+    assert seller.items(f"/v1/auctions/{made['id']}/offers")[0]["periods"] == ["p3", "p4"]
+
+
+def test_a_day_that_clears_short_raises_an_alert(operator, clock, year):
+    path, auction = opened_day(operator, clock, year)
+    clock.set(f"{year}-01-12T14:00Z")
+    day(operator, path, f"{year}-01-13", "cleared")
+    assert 'freqclear_alerts{kind="shortfall"} 1' in operator.get("/metrics").text
+    assert "It cleared with a shortfall" in Client(operator.url, key=None).get("/").text
+    nothing_to_secure = {"reason": "It was off.", "periods": [{"losses_mw": {"unit": 0}}]}
+    ok(operator.post(f"{auction}/corrections?wait=100", json=nothing_to_secure))
+    assert 'freqclear_alerts{kind="shortfall"} 0' in operator.get("/metrics").text
+
+
 def test_the_audit_finds_changes_to_schedules_and_standing_offers(operator, clock, year, database):
     path = schedule(operator, plan(TWO_HALVES, first_date=f"{year}-01-13", **BY_HAND))
     provider = operator.provider()
@@ -375,6 +473,7 @@ def test_the_audit_finds_changes_to_schedules_and_standing_offers(operator, cloc
         ("UPDATE schedules SET next_date = '2999-01-01'", "been changed"),
         ("UPDATE schedules SET opens_at = NULL", "on time"),
         ("UPDATE auctions SET clear_at_gate = NOT clear_at_gate", "clear_at_gate"),
+        ("UPDATE auctions SET original = 'x'", "its original"),
         ("DELETE FROM refusals", "refusal"),
     ]:
         with database.writing() as connection, connection.begin_nested() as trial:

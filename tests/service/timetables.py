@@ -19,8 +19,9 @@ def schedule(operator, document):
 
 
 def days(client, path):
-    """Its auctions' summaries, by date."""
+    """The summaries of its auctions that are not cancelled, by date."""
     found = client.items("/v1/auctions", schedule=path.rpartition("/")[2])
+    found = [each for each in found if each["state"] != "cancelled"]
     assert len({each["date"] for each in found}) == len(found)
     return {each["date"]: each for each in reversed(found)}
 

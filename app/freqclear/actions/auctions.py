@@ -79,9 +79,11 @@ def store(connection: sa.Connection, caller: Caller, auction: Auction) -> None:
         clear_at_gate=auction.clear_at_gate,
         schedule=auction.schedule,
         date=auction.delivery_date,
+        original=auction.original,
     )
     connection.execute(insert)
     document = json.loads(auction.terms_json) | own
+    document |= {"original": auction.original} if auction.original else {}
     record(connection, caller, "auction_created", document, auction=auction.id)
 
 

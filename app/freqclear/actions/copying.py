@@ -1,58 +1,194 @@
-"""A new auction like an earlier one, on its day or on another."""
+"""A new auction like an earlier one, on its day or on another.
 
+A copy of a schedule's day is that schedule's auction for its own date. A schedule has only one for
+each date that is not cancelled, so none of its days is bought twice.
+"""
+
+import datetime as dt
 import json
+from collections import defaultdict
 from dataclasses import replace
-from datetime import datetime, timedelta
 
 import sqlalchemy as sa
 
-from clearing.documents.clocks import zone_named
+from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
-from freqclear.actions.auctions import create, read_new
+from freqclear.actions import auctions
+from freqclear.auctions import gate
 from freqclear.auctions.documents import Copy
 from freqclear.auctions.gate import Auction
-from freqclear.auctions.moves import Move, delivery_date, renamed, wall
-from freqclear.files.validation import validating
+from freqclear.auctions.moves import Json, Move, delivery_date, in_order, overlaps, wall
+from freqclear.files.notices import Notify
+from freqclear.files.validation import validate, validating
+from freqclear.history.chains import OvertakenError
 from freqclear.offers.exclusions import market_json
 from freqclear.offers.stored import entered_by_operator
 from freqclear.problems import Problem
+from freqclear.schedules import stored
+from freqclear.schedules.entry import Admission, Book, standing_books
+from freqclear.schedules.stored import Schedule
 from freqclear.settings import Settings
+from freqclear.store import schema
 from freqclear.store.database import now
-from freqclear.store.schema import events
+
+_EDITS = "offer_submitted", "offer_replaced", "offer_withdrawn", "exclusion_added"
+_MOST_TOLD = 20
 
 
 def copy(
-    connection: sa.Connection, caller: Caller, settings: Settings, source: Auction, wanted: Copy
+    connection: sa.Connection,
+    caller: Caller,
+    settings: Settings,
+    source: Auction,
+    wanted: Copy,
+    notify: Notify,
 ) -> Auction:
-    terms = source.terms
-    date = wanted.date or delivery_date(terms)
+    """Offers that could not be made today are left out, and `notify` is told why."""
+    own_date = source.delivery_date or delivery_date(source.terms)
+    date = wanted.date or own_date
     with validating({}):
-        move = Move.of_copy(terms, date)
+        move = Move.of_copy(source.terms, delivery_date(source.terms) + (date - own_date))
     if not move.periods:
         raise Problem.at("date", "the clocks skip all of the auction's periods on that day")
     own = wanted.model_dump(exclude_unset=True, exclude={"date", "with_offers"})
-    own.setdefault("name", terms.name.replace(str(delivery_date(terms)), str(date)))
+    own.setdefault("name", source.terms.name.replace(str(own_date), str(date)))
+    # Each of these locks orders all the copies that could be for the same day.
+    original, twin = source.original or source.id, None
+    if schedule := source.schedule and stored.find(connection, source.schedule, lock=True):
+        _require_free(gate.day_of(connection, schedule.id, date), date)
+    else:
+        gate.lock(connection, original)
+        twin = _twin(connection, original, move)
+        if source.state == "cancelled" and date == own_date:
+            _require_free(twin, date)
     if "gate_closure" not in own:
-        own["gate_closure"] = _gate_after(connection, source, date - delivery_date(terms))
-    own.setdefault("clear_at_gate", source.clear_at_gate and own["gate_closure"] is not None)
-    if wanted.with_offers:
-        offers = json.loads(market_json(connection, source.id, terms))["offers"]
-        own["offers"] = renamed(offers, move.originals)
-    new, copied = read_new(move.terms() | own, settings)
-    # A provider's offer still needs its permissions, though the operator copies it.
-    operators = entered_by_operator(connection, source.id)
-    copied = [replace(x, by_operator=(x.offer.provider, x.offer.id) in operators) for x in copied]
-    return create(connection, caller, settings, new, copied)
+        own["gate_closure"] = _gate_after(connection, source, date - own_date)
+        if schedule and own["gate_closure"] is None and schedule.plan.gate_on(date) > now():
+            own["gate_closure"] = schedule.plan.gate_on(date)
+    has_gate = own["gate_closure"] is not None
+    own.setdefault("clear_at_gate", source.clear_at_gate and has_gate and not twin)
+    if twin:
+        notify(f"auction {twin.id} is for the same time, so if both clear, both are paid")
+    if source.clear_at_gate and not own["clear_at_gate"]:
+        notify("this copy does not clear by itself")
+
+    new, _ = auctions.read_new(move.terms() | own, settings)
+    made = replace(auctions.drafted(new), original=original)
+    books = _books_in(connection, caller, source, move.originals) if wanted.with_offers else {}
+    if schedule:
+        made = replace(made, schedule=schedule.id, delivery_date=date)
+        if schedule.covers(date):
+            books = _books_for_day(connection, caller, schedule, made) | books
+    _store(connection, caller, settings, made, [books[name] for name in sorted(books)], notify)
+    return gate.find(connection, made.id)
 
 
-def _gate_after(connection: sa.Connection, source: Auction, shift: timedelta) -> datetime | None:
+def _require_free(existing: Auction | None, date: dt.date) -> None:
+    if existing:
+        message = f"auction {existing.id} is already for {date}, and a day is bought only once"
+        advice = "correct its result" if existing.state == "cleared" else "change or cancel it"
+        raise Problem.at("date", f"{message}; {advice}, or choose another date", "conflict")
+
+
+def _twin(connection: sa.Connection, original: str, move: Move) -> Auction | None:
+    """The original, or a copy of it, that delivers at the same time."""
+    for each in gate.with_copies(connection, original):
+        if any(overlaps(move.periods, in_order(each.terms)).values()):
+            return each
+    return None
+
+
+def _gate_after(
+    connection: sa.Connection, source: Auction, shift: dt.timedelta
+) -> dt.datetime | None:
     """The announced gate, at the same time of day, unless the copy would be born closed."""
-    by_hand = events.select().filter_by(auction=source.id, provider=None, action="gate_closed")
+    by_hand = schema.events.select().filter_by(
+        auction=source.id, provider=None, action="gate_closed"
+    )
     if source.gate_closure is None or connection.execute(by_hand).first():
         return None
     terms = source.terms
-    zone = (
-        zone_named(terms.time_zone) if terms.time_zone else terms.local(source.gate_closure).tzinfo
-    )
+    zone = terms.local(source.gate_closure).tzinfo
     closure = (wall(terms, source.gate_closure) + shift).replace(tzinfo=zone)
     return closure if closure > now() else None
+
+
+def _books_in(
+    connection: sa.Connection, caller: Caller, auction: Auction, originals: dict[str, str]
+) -> dict[str, Book]:
+    """By provider, without exclusions. One that withdrew all of its offers has an empty book."""
+    offers: dict[str, list[Json]] = defaultdict(list)
+    for offer in json.loads(market_json(connection, auction.id, auction.terms))["offers"]:
+        offers[offer["provider"]].append(offer)
+    by_operator = defaultdict(set)
+    for provider, offer_id in entered_by_operator(connection, auction.id):
+        by_operator[provider].add(offer_id)
+    took_part = connection.scalars(sa.select(schema.usage.c.provider).filter_by(auction=auction.id))
+    return {
+        name: Book(name, offers[name], by_operator[name], originals, caller)
+        for name in {*offers, *took_part}
+    }
+
+
+def _books_for_day(
+    connection: sa.Connection, caller: Caller, schedule: Schedule, made: Auction
+) -> dict[str, Book]:
+    """The standing offers, or what was put in their place in a cancelled auction of that day."""
+    assert made.delivery_date
+    books = {each.provider: each for each in standing_books(connection, schedule.id, {})}
+    if not books:
+        return {}
+    move = schedule.move_to(made.delivery_date)
+    within = _holding_periods(made.terms, validate(Terms, move.terms()))
+    originals = {new: move.originals[old] for new, old in within.items()}
+    books = {name: replace(each, originals=originals) for name, each in books.items()}
+    events, days = schema.events.c, schema.auctions.c
+    edited = (
+        sa.select(days.number, days.id, events.provider)
+        .join_from(schema.auctions, schema.events, events.auction == days.id)
+        .where(days.schedule == schedule.id, days.date == made.delivery_date)
+        .where(events.action.in_(_EDITS), events.actor != "service")
+    )
+    overridden_in = defaultdict(list)
+    for row in connection.execute(edited.distinct().order_by(days.number)):
+        overridden_in[row.id].append(row.provider)
+    for auction_id, names in overridden_in.items():
+        earlier = gate.find(connection, auction_id)
+        own = _books_in(connection, caller, earlier, _holding_periods(made.terms, earlier.terms))
+        books |= {name: own[name] for name in names if name in books and name in own}
+    return books
+
+
+def _holding_periods(copied: Terms, offered: Terms) -> dict[str, str]:
+    """For each of the copy's periods, the one that holds it in the terms that offers were for."""
+    shared = overlaps(copied.periods, in_order(offered))
+    if copied.currency != offered.currency or any(len(ids) != 1 for ids in shared.values()):
+        raise Problem(
+            "conflict",
+            "the schedule's offers for that day are for other periods or another currency; "
+            "copy a day that has the schedule's present terms",
+        )
+    return {new: old for new, (old,) in shared.items()}
+
+
+def _store(
+    connection: sa.Connection,
+    caller: Caller,
+    settings: Settings,
+    made: Auction,
+    books: list[Book],
+    notify: Notify,
+) -> None:
+    entries = list(map(Admission(connection, settings, made).entry, books))
+    auctions.store(connection, caller, made)
+    try:
+        for entry in entries:
+            entry.store(connection)
+    except OvertakenError:
+        detail = "a provider's qualification changed meanwhile; retry"
+        raise Problem("unavailable", detail, headers={"Retry-After": "1"}) from None
+    refused = [each for each in entries if each.left_out]
+    for each in refused[:_MOST_TOLD]:
+        notify(f"left out {each.left_out:,} of the offers of {each.provider!r}: {each.reasons[0]}")
+    if others := len(refused[_MOST_TOLD:]):
+        notify(f"left out offers of {others:,} more providers")

@@ -25,7 +25,7 @@ from freqclear.logs import log
 from freqclear.problems import Problem
 from freqclear.schedules import edits, standing, stored
 from freqclear.schedules.documents import DAY, Plan
-from freqclear.schedules.entry import Admission
+from freqclear.schedules.entry import Admission, standing_books
 from freqclear.schedules.stored import Schedule
 from freqclear.schedules.templates import Template
 from freqclear.settings import Settings
@@ -121,13 +121,17 @@ def open_next_day(database: Database, settings: Settings, schedule_id: str) -> b
     move = schedule.move_to(schedule.next_date)
     auction = _drafted(schedule, schedule.next_date, move, settings)
     with database.reading() as connection:
-        entries = Admission(connection, settings, schedule.id, auction, move.originals).entries()
+        books = standing_books(connection, schedule.id, move.originals)
+        entries = list(map(Admission(connection, settings, auction).entry, books))
     with suppress(OvertakenError), database.writing() as connection:
         if stored.find(connection, schedule_id, lock=True) != schedule:
             return True
-        auctions.store(connection, SERVICE, auction)
-        for entry in entries:
-            entry.store(connection)
+        if copy := gate.day_of(connection, schedule.id, schedule.next_date):
+            auction = copy  # The operator has opened this day early.
+        else:
+            auctions.store(connection, SERVICE, auction)
+            for entry in entries:
+                entry.store(connection)
         opened = {"schedule": schedule.id, "date": str(schedule.next_date), "auction": auction.id}
         record(connection, SERVICE, "day_opened", opened)
         stored.update(connection, replace(schedule, next_date=schedule.next_date + DAY))

@@ -126,13 +126,17 @@ def remove_loss(call: Operator, auction: Name, loss: Name, period: Name | None =
     openapi_extra=takes(Copy, retry=True),
 )
 def copy_auction(call: Operator, auction: Name, body: Body) -> Response:
-    """Open a new auction with the same terms, on the same day or on another."""
+    """Open a new auction with the same terms, on the same day or on another.
+
+    A copy of a schedule's day gets its standing offers. 409 if the schedule has that day already.
+    """
     wanted = body.document(Copy) if body.data else Copy()
 
     def store(connection: sa.Connection) -> Response:
         source = gate.find(connection, auction)
-        made = copying.copy(connection, call.caller, call.settings, source, wanted)
-        return tagged(made.detail(), 201, f"/v1/auctions/{made.id}")
+        notices: list[str] = []
+        made = copying.copy(connection, call.caller, call.settings, source, wanted, notices.append)
+        return with_notices(tagged(made.detail(), 201, f"/v1/auctions/{made.id}"), notices)
 
     return call.write(store, body.data)
 

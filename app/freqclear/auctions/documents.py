@@ -114,9 +114,9 @@ class Copy(Document):
     gate_closure: Time | None = None
     """By default the announced gate moves with the day, and is dropped if that is in the past."""
     clear_at_gate: Flag = _with_no_default(bool)
-    """The same by default, if the copy has a gate."""
+    """The same by default, if the copy has a gate and its day is not being bought already."""
     with_offers: Flag = False
-    """Also copy every offer that is not excluded."""
+    """Also copy every offer that is not excluded, and that its provider could still make."""
 
 
 class Requirements(Document):

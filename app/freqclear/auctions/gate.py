@@ -42,6 +42,8 @@ class Auction:
     schedule: str | None = None
     delivery_date: date | None = None
     """Which of its schedule's days it is."""
+    original: str | None = None
+    """For a copy, the id of the first auction that it comes from, through any other copies."""
     is_held: bool = False
 
     @classmethod
@@ -57,6 +59,7 @@ class Auction:
             clear_at_gate=row.clear_at_gate,
             schedule=row.schedule,
             delivery_date=row.date,
+            original=row.original,
             is_held=row.is_held,
         )
 
@@ -139,6 +142,19 @@ def open_days(connection: sa.Connection, schedule_id: str) -> list[Auction]:
     """A schedule's auctions whose gates are open, by date."""
     query = auctions.select().filter_by(schedule=schedule_id).where(_is_in("open"))
     return list(map(Auction.of, connection.execute(query.order_by(auctions.c.date))))
+
+
+def day_of(connection: sa.Connection, schedule_id: str, day: date) -> Auction | None:
+    """The schedule's one auction for that day that is not cancelled."""
+    query = auctions.select().filter_by(schedule=schedule_id, date=day)
+    row = connection.execute(query.where(auctions.c.state != "cancelled")).first()
+    return Auction.of(row) if row else None
+
+
+def with_copies(connection: sa.Connection, original: str) -> list[Auction]:
+    """An auction and all that were copied from it, less those that are cancelled."""
+    query = auctions.select().where((auctions.c.id == original) | (auctions.c.original == original))
+    return list(map(Auction.of, connection.execute(query.where(auctions.c.state != "cancelled"))))
 
 
 def due_to_clear(connection: sa.Connection) -> list[str]:

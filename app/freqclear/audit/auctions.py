@@ -29,7 +29,7 @@ _STATE_AFTER = {
     "clearing_done": "cleared",
     "auction_cancelled": "cancelled",
 }
-_BY_HAND = {"clear_at_gate": False, "schedule": None, "date": None}
+_BY_HAND = {"clear_at_gate": False, "schedule": None, "date": None, "original": None}
 
 
 @dataclass
@@ -100,9 +100,13 @@ def check_auction(connection: sa.Connection, auction_id: str, events: list[Any])
         yield "its terms have been changed"
     if row.gate_closure != (replay.gate_closure and datetime.fromisoformat(replay.gate_closure)):
         yield "its gate closure has been changed"
-    timing = {"clear_at_gate": row.clear_at_gate, "schedule": row.schedule}
+    timing = {
+        "clear_at_gate": row.clear_at_gate,
+        "schedule": row.schedule,
+        "original": row.original,
+    }
     if timing | {"date": row.date and str(row.date)} != replay.timing:
-        yield "its schedule, its day or its clear_at_gate has been changed"
+        yield "its schedule, its day, its original or its clear_at_gate has been changed"
     if row.state != replay.state:
         yield f"it is {row.state!r}, but its history leaves it {replay.state!r}"
     yield from _check_cleared_periods(connection, Auction.of(row))

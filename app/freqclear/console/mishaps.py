@@ -18,6 +18,7 @@ _SENTENCES = {
     "failed": "Its clearing failed, so it has no result.",
     "late": "Its result is late.",
     "not_opened": "Its next auction is late in opening.",
+    "shortfall": "It cleared with a shortfall.",
     "cleared_late": "Its result was published late.",
 }
 
@@ -53,5 +54,6 @@ def _mishap(connection: sa.Connection, call: Call, alert: Alert) -> Mishap:
         name, path = stored.find(connection, alert.id).plan.name, f"/schedules/{alert.id}"
     else:
         name = gate.find(connection, alert.id).terms.name or f"Auction {alert.id}"
-        path = f"/auctions/{alert.id}{'/run' if is_operator and not is_over else ''}"
+        has_result = alert.kind in ("shortfall", "cleared_late")
+        path = f"/auctions/{alert.id}{'/run' if is_operator and not has_result else ''}"
     return Mishap(name, path, _SENTENCES[alert.kind], alert.error if is_operator else None, is_over)

@@ -7,12 +7,13 @@ from typing import Literal, get_args
 
 import sqlalchemy as sa
 
+from freqclear.results import flags
 from freqclear.schedules import stored
 from freqclear.settings import Settings
 from freqclear.store.database import now
 from freqclear.store.schema import auctions, clearings
 
-Kind = Literal["held", "failed", "late", "not_opened", "cleared_late"]
+Kind = Literal["held", "failed", "late", "not_opened", "shortfall", "cleared_late"]
 
 RECENT = timedelta(days=3)
 """How long after its gate a day's mishaps are still shown."""
@@ -42,6 +43,7 @@ def current(connection: sa.Connection, settings: Settings) -> list[Alert]:
         *(Alert("held", id) for id in connection.scalars(_HELD)),
         *_without_a_result(connection, overdue),
         *(Alert("not_opened", id) for id in stored.due(connection, overdue)),
+        *_cleared_short(connection),
         *_cleared_late(connection, allowed),
     ]
 
@@ -64,6 +66,17 @@ def _without_a_result(connection: sa.Connection, overdue: datetime) -> list[Aler
     rows = connection.execute(query).all()
     failed = [Alert("failed", row.id, row.error) for row in rows if row.state == "failed"]
     return failed + [Alert("late", row.id) for row in rows if row.state != "failed"]
+
+
+def _cleared_short(connection: sa.Connection) -> list[Alert]:
+    query = sa.select(auctions.c.id).where(
+        auctions.c.state == "cleared",
+        auctions.c.clear_at_gate,
+        auctions.c.gate_closure > now() - RECENT,
+    )
+    ids = connection.scalars(query.order_by(auctions.c.gate_closure)).all()
+    flagged = flags.of_auctions(connection, ids)
+    return [Alert("shortfall", id) for id in ids if flagged.get(id) == "shortfall"]
 
 
 def _cleared_late(connection: sa.Connection, allowed: timedelta) -> list[Alert]:

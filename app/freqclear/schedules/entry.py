@@ -1,4 +1,4 @@
-"""Standing offers enter a new auction under the checks that any submission meets.
+"""Standing or copied offers enter a new auction under the checks that any submission meets.
 
 Each provider's are checked alone, so its faults can cost nobody else anything. An offer that fails
 is left out, with all that its provider tied to it, and the rest go in.
@@ -6,6 +6,7 @@ is left out, with all that its provider tied to it, and the rest go in.
 
 import json
 from collections import defaultdict
+from collections.abc import Iterator, Set
 from dataclasses import dataclass
 
 import sqlalchemy as sa
@@ -30,27 +31,62 @@ _MOST_REASONS = 100
 
 
 @dataclass(frozen=True)
+class Book:
+    """One provider's offers, as a schedule or another auction has them."""
+
+    provider: str
+    offers: list[Json]
+    by_operator: Set[str]
+    """The ids of those that the operator entered."""
+    originals: dict[str, str]
+    """For each of the new auction's period ids, the one that these offers know it by."""
+    sender: Caller
+    """Who the history says entered them."""
+
+
+def standing_books(
+    connection: sa.Connection, schedule_id: str, originals: dict[str, str]
+) -> Iterator[Book]:
+    for provider in standing.providers_in(connection, schedule_id):
+        offers = list(map(json.loads, standing.book_of(connection, schedule_id, provider).values()))
+        by_operator = standing.entered_by_operator(connection, schedule_id, provider)
+        yield Book(provider, offers, by_operator, originals, Caller("service", provider))
+
+
+@dataclass(frozen=True)
 class Entry:
     """One provider's, checked and ready to store."""
 
+    auction: Auction
+    provider: str
     change: Change | None
-    refusal: Refusal | None
+    left_out: int
+    reasons: list[str]
 
     def store(self, connection: sa.Connection) -> None:
+        """In a schedule's day, the provider is told of what was left out."""
+        auction, provider = self.auction, self.provider
         if self.change:
             self.change.store(connection, SERVICE)
-        if self.refusal:
-            whose = {"auction": self.refusal.auction, "provider": self.refusal.provider}
-            connection.execute(
-                refusals.insert(), whose | {"document": self.refusal.model_dump_json()}
+        if self.left_out and auction.schedule and auction.delivery_date:
+            refusal = Refusal(
+                schedule=auction.schedule,
+                auction=auction.id,
+                date=auction.delivery_date,
+                provider=provider,
+                entered=len(self.change.documents) if self.change else 0,
+                left_out=self.left_out,
+                reasons=self.reasons,
             )
+            whose = {"auction": auction.id, "provider": provider}
+            connection.execute(refusals.insert(), whose | {"document": refusal.model_dump_json()})
             record(
                 connection,
                 SERVICE,
                 "standing_offers_refused",
-                self.refusal.model_dump(mode="json"),
-                auction=self.refusal.auction,
-                provider=self.refusal.provider,
+                refusal.model_dump(mode="json"),
+                auction=auction.id,
+                provider=provider,
             )
 
 
@@ -60,51 +96,32 @@ class Admission:
 
     connection: sa.Connection
     settings: Settings
-    schedule_id: str
     auction: Auction
-    originals: dict[str, str]
-    """For each of the auction's period ids, the one that standing offers know it by."""
 
-    def entries(self) -> list[Entry]:
-        return list(map(self._entry, standing.providers_in(self.connection, self.schedule_id)))
-
-    def _entry(self, provider: str) -> Entry:
-        book = standing.book_of(self.connection, self.schedule_id, provider)
+    def entry(self, book: Book) -> Entry:
         reasons: list[str] = []
-        change, wanted = None, len(book)
+        change, wanted = None, len(book.offers)
         try:
-            offers = renamed(map(json.loads, book.values()), self.originals)
+            offers = renamed(book.offers, book.originals)
             wanted = len(offers)
-            change = self._sifted(provider, offers, reasons)
+            change = self._sifted(book, offers, reasons)
         except OUTAGES:
             raise
         except Exception:  # Whatever one book does to our code, the day must open.
-            log.exception("cannot check standing offers", auction=self.auction.id)
+            log.exception("cannot check a provider's offers", auction=self.auction.id)
             reasons.append("the service could not check them, so none entered")
-        entered = len(change.documents) if change else 0
-        if entered == wanted:
-            return Entry(change, None)
-        assert self.auction.delivery_date
-        refusal = Refusal(
-            schedule=self.schedule_id,
-            auction=self.auction.id,
-            date=self.auction.delivery_date,
-            provider=provider,
-            entered=entered,
-            left_out=wanted - entered,
-            reasons=reasons[:_MOST_REASONS],
-        )
-        return Entry(change, refusal)
+        left_out = wanted - (len(change.documents) if change else 0)
+        return Entry(self.auction, book.provider, change, left_out, reasons[:_MOST_REASONS])
 
-    def _sifted(self, provider: str, offers: list[Json], reasons: list[str]) -> Change | None:
-        if _is_shut_out(self.connection, provider):
+    def _sifted(self, book: Book, offers: list[Json], reasons: list[str]) -> Change | None:
+        if _is_shut_out(self.connection, book.provider):
             reasons.append("the provider's keys are revoked, so none entered")
             return None
         for _ in range(_MOST_ROUNDS):
             if not offers:
                 return None
             try:
-                return self._checked(provider, offers)
+                return self._checked(book, offers)
             except Problem as problem:
                 faulty = {each.offer for each in problem.errors if each.offer is not None}
                 reasons += list(map(str, problem.errors)) or [problem.detail]
@@ -118,12 +135,11 @@ class Admission:
         reasons.insert(0, "none entered, as they do not pass together")
         return None
 
-    def _checked(self, provider: str, offers: list[Json]) -> Change:
-        read = from_json(list(offers), provider, self.settings)
-        on_behalf, auction = Caller("service", provider), self.auction
-        book = OrderBook(self.connection, on_behalf, self.settings, auction, auction.created_at)
-        operators = standing.entered_by_operator(self.connection, self.schedule_id, provider)
-        return book.add([Submitted(x.offer, by_operator=x.offer.id in operators) for x in read])
+    def _checked(self, book: Book, offers: list[Json]) -> Change:
+        read, auction = from_json(list(offers), book.provider, self.settings), self.auction
+        submitted = [Submitted(x.offer, by_operator=x.offer.id in book.by_operator) for x in read]
+        target = OrderBook(self.connection, book.sender, self.settings, auction, auction.created_at)
+        return target.add(submitted)
 
 
 def _is_shut_out(connection: sa.Connection, provider: str) -> bool:

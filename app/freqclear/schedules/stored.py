@@ -13,7 +13,7 @@ from freqclear.auctions.documents import State as AuctionState
 from freqclear.auctions.gate import Auction
 from freqclear.auctions.moves import Move
 from freqclear.problems import Problem
-from freqclear.schedules.documents import Plan, ScheduleDetail, ScheduleSummary, State, Timing
+from freqclear.schedules.documents import DAY, Plan, ScheduleDetail, ScheduleSummary, State, Timing
 from freqclear.store.database import now
 from freqclear.store.paging import Page, Slice, page_by_key
 from freqclear.store.schema import schedules
@@ -69,6 +69,12 @@ class Schedule:
     def has_missed_a_gate(self) -> bool:
         """As after an outage, until it has caught up."""
         return self.state == "active" and self.plan.gate_on(self.next_date) <= now()
+
+    def covers(self, date: dt.date) -> bool:
+        """Whether it is one of the days that its standing offers are for."""
+        plan = self.plan
+        last = self.next_date - DAY if self.is_ended else plan.last_date or dt.date.max
+        return (plan.first_date or date) <= date <= max(last, self.next_date - DAY)
 
     def move_to(self, date: dt.date) -> Move:
         return Move.of_day(self.ordinary_day, date, self.plan.time_zone, self.plan.template.periods)

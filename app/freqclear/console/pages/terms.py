@@ -50,10 +50,11 @@ def copy_auction(call: Operator, auction_id: Name, post: Posted) -> Response:
         typed = form.read()
         if "gate_closure" in typed:
             typed["gate_closure"] = read_time(source.terms, typed["gate_closure"])
+        wanted, told = validate(Copy, typed), list[str]()
         with call.writing() as connection:
-            made = copying.copy(
-                connection, call.caller, call.settings, source, validate(Copy, typed)
-            )
+            made = copying.copy(connection, call.caller, call.settings, source, wanted, told.append)
+        if told:  # A redirect's link holds no words, so the page itself is the reply.
+            return page(call.request, "copied", auction=made, remarks=told)
         return see(f"/auctions/{made.id}/run", done="created")
     return _page(call, source, copy=form)
 
@@ -82,8 +83,9 @@ def _page(
 ) -> Response:
     shown = auction.terms.model_dump(include={"name", "time_zone", "grid"})
     shown["rules"] = shown_rules(auction.terms.rules)
-    next_day = {"date": delivery_date(auction.terms) + DAY}
-    terms, copy = terms or _terms_form().show(shown), copy or _copy_form(auction).show(next_day)
+    own_date = auction.delivery_date or delivery_date(auction.terms)
+    day = {"date": own_date if auction.state == "cancelled" else own_date + DAY}
+    terms, copy = terms or _terms_form().show(shown), copy or _copy_form(auction).show(day)
     values = {"auction": auction, "form": terms, "copy": copy, "version": etag(_versioned(auction))}
     with call.reading() as connection:
         days = gate.open_days(connection, auction.schedule) if auction.schedule else []
@@ -110,7 +112,7 @@ def _copy_form(auction: Auction) -> Form:
             Input("name", help="The same by default."),
             Input("date", "date", "The copy's delivery day."),
             gate_input(auction.terms, "Left empty, an announced gate moves with the day."),
-            Input("with_offers", "flag", "All that are not excluded."),
+            Input("with_offers", "flag", "All that are not excluded, and could still be made."),
         ],
         prefix="copy-",
     )
