@@ -1,5 +1,6 @@
 """What the pages say of a result. Expected figures come from the arithmetic beside them."""
 
+import csv
 from datetime import date
 from types import SimpleNamespace
 
@@ -207,3 +208,37 @@ def test_clock_times_tell_the_repeated_hour_apart():
 )
 def test_the_simulators_names_are_put_in_words(name, label):
     assert service_label(name) == label
+
+
+def test_a_period_with_no_loss_is_not_called_secure(operator, anyone):
+    periods = [period(1, 1000, 9e6), period(2) | {"losses_mw": {}}, period(3, 0), period(4, 50)]
+    (loss,) = periods[3]["losses_mw"]
+    whole = {"id": "cut", "provider": "a-co", "kind": "loss_reduction", "loss": loss}
+    whole |= {"periods": ["p4"], "max_mw": 50, "price": 0.01}
+    auction = operator.auction(market(response("r", 2000, 3), whole, periods=periods))
+    assert operator.clear(auction)["result"]["security"][3]["loss_mw"] == 0
+    expected = ["secure", "no frequency limits", "no frequency limits", "secure"]
+    page = Shown(anyone, auction)
+    assert [row[1] for row in page.table("Periods")[1:]] == expected
+    assert "Secure periods 2 of 4 No frequency limits 2 of 4" in page.text
+    assert "no frequency limits" in page.table("Frequency security")[2][1]
+    assert "it has no frequency limits" in Shown(anyone, f"{auction}/period", id="p2").text
+    file = anyone.get(f"{auction}/security?format=csv").text
+    assert [row["outcome"] for row in csv.DictReader(file.splitlines())] == expected
+
+    without = {"periods": [{"id": "p1", "losses_mw": {loss: 0}}]}
+    trial = ok(operator.post(f"{auction}/what-ifs?wait=100", json=without))
+    compared = Shown(browsing(operator), f"/clearings/{trial['id']}")
+    assert "Not secure after 0 of 4 periods, and 3 with no frequency limits" in compared.text
+    _, before, after = compared.table("Nadir by period")[1]
+    assert ("limits" in before, "limits" in after) == (False, True)
+
+
+def test_a_surplus_is_given_as_the_cause(operator, anyone):
+    unit = generator("g", 80, 20, min_mw=50, must_run=True)
+    auction = operator.auction(market(unit, periods=demands(43)))
+    operator.clear(auction)
+    page = Shown(anyone, auction)
+    assert "Secure periods 0 of 1" in page.text
+    assert page.red_badges == ["cleared, shortfall", "7 MW surplus"]
+    assert "frequency would keep rising" in page.text

@@ -36,4 +36,4 @@ def compare(
     if as_json:
         write(f"{comparison.model_dump_json()}\n".encode())
     else:
-        print_comparison(comparison)
+        print_comparison(comparison, *results)

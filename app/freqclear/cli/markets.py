@@ -155,6 +155,7 @@ def export(
     """Write one part of a result, such as its awards or a statement, as CSV or xlsx."""
     from clearing import settlement, statement
     from freqclear.cli.loading import load_result
+    from freqclear.faults import outcomes
     from freqclear.files import export as tables
 
     loaded = load_result(result)
@@ -166,7 +167,7 @@ def export(
     elif part is Part.PRICES:
         table = tables.prices_table(loaded.prices)
     elif part is Part.SECURITY:
-        table = tables.security_table(loaded.security)
+        table = tables.security_table(loaded.security, outcomes(loaded.security, loaded.awards))
     elif part is Part.REQUIREMENTS:
         table = tables.outcomes_table(loaded.requirements)
     elif part is Part.SETTLEMENT:

@@ -20,12 +20,13 @@ from clearing.documents.result import (
     SolverReport,
 )
 from clearing.documents.terms import SecurityRule
-from freqclear.faults import shortfalls
+from freqclear.faults import Outcome, outcomes, shortfalls
 from freqclear.files import export
 from freqclear.files.export import Value
 from freqclear.labels import binding, speed, words
 
 MOST_ROWS = 60
+IS_SECURE = {"secure": "yes", "not secure": "NO", "no frequency limits": "no limits"}
 _NOT_SECURE = "Not secure: the rules report on the frequency limits, and do not enforce them"
 
 
@@ -33,7 +34,7 @@ def print_result(result: Result, currency: str, security: SecurityRule = "enforc
     """Any shortfall, then the awards, prices, security and warnings. Long tables are cut short."""
     console = Console(markup=False, emoji=False, highlight=False)
     console.print(_headline(result, currency), soft_wrap=True)
-    if unsecured := [row for row in result.security if not row.secure]:
+    if unsecured := [row for row in result.security if shortfalls(row)]:
         print_table(_shortfall(unsecured), _NOT_SECURE if security == "report" else None)
     if unmet := [row for row in result.requirements if row.shortfall]:
         print_table(_requirements(unmet), "Requirements that are not met")
@@ -51,7 +52,7 @@ def print_result(result: Result, currency: str, security: SecurityRule = "enforc
             [r.provider, r.offer, money(r.amount)] for r in result.make_whole
         ]
         print_table(export.Table("Make-whole", ["provider", "offer", "amount"], rows))
-    print_table(_security(result.security))
+    print_table(_security(result.security, outcomes(result.security, result.awards)))
     if rises := {row.period: row.rise for row in result.security if row.rise}:
         print_table(_rises(rises))
     if result.warnings:
@@ -159,7 +160,9 @@ def _imbalance(unbalanced: Iterable[Security]) -> export.Table:
     rows: list[list[Value]] = [
         [row.period, row.unserved_mw or None, row.surplus_mw or None] for row in unbalanced
     ]
-    return export.Table("Energy out of balance", ["period", "unserved MW", "surplus MW"], rows)
+    title = "Energy out of balance"
+    title += ". A period with a surplus is not secure" * any(row[2] for row in rows)
+    return export.Table(title, ["period", "unserved MW", "surplus MW"], rows)
 
 
 def _awards(result: Result) -> export.Table:
@@ -199,7 +202,7 @@ def _awards(result: Result) -> export.Table:
     return export.Table(title, columns, rows)
 
 
-def _security(security: Sequence[Security]) -> export.Table:
+def _security(security: Sequence[Security], outcome: Mapping[str, Outcome]) -> export.Table:
     figures = {
         "loss\nMW": "loss_mw",
         "inertia\nMW.s": "inertia_mws",
@@ -211,13 +214,18 @@ def _security(security: Sequence[Security]) -> export.Table:
     rows: list[list[Value]] = [
         [
             row.period,
-            "yes" if row.secure else "NO",
+            IS_SECURE[outcome[row.period]],
             *(_finite(getattr(row, name)) for name in figures.values()),
             binding(row),
         ]
         for row in security
     ]
-    return export.Table("Security", ["period", "secure", *figures, "binding"], rows)
+    title = "Security"
+    if count := list(outcome.values()).count("no frequency limits"):
+        title += (
+            f": no loss is stated in {count:,} of {len(rows):,} periods, so no frequency limits"
+        )
+    return export.Table(title, ["period", "secure", *figures, "binding"], rows)
 
 
 def _rises(rises: Mapping[str, Rise]) -> export.Table:

@@ -57,7 +57,8 @@ def _of_security(row: Security) -> Iterator[Breach]:
     if mw := row.unserved_mw:
         yield Breach(f"{figure(mw, 4)} MW unserved", f"{figure(mw)} MW of demand is not served.")
     if mw := row.surplus_mw:
-        sentence = f"{figure(mw)} MW of must-run output is surplus."
+        cause = f"{figure(mw)} MW of forced output is surplus"
+        sentence = f"{cause}, so frequency would keep rising, and the period is not secure."
         yield Breach(f"{figure(mw, 4)} MW surplus", sentence)
 
 

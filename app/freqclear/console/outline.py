@@ -10,7 +10,8 @@ from freqclear.console.award_charts import volumes_over_time
 from freqclear.console.breaches import Breach, breaches_by_period
 from freqclear.console.charts import Chart, in_time_order
 from freqclear.console.price_charts import Column, price_columns, prices_over_time
-from freqclear.results.flags import Flag, of_result
+from freqclear.faults import Outcome
+from freqclear.results.flags import Flag, of_result, outcomes_of
 from freqclear.results.rows import ResultSummary
 from freqclear.results.totals import Totals, totals_of
 from freqclear.results.views import ResultView
@@ -21,6 +22,8 @@ class Outline:
     periods: list[Period]
     """In time order, as `security` and each column of prices are."""
     security: list[Security]
+    outcomes: dict[str, Outcome]
+    """By period id."""
     has_losses: bool
     flag: Flag | None
     breaches: dict[str, list[Breach]]
@@ -42,8 +45,10 @@ def outline_of(terms: Terms, result: ResultView) -> Outline:
         summary, totals = result.summary(), totals_of(result)
         charts = volumes_over_time(periods, totals, ["energy"], with_demand=True) + charts
     breaches = breaches_by_period(terms, security, result.requirements())
-    flag = of_result(result)
-    return Outline(periods, security, with_losses, flag, breaches, columns, charts, summary, totals)
+    flag, outcomes = of_result(result), outcomes_of(result)
+    return Outline(
+        periods, security, outcomes, with_losses, flag, breaches, columns, charts, summary, totals
+    )
 
 
 def has_losses(periods: Iterable[Period], security: Iterable[Security] = ()) -> bool:

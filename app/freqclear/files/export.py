@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from decimal import Decimal
@@ -125,7 +125,7 @@ def _prices(prices: PeriodPrices) -> Iterator[tuple[str | None, list[Value]]]:
             yield zone, ["product", name, None, None, price]
 
 
-def security_table(security: Sequence[PublicSecurity]) -> Table:
+def security_table(security: Sequence[PublicSecurity], outcomes: Mapping[str, str]) -> Table:
     """Only what is public. The `rise.` columns are empty where no demand can be lost."""
     of_fall = [name for name in PublicSecurity.model_fields if name not in ("rise", *_TIMES)]
     of_rise = list(Rise.model_fields)
@@ -135,7 +135,8 @@ def security_table(security: Sequence[PublicSecurity]) -> Table:
         for row in security
     ]
     table = Table("security", of_fall + [f"rise.{name}" for name in of_rise], rows)
-    return table.extended(_TIMES, map(_times, security))
+    more = ([*_times(row), outcomes[row.period]] for row in security)
+    return table.extended([*_TIMES, "outcome"], more)
 
 
 def _times(row: PeriodPrices | PublicSecurity) -> list[Value]:

@@ -16,6 +16,7 @@ from freqclear.auctions.moves import delivery_date, delivery_dates
 from freqclear.files import export
 from freqclear.files.export import Table, Value
 from freqclear.results.accounts import Account
+from freqclear.results.flags import outcomes_of
 from freqclear.results.spans import Span, results_in
 from freqclear.results.views import Filter, ResultView
 
@@ -31,7 +32,9 @@ def prices(result: ResultView, period: str | None = None) -> Table:
 
 
 def security(result: ResultView, period: str | None = None) -> Table:
-    return labelled(export.security_table(result.security(period)), result)
+    return labelled(
+        export.security_table(result.security(period), outcomes_of(result, period)), result
+    )
 
 
 def requirement_outcomes(result: ResultView, period: str | None = None) -> Table:

@@ -6,6 +6,7 @@ from typing import Literal
 
 import sqlalchemy as sa
 
+from freqclear.faults import Outcome, outcomes_given
 from freqclear.results.views import ResultView
 from freqclear.store.schema import clearings, result_rows
 
@@ -32,6 +33,16 @@ def of_clearings(connection: sa.Connection, clearing_ids: Iterable[str]) -> dict
 
 def of_result(result: ResultView) -> Flag | None:
     return of_clearings(result.connection, [result.clearing_id]).get(result.clearing_id)
+
+
+def outcomes_of(result: ResultView, period: str | None = None) -> dict[str, Outcome]:
+    """By period id. That a loss was reduced is public, as its stated and its secured size are."""
+    reduced = sa.select(result_rows.c.period).filter_by(
+        clearing=result.clearing_id, part="awards", kind="loss_reduction", won=True
+    )
+    security = result.security(period)
+    is_needed = any(not row.loss_mw for row in security)
+    return outcomes_given(security, result.connection.scalars(reduced) if is_needed else ())
 
 
 def _flags(

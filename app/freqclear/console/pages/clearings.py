@@ -13,6 +13,7 @@ from freqclear.console.comparison_charts import nadirs
 from freqclear.console.outline import outline_of
 from freqclear.console.rendering import page
 from freqclear.console.visits import Operator
+from freqclear.results.flags import outcomes_of
 from freqclear.results.views import ResultView
 
 routes = APIRouter()
@@ -23,7 +24,7 @@ def clearing(call: Operator, clearing_id: Name) -> Response:
     with call.reading() as connection:
         found = stored.find(connection, clearing_id)
         auction, baseline = gate.find(connection, found.auction), _baseline(connection, found)
-        outline = comparison = chart = None
+        outline = comparison = chart = earlier = None
         if found.state == "done":
             result = ResultView(connection, call.caller, found.id)
             is_published = not (found.indicative or found.replaced_by)
@@ -31,6 +32,7 @@ def clearing(call: Operator, clearing_id: Name) -> Response:
             outline = outline_of(terms, result)
             if baseline and baseline.state == "done":
                 comparison = compared(connection, call.caller, found, baseline.id)
+                earlier = outcomes_of(ResultView(connection, call.caller, baseline.id))
                 limit_hz = terms.grid.nominal_frequency_hz - terms.grid.max_deviation_hz
                 chart = nadirs(outline.periods, comparison, limit_hz)
     return page(
@@ -42,6 +44,7 @@ def clearing(call: Operator, clearing_id: Name) -> Response:
         result=outline,
         baseline=baseline,
         comparison=comparison,
+        outcomes_before=earlier,
         nadir_chart=chart,
     )
 
