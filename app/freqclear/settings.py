@@ -34,6 +34,8 @@ class Settings(BaseSettings):
     """An auction that clears by itself is late if it has no result this long after its gate."""
     requests_per_minute: PositiveInt = 30_000
     """In each API process: for each provider, the operator, all auditors, and each address."""
+    visitor_seconds: PositiveFloat = 5
+    """The CPU time for one request with no key. An address may use three times that a minute."""
     max_periods: PositiveInt = 1_500
     """In one auction."""
     max_offers: PositiveInt = 400_000

@@ -43,6 +43,12 @@ def qualification_of(provider):
     return f"/v1/providers/{provider.name}/qualification"
 
 
+def copied(operator, auction):
+    """The ids of the offers that enter a copy on another day."""
+    copy = ok(operator.post(f"{auction}/copies", json={"with_offers": True, "date": "2031-01-01"}))
+    return operator.ids(f"/v1/auctions/{copy['id']}")
+
+
 @pytest.mark.parametrize("field", NEEDING)
 def test_a_permission_that_is_left_out_allows_only_the_operator(operator, field):
     granted, offer = NEEDING[field]
@@ -82,8 +88,8 @@ def test_a_permission_cannot_be_taken_from_under_a_providers_own_offer(operator)
     ok(operator.put(qualification_of(provider), json={}))
     refused(operator.put(qualification_of(provider), json={"losses": []}), 409, "withdraw it")
     # A copy keeps who entered each offer.
-    refused(operator.post(f"{auction}/copies", json={"with_offers": True}), 422, "not qualified")
-    ok(operator.post(f"/v1/auctions/{copy}/copies", json={"with_offers": True}))
+    assert copied(operator, auction) == []
+    assert copied(operator, f"/v1/auctions/{copy}") == ["a"]
 
 
 def test_standing_offers_need_the_permission_of_whoever_entered_them(operator):
@@ -199,8 +205,7 @@ def test_a_results_state_holds_for_its_provider_at_its_time(operator, started):
     refused(started.post(f"{later}/offers", json=LEFT), 422, "no published result")
     ok(started.post(f"{following}/offers", json=LEFT))
     ok(operator.put(qualification_of(started), json={"may_declare": []}))
-    copy = {"with_offers": True, "date": "2031-01-01"}
-    refused(operator.post(f"{following}/copies", json=copy), 422, "no published result")
+    assert copied(operator, following) == []
 
 
 def test_each_unit_of_a_cluster_has_its_own_state(operator):

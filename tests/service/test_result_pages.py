@@ -104,8 +104,8 @@ def test_the_table_of_periods_has_prices_and_a_red_shortfall(day, anyone):
     assert "done, shortfall" in Shown(day.operator, f"{day.path}/run").red_badges
 
 
-def test_a_period_lists_every_price(day, anyone):
-    rows = Shown(anyone, f"{day.path}/period", id="p1").table("Prices")
+def test_a_period_lists_every_price(day):
+    rows = Shown(day.operator, f"{day.path}/period", id="p1").table("Prices")
     prices = {row[0]: row[1] for row in rows if len(row) == 2}
     speeds = [f"{n} s ramp" for n in (1, *range(10, 71))]
     assert {prices[name] for name in ("fast", "10 s ramp after 0.5 s", *speeds)} == {"5 EUR/MW/h"}

@@ -171,15 +171,15 @@ def test_an_energy_market_clears_through_the_service(operator):
 
 
 @pytest.mark.parametrize("name", ["nem-raise", "fcr-france", "gb-day"])
-def test_real_markets_over_http(operator, anyone, name):
+def test_real_markets_over_http(operator, name):
     document = json.loads(shared(f"cases/real/{name}.json").read_text())
     offers = document.pop("offers")
     auction = operator.auction(document)
     ok(operator.post(f"{auction}/offers", json=offers))
     queried = operator.clear(auction)["result"] | {
         "awards": operator.items(f"{auction}/awards"),
-        "prices": anyone.items(f"{auction}/prices"),
-        "security": anyone.items(f"{auction}/security"),
+        "prices": operator.items(f"{auction}/prices"),
+        "security": operator.items(f"{auction}/security"),
     }
     expected = json.loads(shared("cases/real.expected.json").read_text())[name]
     assert_expected(Result(**queried), expected)

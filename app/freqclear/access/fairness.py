@@ -2,37 +2,48 @@
 
 import asyncio
 from collections import OrderedDict
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from math import ceil
 from time import monotonic
+from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
 from freqclear.problems import Problem
+
+T = TypeVar("T")
 
 _MOST_BUCKETS = 100_000
 
 
 class RateLimit:
-    """A token bucket for each caller, which holds a minute's requests."""
+    """A token bucket for each caller, which holds a minute's worth."""
 
-    def __init__(self, per_minute: int) -> None:
-        self._per_minute = per_minute
+    def __init__(self, per_minute: float, what: str = "requests") -> None:
+        self._per_minute, self._what = per_minute, what
         self._buckets: OrderedDict[str, tuple[float, float]] = OrderedDict()
 
     def count(self, caller: str) -> None:
-        now_s, per_s = monotonic(), self._per_minute / 60
-        tokens, then_s = self._buckets.pop(caller, (self._per_minute, now_s))
-        tokens = min(self._per_minute, tokens + (now_s - then_s) * per_s)
-        self._buckets[caller] = (tokens - 1 if tokens >= 1 else tokens), now_s
-        if len(self._buckets) > _MOST_BUCKETS:
-            self._buckets.popitem(last=False)
-        if tokens < 1:
+        self.require(caller, 1)
+        self.spend(caller, 1)
+
+    def require(self, caller: str, wanted: float) -> None:
+        if (lacking := wanted - self.spend(caller, 0)) > 0:
             raise Problem(
                 "too-many-requests",
-                f"over the limit of {self._per_minute:,} requests a minute",
-                headers={"Retry-After": str(ceil((1 - tokens) / per_s))},
+                f"over the limit of {self._per_minute:,.10g} {self._what} a minute",
+                headers={"Retry-After": str(ceil(60 * lacking / self._per_minute))},
             )
+
+    def spend(self, caller: str, amount: float) -> float:
+        """Returns what is left, which may be a debt."""
+        now_s = monotonic()
+        tokens, then_s = self._buckets.pop(caller, (self._per_minute, now_s))
+        tokens = min(self._per_minute, tokens + (now_s - then_s) * self._per_minute / 60) - amount
+        self._buckets[caller] = tokens, now_s
+        if len(self._buckets) > _MOST_BUCKETS:
+            self._buckets.popitem(last=False)
+        return tokens
 
 
 class Queues:
@@ -43,6 +54,19 @@ class Queues:
 
     def of(self, caller: str) -> asyncio.Lock:
         return self._locks.setdefault(caller, asyncio.Lock())
+
+
+class SingleFlight:
+    """Callers who ask for the same work while it runs share its answer, and so take one thread."""
+
+    def __init__(self) -> None:
+        self._tasks: dict[str, asyncio.Task[Any]] = {}
+
+    async def run(self, name: str, work: Callable[[], T]) -> T:
+        if name not in self._tasks or self._tasks[name].done():
+            self._tasks[name] = asyncio.create_task(asyncio.to_thread(work))
+        answer: T = await asyncio.shield(self._tasks[name])
+        return answer
 
 
 class Turnstile:

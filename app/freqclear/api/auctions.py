@@ -5,6 +5,7 @@ from fastapi import APIRouter, Response
 
 from clearing import Market
 from clearing.documents.fields import Name
+from freqclear.access.budgets import paced
 from freqclear.actions import auctions, clearings, copying, losses
 from freqclear.actions.offers import create_with_receipt
 from freqclear.auctions import gate
@@ -55,7 +56,8 @@ def list_auctions(
     """Newest first."""
     with call.reading() as connection:
         page = gate.listing(connection, wanted, state, schedule)
-    return page_reply(call.request, Page([each.summary() for each in page.items], page.next_cursor))
+    summaries = [each.summary() for each in paced(page.items)]
+    return page_reply(call.request, Page(summaries, page.next_cursor))
 
 
 @routes.get("/{auction}", response_model=AuctionDetail)

@@ -1,5 +1,7 @@
 """Routes for whoever watches the service. No key, and no rate limit."""
 
+from functools import partial
+
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_LATEST
@@ -22,13 +24,15 @@ async def check_health() -> Health:
 
 
 @routes.get("/readyz")
-def check_readiness(request: Request) -> Health:
+async def check_readiness(request: Request) -> Health:
     """The database answers too, and is not read-only. Taking offers needs no broker."""
-    require_ready(service_of(request).database)
+    service = service_of(request)
+    await service.probes.run("ready", partial(require_ready, service.database))
     return Health(status="ok")
 
 
 @routes.get("/metrics", response_class=PlainTextResponse)
-def get_metrics(request: Request) -> Response:
+async def get_metrics(request: Request) -> Response:
     """For Prometheus."""
-    return Response(request.app.state.metrics.exposition(), media_type=CONTENT_TYPE_LATEST)
+    text = await service_of(request).probes.run("metrics", request.app.state.metrics.exposition)
+    return Response(text, media_type=CONTENT_TYPE_LATEST)

@@ -55,7 +55,7 @@ def list_requirement_outcomes(
     if form == "json":
         return source.page(call, "requirements", wanted, period=period)
     with source.read(call) as result:
-        return download(downloads.requirement_outcomes(result, period), form)
+        return download(downloads.requirement_outcomes(result, form, period), form)
 
 
 def _store(call: Call, auction_id: str, body: Upload, *, replace_all: bool) -> Response:

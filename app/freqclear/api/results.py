@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Annotated
 
-from fastapi import APIRouter, Depends, Query, Request, Response
+from fastapi import APIRouter, Depends, Query, Response
 
 from clearing.documents.fields import Name
 from clearing.documents.goods import Kind
@@ -21,12 +21,13 @@ from clearing.documents.result import (
     Security,
 )
 from clearing.documents.statements import Settlement, Statement
+from freqclear.access.budgets import paced
 from freqclear.results import accounts, downloads
 from freqclear.results.rows import Part
 from freqclear.results.views import Filter, ResultView
 from freqclear.results.waiting import Waiters
 from freqclear.store.paging import Page, Slice
-from freqclear.web.calls import Anyone, Call, Keyed, Operator, require_same_key
+from freqclear.web.calls import Anyone, Call, Keyed, Operator, hung_up, require_same_key
 from freqclear.web.openapi import AS_FILE
 from freqclear.web.replies import Listing, Paging, Wanted, download, page_reply, reply
 
@@ -85,16 +86,11 @@ async def _wait_for_result(
     if not wait:
         return
     waiters: Waiters = call.request.app.state.waiters
-    endings = map(asyncio.create_task, (waiters.until_ended(auction), _hung_up(call.request)))
+    endings = map(asyncio.create_task, (waiters.until_ended(auction), hung_up(call.request)))
     _, pending = await asyncio.wait(list(endings), timeout=wait, return_when=FIRST_COMPLETED)
     for task in pending:
         task.cancel()
     await require_same_key(call)
-
-
-async def _hung_up(request: Request) -> None:
-    while (await request.receive())["type"] != "http.disconnect":
-        pass
 
 
 @routes.get(
@@ -127,11 +123,11 @@ def list_awards(
 def list_prices(
     call: Anyone, source: From, wanted: Paging, form: Wanted, period: Only = None
 ) -> Response:
-    """By period, per unit and hour."""
+    """By period, per unit and hour. A shape that lost is listed only for its provider."""
     if form == "json":
         return source.page(call, "prices", wanted, period=period)
     with source.read(call) as result:
-        return download(downloads.prices(result, period), form)
+        return download(downloads.prices(result, form, period), form)
 
 
 @routes.get("/prices/response", response_model=Listing[PeriodResponsePrice])
@@ -155,7 +151,7 @@ def price_response(
             price=each.response_price(**shape),
             **shape,
         )
-        for each in map(PeriodPrices.model_validate_json, page.items)
+        for each in map(PeriodPrices.model_validate_json, paced(page.items))
     ]
     return page_reply(call.request, Page(items, page.next_cursor), clearing=result.clearing_id)
 
@@ -164,7 +160,7 @@ def price_response(
 def list_security(
     call: Anyone, source: From, wanted: Paging, form: Wanted, period: Only = None
 ) -> Response:
-    """What the awards do against the worst fall and rise. Only the operator sees them by shape."""
+    """What the awards do against the worst fall and rise. Rounded, except for the operator."""
     if form == "json":
         return source.page(call, "security", wanted, period=period)
     with source.read(call) as result:

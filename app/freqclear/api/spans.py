@@ -35,8 +35,8 @@ def list_span_prices(call: Anyone, span: During, wanted: Paging, form: Wanted) -
     """A row for each cleared period that starts in the span, in time order."""
     with call.reading() as connection:
         if form == "json":
-            return page_reply(call.request, prices.documents(connection, span, wanted))
-        table = downloads.prices_in(connection, span)
+            return page_reply(call.request, prices.documents(connection, call.caller, span, wanted))
+        table = downloads.prices_in(connection, call.caller, span, form)
     return download(table, form)
 
 

@@ -146,7 +146,10 @@ class OperatorCalls(Connection):
         return self._get(path_of("providers", name))
 
     def register_provider(self, name: str, **qualification: Any) -> Reply:
-        """Its `api_key` is shown only this once."""
+        """Its `api_key` is shown only this once.
+
+        Left out, `losses` and `may_declare` allow nothing. `None` allows all.
+        """
         body = as_json({"name": name, "qualification": qualification})
         return self._change("POST", "/providers", body, repeat="harmful")
 

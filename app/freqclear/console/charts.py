@@ -13,7 +13,7 @@ from clearing.documents.terms import Grid, Terms
 from freqclear.console.formats import LONGEST_DAY_S, clock, zone_name
 from freqclear.faults import extreme, faults
 from freqclear.labels import figure, service_label, speed
-from freqclear.simulation.curve import around_nadir, public_curve
+from freqclear.simulation.curve import Curve, around_nadir
 
 MOST_LAYERS = 8
 SECONDS = "seconds since the fault"
@@ -70,8 +70,8 @@ def over_time(
     )
 
 
-def frequency(security: Security, grid: Grid, direction: Direction) -> Chart:
-    curve = public_curve(security, grid, direction)
+def frequency(curve: Curve, security: Security, grid: Grid, direction: Direction) -> Chart:
+    """Its nadir is marked from `security`, so give that as the caller may see it."""
     ends = curve.time_s[0], curve.time_s[-1]
     series = [
         Series(label="frequency", style="line", points=_points(curve.time_s, curve.frequency_hz)),

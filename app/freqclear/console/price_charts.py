@@ -10,6 +10,7 @@ from clearing.documents.goods import Kind, Times
 from clearing.documents.periods import Period
 from clearing.documents.result import PeriodPrices
 from clearing.documents.terms import Terms
+from freqclear.access.budgets import paced
 from freqclear.console.charts import MOST_LAYERS, Chart, Point, Series, over_time
 from freqclear.console.formats import price_unit
 from freqclear.labels import figure, speed
@@ -40,7 +41,7 @@ def price_columns(
     is_priced = has_losses and any(map(has_physical_prices, prices))
     if any(each.energy is not None for each in prices):
         columns.append(Column("energy", "Energy", [each.energy for each in prices]))
-    for name in terms.products:
+    for name in paced(terms.products):
         by_zone = {x: [row.zones[x].products[name] for row in prices] for x in terms.zones}
         columns += by_zones("response", name, [row.products[name] for row in prices], by_zone)
     for times in _unnamed_speeds(terms, prices) if is_priced else ():
@@ -103,7 +104,7 @@ def prices_over_time(
     for kind, note in _NOTES.items():
         lines = [
             Series(label=each.label, style="step", points=list(steps(periods, each.values)))
-            for each in columns
+            for each in paced(columns)
             if each.kind == kind
         ]
         title, y_label = f"{kind.capitalize()} price", price_unit(kind, currency)
@@ -139,7 +140,7 @@ def price_by_speed(prices: PeriodPrices, currency: str) -> Chart:
         for delay_s in sorted({delays[0], delays[len(delays) // 2], delays[-1]})
     ]
     if dots:
-        lines.append(Series(label="speeds in this auction", style="dots", points=dots))
+        lines.append(Series(label="listed speeds", style="dots", points=dots))
     return Chart(
         title="Response price by speed",
         note="The price of a linear ramp of any speed, whether or not it was offered.",

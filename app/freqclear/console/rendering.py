@@ -8,6 +8,7 @@ import jinja2
 from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 
+from freqclear.access.budgets import checkpoint
 from freqclear.access.callers import ANONYMOUS
 from freqclear.auctions.gate import Auction
 from freqclear.console import formats, sessions
@@ -41,6 +42,12 @@ def link(path: str, /, **query: object) -> str:
     return f"{path}?{urlencode(given)}" if given else path
 
 
+def _paced(value: object) -> object:
+    """Jinja passes each value that it prints through this."""
+    checkpoint()
+    return value
+
+
 @cache
 def _templates(prefix: str) -> jinja2.Environment:
     """Templates make every URL with `link`, which adds the service's path prefix."""
@@ -50,6 +57,7 @@ def _templates(prefix: str) -> jinja2.Environment:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        finalize=_paced,
     )
     templates.filters |= formats.FILTERS | {"term": term_label, "setting": setting}
     templates.globals |= {

@@ -22,10 +22,8 @@ def csrf_token(token: str) -> str:
     return hash_of(f"csrf {token}")
 
 
-def start(connection: sa.Connection, keys: Keys, key: str) -> str | None:
-    """The new session's token, if the key is good."""
-    if keys.owner(connection, hash_of(key)) is None:
-        return None
+def start(connection: sa.Connection, key: str) -> str:
+    """The new session's token."""
     token = new_token()
     connection.execute(sessions.delete().where(sessions.c.expires_at < now()))
     values = {"token_hash": hash_of(token), "key_hash": hash_of(key), "expires_at": now() + LASTS}

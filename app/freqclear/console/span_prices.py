@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from clearing.documents.goods import Kind
 from clearing.documents.periods import Period
+from freqclear.access.budgets import paced
 from freqclear.auctions.gate import Auction
 from freqclear.console.breaches import flags_by_period
 from freqclear.console.charts import Chart, in_time_order
@@ -57,10 +58,10 @@ def priced(result: ResultView, period_ids: Set[str]) -> Priced:
     flags = flags_by_period(result) if flag else {}
     rows = [
         Row(auction, period, {x: values[at] for x, values in columns.items()}, flags.get(period.id))
-        for at, period in enumerate(periods)
+        for at, period in enumerate(paced(periods))
     ]
     whole = periods[0].model_copy(update={"end": periods[-1].end})
-    means = {heading: _mean(periods, values) for heading, values in columns.items()}
+    means = {heading: _mean(periods, values) for heading, values in paced(columns.items())}
     return Priced(rows, Row(auction, whole, means, flag), bool(result.row.replaces))
 
 
@@ -84,7 +85,7 @@ def charts_of(auctions: Sequence[Priced], currency: str) -> list[Chart]:
             )
         columns = [
             Column(heading.kind, heading.label, [row.prices.get(heading) for row in rows])
-            for heading in headings_of(market)
+            for heading in paced(headings_of(market))
         ]
         drawn = prices_over_time([row.period for row in rows], columns, currency)
         charts += [each.model_copy(update={"note": note}) for each in drawn]

@@ -13,13 +13,13 @@ from freqclear.console import sessions
 from freqclear.problems import Problem
 from freqclear.web.arrivals import own_turn
 from freqclear.web.bodies import SMALL_BYTES, Upload, in_memory, limited
-from freqclear.web.calls import Call, read_in_thread, service_of
+from freqclear.web.calls import Call, read_in_thread, service_of, visiting
 
 COOKIE = "freqclear_session"
 LONGEST_FIELD = 2**16
 
 
-async def _anyone(request: Request) -> Call:
+async def _identify(request: Request) -> Call:
     def owner(connection: sa.Connection) -> Caller:
         return sessions.owner(connection, service_of(request).keys, token) if token else ANONYMOUS
 
@@ -29,19 +29,26 @@ async def _anyone(request: Request) -> Call:
     return call
 
 
-Anyone = Annotated[Call, Depends(_anyone)]
+Unqueued = Annotated[Call, Depends(_identify)]
+"""Anyone, with no turn among visitors. Signing in must not wait for their downloads."""
 
 
-async def _keyed(call: Anyone) -> Call:
+async def _anyone(call: Unqueued) -> AsyncIterator[Call]:
+    async with visiting(call):
+        yield call
+
+
+async def _keyed(call: Unqueued) -> Call:
     call.caller.require_key()
     return call
 
 
-async def _operator(call: Anyone) -> Call:
+async def _operator(call: Unqueued) -> Call:
     call.caller.require_operator()
     return call
 
 
+Anyone = Annotated[Call, Depends(_anyone, scope="function")]
 Keyed = Annotated[Call, Depends(_keyed)]
 Operator = Annotated[Call, Depends(_operator)]
 
@@ -57,7 +64,7 @@ class Post:
         return self.upload
 
 
-async def _post(call: Anyone) -> AsyncIterator[Post]:
+async def _post(call: Unqueued) -> AsyncIterator[Post]:
     request = call.request
     sender = limited(request, SMALL_BYTES) if call.caller is ANONYMOUS else limited(request)
     async with sender.form(max_files=1, max_fields=200, max_part_size=LONGEST_FIELD) as form:

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from decimal import Decimal
@@ -20,6 +20,7 @@ from freqclear.files.fields import alternatives, fields_of
 
 Format = Literal["csv", "xlsx"]
 Value = str | float | Decimal | None
+Rows = Iterable[list[Value]]
 
 MEDIA_TYPES: dict[str, str] = {
     "csv": "text/csv; charset=utf-8",
@@ -177,23 +178,25 @@ def template_table() -> Table:
     return Table("offers", columns, [[row.get(column) for column in columns] for row in named])
 
 
-def render(table: Table, form: Format) -> bytes:
-    return _xlsx(table) if form == "xlsx" else _csv(table)
+def render(table: Table, form: Format, pace: Callable[[Rows], Rows] = iter) -> bytes:
+    """The rows pass through `pace`, which may raise to stop the work."""
+    rows = pace(table.with_header())
+    return _xlsx(table, rows) if form == "xlsx" else _csv(rows)
 
 
-def _csv(table: Table) -> bytes:
+def _csv(rows: Rows) -> bytes:
     out = io.StringIO()
     writer = csv.writer(out)
     writer.writerows(
         [_FORMULA_START.sub(r"\1'", value) if isinstance(value, str) else value for value in row]
-        for row in table.with_header()
+        for row in rows
     )
     text = out.getvalue()
     # Excel needs the mark to see UTF-8. Scripts are better off without it.
     return text.encode("ascii" if text.isascii() else "utf-8-sig")
 
 
-def _xlsx(table: Table) -> bytes:
+def _xlsx(table: Table, rows: Rows) -> bytes:
     from openpyxl import Workbook  # slow to import
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.utils import get_column_letter
@@ -220,8 +223,10 @@ def _xlsx(table: Table) -> bytes:
         text.data_type = "s"  # openpyxl took it for a formula or an error
         return text
 
-    for row in table.with_header():
-        sheet.append(list(map(cell, row)))
     out = io.BytesIO()
-    workbook.save(out)
+    try:
+        for row in rows:
+            sheet.append(list(map(cell, row)))
+    finally:
+        workbook.save(out)  # Only this deletes openpyxl's temporary file.
     return out.getvalue()

@@ -67,14 +67,14 @@ class Qualification(Document):
     max_unit_mw: Cap | None = _shown_only_if_set()
     """The largest generating unit, store or renewable offer that it may enter."""
     may_declare: Annotated[list[Declaration], Field(max_length=100)] | None = _permission()
-    """Which of `must_run`, `credible_loss` and `aggregate` it may set. None if it is left out.
+    """Which of `must_run`, `credible_loss` and `aggregate` it may set. By default, it may not.
 
     Anything else that forces output needs `must_run` too.
     """
     allowance_share: Annotated[Number, Field(gt=0, le=1)] | None = _shown_only_if_set()
     """Its part of each limit on an auction's size, in place of the service's setting."""
     losses: Annotated[list[Name], Field(max_length=1000)] | None = _permission()
-    """The losses, of supply or of demand, that it may reduce. None if it is left out."""
+    """The losses, of supply or of demand, that it may reduce. By default, it may not."""
     products: Annotated[list[Name], Field(max_length=1000)] | None = _shown_only_if_set()
     """The named products that it may offer. Each of its responses must then name one."""
     zones: Annotated[list[Name], Field(max_length=1000)] | None = _shown_only_if_set()

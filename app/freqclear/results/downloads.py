@@ -6,19 +6,21 @@ from dataclasses import replace
 import sqlalchemy as sa
 
 from clearing.documents.periods import Period
-from clearing.documents.result import Award
+from clearing.documents.result import Award, PeriodPrices
 from clearing.documents.statements import Settlement, Statement
 from clearing.settle.differences import changed_totals, paired_lines
 from clearing.settle.statements import NOTHING, settlement_of, statement_of
-from freqclear.access.callers import ANONYMOUS
+from freqclear.access.budgets import paced, require_rows
+from freqclear.access.callers import Caller
 from freqclear.auctions.gate import Auction
 from freqclear.auctions.moves import delivery_date, delivery_dates
 from freqclear.files import export
-from freqclear.files.export import Table, Value
+from freqclear.files.export import Format, Table, Value
 from freqclear.results.accounts import Account
 from freqclear.results.flags import outcomes_of
 from freqclear.results.spans import Span, results_in
 from freqclear.results.views import Filter, ResultView
+from freqclear.store.paging import Slice
 
 _ORIGIN = "start", "end", "auction", "auction_name", "date", "currency", "clearing"
 
@@ -27,7 +29,8 @@ def awards(result: ResultView, **filters: Filter) -> Table:
     return labelled(export.awards_table(result.parsed(Award, "awards", **filters)), result)
 
 
-def prices(result: ResultView, period: str | None = None) -> Table:
+def prices(result: ResultView, form: Format, period: str | None = None) -> Table:
+    require_rows(_prices_in_a_period(result) * (1 if period else len(result.periods)), form)
     return labelled(export.prices_table(result.prices(period)), result)
 
 
@@ -37,7 +40,11 @@ def security(result: ResultView, period: str | None = None) -> Table:
     )
 
 
-def requirement_outcomes(result: ResultView, period: str | None = None) -> Table:
+def requirement_outcomes(result: ResultView, form: Format, period: str | None = None) -> Table:
+    rows = result.rows("requirements", period=period).with_only_columns(
+        sa.func.count(), maintain_column_froms=True
+    )
+    require_rows(result.connection.execute(rows).scalar_one(), form)
     return labelled(export.outcomes_table(result.requirements(period)), result)
 
 
@@ -65,10 +72,15 @@ def settlement(account: Account[Settlement]) -> Table:
     return table.extended(["earlier_total", "difference"], earlier)
 
 
-def prices_in(connection: sa.Connection, span: Span) -> Table:
+def prices_in(connection: sa.Connection, caller: Caller, span: Span, form: Format) -> Table:
+    results, count = [], 0
+    for result, period_ids in results_in(connection, caller, span):
+        results.append((result, period_ids))
+        require_rows(count := count + _prices_in_a_period(result) * len(period_ids), form)
     tables = [_blank(export.prices_table([]))]
-    for result, period_ids in results_in(connection, ANONYMOUS, span):
-        rows = [each for each in result.prices() if each.period in period_ids]
+    for result, period_ids in results:
+        documents = result.prices_by_period(period_ids).values()
+        rows = map(PeriodPrices.model_validate_json, paced(documents))
         tables.append(labelled(export.prices_table(rows), result))
     return export.stacked(tables, about=(span.label,))
 
@@ -98,7 +110,7 @@ def labelled(table: Table, result: ResultView, otherwise: Sequence[Period] = ())
     of_period: dict[Value, list[Value]] = {id: cells([each]) for id, each in periods.items()}
     of_period[None] = cells(otherwise or list(periods.values()))
     at = table.columns.index("period") if "period" in table.columns else None
-    added = [of_period[None if at is None else row[at]] for row in table.rows]
+    added = [of_period[None if at is None else row[at]] for row in paced(table.rows)]
     about = *table.about, *about_auction(result.auction), _standing(result)
     return replace(table.extended(_ORIGIN, added), about=about)
 
@@ -107,6 +119,12 @@ def about_auction(auction: Auction) -> tuple[str, ...]:
     """For a file's name. A schedule's auctions have their date in their name already."""
     name, day = auction.terms.name or auction.id, str(delivery_date(auction.terms))
     return name.removesuffix(day), day
+
+
+def _prices_in_a_period(result: ResultView) -> int:
+    """The rows of its first period. Others differ only by their losses, and by having demand."""
+    first = result.documents("prices", Slice(1)).items
+    return len(export.prices_table(map(PeriodPrices.model_validate_json, first)).rows)
 
 
 def _blank(table: Table) -> Table:

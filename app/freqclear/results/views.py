@@ -1,6 +1,6 @@
 """One stored result, as one caller may see it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
@@ -9,20 +9,22 @@ import sqlalchemy as sa
 from pydantic import BaseModel
 from pydantic_core import from_json
 
+from clearing.documents.goods import Times
 from clearing.documents.periods import Period
 from clearing.documents.result import (
     Award,
     MakeWhole,
     PeriodPrices,
-    PublicSecurity,
     RequirementOutcome,
     Result,
     Security,
 )
+from freqclear.access.budgets import checkpoint, paced
 from freqclear.access.callers import Caller
 from freqclear.auctions import gate
 from freqclear.auctions.gate import Auction
 from freqclear.problems import Problem
+from freqclear.results import sealing
 from freqclear.results.rows import PARTS, Part, ResultSummary
 from freqclear.store.paging import Page, Slice, page_by_key
 from freqclear.store.schema import clearings, result_rows
@@ -39,6 +41,7 @@ class ResultView:
 
     @classmethod
     def published(cls, connection: sa.Connection, caller: Caller, auction_id: str) -> "ResultView":
+        checkpoint()
         auction = gate.find(connection, auction_id)
         done = sa.select(clearings.c.id).filter_by(auction=auction.id, **gate.PUBLISHED)
         clearing_id = connection.scalar(done) if auction.state == "cleared" else None
@@ -101,30 +104,31 @@ class ResultView:
         key = result_rows.c.provider, result_rows.c.position
         query = self.rows(part, **filters).add_columns(result_rows.c.period)
         page = page_by_key(self.connection, query, key, wanted)
-        documents = self._with_times(page.items)
-        if part == "security" and not self.caller.is_operator:
-            documents = list(map(_public_security, documents))
-        return Page(documents, page.next_cursor)
+        return Page(self._as_seen(part, page.items), page.next_cursor)
 
     def parsed(self, model: type[M], part: Part, **filters: Filter) -> list[M]:
-        return list(map(model.model_validate_json, self.documents(part, None, **filters).items))
+        documents = self.documents(part, None, **filters).items
+        return list(map(model.model_validate_json, paced(documents)))
 
     def prices(self, period: str | None = None) -> list[PeriodPrices]:
         return self.parsed(PeriodPrices, "prices", period=period)
 
-    def prices_by_period(self) -> dict[str, str]:
-        """Each period's JSON. A result lists its prices in time order."""
-        return dict(zip(self.periods, self.documents("prices").items, strict=True))
+    def prices_by_period(self, period_ids: Collection[str]) -> dict[str, str]:
+        """The JSON of each of these periods, in time order."""
+        row = result_rows.c
+        query = self.rows("prices").add_columns(row.period).where(row.period.in_(period_ids))
+        rows = list(paced(self.connection.execute(query.order_by(row.position))))
+        return dict(zip((x.period for x in rows), self._as_seen("prices", rows), strict=True))
 
     def security(self, period: str | None = None) -> list[Security]:
-        """`response` and `rise_response` are empty, except for the operator."""
+        """Rounded, and with no `response` or `rise_response`, except for the operator."""
         return self.parsed(Security, "security", period=period)
 
     def requirements(self, period: str | None = None) -> list[RequirementOutcome]:
         return self.parsed(RequirementOutcome, "requirements", period=period)
 
     def security_for_curve(self, period: str) -> Security:
-        """With response by shape, whoever asks. Pass on only a coarse curve made from it."""
+        """Exact and by shape, whoever asks. Pass on only a coarse curve made from it."""
         query = sa.select(result_rows.c.document).filter_by(
             clearing=self.clearing_id, part="security", period=period
         )
@@ -153,6 +157,31 @@ class ResultView:
         lists = "".join(f',"{part}":[{",".join(items)}]' for part, items in parts.items())
         return f"{self._summary_json()[:-1]}{lists}}}"
 
+    def _as_seen(self, part: Part, rows: Sequence[Any]) -> list[str]:
+        documents = self._with_times(rows)
+        return documents if self.caller.is_operator else list(self._sealed(part, paced(documents)))
+
+    def _sealed(self, part: Part, documents: Iterable[str]) -> Iterable[str]:
+        if part == "prices" and self._sealed_shapes:
+            return (sealing.without_shapes(each, self._sealed_shapes) for each in documents)
+        if part == "security":
+            return (
+                sealing.rounded_security(each, self.periods[each.period], self.auction.terms.grid)
+                for each in map(Security.model_validate_json, documents)
+            )
+        if part == "requirements":
+            stated = {each.id: each for each in self.auction.terms.requirements}
+            return (
+                sealing.rounded_outcome(each, stated.get(each.id))
+                for each in map(RequirementOutcome.model_validate_json, documents)
+            )
+        return documents
+
+    @cached_property
+    def _sealed_shapes(self) -> set[Times]:
+        terms = self.auction.terms
+        return sealing.sealed_shapes(self.connection, self.caller, self.clearing_id, terms)
+
     def _with_times(self, rows: Sequence[Any]) -> list[str]:
         """Release 0.1.0 stored no `start` or `end`, and its rows are hashed, so cannot change."""
         if not rows or rows[0].period is None or "start" in from_json(rows[0].document):
@@ -165,8 +194,3 @@ class ResultView:
     def _summary_json(self) -> str:
         self.caller.require_operator()
         return str(self.row.summary)
-
-
-def _public_security(document: str) -> str:
-    whole = Security.model_validate_json(document)
-    return whole.model_dump_json(include=set(PublicSecurity.model_fields))

@@ -10,6 +10,8 @@ from importlib.resources import files
 from fastapi import FastAPI
 from fastapi.concurrency import run_in_threadpool
 from fastapi_offline import FastAPIOffline
+from pydantic_core import to_json
+from starlette.routing import Route
 
 from freqclear.actions.timekeeper import Timekeeper
 from freqclear.api import (
@@ -37,6 +39,7 @@ from freqclear.web.metrics import Metrics
 from freqclear.web.middleware import Observer
 from freqclear.web.openapi import describe
 from freqclear.web.prefix import UnderPrefix
+from freqclear.web.replies import reply
 from freqclear.web.service import Service
 
 _FEATURES = (
@@ -100,4 +103,7 @@ def create_app(service: Service) -> FastAPI:
     app.add_middleware(UnderPrefix, prefix=prefix, router=app.router)
     servers = {"servers": [{"url": prefix}]} if prefix else {}
     app.openapi = cache(lambda: describe(app, _EXAMPLES) | servers)  # type: ignore[method-assign]
+    # FastAPI's own route would write the JSON again for every visitor, on the event loop.
+    described = cache(lambda: to_json(app.openapi()))
+    app.router.routes.insert(0, Route("/openapi.json", lambda _: reply(described())))
     return app

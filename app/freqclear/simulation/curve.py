@@ -8,6 +8,7 @@ from clearing.documents.result import Security
 from clearing.documents.terms import Grid
 from clearing.simulation import Simulation, period_scenario, simulate
 from freqclear.faults import extreme, faults
+from freqclear.simulation.jobs import MAX_WORK
 
 PUBLIC_SAMPLES = 41
 UNARRESTED_S = 20.0
@@ -34,7 +35,7 @@ def around_nadir(security: Security, grid: Grid, direction: Direction, samples: 
     duration_s = float(f"{1.5 * (time_s or 0):.2g}") or UNARRESTED_S
     duration_s = min(max(duration_s, 0.001), 10_000)
     changes = {"direction": direction, "duration_s": duration_s, "samples": samples}
-    return simulate(period_scenario(security, grid, **changes))
+    return simulate(period_scenario(security, grid, **changes), max_work=MAX_WORK)
 
 
 def public_curve(security: Security, grid: Grid, direction: Direction = "up") -> Curve:

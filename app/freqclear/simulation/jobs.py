@@ -7,6 +7,7 @@ import os
 import signal
 from collections.abc import AsyncIterator, Callable
 from functools import partial
+from time import monotonic
 from typing import Annotated, TypeVar
 
 from anyio import BrokenWorkerProcess, from_thread, to_process
@@ -16,10 +17,11 @@ from clearing.documents.products import Direction
 from clearing.documents.result import Security
 from clearing.documents.terms import Grid
 from clearing.simulation import RampSearch, Scenario, fastest_ramp, simulate
+from freqclear.access import budgets
 from freqclear.memory import offer_to_the_kernel
 from freqclear.problems import Problem
 from freqclear.simulation.output import Format, render
-from freqclear.web.calls import service_of
+from freqclear.web.calls import service_of, turn_of
 
 T = TypeVar("T")
 
@@ -38,7 +40,7 @@ def ramp(search: RampSearch) -> bytes:
 
 
 async def _in_turn(request: Request) -> AsyncIterator[None]:
-    async with service_of(request).simulations.turn(request.state.identity):
+    async with turn_of(request, service_of(request).simulations):
         yield
 
 
@@ -56,7 +58,13 @@ def of_period(
     response = security.response if direction == "up" else security.rise_response
     if len(response) <= _FEW_SHAPES and not any(each.definition for each in response):
         return job(security, grid, direction)
-    return from_thread.run(run, partial(job, security, grid, direction))
+    budgets.checkpoint()
+    started_s = monotonic()
+    try:
+        return from_thread.run(run, partial(job, security, grid, direction))
+    finally:
+        if budget := budgets.current.get():
+            budget.child_s += monotonic() - started_s
 
 
 async def run(job: Callable[[], T]) -> T:

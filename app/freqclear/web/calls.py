@@ -1,18 +1,23 @@
 """A request with its caller. Routes name who may call them by the type of their `call`."""
 
+import asyncio
 from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import contextmanager
+from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from time import monotonic
 from typing import Annotated, TypeVar
 
 import sqlalchemy as sa
+from anyio.to_thread import current_default_thread_limiter
 from fastapi import Depends, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.security import HTTPBearer
 
+from freqclear.access import budgets
+from freqclear.access.budgets import Budget
 from freqclear.access.callers import ANONYMOUS, Caller, unauthenticated
+from freqclear.access.fairness import Turnstile
 from freqclear.access.keys import Keys, hash_of
 from freqclear.settings import Settings
 from freqclear.web.idempotency import Retry
@@ -24,6 +29,8 @@ LookUp = Callable[[sa.Connection], Caller | None]
 _CHANGE_NOTHING: set[object] = set()
 # So that an ordinary request looks its key up only once.
 _KEY_TRUSTED_FOR_S = 0.5
+# About what a request costs outside its thread.
+_LEAST_CHARGE_S = 0.002
 
 
 def changes_nothing(endpoint: T) -> T:
@@ -63,6 +70,7 @@ class Call:
             self.caller.require_writer()
 
     def reading(self) -> sa.Connection:
+        budgets.checkpoint()
         return self.service.database.reading()
 
     @contextmanager
@@ -142,18 +150,77 @@ async def require_same_key(call: Call) -> None:
     await read_in_thread(call.request, call.require_same_key)
 
 
-Anyone = Annotated[Call, Depends(_identify)]
+async def hung_up(request: Request) -> None:
+    """Returns when the caller has gone. It discards any body."""
+    while (await request.receive())["type"] != "http.disconnect":
+        pass
+
+
+@asynccontextmanager
+async def _watched(
+    request: Request, turnstile: Turnstile, visitor_s: float | None
+) -> AsyncIterator[Budget]:
+    """A GET request's turn. Its work stops at a checkpoint once its caller has gone."""
+    threads = current_default_thread_limiter()
+    budget = Budget(visitor_s, others_are_working=lambda: threads.borrowed_tokens > 1)
+
+    async def watch() -> None:
+        await hung_up(request)
+        budget.has_hung_up = True
+
+    watcher, token = asyncio.create_task(watch()), budgets.current.set(budget)
+    try:
+        async with turnstile.turn(request.state.identity):
+            budget.require_caller()
+            yield budget
+    finally:
+        budgets.current.reset(token)
+        watcher.cancel()
+
+
+@asynccontextmanager
+async def turn_of(request: Request, turnstile: Turnstile) -> AsyncIterator[None]:
+    """For a costly GET request. A visitor has its turn already, in a queue of its own."""
+    if request.state.caller is ANONYMOUS:
+        yield
+        return
+    async with _watched(request, turnstile, None):
+        yield
+
+
+@asynccontextmanager
+async def visiting(call: Call) -> AsyncIterator[None]:
+    """Around any GET request that needs no key. Visitors take turns, and pay for their time."""
+    if call.caller is not ANONYMOUS:
+        yield
+        return
+    service, address = call.service, call.request.state.identity
+    service.visitor_time.require(address, 0)  # So that a refusal does not wait for a turn.
+    async with _watched(call.request, service.visitors, call.settings.visitor_seconds) as budget:
+        service.visitor_time.require(address, 0)
+        try:
+            yield
+        finally:
+            service.visitor_time.spend(address, _LEAST_CHARGE_S + budget.cpu_s + budget.child_s)
+
+
+async def _anyone(request: Request) -> AsyncIterator[Call]:
+    async with visiting(call := await _identify(request)):
+        yield call
+
+
+Anyone = Annotated[Call, Depends(_anyone, scope="function")]
 Keyed = Annotated[Call, Depends(_Bearer(Caller.require_key))]
 Operator = Annotated[Call, Depends(_Bearer(Caller.require_operator))]
 
 
 async def _in_turn(request: Request) -> AsyncIterator[None]:
-    async with service_of(request).computations.turn(request.state.identity):
+    async with turn_of(request, service_of(request).computations):
         yield
 
 
 InTurn = Annotated[None, Depends(_in_turn, scope="function")]
-"""For a route that computes for long. Put it after the call."""
+"""For a GET route that computes for long. Put it after the call."""
 
 
 async def _in_own_turn(request: Request) -> AsyncIterator[None]:

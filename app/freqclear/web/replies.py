@@ -8,10 +8,11 @@ from fastapi import Depends, Query, Request, Response
 from pydantic import BaseModel
 from pydantic_core import to_json
 
+from freqclear.access.budgets import checkpoint, paced, require_rows
 from freqclear.files import export
 from freqclear.problems import Problem
 from freqclear.store.paging import Page, Slice
-from freqclear.web.calls import InTurn, service_of
+from freqclear.web.calls import InTurn, service_of, turn_of
 
 T = TypeVar("T")
 Json = BaseModel | str | bytes
@@ -29,6 +30,7 @@ class Listing(BaseModel, Generic[T]):
 
 def reply(document: Json, status: int = 200, headers: Mapping[str, str] | None = None) -> Response:
     content = document.model_dump_json() if isinstance(document, BaseModel) else document
+    checkpoint()  # So that a visitor pays for all of its work.
     return Response(content, status, headers, "application/json")
 
 
@@ -39,15 +41,16 @@ def tagged(document: BaseModel | str, status: int = 200, location: str | None = 
 
 def page_reply(request: Request, page: Page[T], status: int = 200, **pinned: str) -> Response:
     """Items that are text are already JSON. The link to the next page also gets `pinned`."""
-    items = ",".join(x if isinstance(x, str) else to_json(x).decode() for x in page.items)
+    items = ",".join(x if isinstance(x, str) else to_json(x).decode() for x in paced(page.items))
     cursor = page.next_cursor
     following = cursor and str(request.url.include_query_params(**pinned, cursor=cursor))
     return reply(f'{{"items":[{items}],"next":{to_json(following).decode()}}}', status)
 
 
 def download(table: export.Table, form: export.Format) -> Response:
+    require_rows(len(table.rows), form)
     headers = {"Content-Disposition": f'attachment; filename="{table.file_stem}.{form}"'}
-    return Response(export.render(table, form), 200, headers, export.MEDIA_TYPES[form])
+    return Response(export.render(table, form, paced), 200, headers, export.MEDIA_TYPES[form])
 
 
 def etag(documents: Iterable[BaseModel | str]) -> str:
@@ -94,7 +97,7 @@ async def _format(request: Request, form: _Named) -> AsyncIterator[Format]:
     if form == "json":
         yield form
         return
-    async with service_of(request).computations.turn(request.state.identity):
+    async with turn_of(request, service_of(request).computations):
         yield form
 
 

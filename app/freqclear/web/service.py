@@ -3,7 +3,7 @@
 import threading
 
 from freqclear.access.arrivals import Arrivals
-from freqclear.access.fairness import Queues, RateLimit, Turnstile
+from freqclear.access.fairness import Queues, RateLimit, SingleFlight, Turnstile
 from freqclear.access.keys import Keys
 from freqclear.access.signing import Signer
 from freqclear.settings import Settings
@@ -20,5 +20,9 @@ class Service:
         self.uploads, self.computations = Turnstile(), Turnstile()
         # A third, so that a large simulation does not delay a download.
         self.simulations = Turnstile()
+        # Callers with no key take none of those turns.
+        self.visitors = Turnstile()
+        self.visitor_time = RateLimit(3 * settings.visitor_seconds, "seconds of work with no key")
+        self.probes = SingleFlight()
         self.stopping = threading.Event()
         self.arrivals, self.submissions = Arrivals(), Queues()

@@ -1,6 +1,7 @@
 """What anyone may see: the auctions, their prices and each period's frequency."""
 
 from contextlib import suppress
+from typing import Literal
 
 import sqlalchemy as sa
 from fastapi import APIRouter, Response
@@ -27,12 +28,14 @@ from freqclear.console.visits import Anyone
 from freqclear.faults import faults
 from freqclear.files.validation import validate
 from freqclear.problems import Problem
-from freqclear.results import flags
+from freqclear.results import downloads, flags
 from freqclear.results.plant import dispatch_in
 from freqclear.results.views import ResultView
+from freqclear.simulation.curve import public_curve
 from freqclear.simulation.jobs import TurnToSimulate, of_period
 from freqclear.store.paging import Slice
 from freqclear.web.calls import Call
+from freqclear.web.replies import Wanted, download
 
 routes = APIRouter()
 
@@ -50,8 +53,15 @@ def home(call: Anyone, cursor: str | None = None) -> Response:
 
 
 @routes.get("/auctions/{auction_id}")
-def overview(call: Anyone, auction_id: Name) -> Response:
+def overview(
+    call: Anyone, auction_id: Name, form: Wanted, table: Literal["prices", "security"] = "prices"
+) -> Response:
     with call.reading() as connection:
+        if form != "json":
+            source = ResultView.published(connection, call.caller, auction_id)
+            if table == "security":
+                return download(downloads.security(source), form)
+            return download(downloads.prices(source, form), form)
         auction, result, provenance = gate.find(connection, auction_id), None, None
         if auction.state == "cleared":
             published = ResultView.published(connection, call.caller, auction.id)
@@ -72,7 +82,8 @@ def period(
     with call.reading() as connection:
         auction = gate.find(connection, auction_id)
         result = _result(connection, call, auction, what_if)
-        security, (prices,) = result.security_for_curve(id), result.prices(id)
+        exact = result.security_for_curve(id)
+        (security,), (prices,) = result.security(id), result.prices(id)
         grid = result.summary().grid if what_if else auction.terms.grid
         dispatch = [] if prices.energy is None else dispatch_in(result, id)
         breaches = breaches_by_period(auction.terms, [security], result.requirements(id))
@@ -81,7 +92,7 @@ def period(
     index = [each.id for each in periods].index(id)
     with_losses = has_losses([periods[index]], [security])
     drawn = {
-        way: _fault_charts(call, auction.terms, security, grid, way)
+        way: _fault_charts(call, auction.terms, exact, security, grid, way)
         for way in faults(security)
         if with_losses
     }
@@ -102,7 +113,7 @@ def period(
         dispatch=dispatch,
         what_if=what_if,
         grid=grid,
-        security=security.model_copy(update={"response": [], "rise_response": []}),
+        security=security,
         prices=prices,
         charts=drawn,
         price_chart=price_by_speed(prices, auction.terms.currency) if is_priced else None,
@@ -112,13 +123,14 @@ def period(
 
 
 def _fault_charts(
-    call: Call, terms: Terms, security: Security, grid: Grid, direction: Direction
+    call: Call, terms: Terms, exact: Security, shown: Security, grid: Grid, direction: Direction
 ) -> list[charts.Chart]:
     drawn = []
     with suppress(SimulationError):  # The page says why there is no curve.
-        drawn.append(of_period(charts.frequency, security, grid, direction))
+        curve = of_period(public_curve, exact, grid, direction)
+        drawn.append(charts.frequency(curve, shown, grid, direction))
         if call.caller.is_operator:
-            stack = of_period(charts.response_stack, security, grid, direction)
+            stack = of_period(charts.response_stack, exact, grid, direction)
             drawn.append(charts.with_product_names(stack, terms))
     return drawn
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import Literal
 
 import sqlalchemy as sa
 from fastapi import APIRouter, Response
@@ -24,6 +25,7 @@ from freqclear.files.schedule import Schedule
 from freqclear.files.validation import validate
 from freqclear.offers.supply import merit_order, offered_in
 from freqclear.problems import Problem
+from freqclear.results import downloads
 from freqclear.results.views import ResultView
 from freqclear.web.calls import Call
 from freqclear.web.replies import Wanted, download, etag, require_unchanged
@@ -35,7 +37,13 @@ Outcomes = dict[str, dict[str, RequirementOutcome]]
 
 
 @routes.get("/requirements")
-def list_requirements(call: Anyone, auction_id: Name, form: Wanted) -> Response:
+def list_requirements(
+    call: Anyone, auction_id: Name, form: Wanted, table: Literal["outcomes"] | None = None
+) -> Response:
+    if form != "json" and table:
+        with call.reading() as connection:
+            result = ResultView.published(connection, call.caller, auction_id)
+            return download(downloads.requirement_outcomes(result, form), form)
     if form != "json":
         return download(as_file(_find(call, auction_id), form), form)
     return _listing(call, auction_id, _upload_form())

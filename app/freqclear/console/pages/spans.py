@@ -27,7 +27,7 @@ def prices(
     with call.reading() as connection:
         form, days = chosen_days(connection, call.request.query_params)
         if days and wanted != "json":
-            return download(downloads.prices_in(connection, days.span), wanted)
+            return download(downloads.prices_in(connection, call.caller, days.span, wanted), wanted)
         for result, period_ids in results_in(connection, call.caller, days.span) if days else ():
             by_currency[result.auction.terms.currency].append(
                 span_prices.priced(result, period_ids)
