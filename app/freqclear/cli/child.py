@@ -1,6 +1,6 @@
 """Runs a clearing in a child process.
 
-SCIP holds the GIL, swallows Ctrl-C and may print from C. From outside, the bar keeps moving,
+SCIP holds the GIL, is slow to stop and may print from C. From outside, the bar keeps moving,
 Ctrl-C kills the solver at once, and nothing that it prints can reach standard output.
 """
 
