@@ -230,6 +230,8 @@ def test_a_period_with_no_loss_is_not_called_secure(operator, anyone):
     trial = ok(operator.post(f"{auction}/what-ifs?wait=100", json=without))
     compared = Shown(browsing(operator), f"/clearings/{trial['id']}")
     assert "Not secure after 0 of 4 periods, and 3 with no frequency limits" in compared.text
+    own_page = Shown(browsing(operator), f"{auction}/period", id="p1", what_if=trial["id"])
+    assert "it has no frequency limits" in own_page.text
     _, before, after = compared.table("Nadir by period")[1]
     assert ("limits" in before, "limits" in after) == (False, True)
 

@@ -84,13 +84,15 @@ def period(
         result = _result(connection, call, auction, what_if)
         exact = result.security_for_curve(id)
         (security,), (prices,) = result.security(id), result.prices(id)
+        # A what-if may have taken away a loss that the auction states.
+        has_limits = flags.outcomes_of(result, id)[id] != "no frequency limits"
         grid = result.summary().grid if what_if else auction.terms.grid
         dispatch = [] if prices.energy is None else dispatch_in(result, id)
         breaches = breaches_by_period(auction.terms, [security], result.requirements(id))
 
     periods = charts.in_time_order(auction.terms)
     index = [each.id for each in periods].index(id)
-    with_losses = has_losses([periods[index]], [security])
+    with_losses = has_limits and has_losses([periods[index]], [security])
     drawn = {
         way: _fault_charts(call, auction.terms, exact, security, grid, way)
         for way in faults(security)
