@@ -1,16 +1,24 @@
 """Whether each price is the sum of what the needs say, and the rows quote the prices."""
 
 from collections.abc import Iterator, Sequence
-from math import isnan, nan
+from math import copysign, isnan, nan
 
 import numpy as np
 
 from clearing.documents.goods import ENERGY, Good
+from clearing.documents.plant import StorageOffer
 from clearing.documents.result import PeriodPrices, ZonePrices
-from clearing.model.arrays import NONE
+from clearing.model.arrays import NONE, group_sum, grouped
 from clearing.model.book import Book
 from clearing.model.need import Valuation
-from clearing.model.published import PRICE_DIGITS, PublishedPeriods, PublishedSales
+from clearing.model.published import (
+    PRICE_DIGITS,
+    PRICE_DOUBT,
+    PublishedPeriods,
+    PublishedSales,
+    about_award,
+)
+from clearing.model.sales import Awards
 
 
 def wrong_prices(
@@ -38,17 +46,78 @@ def wrong_prices(
     # An offer may reduce a loss that only other periods have, which is worth nothing here.
     public = np.array([listed.get(key, 0.0 if key[1].loss else nan) for key in keys])[sales.total]
     is_same = np.isclose(sold.price, public, rtol=PRICE_DIGITS, atol=periods.no_price)
-    # A credible loss earns less, by what it cannot give against its own trip.
+    # A unit that can trip earns less, by what it cannot give against its own trip.
     least = np.zeros(len(sales))
     if book.horizon.terms.requirements:  # A maximum can take that price under 0.
-        loss_price = np.array([row.loss for row in paid])[sales.period]
-        least = np.minimum(public - loss_price * (1 + PRICE_DIGITS) - 2 * (step or 0.0), 0)
-    may_be_less = (sales.outage != NONE) & ~sales.are("energy") & (sold.price >= least)
+        of_losses = np.array([row.loss + (row.demand_loss or 0.0) for row in paid])[sales.period]
+        least = np.minimum(public - of_losses * (1 + PRICE_DIGITS) - 2 * (step or 0.0), 0)
+    is_less = (sold.price >= least) & (sold.price < public)
     # In a simulated swing, more of a good may do harm, and its own trip may then add to its price.
     is_simulated = np.array([bool(row.step_prices) for row in periods.prices])[sales.period]
-    is_free = (sales.outage != NONE) & ~sales.are("energy") & is_simulated
-    is_right = is_same | may_be_less & (sold.price < public) | is_free
-    yield from sold.about(~is_right, "its price is not the period's")
+    is_own = sales.can_trip & (is_less | is_simulated | sales.are("energy"))
+    yield from sold.about(~is_same & ~is_own, "its price is not the period's")
+
+
+def wrong_energy_prices(
+    book: Book, awards: Awards, periods: PublishedPeriods, sold: PublishedSales
+) -> Iterator[str]:
+    """A unit that bids to run bears the price of its own trip, up to that bid."""
+    sales, rules = book.sales, book.horizon.terms.rules
+    is_energy = sales.are("energy")
+    if not is_energy.any():
+        return
+    can_have = np.where(sold.trip_price > 0, sales.outage, sales.charging_outage) != NONE
+    yield from sold.about(
+        (sold.trip_price != 0) & ~can_have, "its trip has a price, but is no loss"
+    )
+
+    # Each unit of a cluster that is listed unit by unit has the whole row of its offer here.
+    unit_sales = group_sum(sales.row, np.ones(len(sales)))
+    offered_to_pay = -sales.price.clip(max=0) * awards.volume * ~is_energy
+    for_response = group_sum(grouped(sales.offer, sales.period), offered_to_pay)
+    for sale in np.flatnonzero(is_energy & sales.can_trip).tolist():
+        row, offer = sold.rows[sale], sales.offers[sales.offer[sale]]
+        bid = max(0.0, -offer.price)
+        if row.volume < 0 and isinstance(offer, StorageOffer):
+            bid = offer.efficiency * (rules.refill_price if offer.refill_mwh else offer.final_price)
+        trip_price = sold.trip_price[sale] / max(awards.on[sale], 1)
+        borne = 0.0
+        if trip_price * row.volume > 0:
+            borne = copysign(
+                min(abs(trip_price), bid + for_response[sale] / abs(row.volume)), row.volume
+            )
+        public = periods.prices[sales.period[sale]].energy or 0.0
+        doubt = PRICE_DIGITS * (abs(public) + abs(borne)) + periods.no_price
+        # Only the sum of such units' trip prices is published, so they may bear less of it.
+        least_borne = borne if unit_sales[sale] == 1 else 0.0
+        most = public - least_borne + (rules.price_step or 0.0) + doubt
+        if not public - borne - doubt <= row.price <= most:
+            yield about_award(row, "its price is not the period's, less its bid for its own trip")
+
+
+def too_high_for_relaxed(
+    book: Book, awards: Awards, periods: PublishedPeriods, valuations: Sequence[Valuation]
+) -> Iterator[str]:
+    """The relaxation takes whole every unlinked offer that is under its price.
+
+    At those prices its volumes are the cheapest that meet the needs. The awards meet them too, so
+    those offers alone cannot be worth more than the awards. That proof needs convex needs that
+    value nothing beyond themselves, and no sale that can be worth less than nothing.
+    """
+    sales, totals, hours = book.sales, book.sales.totals, book.horizon.hours
+    keys = zip(totals.period.tolist(), totals.goods, strict=True)
+    price = np.array([sum(each.price(*key) for each in valuations) for key in keys])[sales.total]
+    has_steps = any(each.steps for each in book.horizon.terms.requirements)
+    is_simulated = any(row.step_prices or row.demand_loss is not None for row in periods.prices)
+    can_charge = any(isinstance(offer, StorageOffer) for offer in sales.offers)
+    if has_steps or is_simulated or can_charge or sales.can_trip.any() or (price < 0).any():
+        return
+    free = np.concatenate([[], *(supplier.unlinked_volume() for supplier in book.suppliers)])
+    in_the_money = price - sales.price > PRICE_DOUBT * price + periods.no_price
+    worth = price * hours[sales.period]
+    doubt = worth @ np.full(len(worth), book.horizon.step_mw) + PRICE_DOUBT * worth @ awards.volume
+    if worth @ (free * in_the_money - awards.volume) > doubt:
+        yield f"{book.horizon.name}: more is offered under these relaxed prices than is needed"
 
 
 def _listed(book: Book, row: PeriodPrices) -> Iterator[tuple[str, Good, float]]:

@@ -33,8 +33,8 @@ def wrong_uniform_prices(
 ) -> Iterator[str]:
     """A result may say that no prices would cover every winner. Its losses must be the least."""
     horizon, stakes = book.horizon, stakes_of(book, awards)
-    profit = stakes.sold @ sold.price - stakes.cost
-    at_stake = abs(stakes.sold) @ abs(sold.price) + abs(stakes.cost)
+    profit = stakes.sold @ sold.price_before_bids - stakes.cost
+    at_stake = abs(stakes.sold) @ abs(sold.price_before_bids) + abs(stakes.cost)
     loses = profit + stakes.for_rounding < -(PRICE_DIGITS * at_stake + sold.no_price * stakes.size)
     if loses.any() and not admits_losses:
         is_loser = np.isin(np.arange(len(book.sales)), stakes.sold[loses].indices)

@@ -1,6 +1,5 @@
 """The whole check: the rows, then each book's offers, needs and prices, then the money."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -8,14 +7,15 @@ from functools import partial
 import numpy as np
 
 from clearing.audit.money import Ledgers
-from clearing.audit.prices import wrong_prices
+from clearing.audit.prices import too_high_for_relaxed, wrong_energy_prices, wrong_prices
 from clearing.audit.rows import AwardKeys, Key, wrong_awards, wrong_rows
 from clearing.audit.uniform import wrong_uniform_prices
 from clearing.documents.goods import Good
 from clearing.documents.market import Market
+from clearing.documents.products import Direction
 from clearing.documents.result import UNIFORM_MAKE_WHOLE, Result
-from clearing.documents.terms import Rules
 from clearing.kinds import KINDS
+from clearing.model.arrays import Floats, firsts, sum_by
 from clearing.model.book import Book, independent_books
 from clearing.model.need import Need, NeedCheck, Valuation
 from clearing.model.published import PublishedPeriods, PublishedSales
@@ -31,7 +31,7 @@ def problems(market: Market, result: Result) -> Iterator[str]:
         yield from found
         return
 
-    audit = _Audit(market.rules, result, award_keys)
+    audit = _Audit(result, award_keys)
     for book, own_keys in zip(books, keys, strict=True):
         yield from audit.problems_of(book, own_keys)
         if not audit.is_readable:
@@ -46,24 +46,26 @@ def problems(market: Market, result: Result) -> Iterator[str]:
 
 
 class _Audit:
-    def __init__(self, rules: Rules, result: Result, award_keys: Sequence[Key]) -> None:
-        self._should_support = rules.prices_support_awards
-        self._is_uniform = rules.pricing == "uniform"
+    def __init__(self, result: Result, award_keys: Sequence[Key]) -> None:
         self._admits_losses = UNIFORM_MAKE_WHOLE in result.warnings
         self._requirements = {(row.id, row.period): row for row in result.requirements}
         self._awards = dict(zip(award_keys, result.awards, strict=True))
         self._commitment = {(row.provider, row.offer, row.period): row for row in result.commitment}
         self._prices = {row.period: row for row in result.prices}
         self._security = {row.period: row for row in result.security}
-        self._trip_prices: dict[str, float] = defaultdict(float)
-        for row in result.commitment:
-            self._trip_prices[row.period] += row.trip_price or 0.0
+        self._energy_prices = {row.period: row.energy or 0.0 for row in result.prices}
         self.is_readable = self.all_met = True
         self.ledgers = Ledgers()
 
     def problems_of(self, book: Book, keys: Sequence[Key]) -> Iterator[str]:
+        rules = book.horizon.terms.rules
+        guarded = [self._prices[period.id].guarded for period in book.horizon.periods]
+        if any(guarded):
+            if not all(guarded) or rules.price_guard is None or rules.pricing == "relaxed":
+                yield f"{book.horizon.name}: the price_guard cannot have set these prices"
+            book = book.under(rules.model_copy(update={"pricing": "relaxed"}))
         rows = [self._awards[key] for key in keys]
-        sold = PublishedSales(book.horizon, self._should_support, rows, self._commitment)
+        sold = PublishedSales(book.horizon, rows, self._commitment, self._energy_prices)
         yield from wrong_awards(book, sold)
 
         awards = []
@@ -86,10 +88,9 @@ class _Audit:
         of_needs: dict[Need, NeedCheck] = {}
         periods = PublishedPeriods(
             book.horizon,
-            self._should_support,
             prices=[self._prices[id].before_rounding() for id in ids],
             security=[self._security[id] for id in ids],
-            trip_prices=np.array([self._trip_prices[id] for id in ids]),
+            trip_prices=_trip_prices(book, sold),
             requirements=self._requirements,
             to_others=partial(_worth, []),
         )
@@ -101,15 +102,32 @@ class _Audit:
             yield from found.problems
             self.all_met &= bool(found.is_met.all()) or not need.is_enforced
         is_secure = np.all([each.is_met for n, each in of_needs.items() if n.is_security], axis=0)
+        is_secure &= [not row.surplus_mw for row in periods.security]
         differs = is_secure != [row.secure for row in periods.security]
         yield from periods.about(differs, "security.secure is not true of the awards")
         valuations = [each.valuation for each in of_needs.values()]
         yield from wrong_prices(book, valuations, periods, [self._prices[id] for id in ids], sold)
-        if self._is_uniform:
+        yield from wrong_energy_prices(book, Awards.joined(awards), periods, sold)
+        pricing = book.horizon.terms.rules.pricing
+        if pricing == "relaxed" and all(each.is_met.all() for each in of_needs.values()):
+            yield from too_high_for_relaxed(book, Awards.joined(awards), periods, valuations)
+        if pricing == "uniform":
             levers = [each.levers() for each in of_needs.values() if each.levers]
             yield from wrong_uniform_prices(
                 book, awards, levers, sold, admits_losses=self._admits_losses
             )
+
+
+def _trip_prices(book: Book, sold: PublishedSales) -> dict[Direction, Floats]:
+    """The sum in each period. The price of a trip while charging is published as negative."""
+    first, periods = firsts(book.sales.row), len(book.horizon)
+    if not book.sales.can_trip.any():
+        return {"up": np.zeros(periods), "down": np.zeros(periods)}
+    period, price = book.sales.period[first], sold.trip_price[first]
+    return {
+        "up": sum_by(period, price.clip(min=0), periods),
+        "down": -sum_by(period, price.clip(max=0), periods),
+    }
 
 
 def _worth(valuations: Sequence[Valuation], period: int, good: Good) -> float:

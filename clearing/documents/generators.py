@@ -108,6 +108,17 @@ class GeneratorOffer(EnergyOffer):
     """Its output just before the market, if it is on. A list has each unit that is on."""
 
     @property
+    def is_declared_loss(self) -> bool:
+        return self.credible_loss
+
+    @property
+    def trips_as_one(self) -> bool:
+        return not self.aggregate
+
+    def forced_unit_mw(self, period_id: str) -> float:
+        return self.min_mw * self.must_run
+
+    @property
     def units_on_before(self) -> int:
         state = self.must_run if self.initially_on is None else self.initially_on
         return self.units * state if isinstance(state, bool) else state

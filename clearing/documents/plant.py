@@ -90,6 +90,20 @@ class EnergyOffer(BaseOffer):
     def responses(self) -> list[UnitResponse]:
         return []
 
+    @property
+    def is_declared_loss(self) -> bool:
+        """Whether its trip is secured whatever its size."""
+        return False
+
+    @property
+    def trips_as_one(self) -> bool:
+        """Whether a unit's whole output can be lost at once."""
+        return self.is_declared_loss
+
+    def forced_unit_mw(self, period_id: str) -> float:
+        """The output that one unit gives whatever clears."""
+        return 0.0
+
     def response_goods(self, products: Mapping[str, AnyProduct]) -> list[Good]:
         return [response_good(each, products) for each in self.responses]
 
@@ -126,6 +140,13 @@ class RenewableOffer(EnergyOffer):
     """The part that cannot be curtailed, at the provider's own risk. 0 in a period left out."""
     credible_loss: Flag = omitted(False)
     """Its whole output is a loss to secure. Without this, it stands for many small sites."""
+
+    @property
+    def is_declared_loss(self) -> bool:
+        return self.credible_loss
+
+    def forced_unit_mw(self, period_id: str) -> float:
+        return self.must_take_in(period_id)
 
     def available_in(self, period_id: str) -> float:
         return _in_period(self.available_mw, period_id)
@@ -174,6 +195,14 @@ class StorageOffer(EnergyOffer):
     """Its trip is secured even if it is no larger than the period's loss."""
     aggregate: Flag = omitted(False)
     """It stands for many small stores that do not trip together, so its trip is not secured."""
+
+    @property
+    def is_declared_loss(self) -> bool:
+        return self.credible_loss
+
+    @property
+    def trips_as_one(self) -> bool:
+        return not self.aggregate
 
     @property
     def refill_mwh(self) -> float:

@@ -66,7 +66,7 @@ class Award(Document):
     volume: float
     """MW, or MW.s for inertia. Storage that charges has a negative energy volume."""
     price: float
-    """The clearing price, per unit and hour."""
+    """The clearing price, per unit and hour. A unit's own trip can change it."""
     payment: float
     """Volume x price x hours, not rounded."""
     reason: Reason
@@ -87,6 +87,11 @@ class Award(Document):
     """When it ends."""
     level_mwh: float | None = omitted(None)
     """For a store's energy, what it holds when the period ends."""
+    trip_price: float | None = omitted(None)
+    """For the energy of a store or a renewable that can trip, as in `commitment`.
+
+    It is negative where the loss is a store's charging.
+    """
 
 
 class ResponsePrice(Document):
@@ -174,6 +179,10 @@ class PeriodPrices(Document):
     """The prices of `products` and of `inertia` in each zone."""
     unrounded: GoodPrices | None = omitted(None)
     """With a `price_step`, the same prices before they were rounded up."""
+    guarded: bool = False
+    """Whether the `price_guard` put the `relaxed` prices in place of the rule's own."""
+    refused_shortfall: bool = False
+    """Whether the awards avoid a shortfall that an offer would have caused, whatever that costs."""
     start: AwareDatetime | None = omitted(None)
     """When the period starts. Results of release 0.1.0 have no times."""
     end: AwareDatetime | None = omitted(None)
@@ -239,7 +248,7 @@ class PublicSecurity(Document):
     period: str
     """The period's id."""
     secure: bool
-    """Whether all three limits hold, in a fall and in a rise."""
+    """Whether all three limits hold, in a fall and in a rise, and there is no surplus."""
     loss_mw: float
     """The largest loss after reductions."""
     shortfall_mw: float
@@ -263,7 +272,7 @@ class PublicSecurity(Document):
     unserved_mw: float = 0.0
     """Demand that is not served."""
     surplus_mw: float = 0.0
-    """Must-run output that nothing can take."""
+    """Forced output that nothing can take. Frequency would keep rising, so it is not secure."""
     damping_mw_per_hz: float = omitted(0.0)
     """The load damping that is counted."""
     rise: Rise | None = omitted(None)
@@ -379,7 +388,7 @@ class Result(Summarised, Document):
     cost: float
     """The awards at their offered prices and costs, without the penalties."""
     pricing: Pricing
-    """The method used."""
+    """The rules' method. A period whose prices are `guarded` has the `relaxed` ones."""
     grid: Grid
     """The market's frequency limits."""
     solver: SolverReport
@@ -395,7 +404,7 @@ class Result(Summarised, Document):
     commitment: list[Commitment] = Field(default_factory=list)
     """One row per generator offer and period, by provider, offer and time."""
     warnings: list[str] = Field(default_factory=list)
-    """What the operator should look at, such as a unit that is larger than the loss secured."""
+    """What the operator should look at, such as prices that the `price_guard` replaced."""
     requirements: list[RequirementOutcome] = omitted([])
     """One row per requirement and period, by id and time."""
 

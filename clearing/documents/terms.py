@@ -110,7 +110,9 @@ class Rules(Document):
         if self.price_step is None:
             return price
         above_noise = exact(price) - exact(max(_PRICE_NOISE * abs(price), _NO_PRICE))
-        return float(ceil(above_noise / exact(self.price_step)) * exact(self.price_step))
+        rounded = float(ceil(above_noise / exact(self.price_step)) * exact(self.price_step))
+        # A shortfall's price may be past the limit before any rounding.
+        return min(rounded, self.price_limit) if above_noise <= self.price_limit else rounded
 
     @model_validator(mode="after")
     def _check_solver(self) -> Self:

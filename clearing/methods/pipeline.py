@@ -8,25 +8,22 @@ from typing import NamedTuple
 from clearing.documents.goods import Times
 from clearing.documents.market import Market
 from clearing.documents.progress import Listener, Progress, Stage
-from clearing.documents.result import UNIFORM_MAKE_WHOLE, Result, SolverReport
+from clearing.documents.result import Result, SolverReport
 from clearing.kinds import KINDS
-from clearing.methods.formulations import whole_search
+from clearing.methods.choice import Choice
+from clearing.methods.price_guard import settled_with_guard
+from clearing.methods.pricing import Pricing
 from clearing.methods.sharing import shared_out
 from clearing.model.book import Book, independent_books
-from clearing.model.need import Valuation, Verdict
+from clearing.model.need import Verdict
 from clearing.model.program import Program
 from clearing.model.sales import Awards
 from clearing.model.whole import Model
-from clearing.settle.book import Cleared, Settled, priced_shapes, settle
+from clearing.settle.book import Cleared, Priced, Settled, priced_shapes
 from clearing.settle.result import result_of
-from clearing.solve import uniform
 from clearing.solve.awards import award
-from clearing.solve.incumbent import Incumbent, Proof
-from clearing.solve.linear import LinearSolver
-from clearing.solve.polish import polished
-from clearing.solve.pricing import valuations
-from clearing.solve.search import Search
-from clearing.solve.shortfall import could_be_met, short_by_rounding
+from clearing.solve.incumbent import Proof
+from clearing.solve.shortfall import could_be_met
 from clearing.solve.stop import Deadlines
 from clearing.solve.suspects import naming_suspects
 
@@ -37,9 +34,9 @@ _STAGE_STARTS: dict[Stage, float] = {
     "searching": 0.3,
     "pricing": 0.9,
 }
-_NO_CONE_DUALS = (
-    "Clarabel did not reach the lowest prices in period {!r}, or in one that offers join to it. "
-    "Those periods have the duals of the tangent rows, as in the convex formulation."
+_BIDS_IGNORED = (
+    "The price_guard chose the winners in {} with negative prices at 0. "
+    "Those bids would have made room for offers that cost far more to make whole."
 )
 
 
@@ -99,8 +96,11 @@ def _clear(
         proofs.append(clearing.proof)
         used, is_local = used | clearing.solvers_used, is_local or clearing.is_local
         del clearing  # Its model is most of a large book's memory.
-    priced_at = monotonic()
-    return _Share([settle(each, shapes) for each in cleared], proofs, used, is_local, priced_at)
+    priced_at, parts = monotonic(), []
+    for each in cleared:
+        with naming_suspects(each.book):
+            parts.append(settled_with_guard(each, shapes))
+    return _Share(parts, proofs, used, is_local, priced_at)
 
 
 class _Clearing:
@@ -114,63 +114,48 @@ class _Clearing:
         cores: int,
     ) -> None:
         report("building", None)
-        self._rules, self._deadlines, self._report = book.horizon.terms.rules, deadlines, report
-        self._model, self._cores = Model(book), cores
-        self._linear = LinearSolver(self._model.program, self._model.curves)
+        self._rules, self._report, self._model = book.horizon.terms.rules, report, Model(book)
+        self._choice = Choice(self._model, deadlines, cores, partial(report, "searching"))
         self.proof, self.solvers_used = Proof(), set[str]()
         self.is_local = bool(self._model.local_curves)
-        self._warnings: list[str] = []
 
     def run(self) -> Cleared:
-        model, linear = self._model, self._linear
+        model, choice = self._model, self._choice
         self._report("relaxing", None)
-        fixed, self.proof = self._search(model.program, partial(self._report, "searching"))
-        if (insisting := short_by_rounding(model, linear, fixed)) is not None:
-            fixed, self.proof = self._search(insisting, partial(self._report, "searching"))
+        answer = choice.best()
+        self.proof = answer.proof
         self._report("pricing", self.proof.gap)
-        awards, verdicts = award(model, linear, fixed)
-        values = self._price(fixed, awards)
+        awards, verdicts = award(model, choice.linear, answer.fixed)
+        prices = self._price(answer.fixed, awards)
         self._name_causes(verdicts)
-        return Cleared(model.book, awards, verdicts, values, self._warnings)
+        self.solvers_used = choice.solvers_used | prices.solvers_used
+        structure = model.program.structure
+        is_relaxed = self._rules.pricing == "fixed_binary" and not structure.is_integer.any()
+        payments = float(answer.income @ answer.x) * structure.unit_money
+        return Cleared(
+            model.book,
+            awards,
+            verdicts,
+            prices,
+            warnings=[_BIDS_IGNORED.format(model.book.horizon.name)] * choice.ignored_bids,
+            refused_shortfall=choice.refused_shortfall,
+            most_unmet=answer.fixed.upper[model.is_unmet],
+            relaxed_payments=None if is_relaxed else payments,
+        )
+
+    def _price(self, fixed: Program, awards: list[Awards]) -> Priced:
+        model, pricing = self._model, Pricing(self._model.book, awards)
+        if self._rules.pricing == "uniform":
+            return pricing.uniform()
+        if self._rules.pricing == "relaxed":
+            return pricing.relaxed(fixed.upper[model.is_unmet])
+        return pricing.fixed_binary(model, self._choice.linear, fixed)
 
     def _name_causes(self, verdicts: list[Verdict]) -> None:
-        model, linear = self._model, self._linear
-        self._deadlines = Deadlines.within(self._deadlines.search - monotonic())
-        test = partial(could_be_met, model.program, linear, lambda free: self._search(free)[0])
-        with linear.until(self._deadlines.first_answer):
+        model, choice = self._model, self._choice
+        test = partial(
+            could_be_met, model.program, choice.linear, lambda free: choice.search_again(free).fixed
+        )
+        with choice.linear.until(choice.time_left().first_answer):
             for need, verdict in zip(model.consumptions, verdicts, strict=True):
                 need.name_causes(verdict, partial(test, need))
-
-    def _search(
-        self, program: Program, on_gap: Callable[[float], None] = lambda _: None
-    ) -> tuple[Program, Proof]:
-        incumbent = Incumbent(self._model, program, self._linear, self._deadlines, on_gap)
-        try:
-            return Search(incumbent, self._cores).run(whole_search(self._rules))
-        finally:
-            self.solvers_used |= incumbent.solvers_used
-
-    def _price(self, fixed: Program, won: list[Awards]) -> list[Valuation]:
-        model, linear, awards = self._model, self._linear, Awards.joined(won)
-        if self._rules.pricing == "uniform":
-            found, all_break_even = uniform.valuations(model.book, won)
-            self._warnings += [] if all_break_even else [UNIFORM_MAKE_WHOLE]
-            return found
-        program = model.in_any_volume(fixed)
-        if self._rules.pricing == "relaxed":
-            # The relaxation of the offers as they were made, not of the search's tighter model.
-            model = Model(model.book, tight=False)
-            program, linear = model.program, LinearSolver(model.program, model.curves)
-            polished(linear, model.local_curves, program)
-        # A local curve's rows stay those that hold the awards, or its prices would not.
-        linear.curves = [curve for curve in model.curves if curve not in model.local_curves]
-        of_tangents = valuations(model, program, linear.solve, awards)
-        linear.curves = model.curves
-        if self._rules.formulation != "conic" or self._rules.security == "report":
-            return of_tangents
-        from clearing.methods import conic
-
-        self.solvers_used.add("CLARABEL")
-        if (of_cones := conic.prices(model, program, awards, of_tangents)) is None:
-            self._warnings.append(_NO_CONE_DUALS.format(model.book.horizon.periods[0].id))
-        return of_cones or of_tangents

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from clearing.model.arrays import NONE, sum_by
+from clearing.model.arrays import sum_by
 from clearing.model.book import Book
 from clearing.model.need import Supplied
 from clearing.model.program import Builder
@@ -15,7 +15,7 @@ class AtAwards:
     def __init__(self, book: Book, awards: Awards) -> None:
         sales, builder = book.sales, Builder(book.horizon)
         self.total = builder.given(sum_by(sales.total, awards.volume))
-        self.lost = builder.given(awards.volume / np.maximum(awards.on, 1), sales.outage != NONE)
+        self.lost = builder.given(awards.volume / np.maximum(awards.on, 1), sales.can_trip)
         supplied = Supplied(self.total, self.lost)
         self.consumptions = [need.formulate(builder, supplied) for need in book.needs]
         self.curves = [curve for each in self.consumptions for curve in each.curves]

@@ -13,6 +13,7 @@ import numpy as np
 from clearing.documents.base import BaseOffer
 from clearing.documents.market import Market
 from clearing.documents.periods import Period
+from clearing.documents.terms import Rules, Terms
 from clearing.model.arrays import components, count
 from clearing.model.horizon import Horizon
 from clearing.model.need import Need
@@ -41,7 +42,7 @@ class Book:
             if type(offer) not in kinds.suppliers:
                 raise TypeError(f"offer {offer.id!r}: nothing clears a {type(offer).__name__}")
             by_supplier[kinds.suppliers[type(offer)]].append((offer, span))
-        self.horizon = horizon
+        self._kinds, self.horizon = kinds, horizon
         self.suppliers = [
             supplier(horizon, *zip(*by_supplier[supplier], strict=True))
             for supplier in dict.fromkeys(kinds.suppliers.values())
@@ -56,6 +57,20 @@ class Book:
         """Each supplier, and where its sales lie among the book's."""
         edges = np.cumsum([0, *(len(supplier.sales) for supplier in self.suppliers)]).tolist()
         return zip(self.suppliers, (slice(*pair) for pair in pairwise(edges)), strict=True)
+
+    def under(self, rules: Rules) -> "Book":
+        return self._remade(self.horizon.terms.model_copy(update={"rules": rules}), self._offers())
+
+    def without(self, provider: str) -> "Book":
+        others = [(offer, span) for offer, span in self._offers() if offer.provider != provider]
+        return self._remade(self.horizon.terms, others)
+
+    def _offers(self) -> list[tuple[BaseOffer, Span]]:
+        return [pair for s in self.suppliers for pair in zip(s.offers, s.spans, strict=True)]
+
+    def _remade(self, terms: Terms, offers: Sequence[tuple[BaseOffer, Span]]) -> "Book":
+        horizon = Horizon(terms, self.horizon.periods, self.horizon.timeline, offers)
+        return Book(self._kinds, horizon, offers)
 
 
 def independent_books(kinds: Kinds, market: Market) -> list[Book]:
@@ -93,6 +108,6 @@ def independent_books(kinds: Kinds, market: Market) -> list[Book]:
 
     calendar = Calendar(periods)
     return [
-        Book(kinds, Horizon(market, its_periods, calendar), its_offers)
+        Book(kinds, Horizon(market, its_periods, calendar, its_offers), its_offers)
         for its_periods, its_offers in zip(own_periods, own_offers, strict=True)
     ]

@@ -1,15 +1,17 @@
 """Some periods of a market that are cleared together, and the scale of their figures."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from math import floor, log10
 
 import numpy as np
 
+from clearing.documents.base import BaseOffer
 from clearing.documents.goods import Good
 from clearing.documents.periods import Period
 from clearing.documents.terms import Terms
 from clearing.model.arrays import Floats, Mask
 from clearing.model.catalogue import Catalogue
+from clearing.model.secured_losses import least_secured_losses
 from clearing.model.timeline import Timeline
 
 # Solvers' tolerances are absolute, so every grid is scaled to lose about this many units,
@@ -18,13 +20,21 @@ _TYPICAL_LOSS, _TYPICAL_SHORTFALL_PRICE = 1000.0, 1e4
 
 
 class Horizon:
-    def __init__(self, terms: Terms, periods: Sequence[Period], timeline: Timeline) -> None:
+    def __init__(
+        self,
+        terms: Terms,
+        periods: Sequence[Period],
+        timeline: Timeline,
+        offers: Iterable[tuple[BaseOffer, Sequence[int]]],
+    ) -> None:
         self.terms, self.periods, self.timeline = terms, periods, timeline
         self.catalogue = Catalogue(terms)
         self.hours: Floats = np.array([period.hours for period in periods])
         self.probability: Floats = np.array([timeline.probability(period) for period in periods])
         self.has_demand: Mask = np.array([period.demand_mw is not None for period in periods])
         self.demand_mw: Floats = np.array([period.demand_mw or 0.0 for period in periods])
+        # Only plant can trip, so a large book of services is not gone through.
+        self.secured = least_secured_losses(periods, offers if self.has_demand.any() else ())
         losses_mw = (mw for p in periods for mw in (p.losses_mw | p.demand_losses_mw).values())
 
         # Scaling and rounding follow the power of ten of a loss, so that no offer sways them.
@@ -44,6 +54,13 @@ class Horizon:
 
     def __len__(self) -> int:
         return len(self.periods)
+
+    @property
+    def name(self) -> str:
+        """For a message."""
+        first, *others = self.periods
+        joined = f" and the {len(others)} that offers join to it" if others else ""
+        return f"period {first.id!r}{joined}"
 
     @property
     def expected_hours(self) -> Floats:

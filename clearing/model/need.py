@@ -52,8 +52,12 @@ class Valuation(ABC):
     @abstractmethod
     def price(self, period: int, good: Good) -> float: ...
 
-    def in_outage(self, outage: int, good: Good) -> float:
-        """The part of a price that is due to one outage. For energy, what securing it costs."""
+    def in_outage(self, sale: int, good: Good) -> float:
+        """The part of a sale's price that is due to its own trip.
+
+        For energy it is what securing one more MW of a unit's output would cost. That is negative
+        for a store whose charging is the loss.
+        """
         return 0.0
 
     def figures(self, period: int) -> dict[str, Any]:
@@ -74,6 +78,11 @@ class Consumption(ABC):
     """If falling short is unsafe. Such awards are repaired, or must be proven."""
     takes_up: Sequence[Variables] = ()
     """What it goes without, or buys at prices of its own. Uniform prices take these as given."""
+
+    @property
+    def unmet(self) -> Sequence[Variables]:
+        """All that is above 0 where the need is not met."""
+        return [self.shortfall] if self.shortfall else []
 
     @abstractmethod
     def verdict(self, awards: Awards, x: Floats) -> Verdict: ...

@@ -154,6 +154,7 @@ class Builder:
         self._limit: list[Floats] = []
         self._is_equality: list[Mask] = []
         self._costs: list[Linear] = []
+        self._bids: list[Linear] = []
 
     def amounts(
         self,
@@ -219,6 +220,16 @@ class Builder:
 
     def pay(self, money: Linear) -> None:
         self._costs.append(money)
+
+    def pay_offered(self, price: Floats, volume: Linear, floored: Floats | None = None) -> None:
+        """An offer's own price, which may be negative. `floored` is that with no price under 0."""
+        self.pay(price * volume)
+        self._bids.append(((price.clip(min=0) if floored is None else floored) - price) * volume)
+
+    def bids(self) -> Floats:
+        """What each column would cost more if no offer's price were under 0."""
+        bids = Linear.joined(self._bids)
+        return sum_by(bids.column, bids.weight, self.width) / self.horizon.unit_money
 
     def program(self, first_system_column: int) -> Program:
         rows, costs = Linear.joined(self._rows), Linear.joined(self._costs)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from clearing.documents.goods import Good
+from clearing.documents.products import Direction
 from clearing.documents.result import Award, Commitment, PeriodPrices, RequirementOutcome, Security
 from clearing.model.arrays import Floats, Indices, Mask
 from clearing.model.horizon import Horizon
@@ -27,8 +28,11 @@ _NO_PRICE, _LEAST_MARGIN = 1e-9, 2e-6
 @dataclass(frozen=True)
 class _Published:
     horizon: Horizon
-    should_support: bool
-    """Whether nobody should want other volumes at these prices. Relaxed prices need not do that."""
+
+    @property
+    def should_support(self) -> bool:
+        """Whether nobody should want other volumes at these prices. Relaxed prices need not."""
+        return self.horizon.terms.rules.prices_support_awards
 
     @property
     def no_price(self) -> float:
@@ -43,6 +47,7 @@ class _Published:
 class PublishedSales(_Published):
     rows: Sequence[Award]  # for each sale
     commitment: Mapping[tuple[str, str, str], Commitment]  # by provider, offer and period
+    energy_prices: Mapping[str, float]  # by period
 
     @cached_property
     def volume(self) -> Floats:
@@ -51,6 +56,22 @@ class PublishedSales(_Published):
     @cached_property
     def price(self) -> Floats:
         return np.array([row.price for row in self.rows])
+
+    @cached_property
+    def price_before_bids(self) -> Floats:
+        """The same, but with all energy at its period's price, whatever it bid for its own trip."""
+        public = np.array([self.energy_prices[row.period] for row in self.rows])
+        return np.where(self.trip_price != 0, public, self.price)
+
+    @cached_property
+    def trip_price(self) -> Floats:
+        """For energy, what securing one more MW of a unit's output would cost."""
+
+        def of(row: Award) -> float:
+            units = self.commitment.get((row.provider, row.offer, row.period))
+            return (units or row).trip_price or 0.0
+
+        return np.array([of(row) if row.kind == "energy" else 0.0 for row in self.rows])
 
     @cached_property
     def near_mw(self) -> float:
@@ -78,10 +99,15 @@ class PublishedSales(_Published):
 class PublishedPeriods(_Published):
     prices: Sequence[PeriodPrices]  # before any price step
     security: Sequence[Security]
-    trip_prices: Floats  # the sum in each period
+    trip_prices: Mapping[Direction, Floats]  # the sum in each period
     requirements: Mapping[tuple[str, str], RequirementOutcome]  # by id and period
     to_others: Callable[[int, Good], float]
     """What a good is worth in a period to the needs that were checked before."""
+
+    @property
+    def refused_shortfall(self) -> Mask:
+        """The periods whose prices may pass the penalty for going without."""
+        return np.array([row.refused_shortfall for row in self.prices])
 
     def about(self, is_wrong: Mask, message: str) -> Iterator[str]:
         return (

@@ -28,6 +28,7 @@ class Sales:
     product: Sequence[str | None]  # that its offer names
     rating_mw: Floats  # the most that one of those units gives
     outage: Indices  # the credible loss that takes one unit's share of it away, or NONE
+    charging_outage: Indices  # the same, where that trip is a loss of demand
 
     def __len__(self) -> int:
         return len(self.offer)
@@ -37,13 +38,11 @@ class Sales:
         goods = _in_order(good for part in parts for good in part.goods)
         place = {good: index for index, good in enumerate(goods)}
         offers: list[BaseOffer] = []
-        offer, good, outage, outages = [], [], [], 0
+        offer, good = [], []
         for part in parts:
             offer.append(part.offer + len(offers))
             good.append(np.array([place[each] for each in part.goods])[part.good])
-            outage.append(np.where(part.outage == NONE, NONE, part.outage + outages))
             offers += part.offers
-            outages += count(part.outage)
         return cls(
             offers=offers,
             goods=goods,
@@ -55,7 +54,8 @@ class Sales:
             has_commitment=_joined([part.has_commitment for part in parts], bool),
             product=[name for part in parts for name in part.product],
             rating_mw=_joined([part.rating_mw for part in parts], float),
-            outage=_joined(outage, np.intp),
+            outage=_numbered_on([part.outage for part in parts]),
+            charging_outage=_numbered_on([part.charging_outage for part in parts]),
         )
 
     def told_apart(self, catalogue: Catalogue) -> Self:
@@ -72,6 +72,11 @@ class Sales:
 
     def are(self, kind: Kind) -> Mask:
         return np.array([good.kind == kind for good in self.goods], dtype=bool)[self.good]
+
+    @cached_property
+    def can_trip(self) -> Mask:
+        """Whether its unit's trip is secured, in either direction."""
+        return np.asarray((self.outage != NONE) | (self.charging_outage != NONE))
 
     @cached_property
     def row(self) -> Indices:
@@ -130,7 +135,7 @@ class SalePrices:
     """For each sale, per unit and hour."""
 
     public: Floats
-    paid: Floats  # less than that for what is worth nothing against its own trip
+    paid: Floats  # after what its own trip takes off, or adds to the price of charging
     in_outage: Floats  # the part of the price of security that is due to its own trip
 
     def __getitem__(self, part: slice) -> "SalePrices":
@@ -139,6 +144,13 @@ class SalePrices:
 
 def _in_order(goods: Iterable[Good]) -> list[Good]:
     return sorted(set(goods), key=lambda good: good._replace(shape=good.shape or (-1, -1)))
+
+
+def _numbered_on(parts: Sequence[Indices]) -> Indices:
+    """Each part's numbers go on from where those of the parts before it end."""
+    starts = np.cumsum([0, *map(count, parts)])
+    pairs = zip(parts, starts, strict=False)
+    return _joined([np.where(part == NONE, NONE, part + start) for part, start in pairs], np.intp)
 
 
 def _joined(parts: Sequence[np.ndarray], dtype: type) -> np.ndarray:

@@ -122,6 +122,14 @@ class Supplier(ABC, Generic[O, A]):
         """The part of each sale's volume that its offer forced on the clearing."""
         return self.sales.forced
 
+    def unlinked_volume(self) -> Floats:
+        """Of each sale, what its price alone decides once lumps may be taken in part."""
+        return np.zeros(len(self.sales))
+
+    def bids_for_trips(self, awards: A) -> Floats:
+        """For each sale of energy, the most per MWh that it bears of the cost of its own trip."""
+        return np.zeros(len(self.sales))
+
     def accounts(self, awards: A, prices: SalePrices) -> Iterator[Account]:
         """One for each offer, over all its periods and goods."""
         sales, forced = self.sales, self.forced(awards)

@@ -39,6 +39,9 @@ class Model:
         self.is_spare = self.program.columns(v for each in self.supplies for v in each.spare)
         self.is_imposed = self.program.columns(v for each in self.supplies for v in each.imposed)
         self.is_kept = self.program.columns(v for each in self.supplies for v in each.kept)
+        self.is_unmet = self.program.columns(v for each in self.consumptions for v in each.unmet)
+        self.bids = builder.bids()
+        """What each column would cost more if no offer's price were under 0."""
         self.is_whole_volume: Mask = self.is_spare & self.program.structure.is_integer
         """Integers that count steps of a volume. They are no choice that prices leave out."""
 

@@ -1,5 +1,6 @@
 """The need for energy: `output + unserved = demand + surplus`, in each period that has a demand."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,6 +9,7 @@ from scipy import sparse
 
 from clearing.documents.goods import ENERGY, Good
 from clearing.model.arrays import NONE, Floats, Mask, largest_by, membership, sum_by
+from clearing.model.expressions import Variables
 from clearing.model.need import (
     HAIR,
     Consumption,
@@ -88,6 +90,10 @@ class Balance(Consumption):
         builder.require((output + self.unserved).equals(self.demand + self.surplus), applies)
         penalty = horizon.terms.rules.unserved_price * horizon.expected_hours
         builder.pay(penalty * (self.unserved + self.surplus))
+
+    @property
+    def unmet(self) -> Sequence[Variables]:
+        return [self.unserved, self.surplus]
 
     def verdict(self, awards: Awards, x: Floats) -> Verdict:
         horizon, imbalance_mw = self._need.horizon, (self.unserved - self.surplus).value(x)

@@ -20,8 +20,8 @@ _UNSUPPORTED = "at these prices it would earn more from another output or respon
 class Moves:
     """Each variable is a change from the awards. A kind adds its own, and its other limits.
 
-    `price` is what each slot's output costs where it stands. `is_held` keeps that output as it is,
-    and `is_hidden` its response too.
+    `price` is what each slot's output costs where it stands, before the price of its trip.
+    `is_held` keeps that output as it is, and `is_hidden` its response too.
     """
 
     def __init__(
@@ -41,8 +41,9 @@ class Moves:
 
         slots, reserves, on = plant.slots, plant.reserves, dispatch.units_on
         energy_mw, response_mw = plant.apart(dispatch.volume)
-        energy_price, response_price = plant.apart(published.price)
+        energy_price, response_price = plant.apart(published.price_before_bids)
         is_free = slots.is_offered & (on > 0) & np.logical_not(is_hidden)
+        price = price + plant.apart(published.trip_price)[0] / np.maximum(on, 1)
         self.output = self.of_power(
             np.arange(len(slots)), energy_price, price, is_free & np.logical_not(is_held)
         )

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from clearing.documents.goods import ENERGY, INERTIA
 from clearing.documents.plant import EnergyOffer
 from clearing.documents.result import Reason
-from clearing.model.arrays import NONE, Floats, Indices, Mask, count, grouped, numbered
+from clearing.model.arrays import NONE, Floats, Indices, Mask, count, grouped, numbered, picked
 from clearing.model.expressions import Linear, Variables
 from clearing.model.horizon import Horizon
 from clearing.model.program import Builder
@@ -41,6 +41,19 @@ Rules = list[tuple[Mask, Why]]
 _WHOLE, _NO_HEADROOM = 1e-9, 1e-6
 
 
+OWN_TRIP = Why(
+    "own_trip",
+    "Not paid the clearing price, because the loss to secure is this unit's own trip, "
+    "which takes its inertia and response with it.",
+)
+_BIDS_FOR_TRIP = Why(
+    "own_trip",
+    "Its price is not the clearing price. It bid to run, and its own trip is the loss to secure, "
+    "so it bears the cost of that security, up to its bid.",
+)
+LARGER_TRIP = "a larger output would be a larger loss to secure"
+
+
 def held_back(cause: str) -> Why:
     return Why("held_back", f"In the money, but not all is taken: {cause}.")
 
@@ -60,7 +73,6 @@ class Ratings:
     forced_on: Floats | float = 0.0  # how many units the offer itself keeps on
     forced_above_min_mw: Floats | float = 0.0  # what they cannot yet ramp down from
     has_commitment: bool = False
-    is_credible: Mask | bool = False
 
     @property
     def forced_mw(self) -> Floats:
@@ -109,6 +121,22 @@ class Plant(Supplier[E, Dispatch]):
         return np.array([figure(offer) for offer in self.offers], dtype=float)[self.slots.offer]
 
     @cached_property
+    def is_credible(self) -> Mask:
+        """The slots in which a unit's trip is a loss of supply to secure."""
+        return self._could_pass(self.horizon.secured.of_supply_mw)
+
+    @cached_property
+    def is_credible_demand(self) -> Mask:
+        """The slots in which a store's trip, as it charges, is a loss of demand to secure."""
+        return self._could_pass(self.horizon.secured.of_demand_mw) & (self.ratings.min_mw < 0)
+
+    def _could_pass(self, secured_mw: Floats) -> Mask:
+        secured_mw = picked(secured_mw, self.slots.period, np.inf)
+        is_declared = (self.each(lambda offer: offer.is_declared_loss) > 0) & (secured_mw < np.inf)
+        is_larger = self.ratings.max_mw > secured_mw
+        return np.asarray(is_declared | is_larger & (self.each(lambda o: o.trips_as_one) > 0))
+
+    @cached_property
     def selling(self) -> list[Indices]:
         """The slots that sell energy, and those that sell inertia."""
         offered = self.slots.is_offered
@@ -146,7 +174,7 @@ class Plant(Supplier[E, Dispatch]):
     def sales(self) -> Sales:  # type: ignore[override]
         slots, ratings, reserves = self.slots, self.ratings, self.reserves
         goods = [ENERGY, INERTIA, *reserves.goods]
-        is_credible = slots.is_offered & ratings.is_credible
+        every_slot = np.arange(len(slots))
         return Sales(
             offers=self.offers,
             goods=list(dict.fromkeys(goods)),
@@ -160,8 +188,22 @@ class Plant(Supplier[E, Dispatch]):
                 np.array(None), np.array(reserves.names, object), np.array(None)
             ).tolist(),
             rating_mw=self.per_sale(ratings.max_mw, 0.0, 0.0),
-            outage=grouped(np.arange(len(slots)), where=is_credible)[self.slot],
+            outage=grouped(every_slot, where=self.is_credible)[self.slot],
+            charging_outage=grouped(every_slot, where=self.is_credible_demand)[self.slot],
         )
+
+    def bids_for_trips(self, awards: Dispatch) -> Floats:
+        """All that a unit offers to pay in a period, spread over its output."""
+        energy_mw, response_mw = self.apart(awards.volume)
+        for_response = self.reserves.by_slot(-self.reserves.price.clip(max=0) * response_mw)
+        per_mwh = np.divide(for_response, abs(energy_mw), out=0 * energy_mw, where=energy_mw != 0)
+        per_mwh += np.where(energy_mw < 0, self.charging_bid, -self.price.clip(max=0))
+        return self.per_sale(per_mwh, 0.0, 0.0)
+
+    @property
+    def charging_bid(self) -> Floats | float:
+        """What each slot offers to pay for a MWh that it takes."""
+        return 0.0
 
     def room_mw(self, on: Floats, energy_mw: Floats, response_mw: Floats) -> tuple[Floats, Floats]:
         """What each slot has left above its output and below it, after its response."""
@@ -231,18 +273,19 @@ class Plant(Supplier[E, Dispatch]):
         is_full = room_mw <= _NO_HEADROOM * (on * ratings.max_mw)[self.slot]
         has_several = np.bincount(self.reserves.slot, minlength=len(on))[self.slot] > 1
         first, last = self._own_reasons(awards, prices, margin)
+        is_energy = self.sales.are("energy")
         rules = [
             ((awards.on > 0) & (most == 0), NO_VOLUME),
+            (is_energy & (volume != 0) & (prices.paid != prices.public), _BIDS_FOR_TRIP),
             *first,
+            ((margin <= 0) & (prices.public > np.maximum(prices.paid, self.sales.price)), OWN_TRIP),
             (margin < 0, TOO_DEAR),
             (margin == 0, MARGINAL),
             (volume >= most * (1 - _WHOLE), IN_THE_MONEY),
-            (
-                is_full & self.sales.are("energy"),
-                held_back("its headroom is worth as much for response"),
-            ),
+            (is_full & is_energy, held_back("its headroom is worth as much for response")),
             (is_full & has_several, held_back("its room is worth as much for its other products")),
             (is_full, held_back("its headroom is worth as much for energy")),
+            (is_energy & (prices.in_outage > 0), held_back(LARGER_TRIP)),
             *last,
             (np.full(len(margin), not self.horizon.terms.rules.prices_support_awards), NOT_NEEDED),
         ]
@@ -293,7 +336,7 @@ class PlantSupply(Supply[Dispatch]):
             for chosen in (reserves.is_up, reserves.is_down, reserves.is_spinning)
         )
         self.spare = [self.response]
-        builder.pay(reserves.price * self.expected_hours[reserves.slot] * self.response)
+        builder.pay_offered(reserves.price * self.expected_hours[reserves.slot], self.response)
 
     def per_sale(self, energy: Linear, response: Linear, inertia: Linear | None = None) -> Linear:
         with_energy, with_inertia = self._plant.selling

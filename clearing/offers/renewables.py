@@ -60,4 +60,4 @@ class RenewableSupply(PlantSupply):
         self.used = builder.amounts(0, most_mw - least_mw)  # of the part that can be curtailed
         self.output = self.volume = self.lost = must_take + self.used
         self.imposed = [must_take]
-        builder.pay(plant.price * self.expected_hours * self.output)
+        builder.pay_offered(plant.price * self.expected_hours, self.output)

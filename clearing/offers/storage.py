@@ -33,6 +33,11 @@ class Stores(Plant[StorageOffer]):
         max_mw = self.each(lambda offer: offer.max_mw)
         return Ratings(min_mw=-max_mw, max_mw=max_mw)
 
+    @property
+    def charging_bid(self) -> Floats:
+        refill_price = self.horizon.terms.rules.refill_price
+        return self.each(lambda o: o.efficiency * (refill_price if o.refill_mwh else o.final_price))
+
     def formulate(self, builder: Builder, useful: Floats) -> "StoreSupply":
         return StoreSupply(self, builder)
 
@@ -110,7 +115,7 @@ class StoreSupply(PlantSupply):
         self.level_before = builder.given(plant.each(lambda o: o.initial_mwh), slots.is_first)
         self.discharge, self.output = discharge, discharge - self.charge
         self.volume = self.lost = self.per_sale(self.output, self.response)
-        builder.pay(plant.price * self.expected_hours * discharge)
+        builder.pay_offered(plant.price * self.expected_hours, discharge)
 
         at_start = self.level[slots.previous] + self.level_before
         gained = slots.hours * (efficiency * self.charge - discharge)
@@ -149,5 +154,6 @@ class StoreSupply(PlantSupply):
         )
         at_first = builder.given(initial_mwh, matters)
         builder.require(self.level.equals(at_first + refill + change), matters)
-        builder.pay(-plant.horizon.terms.rules.refill_price * refill - price * change)
+        builder.pay_offered(np.full(len(price), -plant.horizon.terms.rules.refill_price), refill)
+        builder.pay_offered(-price, change)
         self.kept = [refill, change]

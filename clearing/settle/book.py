@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from clearing.documents.goods import Times
 from clearing.documents.market import Market
 from clearing.documents.result import Commitment, PeriodPrices, Reason, RequirementOutcome, Security
+from clearing.model.arrays import Floats
 from clearing.model.book import Book
 from clearing.model.need import Concern, Valuation, Verdict
 from clearing.model.sales import Awards
@@ -17,13 +18,22 @@ from clearing.settle.prices import Prices
 from clearing.settle.rows import award_rows
 
 
+class Priced(NamedTuple):
+    valuations: list[Valuation]  # for each need
+    warnings: list[str]
+    solvers_used: set[str]
+
+
 @dataclass(frozen=True)
 class Cleared:
     book: Book
     awards: list[Awards]  # for each supplier
     verdicts: list[Verdict]  # for each need
-    valuations: list[Valuation]
-    warnings: list[str]
+    prices: Priced
+    warnings: list[str]  # about the awards
+    refused_shortfall: bool
+    most_unmet: Floats  # the limits on what may go unmet, which relaxed prices keep too
+    relaxed_payments: float | None  # at the prices of the search's relaxation, if that is another
 
 
 @dataclass(frozen=True)
@@ -51,12 +61,12 @@ def priced_shapes(market: Market, books: Sequence[Book]) -> list[Times]:
 
 def settle(cleared: Cleared, shapes: Sequence[Times]) -> Settled:
     book, won = cleared.book, Awards.joined(cleared.awards)
-    prices = Prices(book, cleared.valuations)
-    of_sales = prices.of_sales(won)
+    prices = Prices(book, cleared.prices.valuations)
+    of_sales = prices.of_sales(cleared.awards)
     reasons: list[tuple[Reason, str]] = []
     accounts: list[Account] = []
     commitment: list[Commitment] = []
-    warnings, level_mwh = list(cleared.warnings), np.empty(len(won.volume))
+    warnings, level_mwh = cleared.warnings + cleared.prices.warnings, np.empty(len(won.volume))
     for (supplier, at), own in zip(book.parts(), cleared.awards, strict=True):
         reasons += supplier.explain(own, of_sales[at])
         accounts += supplier.accounts(own, of_sales[at])
@@ -64,13 +74,13 @@ def settle(cleared: Cleared, shapes: Sequence[Times]) -> Settled:
         warnings += supplier.warnings(own)
         level_mwh[at] = supplier.levels_mwh(own)
     verdicts = zip(book.needs, cleared.verdicts, strict=True)
-    valuations = zip(book.needs, cleared.valuations, strict=True)
+    valuations = zip(book.needs, cleared.prices.valuations, strict=True)
     return Settled(
         is_met=all(verdict.is_met.all() for need, verdict in verdicts if need.is_enforced),
-        awards=award_rows(book, won.volume, of_sales.paid, level_mwh, reasons),
+        awards=award_rows(book, won.volume, of_sales, level_mwh, reasons),
         accounts=accounts,
         commitment=commitment,
-        prices=list(prices.rows(shapes)),
+        prices=list(prices.rows(shapes, refused_shortfall=cleared.refused_shortfall)),
         security=list(_security(book, cleared.verdicts)),
         requirements=[row for need, value in valuations for row in need.outcomes(won, value)],
         warnings=warnings,
@@ -83,4 +93,4 @@ def _security(book: Book, verdicts: Sequence[Verdict]) -> Iterator[Security]:
         figures = {name: x for verdict in verdicts for name, x in verdict.figures[at].items()}
         pairs = zip(book.needs, verdicts, strict=True)
         is_secure = all(verdict.is_met[at] for need, verdict in pairs if need.is_security)
-        yield Security(**period.stamp, secure=is_secure, **figures)
+        yield Security(**period.stamp, secure=is_secure and not figures["surplus_mw"], **figures)

@@ -16,7 +16,7 @@ from clearing.documents.result import (
     ZonePrices,
     round_price,
 )
-from clearing.model.arrays import NONE, Floats, group_sum, largest_by
+from clearing.model.arrays import Floats, group_sum, largest_by
 from clearing.model.book import Book
 from clearing.model.need import Valuation
 from clearing.model.sales import Awards, SalePrices
@@ -32,7 +32,7 @@ class Prices:
     def of(self, period: int, good: Good) -> float:
         return round_price(sum(each.price(period, good) for each in self._valuations))
 
-    def rows(self, shapes: Sequence[Times]) -> Iterator[PeriodPrices]:
+    def rows(self, shapes: Sequence[Times], *, refused_shortfall: bool) -> Iterator[PeriodPrices]:
         """Every period prices all of these shapes, whether or not they are offered in it."""
         for at, period in enumerate(self._book.horizon.periods):
             listed = partial(self._listed, period, shapes)
@@ -40,6 +40,7 @@ class Prices:
                 **period.stamp,
                 **dict(listed(partial(self._paid_for, at))),
                 unrounded=listed(partial(self.of, at)) if self._rules.price_step else None,
+                refused_shortfall=refused_shortfall,
                 **self._figures(at),
             )
 
@@ -78,22 +79,27 @@ class Prices:
             figures[name] = round_price(figures[name] + figure) if name in figures else figure
         return figures
 
-    def of_sales(self, awards: Awards) -> SalePrices:
-        """One unit's share of a service is worth nothing against that unit's own trip."""
-        sales, totals = self._book.sales, self._book.sales.totals
+    def of_sales(self, awards: Sequence[Awards]) -> SalePrices:
+        """From each supplier's awards. A unit that can trip may have prices of its own.
+
+        Its share of a service is worth nothing against its own trip. And if it bids to run, it is
+        bidding for that trip's security, and bears the cost up to its bid.
+        """
+        sales, totals, won = self._book.sales, self._book.sales.totals, Awards.joined(awards)
         public = np.array(list(map(self.of, totals.period.tolist(), totals.goods)))[sales.total]
+        pairs = zip(self._book.suppliers, awards, strict=True)
+        bids = np.concatenate([[], *(supplier.bids_for_trips(own) for supplier, own in pairs)])
         paid, in_outage = public.copy(), np.zeros(len(sales))
-        for sale in np.flatnonzero(sales.outage != NONE).tolist():
+        for sale in np.flatnonzero(sales.can_trip).tolist():
             good = sales.goods[sales.good[sale]]
-            in_outage[sale] = sum(
-                each.in_outage(sales.outage[sale], good) for each in self._valuations
-            )
-            if good != ENERGY:
-                rest = public[sale] - in_outage[sale] / max(awards.on[sale], 1)
-                paid[sale] = (
-                    round_price(rest) if abs(rest) > _NOTHING_LEFT * abs(public[sale]) else 0.0
-                )
-        paid = self._one_for_each_row(paid, awards.volume)
+            in_outage[sale] = sum(each.in_outage(sale, good) for each in self._valuations)
+            own_part = in_outage[sale] / max(won.on[sale], 1)
+            if good == ENERGY:
+                is_lost = own_part * won.volume[sale] > 0
+                own_part = np.clip(own_part, -bids[sale], bids[sale]) * is_lost
+            rest = public[sale] - own_part
+            paid[sale] = round_price(rest) if abs(rest) > _NOTHING_LEFT * abs(public[sale]) else 0.0
+        paid = self._one_for_each_row(paid, won.volume)
         return SalePrices(self._up_to_step(public), self._up_to_step(paid), in_outage)
 
     def _up_to_step(self, prices: Floats) -> Floats:

@@ -4,16 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from clearing.documents.result import Award, Reason
+from clearing.documents.result import Award, Reason, round_price
 from clearing.model.arrays import Floats, firsts, sum_by
 from clearing.model.book import Book
+from clearing.model.sales import SalePrices
 
 
 def award_rows(
-    book: Book, volume: Floats, price: Floats, level_mwh: Floats, reasons: list[tuple[Reason, str]]
+    book: Book,
+    volume: Floats,
+    prices: SalePrices,
+    level_mwh: Floats,
+    reasons: list[tuple[Reason, str]],
 ) -> list[dict[str, Any]]:
     """From figures for each sale. A cluster's row gives the reason of its unit that won most."""
-    sales, periods = book.sales, book.horizon.periods
+    sales, periods, price = book.sales, book.horizon.periods, prices.paid
     by_size = np.argsort(-abs(volume), kind="stable")
     # In the order of the sales, which has an offer's energy before its response and inertia.
     lead = by_size[firsts(sales.row[by_size])][np.argsort(firsts(sales.row))]
@@ -48,6 +53,7 @@ def award_rows(
             "start": periods[period].start,
             "end": periods[period].end,
             "level_mwh": None,
+            "trip_price": None,
         }
         for sale, offer, good, period, amount, rate, paid in zip(
             *(column.tolist() for column in columns), strict=True
@@ -55,6 +61,10 @@ def award_rows(
     ]
     for at in np.flatnonzero(~np.isnan(level_mwh[lead])).tolist():
         rows[at]["level_mwh"] = float(level_mwh[lead[at]])
+    # A generator's trip has its price in its row of commitment.
+    has_trip_price = sales.can_trip & sales.are("energy") & ~sales.has_commitment
+    for at in np.flatnonzero(has_trip_price[lead]).tolist():
+        rows[at]["trip_price"] = round_price(prices.in_outage[lead[at]])
     return rows
 
 

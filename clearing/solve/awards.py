@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from clearing.documents.progress import ClearingError
+from clearing.model.arrays import Floats, Mask
 from clearing.model.need import Verdict
 from clearing.model.program import Program
 from clearing.model.sales import Awards
@@ -32,9 +33,7 @@ def award(model: Model, linear: LinearSolver, fixed: Program) -> tuple[list[Awar
         for need in model.consumptions:
             program = need.raised(program, margin)
         x = polished(linear, model.local_curves, program).x
-        shared = shared_pro_rata(book, model.awards(x))
-        awards = [each.rounded(own) for each, own in zip(book.suppliers, shared, strict=True)]
-        verdicts = [need.verdict(Awards.joined(awards), x) for need in model.consumptions]
+        awards, verdicts = _shared_and_judged(model, x)
 
         failed = np.zeros(len(margin), dtype=bool)
         for need, verdict in zip(model.consumptions, verdicts, strict=True):
@@ -44,3 +43,18 @@ def award(model: Model, linear: LinearSolver, fixed: Program) -> tuple[list[Awar
             return awards, verdicts
         margin[failed] = next_margin
     raise ClearingError("the solver's awards failed the security check, and could not be repaired")
+
+
+def _shared_and_judged(model: Model, x: Floats) -> tuple[list[Awards], list[Verdict]]:
+    """Sharing changes the size of a unit's trip, so such units share only if all needs stay met."""
+    book, solved = model.book, model.awards(x)
+
+    def judged(may_share: Mask) -> tuple[list[Awards], list[Verdict]]:
+        shared = shared_pro_rata(book, solved, may_share)
+        awards = [each.rounded(own) for each, own in zip(book.suppliers, shared, strict=True)]
+        return awards, [need.verdict(Awards.joined(awards), x) for need in model.consumptions]
+
+    awards, verdicts = judged(np.ones(len(book.sales), dtype=bool))
+    if not book.sales.can_trip.any() or all(each.is_met.all() for each in verdicts):
+        return awards, verdicts
+    return judged(~book.sales.can_trip)

@@ -6,13 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from clearing.model.arrays import Floats, Indices
+from clearing.model.cuts import ROUGH
 from clearing.model.program import Program
 from clearing.solve.core import is_fractional
 from clearing.solve.highs import run
+from clearing.solve.linear import InfeasibleError, LinearSolver
 from clearing.solve.reduced import Reduced
 
 # A value this close to a whole number needs no step of its own.
 _NEARLY_WHOLE = 1e-6
+# The part of the fractions that each step of a dive usually rounds.
+DIVE_SHARE = 0.3
 
 Solve = Callable[[Program], Floats | None]
 """The optimum with the integers relaxed, or None if there is none."""
@@ -26,6 +30,18 @@ def dive(solve: Solve, program: Program, x: Floats, share: float) -> Floats | No
             return None
         program, x = step
     return x
+
+
+def warm_solver(linear: LinearSolver) -> Solve:
+    """For the whole program, with its curves."""
+
+    def solve(step: Program) -> Floats | None:
+        try:
+            return linear.solve(step, ROUGH, retry=False).x
+        except InfeasibleError:
+            return None
+
+    return solve
 
 
 def solver_of(core: Reduced, deadline: float) -> Solve:

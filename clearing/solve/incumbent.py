@@ -61,20 +61,28 @@ class Incumbent:
         self.linear, self.deadlines, self._on_gap = linear, deadlines, on_gap
         self.is_integer = program.structure.is_integer
         self.relaxed: Floats = np.zeros(len(program.cost))
+        self.income: Floats = np.zeros(len(program.cost))
+        """What one unit of each offer's column earns at the relaxation's prices."""
         self.best: Vertex | None = None
-        self.upper, self.lower = np.inf, -np.inf
+        self.best_secure: Vertex | None = None
+        """It is not `best` while an answer with a shortfall is cheaper."""
+        cheapest = np.where(program.cost < 0, program.upper, program.lower)[program.cost != 0]
+        self.upper, self.lower = np.inf, float(program.cost[program.cost != 0] @ cheapest)
         self.solvers_used: set[str] = set()
         self._basis, self._most_basis = 1.0, np.inf
         self._pricing_s, self._must_be_short = 0.0, np.zeros(len(model.book.horizon), dtype=bool)
         self._overrun_s = min(_OVERRUN_S, max(deadlines.search - monotonic(), 0) / 10)
         self._cuts = Cuts.none(len(program.cost))
 
-    def count_from(self, relaxed: Floats, left_open: float = 0.0) -> None:
+    def count_from(self, relaxed: Floats, income: Floats, left_open: float = 0.0) -> None:
         """This point of the relaxation is at most `left_open` above its optimum."""
         self.lower, self.relaxed = max(self.lower - self.above(relaxed), -left_open), relaxed
+        self.income = income * ~self.program.structure.is_system
         self.upper = self.above(self.best.x) if self.best else np.inf
         self._basis = self._basis_of(self.best.x if self.best else relaxed)
         self._must_be_short = self.model.is_short(relaxed) & (left_open <= self.allowed)
+        if self.best:
+            self._keep_if_secure(self.best)
 
     def limit_basis(self, x: Floats) -> None:
         self._most_basis = self._basis_of(x)
@@ -92,11 +100,24 @@ class Incumbent:
             return None
         if self.best is None:
             self._pricing_s = _SOLVES_TO_FINISH * (monotonic() - started)
+        self._keep_if_secure(solution)
         if self.above(solution.x) < self.upper:
-            self.best, self.upper = solution, self.above(solution.x)
-            self._basis = self._basis_of(solution.x)
-            self._on_gap(self.proof.gap)
+            self.settle_for(solution)
         return solution
+
+    def settle_for(self, solution: Vertex) -> None:
+        self.best, self.upper = solution, self.above(solution.x)
+        self._basis = self._basis_of(solution.x)
+        self._on_gap(self.proof.gap)
+
+    def _keep_if_secure(self, solution: Vertex) -> None:
+        is_better = not self.best_secure or self.above(solution.x) < self.above(self.best_secure.x)
+        if is_better and not self.falls_short(solution.x):
+            self.best_secure = solution
+
+    def falls_short(self, x: Floats) -> bool:
+        """Whether it has a shortfall that more time might cure."""
+        return bool((self.model.is_short(x) & ~self._must_be_short).any())
 
     def search(
         self,
@@ -107,6 +128,7 @@ class Incumbent:
         solver: str | None = None,
         nodes: int | None = None,
         strict: bool = False,
+        until: float | None = None,
     ) -> float:
         """Search these columns, with the others as in `rest`. Gives a bound on that search."""
         curves, solver = self.model.curves, solver or self.rules.solver
@@ -116,7 +138,7 @@ class Incumbent:
         self.solvers_used.add(solver)
         rest = np.where(self.is_integer, np.round(rest), rest)
         core = Reduced(self.program.fixing(~free, rest).tightened(), self._cuts.rows)
-        stop = Stop(self.deadline - monotonic(), gap, nodes)
+        stop = Stop((until or self.deadline) - monotonic(), gap, nodes)
         start = self.best.x if self.best else None
         if (found := solve_integers(core, solver, stop, start, strict=strict)) is None:
             return 0.0
@@ -154,10 +176,8 @@ class Incumbent:
 
     @property
     def is_secure(self) -> bool:
-        """Whether there is an answer with no shortfall that more time might cure."""
-        if self.best is None:
-            return False
-        return not (self.model.is_short(self.best.x) & ~self._must_be_short).any()
+        """Whether there is an answer that does not fall short."""
+        return self.best_secure is not None
 
     @property
     def deadline(self) -> float:

@@ -1,13 +1,13 @@
 """The search for the binaries: relax, round, search the undecided core, then prove the gap."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from time import monotonic
 
 import numpy as np
 
-from clearing.documents.progress import ClearingError
 from clearing.model.cuts import EXACT, ROUGH
 from clearing.model.program import Program
 from clearing.model.whole import Model
@@ -16,11 +16,13 @@ from clearing.solve.core import WHOLE, Core
 from clearing.solve.highs import OutOfTimeError
 from clearing.solve.incumbent import Incumbent, Proof
 from clearing.solve.linear import InfeasibleError, Vertex
+from clearing.solve.plain import find_plain_answer, leave_out_all_lumps
 from clearing.solve.plant import decomposition, diving
 from clearing.solve.plant.decomposition import decomposed
 from clearing.solve.plant.nearby import Nearby
 from clearing.solve.polish import polished
-from clearing.solve.stop import Found, Stop
+from clearing.solve.stop import Deadlines, Found, Stop
+from clearing.solve.suspects import out_of_time
 
 _FIRST_CORE = 100
 _CORE_NODES = 300
@@ -49,6 +51,8 @@ class Search:
                 self._search_in_stages()
         except OutOfTimeError:
             return self._conclude(ran_out=True)
+        except InfeasibleError:  # A simulated limit's tangents can cut off a known answer.
+            return self._conclude(ran_out=False)
         return self._conclude(ran_out=self._incumbent.is_late)
 
     def _search_in_stages(self) -> None:
@@ -61,12 +65,14 @@ class Search:
         is_swept = swept(incumbent, relaxed)
         if self._program.structure.has_large_families:
             if not is_swept:
-                diving.from_relaxation(incumbent)
+                find_plain_answer(incumbent)
             self._search_exactly_if_small(core)
             Nearby(incumbent).search()
         else:
             self._round()
             self._search_exactly_if_small(core)
+            if not (incumbent.is_proven or incumbent.is_secure):
+                find_plain_answer(incumbent)
             self._search_nearest(core)
         self._prove(core)
 
@@ -82,7 +88,9 @@ class Search:
             if model.is_kept.any():
                 incumbent.limit_basis(linear.solve(self._keeping_nothing(), ROUGH).x)
             relaxed = polished(linear, model.local_curves, self._program, tolerance)
-        incumbent.count_from(relaxed.x)
+        structure = self._program.structure
+        income = (relaxed.row_dual * structure.is_system_row) @ structure.matrix
+        incumbent.count_from(relaxed.x, income)
         return relaxed
 
     def _commit_large_fleet(self) -> None:
@@ -95,13 +103,14 @@ class Search:
                 return
             incumbent.limit_basis(keeping_nothing.x)
         if mix := relax(self._program, gap=incumbent.rules.mip_gap):
-            incumbent.count_from(mix.x, float(self._program.cost @ mix.x) - mix.bound)
+            incumbent.count_from(mix.x, mix.income, float(self._program.cost @ mix.x) - mix.bound)
             diving.from_mix(incumbent, mix)
             Nearby(incumbent, mix.is_settled).search()
 
     def _search_whole(self, whole: WholeSearch) -> None:
         incumbent = self._incumbent
         self._relax()
+        find_plain_answer(incumbent)
         incumbent.solvers_used.add("SCIP")
         stop = Stop(incumbent.deadline - monotonic(), _WHOLE_GAP * incumbent.allowed)
         if found := whole(self._model, self._program, stop):
@@ -159,12 +168,14 @@ class Search:
 
     def _conclude(self, *, ran_out: bool) -> tuple[Program, Proof]:
         incumbent = self._incumbent
-        in_time = f"within the time limit of {incumbent.rules.time_limit_s:g} s"
-        if incumbent.best is None:
-            if not ran_out:
-                raise InfeasibleError
-            raise ClearingError(f"no feasible awards were found {in_time}")
         # A shortfall that more time might cure is not a result to publish.
-        if ran_out and not incumbent.is_proven and not incumbent.is_secure:
-            raise ClearingError(f"no secure awards were found {in_time}")
+        if ran_out and not incumbent.is_proven:
+            incumbent.deadlines = Deadlines.within(0.0)
+            with suppress(OutOfTimeError):
+                leave_out_all_lumps(incumbent)
+            if incumbent.best_secure is None:
+                raise out_of_time(incumbent)
+            incumbent.settle_for(incumbent.best_secure)
+        if incumbent.best is None:
+            raise InfeasibleError
         return incumbent.fixing_integers(incumbent.best.x), incumbent.proof

@@ -13,7 +13,7 @@ from clearing.model.sales import Awards, Sales
 _NOISE_IN_STEPS, _REMAINDER_DECIMALS = 1e-4, 5
 
 
-def shared_pro_rata(book: Book, awards: list[Awards]) -> list[Awards]:
+def shared_pro_rata(book: Book, awards: list[Awards], may_share: Mask) -> list[Awards]:
     sales, horizon = book.sales, book.horizon
     step = horizon.volume_steps(sales.goods)[sales.good]
     if horizon.terms.requirements:  # Shares that were each rounded up could pass a maximum.
@@ -23,7 +23,7 @@ def shared_pro_rata(book: Book, awards: list[Awards]) -> list[Awards]:
             continue
         leeways = [each.leeway(own) for each, own in zip(book.suppliers, awards, strict=True)]
         least, most, tie = map(np.concatenate, zip(*leeways, strict=True))
-        group = grouped(sales.total, sales.price, tie, where=chosen & (tie != NONE))
+        group = grouped(sales.total, sales.price, tie, where=chosen & may_share & (tie != NONE))
         volume = _in_steps(group, _shared(group, Awards.joined(awards).volume, least, most), step)
         parts = zip(awards, book.parts(), strict=True)
         awards = [replace(own, volume=volume[at]) for own, (_, at) in parts]

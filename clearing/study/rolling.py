@@ -60,12 +60,13 @@ class Operator:
         self._nodes = Nodes(system.quantiles, system.look_ahead_h)
         periods = self._nodes.periods(self._forecast(float(weather.demand_mw.max())))
         terms = Terms(grid=system.grid, rules=system.rules, periods=periods[:1])
-        self._horizon = horizon = Horizon(terms, periods, self._nodes)
         # No plant can have the blank name.
         wind = RenewableOffer.model_construct(
             id="", provider="", kind="renewable", price=0.0, available_mw=system.wind_mw
         )
-        book = Book(KINDS, horizon, ((o, range(len(periods))) for o in (wind, *system.offers())))
+        offers = [(offer, range(len(periods))) for offer in (wind, *system.offers())]
+        self._horizon = horizon = Horizon(terms, periods, self._nodes, offers)
+        book = Book(KINDS, horizon, offers)
         self.model = model = Model(book, integer=system.commitment == "integer")
         self._linear = LinearSolver(model.program, model.curves)
         self._limits, self._balance = model.part(Limits), model.part(Balance)

@@ -1,7 +1,7 @@
 """The power system that a study operates."""
 
 from itertools import pairwise
-from math import ceil
+from math import ceil, inf
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -102,13 +102,14 @@ class System(Document):
                 raise ValueError(f"plant {id!r}: a study has no periods to name")
             if stated := _NOT_IN_STUDIES & offer.model_dump(exclude_defaults=True).keys():
                 raise ValueError(f"plant {id!r}: a study takes no {min(stated)}")
-            may_vary = (
-                isinstance(offer, GeneratorOffer) and offer.credible_loss and not offer.must_run
-            )
-            if may_vary and self.commitment == "relaxed":
+            may_vary = isinstance(offer, GeneratorOffer) and not offer.must_run
+            if may_vary and self._can_trip(offer) and self.commitment == "relaxed":
                 # Half a unit would trip with half the loss, which no real unit does.
                 raise ValueError(
                     f"plant {id!r}: a credible loss needs must_run or integer commitment"
+                    if offer.credible_loss
+                    else f"plant {id!r}: its units could be a larger loss than the one secured, "
+                    "so it needs must_run, aggregate or integer commitment"
                 )
         if self.look_ahead_h[: self.notice_h + 1] != [1] * (self.notice_h + 1):
             raise ValueError(
@@ -116,6 +117,12 @@ class System(Document):
                 "to reach past the longest start time"
             )
         return self
+
+    def _can_trip(self, offer: GeneratorOffer | StorageOffer) -> bool:
+        named_mw = [mw for mw in self.losses_mw.values() if mw]
+        declared_mw = [o.forced_unit_mw("") for o in self.plant.values() if o.credible_loss]
+        is_larger = offer.max_mw > max(named_mw + declared_mw, default=inf)
+        return offer.credible_loss or (is_larger and not offer.aggregate)
 
     @property
     def notice_h(self) -> int:

@@ -6,6 +6,17 @@ import numpy as np
 from tests.clearing.oracles import cone_limits, given_inertia, hours, most_missing_energy
 
 
+def can_trip(document, period):
+    """The ids of the plant whose own trip is a loss to secure. No market here reduces a loss."""
+    offers = [o for o in document["offers"] if period["id"] in o.get("periods", [period["id"]])]
+    declared = [o for o in offers if o.get("credible_loss")]
+    secured_mw = [mw for mw in period["losses_mw"].values() if mw]
+    secured_mw += [o.get("min_mw", 0) * o.get("must_run", False) for o in declared]
+    units = [o for o in offers if o["kind"] in ("generator", "storage") and not o.get("aggregate")]
+    larger = [o for o in units if o["max_mw"] > max(secured_mw, default=np.inf)]
+    return {o["id"] for o in declared + larger}
+
+
 class UnitByUnit:
     """For equal periods, and offers that are made in all of them."""
 
@@ -23,7 +34,8 @@ class UnitByUnit:
             self.cost += (30_000 * unserved + 10_000 * shortfall) * self.h
             supply = sum(parts["mw"][t] for _, parts in self.units)
             self.rows.append(supply + unserved == period["demand_mw"])
-            trips = [(p["mw"][t], p) for o, p in self.units if o.get("credible_loss")]
+            credible = can_trip(document, period)
+            trips = [(p["mw"][t], p) for o, p in self.units if o["id"] in credible]
             for loss, tripped in [(max(period["losses_mw"].values()), None), *trips]:
                 left = [parts for _, parts in self.units if parts is not tripped]
                 mws = given_inertia(document, period, "nadir") + sum(p["mws"][t] for p in left)
@@ -97,8 +109,8 @@ class UnitByUnit:
 def assert_every_trip_secure(document, result):
     """By numerical integration, from the published rows alone."""
     grid, slack = document["grid"], 1 + 1e-9
-    credible = {offer["id"] for offer in document["offers"] if offer.get("credible_loss")}
     for period in document["periods"]:
+        credible = can_trip(document, period)
         rows = [row for row in result.awards if row.period == period["id"] and row.volume]
         trips = [(None, {"energy": max(period["losses_mw"].values(), default=0)})]
         for cluster in result.commitment:
@@ -112,6 +124,8 @@ def assert_every_trip_secure(document, result):
                     if u.on
                 ]
                 trips += [(cluster.offer, mean | unit) for unit in units or [{}]]
+        for id in credible - {cluster.offer for cluster in result.commitment}:
+            trips.append((id, {row.kind: max(row.volume, 0) for row in rows if row.offer == id}))
         for tripped, gave in trips:
             loss = gave.get("energy", 0)
             left = [(r, r.volume - (r.offer == tripped) * gave.get(r.kind, 0)) for r in rows]

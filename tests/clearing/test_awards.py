@@ -4,7 +4,6 @@ from fractions import Fraction
 
 import pytest
 
-from clearing import ClearingError
 from clearing.documents.terms import Grid
 from clearing.physics.closed_form import RampFault
 from tests.clearing import oracles
@@ -92,14 +91,12 @@ def test_a_time_limit_gives_a_secure_answer_with_an_honest_gap():
     assert hurried.cost * (1 - hurried.solver.gap) <= best.cost <= hurried.cost
 
 
-def test_a_time_limit_with_no_secure_answer_is_a_clear_failure():
+def test_with_no_time_to_search_a_dive_turns_back_from_a_shortfall():
     rivals = [
         response("cheap", 600, 1, min_mw=600, exclusive_group="g"),
         response("large", 1500, 5, min_mw=1500, exclusive_group="g"),
     ]
-    with pytest.raises(ClearingError, match="no secure awards were found within the time limit"):
-        cleared(market(*rivals), time_limit_s=1e-6)
-    assert volumes(cleared(market(*rivals))) == {"cheap": 0, "large": 1500}
+    assert volumes(cleared(market(*rivals), time_limit_s=1e-6)) == {"cheap": 0, "large": 1500}
 
 
 DEAR = [

@@ -23,7 +23,7 @@ from tests.clearing.markets import (
 from tests.clearing.random_markets import random_energy_market
 
 approx = pytest.approx
-PEAKER = generator("peaker", 1000, 100, must_run=True)
+PEAKER = generator("peaker", 1000, 100, must_run=True, aggregate=True)
 
 
 def energy_prices(result):
@@ -153,7 +153,7 @@ def test_storage_responds_as_far_as_its_energy_lasts(held_mwh, response_mw):
 
 
 def test_response_is_paid_what_its_headroom_would_have_earned():
-    unit = generator("g", 100, 20, response={"max_mw": 50, "delivery_time_s": 5})
+    unit = generator("g", 100, 20, response={"max_mw": 50, "delivery_time_s": 5}, aggregate=True)
     result = cleared(market(unit, PEAKER, periods=demands(200, loss_mw=30)))
     assert over_time(result, "g") + over_time(result, "g", "response") == [70, 30]
     assert over_time(result, "g", "response", "price") == [100 - 20]

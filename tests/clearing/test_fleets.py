@@ -91,7 +91,7 @@ def test_a_fleet_with_no_time_to_search_still_gets_a_secure_answer(monkeypatch, 
 @pytest.mark.parametrize("instance", [fleets.instance(30, hours=16), LARGE], ids=[30, 160])
 def test_the_relaxation_stops_at_the_time_limit_too(monkeypatch, instance):
     monkeypatch.setattr(stop, "_LEAST_FOR_AN_ANSWER_S", 0)
-    with pytest.raises(ClearingError, match="no feasible awards were found within the time limit"):
+    with pytest.raises(ClearingError, match="no secure awards were found within the time limit"):
         clear(market_of(instance, {"time_limit_s": 1e-6}))
 
 

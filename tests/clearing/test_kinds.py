@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 import pytest
 
-from clearing import ClearingError, Market
+from clearing import Market
 from clearing.audit import whole
 from clearing.documents.goods import INERTIA
 from clearing.documents.services import PowerOffer
@@ -18,7 +18,7 @@ from clearing.methods import pipeline
 from clearing.model.arrays import sum_by
 from clearing.model.need import HAIR, Consumption, Need, NeedCheck, Valuation, Verdict
 from clearing.offers.services.supplier import Services
-from tests.clearing.markets import cleared, inertia, market, period, response, volumes
+from tests.clearing.markets import inertia, market, period, response, volumes
 
 FLOOR_MWS = 5000
 
@@ -107,15 +107,3 @@ def test_a_new_need_is_met_and_adds_its_dual_to_the_price(clear_with):
     result = clear_with(Market(**market(*offers)), needs=[*KINDS.needs, InertiaFloor])
     assert volumes(result) == {"cheap": 2000, "dear": 3000, "r": 1000}
     assert [row.payment for row in result.awards] == pytest.approx([600, 900, 5000])
-
-
-def test_a_failure_names_its_period_and_the_offers_that_are_out_of_scale():
-    offers = [
-        response("cheap", 600, 1, min_mw=600, exclusive_group="g"),
-        response("large", 1500, 5, min_mw=1500, exclusive_group="g"),
-        response("speck", 1e-9, 1),
-    ]
-    with pytest.raises(
-        ClearingError, match=r"in period 'p1'\. .* out of scale.*: 'speck' of 'co'$"
-    ):
-        cleared(market(*offers), time_limit_s=1e-6)

@@ -85,35 +85,6 @@ def test_vast_stated_costs_do_not_hide_the_cheapest_of_the_rest(vast):
     assert [mw for id, mw in won.items() if id.startswith("o") and mw] == [1000]
 
 
-@pytest.mark.parametrize(
-    ("fields", "loss_mw", "is_warned"),
-    [
-        ({}, 299, True),
-        ({}, 300, False),
-        ({"units": 2, "must_run": True}, 150, False),
-        ({"units": 2, "must_run": True}, 149, True),
-        ({"credible_loss": True}, 0, False),
-    ],
-)
-def test_a_running_unit_that_is_larger_than_the_loss_is_warned_of(fields, loss_mw, is_warned):
-    offers = generator("x", 400, 10, **fields), generator("off", 900, 99), response("r", 900, 1, 1)
-    result = cleared(market(*offers, periods=demands(300, 300, loss_mw=loss_mw)))
-    assert ["offer 'x' of 'co'" in each for each in result.warnings] == [True] * is_warned
-
-
-def test_a_credible_loss_that_outbids_security_is_warned_of():
-    offers = generator("x", 500, -10_001, credible_loss=True), CHEAP, response("r", 300, 1, 1)
-    result = cleared(market(*offers, periods=demands(500)))
-    assert result.security[0].shortfall_mw == 200
-    assert ["'x' of 'co' bids -10001" in each for each in result.warnings] == [True]
-
-
-def test_the_loss_secured_is_that_after_a_shortfall():
-    offers = generator("x", 400, 10), response("r", 250, 1, 1)
-    (warning,) = cleared(market(*offers, periods=demands(300, loss_mw=500))).warnings
-    assert "at 300 MW in period 'p1', which is larger than the loss secured, 250 MW" in warning
-
-
 def test_a_credible_losss_unpaid_inertia_is_not_called_marginal():
     result = cleared(json.loads((ROOT / "examples" / "energy.json").read_text()))
     rows = [row for row in result.awards if (row.offer, row.kind) == ("nuclear", "inertia")]

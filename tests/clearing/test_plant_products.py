@@ -41,7 +41,9 @@ def test_a_generator_runs_above_its_minimum_to_sell_down_response():
 
 
 def test_a_both_product_needs_room_on_both_sides():
-    unit = generator("x", 150, 20, min_mw=50, must_run=True, response=offering("either"))
+    unit = generator(
+        "x", 150, 20, min_mw=50, must_run=True, response=offering("either"), aggregate=True
+    )
     _, result = run(unit, WIND, up_mw=80, down_mw=80)
     assert sold(result) == {"energy": 100, "either": 50}
     assert sold(result, "dear-up") == {"low": 30}
@@ -49,7 +51,7 @@ def test_a_both_product_needs_room_on_both_sides():
 
 def test_several_products_share_one_headroom():
     cheap, dear = offering("droop", "low", max_mw=60)
-    unit = generator("x", 150, 20, min_mw=50, response=[cheap, dear | {"price": 3}])
+    unit = generator("x", 150, 20, min_mw=50, response=[cheap, dear | {"price": 3}], aggregate=True)
     document, result = run(unit, WIND, up_mw=120)
     assert sold(result) == approx({"energy": 50, "droop": 60, "low": 40})
     lines = statement("co", result.awards, []).lines
@@ -79,7 +81,7 @@ def test_a_credible_clusters_products_all_go_with_the_unit_that_trips(ramp):
 
 def test_a_statement_tells_a_units_two_ramps_apart():
     ramps = [{"max_mw": 30, "delivery_time_s": 1}, {"max_mw": 20, "delivery_time_s": 2}]
-    _, result = run(generator("x", 300, 20, response=ramps), up_mw=60)
+    _, result = run(generator("x", 300, 20, response=ramps, aggregate=True), up_mw=60)
     lines = [line for line in statement("co", result.awards, []).lines if line.kind == "response"]
     assert [(line.volume, line.delivery_time_s) for line in lines] == [(10, None), (30, 1), (20, 2)]
 

@@ -292,7 +292,7 @@ def test_a_unit_that_can_just_stop_for_a_period_that_it_leaves_out_does():
 def test_a_unit_that_is_off_lends_no_response_to_one_of_the_same_price():
     def unit(id, response_price, **more):
         offered = {"max_mw": 100, "price": response_price, "delivery_time_s": 1}
-        return generator(id, 100, 10, min_mw=50, response=offered, **more)
+        return generator(id, 100, 10, min_mw=50, response=offered, aggregate=True, **more)
 
     offers = unit("on", 5), unit("off", 0, no_load_cost=5000)
     result = cleared(market(*offers, periods=demands(60, loss_mw=30)))
@@ -303,8 +303,8 @@ def test_two_responses_share_one_units_room_beside_another_of_the_same_price():
     def offered(price):
         return [{"max_mw": 20, "price": price, "delivery_time_s": each} for each in (1, 2)]
 
-    tight = generator("tight", 100, 10, min_mw=70, response=offered(1))
-    roomy = generator("roomy", 200, 10, min_mw=10, response=offered(4))
+    tight = generator("tight", 100, 10, min_mw=70, response=offered(1), aggregate=True)
+    roomy = generator("roomy", 200, 10, min_mw=10, response=offered(4), aggregate=True)
     result = cleared(market(tight, roomy, periods=demands(100, loss_mw=40)))
     assert result.cost == approx(100 * 10 + 30 * 1 + 10 * 4)
 

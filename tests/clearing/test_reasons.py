@@ -11,7 +11,6 @@ from tests.clearing.markets import (
     over_time,
     period,
     reasons,
-    reduction,
     renewable,
     response,
     storage,
@@ -19,7 +18,7 @@ from tests.clearing.markets import (
 from tests.clearing.uneven import spanning
 
 SETTER = response("setter", 5000, 10, 1, provider="other")
-PEAKER = generator("peaker", 1000, 100, provider="other")
+PEAKER = generator("peaker", 1000, 100, provider="other", aggregate=True)
 FAST = {"max_mw": 50, "delivery_time_s": 1}
 
 
@@ -42,8 +41,10 @@ def told(result, kind):
         (generator("x", 50, 9, inertia_constant_s=5), "inertia", "comes_with_running", ""),
         (generator("x", 100, 20, response=FAST), "response", "held_back", "as much for energy"),
         (generator("x", 100, 95, response=FAST), "energy", "held_back", "as much for response"),
-        (generator("x", 500, 95, credible_loss=True), "energy", "held_back", "loss to secure."),
-        (generator("x", 500, 9, ramp_mw_per_h=50), "energy", "held_back", ": its ramp limits it."),
+        (generator("x", 500, 95), "energy", "held_back", "loss to secure."),
+        (storage("x", 500, 900, 95, initial_mwh=900), "energy", "held_back", "loss to secure."),
+        (generator("x", 200, -3), "energy", "own_trip", "up to its bid"),
+        (generator("x", 100, 9, ramp_mw_per_h=50), "energy", "held_back", ": its ramp limits it."),
         (renewable("x", 0), "energy", "no_volume", ""),
         (storage("x", 50, 50, 99.5, initial_mwh=50), "energy", "in_the_money", ""),
         (storage("x", 50, 50, 100, initial_mwh=0), "energy", "marginal", ""),
@@ -111,25 +112,6 @@ def test_rows_come_by_provider_offer_and_time():
     for rows in (result.prices, result.security, result.commitment):
         assert [row.period for row in rows] == times
     assert [row.offer for row in result.make_whole] == ["unit", "lump"]
-
-
-def test_a_warning_tells_of_the_worst_period_after_reductions():
-    periods = [
-        period(number, loss_mw, demand_mw=mw)
-        for number, (mw, loss_mw) in enumerate([(400, 400), (300, 150), (200, 200)], 1)
-    ]
-    offers = generator("x", 400, 10), reduction("cut", 50, 1), SETTER
-    (warning,) = cleared(market(*offers, periods=periods)).warnings
-    assert "at 300 MW in period 'p2'" in warning
-    assert "the loss secured, 100 MW" in warning
-    assert "The same holds in 2 more of its periods" in warning
-
-
-def test_no_warning_is_given_for_wind_or_for_a_unit_under_a_credible_loss():
-    large = generator("large", 300, 1, min_mw=300, must_run=True, credible_loss=True)
-    offers = large, generator("small", 200, 10), renewable("wind", 500), SETTER
-    result = cleared(market(*offers, periods=demands(1000)))
-    assert (over_time(result, "small"), result.warnings) == ([200], [])
 
 
 def test_rows_are_in_time_order_when_a_block_skips_a_period():

@@ -79,7 +79,8 @@ def test_a_final_level_never_takes_energy_from_demand(spare_mw, short_mwh, prici
 
 
 def test_a_final_level_does_not_take_the_headroom_that_security_needs():
-    unit = GAS | {"max_mw": 200, "response": {"max_mw": 100, "delivery_time_s": 1}}
+    fast = {"max_mw": 100, "delivery_time_s": 1}
+    unit = GAS | {"max_mw": 200, "response": fast, "aggregate": True}
     store = storage("s", 100, 100, final_mwh=100)
     result = cleared(market(store, unit, periods=demands(100, loss_mw=60)))
     assert (result.status, levels(result)) == ("cleared", [40])

@@ -26,7 +26,8 @@ def relaxed(document):
     model = Model(book)
     linear = LinearSolver(model.program, model.curves)
     incumbent = Incumbent(model, model.program, linear, Deadlines(inf, inf), id)
-    incumbent.count_from((vertex := linear.solve(model.program)).x)
+    vertex = linear.solve(model.program)
+    incumbent.count_from(vertex.x, 0 * vertex.x)
     return incumbent, vertex
 
 

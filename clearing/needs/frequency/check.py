@@ -13,7 +13,7 @@ from scipy import sparse
 
 from clearing.documents.goods import INERTIA, Good
 from clearing.documents.result import PeriodPrices, Rise, Security
-from clearing.model.arrays import NONE, sum_by
+from clearing.model.arrays import sum_by
 from clearing.model.need import Levers, NeedCheck, Valuation
 from clearing.model.published import PRICE_DIGITS, PRICE_DOUBT, VOLUME_DOUBT, PublishedPeriods
 from clearing.model.sales import Awards
@@ -104,7 +104,7 @@ def _levers(values: _PublishedValuation) -> Levers:
     faults, sales, totals = values.faults, values.faults.sales, values.faults.sales.totals
     periods = np.arange(len(faults.horizon))
     is_priced = np.array([bool(row.loss or row.demand_loss) for row in values.prices])
-    is_priced &= ~np.isin(periods, sales.period[sales.outage != NONE])
+    is_priced &= ~np.isin(periods, sales.period[sales.can_trip])
     price = np.array(list(map(values.price, totals.period.tolist(), totals.goods)))[sales.total]
     places = sales.period, np.arange(len(sales))
     on_sales = sparse.csr_array((price, places), (len(periods), len(sales)))[is_priced]
@@ -159,18 +159,17 @@ def _unsupported(faults: Faults, published: PublishedPeriods) -> Iterator[str]:
     is_short = np.array(
         [bool(side and side.shortfall_mw > published.volume_doubt) for side in sides]
     )
+    is_above = (loss > penalty * (1 + PRICE_DOUBT)) & ~published.refused_shortfall
     yield from published.about(
-        (loss > penalty * (1 + PRICE_DOUBT)) | is_short & (loss < penalty * (1 - PRICE_DOUBT)),
+        is_above | is_short & (loss < penalty * (1 - PRICE_DOUBT)),
         "the loss price does not agree with the shortfall and its price",
     )
     named = [
         sum(row.loss_reduction[name] for name in period.losses_met_by(faults.direction))
         for row, period in zip(published.prices, faults.horizon.periods, strict=True)
     ]
-    is_sum = (
-        abs(published.trip_prices * is_fall + named - loss)
-        <= PRICE_DIGITS * loss + published.no_price
-    )
+    of_trips = published.trip_prices[faults.direction]
+    is_sum = abs(of_trips + named - loss) <= PRICE_DIGITS * loss + published.no_price
     yield from published.about(~is_sum, "the prices of the losses do not add up")
 
 
@@ -183,7 +182,7 @@ def _wrong_worth(
     volumes = sum_by(faults.sales.total, awards.volume).tolist()
     for period, good, volume in zip(totals.period.tolist(), totals.goods, volumes, strict=True):
         sold[period][good] = volume
-    has_trips = np.isin(np.arange(len(horizon)), faults.period[faults.outage != NONE])
+    has_trips = np.isin(np.arange(len(horizon)), faults.sales.period[faults.sales.can_trip])
     for period in np.flatnonzero(~has_trips).tolist():
         prices, row = published.prices[period], published.security[period]
         yield from _priced_but_not_largest(faults, published, period, sold[period])

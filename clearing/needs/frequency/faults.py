@@ -21,7 +21,7 @@ class NamedLoss(NamedTuple):
 
 
 class Faults:
-    """By period, with the named losses' fault before the trips. A trip only ever makes a fall."""
+    """By period, with the named losses' fault before the trips."""
 
     def __init__(self, horizon: Horizon, sales: Sales, direction: Direction) -> None:
         self.horizon, self.sales, self.direction = horizon, sales, direction
@@ -47,7 +47,9 @@ class Faults:
             if mw > 0
         ]
 
-        self.sale_outage: Indices = sales.outage if direction == "up" else np.full(len(sales), NONE)
+        self.sale_outage: Indices = sales.outage if direction == "up" else sales.charging_outage
+        self.output_sign = 1 if direction == "up" else -1
+        """What turns a unit's output into its loss. A store that charges has a negative output."""
         of_trips = sales.period[firsts(self.sale_outage)]
         has_trip = np.isin(np.arange(len(horizon)), of_trips)
         of_named = np.flatnonzero((self.named_loss_mw > 0) | ~has_trip)

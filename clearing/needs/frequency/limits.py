@@ -162,10 +162,10 @@ class Limits(Consumption):
         return self.supplied.lost.sum_by(fault, len(self.faults))
 
     def _relief(self) -> Linear:
-        """What each loss is smaller by: its reductions, or for a trip, minus the unit's output."""
+        """What each loss is smaller by: its reductions, or for a trip, minus what is lost."""
         totals = self.faults.sales.totals
         row_of = {(loss.period, loss.name): row for row, loss in enumerate(self.faults.named)}
         keys = zip(totals.period.tolist(), totals.goods, strict=True)
         row = np.array([row_of.get((at, good.loss or ""), NONE) for at, good in keys], np.intp)
         reductions = self.supplied.total.sum_by(row, len(self.loss_fault))
-        return reductions - self._lost("energy")[self.loss_fault]
+        return reductions - self.faults.output_sign * self._lost("energy")[self.loss_fault]

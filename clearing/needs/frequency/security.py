@@ -8,20 +8,17 @@ from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
-from clearing.documents.base import BaseOffer
 from clearing.documents.fields import exact
 from clearing.documents.goods import ENERGY, INERTIA, Good
 from clearing.documents.periods import Forecast
 from clearing.documents.result import Limit, ResponseVolume
 from clearing.model.arrays import NONE
-from clearing.model.need import Concern, Verdict
+from clearing.model.need import Verdict
 from clearing.model.sales import Awards
 from clearing.needs.frequency.faults import Faults
 from clearing.physics.closed_form import ExactTimes, RampFault
 from clearing.physics.fault import ZERO, Fault, given_inertia_mws
 
-# A unit must be larger than the loss by this fraction, which rounding never is.
-_LARGER = 1e-6
 # A figure above this is given as not finite, as it would not fit a float.
 _LARGEST_FIGURE = 1e300
 
@@ -42,17 +39,12 @@ class _Outcome(NamedTuple):
 
 def assess(faults: Faults, awards: Awards) -> Verdict:
     step_mw = Fraction(10) ** -faults.horizon.decimals
-    figures, is_met, secured_mw = [], [], []
+    figures, is_met = [], []
     for period, each in enumerate(awarded_faults(faults, awards)):
-        worst, fastest, largest_mw = _worst(_outcome(*pair, step_mw) for pair in each)
+        worst, fastest = _worst(_outcome(*pair, step_mw) for pair in each)
         figures.append(_figures(faults, period, worst, fastest))
         is_met.append(not worst.shortfall_mw)
-        secured_mw.append(max(0.0, largest_mw - worst.shortfall_mw))
-    verdict = Verdict(np.array(is_met), figures)
-    if faults.direction == "up":
-        verdict.concerns += _large_units(faults, awards, secured_mw)
-        verdict.concerns += _outbidding(faults, awards, secured_mw)
-    return verdict
+    return Verdict(np.array(is_met), figures)
 
 
 def awarded_faults(
@@ -64,7 +56,8 @@ def awarded_faults(
     lost: dict[int, dict[Good, Fraction]] = defaultdict(lambda: defaultdict(Fraction))
     goods = [good.physical for good in sales.goods]
     is_untimed = sales.are("response") & ~sales.totals.have_shapes[sales.total]
-    counts = (awards.volume > 0) & ~is_untimed & (sales.period < len(forecasts))
+    is_won = np.where(sales.are("energy"), faults.output_sign, 1) * awards.volume > 0
+    counts = is_won & ~is_untimed & (sales.period < len(forecasts))
     for sale in np.flatnonzero(counts).tolist():
         good, outage = goods[sales.good[sale]], int(faults.sale_outage[sale])
         if good != ENERGY:
@@ -95,7 +88,7 @@ def _fault(
         )
         loss_mw, left = max([ZERO, *after_mw]), sold
     else:
-        loss_mw = lost.get(ENERGY, ZERO)
+        loss_mw = abs(lost.get(ENERGY, ZERO))
         left = {good: volume - lost.get(good, 0) for good, volume in sold.items()}
     response = {good: mw for good, mw in sorted(left.items()) if mw and faults.product(good)}
     acting = ((faults.acting(good, period), mw) for good, mw in sorted(left.items()))
@@ -132,21 +125,21 @@ def _outcome(fault: Fault, response: Sold, step_mw: Fraction) -> _Outcome:
     )
 
 
-def _worst(outcomes: Iterator[_Outcome]) -> tuple[_Outcome, _Outcome, float]:
-    """The worst of a period's faults with all limits that bind, the fastest, and the most lost."""
+def _worst(outcomes: Iterator[_Outcome]) -> tuple[_Outcome, _Outcome]:
+    """The worst of a period's faults, with all the limits that bind any, and the fastest."""
 
     def severity(each: _Outcome) -> tuple[float, float, Fraction]:
         return each.shortfall_mw, _or_infinite(each.deviation_hz), each.fault.loss_mw
 
     worst = fastest = next(outcomes)
-    binding, largest_mw = set(worst.binding if worst.fault.loss_mw else ()), worst.fault.loss_mw
+    binding = set(worst.binding if worst.fault.loss_mw else ())
     for each in outcomes:  # One at a time, as there may be thousands.
-        worst, largest_mw = max(worst, each, key=severity), max(largest_mw, each.fault.loss_mw)
+        worst = max(worst, each, key=severity)
         fastest = max(fastest, each, key=lambda one: _or_infinite(one.rocof_hz_per_s))
         if each.fault.loss_mw:  # A unit that is off has no trip to bind anything.
             binding.update(each.binding)
     limits = [limit for limit in get_args(Limit) if limit in binding.union(worst.binding)]
-    return worst._replace(binding=limits), fastest, float(largest_mw)
+    return worst._replace(binding=limits), fastest
 
 
 def _figures(faults: Faults, period: int, worst: _Outcome, fastest: _Outcome) -> dict[str, Any]:
@@ -181,38 +174,6 @@ def _figures(faults: Faults, period: int, worst: _Outcome, fastest: _Outcome) ->
         }
     rise = figures | {"peak_deviation_hz": worst.deviation_hz, "peak_time_s": worst.time_s}
     return {"rise": rise, "rise_response": volumes} if forecast.demand_losses_mw else {"rise": None}
-
-
-def _large_units(faults: Faults, awards: Awards, secured_mw: list[float]) -> Iterator[Concern]:
-    """Units that are no `credible_loss`, and that give more than the loss secured."""
-    sales = faults.sales
-    is_unsecured = sales.has_commitment & (sales.outage == NONE)
-    output_mw = awards.volume / np.maximum(awards.on, 1) * is_unsecured
-    for sale in np.flatnonzero(output_mw > np.array(secured_mw)[sales.period] * (1 + _LARGER)):
-        period, mw = faults.horizon.periods[sales.period[sale]].id, secured_mw[sales.period[sale]]
-        text = (
-            f"runs a unit at {output_mw[sale]:.6g} MW in period {period!r}, which is larger than "
-            f"the loss secured, {mw:.6g} MW. It is not a credible_loss, so its trip is not secured."
-        )
-        yield Concern(_named(sales.offers[sales.offer[sale]]), period, output_mw[sale] - mw, text)
-
-
-def _outbidding(faults: Faults, awards: Awards, secured_mw: list[float]) -> Iterator[Concern]:
-    """Credible losses whose bids are so low that it pays to leave their trips unsecured."""
-    sales, penalty = faults.sales, faults.horizon.terms.rules.shortfall_price
-    output_mw = awards.volume / np.maximum(awards.on, 1) * sales.has_commitment
-    is_unsecured = output_mw > np.array(secured_mw)[sales.period] * (1 + _LARGER)
-    for sale in np.flatnonzero(is_unsecured & (sales.outage != NONE) & (sales.price < 0)):
-        period = faults.horizon.periods[sales.period[sale]].id
-        text = (
-            f"bids {sales.price[sale]:g} in period {period!r}, where its own trip is not fully "
-            f"secured. Such a bid can outweigh the shortfall_price of {penalty:g}."
-        )
-        yield Concern(_named(sales.offers[sales.offer[sale]]), period, -sales.price[sale], text)
-
-
-def _named(offer: BaseOffer) -> str:
-    return f"offer {offer.id!r} of {offer.provider!r}"
 
 
 def _or_infinite(figure: float | None) -> float:

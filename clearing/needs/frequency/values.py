@@ -8,7 +8,7 @@ import numpy as np
 
 from clearing.documents.goods import ENERGY, Good
 from clearing.documents.result import ResponseValue, StepPrice, round_price
-from clearing.model.arrays import Floats
+from clearing.model.arrays import NONE, Floats
 from clearing.model.need import Valuation
 from clearing.needs.frequency.faults import Faults
 
@@ -59,15 +59,15 @@ class FrequencyValuation(Valuation):
         is_inertia = good.kind == "inertia"
         return self._sum(period, self._duals.rho + self._duals.for_nadir) if is_inertia else 0.0
 
-    def in_outage(self, outage: int, good: Good) -> float:
-        if self._faults.direction != "up":
+    def in_outage(self, sale: int, good: Good) -> float:
+        duals, fault = self._duals, int(self._faults.of_sale[sale])
+        if fault == NONE:
             return 0.0
-        duals, fault = self._duals, int(self._faults.of_outage[outage])
         if good.shape:
             return self._of_response(fault, good)
         if good.kind == "inertia":
             return float(duals.rho[fault] + duals.for_nadir[fault])
-        return float(duals.loss[fault]) if good == ENERGY else 0.0
+        return self._faults.output_sign * float(duals.loss[fault]) if good == ENERGY else 0.0
 
     def figures(self, period: int) -> dict[str, Any]:
         faults, loss = self._faults, round_price(self._sum(period, self._duals.loss))

@@ -71,7 +71,8 @@ def _is_off_staircase(
     doubt = PRICE_DOUBT * abs(price) + published.no_price
     is_too_low = price + doubt < worth_at(volume + slack)
     is_too_high = (price - doubt > worth_at(volume - slack)) & (volume - slack <= demands.most)
-    return np.asarray(is_too_low | is_too_high)
+    is_insisted_on = published.refused_shortfall[demands.period] & (volume - slack < demands.least)
+    return np.asarray(is_too_low | is_too_high & ~is_insisted_on)
 
 
 def _levers(demands: Demands, volume: Floats, price: Floats, no_price: float) -> Levers:

@@ -28,10 +28,9 @@ def check(fleet: Fleet, published: PublishedSales) -> SupplierCheck:
         slot: published.commitment[award.provider, award.offer, award.period]
         for slot, award in zip(fleet.selling[0].tolist(), published.rows, strict=False)
     }
-    units_on, trip_price, unit_rows = np.zeros((3, len(slots)))
+    units_on, unit_rows = np.zeros((2, len(slots)))
     for slot, row in rows.items():
-        units_on[slot], trip_price[slot] = row.units_on, row.trip_price or 0.0
-        unit_rows[slot] = len(row.by_unit)
+        units_on[slot], unit_rows[slot] = row.units_on, len(row.by_unit)
     is_wrong = unit_rows != fleet.each(lambda offer: offer.units) * (slots.unit != NONE)
     if found := list(
         fleet.about(published, is_wrong, "by_unit is for each unit of a ramped cluster")
@@ -66,7 +65,7 @@ def check(fleet: Fleet, published: PublishedSales) -> SupplierCheck:
         ),
         fleet.broken_ratings(dispatch, published),
         _broken_lives(lives, ramps, fleet.horizon.step_mw),
-        unsupported(fleet, dispatch, published, trip_price, ramps),
+        unsupported(fleet, dispatch, published, ramps),
     )
     charges = list(_charges(fleet, lives))
     with_gaps = fleet.dispatch(_with_idling(fleet, on, lives), energy_mw, response_mw)

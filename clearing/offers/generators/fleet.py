@@ -40,7 +40,6 @@ class Fleet(Plant[GeneratorOffer]):
         self.min_mw, self.max_mw = each(lambda o: o.min_mw), each(lambda o: o.max_mw)
         self.must_run: Mask = each(lambda offer: offer.must_run) > 0
         self.is_flexible: Mask = ~(self.must_run & slots.is_offered)
-        self.is_credible: Mask = slots.is_offered & (each(lambda offer: offer.credible_loss) > 0)
         self.is_linked: Mask = each(lambda offer: offer.joins_periods) > 0
         self.is_ramped: Mask = each(self._is_ramped) > 0
         self.no_load_cost = each(lambda offer: offer.no_load_cost)
@@ -120,7 +119,6 @@ class Fleet(Plant[GeneratorOffer]):
             forced_on=self.least_on,
             forced_above_min_mw=self.least_on * (lowest_mw - self.min_mw).clip(min=0),
             has_commitment=True,
-            is_credible=self.is_credible,
         )
 
     def _is_ramped(self, offer: GeneratorOffer) -> bool:

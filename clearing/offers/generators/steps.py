@@ -1,6 +1,7 @@
 """Costs that rise in steps: with a unit's output, and with its time off before a start."""
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -18,17 +19,19 @@ class Ladders:
 
     def __init__(self, offers: Sequence[GeneratorOffer], slots: Slots) -> None:
         rungs = [
-            (index, rung.above_mw, rise)
+            (index, rung.above_mw, high - low, max(high, 0) - max(low, 0))
             for index, offer in enumerate(offers)
-            for rung, rise in zip(offer.ladder, np.diff(offer.prices), strict=True)
-            if rise
+            for rung, (low, high) in zip(offer.ladder, pairwise(offer.prices), strict=True)
+            if high > low
         ]
-        owner, above_mw, rise = np.array(rungs, dtype=float).reshape(-1, 3).T
+        owner, above_mw, rise, floored_rise = np.array(rungs, dtype=float).reshape(-1, 4).T
         offered, self._slots = np.flatnonzero(slots.is_offered), len(slots)
         at, which = matches(slots.offer[offered], owner)
         self.slot: Indices = offered[at]
         self.above_mw: Floats = above_mw[which]
         self.rise: Floats = rise[which]
+        self.floored_rise: Floats = floored_rise[which]
+        """The same with no price under 0."""
         self.has_rungs: Mask = self._by_slot(np.ones(len(at))) > 0
 
     def cost_per_h(self, on: Floats, energy_mw: Floats) -> Floats:

@@ -16,15 +16,10 @@ from clearing.model.supplier import Account, SupplierCheck
 from clearing.offers.generators.check import check
 from clearing.offers.generators.fleet import Fleet
 from clearing.offers.generators.supply import GeneratorSupply
-from clearing.offers.plant import Dispatch, Rules, held_back
+from clearing.offers.plant import LARGER_TRIP, OWN_TRIP, Dispatch, Rules, held_back
 from clearing.offers.reasons import Why, margin_of
 
 _NOT_RUNNING = Why("not_running", "No unit is on in this period.")
-_OWN_TRIP = Why(
-    "own_trip",
-    "Not paid the clearing price, because the loss to secure is this unit's own trip, "
-    "which takes its inertia and response with it.",
-)
 _COMES_WITH_RUNNING = Why(
     "comes_with_running", "It comes with running, and inertia has no price in this period."
 )
@@ -49,7 +44,7 @@ _NOT_WORTH_RUNNING = Why(
     "times, running more units would not have cut the total cost.",
 )
 _AT_RUNG = held_back("the next step of its ladder is dearer than the clearing price")
-_TRIP, _RAMP = "a larger output would be a larger loss to secure", "its ramp limits it"
+_RAMP = "its ramp limits it"
 
 
 class Generators(Fleet):
@@ -59,11 +54,15 @@ class Generators(Fleet):
     def check(self, published: PublishedSales) -> SupplierCheck:
         return check(self, published)
 
+    def unlinked_volume(self) -> Floats:
+        has_reserves = self.reserves.has_up | self.reserves.has_down
+        is_linked = self.is_linked | has_reserves | self.ladders.has_rungs | (self.no_load_cost > 0)
+        return self.per_sale(self.most_on * self.max_mw * ~is_linked, 0.0, 0.0)
+
     def _may_tie(self) -> tuple[Mask, Mask]:
-        is_alone = ~self.is_credible
         return (
-            is_alone & ~self.is_ramped & ~self.ladders.has_rungs,
-            is_alone & ~(self.is_ramped & self.reserves.has_spinning),
+            ~self.is_ramped & ~self.ladders.has_rungs,
+            ~(self.is_ramped & self.reserves.has_spinning),
         )
 
     def _margin(self, dispatch: Dispatch, prices: SalePrices) -> Floats:
@@ -88,7 +87,7 @@ class Generators(Fleet):
         _, of_next = self._margins(dispatch, prices)
         first = [
             (is_off & ~is_energy, _NOT_RUNNING),
-            ((margin <= 0) & (prices.public > np.maximum(prices.paid, sales.price)), _OWN_TRIP),
+            ((margin <= 0) & (prices.public > np.maximum(prices.paid, sales.price)), OWN_TRIP),
             ((margin == 0) & sales.are("inertia"), _COMES_WITH_RUNNING),
             (loses & self.must_run[self.slot], _MUST_RUN),
             (loses & (sales.forced > 0), _HELD_ON),
@@ -100,8 +99,8 @@ class Generators(Fleet):
             is_energy & each[self.slot] for each in (self.is_credible, self.is_ramped)
         )
         return first, [
-            (by_trip & by_ramp, held_back(f"{_TRIP}, or {_RAMP}")),
-            (by_trip, held_back(_TRIP)),
+            (by_trip & by_ramp, held_back(f"{LARGER_TRIP}, or {_RAMP}")),
+            (by_trip, held_back(LARGER_TRIP)),
             (by_ramp, held_back(_RAMP)),
         ]
 

@@ -52,7 +52,8 @@ class GeneratorSupply(PlantSupply):
             self.response <= most_response, fleet.is_flexible[reserves.slot] & is_less_than_room
         )
 
-        builder.pay(self.expected_hours * (fleet.price * self.output + fleet.no_load_cost * on))
+        builder.pay_offered(self.expected_hours * fleet.price, self.output)
+        builder.pay(self.expected_hours * fleet.no_load_cost * on)
         self.imposed = [
             on.only(fleet.must_run | (fleet.least_on > 0)),
             pooled.only(sum_by(pool, ratings.forced_mw > fleet.least_on * ratings.min_mw) > 0),
@@ -72,7 +73,8 @@ class GeneratorSupply(PlantSupply):
         above = builder.amounts(0, most_mw, is_above_min)
         builder.require(self.output[slot] - above <= ceilings.under(rung_mw, slot), is_above_min)
         always_above = ~is_above_min * (self.output[slot] - rung_mw * self.on[slot])
-        builder.pay(self.expected_hours[slot] * ladders.rise * (above + always_above))
+        above_mwh = self.expected_hours[slot] * (above + always_above)
+        builder.pay_offered(ladders.rise, above_mwh, ladders.floored_rise)
         return above.only(ratings.forced_mw[slot] > rung_mw * self._fleet.most_on[slot])
 
     def _one_unit(self) -> tuple[Linear, Linear, Linear]:

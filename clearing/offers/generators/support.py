@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from clearing.model.arrays import NONE, Floats, sum_by
+from clearing.model.arrays import NONE, sum_by
 from clearing.model.published import PublishedSales
 from clearing.offers.generators.fleet import Fleet
 from clearing.offers.generators.runs import RampLimit
@@ -16,7 +16,6 @@ def unsupported(
     fleet: Fleet,
     dispatch: Dispatch,
     published: PublishedSales,
-    trip_price: Floats,
     ramps: Sequence[Sequence[RampLimit]],
 ) -> Iterator[str]:
     """`ramps` has the limits that bind each chain."""
@@ -26,9 +25,9 @@ def unsupported(
     energy_mw, _ = fleet.apart(dispatch.volume)
     past_rung_mw = energy_mw[ladders.slot] - on[ladders.slot] * ladders.above_mw
     of_rungs = sum_by(ladders.slot, ladders.rise * (past_rung_mw > published.near_mw), len(slots))
-    price = fleet.price + of_rungs + trip_price / np.maximum(on, 1)
+    price = fleet.price + of_rungs
     # Of a split cluster's trip prices, only the sum is published.
-    is_hidden = (slots.unit != NONE) & (trip_price != 0)
+    is_hidden = (slots.unit != NONE) & (fleet.apart(published.trip_price)[0] != 0)
     moves = Moves(fleet, dispatch, published, price, is_hidden=is_hidden)
     is_at_rung = (abs(past_rung_mw) <= published.near_mw) & (on[ladders.slot] > 0)
     moves.kinks(ladders.slot[is_at_rung], ladders.rise[is_at_rung])

@@ -105,6 +105,7 @@ class Lots:
             product=self._product_names[self.offer].tolist(),
             rating_mw=nothing,
             outage=np.full(len(self), NONE),
+            charging_outage=np.full(len(self), NONE),
         )
 
     def in_any_period(self, holds: Mask) -> Mask:

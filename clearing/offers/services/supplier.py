@@ -71,6 +71,12 @@ class Services(Supplier[ServiceOffer, Awards]):
         volume = self._within_shared_capacity(solved, volume * awards.on)
         return replace(awards, volume=volume + 0.0)  # no negative zeros
 
+    def unlinked_volume(self) -> Floats:
+        lots = self.lots
+        is_linked = lots.is_block | lots.is_together | lots.is_sharing
+        is_linked |= (lots.parent != NONE) | (lots.exclusive_group != NONE)
+        return np.where(is_linked, 0.0, lots.most)
+
     def explain(self, awards: Awards, prices: SalePrices) -> list[tuple[Reason, str]]:
         return explain(self.lots, self.sales, awards.volume, prices.paid)
 

@@ -52,7 +52,7 @@ class ServiceSupply(Supply[Awards]):
         self._won = least * wins + lots.scale * extra
         self.volume = self.lost = np.minimum(least, useful) * wins + lots.scale * extra
         self.spare = [extras]
-        builder.pay(lots.price * horizon.expected_hours[lots.period] * self._won)
+        builder.pay_offered(lots.price * horizon.expected_hours[lots.period], self._won)
 
         # These name a decision. A divisible child needs no binary of its own: its parent's will do.
         own = np.where(has_switch, lots.decision, NONE)

@@ -47,6 +47,7 @@ class Mix(NamedTuple):
     bound: float  # No answer costs less.
     cuts: Cuts
     is_settled: Mask  # the columns of units that follow one plan, in whole numbers
+    income: Floats  # what one unit of each column earns at the last prices
 
 
 def suits(model: Model, program: Program) -> bool:
@@ -146,7 +147,8 @@ class _Mixer:
         x = master.x + self._plans @ weights
         is_mixed = abs(self._plans) @ ((weights > NOISE) & (weights < 1 - NOISE)) > 0
         is_open = sum_by(units.of_column, is_mixed | is_fractional(self._program, x), len(units))
-        return Mix(x, self._bound, master.cuts, np.append(is_open == 0, False)[units.of_column])
+        is_settled = np.append(is_open == 0, False)[units.of_column]
+        return Mix(x, self._bound, master.cuts, is_settled, self._trial.prices @ master.matrix)
 
     def _best_plans(self, prices: Floats, deadline: float) -> tuple[Floats, Floats]:
         """And what each costs, less what it earns."""

@@ -1,0 +1,171 @@
+"""The choice of a book's binaries: the cheapest, unless an offer would turn that against the buyer.
+
+Nobody pays a negative price that it bids, as winners get the clearing price. So a vast one could
+outweigh any penalty or cost. And a lumpy offer can leave a remainder that is cheaper to go without
+than to fill. Three rules answer these, and each costs time only where it might apply:
+
+1. Negative prices leave no more unmet than would be left with those prices at 0.
+2. One provider's lumps leave no need unmet that would be met without that provider.
+3. Negative prices do not buy awards whose bill is past `price_guard` times that of the awards with
+   those prices at 0. Such a bid could make room for its owner's dear offer, which is made whole.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from time import monotonic
+from typing import NamedTuple
+
+import numpy as np
+
+from clearing.documents.progress import ClearingError
+from clearing.methods.formulations import whole_search
+from clearing.model.arrays import Floats
+from clearing.model.program import NOISE, Program
+from clearing.model.sales import Awards
+from clearing.model.whole import Model
+from clearing.solve.incumbent import Incumbent, Proof
+from clearing.solve.linear import LinearSolver
+from clearing.solve.search import Search
+from clearing.solve.shortfall import short_by_rounding
+from clearing.solve.stop import Deadlines
+
+# A limit on what goes unmet is looser by this fraction, so that the solver's own answer keeps it.
+_LEEWAY = 1e-6
+
+
+class Answer(NamedTuple):
+    fixed: Program  # with the binaries fixed, and any limit on what may go unmet
+    proof: Proof
+    x: Floats
+    relaxed: Floats  # the optimum of the relaxation
+    income: Floats  # what one unit of each column earns at the relaxation's prices
+
+
+class Choice:
+    def __init__(
+        self,
+        model: Model,
+        deadlines: Deadlines,
+        cores: int,
+        on_gap: Callable[[float], None] = lambda _: None,
+    ) -> None:
+        self._model, self._rules = model, model.book.horizon.terms.rules
+        self._deadlines, self._cores, self._on_gap = deadlines, cores, on_gap
+        self._program = model.program
+        self.linear = LinearSolver(model.program, model.curves)
+        self.solvers_used: set[str] = set()
+        self.refused_shortfall = False
+        """Whether rule 1 or 2 changed the answer."""
+        self.ignored_bids = False
+        """Whether rule 3 did."""
+
+    def best(self) -> Answer:
+        found = self._search(self._program, self._deadlines, self._on_gap)
+        if (insisting := short_by_rounding(self._model, self.linear, found.fixed)) is not None:
+            self._program, found = insisting, self.search_again(insisting)
+        if self._unmet(found.x).any():
+            found = self._without_lumpy_shortfall(self._without_bought_shortfall(found))
+        return self._without_bought_make_whole(found)
+
+    def search_again(self, program: Program, start: Floats | None = None) -> Answer:
+        """In the time that is left, or at least that which a first answer gets."""
+        return self._search(program, self.time_left(), start=start)
+
+    def time_left(self) -> Deadlines:
+        return Deadlines.within(self._deadlines.search - monotonic())
+
+    def _search(
+        self,
+        program: Program,
+        deadlines: Deadlines,
+        on_gap: Callable[[float], None] = lambda _: None,
+        start: Floats | None = None,
+    ) -> Answer:
+        incumbent = Incumbent(self._model, program, self.linear, deadlines, on_gap)
+        try:
+            if start is not None:
+                incumbent.consider(start)
+            fixed, proof = Search(incumbent, self._cores).run(whole_search(self._rules))
+        finally:
+            self.solvers_used |= incumbent.solvers_used
+        assert incumbent.best
+        return Answer(fixed, proof, incumbent.best.x, incumbent.relaxed, incumbent.income)
+
+    @cached_property
+    def _without_bids(self) -> Answer:
+        """The answer with every negative price at 0."""
+        return self.search_again(replace(self._program, cost=self._program.cost + self._model.bids))
+
+    def _without_bought_shortfall(self, found: Answer) -> Answer:
+        if not self._model.bids.any():
+            return found
+        most = self._unmet(self._without_bids.x)
+        if (self._unmet(found.x) <= most * (1 + _LEEWAY)).all():
+            return found
+        self.refused_shortfall = True
+        return self.search_again(self._leaving_at_most(most), self._without_bids.x)
+
+    def _without_lumpy_shortfall(self, found: Answer) -> Answer:
+        relaxed = (self._without_bids if self._model.bids.any() else found).relaxed
+        is_lumpy = (self._unmet(found.x) > 0) & (self._unmet(relaxed) == 0)
+        if not is_lumpy.any():
+            return found
+        try:
+            met = self.search_again(self._leaving_at_most(self._unmet(found.x) * ~is_lumpy))
+        except ClearingError:  # No choice of these lumps meets the needs.
+            return found
+        for provider in self._winners(found):
+            # When time runs out, security comes before the proof of who is the cause.
+            is_late = monotonic() > self._deadlines.first_answer
+            if is_late or not self._unmet_without(provider)[is_lumpy].any():
+                self.refused_shortfall = True
+                return met
+        return found
+
+    def _without_bought_make_whole(self, found: Answer) -> Answer:
+        model, guard = self._model, self._rules.price_guard
+        if guard is None or not model.bids @ found.x > 0:
+            return found
+        paid, owed = self._bill(found.x, found.income)
+        if owed <= (guard - 1) * abs(paid):
+            return found
+        limited = self._leaving_at_most(self._unmet(found.x))
+        other = self.search_again(replace(limited, cost=limited.cost + model.bids), found.x)
+        other_bill = sum(self._bill(other.x, found.income))
+        if paid + owed - other_bill <= (guard - 1) * abs(other_bill) + _LEEWAY * owed:
+            return found
+        self.ignored_bids = True
+        fixed = replace(other.fixed, cost=limited.cost)
+        unlimited = self.linear.solve(fixed.freeing(model.is_unmet, self._program))
+        self.refused_shortfall = bool((unlimited.x > fixed.upper + NOISE)[model.is_unmet].any())
+        return Answer(fixed, other.proof, other.x, found.relaxed, found.income)
+
+    def _bill(self, x: Floats, income: Floats) -> tuple[float, float]:
+        """The payments at the relaxation's prices, and the make-whole of the families that lose."""
+        model, family = self._model, self._model.program.structure.families[0]
+        is_chosen = ~(model.program.structure.is_system | model.is_imposed)
+        losses = np.bincount(family, (model.program.cost - income) * x * is_chosen)
+        return float(income @ x), float(losses.clip(min=0).sum())
+
+    def _unmet(self, x: Floats) -> Floats:
+        unmet = x[self._model.is_unmet]
+        return np.where(unmet > NOISE, unmet, 0.0)
+
+    def _leaving_at_most(self, unmet: Floats) -> Program:
+        upper, is_unmet = self._program.upper.copy(), self._model.is_unmet
+        upper[is_unmet] = np.minimum(upper[is_unmet], (unmet + (unmet > 0)) * _LEEWAY + unmet)
+        return replace(self._program, upper=upper)
+
+    def _winners(self, found: Answer) -> list[str]:
+        """Their providers, from that of the largest award down."""
+        sales, volume = self._model.book.sales, Awards.joined(self._model.awards(found.x)).volume
+        by_size = np.argsort(-abs(volume), kind="stable")[: np.count_nonzero(volume)]
+        return list(dict.fromkeys(sales.offers[at].provider for at in sales.offer[by_size]))
+
+    def _unmet_without(self, provider: str) -> Floats:
+        others = Choice(Model(self._model.book.without(provider)), self.time_left(), self._cores)
+        try:
+            return others._unmet(others._without_bids.x)
+        except ClearingError:
+            return np.ones(self._model.is_unmet.sum())

@@ -1,0 +1,61 @@
+"""The price guard: a book whose bill is far above that under `relaxed` prices takes those prices.
+
+A large all-or-nothing offer can leave a remainder that no rival's minimum fits. Its owner's tiny,
+dear offer then fills that, and would set everyone's price. Relaxed prices see no lumps.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from math import fsum
+
+from clearing.documents.goods import Times
+from clearing.methods.pricing import Pricing
+from clearing.model.book import Book
+from clearing.settle.book import Cleared, Settled, settle
+from clearing.settle.make_whole import make_whole
+
+# Bills differ by this fraction of the sums at stake from the prices' last digits alone.
+_SAME_BILL = 1e-6
+# Up to this many rows of awards in a market, the relaxed prices take next to no time.
+_SMALL_MARKET = 2000
+# The search's own relaxation is tighter, and its prices need not be the lowest. So it rules a
+# book out only if the bill uses no more than this part of the room that the guard allows.
+_SURELY_WITHIN = 0.5
+
+
+def settled_with_guard(cleared: Cleared, shapes: Sequence[Times]) -> Settled:
+    book, rules = cleared.book, cleared.book.horizon.terms.rules
+    settled = settle(cleared, shapes)
+    if rules.price_guard is None or rules.pricing == "relaxed" or cleared.relaxed_payments is None:
+        return settled
+    bill, room = _bill(settled), rules.price_guard - 1
+    if _is_large(book) and not _is_past(bill, cleared.relaxed_payments, _SURELY_WITHIN * room):
+        return settled
+
+    as_relaxed = book.under(rules.model_copy(update={"pricing": "relaxed"}))
+    values = Pricing(as_relaxed, cleared.awards).relaxed(cleared.most_unmet)
+    guarded = settle(replace(cleared, book=as_relaxed, prices=values), shapes)
+    noise = _SAME_BILL * fsum(account.at_stake for account in guarded.accounts)
+    if not _is_past(bill - noise, _bill(guarded), room):
+        return settled
+    for row in guarded.prices:
+        row.guarded = True
+    guarded.warnings.append(
+        f"The price_guard gave {book.horizon.name} the relaxed prices, at which the bill is "
+        f"{_bill(guarded):,.2f}. At {rules.pricing} prices it would have been {bill:,.2f}."
+    )
+    return guarded
+
+
+def _bill(settled: Settled) -> float:
+    owed = (row.amount for row in make_whole(settled.accounts))
+    return fsum((*(account.paid for account in settled.accounts), *owed))
+
+
+def _is_past(bill: float, relaxed_bill: float, room: float) -> bool:
+    """`bill > price_guard x relaxed_bill`, in a form that also holds for a bill under 0."""
+    return bill - relaxed_bill > room * abs(relaxed_bill)
+
+
+def _is_large(book: Book) -> bool:
+    return len(book.sales) / len(book.horizon) * len(book.horizon.terms.periods) > _SMALL_MARKET
