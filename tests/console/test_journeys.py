@@ -61,8 +61,9 @@ def test_the_operator_runs_an_auction(page, look, api, operator):
     click(page, "Save the limits")
     look("provider")
     limits = ok(operator.get("/v1/providers/battery-co"))["qualification"]
-    saved = [limits[name] for name in ("max_mw", "kinds", "may_declare", "max_unit_mw", "losses")]
-    assert saved == [5000, ["response", "storage"], [], 300, None]
+    saved = [limits[name] for name in ("max_mw", "kinds", "may_declare", "max_unit_mw")]
+    assert saved == [5000, ["response", "storage"], [], 300]
+    assert "losses" not in limits
 
     click(page, "Auctions")
     click(page, "New auction")
@@ -96,7 +97,7 @@ def test_the_operator_runs_an_auction(page, look, api, operator):
     click(page, "p2")
     shows(page, "steady state")
     frequency, stack, by_speed = charts(page)
-    assert (len(frequency), len(stack), "speeds in this auction" in by_speed) == (3, 3, True)
+    assert (len(frequency), len(stack), "listed speeds" in by_speed) == (3, 3, True)
     look("period")
     click(page, "Settlement")
     shows(page, f"{24 * 1000 * 5:,}.00")
@@ -278,7 +279,7 @@ def test_the_public_sees_prices_and_curves_but_no_offer(page, look, operator):
     look("overview")
     seen = page.content()
     click(page, document["periods"][0]["id"])
-    assert [list(chart)[-1] for chart in charts(page)] == ["nadir", "speeds in this auction"]
+    assert [list(chart)[-1] for chart in charts(page)] == ["nadir", "listed speeds"]
     fill(page, {"delivery_time_s": 2})
     click(page, "Price this speed")
     shows(page, "It earns")
