@@ -5,9 +5,11 @@ from math import copysign, isnan, nan
 
 import numpy as np
 
+from clearing.documents.base import BaseOffer
 from clearing.documents.goods import ENERGY, Good
 from clearing.documents.plant import StorageOffer
 from clearing.documents.result import PeriodPrices, ZonePrices
+from clearing.documents.terms import Rules
 from clearing.model.arrays import NONE, group_sum, grouped
 from clearing.model.book import Book
 from clearing.model.need import Valuation
@@ -61,7 +63,10 @@ def wrong_prices(
 def wrong_energy_prices(
     book: Book, awards: Awards, periods: PublishedPeriods, sold: PublishedSales
 ) -> Iterator[str]:
-    """A unit that bids to run bears the price of its own trip, up to that bid."""
+    """A unit that bids to run bears the price of its own trip, up to that bid.
+
+    One that joins periods may also bear what that price is above its bid and the price of energy.
+    """
     sales, rules = book.sales, book.horizon.terms.rules
     is_energy = sales.are("energy")
     if not is_energy.any():
@@ -72,27 +77,32 @@ def wrong_energy_prices(
     )
 
     # Each unit of a cluster that is listed unit by unit has the whole row of its offer here.
-    unit_sales = group_sum(sales.row, np.ones(len(sales)))
+    is_one_sale = group_sum(sales.row, np.ones(len(sales))) == 1
     offered_to_pay = -sales.price.clip(max=0) * awards.volume * ~is_energy
     for_response = group_sum(grouped(sales.offer, sales.period), offered_to_pay)
     for sale in np.flatnonzero(is_energy & sales.can_trip).tolist():
         row, offer = sold.rows[sale], sales.offers[sales.offer[sale]]
-        bid = max(0.0, -offer.price)
-        if row.volume < 0 and isinstance(offer, StorageOffer):
-            bid = offer.efficiency * (rules.refill_price if offer.refill_mwh else offer.final_price)
-        trip_price = sold.trip_price[sale] / max(awards.on[sale], 1)
-        borne = 0.0
-        if trip_price * row.volume > 0:
-            borne = copysign(
-                min(abs(trip_price), bid + for_response[sale] / abs(row.volume)), row.volume
-            )
         public = periods.prices[sales.period[sale]].energy or 0.0
-        doubt = PRICE_DIGITS * (abs(public) + abs(borne)) + periods.no_price
-        # Only the sum of such units' trip prices is published, so they may bear less of it.
-        least_borne = borne if unit_sales[sale] == 1 else 0.0
-        most = public - least_borne + (rules.price_step or 0.0) + doubt
-        if not public - borne - doubt <= row.price <= most:
+        trip_price = sold.trip_price[sale] / max(awards.on[sale], 1)
+        least = most = 0.0
+        if trip_price * row.volume > 0:
+            bid = _bid(offer, row.volume, rules) + for_response[sale] / abs(row.volume)
+            # Only the sum of a cluster's trip prices is published, so its units may bear less.
+            least = min(abs(trip_price), bid) * is_one_sale[sale]
+            most = abs(trip_price) if offer.joins_periods else min(abs(trip_price), bid)
+            if is_one_sale[sale] and offer.joins_periods:
+                most = max(least, most - abs(public))
+        lowest, highest = sorted(public - copysign(borne, row.volume) for borne in (least, most))
+        doubt = PRICE_DIGITS * (abs(public) + abs(trip_price)) + periods.no_price
+        if not lowest - doubt <= row.price <= highest + (rules.price_step or 0.0) + doubt:
             yield about_award(row, "its price is not the period's, less its bid for its own trip")
+
+
+def _bid(offer: BaseOffer, volume: float, rules: Rules) -> float:
+    """What it offers to pay for each MWh that it gives, or that it takes."""
+    if volume < 0 and isinstance(offer, StorageOffer):
+        return offer.efficiency * (rules.refill_price if offer.refill_mwh else offer.final_price)
+    return max(0.0, -offer.price)
 
 
 def too_high_for_relaxed(

@@ -87,20 +87,40 @@ class Prices:
         """
         sales, totals, won = self._book.sales, self._book.sales.totals, Awards.joined(awards)
         public = np.array(list(map(self.of, totals.period.tolist(), totals.goods)))[sales.total]
-        pairs = zip(self._book.suppliers, awards, strict=True)
-        bids = np.concatenate([[], *(supplier.bids_for_trips(own) for supplier, own in pairs)])
         paid, in_outage = public.copy(), np.zeros(len(sales))
-        for sale in np.flatnonzero(sales.can_trip).tolist():
+        can_trip = np.flatnonzero(sales.can_trip).tolist()
+        for sale in can_trip:
             good = sales.goods[sales.good[sale]]
             in_outage[sale] = sum(each.in_outage(sale, good) for each in self._valuations)
-            own_part = in_outage[sale] / max(won.on[sale], 1)
-            if good == ENERGY:
-                is_lost = own_part * won.volume[sale] > 0
-                own_part = np.clip(own_part, -bids[sale], bids[sale]) * is_lost
-            rest = public[sale] - own_part
-            paid[sale] = round_price(rest) if abs(rest) > _NOTHING_LEFT * abs(public[sale]) else 0.0
+        if can_trip:
+            own_part = in_outage / np.maximum(won.on, 1)
+            own_part = np.where(
+                sales.are("energy"), self._borne(awards, own_part, public), own_part
+            )
+            rest = np.where(
+                abs(public - own_part) > _NOTHING_LEFT * abs(public), public - own_part, 0
+            )
+            paid[can_trip] = list(map(round_price, rest[can_trip].tolist()))
         paid = self._one_for_each_row(paid, won.volume)
         return SalePrices(self._up_to_step(public), self._up_to_step(paid), in_outage)
+
+    def _borne(self, awards: Sequence[Awards], trip_price: Floats, public: Floats) -> Floats:
+        """The part of its trip's price that a sale of energy bears: all of it, up to its bid.
+
+        A MW is worth that bid and the price of energy. Where its trip costs more, bids in joined
+        periods keep the unit running, so what is left of those bears the excess.
+        """
+        book, volume = self._book, Awards.joined(awards).volume
+        pairs, sales = zip(book.suppliers, awards, strict=True), book.sales
+        bid = np.concatenate([supplier.bids_for_trips(own) for supplier, own in pairs])
+        mwh = abs(volume) * sales.are("energy") * book.horizon.hours[sales.period]
+        price = abs(trip_price) * (trip_price * volume > 0)
+        within_bid, excess = np.minimum(price, bid), (price - bid - abs(public)).clip(min=0)
+        joins = np.array([offer.joins_periods for offer in sales.offers])[sales.offer]
+        left = group_sum(sales.offer, (bid - within_bid) * mwh * joins)
+        wanted = group_sum(sales.offer, excess * mwh)
+        share = np.divide(left, wanted, out=np.zeros(len(sales)), where=wanted > 0).clip(max=1)
+        return np.asarray(np.sign(volume) * (within_bid + share * excess))
 
     def _up_to_step(self, prices: Floats) -> Floats:
         distinct, place = np.unique(prices, return_inverse=True)

@@ -141,6 +141,21 @@ def test_a_bid_through_its_response_counts_too():
     assert over_time(result, "x", field="price") == [50 - 900]
 
 
+def test_its_bids_in_joined_periods_count_too():
+    # Its output cannot change. Each MW gains 12 x 150, which pays for securing it at 900 in the one
+    # hour in which response is scarce. It bears all of that but the price of energy.
+    unit = generator("x", 1000, -100, ramp_mw_per_h=0, must_run=True)
+    ids = [f"p{n}" for n in range(1, 13)]
+    offers = (
+        unit,
+        generator("small", 100, 50, units=20),
+        response("free", 5000, 0, 1, periods=ids[1:]),
+        response("own", 5000, 900, 1),
+    )
+    result = cleared(market(*offers, periods=demands(*[2000] * 12, loss_mw=500)))
+    assert over_time(result, "x", field="price") == [50 - (900 - 50), *[50] * 11]
+
+
 def test_a_store_bears_the_price_of_its_charging_up_to_its_own_value():
     result = cleared(changed(case("defaults/big-pump"), pump={"final_price": 5000}))
     assert over_time(result, "pump", field="price") == [5000]
