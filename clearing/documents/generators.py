@@ -8,7 +8,8 @@ from typing import Annotated, Literal, NamedTuple, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from clearing.documents.base import Context, Findings, require_order
-from clearing.documents.fields import Document, Flag, Megawatts, Number, Seconds, exact, omitted
+from clearing.documents.fields import Document, Flag, Megawatts, Number, exact, omitted
+from clearing.documents.mistakes import InertiaConstant, inertia_mistake
 from clearing.documents.nulls import whole
 from clearing.documents.periods import Period
 from clearing.documents.plant import (
@@ -70,7 +71,7 @@ class GeneratorOffer(EnergyOffer):
     """Per hour on, in a period or between periods."""
     start_cost: Money = 0.0
     """Per start."""
-    inertia_constant_s: Seconds = 0.0
+    inertia_constant_s: InertiaConstant = 0.0
     """While on, it gives this times `max_mw` of inertia."""
     response: Responses = None
     """The response that it offers while on, or a list of products that share its room."""
@@ -183,6 +184,8 @@ class GeneratorOffer(EnergyOffer):
 
     def problems(self, context: Context) -> Findings:
         yield from super().problems(context)
+        if message := inertia_mistake(self.inertia_constant_s, self.max_mw):
+            yield "inertia_constant_s", message
         for rung in self.ladder[-1:]:
             yield from context.price_problems("ladder", rung.price)
         limit, mw = context.price_limit, self.max_mw

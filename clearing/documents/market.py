@@ -3,14 +3,15 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, ValidationError, model_validator
+from pydantic import BeforeValidator, Field, ValidationError, ValidationInfo, model_validator
 from pydantic_core import InitErrorDetails, PydanticCustomError
 
 from clearing.documents.checks import offer_problems
+from clearing.documents.mistakes import is_stored, refuse
 from clearing.documents.nulls import without_nulls
 from clearing.documents.offers import Offer
 from clearing.documents.summaries import Summarised
-from clearing.documents.terms import Terms
+from clearing.documents.terms import Terms, mistakes_in
 
 Offers = Annotated[list[Offer], BeforeValidator(lambda offers: without_nulls(offers, depth=4))]
 
@@ -22,7 +23,15 @@ class Market(Summarised, Terms):
     """What providers sell. Their order changes nothing."""
 
     @model_validator(mode="after")
-    def _check_offers(self) -> Self:
+    def _check_units(self, info: ValidationInfo) -> Self:
+        mistakes = mistakes_in(self.grid, self.products)
+        refuse("Market", (each for each in mistakes if not is_stored(each.location[0], info)))
+        return self
+
+    @model_validator(mode="after")
+    def _check_offers(self, info: ValidationInfo) -> Self:
+        if is_stored("offers", info):
+            return self
         errors = [
             InitErrorDetails(
                 type=PydanticCustomError(

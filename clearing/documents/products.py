@@ -1,8 +1,9 @@
 """Named products: the operator's definition of a service, as its grid code gives it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 from itertools import pairwise
+from math import inf
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
@@ -10,13 +11,21 @@ from pydantic.json_schema import SkipJsonSchema
 
 from clearing.documents.fields import Document, Flag, Number, Seconds, omitted
 from clearing.documents.goods import Good, Times
+from clearing.documents.mistakes import Hertz, Mistake, deviation_mistakes
 
 Direction = Literal["up", "down"]
 """Of power. `up` answers a fall in frequency, and `down` a rise."""
-Hertz = Annotated[Number, Field(ge=0, le=1000)]
+Duration = Annotated[Number, Field(gt=0, le=86_400)]
+
+LASTING_S = 600.0
+"""A product that lasts this long outlasts the event: slower reserves have taken over by then."""
 
 # A shorter lag, or closer points of a curve, would divide by next to nothing.
 _SHORTEST_LAG_S, _CLOSEST_POINTS_HZ = 1e-6, 1e-9
+
+
+def opposite(direction: Direction) -> Direction:
+    return "down" if direction == "up" else "up"
 
 
 class Shape(Document):
@@ -48,11 +57,21 @@ def corners(deadband_hz: float, curve: Sequence[CurvePoint]) -> list[CurvePoint]
     return [edge, *(curve[1:] if curve and curve[0] == edge else curve)]
 
 
+def law_mistakes(
+    deadband_hz: float, curve: Sequence[CurvePoint], nominal_hz: float | None
+) -> Iterator[Mistake]:
+    points = [(("curve", at, "deviation_hz"), x.deviation_hz) for at, x in enumerate(curve)]
+    return deviation_mistakes([(("deadband_hz",), deadband_hz), *points], nominal_hz)
+
+
 def check_law(deadband_hz: float, curve: Sequence[CurvePoint], lag_s: float) -> None:
     if 0 < lag_s < _SHORTEST_LAG_S:
         raise ValueError(f"lag_s must be 0 or at least {_SHORTEST_LAG_S:f}")
     for before, after in pairwise(corners(deadband_hz, curve)):
         if after.deviation_hz < before.deviation_hz + _CLOSEST_POINTS_HZ:
+            # Frequencies of a fall, or a deadband in mHz, are out of order as deviations.
+            for (field, *_), message in law_mistakes(deadband_hz, curve, None):
+                raise ValueError(f"{field}: {message}")
             raise ValueError("curve: each deviation_hz must be past the last and the deadband")
         if after.share < before.share:
             raise ValueError("curve: share must not fall as the deviation grows")
@@ -75,18 +94,39 @@ class Product(Shape):
     deadband_hz: Hertz = omitted(0.0)
     """A droop asks for nothing until frequency is this far from nominal."""
     trigger_deviation_hz: Hertz | None = omitted(None)
-    """A relay: it starts when the deviation first reaches this, and stays on."""
+    """A relay: it starts when the deviation first reaches this, and never backs off."""
     lag_s: Seconds = omitted(0.0)
     """The time constant of a first-order lag on its output."""
     counted_share: Annotated[Number, Field(ge=0, le=1)] = omitted(1.0)
     """The part of an award that is relied on to arrive."""
+    sustain_s: Duration | None = None
+    """How long it lasts at full power. Stores must back that. Under 600 s, it then stops."""
     spinning: Flag = omitted(False)
     """Spinning reserve: a generator's ramp, start-up and shut-down limits count it as output."""
 
     @property
     def is_ramp(self) -> bool:
         """Whether it follows the clock alone, so that its fall has a closed form."""
-        return not (self.curve or self.trigger_deviation_hz or self.lag_s)
+        return not (self.follows_frequency or self.lag_s or self.stops)
+
+    @property
+    def follows_frequency(self) -> bool:
+        """Whether it is a droop or a relay."""
+        return bool(self.curve or self.trigger_deviation_hz)
+
+    @property
+    def stops(self) -> bool:
+        """Whether it ends during the event, and so gives nothing in the steady state."""
+        return self.sustain_s is not None and self.sustain_s < LASTING_S
+
+    @property
+    def stop_s(self) -> float:
+        """When it stops, from a relay's trigger or else from the fault. Infinite if it lasts."""
+        return sum(self.times) + self.sustain_s if self.sustain_s and self.stops else inf
+
+    def may_swing(self, direction: Direction) -> bool:
+        """Whether frequency may overshoot, hunt or dip again because of it."""
+        return self.answers(direction) and (self.follows_frequency or self.stops)
 
     @property
     def is_plain(self) -> bool:
@@ -104,6 +144,11 @@ class Product(Shape):
         own = [(p.deviation_hz, p.share) for p in corners(self.deadband_hz, self.curve or ())]
         mirrored = [(-hz, -share) for hz, share in own if self.direction != direction]
         return sorted({*mirrored, *(own if self.answers(direction) else ())})
+
+    def mistakes(self, nominal_hz: float | None) -> Iterator[Mistake]:
+        trigger = ("trigger_deviation_hz",), self.trigger_deviation_hz
+        yield from deviation_mistakes([trigger], nominal_hz)
+        yield from law_mistakes(self.deadband_hz, self.curve or (), nominal_hz)
 
     def good(self, name: str) -> Good:
         return Good("response", self.times, product="" if self.is_plain else name)
@@ -135,6 +180,8 @@ class UntimedProduct(Document):
 
     direction: Direction | Literal["both"] = omitted("up")
     """The room that it takes in a generator or a store: above its output, below it, or both."""
+    sustain_s: Duration | None = None
+    """How long it lasts at full power. Stores must back that."""
     spinning: Flag = omitted(False)
     """Spinning reserve: a generator's ramp, start-up and shut-down limits count it as output."""
 

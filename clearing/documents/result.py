@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-Limit = Literal["rocof", "nadir", "steady_state"]
+Limit = Literal["rocof", "nadir", "steady_state", "overshoot", "late_swing"]
 Reason = Literal[
     "in_the_money",
     "marginal",
@@ -231,11 +231,15 @@ class Rise(Document):
     rocof_hz_per_s: float | None
     """The first and fastest rate of rise."""
     peak_deviation_hz: float | None
-    """The height of the rise."""
+    """The height of the rise, from nominal."""
     peak_time_s: float | None
     """When the rise stops."""
     binding: list[Limit]
     """As for a fall. `nadir` stands for the limit on the peak."""
+    overshoot_hz: float | None = None
+    """How far under nominal frequency then swings, as for a fall."""
+    late_deviation_hz: float | None = None
+    """As for a fall."""
 
 
 class PublicSecurity(Document):
@@ -248,7 +252,7 @@ class PublicSecurity(Document):
     period: str
     """The period's id."""
     secure: bool
-    """Whether all three limits hold, in a fall and in a rise, and there is no surplus."""
+    """Whether every limit holds, in a fall and in a rise, and there is no surplus."""
     loss_mw: float
     """The largest loss after reductions."""
     shortfall_mw: float
@@ -264,11 +268,15 @@ class PublicSecurity(Document):
     rocof_hz_per_s: float | None
     """The first and fastest rate of fall."""
     nadir_deviation_hz: float | None
-    """The depth of the fall."""
+    """The depth of the fall, from nominal."""
     nadir_time_s: float | None
     """When the fall stops."""
     binding: list[Limit]
     """The limits that are met with nothing to spare, at the loss that is secured."""
+    overshoot_hz: float | None = None
+    """How far over nominal frequency then swings, after any of the losses. `null` for ramps."""
+    late_deviation_hz: float | None = None
+    """How far from nominal it still gets after two minutes, either way. `null` for ramps."""
     unserved_mw: float = 0.0
     """Demand that is not served."""
     surplus_mw: float = 0.0

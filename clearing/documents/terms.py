@@ -1,7 +1,7 @@
 """The operator's side of a market: the grid, the rules, the products and the periods."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import datetime
 from itertools import pairwise
 from math import ceil, inf
@@ -14,16 +14,24 @@ from clearing.documents.clocks import TimeZone, zone_named
 from clearing.documents.contradictions import contradiction
 from clearing.documents.fields import Document, Flag, Label, Name, Number, exact, omitted
 from clearing.documents.goods import Times
+from clearing.documents.mistakes import (
+    Deviation,
+    Hertz,
+    Mistake,
+    deviation_mistakes,
+    refuse,
+    within,
+)
 from clearing.documents.periods import Day, Period
 from clearing.documents.products import AnyProduct, Direction, Product
 from clearing.documents.requirements import Requirement
 from clearing.documents.services import ResponseOffer
 
 Confidence = Annotated[Number, Field(ge=0.5, lt=1)]
-Deviation = Annotated[Number, Field(ge=0.001, le=1000)]
 Pricing = Literal["fixed_binary", "relaxed", "uniform"]
 SecurityRule = Literal["enforce", "report"]
 
+_LIMITS = "max_deviation_hz", "max_rise_hz", "max_steady_deviation_hz"
 # A price that is over a step by this fraction, or by this much, is the solver's noise on that step.
 _PRICE_NOISE, _NO_PRICE = 1e-8, 1e-12
 
@@ -32,10 +40,10 @@ class Grid(Document):
     """The limits that frequency must keep after a fault."""
 
     nominal_frequency_hz: Annotated[Number, Field(ge=1, le=1000)]
-    """Frequency before the fault."""
+    """The frequency from which all deviations count."""
     max_rocof_hz_per_s: Annotated[Number, Field(ge=0.001, le=1000)]
     """The limit on the rate of change of frequency (RoCoF), in a fall or a rise."""
-    max_deviation_hz: Annotated[Number, Field(ge=0.001, le=1000)]
+    max_deviation_hz: Deviation
     """The deepest allowed fall."""
     rocof_confidence: Confidence = 0.99
     """The chance that the RoCoF limit holds, given uncertain demand inertia."""
@@ -45,6 +53,8 @@ class Grid(Document):
     """The highest allowed rise. As `max_deviation_hz` by default."""
     max_steady_deviation_hz: Deviation | None = omitted(None)
     """Where frequency must settle, either way. That direction's limit by default."""
+    start_deviation_hz: Hertz = 0.0
+    """How far from nominal frequency may be before the loss, either way."""
 
     def limit_hz(self, direction: Direction) -> float:
         """Of the deviation that response in this direction stops."""
@@ -57,10 +67,23 @@ class Grid(Document):
     def steady_limit_hz(self, direction: Direction) -> float:
         return min(self.max_steady_deviation_hz or inf, self.limit_hz(direction))
 
+    def mistakes(self) -> Iterator[Mistake]:
+        figures = [((name,), getattr(self, name)) for name in (*_LIMITS, "start_deviation_hz")]
+        return deviation_mistakes(figures, self.nominal_frequency_hz)
+
     @model_validator(mode="after")
     def _check_deviation(self) -> Self:
+        # No earlier release stored either of these.
+        if self.max_deviation_hz >= self.nominal_frequency_hz or self.start_deviation_hz:
+            refuse("Grid", self.mistakes())
         if self.max_deviation_hz >= self.nominal_frequency_hz:
             raise ValueError("max_deviation_hz must be under nominal_frequency_hz")
+        for name in _LIMITS:
+            if self.start_deviation_hz >= (limit_hz := getattr(self, name) or inf):
+                raise ValueError(
+                    f"start_deviation_hz must be under {name}, which is {limit_hz:g} Hz. "
+                    "Both count in Hz from nominal"
+                )
         return self
 
 
@@ -82,7 +105,7 @@ class Rules(Document):
     unserved_price: Annotated[Number, Field(gt=0, le=1e9)] = 30_000.0
     """The cost of a MWh of demand that is not served."""
     storage_sustain_h: Annotated[Number, Field(gt=0, le=24)] = 0.25
-    """Storage must hold enough to give its response for this long."""
+    """Storage must be able to give its response for this long, if that has no `sustain_s`."""
     price_limit: Annotated[Number, Field(gt=0, le=1e9)] = 100_000.0
     """The largest size of an offer's price, and of a unit's no-load and start costs per MW."""
     security: SecurityRule = omitted("enforce")
@@ -221,6 +244,14 @@ class Terms(Document):
             if later.start.timestamp() < earlier.end.timestamp():
                 raise ValueError(f"periods {earlier.id!r} and {later.id!r} overlap")
         return periods
+
+
+def mistakes_in(grid: Grid, products: Mapping[str, AnyProduct]) -> Iterator[Mistake]:
+    """Figures that look to be in the wrong unit, located as in a market."""
+    yield from within(("grid",), grid.mistakes())
+    for name, each in products.items():
+        if isinstance(each, Product):
+            yield from within(("products", name), each.mistakes(grid.nominal_frequency_hz))
 
 
 def _require_unique(what: str, names: Iterable[str]) -> None:

@@ -26,6 +26,7 @@ from clearing.model.sales import Awards
 from clearing.model.whole import Model
 from clearing.solve.incumbent import Incumbent, Proof
 from clearing.solve.linear import LinearSolver
+from clearing.solve.polish import cautious_start, restore
 from clearing.solve.search import Search
 from clearing.solve.shortfall import short_by_rounding
 from clearing.solve.stop import Deadlines
@@ -66,7 +67,9 @@ class Choice:
             self._program, found = insisting, self.search_again(insisting)
         if self._unmet(found.x).any():
             found = self._without_lumpy_shortfall(self._without_bought_shortfall(found))
-        return self._without_bought_make_whole(found)
+        found = self._without_bought_make_whole(found)
+        restore(self.linear, self._model.local_curves, found.x)
+        return found
 
     def search_again(self, program: Program, start: Floats | None = None) -> Answer:
         """In the time that is left, or at least that which a first answer gets."""
@@ -82,14 +85,33 @@ class Choice:
         on_gap: Callable[[float], None] = lambda _: None,
         start: Floats | None = None,
     ) -> Answer:
+        """Under simulated limits, a shortfall is tried again from a cautious answer."""
+        found = self._search_once(program, deadlines, on_gap, start)
+
+        def solve(cautious: Program) -> Floats:
+            return self._search_once(cautious, self.time_left()).x
+
+        if (start := cautious_start(self._model, self.linear, program, found.x, solve)) is None:
+            return found
+        return self._search_once(program, self.time_left(), on_gap, start)
+
+    def _search_once(
+        self,
+        program: Program,
+        deadlines: Deadlines,
+        on_gap: Callable[[float], None] = lambda _: None,
+        start: Floats | None = None,
+    ) -> Answer:
         incumbent = Incumbent(self._model, program, self.linear, deadlines, on_gap)
         try:
             if start is not None:
+                restore(self.linear, self._model.local_curves, start)
                 incumbent.consider(start)
             fixed, proof = Search(incumbent, self._cores).run(whole_search(self._rules))
         finally:
             self.solvers_used |= incumbent.solvers_used
         assert incumbent.best
+        restore(self.linear, self._model.local_curves, incumbent.best.x)
         return Answer(fixed, proof, incumbent.best.x, incumbent.relaxed, incumbent.income)
 
     @cached_property

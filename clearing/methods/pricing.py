@@ -11,7 +11,7 @@ from clearing.model.whole import Model
 from clearing.settle.book import Priced
 from clearing.solve import uniform
 from clearing.solve.linear import LinearSolver
-from clearing.solve.polish import polished
+from clearing.solve.polish import cautious_start, polished
 from clearing.solve.pricing import valuations
 
 _NO_CONE_DUALS = (
@@ -34,7 +34,9 @@ class Pricing:
         upper[model.is_unmet] = most_unmet
         program = replace(model.program, upper=upper)
         linear = LinearSolver(program, model.curves)
-        polished(linear, model.local_curves, program)
+        x = polished(linear, model.local_curves, program).x
+        if cautious_start(model, linear, program, x, lambda each: linear.solve(each).x) is not None:
+            polished(linear, model.local_curves, program)
         return self._duals(model, linear, program)
 
     def uniform(self) -> Priced:

@@ -57,6 +57,18 @@ class Curve(Protocol):
 class LocalCurve(Curve, Protocol):
     """One that is only nearly convex, so that a distant row may cut off a better answer."""
 
+    def keep(self, x: Floats | None) -> None:
+        """`x` holds the curve, and no row that is added from now on may cut it off."""
+        ...
+
+    def has_doubtful_rows(self) -> bool:
+        """Whether it has given rows that may have cut off every portfolio that meets the need."""
+        ...
+
+    def cautious_costs(self, width: int) -> list[Floats]:
+        """Costs to try in turn, which steer clear of the portfolios that need such rows."""
+        ...
+
     def reach(self, x: Floats) -> Floats:
         """How far a move of 1 takes each column from `x`. Infinite for those that it ignores."""
         ...

@@ -50,7 +50,7 @@ class Moves:
         response = self.of_power(
             reserves.slot, response_price, reserves.price, is_free[reserves.slot]
         )
-        self._response = response
+        self.reserves = response
         self.up, self.down = self.response(reserves.is_up), self.response(reserves.is_down)
 
         above_mw, below_mw = plant.room_mw(on, energy_mw, response_mw)
@@ -62,7 +62,7 @@ class Moves:
     def response(self, chosen: Mask) -> Linear:
         """Each slot's sum of these reserves."""
         slot = np.where(chosen, self._plant.reserves.slot, NONE)
-        return self._response.sum_by(slot, len(self._plant.slots))
+        return self.reserves.sum_by(slot, len(self._plant.slots))
 
     def of_power(self, slot: Indices, earns: Floats, costs: Floats, where: Mask) -> Linear:
         """Variables in MW, each of which earns and costs this much per hour."""

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from clearing.documents.plant import EnergyOffer
 from clearing.documents.products import AnyProduct
-from clearing.model.arrays import Floats, Indices, Mask, matches, sum_by
+from clearing.model.arrays import NONE, Floats, Indices, Mask, matches, sum_by
+from clearing.model.expressions import Linear
 from clearing.offers.slots import Slots
 
 
@@ -35,6 +36,8 @@ class Reserves:
         self.is_down: Mask = directions != "up"
         spins = [each.product is not None and products[each.product].spinning for each in responses]
         self.is_spinning: Mask = np.array(spins, bool)[which]
+        stated_s = [products[r.product].sustain_s if r.product else None for r in responses]
+        self._sustain_s: Floats = np.array(stated_s, float)[which]  # NaN where none is stated
         self.has_spinning: Mask = self.by_slot(self.is_spinning) > 0
         self.has_up: Mask = self.by_slot(self.is_up) > 0
         self.has_down: Mask = self.by_slot(self.is_down) > 0
@@ -42,12 +45,21 @@ class Reserves:
     def __len__(self) -> int:
         return len(self.slot)
 
+    def sustain_h(self, default_h: float) -> Floats:
+        """How long a store must be able to give each."""
+        return np.where(np.isnan(self._sustain_s), default_h, self._sustain_s / 3600)
+
     def by_slot(self, figures: ArrayLike) -> Floats:
         return sum_by(self.slot, figures, self._slots)
 
     def by_direction(self, response_mw: Floats) -> tuple[Floats, Floats]:
         """Each slot's `up` response and its `down` response."""
         return self.by_slot(response_mw * self.is_up), self.by_slot(response_mw * self.is_down)
+
+    def sums_by_direction(self, of_reserves: Linear) -> tuple[Linear, Linear]:
+        """The same for expressions."""
+        up, down = (np.where(chosen, self.slot, NONE) for chosen in (self.is_up, self.is_down))
+        return of_reserves.sum_by(up, self._slots), of_reserves.sum_by(down, self._slots)
 
     def least_room(self, above_mw: Floats, below_mw: Floats) -> Floats:
         """For each reserve, the less of the rooms that it needs."""

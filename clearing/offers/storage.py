@@ -123,13 +123,14 @@ class StoreSupply(PlantSupply):
         self._end(plant, builder)
 
         # It must be able to keep its response up for a while, at either end of a period.
-        has_up, has_down = plant.reserves.has_up, plant.reserves.has_down
-        sustain_h = plant.horizon.terms.rules.storage_sustain_h
+        reserves, has_up, has_down = plant.reserves, plant.reserves.has_up, plant.reserves.has_down
+        called = reserves.sustain_h(plant.horizon.terms.rules.storage_sustain_h) * self.response
+        up_mwh, down_mwh = reserves.sums_by_direction(called)
         builder.require(self.output + self.up <= max_mw, has_up)
         builder.require(self.down - self.output <= max_mw, has_down)
         for level in (at_start, self.level):
-            builder.require(level - sustain_h * self.up >= least_mwh, has_up)
-            builder.require(level + sustain_h * efficiency * self.down <= full_mwh, has_down)
+            builder.require(level - up_mwh >= least_mwh, has_up)
+            builder.require(level + efficiency * down_mwh <= full_mwh, has_down)
 
         # Charging and discharging at once would burn energy, which pays at a negative price.
         is_tempted = ((efficiency < 1) | (plant.price < 0)) & builder.integer

@@ -45,14 +45,17 @@ class _Levels:
         for slot in np.flatnonzero(~slots.is_first).tolist():
             at_start[slot] = at_start[slot - 1] + self._gained_mwh[slot - 1]
         self._at_end = at_start + self._gained_mwh
+        self._sustain_h = stores.reserves.sustain_h(stores.horizon.terms.rules.storage_sustain_h)
+        self._up_mwh, self._down_mwh = stores.reserves.by_direction(
+            self._sustain_h * self._response_mw
+        )
 
     def broken(self) -> Iterator[str]:
         stores, horizon, at_end = self._stores, self._stores.horizon, self._at_end
-        sustain_h = horizon.terms.rules.storage_sustain_h
+        sustain_h = self._sustain_h.max(initial=horizon.terms.rules.storage_sustain_h)
         slack_mwh = horizon.step_mw * (horizon.hours.sum() + sustain_h) + _SAME_SUM * self._full_mwh
         held_mwh = np.minimum(self._at_start, at_end) - self._least_mwh
         room_mwh = self._full_mwh - np.maximum(self._at_start, at_end)
-        up_mw, down_mw = stores.reserves.by_direction(self._response_mw)
         to_keep_mwh = stores.each(lambda offer: min(offer.final_mwh, offer.initial_mwh))
         # Earlier releases published no levels.
         stated_mwh, _ = stores.apart(
@@ -70,11 +73,11 @@ class _Levels:
                 "level_mwh is not what the awards leave",
             ),
             (
-                up_mw * sustain_h > held_mwh.clip(min=0) + slack_mwh,
+                self._up_mwh > held_mwh.clip(min=0) + slack_mwh,
                 "the response is not backed by stored energy",
             ),
             (
-                down_mw * sustain_h * self._efficiency > room_mwh.clip(min=0) + slack_mwh,
+                self._down_mwh * self._efficiency > room_mwh.clip(min=0) + slack_mwh,
                 "the store has no room for its down response",
             ),
         ):
@@ -105,12 +108,11 @@ class _Levels:
         limit(at_end - at_start + drawn, 0.0)
         limit(at_start - at_end - drawn, 0.0)
 
-        sustain_h = stores.horizon.terms.rules.storage_sustain_h
-        to_store_h = sustain_h * self._efficiency
-        up_mw, down_mw = stores.reserves.by_direction(self._response_mw)
+        up, down = stores.reserves.sums_by_direction(self._sustain_h * moves.reserves)
+        to_store_mwh = self._efficiency * self._down_mwh
         for level, mwh in ((at_start, self._at_start), (at_end, self._at_end)):
-            limit(sustain_h * moves.up - level, mwh - self._least_mwh - sustain_h * up_mw)
-            limit(to_store_h * moves.down + level, self._full_mwh - mwh - to_store_h * down_mw)
+            limit(up - level, mwh - self._least_mwh - self._up_mwh)
+            limit(self._efficiency * down + level, self._full_mwh - mwh - to_store_mwh)
 
         # Under its final level, energy is worth the rules' refill price in place of its own.
         final_mwh = stores.each(lambda offer: offer.final_mwh)

@@ -1,6 +1,6 @@
 """The swing equation in closed form and exact arithmetic. It referees the solvers.
 
-After a loss P, frequency has fallen by `f0 / (2 H)` times the energy that is missing so far.
+After a loss P, frequency has fallen from its start by `f0 / (2 H)` times the energy missing so far.
 """
 
 from collections.abc import Mapping
@@ -48,7 +48,8 @@ class RampFault(Fault):
             time_s, lacking_mw = corner_s, lacking_mw - gained_mw
             for _, step_mw, steeper_mw_per_s in corners:
                 lacking_mw, mw_per_s = lacking_mw - step_mw, mw_per_s + steeper_mw_per_s
-        return time_s, self._in_hz(missing_mws, self.nadir_inertia_mws)
+        fall_hz = self._in_hz(missing_mws, self.nadir_inertia_mws)
+        return time_s, None if fall_hz is None else exact(self.grid.start_deviation_hz) + fall_hz
 
     def _corners(self) -> list[tuple[Fraction, Fraction, Fraction]]:
         """In order, each time at which the response jumps or bends, with its jump and its bend."""

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from bisect import bisect_left
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from statistics import NormalDist
@@ -63,11 +64,19 @@ class Fault(ABC):
 
     def secured_part(self, step_mw: Fraction) -> Self:
         """This fault, or else its largest secure multiple of `step_mw`."""
-        if self.is_secure():
+        return self._largest(type(self).is_secure, step_mw)
+
+    def swings_hz(self) -> tuple[float, float] | None:
+        """The overshoot and the furthest late swing, from nominal. None for ramps alone."""
+        return None
+
+    def _largest(self, holds: Callable[[Self], bool], step_mw: Fraction) -> Self:
+        """This fault if it holds, or else the largest multiple of `step_mw` that does."""
+        if holds(self):
             return self
 
         def is_too_much(steps: int) -> bool:
-            return not replace(self, loss_mw=steps * step_mw).is_secure()
+            return not holds(replace(self, loss_mw=steps * step_mw))
 
         choices = range(int(self.loss_mw / step_mw) + 1)
         return replace(self, loss_mw=(bisect_left(choices, True, key=is_too_much) - 1) * step_mw)

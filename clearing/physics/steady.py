@@ -1,4 +1,7 @@
-"""What a product gives once frequency has settled: `sum R share(s) + D s >= P`."""
+"""What a product has added once frequency has settled at `s`, from a start at `x0`.
+
+The steady-state limit is `sum R (share(s) - share(x0)) + D (s - x0) >= P`.
+"""
 
 from fractions import Fraction
 from itertools import pairwise
@@ -10,6 +13,11 @@ from clearing.documents.terms import Grid
 
 HORIZON_S = 300.0
 """A simulation lasts at least this long if it must, and counts nothing that comes later."""
+
+EVENT_S, LATE_S = 400.0, 120.0
+"""The whole event lasts this long past any stop, and its swings are late from this time on."""
+SETTLED_WITHIN = 1e-4
+"""Frequency that nears the steady limit from outside is on it within this fraction."""
 
 # What a lag has still to deliver at the horizon is ignored under this share.
 _CAUGHT_UP = 1e-9
@@ -23,10 +31,21 @@ def steady_share(
     is_in_time = (product.trigger_deviation_hz or 0) < grid.limit_hz(direction)
     if not (product.answers(direction) and is_in_time):
         return Fraction(0)
-    share = asked_share(product, grid.steady_limit_hz(direction))
+    share = added_share(product, grid.start_deviation_hz, grid.steady_limit_hz(direction))
     if is_simulated:
         share = min(share, exact(_share_by_horizon(product)))
     return share * exact(product.counted_share)
+
+
+def added_share(product: Product, start_hz: float, deviation_hz: float) -> Fraction:
+    """What it has added once frequency has moved from one deviation to rest at a larger one.
+
+    A droop that stops also takes away what it gave at the start.
+    """
+    before = asked_share(product, start_hz) if product.follows_frequency else Fraction(0)
+    if product.stops:
+        return -before if product.curve else Fraction(0)
+    return asked_share(product, deviation_hz) - before
 
 
 def asked_share(product: Product, deviation_hz: float) -> Fraction:

@@ -2,15 +2,18 @@
 
     M dx/dt = P - D x - sum over products of R y(t)
 
+`x` and each `y` count from where they were before the fault.
 Each step takes the mean of every power over it, so the error falls with the square of the step.
 `sensitivity` runs the same steps backwards, and gives every slope of the peak in one pass.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar, cast
+from contextlib import suppress
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numba import njit
+from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -18,16 +21,35 @@ F = TypeVar("F", bound=Callable[..., object])
 
 # A later swing counts as a new peak only if it is higher by this fraction.
 _HIGHER = 1e-7
+# Frequency is still while it stays this near to one value.
+_STILL_HZ = 1e-6
 # A lag of this many steps leaves nothing after one step, and stands in for none.
 _NO_LAG = 1e-9
 
 
+class _Cache(FunctionCache):
+    """numba's own cache raises on a damaged file or a failed write. This one compiles instead."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)  # type: ignore[no-untyped-call]
+        except Exception:  # Unpickling a damaged file can raise anything.
+            with suppress(OSError):
+                self.flush()  # type: ignore[no-untyped-call]
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):  # It reads the index first, which may still be damaged.
+            super().save_overload(sig, data)  # type: ignore[no-untyped-call]
+
+
 def _compiled(function: F) -> F:
     """The first use compiles for some seconds. That is kept, if any folder can be written."""
-    try:
-        return cast(F, njit(function, cache=True, inline="always"))
-    except RuntimeError:
-        return cast(F, njit(function, inline="always"))
+    compiled = njit(function, inline="always")
+    with suppress(RuntimeError):
+        # `cache=True` sets this attribute to numba's own class.
+        compiled._cache = _Cache(function)  # type: ignore[no-untyped-call]
+    return cast(F, compiled)
 
 
 class System(NamedTuple):
@@ -35,12 +57,16 @@ class System(NamedTuple):
     momentum: float  # M = 2 H / f0, in MW.s/Hz
     damping: float
     ramps_mw: Floats  # the mean power of all plain ramps in each step. The last holds for ever.
+    backs_off: bool  # whether what follows the clock gives way once frequency is restored
     # For each controller:
     mw: Floats
+    side: Floats  # -1 for a relay that waits for an overshoot, and otherwise 1
     delay_s: Floats
     ramp_s: Floats
     lag_s: Floats
-    trigger_hz: Floats  # NaN for a droop
+    stop_s: Floats  # from a relay's trigger, or from the fault
+    start_share: Floats  # what a droop gave before the fault
+    trigger_hz: Floats  # NaN for a droop, and 0 for what follows the clock
     curve_hz: Floats  # its corners on both sides of nominal, padded with infinity
     curve_share: Floats
 
@@ -56,6 +82,8 @@ class Tape(NamedTuple):
     by_seen: Floats
     by_seen_before: Floats
     output_by_state: Floats
+    running: Floats  # the part of the step before it stops
+    stop_by_state: Floats
 
 
 class _Step(NamedTuple):
@@ -71,12 +99,14 @@ def run(
     loss_mw: float,
     x: Floats,
     quiet_steps: int,
+    still_steps: int,
     within_hz: tuple[float, float],
     tape: Tape,
 ) -> tuple[int, int]:
     """Fill `x` with the deviation, and give the step of its peak and that of the run's end.
 
-    It ends with `x`, outside `within_hz`, or when the ramps are done and the peak is long past.
+    It ends with `x`, or outside `within_hz`. Once the ramps are done, it also ends `quiet_steps`
+    after the peak, or when frequency has been still for `still_steps`.
     """
     step_s, count, is_taped = system.step_s, len(system.mw), len(tape.share) > 0
     keep, gain = _inertia_and_damping(system)
@@ -85,17 +115,17 @@ def run(
     state = np.where(system.trigger_hz > 0, -np.inf, 0.0)
     state[system.trigger_hz == 0] = -step_s / 2  # triggered by the fault itself
     delivered = np.zeros(count)
-    peak, last_rise, last_ramp = 0, 0, len(system.ramps_mw) - 1
+    peak, last_rise, last_move, last_ramp = 0, 0, 0, len(system.ramps_mw) - 1
     x[0], x[1] = 0.0, gain * (loss_mw - system.ramps_mw[0])  # until the first step is taken
     for k in range(count):
-        seen[k] = _place_seen(system, k, -1)[2] * x[1]
+        seen[k] = system.side[k] * _place_seen(system, k, -1)[2] * x[1]
     for n in range(len(x) - 1):
-        power_mw = system.ramps_mw[min(n, last_ramp)]
+        power_mw = by_clock_mw = system.ramps_mw[min(n, last_ramp)]
         for k in range(count):
             if system.mw[k] == 0 and not is_taped:
                 continue
             earlier, later, part = _place_seen(system, k, n)
-            now = x[earlier] + part * (x[later] - x[earlier])
+            now = system.side[k] * (x[earlier] + part * (x[later] - x[earlier]))
             if np.isnan(system.trigger_hz[k]):
                 step = _droop(system, k, state[k], seen[k], now)
                 if part < 0:  # It still sees the time before the fault.
@@ -114,19 +144,28 @@ def run(
             state[k], seen[k] = step.state, now
             mean = output + (lagged[k] - output) * mean_fade[k]
             lagged[k] = output + (lagged[k] - output) * fade[k]
-            power_mw += system.mw[k] * mean
+            running, stop_by_state = _running(system, k, n, step.state)
+            stop_by_state *= mean
+            mean = running * mean - (1 - running) * system.start_share[k]
+            power_mw += system.side[k] * system.mw[k] * mean
+            by_clock_mw += (system.trigger_hz[k] == 0) * system.mw[k] * mean
             if is_taped:
+                tape.running[n, k], tape.stop_by_state[n, k] = running, stop_by_state
                 tape.share[n, k], tape.output_by_state[n, k] = mean, output_by_state
                 tape.by_state_before[n, k] = step.by_state_before
                 tape.by_seen[n, k], tape.by_seen_before[n, k] = step.by_seen, step.by_seen_before
         x[n + 1] = keep * x[n] + gain * (loss_mw - power_mw)
+        if system.backs_off and x[n + 1] < 0:
+            x[n + 1] = min(0.0, x[n + 1] + gain * by_clock_mw)
         if x[n + 1] > x[last_rise] * (1 + _HIGHER):
             last_rise = n + 1
         if x[n + 1] > x[peak]:
             peak = n + 1
+        last_move = n + 1 if abs(x[n + 1] - x[last_move]) > _STILL_HZ else last_move
         if (
             not within_hz[0] <= x[n + 1] <= within_hz[1]
             or n > max(last_rise, last_ramp) + quiet_steps
+            or n > max(last_move, last_ramp) + still_steps
         ):
             return peak, n + 1
     return peak, len(x) - 1
@@ -137,6 +176,7 @@ def sensitivity(system: System, tape: Tape, peak_by_x: Floats) -> Floats:
     """How much a MW more of loss in each step raises the peak, with all that the controllers do.
 
     `peak_by_x` says how the peak is read from the deviations, and is overwritten.
+    It is for a first swing, in which nothing backs off and no relay answers an overshoot.
     """
     count, steps = len(system.mw), len(peak_by_x) - 1
     keep, gain = _inertia_and_damping(system)
@@ -147,10 +187,12 @@ def sensitivity(system: System, tape: Tape, peak_by_x: Floats) -> Floats:
         by_loss[n] = gain * peak_by_x[n + 1]
         peak_by_x[n] += keep * peak_by_x[n + 1]
         for k in range(count):
-            by_mean = -system.mw[k] * by_loss[n]
+            by_share = -system.mw[k] * by_loss[n]
+            by_mean = by_share * tape.running[n, k]
             by_output = by_mean * (1 - mean_fade[k]) + by_lagged[k] * (1 - fade[k])
             by_lagged[k] = by_mean * mean_fade[k] + by_lagged[k] * fade[k]
             by_state[k] += by_output * tape.output_by_state[n, k]
+            by_state[k] += by_share * tape.stop_by_state[n, k]
             by_now = by_seen[k] + by_state[k] * tape.by_seen[n, k]
             by_seen[k] = by_state[k] * tape.by_seen_before[n, k]
             by_state[k] *= tape.by_state_before[n, k]
@@ -217,6 +259,17 @@ def _droop(system: System, k: int, share: float, seen_before: float, seen: float
         if share <= shares[k, passed] and shares[k, passed] + since.state < step.state:
             step = _Step(shares[k, passed] + since.state, 0.0, since.by_seen, since.by_seen_before)
     return step
+
+
+@_compiled
+def _running(system: System, k: int, n: int, state: float) -> tuple[float, float]:
+    """The part of step n before a controller stops, and the slope of that part by its state."""
+    if system.stop_s[k] == np.inf:
+        return 1.0, 0.0
+    is_droop = np.isnan(system.trigger_hz[k])
+    since_s = n * system.step_s if is_droop else state - system.step_s / 2
+    part = (system.stop_s[k] - since_s) / system.step_s
+    return min(max(part, 0.0), 1.0), -1 / system.step_s if 0 < part < 1 and not is_droop else 0.0
 
 
 @_compiled

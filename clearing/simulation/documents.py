@@ -1,12 +1,23 @@
 """What a simulation takes and gives."""
 
 from collections import Counter
+from collections.abc import Iterator
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
 from clearing.documents.fields import Document, Megawatts, Name, Number, Seconds, omitted
-from clearing.documents.products import Curve, Direction, Hertz, Product, check_law
+from clearing.documents.mistakes import (
+    Hertz,
+    Mistake,
+    PositiveHertz,
+    deviation_mistakes,
+    is_stored,
+    refuse,
+    within,
+)
+from clearing.documents.products import Curve, Direction, Product, check_law, law_mistakes
+from clearing.documents.result import Limit
 
 Frequency = Annotated[Number, Field(ge=1, le=1000)]
 # Awards add up to more than one offer may hold.
@@ -64,10 +75,17 @@ class ProductVolume(Document):
     max_mw: Volume
     """The volume held, of which the product's `counted_share` arrives."""
     product: Product
-    """A ramp, a relay or a droop. Of the other direction, only a droop acts, on an overshoot."""
+    """A ramp, a relay or a droop. Of the other direction, it acts only on an overshoot."""
 
 
 Service = Ramp | Droop | ProductVolume
+
+
+def service_mistakes(service: Service, nominal_hz: float) -> Iterator[Mistake]:
+    if isinstance(service, Droop):
+        yield from law_mistakes(service.deadband_hz, service.curve or (), nominal_hz)
+    elif isinstance(service, ProductVolume):
+        yield from within(("product",), service.product.mistakes(nominal_hz))
 
 
 def _check_services(services: list[Service]) -> list[Service]:
@@ -101,7 +119,7 @@ class Conditions(Document):
     damping_mw_per_hz: Annotated[Number, Field(ge=0, le=1e9)] = 0.0
     """Load that drops away for each Hz under the starting frequency."""
     duration_s: Annotated[Number, Field(ge=0.001, le=10_000)] | None = None
-    """By default, 30 s past the last loss, delay and ramp, or until ramps restore frequency."""
+    """By default, 30 s past the last loss, ramp and stop, or until ramps restore frequency."""
 
     @property
     def start_hz(self) -> float:
@@ -119,9 +137,11 @@ class Scenario(Conditions):
     """Of the response: `up` against a fall, or `down` against a rise, which is its mirror image."""
     inertia_mws: Inertia
     """Inertia that survives the fault."""
-    max_deviation_hz: Annotated[Hertz, Field(gt=0)] | None = None
+    max_deviation_hz: PositiveHertz | None = None
     """The furthest that frequency may go from nominal, to judge the run by."""
-    max_steady_deviation_hz: Annotated[Hertz, Field(gt=0)] | None = omitted(None)
+    max_overshoot_hz: PositiveHertz | None = None
+    """The furthest that it may then swing to the other side. `max_deviation_hz` by default."""
+    max_steady_deviation_hz: PositiveHertz | None = omitted(None)
     """How near to nominal it must settle. `max_deviation_hz` by default."""
     services: Services = Field(default_factory=list)
     """Ideal ramps, droop controllers and products, in any mix."""
@@ -137,6 +157,38 @@ class Scenario(Conditions):
     def start_deviation_hz(self) -> float:
         """How far frequency has already gone that way."""
         return self.sign * (self.start_hz - self.nominal_frequency_hz)
+
+    @property
+    def may_swing(self) -> bool:
+        """Whether it has a droop, a relay or something that stops, so the whole event counts."""
+        return any(
+            each.max_mw * each.product.counted_share and each.product.may_swing(self.direction)
+            if isinstance(each, ProductVolume)
+            else isinstance(each, Droop) and each.max_mw
+            for each in self.services
+        )
+
+    @property
+    def last_loss_s(self) -> float:
+        return max((loss.time_s for loss in self.later_losses), default=0.0)
+
+    @property
+    def last_stop_s(self) -> float:
+        """Of the products that stop, counted from their triggers."""
+        products = (each.product for each in self.services if isinstance(each, ProductVolume))
+        return max((each.stop_s for each in products if each.stops), default=0.0)
+
+    @model_validator(mode="after")
+    def _check_units(self, info: ValidationInfo) -> Self:
+        if is_stored("products", info):
+            return self
+        limits = "max_deviation_hz", "max_overshoot_hz", "max_steady_deviation_hz"
+        nominal_hz = self.nominal_frequency_hz
+        mistakes = [*deviation_mistakes((((x,), getattr(self, x)) for x in limits), nominal_hz)]
+        for at, each in enumerate(self.services):
+            mistakes += within(("services", at), service_mistakes(each, nominal_hz))
+        refuse("Scenario", mistakes)
+        return self
 
 
 class Simulation(Document):
@@ -157,7 +209,13 @@ class Simulation(Document):
     limit_hz: float | None
     """The lowest or highest allowed frequency, if `max_deviation_hz` was given."""
     within_limit: bool | None
-    """Null with no limit, or if the run ends too soon to tell."""
+    """Whether it keeps every limit. Null with no limit, or if the run ends too soon to tell."""
+    broken_limits: list[Limit] = Field(default_factory=list)
+    """Those that it does not keep."""
+    overshoot_hz: float | None = None
+    """How far past nominal it swings back in the whole event. Null with no limit, or only ramps."""
+    late_deviation_hz: float | None = None
+    """How far from nominal it still gets after two minutes, either way. Null in the same cases."""
     time_s: list[float]
     """Time since the fault."""
     frequency_hz: list[float]

@@ -14,8 +14,16 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from clearing.documents.fields import Document, Megawatts
+from clearing.documents.mistakes import refuse, within
 from clearing.model.arrays import Floats
-from clearing.simulation.documents import Conditions, Droop, Inertia, Scenario, Services
+from clearing.simulation.documents import (
+    Conditions,
+    Droop,
+    Inertia,
+    Scenario,
+    Services,
+    service_mistakes,
+)
 from clearing.simulation.providers import Controller
 from clearing.simulation.run import integrate
 from clearing.simulation.work import DEFAULT_MAX_WORK, SimulationError, Work
@@ -48,6 +56,11 @@ class RampSearch(Conditions):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        nominal_hz = self.nominal_frequency_hz
+        mistakes = [*within(("controller",), service_mistakes(self.controller, nominal_hz))]
+        for at, each in enumerate(self.other_services):
+            mistakes += within(("other_services", at), service_mistakes(each, nominal_hz))
+        refuse("RampSearch", mistakes)
         for name in ("loss_mw", "inertia_mws"):
             least, greatest = getattr(self, name)
             if least > greatest:

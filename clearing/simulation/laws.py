@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from math import copysign, expm1, inf
 from typing import NamedTuple
 
-from clearing.documents.products import Direction, Product, corners
+from clearing.documents.products import Direction, Product, corners, opposite
 from clearing.simulation.documents import Droop, ProductVolume
 
 # A gain is a curve whose last point is further out than frequency can go.
@@ -23,12 +23,14 @@ class State(NamedTuple):
     mw: float  # before the lag
     lagged_mw: float
     is_triggered: bool = False
+    stop_s: float = inf
 
 
 class Law:
-    """A delay, what is asked for, a rate limit, a lag, then saturation."""
+    """A delay, what is asked for, a rate limit, a lag, saturation, and perhaps a stop."""
 
     start: State
+    follows_clock = False
 
     def __init__(self, full_mw: float, delay_s: float, ramp_s: float, lag_s: float) -> None:
         self.full_mw, self.delay_s, self._lag_s = full_mw, delay_s, lag_s
@@ -36,7 +38,7 @@ class Law:
 
     def step(self, state: State, first: Point, last: Point) -> tuple[State, float]:
         """From the deviation seen at each end, the next state and the mean power that it adds."""
-        asked, is_triggered = self._asked(state, first, last)
+        asked, after = self._asked(state, first, last)
         time_s, mw, lagged_mw, energy_mws = first[0], state.mw, state.lagged_mw, 0.0
         for next_s, next_mw in self._limited(mw, asked):
             if next_s > time_s:
@@ -45,10 +47,16 @@ class Law:
             time_s, mw = next_s, next_mw
         energy_mws -= self._lag_s * (lagged_mw - state.lagged_mw)  # what the lag holds back
         mean_mw = min(energy_mws / (last[0] - first[0]), self.full_mw)
-        return State(mw, lagged_mw, is_triggered), mean_mw - min(self.start.mw, self.full_mw)
+        if after.stop_s < last[0]:
+            mean_mw *= max(after.stop_s - first[0], 0) / (last[0] - first[0])
+        return State(mw, lagged_mw, *after[2:]), mean_mw - min(self.start.mw, self.full_mw)
 
-    def _asked(self, state: State, first: Point, last: Point) -> tuple[list[Point], bool]:
-        """The corners of the power that is asked for, and whether a relay has been triggered."""
+    def resting_mw(self, state: State, deviation_hz: float) -> float:
+        """What it has added in the end, if frequency goes from this state to rest there."""
+        raise NotImplementedError
+
+    def _asked(self, state: State, first: Point, last: Point) -> tuple[list[Point], State]:
+        """The corners of the power that is asked for, and the state with any new trigger."""
         raise NotImplementedError
 
     def _limited(self, mw: float, asked: list[Point]) -> Iterator[Point]:
@@ -79,34 +87,58 @@ class Law:
 
 
 class Relay(Law):
-    """With no trigger, the fault itself starts it."""
+    """With no trigger, the fault itself starts it. With a `side` of -1, it answers an overshoot."""
 
-    def __init__(self, product: Product, full_mw: float, start_hz: float) -> None:
+    def __init__(self, product: Product, full_mw: float, start_hz: float, side: int) -> None:
         super().__init__(full_mw, product.delay_s, product.delivery_time_s, product.lag_s)
-        self._trigger_hz = product.trigger_deviation_hz
-        is_spent = 0 < (self._trigger_hz or 0) <= start_hz
+        self._trigger_hz, self._side = product.trigger_deviation_hz or 0.0, side
+        self._runs_s = product.stop_s - product.delay_s
+        self.follows_clock = not self._trigger_hz
+        is_spent = 0 < self._trigger_hz <= side * start_hz
         self.start = State(full_mw, full_mw, is_triggered=True) if is_spent else State(0.0, 0.0)
 
-    def _asked(self, state: State, first: Point, last: Point) -> tuple[list[Point], bool]:
+    def step(self, state: State, first: Point, last: Point) -> tuple[State, float]:
+        side = self._side
+        state, mw = super().step(state, (first[0], side * first[1]), (last[0], side * last[1]))
+        return state, side * mw
+
+    def resting_mw(self, state: State, deviation_hz: float) -> float:
+        is_called = self._side * deviation_hz >= self._trigger_hz
+        is_on = is_called or (state.is_triggered and not self.follows_clock)
+        adds = is_on and self._runs_s == inf and not self.start.is_triggered
+        return self._side * self.full_mw * adds
+
+    def _asked(self, state: State, first: Point, last: Point) -> tuple[list[Point], State]:
         if state.is_triggered:
-            return [(first[0], self.full_mw), (last[0], self.full_mw)], True
+            return [(first[0], self.full_mw), (last[0], self.full_mw)], state
         on_s = self.delay_s
         if self._trigger_hz:
             on_s = _time_of(self._trigger_hz, first, last) if last[1] >= self._trigger_hz else inf
         if on_s > last[0]:
-            return [(first[0], 0.0), (last[0], 0.0)], False
-        return [(first[0], 0.0), (on_s, 0.0), (on_s, self.full_mw), (last[0], self.full_mw)], True
+            return [(first[0], 0.0), (last[0], 0.0)], state
+        asked = [(first[0], 0.0), (on_s, 0.0), (on_s, self.full_mw), (last[0], self.full_mw)]
+        return asked, state._replace(is_triggered=True, stop_s=on_s + self._runs_s)
 
 
 class Follower(Law):
     """It follows a curve, whose points are a deviation and a power."""
 
     def __init__(
-        self, curve: Sequence[Point], start_hz: float, *, full_mw: float, **times_s: float
+        self,
+        curve: Sequence[Point],
+        start_hz: float,
+        stop_s: float,
+        *,
+        full_mw: float,
+        **times_s: float,
     ) -> None:
         super().__init__(full_mw, **times_s)
         self._corners_hz, self._corners_mw = zip(*curve, strict=True)
-        self.start = State(self._on_curve(start_hz), self._on_curve(start_hz))
+        self.start = State(self._on_curve(start_hz), self._on_curve(start_hz), stop_s=stop_s)
+
+    def resting_mw(self, state: State, deviation_hz: float) -> float:
+        mw = min(self._on_curve(deviation_hz), self.full_mw) if state.stop_s == inf else 0.0
+        return mw - min(self.start.mw, self.full_mw)
 
     def _on_curve(self, deviation_hz: float) -> float:
         hz, mw = self._corners_hz, self._corners_mw
@@ -116,14 +148,14 @@ class Follower(Law):
         part = (deviation_hz - hz[after - 1]) / (hz[after] - hz[after - 1])
         return float(mw[after - 1] + part * (mw[after] - mw[after - 1]))
 
-    def _asked(self, state: State, first: Point, last: Point) -> tuple[list[Point], bool]:
+    def _asked(self, state: State, first: Point, last: Point) -> tuple[list[Point], State]:
         hz, (low_hz, high_hz) = self._corners_hz, sorted((first[1], last[1]))
         passed = range(bisect_right(hz, low_hz), bisect_left(hz, high_hz))
         asked = [(first[0], self._on_curve(first[1]))]
         for k in passed if last[1] > first[1] else reversed(passed):
             asked.append((_time_of(hz[k], first, last), self._corners_mw[k]))
         asked.append((last[0], self._on_curve(last[1])))
-        return asked, False
+        return asked, state
 
 
 def _time_of(deviation_hz: float, first: Point, last: Point) -> float:
@@ -133,21 +165,22 @@ def _time_of(deviation_hz: float, first: Point, last: Point) -> float:
     return min(first[0] + max(part, 0) * (last[0] - first[0]), last[0])
 
 
-def law_of(service: Droop | ProductVolume, start_hz: float, direction: Direction) -> Law:
-    """`start_hz` is the steady deviation before the fault."""
+def laws_of(service: Droop | ProductVolume, start_hz: float, direction: Direction) -> list[Law]:
+    """`start_hz` is the steady deviation before the fault. A relay has a law for each direction."""
     law: Droop | Product
     if isinstance(service, Droop):
-        law, full_mw, ramp_s = service, service.max_mw, 0.0
+        law, full_mw, ramp_s, stop_s = service, service.max_mw, 0.0, inf
         points = corners(law.deadband_hz, law.curve or ())
         curve = [(point.deviation_hz, point.share * full_mw) for point in points]
         if gain := law.gain_mw_per_hz:
             curve.append((law.deadband_hz + _OUT_OF_REACH_HZ, gain * _OUT_OF_REACH_HZ))
     else:
-        law = service.product
+        law, stop_s = service.product, service.product.stop_s
         full_mw, ramp_s = service.max_mw * law.counted_share, law.delivery_time_s
         if not law.curve:
-            return Relay(law, full_mw, start_hz)
+            sides = [1] * law.answers(direction)
+            sides += [-1] * (law.follows_frequency and law.answers(opposite(direction)))
+            return [Relay(law, full_mw, start_hz, side) for side in sides]
         curve = [(hz, share * full_mw) for hz, share in law.signed_curve(direction)]
-    return Follower(
-        curve, start_hz, full_mw=full_mw, delay_s=law.delay_s, ramp_s=ramp_s, lag_s=law.lag_s
-    )
+    times_s = {"delay_s": law.delay_s, "ramp_s": ramp_s, "lag_s": law.lag_s}
+    return [Follower(curve, start_hz, stop_s, full_mw=full_mw, **times_s)]

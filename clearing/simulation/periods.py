@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from clearing.documents.mistakes import as_stored
+from clearing.documents.products import Direction, opposite
 from clearing.documents.result import ResponseVolume, Rise, Security
 from clearing.documents.terms import Grid
 from clearing.simulation.documents import ProductVolume, Ramp, Scenario, Service
@@ -13,26 +15,34 @@ from clearing.simulation.work import SimulationError
 _PAST_NADIR, _LONGEST_S = 1.5, 10_000.0
 
 
+NO_LIMITS = dict.fromkeys(["max_deviation_hz", "max_overshoot_hz", "max_steady_deviation_hz"])
+"""Changes for a run that is only drawn, so that its whole event need not be judged."""
+
+
 def period_scenario(security: Security, grid: Grid, **changes: Any) -> Scenario:
     """A cleared period's worst fault, with its damping and each product or shape that it bought.
 
+    It starts `start_deviation_hz` from nominal, on the side to which the loss drives frequency.
     `changes` are fields of `Scenario`, such as `loss_mw`. `direction="down"` gives the rise.
     """
     fault: Security | Rise = security
-    response, nadir_s, limit_hz = security.response, security.nadir_time_s, grid.limit_hz("up")
-    if changes.get("direction") == "down":
+    response, nadir_s = security.response, security.nadir_time_s
+    direction: Direction = "down" if changes.get("direction") == "down" else "up"
+    if direction == "down":
         if security.rise is None:
             raise SimulationError(f"period {security.period!r} has no loss of demand, so no rise")
-        fault, response = security.rise, security.rise_response
-        nadir_s, limit_hz = security.rise.peak_time_s, grid.limit_hz("down")
+        fault, response, nadir_s = security.rise, security.rise_response, security.rise.peak_time_s
     if fault.inertia_mws < 1e-6 and "inertia_mws" not in changes:
         raise SimulationError(f"period {security.period!r} has no inertia, so it has no curve")
     if fault.response_mw and not response:
         raise SimulationError(f"period {security.period!r} does not list its response by shape")
 
+    start_hz = grid.start_deviation_hz if direction == "down" else -grid.start_deviation_hz
     cleared = {
         "nominal_frequency_hz": grid.nominal_frequency_hz,
-        "max_deviation_hz": limit_hz,
+        "start_frequency_hz": grid.nominal_frequency_hz + start_hz if start_hz else None,
+        "max_deviation_hz": grid.limit_hz(direction),
+        "max_overshoot_hz": grid.limit_hz(opposite(direction)),
         "max_steady_deviation_hz": grid.max_steady_deviation_hz,
         "loss_mw": fault.loss_mw,
         "inertia_mws": fault.inertia_mws,
@@ -42,11 +52,11 @@ def period_scenario(security: Security, grid: Grid, **changes: Any) -> Scenario:
     is_ramps_alone = not (security.damping_mw_per_hz or any(each.definition for each in response))
     if nadir_s and _PAST_NADIR * nadir_s > SETTLING_S and not is_ramps_alone:
         cleared["duration_s"] = min(_PAST_NADIR * nadir_s, _LONGEST_S)
-    return Scenario.model_validate(cleared | changes)
+    return Scenario.model_validate(cleared | changes, context=as_stored("grid", "products"))
 
 
 def _on_overshoot(security: Security, own: Sequence[ResponseVolume]) -> list[ResponseVolume]:
-    """The droops of the other direction, unless the period has a closed form in this one."""
+    """The droops and relays of the other direction, unless this one has a closed form."""
     laws = (each.definition for each in own if each.definition)
     if not security.damping_mw_per_hz and all(law.is_ramp for law in laws):
         return []
@@ -54,7 +64,7 @@ def _on_overshoot(security: Security, own: Sequence[ResponseVolume]) -> list[Res
     return [
         each
         for each in (*security.response, *security.rise_response)
-        if each.definition and each.definition.curve and each.product not in names
+        if each.definition and each.definition.follows_frequency and each.product not in names
     ]
 
 

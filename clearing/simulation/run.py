@@ -1,9 +1,13 @@
 """Simulate a scenario, and judge it by its limits."""
 
+from math import inf
+from typing import NamedTuple
+
 import numpy as np
 
 from clearing.documents.products import Direction
-from clearing.physics.steady import asked_share
+from clearing.documents.result import Limit
+from clearing.physics.steady import LATE_S, SETTLED_WITHIN, added_share
 from clearing.simulation.documents import (
     Droop,
     ProductVolume,
@@ -13,15 +17,26 @@ from clearing.simulation.documents import (
     Simulation,
 )
 from clearing.simulation.providers import Controller
-from clearing.simulation.trace import Trace
+from clearing.simulation.trace import Trace, event_length_s
 from clearing.simulation.work import DEFAULT_MAX_WORK, Work
 
 # An auction's nadir lies on its limit, and integration is not exact.
 LIMIT_WITHIN = 1e-6
 # The part of the loss that may be lacking once frequency has settled.
 STEADY_WITHIN = 1e-9
+# Relays that stay on may be over or under the loss by this part of it.
+BALANCED_WITHIN = 1e-5
 # A fall has levelled out if this last part of the run added under this part of it.
 LAST_PART, LEVEL_WITHIN = 0.1, 1e-6
+# A run is read at this many times to see whether it overshoots.
+_PROBES = 2000
+
+
+class _Verdict(NamedTuple):
+    broken: list[Limit]
+    is_known: bool
+    overshoot_hz: float | None = None
+    late_deviation_hz: float | None = None
 
 
 def simulate(scenario: Scenario, *, max_work: int = DEFAULT_MAX_WORK) -> Simulation:
@@ -30,7 +45,7 @@ def simulate(scenario: Scenario, *, max_work: int = DEFAULT_MAX_WORK) -> Simulat
     # A value in the trace costs far less than an evaluation, but there can be very many.
     work.spend(scenario.samples * (2 + len(scenario.services)) // 10)
     scenario = _simplified(scenario)
-    trace = integrate(scenario, work)
+    trace, verdict = _judged(scenario, work)
     time_s = np.linspace(0, trace.end_s, scenario.samples)
     sign, allowed_hz = scenario.sign, scenario.max_deviation_hz
     return Simulation(
@@ -41,7 +56,10 @@ def simulate(scenario: Scenario, *, max_work: int = DEFAULT_MAX_WORK) -> Simulat
         nadir_time_s=trace.nadir.time_s,
         arrested=trace.nadir.arrested,
         limit_hz=None if allowed_hz is None else scenario.nominal_frequency_hz + sign * allowed_hz,
-        within_limit=_within_limit(scenario, trace),
+        within_limit=not verdict.broken if verdict.broken or verdict.is_known else None,
+        broken_limits=verdict.broken,
+        overshoot_hz=verdict.overshoot_hz,
+        late_deviation_hz=verdict.late_deviation_hz,
         time_s=time_s.round(12).tolist(),
         frequency_hz=(scenario.start_hz + sign * trace.fall_hz(time_s)).round(9).tolist(),
         power_mw={
@@ -68,7 +86,7 @@ def _simplified(scenario: Scenario) -> Scenario:
         if not isinstance(service, ProductVolume):
             return service
         product = service.product
-        acts = bool(product.curve) or product.answers(scenario.direction)
+        acts = product.follows_frequency or product.answers(scenario.direction)
         mw = service.max_mw * product.counted_share * acts
         if mw and not product.is_ramp:
             return service
@@ -78,20 +96,58 @@ def _simplified(scenario: Scenario) -> Scenario:
     return scenario.model_copy(update={"services": [simplest(each) for each in scenario.services]})
 
 
-def _within_limit(scenario: Scenario, trace: Trace) -> bool | None:
-    limits_hz = [hz for hz in (scenario.max_deviation_hz, scenario.max_steady_deviation_hz) if hz]
-    if not limits_hz:
-        return None
-    deviation_hz = scenario.start_deviation_hz + trace.nadir.fall_hz
-    if deviation_hz > (scenario.max_deviation_hz or np.inf) * (1 + LIMIT_WITHIN):
-        return False
-    if not _settles_within(scenario, min(limits_hz) * (1 + LIMIT_WITHIN)):
-        return False
-    if scenario.max_deviation_hz is None:
-        return True
-    losses_s = (loss.time_s for loss in scenario.later_losses)
-    is_over = max(losses_s, default=0) < (scenario.duration_s or np.inf)
-    return True if is_over and (trace.nadir.arrested or _is_level(trace)) else None
+def _judged(scenario: Scenario, work: Work) -> tuple[Trace, _Verdict]:
+    """The run to show, and the verdict, which is on the whole event however short that run is."""
+    from clearing.simulation.steps import Steps  # SciPy is slow to import.
+
+    trace = integrate(scenario, work)
+    if scenario.may_swing and not isinstance(trace, Steps):
+        has_ramps = any(isinstance(each, Ramp) for each in scenario.services)
+        if has_ramps and trace.fall_hz(np.linspace(0, trace.end_s, _PROBES)).min() < 0:
+            trace = Steps(scenario, work)  # Only this integrator lets ramps back off.
+    limit_hz = scenario.max_deviation_hz or inf
+    overshoot_limit_hz = scenario.max_overshoot_hz or limit_hz
+    steady_hz, steady_overshoot_hz = (
+        min(scenario.max_steady_deviation_hz or inf, hz) for hz in (limit_hz, overshoot_limit_hz)
+    )
+    if min(steady_hz, steady_overshoot_hz) == inf:
+        return trace, _Verdict([], is_known=False)
+
+    start_hz = scenario.start_deviation_hz
+    broken: dict[Limit, bool] = {
+        "nadir": start_hz + trace.nadir.fall_hz > limit_hz * (1 + LIMIT_WITHIN),
+        "steady_state": steady_hz < inf
+        and not _settles_within(scenario, steady_hz * (1 + LIMIT_WITHIN)),
+    }
+    if not scenario.may_swing:
+        is_over = scenario.last_loss_s < (scenario.duration_s or inf)
+        is_known = limit_hz == inf or (is_over and (trace.nadir.arrested or _is_level(trace)))
+        return trace, _Verdict([limit for limit in broken if broken[limit]], is_known)
+
+    whole, length_s = trace, max(trace.end_s, event_length_s(scenario))
+    if not isinstance(whole, Steps) or whole.end_s < length_s:
+        whole = Steps(scenario.model_copy(update={"duration_s": length_s}), work)
+    overshoot_hz = max(0.0, -start_hz - float(whole.falls_hz().min()))
+    late_hz = start_hz + whole.falls_hz(scenario.last_loss_s + LATE_S)
+    loss_mw = scenario.loss_mw + sum(each.loss_mw for each in scenario.later_losses)
+    slack_mw = BALANCED_WITHIN * abs(loss_mw)
+    later: dict[Limit, bool] = {
+        "nadir": start_hz + whole.nadir.fall_hz > limit_hz * (1 + LIMIT_WITHIN),
+        "overshoot": overshoot_hz > overshoot_limit_hz * (1 + LIMIT_WITHIN),
+        "late_swing": max(late_hz.max() / steady_hz, -late_hz.min() / steady_overshoot_hz)
+        > 1 + SETTLED_WITHIN,
+        # Relays never back off, so frequency may go on drifting after the run.
+        "steady_state": (steady_hz < inf and whole.resting_mw(steady_hz) < loss_mw - slack_mw)
+        or (
+            steady_overshoot_hz < inf
+            and whole.resting_mw(-steady_overshoot_hz) > loss_mw + slack_mw
+        ),
+    }
+    limits = [limit for limit in later if later[limit] or broken.get(limit)]
+    # A run of the default length would hide what is wrong.
+    shows_whole = limits and not any(broken.values()) and scenario.duration_s is None
+    verdict = _Verdict(limits, True, overshoot_hz, float(abs(late_hz).max()))
+    return whole if shows_whole else trace, verdict
 
 
 def _is_level(trace: Trace) -> bool:
@@ -120,7 +176,5 @@ def _steady_mw(
         controller = Controller(service, start_hz)
         return float(controller.added_mw(controller.asked_mw(deviation_hz - start_hz)))
     product = service.product
-    share = asked_share(product, deviation_hz)
-    if product.curve or product.trigger_deviation_hz:
-        share -= asked_share(product, start_hz)
+    share = added_share(product, start_hz, deviation_hz)
     return service.max_mw * product.counted_share * float(share) * product.answers(direction)

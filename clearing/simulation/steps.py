@@ -14,13 +14,15 @@ from scipy.optimize import brentq
 
 from clearing.model.arrays import Floats
 from clearing.simulation.documents import Ramp, Scenario, Service
-from clearing.simulation.laws import Follower, State, law_of
+from clearing.simulation.laws import Follower, Law, State, laws_of
 from clearing.simulation.providers import Stretch, ramp_power_mw, stretches
-from clearing.simulation.trace import Low, run_length_s
+from clearing.simulation.trace import Low, event_length_s, run_length_s
 from clearing.simulation.work import Work
 
 # A step is this part of the time since the last loss.
 STEP_PART = 1e-3
+# During the event, steps are at most this long while over this part of the loss is unbalanced.
+SWINGING_STEP_S, SWINGING_FROM = 0.05, 1e-4
 # The first steps are this long, or less if frequency would move by over `FIRST_STEP_HZ` in one.
 FIRST_STEP_S, FIRST_STEP_HZ, SHORTEST_STEP_S = 1e-3, 1e-3, 1e-7
 # On the way down, a step is cut into pieces if a relay is triggered in it, or if the power that is
@@ -41,6 +43,7 @@ class _Step(NamedTuple):
     fall_hz: float
     lacking_mw: float  # on average
     outcomes: list[tuple[State, float]]  # each controller's next state and mean power
+    by_clock: float = 1.0  # the part of their power that ideal ramps give, as they back off
 
 
 class Steps:
@@ -50,15 +53,22 @@ class Steps:
         self._scenario, self._work = scenario, work
         self._momentum = 2 * scenario.inertia_mws / scenario.nominal_frequency_hz
         self._start_hz = scenario.start_deviation_hz
-        controllers = [each for each in scenario.services if not isinstance(each, Ramp)]
-        self._columns = {each.name: column for column, each in enumerate(controllers)}
-        self._laws = [law_of(each, self._start_hz, scenario.direction) for each in controllers]
+        self._laws: list[Law] = []
+        self._columns: dict[str, range] = {}
+        for each in scenario.services:
+            laws = (
+                [] if isinstance(each, Ramp) else laws_of(each, self._start_hz, scenario.direction)
+            )
+            self._columns[each.name] = range(len(self._laws), len(self._laws) + len(laws))
+            self._laws += laws
+        self._backs_off = scenario.may_swing
+        self._clocked = [k for k, law in enumerate(self._laws) if law.follows_clock]
         self._size_mw = scenario.loss_mw + sum(abs(each.loss_mw) for each in scenario.later_losses)
         self._size_mw = self._size_mw or 1.0
 
         self._last = _Step(0.0, 0.0, scenario.loss_mw, [(law.start, 0.0) for law in self._laws])
         self._times_s, self._falls_hz = [0.0], [0.0]
-        self._powers_mw = [[0.0] * len(self._laws)]
+        self._powers_mw, self._by_clock = [[0.0] * len(self._laws)], [1.0]
         self.rocof_hz_per_s = scenario.loss_mw / self._momentum
         self.nadir = Low(0.0, 0.0, arrested=scenario.loss_mw == 0)
         self.end_s = run_length_s(scenario)
@@ -67,12 +77,33 @@ class Steps:
     def fall_hz(self, time_s: Floats) -> Floats:
         return np.asarray(np.interp(time_s, self._times_s, self._falls_hz))
 
+    def falls_hz(self, from_s: float = 0.0) -> Floats:
+        """At the end of each step from this time on, and at least the last."""
+        return np.array(
+            self._falls_hz[min(bisect_left(self._times_s, from_s), len(self._times_s) - 1) :]
+        )
+
     def power_mw(self, service: Service, time_s: Floats) -> Floats:
-        if isinstance(service, Ramp):
-            return ramp_power_mw(service, time_s)
-        column, ends_s = self._columns[service.name], np.array(self._times_s)
+        ends_s = np.array(self._times_s)
         middles_s = np.append(0, (ends_s[1:] + ends_s[:-1]) / 2)
-        return np.asarray(np.interp(time_s, middles_s, [row[column] for row in self._powers_mw]))
+        by_clock = np.interp(time_s, middles_s, self._by_clock)
+        power_mw = np.zeros(len(time_s))
+        if isinstance(service, Ramp):
+            return np.asarray(by_clock * ramp_power_mw(service, time_s))
+        for k in self._columns[service.name]:
+            mw = np.interp(time_s, middles_s, [row[k] for row in self._powers_mw])
+            power_mw += by_clock * mw if k in self._clocked else mw
+        return power_mw
+
+    def resting_mw(self, deviation_hz: float) -> float:
+        """All that stands against the loss, if frequency goes from the run's end to rest there."""
+        scenario, states = self._scenario, (state for state, _ in self._last.outcomes)
+        ramps_mw = sum(each.max_mw for each in scenario.services if isinstance(each, Ramp))
+        return (
+            sum(law.resting_mw(x, deviation_hz) for law, x in zip(self._laws, states, strict=True))
+            + ramps_mw * (deviation_hz > 0)
+            + scenario.damping_mw_per_hz * (deviation_hz - self._start_hz)
+        )
 
     def _integrate(self) -> None:
         scenario = self._scenario
@@ -80,9 +111,10 @@ class Steps:
         losses_s = [0.0, *(each.time_s for each in scenario.later_losses)]
         first_s = min(FIRST_STEP_S, FIRST_STEP_HZ * self._momentum / self._size_mw)
         first_s = max(min(first_s, STEP_PART * self.end_s), SHORTEST_STEP_S)
-        # Ramps and relays never back off, so what follows the recovery means nothing.
+        # Ramps alone never back off here, so what follows their recovery means nothing.
         has_droops = any(isinstance(law, Follower) for law in self._laws)
-        is_open_ended = scenario.duration_s is None and not has_droops
+        is_open_ended = scenario.duration_s is None and not (has_droops or self._backs_off)
+        event_s = event_length_s(scenario)
 
         # Each loss bends the deviation, and a controller sees that bend late.
         bends_s = {time_s + law.delay_s for time_s in losses_s for law in self._laws}
@@ -90,7 +122,11 @@ class Steps:
             self._work.spend(1 + len(ramps) // 500)
             loss_s = max(time_s for time_s in losses_s if time_s <= stretch.start_s)
             while (time_s := self._last.end_s) < stretch.end_s:
-                self._advance(stretch, max(first_s, STEP_PART * (time_s - loss_s)))
+                span_s = max(first_s, STEP_PART * (time_s - loss_s))
+                is_swinging = abs(self._last.lacking_mw) > SWINGING_FROM * self._size_mw
+                if self._backs_off and is_swinging and time_s < event_s:
+                    span_s = min(span_s, SWINGING_STEP_S)
+                self._advance(stretch, span_s)
                 if self._last.fall_hz > scenario.start_hz:
                     self._end_at(scenario.start_hz)
                     self.nadir = Low(self.end_s, scenario.start_hz, arrested=False)
@@ -128,9 +164,10 @@ class Steps:
         # Damping is followed exactly, so that it may be quicker than the step.
         fades = damping * span_s / self._momentum
         hz_per_mw = -np.expm1(-fades).item() / damping if fades else span_s / self._momentum
-        outcomes = list(last.outcomes)
+        outcomes, by_clock = list(last.outcomes), 1.0
 
         def excess_hz(fall_hz: float, columns: list[int]) -> float:
+            nonlocal by_clock
             self._work.spend(1 + len(columns) // STEPS_PER_EVALUATION)
             for k in columns:
                 law = self._laws[k]
@@ -138,7 +175,13 @@ class Steps:
                 final = end_s, self._seen_hz(end_s - law.delay_s, end_s, fall_hz)
                 outcomes[k] = law.step(last.outcomes[k][0], first, final)
             given_mw = sum(mw for _, mw in outcomes)
-            return last.fall_hz + hz_per_mw * (lacking_mw - given_mw) - fall_hz
+            next_hz, by_clock = last.fall_hz + hz_per_mw * (lacking_mw - given_mw), 1.0
+            if self._backs_off and next_hz < 0:
+                clocked_mw = self._ramps_mw(stretch, last.end_s + span_s / 2)
+                if (clocked_mw := clocked_mw + sum(outcomes[k][1] for k in self._clocked)) > 0:
+                    by_clock = max(0.0, 1 + next_hz / (hz_per_mw * clocked_mw))
+                    next_hz = min(0.0, next_hz + hz_per_mw * clocked_mw)
+            return next_hz - fall_hz
 
         guess_hz = last.fall_hz + span_s * last.lacking_mw / self._momentum
         fall_hz = guess_hz + excess_hz(guess_hz, list(range(len(self._laws))))
@@ -152,7 +195,12 @@ class Steps:
                 excess_hz(fall_hz, quick)
             else:
                 fall_hz += excess
-        return _Step(end_s, fall_hz, (fall_hz - last.fall_hz) * self._momentum / span_s, outcomes)
+        lacking_mw = (fall_hz - last.fall_hz) * self._momentum / span_s
+        return _Step(end_s, fall_hz, lacking_mw, outcomes, by_clock)
+
+    def _ramps_mw(self, stretch: Stretch, time_s: float) -> float:
+        later_mw = sum(x.loss_mw for x in self._scenario.later_losses if x.time_s <= time_s)
+        return stretch.power_mw(time_s) + later_mw
 
     def _seen_hz(self, time_s: float, end_s: float, end_fall_hz: float) -> float:
         """The deviation from nominal, in the past or in the step that is being tried."""
@@ -172,6 +220,7 @@ class Steps:
         self._times_s.append(step.end_s)
         self._falls_hz.append(step.fall_hz)
         self._powers_mw.append([mw for _, mw in step.outcomes])
+        self._by_clock.append(step.by_clock)
 
         is_falling = step.lacking_mw > BALANCED_WITHIN * self._size_mw
         # Once arrested, only a clearly deeper point counts: a level trace has one nadir time.

@@ -3,6 +3,7 @@
 from typing import NamedTuple, Protocol
 
 from clearing.model.arrays import Floats
+from clearing.physics.steady import EVENT_S
 from clearing.simulation.documents import Droop, Ramp, Scenario, Service
 
 SETTLING_S = 30.0
@@ -29,9 +30,12 @@ class Trace(Protocol):
 
 
 def run_length_s(scenario: Scenario) -> float:
-    last_loss_s = max((loss.time_s for loss in scenario.later_losses), default=0.0)
-    slowest_s = max(map(_reaction_s, scenario.services), default=0.0)
-    return scenario.duration_s or last_loss_s + slowest_s + SETTLING_S
+    slowest_s = max([scenario.last_stop_s, *map(_reaction_s, scenario.services)])
+    return scenario.duration_s or scenario.last_loss_s + slowest_s + SETTLING_S
+
+
+def event_length_s(scenario: Scenario) -> float:
+    return scenario.last_loss_s + scenario.last_stop_s + EVENT_S
 
 
 def _reaction_s(service: Service) -> float:

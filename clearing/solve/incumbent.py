@@ -14,6 +14,7 @@ from clearing.model.whole import Model
 from clearing.solve.highs import OutOfTimeError
 from clearing.solve.integer import solve_integers
 from clearing.solve.linear import InfeasibleError, LinearSolver, Vertex
+from clearing.solve.polish import keep
 from clearing.solve.reduced import Reduced
 from clearing.solve.stop import Deadlines, Stop
 
@@ -114,6 +115,7 @@ class Incumbent:
         is_better = not self.best_secure or self.above(solution.x) < self.above(self.best_secure.x)
         if is_better and not self.falls_short(solution.x):
             self.best_secure = solution
+            keep(self.model.local_curves, solution.x)
 
     def falls_short(self, x: Floats) -> bool:
         """Whether it has a shortfall that more time might cure."""

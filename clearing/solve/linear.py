@@ -91,8 +91,7 @@ class LinearSolver:
                 return solution
             self._add_families(families)
             for cuts in filter(None, found):
-                placed = self._add_rows(cuts.rows, np.full(len(cuts), -np.inf), np.zeros(len(cuts)))
-                self.cuts, self._cut_at = self.cuts + cuts, np.append(self._cut_at, placed)
+                self.add_cuts(cuts)
         raise ClearingError("the linear solver did not converge")
 
     @contextmanager
@@ -106,6 +105,10 @@ class LinearSolver:
             raise
         finally:
             self._deadline = before
+
+    def add_cuts(self, cuts: Cuts) -> None:
+        placed = self._add_rows(cuts.rows, np.full(len(cuts), -np.inf), np.zeros(len(cuts)))
+        self.cuts, self._cut_at = self.cuts + cuts, np.append(self._cut_at, placed)
 
     def drop_slack_cuts(self) -> None:
         """Keep a long run of solves from slowing down under the cuts of those before."""

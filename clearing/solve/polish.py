@@ -2,22 +2,31 @@
 
 A distant tangent can cut off a better answer, or meet the curve at a false corner and so give wrong
 prices. So distant tangents are dropped, and the problem is solved again in a shrinking box.
+Rows can even cut off every secure answer, so a shortfall is tested from a cautious start too.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from clearing.documents.progress import ClearingError
 from clearing.model.arrays import Floats
-from clearing.model.cuts import EXACT, LocalCurve
+from clearing.model.cuts import EXACT, ROUGH, LocalCurve
 from clearing.model.program import Program
+from clearing.model.whole import Model
+from clearing.solve.highs import OutOfTimeError
 from clearing.solve.linear import InfeasibleError, LinearSolver, Vertex
 
 # The box's half-width, as a fraction of the loss for response, and of itself for inertia.
 _MOVES = (0.2, 0.03)
 # How often a box of one size follows an answer that lies on its edge.
 _MOST_STEPS = 12
+# A cautious cost is at most about this part of the least penalty for going without.
+_CAUTION = 1e-3
+# A shortfall is smaller only by this fraction or more.
+_SMALLER = 1e-3
 
 
 def polished(
@@ -27,6 +36,7 @@ def polished(
     solution = linear.solve(program, tolerance)
     if not curves:
         return solution
+    keep(curves, solution.x)
     for move in _MOVES:
         for _ in range(_MOST_STEPS):
             x = solution.x
@@ -44,7 +54,56 @@ def polished(
                 solution = linear.solve(replace(program, lower=lower, upper=upper), tolerance)
             except InfeasibleError:  # A new row has cut off the box's own centre.
                 solution = linear.solve(program, tolerance)
+            keep(curves, solution.x)
     return linear.solve(program, tolerance)
+
+
+def keep(curves: Sequence[LocalCurve], x: Floats | None) -> None:
+    """No row that these curves add from now on cuts this answer off."""
+    for curve in curves:
+        curve.keep(x)
+
+
+def restore(linear: LinearSolver, curves: Sequence[LocalCurve], x: Floats) -> None:
+    """Keep this answer, and drop the rows that were added since it was found and cut it off."""
+    if curves:
+        keep(curves, x)
+        linear.drop_cuts(linear.cuts.rows @ x > ROUGH)
+
+
+def cautious_start(
+    model: Model,
+    linear: LinearSolver,
+    program: Program,
+    x: Floats,
+    solve: Callable[[Program], Floats],
+) -> Floats | None:
+    """An answer that is less short than `x`, if rows against swings are all that hid it.
+
+    It starts from no rows, ignores the offers' prices, and buys the calmest response that will do.
+    The solver is left with rows that hold that answer, or else `x`.
+    """
+    curves, penalty = model.local_curves, program.cost * model.is_unmet
+    if not (
+        model.is_short(x).any() and penalty.any() and any(c.has_doubtful_rows() for c in curves)
+    ):
+        return None
+    rows, best = linear.cuts, x
+    for caution in (cost for curve in curves for cost in curve.cautious_costs(len(x))):
+        linear.drop_cuts(np.ones(len(linear.cuts), dtype=bool))
+        keep(curves, None)
+        cost = penalty + _CAUTION * penalty[penalty > 0].min() * caution
+        with suppress(ClearingError, OutOfTimeError):
+            other = solve(replace(program, cost=cost))
+            if penalty @ other < (1 - _SMALLER) * (penalty @ best):
+                best = other
+        if not model.is_short(best).any():
+            break
+    if best is x:
+        linear.drop_cuts(np.ones(len(linear.cuts), dtype=bool))
+        linear.add_cuts(rows)
+    restore(linear, curves, best)
+    return None if best is x else best
 
 
 def _is_on_edge(solution: Vertex, reach: Floats) -> bool:

@@ -6,7 +6,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from clearing.documents.fields import Document, Megawatts, MegawattSeconds, Name, Number, Seconds
+from clearing.documents.fields import Document, Megawatts, MegawattSeconds, Name, Number
+from clearing.documents.mistakes import InertiaConstant, Mistake, inertia_mistake, refuse, within
 from clearing.documents.offers import GeneratorOffer, Shape, StorageOffer
 from clearing.documents.plant import Count
 from clearing.documents.terms import Grid, Rules
@@ -28,7 +29,7 @@ class Group(Shape):
 class DemandInertia(Document):
     share: Share = 0.0
     """The part of demand that has inertia."""
-    inertia_constant_s: Seconds = 5.0
+    inertia_constant_s: InertiaConstant = 5.0
     """Of that part."""
     error: Share = 0.0
     """The forecast's standard deviation, as a fraction of the forecast."""
@@ -80,6 +81,20 @@ class System(Document):
         if any(a >= b for a, b in pairwise(quantiles)):
             raise ValueError("must rise")
         return quantiles
+
+    @model_validator(mode="after")
+    def _check_units(self) -> Self:
+        units = {id: each for id, each in self.plant.items() if isinstance(each, GeneratorOffer)}
+        messages: dict[tuple[str, ...], str | None] = {
+            ("demand_inertia",): inertia_mistake(self.demand_inertia.inertia_constant_s),
+            **{
+                ("plant", id): inertia_mistake(unit.inertia_constant_s, unit.max_mw)
+                for id, unit in units.items()
+            },
+        }
+        of_inertia = (Mistake((*at, "inertia_constant_s"), x) for at, x in messages.items() if x)
+        refuse("System", [*within(("grid",), self.grid.mistakes()), *of_inertia])
+        return self
 
     @model_validator(mode="after")
     def _check_groups(self) -> Self:

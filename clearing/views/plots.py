@@ -195,24 +195,26 @@ def _security(result: Result, timeline: Timeline) -> Figure:
 def _fault(result: Result, security: Security, direction: Direction) -> Figure:
     """Frequency after the worst fault, over the response that meets it."""
     from clearing.simulation import Ramp, period_scenario, simulate  # It is slow to import.
+    from clearing.simulation.periods import NO_LIMITS
 
     rise = security.rise if direction == "down" else None
     turn_s = rise.peak_time_s if rise else security.nadir_time_s
     duration_s = min(_PAST_NADIR * turn_s, _LONGEST_S) if turn_s else _UNARRESTED_S
-    scenario = period_scenario(security, result.grid, direction=direction, duration_s=duration_s)
-    run = simulate(scenario)
+    changes = {"direction": direction, "duration_s": duration_s, **NO_LIMITS}
+    run = simulate(scenario := period_scenario(security, result.grid, **changes))
+    limit_hz = scenario.nominal_frequency_hz + scenario.sign * result.grid.limit_hz(direction)
     ramps = [each for each in scenario.services if isinstance(each, Ramp)]
     speeds = {each.name: _speed(each.delay_s, each.delivery_time_s) for each in ramps}
     layers: dict[str, Any] = {speeds.get(x, x): mw for x, mw in run.power_mw.items() if any(mw)}
     if security.damping_mw_per_hz:
-        deviation_hz = np.abs(np.subtract(run.frequency_hz, result.grid.nominal_frequency_hz))
-        layers["load damping"] = security.damping_mw_per_hz * deviation_hz
+        moved_hz = scenario.sign * np.subtract(run.frequency_hz, scenario.start_hz)
+        layers["load damping"] = security.damping_mw_per_hz * moved_hz.clip(min=0)
     lost, turn = ("loss of demand", "peak") if rise else ("loss", "nadir")
     with Panels(2, "seconds since the fault") as drawn:
         upper, lower = drawn.axes
         label(upper, f"Frequency after the worst {lost} in {security.period}", "Hz")
         upper.plot(run.time_s, run.frequency_hz)
-        upper.axhline(run.limit_hz or 0, gid=f"limit {run.limit_hz:g} Hz", **LIMIT_STYLE)
+        upper.axhline(limit_hz, gid=f"limit {limit_hz:g} Hz", **LIMIT_STYLE)
         if run.arrested:
             upper.plot(run.nadir_time_s, run.nadir_hz, "ko", gid=f"{turn} {run.nadir_hz:.3f} Hz")
         label(lower, f"Response against the {lost}", "MW")

@@ -10,7 +10,12 @@ from pydantic import ValidationError
 from clearing import Market, clear, verify
 from tests.clearing.awkward_markets import with_controllers
 from tests.clearing.controller_markets import controller_market, curve, named
-from tests.clearing.controller_oracle import assert_secure, awarded_services, deepest_hz
+from tests.clearing.controller_oracle import (
+    assert_secure,
+    awarded_services,
+    broken_limits,
+    deepest_hz,
+)
 from tests.clearing.markets import (
     GRID,
     all_prices,
@@ -55,7 +60,7 @@ def test_the_published_nadir_is_that_of_another_integrator():
     document = case("controllers/relays")
     result = cleared(document)
     (row,) = result.security
-    services = awarded_services(document, result.awards, "up")
+    services = awarded_services(document, result.awards)
     theirs_hz = deepest_hz(2 * row.inertia_mws / 50, 1750, 0, services)
     assert row.nadir_deviation_hz == approx(theirs_hz, abs=4e-4)
 
@@ -145,8 +150,12 @@ def test_a_relay_with_a_trigger_of_0_clears_as_the_same_ramp(seed, damping):
 
     as_ramps, as_relays = run(), run(trigger_deviation_hz=0)
     assert (volumes(as_relays), all_prices(as_relays)) == (volumes(as_ramps), all_prices(as_ramps))
-    # A trigger just above 0 is simulated as a relay, within the simulation's margin.
-    assert run(trigger_deviation_hz=1e-6).cost == approx(as_ramps.cost, rel=2e-3)
+    # A trigger just above 0 makes a relay. Its first swing is the ramp's, but it never backs off.
+    services = awarded_services({"products": ramps}, as_ramps.awards)
+    relays = [(each | {"trigger_deviation_hz": 1e-6}, mw) for each, mw in services]
+    assert deepest_hz(2400, 1000, damping, relays) == approx(0.8, abs=1e-3)
+    if not damping:
+        assert "overshoot" in broken_limits(GRID, 2400, 1000, damping, relays)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -219,13 +228,36 @@ def test_droops_that_would_drive_each_other_into_deeper_swings_are_not_bought_al
     document = of_products(products, *offers, periods=periods)
     result = cleared(document)
     assert result.status == "cleared"
-    assert_secure(document, result, duration_s=150)
+    assert_secure(document, result)
 
 
 def test_a_droop_that_would_hunt_gives_a_shortfall_and_not_a_false_verdict():
     slow = {"delay_s": 2, "delivery_time_s": 8, "curve": curve((0.2, 1)), "direction": "both"}
     document = of_products({"x": slow}, named("x", "x", 6000, 5), periods=[period(1, 1000, 90_000)])
     assert cleared(document).status == "shortfall"
+
+
+def test_the_simulated_nadir_is_that_of_the_counted_share():
+    # Frequency falls at 0.25 Hz/s to the trigger at 0.3 Hz. Of 4,000 MW over 8 s, the counted half
+    # meets the loss after 4 s, which adds 0.5 Hz. All of it would add only 0.25 Hz.
+    relay = {"trigger_deviation_hz": 0.3, "delivery_time_s": 8, "counted_share": 0.5}
+    document = of_products(
+        {"x": relay},
+        named("x", "x", 4000, -1),
+        periods=[period(inertia_mws=100_000)],
+        grid=GRID | {"max_deviation_hz": 0.7},
+        security="report",
+    )
+    (row,) = cleared(document).security
+    assert (row.response_mw, row.nadir_deviation_hz) == (4000, approx(0.8, abs=1e-4))
+
+
+def test_verify_counts_only_that_share_in_a_simulated_nadir():
+    # Only the nadir binds, so a hundredth less breaks that limit and no other.
+    result = clear(document := case("controllers/droops-tight"))
+    assert result.security[0].binding == ["nadir"]
+    document["products"]["containment"]["counted_share"] = 0.99
+    assert "it is called secure, but" in "\n".join(verify(document, result))
 
 
 def test_an_exact_fit_in_the_steady_state_is_secure():
@@ -286,7 +318,7 @@ def test_verify_simulates_the_awards_again():
 @pytest.mark.parametrize(
     "product",
     [
-        {"delay_s": 3600, "delivery_time_s": 3600, "lag_s": 3600, "curve": curve((1000, 1))},
+        {"delay_s": 3600, "delivery_time_s": 3600, "lag_s": 3600, "curve": curve((5, 1))},
         {"delay_s": 1e-9, "lag_s": 1e-6, "deadband_hz": 0.1, "curve": curve((0.1 + 1e-8, 1))},
         {"trigger_deviation_hz": 5e-324, "counted_share": 0},
         {"delivery_time_s": 1e-300, "trigger_deviation_hz": 0.79999},

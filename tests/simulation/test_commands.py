@@ -30,6 +30,19 @@ def test_the_summary_of_a_scenario():
     assert "BROKEN" in freqclear("simulate", PAPER, "--loss-mw", 1810).stdout
 
 
+def test_the_summary_names_what_is_broken_after_the_nadir():
+    relay = {
+        "kind": "product",
+        "name": "x",
+        "max_mw": 1200,
+        "product": {"trigger_deviation_hz": 0.3},
+    }
+    scenario = {"loss_mw": 1000, "inertia_mws": 1e5, "damping_mw_per_hz": 200, "services": [relay]}
+    done = freqclear("simulate", "-", stdin=json.dumps(scenario | {"max_deviation_hz": 0.8}))
+    assert "Swings 1.000 Hz past nominal the other way" in done.stdout
+    assert "49.2 Hz and 50.8 Hz, BROKEN by the overshoot" in done.stdout
+
+
 def test_a_cleared_period_with_damping(result):
     done = freqclear("simulate", "-", "--damping-mw-per-hz", 150, "--json", stdin=result)
     run = json.loads(done.stdout)

@@ -38,6 +38,15 @@ def test_a_case_falls_and_rises_as_its_row_says(name):
     assert_as_cleared(case(f"controllers/{name}"))
 
 
+@pytest.mark.parametrize("name", ["overshoot", "hunting", "low-start", "short-burst"])
+def test_a_whole_event_is_as_its_row_says(name):
+    document = case(f"defaults/{name}")
+    (row,) = assert_as_cleared(document).security
+    run = simulate(period_scenario(row, Market(**document).grid))
+    assert run.frequency_hz[0] == 50 - document["grid"].get("start_deviation_hz", 0)
+    assert run.late_deviation_hz == pytest.approx(row.late_deviation_hz, abs=2e-3)
+
+
 @pytest.mark.parametrize("seed", range(2))
 def test_a_random_market_falls_and_rises_as_its_row_says(seed):
     document = controller_market(seed, both_ways=True)
@@ -51,6 +60,8 @@ def test_a_preset_market_clears_securely(name):
     result = assert_as_cleared(document)
     assert result.status == "cleared"
     assert_secure(document, result)
+    durations_s = {each.get("sustain_s") for each in document["products"].values()}
+    assert durations_s == {"great-britain": {900, 1800, 3600}, "nordic": {5, 30, None}}[name]
 
 
 def test_a_period_keeps_its_steady_limit_and_may_have_no_rise():

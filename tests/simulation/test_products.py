@@ -18,7 +18,7 @@ from clearing.simulation import (
     simulate,
 )
 from tests.clearing.controller_markets import curve
-from tests.clearing.controller_oracle import deepest_hz
+from tests.clearing.controller_oracle import deepest_hz, deviations_hz
 from tests.simulation.test_swing import run
 
 approx = pytest.approx
@@ -36,9 +36,12 @@ def test_a_relay_is_a_ramp_from_its_trigger():
     result = run(held(2000, trigger_deviation_hz=0.3, delay_s=0.5, delivery_time_s=2))
     assert result.nadir_deviation_hz == approx(0.25 * (1.7 + 0.5), abs=1e-6)
     assert result.nadir_time_s == approx(2.7, abs=0.003)
-    assert (result.rocof_hz_per_s, result.within_limit) == (approx(0.25), True)
-    # It stays on. At 3.7 s the fall is 0.425 Hz again, and the run ends when that is made up.
-    assert (result.time_s[-1], result.power_mw["held"][-1]) == approx((3.7 + 1.7, 2000))
+    assert result.rocof_hz_per_s == approx(0.25)
+    # It stays on. At 3.7 s the fall is 0.425 Hz again, and 1,000 MW too much then lift frequency.
+    end_s = result.time_s[-1]
+    assert result.frequency_hz[-1] == approx(49.575 + 0.25 * (end_s - 3.7))
+    assert result.power_mw["held"][-1] == approx(2000)
+    assert (result.within_limit, "overshoot" in result.broken_limits) == (False, True)
 
 
 def test_a_relay_that_steps_makes_a_corner():
@@ -227,3 +230,49 @@ def test_products_may_be_the_rest_of_the_grid_in_a_ramp_search():
 def test_a_bad_product_is_refused_as_in_a_market(product, message):
     with pytest.raises(ValidationError, match=message):
         held(1, **product)
+
+
+def test_a_relay_stops_and_frequency_dips_again():
+    # 0.3 Hz at 1.2 s. 1,500 MW then lift frequency at 0.125 Hz/s for 2 s, and the fall goes on.
+    burst = held(1500, trigger_deviation_hz=0.3, sustain_s=2)
+    result = run(burst, Ramp(name="late", max_mw=1000, delay_s=6, delivery_time_s=0))
+    assert result.nadir_deviation_hz == approx(0.3 - 0.25 + 0.25 * 2.8, abs=1e-4)
+    assert (result.nadir_time_s, result.within_limit) == (approx(6), True)
+    assert run(burst).broken_limits == ["nadir", "late_swing", "steady_state"]
+
+
+def test_ramps_back_off_beside_a_relay():
+    relay, ramp = (
+        held(400, trigger_deviation_hz=0.1),
+        Ramp(name="r", max_mw=3000, delivery_time_s=6),
+    )
+    result = run(relay, ramp)
+    assert (max(result.frequency_hz), result.overshoot_hz, result.within_limit) == (50, 0, True)
+    assert result.power_mw["r"][-1] == approx(600)
+
+
+@pytest.mark.parametrize(("limit_hz", "broken"), [(0.51, []), (0.49, ["overshoot"])])
+def test_an_overshoot_is_judged_however_short_the_run(limit_hz, broken):
+    # Damping takes the 100 MW too much at 0.5 Hz over nominal.
+    relay = held(1100, trigger_deviation_hz=0.3)
+    result = run(relay, damping_mw_per_hz=200, max_overshoot_hz=limit_hz, duration_s=2)
+    assert (result.overshoot_hz, result.broken_limits[:1]) == (approx(0.5, abs=1e-4), broken)
+
+
+def test_a_relay_that_would_drift_on_after_the_run_does_not_settle():
+    assert run(held(1001, trigger_deviation_hz=0.3)).broken_limits == ["steady_state"]
+
+
+def test_a_relay_of_both_directions_takes_its_power_back_on_the_overshoot():
+    relay = held(1100, trigger_deviation_hz=0.3, direction="both")
+    result = run(relay, damping_mw_per_hz=200, duration_s=100)
+    assert (max(result.frequency_hz), result.power_mw["held"][-1]) == approx((50.3, 0), abs=2e-3)
+
+
+def test_late_swings_agree_with_small_euler_steps():
+    law = {"delay_s": 2, "delivery_time_s": 8, "deadband_hz": 0.015, "curve": curve((0.2, 1))}
+    result = run(held(2600, **law), inertia_mws=120_000, max_steady_deviation_hz=0.5)
+    theirs_hz = deviations_hz(4800, 1000, 0, [(law, 2600)], 400)
+    assert result.overshoot_hz == approx(-theirs_hz.min(), abs=2e-3)
+    assert result.late_deviation_hz == approx(abs(theirs_hz[240_000:]).max(), abs=2e-3)
+    assert (result.broken_limits, result.time_s[-1]) == (["overshoot", "late_swing"], 400)

@@ -8,9 +8,10 @@ import sqlalchemy as sa
 from pydantic import BaseModel
 
 from clearing.documents.checks import offer_problems
+from clearing.documents.mistakes import refuse
 from clearing.documents.offers import Offer
 from clearing.documents.periods import Period
-from clearing.documents.terms import Terms
+from clearing.documents.terms import Terms, mistakes_in
 from freqclear.access.callers import Caller
 from freqclear.access.sizes import require_small
 from freqclear.auctions import gate
@@ -18,13 +19,14 @@ from freqclear.auctions.documents import AuctionChange, NewAuction, WhatIf
 from freqclear.auctions.forecasts import changed_periods
 from freqclear.auctions.gate import Auction
 from freqclear.files.errors import FileProblem
-from freqclear.files.validation import validate
+from freqclear.files.validation import validate, validating
 from freqclear.history.events import record
 from freqclear.offers.book import OrderBook
 from freqclear.offers.capacity import check_terms
 from freqclear.offers.reading import Submitted, from_json
 from freqclear.offers.stored import all_offers, plant_offers
 from freqclear.problems import Problem
+from freqclear.schedules.templates import Template
 from freqclear.settings import Settings
 from freqclear.store.database import new_id, now
 from freqclear.store.schema import auctions
@@ -33,17 +35,30 @@ from freqclear.store.schema import auctions
 _OWN_FIELDS = {"gate_closure", "clear_at_gate", "schedule", "date"}
 
 
-def read_new(document: object, settings: Settings) -> tuple[NewAuction, list[Submitted]]:
-    """The offers are read apart, as any other submission is."""
+def read_new(
+    document: object, settings: Settings, before: Terms | Template | None = None
+) -> tuple[NewAuction, list[Submitted]]:
+    """The offers are read apart, as any other submission is.
+
+    `before` has stored terms that these are made from, whose figures are not refused again.
+    """
     offers = document.pop("offers", []) if isinstance(document, dict) else []
     if not isinstance(offers, list):
         raise Problem.at("offers", "must be a list")
     require_small(document)
     new = validate(NewAuction, document)
+    refuse_mistakes(new, before)
     check_terms(new, settings)
     if isinstance(document, dict) and isinstance(day := document["periods"], dict):
         new.time_zone = new.time_zone or day["time_zone"]
     return new, from_json(offers, None, settings, prefix=("offers",))
+
+
+def refuse_mistakes(terms: Terms | Template, before: Terms | Template | None = None) -> None:
+    """Refuse figures in the wrong unit, but for those that were already stored in `before`."""
+    stored = set(mistakes_in(before.grid, before.products) if before else ())
+    with validating({}):
+        refuse("Terms", (x for x in mistakes_in(terms.grid, terms.products) if x not in stored))
 
 
 def create(
@@ -102,6 +117,7 @@ def change(
     if "rules" in changes:
         changes["rules"] = dict(old.rules) | wanted.rules
     terms = validate(Terms, dict(old) | changes)
+    refuse_mistakes(terms, old)
     if terms.rules != old.rules:
         _require_valid(all_offers(connection, auction.id), old, terms)
     document = wanted.model_dump(mode="json", include=set(own))
@@ -142,6 +158,7 @@ def supposing(
 def check_new_terms(
     connection: sa.Connection, settings: Settings, auction: Auction, terms: Terms
 ) -> None:
+    refuse_mistakes(terms, auction.terms)
     check_terms(terms, settings)
     # Only plant can be spoilt: by new demand, or by two responses that nothing now tells apart.
     _require_valid(plant_offers(connection, auction.id), auction.terms, terms)

@@ -57,6 +57,8 @@ def create(
     connection: sa.Connection, caller: Caller, settings: Settings, document: object
 ) -> Schedule:
     plan = _read(connection, document)
+    with _as_faults_of_the_template():
+        auctions.refuse_mistakes(plan.template)
     assert plan.first_date
     schedule = Schedule(new_id(), now(), False, plan.first_date, plan.model_dump_json())
     _require_gate_ahead(schedule)
@@ -76,6 +78,8 @@ def change(
 ) -> Schedule:
     """Under the schedule's lock."""
     plan = _read(connection, edit.plan)
+    with _as_faults_of_the_template():
+        auctions.refuse_mistakes(plan.template, old.plan.template)
     _require_same_meaning(connection, old.require_not_ended(), plan)
     if not (edit.replaces_template or _auction_named(edit.plan)):
         template = edits.revised(old.plan.template, plan.template, edit.figures_named, notify)
@@ -155,7 +159,7 @@ def _drafted(schedule: Schedule, date: dt.date, move: Move, settings: Settings) 
         "gate_closure": plan.gate_on(date),
         "clear_at_gate": plan.clear_at_gate,
     }
-    new, _ = auctions.read_new(move.terms() | own, settings)
+    new, _ = auctions.read_new(move.terms() | own, settings, plan.template)
     return replace(auctions.drafted(new), schedule=schedule.id, delivery_date=date)
 
 

@@ -85,6 +85,7 @@ class GridChange(Document):
     nadir_confidence: Number | None = None
     max_rise_hz: Number | None = None
     max_steady_deviation_hz: Number | None = None
+    start_deviation_hz: Number | None = None
 
 
 class AuctionChange(Document):

@@ -10,6 +10,7 @@ import clearing
 from clearing import ClearingError, Market, Result
 from clearing.documents.clocks import STORED
 from clearing.documents.market import UneditedMarket
+from clearing.documents.mistakes import as_stored
 from clearing.documents.progress import Listener
 from freqclear.files.validation import problems_of
 from freqclear.processes import processes_for_a_clearing
@@ -27,9 +28,14 @@ def verified_result(market_json: bytes, on_progress: Listener) -> Result:
 
 
 def _market(market_json: bytes) -> Market:
-    """An offer that an earlier release accepted may break a rule of this one."""
+    """An offer that an earlier release accepted may break a rule of this one.
+
+    So may the grid's limits. The operator can mend both, but an auction's products are fixed.
+    """
     try:
-        return UneditedMarket.model_validate_json(market_json, context=STORED)
+        return UneditedMarket.model_validate_json(
+            market_json, context=STORED | as_stored("products")
+        )
     except ValidationError as error:
         problems = _listed(list(_problems(error, json.loads(market_json))))
     raise ClearingError(f"the stored book is not valid: {problems}")

@@ -197,10 +197,26 @@ def _summary(title: str, scenario: "Scenario", run: "Simulation") -> str:
         f"{turn}  {run.nadir_hz:.3f} Hz, {run.nadir_deviation_hz:.3f} Hz {side} nominal, "
         f"at {run.nadir_time_s:.2f} s{'' if run.arrested else f', and still {going}'}",
     ]
+    if run.overshoot_hz is not None and run.late_deviation_hz is not None:
+        lines.append(
+            f"Swings {run.overshoot_hz:.3f} Hz past nominal the other way, "
+            f"and {run.late_deviation_hz:.3f} Hz from it after two minutes"
+        )
     limits = [] if run.limit_hz is None else [f"{run.limit_hz:g} Hz"]
+    if run.overshoot_hz is not None and (
+        other_hz := scenario.max_overshoot_hz or scenario.max_deviation_hz
+    ):
+        limits.append(f"{scenario.nominal_frequency_hz - scenario.sign * other_hz:g} Hz")
     if scenario.max_steady_deviation_hz is not None:
         limits.append(f"settling within {scenario.max_steady_deviation_hz:g} Hz")
     if limits:
-        verdict = {True: "kept", False: "BROKEN", None: "not known: raise --duration-s"}
+        names = {
+            "nadir": f"the {turn.strip().lower()}",
+            "overshoot": "the overshoot",
+            "late_swing": "the late swings",
+            "steady_state": "where it settles",
+        }
+        broken = f"BROKEN by {', '.join(names[each] for each in run.broken_limits)}"
+        verdict = {True: "kept", False: broken, None: "not known: raise --duration-s"}
         lines.append(f"Limit  {' and '.join(limits)}, {verdict[run.within_limit]}")
     return "\n".join(lines) + "\n"

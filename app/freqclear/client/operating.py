@@ -6,6 +6,7 @@ from typing import Any
 
 from clearing import ClearingError, Market, Result
 from clearing.documents.clocks import STORED
+from clearing.documents.mistakes import as_stored
 from clearing.documents.statements import Settlement
 from freqclear.client.connection import Connection, Named, path_of
 from freqclear.client.replies import Reply, Rows
@@ -52,9 +53,9 @@ class OperatorCalls(Connection):
 
     def market(self, auction: Named) -> Market:
         """The terms and the offers that are not excluded, ready for `freqclear.clear`."""
-        return Market.model_validate(
-            self._get(path_of("auctions", auction, "market")), context=STORED
-        )
+        document = self._get(path_of("auctions", auction, "market"))
+        context = STORED | as_stored("grid", "products", "offers")
+        return Market.model_validate(document, context=context)
 
     def clear(
         self, auction: Named, *, time_limit_s: float | None = None, wait_s: float = math.inf

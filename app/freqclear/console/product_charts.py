@@ -33,7 +33,7 @@ def _against_frequency(products: Mapping[str, Product]) -> Chart:
     return Chart(
         title="Response to frequency",
         note="The power that each product must give at each deviation. Negative power is absorbed. "
-        "A relay stays on once it has started.",
+        "A relay does not back off once it has started.",
         x_label="Hz from nominal",
         y_label="% of the award",
         series=[
@@ -62,13 +62,14 @@ def _asked(product: Product, edge_hz: float) -> list[Point]:
 
 def _against_time(products: Mapping[str, Product]) -> Chart:
     slowest_s = max(
-        each.delay_s + each.delivery_time_s + _LAGS_TO_SETTLE * each.lag_s
+        each.stop_s if each.stops else sum(each.times) + _LAGS_TO_SETTLE * each.lag_s
         for each in products.values()
     )
     end_s = _MARGIN * slowest_s or 1.0
     return Chart(
         title="Response over time",
-        note="How quickly each product reaches full power, once it is called in full.",
+        note="How quickly each product reaches full power, once it is called in full, "
+        "and when it stops, if that is within the event.",
         x_label="seconds since the call",
         y_label="% of the award",
         series=[
@@ -80,10 +81,17 @@ def _against_time(products: Mapping[str, Product]) -> Chart:
 
 
 def _delivered(product: Product, end_s: float) -> list[Point]:
+    if product.stops:
+        return [*_until(product, product.stop_s), (product.stop_s, 0), (end_s, 0)]
+    return _until(product, end_s)
+
+
+def _until(product: Product, end_s: float) -> list[Point]:
     start_s, ramp_s, lag_s = product.delay_s, product.delivery_time_s, product.lag_s
     if not lag_s:
         return [(0, 0), (start_s, 0), (start_s + ramp_s, 100), (end_s, 100)]
-    since_s = np.append(np.linspace(0, ramp_s + _LAGS_TO_SETTLE * lag_s, 60), end_s - start_s)
+    bends_s = min(ramp_s + _LAGS_TO_SETTLE * lag_s, end_s - start_s)
+    since_s = np.append(np.linspace(0, bends_s, 60), end_s - start_s)
     # A ramp through a first-order lag. What it lacks at the ramp's end then dies away.
     ramped_s = np.minimum(since_s, ramp_s)
     lacks = 1 - (ramped_s + lag_s * np.expm1(-ramped_s / lag_s)) / ramp_s if ramp_s else 1

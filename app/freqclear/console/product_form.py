@@ -7,6 +7,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from clearing.documents.mistakes import refuse
 from clearing.documents.products import AnyProduct, Product, UntimedProduct
 from freqclear.console.groups import Groups
 from freqclear.console.inputs import Input, inputs_of, read_pairs
@@ -27,7 +28,7 @@ UNTIMED = Input(
     "untimed",
     "list",
     "They count only towards requirements. Each is up, unless it is like FCR=both, NEG=down "
-    "or SR=spinning.",
+    "or SR=spinning. Add the seconds that one must last like RR=up 3600.",
     own_label="products with no times",
 )
 
@@ -57,7 +58,7 @@ def take_products(typed: dict[str, Any]) -> dict[str, AnyProduct]:
             faults["name"] = "another product has this name" if name else "a value is required"
         names.add(name)
         try:
-            products[name] = _product(fields)
+            products[name] = _product(fields, typed.get("grid", {}).get("nominal_frequency_hz"))
         except ValidationError as error:
             faults |= dict(_faults(error))
         except ValueError:
@@ -80,20 +81,31 @@ def _ramp(name: str, text: str) -> Product:
 
 
 def _untimed(text: str) -> tuple[str, UntimedProduct]:
-    name, _, direction = map(str.strip, text.partition("="))
-    if direction.lower() == "spinning":
-        return name, UntimedProduct(spinning=True)
+    name, _, figures = map(str.strip, text.partition("="))
+    fields: dict[str, object] = {}
+    for word in figures.lower().split():
+        if word == "spinning":
+            fields["spinning"] = True
+        elif word.replace(".", "", 1).isdecimal():
+            fields["sustain_s"] = float(word)
+        else:
+            fields["direction"] = word
     try:
-        return name, UntimedProduct.model_validate({"direction": direction.lower() or "up"})
-    except ValidationError:
-        raise Problem.at(UNTIMED.name, f"write it like {name}=up, down or both") from None
+        return name, UntimedProduct.model_validate(fields)
+    except ValidationError as error:
+        field, message = next(_faults(error))
+        if field == "direction":
+            raise Problem.at(UNTIMED.name, f"write it like {name}=up, down or both") from None
+        raise Problem.at(UNTIMED.name, f"{name}: {message}") from None
 
 
-def _product(fields: dict[str, Any]) -> Product:
+def _product(fields: dict[str, Any], nominal_hz: float | None) -> Product:
     if "curve" in fields:
         points = (map(float, point.split("=")) for point in fields["curve"])
         fields["curve"] = [{"deviation_hz": hz, "share": share} for hz, share in points]
-    return Product.model_validate(fields)
+    product = Product.model_validate(fields)
+    refuse("Product", product.mistakes(nominal_hz))
+    return product
 
 
 def _faults(error: ValidationError) -> Iterator[tuple[str, str]]:

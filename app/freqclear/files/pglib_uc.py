@@ -8,6 +8,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from clearing.documents.fields import Document, Megawatts, Name, Number, Seconds, Time
+from clearing.documents.mistakes import InertiaConstant
 from clearing.documents.plant import LONGEST_H
 
 RESERVE = "spinning"
@@ -98,7 +99,7 @@ class Additions(Document):
     start: Time
     mip_gap: Annotated[Number, Field(ge=0, le=1)]
     loss_mw: Megawatts
-    inertia_constant_s: Seconds
+    inertia_constant_s: InertiaConstant
     response_share: Annotated[Number, Field(ge=0, le=1)]
     delivery_time_s: Seconds
     max_rocof_hz_per_s: Annotated[Number, Field(gt=0)]

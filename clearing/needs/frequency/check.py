@@ -25,6 +25,8 @@ from clearing.needs.frequency.watch import Unpriced
 _SAME_EXACT, _SAME_SIMULATED = 1e-11, 1e-6
 # A simulated period secures more than its prices pay for, by the margin that its awards aim at.
 _MARGIN_OF_WORTH = 0.05
+# These are rounded to a mHz, and results of earlier releases have none.
+_SWINGS, _SAME_SWING_HZ = ("overshoot_hz", "late_deviation_hz"), 0.0015
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class _PublishedValuation(Valuation):
     def doubt(self, period: int, good: Good) -> float:
         loss, is_inertia = self.prices[period].loss, good.kind == "inertia"
         of_others = PRICE_DIGITS * abs(self.published.to_others(period, good._replace(zone="")))
-        return of_others + is_inertia * PRICE_DIGITS * loss / self.faults.inertia_per_loss_s
+        return of_others + is_inertia * PRICE_DIGITS * abs(loss) / self.faults.inertia_per_loss_s
 
     def has_duals(self, period: int) -> bool:
         has_rise = self.faults.horizon.periods[period].demand_losses_mw
@@ -126,6 +128,8 @@ def _differences(
 ) -> Iterator[str]:
     for field, stated in published:
         value = actual.get(field, stated)
+        if field in _SWINGS and (stated is None or abs(stated - (value or 0)) <= _SAME_SWING_HZ):
+            continue
         if isinstance(stated, Rise) and isinstance(value, Mapping):
             yield from (f"{field}.{each}" for each in _differences(stated, value, tolerance))
         elif isinstance(stated, float) and isinstance(value, float):
@@ -137,17 +141,19 @@ def _differences(
 
 
 def _impossible_duals(values: _PublishedValuation, published: PublishedPeriods) -> Iterator[str]:
+    faults = values.faults
+    # Where too much response would overshoot, a larger loss can be the cheaper to secure.
+    may_swing = faults.may_swing("up") | faults.may_swing("down")
     for period, row in enumerate(published.prices):
         duals = [x for value in row.response_values for x in (value.instant, value.lost_per_s)]
-        if (
-            min(row.loss, row.demand_loss or 0, *row.loss_reduction.values(), *duals)
-            < -published.no_price
-        ):
+        if not may_swing[period]:
+            duals += [row.loss, row.demand_loss or 0, *row.loss_reduction.values()]
+        if min(duals, default=0) < -published.no_price:
             yield f"period {row.period!r}: a price is negative"
-        faults = values.faults
         if faults.direction == "up" and bool(row.step_prices) != faults.is_simulated[period]:
             yield f"period {row.period!r}: there are step_prices only where the fall is simulated"
-        if values.rho(period) < -values.doubt(period, INERTIA) - published.no_price:
+        least_rho = -values.doubt(period, INERTIA) - published.no_price
+        if values.rho(period) < least_rho and not may_swing[period]:
             yield f"period {row.period!r}: its prices are not the duals of one problem"
 
 
@@ -160,16 +166,19 @@ def _unsupported(faults: Faults, published: PublishedPeriods) -> Iterator[str]:
         [bool(side and side.shortfall_mw > published.volume_doubt) for side in sides]
     )
     is_above = (loss > penalty * (1 + PRICE_DOUBT)) & ~published.refused_shortfall
+    is_off = is_above | is_short & (loss < penalty * (1 - PRICE_DOUBT))
     yield from published.about(
-        is_above | is_short & (loss < penalty * (1 - PRICE_DOUBT)),
+        is_off & ~faults.may_swing(faults.direction),  # There the price has the overshoot's part.
         "the loss price does not agree with the shortfall and its price",
     )
     named = [
-        sum(row.loss_reduction[name] for name in period.losses_met_by(faults.direction))
+        [row.loss_reduction[name] for name in period.losses_met_by(faults.direction)]
         for row, period in zip(published.prices, faults.horizon.periods, strict=True)
     ]
     of_trips = published.trip_prices[faults.direction]
-    is_sum = abs(of_trips + named - loss) <= PRICE_DIGITS * loss + published.no_price
+    size = np.maximum(abs(loss), [sum(map(abs, each)) for each in named])
+    off_by = abs(of_trips + list(map(sum, named)) - loss)
+    is_sum = off_by <= PRICE_DIGITS * size + published.no_price
     yield from published.about(~is_sum, "the prices of the losses do not add up")
 
 
@@ -190,6 +199,7 @@ def _wrong_worth(
         worth = prices.loss * (row.loss_mw - row.shortfall_mw)
         if row.rise:
             worth += (prices.demand_loss or 0.0) * (row.rise.loss_mw - row.rise.shortfall_mw)
+        worth -= _worth_of_smaller_losses(faults, published, period, sold[period])
         paid = sum(
             mw * values.price(period, good) for good, mw in sold[period].items() if good.shape
         )
@@ -197,7 +207,11 @@ def _wrong_worth(
             values.price(period, INERTIA) * row.inertia_mws
             + (prices.damping or 0.0) * row.damping_mw_per_hz
         )
-        doubt = PRICE_DOUBT * (prices.loss + (prices.demand_loss or 0.0)) * horizon.typical_loss_mw
+        doubt = (
+            PRICE_DOUBT
+            * (abs(prices.loss) + abs(prices.demand_loss or 0.0))
+            * horizon.typical_loss_mw
+        )
         doubt += published.no_price * (row.inertia_mws + sum(sold[period].values()) + row.loss_mw)
         doubt += sum(
             mw * values.doubt(period, good) for good, mw in sold[period].items() if good.shape
@@ -211,7 +225,7 @@ def _wrong_worth(
         else:
             doubt += (
                 abs(prices.inertia * more_for_rocof_mws)
-                + _MARGIN_OF_WORTH * worth
+                + _MARGIN_OF_WORTH * abs(worth)
                 + PRICE_DOUBT * abs(prices.inertia) * row.inertia_mws
             )
         # A simulated swing may hold another loss than the one that the clearing priced.
@@ -220,16 +234,34 @@ def _wrong_worth(
             yield f"period {row.period!r}: the prices pay for more or less than the loss is worth"
 
 
+def _after_reductions_mw(
+    losses_mw: Mapping[str, float], sold: Mapping[Good, float]
+) -> dict[str, float]:
+    return {
+        name: mw - sold.get(Good("loss_reduction", loss=name), 0.0)
+        for name, mw in losses_mw.items()
+    }
+
+
+def _worth_of_smaller_losses(
+    faults: Faults, published: PublishedPeriods, period: int, sold: Mapping[Good, float]
+) -> float:
+    """Each loss's price times what it is smaller by. Only an overshoot gives those a price."""
+    prices, forecast, worth = published.prices[period], faults.horizon.periods[period], 0.0
+    for losses_mw in (forecast.losses_mw, forecast.demand_losses_mw):
+        after_mw = _after_reductions_mw(losses_mw, sold)
+        largest_mw = max(after_mw.values(), default=0.0)
+        worth += sum(prices.loss_reduction[x] * (largest_mw - mw) for x, mw in after_mw.items())
+    return worth
+
+
 def _priced_but_not_largest(
     faults: Faults, published: PublishedPeriods, period: int, sold: Mapping[Good, float]
 ) -> Iterator[str]:
     prices, forecast = published.prices[period], faults.horizon.periods[period]
     for losses_mw in (forecast.losses_mw, forecast.demand_losses_mw):
-        after_mw = {
-            name: mw - sold.get(Good("loss_reduction", loss=name), 0.0)
-            for name, mw in losses_mw.items()
-        }
-        least_price = PRICE_DOUBT * sum(map(prices.loss_reduction.__getitem__, losses_mw))
+        after_mw = _after_reductions_mw(losses_mw, sold)
+        least_price = PRICE_DOUBT * sum(abs(prices.loss_reduction[name]) for name in losses_mw)
         for name, mw in after_mw.items():
             is_smaller = max(0, *after_mw.values()) - mw > VOLUME_DOUBT * max(losses_mw.values())
             if is_smaller and prices.loss_reduction[name] > least_price + published.no_price:

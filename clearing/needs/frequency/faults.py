@@ -29,8 +29,9 @@ class Faults:
         self.limit_hz = grid.limit_hz(direction)
         self.inertia_per_loss_s = grid.nominal_frequency_hz / (2 * grid.max_rocof_hz_per_s)
         """`f0 / (2 r)`: the inertia that each MW of loss needs."""
-        self.energy_per_inertia = 2 * self.limit_hz / grid.nominal_frequency_hz
-        """`2 df / f0`: the share of its energy that inertia may give up."""
+        room_hz = self.limit_hz - grid.start_deviation_hz
+        self.energy_per_inertia = 2 * room_hz / grid.nominal_frequency_hz
+        """`2 df / f0`: the share of its energy that inertia may give up, from the start."""
         self.given_for_rocof_mws, self.given_for_nadir_mws = (
             np.array([float(given_inertia_mws(period, confidence)) for period in periods])
             for confidence in (grid.rocof_confidence, grid.nadir_confidence)
@@ -78,9 +79,9 @@ class Faults:
         return self._products[good]
 
     def acting(self, good: Good, period: int) -> Product | None:
-        """The same, or in a simulated period a droop of the other direction, for the overshoot."""
+        """The same, or where it is simulated, a droop or a relay that answers the overshoot."""
         other = self._timed_products.get(good.product)
-        acts = other and other.curve and self.is_simulated[period]
+        acts = other and other.follows_frequency and self.is_simulated[period]
         return self.product(good) or (other if acts else None)
 
     def steady_share(self, good: Good, period: int) -> float:
@@ -99,6 +100,13 @@ class Faults:
         follows = np.array([bool(each and not each.is_ramp) for each in products], dtype=bool)
         has_controller = np.isin(np.arange(len(self.horizon)), totals.period[follows])
         return (has_controller | (self.damping > 0)) & (self.largest_loss_mw() > 0)
+
+    def may_swing(self, direction: Direction) -> Mask:
+        """The periods with a droop, a relay or a product that stops on offer in this direction."""
+        totals = self.sales.totals
+        products = (self._timed_products.get(good.product) for good in totals.goods)
+        swings = np.array([bool(each and each.may_swing(direction)) for each in products], bool)
+        return np.isin(np.arange(len(self.horizon)), totals.period[swings])
 
     def largest_loss_mw(self) -> Floats:
         """The most that any fault can be, in each period."""

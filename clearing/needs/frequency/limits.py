@@ -63,7 +63,8 @@ class Limits(Consumption):
         self.responses = Responses(faults, builder, supplied)  # R
         steady_by_period, steady_lost = self.responses.steady()
         steady = builder.total(steady_by_period)[faults.period] + steady_lost
-        steady += horizon.terms.grid.steady_limit_hz(faults.direction) * self.damping
+        grid = horizon.terms.grid
+        steady += (grid.steady_limit_hz(faults.direction) - grid.start_deviation_hz) * self.damping
 
         covered = self.secured + shortfall[faults.period]
         rocof_inertia = self.inertia - self.given_for_nadir + self.given_for_rocof
@@ -71,6 +72,13 @@ class Limits(Consumption):
         builder.require(rocof_inertia >= faults.inertia_per_loss_s * self.secured)
         builder.require(steady >= self.secured)
         self.nadir = Nadir(faults, self.secured, self.inertia, self.responses)
+        # An overshoot is worse for a smaller loss, so it is judged at each loss's true size.
+        may_swing = faults.may_swing(faults.direction) & faults.is_simulated
+        has_event = may_swing[faults.period[self.loss_fault]]
+        self._stated_loss = builder.given(self._named_mw, has_event & (self._named_mw > 0))
+        self._true_loss = builder.amounts(np.full(len(has_event), -np.inf), np.inf, has_event)
+        builder.require(self._true_loss.equals(self._stated_loss - self.relief), has_event)
+        self._constant = builder.given(self.loss_size_mw, has_event & (self._named_mw == 0))
         self._swings = self._simulation() if is_simulated else None
         self.curves = [
             *([] if faults.is_simulated.all() else [self.nadir]),
@@ -92,6 +100,8 @@ class Limits(Consumption):
 
     def at_its_least(self, program: Program) -> Program:
         """The loss secured is otherwise anything from the loss to the most that is held."""
+        if self._swings:
+            self._swings.follows_events = False  # Given awards have passed, and cannot change.
         horizon = self.faults.horizon
         penalty = horizon.terms.rules.shortfall_price * horizon.expected_hours[self.faults.period]
         faults_in_period = np.bincount(self.faults.period)[self.faults.period]
@@ -117,7 +127,16 @@ class Limits(Consumption):
             len(faults),
         )
         of_tangents *= duals.unit_money / faults.horizon.unit_mw / hours
-        values = Duals(loss, rho.clip(min=0), for_nadir, damping, of_tangents, of_losses)
+        in_events = duals.marginal_cost(self._stated_loss) / hours[self.loss_fault]
+        values = Duals(
+            loss,
+            loss + sum_by(self.loss_fault, in_events, len(faults)),
+            rho.clip(min=0),
+            for_nadir,
+            damping,
+            of_tangents,
+            of_losses + in_events,
+        )
         return FrequencyValuation(faults, values, self._swings, partial(self._nadir_rows, duals))
 
     def _nadir_rows(self, duals: Solution, fault: int) -> "list[tuple[float, Slopes]]":
@@ -142,9 +161,9 @@ class Limits(Consumption):
         # Its compiler takes half a second to import, which ramps alone never need.
         from clearing.needs.frequency.swings import Columns, Swings
 
-        return Swings(
-            self.faults, Columns(self.secured, self.inertia, self.damping), self.responses
-        )
+        of_losses = self.loss_fault, self._true_loss, self._constant
+        columns = Columns(self.secured, self.inertia, self.damping, *of_losses)
+        return Swings(self.faults, columns, self.responses)
 
     def name_causes(self, verdict: Verdict, could_be_met: Callable[[int], bool]) -> None:
         for period in np.flatnonzero(~verdict.is_met).tolist():

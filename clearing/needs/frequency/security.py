@@ -35,6 +35,7 @@ class _Outcome(NamedTuple):
     time_s: float | None
     deviation_hz: float | None
     binding: list[Limit]
+    swings_hz: tuple[float, float] | None
 
 
 def assess(faults: Faults, awards: Awards) -> Verdict:
@@ -83,12 +84,12 @@ def _fault(
     """The largest named loss after reductions. Or the trip of a unit, with all that it gave."""
     if lost is None:
         named = forecast.losses_met_by(faults.direction).items()
-        after_mw = (
+        after_mw = [
             exact(mw) - sold.get(Good("loss_reduction", loss=name), 0) for name, mw in named
-        )
+        ]
         loss_mw, left = max([ZERO, *after_mw]), sold
     else:
-        loss_mw = abs(lost.get(ENERGY, ZERO))
+        loss_mw, after_mw = abs(lost.get(ENERGY, ZERO)), []
         left = {good: volume - lost.get(good, 0) for good, volume in sold.items()}
     response = {good: mw for good, mw in sorted(left.items()) if mw and faults.product(good)}
     acting = ((faults.acting(good, period), mw) for good, mw in sorted(left.items()))
@@ -102,7 +103,7 @@ def _fault(
         # Its compiler takes half a second to import, which ramps alone never need.
         from clearing.physics.simulated import SimulatedFault
 
-        return SimulatedFault(*basis, awarded, forecast.damping_mw_per_hz), response
+        return SimulatedFault(*basis, awarded, forecast.damping_mw_per_hz, after_mw), response
     counted_mw: dict[ExactTimes, Fraction] = defaultdict(Fraction)
     for product, mw in awarded:
         counted_mw[exact(product.delay_s), exact(product.delivery_time_s)] += mw * exact(
@@ -122,6 +123,7 @@ def _outcome(fault: Fault, response: Sold, step_mw: Fraction) -> _Outcome:
         time_s=_finite(time_s),
         deviation_hz=_finite(deviation_hz),
         binding=secured.binding(fault.loss_mw),
+        swings_hz=fault.swings_hz(),
     )
 
 
@@ -132,20 +134,23 @@ def _worst(outcomes: Iterator[_Outcome]) -> tuple[_Outcome, _Outcome]:
         return each.shortfall_mw, _or_infinite(each.deviation_hz), each.fault.loss_mw
 
     worst = fastest = next(outcomes)
-    binding = set(worst.binding if worst.fault.loss_mw else ())
+    binding, swings_hz = set(worst.binding if worst.fault.loss_mw else ()), worst.swings_hz
     for each in outcomes:  # One at a time, as there may be thousands.
         worst = max(worst, each, key=severity)
         fastest = max(fastest, each, key=lambda one: _or_infinite(one.rocof_hz_per_s))
         if each.fault.loss_mw:  # A unit that is off has no trip to bind anything.
             binding.update(each.binding)
+        if each.swings_hz:
+            overshoot_hz, late_hz = map(max, each.swings_hz, swings_hz or each.swings_hz)
+            swings_hz = overshoot_hz, late_hz
     limits = [limit for limit in get_args(Limit) if limit in binding.union(worst.binding)]
-    return worst._replace(binding=limits), fastest
+    return worst._replace(binding=limits, swings_hz=swings_hz), fastest
 
 
 def _figures(faults: Faults, period: int, worst: _Outcome, fastest: _Outcome) -> dict[str, Any]:
     """For the period's row of `security`."""
     forecast, products = faults.horizon.periods[period], faults.horizon.terms.timed_products
-    figures = {
+    figures: dict[str, Any] = {
         "loss_mw": float(worst.fault.loss_mw),
         "shortfall_mw": worst.shortfall_mw,
         "inertia_mws": float(worst.fault.nadir_inertia_mws),
@@ -154,6 +159,9 @@ def _figures(faults: Faults, period: int, worst: _Outcome, fastest: _Outcome) ->
         "rocof_hz_per_s": fastest.rocof_hz_per_s,
         "binding": worst.binding,
     }
+    # More digits would tell of the awards, and these figures are public.
+    swings_hz = [round(hz, 3) if hz < inf else None for hz in worst.swings_hz or (inf, inf)]
+    figures["overshoot_hz"], figures["late_deviation_hz"] = swings_hz
     volumes = [
         ResponseVolume(
             delay_s=good.shape[0],

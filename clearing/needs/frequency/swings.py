@@ -1,12 +1,14 @@
-"""The nadir limit where it must be simulated, as tangents of the largest loss that is held.
+"""The limits that must be simulated, as rows that are added where a portfolio breaks them.
 
-A row is `P <= slopes . (R, H, D)`. A product's slope includes what it does to the others' triggers.
+The first swing's row is a tangent of the largest loss that is held: `P <= slopes . (R, H, D)`.
+Once that holds, the whole event is tried for each loss, and has rows of its own where it fails.
 
-Too much of a late droop hunts: it overshoots, and swings back further, whatever the loss. That has
-a row of another kind, which holds the sum of each droop's gain times its lateness to the inertia.
+None of these limits is convex, so a row may also cut off portfolios that are secure. It is then
+turned until it spares the best one that is known, so that no row ever takes an answer away.
 """
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -14,19 +16,14 @@ import numpy as np
 from scipy import sparse
 
 from clearing.documents.goods import Good
-from clearing.documents.products import definition
+from clearing.documents.products import Product, corners, definition
 from clearing.model.arrays import NONE, Floats, Indices, Mask
 from clearing.model.cuts import Cuts
 from clearing.model.expressions import Variables
 from clearing.needs.frequency.faults import Faults
 from clearing.needs.frequency.responses import Responses
-from clearing.physics.controllers import (
-    Controllers,
-    Portfolio,
-    Slopes,
-    Swing,
-    inertia_against_hunting,
-)
+from clearing.physics.controllers import Controllers, Portfolio, Slopes, Swing
+from clearing.physics.event import Reach, events
 from clearing.physics.simulated import MARGIN
 
 # A row is added only if the loss is over what is held by this fraction, a small part of the margin.
@@ -37,24 +34,37 @@ _MISLEADING = 1e-3
 _LARGER_LOSSES = (1.01, 1.5, 4.0)
 # Stands in for no inertia, in the program's units, so that the step stays above 0.
 _LEAST_INERTIA = 1e-6
+# A row of the whole event asks for this fraction more than it must, and for as much again after
+# every few rounds. So a solve ends, however ragged the limit is.
+_GAP, _ROUNDS_PER_GAP = 0.003, 8
+# A row is moved, and not turned, if it then keeps this part of its depth.
+_LEAST_DEPTH = 0.1
+# A droop with no delay still acts about this late.
+_LEAST_LATENESS_S = 0.01
+
+# The places of the loss secured, the inertia and the damping in a fault's columns.
+_P, _H, _D, _FIRST_RESPONSE = range(4)
 
 
 class Columns(NamedTuple):
-    """For each fault."""
-
+    # For each fault:
     secured: Variables
     inertia: Variables
     damping: Variables
+    # For each named loss and trip:
+    loss_fault: Indices
+    loss: Variables  # its true size, where the whole event counts
+    constant: Variables  # for a trip there, which gives its rows a constant term
 
 
 class _Touch(NamedTuple):
     """Where a row touches the limit."""
 
     fault: int
-    columns: Indices  # of `P`, `H`, `D`, and then each `R`
-    point: Floats
+    point: Floats  # over the fault's columns: `P`, `H`, `D`, each `R`, each loss, a constant
     row: Floats
     slopes: Slopes
+    is_first_swing: bool
 
 
 class Swings:
@@ -62,17 +72,24 @@ class Swings:
 
     def __init__(self, faults: Faults, columns: Columns, responses: Responses) -> None:
         self._faults, self._responses = faults, responses
-        self._secured, self._inertia, self._damping = (each.index() for each in columns)
+        self._secured, self._inertia, self._damping = (each.index() for each in columns[:3])
+        self._loss, self._loss_fault = columns.loss.column, columns.loss_fault[columns.loss.entry]
+        self._constant = np.full(len(faults), NONE)
+        self._constant[columns.loss_fault[columns.constant.entry]] = columns.constant.column
         self._limit_hz = faults.limit_hz * (1 - MARGIN)
+        self._allowed = Reach.allowed(faults.horizon.terms.grid, faults.direction, MARGIN)
         self.simulated: Indices = np.flatnonzero(faults.is_simulated[faults.period])
+        self.follows_events = True
+        """Whether it has rows for the whole event, and not only for the first swing."""
         products = {
             name: product
             for name, product in sorted(faults.horizon.terms.timed_products.items())
-            if product.curve or (product.answers(faults.direction) and not product.is_ramp)
+            if product.follows_frequency
+            or (product.answers(faults.direction) and not product.is_ramp)
         }
-        self._controllers = Controllers(list(products.values()), faults.direction)
+        self._controllers = laws = Controllers(list(products.values()), faults.direction)
         # A relay that trips past the limit cannot hold it, and would only hide how far off it is.
-        self._controllers.trigger_hz[self._controllers.trigger_hz >= self._limit_hz] = np.inf
+        laws.trigger_hz[(laws.trigger_hz >= self._limit_hz) & (laws.side > 0)] = np.inf
         self._place_of = {name: place for place, name in enumerate(products)}
         self._controller: Indices = np.array(
             [self._place_of.get(good.product, NONE) for good in responses.goods], dtype=np.intp
@@ -80,13 +97,21 @@ class Swings:
         self._places: Callable[[int], Indices] = cache(
             lambda fault: responses.against(np.array([fault]))[1]
         )
+        self._columns: Callable[[int], Indices] = cache(self._columns_of)
         self._touches: list[_Touch] = []
         self._held: set[tuple[int, bytes]] = set()
+        self._kept: Floats | None = None
 
     def broken(self, x: Floats, tolerance: float, held: Cuts, rounds: int) -> Cuts | None:
-        first = len(self._touches)
+        first, gap = len(self._touches), _GAP * (1 + rounds // _ROUNDS_PER_GAP)
         for fault in self.simulated.tolist():
-            self._touches += self._touch(x, fault)
+            point = self._point(x, fault)
+            if point[_P] < _BROKEN or (key := (fault, point.tobytes())) in self._held:
+                continue
+            if touch := self._first_swing(fault, point) or self._whole_event(fault, point, gap):
+                self._touches.append(self._sparing_kept(touch, point))
+            else:
+                self._held.add(key)
         new = range(first, len(self._touches))
         return self._cuts(new, len(x)) if new else None
 
@@ -94,15 +119,13 @@ class Swings:
         """All its rows so far, but those that a secure portfolio has shown to be wrong."""
         kept = []
         for fault in self.simulated.tolist():
-            of_fault = [at for at, touch in enumerate(self._touches) if touch.fault == fault]
-            kept += [at for at in of_fault if not self._touches[at].slopes.loss]
-            own = [at for at in of_fault if self._touches[at].slopes.loss]
-            points = np.array([self._touches[at].point for at in own])
-            kept += [
-                at
-                for at in own
-                if (points @ self._touches[at].row <= _MISLEADING * points[:, 0]).all()
-            ]
+            own = {at: touch for at, touch in enumerate(self._touches) if touch.fault == fault}
+            best = [self._point(x if self._kept is None else self._kept, fault)]
+            others = [touch.point for touch in own.values() if touch.is_first_swing]
+            for at, touch in own.items():
+                points = np.array(best + others if touch.is_first_swing else best)
+                if (points @ touch.row <= _MISLEADING * points[:, _P]).all():
+                    kept.append(at)
         return self._cuts(kept, len(x))
 
     def against(self, x: Floats) -> Cuts:
@@ -114,18 +137,22 @@ class Swings:
         first = len(self._touches)
         for fault in self.simulated.tolist():
             for factor in _LARGER_LOSSES:
-                point = x.copy()
-                point[self._secured[fault]] *= factor
-                if touches := self._touch(point, fault):
-                    self._touches += touches
+                point = self._point(x, fault)
+                point[_P] *= factor
+                if point[_P] >= _BROKEN and (touch := self._first_swing(fault, point)):
+                    self._touches.append(touch)
                     break
         return self._cuts(range(first, len(self._touches)), len(x))
+
+    def keep(self, x: Floats | None) -> None:
+        self._kept = x
 
     def reach(self, x: Floats) -> Floats:
         reach = np.full(len(x), np.inf)
         row, place = self._responses.against(self.simulated)
         loss = np.maximum(self._faults.largest_loss_mw() / self._faults.horizon.unit_mw, 1)
         reach[self._responses.column[place]] = loss[self._faults.period[self.simulated[row]]]
+        reach[self._loss] = loss[self._faults.period[self._loss_fault]]
         inertia = self._inertia[self.simulated]
         reach[inertia] = np.maximum(x[inertia], 1)
         return reach
@@ -134,9 +161,30 @@ class Swings:
         reach, is_far = move * self.reach(x), np.zeros(len(cuts), dtype=bool)
         for at in np.flatnonzero(np.isin(cuts.limit, self._secured[self.simulated])).tolist():
             touch = self._touches[int(cuts.at[at])]
-            is_away = (abs(touch.point - x[touch.columns]) > reach[touch.columns]).any()
-            is_far[at] = is_away and touch.slopes.loss > 0
+            columns = self._columns(touch.fault)
+            is_far[at] = (abs(touch.point - x[columns]) > reach[columns]).any()
         return is_far
+
+    def cautious_costs(self, width: int) -> list[Floats]:
+        """Droops cost by their gain times their lateness. Relays cost more, and then less."""
+        products = self._controllers.products
+        is_own = (self._controller != NONE) & ~self._responses.is_lost
+        if not len(self._loss) or not is_own.any():
+            return []
+        unrest = np.array(list(map(_unrest, products)))
+        is_droop = unrest > 0
+        unrest = unrest / (unrest.max() or 1)
+        may_swing = np.array([each.follows_frequency or each.stops for each in products])
+        costs = []
+        for of_relays in (2.0, unrest[is_droop].min(initial=1) / 2)[: 1 + int(is_droop.any())]:
+            cost = np.zeros(width)
+            of_products = np.where(is_droop, unrest, of_relays * may_swing)
+            cost[self._responses.column[is_own]] = of_products[self._controller[is_own]]
+            costs.append(cost)
+        return costs if (may_swing & ~is_droop).any() else costs[:1]
+
+    def has_doubtful_rows(self) -> bool:
+        return not all(touch.is_first_swing for touch in self._touches)
 
     def slopes(self, number: float) -> Slopes:
         """Of the row that has this number as its `at`."""
@@ -144,73 +192,137 @@ class Swings:
 
     def slopes_at(self, x: Floats, fault: int) -> Slopes:
         """For a fault that has a closed form, to price the controllers that nobody offers."""
-        _, point = self._point(x, fault)
-        point[0] = max(point[0], _BROKEN)
-        return Swing(self._portfolio(fault, point), self._limit_hz, point[0]).slopes(point[0])
+        point = self._point(x, fault)
+        loss = max(point[_P], _BROKEN)
+        return Swing(self._portfolio(fault, point), self._limit_hz, loss).slopes(loss)
 
     def slope(self, slopes: Slopes, good: Good) -> float:
         product = definition(good, self._faults.horizon.terms.products)
         if product.is_ramp:
             slope = slopes.of_ramps(*np.array([product.times]).T)[0]
         else:
-            slope = slopes.controllers[self._place_of[good.product]]
+            slope = slopes.of_controller(self._place_of[good.product])
         return float(product.counted_share * slope)
 
-    def _touch(self, x: Floats, fault: int) -> list[_Touch]:
+    def _first_swing(self, fault: int, point: Floats) -> _Touch | None:
         """A row that cuts the portfolio off, unless it holds the loss."""
-        columns, point = self._point(x, fault)
-        loss, key = point[0], (fault, point.tobytes())
-        if loss < _BROKEN or key in self._held:
-            return []
-        portfolio = self._portfolio(fault, point)
-        swing = Swing(portfolio, self._limit_hz, loss)
-        point[0], slopes = swing.largest_loss(loss * (1 - _BROKEN))
+        swing, touched = (
+            Swing(self._portfolio(fault, point), self._limit_hz, point[_P]),
+            point.copy(),
+        )
+        touched[_P], slopes = swing.largest_loss(point[_P] * (1 - _BROKEN))
         if slopes is None:
-            if not swing.hunts(point[0]):
-                self._held.add(key)
-                return []
-            point[1] = inertia_against_hunting(portfolio, self._limit_hz, point[0])
-            slopes = self._against_hunting(portfolio, point[0])
-        row = np.append(slopes.loss, -self._row(fault, slopes))
+            return None
+        row = self._row(fault, slopes)
         # The slope of inertia makes the row touch the point, whatever the integrator's error.
-        row[1] -= row @ point / point[1]
-        return [_Touch(fault, columns, point, row, slopes)]
+        row[_H] -= row @ touched / touched[_H]
+        return _Touch(fault, touched, row, slopes, is_first_swing=True)
 
-    def _against_hunting(self, portfolio: Portfolio, loss: float) -> Slopes:
-        """Scaled so that the row is about the size of the loss."""
-        unrest = self._controllers.unrest
-        of_controllers = -unrest * max(loss, 1) / (unrest @ portfolio.controller_mw)
-        return Slopes(0.0, 0.0, of_controllers, step_s=1.0, of_steps=np.zeros(2), loss=0.0)
+    def _whole_event(self, fault: int, point: Floats, gap: float) -> _Touch | None:
+        """The same for the first event that fails. Of each loss, only what is secured counts."""
+        first_loss = _FIRST_RESPONSE + len(self._places(fault))
+        true_losses = point[first_loss : -1 if self._is_trip(fault) else None]
+        losses = np.minimum(true_losses, point[_P]).tolist()
+        if not self.follows_events or not losses:
+            return None
+        is_offered = np.isin(np.arange(len(self._place_of)), self._controller[self._places(fault)])
+        tried = sorted((loss for loss in losses if loss >= _BROKEN), reverse=True)
+        for event in events(self._portfolio(fault, point), tried, self._allowed):
+            if (slopes := event.row(is_offered, gap)) is None:
+                continue
+            # A shortfall must ease a row against too little response, so that is on the loss
+            # secured. One against too much is on the true loss, which the solver cannot raise.
+            is_true = slopes.loss < 0 and event.loss_mw in true_losses
+            on_secured = 0.0 if is_true else slopes.loss * event.loss_mw / tried[0]
+            row = self._row(fault, replace(slopes, loss=on_secured))
+            # No unit is run harder just to make its trip larger, so a trip's size is a constant.
+            at = -1 if self._is_trip(fault) else first_loss + losses.index(event.loss_mw)
+            row[at] = is_true and slopes.loss * event.loss_mw / point[at]
+            return _Touch(fault, point, row, replace(slopes, loss=on_secured), False)
+        return None
+
+    def _sparing_kept(self, touch: _Touch, point: Floats) -> _Touch:
+        """The row, changed if it must be so that it cuts off `point` but not what is kept."""
+        if self._kept is None:
+            return touch
+        fault, row = touch.fault, touch.row
+        kept = self._point(self._kept, fault)
+        over, depth = row @ kept, row @ point
+        if over <= _MISLEADING * kept[_P] * touch.is_first_swing or kept[_P] < _BROKEN:
+            return touch
+
+        # Prices are by product, and by time for ramps, so the change is in those terms.
+        to_totals = self._to_totals(fault, point[_P] / point[_H])
+        of_kept, of_point = to_totals @ kept, to_totals @ point
+        if depth - over * point[_H] / kept[_H] >= _LEAST_DEPTH * depth:
+            away = np.eye(len(of_kept))[_H]
+        else:
+            away = of_kept - of_point * (of_kept @ of_point) / (of_point @ of_point)
+        if away @ of_kept <= _BROKEN**2 * (of_kept @ of_kept) and away[_H] != 1:
+            return touch
+        eased = away * over / (away @ of_kept)
+        of_controllers = eased[_FIRST_RESPONSE + 1 :][: len(self._place_of)]
+        slopes = replace(
+            touch.slopes,
+            loss=touch.slopes.loss - eased[_P],
+            of_any_ramp=touch.slopes.of_any_ramp + eased[_FIRST_RESPONSE],
+            controllers=touch.slopes.controllers + of_controllers,
+        )
+        return touch._replace(row=row - eased @ to_totals, slopes=slopes)
+
+    def _to_totals(self, fault: int, per_inertia: float) -> Floats:
+        """From a fault's columns to `P`, `H`, `D`, all ramps, each controller, and each loss."""
+        place, width = self._places(fault), len(self._columns(fault))
+        first_loss, losses = _FIRST_RESPONSE + len(place), width - _FIRST_RESPONSE - len(place)
+        matrix = np.zeros((_FIRST_RESPONSE + 1 + len(self._place_of) + losses, width))
+        matrix[[_P, _H, _D], [_P, _H, _D]] = 1.0, per_inertia, self._limit_hz
+        total = _FIRST_RESPONSE + np.where(self._controller == NONE, 0, 1 + self._controller)[place]
+        matrix[total, np.arange(_FIRST_RESPONSE, first_loss)] = self._responses.counted[place]
+        matrix[len(matrix) - losses :, first_loss:] = np.eye(losses)
+        if self._is_trip(fault):
+            matrix[:, first_loss] = 0.0
+        return matrix
 
     def _row(self, fault: int, slopes: Slopes) -> Floats:
-        """The slopes of `H`, `D` and each `R`."""
+        """Over the fault's columns. It must be at most 0."""
         responses, place = self._responses, self._places(fault)
         of_ramps = slopes.of_ramps(responses.delay_s[place], responses.ramp_s[place])
         of_controllers = np.append(slopes.controllers, 0.0)[self._controller[place]]
         of_products = np.where(self._controller[place] == NONE, of_ramps, of_controllers)
-        return np.array([slopes.inertia, slopes.damping, *responses.counted[place] * of_products])
+        row = -np.array(
+            [-slopes.loss, slopes.inertia, slopes.damping, *responses.counted[place] * of_products]
+        )
+        return np.pad(row, (0, len(self._columns(fault)) - len(row)))
 
-    def _point(self, x: Floats, fault: int) -> tuple[Indices, Floats]:
+    def _columns_of(self, fault: int) -> Indices:
         own = [self._secured[fault], self._inertia[fault], self._damping[fault]]
-        columns = np.append(own, self._responses.column[self._places(fault)])
-        point = np.maximum(x[columns], 0)
-        point[1] = max(point[1], _LEAST_INERTIA)
-        return columns, point
+        responses = self._responses.column[self._places(fault)]
+        losses, constant = self._loss[self._loss_fault == fault], self._constant[fault : fault + 1]
+        return np.concatenate([own, responses, losses, constant[constant != NONE]])
+
+    def _is_trip(self, fault: int) -> bool:
+        """And has rows for its whole event."""
+        return bool(self._constant[fault] != NONE)
+
+    def _point(self, x: Floats, fault: int) -> Floats:
+        point = np.maximum(x[self._columns(fault)], 0)
+        point[_H] = max(point[_H], _LEAST_INERTIA)
+        return point
 
     def _portfolio(self, fault: int, point: Floats) -> Portfolio:
         responses, place = self._responses, self._places(fault)
-        _, inertia, damping, *volumes = point
-        counted, controller = responses.counted[place] * volumes, self._controller[place]
+        counted = responses.counted[place] * point[_FIRST_RESPONSE:][: len(place)]
+        controller, grid = self._controller[place], self._faults.horizon.terms.grid
         is_ramp = controller == NONE
         ramps = np.column_stack([counted, responses.delay_s[place], responses.ramp_s[place]])
+        controller_mw = np.bincount(controller[~is_ramp], counted[~is_ramp], len(self._place_of))
         return Portfolio(
-            nominal_hz=self._faults.horizon.terms.grid.nominal_frequency_hz,
-            inertia_mws=inertia,
-            damping_mw_per_hz=damping,
+            nominal_hz=grid.nominal_frequency_hz,
+            start_hz=grid.start_deviation_hz,
+            inertia_mws=point[_H],
+            damping_mw_per_hz=point[_D],
             controllers=self._controllers,
-            controller_mw=np.bincount(
-                controller[~is_ramp], counted[~is_ramp], len(self._place_of)
-            ).clip(min=0.0),
+            controller_mw=controller_mw.clip(min=0.0),
             ramps=ramps[is_ramp & (counted != 0)],
         )
 
@@ -219,9 +331,17 @@ class Swings:
         touches = [self._touches[number] for number in at.tolist()]
         if not touches:
             return Cuts.none(width)
-        rows = np.repeat(np.arange(len(at)), [len(touch.columns) for touch in touches])
-        columns = np.concatenate([touch.columns for touch in touches])
+        rows = np.repeat(np.arange(len(at)), [len(touch.row) for touch in touches])
+        columns = np.concatenate([self._columns(touch.fault) for touch in touches])
         values = np.concatenate([touch.row for touch in touches])
         matrix = sparse.csr_array((values, (rows, columns)), (len(at), width))
         matrix.eliminate_zeros()
         return Cuts(matrix, self._secured[[touch.fault for touch in touches]], at.astype(float))
+
+
+def _unrest(product: Product) -> float:
+    """A droop's gain times its lateness, for each side that it acts on. 0 for anything else."""
+    points = corners(product.deadband_hz, product.curve or ())[1:]
+    gain_per_hz = max((point.share / point.deviation_hz for point in points), default=0.0)
+    lateness_s = product.delay_s + product.delivery_time_s / 2 + product.lag_s
+    return gain_per_hz * max(lateness_s, _LEAST_LATENESS_S) * (1 + (product.direction == "both"))

@@ -24,9 +24,10 @@ _STEP_DELAYS_S = [0.0, *(float(f"{delay_s:.2g}") for delay_s in np.geomspace(0.0
 
 
 class Duals(NamedTuple):
-    """Per hour. The first five are for each fault."""
+    """Per hour. The first six are for each fault."""
 
-    loss: Floats  # λ + rho f0 / (2 r)
+    secured: Floats  # λ + rho f0 / (2 r)
+    loss: Floats  # the same, less what a larger loss would do against an overshoot
     rho: Floats
     for_nadir: Floats  # of inertia. With a closed form that is 2 df μ / f0.
     damping: Floats
@@ -44,8 +45,8 @@ class FrequencyValuation(Valuation):
     ) -> None:
         self._faults, self._duals, self._swings = faults, duals, swings
         self._nadir_rows: NadirRows = cache(nadir_rows)
-        self._instant = duals.loss - duals.rho * faults.inertia_per_loss_s
-        self._instant[self._instant <= _CANCELLED * duals.loss] = 0.0
+        self._instant = duals.secured - duals.rho * faults.inertia_per_loss_s
+        self._instant[self._instant <= _CANCELLED * duals.secured] = 0.0
         named = zip(faults.named, duals.of_named_losses.tolist(), strict=False)
         self._of_reduction = {(loss.period, loss.name): price for loss, price in named}
         self._priced: Callable[[int], list[int]] = cache(self._priced_faults)
@@ -112,7 +113,7 @@ class FrequencyValuation(Valuation):
     def _of_steady_state(self, fault: int) -> float:
         """What is left of λ after the nadir's rows."""
         rest = self._instant[fault] - sum(dual * row.loss for dual, row in self._nadir_rows(fault))
-        return float(rest) if rest > _CANCELLED * self._duals.loss[fault] else 0.0
+        return float(rest) if rest > _CANCELLED * self._duals.secured[fault] else 0.0
 
     def _priced_faults(self, period: int) -> list[int]:
         """Faults that cost nothing are left out, or their number would tell of the offers."""

@@ -1,0 +1,111 @@
+"""Figures that no grid has, and that a slip of units explains.
+
+Earlier releases stored such figures, and those must still open. So they are no part of a `Grid`, a
+`Product` or an offer's own validation. They are refused where a whole market, scenario or study
+is read, and where the service takes new terms or offers.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import Annotated, Literal, NamedTuple
+
+from pydantic import BeforeValidator, Field, ValidationError, ValidationInfo
+from pydantic_core import InitErrorDetails, PydanticCustomError
+
+from clearing.documents.fields import Number
+
+# Plant disconnects well before this deviation, or before a tenth of nominal if that is more.
+_WIDEST_HZ = 5.0
+# Machines have under 10 s, and flywheels and grid-forming inverters some tens.
+_LONGEST_INERTIA_S = 100.0
+# What has ever been accepted.
+_MOST_HZ, _MOST_S = 1000, 3600
+
+Part = Literal["grid", "products", "offers"]
+
+
+class Mistake(NamedTuple):
+    location: tuple[str | int, ...]
+    message: str
+
+
+def deviation_mistake(hz: float, nominal_hz: float | None = None) -> str | None:
+    """Why this cannot be a deviation in Hz. With no `nominal_hz`, the grid has 50 or 60 Hz."""
+    nominal_hz = nominal_hz or (50 if hz < 55 else 60)
+    if hz <= max(_WIDEST_HZ, nominal_hz / 10):
+        return None
+    as_mhz, as_frequency = f"{hz / 1000:g}", f"{round(abs(hz - nominal_hz), 9):g}"
+    if abs(hz - nominal_hz) > nominal_hz / 10:
+        return f"{hz:g} looks like mHz, but this is a deviation in Hz: did you mean {as_mhz}?"
+    return (
+        f"{hz:g} looks like a frequency, but this is a deviation in Hz from the nominal "
+        f"{nominal_hz:g} Hz: did you mean {as_frequency}"
+        + (f", or {as_mhz} if it is in mHz?" if hz == round(hz) else "?")
+    )
+
+
+def deviation_mistakes(
+    figures: Iterable[tuple[tuple[str | int, ...], float | None]], nominal_hz: float | None
+) -> Iterator[Mistake]:
+    """Of figures with their locations."""
+    for location, hz in figures:
+        if message := deviation_mistake(hz or 0.0, nominal_hz):
+            yield Mistake(location, message)
+
+
+def inertia_mistake(seconds: float, rating_mw: float | None = None) -> str | None:
+    """Why this cannot be an inertia constant."""
+    if seconds <= _LONGEST_INERTIA_S:
+        return None
+    cause = f"{seconds:g} looks like MW.s, but this is in seconds, and usually 2 to 10"
+    if rating_mw and seconds / rating_mw <= _LONGEST_INERTIA_S:
+        return (
+            f"{cause}: did you mean {seconds / rating_mw:.3g}, which is that over {rating_mw:g} MW?"
+        )
+    return f"{cause}: divide it by the rating in MW"
+
+
+def refuse(title: str, mistakes: Iterable[Mistake]) -> None:
+    """Raise a `ValidationError` that has each mistake at its own field, if there are any."""
+    errors = [
+        InitErrorDetails(
+            type=PydanticCustomError("likely_mistake", "{text}", {"text": each.message}),
+            loc=each.location,
+            input=None,
+        )
+        for each in mistakes
+    ]
+    if errors:
+        raise ValidationError.from_exception_data(title, errors)
+
+
+def within(prefix: tuple[str | int, ...], mistakes: Iterable[Mistake]) -> Iterator[Mistake]:
+    return (Mistake(prefix + each.location, each.message) for each in mistakes)
+
+
+def as_stored(*parts: Part) -> dict[str, object]:
+    """A validation context under which these parts are taken as an earlier release stored them."""
+    return {"as_stored": parts}
+
+
+def is_stored(part: object, info: ValidationInfo) -> bool:
+    return part in (info.context or {}).get("as_stored", ())
+
+
+def _past_all_deviations(value: object) -> object:
+    if isinstance(value, int | float) and _MOST_HZ < value < 1e9:
+        raise ValueError(deviation_mistake(value))
+    return value
+
+
+def _past_all_inertia_constants(value: object) -> object:
+    if isinstance(value, int | float) and _MOST_S < value < 1e12:
+        raise ValueError(inertia_mistake(value))
+    return value
+
+
+Hertz = Annotated[Number, Field(ge=0, le=_MOST_HZ), BeforeValidator(_past_all_deviations)]
+PositiveHertz = Annotated[Number, Field(gt=0, le=_MOST_HZ), BeforeValidator(_past_all_deviations)]
+Deviation = Annotated[Number, Field(ge=0.001, le=_MOST_HZ), BeforeValidator(_past_all_deviations)]
+InertiaConstant = Annotated[
+    Number, Field(ge=0, le=_MOST_S), BeforeValidator(_past_all_inertia_constants)
+]
