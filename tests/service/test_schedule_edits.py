@@ -113,7 +113,9 @@ def test_the_form_takes_a_figure_that_was_stored_but_hidden(operator):
 
 def test_the_forms_change_only_what_was_typed(operator):
     rules = {"rules": {"pricing": "relaxed", "named_products_only": True}}
-    terms = PRODUCTS | EVENING | rules | {"requirements": [PEAK]}
+    terms = EVENING | rules | {"requirements": [PEAK]}
+    terms["products"] = {"dc": {"delivery_time_s": 1, "sustain_s": 900}}
+    terms["grid"] = market()["grid"] | {"start_deviation_hz": 0.1}
     daily = Daily(operator, plan(BLOCKS | {"wall_clock": True}, terms))
     before = ok(daily.edit({"rules": {"price_guard": None}}))
     assert before["template"]["rules"]["price_guard"] is None
@@ -123,6 +125,8 @@ def test_the_forms_change_only_what_was_typed(operator):
     day = ok(operator.get(auction))
     submit(operator, f"{auction}/terms", name="New")
     assert ok(operator.get(auction)) == day | {"name": "New"}
+    submit(operator, f"{auction}/terms", **{"grid.start_deviation_hz": "0.2"})
+    assert ok(operator.get(auction))["grid"] == day["grid"] | {"start_deviation_hz": 0.2}
 
     emptied = dict.fromkeys(["rules.price_guard", "rules.pricing", "periods.losses_mw"], "")
     submit(operator, f"{daily.path}/settings", clear_at_gate="", **emptied)
