@@ -252,7 +252,10 @@ class PublicSecurity(Document):
     period: str
     """The period's id."""
     secure: bool
-    """Whether every limit holds, in a fall and in a rise, and there is no surplus."""
+    """Whether every limit holds, in a fall and in a rise, and there is no surplus.
+
+    A period with no loss has no limits, so only a surplus makes this false.
+    """
     loss_mw: float
     """The largest loss after reductions."""
     shortfall_mw: float

@@ -12,7 +12,6 @@ than to fill. Three rules answer these, and each costs time only where it might 
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from time import monotonic
 from typing import NamedTuple
 
@@ -66,10 +65,22 @@ class Choice:
         if (insisting := short_by_rounding(self._model, self.linear, found.fixed)) is not None:
             self._program, found = insisting, self.search_again(insisting)
         if self._unmet(found.x).any():
-            found = self._without_lumpy_shortfall(self._without_bought_shortfall(found))
+            unbid = self._without_bids(self._program) if self._model.bids.any() else found
+            found = self._without_bought_shortfall(found, unbid)
+            found = self._without_lumpy_shortfall(found, unbid.relaxed)
         found = self._without_bought_make_whole(found)
         restore(self.linear, self._model.local_curves, found.x)
         return found
+
+    def with_margin(self, fraction: Floats) -> Answer:
+        """The best for needs that are larger by this fraction in each period."""
+        model, as_stated = self._model, self._program
+        for need in model.consumptions:
+            self._program = need.loosened(need.raised(self._program, fraction), fraction)
+        self._deadlines = self.time_left()
+        found = self.best()
+        is_need = as_stated.structure.is_system & ~model.is_unmet
+        return found._replace(fixed=found.fixed.freeing(is_need, as_stated))
 
     def search_again(self, program: Program, start: Floats | None = None) -> Answer:
         """In the time that is left, or at least that which a first answer gets."""
@@ -114,22 +125,18 @@ class Choice:
         restore(self.linear, self._model.local_curves, incumbent.best.x)
         return Answer(fixed, proof, incumbent.best.x, incumbent.relaxed, incumbent.income)
 
-    @cached_property
-    def _without_bids(self) -> Answer:
+    def _without_bids(self, program: Program, start: Floats | None = None) -> Answer:
         """The answer with every negative price at 0."""
-        return self.search_again(replace(self._program, cost=self._program.cost + self._model.bids))
+        return self.search_again(replace(program, cost=program.cost + self._model.bids), start)
 
-    def _without_bought_shortfall(self, found: Answer) -> Answer:
-        if not self._model.bids.any():
-            return found
-        most = self._unmet(self._without_bids.x)
+    def _without_bought_shortfall(self, found: Answer, unbid: Answer) -> Answer:
+        most = self._unmet(unbid.x)
         if (self._unmet(found.x) <= most * (1 + _LEEWAY)).all():
             return found
         self.refused_shortfall = True
-        return self.search_again(self._leaving_at_most(most), self._without_bids.x)
+        return self.search_again(self._leaving_at_most(most), unbid.x)
 
-    def _without_lumpy_shortfall(self, found: Answer) -> Answer:
-        relaxed = (self._without_bids if self._model.bids.any() else found).relaxed
+    def _without_lumpy_shortfall(self, found: Answer, relaxed: Floats) -> Answer:
         is_lumpy = (self._unmet(found.x) > 0) & (self._unmet(relaxed) == 0)
         if not is_lumpy.any():
             return found
@@ -153,7 +160,7 @@ class Choice:
         if owed <= (guard - 1) * abs(paid):
             return found
         limited = self._leaving_at_most(self._unmet(found.x))
-        other = self.search_again(replace(limited, cost=limited.cost + model.bids), found.x)
+        other = self._without_bids(limited, found.x)
         other_bill = sum(self._bill(other.x, found.income))
         if paid + owed - other_bill <= (guard - 1) * abs(other_bill) + _LEEWAY * owed:
             return found
@@ -186,8 +193,9 @@ class Choice:
         return list(dict.fromkeys(sales.offers[at].provider for at in sales.offer[by_size]))
 
     def _unmet_without(self, provider: str) -> Floats:
-        others = Choice(Model(self._model.book.without(provider)), self.time_left(), self._cores)
+        model = Model(self._model.book.without(provider))
+        others = Choice(model, self.time_left(), self._cores)
         try:
-            return others._unmet(others._without_bids.x)
+            return others._unmet(others._without_bids(model.program).x)
         except ClearingError:
             return np.ones(self._model.is_unmet.sum())

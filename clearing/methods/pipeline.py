@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from clearing.documents.goods import Times
 from clearing.documents.market import Market
-from clearing.documents.progress import Listener, Progress, Stage
+from clearing.documents.progress import ClearingError, Listener, Progress, Stage
 from clearing.documents.result import Result, SolverReport
 from clearing.kinds import KINDS
 from clearing.methods.choice import Choice
@@ -123,9 +123,16 @@ class _Clearing:
         model, choice = self._model, self._choice
         self._report("relaxing", None)
         answer = choice.best()
+        self._report("pricing", answer.proof.gap)
+        awards, verdicts, margin = award(model, choice.linear, answer.fixed)
+        # Lumps can meet a need to the solver's tolerance, and still fail the exact check.
+        if (margin := margin * ~model.is_short(answer.x)).any():
+            try:
+                safer = choice.with_margin(margin)
+                (awards, verdicts, _), answer = award(model, choice.linear, safer.fixed), safer
+            except ClearingError:  # The shortfall stands, and its prices need its own rows back.
+                awards, verdicts, _ = award(model, choice.linear, answer.fixed)
         self.proof = answer.proof
-        self._report("pricing", self.proof.gap)
-        awards, verdicts = award(model, choice.linear, answer.fixed)
         prices = self._price(answer.fixed, awards)
         self._name_causes(verdicts)
         self.solvers_used = choice.solvers_used | prices.solvers_used

@@ -98,6 +98,10 @@ class Consumption(ABC):
         """The program with this need larger by a fraction in each period, to allow for rounding."""
         return program
 
+    def loosened(self, program: Program, fraction: Floats) -> Program:
+        """The program with this need's upper limits out of the way of others that are `raised`."""
+        return program
+
     def at_its_least(self, program: Program) -> Program:
         """The program with a reason to ask no more of given awards than this need must."""
         return program

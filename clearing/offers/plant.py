@@ -95,6 +95,9 @@ class Plant(Supplier[E, Dispatch]):
         self.price = self.each(lambda offer: offer.price) * slots.is_offered
         self.reserves = Reserves(horizon.terms.products, offers, slots)
         self.response_step_mw = horizon.volume_steps(self.reserves.goods)
+        # The solver would take a limit that is a last digit under a whole step for that step.
+        decimal_mw = horizon.step_mw * (self.response_step_mw > 0)
+        self.reserves.max_mw = rounding.at_most(self.reserves.max_mw, decimal_mw)
 
     @property
     @abstractmethod

@@ -30,6 +30,16 @@ def down_to(volume: Floats, step: Floats) -> Floats:
     return _in_steps(volume, step, lambda steps: np.floor(steps + _FLOAT_NOISE))
 
 
+def at_most(limit: Floats, step: Floats) -> Floats:
+    """The same, but never above an offer's own limit, even by its last digit."""
+    multiple = down_to(limit, step)
+    return np.where(multiple > limit, nearest(multiple - step, step), multiple)
+
+
+def at_least(limit: Floats, step: Floats) -> Floats:
+    return 0.0 - at_most(-limit, step)
+
+
 def nearest(volume: Floats, step: Floats) -> Floats:
     return _in_steps(volume, step, np.round)
 

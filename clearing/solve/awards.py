@@ -1,6 +1,7 @@
 """From the solver's volumes to awards: ties shared, numbers rounded, and the needs checked."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from clearing.model.need import Verdict
 from clearing.model.program import Program
 from clearing.model.sales import Awards
 from clearing.model.whole import Model
-from clearing.solve.linear import LinearSolver
+from clearing.solve.linear import InfeasibleError, LinearSolver
 from clearing.solve.polish import polished
 from clearing.solve.ties import shared_pro_rata
 
@@ -18,13 +19,19 @@ from clearing.solve.ties import shared_pro_rata
 _TOKEN_COST = 1e-6
 # Where rounding leaves a need unmet, it is raised by these fractions in turn.
 _MARGINS = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2)
+# A smaller margin is within an integer solver's tolerance.
+_LEAST_SEEN = 1e-7
 
 
-def award(model: Model, linear: LinearSolver, fixed: Program) -> tuple[list[Awards], list[Verdict]]:
-    """Each supplier's awards for these binaries, and each need's verdict on them.
+class Awarded(NamedTuple):
+    awards: list[Awards]  # for each supplier
+    verdicts: list[Verdict]  # for each need
+    unmet_margin: Floats
+    """By period, the margin for rounding that these binaries could not give. Otherwise 0."""
 
-    A need is unmet only if the optimum falls short of it.
-    """
+
+def award(model: Model, linear: LinearSolver, fixed: Program) -> Awarded:
+    """The awards for these binaries. A need is unmet only if the optimum falls short of it."""
     book, is_free = model.book, model.is_spare & (fixed.cost == 0)
     frugal = replace(fixed, cost=np.where(is_free, _TOKEN_COST, fixed.cost))
     margin = np.zeros(len(book.horizon))
@@ -32,15 +39,21 @@ def award(model: Model, linear: LinearSolver, fixed: Program) -> tuple[list[Awar
         program = frugal
         for need in model.consumptions:
             program = need.raised(program, margin)
-        x = polished(linear, model.local_curves, program).x
+        try:
+            x = polished(linear, model.local_curves, program).x
+        except InfeasibleError:  # A limit on what may go unmet leaves no room for the margin.
+            x = polished(
+                linear, model.local_curves, program.freeing(model.is_unmet, model.program)
+            ).x
         awards, verdicts = _shared_and_judged(model, x)
 
-        failed = np.zeros(len(margin), dtype=bool)
+        is_unmet, failed = np.zeros((2, len(margin)), dtype=bool)
         for need, verdict in zip(model.consumptions, verdicts, strict=True):
             if need.shortfall is not None:
+                is_unmet |= ~verdict.is_met
                 failed |= ~verdict.is_met & ~need.is_short(x)
         if not failed.any():
-            return awards, verdicts
+            return Awarded(awards, verdicts, np.maximum(margin, _LEAST_SEEN) * is_unmet)
         margin[failed] = next_margin
     raise ClearingError("the solver's awards failed the security check, and could not be repaired")
 

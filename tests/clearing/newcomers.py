@@ -25,7 +25,7 @@ CONTROLLERS = {
     "relay": {"delay_s": 0.5, "delivery_time_s": 0.5, "trigger_deviation_hz": 0.3},
 }
 PRICES = [-1e5, -2e4, -900, -20, -0.01, 0, 0, 0, 1, 9, 4000, 9999, 29_000, 1e5]
-SLIVERS_MW = [1e-4, 0.002, 0.04, 1, 9, 49]
+SLIVERS_MW = [1e-10, 5e-9, 5e-7, 1e-4, 0.002, 0.04, 1, 9, 49]
 
 
 def competitive_market(rng):
@@ -70,7 +70,7 @@ def newcomers_offers(rng, document):
     sliver_mw = rng.choice(SLIVERS_MW)
 
     def size_mw():
-        nearly = rng.choice(needs_mw) - sliver_mw
+        nearly = rng.choice(needs_mw) + rng.choice([-1, -1, -1, 1]) * sliver_mw
         return rng.choice([nearly, nearly, sliver_mw, 2 * sliver_mw, rng.randint(1, 3000), 1e5])
 
     def bounds(unit, most):

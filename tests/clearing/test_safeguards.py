@@ -196,14 +196,38 @@ def test_a_stores_own_value_of_energy_buys_no_shortfall():
     assert (result.status, over_time(result, "x")) == ("cleared", [-40])
 
 
+@pytest.mark.parametrize("sliver_mw", [0.01, 1e-5, 5e-7, 2e-8, 5e-9, 1e-10, 1e-13])
 @pytest.mark.parametrize("price", [0, -100_000])
-def test_a_lump_leaves_no_sliver_of_the_loss_unsecured(price):
+def test_a_lump_leaves_no_sliver_of_the_loss_unsecured(price, sliver_mw):
     # 0.01 MW at the shortfall price is 100, and a rival's least is 1,000.
     rival = response("r", 2000, 10, 1, min_mw=100, provider="rival")
-    document = market(lump("x", 999.99, price), rival)
+    document = market(lump("x", 1000 - sliver_mw, price), rival)
     result = cleared(document)
-    assert (result.status, volumes(result)) == ("cleared", {"x": 999.99, "r": 100})
+    assert (result.status, volumes(result)) == ("cleared", {"x": 1000 - sliver_mw, "r": 100})
     oracles.assert_secure(document, result)
+
+
+@pytest.mark.parametrize(("mw", "least_mw"), [(4.9999999999999996e-05, 0), (1000 - 1e-10, 50)])
+def test_an_offers_last_digit_is_no_shortfall_where_a_maximum_equals_the_loss(mw, least_mw):
+    rival = response("r", 2000, 9, None, product="A", min_mw=least_mw, provider="rival")
+    limited = {"products": {"A": {"delivery_time_s": 1}}}
+    limited["requirements"] = [{"id": "cap", "products": ["A"], "max_mw": 1000}]
+    document = market(response("x", mw, 0, None, product="A"), rival) | limited
+    assert cleared(document).status == "cleared"
+
+
+@pytest.mark.parametrize(
+    ("offer", "won_mw"),
+    [
+        (response("x", 300 - 1e-10, 0, 1), 299),
+        (response("x", 2000, 0, 1, min_mw=1000 + 1e-10), 1001),
+        (generator("x", 900, 0, response={"max_mw": 300 - 1e-10, "delivery_time_s": 1}), 299),
+    ],
+)
+def test_a_whole_step_never_passes_an_offers_bound_by_its_last_digit(offer, won_mw):
+    offers = offer, response("r", 2000, 9, 1)
+    result = cleared(market(*offers, periods=demands(0, loss_mw=1000)), volume_step_mw=1)
+    assert over_time(result, "x", "response") == [won_mw]
 
 
 def test_a_lump_leaves_no_sliver_of_demand_unserved():

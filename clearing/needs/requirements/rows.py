@@ -70,6 +70,17 @@ class Staircases(Consumption):
     def is_short(self, x: Floats) -> Mask:
         return self._by_period(super().is_short(x))
 
+    def raised(self, program: Program, fraction: Floats) -> Program:
+        """A maximum gives way by an award's last decimal, which security may need for rounding."""
+        demands, forced = self._demands, self._demands.forced_excess
+        room = demands.horizon.step_mw * (fraction[demands.period] > 0)
+        return program.limiting(self._excess, forced, forced + room)
+
+    def loosened(self, program: Program, fraction: Floats) -> Program:
+        demands, forced = self._demands, self._demands.forced_excess
+        room = 2 * fraction[demands.period] * np.nan_to_num(abs(demands.most), posinf=0.0)
+        return program.limiting(self._excess, forced, forced + room)
+
     def lowered(self, program: Program, awards: Awards) -> Program:
         """Each staircase moves back by a hair of its volume, which favours the least payment."""
         demands = self._demands

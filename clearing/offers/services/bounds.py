@@ -24,8 +24,11 @@ def bounds(least: Floats, most: Floats, together: Indices, step: Floats) -> Boun
     in_share = np.maximum(least, share * most)
     found = Bounds(
         # However small a minimum is, it takes a whole step. A parent must not win with nothing.
-        least=np.maximum(rounding.up_to(in_share, step), step * (in_share > 0)),
-        most=rounding.down_to(most, step),
+        least=np.max(
+            [rounding.up_to(in_share, step), rounding.at_least(least, step), step * (in_share > 0)],
+            axis=0,
+        ),
+        most=rounding.at_most(most, step),
         grain=step.copy(),
         can_win=np.ones(len(least), dtype=bool),
     )
