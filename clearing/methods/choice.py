@@ -140,8 +140,9 @@ class Choice:
         is_lumpy = (self._unmet(found.x) > 0) & (self._unmet(relaxed) == 0)
         if not is_lumpy.any():
             return found
+        limited = self._leaving_at_most(self._unmet(found.x) * ~is_lumpy)
         try:
-            met = self.search_again(self._leaving_at_most(self._unmet(found.x) * ~is_lumpy))
+            met = self.search_again(replace(limited, is_strict=True))
         except ClearingError:  # No choice of these lumps meets the needs.
             return found
         for provider in self._winners(found):

@@ -15,7 +15,7 @@ from clearing.settle.book import Cleared, Settled, settle
 from clearing.settle.make_whole import make_whole
 
 # Bills differ by this fraction of the sums at stake from the prices' last digits alone.
-_SAME_BILL = 1e-6
+_SAME_BILL, _HALF_A_CENT = 1e-8, 0.005
 # Up to this many rows of awards in a market, the relaxed prices take next to no time.
 _SMALL_MARKET = 2000
 # The search's own relaxation is tighter, and its prices need not be the lowest. So it rules a
@@ -35,7 +35,7 @@ def settled_with_guard(cleared: Cleared, shapes: Sequence[Times]) -> Settled:
     as_relaxed = book.under(rules.model_copy(update={"pricing": "relaxed"}))
     values = Pricing(as_relaxed, cleared.awards).relaxed(cleared.most_unmet)
     guarded = settle(replace(cleared, book=as_relaxed, prices=values), shapes)
-    noise = _SAME_BILL * fsum(account.at_stake for account in guarded.accounts)
+    noise = _HALF_A_CENT + _SAME_BILL * fsum(account.at_stake for account in guarded.accounts)
     if not _is_past(bill - noise, _bill(guarded), room):
         return settled
     for row in guarded.prices:

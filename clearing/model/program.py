@@ -69,6 +69,8 @@ class Program:
     cost: Floats
     lower: Floats
     upper: Floats
+    is_strict: bool = False
+    """Whether it may well be infeasible by a sliver, which no looser tolerance should hide."""
 
     def limiting(self, variables: Variables, lower: ArrayLike, upper: ArrayLike) -> Self:
         """With other bounds, in MW or whatever the variables count."""

@@ -55,7 +55,8 @@ class Model:
 
     def in_any_volume(self, fixed: Program) -> Program:
         """The program with these binaries, at its own costs, but with no volume step."""
-        return replace(fixed.freeing(self.is_whole_volume, self.program), cost=self.program.cost)
+        program = fixed.freeing(self.is_whole_volume, self.program)
+        return replace(program, cost=self.program.cost, is_strict=False)
 
     def is_short(self, x: Floats) -> Mask:
         """The periods in which `x` leaves a need short."""

@@ -33,7 +33,7 @@ class Awarded(NamedTuple):
 def award(model: Model, linear: LinearSolver, fixed: Program) -> Awarded:
     """The awards for these binaries. A need is unmet only if the optimum falls short of it."""
     book, is_free = model.book, model.is_spare & (fixed.cost == 0)
-    frugal = replace(fixed, cost=np.where(is_free, _TOKEN_COST, fixed.cost))
+    frugal = replace(fixed, cost=np.where(is_free, _TOKEN_COST, fixed.cost), is_strict=False)
     margin = np.zeros(len(book.horizon))
     for next_margin in (*_MARGINS, None):
         program = frugal

@@ -203,6 +203,10 @@ class LinearSolver:
         if self._is_solved():
             return
         for options in _RETRIES if retry else ():
+            is_infeasible = highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible
+            is_looser = "primal_feasibility_tolerance" in options
+            if is_infeasible and is_looser and self._program.is_strict:
+                raise InfeasibleError
             highs.clearSolver()
             self._set(options)
             try:

@@ -1,8 +1,8 @@
 """A plain secure answer, found before any search that one provider's offers could make endless.
 
 It dives from the relaxation. If that ends short, it dives again and turns back from each step that
-falls short. Then it leaves out the lumpy offers of each provider that the relaxation leaves
-undecided, one provider at a time, and last of all every lumpy offer.
+falls short. Then it leaves out one provider's lumpy offers at a time, beginning with those that the
+relaxation leaves undecided and then the largest. Last of all it leaves out every lumpy offer.
 """
 
 from collections.abc import Callable, Iterator
@@ -19,8 +19,8 @@ from clearing.solve.dive import DIVE_SHARE, Solve, dive, warm_solver
 from clearing.solve.highs import OutOfTimeError
 from clearing.solve.incumbent import Incumbent
 
-# A search among the rivals alone stops after this many nodes.
-_NODES = 300
+# So many providers are left out in turn, and each search without one stops after so many nodes.
+_MOST_PROVIDERS, _NODES = 8, 300
 # The first dive may take this part of the time that is left, and each later try a smaller one.
 _FIRST_SHARE, _LATER_SHARE = 0.7, 0.3
 
@@ -55,7 +55,9 @@ def _attempts(incumbent: Incumbent) -> Iterator[Callable[[float], None]]:
         yield partial(_dive, incumbent, each, incumbent.program, incumbent.relaxed)
     provider = _providers_of_choices(incumbent)
     in_doubt = sum_by(provider, is_fractional(incumbent.program, incumbent.relaxed))
-    for number in np.argsort(-in_doubt, kind="stable")[: np.count_nonzero(in_doubt)]:
+    supplied = abs(incumbent.model.volume.matrix(len(provider))).sum(axis=0) * incumbent.relaxed
+    ranked = np.lexsort((-sum_by(provider, supplied), -in_doubt))
+    for number in ranked[:_MOST_PROVIDERS]:
         yield partial(_leave_out, incumbent, solve_securely, provider == number)
 
 

@@ -220,7 +220,7 @@ def test_an_offers_last_digit_is_no_shortfall_where_a_maximum_equals_the_loss(mw
     ("offer", "won_mw"),
     [
         (response("x", 300 - 1e-10, 0, 1), 299),
-        (response("x", 2000, 0, 1, min_mw=1000 + 1e-10), 1001),
+        (response("x", 2000, 1, 1, min_mw=1000 + 1e-10), 1001),
         (generator("x", 900, 0, response={"max_mw": 300 - 1e-10, "delivery_time_s": 1}), 299),
     ],
 )
@@ -230,9 +230,10 @@ def test_a_whole_step_never_passes_an_offers_bound_by_its_last_digit(offer, won_
     assert over_time(result, "x", "response") == [won_mw]
 
 
-def test_a_lump_leaves_no_sliver_of_demand_unserved():
+@pytest.mark.parametrize("mw", [899, 900 - 1e-4, 900 - 6e-7])
+def test_a_lump_leaves_no_sliver_of_demand_unserved(mw):
     rival = generator("rival", 500, 50, min_mw=100, units=4, provider="rival")
-    result = cleared(market(generator("x", 899, 0, min_mw=899), rival, periods=demands(900)))
+    result = cleared(market(generator("x", mw, 0, min_mw=mw), rival, periods=demands(900)))
     assert (result.status, volumes(result)) == ("cleared", {"x": 0, "rival": 900})
 
 
