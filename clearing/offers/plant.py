@@ -245,7 +245,8 @@ class Plant(Supplier[E, Dispatch]):
             self.apart(awards.volume),
         )
         steps, top_mw = 10.0**self.horizon.decimals, on * self.ratings.max_mw
-        is_at_top = (top_mw - energy_mw) * steps < rounding.NOISE_IN_STEPS
+        # A unit that is smaller than the noise is not at its top while it stands idle.
+        is_at_top = top_mw - energy_mw < np.minimum(rounding.NOISE_IN_STEPS / steps, top_mw / 2)
         least_mw = on * self.ratings.min_mw + self.ratings.forced_above_min_mw
         energy_mw = np.clip(rounding.down(energy_mw, steps), least_mw, top_mw)
         energy_mw = np.where(is_at_top, top_mw, energy_mw)

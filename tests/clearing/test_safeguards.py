@@ -230,6 +230,12 @@ def test_a_whole_step_never_passes_an_offers_bound_by_its_last_digit(offer, won_
     assert over_time(result, "x", "response") == [won_mw]
 
 
+def test_an_idle_speck_of_a_store_wins_nothing_and_sets_no_uniform_price():
+    offers = storage("x", 2e-16, 1e-15, 90), generator("gas", 500, 50)
+    result = cleared(market(*offers, periods=demands(100)), pricing="uniform")
+    assert (volumes(result)["x"], result.prices[0].energy) == (0, 50)
+
+
 @pytest.mark.parametrize("mw", [899, 900 - 1e-4, 900 - 6e-7])
 def test_a_lump_leaves_no_sliver_of_demand_unserved(mw):
     rival = generator("rival", 500, 50, min_mw=100, units=4, provider="rival")
