@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from tests.clearing.markets import demands, generator, market
+from tests.clearing.markets import case, demands, generator, market
 from tests.files.every_offer import EVERY_FIELD
 from tests.harness.clients import ok
 from tests.harness.pages import Shown, browsing
@@ -62,3 +62,14 @@ def test_a_periods_page_shows_a_cluster_that_is_modelled_unit_by_unit(operator, 
     ok(operator.post(f"{auction}/clearings?wait=60"))
     rows = Shown(browser, f"{auction}/period", id="p1").table("Energy dispatch")
     assert rows[1][:3] == ["g co", "2", "500"]
+
+
+@pytest.mark.parametrize(
+    ("name", "words", "price"),
+    [("sliver-energy", "The price guard acted", 50), ("low-bid", "may cause a shortfall", 50)],
+)
+def test_a_safeguarded_result_is_published_and_says_so(operator, anyone, name, words, price):
+    auction = operator.auction(case(f"defaults/{name}"))
+    operator.clear(auction)
+    assert [row["energy"] for row in anyone.items(f"{auction}/prices")] == [price]
+    assert words in Shown(anyone, f"{auction}/period", id="p1").text
