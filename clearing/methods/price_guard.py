@@ -14,8 +14,10 @@ from clearing.model.book import Book
 from clearing.settle.book import Cleared, Settled, settle
 from clearing.settle.make_whole import make_whole
 
-# Bills differ by this fraction of the sums at stake from the prices' last digits alone.
-_SAME_BILL, _HALF_A_CENT = 1e-8, 0.005
+# The prices' last digits alone move a bill by this fraction of the sums at stake.
+_SAME_BILL = 1e-8
+# A difference under this is no money, in the solvers' units: half a cent on a large grid.
+_NO_MONEY = 0.005
 # Up to this many rows of awards in a market, the relaxed prices take next to no time.
 _SMALL_MARKET = 2000
 # The search's own relaxation is tighter, and its prices need not be the lowest. So it rules a
@@ -35,7 +37,8 @@ def settled_with_guard(cleared: Cleared, shapes: Sequence[Times]) -> Settled:
     as_relaxed = book.under(rules.model_copy(update={"pricing": "relaxed"}))
     values = Pricing(as_relaxed, cleared.awards).relaxed(cleared.most_unmet)
     guarded = settle(replace(cleared, book=as_relaxed, prices=values), shapes)
-    noise = _HALF_A_CENT + _SAME_BILL * fsum(account.at_stake for account in guarded.accounts)
+    at_stake = fsum(account.at_stake for account in guarded.accounts)
+    noise = _SAME_BILL * at_stake + _NO_MONEY * book.horizon.unit_money
     if not _is_past(bill - noise, _bill(guarded), room):
         return settled
     for row in guarded.prices:

@@ -1,8 +1,9 @@
 """Which offers the operator entered, and whose response of each shape won in each result."""
 
+import json
+
 import sqlalchemy as sa
 from alembic import op
-from pydantic_core import from_json
 
 revision = "0007"
 down_revision = "0006"
@@ -44,7 +45,7 @@ def upgrade() -> None:
     ).execution_options(yield_per=5_000)
     for id in connection.scalars(sa.text("SELECT id FROM clearings WHERE state = 'done'")).all():
         won: dict[tuple[str, float, float], bool] = {}
-        for award in map(from_json, connection.scalars(awards, {"id": id})):
+        for award in map(json.loads, connection.scalars(awards, {"id": id})):
             if not award.get("product"):
                 key = award["provider"], award["delay_s"], award["delivery_time_s"]
                 won[key] = won.get(key, False) or award["volume"] != 0

@@ -82,7 +82,7 @@ def random_energy_market(seed, periods=3, generators=3, ramped_clusters=False):
         storage(
             "store", 200, 300, 1, initial_mwh=rng.choice([0, 120]), efficiency=0.8, response=battery
         ),
-        generator("peaker", 3000, 150, must_run=True),
+        generator("peaker", 3000, 150, must_run=True, aggregate=True),
         response("backstop", 3000, 40, 2),
         inertia("spare", 30_000, 1),
     ]

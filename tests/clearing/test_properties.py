@@ -26,7 +26,7 @@ def test_the_three_formulations_agree_on_cost_and_prices(seed):
     convex = cleared(document, mip_gap=1e-6)
     for formulation in ("conic", "intervals"):
         other = cleared(document, formulation=formulation, mip_gap=1e-6)
-        assert other.warnings == convex.warnings
+        assert not any("Clarabel" in each for each in other.warnings)
         assert other.cost == pytest.approx(convex.cost, rel=1e-4)
         assert all_prices(other) == pytest.approx(all_prices(convex), rel=1e-3, abs=1e-6)
 

@@ -22,7 +22,7 @@ def ladder(*prices):
 
 @pytest.mark.parametrize("form", ["csv", "xlsx"])
 def test_a_download_holds_all_of_ones_own_offers_and_uploads_unchanged(operator, form):
-    auction, trader = operator.auction(TERMS), operator.provider()
+    auction, trader = operator.auction(TERMS), operator.provider(losses=None, may_declare=None)
     book = f"{auction}/offers"
     ok(operator.post(book, json=inertia("sealed", 5, 1, provider="rival")))
     ok(trader.post(book, json=[*OFFERS, own(inertia("=1+1", 5, 1)), own(inertia(" 007", 5, 1))]))
@@ -61,7 +61,7 @@ def test_nulls_from_a_table_count_as_absent(operator):
     assert (table[0]["max_mw"], repr(table[5]["units"])) == (None, "3.0")
     assert Market(**TERMS | {"offers": table}) == Market(**EVERY_FIELD)
 
-    auction, trader = operator.auction(TERMS), operator.provider()
+    auction, trader = operator.auction(TERMS), operator.provider(losses=None, may_declare=None)
     stored = ok(trader.put(f"{auction}/offers", json=OFFERS))["items"]
     unnamed = [row | {"provider": None} for row in table]
     assert ok(trader.put(f"{auction}/offers", json=unnamed))["items"] == stored

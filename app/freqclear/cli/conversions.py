@@ -28,6 +28,14 @@ def pglib_uc(
     loss_mw: Annotated[
         float, typer.Option(help="A loss to secure in every hour.", rich_help_panel=_SECURITY)
     ] = 0.0,
+    aggregate: Annotated[
+        bool,
+        typer.Option(
+            "--aggregate",
+            help="Each unit stands for a fleet, so a larger unit's trip is not secured.",
+            rich_help_panel=_SECURITY,
+        ),
+    ] = False,
     inertia_constant_s: Annotated[
         float, typer.Option(help="Of every thermal unit.", rich_help_panel=_SECURITY)
     ] = 0.0,

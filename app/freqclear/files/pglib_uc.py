@@ -99,6 +99,7 @@ class Additions(Document):
     start: Time
     mip_gap: Annotated[Number, Field(ge=0, le=1)]
     loss_mw: Megawatts
+    aggregate: bool = False
     inertia_constant_s: InertiaConstant
     response_share: Annotated[Number, Field(ge=0, le=1)]
     delivery_time_s: Seconds
@@ -115,7 +116,7 @@ def market_document(instance: Instance, added: Additions) -> dict[str, Any]:
         return dict(zip(ids, figures, strict=True))
 
     thermal = [
-        {"id": name, "provider": name, "kind": "generator"}
+        {"id": name, "provider": name, "kind": "generator", "aggregate": added.aggregate}
         | _limits(unit)
         | _costs(unit)
         | _services(unit, added)
