@@ -105,7 +105,7 @@ class Rules(Document):
     unserved_price: Annotated[Number, Field(gt=0, le=1e9)] = 30_000.0
     """The cost of a MWh of demand that is not served."""
     storage_sustain_h: Annotated[Number, Field(gt=0, le=24)] = 0.25
-    """Storage must be able to give its response for this long, if that has no `sustain_s`."""
+    """Storage must be able to give its response for this long, if its product says nothing."""
     price_limit: Annotated[Number, Field(gt=0, le=1e9)] = 100_000.0
     """The largest size of an offer's price, and of a unit's no-load and start costs per MW."""
     security: SecurityRule = omitted("enforce")

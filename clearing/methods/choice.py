@@ -96,14 +96,19 @@ class Choice:
         on_gap: Callable[[float], None] = lambda _: None,
         start: Floats | None = None,
     ) -> Answer:
-        """Under simulated limits, a shortfall is tried again from a cautious answer."""
-        found = self._search_once(program, deadlines, on_gap, start)
+        """Under simulated limits, a shortfall or a failure is tried again from a cautious start."""
 
         def solve(cautious: Program) -> Floats:
             return self._search_once(cautious, self.time_left()).x
 
-        if (start := cautious_start(self._model, self.linear, program, found.x, solve)) is None:
-            return found
+        try:
+            found = self._search_once(program, deadlines, on_gap, start)
+        except ClearingError:
+            if (start := cautious_start(self._model, self.linear, program, None, solve)) is None:
+                raise
+        else:
+            if (start := cautious_start(self._model, self.linear, program, found.x, solve)) is None:
+                return found
         return self._search_once(program, self.time_left(), on_gap, start)
 
     def _search_once(

@@ -18,7 +18,7 @@ from clearing.physics.steady import HORIZON_S
 from clearing.physics.stepping import Floats
 
 # The fall's own time is how long the limit would take at the first rate of fall.
-_STEPS_PER_FALL = 200
+STEPS_PER_FALL = 200
 # With this many steps at most, a run reaches the horizon, and 1,000 such times.
 _MOST_STEPS = 200_000
 # The check of published awards is run again with steps this many times shorter.
@@ -115,12 +115,11 @@ class Portfolio:
         stop_s = self.controllers.stop_s
         return float(stop_s[(self.law_mw > 0) & (stop_s < inf)].max(initial=0))
 
-    def step_s(self, limit_hz: float, loss_mw: float, coarser: float = 1.0) -> float:
-        """`coarser` multiplies a step that the droops or the damping set, but not the loss."""
+    def step_s(self, limit_hz: float, loss_mw: float) -> float:
         # Against a small loss, it is the droops and the damping that move frequency fastest.
         following_mw = self.law_mw @ self.controllers.is_droop + self.damping_mw_per_hz * limit_hz
-        quickest_s = limit_hz * self.momentum / max(loss_mw, following_mw / 2 / coarser)
-        return float(max(quickest_s / _STEPS_PER_FALL, coarser * HORIZON_S / _MOST_STEPS))
+        quickest_s = limit_hz * self.momentum / max(loss_mw, following_mw / 2)
+        return float(max(quickest_s / STEPS_PER_FALL, HORIZON_S / _MOST_STEPS))
 
     def system(self, step_s: float, most_steps: int) -> stepping.System:
         """Counted from the start, at which droops have settled and relays may be spent."""
@@ -228,7 +227,7 @@ class Swing:
         if peak.deviation_hz - self._portfolio.start_hz <= self._room_hz:
             return at_most_mw, None
         # Short runs find it quickly. If a later dip is then the deepest, the next round sees it.
-        steps = min(ceil(2 * peak.time_s / self._step_s) + _STEPS_PER_FALL, self._most_steps)
+        steps = min(ceil(2 * peak.time_s / self._step_s) + STEPS_PER_FALL, self._most_steps)
         return self._solve(at_most_mw, steps)
 
     def _solve(self, most_mw: float, steps: int) -> tuple[float, Slopes]:

@@ -21,14 +21,24 @@ from numpy.typing import NDArray
 from clearing.documents.products import Direction, opposite
 from clearing.documents.terms import Grid
 from clearing.physics import stepping
-from clearing.physics.controllers import FINER, HOPELESS, NO_TAPE, Peak, Portfolio, Slopes
+from clearing.physics.controllers import (
+    FINER,
+    HOPELESS,
+    NO_TAPE,
+    STEPS_PER_FALL,
+    Peak,
+    Portfolio,
+    Slopes,
+)
 from clearing.physics.steady import EVENT_S, LATE_S, SETTLED_WITHIN
 from clearing.physics.stepping import Floats
 
 Mask = NDArray[np.bool_]
 
 # Its margins are wider than those of the first swing, so its steps may be longer.
-_COARSER, _LONGEST_STEP_S = 3.0, 0.05
+_SHORTEST_STEP_S, _LONGEST_STEP_S = 0.0045, 0.05
+# Droops and damping set the step only where their power is over this multiple of the loss.
+_FOLLOWING_PER_LOSS = 6.0
 # A run ends once frequency has been still for this long, and for so many of the longest lag.
 _STILL_S, _LAGS = 10.0, 10
 # An event is calm if it settles, and gets only this part of the way to any later limit or trigger.
@@ -42,6 +52,8 @@ _DOUBTED_INERTIA, _DOUBTED_TRIGGER = 0.98, 0.995
 _NUDGE = 0.01
 # The factor on inertia and damping is found to this fraction, within these multiples of a guess.
 _PRECISION, _BRACKETS = 1e-4, (1.03, 1.25, 2.0, 8.0, 64.0, 1e4, 1e8, 1e16)
+# Past the first factor a row is rough. Its differences grow with the factor, up to the second.
+_FAR, _ROUGHEST = 1.25, 4.0
 # A row spares relays from tripping, in place of limiting them, if this factor is enough for that.
 _TO_SPARE_RELAYS = 1.25
 # A late swing is an offset of the steady state if a loss smaller by this part has none.
@@ -198,16 +210,22 @@ class Event:
     ) -> Slopes:
         """The tangent where `factor` times the inertia and damping leave no excess."""
         portfolio, system = self.portfolio, self._system(self._step_s)
-        nudge_mw = _NUDGE * self.loss_mw
+        # Far from the limit, a rough row does as well, and takes far fewer steps.
+        rough, here = min(factor, _ROUGHEST), factor
+        if factor > _FAR:
+            system = self._system(min(self._step_s * factor, _LONGEST_STEP_S))
+            here = self._factor(excess, system, factor)
+        nudge_mw = _NUDGE * rough * self.loss_mw
 
         def saving(**changes: Any) -> float:
             """The part of that inertia and damping that a change makes needless."""
-            return 1 - self._factor(excess, system._replace(**changes), factor) / factor
+            return 1 - self._factor(excess, system._replace(**changes), here, rough**2) / here
 
         @cache
         def of_controller(place: int) -> float:
             is_own = (portfolio.controllers.product == place) & self._acts
-            return self.loss_mw * saving(mw=system.mw + nudge_mw * is_own) / nudge_mw
+            more_mw = max(nudge_mw, _NUDGE * rough * portfolio.controller_mw[place])
+            return float(self.loss_mw * saving(mw=system.mw + more_mw * is_own) / more_mw)
 
         controllers = np.array([of_controller(k) if o else np.nan for k, o in enumerate(offered)])
         of_ramps = self.loss_mw * saving(ramps_mw=self._more_ramps(system, nudge_mw)) / nudge_mw
@@ -234,7 +252,11 @@ class Event:
         return np.asarray(longer_mw + np.linspace(0, more_mw, steps))
 
     def _factor(
-        self, excess: Callable[[stepping.System], float], system: stepping.System, guess: float
+        self,
+        excess: Callable[[stepping.System], float],
+        system: stepping.System,
+        guess: float,
+        rough: float = 1.0,
     ) -> float:
         """The factor on inertia and damping, near `guess`, at which the excess is 0."""
         from scipy.optimize import brentq  # It is slow to import, and most events hold.
@@ -247,7 +269,7 @@ class Event:
         for bracket in _BRACKETS if is_over else _BRACKETS[:3]:
             far = guess * bracket if is_over else guess / bracket
             if (at(far) > 0) != is_over:
-                return float(brentq(at, near, far, rtol=_PRECISION, disp=False))
+                return float(brentq(at, near, far, rtol=_PRECISION * rough, disp=False))
             near = far
         return near
 
@@ -335,10 +357,16 @@ class Event:
             trigger_hz=system.trigger_hz * self.trigger_share,
         )
 
-    @property
+    @cached_property
     def _step_s(self) -> float:
-        step_s = self.portfolio.step_s(self.allowed.later, self.loss_mw, _COARSER)
-        return min(step_s, _LONGEST_STEP_S)
+        portfolio, laws = self.portfolio, self.portfolio.controllers
+        room_mws = self.allowed.later * portfolio.momentum
+        # A slow droop moves only a part of its power in the time of the fall.
+        moves = 1 / np.maximum(1, (laws.ramp_s + laws.lag_s) * self.loss_mw / room_mws)
+        following_mw = portfolio.law_mw @ (laws.is_droop * moves)
+        following_mw += portfolio.damping_mw_per_hz * self.allowed.later
+        quickest_s = room_mws / max(self.loss_mw, following_mw / _FOLLOWING_PER_LOSS)
+        return float(np.clip(quickest_s / STEPS_PER_FALL, _SHORTEST_STEP_S, _LONGEST_STEP_S))
 
     @cached_property
     def _end_s(self) -> float:

@@ -21,7 +21,7 @@ MARGIN = 5e-4
 """A clearing aims this fraction inside the limit, for the error of any other integrator."""
 
 # A swing binds within this fraction of its limit, as a clearing keeps inertia in hand for it.
-_SWING_BINDS_WITHIN = 0.03
+_SWING_BINDS_WITHIN = 0.05
 # The search for the loss whose whole event holds stops at this fraction of it.
 _COARSE_STEP = Fraction(1, 10_000)
 

@@ -5,6 +5,9 @@
 `x` and each `y` count from where they were before the fault.
 Each step takes the mean of every power over it, so the error falls with the square of the step.
 `sensitivity` runs the same steps backwards, and gives every slope of the peak in one pass.
+
+What a loop calls takes plain figures. Passing it the whole `System` makes numba count references
+to every array at every step, which is six times slower.
 """
 
 from collections.abc import Callable
@@ -45,7 +48,8 @@ class _Cache(FunctionCache):
 
 def _compiled(function: F) -> F:
     """The first use compiles for some seconds. That is kept, if any folder can be written."""
-    compiled = njit(function, inline="always")
+    # With numpy's error model, a step's rate limit divides by 0 to infinity.
+    compiled = njit(function, inline="always", error_model="numpy")
     with suppress(RuntimeError):
         # `cache=True` sets this attribute to numba's own class.
         compiled._cache = _Cache(function)  # type: ignore[no-untyped-call]
@@ -110,24 +114,25 @@ def run(
     """
     step_s, count, is_taped = system.step_s, len(system.mw), len(tape.share) > 0
     keep, gain = _inertia_and_damping(system)
+    curves = system.curve_hz, system.curve_share
     fade, mean_fade = _lags(system)
     seen, lagged, energy_s = np.zeros(count), np.zeros(count), np.zeros(count)
     state = np.where(system.trigger_hz > 0, -np.inf, 0.0)
     state[system.trigger_hz == 0] = -step_s / 2  # triggered by the fault itself
-    delivered = np.zeros(count)
+    delivered, steps_late = np.zeros(count), _steps_late(system)
     peak, last_rise, last_move, last_ramp = 0, 0, 0, len(system.ramps_mw) - 1
     x[0], x[1] = 0.0, gain * (loss_mw - system.ramps_mw[0])  # until the first step is taken
     for k in range(count):
-        seen[k] = system.side[k] * _place_seen(system, k, -1)[2] * x[1]
+        seen[k] = system.side[k] * _place_seen(steps_late[k], -1)[2] * x[1]
     for n in range(len(x) - 1):
         power_mw = by_clock_mw = system.ramps_mw[min(n, last_ramp)]
         for k in range(count):
             if system.mw[k] == 0 and not is_taped:
                 continue
-            earlier, later, part = _place_seen(system, k, n)
+            earlier, later, part = _place_seen(steps_late[k], n)
             now = system.side[k] * (x[earlier] + part * (x[later] - x[earlier]))
             if np.isnan(system.trigger_hz[k]):
-                step = _droop(system, k, state[k], seen[k], now)
+                step = _droop(curves, k, step_s / system.ramp_s[k], state[k], seen[k], now)
                 if part < 0:  # It still sees the time before the fault.
                     step = _Step(0.0, 0.0, 0.0, 0.0)
                 output, output_by_state = step.state, 1.0
@@ -144,7 +149,9 @@ def run(
             state[k], seen[k] = step.state, now
             mean = output + (lagged[k] - output) * mean_fade[k]
             lagged[k] = output + (lagged[k] - output) * fade[k]
-            running, stop_by_state = _running(system, k, n, step.state)
+            running, stop_by_state = _running(
+                system.stop_s[k], step_s, n, step.state, np.isnan(system.trigger_hz[k])
+            )
             stop_by_state *= mean
             mean = running * mean - (1 - running) * system.start_share[k]
             power_mw += system.side[k] * system.mw[k] * mean
@@ -181,7 +188,7 @@ def sensitivity(system: System, tape: Tape, peak_by_x: Floats) -> Floats:
     count, steps = len(system.mw), len(peak_by_x) - 1
     keep, gain = _inertia_and_damping(system)
     fade, mean_fade = _lags(system)
-    by_loss = np.zeros(steps)
+    by_loss, steps_late = np.zeros(steps), _steps_late(system)
     by_state, by_seen, by_lagged = np.zeros(count), np.zeros(count), np.zeros(count)
     for n in range(steps - 1, -1, -1):
         by_loss[n] = gain * peak_by_x[n + 1]
@@ -196,7 +203,7 @@ def sensitivity(system: System, tape: Tape, peak_by_x: Floats) -> Floats:
             by_now = by_seen[k] + by_state[k] * tape.by_seen[n, k]
             by_seen[k] = by_state[k] * tape.by_seen_before[n, k]
             by_state[k] *= tape.by_state_before[n, k]
-            earlier, later, part = _place_seen(system, k, n)
+            earlier, later, part = _place_seen(steps_late[k], n)
             peak_by_x[earlier] += by_now * (1 - part)
             peak_by_x[later] += by_now * part
     return by_loss
@@ -219,22 +226,34 @@ def _lags(system: System) -> tuple[Floats, Floats]:
 
 
 @_compiled
-def _place_seen(system: System, k: int, n: int) -> tuple[int, int, float]:
+def _steps_late(system: System) -> Floats:
+    """A droop sees frequency late. A relay sees it at once, and then waits."""
+    return np.isnan(system.trigger_hz) * system.delay_s / system.step_s
+
+
+@_compiled
+def _place_seen(steps_late: float, n: int) -> tuple[int, int, float]:
     """A controller sees the deviation at the middle of step n, less a droop's delay.
 
     That lies a part of the way between two known steps, or past them if the delay is short.
     Before the fault it is negative, which puts a first crossing in its place.
     """
-    delay_s = system.delay_s[k] if np.isnan(system.trigger_hz[k]) else 0.0
-    place = n + 0.5 - delay_s / system.step_s
+    place = n + 0.5 - steps_late
     earlier = max(0, min(int(place), n - 1))
     return earlier, earlier + 1, place - earlier
 
 
 @_compiled
-def _droop(system: System, k: int, share: float, seen_before: float, seen: float) -> _Step:
-    """It follows its curve, but changes by at most `1 / delivery_time_s` a second."""
-    corners_hz, shares = system.curve_hz, system.curve_share
+def _droop(
+    curves: tuple[Floats, Floats],
+    k: int,
+    most_change: float,
+    share: float,
+    seen_before: float,
+    seen: float,
+) -> _Step:
+    """It follows its curve, but its share changes by at most so much in a step."""
+    corners_hz, shares = curves
     passed = 0
     while corners_hz[k, passed] < seen:
         passed += 1
@@ -243,10 +262,9 @@ def _droop(system: System, k: int, share: float, seen_before: float, seen: float
         width_hz = corners_hz[k, passed] - corners_hz[k, passed - 1]
         slope = (shares[k, passed] - shares[k, passed - 1]) / width_hz
         asked = shares[k, passed - 1] + slope * (seen - corners_hz[k, passed - 1])
-    if system.ramp_s[k] == 0:
+    if most_change == np.inf:
         return _Step(asked, 0.0, slope, 0.0)
 
-    most_change = system.step_s / system.ramp_s[k]
     if asked < share - most_change:
         return _Step(share - most_change, 1.0, 0.0, 0.0)
     step = _Step(asked, 0.0, slope, 0.0)
@@ -262,14 +280,14 @@ def _droop(system: System, k: int, share: float, seen_before: float, seen: float
 
 
 @_compiled
-def _running(system: System, k: int, n: int, state: float) -> tuple[float, float]:
+def _running(
+    stop_s: float, step_s: float, n: int, state: float, is_droop: bool
+) -> tuple[float, float]:
     """The part of step n before a controller stops, and the slope of that part by its state."""
-    if system.stop_s[k] == np.inf:
+    if stop_s == np.inf:
         return 1.0, 0.0
-    is_droop = np.isnan(system.trigger_hz[k])
-    since_s = n * system.step_s if is_droop else state - system.step_s / 2
-    part = (system.stop_s[k] - since_s) / system.step_s
-    return min(max(part, 0.0), 1.0), -1 / system.step_s if 0 < part < 1 and not is_droop else 0.0
+    part = (stop_s - (n * step_s if is_droop else state - step_s / 2)) / step_s
+    return min(max(part, 0.0), 1.0), -1 / step_s if 0 < part < 1 and not is_droop else 0.0
 
 
 @_compiled

@@ -23,6 +23,8 @@ from clearing.solve.linear import InfeasibleError, LinearSolver, Vertex
 _MOVES = (0.2, 0.03)
 # How often a box of one size follows an answer that lies on its edge.
 _MOST_STEPS = 12
+# Two steps that save under this fraction of the cost have saved nothing.
+_NO_GAIN = 1e-7
 # A cautious cost is at most about this part of the least penalty for going without.
 _CAUTION = 1e-3
 # A shortfall is smaller only by this fraction or more.
@@ -38,8 +40,12 @@ def polished(
         return solution
     keep(curves, solution.x)
     for move in _MOVES:
+        costs: list[float] = []
         for _ in range(_MOST_STEPS):
             x = solution.x
+            costs.append(float(program.cost @ x))
+            if len(costs) > 2 and costs[-3] - costs[-1] <= _NO_GAIN * abs(costs[-1]):
+                break  # The rows that are dropped come back.
             is_far = np.any([curve.is_far(linear.cuts, x, move) for curve in curves], axis=0)
             was_held = (solution.cut_dual[is_far] != 0).any()
             reach = move * np.min([curve.reach(x) for curve in curves], axis=0)
@@ -75,34 +81,34 @@ def cautious_start(
     model: Model,
     linear: LinearSolver,
     program: Program,
-    x: Floats,
+    x: Floats | None,
     solve: Callable[[Program], Floats],
 ) -> Floats | None:
     """An answer that is less short than `x`, if rows against swings are all that hid it.
 
     It starts from no rows, ignores the offers' prices, and buys the calmest response that will do.
-    The solver is left with rows that hold that answer, or else `x`.
+    `x` is None if no answer was found. The solver is left with rows that hold the better one.
     """
     curves, penalty = model.local_curves, program.cost * model.is_unmet
-    if not (
-        model.is_short(x).any() and penalty.any() and any(c.has_doubtful_rows() for c in curves)
-    ):
+    is_in_doubt = penalty.any() and any(curve.has_doubtful_rows() for curve in curves)
+    if not is_in_doubt or (x is not None and not model.is_short(x).any()):
         return None
     rows, best = linear.cuts, x
-    for caution in (cost for curve in curves for cost in curve.cautious_costs(len(x))):
+    for caution in (cost for curve in curves for cost in curve.cautious_costs(len(penalty))):
         linear.drop_cuts(np.ones(len(linear.cuts), dtype=bool))
         keep(curves, None)
         cost = penalty + _CAUTION * penalty[penalty > 0].min() * caution
         with suppress(ClearingError, OutOfTimeError):
             other = solve(replace(program, cost=cost))
-            if penalty @ other < (1 - _SMALLER) * (penalty @ best):
+            if best is None or penalty @ other < (1 - _SMALLER) * (penalty @ best):
                 best = other
-        if not model.is_short(best).any():
-            break
+            if not model.is_short(best).any():
+                break
     if best is x:
         linear.drop_cuts(np.ones(len(linear.cuts), dtype=bool))
         linear.add_cuts(rows)
-    restore(linear, curves, best)
+    if best is not None:
+        restore(linear, curves, best)
     return None if best is x else best
 
 

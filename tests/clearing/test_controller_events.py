@@ -7,7 +7,8 @@ import sys
 import pytest
 from pydantic import ValidationError
 
-from clearing import Market, clear, verify
+from clearing import ClearingError, Market, clear, verify
+from clearing.solve.search import Search
 from tests.clearing.controller_markets import assert_survives_intruder, curve, named
 from tests.clearing.controller_oracle import assert_secure, awarded_services, broken_limits
 from tests.clearing.markets import (
@@ -159,6 +160,26 @@ def test_a_droop_at_a_negative_price_is_taken_only_as_far_as_is_secure():
 @pytest.mark.parametrize("seed", [*range(6), 120, pytest.param(101, marks=pytest.mark.slow)])
 def test_one_providers_offers_never_take_a_secure_answer_away(seed):
     assert assert_survives_intruder(seed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [428, 593])
+def test_a_ragged_limit_still_gives_an_answer_and_its_prices(seed):
+    assert assert_survives_intruder(seed)
+
+
+def test_a_search_that_fails_among_swings_starts_again_from_calm_response(monkeypatch):
+    run, failures = Search.run, []
+
+    def fail_once(search, whole):
+        found = run(search, whole)
+        if not failures:
+            failures.append(True)
+            raise ClearingError("no secure awards were found")
+        return found
+
+    monkeypatch.setattr(Search, "run", fail_once)
+    assert secured(case("defaults/overshoot")).cost < 1090 * 1 + 240_000 * 0.05
 
 
 @pytest.mark.parametrize("formulation", ["convex", "conic", "intervals"])

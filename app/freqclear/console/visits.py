@@ -67,7 +67,7 @@ class Post:
 async def _post(call: Unqueued) -> AsyncIterator[Post]:
     request = call.request
     sender = limited(request, SMALL_BYTES) if call.caller is ANONYMOUS else limited(request)
-    async with sender.form(max_files=1, max_fields=200, max_part_size=LONGEST_FIELD) as form:
+    async with sender.form(max_files=1, max_fields=250, max_part_size=LONGEST_FIELD) as form:
         fields = {name: value for name, value in form.items() if isinstance(value, str)}
         token, sent = request.cookies.get(COOKIE), fields.get("csrf", "").encode(errors="replace")
         if not (token and secrets.compare_digest(sent, sessions.csrf_token(token).encode())):

@@ -221,7 +221,7 @@ class Swings:
     def _whole_event(self, fault: int, point: Floats, gap: float) -> _Touch | None:
         """The same for the first event that fails. Of each loss, only what is secured counts."""
         first_loss = _FIRST_RESPONSE + len(self._places(fault))
-        true_losses = point[first_loss : -1 if self._is_trip(fault) else None]
+        true_losses = self._true_losses(fault, point)
         losses = np.minimum(true_losses, point[_P]).tolist()
         if not self.follows_events or not losses:
             return None
@@ -230,6 +230,7 @@ class Swings:
         for event in events(self._portfolio(fault, point), tried, self._allowed):
             if (slopes := event.row(is_offered, gap)) is None:
                 continue
+            slopes = _deepened(slopes, event.portfolio.controller_mw, gap - _GAP)
             # A shortfall must ease a row against too little response, so that is on the loss
             # secured. One against too much is on the true loss, which the solver cannot raise.
             is_true = slopes.loss < 0 and event.loss_mw in true_losses
@@ -246,9 +247,12 @@ class Swings:
         if self._kept is None:
             return touch
         fault, row = touch.fault, touch.row
-        kept = self._point(self._kept, fault)
+        kept, point = self._point(self._kept, fault), point.copy()
+        if len(self._true_losses(fault, kept)):  # The solver may secure more than it must.
+            for each in (kept,) if touch.is_first_swing else (kept, point):
+                each[_P] = min(each[_P], self._true_losses(fault, each).max())
         over, depth = row @ kept, row @ point
-        if over <= _MISLEADING * kept[_P] * touch.is_first_swing or kept[_P] < _BROKEN:
+        if over <= _MISLEADING * kept[_P] * touch.is_first_swing or min(kept[_P], depth) < _BROKEN:
             return touch
 
         # Prices are by product, and by time for ramps, so the change is in those terms.
@@ -261,27 +265,26 @@ class Swings:
         if away @ of_kept <= _BROKEN**2 * (of_kept @ of_kept) and away[_H] != 1:
             return touch
         eased = away * over / (away @ of_kept)
-        of_controllers = eased[_FIRST_RESPONSE + 1 :][: len(self._place_of)]
+        of_controllers = eased[_FIRST_RESPONSE + 1 :]
         slopes = replace(
             touch.slopes,
-            loss=touch.slopes.loss - eased[_P],
             of_any_ramp=touch.slopes.of_any_ramp + eased[_FIRST_RESPONSE],
             controllers=touch.slopes.controllers + of_controllers,
         )
         return touch._replace(row=row - eased @ to_totals, slopes=slopes)
 
     def _to_totals(self, fault: int, per_inertia: float) -> Floats:
-        """From a fault's columns to `P`, `H`, `D`, all ramps, each controller, and each loss."""
-        place, width = self._places(fault), len(self._columns(fault))
-        first_loss, losses = _FIRST_RESPONSE + len(place), width - _FIRST_RESPONSE - len(place)
-        matrix = np.zeros((_FIRST_RESPONSE + 1 + len(self._place_of) + losses, width))
-        matrix[[_P, _H, _D], [_P, _H, _D]] = 1.0, per_inertia, self._limit_hz
+        """From a fault's columns to 0 for `P`, then `H`, `D`, all ramps, and each controller."""
+        place = self._places(fault)
+        matrix = np.zeros((_FIRST_RESPONSE + 1 + len(self._place_of), len(self._columns(fault))))
+        matrix[[_H, _D], [_H, _D]] = per_inertia, self._limit_hz
         total = _FIRST_RESPONSE + np.where(self._controller == NONE, 0, 1 + self._controller)[place]
-        matrix[total, np.arange(_FIRST_RESPONSE, first_loss)] = self._responses.counted[place]
-        matrix[len(matrix) - losses :, first_loss:] = np.eye(losses)
-        if self._is_trip(fault):
-            matrix[:, first_loss] = 0.0
+        matrix[total, _FIRST_RESPONSE + np.arange(len(place))] = self._responses.counted[place]
         return matrix
+
+    def _true_losses(self, fault: int, point: Floats) -> Floats:
+        first = _FIRST_RESPONSE + len(self._places(fault))
+        return point[first : -1 if self._is_trip(fault) else None]
 
     def _row(self, fault: int, slopes: Slopes) -> Floats:
         """Over the fault's columns. It must be at most 0."""
@@ -337,6 +340,12 @@ class Swings:
         matrix = sparse.csr_array((values, (rows, columns)), (len(at), width))
         matrix.eliminate_zeros()
         return Cuts(matrix, self._secured[[touch.fault for touch in touches]], at.astype(float))
+
+
+def _deepened(slopes: Slopes, controller_mw: Floats, part: float) -> Slopes:
+    """Steep rows cut off very little. This one cuts off a part of each harmful controller too."""
+    harm = np.where(controller_mw > 0, slopes.controllers, 0.0).clip(max=0)
+    return replace(slopes, controllers=slopes.controllers + part * harm)
 
 
 def _unrest(product: Product) -> float:
