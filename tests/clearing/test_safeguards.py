@@ -6,8 +6,12 @@ import re
 
 import pytest
 
-from clearing import ClearingError, verify
+from clearing import ClearingError, Market, verify
 from clearing.documents.terms import Rules
+from clearing.kinds import KINDS
+from clearing.model.book import independent_books
+from clearing.model.whole import Model
+from clearing.solve.linear import LinearSolver
 from tests.clearing import oracles
 from tests.clearing.energy_oracle import assert_every_trip_secure
 from tests.clearing.markets import (
@@ -181,6 +185,14 @@ def test_the_low_first_step_of_a_ladder_buys_no_shortfall():
     ladder = [{"above_mw": 1700, "price": 20}]
     result = cleared(changed(case("defaults/low-bid"), big={"ladder": ladder}))
     assert (result.status, volumes(result)["big"]) == ("cleared", 600)
+
+
+def test_with_negative_prices_at_0_a_ladders_higher_steps_keep_their_prices():
+    unit = generator("x", 500, -900, ladder=[{"above_mw": 100, "price": 20}])
+    (book,) = independent_books(KINDS, Market(**market(unit, periods=demands(300))))
+    model = Model(book)
+    x = LinearSolver(model.program, model.curves).solve(model.program).x
+    assert (model.program.cost + model.bids) @ x * book.horizon.unit_money == approx(200 * 20)
 
 
 def test_a_stores_own_value_of_energy_buys_no_shortfall():
