@@ -232,6 +232,9 @@ TAMPERINGS = {
     "UPDATE inputs SET market_gzip = :market; UPDATE clearings SET input_sha256 = :sha": "changed",
     "INSERT INTO offers (auction, provider, id, kind, document) "
     "SELECT auction, '', id, kind, document FROM offers WHERE provider = 'z'": "provider is empty",
+    "UPDATE offers SET by_operator = TRUE": "offer 'r' is marked as the operator's",
+    "UPDATE result_shapes SET won = NOT won": "shapes that won and lost has been changed",
+    "DELETE FROM result_shapes WHERE provider = 'y'": "shapes that won and lost has been changed",
     "DELETE FROM inputs": "its input is missing",
     "UPDATE result_rows SET document = replace(document, ':2.0', ':9.0') "
     f"WHERE part = 'prices' AND clearing = {REAL}": "its result has a changed",

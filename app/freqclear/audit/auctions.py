@@ -17,7 +17,7 @@ from freqclear.auctions.gate import Auction
 from freqclear.audit.books import differences
 from freqclear.history.chains import Head
 from freqclear.offers.exclusions import NamedOffers, NewExclusion, admitted_json, in_force
-from freqclear.results.rows import stored_sha256
+from freqclear.results.rows import has_true_shapes, stored_sha256
 from freqclear.results.spans import period_rows
 from freqclear.store import schema
 
@@ -162,6 +162,8 @@ def _check_clearing(connection: sa.Connection, row: Any, replay: _Replay) -> Ite
         yield "its result is not in the history" if is_done else "its result is missing"
     elif is_done and stored_sha256(connection, row) != recorded.result_sha256:
         yield "its result has a changed, missing or added row, or a changed summary"
+    elif not has_true_shapes(connection, row.id):
+        yield "its list of the shapes that won and lost has been changed"
 
 
 def _admitted_to(connection: sa.Connection, row: Any, replay: _Replay) -> bytes:

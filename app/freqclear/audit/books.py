@@ -1,7 +1,7 @@
 """A provider's offers, exclusions and qualification, against what its events leave standing."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from typing import Any
 
 import sqlalchemy as sa
@@ -15,11 +15,12 @@ def check_book(
     connection: sa.Connection, auction_id: str, provider: str, events: list[Any]
 ) -> Iterator[str]:
     documents: dict[str, str] = {}
+    senders: dict[str, str] = {}
     reasons: dict[str, str] = {}
     for event in events:
         match event.action:
             case "offer_submitted" | "offer_replaced":
-                documents[event.offer] = event.document
+                documents[event.offer], senders[event.offer] = event.document, event.actor
             case "offer_withdrawn":
                 documents.pop(event.offer, None)
             case "exclusion_added":
@@ -36,6 +37,7 @@ def check_book(
             document = json.loads(row.document)
             if any(row._mapping[name] != document.get(name) for name in _COPIED_COLUMNS):
                 yield f"offer {row.id!r} has been changed"
+    yield from check_senders("offer", {row.id for row in rows if row.by_operator}, senders)
     excluded = connection.execute(exclusions.select().filter_by(**book))
     yield from differences("the exclusion of", reasons, {row.offer: row.reason for row in excluded})
 
@@ -50,6 +52,13 @@ def check_provider(connection: sa.Connection, name: str, events: list[Any]) -> I
     rows = connection.execute(providers.select().filter_by(name=name))
     stored = {row.name: json.loads(row.qualification) for row in rows}
     yield from differences("the qualification of", recorded, stored)
+
+
+def check_senders(what: str, by_operator: Set[str], senders: Mapping[str, str]) -> Iterator[str]:
+    """An offer that is marked as the operator's needs no permission, so no provider's may be."""
+    for name in sorted(by_operator):
+        if senders.get(name) == "provider":
+            yield f"{what} {name!r} is marked as the operator's, but the provider sent it"
 
 
 def differences(

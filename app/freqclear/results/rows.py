@@ -52,7 +52,8 @@ class StoredResult:
         summary = result.model_dump_json(include=set(ResultSummary.model_fields))
         rows = rows_of(clearing_id, result)
         digest = _sha256(summary, versions, sorted(rows, key=itemgetter(*_ORDER)))
-        return cls(summary, versions, rows, _shapes_of(clearing_id, result), digest)
+        shapes = _shapes_of(clearing_id, map(vars, result.awards))
+        return cls(summary, versions, rows, shapes, digest)
 
 
 def stored_sha256(connection: sa.Connection, clearing: Any) -> str:
@@ -88,12 +89,23 @@ def rows_of(clearing_id: str, result: Result) -> list[dict[str, Any]]:
     return rows
 
 
-def _shapes_of(clearing_id: str, result: Result) -> list[dict[str, Any]]:
-    """What `result_shapes` holds for it."""
+def has_true_shapes(connection: sa.Connection, clearing_id: str) -> bool:
+    """Whether its rows in `result_shapes`, which decide whose prices are sealed, fit its awards."""
+    awards = sa.select(result_rows.c.document).execution_options(yield_per=_ROWS_AT_ONCE)
+    awards = awards.filter_by(clearing=clearing_id, part="awards", kind="response")
+    with connection.scalars(awards) as documents:
+        due = _shapes_of(clearing_id, map(json.loads, documents))
+    stored = connection.execute(result_shapes.select().filter_by(clearing=clearing_id))
+    return {tuple(each.values()) for each in due} == set(map(tuple, stored))
+
+
+def _shapes_of(clearing_id: str, awards: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    """What `result_shapes` holds for them."""
     won: dict[tuple[str, float | None, float | None], bool] = defaultdict(bool)
-    for award in result.awards:
-        if award.kind == "response" and award.product is None:
-            won[award.provider, award.delay_s, award.delivery_time_s] |= award.volume != 0
+    for award in awards:
+        if award["kind"] == "response" and not award.get("product"):
+            key = award["provider"], award["delay_s"], award["delivery_time_s"]
+            won[key] |= award["volume"] != 0
     names = result_shapes.c.keys()
     return [dict(zip(names, (clearing_id, *key, won[key]), strict=True)) for key in won]
 
