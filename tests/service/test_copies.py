@@ -6,6 +6,7 @@ from freqclear.audit.trail import audit
 from freqclear.store.database import Database
 from tests.clearing.markets import market, period, response
 from tests.harness.clients import ok, own, refused
+from tests.harness.processes import until
 
 # In London the clocks go forward on 29 March 2037, and back on 25 October.
 DAY = {"date": "2037-03-27", "time_zone": "Europe/London", "losses_mw": {"unit": 1}}
@@ -35,10 +36,41 @@ def test_a_day_is_not_bought_twice_unasked(operator):
     later = list(map(ok, at_once(date="2037-04-01")))
     assert sorted(each["clear_at_gate"] for each in later) == [False, False, False, True]
     beside, path = copy(operator, auction)
-    assert (beside["clear_at_gate"], "both are paid" in beside["notices"][0]) == (False, True)
+    assert (beside["clear_at_gate"], "only one of" in beside["notices"][0]) == (False, True)
     for each in (auction, path):
         ok(operator.post(f"{each}/cancellation"))
     assert sorted(each.status_code for each in at_once()) == [201, 409, 409, 409]
+
+
+def test_only_one_of_an_auction_and_its_copies_clears_for_a_time(operator):
+    auction = operator.auction(market(response("r", 2000, 3, 1)))
+    paths = [auction, *(copy(operator, auction, with_offers=True)[1] for _ in range(3))]
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda each: operator.post(f"{each}/clearings?wait=100"), paths))
+    (winner,) = [each for each in paths if ok(operator.get(each))["state"] == "cleared"]
+    operator.clear(winner)  # Asking again is harmless.
+
+    _, late = copy(operator, winner, with_offers=True)
+    refused(operator.post(f"{late}/clearings"), 409, winner[-16:], "only once")
+    assert ok(operator.get(late))["state"] == "open"
+    ok(operator.patch(late, json={"gate_closure": "2020-01-01T00:00Z", "clear_at_gate": True}))
+    (failed,) = until(lambda: operator.items(f"{late}/clearings"), "the gate")
+    assert (failed["state"], winner[-16:] in failed["error"]) == ("failed", True)
+    ok(operator.post(f"{late}/cancellation"))
+    operator.clear(copy(operator, winner, date="2027-01-12", with_offers=True)[1])
+
+
+def test_a_copy_that_buys_another_product_clears_beside_its_original(operator):
+    def needing(product):
+        return [{"id": "need", "products": [product], "min_mw": 1}]
+
+    document = market(periods=[period(losses_mw={})]) | {"products": {"A": {}, "B": {}}}
+    auction = operator.auction(document, requirements=needing("A"))
+    operator.clear(auction)
+    _, other = copy(operator, auction)
+    refused(operator.post(f"{other}/clearings"), 409, "only once")
+    ok(operator.put(f"{other}/requirements", json={"requirements": needing("B")}))
+    operator.clear(other)
 
 
 def test_a_copy_takes_only_the_offers_that_could_be_made_now(operator):

@@ -389,6 +389,25 @@ def test_a_cancelled_day_is_replaced_once_with_its_standing_offers(operator, clo
     assert audit(database).findings == []
 
 
+def test_a_schedule_does_not_buy_a_day_that_a_copy_of_its_template_bought(
+    operator, clock, year, database
+):
+    periods = TWO_HALVES | {"date": f"{year}-01-12", "time_zone": "UTC", "losses_mw": {"unit": 9}}
+    first = operator.auction(market(periods=periods))
+    copies = [operator.post(f"{first}/copies", json={"date": f"{year}-01-{n}"}) for n in (13, 14)]
+    early, late = (f"/v1/auctions/{ok(each)['id']}" for each in copies)
+    operator.clear(early)
+    path = schedule(operator, {"name": "Daily", "gate_time": "14:00", "template": first[-16:]})
+    clock.set(f"{year}-01-13T14:00Z")
+    bought = day(operator, path, f"{year}-01-14", "cleared")
+    refused(operator.post(f"{late}/clearings"), 409, bought[-16:], "only once")
+    doubled = day(operator, path, f"{year}-01-13", "closed")
+    (failed,) = operator.items(f"{doubled}/clearings")
+    assert (failed["state"], early[-16:] in failed["error"]) == ("failed", True)
+    ok(operator.post(f"{doubled}/cancellation"))
+    assert audit(database).findings == []
+
+
 def test_a_replacement_keeps_what_was_changed_for_that_day(operator, clock, year):
     providers = plain, reduced, withdrawn, revoked, capped = [operator.provider() for _ in range(5)]
     path, auction = opened_day(operator, clock, year, *providers)

@@ -4,7 +4,7 @@ import sqlalchemy as sa
 
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
-from freqclear.auctions import gate
+from freqclear.auctions import gate, twins
 from freqclear.auctions.gate import Auction
 from freqclear.clearings import stored
 from freqclear.clearings.dispatch import Dispatcher
@@ -27,6 +27,8 @@ def clear(call: Call, auction_id: str, time_limit_s: float | None = None) -> Cle
     with call.writing() as connection:
         auction = _close_gate(connection, call.caller, auction_id)
         is_sealed = gate.is_sealed(connection, auction.id)
+        if auction.state != "cleared" and (refusal := twins.refusal_to_clear(connection, auction)):
+            raise Problem("conflict", refusal)  # So its gate stays open.
     if not is_sealed:
         roll_call: RollCall = call.request.app.state.roll_call
         roll_call.wait_for_requests(auction.id, auction.gate_closure or now())
@@ -87,7 +89,12 @@ def seal(
     gate.update(connection, auction, state="closed", is_held=False, terms=terms.model_dump_json())
     market = market_json(connection, auction.id, terms)
     limit = {"time_limit_s": terms.rules.time_limit_s}
-    return queue(connection, caller, "clearing_started", auction, terms, market, Details(), **limit)
+    new = queue(connection, caller, "clearing_started", auction, terms, market, Details(), **limit)
+    if refusal := twins.refusal_to_clear(connection, auction):
+        # At a gate there is nobody to refuse. A failed clearing raises an alert with the cause.
+        _stop(connection, clearings.c.id == new.id, refusal)
+        return stored.latest(connection, auction.id) or new
+    return new
 
 
 def _reopen_input(connection: sa.Connection, auction_id: str) -> None:

@@ -18,6 +18,7 @@ from freqclear.auctions import gate
 from freqclear.auctions.documents import Copy
 from freqclear.auctions.gate import Auction
 from freqclear.auctions.moves import Json, Move, delivery_date, in_order, overlaps, wall
+from freqclear.auctions.twins import twins_of
 from freqclear.files.notices import Notify
 from freqclear.files.validation import validate, validating
 from freqclear.history.chains import OvertakenError
@@ -52,33 +53,31 @@ def copy(
         raise Problem.at("date", "the clocks skip all of the auction's periods on that day")
     own = wanted.model_dump(exclude_unset=True, exclude={"date", "with_offers"})
     own.setdefault("name", source.terms.name.replace(str(own_date), str(date)))
-    # Each of these locks orders all the copies that could be for the same day.
-    original, twin = source.original or source.id, None
     if schedule := source.schedule and stored.find(connection, source.schedule, lock=True):
         _require_free(gate.day_of(connection, schedule.id, date), date)
-    else:
-        gate.lock(connection, original)
-        twin = _twin(connection, original, move)
-        if source.state == "cancelled" and date == own_date:
-            _require_free(twin, date)
     if "gate_closure" not in own:
         own["gate_closure"] = _gate_after(connection, source, date - own_date)
         if schedule and own["gate_closure"] is None and schedule.plan.gate_on(date) > now():
             own["gate_closure"] = schedule.plan.gate_on(date)
     has_gate = own["gate_closure"] is not None
-    own.setdefault("clear_at_gate", source.clear_at_gate and has_gate and not twin)
-    if twin:
-        notify(f"auction {twin.id} is for the same time, so if both clear, both are paid")
-    if source.clear_at_gate and not own["clear_at_gate"]:
-        notify("this copy does not clear by itself")
+    own.setdefault("clear_at_gate", source.clear_at_gate and has_gate)
 
     new, _ = auctions.read_new(move.terms() | own, settings)
-    made = replace(auctions.drafted(new), original=original)
-    books = _books_in(connection, caller, source, move.originals) if wanted.with_offers else {}
+    made = replace(auctions.drafted(new), original=source.original or source.id)
     if schedule:
         made = replace(made, schedule=schedule.id, delivery_date=date)
-        if schedule.covers(date):
-            books = _books_for_day(connection, caller, schedule, made) | books
+    gate.lock_twins(connection, made)
+    if twin := next(twins_of(connection, made), None):
+        if source.state == "cancelled" and date == own_date:
+            _require_free(twin, date)
+        notify(f"auction {twin.id} buys the same for the same time, so only one of them can clear")
+        made = replace(made, clear_at_gate=bool(wanted.clear_at_gate))
+    if source.clear_at_gate and not made.clear_at_gate:
+        notify("this copy does not clear by itself")
+
+    books = _books_in(connection, caller, source, move.originals) if wanted.with_offers else {}
+    if schedule and schedule.covers(date):
+        books = _books_for_day(connection, caller, schedule, made) | books
     _store(connection, caller, settings, made, [books[name] for name in sorted(books)], notify)
     return gate.find(connection, made.id)
 
@@ -88,14 +87,6 @@ def _require_free(existing: Auction | None, date: dt.date) -> None:
         message = f"auction {existing.id} is already for {date}, and a day is bought only once"
         advice = "correct its result" if existing.state == "cleared" else "change or cancel it"
         raise Problem.at("date", f"{message}; {advice}, or choose another date", "conflict")
-
-
-def _twin(connection: sa.Connection, original: str, move: Move) -> Auction | None:
-    """The original, or a copy of it, that delivers at the same time."""
-    for each in gate.with_copies(connection, original):
-        if any(overlaps(move.periods, in_order(each.terms)).values()):
-            return each
-    return None
 
 
 def _gate_after(

@@ -61,6 +61,8 @@ def create(
         auctions.refuse_mistakes(plan.template)
     assert plan.first_date
     schedule = Schedule(new_id(), now(), False, plan.first_date, plan.model_dump_json())
+    if named := _auction_named(document):
+        schedule = replace(schedule, original=gate.find(connection, named).original or named)
     _require_gate_ahead(schedule)
     _check_days(schedule, settings)
     connection.execute(schedules.insert().values(schedule.row()))
@@ -160,7 +162,8 @@ def _drafted(schedule: Schedule, date: dt.date, move: Move, settings: Settings) 
         "clear_at_gate": plan.clear_at_gate,
     }
     new, _ = auctions.read_new(move.terms() | own, settings, plan.template)
-    return replace(auctions.drafted(new), schedule=schedule.id, delivery_date=date)
+    day = replace(auctions.drafted(new), schedule=schedule.id, delivery_date=date)
+    return replace(day, original=schedule.original)
 
 
 def _read(connection: sa.Connection, document: object) -> Plan:
@@ -262,4 +265,5 @@ def _fixed_points(plan: Plan) -> dict[str, object]:
 def _record(connection: sa.Connection, caller: Caller, action: Action, schedule: Schedule) -> None:
     """In the service's own chain, which no provider sees."""
     state = {"schedule": schedule.id, "next_date": str(schedule.next_date)}
+    state |= {"original": schedule.original} if schedule.original else {}
     record(connection, caller, action, state | json.loads(schedule.plan_json))

@@ -43,7 +43,7 @@ class Auction:
     delivery_date: date | None = None
     """Which of its schedule's days it is."""
     original: str | None = None
-    """For a copy, the id of the first auction that it comes from, through any other copies."""
+    """The id of the first auction that it comes from, through any copies and schedules."""
     is_held: bool = False
 
     @classmethod
@@ -109,6 +109,11 @@ def lock(connection: sa.Connection, auction_id: str) -> Auction:
     return _one(connection, _LOCK, auction_id)
 
 
+def lock_twins(connection: sa.Connection, auction: Auction) -> None:
+    """Orders the copying and clearing of all that come from its original. Take it last."""
+    _hold(connection, _HOLD_ALONE, f"twins of {auction.original or auction.id}")
+
+
 def share(connection: sa.Connection, auction_id: str) -> Auction:
     """The same lock for changes to offers, which any number of them may hold together."""
     _hold(connection, _HOLD_SHARED, auction_id)
@@ -149,12 +154,6 @@ def day_of(connection: sa.Connection, schedule_id: str, day: date) -> Auction | 
     query = auctions.select().filter_by(schedule=schedule_id, date=day)
     row = connection.execute(query.where(auctions.c.state != "cancelled")).first()
     return Auction.of(row) if row else None
-
-
-def with_copies(connection: sa.Connection, original: str) -> list[Auction]:
-    """An auction and all that were copied from it, less those that are cancelled."""
-    query = auctions.select().where((auctions.c.id == original) | (auctions.c.original == original))
-    return list(map(Auction.of, connection.execute(query.where(auctions.c.state != "cancelled"))))
 
 
 def due_to_clear(connection: sa.Connection) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from freqclear.audit.books import differences
+from freqclear.audit.books import check_senders, differences
 from freqclear.schedules.stored import Schedule
 from freqclear.store.schema import refusals, schedules, standing_offers
 
@@ -20,7 +20,7 @@ def check_schedules(connection: sa.Connection, events: list[Any]) -> Iterator[st
         match event.action:
             case "schedule_created" | "schedule_changed":
                 schedule_id = document.pop("schedule")
-                recorded[schedule_id] = document | {"is_ended": False}
+                recorded[schedule_id] = {"original": None} | document | {"is_ended": False}
             case "schedule_ended":
                 recorded[document["schedule"]]["is_ended"] = True
             case "day_opened":
@@ -29,7 +29,7 @@ def check_schedules(connection: sa.Connection, events: list[Any]) -> Iterator[st
     rows = connection.execute(schedules.select()).all()
     stored = {
         row.id: json.loads(row.document)
-        | {"next_date": str(row.next_date), "is_ended": row.is_ended}
+        | {"next_date": str(row.next_date), "is_ended": row.is_ended, "original": row.original}
         for row in rows
     }
     yield from differences("schedule", recorded, stored)
@@ -42,16 +42,19 @@ def check_standing_offers(
     connection: sa.Connection, provider: str, events: list[Any]
 ) -> Iterator[str]:
     """Of a provider's own chain."""
-    recorded = {}
+    recorded, senders = {}, {}
     for event in events:
         if event.action.startswith("standing_offer_"):
             offer = json.loads(event.document)
-            recorded[f"{offer.pop('schedule')}/{event.offer}"] = offer
+            name = f"{offer.pop('schedule')}/{event.offer}"
+            recorded[name], senders[name] = offer, event.actor
     # A withdrawal's event holds no offer.
     recorded = {name: offer for name, offer in recorded.items() if offer}
-    rows = connection.execute(standing_offers.select().filter_by(provider=provider))
+    rows = connection.execute(standing_offers.select().filter_by(provider=provider)).all()
     stored = {f"{row.schedule}/{row.id}": json.loads(row.document) for row in rows}
     yield from differences("standing offer", recorded, stored)
+    by_operator = {f"{row.schedule}/{row.id}" for row in rows if row.by_operator}
+    yield from check_senders("standing offer", by_operator, senders)
 
 
 def check_refusal(

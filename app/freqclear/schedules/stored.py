@@ -28,10 +28,12 @@ class Schedule:
     next_date: dt.date
     """The first delivery day that has no auction yet."""
     plan_json: str
+    original: str | None = None
+    """If it was made from an auction, that auction's original. Each of its days gets it."""
 
     @classmethod
     def of(cls, row: Any) -> "Schedule":
-        return cls(row.id, row.created_at, row.is_ended, row.next_date, row.document)
+        return cls(row.id, row.created_at, row.is_ended, row.next_date, row.document, row.original)
 
     @property
     def plan(self) -> Plan:
@@ -107,6 +109,7 @@ class Schedule:
             "next_date": self.next_date,
             "opens_at": self.opens_at,
             "document": self.plan_json,
+            "original": self.original,
         }
 
 

@@ -118,6 +118,7 @@ schedules = sa.Table(
     _required("next_date", sa.Date),
     sa.Column("opens_at", Time),
     _required("document", sa.Text),
+    sa.Column("original", sa.Text),
 )
 
 standing_offers = sa.Table(
