@@ -136,6 +136,17 @@ def test_the_forms_change_only_what_was_typed(operator):
     assert (after["clear_at_gate"], daily.column("losses_mw")) == (False, [None] * 6)
 
 
+def test_an_edit_that_an_open_day_cannot_follow_says_so(operator):
+    daily = Daily(operator, plan(BLOCKS))
+    date = ok(operator.get(daily.open()))["date"]
+    for query, patch, kept in [
+        ("", {"clear_at_gate": False, "gate_time": "15:00"}, "gate_time, clear_at_gate"),
+        ("?open_days=true", {"template": PRODUCTS}, "products"),
+    ]:
+        (told,) = ok(operator.patch(daily.path + query, json=patch))["notices"]
+        assert told.endswith(f"keep their {kept}: {date}")
+
+
 def test_open_days_get_only_what_changed(operator):
     daily = Daily(operator, plan(BLOCKS, PRODUCTS | EVENING | {"requirements": [PEAK]}))
     auction = daily.open()

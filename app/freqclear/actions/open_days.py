@@ -4,6 +4,7 @@ The day gets only what the change altered, at the same times of day. So it keeps
 that the operator has updated there.
 """
 
+from operator import attrgetter
 from typing import Any
 
 import sqlalchemy as sa
@@ -20,9 +21,22 @@ from freqclear.auctions.gate import Auction
 from freqclear.auctions.moves import overlaps, recut
 from freqclear.files.validation import validate
 from freqclear.problems import Problem
+from freqclear.schedules.documents import Plan
 from freqclear.settings import Settings
 
 _TOO_LONG = "its periods are too long for the new figures by period"
+_NEVER_FOLLOWED = (
+    *("name", "gate_time", "gate_days_before", "clear_at_gate"),
+    *("template.currency", "template.products", "template.zones"),
+    *("template.periods.length_minutes", "template.periods.wall_clock"),
+    "template.grid.nominal_frequency_hz",
+)
+
+
+def never_followed(before: Plan, after: Plan) -> list[str]:
+    """The fields that differ, and that an open day keeps as they were."""
+    changed = (x for x in _NEVER_FOLLOWED if attrgetter(x)(before) != attrgetter(x)(after))
+    return [path.rpartition(".")[2] for path in changed]
 
 
 def follow(

@@ -94,13 +94,16 @@ def change(
     if new.state == "active" and not (old.has_missed_a_gate and next_date == old.next_date):
         _require_gate_ahead(new)
     _check_days(new, settings)
-    days = gate.open_days(connection, old.id) if plan.template != old.plan.template else []
-    for day in days:
-        if edit.open_days_from and day.delivery_date and day.delivery_date >= edit.open_days_from:
-            _change_open_day(connection, caller, settings, day, old, new)
-    if days and not edit.open_days_from:
+    if days := gate.open_days(connection, old.id):
         dates = listed([str(each.delivery_date) for each in days])
-        notify(f"these days are open already, and keep their terms without open_days: {dates}")
+        if plan.template != old.plan.template and not edit.open_days_from:
+            notify(f"these days are open already, and keep their terms without open_days: {dates}")
+        if kept := open_days.never_followed(old.plan, plan):
+            notify(f"these days are open already, and keep their {', '.join(kept)}: {dates}")
+    if edit.open_days_from and plan.template != old.plan.template:
+        for day in days:
+            if day.delivery_date and day.delivery_date >= edit.open_days_from:
+                _change_open_day(connection, caller, settings, day, old, new)
     _record(connection, caller, "schedule_changed", new)
     return stored.update(connection, new)
 
