@@ -82,6 +82,27 @@ def test_days_clear_after_an_outage_and_are_held_after_a_restore(database_url, t
         assert audit(database).findings == []
 
 
+@pytest.mark.slow
+def test_a_day_that_was_cleared_ahead_of_its_gate_is_held_after_a_restore(database_url, tmp_path):
+    clock = Clock(tmp_path / "clock").set("2031-01-10T12:00Z")
+    with Api(tmp_path, database_url=database_url, wrapper=clock.wrapper) as api:
+        operator = Client(api.ready().url)
+        path = schedule(operator, plan({"length_minutes": 720}, first_date="2031-01-12"))
+        day(operator, path, "2031-01-12", "open")
+        back_up(database_url, tmp_path / "copy")
+        clock.set("2031-01-11T09:00Z")
+        for date in ("2031-01-12", "2031-01-13"):  # The back-up has only the first.
+            operator.clear(day(operator, path, date))
+
+    restore(tmp_path / "copy", database_url)
+    with Api(tmp_path, database_url=database_url, wrapper=clock.wrapper) as api:
+        operator = Client(api.ready().url)
+        clock.set("2031-01-13T14:01Z")
+        day(operator, path, "2031-01-14", "cleared")
+        held = [date for date, each in days(operator, path).items() if each["held"]]
+        assert held == ["2031-01-12", "2031-01-13"]
+
+
 @contextmanager
 def opened(url):
     migrate(database := Database(url))

@@ -60,18 +60,19 @@ class Timekeeper:
 
     def _clear(self, auction_id: str) -> bool:
         with self._database.reading() as connection:
-            closure = gate.find(connection, auction_id).gate_closure
+            auction = gate.find(connection, auction_id)
+        closure = auction.gate_closure
         if closure is None or closure > now():  # The operator moved it at the last moment.
             return False
         self._roll_call.wait_for_requests(auction_id, closure)
-        restored_at = self._dispatcher.restores.check()
+        may_be_published = self._dispatcher.restores.may_be_published(auction)
         with self._database.writing() as connection:
             auction = gate.lock(connection, auction_id)
             is_due = auction.clear_at_gate and auction.gate_closure == closure
             # A clearing that has failed is left to the operator, as it would only fail again.
             if not is_due or auction.state != "closed" or gate.is_sealed(connection, auction_id):
                 return False
-            if restored_at and closure <= restored_at:  # It may have been published already.
+            if may_be_published:
                 log.warning("held back after a restore", auction=auction_id)
                 gate.update(connection, auction, is_held=True)
                 return True

@@ -63,7 +63,7 @@ class AuctionSummary(Document):
     clear_at_gate: bool = False
     """It clears by itself at `gate_closure`."""
     held: bool = False
-    """Its gate had closed when the database was restored, so it waits for the operator."""
+    """A restore may have lost its result, so it waits for the operator."""
     schedule: str | None = omitted(None)
     """The id of the schedule that opened it."""
     date: dt.date | None = omitted(None)

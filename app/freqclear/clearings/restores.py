@@ -6,28 +6,35 @@ Nothing inside a back-up tells a restore from an outage, so the evidence is kept
   ends. The database records its name and its ctime, which no copy keeps.
 - A PostgreSQL database records its object ids, which pg_restore changes. A copy of the server's
   files keeps them, so each API process also notes on its own disk how far the clearings have got.
+
+An auction may have been cleared ahead of the gate that a back-up gives it. So each API process also
+notes on its own disk which of the auctions that clear by themselves have started to clear.
 """
 
 import os
 import threading
 from contextlib import suppress
-from datetime import datetime
+from datetime import date, datetime
 from pathlib import Path
 from typing import Any
 
 import sqlalchemy as sa
 
 from freqclear.access.callers import SERVICE
+from freqclear.auctions.gate import Auction
 from freqclear.files.saving import save
 from freqclear.history.events import record
 from freqclear.logs import log
 from freqclear.store.database import Database, insert_if_new, new_id, now
-from freqclear.store.schema import clearings, continuity
+from freqclear.store.schema import auctions, clearings, continuity
 
 _STOPPED = (
     "the database was restored, moved or upgraded while this was unfinished; "
     "start it again only if its result has not been published already"
 )
+_NO_NOTE = OSError, ValueError, RuntimeError  # The last is for a user with no home folder.
+# Far more than start between two checks.
+_RECENT_CLEARINGS = 100
 _IS_REAL = ~clearings.c.indicative
 # It never falls in a database that only goes forward.
 _PROGRESS = sa.select(sa.func.count() + sa.func.count(clearings.c.finished_at)).where(_IS_REAL)
@@ -42,9 +49,16 @@ class RestoreWatch:
     def __init__(self, database: Database) -> None:
         self._database, self._lock = database, threading.Lock()
         self._evidence = _Marker(database) if database.is_sqlite else _ProgressNotes()
+        self._starts = _StartNotes(database)
+
+    def may_be_published(self, auction: Auction) -> bool:
+        """Whether a restore may have lost a clearing of it, so it must not clear by itself."""
+        restored_at = self.check()
+        times = filter(None, (auction.gate_closure, self._starts.time_of(auction)))
+        return restored_at is not None and any(time <= restored_at for time in times)
 
     def check(self) -> datetime | None:
-        """When a restore was last noticed. No auction whose gate had closed may clear by itself.
+        """When a restore was last noticed.
 
         On noticing one, it fails the clearings and corrections that the copy holds unfinished.
         """
@@ -55,6 +69,7 @@ class RestoreWatch:
             if not (row and is_current):
                 row = self._renew()
             self._evidence.keep(row)
+            self._starts.keep(row)
         restored_at: datetime | None = row.restored_at
         return restored_at
 
@@ -119,7 +134,6 @@ class _ProgressNotes:
     """One for each epoch, as a restore that has been noticed starts the count afresh."""
 
     def __init__(self) -> None:
-        self._folder = Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state", "freqclear")
         self._seen: dict[str, int] = {}
 
     def vouches_for(self, connection: sa.Connection, row: Any) -> bool:
@@ -139,20 +153,62 @@ class _ProgressNotes:
         """An earlier epoch's note stays, as a back-up from that epoch may yet be restored."""
 
     def keep(self, row: Any) -> None:
-        if self._seen.get(row.epoch) == row.progress:
-            return
-        self._seen[row.epoch] = row.progress
-        try:
-            self._note(row).parent.mkdir(parents=True, exist_ok=True)
-            save(str(row.progress).encode(), self._note(row))
-        except (OSError, RuntimeError) as error:  # The second is for a user with no home.
-            # The price is only caution: the next restart of both servers passes for a restore.
-            log.warning("cannot write to XDG_STATE_HOME", cause=str(error))
+        if self._seen.get(row.epoch) != row.progress:
+            self._seen[row.epoch] = row.progress
+            _write_notes({row.epoch: str(row.progress)})
 
     def _highest_seen(self, row: Any) -> int | None:
-        with suppress(OSError, RuntimeError, ValueError):
-            return self._seen.get(row.epoch) or int(self._note(row).read_text())
+        with suppress(*_NO_NOTE):
+            return self._seen.get(row.epoch) or int(_note(row.epoch).read_text())
         return self._seen.get(row.epoch)
 
-    def _note(self, row: Any) -> Path:
-        return Path(self._folder.expanduser(), row.epoch)
+
+class _StartNotes:
+    """When each auction first started to clear."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._noted: tuple[str, int] | None = None
+
+    def keep(self, row: Any) -> None:
+        if self._noted == (row.epoch, row.progress):
+            return
+        query = (
+            sa.select(*auctions.c["id", "schedule", "date"], clearings.c.created_at)
+            .join_from(clearings, auctions, clearings.c.auction == auctions.c.id)
+            .where(_IS_REAL, auctions.c.clear_at_gate | auctions.c.schedule.is_not(None))
+            .order_by(clearings.c.number.desc())
+            .limit(_RECENT_CLEARINGS)
+        )
+        with self._database.reading() as connection:
+            starts = connection.execute(query).all()
+        notes = {self._name(x.id, x.schedule, x.date): x.created_at.isoformat() for x in starts}
+        _write_notes(notes, keeps_old=True)
+        self._noted = row.epoch, row.progress
+
+    def time_of(self, auction: Auction) -> datetime | None:
+        name = self._name(auction.id, auction.schedule, auction.delivery_date)
+        with suppress(*_NO_NOTE):
+            return datetime.fromisoformat(_note(name).read_text())
+        return None
+
+    @staticmethod
+    def _name(auction_id: str, schedule_id: str | None, day: date | None) -> str:
+        """A schedule's day that opens again after a restore gets another id."""
+        return f"cleared-{schedule_id}-{day}" if schedule_id else f"cleared-{auction_id}"
+
+
+def _note(name: str) -> Path:
+    folder = os.environ.get("XDG_STATE_HOME") or "~/.local/state"
+    return Path(folder, "freqclear", name).expanduser()
+
+
+def _write_notes(notes: dict[str, str], *, keeps_old: bool = False) -> None:
+    """A disk that cannot take them must not stop a clearing."""
+    try:
+        for name, text in notes.items():
+            if not (keeps_old and _note(name).exists()):
+                _note(name).parent.mkdir(parents=True, exist_ok=True)
+                save(text.encode(), _note(name))
+    except _NO_NOTE as error:
+        log.warning("cannot write to XDG_STATE_HOME", cause=str(error))
