@@ -136,11 +136,18 @@ def test_the_forms_change_only_what_was_typed(operator):
     assert (after["clear_at_gate"], daily.column("losses_mw")) == (False, [None] * 6)
 
 
-def test_an_edit_that_an_open_day_cannot_follow_says_so(operator):
+def test_an_edit_reaches_an_open_day_or_the_reply_says_that_it_does_not(operator):
     daily = Daily(operator, plan(BLOCKS))
-    date = ok(operator.get(daily.open()))["date"]
+    date = ok(operator.get(auction := daily.open()))["date"]
+    for query, clear_at_gate, in_the_day in [
+        ("?open_days=true", False, False),
+        ("", True, False),
+    ]:
+        reply = ok(operator.patch(daily.path + query, json={"clear_at_gate": clear_at_gate}))
+        assert bool(reply.get("notices")) == (not query)
+        assert ok(operator.get(auction))["clear_at_gate"] == in_the_day
     for query, patch, kept in [
-        ("", {"clear_at_gate": False, "gate_time": "15:00"}, "gate_time, clear_at_gate"),
+        ("", {"name": "New", "gate_time": "15:00"}, "name, gate_time"),
         ("?open_days=true", {"template": PRODUCTS}, "products"),
     ]:
         (told,) = ok(operator.patch(daily.path + query, json=patch))["notices"]

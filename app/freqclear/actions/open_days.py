@@ -26,7 +26,7 @@ from freqclear.settings import Settings
 
 _TOO_LONG = "its periods are too long for the new figures by period"
 _NEVER_FOLLOWED = (
-    *("name", "gate_time", "gate_days_before", "clear_at_gate"),
+    *("name", "gate_time", "gate_days_before"),
     *("template.currency", "template.products", "template.zones"),
     *("template.periods.length_minutes", "template.periods.wall_clock"),
     "template.grid.nominal_frequency_hz",

@@ -14,6 +14,7 @@ from freqclear.access.callers import SERVICE, Caller
 from freqclear.access.sizes import require_small
 from freqclear.actions import auctions, open_days
 from freqclear.auctions import gate
+from freqclear.auctions.documents import AuctionChange
 from freqclear.auctions.gate import Auction
 from freqclear.auctions.moves import Move, delivery_date
 from freqclear.files.errors import FileError
@@ -94,13 +95,14 @@ def change(
     if new.state == "active" and not (old.has_missed_a_gate and next_date == old.next_date):
         _require_gate_ahead(new)
     _check_days(new, settings)
+    can_follow = (plan.template, plan.clear_at_gate) != (old.plan.template, old.plan.clear_at_gate)
     if days := gate.open_days(connection, old.id):
         dates = listed([str(each.delivery_date) for each in days])
-        if plan.template != old.plan.template and not edit.open_days_from:
+        if can_follow and not edit.open_days_from:
             notify(f"these days are open already, and keep their terms without open_days: {dates}")
         if kept := open_days.never_followed(old.plan, plan):
             notify(f"these days are open already, and keep their {', '.join(kept)}: {dates}")
-    if edit.open_days_from and plan.template != old.plan.template:
+    if can_follow and edit.open_days_from:
         for day in days:
             if day.delivery_date and day.delivery_date >= edit.open_days_from:
                 _change_open_day(connection, caller, settings, day, old, new)
@@ -202,7 +204,11 @@ def _change_open_day(
     assert day.delivery_date
     before, after = (validate(Terms, x.move_to(day.delivery_date).terms()) for x in (old, new))
     try:
-        open_days.follow(connection, caller, settings, day.require_open(), before, after)
+        day.require_open()
+        if new.plan.clear_at_gate not in (old.plan.clear_at_gate, day.clear_at_gate):
+            wanted = AuctionChange(clear_at_gate=new.plan.clear_at_gate)
+            day = auctions.change(connection, caller, day, wanted)
+        open_days.follow(connection, caller, settings, day, before, after)
     except (FileError, Problem) as error:
         detail = f"the open auction for {day.delivery_date} cannot take this change: {error}"
         raise Problem("conflict", detail) from None

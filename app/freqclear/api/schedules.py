@@ -42,7 +42,7 @@ from freqclear.web.replies import (
 routes = APIRouter(prefix="/v1", tags=["schedules"])
 
 _ONE = "/schedules/{schedule}"
-_OPEN_DAYS = "Also give open auctions the changes to forecasts, limits, rules and requirements."
+_OPEN_DAYS = "Also change open auctions: forecasts, limits, rules, requirements and clear_at_gate."
 
 
 @routes.post(

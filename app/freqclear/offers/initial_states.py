@@ -57,11 +57,11 @@ class InitialStates:
             self._excess(offer, holds, earlier, units) for earlier, units in self._left(offer.id)
         ]
         if not excesses:
-            yield field, f"{effect}, no published result leaves it on as this auction starts"
+            yield field, f"{effect}; no published result leaves it on as this auction starts"
         elif all(excesses):
-            yield field, f"{effect}, {excesses[0]}"
+            yield field, f"{effect}; {excesses[0]}"
         elif max(_hours_to_stop(offer, each) for each in holds) > LONGEST_HOLD_H:
-            yield field, f"{effect}, no result earns a hold of over {LONGEST_HOLD_H} h"
+            yield field, f"{effect}; no result earns a hold of over {LONGEST_HOLD_H} h"
 
     def _holds(self, offer: GeneratorOffer, units: Iterable[InitialUnit]) -> list[Hold]:
         holds, stop_mw = [], self._stop_mw(offer)
