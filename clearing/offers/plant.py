@@ -96,7 +96,7 @@ class Plant(Supplier[E, Dispatch]):
         self.reserves = Reserves(horizon.terms.products, offers, slots)
         self.response_step_mw = horizon.volume_steps(self.reserves.goods)
         # The solver would take a limit that is a last digit under a whole step for that step.
-        decimal_mw = horizon.step_mw * (self.response_step_mw > 0)
+        decimal_mw = np.where(self.response_step_mw > 0, horizon.step_mw, 0.0)
         self.reserves.max_mw = rounding.at_most(self.reserves.max_mw, decimal_mw)
 
     @property
