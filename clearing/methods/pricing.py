@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from clearing.documents.progress import ClearingError
 from clearing.documents.result import UNIFORM_MAKE_WHOLE
 from clearing.model.arrays import Floats
 from clearing.model.book import Book
@@ -34,7 +35,16 @@ class Pricing:
         upper[model.is_unmet] = most_unmet
         program = replace(model.program, upper=upper)
         linear = LinearSolver(program, model.curves)
-        x = polished(linear, model.local_curves, program).x
+        try:
+            x = polished(linear, model.local_curves, program).x
+        except ClearingError:
+            if not any(curve.has_doubtful_rows() for curve in model.local_curves):
+                raise
+            # The awards are secure already, and a relaxation may leave those rows out.
+            for curve in model.local_curves:
+                curve.follows_events = False
+            linear = LinearSolver(program, model.curves)
+            x = polished(linear, model.local_curves, program).x
         if cautious_start(model, linear, program, x, lambda each: linear.solve(each).x) is not None:
             polished(linear, model.local_curves, program)
         return self._duals(model, linear, program)

@@ -57,6 +57,9 @@ class Curve(Protocol):
 class LocalCurve(Curve, Protocol):
     """One that is only nearly convex, so that a distant row may cut off a better answer."""
 
+    follows_events: bool
+    """If false, it adds no doubtful rows, so that going without always gives an answer."""
+
     def keep(self, x: Floats | None) -> None:
         """`x` holds the curve, and no row that is added from now on may cut it off."""
         ...

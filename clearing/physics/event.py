@@ -41,8 +41,6 @@ _SHORTEST_STEP_S, _LONGEST_STEP_S = 0.0045, 0.05
 _FOLLOWING_PER_LOSS = 6.0
 # A run ends once frequency has been still for this long, and for so many of the longest lag.
 _STILL_S, _LAGS = 10.0, 10
-# An event is calm if it settles, and gets only this part of the way to any later limit or trigger.
-_CALM = 0.7
 # Relays may be over or under the loss by this part of it, which is more than rounding leaves.
 _BALANCED_WITHIN = 1e-5
 # Hunting sets in abruptly, and so does a relay. So a clearing also tries each event with this
@@ -91,7 +89,6 @@ class Outcome(NamedTuple):
     later: Peak
     late_range_hz: float
     is_tripped: Mask  # for each law
-    nearest_trigger: float  # the part of the way that it went to any relay that did not trip
 
 
 @dataclass(frozen=True)
@@ -113,9 +110,9 @@ class Event:
 
     @cached_property
     def checked(self) -> Outcome:
-        """The worse of two runs, unless it is too calm or too wild for the step to matter."""
+        """The worse of two runs, unless frequency runs away."""
         coarse = self.outcome
-        if self._is_calm or self._severity(coarse).max() >= HOPELESS:
+        if self._severity(coarse).max() >= HOPELESS:
             return coarse
         fine = self._run(self._system(self._step_s / FINER))
         return fine._replace(reach=Reach(*map(max, fine.reach, coarse.reach)))
@@ -140,20 +137,15 @@ class Event:
         doubted = replace(self.portfolio, inertia_mws=self.portfolio.inertia_mws * _DOUBTED_INERTIA)
         # The first swing has its own margin, and its own rows.
         allowed = self.allowed._replace(deepest=inf)
+        if self.outcome.late_range_hz == 0:  # It has come to rest, where only hunting is in doubt.
+            allowed = allowed._replace(late=allowed.late / _DOUBTED_INERTIA)
         with_less = replace(
             self, portfolio=doubted, allowed=allowed, trigger_share=_DOUBTED_TRIGGER
         )
-        if (row := self._row(offered, gap)) or self._is_calm:
+        if row := self._row(offered, gap):
             return row
         row = with_less._row(offered, gap)
         return row and replace(row, inertia=row.inertia * _DOUBTED_INERTIA)
-
-    @property
-    def _is_calm(self) -> bool:
-        severity = Reach(*self._severity(self.outcome))
-        is_settled = self.outcome.late_range_hz <= SETTLED_WITHIN * self.allowed.late
-        nearest = max(severity.later, severity.overshoot, self.outcome.nearest_trigger)
-        return is_settled and nearest < _CALM
 
     def _row(self, offered: Mask, gap: float) -> Slopes | None:
         outcome = self.outcome
@@ -163,9 +155,8 @@ class Event:
         is_broken = self._severity(outcome) > 1
         if not is_broken.any():
             return None
-        if is_broken.tolist() == [name == "late" for name in Reach._fields] and (
-            row := self._against_offset(gap)
-        ):
+        is_only_late = is_broken.tolist() == [name == "late" for name in Reach._fields]
+        if is_only_late and outcome.late_range_hz > 0 and (row := self._against_offset(gap)):
             return row
 
         def excess(system: stepping.System) -> float:
@@ -327,11 +318,8 @@ class Event:
         _, end = stepping.run(system, loss_mw, x, steps, still_steps, within_hz, NO_TAPE)
         x = x[: end + 1]
         low_hz, high_hz = float(x.min()), float(x.max())
-        is_relay = (system.trigger_hz > 0) & (system.mw > 0)
-        went = np.where(system.side > 0, high_hz, -low_hz) / np.where(
-            is_relay, system.trigger_hz, inf
-        )
-        relays = went >= 1, float(went[went < 1].max(initial=0))
+        is_tripped = system.trigger_hz <= np.where(system.side > 0, high_hz, -low_hz)
+        is_tripped &= (system.trigger_hz > 0) & (system.mw > 0)
 
         is_back = x[1:] <= 0
         back = 1 + int(is_back.argmax()) if is_back.any() else end
@@ -341,12 +329,12 @@ class Event:
             deepest_hz, overshoot_hz = (start_hz + high_hz, inf) if x[-1] < 0 else (inf, inf)
             late_hz = inf if x[-1] > 0 else 0.0
             reach = Reach(deepest_hz, later.deviation_hz, overshoot_hz, late_hz, inf)
-            return Outcome(reach, later, inf, *relays)
+            return Outcome(reach, later, inf, is_tripped)
         late = start_hz + x[min(int(LATE_S / system.step_s), end) :]
         reach = Reach(
             start_hz + high_hz, later.deviation_hz, -start_hz - low_hz, late.max(), -late.min()
         )
-        return Outcome(reach, later, float(np.ptp(late)), *relays)
+        return Outcome(reach, later, float(np.ptp(late)), is_tripped)
 
     def _system(self, step_s: float) -> stepping.System:
         system = self.portfolio.system(step_s, ceil(self._end_s / step_s))

@@ -80,7 +80,7 @@ class SimulatedFault(Fault):
     def binding(self, full_loss_mw: Fraction) -> list[Limit]:
         limits, near = super().binding(full_loss_mw), 1 - _SWING_BINDS_WITHIN
         for event in self._events:
-            (reach, _, late_range_hz, *_), allowed = event.checked, event.allowed
+            (reach, _, late_range_hz, _), allowed = event.checked, event.allowed
             is_at_steady_limit = reach.late > near * allowed.late
             still_moves = late_range_hz > _SWING_BINDS_WITHIN * allowed.late
             binds: dict[Limit, bool] = {

@@ -126,6 +126,14 @@ def test_relays_must_not_overshoot_on_a_smaller_named_loss():
     assert result.prices[0].loss_reduction == approx({"unit": 10, "link": -9})
 
 
+@pytest.mark.parametrize(("link_mw", "is_secure"), [(810, True), (790, False)])
+def test_the_check_tries_the_smaller_named_loss_too(link_mw, is_secure):
+    # Damping takes 200 MW at 0.8 Hz, so 1,000 MW of relays need a loss of 800 MW or more.
+    periods = [period(damping_mw_per_hz=250) | {"losses_mw": {"unit": 1000, "link": link_mw}}]
+    document = of_products({"x": RELAY}, named("x", "x", 1, 1), periods=periods)
+    assert judged(document, 1000, 200_000).secure == is_secure
+
+
 def test_relays_must_not_overshoot_on_a_small_credible_trip():
     periods = [period(demand_mw=400, damping_mw_per_hz=250)]
     unit = generator("g", 400, 0, credible_loss=True, must_run=True, min_mw=400)
@@ -166,6 +174,19 @@ def test_one_providers_offers_never_take_a_secure_answer_away(seed):
 @pytest.mark.parametrize("seed", [428, 593])
 def test_a_ragged_limit_still_gives_an_answer_and_its_prices(seed):
     assert assert_survives_intruder(seed)
+
+
+def test_a_droop_is_not_taken_to_the_very_edge_of_hunting():
+    # Just short of some volume it rings and settles, and just past that it hunts for good.
+    slow = {"delay_s": 0.5, "delivery_time_s": 9, "curve": curve((1, 1))}
+    document = of_products(
+        {"x": slow},
+        named("x", "x", 20_000, -1),
+        periods=[period(1, 1393, 140_769, damping_mw_per_hz=200)],
+        grid=GRID | {"max_steady_deviation_hz": 0.5, "start_deviation_hz": 0.1},
+    )
+    services = [(slow, volumes(secured(document))["x"])]
+    assert not broken_limits(document["grid"], 0.99 * 140_769 / 25, 1393, 200, services)
 
 
 def test_a_search_that_fails_among_swings_starts_again_from_calm_response(monkeypatch):

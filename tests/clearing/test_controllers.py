@@ -171,9 +171,14 @@ def test_equal_offers_share_and_the_order_changes_nothing(seed):
     assert cleared(document).model_dump(exclude={"solver"}) == result.model_dump(exclude={"solver"})
 
 
-@pytest.mark.parametrize("seed", [*range(12), 16, 45, 79, 199])
+@pytest.mark.parametrize("seed", [*range(12), 16, 45, 79, 159, 199])
 def test_an_awkward_market_with_odd_products_clears_and_verifies(seed):
     assert_links_hold(document := with_controllers(seed), cleared(document))
+
+
+@pytest.mark.slow
+def test_rows_that_leave_the_relaxation_no_answer_do_not_fail_the_price_guard():
+    assert_links_hold(document := with_controllers(47), cleared(document))
 
 
 def test_a_local_cost_is_not_called_proven():

@@ -80,7 +80,6 @@ class Swings:
         self._allowed = Reach.allowed(faults.horizon.terms.grid, faults.direction, MARGIN)
         self.simulated: Indices = np.flatnonzero(faults.is_simulated[faults.period])
         self.follows_events = True
-        """Whether it has rows for the whole event, and not only for the first swing."""
         products = {
             name: product
             for name, product in sorted(faults.horizon.terms.timed_products.items())
@@ -259,12 +258,16 @@ class Swings:
         to_totals = self._to_totals(fault, point[_P] / point[_H])
         of_kept, of_point = to_totals @ kept, to_totals @ point
         if depth - over * point[_H] / kept[_H] >= _LEAST_DEPTH * depth:
-            away = np.eye(len(of_kept))[_H]
+            eased: Floats | None = np.eye(len(of_kept))[_H] * over / of_kept[_H]
         else:
-            away = of_kept - of_point * (of_kept @ of_point) / (of_point @ of_point)
-        if away @ of_kept <= _BROKEN**2 * (of_kept @ of_kept) and away[_H] != 1:
+            # Buying nothing must stay possible, so given inertia and damping must do no harm.
+            is_response = np.arange(len(of_kept)) >= _FIRST_RESPONSE
+            nothing = np.where(np.isin(np.arange(len(point)), [_H, _D]), point, 0.0)
+            turns = (_turn(of_kept * part, of_point * part, over) for part in (1, is_response))
+            sound = (x for x in turns if x is not None and (row - x @ to_totals) @ nothing <= 0)
+            eased = next(sound, None)
+        if eased is None:
             return touch
-        eased = away * over / (away @ of_kept)
         of_controllers = eased[_FIRST_RESPONSE + 1 :]
         slopes = replace(
             touch.slopes,
@@ -340,6 +343,12 @@ class Swings:
         matrix = sparse.csr_array((values, (rows, columns)), (len(at), width))
         matrix.eliminate_zeros()
         return Cuts(matrix, self._secured[[touch.fault for touch in touches]], at.astype(float))
+
+
+def _turn(kept: Floats, point: Floats, over: float) -> Floats | None:
+    """The least change of slopes that is worth `over` at `kept`, and nothing at `point`."""
+    away = kept - point * (kept @ point) / (point @ point or 1)
+    return away * over / (away @ kept) if away @ kept > _BROKEN**2 * (kept @ kept) else None
 
 
 def _deepened(slopes: Slopes, controller_mw: Floats, part: float) -> Slopes:

@@ -46,7 +46,10 @@ class FrequencyValuation(Valuation):
         self._faults, self._duals, self._swings = faults, duals, swings
         self._nadir_rows: NadirRows = cache(nadir_rows)
         self._instant = duals.secured - duals.rho * faults.inertia_per_loss_s
-        self._instant[self._instant <= _CANCELLED * duals.secured] = 0.0
+        # Only a row against an overshoot can make it negative.
+        may_be_negative = faults.may_swing(faults.direction)[faults.period]
+        size = np.where(may_be_negative, abs(self._instant), self._instant)
+        self._instant[size <= _CANCELLED * duals.secured] = 0.0
         named = zip(faults.named, duals.of_named_losses.tolist(), strict=False)
         self._of_reduction = {(loss.period, loss.name): price for loss, price in named}
         self._priced: Callable[[int], list[int]] = cache(self._priced_faults)
