@@ -250,7 +250,7 @@ class Swings:
         if len(self._true_losses(fault, kept)):  # The solver may secure more than it must.
             for each in (kept,) if touch.is_first_swing else (kept, point):
                 each[_P] = min(each[_P], self._true_losses(fault, each).max())
-        over, depth = row @ kept, row @ point
+        over, depth = float(row @ kept), float(row @ point)
         if over <= _MISLEADING * kept[_P] * touch.is_first_swing or min(kept[_P], depth) < _BROKEN:
             return touch
 
