@@ -41,6 +41,13 @@ class Answer(NamedTuple):
     relaxed: Floats  # the optimum of the relaxation
     income: Floats  # what one unit of each column earns at the relaxation's prices
 
+    def unspent_bids(self, model: Model) -> float:
+        """What negative prices offer for volumes that the relaxation takes and this does not.
+
+        They can move the relaxation's payments by as much, at no cost to those who bid them.
+        """
+        return float(model.bids.clip(min=0) @ (self.relaxed - self.x).clip(min=0))
+
 
 class Choice:
     def __init__(
@@ -62,7 +69,7 @@ class Choice:
 
     def best(self) -> Answer:
         found = self._search(self._program, self._deadlines, self._on_gap)
-        if (insisting := short_by_rounding(self._model, self.linear, found.fixed)) is not None:
+        if insisting := short_by_rounding(self._model, self.linear, self._program, found.fixed):
             self._program, found = insisting, self.search_again(insisting)
         if self._unmet(found.x).any():
             unbid = self._without_bids(self._program) if self._model.bids.any() else found
@@ -163,18 +170,20 @@ class Choice:
         if guard is None or not model.bids @ found.x > 0:
             return found
         paid, owed = self._bill(found.x, found.income)
-        if owed <= (guard - 1) * abs(paid):
+        unspent = found.unspent_bids(model)
+        if owed + unspent <= (guard - 1) * abs(paid - unspent):
             return found
         limited = self._leaving_at_most(self._unmet(found.x))
         other = self._without_bids(limited, found.x)
-        other_bill = sum(self._bill(other.x, found.income))
-        if paid + owed - other_bill <= (guard - 1) * abs(other_bill) + _LEEWAY * owed:
+        fixed = replace(other.fixed, cost=limited.cost)
+        x = self.linear.solve(fixed).x
+        bill, other_bill = (sum(self._bill(each, other.income)) for each in (found.x, x))
+        if bill - other_bill <= (guard - 1) * abs(other_bill) + _LEEWAY * abs(bill):
             return found
         self.ignored_bids = True
-        fixed = replace(other.fixed, cost=limited.cost)
         unlimited = self.linear.solve(fixed.freeing(model.is_unmet, self._program))
         self.refused_shortfall = bool((unlimited.x > fixed.upper + NOISE)[model.is_unmet].any())
-        return Answer(fixed, other.proof, other.x, found.relaxed, found.income)
+        return other._replace(fixed=fixed, x=x)
 
     def _bill(self, x: Floats, income: Floats) -> tuple[float, float]:
         """The payments at the relaxation's prices, and the make-whole of the families that lose."""

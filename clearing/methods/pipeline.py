@@ -138,7 +138,7 @@ class _Clearing:
         self.solvers_used = choice.solvers_used | prices.solvers_used
         structure = model.program.structure
         is_relaxed = self._rules.pricing == "fixed_binary" and not structure.is_integer.any()
-        payments = float(answer.income @ answer.x) * structure.unit_money
+        payments = (answer.income @ answer.x - answer.unspent_bids(model)) * structure.unit_money
         return Cleared(
             model.book,
             awards,

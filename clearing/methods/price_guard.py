@@ -4,13 +4,14 @@ A large all-or-nothing offer can leave a remainder that no rival's minimum fits.
 dear offer then fills that, and would set everyone's price. Relaxed prices see no lumps.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from math import fsum
 
 from clearing.documents.goods import Times
 from clearing.methods.pricing import Pricing
 from clearing.model.book import Book
+from clearing.model.sales import Awards
 from clearing.settle.book import Cleared, Settled, settle
 from clearing.settle.make_whole import make_whole
 
@@ -34,20 +35,31 @@ def settled_with_guard(cleared: Cleared, shapes: Sequence[Times]) -> Settled:
     if _is_large(book) and not _is_past(bill, cleared.relaxed_payments, _SURELY_WITHIN * room):
         return settled
 
-    as_relaxed = book.under(rules.model_copy(update={"pricing": "relaxed"}))
-    values = Pricing(as_relaxed, cleared.awards).relaxed(cleared.most_unmet)
-    guarded = settle(replace(cleared, book=as_relaxed, prices=values), shapes)
-    at_stake = fsum(account.at_stake for account in guarded.accounts)
-    noise = _SAME_BILL * at_stake + _NO_MONEY * book.horizon.unit_money
-    if not _is_past(bill - noise, _bill(guarded), room):
-        return settled
-    for row in guarded.prices:
-        row.guarded = True
-    guarded.warnings.append(
-        f"The price_guard gave {book.horizon.name} the relaxed prices, at which the bill is "
-        f"{_bill(guarded):,.2f}. At {rules.pricing} prices it would have been {bill:,.2f}."
-    )
-    return guarded
+    for guarded in _at_relaxed_prices(cleared, shapes):
+        at_stake = fsum(abs(account.paid) for account in guarded.accounts)
+        noise = _SAME_BILL * at_stake + _NO_MONEY * book.horizon.unit_money
+        if _is_past(bill - noise, _bill(guarded), room):
+            for row in guarded.prices:
+                row.guarded = True
+            guarded.warnings.append(
+                f"The price_guard gave {book.horizon.name} the relaxed prices, at which the bill "
+                f"is {_bill(guarded):,.2f}. At {rules.pricing} prices it would be {bill:,.2f}."
+            )
+            return guarded
+    return settled
+
+
+def _at_relaxed_prices(cleared: Cleared, shapes: Sequence[Times]) -> Iterator[Settled]:
+    """With the offers as they were made, and then with the losing lumps' negative prices at 0.
+
+    A vast lump that cannot win risks nothing by its bid, and could raise the first bill at will.
+    """
+    rules = cleared.book.horizon.terms.rules
+    book = cleared.book.under(rules.model_copy(update={"pricing": "relaxed"}))
+    pricing, is_off = Pricing(book, cleared.awards), Awards.joined(cleared.awards).on == 0
+    for unbid in [None, is_off] if (is_off & (book.sales.price < 0)).any() else [None]:
+        prices = pricing.relaxed(cleared.most_unmet, unbid)
+        yield settle(replace(cleared, book=book, prices=prices), shapes)
 
 
 def _bill(settled: Settled) -> float:

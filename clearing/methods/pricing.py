@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from clearing.documents.progress import ClearingError
 from clearing.documents.result import UNIFORM_MAKE_WHOLE
-from clearing.model.arrays import Floats
+from clearing.model.arrays import Floats, Mask
 from clearing.model.book import Book
 from clearing.model.program import Program
 from clearing.model.sales import Awards
@@ -28,12 +30,19 @@ class Pricing:
     def fixed_binary(self, model: Model, linear: LinearSolver, fixed: Program) -> Priced:
         return self._duals(model, linear, model.in_any_volume(fixed))
 
-    def relaxed(self, most_unmet: Floats) -> Priced:
-        """Of the offers as they were made, and not of the search's tighter model."""
+    def relaxed(self, most_unmet: Floats, unbid: Mask | None = None) -> Priced:
+        """Of the offers as they were made, and not of the search's tighter model.
+
+        The sales in `unbid` have their negative prices at 0.
+        """
         model = Model(self._book, tight=False)
         upper = model.program.upper.copy()
         upper[model.is_unmet] = most_unmet
         program = replace(model.program, upper=upper)
+        if unbid is not None:
+            columns = model.volume.column[unbid[model.volume.entry]]
+            is_unbid = np.isin(np.arange(len(upper)), columns)
+            program = replace(program, cost=program.cost + model.bids * is_unbid)
         linear = LinearSolver(program, model.curves)
         try:
             x = polished(linear, model.local_curves, program).x

@@ -139,7 +139,7 @@ class StoreSupply(PlantSupply):
         builder.require(discharge + max_mw * charges <= max_mw, is_tempted)
 
     def _end(self, plant: Stores, builder: Builder) -> None:
-        """`last level = initial + refill + change`, and the change is worth the `final_price`."""
+        """`last level = initial + refill + gained - drawn`, the last two at the `final_price`."""
         initial_mwh, refill_mwh = (
             plant.each(lambda o: o.initial_mwh),
             plant.each(lambda o: o.refill_mwh),
@@ -148,13 +148,11 @@ class StoreSupply(PlantSupply):
         is_last = np.roll(plant.slots.is_first, -1)
         matters = is_last & ((final_mwh > 0) | (price > 0))
         refill = builder.amounts(0, refill_mwh, is_last & (refill_mwh > 0))
-        change = builder.amounts(
-            np.minimum(final_mwh - initial_mwh, 0),
-            plant.each(lambda o: o.energy_mwh) - initial_mwh,
-            matters,
-        )
+        gained = builder.amounts(0, plant.each(lambda o: o.energy_mwh) - initial_mwh, matters)
+        drawn = builder.amounts(0, np.maximum(initial_mwh - final_mwh, 0), matters)
         at_first = builder.given(initial_mwh, matters)
-        builder.require(self.level.equals(at_first + refill + change), matters)
+        builder.require(self.level.equals(at_first + refill + gained - drawn), matters)
         builder.pay_offered(np.full(len(price), -plant.horizon.terms.rules.refill_price), refill)
-        builder.pay_offered(-price, change)
-        self.kept = [refill, change]
+        builder.pay_offered(-price, gained)
+        builder.pay(price * drawn)
+        self.kept = [refill, gained]

@@ -16,11 +16,12 @@ from clearing.solve.linear import LinearSolver
 _INSISTENCE = 1e4
 
 
-def short_by_rounding(model: Model, linear: LinearSolver, fixed: Program) -> Program | None:
+def short_by_rounding(
+    model: Model, linear: LinearSolver, program: Program, fixed: Program
+) -> Program | None:
     """A sliver of shortfall can cost less than one more whole step. This program forbids it."""
     if not model.is_whole_volume.any():
         return None
-    program = model.program
     is_shortfall = program.columns(each.shortfall for each in model.consumptions if each.shortfall)
     is_short = is_shortfall & (linear.solve(fixed).x > NOISE)
     if not is_short.any():

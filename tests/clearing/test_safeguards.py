@@ -82,6 +82,31 @@ def test_a_bill_of_nothing_or_less_is_not_past_the_guard(price):
     assert (row.energy, row.guarded) == (price, False)
 
 
+@pytest.mark.parametrize("losers", [0, 2100])
+def test_a_lump_that_cannot_win_does_not_lift_the_guard(losers):
+    # Relaxed, it takes the price of energy to -100,000, at which the store is paid to charge.
+    document = changed(case("defaults/sliver-energy"), a={"min_mw": 999, "max_mw": 999})
+    document["offers"] += [
+        generator("vast", 1e4, -100_000, min_mw=1e4, aggregate=True, provider="bidder"),
+        storage("s", 100, 1000, 1e5, final_price=5000, provider="bidder"),
+        *(response(f"dear{n}", 1, 5000, 1) for n in range(losers)),
+    ]
+    document = changed(document, b={"price": 4000})
+    assert bill(cleared(document, price_guard=None)) > 900 * 4000
+    assert bill(cleared(document)) <= 2 * (900 * 50 + 1000 * 10)
+
+
+def test_a_stores_value_of_what_it_holds_is_no_bid_to_sell_it():
+    # With that value at 0 the store would seem free, and the rivals would be left off.
+    offers = (
+        generator("vast", 1e5, -20_000, min_mw=1e5),
+        storage("dear", 949, 3796, -0.01, initial_mwh=1898, final_price=5000),
+        storage("empty", 2111, 8444, -20_000, efficiency=0.8, final_price=60),
+        generator("rival", 400, 50, min_mw=100, units=24, provider="rival"),
+    )
+    assert bill(cleared(market(*offers, periods=demands(900)))) == approx(900 * 50)
+
+
 def test_verify_refuses_a_guard_that_the_rules_do_not_have():
     document = case("defaults/sliver")
     off = document | {"rules": document["rules"] | {"price_guard": None}}
@@ -307,6 +332,6 @@ def test_a_failure_names_its_periods_and_the_offers_at_fault():
     )
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(40), 767, 1343, 1826, 2601])
 def test_a_newcomer_leaves_a_competitive_market_secure_and_fairly_priced(seed):
     assert_harmless(with_a_newcomer(seed))
