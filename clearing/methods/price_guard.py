@@ -35,18 +35,20 @@ def settled_with_guard(cleared: Cleared, shapes: Sequence[Times]) -> Settled:
     if _is_large(book) and not _is_past(bill, cleared.relaxed_payments, _SURELY_WITHIN * room):
         return settled
 
-    for guarded in _at_relaxed_prices(cleared, shapes):
-        at_stake = fsum(abs(account.paid) for account in guarded.accounts)
+    chosen = settled
+    for relaxed in _at_relaxed_prices(cleared, shapes):
+        at_stake = fsum(abs(account.paid) for account in relaxed.accounts)
         noise = _SAME_BILL * at_stake + _NO_MONEY * book.horizon.unit_money
-        if _is_past(bill - noise, _bill(guarded), room):
-            for row in guarded.prices:
-                row.guarded = True
-            guarded.warnings.append(
-                f"The price_guard gave {book.horizon.name} the relaxed prices, at which the bill "
-                f"is {_bill(guarded):,.2f}. At {rules.pricing} prices it would be {bill:,.2f}."
-            )
-            return guarded
-    return settled
+        if _is_past(_bill(chosen) - noise, _bill(relaxed), room):
+            chosen = relaxed
+    if chosen is not settled:
+        for row in chosen.prices:
+            row.guarded = True
+        chosen.warnings.append(
+            f"The price_guard gave {book.horizon.name} the relaxed prices, at which the bill is "
+            f"{_bill(chosen):,.2f}. At {rules.pricing} prices it would have been {bill:,.2f}."
+        )
+    return chosen
 
 
 def _at_relaxed_prices(cleared: Cleared, shapes: Sequence[Times]) -> Iterator[Settled]:
