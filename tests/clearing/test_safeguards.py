@@ -110,7 +110,8 @@ def test_nor_does_its_trip_let_a_large_book_pass_unpriced():
         *(inertia(f"dear{n}", 1, 5000) for n in range(2100)),
     ]
     assert bill(cleared(document, price_guard=None)) > 2000 * 29_000
-    assert bill(cleared(document)) == approx(2000 * 50 + 1000 * 10 + (29_000 - 50))
+    # With its bid at 0 it makes relaxed energy free, so the sliver is paid only as make-whole.
+    assert bill(cleared(document)) == approx(1000 * 10 + 29_000)
 
 
 def test_a_stores_value_of_what_it_holds_is_no_bid_to_sell_it():
