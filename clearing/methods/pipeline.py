@@ -138,7 +138,7 @@ class _Clearing:
         self.solvers_used = choice.solvers_used | prices.solvers_used
         structure = model.program.structure
         is_relaxed = self._rules.pricing == "fixed_binary" and not structure.is_integer.any()
-        payments = (answer.income @ answer.x - answer.unspent_bids(model)) * structure.unit_money
+        payments = float(answer.income @ answer.x) - answer.unspent_bids(model)
         return Cleared(
             model.book,
             awards,
@@ -147,7 +147,7 @@ class _Clearing:
             warnings=[_BIDS_IGNORED.format(model.book.horizon.name)] * choice.ignored_bids,
             refused_shortfall=choice.refused_shortfall,
             most_unmet=answer.fixed.upper[model.is_unmet],
-            relaxed_payments=None if is_relaxed else payments,
+            relaxed_payments=None if is_relaxed else payments * structure.unit_money,
         )
 
     def _price(self, fixed: Program, awards: list[Awards]) -> Priced:

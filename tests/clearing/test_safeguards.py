@@ -97,21 +97,23 @@ def test_a_lump_that_cannot_win_does_not_lift_the_guard(losers):
     assert bill(cleared(document)) <= 2 * (900 * 50 + 1000 * 10)
 
 
-def test_nor_does_its_trip_let_a_large_book_pass_unpriced():
-    # Relaxed, it takes all the response that there is, whose price then passes 100,000.
+@pytest.mark.parametrize(("bid", "sliver_price"), [(-5000, 2000), (-100_000, 29_000)])
+def test_nor_does_its_trip_let_a_large_book_pass_unpriced(bid, sliver_price):
+    # Relaxed, it takes all the response that there is, whose price then follows its bid.
     document = changed(
         case("defaults/sliver-energy"),
         a={"min_mw": 1999, "max_mw": 1999, "price": 0, "aggregate": True},
+        b={"price": sliver_price},
         r={"max_mw": 1100},
     )
     document["periods"][0]["demand_mw"] = 2000
     document["offers"] += [
-        generator("vast", 1e4, -100_000, min_mw=1e4, provider="bidder"),
+        generator("vast", 1e4, bid, min_mw=1e4, provider="bidder"),
         *(inertia(f"dear{n}", 1, 5000) for n in range(2100)),
     ]
-    assert bill(cleared(document, price_guard=None)) > 2000 * 29_000
+    assert bill(cleared(document, price_guard=None)) > 2000 * sliver_price
     # With its bid at 0 it makes relaxed energy free, so the sliver is paid only as make-whole.
-    assert bill(cleared(document)) == approx(1000 * 10 + 29_000)
+    assert bill(cleared(document)) == approx(1000 * 10 + sliver_price)
 
 
 def test_a_stores_value_of_what_it_holds_is_no_bid_to_sell_it():
