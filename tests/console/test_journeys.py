@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import pytest
 from playwright.sync_api import expect
 
-from tests.clearing.markets import case, demands, generator, market, period, response
+from tests.clearing.markets import case, demands, market, period, response, storage
 from tests.harness.clients import Client, ok, own
 
 pytestmark = pytest.mark.slow
@@ -167,7 +167,8 @@ def test_the_operator_defines_products_and_sees_the_fall_and_the_rise(page, look
     shows(page, "cleared, shortfall")
     fall, fall_stack, rise, rise_stack, _ = charts(page)
     assert (fall["limit"][0]["y"], rise["limit"][0]["y"]) == (49.2, 50.6)
-    assert (set(fall_stack), set(rise_stack)) == ({"droop", "relay", "loss"}, {"droop", "loss"})
+    # The relay could trip on the swing back from a rise, so it is drawn there too.
+    assert set(fall_stack) == set(rise_stack) == {"droop", "relay", "loss"}
     look("period-rise")
     address = page.url
     page.goto(f"{root}/statement?provider=gas-co")
@@ -234,7 +235,7 @@ def test_a_provider_offers_and_is_paid(page, look, operator):
 
 def test_the_operator_excludes_offers_and_their_provider_sees_why(page, look, operator):
     provider = operator.provider()
-    plant = generator("big", 2000, 10, periods=["p1"])
+    plant = storage("big", 2000, 100, final_mwh=100, periods=["p1"])  # Nothing can charge it.
     book = market(plant, response("rival", 5000, 10), periods=demands(1500, loss_mw=1000))
     auction = operator.auction(book, name="Wednesday")
     offers = response("cheap", 2000, 1, min_mw=1), response("extra", 9, 1, parent="cheap")
