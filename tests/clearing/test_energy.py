@@ -195,7 +195,10 @@ def test_the_dispatch_case_is_secure_by_integration():
     assert_every_trip_secure(document, cleared(document))
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3, 4, 6, 7])  # The oracle is slow on 0 and 5.
+# The oracle is slow on 2 and 3, and slower still on 0 and 5.
+@pytest.mark.parametrize(
+    "seed", [1, 4, 6, 7, *(pytest.param(each, marks=pytest.mark.slow) for each in (2, 3))]
+)
 def test_random_markets_cost_what_a_unit_by_unit_model_finds(seed):
     document = random_energy_market(seed)
     result = cleared(document, mip_gap=0)
