@@ -63,7 +63,7 @@ class _Audit:
         if any(guarded):
             if not all(guarded) or rules.price_guard is None or rules.pricing == "relaxed":
                 yield f"{book.horizon.name}: the price_guard cannot have set these prices"
-            book = book.under(rules.model_copy(update={"pricing": "relaxed"}))
+            book = book.with_relaxed_pricing()
         rows = [self._awards[key] for key in keys]
         sold = PublishedSales(book.horizon, rows, self._commitment, self._energy_prices)
         yield from wrong_awards(book, sold)

@@ -56,8 +56,7 @@ def _at_relaxed_prices(cleared: Cleared, shapes: Sequence[Times]) -> Iterator[Se
 
     A vast lump that cannot win risks nothing by its bid, and could raise the first bill at will.
     """
-    rules = cleared.book.horizon.terms.rules
-    book = cleared.book.under(rules.model_copy(update={"pricing": "relaxed"}))
+    book = cleared.book.with_relaxed_pricing()
     pricing, is_off = Pricing(book, cleared.awards), Awards.joined(cleared.awards).on == 0
     for unbid in [None, is_off] if (is_off & (book.sales.price < 0)).any() else [None]:
         prices = pricing.relaxed(cleared.most_unmet, unbid)

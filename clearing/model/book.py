@@ -13,7 +13,7 @@ import numpy as np
 from clearing.documents.base import BaseOffer
 from clearing.documents.market import Market
 from clearing.documents.periods import Period
-from clearing.documents.terms import Rules, Terms
+from clearing.documents.terms import Terms
 from clearing.model.arrays import components, count
 from clearing.model.horizon import Horizon
 from clearing.model.need import Need
@@ -58,7 +58,8 @@ class Book:
         edges = np.cumsum([0, *(len(supplier.sales) for supplier in self.suppliers)]).tolist()
         return zip(self.suppliers, (slice(*pair) for pair in pairwise(edges)), strict=True)
 
-    def under(self, rules: Rules) -> "Book":
+    def with_relaxed_pricing(self) -> "Book":
+        rules = self.horizon.terms.rules.model_copy(update={"pricing": "relaxed"})
         return self._remade(self.horizon.terms.model_copy(update={"rules": rules}), self._offers())
 
     def without(self, provider: str) -> "Book":

@@ -41,7 +41,7 @@ Rules = list[tuple[Mask, Why]]
 _WHOLE, _NO_HEADROOM = 1e-9, 1e-6
 
 
-OWN_TRIP = Why(
+_OWN_TRIP = Why(
     "own_trip",
     "Not paid the clearing price, because the loss to secure is this unit's own trip, "
     "which takes its inertia and response with it.",
@@ -118,6 +118,11 @@ class Plant(Supplier[E, Dispatch]):
     ) -> tuple[Rules, Rules]:
         """The rules that go before the usual ones, and those for what else holds a sale back."""
         return [], []
+
+    def _own_trip_rule(self, prices: SalePrices, margin: Floats) -> tuple[Mask, Why]:
+        """For sales that would be in the money, but for what their own trip takes away."""
+        is_paid_less = prices.public > np.maximum(prices.paid, self.sales.price)
+        return (margin <= 0) & is_paid_less, _OWN_TRIP
 
     def each(self, figure: Callable[[E], float]) -> Floats:
         """A figure of the offer, for each slot."""
@@ -282,7 +287,7 @@ class Plant(Supplier[E, Dispatch]):
             ((awards.on > 0) & (most == 0), NO_VOLUME),
             (is_energy & (volume != 0) & (prices.paid != prices.public), _BIDS_FOR_TRIP),
             *first,
-            ((margin <= 0) & (prices.public > np.maximum(prices.paid, self.sales.price)), OWN_TRIP),
+            self._own_trip_rule(prices, margin),
             (margin < 0, TOO_DEAR),
             (margin == 0, MARGINAL),
             (volume >= most * (1 - _WHOLE), IN_THE_MONEY),

@@ -16,7 +16,6 @@ from clearing.model.arrays import Floats
 from clearing.model.cuts import EXACT, ROUGH, LocalCurve
 from clearing.model.program import Program
 from clearing.model.whole import Model
-from clearing.solve.highs import OutOfTimeError
 from clearing.solve.linear import InfeasibleError, LinearSolver, Vertex
 
 # The box's half-width, as a fraction of the loss for response, and of itself for inertia.
@@ -98,7 +97,7 @@ def cautious_start(
         linear.drop_cuts(np.ones(len(linear.cuts), dtype=bool))
         keep(curves, None)
         cost = penalty + _CAUTION * penalty[penalty > 0].min() * caution
-        with suppress(ClearingError, OutOfTimeError):
+        with suppress(ClearingError):
             other = solve(replace(program, cost=cost))
             if best is None or penalty @ other < (1 - _SMALLER) * (penalty @ best):
                 best = other

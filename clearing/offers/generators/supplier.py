@@ -16,7 +16,7 @@ from clearing.model.supplier import Account, SupplierCheck
 from clearing.offers.generators.check import check
 from clearing.offers.generators.fleet import Fleet
 from clearing.offers.generators.supply import GeneratorSupply
-from clearing.offers.plant import LARGER_TRIP, OWN_TRIP, Dispatch, Rules, held_back
+from clearing.offers.plant import LARGER_TRIP, Dispatch, Rules, held_back
 from clearing.offers.reasons import Why, margin_of
 
 _NOT_RUNNING = Why("not_running", "No unit is on in this period.")
@@ -87,7 +87,7 @@ class Generators(Fleet):
         _, of_next = self._margins(dispatch, prices)
         first = [
             (is_off & ~is_energy, _NOT_RUNNING),
-            ((margin <= 0) & (prices.public > np.maximum(prices.paid, sales.price)), OWN_TRIP),
+            self._own_trip_rule(prices, margin),
             ((margin == 0) & sales.are("inertia"), _COMES_WITH_RUNNING),
             (loses & self.must_run[self.slot], _MUST_RUN),
             (loses & (sales.forced > 0), _HELD_ON),
