@@ -22,6 +22,8 @@ from freqclear.console.pages import (
     standing,
     terms,
 )
+from freqclear.console.resending import SentOnce
+from freqclear.console.visits import UnsentError
 
 _PAGES = (
     signing_in,
@@ -47,4 +49,6 @@ _PAGES = (
 def mount_console(app: FastAPI) -> None:
     for pages in _PAGES:
         app.include_router(pages.routes, include_in_schema=False)
+    app.add_middleware(SentOnce)
+    app.exception_handler(UnsentError)(signing_in.unsent_form)
     app.mount("/static", StaticFiles(packages=[("freqclear.console", "static")]))

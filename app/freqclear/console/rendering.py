@@ -27,6 +27,7 @@ _HEADERS = {
     "frame-ancestors 'none'",
     "Referrer-Policy": "same-origin",
 }
+RESENT = "This form was sent before, so nothing was done again. This is the answer that it got."
 # A link holds only the code, so that nobody can put words on a page.
 _DONE = {
     "created": "The auction is open for offers.",
@@ -34,6 +35,7 @@ _DONE = {
     "uploaded": "Every row of the file was stored.",
     "withdrawn": "The offer is withdrawn.",
     "revoked": "The key is revoked.",
+    "resent": "That form was sent before, so nothing was done again.",
 }
 
 
@@ -62,6 +64,7 @@ def _templates(prefix: str) -> jinja2.Environment:
     templates.filters |= formats.FILTERS | {"term": term_label, "setting": setting}
     templates.globals |= {
         "link": lambda path, /, **query: prefix + link(path, **query),
+        "new_token": sessions.new_token,
         "span": formats.span,
         "speed": speed,
         "shortfalls": shortfalls,
@@ -100,10 +103,16 @@ def see(path: str, /, **query: object) -> Response:
     return RedirectResponse(link(path, **query), 303)
 
 
+def address_of(request: Request) -> str:
+    """Its path and query, without the prefix."""
+    return link(own_path(request), **request.query_params)
+
+
 def error_page(request: Request, problem: Problem) -> Response:
     if problem.code == "unauthenticated":
-        here = link(own_path(request), **request.query_params) if request.method == "GET" else None
-        return see("/sign-in", next=here)
+        if request.method == "GET":
+            return see("/sign-in", next=address_of(request))
+        return see("/") if own_path(request) == "/sign-out" else see("/sign-in", unsent="yes")
     title, request_id = HTTPStatus(problem.status).phrase, request.state.request_id
     response = page(request, "error", problem.status, title=title, problem=problem, id=request_id)
     response.headers.update(problem.headers or {})

@@ -22,9 +22,15 @@ def csrf_token(token: str) -> str:
     return hash_of(f"csrf {token}")
 
 
-def start(connection: sa.Connection, key: str) -> str:
-    """The new session's token."""
-    token = new_token()
+def earlier_csrf_token(token: str) -> str:
+    """That of the browser's pages from before this session. Empty if it has not signed in."""
+    return token.partition(".")[2]
+
+
+def start(connection: sa.Connection, key: str, earlier_token: str) -> str:
+    """The new session's token, in place of the one that the browser had."""
+    end(connection, earlier_token)
+    token = f"{new_token()}.{csrf_token(earlier_token)}"
     connection.execute(sessions.delete().where(sessions.c.expires_at < now()))
     values = {"token_hash": hash_of(token), "key_hash": hash_of(key), "expires_at": now() + LASTS}
     connection.execute(sessions.insert(), values)

@@ -329,6 +329,7 @@ continuity = sa.Table(
     sa.Column("restored_at", Time),
 )
 
+# A form of the console has the caller "form". Its headers are in its body, which is encrypted.
 replies = sa.Table(
     "replies",
     metadata,

@@ -20,7 +20,7 @@ from freqclear.access.callers import ANONYMOUS, Caller, unauthenticated
 from freqclear.access.fairness import Turnstile
 from freqclear.access.keys import Keys, hash_of
 from freqclear.settings import Settings
-from freqclear.web.idempotency import Retry
+from freqclear.web.idempotency import Retry, Sending
 from freqclear.web.service import Service
 
 T = TypeVar("T")
@@ -75,11 +75,17 @@ class Call:
 
     @contextmanager
     def writing(self) -> Iterator[sa.Connection]:
+        """A transaction. It is refused if the same form, sent twice, has written already."""
+        sending: Sending | None = self.request.scope["state"].get("sending")
         with self.service.database.writing() as connection:
             # Otherwise a sender could hold back its body, and finish it after a revocation.
             if monotonic() - self.identified_s > _KEY_TRUSTED_FOR_S:
                 self.require_same_key(connection)
+            if sending:
+                sending.claim(connection)
             yield connection
+        if sending:
+            sending.has_acted = True
 
     def require_same_key(self, connection: sa.Connection) -> None:
         if self.look_up(connection) != self.caller:

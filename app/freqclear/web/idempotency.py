@@ -1,13 +1,18 @@
-"""`Idempotency-Key`: a write and its reply are stored together, so a retry gets the same reply."""
+"""Requests that act once, however often they are sent, and that always get the same reply.
 
+A program marks its request with an `Idempotency-Key`. Each form of the console has a token.
+"""
+
+import base64
 import gzip
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import datetime, timedelta
 from hashlib import sha256
 
 import sqlalchemy as sa
+from cryptography.fernet import Fernet
 from fastapi import Request, Response
 
 from freqclear.access.callers import Caller
@@ -22,6 +27,8 @@ MAX_KEY_LENGTH = 255
 
 @dataclass(frozen=True)
 class Retry:
+    """A request with an `Idempotency-Key`. Its write and its reply are one transaction."""
+
     caller: str
     key: str
     request_sha256: str
@@ -52,8 +59,7 @@ class Retry:
         reply = work(connection)
         packed = gzip.compress(reply.body, compresslevel=1)
         stored = {"status": reply.status_code, "headers": dict(reply.headers), "body_gzip": packed}
-        connection.execute(replies.update().filter_by(**names).values(stored))
-        connection.execute(replies.delete().where(replies.c.created_at < now() - KEPT_FOR))
+        _keep_reply(connection, names, stored)
         return reply
 
     def first_reply(self, connection: sa.Connection) -> Response | None:
@@ -64,3 +70,56 @@ class Retry:
             raise Problem.at(HEADER, "was already used for a different request")
         headers = first.headers | {"Idempotent-Replayed": "true"}
         return Response(gzip.decompress(first.body_gzip), first.status, headers)
+
+
+class AlreadySentError(Exception):
+    """Another request with the same form has acted, so this one must give its reply."""
+
+
+@dataclass(frozen=True)
+class FirstSending:
+    at: datetime
+    reply: Response | None
+    """None while its page is being made, or for good if that failed."""
+
+
+class Sending:
+    """One form, with one set of values, from one caller.
+
+    Its first write stores a row, so that a second sending cannot write. Its reply is a page that
+    is made afterwards, and may show a new key. So the reply is encrypted under the form's token,
+    which only the browser has.
+    """
+
+    def __init__(self, token: str, caller: Caller, contents: object) -> None:
+        form = json.dumps([token, caller.identity, caller.person, contents]).encode()
+        self._names = {"caller": "form", "idempotency_key": sha256(b"name" + form).hexdigest()}
+        self._cipher = Fernet(base64.urlsafe_b64encode(sha256(b"cipher" + form).digest()))
+        self.has_acted = False
+        """Whether this request has committed a write."""
+
+    def claim(self, connection: sa.Connection) -> None:
+        """Call it first in each transaction. It waits for another sending that is writing."""
+        row = self._names | {"request_sha256": "", "created_at": now()}
+        if not (self.has_acted or insert_if_new(connection, replies, **row)):
+            raise AlreadySentError
+
+    def keep(self, connection: sa.Connection, reply: Response) -> None:
+        whole = json.dumps([bytes(reply.body).decode(), dict(reply.headers)]).encode()
+        sealed = self._cipher.encrypt(gzip.compress(whole, compresslevel=1))
+        _keep_reply(connection, self._names, {"status": reply.status_code, "body_gzip": sealed})
+
+    def first(self, connection: sa.Connection) -> FirstSending | None:
+        """The sending of this form that acted, if one has."""
+        row = connection.execute(replies.select().filter_by(**self._names)).first()
+        if row is None or row.status is None:
+            return row and FirstSending(row.created_at, None)
+        body, headers = json.loads(gzip.decompress(self._cipher.decrypt(row.body_gzip)))
+        return FirstSending(row.created_at, Response(body, row.status, headers))
+
+
+def _keep_reply(
+    connection: sa.Connection, names: Mapping[str, str], reply: Mapping[str, object]
+) -> None:
+    connection.execute(replies.update().filter_by(**names).values(dict(reply)))
+    connection.execute(replies.delete().where(replies.c.created_at < now() - KEPT_FOR))

@@ -1,4 +1,4 @@
-"""Signing in with a key, and out."""
+"""Signing in and out, and keeping a form whose sign-in ended while it was filled in."""
 
 import re
 from typing import Annotated
@@ -8,21 +8,27 @@ from fastapi import APIRouter, Query, Request, Response
 from freqclear.access.callers import ANONYMOUS
 from freqclear.access.keys import hash_of
 from freqclear.console import sessions
-from freqclear.console.rendering import page, see
-from freqclear.console.visits import COOKIE, Posted, Unqueued
+from freqclear.console.inputs import Input
+from freqclear.console.rendering import address_of, page, see
+from freqclear.console.visits import COOKIE, Post, Posted, Unqueued, UnsentError
 from freqclear.web.calls import changes_nothing
 from freqclear.web.prefix import prefix_of
 
 routes = APIRouter()
 
 _LOCAL_PATH = re.compile(r"/(?!/)[\w/?&=%+.~-]*", re.ASCII)
+_KEPT = "kept-"
+# The fields that a page fills in for itself, which mean nothing to a reader.
+_HIDDEN = re.compile(r"^(sending|changes-\d+)$|seen$|^[^a-z]|^$")
 
 
 @routes.get("/sign-in")
 def sign_in_form(call: Unqueued) -> Response:
     # This form needs a cookie for its CSRF token too, before there is any session.
     token = call.request.cookies.get(COOKIE) or sessions.new_token()
-    response = page(call.request, "sign_in", session_csrf=sessions.csrf_token(token), refused=False)
+    has_ended = call.caller is ANONYMOUS and bool(sessions.earlier_csrf_token(token))
+    csrf = sessions.csrf_token(token)
+    response = page(call.request, "sign_in", session_csrf=csrf, refused=False, has_ended=has_ended)
     return _with_cookie(call.request, response, token)
 
 
@@ -31,14 +37,21 @@ def sign_in_form(call: Unqueued) -> Response:
 def sign_in(
     call: Unqueued, post: Posted, then: Annotated[str, Query(alias="next")] = "/"
 ) -> Response:
-    key = post.fields.get("key", "").strip()
+    request, key = call.request, post.fields.get("key", "").strip()
+    then, unsent = then if _LOCAL_PATH.fullmatch(then) else "/", _kept_in(post)
     with call.reading() as connection:  # A wrong key must not take the lock that offers need.
-        if call.service.keys.owner(connection, hash_of(key)) is None:
-            return page(call.request, "sign_in", 403, refused=True)
+        owner = call.service.keys.owner(connection, hash_of(key))
+    if owner is None and unsent:
+        return _unsent_page(request, 403, unsent, then, me=ANONYMOUS, refused=True)
+    if owner is None:
+        return page(request, "sign_in", 403, refused=True, has_ended=False)
     with call.writing() as connection:
-        token = sessions.start(connection, key)
-        sessions.end(connection, call.request.cookies[COOKIE])
-    return _with_cookie(call.request, see(then if _LOCAL_PATH.fullmatch(then) else "/"), token)
+        token = sessions.start(connection, key, request.cookies[COOKIE])
+    reply = see(then)
+    if unsent:
+        csrf = sessions.csrf_token(token)
+        reply = _unsent_page(request, 200, unsent, then, me=owner, session_csrf=csrf)
+    return _with_cookie(request, reply, token)
 
 
 @routes.post("/sign-out")
@@ -50,6 +63,30 @@ def sign_out(call: Unqueued, _: Posted) -> Response:
     response = see("/")
     response.delete_cookie(COOKIE, path=_cookie_path(call.request), httponly=True)
     return response
+
+
+def unsent_form(request: Request, unsent: UnsentError) -> Response:
+    """The reply to a form whose sign-in has ended. It asks for a key, unless another tab has."""
+    status = 401 if request.state.caller is ANONYMOUS else 409
+    return _unsent_page(request, status, unsent, address_of(request))
+
+
+def _unsent_page(
+    request: Request, status: int, unsent: UnsentError, address: str, **values: object
+) -> Response:
+    values = {"refused": False, "unsent": unsent, "address": address, "path": "/"} | values
+    typed = {name: text for name, text in unsent.fields.items() if text.strip()}
+    shown = [(Input(name).label, typed[name]) for name in typed if not _HIDDEN.search(name)]
+    return page(request, "unsent", status, shown=shown, kept=_KEPT, **values)
+
+
+def _kept_in(post: Post) -> UnsentError | None:
+    """The form that the page of `unsent_form` carries through the sign-in."""
+    if "file-name" not in post.fields:
+        return None
+    names = (name for name in post.fields if name.startswith(_KEPT))
+    fields = {name.removeprefix(_KEPT): post.fields[name] for name in names}
+    return UnsentError(fields, post.fields["file-name"])
 
 
 def _with_cookie(request: Request, response: Response, token: str) -> Response:

@@ -1,6 +1,19 @@
 // Live regions and confirmations. Every page works without this script, by reloading.
 "use strict";
 
+let hasTyped = false;
+document.addEventListener("input", (event) => (hasTyped ||= event.target.form?.method === "post"));
+
+// Loading the page again would lose what has been typed, so then it only says that it is old.
+function reload(address, isSignedOut) {
+  if (!hasTyped) return location.assign(address);
+  const notice = Object.assign(document.createElement("p"), { className: "notice warn pinned", role: "alert" });
+  notice.textContent = isSignedOut
+    ? "Your sign-in has expired. What you have typed is kept, and you can sign in when you send it."
+    : "The auction has moved on since this page was loaded. Reload it when you have finished typing.";
+  document.getElementById("main").prepend(notice);
+}
+
 // A data-live element is replaced by the same element of a fresh copy of the page.
 // When its data-live value changes, as from "running" to "done", the whole page is loaded again.
 async function refresh(region) {
@@ -10,7 +23,7 @@ async function refresh(region) {
       const page = new DOMParser().parseFromString(await response.text(), "text/html");
       const fresh = page.getElementById(region.id);
       if (response.status < 429 && fresh?.dataset.live !== region.dataset.live) {
-        return location.assign(region.dataset.source);
+        return reload(region.dataset.source, response.status === 401);
       }
       if (fresh && fresh.innerHTML !== region.innerHTML && !region.contains(document.activeElement)) {
         region.replaceChildren(...fresh.childNodes);
