@@ -34,6 +34,11 @@ class Client(httpx.Client):
         made = ok(self.post("/v1/auctions", json=(document or market()) | fields))
         return f"/v1/auctions/{made['id']}"
 
+    def closed(self, auction):
+        """The same path, once its gate has closed."""
+        ok(self.patch(auction, json={"gate_closure": "2000-01-01T00:00:00Z"}))
+        return auction
+
     def clear(self, auction):
         clearing = ok(self.post(f"{auction}/clearings?wait=100"))
         assert clearing["state"] == "done", clearing

@@ -1,11 +1,15 @@
 """Copying an auction, and changing its limits and rules while it is open."""
 
+import json
 from concurrent.futures import ThreadPoolExecutor
+
+import pytest
 
 from freqclear.audit.trail import audit
 from freqclear.store.database import Database
 from tests.clearing.markets import market, period, response
 from tests.harness.clients import ok, own, refused
+from tests.harness.pages import browsing
 from tests.harness.processes import until
 
 # In London the clocks go forward on 29 March 2037, and back on 25 October.
@@ -118,12 +122,52 @@ def test_figures_offers_and_the_gate_keep_their_time_of_day(operator):
 
 def test_blocks_keep_their_clock_times_and_a_past_gate_is_dropped(operator):
     blocks = DAY | {"length_minutes": 240, "starts_at": "23:00"}
-    auction = operator.auction(market(periods=blocks), gate_closure="2020-01-01T00:00:00Z")
+    document = market(response("r", 1, 1), periods=blocks)
+    auction = operator.auction(document, gate_closure="2020-01-01T00:00:00Z")
     made, _ = copy(operator, auction, date="2037-03-29", name="Sunday")
     starts = [each["start"][8:13] for each in made["periods"]]
     assert starts == ["28T23", "29T03", "29T07", "29T11", "29T15", "29T19"]
     assert (made["name"], made["state"], made["gate_closure"]) == ("Sunday", "open", None)
+    assert "2020-01-03 00:00 GMT, which has passed" in made["notices"][0]
     refused(operator.post(f"{auction}/copies", json={"clear_at_gate": True}), 422, "gate_closure")
+
+
+@pytest.mark.parametrize("closes_by", ["clearing", "moving the gate"])
+def test_the_announced_gate_moves_though_it_was_closed_early(operator, closes_by):
+    day = DAY | {"length_minutes": 1440}
+    auction = operator.auction(market(periods=day), gate_closure="2037-03-26T09:00:00Z")
+    ok(operator.patch(auction, json={"gate_closure": "2037-03-26T14:00:00Z"}))
+    ok(operator.patch(auction, json={"name": "Renamed"}))
+    (operator.clear if closes_by == "clearing" else operator.closed)(auction)
+    assert copy(operator, auction, date="2037-07-01")[0]["gate_closure"] == "2037-06-30T13:00:00Z"
+
+
+def test_a_gate_that_has_passed_is_only_for_an_auction_that_brings_its_offers(operator):
+    past, browser = {"gate_closure": "2020-01-01T00:00:00Z"}, browsing(operator)
+    document = market(response("r", 2000, 3), periods=DAY)
+    source, before = operator.auction(document), operator.items("/v1/auctions")
+    refused(operator.post("/v1/auctions", json=market() | past), 422, "gate_closure", "has passed")
+    refused(operator.post(f"{source}/copies", json=past), 422, "gate_closure", "has passed")
+    new = {"name": "Late", "gate_closure": "2020-01-01T00:00", "clear_at_gate": "yes"}
+    new |= {f"grid.{name}": value for name, value in document["grid"].items()}
+    new |= {f"periods.{name}": value for name, value in (DAY | {"losses_mw": "unit=1"}).items()}
+    copied = {"copy-gate_closure": "2020-01-01T00:00", "copy-with_offers": "yes"}
+    for path, fields in (("/auctions/new", new), (f"{source[3:]}/copy", copied)):
+        page = browser.post(path, data=browser.form("/auctions/new", **fields))
+        assert '"error">2020-01-01 00:00 GMT has passed' in page.text
+
+    def upload(document):
+        file = {"file": ("market.json", json.dumps(document | past))}
+        form = browser.form("/auctions/new")
+        return browser.post("/auctions/upload", data=form, files=file, follow_redirects=True).text
+
+    assert "has passed, so nobody could offer" in upload(market())
+    assert len(operator.items("/v1/auctions")) == len(before)
+    assert "open for offers" not in (page := upload(document))
+    assert "Its gate has passed, so it takes no more" in page
+    made, path = copy(operator, source, date="2037-04-01", with_offers=True, **past)
+    assert (made["state"], operator.ids(path)) == ("closed", ["r"])
+    assert "gate has passed" in made["notices"][0]
 
 
 def test_an_auction_with_no_zone_moves_by_whole_days(operator):

@@ -153,7 +153,7 @@ def test_a_request_held_back_behind_unread_replies_is_late(api, operator):
 
 
 def test_a_providers_first_hundred_late_attempts_are_recorded(operator):
-    auction = operator.auction(gate_closure="2000-01-01T00:00:00Z")
+    auction = operator.closed(operator.auction())
     stubborn, other = operator.provider(), operator.provider()
     for provider, attempts, recorded in ((stubborn, 102, 100), (other, 1, 1)):
         for _ in range(attempts):

@@ -119,7 +119,7 @@ def test_the_console_asks_before_it_clears_ahead_of_the_gate(operator, browser):
     assert answer(browser, question).headers["location"].startswith("/clearings/")
     assert ok(operator.get(auction))["rules"]["time_limit_s"] == 77
 
-    late = operator.auction(gate_closure=in_hours(-1))
+    late = operator.closed(operator.auction())
     assert post(browser, late, "clear").status_code == 303
 
 

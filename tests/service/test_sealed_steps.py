@@ -62,7 +62,7 @@ def test_the_rest_of_a_requirement_is_public_and_still_valid(operator, anyone):
 
 @pytest.mark.parametrize("ending", ["closed", "cancelled"])
 def test_they_stay_sealed_without_a_result(operator, anyone, ending):
-    auction = operator.auction(stepped(gate_closure="2000-01-01T00:00:00Z"))
+    auction = operator.closed(operator.auction(stepped()))
     if ending == "cancelled":
         ok(operator.post(f"{auction}/cancellation"))
     reply = anyone.get(auction)

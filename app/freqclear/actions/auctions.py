@@ -83,6 +83,16 @@ def drafted(new: NewAuction) -> Auction:
     return Auction(new_id(), "open", new.gate_closure, now(), terms_json, new.clear_at_gate)
 
 
+def require_gate_ahead(terms: Terms, gate_closure: datetime | None) -> None:
+    """Refuse a new auction that nobody could offer in, as a gate never opens again."""
+    if gate_closure is not None and gate_closure <= now():
+        message = (
+            f"{terms.local(gate_closure):%Y-%m-%d %H:%M %Z} has passed, so nobody could offer; "
+            "give a later time, or none to close the gate when you clear"
+        )
+        raise Problem.at("gate_closure", message)
+
+
 def store(connection: sa.Connection, caller: Caller, auction: Auction) -> None:
     own = auction.summary().model_dump(mode="json", include=_OWN_FIELDS)
     insert = auctions.insert().values(

@@ -53,12 +53,18 @@ def copy(
         raise Problem.at("date", "the clocks skip all of the auction's periods on that day")
     own = wanted.model_dump(exclude_unset=True, exclude={"date", "with_offers"})
     own.setdefault("name", source.terms.name.replace(str(own_date), str(date)))
-    if schedule := source.schedule and stored.find(connection, source.schedule, lock=True):
+    schedule = stored.find(connection, source.schedule, lock=True) if source.schedule else None
+    if schedule:
         _require_free(gate.day_of(connection, schedule.id, date), date)
     if "gate_closure" not in own:
-        own["gate_closure"] = _gate_after(connection, source, date - own_date)
-        if schedule and own["gate_closure"] is None and schedule.plan.gate_on(date) > now():
-            own["gate_closure"] = schedule.plan.gate_on(date)
+        moved = _moved_gate(connection, source, date - own_date)
+        usual = [each for each in (moved, schedule and schedule.plan.gate_on(date)) if each]
+        own["gate_closure"] = next((each for each in usual if each > now()), None)
+        if usual and own["gate_closure"] is None:
+            notify(
+                f"its gate would have closed at {source.terms.local(usual[0]):%Y-%m-%d %H:%M %Z}, "
+                "which has passed, so it has none: set one, or it stays open until you clear it"
+            )
     has_gate = own["gate_closure"] is not None
     own.setdefault("clear_at_gate", source.clear_at_gate and has_gate)
 
@@ -89,19 +95,30 @@ def _require_free(existing: Auction | None, date: dt.date) -> None:
         raise Problem.at("date", f"{message}; {advice}, or choose another date", "conflict")
 
 
-def _gate_after(
+def _moved_gate(
     connection: sa.Connection, source: Auction, shift: dt.timedelta
 ) -> dt.datetime | None:
-    """The announced gate, at the same time of day, unless the copy would be born closed."""
-    by_hand = schema.events.select().filter_by(
-        auction=source.id, provider=None, action="gate_closed"
-    )
-    if source.gate_closure is None or connection.execute(by_hand).first():
+    """The announced gate, at the same time of day."""
+    if (closure := _announced_gate(connection, source.id)) is None:
         return None
-    terms = source.terms
-    zone = terms.local(source.gate_closure).tzinfo
-    closure = (wall(terms, source.gate_closure) + shift).replace(tzinfo=zone)
-    return closure if closure > now() else None
+    zone = source.terms.local(closure).tzinfo
+    return (wall(source.terms, closure) + shift).replace(tzinfo=zone)
+
+
+def _announced_gate(connection: sa.Connection, auction_id: str) -> dt.datetime | None:
+    """The gate that providers were last told of. Closing it early overwrites the auction's own."""
+    events = schema.events.c
+    query = sa.select(events.at, events.action, events.document).where(
+        events.action.in_(["auction_created", "auction_changed"])
+    )
+    query = query.filter_by(auction=auction_id, provider=None).order_by(events.number.desc())
+    for event in connection.execute(query).all():
+        if "gate_closure" in (document := json.loads(event.document)):
+            written = document["gate_closure"]
+            closure = dt.datetime.fromisoformat(written) if written else None
+            if closure is None or closure > event.at or event.action == "auction_created":
+                return closure
+    return None
 
 
 def _books_in(
@@ -171,6 +188,10 @@ def _store(
     notify: Notify,
 ) -> None:
     entries = list(map(Admission(connection, settings, made).entry, books))
+    if not any(each.change for each in entries):
+        auctions.require_gate_ahead(made.terms, made.gate_closure)
+    elif made.gate_closure and made.gate_closure <= now():
+        notify("its gate has passed, so it takes no offers but those that were copied")
     auctions.store(connection, caller, made)
     try:
         for entry in entries:

@@ -124,7 +124,12 @@ def create_with_receipt(
     body: bytes,
     respond: Callable[[Auction], Response],
 ) -> Response:
-    """A new auction. Any offers that come with it are signed for, as later ones will be."""
+    """A new auction. Any offers that come with it are signed for, as later ones will be.
+
+    Only one that brings its own offers may have a gate that has passed.
+    """
+    if not offers:
+        auctions.require_gate_ahead(new, new.gate_closure)
     auction = auctions.create(connection, call.caller, call.settings, new, [])
     reply = respond(auction)
     if offers:

@@ -15,6 +15,7 @@ from typing import Self
 import sqlalchemy as sa
 from fastapi import Response
 
+from clearing.documents.offers import Offer
 from freqclear.files.notices import Notify
 from freqclear.history import receipts
 from freqclear.history.chains import Extension, OvertakenError, read_head
@@ -22,9 +23,11 @@ from freqclear.history.events import Action
 from freqclear.history.receipts import Receipt
 from freqclear.offers import reading
 from freqclear.offers.book import OrderBook, Precondition
+from freqclear.offers.edits import orphan_problems
 from freqclear.offers.reading import Submitted
 from freqclear.offers.stored import as_stored, missing, parsed
 from freqclear.problems import Problem
+from freqclear.providers.caps import parent_of
 from freqclear.schedules import standing, stored
 from freqclear.schedules.stored import Schedule
 from freqclear.store.database import insert_many, now
@@ -90,7 +93,7 @@ class StandingChange:
             removed = self._removed(book)
             new = {each.offer.id: as_stored(each.offer) for each in self.submitted}
             operators = self._operators(connection, book, new)
-            kept = [book[id] for id in book if id not in removed]
+            kept = parsed(book[id] for id in book if id not in removed)
             self._check(connection, schedule, kept, operators)
         self._extend(extension, removed, new)
         reply = respond(list(new.values()))
@@ -135,18 +138,18 @@ class StandingChange:
         return before | changed if self.call.caller.is_operator else before - changed
 
     def _check(
-        self, connection: sa.Connection, schedule: Schedule, kept: list[str], operators: set[str]
+        self, connection: sa.Connection, schedule: Schedule, kept: list[Offer], operators: set[str]
     ) -> None:
         """The whole of the provider's book, as if it were sent to an empty, ordinary day."""
-        if not self.submitted:  # A withdrawal must work even if the rest no longer pass.
-            for each in map(json.loads, kept):
-                if self.replaced_id is not None and each.get("parent") == self.replaced_id:
-                    detail = f"offer {each['id']!r} is its child; withdraw that first"
-                    raise Problem("conflict", detail)
+        children = [x for x in kept if self.replaced_id and parent_of(x) == self.replaced_id]
+        new = [each.offer for each in self.submitted]
+        if orphans := list(orphan_problems(schedule.ordinary_day, children, new)):
+            raise Problem.listing(orphans, "invalid" if new else "conflict")
+        if not new:  # A withdrawal must work even if the rest no longer pass.
             return
         call, trial = self.call, schedule.require_not_ended().trial
         book = OrderBook(connection, call.caller, call.settings, trial, now())
-        whole = [*map(Submitted, parsed(kept)), *self.submitted]
+        whole = [*map(Submitted, kept), *self.submitted]
         book.replace(
             self.provider, None, [replace(x, by_operator=x.offer.id in operators) for x in whole]
         )

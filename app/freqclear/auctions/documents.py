@@ -38,7 +38,7 @@ class NewAuction(Terms):
     offers: list[Offer] = Field(default_factory=list)
     """Offers to start with. Each names its provider."""
     gate_closure: Time | None = None
-    """No offer changes from then on. Without it, the gate closes when clearing starts."""
+    """By default, when clearing starts. It may have passed only if there are `offers`."""
     clear_at_gate: Flag = False
     """It clears by itself at `gate_closure`."""
 
@@ -113,7 +113,7 @@ class Copy(Document):
     date: Date | None = None
     """The delivery day. The same by default."""
     gate_closure: Time | None = None
-    """By default the announced gate moves with the day, and is dropped if that is in the past."""
+    """By default the announced gate moves with the day. If that has passed, the copy has none."""
     clear_at_gate: Flag = _with_no_default(bool)
     """The same by default, if the copy has a gate and its day is not being bought already."""
     with_offers: Flag = False

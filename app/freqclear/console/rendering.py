@@ -31,6 +31,7 @@ RESENT = "This form was sent before, so nothing was done again. This is the answ
 # A link holds only the code, so that nobody can put words on a page.
 _DONE = {
     "created": "The auction is open for offers.",
+    "closed": "The auction has the file's offers. Its gate has passed, so it takes no more.",
     "saved": "Saved.",
     "uploaded": "Every row of the file was stored.",
     "withdrawn": "The offer is withdrawn.",

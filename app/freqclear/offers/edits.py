@@ -8,7 +8,7 @@ from functools import cached_property
 from clearing.documents.checks import offer_problems
 from clearing.documents.offers import Offer, ServiceOffer
 from clearing.documents.terms import Terms
-from freqclear.files.errors import FileProblem
+from freqclear.files.errors import FileProblem, quoted
 from freqclear.offers.capacity import Usage
 from freqclear.offers.reading import Submitted
 from freqclear.offers.stored import OFFER, Indexed, StoredBook, parsed
@@ -37,9 +37,7 @@ class Edit:
         for each in offer_problems(self.terms, [*kept, *self._new]):
             if each.index >= len(kept):
                 yield self.submitted[each.index - len(kept)].problem(each.field, each.message)
-            elif each.offer in children and each.field == "parent":
-                message = f"this change would leave it invalid: {each.message}"
-                yield FileProblem(None, None, message, each.field, each.offer)
+        yield from orphan_problems(self.terms, parsed(children.values()), self._new)
 
     def limit_problems(self, after: Usage) -> Iterator[FileProblem]:
         for each in self.qualification.problems(self.terms, self._new, after.totals):
@@ -123,6 +121,30 @@ class Edit:
 
     def _rest_of_book(self) -> list[Offer]:
         return parsed(self._kept(self.book.whole()).values())
+
+
+def orphan_problems(
+    terms: Terms, children: Sequence[Offer], new_parents: Sequence[Offer]
+) -> Iterator[FileProblem]:
+    """A problem for each child that its parent's withdrawal or new version would leave invalid.
+
+    A parent that is not among `new_parents` is being withdrawn. The problems name no field, as the
+    request has none of the child's.
+    """
+    if not children:
+        return
+    staying = {each.id for each in new_parents}
+    for each in offer_problems(terms, [*children, *new_parents]):
+        if each.index < len(children) and each.field == "parent":
+            parent, child = parent_of(children[each.index]), quoted(each.offer)
+            cause = (
+                f"and this change would leave it invalid: {each.message}"
+                if parent in staying
+                else "which cannot be withdrawn while it has a child"
+            )
+            step = f"first withdraw {child}, or edit it so that it no longer needs this parent"
+            message = f"it is a child of {quoted(parent)}, {cause}; {step}"
+            yield FileProblem(None, None, message, offer=each.offer)
 
 
 def _links_of(offer: Offer) -> tuple[str | None, dict[str, str]]:

@@ -70,7 +70,9 @@ def _create(call: Call, document: object, file: bytes = b"") -> Response:
 
 
 def _created(auction: Auction) -> Response:
-    return see(f"/auctions/{auction.id}/run", done="created")
+    return see(
+        f"/auctions/{auction.id}/run", done="created" if auction.state == "open" else "closed"
+    )
 
 
 def _form(products: int = 1) -> Form:

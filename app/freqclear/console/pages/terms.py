@@ -23,6 +23,11 @@ from freqclear.web.replies import etag, require_unchanged
 
 routes = APIRouter(prefix="/auctions/{auction_id}")
 
+_COPIED_GATE = (
+    "Left empty, an announced gate moves with the day. "
+    "If there was none, or that time has passed, it closes when you clear."
+)
+
 
 @routes.get("/terms")
 def terms_page(call: Operator, auction_id: Name) -> Response:
@@ -51,6 +56,7 @@ def copy_auction(call: Operator, auction_id: Name, post: Posted) -> Response:
         if "gate_closure" in typed:
             typed["gate_closure"] = read_time(source.terms, typed["gate_closure"])
         wanted, told = validate(Copy, typed), list[str]()
+        auctions.require_gate_ahead(source.terms, wanted.gate_closure)
         with call.writing() as connection:
             made = copying.copy(connection, call.caller, call.settings, source, wanted, told.append)
         if told:  # A redirect's link holds no words, so the page itself is the reply.
@@ -111,7 +117,7 @@ def _copy_form(auction: Auction) -> Form:
         [
             Input("name", help="The same by default."),
             Input("date", "date", "The copy's delivery day."),
-            gate_input(auction.terms, "Left empty, an announced gate moves with the day."),
+            gate_input(auction.terms, _COPIED_GATE),
             Input("with_offers", "flag", "All that are not excluded, and could still be made."),
         ],
         prefix="copy-",
