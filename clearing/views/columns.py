@@ -49,6 +49,25 @@ def commitment_row(commitment: Mapping[str, Any]) -> Row:
     return dict(commitment)
 
 
+def make_whole_row(owed: Mapping[str, Any]) -> Row:
+    """A make-whole amount as a row among the awards, so that `payment` adds up to what is paid.
+
+    It is for all of an offer's periods together, so it has no period, volume or price.
+    """
+    return {
+        "provider": owed["provider"],
+        "offer": owed["offer"],
+        "kind": "make_whole",
+        "payment": owed["amount"],
+        "explanation": "What its payments fall short of its offered cost, over all of its periods.",
+    }
+
+
+def has_make_whole_rows(filters: Mapping[str, Any]) -> bool:
+    """Whether a list of awards with these filters has them. They belong to no period or kind."""
+    return not (filters.get("period") or filters.get("kind") or filters.get("won") is False)
+
+
 def volume_rows(periods: Iterable[Mapping[str, Any]], awards: Iterable[Row]) -> list[Row]:
     """For each of the periods, the total that was won of each good, under its price's name."""
     totals: dict[str, dict[str, float]] = defaultdict(dict)

@@ -6,18 +6,17 @@ from typing import TYPE_CHECKING, Any
 from pydantic import BaseModel
 
 from clearing.documents.result import Award, Commitment, MakeWhole, RequirementOutcome, Result
-from clearing.views.columns import WHEN, Row, price_row, security_row, volume_rows
+from clearing.views.columns import WHEN, Row, make_whole_row, price_row, security_row, volume_rows
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 _LISTS: dict[str, type[BaseModel]] = {
-    "awards": Award,
     "requirements": RequirementOutcome,
     "commitment": Commitment,
     "make_whole": MakeWhole,
 }
-_NAMES = "prices", "volumes", "security", *_LISTS
+_NAMES = "prices", "volumes", "security", "awards", *_LISTS
 _TIMES = {"start", "end", "at", "gate_closure"}
 
 
@@ -29,6 +28,9 @@ def result_table(result: Result, name: str) -> "DataFrame":
             return table(volume_rows(map(vars, result.prices), map(vars, result.awards)))
         case "security":
             return table(security_row(each.model_dump()) for each in result.security)
+        case "awards":
+            owed = map(make_whole_row, map(vars, result.make_whole))
+            return table([*map(vars, result.awards), *owed], Award.model_fields)
     if name not in _LISTS:
         raise ValueError(f"there is no table {name!r}; choose one of {', '.join(_NAMES)}")
     return table(map(vars, getattr(result, name)), _LISTS[name].model_fields)

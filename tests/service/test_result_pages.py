@@ -244,3 +244,29 @@ def test_a_surplus_is_given_as_the_cause(operator, anyone):
     assert "Secure periods 0 of 1" in page.text
     assert page.red_badges == ["cleared, shortfall", "7 MW surplus"]
     assert "frequency would keep rising" in page.text
+
+
+def test_a_replaced_results_period_says_so(operator, anyone):
+    auction, seller = (
+        operator.auction(market(periods=[period(inertia_mws=9e6)])),
+        operator.provider(),
+    )
+    ok(seller.post(f"{auction}/offers", json=own(response("r", 2000, 3))))
+    first = operator.clear(auction)["id"]
+    smaller = {"periods": [{"losses_mw": {"unit": 700}}]}
+    trial = ok(operator.post(f"{auction}/what-ifs?wait=100", json=smaller))["id"]
+    mended = ok(
+        operator.post(f"{auction}/corrections?wait=100", json=smaller | {"reason": "Less."})
+    )
+    for client in map(browsing, (operator, seller)):
+        awards = Shown(client, f"{auction}/awards", clearing=first, by="period")
+        page = Shown(client, awards.link(f"00:00{DASH}01:00"))
+        assert "Replaced result for period p1" in page.text
+        assert "Largest loss 1,000 MW" in page.text
+        assert "What-if" not in page.text
+        assert "Largest loss 700 MW" in Shown(client, page.link("See those that stand")).text
+        stands = Shown(client, f"{auction}/period", id="p1", what_if=mended["id"])
+        assert "<h2>Period p1" in stands.markup
+    path = f"{auction.removeprefix('/v1')}/period?id=p1&what_if={trial}"
+    assert "What-if for period p1" in Shown(browsing(operator), path).text
+    assert [each.get(path).status_code for each in (browsing(seller), anyone)] == [404, 401]

@@ -162,8 +162,9 @@ def export(
     awards = [award for award in loaded.awards if provider in (None, award.provider)]
     if provider is not None and not awards:
         raise CommandError(f"--provider: the result has no provider {provider!r}")
+    owed = [row for row in loaded.make_whole if provider in (None, row.provider)]
     if part is Part.AWARDS:
-        table = tables.awards_table(awards)
+        table = tables.awards_table(awards, owed, tables.amounts_in_cents(awards, owed))
     elif part is Part.PRICES:
         table = tables.prices_table(loaded.prices)
     elif part is Part.SECURITY:
@@ -171,12 +172,11 @@ def export(
     elif part is Part.REQUIREMENTS:
         table = tables.outcomes_table(loaded.requirements)
     elif part is Part.SETTLEMENT:
-        owed = [row for row in loaded.make_whole if provider in (None, row.provider)]
         table = tables.settlement_table(settlement(awards, owed))
     elif provider is None:
         raise CommandError("a statement needs --provider")
     else:
-        table = tables.statement_table(statement(provider, awards, loaded.make_whole))
+        table = tables.statement_table(statement(provider, awards, owed))
     write(_rendered(table, output), output)
 
 

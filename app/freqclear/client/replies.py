@@ -42,9 +42,11 @@ class Rows(list[Row], _Tagged):
         self._columns, self._as_row = list(columns), as_row
         self.notices: list[str] = []
         """What to check in a file or a table that was accepted."""
+        self.only_in_table: list[Row] = []
+        """Rows that its table has after its own, such as the awards' make-whole amounts."""
 
     def table(self) -> "DataFrame":
         """As a pandas table. Rows that have a period are indexed by its start, in UTC."""
         from clearing.views.tables import table
 
-        return table(map(self._as_row, self), self._columns)
+        return table([*map(self._as_row, self), *self.only_in_table], self._columns)

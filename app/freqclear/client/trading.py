@@ -11,7 +11,13 @@ from typing import Any
 
 from clearing.documents.result import Award, Commitment, MakeWhole
 from clearing.documents.statements import Statement
-from clearing.views.columns import commitment_row, price_row, security_row
+from clearing.views.columns import (
+    commitment_row,
+    has_make_whole_rows,
+    make_whole_row,
+    price_row,
+    security_row,
+)
 from freqclear.client.books import BookCalls
 from freqclear.client.connection import LONGEST_WAIT_S, Named, path_of
 from freqclear.client.errors import NotClearedError
@@ -91,7 +97,19 @@ class TraderCalls(BookCalls):
         """With losers and reasons. It waits for the result for `wait_s`, which may be `math.inf`.
 
         A filter is `won`, `offer`, `period`, `kind`, `provider` or `clearing`.
+        Its `table()` also has a row for each make-whole amount, as the download does.
         """
+        awards = self._awaited_awards(auction, wait_s, filters)
+        if awards and has_make_whole_rows(filters):
+            whose = {name: filters.get(name) for name in ("provider", "clearing")}
+            awards.only_in_table = [
+                make_whole_row(each)
+                for each in self.make_whole(auction, **whose)
+                if filters.get("offer") in (None, each["offer"])
+            ]
+        return awards
+
+    def _awaited_awards(self, auction: Named, wait_s: float, filters: dict[str, Any]) -> Rows:
         path = path_of("auctions", auction, "awards")
         for part_s in waits(wait_s):
             try:

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from decimal import Decimal
@@ -13,8 +13,17 @@ from typing import Literal
 from pydantic import BaseModel
 
 from clearing.documents.offers import Offer, ServiceOffer
-from clearing.documents.result import Award, PeriodPrices, PublicSecurity, RequirementOutcome, Rise
+from clearing.documents.result import (
+    Award,
+    MakeWhole,
+    PeriodPrices,
+    PublicSecurity,
+    RequirementOutcome,
+    Rise,
+)
 from clearing.documents.statements import ProviderTotal, Settlement, Statement, StatementLine
+from clearing.settle.statements import NOTHING, statements
+from clearing.views.columns import make_whole_row
 from freqclear.files.errors import FileError
 from freqclear.files.fields import alternatives, fields_of
 
@@ -52,10 +61,14 @@ class Table:
         return "_".join(filter(None, map(_slug, (self.name, *self.about))))
 
     def extended(self, columns: Sequence[str], cells: Iterable[Sequence[Value]]) -> "Table":
-        """With more columns at its end. Any that it has already stay as they are."""
-        new = [at for at, column in enumerate(columns) if column not in self.columns]
-        rows = [row + [more[at] for at in new] for row, more in zip(self.rows, cells, strict=True)]
-        return replace(self, columns=self.columns + [columns[at] for at in new], rows=rows)
+        """With more columns at its end. In any that it has already, only empty cells are filled."""
+        names = list(dict.fromkeys([*self.columns, *columns]))
+        places, blank = list(map(names.index, columns)), [None] * (len(names) - len(self.columns))
+        rows = [[*row, *blank] for row in self.rows]
+        for row, more in zip(rows, cells, strict=True):
+            for at, cell in zip(places, more, strict=True):
+                row[at] = cell if row[at] is None else row[at]
+        return replace(self, columns=names, rows=rows)
 
     def with_header(self) -> list[list[Value]]:
         return [[*self.columns], *self.rows]
@@ -90,8 +103,35 @@ def _table_of(name: str, model: type[BaseModel], rows: Iterable[BaseModel]) -> T
     return Table(name, columns, cells)
 
 
-def awards_table(awards: Iterable[Award]) -> Table:
-    return _table_of("awards", Award, awards)
+def awards_table(
+    awards: Sequence[Award], make_whole: Sequence[MakeWhole], amounts: Mapping[Hashable, Decimal]
+) -> Table:
+    """The awards, and then a row for each make-whole amount.
+
+    `amounts` are from `amounts_in_cents`. As the column `amount`, they add up to the statements.
+    """
+    table = _table_of("awards", Award, awards)
+    owed = [list(map(make_whole_row(vars(each)).get, table.columns)) for each in make_whole]
+    cents = ([amounts.get(_identity(row), NOTHING)] for row in (*awards, *make_whole))
+    return replace(table, rows=table.rows + owed).extended(["amount"], cents)
+
+
+def amounts_in_cents(
+    awards: Iterable[Award], make_whole: Sequence[MakeWhole]
+) -> dict[Hashable, Decimal]:
+    """What each row is paid in its provider's statement. Give all that those providers won."""
+    won = [row for row in awards if row.volume]
+    in_order: list[Award | MakeWhole] = [*won, *make_whole]
+    in_order.sort(key=lambda row: row.provider)
+    lines = (line for each in statements(won, make_whole) for line in each.lines)
+    return {_identity(row): line.amount for row, line in zip(in_order, lines, strict=True)}
+
+
+def _identity(row: Award | MakeWhole) -> Hashable:
+    if isinstance(row, MakeWhole):
+        return row.provider, row.offer
+    good = row.kind, row.product, row.delay_s, row.delivery_time_s
+    return row.provider, row.offer, row.period, good
 
 
 def outcomes_table(outcomes: Iterable[RequirementOutcome]) -> Table:

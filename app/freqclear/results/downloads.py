@@ -6,10 +6,11 @@ from dataclasses import replace
 import sqlalchemy as sa
 
 from clearing.documents.periods import Period
-from clearing.documents.result import Award, PeriodPrices
+from clearing.documents.result import Award, MakeWhole, PeriodPrices
 from clearing.documents.statements import Settlement, Statement
 from clearing.settle.differences import changed_totals, paired_lines
 from clearing.settle.statements import NOTHING, settlement_of, statement_of
+from clearing.views.columns import has_make_whole_rows
 from freqclear.access.budgets import paced, require_rows
 from freqclear.access.callers import Caller
 from freqclear.auctions.gate import Auction
@@ -26,7 +27,18 @@ _ORIGIN = "start", "end", "auction", "auction_name", "date", "currency", "cleari
 
 
 def awards(result: ResultView, **filters: Filter) -> Table:
-    return labelled(export.awards_table(result.parsed(Award, "awards", **filters)), result)
+    """With the make-whole amounts, which fall due with the last period, as in a statement."""
+    listed, provider = result.parsed(Award, "awards", **filters), filters.get("provider")
+    owed = result.parsed(MakeWhole, "make_whole", provider=provider)
+    # A provider's total is rounded once, so a row's cents depend on all of its winning rows.
+    has_every_winner = has_make_whole_rows(filters) and not filters.get("offer")
+    won = (
+        listed if has_every_winner else result.parsed(Award, "awards", provider=provider, won=True)
+    )
+    amounts = export.amounts_in_cents(won, owed)
+    owed = [each for each in owed if filters.get("offer") in (None, each.offer)]
+    table = export.awards_table(listed, owed if has_make_whole_rows(filters) else [], amounts)
+    return labelled(table, result, list(result.periods.values())[-1:])
 
 
 def prices(result: ResultView, form: Format, period: str | None = None) -> Table:

@@ -3,17 +3,15 @@
 from contextlib import suppress
 from typing import Literal
 
-import sqlalchemy as sa
 from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Name
 from clearing.documents.offers import Shape
 from clearing.documents.products import Direction
 from clearing.documents.result import Security
-from clearing.documents.terms import Grid, Terms
+from clearing.documents.terms import Terms
 from clearing.simulation import SimulationError
 from freqclear.auctions import gate
-from freqclear.auctions.gate import Auction
 from freqclear.clearings import stored
 from freqclear.console import charts
 from freqclear.console.breaches import breaches_by_period
@@ -27,7 +25,6 @@ from freqclear.console.rendering import page
 from freqclear.console.visits import Anyone
 from freqclear.faults import faults
 from freqclear.files.validation import validate
-from freqclear.problems import Problem
 from freqclear.results import downloads, flags
 from freqclear.results.plant import dispatch_in
 from freqclear.results.views import ResultView
@@ -79,22 +76,27 @@ def overview(
 def period(
     call: Anyone, auction_id: Name, id: Name, _: TurnToSimulate, what_if: Name | None = None
 ) -> Response:
+    """`what_if` names a result that does not stand: a what-if's, or one that was replaced."""
+    if what_if:
+        call.caller.require_key()
     with call.reading() as connection:
         auction = gate.find(connection, auction_id)
-        result = _result(connection, call, auction, what_if)
+        result = ResultView.of(connection, call.caller, auction.id, what_if)
+        provenance = provenance_of(result)
+        stands = provenance is None or provenance.kind == "corrected"
+        terms = auction.terms if stands else stored.terms_of(connection, result.clearing_id)
         exact = result.security_for_curve(id)
         (security,), (prices,) = result.security(id), result.prices(id)
         # A what-if may have taken away a loss that the auction states.
         has_limits = flags.outcomes_of(result, id)[id] != "no frequency limits"
-        grid = result.summary().grid if what_if else auction.terms.grid
         dispatch = [] if prices.energy is None else dispatch_in(result, id)
-        breaches = breaches_by_period(auction.terms, [security], result.requirements(id))
+        breaches = breaches_by_period(terms, [security], result.requirements(id))
 
-    periods = charts.in_time_order(auction.terms)
+    periods = charts.in_time_order(terms)
     index = [each.id for each in periods].index(id)
     with_losses = has_limits and has_losses([periods[index]], [security])
     drawn = {
-        way: _fault_charts(call, auction.terms, exact, security, grid, way)
+        way: _fault_charts(call, terms, exact, security, way)
         for way in faults(security)
         if with_losses
     }
@@ -111,10 +113,11 @@ def period(
         index=index,
         has_losses=with_losses,
         breaches=breaches.get(id, []),
-        has_inertia=with_losses or requires_inertia(auction.terms),
+        has_inertia=with_losses or requires_inertia(terms),
         dispatch=dispatch,
-        what_if=what_if,
-        grid=grid,
+        what_if=None if stands else what_if,
+        provenance=provenance,
+        grid=terms.grid,
         security=security,
         prices=prices,
         charts=drawn,
@@ -125,9 +128,9 @@ def period(
 
 
 def _fault_charts(
-    call: Call, terms: Terms, exact: Security, shown: Security, grid: Grid, direction: Direction
+    call: Call, terms: Terms, exact: Security, shown: Security, direction: Direction
 ) -> list[charts.Chart]:
-    drawn = []
+    drawn, grid = [], terms.grid
     with suppress(SimulationError):  # The page says why there is no curve.
         curve = of_period(public_curve, exact, grid, direction)
         drawn.append(charts.frequency(curve, shown, grid, direction))
@@ -135,14 +138,3 @@ def _fault_charts(
             stack = of_period(charts.response_stack, exact, grid, direction)
             drawn.append(charts.with_product_names(stack, terms))
     return drawn
-
-
-def _result(
-    connection: sa.Connection, call: Call, auction: Auction, what_if: str | None
-) -> ResultView:
-    if what_if is None:
-        return ResultView.published(connection, call.caller, auction.id)
-    call.caller.require_operator()
-    if stored.find(connection, what_if).auction != auction.id:
-        raise Problem("not-found", "the auction has no such what-if")
-    return ResultView(connection, call.caller, what_if)
