@@ -4,7 +4,7 @@ import pytest
 
 from tests.clearing.markets import market, period, response
 from tests.harness.clients import ok, own, refused
-from tests.harness.pages import browsing, text_of
+from tests.harness.pages import Shown, browsing, text_of
 from tests.service.timetables import plan, schedule
 
 
@@ -39,3 +39,27 @@ def test_a_refusal_names_the_children_and_the_next_step(operator, root):
         for words in (cause, "first withdraw 'left'", "first withdraw 'right'"):
             assert words in text_of(page)
     assert provider.items(f"{root}/offers")[0]["min_mw"] == 2
+
+
+def pages_of(browser, path, table, **query):
+    """The first word of each row, on each page."""
+    page = Shown(browser, path, **query)
+    while True:
+        yield [row[0].partition(" ")[0] for row in page.table(table)[1:]]
+        if not (following := page.link("Next page")):
+            return
+        page = Shown(browser, following)
+
+
+def test_awards_are_in_natural_order_on_every_page(operator):
+    ids = [f"unit-{n}" for n in range(1, 31)]
+    offers = [response(id, 50, 1, provider=name) for name in ("co-10", "co-9") for id in ids]
+    auction = operator.auction(market(*offers, periods=[period(n) for n in (1, 2, 3)]))
+    operator.clear(auction)
+    browser, path = browsing(operator), f"{auction}/awards"
+    assert list(pages_of(browser, path, "Awards")) == [ids + ids[:20], ids[20:]]
+    assert Shown(browser, path).table("Awards")[1][0].startswith("unit-1 from co-9")
+    # An offer's id heads its first row on a page. The 100th row is the first of co-10's unit-4.
+    first, second = pages_of(browser, path, "Awards", by="period")
+    assert first == [x for id in ids + ids[:3] for x in (id, "", "")] + ["unit-4"]
+    assert second == ["unit-4", ""] + [x for id in ids[4:] for x in (id, "", "")]

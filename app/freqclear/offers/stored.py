@@ -1,16 +1,22 @@
 """Reading the stored order book."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from itertools import groupby
+from operator import itemgetter
 from typing import Any, Literal
 
 import sqlalchemy as sa
 from pydantic import TypeAdapter
+from pydantic_core import from_json
 
 from clearing.documents.offers import Offer, ServiceOffer
+from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
+from freqclear.files.offer_ids import in_natural_order
 from freqclear.problems import Problem
-from freqclear.store.paging import Page, Slice, page_by_key
+from freqclear.store.paging import Page, Slice, last_seen, page_by_key, page_of
 from freqclear.store.prepared import Prepared
 from freqclear.store.schema import offers
 
@@ -133,6 +139,58 @@ def listing(
     )
     page = page_by_key(connection, query, [offers.c.provider, offers.c.id], wanted)
     return Page([row.document for row in page.items], page.next_cursor)
+
+
+def seen_in(caller: Caller, auction_id: str, provider: str | None) -> sa.Select[Any]:
+    """The rows for `browse`: all that the caller may see, or those of one provider."""
+    query = offers.select().where(offers.c.auction == auction_id, caller.sees(offers.c.provider))
+    return query if provider is None else query.filter_by(provider=provider)
+
+
+def browse(
+    connection: sa.Connection, rows: sa.Select[Any], terms: Terms, wanted: Slice, search: str = ""
+) -> tuple[Page[Offer], int]:
+    """A page of an auction's or a schedule's offers in natural order, and how many match in all.
+
+    An offer matches if each word of `search` is part of one of its names, in any case. The search
+    is done here, as the two databases disagree on the case of letters outside ASCII.
+    """
+    row, words = rows.selected_columns, set(search.casefold().split())
+    matching: dict[str, list[str]] = defaultdict(list)
+    if words:
+        whole = rows.with_only_columns(row.provider, row.id, row.document)
+        for provider, id, document in connection.execute(whole):
+            if _has_words(document, words):
+                matching[provider].append(id)
+        counts = {provider: len(ids) for provider, ids in matching.items()}
+    else:
+        by_provider = rows.with_only_columns(row.provider, sa.func.count()).group_by(row.provider)
+        counts = dict(connection.execute(by_provider).tuples().all())
+
+    def ids_of(provider: str) -> Iterable[str]:
+        own = rows.with_only_columns(row.id).where(row.provider == provider)
+        return matching.get(provider) or connection.scalars(own).all()
+
+    last = last_seen(wanted, str, str)
+    remaining = (each for each in in_natural_order(terms, counts, ids_of, last) if each != last)
+    page, found = page_of(remaining, wanted, list), {}
+    for provider, keys in groupby(page.items, itemgetter(0)):
+        named = rows.where(row.provider == provider, row.id.in_([id for _, id in keys]))
+        found |= {(x.provider, x.id): x.document for x in connection.execute(named)}
+    shown = parsed(found[key] for key in page.items if key in found)  # One may just have gone.
+    return Page(shown, page.next_cursor), sum(counts.values())
+
+
+def _has_words(document: str, words: set[str]) -> bool:
+    text = document.casefold()
+    # Most offers are ruled out without being parsed. JSON would hide a quote or a backslash.
+    if "\\" not in text and not all(word in text for word in words):
+        return False
+    offer = from_json(document)
+    responses = offer.get("response") or []
+    parts = [offer, *(responses if isinstance(responses, list) else [responses])]
+    names = " ".join(x for part in parts for x in part.values() if isinstance(x, str)).casefold()
+    return all(word in names for word in words)
 
 
 def find(

@@ -2,9 +2,9 @@
 
 import base64
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import groupby, islice
+from itertools import islice
 from typing import Any, Generic, TypeVar
 
 import sqlalchemy as sa
@@ -12,8 +12,6 @@ import sqlalchemy as sa
 from freqclear.problems import Problem
 
 T = TypeVar("T")
-
-_ROWS_AT_ONCE = 1_000
 
 
 @dataclass(frozen=True)
@@ -44,20 +42,17 @@ def page_by_key(
     return Page(rows[:-1], _encode(list(rows[-2][-len(key) :])))
 
 
-def page_of_groups(
-    connection: sa.Connection,
-    query: Any,
-    key: Sequence[sa.ColumnElement[Any]],
-    wanted: Slice,
-    group_of: Callable[[Any], object],
-) -> Page[list[Any]]:
-    """The same, where the limit counts runs of rows that belong together, and none is split."""
-    query = _after(query.order_by(*key), key, wanted).execution_options(yield_per=_ROWS_AT_ONCE)
-    with connection.execute(query) as rows:
-        groups = [list(run) for _, run in islice(groupby(rows, group_of), wanted.limit + 1)]
-    if len(groups) <= wanted.limit:
-        return Page(groups)
-    return Page(groups[:-1], _encode(list(groups[-2][-1][-len(key) :])))
+def last_seen(wanted: Slice, *types: type) -> tuple[Any, ...]:
+    """The key that `page_of` put in the cursor. It is empty for the first page."""
+    return tuple(_decode(wanted.cursor, list(types))) if wanted.cursor else ()
+
+
+def page_of(remaining: Iterable[T], wanted: Slice, key: Callable[[T], Iterable[object]]) -> Page[T]:
+    """For an order that the database cannot give. `remaining` are the items after `last_seen`."""
+    items = list(islice(remaining, wanted.limit + 1))
+    if len(items) <= wanted.limit:
+        return Page(items)
+    return Page(items[:-1], _encode(list(key(items[-2]))))
 
 
 def page_by_count(connection: sa.Connection, ordered: Any, wanted: Slice) -> Page[Any]:

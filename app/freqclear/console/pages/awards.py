@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import groupby
 
 from fastapi import APIRouter, Response
 
@@ -22,7 +21,7 @@ from freqclear.results import downloads
 from freqclear.results.by_offer import awards_by_offer
 from freqclear.results.totals import totals_of
 from freqclear.results.views import Filter, ResultView
-from freqclear.store.paging import Page, Slice
+from freqclear.store.paging import Slice
 from freqclear.web.replies import Wanted, download
 
 routes = APIRouter(prefix="/auctions/{auction_id}")
@@ -55,9 +54,10 @@ def awards(
             return download(downloads.awards(result, **filters), form)
         auction = gate.find(connection, auction_id)
         provenance = provenance_of(result)
-        found = _page(result, cursor, filters, by_period=by == "period")
-        book = book_of(result)
-        offers = _with_offers(result, book, found.items, by_period=by == "period")
+        book, by_period = book_of(result), by == "period"
+        wanted = Slice(_ROWS_IN_A_PAGE if by_period else _OFFERS_IN_A_PAGE, cursor)
+        found = awards_by_offer(result, book.counts(), wanted, filters, counts_rows=by_period)
+        offers = _with_offers(result, book, found.items, by_period=by_period)
         excluded = exclusions.listing(connection, call.caller, auction_id, None).items
         # The totals are of all the awards, so they head only the page that starts the whole list.
         is_narrowed = offer or period or cursor
@@ -73,17 +73,6 @@ def awards(
         cursor=found.next_cursor,
         exclusions=excluded,
     )
-
-
-def _page(
-    result: ResultView, cursor: str | None, filters: dict[str, Filter], *, by_period: bool
-) -> Page[list[Award]]:
-    if not by_period:
-        return awards_by_offer(result, Slice(_OFFERS_IN_A_PAGE, cursor), **filters)
-    found = result.documents("awards", Slice(_ROWS_IN_A_PAGE, cursor), **filters)
-    rows = map(Award.model_validate_json, found.items)
-    groups = [list(each) for _, each in groupby(rows, lambda row: (row.provider, row.offer))]
-    return Page(groups, found.next_cursor)
 
 
 def _with_offers(
