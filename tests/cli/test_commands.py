@@ -133,12 +133,12 @@ def test_the_demo_clears_over_http_and_touches_no_real_database(tmp_path):
 
 @pytest.mark.parametrize("command", [["merge"], ["clear", "--json"]])
 def test_notices_about_files_go_to_standard_error(command):
-    files = "long-day.json", "--forecasts", "48-rows.csv", "--offers", "hidden-row.xlsx"
+    files = "long-day.json", "--forecasts", "48-rows.csv", "--offers", "czech.csv"
     flags = "--time-zone", "Europe/London", "--provider", "co"
     done = run(*command, *files, *flags, cwd=SAMPLES)
     assert done.returncode == 0
     assert json.loads(done.stdout)["currency" if command == ["merge"] else "awards"]
-    uncovered, hidden = done.stderr.splitlines()
+    uncovered, guessed = done.stderr.splitlines()
     assert uncovered.startswith("warning: 48-rows.csv: no row covers")
     assert uncovered.endswith("p49, p50")
-    assert hidden.startswith("warning: hidden-row.xlsx: row 3 is hidden")
+    assert guessed.startswith("warning: czech.csv: the file is not UTF-8")

@@ -29,6 +29,6 @@ def test_notices_follow_an_upload(page, look, operator):
     look("forecast-notice")
 
     page.goto(f"{auction}/offers")
-    upload(page, "hidden-row.xlsx", provider=operator.provider().name)
-    expect(page.locator(".notice.warn li")).to_contain_text("row 3 is hidden")
+    upload(page, "czech.csv", provider=operator.provider().name)
+    expect(page.locator(".notice.warn li")).to_contain_text("read as Windows-1250")
     look("offer-notice")

@@ -85,8 +85,9 @@ def zipped(files, method=zipfile.ZIP_DEFLATED):
 
 
 def edited(sample, *changes):
-    """A sample workbook, with each (old, new) replaced in its XML."""
-    with zipfile.ZipFile(SAMPLES / sample) as archive:
+    """A workbook, or the sample of that name, with each (old, new) replaced in its XML."""
+    file = io.BytesIO(sample) if isinstance(sample, bytes) else SAMPLES / sample
+    with zipfile.ZipFile(file) as archive:
         parts = {name: archive.read(name).decode() for name in archive.namelist()}
     for old, new in changes:
         assert any(old in text for text in parts.values()), old

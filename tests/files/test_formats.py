@@ -92,67 +92,50 @@ def test_another_format_is_refused_by_its_name(words):
         offers(REFUSALS[words])
 
 
-JAPANESE = "東京 北 柏 関西 中部 九州 北電 東北 日立 三菱 沖縄 1号"
-FOREIGN = {
-    "cp1250": "Přelouč Plzeň Mělník Řeporyje Počerady Bełchatów Łódź Győr Mátra Brăila Krško",
-    "cp1251": "ГЭС Юг Я1 Київ",
-    "cp1253": "ΔΕΗ Ρω",
-    "cp1254": "Çeşme Niğde İzmir",
-    "cp1257": "Kruonė Rīga Ķegums Elektrėnai Pļaviņas",
-    "cp932": f"{JAPANESE} A北 ｱ1 ソーラー",
-    "gbk": "华能 京 A厂",
-    "cp949": "한전 울",
-    "cp850": "Café Müller Tromsø",
-    "mac-roman": "Café Müller Tromsø",
+NAMES = {
+    "cp1252": "Tromsø Ærø Peñarroya Västerås Cœur Châteaugrün O’Neill 20°C Café Müller £5 €5",  # noqa: RUF001
+    "cp1250": "Přelouč Mělník Bełchatów",
+    "cp1251": "Мосэнерго",
+    "cp932": "東京電力 ソーラー",
+    "gbk": "国家电网",
+    "cp949": "한국전력",
+    **dict.fromkeys(
+        ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+        "Café 東京 +AGE- ~{ab~}",  # The last two are text in UTF-7 and HZ as well.
+    ),
 }
 
 
 @pytest.mark.parametrize(
-    ("encoding", "name"), [(code, name) for code in FOREIGN for name in FOREIGN[code].split()]
+    ("encoding", "name"), [(code, name) for code in NAMES for name in NAMES[code].split()]
 )
-def test_no_name_is_garbled_in_silence(encoding, name):
-    data = BOOK.format(name).encode(encoding)
-    assert offer(data, encoding=encoding).id == name
-    try:
-        (found,), told = offers(data)
-    except FileError as error:
-        told = [str(error)]
+def test_an_encoding_is_detected_and_a_code_page_is_told(encoding, name):
+    (found,), notices = offers(BOOK.format(name).encode(encoding))
+    assert found.id == name
+    if encoding.startswith("utf"):
+        assert notices == []
     else:
-        if found.id == name:
-            return
-    assert "the option encoding" in told[0]
+        assert f"which gives {name!r}; if that is wrong" in notices[0]
 
 
-@pytest.mark.parametrize("name", JAPANESE.split())
-def test_a_short_japanese_name_is_refused(name):
-    with pytest.raises(FileError, match="set the option encoding"):
-        offers(BOOK.format(name).encode("cp932"))
+@pytest.mark.parametrize(("encoding", "name"), [("cp1257", "Rīga"), ("cp850", "Café")])
+def test_the_option_reads_a_code_page_that_is_not_detected(encoding, name):
+    data = BOOK.format(name).encode(encoding)
+    assert "set the option encoding" in offers(data)[1][0]
+    assert offer(data, encoding=encoding).id == name
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        *("Tromsø", "Ærø", "Genève", "São João", "Peñarroya", "Västerås", "Cœur", "Forlì", "créé"),
-        "Châteaugrün",
-        *("Nº 1", "O’Neill", "“Big” unit", "A–B", "20°C", "Acme™", "£5–£6", "«Été»"),  # noqa: RUF001
-    ],
-)
-def test_western_text_needs_no_option(name):
-    assert offers(BOOK.format(name).encode("cp1252"))[0][0].id == name
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
+def test_a_pound_sign_is_read_however_late_it_comes(encoding):
+    text = "id,provider,kind,price\n" + "unit,Acme,response,5\n" * 15_000 + "a,b,response,£5\n"
+    assert decode(text.encode(encoding)) == text
 
 
-@pytest.mark.parametrize("name", ["Café", "Müller Straße", "£5", "North \N{EN DASH} South"])
-def test_the_commonest_letters_need_no_notice(name):
-    assert offer(BOOK.format(name).encode("cp1252")).id == name
+def test_text_that_is_not_in_the_named_encoding_is_refused():
+    with pytest.raises(FileError, match="row 2: the text is not valid utf-8"):
+        offers(BOOK.format("Café").encode("cp1252"), encoding="utf-8")
 
 
-def test_a_code_page_given_for_utf8_text_is_told():
-    assert "looks like UTF-8" in offers(BOOK.format("Café"), encoding="cp1250")[1][0]
-    assert offer(BOOK.format("Café"), encoding="utf8").id == "Café"
-
-
-def test_a_foreign_name_is_noticed_however_late_it_comes():
-    data = ("Café\n" * 6000 + "Plzeň").encode("cp1250")
-    notices = []
-    decode(data, notify=notices.append)
-    assert "which gives 'Plzeò'" in notices[0]
+def test_bytes_that_are_no_text_are_refused():
+    with pytest.raises(FileError, match="not text or xlsx"):
+        offers(bytes(range(256)))

@@ -4,6 +4,7 @@ import io
 import json
 import zipfile
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -108,6 +109,7 @@ def test_csv(data, options):
     assert_read_or_refused(lambda: hourly(data, series, 6))
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning:openpyxl.reader.workbook")
 @seeded
 @given(workbooks() | damaged(WORKBOOK) | damaged(zipped({"a.csv": TABLES[0].replace("|", "\n")})))
 def test_xlsx(data):

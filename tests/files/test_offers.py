@@ -86,15 +86,13 @@ def test_a_workbooks_own_dates():
         (HEADER + "a,response,1,7,0,1\nTotal,,1,,,", "row 3: the row looks like a total"),
         (CLEAN.replace("delay_s", "dealy_s"), "did you mean delay_s"),
         (CLEAN.replace("max_mw", "Max (MWh)"), "MWh"),
-        (CLEAN.replace("Café", "Поток").encode("cp1251"), "set the option encoding"),
-        (CLEAN.replace("Café", "담당").encode("cp949", "replace"), "set the option encoding"),
         (CLEAN.replace("delay_s", "start").replace(",0.5,", ",2027-01-11 01:00,"), "no time zone"),
         (CLEAN.replace("delay_s", "start").replace(",0.5,", ",46398.5,"), "format the cell as a"),
         (workbook(HEADER.strip().split(","), ["a", "response", "=1+1", 1, 0, 1]), "no saved value"),
         (HEADER, "no rows follow the header"),
         (b"", "empty"),
     ],
-    ids=range(15),
+    ids=range(13),
 )
 def test_doubt_is_refused_with_its_cause(data, words):
     with pytest.raises(FileError, match=words):

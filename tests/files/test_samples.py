@@ -60,7 +60,7 @@ def test_an_offer_is_read_as_it_is_shown(name, field, value):
     [
         ("header-euro.csv", "'€' is not the market's currency, GBP"),
         ("format-euro.xlsx", "row 2, column 'Price .*': '€' is not the market's currency, GBP"),
-        ("czech.csv", "row 2: .* set the option encoding"),
+        ("hidden-row.xlsx", "row 3: the row is hidden; .* the option hidden_rows"),
         ("placeholder-formula.xlsx", "row 2, column 'Price .*': .* open it and save it first"),
         ("plain.ods", r"\(.ods\); save it as .xlsx"),
     ],
@@ -70,11 +70,5 @@ def test_a_file_is_refused_with_its_cause(name, words):
         offers(sample(name))
 
 
-def test_the_option_reads_czech():
-    assert offer(sample("czech.csv"), encoding="cp1250").id == "Přelouč"
-
-
-def test_a_hidden_row_is_read_and_told():
-    found, (notice,) = offers(sample("hidden-row.xlsx"))
-    assert [each.max_mw for each in found] == [100, 50]
-    assert notice.startswith("row 3 is hidden")
+def test_czech_needs_no_option():
+    assert offers(sample("czech.csv"))[0][0].id == "Přelouč"

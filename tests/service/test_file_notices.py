@@ -25,16 +25,24 @@ def test_periods_with_no_row_are_told(operator):
     assert (ok(stored), stored.headers["etag"]) == (told, reply.headers["etag"])
 
 
-def test_a_hidden_row_is_told_on_a_retry_too(operator):
-    offers = f"{operator.auction(json.loads(sample('day.json')))}/offers"
-    provider, data = operator.provider(), sample("hidden-row.xlsx")
+def test_a_code_page_is_told_on_a_retry_too(operator):
+    offers, provider = f"{operator.auction()}/offers", operator.provider()
+    data = "id,kind,max_mws,price\nPřelouč,inertia,1,7\n".encode("cp1250")
     once = {"content": data, "headers": {"Idempotency-Key": "k"}}
     first, again = provider.post(offers, **once), provider.post(offers, **once)
     assert again.headers["idempotent-replayed"] == "true"
     for reply in (first, again, provider.put(offers, content=data)):
-        assert len(ok(reply)["items"]) == 2
-        assert ok(reply)["notices"][0].startswith("row 3 is hidden")
+        assert ok(reply)["items"][0]["id"] == "Přelouč"
+        assert "was read as Windows-1250" in ok(reply)["notices"][0]
     assert "notices" not in ok(provider.put(offers, content=sample("format-kw.xlsx")))
+
+
+def test_a_hidden_row_is_refused_until_an_option_settles_it(operator):
+    offers = f"{operator.auction(json.loads(sample('day.json')))}/offers"
+    provider, data = operator.provider(), sample("hidden-row.xlsx")
+    refused(provider.post(offers, content=data), 422, "row 3", "the option hidden_rows")
+    stored = ok(provider.post(offers, content=data, params={"hidden_rows": "skip"}))
+    assert [each["max_mw"] for each in stored["items"]] == [100]
 
 
 def test_a_file_that_is_no_table_is_refused_by_its_name(operator):

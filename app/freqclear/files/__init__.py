@@ -2,8 +2,8 @@
 
 | step                              | modules                                 |
 |-----------------------------------|-----------------------------------------|
-| bytes to text or a workbook       | text, archives, code_pages, look_alikes |
-| those to rows of cells            | csv_rows, xlsx_*                        |
+| bytes to text or a workbook       | text, archives, look_alikes             |
+| those to rows of cells            | csv_rows, workbooks, number_formats     |
 | rows to a header and what is read | sheet, filters, mapping, fields         |
 | cells to values                   | readers, numbers, units, times, zones   |
 | values to records                 | table, records                          |

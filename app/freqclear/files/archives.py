@@ -1,17 +1,24 @@
 """Zip files, opened within limits. A workbook is one too."""
 
 import io
+import re
 import zipfile
 import zlib
 from pathlib import PurePosixPath
 
-from freqclear.files.errors import FileError, quoted
-from freqclear.files.limits import MAX_XLSX_PARTS
+from freqclear.files.cells import check_size
+from freqclear.files.errors import FileError, OverLimitError, quoted
+from freqclear.files.limits import (
+    MAX_XLSX_BYTES,
+    MAX_XLSX_BYTES_OUTSIDE_ROWS,
+    MAX_XLSX_PARTS,
+    MAX_XLSX_TAGS,
+)
 from freqclear.files.look_alikes import refuse_other_package
 from freqclear.files.notices import listed
 
 ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
-DAMAGE = (
+_DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, ValueError, OverflowError),
     RuntimeError,  # zipfile's answer to a feature that it lacks
 )
@@ -21,6 +28,11 @@ _ENCRYPTED = 0x1
 # zipfile stops at the declared size, but only inflates these two methods piece by piece.
 _BOUNDED_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 _DATA_SUFFIXES = {".csv", ".tsv", ".xlsx", ".xlsm", ".json", ".gz", ".zip"}
+
+_CHUNK_BYTES = 2**18
+_UNREAD_PART = re.compile(r"xl/(calcChain|pivotCache/|externalLinks/|media/|embeddings/)|.*\.bin$")
+_FILLED_ROW_END = b"</c></row>"
+_ROW_OR_STRING = re.compile(rb"[<:](row|si)[ >]")
 
 
 def open_zip(data: bytes) -> zipfile.ZipFile:
@@ -34,6 +46,36 @@ def open_zip(data: bytes) -> zipfile.ZipFile:
     return archive
 
 
+def check_workbook_size(archive: zipfile.ZipFile) -> None:
+    """Refuse a workbook that is past a limit, by counting, which is far quicker than parsing.
+
+    openpyxl lets go of each row and shared string once it is read, but holds all else as a tree.
+    """
+    if sum(part.file_size for part in archive.infolist()) > MAX_XLSX_BYTES:
+        limit = f"{MAX_XLSX_BYTES >> 20} MiB"
+        raise OverLimitError.of(f"the workbook is over the limit of {limit}, unpacked")
+    tags = cells = bytes_outside_rows = 0
+    for part in archive.infolist():
+        if _UNREAD_PART.match(part.filename):
+            continue
+        rows, tail = 0, b""
+        with archive.open(part) as content:
+            while chunk := content.read(_CHUNK_BYTES):
+                tags += chunk.count(b"<")
+                cells += chunk.count(b"</c>")
+                rows += (tail + chunk).count(_FILLED_ROW_END)
+                tail = chunk[1 - len(_FILLED_ROW_END) :]
+                bytes_outside_rows += 0 if _ROW_OR_STRING.search(chunk) else len(chunk)
+        check_size(rows=rows, cells=cells)
+    if tags > MAX_XLSX_TAGS:
+        raise FileError.of(f"the workbook is over the limit of {MAX_XLSX_TAGS:,} XML tags")
+    if bytes_outside_rows > MAX_XLSX_BYTES_OUTSIDE_ROWS:
+        raise OverLimitError.of(
+            f"the workbook is over the limit of {MAX_XLSX_BYTES_OUTSIDE_ROWS >> 20} MiB of styles, "
+            "drawings and the like; copy the table to a new workbook, or save it as CSV"
+        )
+
+
 def unzip(data: bytes, most_bytes: int) -> bytes | None:
     """The one file in a zip, cut off after so many bytes. None if the zip is a workbook."""
     try:
@@ -45,7 +87,7 @@ def unzip(data: bytes, most_bytes: int) -> bytes | None:
             return member.read(most_bytes)
     except FileError:
         raise
-    except DAMAGE:
+    except _DAMAGE:
         raise FileError.of("the zip file or workbook is damaged or cut short") from None
 
 

@@ -42,6 +42,12 @@ class CellGrid:
     rows: list[Row]
     delimiter: str | None = None
     """None for a workbook."""
+    name: str = ""
+    """The sheet's, in a workbook."""
+    comments: dict[tuple[int, int], str] = field(default_factory=dict)
+    """By the cell's row number, and its column counted from 0."""
+    stale_formulas: set[tuple[int, int]] = field(default_factory=set)
+    """The cells, named as comments are, whose stored result may not be what the formula gives."""
     hidden_rows: set[int] = field(default_factory=set)
     hidden_columns: set[int] = field(default_factory=set)
     """Counted from 0, as a row's cells are."""

@@ -13,12 +13,14 @@ _TOO_DEEP = f"the JSON is nested deeper than the limit of {MAX_JSON_DEPTH} level
 _SURROGATE_ESCAPE = re.compile(r"\\u[dD][89a-fA-F]")
 
 
-def read_json(data: bytes, *, notify: Notify = ignore_notice) -> object:
+def read_json(
+    data: bytes, *, encoding: str | None = None, notify: Notify = ignore_notice
+) -> object:
     """Parse JSON in any common encoding, packed or not.
 
     NaN and infinity pass, so that validation can name the field that holds them.
     """
-    text = decode(unpack(data), notify=notify)
+    text = decode(unpack(data), encoding, notify)
     # An upper bound, known before the parser spends memory on them.
     if len(text) > MAX_JSON_ITEMS and sum(map(text.count, ",:[{")) > MAX_JSON_ITEMS:
         raise FileError.of(f"the JSON is over the limit of {MAX_JSON_ITEMS:,} names and values")

@@ -1,4 +1,4 @@
-"""What a user must be told about a file that was read: a hidden row, or a period with no row."""
+"""What a user must be told about a file that was read: a code page, or a period with no row."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -15,7 +15,7 @@ Notices = Annotated[
     Field(
         default_factory=list,
         exclude_if=lambda notices: not notices,
-        description="Only in the reply to a change: what to check, such as a file's hidden row.",
+        description="Only in the reply to a change: what to check, such as a file's encoding.",
     ),
 ]
 

@@ -1,20 +1,14 @@
 """How to read a table: the same options as query parameters and as command-line flags."""
 
-import codecs
-import re
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from clearing.documents.clocks import zone_named
+from freqclear.files.text import is_encoding
 
 Text = Annotated[str, Field(max_length=500)]
 Entries = Annotated[list[Text], Field(max_length=200)]
-
-_ENCODINGS = re.compile(
-    r"utf-(8|16|32).*|cp\d+|iso8859-\d+|mac-.+|koi8-.|ascii|tis-620"
-    r"|shift_jis|euc_(jp|kr)|gbk|gb2312|gb18030|big5(hkscs)?"
-)
 
 
 class ReadOptions(BaseModel):
@@ -37,7 +31,13 @@ class ReadOptions(BaseModel):
     sheet: Text | None = None
     """The name of a workbook's sheet."""
     encoding: Text | None = None
-    """The code page of a CSV file that is not Unicode, such as cp1250."""
+    """The encoding of a CSV file, such as cp1250, in place of the one that is detected."""
+    hidden_rows: Literal["read", "skip"] | None = None
+    """What to do with a workbook's hidden or filtered rows, which are otherwise refused."""
+    hidden_columns: Literal["read", "skip"] | None = None
+    """What to do with a workbook's hidden columns, which are otherwise refused."""
+    formulas: Literal["stored"] | None = None
+    """Use the results that a workbook stores, although it was saved without calculating."""
     decimal: Literal["point", "comma"] | None = None
     """The decimal mark, where the file leaves 1,234 or 1.234 in doubt."""
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
@@ -54,11 +54,8 @@ class ReadOptions(BaseModel):
     @field_validator("encoding")
     @classmethod
     def _check_encoding(cls, name: str | None) -> str | None:
-        try:
-            if name is None or _ENCODINGS.fullmatch(codecs.lookup(name).name):
-                return name
-        except (LookupError, ValueError):
-            pass
+        if name is None or is_encoding(name):
+            return name
         raise ValueError("is not an encoding such as utf-8 or cp1250")
 
     @field_validator("time_zone")

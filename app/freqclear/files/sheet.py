@@ -71,7 +71,7 @@ class _HeaderFinder:
 
 def _read_grid(data: bytes, options: ReadOptions, finder: _HeaderFinder) -> CellGrid:
     if data.startswith(ZIP_MARKS):
-        from freqclear.files.xlsx_rows import read_xlsx  # openpyxl is slow to import
+        from freqclear.files.workbooks import read_xlsx  # openpyxl is slow to import
 
         return _choose_sheet(read_xlsx(data, options.sheet), finder)
     refuse_other_format(data)

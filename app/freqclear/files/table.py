@@ -1,20 +1,25 @@
 """A file's rows and columns, which are read into records once the caller knows which matter."""
 
 import datetime as dt
-from collections.abc import Collection, Container, Iterable
+from collections.abc import Collection, Container, Iterable, Iterator
 
 from freqclear.files.cells import Cell, CellError, refuse_errors
-from freqclear.files.errors import FileError, FileProblem, quoted
+from freqclear.files.errors import FileError, FileProblem
 from freqclear.files.fields import Field, Vocabulary
 from freqclear.files.filters import select
 from freqclear.files.limits import MAX_PROBLEMS
-from freqclear.files.mapping import Column, Mapping
-from freqclear.files.notices import listed, listed_runs
+from freqclear.files.mapping import Column, Mapping, locate
 from freqclear.files.options import ReadOptions
 from freqclear.files.readers import Readers
 from freqclear.files.records import Record, Records
-from freqclear.files.sheet import read_sheet
-from freqclear.files.spans import SettlementDay, Span, read_spans
+from freqclear.files.sheet import Sheet, read_sheet
+from freqclear.files.spans import TIME_FIELDS, SettlementDay, Span, read_spans
+
+_HIDDEN = "the {0} is hidden; show it, delete it, or set the option hidden_{0}s to read or skip"
+_STALE = (
+    "the formula's stored result may be out of date, as the workbook was saved without "
+    "calculating; recalculate it and save it, or set the option formulas to stored"
+)
 
 
 class TableReader:
@@ -32,6 +37,8 @@ class TableReader:
         """`dates` are those expected, which can settle whether 01/02 is February."""
         self._mapping = mapping = Mapping(Vocabulary(fields), options)
         self._sheet = sheet = read_sheet(data, options, mapping.recognises)
+        self._options = options
+        _skip_hidden(sheet, options)
         self._rows = select(sheet, mapping.conditions, options.date_order, dates)
         self._columns = mapping.columns(sheet, self._rows)
         if not self._rows:
@@ -58,8 +65,16 @@ class TableReader:
         records = Records(
             list(by_index.values()),
             self.headers,
-            [FileProblem(row, None, misfits[row]) for row in wanted.values() if row in misfits],
-            self._notices(wanted.values()),
+            [
+                *(
+                    FileProblem(row, None, misfits[row])
+                    for row in wanted.values()
+                    if row in misfits
+                ),
+                *self._hidden(set(wanted.values())),
+                *self._stale(set(wanted.values())),
+            ],
+            [*self._sheet.grid.notices, *self._mapping.notices, *self._readers.notices],
         )
         for column in self._columns:
             self._fill(by_index, column, records)
@@ -94,21 +109,50 @@ class TableReader:
                     continue
             record.values[name] = known[cell]
 
-    def _notices(self, rows: Iterable[int]) -> list[str]:
-        """What is hidden is read like the rest: a sum in the workbook would count it too."""
-        grid, headers = self._sheet.grid, self._sheet.headers
-        notices = [*grid.notices, *self._mapping.notices, *self._readers.notices]
-        if hidden_rows := sorted(grid.hidden_rows.intersection(rows)):
-            which = "row {} is" if len(hidden_rows) == 1 else "rows {} are"
-            notices.append(
-                f"{which.format(listed_runs(hidden_rows))} hidden in the workbook, but read like "
-                "the rest; to leave a row out, delete it"
-            )
-        sources = {index for column in self._columns for index in column.sources}
-        if hidden := [quoted(headers[index]) for index in sorted(sources & grid.hidden_columns)]:
-            which = "column {} is" if len(hidden) == 1 else "columns {} are"
-            notices.append(
-                f"{which.format(listed(hidden))} hidden in the workbook, but read like the rest; "
-                "to leave a column out, name it in the option ignore"
-            )
-        return notices
+    def _hidden(self, rows: set[int]) -> Iterator[FileProblem]:
+        """Its sender may have hidden a row to drop it, or only to see the others better."""
+        sheet = self._sheet
+        if self._options.hidden_rows is None:
+            for row in sorted(sheet.grid.hidden_rows & rows):
+                yield FileProblem(row, None, _HIDDEN.format("row"))
+        if self._options.hidden_columns is None:
+            for index in sorted(sheet.grid.hidden_columns & self._sources):
+                if any(row.cells[index] != "" for row in self._rows if row.number in rows):
+                    message = _HIDDEN.format("column")
+                    yield FileProblem(sheet.header_row, sheet.headers[index], message)
+
+    def _stale(self, rows: set[int]) -> Iterator[FileProblem]:
+        """A formula in the option `where`, or in a time, also decides if its row is left out."""
+        sheet = self._sheet
+        if self._options.formulas == "stored" or not sheet.grid.stale_formulas:
+            return
+        filtering = {locate(sheet, each.header) for each in self._mapping.conditions}
+        times = {field.name for field in TIME_FIELDS}
+        timing = {i for each in self._columns if each.field.name in times for i in each.sources}
+        every, passing = ({row.number for row in each} for each in (sheet.rows, self._rows))
+        judged = (
+            dict.fromkeys(self._sources, rows)
+            | dict.fromkeys(timing, passing)
+            | dict.fromkeys(filtering, every)
+        )
+        for row, index in sorted(sheet.grid.stale_formulas):
+            if row in judged.get(index, ()):
+                yield FileProblem(row, sheet.headers[index], _STALE)
+
+    @property
+    def _sources(self) -> set[int]:
+        """The indexes of the columns that are read."""
+        return {index for column in self._columns for index in column.sources}
+
+
+def _skip_hidden(sheet: Sheet, options: ReadOptions) -> None:
+    """Take out what the options say to skip. A hidden title or row of units still counts."""
+    if options.hidden_rows == "skip" and sheet.rows:
+        sheet.rows[:] = [row for row in sheet.rows if row.number not in sheet.grid.hidden_rows]
+        if not sheet.rows:
+            raise FileError.of("every row is hidden, and the option hidden_rows skips them")
+    if options.hidden_columns == "skip":
+        for index in sheet.grid.hidden_columns.intersection(range(len(sheet.headers))):
+            sheet.headers[index] = ""
+            for row in sheet.rows:
+                row.cells[index] = ""

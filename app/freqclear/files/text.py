@@ -1,24 +1,29 @@
-"""Bytes to text: gzip and zip, byte-order marks and code pages."""
+"""Bytes to text: gzip and zip, and encodings."""
 
 import codecs
 import gzip
 import io
+import re
 import zlib
 
 from freqclear.files.archives import ZIP_MARKS, unzip
-from freqclear.files.code_pages import decode_western
-from freqclear.files.errors import FileError, OverLimitError
+from freqclear.files.errors import FileError, OverLimitError, quoted
 from freqclear.files.limits import MAX_FILE_BYTES
 from freqclear.files.notices import Notify, ignore_notice
 
-# UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
+_ENCODINGS = re.compile(
+    r"utf-(8|16|32).*|cp\d+|iso8859-\d+|mac-.+|koi8-.|ascii|tis-620"
+    r"|shift_jis|euc_(jp|kr)|gbk|gb2312|gb18030|big5(hkscs)?"
 )
+# Unicode, and the commoner code pages in which Excel saves CSV. A table has few words, and with
+# all of its candidates chardet often takes Western names for Baltic, Thai or DOS text.
+_LIKELY_ENCODINGS = (
+    *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"),
+    *("utf-32", "utf-32-le", "utf-32-be"),
+    *("cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp932", "gb18030", "cp949"),
+)
+_NAME_THE_ENCODING = "save it as UTF-8, or set the option encoding, such as cp1250 or cp1252"
+_CELL_PAST_ASCII = re.compile(r'[^\n\r\t,;|"]{0,30}[^\0-\x7f][^\n\r\t,;|"]{0,30}')
 
 # A zip of zips is as deep as publishers go, and a sender may gzip that.
 _MOST_LAYERS = 3
@@ -46,36 +51,43 @@ def _gunzip(data: bytes, most_bytes: int) -> bytes:
         raise FileError.of("the gzip file is damaged or cut short") from None
 
 
-def decode(data: bytes, encoding: str | None = None, notify: Notify = ignore_notice) -> str:
-    """A byte-order mark outranks `encoding`. With neither, try UTF-8, then Windows-1252."""
-    known = _marked_encoding(data) or encoding
-    if known and not codecs.lookup(known).name.startswith("utf") and _is_utf8(data):
-        notify(f"the file looks like UTF-8, but was read as {known}; check the option encoding")
+def is_encoding(name: str) -> bool:
+    """Whether it names an encoding of text files. Python's codecs include others, such as rot13."""
     try:
-        return data.decode(known or "utf-8").lstrip("\ufeff")
-    except UnicodeDecodeError as error:
-        if known is None:
-            return decode_western(data, notify)
-        row = data[: error.start].decode(known, "replace").count("\n") + 1
-        raise FileError.of(f"the text is not valid {known}", row) from None
-
-
-def _is_utf8(data: bytes) -> bool:
-    """Text in a code page is almost never valid UTF-8 too, unless it is all ASCII."""
-    try:
-        return not data.decode().isascii()
-    except UnicodeDecodeError:
+        return _ENCODINGS.fullmatch(codecs.lookup(name).name) is not None
+    except (LookupError, ValueError):
         return False
 
 
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
-    even, odd = data[0:200:2], data[1:200:2]
-    if odd.count(0) > len(odd) / 2 and 0 not in even:
-        return "utf-16-le"
-    if even.count(0) > len(even) / 2 and 0 not in odd:
-        return "utf-16-be"
-    return None
+def decode(data: bytes, encoding: str | None = None, notify: Notify = ignore_notice) -> str:
+    """The text, in the `encoding` that its sender named, or else in the one that chardet finds.
+
+    A code page is a guess, so `notify` is told of it. Raises `FileError` if the bytes are no text.
+    """
+    used = encoding or _detected_encoding(data)
+    try:
+        text = data.decode(used).lstrip("\ufeff")
+    except UnicodeError as error:
+        row = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise FileError.of(f"the text is not valid {used}; {_NAME_THE_ENCODING}", row) from None
+    if not encoding and not used.lower().startswith("utf") and (cell := _cell_past_ascii(text)):
+        notify(
+            f"the file is not UTF-8, and was read as {used}, which gives {quoted(cell)}; "
+            f"if that is wrong, {_NAME_THE_ENCODING}"
+        )
+    return text
+
+
+def _detected_encoding(data: bytes) -> str:
+    import chardet  # It is slow to import, and many commands read no file.
+
+    found = chardet.detect(data, max_bytes=len(data) or 1, include_encodings=_LIKELY_ENCODINGS)
+    if found["encoding"] is None:
+        raise FileError.of(f"the file is not text or xlsx; if it is text, {_NAME_THE_ENCODING}")
+    return found["encoding"]
+
+
+def _cell_past_ascii(text: str) -> str | None:
+    first = None if text.isascii() else re.search(r"[^\0-\x7f]", text)
+    cell = first and _CELL_PAST_ASCII.search(text, max(0, first.start() - 30))
+    return cell[0] if cell else None

@@ -17,12 +17,6 @@ from clearing.documents.fields import exact
 from freqclear.files.cells import Cell, Quantity
 from freqclear.files.zones import split_zone
 
-# The built-in currency formats are left out: they show the sign of whoever opens the workbook.
-BUILT_IN = {
-    **dict.fromkeys(("9", "10"), "0%"),
-    **{str(number): "yyyy-mm-dd hh:mm" for number in (*range(14, 23), 45, 46, 47)},
-}
-
 _TOKEN = re.compile(
     r'"(?P<quoted>[^"]*)"|\\(?P<escaped>.)|\[\$(?P<currency>[^\]-]*)[^\]]*\]'
     r"|\[(?P<comparison>[<>=]{1,2})(?P<bound>-?\d+(?:\.\d+)?)\]|\[(?P<elapsed>[hms]+)\]"
