@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Literal, get_args, get_origin
+from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel
 
@@ -17,6 +17,9 @@ from freqclear.files.fields import alternatives
 from freqclear.files.numbers import NumberReader
 from freqclear.files.units import Measure
 from freqclear.problems import Problem
+
+if TYPE_CHECKING:
+    from freqclear.console.colleagues import Conflict
 
 Control = Literal[
     "text", "prose", "number", "numbers", "flag", "list", "choice", "date", "datetime-local"
@@ -180,6 +183,9 @@ class Form:
     """What belongs to no input."""
     status: int | None = None
     """The HTTP status of its refusal."""
+    seen: str = ""
+    """What it showed when its page was made, if it edits something. `colleagues` reads it."""
+    conflict: "Conflict | None" = None
 
     def __getitem__(self, name: str) -> Input:
         return {each.name: each for each in self.inputs}[name]
@@ -193,6 +199,7 @@ class Form:
         return any(name.rpartition(".")[0] == part for name in self.typed)
 
     def fill(self, posted: Mapping[str, object]) -> "Form":
+        self.seen = str(posted.get("seen", ""))
         texts = {each.name: posted.get(self.prefix + each.name) for each in self.inputs}
         self.typed = {
             name: " ".join(text.splitlines())

@@ -12,6 +12,7 @@ from freqclear.access.budgets import checkpoint
 from freqclear.access.callers import ANONYMOUS
 from freqclear.auctions.gate import Auction
 from freqclear.console import formats, sessions
+from freqclear.console.event_words import action_text
 from freqclear.console.term_forms import setting, term_label
 from freqclear.console.visits import COOKIE
 from freqclear.faults import shortfalls
@@ -63,6 +64,7 @@ def _templates(prefix: str) -> jinja2.Environment:
         finalize=_paced,
     )
     templates.filters |= formats.FILTERS | {"term": term_label, "setting": setting}
+    templates.filters["action_text"] = action_text
     templates.globals |= {
         "link": lambda path, /, **query: prefix + link(path, **query),
         "new_token": sessions.new_token,

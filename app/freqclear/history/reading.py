@@ -2,13 +2,14 @@
 
 import json
 import re
+from collections.abc import Collection
 from datetime import datetime
 from typing import Any
 
 import sqlalchemy as sa
 
 from freqclear.access.callers import Caller
-from freqclear.history.events import Event
+from freqclear.history.events import Action, Event
 from freqclear.problems import Problem
 from freqclear.store.paging import Page, Slice, page_by_count
 from freqclear.store.schema import events
@@ -44,6 +45,23 @@ def newest_first(
     rows = connection.execute(query.order_by(events.c.number.desc()).limit(wanted.limit + 1)).all()
     items = list(map(_event, rows[: wanted.limit]))
     return Page(items, _place_of(items[-1]) if len(rows) > wanted.limit else None)
+
+
+def in_chain(
+    connection: sa.Connection,
+    caller: Caller,
+    auction: str | None,
+    provider: str | None,
+    actions: Collection[Action],
+    positions: range,
+    offer: str | None = None,
+) -> list[Event]:
+    """The events of these actions at these positions of one chain, oldest first."""
+    query = _seen_by(caller, {"offer": offer}).filter_by(auction=auction, provider=provider)
+    query = query.where(
+        events.c.action.in_(actions), events.c.position.between(positions.start, positions.stop - 1)
+    )
+    return list(map(_event, connection.execute(query.order_by(events.c.position))))
 
 
 def _seen_by(caller: Caller, filters: dict[str, str | None]) -> Any:

@@ -12,10 +12,13 @@ from freqclear.actions import corrections
 from freqclear.actions.clearings import wake_dispatcher
 from freqclear.auctions import gate
 from freqclear.auctions.forecasts import changed_periods
+from freqclear.auctions.gate import Auction
 from freqclear.auctions.losses import warnings_of_new
 from freqclear.clearings import stored
 from freqclear.clearings.corrections import NewCorrection, published_corrections
+from freqclear.console import colleagues
 from freqclear.console.charts import in_time_order
+from freqclear.console.colleagues import Subject
 from freqclear.console.confirming import change_between
 from freqclear.console.formats import sentence
 from freqclear.console.inputs import Form, Input
@@ -54,6 +57,8 @@ def correct(call: Operator, auction_id: Name, post: Posted) -> Response:
     with form.catching():
         wanted = _read(form, post, terms, excluded)
         with call.writing() as connection:
+            subject = _subject(gate.lock(connection, auction_id))
+            colleagues.require_no_events(connection, call.caller, subject, form)
             clearing = corrections.start(connection, call, auction_id, wanted)
         wake_dispatcher(call)
         return see(f"/clearings/{clearing.id}")
@@ -66,7 +71,9 @@ def _page(call: Call, auction_id: str, form: Form | None, cursor: str | None = N
         found = published_corrections(connection, call.caller, auction_id, Slice(_PAGE, cursor))
         excluded = exclusions.listing(connection, call.caller, auction_id, None).items
         latest = stored.latest(connection, auction_id) if call.caller.is_operator else None
-    form = form or _form(auction.terms)
+        form = form or _form(auction.terms)
+        if call.caller.is_operator:
+            colleagues.remember(connection, call.caller, _subject(auction), form)
     return page(
         call.request,
         "corrections",
@@ -79,6 +86,10 @@ def _page(call: Call, auction_id: str, form: Form | None, cursor: str | None = N
         unpublished=latest if latest and latest.replaces and latest.state != "done" else None,
         form=form,
     )
+
+
+def _subject(auction: Auction) -> Subject:
+    return Subject.in_auction(auction, "correction_started")
 
 
 def _form(terms: Terms) -> Form:

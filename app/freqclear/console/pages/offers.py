@@ -2,19 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
 from typing import get_args
 
 from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Label, Name
-from clearing.documents.offers import Offer
 from freqclear.actions.offer_files import download_offers, repeats_in
 from freqclear.actions.offers import Submission
 from freqclear.auctions import gate
 from freqclear.auctions.gate import Auction
 from freqclear.console.inputs import Form, Input, inputs_of
-from freqclear.console.offer_form import RESPONSES, filled_form, offer_document, offer_form
+from freqclear.console.offer_editor import OfferEditor
 from freqclear.console.rendering import page, see
 from freqclear.console.visits import Keyed, Post, Posted
 from freqclear.files.cells import as_text
@@ -25,7 +23,8 @@ from freqclear.files.sheet import read_sheet
 from freqclear.files.validation import validate
 from freqclear.history import receipts
 from freqclear.offers import capacity, exclusions, reading, stored
-from freqclear.offers.book import Change, OrderBook
+from freqclear.offers.book import Change, OrderBook, Precondition
+from freqclear.offers.reading import Submitted
 from freqclear.problems import Problem
 from freqclear.providers.qualification import OfferKind as Kind
 from freqclear.schedules import standing
@@ -33,7 +32,7 @@ from freqclear.store.paging import Slice
 from freqclear.web.arrivals import Arriving
 from freqclear.web.bodies import OfferOptions
 from freqclear.web.calls import Call
-from freqclear.web.replies import Wanted, etag, require_unchanged
+from freqclear.web.replies import Wanted
 
 routes = APIRouter(prefix="/auctions/{auction_id}")
 
@@ -79,48 +78,34 @@ def upload_offers(call: Keyed, auction_id: Name, post: Posted) -> Response:
 
 @routes.get("/offers/new")
 def new_offer(call: Keyed, auction_id: Name, kind: Kind = "response") -> Response:
-    auction = _find(call, auction_id).require_open()
-    return _editor(
-        call, auction, kind, offer_form(call.caller, auction.terms, kind, 0, is_new=True)
-    )
+    return OfferEditor(call, _find(call, auction_id).require_open()).new_page(kind)
 
 
 @routes.post("/offers/new", dependencies=[Arriving])
 def submit_offer(call: Keyed, auction_id: Name, post: Posted, kind: Kind = "response") -> Response:
-    auction = _find(call, auction_id)
-    fields, responses = RESPONSES.closed_up(post.fields)
-    form = offer_form(call.caller, auction.terms, kind, responses, is_new=True).fill(fields)
-    with form.catching():
-        new = reading.from_form(offer_document(form, kind), call.caller.provider, call.settings)
-        return _submit(call, auction.id, lambda book: book.add([new]), "saved")
-    return _editor(call, auction, kind, form)
+    def add(new: Submitted) -> Response:
+        return _submit(call, auction_id, lambda book: book.add([new]), "saved")
+
+    return OfferEditor(call, _find(call, auction_id)).add(post, kind, add)
 
 
 @routes.get("/offer")
 def edit_offer(call: Keyed, auction_id: Name, id: Name, provider: Name) -> Response:
-    auction, old = _find_offer(call, auction_id, id, provider)
-    form = filled_form(call.caller, auction.terms, old)
-    return _editor(call, auction, old.kind, form, old, etag([stored.as_stored(old)]))
+    return OfferEditor(call, _find(call, auction_id)).edit_page(provider, id)
 
 
 @routes.post("/offer", dependencies=[Arriving])
 def change_offer(call: Keyed, auction_id: Name, id: Name, provider: Name, post: Posted) -> Response:
-    auction, old = _find_offer(call, auction_id, id, provider)
-    fields, responses = RESPONSES.closed_up(post.fields)
-    form = offer_form(call.caller, auction.terms, old.kind, responses, is_new=False).fill(fields)
-    version, withdraws = post.fields.get("version", ""), post.fields.get("action") == "withdraw"
-    with form.catching():
-        document = None if withdraws else offer_document(form, old.kind)
-        new = [] if document is None else [reading.replacing(old, document, call.settings)]
-        is_unchanged = partial(require_unchanged, version)
+    def replace(new: list[Submitted], require: Precondition) -> Response:
         return _submit(
             call,
-            auction.id,
-            lambda book: book.replace(provider, id, new, is_unchanged),
-            "withdrawn" if withdraws else "saved",
+            auction_id,
+            lambda book: book.replace(provider, id, new, require),
+            "saved" if new else "withdrawn",
             offer_id=id,
         )
-    return _editor(call, auction, old.kind, form, old, version)
+
+    return OfferEditor(call, _find(call, auction_id)).change(post, provider, id, replace)
 
 
 @routes.get("/receipt")
@@ -150,12 +135,6 @@ def _submit(
 def _find(call: Call, auction_id: str) -> Auction:
     with call.reading() as connection:
         return gate.find(connection, auction_id)
-
-
-def _find_offer(call: Call, auction_id: str, offer_id: str, provider: str) -> tuple[Auction, Offer]:
-    with call.reading() as connection:
-        auction = gate.find(connection, auction_id)
-        return auction, stored.find(connection, call.caller, auction.id, offer_id, provider)
 
 
 def _listing(
@@ -193,13 +172,6 @@ def _listing(
         notices=notices,
         has_receipt=receipt is not None,
     )
-
-
-def _editor(
-    call: Call, auction: Auction, kind: str, form: Form, old: Offer | None = None, version: str = ""
-) -> Response:
-    values = {"auction": auction, "kind": kind, "form": form, "old": old, "version": version}
-    return page(call.request, "offer", form.status or 200, **values)
 
 
 def kinds_in(auction: Auction) -> list[str]:

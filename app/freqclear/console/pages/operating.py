@@ -17,7 +17,8 @@ from freqclear.auctions.gate import Auction
 from freqclear.auctions.losses import losses_of
 from freqclear.clearings import stored
 from freqclear.clearings.documents import ClearingSummary
-from freqclear.console import confirming
+from freqclear.console import colleagues, confirming
+from freqclear.console.colleagues import Subject
 from freqclear.console.inputs import Form, Input, inputs_of
 from freqclear.console.local_times import as_typed, gate_change, gate_input
 from freqclear.console.market_inputs import CLEAR_AT_GATE
@@ -78,6 +79,7 @@ def act(call: Operator, auction_id: Name, action: Action, post: Posted) -> Respo
     try:
         return _act(call, auction, action, post, notices)
     except confirming.UnconfirmedError as asked:
+        asked.fields = {**asked.fields, "seen": post.fields.get("seen", "")}
         return page(call.request, "confirm", auction=auction, asked=asked, remarks=notices)
 
 
@@ -123,11 +125,13 @@ def _change(
         clearings.cancel(connection, caller, auction_id)
     elif action == "gate":
         auction = gate.lock(connection, auction_id).require_open()
+        colleagues.require_as_shown(form, _forms(auction)["gate"])
         changed = auctions.change(connection, caller, auction, gate_change(auction, typed))
         confirming.ask_if_gate_has_passed(changed, post.fields)
     elif action == "remove-loss":
         auction = gate.lock(connection, auction_id).require_open()
-        losses.remove(connection, caller, auction, validate(_Removed, typed).loss, None)
+        new = losses.remove(connection, caller, auction, validate(_Removed, typed).loss, None)
+        colleagues.require_forecasts_as_seen(connection, caller, form, auction, new.terms)
     else:
         auction = gate.lock(connection, auction_id).require_open()
         if action == "new-losses":
@@ -139,7 +143,8 @@ def _change(
         else:
             options, data = validate(ReadOptions, typed), post.require_upload().data
             periods = read_forecasts(data, auction.terms, options, notify=notify)
-        auctions.set_periods(connection, caller, call.settings, auction, periods)
+        new = auctions.set_periods(connection, caller, call.settings, auction, periods)
+        colleagues.require_forecasts_as_seen(connection, caller, form, auction, new.terms)
         if action != "new-losses":
             confirming.ask_if_losses_are_new(auction.terms.periods, periods)
 
@@ -156,7 +161,11 @@ def _page(
         recent = stored.listing(connection, auction.id, Slice(20)).items
         flagged = flags.of_clearings(connection, (each.id for each in recent))
         excluded = exclusions.listing(connection, call.caller, auction.id, None).items
-    forms = _forms(auction) | (refused or {})
+        forms = _forms(auction) | (refused or {})
+        of_gate = Subject.in_auction(auction, "auction_changed")
+        colleagues.remember(connection, call.caller, of_gate, forms["gate"])
+        for name in ("forecasts", "forecast-file", "new-losses", "remove-loss"):
+            colleagues.remember(connection, call.caller, Subject.of_forecasts(auction), forms[name])
     status = max(form.status or 200 for form in forms.values())
     values = {"auction": auction, "counts": counts, "clearings": recent, "forms": forms}
     values |= {"losses": losses_of(auction.terms.periods), "flags": flagged}

@@ -7,7 +7,9 @@ from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Name
 from freqclear.actions import providers
-from freqclear.actions.providers import NewProvider, ProviderKey
+from freqclear.actions.providers import NewProvider, Provider, ProviderKey
+from freqclear.console import colleagues
+from freqclear.console.colleagues import Subject
 from freqclear.console.inputs import Form, Input, inputs_of
 from freqclear.console.rendering import page, see
 from freqclear.console.visits import Keyed, Operator, Posted
@@ -15,7 +17,6 @@ from freqclear.files.validation import validate
 from freqclear.providers.qualification import PERMISSIONS, Declaration, OfferKind, Qualification
 from freqclear.store.paging import Slice
 from freqclear.web.calls import Call
-from freqclear.web.replies import etag, require_unchanged
 
 routes = APIRouter()
 
@@ -46,7 +47,7 @@ def show_provider(call: Keyed, name: Name) -> Response:
 
 @routes.post("/provider")
 def qualify(call: Operator, name: Name, post: Posted) -> Response:
-    form, version = _limits_form().fill(post.fields), post.fields.get("version", "")
+    form = _limits_form().fill(post.fields)
     with form.catching():
         limits: dict[str, object] = {
             field: [] if typed == [_NONE] else None if typed == [_ALL] else typed
@@ -54,20 +55,32 @@ def qualify(call: Operator, name: Name, post: Posted) -> Response:
         }
         qualification = validate(Qualification, limits)
         with call.writing() as connection:
-            require_unchanged(version, [providers.find(connection, call.caller, name, lock=True)])
+            current = providers.find(connection, call.caller, name, lock=True)
+            colleagues.require_as_shown(form, _filled(current, may_edit=True))
             providers.qualify(connection, call.caller, name, qualification)
         return see("/provider", name=name, done="saved")
-    return _provider(call, name, form, version)
+    return _provider(call, name, form=form)
 
 
 @routes.post("/provider/key")
 def change_key(call: Operator, name: Name, post: Posted) -> Response:
-    with call.writing() as connection:
-        if post.fields.get("action") == "revoke":
+    """A revocation goes ahead from any page, however old."""
+    if post.fields.get("action") == "revoke":
+        with call.writing() as connection:
             providers.revoke_key(connection, call.caller, name)
-            return see("/provider", name=name, done="revoked")
-        key = providers.rotate_key(connection, call.caller, name)
-    return _listing(call, _name_form(), key)
+        return see("/provider", name=name, done="revoked")
+    form = Form([]).fill(post.fields)
+    with form.catching():
+        with call.writing() as connection:
+            providers.find(connection, call.caller, name, lock=True)
+            colleagues.require_no_events(connection, call.caller, _key_of(name), form)
+            key = providers.rotate_key(connection, call.caller, name)
+        return _listing(call, _name_form(), key)
+    return _provider(call, name, key_form=form)
+
+
+def _key_of(name: str) -> Subject:
+    return Subject(("key_rotated", "key_revoked"), provider=name)
 
 
 def _name_form() -> Form:
@@ -100,17 +113,23 @@ def _listing(
     return page(call.request, "providers", form.status or 200, path="/providers", **values)
 
 
-def _provider(call: Call, name: str, form: Form | None = None, version: str = "") -> Response:
+def _provider(call: Call, name: str, **refused: Form) -> Response:
+    may_edit = call.caller.is_operator and not call.caller.only_reads
     with call.reading() as connection:
         found = providers.find(connection, call.caller, name)
-    may_edit = call.caller.is_operator and not call.caller.only_reads
-    if form is None:
-        limits, version = found.qualification.model_dump(), etag([found])
-        form = _limits_form() if may_edit else Form(list(inputs_of(Qualification)))
-        empty, every = (_NONE, _ALL) if may_edit else ("none", "any")
-        for name in PERMISSIONS:
-            given = limits.get(name, None if may_edit else [])
-            limits[name] = every if name in limits and given is None else given
-        form.show({field: empty if each == [] else each for field, each in limits.items()})
-    values = {"provider": found, "form": form, "version": version, "may_edit": may_edit}
-    return page(call.request, "provider", form.status or 200, **values)
+        forms = {"form": _filled(found, may_edit=may_edit), "key_form": Form([])} | refused
+        limits = Subject(("provider_qualified",), provider=name)
+        colleagues.remember(connection, call.caller, limits, forms["form"])
+        colleagues.remember(connection, call.caller, _key_of(name), forms["key_form"])
+    status = max(form.status or 200 for form in forms.values())
+    return page(call.request, "provider", status, provider=found, may_edit=may_edit, **forms)
+
+
+def _filled(provider: Provider, *, may_edit: bool) -> Form:
+    limits = provider.qualification.model_dump()
+    form = _limits_form() if may_edit else Form(list(inputs_of(Qualification)))
+    empty, every = (_NONE, _ALL) if may_edit else ("none", "any")
+    for name in PERMISSIONS:
+        given = limits.get(name, None if may_edit else [])
+        limits[name] = every if name in limits and given is None else given
+    return form.show({field: empty if each == [] else each for field, each in limits.items()})

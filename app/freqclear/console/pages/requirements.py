@@ -13,7 +13,9 @@ from clearing.documents.result import RequirementOutcome
 from freqclear.actions.requirements import as_file, from_upload, merged, set_requirements
 from freqclear.auctions import gate
 from freqclear.auctions.gate import Auction
+from freqclear.console import colleagues
 from freqclear.console.charts import in_time_order
+from freqclear.console.colleagues import Subject
 from freqclear.console.inputs import Form, inputs_of
 from freqclear.console.rendering import page, see
 from freqclear.console.requirement_form import RequirementKind, as_typed, requirement_form
@@ -28,7 +30,7 @@ from freqclear.problems import Problem
 from freqclear.results import downloads
 from freqclear.results.views import ResultView
 from freqclear.web.calls import Call
-from freqclear.web.replies import Wanted, download, etag, require_unchanged
+from freqclear.web.replies import Wanted, download
 
 routes = APIRouter(prefix="/auctions/{auction_id}")
 
@@ -100,9 +102,8 @@ def edit_requirement(
     """With no id, a new one."""
     auction = _find(call, auction_id).require_open()
     old = _named(auction, id) if id else None
-    form = requirement_form(auction.terms, old.kind if old else kind, is_new=old is None)
-    form.show(as_typed(old, auction.terms) if old else {})
-    return _editor(call, auction, form, old, kind, etag([old] if old else []))
+    form = _filled(auction, old) if old else requirement_form(auction.terms, kind, is_new=True)
+    return _editor(call, auction, form, old.kind if old else kind, id)
 
 
 @routes.post("/requirements/edit")
@@ -113,23 +114,31 @@ def save_requirement(
     id: Name | None = None,
     kind: RequirementKind = "response",
 ) -> Response:
-    auction, version = _find(call, auction_id).require_open(), post.fields.get("version")
-    old = _named(auction, id) if id else None
+    auction, removes = _find(call, auction_id), post.fields.get("action") == "remove"
+    listing = f"/auctions/{auction_id}/requirements"
+    old = next((each for each in auction.terms.requirements if each.id == id), None)
+    if id and not old:
+        if removes:
+            return see(listing, done="saved")
+        form = requirement_form(auction.terms, kind, is_new=True).fill(post.fields | {"id": id})
+        colleagues.refuse_as_gone(form, "requirement")
+        return _editor(call, auction, form, kind, None)
     kind = old.kind if old else kind
     form = requirement_form(auction.terms, kind, is_new=old is None).fill(post.fields)
     with form.catching(), call.writing() as connection:
         auction = gate.lock(connection, auction_id).require_open()
         earlier = auction.terms.requirements
-        require_unchanged(version, [each for each in earlier if each.id == id])
-        if post.fields.get("action") == "remove":
+        if id:
+            colleagues.require_as_shown(form, _filled(auction, _named(auction, id)))
+        if removes:
             new = [each for each in earlier if each.id != id]
         else:
             typed = validate(Requirement, {"id": id, "kind": kind} | form.read())
             new = merged(earlier, [typed]) if old else [*earlier, typed]
         set_requirements(connection, call.caller, call.settings, auction, new)
     if form.status:
-        return _editor(call, auction, form, old, kind, version)
-    return see(f"/auctions/{auction_id}/requirements", done="saved")
+        return _editor(call, auction, form, kind, id)
+    return see(listing, done="saved")
 
 
 def _listing(call: Call, auction_id: str, form: Form, notices: Sequence[str] = ()) -> Response:
@@ -148,15 +157,18 @@ def _listing(call: Call, auction_id: str, form: Form, notices: Sequence[str] = (
     )
 
 
+def _filled(auction: Auction, old: Requirement) -> Form:
+    form = requirement_form(auction.terms, old.kind, is_new=False)
+    return form.show(as_typed(old, auction.terms))
+
+
 def _editor(
-    call: Call,
-    auction: Auction,
-    form: Form,
-    old: Requirement | None,
-    kind: RequirementKind,
-    version: str | None,
+    call: Call, auction: Auction, form: Form, kind: RequirementKind, id: str | None
 ) -> Response:
-    values = {"auction": auction, "form": form, "old": old, "kind": kind, "version": version}
+    with call.reading() as connection:
+        subject = Subject.in_auction(auction, "requirements_updated")
+        colleagues.remember(connection, call.caller, subject, form)
+    values = {"auction": auction, "form": form, "id": id, "kind": kind}
     return page(call.request, "requirement_form", form.status or 200, **values)
 
 

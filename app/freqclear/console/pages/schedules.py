@@ -16,8 +16,11 @@ from freqclear.auctions import gate
 from freqclear.auctions.documents import ForecastChanges
 from freqclear.auctions.forecasts import as_document, figures_of
 from freqclear.auctions.moves import by_period_fields
-from freqclear.console.inputs import Form, inputs_of
+from freqclear.console import colleagues
+from freqclear.console.colleagues import Subject
+from freqclear.console.inputs import Form, Input, inputs_of
 from freqclear.console.market_inputs import CURRENCY, USUAL_GRID, shown_rules, terms_inputs
+from freqclear.console.pages.terms import show_terms
 from freqclear.console.product_form import RAMPS, take_products
 from freqclear.console.rendering import page, see
 from freqclear.console.term_forms import forecast_changes, forecast_inputs
@@ -30,7 +33,6 @@ from freqclear.schedules.stored import Schedule
 from freqclear.schedules.templates import Template, own_figures
 from freqclear.store.paging import Slice
 from freqclear.web.calls import Call
-from freqclear.web.replies import etag, require_unchanged
 
 routes = APIRouter(prefix="/schedules")
 
@@ -110,7 +112,7 @@ def change_from_form(call: Operator, schedule_id: Name, post: Posted) -> Respons
     form = _filled(_find(call, schedule_id)).fill(post.fields)
 
     def edited(_: sa.Connection, old: Schedule) -> Edit:
-        require_unchanged(post.fields.get("version"), [old.plan_json])
+        colleagues.require_as_shown(form, _filled(old))
         return Edit.of_patch(old, _patch(old, form), open_days_from=_open_days_from(post))
 
     with form.catching():
@@ -124,7 +126,6 @@ def change_forecasts(call: Operator, schedule_id: Name, post: Posted) -> Respons
     form = _forecast_form(_find(call, schedule_id)).fill(post.fields)
 
     def edited(_: sa.Connection, old: Schedule) -> Edit:
-        require_unchanged(post.fields.get("version"), [old.plan_json])
         if removed := post.fields.get("remove"):
             field, _dot, loss = removed.partition(".")
             patch = {"template": {"periods": {field: {loss: None}}}}
@@ -134,15 +135,15 @@ def change_forecasts(call: Operator, schedule_id: Name, post: Posted) -> Respons
         return Edit(plan, replaces_template=True, open_days_from=_open_days_from(post))
 
     with form.catching():
-        return _change(call, schedule_id, edited, "/settings")
+        return _change(call, schedule_id, edited, "/settings", form)
     return _settings(call, schedule_id, post, forecasts=form)
 
 
 @routes.post("/{schedule_id}/file")
 def change_from_file(call: Operator, schedule_id: Name, post: Posted) -> Response:
-    with (upload := Form([])).catching():
+    with (upload := Form([]).fill(post.fields)).catching():
         edit = Edit(post.require_upload().json(), open_days_from=_open_days_from(post))
-        return _change(call, schedule_id, lambda *_: edit, "/settings")
+        return _change(call, schedule_id, lambda *_: edit, "/settings", upload)
     return _settings(call, schedule_id, post, upload=upload)
 
 
@@ -156,7 +157,9 @@ def take_template(call: Operator, schedule_id: Name, auction: Name, post: Posted
         later = _open_days_from(post) and (source.delivery_date or date.min) + DAY
         return Edit(plan, replaces_template=True, open_days_from=later)
 
-    return _change(call, schedule_id, with_its_terms)
+    with (form := Form([Input(_OPEN_DAYS, "flag")]).fill(post.fields)).catching():
+        return _change(call, schedule_id, with_its_terms, form=form)
+    return show_terms(call, auction, template=form)
 
 
 @routes.post("/{schedule_id}/state")
@@ -178,11 +181,18 @@ def _create(call: Call, plan: object) -> Response:
 
 
 def _change(
-    call: Call, schedule_id: str, edited: Callable[[sa.Connection, Schedule], Edit], tab: str = ""
+    call: Call,
+    schedule_id: str,
+    edited: Callable[[sa.Connection, Schedule], Edit],
+    tab: str = "",
+    form: Form | None = None,
 ) -> Response:
+    """Give a `form` that does not show the values that it replaces."""
     with call.writing() as connection:
         old = stored.find(connection, schedule_id, lock=True)
         new = schedules.change(connection, call.caller, call.settings, old, edited(connection, old))
+        if form:
+            colleagues.require_plan_as_seen(connection, call.caller, form, old, new)
     return _show_saved(call, new, tab)
 
 
@@ -290,17 +300,20 @@ def _settings(call: Call, schedule_id: str, post: Post | None = None, **refused:
     with call.reading() as connection:
         schedule = stored.find(connection, schedule_id)
         open_days = gate.open_days(connection, schedule.id)
-    forms = {"form": _filled(schedule), "forecasts": _forecast_form(schedule), "upload": Form([])}
+        fresh = {"form": _filled(schedule), "forecasts": _forecast_form(schedule)}
+        forms = fresh | {"upload": Form([])} | refused
+        for each in forms.values():
+            colleagues.remember(connection, call.caller, Subject.of_plan(schedule), each)
     return page(
         call.request,
         "schedule_form",
         max((form.status or 200 for form in refused.values()), default=200),
         schedule=schedule,
-        version=etag([schedule.plan_json]),
+        stored=fresh["form"],
         columns=_by_period(schedule),
         open_days=[str(each.delivery_date) for each in open_days],
         changes_open_days=post is None or _OPEN_DAYS in post.fields,
-        **forms | refused,
+        **forms,
     )
 
 

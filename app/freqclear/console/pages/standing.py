@@ -2,31 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Label, Name
-from clearing.documents.offers import Offer
 from freqclear.actions.offer_files import download_standing_offers, standing_repeats_in
 from freqclear.actions.standing import StandingChange
 from freqclear.console.inputs import Form
-from freqclear.console.offer_form import RESPONSES, filled_form, offer_document, offer_form
+from freqclear.console.offer_editor import OfferEditor
 from freqclear.console.pages.offers import download_receipt, kinds_in, refused_rows, upload_form
 from freqclear.console.rendering import page, see
 from freqclear.console.visits import Keyed, Posted
 from freqclear.files.schedule import Schedule as PeriodNames
 from freqclear.files.validation import validate
 from freqclear.history import receipts
-from freqclear.offers import reading
-from freqclear.offers.stored import as_stored, parsed
+from freqclear.offers.book import Precondition
+from freqclear.offers.reading import Submitted
+from freqclear.offers.stored import parsed
 from freqclear.providers.qualification import OfferKind as Kind
 from freqclear.schedules import standing, stored
 from freqclear.schedules.stored import Schedule
 from freqclear.store.paging import Slice
 from freqclear.web.bodies import OfferOptions
 from freqclear.web.calls import Call, InOwnTurn
-from freqclear.web.replies import Wanted, etag, require_unchanged
+from freqclear.web.replies import Wanted
 
 routes = APIRouter(prefix="/schedules/{schedule_id}")
 
@@ -59,47 +58,33 @@ def upload_offers(call: Keyed, schedule_id: Name, _: InOwnTurn, post: Posted) ->
 
 @routes.get("/offers/new")
 def new_offer(call: Keyed, schedule_id: Name, kind: Kind = "response") -> Response:
-    schedule = _find(call, schedule_id).require_not_ended()
-    form = offer_form(call.caller, schedule.ordinary_day, kind, 0, is_new=True)
-    return _editor(call, schedule, kind, form)
+    return _editor(call, _find(call, schedule_id).require_not_ended()).new_page(kind)
 
 
 @routes.post("/offers/new")
 def submit_offer(
     call: Keyed, schedule_id: Name, _: InOwnTurn, post: Posted, kind: Kind = "response"
 ) -> Response:
-    schedule = _find(call, schedule_id)
-    fields, responses = RESPONSES.closed_up(post.fields)
-    form = offer_form(call.caller, schedule.ordinary_day, kind, responses, is_new=True).fill(fields)
-    with form.catching():
-        new = reading.from_form(offer_document(form, kind), call.caller.provider, call.settings)
-        return _apply(StandingChange(call, schedule.id, None, [new]), "saved")
-    return _editor(call, schedule, kind, form)
+    def add(new: Submitted) -> Response:
+        return _apply(StandingChange(call, schedule_id, None, [new]), "saved")
+
+    return _editor(call, _find(call, schedule_id)).add(post, kind, add)
 
 
 @routes.get("/offer")
 def edit_offer(call: Keyed, schedule_id: Name, id: Name, provider: Name) -> Response:
-    schedule, old = _find_offer(call, schedule_id, id, provider)
-    form = filled_form(call.caller, schedule.ordinary_day, old)
-    return _editor(call, schedule, old.kind, form, old, etag([as_stored(old)]))
+    return _editor(call, _find(call, schedule_id)).edit_page(provider, id)
 
 
 @routes.post("/offer")
 def change_offer(
     call: Keyed, schedule_id: Name, id: Name, provider: Name, _: InOwnTurn, post: Posted
 ) -> Response:
-    schedule, old = _find_offer(call, schedule_id, id, provider)
-    fields, responses = RESPONSES.closed_up(post.fields)
-    form = offer_form(call.caller, schedule.ordinary_day, old.kind, responses, is_new=False)
-    version = post.fields.get("version", "")
-    is_unchanged = partial(require_unchanged, version)
-    withdrawal = StandingChange(call, schedule.id, provider, replaced_id=id, require=is_unchanged)
-    with form.fill(fields).catching():
-        if post.fields.get("action") == "withdraw":
-            return _apply(withdrawal, "withdrawn")
-        new = reading.replacing(old, offer_document(form, old.kind), call.settings)
-        return _apply(replace(withdrawal, submitted=[new]), "saved")
-    return _editor(call, schedule, old.kind, form, old, version)
+    def replace_it(new: list[Submitted], require: Precondition) -> Response:
+        change = StandingChange(call, schedule_id, provider, new, replaced_id=id, require=require)
+        return _apply(change, "saved" if new else "withdrawn")
+
+    return _editor(call, _find(call, schedule_id)).change(post, provider, id, replace_it)
 
 
 @routes.get("/receipt")
@@ -149,24 +134,10 @@ def _listing(
     )
 
 
-def _editor(
-    call: Call,
-    schedule: Schedule,
-    kind: str,
-    form: Form,
-    old: Offer | None = None,
-    version: str = "",
-) -> Response:
-    values = {"auction": schedule.trial, "kind": kind, "form": form, "old": old, "version": version}
-    return page(call.request, "offer", form.status or 200, schedule=schedule, **values)
+def _editor(call: Call, schedule: Schedule) -> OfferEditor:
+    return OfferEditor(call, schedule.trial, schedule)
 
 
 def _find(call: Call, schedule_id: str) -> Schedule:
     with call.reading() as connection:
         return stored.find(connection, schedule_id)
-
-
-def _find_offer(call: Call, schedule_id: str, id: str, provider: str) -> tuple[Schedule, Offer]:
-    with call.reading() as connection:
-        schedule = stored.find(connection, schedule_id)
-        return schedule, standing.find(connection, call.caller, schedule.id, provider, id)

@@ -11,15 +11,17 @@ from freqclear.auctions import gate
 from freqclear.auctions.documents import AuctionChange, Copy, GridChange
 from freqclear.auctions.gate import Auction
 from freqclear.auctions.moves import delivery_date
+from freqclear.console import colleagues
+from freqclear.console.colleagues import Subject
 from freqclear.console.inputs import Form, Input
 from freqclear.console.local_times import gate_input, read_time
 from freqclear.console.market_inputs import shown_rules, terms_inputs
 from freqclear.console.rendering import page, see
 from freqclear.console.visits import Operator, Posted
 from freqclear.files.validation import validate
+from freqclear.schedules import stored
 from freqclear.schedules.documents import DAY
 from freqclear.web.calls import Call
-from freqclear.web.replies import etag, require_unchanged
 
 routes = APIRouter(prefix="/auctions/{auction_id}")
 
@@ -31,7 +33,7 @@ _COPIED_GATE = (
 
 @routes.get("/terms")
 def terms_page(call: Operator, auction_id: Name) -> Response:
-    return _page(call, _find(call, auction_id))
+    return show_terms(call, auction_id)
 
 
 @routes.post("/terms")
@@ -39,11 +41,11 @@ def change_terms(call: Operator, auction_id: Name, post: Posted) -> Response:
     form = _terms_form().fill(post.fields)
     with form.catching(), call.writing() as connection:
         auction = gate.lock(connection, auction_id).require_open()
-        require_unchanged(post.fields.get("version"), _versioned(auction))
+        colleagues.require_as_shown(form, _filled(auction))
         if changes := _changes(auction, form.read()):
             auctions.change(connection, call.caller, auction, validate(AuctionChange, changes))
     if form.status:
-        return _page(call, _find(call, auction_id), terms=form)
+        return show_terms(call, auction_id, terms=form)
     return see(f"/auctions/{auction_id}/terms", done="saved")
 
 
@@ -62,7 +64,7 @@ def copy_auction(call: Operator, auction_id: Name, post: Posted) -> Response:
         if told:  # A redirect's link holds no words, so the page itself is the reply.
             return page(call.request, "copied", auction=made, remarks=told)
         return see(f"/auctions/{made.id}/run", done="created")
-    return _page(call, source, copy=form)
+    return show_terms(call, auction_id, copy=form)
 
 
 def _changes(auction: Auction, typed: dict[str, Any]) -> dict[str, Any]:
@@ -84,26 +86,32 @@ def _changes(auction: Auction, typed: dict[str, Any]) -> dict[str, Any]:
     return {name: as_sent[name] for name in new if new[name] != getattr(old, name)}
 
 
-def _page(
-    call: Call, auction: Auction, *, terms: Form | None = None, copy: Form | None = None
-) -> Response:
-    shown = auction.terms.model_dump(include={"name", "time_zone", "grid"})
-    shown["rules"] = shown_rules(auction.terms.rules)
-    own_date = auction.delivery_date or delivery_date(auction.terms)
-    day = {"date": own_date if auction.state == "cancelled" else own_date + DAY}
-    terms, copy = terms or _terms_form().show(shown), copy or _copy_form(auction).show(day)
-    values = {"auction": auction, "form": terms, "copy": copy, "version": etag(_versioned(auction))}
+def show_terms(call: Call, auction_id: str, **refused: Form) -> Response:
+    """`refused` has the form that was sent: `terms`, `copy` or the schedule's `template`."""
     with call.reading() as connection:
-        days = gate.open_days(connection, auction.schedule) if auction.schedule else []
+        auction = gate.find(connection, auction_id)
+        own_date = auction.delivery_date or delivery_date(auction.terms)
+        day = {"date": own_date if auction.state == "cancelled" else own_date + DAY}
+        copy, template = _copy_form(auction).show(day), Form([])
+        forms = {"terms": _filled(auction), "copy": copy, "template": template} | refused
+        subject = Subject.in_auction(auction, "auction_changed")
+        colleagues.remember(connection, call.caller, subject, forms["terms"])
+        days = []
+        if auction.schedule:
+            days = gate.open_days(connection, auction.schedule)
+            subject = Subject.of_plan(stored.find(connection, auction.schedule))
+            colleagues.remember(connection, call.caller, subject, forms["template"])
     dates = [str(each.delivery_date) for each in days]
     later = [date for date in dates if date > str(auction.delivery_date)]
-    status = terms.status or copy.status or 200
-    return page(call.request, "terms", status, later_days=later, **values)
+    status = max(form.status or 200 for form in forms.values())
+    values = {"auction": auction, "later_days": later, "stored": _filled(auction)}
+    values["ticks_open_days"] = "template" not in refused or bool(refused["template"].typed)
+    return page(call.request, "terms", status, **values, **forms)
 
 
-def _versioned(auction: Auction) -> list[str]:
-    """What the form holds. New forecasts do not spoil an edit of it."""
-    return [auction.terms.model_dump_json(include={"name", "time_zone", "grid", "rules"})]
+def _filled(auction: Auction) -> Form:
+    shown = auction.terms.model_dump(include={"name", "time_zone", "grid"})
+    return _terms_form().show(shown | {"rules": shown_rules(auction.terms.rules)})
 
 
 def _terms_form() -> Form:

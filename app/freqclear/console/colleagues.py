@@ -1,0 +1,270 @@
+"""Keeps a form from undoing what a colleague changed after its page was shown.
+
+A form that edits remembers what it showed, and how far the history had got. If that is out of date
+when it is sent, nothing is stored. The form comes back with who changed what, holding the
+colleague's changes as well as its own, so sending it again loses neither.
+"""
+
+import base64
+import gzip
+import json
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from datetime import UTC, tzinfo
+from typing import Annotated, Any, NoReturn, Self
+
+import sqlalchemy as sa
+from pydantic import Field
+
+from clearing.documents.clocks import STORED
+from clearing.documents.fields import Document
+from clearing.documents.terms import Terms
+from freqclear.access.callers import Caller
+from freqclear.auctions.gate import Auction
+from freqclear.console.inputs import Form, Input
+from freqclear.console.term_forms import setting, term_label
+from freqclear.files.schedule import Schedule as PeriodNames
+from freqclear.history import reading
+from freqclear.history.chains import read_head
+from freqclear.history.events import Action, Event
+from freqclear.problems import STATUSES, Problem
+from freqclear.schedules.stored import Schedule
+from freqclear.web.bodies import Upload
+
+_OF_OFFERS: tuple[Action, ...] = "offer_submitted", "offer_replaced", "offer_withdrawn"
+_OF_STANDING: tuple[Action, ...] = (
+    "standing_offer_submitted",
+    "standing_offer_replaced",
+    "standing_offer_withdrawn",
+)
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What a form edits, as the history knows it: some of the actions in one chain of events."""
+
+    actions: tuple[Action, ...]
+    auction: str = ""
+    provider: str = ""
+    offer: str | None = None
+    schedule: str | None = None
+    zone: tzinfo | None = UTC
+    """The time zone of its pages."""
+
+    @classmethod
+    def in_auction(cls, auction: Auction, *actions: Action) -> Self:
+        return cls(actions, auction.id, zone=auction.terms.local(auction.created_at).tzinfo)
+
+    @classmethod
+    def of_forecasts(cls, auction: Auction) -> Self:
+        return cls.in_auction(auction, "auction_created", "forecasts_updated", "loss_removed")
+
+    @classmethod
+    def of_plan(cls, schedule: Schedule) -> Self:
+        zone = schedule.plan.local(schedule.created_at).tzinfo
+        return cls(("schedule_created", "schedule_changed"), schedule=schedule.id, zone=zone)
+
+    @classmethod
+    def of_offer(cls, book: Auction | Schedule, provider: str, id: str) -> Self:
+        if isinstance(book, Schedule):
+            return replace(cls.of_plan(book), actions=_OF_STANDING, provider=provider, offer=id)
+        return replace(cls.in_auction(book, *_OF_OFFERS), provider=provider, offer=id)
+
+    def events(self, connection: sa.Connection, caller: Caller, positions: range) -> list[Event]:
+        chain = self.auction or None, self.provider or None
+        found = reading.in_chain(connection, caller, *chain, self.actions, positions, self.offer)
+        return [x for x in found if self.schedule in (None, (x.document or {}).get("schedule"))]
+
+
+@dataclass(frozen=True)
+class Clash:
+    """One value that a colleague changed."""
+
+    label: str
+    was: str
+    now: str
+    yours: str | None
+    """None if the form did not change it too."""
+
+
+@dataclass
+class Conflict:
+    clashes: list[Clash] = field(default_factory=list)
+    shown: dict[str, str] = field(default_factory=dict)
+    """What is stored now, by input. The form is next judged against this."""
+    advice: str = "Check this, then send the form again if you still mean to."
+    events: list[Event] = field(default_factory=list)
+
+
+class _Seen(Document):
+    position: Annotated[int, Field(ge=0, lt=2**62)]
+    """Of the last event in the subject's chain."""
+    typed: dict[str, str]
+
+
+def remember(connection: sa.Connection, caller: Caller, subject: Subject, form: Form) -> Form:
+    """Call it for each form that edits, before it is shown. `forms.seen` puts it in the page.
+
+    A form that was refused for another cause keeps what it first saw.
+    """
+    if form.status and not form.conflict:
+        return form
+    position = read_head(connection, subject.auction, subject.provider).position
+    typed = form.conflict.shown if form.conflict else _plain(form)
+    if form.conflict and (seen := _seen(form)):
+        events = subject.events(connection, caller, range(seen.position + 1, position + 1))
+        form.conflict.events = [
+            x.model_copy(update={"at": x.at.astimezone(subject.zone)}) for x in events
+        ]
+    packed = gzip.compress(_Seen(position=position, typed=typed).model_dump_json().encode())
+    form.seen = base64.urlsafe_b64encode(packed).decode()
+    return form
+
+
+def require_as_shown(form: Form, current: Form) -> None:
+    """For a form that shows what it edits. Call it under the lock, while the form is `catching`.
+
+    `current` is the same form, filled in with what is stored now.
+    """
+    if form.conflict:  # A change to offers is checked again if its book has moved on.
+        _refuse(form, form.conflict)
+    now, yours = _plain(current), _plain(form)
+    if (seen := _seen(form)) is None or now in (seen.typed, yours):
+        return
+    clashes = []
+    form.inputs = max(form.inputs, current.inputs, key=len)  # It may have more responses now.
+    for each in form.inputs:
+        was, new, own = (values.get(each.name, "") for values in (seen.typed, now, yours))
+        if new == was:
+            continue
+        texts = [_shown(each, text) for text in (was, new, own)]
+        clashes.append(Clash(_label(each), *texts[:2], None if own == was else texts[2]))
+        if own == was:
+            form.typed.pop(each.name, None)
+            form.typed |= {each.name: current.typed[each.name]} if new else {}
+        elif own != new:
+            form.errors[each.name] = f"it is now {texts[1]}, which yours would replace"
+    advice = "The form now holds these changes as well as yours. Check it, then send it again."
+    _refuse(form, Conflict(clashes, now, advice))
+
+
+def require_no_events(
+    connection: sa.Connection, caller: Caller, subject: Subject, form: Form
+) -> None:
+    """For a step that must not be taken in ignorance of another, such as replacing a key."""
+    if seen := _seen(form):
+        position = read_head(connection, subject.auction, subject.provider).position
+        if subject.events(connection, caller, range(seen.position + 1, position + 1)):
+            _refuse(form, Conflict())
+
+
+def refuse_as_gone(form: Form, what: str) -> None:
+    """For a form whose offer or requirement has been removed. It becomes one for a new one."""
+    form.status = STATUSES["changed"]
+    form.conflict = Conflict(advice=f"The {what} is gone. To enter it anew, send this form again.")
+
+
+def require_forecasts_as_seen(
+    connection: sa.Connection, caller: Caller, form: Form, old: Auction, new: Terms
+) -> None:
+    """Refuse to change a figure of `old` that has been changed since the form was shown."""
+    if (seen := _seen(form)) is None:
+        return
+    events = Subject.of_forecasts(old).events(connection, caller, range(seen.position + 1))
+    periods = {x["id"]: x for event in events for x in (event.document or {})["periods"]}
+    then = dict(old.terms) | {"periods": list(periods.values())}
+    figures = (_figures(x) for x in (Terms.model_validate(then, context=STORED), old.terms, new))
+    _require_no_overlap(form, old.terms, *figures)
+
+
+def require_plan_as_seen(
+    connection: sa.Connection, caller: Caller, form: Form, old: Schedule, new: Schedule
+) -> None:
+    """Refuse to change a setting of `old` that has been changed since the form was shown."""
+    seen = _seen(form)
+    if seen and (
+        events := Subject.of_plan(old).events(connection, caller, range(seen.position + 1))
+    ):
+        plan = {x: y for x, y in (events[-1].document or {}).items() if x in dict(old.plan)}
+        then = replace(old, plan_json=json.dumps(plan))
+        _require_no_overlap(form, old.ordinary_day, *map(_settings, (then, old, new)))
+
+
+Figures = dict[tuple[str, str | None], object]
+"""By field, such as `losses_mw.nuclear`, and by period if it belongs to one."""
+
+
+def _require_no_overlap(
+    form: Form, terms: Terms, was: Figures, now: Figures, yours: Figures
+) -> None:
+    periods: dict[tuple[str, ...], list[str]] = defaultdict(list)
+    names = PeriodNames(terms)
+    for key in was | now:
+        if was.get(key) != now.get(key) != yours.get(key):
+            name, period = key
+            texts = (setting(each.get(key)) for each in (was, now, yours))
+            periods[term_label(name), *texts] += [period] if period in names.ids else []
+    clashes = [
+        Clash(f"{label} in {names.written(ids)}" if ids else label, *texts)
+        for (label, *texts), ids in periods.items()
+    ]
+    if clashes:
+        _refuse(form, Conflict(clashes))
+
+
+def _figures(terms: Terms) -> Figures:
+    return {
+        (name, period.id): value
+        for period in terms.periods
+        for name, value in _flat(period.model_dump(exclude={"id", "start"}))
+    }
+
+
+def _settings(schedule: Schedule) -> Figures:
+    day = schedule.ordinary_day
+    whole = schedule.plan.model_dump(mode="json", exclude={"template"})
+    whole |= day.model_dump(mode="json", exclude={"periods", "requirements", *whole})
+    whole["requirements"] = {each.id: each.model_dump(exclude={"id"}) for each in day.requirements}
+    return {(name, None): value for name, value in _flat(whole)} | _figures(day)
+
+
+def _flat(document: Mapping[str, Any], at: str = "") -> Iterator[tuple[str, object]]:
+    for name, value in document.items():
+        yield from _flat(value, f"{at}{name}.") if isinstance(value, dict) else [(at + name, value)]
+
+
+def _refuse(form: Form, conflict: Conflict) -> NoReturn:
+    form.conflict = conflict
+    raise Problem("changed", "it was changed after this page was shown")
+
+
+def _seen(form: Form) -> _Seen | None:
+    try:
+        return Upload(base64.urlsafe_b64decode(form.seen)).document(_Seen) if form.seen else None
+    except ValueError:
+        form.seen = ""
+        raise Problem("invalid", "the form was damaged; load its page again") from None
+
+
+def _plain(form: Form) -> dict[str, str]:
+    """What it holds, but for defaults. A browser sends nothing for those, or for an empty box."""
+    texts = ((x, " ".join(form.typed.get(x.name, "").split())) for x in form.inputs)
+    return {
+        each.name: text
+        for each, text in texts
+        if text not in ("", "no" if each.control == "flag" else each.default)
+    }
+
+
+def _shown(each: Input, text: str) -> str:
+    if each.control == "datetime-local":
+        text = text.replace("T", " ")
+    return text or ("no" if each.control == "flag" else each.default or "none")
+
+
+def _label(each: Input) -> str:
+    """With the number of its group, if it is one of several responses or products."""
+    stem, _, number = each.name.partition("]")[0].partition("[")
+    group = f", {stem} {int(number) + 1}" if number else ""
+    return each.label + group + (f" ({each.unit})" if each.unit else "")
