@@ -21,6 +21,13 @@ class Shown:
         assert reply.status_code == 200, reply.text
         self.markup, self.text = reply.text, text_of(reply.text)
 
+    @classmethod
+    def of(cls, reply):
+        """The page that a form gave."""
+        shown = cls.__new__(cls)
+        shown.markup, shown.text = reply.text, text_of(reply.text)
+        return shown
+
     def table(self, label):
         """The text of each cell, with the header's row first."""
         (table,) = re.findall(rf'aria-label="{label}".*?<table(.*?)</table>', self.markup, re.S)

@@ -28,7 +28,7 @@ def test_a_refusal_names_the_children_and_the_next_step(operator, root):
     assert [each["offer"] for each in problem["errors"]] == ["left", "right"]
 
     browser, editor = browsing(provider), f"{root[3:]}/offer?id=head&provider={provider.name}"
-    typed = {"max_mw": 9, "min_mw": 2, "price": 1, "delivery_time_s": 10, "version": "*"}
+    typed = {"max_mw": 9, "min_mw": 2, "price": 1, "delivery_time_s": 10}
     for change, cause in [
         ({"action": "withdraw"}, "cannot be withdrawn while it has a child"),
         ({"periods": "p2-p12"}, "is not offered in period 'p1'"),

@@ -139,7 +139,7 @@ def require_as_shown(form: Form, current: Form) -> None:
         if new == was:
             continue
         texts = [_shown(each, text) for text in (was, new, own)]
-        clashes.append(Clash(_label(each), *texts[:2], None if own == was else texts[2]))
+        clashes.append(Clash(_label(each), texts[0], texts[1], None if own == was else texts[2]))
         if own == was:
             form.typed.pop(each.name, None)
             form.typed |= {each.name: current.typed[each.name]} if new else {}

@@ -103,9 +103,8 @@ async def _post(call: Unqueued) -> AsyncIterator[Post]:
             raise Problem("forbidden", "this form has expired; go back, reload it and try again")
         await turns.enter_async_context(own_turn(request))
         file = _file_in(form)
-        post = Post(
-            _fields_in(form), file and await turns.enter_async_context(in_memory(request, file))
-        )
+        upload = await turns.enter_async_context(in_memory(request, file)) if file else None
+        post = Post(_fields_in(form), upload)
         if post.fields.get("sending"):
             await read_in_thread(request, partial(_require_first_sending, call, post))
         yield post

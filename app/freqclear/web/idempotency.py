@@ -112,8 +112,10 @@ class Sending:
     def first(self, connection: sa.Connection) -> FirstSending | None:
         """The sending of this form that acted, if one has."""
         row = connection.execute(replies.select().filter_by(**self._names)).first()
-        if row is None or row.status is None:
-            return row and FirstSending(row.created_at, None)
+        if row is None:
+            return None
+        if row.status is None:
+            return FirstSending(row.created_at, None)
         body, headers = json.loads(gzip.decompress(self._cipher.decrypt(row.body_gzip)))
         return FirstSending(row.created_at, Response(body, row.status, headers))
 
