@@ -11,6 +11,7 @@ from clearing.documents.checks import offer_problems
 from clearing.documents.mistakes import refuse
 from clearing.documents.offers import Offer
 from clearing.documents.periods import Period
+from clearing.documents.products import AnyProduct
 from clearing.documents.terms import Terms, mistakes_in
 from freqclear.access.callers import Caller
 from freqclear.access.sizes import require_small
@@ -18,13 +19,14 @@ from freqclear.auctions import gate
 from freqclear.auctions.documents import AuctionChange, NewAuction, WhatIf
 from freqclear.auctions.forecasts import changed_periods
 from freqclear.auctions.gate import Auction
-from freqclear.files.errors import FileProblem
+from freqclear.files.errors import FileProblem, quoted
+from freqclear.files.notices import listed
 from freqclear.files.validation import validate, validating
 from freqclear.history.events import record
 from freqclear.offers.book import OrderBook
-from freqclear.offers.capacity import check_terms
+from freqclear.offers.capacity import MAX_PRODUCTS, check_terms, require_at_most
 from freqclear.offers.reading import Submitted, from_json
-from freqclear.offers.stored import all_offers, plant_offers
+from freqclear.offers.stored import all_offers, offers_by_product, plant_offers
 from freqclear.problems import Problem
 from freqclear.schedules.templates import Template
 from freqclear.settings import Settings
@@ -115,7 +117,7 @@ def store(connection: sa.Connection, caller: Caller, auction: Auction) -> None:
 def change(
     connection: sa.Connection, caller: Caller, auction: Auction, wanted: AuctionChange
 ) -> Auction:
-    """Under the auction's lock. The event has the whole of a new grid, or of new rules."""
+    """Under the auction's lock. The event has the whole of any new grid, rules or products."""
     changes, old = _given(wanted), auction.terms
     own = {name: changes.pop(name) for name in changes.keys() & _OWN_FIELDS}
     _require_gate(
@@ -126,6 +128,8 @@ def change(
         changes["grid"] = dict(old.grid) | _given(wanted.grid)
     if "rules" in changes:
         changes["rules"] = dict(old.rules) | wanted.rules
+    if "products" in changes:
+        changes["products"] = _products_after(connection, auction, wanted.products)
     terms = validate(Terms, dict(old) | changes)
     refuse_mistakes(terms, old)
     if terms.rules != old.rules:
@@ -172,6 +176,40 @@ def check_new_terms(
     check_terms(terms, settings)
     # Only plant can be spoilt: by new demand, or by two responses that nothing now tells apart.
     _require_valid(plant_offers(connection, auction.id), auction.terms, terms)
+
+
+def _products_after(
+    connection: sa.Connection, auction: Auction, wanted: dict[str, AnyProduct | None]
+) -> dict[str, AnyProduct]:
+    """An offer is a promise to deliver its product as it was defined, so that must not change.
+
+    The auction's lock keeps offers out meanwhile, and one that waited is checked again.
+    """
+    old = auction.terms
+    altered = [name for name, new in wanted.items() if new != old.products.get(name, new)]
+    offered = offers_by_product(connection, auction.id) if altered else {}
+    causes = {}
+    for name in wanted:
+        needs = [quoted(each.id) for each in old.requirements if name in each.weights]
+        if name in altered and name in offered:
+            whose = listed([f"{count:,} from {quoted(x)}" for x, count in offered[name].items()])
+            causes[name] = (
+                f"{quoted(name)} cannot change or be removed, as there are offers for it: {whose}; "
+                "add a product with another name, or have those offers withdrawn first"
+            )
+        elif wanted[name] is None and needs:
+            causes[name] = (
+                f"{quoted(name)} cannot be removed or renamed while a requirement names it: "
+                f"{listed(needs)}; change or remove the requirement first"
+            )
+        elif wanted[name] is None and name not in old.products:
+            raise Problem.at(f"products.{name}", "the auction has no such product to remove")
+    if causes:
+        errors = (FileProblem(None, None, cause, "products") for cause in causes.values())
+        raise Problem.listing(errors, "conflict")
+    products = {name: new for name, new in (old.products | wanted).items() if new is not None}
+    require_at_most("products", "products", len(products), MAX_PRODUCTS)
+    return products
 
 
 def _require_valid(offers: list[Offer], old: Terms, new: Terms) -> None:

@@ -19,7 +19,7 @@ from freqclear.auctions.documents import Copy
 from freqclear.auctions.gate import Auction
 from freqclear.auctions.moves import Json, Move, delivery_date, in_order, overlaps, wall
 from freqclear.auctions.twins import twins_of
-from freqclear.files.notices import Notify
+from freqclear.files.notices import Notify, listed
 from freqclear.files.validation import validate, validating
 from freqclear.history.chains import OvertakenError
 from freqclear.offers.exclusions import market_json
@@ -58,11 +58,11 @@ def copy(
         _require_free(gate.day_of(connection, schedule.id, date), date)
     if "gate_closure" not in own:
         moved = _moved_gate(connection, source, date - own_date)
-        usual = [each for each in (moved, schedule and schedule.plan.gate_on(date)) if each]
-        own["gate_closure"] = next((each for each in usual if each > now()), None)
-        if usual and own["gate_closure"] is None:
+        gates = [each for each in (moved, schedule and schedule.plan.gate_on(date)) if each]
+        own["gate_closure"] = next((each for each in gates if each > now()), None)
+        if gates and own["gate_closure"] is None:
             notify(
-                f"its gate would have closed at {source.terms.local(usual[0]):%Y-%m-%d %H:%M %Z}, "
+                f"its gate would have closed at {source.terms.local(gates[0]):%Y-%m-%d %H:%M %Z}, "
                 "which has passed, so it has none: set one, or it stays open until you clear it"
             )
     has_gate = own["gate_closure"] is not None
@@ -84,6 +84,9 @@ def copy(
     books = _books_in(connection, caller, source, move.originals) if wanted.with_offers else {}
     if schedule and schedule.covers(date):
         books = _books_for_day(connection, caller, schedule, made) | books
+        usual = schedule.plan.template.products
+        if differ := [x for x, own in made.terms.products.items() if usual.get(x, own) != own]:
+            notify(f"standing offers are for the schedule's own definition of {listed(differ)}")
     _store(connection, caller, settings, made, [books[name] for name in sorted(books)], notify)
     return gate.find(connection, made.id)
 

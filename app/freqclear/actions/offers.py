@@ -39,6 +39,8 @@ class Submission:
     offer_id: str | None = None
     """The offer that its address names."""
     keeps_receipt: bool = False
+    dry_run: bool = False
+    """It is checked and answered, but leaves no trace."""
 
     def apply(
         self, check: Callable[[OrderBook], Change], respond: Callable[[Change], Response]
@@ -50,7 +52,7 @@ class Submission:
             # A retry of a request that was stored finds its own offers there, or the gate closed.
             if (first_reply := self.call.replayed(self.body)) is not None:
                 return first_reply
-            if problem.code == "gate-closed":
+            if problem.code == "gate-closed" and not self.dry_run:
                 self._record_as_late()
             raise
 
@@ -66,7 +68,8 @@ class Submission:
         while monotonic() < deadline:
             try:
                 change = self._checked(check)
-                return self._stored(change, respond(change))
+                reply = respond(change)
+                return reply if self.dry_run else self._stored(change, reply)
             except OvertakenError:
                 continue
             except OUTAGES as error:

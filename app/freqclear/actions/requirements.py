@@ -49,6 +49,15 @@ def merged(earlier: list[Requirement], new: list[Requirement]) -> list[Requireme
     return sorted([*kept, *new], key=lambda each: place.get(each.id, len(place)))
 
 
+def with_requirements(
+    connection: sa.Connection, settings: Settings, auction: Auction, requirements: list[Requirement]
+) -> Auction:
+    """The auction as it would be with these, once they have been checked. Nothing is stored."""
+    terms = validate(Terms, dict(auction.terms) | {"requirements": requirements})
+    check_new_terms(connection, settings, auction, terms)
+    return replace(auction, terms_json=terms.model_dump_json())
+
+
 def set_requirements(
     connection: sa.Connection,
     caller: Caller,
@@ -57,8 +66,7 @@ def set_requirements(
     requirements: list[Requirement],
 ) -> Auction:
     """Under the auction's lock. The event has all of them, and no provider is shown it."""
-    terms = validate(Terms, dict(auction.terms) | {"requirements": requirements})
-    check_new_terms(connection, settings, auction, terms)
+    changed = with_requirements(connection, settings, auction, requirements)
     document = {"requirements": [each.model_dump(mode="json") for each in requirements]}
     record(connection, caller, "requirements_updated", document, auction=auction.id)
-    return gate.update(connection, auction, terms=terms.model_dump_json())
+    return gate.update(connection, auction, terms=changed.terms_json)

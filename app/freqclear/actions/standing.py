@@ -54,6 +54,8 @@ class StandingChange:
     require: Precondition | None = None
     body: bytes = b""
     keeps_receipt: bool = False
+    dry_run: bool = False
+    """It is checked and answered, but leaves no trace."""
 
     @classmethod
     def of_upload(
@@ -95,8 +97,10 @@ class StandingChange:
             operators = self._operators(connection, book, new)
             kept = parsed(book[id] for id in book if id not in removed)
             self._check(connection, schedule, kept, operators)
-        self._extend(extension, removed, new)
         reply = respond(list(new.values()))
+        if self.dry_run:
+            return reply
+        self._extend(extension, removed, new)
         reply.headers[receipts.HEADER] = receipt = self._receipt(extension, reply)
 
         def store(connection: sa.Connection) -> Response:

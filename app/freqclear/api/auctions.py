@@ -73,7 +73,7 @@ def get_auction(call: Anyone, auction: Name) -> Response:
     openapi_extra=takes(AuctionChange, retry=True, match=True),
 )
 def change_auction(call: Operator, auction: Name, body: Body) -> Response:
-    """Change an open auction's name, gate, limits or rules. A gate that has closed stays closed."""
+    """Change an open auction's name, gate, limits, rules or products. A closed gate stays so."""
     wanted = body.document(AuctionChange)
 
     def store(connection: sa.Connection) -> Response:

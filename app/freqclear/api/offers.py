@@ -8,9 +8,12 @@ from fastapi import APIRouter, Query, Response
 
 from clearing.documents.fields import Name
 from clearing.documents.offers import Offer
+from freqclear.actions import replacements
 from freqclear.actions.offer_files import download_offers, repeats_in
 from freqclear.actions.offers import Submission
+from freqclear.actions.replacements import Versions
 from freqclear.auctions import gate
+from freqclear.auctions.documents import Changes
 from freqclear.files.export import Format, template_table
 from freqclear.files.notices import Notices, Notify
 from freqclear.history import receipts
@@ -19,9 +22,9 @@ from freqclear.offers.book import Change, OrderBook, Precondition
 from freqclear.offers.reading import Submitted
 from freqclear.store.paging import Page
 from freqclear.web.arrivals import Arriving
-from freqclear.web.bodies import Body, OfferOptions, Upload, from_query
+from freqclear.web.bodies import Body, OfferOptions, ReplacingOfferOptions, Upload, from_query
 from freqclear.web.calls import Anyone, Call, InTurn, Keyed
-from freqclear.web.notices import with_notices
+from freqclear.web.notices import with_fields, with_notices
 from freqclear.web.openapi import AS_FILE, takes
 from freqclear.web.replies import (
     Listing,
@@ -45,6 +48,7 @@ class Offers(Listing[Offer]):
     """One page of offers."""
 
     notices: Notices
+    changes: Changes
 
 
 def _with_receipt(status: int) -> dict[int | str, dict[str, Any]]:
@@ -103,17 +107,21 @@ def list_offers(
     response_model=Offers,
     dependencies=[Arriving],
     responses=_with_receipt(200),
-    openapi_extra=takes(list[Offer], table=OfferOptions, retry=True, match=True),
+    openapi_extra=takes(list[Offer], table=ReplacingOfferOptions, retry=True, match=True),
 )
 def replace_offers(call: Keyed, auction: Name, body: Body) -> Response:
     """Put these in place of all of one provider's offers. An empty list withdraws them all."""
-    options = from_query(OfferOptions, call.request)
+    options = from_query(ReplacingOfferOptions, call.request)
     provider = call.caller.choose_provider(options.provider)
     notices: list[str] = []
     submitted = _read(call, auction, body, options, notices.append)
-    return Submission(call, auction, body.data).apply(
-        lambda book: book.replace(provider, None, submitted, _if_match(call)),
-        lambda change: with_notices(_tagged_page(call, Page(change.documents)), notices),
+
+    def respond(change: Change) -> Response:
+        versions = replacements.of_offers(call, auction, provider, submitted, change.documents)
+        return with_notices(replaced_reply(call, versions, options), notices)
+
+    return Submission(call, auction, body.data, dry_run=options.dry_run).apply(
+        lambda book: book.replace(provider, None, submitted, _if_match(call)), respond
     )
 
 
@@ -176,6 +184,13 @@ def get_offer_template(
 ) -> Response:
     """A spreadsheet of offers to fill in."""
     return download(template_table(), form)
+
+
+def replaced_reply(call: Call, versions: Versions, options: ReplacingOfferOptions) -> Response:
+    """Its ETag is that of the offers that are stored once the request has ended."""
+    response = page_reply(call.request, Page(list(versions.new.values())))
+    response.headers["ETag"] = etag((versions.old if options.dry_run else versions.new).values())
+    return with_fields(response, changes=versions.replacement)
 
 
 def _read(

@@ -5,21 +5,22 @@ from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Name
 from clearing.documents.result import RequirementOutcome
-from freqclear.actions.requirements import as_file, from_upload, set_requirements
+from freqclear.actions.replacements import of_requirements
+from freqclear.actions.requirements import as_file, from_upload, set_requirements, with_requirements
 from freqclear.api.auctions import to_change
 from freqclear.api.results import From, Only
 from freqclear.auctions import gate
 from freqclear.auctions.documents import AuctionDetail, Requirements
 from freqclear.results import downloads
-from freqclear.web.bodies import Body, TableOptions, Upload, from_query
+from freqclear.web.bodies import Body, ReplacingOptions, Upload, from_query
 from freqclear.web.calls import Anyone, Call, Operator
-from freqclear.web.notices import with_notices
+from freqclear.web.notices import with_fields, with_notices
 from freqclear.web.openapi import AS_FILE, takes
 from freqclear.web.replies import Listing, Paging, Wanted, download, etag, reply, tagged
 
 routes = APIRouter(prefix="/v1/auctions/{auction}", tags=["requirements"])
 
-_TAKES = takes(Requirements, table=TableOptions, retry=True, match=True)
+_TAKES = takes(Requirements, table=ReplacingOptions, retry=True, match=True)
 
 
 @routes.get("/requirements", response_model=Requirements, responses=AS_FILE)
@@ -59,13 +60,22 @@ def list_requirement_outcomes(
 
 
 def _store(call: Call, auction_id: str, body: Upload, *, replace_all: bool) -> Response:
-    options = from_query(TableOptions, call.request)
+    options = from_query(ReplacingOptions, call.request)
 
     def store(connection: sa.Connection) -> Response:
         current = to_change(connection, call, auction_id)
         notices: list[str] = []
         new = from_upload(body, current.terms, options, notices.append, replace_all=replace_all)
-        changed = set_requirements(connection, call.caller, call.settings, current, new)
-        return with_notices(tagged(changed.detail()), notices)
+        changes = of_requirements(connection, current, new).replacement
+        if options.dry_run:
+            supposed = with_requirements(connection, call.settings, current, new)
+            response = reply(supposed.detail(), headers={"ETag": etag([current.detail()])})
+        else:
+            changed = set_requirements(connection, call.caller, call.settings, current, new)
+            response = tagged(changed.detail())
+        return with_notices(with_fields(response, changes=changes), notices)
 
+    if options.dry_run:  # It must not use up an Idempotency-Key.
+        with call.writing() as connection:
+            return store(connection)
     return call.write(store, body.data)

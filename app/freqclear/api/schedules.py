@@ -12,8 +12,9 @@ from clearing.documents.fields import Name
 from clearing.documents.offers import Offer
 from freqclear.actions import schedules
 from freqclear.actions.offer_files import download_standing_offers, standing_repeats_in
+from freqclear.actions.replacements import of_standing_offers
 from freqclear.actions.standing import StandingChange
-from freqclear.api.offers import Offers, Whose
+from freqclear.api.offers import Offers, Whose, replaced_reply
 from freqclear.auctions import gate
 from freqclear.files.notices import listed
 from freqclear.schedules import standing, stored
@@ -25,7 +26,7 @@ from freqclear.schedules.documents import (
     ScheduleSummary,
 )
 from freqclear.store.paging import Page
-from freqclear.web.bodies import Body, OfferOptions, Upload, from_query
+from freqclear.web.bodies import Body, OfferOptions, ReplacingOfferOptions, Upload, from_query
 from freqclear.web.calls import Anyone, Call, InOwnTurn, Keyed, Operator
 from freqclear.web.notices import with_notices
 from freqclear.web.openapi import AS_FILE, takes
@@ -138,7 +139,7 @@ def list_standing_offers(
 )
 def submit_standing_offers(call: Keyed, schedule: Name, _: InOwnTurn, body: Body) -> Response:
     """One provider's offers, which enter each auction that the schedule opens from now on."""
-    change, notices = _read(call, schedule, body)
+    change, notices = _read(call, schedule, body, from_query(OfferOptions, call.request))
     notices += standing_repeats_in(call, schedule, change.submitted)
     return change.apply(lambda new: with_notices(page_reply(call.request, Page(new), 201), notices))
 
@@ -146,15 +147,20 @@ def submit_standing_offers(call: Keyed, schedule: Name, _: InOwnTurn, body: Body
 @routes.put(
     f"{_ONE}/offers",
     response_model=Offers,
-    openapi_extra=takes(list[Offer], table=OfferOptions, retry=True, match=True),
+    openapi_extra=takes(list[Offer], table=ReplacingOfferOptions, retry=True, match=True),
 )
 def replace_standing_offers(call: Keyed, schedule: Name, _: InOwnTurn, body: Body) -> Response:
     """Put these in place of all of one provider's. An empty list withdraws them all."""
-    change, notices = _read(call, schedule, body)
+    options = from_query(ReplacingOfferOptions, call.request)
+    change, notices = _read(call, schedule, body, options)
     is_unchanged = partial(require_unchanged, call.request.headers.get("if-match"))
-    return replace(change, replaces_all=True, require=is_unchanged).apply(
-        lambda new: with_notices(_tagged_page(call, Page(new)), notices)
-    )
+    change = replace(change, replaces_all=True, require=is_unchanged, dry_run=options.dry_run)
+
+    def respond(documents: list[str]) -> Response:
+        versions = of_standing_offers(call, schedule, change.provider, change.submitted, documents)
+        return with_notices(replaced_reply(call, versions, options), notices)
+
+    return change.apply(respond)
 
 
 @routes.delete(_ONE + "/offers/{offer:path}", status_code=204, openapi_extra=takes(retry=True))
@@ -183,8 +189,9 @@ def _shown(schedule: stored.Schedule, status: int = 200) -> Response:
     return reply(schedule.detail(), status, headers)
 
 
-def _read(call: Call, schedule_id: str, body: Upload) -> tuple[StandingChange, list[str]]:
-    options = from_query(OfferOptions, call.request)
+def _read(
+    call: Call, schedule_id: str, body: Upload, options: OfferOptions
+) -> tuple[StandingChange, list[str]]:
     notices: list[str] = []
     change = StandingChange.of_upload(call, schedule_id, body, options, notices.append)
     with call.reading() as connection:

@@ -4,7 +4,7 @@ import datetime as dt
 from datetime import datetime
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field, JsonValue, model_validator
 
 from clearing.documents.clocks import Date, TimeZone
 from clearing.documents.fields import (
@@ -20,6 +20,7 @@ from clearing.documents.fields import (
 )
 from clearing.documents.nulls import without_nulls
 from clearing.documents.offers import Offer
+from clearing.documents.products import AnyProduct
 from clearing.documents.requirements import Requirement
 from clearing.documents.terms import Pricing, SecurityRule, Terms
 from freqclear.files.notices import Notices
@@ -70,10 +71,63 @@ class AuctionSummary(Document):
     """Which of that schedule's delivery days it is."""
 
 
+class Change(Document):
+    field: str
+    """Such as `grid.max_deviation_hz`, `losses_mw.nuclear` or `requirements.ID.min_mw`."""
+    periods: list[str] = omitted([])
+    """For a forecast, the ids of the periods in which it changed in this way."""
+    before: JsonValue
+    """`null` if it was not there."""
+    after: JsonValue
+    """`null` if it is gone."""
+
+
+class LastChange(Document):
+    """The event that made an offer or a requirement what it was, as the history has it."""
+
+    at: datetime
+    actor: Literal["operator", "provider", "service"]
+    person: str | None
+    """The name on the key. `null` for a shared key, and for the service."""
+
+
+class Withdrawn(Document):
+    id: str
+    last_change: LastChange | None
+
+
+class Changed(Withdrawn):
+    fields: list[Change]
+
+
+class Replacement(Document):
+    """What a request did to the offers or requirements that were there, or would do."""
+
+    added: list[str]
+    """Their ids."""
+    changed: list[Changed]
+    """Each has its `id`, its `last_change`, and its `fields` with their `before` and `after`."""
+    withdrawn: list[Withdrawn]
+    """Each has its `id` and its `last_change`."""
+    unchanged: int
+    """How many stay as they are."""
+
+
+Changes = Annotated[
+    Replacement | None,
+    Field(
+        default=None,
+        exclude_if=lambda changes: changes is None,
+        description="Only in the reply to a request that replaces offers or requirements.",
+    ),
+]
+
+
 class AuctionDetail(Terms, AuctionSummary):
     """An auction with its terms. It never shows offers."""
 
     notices: Notices
+    changes: Changes
 
 
 class GridChange(Document):
@@ -103,6 +157,8 @@ class AuctionChange(Document):
     """The frequency limits to change."""
     rules: dict[Name, Any] = Field(default_factory=dict)
     """Some of the fields of `Rules`. Every offer in the book must stay valid."""
+    products: dict[Name, AnyProduct | None] = Field(default_factory=dict)
+    """Each is added or redefined, and `null` removes one. None that an offer names can change."""
 
 
 class Copy(Document):

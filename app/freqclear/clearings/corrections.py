@@ -15,10 +15,9 @@ from clearing.documents.fields import Document
 from clearing.documents.requirements import Requirement
 from freqclear.access.callers import OPERATOR, SERVICE, Caller
 from freqclear.auctions import gate
-from freqclear.auctions.documents import ForecastChanges
+from freqclear.auctions.documents import Change, ForecastChanges
 from freqclear.auctions.gate import Auction
 from freqclear.clearings import stored
-from freqclear.clearings.changes import Change
 from freqclear.clearings.documents import ClearingSummary
 from freqclear.history.events import record
 from freqclear.offers import capacity, exclusions

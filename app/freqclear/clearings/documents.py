@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 from clearing import Progress, Result
 from clearing.documents.fields import Document, omitted
-from freqclear.clearings.changes import Change
+from freqclear.auctions.documents import Change
 from freqclear.offers.exclusions import NamedOffers, NewExclusion
 
 

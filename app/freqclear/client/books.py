@@ -27,6 +27,7 @@ class BookCalls(Connection):
         # A file of JSON may hold one offer, and then so does the reply.
         stored = Rows(reply.get("items", [dict(reply)]), _COLUMNS)
         stored.notices, stored.receipt = reply.get("notices", []), reply.receipt
+        stored.changes = reply.get("changes")
         stored.etag = reply.etag if method == "PUT" else None
         return stored
 

@@ -32,7 +32,10 @@ class OperatorCalls(Connection):
     def change_auction(
         self, auction: Named, *, if_match: str | None = None, **changes: Any
     ) -> Reply:
-        """A change is `name`, `gate_closure`, `clear_at_gate`, `grid` or `rules`."""
+        """A change is `name`, `gate_closure`, `clear_at_gate`, `grid`, `rules` or `products`.
+
+        In `products={"fast": {"delivery_time_s": 1}, "slow": None}`, None removes one.
+        """
         path = path_of("auctions", auction)
         return self._change("PATCH", path, as_json(changes), if_match=if_match)
 

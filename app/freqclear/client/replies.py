@@ -42,6 +42,8 @@ class Rows(list[Row], _Tagged):
         self._columns, self._as_row = list(columns), as_row
         self.notices: list[str] = []
         """What to check in a file or a table that was accepted."""
+        self.changes: dict[str, Any] | None = None
+        """After offers were replaced: those that were `added`, `changed` and `withdrawn`."""
         self.only_in_table: list[Row] = []
         """Rows that its table has after its own, such as the awards' make-whole amounts."""
 

@@ -55,7 +55,11 @@ class RequirementCalls(Connection):
     def replace_requirements(
         self, auction: Named, requirements: Source, *, if_match: str | None = None, **options: Any
     ) -> Reply:
-        """Put these in place of all of the auction's."""
+        """Put these in place of all of the auction's.
+
+        Here and in `update_requirements`, the reply's `changes` say what differs, and
+        `dry_run=True` stores nothing.
+        """
         path, body = (
             path_of("auctions", auction, "requirements"),
             body_of(requirements, "requirements"),

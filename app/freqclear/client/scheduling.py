@@ -65,7 +65,7 @@ class ScheduleCalls(BookCalls):
         idempotency_key: str | None = None,
         **options: Any,
     ) -> Rows:
-        """To change one day alone, use `replace_offers` on its auction."""
+        """As `replace_offers`, with its `dry_run`. To change one day alone, use that instead."""
         path = path_of("schedules", schedule, "offers")
         how = {"if_match": if_match, "idempotency_key": idempotency_key}
         return self._store_offers("PUT", path, offers, options, **how)

@@ -66,7 +66,11 @@ class TraderCalls(BookCalls):
         idempotency_key: str | None = None,
         **options: Any,
     ) -> Rows:
-        """Put these in place of all of the provider's offers. An empty list withdraws them all."""
+        """Put these in place of all of the provider's offers. An empty list withdraws them all.
+
+        The reply's `changes` say what differs. With `dry_run=True` nothing is stored, and its
+        `etag` serves as `if_match` to go ahead only with the book that it was compared with.
+        """
         path = path_of("auctions", auction, "offers")
         how = {"if_match": if_match, "idempotency_key": idempotency_key}
         return self._store_offers("PUT", path, offers, options, **how)

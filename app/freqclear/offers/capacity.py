@@ -68,8 +68,12 @@ def check_terms(terms: Terms, settings: Settings) -> None:
         ("products", "products", len(terms.products), MAX_PRODUCTS),
         ("requirements", "requirements and steps x periods", stated, settings.max_offer_periods),
     ):
-        if count > most:
-            raise Problem.at(name, f"{count:,} {what} are over the limit of {most:,}", "over-limit")
+        require_at_most(name, what, count, most)
+
+
+def require_at_most(field: str, what: str, count: int, most: int) -> None:
+    if count > most:
+        raise Problem.at(field, f"{count:,} {what} are over the limit of {most:,}", "over-limit")
 
 
 def check_growth(

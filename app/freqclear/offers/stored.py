@@ -1,6 +1,6 @@
 """Reading the stored order book."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from itertools import groupby
@@ -118,6 +118,22 @@ def all_offers(connection: sa.Connection, auction_id: str) -> list[Offer]:
     return parsed(connection.scalars(sa.select(offers.c.document).filter_by(auction=auction_id)))
 
 
+def offers_by_product(connection: sa.Connection, auction_id: str) -> dict[str, Counter[str]]:
+    """For each product that is named in the book, how many offers each provider has for it."""
+    query = sa.select(offers.c.document).filter_by(auction=auction_id)
+    counts: dict[str, Counter[str]] = defaultdict(Counter)
+    for offer in map(from_json, connection.scalars(query)):
+        for product in {part.get("product") for part in _with_responses(offer)} - {None}:
+            counts[product][offer["provider"]] += 1
+    return dict(counts)
+
+
+def _with_responses(offer: dict[str, Any]) -> list[Any]:
+    """An offer's document, and that of each response if it is a unit."""
+    responses = offer.get("response") or []
+    return [offer, *(responses if isinstance(responses, list) else [responses])]
+
+
 def plant_offers(connection: sa.Connection, auction_id: str) -> list[Offer]:
     is_plant = offers.c.kind.in_(["generator", "renewable", "storage"])
     query = sa.select(offers.c.document).where(offers.c.auction == auction_id, is_plant)
@@ -186,9 +202,7 @@ def _has_words(document: str, words: set[str]) -> bool:
     # Most offers are ruled out without being parsed. JSON would hide a quote or a backslash.
     if "\\" not in text and not all(word in text for word in words):
         return False
-    offer = from_json(document)
-    responses = offer.get("response") or []
-    parts = [offer, *(responses if isinstance(responses, list) else [responses])]
+    parts = _with_responses(from_json(document))
     names = " ".join(x for part in parts for x in part.values() if isinstance(x, str)).casefold()
     return all(word in names for word in words)
 

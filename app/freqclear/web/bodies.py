@@ -123,6 +123,15 @@ class OfferOptions(TableOptions):
     """The provider of offers that name none. A provider may leave it out."""
 
 
+class ReplacingOptions(TableOptions):
+    dry_run: bool = False
+    """Check it and give the reply, but store nothing. The `ETag` is then that of what is there."""
+
+
+class ReplacingOfferOptions(ReplacingOptions, OfferOptions):
+    pass
+
+
 def from_query(model: type[M], request: Request) -> M:
     """FastAPI's own query models cost more than all the rest of a small request."""
     query, fields = request.query_params, model.model_fields

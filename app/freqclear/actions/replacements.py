@@ -1,0 +1,137 @@
+"""What an upload adds, changes and withdraws, and who last changed each thing that it overwrites.
+
+A file from an older download undoes whatever colleagues did since. So the API says this in its
+reply, and the console shows it before anything is stored.
+"""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import sqlalchemy as sa
+from pydantic_core import from_json
+
+from clearing.documents.requirements import Requirement
+from freqclear.auctions.documents import Change, Changed, LastChange, Replacement, Withdrawn
+from freqclear.auctions.gate import Auction
+from freqclear.clearings.changes import differences
+from freqclear.offers.reading import Submitted
+from freqclear.offers.stored import StoredBook
+from freqclear.schedules import standing
+from freqclear.store.schema import events
+from freqclear.web.calls import Call
+from freqclear.web.replies import etag
+
+_EVENT = events.c
+_WHO_AND_WHEN = _EVENT.at, _EVENT.actor, _EVENT.person
+
+
+@dataclass(frozen=True)
+class Versions:
+    """Offers or requirements before and after a request, each as JSON by its id."""
+
+    old: Mapping[str, str]
+    new: Mapping[str, str]
+    last_changes: Callable[[], Mapping[str, LastChange]]
+    """Reads the history, which a request that overwrites nothing does not need."""
+
+    @property
+    def digest(self) -> str:
+        """The same only for the same change to the same book."""
+        return "-".join(etag(each.values()).strip('"') for each in (self.old, self.new))
+
+    @cached_property
+    def replacement(self) -> Replacement:
+        old, new = self.old, self.new
+        overwritten = [id for id in old if old[id] != new.get(id)]
+        last = self.last_changes() if overwritten else {}
+        return Replacement(
+            added=[id for id in new if id not in old],
+            changed=[
+                Changed(id=id, last_change=last.get(id), fields=self._fields(id))
+                for id in overwritten
+                if id in new
+            ],
+            withdrawn=[
+                Withdrawn(id=id, last_change=last.get(id)) for id in overwritten if id not in new
+            ],
+            unchanged=len(old) - len(overwritten),
+        )
+
+    def _fields(self, id: str) -> list[Change]:
+        return list(differences(from_json(self.old[id]), from_json(self.new[id])))
+
+
+def of_offers(
+    call: Call, auction_id: str, provider: str, new: Sequence[Submitted], documents: Sequence[str]
+) -> Versions:
+    """Call it while making a checked change's reply, whose `documents` are the JSON of `new`.
+
+    The change is stored only if the book is still as it was checked, and so as it is read here.
+    """
+    with call.reading() as connection:
+        old = StoredBook(connection, auction_id, provider).whole()
+    entered = (_EVENT.auction == auction_id) & _EVENT.action.in_(
+        ["offer_submitted", "offer_replaced"]
+    )
+    return _of_book(call, provider, old, new, documents, entered)
+
+
+def of_standing_offers(
+    call: Call, schedule_id: str, provider: str, new: Sequence[Submitted], documents: Sequence[str]
+) -> Versions:
+    """The same for a schedule. A provider's one chain has the events of all of its schedules."""
+    with call.reading() as connection:
+        old = standing.book_of(connection, schedule_id, provider)
+    entered = sa.and_(
+        _EVENT.auction.is_(None),
+        _EVENT.action.in_(["standing_offer_submitted", "standing_offer_replaced"]),
+        _EVENT.document.startswith(json.dumps({"schedule": schedule_id})[:-1]),
+    )
+    return _of_book(call, provider, old, new, documents, entered)
+
+
+def of_requirements(
+    connection: sa.Connection, auction: Auction, new: Sequence[Requirement]
+) -> Versions:
+    """`new` are all that the auction would have. Use the result while the connection is open."""
+
+    def last_changes() -> dict[str, LastChange]:
+        query = sa.select(*_WHO_AND_WHEN, _EVENT.document).order_by(_EVENT.number)
+        query = query.where(_EVENT.action.in_(["auction_created", "requirements_updated"]))
+        found, before = {}, dict[str, Any]()
+        for event in connection.execute(query.filter_by(auction=auction.id, provider=None)):
+            after = {x["id"]: x for x in from_json(event.document).get("requirements", ())}
+            found |= {id: _last_change(event) for id in after if after[id] != before.get(id)}
+            before = after
+        return found
+
+    old_json, new_json = (
+        {each.id: each.model_dump_json(exclude_none=True) for each in requirements}
+        for requirements in (auction.terms.requirements, new)
+    )
+    return Versions(old_json, new_json, last_changes)
+
+
+def _of_book(
+    call: Call,
+    provider: str,
+    old: dict[str, str],
+    new: Sequence[Submitted],
+    documents: Sequence[str],
+    entered: sa.ColumnElement[bool],
+) -> Versions:
+    def last_changes() -> dict[str, LastChange]:
+        query = sa.select(*_WHO_AND_WHEN, _EVENT.offer).where(_EVENT.provider == provider, entered)
+        with call.reading() as connection:
+            rows = connection.execute(query.order_by(_EVENT.number))
+            return {event.offer: _last_change(event) for event in rows}
+
+    ids = (each.offer.id for each in new)
+    return Versions(old, dict(zip(ids, documents, strict=True)), last_changes)
+
+
+def _last_change(event: Any) -> LastChange:
+    return LastChange(at=event.at, actor=event.actor, person=event.person)
