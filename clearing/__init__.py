@@ -50,7 +50,7 @@ def verify(market: Market | Mapping[str, Any], result: Result | Mapping[str, Any
     from clearing.audit.whole import problems
 
     try:
-        market = checked(market)
+        market = checked(market, "names")
     except ValidationError as error:
         return [
             f"the market is invalid at {'.'.join(map(str, each['loc']))}: {each['msg']}"
@@ -70,4 +70,4 @@ def carry(
     """
     from clearing.chaining import carried
 
-    return carried(checked(market), Result.model_validate(result), checked(next_market))
+    return carried(checked(market, "names"), Result.model_validate(result), checked(next_market))

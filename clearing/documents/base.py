@@ -3,13 +3,14 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Annotated, ClassVar, Protocol
 
 from pydantic import Field
 
 from clearing.documents.fields import Document, Name, Number, omitted
 from clearing.documents.goods import Good
+from clearing.documents.names import KnownNames
 from clearing.documents.periods import Period
 from clearing.documents.products import AnyProduct
 
@@ -51,6 +52,16 @@ class Context:
     takes_steps: bool
     named_products_only: bool
 
+    @cached_property
+    def names(self) -> dict[str, KnownNames]:
+        """By what they name."""
+        losses = (x for each in self.periods.values() for x in each.loss_names)
+        named = {"period": self.periods, "product": self.products, "zone": self.zones}
+        return {what: KnownNames(names) for what, names in (named | {"loss": losses}).items()}
+
+    def lacks(self, what: str, name: str) -> str:
+        return f"the market has no {what} {self.names[what].missing(name)}"
+
     def price_problems(self, field: str, price: float) -> Findings:
         if abs(price) > self.price_limit:
             yield field, f"is beyond the price_limit of ±{self.price_limit:g}"
@@ -60,7 +71,7 @@ class Context:
         if name is None and self.named_products_only:
             yield f"{prefix}product", "is required, as this market takes only its named products"
         if name is not None and name not in self.products:
-            yield f"{prefix}product", f"the market has no product {name!r}"
+            yield f"{prefix}product", self.lacks("product", name)
             return
         delay_s, delivery_time_s = response_good(response, self.products).shape or (None, None)
         if response.delay_s not in (None, delay_s):
@@ -111,10 +122,10 @@ class BaseOffer(Document):
         """What is wrong with it under a market's terms."""
         yield from context.price_problems("price", self.price)
         if self.zone is not None and self.zone not in context.zones:
-            yield "zone", f"the market has no zone {self.zone!r}"
+            yield "zone", context.lacks("zone", self.zone)
         names = self.periods or ()
         if unknown := [name for name in names if name not in context.periods]:
-            yield "periods", f"the market has no period {unknown[0]!r}"
+            yield "periods", context.lacks("period", unknown[0])
         elif len(set(names)) < len(names):
             yield "periods", f"period {Counter(names).most_common(1)[0][0]!r} is repeated"
 

@@ -1,11 +1,17 @@
 """Checks of offers against a market's terms and against each other."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from clearing.documents.base import Context, Findings
+from clearing.documents.names import KnownNames, second_spellings
 from clearing.documents.offers import Offer, ServiceOffer
 from clearing.documents.terms import Terms
+
+OWN_NAMES = "id", "exclusive_group", "shared_capacity", "together"
+"""The fields in which a provider names things. Its rivals' names never matter."""
 
 
 @dataclass(frozen=True)
@@ -16,8 +22,13 @@ class OfferProblem:
     message: str
 
 
-def offer_problems(terms: Terms, offers: Sequence[Offer]) -> list[OfferProblem]:
-    """Everything wrong with a set of offers. It must hold the parents that they name."""
+def offer_problems(
+    terms: Terms, offers: Sequence[Offer], *, any_spelling: bool = False
+) -> list[OfferProblem]:
+    """Everything wrong with a set of offers. It must hold the parents that they name.
+
+    `any_spelling` leaves out `spelling_problems`, for offers that may be stored already.
+    """
     context = Context(
         periods={period.id: period for period in terms.periods},
         with_demand={period.id for period in terms.periods if period.demand_mw is not None},
@@ -30,11 +41,53 @@ def offer_problems(terms: Terms, offers: Sequence[Offer]) -> list[OfferProblem]:
         takes_steps=terms.rules.formulation != "intervals",
     )
     links = _Links(context, offers)
-    return [
+    problems = [
         OfferProblem(index, offer.id, field, message)
         for index, offer in enumerate(offers)
         for field, message in (*links.problems(index, offer), *offer.problems(context))
     ]
+    problems += () if any_spelling else spelling_problems(offers)
+    return sorted(problems, key=lambda each: each.index)
+
+
+def spelling_problems(offers: Sequence[Offer], stored: Iterable[Offer] = ()) -> list[OfferProblem]:
+    """The offers that spell a provider, an id or a group in a second way.
+
+    Spellings that the `stored` offers have stand. Those are read only if there is a second one.
+    """
+    clashing = {
+        scope: names for scope, names in _names_by_scope(offers).items() if second_spellings(names)
+    }
+    if not clashing:
+        return []
+    earlier = _names_by_scope(stored)
+    refusals = {scope: second_spellings(names, earlier[scope]) for scope, names in clashing.items()}
+    return [
+        OfferProblem(index, offer.id, scope[1], refusals[scope][name])
+        for index, offer in enumerate(offers)
+        for scope, name in _names_of(offer)
+        if name in refusals.get(scope, ())
+    ]
+
+
+_Scope = tuple[str | None, str]
+"""Whose names they are, or None for the providers' own, and their field."""
+
+
+def _names_of(offer: Offer) -> Iterator[tuple[_Scope, str]]:
+    yield (None, "provider"), offer.provider
+    fields = vars(offer)
+    for field in OWN_NAMES:
+        if name := fields.get(field):
+            yield (offer.provider, field), name
+
+
+def _names_by_scope(offers: Iterable[Offer]) -> dict[_Scope, dict[str, None]]:
+    names: dict[_Scope, dict[str, None]] = defaultdict(dict)
+    for offer in offers:
+        for scope, name in _names_of(offer):
+            names[scope][name] = None
+    return names
 
 
 class _Links:
@@ -52,6 +105,12 @@ class _Links:
         }
         self.in_loops = self._find_loops()
 
+    @cached_property
+    def _ids(self) -> dict[str, KnownNames]:
+        """By provider."""
+        ids = _names_by_scope(self.offers)
+        return {provider: KnownNames(ids[provider, "id"]) for provider, _ in self.first_index}
+
     def problems(self, index: int, offer: Offer) -> Findings:
         if self.first_index[offer.provider, offer.id] != index:
             yield "id", f"provider {offer.provider!r} already has an offer with this id"
@@ -61,7 +120,8 @@ class _Links:
     def _check_parent(self, index: int, offer: ServiceOffer) -> Findings:
         parent_index = self.parent_index[index]
         if parent_index is None:
-            yield "parent", f"provider {offer.provider!r} has no offer {offer.parent!r}"
+            named = self._ids[offer.provider].missing(offer.parent or "")
+            yield "parent", f"provider {offer.provider!r} has no offer {named}"
             return
         parent = self.offers[parent_index]
         if index in self.in_loops:

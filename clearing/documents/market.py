@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, ValidationError, ValidationInfo, mo
 from pydantic_core import InitErrorDetails, PydanticCustomError
 
 from clearing.documents.checks import offer_problems
-from clearing.documents.mistakes import is_stored, refuse
+from clearing.documents.mistakes import Part, as_stored, is_stored, refuse, spelling_mistakes
 from clearing.documents.nulls import without_nulls
 from clearing.documents.offers import Offer
 from clearing.documents.summaries import Summarised
@@ -29,6 +29,12 @@ class Market(Summarised, Terms):
         return self
 
     @model_validator(mode="after")
+    def _check_names(self, info: ValidationInfo) -> Self:
+        if not is_stored("names", info):
+            refuse("Market", spelling_mistakes(self.names()))
+        return self
+
+    @model_validator(mode="after")
     def _check_offers(self, info: ValidationInfo) -> Self:
         if is_stored("offers", info):
             return self
@@ -42,7 +48,7 @@ class Market(Summarised, Terms):
                 loc=("offers", problem.index, problem.field),
                 input=getattr(self.offers[problem.index], problem.field, None),
             )
-            for problem in offer_problems(self, self.offers)
+            for problem in offer_problems(self, self.offers, any_spelling=is_stored("names", info))
         ]
         if errors:
             raise ValidationError.from_exception_data("Market", errors)
@@ -53,9 +59,12 @@ class UneditedMarket(Market):
     """One that its reader never edits, so that a large book need not be validated twice."""
 
 
-def checked(market: Market | Mapping[str, Any]) -> Market:
-    """Validated afresh, as a market may have been edited since it was made."""
+def checked(market: Market | Mapping[str, Any], *stored: Part) -> Market:
+    """Validated afresh, as a market may have been edited since it was made.
+
+    The `stored` parts are taken as an earlier release may have stored them.
+    """
     if isinstance(market, UneditedMarket):
         return market
     document = market.model_dump(warnings=False) if isinstance(market, Market) else market
-    return Market.model_validate(document)
+    return Market.model_validate(document, context=as_stored(*stored))

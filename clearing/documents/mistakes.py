@@ -1,10 +1,11 @@
-"""Figures that no grid has, and that a slip of units explains.
+"""Figures that only a slip of units explains, and second spellings of a name.
 
-Earlier releases stored such figures, and those must still open. So they are no part of a `Grid`, a
+Earlier releases stored both, and those must still open. So they are no part of a `Grid`, a
 `Product` or an offer's own validation. They are refused where a whole market, scenario or study
 is read, and where the service takes new terms or offers.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Annotated, Literal, NamedTuple
 
@@ -12,6 +13,7 @@ from pydantic import BeforeValidator, Field, ValidationError, ValidationInfo
 from pydantic_core import InitErrorDetails, PydanticCustomError
 
 from clearing.documents.fields import Number
+from clearing.documents.names import second_spellings
 
 # Plant disconnects well before this deviation, or before a tenth of nominal if that is more.
 _WIDEST_HZ = 5.0
@@ -20,12 +22,34 @@ _LONGEST_INERTIA_S = 100.0
 # What has ever been accepted.
 _MOST_HZ, _MOST_S = 1000, 3600
 
-Part = Literal["grid", "products", "offers"]
+Part = Literal["grid", "products", "offers", "names"]
 
 
 class Mistake(NamedTuple):
     location: tuple[str | int, ...]
     message: str
+
+
+class Named(NamedTuple):
+    """One use of a name in a document."""
+
+    what: str
+    """Such as "loss". Only names of the same thing can clash."""
+    name: str
+    location: tuple[str | int, ...]
+
+
+def spelling_mistakes(names: Iterable[Named], stored: Iterable[Named] = ()) -> Iterator[Mistake]:
+    """Each second spelling, where it is first used. Those that are in `stored` stand."""
+    places: dict[str, dict[str, tuple[str | int, ...]]] = defaultdict(dict)
+    for each in names:
+        places[each.what].setdefault(each.name, each.location)
+    earlier = defaultdict(set)
+    for each in stored:
+        earlier[each.what].add(each.name)
+    for what, place_of in places.items():
+        for name, message in second_spellings(place_of, earlier[what]).items():
+            yield Mistake(place_of[name], message)
 
 
 def deviation_mistake(hz: float, nominal_hz: float | None = None) -> str | None:

@@ -45,6 +45,10 @@ class Forecast(Document):
     def losses_met_by(self, direction: Direction) -> dict[str, float]:
         return self.losses_mw if direction == "up" else self.demand_losses_mw
 
+    @property
+    def loss_names(self) -> list[str]:
+        return [*self.losses_mw, *self.demand_losses_mw]
+
     def has_loss(self, name: str) -> bool:
         return name in self.losses_mw or name in self.demand_losses_mw
 

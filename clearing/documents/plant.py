@@ -159,7 +159,7 @@ class RenewableOffer(EnergyOffer):
         own, available = set(self.periods or context.with_demand), self.available_mw
         for field, figures in (("available_mw", available), ("must_take_mw", self.must_take_mw)):
             if isinstance(figures, dict) and (unknown := figures.keys() - context.periods):
-                yield field, f"the market has no period {min(unknown)!r}"
+                yield field, context.lacks("period", min(unknown))
                 return
         if isinstance(available, dict) and (missing := own - available.keys()):
             yield "available_mw", f"has no figure for period {min(missing)!r}"

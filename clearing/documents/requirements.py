@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
 from clearing.documents.fields import Document, Megawatts, MegawattSeconds, Name, Number, omitted
+from clearing.documents.names import KnownNames
 
 # Weights that are further apart than this would drown each other in the solvers.
 _LEAST_WEIGHT, _MOST_WEIGHT = 1e-3, 1e3
@@ -115,7 +116,7 @@ class Requirement(Document):
         ]
         for what, own, known in named:
             if unknown := set(own).difference(known):
-                yield f"the market has no {what} {min(unknown)!r}"
+                yield f"the market has no {what} {KnownNames(known).missing(min(unknown))}"
         own_periods = self.periods or periods
         for field, bound in zip(self._bound_fields, (self._minimum, self._maximum), strict=True):
             if isinstance(bound, dict):

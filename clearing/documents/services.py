@@ -163,6 +163,6 @@ class LossReductionOffer(PowerOffer):
         periods = context.periods
         own = [periods[name] for name in self.periods or () if name in periods]
         if not any(period.has_loss(self.loss) for period in periods.values()):
-            yield "loss", f"the market has no loss {self.loss!r}"
+            yield "loss", context.lacks("loss", self.loss)
         elif lacking := [period.id for period in own if not period.has_loss(self.loss)]:
             yield "loss", f"period {lacking[0]!r} has no loss {self.loss!r}"

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from datetime import datetime
 from itertools import pairwise
 from math import ceil, inf
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Protocol, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -18,6 +18,7 @@ from clearing.documents.mistakes import (
     Deviation,
     Hertz,
     Mistake,
+    Named,
     deviation_mistakes,
     refuse,
     within,
@@ -177,6 +178,13 @@ class Terms(Document):
     def required_products(self) -> set[str]:
         return {name for each in self.requirements for name in each.weights}
 
+    def names(self) -> Iterator[Named]:
+        """Every name that it defines."""
+        yield from names_in(self.products, self.zones, self.requirements)
+        for index, period in enumerate(self.periods):
+            yield Named("period", period.id, ("periods", index, "id"))
+            yield from names_of_losses(period, "periods", index)
+
     def shortfall_price_of(self, requirement: Requirement) -> float:
         return requirement.shortfall_price or self.rules.shortfall_price
 
@@ -252,6 +260,27 @@ def mistakes_in(grid: Grid, products: Mapping[str, AnyProduct]) -> Iterator[Mist
     for name, each in products.items():
         if isinstance(each, Product):
             yield from within(("products", name), each.mistakes(grid.nominal_frequency_hz))
+
+
+def names_in(
+    products: Iterable[str], zones: Iterable[str], requirements: Iterable[Requirement]
+) -> Iterator[Named]:
+    """Located as in a market."""
+    yield from (Named("product", name, ("products", name)) for name in products)
+    yield from (Named("zone", name, ("zones", index)) for index, name in enumerate(zones))
+    for index, each in enumerate(requirements):
+        yield Named("requirement", each.id, ("requirements", index, "id"))
+
+
+class _HasLosses(Protocol):
+    losses_mw: dict[str, float]
+    demand_losses_mw: dict[str, float]
+
+
+def names_of_losses(forecast: _HasLosses, *location: str | int) -> Iterator[Named]:
+    """An offer names a loss of supply or of demand alike, so their names must differ too."""
+    for field in ("losses_mw", "demand_losses_mw"):
+        yield from (Named("loss", name, (*location, field)) for name in getattr(forecast, field))
 
 
 def _require_unique(what: str, names: Iterable[str]) -> None:

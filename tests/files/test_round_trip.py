@@ -65,17 +65,17 @@ def test_numbers_keep_every_digit(form):
 
 
 def test_a_spreadsheet_runs_no_cell_and_changes_no_name():
-    names = ["=1+1", " =1+1", "a;=1+1", "007", "1e5", "1-8", "7", "north, 2", "'s-Hertogenbosch"]
+    names = ["=1+1", " =1+2", "a;=1+1", "007", "1e5", "1-8", "7", "north, 2", "'s-Hertogenbosch"]
     document = market(*(inertia(name, 5, -1) for name in names))
     rows = list(csv.DictReader(io.StringIO(written(document, "csv")[1].decode())))
     assert [row["id"] for row in rows] == [
-        *("'=1+1", "' =1+1", "a;'=1+1", "'007", "'1e5", "'1-8", "7", "north, 2"),
+        *("'=1+1", "' =1+2", "a;'=1+1", "'007", "'1e5", "'1-8", "7", "north, 2"),
         "''s-Hertogenbosch",
     ]
     assert {row["price"] for row in rows} == {"-1"}
     _, *cells = openpyxl.load_workbook(io.BytesIO(written(document, "xlsx")[1])).active["A"]
     assert {cell.data_type for cell in cells} == {"s"}
-    assert [cell.value for cell in cells] == [names[0], "' =1+1", *names[2:]]
+    assert [cell.value for cell in cells] == [names[0], "' =1+2", *names[2:]]
 
 
 @given(st.text(" '=;\"-a0N/A", min_size=1, max_size=7).filter(str.strip))

@@ -1,19 +1,54 @@
-"""People's names. The history shows them, so one must not be able to pass for another."""
+"""Providers' and people's names. One must not be able to pass for another."""
 
 import unicodedata
+from collections.abc import Sequence
 from typing import Annotated
 
+import sqlalchemy as sa
 from pydantic import AfterValidator
 
 from clearing.documents.fields import Name
+from clearing.documents.names import name_key, second_spellings, trimmed
+from freqclear.problems import Problem
+from freqclear.store.schema import auctions, providers, schedules, standing_offers, usage
 
+# The operator may enter offers for a provider that is not registered, so those count too.
+_PROVIDERS_IN_USE = sa.union(
+    sa.select(providers.c.name),
+    sa.select(usage.c.provider)
+    .join(auctions)
+    .where(usage.c.offers > 0, auctions.c.state.in_(["open", "closed"])),
+    sa.select(standing_offers.c.provider).join(schedules).where(~schedules.c.is_ended),
+)
+_HOLD_PROVIDER_NAMES = sa.select(sa.func.pg_advisory_xact_lock(int.from_bytes(b"name")))
 # Many of their letters are drawn alike.
 _SIMILAR_ALPHABETS = {"LATIN", "CYRILLIC", "GREEK"}
 
 
+def respelt_providers(connection: sa.Connection, names: Sequence[str]) -> dict[str, str]:
+    """Those that spell another provider's name differently, each with why it is refused.
+
+    The refusal shows that other name, so this is only for the operator's requests.
+    """
+    if not names:
+        return {}
+    in_use = sorted(connection.scalars(_PROVIDERS_IN_USE))
+    return second_spellings([*in_use, *names], set(in_use))
+
+
+def hold_provider_names(
+    connection: sa.Connection, names: Sequence[str], field: str = "provider"
+) -> None:
+    """Refuse a second spelling at `field`, and let no other request add one until the commit."""
+    if names and connection.dialect.name == "postgresql":  # SQLite has only one writer anyway.
+        connection.execute(_HOLD_PROVIDER_NAMES)
+    for refusal in respelt_providers(connection, names).values():
+        raise Problem.at(field, refusal, "conflict")
+
+
 def likeness(name: str) -> str:
-    """The same for names that differ only in case, accents, spaces or punctuation."""
-    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold()))
+    """A person's `name_key`, without its accents and punctuation too, as the history shows it."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name_key(name))))
 
 
 def _plainly_written(name: str) -> str:
@@ -24,7 +59,7 @@ def _plainly_written(name: str) -> str:
     alphabets = {unicodedata.name(letter, "").partition(" ")[0] for letter in likeness(name)}
     if len(alphabets & _SIMILAR_ALPHABETS) > 1:
         raise ValueError("must not mix Latin, Cyrillic and Greek letters, as they look alike")
-    return name.strip()
+    return trimmed(name)
 
 
 PersonName = Annotated[Name, AfterValidator(_plainly_written)]

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from pydantic import BaseModel
 
 from clearing.documents.checks import offer_problems
-from clearing.documents.mistakes import refuse
+from clearing.documents.mistakes import refuse, spelling_mistakes
 from clearing.documents.offers import Offer
 from clearing.documents.periods import Period
 from clearing.documents.products import AnyProduct
@@ -57,10 +57,12 @@ def read_new(
 
 
 def refuse_mistakes(terms: Terms | Template, before: Terms | Template | None = None) -> None:
-    """Refuse figures in the wrong unit, but for those that were already stored in `before`."""
+    """Refuse figures in the wrong unit and second spellings, but for those stored in `before`."""
     stored = set(mistakes_in(before.grid, before.products) if before else ())
+    mistakes = [x for x in mistakes_in(terms.grid, terms.products) if x not in stored]
+    mistakes += spelling_mistakes(terms.names(), before.names() if before else ())
     with validating({}):
-        refuse("Terms", (x for x in mistakes_in(terms.grid, terms.products) if x not in stored))
+        refuse("Terms", mistakes)
 
 
 def create(

@@ -6,6 +6,7 @@ from typing import Any, get_args
 import sqlalchemy as sa
 
 from clearing.documents.fields import Document, Name
+from clearing.documents.names import beside
 from freqclear.access.callers import PROVIDERS_ROLES, Caller, Role, Side
 from freqclear.access.keys import hash_of, id_of, new_key
 from freqclear.access.names import PersonName, likeness
@@ -102,7 +103,10 @@ def _check_name(connection: sa.Connection, new: NewKey) -> None:
     colleagues = sa.select(personal_keys.c.name).filter_by(provider=new.provider).where(_IS_ACTIVE)
     for name in connection.scalars(colleagues).all():
         if likeness(name) == wanted:
-            message = f"{name!r} already has a key; revoke that one, or choose another name"
+            message = f"{beside(name, new.name)} already has a key"
+            if name != new.name:
+                message += f", and {beside(new.name, name)} could be taken for that name"
+            message += "; revoke that key, or choose another name"
             raise Problem.at("name", message, "conflict")
 
 

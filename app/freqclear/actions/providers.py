@@ -8,8 +8,10 @@ import sqlalchemy as sa
 from pydantic import Field
 
 from clearing.documents.fields import Document, Name
+from clearing.documents.mistakes import spelling_mistakes
 from freqclear.access.callers import Caller
 from freqclear.access.keys import hash_of, new_key
+from freqclear.access.names import hold_provider_names
 from freqclear.actions import people
 from freqclear.auctions.gate import Auction, open_auctions
 from freqclear.files.errors import FileProblem
@@ -18,6 +20,7 @@ from freqclear.offers.permissions import Permissions
 from freqclear.offers.stored import entered_by_operator, offers_of
 from freqclear.problems import Problem
 from freqclear.providers.qualification import Qualification
+from freqclear.schedules import stored as schedules
 from freqclear.store.database import insert_if_new
 from freqclear.store.paging import Page, Slice, page_by_key
 from freqclear.store.schema import providers
@@ -45,6 +48,8 @@ class ProviderKey(Document):
 def register(connection: sa.Connection, caller: Caller, new: NewProvider) -> ProviderKey:
     key, stored = new_key(), new.qualification.as_stored()
     values = {"key_hash": hash_of(key), "qualification": json.dumps(stored)}
+    hold_provider_names(connection, [new.name], "name")
+    _check_spellings(connection, new.qualification, Qualification(), "qualification.")
     if not insert_if_new(connection, providers, name=new.name, **values):
         raise Problem.at("name", f"provider {new.name!r} is already registered", "conflict")
     _check_open_offers(connection, new.name, new.qualification)
@@ -56,6 +61,7 @@ def register(connection: sa.Connection, caller: Caller, new: NewProvider) -> Pro
 def qualify(
     connection: sa.Connection, caller: Caller, name: str, qualification: Qualification
 ) -> Provider:
+    _check_spellings(connection, qualification, find(connection, caller, name).qualification)
     # The update waits for submissions that have read the old limits, so the check sees them.
     _update(connection, caller, name, qualification=json.dumps(qualification.as_stored()))
     _check_open_offers(connection, name, qualification)
@@ -92,6 +98,20 @@ def listing(connection: sa.Connection, caller: Caller, wanted: Slice | None) -> 
     query = providers.select().where(caller.sees(providers.c.name))
     page = page_by_key(connection, query, [providers.c.name], wanted)
     return Page(list(map(_provider, page.items)), page.next_cursor)
+
+
+def _check_spellings(
+    connection: sa.Connection, new: Qualification, old: Qualification, prefix: str = ""
+) -> None:
+    """A list that spells a market's loss, product or zone in another way would not allow it."""
+    if not (names := list(new.names())):
+        return
+    running = (x for x in schedules.listing(connection, None).items if not x.is_ended)
+    in_use = [name for each in open_auctions(connection) for name in each.terms.names()]
+    in_use += (name for each in running for name in each.plan.template.names())
+    mistakes = spelling_mistakes([*in_use, *names], [*in_use, *old.names()])
+    if errors := [FileProblem(None, None, x.message, f"{prefix}{x.location[0]}") for x in mistakes]:
+        raise Problem.listing(errors)
 
 
 def _check_open_offers(connection: sa.Connection, name: str, qualification: Qualification) -> None:

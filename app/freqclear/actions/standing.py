@@ -16,6 +16,7 @@ import sqlalchemy as sa
 from fastapi import Response
 
 from clearing.documents.offers import Offer
+from freqclear.access.names import hold_provider_names
 from freqclear.files.notices import Notify
 from freqclear.history import receipts
 from freqclear.history.chains import Extension, OvertakenError, read_head
@@ -96,7 +97,7 @@ class StandingChange:
             new = {each.offer.id: as_stored(each.offer) for each in self.submitted}
             operators = self._operators(connection, book, new)
             kept = parsed(book[id] for id in book if id not in removed)
-            self._check(connection, schedule, kept, operators)
+            self._check(connection, schedule, kept, parsed(removed.values()), operators)
         reply = respond(list(new.values()))
         if self.dry_run:
             return reply
@@ -108,6 +109,8 @@ class StandingChange:
             if current.plan_json != schedule.plan_json:
                 raise OvertakenError
             _require_caught_up(current)
+            if new and not book and self.call.caller.is_operator:
+                hold_provider_names(connection, [self.provider])
             extension.store(connection)
             if self.keeps_receipt:
                 receipts.keep(connection, extension.head, receipt)
@@ -142,7 +145,12 @@ class StandingChange:
         return before | changed if self.call.caller.is_operator else before - changed
 
     def _check(
-        self, connection: sa.Connection, schedule: Schedule, kept: list[Offer], operators: set[str]
+        self,
+        connection: sa.Connection,
+        schedule: Schedule,
+        kept: list[Offer],
+        removed: list[Offer],
+        operators: set[str],
     ) -> None:
         """The whole of the provider's book, as if it were sent to an empty, ordinary day."""
         children = [x for x in kept if self.replaced_id and parent_of(x) == self.replaced_id]
@@ -152,7 +160,7 @@ class StandingChange:
         if not new:  # A withdrawal must work even if the rest no longer pass.
             return
         call, trial = self.call, schedule.require_not_ended().trial
-        book = OrderBook(connection, call.caller, call.settings, trial, now())
+        book = OrderBook(connection, call.caller, call.settings, trial, now(), [*kept, *removed])
         whole = [*map(Submitted, kept), *self.submitted]
         book.replace(
             self.provider, None, [replace(x, by_operator=x.offer.id in operators) for x in whole]

@@ -31,10 +31,11 @@ def _market(market_json: bytes) -> Market:
     """An offer that an earlier release accepted may break a rule of this one.
 
     So may the grid's limits. The operator can mend both, but an auction's products are fixed.
+    Its names stand too, so that no spelling can fail a sealed book.
     """
     try:
         return UneditedMarket.model_validate_json(
-            market_json, context=STORED | as_stored("products")
+            market_json, context=STORED | as_stored("products", "names")
         )
     except ValidationError as error:
         problems = _listed(list(_problems(error, json.loads(market_json))))

@@ -10,6 +10,7 @@ from pydantic_core import ErrorDetails
 from clearing import Market, Result
 from clearing.documents.checks import offer_problems
 from clearing.documents.market import Offers, UneditedMarket
+from clearing.documents.mistakes import as_stored
 from clearing.documents.terms import Terms
 from freqclear.cli.failures import CommandError
 from freqclear.cli.sources import Source
@@ -17,7 +18,7 @@ from freqclear.files.errors import FileError
 from freqclear.files.json_text import read_json
 from freqclear.files.options import ReadOptions
 from freqclear.files.text import decode, unpack
-from freqclear.files.validation import message_of, problems_of, validate
+from freqclear.files.validation import message_of, problems_of, validate, validating
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -87,7 +88,10 @@ class MarketFiles:
 
 
 def load_market(path: Path) -> Market:
-    return MarketFiles(Source.read(path), [], [], [], None, {}).load()
+    """One that has a result, which an earlier release may have given whatever its names."""
+    source = Source.read(path)
+    with source.reading() as data, validating(document := read_json(data, notify=source.notify)):
+        return UneditedMarket.model_validate(document, context=as_stored("names"))
 
 
 def load_result(path: Path) -> Result:

@@ -57,7 +57,7 @@ class OperatorCalls(Connection):
     def market(self, auction: Named) -> Market:
         """The terms and the offers that are not excluded, ready for `freqclear.clear`."""
         document = self._get(path_of("auctions", auction, "market"))
-        context = STORED | as_stored("grid", "products", "offers")
+        context = STORED | as_stored("grid", "products", "offers", "names")
         return Market.model_validate(document, context=context)
 
     def clear(

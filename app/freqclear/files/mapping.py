@@ -63,7 +63,9 @@ class Mapping:
             name, colon, old = left.partition(":")
             if not colon:
                 raise FileError.of(f"option translate: {quoted(left)} is not FIELD:OLD")
-            self.translations[self._field("translate", name)][old.strip().casefold()] = new
+            table = self.translations[self._field("translate", name)]
+            if table.setdefault(old.strip().casefold(), new) != new:
+                raise FileError.of(f"option translate: {quoted(left)} is given twice")
         quoted_cells = [name for t in self.constants.values() for name in _PLACEHOLDER.findall(t)]
         self._sources = {key(header) for header in (*self.headers.values(), *quoted_cells)}
         self._mentioned = self._sources.union(

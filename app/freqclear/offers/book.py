@@ -13,7 +13,9 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from clearing.documents.offers import Offer
 from freqclear.access.callers import Caller
+from freqclear.access.names import hold_provider_names, respelt_providers
 from freqclear.auctions.gate import Auction
 from freqclear.files.errors import FileProblem
 from freqclear.history.chains import Extension, Head, OvertakenError, read_head
@@ -77,12 +79,15 @@ class Change:
     documents: list[str]
     """Each submitted offer's JSON, as it is stored."""
     parts: list[_OwnChange]
+    unregistered: list[str]
+    """The providers that it names, for which no registration has fixed a spelling."""
 
     def events(self) -> Iterator[dict[str, Any]]:
         return (event for part in self.parts for event in part.extension.events)
 
     def store(self, connection: sa.Connection, caller: Caller) -> Head:
         """Under the auction's lock. Gives one head of a chain that vouches for all of it."""
+        hold_provider_names(connection, self.unregistered)
         for part in self.parts:
             part.store(connection)
         heads = [part.extension.head for part in self.parts]
@@ -102,7 +107,10 @@ class OrderBook:
         settings: Settings,
         auction: Auction,
         arrived_at: datetime,
+        stored_elsewhere: Sequence[Offer] = (),
     ) -> None:
+        """`stored_elsewhere` are one provider's standing or copied offers, whose names stand."""
+        self._elsewhere = stored_elsewhere
         self.connection, self.auction = connection, auction
         self._caller, self._settings, self._arrived_at = caller, settings, arrived_at
         self._heads: dict[str, Head] = {}
@@ -174,7 +182,17 @@ class OrderBook:
         return Edit(book, terms, qualification, submitted, removed or {}, keeps_nothing)
 
     def _checked(self, edits: list[Edit], submitted: Sequence[Submitted]) -> Change:
-        _refuse([each for edit in edits for each in edit.link_problems()], submitted)
+        named = dict.fromkeys(each.offer.provider for each in submitted if not self._elsewhere)
+        unregistered = [name for name in named if self._qualifications[name] is None]
+        respelt = respelt_providers(self.connection, unregistered)
+        errors = [
+            each.problem("provider", respelt[each.offer.provider])
+            for each in submitted
+            if each.offer.provider in respelt
+        ]
+        for edit in edits:
+            errors += [*edit.link_problems(), *edit.spelling_problems(self._elsewhere)]
+        _refuse(errors, submitted)
         usages = {edit.book.provider: self._usage_after(edit) for edit in edits}
         beyond = [x for edit in edits for x in edit.limit_problems(usages[edit.book.provider])]
         _refuse(beyond + [x for edit in edits for x in self._permission_problems(edit)], submitted)
@@ -193,7 +211,7 @@ class OrderBook:
             self._own_change(edit, own_rows[edit.book.provider], usages[edit.book.provider])
             for edit in edits
         ]
-        return Change(self.auction, [row["document"] for row in rows], parts)
+        return Change(self.auction, [row["document"] for row in rows], parts, unregistered)
 
     def _permission_problems(self, edit: Edit) -> Iterator[FileProblem]:
         permissions = Permissions(

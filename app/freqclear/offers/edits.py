@@ -1,11 +1,12 @@
 """Checking one provider's edit. It reads the offers that the edit touches, never the whole book."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 
-from clearing.documents.checks import offer_problems
+from clearing.documents.checks import OWN_NAMES, offer_problems, spelling_problems
 from clearing.documents.offers import Offer, ServiceOffer
 from clearing.documents.terms import Terms
 from freqclear.files.errors import FileProblem, quoted
@@ -34,10 +35,21 @@ class Edit:
         """What is wrong with the new offers, and with children whose parent they change."""
         children = self._kept(self.book.where("parent", self._parents_that_may_fail()))
         kept = parsed((children | self._kept(self._named())).values())
-        for each in offer_problems(self.terms, [*kept, *self._new]):
+        for each in offer_problems(self.terms, [*kept, *self._new], any_spelling=True):
             if each.index >= len(kept):
                 yield self.submitted[each.index - len(kept)].problem(each.field, each.message)
         yield from orphan_problems(self.terms, parsed(children.values()), self._new)
+
+    def spelling_problems(self, elsewhere: Iterable[Offer]) -> Iterator[FileProblem]:
+        """New spellings of the book's names. Those of the offers stored `elsewhere` are not new."""
+        alike: dict[str, str] = {}
+        for field in () if self.keeps_nothing else OWN_NAMES:
+            names = {name for offer in self._new if (name := vars(offer).get(field))}
+            alike |= self.book.spelt_like(field, names)
+        kept = parsed(self._kept(alike).values())
+        stored = chain(kept, map(OFFER.validate_json, self.removed.values()), elsewhere)
+        for each in spelling_problems([*kept, *self._new], stored):
+            yield self.submitted[each.index - len(kept)].problem(each.field, each.message)
 
     def limit_problems(self, after: Usage) -> Iterator[FileProblem]:
         for each in self.qualification.problems(self.terms, self._new, after.totals):

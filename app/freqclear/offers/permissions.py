@@ -16,7 +16,7 @@ from clearing.documents.offers import (
 )
 from clearing.documents.terms import Terms
 from freqclear.offers.initial_states import InitialStates
-from freqclear.providers.qualification import Declaration, Qualification, allows, largest
+from freqclear.providers.qualification import Declaration, Qualification, allows, largest, unlisted
 
 
 class Permissions:
@@ -32,7 +32,7 @@ class Permissions:
         """Each field that needs a permission which the provider does not have."""
         losses, may_declare = self._qualification.losses, self._qualification.may_declare
         if isinstance(offer, LossReductionOffer) and not allows(losses, offer.loss, by_operator):
-            message = f"the provider is not qualified to reduce {offer.loss!r}"
+            message = f"the provider is not qualified to reduce {unlisted(offer.loss, losses)}"
             yield "loss", f"{message}; the operator can add it to its losses"
         for field, declaration in _declarations_of(offer):
             if not allows(may_declare, declaration, by_operator):

@@ -5,12 +5,14 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from itertools import groupby
 from operator import itemgetter
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import sqlalchemy as sa
 from pydantic import TypeAdapter
 from pydantic_core import from_json
 
+from clearing.documents.checks import OWN_NAMES
+from clearing.documents.names import name_key
 from clearing.documents.offers import Offer, ServiceOffer
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
@@ -28,10 +30,16 @@ _IN_BOOK = (offers.c.auction == sa.bindparam("auction")) & (
 )
 _ALL = sa.select(offers.c.id, offers.c.document).where(_IN_BOOK)
 _BY_ID = Prepared(_ALL.where(offers.c.id == sa.bindparam("id")))
+_KEYS = {field: f"{field}_key" for field in OWN_NAMES}
 _WHERE = {
     name: _ALL.where(offers.c[name].in_(sa.bindparam("values", expanding=True)))
-    for name in ("id", "parent", "exclusive_group", "shared_capacity")
+    for name in (*get_args(Indexed), *_KEYS.values())
 }
+_FIRST_WITH_KEY = {
+    field: Prepared(_ALL.where(offers.c[key] == sa.bindparam("key")).suffix_with("LIMIT 1"))
+    for field, key in _KEYS.items()
+}
+_FEW_NAMES = 20
 _VALUES_IN_A_QUERY = 1_000
 
 
@@ -41,6 +49,7 @@ def as_stored(offer: Offer) -> str:
 
 def row_of(auction_id: str, offer: Offer, by_operator: bool) -> dict[str, Any]:
     linked = offer if isinstance(offer, ServiceOffer) else None
+    fields = vars(offer)
     return {
         "auction": auction_id,
         "provider": offer.provider,
@@ -51,6 +60,7 @@ def row_of(auction_id: str, offer: Offer, by_operator: bool) -> dict[str, Any]:
         "exclusive_group": linked.exclusive_group if linked else None,
         "shared_capacity": linked.shared_capacity if linked else None,
         "by_operator": by_operator,
+        **{key: (name := fields.get(x)) and name_key(name) for x, key in _KEYS.items()},
     }
 
 
@@ -69,6 +79,22 @@ class StoredBook:
         listed = list(values)
         if column == "id" and len(listed) == 1:
             return self._one(listed[0])
+        return self._with_any(column, listed)
+
+    def spelt_like(self, field: str, names: Collection[str]) -> dict[str, str]:
+        """At least the offers that have another spelling of one of these names in this field."""
+        if len(names) <= _FEW_NAMES:  # A group may be large, and one member shows its spelling.
+            names = [name for name in names if self._spelling(field, name) != name]
+        return self._with_any(_KEYS[field], list(map(name_key, names)))
+
+    def _spelling(self, field: str, name: str) -> str:
+        """The book's, or else the name's own."""
+        row = _FIRST_WITH_KEY[field].first(
+            self.connection, auction=self.auction, provider=self.provider, key=name_key(name)
+        )
+        return str(from_json(row.document)[field]) if row else name
+
+    def _with_any(self, column: str, listed: list[str]) -> dict[str, str]:
         found: dict[str, str] = {}
         for start in range(0, len(listed), _VALUES_IN_A_QUERY):
             found |= self._run(_WHERE[column], values=listed[start : start + _VALUES_IN_A_QUERY])

@@ -9,6 +9,8 @@ from pydantic import Field
 from clearing.documents.base import Findings, Timed, response_good
 from clearing.documents.checks import OfferProblem
 from clearing.documents.fields import Document, Name, Number, Seconds, exact
+from clearing.documents.mistakes import Named
+from clearing.documents.names import KnownNames
 from clearing.documents.offers import (
     Offer,
     PlantOffer,
@@ -36,6 +38,11 @@ def allows(permission: Sequence[str] | None, name: str, by_operator: bool) -> bo
     if isinstance(permission, LeftOut):
         return by_operator
     return permission is None or name in permission
+
+
+def unlisted(name: str, allowed: Sequence[str] | None) -> str:
+    """The name in quotes. A later market may spell it otherwise than the qualification does."""
+    return KnownNames(allowed or ()).missing(name)
 
 
 def _permission() -> Any:
@@ -95,6 +102,11 @@ class Qualification(Document):
     def has_caps(self) -> bool:
         return self.max_mw is not None or self.max_mws is not None
 
+    def names(self) -> Iterator[Named]:
+        """The markets' names that its lists refer to."""
+        for what, field in (("loss", "losses"), ("product", "products"), ("zone", "zones")):
+            yield from (Named(what, name, (field,)) for name in getattr(self, field) or ())
+
     def problems(
         self, terms: Terms, offers: Sequence[Offer], totals: caps.Totals | None = None
     ) -> Iterator[OfferProblem]:
@@ -111,7 +123,11 @@ class Qualification(Document):
         if self.kinds is not None and offer.kind not in self.kinds:
             yield "kind", f"the provider is not qualified for {offer.kind} offers"
         if self.zones is not None and offer.zone not in self.zones:
-            wanted = "an offer that names no zone" if offer.zone is None else f"zone {offer.zone!r}"
+            wanted = (
+                "an offer that names no zone"
+                if offer.zone is None
+                else f"zone {unlisted(offer.zone, self.zones)}"
+            )
             yield "zone", f"the provider is not qualified for {wanted}"
         if not isinstance(offer, ServiceOffer):
             yield from self._check_plant(offer)
@@ -130,7 +146,11 @@ class Qualification(Document):
     def _check_response(self, terms: Terms, response: Timed) -> Findings:
         name = response.product
         if self.products is not None and name not in self.products:
-            wanted = "response that names no product" if name is None else f"product {name!r}"
+            wanted = (
+                "response that names no product"
+                if name is None
+                else f"product {unlisted(name, self.products)}"
+            )
             yield "product", f"the provider is not qualified for {wanted}"
         elif self.min_delay_s or self.min_full_delivery_s:
             yield from self._check_speed(terms, response)

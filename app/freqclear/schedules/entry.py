@@ -138,7 +138,10 @@ class Admission:
     def _checked(self, book: Book, offers: list[Json]) -> Change:
         read, auction = from_json(list(offers), book.provider, self.settings), self.auction
         submitted = [Submitted(x.offer, by_operator=x.offer.id in book.by_operator) for x in read]
-        target = OrderBook(self.connection, book.sender, self.settings, auction, auction.created_at)
+        stored = [each.offer for each in read]
+        target = OrderBook(
+            self.connection, book.sender, self.settings, auction, auction.created_at, stored
+        )
         return target.add(submitted)
 
 

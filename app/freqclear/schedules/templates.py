@@ -1,17 +1,18 @@
 """The terms that each of a schedule's auctions starts with."""
 
 import datetime as dt
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from math import ceil
 from typing import Annotated, Any, Self
 
 from pydantic import Field
 
 from clearing.documents.fields import Document, Label, Name, omitted
+from clearing.documents.mistakes import Named
 from clearing.documents.periods import DailyPeriods
 from clearing.documents.products import AnyProduct
 from clearing.documents.requirements import Requirement
-from clearing.documents.terms import Grid, Rules, Terms
+from clearing.documents.terms import Grid, Rules, Terms, names_in, names_of_losses
 from freqclear.auctions.documents import ForecastChange
 from freqclear.auctions.forecasts import Figures, as_document, changed_periods, figures_of
 from freqclear.auctions.moves import daily_periods, in_order, is_ordinary_day, renamed
@@ -42,6 +43,13 @@ class Template(Document):
     """Names of the places that offers and requirements may be in."""
     requirements: list[Requirement] = omitted([])
     """Volumes to buy, with the buyers' steps."""
+
+    def names(self) -> Iterator[Named]:
+        """Every name that it defines."""
+        yield from names_in(self.products, self.zones, self.requirements)
+        yield from names_of_losses(self.periods, "periods")
+        for index, change in enumerate(self.forecasts):
+            yield from names_of_losses(change, "forecasts", index)
 
     def ordinary_day(self) -> Terms:
         """In UTC, whose clocks never change."""

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from clearing.documents.fields import Document, Label, Name, Number
+from clearing.documents.names import second_spellings
 from freqclear.files.options import ReadOptions
 
 BASE = "base"
@@ -33,6 +34,8 @@ class Study(Document):
 
     @model_validator(mode="after")
     def _check_baselines(self) -> Self:
+        for refusal in second_spellings([BASE, *self.variants]).values():
+            raise ValueError(f"variants: {refusal}")
         known = {BASE}
         for name, variant in self.variants.items():
             if name == BASE:

@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from time import monotonic
-from typing import Annotated, TypeVar
+from typing import Annotated, TypeVar, get_origin
 
 import sqlalchemy as sa
 from anyio.to_thread import current_default_thread_limiter
@@ -19,6 +19,9 @@ from freqclear.access.budgets import Budget
 from freqclear.access.callers import ANONYMOUS, Caller, unauthenticated
 from freqclear.access.fairness import Turnstile
 from freqclear.access.keys import Keys, hash_of
+from freqclear.files.errors import quoted
+from freqclear.files.options import ReadOptions
+from freqclear.problems import Problem
 from freqclear.settings import Settings
 from freqclear.web.idempotency import Retry, Sending
 from freqclear.web.service import Service
@@ -27,6 +30,7 @@ T = TypeVar("T")
 LookUp = Callable[[sa.Connection], Caller | None]
 
 _CHANGE_NOTHING: set[object] = set()
+_REPEATABLE = {x for x, y in ReadOptions.model_fields.items() if get_origin(y.annotation) is list}
 # So that an ordinary request looks its key up only once.
 _KEY_TRUSTED_FOR_S = 0.5
 # About what a request costs outside its thread.
@@ -68,6 +72,7 @@ class Call:
         self.service.rate_limit.count(state.identity)
         if self.request.method != "GET" and self.request.scope["endpoint"] not in _CHANGE_NOTHING:
             self.caller.require_writer()
+        _require_one_value_each(self.request)
 
     def reading(self) -> sa.Connection:
         budgets.checkpoint()
@@ -103,6 +108,15 @@ class Call:
             return None
         with self.reading() as connection:
             return retry.first_reply(connection)
+
+
+def _require_one_value_each(request: Request) -> None:
+    """FastAPI would keep the last value of a parameter that is given twice."""
+    query = request.query_params
+    for name, value in query.multi_items():
+        if value != query[name] and name not in _REPEATABLE:
+            message = f"is given twice, as {quoted(value)} and as {quoted(query[name])}"
+            raise Problem.at(name[:100], message)
 
 
 def service_of(request: Request) -> Service:
