@@ -37,6 +37,24 @@ def test_a_code_page_is_told_on_a_retry_too(operator):
     assert "notices" not in ok(provider.put(offers, content=sample("format-kw.xlsx")))
 
 
+def test_the_charset_names_the_encoding_unless_the_option_does(operator):
+    offers, provider = f"{operator.auction()}/offers", operator.provider()
+    table = "id,kind,max_mws,price\nRīga,inertia,1,7\n".encode("cp1257")
+    listed = '[{"id": "Rīga", "kind": "inertia", "max_mws": 1, "price": 7}]'.encode("cp1257")
+    for how in (
+        {"content": table, "headers": {"Content-Type": "text/csv; charset=windows-1257"}},
+        {"files": {"file": ("a.csv", table, 'text/csv; charset="CP1257"')}},
+        {"content": listed, "headers": {"Content-Type": "application/json;charset=cp1257"}},
+        {
+            "content": table,
+            "headers": {"Content-Type": "text/csv; charset=utf-8"},
+            "params": {"encoding": "cp1257"},
+        },
+    ):
+        reply = ok(provider.put(offers, **how))
+        assert (reply["items"][0]["id"], reply.get("notices")) == ("Rīga", None)
+
+
 def test_a_hidden_row_is_refused_until_an_option_settles_it(operator):
     offers = f"{operator.auction(json.loads(sample('day.json')))}/offers"
     provider, data = operator.provider(), sample("hidden-row.xlsx")

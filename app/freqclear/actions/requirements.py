@@ -35,7 +35,7 @@ def from_upload(
     """All that the auction would then have."""
     if not upload.is_json:
         return read_requirements(
-            upload.data, terms, options, replace_all=replace_all, notify=notify
+            upload.data, terms, upload.with_charset(options), replace_all=replace_all, notify=notify
         )
     sent = upload.document(Requirements).requirements
     return sent if replace_all else merged(terms.requirements, sent)

@@ -69,7 +69,9 @@ class StandingChange:
         else:
             with call.reading() as connection:
                 terms = stored.find(connection, schedule_id).ordinary_day
-            new = reading.from_table(upload.data, terms, options, provider, notify)
+            new = reading.from_table(
+                upload.data, terms, upload.with_charset(options), provider, notify
+            )
         return cls(call, schedule_id, provider, new, body=upload.data)
 
     @property

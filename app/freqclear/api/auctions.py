@@ -90,7 +90,7 @@ def change_auction(call: Operator, auction: Name, body: Body) -> Response:
 )
 def update_forecasts(call: Operator, auction: Name, body: Body) -> Response:
     """New figures for an open auction's periods, from JSON, CSV or xlsx."""
-    options = from_query(TableOptions, call.request)
+    options = body.with_charset(from_query(TableOptions, call.request))
 
     def store(connection: sa.Connection) -> Response:
         current = to_change(connection, call, auction)

@@ -201,7 +201,7 @@ def _read(
         return reading.from_json(body.json(), provider, call.settings)
     with call.reading() as connection:
         terms = gate.find(connection, auction_id).terms
-    return reading.from_table(body.data, terms, options, provider, notify)
+    return reading.from_table(body.data, terms, body.with_charset(options), provider, notify)
 
 
 def _if_match(call: Call) -> Precondition:

@@ -9,6 +9,7 @@ from typing import Annotated, TypeVar, get_origin
 
 from fastapi import Depends, Request
 from pydantic import BaseModel, ConfigDict
+from python_multipart.multipart import parse_options_header
 from starlette.datastructures import UploadFile
 from starlette.types import Message
 
@@ -17,7 +18,7 @@ from freqclear.access.sizes import require_small
 from freqclear.files.json_text import read_json
 from freqclear.files.limits import MAX_FILE_BYTES
 from freqclear.files.options import ReadOptions
-from freqclear.files.text import unpack
+from freqclear.files.text import is_encoding, unpack
 from freqclear.files.validation import validate
 from freqclear.problems import Problem
 from freqclear.web.arrivals import next_part, own_turn
@@ -43,8 +44,18 @@ class Upload:
             return "json" in self.media_type
         return bool(_JSON_START.match(unpack(self.data)))
 
+    @property
+    def charset(self) -> str | None:
+        """The encoding that its Content-Type names. A label such as `binary` names none."""
+        label = parse_options_header(self.media_type)[1].get(b"charset", b"").decode("latin-1")
+        return label if label and is_encoding(label) else None
+
+    def with_charset(self, options: ReadOptions) -> ReadOptions:
+        """The options to read it with. Their own `encoding` outranks the charset."""
+        return options.model_copy(update={"encoding": options.encoding or self.charset})
+
     def json(self) -> object:
-        return read_json(self.data)
+        return read_json(self.data, encoding=self.charset)
 
     def document(self, model: type[M]) -> M:
         document = self.json()
