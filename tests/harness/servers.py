@@ -1,12 +1,18 @@
 """Databases, brokers, proxies and disks. A test that restarts one starts its own."""
 
 import os
+import queue
 import secrets
 import shutil
+import socket
+import socketserver
 import subprocess
 import tempfile
+import threading
+import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import psutil
 import psycopg
@@ -191,6 +197,43 @@ def nginx(api_url, prefix):
     """
     with _serving("nginx", configuration, port, "-e", "stderr", "-p", ".", "-c"):
         yield f"http://127.0.0.1:{port}{prefix}"
+
+
+@contextmanager
+def slow_link(url, latency_s=0.3):
+    """The same URL, through a relay that holds everything back by half the round trip."""
+    target = urlsplit(url)
+
+    def relay(source, sink):
+        held = queue.SimpleQueue()
+
+        def deliver():
+            with suppress(OSError):
+                for due, data in iter(held.get, None):
+                    time.sleep(max(0, due - time.monotonic()))
+                    sink.sendall(data) if data else sink.shutdown(socket.SHUT_WR)
+
+        (thread := threading.Thread(target=deliver, daemon=True)).start()
+        with suppress(OSError):
+            while data := source.recv(2**16):
+                held.put((time.monotonic() + latency_s / 2, data))
+        held.put((time.monotonic() + latency_s / 2, b""))
+        held.put(None)
+        thread.join()
+
+    class Connection(socketserver.BaseRequestHandler):
+        def handle(self):
+            with socket.create_connection((target.hostname, target.port)) as far:
+                back = threading.Thread(target=relay, args=(far, self.request), daemon=True)
+                back.start()
+                relay(self.request, far)
+                back.join()
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Connection) as server:
+        server.daemon_threads, server.block_on_close = True, False
+        threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+        yield target._replace(netloc=f"127.0.0.1:{server.server_address[1]}").geturl()
+        server.shutdown()
 
 
 class SmallDisk:
