@@ -142,3 +142,26 @@ def test_notices_about_files_go_to_standard_error(command):
     assert uncovered.startswith("warning: 48-rows.csv: no row covers")
     assert uncovered.endswith("p49, p50")
     assert guessed.startswith("warning: czech.csv: the file is not UTF-8")
+
+
+def test_one_refusal_names_every_bad_offer_in_the_market_and_its_files(tmp_path):
+    offers = [
+        response("bad", -1, 3),
+        response("child", 1, 3, parent="bad"),
+        response("orphan", 1, 3, parent="nobody"),
+    ]
+    offers[1]["provider"] = offers[0]["provider"]
+    done = run("merge", "-", stdin=json.dumps(market(*offers)))
+    assert re.findall(r"offers\[\d\]\.\w+", done.stderr) == ["offers[0].max_mw", "offers[2].parent"]
+
+    header = "id,kind,max_mws,price,parent\n"
+    (tmp_path / "a.csv").write_text(header + "a,inertia,1,x,\nb,inertia,1,1,nobody\n")
+    (tmp_path / "b.csv").write_text(header + "c,inertia,1,1,a\nb,inertia,1,1,\n")
+    files = "--offers", "a.csv", "--offers", "b.csv", "--provider", "co"
+    done = run("merge", "-", *files, stdin=json.dumps(MARKET), cwd=tmp_path)
+    assert done.returncode == 2
+    assert re.findall(r"(\w\.csv): row (\d)", done.stderr) == [
+        ("a.csv", "2"),
+        ("a.csv", "3"),
+        ("b.csv", "3"),
+    ]

@@ -185,3 +185,22 @@ def test_a_download_uploads_unchanged(form):
     data = render(requirements_table(market, form), form)
     assert read(data, market, replace_all=True) == (requirements, [])
     assert read(data, market) == (requirements, [])
+
+
+def test_one_refusal_names_the_faults_of_rows_and_of_whole_requirements():
+    with pytest.raises(FileError) as refusal:
+        read(
+            "id,products,periods,min_mw,max_mw,step_mw,step_price,shortfall_price"
+            "|a,fast,p1,x,,,,|a,,p2,5,9,,,|a,,p3,9,5,,,|a,,p4,5,9,,,-1"
+            "|b,,,5,,,,|c,slow,,5,,,,10|c,,,,,1,11,"
+            "|least,fast,,7,,,,|most,fast,,,6,,,"
+        )
+    whole, *rows = refusal.value.problems
+    assert whole.message.startswith("the requirements contradict each other")
+    assert [(each.row, each.column) for each in rows] == [
+        (2, "min_mw"),  # Its products are on this row, so `a` is not told that it has none.
+        (4, None),
+        (5, "shortfall_price"),
+        (6, None),
+        (8, "step_price"),
+    ]

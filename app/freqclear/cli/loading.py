@@ -11,10 +11,11 @@ from clearing import Market, Result
 from clearing.documents.checks import offer_problems
 from clearing.documents.market import Offers, UneditedMarket
 from clearing.documents.mistakes import as_stored
+from clearing.documents.offers import Offer
 from clearing.documents.terms import Terms
 from freqclear.cli.failures import CommandError
 from freqclear.cli.sources import Source
-from freqclear.files.errors import FileError
+from freqclear.files.errors import FileError, FileProblem
 from freqclear.files.json_text import read_json
 from freqclear.files.options import ReadOptions
 from freqclear.files.text import decode, unpack
@@ -48,13 +49,12 @@ class MarketFiles:
                     raise CommandError(
                         "the options for tables need --offers or --forecasts, or --requirements"
                     )
-                return validate(UneditedMarket, document)
+                return _whole_market(document)
             base = validate(_Unchecked, document)
         return self._with_tables(base)
 
     def _with_tables(self, base: _Unchecked) -> Market:
         from freqclear.files.forecasts import read_forecasts
-        from freqclear.files.offers import read_offers
         from freqclear.files.requirements import read_requirements
 
         options = from_flags(ReadOptions, self.options)
@@ -67,24 +67,51 @@ class MarketFiles:
                 if source is self.requirements[-1]:  # It may have mended an earlier one's figures.
                     validate(_Unchecked, dict(base))
 
-        places = [f"{self.market.name}: offers[{index}]." for index in range(len(base.offers))]
-        refusals = []
-        for source in self.offers:
+        base.offers = self._all_offers(base, options)
+        with self.market.reading():
+            return validate(UneditedMarket, dict(base))
+
+    def _all_offers(self, base: _Unchecked, options: ReadOptions) -> list[Offer]:
+        """The market's and the files'. One refusal names every fault in any of them."""
+        from freqclear.files.offers import FaultyOffersError, read_offers
+
+        sources = [self.market, *self.offers]
+        problems: list[list[FileProblem]] = [[] for _ in sources]
+        # Each offer with its source's number and its row, which is None in the market.
+        placed: list[tuple[int, int | None, Offer]] = [(0, None, x) for x in base.offers]
+        has_all_parents = True
+        for number, source in enumerate(self.offers, start=1):
             try:
                 rows = read_offers(source.data, base, options, self.provider, notify=source.notify)
+            except FaultyOffersError as error:
+                rows, problems[number] = error.rows, error.faults
             except FileError as error:
-                refusals.append(str(source.refusal(error.problems)))
-            else:
-                places += [f"{source.name}: row {row}, " for row, _ in rows]
-                base.offers += [offer for _, offer in rows]
-        refusals = refusals or [
-            f"{places[each.index]}{each.field}: offer {each.offer!r}: {each.message}"
-            for each in offer_problems(base, base.offers)
+                rows, problems[number], has_all_parents = [], error.problems, False
+            placed += [(number, row, offer) for row, offer in rows]
+        placed.sort(key=lambda each: each[1] == 0)  # A guess gives way to a real offer.
+        offers = [offer for _, _, offer in placed]
+        for each in offer_problems(base, offers):
+            number, row, _ = placed[each.index]
+            if row != 0 and (has_all_parents or each.field != "parent"):
+                field = each.field if row else f"offers[{each.index}].{each.field}"
+                problems[number].append(FileProblem(row, None, each.message, field, each.offer))
+        refusals = [
+            str(source.refusal(FileError(own).problems))
+            for source, own in zip(sources, problems, strict=True)
+            if own
         ]
         if refusals:
             raise CommandError("\n".join(refusals))
-        with self.market.reading():
-            return validate(UneditedMarket, dict(base))
+        return offers
+
+
+def _whole_market(document: object) -> Market:
+    try:
+        return validate(UneditedMarket, document)
+    except FileError as error:
+        from freqclear.files.offers import problems_beside_invalid
+
+        raise FileError([*error.problems, *problems_beside_invalid(document)]) from None
 
 
 def load_market(path: Path) -> Market:

@@ -1,10 +1,13 @@
 """What is wrong with a file, and where."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
 from freqclear.files.limits import MAX_PROBLEMS
+
+_LIST_INDEX = re.compile(r"(?:offers)?\[(\d+)\]")
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,12 @@ class FileProblem:
     """A path into a JSON document."""
     offer: str | None = None
 
+    @property
+    def place(self) -> int:
+        """Its row, or else its place in a JSON list of offers, from 1. It is 0 with neither."""
+        index = _LIST_INDEX.match(self.field or "")
+        return self.row or (int(index[1]) + 1 if index else 0)
+
     def __str__(self) -> str:
         places = [f"row {self.row}"] if self.row else []
         places += [f"column {self.column!r}"] if self.column else []
@@ -30,7 +39,7 @@ class FileError(ValueError):
     """A file that is refused whole, with its problems in row order."""
 
     def __init__(self, problems: Iterable[FileProblem]) -> None:
-        self.problems = sorted(problems, key=lambda problem: problem.row or 0)
+        self.problems = sorted(problems, key=lambda problem: problem.place)
         if len(self.problems) > MAX_PROBLEMS:
             note = f"only the first {MAX_PROBLEMS:,} problems are listed"
             self.problems[MAX_PROBLEMS:] = [FileProblem(None, None, note)]

@@ -1,16 +1,26 @@
-"""Offers from a table, one to a row."""
+"""Offers from a table, one to a row, and stand-ins for the offers that cannot be read.
 
+Some faults show only beside the other offers, such as an unknown parent or a repeated id. With a
+stand-in for each faulty row, those checks still run, and one refusal names every fault.
+"""
+
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from typing import Any
 
+import pydantic
 from pydantic import TypeAdapter, ValidationError
 
 from clearing.documents.checks import offer_problems
-from clearing.documents.offers import Offer, ServiceOffer
+from clearing.documents.nulls import without_nulls
+from clearing.documents.offers import InertiaOffer, Offer, ServiceOffer
 from clearing.documents.terms import Terms
 from freqclear.files.cells import CellError
+from freqclear.files.errors import FileError, FileProblem
 from freqclear.files.fields import Field, alternatives, fields_of
+from freqclear.files.limits import MAX_PROBLEMS
 from freqclear.files.lists import gather_lists, numbered_fields
 from freqclear.files.notices import Notify, log_notice
 from freqclear.files.offer_ids import PENDING_ID, IdMaker
@@ -28,6 +38,53 @@ _LATER_FIELDS = frozenset(
 )
 
 
+class StandIn(InertiaOffer):
+    """It holds a faulty offer's id and links. At 0 MW.s, it can be any offer's parent."""
+
+    faults: list[FileProblem] = pydantic.Field([], exclude=True)
+    """The problems that were found in reading, for whoever checks the offers to refuse."""
+    is_guess: bool = pydantic.Field(False, exclude=True)
+    """It stands for no known row, so nothing is said of its own id."""
+
+    @classmethod
+    def of(cls, document: object) -> "StandIn | None":
+        """For an offer that is not valid. None if even its id or its provider is not."""
+        given = document if isinstance(document, dict) else {}
+        names = {"id": given.get("id"), "provider": given.get("provider")}
+        for links in ({name: given.get(name) for name in ("parent", "periods")}, {}):
+            with suppress(ValidationError):
+                return cls.model_validate(_EMPTY_OFFER | names | links)
+        return None
+
+    @classmethod
+    def guess(cls, provider: str, id: str, faults: Iterable[FileProblem] = ()) -> "StandIn":
+        names = {"provider": provider, "id": id}
+        return cls.model_construct(**_EMPTY_OFFER, **names, faults=list(faults), is_guess=True)
+
+
+_EMPTY_OFFER: dict[str, Any] = {"kind": "inertia", "price": 0, "max_mws": 0}
+
+
+def guessed_parents(offers: Collection[Offer], ids_in_doubt: Collection[str]) -> list[StandIn]:
+    """For each parent that is not among the offers, but that a faulty row may be meant for."""
+    named = {(x.provider, x.parent) for x in offers if isinstance(x, ServiceOffer) and x.parent}
+    absent = named - {(each.provider, each.id) for each in offers}
+    return [StandIn.guess(provider, id) for provider, id in sorted(absent) if id in ids_in_doubt]
+
+
+class FaultyOffersError(FileError):
+    """A refusal, with what a caller needs to add the faults that only it can find."""
+
+    def __init__(
+        self, problems: list[FileProblem], faults: list[FileProblem], rows: list[tuple[int, Offer]]
+    ) -> None:
+        super().__init__(problems)
+        self.faults = faults
+        """The problems that the rows have by themselves."""
+        self.rows = rows
+        """Each offer or stand-in, with its row number. That of a guess is 0."""
+
+
 def read_offers(
     data: bytes,
     terms: Terms,
@@ -40,6 +97,7 @@ def read_offers(
 
     A row with no id gets one that is made from its other cells.
     The caller still runs `offer_problems`, as a parent or a repeated id may be in another file.
+    Raises `FileError`, which is a `FaultyOffersError` if the faults are those of some rows.
     """
     schedule, options = Schedule(terms), options.in_zone(terms.time_zone)
     opt_in = _LATER_FIELDS - {"zone"} if terms.zones else _LATER_FIELDS
@@ -50,17 +108,23 @@ def read_offers(
     table = TableReader(data, fields, options, currency=terms.currency, dates=schedule.dates)
     records = table.records()
     spans = table.spans(records.rows)
+    rows_in_doubt = records.rows_in_doubt()
     offers, ids = [], IdMaker()
     for record in records:
         if provider is not None:
             record.values.setdefault("provider", provider)
-        _set_periods(record, records, schedule, spans.get(record.row))
+        if not _set_periods(record, records, schedule, spans.get(record.row)):
+            record.values.pop("parent", None)  # Its periods cannot be held against its parent's.
         gather_lists(record, records)
         if offer := _offer(record, records):
             offers.append((record.row, offer if "id" in record.values else ids.named(offer)))
+    if len(records.problems) > MAX_PROBLEMS:  # Some rows were not read.
+        records.raise_problems()
     if records.problems:
+        offers = _with_stand_ins(offers, records, rows_in_doubt, table.texts_in(rows_in_doubt))
+        faults = list(records.problems)
         _report_conflicts(records, terms, offers)
-    records.raise_problems()
+        raise FaultyOffersError(records.problems, faults, offers)
     records.tell(notify)
     return offers
 
@@ -84,15 +148,17 @@ def _adapter() -> TypeAdapter[Offer]:
     return TypeAdapter(Offer)
 
 
-def _set_periods(record: Record, records: Records, schedule: Schedule, span: Span | None) -> None:
-    """Put the periods' ids in place of the fields that say when."""
+def _set_periods(record: Record, records: Records, schedule: Schedule, span: Span | None) -> bool:
+    """Put the periods' ids in place of the fields that say when. False if those are faulty."""
     names, *_ = (record.values.pop(field.name, None) for field in PERIOD_FIELDS)
     try:
         if periods := schedule.periods(names, span):
             record.values["periods"] = periods
     except PeriodError as error:
-        if not record.unreadable:
+        if not any(field.name in record.unreadable for field in PERIOD_FIELDS):
             records.report(record.row, error.field, str(error))
+        return False
+    return not any(field.name in record.unreadable for field in PERIOD_FIELDS)
 
 
 def _offer(record: Record, records: Records) -> Offer | None:
@@ -120,11 +186,58 @@ def _raise_minimum(values: dict[str, Any]) -> None:
             raise CellError(f"all_or_nothing needs {least} to be empty or equal to {most}")
 
 
+def _with_stand_ins(
+    offers: list[tuple[int, Offer]], records: Records, rows_in_doubt: set[int], texts: set[str]
+) -> list[tuple[int, Offer]]:
+    """A row in doubt is hidden, or does not fit under the header. `texts` are its cells."""
+    faulty = {problem.row for problem in records.problems}
+    by_row: dict[int, Offer] = {row: offer for row, offer in offers if row not in faulty}
+    ids_in_doubt = set(texts)
+    for record in records.rows:
+        if record.row in faulty and record.row not in rows_in_doubt:
+            if stand_in := StandIn.of(record.values):
+                by_row[record.row] = stand_in
+            ids_in_doubt.add(record.values.get("id", ""))
+    guesses = guessed_parents(by_row.values(), ids_in_doubt)
+    return [*sorted(by_row.items()), *((0, guess) for guess in guesses)]
+
+
 def _report_conflicts(records: Records, terms: Terms, offers: list[tuple[int, Offer]]) -> None:
-    """What the caller would find in the good rows, so that one round of mending is enough."""
+    """What the caller would find in the rows, but for a parent that may be in another file."""
     present = {(offer.provider, offer.id) for _, offer in offers}
     for problem in offer_problems(terms, [offer for _, offer in offers]):
         row, offer = offers[problem.index]
         parent = offer.parent if isinstance(offer, ServiceOffer) else None
-        if problem.field != "parent" or (offer.provider, parent) in present:
+        if row and (problem.field != "parent" or (offer.provider, parent) in present):
             records.report(row, problem.field, problem.message)
+
+
+def problems_beside_invalid(market: object) -> Iterator[FileProblem]:
+    """What validation leaves unsaid of a market document, as some of its offers are invalid."""
+    if not isinstance(market, dict) or not isinstance(items := market.get("offers"), list):
+        return
+    try:
+        terms = Terms.model_validate({k: v for k, v in market.items() if k != "offers"})
+    except ValidationError:
+        return
+    by_index: dict[int, Offer] = {}
+    invalid_ids = set()
+    for index, item in enumerate(map(without_nulls, items)):
+        try:
+            by_index[index] = _adapter().validate_python(item)
+        except ValidationError:
+            invalid_ids.add(id_in(item))
+            if stand_in := StandIn.of(item):
+                by_index[index] = stand_in
+    indexes = list(by_index)
+    offers = [*by_index.values(), *guessed_parents(by_index.values(), invalid_ids)]
+    for each in offer_problems(terms, offers) if invalid_ids else ():
+        if each.index < len(indexes):
+            path = f"offers[{indexes[each.index]}].{each.field}"
+            yield FileProblem(None, None, each.message, path, each.offer)
+
+
+def id_in(document: object) -> str:
+    """The id that an invalid offer seems to have, such as "7" for the number 7."""
+    id = document.get("id") if isinstance(document, dict) else None
+    return str(id) if isinstance(id, str | int) else ""

@@ -35,6 +35,10 @@ class Records:
                 return
             yield record
 
+    def rows_in_doubt(self) -> set[int]:
+        """Those refused whole so far. At first, these are hidden or do not fit under the header."""
+        return {each.row for each in self.problems if each.row and not each.column}
+
     def report(self, row: int, field: str | None, message: str) -> None:
         self.problems.append(FileProblem(row, field and self.headers.get(field, field), message))
 

@@ -6,6 +6,7 @@ Where the rows differ in those, it is stored in parts, each called `ID@FIRST_PER
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from math import inf
 from typing import Any
 
 from clearing.documents.requirements import Requirement, Step
@@ -48,6 +49,7 @@ class Draft:
         self._bounds: dict[str, dict[str, float]] = defaultdict(dict)
         self._steps: dict[str, list[Step]] = defaultdict(list)
         self._row_of: dict[tuple[str, str], int] = {}
+        self.step_rows: list[tuple[int, Step]] = []
 
     @property
     def covered(self) -> set[str]:
@@ -57,11 +59,40 @@ class Draft:
     def add(self, row: int, values: Json, step: Step | None, periods: Iterable[str]) -> None:
         for field in filter(values.__contains__, DEFINITION):
             self._set(self._definition, field, values[field], row, "")
+        if step:
+            self.step_rows.append((row, step))
         for period in periods:
             for field in filter(values.__contains__, BOUNDS):
                 self._set(self._bounds[period], field, values[field], row, period)
             if step:
                 self._steps[period].append(step)
+
+    def row_of(self, location: Sequence[int | str]) -> int:
+        """The row that gave a field, or a bound in a period. Failing that, its first row."""
+        rows = {
+            period: row
+            for (field, period), row in self._row_of.items()
+            if location and field == location[0]
+        }
+        named = (rows[part] for part in location[1:] if isinstance(part, str) and part in rows)
+        return next(named, min(rows.values(), default=self.first.row))
+
+    def crossed_bounds(self, *, is_complete: bool) -> Iterator[tuple[int, str]]:
+        """Each row that puts a minimum above a maximum, with its message.
+
+        Unless the draft `is_complete`, a faulty row may be meant to replace an earlier bound.
+        """
+        blamed = set()
+        for period, given in self._bounds.items():
+            same = self.earlier.get(period) if is_complete else None
+            own = (bounds_in(same, period) if same else {}) | given
+            for least, most in BOUNDS[:2], BOUNDS[2:]:
+                if own.get(least, -inf) > own.get(most, inf):
+                    row = max(self._row_of.get((x, period), 0) for x in (least, most))
+                    if row not in blamed:
+                        blamed.add(row)
+                        crossing = f"{least} ({own[least]:g}) is above {most} ({own[most]:g})"
+                        yield row, f"requirement {self.id!r}: {crossing} in {period!r}"
 
     def documents(self) -> Iterator[Json]:
         """One, unless its periods differ in more than the size of its bounds."""

@@ -6,10 +6,13 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from clearing.documents.contradictions import contradiction
 from clearing.documents.requirements import Requirement, Step
 from clearing.documents.terms import Terms
 from freqclear.files.cells import CellError, check_size, key
+from freqclear.files.errors import FileProblem
 from freqclear.files.fields import Field
+from freqclear.files.limits import MAX_PROBLEMS
 from freqclear.files.names import read_names, read_products
 from freqclear.files.notices import Notify, listed, listed_runs, log_notice
 from freqclear.files.options import ReadOptions
@@ -18,6 +21,7 @@ from freqclear.files.records import Record, Records
 from freqclear.files.requirement_drafts import BOUNDS, Draft, RowError, whole_id
 from freqclear.files.schedule import PERIOD_FIELDS, PeriodError, Schedule
 from freqclear.files.table import TableReader
+from freqclear.files.validation import message_of
 
 _STEP = {"step_mw": "max_mw", "step_mws": "max_mws", "step_price": "price"}
 _FIELDS = (
@@ -56,15 +60,25 @@ def read_requirements(
         # Steps share their times, so their order cannot tell apart the hour that the clocks repeat.
         placing.place(rows, in_sequence=not any("step_price" in row.values for row in rows))
     records = table.records(skipped=placing.outside)
+    rows_in_doubt = records.rows_in_doubt()
     reader = _Reader(terms, [] if replace_all else terms.requirements, placing, records, series)
     for record in records:
         reader.read(record)
-    records.raise_problems()
-    placing.check_for_shift(reader.covered)
-    requirements, look_alikes = reader.requirements(), dict(_look_alikes(series, terms))
-    if records.problems:  # A slip in an id may be why a requirement lacks something.
+    faulty_rows = {problem.row for problem in records.problems}
+    if not faulty_rows:
+        placing.check_for_shift(reader.covered)
+    elif len(records.problems) > MAX_PROBLEMS:  # Some rows were not read.
+        records.raise_problems()
+    incomplete = {id for id, rows in series.items() if any(x.row in faulty_rows for x in rows)}
+    incomplete |= table.texts_in(rows_in_doubt)  # A row's id may have slipped into another column.
+    found_in_rows = len(records.problems)
+    requirements, look_alikes = reader.requirements(incomplete), dict(_look_alikes(series, terms))
+    if len(records.problems) > found_in_rows:  # A slip in an id may be why one lacks something.
         for id, notice in look_alikes.items():
             records.report(series[id][0].row, "id", notice)
+    if records.problems and (found := contradiction(requirements, terms.zones, schedule.ids)):
+        message = f"the requirements contradict each other: {found}"
+        records.problems.append(FileProblem(None, None, message))
     records.raise_problems()
     records.notices.extend((*reader.gaps(), *look_alikes.values()))
     records.tell(notify)
@@ -119,9 +133,19 @@ class _Reader:
         except (PeriodError, RowError) as error:
             self._records.report(record.row, error.field, str(error))
 
-    def requirements(self) -> list[Requirement]:
-        """In the market's order, and then in the file's."""
-        drafted = {id: list(self._validated(draft)) for id, draft in self._drafts.items()}
+    def requirements(self, incomplete: set[str]) -> list[Requirement]:
+        """In the market's order, and then in the file's. Those with a fault are left out.
+
+        `incomplete` has the ids that faulty rows are for, which must not be told what they lack.
+        It holds "" if such a row has no id.
+        """
+        drafted: dict[str, list[Requirement]] = {id: [] for id in incomplete}
+        for id, draft in self._drafts.items():
+            is_complete = incomplete.isdisjoint((id, ""))
+            crossed = list(draft.crossed_bounds(is_complete=is_complete))
+            for row, message in crossed:
+                self._records.report(row, None, message)
+            drafted[id] = list(self._validated(draft, is_complete=is_complete and not crossed))
         return [each for parts in (self._earlier | drafted).values() for each in parts]
 
     def gaps(self) -> Iterator[str]:
@@ -193,17 +217,32 @@ class _Reader:
             column = next(column for column, own in _STEP.items() if first["loc"] == (own,))
             raise RowError(column, first["msg"]) from None
 
-    def _validated(self, draft: Draft) -> Iterator[Requirement]:
+    def _validated(self, draft: Draft, *, is_complete: bool) -> Iterator[Requirement]:
+        """Its parts. Of one that is not complete, only the single fields are judged."""
         terms, records, documents = self._terms, self._records, list(draft.documents())
         for document in documents:
             try:
                 requirement = Requirement.model_validate(document)
             except ValidationError as error:
-                records.report_invalid(draft.first, error)
+                for detail in error.errors(include_url=False):
+                    if detail["loc"] or is_complete:
+                        field = str(detail["loc"][0]) if detail["loc"] else None
+                        records.report(draft.row_of(detail["loc"]), field, message_of(detail))
+                return
+            if not is_complete:
                 return
             problems = requirement.problems(terms.products, terms.zones, self._schedule.ids)
             if problem := next(problems, None):
                 records.report(draft.first.row, None, f"requirement {draft.id!r}: {problem}")
+                return
+            penalty = terms.shortfall_price_of(requirement)
+            dear = [step for step in requirement.steps if step.price > penalty]
+            dear_rows = [row for row, step in draft.step_rows if step in dear]
+            if requirement.has_minimum and dear_rows:
+                message = f"a step cannot be worth more than the shortfall_price of {penalty:g}"
+                for row in dear_rows:
+                    records.report(row, "step_price", message)
+                return
             yield requirement
         if len(documents) > 1:
             records.notices.append(

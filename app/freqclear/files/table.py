@@ -3,7 +3,7 @@
 import datetime as dt
 from collections.abc import Collection, Container, Iterable, Iterator
 
-from freqclear.files.cells import Cell, CellError, refuse_errors
+from freqclear.files.cells import Cell, CellError, as_text, refuse_errors
 from freqclear.files.errors import FileError, FileProblem
 from freqclear.files.fields import Field, Vocabulary
 from freqclear.files.filters import select
@@ -79,6 +79,10 @@ class TableReader:
         for column in self._columns:
             self._fill(by_index, column, records)
         return records
+
+    def texts_in(self, rows: Container[int]) -> set[str]:
+        """What these rows hold, for one whose cells may not be under their headers."""
+        return {as_text(cell) for row in self._rows if row.number in rows for cell in row.cells}
 
     def spans(self, records: list[Record], *, in_sequence: bool = False) -> dict[int, Span]:
         """When each of these rows is. See `read_spans`."""

@@ -24,7 +24,7 @@ from freqclear.offers import capacity
 from freqclear.offers.capacity import Usage
 from freqclear.offers.edits import Edit
 from freqclear.offers.permissions import Permissions
-from freqclear.offers.reading import Submitted
+from freqclear.offers.reading import Submitted, faults_in, with_faults
 from freqclear.offers.stored import StoredBook, as_stored, missing, parsed, row_of
 from freqclear.problems import Problem
 from freqclear.providers.qualification import Qualification
@@ -45,6 +45,7 @@ _DELETE = offers.delete().where(
 )
 _qualification = lru_cache(maxsize=1024)(Qualification.from_stored)
 _UNREGISTERED = Qualification()
+_NOT_OWN = "a provider may name only itself"
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,7 @@ class OrderBook:
         self._qualifications: dict[str, str | None] = {}
 
     def add(self, submitted: Sequence[Submitted]) -> Change:
-        self._require_own(submitted, None)
+        submitted = self._own(submitted, None)
         by_provider: dict[str, list[Submitted]] = defaultdict(list)
         if self._caller.provider:  # Even an empty list gets a receipt from its own chain.
             by_provider[self._caller.provider] = []
@@ -135,7 +136,7 @@ class OrderBook:
         require: Precondition | None = None,
     ) -> Change:
         """Put these in place of one of the provider's offers, or else of all of them."""
-        self._require_own(submitted, self._caller.choose_provider(provider))
+        submitted = self._own(submitted, self._caller.choose_provider(provider))
         book = self._open(provider)
         removed = book.whole() if offer_id is None else book.where("id", [offer_id])
         if offer_id is not None and not removed:
@@ -152,13 +153,21 @@ class OrderBook:
             for provider, head in self._heads.items()
         )
 
-    def _require_own(self, submitted: Sequence[Submitted], only: str | None) -> None:
+    def _own(self, submitted: Sequence[Submitted], only: str | None) -> Sequence[Submitted]:
+        """Offers that name the wrong provider become faults, so the others are still checked."""
+        own: list[Submitted] = []
+        others: list[Submitted] = []
         for each in submitted:
-            if not self._caller.acts_for(each.offer.provider):
-                error = each.problem("provider", "a provider may name only itself")
-                raise Problem.listing([error], "forbidden")
-            if only not in (None, each.offer.provider):
-                raise Problem.listing([each.problem("provider", f"must be {only!r}")])
+            provider = each.offer.provider
+            is_own = self._caller.acts_for(provider) and only in (None, provider)
+            (own if is_own else others).append(each)
+        if not others:
+            return submitted
+        message = f"must be {only!r}" if self._caller.is_operator else _NOT_OWN
+        faults = [each.problem("provider", message) for each in others if not each.is_guess]
+        if not own:
+            _refuse(faults + faults_in(others), submitted)
+        return with_faults(own, faults + faults_in(others), {each.offer.id for each in others})
 
     def _open(self, provider: str) -> StoredBook:
         """Notes its version, before anything else is read."""
@@ -192,7 +201,11 @@ class OrderBook:
         ]
         for edit in edits:
             errors += [*edit.link_problems(), *edit.spelling_problems(self._elsewhere)]
-        _refuse(errors, submitted)
+        if faults := faults_in(submitted):
+            guesses = {each.key for each in submitted if each.is_guess}
+            errors = faults + [x for x in errors if (x.place, x.offer) not in guesses]
+        if errors:
+            _refuse([*errors, *self._problems_beside(errors, edits)], submitted)
         usages = {edit.book.provider: self._usage_after(edit) for edit in edits}
         beyond = [x for edit in edits for x in edit.limit_problems(usages[edit.book.provider])]
         _refuse(beyond + [x for edit in edits for x in self._permission_problems(edit)], submitted)
@@ -212,6 +225,22 @@ class OrderBook:
             for edit in edits
         ]
         return Change(self.auction, [row["document"] for row in rows], parts, unregistered)
+
+    def _problems_beside(self, errors: list[FileProblem], edits: list[Edit]) -> list[FileProblem]:
+        """What the qualifications would refuse once these errors were mended."""
+        fields: dict[tuple[int, str | None], set[str]] = defaultdict(set)
+        for error in errors:
+            fields[error.place, error.offer].add((error.field or "").rpartition(".")[2])
+        problems: list[FileProblem] = []
+        for edit in edits:
+            within_terms, sound = edit.parts_to_qualify(fields)
+            try:
+                usage = self._usage_after(sound)
+            except Problem as over_limit:
+                return [*problems, FileProblem(None, None, over_limit.detail)]
+            problems += within_terms.limit_problems(usage)
+            problems += self._permission_problems(within_terms)
+        return problems
 
     def _permission_problems(self, edit: Edit) -> Iterator[FileProblem]:
         permissions = Permissions(
@@ -260,5 +289,7 @@ class OrderBook:
 
 
 def _refuse(errors: list[FileProblem], submitted: Sequence[Submitted]) -> None:
+    if any(each.message == _NOT_OWN for each in errors):
+        raise Problem.listing(errors, "forbidden")
     if errors:
         raise Problem.listing(errors, "invalid" if submitted else "conflict")

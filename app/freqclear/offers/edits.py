@@ -1,7 +1,7 @@
 """Checking one provider's edit. It reads the offers that the edit touches, never the whole book."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -10,6 +10,7 @@ from clearing.documents.checks import OWN_NAMES, offer_problems, spelling_proble
 from clearing.documents.offers import Offer, ServiceOffer
 from clearing.documents.terms import Terms
 from freqclear.files.errors import FileProblem, quoted
+from freqclear.files.offers import StandIn
 from freqclear.offers.capacity import Usage
 from freqclear.offers.reading import Submitted
 from freqclear.offers.stored import OFFER, Indexed, StoredBook, parsed
@@ -18,6 +19,7 @@ from freqclear.providers.qualification import Qualification
 
 # Each round follows links one step further. Past this many, it is cheaper to read the whole book.
 _MOST_ROUNDS = 20
+_NAMES = {"provider", "parent", *OWN_NAMES}
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,30 @@ class Edit:
         stored = chain(kept, map(OFFER.validate_json, self.removed.values()), elsewhere)
         for each in spelling_problems([*kept, *self._new], stored):
             yield self.submitted[each.index - len(kept)].problem(each.field, each.message)
+
+    def parts_to_qualify(
+        self, faulty_fields: Mapping[tuple[int, str | None], set[str]]
+    ) -> tuple["Edit", "Edit"]:
+        """Of a refused edit, the offers whose faults are only in names, and those with none.
+
+        The first can be held against the qualification. Only the second count towards its caps, as
+        a repeated id or a broken link would add MW that the mended offers do not.
+        """
+        real = [each for each in self.submitted if not isinstance(each.offer, StandIn)]
+        fields_of = [faulty_fields.get(each.key, set()) for each in real]
+        within_terms = [x for x, fields in zip(real, fields_of, strict=True) if fields <= _NAMES]
+        clean = [each for each, fields in zip(real, fields_of, strict=True) if not fields]
+        children = defaultdict(list)
+        for each in clean:
+            children[parent_of(each.offer)].append(each.offer.id)
+        # The descendants of a faulty offer might have counted as one with it, in a basket.
+        pending = list({offer.id for offer in self._new} - {each.offer.id for each in clean})
+        cut_off = set(pending)
+        while pending:
+            cut_off.update(found := children.pop(pending.pop(), []))
+            pending += found
+        sound = [each for each in clean if each.offer.id not in cut_off]
+        return replace(self, submitted=within_terms), replace(self, submitted=sound)
 
     def limit_problems(self, after: Usage) -> Iterator[FileProblem]:
         for each in self.qualification.problems(self.terms, self._new, after.totals):

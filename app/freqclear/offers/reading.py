@@ -1,7 +1,7 @@
 """Offers from a request, each with its place there, so that a refusal can point at it."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from pydantic import ValidationError
@@ -15,7 +15,7 @@ from freqclear.files.errors import FileProblem
 from freqclear.files.limits import MAX_PROBLEMS
 from freqclear.files.notices import Notify, listed
 from freqclear.files.offer_ids import PENDING_ID, IdMaker, has_made_up_id, stem_of
-from freqclear.files.offers import read_offers
+from freqclear.files.offers import FaultyOffersError, StandIn, guessed_parents, id_in, read_offers
 from freqclear.files.options import ReadOptions
 from freqclear.files.validation import Location, path_of, problems_of
 from freqclear.offers.stored import OFFER
@@ -40,6 +40,15 @@ class Submitted:
     def is_listed(self) -> bool:
         return bool(self.row or self.location)
 
+    @property
+    def is_guess(self) -> bool:
+        return isinstance(self.offer, StandIn) and self.offer.is_guess
+
+    @property
+    def key(self) -> tuple[int, str | None]:
+        """The `place` and the `offer` of each of its problems."""
+        return self.problem("", "").place, self.offer.id
+
     def problem(self, field: str, message: str) -> FileProblem:
         if field == "id" and has_made_up_id(self.offer):
             message = "the same offer is already stored; to offer it twice, give it an id"
@@ -50,7 +59,10 @@ class Submitted:
 def from_json(
     document: object, provider: str | None, settings: Settings, prefix: Location = ()
 ) -> list[Submitted]:
-    """One offer or a list. `provider` stands in where an offer names none."""
+    """One offer or a list. `provider` stands in where an offer names none.
+
+    A list's invalid offers get stand-ins, which the order book refuses along with its own findings.
+    """
     is_list = isinstance(document, list)
     items = document if isinstance(document, list) else [document]
     if len(items) > settings.max_offers:
@@ -58,6 +70,7 @@ def from_json(
         raise Problem("over-limit", message)
     offers: list[Submitted] = []
     errors: list[FileProblem] = []
+    invalid_ids = set()
     for index, item in enumerate(items):
         items[index] = None  # A large book must not be in memory twice.
         location = (*prefix, index) if is_list else prefix
@@ -69,11 +82,32 @@ def from_json(
             offers.append(Submitted(OFFER.validate_python(item), location=location))
         except ValidationError as error:
             errors += problems_of(error, item, location, is_offer=True)
-            if len(errors) > MAX_PROBLEMS:
-                break
-    if errors:
-        raise Problem.listing(errors)
-    return offers
+            if len(errors) > MAX_PROBLEMS or not is_list:
+                raise Problem.listing(errors) from None
+            invalid_ids.add(id_in(item))
+            if stand_in := StandIn.of(item):
+                offers.append(Submitted(stand_in, location=location))
+    return with_faults(offers, errors, invalid_ids) if errors else offers
+
+
+def with_faults(
+    submitted: Sequence[Submitted], faults: list[FileProblem], ids_in_doubt: Collection[str] = ()
+) -> list[Submitted]:
+    """These, and a stand-in that brings the faults to the order book, which cannot store it.
+
+    `ids_in_doubt` are those of faulty offers, whose children must not be told of an unknown parent.
+    Raises `Problem` if there is nothing left for the book to check.
+    """
+    offers = [each.offer for each in submitted]
+    if not offers:
+        raise Problem.listing(faults)
+    bearer = StandIn.guess(offers[0].provider, PENDING_ID, faults)
+    return [*submitted, *map(Submitted, [*guessed_parents(offers, ids_in_doubt), bearer])]
+
+
+def faults_in(submitted: Iterable[Submitted]) -> list[FileProblem]:
+    stand_ins = (each.offer for each in submitted if isinstance(each.offer, StandIn))
+    return [fault for stand_in in stand_ins for fault in stand_in.faults]
 
 
 def from_form(document: dict[str, object], provider: str | None, settings: Settings) -> Submitted:
@@ -100,7 +134,11 @@ def provider_named_in(document: object) -> str | None:
 def from_table(
     data: bytes, terms: Terms, options: ReadOptions, provider: str | None, notify: Notify
 ) -> list[Submitted]:
-    rows = read_offers(data, terms, options, provider, notify=notify)
+    """Faulty rows get stand-ins, which the order book refuses along with its own findings."""
+    try:
+        rows = read_offers(data, terms, options, provider, notify=notify)
+    except FaultyOffersError as error:
+        return with_faults([Submitted(x, row or None) for row, x in error.rows], error.faults)
     return [Submitted(offer, row) for row, offer in rows]
 
 
