@@ -1,10 +1,16 @@
 """Managing a book, of an auction or a schedule: its links, its list, and uploads that replace."""
 
+import json
+import secrets
+from base64 import urlsafe_b64decode
+from hashlib import sha256
+
 import pytest
 
 import freqclear
 from tests.clearing.markets import market, period, response
 from tests.harness.clients import ok, own, refused
+from tests.harness.forms import form_at, form_in
 from tests.harness.pages import Shown, browsing, text_of
 from tests.service.timetables import plan, schedule
 
@@ -145,3 +151,134 @@ def test_the_client_sees_what_requirements_and_offers_would_change(operator, nee
     emptied = client.replace_offers(auction[-16:], [], provider="co", dry_run=True)
     assert summary(emptied.changes) == ([], [], [], [("r", None)], 0)
     assert operator.ids(auction) == ["r"]
+
+
+def replace_all(browser, path, file, button="Replace all with these"):
+    """The reply to an upload, and the form with which it asks."""
+    reply = form_at(browser, path, button).send(file=file)
+    return Shown.of(reply), form_in(browser, reply, "Make these changes")
+
+
+def test_the_console_shows_a_replacement_and_stores_only_what_it_showed(root, desk):
+    (me, colleague), file = desk, OLD_DOWNLOAD.encode("utf-16")
+    browser, history = browsing(me), me.items("/v1/history")
+    page, answer = replace_all(browser, f"{root}/offers", file)
+    assert "add 1, change 1 and withdraw 1, and leave 1 unchanged" in page.text
+    ((id, contents, by),) = page.table("To be withdrawn")[1:]
+    assert (id, by.split()[0], "Maximum (MW) 9" in contents) == ("theirs", colleague.name, True)
+    assert page.table("To be changed")[1][:2] == ["repriced", "Price from 4 to 2"]
+    assert [row[0] for row in page.table("To be added")[1:]] == ["fresh"]
+    assert me.items("/v1/history") == history
+
+    send(colleague, root, response("zlatest", 1, 1))
+    again = answer.send()
+    assert again.status_code == 412
+    assert [row[0] for row in Shown.of(again).table("To be withdrawn")[1:]] == ["zlatest", "theirs"]
+    assert me.ids(root) == ["repriced", "same", "theirs", "zlatest"]
+
+    assert form_in(browser, again, answer.button).send().status_code == 303
+    assert [(x["id"], x["price"]) for x in me.items(f"{root}/offers")] == [
+        ("fresh", 3),
+        ("repriced", 2),
+        ("same", 1),
+    ]
+    signed = browser.get(f"{root[3:]}/receipt").text.split(".")[1]
+    assert (
+        json.loads(urlsafe_b64decode(signed + "=="))["request_sha256"] == sha256(file).hexdigest()
+    )
+
+
+def test_a_replacement_arrives_when_it_is_confirmed(operator):
+    auction, provider = operator.auction(), operator.provider()
+    send(provider, auction, response("old", 1, 1))
+    _, answer = replace_all(browsing(provider), f"{auction}/offers", OLD_DOWNLOAD.encode())
+    operator.closed(auction)
+    assert "the gate has closed" in answer.send().text
+    assert provider.ids(auction) == ["old"]
+    assert len(provider.items("/v1/history", action="late_attempt")) == 1
+
+
+def test_a_large_file_and_its_options_are_carried_to_the_answer(operator):
+    ids = [secrets.token_hex(90) for _ in range(700)]
+    auction = operator.auction(market(*(response(id[:9], 1, 1) for id in ids[:502])))
+    file = "id;kind;max_mw;price;delivery_time_s\n" + "".join(
+        f"{x};response;1;1,500;1\n" for x in ids
+    )
+    browser = browsing(operator)
+    form = form_at(browser, f"{auction}/offers", "Replace all with these")
+    reply = form.send({"provider": "co", "decimal": "comma"}, file.encode())
+    assert "the shared key of the operator last changed 2." in text_of(reply.text)
+    answer = form_in(browser, reply, "Make these changes")
+    assert "changes-64536" in answer.fields
+    assert answer.send({"changes-0": "AAAA"}).status_code == 422
+    assert answer.send().status_code == 303
+    assert {x["id"]: x["price"] for x in operator.items(f"{auction}/offers")} == dict.fromkeys(
+        ids, 1.5
+    )
+
+
+@pytest.mark.parametrize("button", ["Replace all with these", "Add or update these"])
+def test_a_file_of_requirements_asks_before_it_overwrites(operator, needs, button):
+    (auction, colleague), browser = needs, browsing(operator)
+    path, file = f"{auction}/requirements", b"id,kind,min_mws\nsame,inertia,100\nraised,inertia,100"
+
+    def stored():
+        return {each["id"]: each["min_mws"] for each in ok(operator.get(path))["requirements"]}
+
+    page, answer = replace_all(browser, path, file, button)
+    ((id, change, by),) = page.table("To be changed")[1:]
+    assert (id, change) == ("raised", "Minimum (MW.s) from 300 to 100")
+    assert by.startswith(colleague.name)
+    assert ("To be removed" in page.text) == (is_all := button.startswith("Replace"))
+    ok(colleague.patch(path, json={"requirements": [NEEDS[1] | {"min_mws": 400}]}))
+    again = answer.send()
+    assert ("from 400 to 100" in again.text, stored()["raised"]) == (True, 400)
+    assert form_in(browser, again, answer.button).send().status_code == 303
+    assert stored() == {"same": 100, "raised": 100} | ({} if is_all else {"theirs": 100})
+    adding = form_at(browser, path, "Add or update these")
+    assert adding.send(file=b"id,kind,min_mws\nnew,inertia,5").status_code == 303
+
+
+def test_offers_are_listed_in_natural_order_on_every_page(operator, root):
+    provider, ids = operator.provider(), [f"{'uU'[n % 2]}nit-{n}" for n in range(1, 131)]
+    send(provider, root, *(response(id, 1, 1, periods=["p10", "p2", "p9"]) for id in ids))
+    browser, path = browsing(provider), f"{root}/offers"
+    assert list(pages_of(browser, path, "Offers")) == [ids[:100], ids[100:]]
+    first = Shown(browser, path, search="UNIT")
+    assert "p2, p9-p10" in first.table("Offers")[1]
+    assert provider.delete(f"{path}/unit-100").is_success  # The one that the next page follows.
+    send(provider, root, response("other", 1, 1), response("x", 1, 1))
+    assert list(pages_of(browser, first.link("Next page"), "Offers")) == [ids[100:]]
+
+
+def test_made_up_ids_go_by_the_time_of_their_periods(operator):
+    names = ["night", "day", "evening"]
+    auction = operator.auction(market(periods=[period(n, id=x) for n, x in enumerate(names, 1)]))
+    rows = "".join(f"response,1,1,1,{name}\n" for name in sorted(names))
+    file = f"kind,max_mw,price,delivery_time_s,periods\n{rows}"
+    ok(operator.post(f"{auction}/offers?provider=co", content=file))
+    (listed,) = pages_of(browsing(operator), f"{auction}/offers", "Offers")
+    assert [id.split("-")[1] for id in listed] == names
+
+
+def test_a_search_is_plain_text_within_ones_own_offers(operator, root):
+    provider, rival = operator.provider(), operator.provider()
+    ids = ["100%", "a_b", "axb", "Ærø-1", 'c\\"<b>']
+    send(provider, root, *(response(id, 1, 1) for id in ids))
+    send(provider, root, response("linked", 1, 1, shared_capacity="Ærø"))
+    send(rival, root, response("ærø-2", 1, 1))
+    browser = browsing(provider)
+    for search, due in {
+        "%": ["100%"],
+        "_": ["a_b"],
+        "æRØ": ["linked", "Ærø-1"],
+        " link  ærø ": ["linked"],
+        '\\"<b>': ['c\\"<b>'],
+        "price": [],
+        "' OR 1=1 --\0": [],
+        rival.name: [],
+    }.items():
+        page = Shown(browser, f"{root}/offers", search=search)
+        found = [row[0] for row in page.table("Offers")[1:]] if due else []
+        assert (found, "<b>" in page.markup) == (due, False)
+        assert f" {len(due)} offer{'s' * (len(due) != 1)} found" in page.text

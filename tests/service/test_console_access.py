@@ -39,6 +39,8 @@ PAGES = {
     "/auctions/new": OPERATOR,
     A: PUBLIC,
     f"{A}/period?id=p1": PUBLIC,
+    f"{A}/products": OPERATOR,
+    f"{A}/product": OPERATOR,
     f"{A}/requirements": PUBLIC,
     f"{A}/requirement?id=cap": PUBLIC,
     f"{A}/requirements/edit?id=cap": OPERATOR,
@@ -71,9 +73,9 @@ PAGES = {
     f"{S}/receipt?provider=battery-co": (401, 403, 200, 200),
     f"{S}/offer?id=fast&provider=battery-co": OWN,
 }
-WHILE_OPEN = {f"{A}/offers/new", f"{A}/requirements/edit", f"{A}/receipt"}
+WHILE_OPEN = {f"{A}/offers/new", f"{A}/requirements/edit", f"{A}/receipt", f"{A}/product"}
 ALSO_WHILE_OPEN = {A, f"{A}/offers", f"{A}/offer", f"{A}/run", f"{A}/terms"}
-ALSO_WHILE_OPEN |= {f"{A}/requirements", f"{A}/requirement"}
+ALSO_WHILE_OPEN |= {f"{A}/requirements", f"{A}/requirement", f"{A}/products"}
 FORMS = {
     "/auctions/new": OPERATORS_FORM,
     "/auctions/upload": OPERATORS_FORM,
@@ -82,6 +84,7 @@ FORMS = {
     f"{A}/offer?id=fast&provider=battery-co": (401, 404, IN, IN),
     **{f"{A}/run/{action}": OPERATORS_FORM for action in get_args(Action)},
     f"{A}/corrections": OPERATORS_FORM,
+    f"{A}/product": OPERATORS_FORM,
     f"{A}/requirements": OPERATORS_FORM,
     f"{A}/requirements/edit": OPERATORS_FORM,
     "/providers": OPERATORS_FORM,

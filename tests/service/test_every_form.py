@@ -31,7 +31,7 @@ from tests.service.timetables import days, plan, schedule
 
 pytestmark = pytest.mark.slow
 
-STORES_NOTHING = re.compile("Draw the products")
+STORES_NOTHING = re.compile("Draw the product")
 ASKS_FIRST = "Nothing has been changed yet"
 FLOOR = {"id": "floor", "kind": "inertia", "min_mws": 1000}
 PARTS = "provider", "open", "closed", "cleared", "clearing", "daily", "day", "paused"
@@ -99,6 +99,7 @@ class World:
         offers = [response(id, 2000, 5) | {"provider": self.provider} for id in "ab"]
         periods = [period(hours=24, losses_mw={"unit": 1000, "link": 500})]
         document = market(*offers, periods=periods) | {"requirements": [FLOOR]}
+        document["products"] = {"fast": {"delivery_time_s": 1}}
         return self.operator.auction(document, **fields).rpartition("/")[2]
 
     def general(self, address):
@@ -126,6 +127,8 @@ def typed_in(form, world):
     }
     if "/offers/new" in form.action:
         usual |= dict.fromkeys(["max_mw", "max_mws", "delivery_time_s"], "9") | {"loss": "unit"}
+    elif "/product" in form.action:
+        usual |= {"delivery_time_s": "9"}
     elif "/requirements/edit" in form.action:
         usual |= {"id": "new", "min_mws": "2000"}
     elif "/provider?" in form.action:

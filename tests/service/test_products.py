@@ -5,8 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 import freqclear
 from freqclear.audit.trail import audit
 from freqclear.store.database import Database
-from tests.clearing.markets import demands, generator, market, response
+from tests.clearing.markets import demands, generator, market, period, response
 from tests.harness.clients import ok, own, refused
+from tests.harness.forms import form_at, form_in
+from tests.harness.pages import Shown, browsing, text_of
 from tests.service.timetables import days, plan, schedule
 
 PRODUCTS = {"fast": {"delivery_time_s": 1}, "slow": {"delivery_time_s": 10}, "reserve": {}}
@@ -21,7 +23,8 @@ def edit(operator, auction, **products):
 
 
 def test_products_are_added_changed_and_removed_on_the_record(api, operator):
-    auction = operator.auction(market(response("own-times", 10, 1, 1)), products=PRODUCTS)
+    document = market(response("own-times", 10, 1, 1), periods=[period(1000)])
+    auction = operator.auction(document, products=PRODUCTS)
     changes = {"fast": {"delivery_time_s": 2}, "slow": None, "FCR": {"direction": "both"}}
     client = freqclear.Client(operator.url, operator.key)
     assert client.change_auction(auction[-16:], products=changes)["products"] == {
@@ -88,3 +91,59 @@ def test_a_schedules_day_changes_alone_unless_standing_offers_entered_it(operato
     ok(operator.post(f"{day}/cancellation"))
     assert "own definition of slow" in ok(operator.post(f"{day}/copies"))["notices"][0]
     ok(operator.delete(path))
+
+
+def test_the_console_edits_one_product_at_a_time(operator):
+    droop = {"deadband_hz": 0.015, "curve": [{"deviation_hz": 0.2, "share": 0.05}], "lag_s": 0.5}
+    auction = operator.auction(market(named("r", "fast")), products=PRODUCTS | {"droop": droop})
+    browser, before = browsing(operator), ok(operator.get(auction))["products"]
+    rows = Shown(browser, f"{auction}/products").table("Products")[1:]
+    assert [row[-1] for row in rows] == ["1 offer", "Edit", "Edit", "Edit"]
+
+    def send(name, typed=None, button="Save the product"):
+        reply = form_at(browser, f"{auction}/product{name and '?name='}{name}", button).send(typed)
+        return reply.status_code if reply.is_redirect else text_of(reply.text)
+
+    assert [send(name) for name in before] == [303] * 4
+    assert "Response over time" in send("slow", {"delivery_time_s": "4"}, "Draw the product")
+    assert "there are offers for it" in send("fast", {"delivery_time_s": "4"})
+    assert "Another product has this name" in send("", {"name": "slow", "delivery_time_s": "4"})
+    assert "Leave it empty" in send("slow", {"no_times": "yes"})
+    assert ok(operator.get(auction))["products"] == before
+
+    assert send("slow", {"name": "steady", "delay_s": "2"}) == 303
+    assert send("reserve", {"no_times": None, "delivery_time_s": "30"}) == 303
+    assert send("", {"name": "FCR", "no_times": "yes", "direction": "both"}) == 303
+    assert send("droop", button="Remove") == 303
+    assert ok(operator.get(auction))["products"] == {
+        "fast": before["fast"],
+        "steady": {"delay_s": 2, "delivery_time_s": 10, "sustain_s": None},
+        "reserve": {"delay_s": 0, "delivery_time_s": 30, "sustain_s": None},
+        "FCR": {"direction": "both", "sustain_s": None},
+    }
+
+
+def test_a_stale_page_keeps_a_colleagues_edit_even_after_a_drawing(operator):
+    auction, browser = operator.auction(products=PRODUCTS), browsing(operator)
+    colleague, save = operator.person("operator"), "Save the product"
+    draw = form_at(browser, f"{auction}/product?name=slow", "Draw the product")
+    ok(edit(colleague, auction, slow={"delivery_time_s": 8}))
+    reply = form_in(browser, draw.send({"delay_s": "2"}), save).send()
+    assert (reply.status_code, colleague.name in reply.text) == (412, True)
+    assert (merged := form_in(browser, reply, save)).send().status_code == 303
+    slow = ok(operator.get(auction))["products"]["slow"]
+    assert (slow["delay_s"], slow["delivery_time_s"]) == (2, 8)
+    ok(edit(colleague, auction, slow=None))
+    assert "The product is gone" in merged.send({"delay_s": "3"}).text
+
+
+def test_a_what_if_can_be_read_after_its_product_has_gone(operator):
+    droop = {"curve": [{"deviation_hz": 0.2, "share": 1}]}
+    auction = operator.auction(market(named("r", "droop")), products={"droop": droop})
+    trial = ok(operator.post(f"{auction}/what-ifs?wait=100", json={}))["id"]
+    browser, period = browsing(operator), f"{auction}/period?id=p1&what_if={trial}"
+    pages = f"/clearings/{trial}", period, f"{auction}/awards?clearing={trial}"
+    before = [Shown(browser, each).text.partition("History")[2] for each in pages]
+    ok(operator.put(f"{auction}/offers?provider=co", json=[]))
+    ok(edit(operator, auction, droop=None))
+    assert [Shown(browser, each).text.partition("History")[2] for each in pages] == before

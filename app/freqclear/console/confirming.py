@@ -5,6 +5,7 @@ They are pages, so they are asked without scripts too. Nothing is stored until o
 
 import base64
 import gzip
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
@@ -15,11 +16,13 @@ from freqclear.auctions.gate import Auction
 from freqclear.auctions.losses import warnings_of_new
 from freqclear.console import formats
 from freqclear.console.visits import LONGEST_FIELD
+from freqclear.files.limits import MAX_FILE_BYTES
+from freqclear.files.text import gunzip
 from freqclear.problems import Problem
 from freqclear.store.database import now
 from freqclear.web.bodies import Upload
 
-_CHANGES = "changes-"
+_PIECE = re.compile(r"changes-\d+")
 # A form's field is limited with its name, and after it has been encoded.
 _PIECE_LENGTH = LONGEST_FIELD - 1_000
 
@@ -71,25 +74,30 @@ def ask_if_losses_are_new(before: Sequence[Period], after: Sequence[Period]) -> 
         changes = [
             change_between(old, new) for old, new in zip(before, after, strict=True) if old != new
         ]
-        fields = _packed(ForecastChanges(periods=changes))
+        fields = carrying(
+            ForecastChanges(periods=changes).model_dump_json(exclude_unset=True).encode()
+        )
         raise UnconfirmedError(f"{answer}?", warnings, answer, "new-losses", fields)
 
 
 def confirmed_changes(posted: Mapping[str, str]) -> list[ForecastChange]:
-    text = "".join(piece for name, piece in posted.items() if name.startswith(_CHANGES))
-    try:
-        packed = base64.urlsafe_b64decode(text)
-    except ValueError:
-        raise Problem("invalid", "the form was damaged; enter the forecasts again") from None
-    return Upload(packed).document(ForecastChanges).periods
+    return Upload(carried(posted)).document(ForecastChanges).periods
 
 
-def _packed(changes: ForecastChanges) -> dict[str, str]:
-    """A page cannot hand a file back to the browser, so it carries what the file would change."""
-    packed = gzip.compress(changes.model_dump_json(exclude_unset=True).encode())
-    text = base64.urlsafe_b64encode(packed).decode()
+def carrying(data: bytes) -> dict[str, str]:
+    """Hidden fields that hold these bytes, as a page cannot hand a file back to the browser."""
+    text = base64.urlsafe_b64encode(gzip.compress(data, compresslevel=6)).decode()
     starts = range(0, len(text), _PIECE_LENGTH)
-    return {f"{_CHANGES}{start}": text[start : start + _PIECE_LENGTH] for start in starts}
+    return {f"changes-{start}": text[start : start + _PIECE_LENGTH] for start in starts}
+
+
+def carried(posted: Mapping[str, str]) -> bytes:
+    """The bytes that `carrying` put in a form. Their reader refuses them if they are too many."""
+    text = "".join(piece for name, piece in posted.items() if _PIECE.fullmatch(name))
+    try:
+        return gunzip(base64.urlsafe_b64decode(text), MAX_FILE_BYTES + 1)
+    except ValueError:
+        raise Problem("invalid", "the form was damaged; go back and start again") from None
 
 
 def change_between(old: Period, new: Period) -> ForecastChange:

@@ -36,7 +36,7 @@ def unpack(data: bytes, most_bytes: int = MAX_FILE_BYTES) -> bytes:
             limit = f"{most_bytes >> 20} MiB"
             raise OverLimitError.of(f"the file is over the limit of {limit}, unpacked")
         if data.startswith(b"\x1f\x8b"):
-            data = _gunzip(data, most_bytes + 1)
+            data = gunzip(data, most_bytes + 1)
         elif data.startswith(ZIP_MARKS) and (member := unzip(data, most_bytes + 1)) is not None:
             data = member
         else:
@@ -44,7 +44,8 @@ def unpack(data: bytes, most_bytes: int = MAX_FILE_BYTES) -> bytes:
     raise FileError.of(f"the file is packed more than {_MOST_LAYERS} times over; unpack it first")
 
 
-def _gunzip(data: bytes, most_bytes: int) -> bytes:
+def gunzip(data: bytes, most_bytes: int) -> bytes:
+    """One layer, cut off after `most_bytes`."""
     try:
         return gzip.GzipFile(fileobj=io.BytesIO(data)).read(most_bytes)
     except (OSError, EOFError, zlib.error):

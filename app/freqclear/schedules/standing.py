@@ -1,6 +1,7 @@
 """Reading standing offers, and the refusals of those that did not enter a day."""
 
 from datetime import datetime
+from typing import Any
 
 import sqlalchemy as sa
 
@@ -45,9 +46,9 @@ def listing(
     return Page([row.document for row in page.items], page.next_cursor)
 
 
-def count(connection: sa.Connection, caller: Caller, schedule_id: str, provider: str | None) -> int:
-    query = sa.select(sa.func.count()).where(_seen_by(caller, schedule_id, provider))
-    return connection.execute(query).scalar_one()
+def seen_in(caller: Caller, schedule_id: str, provider: str | None) -> sa.Select[Any]:
+    """The rows for `browse`: all that the caller may see, or those of one provider."""
+    return standing_offers.select().where(_seen_by(caller, schedule_id, provider))
 
 
 def find(

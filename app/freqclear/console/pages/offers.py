@@ -2,11 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import get_args
+from dataclasses import dataclass
+from typing import Annotated, Any, get_args
 
-from fastapi import APIRouter, Response
+import sqlalchemy as sa
+from fastapi import APIRouter, Depends, Query, Response
 
 from clearing.documents.fields import Label, Name
+from clearing.documents.terms import Terms
+from freqclear.actions import replacements
 from freqclear.actions.offer_files import download_offers, repeats_in
 from freqclear.actions.offers import Submission
 from freqclear.auctions import gate
@@ -14,6 +18,7 @@ from freqclear.auctions.gate import Auction
 from freqclear.console.inputs import Form, Input, inputs_of
 from freqclear.console.offer_editor import OfferEditor
 from freqclear.console.rendering import page, see
+from freqclear.console.replacing import PostedFile, UnseenChangesError, ask_first, question_page
 from freqclear.console.visits import Keyed, Post, Posted
 from freqclear.files.cells import as_text
 from freqclear.files.errors import FileError
@@ -22,7 +27,7 @@ from freqclear.files.schedule import Schedule
 from freqclear.files.sheet import read_sheet
 from freqclear.files.validation import validate
 from freqclear.history import receipts
-from freqclear.offers import capacity, exclusions, reading, stored
+from freqclear.offers import exclusions, reading, stored
 from freqclear.offers.book import Change, OrderBook, Precondition
 from freqclear.offers.reading import Submitted
 from freqclear.problems import Problem
@@ -39,17 +44,48 @@ routes = APIRouter(prefix="/auctions/{auction_id}")
 _PAGE = 100
 
 
+@dataclass(frozen=True)
+class View:
+    """The part of a list of offers that an address asks for."""
+
+    provider: Label = ""
+    search: Annotated[str, Query(max_length=1_000)] = ""
+    cursor: str | None = None
+
+    def of(
+        self, connection: sa.Connection, rows: sa.Select[Any], terms: Terms
+    ) -> dict[str, object]:
+        """What `offers.html` needs to list it."""
+        found, count = stored.browse(
+            connection, rows, terms, Slice(_PAGE, self.cursor), self.search
+        )
+        periods = Schedule(terms)
+        place = {id: index for index, id in enumerate(periods.ids)}
+
+        def write_periods(ids: list[str]) -> str:
+            return periods.written(sorted(ids, key=lambda id: place.get(id, len(place))))
+
+        return {
+            "offers": found.items,
+            "cursor": found.next_cursor,
+            "count": count,
+            "search": self.search.strip(),
+            "write_periods": write_periods,
+        }
+
+
+Viewed = Annotated[View, Depends()]
+
+
 @routes.get("/offers")
-def list_offers(
-    call: Keyed, auction_id: Name, form: Wanted, provider: Label = "", cursor: str | None = None
-) -> Response:
+def list_offers(call: Keyed, auction_id: Name, form: Wanted, view: Viewed) -> Response:
     if form != "json":
-        return download_offers(call, auction_id, form, provider=provider or None)
-    return _listing(call, auction_id, upload_form(call), {}, provider, cursor)
+        return download_offers(call, auction_id, form, provider=view.provider or None)
+    return _listing(call, auction_id, upload_form(call), {}, view)
 
 
 @routes.post("/offers", dependencies=[Arriving])
-def upload_offers(call: Keyed, auction_id: Name, post: Posted) -> Response:
+def upload_offers(call: Keyed, auction_id: Name, post: PostedFile) -> Response:
     form, options = upload_form(call).fill(post.fields), OfferOptions()
     with form.catching(beside_inputs=False):
         options, upload = validate(OfferOptions, form.read()), post.require_upload()
@@ -60,20 +96,18 @@ def upload_offers(call: Keyed, auction_id: Name, post: Posted) -> Response:
         else:
             terms = _find(call, auction_id).terms
             new = reading.from_table(upload.data, terms, options, provider, notices.append)
-        replaces_all = post.fields.get("action") == "replace"
-        if not replaces_all:
+        if post.fields.get("action") == "replace":
+            try:
+                reply = _replace_all(call, auction_id, post, provider, new)
+            except UnseenChangesError as asked:
+                return question_page(call, post, form, asked, notices, _find(call, auction_id))
+        else:
             notices += repeats_in(call, auction_id, new)
-
-        def check(book: OrderBook) -> Change:
-            if replaces_all:
-                return book.replace(call.caller.choose_provider(provider), None, new)
-            return book.add(new)
-
-        reply = _submit(call, auction_id, check, "uploaded", upload.data)
+            reply = _submit(call, auction_id, lambda book: book.add(new), "uploaded", upload.data)
         if notices:  # A redirect's link holds no words, so the page itself is the reply.
-            return _listing(call, auction_id, upload_form(call), {}, notices=notices)
+            return _listing(call, auction_id, upload_form(call), {}, View(), notices)
         return reply
-    return _listing(call, auction_id, form, refused_rows(post, options, form))
+    return _listing(call, auction_id, form, refused_rows(post, options, form), View())
 
 
 @routes.get("/offers/new")
@@ -132,6 +166,21 @@ def _submit(
     return submission.apply(check, lambda _: see(f"/auctions/{auction_id}/offers", done=done))
 
 
+def _replace_all(
+    call: Call, auction_id: str, post: Post, named: str | None, new: list[Submitted]
+) -> Response:
+    """The operator may leave it to the offers to say whose they are."""
+    provider = call.caller.choose_provider(named or next((x.offer.provider for x in new), None))
+
+    def respond(change: Change) -> Response:
+        versions = replacements.of_offers(call, auction_id, provider, new, change.documents)
+        ask_first(post, versions, provider)
+        return see(f"/auctions/{auction_id}/offers", done="uploaded")
+
+    submission = Submission(call, auction_id, post.require_upload().data, keeps_receipt=True)
+    return submission.apply(lambda book: book.replace(provider, None, new), respond)
+
+
 def _find(call: Call, auction_id: str) -> Auction:
     with call.reading() as connection:
         return gate.find(connection, auction_id)
@@ -142,16 +191,13 @@ def _listing(
     auction_id: str,
     upload: Form,
     cells: dict[int, list[str]],
-    provider: str = "",
-    cursor: str | None = None,
+    view: View,
     notices: Sequence[str] = (),
 ) -> Response:
     with call.reading() as connection:
-        auction, wanted = gate.find(connection, auction_id), Slice(_PAGE, cursor)
-        found = stored.listing(
-            connection, call.caller, auction.id, wanted, provider=provider or None
-        )
-        counts = capacity.offer_counts(connection, call.caller, auction.id)
+        auction, provider = gate.find(connection, auction_id), view.provider
+        rows = stored.seen_in(call.caller, auction.id, provider or None)
+        listed = view.of(connection, rows, auction.terms)
         excluded = exclusions.listing(connection, call.caller, auction.id, None).items
         refusals = standing.refused(connection, call.caller, Slice(5), auction_id=auction.id).items
         receipt = receipts.last_kept(connection, auction.id, call.caller.provider or provider)
@@ -160,17 +206,14 @@ def _listing(
         "offers",
         upload.status or 200,
         auction=auction,
-        offers=list(map(stored.OFFER.validate_json, found.items)),
-        cursor=found.next_cursor,
-        count=counts.get(provider, 0) if provider else sum(counts.values()),
         kinds=kinds_in(auction),
-        write_periods=Schedule(auction.terms).written,
         upload=upload,
         cells=cells,
         exclusions=excluded,
         refusals=refusals,
         notices=notices,
         has_receipt=receipt is not None,
+        **listed,
     )
 
 

@@ -10,7 +10,14 @@ from fastapi import APIRouter, Response
 from clearing.documents.fields import Name
 from clearing.documents.requirements import Requirement
 from clearing.documents.result import RequirementOutcome
-from freqclear.actions.requirements import as_file, from_upload, merged, set_requirements
+from freqclear.actions import replacements
+from freqclear.actions.requirements import (
+    as_file,
+    from_upload,
+    merged,
+    set_requirements,
+    with_requirements,
+)
 from freqclear.auctions import gate
 from freqclear.auctions.gate import Auction
 from freqclear.console import colleagues
@@ -18,6 +25,7 @@ from freqclear.console.charts import in_time_order
 from freqclear.console.colleagues import Subject
 from freqclear.console.inputs import Form, inputs_of
 from freqclear.console.rendering import page, see
+from freqclear.console.replacing import PostedFile, UnseenChangesError, ask_first, question_page
 from freqclear.console.requirement_form import RequirementKind, as_typed, requirement_form
 from freqclear.console.supply_chart import supply_chart
 from freqclear.console.visits import Anyone, Operator, Posted
@@ -52,14 +60,21 @@ def list_requirements(
 
 
 @routes.post("/requirements")
-def upload_requirements(call: Operator, auction_id: Name, post: Posted) -> Response:
+def upload_requirements(call: Operator, auction_id: Name, post: PostedFile) -> Response:
     form, notices = _upload_form().fill(post.fields), list[str]()
-    with form.catching(beside_inputs=False), call.writing() as connection:
-        options, upload = validate(ReadOptions, form.read()), post.require_upload()
-        auction = gate.lock(connection, auction_id).require_open()
-        is_all = post.fields.get("action") == "replace"
-        new = from_upload(upload, auction.terms, options, notices.append, replace_all=is_all)
-        set_requirements(connection, call.caller, call.settings, auction, new)
+    try:
+        with form.catching(beside_inputs=False), call.writing() as connection:
+            options, upload = validate(ReadOptions, form.read()), post.require_upload()
+            auction = gate.lock(connection, auction_id).require_open()
+            is_all = post.fields.get("action") == "replace"
+            new = from_upload(upload, auction.terms, options, notices.append, replace_all=is_all)
+            with_requirements(connection, call.settings, auction, new)  # Refuse it before asking.
+            versions = replacements.of_requirements(connection, auction, new)
+            if is_all or versions.replacement.changed:
+                ask_first(post, versions)
+            set_requirements(connection, call.caller, call.settings, auction, new)
+    except UnseenChangesError as asked:
+        return question_page(call, post, form, asked, notices, auction)
     if form.status or notices:  # A redirect's link holds no words, so the page itself is the reply.
         return _listing(call, auction_id, form, [] if form.status else notices)
     return see(f"/auctions/{auction_id}/requirements", done="saved")

@@ -6,19 +6,26 @@ from dataclasses import replace
 from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Label, Name
+from freqclear.actions import replacements
 from freqclear.actions.offer_files import download_standing_offers, standing_repeats_in
 from freqclear.actions.standing import StandingChange
 from freqclear.console.inputs import Form
 from freqclear.console.offer_editor import OfferEditor
-from freqclear.console.pages.offers import download_receipt, kinds_in, refused_rows, upload_form
+from freqclear.console.pages.offers import (
+    View,
+    Viewed,
+    download_receipt,
+    kinds_in,
+    refused_rows,
+    upload_form,
+)
 from freqclear.console.rendering import page, see
-from freqclear.console.visits import Keyed, Posted
-from freqclear.files.schedule import Schedule as PeriodNames
+from freqclear.console.replacing import PostedFile, UnseenChangesError, ask_first, question_page
+from freqclear.console.visits import Keyed, Post, Posted
 from freqclear.files.validation import validate
 from freqclear.history import receipts
 from freqclear.offers.book import Precondition
 from freqclear.offers.reading import Submitted
-from freqclear.offers.stored import parsed
 from freqclear.providers.qualification import OfferKind as Kind
 from freqclear.schedules import standing, stored
 from freqclear.schedules.stored import Schedule
@@ -31,29 +38,32 @@ routes = APIRouter(prefix="/schedules/{schedule_id}")
 
 
 @routes.get("/offers")
-def list_offers(
-    call: Keyed, schedule_id: Name, form: Wanted, provider: Label = "", cursor: str | None = None
-) -> Response:
+def list_offers(call: Keyed, schedule_id: Name, form: Wanted, view: Viewed) -> Response:
     if form != "json":
-        return download_standing_offers(call, schedule_id, form, provider or None)
-    return _listing(call, schedule_id, upload_form(call), {}, provider or None, cursor)
+        return download_standing_offers(call, schedule_id, form, view.provider or None)
+    return _listing(call, schedule_id, upload_form(call), {}, view)
 
 
 @routes.post("/offers")
-def upload_offers(call: Keyed, schedule_id: Name, _: InOwnTurn, post: Posted) -> Response:
+def upload_offers(call: Keyed, schedule_id: Name, _: InOwnTurn, post: PostedFile) -> Response:
     form, options = upload_form(call).fill(post.fields), OfferOptions()
     with form.catching(beside_inputs=False):
         notices: list[str] = []
         options, upload = validate(OfferOptions, form.read()), post.require_upload()
         change = StandingChange.of_upload(call, schedule_id, upload, options, notices.append)
-        change = replace(change, replaces_all=post.fields.get("action") == "replace")
-        if not change.replaces_all:
+        if post.fields.get("action") == "replace":
+            try:
+                reply = _replace_all(change, post)
+            except UnseenChangesError as asked:
+                own = _find(call, schedule_id)
+                return question_page(call, post, form, asked, notices, own.trial, schedule=own)
+        else:
             notices += standing_repeats_in(call, schedule_id, change.submitted)
-        reply = _apply(change, "uploaded")
+            reply = _apply(change, "uploaded")
         if notices:  # A redirect's link holds no words, so the page itself is the reply.
-            return _listing(call, schedule_id, upload_form(call), {}, notices=notices)
+            return _listing(call, schedule_id, upload_form(call), {}, View(), notices)
         return reply
-    return _listing(call, schedule_id, form, refused_rows(post, options, form))
+    return _listing(call, schedule_id, form, refused_rows(post, options, form), View())
 
 
 @routes.get("/offers/new")
@@ -99,20 +109,31 @@ def _apply(change: StandingChange, done: str) -> Response:
     return replace(change, keeps_receipt=True).apply(lambda _: see(listing, done=done))
 
 
+def _replace_all(change: StandingChange, post: Post) -> Response:
+    call, schedule_id, provider = change.call, change.schedule_id, change.provider
+
+    def respond(documents: list[str]) -> Response:
+        new = change.submitted
+        versions = replacements.of_standing_offers(call, schedule_id, provider, new, documents)
+        ask_first(post, versions, provider)
+        return see(f"/schedules/{schedule_id}/offers", done="uploaded")
+
+    return replace(change, replaces_all=True, keeps_receipt=True).apply(respond)
+
+
 def _listing(
     call: Call,
     schedule_id: str,
     upload: Form,
     cells: dict[int, list[str]],
-    provider: str | None = None,
-    cursor: str | None = None,
+    view: View,
     notices: Sequence[str] = (),
 ) -> Response:
     with call.reading() as connection:
-        schedule = stored.find(connection, schedule_id)
-        found = standing.listing(connection, call.caller, schedule.id, Slice(100, cursor), provider)
+        schedule, provider = stored.find(connection, schedule_id), view.provider or None
+        rows = standing.seen_in(call.caller, schedule.id, provider)
+        listed = view.of(connection, rows, schedule.ordinary_day)
         receipt = receipts.last_kept(connection, "", call.caller.provider or provider or "")
-        count = standing.count(connection, call.caller, schedule.id, provider)
         refusals = standing.refused(connection, call.caller, Slice(5), schedule_id=schedule.id)
     return page(
         call.request,
@@ -120,17 +141,14 @@ def _listing(
         upload.status or 200,
         schedule=schedule,
         auction=schedule.trial,
-        offers=parsed(found.items),
-        cursor=found.next_cursor,
-        count=count,
         kinds=kinds_in(schedule.trial),
-        write_periods=PeriodNames(schedule.ordinary_day).written,
         upload=upload,
         cells=cells,
         notices=notices,
         refusals=refusals.items,
         exclusions=[],
         has_receipt=receipt is not None,
+        **listed,
     )
 
 
