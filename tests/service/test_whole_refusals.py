@@ -8,6 +8,7 @@ import pytest
 from tests.clearing.markets import market
 from tests.files.reading import workbook
 from tests.harness.clients import Client, ok, refused
+from tests.service.timetables import plan, schedule
 
 HEADER = ["id", "kind", "max_mws", "min_mws", "price", "parent", "max_mw", "delivery_time_s"]
 # Each row, and the field that is at fault in it.
@@ -64,6 +65,14 @@ def test_faults_of_every_stage_are_in_one_refusal(operator, form):
     replacing = sorted({*FAULTS, (8, "parent")} - {(7, "id")})
     assert faults(trader.put(f"{auction}/offers", content=file(form))) == replacing
     assert trader.ids(auction) == ["stored"]
+
+
+def test_standing_offers_are_refused_in_the_same_way(operator):
+    book = f"{schedule(operator, plan(first_date='2100-01-01'))}/offers"
+    trader = operator.provider(kinds=["inertia"])
+    ok(trader.post(book, json=STORED))
+    assert faults(trader.post(book, content=file())) == FAULTS
+    assert [each["id"] for each in trader.items(book)] == ["stored"]
 
 
 def test_the_console_shows_them_all(operator):

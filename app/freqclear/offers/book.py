@@ -4,7 +4,7 @@ The head of a provider's chain of events is the version of its book. A change is
 that head and the provider's qualification are still the ones that it was checked against.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from datetime import datetime
@@ -234,8 +234,10 @@ class OrderBook:
         problems: list[FileProblem] = []
         for edit in edits:
             within_terms, sound = edit.parts_to_qualify(fields)
+            # The stored children of one replaced offer cannot be counted until it is mended.
+            can_count = edit.keeps_nothing or not edit.removed
             try:
-                usage = self._usage_after(sound)
+                usage = self._usage_after(sound) if can_count else Usage(totals=Counter())
             except Problem as over_limit:
                 return [*problems, FileProblem(None, None, over_limit.detail)]
             problems += within_terms.limit_problems(usage)
