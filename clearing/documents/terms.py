@@ -188,6 +188,25 @@ class Terms(Document):
     def shortfall_price_of(self, requirement: Requirement) -> float:
         return requirement.shortfall_price or self.rules.shortfall_price
 
+    def requirement_mistakes(
+        self, requirements: Iterable[tuple[int, Requirement]]
+    ) -> Iterator[Mistake]:
+        """What is wrong under these terms with each of some requirements, given with its index."""
+        period_ids, seen = [period.id for period in self.periods], set()
+        for index, each in requirements:
+            location, penalty = ("requirements", index), self.shortfall_price_of(each)
+            if each.id in seen:
+                yield Mistake(location, f"requirement id {each.id!r} is repeated")
+            seen.add(each.id)
+            if problem := next(each.problems(self.products, self.zones, period_ids), None):
+                yield Mistake(location, f"requirement {each.id!r}: {problem}")
+            if each.has_minimum and any(step.price > penalty for step in each.steps):
+                yield Mistake(
+                    location,
+                    f"requirement {each.id!r}: a step cannot be worth more than the minimum, "
+                    f"whose shortfall_price is {penalty:g}",
+                )
+
     def local(self, time: datetime) -> datetime:
         """On the market's clock. With no `time_zone`, that is the offset of the nearest period."""
         if self.time_zone:
@@ -222,17 +241,8 @@ class Terms(Document):
     @model_validator(mode="after")
     def _check_requirements(self) -> Self:
         _require_unique("zone", self.zones)
-        _require_unique("requirement id", (each.id for each in self.requirements))
+        refuse("Terms", self.requirement_mistakes(enumerate(self.requirements)))
         period_ids = [period.id for period in self.periods]
-        for each in self.requirements:
-            if problem := next(each.problems(self.products, self.zones, period_ids), None):
-                raise ValueError(f"requirement {each.id!r}: {problem}")
-            penalty = self.shortfall_price_of(each)
-            if each.has_minimum and any(step.price > penalty for step in each.steps):
-                raise ValueError(
-                    f"requirement {each.id!r}: a step cannot be worth more than the minimum, "
-                    f"whose shortfall_price is {penalty:g}"
-                )
         if self.requirements and (
             found := contradiction(self.requirements, self.zones, period_ids)
         ):

@@ -2,10 +2,11 @@
 
 import html
 import json
+import re
 
 import pytest
 
-from tests.clearing.markets import market
+from tests.clearing.markets import market, response
 from tests.files.reading import workbook
 from tests.harness.clients import Client, ok, refused
 from tests.service.timetables import plan, schedule
@@ -116,3 +117,47 @@ def test_a_cap_counts_only_what_the_mended_file_would_offer(operator):
         f"{auction}/offers", content=table.replace("b1,inertia,,55,1,,", "c,inertia,,50,1,,")
     )
     assert faults(reply) == [(0, "price"), (4, "max_mws")]
+
+
+def test_json_forecasts_and_requirements_are_refused_whole(operator):
+    auction = operator.auction(market() | {"products": {"fast": {}}})
+    periods = [{"id": "p8"}, {"id": "p1", "inertia_mws": -1}, {"id": "p9"}]
+    errors = refused(operator.patch(f"{auction}/forecasts", json={"periods": periods}), 422)[
+        "errors"
+    ]
+    assert {each["field"] for each in errors} == {
+        "periods[0].id",
+        "periods[1].inertia_mws",
+        "periods[2].id",
+    }
+
+    good = {"id": "a", "products": ["fast"], "min_mw": 1}
+    sent = [good, good | {"id": "b", "min_mw": "x"}, good | {"id": "c", "zones": ["west"]}, good]
+    reply = operator.put(f"{auction}/requirements", json={"requirements": sent})
+    assert {each["field"][:15] for each in refused(reply, 422)["errors"]} == {
+        f"requirements[{index}]" for index in (1, 2, 3)
+    }
+
+
+@pytest.mark.parametrize(("page", "action"), [("run", "run/what-if"), ("corrections",) * 2])
+def test_a_what_if_and_a_correction_take_the_options_that_a_refusal_names(operator, page, action):
+    def hide(sheet):
+        sheet.row_dimensions[3].hidden = True
+
+    auction = operator.auction(market(response("r", 2000, 3)) | {"products": {"fast": {}}})
+    operator.clear(auction)
+    rows = ["id", "products", "min_mw"], ["a", "fast", 1], ["b", "fast", 2], ["c", "fast", "x"]
+    browser, root = Client(operator.url, None).signed_in(operator.key), auction[3:]
+
+    def send(rows, **fields):
+        fields |= {"reason": "Why", "upload.holds": "changes to requirements"}
+        files = {"file": ("a.xlsx", workbook(*rows, change=hide))}
+        return browser.post(
+            f"{root}/{action}", data=browser.form(f"{root}/{page}", **fields), files=files
+        )
+
+    text = html.unescape(send(rows).text)
+    assert "row is hidden" in text
+    assert "'x' is not a number" in text
+    option = re.search(r'name="([\w-]*options.hidden_rows)"', text)[1]
+    assert send(rows[:3], **{option: "skip"}).status_code == 303

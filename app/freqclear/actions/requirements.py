@@ -1,8 +1,12 @@
 """An auction's requirements as a file, and changing them while it is open."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import sqlalchemy as sa
+from pydantic import ValidationError
 
 from clearing.documents.requirements import Requirement
 from clearing.documents.terms import Terms
@@ -11,12 +15,13 @@ from freqclear.actions.auctions import check_new_terms
 from freqclear.auctions import gate
 from freqclear.auctions.documents import Requirements
 from freqclear.auctions.gate import Auction
+from freqclear.files.errors import FileProblem
 from freqclear.files.export import Format, Table
 from freqclear.files.notices import Notify
 from freqclear.files.options import ReadOptions
 from freqclear.files.requirement_table import requirements_table
 from freqclear.files.requirements import read_requirements
-from freqclear.files.validation import validate
+from freqclear.files.validation import path_of, validate
 from freqclear.history.events import record
 from freqclear.results.downloads import about_auction
 from freqclear.settings import Settings
@@ -37,8 +42,19 @@ def from_upload(
         return read_requirements(
             upload.data, terms, upload.with_charset(options), replace_all=replace_all, notify=notify
         )
-    sent = upload.document(Requirements).requirements
+    sent = upload.document(Requirements, partial(_against_terms, terms)).requirements
     return sent if replace_all else merged(terms.requirements, sent)
+
+
+def _against_terms(terms: Terms, document: object) -> Iterator[FileProblem]:
+    """What is wrong with the valid requirements in JSON that may have invalid ones too."""
+    sent = document.get("requirements") if isinstance(document, dict) else None
+    valid = []
+    for index, each in enumerate(sent if isinstance(sent, list) else ()):
+        with suppress(ValidationError):
+            valid.append((index, Requirement.model_validate(each)))
+    for mistake in terms.requirement_mistakes(valid):
+        yield FileProblem(None, None, mistake.message, path_of(mistake.location))
 
 
 def merged(earlier: list[Requirement], new: list[Requirement]) -> list[Requirement]:

@@ -1,5 +1,7 @@
 """Routes for auctions."""
 
+from functools import partial
+
 import sqlalchemy as sa
 from fastapi import APIRouter, Response
 
@@ -18,7 +20,7 @@ from freqclear.auctions.documents import (
     NewAuction,
     State,
 )
-from freqclear.auctions.forecasts import changed_periods
+from freqclear.auctions.forecasts import changed_periods, unknown_periods
 from freqclear.auctions.gate import Auction
 from freqclear.auctions.losses import warnings_of_new
 from freqclear.files.forecasts import read_forecasts
@@ -96,7 +98,8 @@ def update_forecasts(call: Operator, auction: Name, body: Body) -> Response:
         current = to_change(connection, call, auction)
         notices: list[str] = []
         if body.is_json:
-            periods = changed_periods(current.terms, body.document(ForecastChanges).periods)
+            changes = body.document(ForecastChanges, partial(unknown_periods, current.terms))
+            periods = changed_periods(current.terms, changes.periods)
         else:
             periods = read_forecasts(body.data, current.terms, options, notify=notices.append)
         changed = auctions.set_periods(connection, call.caller, call.settings, current, periods)

@@ -4,6 +4,8 @@ import re
 from dataclasses import replace
 from typing import Any
 
+from pydantic import BaseModel
+
 from clearing.documents.requirements import Requirement
 from clearing.documents.terms import Rules, Terms
 from freqclear.auctions.documents import ForecastChange, GridChange, WhatIf
@@ -79,6 +81,20 @@ def rule_inputs(terms: Terms) -> dict[str, Input]:
     }
 
 
+def file_option_inputs() -> list[Input]:
+    """The options for reading a file, in a form that has other inputs too."""
+    return [replace(x, name=f"options.{x.name}", own_label=x.label) for x in inputs_of(ReadOptions)]
+
+
+def file_options(typed: dict[str, Any]) -> ReadOptions:
+    """Takes them out of what that form read."""
+    return validate(_FileOptions, {"options": typed.pop("options", {})}).options
+
+
+class _FileOptions(BaseModel):
+    options: ReadOptions
+
+
 def what_if_form(terms: Terms) -> Form:
     limits = [
         replace(each, name=f"grid.{each.name}", own_label=each.label, default=as_text(current))
@@ -96,6 +112,7 @@ def what_if_form(terms: Terms) -> Form:
             *([drop] if terms.requirements else []),
             *limits,
             *forecast_inputs(terms),
+            *file_option_inputs(),
         ],
         prefix="if-",
     )
@@ -104,12 +121,13 @@ def what_if_form(terms: Terms) -> Form:
 def read_what_if(form: Form, post: Post, terms: Terms) -> WhatIf:
     """It always gets a name, and so a baseline."""
     typed = {"name": form["name"].default} | form.read()
+    options = file_options(typed)
     whole = {name: typed.pop(name) for name in typed.keys() & WhatIf.model_fields}
     if typed.pop(_DROP, False):
         whole["requirements"] = []
     if post.upload:
         is_dropped = "requirements" in whole
         whole["requirements"] = read_requirements(
-            post.upload.data, terms, ReadOptions(), replace_all=is_dropped
+            post.upload.data, terms, options, replace_all=is_dropped
         )
     return validate(WhatIf, whole | {"periods": forecast_changes(typed)})

@@ -1,7 +1,7 @@
 """Request bodies. They are read only once the caller is known, and within limits."""
 
 import re
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from tempfile import SpooledTemporaryFile
@@ -15,6 +15,7 @@ from starlette.types import Message
 
 from clearing.documents.fields import Name
 from freqclear.access.sizes import require_small
+from freqclear.files.errors import FileError, FileProblem
 from freqclear.files.json_text import read_json
 from freqclear.files.limits import MAX_FILE_BYTES
 from freqclear.files.options import ReadOptions
@@ -57,10 +58,20 @@ class Upload:
     def json(self) -> object:
         return read_json(self.data, encoding=self.charset)
 
-    def document(self, model: type[M]) -> M:
+    def document(
+        self, model: type[M], check: Callable[[object], Iterable[FileProblem]] = lambda _: ()
+    ) -> M:
+        """`check` finds further problems in the parsed JSON, so that one refusal names them all."""
         document = self.json()
         require_small(document)
-        return validate(model, document)
+        problems = list(check(document))
+        try:
+            valid = validate(model, document)
+        except FileError as error:
+            raise FileError([*error.problems, *problems]) from None
+        if problems:
+            raise FileError(problems)
+        return valid
 
 
 def limited(request: Request, most_bytes: int = MAX_FILE_BYTES) -> Request:

@@ -23,7 +23,12 @@ from freqclear.console.confirming import change_between
 from freqclear.console.formats import sentence
 from freqclear.console.inputs import Form, Input
 from freqclear.console.rendering import page, see
-from freqclear.console.term_forms import forecast_changes, forecast_inputs
+from freqclear.console.term_forms import (
+    file_option_inputs,
+    file_options,
+    forecast_changes,
+    forecast_inputs,
+)
 from freqclear.console.visits import Keyed, Operator, Post, Posted
 from freqclear.files.forecasts import read_forecasts
 from freqclear.files.notices import Notify
@@ -122,6 +127,7 @@ def _form(terms: Terms) -> Form:
                 choices=("changes to requirements", _ALL_REQUIREMENTS),
                 own_label="the file holds",
             ),
+            *file_option_inputs(),
             Input(_CHECKED, "flag", "Choose any file again.", own_label="I have checked this"),
         ]
     )
@@ -130,7 +136,8 @@ def _form(terms: Terms) -> Form:
 def _read(form: Form, post: Post, terms: Terms, excluded: list[Exclusion]) -> NewCorrection:
     typed = form.read()
     warnings: list[str] = []
-    uploaded = _uploaded(post, form.typed.get(_HOLDS, "forecasts"), terms, warnings.append)
+    holds = form.typed.get(_HOLDS, "forecasts")
+    uploaded = _uploaded(post, holds, terms, file_options(typed), warnings.append)
     periods = uploaded.get("periods", []) + forecast_changes(typed.get("periods", {}))
     wanted = validate(
         NewCorrection,
@@ -153,11 +160,13 @@ def _read(form: Form, post: Post, terms: Terms, excluded: list[Exclusion]) -> Ne
     return wanted
 
 
-def _uploaded(post: Post, holds: str, terms: Terms, notify: Notify) -> dict[str, Any]:
+def _uploaded(
+    post: Post, holds: str, terms: Terms, options: ReadOptions, notify: Notify
+) -> dict[str, Any]:
     """The part of a correction that its file gives."""
     if post.upload is None:
         return {}
-    data, options = post.upload.data, ReadOptions()
+    data = post.upload.data
     if holds == "forecasts":
         pairs = zip(terms.periods, read_forecasts(data, terms, options, notify=notify), strict=True)
         return {"periods": [change_between(old, new) for old, new in pairs]}
