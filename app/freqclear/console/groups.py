@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from clearing.documents.names import trimmed
 from freqclear.console.inputs import Input
 
 
@@ -32,7 +33,7 @@ class Groups:
         for name, text in posted.items():
             if not (match := pattern.fullmatch(name)):
                 fields[name] = text
-            elif text.strip():
+            elif trimmed(text):
                 filled.setdefault(match[1], {})[match[2]] = text
         groups = [filled[name] for name in self.names(self.most) if name in filled]
         for group, typed in zip(self.names(len(groups)), groups, strict=True):

@@ -1,29 +1,42 @@
 """Form inputs made from a document's fields, and the document that comes back."""
 
-import csv
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel
 
+from clearing.documents.names import trimmed
 from clearing.documents.nulls import whole
 from freqclear.files.cells import CellError, read_flag
 from freqclear.files.errors import FileError, FileProblem, quoted
 from freqclear.files.fields import alternatives
-from freqclear.files.numbers import NumberReader
+from freqclear.files.numbers import NumberReader, decimal_marks
+from freqclear.files.options import ReadOptions
 from freqclear.files.units import Measure
+from freqclear.files.validation import REQUIRED, WRONG_TYPES
 from freqclear.problems import Problem
 
 if TYPE_CHECKING:
     from freqclear.console.colleagues import Conflict
 
 Control = Literal[
-    "text", "prose", "number", "numbers", "flag", "list", "choice", "date", "datetime-local"
+    "text",
+    "prose",
+    "number",
+    "numbers",
+    "pairs",
+    "flag",
+    "list",
+    "choice",
+    "date",
+    "datetime-local",
 ]
+"""`pairs` takes a figure for each name. `numbers` takes that, or one figure."""
 
 # Longer endings first.
 _UNITS = {
@@ -39,6 +52,19 @@ _UNITS = {
     "_h": "h",
 }
 _LABELS = {"max": "maximum", "min": "minimum", "std": "standard deviation", "rocof": "RoCoF"}
+_IN_STEPS = {"above_mw": "output", "off_h": "time off"}
+_UPLOAD_OPTIONS = {*ReadOptions.model_fields, "provider"}
+
+_QUOTED = r'"(?:[^"]|"")*"'
+_OPENING = rf"[\s\u200b\ufeff]*(?:{_QUOTED})?"
+_WITH_NO_FIGURES = re.compile(rf"{_OPENING}[^,;]*")
+# A comma between digits is part of a figure, unless that has had its decimal point.
+_WITH_FIGURES = re.compile(rf"{_OPENING}(?:\d*\.\d+|\d+(?:,\d+)*|[^,;])*")
+_PAIR = re.compile(rf"((?:{_QUOTED})?[^=]*)(=?)(.*)")
+# A field's name in a message. What is in quotes is the user's own text, and is passed over.
+_FIELD = re.compile(
+    r"""(?<!\w)(?:'.*?'|".*?")(?!\w)|(?<![\w/])((?:\w+(?:\[\d+])?\.)?[a-z]+(?:_[a-z]+)+)\b"""
+)
 
 
 @dataclass(frozen=True)
@@ -56,6 +82,12 @@ class Input:
     """A price that is typed with another one is refused."""
     reader: Callable[[str], object] | None = None
     """In place of the control's own way to read what was typed."""
+    example: str = "NAME=NUMBER"
+    """Of its pairs, for a refusal to show."""
+
+    @property
+    def group(self) -> str:
+        return self.name.rpartition(".")[0]
 
     @property
     def unit(self) -> str:
@@ -68,22 +100,47 @@ class Input:
         return text[0].upper() + text[1:]
 
     def read(self, text: str) -> object:
-        """As a cell of a file is read."""
+        """As a cell of a file is read. Raises `CellError`, which says how to write it."""
+        if self.control == "choice":  # Nobody typed it, and a stored name may end in a space.
+            return text
+        text = trimmed(text)
         if self.reader:
             return self.reader(text)
         if self.control == "list":
-            return _split(text)
-        if self.control == "numbers" and "=" in text:
-            return {name: self._scalar(value) for name, value in read_pairs(text)}
-        return self._scalar(text) if self.control in ("number", "numbers", "flag") else text
+            return _read_list(text)
+        if self.control == "pairs" or (self.control == "numbers" and "=" in text):
+            return {name: self.read_item(value) for name, value in read_pairs(text, self.example)}
+        if self.control == "numbers":
+            return self.read_item(text)
+        if self.control in ("number", "flag"):
+            return self._scalar(text)
+        if self.control == "datetime-local" and not re.match(r"\d{4}-\d\d-\d\d.\d\d:", text):
+            raise CellError(
+                f"{quoted(text)} is not a date and a time; write it like 2027-01-10 14:00"
+            )
+        # Quotes keep the spaces at the ends of a name that an earlier release stored.
+        name = _unquoted(text)
+        return name if self.control == "text" and name != trimmed(name) else text
+
+    def read_item(self, text: str) -> object:
+        """One of several figures in an input, where a comma could also part two of them."""
+        if decimal_marks([text := trimmed(text)]) == {"comma"}:
+            raise CellError(
+                f"the comma in {quoted(text)} could be a decimal mark, or could separate two "
+                "figures; write a decimal point, or put a space after the comma"
+            )
+        return self._scalar(text)
 
     def _scalar(self, text: str) -> object:
-        text = text.strip()
         if self.control == "flag" or text.lower() in ("yes", "no"):
             return read_flag(text)
         # The console writes 1,800.5, so that settles what 1,800 and 1.800 mean here.
         reader = NumberReader(Measure(self.name, self.currency), decimal="point")
-        return whole(reader(text.removesuffix(f" {self.unit}")))
+        try:
+            return whole(reader(text.removesuffix(f" {self.unit}")))
+        except CellError as error:
+            cause = str(error).replace(f" of {self.name}", " of this figure")
+            raise CellError(f"{cause}; write it like 1,800.5 {self.unit}".rstrip()) from None
 
     @property
     def _ending(self) -> str:
@@ -116,6 +173,8 @@ def _as_shown(model: type[BaseModel], code: re.Match[str]) -> str:
 
 def _control(options: list[Any]) -> Control:
     origins = [get_origin(option) or option for option in options]
+    if origins == [dict]:
+        return "pairs"
     controls: list[tuple[Any, Control]] = [
         (Literal, "choice"),
         (dict, "numbers"),
@@ -137,36 +196,74 @@ def as_text(value: object) -> str:
         case float():
             return repr(value).removesuffix(".0")
         case list():
-            return _join(value)
+            return ", ".join(map(_as_item, value))
         case dict():
-            return _join(f"{name}={as_text(each)}" for name, each in value.items())
+            return ", ".join(f"{_as_item(x, ',;=')}={as_text(each)}" for x, each in value.items())
     return str(value)
 
 
-def _join(items: Iterable[str]) -> str:
-    """Ids may hold commas and spaces, so they are quoted as in CSV."""
-    return ", ".join(
-        '"' + item.replace('"', '""') + '"' if {",", '"'} & set(item) or item[0] == " " else item
-        for item in items
-    )
+def _as_item(name: str, separators: str = ",;") -> str:
+    """In quotes, as in CSV, if it would otherwise be split or trimmed."""
+    is_plain = name == trimmed(name) and not {*separators, '"'} & set(name)
+    return name if is_plain else '"' + name.replace('"', '""') + '"'
 
 
-def _split(text: str) -> list[str]:
-    return [item for item in next(csv.reader([text], skipinitialspace=True)) if item]
+def _unquoted(item: str) -> str:
+    return item[1:-1].replace('""', '"') if re.fullmatch(_QUOTED, item) else item
 
 
-def read_pairs(text: str) -> list[tuple[str, str]]:
+def read_items(text: str) -> list[str]:
     """In `nuclear=1,800, link=900`, only the second comma ends an item."""
-    items: list[str] = []
-    for piece in _split(text):
-        if items and "=" not in piece and f"{items[-1]},{piece}" in text:
-            items[-1] += f",{piece}"
+    return _items(text, _WITH_FIGURES)
+
+
+def _items(text: str, item: re.Pattern[str]) -> list[str]:
+    return list(filter(None, map(trimmed, item.findall(text))))
+
+
+def _read_list(text: str) -> list[str]:
+    names = list(map(_unquoted, _items(text, _WITH_NO_FIGURES)))
+    _require_once(names)
+    return names
+
+
+def read_pairs(text: str, example: str, *, needs_values: bool = True) -> list[tuple[str, str]]:
+    """Each name with the text of its value. A refusal says to write it like the `example`."""
+    pairs = []
+    for item in read_items(text):
+        written, equals, value = (trimmed(x) for x in _PAIR.findall(item)[0])
+        if "=" in value or re.search(r"\d,\d", re.sub(_QUOTED, "", written)):
+            cause = "runs together; put a comma and a space between items, and use a decimal point"
+        elif not written or (needs_values and not equals and not written[0].isalpha()):
+            cause = "has no name"
+        elif needs_values and not value:
+            cause = "has no figure"
         else:
-            items.append(piece)
-    pairs = [(name.rstrip(), value) for name, _, value in (x.rpartition("=") for x in items)]
-    if unnamed := [value for name, value in pairs if not name]:
-        raise CellError(f"{quoted(unnamed[0])} has no name; write NAME=NUMBER")
+            pairs.append((_unquoted(written), value))
+            continue
+        raise CellError(f"{quoted(item)} {cause}; write it like {example}")
+    _require_once([name for name, _ in pairs])
     return pairs
+
+
+def _require_once(names: list[str]) -> None:
+    """A second spelling is left to the document's checks, which know those that are stored."""
+    for name, count in Counter(names).most_common(1):
+        if count > 1:
+            raise CellError(f"{quoted(name)} is given twice; give it once")
+
+
+class _UploadError(FileError):
+    """A fault in a form's file. It is in the file's own words, and is at none of the inputs."""
+
+
+@contextmanager
+def reading_upload() -> Iterator[None]:
+    """For the file of a form that has other inputs too, while the form is `catching`."""
+    try:
+        yield
+    except FileError as error:
+        raise _UploadError(error.problems) from None
 
 
 @dataclass
@@ -186,13 +283,15 @@ class Form:
     seen: str = ""
     """What it showed when its page was made, if it edits something. `colleagues` reads it."""
     conflict: "Conflict | None" = None
+    is_offer: bool = False
+    """Whether an offer's faults may be its own. Any other form lists them."""
 
     def __getitem__(self, name: str) -> Input:
         return {each.name: each for each in self.inputs}[name]
 
     def parts(self, stem: str) -> list[str]:
         """The names of its groups of inputs that start with this."""
-        outer = (each.name.rpartition(".")[0] for each in self.inputs)
+        outer = (each.group for each in self.inputs)
         return list(dict.fromkeys(name for name in outer if name.partition("[")[0] == stem))
 
     def is_filled(self, part: str) -> bool:
@@ -204,7 +303,7 @@ class Form:
         self.typed = {
             name: " ".join(text.splitlines())
             for name, text in texts.items()
-            if isinstance(text, str) and text.strip()
+            if isinstance(text, str) and trimmed(text)
         }
         return self
 
@@ -212,6 +311,8 @@ class Form:
         for each in self.inputs:
             outer, _, inner = each.name.partition(".")
             value = (document.get(outer) or {}).get(inner) if inner else document.get(outer)
+            if each.control == "text" and isinstance(value, str) and value != trimmed(value):
+                value = _as_item(value)
             if value is not None:
                 self.typed[each.name] = as_text(value)
         return self
@@ -233,27 +334,115 @@ class Form:
 
     @contextmanager
     def catching(self, *, beside_inputs: bool = True) -> Iterator[None]:
-        """Keep a refusal to show with the form, in place of an error page."""
+        """Keep a refusal to show with the form, in place of an error page.
+
+        Without `beside_inputs`, the refusal is of a file, and the inputs are only its options.
+        """
         try:
             yield
-        except FileError as error:
-            self._refuse(Problem.listing(error.problems), beside_inputs)
-        except Problem as problem:
-            self._refuse(problem, beside_inputs)
+        except (FileError, Problem) as error:
+            problem = error if isinstance(error, Problem) else Problem.listing(error.problems)
+            self.status = problem.status
+            is_typed = beside_inputs and self.inputs and not isinstance(error, _UploadError)
+            found = problem.errors or [FileProblem(None, None, problem.detail)]
+            # Where an input takes two forms, the one that was not meant also objects, to the type.
+            for each in sorted(found, key=lambda each: each.message in WRONG_TYPES):
+                (self._refuse_typed if is_typed else self._refuse_upload)(each)
 
-    def _refuse(self, problem: Problem, beside_inputs: bool) -> None:
-        self.status = problem.status
-        for each in problem.errors or [FileProblem(None, None, problem.detail)]:
-            is_own = each.offer is None or each.offer == self.typed.get("id", each.offer)
-            name = self._input_at(each.field or "") if beside_inputs and is_own else None
-            if name is None:
-                self.problems.append(each)
-            else:
-                self.errors.setdefault(name, each.message)
+    def _refuse_typed(self, problem: FileProblem) -> None:
+        path, message = problem.field or "", problem.message
+        name, inside = self._input_at(path)
+        group = self._group_at(path) if name is None else self[name].group
+        named = self._by_field(group)
+        required = [x.name for x in named.values() if x.required and x.group == group]
+        if name is None and message == REQUIRED and group and required:  # The whole group is empty.
+            self.errors |= dict.fromkeys(required, message)
+            return
+        if name is None and (first := path if path in named else _first_named(message, named)):
+            name, message = named[first].name, message.removeprefix(f"{first}: ")
+        if name and name not in self.typed and message in WRONG_TYPES:
+            message = REQUIRED
+        message = _in_labels(message, named, others=True)
+        if name and self._is_own(problem.offer):
+            self.errors.setdefault(name, _within(inside) + message)
+            return
+        offer = None if self._is_own(problem.offer) else problem.offer
+        last = re.sub(r"\[\d+]", "", path).rpartition(".")[2].strip("_")
+        label = self[name].label if name else last and Input(last).label
+        self.problems.append(replace(problem, field=label or None, offer=offer, message=message))
 
-    def _input_at(self, path: str) -> str | None:
+    def _is_own(self, offer: str | None) -> bool:
+        """Whether a fault of this offer, or of none, is one of what was typed."""
+        if offer is None or not self.is_offer:
+            return offer is None
+        return "id" not in self.typed or str(self["id"].read(self.typed["id"])).startswith(offer)
+
+    def _refuse_upload(self, problem: FileProblem) -> None:
+        options = {x: y for x, y in self._by_field("").items() if x in _UPLOAD_OPTIONS}
+        said = re.match(r"option (\w+): ", problem.message)
+        name = said[1] if said else re.split(r"[.\[]", problem.field or "")[0]
+        message = _in_labels(problem.message, options, others=False)
+        if name in options and problem.row is None and problem.offer is None:
+            self.errors.setdefault(
+                options[name].name, message.partition(": ")[2] if said else message
+            )
+        else:
+            self.problems.append(replace(problem, message=message))
+
+    def _input_at(self, path: str) -> tuple[str | None, str]:
+        """The input that a path into the document leads to, and the rest of the path."""
         names = {each.name for each in self.inputs}
-        groups = {name.rpartition(".")[0] for name in names}
-        parts = [x if x in groups else re.sub(r"\[\d+]", "", x) for x in path.split(".")]
-        spans = (".".join(parts[i:j]) for i in range(len(parts)) for j in range(len(parts), i, -1))
-        return next((each for each in spans if each in names), None)
+        parts, own = path.split("."), self._own_parts(path)
+        for start in range(len(parts)):
+            for end in range(len(parts), start, -1):
+                if (name := ".".join(own[start:end])) in names:
+                    return name, ".".join(parts[end - 1 :]).removeprefix(own[end - 1])
+        return None, ""
+
+    def _group_at(self, path: str) -> str:
+        groups = {each.group for each in self.inputs}
+        return next((part for part in reversed(self._own_parts(path)) if part in groups), "")
+
+    def _own_parts(self, path: str) -> list[str]:
+        """`periods[3]` is the group `periods`, unless the form has a group for that item."""
+        groups = {each.group for each in self.inputs}
+        return [x if x in groups else re.sub(r"\[\d+]", "", x) for x in path.split(".")]
+
+    def _by_field(self, group: str) -> dict[str, Input]:
+        """By the last part of their names. Where several share that, the group's own."""
+        ranked = sorted(self.inputs, key=lambda each: each.group == group)
+        return {each.name.rpartition(".")[2]: each for each in ranked}
+
+
+def _first_named(message: str, inputs: Mapping[str, Input]) -> str | None:
+    """The first field that a message names. A plain word counts only at its start."""
+    head = re.match(r"(?:\w+ '.*?': )?(\w+)(?::| is )|\w+ (id) '", message)
+    fields = [*(head.groups() if head else ()), *_FIELD.findall(message)]
+    return next((each for each in fields if each in inputs), None)
+
+
+def _in_labels(message: str, inputs: Mapping[str, Input], *, others: bool) -> str:
+    """With labels for the fields of these inputs and, if `others`, plain words for the rest."""
+
+    def label(found: re.Match[str]) -> str:
+        name = (found[1] or "").rpartition(".")[2]
+        if name in inputs:
+            own = inputs[name]
+            is_shared = any(x.label == own.label and x.unit != own.unit for x in inputs.values())
+            return f'"{own.label} ({own.unit})"' if is_shared else f'"{own.label}"'
+        return _in_words(name) if name and others else found[0]
+
+    return _FIELD.sub(label, message)
+
+
+def _in_words(name: str) -> str:
+    """A field that has no input of its own."""
+    return _IN_STEPS.get(name) or Input(name).label.lower()
+
+
+def _within(path: str) -> str:
+    """Which of an input's items a path leads to: `[1].price`, or `.nuclear`."""
+    if not (item := re.fullmatch(r"\[(\d+)](?:\.(\w+))?", path)):
+        return f"{quoted(path[1:])}: " if path else ""
+    whose = f"the {_in_words(item[2])} of " if item[2] else ""
+    return f"{whose}item {int(item[1]) + 1}: "

@@ -18,18 +18,22 @@ USUAL_GRID = {
     "grid.max_rocof_hz_per_s": "0.5",
     "grid.max_deviation_hz": "0.8",
 }
-_LOSSES, _NUMBER = Input("losses_mw", "numbers"), Input("price_guard", "number")
+_LOSSES = Input("losses_mw", "pairs", example="nuclear=1800, link=1400")
+_NUMBER = Input("price_guard", "number")
 _CHANGED: dict[str, dict[str, Any]] = {
     "periods.date": {"control": "date"},
     "periods.starts_at": {"default": "00:00"},
     "periods.losses_mw": {
         "help": "By name, as in nuclear=1800, link=1400. Write none to buy for requirements alone.",
-        "reader": lambda text: {} if text.strip().lower() == "none" else _LOSSES.read(text),
+        "reader": lambda text: {} if text.lower() == "none" else _LOSSES.read(text),
     },
-    "periods.demand_losses_mw": {"help": "Losses that make frequency rise, as in export=1400."},
+    "periods.demand_losses_mw": {
+        "help": "Losses that make frequency rise, as in export=1400.",
+        "example": "export=1400",
+    },
     "rules.price_guard": {
         "help": "The largest bill, as a multiple of that under relaxed prices. Or write none.",
-        "reader": lambda text: None if text.strip().lower() == "none" else _NUMBER.read(text),
+        "reader": lambda text: None if text.lower() == "none" else _NUMBER.read(text),
     },
     "rules.mip_gap": {"own_label": "gap"},
 }

@@ -34,7 +34,7 @@ def offer_form(caller: Caller, terms: Terms, kind: str, responses: int, *, is_ne
         of_one = _fitted(inputs_of(UnitResponse), terms, "response")
         product_first = sorted(of_one, key=lambda each: each.name != "product")
         inputs += RESPONSES.inputs(product_first, responses + _SPARE_RESPONSES)
-    return Form(inputs)
+    return Form(inputs, is_offer=True)
 
 
 def filled_form(caller: Caller, terms: Terms, offer: Offer) -> Form:
@@ -80,6 +80,7 @@ def _fitted(inputs: Iterable[Input], terms: Terms, kind: str) -> Iterator[Input]
             "reader": partial(read_steps, number("off_h"), number("cost")),
         },
         **{name: {"reader": partial(read_figures, number(name))} for name in FOR_EACH_UNIT},
+        **{x: {"example": f"{schedule.ids[0]}=90"} for x in ("available_mw", "must_take_mw")},
         "periods": {
             "help": f"A list or a range, such as {example}. All by default.",
             "reader": schedule.named,

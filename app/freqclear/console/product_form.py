@@ -3,15 +3,18 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pydantic import ValidationError
 
 from clearing.documents.mistakes import refuse
+from clearing.documents.names import second_spellings
 from clearing.documents.products import AnyProduct, Product, UntimedProduct
 from freqclear.console.groups import Groups
 from freqclear.console.inputs import Input, inputs_of, read_pairs
-from freqclear.files.errors import FileError, FileProblem
+from freqclear.files.cells import CellError
+from freqclear.files.errors import FileError, FileProblem, quoted
 from freqclear.files.validation import message_of
 from freqclear.problems import Problem
 
@@ -22,7 +25,7 @@ RAMPS = Input(
     "list",
     "Each as its delay + its ramp in seconds: fast=0.5+0.5, slow=0+10.",
     own_label="plain ramps against a fall",
-    reader=read_pairs,
+    reader=partial(read_pairs, example="fast=0.5+0.5, slow=0+10"),
 )
 UNTIMED = Input(
     "untimed",
@@ -30,6 +33,7 @@ UNTIMED = Input(
     "They count only towards requirements. Each is up, unless it is like FCR=both, NEG=down "
     "or SR=spinning. Add the seconds that one must last like RR=up 3600.",
     own_label="products with no times",
+    reader=partial(read_pairs, example="reserve, RR=up 3600", needs_values=False),
 )
 
 _CURVE = "A droop, as deviation in Hz = share of full power: 0.2=0.05, 0.5=1."
@@ -37,7 +41,8 @@ _LAST = {"curve", "deadband_hz", "trigger_deviation_hz", "lag_s"}
 
 
 def product_inputs(count: int) -> Iterator[Input]:
-    fields = [replace(x, help=_CURVE) if x.name == "curve" else x for x in inputs_of(Product)]
+    curve = partial(replace, help=_CURVE, reader=_read_curve)
+    fields = [curve(x) if x.name == "curve" else x for x in inputs_of(Product)]
     fields.sort(key=lambda each: each.name in _LAST)
     return PRODUCTS.inputs([Input("name", help="Offers name it by this."), *fields], count)
 
@@ -46,24 +51,26 @@ def take_products(typed: dict[str, Any]) -> dict[str, AnyProduct]:
     """Out of what the form has read. Each fault is put at the input that it is about."""
     ramps = typed.pop(RAMPS.name, ())
     products: dict[str, AnyProduct] = {name: _ramp(name, times) for name, times in ramps}
-    for name, product in map(_untimed, typed.pop(UNTIMED.name, ())):
-        if products.setdefault(name, product) is not product:
+    inputs = dict.fromkeys(products, RAMPS.name)
+    for name, figures in typed.pop(UNTIMED.name, ()):
+        if name in products:
             raise Problem.at(UNTIMED.name, f"another product has the name {name}")
-    names, problems = set(products), []
+        products[name], inputs[name] = _untimed(name, figures), UNTIMED.name
+    problems = []
     groups = PRODUCTS.take(typed)
     for group, fields in zip(PRODUCTS.names(len(groups)), groups, strict=True):
         faults = {}
-        name = fields.pop("name", "").strip()
-        if not name or name in names:
+        name = fields.pop("name", "")
+        if not name or name in inputs:
             faults["name"] = "another product has this name" if name else "a value is required"
-        names.add(name)
+        inputs.setdefault(name, f"{group}.name")
         try:
             products[name] = _product(fields, typed.get("grid", {}).get("nominal_frequency_hz"))
         except ValidationError as error:
             faults |= dict(_faults(error))
-        except ValueError:
-            faults["curve"] = "write it like 0.2=0.05, 0.5=1"
         problems += [FileProblem(None, None, why, f"{group}.{at}") for at, why in faults.items()]
+    for name, refusal in second_spellings(inputs).items():
+        problems.append(FileProblem(None, None, refusal, inputs[name]))
     if problems:
         raise FileError(problems)
     return products
@@ -71,38 +78,52 @@ def take_products(typed: dict[str, Any]) -> dict[str, AnyProduct]:
 
 def _ramp(name: str, text: str) -> Product:
     try:
-        delay_s, delivery_time_s = map(float, text.split("+"))
-        return Product(delay_s=delay_s, delivery_time_s=delivery_time_s)
+        times = zip(("delay_s", "delivery_time_s"), text.split("+"), strict=True)
+        return Product.model_validate({field: _figure(field, each) for field, each in times})
     except ValidationError as error:
         field, message = next(_faults(error))
-        raise Problem.at(RAMPS.name, f"{name}: {field}: {message}") from None
+        raise Problem.at(RAMPS.name, f"{quoted(name)}: {field} {message}") from None
+    except CellError as error:
+        raise Problem.at(RAMPS.name, str(error)) from None
     except ValueError:
         raise Problem.at(RAMPS.name, f"write it like {name}=0.5+1") from None
 
 
-def _untimed(text: str) -> tuple[str, UntimedProduct]:
-    name, _, figures = map(str.strip, text.partition("="))
+def _untimed(name: str, figures: str) -> UntimedProduct:
     fields: dict[str, object] = {}
-    for word in figures.lower().split():
-        if word == "spinning":
-            fields["spinning"] = True
-        elif word.replace(".", "", 1).isdecimal():
-            fields["sustain_s"] = float(word)
-        else:
-            fields["direction"] = word
+    words = figures.lower().split()
     try:
-        return name, UntimedProduct.model_validate(fields)
+        for word in words:
+            if word == "spinning":
+                fields["spinning"] = True
+            elif word[0].isdecimal():
+                fields["sustain_s"] = _figure("sustain_s", word)
+            else:
+                fields["direction"] = word
+        if len(fields) < len(words):
+            raise CellError(f"give one direction and one duration, like {name}=up 3600")
+        return UntimedProduct.model_validate(fields)
+    except CellError as error:
+        raise Problem.at(UNTIMED.name, str(error)) from None
     except ValidationError as error:
         field, message = next(_faults(error))
         if field == "direction":
             raise Problem.at(UNTIMED.name, f"write it like {name}=up, down or both") from None
-        raise Problem.at(UNTIMED.name, f"{name}: {message}") from None
+        raise Problem.at(UNTIMED.name, f"{quoted(name)}: {message}") from None
+
+
+def _read_curve(text: str) -> list[dict[str, object]]:
+    return [
+        {"deviation_hz": _figure("deviation_hz", hz), "share": _figure("share", share)}
+        for hz, share in read_pairs(text, "0.2=0.05, 0.5=1")
+    ]
+
+
+def _figure(field: str, text: str) -> object:
+    return Input(field, "number").read_item(text)
 
 
 def _product(fields: dict[str, Any], nominal_hz: float | None) -> Product:
-    if "curve" in fields:
-        points = (map(float, point.split("=")) for point in fields["curve"])
-        fields["curve"] = [{"deviation_hz": hz, "share": share} for hz, share in points]
     product = Product.model_validate(fields)
     refuse("Product", product.mistakes(nominal_hz))
     return product

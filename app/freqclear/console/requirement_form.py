@@ -22,7 +22,7 @@ _BY_PERIOD = "One figure, or one for each of its periods, as in {}=900."
 
 def requirement_form(terms: Terms, kind: RequirementKind, *, is_new: bool) -> Form:
     schedule, per = Schedule(terms), price_unit(kind, terms.currency)
-    bound = {"help": _BY_PERIOD.format(schedule.ids[0])}
+    bound = {"help": _BY_PERIOD.format(schedule.ids[0]), "example": f"{schedule.ids[0]}=900"}
     size = Input("max_mw" if kind == "response" else "max_mws", "number")
     changes: dict[str, dict[str, Any]] = {
         "products": {

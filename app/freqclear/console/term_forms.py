@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from clearing.documents.requirements import Requirement
 from clearing.documents.terms import Rules, Terms
 from freqclear.auctions.documents import ForecastChange, GridChange, WhatIf
-from freqclear.console.inputs import Form, Input, as_text, inputs_of
+from freqclear.console.inputs import Form, Input, as_text, inputs_of, reading_upload
 from freqclear.console.visits import Post
 from freqclear.files.options import ReadOptions
 from freqclear.files.requirements import read_requirements
@@ -64,7 +64,7 @@ def forecast_inputs(terms: Terms) -> list[Input]:
     figures["id"] = Input("id", "list", which, "all", own_label="periods", reader=schedule.named)
     for name, usual in (("losses_mw", "nuclear=1800"), ("demand_losses_mw", "export=1400")):
         example = as_text(dict(terms.periods[0])[name]) or usual
-        figures[name] = replace(figures[name], help=f"By name, as in {example}.")
+        figures[name] = replace(figures[name], help=f"By name, as in {example}.", example=example)
     return list(figures.values())
 
 
@@ -127,7 +127,8 @@ def read_what_if(form: Form, post: Post, terms: Terms) -> WhatIf:
         whole["requirements"] = []
     if post.upload:
         is_dropped = "requirements" in whole
-        whole["requirements"] = read_requirements(
-            post.upload.data, terms, options, replace_all=is_dropped
-        )
+        with reading_upload():
+            whole["requirements"] = read_requirements(
+                post.upload.data, terms, options, replace_all=is_dropped
+            )
     return validate(WhatIf, whole | {"periods": forecast_changes(typed)})

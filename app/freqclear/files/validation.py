@@ -1,5 +1,6 @@
 """Documents from parsed JSON, with problems that name the field and the offer."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -12,13 +13,43 @@ from freqclear.files.errors import FileError, FileProblem, quoted
 M = TypeVar("M", bound=BaseModel)
 Location = tuple[int | str, ...]
 
-_MESSAGES = {
-    "extra_forbidden": "unknown field",
-    "missing": "a value is required",
-    "model_type": "must be a JSON object",
-    "model_attributes_type": "must be a JSON object",
-    "union_tag_not_found": "a value is required",
+REQUIRED = "a value is required"
+_OF_TYPES = {
+    **dict.fromkeys(("model_type", "model_attributes_type", "dict_type"), "must be a JSON object"),
+    **dict.fromkeys(("float_type", "float_parsing"), "must be a number"),
+    **dict.fromkeys(("int_type", "int_parsing", "int_from_float"), "must be a whole number"),
+    **dict.fromkeys(("bool_type", "bool_parsing"), "must be true or false"),
+    "none_required": "must be null",
+    "list_type": "must be a list",
+    "string_type": "must be text",
 }
+WRONG_TYPES = {each for each in _OF_TYPES.values() if each != _OF_TYPES["int_type"]}
+"""Messages that may come only from a form of a value that was not meant."""
+# By the type of pydantic's error, with the figures that it gives.
+_MESSAGES = _OF_TYPES | {
+    **dict.fromkeys(("missing", "union_tag_not_found"), REQUIRED),
+    **dict.fromkeys(
+        ("date_type", "date_parsing", "date_from_datetime_parsing", "date_from_datetime_inexact"),
+        "must be a date such as 2027-01-11",
+    ),
+    **dict.fromkeys(
+        ("datetime_type", "datetime_parsing", "datetime_from_date_parsing", "timezone_aware"),
+        "must be a time with a zone, such as 2027-01-10T23:00:00+00:00",
+    ),
+    **dict.fromkeys(("too_short", "string_too_short"), "must not be empty"),
+    "finite_number": "must be a finite number",
+    "extra_forbidden": "unknown field",
+    "greater_than": "must be above {gt}",
+    "greater_than_equal": "must be at least {ge}",
+    "less_than": "must be under {lt}",
+    "less_than_equal": "must be at most {le}",
+    "too_long": "must have at most {max_length} items",
+    "string_too_long": "must have at most {max_length} characters",
+    "literal_error": "must be {expected}",
+    "union_tag_invalid": "must be one of {expected_tags}",
+}
+# What pydantic calls the members of a union, and the key of a pair, in an error's location.
+_MEMBER = re.compile(r"constrained-\w+|bool|none|\[key]|(dict|list|literal|function-\w+)\[.*")
 _LONGEST_TEXT = 300
 
 
@@ -60,8 +91,12 @@ def path_of(location: Location) -> str | None:
 
 
 def message_of(detail: ErrorDetails) -> str:
-    message = _MESSAGES.get(detail["type"], detail["msg"].removeprefix("Value error, "))
-    return message[: 2 * _LONGEST_TEXT]
+    if (message := _MESSAGES.get(detail["type"])) is None:
+        return detail["msg"].removeprefix("Value error, ")[: 2 * _LONGEST_TEXT]
+    limits = detail.get("ctx", {}).items()
+    return message.format_map(
+        {k: f"{v:,.10g}" if isinstance(v, int | float) else v for k, v in limits}
+    )
 
 
 def _follow(location: Location, node: Any) -> tuple[Location, list[dict[str, Any]]]:
@@ -71,10 +106,12 @@ def _follow(location: Location, node: Any) -> tuple[Location, list[dict[str, Any
     is_untagged = True
     for part in (*location, None):
         if isinstance(node, dict) and is_untagged:
-            owners += [node] if "id" in node else []
+            owners += [node] if node.get("id") is not None else []
             if part is not None and part == node.get("kind"):
                 is_untagged = False
                 continue
+        if isinstance(part, str) and _MEMBER.fullmatch(part) and _child(node, part) is None:
+            continue
         if part is not None:
             kept.append(part)
             node, is_untagged = _child(node, part), True
@@ -83,5 +120,5 @@ def _follow(location: Location, node: Any) -> tuple[Location, list[dict[str, Any
 
 def _child(node: object, part: int | str) -> object:
     if isinstance(node, list) and isinstance(part, int):
-        return node[part]
+        return node[part] if part < len(node) else None
     return node.get(part) if isinstance(node, dict) else None

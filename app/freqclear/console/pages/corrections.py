@@ -21,7 +21,7 @@ from freqclear.console.charts import in_time_order
 from freqclear.console.colleagues import Subject
 from freqclear.console.confirming import change_between
 from freqclear.console.formats import sentence
-from freqclear.console.inputs import Form, Input
+from freqclear.console.inputs import Form, Input, reading_upload
 from freqclear.console.rendering import page, see
 from freqclear.console.term_forms import (
     file_option_inputs,
@@ -137,7 +137,8 @@ def _read(form: Form, post: Post, terms: Terms, excluded: list[Exclusion]) -> Ne
     typed = form.read()
     warnings: list[str] = []
     holds = form.typed.get(_HOLDS, "forecasts")
-    uploaded = _uploaded(post, holds, terms, file_options(typed), warnings.append)
+    with reading_upload():
+        uploaded = _uploaded(post, holds, terms, file_options(typed), warnings.append)
     periods = uploaded.get("periods", []) + forecast_changes(typed.get("periods", {}))
     wanted = validate(
         NewCorrection,

@@ -19,7 +19,7 @@ from freqclear.clearings import stored
 from freqclear.clearings.documents import ClearingSummary
 from freqclear.console import colleagues, confirming
 from freqclear.console.colleagues import Subject
-from freqclear.console.inputs import Form, Input, inputs_of
+from freqclear.console.inputs import Form, Input, inputs_of, reading_upload
 from freqclear.console.local_times import as_typed, gate_change, gate_input
 from freqclear.console.market_inputs import CLEAR_AT_GATE
 from freqclear.console.rendering import page, see
@@ -142,7 +142,8 @@ def _change(
             periods = changed_periods(auction.terms, changes)
         else:
             options, data = validate(ReadOptions, typed), post.require_upload().data
-            periods = read_forecasts(data, auction.terms, options, notify=notify)
+            with reading_upload():
+                periods = read_forecasts(data, auction.terms, options, notify=notify)
         new = auctions.set_periods(connection, caller, call.settings, auction, periods)
         colleagues.require_forecasts_as_seen(connection, caller, form, auction, new.terms)
         if action != "new-losses":
@@ -183,9 +184,9 @@ def _forms(auction: Auction) -> dict[Action, Form]:
         "forecasts": Form(forecast_inputs(terms)),
         "forecast-file": Form(list(inputs_of(ReadOptions))),
         "new-losses": Form([]),
-        "remove-loss": Form([Input("loss")], prefix="remove-"),
+        "remove-loss": Form([Input("loss", "choice")], prefix="remove-"),
         "gate": Form([gate_input(terms), CLEAR_AT_GATE]).show(timing),
         "exclude": Form([provider, offer, replace(reason, control="prose")], prefix="exclude-"),
-        "lift": Form([provider, offer], prefix="lift-"),
+        "lift": Form([Input("provider", "choice"), Input("offer", "choice")], prefix="lift-"),
         "cancel": Form([]),
     }
