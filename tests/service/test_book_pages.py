@@ -165,7 +165,7 @@ def test_the_console_shows_a_replacement_and_stores_only_what_it_showed(root, de
     page, answer = replace_all(browser, f"{root}/offers", file)
     assert "add 1, change 1 and withdraw 1, and leave 1 unchanged" in page.text
     ((id, contents, by),) = page.table("To be withdrawn")[1:]
-    assert (id, by.split()[0], "Maximum (MW) 9" in contents) == ("theirs", colleague.name, True)
+    assert (id, by.split()[0], "Maximum (MW): 9" in contents) == ("theirs", colleague.name, True)
     assert page.table("To be changed")[1][:2] == ["repriced", "Price from 4 to 2"]
     assert [row[0] for row in page.table("To be added")[1:]] == ["fresh"]
     assert me.items("/v1/history") == history

@@ -7,7 +7,8 @@ reply, and the console shows it before anything is stored.
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from datetime import datetime
+from functools import cached_property, lru_cache
 from typing import Any
 
 import sqlalchemy as sa
@@ -42,26 +43,36 @@ class Versions:
         """The same only for the same change to the same book."""
         return "-".join(etag(each.values()).strip('"') for each in (self.old, self.new))
 
-    @cached_property
-    def replacement(self) -> Replacement:
-        old, new = self.old, self.new
-        overwritten = [id for id in old if old[id] != new.get(id)]
-        last = self.last_changes() if overwritten else {}
-        return Replacement(
-            added=[id for id in new if id not in old],
-            changed=[
-                Changed(id=id, last_change=last.get(id), fields=self._fields(id))
-                for id in overwritten
-                if id in new
-            ],
-            withdrawn=[
-                Withdrawn(id=id, last_change=last.get(id)) for id in overwritten if id not in new
-            ],
-            unchanged=len(old) - len(overwritten),
-        )
+    @property
+    def added(self) -> list[str]:
+        return [id for id in self.new if id not in self.old]
 
-    def _fields(self, id: str) -> list[Change]:
+    @cached_property
+    def changed(self) -> list[str]:
+        return [id for id, old in self.old.items() if self.new.get(id, old) != old]
+
+    @cached_property
+    def withdrawn(self) -> list[str]:
+        return [id for id in self.old if id not in self.new]
+
+    @property
+    def unchanged(self) -> int:
+        return len(self.old) - len(self.changed) - len(self.withdrawn)
+
+    def fields(self, id: str) -> list[Change]:
         return list(differences(from_json(self.old[id]), from_json(self.new[id])))
+
+    def replacement(self) -> Replacement:
+        last = self.last_changes() if self.changed or self.withdrawn else {}
+        return Replacement(
+            added=self.added,
+            changed=[
+                Changed(id=id, last_change=last.get(id), fields=self.fields(id))
+                for id in self.changed
+            ],
+            withdrawn=[Withdrawn(id=id, last_change=last.get(id)) for id in self.withdrawn],
+            unchanged=self.unchanged,
+        )
 
 
 def of_offers(
@@ -96,23 +107,19 @@ def of_standing_offers(
 def of_requirements(
     connection: sa.Connection, auction: Auction, new: Sequence[Requirement]
 ) -> Versions:
-    """`new` are all that the auction would have. Use the result while the connection is open."""
-
-    def last_changes() -> dict[str, LastChange]:
-        query = sa.select(*_WHO_AND_WHEN, _EVENT.document).order_by(_EVENT.number)
-        query = query.where(_EVENT.action.in_(["auction_created", "requirements_updated"]))
-        found, before = {}, dict[str, Any]()
-        for event in connection.execute(query.filter_by(auction=auction.id, provider=None)):
-            after = {x["id"]: x for x in from_json(event.document).get("requirements", ())}
-            found |= {id: _last_change(event) for id in after if after[id] != before.get(id)}
-            before = after
-        return found
-
+    """Under the auction's lock. `new` are all that the auction would have."""
+    query = sa.select(*_WHO_AND_WHEN, _EVENT.document).order_by(_EVENT.number)
+    query = query.where(_EVENT.action.in_(["auction_created", "requirements_updated"]))
+    last, before = {}, dict[str, Any]()
+    for *event, document in connection.execute(query.filter_by(auction=auction.id, provider=None)):
+        after = {each["id"]: each for each in from_json(document).get("requirements", ())}
+        last |= {id: _last_change(*event) for id in after if after[id] != before.get(id)}
+        before = after
     old_json, new_json = (
         {each.id: each.model_dump_json(exclude_none=True) for each in requirements}
         for requirements in (auction.terms.requirements, new)
     )
-    return Versions(old_json, new_json, last_changes)
+    return Versions(old_json, new_json, lambda: last)
 
 
 def _of_book(
@@ -127,11 +134,12 @@ def _of_book(
         query = sa.select(*_WHO_AND_WHEN, _EVENT.offer).where(_EVENT.provider == provider, entered)
         with call.reading() as connection:
             rows = connection.execute(query.order_by(_EVENT.number))
-            return {event.offer: _last_change(event) for event in rows}
+            return {offer: _last_change(at, actor, person) for at, actor, person, offer in rows}
 
     ids = (each.offer.id for each in new)
     return Versions(old, dict(zip(ids, documents, strict=True)), last_changes)
 
 
-def _last_change(event: Any) -> LastChange:
-    return LastChange(at=event.at, actor=event.actor, person=event.person)
+@lru_cache(maxsize=64)  # The offers of one upload share theirs.
+def _last_change(at: datetime, actor: Any, person: str | None) -> LastChange:
+    return LastChange(at=at, actor=actor, person=person)

@@ -190,7 +190,7 @@ def replaced_reply(call: Call, versions: Versions, options: ReplacingOfferOption
     """Its ETag is that of the offers that are stored once the request has ended."""
     response = page_reply(call.request, Page(list(versions.new.values())))
     response.headers["ETag"] = etag((versions.old if options.dry_run else versions.new).values())
-    return with_fields(response, changes=versions.replacement)
+    return with_fields(response, changes=versions.replacement())
 
 
 def _read(

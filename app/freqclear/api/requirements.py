@@ -66,7 +66,7 @@ def _store(call: Call, auction_id: str, body: Upload, *, replace_all: bool) -> R
         current = to_change(connection, call, auction_id)
         notices: list[str] = []
         new = from_upload(body, current.terms, options, notices.append, replace_all=replace_all)
-        changes = of_requirements(connection, current, new).replacement
+        changes = of_requirements(connection, current, new).replacement()
         if options.dry_run:
             supposed = with_requirements(connection, call.settings, current, new)
             response = reply(supposed.detail(), headers={"ETag": etag([current.detail()])})

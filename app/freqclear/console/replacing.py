@@ -15,7 +15,7 @@ from fastapi.concurrency import run_in_threadpool
 from pydantic_core import from_json
 
 from freqclear.actions.replacements import Versions
-from freqclear.auctions.documents import Changed, Replacement, Withdrawn
+from freqclear.auctions.documents import LastChange
 from freqclear.auctions.gate import Auction
 from freqclear.console import formats
 from freqclear.console.confirming import carried, carrying
@@ -51,14 +51,13 @@ PostedFile = Annotated[Post, Depends(_with_carried_file, scope="function")]
 @dataclass(eq=False)
 class UnseenChangesError(Exception):
     versions: Versions
-    changes: Replacement
     provider: str | None
 
 
 def ask_first(post: Post, versions: Versions, provider: str | None = None) -> None:
     """Raises `UnseenChangesError`, unless this post answers the question about this very change."""
     if versions.old != versions.new and post.fields.get(_SHOWN) != versions.digest:
-        raise UnseenChangesError(versions, versions.replacement, provider)
+        raise UnseenChangesError(versions, provider)
 
 
 def question_page(
@@ -71,13 +70,13 @@ def question_page(
     **values: object,
 ) -> Response:
     """`form` has the options that the file was read with, and `remarks` are the file's notices."""
-    upload, changes = post.require_upload(), asked.changes
-    fields = form.typed | {"action": post.fields.get("action", ""), _SHOWN: asked.versions.digest}
+    upload, versions = post.require_upload(), asked.versions
+    fields = form.typed | {"action": post.fields.get("action", ""), _SHOWN: versions.digest}
     pieces = carrying(upload.data)
     if has_file := len(pieces) <= _MOST_PIECES:
         fields |= pieces | {_MEDIA_TYPE: upload.media_type}
     words = _Words(auction, asked)
-    added = sorted(changes.added, key=natural_key)
+    added = sorted(versions.added, key=natural_key)
     is_asked_again = _SHOWN in post.fields
     return page(
         call.request,
@@ -85,45 +84,49 @@ def question_page(
         412 if is_asked_again else 200,
         auction=auction,
         provider=asked.provider,
-        changes=changes,
+        changes=versions,
         is_asked_again=is_asked_again,
         remarks=remarks,
         fields=fields,
         has_file=has_file,
-        withdrawn=words.table(changes.withdrawn),
-        changed=words.table(changes.changed),
-        added=[(id, words.contents(asked.versions.new[id])) for id in added[:_MOST_ROWS]],
+        withdrawn=words.table(versions.withdrawn),
+        changed=words.table(versions.changed),
+        added=[(id, words.contents(versions.new[id])) for id in added[:_MOST_ROWS]],
         **values,
     )
 
 
 class _Words:
     def __init__(self, auction: Auction, asked: UnseenChangesError) -> None:
-        self._terms, self._asked = auction.terms, asked
-        self._periods = PeriodNames(auction.terms)
+        self._terms, self._periods = auction.terms, PeriodNames(auction.terms)
+        self._versions, self._provider = asked.versions, asked.provider
+        self._last = asked.versions.last_changes()
 
-    def table(self, items: Sequence[Withdrawn]) -> dict[str, object]:
+    def table(self, ids: Sequence[str]) -> dict[str, object]:
         """The latest first, as those are what an older download lacks. The rest are counted."""
-        ordered = sorted(items, key=lambda each: natural_key(each.id))
-        ordered.sort(key=lambda x: x.last_change.at if x.last_change else _LONG_AGO, reverse=True)
-        rows = [(x.id, self._lines(x), self._who(x), self._when(x)) for x in ordered[:_MOST_ROWS]]
-        return {"rows": rows, "others": Counter(map(self._who, ordered[_MOST_ROWS:]))}
+        last, ordered = self._last, sorted(ids, key=natural_key)
+        ordered.sort(key=lambda id: last[id].at if id in last else _LONG_AGO, reverse=True)
+        rows = [
+            (id, self._lines(id), self._who(last.get(id)), self._when(last.get(id)))
+            for id in ordered[:_MOST_ROWS]
+        ]
+        others = Counter(self._who(last.get(id)) for id in ordered[_MOST_ROWS:])
+        return {"rows": rows, "others": others}
 
     def contents(self, document: str) -> str:
-        fields = from_json(document).items()
         return "; ".join(
-            f"{term_label(name)} {self._value(name, value)}"
-            for name, value in fields
+            f"{term_label(name)}: {self._value(name, value)}"
+            for name, value in from_json(document).items()
             if name == "price" or (value and name not in ("id", "provider"))
         )
 
-    def _lines(self, item: Withdrawn) -> list[str]:
-        if not isinstance(item, Changed):
-            return [self.contents(self._asked.versions.old[item.id])]
+    def _lines(self, id: str) -> list[str]:
+        if id not in self._versions.new:
+            return [self.contents(self._versions.old[id])]
         return [
             f"{term_label(x.field)} from {self._value(x.field, x.before)} "
             f"to {self._value(x.field, x.after)}"
-            for x in item.fields
+            for x in self._versions.fields(id)
         ]
 
     def _value(self, field: str, value: Any) -> str:
@@ -131,13 +134,13 @@ class _Words:
             return self._periods.written(value) if value else "all"
         return ("yes" if value else "no") if isinstance(value, bool) else setting(value) or "none"
 
-    def _who(self, item: Withdrawn) -> str:
-        if (last := item.last_change) is None:
+    def _who(self, last: LastChange | None) -> str:
+        if last is None:
             return "nobody in the history"
         if last.actor == "service":
             return "the schedule"
-        whose = self._asked.provider if last.actor == "provider" else "the operator"
+        whose = self._provider if last.actor == "provider" else "the operator"
         return last.person or f"the shared key of {whose}"
 
-    def _when(self, item: Withdrawn) -> str:
-        return formats.moment(self._terms.local(item.last_change.at)) if item.last_change else ""
+    def _when(self, last: LastChange | None) -> str:
+        return formats.moment(self._terms.local(last.at)) if last else ""

@@ -70,7 +70,7 @@ def upload_requirements(call: Operator, auction_id: Name, post: PostedFile) -> R
             new = from_upload(upload, auction.terms, options, notices.append, replace_all=is_all)
             with_requirements(connection, call.settings, auction, new)  # Refuse it before asking.
             versions = replacements.of_requirements(connection, auction, new)
-            if is_all or versions.replacement.changed:
+            if is_all or versions.changed:
                 ask_first(post, versions)
             set_requirements(connection, call.caller, call.settings, auction, new)
     except UnseenChangesError as asked:
