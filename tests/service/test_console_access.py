@@ -22,6 +22,7 @@ from tests.service.roles import (
     client_of,
     outsiders_of,
 )
+from tests.service.timetables import days, plan, schedule
 from tests.service.walkthrough import Stage
 
 IN = "in"
@@ -107,6 +108,13 @@ FORMS = {
 }
 # The last test tries these for every role.
 SESSION_FORMS = {"/sign-in", "/sign-out"}
+# A gate that would close is asked about first.
+CAN_BE_UNDONE = {
+    *("Sign in", "Draw the products, and add another", "Draw the product", "Try it"),
+    *("Save", "Save the offer", "Save the requirement", "Save the limits", "Issue the key"),
+    *("Add these offers", "Add or update these", "Update", "Upload", "Update these periods"),
+    *("Move the gate", "Exclude"),
+}
 
 
 class Visits:
@@ -186,6 +194,20 @@ def test_who_may_see(address, visits):
             if role in ONLY_READ:
                 forms = re.findall(r'method="post" action="([^"?]+)', reply.text)
                 assert set(forms) <= SESSION_FORMS, role
+
+
+def test_enter_in_a_field_sets_off_nothing_that_cannot_be_undone(visits):
+    """Enter presses a form's first button, or does nothing if that is disabled."""
+    operator, pressed = visits.stage.operator, set()
+    day, *_ = days(operator, daily := schedule(operator, plan({"length_minutes": 720}))).values()
+    for address in [*PAGES, f"/auctions/{day['id']}/terms"]:
+        for auction in (visits.open, visits.stage.auction):
+            page = visits.get("operator", address, auction).text
+            for form in re.findall(r'<form[^>]* method="post".*?</form>', page, re.S):
+                if re.search(r'<select|<input(?![^>]*type="hidden")', form):
+                    pressed.add(re.search(r"<button[^>]*>(.*?)</button>", form)[1])
+    ok(operator.delete(daily))
+    assert pressed - CAN_BE_UNDONE == {""}
 
 
 @pytest.mark.parametrize("address", FORMS)
