@@ -205,7 +205,7 @@ def test_enter_in_a_field_sets_off_nothing_that_cannot_be_undone(visits):
             page = visits.get("operator", address, auction).text
             for form in re.findall(r'<form[^>]* method="post".*?</form>', page, re.S):
                 if re.search(r'<select|<input(?![^>]*type="hidden")', form):
-                    pressed.add(re.search(r"<button[^>]*>(.*?)</button>", form)[1])
+                    pressed.update(re.findall(r"<button[^>]*>(.*?)</button>", form)[:1])
     ok(operator.delete(daily))
     assert pressed - CAN_BE_UNDONE == {""}
 
