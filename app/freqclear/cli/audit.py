@@ -10,6 +10,7 @@ from pydantic import BaseModel, ValidationError
 from freqclear.cli.failures import CommandError, reporting_failures
 from freqclear.cli.sources import Source, write
 from freqclear.files.saving import has_content
+from freqclear.files.text import decode
 from freqclear.processes import importing
 
 if TYPE_CHECKING:
@@ -108,7 +109,9 @@ def _verified(path: Path, keys: "PublicKeys") -> dict[str, "Receipt"]:
     from freqclear.history.receipts import Receipt, signed_lines
 
     source, verified = Source.read(path), {}
-    for number, signed in signed_lines(source.data.decode("utf-8-sig", errors="replace")):
+    with source.reading() as data:
+        text = decode(data)
+    for number, signed in signed_lines(text):
         place = f"{source.name}, line {number}"
         try:
             verified[place] = Receipt.verified(signed, keys)

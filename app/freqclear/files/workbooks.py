@@ -55,7 +55,7 @@ def read_xlsx(data: bytes, sheet_name: str | None) -> dict[str, CellGrid]:
     except FileError:
         raise
     except Exception as error:  # openpyxl has no error of its own for a part that it cannot read.
-        message = f"the file is damaged, or is a zip file but no xlsx workbook; {_SAVE_AGAIN}"
+        message = f"the file is damaged, or breaks the rules of the xlsx format; {_SAVE_AGAIN}"
         raise FileError.of(message) from error
     hidden = [quoted(each.title) for each in workbook.sheets if _is_hidden_sheet(each)]
     if hidden and sheet_name is None:
