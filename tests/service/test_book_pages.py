@@ -282,3 +282,19 @@ def test_a_search_is_plain_text_within_ones_own_offers(operator, root):
         found = [row[0] for row in page.table("Offers")[1:]] if due else []
         assert (found, "<b>" in page.markup) == (due, False)
         assert f" {len(due)} offer{'s' * (len(due) != 1)} found" in page.text
+
+
+def test_an_older_file_of_a_schedule_is_shown_before_it_undoes_a_change(operator):
+    path, colleague = schedule(operator, plan(paused=True)), operator.person("operator")
+    browser = browsing(operator)
+    file = browser.get(f"{path[3:]}/file").content
+    ok(colleague.patch(path, json={"template": {"periods": {"losses_mw": {"unit": 1200}}}}))
+    edited = ok(operator.patch(path, json={"name": "Renamed"}))
+    page, answer = replace_all(browser, f"{path}/settings", file, "Replace with the file")
+    name, loss = page.table("To be changed")[1:]
+    assert name[:2] == ["Name", "Value from Renamed to Daily"]
+    assert loss[:2] == ["Losses, unit (MW) in p1-p48", "Value from 1,200 to 1,000"]
+    assert (name[2].startswith("the shared key"), loss[2].split()[0]) == (True, colleague.name)
+    assert ok(operator.get(path)) == edited
+    assert answer.send().status_code == 303
+    assert browser.get(f"{path[3:]}/file").content == file

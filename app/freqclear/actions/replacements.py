@@ -31,7 +31,7 @@ _WHO_AND_WHEN = _EVENT.at, _EVENT.actor, _EVENT.person
 
 @dataclass(frozen=True)
 class Versions:
-    """Offers or requirements before and after a request, each as JSON by its id."""
+    """Offers, requirements or settings before and after a request, each as JSON by its id."""
 
     old: Mapping[str, str]
     new: Mapping[str, str]
@@ -41,7 +41,8 @@ class Versions:
     @property
     def digest(self) -> str:
         """The same only for the same change to the same book."""
-        return "-".join(etag(each.values()).strip('"') for each in (self.old, self.new))
+        tags = (etag(map("".join, each.items())) for each in (self.old, self.new))
+        return "-".join(tag.strip('"') for tag in tags)
 
     @property
     def added(self) -> list[str]:
@@ -110,7 +111,7 @@ def of_requirements(
     """Under the auction's lock. `new` are all that the auction would have."""
     query = sa.select(*_WHO_AND_WHEN, _EVENT.document).order_by(_EVENT.number)
     query = query.where(_EVENT.action.in_(["auction_created", "requirements_updated"]))
-    last, before = {}, dict[str, Any]()
+    last, before = dict[str, LastChange](), dict[str, Any]()
     for *event, document in connection.execute(query.filter_by(auction=auction.id, provider=None)):
         after = {each["id"]: each for each in from_json(document).get("requirements", ())}
         last |= {id: _last_change(*event) for id in after if after[id] != before.get(id)}

@@ -21,6 +21,8 @@ from clearing.documents.clocks import STORED
 from clearing.documents.fields import Document
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
+from freqclear.actions.replacements import Versions
+from freqclear.auctions.documents import LastChange
 from freqclear.auctions.gate import Auction
 from freqclear.console.inputs import Form, Input
 from freqclear.console.term_forms import setting, term_label
@@ -29,8 +31,10 @@ from freqclear.history import reading
 from freqclear.history.chains import read_head
 from freqclear.history.events import Action, Event
 from freqclear.problems import STATUSES, Problem
+from freqclear.schedules.documents import Plan
 from freqclear.schedules.stored import Schedule
 from freqclear.web.bodies import Upload
+from freqclear.web.calls import Call
 
 _OF_OFFERS: tuple[Action, ...] = "offer_submitted", "offer_replaced", "offer_withdrawn"
 _OF_STANDING: tuple[Action, ...] = (
@@ -186,9 +190,43 @@ def require_plan_as_seen(
     if seen and (
         events := Subject.of_plan(old).events(connection, caller, range(seen.position + 1))
     ):
-        plan = {x: y for x, y in (events[-1].document or {}).items() if x in dict(old.plan)}
-        then = replace(old, plan_json=json.dumps(plan))
+        then = _as_after(old, events[-1])
         _require_no_overlap(form, old.ordinary_day, *map(_settings, (then, old, new)))
+
+
+def versions_of_plan(call: Call, old: Schedule, new: Schedule) -> Versions:
+    """The settings that differ, by their labels. Periods in which one changes alike share one."""
+    now, yours, names = _settings(old), _settings(new), PeriodNames(old.ordinary_day)
+    alike = defaultdict(list)
+    for key in now | yours:
+        if now.get(key) != yours.get(key):
+            alike[key[0], setting(now.get(key)), setting(yours.get(key))].append(key)
+    keys_of, before, after = {}, {}, {}
+    for (name, was, will_be), keys in alike.items():
+        periods = [period for _, period in keys if period]
+        label = term_label(name) + (f" in {names.written(periods)}" if periods else "")
+        keys_of[label] = keys
+        before[label], after[label] = (json.dumps({"value": x}) for x in (was, will_be))
+
+    def last_changes() -> dict[str, LastChange]:
+        with call.reading() as connection:
+            whole = range(read_head(connection, "", "").position + 1)
+            events = Subject.of_plan(old).events(connection, call.caller, whole)
+        found: dict[str, LastChange] = {}
+        while events and len(found) < len(keys_of):
+            event = events.pop()
+            earlier = _settings(_as_after(old, events[-1])) if events else None
+            for label in keys_of.keys() - found.keys():
+                if earlier is None or any(earlier.get(x) != now.get(x) for x in keys_of[label]):
+                    found[label] = LastChange(at=event.at, actor=event.actor, person=event.person)
+        return found
+
+    return Versions(before, after, last_changes)
+
+
+def _as_after(schedule: Schedule, event: Event) -> Schedule:
+    plan = {x: y for x, y in (event.document or {}).items() if x in Plan.model_fields}
+    return replace(schedule, plan_json=json.dumps(plan))
 
 
 Figures = dict[tuple[str, str | None], object]

@@ -215,7 +215,8 @@ def browse(
 
     last = last_seen(wanted, str, str)
     remaining = (each for each in in_natural_order(terms, counts, ids_of, last) if each != last)
-    page, found = page_of(remaining, wanted, list), {}
+    page = page_of(remaining, wanted, list)
+    found: dict[tuple[str, str], str] = {}
     for provider, keys in groupby(page.items, itemgetter(0)):
         named = rows.where(row.provider == provider, row.id.in_([id for _, id in keys]))
         found |= {(x.provider, x.id): x.document for x in connection.execute(named)}

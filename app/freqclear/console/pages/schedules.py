@@ -23,6 +23,7 @@ from freqclear.console.market_inputs import CURRENCY, USUAL_GRID, shown_rules, t
 from freqclear.console.pages.terms import show_terms
 from freqclear.console.product_form import RAMPS, take_products
 from freqclear.console.rendering import page, see
+from freqclear.console.replacing import PostedFile, UnseenChangesError, ask_first, question_page
 from freqclear.console.term_forms import forecast_changes, forecast_inputs
 from freqclear.console.visits import Anyone, Operator, Post, Posted
 from freqclear.files.validation import validate
@@ -140,10 +141,17 @@ def change_forecasts(call: Operator, schedule_id: Name, post: Posted) -> Respons
 
 
 @routes.post("/{schedule_id}/file")
-def change_from_file(call: Operator, schedule_id: Name, post: Posted) -> Response:
-    with (upload := Form([]).fill(post.fields)).catching():
+def change_from_file(call: Operator, schedule_id: Name, post: PostedFile) -> Response:
+    def ask(old: Schedule, new: Schedule) -> None:
+        ask_first(post, colleagues.versions_of_plan(call, old, new))
+
+    with (upload := Form([Input(_OPEN_DAYS, "flag")]).fill(post.fields)).catching():
         edit = Edit(post.require_upload().json(), open_days_from=_open_days_from(post))
-        return _change(call, schedule_id, lambda *_: edit, "/settings", upload)
+        try:
+            return _change(call, schedule_id, lambda *_: edit, "/settings", upload, ask)
+        except UnseenChangesError as asked:
+            own = _find(call, schedule_id)
+            return question_page(call, post, upload, asked, [], own.trial, schedule=own)
     return _settings(call, schedule_id, post, upload=upload)
 
 
@@ -186,13 +194,16 @@ def _change(
     edited: Callable[[sa.Connection, Schedule], Edit],
     tab: str = "",
     form: Form | None = None,
+    review: Callable[[Schedule, Schedule], None] | None = None,
 ) -> Response:
-    """Give a `form` that does not show the values that it replaces."""
+    """Give a `form` that does not show the values that it replaces. `review` may raise to undo."""
     with call.writing() as connection:
         old = stored.find(connection, schedule_id, lock=True)
         new = schedules.change(connection, call.caller, call.settings, old, edited(connection, old))
         if form:
             colleagues.require_plan_as_seen(connection, call.caller, form, old, new)
+        if review:
+            review(old, new)
     return _show_saved(call, new, tab)
 
 
