@@ -9,6 +9,9 @@ import pytest
 
 from tests.clearing.markets import market, period, reduction, response
 from tests.harness.clients import Client, ok, refused
+from tests.harness.forms import form_at
+from tests.harness.pages import text_of
+from tests.service.timetables import plan, schedule
 
 
 @pytest.fixture(scope="module")
@@ -131,3 +134,36 @@ def test_the_console_asks_before_it_moves_the_gate_into_the_past(operator, brows
     assert ok(operator.get(auction))["state"] == "open"
     assert answer(browser, question).status_code == 303
     assert ok(operator.get(auction))["state"] == "closed"
+
+
+@pytest.mark.parametrize("kind", ["what-ifs", "corrections", "schedule"])
+def test_any_other_new_loss_is_asked_about_or_warned_of(operator, browser, kind):
+    def start():
+        if kind == "schedule":
+            return schedule(operator, plan({"losses_mw": {"nuclear": 1000}}, paused=True))
+        auction = operator.auction(two_periods(response("r", 5000, 2, 1)))
+        operator.clear(auction)
+        return auction
+
+    def has_loss(path):
+        """In the schedule, or in the changes of one of the auction's clearings."""
+        return "nuclaer" in operator.get(path if kind == "schedule" else f"{path}/clearings").text
+
+    page, button, name, more = {
+        "what-ifs": ("run", "Try it", "if-losses_mw", {}),
+        "corrections": ("corrections", "Correct the result", "periods.losses_mw", {"reason": "x"}),
+        "schedule": ("settings", "Update these periods", "period-losses_mw", {}),
+    }[kind]
+    form = form_at(browser, f"{(path := start())}/{page}", button)
+    twin = form.send({name: "Nuclear=600"} | more)
+    assert (twin.status_code, "'Nuclear' and 'nuclear'" in text_of(twin.text)) == (422, True)
+    question = form.send({name: "nuclaer=600"} | more)
+    assert ("Did you mean 'nuclear'?" in text_of(question.text), has_loss(path)) == (True, False)
+    assert (answer(browser, question).status_code, has_loss(path)) == (303, True)
+
+    path, changes = start(), [{"losses_mw": {"nuclaer": 600}}]
+    if kind == "schedule":
+        reply = operator.patch(path, json={"template": {"forecasts": changes}})
+    else:
+        reply = operator.post(f"{path}/{kind}", json={"periods": changes} | more)
+    assert "no period had a loss named 'nuclaer'. It is 600 MW" in ok(reply)["notices"][0]

@@ -6,11 +6,13 @@ from freqclear.actions.auctions import supposing
 from freqclear.actions.clearings import with_time_limit
 from freqclear.auctions import gate
 from freqclear.auctions.documents import WhatIf
+from freqclear.auctions.losses import warnings_of_new
 from freqclear.clearings import stored
 from freqclear.clearings.changes import changes_between
 from freqclear.clearings.corrections import NewCorrection
 from freqclear.clearings.documents import ClearingSummary, Details
 from freqclear.clearings.queue import queue
+from freqclear.files.notices import Notify
 from freqclear.offers import exclusions
 from freqclear.offers.exclusions import Excluded, market_json
 from freqclear.problems import Problem
@@ -22,6 +24,7 @@ def start(
     call: Call,
     auction_id: str,
     wanted: NewCorrection,
+    notify: Notify,
     time_limit_s: float | None = None,
 ) -> ClearingSummary:
     """Queue it. A repeat while it is unfinished gives the same clearing."""
@@ -33,6 +36,8 @@ def start(
         )
     mended = WhatIf(periods=wanted.periods, requirements=wanted.requirements)
     terms = with_time_limit(supposing(connection, call.settings, auction, mended), time_limit_s)
+    for warning in warnings_of_new(auction.terms.periods, terms.periods):
+        notify(warning)
     details = Details(
         changes=changes_between(auction.terms, terms),
         reason=wanted.reason,

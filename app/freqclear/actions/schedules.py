@@ -16,6 +16,7 @@ from freqclear.actions import auctions, open_days
 from freqclear.auctions import gate
 from freqclear.auctions.documents import AuctionChange
 from freqclear.auctions.gate import Auction
+from freqclear.auctions.losses import warnings_of_new
 from freqclear.auctions.moves import Move, delivery_date
 from freqclear.files.errors import FileError
 from freqclear.files.notices import Notify, ignore_notice, listed
@@ -95,6 +96,8 @@ def change(
     if new.state == "active" and not (old.has_missed_a_gate and next_date == old.next_date):
         _require_gate_ahead(new)
     _check_days(new, settings)
+    for warning in warnings_of_new(old.ordinary_day.periods, new.ordinary_day.periods):
+        notify(warning)
     can_follow = (plan.template, plan.clear_at_gate) != (old.plan.template, old.plan.clear_at_gate)
     if days := gate.open_days(connection, old.id):
         dates = listed([str(each.delivery_date) for each in days])

@@ -10,10 +10,12 @@ from freqclear.actions.clearings import IS_UNFINISHED, require_not_cancelled, wa
 from freqclear.auctions import gate
 from freqclear.auctions.documents import WhatIf
 from freqclear.auctions.gate import Auction
+from freqclear.auctions.losses import warnings_of_new
 from freqclear.clearings import stored
 from freqclear.clearings.changes import changes_between
 from freqclear.clearings.documents import ClearingSummary, Details
 from freqclear.clearings.queue import queue
+from freqclear.files.notices import Notify, ignore_notice
 from freqclear.offers.exclusions import market_json
 from freqclear.problems import Problem
 from freqclear.store.schema import clearings
@@ -22,12 +24,16 @@ from freqclear.web.calls import Call
 MOST_WAITING = 20
 
 
-def start(call: Call, auction_id: str, what_if: WhatIf) -> ClearingSummary:
+def start(
+    call: Call, auction_id: str, what_if: WhatIf, notify: Notify = ignore_notice
+) -> ClearingSummary:
     with call.writing() as connection:
         auction = gate.lock(connection, auction_id)
         require_not_cancelled(auction)
         _require_room(connection)
         terms = supposing(connection, call.settings, auction, what_if)
+        for warning in warnings_of_new(auction.terms.periods, terms.periods):
+            notify(warning)
         changes = changes_between(auction.terms, terms)
         # Programs from before what-ifs had names expect one clearing for each request.
         may_queue = bool(what_if.name and changes)

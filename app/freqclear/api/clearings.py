@@ -20,12 +20,14 @@ from freqclear.clearings import stored
 from freqclear.clearings.baselines import baseline_of, compared
 from freqclear.clearings.corrections import Correction, NewCorrection, published_corrections
 from freqclear.clearings.documents import Clearing, ClearingSummary
+from freqclear.files.notices import Notify
 from freqclear.offers import exclusions
 from freqclear.offers.exclusions import Exclusion, NewExclusion
 from freqclear.problems import Problem
 from freqclear.results.views import ResultView
 from freqclear.web.bodies import Body
 from freqclear.web.calls import Call, Keyed, Operator
+from freqclear.web.notices import with_notices
 from freqclear.web.openapi import takes
 from freqclear.web.replies import Listing, Paging, page_reply, reply
 
@@ -57,7 +59,10 @@ async def start_clearing(
     time_limit_s: TimeLimit = None,
 ) -> Response:
     """Close the gate and clear. A repeat gives the same clearing, unless that one failed."""
-    queue = partial(clearings.clear, call, auction, time_limit_s)
+
+    def queue(_: Notify) -> ClearingSummary:
+        return clearings.clear(call, auction, time_limit_s)
+
     return await _started(call, queue, wait, include_result)
 
 
@@ -67,9 +72,9 @@ async def start_what_if(
 ) -> Response:
     """Clear the book as it stands, with changes. The gate stays open, and nothing is published."""
 
-    def queue() -> ClearingSummary:
+    def queue(notify: Notify) -> ClearingSummary:
         what_if = body.document(WhatIf) if body.data else WhatIf()
-        return what_ifs.start(call, auction, what_if)
+        return what_ifs.start(call, auction, what_if, notify)
 
     return await _started(call, queue, wait, include_result)
 
@@ -85,11 +90,11 @@ async def start_correction(
 ) -> Response:
     """Clear again with what was wrong put right. The earlier result stands until that is done."""
 
-    def queue() -> ClearingSummary:
+    def queue(notify: Notify) -> ClearingSummary:
         wanted = body.document(NewCorrection)
 
         def store(connection: sa.Connection) -> Response:
-            return reply(corrections.start(connection, call, auction, wanted, time_limit_s))
+            return reply(corrections.start(connection, call, auction, wanted, notify, time_limit_s))
 
         queued = call.write(store, body.data)
         clearings.wake_dispatcher(call)
@@ -196,14 +201,16 @@ def lift_exclusion(
 
 
 async def _started(
-    call: Call, queue: Callable[[], ClearingSummary], wait_s: float, with_result: bool
+    call: Call, queue: Callable[[Notify], ClearingSummary], wait_s: float, with_result: bool
 ) -> Response:
+    notices: list[str] = []
     # Not in the requests' threads, as it may wait for requests that need one.
-    queued = await asyncio.to_thread(queue)
+    queued = await asyncio.to_thread(queue, notices.append)
     clearing = await _await_end(call, queued.id, wait_s)
     content = await run_in_threadpool(_as_json, call, clearing, with_result)
     status = 200 if wait_s and clearing.is_finished else 202
-    return reply(content, status, {"Location": f"/v1/clearings/{clearing.id}"})
+    started = reply(content, status, {"Location": f"/v1/clearings/{clearing.id}"})
+    return with_notices(started, notices)
 
 
 async def _await_end(call: Call, clearing_id: str, wait_s: float) -> ClearingSummary:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from difflib import get_close_matches
 from typing import get_args
 
+from clearing.documents.names import name_key
 from clearing.documents.periods import Period
 from clearing.documents.products import Direction
 
@@ -34,12 +35,13 @@ def losses_of(periods: Sequence[Period]) -> list[Loss]:
 def warnings_of_new(before: Sequence[Period], after: Sequence[Period]) -> Iterator[str]:
     """Losses are merged by name, so a misspelt one is a new loss, and may be the one to secure."""
     known = {loss.name for loss in losses_of(before)}
+    keys = {name_key(name): name for name in sorted(known)}
     for loss in losses_of(after):
         if loss.name in known:
             continue
         words = f"no period had a loss named {loss.name!r}. It is {max(loss.sizes_mw):,.10g} MW"
         if count := loss.periods_as_largest:
             words += f", and so the largest in {count:,} period{'s' * (count > 1)}"
-        if similar := get_close_matches(loss.name, known, n=1):
-            words += f". Did you mean {similar[0]!r}?"
+        if similar := get_close_matches(name_key(loss.name), keys, n=1):
+            words += f". Did you mean {keys[similar[0]]!r}?"
         yield words

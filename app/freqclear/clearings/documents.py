@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 from clearing import Progress, Result
 from clearing.documents.fields import Document, omitted
 from freqclear.auctions.documents import Change
+from freqclear.files.notices import Notices
 from freqclear.offers.exclusions import NamedOffers, NewExclusion
 
 
@@ -73,3 +74,4 @@ class ClearingSummary(Details, _Run):
 class Clearing(ClearingSummary):
     result: Result | None = None
     """Once it is `done`."""
+    notices: Notices

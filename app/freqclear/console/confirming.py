@@ -9,18 +9,23 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
+from typing import TypeVar
 
 from clearing.documents.periods import Period
-from freqclear.auctions.documents import ForecastChange, ForecastChanges
+from freqclear.auctions.documents import ForecastChange, ForecastChanges, WhatIf
 from freqclear.auctions.gate import Auction
 from freqclear.auctions.losses import warnings_of_new
+from freqclear.clearings.corrections import NewCorrection
 from freqclear.console import formats
 from freqclear.console.visits import LONGEST_FIELD
 from freqclear.files.limits import MAX_FILE_BYTES
 from freqclear.files.text import gunzip
 from freqclear.problems import Problem
+from freqclear.schedules.stored import Schedule
 from freqclear.store.database import now
 from freqclear.web.bodies import Upload
+
+M = TypeVar("M", bound=ForecastChanges)
 
 _PIECE = re.compile(r"changes-\d+")
 # A form's field is limited with its name, and after it has been encoded.
@@ -34,7 +39,7 @@ class UnconfirmedError(Exception):
     answer: str
     """The label of the button that goes ahead."""
     action: str
-    """The form that this button posts, with these hidden `fields`."""
+    """Where this button posts these hidden `fields`, relative to the form that was sent."""
     fields: Mapping[str, str]
 
 
@@ -70,18 +75,55 @@ def ask_if_gate_has_passed(changed: Auction, posted: Mapping[str, str]) -> None:
 
 def ask_if_losses_are_new(before: Sequence[Period], after: Sequence[Period]) -> None:
     if warnings := list(warnings_of_new(before, after)):
-        answer = "Add the loss" if len(warnings) == 1 else "Add the losses"
         changes = [
             change_between(old, new) for old, new in zip(before, after, strict=True) if old != new
         ]
-        fields = carrying(
-            ForecastChanges(periods=changes).model_dump_json(exclude_unset=True).encode()
-        )
-        raise UnconfirmedError(f"{answer}?", warnings, answer, "new-losses", fields)
+        raise _about_losses(warnings, "new-losses", _packed(ForecastChanges(periods=changes)))
 
 
-def confirmed_changes(posted: Mapping[str, str]) -> list[ForecastChange]:
-    return Upload(carried(posted)).document(ForecastChanges).periods
+def ask_if_what_if_adds_losses(
+    before: Sequence[Period], after: Sequence[Period], what_if: WhatIf, posted: Mapping[str, str]
+) -> None:
+    if warnings := list(warnings_of_new(before, after)):
+        raise _about_losses(warnings, "what-if", {**posted, **_packed(what_if)}, " to the what-if")
+
+
+def ask_if_schedule_adds_losses(
+    old: Schedule, new: Schedule, action: str, posted: Mapping[str, str]
+) -> None:
+    warnings = list(warnings_of_new(old.ordinary_day.periods, new.ordinary_day.periods))
+    if warnings and "adds_losses" not in posted:
+        raise _about_losses(warnings, action, {**posted, "adds_losses": "yes"}, " to every day")
+
+
+def ask_if_correction_has_warnings(
+    warnings: list[str], correction: NewCorrection, posted: Mapping[str, str]
+) -> None:
+    """A correction publishes at once, so what an upload would only mention is asked first."""
+    if warnings and not is_answer(posted):
+        answer, fields = "Correct the result", {**posted, **_packed(correction)}
+        raise UnconfirmedError(f"{answer} like this?", warnings, answer, "corrections", fields)
+
+
+def _about_losses(
+    warnings: list[str], action: str, fields: Mapping[str, str], where: str = ""
+) -> UnconfirmedError:
+    answer = ("Add the loss" if len(warnings) == 1 else "Add the losses") + where
+    return UnconfirmedError(f"{answer}?", warnings, answer, action, fields)
+
+
+def is_answer(posted: Mapping[str, str]) -> bool:
+    """Whether it carries a document that was asked about."""
+    return any(map(_PIECE.fullmatch, posted))
+
+
+def confirmed(model: type[M], posted: Mapping[str, str]) -> M:
+    """The document that was asked about."""
+    return Upload(carried(posted)).document(model)
+
+
+def _packed(changes: ForecastChanges) -> dict[str, str]:
+    return carrying(changes.model_dump_json(exclude_unset=True).encode())
 
 
 def carrying(data: bytes) -> dict[str, str]:

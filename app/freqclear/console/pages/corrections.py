@@ -11,16 +11,13 @@ from clearing.documents.terms import Terms
 from freqclear.actions import corrections
 from freqclear.actions.clearings import wake_dispatcher
 from freqclear.auctions import gate
-from freqclear.auctions.forecasts import changed_periods
 from freqclear.auctions.gate import Auction
-from freqclear.auctions.losses import warnings_of_new
 from freqclear.clearings import stored
 from freqclear.clearings.corrections import NewCorrection, published_corrections
-from freqclear.console import colleagues
+from freqclear.console import colleagues, confirming
 from freqclear.console.charts import in_time_order
 from freqclear.console.colleagues import Subject
 from freqclear.console.confirming import change_between
-from freqclear.console.formats import sentence
 from freqclear.console.inputs import Form, Input, reading_upload
 from freqclear.console.rendering import page, see
 from freqclear.console.term_forms import (
@@ -37,7 +34,6 @@ from freqclear.files.requirements import read_requirements
 from freqclear.files.validation import validate
 from freqclear.offers import exclusions
 from freqclear.offers.exclusions import Exclusion
-from freqclear.problems import Problem
 from freqclear.store.paging import Slice
 from freqclear.web.calls import Call
 
@@ -45,7 +41,6 @@ routes = APIRouter(prefix="/auctions/{auction_id}/corrections")
 
 _PAGE = 50
 _HOLDS, _ALL_REQUIREMENTS = "upload.holds", "all of the requirements"
-_CHECKED = "checked.warnings"
 
 
 @routes.get("")
@@ -56,17 +51,22 @@ def list_corrections(call: Keyed, auction_id: Name, cursor: str | None = None) -
 @routes.post("")
 def correct(call: Operator, auction_id: Name, post: Posted) -> Response:
     with call.reading() as connection:
-        terms = gate.find(connection, auction_id).terms
+        auction = gate.find(connection, auction_id)
         excluded = exclusions.listing(connection, call.caller, auction_id, None).items
-    form = _form(terms).fill(post.fields)
-    with form.catching():
-        wanted = _read(form, post, terms, excluded)
-        with call.writing() as connection:
-            subject = _subject(gate.lock(connection, auction_id))
-            colleagues.require_no_events(connection, call.caller, subject, form)
-            clearing = corrections.start(connection, call, auction_id, wanted)
-        wake_dispatcher(call)
-        return see(f"/clearings/{clearing.id}")
+    form, warnings = _form(auction.terms).fill(post.fields), list[str]()
+    try:
+        with form.catching():
+            wanted = _read(form, post, auction.terms, excluded, warnings.append)
+            with call.writing() as connection:
+                subject = _subject(gate.lock(connection, auction_id))
+                colleagues.require_no_events(connection, call.caller, subject, form)
+                clearing = corrections.start(connection, call, auction_id, wanted, warnings.append)
+                confirming.ask_if_correction_has_warnings(warnings, wanted, post.fields)
+            wake_dispatcher(call)
+            return see(f"/clearings/{clearing.id}")
+    except confirming.UnconfirmedError as asked:
+        values = {"asked": asked, "back": f"/auctions/{auction_id}/corrections"}
+        return page(call.request, "confirm", auction=auction, tab="Corrections", **values)
     return _page(call, auction_id, form)
 
 
@@ -128,19 +128,21 @@ def _form(terms: Terms) -> Form:
                 own_label="the file holds",
             ),
             *file_option_inputs(),
-            Input(_CHECKED, "flag", "Choose any file again.", own_label="I have checked this"),
         ]
     )
 
 
-def _read(form: Form, post: Post, terms: Terms, excluded: list[Exclusion]) -> NewCorrection:
+def _read(
+    form: Form, post: Post, terms: Terms, excluded: list[Exclusion], notify: Notify
+) -> NewCorrection:
+    if confirming.is_answer(post.fields):
+        return confirming.confirmed(NewCorrection, post.fields)
     typed = form.read()
-    warnings: list[str] = []
     holds = form.typed.get(_HOLDS, "forecasts")
     with reading_upload():
-        uploaded = _uploaded(post, holds, terms, file_options(typed), warnings.append)
+        uploaded = _uploaded(post, holds, terms, file_options(typed), notify)
     periods = uploaded.get("periods", []) + forecast_changes(typed.get("periods", {}))
-    wanted = validate(
+    return validate(
         NewCorrection,
         {
             "reason": typed.get("reason"),
@@ -154,11 +156,6 @@ def _read(form: Form, post: Post, terms: Terms, excluded: list[Exclusion]) -> Ne
             ],
         },
     )
-    # A correction publishes at once, so what an upload would only mention must be asked first.
-    warnings += warnings_of_new(terms.periods, changed_periods(terms, wanted.periods))
-    if warnings and _CHECKED not in form.typed:
-        raise Problem.at(_CHECKED, " ".join(map(sentence, warnings)))
-    return wanted
 
 
 def _uploaded(

@@ -11,7 +11,7 @@ from clearing.documents.fields import Document, Name
 from clearing.documents.terms import Rules
 from freqclear.actions import auctions, clearings, losses, what_ifs
 from freqclear.auctions import gate
-from freqclear.auctions.documents import ForecastChanges
+from freqclear.auctions.documents import ForecastChanges, WhatIf
 from freqclear.auctions.forecasts import changed_periods
 from freqclear.auctions.gate import Auction
 from freqclear.auctions.losses import losses_of
@@ -80,7 +80,9 @@ def act(call: Operator, auction_id: Name, action: Action, post: Posted) -> Respo
         return _act(call, auction, action, post, notices)
     except confirming.UnconfirmedError as asked:
         asked.fields = {**asked.fields, "seen": post.fields.get("seen", "")}
-        return page(call.request, "confirm", auction=auction, asked=asked, remarks=notices)
+        asked.reasons += notices
+        back = f"/auctions/{auction_id}/run"
+        return page(call.request, "confirm", auction=auction, asked=asked, back=back, tab="Run")
 
 
 def _act(call: Call, auction: Auction, action: Action, post: Post, notices: list[str]) -> Response:
@@ -90,7 +92,7 @@ def _act(call: Call, auction: Auction, action: Action, post: Post, notices: list
             confirming.ask_if_early(auction, post.fields)
             return see(f"/clearings/{_clear(call, auction_id, form).id}")
         if action == "what-if":
-            what_if = read_what_if(form, post, auction.terms)
+            what_if = _what_if(call, auction, form, post)
             return see(f"/clearings/{what_ifs.start(call, auction_id, what_if).id}")
         with call.writing() as connection:
             _change(connection, call, auction_id, action, form, post, notices.append)
@@ -98,6 +100,16 @@ def _act(call: Call, auction: Auction, action: Action, post: Post, notices: list
             return _page(call, auction_id, notices=notices)
         return see(f"/auctions/{auction_id}/run", done="saved")
     return _page(call, auction_id, {action: form})
+
+
+def _what_if(call: Call, auction: Auction, form: Form, post: Post) -> WhatIf:
+    if confirming.is_answer(post.fields):
+        return confirming.confirmed(WhatIf, post.fields)
+    what_if = read_what_if(form, post, auction.terms)
+    with call.reading() as connection:
+        periods = auctions.supposing(connection, call.settings, auction, what_if).periods
+    confirming.ask_if_what_if_adds_losses(auction.terms.periods, periods, what_if, post.fields)
+    return what_if
 
 
 def _clear(call: Call, auction_id: str, form: Form) -> ClearingSummary:
@@ -135,7 +147,7 @@ def _change(
     else:
         auction = gate.lock(connection, auction_id).require_open()
         if action == "new-losses":
-            changes = confirming.confirmed_changes(post.fields)
+            changes = confirming.confirmed(ForecastChanges, post.fields).periods
             periods = changed_periods(auction.terms, changes)
         elif action == "forecasts":
             changes = validate(ForecastChanges, {"periods": forecast_changes(typed)}).periods

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import date
+from functools import partial
 from typing import Any, Literal
 
 import sqlalchemy as sa
@@ -16,7 +17,7 @@ from freqclear.auctions import gate
 from freqclear.auctions.documents import ForecastChanges
 from freqclear.auctions.forecasts import as_document, figures_of
 from freqclear.auctions.moves import by_period_fields
-from freqclear.console import colleagues
+from freqclear.console import colleagues, confirming
 from freqclear.console.colleagues import Subject
 from freqclear.console.inputs import Form, Input, inputs_of
 from freqclear.console.market_inputs import CURRENCY, USUAL_GRID, shown_rules, terms_inputs
@@ -117,7 +118,7 @@ def change_from_form(call: Operator, schedule_id: Name, post: Posted) -> Respons
         return Edit.of_patch(old, _patch(old, form), open_days_from=_open_days_from(post))
 
     with form.catching():
-        return _change(call, schedule_id, edited, "/settings")
+        return _change_as_typed(call, schedule_id, edited, post)
     return _settings(call, schedule_id, post, form=form)
 
 
@@ -136,7 +137,7 @@ def change_forecasts(call: Operator, schedule_id: Name, post: Posted) -> Respons
         return Edit(plan, replaces_template=True, open_days_from=_open_days_from(post))
 
     with form.catching():
-        return _change(call, schedule_id, edited, "/settings", form)
+        return _change_as_typed(call, schedule_id, edited, post, form)
     return _settings(call, schedule_id, post, forecasts=form)
 
 
@@ -205,6 +206,23 @@ def _change(
         if review:
             review(old, new)
     return _show_saved(call, new, tab)
+
+
+def _change_as_typed(
+    call: Call,
+    schedule_id: str,
+    edited: Callable[[sa.Connection, Schedule], Edit],
+    post: Post,
+    form: Form | None = None,
+) -> Response:
+    """From a form in Settings. It asks before it adds a loss."""
+    action = call.request.url.path.rpartition("/")[2]
+    ask = partial(confirming.ask_if_schedule_adds_losses, action=action, posted=post.fields)
+    try:
+        return _change(call, schedule_id, edited, "/settings", form, ask)
+    except confirming.UnconfirmedError as asked:
+        values = {"asked": asked, "back": f"/schedules/{schedule_id}/settings"}
+        return page(call.request, "confirm", schedule=_find(call, schedule_id), **values)
 
 
 def _show_saved(call: Call, schedule: Schedule, tab: str = "") -> Response:
