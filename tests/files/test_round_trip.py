@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from clearing import Market
+from clearing.documents.names import trimmed
 from clearing.documents.offers import Offer
 from freqclear.files.export import render
 from freqclear.files.fields import alternatives
@@ -78,10 +79,16 @@ def test_a_spreadsheet_runs_no_cell_and_changes_no_name():
     assert [cell.value for cell in cells] == [names[0], "' =1+2", *names[2:]]
 
 
-@given(st.text(" '=;\"-a0N/A", min_size=1, max_size=7).filter(str.strip))
+@given(st.text(" \u200b'=;\"-a0N/A", min_size=1, max_size=7).filter(trimmed))
 @settings(max_examples=300, deadline=None, derandomize=True)
 def test_any_name_survives_its_marks_and_the_trimming_of_cells(name):
-    assert unmarked(marked(name).strip()) == unmarked(marked_for_reader(name).strip()) == name
+    assert unmarked(trimmed(marked(name))) == unmarked(trimmed(marked_for_reader(name))) == name
+
+
+def test_a_cell_is_trimmed_of_spaces_that_cannot_be_seen():
+    rows = "inertia,5,1,\u200bnorth\xa0\u200b\ninertia,5,2,\u200b\n"
+    read, _ = offers(f"kind,max_mws,price,shared_capacity\n{rows}".encode())
+    assert [each.shared_capacity for each in read] == ["north", None]
 
 
 def test_an_apostrophe_that_protects_nothing_stays():

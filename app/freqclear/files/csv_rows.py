@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import islice
 
+from clearing.documents.names import trimmed
 from freqclear.files.cells import Cell, Row, check_size, collect
 from freqclear.files.errors import FileError
 
@@ -43,10 +44,10 @@ def _rows(text: str, delimiter: str, *, strict: bool) -> Iterator[Row]:
     # Not StringIO, which would copy the text at four bytes a character.
     lines = (line[0].rstrip("\r\n").rstrip(" ") + "\n" for line in _LINE.finditer(text))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
-    number = 0
+    number, trim = 0, str.strip if text.isascii() else trimmed  # The first is faster.
     try:
         for number, texts in enumerate(reader, start=1):
-            cells: list[Cell] = list(map(str.strip, texts))
+            cells: list[Cell] = list(map(trim, texts))
             yield Row(number, cells)
     except csv.Error as error:
         cause = "a cell is too long, or " if "limit" in str(error) else ""

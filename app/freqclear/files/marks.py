@@ -7,6 +7,7 @@ space. An apostrophe is taken off again only where one is needed, so `'s-Hertoge
 
 import re
 
+from clearing.documents.names import trimmed
 from freqclear.files.cells import is_error, is_placeholder
 
 _FORMULA = r"""[\s"]*[-=+@]"""
@@ -47,9 +48,13 @@ def unmarked(cell: str) -> str:
 
 
 def _is_misread(text: str) -> bool:
-    return text[:1].isspace() or _ends_in_space(text) or is_placeholder(text) or is_error(text)
+    return _is_blank(text[:1]) or _ends_in_space(text) or is_placeholder(text) or is_error(text)
 
 
 def _ends_in_space(text: str) -> bool:
     """Or in apostrophes after one, which would look like our mark."""
-    return text.rstrip("'")[-1:].isspace()
+    return _is_blank(text.rstrip("'")[-1:])
+
+
+def _is_blank(character: str) -> bool:
+    return character != trimmed(character)

@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 
+from clearing.documents.names import trimmed
 from freqclear.files.cells import CellError
 from freqclear.files.errors import quoted
 from freqclear.files.numbers import NumberReader
@@ -44,7 +45,7 @@ def read_products(text: str, known: Collection[str]) -> list[str] | dict[str, fl
 def written_names(names: Sequence[str], known: Collection[str]) -> str:
     """The text that `read_names` reads as these."""
     with suppress(CellError):
-        if read_names(text := ", ".join(names), known, "name") == list(names):
+        if read_names(trimmed(text := ", ".join(names)), known, "name") == list(names):
             return text
     return in_quotes(names)
 

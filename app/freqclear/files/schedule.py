@@ -10,6 +10,7 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby
 
+from clearing.documents.names import trimmed
 from clearing.documents.terms import Terms
 from freqclear.files.cells import CellError, check_size
 from freqclear.files.errors import quoted
@@ -90,7 +91,7 @@ class Schedule:
             steps = groupby(enumerate(names), key=lambda pair: self._index[pair[1]] - pair[0])
             runs = ([name for _, name in run] for _, run in steps)
             text = ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else run[0] for run in runs)
-            if text == text.strip() and self.named(text) == list(names):
+            if text == trimmed(text) and self.named(text) == list(names):
                 return text
         return in_quotes(names)
 

@@ -26,6 +26,7 @@ from openpyxl.worksheet._reader import FORMULA_TAG, VALUE_TAG, WorkSheetParser
 from openpyxl.xml.constants import ARC_STYLE, COMMENTS_NS
 from openpyxl.xml.functions import fromstring
 
+from clearing.documents.names import trimmed
 from freqclear.files.archives import check_workbook_size, open_zip
 from freqclear.files.cells import UNCALCULATED, Cell, CellGrid, Row, check_size
 from freqclear.files.errors import FileError, quoted
@@ -162,7 +163,7 @@ class _Workbook:
         if len(value) > MAX_CELL_LENGTH:
             message = f"a cell is over the limit of {MAX_CELL_LENGTH:,} characters"
             raise FileError.of(message, cell["row"])
-        return value.strip()
+        return trimmed(value)
 
     def _put(self, row: Row, column: int, value: Cell) -> None:
         """`column` counts from 1."""
