@@ -23,12 +23,13 @@ def test_figures_replace_only_their_own():
     ("text", "words"),
     [
         ("period,inertia_mws\np1,1\np1,2", "row 3: period 'p1' already has a forecast, in row 2"),
+        ("period,inertia_mws\nall,1\np1-p2,1", "row 3: period 'p1' already has a forecast"),
         ("period,inertia_mws\np1,-1", "row 2, column 'inertia_mws'"),
         ("start,inertia_mws\n2027-01-11 00:00,1\n2027-01-11 01:00,1", "check the dates"),
         ("start,inertia_mws\n2026-10-25 02:30,1", "a clock change repeats or skips it"),
         ("period,demand_losses_mw.unit\np1,1", "row 2: loss 'unit' is in both"),
         ("period,damping_mw_per_hz\np1,2%", "not a unit of damping_mw_per_hz"),
-        ("period,damping_mw_per_hz (MW/0.1Hz)\np1,1", "not a unit of damping_mw_per_hz"),
+        ("period,damping_mw_per_hz (%/Hz)\np1,1", "not a unit of damping_mw_per_hz"),
         ("inertia_mws,demand_mw\n1,1", "no column says when"),
     ],
 )
@@ -41,3 +42,4 @@ def test_damping_and_losses_of_demand_are_read_in_their_units():
     first, second = read("period,Damping (GW/Hz),demand_losses_mw.export\np1,0.5,900\np2,40 MW/Hz,")
     assert (first.damping_mw_per_hz, first.demand_losses_mw) == (500, {"export": 900})
     assert (second.damping_mw_per_hz, second.demand_losses_mw) == (40, {})
+    assert read("period,damping_mw_per_hz (MW/0.1Hz)\np1,3")[0].damping_mw_per_hz == 30

@@ -14,6 +14,10 @@ FIRST = "start,inertia_mws\n2027-07-05 00:00,1\n"
         *(f"2027-06-01 00:00,{cell}" for cell in ("n/e", "#N/A", "-5", "5 kg", '"1,234"', "1,2,3")),
         *("2027-06-01 00:00", "2027-06-01 00:07,1", "2026-10-25 01:30,1", "2027-03-28 01:30,1"),
         "2027-06-01 01:00 - 2027-06-01 00:00,1",
+        *(
+            f"2027-11-07 {time},1"
+            for time in ("02:00 DST", "02:00*", "2A:00", "25:00", "02:00 XYZ")
+        ),
     ],
 )
 def test_a_row_outside_the_market_is_not_judged(row):
@@ -38,6 +42,7 @@ def test_many_bad_rows_outside_do_not_hide_the_day():
     [
         ("2027-07-05 00:30,n/e", "is not a number"),
         ("2027-07-05 00:30,1,2", "the row has 3 cells"),
+        ("2027-07-05 00:30*,1", "row 3, column 'start': '2027-07-05 00:30.' is not a date"),
         ("2027-07-35 00:30,1", "is not a date"),
         ("2027-07-04 23:30,1", "1 rows lie outside the market's time, yet 47"),
     ],

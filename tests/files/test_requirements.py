@@ -101,11 +101,40 @@ def test_a_missing_row_is_told():
     assert notice.endswith("so it does not hold, in: p1, p3, p4")
 
 
-def test_an_empty_cell_and_a_slip_in_an_id_are_told():
-    _, notices = read("id,products,periods,min_mw|new,fast,p1-p3,1|new,fast,p4,")
+@pytest.mark.parametrize(
+    "table",
+    [
+        "id,products,periods,min_mw|new,fast,p1-p3,1|new,fast,p4,",
+        "id,products,start,min_mw" + "".join(f"|new,fast,2027-01-11 0{n}:00,1" for n in range(3)),
+    ],
+)
+def test_a_hole_in_a_days_requirement_is_refused_until_it_is_allowed(table):
+    with pytest.raises(FileError, match=r"would not hold, in: p4; .* set the option gaps"):
+        read(table)
+    (found,), notices = read(table, gaps="allow")
+    assert found["periods"] == ["p1", "p2", "p3"]
     assert notices == ["no row gives requirement 'new' a figure, so it does not hold, in: p4"]
-    _, notices = read('id,products,min_mw|Firm,"fast,\N{NO-BREAK SPACE}slow",1', terms(FIRM))
-    assert notices == ["'Firm' is a new requirement, though it looks like 'firm'"]
+
+
+@pytest.mark.parametrize("id", ["Firm", "fi-rm", "fi_rm"])
+def test_a_slip_in_an_id_is_refused_until_it_is_translated(id):
+    table = f'id,products,min_mw|{id},"fast,\xa0slow",1'
+    with pytest.raises(FileError, match=r"row 2, column 'id': .* looks like 'firm'.* translate"):
+        read(table, terms(FIRM))
+    (found,), _ = read(table, terms(FIRM), translate=[f"id:{id}=firm"])
+    assert (found["id"], found["min_mw"]) == ("firm", 1)
+    assert len(read("id,products,min_mw|DC+,fast,1|DC-,slow,1")[0]) == 2
+
+
+@pytest.mark.parametrize("whole_day", ["", "all"])
+@pytest.mark.parametrize("some", ["p1-p4", "p2"])
+def test_a_step_is_not_doubled_in_silence(whole_day, some):
+    table = f"id,products,periods,step_mw,step_price|r,fast,{whole_day},5,2|r,fast,{{}},5,2"
+    with pytest.raises(FileError, match=r"row 3, .* row 2 gives .* would add up"):
+        read(table.format(some))
+    (found,), notices = read(table.format(whole_day))
+    assert found["steps"] == [step(5, 2)] * 2
+    assert notices == ["these rows equal an earlier step, and add to its volume: 3"]
 
 
 def test_steps_that_differ_between_periods_make_parts_which_a_later_file_joins_again():

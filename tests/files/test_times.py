@@ -35,6 +35,9 @@ def rows(header, *times, date="2027-07-05", figure="inertia_mws"):
         ("Start (UTC-5)", 37),
         ("start_est", 37),
         ("Start (EPT)", 35),
+        *((x, 37) for x in ("EST Hour Start", "EST_START", "Start Eastern Standard Time")),
+        *((x, 23) for x in ("Start (Paris time)", "Start (Berlin)", "ParisTime", "CEST start")),
+        *((x, 25) for x in ("Start (UK time)", "Est. start", "Start (inclusive)", "Start time")),
     ],
 )
 def test_a_zone_in_a_header_outranks_the_option(header, number):
@@ -95,13 +98,17 @@ def test_cet_over_a_column_keeps_summer_time_and_says_so():
     assert july.periods == ["p23"]
     assert "CET was read with summer time" in notice
     assert offer(OFFER.format("Start (CET)", "2027-01-11 12:00"), WINTER).periods == ["p23"]
+    for zone, name in ("Etc/GMT-1", "p25"), ("Europe/Paris", "p23"):
+        found = offer(OFFER.format("Start (CET)", "2027-07-05 12:00"), time_zone=zone)
+        assert found.periods == [name]
 
 
-def test_an_unknown_zone_is_settled_by_the_option_or_told():
+def test_an_unknown_zone_is_settled_by_the_option():
     text = OFFER.format("Start (IST)", "2027-07-05 12:00")
     assert offer(text, time_zone="Asia/Kolkata").periods == ["p16"]
-    _, (notice,) = offers(text.replace("IST", "Paris time"))
-    assert "'Paris time' is no known zone, so the times are in Europe/London" in notice
+    # Like EST, CST is winter time all year.
+    text = OFFER.format("CST hour", "2027-07-05 12:00")
+    assert offer(text, column=["start=CST hour"], time_zone="America/Chicago").periods == ["p39"]
 
 
 def test_a_zone_counts_in_a_cells_format_and_in_a_constants_header():
@@ -203,3 +210,129 @@ def test_a_series_in_local_time_crosses_a_clock_change():
 def test_a_header_can_give_the_order_of_day_and_month():
     text = "Start (mm/dd/yyyy hh:mm),Wind\n01/02/2027 00:00,1"
     assert series(text, "Wind") == [("02 00:00", 1)]
+
+
+def chicago(date, minutes=60):
+    return day(date, time_zone="America/Chicago", length_minutes=minutes)
+
+
+LONG_DAY = chicago("2027-11-07")
+CENTRAL = {"time_zone": "America/Chicago"}
+LATER_HOURS = [f"{hour:02}:00" for hour in range(4, 25)]
+
+
+@pytest.mark.parametrize(
+    ("terms", "first_hours"),
+    [
+        (chicago("2027-03-14"), ["01:00", "02:00"]),
+        (chicago("2027-03-14"), ["01:00", "03:00"]),
+        (LONG_DAY, ["01:00", "02:00", "02:00", "03:00"]),
+        (LONG_DAY, ["01:00", "02:00", "02:00 DST", "03:00"]),
+        (LONG_DAY, ["01:00", "01:00", "02:00", "03:00"]),
+        (LONG_DAY, ["01:00 DST", "01:00", "02:00", "03:00"]),
+    ],
+)
+def test_hours_that_are_named_by_their_end_fill_a_short_or_a_long_day(terms, first_hours):
+    date = f"{terms.periods[0].start:%m/%d/%Y}"
+    header, *lines = rows("end", *first_hours, *LATER_HOURS, date=date).splitlines()
+    for ordered in (lines, lines[::-1]):
+        figures = inertia("\n".join([header, *ordered]), terms, **CENTRAL)
+        assert list(figures.values()) == list(range(1, len(terms.periods) + 1))
+
+
+def test_quarter_hours_that_are_named_by_their_end_fill_the_repeated_hour():
+    ends = ["01:15", "01:30", "01:45", "02:00"]
+    text = rows("end", "01:00", *ends, *ends, "02:15", date="2027-11-07")
+    figures = inertia(text, chicago("2027-11-07", 15), **CENTRAL)
+    assert figures == {f"p{n + 3}": n for n in range(1, 11)}
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("NNYN", [1, 2, 3, 4]),
+        ("NYNN", [1, 3, 2, 4]),
+        ("YYNN", [1, 2, 3, 4]),
+        ("NNNN", [1, 2, 3, 4]),
+    ],
+)
+def test_a_flag_marks_the_repeated_hour_or_else_all_of_summer_time(flags, expected):
+    hours = zip(("01:00", "02:00", "02:00", "03:00"), flags, strict=True)
+    lines = "".join(f"\n11/07/2027,{hour},{n},{flag}" for n, (hour, flag) in enumerate(hours, 1))
+    options = {"constant": ["end={DeliveryDate} {HourEnding}"], "date_order": "mdy", **CENTRAL}
+    text = "DeliveryDate,HourEnding,{},DSTFlag" + lines
+    assert list(inertia(text.format("inertia_mws"), LONG_DAY, **options).values()) == expected
+    found = series(text.format("Wind"), "Wind", **options)
+    assert sorted(found) == [(f"07 0{5 + n}:00", value) for n, value in enumerate(expected)]
+
+
+def test_offers_can_be_for_either_of_the_repeated_hours():
+    cells = "2027-11-07 02:00,Y\nb,inertia,1,1,2027-11-07 02:00,N\nc,inertia,1,1,2027-11-07 01:00,N"
+    found, _ = offers(OFFER.format("end,Repeated Hour Flag", cells), LONG_DAY, **CENTRAL)
+    assert [each.periods for each in found] == [["p3"], ["p2"], ["p1"]]
+
+
+@pytest.mark.parametrize(
+    ("times", "words"),
+    [(["01:00", "02:00", "03:00"], "is ambiguous"), (["12:00 DST"], "no summer time then")],
+)
+def test_a_long_day_that_is_in_doubt_is_refused(times, words):
+    with pytest.raises(FileError, match=f"row 2, column 'end': .*{words}"):
+        inertia(rows("end", *times, date="2027-11-07"), LONG_DAY, **CENTRAL)
+
+
+def timed_offers(times, header="start", provider="a", kind="inertia"):
+    lines = "".join(f"\n{provider},{kind},1,1,2027-07-05 {time}" for time in times)
+    return f"provider,kind,max_mws,price,{header}{lines}"
+
+
+def hours(*numbers):
+    return [f"{number:02}:00" for number in numbers]
+
+
+@pytest.mark.parametrize(
+    ("header", "times"),
+    [
+        ("start", hours(*range(24))),
+        ("end", hours(*range(1, 25))),
+        ("start", hours(*range(0, 24, 4))),
+    ],
+)
+def test_offers_that_fill_the_market_hold_until_the_next(header, times):
+    other = timed_offers(
+        ["00:00", "00:30"] if header == "start" else ["00:30", "01:00"], provider="b"
+    )
+    found, _ = offers(timed_offers(times * 2, header) + other[other.index("\n") :])
+    size = 48 // len(times)
+    blocks = [[f"p{n + 1}" for n in range(first, first + size)] for first in range(0, 48, size)]
+    assert [each.periods for each in found] == [*blocks, *blocks, ["p1"], ["p2"]]
+
+
+@pytest.mark.parametrize("times", [hours(8, 9), hours(8, 9, 10), hours(8, 9, 12, 17, 21)])
+def test_other_hourly_offers_must_say_how_long_they_hold(times):
+    text = timed_offers(times)
+    with pytest.raises(FileError, match=r"row 2, column 'start': .* set the option row_minutes"):
+        offers(text)
+    assert offers(text, row_minutes=60)[0][0].periods == ["p17", "p18"]
+    assert offers(text, row_minutes=30)[0][0].periods == ["p17"]
+
+
+def test_an_hourly_product_beside_a_half_hourly_one_is_refused():
+    lines = [f"response,a,1,1,2027-07-05 {time}" for time in ("00:00", "00:30", "01:00")]
+    lines += [f"response,b,1,1,2027-07-05 {time}" for time in hours(0, 1, 2)]
+    with pytest.raises(FileError, match="row 5, column 'start': the rows are 60 minutes apart"):
+        offers("\n".join(["kind,product,max_mw,price,start", *lines]))
+
+
+def test_hourly_forecasts_with_many_gaps_must_say_how_long_they_hold():
+    text = rows("start", *hours(0, 1, 5, 12))
+    with pytest.raises(FileError, match="set the option row_minutes"):
+        inertia(text)
+    assert list(inertia(text, row_minutes=60).values()) == [1, 1, 2, 2, 3, 3, 4, 4]
+
+
+def test_numbered_hours_are_not_taken_for_half_hours():
+    text, column = "date,Hour,inertia_mws\n2027-07-05,2,1", ["settlement_period=Hour"]
+    with pytest.raises(FileError, match=r"column 'Hour': .* set the option settlement_minutes"):
+        inertia(text, column=column)
+    assert inertia(text, column=column, settlement_minutes=60) == {"p3": 1, "p4": 1}

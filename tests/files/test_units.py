@@ -1,5 +1,7 @@
 """Units, percentages and currencies count wherever they are shown."""
 
+import re
+
 import pytest
 
 from freqclear.files.errors import FileError
@@ -62,7 +64,7 @@ def test_another_currency_in_a_header_is_refused(header):
     [
         *(
             ("price", x)
-            for x in ("Price (%)", "Price (¢)", "Price p/kWh", "Price £/kW", "Price £k")
+            for x in ("Price (%)", "Price (¢)", "Price p/kWh", "Price £/kW", "Price (£/h)")
         ),
         *(("price", x) for x in ("Price in pence", "price_per_kw", "Price (GBp)", "kW price")),
         *(("max_mw", x) for x in ("Max MW (%)", "Max MW (€)", "% offered")),
@@ -74,11 +76,100 @@ def test_a_unit_that_does_not_fit_is_refused(field, header):
         with_header(field, header, 1, column=[f"{field}={header}"])
 
 
-def test_a_scale_converts_a_currency_and_says_so():
-    text = "id,kind,max_mws,Price (€)\na,inertia,1,10"
-    (found,), (notice,) = offers(text, scale=["price=0.85"])
-    assert found.price == 8.5
-    assert "the scale must include the rate of exchange" in notice
+def test_only_a_rate_of_exchange_converts_a_currency():
+    text = "id,kind,max_mws,Price (€)\na,inertia,1,10\nb,inertia,1,£10"
+    with pytest.raises(FileError, match="set the option exchange_rate to EUR=RATE"):
+        offers(text, scale=["price=1/4"])
+    found, notices = offers(text, scale=["price=1/4"], exchange_rate="EUR=0.8")
+    assert ([each.price for each in found], notices) == ([2, 2.5], [])
+    assert with_header("price", "price", 10, exchange_rate="EUR=0.8") == 8
+
+
+def mapped(field, header, value):
+    """The figure of a 250 MW generator, from a column that the option names."""
+    cells = {"kind": "generator", "price": 1, "max_mw": 250} | {field: value}
+    headers = [header if name == field else name for name in cells]
+    text = "\n".join(";".join(map(str, row)) for row in (headers, cells.values()))
+    return getattr(offer(text, column=[f"{field}={header}"]), field)
+
+
+# Each header has the figure 3.
+CONVERTED = {
+    ("ramp_mw_per_h", 180): (
+        "Ramp MW/minute|Ramp per minute|Ramp (MW per minute)|ramp_mw_per_min|RampMWperMin"
+        "|MW/min ramp|Ramp per-minute|Ramp MW a minute|ramp_mw_min|Ramp per minute (MW)"
+        "|Ramp megawatts per minute|Rampe MW pro min"
+    ),
+    ("ramp_mw_per_h", 36): "Ramp MW/5min|Ramp (MW/5 min)|Ramp MW per 5 minutes|Ramp per 5-minute",
+    ("ramp_mw_per_h", 6): "Ramp (MW per half hour)|Ramp MW/30min",
+    ("ramp_mw_per_h", 10.8): "Ramp (kW/s)|Ramp kilowatts per second",
+    ("ramp_mw_per_h", 3): "Ramp|Ramp up/down|Min ramp|Ramp (MW/h)|ramp_mw_h|Day ahead ramp",
+    ("min_up_h", 72): "Min up days|Min up (days)|Days on|min_up_d|MinUpDays",
+    ("min_up_h", 0.05): "Min up minutes|Up time (min)|min_up_min|Minutes on",
+    ("min_up_h", 1.5): "Min up half hours",
+    ("min_up_h", 3): "Min up time|Minimum run|Hours on|Day ahead min up",
+    ("min_mw", 0.003): "Min kilowatts|Kilowatt minimum|minkw|PMINKW|Band 1 kW|kW2|Min (kWe)",
+    ("min_mw", 3): "Pmin|Min load|GW1 minimum|MW hour ahead|Min MW per unit|SEL 50%",
+    ("max_mw", 3000): "Gigawatts|Capacity thousand MW|Capacity ('000 MW)|Capacity 2027 GW",
+    ("start_cost", 750): (
+        "Start cost (£/MW)|Start cost per MW|Start cost per MW (GBP)|start_cost_gbp_mw"
+        "|Start cost (£/(MW))|Start cost (£/MW/start)|Start cost, pounds per megawatt"
+    ),
+    ("start_cost", 750_000): "Start cost (£/kW)|Start cost (k£/MW)",
+    ("start_cost", 3000): "Start cost (£k)|Start cost kGBP|Start cost (£'000s)|£ thousand a start",
+    ("start_cost", 3): "Start cost (£/start)|Cost per start|Start-up cost (£)|Hot/cold start",
+    ("no_load_cost", 750): "No load (£/MW/h)|No load per MW (£/h)",
+    ("no_load_cost", 180): "No load (£/min)",
+    ("price", 3000): "Price (£/kWh)|kWh price|Price per kWh (£)|Price £k|Price (£/kW/h)",
+    ("price", 6): "Price (£/MW/30min)|Price per MW per half hour",
+    ("price", 3): "Day ahead price|Price (£/MW)|Price per MW (£/MWh)|Bid/offer price|£/MW/s/h",
+}
+UNFIT = {
+    "ramp_mw_per_h": (
+        "Ramp (%/min)|ramp_pu|Ramp MW|Ramp per period|5 min ramp|Ramp MW/interval|Ramp MW/DI"
+        "|Percentage ramp|ramp_min"
+    ),
+    "min_up_h": "Min up periods|Min up (intervals)|up_time_min|Min up 15 min steps|Min up months",
+    "min_mw": (
+        "p_min_pu|Min Percentage|Percentage of max|Min p.u.|Min per unit|Min fraction|Min MVA"
+        "|Min MWh|Energy MWh min load|Min thousands|Min x1000|Min in 100 MW|Min W|kW minimum (MW)"
+        "|Min per cent|Min thousands (MW)"
+    ),
+    "start_cost": (
+        "start_cost_k|Start cost (£/h)|Start cost (£/MWh)|Start cost per day|Start cost per tonne"
+    ),
+    "no_load_cost": "No load (£/MWh)|No load (£/MW)|No load (£/start)|Daily no load",
+    "price": (
+        "price_ct|Price (£/start)|Price (£/MW/day)|Price £/kW-year"
+        "|Price per block (£/MW)|Annual fee"
+    ),
+}
+
+
+@pytest.mark.parametrize(("field", "expected"), CONVERTED)
+def test_any_unit_word_rate_multiple_or_basis_is_converted(field, expected):
+    headers = CONVERTED[field, expected].split("|")
+    assert {x: mapped(field, x, 3) for x in headers} == dict.fromkeys(headers, expected)
+
+
+@pytest.mark.parametrize(
+    ("field", "header"), [(field, x) for field in UNFIT for x in UNFIT[field].split("|")]
+)
+def test_or_else_refused_with_the_option_that_settles_it(field, header):
+    with pytest.raises(FileError, match=f"column '{re.escape(header)}': .* scale to {field}="):
+        mapped(field, header, 3)
+
+
+def test_a_cost_per_mw_is_for_the_rows_own_size():
+    header = "kind,price,Max (GW),Start cost (£/MW),cold_starts.1.off_h,cold_starts.1.cost"
+    found, _ = offers(f"{header}\ngenerator,1,0.1,£9,8,20 £/MW\ngenerator,1,0.3,9,8,5000")
+    costs = [(each.start_cost, each.cold_starts[0].cost) for each in found]
+    assert costs == [(900, 2000), (2700, 5000)]
+
+
+def test_a_unit_in_words_needs_no_option():
+    found = offer("kind,price,Max kilowatts,Ramp (MW/minute),Min up days\ngenerator,1,500,3,2")
+    assert (found.max_mw, found.ramp_mw_per_h, found.min_up_h) == (0.5, 180, 48)
 
 
 @pytest.mark.parametrize(

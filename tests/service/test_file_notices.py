@@ -2,8 +2,11 @@
 
 import json
 
+import pytest
+
 from tests.files.reading import SAMPLES, zipped
 from tests.harness.clients import ok, refused
+from tests.service.timetables import plan, schedule
 
 LONDON = {"time_zone": "Europe/London"}
 
@@ -68,3 +71,34 @@ def test_a_file_that_is_no_table_is_refused_by_its_name(operator):
     provider = operator.provider()
     refused(provider.post(offers, content=sample("plain.ods")), 422, "save it as .xlsx")
     refused(provider.post(offers, content=zipped({"a.csv": bytes(65 * 2**20)})), 413, "64 MiB")
+
+
+def test_a_title_is_used_or_refused_until_an_option_settles_it(operator):
+    offers = f"{operator.auction(json.loads(sample('day.json')))}/offers"
+    provider, data = (
+        operator.provider(),
+        sample("misread/titles/kilowatts.csv").replace(b",b,", b",,"),
+    )
+    refused(provider.post(offers, content=data), 422, "prices in EUR", "option exchange_rate")
+    reply = ok(provider.post(offers, content=data, params={"exchange_rate": "EUR=0.85"}))
+    assert [(each["max_mw"], each["price"]) for each in reply["items"]] == [(0.5, 3.4)]
+    assert "it is read in kW" in reply["notices"][0]
+
+
+@pytest.mark.parametrize("is_standing", [False, True])
+def test_a_second_upload_cannot_double_a_volume_in_silence(operator, is_standing):
+    if is_standing:
+        owner = schedule(operator, plan(paused=True))
+    else:
+        owner = operator.auction(json.loads(sample("day.json")))
+    provider, row = operator.provider(), "kind,periods,max_mws,price\ninertia,{},10,{}".format
+    once = {"content": row("", 5), "headers": {"Idempotency-Key": "k"}}
+    (first,) = ok(provider.post(f"{owner}/offers", **once))["items"]
+    assert ok(provider.post(f"{owner}/offers", **once))["items"] == [first]
+    for periods in ("p1-p48", "all", "p3-p6"):
+        reply = provider.post(f"{owner}/offers", content=row(periods, 5))
+        refused(reply, 422, first["id"], "would add up")
+    assert provider.ids(owner) == [first["id"]]
+    (notice,) = ok(provider.post(f"{owner}/offers", content=row("p3-p6", 6)))["notices"]
+    assert first["id"] in notice
+    assert len(ok(provider.put(f"{owner}/offers", content=row("p1-p48", 5)))["items"]) == 1

@@ -99,6 +99,7 @@ class StandingChange:
             new = {each.offer.id: as_stored(each.offer) for each in self.submitted}
             operators = self._operators(connection, book, new)
             kept = parsed(book[id] for id in book if id not in removed)
+            self._refuse_repeats(schedule, {id: book[id] for id in book if id not in removed})
             self._check(connection, schedule, kept, parsed(removed.values()), operators)
         reply = respond(list(new.values()))
         if self.dry_run:
@@ -145,6 +146,11 @@ class StandingChange:
         changed = {id for id in new if new[id] != book.get(id)}
         before = standing.entered_by_operator(connection, self.schedule_id, self.provider)
         return before | changed if self.call.caller.is_operator else before - changed
+
+    def _refuse_repeats(self, schedule: Schedule, kept: dict[str, str]) -> None:
+        terms, submitted = schedule.ordinary_day, self.submitted
+        if problems := list(reading.repeat_problems(terms, submitted, lambda: kept)):
+            raise Problem.listing([*problems, *reading.faults_in(submitted)])
 
     def _check(
         self,

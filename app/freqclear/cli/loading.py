@@ -17,6 +17,7 @@ from freqclear.cli.failures import CommandError
 from freqclear.cli.sources import Source
 from freqclear.files.errors import FileError, FileProblem
 from freqclear.files.json_text import read_json
+from freqclear.files.offer_ids import Unnamed, has_made_up_id, repeat_message, repeats
 from freqclear.files.options import ReadOptions
 from freqclear.files.text import decode, unpack
 from freqclear.files.validation import message_of, problems_of, validate, validating
@@ -95,6 +96,12 @@ class MarketFiles:
             if row != 0 and (has_all_parents or each.field != "parent"):
                 field = each.field if row else f"offers[{each.index}].{each.field}"
                 problems[number].append(FileProblem(row, None, each.message, field, each.offer))
+        unnamed = [Unnamed(i, x, n) for i, (n, _, x) in enumerate(placed) if has_made_up_id(x)]
+        for later, earlier, period in repeats(unnamed, [each.id for each in base.periods]):
+            (number, row, offer), first = placed[later.place], placed[earlier.place][0]
+            if offer.id != earlier.offer.id:  # Else it is already refused for its id.
+                message = repeat_message(period, sources[first].name)
+                problems[number].append(FileProblem(row, None, message))
         refusals = [
             str(source.refusal(FileError(own).problems))
             for source, own in zip(sources, problems, strict=True)

@@ -11,7 +11,7 @@ from pydantic import AwareDatetime, BaseModel
 
 from freqclear.files.cells import key
 from freqclear.files.marks import unmarked
-from freqclear.files.units import FACTORS, ending_of, split_unit
+from freqclear.files.units import ending_of, endings_for, split_unit
 from freqclear.files.zones import split_zone
 
 
@@ -107,8 +107,7 @@ class Vocabulary:
         if exact := self.fields.get(unmarked(header)):
             return exact
         stem, unit = split_unit(header)
-        endings = [ending for ending, units in FACTORS.items() if key(unit) in units]
-        for name in (header, *(stem + ending for ending in endings), stem):
+        for name in (header, *(stem + ending for ending in endings_for(unit)), stem):
             if key(name) in self._by_key:
                 return self._by_key[key(name)]
         timed = self._by_key.get(key(split_zone(header).rest))

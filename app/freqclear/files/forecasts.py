@@ -30,7 +30,7 @@ def read_forecasts(
     schedule, options = Schedule(terms), options.in_zone(terms.time_zone)
     table = TableReader(data, _fields(terms), options, dates=schedule.dates)
     _check_columns(table)
-    placing = Placing(table, schedule)
+    placing = Placing(table, schedule, options.row_minutes)
     placing.place(table.peek(WHEN))
     records = table.records(skipped=placing.outside)
     periods = {period.id: period for period in terms.periods}

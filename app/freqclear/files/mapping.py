@@ -10,12 +10,15 @@ from freqclear.files.cells import Cell, Row, as_text, is_error, key
 from freqclear.files.errors import FileError, FileProblem, quoted
 from freqclear.files.fields import Field, Vocabulary
 from freqclear.files.options import ReadOptions
+from freqclear.files.remarks import Remark
 from freqclear.files.sheet import Sheet
-from freqclear.files.units import split_unit
+from freqclear.files.units import is_unit, split_unit
+from freqclear.files.zones import split_zone
 
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
 _FACTOR = re.compile(r"-?(\d{1,15}(\.\d{1,15})?([eE]-?\d\d?)?|\d{1,15}/[1-9]\d{0,14})", re.ASCII)
 _REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks", "description"}
+_OF_UNITS = re.compile(r".*(units?|uom|currency|ccy|measure|measurement|timezone)|tz")
 _LONGEST_CONSTANT = 500
 _SHORTEST_MISSPELLING = 3  # ND, for national demand, is not a slip for end.
 
@@ -46,6 +49,8 @@ class Mapping:
         self.vocabulary = vocabulary
         self.ignored = options.ignore
         self.notices: list[str] = []
+        self.remarks: list[Remark] = []
+        """What the columns of notes and of units say, once `columns` has found them."""
         self.headers = self._by_field("column", "FIELD=HEADER", options.column)
         self.constants = self._by_field("constant", "FIELD=VALUE", options.constant)
         if both := self.headers.keys() & self.constants.keys():
@@ -91,10 +96,25 @@ class Mapping:
         ]
         if problems:
             raise FileError(problems)
+        for index in set(range(len(sheet.headers))).difference(indexes.values()):
+            self.remarks += self._remarks_in(sheet, rows, index)
         return [
             Column(field, sheet.headers[index], self._translate(field, index, rows), (index,))
             for field, index in indexes.items()
         ] + [_constant(field, text, sheet, rows) for field, text in self.constants.items()]
+
+    def _remarks_in(self, sheet: Sheet, rows: list[Row], index: int) -> Iterator[Remark]:
+        """A column of notes may say `kW` or `in EUR`, and one called `Unit` or `Currency` does."""
+        header = sheet.headers[index]
+        is_notes = key(header) in _REMARKS and not _is_among(header, set(map(key, self.ignored)))
+        if is_notes or _OF_UNITS.fullmatch(key(header)):
+            fitting = (row for row in reversed(rows) if row.number not in sheet.misfits)
+            first_rows = {as_text(row.cells[index]): row.number for row in fitting}
+            for text, row in first_rows.items():
+                if is_notes or _is_unit_or_zone(text):
+                    label = "" if is_notes else f"{header.lower()}: "
+                    place = f"row {row}, column {quoted(header)},"
+                    yield Remark(label + text, place, is_partial=len(first_rows) > 1)
 
     def _match_headers(
         self, sheet: Sheet, rows: list[Row], indexes: dict[Field, int]
@@ -110,11 +130,19 @@ class Mapping:
                 if message := self._objection(sheet, rows, index):
                     yield FileProblem(sheet.header_row, header or f"#{index + 1}", message)
             elif field.opt_in and (self.headers or _is_among(header, self._mentioned)):
-                if any(row.cells[index] != "" for row in rows):
+                is_filled = any(row.cells[index] != "" for row in rows)
+                if is_filled and (field.name == "zone" or _is_among(header, self._mentioned)):
+                    # No figure depends on a zone in a market that has none.
                     self.notices.append(
                         f"column {quoted(header)} is not read as {field.name}, "
                         "because the option column does not name it"
                     )
+                elif is_filled:
+                    message = (
+                        f"in another layout, it need not mean {field.name}; to read it, name it in "
+                        "the option column, or else in the option ignore"
+                    )
+                    yield FileProblem(sheet.header_row, header, message)
             elif field in indexes:
                 first = quoted(sheet.headers[indexes[field]])
                 yield FileProblem(sheet.header_row, header, f"repeats the column {first}")
@@ -127,6 +155,9 @@ class Mapping:
         if key(header) in _REMARKS or _is_among(header, self._mentioned):
             return None
         if all(row.cells[index] == "" or row.number in sheet.misfits for row in rows):
+            return None
+        texts = (as_text(row.cells[index]) for row in rows if row.cells[index] != "")
+        if _OF_UNITS.fullmatch(key(header)) and all(map(_is_unit_or_zone, texts)):
             return None
         if not header:
             is_row_label = index == 0
@@ -173,6 +204,10 @@ def locate(sheet: Sheet, header: str) -> int:
             raise FileError.of("several columns have this header", sheet.header_row, header)
     headers = ", ".join(map(quoted, sheet.headers[:40]))
     raise FileError.of(f"there is no such column among {headers}", sheet.header_row, header)
+
+
+def _is_unit_or_zone(text: str) -> bool:
+    return bool(text) and (is_unit(text) or not split_zone(text).rest)
 
 
 def _stem_key(header: str) -> str:

@@ -10,7 +10,7 @@ from fractions import Fraction
 from clearing.documents.fields import exact
 from freqclear.files.cells import Cell, CellError, Quantity, as_text
 from freqclear.files.errors import quoted
-from freqclear.files.units import Measure
+from freqclear.files.units import Conversion, Measure
 
 _DASHES = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\N{RIGHT SINGLE QUOTATION MARK}", "--'")
 _WRITTEN = re.compile(
@@ -24,6 +24,7 @@ _BY_DECIMAL_MARK = {
     "comma": re.compile(r"(\d*|[1-9]\d{0,2}([.' ])\d{3}(?:\2\d{3})*)(?:,(?P<fraction>\d+))?"),
 }
 _LONGEST = 80
+_UNCHANGED = Conversion()
 
 
 def _readings(text: str) -> tuple[dict[str, float], str]:
@@ -57,6 +58,18 @@ def decimal_marks(cells: Iterable[Cell]) -> set[str]:
     return marks
 
 
+class PerMw(float):
+    """A cost for each MW of its row's `max_mw`."""
+
+
+def multiply_per_mw(values: dict[str, object]) -> None:
+    """Make each such cost of a row a whole one. A row with no `max_mw` is refused for that."""
+    max_mw = values.get("max_mw")
+    for field, value in values.items():
+        if isinstance(value, PerMw) and isinstance(max_mw, float):
+            values[field] = float(exact(float(value)) * exact(max_mw))
+
+
 @dataclass(frozen=True)
 class NumberReader:
     measure: Measure
@@ -64,7 +77,10 @@ class NumberReader:
     """The mark that settles 1,234 and 1.234."""
     strict: bool = False
     """Whether to refuse a cell that plainly has the other mark."""
-    header_factor: Fraction = Fraction(1)
+    plain: Conversion = _UNCHANGED
+    """For a cell with no unit of its own."""
+    rate: Fraction = Fraction(1)
+    """The rate of exchange for a cell with no currency of its own."""
     scale: Fraction | None = None
 
     def __call__(self, cell: Cell) -> float:
@@ -72,15 +88,30 @@ class NumberReader:
             value, unit = cell.shown, cell.unit
         else:
             value, unit = self._parse(cell) if isinstance(cell, str) else (cell, "")
-        factor = self.measure.factor(unit) if unit else self.header_factor
+        factor, is_per_mw = self._conversion(unit) if unit else self.plain
         if self.scale is not None:
-            if factor not in (1, self.scale):
+            if factor not in (1, self.scale) or is_per_mw:
                 raise CellError(f"the cell is in {quoted(unit)}, so it cannot take a scale")
             factor = self.scale
         if not math.isfinite(value) or abs(value) > 1e100:
             raise CellError(f"{quoted(as_text(cell))} is too large")
-        # In exact decimals, so that 4.14 / 4 is the 1.035 that a person would have typed.
-        return value if factor == 1 else float(exact(value) * factor)
+        rate = (unit and self.measure.rate(unit)) or self.rate
+        if factor != 1 or rate != 1:
+            # In exact decimals, so that 4.14 / 4 is the 1.035 that a person would have typed.
+            value = float(exact(value) * factor * rate)
+        return PerMw(value) if is_per_mw else value
+
+    def _conversion(self, text: str) -> Conversion:
+        """A currency's sign alone leaves the column's basis as it is, as in €91 under EUR/MW."""
+        unit = self.measure.unit(text)
+        if unit is None:
+            return _UNCHANGED
+        own = self.measure.convert(unit)
+        if unit.is_bare_currency:
+            return self.plain
+        if self.measure.is_money and not unit.per and self.plain not in (_UNCHANGED, own):
+            raise CellError(f"the cell is in {quoted(text)}, but its column has another unit")
+        return own
 
     def _parse(self, text: str) -> tuple[float, str]:
         if text.isascii() and text.isdigit():

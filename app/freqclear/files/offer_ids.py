@@ -2,22 +2,26 @@
 
 An id comes from what the offer says, and not from its place in a file. So the same row always gets
 the same id, a second upload of it is refused as a repeat, and another row never takes its id.
+The same offer for other periods has another id, so `repeats` finds those that would double it.
 """
 
 import json
 import re
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from hashlib import sha256
+from typing import NamedTuple
 
-from clearing.documents.offers import Offer, ResponseOffer
+from clearing.documents.offers import Offer, ResponseOffer, ServiceOffer
 from clearing.documents.terms import Terms
+from freqclear.files.notices import listed_runs
 
 PENDING_ID = "(no id)"
 """Stands in while an offer is validated."""
 
 _MADE_UP = re.compile(r"(.+)-[0-9a-f]{8}(-\d+)?")
 _LONGEST_PART = 80
+_VOLUMES = {"max_mw", "min_mw", "max_mws", "min_mws"}
 _NUMBER = re.compile(r"[0-9]+")
 
 _Key = Callable[[str], tuple[str, str]]
@@ -37,13 +41,18 @@ class IdMaker:
 
 
 def has_made_up_id(offer: Offer) -> bool:
-    return stem_of(offer.id) is not None and offer.id.startswith(_made_up_id(offer))
+    return looks_made_up(offer.id) and offer.id.startswith(_made_up_id(offer))
 
 
-def stem_of(offer_id: str) -> str | None:
-    """What a made-up id says of its offer: the product or kind, and the first period."""
-    found = _MADE_UP.fullmatch(offer_id)
-    return found[1] if found else None
+def looks_made_up(offer_id: str) -> bool:
+    """It stays so when the offer is edited, or is moved to another day's periods."""
+    return _MADE_UP.fullmatch(offer_id) is not None
+
+
+def product_of(offer: Offer) -> str:
+    """Or else its kind. A made-up id starts with it."""
+    product = offer.product if isinstance(offer, ResponseOffer) else None
+    return (product or offer.kind)[:_LONGEST_PART]
 
 
 def natural_key(name: str) -> tuple[str, str]:
@@ -86,6 +95,83 @@ def _made_up_id(offer: Offer) -> str:
     # Without defaults, so that a field which a later release adds changes no id.
     content = offer.model_dump(exclude={"id", "provider"}, exclude_defaults=True)
     digest = sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
-    product = offer.product if isinstance(offer, ResponseOffer) else None
-    parts = [product or offer.kind, *(offer.periods or ())[:1], digest[:8]]
+    parts = [product_of(offer), *(offer.periods or ())[:1], digest[:8]]
     return "-".join(part[:_LONGEST_PART] for part in parts)
+
+
+class Unnamed(NamedTuple):
+    """An offer that came with no id."""
+
+    place: int
+    """Its row, or its index in the caller's list."""
+    offer: Offer
+    batch: Hashable
+    """Offers of one batch are meant to add up, as are a file's rows with the same `periods`."""
+
+
+class Overlap(NamedTuple):
+    later: Unnamed
+    earlier: Unnamed
+    period: str
+
+
+def repeats(offers: Iterable[Unnamed], periods: Sequence[str]) -> Iterator[Overlap]:
+    """Each offer that shares a period with one of another batch at the same price and terms.
+
+    Its sender more likely means to change or to resend that offer than to add to its volume.
+    `periods` are the ids of all of the market's.
+    """
+    return _overlaps((x for x in offers if not _is_alternative(x.offer)), periods, _terms_of)
+
+
+def repeat_message(period: str, earlier: str) -> str:
+    """`earlier` names the offer that is repeated."""
+    return (
+        f"{earlier} offers the same at the same price in period {period!r}, so the volumes would "
+        "add up; to change it, edit or replace it, and to offer both, give this one an id"
+    )
+
+
+def added_up(rows: Sequence[Unnamed], periods: Sequence[str]) -> Iterator[str]:
+    """Notices of a file's rows with no id that stand beside another which they may replace."""
+    if equal := [each.place for each in rows if _is_numbered(each.offer.id)]:
+        yield f"these rows equal an earlier row, and add to its volume: {listed_runs(equal)}"
+    # A batch is now either the rows for all periods, or the others.
+    by_reach = (x._replace(batch=len(x.offer.periods or periods) == len(periods)) for x in rows)
+    found = _overlaps(by_reach, periods, lambda offer: (offer.provider, product_of(offer)))
+    if partial := sorted({x.place for a, b, _ in found for x in (a, b) if not x.batch}):
+        yield (
+            "these rows add to a row for all periods, and do not replace it in theirs: "
+            + listed_runs(partial)
+        )
+
+
+def _is_numbered(offer_id: str) -> bool:
+    found = _MADE_UP.fullmatch(offer_id)
+    return bool(found and found[2])
+
+
+def _is_alternative(offer: Offer) -> bool:
+    """The offers of one such group never add up."""
+    return isinstance(offer, ServiceOffer) and bool(offer.exclusive_group or offer.shared_capacity)
+
+
+def _terms_of(offer: Offer) -> str:
+    """Plants of two sizes are two plants, but a service has no other reason to come in parts."""
+    open_terms = _VOLUMES if isinstance(offer, ServiceOffer) else set()
+    return offer.model_dump_json(exclude={"id", "periods", *open_terms})
+
+
+def _overlaps(
+    offers: Iterable[Unnamed], periods: Sequence[str], key_of: Callable[[Offer], Hashable]
+) -> Iterator[Overlap]:
+    groups: dict[Hashable, list[Unnamed]] = defaultdict(list)
+    for each in offers:
+        groups[key_of(each.offer)].append(each)
+    for group in groups.values():
+        first_in: dict[str, Unnamed] = {}
+        for each in group if len({each.batch for each in group}) > 1 else ():
+            own = each.offer.periods or periods
+            shared = [name for name in own if first_in.setdefault(name, each).batch != each.batch]
+            if shared:
+                yield Overlap(each, first_in[shared[0]], shared[0])

@@ -23,8 +23,17 @@ from freqclear.files.fields import Field, alternatives, fields_of
 from freqclear.files.limits import MAX_PROBLEMS
 from freqclear.files.lists import gather_lists, numbered_fields
 from freqclear.files.notices import Notify, log_notice
-from freqclear.files.offer_ids import PENDING_ID, IdMaker
+from freqclear.files.numbers import multiply_per_mw
+from freqclear.files.offer_ids import (
+    PENDING_ID,
+    IdMaker,
+    Unnamed,
+    added_up,
+    repeat_message,
+    repeats,
+)
 from freqclear.files.options import ReadOptions
+from freqclear.files.placing import place_offers
 from freqclear.files.records import Record, Records, nested
 from freqclear.files.schedule import PERIOD_FIELDS, PeriodError, Schedule
 from freqclear.files.spans import Span
@@ -107,17 +116,24 @@ def read_offers(
     ]
     table = TableReader(data, fields, options, currency=terms.currency, dates=schedule.dates)
     records = table.records()
-    spans = table.spans(records.rows)
+    spans = place_offers(table, schedule, records.rows, options.row_minutes)
     rows_in_doubt = records.rows_in_doubt()
-    offers, ids = [], IdMaker()
+    offers, unnamed, ids = [], [], IdMaker()
     for record in records:
         if provider is not None:
             record.values.setdefault("provider", provider)
-        if not _set_periods(record, records, schedule, spans.get(record.row)):
+        when = record.values.get("periods", "").casefold(), spans.get(record.row)
+        if not (is_placed := _set_periods(record, records, schedule, when[1])):
             record.values.pop("parent", None)  # Its periods cannot be held against its parent's.
+        multiply_per_mw(record.values)
         gather_lists(record, records)
         if offer := _offer(record, records):
             offers.append((record.row, offer if "id" in record.values else ids.named(offer)))
+            if is_placed and "id" not in record.values:
+                unnamed.append(Unnamed(*offers[-1], batch=when))
+    for later, earlier, period in repeats(unnamed, schedule.ids):
+        message = repeat_message(period, f"row {earlier.place}")
+        records.report(later.place, None, f"{message}, as the option constant id=bid-{{row}} does")
     if len(records.problems) > MAX_PROBLEMS:  # Some rows were not read.
         records.raise_problems()
     if records.problems:
@@ -125,6 +141,7 @@ def read_offers(
         faults = list(records.problems)
         _report_conflicts(records, terms, offers)
         raise FaultyOffersError(records.problems, faults, offers)
+    records.notices.extend(added_up(unnamed, schedule.ids))
     records.tell(notify)
     return offers
 

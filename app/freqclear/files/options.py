@@ -1,14 +1,19 @@
 """How to read a table: the same options as query parameters and as command-line flags."""
 
+import re
+from fractions import Fraction
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, field_validator
 
 from clearing.documents.clocks import zone_named
 from freqclear.files.text import is_encoding
+from freqclear.files.units import Exchange
 
 Text = Annotated[str, Field(max_length=500)]
 Entries = Annotated[list[Text], Field(max_length=200)]
+
+_EXCHANGE_RATE = re.compile(r" *[A-Za-z]{3} *= *(?=[0.]*[1-9])\d{1,9}(\.\d{1,15})? *", re.ASCII)
 
 
 class ReadOptions(BaseModel):
@@ -23,7 +28,9 @@ class ReadOptions(BaseModel):
     where: Entries = []
     """HEADER=VALUE or HEADER!=VALUE: read only these rows. Repeat a header for either value."""
     scale: Entries = []
-    """FIELD=FACTOR: multiply by a factor such as 1000 or 1/4, in place of the header's unit."""
+    """FIELD=FACTOR: multiply by a factor such as 1000 or 1/4, in place of the file's unit."""
+    exchange_rate: Text | None = None
+    """CURRENCY=RATE: the file's money is in this currency, each worth so much, as in EUR=0.85."""
     translate: Entries = []
     """FIELD:OLD=NEW: read one value of a field as another."""
     ignore: Entries = []
@@ -46,10 +53,35 @@ class ReadOptions(BaseModel):
     """The zone of settlement dates and of times that state none, such as Europe/London."""
     settlement_minutes: Annotated[int, Field(ge=1, le=1440)] = 30
     """The length of a numbered settlement period."""
+    row_minutes: Annotated[int, Field(ge=1, le=1500)] | None = None
+    """How long each row holds, where it gives only its start or only its end."""
+    gaps: Literal["allow"] | None = None
+    """A requirement may lapse in the few periods that its rows leave out."""
+
+    _market_zone: str | None = PrivateAttr(None)
+
+    @property
+    def market_zone(self) -> str | None:
+        """For times that state none. Unlike `time_zone`, it settles no doubt that a file raises."""
+        return self._market_zone
+
+    @property
+    def exchange(self) -> Exchange | None:
+        code, _, rate = (self.exchange_rate or "").partition("=")
+        return Exchange(code.strip().upper(), Fraction(rate.strip())) if code else None
 
     def in_zone(self, time_zone: str | None) -> "ReadOptions":
-        """With the market's zone, unless the options name another."""
-        return self.model_copy(update={"time_zone": self.time_zone or time_zone})
+        """With the market's zone."""
+        options = self.model_copy()
+        options._market_zone = time_zone
+        return options
+
+    @field_validator("exchange_rate")
+    @classmethod
+    def _check_exchange_rate(cls, text: str | None) -> str | None:
+        if text and not _EXCHANGE_RATE.fullmatch(text):
+            raise ValueError("is not a currency's code and a rate above 0, such as EUR=0.85")
+        return text
 
     @field_validator("encoding")
     @classmethod

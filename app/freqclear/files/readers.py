@@ -3,7 +3,7 @@
 import datetime as dt
 import re
 from collections.abc import Callable, Collection
-from fractions import Fraction
+from dataclasses import replace
 from functools import partial
 
 from clearing.documents.clocks import zone_named
@@ -13,15 +13,17 @@ from freqclear.files.mapping import Column, Mapping
 from freqclear.files.marks import unmarked
 from freqclear.files.numbers import NumberReader, decimal_marks
 from freqclear.files.options import ReadOptions
+from freqclear.files.remarks import Figures, Stated
 from freqclear.files.sheet import Sheet
 from freqclear.files.times import TimeReader, date_order, states_zone
-from freqclear.files.units import Measure
-from freqclear.files.zones import header_zone, says_zone
+from freqclear.files.units import Conversion, Measure
+from freqclear.files.zones import Zones, header_zone, mentions
 
 Reader = Callable[[Cell], object]
 
 # Columns that give one time between them, so that a zone in either header is that of both.
 _PARTNERS = {"start": "end", "end": "start", "date": "settlement_period"}
+_HOUR_NUMBER = re.compile(r"(?i)(?!.*(half|quarter))(.*hour.*|he|hr)")
 _DATE_PATTERN = re.compile(r"(?:(?P<dmy>dd?[-/.]mm?)|(?P<mdy>mm?[-/.]dd?))[-/.]yy", re.IGNORECASE)
 
 
@@ -40,14 +42,34 @@ class Readers:
         self._currency, self._dates = currency, dates
         self._columns = {column.field.name: column for column in columns}
         self._decimals = _decimal_marks(columns, sheet.grid.delimiter)
-        self._zone = zone_named(options.time_zone) if options.time_zone else None
+        named = options.time_zone, options.market_zone
+        option, market = (zone_named(name) if name else None for name in named)
+        self._zones = Zones(option, market, dates)
+        self._remarks = [*sheet.remarks, *mapping.remarks]
+        self._figures = {
+            column.field.name: Figures(
+                self._measure(column), self._header(column), column.sources[0]
+            )
+            for column in columns
+            if column.field.type is float and column.sources
+        }
+        read = {index for column in columns for index in column.sources}
+        unread = {index: x for index, x in enumerate(sheet.headers) if index not in read}
+        self._stated = Stated(self._remarks, list(self._figures.values()), unread)
+        self._check_numbered_hours()
         self.by_field = {name: self._reader(column) for name, column in self._columns.items()}
 
     def zone_of(self, field: str) -> dt.tzinfo | None:
-        """The zone that the column's header names, or else the option's."""
-        return (
-            self._time_reader(self._columns[field]).zone if field in self._columns else self._zone
-        )
+        """The zone that the file names for the column, or else the option's or the market's."""
+        column = self._columns.get(field)
+        return self._time_reader(column).zone if column else self._zones.default
+
+    def _check_numbered_hours(self) -> None:
+        column = self._columns.get("settlement_period")
+        is_default = "settlement_minutes" not in self._options.model_fields_set
+        if column and is_default and _HOUR_NUMBER.fullmatch(self._header(column)):
+            message = "it seems to number hours, not half-hours; set the option settlement_minutes"
+            raise self._refusal(column, message)
 
     def _reader(self, column: Column) -> Reader:
         field = column.field
@@ -77,23 +99,34 @@ class Readers:
         if (notice := f"column {quoted(header)}: {message}") not in self.notices:
             self.notices.append(notice)
 
+    def _measure(self, column: Column) -> Measure:
+        return Measure(column.field.name, self._currency, self._options.exchange, in_table=True)
+
     def _number_reader(self, column: Column) -> NumberReader:
-        measure = Measure(column.field.name, self._currency)
-        scale = self._mapping.scales.get(column.field)
+        measure, scale = self._measure(column), self._mapping.scales.get(column.field)
         if not column.from_file:
             return NumberReader(measure, "point", strict=True, scale=scale)
-        header, factor = self._header(column), Fraction(1)
-        try:
-            if scale is None:
-                factor = measure.header_factor(header)
-            else:
-                measure.check_currency(header)
-        except CellError as error:
-            if scale is None:
-                raise self._refusal(column, f"{error}; convert it with the option scale") from None
-            self._tell(header, f"{error}, so the scale must include the rate of exchange")
         decimal = self._options.decimal or self._decimals.get(column.field.name)
-        return NumberReader(measure, decimal, self._options.decimal is not None, factor, scale)
+        reader = NumberReader(measure, decimal, self._options.decimal is not None, scale=scale)
+        figures = self._figures.get(column.field.name)
+        if figures is None:
+            return reader
+        try:
+            rate = self._stated.rate(figures)
+        except CellError as error:
+            raise self._refusal(column, str(error)) from None
+        plain = self._conversion(column, figures) if scale is None else Conversion()
+        return replace(reader, plain=plain, rate=rate)
+
+    def _conversion(self, column: Column, figures: Figures) -> Conversion:
+        try:
+            found, source = self._stated.conversion(figures)
+        except CellError as error:
+            advice = f"set the option scale to {column.field.name}=FACTOR, where 1 changes nothing"
+            raise self._refusal(column, f"{error}; {advice}") from None
+        if source:
+            self._tell(figures.header, f"it is read in {source.unit.text}, as {source.remark}")
+        return found
 
     def _time_reader(self, column: Column) -> TimeReader:
         header = self._header(column)
@@ -101,17 +134,27 @@ class Readers:
         if order is None and (pattern := _DATE_PATTERN.search(header)):
             order = date_order(column.cells) or pattern.lastgroup
         order = order or date_order(column.cells, self._dates)
-        if not says_zone(header):
-            header = self._header(self._columns.get(_PARTNERS.get(column.field.name, "")))
+        if all(cell == "" or states_zone(cell) for cell in set(column.cells)):
+            return TimeReader(order, self._zones.default)
+        partner = self._columns.get(_PARTNERS.get(column.field.name, ""))
+        own = {*column.sources, *(partner.sources if partner else ())}
+        # Settlement periods count from local midnight even where a file's times are in UTC.
+        is_date = column.field.type is dt.date
+        remarked = [
+            each._replace(is_sure=each.is_sure and not (is_date and remark.column is None))
+            for remark in self._remarks
+            for each in mentions(remark)
+            if remark.column in (None, *own) or "time" in remark.text.lower()
+        ]
+        is_local = "local" in header.lower()
+        named = header_zone(header) or ("" if is_local else header_zone(self._header(partner)))
         try:
-            found = header_zone(header, self._zone, self._dates)
+            zone, notice = self._zones.of_column(named, remarked)
         except CellError as error:
             raise self._refusal(column, str(error)) from None
-        if found.zone is None:
-            return TimeReader(order, None, found.caveat)
-        if found.caveat and not all(cell == "" or states_zone(cell) for cell in column.cells):
-            self._tell(header, found.caveat)
-        return TimeReader(order, found.zone)
+        if notice:
+            self._tell(header, notice)
+        return TimeReader(order, zone)
 
 
 def _decimal_marks(columns: list[Column], delimiter: str | None) -> dict[str, str]:

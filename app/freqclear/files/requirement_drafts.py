@@ -5,7 +5,7 @@ Where the rows differ in those, it is stored in parts, each called `ID@FIRST_PER
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from math import inf
 from typing import Any
 
@@ -49,6 +49,9 @@ class Draft:
         self._bounds: dict[str, dict[str, float]] = defaultdict(dict)
         self._steps: dict[str, list[Step]] = defaultdict(list)
         self._row_of: dict[tuple[str, str], int] = {}
+        self._first_priced: dict[tuple[str, float], tuple[int, Hashable, Step]] = {}
+        self.equal_rows: set[int] = set()
+        """Those that give the same step as an earlier row, and so add to it."""
         self.step_rows: list[tuple[int, Step]] = []
 
     @property
@@ -56,7 +59,10 @@ class Draft:
         """The periods for which the rows give a figure."""
         return {*self._bounds, *self._steps}
 
-    def add(self, row: int, values: Json, step: Step | None, periods: Iterable[str]) -> None:
+    def add(
+        self, row: int, values: Json, step: Step | None, periods: Iterable[str], when: Hashable
+    ) -> None:
+        """`when` is how the row gives its periods. Raises RowError if it clashes with another."""
         for field in filter(values.__contains__, DEFINITION):
             self._set(self._definition, field, values[field], row, "")
         if step:
@@ -65,7 +71,22 @@ class Draft:
             for field in filter(values.__contains__, BOUNDS):
                 self._set(self._bounds[period], field, values[field], row, period)
             if step:
-                self._steps[period].append(step)
+                self._add_step(row, step, period, when)
+
+    def _add_step(self, row: int, step: Step, period: str, when: Hashable) -> None:
+        """A step for p1-p6 beside one for all periods, at its price, is meant to replace it."""
+        first_row, first_when, first = self._first_priced.setdefault(
+            (period, step.price), (row, when, step)
+        )
+        if first_when != when:
+            message = (
+                f"row {first_row} gives requirement {self.id!r} a step at this price in period "
+                f"{period!r} too, so the two would add up; give each period one such row"
+            )
+            raise RowError("step_price", message)
+        if first_row != row and first == step:
+            self.equal_rows.add(row)
+        self._steps[period].append(step)
 
     def row_of(self, location: Sequence[int | str]) -> int:
         """The row that gave a field, or a bound in a period. Failing that, its first row."""

@@ -1,5 +1,6 @@
 """Requirements from a table. A row gives a requirement's bounds, or a step, in some periods."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -7,9 +8,10 @@ from typing import Any
 from pydantic import ValidationError
 
 from clearing.documents.contradictions import contradiction
+from clearing.documents.names import name_key
 from clearing.documents.requirements import Requirement, Step
 from clearing.documents.terms import Terms
-from freqclear.files.cells import CellError, check_size, key
+from freqclear.files.cells import CellError, check_size
 from freqclear.files.errors import FileProblem
 from freqclear.files.fields import Field
 from freqclear.files.limits import MAX_PROBLEMS
@@ -55,13 +57,14 @@ def read_requirements(
     table = TableReader(
         data, [*_FIELDS, *weights], options, currency=terms.currency, dates=schedule.dates
     )
-    placing, series = Placing(table, schedule), _series(table)
+    placing, series = Placing(table, schedule, options.row_minutes), _series(table)
     for rows in series.values():
         # Steps share their times, so their order cannot tell apart the hour that the clocks repeat.
         placing.place(rows, in_sequence=not any("step_price" in row.values for row in rows))
     records = table.records(skipped=placing.outside)
     rows_in_doubt = records.rows_in_doubt()
-    reader = _Reader(terms, [] if replace_all else terms.requirements, placing, records, series)
+    earlier = [] if replace_all else terms.requirements
+    reader = _Reader(terms, earlier, placing, records, series)
     for record in records:
         reader.read(record)
     faulty_rows = {problem.row for problem in records.problems}
@@ -71,16 +74,20 @@ def read_requirements(
         records.raise_problems()
     incomplete = {id for id, rows in series.items() if any(x.row in faulty_rows for x in rows)}
     incomplete |= table.texts_in(rows_in_doubt)  # A row's id may have slipped into another column.
-    found_in_rows = len(records.problems)
-    requirements, look_alikes = reader.requirements(incomplete), dict(_look_alikes(series, terms))
-    if len(records.problems) > found_in_rows:  # A slip in an id may be why one lacks something.
-        for id, notice in look_alikes.items():
-            records.report(series[id][0].row, "id", notice)
+    requirements = reader.requirements(incomplete)
+    for id, other in _look_alikes(series, earlier):
+        message = (
+            f"{id!r} would be a new requirement, though it looks like {other!r}; "
+            "spell it in the same way or give it another name, as the option translate can"
+        )
+        records.report(series[id][0].row, "id", message)
+    if not records.problems and options.gaps is None:
+        reader.refuse_holes()
     if records.problems and (found := contradiction(requirements, terms.zones, schedule.ids)):
         message = f"the requirements contradict each other: {found}"
         records.problems.append(FileProblem(None, None, message))
     records.raise_problems()
-    records.notices.extend((*reader.gaps(), *look_alikes.values()))
+    records.notices.extend((*reader.gaps(), *reader.equal_steps()))
     records.tell(notify)
     return requirements
 
@@ -93,13 +100,17 @@ def _series(table: TableReader) -> dict[str, list[Record]]:
     return series
 
 
-def _look_alikes(ids: Iterable[str], terms: Terms) -> Iterator[tuple[str, str]]:
-    """A slip in one row's id makes a second requirement, and takes a period from the first."""
-    known = [name for each in terms.requirements for name in (each.id, whole_id(each))]
-    first = {key(id): id for id in known}
+def _look_alikes(ids: Iterable[str], earlier: list[Requirement]) -> Iterator[tuple[str, str]]:
+    """A slip in one row's id would make a second requirement, and take a period from the first."""
+
+    def plain(id: str) -> str:
+        return name_key(re.sub(r"(?<=\w)[-_](?=[^\W\d])", "", id))
+
+    known = [name for each in earlier for name in (each.id, whole_id(each))]
+    first = {plain(id): id for id in known}
     for id in ids:
-        if (other := first.setdefault(key(id), id)) != id and id not in known:
-            yield id, f"{id!r} is a new requirement, though it looks like {other!r}"
+        if (other := first.setdefault(plain(id), id)) != id and id not in known:
+            yield id, other
 
 
 class _Reader:
@@ -149,7 +160,36 @@ class _Reader:
         return [each for parts in (self._earlier | drafted).values() for each in parts]
 
     def gaps(self) -> Iterator[str]:
-        """An empty cell is easily overlooked, and so is a missing row where rows go by time."""
+        for id, indexes, is_kept in self._gaps():
+            outcome = "keeps its figures" if is_kept else "does not hold"
+            named = listed_runs(indexes, self._schedule.ids.__getitem__)
+            yield f"no row gives requirement {id!r} a figure, so it {outcome}, in: {named}"
+
+    def refuse_holes(self) -> None:
+        """Nothing would be bought in the few periods that a day's rows miss, as on a long day.
+
+        Rows that give their start and end, or that are for a part of the day, say what they mean.
+        """
+        ids, has_edges = self._schedule.ids, {"start", "end"} <= self._records.headers.keys()
+        for id, indexes, is_kept in self._gaps():
+            is_hole = id in self._drafts and len(indexes) < len(self._drafts[id].covered)
+            if is_hole and not is_kept and (id in self._with_blanks or not has_edges):
+                message = (
+                    f"no row gives requirement {id!r} a figure, so it would not hold, in: "
+                    f"{listed_runs(indexes, ids.__getitem__)}; give one, or set the option gaps "
+                    "to allow"
+                )
+                self._records.report(self._drafts[id].first.row, None, message)
+
+    def equal_steps(self) -> Iterator[str]:
+        if rows := sorted(row for draft in self._drafts.values() for row in draft.equal_rows):
+            yield f"these rows equal an earlier step, and add to its volume: {listed_runs(rows)}"
+
+    def _gaps(self) -> Iterator[tuple[str, list[int], bool]]:
+        """A requirement, the indexes of periods with no figure, and whether it has earlier ones.
+
+        An empty cell is easily overlooked, and so is a missing row where rows go by time.
+        """
         ids, timed = self._schedule.ids, self._placing.inside.keys() | self._placing.outside.keys()
         for id, rows in self._series.items():
             if id not in self._with_blanks and not any(record.row in timed for record in rows):
@@ -157,10 +197,9 @@ class _Reader:
             covered = self._drafts[id].covered if id in self._drafts else set()
             kept = {x for each in self._earlier.get(id, ()) for x in each.periods or ids}
             missed = [index for index, name in enumerate(ids) if name not in covered]
-            for is_kept, outcome in (True, "keeps its figures"), (False, "does not hold"):
+            for is_kept in True, False:
                 if own := [index for index in missed if (ids[index] in kept) == is_kept]:
-                    named = listed_runs(own, ids.__getitem__)
-                    yield f"no row gives requirement {id!r} a figure, so it {outcome}, in: {named}"
+                    yield id, own, is_kept
 
     def _add(self, record: Record) -> None:
         values, span = record.values, self._placing.inside.get(record.row)
@@ -178,7 +217,8 @@ class _Reader:
         periods = periods or list(draft.earlier) or every_period
         self._size += len(periods)
         check_size(cells=self._size)
-        draft.add(record.row, self._with_names(values), self._step(values), dict.fromkeys(periods))
+        named, when = self._with_names(values), (values.get("periods", "").casefold(), span)
+        draft.add(record.row, named, self._step(values), dict.fromkeys(periods), when)
 
     def _with_names(self, values: dict[str, Any]) -> dict[str, Any]:
         """With its products and its zones as a requirement has them."""

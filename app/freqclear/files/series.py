@@ -58,5 +58,6 @@ def _timing(record: Record, ways: list[set[str]]) -> Record:
     """The row with only the first way in which it says when. An end is the last resort."""
     for way in ways:
         if way <= record.values.keys() and (way != {"end"} or len(ways) == 1):
-            return record._replace(values={field: record.values[field] for field in way})
+            kept = record.values.keys() & {*way, "repeated_hour"}
+            return record._replace(values={field: record.values[field] for field in kept})
     return record._replace(values={})

@@ -1,7 +1,7 @@
 """Bytes to a header and the rows under it."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from itertools import islice
@@ -14,9 +14,10 @@ from freqclear.files.limits import MAX_COLUMNS
 from freqclear.files.look_alikes import refuse_other_format
 from freqclear.files.notices import listed
 from freqclear.files.options import ReadOptions
+from freqclear.files.remarks import Remark, statements
 from freqclear.files.text import decode, unpack
 from freqclear.files.units import is_unit, split_unit
-from freqclear.files.zones import split_zone
+from freqclear.files.zones import mentions, split_zone
 
 Recogniser = Callable[[str], bool]
 
@@ -25,6 +26,13 @@ _MOST_TABLES = 50
 _LONGEST_HEADER = 300
 _NUMBER = re.compile(r"[-+]?[\d.,]+")
 _RULE_OR_COMMENT = re.compile(r"[-=_]{3,}|#\s.*|```\w*")
+_NOTE = re.compile(
+    r"(?i)[*©†#]|(notes?|n\.?b|sources?|comments?|remarks?|units?|currency|time ?zone)\W*[:.,]"
+    r"|(generated|exported|created|printed|prepared|downloaded|copyright|end of) "
+)
+_SHEET_OF_NOTES = re.compile(r"(?i)note|info|read ?me|about|meta|legend|cover|instruction|^units$")
+_UNIT_LABELS = {"unit", "units", "uom"}
+_FIGURE = re.compile(r"\W{0,2}\d(\S*$|\d*[-/.:])")
 _TOTALS = {"total", "totals", "grandtotal", "subtotal", "sum"}
 
 
@@ -37,15 +45,19 @@ class Sheet:
     misfits: dict[int, str]
     """What is wrong with each row that does not fit under the header, by its number."""
     grid: CellGrid
+    remarks: list[Remark]
+    """The text around the table, which may state a unit or a zone."""
 
 
 def read_sheet(data: bytes, options: ReadOptions, recognises: Recogniser) -> Sheet:
     """Read CSV or xlsx. The header is the first row with the most names that the caller knows."""
     finder = _HeaderFinder(recognises)
-    grid = _read_grid(unpack(data), options, finder)
+    grid, notes = _read_grid(unpack(data), options, finder)
     if not grid.rows:
         raise FileError.of("the file is empty")
-    return _under_header(grid, finder.index(grid.rows, is_filtered=bool(options.where)))
+    sheet = _under_header(grid, finder.index(grid.rows, is_filtered=bool(options.where)))
+    sheet.remarks.extend((*_of_workbook(sheet), *notes))
+    return sheet
 
 
 class _HeaderFinder:
@@ -69,15 +81,25 @@ class _HeaderFinder:
         return max(candidates, key=lambda index: self.merit(rows[index])[0])
 
 
-def _read_grid(data: bytes, options: ReadOptions, finder: _HeaderFinder) -> CellGrid:
+def _read_grid(
+    data: bytes, options: ReadOptions, finder: _HeaderFinder
+) -> tuple[CellGrid, list[Remark]]:
+    """The table's sheet, and what any sheet of notes says."""
     if data.startswith(ZIP_MARKS):
         from freqclear.files.workbooks import read_xlsx  # openpyxl is slow to import
 
-        return _choose_sheet(read_xlsx(data, options.sheet), finder)
+        grids = read_xlsx(data, options.sheet)
+        grid = _choose_sheet(grids, finder)
+        return grid, [
+            Remark(_line(row), f"row {row.number} of the sheet {quoted(name)}")
+            for name, other in grids.items()
+            if other is not grid and _SHEET_OF_NOTES.search(name)
+            for row in other.rows[:_TITLE_ROWS]
+        ]
     refuse_other_format(data)
     notices: list[str] = []
     rows, delimiter = read_csv(decode(data, options.encoding, notices.append), finder.best_merit)
-    return CellGrid(rows, delimiter, notices=notices)
+    return CellGrid(rows, delimiter, notices=notices), []
 
 
 def _choose_sheet(grids: dict[str, CellGrid], finder: _HeaderFinder) -> CellGrid:
@@ -96,11 +118,10 @@ def _choose_sheet(grids: dict[str, CellGrid], finder: _HeaderFinder) -> CellGrid
 def _under_header(grid: CellGrid, header_index: int) -> Sheet:
     header = grid.rows[header_index]
     headers = [as_text(cell)[:_LONGEST_HEADER] for cell in header.cells]
-    below = [
-        row
-        for row in grid.rows[header_index + 1 :]
-        if row.cells != header.cells and not _is_decoration(row)
-    ]
+    below, beside = list[Row](), list[Row]()
+    for row in grid.rows[header_index + 1 :]:
+        if row.cells != header.cells:
+            (beside if _is_decoration(row) or _is_note(row, len(headers)) else below).append(row)
     if below and _is_units_row(below[0]):
         for index, cell in enumerate(below.pop(0).cells[: len(headers)]):
             headers[index] = _with_unit(headers[index], as_text(cell).strip("()[]"), header.number)
@@ -112,16 +133,46 @@ def _under_header(grid: CellGrid, header_index: int) -> Sheet:
     misfits |= _misaligned(below, len(headers), grid.delimiter)
     if below and _is_total(below[-1]):
         misfits[below[-1].number] = "the row looks like a total; delete it"
+    titles = [row for row in grid.rows[:header_index] if row.number not in misfits]
+    # These stay rows, and so are refused, unless a filter leaves them out.
+    strays = [row for row in below if _is_prose(row, len(headers))]
+    inner = range(below[0].number + 1, below[-1].number) if below else range(0)
+    remarks = [each for row in (*titles, *beside, *strays) for each in _remarks(row, inner)]
     rows = above + below
     for row in rows:
         row.cells.extend([""] * (len(headers) - len(row.cells)))
-    return Sheet(header.number, headers, rows, misfits, grid)
+    return Sheet(header.number, headers, rows, misfits, grid, remarks)
+
+
+def _line(row: Row) -> str:
+    return ", ".join(_filled(row))
+
+
+def _remarks(row: Row, inner: range) -> Iterator[Remark]:
+    """Between rows of data, a remark may hold only for those after it."""
+    place, is_partial = f"row {row.number}", row.number in inner
+    if _is_units_row(row) and any(cell != "" for cell in row.cells[1:]) and not _is_label(row):
+        for index, cell in enumerate(row.cells):
+            yield Remark(as_text(cell), place, index, is_partial)
+    else:
+        yield Remark(_line(row), place, None, is_partial)
+
+
+def _of_workbook(sheet: Sheet) -> Iterator[Remark]:
+    """The sheet's name, and the comments on its cells."""
+    grid, data = sheet.grid, {row.number for row in sheet.rows}
+    yield Remark(grid.name, "the sheet's name")
+    for (row, index), text in grid.comments.items():
+        is_in_table = row >= sheet.header_row and index < len(sheet.headers)
+        where = f", column {quoted(sheet.headers[index])}" if is_in_table else ""
+        place = f"the comment in row {row}{where}"
+        yield Remark(text, place, index if is_in_table else None, row in data and len(data) > 1)
 
 
 def _with_unit(header: str, unit: str, row: int) -> str:
     """A header with what the row of units has under it."""
     own = split_unit(header)[1]
-    if unit in ("", "-", own):
+    if unit in ("", "-", own) or key(unit) in _UNIT_LABELS:
         return header
     if is_unit(own) and header.endswith((")", "]")):
         raise FileError.of(f"the row under it gives another unit, {quoted(unit)}", row, header)
@@ -156,9 +207,42 @@ def _is_decoration(row: Row) -> bool:
     return all(map(_RULE_OR_COMMENT.fullmatch, _filled(row)))
 
 
+def _is_prose(row: Row, width: int) -> bool:
+    """Words with no figures. They run on into other cells only where they hold a separator."""
+    if width < 2 or (len(row.cells) == width and row.cells[-1] != "" and not _is_comment(row)):
+        return False
+    if not all(isinstance(cell, str) and not _FIGURE.match(cell) for cell in row.cells):
+        return False
+    return any(" " in text or ":" in text for text in _filled(row))
+
+
+def _is_comment(row: Row) -> bool:
+    return as_text(row.cells[0]).startswith("# ")
+
+
+def _is_note(row: Row, width: int) -> bool:
+    """A comment or a footnote. Any other line may be a damaged row, and must not be dropped."""
+    if not _is_prose(row, width):
+        return False
+    remark = Remark(_line(row), "")
+    is_alone = len(_filled(row)) == 1 or len(row.cells) != width
+    states = any(x.is_sure for x in statements(remark)) or any(x.is_sure for x in mentions(remark))
+    return _is_comment(row) or (is_alone and bool(states or _NOTE.match(remark.text)))
+
+
 def _is_units_row(row: Row) -> bool:
-    texts = (text.strip("()[]")[:_LONGEST_HEADER] for text in _filled(row))
-    return all(text == "-" or is_unit(text) or not split_zone(text).rest for text in texts)
+    """It may also describe the columns that have no unit, as in `text` or `yyyy-mm-dd`."""
+    texts = [text.strip("()[]")[:_LONGEST_HEADER] for text in _filled(row)]
+    others = [x for x in texts if not (x == "-" or is_unit(x) or not split_zone(x).rest)]
+    if any(char.isdigit() for text in others for char in text) or 2 * len(others) > len(texts):
+        return False
+    return not others or any(is_unit(text, plainly=True) for text in texts[1:])
+
+
+def _is_label(row: Row) -> bool:
+    """Such as `Currency:` in one cell and `EUR` in the next, which is over no column."""
+    texts = _filled(row)
+    return len(texts) == 2 and not is_unit(texts[0]) and bool(split_zone(texts[0]).rest)
 
 
 def _is_data(row: Row, width: int) -> bool:

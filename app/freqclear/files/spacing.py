@@ -1,8 +1,9 @@
 """How long a row holds, where it gives only its start or only its end."""
 
 import datetime as dt
+import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -14,6 +15,25 @@ _LONGEST_STEP = dt.timedelta(days=1) + _CLOCK_CHANGE
 _LONGEST_STEP_OF_TWO_ROWS = dt.timedelta(hours=1)
 _ROWS_THAT_SHOW_A_STEP = 3
 _NEARBY = 2 * _LONGEST_STEP
+
+
+def lasting(spans: dict[int, Span], length: dt.timedelta) -> dict[int, Span]:
+    """The rows that give one edge, with the other at this distance."""
+    return {
+        row: replace(span, start=span.start or edge - length, end=span.end or edge + length)
+        for row, span in spans.items()
+        if len(span.edges) == 1 and not span.doubt
+        for edge in span.edges
+    }
+
+
+def apparent_step(spans: Collection[Span]) -> dt.timedelta | None:
+    """How long rows that give one edge may last, as hourly rows do even with many missing."""
+    stamps = sorted({x.edges[0] for x in spans if len(x.edges) == 1 and not x.doubt})
+    gaps = {int((later - earlier).total_seconds()) for earlier, later in pairwise(stamps)}
+    grid = dt.timedelta(seconds=math.gcd(*gaps))
+    is_short_grid = grid <= _LONGEST_STEP_OF_TWO_ROWS and grid.total_seconds() in gaps
+    return _even_step(stamps) or (grid if is_short_grid else None)
 
 
 def held(spans: dict[int, Span], opens: dt.datetime, closes: dt.datetime) -> dict[int, Span]:

@@ -15,10 +15,13 @@ TIME_FIELDS = (
     Field("end", dt.datetime, aliases=("period end",)),
     Field("date", dt.date, aliases=("settlement date",)),
     Field("settlement_period", int),
+    Field("repeated_hour", bool, aliases=("repeated hour flag", "dst flag")),
 )
 
 _GO_TOGETHER = "a value is required: date and settlement_period go together"
 _START_NEEDED = "a value is required where there is an end"
+_NO_SUMMER_TIME = "the time is marked DST, but its zone has no summer time then"
+_INSTANT = dt.timedelta(microseconds=1)
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,55 +77,150 @@ def read_spans(
     `in_sequence` is for rows that follow one another in time, as those of offers do not. Their
     order then tells apart the two hours that read alike when the clocks go back.
     """
-    folds = _folds(records) if in_sequence else {}
+    repeats = _Repeats(records, in_sequence=in_sequence)
     known: dict[tuple[object, ...], Span | None] = {}  # Many offers share a time.
     spans = {}
     for record in records:
-        fold = folds.get(record.row)
+        fold = repeats.folds.get(record.row)
         cells = (fold, *[record.values.get(field.name) for field in TIME_FIELDS])
         if cells not in known:
             stated = _stated(record)
             if stated and needs_start and not stated.start:
                 stated = replace(stated, field="start", doubt=_START_NEEDED)
-            timed = stated and _in_utc(stated, fold, in_sequence=in_sequence)
+            timed = stated and repeats.in_utc(stated, fold)
+            if timed and not timed.doubt and _is_wrongly_marked(record, fold):
+                timed = replace(timed, doubt=_NO_SUMMER_TIME)
             known[cells] = _agreed(timed, _numbered(record, settlement))
         if span := known[cells]:
             spans[record.row] = span
     return spans
 
 
+def _intervals(record: Record) -> dict[str, Interval]:
+    return {name: record.values[name] for name in ("start", "end") if name in record.values}
+
+
 def _stated(record: Record) -> Span | None:
     """The row's local times. Either column may hold a range."""
-    in_start: Interval | None = record.values.get("start")
-    in_end: Interval | None = record.values.get("end")
-    if not (in_start and in_end):
-        only = in_start or in_end
-        return only and Span("start" if in_start else "end", only.start, only.end)
+    given = _intervals(record)
+    for field, each in given.items():
+        if each.doubt or len(given) == 1:
+            return Span(field, each.start, each.end, each.doubt)
+    if not given:
+        return None
+    in_start, in_end = given.values()
     span = Span("start", in_start.start, in_end.end)
     if in_start.end not in (None, span.end) or in_end.start not in (None, span.start):
         return replace(span, doubt="the range and the row's other time disagree")
     return span
 
 
-def _in_utc(local: Span, fold: int | None, *, in_sequence: bool) -> Span:
-    """`fold` says which of a repeated hour's two the row is in, if that is known."""
-    starts, ends = _readings(local.start, fold), _readings(local.end, None if local.start else fold)
-    if in_sequence and local.start and local.end and len(starts) == 1:
-        if fold is not None and local.end > local.start:
-            # Both 02:00 - 03:00 rows last an hour, though the first ends when the clock says 02:00.
-            ends = [starts[0] + (local.end - local.start)]
-        elif later := [end for end in ends if end > starts[0]]:
-            ends = [min(later)]
-    for field, written, readings in (("start", local.start, starts), ("end", local.end, ends)):
-        if written and len(readings) > 1:
-            doubt = (
-                f"'{written:%Y-%m-%d %H:%M}' is ambiguous: a clock change repeats or skips it in "
-                f"{written.tzinfo}; add its offset, such as +01:00"
-            )
-            return Span(field, min(starts + ends), max(starts + ends), doubt)
-    if starts and ends and ends <= starts:
-        return Span("end", starts[0], None, "must be after start")
-    return replace(local, start=min(starts, default=None), end=min(ends, default=None))
+def _is_wrongly_marked(record: Record, fold: int | None) -> bool:
+    times = (each.start or each.end for each in _intervals(record).values() if each.is_marked)
+    return fold is None and any(
+        time and not (time - _INSTANT).dst() and not time.dst() for time in times
+    )
+
+
+class _Repeats:
+    """Tells apart the two hours that read alike when the clocks go back.
+
+    Where they go back from 02:00 to 01:00, most files have 01:00 twice. A file that names each hour
+    by its end, as ERCOT's do, has 02:00 twice, and may flag the second or write DST after it.
+    """
+
+    def __init__(self, records: Sequence[Record], *, in_sequence: bool) -> None:
+        self._in_sequence = in_sequence
+        self.folds: dict[int, int] = {}
+        """By row, 0 for the earlier hour and 1 for the later, where that is known."""
+        times = {x.values.get(edge) for x in records for edge in ("start", "end")}
+        edges = (edge for each in times if each for edge in (each.start, each.end) if edge)
+        self._names_by_end = False
+        if not any(_is_repeated(edge) or _is_repeated(edge - _INSTANT) for edge in edges):
+            return
+        stated = {x.row: span for x in records if (span := _stated(x)) and not span.doubt}
+        marks = {x.row: _mark(x) for x in records if x.row in stated}
+        ends: dict[dt.datetime, list[int]] = defaultdict(list)
+        for row, span in stated.items():
+            if span.end and not span.start:
+                ends[span.end].append(row)
+        self._names_by_end = any(
+            (in_sequence and len(rows) == 2) or any(marks[row] is not None for row in rows)
+            for end, rows in ends.items()
+            if _is_repeated(end - _INSTANT) and not _is_repeated(end)
+        )
+        stamps = {row: self._inside(span) for row, span in stated.items()}
+        rows_at = defaultdict(list)
+        for row, stamp in stamps.items():
+            if _is_repeated(stamp):
+                rows_at[stamp].append(row)
+        if not rows_at:
+            return
+        is_newest_first = stamps[min(stamps)] > stamps[max(stamps)]
+        # Some files mark every row of summer time, and the earlier hour is the last of that.
+        marks_summer = any(marks[row] and not _is_repeated(x) for row, x in stamps.items())
+        has_flags = any("repeated_hour" in record.values for record in records)
+        for rows in rows_at.values():
+            rows.sort(reverse=is_newest_first)
+            if marks_summer or all(has_flags and marks[row] is not None for row in rows):
+                self.folds |= {row: int(bool(marks[row]) != marks_summer) for row in rows}
+            if len({self.folds.get(row) for row in rows}) == 2:
+                continue
+            if len({bool(marks[row]) for row in rows}) == 2:
+                self.folds |= {row: int(bool(marks[row]) != bool(marks[rows[0]])) for row in rows}
+            elif in_sequence and len(rows) == 2:
+                self.folds |= {row: fold for fold, row in enumerate(rows)}
+
+    def _inside(self, local: Span) -> dt.datetime:
+        """The local time that says which hour the row is in."""
+        return local.edges[0] - _INSTANT * (self._names_by_end and not local.start)
+
+    def in_utc(self, local: Span, fold: int | None) -> Span:
+        """`fold` says which of a repeated hour's two the row is in, if that is known."""
+        starts = _readings(local.start, fold)
+        if local.end and (_is_skipped_from(local.end) or (self._names_by_end and not local.start)):
+            ends = [end + _INSTANT for end in _readings(local.end - _INSTANT, fold)]
+        else:
+            ends = _readings(local.end, None if local.start else fold)
+        if (
+            (self._in_sequence or fold is not None)
+            and local.start
+            and local.end
+            and len(starts) == 1
+        ):
+            if fold is not None and local.end > local.start:
+                # Both 02:00 - 03:00 rows last an hour, though the first ends at 02:00 by the clock.
+                ends = [starts[0] + (local.end - local.start)]
+            elif later := [end for end in ends if end > starts[0]]:
+                ends = [min(later)]
+        for field, written, readings in (("start", local.start, starts), ("end", local.end, ends)):
+            if written and len(readings) > 1:
+                doubt = (
+                    f"'{written:%Y-%m-%d %H:%M}' is ambiguous: a clock change repeats or skips it "
+                    f"in {written.tzinfo}; add its offset, such as +01:00"
+                )
+                return Span(field, min(starts + ends), max(starts + ends), doubt)
+        if starts and ends and ends <= starts:
+            return Span("end", starts[0], None, "must be after start")
+        return replace(local, start=min(starts, default=None), end=min(ends, default=None))
+
+
+def _mark(record: Record) -> bool | None:
+    """Whether the row is flagged, or has DST after its time. None if it has no flag either way."""
+    is_marked = any(each.is_marked for each in _intervals(record).values())
+    return is_marked or record.values.get("repeated_hour")
+
+
+def _is_repeated(local: dt.datetime) -> bool:
+    zone, zero = local.tzinfo, dt.timedelta()
+    if zone is None or isinstance(zone, dt.timezone):
+        return False
+    return (zone.utcoffset(local) or zero) > (zone.utcoffset(local.replace(fold=1)) or zero)
+
+
+def _is_skipped_from(local: dt.datetime) -> bool:
+    """Whether the clocks jump forward at this very time, which can still end an hour."""
+    return len(_readings(local)) > len(_readings(local - _INSTANT)) and not _is_repeated(local)
 
 
 def _readings(local: dt.datetime | None, fold: int | None = None) -> list[dt.datetime]:
@@ -131,24 +229,6 @@ def _readings(local: dt.datetime | None, fold: int | None = None) -> list[dt.dat
         return []
     folds = (0, 1) if fold is None else (fold,)
     return sorted({local.replace(fold=each).astimezone(dt.UTC) for each in folds})
-
-
-def _folds(records: Sequence[Record]) -> dict[int, int]:
-    """Where two rows have the same repeated time, 0 for the earlier row and 1 for the later."""
-    stamps = {record.row: stated.edges[0] for record in records if (stated := _stated(record))}
-    rows_at = defaultdict(list)
-    for row, stamp in stamps.items():
-        if stamp.timestamp() < stamp.replace(fold=1).timestamp():
-            rows_at[stamp].append(row)
-    if not rows_at:
-        return {}
-    is_newest_first = stamps[min(stamps)] > stamps[max(stamps)]
-    return {
-        row: fold
-        for rows in rows_at.values()
-        if len(rows) == 2
-        for fold, row in enumerate(sorted(rows, reverse=is_newest_first))
-    }
 
 
 def _numbered(record: Record, settlement: SettlementDay) -> Span | None:

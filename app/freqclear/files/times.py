@@ -20,7 +20,7 @@ _MONTH_NUMBERS = {
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
 _TIME = re.compile(
     r"(?P<date>.+?)(?:t|,? )(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,]0+)?)?"
-    rf" ?(?P<half>am|pm)? ?[(\[]?(?P<zone>{IN_CELL})?[)\]]?",
+    rf" ?(?P<half>am|pm)? ?[(\[]?(?:(?P<zone>{IN_CELL})|(?P<mark>dst))?[)\]]?",
     re.ASCII,
 )
 # A bare dash or slash splits a range only before a date: -01:00 is an offset, and 05/07 a date.
@@ -31,7 +31,10 @@ _RANGE = re.compile(
 )
 _TIME_ALONE = re.compile(r"\d\d?:\d\d")
 _DAY_COUNT = re.compile(r"\d{5}([.,]\d+)?")
+_DATE_FIRST = re.compile(r"(.+?)(?:t|,? )(?:he ?)?\d\d?[ab]?(?::|$)")
 _LONGEST = 120
+# Whatever its zone, a date's times lie between these, counted from its midnight in UTC.
+_DAY_ANYWHERE = dt.timedelta(hours=-14), dt.timedelta(hours=36)
 
 
 class Interval(NamedTuple):
@@ -39,6 +42,10 @@ class Interval(NamedTuple):
 
     start: dt.datetime | None
     end: dt.datetime | None
+    is_marked: bool = False
+    """It is followed by DST."""
+    doubt: str | None = None
+    """Why only its date could be read. The start and the end then bound where it could lie."""
 
 
 def _halves(cell: Cell) -> list[str]:
@@ -106,8 +113,6 @@ def _fits(days: set[dt.date], expected: Collection[dt.date]) -> bool:
 class TimeReader:
     order: str | None = None
     zone: dt.tzinfo | None = None
-    zone_advice: str = ""
-    """How to give a zone, where there is none."""
 
     def date(self, cell: Cell) -> dt.date:
         day, since_midnight = self.wall_clock(cell)
@@ -134,11 +139,30 @@ class TimeReader:
         return days[0], _since_midnight(clock) if clock else dt.timedelta()
 
     def interval(self, cell: Cell, *, is_end: bool) -> Interval:
-        """`is_end` says which edge a single time is."""
+        """`is_end` says which edge a single time is.
+
+        A bad time of day is a doubt, and no error, so that it does not refuse another day's rows.
+        """
+        try:
+            return self._interval(cell, is_end=is_end)
+        except CellError as error:
+            if (
+                self.zone
+                and (found := _DATE_FIRST.match(_halves(cell)[0]))
+                and not _halves(cell)[1:]
+            ):
+                with suppress(CellError):
+                    midnight = dt.datetime.combine(self.date(found[1]), dt.time(), dt.UTC)
+                    first, last = (midnight + each for each in _DAY_ANYWHERE)
+                    return Interval(first, last, doubt=str(error))
+            raise
+
+    def _interval(self, cell: Cell, *, is_end: bool) -> Interval:
         first, *second = _halves(cell)
+        is_marked = any(clock and clock["mark"] for _, clock in map(_split, (first, *second)))
         if not second:
             time = self._local(as_text(cell), self.zone)
-            return Interval(None, time) if is_end else Interval(time, None)
+            return Interval(None, time, is_marked) if is_end else Interval(time, None, is_marked)
         (last,) = second
         is_same_day = _TIME_ALONE.match(last) is not None
         if is_same_day:
@@ -148,13 +172,14 @@ class TimeReader:
         start, end = self._local(first, zone), self._local(last, zone)
         if is_same_day and end < start:
             end += dt.timedelta(days=1)
-        return Interval(start, end)
+        return Interval(start, end, is_marked)
 
     def _local(self, text: str, zone: dt.tzinfo | None) -> dt.datetime:
         day, since_midnight = self.wall_clock(text)
         zone = _stated_zone(_halves(text)[0]) or zone
         if zone is None:
-            raise CellError(f"{quoted(text)} has no time zone; {self.zone_advice}")
+            advice = "add one or set the option time_zone"
+            raise CellError(f"{quoted(text)} has no time zone; {advice}")
         return dt.datetime.combine(day, dt.time(), zone) + since_midnight
 
 

@@ -1,87 +1,318 @@
-"""Units in headers and cells. They are converted or refused, never ignored."""
+"""Units in headers, cells and remarks. They are converted or refused, never ignored.
 
+`phrases` finds the units in any text, in signs or in words: `MW/5min`, `kilowatts`, `k€ per start`.
+A `Measure` says what each is worth in one field.
+"""
+
+import math
 import re
 import unicodedata
+from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
+from typing import NamedTuple
 
 from freqclear.files.cells import CellError, key
 from freqclear.files.errors import quoted
 
-_PREFIXES = {"k": Fraction(1, 1000), "m": Fraction(1), "g": Fraction(1000)}
-_SECONDS = {
-    **dict.fromkeys(("ms", "msec", "milliseconds"), Fraction(1, 1000)),
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), Fraction(1)),
-    **dict.fromkeys(("min", "mins", "minutes"), Fraction(60)),
-    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), Fraction(3600)),
-}
+ENDINGS = "mw_per_h", "mw_per_hz", "mw", "mws", "mwh", "s", "h"
+"""The units that a field's name may end in."""
 
 
-def _prefixed(*units: str) -> dict[str, Fraction]:
-    return {prefix + unit: factor for prefix, factor in _PREFIXES.items() for unit in units}
+class Term(NamedTuple):
+    """What one word measures. Its size is in MW, MVA, MWh, MW.s, hours or Hz."""
+
+    kind: str
+    size: Fraction = Fraction(1)
 
 
-# For each ending of a field's name, the units that convert to it.
-FACTORS = {
-    "mw_per_h": _prefixed("wh", "wperh") | {"mwmin": Fraction(60)},
-    "mw_per_hz": _prefixed("whz", "wperhz"),
-    "mw": _prefixed("w"),
-    "mws": _prefixed("ws", "vas", "j"),
-    "mwh": _prefixed("wh"),
-    "s": _SECONDS,
-    "h": {unit: seconds / 3600 for unit, seconds in _SECONDS.items()},
-}
+class Unit(NamedTuple):
+    text: str
+    kind: str
+    """Empty if it only gives a basis, as `per MW` does."""
+    size: Fraction = Fraction(1)
+    per: tuple[Term, ...] = ()
 
-_PHYSICAL_UNITS = {unit for units in FACTORS.values() for unit in units}
-_SHARES = {
-    **dict.fromkeys(("%", "pct", "percent", "per cent", "percentage"), Fraction(1, 100)),
-    **dict.fromkeys(("pu", "p.u.", "fraction", "share", "ratio", "0-1"), Fraction(1)),
-}
-_NO_UNIT = {"", "-", "*"}
+    @property
+    def is_bare_currency(self) -> bool:
+        """`EUR` leaves the size and the basis open, which `kEUR` and `EUR/MW` do not."""
+        return self.kind == "money" and self.size == 1 and not self.per
+
+
+class Phrase(NamedTuple):
+    """A unit in a text, from one of its `words` up to another."""
+
+    unit: Unit
+    start: int
+    stop: int
+    is_also_word: bool
+    """Such as `min`, `days` or `share`, which need not be a unit."""
+
+
+class Conversion(NamedTuple):
+    factor: Fraction = Fraction(1)
+    is_per_mw: bool = False
+    """The figure is for each MW of the row's `max_mw`."""
+
+
+class Exchange(NamedTuple):
+    """What one unit of a file's currency is worth in the market's."""
+
+    code: str
+    rate: Fraction
+
+
+def _terms(kind: str, size: Fraction | int, names: str) -> dict[str, Term]:
+    return dict.fromkeys(names.split(), Term(kind, Fraction(size)))
+
 
 _DOLLARS = {"USD", "AUD", "CAD", "NZD", "SGD", "HKD", "TWD", "MXN", "CLP", "COP", "ARS"}
+_CROWNS = {"DKK", "NOK", "SEK", "ISK"}
 _SIGNS = {
-    **{"£": {"GBP"}, "POUNDS": {"GBP"}, "€": {"EUR"}, "EURO": {"EUR"}, "EUROS": {"EUR"}},
+    **{name: {"GBP"} for name in ("£", "POUNDS", "STERLING")},
+    **{name: {"EUR"} for name in ("€", "EURO", "EUROS")},
     **{"$": _DOLLARS, "DOLLARS": _DOLLARS, "US$": {"USD"}, "A$": {"AUD"}, "AU$": {"AUD"}},
     **{"C$": {"CAD"}, "CA$": {"CAD"}, "NZ$": {"NZD"}, "R$": {"BRL"}, "¥": {"JPY", "CNY"}},
     **{"円": {"JPY"}, "₹": {"INR"}, "₩": {"KRW"}, "₺": {"TRY"}, "₴": {"UAH"}, "₪": {"ILS"}},
-    **{"KR": {"DKK", "NOK", "SEK", "ISK"}, "ZŁ": {"PLN"}, "KČ": {"CZK"}, "FT": {"HUF"}},
-    **{"LEI": {"RON"}, "SFR": {"CHF"}},
+    **{"KR": _CROWNS, "KRONER": _CROWNS, "KRONOR": _CROWNS, "ZŁ": {"PLN"}, "ZLOTY": {"PLN"}},
+    **{"KČ": {"CZK"}, "FT": {"HUF"}, "LEI": {"RON"}, "SFR": {"CHF"}, "FRANCS": {"CHF"}},
+    **{"YEN": {"JPY"}, "YUAN": {"CNY"}, "RUPEES": {"INR"}},
 }
 _CODES = {"ZAR", "BGN", "RSD", "RUB", "THB", "MYR", "IDR", "PHP", "AED"}.union(*_SIGNS.values())
 _CURRENCIES = _SIGNS | {code: {code} for code in _CODES}
-# Hundredths and thousands of a currency. They are recognised, so as to be refused.
-_OTHER_MONEY = re.compile(
-    r"GBp|(?i:pence|cents?|ct|¢|øre|öre|[km](eur|gbp|usd|[€£$])|[€£$]([km]|'?000s?))"
-)
-_MONEY = re.compile(r"(?!per[\s_])[^\s_/]+", re.IGNORECASE)
-_PER = re.compile(r"(?<![a-z])per(?![a-z])", re.IGNORECASE)
-_PER_UNIT_AND_HOUR = re.compile(r"(mw|mws|mvas|unit|start)?(h|hr|hour)?")
-_PER_POWER = re.compile(r"[kmg](w|ws|vas)(h|hr|hour)?")
+_OWN_MONEY = "¤"  # Stands in for a market's label that is no known currency.
 
+_MINUTE, _SECOND, _HOUR = (Term("time", Fraction(1, n)) for n in (60, 3600, 1))
+_PREFIXES = {
+    ("", ""): Fraction(1, 10**6),
+    ("k", "kilo"): Fraction(1, 1000),
+    ("m", "mega"): Fraction(1),
+    ("g", "giga"): Fraction(1000),
+    ("t", "tera"): Fraction(10**6),
+}
+_TERMS = {
+    name: Term(kind, size)
+    for (k, kilo), size in _PREFIXES.items()
+    for kind, names in {
+        "power": f"{k}w {kilo}watt {kilo}watts" + (f" {k}we {k}wel {k}wp {k}wac" if k else ""),
+        "energy": f"{k}wh {kilo}watthours",
+        "inertia": f"{k}ws {k}vas {k}j {kilo}joules" if k else "",
+        "apparent": f"{k}va" if k else "",
+    }.items()
+    for name in names.split()
+} | {
+    **_terms("time", _SECOND.size / 1000, "ms msec msecs millis millisecond milliseconds"),
+    **_terms("time", _SECOND.size, "s sec secs second seconds"),
+    **_terms("time", _MINUTE.size, "min mins minute minutes"),
+    **_terms("time", 1, "h hr hrs hour hours"),
+    **_terms("time", 24, "d day days"),
+    **_terms("time", 168, "week weeks"),
+    **_terms("power", Fraction(1, 1000), "квт"),
+    **_terms("power", 1000, "гвт"),
+    **_terms("frequency", 1, "hz hertz"),
+    **_terms("frequency", Fraction(1, 1000), "mhz"),
+    **_terms("share", Fraction(1, 100), "% pct percent percentage percentages"),
+    **_terms("share", Fraction(1, 1000), "‰ permille"),
+    **_terms("share", 1, "pu p.u p.u. fraction share ratio factor 0-1"),
+    **_terms("money", 1, " ".join((*_CURRENCIES, _OWN_MONEY)).lower()),
+    # These have no one size. They are recognised, so as to be refused.
+    **_terms("cents", 1, "p c pence cent cents ct ¢ øre öre"),
+    **_terms("count", 1, "period periods interval intervals block blocks step steps cycle cycles"),
+    **_terms("count", 1, "sp ptu isp mtu efa m month months year years yr annum"),
+}
+_BASES = _TERMS | _terms("unit", 1, "unit") | _terms("start", 1, "start starts startup")
+# Each multiple's size, and the only kind of unit that it goes with.
+_MULTIPLES = {
+    **dict.fromkeys(("thousand", "thousands", "000"), (Fraction(1000), "")),
+    **dict.fromkeys(("million", "millions", "mio"), (Fraction(10**6), "")),
+    **dict.fromkeys(("hundred", "hundreds"), (Fraction(100), "")),
+    **{"k": (Fraction(1000), "money"), "m": (Fraction(10**6), "money")},
+    **{"half": (Fraction(1, 2), "time"), "quarter": (Fraction(1, 4), "time")},
+    **{kilo: (size * 10**6, "power") for (_, kilo), size in _PREFIXES.items() if kilo},
+}
+_ALSO_WORDS = {
+    *(name for name, term in _TERMS.items() if term.kind in ("time", "count", "frequency")),
+    *("w", "wh", "watt", "mj", "gj", "kj", "tj", "tw", "fraction", "share", "ratio", "factor"),
+    *("0-1", "p", "c", "ct", "cent", "euro", "pounds", "sterling", "kr", "ft", "lei", "yen"),
+    *("try", "cop", "php", "cad", "rub", "ron", "ars", "ils"),
+} - {"ms", "msec", "milliseconds"}
+_PER = {"/", "per", "pro", "je", "par"}
+_TIMES = {".", "-", "*", "·", "\N{DOT OPERATOR}", "\N{MULTIPLICATION SIGN}"}
+_RATE_WORDS = {"minutely", "daily", "weekly", "monthly", "annual", "yearly"}
+_NO_UNIT = {"", "-", "*"}
+
+_POWER_OF_TEN = (
+    r"(?i:(?<!\d)(?<!\d )[x\N{MULTIPLICATION SIGN}] ?(?:1,?000[0,]*|10\^\d)(?!\d)"
+    r"|in[ _]10[0,]*(?=[ _]?[^\W\d]{2,4}\W{0,3}$))"
+)
+_WORD = re.compile(
+    "|".join(
+        (
+            _POWER_OF_TEN,
+            r"(?i:p\.u\b\.?|per[ _]cent(?![a-z])|[km](?=(?:eur|gbp|usd)(?![a-z])))|0-1\b",
+            r"[A-Z]{0,2}\$|\d+(?:[.,]\d+)*|per(?=(?:h|hour|min|minute|hz)\b)",
+            # Units whose capitals would otherwise start a word.
+            r"[kKMGT](?:W|VA)(?=per|sec|hr|hour|min)",
+            r"(?:[kKMGT](?:W|VA)(?:el|ac|[hsepHS])?|GBp|mHz|mS)(?![a-z]|[A-Z](?![a-z]))",
+            # A word ends at a capital, or at a unit that is joined to it: maxkW, DEMANDGW.
+            r"[A-Z]+?(?=(?<=[A-Z]{3})[KMG]WH?(?![A-Za-z])|[A-Z][a-z]|(?![^\W\d_]))",
+            r"[A-Z]?[^\W\d_A-Z]+?(?=[kmg]wh?(?![a-z])|kW|(?![^\W\d_A-Z]))",
+            r"[^\s_]",
+        )
+    )
+)
 _BRACKETS = re.compile(r"(.*?)[\s_]*[(\[]([^()\[\]]*)[)\]][\s*:]*", re.DOTALL)
 # A unit can start after a separator, at a sign, or at a capital, as in SpotPriceEUR.
 _UNIT_START = re.compile(r"(?:[\s_,]+in)?[\s_,]+|(?=[/%€£$¥])|(?<=[a-z])(?=kW|(?<!k)[A-Z][A-Za-z])")
-_WORD = re.compile(r"[A-Z]{0,2}\$|[kKM]?[€£]|[%¥₹₩₺₴₪¢]|(?:kW|[A-Z]*)[^\W\d_A-Z]*")
 _MOST_UNIT_WORDS = 7
 
 
-def is_unit(text: str) -> bool:
-    if text.casefold() in ("%", "pct", "percent") or key(text) in _PHYSICAL_UNITS:
-        return True
-    money, basis = _split_price(text)
-    if _PER_POWER.fullmatch(basis) and money in ("", "p", "c"):
-        return True
-    is_money = money.upper() in _CURRENCIES or _OTHER_MONEY.fullmatch(money) is not None
-    # In `EUR price`, the currency is a word of the name, and not a unit that ends it.
-    has_basis = "/" in text or _PER.search(text) or _PER_POWER.fullmatch(basis)
-    return is_money and bool(has_basis or not basis)
+class Words:
+    """A text's words, numbers and signs. Past either end, they are empty."""
+
+    def __init__(self, text: str) -> None:
+        self._text = unicodedata.normalize("NFKC", text)
+        self._found = list(_WORD.finditer(self._text))
+
+    def __len__(self) -> int:
+        return len(self._found)
+
+    def __iter__(self) -> Iterator[str]:
+        return (each[0].lower() for each in self._found)
+
+    def __getitem__(self, index: int) -> str:
+        """In lower case."""
+        return self.written(index, index + 1).lower()
+
+    def written(self, start: int, stop: int) -> str:
+        if not 0 <= start < stop <= len(self):
+            return ""
+        return self._text[self._found[start].start() : self._found[stop - 1].end()]
+
+    def is_number(self, index: int) -> bool:
+        return self[index][:1].isdecimal()
 
 
-def _split_price(unit: str) -> tuple[str, str]:
-    """`EUR/MW/h` and `EUR per MWh` are both EUR and mwh."""
-    money = found[0] if (found := _MONEY.match(unit)) else ""
-    return money.rstrip("."), key(_PER.sub("", unit.removeprefix(money)))
+def phrases(words: Words) -> Iterator[Phrase]:
+    stop = 0
+    for start, word in enumerate(words):
+        may_start = word in _TERMS or word in _MULTIPLES or word in _PER or not word.isalpha()
+        if start >= stop and may_start and (phrase := _phrase_at(words, start)):
+            stop = phrase.stop
+            yield phrase
+
+
+def _phrase_at(words: Words, start: int) -> Phrase | None:
+    if re.fullmatch(r"(?i:gw[-_]?\d.*)", words.written(start, start + 3)):
+        return None  # GW1 is a name.
+    if words[start] == "/" and words.is_number(start - 1):
+        return None  # It is part of a date.
+    head, index = _head_at(words, start)
+    per: list[Term] = []
+    while found := _basis_at(words, index, head, per):
+        basis, index = found
+        if basis == _SECOND and per and per[-1].kind in ("power", "apparent"):
+            basis = Term("inertia", per.pop().size)  # £/MW/s is a common slip for £/MW.s.
+        per.append(basis)
+    if index == start:
+        return None
+    unit = Unit(words.written(start, index), head.kind, head.size, tuple(per))
+    is_timed = head.kind in ("time", "count")
+    is_also_word = (index == start + 1 and words[start] in _ALSO_WORDS) or (is_timed and not per)
+    return Phrase(unit, start, index, is_also_word and head.size != _SECOND.size / 1000)
+
+
+def _head_at(words: Words, start: int) -> tuple[Term, int]:
+    """What is counted, such as `thousand MW` or `€k`, and the index after it."""
+    if re.fullmatch(_POWER_OF_TEN + r"|in.10[0,]*", words[start]):
+        return Term("multiple"), start + 1
+    if words.written(start, start + 1) == "GBp":
+        return Term("cents"), start + 1
+    head, index = _term_at(words, start, _TERMS)
+    if head.kind == "money":
+        size, kind = _MULTIPLES.get(words[after := index + (words[index] == "'")], (0, None))
+        if kind in ("", "money"):
+            return Term("money", head.size * size), after + 1 + (words[after + 1] == "s")
+    if not head.kind and _MULTIPLES.get(words[start], (0, None))[1] == "":
+        return Term("multiple"), start + 1 + (words[start + 1] == "s")
+    return head, index
+
+
+def _term_at(words: Words, start: int, terms: dict[str, Term]) -> tuple[Term, int]:
+    """One word or a product such as `MW.s`, with any multiple before it."""
+    if multiple := _MULTIPLES.get(words[start]):
+        after = start + 1 + (words[start + 1] in ("of", "-"))
+        kind = terms[words[after]].kind if words[after] in terms else None
+        # The s of 000s is a plural.
+        if kind and multiple[1] in ("", kind) and (words[start], words[after]) != ("000", "s"):
+            term, index = _product_at(words, after, terms)
+            return Term(term.kind, term.size * multiple[0]), index
+    return _product_at(words, start, terms)
+
+
+def _product_at(words: Words, start: int, terms: dict[str, Term]) -> tuple[Term, int]:
+    term = terms.get(re.sub("^per.cent$", "%", words[start]))
+    if term is None:
+        return Term(""), start
+    after = start + 1 + (words[start + 1] in _TIMES)
+    # In `MW hour ahead`, the hour belongs to the next word.
+    is_last = not words[after + 1].isalpha() or words[after + 1] in _PER or len(words[after]) == 1
+    kind = {
+        ("power", _HOUR): "energy",
+        ("power", _SECOND): "inertia",
+        ("apparent", _SECOND): "inertia",
+    }.get((term.kind, _TERMS.get(words[after], term)))
+    return (Term(kind, term.size), after + 1) if kind and is_last else (term, start + 1)
+
+
+def _basis_at(words: Words, start: int, head: Term, per: list[Term]) -> tuple[Term, int] | None:
+    """One divisor, such as `/5min`, `per MW` or the `and hour` after that."""
+    index = start + bool(per and words[start] in ("and", *_TIMES))
+    is_each = words[index] in ("a", "each", "every") and words[index + 1] in _BASES
+    is_explicit = words[index] in _PER or (is_each and bool(head.kind))
+    index += is_explicit + (is_explicit and words[index + 1] in ("(", "-"))
+    count = Fraction(1)
+    if re.fullmatch(r"\d{1,4}([.,]\d\d?)?", words[index]) and (is_explicit or per):
+        count = Fraction(words[index].replace(",", "."))
+        index += 1 + (words[index + 1] == "-")
+    term, stop = _term_at(words, index, _BASES)
+    if not count:
+        return None
+    if is_explicit:
+        if term.kind in ("", "money", "cents", "share"):
+            is_unknown = words[index].isalpha() and (head.kind or words[start] == "per")
+            return (Term("unknown"), index + 1) if is_unknown and not term.kind else None
+    elif per:
+        if term.kind not in ("time", "count") or (words[index] == "min" and index == start):
+            return None
+    elif head.kind in ("money", "cents"):  # As in price_eur_mwh.
+        if term.kind not in ("power", "energy", "inertia"):
+            return None
+    elif head.kind == "power" and words[start + (words[start] in _TIMES)] == "min":
+        stop = start + (words[start] in _TIMES) + 1
+        return (_MINUTE, stop) if stop == len(words) else None  # As in ramp_mw_min.
+    else:
+        return None
+    return Term(term.kind, term.size * count), stop
+
+
+@lru_cache(maxsize=1024)
+def _whole(text: str) -> Phrase | None:
+    """The unit that is all of this text."""
+    words = Words(text)
+    start = int(words[0] in ("in", "'"))
+    phrase = _phrase_at(words, start)
+    is_whole = phrase and phrase.stop + (words[phrase.stop] == ".") >= len(words)
+    return phrase if phrase and is_whole and Term("unknown") not in phrase.unit.per else None
+
+
+def is_unit(text: str, *, plainly: bool = False) -> bool:
+    """With `plainly`, a unit that is also an ordinary word does not count."""
+    phrase = _whole(text)
+    if phrase is None or (plainly and phrase.is_also_word):
+        return False
+    return phrase.unit.kind != "count"
 
 
 def split_unit(header: str) -> tuple[str, str]:
@@ -90,18 +321,77 @@ def split_unit(header: str) -> tuple[str, str]:
     if parts := _BRACKETS.fullmatch(header):
         return parts[1], parts[2].strip()
     for start in list(_UNIT_START.finditer(header, 1))[-_MOST_UNIT_WORDS:]:
-        if is_unit(header[start.end() :]):
+        # In `Demand in 100 MW` and `Load 50%`, the number bears on the unit.
+        is_counted = re.search(r"(?i)in.10[0,]*$|\d%$", header[: start.start() + 1].rstrip())
+        if _may_end_a_header(header[start.end() :]) and not is_counted:
             return header[: start.start()], header[start.end() :]
     return header, ""
+
+
+def _may_end_a_header(text: str) -> bool:
+    """`Delivery day` and `Market share` are names, where `Min up hours` has a unit."""
+    if (phrase := _whole(text)) is None or any(x.kind == "count" for x in phrase.unit.per):
+        return False
+    if phrase.unit.kind == "time":
+        return text.lower() not in ("d", "day", "week") and not phrase.unit.per
+    return (phrase.unit.kind in ("money", "cents") and len(text) > 1) or not phrase.is_also_word
 
 
 def ending_of(field: str) -> str | None:
     """The unit that a field's name ends in. That of `losses_mw.nuclear` is before the dot."""
     for part in field.split("."):
-        for ending in FACTORS:
+        for ending in ENDINGS:
             if part.endswith(f"_{ending}"):
                 return ending
     return None
+
+
+def endings_for(text: str) -> list[str]:
+    """The fields' units that this one converts to."""
+    phrase = _whole(text)
+    return [each for each in ENDINGS if phrase and _physical(each, phrase.unit) is not None]
+
+
+def currencies_in(text: str) -> list[str]:
+    words = Words(text)
+    written = (words.written(index, index + 1) for index in range(len(words)))
+    return [word for word in written if word.upper() in _CURRENCIES]
+
+
+def _physical(ending: str, unit: Unit) -> Fraction | None:
+    """What a figure in this unit is multiplied by, if the unit fits."""
+    per = [term for term in unit.per if term.kind != "unit" or not unit.kind]
+    kinds = [term.kind for term in per]
+    match ending, unit.kind, kinds:
+        case ("mw", "power", [] | ["count"] | ["unknown"]) | ("mw", "", ["time"]):
+            return unit.size
+        case ("mws", "inertia", []) | ("mwh" | "mw_per_h", "energy", []) | ("h", "time", []):
+            return unit.size
+        case "s", "time", []:
+            return unit.size / _SECOND.size
+        case ("mw_per_h", "power" | "", ["time"]) | ("mw_per_hz", "power" | "", ["frequency"]):
+            return unit.size / per[0].size
+    # MW/h for MWh, and GVA/s for GVA.s, are common slips that can mean nothing else here.
+    is_slip = (ending, per) in (("mwh", [_HOUR]), ("mws", [_SECOND]))
+    return unit.size if is_slip and unit.kind in ("power", "apparent") else None
+
+
+def _monetary(field: str, unit: Unit) -> Conversion | None:
+    """A price is per MW and hour, a no-load cost is per hour, and any other cost is per start."""
+    is_start = not field.endswith(("price", "no_load_cost"))
+    per = [x for x in unit.per if x.kind != "unit" and not (is_start and x.kind == "start")]
+    kinds = sorted(term.kind for term in per)
+    # A day has 23 to 25 hours.
+    if unit.kind not in ("money", "") or any(x.kind == "time" and x.size >= 24 for x in per):
+        return None
+    factor = unit.size / math.prod(term.size for term in per)
+    if field.endswith("price"):
+        # £/MW is short for £/MW/h. £/kW is more often for a month or a year.
+        is_short = kinds in (["power"], ["inertia"]) and per[0].size == 1
+        fits = is_short or kinds in ([], ["energy"], ["power", "time"], ["inertia", "time"])
+    else:
+        fits = kinds in ([], ["power"]) if is_start else kinds in ([], ["time"], ["power", "time"])
+    return Conversion(factor, "power" in kinds and not field.endswith("price")) if fits else None
 
 
 @dataclass(frozen=True)
@@ -110,60 +400,162 @@ class Measure:
 
     field: str
     currency: str = ""
+    exchange: Exchange | None = None
+    in_table: bool = False
+    """A table has options, and a `max_mw` beside each cost. A form's input has neither."""
+
+    @property
+    def ending(self) -> str | None:
+        return ending_of(self.field)
 
     @property
     def is_money(self) -> bool:
-        return ending_of(self.field) is None and self.field.endswith(("price", "cost"))
+        return self.ending is None and self.field.endswith(("price", "cost"))
 
-    def factor(self, unit: str) -> Fraction:
-        """What turns a number in this unit into the field's own."""
-        if unit in _NO_UNIT or key(unit) == self.field:
-            return Fraction(1)
-        if ending := ending_of(self.field):
-            if key(unit) in FACTORS[ending] and not _has_sign(unit):
-                return FACTORS[ending][key(unit)]
-        elif self.is_money:
-            if self._is_price(unit):
-                return Fraction(1)
-        elif unit.casefold() in _SHARES:
-            return _SHARES[unit.casefold()]
-        raise CellError(f"{quoted(unit)} is not a unit of {self.field}")
-
-    def header_factor(self, header: str) -> Fraction:
-        """The same for a header, whose unit is at its end, or else is one of its words."""
-        if key(header) == key(self.field) and _has_sign(header) == _has_sign(self.field):
-            return Fraction(1)
-        self.check_currency(header)
-        unit = split_unit(header)[1]
-        words = (word for word in _WORD.findall(header) if self._is_unit_word(word))
-        return self.factor(next(words, "") if unit in _NO_UNIT else unit)
-
-    def check_currency(self, text: str) -> None:
-        """Refuse a price whose text names another currency anywhere."""
-        label = key(self.currency).upper()
-        market = _CURRENCIES.get(self.currency.strip().upper()) or _CURRENCIES.get(label)
-        if not (market and self.is_money):
-            return
-        for word in _WORD.findall(text):
-            if not _CURRENCIES.get(word.upper(), market) & market:
-                raise CellError(f"{quoted(word)} is not the market's currency, {self.currency}")
-
-    def _is_unit_word(self, word: str) -> bool:
-        """Inside a name, `min`, `s` and `hour` are more often words than units."""
-        if len(word) == 1 and _has_sign(word) and not self.is_money:
-            return True
-        if ending := ending_of(self.field):
-            return key(word) in FACTORS[ending] and key(word) not in _SECONDS.keys() - {"ms"}
+    def fit(self, unit: Unit) -> Conversion | None:
+        """What turns a figure in this unit into the field's own, whatever its currency."""
         if self.is_money:
-            return bool(_OTHER_MONEY.fullmatch(word) or re.fullmatch("[kg]wh?", key(word)))
-        return word.casefold() in _SHARES
+            found = _monetary(self.field, unit)
+            return None if found and found.is_per_mw and not self.in_table else found
+        if self.ending:
+            factor = _physical(self.ending, unit)
+            return None if factor is None else Conversion(factor)
+        is_share = (unit.kind, unit.per) in (("share", ()), ("", (Term("unit"),)))
+        return Conversion(unit.size) if is_share else None
 
-    def _is_price(self, unit: str) -> bool:
-        self.check_currency(unit)
-        money, basis = _split_price(unit)
-        is_known = money.upper() in (*_CURRENCIES, "", self.currency.upper())
-        is_whole = not _OTHER_MONEY.fullmatch(money)
-        return is_known and is_whole and _PER_UNIT_AND_HOUR.fullmatch(basis) is not None
+    def convert(self, unit: Unit) -> Conversion:
+        """As `fit`, but raises CellError if the unit is not one of the field's."""
+        if (found := self.fit(unit)) is None:
+            raise CellError(f"{quoted(unit.text)} is not a unit of {self.field}")
+        return found
+
+    def unit(self, text: str) -> Unit | None:
+        """The unit that is all of this text, as beside a number or in a header's brackets."""
+        if text in _NO_UNIT or key(text) == self.field:
+            return None
+        label = self.currency.strip()
+        known = (
+            text if self._codes or not label else text.upper().replace(label.upper(), _OWN_MONEY)
+        )
+        phrase = _whole(text) or _whole(known)
+        return phrase.unit._replace(text=text) if phrase else Unit(text, "unknown")
+
+    def header_unit(self, header: str) -> Unit | None:
+        """The unit that a header adds to the field's own name, at its end or among its words.
+
+        Raises CellError if it gives two that differ.
+        """
+        if key(header) == key(self.field) and _has_sign(header) == _has_sign(self.field):
+            is_spelt_out = self.ending and "_" not in header  # As `Max (MW)` is.
+            return self.unit(f"{self.ending}".upper()) if is_spelt_out else None
+        stem, suffix = split_unit(header)
+        if suffix.lower() == "min" and self._may_mean_minimum(header):
+            raise CellError("'min' could mean minutes or minimum")
+        last = self.unit(suffix)
+        # A loss may have any name, such as `GW link`.
+        stem = "" if key(stem) == key(self.field) else stem.replace(self.field.split(".")[-1], "")
+        mentions = list(self._mentions(Words(stem), ends_header=not suffix))
+        bases = [term for unit in mentions if not unit.kind for term in unit.per]
+        heads = [unit for unit in mentions if unit.kind]
+        if last and not last.kind and heads:
+            bases, last = [*bases, *last.per], None
+        if bases and not (heads or last):
+            heads = [Unit(", ".join(unit.text for unit in mentions), "")]
+        return self._one_of([_on(unit, bases) for unit in heads], last and _on(last, bases, header))
+
+    def rate(self, text: str) -> Fraction | None:
+        """The rate of exchange for the currency that a text names, if it names one.
+
+        Raises CellError for a currency that is not the market's and has no rate.
+        """
+        rates = [self._rate(word) for word in currencies_in(text)] if self.is_money else []
+        if len(set(rates)) > 1:
+            raise CellError(f"{quoted(text)} names two currencies")
+        return rates[0] if rates else None
+
+    @property
+    def _codes(self) -> set[str] | None:
+        label = self.currency.strip().upper()
+        return _CURRENCIES.get(label) or _CURRENCIES.get(key(label).upper())
+
+    def _rate(self, word: str) -> Fraction:
+        codes = _CURRENCIES[word.upper()]
+        if self.exchange and self.exchange.code in codes:
+            return self.exchange.rate
+        if codes & (self._codes or codes):
+            return Fraction(1)
+        code = min(codes) if len(codes) == 1 else "CODE"
+        advice = f"; to convert it, set the option exchange_rate to {code}=RATE" * self.in_table
+        raise CellError(f"{quoted(word)} is not the market's currency, {self.currency}{advice}")
+
+    def _may_mean_minimum(self, header: str) -> bool:
+        """As in `up_time_min`, but not in `Up time (min)` or `min_up_min`."""
+        is_least_time = self.field.startswith("min_") and self.ending == "h"
+        return is_least_time and header.lower().count("min") == 1 and header[-1].isalpha()
+
+    def _mentions(self, words: Words, *, ends_header: bool) -> Iterator[Unit]:
+        """The units among a header's words that bear on this field."""
+        for unit, start, stop, is_also_word in phrases(words):
+            is_last, is_counted = ends_header and stop == len(words), words.is_number(start - 1)
+            if unit.kind in ("time", "count"):
+                is_plural = len(word := words[stop - 1]) > 2 and word.endswith("s")
+                if is_last or is_counted or is_plural or word in ("ms", "minute", "sec", "hr"):
+                    yield from self._duration(unit, is_counted=is_counted)
+            elif unit.kind == "multiple" or (unit.kind == "share" and not self.is_money):
+                yield from () if is_counted else [unit]  # As in `Demand 50% POE`.
+            elif not is_also_word or (unit.kind == "cents" and len(unit.text) > 1):
+                yield from self._bearing(unit)
+            elif is_last and unit.kind == "power":  # W may be watts or west.
+                yield unit._replace(kind="unknown")
+        if ends_header and words.written(len(words) - 1, len(words)) == "k":
+            yield Unit("k", "multiple")
+        is_rate = self.is_money or self.ending == "mw_per_h"
+        if is_rate and (found := _RATE_WORDS.intersection(words)):
+            yield Unit(min(found), "", per=(Term("count"),))
+
+    def _bearing(self, unit: Unit) -> list[Unit]:
+        """A `kWh price` is per kWh. `Demand per zone` is in no other unit than any demand."""
+        if self.is_money and unit.kind in ("power", "energy") and unit.size != 1:
+            return [Unit(unit.text, "", per=(Term(unit.kind, unit.size),))]
+        if self.is_money:
+            return [unit] if unit.kind in ("", "money", "cents") else []
+        if self.ending == "mw" and unit.text == "MWs":  # A plural, as in `MWs offered`.
+            return []
+        is_rate = self.ending in ("mw_per_h", "mw_per_hz")
+        is_physical = unit.kind not in ("", "cents")
+        return (
+            [unit] if is_physical or (unit.per and (is_rate or unit.per[0].kind == "unit")) else []
+        )
+
+    def _duration(self, unit: Unit, *, is_counted: bool) -> Iterator[Unit]:
+        """A time beside a ramp may be its basis, and `15 min` beside a time may be its unit."""
+        if self.ending == "mw_per_h":
+            yield Unit(unit.text, "", per=(Term("count"),))
+        elif self.ending in ("s", "h") and unit.text != "H":  # H is the inertia constant.
+            yield unit._replace(kind="count") if is_counted else unit
+
+    def _one_of(self, mentions: list[Unit], last: Unit | None) -> Unit | None:
+        """A word that does not fit is part of the name, if another is the header's unit."""
+        units = [last, *mentions] if last else mentions
+        binding = [last] if last else []
+        for unit in (*binding, *(x for x in mentions if x.kind in ("multiple", "cents"))):
+            self.convert(unit)
+        fitting = [unit for unit in units if self.fit(unit) and not unit.is_bare_currency]
+        for unit in fitting[1:]:
+            if self.fit(unit) != self.fit(fitting[0]):
+                first, second = quoted(unit.text), quoted(fitting[0].text)
+                raise CellError(f"the header gives two units, {first} and {second}")
+        return next(iter(fitting or [unit for unit in units if not unit.is_bare_currency]), None)
+
+
+def _on(unit: Unit, bases: list[Term], text: str = "") -> Unit:
+    """With a basis from elsewhere in the header, as in `Cost per MW (EUR)`, unless it has one."""
+    own = {term.kind for term in unit.per}
+    covered = own | ({"power", "time"} if "energy" in own else set())
+    covered |= {"count", "unknown"} if "time" in covered else set()
+    covered |= {"energy"} if {"power", "time"} <= covered else set()
+    added = tuple(dict.fromkeys(term for term in bases if term.kind not in covered))
+    return unit._replace(text=text or unit.text, per=unit.per + added) if added else unit
 
 
 def _has_sign(text: str) -> bool:

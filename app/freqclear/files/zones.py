@@ -1,13 +1,16 @@
-"""Time zones, as headers and cells name them."""
+"""Time zones, as cells, headers and remarks name them."""
 
 import datetime as dt
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from clearing.documents.clocks import zone_named
 from freqclear.files.cells import CellError
 from freqclear.files.errors import quoted
+from freqclear.files.remarks import Remark
 
 # IST and CST are left out, as each stands for several zones.
 _HOURS = {
@@ -29,6 +32,30 @@ _CLOCKS = {
     **dict.fromkeys(("PST/PDT", "PPT"), "America/Los_Angeles"),
     **{"BST/GMT": "Europe/London", "AEST/AEDT": "Australia/Sydney"},
 }
+_AMERICAN = {"eastern": "EPT", "central": "CPT", "mountain": "MPT", "pacific": "PPT"}
+_AMERICAN |= {f"{name[0]}t": clock for name, clock in _AMERICAN.items()}
+# Cities are found in the time zone database. These are the other places that name a clock.
+_PLACES = {
+    place: zone
+    for zone, places in {
+        "Europe/London": "uk gb british britain english",
+        "Europe/Dublin": "irish ireland",
+        "Europe/Lisbon": "portuguese portugal",
+        "Europe/Brussels": "french france german germany dutch belgian swiss austrian spanish "
+        "spain italian italy danish swedish norwegian polish czech",
+        "Europe/Athens": "greek finnish finland",
+        "Australia/Brisbane": "nem",
+        "Asia/Shanghai": "china beijing",
+        "Asia/Kolkata": "india indian",
+        "Asia/Tokyo": "japan",
+        "America/Chicago": "texas",
+        "America/Los_Angeles": "california",
+        "Pacific/Auckland": "nz auckland",
+        "UTC": "universal greenwich",
+    }.items()
+    for place in places.split()
+}
+_CITY_AREAS = "Europe", "America", "Australia", "Asia", "Africa"
 # No zone west of Greenwich has another offset. Any other is the end of a range, or a slip.
 _WESTERN_OFFSETS_H = {*range(13), 2.5, 3.5, 9.5}
 _LARGEST_OFFSET_H = 14
@@ -42,25 +69,55 @@ _OFFSET = r"[-+\N{MINUS SIGN}] ?\d\d?(?::?\d\d)?"
 IN_CELL = rf"(?:(?:utc|gmt) ?)?{_OFFSET}|{_any_of(set(_HOURS)).lower()}"
 """A pattern for the zone after a time of day, in lower case."""
 
-# These count only at the end of a header.
+# These count only at the end of a header, but for EST and WET in capitals.
 _ALSO_WORDS = {"EST", "WEST", "WET", "Z"}
 _NAMES = _any_of({*_HOURS, *_CLOCKS} - _ALSO_WORDS)
 _WORD_START = r"(?:(?<![A-Za-z])|(?<=[a-z])(?=[A-Z]))"
+_WORD_END = r"(?![a-z]|[A-Z](?![a-z]))"
 _AREAS = "Africa|America|Asia|Atlantic|Australia|Etc|Europe|Indian|Pacific|US"
+_REGIONS = (
+    "australian|british|central|china|eastern|greenwich|indian?|japan|mountain|pacific|western"
+)
+_KINDS = "central|daylight|eastern|european|mean|prevailing|savings?|standard|summer|western"
 # From the most exact to the least, as in `Start CET (UTC+1)`.
 _IN_HEADER = [
     re.compile(pattern, re.ASCII)
     for pattern in (
         rf"\b(?:{_AREAS})/[\w/+-]+",
         rf"(?i:utc|gmt) ?{_OFFSET}(?!\d)|(?<=[(\[ ])[-+]\d\d:?\d\d(?=[)\]]|$)",
-        rf"{_WORD_START}(?i:{_NAMES})(?![a-z]|[A-Z](?![a-z]))|(?i:utc|gmt)(?![A-Za-z])",
-        rf"{_WORD_START}(?i:{_any_of(_ALSO_WORDS)})(?=[)\]]?$)",
+        rf"{_WORD_START}(?i:{_NAMES}){_WORD_END}|(?i:utc|gmt)(?![A-Za-z])",
+        rf"{_WORD_START}(?:(?i:{_any_of(_ALSO_WORDS)}|[ci]st)(?=[)\]]?$)"
+        rf"|(?:EST(?!\.)|WET|[CI]ST){_WORD_END})",
+        rf"{_WORD_START}(?i:(?:{_REGIONS})(?:[ _](?:{_KINDS})){{0,3}}|standard|winter)"
+        r"[ _](?i:time)\b",
     )
 ]
+_PLACE_TIME = re.compile(
+    rf"{_WORD_START}((?i:(?:new|los|hong|sao)[ _])?[A-Za-z][a-z]{{0,20}}|[A-Z]{{2,20}})"
+    r"(?i:(?:[ _]local)?[ _-]?time(?![a-z]|.?series))"
+)
 # What is in brackets at the end may be a zone that is not known here, or a date's pattern.
-_REMARK = re.compile(r"(?:[(\[]|[ _](?=[CI]ST$))([^()\[\]]+)[)\]]?$")
-_TIME_PATTERN = re.compile(r"iso.*|(?=.*[-/.:])[-/.: dmyhst]+", re.IGNORECASE)
+_REMARK = re.compile(r"[(\[]([^()\[\]]+)[)\]]?$")
+_MAY_BE_ZONE = re.compile(r"(?<![A-Za-z])(?:(?i:est|cst|ist)|WEST)[ _]|[ _][ECMP]T$")
+_NO_ZONE = re.compile(
+    r"(?i:iso.*|(?=.*[-/.:])[-/.: dmyhst]+|(?:[\W\d_]|(?:local|market|clock|wall|date|time|stamp"
+    r"|day|hour|h|half|minute|min|period|interval|start|begin|beginning|end|ending|from|to|of|text"
+    r"|inclusive|exclusive|incl|excl|optional|required|delivery|settlement|ortszeit)s?\b)+)"
+)
 _ABBREVIATION = re.compile(r"[A-Z]{2,3}T|MSK")
+
+_SENTENCE = re.compile(r"[;|\n]|\.\s")
+_LABELLED = re.compile(
+    r"(?i)(?:(?P<zone>time[ _]?zone|\btz)|\btimes?)(?:[ :=(,]+(?:are|is|in|local|time)\b)*[ :=(,]+"
+    r"(?P<name>[a-z]+(?:[ _](?:york|angeles))?)(?:[ _]time)?[). ]*(?:,|$)"
+)
+_OF_TIMES = re.compile(r"(?i)time|hour|clock|zone|\btz\b")
+_OF_THE_FILE = re.compile(
+    r"(?i)generat(ed|ion time)|export(ed| time)|creat|print|issued|publi|updat|saved|download|sent"
+    r"|prepared|extract|retriev|received|as (of|at)|gate|clos|deadline|\b(run|by|due)\b"
+)
+_NO_SUMMER_TIME = re.compile(r"(?i)\b(no|without) (dst|daylight.saving|summer.time)")
+_MOST_NAMES = 5
 
 
 class NamedZone(NamedTuple):
@@ -70,64 +127,206 @@ class NamedZone(NamedTuple):
 
 
 def split_zone(header: str) -> NamedZone:
-    """`Start (GMT)`, `start_cet` and `HourUTC` all name a zone. The name is empty if none does."""
-    for pattern in _IN_HEADER:
-        if found := pattern.search(header):
-            return NamedZone(header[: found.start()] + header[found.end() :], found[0])
-    return NamedZone(header, "")
+    """`Start (GMT)`, `HourUTC` and `Paris time` all name a zone. The name is empty if none does."""
+    found = _find(header)
+    if found is None:
+        return NamedZone(header, "")
+    return NamedZone(header[: found.start()] + header[found.end() :], found[0])
 
 
-def says_zone(header: str) -> bool:
-    """Whether it names a zone, or has a remark in brackets that may be one."""
-    return bool(split_zone(header).name or _remark(header))
+def _find(text: str) -> re.Match[str] | None:
+    known = next(filter(None, (pattern.search(text) for pattern in _IN_HEADER)), None)
+    return known or next((x for x in _PLACE_TIME.finditer(text) if _place(x[1])), None)
 
 
-class HeaderZone(NamedTuple):
+def header_zone(header: str) -> str:
+    """The zone that it names, or else a remark in it that may be one. Empty if it has neither."""
+    if name := split_zone(header).name:
+        return name
+    found = _REMARK.search(header)
+    if found and not _NO_ZONE.fullmatch(found[1]):
+        return found[1]
+    return header if _MAY_BE_ZONE.search(header) else ""
+
+
+class Mention(NamedTuple):
+    """A zone in a remark."""
+
+    remark: Remark
+    name: str
+    is_sure: bool
+    """It is surely that of the table's times."""
+
+
+def mentions(remark: Remark) -> Iterator[Mention]:
+    """There is one in "All times UTC", and none in "Paris office" or "Saved at 09:30 UTC"."""
+    for sentence in _SENTENCE.split(remark.text):
+        rest, has_name = sentence.strip(), False
+        for _ in range(_MOST_NAMES):
+            if (found := _find(rest)) is None:
+                break
+            before, after, has_name = rest[: found.start()], rest[found.end() :], True
+            if (is_sure := _is_sure(before[-80:], found[0], after[:80])) is not None:
+                yield Mention(remark, found[0], is_sure)
+            rest = f"{before} {after}"
+        if _NO_SUMMER_TIME.search(sentence):
+            yield Mention(remark, "standard time", is_sure=True)
+        labelled = None if has_name else _LABELLED.search(sentence)
+        name = labelled["name"] if labelled else ""
+        is_zone = labelled and (labelled["zone"] or _place(name) or name.lower() in _AMERICAN)
+        if is_zone and not _NO_ZONE.fullmatch(name):
+            yield Mention(remark, name, is_sure=True)
+
+
+def _is_sure(before: str, name: str, after: str) -> bool | None:
+    """Whether the name surely gives the zone of the table's times, or only may. None if neither."""
+    if re.search(r"(?i)\b(not|from)( in)? $", before):
+        return None
+    if re.search(r"(?i)\d:\d\d ?([ap]m|h)? ?\(?$", before):  # It is the zone of that time of day.
+        return None if _OF_THE_FILE.search(before) else False
+    is_of_times = _OF_TIMES.search(before + after) is not None
+    if not (is_of_times or _is_valid(name)):  # Such as Asia/Pacific, or a telephone's +4420.
+        return None
+    if not name[0].isalpha():
+        return is_of_times or before.endswith("(")
+    if not name.isalpha() or name.upper() in ("UTC", "GMT"):
+        return True
+    if name.upper() in ("WEST", "Z") or not name.isupper():
+        is_labelled = re.search(r"(?i)(times?|zone)( are| in|\W)*$", before)
+        return True if is_labelled else False if name.upper() in ("CET", "CEST", "BST") else None
+    if re.match(r" ?(?!(?i:time|hour))[A-Z0-9]", after):  # A name, such as PST Holdings.
+        return False if is_of_times else None
+    stands_alone = re.search(r"(^|[(\[,]|\bin) ?$", before) and re.match(r" ?($|[)\],])", after)
+    return bool(is_of_times or stands_alone)
+
+
+def _is_valid(name: str) -> bool:
+    try:
+        Zones(None, None, ()).known(name)
+    except CellError:
+        return False
+    return True
+
+
+class ColumnZone(NamedTuple):
     zone: dt.tzinfo | None
-    caveat: str = ""
-    """What the user should check. Where there is no zone, how to give one."""
+    notice: str = ""
 
 
-def header_zone(header: str, option: dt.tzinfo | None, dates: Collection[dt.date]) -> HeaderZone:
-    """The zone of a column's times. `dates` are those that matter, if that is known."""
-    name, remark = split_zone(header).name, _remark(header)
-    if name:
-        zone = _column_zone(name)
-        noons = [dt.datetime.combine(day, dt.time(12), zone) for day in dates]
-        if name.upper() in _WITH_SUMMER_TIME and (not noons or any(n.dst() for n in noons)):
-            return HeaderZone(
+@dataclass(frozen=True)
+class Zones:
+    """Chooses the zone of a column's times."""
+
+    option: dt.tzinfo | None
+    """The one that the user gave, which settles any doubt."""
+    market: dt.tzinfo | None
+    dates: Collection[dt.date]
+    """Those that matter, if that is known."""
+
+    @property
+    def default(self) -> dt.tzinfo | None:
+        return self.option or self.market
+
+    def of_column(self, in_header: str, remarked: Sequence[Mention]) -> ColumnZone:
+        """The zone that the file names, or else the option's, or else the market's.
+
+        Raises CellError if the file names an unknown zone, or two, or leaves it in doubt.
+        """
+        whole = [each for each in remarked if each.is_sure and not each.remark.is_partial]
+        sources = {each.name: str(each.remark) for each in whole}
+        sources |= {in_header: f"the header says {quoted(in_header)}"} if in_header else {}
+        zones = {name: self._named(name, source) for name, source in sources.items()}
+        name, zone = next(iter(zones.items()), ("", self.default))
+        if others := [other for other in zones if not self._agree(zones[other], zone)]:
+            if not any(self._agree(each, self.option) for each in zones.values()):
+                raise CellError(
+                    f"{sources[name]}, but {sources[others[0]]}, which is another zone; "
+                    "set the option time_zone to the one that holds"
+                )
+            name, zone = "", self.option
+        for each in remarked:
+            is_open = each.is_sure if each.remark.is_partial else not (zones or self.option)
+            if is_open and not self._allows(zone, each):
+                raise CellError(_doubt(each, zone))
+        has_summer = any(noon.dst() for noon in self._noons(zone))
+        if name.upper() in _WITH_SUMMER_TIME and has_summer and not self._agree(zone, self.option):
+            fixed = f"Etc/GMT{-_HOURS[name.upper()]:+}"
+            return ColumnZone(
                 zone,
                 f"{name} was read with summer time, as in {zone}; if the times keep to winter "
-                "time all year, name their offset in the header, such as UTC+1",
+                f"time all year, set the option time_zone to {fixed}",
             )
-        return HeaderZone(zone)
-    if _ABBREVIATION.fullmatch(remark) and not (option and remark in _abbreviations(option)):
-        return HeaderZone(
-            None,
-            f"the header's {remark} is unknown or stands for several zones, so write its offset "
-            "there, such as UTC+5:30, or set the option time_zone to that zone",
+        return ColumnZone(zone)
+
+    def _named(self, name: str, source: str) -> dt.tzinfo:
+        if zone := self.known(name):
+            return zone
+        is_abbreviation = _ABBREVIATION.fullmatch(name)
+        # The database has no abbreviation for many zones, so any may be theirs.
+        if self.option and not (is_abbreviation and all(map(str.isalpha, _times_of(self.option)))):
+            return self.option
+        raise CellError(
+            f"{source}, and {name} is unknown or stands for several zones; set the option "
+            "time_zone to the zone of the times, or write their offset, such as UTC+5:30"
         )
-    if option is None:
-        return HeaderZone(None, "add one or set the option time_zone")
-    if not remark or _ABBREVIATION.fullmatch(remark) or remark.casefold().startswith("local"):
-        return HeaderZone(option)
-    return HeaderZone(option, f"{quoted(remark)} is no known zone, so the times are in {option}")
+
+    def known(self, name: str) -> dt.tzinfo | None:
+        """The zone of this name, if it has one. Raises CellError for a malformed one."""
+        words = re.findall("[a-z]+", name.lower().removesuffix("time"))
+        local = _times_of(self.default)
+        code = name.upper()
+        if len(words) > 1 and re.fullmatch(_REGIONS, words[0]) and "/" not in name:
+            code = "".join(x[0] for x in (*words, "time") if not x.startswith("saving")).upper()
+        elif words in (["standard"], ["winter"]):
+            return min(local.values(), key=lambda zone: zone.utcoffset(None), default=None)
+        elif words and words[-1] in _AMERICAN and str(self.default).startswith(("America/", "US/")):
+            code = _AMERICAN[words[-1]]
+        if code in _WITH_SUMMER_TIME and {*_times_of(self.option).values()} == {fixed_zone(code)}:
+            return self.option
+        if code in _CLOCKS:
+            return zone_named(_CLOCKS[code])
+        if re.match(f"({_AREAS})/", name):
+            try:
+                return zone_named(name)
+            except ValueError:
+                raise CellError(
+                    f"{quoted(name)} is not a time zone such as Europe/London"
+                ) from None
+        if code in _HOURS or re.fullmatch(rf"(UTC|GMT)? ?{_OFFSET}", code):
+            return fixed_zone(code)
+        return local.get(code) or _place(" ".join(word for word in words if word != "local"))
+
+    def _allows(self, zone: dt.tzinfo | None, mention: Mention) -> bool:
+        """A row that says EDT is at home in New York's zone, whatever the other rows say."""
+        is_own = mention.remark.is_partial and mention.name.upper() in _times_of(zone)
+        return is_own or self._agree(self.known(mention.name), zone)
+
+    def _agree(self, one: dt.tzinfo | None, other: dt.tzinfo | None) -> bool:
+        return bool(one and other) and self._noons(one) == self._noons(other)
+
+    def _noons(self, zone: dt.tzinfo | None) -> list[dt.datetime]:
+        days = self.dates or _seasons()
+        return [dt.datetime.combine(day, dt.time(12), zone) for day in days]
 
 
-def _remark(header: str) -> str:
-    found = _REMARK.search(header)
-    return found[1] if found and not _TIME_PATTERN.fullmatch(found[1]) else ""
+def _doubt(mention: Mention, zone: dt.tzinfo | None) -> str:
+    if mention.remark.is_partial:
+        return (
+            f"{mention.remark}, which may hold for some rows only; write the offset in each time, "
+            "or read one zone's rows with the options where and time_zone"
+        )
+    other = f", and not {zone}" if zone else ""
+    return f"{mention.remark}, which may be the times' zone{other}; set the option time_zone"
 
 
-def _column_zone(name: str) -> dt.tzinfo:
-    if name.upper() in _CLOCKS:
-        return zone_named(_CLOCKS[name.upper()])
-    if "/" not in name:
-        return fixed_zone(name)
-    try:
-        return zone_named(name)
-    except ValueError:
-        raise CellError(f"{quoted(name)} is not a time zone such as Europe/London") from None
+def _place(name: str) -> dt.tzinfo | None:
+    """The zone of a country, or of a city that the time zone database has."""
+    if zone := _PLACES.get(name.lower()):
+        return zone_named(zone)
+    for area in _CITY_AREAS:
+        with suppress(ValueError):
+            return zone_named(f"{area}/{name.title().replace(' ', '_')}")
+    return None
 
 
 def fixed_zone(name: str) -> dt.timezone:
@@ -144,7 +343,12 @@ def fixed_zone(name: str) -> dt.timezone:
     return dt.timezone(dt.timedelta(hours=hours if is_east else -hours))
 
 
-def _abbreviations(zone: dt.tzinfo) -> set[str | None]:
-    """What the zone calls its time in winter and in summer."""
+def _seasons() -> list[dt.date]:
     year = dt.datetime.now(dt.UTC).year
-    return {dt.datetime(year, month, 1, tzinfo=zone).tzname() for month in (1, 7)}
+    return [dt.date(year, month, 1) for month in (1, 7)]
+
+
+def _times_of(zone: dt.tzinfo | None) -> dict[str, dt.timezone]:
+    """The zone's winter and summer times, by what it calls them."""
+    moments = (dt.datetime.combine(day, dt.time(), zone) for day in _seasons() if zone)
+    return {x.tzname() or "": dt.timezone(x.utcoffset() or dt.timedelta()) for x in moments}

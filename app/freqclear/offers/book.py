@@ -201,6 +201,7 @@ class OrderBook:
         ]
         for edit in edits:
             errors += [*edit.link_problems(), *edit.spelling_problems(self._elsewhere)]
+            errors += edit.repeat_problems()
         if faults := faults_in(submitted):
             guesses = {each.key for each in submitted if each.is_guess}
             errors = faults + [x for x in errors if (x.place, x.offer) not in guesses]

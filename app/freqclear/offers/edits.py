@@ -12,7 +12,7 @@ from clearing.documents.terms import Terms
 from freqclear.files.errors import FileProblem, quoted
 from freqclear.files.offers import StandIn
 from freqclear.offers.capacity import Usage
-from freqclear.offers.reading import Submitted
+from freqclear.offers.reading import Submitted, repeat_problems
 from freqclear.offers.stored import OFFER, Indexed, StoredBook, parsed
 from freqclear.providers.caps import Totals, counts_baskets, groups_of, parent_of, totals_of
 from freqclear.providers.qualification import Qualification
@@ -41,6 +41,11 @@ class Edit:
             if each.index >= len(kept):
                 yield self.submitted[each.index - len(kept)].problem(each.field, each.message)
         yield from orphan_problems(self.terms, parsed(children.values()), self._new)
+
+    def repeat_problems(self) -> Iterable[FileProblem]:
+        if self.keeps_nothing:
+            return ()
+        return repeat_problems(self.terms, self.submitted, lambda: self._kept(self.book.whole()))
 
     def spelling_problems(self, elsewhere: Iterable[Offer]) -> Iterator[FileProblem]:
         """New spellings of the book's names. Those of the offers stored `elsewhere` are not new."""

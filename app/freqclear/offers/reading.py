@@ -1,8 +1,8 @@
 """Offers from a request, each with its place there, so that a refusal can point at it."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from pydantic import ValidationError
 
@@ -11,14 +11,23 @@ from clearing.documents.offers import Offer
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
 from freqclear.access.sizes import require_small
-from freqclear.files.errors import FileProblem
+from freqclear.files.errors import FileProblem, quoted
 from freqclear.files.limits import MAX_PROBLEMS
 from freqclear.files.notices import Notify, listed
-from freqclear.files.offer_ids import PENDING_ID, IdMaker, has_made_up_id, stem_of
+from freqclear.files.offer_ids import (
+    PENDING_ID,
+    IdMaker,
+    Unnamed,
+    has_made_up_id,
+    looks_made_up,
+    product_of,
+    repeat_message,
+    repeats,
+)
 from freqclear.files.offers import FaultyOffersError, StandIn, guessed_parents, id_in, read_offers
 from freqclear.files.options import ReadOptions
 from freqclear.files.validation import Location, path_of, problems_of
-from freqclear.offers.stored import OFFER
+from freqclear.offers.stored import OFFER, parsed
 from freqclear.problems import Problem
 from freqclear.settings import Settings
 
@@ -142,19 +151,51 @@ def from_table(
     return [Submitted(offer, row) for row, offer in rows]
 
 
+def repeat_problems(
+    terms: Terms, added: Sequence[Submitted], kept: Callable[[], Mapping[str, str]]
+) -> Iterator[FileProblem]:
+    """One provider's new offers with no id that would double an earlier one.
+
+    `kept` gives the JSON of the offers that will still stand, by id.
+    """
+    # What a schedule or a copy passes on was checked when it was first sent.
+    sent = [each for each in added if each.by_operator is None and has_made_up_id(each.offer)]
+    book = kept() if sent else {}
+    earlier = [Unnamed(0, offer, "stored") for offer in _like(book, [x.offer for x in sent])]
+    new = [Unnamed(i, x.offer, "new") for i, x in enumerate(sent) if x.offer.id not in book]
+    for later, first, period in repeats([*earlier, *new], [each.id for each in terms.periods]):
+        message = repeat_message(period, f"the stored offer {quoted(first.offer.id)}")
+        yield replace(sent[later.place].problem("id", ""), message=message)
+
+
 def possible_repeats(
-    caller: Caller, added: Sequence[Submitted], ids_of: Callable[[str], Iterable[str]]
+    caller: Caller, added: Sequence[Submitted], book_of: Callable[[str], Mapping[str, str]]
 ) -> Iterator[str]:
     """A row with no id and a new price is a new offer, though its sender may mean a change.
 
-    `ids_of` gives the ids that a provider has stored already.
+    `book_of` gives the JSON of the offers that a provider has stored already, by id.
     """
-    stems: dict[str, set[str | None]] = defaultdict(set)
+    rows: dict[str, list[Offer]] = defaultdict(list)
     for offer in (each.offer for each in added if each.row and has_made_up_id(each.offer)):
-        stems[offer.provider].add(stem_of(offer.id))
-    for provider in filter(caller.acts_for, stems):
-        if alike := sorted(name for name in ids_of(provider) if stem_of(name) in stems[provider]):
+        rows[offer.provider].append(offer)
+    for provider in filter(caller.acts_for, rows):
+        # By product, the periods of the new rows. None stands for all of them.
+        new: dict[str, set[str | None]] = defaultdict(set)
+        for offer in rows[provider]:
+            new[product_of(offer)].update(offer.periods or [None])
+        if alike := sorted(
+            offer.id
+            for offer in _like(book_of(provider), rows[provider])
+            if (own := new[product_of(offer)])
+            and (not offer.periods or not own.isdisjoint([None, *offer.periods]))
+        ):
             yield (
                 "the rows with no id were added beside earlier offers like them, which still "
                 f"stand: {listed(alike)}; to change offers, replace all of them with the file"
             )
+
+
+def _like(book: Mapping[str, str], offers: Iterable[Offer]) -> list[Offer]:
+    """The stored offers that came with no id, for the products of these."""
+    starts = tuple({f"{product_of(offer)}-" for offer in offers})
+    return parsed(book[id] for id in book if id.startswith(starts) and looks_made_up(id))

@@ -1,0 +1,363 @@
+"""Units that a file states outside its header and its cells: in a title, a note or a comment.
+
+"Volumes in kW" is a statement, and is used. "EUR desk" may be one, so it refuses a file whose
+figures it would change. "50 MW battery" and "GW Energy Ltd" are none.
+"""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from fractions import Fraction
+from typing import NamedTuple
+
+from freqclear.files.cells import CellError
+from freqclear.files.errors import quoted
+from freqclear.files.units import Conversion, Measure, Phrase, Unit, Words, phrases
+
+
+class Remark(NamedTuple):
+    text: str
+    place: str
+    """Where a message says that it is, such as `row 1`."""
+    column: int | None = None
+    """The index of the column that it stands over or in."""
+    is_partial: bool = False
+    """It may hold for some rows only."""
+
+    def __str__(self) -> str:
+        return f"{self.place} says {quoted(self.text)}"
+
+
+class Figures(NamedTuple):
+    """A column of numbers that is read."""
+
+    measure: Measure
+    header: str
+    place: int
+    """Its index among the file's columns."""
+
+
+class Reach(IntEnum):
+    """How surely a statement is about a column. The surest statement counts."""
+
+    DOUBTFUL = 0
+    WHOLE_FILE = 1
+    NAMED = 2
+
+
+@dataclass(frozen=True)
+class Statement:
+    remark: Remark
+    unit: Unit
+    topics: frozenset[str]
+    names: frozenset[str]
+    """The other words of its subject, which may be those of a header."""
+    is_sure: bool
+
+
+_TOPICS = {
+    word: topic
+    for topic, words in {
+        "volume": "volume volumes capacity capacities power quantity quantities size sizes output",
+        "loss": "loss losses infeed",
+        "demand": "demand load",
+        "ramp": "ramp ramps",
+        "energy": "energy",
+        "inertia": "inertia",
+        "damping": "damping",
+        "price": "price prices fee fees",
+        "cost": "cost costs",
+        "time": "time times duration durations",
+        "delay": "delay delays",
+        "efficiency": "efficiency efficiencies",
+    }.items()
+    for word in words.split()
+}
+_TOPICS_BY_ENDING = {
+    "mw": {"volume"},
+    "mws": {"volume", "inertia"},
+    "mwh": {"volume", "energy"},
+    "s": {"time"},
+    "h": {"time"},
+}
+# These words stand for all of a table's figures.
+_WHOLE_FILE = re.compile(
+    r"(unit|value|figure|number|amount|offer|bid|forecast|requirement)s?|all|data"
+    r"|currency|ccy|uom|measure|measurement"
+)
+_FILLERS = {
+    "in",
+    "of",
+    "for",
+    "and",
+    "the",
+    "per",
+    "are",
+    "is",
+    "as",
+    "to",
+    "at",
+    "on",
+    "by",
+    "nb",
+    "note",
+}
+_BEFORE_A_UNIT = {"in", "en", "are", "is", "as"}
+_BEFORE_A_NAME = {"by", "from", "for", "at", "not", "nearest", "than"}
+_EDGES = {"", ";", ".", ",", "|", "(", "[", ")", "]", "#", "*", "-", "\N{EN DASH}"}
+_AFTER_A_UNIT = {"and", "or", "unless", "except", "of", "for", "throughout", *_EDGES}
+_EXCEPTIONS = re.compile(r"(?i)unless|except|otherwise")
+_POWERS = "power", "energy", "inertia", "apparent"
+_LONGEST_SUBJECT = 12
+
+
+def statements(remark: Remark) -> Iterator[Statement]:
+    """Each unit in a remark that is, or may be, that of the table's figures."""
+    words, stop = Words(remark.text), 0
+    last: Statement | None = None
+    for phrase in phrases(words):
+        subject = _subject(words, stop, phrase.start)
+        topics = frozenset(_TOPICS[word] for word in subject if word in _TOPICS)
+        # In "kW, EUR and ms", each unit is as sure as the first.
+        is_listed = phrase.start == stop + 1 and words[stop] in (",", "and", "or")
+        continues = bool(last and last.is_sure and is_listed)
+        is_sure = _is_sure(words, phrase, subject, topics, continues=continues)
+        if is_sure is None:
+            continue
+        if last and continues and words[stop] == "or":
+            last = replace(last, unit=phrase.unit)
+        else:
+            names = frozenset(x.removesuffix("imum") for x in subject if x not in _TOPICS)
+            last = Statement(remark, phrase.unit, topics, names - _FILLERS, is_sure)
+        if phrase.unit.kind:  # "Demand per hour (GW)" keeps its subject.
+            stop = phrase.stop
+        yield last
+
+
+def _subject(words: Words, earliest: int, stop: int) -> list[str]:
+    """The words before a unit, back to the last unit or the start of the sentence."""
+    subject: list[str] = []
+    for index in range(max(earliest, stop - _LONGEST_SUBJECT), stop):
+        word = words[index]
+        if word in (";", ".", "|"):
+            subject.clear()
+        elif word in ("demand", "load") and _TOPICS.get(words[index + 1]) not in (None, "volume"):
+            subject.append(f"{word}_")  # "Demand losses" are losses, and no demand.
+        elif word.isalpha():
+            subject.append(word)
+    return subject
+
+
+def _is_sure(
+    words: Words, phrase: Phrase, subject: list[str], topics: frozenset[str], *, continues: bool
+) -> bool | None:
+    """Whether the phrase surely gives the figures' unit, or only may. None if it does not."""
+    unit, start, stop, is_also_word = phrase
+    before, after = words[start - 1], words[stop]
+    if unit.kind == "multiple" and not (unit.text.isalpha() or words.is_number(start - 1)):
+        return True
+    if words.is_number(start - 1):  # An amount, unless the number is a year or ends a name.
+        is_name = re.search(r"20[2-9][1-9]$|^[A-Za-z]+\d", words.written(max(start - 2, 0), start))
+        return False if is_name and not is_also_word else None
+    if before in _BEFORE_A_NAME or words[start - 2] == "not":
+        return None
+    is_introduced = before in _BEFORE_A_UNIT or continues
+    is_introduced |= before == "to" and "converted" in subject
+    # KW 28 is a week in German.
+    if words.is_number(stop) and (unit.text == "KW" or not is_introduced or unit.kind == "money"):
+        return False if is_introduced and unit.text != "KW" else None
+    has_subject = bool(subject and (subject[-1] in _TOPICS or _WHOLE_FILE.fullmatch(subject[-1])))
+    stands_alone = before in _EDGES and after in _EDGES
+    if is_also_word:
+        if unit.kind == "money" and _TOPICS.get(after) in ("price", "cost"):
+            return False
+        is_marked = is_introduced or stands_alone or (before in (":", "=") and has_subject)
+        is_unit = is_marked and after in _AFTER_A_UNIT and _suits(unit, subject, topics)
+        return is_unit or None
+    if is_introduced or stands_alone or not unit.kind or unit.per:
+        return True
+    if words.written(stop, stop + 1)[:1].isupper():  # It starts a name, unless it has a subject.
+        is_subject = _WHOLE_FILE.fullmatch(after) or _TOPICS.get(after, "energy") != "energy"
+        return False if has_subject or (is_subject and after != "power") else None
+    return has_subject
+
+
+def _suits(unit: Unit, subject: list[str], topics: frozenset[str]) -> bool:
+    """Whether a word such as `minutes` or `pounds` is a unit of this subject."""
+    if unit.kind in ("time", "count"):
+        is_plural = unit.text.lower().endswith("s") or len(unit.text) <= 3
+        return bool(topics & {"time", "delay"}) and is_plural
+    return bool(topics or (subject and unit.kind in ("money", *_POWERS)))
+
+
+class Stated:
+    """What a file's remarks say of each column of numbers.
+
+    `unread` are the headers of the other columns, by index, which a remark may be about instead.
+    """
+
+    def __init__(
+        self, remarks: Iterable[Remark], columns: Sequence[Figures], unread: dict[int, str]
+    ) -> None:
+        self._columns = columns
+        self._topics = {column: _topics_of(column) for column in columns}
+        self._words = {x: _words_of(f"{x.header} {x.measure.field}") for x in columns}
+        self._unread_words = _words_of(" ".join(unread.values())).difference(*self._words.values())
+        self._about: dict[Figures, list[tuple[Reach, Statement]]] = {x: [] for x in columns}
+        seen = set()
+        for each in (each for remark in remarks for each in statements(remark)):
+            remark = each.remark
+            gist = (each.unit, each.topics, each.names, each.is_sure, *remark[2:])
+            if gist in seen or remark.column in unread or (remark.is_partial and not each.is_sure):
+                continue
+            seen.add(gist)
+            for column, reach in self._reach(each).items():
+                self._about[column].append((reach if each.is_sure else Reach.DOUBTFUL, each))
+
+    def conversion(self, column: Figures) -> tuple[Conversion, Statement | None]:
+        """For the column's plain numbers, with the remark that it comes from, if one does.
+
+        A remark overrides the unit in a field's own name, but not one that a header adds.
+        Raises CellError for a unit that does not fit, is in doubt or is contradicted.
+        """
+        measure = column.measure
+        about = [pair for pair in self._about[column] if not pair[1].unit.is_bare_currency]
+        whole = [pair for pair in about if not pair[1].remark.is_partial]
+        top = max((reach for reach, _ in whole), default=Reach.DOUBTFUL)
+        surest = [each for reach, each in whole if reach == top]
+        found, source = Conversion(), None
+        if own := measure.header_unit(column.header):
+            found = measure.convert(own)
+            surest = [each for each in surest if _overrules_header(each, top, measure)]
+        elif top != Reach.DOUBTFUL:
+            source = surest[0]
+            try:
+                found = measure.convert(source.unit)
+            except CellError as error:
+                raise CellError(f"{source.remark}, and {error}") from None
+        partial = [each for reach, each in about if each.remark.is_partial and reach]
+        for each in (*surest, *partial):
+            if measure.fit(each.unit) != found:
+                raise CellError(_conflict(each, own, source))
+        return found, source if found != Conversion() else None
+
+    def rate(self, column: Figures) -> Fraction:
+        """The rate of exchange for the column's plain numbers. Raises CellError if it has none."""
+        measure = column.measure
+        if not measure.is_money:
+            return Fraction(1)
+        found = measure.rate(column.header)
+        about = [each for _, each in self._about[column] if each.unit.kind == "money"]
+        sure = [each for each in about if each.is_sure]
+        for each in sure if sure or found else about:
+            try:
+                rate = measure.rate(each.unit.text)
+            except CellError as error:
+                raise CellError(f"{each.remark}, and {error}") from None
+            if found not in (None, rate):
+                raise CellError(f"{each.remark}, but the file names another currency too")
+            found = rate
+        return found or (measure.exchange.rate if measure.exchange else Fraction(1))
+
+    def _reach(self, said: Statement) -> dict[Figures, Reach]:
+        unit, topics = said.unit, said.topics
+        if unit.is_bare_currency:
+            return {column: Reach.NAMED for column in self._columns if column.measure.is_money}
+        columns = self._candidates(said)
+        if unit.kind in ("money", "cents"):
+            topics &= {"price", "cost"}
+            topics = topics or frozenset({"price"} if unit.per else ())
+        over = [column for column in columns if column.place == said.remark.column]
+        fitting = [column for column in columns if column.measure.fit(unit)]
+        topical = [x for x in columns if topics & self._topics[x]] if topics else columns
+        if over and not said.topics:
+            return {over[0]: Reach.NAMED} if over[0] in fitting or not _is_plain(unit) else {}
+        meant = [column for column in topical if column in fitting]
+        doubtful = self._related(said, topical, fitting)
+        if not meant:
+            is_wrong = (
+                said.is_sure and not _is_plain(unit) and not (fitting and unit.kind != "share")
+            )
+            reach = Reach.NAMED if said.topics else Reach.WHOLE_FILE
+            doubtful |= dict.fromkeys(fitting if unit.kind != "share" else (), Reach.DOUBTFUL)
+            return doubtful | dict.fromkeys(topical if is_wrong else (), reach)
+        if named := [x for x in meant if x in over or said.names & self._words[x]]:
+            doubtful |= dict.fromkeys(meant, Reach.DOUBTFUL)
+            return doubtful | dict.fromkeys(named, Reach.NAMED)
+        # "Wind in GW" may be about another column, or about only one of these.
+        is_of_all = not said.names or any(map(_WHOLE_FILE.fullmatch, said.names))
+        is_vague = len(meant) > 1 and not is_of_all and unit.kind != "money"
+        if (is_vague or said.names & self._unread_words) and not topics:
+            return doubtful | dict.fromkeys(meant, Reach.DOUBTFUL)
+        return doubtful | dict.fromkeys(meant, Reach.NAMED if said.topics else Reach.WHOLE_FILE)
+
+    def _candidates(self, said: Statement) -> Sequence[Figures]:
+        """The columns that a unit of this kind can be about."""
+        unit, columns = said.unit, self._columns
+        if not unit.kind and "ramp" in said.topics:
+            return [column for column in columns if column.measure.ending == "mw_per_h"]
+        if not unit.kind:
+            kinds = {term.kind for term in unit.per}
+            is_priced = said.topics & {"price", "cost"} or kinds.intersection(_POWERS)
+            # "Prices per hour" and "per zone" say how the table is laid out.
+            is_layout = kinds == {"unknown"} or (kinds == {"time"} and unit.per[0].size == 1)
+            return [x for x in columns if x.measure.is_money and is_priced and not is_layout]
+        if unit.kind in ("money", "cents"):
+            return [column for column in columns if column.measure.is_money]
+        if unit.kind in ("time", "count"):
+            return [column for column in columns if "time" in self._topics[column]]
+        if said.topics or unit.kind == "multiple":
+            return columns
+        return [x for x in columns if not (x.measure.is_money or x.measure.ending in ("s", "h"))]
+
+    def _related(
+        self, said: Statement, topical: Sequence[Figures], fitting: list[Figures]
+    ) -> dict[Figures, Reach]:
+        """Where power is in kW, energy may well be in kWh, and a ramp in kW/h."""
+        if said.unit.kind != "power" or said.unit.size == 1 or said.unit.per:
+            return {}
+        columns = self._columns if "volume" in said.topics else topical
+        related = (x for x in columns if (x.measure.ending or "").startswith("mw"))
+        return {column: Reach.DOUBTFUL for column in related if column not in fitting}
+
+
+def _topics_of(column: Figures) -> set[str]:
+    field = column.measure.field
+    named = [
+        _TOPICS[word] for word in Words(field.rpartition("mw.")[0] or field) if word in _TOPICS
+    ]
+    if field == "inertia_constant_s":
+        return {"inertia"}
+    if not named and column.measure.ending == "mw":  # A series is known by its header alone.
+        named = [_TOPICS[word] for word in Words(column.header) if word in _TOPICS]
+    return {*named[-1:], *_TOPICS_BY_ENDING.get(column.measure.ending or "", ())}
+
+
+def _words_of(text: str) -> set[str]:
+    words = {word.removesuffix("imum") for word in Words(text) if word.isalpha() and word[1:]}
+    plain = {word for word in words if not _WHOLE_FILE.fullmatch(word)}
+    return plain | {f"{word}_" for word in words & {"demand", "load"}}
+
+
+def _is_plain(unit: Unit) -> bool:
+    """Loosely used, as in "Inertia offers (MW)", these still say that nothing is scaled."""
+    return unit.kind in ("power", "inertia") and unit.size == 1 and not unit.per
+
+
+def _overrules_header(said: Statement, reach: Reach, measure: Measure) -> bool:
+    """Whether a header with another unit contradicts it, and is not just an exception to it."""
+    found = measure.fit(said.unit)
+    if found is None or reach == Reach.DOUBTFUL or _EXCEPTIONS.search(said.remark.text):
+        return False
+    return reach == Reach.NAMED or found != Conversion()
+
+
+def _conflict(said: Statement, own: Unit | None, source: Statement | None) -> str:
+    if said.remark.is_partial:
+        return f"{said.remark}, which may hold for some rows only"
+    if own:
+        return f"{said.remark}, but the header says {quoted(own.text)}"
+    if source:
+        return f"{said.remark}, which gives {quoted(said.unit.text)} beside {source.unit.text!r}"
+    return f"{said.remark}, which leaves the column's unit in doubt"
