@@ -131,6 +131,26 @@ def test_a_pound_sign_is_read_however_late_it_comes(encoding):
     assert decode(text.encode(encoding)) == text
 
 
+@pytest.mark.parametrize("guess", [None, "cp1250", "cp1251"])
+@pytest.mark.parametrize(
+    ("table", "column"),
+    [
+        ("id,kind,max_mws,Price ({})\nŁ1,inertia,1,7", []),
+        ("id,kind,max_mws,price\nŁ1,inertia,1,{}7", []),
+        ("id,kind,max_mws,Fee {}\nŁ1,inertia,1,7", ["price=Fee {}"]),
+        ("Prices in {}\nid,kind,max_mws,price\nŁ1,inertia,1,7", []),
+    ],
+)
+def test_a_currency_sign_counts_whichever_code_page_is_guessed(table, column, guess):
+    def read(sign):
+        shown = sign.encode("cp1252").decode(guess or "cp1252")
+        return offer(table.format(shown), column=[each.format(sign) for each in column])
+
+    assert (read("£").id, read("£").price) == ("Ł1", 7)
+    with pytest.raises(FileError, match="€"):
+        read("€")
+
+
 def test_text_that_is_not_in_the_named_encoding_is_refused():
     with pytest.raises(FileError, match="row 2: the text is not valid utf-8"):
         offers(BOOK.format("Café").encode("cp1252"), encoding="utf-8")

@@ -24,6 +24,9 @@ Cell = str | float | Quantity
 UNCALCULATED = "#UNCALCULATED!"
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|DIV/0!|[A-Z]{3,12}!|#{2,})")
 _PLACEHOLDERS = {"n/a", "na", "none", "null", "nan", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
+# These letters have the bytes of £ and € in cp1250 and cp1251. Alone, they are those signs.
+_SIGNS = {"Ł": "£", "\N{CYRILLIC CAPITAL LETTER JE}": "£", "Ђ": "€"}
+_LONE_LETTER = re.compile(rf"(?<![^\W\d_])[{''.join(_SIGNS)}](?![^\W\d_])")
 _FLAGS = {
     **dict.fromkeys(("true", "yes", "y", "t", "1", "x", "wahr", "ja", "vrai", "oui", "on"), True),
     **dict.fromkeys(("false", "no", "n", "f", "0", "falsch", "nein", "faux", "non", "off"), False),
@@ -86,9 +89,16 @@ def as_text(cell: Cell) -> str:
     return repr(cell.stored if isinstance(cell, Quantity) else cell).removesuffix(".0")
 
 
+def normalised(text: str) -> str:
+    """A header, a unit or a number with its signs in their usual forms. Not for a name."""
+    if text.isascii():
+        return text
+    return _LONE_LETTER.sub(lambda lone: _SIGNS[lone[0]], unicodedata.normalize("NFKC", text))
+
+
 def key(cell: Cell) -> str:
     """What is left of a name without its case, spacing and punctuation."""
-    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", as_text(cell)).casefold()))
+    return "".join(filter(str.isalnum, normalised(as_text(cell)).casefold()))
 
 
 def is_error(cell: Cell) -> bool:

@@ -2,13 +2,12 @@
 
 import math
 import re
-import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
 
 from clearing.documents.fields import exact
-from freqclear.files.cells import Cell, CellError, Quantity, as_text
+from freqclear.files.cells import Cell, CellError, Quantity, as_text, normalised
 from freqclear.files.errors import quoted
 from freqclear.files.units import Conversion, Measure
 
@@ -31,7 +30,7 @@ def _readings(text: str) -> tuple[dict[str, float], str]:
     """The value under each decimal mark that fits, and the unit or currency beside it."""
     # Not for ASCII, where it is needless, nor for 10², which would become 102.
     if not text.isascii() and not any(c.isnumeric() and not c.isdecimal() for c in text):
-        text = unicodedata.normalize("NFKC", text).translate(_DASHES)
+        text = normalised(text).translate(_DASHES)
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
     parts = _WRITTEN.fullmatch(text) if len(text) <= _LONGEST else None

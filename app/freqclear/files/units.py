@@ -13,7 +13,7 @@ from fractions import Fraction
 from functools import lru_cache
 from typing import NamedTuple
 
-from freqclear.files.cells import CellError, key
+from freqclear.files.cells import CellError, key, normalised
 from freqclear.files.errors import quoted
 
 ENDINGS = "mw_per_h", "mw_per_hz", "mw", "mws", "mwh", "s", "h"
@@ -172,7 +172,7 @@ class Words:
     """A text's words, numbers and signs. Past either end, they are empty."""
 
     def __init__(self, text: str) -> None:
-        self._text = unicodedata.normalize("NFKC", text)
+        self._text = normalised(text)
         self._found = list(_WORD.finditer(self._text))
 
     def __len__(self) -> int:
@@ -317,7 +317,7 @@ def is_unit(text: str, *, plainly: bool = False) -> bool:
 
 def split_unit(header: str) -> tuple[str, str]:
     """`Delay (ms)`, `delay_ms` and `DelayMs` are all a delay in ms."""
-    header = unicodedata.normalize("NFKC", header)
+    header = normalised(header)
     if parts := _BRACKETS.fullmatch(header):
         return parts[1], parts[2].strip()
     for start in list(_UNIT_START.finditer(header, 1))[-_MOST_UNIT_WORDS:]:
@@ -560,4 +560,4 @@ def _on(unit: Unit, bases: list[Term], text: str = "") -> Unit:
 
 def _has_sign(text: str) -> bool:
     """Whether it holds a currency's sign or a percent sign, which `key` drops."""
-    return any(each in "%‰" or unicodedata.category(each) == "Sc" for each in text)
+    return any(each in "%‰" or unicodedata.category(each) == "Sc" for each in normalised(text))
