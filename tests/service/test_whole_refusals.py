@@ -139,6 +139,7 @@ def test_json_forecasts_and_requirements_are_refused_whole(operator):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("page", "action"), [("run", "run/what-if"), ("corrections",) * 2])
 def test_a_what_if_and_a_correction_take_the_options_that_a_refusal_names(operator, page, action):
     def hide(sheet):
