@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from math import isclose
 from typing import Any
 
 from clearing.documents.generators import GeneratorOffer, InitialUnit
@@ -12,6 +13,9 @@ from clearing.documents.result import Award, Commitment, Result
 from clearing.offers.generators.lives import Clock, Life, Spell
 
 Key = tuple[str, str]  # provider, offer
+
+# A level within this fraction of a whole kWh differs from it only by the rounding of awards.
+_LAST_DECIMALS = 1e-8
 
 
 def carried(market: Market, result: Result, following: Market) -> Market:
@@ -24,14 +28,13 @@ def carried(market: Market, result: Result, following: Market) -> Market:
         before = earlier.get((offer.provider, offer.id))
         if isinstance(offer, GeneratorOffer) and isinstance(before, GeneratorOffer):
             fields |= _initial_fields(offer, past.units_of(before))
-            # Initial output counts as that of a period as long as the first, which gives it time.
-            if offer.has_ramp_limits and fields["initially_on"] and first.hours > past.last_h:
-                raise ValueError(
-                    f"the ramp of offer {offer.id!r} of {offer.provider!r} cannot be carried, "
-                    f"as period {first.id!r} is longer than the one before it"
-                )
+            is_ramping = offer.has_ramp_limits and fields["initially_on"]
+            differs = is_ramping and past.last_h != first.hours
+            fields["initial_period_h"] = past.last_h if differs else None
         elif isinstance(offer, StorageOffer) and isinstance(before, StorageOffer):
-            fields["initial_mwh"] = past.level_mwh(before)
+            # A store that is under a raised minimum must not be credited with energy it lacks.
+            level_mwh = min(past.level_mwh(before), offer.energy_mwh)
+            fields |= {"initial_mwh": level_mwh, "min_mwh": min(offer.min_mwh, level_mwh)}
     return Market.model_validate(document)
 
 
@@ -71,9 +74,11 @@ class Past:
 
     def level_mwh(self, store: StorageOffer) -> float:
         given = ((self._periods[id], mw) for id, mw in self._energy_of(store).items())
-        return store.level_after(
+        level_mwh = store.level_after(
             mw * period.hours for period, mw in given if period.end.timestamp() <= self._until_s
         )
+        in_kwh = round(level_mwh, 3)
+        return in_kwh if isclose(level_mwh, in_kwh, rel_tol=_LAST_DECIMALS) else level_mwh
 
     def units_of(self, offer: GeneratorOffer) -> list[InitialUnit]:
         energy_mw, rows = self._energy_of(offer), self._commitment[offer.provider, offer.id]

@@ -107,6 +107,8 @@ class GeneratorOffer(EnergyOffer):
     """How long it has been on or off. A list has each unit, those that are on first."""
     initial_mw: Megawatts | list[Megawatts] | None = omitted(None)
     """Its output just before the market, if it is on. A list has each unit that is on."""
+    initial_period_h: Annotated[Hours, Field(gt=0)] | None = omitted(None)
+    """The length of the period in which it gave `initial_mw`. As the market's first by default."""
 
     @property
     def is_declared_loss(self) -> bool:
@@ -207,8 +209,9 @@ class GeneratorOffer(EnergyOffer):
         before = (
             p for p in periods if p.end.timestamp() == stop_s and p.id in (self.periods or ())
         )
-        last_h = next((period.hours for period in before), 0.0) if stop_h else first.hours
-        falling_h, rate = first.hours / 2 + stop_h - last_h / 2, self.fall_mw_per_h
+        before_h, rate = self.initial_period_h or first.hours, self.fall_mw_per_h
+        last_h = next((p.hours for p in before), 0.0) if stop_h else (before_h + first.hours) / 2
+        falling_h = before_h / 2 + stop_h - last_h / 2
         # In a gap, it ramps to its minimum. With no ramp, it may stop there from any output.
         most_mw = self.min_mw if rate < inf else inf
         if last_h:

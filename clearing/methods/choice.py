@@ -71,7 +71,7 @@ class Choice:
         found = self._search(self._program, self._deadlines, self._on_gap)
         if insisting := short_by_rounding(self._model, self.linear, self._program, found.fixed):
             self._program, found = insisting, self.search_again(insisting)
-        if self._unmet(found.x).any():
+        if (self._unmet(found.x) > self._model.speck).any():
             unbid = self._without_bids(self._program) if self._model.bids.any() else found
             found = self._without_bought_shortfall(found, unbid)
             found = self._without_lumpy_shortfall(found, unbid.relaxed)
@@ -149,7 +149,7 @@ class Choice:
         return self.search_again(self._leaving_at_most(most), unbid.x)
 
     def _without_lumpy_shortfall(self, found: Answer, relaxed: Floats) -> Answer:
-        is_lumpy = (self._unmet(found.x) > 0) & (self._unmet(relaxed) == 0)
+        is_lumpy = (self._unmet(found.x) > self._model.speck) & (self._unmet(relaxed) == 0)
         if not is_lumpy.any():
             return found
         limited = self._leaving_at_most(self._unmet(found.x) * ~is_lumpy)

@@ -78,6 +78,8 @@ class Consumption(ABC):
     """If falling short is unsafe. Such awards are repaired, or must be proven."""
     takes_up: Sequence[Variables] = ()
     """What it goes without, or buys at prices of its own. Uniform prices take these as given."""
+    speck = NOISE
+    """It is met if no more than this is unmet, in the program's units."""
 
     @property
     def unmet(self) -> Sequence[Variables]:

@@ -51,6 +51,7 @@ class Energy(Need):
         is_met = [not (row.unserved_mw or row.surplus_mw) for row in published.security]
         missing_mw = horizon.demand_mw - self.by_period(awards.volume) - imbalance_mw
         slack_mw = horizon.step_mw * (self.by_period(np.ones(len(self.sales))) + 1)  # for rounding
+        slack_mw += horizon.speck_mw * (imbalance_mw == 0)
         has_price = np.array([row.energy is not None for row in published.prices])
         problems = [
             *about(
@@ -84,6 +85,7 @@ class Balance(Consumption):
         self._most_surplus_mw = np.maximum(need.by_period(need.sales.forced) - demand_mw, 0)
         self.surplus = builder.amounts(0, self._most_surplus_mw, applies)
         self.takes_up = [self.unserved, self.surplus]
+        self.speck = horizon.speck_mw / horizon.unit_mw
         self._hair_mw = HAIR * np.maximum(demand_mw, horizon.typical_loss_mw)
 
         output = supplied.total.sum_by(need.sales.totals.periods_of("energy"), len(horizon))
@@ -97,7 +99,7 @@ class Balance(Consumption):
 
     def verdict(self, awards: Awards, x: Floats) -> Verdict:
         horizon, imbalance_mw = self._need.horizon, (self.unserved - self.surplus).value(x)
-        imbalance_mw[abs(imbalance_mw) <= NOISE * horizon.unit_mw] = 0.0
+        imbalance_mw[abs(imbalance_mw) <= horizon.speck_mw] = 0.0
         imbalance_mw = np.round(imbalance_mw, horizon.decimals)
         figures = [
             {"unserved_mw": max(0.0, mw), "surplus_mw": max(0.0, -mw)}
@@ -106,7 +108,7 @@ class Balance(Consumption):
         return Verdict(imbalance_mw == 0, figures)
 
     def is_short(self, x: Floats) -> Mask:
-        return self.unserved.value(x) > NOISE * self._need.horizon.unit_mw
+        return self.unserved.value(x) > self._need.horizon.speck_mw
 
     def lowered(self, program: Program, awards: Awards) -> Program:
         program = program.setting(self.demand, self._need.horizon.demand_mw - self._hair_mw)
@@ -115,7 +117,7 @@ class Balance(Consumption):
     def repriced(self, program: Program, duals: Solution, awards: Awards) -> Program | None:
         """Where no output can fall, no price is the lowest. Take that of the dearest that runs."""
         horizon, sales = self._need.horizon, self._need.sales
-        had_surplus = self._need.by_period(awards.volume) > horizon.demand_mw + horizon.step_mw / 2
+        had_surplus = self._need.by_period(awards.volume) > horizon.demand_mw + horizon.speck_mw
         is_stuck = (self.surplus.value(duals.x) > NOISE * horizon.unit_mw) & ~had_surplus
         if not is_stuck.any():
             return None

@@ -24,7 +24,7 @@ Unit = Annotated[GeneratorOffer | StorageOffer, Field(discriminator="kind")]
 Share = Annotated[Number, Field(ge=0, le=1)]
 
 # A study keeps its own history of each cluster, and not of single units.
-_NOT_IN_STUDIES = {"cold_starts", "initial_h", "initial_mw"}
+_NOT_IN_STUDIES = {"cold_starts", "initial_h", "initial_mw", "initial_period_h"}
 
 
 class Group(Shape):

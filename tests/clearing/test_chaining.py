@@ -7,7 +7,15 @@ import pytest
 
 from clearing import carry
 from tests.clearing import pglib
-from tests.clearing.markets import cleared, demands, generator, market, over_time, storage
+from tests.clearing.markets import (
+    cleared,
+    demands,
+    generator,
+    market,
+    over_time,
+    renewable,
+    storage,
+)
 from tests.clearing.uneven import demands_in
 
 PEAKER = generator("peaker", 2000, 100)
@@ -183,7 +191,81 @@ def test_what_cannot_be_carried_is_refused():
         ((today, cleared(same_ids), tomorrow), "not that of this market"),
         ((today, result, tomorrow | {"offers": [unit | {"units": 2}]}), "had 1 units, not 2"),
         ((today | {"offers": [store]}, result, tomorrow | {"offers": [store]}), "no offer 's'"),
-        ((today, result, market(unit, periods=demands_in({(1, 3): 50}))), "'p1' is longer than"),
     ):
         with pytest.raises(ValueError, match=words):
             carry(*arguments)
+
+
+@pytest.mark.parametrize(("date", "hours"), [((10, 30), 25), ((3, 27), 23)])
+def test_a_ramped_unit_is_carried_into_a_day_when_the_clocks_change(date, hours):
+    coal, (month, day) = generator("coal", 400, 10, min_mw=100, ramp_mw_per_h=60), date
+    blocks = {"time_zone": "Europe/London", "length_minutes": 240, "starts_at": "23:00"}
+    blocks |= {"wall_clock": True, "losses_mw": {}, "demand_mw": 300}
+    today, tomorrow = (
+        market(coal, PEAKER, periods=blocks | {"date": f"2027-{month:02}-{each}"})
+        for each in (day, day + 1)
+    )
+    following = carry(today, cleared(today), tomorrow)
+    assert cleared(following.model_dump()).cost == pytest.approx(300 * hours * 10)
+
+
+@pytest.mark.parametrize(("last_h", "first_h"), [(4, 5), (4, 3), (0.25, 9)])
+@pytest.mark.parametrize(("price", "sign"), [(10, 1), (500, -1)])
+def test_a_carried_ramp_runs_from_the_middle_of_one_period_to_the_next(
+    last_h, first_h, price, sign
+):
+    unit = generator("g", 900, 10, min_mw=100, ramp_mw_per_h=60, initially_on=True)
+    periods = demands_in({(0, last_h): 500, (last_h, last_h + first_h): 900})
+    today, result, tomorrow = split(unit, periods=periods, at=1)
+    tomorrow["offers"][0] = unit | {"price": price}
+    (output_mw,) = over_time(cleared(carry(today, result, tomorrow).model_dump()), "g")
+    assert output_mw == pytest.approx(500 + sign * 60 * (last_h + first_h) / 2)
+
+
+@pytest.mark.parametrize(
+    ("level_mwh", "change", "carried_mwh", "cost"),
+    [
+        (100, {"energy_mwh": 99}, 99, 80 * 100),
+        (100, {"energy_mwh": 15}, 15, 85 * 100),
+        (10, {"min_mwh": 30, "initial_mwh": 30}, 10, 100 * 100),
+        (40, {"min_mwh": 30, "initial_mwh": 30}, 40, 90 * 100),
+    ],
+)
+def test_a_store_whose_limits_change_is_carried_with_no_more_than_it_held(
+    level_mwh, change, carried_mwh, cost
+):
+    store = storage("s", 20, 100, initial_mwh=level_mwh, final_mwh=level_mwh)
+    today, result, tomorrow = split(store, periods=demands(100, 100), at=1)
+    tomorrow["offers"][0] = storage("s", 20, 100) | change
+    following = carry(today, result, tomorrow)
+    assert following.offers[0].initial_mwh == carried_mwh
+    assert cleared(following.model_dump()).cost == pytest.approx(cost)
+
+
+BASE = generator("base", 50, 20, min_mw=50, must_run=True)
+
+
+@pytest.mark.parametrize("efficiency", [0.9, 0.7, 6 / 7])
+def test_a_store_that_a_look_ahead_left_just_enough_room_takes_the_surplus(efficiency):
+    offers = BASE, generator("gas", 500, 90), storage("s", 100, 40, efficiency=efficiency)
+    wind, periods = renewable("wind", {"p1": 300, "p2": 0, "p3": 0}, -5), demands(100, 30, 200)
+    today = market(*offers, wind, periods=periods, mip_gap=0)
+    following = carry(today, cleared(today), market(*offers, periods=periods[1:], mip_gap=0))
+    result = cleared(following.model_dump())
+    assert (result.status, result.cost) == ("cleared", pytest.approx(2 * 50 * 20 + 110 * 90))
+    assert efficiency != 0.9 or following.offers[2].initial_mwh == 22
+
+
+@pytest.mark.parametrize(("speck_mwh", "status"), [(5e-9, "cleared"), (1e-3, "shortfall")])
+def test_a_speck_of_energy_is_no_surplus(speck_mwh, status):
+    store = storage("s", 100, 40, efficiency=0.9, initial_mwh=22 + speck_mwh)
+    result = cleared(market(BASE, PEAKER, store, periods=demands(30, 200)))
+    assert (result.status, result.security[0].secure) == (status, status == "cleared")
+    assert (result.prices[0].energy == -30_000) == (status == "shortfall")
+
+
+def test_a_speck_of_demand_is_not_unserved_and_starts_no_unit():
+    store = storage("s", 100, 40, initial_mwh=22 - 5e-8)
+    unit = generator("g", 100, 90, min_mw=10, start_cost=5000)
+    result = cleared(market(store, unit, periods=demands(22)))
+    assert (result.status, result.cost) == ("cleared", 0)

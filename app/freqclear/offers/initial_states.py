@@ -74,7 +74,8 @@ class InitialStates:
 
     def _stop_mw(self, offer: GeneratorOffer) -> float:
         """The most initial output from which a unit can be off in the first period."""
-        ramp_mw = offer.fall_mw_per_h * self._first.hours
+        first_h = self._first.hours
+        ramp_mw = offer.fall_mw_per_h * (first_h + (offer.initial_period_h or first_h)) / 2
         if offer.shut_down_mw is None:
             return max(offer.min_mw, ramp_mw)
         return min(offer.shut_down_mw, offer.min_mw + ramp_mw)
@@ -93,7 +94,7 @@ class InitialStates:
             offer.fall_mw_per_h < earlier.fall_mw_per_h
             or self._stop_mw(offer) < self._stop_mw(earlier)
         ):
-            return "its ramp down or shut_down_mw is tighter than it was cleared with"
+            return "its ramp down, shut_down_mw or initial_period_h is tighter than the result's"
         if not _are_covered(holds, self._holds(earlier, units)):
             return "that is more than the result before this auction leaves it with"
         return None
@@ -116,7 +117,9 @@ class InitialStates:
                         map(Commitment.model_validate_json, commitment),
                         self._first.start.timestamp(),
                     )
-                    yield earlier, past.units_of(earlier)
+                    # An offer may state the true length of that period, or leave it out.
+                    length = {"initial_period_h": min(past.last_h, self._first.hours)}
+                    yield earlier.model_copy(update=length), past.units_of(earlier)
 
     @cached_property
     def _preceding(self) -> list[tuple[gate.Auction, str]]:

@@ -7,7 +7,7 @@ start again, and its least times on and off keep running.
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from math import ceil, nan
+from math import ceil, inf, nan
 
 import numpy as np
 
@@ -123,7 +123,7 @@ class Fleet(Plant[GeneratorOffer]):
 
     def _is_ramped(self, offer: GeneratorOffer) -> bool:
         """Not if the unit can go between nothing and its maximum in any period."""
-        hours = self.horizon.timeline.shortest_h
+        hours = min(self.horizon.timeline.shortest_h, offer.initial_period_h or inf)
         return any(
             (per_h * hours if edge_mw is None else min(edge_mw, offer.min_mw + per_h * hours))
             < offer.max_mw
@@ -138,7 +138,8 @@ class Fleet(Plant[GeneratorOffer]):
         document, timeline = self.offers[offer], self.horizon.timeline
 
         def with_gaps(initial: Iterable[InitialUnit]) -> list[Interval]:
-            turns_s = _turning_times_s(document, initial, intervals, timeline.first_h)
+            before_h = document.initial_period_h or timeline.first_h
+            turns_s = _turning_times_s(document, initial, intervals, before_h)
             return timeline.with_gaps(intervals, turns_s)
 
         if not document.joins_periods:
@@ -158,7 +159,7 @@ def _turning_times_s(
     offer: GeneratorOffer,
     initial: Iterable[InitialUnit],
     in_periods: list[Interval],
-    first_h: float,
+    before_h: float,
 ) -> list[float]:
     """When a unit may want to start or stop in a gap, other than at the gap's ends.
 
@@ -179,7 +180,7 @@ def _turning_times_s(
     for is_on, for_h, output_mw in initial:
         least_h = offer.min_up_h if is_on else offer.least_off_h
         times_s.add(_whole_seconds(max(0.0, least_h - for_h)))
-        times_s.add(ramping_s(output_mw or 0.0, offer.fall_mw_per_h) - first_h * 1800)
+        times_s.add(ramping_s(output_mw or 0.0, offer.fall_mw_per_h) - before_h * 1800)
     return sorted(times_s)
 
 

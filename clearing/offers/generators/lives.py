@@ -48,13 +48,16 @@ class Clock:
 
     def __init__(self, periods: Sequence[Period]) -> None:
         first = min(Spell.in_period(period, 0) for period in periods)
-        self.start_s = first.start_s
-        self.before = Spell(2 * first.start_s - first.end_s, first.start_s, 1, "")
-        """Initial output is that of a period as long as the first, just before it."""
+        self.start_s, self._first_h = first.start_s, first.hours
         self.with_demand = sorted(
             Spell.in_period(period, 0) for period in periods if period.demand_mw is not None
         )
         self.end_s = self.with_demand[-1].end_s if self.with_demand else self.start_s
+
+    def before(self, offer: GeneratorOffer, output_mw: float) -> Spell:
+        """The period just before the market, in which a unit gave its initial output."""
+        length_s = 3600 * (offer.initial_period_h or self._first_h)
+        return Spell(self.start_s - length_s, self.start_s, 1, "", output_mw)
 
     def is_gap(self, spell: Spell) -> bool:
         at = bisect_right(self.with_demand, spell.start_s + SAME_TIME_S, key=lambda p: p.end_s)

@@ -26,7 +26,8 @@ def rates(fleet: Plant[GeneratorOffer]) -> tuple[Rate, Rate]:
     """
     slots, each = fleet.slots, fleet.each
     min_mw, max_mw = each(lambda offer: offer.min_mw), each(lambda offer: offer.max_mw)
-    hours_before = slots.before(slots.hours, fleet.horizon.timeline.first_h)
+    first_h = fleet.horizon.timeline.first_h
+    hours_before = slots.before(slots.hours, each(lambda offer: offer.initial_period_h or first_h))
     apart_h = (hours_before + slots.hours) / 2
     was_offered = slots.is_first | slots.is_offered[slots.previous]
     are_periods = slots.is_offered & was_offered

@@ -42,7 +42,7 @@ class _Edge(NamedTuple):
 def ramp_limits(life: Life) -> Iterator[RampLimit]:
     offer, clock, (unit,), spells = life.offer, life.clock, life.initial, life.spells
     if unit.is_on and unit.output_mw is not None:
-        spells = [clock.before._replace(energy_mw=unit.output_mw), *spells]
+        spells = [clock.before(offer, unit.output_mw), *spells]
     ending_at = {spell.end_s: spell for spell in spells if spell.period is not None}
     starting_at = {spell.start_s: spell for spell in ending_at.values()}
     rising = _Edge(offer.min_mw, offer.rise_mw_per_h, offer.start_up_mw)
