@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Literal
 
-from pydantic import AwareDatetime, Field
+from pydantic import AwareDatetime, ConfigDict, Field
 
 from clearing.documents.fields import Document, omitted
 from clearing.documents.goods import Kind
@@ -32,7 +32,10 @@ Reason = Literal[
     "own_trip",
     "comes_with_running",
     "not_needed",
+    "counts_for_nothing",
+    "over_maximum",
 ]
+ShortfallCause = Literal["supply", "shortfall_price", "requirement"]
 
 UNIFORM_MAKE_WHOLE = "No uniform prices let every winner break even, so any loss is made whole."
 
@@ -50,6 +53,21 @@ class SolverReport(Document):
     """The solvers that really ran, by their cvxpy names."""
     local: bool = omitted(False)
     """With controllers or damping, the cost and the gap hold only among similar portfolios."""
+
+
+class Advice(Document):
+    """Changes to a losing offer, to be made together. A field that is `null` stays as offered."""
+
+    model_config = ConfigDict(frozen=True)  # Many rows share one.
+
+    price_under: float | None = None
+    """Any price under this one, down to 0."""
+    min_volume: float | None = None
+    """A `min_mw` or `min_mws` of at most this."""
+    product: str | None = None
+    """This product, in place of its own product or times."""
+    zone: str | None = None
+    """This zone."""
 
 
 class Award(Document):
@@ -92,6 +110,10 @@ class Award(Document):
 
     It is negative where the loss is a store's charging.
     """
+    offered_price: float | None = None
+    """What the offer asked. On a ladder, that is the price of the step that its output is on."""
+    advice: Advice | None = None
+    """For a loser, the change that would have put it in the money, if one can be promised."""
 
 
 class ResponsePrice(Document):
@@ -220,7 +242,7 @@ class Rise(Document):
     """The largest loss of demand after reductions."""
     shortfall_mw: float
     """The part of that loss that is not secured."""
-    shortfall_cause: Literal["supply", "shortfall_price"] | None = None
+    shortfall_cause: ShortfallCause | None = None
     """As for a fall."""
     inertia_mws: float
     """Inertia counted at the nadir limit's confidence."""
@@ -239,6 +261,8 @@ class Rise(Document):
     overshoot_hz: float | None = None
     """How far under nominal frequency then swings, as for a fall."""
     late_deviation_hz: float | None = None
+    """As for a fall."""
+    shortfall_requirements: list[str] = Field(default_factory=list)
     """As for a fall."""
 
 
@@ -260,8 +284,8 @@ class PublicSecurity(Document):
     """The largest loss after reductions."""
     shortfall_mw: float
     """The part of that loss that is not secured."""
-    shortfall_cause: Literal["supply", "shortfall_price"] | None = None
-    """`supply` if no choice of offers secures the period; else securing it cost too much."""
+    shortfall_cause: ShortfallCause | None = None
+    """Too little `supply`, a `requirement` that allows no more, or the `shortfall_price`."""
     inertia_mws: float
     """Inertia counted at the nadir limit's confidence."""
     rocof_inertia_mws: float
@@ -292,6 +316,8 @@ class PublicSecurity(Document):
     """When the period starts. Results of release 0.1.0 have no times."""
     end: AwareDatetime | None = omitted(None)
     """When it ends."""
+    shortfall_requirements: list[str] = Field(default_factory=list)
+    """Ids of the requirements whose limits keep out offers that would lessen the shortfall."""
 
 
 class ResponseVolume(Document):

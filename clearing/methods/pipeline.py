@@ -23,7 +23,7 @@ from clearing.settle.book import Cleared, Priced, Settled, priced_shapes
 from clearing.settle.result import result_of
 from clearing.solve.awards import award
 from clearing.solve.incumbent import Proof
-from clearing.solve.shortfall import could_be_met
+from clearing.solve.shortfall import Shortfalls
 from clearing.solve.stop import Deadlines
 from clearing.solve.suspects import naming_suspects
 
@@ -160,9 +160,7 @@ class _Clearing:
 
     def _name_causes(self, verdicts: list[Verdict]) -> None:
         model, choice = self._model, self._choice
-        test = partial(
-            could_be_met, model.program, choice.linear, lambda free: choice.search_again(free).fixed
-        )
+        shortfalls = Shortfalls(model, choice.linear, lambda free: choice.search_again(free).fixed)
         with choice.linear.until(choice.time_left().first_answer):
             for need, verdict in zip(model.consumptions, verdicts, strict=True):
-                need.name_causes(verdict, partial(test, need))
+                need.name_causes(verdict, partial(shortfalls.cause, need))

@@ -15,7 +15,7 @@ from clearing.settle.book import Priced
 from clearing.solve import uniform
 from clearing.solve.linear import LinearSolver
 from clearing.solve.polish import cautious_start, polished
-from clearing.solve.pricing import valuations
+from clearing.solve.pricing import other_valuations, valuations
 
 _NO_CONE_DUALS = (
     "Clarabel did not reach the lowest prices in {}. "
@@ -67,11 +67,16 @@ class Pricing:
         # A local curve's rows stay those that hold the awards, or its prices would not.
         linear.curves = [curve for curve in model.curves if curve not in model.local_curves]
         of_tangents = valuations(model, program, linear.solve, awards)
+        try:
+            others = other_valuations(model, program, linear.solve, awards)
+        except ClearingError:  # Only advice needs them.
+            others = None
         linear.curves = model.curves
         if self._rules.formulation != "conic" or self._rules.security == "report":
-            return Priced(of_tangents, [], set())
+            return Priced(of_tangents, [], set(), others)
         from clearing.methods import conic
 
         if of_cones := conic.prices(model, program, awards, of_tangents):
-            return Priced(of_cones, [], {"CLARABEL"})
-        return Priced(of_tangents, [_NO_CONE_DUALS.format(self._book.horizon.name)], {"CLARABEL"})
+            return Priced(of_cones, [], {"CLARABEL"}, others)
+        warning = _NO_CONE_DUALS.format(self._book.horizon.name)
+        return Priced(of_tangents, [warning], {"CLARABEL"}, others)

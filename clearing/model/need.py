@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from clearing.documents.goods import Good
-from clearing.documents.result import RequirementOutcome
+from clearing.documents.result import RequirementOutcome, ShortfallCause
 from clearing.model.arrays import Floats, Indices, Mask, Matrix
 from clearing.model.cuts import Curve
 from clearing.model.expressions import Linear, Variables
@@ -35,6 +35,14 @@ class Concern(NamedTuple):
     period: str
     severity: float
     text: str
+
+
+class Cause(NamedTuple):
+    """Of a shortfall."""
+
+    code: ShortfallCause
+    limits: dict[str, str]
+    """Other needs' limits that keep out offers which would lessen it, as in `limits_passed`."""
 
 
 @dataclass
@@ -112,8 +120,16 @@ class Consumption(ABC):
         """Another program to take the prices from, if this one's duals will not do."""
         return None
 
-    def name_causes(self, verdict: Verdict, could_be_met: Callable[[int], bool]) -> None:  # noqa: B027
+    def name_causes(self, verdict: Verdict, cause_in: Callable[[int], Cause]) -> None:  # noqa: B027
         """Add to the verdict why it is not met, if the result has a field for that."""
+
+    def lifted(self, program: Program) -> Program | None:
+        """The program in which its hard limits may be passed, if it has any."""
+        return None
+
+    def limits_passed(self, x: Floats) -> Iterable[tuple[str, str]]:
+        """Those that a solution of that program passes: each one's id, and what it does."""
+        return ()
 
     def is_short(self, x: Floats) -> Mask:
         """By period."""

@@ -12,6 +12,9 @@ from clearing.documents.goods import Good, Kind
 from clearing.model.arrays import NONE, Floats, Indices, Mask, count, firsts, grouped, numbered
 from clearing.model.catalogue import Catalogue
 
+# Prices this close, as a fraction, are the same price.
+SAME_PRICE = 1e-5
+
 
 @dataclass(frozen=True)
 class Sales:

@@ -9,7 +9,17 @@ import numpy as np
 
 from clearing.documents.base import BaseOffer
 from clearing.documents.result import Commitment, Reason
-from clearing.model.arrays import NONE, Floats, Indices, Matrix, firsts, grouped, membership, sum_by
+from clearing.model.arrays import (
+    NONE,
+    Floats,
+    Indices,
+    Mask,
+    Matrix,
+    firsts,
+    grouped,
+    membership,
+    sum_by,
+)
 from clearing.model.expressions import Linear, Variables
 from clearing.model.horizon import Horizon
 from clearing.model.program import Builder
@@ -48,6 +58,23 @@ class Leeway(NamedTuple):
     least: Floats
     most: Floats
     tie: Indices  # Sales of one good at one price tie if these agree. NONE ties with nothing.
+
+
+class Prospects(NamedTuple):
+    """What stands between each sale and an award, besides its price."""
+
+    least: Floats  # the smallest award that it can win, or 0 if it can win none
+    decision: Indices  # Sales win or lose as one if these agree.
+    is_open: Mask  # No link or state of its provider's own keeps it out.
+    is_free: Mask  # With no minimum, it could win a little, and bring no other cost or award.
+
+    @classmethod
+    def joined(cls, parts: Sequence["Prospects"]) -> "Prospects":
+        supplier = np.repeat(np.arange(len(parts)), [len(part.least) for part in parts])
+        if not parts:
+            return cls(np.zeros(0), supplier, supplier > 0, supplier > 0)
+        least, decision, is_open, is_free = map(np.concatenate, zip(*parts, strict=True))
+        return cls(least, grouped(supplier, decision), is_open, is_free)
 
 
 class Account(NamedTuple):
@@ -117,6 +144,15 @@ class Supplier(ABC, Generic[O, A]):
     @abstractmethod
     def check(self, published: PublishedSales) -> SupplierCheck:
         """With no solver, and with none of the code that made the rows."""
+
+    def prospects(self, awards: A) -> Prospects:
+        """By default its losers are given no advice."""
+        nowhere = np.zeros(len(self.sales), dtype=bool)
+        return Prospects(np.zeros(len(nowhere)), np.arange(len(nowhere)), nowhere, nowhere)
+
+    def offered_prices(self, awards: A, prices: SalePrices) -> Floats:
+        """What each sale asks at its award, or NaN if it has no price of its own."""
+        return self.sales.price
 
     def forced(self, awards: A) -> Floats:
         """The part of each sale's volume that its offer forced on the clearing."""

@@ -18,18 +18,19 @@ from clearing.model.horizon import Horizon
 from clearing.model.program import Builder
 from clearing.model.published import PublishedSales
 from clearing.model.sales import Awards, SalePrices, Sales
-from clearing.model.supplier import Leeway, Span, Supplier, Supply
+from clearing.model.supplier import Leeway, Prospects, Span, Supplier, Supply
 from clearing.model.timeline import Interval
 from clearing.offers import rounding
 from clearing.offers.reasons import (
     IN_THE_MONEY,
-    MARGINAL,
+    NEEDED_WHOLE,
     NO_VOLUME,
     NOT_NEEDED,
     TOO_DEAR,
     Why,
     first_reasons,
     margin_of,
+    marginal,
 )
 from clearing.offers.reserves import Reserves
 from clearing.offers.slots import Chain, Slots
@@ -110,8 +111,9 @@ class Plant(Supplier[E, Dispatch]):
         """Where its energy, and its response, can move without moving anything else."""
         return False, False
 
-    def _margin(self, dispatch: Dispatch, prices: SalePrices) -> Floats:
-        return margin_of(self.sales, prices.paid, self.horizon.terms.rules)
+    def _offered(self, dispatch: Dispatch, prices: SalePrices) -> Floats:
+        """The price that each sale's reason is judged by."""
+        return self.sales.price
 
     def _own_reasons(
         self, dispatch: Dispatch, prices: SalePrices, margin: Floats
@@ -271,15 +273,41 @@ class Plant(Supplier[E, Dispatch]):
             response_mw += (reserves.place == place) * np.minimum(wanted_mw, room_mw).clip(min=0)
         return self.dispatch(on, energy_mw, response_mw)
 
+    def offered_prices(self, awards: Dispatch, prices: SalePrices) -> Floats:
+        return np.where(self.sales.are("inertia"), np.nan, self._offered(awards, prices))
+
+    def prospects(self, awards: Dispatch) -> Prospects:
+        """A unit's energy and its inertia win as one. Its response needs it to be on already."""
+        ratings, reserves, step_mw = self.ratings, self.reserves, self.horizon.step_mw
+        least = self.per_sale(
+            np.maximum(ratings.min_mw, step_mw) * (ratings.max_mw > 0),
+            np.maximum(self.response_step_mw, step_mw) * (reserves.max_mw > 0),
+            ratings.inertia_mws,
+        )
+        slot = np.arange(len(self.slots))
+        is_open, is_free = self._prospects_of_energy(awards)
+        return Prospects(
+            least,
+            decision=self.per_sale(slot, len(slot) + np.arange(len(reserves)), slot),
+            is_open=self.per_sale(is_open, awards.units_on[reserves.slot] > 0, False),
+            is_free=self.per_sale(is_free, False, False),
+        )
+
+    def _prospects_of_energy(self, dispatch: Dispatch) -> tuple[Mask | bool, Mask | bool]:
+        """The slots whose energy is open, and those in which it is free, as in `Prospects`."""
+        return False, False
+
     def explain(self, awards: Dispatch, prices: SalePrices) -> list[tuple[Reason, str]]:
-        ratings, volume, margin = self.ratings, awards.volume, self._margin(awards, prices)
+        ratings, volume, offered = self.ratings, awards.volume, self._offered(awards, prices)
+        margin = margin_of(offered, prices.paid, self.horizon.terms.rules)
         most = awards.on * self.per_sale(ratings.max_mw, self.reserves.max_mw, ratings.inertia_mws)
         on, (above_mw, below_mw) = (
             awards.units_on,
             self.room_mw(awards.units_on, *self.apart(volume)),
         )
         room_mw = self.per_sale(above_mw, self.reserves.least_room(above_mw, below_mw), 0.0)
-        is_full = room_mw <= _NO_HEADROOM * (on * ratings.max_mw)[self.slot]
+        is_full = (awards.on > 0) & (room_mw <= _NO_HEADROOM * (on * ratings.max_mw)[self.slot])
+        is_at_floor = is_full & self.per_sale(False, ~self.reserves.is_up, False)
         has_several = np.bincount(self.reserves.slot, minlength=len(on))[self.slot] > 1
         first, last = self._own_reasons(awards, prices, margin)
         is_energy = self.sales.are("energy")
@@ -288,9 +316,11 @@ class Plant(Supplier[E, Dispatch]):
             (is_energy & (volume != 0) & (prices.paid != prices.public), _BIDS_FOR_TRIP),
             *first,
             self._own_trip_rule(prices, margin),
+            ((margin < 0) & (volume > 0), NEEDED_WHOLE),
             (margin < 0, TOO_DEAR),
-            (margin == 0, MARGINAL),
-            (volume >= most * (1 - _WHOLE), IN_THE_MONEY),
+            *marginal(margin == 0, offered, prices.paid),
+            ((volume > 0) & (volume >= most * (1 - _WHOLE)), IN_THE_MONEY),
+            (is_at_floor, held_back("its output has no more room to fall")),
             (is_full & is_energy, held_back("its headroom is worth as much for response")),
             (is_full & has_several, held_back("its room is worth as much for its other products")),
             (is_full, held_back("its headroom is worth as much for energy")),

@@ -8,14 +8,18 @@ import numpy as np
 from clearing.documents.result import Reason
 from clearing.documents.terms import Rules
 from clearing.model.arrays import Floats, Mask
-from clearing.model.sales import Sales
+from clearing.model.sales import SAME_PRICE, Sales
 
-# Prices this close, as a fraction, are the same price.
-SAME_PRICE = 1e-5
+# What `{standing}` says of a sale, by the sign of its margin.
+_STANDING = {
+    1: "In the money",
+    0: "At the clearing price",
+    -1: "Its block as a whole is not above the clearing prices",
+}
 
 
 class Why(NamedTuple):
-    """The sentence may use `{margin}` and `{offer}`. It must tell nothing of other providers."""
+    """The sentence may use `{margin}`, `{standing}` and `{offer}`. It tells nothing of rivals."""
 
     code: Reason
     sentence: str
@@ -29,6 +33,14 @@ MARGINAL = Why(
 IN_THE_MONEY = Why(
     "in_the_money", "In the money: the clearing price is {margin} above the offered price."
 )
+WITHIN_STEP = Why(
+    "marginal", "Marginal: the offered price is less than one price step under the clearing price."
+)
+NEEDED_WHOLE = Why(
+    "needed_whole",
+    "Won although {margin} above the clearing price, because it was part of the cheapest "
+    "mix that meets the need. Make-whole covers any loss.",
+)
 NOT_NEEDED = Why(
     "not_needed",
     "Not all is taken, although the clearing price is {margin} above the offered price. "
@@ -36,11 +48,17 @@ NOT_NEEDED = Why(
 )
 
 
-def margin_of(sales: Sales, price: Floats, rules: Rules) -> Floats:
+def margin_of(offered: Floats, price: Floats, rules: Rules) -> Floats:
     """The price less the offered price, and exactly 0 if they are the same but for rounding."""
-    margin, noise = price - sales.price, SAME_PRICE * np.maximum(abs(price), abs(sales.price))
+    margin, noise = price - offered, SAME_PRICE * np.maximum(abs(price), abs(offered))
     is_rounding = (margin > 0) & (margin < (rules.price_step or 0.0) - noise)
     return np.where((abs(margin) > noise) & ~is_rounding, margin, 0)
+
+
+def marginal(applies: Mask, offered: Floats, price: Floats) -> list[tuple[Mask, Why]]:
+    """The rules for sales with no margin, whose price may still have been rounded up past them."""
+    is_rounded = price - offered > SAME_PRICE * np.maximum(abs(price), abs(offered))
+    return [(applies & is_rounded, WITHIN_STEP), (applies, MARGINAL)]
 
 
 def first_reasons(
@@ -49,7 +67,7 @@ def first_reasons(
     whys = [*(why for _, why in rules), otherwise]
     chosen = np.select([applies for applies, _ in rules], range(len(rules)), len(rules))
     units = [good.unit for good in sales.goods]
-    figures = chosen, abs(margin), sales.good, sales.offer
+    figures = chosen, margin, sales.good, sales.offer
     # The periods of a block mostly share one sentence, which is then written once.
     is_new = (np.diff(figures, prepend=-1) != 0).any(axis=0)
     columns = (each[is_new].tolist() for each in figures)
@@ -57,7 +75,9 @@ def first_reasons(
         (
             whys[rule].code,
             whys[rule].sentence.format(
-                margin=f"{size:.5g} per {units[good]} and hour", offer=sales.offers[offer]
+                margin=f"{abs(size):.5g} per {units[good]} and hour",
+                standing=_STANDING[(size > 0) - (size < 0)],
+                offer=sales.offers[offer],
             ),
         )
         for rule, size, good, offer in zip(*columns, strict=True)

@@ -39,6 +39,9 @@ class Renewables(Plant[RenewableOffer]):
     def _may_tie(self) -> tuple[bool, bool]:
         return True, False
 
+    def _prospects_of_energy(self, dispatch: Dispatch) -> tuple[bool, bool]:
+        return True, True
+
     def _own_reasons(
         self, dispatch: Dispatch, prices: SalePrices, margin: Floats
     ) -> tuple[Rules, Rules]:

@@ -22,9 +22,12 @@ from clearing.offers.storage_check import check
 _CHARGING = Why("charging", "Charging, and paying the clearing price for it.")
 _MAKES_ROOM = Why(
     "needed_whole",
-    "Discharges although {margin} above the clearing price, to charge in another period.",
+    "Discharges although {margin} above the clearing price, to make room for charging or for "
+    "down response.",
 )
-_KEEPS_ENERGY = held_back("its stored energy is worth as much for other periods or products")
+_KEEPS_ENERGY = held_back(
+    "its stored energy, or its room for more, has run out or is worth as much in other uses"
+)
 
 
 class Stores(Plant[StorageOffer]):
@@ -46,7 +49,7 @@ class Stores(Plant[StorageOffer]):
     ) -> tuple[Rules, Rules]:
         first = [
             (dispatch.volume < 0, _CHARGING),
-            ((dispatch.volume > 0) & (margin < 0), _MAKES_ROOM),
+            (self.sales.are("energy") & (dispatch.volume > 0) & (margin < 0), _MAKES_ROOM),
         ]
         return first, [(margin > 0, _KEEPS_ENERGY)]
 

@@ -13,7 +13,8 @@ from clearing.model.arrays import Floats
 from clearing.model.book import Book
 from clearing.model.need import Concern, Valuation, Verdict
 from clearing.model.sales import Awards
-from clearing.model.supplier import Account
+from clearing.model.supplier import Account, Prospects
+from clearing.settle.advice import Adviser, PublicFacts
 from clearing.settle.prices import Prices
 from clearing.settle.rows import award_rows
 
@@ -22,6 +23,8 @@ class Priced(NamedTuple):
     valuations: list[Valuation]  # for each need
     warnings: list[str]
     solvers_used: set[str]
+    others: Sequence[list[Valuation]] | None = ()
+    """Other valuations that would have done as well, or None if they could not be found."""
 
 
 @dataclass(frozen=True)
@@ -61,28 +64,37 @@ def priced_shapes(market: Market, books: Sequence[Book]) -> list[Times]:
 
 def settle(cleared: Cleared, shapes: Sequence[Times]) -> Settled:
     book, won = cleared.book, Awards.joined(cleared.awards)
-    prices = Prices(book, cleared.prices.valuations)
+    prices = Prices(book, cleared.prices.valuations, cleared.prices.others)
     of_sales = prices.of_sales(cleared.awards)
     reasons: list[tuple[Reason, str]] = []
     accounts: list[Account] = []
     commitment: list[Commitment] = []
     warnings, level_mwh = cleared.warnings + cleared.prices.warnings, np.empty(len(won.volume))
+    offered, prospects = np.empty(len(won.volume)), list[Prospects]()
     for (supplier, at), own in zip(book.parts(), cleared.awards, strict=True):
         reasons += supplier.explain(own, of_sales[at])
+        prospects.append(supplier.prospects(own))
+        offered[at] = supplier.offered_prices(own, of_sales[at])
         accounts += supplier.accounts(own, of_sales[at])
         commitment += supplier.commitment(own, of_sales[at])
         warnings += supplier.warnings(own)
         level_mwh[at] = supplier.levels_mwh(own)
     verdicts = zip(book.needs, cleared.verdicts, strict=True)
     valuations = zip(book.needs, cleared.prices.valuations, strict=True)
+    price_rows = list(prices.rows(shapes, refused_shortfall=cleared.refused_shortfall))
+    security = list(_security(book, cleared.verdicts))
+    outcomes = [row for need, value in valuations for row in need.outcomes(won, value)]
+    facts = PublicFacts(book, prices, price_rows, security, outcomes)
+    adviser = Adviser(book, facts, Prospects.joined(prospects), won.volume, of_sales.paid)
+    told = adviser.told(reasons)
     return Settled(
         is_met=all(verdict.is_met.all() for need, verdict in verdicts if need.is_enforced),
-        awards=award_rows(book, won.volume, of_sales, level_mwh, reasons),
+        awards=award_rows(book, won.volume, of_sales, offered, level_mwh, told),
         accounts=accounts,
         commitment=commitment,
-        prices=list(prices.rows(shapes, refused_shortfall=cleared.refused_shortfall)),
-        security=list(_security(book, cleared.verdicts)),
-        requirements=[row for need, value in valuations for row in need.outcomes(won, value)],
+        prices=price_rows,
+        security=security,
+        requirements=outcomes,
         warnings=warnings,
         concerns=[each for verdict in cleared.verdicts for each in verdict.concerns],
     )

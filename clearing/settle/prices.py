@@ -26,11 +26,23 @@ _NOTHING_LEFT = 1e-8
 
 
 class Prices:
-    def __init__(self, book: Book, valuations: Sequence[Valuation]) -> None:
+    def __init__(
+        self,
+        book: Book,
+        valuations: Sequence[Valuation],
+        others: Sequence[Sequence[Valuation]] | None,
+    ) -> None:
         self._book, self._valuations, self._rules = book, valuations, book.horizon.terms.rules
+        self._others = others
 
     def of(self, period: int, good: Good) -> float:
         return round_price(sum(each.price(period, good) for each in self._valuations))
+
+    def in_others(self, period: int, good: Good) -> list[float]:
+        """Its price under each other valuation that would have done as well. 0 if not known."""
+        if self._others is None:
+            return [0.0]
+        return [sum(each.price(period, good) for each in other) for other in self._others]
 
     def rows(self, shapes: Sequence[Times], *, refused_shortfall: bool) -> Iterator[PeriodPrices]:
         """Every period prices all of these shapes, whether or not they are offered in it."""

@@ -4,18 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from clearing.documents.result import Award, Reason, round_price
+from clearing.documents.result import Award, round_price
 from clearing.model.arrays import Floats, firsts, sum_by
 from clearing.model.book import Book
 from clearing.model.sales import SalePrices
+from clearing.settle.advice import Told
 
 
 def award_rows(
     book: Book,
     volume: Floats,
     prices: SalePrices,
+    offered_price: Floats,
     level_mwh: Floats,
-    reasons: list[tuple[Reason, str]],
+    told: Told,
 ) -> list[dict[str, Any]]:
     """From figures for each sale. A cluster's row gives the reason of its unit that won most."""
     sales, periods, price = book.sales, book.horizon.periods, prices.paid
@@ -34,6 +36,7 @@ def award_rows(
         volume,
         price[lead],
         payment,
+        np.where(np.isnan(offered_price), np.array(None), offered_price)[lead],
     )
     rows = [
         {
@@ -44,8 +47,8 @@ def award_rows(
             "volume": amount,
             "price": rate,
             "payment": paid,
-            "reason": reasons[sale][0],
-            "explanation": reasons[sale][1],
+            "reason": told.reasons[sale],
+            "explanation": told.explanations[sale],
             "delay_s": shapes[good][0],
             "delivery_time_s": shapes[good][1],
             "product": sales.product[sale],
@@ -54,8 +57,10 @@ def award_rows(
             "end": periods[period].end,
             "level_mwh": None,
             "trip_price": None,
+            "offered_price": asked,
+            "advice": told.advice.get(sale),
         }
-        for sale, offer, good, period, amount, rate, paid in zip(
+        for sale, offer, good, period, amount, rate, paid, asked in zip(
             *(column.tolist() for column in columns), strict=True
         )
     ]

@@ -1,4 +1,4 @@
-"""Whether a shortfall is for want of supply, because the need cost too much, or from rounding."""
+"""Whether a shortfall comes from too little supply, a limit, too high a cost, or rounding."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from clearing.documents.progress import ClearingError
-from clearing.model.need import Consumption
+from clearing.model.arrays import Floats
+from clearing.model.need import Cause, Consumption
 from clearing.model.program import NOISE, Program
 from clearing.model.whole import Model
 from clearing.solve.highs import OutOfTimeError
@@ -14,6 +15,8 @@ from clearing.solve.linear import LinearSolver
 
 # A shortfall that only the volume step causes costs this many times more.
 _INSISTENCE = 1e4
+# A limit is in the way if lifting it takes this fraction off the least shortfall.
+_LESS = 1e-4
 
 
 def short_by_rounding(
@@ -32,24 +35,51 @@ def short_by_rounding(
     return replace(program, cost=program.cost * np.where(need_not_be, _INSISTENCE, 1))
 
 
-def could_be_met(
-    program: Program,
-    linear: LinearSolver,
-    search: Callable[[Program], Program],
-    need: Consumption,
-    period: int,
-) -> bool:
-    """Clear again with every offer free, and only this period's shortfall to pay for."""
-    assert need.shortfall is not None
-    cost = np.zeros_like(program.cost)
-    cost[need.shortfall.column[period]] = 1.0
-    free_offers = replace(program, cost=cost)
-    try:
-        if need.is_short(linear.solve(free_offers).x)[period]:
-            return False
-    except OutOfTimeError:  # No way to meet it was found.
-        return False
-    try:
-        return not need.is_short(linear.solve(search(free_offers)).x)[period]
-    except ClearingError:  # Time ran out, so the relaxation's word stands.
-        return True
+class Shortfalls:
+    """Finds a cause by clearing again with every offer free, and one shortfall to pay for."""
+
+    def __init__(
+        self, model: Model, linear: LinearSolver, search: Callable[[Program], Program]
+    ) -> None:
+        self._model, self._linear, self._search = model, linear, search
+
+    def cause(self, need: Consumption, period: int) -> Cause:
+        assert need.shortfall is not None
+        column, cost = need.shortfall.column[period], np.zeros_like(self._model.program.cost)
+        cost[column] = 1.0
+        free = lifted = replace(self._model.program, cost=cost)
+        for other in self._model.consumptions:
+            lifted = other.lifted(lifted) or lifted
+        try:
+            return self._cause(free, lifted, column)
+        except OutOfTimeError:  # No way to meet it was found.
+            return Cause("supply", {})
+
+    def _cause(self, free: Program, lifted: Program, column: int) -> Cause:
+        """`lifted` is `free` without the other needs' hard limits. Relaxations spare searches."""
+        least = self._relaxed(free)[column]
+        if least <= NOISE and self._searched(free)[column] <= NOISE:
+            return Cause("shortfall_price", {})
+        if lifted is free:
+            return Cause("supply", {})
+        if (less := self._relaxed(lifted)[column]) > NOISE:
+            helps = less < least * (1 - _LESS)
+            return Cause("supply", self._in_the_way(lifted, self._relaxed) if helps else {})
+        is_met = self._searched(lifted)[column] <= NOISE
+        limits = self._in_the_way(lifted, self._searched) if is_met else {}
+        return Cause("requirement" if limits else "supply", limits)
+
+    def _in_the_way(self, lifted: Program, solve: Callable[[Program], Floats]) -> dict[str, str]:
+        """The limits that are passed when the least shortfall is reached with the least excess."""
+        is_excess = lifted.upper > self._model.program.upper
+        x = solve(replace(lifted, cost=is_excess + _INSISTENCE * lifted.cost))
+        return dict(pair for each in self._model.consumptions for pair in each.limits_passed(x))
+
+    def _relaxed(self, program: Program) -> Floats:
+        return self._linear.solve(program).x
+
+    def _searched(self, program: Program) -> Floats:
+        try:
+            return self._relaxed(self._search(program))
+        except ClearingError:  # Time ran out, so the relaxation's word stands.
+            return self._relaxed(program)

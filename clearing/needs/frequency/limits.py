@@ -9,7 +9,7 @@ import numpy as np
 from clearing.documents.goods import Kind
 from clearing.model.arrays import NONE, Floats, Indices, sum_by
 from clearing.model.expressions import Linear, Variables
-from clearing.model.need import HAIR, Consumption, Supplied, Verdict
+from clearing.model.need import HAIR, Cause, Concern, Consumption, Supplied, Verdict
 from clearing.model.program import Builder, Program, Solution
 from clearing.model.sales import Awards
 from clearing.needs.frequency.faults import Faults
@@ -165,11 +165,22 @@ class Limits(Consumption):
         columns = Columns(self.secured, self.inertia, self.damping, *of_losses)
         return Swings(self.faults, columns, self.responses)
 
-    def name_causes(self, verdict: Verdict, could_be_met: Callable[[int], bool]) -> None:
-        for period in np.flatnonzero(~verdict.is_met).tolist():
-            cause = "shortfall_price" if could_be_met(period) else "supply"
-            figures = verdict.figures[period]
-            figures.get("rise", figures)["shortfall_cause"] = cause
+    def name_causes(self, verdict: Verdict, cause_in: Callable[[int], Cause]) -> None:
+        for at in np.flatnonzero(~verdict.is_met).tolist():
+            cause, figures = cause_in(at), verdict.figures[at].get("rise", verdict.figures[at])
+            figures |= {
+                "shortfall_cause": cause.code,
+                "shortfall_requirements": sorted(cause.limits),
+            }
+            verdict.concerns += (
+                Concern(
+                    f"The volume of requirement {name!r}",
+                    self.faults.horizon.periods[at].id,
+                    figures["shortfall_mw"],
+                    f"{limit}, which keeps out offers that would secure more of the loss.",
+                )
+                for name, limit in cause.limits.items()
+            )
 
     def _by_period(self, kind: Kind) -> Linear:
         totals, periods = self.faults.sales.totals, len(self.faults.horizon)

@@ -81,6 +81,23 @@ class Staircases(Consumption):
         room = 2 * fraction[demands.period] * np.nan_to_num(abs(demands.most), posinf=0.0)
         return program.limiting(self._excess, forced, forced + room)
 
+    def lifted(self, program: Program) -> Program | None:
+        """Besides a maximum, steps with no minimum hold a volume at 0 or more."""
+        demands = self._demands
+        if np.isinf(demands.most).all():
+            return None
+        program = program.limiting(self._excess, demands.forced_excess, np.inf)
+        return program.limiting(self.shortfall, 0, np.inf)
+
+    def limits_passed(self, x: Floats) -> Iterator[tuple[str, str]]:
+        demands = self._demands
+        over = self._excess.value(x) - demands.forced_excess
+        under = self.shortfall.value(x) * ~demands.has_minimum
+        for at in np.flatnonzero(over + under > demands.horizon.speck_mw).tolist():
+            own, period = demands.requirements[at], demands.horizon.periods[demands.period[at]]
+            limit = f"ends at {demands.most[at]:,.9g}" if over[at] > under[at] else "starts at 0"
+            yield own.id, f"{limit} {own.unit} in period {period.id!r}"
+
     def lowered(self, program: Program, awards: Awards) -> Program:
         """Each staircase moves back by a hair of its volume, which favours the least payment."""
         demands = self._demands

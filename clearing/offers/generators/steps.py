@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from clearing.documents.generators import GeneratorOffer
-from clearing.model.arrays import Floats, Indices, Mask, matches, sum_by
+from clearing.model.arrays import Floats, Indices, Mask, largest_by, matches, sum_by
 from clearing.model.timeline import SAME_TIME_H
 from clearing.offers.slots import Slots
 
@@ -19,12 +19,12 @@ class Ladders:
 
     def __init__(self, offers: Sequence[GeneratorOffer], slots: Slots) -> None:
         rungs = [
-            (index, rung.above_mw, high - low, max(high, 0) - max(low, 0))
+            (index, rung.above_mw, high - low, max(high, 0) - max(low, 0), high)
             for index, offer in enumerate(offers)
             for rung, (low, high) in zip(offer.ladder, pairwise(offer.prices), strict=True)
             if high > low
         ]
-        owner, above_mw, rise, floored_rise = np.array(rungs, dtype=float).reshape(-1, 4).T
+        owner, above_mw, rise, floored_rise, price = np.array(rungs, dtype=float).reshape(-1, 5).T
         offered, self._slots = np.flatnonzero(slots.is_offered), len(slots)
         at, which = matches(slots.offer[offered], owner)
         self.slot: Indices = offered[at]
@@ -32,6 +32,7 @@ class Ladders:
         self.rise: Floats = rise[which]
         self.floored_rise: Floats = floored_rise[which]
         """The same with no price under 0."""
+        self._price: Floats = price[which]
         self.has_rungs: Mask = self._by_slot(np.ones(len(at))) > 0
 
     def cost_per_h(self, on: Floats, energy_mw: Floats) -> Floats:
@@ -39,9 +40,10 @@ class Ladders:
         above_mw = energy_mw[self.slot] - on[self.slot] * self.above_mw
         return self._by_slot(self.rise * above_mw.clip(min=0))
 
-    def rise_at(self, unit_mw: Floats) -> Floats:
-        """How far each slot's price is above the offer's `price`, at this output of one unit."""
-        return self._by_slot(self.rise * (unit_mw[self.slot] > self.above_mw))
+    def price_at(self, unit_mw: Floats, first_price: Floats) -> Floats:
+        """Each slot's price as it was offered, at this output of one unit."""
+        passed = np.where(unit_mw[self.slot] > self.above_mw, self._price, -np.inf)
+        return np.maximum(first_price, largest_by(self.slot, passed, self._slots, -np.inf))
 
     def _by_slot(self, figures: Floats) -> Floats:
         return sum_by(self.slot, figures, self._slots)

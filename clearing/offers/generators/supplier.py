@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
@@ -17,11 +16,17 @@ from clearing.offers.generators.check import check
 from clearing.offers.generators.fleet import Fleet
 from clearing.offers.generators.supply import GeneratorSupply
 from clearing.offers.plant import LARGER_TRIP, Dispatch, Rules, held_back
-from clearing.offers.reasons import Why, margin_of
+from clearing.offers.reasons import NO_VOLUME, Why, margin_of
 
 _NOT_RUNNING = Why("not_running", "No unit is on in this period.")
+_CANNOT_START = Why(
+    "not_running", "No unit can be on yet, because of its start time or its least time off."
+)
 _COMES_WITH_RUNNING = Why(
     "comes_with_running", "It comes with running, and inertia has no price in this period."
+)
+_UNWANTED_INERTIA = Why(
+    "comes_with_running", "It comes with running, and inertia has a negative price in this period."
 )
 _MUST_RUN = Why(
     "needed_whole",
@@ -35,13 +40,13 @@ _HELD_ON = Why(
 )
 _MUST_GIVE = Why(
     "needed_whole",
-    "Won although {margin} above the clearing price, because of its minimum output or its ramp. "
-    "Make-whole covers any loss.",
+    "Won although {margin} above the clearing price, because its minimum output, its ramp or its "
+    "down response needs that output. Make-whole covers any loss.",
 )
 _NOT_WORTH_RUNNING = Why(
     "too_lumpy",
-    "In the money but too lumpy: with its minimum output, its no-load and start costs and its "
-    "times, running more units would not have cut the total cost.",
+    "{standing}, but too lumpy: with its minimum output, its no-load and start costs and its "
+    "times, the cheapest mix that keeps every limit has no place for it.",
 )
 _AT_RUNG = held_back("the next step of its ladder is dearer than the clearing price")
 _RAMP = "its ramp limits it"
@@ -65,43 +70,65 @@ class Generators(Fleet):
             ~(self.is_ramped & self.reserves.has_spinning),
         )
 
-    def _margin(self, dispatch: Dispatch, prices: SalePrices) -> Floats:
+    def _offered(self, dispatch: Dispatch, prices: SalePrices) -> Floats:
         """On a ladder, that of the last MW, unless the next one is marginal."""
-        of_last, of_next = self._margins(dispatch, prices)
-        return np.where(of_next == 0, 0.0, of_last)
+        of_last, of_next = self._ladder_prices(dispatch)
+        is_marginal = margin_of(of_next, prices.paid, self.horizon.terms.rules) == 0
+        return np.where(is_marginal, of_next, of_last)
 
-    def _margins(self, dispatch: Dispatch, prices: SalePrices) -> Iterator[Floats]:
+    def _ladder_prices(self, dispatch: Dispatch) -> Iterator[Floats]:
         """Of each sale's last MW, and of its next."""
         energy_mw, _ = self.apart(dispatch.volume)
         each_mw = np.maximum(energy_mw / np.maximum(dispatch.units_on, 1), self.ratings.min_mw)
         for nudge_mw in (-2 * self.horizon.step_mw, 2 * self.horizon.step_mw):
-            rise = self.per_sale(self.ladders.rise_at(each_mw + nudge_mw), 0.0, 0.0)
-            sales = replace(self.sales, price=self.sales.price + rise)
-            yield margin_of(sales, prices.paid, self.horizon.terms.rules)
+            price = self.ladders.price_at(each_mw + nudge_mw, self.price)
+            yield self.per_sale(price, self.reserves.price, 0.0)
+
+    @property
+    def _cannot_start(self) -> Mask:
+        """The slots in which no unit can be on, whatever its price."""
+        return self.is_too_soon & (self.units_on_before == 0) | (self.held_off >= self.units)
+
+    @property
+    def _has_lump(self) -> Mask:
+        """The slots in which being on costs or forces something."""
+        return (self.min_mw > 0) | (self.no_load_cost > 0) | self.is_linked
+
+    def _prospects_of_energy(self, dispatch: Dispatch) -> tuple[Mask, Mask]:
+        # A lower `price` would not move a step of the ladder that its minimum is on.
+        starts_at_price = self.ladders.price_at(self.min_mw, self.price) == self.price
+        is_free = ~self._has_lump & (np.asarray(self.ratings.inertia_mws) == 0)
+        return starts_at_price & ~self._cannot_start, is_free
 
     def _own_reasons(
         self, dispatch: Dispatch, prices: SalePrices, margin: Floats
     ) -> tuple[Rules, Rules]:
         sales, is_off, is_energy = self.sales, dispatch.on == 0, self.sales.are("energy")
-        loses = (margin < 0) & (dispatch.volume > 0)
-        _, of_next = self._margins(dispatch, prices)
+        loses = is_energy & (margin < 0) & (dispatch.volume > 0)
+        _, next_price = self._ladder_prices(dispatch)
+        of_next = margin_of(next_price, prices.paid, self.horizon.terms.rules)
+        is_bound = (self.min_mw > 0) | self.is_ramped | self.reserves.has_down
         first = [
             (is_off & ~is_energy, _NOT_RUNNING),
+            (self.max_mw[self.slot] == 0, NO_VOLUME),
+            (is_off & self._cannot_start[self.slot], _CANNOT_START),
             self._own_trip_rule(prices, margin),
             ((margin == 0) & sales.are("inertia"), _COMES_WITH_RUNNING),
-            (loses & self.must_run[self.slot], _MUST_RUN),
+            ((margin < 0) & sales.are("inertia"), _UNWANTED_INERTIA),
+            (loses & (sales.forced > 0) & self.must_run[self.slot], _MUST_RUN),
             (loses & (sales.forced > 0), _HELD_ON),
-            (loses, _MUST_GIVE),
-            (is_off & (margin >= 0), _NOT_WORTH_RUNNING),
+            (loses & is_bound[self.slot], _MUST_GIVE),
+            (is_off & (margin >= 0) & self._has_lump[self.slot], _NOT_WORTH_RUNNING),
             ((margin > 0) & (of_next < 0), _AT_RUNG),
         ]
         by_trip, by_ramp = (
             is_energy & each[self.slot] for each in (self.is_credible, self.is_ramped)
         )
+        is_spinning = self.per_sale(False, self.reserves.is_spinning, False)
         return first, [
             (by_trip & by_ramp, held_back(f"{LARGER_TRIP}, or {_RAMP}")),
             (by_trip, held_back(LARGER_TRIP)),
-            (by_ramp, held_back(_RAMP)),
+            (by_ramp | is_spinning & self.is_ramped[self.slot], held_back(_RAMP)),
         ]
 
     def accounts(self, awards: Dispatch, prices: SalePrices) -> Iterator[Account]:

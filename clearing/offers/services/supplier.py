@@ -22,12 +22,20 @@ from clearing.model.horizon import Horizon
 from clearing.model.program import Builder
 from clearing.model.published import PublishedSales
 from clearing.model.sales import Awards, SalePrices
-from clearing.model.supplier import Account, Groups, Leeway, Span, Supplier, SupplierCheck
+from clearing.model.supplier import (
+    Account,
+    Groups,
+    Leeway,
+    Prospects,
+    Span,
+    Supplier,
+    SupplierCheck,
+)
 from clearing.offers import rounding
 from clearing.offers.services.check import problems
 from clearing.offers.services.families import families, generations
 from clearing.offers.services.lots import Lots
-from clearing.offers.services.reasons import explain
+from clearing.offers.services.reasons import Standings
 from clearing.offers.services.supply import ServiceSupply
 
 # A volume within this fraction of its maximum is whole.
@@ -78,7 +86,10 @@ class Services(Supplier[ServiceOffer, Awards]):
         return np.where(is_linked, 0.0, lots.most)
 
     def explain(self, awards: Awards, prices: SalePrices) -> list[tuple[Reason, str]]:
-        return explain(self.lots, self.sales, awards.volume, prices.paid)
+        return Standings(self.lots, awards.volume).explain(self.sales, prices.paid)
+
+    def prospects(self, awards: Awards) -> Prospects:
+        return Standings(self.lots, awards.volume).prospects()
 
     def accounts(self, awards: Awards, prices: SalePrices) -> Iterator[Account]:
         """One for each family, under the first of its offers that has no parent."""

@@ -1,0 +1,147 @@
+"""What an offer can count for, and how much of it may be bought, from a market's terms alone."""
+
+from collections.abc import Iterable
+from functools import cache
+from math import inf
+from typing import NamedTuple
+
+from clearing.documents.goods import INERTIA, Good
+from clearing.documents.periods import Period
+from clearing.documents.products import Direction, Product, definition
+from clearing.documents.requirements import Requirement
+from clearing.documents.terms import Terms
+from clearing.physics.steady import asked_share
+
+_DIRECTIONS: tuple[Direction, ...] = "up", "down"
+
+
+class Service(NamedTuple):
+    """A good as the swing equation sees it, with the product and the zone that its offer names."""
+
+    good: Good
+    product: str | None = None
+    zone: str | None = None
+
+    def completes(self, other: "Service") -> bool:
+        """Whether it is the other, with a product or a zone that the other leaves out."""
+        return all(theirs in (None, own) for own, theirs in zip(self, other, strict=True))
+
+    def weight_in(self, requirement: Requirement) -> float:
+        if not (self.product or self.good == INERTIA):
+            return 0.0
+        return requirement.weight(self.product or "", self.zone or "")
+
+
+class Maximum(NamedTuple):
+    """The most of a service that can be bought, in its own unit, and the words for that limit."""
+
+    volume: float = inf
+    words: str = ""
+
+
+class Counting:
+    """Each cause is a clause, and speaks of one period."""
+
+    def __init__(self, terms: Terms) -> None:
+        self._terms = terms
+        self._weights = cache(self._nonzero_weights)
+
+    def why_nothing(self, service: Service, period: Period, *, has_trip: bool) -> str | None:
+        """Why neither frequency nor a requirement has a use for it. None if one may have.
+
+        `has_trip` is whether a unit's trip is a loss to secure, even with no named loss.
+        """
+        of_frequency = self.why_not_frequency(service, period, has_trip=has_trip)
+        of_requirements = self.why_not_required(service, period)
+        if of_frequency is None or of_requirements is None:
+            return None
+        return "; ".join(filter(None, (of_requirements, of_frequency)))
+
+    def why_not_frequency(self, service: Service, period: Period, *, has_trip: bool) -> str | None:
+        """Why the frequency limits do not count it. None if they do."""
+        good, terms = service.good, self._terms
+        if good.kind == "response" and not good.shape:
+            return "its product has no times, so the frequency limits do not count it"
+        if terms.rules.security == "report":
+            return "the frequency limits are only reported, so nothing is bought for them"
+        if good.loss:
+            is_stated = (period.losses_mw | period.demand_losses_mw).get(good.loss)
+            return None if is_stated else f"there is no loss {good.loss!r} to reduce"
+        secured = [
+            direction
+            for direction in _DIRECTIONS
+            if any(period.losses_met_by(direction).values()) or (has_trip and direction == "up")
+        ]
+        if not secured:
+            return "there is no loss to secure"
+        if good == INERTIA:
+            return None
+        product = definition(good, terms.products)
+        if not (answered := list(filter(product.answers, secured))):
+            swing, lost = ("fall", "supply") if product.direction == "up" else ("rise", "demand")
+            return f"it answers only a {swing} in frequency, and there is no loss of {lost}"
+        if not product.counted_share:
+            return "its product has a counted_share of 0"
+        if not any(self._acts_in_time(product, direction) for direction in answered):
+            return "its product adds no power before frequency is past its limit"
+        return None
+
+    def why_not_required(self, service: Service, period: Period) -> str | None:
+        """Why no requirement buys it: empty if none is of its kind, and None if one may buy it."""
+        weights = self.weights(service, period)
+        if any(_may_want(requirement, weight, period) for requirement, weight in weights):
+            return None
+        for requirement, weight in weights:
+            how = "only limits it" if weight > 0 else "counts it against the volume to buy"
+            return f"requirement {requirement.id!r} {how}"
+        if not (of_kind := [r for r in self._terms.requirements if r.kind == service.good.kind]):
+            return ""
+        if service.good.kind == "response" and not service.product:
+            return "it names no product, and requirements count only named products"
+        for requirement in (each for each in of_kind if each.holds_in(period.id)):
+            zones = requirement.zones
+            if zones and service._replace(zone=zones[0]).weight_in(requirement) > 0:
+                own = f"it is in zone {service.zone!r}" if service.zone else "it names no zone"
+                return f"{own}, and requirement {requirement.id!r} counts only {_either(zones)}"
+        for requirement, _ in self._weights(service):
+            return f"requirement {requirement.id!r} holds only in other periods"
+        return "no requirement counts " + (repr(service.product) if service.product else "it")
+
+    def weights(self, service: Service, period: Period) -> list[tuple[Requirement, float]]:
+        """The requirements that count it in a period, each with its weight."""
+        return [pair for pair in self._weights(service) if pair[0].holds_in(period.id)]
+
+    def maximum(self, service: Service, period: Period) -> Maximum:
+        """The tightest. One with a negative weight is none, as other awards can make room in it."""
+        found = Maximum()
+        for requirement, weight in self.weights(service, period):
+            if min(requirement.weights.values(), default=1) < 0:
+                continue
+            if (volume := requirement.limits(period.id).most / weight) < found.volume:
+                words = f"the {volume:,.9g} {requirement.unit} that requirement {requirement.id!r}"
+                found = Maximum(volume, f"{words} allows")
+        return found
+
+    def _nonzero_weights(self, service: Service) -> list[tuple[Requirement, float]]:
+        pairs = ((each, service.weight_in(each)) for each in self._terms.requirements)
+        return [(requirement, weight) for requirement, weight in pairs if weight]
+
+    def _acts_in_time(self, product: Product, direction: Direction) -> bool:
+        """Whether a droop or a relay adds power between frequency's start and its limit."""
+        grid = self._terms.grid
+        start_hz, limit_hz = grid.start_deviation_hz, grid.limit_hz(direction)
+        return not product.follows_frequency or (
+            (product.trigger_deviation_hz or 0) < limit_hz
+            and asked_share(product, limit_hz) > asked_share(product, start_hz)
+        )
+
+
+def _may_want(requirement: Requirement, weight: float, period: Period) -> bool:
+    """A minimum of 0 may hide sealed steps. A negative weight makes room under a maximum."""
+    least, most = requirement.limits(period.id)
+    return least > -inf if weight > 0 else most < inf
+
+
+def _either(names: Iterable[str]) -> str:
+    first_few = [*map(repr, names)]
+    return " or ".join(first_few[:5]) + " or others" * (len(first_few) > 5)
