@@ -13,8 +13,6 @@ _WORDS = {
     "rocof": "RoCoF",
     "make_whole": "make-whole",
     "fixed_binary": "fixed-binary",
-    "supply": "not enough was offered",
-    "shortfall_price": "securing it costs more than the shortfall price",
 }
 
 
@@ -28,6 +26,18 @@ def figure(value: float | None, digits: int = 6) -> str:
 
 def words(code: str) -> str:
     return _WORDS.get(code, code.replace("_", " "))
+
+
+def shortfall_cause(fault: Security | Rise) -> str | None:
+    """None where the limits were only reported, as the clearing did not try to keep them."""
+    names = " and ".join(fault.shortfall_requirements)
+    several = len(fault.shortfall_requirements) > 1
+    limited = f"requirements {names} allow" if several else f"requirement {names} allows"
+    return {
+        "supply": "not enough was offered" + f", and {limited} only part of that" * bool(names),
+        "requirement": f"enough was offered, but {limited} no more",
+        "shortfall_price": "securing it costs more than the shortfall price",
+    }.get(fault.shortfall_cause or "")
 
 
 def speed(delay_s: float, delivery_time_s: float) -> str:

@@ -1,6 +1,6 @@
 """What an offer can count for, and how much of it may be bought, from a market's terms alone."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from math import inf
 from typing import NamedTuple
@@ -45,6 +45,47 @@ class Counting:
     def __init__(self, terms: Terms) -> None:
         self._terms = terms
         self._weights = cache(self._nonzero_weights)
+
+    def doubt(self, service: Service, least: float, periods: Sequence[Period]) -> str | None:
+        """What keeps an offer from counting in every one of its periods, whatever rivals offer.
+
+        `least` is its minimum, in MW or MW.s. Returns words that follow the offer's name, or None.
+        """
+        for doubt_in in (self._is_nothing, self._is_outranked, self._lacks_a_name):
+            if all(doubt_in(service, period) for period in periods):
+                return doubt_in(service, periods[0])
+        if all(least > self.maximum(service, period).volume for period in periods):
+            return (
+                f"cannot win: its least volume is above {self.maximum(service, periods[0]).words}"
+            )
+        return None
+
+    def _is_nothing(self, service: Service, period: Period) -> str | None:
+        # Where energy clears, a sealed offer may be a credible loss.
+        cause = self.why_nothing(service, period, has_trip=period.demand_mw is not None)
+        return cause and f"counts for nothing: {cause}"
+
+    def _is_outranked(self, service: Service, period: Period) -> str | None:
+        name = service.good.loss or ""
+        losses_mw = period.losses_mw if name in period.losses_mw else period.demand_losses_mw
+        if name and losses_mw.get(name, 0) < max(losses_mw.values(), default=0):
+            return f"counts for nothing, unless the losses above {name!r} are reduced too"
+        return None
+
+    def _lacks_a_name(self, service: Service, period: Period) -> str | None:
+        if (cause := self.why_not_required(service, period)) and any(
+            self.why_not_required(each, period) is None for each in self._completed(service)
+        ):
+            return f"counts only for the frequency limits, which may not need it: {cause}"
+        return None
+
+    def _completed(self, service: Service) -> Iterator[Service]:
+        """The same with each product and zone that it could add."""
+        products = self._terms.products.items()
+        alike = [name for name, product in products if product.good(name) == service.good]
+        for product in [service.product] if service.product or not alike else alike:
+            for zone in [service.zone] if service.zone else [None, *self._terms.zones]:
+                yield Service(service.good, product, zone)
 
     def why_nothing(self, service: Service, period: Period, *, has_trip: bool) -> str | None:
         """Why neither frequency nor a requirement has a use for it. None if one may have.

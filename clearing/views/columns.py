@@ -8,10 +8,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from clearing.documents.generators import FOR_EACH_UNIT
+from clearing.documents.result import Advice, Award
 
 Row = dict[str, Any]
 
 WHEN = ("period", "start", "end")
+ADVICE_COLUMNS = [f"advice.{name}" for name in Advice.model_fields]
 # They serve to price other shapes and to check the rounding, and would bury the prices.
 _NOT_PRICES = {"response_values", "step_prices", "unrounded"}
 _BY_SHAPE = {"response", "rise_response"}
@@ -47,6 +49,17 @@ def security_row(security: Mapping[str, Any]) -> Row:
 def commitment_row(commitment: Mapping[str, Any]) -> Row:
     """Its lists of idle times and of units stay whole, each in one cell."""
     return dict(commitment)
+
+
+def award_columns() -> list[str]:
+    return [*(name for name in Award.model_fields if name != "advice"), *ADVICE_COLUMNS]
+
+
+def award_row(award: Mapping[str, Any]) -> Row:
+    """Its advice has a column for each change."""
+    row = dict(award)
+    advice = dict(row.pop("advice", None) or ())
+    return row | {f"advice.{name}": change for name, change in advice.items()}
 
 
 def make_whole_row(owed: Mapping[str, Any]) -> Row:

@@ -5,8 +5,17 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import BaseModel
 
-from clearing.documents.result import Award, Commitment, MakeWhole, RequirementOutcome, Result
-from clearing.views.columns import WHEN, Row, make_whole_row, price_row, security_row, volume_rows
+from clearing.documents.result import Commitment, MakeWhole, RequirementOutcome, Result
+from clearing.views.columns import (
+    WHEN,
+    Row,
+    award_columns,
+    award_row,
+    make_whole_row,
+    price_row,
+    security_row,
+    volume_rows,
+)
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -30,7 +39,7 @@ def result_table(result: Result, name: str) -> "DataFrame":
             return table(security_row(each.model_dump()) for each in result.security)
         case "awards":
             owed = map(make_whole_row, map(vars, result.make_whole))
-            return table([*map(vars, result.awards), *owed], Award.model_fields)
+            return table([*map(award_row, map(vars, result.awards)), *owed], award_columns())
     if name not in _LISTS:
         raise ValueError(f"there is no table {name!r}; choose one of {', '.join(_NAMES)}")
     return table(map(vars, getattr(result, name)), _LISTS[name].model_fields)

@@ -121,7 +121,7 @@ def kind_of(advice):
     return "advice", " + ".join(name for name in CHANGES if getattr(advice, name) is not None)
 
 
-def trials(name, seed, most=3, spoil=lambda row: row):
+def trials(name, seed, most=3):
     """A few of one market's advised rows, of different kinds, each with whether it was true."""
     document, rng = MARKETS[name](seed), Random(seed)
     market = Market.model_validate(document | {"rules": document["rules"] | {"mip_gap": 0}})
@@ -129,7 +129,7 @@ def trials(name, seed, most=3, spoil=lambda row: row):
     rng.shuffle(advised)
     by_kind = {(kind_of(row.advice), row.kind): row for row in advised}
     for row in list(by_kind.values())[:most]:
-        yield row, is_kept(market, spoil(row), rng.choice([0.99, 0.9, 0.5]))
+        yield row, is_kept(market, row, rng.choice([0.99, 0.9, 0.5]))
 
 
 if __name__ == "__main__":

@@ -2,7 +2,11 @@
 
 import pytest
 
+from clearing import Market
+from clearing.documents.result import Advice
+from tests.clearing import advised
 from tests.clearing.markets import (
+    GRID,
     cleared,
     demands,
     generator,
@@ -11,10 +15,12 @@ from tests.clearing.markets import (
     over_time,
     period,
     reasons,
+    reduction,
     renewable,
     response,
     storage,
 )
+from tests.clearing.requirement_markets import ZONES, auction, need, sell, whole
 from tests.clearing.uneven import spanning
 
 SETTER = response("setter", 5000, 10, 1, provider="other")
@@ -119,3 +125,288 @@ def test_rows_are_in_time_order_when_a_block_skips_a_period():
     result = cleared(market(*offers, periods=demands(10, 10, 10, loss_mw=100)))
     for rows in (result.prices, result.security, result.commitment):
         assert [row.period for row in rows] == ["p1", "p2", "p3"]
+
+
+PRODUCTS = {
+    "fast": {"delay_s": 0.5, "delivery_time_s": 0.5},
+    "high": {"delivery_time_s": 1, "direction": "down"},
+    "reserve": {},
+    "unsure": {"delivery_time_s": 1, "counted_share": 0},
+}
+RIVAL = sell("rival", 3000, 20, "fast", provider="other", zone="north")
+TOTAL = need("total", ["fast"], min_mw=500)
+NORTH = TOTAL | {"zones": ["north"]}
+
+
+def with_requirements(offer, *requirements, loss_mw=0, **rules):
+    periods = [period(n, loss_mw) for n in (1, 2)]
+    terms = {"products": PRODUCTS, "zones": ZONES, "requirements": list(requirements)}
+    return market(offer, RIVAL, periods=periods, **rules) | terms
+
+
+def row_of(document, kind="response", period_id="p1"):
+    wanted = "x", kind, period_id
+    return next(r for r in cleared(document).awards if (r.offer, r.kind, r.period) == wanted)
+
+
+def fast(price=8, product="fast", **more):
+    return sell("x", 100, price, product, **more)
+
+
+UNNAMED = response("x", 100, 8, 0.5, delay_s=0.5)
+
+
+@pytest.mark.parametrize(
+    ("document", "words", "advice"),
+    [
+        (with_requirements(UNNAMED, TOTAL), "names no product", {"product": "fast"}),
+        (
+            with_requirements(UNNAMED, TOTAL, loss_mw=100),
+            "the frequency limits needed no more",
+            {"product": "fast"},
+        ),
+        (
+            with_requirements(UNNAMED, TOTAL, loss_mw=1000, security="report"),
+            "only reported",
+            {"product": "fast"},
+        ),
+        (
+            with_requirements(UNNAMED | {"price": 25, "min_mw": 9}, NORTH),
+            "names no product",
+            {"product": "fast", "zone": "north", "price_under": 20, "min_volume": 0},
+        ),
+        (with_requirements(fast(), NORTH), "names no zone", {"zone": "north"}),
+        (with_requirements(fast(zone="south"), NORTH), "in zone 'south'", {"zone": "north"}),
+        (with_requirements(fast(0), TOTAL | {"periods": ["p2"]}), "only in other periods", None),
+        (with_requirements(fast(8, "high"), loss_mw=500), "only a rise", {"product": "fast"}),
+        (with_requirements(fast(8, "reserve"), loss_mw=500), "no times", {"product": "fast"}),
+        (with_requirements(fast(8, "unsure"), loss_mw=500), "share of 0", {"product": "fast"}),
+        (
+            with_requirements(fast(8, "high"), need("net", {"fast": 1, "high": 0}, min_mw=9)),
+            "no requirement counts 'high'",
+            {"product": "fast"},
+        ),
+        (
+            with_requirements(fast(8, "high"), need("net", {"fast": 1, "high": -1}, min_mw=9)),
+            "'net' counts it against",
+            {"product": "fast"},
+        ),
+        (with_requirements(fast(), need("cap", ["fast"], max_mw=900)), "only limits it", None),
+    ],
+)
+def test_an_offer_that_counts_for_nothing_is_told_why(document, words, advice):
+    row = row_of(document)
+    assert (row.reason, row.advice) == ("counts_for_nothing", advice and Advice(**advice))
+    assert words in row.explanation
+    assert not advice or advised.is_kept(Market.model_validate(document), row, 0.99)
+
+
+def test_other_kinds_of_offer_can_count_for_nothing_too():
+    periods = [period(1, losses_mw={"unit": 0}), period(2)]
+    for offer, kind in [(reduction("x", 9, 1), "loss_reduction"), (inertia("x", 9, 1), "inertia")]:
+        assert row_of(market(offer, SETTER, periods=periods), kind).reason == "counts_for_nothing"
+    held = {"response": {"product": "high", "max_mw": 9, "price": 1}}
+    for plant in (generator("x", 50, 9, **held), storage("x", 50, 50, **held)):
+        document = market(plant, PEAKER, SETTER, periods=demands(300, loss_mw=100))
+        assert row_of(document | {"products": PRODUCTS}).reason == "counts_for_nothing"
+
+
+def test_a_price_of_0_or_one_that_a_maximum_lowers_comes_with_its_cause():
+    losses = [period(losses_mw={"unit": 1000, "link": 700})]
+    row = row_of(market(reduction("x", 9, 1, "link"), SETTER, periods=losses), "loss_reduction")
+    assert ("set by another loss than 'link'" in row.explanation, row.advice) == (True, None)
+
+    # With so little inertia, the nadir comes within a second.
+    light = [period(inertia_mws=10_000)]
+    late, grid = response("x", 100, 1, delay_s=20), GRID | {"max_rocof_hz_per_s": 9}
+    assert "too late" in row_of(market(late, SETTER, periods=light, grid=grid)).explanation
+
+    cheap = sell("cheap", 900, 3, "fast", zone="south", provider="other")
+    cap = need("cap", ["fast"], max_mw=100, zones=["south"])
+    document = with_requirements(fast(zone="south"), TOTAL, cap)
+    document["offers"].append(cheap)
+    row = row_of(document)
+    assert (row.reason, row.advice) == ("too_dear", Advice(price_under=3))
+    assert "'cap' lowers that price" in row.explanation
+
+
+@pytest.mark.parametrize(
+    ("limit", "rules", "most_mw", "least_mw"),
+    [
+        ({"min_mw": 100, "max_mw": 100}, {"pricing": "uniform"}, 100, 100),
+        ({"min_mw": 100, "max_mw": 100}, {}, 100, 0),
+        ({"min_mw": 60, "steps": [(40, 30)]}, {"pricing": "uniform"}, 100, 100),
+        ({"min_mw": 150, "max_mw": 210, "products": {"A": 2}}, {"volume_step_mw": 10}, 105, 100),
+    ],
+)
+def test_a_lump_over_a_maximum_is_told_what_fits(limit, rules, most_mw, least_mw):
+    offers = whole("x", 120, 5), sell("rival", 900, 12, provider="other")
+    document = auction(offers, need("total", **limit), **rules)
+    row = row_of(document)
+    assert (row.reason, row.advice) == ("over_maximum", Advice(min_volume=least_mw))
+    assert f"120 MW, is above the {most_mw} MW that requirement 'total'" in row.explanation
+    assert advised.is_kept(Market.model_validate(document), row, 1)
+
+
+def test_a_maximum_elsewhere_keeps_out_what_wins_with_it():
+    bounds = {"min_mw": 100, "max_mw": {"p1": 500, "p2": 100}}
+    offers = whole("x", 120, 5, block=True), sell("rival", 900, 12, provider="other")
+    row = row_of(auction(offers, need(**bounds), periods=2))
+    assert (row.reason, "allows in period 'p2'" in row.explanation) == ("over_maximum", True)
+
+    unit = generator("x", 100, 9, inertia_constant_s=5)
+    cap = {"requirements": [{"id": "cap", "kind": "inertia", "max_mws": 400}]}
+    row = row_of(market(unit, PEAKER, periods=demands(300)) | cap, "energy")
+    assert (row.reason, row.advice) == ("over_maximum", None)
+    assert "inertia, 500 MW.s, is above the 400 MW.s" in row.explanation
+
+
+def test_a_block_is_advised_its_mean_price():
+    periods = [spanning(1, 0, 1, 1000), spanning(2, 1, 4, 1000)]
+    offers = response("x", 100, 7, 1, block=True), response("night", 5000, 2, 1, periods=["p2"])
+    row = row_of(market(*offers, SETTER, periods=periods))
+    assert row.advice == Advice(price_under=(10 * 1 + 2 * 3) / 4)
+
+
+def test_no_price_is_promised_where_a_block_left_it_to_the_solver():
+    """The block sets only the sum of the two prices, so either one might as well be 0."""
+    offers = sell("x", 500, 35), sell("block", 900, 10, block=True, provider="other")
+    result = cleared(auction(offers, need(min_mw=400), periods=2))
+    assert sum(over_time(result, "x", "response", "price")) == 20
+    assert over_time(result, "x", "response", "advice") == [None, None]
+
+
+def test_advice_is_the_same_whatever_rivals_offer_at_the_same_prices():
+    others = [
+        [sell("a", 900, 12, provider="other")],
+        [sell("b", 40, 3, provider="other"), sell("c", 70, 12), whole("d", 500, 11, provider="z")],
+    ]
+    rows = [row_of(auction([whole("x", 50, 15), *each], need(min_mw=100))) for each in others]
+    assert rows[0] == rows[1]
+    assert rows[0].advice == Advice(price_under=12, min_volume=0)
+
+
+def test_two_winners_that_share_a_capacity_do_not_each_win_instead():
+    site = {"shared_capacity": "site"}
+    offers = sell("x", 100, 1, **site), sell("y", 100, 1, "B", **site), sell("b", 900, 9, "B")
+    result = cleared(auction(offers, need(min_mw=30), need("b", "B", min_mw=200)))
+    for row in (each for each in result.awards if each.offer != "b"):
+        assert (row.volume, row.reason) == ({"x": 30, "y": 70}[row.offer], "sibling_won")
+        assert "won part of the shared capacity 'site'" in row.explanation
+        assert "instead" not in row.explanation
+
+
+@pytest.mark.parametrize(
+    ("offers", "reason"),
+    [
+        # Its sibling leaves room for its minimum, but the need does not.
+        (
+            [
+                sell("x", 9000, 8, min_mw=900, shared_capacity="s"),
+                sell("y", 9000, 1, "B", shared_capacity="s"),
+            ],
+            "too_lumpy",
+        ),
+        # A parent of 0 MW that nothing excludes is no cause.
+        ([sell("basket", 0, 0), whole("x", 900, 8, parent="basket")], "too_lumpy"),
+        # It is needed for product B, and its child's gain of 10 does not cover its loss of 400.
+        ([whole("x", 100, 4, "B"), sell("c", 10, 9, parent="x")], "needed_whole"),
+    ],
+)
+def test_a_link_is_blamed_only_where_it_is_the_cause(offers, reason):
+    needs = need(min_mw=100), need("b", "B", min_mw=50)
+    document = auction([*offers, sell("rival", 900, 10, provider="other")], *needs)
+    if reason == "too_lumpy":
+        document["offers"].append(sell("spare", 900, 50, "B", provider="other"))
+    assert row_of(document).reason == reason
+
+
+def test_a_lumpy_block_that_gains_in_all_is_not_too_dear_in_its_cheap_period():
+    offers = [whole("x", 900, 5, block=True), sell("a", 900, 20), sell("b", 900, 2, periods=["p2"])]
+    result = cleared(auction(offers, need(min_mw=100), periods=2))
+    assert over_time(result, "x", "response", "reason") == ["too_lumpy", "too_lumpy"]
+
+
+def test_a_unit_that_cannot_start_in_time_is_not_called_lumpy_or_dear():
+    for fields in ({"start_time_h": 2}, {"min_down_h": 4, "initial_h": 1, "price": 500}):
+        unit = generator("x", 50, 9) | fields
+        row = row_of(market(unit, PEAKER, periods=demands(300)), "energy")
+        assert (row.reason, row.advice) == ("not_running", None)
+
+
+def test_a_ladder_is_offered_at_the_step_that_its_output_is_on():
+    ladder = [{"above_mw": 100, "price": 45}, {"above_mw": 200, "price": 120}]
+    unit = generator("x", 300, 20, ladder=ladder, inertia_constant_s=5)
+    result = cleared(market(unit, PEAKER, periods=demands(50, 150, 400, 1250)))
+    assert over_time(result, "x", field="offered_price") == [20, 45, 45, 120]
+    assert over_time(result, "x", "inertia", "offered_price") == [None] * 4
+
+
+@pytest.mark.parametrize(
+    ("offered_mw", "limit", "rules", "cause", "names"),
+    [
+        (3300, {"min_mw": 900, "steps": [(300, 8)]}, {}, "requirement", ["total"]),
+        (3300, {"max_mw": 1200}, {}, "requirement", ["total"]),
+        (1500, {"max_mw": 1200}, {}, "supply", ["total"]),
+        (1200, {"max_mw": 1200}, {}, "supply", []),
+        (3300, {"max_mw": 2500}, {"shortfall_price": 1}, "shortfall_price", []),
+    ],
+)
+@pytest.mark.parametrize("product", ["fast", "high"])
+def test_a_shortfall_names_the_requirement_in_its_way(
+    offered_mw, limit, rules, cause, names, product
+):
+    losses = {
+        "losses_mw": {},
+        "losses_mw" if product == "fast" else "demand_losses_mw": {"u": 1800},
+    }
+    requirements = [need("total", [product], **limit), need("loose", [product], max_mw=3000)]
+    document = market(sell("x", offered_mw, 5, product), periods=[period() | losses], **rules)
+    result = cleared(document | {"products": PRODUCTS, "requirements": requirements})
+    fault = result.security[0].rise or result.security[0]
+    assert (fault.shortfall_cause, fault.shortfall_requirements) == (cause, names)
+    assert any("'total' ends at 1,200 MW" in each for each in result.warnings) == bool(names)
+
+
+def test_a_maximum_that_only_a_lump_or_another_period_runs_into_is_the_cause():
+    for offer, periods in [
+        (whole("x", 1500, 5, "fast"), ["p1"]),
+        (sell("x", 1500, 5, "fast", block=True), ["p2"]),
+    ]:
+        cap = need("cap", ["fast"], max_mw=1200 if offer.get("min_mw") else 400, periods=periods)
+        document = market(offer, periods=[period(1), period(2)])
+        first, _ = cleared(document | {"products": PRODUCTS, "requirements": [cap]}).security
+        assert (first.shortfall_cause, first.shortfall_requirements) == ("requirement", ["cap"])
+
+
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [
+        *(("names", seed) for seed in (0, 1, 31)),
+        *((name, 1) for name in ("services", "energy")),
+        *(
+            pytest.param(name, seed, marks=pytest.mark.slow)
+            for name in advised.MARKETS
+            for seed in range(2, 6)
+        ),
+    ],
+)
+def test_advice_that_is_taken_puts_the_offer_in_the_money(name, seed):
+    trials = list(advised.trials(name, seed))
+    assert trials or seed > 1
+    assert [row for row, was_true in trials if not was_true] == []
+
+
+@pytest.mark.parametrize(
+    ("document", "wrong"),
+    [
+        (with_requirements(fast(25), TOTAL), {"price_under": 21}),
+        (with_requirements(UNNAMED, TOTAL), {"product": "high"}),
+        (with_requirements(fast(), NORTH), {"zone": "south"}),
+        (with_requirements(whole("x", 3000, 8, "fast"), TOTAL), {"min_volume": 2000}),
+    ],
+)
+def test_the_property_fails_for_wrong_advice(document, wrong):
+    parsed, row = Market.model_validate(document), row_of(document)
+    assert advised.is_kept(parsed, row, 0.99)
+    assert not advised.is_kept(parsed, row.model_copy(update={"advice": Advice(**wrong)}), 0.99)

@@ -5,11 +5,12 @@ from typing import Annotated, Any
 from urllib.parse import quote
 
 from fastapi import APIRouter, Query, Response
+from pydantic import BaseModel, ConfigDict
 
 from clearing.documents.fields import Name
 from clearing.documents.offers import Offer
 from freqclear.actions import replacements
-from freqclear.actions.offer_files import download_offers, repeats_in
+from freqclear.actions.offer_files import doubts_about, download_offers, repeats_in
 from freqclear.actions.offers import Submission
 from freqclear.actions.replacements import Versions
 from freqclear.auctions import gate
@@ -51,6 +52,14 @@ class Offers(Listing[Offer]):
     changes: Changes
 
 
+class NoticedOffer(BaseModel):
+    """One offer with all of its fields, and what to check in it."""
+
+    model_config = ConfigDict(extra="allow")
+
+    notices: list[str]
+
+
 def _with_receipt(status: int) -> dict[int | str, dict[str, Any]]:
     meaning = "Signed proof of the change, as a JWS. Check it against `GET /v1/public-key`."
     header = {"description": meaning, "schema": {"type": "string"}}
@@ -60,7 +69,7 @@ def _with_receipt(status: int) -> dict[int | str, dict[str, Any]]:
 @routes.post(
     _BOOK,
     status_code=201,
-    response_model=Offer | Offers,
+    response_model=Offer | Offers | NoticedOffer,
     dependencies=[Arriving],
     responses=_with_receipt(201),
     openapi_extra=takes(Offer | list[Offer], table=OfferOptions, retry=True),
@@ -72,12 +81,13 @@ def submit_offers(call: Keyed, auction: Name, body: Body) -> Response:
     notices += repeats_in(call, auction, submitted)
 
     def respond(change: Change) -> Response:
+        told = notices + doubts_about(change.auction.terms, (each.offer for each in submitted))
         if len(submitted) != 1 or submitted[0].is_listed:
-            return with_notices(page_reply(call.request, Page(change.documents), 201), notices)
+            return with_notices(page_reply(call.request, Page(change.documents), 201), told)
         offer = submitted[0].offer
         whose = f"?provider={quote(offer.provider, safe='')}" if call.caller.is_operator else ""
         location = f"/v1/auctions/{auction}/offers/{quote(offer.id, safe='')}{whose}"
-        return tagged(change.documents[0], 201, location)
+        return with_notices(tagged(change.documents[0], 201, location), told)
 
     return Submission(call, auction, body.data).apply(lambda book: book.add(submitted), respond)
 
@@ -118,7 +128,8 @@ def replace_offers(call: Keyed, auction: Name, body: Body) -> Response:
 
     def respond(change: Change) -> Response:
         versions = replacements.of_offers(call, auction, provider, submitted, change.documents)
-        return with_notices(replaced_reply(call, versions, options), notices)
+        doubts = doubts_about(change.auction.terms, (each.offer for each in submitted))
+        return with_notices(replaced_reply(call, versions, options), notices + doubts)
 
     return Submission(call, auction, body.data, dry_run=options.dry_run).apply(
         lambda book: book.replace(provider, None, submitted, _if_match(call)), respond
@@ -136,7 +147,7 @@ def get_offer(call: Keyed, auction: Name, offer: Name, provider: Whose = None) -
 
 @routes.put(
     _ONE,
-    response_model=Offer,
+    response_model=Offer | NoticedOffer,
     dependencies=[Arriving],
     responses=_with_receipt(200),
     openapi_extra=takes(Offer, retry=True, match=True),
@@ -146,6 +157,8 @@ def replace_offer(
 ) -> Response:
     """The whole offer, under the same id. It is refused if it would orphan a child."""
     document = body.json()
+    if isinstance(document, dict):  # A reply can be sent back as it is.
+        document.pop("notices", None)
     if call.caller.is_operator:
         provider = provider or reading.provider_named_in(document)
 
@@ -154,8 +167,11 @@ def replace_offer(
         new = reading.replacing(old, document, call.settings)
         return book.replace(old.provider, old.id, [new], _if_match(call))
 
-    submission = Submission(call, auction, body.data, offer)
-    return submission.apply(check, lambda change: tagged(change.documents[0]))
+    def respond(change: Change) -> Response:
+        doubts = doubts_about(change.auction.terms, stored.parsed(change.documents))
+        return with_notices(tagged(change.documents[0]), doubts)
+
+    return Submission(call, auction, body.data, offer).apply(check, respond)
 
 
 @routes.delete(

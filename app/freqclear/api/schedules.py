@@ -11,7 +11,11 @@ from fastapi import APIRouter, Query, Response
 from clearing.documents.fields import Name
 from clearing.documents.offers import Offer
 from freqclear.actions import schedules
-from freqclear.actions.offer_files import download_standing_offers, standing_repeats_in
+from freqclear.actions.offer_files import (
+    download_standing_offers,
+    standing_doubts_about,
+    standing_repeats_in,
+)
 from freqclear.actions.replacements import of_standing_offers
 from freqclear.actions.standing import StandingChange
 from freqclear.api.offers import Offers, Whose, replaced_reply
@@ -141,7 +145,12 @@ def submit_standing_offers(call: Keyed, schedule: Name, _: InOwnTurn, body: Body
     """One provider's offers, which enter each auction that the schedule opens from now on."""
     change, notices = _read(call, schedule, body, from_query(OfferOptions, call.request))
     notices += standing_repeats_in(call, schedule, change.submitted)
-    return change.apply(lambda new: with_notices(page_reply(call.request, Page(new), 201), notices))
+
+    def respond(documents: list[str]) -> Response:
+        doubts = standing_doubts_about(call, schedule, change.submitted)
+        return with_notices(page_reply(call.request, Page(documents), 201), notices + doubts)
+
+    return change.apply(respond)
 
 
 @routes.put(
@@ -158,7 +167,8 @@ def replace_standing_offers(call: Keyed, schedule: Name, _: InOwnTurn, body: Bod
 
     def respond(documents: list[str]) -> Response:
         versions = of_standing_offers(call, schedule, change.provider, change.submitted, documents)
-        return with_notices(replaced_reply(call, versions, options), notices)
+        doubts = standing_doubts_about(call, schedule, change.submitted)
+        return with_notices(replaced_reply(call, versions, options), notices + doubts)
 
     return change.apply(respond)
 

@@ -23,7 +23,7 @@ from clearing.documents.terms import SecurityRule
 from freqclear.faults import Outcome, outcomes, shortfalls
 from freqclear.files import export
 from freqclear.files.export import Value
-from freqclear.labels import binding, speed, words
+from freqclear.labels import binding, shortfall_cause, speed, words
 
 MOST_ROWS = 60
 IS_SECURE = {"secure": "yes", "not secure": "NO", "no frequency limits": "no limits"}
@@ -128,7 +128,7 @@ def _shortfall(unsecured: Sequence[Security]) -> export.Table:
             fault.shortfall_mw,
             fault.loss_mw,
             binding(fault),
-            fault.shortfall_cause and words(fault.shortfall_cause),
+            shortfall_cause(fault),
         ]
         for row in unsecured
         for name, fault in shortfalls(row).items()

@@ -25,8 +25,9 @@ class BookCalls(Connection):
     ) -> Rows:
         reply = self._change(method, path, body_of(offers), query=options, **how)
         # A file of JSON may hold one offer, and then so does the reply.
+        notices = reply.pop("notices", [])
         stored = Rows(reply.get("items", [dict(reply)]), _COLUMNS)
-        stored.notices, stored.receipt = reply.get("notices", []), reply.receipt
+        stored.notices, stored.receipt = notices, reply.receipt
         stored.changes = reply.get("changes")
         stored.etag = reply.etag if method == "PUT" else None
         return stored

@@ -9,9 +9,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from clearing.documents.result import Award, Commitment, MakeWhole
+from clearing.documents.result import Commitment, MakeWhole
 from clearing.documents.statements import Statement
 from clearing.views.columns import (
+    award_columns,
+    award_row,
     commitment_row,
     has_make_whole_rows,
     make_whole_row,
@@ -117,7 +119,8 @@ class TraderCalls(BookCalls):
         path = path_of("auctions", auction, "awards")
         for part_s in waits(wait_s):
             try:
-                return self._list(path, Rows(columns=Award.model_fields), wait=part_s, **filters)
+                rows = Rows(columns=award_columns(), as_row=award_row)
+                return self._list(path, rows, wait=part_s, **filters)
             except NotClearedError as error:
                 refusal = error
                 if not part_s or self.auction(auction)["state"] == "cancelled":

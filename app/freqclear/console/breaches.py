@@ -7,7 +7,7 @@ from typing import NamedTuple
 from clearing.documents.result import RequirementOutcome, Rise, Security
 from clearing.documents.terms import Terms
 from freqclear.faults import shortfalls
-from freqclear.labels import binding, figure, words
+from freqclear.labels import binding, figure, shortfall_cause
 from freqclear.results.flags import Flag
 from freqclear.results.views import ResultView
 
@@ -69,4 +69,4 @@ def _unsecured(fault: Security | Rise, in_event: str) -> Breach:
     if fault.shortfall_cause is None:  # Only a limit that was enforced has a cause.
         return Breach(f"not secure{in_event}", f"{unsecured}.{limits}", is_shortfall=False)
     badge = f"{figure(fault.shortfall_mw, 4)} MW short{in_event}"
-    return Breach(badge, f"{unsecured}: {words(fault.shortfall_cause)}.{limits}")
+    return Breach(badge, f"{unsecured}: {shortfall_cause(fault)}.{limits}")

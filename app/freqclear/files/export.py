@@ -23,7 +23,7 @@ from clearing.documents.result import (
 )
 from clearing.documents.statements import ProviderTotal, Settlement, Statement, StatementLine
 from clearing.settle.statements import NOTHING, statements
-from clearing.views.columns import make_whole_row
+from clearing.views.columns import ADVICE_COLUMNS, award_row, make_whole_row
 from freqclear.files.errors import FileError
 from freqclear.files.fields import alternatives, fields_of
 
@@ -90,13 +90,16 @@ def _slug(text: str) -> str:
     return "-".join(re.findall("[A-Za-z0-9]+", plain))[:_LONGEST_SLUG]
 
 
-def _table_of(name: str, model: type[BaseModel], rows: Iterable[BaseModel]) -> Table:
+def _table_of(
+    name: str, model: type[BaseModel], rows: Iterable[BaseModel], but: Sequence[str] = ()
+) -> Table:
     """A field that documents leave out while it is empty has a column only if a row fills it."""
     listed = list(rows)
     columns = [
         column
         for column, field in model.model_fields.items()
-        if not field.exclude_if or any(getattr(row, column) is not None for row in listed)
+        if column not in but
+        and (not field.exclude_if or any(getattr(row, column) is not None for row in listed))
     ]
     columns.sort(key=lambda name: _ADDED_LAST.index(name) if name in _ADDED_LAST else -1)
     cells = [[_cell(getattr(row, column)) for column in columns] for row in listed]
@@ -110,10 +113,13 @@ def awards_table(
 
     `amounts` are from `amounts_in_cents`. As the column `amount`, they add up to the statements.
     """
-    table = _table_of("awards", Award, awards)
+    table = _table_of("awards", Award, awards, but=("offered_price", "advice"))
     owed = [list(map(make_whole_row(vars(each)).get, table.columns)) for each in make_whole]
     cents = ([amounts.get(_identity(row), NOTHING)] for row in (*awards, *make_whole))
-    return replace(table, rows=table.rows + owed).extended(["amount"], cents)
+    table = replace(table, rows=table.rows + owed).extended(["amount"], cents)
+    more = ["offered_price", *ADVICE_COLUMNS]
+    rows = [*(award_row(vars(each)) for each in awards), *({} for _ in make_whole)]
+    return table.extended(more, (list(map(row.get, more)) for row in rows))
 
 
 def amounts_in_cents(
@@ -168,8 +174,9 @@ def _prices(prices: PeriodPrices) -> Iterator[tuple[str | None, list[Value]]]:
 
 def security_table(security: Sequence[PublicSecurity], outcomes: Mapping[str, str]) -> Table:
     """Only what is public. The `rise.` columns are empty where no demand can be lost."""
-    of_fall = [name for name in PublicSecurity.model_fields if name not in ("rise", *_TIMES)]
-    of_rise = list(Rise.model_fields)
+    last = "shortfall_requirements"
+    of_fall = [name for name in PublicSecurity.model_fields if name not in ("rise", last, *_TIMES)]
+    of_rise = [name for name in Rise.model_fields if name != last]
     rows = [
         [_cell(getattr(row, name)) for name in of_fall]
         + [_cell(getattr(row.rise, name)) if row.rise else None for name in of_rise]
@@ -177,7 +184,8 @@ def security_table(security: Sequence[PublicSecurity], outcomes: Mapping[str, st
     ]
     table = Table("security", of_fall + [f"rise.{name}" for name in of_rise], rows)
     more = ([*_times(row), outcomes[row.period]] for row in security)
-    return table.extended([*_TIMES, "outcome"], more)
+    limits = ([_cell(getattr(x, last, None)) for x in (row, row.rise)] for row in security)
+    return table.extended([*_TIMES, "outcome"], more).extended([last, f"rise.{last}"], limits)
 
 
 def _times(row: PeriodPrices | PublicSecurity) -> list[Value]:

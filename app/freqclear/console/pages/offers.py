@@ -11,7 +11,7 @@ from fastapi import APIRouter, Depends, Query, Response
 from clearing.documents.fields import Label, Name
 from clearing.documents.terms import Terms
 from freqclear.actions import replacements
-from freqclear.actions.offer_files import download_offers, repeats_in
+from freqclear.actions.offer_files import doubts_about, download_offers, repeats_in
 from freqclear.actions.offers import Submission
 from freqclear.auctions import gate
 from freqclear.auctions.gate import Auction
@@ -51,9 +51,12 @@ class View:
     provider: Label = ""
     search: Annotated[str, Query(max_length=1_000)] = ""
     cursor: str | None = None
+    saved: Label = ""
+    """The id of an offer that was just saved, and has a notice. It is one of `whose` offers."""
+    whose: Label = ""
 
     def of(
-        self, connection: sa.Connection, rows: sa.Select[Any], terms: Terms
+        self, connection: sa.Connection, rows: sa.Select[Any], terms: Terms, notices: Sequence[str]
     ) -> dict[str, object]:
         """What `offers.html` needs to list it."""
         found, count = stored.browse(
@@ -65,7 +68,13 @@ class View:
         def write_periods(ids: list[str]) -> str:
             return periods.written(sorted(ids, key=lambda id: place.get(id, len(place))))
 
+        if self.saved:
+            row = rows.selected_columns
+            own = rows.where(row.id == self.saved, row.provider == self.whose)
+            saved = stored.parsed(connection.scalars(own.with_only_columns(row.document)))
+            notices = doubts_about(terms, saved)
         return {
+            "notices": notices,
             "offers": found.items,
             "cursor": found.next_cursor,
             "count": count,
@@ -104,6 +113,7 @@ def upload_offers(call: Keyed, auction_id: Name, post: PostedFile) -> Response:
         else:
             notices += repeats_in(call, auction_id, new)
             reply = _submit(call, auction_id, lambda book: book.add(new), "uploaded", upload.data)
+        notices += doubts_about(_find(call, auction_id).terms, (each.offer for each in new))
         if notices:  # A redirect's link holds no words, so the page itself is the reply.
             return _listing(call, auction_id, upload_form(call), {}, View(), notices)
         return reply
@@ -118,7 +128,7 @@ def new_offer(call: Keyed, auction_id: Name, kind: Kind = "response") -> Respons
 @routes.post("/offers/new", dependencies=[Arriving])
 def submit_offer(call: Keyed, auction_id: Name, post: Posted, kind: Kind = "response") -> Response:
     def add(new: Submitted) -> Response:
-        return _submit(call, auction_id, lambda book: book.add([new]), "saved")
+        return _submit(call, auction_id, lambda book: book.add([new]), "saved", saved=[new])
 
     return OfferEditor(call, _find(call, auction_id)).add(post, kind, add)
 
@@ -137,6 +147,7 @@ def change_offer(call: Keyed, auction_id: Name, id: Name, provider: Name, post: 
             lambda book: book.replace(provider, id, new, require),
             "saved" if new else "withdrawn",
             offer_id=id,
+            saved=new,
         )
 
     return OfferEditor(call, _find(call, auction_id)).change(post, provider, id, replace)
@@ -161,9 +172,18 @@ def _submit(
     done: str,
     file: bytes = b"",
     offer_id: str | None = None,
+    saved: Sequence[Submitted] = (),
 ) -> Response:
-    submission = Submission(call, auction_id, file, offer_id, keeps_receipt=True)
-    return submission.apply(check, lambda _: see(f"/auctions/{auction_id}/offers", done=done))
+    def respond(change: Change) -> Response:
+        doubts = doubts_about(change.auction.terms, (each.offer for each in saved))
+        return see(f"/auctions/{auction_id}/offers", done=done, **with_notice(saved, doubts))
+
+    return Submission(call, auction_id, file, offer_id, keeps_receipt=True).apply(check, respond)
+
+
+def with_notice(saved: Sequence[Submitted], doubts: Sequence[str]) -> dict[str, str]:
+    """The query that shows the doubts about a form's offer, as a link may hold no words."""
+    return {"saved": saved[0].offer.id, "whose": saved[0].offer.provider} if doubts else {}
 
 
 def _replace_all(
@@ -197,7 +217,7 @@ def _listing(
     with call.reading() as connection:
         auction, provider = gate.find(connection, auction_id), view.provider
         rows = stored.seen_in(call.caller, auction.id, provider or None)
-        listed = view.of(connection, rows, auction.terms)
+        listed = view.of(connection, rows, auction.terms, notices)
         excluded = exclusions.listing(connection, call.caller, auction.id, None).items
         refusals = standing.refused(connection, call.caller, Slice(5), auction_id=auction.id).items
         receipt = receipts.last_kept(connection, auction.id, call.caller.provider or provider)
@@ -211,7 +231,6 @@ def _listing(
         cells=cells,
         exclusions=excluded,
         refusals=refusals,
-        notices=notices,
         has_receipt=receipt is not None,
         **listed,
     )

@@ -7,7 +7,11 @@ from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Label, Name
 from freqclear.actions import replacements
-from freqclear.actions.offer_files import download_standing_offers, standing_repeats_in
+from freqclear.actions.offer_files import (
+    download_standing_offers,
+    standing_doubts_about,
+    standing_repeats_in,
+)
 from freqclear.actions.standing import StandingChange
 from freqclear.console.inputs import Form
 from freqclear.console.offer_editor import OfferEditor
@@ -18,6 +22,7 @@ from freqclear.console.pages.offers import (
     kinds_in,
     refused_rows,
     upload_form,
+    with_notice,
 )
 from freqclear.console.rendering import page, see
 from freqclear.console.replacing import PostedFile, UnseenChangesError, ask_first, question_page
@@ -60,6 +65,7 @@ def upload_offers(call: Keyed, schedule_id: Name, _: InOwnTurn, post: PostedFile
         else:
             notices += standing_repeats_in(call, schedule_id, change.submitted)
             reply = _apply(change, "uploaded")
+        notices += standing_doubts_about(call, schedule_id, change.submitted)
         if notices:  # A redirect's link holds no words, so the page itself is the reply.
             return _listing(call, schedule_id, upload_form(call), {}, View(), notices)
         return reply
@@ -105,8 +111,14 @@ def download_standing_receipt(call: Keyed, schedule_id: Name, provider: Label = 
 
 
 def _apply(change: StandingChange, done: str) -> Response:
-    listing = f"/schedules/{change.schedule_id}/offers"
-    return replace(change, keeps_receipt=True).apply(lambda _: see(listing, done=done))
+    saved = change.submitted if done == "saved" else ()
+
+    def respond(_: list[str]) -> Response:
+        doubts = standing_doubts_about(change.call, change.schedule_id, saved)
+        listing = f"/schedules/{change.schedule_id}/offers"
+        return see(listing, done=done, **with_notice(saved, doubts))
+
+    return replace(change, keeps_receipt=True).apply(respond)
 
 
 def _replace_all(change: StandingChange, post: Post) -> Response:
@@ -132,7 +144,7 @@ def _listing(
     with call.reading() as connection:
         schedule, provider = stored.find(connection, schedule_id), view.provider or None
         rows = standing.seen_in(call.caller, schedule.id, provider)
-        listed = view.of(connection, rows, schedule.ordinary_day)
+        listed = view.of(connection, rows, schedule.ordinary_day, notices)
         receipt = receipts.last_kept(connection, "", call.caller.provider or provider or "")
         refusals = standing.refused(connection, call.caller, Slice(5), schedule_id=schedule.id)
     return page(
@@ -144,7 +156,6 @@ def _listing(
         kinds=kinds_in(schedule.trial),
         upload=upload,
         cells=cells,
-        notices=notices,
         refusals=refusals.items,
         exclusions=[],
         has_receipt=receipt is not None,
