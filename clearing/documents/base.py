@@ -105,6 +105,11 @@ class BaseOffer(Document):
         return False
 
     @property
+    def may_be_carried(self) -> bool:
+        """Whether it starts from a level or an output, which may be another result's."""
+        return False
+
+    @property
     def joint_name(self) -> str | None:
         """Its provider's offers with the same name join all of their periods to each other."""
         return None

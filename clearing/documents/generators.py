@@ -122,6 +122,10 @@ class GeneratorOffer(EnergyOffer):
         return self.min_mw * self.must_run
 
     @property
+    def may_be_carried(self) -> bool:
+        return self.has_ramp_limits and bool(self.initial_mw)
+
+    @property
     def units_on_before(self) -> int:
         state = self.must_run if self.initially_on is None else self.initially_on
         return self.units * state if isinstance(state, bool) else state

@@ -205,6 +205,10 @@ class StorageOffer(EnergyOffer):
         return not self.aggregate
 
     @property
+    def may_be_carried(self) -> bool:
+        return self.initial_mwh > 0
+
+    @property
     def refill_mwh(self) -> float:
         """What it must gain to reach `final_mwh`."""
         return max(0.0, self.final_mwh - self.initial_mwh)

@@ -87,7 +87,7 @@ class Consumption(ABC):
     takes_up: Sequence[Variables] = ()
     """What it goes without, or buys at prices of its own. Uniform prices take these as given."""
     speck = NOISE
-    """It is met if no more than this is unmet, in the program's units."""
+    """No safeguard changes the winners for less than this unmet, in the program's units."""
 
     @property
     def unmet(self) -> Sequence[Variables]:

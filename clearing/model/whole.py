@@ -42,7 +42,7 @@ class Model:
         self.is_unmet = self.program.columns(v for each in self.consumptions for v in each.unmet)
         specks = (each.speck * self.program.columns(each.unmet) for each in self.consumptions)
         self.speck: Floats = np.sum(list(specks), axis=0)[self.is_unmet]
-        """For each column of `is_unmet`, the most that still counts as met."""
+        """For each column of `is_unmet`, its need's `speck`."""
         self.bids = builder.bids()
         """What each column would cost more if no offer's price were under 0."""
         self.is_whole_volume: Mask = self.is_spare & self.program.structure.is_integer

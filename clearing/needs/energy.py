@@ -85,7 +85,8 @@ class Balance(Consumption):
         self._most_surplus_mw = np.maximum(need.by_period(need.sales.forced) - demand_mw, 0)
         self.surplus = builder.amounts(0, self._most_surplus_mw, applies)
         self.takes_up = [self.unserved, self.surplus]
-        self.speck = horizon.speck_mw / horizon.unit_mw
+        if applies.any() and any(offer.may_be_carried for offer in need.sales.offers):
+            self.speck = horizon.speck_mw / horizon.unit_mw
         self._hair_mw = HAIR * np.maximum(demand_mw, horizon.typical_loss_mw)
 
         output = supplied.total.sum_by(need.sales.totals.periods_of("energy"), len(horizon))

@@ -189,6 +189,8 @@ def started(operator):
         ({"units": 2}, "more than the result"),
         ({"min_mw": 41}, "above the 40"),
         ({"ramp_down_mw_per_h": 9}, "tighter"),
+        ({"initial_period_h": 1}, None),
+        ({"initial_period_h": 0.5}, "tighter"),
         ({"id": "other"}, "no published result"),
     ],
 )
@@ -196,6 +198,14 @@ def test_a_result_gives_its_own_state_and_no_more(operator, started, change, wor
     """Coal started at 0 h and ran at 90 MW, so after 2 h it has 6 of its 8 h left."""
     reply = started.post(f"{operator.auction(hours_from(2, 90))}/offers", json=LEFT | change)
     assert ok(reply) if words is None else refused(reply, 422, words, "must_run")
+
+
+def test_a_state_that_is_carried_into_a_longer_period_needs_no_permission(operator, started):
+    following = hours_from(2, 90)
+    following["periods"][0]["end"] = hours_from(4, 90)["periods"][0]["start"]
+    offers = f"{operator.auction(following)}/offers"
+    refused(started.post(offers, json=LEFT | {"initial_period_h": 0.9}), 422, "tighter")
+    ok(started.post(offers, json=LEFT | {"initial_period_h": 1}))
 
 
 def test_a_results_state_holds_for_its_provider_at_its_time(operator, started):

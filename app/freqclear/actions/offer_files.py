@@ -80,10 +80,11 @@ def doubts_about(terms: Terms, offers: Iterable[Offer]) -> list[str]:
 
 
 def standing_doubts_about(call: Call, schedule_id: str, added: Sequence[Submitted]) -> list[str]:
-    """The same on a schedule's ordinary day."""
+    """The same on a schedule's ordinary day, unless that leaves all its needs to each day."""
     with call.reading() as connection:
         terms = find_schedule(connection, schedule_id).ordinary_day
-    return doubts_about(terms, (each.offer for each in added))
+    has_losses = any(any((p.losses_mw | p.demand_losses_mw).values()) for p in terms.periods)
+    return doubts_about(terms, (x.offer for x in added)) if has_losses or terms.requirements else []
 
 
 def _has_known_products(offer: Offer, terms: Terms) -> bool:

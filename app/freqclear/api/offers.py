@@ -5,7 +5,6 @@ from typing import Annotated, Any
 from urllib.parse import quote
 
 from fastapi import APIRouter, Query, Response
-from pydantic import BaseModel, ConfigDict
 
 from clearing.documents.fields import Name
 from clearing.documents.offers import Offer
@@ -52,14 +51,6 @@ class Offers(Listing[Offer]):
     changes: Changes
 
 
-class NoticedOffer(BaseModel):
-    """One offer with all of its fields, and what to check in it."""
-
-    model_config = ConfigDict(extra="allow")
-
-    notices: list[str]
-
-
 def _with_receipt(status: int) -> dict[int | str, dict[str, Any]]:
     meaning = "Signed proof of the change, as a JWS. Check it against `GET /v1/public-key`."
     header = {"description": meaning, "schema": {"type": "string"}}
@@ -69,7 +60,7 @@ def _with_receipt(status: int) -> dict[int | str, dict[str, Any]]:
 @routes.post(
     _BOOK,
     status_code=201,
-    response_model=Offer | Offers | NoticedOffer,
+    response_model=Offer | Offers,
     dependencies=[Arriving],
     responses=_with_receipt(201),
     openapi_extra=takes(Offer | list[Offer], table=OfferOptions, retry=True),
@@ -147,7 +138,7 @@ def get_offer(call: Keyed, auction: Name, offer: Name, provider: Whose = None) -
 
 @routes.put(
     _ONE,
-    response_model=Offer | NoticedOffer,
+    response_model=Offer,
     dependencies=[Arriving],
     responses=_with_receipt(200),
     openapi_extra=takes(Offer, retry=True, match=True),

@@ -72,10 +72,12 @@ class InitialStates:
                 holds.append(hold)
         return holds
 
+    def _before_h(self, offer: GeneratorOffer) -> float:
+        return offer.initial_period_h or self._first.hours
+
     def _stop_mw(self, offer: GeneratorOffer) -> float:
         """The most initial output from which a unit can be off in the first period."""
-        first_h = self._first.hours
-        ramp_mw = offer.fall_mw_per_h * (first_h + (offer.initial_period_h or first_h)) / 2
+        ramp_mw = offer.fall_mw_per_h * (self._before_h(offer) + self._first.hours) / 2
         if offer.shut_down_mw is None:
             return max(offer.min_mw, ramp_mw)
         return min(offer.shut_down_mw, offer.min_mw + ramp_mw)
@@ -92,6 +94,7 @@ class InitialStates:
             return f"its min_mw is above the {earlier.min_mw:g} that it was cleared with"
         if any(each.falling_from_mw for each in holds) and (
             offer.fall_mw_per_h < earlier.fall_mw_per_h
+            or self._before_h(offer) < self._before_h(earlier) - _SAME
             or self._stop_mw(offer) < self._stop_mw(earlier)
         ):
             return "its ramp down, shut_down_mw or initial_period_h is tighter than the result's"

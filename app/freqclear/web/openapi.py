@@ -21,6 +21,12 @@ _FORM = {"type": "object", "properties": {"file": _FILE}, "required": ["file"]}
 _FORM_BESIDE_A_LIST = _FORM | {"additionalProperties": {"type": "array", "maxItems": 0}}
 _RETRY = idempotency.HEADER, "Any unique text. A retry with it gets the first reply."
 _MATCH = "If-Match", "The ETag that you read. 412 if it has changed since."
+_NOTICES = {
+    "type": "array",
+    "items": {"type": "string"},
+    "readOnly": True,
+    "description": "Only in the reply to a change of this one offer: why it may count for nothing.",
+}
 
 _bodies: list[Any] = [errors.ProblemDocument]
 
@@ -65,6 +71,7 @@ def describe(app: FastAPI, examples_file: Traversable) -> dict[str, Any]:
     for name, schema in schemas.items():
         if name.endswith("Offer"):  # A provider may leave out its own name.
             schema["required"].remove("provider")
+            schema["properties"]["notices"] = _NOTICES
 
     examples = json.loads(examples_file.read_bytes())
     refusal = {errors.MEDIA_TYPE: {"schema": _schema_of(errors.ProblemDocument)[0]}}
