@@ -131,11 +131,12 @@ def with_notes(sheet):
         (workbook(*CELLS, [], ["Note: volumes in kW"]), {}),
         (workbook(*CELLS, change=lambda sheet: setattr(sheet, "title", "offers_kW")), {}),
         (workbook(*CELLS, change=with_notes), {}),
+        (workbook(*CELLS, change=with_notes), {"sheet": "Sheet"}),
         (commented("C1", "Ann:\nin kW"), {}),
         (commented("C2", "kW"), {}),
         (commented("A1", "Volumes in kW"), {}),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_a_unit_counts_wherever_it_is_stated(data, options):
     (found,), (notice,) = offers(data, **options)

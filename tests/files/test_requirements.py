@@ -66,6 +66,11 @@ def test_weights_go_in_the_cell_or_in_columns(table):
     assert read(table)[0] == [{"id": "share", "products": {"fast": 0.7, "slow": -0.3}, "min_mw": 0}]
 
 
+def test_a_zone_is_found_in_either_unicode_form():
+    (found,), _ = read("id,products,zones,min_mw|r,fast,Su\u0308d,1", terms(zones=["Süd"]))
+    assert found["zones"] == ["Süd"]
+
+
 def test_figures_in_megawatt_seconds_mean_inertia():
     rows = ["id", "zones", "Min (GVA.s)", "step_mws", "step_price"], ["floor", "north", 2, 500, 0.5]
     (found,), _ = read(workbook(*rows))
@@ -116,7 +121,7 @@ def test_a_hole_in_a_days_requirement_is_refused_until_it_is_allowed(table):
     assert notices == ["no row gives requirement 'new' a figure, so it does not hold, in: p4"]
 
 
-@pytest.mark.parametrize("id", ["Firm", "fi-rm", "fi_rm"])
+@pytest.mark.parametrize("id", ["Firm", "fi-rm", "fi_rm", "firm."])
 def test_a_slip_in_an_id_is_refused_until_it_is_translated(id):
     table = f'id,products,min_mw|{id},"fast,\xa0slow",1'
     with pytest.raises(FileError, match=r"row 2, column 'id': .* looks like 'firm'.* translate"):

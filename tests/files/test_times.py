@@ -317,6 +317,11 @@ def test_other_hourly_offers_must_say_how_long_they_hold(times):
     assert offers(text, row_minutes=30)[0][0].periods == ["p17"]
 
 
+def test_a_lone_row_in_an_hourly_file_holds_for_its_hour():
+    found, _ = offers(timed_offers(hours(*range(24))) + "\nb,inertia,1,1,2027-07-05 17:00")
+    assert found[-1].periods == ["p35", "p36"]
+
+
 def test_an_hourly_product_beside_a_half_hourly_one_is_refused():
     lines = [f"response,a,1,1,2027-07-05 {time}" for time in ("00:00", "00:30", "01:00")]
     lines += [f"response,b,1,1,2027-07-05 {time}" for time in hours(0, 1, 2)]

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 
-from clearing.documents.names import trimmed
+from clearing.documents.names import name_key, trimmed
 from freqclear.files.cells import CellError
 from freqclear.files.errors import quoted
 from freqclear.files.numbers import NumberReader
@@ -69,8 +69,8 @@ def _separated(text: str) -> list[str]:
 
 
 def _find(piece: str, known: Collection[str]) -> str | None:
-    """In any case, unless two names differ only in theirs."""
+    """In any case, spacing or Unicode form, unless two names differ only in those."""
     if piece in known:
         return piece
-    alike = [name for name in known if name.casefold() == piece.casefold()]
+    alike = [name for name in known if name_key(name) == name_key(piece)]
     return alike[0] if len(alike) == 1 else None

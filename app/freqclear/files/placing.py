@@ -71,15 +71,18 @@ def place_offers(
 ) -> dict[int, Span]:
     """When each row of offers is, by its number.
 
-    An offer may be meant for every second period, so rows hold until the next only if a provider's
-    then fill the whole market. Raises FileError for other rows that look longer than a period.
+    An offer may be meant for every second period, so rows hold until the next only if the file's,
+    or a provider's, then fill the whole market.
+    Raises FileError for other rows that look longer than a period.
     """
     spans = table.spans(records)
     timed = [record for record in records if record.row in spans and "periods" not in record.values]
+    every = {record.row: spans[record.row] for record in timed}
     if row_minutes:
-        own = {record.row: spans[record.row] for record in timed}
-        return spans | lasting(own, dt.timedelta(minutes=row_minutes))
-    for rows in _grouped(timed, "provider"):
+        return spans | lasting(every, dt.timedelta(minutes=row_minutes))
+    is_series = len(set(every.values())) >= _ROWS_OF_A_SERIES
+    is_all_longer = is_series and _is_longer(apparent_step(every.values()), schedule, every)
+    for rows in [timed] if is_all_longer else _grouped(timed, "provider"):
         own = {record.row: spans[record.row] for record in rows}
         longer = held(own, schedule.opens, schedule.closes)
         starts, ends = ({getattr(x, edge) for x in longer.values()} for edge in ("start", "end"))
@@ -89,10 +92,10 @@ def place_offers(
         else:
             _refuse_longer_rows(table, schedule, own)
         # One file may have a product by the quarter-hour beside another by the hour.
-        for alike in _grouped(rows, "kind", "product"):
+        for alike in _grouped(rows, "provider", "kind", "product"):
             part = {record.row: own[record.row] for record in alike}
             is_series = len(set(part.values())) >= _ROWS_OF_A_SERIES
-            if is_series and apparent_step(part.values()) != step:
+            if is_series and apparent_step(part.values()) not in (None, step):
                 _refuse_longer_rows(table, schedule, part)
     return spans
 

@@ -104,7 +104,7 @@ def _look_alikes(ids: Iterable[str], earlier: list[Requirement]) -> Iterator[tup
     """A slip in one row's id would make a second requirement, and take a period from the first."""
 
     def plain(id: str) -> str:
-        return name_key(re.sub(r"(?<=\w)[-_](?=[^\W\d])", "", id))
+        return name_key(re.sub(r"(?<=\w)[-_./](?=[^\W\d])|[.,;:]$", "", id))
 
     known = [name for each in earlier for name in (each.id, whole_id(each))]
     first = {plain(id): id for id in known}

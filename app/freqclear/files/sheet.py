@@ -88,8 +88,8 @@ def _read_grid(
     if data.startswith(ZIP_MARKS):
         from freqclear.files.workbooks import read_xlsx  # openpyxl is slow to import
 
-        grids = read_xlsx(data, options.sheet)
-        grid = _choose_sheet(grids, finder)
+        grids = read_xlsx(data, options.sheet, _SHEET_OF_NOTES.search)
+        grid = _choose_sheet(dict(islice(grids.items(), 1 if options.sheet else None)), finder)
         return grid, [
             Remark(_line(row), f"row {row.number} of the sheet {quoted(name)}")
             for name, other in grids.items()

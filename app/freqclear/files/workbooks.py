@@ -9,7 +9,7 @@ import io
 import re
 import warnings
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, cached_property
 from typing import Any
 from zipfile import ZipFile
@@ -45,14 +45,18 @@ _AWAITS_CALCULATION = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 _ESCAPED_CONTROL = re.compile("_x00[01][0-9A-Fa-f]_")
 
 
-def read_xlsx(data: bytes, sheet_name: str | None) -> dict[str, CellGrid]:
-    """The named sheet, or else every visible one, by name.
+def read_xlsx(
+    data: bytes, sheet_name: str | None, is_notes: Callable[[str], object] = lambda _: False
+) -> dict[str, CellGrid]:
+    """The named sheet and then any visible sheets of notes, or else every visible one, by name.
 
     Raises `FileError` if the workbook is damaged, is past a limit, or has no such sheet.
     """
     try:
         workbook = _Workbook(data)
-        grids = {each.title: workbook.read(each) for each in workbook.chosen(sheet_name)}
+        notes = [x for x in workbook.sheets if is_notes(x.title) and not _is_hidden_sheet(x)]
+        sheets = {each.title: each for each in (*workbook.chosen(sheet_name), *notes)}
+        grids = {name: workbook.read(each) for name, each in sheets.items()}
     except FileError:
         raise
     except Exception as error:  # openpyxl has no error of its own for a part that it cannot read.
