@@ -32,3 +32,16 @@ def test_notices_follow_an_upload(page, look, operator):
     upload(page, "czech.csv", provider=operator.provider().name)
     expect(page.locator(".notice.warn li")).to_contain_text("read as Windows-1250")
     look("offer-notice")
+
+
+def test_the_form_has_the_option_that_a_refusal_names(page, look, operator):
+    auction = operator.auction(json.loads((SAMPLES / "day.json").read_text()))
+    sign_in(page, operator.key)
+    page.goto(f"{auction.removeprefix('/v1/')}/offers")
+    upload(page, "misread/titles/kilowatts.csv")
+    expect(page.get_by_role("alert")).to_contain_text("EUR=RATE")
+    look("title-refused")
+    upload(page, "misread/titles/kilowatts.csv", exchange_rate="EUR=0.85")
+    expect(page.locator(".notice.warn li")).to_contain_text("it is read in kW")
+    (stored,) = operator.items(f"{auction}/offers")
+    assert (stored["max_mw"], stored["price"]) == (0.5, 3.4)

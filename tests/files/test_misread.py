@@ -1,4 +1,4 @@
-"""Small markets whose files were once misread, cleared to the cost that arithmetic gives."""
+"""Small markets whose files were once misread, with the figures that arithmetic gives."""
 
 import pytest
 
@@ -21,26 +21,35 @@ def merged(folder, name, holds, **options):
 
 
 @pytest.mark.parametrize(
-    ("folder", "holds", "column", "cost"),
+    ("folder", "column", "cost"),
     [
         # A start costs 91 x 250, so gas gives all 200 MW.
-        ("unit-per-mw", "offers", [], 200 * 80),
+        ("unit-per-mw", [], 200 * 80),
         # Steam rises from 100 MW by 180.
         (
             "unit-words",
-            "offers",
             ["ramp_mw_per_h=Ramp MW/minute", "initial_mw=initial_mw"],
             280 * 10 + 20 * 80,
         ),
-        ("hourly-offers", "offers", [], 24 * 10 * 5),
-        # The day's first hour ends at midnight EST, which is the 25th row.
-        ("header-zone", "forecasts", ["end=EST Hour End"], 10 * sum(range(1024, 1048))),
-        ("hour-ending", "forecasts", [], 10 * sum(range(1000, 1023))),
-        ("far-row", "forecasts", [], 10 * 24 * 1000),
+        pytest.param("hourly-offers", [], 24 * 10 * 5, marks=pytest.mark.slow),
     ],
 )
-def test_a_file_clears_at_the_right_cost(folder, holds, column, cost):
-    assert clear(merged(folder, f"{holds}.csv", holds, column=column)).cost == pytest.approx(cost)
+def test_offers_clear_at_the_right_cost(folder, column, cost):
+    assert clear(merged(folder, "offers.csv", "offers", column=column)).cost == pytest.approx(cost)
+
+
+@pytest.mark.parametrize(
+    ("folder", "column", "demands"),
+    [
+        # The day's first hour ends at midnight EST, which is the 25th row.
+        ("header-zone", ["end=EST Hour End"], range(1024, 1048)),
+        ("hour-ending", [], range(1000, 1023)),
+        ("far-row", [], [1000] * 24),
+    ],
+)
+def test_each_hour_gets_its_own_demand(folder, column, demands):
+    periods = merged(folder, "forecasts.csv", "forecasts", column=column).periods
+    assert [each.demand_mw for each in periods] == list(demands)
 
 
 @pytest.mark.parametrize(

@@ -448,7 +448,7 @@ class Measure:
         if key(header) == key(self.field) and _has_sign(header) == _has_sign(self.field):
             is_spelt_out = self.ending and "_" not in header  # As `Max (MW)` is.
             return self.unit(f"{self.ending}".upper()) if is_spelt_out else None
-        stem, suffix = split_unit(header)
+        stem, suffix = ("", header) if is_unit(header, plainly=True) else split_unit(header)
         if suffix.lower() == "min" and self._may_mean_minimum(header):
             raise CellError("'min' could mean minutes or minimum")
         last = self.unit(suffix)
