@@ -44,19 +44,19 @@ def download_standing_offers(
 def repeats_in(call: Call, auction_id: str, added: Sequence[Submitted]) -> list[str]:
     """Notices for an upload that is about to be added to an auction."""
 
-    def ids_of(provider: str) -> Iterable[str]:
+    def book_of(provider: str) -> dict[str, str]:
         with call.reading() as connection:
             return stored.StoredBook(connection, auction_id, provider).whole()
 
-    return list(possible_repeats(call.caller, added, ids_of))
+    return list(possible_repeats(call.caller, added, book_of))
 
 
 def standing_repeats_in(call: Call, schedule_id: str, added: Sequence[Submitted]) -> list[str]:
-    def ids_of(provider: str) -> Iterable[str]:
+    def book_of(provider: str) -> dict[str, str]:
         with call.reading() as connection:
             return standing.book_of(connection, schedule_id, provider)
 
-    return list(possible_repeats(call.caller, added, ids_of))
+    return list(possible_repeats(call.caller, added, book_of))
 
 
 def doubts_about(terms: Terms, offers: Iterable[Offer]) -> list[str]:
