@@ -1,7 +1,7 @@
 """Checks of offers against a market's terms and against each other."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -46,8 +46,20 @@ def offer_problems(
         for index, offer in enumerate(offers)
         for field, message in (*links.problems(index, offer), *offer.problems(context))
     ]
-    problems += () if any_spelling else spelling_problems(offers)
+    if respelt := [] if any_spelling else spelling_problems(offers):
+        ids = {each.offer for each in respelt if each.field == "provider"}
+        problems = [
+            each
+            for each in problems
+            if each.field != "parent" or not is_linked_to(offers[each.index], ids)
+        ]
+        problems += respelt
     return sorted(problems, key=lambda each: each.index)
+
+
+def is_linked_to(offer: Offer, ids: Container[str | None]) -> bool:
+    """Whether it or its parent has one of these ids. A misspelt provider would part the two."""
+    return offer.id in ids or (isinstance(offer, ServiceOffer) and offer.parent in ids)
 
 
 def spelling_problems(offers: Sequence[Offer], stored: Iterable[Offer] = ()) -> list[OfferProblem]:

@@ -5,7 +5,9 @@ import json
 import re
 
 import pytest
+from pydantic import ValidationError
 
+from clearing import Market
 from tests.clearing.markets import market, response
 from tests.files.reading import workbook
 from tests.harness.clients import Client, ok, refused
@@ -102,6 +104,18 @@ def test_a_child_is_not_blamed_for_a_parent_that_is_misplaced_or_someone_elses(o
     )
     reply = trader.post(f"{auction}/offers", content=table)
     assert faults(reply, 403) == [(0, ""), (2, "provider"), (4, "parent")]
+
+
+def test_a_misspelt_provider_does_not_make_a_parent_unknown(operator):
+    offers = [
+        response("a", 5, 1, min_mw=1) | {"provider": "Acme Power"},
+        response("b", 5, 1, parent="a") | {"provider": "acme power"},
+    ]
+    reply = operator.post(f"{operator.auction()}/offers", json=offers)
+    assert faults(reply) == [(1, "provider")]
+    with pytest.raises(ValidationError) as refusal:
+        Market(**market(*offers))
+    assert [each["loc"] for each in refusal.value.errors()] == [("offers", 1, "provider")]
 
 
 def test_a_cap_counts_only_what_the_mended_file_would_offer(operator):

@@ -67,8 +67,8 @@ class StandIn(InertiaOffer):
 
     @classmethod
     def guess(cls, provider: str, id: str, faults: Iterable[FileProblem] = ()) -> "StandIn":
-        names = {"provider": provider, "id": id}
-        return cls.model_construct(**_EMPTY_OFFER, **names, faults=list(faults), is_guess=True)
+        fields: dict[str, Any] = _EMPTY_OFFER | {"provider": provider, "id": id}
+        return cls.model_construct(**fields, faults=list(faults), is_guess=True)
 
 
 _EMPTY_OFFER: dict[str, Any] = {"kind": "inertia", "price": 0, "max_mws": 0}

@@ -200,18 +200,20 @@ class _Workbook:
 
     @cached_property
     def _stored_formats(self) -> set[str]:
-        styles = Stylesheet.from_tree(fromstring(self._archive.read(ARC_STYLE)))
+        styles = self._part(Stylesheet, ARC_STYLE)
         return set(styles.custom_formats.values())
 
     def _comments(self, sheet: Any) -> Iterator[tuple[tuple[int, int], str]]:
-        links = get_rels_path(sheet._worksheet_path)
+        links = get_rels_path(sheet._worksheet_path)  # type: ignore[no-untyped-call]
         if links not in self._archive.NameToInfo:
             return
         for link in get_dependents(self._archive, links).find(COMMENTS_NS):
-            part = CommentSheet.from_tree(fromstring(self._archive.read(link.target)))
-            for place, comment in part.comments:
+            for place, comment in self._part(CommentSheet, link.target).comments:
                 row, column = coordinate_to_tuple(place)
                 yield (row, column - 1), comment.text[:MAX_CELL_LENGTH].strip()
+
+    def _part(self, kind: Any, path: str) -> Any:
+        return kind.from_tree(fromstring(self._archive.read(path)))
 
 
 def _awaits_calculation(archive: ZipFile) -> bool:

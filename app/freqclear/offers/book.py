@@ -13,6 +13,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from clearing.documents.checks import is_linked_to
 from clearing.documents.offers import Offer
 from freqclear.access.callers import Caller
 from freqclear.access.names import hold_provider_names, respelt_providers
@@ -202,6 +203,12 @@ class OrderBook:
         for edit in edits:
             errors += [*edit.link_problems(), *edit.spelling_problems(self._elsewhere)]
             errors += edit.repeat_problems()
+        if respelt:
+            ids = {each.offer.id for each in submitted if each.offer.provider in respelt}
+            parted = {each.key for each in submitted if is_linked_to(each.offer, ids)}
+            errors = [
+                x for x in errors if _field(x) != "parent" or (x.place, x.offer) not in parted
+            ]
         if faults := faults_in(submitted):
             guesses = {each.key for each in submitted if each.is_guess}
             errors = faults + [x for x in errors if (x.place, x.offer) not in guesses]
@@ -231,7 +238,7 @@ class OrderBook:
         """What the qualifications would refuse once these errors were mended."""
         fields: dict[tuple[int, str | None], set[str]] = defaultdict(set)
         for error in errors:
-            fields[error.place, error.offer].add((error.field or "").rpartition(".")[2])
+            fields[error.place, error.offer].add(_field(error))
         problems: list[FileProblem] = []
         for edit in edits:
             within_terms, sound = edit.parts_to_qualify(fields)
@@ -289,6 +296,10 @@ class OrderBook:
             deleted_ids=withdrawn + replaced,
             inserted=[row for row in rows if old.get(row["id"]) != row["document"]],
         )
+
+
+def _field(error: FileProblem) -> str:
+    return (error.field or "").rpartition(".")[2]
 
 
 def _refuse(errors: list[FileProblem], submitted: Sequence[Submitted]) -> None:
