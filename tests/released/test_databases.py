@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 import sqlite3
 from contextlib import closing
 from pathlib import Path
@@ -17,6 +18,7 @@ from freqclear.store.migrate import migrate
 from freqclear.store.schema import metadata
 from tests.clearing.markets import demands, generator, market, response
 from tests.harness.clients import Client, ok, own, refused
+from tests.harness.pages import Shown, browsing
 from tests.harness.processes import Api
 
 FOLDER = Path(__file__).parent
@@ -30,6 +32,18 @@ def holds(new, old):
     if isinstance(old, list):
         return len(new) == len(old) and all(map(holds, new, old))
     return new == old
+
+
+def check_history(operator, release):
+    """Every page of it reads, with the earlier values and the people that it did not store."""
+    browser, path, rows = browsing(operator), "/history", []
+    while path:
+        page = Shown(browser, path)
+        rows, path = rows + page.table("History"), page.link("Next page")
+    assert any("Price (per MW/h): from 4 to 3" in what for what, *_ in rows)
+    excluders = [who for what, _, who, *_ in rows if what.startswith("Excluded from")]
+    assert len(excluders) == (release != "0.1.0")
+    assert all(re.fullmatch(r"desk-\w+ for the operator", who) for who in excluders)
 
 
 @pytest.mark.parametrize("release", sorted(RELEASES))
@@ -51,6 +65,7 @@ def test_a_released_database_gives_the_same_replies(release, database_kind, data
         provider, database = Client(api.url, stored["provider_key"]), Database(database_url)
         assert provider.ids(auction) == ["r"]
         assert audit(database).findings == []
+        check_history(operator, release)
         # It has 2,000 MW on offer, and is qualified for 5,000.
         refused(provider.post(f"{auction}/offers", json=own(response("s", 3001, 9))), 422, "5,001")
         ok(provider.post(f"{auction}/offers", json=own(response("s", 3000, 9))))

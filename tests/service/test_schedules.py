@@ -21,6 +21,8 @@ from freqclear.store.schema import schedules
 from tests.clearing.markets import market, response
 from tests.harness.clients import Client, ok, own, refused
 from tests.harness.clock import Clock
+from tests.harness.forms import form_at
+from tests.harness.pages import Shown, browsing
 from tests.harness.processes import Api
 from tests.harness.servers import new_database
 from tests.paths import ROOT
@@ -250,6 +252,60 @@ def test_standing_offers_meet_the_checks_of_any_offer(operator, year, database):
     assert ok(provider.put(offers, json=[]))["items"] == []
 
 
+def test_every_refusal_is_shown_with_the_nearest_gate_first(operator, clock, year):
+    path = schedule(operator, plan(TWO_HALVES, days_ahead=7, paused=True, **BY_HAND))
+    provider, rival = operator.provider(), operator.provider()
+    ok(provider.put(f"{path}/offers", json=[own(response("r", 10, 1))]))
+    ok(operator.put(f"/v1/providers/{provider.name}/qualification", json={"max_mw": 9}))
+    ok(operator.patch(path, json={"paused": False}))
+    ok(operator.post(f"{day(operator, path, f'{year}-01-15')}/cancellation"))
+    clock.set(f"{year}-01-10T15:00Z")  # The gate for the 11th has closed.
+    for client in map(browsing, (provider, operator)):
+        for page in ("/", path, f"{path}/offers"):
+            text = Shown(client, page).text
+            shown = re.findall(rf"auction for {year}-01-(\d+) : its gate (\w+)", text)
+            assert shown == [(n, "closes") for n in ("12", "13", "14", "16", "17")] + [
+                ("11", "closed")
+            ]
+            assert "qualified for 9 MW" in text
+    assert "did not enter" not in Shown(browsing(rival), "/").text
+
+
+def test_a_change_to_standing_offers_names_the_days_that_miss_it(operator, clock, year):
+    path = schedule(operator, plan(TWO_HALVES, days_ahead=4, paused=True, **BY_HAND))
+    provider, offers = operator.provider(), f"{path}/offers"
+    a, b, c = (own(response(id, 10, 1)) for id in "abc")
+    assert "notices" not in ok(provider.put(offers, json=[a, b]))
+    ok(operator.patch(path, json={"paused": False}))
+    assert provider.delete(f"{day(operator, path, f'{year}-01-13')}/offers/a").is_success
+    clock.set(f"{year}-01-10T15:00Z")  # The gate for the 11th has closed.
+
+    def dates(*numbers):
+        return ": " + ", ".join(f"{year}-01-{each}" for each in numbers)
+
+    still_open, closed = ok(provider.delete(f"{offers}/a"))["notices"]
+    assert "still have 'a'; withdraw it in each day's auction" in still_open
+    assert still_open.endswith(dates(12, 14))
+    assert closed.endswith(f"only the operator can exclude it{dates(11)}")
+    assert "notices" not in ok(provider.put(offers, json=[b]))
+    edited, added, _ = ok(provider.put(offers, json=[b | {"price": 2}, c]))["notices"]
+    assert re.search(f"their own version of 'b'; change it .*{dates(12, 13, 14)}$", edited)
+    assert re.search(f"do not have 'c'; enter it .*{dates(12, 13, 14)}$", added)
+    assert provider.delete(f"{offers}/c").status_code == 204
+
+    # The console names them until each day is mended, and links to the offer there.
+    browser = browsing(provider)
+    reply = form_at(browser, f"{path}/offer?id=b&provider={provider.name}", "Withdraw").send()
+    for left in (["12", "14"], ["14"]):
+        page = Shown(browser, reply.headers["location"])
+        notice = re.search(r"still have 'a', 'b'; withdraw them(.*?)These days", page.text)[1]
+        assert re.findall(rf"for {year}-01-(\d+)", notice) == left
+        ok(provider.put(f"{day(operator, path, f'{year}-01-12')}/offers", json=[]))
+    form_at(browser, page.link(f"The auction for {year}-01-13"), "Withdraw").send()
+    assert provider.ids(day(operator, path, f"{year}-01-13")) == []
+    assert "still have" not in Shown(browsing(operator.provider()), offers).text
+
+
 def test_a_basket_is_left_out_whole(operator, clock, year):
     path = schedule(operator, plan(TWO_HALVES, first_date=f"{year}-01-13", **BY_HAND))
     provider = operator.provider()
@@ -404,7 +460,12 @@ def test_a_schedule_does_not_buy_a_day_that_a_copy_of_its_template_bought(
     doubled = day(operator, path, f"{year}-01-13", "closed")
     (failed,) = operator.items(f"{doubled}/clearings")
     assert (failed["state"], early[-16:] in failed["error"]) == ("failed", True)
-    ok(operator.post(f"{doubled}/cancellation"))
+    browser = browsing(operator)
+    page = Shown(browser, path)
+    assert "Another auction has bought this day" in page.text
+    assert (page.red_badges[-1], "Clear again" in page.text) == ("closed, failed", False)
+    form_at(browser, path, "Cancel it").send()
+    assert ok(operator.get(doubled))["state"] == "cancelled"
     assert audit(database).findings == []
 
 

@@ -25,7 +25,7 @@ from freqclear.history.chains import OvertakenError
 from freqclear.history.events import Action, record
 from freqclear.logs import log
 from freqclear.problems import Problem
-from freqclear.schedules import edits, standing, stored
+from freqclear.schedules import alerts, edits, standing, stored
 from freqclear.schedules.documents import DAY, Plan
 from freqclear.schedules.entry import Admission, standing_books
 from freqclear.schedules.stored import Schedule
@@ -95,7 +95,8 @@ def change(
     new = replace(old, next_date=next_date, plan_json=plan.model_dump_json())
     if new.state == "active" and not (old.has_missed_a_gate and next_date == old.next_date):
         _require_gate_ahead(new)
-    _check_days(new, settings)
+    if new.state == "active" or plan.template != old.plan.template:
+        _check_days(new, settings)  # A schedule whose days cannot open can still be paused.
     for warning in warnings_of_new(old.ordinary_day.periods, new.ordinary_day.periods):
         notify(warning)
     can_follow = (plan.template, plan.clear_at_gate) != (old.plan.template, old.plan.clear_at_gate)
@@ -124,21 +125,46 @@ def end(connection: sa.Connection, caller: Caller, schedule_id: str) -> Schedule
 def open_next_day(database: Database, settings: Settings, schedule_id: str) -> bool:
     """True if the schedule has moved on, here or in another process, so another day may be due.
 
-    The auction, its standing offers and the step to the next date are one transaction, which goes
-    ahead only if the schedule is still as it was read. So any number of processes may try at once.
+    Whatever keeps the day from opening is raised, and is first put in the history for the operator.
     """
     with database.writing() as connection:
         # Once a day is due under the lock, no standing offer changes until that day is open.
         schedule = stored.find(connection, schedule_id, lock=True)
         if not schedule.is_due:
             return False
+    try:
+        return _open_day(database, settings, schedule)
+    except OUTAGES:
+        raise
+    except Exception as error:
+        _record_failure(database, schedule, error)
+        raise
+
+
+def _record_failure(database: Database, schedule: Schedule, error: Exception) -> None:
+    """Once for each cause, though every process tries again every few seconds."""
+    cause = f"the service met an unexpected {type(error).__name__}; its log has the details"
+    if isinstance(error, FileError | Problem):
+        cause = f"the schedule's template is refused: {error}"
+    with database.writing() as connection:
+        is_unchanged = stored.find(connection, schedule.id, lock=True) == schedule
+        if is_unchanged and alerts.failure_to_open(connection, schedule) != cause:
+            failure = {"schedule": schedule.id, "date": str(schedule.next_date), "error": cause}
+            record(connection, SERVICE, "day_not_opened", failure)
+
+
+def _open_day(database: Database, settings: Settings, schedule: Schedule) -> bool:
+    """The auction, its standing offers and the step to the next date are one transaction.
+
+    It goes ahead only if the schedule is still as it was read, so many processes may try at once.
+    """
     move = schedule.move_to(schedule.next_date)
     auction = _drafted(schedule, schedule.next_date, move, settings)
     with database.reading() as connection:
         books = standing_books(connection, schedule.id, move.originals)
         entries = list(map(Admission(connection, settings, auction).entry, books))
     with suppress(OvertakenError), database.writing() as connection:
-        if stored.find(connection, schedule_id, lock=True) != schedule:
+        if stored.find(connection, schedule.id, lock=True) != schedule:
             return True
         if copy := gate.day_of(connection, schedule.id, schedule.next_date):
             auction = copy  # The operator has opened this day early.
@@ -158,8 +184,8 @@ def open_due_days(database: Database, settings: Settings, schedule_id: str) -> N
     try:
         while open_next_day(database, settings, schedule_id):
             pass
-    except OUTAGES:
-        log.warning("left a schedule's days to open later", schedule=schedule_id)
+    except Exception:  # The change itself is stored, so its sender must not be told otherwise.
+        log.exception("left a schedule's days to open later", schedule=schedule_id)
 
 
 def _drafted(schedule: Schedule, date: dt.date, move: Move, settings: Settings) -> Auction:

@@ -29,12 +29,15 @@ from freqclear.offers.reading import Submitted
 from freqclear.offers.stored import as_stored, missing, parsed
 from freqclear.problems import Problem
 from freqclear.providers.caps import parent_of
-from freqclear.schedules import standing, stored
+from freqclear.schedules import alerts, standing, stored
 from freqclear.schedules.stored import Schedule
 from freqclear.store.database import insert_many, now
 from freqclear.store.schema import standing_offers
 from freqclear.web.bodies import OfferOptions, Upload
 from freqclear.web.calls import Call
+
+Respond = Callable[[list[str], list[str]], Response]
+"""Takes the stored JSON of the submitted offers, and notices of the days that miss the change."""
 
 _MOST_TRIES = 5
 _RETRY = {"Retry-After": "2"}
@@ -81,8 +84,7 @@ class StandingChange:
         in_offers = next((each.offer.provider for each in self.submitted), None)
         return caller.choose_provider(self.named_provider or caller.provider or in_offers)
 
-    def apply(self, respond: Callable[[list[str]], Response]) -> Response:
-        """`respond` is given the JSON of the submitted offers, as they are stored."""
+    def apply(self, respond: Respond) -> Response:
         if (first_reply := self.call.replayed(self.body)) is not None:
             return first_reply
         for _ in range(_MOST_TRIES):
@@ -90,7 +92,7 @@ class StandingChange:
                 return self._attempt(respond)
         raise Problem("unavailable", "the standing offers stayed busy; retry", headers=_RETRY)
 
-    def _attempt(self, respond: Callable[[list[str]], Response]) -> Response:
+    def _attempt(self, respond: Respond) -> Response:
         with self.call.reading() as connection:
             extension = Extension(read_head(connection, "", self.provider), self.call.caller)
             schedule = stored.find(connection, self.schedule_id)
@@ -101,17 +103,19 @@ class StandingChange:
             kept = parsed(book[id] for id in book if id not in removed)
             self._refuse_repeats(schedule, {id: book[id] for id in book if id not in removed})
             self._check(connection, schedule, kept, parsed(removed.values()), operators)
-        reply = respond(list(new.values()))
+            self._extend(extension, removed, new)
+            changed_at = {event["offer"]: event["at"] for event in extension.events}
+            days = standing.unchanged_days(connection, schedule.id, self.provider, changed_at, new)
+        reply = respond(list(new.values()), [each.notice for each in days])
         if self.dry_run:
             return reply
-        self._extend(extension, removed, new)
         reply.headers[receipts.HEADER] = receipt = self._receipt(extension, reply)
 
         def store(connection: sa.Connection) -> Response:
             current = stored.find(connection, self.schedule_id, lock=True)
-            if current.plan_json != schedule.plan_json:
+            if (current.plan_json, current.next_date) != (schedule.plan_json, schedule.next_date):
                 raise OvertakenError
-            _require_caught_up(current)
+            _require_caught_up(connection, current)
             if new and not book and self.call.caller.is_operator:
                 hold_provider_names(connection, [self.provider])
             extension.store(connection)
@@ -206,7 +210,7 @@ class StandingChange:
         return self.call.service.signer.sign(receipt.model_dump_json())
 
 
-def _require_caught_up(schedule: Schedule) -> None:
+def _require_caught_up(connection: sa.Connection, schedule: Schedule) -> None:
     """A day gets exactly the offers that stood when it fell due.
 
     Otherwise an offer could enter a day after its withdrawal was signed for, or be changed with
@@ -214,4 +218,9 @@ def _require_caught_up(schedule: Schedule) -> None:
     """
     if schedule.is_due:
         detail = f"the schedule is opening {schedule.next_date} with the offers that stand; retry"
+        if alerts.failure_to_open(connection, schedule):
+            detail = (
+                f"the schedule could not open {schedule.next_date}, and its standing offers cannot "
+                "change until the operator has mended or paused it"
+            )
         raise Problem("unavailable", detail, headers=_RETRY)

@@ -19,8 +19,6 @@ from freqclear.actions.offer_files import (
 from freqclear.actions.replacements import of_standing_offers
 from freqclear.actions.standing import StandingChange
 from freqclear.api.offers import Offers, Whose, replaced_reply
-from freqclear.auctions import gate
-from freqclear.files.notices import listed
 from freqclear.schedules import standing, stored
 from freqclear.schedules.documents import (
     NewSchedule,
@@ -28,6 +26,7 @@ from freqclear.schedules.documents import (
     ScheduleChange,
     ScheduleDetail,
     ScheduleSummary,
+    Withdrawal,
 )
 from freqclear.store.paging import Page
 from freqclear.web.bodies import Body, OfferOptions, ReplacingOfferOptions, Upload, from_query
@@ -146,9 +145,9 @@ def submit_standing_offers(call: Keyed, schedule: Name, _: InOwnTurn, body: Body
     change, notices = _read(call, schedule, body, from_query(OfferOptions, call.request))
     notices += standing_repeats_in(call, schedule, change.submitted)
 
-    def respond(documents: list[str]) -> Response:
+    def respond(documents: list[str], days: list[str]) -> Response:
         doubts = standing_doubts_about(call, schedule, change.submitted)
-        return with_notices(page_reply(call.request, Page(documents), 201), notices + doubts)
+        return with_notices(page_reply(call.request, Page(documents), 201), notices + doubts + days)
 
     return change.apply(respond)
 
@@ -165,21 +164,29 @@ def replace_standing_offers(call: Keyed, schedule: Name, _: InOwnTurn, body: Bod
     is_unchanged = partial(require_unchanged, call.request.headers.get("if-match"))
     change = replace(change, replaces_all=True, require=is_unchanged, dry_run=options.dry_run)
 
-    def respond(documents: list[str]) -> Response:
+    def respond(documents: list[str], days: list[str]) -> Response:
         versions = of_standing_offers(call, schedule, change.provider, change.submitted, documents)
         doubts = standing_doubts_about(call, schedule, change.submitted)
-        return with_notices(replaced_reply(call, versions, options), notices + doubts)
+        return with_notices(replaced_reply(call, versions, options), notices + doubts + days)
 
     return change.apply(respond)
 
 
-@routes.delete(_ONE + "/offers/{offer:path}", status_code=204, openapi_extra=takes(retry=True))
+@routes.delete(
+    _ONE + "/offers/{offer:path}",
+    status_code=204,
+    responses={200: {"model": Withdrawal, "description": "Some days keep it."}},
+    openapi_extra=takes(retry=True),
+)
 def withdraw_standing_offer(
     call: Keyed, schedule: Name, offer: Name, _: InOwnTurn, provider: Whose = None
 ) -> Response:
-    """It stays in the auctions that it has already entered."""
-    change = StandingChange(call, schedule, provider, replaced_id=offer)
-    return change.apply(lambda _: Response(status_code=204))
+    """It stays in the auctions that it has already entered. The reply's notices name them."""
+
+    def respond(_: list[str], days: list[str]) -> Response:
+        return reply(Withdrawal(notices=days)) if days else Response(status_code=204)
+
+    return StandingChange(call, schedule, provider, replaced_id=offer).apply(respond)
 
 
 @routes.get(f"{_ONE}/refusals", response_model=Listing[Refusal])
@@ -187,7 +194,7 @@ def list_refusals(call: Keyed, schedule: Name, wanted: Paging) -> Response:
     """The days that some of a provider's standing offers did not enter, and why. Newest first."""
     with call.reading() as connection:
         stored.find(connection, schedule)
-        page = standing.refused(connection, call.caller, wanted, schedule_id=schedule)
+        page = standing.refused(connection, call.caller, wanted, schedule)
     return page_reply(call.request, page)
 
 
@@ -204,11 +211,6 @@ def _read(
 ) -> tuple[StandingChange, list[str]]:
     notices: list[str] = []
     change = StandingChange.of_upload(call, schedule_id, body, options, notices.append)
-    with call.reading() as connection:
-        days = gate.open_days(connection, schedule_id)
-    if days:
-        dates = listed([str(each.delivery_date) for each in days])
-        notices.append(f"these days are open already, and keep the offers that they have: {dates}")
     return change, notices
 
 

@@ -16,6 +16,7 @@ from clearing.documents.terms import Terms
 from freqclear.auctions.gate import Auction
 from freqclear.audit.books import differences
 from freqclear.history.chains import Head
+from freqclear.history.versions import AUCTIONS_OWN_FIELDS, auction_after
 from freqclear.offers.exclusions import NamedOffers, NewExclusion, admitted_json, in_force
 from freqclear.results.rows import has_true_shapes, stored_sha256
 from freqclear.results.spans import period_rows
@@ -29,7 +30,6 @@ _STATE_AFTER = {
     "clearing_done": "cleared",
     "auction_cancelled": "cancelled",
 }
-_BY_HAND = {"clear_at_gate": False, "schedule": None, "date": None, "original": None}
 
 
 @dataclass
@@ -50,30 +50,19 @@ class _Clearing:
 class _Replay:
     """The auction as its events leave it."""
 
-    terms: dict[str, Any] = field(default_factory=dict)
-    gate_closure: str | None = None
-    timing: dict[str, Any] = field(default_factory=lambda: dict(_BY_HAND))
+    auction: dict[str, Any] = field(default_factory=lambda: {"clear_at_gate": False})
+    """Its terms and its own fields."""
     state: str = "open"
     clearings: dict[str, _Clearing] = field(default_factory=dict)
     book_heads: list[Head] = field(default_factory=list)
 
     def apply(self, action: str, document: dict[str, Any]) -> None:
-        self.gate_closure = document.pop("gate_closure", self.gate_closure)
-        self.timing = {name: document.pop(name, old) for name, old in self.timing.items()}
+        self.auction = auction_after(self.auction, action, document)
         self.state = _STATE_AFTER.get(action, self.state)
         match action:
-            case "auction_created" | "auction_changed" | "requirements_updated":
-                self.terms |= document
-            case "forecasts_updated" | "loss_removed":
-                new = {period["id"]: period for period in document["periods"]}
-                self.terms["periods"] = [new.get(old["id"], old) for old in self.terms["periods"]]
-            case "clearing_started":
-                self.terms["rules"]["time_limit_s"] = document["time_limit_s"]
-                self.clearings[document["clearing"]] = _Clearing.of(action, document)
-            case "what_if_started" | "correction_started":
+            case "clearing_started" | "what_if_started" | "correction_started":
                 self.clearings[document["clearing"]] = _Clearing.of(action, document)
             case "correction_done":
-                self.terms = document["terms"]
                 self.clearings[document["clearing"]].result_sha256 = document["result_sha256"]
                 self.clearings[document["replaces"]].replaced_by = document["clearing"]
             case "clearing_done" | "what_if_done":
@@ -96,16 +85,19 @@ def check_auction(connection: sa.Connection, auction_id: str, events: list[Any])
     for event in events:
         replay.apply(event.action, json.loads(event.document or "{}"))
 
-    if Auction.of(row).terms != Terms.model_validate(replay.terms, context=STORED):
+    terms = dict(replay.auction)
+    own = {name: terms.pop(name, None) for name in AUCTIONS_OWN_FIELDS}
+    closure = own.pop("gate_closure")
+    if Auction.of(row).terms != Terms.model_validate(terms, context=STORED):
         yield "its terms have been changed"
-    if row.gate_closure != (replay.gate_closure and datetime.fromisoformat(replay.gate_closure)):
+    if row.gate_closure != (closure and datetime.fromisoformat(closure)):
         yield "its gate closure has been changed"
     timing = {
         "clear_at_gate": row.clear_at_gate,
         "schedule": row.schedule,
         "original": row.original,
     }
-    if timing | {"date": row.date and str(row.date)} != replay.timing:
+    if timing | {"date": row.date and str(row.date)} != own:
         yield "its schedule, its day, its original or its clear_at_gate has been changed"
     if row.state != replay.state:
         yield f"it is {row.state!r}, but its history leaves it {replay.state!r}"

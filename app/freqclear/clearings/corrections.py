@@ -20,6 +20,7 @@ from freqclear.auctions.gate import Auction
 from freqclear.clearings import stored
 from freqclear.clearings.documents import ClearingSummary
 from freqclear.history.events import record
+from freqclear.history.versions import corrector
 from freqclear.offers import capacity, exclusions
 from freqclear.offers.exclusions import NamedOffers, NewExclusion, Reason
 from freqclear.store.paging import Page, Slice, page_by_count
@@ -106,9 +107,10 @@ def put_into_force(
     outcome = {"result_sha256": result_sha256, "terms": json.loads(terms_json)}
     news = {"clearing": correction.id, "replaces": correction.replaces, "reason": correction.reason}
     record(connection, SERVICE, "correction_done", news | outcome, auction=auction.id)
+    asker = corrector(connection, auction.id, correction.id)
     for provider in sorted(capacity.offer_counts(connection, OPERATOR, auction.id)):
-        record(connection, SERVICE, "result_corrected", news, auction=auction.id, provider=provider)
+        record(connection, asker, "result_corrected", news, auction=auction.id, provider=provider)
     for named in correction.reinstated or ():
-        exclusions.lift(connection, SERVICE, auction.id, named.provider, named.offer)
+        exclusions.lift(connection, asker, auction.id, named.provider, named.offer)
     for new in correction.excluded or ():
-        exclusions.add(connection, SERVICE, auction.id, new)
+        exclusions.add(connection, asker, auction.id, new)

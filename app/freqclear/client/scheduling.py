@@ -73,7 +73,7 @@ class ScheduleCalls(BookCalls):
     def withdraw_standing_offer(
         self, schedule: Named, offer: Named, *, provider: str | None = None
     ) -> Reply:
-        """It stays in the auctions that it has already entered."""
+        """It stays in the auctions that it has already entered. The reply's `notices` name them."""
         return self._withdraw(path_of("schedules", schedule, "offers"), offer, provider)
 
     def refusals(self, schedule: Named) -> Rows:

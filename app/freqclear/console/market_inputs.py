@@ -8,11 +8,13 @@ from pydantic import BaseModel
 
 from clearing.documents.terms import Grid, Rules
 from freqclear.console.inputs import Input, inputs_of
+from freqclear.schedules.documents import Timing
 
 CURRENCY = Input("currency", help="A label, such as GBP.")
 CLEAR_AT_GATE = Input(
     "clear_at_gate", "flag", "With nobody on duty.", own_label="clear at the gate"
 )
+LARGEST_UNIT = Input("max_unit_mw", "number", own_label="largest unit")
 USUAL_GRID = {
     "grid.nominal_frequency_hz": "50",
     "grid.max_rocof_hz_per_s": "0.5",
@@ -21,6 +23,10 @@ USUAL_GRID = {
 _LOSSES = Input("losses_mw", "pairs", example="nuclear=1800, link=1400")
 _NUMBER = Input("price_guard", "number")
 _CHANGED: dict[str, dict[str, Any]] = {
+    "first_date": {"control": "date"},
+    "last_date": {"control": "date"},
+    "gate_days_before": {"own_label": "gate, days before"},
+    "days_ahead": {"own_label": "opens, days before"},
     "periods.date": {"control": "date"},
     "periods.starts_at": {"default": "00:00"},
     "periods.losses_mw": {
@@ -41,6 +47,11 @@ _CHANGED: dict[str, dict[str, Any]] = {
 
 def terms_inputs(day: type[BaseModel] | None = None) -> list[Input]:
     return [*_part("grid", Grid), *(_part("periods", day) if day else ()), *_part("rules", Rules)]
+
+
+def timing_inputs() -> list[Input]:
+    """When a schedule's auctions open and close."""
+    return [replace(each, **_CHANGED.get(each.name, {})) for each in inputs_of(Timing)]
 
 
 def shown_rules(rules: Rules) -> dict[str, Any]:

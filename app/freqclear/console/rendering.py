@@ -11,14 +11,14 @@ from fastapi.responses import HTMLResponse, RedirectResponse
 from freqclear.access.budgets import checkpoint
 from freqclear.access.callers import ANONYMOUS
 from freqclear.auctions.gate import Auction
-from freqclear.console import formats, sessions
+from freqclear.console import formats, mishaps, sessions
 from freqclear.console.event_words import action_text
 from freqclear.console.term_forms import setting, term_label
 from freqclear.console.visits import COOKIE
 from freqclear.faults import shortfalls
 from freqclear.labels import speed
 from freqclear.problems import Problem
-from freqclear.results import flags
+from freqclear.schedules.stored import Schedule
 from freqclear.web.calls import service_of
 from freqclear.web.prefix import own_path, prefix_of
 
@@ -80,7 +80,10 @@ def page(request: Request, name: str, status: int = 200, /, **values: object) ->
     token = sessions.csrf_token(request.cookies.get(COOKIE, ""))
     if isinstance(auction := values.get("auction"), Auction):
         values["auction"] = auction.seen_by(me)  # So no template can show what is sealed.
-        values["flag"] = _flag_of(request, auction)
+    if isinstance(subject := values.get("schedule") or auction, Auction | Schedule):
+        service = service_of(request)
+        with service.database.reading() as connection:
+            values |= mishaps.for_heading(connection, me, service.settings, subject)
     shared = {
         "me": me,
         # `forms.post` shows nothing without this, so a key that only reads is offered no form.
@@ -92,14 +95,6 @@ def page(request: Request, name: str, status: int = 200, /, **values: object) ->
     }
     html = _templates(prefix_of(request)).get_template(f"{name}.html").render(shared | values)
     return HTMLResponse(html, status, _HEADERS)
-
-
-def _flag_of(request: Request, auction: Auction) -> flags.Flag | None:
-    """So that the heading of each of its pages is red after a shortfall."""
-    if auction.state != "cleared":
-        return None
-    with service_of(request).database.reading() as connection:
-        return flags.of_auctions(connection, [auction.id]).get(auction.id)
 
 
 def see(path: str, /, **query: object) -> Response:

@@ -115,7 +115,8 @@ def awards_table(
     """
     table = _table_of("awards", Award, awards, but=("offered_price", "advice"))
     owed = [list(map(make_whole_row(vars(each)).get, table.columns)) for each in make_whole]
-    cents = ([amounts.get(_identity(row), NOTHING)] for row in (*awards, *make_whole))
+    keys = *map(_identity, awards), *map(_identity, make_whole)
+    cents = ([amounts.get(key, NOTHING)] for key in keys)
     table = replace(table, rows=table.rows + owed).extended(["amount"], cents)
     more = ["offered_price", *ADVICE_COLUMNS]
     rows = [*(award_row(vars(each)) for each in awards), *({} for _ in make_whole)]

@@ -46,6 +46,7 @@ Action = Literal[
     "schedule_changed",
     "schedule_ended",
     "day_opened",
+    "day_not_opened",
     "standing_offer_submitted",
     "standing_offer_replaced",
     "standing_offer_withdrawn",

@@ -1,10 +1,10 @@
 """Which results fell short, for lists of auctions and of clearings. Anyone may know that."""
 
-import json
 from collections.abc import Iterable
 from typing import Literal
 
 import sqlalchemy as sa
+from pydantic_core import from_json
 
 from freqclear.faults import Outcome, outcomes_given
 from freqclear.results.views import ResultView
@@ -14,6 +14,7 @@ Flag = Literal["shortfall", "not secure"]
 """Under `security: report`, a result can be not secure and yet have no shortfall."""
 
 # Within a name the quotes would be escaped, so only the field itself can match.
+IS_SHORT = clearings.c.summary.contains('"status":"shortfall"')
 _HAS_INSECURE_PERIOD = sa.exists().where(
     result_rows.c.clearing == clearings.c.id,
     result_rows.c.part == "security",
@@ -45,18 +46,35 @@ def outcomes_of(result: ResultView, period: str | None = None) -> dict[str, Outc
     return outcomes_given(security, result.connection.scalars(reduced) if is_needed else ())
 
 
+def shortfall_causes(result: ResultView) -> dict[str, set[str]]:
+    """By the id of each period that is short, in time order.
+
+    A cause is a loss's `shortfall_cause`, `unserved`, `surplus`, or `minimum` for a requirement.
+    """
+    causes: dict[str, set[str]] = {id: set() for id in result.periods}
+    for row in map(from_json, result.connection.scalars(result.rows("security"))):
+        found = [fault.get("shortfall_cause") for fault in (row, row.get("rise") or {})]
+        found += [name for name in ("unserved", "surplus") if row.get(f"{name}_mw")]
+        causes[row["period"]].update(filter(None, found))
+    unmet = result.rows("requirements").where(~result_rows.c.document.contains('"shortfall":0.0,'))
+    for row in map(from_json, result.connection.scalars(unmet)):
+        if row["shortfall"]:
+            causes[row["period"]].add("minimum")
+    return {id: found for id, found in causes.items() if found}
+
+
 def _flags(
     connection: sa.Connection,
     key: sa.Column[str],
     ids: Iterable[str],
     condition: sa.ColumnElement[bool],
 ) -> dict[str, Flag]:
-    query = sa.select(key, clearings.c.summary, _HAS_INSECURE_PERIOD).where(
+    query = sa.select(key, IS_SHORT, _HAS_INSECURE_PERIOD).where(
         key.in_(list(ids)), clearings.c.state == "done", condition
     )
     flags: dict[str, Flag] = {}
-    for id, summary, is_insecure in connection.execute(query):
-        if json.loads(summary)["status"] == "shortfall":
+    for id, is_short, is_insecure in connection.execute(query):
+        if is_short:
             flags[id] = "shortfall"
         elif is_insecure:
             flags[id] = "not secure"

@@ -95,6 +95,12 @@ def last_cleared_day(connection: sa.Connection) -> date | None:
     return found
 
 
+def has_period_after(auction_id: sa.ColumnElement[str], time: datetime) -> sa.ColumnElement[bool]:
+    """Whether that cleared auction has a period that starts later than this."""
+    row = cleared_periods.c
+    return sa.exists().where(row.auction == auction_id, row.start_us > _microseconds(time))
+
+
 def by_auction(periods: Page[Any]) -> dict[str, set[str]]:
     """The periods' ids, with the auctions in time order."""
     ids = defaultdict(set)

@@ -1,29 +1,30 @@
-"""What should have happened with nobody on duty, and has not."""
+"""Days that have failed, are late or fell short. The console and the metrics both read these."""
 
+import json
 from collections import Counter
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import sqlalchemy as sa
 
+from freqclear.auctions.gate import PUBLISHED, Auction
 from freqclear.results import flags
+from freqclear.results.spans import has_period_after
 from freqclear.schedules import stored
+from freqclear.schedules.stored import Schedule
 from freqclear.settings import Settings
 from freqclear.store.database import now
-from freqclear.store.schema import auctions, clearings
+from freqclear.store.schema import auctions, clearings, events
 
 Kind = Literal["held", "failed", "late", "not_opened", "shortfall", "cleared_late"]
+Condition = sa.ColumnElement[bool]
 
 RECENT = timedelta(days=3)
-"""How long after its gate a day's mishaps are still shown."""
+"""How long a day stays listed once nothing can be done about it. It outlasts a weekend."""
 
 _ITS_CLEARINGS = (clearings.c.auction == auctions.c.id) & ~clearings.c.indicative
-_HELD = (
-    sa.select(auctions.c.id)
-    .where(auctions.c.state.in_(["open", "closed"]), auctions.c.is_held)
-    .order_by(auctions.c.gate_closure)
-)
+_HAS_NO_RESULT = auctions.c.state.in_(["open", "closed"])
 
 
 @dataclass(frozen=True)
@@ -31,21 +32,20 @@ class Alert:
     kind: Kind
     id: str
     """Of the auction, or for `not_opened` of the schedule."""
-    error: str | None = None
-    """Why the clearing failed. It may name an offer, so it is for the operator alone."""
 
 
-def current(connection: sa.Connection, settings: Settings) -> list[Alert]:
-    """The most urgent kinds first."""
-    allowed = timedelta(seconds=settings.late_after_s)
-    overdue = now() - allowed
-    return [
-        *(Alert("held", id) for id in connection.scalars(_HELD)),
-        *_without_a_result(connection, overdue),
-        *(Alert("not_opened", id) for id in stored.due(connection, overdue)),
-        *_cleared_short(connection),
-        *_cleared_late(connection, allowed),
-    ]
+def current(
+    connection: sa.Connection, settings: Settings, schedule_id: str | None = None
+) -> list[Alert]:
+    """Those of the whole service, or of one schedule and its days. The most urgent come first."""
+    among = sa.true() if schedule_id is None else auctions.c.schedule == schedule_id
+    found = _of_auctions(connection, settings, among)
+    found += not_opened(connection, settings, schedule_id)
+    return sorted(found, key=lambda alert: get_args(Kind).index(alert.kind))
+
+
+def of_auction(connection: sa.Connection, settings: Settings, auction_id: str) -> list[Alert]:
+    return _of_auctions(connection, settings, auctions.c.id == auction_id)
 
 
 def counts(connection: sa.Connection, settings: Settings) -> dict[str, int]:
@@ -53,39 +53,91 @@ def counts(connection: sa.Connection, settings: Settings) -> dict[str, int]:
     return {kind: found[kind] for kind in get_args(Kind)}
 
 
-def _without_a_result(connection: sa.Connection, overdue: datetime) -> list[Alert]:
+def not_opened(
+    connection: sa.Connection, settings: Settings, schedule_id: str | None
+) -> list[Alert]:
+    """A day that is overdue, or that has already failed to open."""
+    overdue = stored.due(connection, now() - timedelta(seconds=settings.late_after_s))
+    return [
+        Alert("not_opened", id)
+        for id in stored.due(connection, now())
+        if schedule_id in (None, id)
+        and (id in overdue or failure_to_open(connection, stored.find(connection, id)))
+    ]
+
+
+def failure_to_open(connection: sa.Connection, schedule: Schedule) -> str | None:
+    """Why its next day last failed to open. It may quote the template, which is sealed."""
+    query = sa.select(events.c.document).filter_by(
+        auction=None, provider=None, action="day_not_opened"
+    )
+    query = query.where(events.c.document.contains(schedule.id)).order_by(events.c.number.desc())
+    last = json.loads(connection.scalar(query.limit(1)) or "{}")
+    return last["error"] if last.get("date") == str(schedule.next_date) else None
+
+
+def _of_auctions(connection: sa.Connection, settings: Settings, among: Condition) -> list[Alert]:
+    allowed = timedelta(seconds=settings.late_after_s)
+    return [
+        *_without_a_result(connection, among, now() - allowed),
+        *_cleared_short(connection, among),
+        *_cleared_late(connection, among, allowed),
+    ]
+
+
+def _without_a_result(
+    connection: sa.Connection, among: Condition, overdue: datetime
+) -> list[Alert]:
     last = sa.select(sa.func.max(clearings.c.number)).where(_ITS_CLEARINGS).correlate(auctions)
-    is_failed = clearings.c.state == "failed"
     query = (
-        sa.select(auctions.c.id, clearings.c.state, clearings.c.error)
+        sa.select(auctions, clearings.c.state.label("clearing_state"))
+        .add_columns(clearings.c.created_at.label("queued_at"))
         .outerjoin(clearings, clearings.c.number == last.scalar_subquery())
-        .where(auctions.c.state.in_(["open", "closed"]), ~auctions.c.is_held)
-        .where(is_failed | (auctions.c.clear_at_gate & (auctions.c.gate_closure <= overdue)))
-        .order_by(auctions.c.number)
+        .where(among, _HAS_NO_RESULT, auctions.c.is_held | (auctions.c.gate_closure <= now()))
+        .order_by(auctions.c.gate_closure, auctions.c.number)
     )
-    rows = connection.execute(query).all()
-    failed = [Alert("failed", row.id, row.error) for row in rows if row.state == "failed"]
-    return failed + [Alert("late", row.id) for row in rows if row.state != "failed"]
+    found = []
+    for row in connection.execute(query).all():
+        if row.is_held:
+            found.append(Alert("held", row.id))
+        elif row.clearing_state == "failed":
+            found.append(Alert("failed", row.id))
+        elif (due_at := _result_due_at(row)) and due_at <= overdue:
+            found.append(Alert("late", row.id))
+    return found
 
 
-def _cleared_short(connection: sa.Connection) -> list[Alert]:
-    query = sa.select(auctions.c.id).where(
-        auctions.c.state == "cleared",
-        auctions.c.clear_at_gate,
-        auctions.c.gate_closure > now() - RECENT,
+def _result_due_at(row: Any) -> datetime | None:
+    """One that is cleared by hand is due once it is queued, and at the latest for its delivery."""
+    if row.clear_at_gate or row.clearing_state == "queued":
+        due_at: datetime = row.gate_closure if row.clear_at_gate else row.queued_at
+        return due_at
+    start = Auction.of(row).summary().start
+    # A gate after the start of delivery replays a past day, for which nobody waits.
+    return start if row.gate_closure <= start else None
+
+
+def _cleared_short(connection: sa.Connection, among: Condition) -> list[Alert]:
+    """The gap needs cover until it is delivered, however long before that the auction cleared."""
+    since = now() - RECENT
+    query = (
+        sa.select(clearings.c.auction)
+        .filter_by(**PUBLISHED)
+        .join(auctions, clearings.c.auction == auctions.c.id)
+        .where(among, flags.IS_SHORT)
+        .where((clearings.c.finished_at > since) | has_period_after(auctions.c.id, since))
+        .order_by(auctions.c.gate_closure.desc())
     )
-    ids = connection.scalars(query.order_by(auctions.c.gate_closure)).all()
-    flagged = flags.of_auctions(connection, ids)
-    return [Alert("shortfall", id) for id in ids if flagged.get(id) == "shortfall"]
+    return [Alert("shortfall", id) for id in connection.scalars(query)]
 
 
-def _cleared_late(connection: sa.Connection, allowed: timedelta) -> list[Alert]:
+def _cleared_late(connection: sa.Connection, among: Condition, allowed: timedelta) -> list[Alert]:
     # The first result counts, as a correction may come at any time.
     first_result = sa.func.min(clearings.c.finished_at).label("published_at")
     query = (
         sa.select(auctions.c.id, auctions.c.gate_closure, first_result)
         .join(clearings, _ITS_CLEARINGS & (clearings.c.state == "done"))
-        .where(auctions.c.clear_at_gate, auctions.c.gate_closure > now() - RECENT)
+        .where(among, auctions.c.clear_at_gate, auctions.c.gate_closure > now() - RECENT)
         .group_by(auctions.c.id, auctions.c.gate_closure)
         .order_by(auctions.c.gate_closure)
     )

@@ -119,6 +119,13 @@ class ScheduleDetail(ScheduleSummary):
     notices: Notices
 
 
+class Withdrawal(Document):
+    """A standing offer is withdrawn, but days that had opened already keep it."""
+
+    notices: list[str]
+    """They name those days, and say what to do."""
+
+
 class Refusal(Document):
     """Some of a provider's standing offers did not enter one day's auction."""
 

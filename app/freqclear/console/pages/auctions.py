@@ -13,10 +13,9 @@ from clearing.documents.terms import Terms
 from clearing.simulation import SimulationError
 from freqclear.auctions import gate
 from freqclear.clearings import stored
-from freqclear.console import charts
+from freqclear.console import charts, mishaps
 from freqclear.console.breaches import breaches_by_period
 from freqclear.console.inputs import Form, inputs_of
-from freqclear.console.mishaps import mishaps_for
 from freqclear.console.outline import has_losses, outline_of
 from freqclear.console.price_charts import has_physical_prices, price_by_speed, requires_inertia
 from freqclear.console.product_charts import product_charts
@@ -28,6 +27,7 @@ from freqclear.files.validation import validate
 from freqclear.results import downloads, flags
 from freqclear.results.plant import dispatch_in
 from freqclear.results.views import ResultView
+from freqclear.schedules import alerts
 from freqclear.simulation.curve import public_curve
 from freqclear.simulation.jobs import TurnToSimulate, of_period
 from freqclear.store.paging import Slice
@@ -43,10 +43,8 @@ _AUCTIONS_IN_A_PAGE = 30
 def home(call: Anyone, cursor: str | None = None) -> Response:
     with call.reading() as connection:
         found = gate.listing(connection, Slice(_AUCTIONS_IN_A_PAGE, cursor))
-        flagged = flags.of_auctions(connection, (each.id for each in found.items))
-        mishaps = mishaps_for(connection, call)
-    values = {"auctions": found.items, "flags": flagged, "cursor": found.next_cursor}
-    return page(call.request, "home", mishaps=mishaps, **values)
+        values = mishaps.for_list(connection, call, found.items)
+    return page(call.request, "home", auctions=found.items, cursor=found.next_cursor, **values)
 
 
 @routes.get("/auctions/{auction_id}")
@@ -60,16 +58,19 @@ def overview(
                 return download(downloads.security(source), form)
             return download(downloads.prices(source, form), form)
         auction, result, provenance = gate.find(connection, auction_id), None, None
+        told = []
         if auction.state == "cleared":
             published = ResultView.published(connection, call.caller, auction.id)
             result, provenance = outline_of(auction.terms, published), provenance_of(published)
+            found = alerts.of_auction(connection, call.settings, auction.id)
+            told = mishaps.told(connection, call.caller, found)
     periods = charts.in_time_order(auction.terms)
     values: dict[str, object] = {"auction": auction, "periods": periods, "result": result}
     # Before the clearing, a generator's trip may yet be a loss.
     has_energy = any(each.demand_mw is not None for each in periods)
     values["has_losses"] = result.has_losses if result else has_energy or has_losses(periods)
     values["charts"] = product_charts(auction.terms.timed_products)
-    return page(call.request, "overview", provenance=provenance, **values)
+    return page(call.request, "overview", provenance=provenance, mishaps=told, **values)
 
 
 @routes.get("/auctions/{auction_id}/period")

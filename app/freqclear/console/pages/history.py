@@ -1,8 +1,9 @@
 """Who did what, and when: in the whole service, or in one auction."""
 
 import datetime as dt
-from typing import Annotated, Literal, get_args
+from typing import Annotated, Literal, NamedTuple, get_args
 
+import sqlalchemy as sa
 from fastapi import APIRouter, Query, Response
 
 from clearing.documents.clocks import Date
@@ -12,8 +13,9 @@ from freqclear.auctions.gate import Auction
 from freqclear.console import event_words
 from freqclear.console.rendering import page
 from freqclear.console.visits import Keyed
-from freqclear.history import reading
-from freqclear.history.events import Action
+from freqclear.history import reading, versions
+from freqclear.history.events import Action, Event
+from freqclear.schedules import stored
 from freqclear.store.paging import Slice
 from freqclear.web.calls import Call
 
@@ -36,6 +38,15 @@ class _Filters(Document, extra="ignore"):
 
 
 Filters = Annotated[_Filters, Query()]
+
+
+class _Place(NamedTuple):
+    """The auction or the schedule of an event."""
+
+    name: str = ""
+    path: str = ""
+    currency: str = ""
+    """Only an auction's, as a schedule may have had another at the time."""
 
 
 @routes.get("/history")
@@ -68,18 +79,34 @@ def _page(call: Call, filters: _Filters, auction: Auction | None) -> Response:
             offer=filters.offer or None,
             action=None if filters.action in ("", _BUT_OFFERS) else filters.action,
         )
-        ids = {event.auction for event in found.items if event.auction}
-        names = {id: gate.find(connection, id).terms.name for id in ids}
+        shown = [versions.credited(connection, event) for event in found.items]
+        sides = versions.versions_of(connection, shown)
+        places = {key: _place(connection, *key) for key in set(map(_place_key, shown))}
+    rows = [
+        (event_words.entry(event, each, zone, place.currency), place)
+        for event, each in zip(shown, sides, strict=True)
+        for place in [places[_place_key(event)]]
+    ]
     actions = {each: event_words.action_text(each) for each in get_args(Action)}
     return page(
         call.request,
         "history",
         auction=auction,
         zone=zone,
-        events=found.items,
+        rows=rows,
         cursor=found.next_cursor,
-        auction_names=names,
         actions={"": "Everything", _BUT_OFFERS: "Everything but offers", **actions},
-        gist=event_words.gist,
-        record_text=event_words.record_text,
     )
+
+
+def _place_key(event: Event) -> tuple[str | None, str | None]:
+    return event.auction, None if event.auction else (event.document or {}).get("schedule")
+
+
+def _place(connection: sa.Connection, auction_id: str | None, schedule_id: str | None) -> _Place:
+    if auction_id:
+        terms = gate.find(connection, auction_id).terms
+        return _Place(terms.name or auction_id, f"/auctions/{auction_id}/history", terms.currency)
+    if schedule_id:
+        return _Place(stored.find(connection, schedule_id).plan.name, f"/schedules/{schedule_id}")
+    return _Place()

@@ -219,7 +219,7 @@ def _listing(
         rows = stored.seen_in(call.caller, auction.id, provider or None)
         listed = view.of(connection, rows, auction.terms, notices)
         excluded = exclusions.listing(connection, call.caller, auction.id, None).items
-        refusals = standing.refused(connection, call.caller, Slice(5), auction_id=auction.id).items
+        refusals = standing.refused_days(connection, call.caller, auction_id=auction.id)
         receipt = receipts.last_kept(connection, auction.id, call.caller.provider or provider)
     return page(
         call.request,

@@ -11,6 +11,7 @@ from freqclear.actions.providers import NewProvider, Provider, ProviderKey
 from freqclear.console import colleagues
 from freqclear.console.colleagues import Subject
 from freqclear.console.inputs import Form, Input, inputs_of
+from freqclear.console.market_inputs import LARGEST_UNIT
 from freqclear.console.rendering import page, see
 from freqclear.console.visits import Keyed, Operator, Posted
 from freqclear.files.validation import validate
@@ -95,7 +96,7 @@ def _limits_form() -> Form:
         "products": "The named products that it may offer.",
     }
     inputs = {each.name: each for each in inputs_of(Qualification)}
-    inputs["max_unit_mw"] = replace(inputs["max_unit_mw"], own_label="largest unit")
+    inputs["max_unit_mw"] = replace(inputs["max_unit_mw"], own_label=LARGEST_UNIT.own_label)
     for name, meaning in lists.items():  # Last, as they are the wide ones.
         marks = f"Enter {_NONE} for none."
         if name in PERMISSIONS:

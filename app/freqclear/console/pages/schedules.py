@@ -17,10 +17,16 @@ from freqclear.auctions import gate
 from freqclear.auctions.documents import ForecastChanges
 from freqclear.auctions.forecasts import as_document, figures_of
 from freqclear.auctions.moves import by_period_fields
-from freqclear.console import colleagues, confirming
+from freqclear.console import colleagues, confirming, mishaps
 from freqclear.console.colleagues import Subject
-from freqclear.console.inputs import Form, Input, inputs_of
-from freqclear.console.market_inputs import CURRENCY, USUAL_GRID, shown_rules, terms_inputs
+from freqclear.console.inputs import Form, Input
+from freqclear.console.market_inputs import (
+    CURRENCY,
+    USUAL_GRID,
+    shown_rules,
+    terms_inputs,
+    timing_inputs,
+)
 from freqclear.console.pages.terms import show_terms
 from freqclear.console.product_form import RAMPS, take_products
 from freqclear.console.rendering import page, see
@@ -28,9 +34,8 @@ from freqclear.console.replacing import PostedFile, UnseenChangesError, ask_firs
 from freqclear.console.term_forms import forecast_changes, forecast_inputs
 from freqclear.console.visits import Anyone, Operator, Post, Posted
 from freqclear.files.validation import validate
-from freqclear.results import flags
-from freqclear.schedules import stored
-from freqclear.schedules.documents import DAY, Timing
+from freqclear.schedules import alerts, stored
+from freqclear.schedules.documents import DAY
 from freqclear.schedules.stored import Schedule
 from freqclear.schedules.templates import Template, own_figures
 from freqclear.store.paging import Slice
@@ -39,12 +44,6 @@ from freqclear.web.calls import Call
 routes = APIRouter(prefix="/schedules")
 
 _SUGGESTED = {"time_zone": "UTC", "gate_time": "14:00", "clear_at_gate": "yes"}
-_CHANGED: dict[str, dict[str, Any]] = {
-    "first_date": {"control": "date"},
-    "last_date": {"control": "date"},
-    "gate_days_before": {"own_label": "gate, days before"},
-    "days_ahead": {"own_label": "opens, days before"},
-}
 _IN_TEMPLATE = "currency", "grid", "periods", "rules"
 _OPEN_DAYS = "open_days"
 _BY_PERIOD = "It is given by period, below. A figure here replaces those in every period."
@@ -55,7 +54,9 @@ _EXCEPTIONS = "Some periods have their own, below, and keep it."
 def list_schedules(call: Anyone, cursor: str | None = None) -> Response:
     with call.reading() as connection:
         found = stored.listing(connection, Slice(50, cursor))
-    return page(call.request, "schedules", schedules=found.items, cursor=found.next_cursor)
+        flags = mishaps.badges(alerts.not_opened(connection, call.settings, None))
+    values = {"schedules": found.items, "flags": flags, "cursor": found.next_cursor}
+    return page(call.request, "schedules", **values)
 
 
 @routes.get("/new")
@@ -92,8 +93,8 @@ def show_schedule(call: Anyone, schedule_id: Name, cursor: str | None = None) ->
     with call.reading() as connection:
         schedule = stored.find(connection, schedule_id)
         days = gate.listing(connection, Slice(31, cursor), schedule=schedule.id)
-        flagged = flags.of_auctions(connection, (each.id for each in days.items))
-    values = {"auctions": days.items, "flags": flagged, "cursor": days.next_cursor}
+        values = mishaps.for_list(connection, call, days.items, schedule.id)
+    values |= {"auctions": days.items, "cursor": days.next_cursor}
     return page(call.request, "schedule_days", schedule=schedule, **values)
 
 
@@ -242,7 +243,7 @@ def _plan(typed: dict[str, Any], products: dict[str, Any]) -> dict[str, Any]:
 
 
 def _form(*, has_terms: bool) -> Form:
-    inputs = [replace(each, **_CHANGED.get(each.name, {})) for each in inputs_of(Timing)]
+    inputs = timing_inputs()
     return Form([*inputs, CURRENCY, *terms_inputs(DailyPeriods), RAMPS] if has_terms else inputs)
 
 

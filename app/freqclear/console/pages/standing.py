@@ -34,7 +34,6 @@ from freqclear.offers.reading import Submitted
 from freqclear.providers.qualification import OfferKind as Kind
 from freqclear.schedules import standing, stored
 from freqclear.schedules.stored import Schedule
-from freqclear.store.paging import Slice
 from freqclear.web.bodies import OfferOptions
 from freqclear.web.calls import Call, InOwnTurn
 from freqclear.web.replies import Wanted
@@ -113,7 +112,7 @@ def download_standing_receipt(call: Keyed, schedule_id: Name, provider: Label = 
 def _apply(change: StandingChange, done: str) -> Response:
     saved = change.submitted if done == "saved" else ()
 
-    def respond(_: list[str]) -> Response:
+    def respond(*_: list[str]) -> Response:
         doubts = standing_doubts_about(change.call, change.schedule_id, saved)
         listing = f"/schedules/{change.schedule_id}/offers"
         return see(listing, done=done, **with_notice(saved, doubts))
@@ -124,7 +123,7 @@ def _apply(change: StandingChange, done: str) -> Response:
 def _replace_all(change: StandingChange, post: Post) -> Response:
     call, schedule_id, provider = change.call, change.schedule_id, change.provider
 
-    def respond(documents: list[str]) -> Response:
+    def respond(documents: list[str], _: list[str]) -> Response:
         new = change.submitted
         versions = replacements.of_standing_offers(call, schedule_id, provider, new, documents)
         ask_first(post, versions, provider)
@@ -146,7 +145,8 @@ def _listing(
         rows = standing.seen_in(call.caller, schedule.id, provider)
         listed = view.of(connection, rows, schedule.ordinary_day, notices)
         receipt = receipts.last_kept(connection, "", call.caller.provider or provider or "")
-        refusals = standing.refused(connection, call.caller, Slice(5), schedule_id=schedule.id)
+        refusals = standing.refused_days(connection, call.caller, schedule_id=schedule.id)
+        unchanged = [*standing.all_unchanged_days(connection, call.caller, schedule.id, provider)]
     return page(
         call.request,
         "standing_offers",
@@ -156,7 +156,8 @@ def _listing(
         kinds=kinds_in(schedule.trial),
         upload=upload,
         cells=cells,
-        refusals=refusals.items,
+        refusals=refusals,
+        unchanged_days=unchanged,
         exclusions=[],
         has_receipt=receipt is not None,
         **listed,
