@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clearing.documents.goods import INERTIA
+from clearing.documents.goods import INERTIA, Good
 from clearing.documents.products import Product, definition
 from clearing.documents.result import Advice, PeriodPrices, Reason, RequirementOutcome, Security
 from clearing.model.arrays import (
@@ -37,6 +37,8 @@ from clearing.settle.prices import Prices
 _LEAST_PRICE = 1e-5
 # No promise rests on a price that might as well have been lower by more than this fraction.
 _FIRM = 1e-3
+# A simulated price is a slope near the awards, which a clearing finds anew to about a per cent.
+_SIMULATED_SHARE = 0.95
 # Volumes within this fraction are the same, as a division by a weight is not exact.
 _SAME_VOLUME = 1e-12
 _FIVE_DIGITS = Context(prec=5, rounding=ROUND_DOWN)
@@ -79,6 +81,11 @@ class PublicFacts:
         self.price: Callable[[Service, int], float] = cache(self._price)
         self.better: Callable[[Service, int], Service | None] = cache(self._better)
         self.standing: Callable[[Service, int], Standing] = cache(self._standing)
+        terms = self._terms
+        self.may_be_simulated = terms.rules.security == "enforce" and (
+            any(not each.is_ramp for each in terms.timed_products.values())
+            or any(period.damping_mw_per_hz for period in terms.periods)
+        )
         self._best_zone = cache(self._in_best_zone)
 
     def _standing(self, service: Service, at: int) -> Standing:
@@ -97,14 +104,25 @@ class PublicFacts:
             return None
         if found := self.counting.why_nothing(service, period, has_trip=has_trip):
             return found
+        unrequired = self.counting.why_not_required(service, period)
+        if unrequired is None or self.counting.weights(service, period):
+            return None
+        if self._is_too_late(service.good, at):
+            late = "it starts only after frequency has turned, and the steady state needed no more"
+            return "; ".join(filter(None, (unrequired, late)))
         # The frequency limits may have all that they need from what the requirements bought.
-        unrequired, other = (
-            self.counting.why_not_required(service, period),
-            self.better(service, at),
-        )
-        if unrequired and other and other.good == service.good:
+        if unrequired and (other := self.better(service, at)) and other.good == service.good:
             return f"{unrequired}; the frequency limits needed no more of it"
         return None
+
+    def _is_too_late(self, good: Good, at: int) -> bool:
+        """Whether a ramp has no price only because of its delay."""
+        if not good.shape or not (product := definition(good, self._terms.products)).is_ramp:
+            return False
+        row, rise = self._rows[at], self._security[at].rise
+        peak_s = rise.peak_time_s if rise and row.demand_loss and "nadir" in rise.binding else None
+        misses_peak = product.answers("down") and peak_s is not None and product.delay_s >= peak_s
+        return misses_peak or (product.answers("up") and row.response_price(0, 0) > 0)
 
     def _remark(self, service: Service, at: int) -> str:
         period, row, good = self._horizon.periods[at], self._rows[at], service.good
@@ -116,9 +134,6 @@ class PublicFacts:
             return ""
         if good.loss and (row.loss if good.loss in period.losses_mw else row.demand_loss):
             return f" That price is 0, as the need was set by another loss than {good.loss!r}."
-        answers_fall = good.shape and definition(good, self._terms.products).answers("up")
-        if answers_fall and row.response_price(0, 0) > 0:
-            return " That price is 0, as it acts too late to make the fall any less deep."
         return " That price is 0, as more of it was of no use."
 
     def _better(self, service: Service, at: int) -> Service | None:
@@ -136,10 +151,11 @@ class PublicFacts:
         if service.good.kind != "response":
             return
         # A droop or a relay that nobody offered may bring limits that have no price yet.
+        may_control = self._rows[at].step_prices or self._terms.rules.security == "report"
         named = [
             Service(product.good(name), name)
             for name, product in sorted(self._terms.products.items())
-            if not isinstance(product, Product) or product.is_ramp or self._rows[at].step_prices
+            if not isinstance(product, Product) or product.is_ramp or may_control
         ]
         for others in ([each for each in named if each.good == service.good], named):
             yield [each._replace(zone=service.zone) for each in others]
@@ -289,6 +305,7 @@ class Adviser:
             mean = np.where(group_sum(decision, share * other) < mean * (1 - _FIRM), 0.0, mean)
         mean = np.where(sales.can_trip, np.minimum(mean, self._paid), mean)
         least_room = -largest_by(decision, np.where(hours > 0, -most, -np.inf), lowest=-np.inf)
+        mean *= _SIMULATED_SHARE if self._facts.may_be_simulated else 1.0
         mean = np.where(mean > _LEAST_PRICE * self._horizon.unit_price, mean, 0.0)
         return _Outlook(_rounded_down(mean), least_room[decision])
 

@@ -211,15 +211,29 @@ def test_other_kinds_of_offer_can_count_for_nothing_too():
         assert row_of(document | {"products": PRODUCTS}).reason == "counts_for_nothing"
 
 
+@pytest.mark.parametrize("direction", ["up", "down"])
+def test_response_that_starts_after_the_nadir_counts_for_nothing(direction):
+    """With so little inertia, frequency turns within a second."""
+    losses = {"up": "losses_mw", "down": "demand_losses_mw"}[direction]
+    light = [period(inertia_mws=10_000, losses_mw={}) | {losses: {"unit": 1000}}]
+    quick = {"delivery_time_s": 1, "direction": direction}
+    offers = sell("x", 100, 1, "late"), sell("rival", 5000, 10, "quick", provider="other")
+    document = market(*offers, periods=light, grid=GRID | {"max_rocof_hz_per_s": 9})
+    row = row_of(document | {"products": {"quick": quick, "late": quick | {"delay_s": 20}}})
+    assert (row.reason, row.advice) == ("counts_for_nothing", Advice(product="quick"))
+    assert "after frequency has turned" in row.explanation
+
+
+def test_no_price_is_advised_to_a_unit_whose_minimum_is_on_a_step_of_its_ladder():
+    unit = generator("x", 100, 200, min_mw=60, ladder=[{"above_mw": 20, "price": 200}])
+    row = row_of(market(unit, PEAKER, periods=demands(300)), "energy")
+    assert (row.reason, row.advice) == ("too_dear", None)
+
+
 def test_a_price_of_0_or_one_that_a_maximum_lowers_comes_with_its_cause():
     losses = [period(losses_mw={"unit": 1000, "link": 700})]
     row = row_of(market(reduction("x", 9, 1, "link"), SETTER, periods=losses), "loss_reduction")
     assert ("set by another loss than 'link'" in row.explanation, row.advice) == (True, None)
-
-    # With so little inertia, the nadir comes within a second.
-    light = [period(inertia_mws=10_000)]
-    late, grid = response("x", 100, 1, delay_s=20), GRID | {"max_rocof_hz_per_s": 9}
-    assert "too late" in row_of(market(late, SETTER, periods=light, grid=grid)).explanation
 
     cheap = sell("cheap", 900, 3, "fast", zone="south", provider="other")
     cap = need("cap", ["fast"], max_mw=100, zones=["south"])

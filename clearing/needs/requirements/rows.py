@@ -14,6 +14,7 @@ import numpy as np
 
 from clearing.documents.goods import Good
 from clearing.model.arrays import Floats, Mask, sum_by
+from clearing.model.expressions import Variables
 from clearing.model.need import HAIR, Concern, Consumption, Supplied, Valuation, Verdict
 from clearing.model.program import NOISE, Builder, Program, Solution
 from clearing.model.published import PRICE_DIGITS
@@ -38,6 +39,8 @@ class RequirementValuation(Valuation):
 
 
 class Staircases(Consumption):
+    shortfall: Variables
+
     def __init__(self, demands: Demands, builder: Builder, supplied: Supplied) -> None:
         self._demands, hours = demands, demands.horizon.expected_hours[demands.period]
         least, most, steps = demands.least, demands.most, demands.steps()

@@ -87,7 +87,8 @@ class Generators(Fleet):
     @property
     def _cannot_start(self) -> Mask:
         """The slots in which no unit can be on, whatever its price."""
-        return self.is_too_soon & (self.units_on_before == 0) | (self.held_off >= self.units)
+        is_starting: Mask = self.is_too_soon & (self.units_on_before == 0)
+        return is_starting | (self.held_off >= self.units)
 
     @property
     def _has_lump(self) -> Mask:
@@ -96,7 +97,7 @@ class Generators(Fleet):
 
     def _prospects_of_energy(self, dispatch: Dispatch) -> tuple[Mask, Mask]:
         # A lower `price` would not move a step of the ladder that its minimum is on.
-        starts_at_price = self.ladders.price_at(self.min_mw, self.price) == self.price
+        starts_at_price = self.each(lambda o: all(r.above_mw > o.min_mw for r in o.ladder)) > 0
         is_free = ~self._has_lump & (np.asarray(self.ratings.inertia_mws) == 0)
         return starts_at_price & ~self._cannot_start, is_free
 
