@@ -151,6 +151,14 @@ def test_a_currency_sign_counts_whichever_code_page_is_guessed(table, column, gu
         read("€")
 
 
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("台電儲能", "big5"), ("Электростанция", "koi8-r")],
+)
+def test_code_pages_of_other_systems_are_recognised(name, encoding):
+    assert decode(BOOK.format(name).encode(encoding)) == BOOK.format(name)
+
+
 def test_text_that_is_not_in_the_named_encoding_is_refused():
     with pytest.raises(FileError, match="row 2: the text is not valid utf-8"):
         offers(BOOK.format("Café").encode("cp1252"), encoding="utf-8")

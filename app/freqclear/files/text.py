@@ -16,11 +16,12 @@ _ENCODINGS = re.compile(
     r"|shift_jis|euc_(jp|kr)|gbk|gb2312|gb18030|big5(hkscs)?"
 )
 # Unicode, and the commoner code pages in which Excel saves CSV. A table has few words, and with
-# all of its candidates chardet often takes Western names for Baltic, Thai or DOS text.
+# all of its candidates chardet often takes Western names for Baltic, Thai, Mac or DOS text.
 _LIKELY_ENCODINGS = (
     *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"),
     *("utf-32", "utf-32-le", "utf-32-be"),
-    *("cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp932", "gb18030", "cp949"),
+    *("cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "koi8-r"),
+    *("cp932", "euc_jis_2004", "gb18030", "big5hkscs", "cp949"),
 )
 _NAME_THE_ENCODING = "save it as UTF-8, or set the option encoding, such as cp1250 or cp1252"
 _CELL_PAST_ASCII = re.compile(r'[^\n\r\t,;|"]{0,30}[^\0-\x7f][^\n\r\t,;|"]{0,30}')
