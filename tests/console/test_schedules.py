@@ -178,3 +178,24 @@ def test_a_cancelled_day_is_replaced_by_its_copy(page, look, operator):
     shows(page, "a day is bought only once")
     click(page, "a schedule")
     look("schedule-with-a-copy")
+
+
+def test_failed_and_short_days_are_handled_from_the_front_page(page, look, api, operator):
+    short = operator.auction(market(response("r", 500, 3)), name="Thin")
+    operator.clear(short)
+    failed = operator.auction(market(response("r", 2000, 3), response("bad", 1, 1)), name=HOSTILE)
+    with api.holding_solvers():
+        ok(operator.post(f"{failed}/clearings"))
+        excluded = {"provider": "co", "offer": "bad", "reason": "Offline."}
+        ok(operator.post(f"{failed}/exclusions", json=excluded))
+
+    sign_in(page, operator.key)
+    shows(page, "500 MW of the 1,000 MW loss is not secured")
+    shows(page, "closed, failed")
+    look("front-page-alerts")
+    click(page, "Clear again")
+    shows(page, "It is published")
+    click(page, "Auctions")
+    expect(page.get_by_text("Its clearing failed")).to_have_count(0)
+    click(page, "Correct the result")
+    expect(page).to_have_url(f"{operator.url}{short.removeprefix('/v1')}/corrections")

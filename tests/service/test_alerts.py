@@ -8,11 +8,13 @@ import pytest
 from freqclear.access.callers import OPERATOR
 from freqclear.actions import auctions, schedules
 from freqclear.audit.trail import audit
+from freqclear.memory import OUT_OF_MEMORY
 from freqclear.schedules import alerts
 from freqclear.settings import Settings
 from freqclear.store import database as store
 from freqclear.store.database import Database
 from freqclear.store.migrate import migrate
+from freqclear.store.schema import clearings
 from tests.clearing.markets import demands, generator, market, period, response
 from tests.harness.clients import Client, ok, own, refused
 from tests.harness.clock import Clock
@@ -149,6 +151,28 @@ def test_a_failed_day_says_why_and_is_cleared_again_in_place(api, operator, brow
     assert "Its clearing failed" not in Shown(seen["operator"], "/").text
 
 
+def test_the_advice_fits_the_failure_whatever_an_offer_is_called(api, operator, year):
+    auction = operator.auction(market(response("r", 2000, 3)))
+    with api.holding_solvers():
+        clearing = ok(operator.post(f"{auction}/clearings"))["id"]
+        ok(operator.post(f"{auction}/exclusions", json={"provider": "co", "reason": "Offline."}))
+    browser, database = browsing(operator), Database(api.settings["database_url"])
+    assert buttons(browser, auction) == {"Clear again", "Cancel it"}
+    sly = "'auction x buys the same, and a day is bought only once' of 'co'"
+    for error, advice in [
+        (OUT_OF_MEMORY, "Make room on the machine"),
+        (f"no secure awards were found within the time limit of 9 s among {sly}", "longer time"),
+        (f"the linear solver did not converge. These offers are out of scale: {sly}", "exclude it"),
+    ]:
+        with database.writing() as connection:
+            connection.execute(clearings.update().filter_by(id=clearing).values(error=error))
+        for path in (auction, f"/clearings/{clearing}"):
+            assert advice in Shown(browser, path).text
+            assert "Clear again" in buttons(browser, path)
+    database.engine.dispose()
+    ok(operator.post(f"{auction}/cancellation"))
+
+
 def test_a_short_day_is_listed_until_it_has_been_delivered(operator, browsers, clock, year):
     date = f"{year}-01-20"
     hours = [hour_of(date, 1, loss_mw=100), hour_of(date, 2), hour_of(date, 3, loss_mw=2000)]
@@ -183,10 +207,13 @@ def test_a_short_day_is_listed_until_it_has_been_delivered(operator, browsers, c
 def test_each_kind_of_shortfall_has_its_own_advice(operator, year):
     need = {"id": "dc", "products": ["dc"], "min_mw": 100}
     terms = {"products": {"dc": {"delivery_time_s": 1}}, "requirements": [need]}
+    capped = terms | {"requirements": [need | {"max_mw": 400}]}
+    plenty = {"id": "r", "provider": "co", "kind": "response", "product": "dc", "max_mw": 3000}
     forced = generator("g", 80, 20, min_mw=50, must_run=True)
     browser = browsing(operator)
     for book, cause, advice in [
         (market(periods=[period(loss_mw=0)]) | terms, "dc is 100 MW short", "lower its minimum"),
+        (market(plenty | {"price": 5}) | capped, "requirement dc allows no more", "add a step"),
         (market(forced, periods=demands(43)), "7 MW of forced output", "which plant must run"),
         (market(forced, periods=demands(90)), "10 MW of demand", "seek more energy"),
     ]:

@@ -3,6 +3,7 @@
 import re
 
 from tests.clearing.markets import demands, generator, market, period, response
+from tests.files.every_offer import EVERY_FIELD
 from tests.harness.clients import ok, own
 from tests.harness.pages import Shown, browsing, text_of
 from tests.service.timetables import plan, schedule
@@ -88,6 +89,20 @@ def test_offers_and_qualifications_have_their_earlier_values(operator):
         True,
         False,
     )
+
+
+def test_every_field_of_an_offer_or_a_product_is_in_words(operator):
+    knee, full = {"deviation_hz": 0.2, "share": 0.05}, {"deviation_hz": 0.5, "share": 1}
+    droop = {"curve": [knee, full], "delivery_time_s": 1}
+    auction = operator.auction(EVERY_FIELD, products=EVERY_FIELD["products"] | {"dc": droop})
+    edited = {"products": EVERY_FIELD["products"] | {"dc": droop | {"curve": [full]}}}
+    ok(operator.patch(auction, json=edited))
+    assert changes(operator, f"{auction}/history") == [
+        ["Product dc, curve: from 0.2=0.05, 0.5=1 to 0.5=1"]
+    ]
+    values = re.findall(r"<li>(.*?)</li>", Shown(browsing(operator), f"{auction}/history").markup)
+    assert len(values) > 100
+    assert [each for each in values if re.search(r"_mw|_hz|_s\b|[{\[]|None|True", each)] == []
 
 
 def test_a_schedules_settings_and_standing_offers_have_their_earlier_values(operator):

@@ -267,7 +267,7 @@ def test_every_refusal_is_shown_with_the_nearest_gate_first(operator, clock, yea
             assert shown == [(n, "closes") for n in ("12", "13", "14", "16", "17")] + [
                 ("11", "closed")
             ]
-            assert "qualified for 9 MW" in text
+            assert re.search(r"Maximum \(MW\) of offer 'r': .* qualified for 9 MW", text)
     assert "did not enter" not in Shown(browsing(rival), "/").text
 
 

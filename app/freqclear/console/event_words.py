@@ -11,7 +11,7 @@ from pydantic import BaseModel, TypeAdapter
 from clearing.documents.clocks import STORED
 from clearing.documents.offers import ServiceOffer
 from clearing.documents.periods import DailyPeriods, Forecast, Period
-from clearing.documents.products import AnyProduct
+from clearing.documents.products import AnyProduct, CurvePoint
 from clearing.documents.requirements import Requirement
 from clearing.documents.terms import Grid, Rules
 from freqclear.auctions.forecasts import Figures, figures_of
@@ -288,10 +288,10 @@ def _text(value: Any) -> str:
             return f"{value:%H:%M}"
         case BaseModel():  # A step, a rung of a ladder or a cold start.
             return " at ".join(_text(each) for _, each in value if each is not None)
+        case [CurvePoint(), *_]:
+            return as_text({as_text(each.deviation_hz): each.share for each in value})
         case [BaseModel() | float(), *_]:
             return "; ".join(map(_text, value))
-        case [list() | tuple(), *_]:  # A droop's curve.
-            return ", ".join("=".join(map(as_text, point)) for point in value)
         case list():
             return as_text(list(map(as_text, value)))
     return as_text(value)

@@ -4,6 +4,7 @@ Anyone is told what happened. The cause of a failure may name an offer or quote 
 the operator and auditors get it. A shortfall's cause is in the result, as each caller may see that.
 """
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
@@ -17,6 +18,7 @@ from freqclear.clearings.documents import ClearingSummary
 from freqclear.console import formats
 from freqclear.console.breaches import breaches_by_period
 from freqclear.labels import figure
+from freqclear.memory import OUT_OF_MEMORY
 from freqclear.results import flags
 from freqclear.results.views import ResultView
 from freqclear.schedules import alerts, standing, stored
@@ -38,8 +40,8 @@ _BADGES: dict[Kind, str] = {
 _FOR_LATER_DAYS = {
     "supply": "For later days, seek more offers or reduce the loss.",
     "shortfall_price": "To buy what was offered on later days, raise the shortfall price.",
-    "requirement": "The offers were there, but a requirement stops more from being bought. "
-    "Raise its maximum or add a step, in a correction and for later days.",
+    "requirement": "To buy what was offered, raise that requirement's maximum or add a step, "
+    "in a correction and for later days.",
     "minimum": "For later days, seek more offers that count for the requirement, "
     "lower its minimum or raise its shortfall price.",
     "unserved": "For later days, seek more energy, and check the forecast of demand.",
@@ -156,19 +158,21 @@ def _held(day: Mishap) -> Mishap:
 
 
 def _failed(day: Mishap, auction: Auction, error: str) -> Mishap:
-    """A clearing stores its error only as text, so that says which advice fits."""
+    """The advice goes by how the error starts, as its end may quote a provider's own names."""
     again, exclude = (
         _clear(day, "Clear again"),
         Step("Exclude offers", f"{day.path}/run#exclusions"),
     )
-    if "bought only once" in error:
+    if re.match(r"auction \w+ buys the same", error):
         advice, steps = "Another auction has bought this day, so cancel this one.", []
-    elif "time limit" in error or "overran" in error:
+    elif re.match(
+        r"no secure awards were found|gave up after \d+ attempts: the solver overran", error
+    ):
         advice = "Clear it again with a longer time limit, or first exclude an offer that slows it."
         steps = [_clear(day, "Clear again", auction.terms.rules.time_limit_s), exclude]
-    elif "changed the exclusions" in error or "was restored" in error:  # These say what to do.
-        advice, steps = "", [again]
-    elif "out of memory" in error or "could not be stored" in error:
+    elif error.startswith(("the operator changed the exclusions", "the database was restored")):
+        advice, steps = "", [again]  # These errors say what to do.
+    elif error.startswith((OUT_OF_MEMORY, "the result could not be stored")):
         advice, steps = "Make room on the machine, and then clear again.", [again]
     else:
         advice = "If an offer is at fault, exclude it. Then clear again, or cancel the auction."
@@ -266,7 +270,7 @@ def _not_opened(connection: sa.Connection, caller: Caller, schedule_id: str) -> 
         return replace(day, advice=waits if caller.provider else "")
     mend, steps = "Look for the cause in the service's log.", []
     if error and "template" in error:
-        mend = "Change the schedule's settings, or raise the limit in the service's."
+        mend = "Change the schedule's settings, or raise the service's limit."
         steps = [Step("Change the settings", f"{root}/settings")]
     pause = f"Pause {day.name}? A day whose gate passes meanwhile is never opened."
     return replace(
