@@ -99,7 +99,7 @@ class World:
         offers = [response(id, 2000, 5) | {"provider": self.provider} for id in "ab"]
         periods = [period(hours=24, losses_mw={"unit": 1000, "link": 500})]
         document = market(*offers, periods=periods) | {"requirements": [FLOOR]}
-        document["products"] = {"fast": {"delivery_time_s": 1}}
+        document |= {"time_zone": "UTC", "products": {"fast": {"delivery_time_s": 1}}}
         return self.operator.auction(document, **fields).rpartition("/")[2]
 
     def general(self, address):
@@ -130,7 +130,7 @@ def typed_in(form, world):
     elif "/product" in form.action:
         usual |= {"delivery_time_s": "9"}
     elif "/requirements/edit" in form.action:
-        usual |= {"id": "new", "min_mws": "2000"}
+        usual |= {"id": "new", "min_mws": "2000", "products": "fast", "min_mw": "9"}
     elif "/provider?" in form.action:
         usual |= {"max_mw": "9000"}
     return {name: text for name, text in usual.items() if name in form.fields}

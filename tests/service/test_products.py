@@ -2,6 +2,8 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 import freqclear
 from freqclear.audit.trail import audit
 from freqclear.store.database import Database
@@ -137,6 +139,7 @@ def test_a_stale_page_keeps_a_colleagues_edit_even_after_a_drawing(operator):
     assert "The product is gone" in merged.send({"delay_s": "3"}).text
 
 
+@pytest.mark.slow
 def test_a_what_if_can_be_read_after_its_product_has_gone(operator):
     droop = {"curve": [{"deviation_hz": 0.2, "share": 1}]}
     auction = operator.auction(market(named("r", "droop")), products={"droop": droop})
