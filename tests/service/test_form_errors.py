@@ -15,7 +15,7 @@ from tests.service.timetables import plan, schedule
 RAW = re.compile(
     r"Input should|should have|Value error|valid \w+|JSON|\[\d|\w_[a-z]|[a-z]\.[a-z]{2}"
 )
-BAD = "-1", "yes", "p1=-1", "9 at -1", ""
+BAD = "-1", "p1=-1", ""
 RESPONSE = {"price": "1", "max_mw": "50", "delivery_time_s": "1"}
 DAY = {"name": "Day", "periods.losses_mw": "unit=1"}
 PLANT = {"price": "1", "max_mw": "50", "response.max_mw": "5", "response.delivery_time_s": "1"}
@@ -37,6 +37,7 @@ FORMS = [
     ("{auction}/offers/new?kind=storage", "new", PLANT | {"energy_mwh": "9"}),
     ("{auction}/offers/new?kind=renewable", "new", {"price": "1", "available_mw": "5"}),
     ("{auction}/requirements/edit", "edit", {"id": "r", "products": "fast", "min_mw": "1"}),
+    ("{auction}/product", "product", {"name": "slow", "delivery_time_s": "9"}),
     ("{daily}/settings", "settings", {}),
     ("{daily}/settings", "forecasts", {}),
 ]

@@ -174,6 +174,7 @@ def test_stored_twins_still_open_clear_and_can_be_changed(database_url, tmp_path
         operator, provider = Client(api.ready().url), Client(api.url, key)
         for offers in (f"{auction}/offers", f"{daily}/offers"):
             ok(provider.put(offers, json=book))
+            ok(provider.put(offers, content=provider.get(f"{offers}?format=csv").content))
             ok(provider.post(offers, json=offer("b", shared_capacity="north ", price=9)))
             refused(provider.post(offers, json=offer("c", shared_capacity="North")), 422, "'North'")
             assert provider.delete(f"{offers}/b").is_success
