@@ -19,6 +19,7 @@ BAD = "-1", "p1=-1", ""
 RESPONSE = {"price": "1", "max_mw": "50", "delivery_time_s": "1"}
 DAY = {"name": "Day", "periods.losses_mw": "unit=1"}
 PLANT = {"price": "1", "max_mw": "50", "response.max_mw": "5", "response.delivery_time_s": "1"}
+MENDED = {"reason": "Late", "periods.inertia_mws": "150000", "exclude.provider": "nobody"}
 # A page, a word of the form's action, and what makes it valid.
 FORMS = [
     ("/auctions/new", "new", DAY | {"product.name": "a", "product.delivery_time_s": "1"}),
@@ -30,7 +31,7 @@ FORMS = [
     ("{auction}/terms", "copy", {}),
     *(("{auction}/run", each, {}) for each in ("forecasts", "forecast-file", "gate", "what-if")),
     ("{auction}/offers", "offers", {}),
-    ("{cleared}/corrections", "corrections", {"reason": "Late"}),
+    ("{cleared}/corrections", "corrections", MENDED),
     ("{closed}/run", "exclude", {"exclude-provider": "co", "exclude-reason": "Late"}),
     ("{auction}/offers/new", "new", RESPONSE),
     ("{auction}/offers/new?kind=generator", "new", PLANT),
