@@ -2,9 +2,8 @@
 
 
 def test_an_auction_whose_gate_has_passed_is_listed_as_closed(operator, anyone):
-    made = {operator.closed(operator.auction(name="passed"))}
-    gates = {"ahead": "2999-01-01T00:00:00Z", "none": None}
-    made |= {operator.auction(name=name, gate_closure=gate) for name, gate in gates.items()}
+    gates = {"passed": "2000-01-01T00:00:00Z", "ahead": "2999-01-01T00:00:00Z", "none": None}
+    made = {operator.auction(name=name, gate_closure=gate) for name, gate in gates.items()}
 
     def listed(**filters):
         return [

@@ -142,12 +142,13 @@ def test_the_announced_gate_moves_though_it_was_closed_early(operator, closes_by
     assert copy(operator, auction, date="2037-07-01")[0]["gate_closure"] == "2037-06-30T13:00:00Z"
 
 
-def test_a_gate_that_has_passed_is_only_for_an_auction_that_brings_its_offers(operator):
+def test_a_gate_that_has_passed_publishes_no_empty_result_and_is_not_called_open(operator):
     past, browser = {"gate_closure": "2020-01-01T00:00:00Z"}, browsing(operator)
     document = market(response("r", 2000, 3), periods=DAY)
     source, before = operator.auction(document), operator.items("/v1/auctions")
-    refused(operator.post("/v1/auctions", json=market() | past), 422, "gate_closure", "has passed")
-    refused(operator.post(f"{source}/copies", json=past), 422, "gate_closure", "has passed")
+    at_once = past | {"clear_at_gate": True}
+    refused(operator.post("/v1/auctions", json=market() | at_once), 422, "gate_closure", "passed")
+    refused(operator.post(f"{source}/copies", json=at_once), 422, "gate_closure", "has passed")
     new = {"name": "Late", "gate_closure": "2020-01-01T00:00", "clear_at_gate": "yes"}
     new |= {f"grid.{name}": value for name, value in document["grid"].items()}
     new |= {f"periods.{name}": value for name, value in (DAY | {"losses_mw": "unit=1"}).items()}
@@ -168,6 +169,7 @@ def test_a_gate_that_has_passed_is_only_for_an_auction_that_brings_its_offers(op
     made, path = copy(operator, source, date="2037-04-01", with_offers=True, **past)
     assert (made["state"], operator.ids(path)) == ("closed", ["r"])
     assert "gate has passed" in made["notices"][0]
+    assert ok(operator.post("/v1/auctions", json=market() | past))["state"] == "closed"
 
 
 def test_an_auction_with_no_zone_moves_by_whole_days(operator):

@@ -191,7 +191,7 @@ def _store(
     notify: Notify,
 ) -> None:
     entries = list(map(Admission(connection, settings, made).entry, books))
-    if not any(each.change for each in entries):
+    if made.clear_at_gate and not any(each.change for each in entries):
         auctions.require_gate_ahead(made.terms, made.gate_closure)
     elif made.gate_closure and made.gate_closure <= now():
         notify("its gate has passed, so it takes no offers but those that were copied")

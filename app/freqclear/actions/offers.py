@@ -129,9 +129,9 @@ def create_with_receipt(
 ) -> Response:
     """A new auction. Any offers that come with it are signed for, as later ones will be.
 
-    Only one that brings its own offers may have a gate that has passed.
+    An empty one whose gate has passed must not clear by itself, and so publish an empty result.
     """
-    if not offers:
+    if new.clear_at_gate and not offers:
         auctions.require_gate_ahead(new, new.gate_closure)
     auction = auctions.create(connection, call.caller, call.settings, new, [])
     reply = respond(auction)

@@ -39,7 +39,7 @@ class NewAuction(Terms):
     offers: list[Offer] = Field(default_factory=list)
     """Offers to start with. Each names its provider."""
     gate_closure: Time | None = None
-    """By default, when clearing starts. It may have passed only if there are `offers`."""
+    """No offer changes from then on. Without it, the gate closes when clearing starts."""
     clear_at_gate: Flag = False
     """It clears by itself at `gate_closure`."""
 

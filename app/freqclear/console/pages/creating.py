@@ -65,6 +65,8 @@ def _page(call: Call, form: Form, upload: Form, charts: Sequence[Chart] = ()) ->
 
 def _create(call: Call, document: object, file: bytes = b"") -> Response:
     new, offers = auctions.read_new(document, call.settings)
+    if not offers:
+        auctions.require_gate_ahead(new, new.gate_closure)
     with call.writing() as connection:
         return create_with_receipt(call, connection, new, offers, file, _created)
 
