@@ -17,7 +17,6 @@ from freqclear.store.migrate import migrate
 from freqclear.store.schema import clearings
 from tests.clearing.markets import demands, generator, market, period, response
 from tests.harness.clients import Client, ok, own, refused
-from tests.harness.clock import Clock
 from tests.harness.forms import form_at, forms_in
 from tests.harness.pages import Shown, browsing
 from tests.harness.processes import Api, until
@@ -75,11 +74,6 @@ def test_failed_and_late_clearings_are_shown(database_url, tmp_path, monkeypatch
 
 
 @pytest.fixture(scope="module")
-def clock(database_kind, tmp_path_factory):
-    return Clock(tmp_path_factory.mktemp("clock") / "ahead_s").set("2030-01-01T00:00Z")
-
-
-@pytest.fixture(scope="module")
 def api(database_kind, clock):
     """It takes at most 24 periods, and kills a solver as soon as its time limit has passed."""
     folder, limits = clock.file.parent, {"max_periods": 24, "overrun_grace_s": 0.001}
@@ -93,14 +87,6 @@ def api(database_kind, clock):
 @pytest.fixture(scope="module")
 def operator(api):
     return Client(api.url)
-
-
-@pytest.fixture
-def year(clock):
-    """One that no test has used. The clock is at noon on its 10 January."""
-    year = clock.now().year + 1
-    clock.set(f"{year}-01-10T12:00Z")
-    return year
 
 
 @pytest.fixture
@@ -204,6 +190,7 @@ def test_a_short_day_is_listed_until_it_has_been_delivered(operator, browsers, c
     assert ("It cleared with" in page.text, page.red_badges[0]) == (False, "cleared, shortfall")
 
 
+@pytest.mark.slow
 def test_each_kind_of_shortfall_has_its_own_advice(operator, year):
     need = {"id": "dc", "products": ["dc"], "min_mw": 100}
     terms = {"products": {"dc": {"delivery_time_s": 1}}, "requirements": [need]}

@@ -20,7 +20,6 @@ from freqclear.store.database import Database
 from freqclear.store.schema import schedules
 from tests.clearing.markets import market, response
 from tests.harness.clients import Client, ok, own, refused
-from tests.harness.clock import Clock
 from tests.harness.forms import form_at
 from tests.harness.pages import Shown, browsing
 from tests.harness.processes import Api
@@ -30,11 +29,6 @@ from tests.service.timetables import day, days, plan, schedule
 
 BY_HAND = {"clear_at_gate": False}
 TWO_HALVES = {"length_minutes": 720}
-
-
-@pytest.fixture(scope="module")
-def clock(database_kind, tmp_path_factory):
-    return Clock(tmp_path_factory.mktemp("clock") / "ahead_s").set("2030-01-01T00:00Z")
 
 
 @pytest.fixture(scope="module")
@@ -56,14 +50,6 @@ def operator(api):
     for each in operator.items("/v1/auctions"):
         if each["state"] in ("open", "closed"):
             ok(operator.post(f"/v1/auctions/{each['id']}/cancellation"))
-
-
-@pytest.fixture
-def year(clock):
-    """One that no test has used. The clock is at noon on its 10 January."""
-    year = clock.now().year + 1
-    clock.set(f"{year}-01-10T12:00Z")
-    return year
 
 
 @pytest.fixture
