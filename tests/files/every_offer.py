@@ -37,6 +37,7 @@ _STEPS = {
     "cold_starts": [{"off_h": 4, "cost": 300}],
 }
 _RAMPS = {"ramp_up_mw_per_h": 30, "ramp_down_mw_per_h": 45, "start_up_mw": 20, "shut_down_mw": 25}
+_RAMPS |= {"initial_period_h": 4}
 
 EVERY_FIELD = market(
     inertia("parent", 500, 0.25, min_mws=100),
