@@ -17,7 +17,7 @@ from tests.harness.processes import Api
 from tests.service.timetables import days, plan, schedule
 
 FIELDS = "id", "exclusive_group", "shared_capacity", "together"
-# The service as it was before it compared spellings. It stores the keys, as migration 0011 does.
+# The service as it was before it compared spellings. It stores the keys, as migration 0010 does.
 ANY_SPELLING = (
     "import runpy, sys, freqclear.offers.stored; "
     "sys.modules['clearing.documents.names'].name_key = str; "
@@ -151,7 +151,7 @@ def test_nothing_that_is_given_twice_is_passed_over(operator):
 
 
 def test_the_migration_gives_the_keys_that_the_service_looks_for():
-    key_of = import_module("migrations.versions.v0011_name_keys").key_of
+    key_of = import_module("migrations.versions.v0010_name_keys").key_of
     names = [name for each in TWINS for name in each[:2]]
     assert list(map(key_of, names)) == list(map(name_key, names))
 

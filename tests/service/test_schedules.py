@@ -269,7 +269,7 @@ def test_a_change_to_standing_offers_names_the_days_that_miss_it(operator, clock
     def dates(*numbers):
         return ": " + ", ".join(f"{year}-01-{each}" for each in numbers)
 
-    still_open, closed = ok(provider.delete(f"{offers}/a"))["notices"]
+    still_open, closed = ok(provider.delete(f"{offers}/a?notices=true"))["notices"]
     assert "still have 'a'; withdraw it in each day's auction" in still_open
     assert still_open.endswith(dates(12, 14))
     assert closed.endswith(f"only the operator can exclude it{dates(11)}")

@@ -9,18 +9,12 @@ import sqlalchemy as sa
 from freqclear.store.database import Database
 from freqclear.store.schema import replies
 from tests.harness.clients import Client, ok
-from tests.harness.clock import Clock
 from tests.harness.forms import form_at, form_in
 from tests.harness.pages import browsing, text_of
 from tests.harness.processes import Api
 from tests.harness.servers import new_database
 
 OFFER = {"id": "typed", "max_mw": "123", "price": "4.5", "delivery_time_s": "10"}
-
-
-@pytest.fixture(scope="module")
-def clock(database_kind, tmp_path_factory):
-    return Clock(tmp_path_factory.mktemp("clock") / "ahead_s").set("2030-01-01T00:00Z")
 
 
 @pytest.fixture(scope="module")

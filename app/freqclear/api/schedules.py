@@ -175,16 +175,21 @@ def replace_standing_offers(call: Keyed, schedule: Name, _: InOwnTurn, body: Bod
 @routes.delete(
     _ONE + "/offers/{offer:path}",
     status_code=204,
-    responses={200: {"model": Withdrawal, "description": "Some days keep it."}},
+    responses={200: {"model": Withdrawal, "description": "With `notices=true`."}},
     openapi_extra=takes(retry=True),
 )
 def withdraw_standing_offer(
-    call: Keyed, schedule: Name, offer: Name, _: InOwnTurn, provider: Whose = None
+    call: Keyed,
+    schedule: Name,
+    offer: Name,
+    _: InOwnTurn,
+    provider: Whose = None,
+    notices: Annotated[bool, Query(description="Reply with the days that keep it.")] = False,
 ) -> Response:
-    """It stays in the auctions that it has already entered. The reply's notices name them."""
+    """It stays in the auctions that it has already entered."""
 
     def respond(_: list[str], days: list[str]) -> Response:
-        return reply(Withdrawal(notices=days)) if days else Response(status_code=204)
+        return reply(Withdrawal(notices=days)) if notices else Response(status_code=204)
 
     return StandingChange(call, schedule, provider, replaced_id=offer).apply(respond)
 

@@ -32,6 +32,15 @@ class BookCalls(Connection):
         stored.etag = reply.etag if method == "PUT" else None
         return stored
 
-    def _withdraw(self, book: str, offer: Named, provider: str | None, **how: Any) -> Reply:
+    def _withdraw(
+        self,
+        book: str,
+        offer: Named,
+        provider: str | None,
+        *,
+        notices: bool | None = None,
+        **how: Any,
+    ) -> Reply:
         whose = provider or (None if isinstance(offer, str) else offer.get("provider"))
-        return self._change("DELETE", book + path_of(offer), query={"provider": whose}, **how)
+        query = {"provider": whose, "notices": notices}
+        return self._change("DELETE", book + path_of(offer), query=query, **how)

@@ -74,7 +74,9 @@ class ScheduleCalls(BookCalls):
         self, schedule: Named, offer: Named, *, provider: str | None = None
     ) -> Reply:
         """It stays in the auctions that it has already entered. The reply's `notices` name them."""
-        return self._withdraw(path_of("schedules", schedule, "offers"), offer, provider)
+        return self._withdraw(
+            path_of("schedules", schedule, "offers"), offer, provider, notices=True
+        )
 
     def refusals(self, schedule: Named) -> Rows:
         """The days that standing offers did not enter, and why."""

@@ -155,7 +155,7 @@ offers = sa.Table(
     *_indexed_link("exclusive_group"),
     *_indexed_link("shared_capacity"),
     # The `name_key` of each of its names, so that an edit finds another spelling by index.
-    # Offers whose gate had closed before migration 0011 have none, as nothing can join them.
+    # Offers whose gate had closed before migration 0010 have none, as nothing can join them.
     *_indexed_link("id_key"),
     *_indexed_link("exclusive_group_key"),
     *_indexed_link("shared_capacity_key"),

@@ -7,7 +7,7 @@ import unicodedata
 import sqlalchemy as sa
 from alembic import op
 
-revision = "0011"
+revision = "0010"
 down_revision = "0009"
 
 FIELDS = "id", "exclusive_group", "shared_capacity", "together"
