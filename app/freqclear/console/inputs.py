@@ -380,7 +380,8 @@ class Form:
     def _refuse_upload(self, problem: FileProblem) -> None:
         options = {x: y for x, y in self._by_field("").items() if x in _UPLOAD_OPTIONS}
         said = re.match(r"option (\w+): ", problem.message)
-        name = said[1] if said else re.split(r"[.\[]", problem.field or "")[0]
+        at, _ = self._input_at(problem.field or "")
+        name = said[1] if said else (at or "").rpartition(".")[2]
         message = _in_labels(problem.message, options, others=False)
         if name in options and problem.row is None and problem.offer is None:
             self.errors.setdefault(
