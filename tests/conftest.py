@@ -39,7 +39,7 @@ def pytest_collection_modifyitems(config, items):
 
 def is_slow(item):
     parameters = item.callspec.params if hasattr(item, "callspec") else {}
-    is_repeat = parameters.get("database_kind") == "postgresql"
+    is_repeat = parameters.get("database_kind") == "postgresql" or parameters.get("seed", 0) % 2
     return is_repeat or item.get_closest_marker("slow") is not None
 
 

@@ -29,6 +29,7 @@ def counted(client):
     return {kind: int(count) for kind, count in found if count != "0"}
 
 
+@pytest.mark.slow
 def test_failed_and_late_clearings_are_shown(database_url, tmp_path, monkeypatch):
     database, settings, now = Database(database_url), Settings(), datetime.now(UTC)
     migrate(database)
@@ -113,6 +114,7 @@ def buttons(browser, path):
     return {each.button for each in forms_in(browser, page)} - {"Sign out"} | set(links)
 
 
+@pytest.mark.slow
 def test_a_failed_day_says_why_and_is_cleared_again_in_place(api, operator, browsers, year):
     book = market(response("r", 2000, 3), periods=[hour_of(f"{year}-01-11")], time_limit_s=0.001)
     auction = operator.auction(book, name="Broken")

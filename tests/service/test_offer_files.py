@@ -107,7 +107,7 @@ def test_the_form_takes_what_a_file_does(at_the_form):
 def test_the_form_names_each_thing_that_it_cannot_read(at_the_form):
     reply, stored = at_the_form[0](max_mw="5 MWh", price="€3", periods="p1-p99")
     assert (reply.status_code, stored) == (422, [])
-    for words in ("is not a unit of max_mw", "currency, GBP", "has no period &#39;p1-p99"):
+    for words in ("is not a unit of this figure", "currency, GBP", "has no period &#39;p1-p99"):
         assert words in reply.text
 
 

@@ -57,7 +57,7 @@ def test_every_route_that_takes_an_offer_tells_of_one_that_counts_for_nothing(op
         ok(seller.post(standing, json=NO_ZONE)),
         ok(seller.put(standing, content=table)),
     ):
-        assert reply["notices"][-1].startswith(TOLD)
+        assert [each.startswith(TOLD) for each in reply["notices"]].count(True) == 1
     assert "notices" not in ok(seller.put(f"{offers}/x", json=GOOD))
 
 
