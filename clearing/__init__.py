@@ -67,6 +67,8 @@ def carry(
     """The next market, with each generator and store in the state that the result leaves it in.
 
     Offers are matched by provider and id. The next market starts as one of this one's periods ends.
+    A store's level is cut to a smaller `energy_mwh`, and a `min_mwh` above its level is lowered to
+    that level. The logger `clearing` warns of each.
     """
     from clearing.chaining import carried
 

@@ -1,5 +1,6 @@
 """From one market's result to the next market's initial state."""
 
+import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from math import isclose
@@ -11,6 +12,8 @@ from clearing.documents.periods import Period
 from clearing.documents.plant import LONGEST_H, EnergyOffer, StorageOffer
 from clearing.documents.result import Award, Commitment, Result
 from clearing.offers.generators.lives import Clock, Life, Spell
+
+log = logging.getLogger("clearing")
 
 Key = tuple[str, str]  # provider, offer
 
@@ -32,10 +35,24 @@ def carried(market: Market, result: Result, following: Market) -> Market:
             differs = is_ramping and past.last_h != first.hours
             fields["initial_period_h"] = past.last_h if differs else None
         elif isinstance(offer, StorageOffer) and isinstance(before, StorageOffer):
-            # A store that is under a raised minimum must not be credited with energy it lacks.
-            level_mwh = min(past.level_mwh(before), offer.energy_mwh)
-            fields |= {"initial_mwh": level_mwh, "min_mwh": min(offer.min_mwh, level_mwh)}
+            fields |= _level_fields(offer, past.level_mwh(before))
     return Market.model_validate(document)
+
+
+def _level_fields(store: StorageOffer, level_mwh: float) -> dict[str, float]:
+    """A store is never credited with energy that it lacks, so a raised minimum gives way."""
+    holds = f"store {store.id!r} of {store.provider!r} holds {level_mwh:,.12g} MWh"
+    if level_mwh > store.energy_mwh:
+        log.warning(f"{holds}, which is cut to its new energy_mwh of {store.energy_mwh:,.12g}.")
+    elif level_mwh < store.min_mwh:
+        log.warning(
+            f"{holds}, so its min_mwh of {store.min_mwh:,.12g} is lowered to that for the whole "
+            "next market. A final_mwh refills it by the end."
+        )
+    return {
+        "initial_mwh": min(level_mwh, store.energy_mwh),
+        "min_mwh": min(level_mwh, store.min_mwh),
+    }
 
 
 def _require_same_periods(market: Market, result: Result) -> None:

@@ -105,9 +105,9 @@ class BaseOffer(Document):
         return False
 
     @property
-    def may_be_carried(self) -> bool:
-        """Whether it starts from a level or an output, which may be another result's."""
-        return False
+    def initial_figures(self) -> list[float]:
+        """The level in MWh, or the outputs in MW, that limit what it can do at first."""
+        return []
 
     @property
     def joint_name(self) -> str | None:

@@ -122,8 +122,8 @@ class GeneratorOffer(EnergyOffer):
         return self.min_mw * self.must_run
 
     @property
-    def may_be_carried(self) -> bool:
-        return self.has_ramp_limits and bool(self.initial_mw)
+    def initial_figures(self) -> list[float]:
+        return [unit.output_mw or 0.0 for unit in self.initial_units if self.has_ramp_limits]
 
     @property
     def units_on_before(self) -> int:

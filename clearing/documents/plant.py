@@ -205,8 +205,8 @@ class StorageOffer(EnergyOffer):
         return not self.aggregate
 
     @property
-    def may_be_carried(self) -> bool:
-        return self.initial_mwh > 0
+    def initial_figures(self) -> list[float]:
+        return [self.initial_mwh]
 
     @property
     def refill_mwh(self) -> float:

@@ -17,8 +17,6 @@ from clearing.model.timeline import Timeline
 # Solvers' tolerances are absolute, so every grid is scaled to lose about this many units,
 # and prices are scaled down until the shortfall price is at least this.
 _TYPICAL_LOSS, _TYPICAL_SHORTFALL_PRICE = 1000.0, 1e4
-# A level or an output that is carried from another result has the rounding of a day's awards in it.
-_SPECK_IN_STEPS = 100
 
 
 class Horizon:
@@ -48,8 +46,6 @@ class Horizon:
         self.decimals = 9 - magnitude
         """Awards have this many decimals: six where the loss is some thousand MW."""
         self.step_mw = 10.0**-self.decimals
-        self.speck_mw = _SPECK_IN_STEPS * self.step_mw
-        """Energy that is out of balance by no more than this is in balance."""
 
         # What the solvers see as 1.
         self.unit_mw = self.typical_loss_mw / _TYPICAL_LOSS

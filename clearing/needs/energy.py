@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +24,9 @@ from clearing.model.program import NOISE, Builder, Program, Solution
 from clearing.model.published import PublishedPeriods
 from clearing.model.sales import Awards
 
+# A carried level has up to one last decimal of rounding for each of a day's 96 quarter hours.
+_SPECK_IN_STEPS = 100
+
 
 @dataclass(frozen=True)
 class EnergyValuation(Valuation):
@@ -34,6 +37,16 @@ class EnergyValuation(Valuation):
 
 
 class Energy(Need):
+    @cached_property
+    def speck_mw(self) -> float:
+        """The imbalance that counts as none, because an initial state has rounding in it.
+
+        It is 0 unless a level or an output has more than two decimals, as a carried one does.
+        """
+        figures = (each for offer in self.sales.offers for each in offer.initial_figures)
+        has_rounding = self.horizon.has_demand.any() and any(x != round(x, 2) for x in figures)
+        return _SPECK_IN_STEPS * self.horizon.step_mw * bool(has_rounding)
+
     def useful(self) -> Floats:
         return np.where(self.sales.totals.are("energy"), np.inf, 0.0)
 
@@ -51,7 +64,7 @@ class Energy(Need):
         is_met = [not (row.unserved_mw or row.surplus_mw) for row in published.security]
         missing_mw = horizon.demand_mw - self.by_period(awards.volume) - imbalance_mw
         slack_mw = horizon.step_mw * (self.by_period(np.ones(len(self.sales))) + 1)  # for rounding
-        slack_mw += horizon.speck_mw * (imbalance_mw == 0)
+        slack_mw += self.speck_mw * (imbalance_mw == 0)
         has_price = np.array([row.energy is not None for row in published.prices])
         problems = [
             *about(
@@ -85,8 +98,7 @@ class Balance(Consumption):
         self._most_surplus_mw = np.maximum(need.by_period(need.sales.forced) - demand_mw, 0)
         self.surplus = builder.amounts(0, self._most_surplus_mw, applies)
         self.takes_up = [self.unserved, self.surplus]
-        if applies.any() and any(offer.may_be_carried for offer in need.sales.offers):
-            self.speck = horizon.speck_mw / horizon.unit_mw
+        self.speck = max(NOISE, need.speck_mw / horizon.unit_mw)
         self._hair_mw = HAIR * np.maximum(demand_mw, horizon.typical_loss_mw)
 
         output = supplied.total.sum_by(need.sales.totals.periods_of("energy"), len(horizon))
@@ -100,7 +112,7 @@ class Balance(Consumption):
 
     def verdict(self, awards: Awards, x: Floats) -> Verdict:
         horizon, imbalance_mw = self._need.horizon, (self.unserved - self.surplus).value(x)
-        imbalance_mw[abs(imbalance_mw) <= horizon.speck_mw] = 0.0
+        imbalance_mw[abs(imbalance_mw) <= self.speck * horizon.unit_mw] = 0.0
         imbalance_mw = np.round(imbalance_mw, horizon.decimals)
         figures = [
             {"unserved_mw": max(0.0, mw), "surplus_mw": max(0.0, -mw)}
@@ -109,7 +121,7 @@ class Balance(Consumption):
         return Verdict(imbalance_mw == 0, figures)
 
     def is_short(self, x: Floats) -> Mask:
-        return self.unserved.value(x) > self._need.horizon.speck_mw
+        return self.unserved.value(x) > self.speck * self._need.horizon.unit_mw
 
     def lowered(self, program: Program, awards: Awards) -> Program:
         program = program.setting(self.demand, self._need.horizon.demand_mw - self._hair_mw)
@@ -118,7 +130,8 @@ class Balance(Consumption):
     def repriced(self, program: Program, duals: Solution, awards: Awards) -> Program | None:
         """Where no output can fall, no price is the lowest. Take that of the dearest that runs."""
         horizon, sales = self._need.horizon, self._need.sales
-        had_surplus = self._need.by_period(awards.volume) > horizon.demand_mw + horizon.speck_mw
+        most_mw = horizon.demand_mw + max(horizon.step_mw / 2, self._need.speck_mw)
+        had_surplus = self._need.by_period(awards.volume) > most_mw
         is_stuck = (self.surplus.value(duals.x) > NOISE * horizon.unit_mw) & ~had_surplus
         if not is_stuck.any():
             return None

@@ -5,7 +5,7 @@ from random import Random
 
 import pytest
 
-from clearing import carry
+from clearing import carry, verify
 from tests.clearing import pglib
 from tests.clearing.markets import (
     cleared,
@@ -223,22 +223,29 @@ def test_a_carried_ramp_runs_from_the_middle_of_one_period_to_the_next(
 
 
 @pytest.mark.parametrize(
-    ("level_mwh", "change", "carried_mwh", "cost"),
+    ("level_mwh", "change", "carried_mwh", "cost", "words"),
     [
-        (100, {"energy_mwh": 99}, 99, 80 * 100),
-        (100, {"energy_mwh": 15}, 15, 85 * 100),
-        (10, {"min_mwh": 30, "initial_mwh": 30}, 10, 100 * 100),
-        (40, {"min_mwh": 30, "initial_mwh": 30}, 40, 90 * 100),
+        (
+            100,
+            {"energy_mwh": 99},
+            99,
+            80 * 100,
+            "100 MWh, which is cut to its new energy_mwh of 99",
+        ),
+        (100, {"energy_mwh": 15}, 15, 85 * 100, "which is cut"),
+        (10, {"min_mwh": 30, "initial_mwh": 30}, 10, 100 * 100, "min_mwh of 30 is lowered"),
+        (40, {"min_mwh": 30, "initial_mwh": 30}, 40, 90 * 100, ""),
     ],
 )
 def test_a_store_whose_limits_change_is_carried_with_no_more_than_it_held(
-    level_mwh, change, carried_mwh, cost
+    level_mwh, change, carried_mwh, cost, words, caplog
 ):
     store = storage("s", 20, 100, initial_mwh=level_mwh, final_mwh=level_mwh)
     today, result, tomorrow = split(store, periods=demands(100, 100), at=1)
     tomorrow["offers"][0] = storage("s", 20, 100) | change
     following = carry(today, result, tomorrow)
     assert following.offers[0].initial_mwh == carried_mwh
+    assert [words in each for each in caplog.messages] == [True] * bool(words)
     assert cleared(following.model_dump()).cost == pytest.approx(cost)
 
 
@@ -262,6 +269,17 @@ def test_a_speck_of_energy_is_no_surplus(speck_mwh, status):
     result = cleared(market(BASE, PEAKER, store, periods=demands(30, 200)))
     assert (result.status, result.security[0].secure) == (status, status == "cleared")
     assert (result.prices[0].energy == -30_000) == (status == "shortfall")
+
+
+@pytest.mark.parametrize(("level_mwh", "is_excused"), [(0, False), (22.5, False), (22.4999, True)])
+def test_only_a_level_with_rounding_in_it_excuses_an_imbalance(level_mwh, is_excused):
+    """Awards have seven decimals here, so this demand is 50 of the last too high."""
+    offers = generator("g", 1000, 10), storage("s", 0, 40, initial_mwh=level_mwh)
+    short = market(*offers, periods=demands(1000.000005))
+    assert cleared(short).security[0].unserved_mw == (0 if is_excused else 0.000005)
+    met = market(*offers, periods=demands(1000))
+    problems = " ".join(verify(short, cleared(met)))
+    assert ("does not meet the demand" in problems) != is_excused
 
 
 def test_a_speck_of_demand_is_not_unserved_and_starts_no_unit():

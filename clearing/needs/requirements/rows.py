@@ -96,7 +96,7 @@ class Staircases(Consumption):
         demands = self._demands
         over = self._excess.value(x) - demands.forced_excess
         under = self.shortfall.value(x) * ~demands.has_minimum
-        for at in np.flatnonzero(over + under > demands.horizon.speck_mw).tolist():
+        for at in np.flatnonzero(over + under > demands.horizon.step_mw).tolist():
             own, period = demands.requirements[at], demands.horizon.periods[demands.period[at]]
             limit = f"ends at {demands.most[at]:,.9g}" if over[at] > under[at] else "starts at 0"
             yield own.id, f"{limit} {own.unit} in period {period.id!r}"
