@@ -36,7 +36,8 @@ def shortfall_cause(fault: Security | Rise) -> str | None:
     return {
         "supply": "not enough was offered" + f", and {limited} only part of that" * bool(names),
         "requirement": f"enough was offered, but {limited} no more",
-        "shortfall_price": "securing it costs more than the shortfall price",
+        "shortfall_price": "securing it costs more than the shortfall price"
+        + f", and {limited} only part of what was offered" * bool(names),
     }.get(fault.shortfall_cause or "")
 
 

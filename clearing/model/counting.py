@@ -54,10 +54,10 @@ class Counting:
         for doubt_in in (self._is_nothing, self._is_outranked, self._lacks_a_name):
             if all(doubt_in(service, period) for period in periods):
                 return doubt_in(service, periods[0])
-        if all(least > self.maximum(service, period).volume for period in periods):
-            return (
-                f"cannot win: its least volume is above {self.maximum(service, periods[0]).words}"
-            )
+        maxima = [self.maximum(service, period) for period in periods]
+        if all(each.volume == 0 or least > each.volume for each in maxima):
+            how = "its least volume is above" if least else "there is no room for it in"
+            return f"cannot win: {how} {maxima[0].words}"
         return None
 
     def _is_nothing(self, service: Service, period: Period) -> str | None:

@@ -67,14 +67,15 @@ class Prospects(NamedTuple):
     decision: Indices  # Sales win or lose as one if these agree.
     is_open: Mask  # No link or state of its provider's own keeps it out.
     is_free: Mask  # With no minimum, it could win a little, and bring no other cost or award.
+    other_cost: Floats  # per unit and hour, of its own: fixed costs, or what its room now earns
 
     @classmethod
     def joined(cls, parts: Sequence["Prospects"]) -> "Prospects":
         supplier = np.repeat(np.arange(len(parts)), [len(part.least) for part in parts])
         if not parts:
-            return cls(np.zeros(0), supplier, supplier > 0, supplier > 0)
-        least, decision, is_open, is_free = map(np.concatenate, zip(*parts, strict=True))
-        return cls(least, grouped(supplier, decision), is_open, is_free)
+            return cls(np.zeros(0), supplier, supplier > 0, supplier > 0, np.zeros(0))
+        whole = cls(*map(np.concatenate, zip(*parts, strict=True)))
+        return whole._replace(decision=grouped(supplier, whole.decision))
 
 
 class Account(NamedTuple):
@@ -145,10 +146,10 @@ class Supplier(ABC, Generic[O, A]):
     def check(self, published: PublishedSales) -> SupplierCheck:
         """With no solver, and with none of the code that made the rows."""
 
-    def prospects(self, awards: A) -> Prospects:
+    def prospects(self, awards: A, prices: SalePrices) -> Prospects:
         """By default its losers are given no advice."""
-        nowhere = np.zeros(len(self.sales), dtype=bool)
-        return Prospects(np.zeros(len(nowhere)), np.arange(len(nowhere)), nowhere, nowhere)
+        zeros = np.zeros(len(self.sales))
+        return Prospects(zeros, np.arange(len(zeros)), zeros > 0, zeros > 0, zeros)
 
     def offered_prices(self, awards: A, prices: SalePrices) -> Floats:
         """What each sale asks at its award, or NaN if it has no price of its own."""

@@ -276,7 +276,7 @@ class Plant(Supplier[E, Dispatch]):
     def offered_prices(self, awards: Dispatch, prices: SalePrices) -> Floats:
         return np.where(self.sales.are("inertia"), np.nan, self._offered(awards, prices))
 
-    def prospects(self, awards: Dispatch) -> Prospects:
+    def prospects(self, awards: Dispatch, prices: SalePrices) -> Prospects:
         """A unit's energy and its inertia win as one. Its response needs it to be on already."""
         ratings, reserves, step_mw = self.ratings, self.reserves, self.horizon.step_mw
         least = self.per_sale(
@@ -291,7 +291,24 @@ class Plant(Supplier[E, Dispatch]):
             decision=self.per_sale(slot, len(slot) + np.arange(len(reserves)), slot),
             is_open=self.per_sale(is_open, awards.units_on[reserves.slot] > 0, False),
             is_free=self.per_sale(is_free, False, False),
+            other_cost=self.per_sale(
+                self._fixed_cost_per_mwh(awards, prices), self._cost_of_room(awards, prices), 0.0
+            ),
         )
+
+    def _fixed_cost_per_mwh(self, dispatch: Dispatch, prices: SalePrices) -> Floats | float:
+        """For each slot, what a unit that is off would have to earn above its price."""
+        return 0.0
+
+    def _cost_of_room(self, dispatch: Dispatch, prices: SalePrices) -> Floats:
+        """For each reserve that has no room, what moving its output by a MW would lose."""
+        reserves, on = self.reserves, dispatch.units_on
+        above_mw, below_mw = self.room_mw(on, *self.apart(dispatch.volume))
+        no_room_mw = _NO_HEADROOM * on * self.ratings.max_mw
+        margin, _ = self.apart(prices.paid - self._offered(dispatch, prices))
+        to_fall = (margin.clip(min=0) * (above_mw <= no_room_mw))[reserves.slot]
+        to_rise = (-margin.clip(max=0) * (below_mw <= no_room_mw))[reserves.slot]
+        return np.asarray(to_fall * reserves.is_up + to_rise * reserves.is_down)
 
     def _prospects_of_energy(self, dispatch: Dispatch) -> tuple[Mask | bool, Mask | bool]:
         """The slots whose energy is open, and those in which it is free, as in `Prospects`."""

@@ -53,6 +53,15 @@ class Stores(Plant[StorageOffer]):
         ]
         return first, [(margin > 0, _KEEPS_ENERGY)]
 
+    def _cost_of_room(self, dispatch: Dispatch, prices: SalePrices) -> Floats:
+        """At no price can a store that starts empty back `up` response, or a full one `down`."""
+        reserves, is_first = self.reserves, self.slots.is_first
+        is_empty = is_first & (self.each(lambda o: o.initial_mwh - o.min_mwh) == 0)
+        is_full = is_first & (self.each(lambda o: o.energy_mwh - o.initial_mwh) == 0)
+        lacks = is_empty[reserves.slot] & reserves.is_up | is_full[reserves.slot] & reserves.is_down
+        lacks &= reserves.sustain_h(self.horizon.terms.rules.storage_sustain_h) > 0
+        return np.where(lacks, np.inf, super()._cost_of_room(dispatch, prices))
+
     def check(self, published: PublishedSales) -> SupplierCheck:
         return check(self, published)
 

@@ -130,7 +130,12 @@ class PublicFacts:
             if weight * self._outcomes[requirement.id, period.id].price < 0:
                 how = "it wants no more" if weight > 0 else "its weight there is negative"
                 return f" Requirement {requirement.id!r} lowers that price, as {how}."
-        if self.price(service, at) or good.kind == "energy":
+        if good.kind == "energy":
+            return ""
+        if (cause := self.counting.why_not_required(service, period)) and self.better(service, at):
+            spare = "" if self.price(service, at) else ", and they needed no more of it"
+            return f" Only the frequency limits count it{spare}: {cause}."
+        if self.price(service, at):
             return ""
         if good.loss and (row.loss if good.loss in period.losses_mw else row.demand_loss):
             return f" That price is 0, as the need was set by another loss than {good.loss!r}."
@@ -227,59 +232,68 @@ class Adviser:
         good, offer = sales.goods[sales.good[over]], sales.offers[sales.offer[over]]
         what = "inertia" if good.kind == "inertia" else "volume"
         whose = "" if sales.offer[sale] == sales.offer[over] else f" of {offer.id!r}"
-        size = f", {least:,.9g} {good.unit}," if least > self._horizon.step_mw else ""
         period = self._horizon.periods[sales.period[over]].id
         when = "" if sales.period[sale] == sales.period[over] else f" in period {period!r}"
-        subject = f"{'the' if whose else 'its'} least {what}{whose}{size}"
+        if least <= self._horizon.step_mw:
+            name = repr(offer.id) if whose else "it"
+            return f"Over the maximum: there is no room for {name} in {maximum.words}{when}."
+        subject = f"{'the' if whose else 'its'} least {what}{whose}, {least:,.9g} {good.unit},"
         return f"Over the maximum: {subject} is above {maximum.words}{when}."
 
     def _advice(
         self, is_open: Mask, is_nothing: Mask, is_dear: Mask
     ) -> Iterator[tuple[int, tuple[Advice, str]]]:
         sales, own, horizon = self._sales, self._own, self._horizon
-        as_offered = self._outlook(self._service)
-        other = self._other_services(is_open & ~sales.can_trip, is_nothing, is_dear)
+        step = horizon.volume_steps(sales.goods)[sales.good]
+        smallest = np.maximum(step, horizon.step_mw)
+        price, most = self._outlook(self._service)
+        as_offered = _Outlook(price * (most >= smallest), most)
+        is_hopeless = is_nothing | (is_dear & (price == 0)) | (most < smallest)
+        other = self._other_services(is_open & ~sales.can_trip, is_hopeless, is_dear)
         as_other = self._outlook(other)
         # Another product or zone is advised where it is all that is needed, or no price would do.
         is_changed = (other != self._service) & (sales.price >= as_offered.price)
         is_changed &= (sales.price < as_other.price) | (as_offered.price == 0)
         price, most = np.where(is_changed, as_other, as_offered)
 
-        step = horizon.volume_steps(sales.goods)[sales.good]
-        smallest = np.maximum(step, horizon.step_mw)
+        # Its price must leave room for its other costs. If none can, only a name may be advised.
+        is_net = (own.other_cost > 0) & (price > own.other_cost)
+        is_open = is_open & ((price > own.other_cost) | is_changed & (sales.price < price))
+        price = np.where(is_net, _rounded_down((price - own.other_cost).clip(min=0)), price)
+        under = np.where(sales.price >= price * (1 - SAME_PRICE), price, NONE)
+
         is_free, rules = own.is_free & ~sales.can_trip, horizon.terms.rules
         if rules.pricing == "relaxed":  # Part of a lump could set a price under its own.
             is_open = is_open & is_free
-        is_lumpy = is_free & (own.least > smallest) & rules.prices_support_awards
+        is_lumpy, is_over = is_free & (own.least > smallest), own.least > most * (1 + _SAME_VOLUME)
         fitting = np.where(step > 0, np.floor(most / smallest) * smallest, _rounded_down(most))
         least = np.select(
-            [is_lumpy, own.least > most * (1 + _SAME_VOLUME)],
-            [0, fitting],
+            [is_lumpy & rules.prices_support_awards, is_over, is_lumpy & (under != NONE)],
+            [0, fitting, 0],
             NONE,
         )
-        under = np.where(sales.price >= price * (1 - SAME_PRICE), price, NONE)
         has_change = is_changed | (least != NONE) | (under != NONE)
         advised = np.flatnonzero(is_open & (price > 0) & (most >= smallest) & has_change)
 
-        columns = self._service, np.where(is_changed, other, self._service), under, least
+        columns = self._service, np.where(is_changed, other, self._service), under, least, is_net
         kind = grouped(*(each[advised] for each in columns))
         distinct = zip(*(each[advised[firsts(kind)]].tolist() for each in columns), strict=True)
         worded = [_worded(self._services[a], self._services[b], *rest) for a, b, *rest in distinct]
         return zip(advised.tolist(), map(worded.__getitem__, kind.tolist()), strict=True)
 
-    def _other_services(self, is_open: Mask, is_nothing: Mask, is_dear: Mask) -> Indices:
+    def _other_services(self, is_open: Mask, is_hopeless: Mask, is_dear: Mask) -> Indices:
         """For each sale, a service with a higher price, or else its own.
 
-        An offer that counts already is only told to add a product or a zone that it left out.
+        An offer that some price would do for is only told to add a name that it left out.
         """
         sales, other = self._sales, np.full(len(self._sales), NONE)
-        wanted = np.flatnonzero(is_open & (is_nothing | is_dear))
-        kind = grouped(self._service[wanted], sales.period[wanted], is_nothing[wanted])
+        wanted = np.flatnonzero(is_open & (is_hopeless | is_dear))
+        kind = grouped(self._service[wanted], sales.period[wanted], is_hopeless[wanted])
         numbers, found = {each: at for at, each in enumerate(self._services)}, []
         for sale in wanted[firsts(kind)].tolist():
             own = self._services[self._service[sale]]
             better = self._facts.better(own, int(sales.period[sale]))
-            if better and (is_nothing[sale] or better.completes(own)):
+            if better and (is_hopeless[sale] or better.completes(own)):
                 found.append(numbers.setdefault(better, len(numbers)))
             else:
                 found.append(NONE)
@@ -321,7 +335,9 @@ class Adviser:
         return group_sum(self._own.decision, holds) > 0
 
 
-def _worded(own: Service, other: Service, price: float, least: float) -> tuple[Advice, str]:
+def _worded(
+    own: Service, other: Service, price: float, least: float, is_net: bool
+) -> tuple[Advice, str]:
     advice = Advice(
         product=other.product if other.product != own.product else None,
         zone=other.zone if other.zone != own.zone else None,
@@ -338,7 +354,8 @@ def _worded(own: Service, other: Service, price: float, least: float) -> tuple[A
     words = " and ".join(text for change, text in changes if change is not None)
     is_in_the_money_already = advice == Advice(min_volume=0)
     outcome = "won or been marginal" if is_in_the_money_already else "been in the money"
-    return advice, f" {words[0].upper()}{words[1:]}, it would have {outcome}."
+    net = ", net of its other costs" * is_net
+    return advice, f" {words[0].upper()}{words[1:]}, it would have {outcome}{net}."
 
 
 def _rounded_down(figures: Floats) -> Floats:

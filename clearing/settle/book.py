@@ -73,7 +73,7 @@ def settle(cleared: Cleared, shapes: Sequence[Times]) -> Settled:
     offered, prospects = np.empty(len(won.volume)), list[Prospects]()
     for (supplier, at), own in zip(book.parts(), cleared.awards, strict=True):
         reasons += supplier.explain(own, of_sales[at])
-        prospects.append(supplier.prospects(own))
+        prospects.append(supplier.prospects(own, of_sales[at]))
         offered[at] = supplier.offered_prices(own, of_sales[at])
         accounts += supplier.accounts(own, of_sales[at])
         commitment += supplier.commitment(own, of_sales[at])

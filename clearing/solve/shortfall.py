@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -58,20 +59,43 @@ class Shortfalls:
     def _cause(self, free: Program, lifted: Program, column: int) -> Cause:
         """`lifted` is `free` without the other needs' hard limits. Relaxations spare searches."""
         least = self._relaxed(free)[column]
-        if least <= NOISE and self._searched(free)[column] <= NOISE:
-            return Cause("shortfall_price", {})
+        is_possible = least <= NOISE and self._searched(free)[column] <= NOISE
         if lifted is free:
-            return Cause("supply", {})
+            return Cause("shortfall_price" if is_possible else "supply", {})
+        if is_possible:
+            return Cause("shortfall_price", self._in_the_way_of_cheaper(lifted, column))
         if (less := self._relaxed(lifted)[column]) > NOISE:
             helps = less < least * (1 - _LESS)
             return Cause("supply", self._in_the_way(lifted, self._relaxed) if helps else {})
         is_met = self._searched(lifted)[column] <= NOISE
-        limits = self._in_the_way(lifted, self._searched) if is_met else {}
-        return Cause("requirement" if limits else "supply", limits)
+        if not (limits := self._in_the_way(lifted, self._searched) if is_met else {}):
+            return Cause("supply", {})
+        left = self._at_offered_prices(lifted)[column]
+        is_too_dear = left > NOISE and not self._is_less(left, column)
+        return Cause("shortfall_price" if is_too_dear else "requirement", limits)
+
+    def _in_the_way_of_cheaper(self, lifted: Program, column: int) -> dict[str, str]:
+        """The limits that keep out offers which are worth their price."""
+        x = self._at_offered_prices(lifted)
+        if not self._is_less(x[column], column):
+            return {}
+        upper = np.where(lifted.structure.is_system, lifted.upper, np.maximum(x, lifted.lower))
+        return self._in_the_way(replace(lifted, upper=upper), self._relaxed)
+
+    def _at_offered_prices(self, program: Program) -> Floats:
+        return self._relaxed(replace(program, cost=self._model.program.cost))
+
+    def _is_less(self, shortfall: float, column: int) -> bool:
+        """Than the shortfall at the offered prices, with every limit kept."""
+        return bool(shortfall + NOISE < self._within_limits[column] * (1 - _LESS))
+
+    @cached_property
+    def _within_limits(self) -> Floats:
+        return self._relaxed(self._model.program)
 
     def _in_the_way(self, lifted: Program, solve: Callable[[Program], Floats]) -> dict[str, str]:
         """The limits that are passed when the least shortfall is reached with the least excess."""
-        is_excess = lifted.upper > self._model.program.upper
+        is_excess = (lifted.upper > self._model.program.upper) & lifted.structure.is_system
         x = solve(replace(lifted, cost=is_excess + _INSISTENCE * lifted.cost))
         return dict(pair for each in self._model.consumptions for pair in each.limits_passed(x))
 

@@ -4,6 +4,7 @@ import pytest
 
 from clearing import Market
 from clearing.documents.result import Advice
+from clearing.model.counting import Counting, Service
 from tests.clearing import advised
 from tests.clearing.markets import (
     GRID,
@@ -262,6 +263,78 @@ def test_a_lump_over_a_maximum_is_told_what_fits(limit, rules, most_mw, least_mw
     assert advised.is_kept(Market.model_validate(document), row, 1)
 
 
+def won_after_advice(document, kind="response"):
+    changed = advised.taken(Market.model_validate(document), row_of(document, kind), 0.99)
+    return row_of(changed, kind).volume
+
+
+@pytest.mark.parametrize(
+    ("requirements", "reason", "words"),
+    [
+        ([NORTH, need("all", ["fast"], min_mw=300)], "too_dear", "That price is 0"),
+        (
+            [TOTAL, need("cap", ["fast"], max_mw=0, zones=["south"])],
+            "over_maximum",
+            "there is no room for it in the 0 MW that requirement 'cap' allows.",
+        ),
+    ],
+)
+def test_another_zone_is_advised_where_no_price_would_do(requirements, reason, words):
+    document = with_requirements(fast(zone="south"), *requirements)
+    row = row_of(document)
+    assert (row.reason, row.advice) == (reason, Advice(zone="north"))
+    assert words in row.explanation
+    assert won_after_advice(document) == 100
+
+
+def test_an_offer_with_no_minimum_is_in_doubt_under_a_maximum_of_0():
+    cap = need("cap", ["fast"], max_mw=0, zones=["south"])
+    terms = Market.model_validate(with_requirements(fast(), TOTAL, cap))
+    good = terms.products["fast"].good("fast")
+    doubts = [Counting(terms).doubt(Service(good, "fast", z), 0, terms.periods) for z in ZONES]
+    cause = "cannot win: there is no room for it in the 0 MW that requirement 'cap' allows"
+    assert doubts == [None, cause]
+
+
+def test_an_offer_that_only_frequency_counts_is_told_why_its_price_is_lower():
+    document = with_requirements(fast(zone="south"), NORTH, loss_mw=1000)
+    document["offers"].append(response("cheap", 3000, 3, provider="other"))
+    row = row_of(document)
+    assert (row.reason, row.advice) == ("too_dear", Advice(price_under=3))
+    assert "Only the frequency limits count it: it is in zone 'south'" in row.explanation
+
+
+@pytest.mark.parametrize("pricing", ["uniform", "relaxed"])
+def test_a_lump_that_no_price_makes_fit_is_told_to_drop_its_minimum_too(pricing):
+    offers = whole("x", 4000, 25), sell("rival", 900, 20, provider="other")
+    document = auction(offers, need(min_mw=100), pricing=pricing)
+    assert row_of(document).advice == Advice(price_under=20, min_volume=0)
+    assert won_after_advice(document) == 100
+
+
+DEAR = {"response": FAST | {"price": 25}}
+
+
+@pytest.mark.parametrize(
+    ("plant", "kind", "advice", "won_mw"),
+    [
+        (generator("x", 100, 96, **DEAR), "response", {"price_under": 10 - 4}, 50),
+        (generator("x", 100, 9, **DEAR), "response", None, 0),
+        (storage("x", 50, 50, 200, initial_mwh=50, **DEAR), "response", {"price_under": 10}, 50),
+        (storage("x", 50, 50, 200, **DEAR), "response", None, 0),
+        (generator("x", 100, 90, no_load_cost=3000), "energy", {"price_under": 100 - 30}, 100),
+        (generator("x", 100, 101, start_cost=2000), "energy", {"price_under": 100 - 20}, 100),
+        (generator("x", 100, 101, no_load_cost=20_000), "energy", None, 0),
+        (generator("x", 500, 9, min_mw=400, aggregate=True), "energy", {"min_volume": 0}, 300),
+    ],
+)
+def test_plant_is_advised_what_would_really_win(plant, kind, advice, won_mw):
+    """Energy costs 100 and response 10."""
+    document = market(plant, PEAKER, SETTER, periods=demands(300, loss_mw=100))
+    assert row_of(document, kind).advice == (advice and Advice(**advice))
+    assert not advice or won_after_advice(document, kind) == won_mw
+
+
 def test_a_maximum_elsewhere_keeps_out_what_wins_with_it():
     bounds = {"min_mw": 100, "max_mw": {"p1": 500, "p2": 100}}
     offers = whole("x", 120, 5, block=True), sell("rival", 900, 12, provider="other")
@@ -364,6 +437,8 @@ def test_a_ladder_is_offered_at_the_step_that_its_output_is_on():
         (1500, {"max_mw": 1200}, {}, "supply", ["total"]),
         (1200, {"max_mw": 1200}, {}, "supply", []),
         (3300, {"max_mw": 2500}, {"shortfall_price": 1}, "shortfall_price", []),
+        # Nothing is bought, so a higher maximum alone would change nothing.
+        (3300, {"max_mw": 1200}, {"shortfall_price": 1}, "shortfall_price", ["total"]),
     ],
 )
 @pytest.mark.parametrize("product", ["fast", "high"])
@@ -380,6 +455,19 @@ def test_a_shortfall_names_the_requirement_in_its_way(
     fault = result.security[0].rise or result.security[0]
     assert (fault.shortfall_cause, fault.shortfall_requirements) == (cause, names)
     assert any("'total' ends at 1,200 MW" in each for each in result.warnings) == bool(names)
+
+
+def test_a_maximum_is_named_although_a_dear_offer_could_have_secured_the_period():
+    offers = sell("x", 3300, 5, "fast"), response("dear", 3300, 20_000, 1)
+    others = sell("y", 500, 1, "reserve"), sell("z", 500, 9, "high")
+    requirements = [
+        need("total", ["fast"], max_mw=1200),
+        need("reserve", ["reserve", "high"], min_mw=400),
+        need("beside the point", ["reserve"], max_mw=100),
+    ]
+    document = market(*offers, *others, periods=[period(1, 1800)])
+    (row,) = cleared(document | {"products": PRODUCTS, "requirements": requirements}).security
+    assert (row.shortfall_cause, row.shortfall_requirements) == ("shortfall_price", ["total"])
 
 
 def test_a_maximum_that_only_a_lump_or_another_period_runs_into_is_the_cause():

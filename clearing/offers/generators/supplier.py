@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from clearing.documents.result import Commitment, Idling, UnitDispatch, round_price
-from clearing.model.arrays import NONE, Floats, Mask, sum_by
+from clearing.model.arrays import NONE, Floats, Mask, group_sum, sum_by
 from clearing.model.program import Builder
 from clearing.model.published import PublishedSales
 from clearing.model.sales import SalePrices
@@ -98,8 +98,17 @@ class Generators(Fleet):
     def _prospects_of_energy(self, dispatch: Dispatch) -> tuple[Mask, Mask]:
         # A lower `price` would not move a step of the ladder that its minimum is on.
         starts_at_price = self.each(lambda o: all(r.above_mw > o.min_mw for r in o.ladder)) > 0
-        is_free = ~self._has_lump & (np.asarray(self.ratings.inertia_mws) == 0)
+        is_free = (self.no_load_cost == 0) & ~self.is_linked & (self.ratings.inertia_mws == 0)
         return starts_at_price & ~self._cannot_start, is_free
+
+    def _fixed_cost_per_mwh(self, dispatch: Dispatch, prices: SalePrices) -> Floats:
+        """At full output, less what its inertia earns. A start is spread over all its periods."""
+        slots, is_inertia = self.slots, self.sales.are("inertia")
+        never_runs = group_sum(slots.chain, dispatch.units_on + self.units_on_before) == 0
+        hours = group_sum(slots.chain, slots.hours * slots.is_offered)
+        earned = sum_by(self.slot, prices.paid * is_inertia, len(slots)) * self.ratings.inertia_mws
+        per_h = (self.no_load_cost + self.start_cost * never_runs / hours - earned).clip(min=0)
+        return np.asarray(per_h / np.where(self.max_mw > 0, self.max_mw, np.inf))
 
     def _own_reasons(
         self, dispatch: Dispatch, prices: SalePrices, margin: Floats

@@ -101,7 +101,9 @@ class Standings:
         least = np.maximum(np.maximum(lots.least, lots.grain), lots.horizon.step_mw)
         is_open = ~(self._is_kept_out | lots.is_together) & (lots.most >= lots.horizon.step_mw)
         is_free = ~lots.in_any_period(lots.is_parent)
-        return Prospects(least * (lots.most > 0), lots.decision, is_open, is_free)
+        return Prospects(
+            least * (lots.most > 0), lots.decision, is_open, is_free, np.zeros(len(lots))
+        )
 
     def explain(self, sales: Sales, price: Floats) -> list[tuple[Reason, str]]:
         lots, volume, won, accepted = self._lots, self._volume, self._won, self._accepted

@@ -88,7 +88,7 @@ class Services(Supplier[ServiceOffer, Awards]):
     def explain(self, awards: Awards, prices: SalePrices) -> list[tuple[Reason, str]]:
         return Standings(self.lots, awards.volume).explain(self.sales, prices.paid)
 
-    def prospects(self, awards: Awards) -> Prospects:
+    def prospects(self, awards: Awards, prices: SalePrices) -> Prospects:
         return Standings(self.lots, awards.volume).prospects()
 
     def accounts(self, awards: Awards, prices: SalePrices) -> Iterator[Account]:
