@@ -13,6 +13,7 @@ from freqclear.store.database import Database
 from tests.clearing.markets import market, period, response
 from tests.clearing.test_names import TWINS
 from tests.harness.clients import Client, ok, own, refused
+from tests.harness.pages import Shown, browsing
 from tests.harness.processes import Api
 from tests.service.timetables import days, plan, schedule
 
@@ -182,8 +183,40 @@ def test_stored_twins_still_open_clear_and_can_be_changed(database_url, tmp_path
         ok(operator.patch(f"{auction}/forecasts", json={"periods": [{"losses_mw": {"Unit": 9}}]}))
         assert operator.clear(auction)["result"]["cost"] == pytest.approx(100 * 1 + 100 * 2)
         ok(operator.patch(daily, json={"paused": False}))
-        day, *_ = days(operator, daily).values()
-        assert provider.ids(f"/v1/auctions/{day['id']}") == ["A", "a"]
+        day = f"/v1/auctions/{next(iter(days(operator, daily).values()))['id']}"
+        assert provider.ids(day) == ["A"]
         database = Database(database_url)
         assert audit(database).findings == []
         database.engine.dispose()
+
+
+@pytest.mark.slow
+def test_a_stored_group_with_two_spellings_enters_no_new_auction_as_two(database_url, tmp_path):
+    book = [offer("twin"), offer("Twin"), offer("child", parent="shared_capacity-2")]
+    for field in FIELDS[1:]:
+        spellings = {f"{field}-1": "north", f"{field}-2": "north "}
+        book += [offer(id, min_mw=1, **{field: name}) for id, name in spellings.items()]
+    entering = ["Twin", "exclusive_group-1", "shared_capacity-1", "together-1", "twin"]
+    earlier = sys.executable, "-P", "-c", ANY_SPELLING
+    with Api(tmp_path, wrapper=earlier, database_url=database_url) as api:
+        operator = Client(api.ready().url)
+        key, auction = operator.provider().key, operator.auction()
+        daily = schedule(operator, plan(paused=True))
+        for place in (auction, daily):
+            ok(Client(api.url, key).post(f"{place}/offers", json=book))
+
+    with Api(tmp_path, database_url=database_url) as api:
+        operator, provider = Client(api.ready().url), Client(api.url, key)
+        ok(operator.patch(daily, json={"paused": False}))
+        for day in days(operator, daily).values():
+            assert provider.ids(f"/v1/auctions/{day['id']}") == entering
+        refusal, *_ = provider.items(f"{daily}/refusals")
+        assert (refusal["entered"], refusal["left_out"]) == (5, 4)
+        shown = Shown(browsing(provider), f"{daily}/offers").text
+        assert "Shared capacity of offer 'shared_capacity-2': it would split its group" in shown
+        assert "'north ' and 'north' differ" in shown
+        assert "use one spelling" in shown
+
+        copy = ok(operator.post(f"{auction}/copies", json={"with_offers": True}))
+        assert provider.ids(f"/v1/auctions/{copy['id']}") == entering
+        assert "it would split its group" in " ".join(copy["notices"])

@@ -11,9 +11,12 @@ from dataclasses import dataclass
 
 import sqlalchemy as sa
 
+from clearing.documents.checks import spelling_problems
+from clearing.documents.offers import Offer
 from freqclear.access.callers import SERVICE, Caller
 from freqclear.auctions.gate import Auction
 from freqclear.auctions.moves import Json, renamed
+from freqclear.files.errors import FileProblem
 from freqclear.history.events import record
 from freqclear.logs import log
 from freqclear.offers.book import Change, OrderBook
@@ -142,7 +145,23 @@ class Admission:
         target = OrderBook(
             self.connection, book.sender, self.settings, auction, auction.created_at, stored
         )
-        return target.add(submitted)
+        change = target.add(submitted)
+        _require_whole_groups(stored)  # Last, as the first spelling's offers may not enter.
+        return change
+
+
+def _require_whole_groups(offers: list[Offer]) -> None:
+    """A group that an earlier release stored under two spellings would sell one battery twice.
+
+    Two spellings of an id join nothing, so those offers may enter.
+    """
+    split = [each for each in spelling_problems(offers) if each.field != "id"]
+    if split:
+        cause = "it would split its group in two"
+        raise Problem.listing(
+            FileProblem(None, None, f"{cause}, as {each.message}", each.field, each.offer)
+            for each in split
+        )
 
 
 def _is_shut_out(connection: sa.Connection, provider: str) -> bool:
