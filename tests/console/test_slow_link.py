@@ -73,6 +73,22 @@ def test_a_conflict_keeps_both_sets_of_values_in_view(page, look, direct):
     assert (grid["max_deviation_hz"], grid["max_rocof_hz_per_s"]) == (0.6, 0.5)
 
 
+def test_a_live_page_keeps_a_form_that_has_come_back(page, look, direct):
+    auction = direct.auction()
+    sign_in(page, direct.key)
+    page.goto(f"{auction.removeprefix('/v1/')}/run")
+    fill(page, {"if-losses_mw": "unti=900"})
+    table = {"name": "floor.csv", "mimeType": "text/csv", "buffer": b"id,kind,min_mws\nf,inertia,1"}
+    page.locator("#if-file").set_input_files(table)
+    click(page, "Try it")
+    click(page, "Go back")
+    shows(page, "Choose floor.csv again")
+    look("gone-back")
+    direct.closed(auction)
+    shows(page, "The auction has moved on")
+    expect(page.locator('[name="if-losses_mw"]')).to_have_value("unti=900")
+
+
 def test_a_live_page_keeps_what_is_typed_when_its_sign_in_ends(page, look, direct):
     auction, person = direct.auction(), direct.person("operator")
     sign_in(page, person.key)

@@ -201,3 +201,23 @@ def test_an_edit_keeps_the_spaces_of_a_stored_name(operator):
     assert form.fields["shared_capacity"] == '"north "'
     assert form.send({"price": "2"}).status_code == 303
     assert {x["shared_capacity"] for x in provider.items(f"{auction}/offers")} == {"north "}
+
+
+@pytest.mark.slow
+def test_another_offers_fault_is_named_and_marks_no_field(operator):
+    daily, provider = schedule(operator, plan(paused=True)), operator.provider()
+    parent, child = own(response("a", 10, 1, min_mw=1)), own(response("b", 10, 1, parent="a"))
+    ok(provider.post(f"{daily}/offers", json=[parent, child]))
+    browser, page = browsing(provider), f"{daily}/offer?provider={provider.name}&id="
+    assert "offer 'b': it is a child of 'a'" in text_of(
+        form_at(browser, page + "a", "Withdraw").send().text
+    )
+
+    ok(provider.put(f"{daily}/offers", json=[parent, own(response("big", 500, 1))]))
+    ok(operator.patch(daily, json={"template": {"rules": {"price_limit": 0.5}}}))
+    new = {"max_mw": "10", "price": "0.25", "delivery_time_s": "10"}
+    for address in (page + "a", f"{daily}/offers/new"):
+        reply = form_at(browser, address, "Save the offer").send(new)
+        assert (reply.status_code, "aria-invalid" in reply.text) == (422, False)
+        assert "offer 'big'" in text_of(reply.text)
+    ok(operator.delete(daily))

@@ -1,10 +1,11 @@
 """Each form that edits, sent from a page that a colleague's change has overtaken."""
 
 import json
+import re
 
 import pytest
 
-from tests.clearing.markets import market, period, response
+from tests.clearing.markets import generator, market, period, response
 from tests.harness.clients import ok, own
 from tests.harness.forms import form_at, form_in
 from tests.harness.pages import Shown, browsing, text_of
@@ -93,6 +94,7 @@ def test_terms_that_came_after_the_gate_are_not_shown_as_stored(me, colleague, a
     ok(colleague.post(f"{auction}/cancellation"))
     reply = form.send({"grid.max_deviation_hz": "0.625"})
     assert (reply.status_code, "0.625" in reply.text) == (409, False)
+    assert "Nothing was stored. the gate has closed" in text_of(reply.text)
 
 
 def test_the_gate_stays_where_the_colleague_moved_it(me, colleague, auction):
@@ -126,6 +128,88 @@ def test_a_forecast_is_not_overwritten_unseen(me, colleague, auction, button, ty
     form.fields = form_in(me, reply, button).fields
     assert form.send(file=file).status_code == 303
     assert str(ok(colleague.get(auction))["periods"][0]["losses_mw"].get("link")) != "980.0"
+
+
+@pytest.mark.slow
+def test_a_stale_answer_about_a_new_loss_keeps_what_was_typed(me, colleague, auction):
+    question = form_at(me, f"{auction}/run", "Update").send({"losses_mw": "new=500, link=950"})
+    ok(colleague.patch(f"{auction}/forecasts", json={"periods": [{"losses_mw": {"link": 980}}]}))
+    reply = form_in(me, question, "Add the loss").send()
+    assert clashes(reply, colleague) == [["Losses, link (MW) in p1-p3", "900", "980", "950"]]
+    assert form_in(me, form_in(me, reply, "Update").send(), "Add the loss").send().is_redirect
+    losses_mw = ok(colleague.get(auction))["periods"][0]["losses_mw"]
+    assert losses_mw == {"unit": 1000, "link": 950, "new": 500}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("page", "button", "typed"),
+    [
+        ("{auction}/run", "Update", {"losses_mw": "unti=900"}),
+        ("{auction}/run", "Try it", {"if-losses_mw": "unti=900", "if-name": "Mine"}),
+        ("{auction}/run", "Move the gate", {"gate_closure": "2020-01-10T14:00"}),
+        (
+            "{auction}/corrections",
+            "Correct the result",
+            {"reason": "Why", "periods.losses_mw": "unti=9"},
+        ),
+        ("{daily}/settings", "Save", {"periods.losses_mw": "unti=900", "name": "Mine"}),
+        ("{daily}/settings", "Update these periods", {"period-losses_mw": "unti=900"}),
+    ],
+)
+def test_going_back_from_a_question_keeps_the_form(
+    me, operator, auction, daily, page, button, typed
+):
+    if "corrections" in page:
+        operator.clear(auction)
+    before = [ok(operator.get(each)) for each in (auction, daily)]
+    form = form_at(me, page.format(auction=auction, daily=daily), button)
+    back = form_in(me, form_in(me, form.send(typed), "Go back").send(), button)
+    # It also keeps what it first saw, so a colleague's change is still noticed.
+    assert back.fields | {"sending": ""} == form.fields | typed | {"sending": ""}
+    assert [ok(operator.get(each)) for each in (auction, daily)] == before
+
+
+@pytest.mark.slow
+def test_a_refused_correction_keeps_its_boxes_and_asks_for_its_file(me, operator):
+    auction = operator.closed(operator.auction(market(*(response(id, 2000, 5) for id in "ab"))))
+    ok(
+        operator.post(
+            f"{auction}/exclusions", json={"provider": "co", "offer": "b", "reason": "No"}
+        )
+    )
+    operator.clear(auction)
+    form = form_at(me, f"{auction}/corrections", "Correct the result")
+    (box,) = (name for name in form.fields if name.startswith("lift-"))
+    typed = {"reason": "Mine", box: "yes", "periods.losses_mw": "900"}
+    reply = form.send(typed, b"period,inertia_mws\np1,300000\n")
+    assert (reply.status_code, form_in(me, reply, form.button).fields[box]) == (422, "yes")
+    what_if = form_at(me, f"{auction}/run", "Try it").send({"if-losses_mw": "900"}, b"id\n")
+    for each in (reply, what_if):
+        assert re.search(
+            'type="file"[^>]* required>[^>]*>Choose <bdi>chosen</bdi> again', each.text
+        )
+
+
+@pytest.mark.slow
+def test_forecasts_are_taken_from_a_page_whose_figures_the_rules_now_forbid(me, colleague, auction):
+    def damp(mw_per_hz):
+        change = {"periods": [{"damping_mw_per_hz": mw_per_hz}]}
+        ok(colleague.patch(f"{auction}/forecasts", json=change))
+
+    damp(100)
+    form = form_at(me, f"{auction}/run", "Update")
+    damp(0)
+    ok(colleague.patch(auction, json={"rules": {"formulation": "conic"}}))
+    assert form.send({"inertia_mws": "400000"}).status_code == 303
+
+
+@pytest.mark.slow
+def test_removing_a_renamed_product_does_not_say_saved(me, colleague, operator):
+    auction = operator.auction(products={"fast": (product := {"delivery_time_s": 1})})
+    form = form_at(me, f"{auction}/product?name=fast", "Remove")
+    ok(colleague.patch(auction, json={"products": {"fast": None, "quick": product}}))
+    assert "removed or renamed it already" in me.get(form.send().headers["location"]).text
 
 
 def test_changes_to_other_figures_are_no_conflict(me, colleague, auction):
@@ -175,6 +259,65 @@ def test_an_offer_keeps_both_edits(book):
     assert clashes(reply, colleague) == smaller
     again(save, reply)
     assert [(x["max_mw"], x["price"]) for x in colleague.items(offers)] == [(60, 7)]
+
+
+def unit(*responses):
+    """A generator, with each response as its delivery time, its size and its price."""
+    names = "delivery_time_s", "max_mw", "price"
+    return own(
+        generator("g", 500, 40, response=[dict(zip(names, x, strict=True)) for x in responses])
+    )
+
+
+FAST, MEDIUM, SLOW = (1, 10, 5), (5, 20, 5), (10, 30, 5)
+WITHOUT_FAST = {
+    f"response.{name}": "" for name in ("delay_s", "delivery_time_s", "max_mw", "price")
+}
+ANOTHER = {"response[3].delivery_time_s": "2", "response[3].max_mw": "40"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("theirs", "typed", "both"),
+    [
+        ([MEDIUM, SLOW], {"response[1].price": "9"}, [(5, 20, 9), SLOW]),
+        ([FAST, (5, 20, 9), SLOW], WITHOUT_FAST, [(5, 20, 9), SLOW]),
+        ([SLOW, MEDIUM, FAST], {"response.price": "9"}, [(1, 10, 9), MEDIUM, SLOW]),
+        ([FAST, (6, 20, 5), SLOW], {"response[1].price": "9"}, [FAST, (6, 20, 9), SLOW]),
+        ([FAST, SLOW], {"response[1].price": "9"}, [FAST, (5, 20, 9), SLOW]),
+        ([FAST, MEDIUM, SLOW, (3, 7, 1)], ANOTHER, [FAST, MEDIUM, SLOW, (3, 7, 1), (2, 40, 0)]),
+        (
+            [(x, 1, 1) for x in range(11, 16)],
+            ANOTHER,
+            [*((x, 1, 1) for x in range(11, 16)), (2, 40, 0)],
+        ),
+    ],
+)
+def test_each_edit_stays_with_its_own_response(operator, theirs, typed, both):
+    root, provider = operator.auction(market(periods=[period(demand_mw=300)])), operator.provider()
+    ok(provider.post(offers := f"{root}/offers", json=[unit(FAST, MEDIUM, SLOW)]))
+    page = f"{root}/offer?id=g&provider={provider.name}"
+    form = form_at(browsing(provider), page, "Save the offer")
+    ok((colleague := operator.person("trader", provider)).put(offers, json=[unit(*theirs)]))
+    reply = form.send(typed)
+    assert (reply.status_code, colleague.name in reply.text) == (412, True)
+    again(form, reply)
+    (stored,) = provider.items(offers)
+    assert [(x["delivery_time_s"], x["max_mw"], x["price"]) for x in stored["response"]] == both
+
+
+@pytest.mark.slow
+def test_an_offer_that_has_become_another_kind_says_so(book):
+    browser, page, offers, colleague = book
+    form = form_at(browser, page, "Save the offer")
+    ok(colleague.put(offers, json=[{"id": "a", "kind": "inertia", "max_mws": 9, "price": 1}]))
+    reply = form.send({"max_mw": "77"})
+    assert clashes(reply, colleague) == [
+        ["Kind", "response", "inertia", "theirs is kept"],
+        ["Maximum (MW)", "100", "see below", "77"],
+    ]
+    again(form, reply)
+    assert [(x["max_mws"], x["price"]) for x in colleague.items(offers)] == [(9, 1)]
 
 
 def test_an_edit_of_a_withdrawn_offer_can_enter_it_anew(book):
@@ -242,6 +385,56 @@ def test_a_schedules_figures_are_not_overwritten_unseen(me, colleague, daily, bu
     assert ok(colleague.get(daily)) == before
     again(form, reply)
     assert "1200" not in json.dumps(ok(colleague.get(daily))["template"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("part", "theirs", "typed", "row"),
+    [
+        (
+            "/forecasts",
+            {"periods": [{"id": "p2", "losses_mw": {"unit": 1500}}]},
+            {"periods.losses_mw": "unit=1100"},
+            ["Losses, unit (MW) in p2", "1,000", "1,500", "1,100"],
+        ),
+        (
+            "",
+            {"grid": {"max_deviation_hz": 0.5}},
+            {"grid.max_deviation_hz": "0.7"},
+            ["Maximum deviation (Hz)", "0.8", "0.5", "0.7"],
+        ),
+    ],
+)
+def test_a_schedule_does_not_overwrite_an_open_day_unseen(
+    me, colleague, daily, part, theirs, typed, row
+):
+    (date, day), *_ = days(colleague, daily).items()
+    path, form = f"/v1/auctions/{day['id']}", form_at(me, f"{daily}/settings", "Save")
+    ok(colleague.patch(path + part, json=theirs))
+    before = ok(colleague.get(path))
+    reply = form.send(typed)
+    assert clashes(reply, colleague) == [[f"{date}: {row[0]}", *row[1:]]]
+    assert ok(colleague.get(path)) == before
+    again(form, reply)
+    assert ok(colleague.get(path)) != before
+
+    form = form_at(me, f"{daily}/settings", "Save")
+    ok(colleague.patch(path + part, json=theirs))
+    assert form.send({"periods.inertia_mws": "900000"}).status_code == 303
+
+
+@pytest.mark.slow
+def test_a_whole_days_figure_does_not_replace_one_by_period_unseen(me, colleague, operator):
+    def by_period(size_mw):
+        return {"forecasts": [{"id": id, "losses_mw": {"link": size_mw}} for id in ("p1", "p2")]}
+
+    daily = schedule(operator, plan(template=by_period(500), paused=True))
+    form = form_at(me, f"{daily}/settings", "Save")
+    ok(colleague.patch(daily, json={"template": by_period(600)}))
+    reply = form.send({"periods.losses_mw": "unit=1000, link=550"})
+    assert clashes(reply, colleague) == [["Losses, link (MW) in p1-p2", "500", "600", "550"]]
+    again(form, reply)
+    ok(operator.delete(daily))
 
 
 def test_a_correction_waits_until_a_colleagues_has_been_seen(me, colleague, operator):

@@ -9,7 +9,8 @@ import base64
 import gzip
 import json
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import UTC, tzinfo
 from typing import Annotated, Any, NoReturn, Self
@@ -19,17 +20,21 @@ from pydantic import Field
 
 from clearing.documents.clocks import STORED
 from clearing.documents.fields import Document
+from clearing.documents.periods import Period
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
 from freqclear.actions.replacements import Versions
+from freqclear.auctions import gate
 from freqclear.auctions.documents import LastChange
 from freqclear.auctions.gate import Auction
+from freqclear.console.groups import Groups
 from freqclear.console.inputs import Form, Input
 from freqclear.console.term_forms import setting, term_label
 from freqclear.files.schedule import Schedule as PeriodNames
 from freqclear.history import reading
 from freqclear.history.chains import read_head
 from freqclear.history.events import Action, Event
+from freqclear.history.versions import Json, auction_after
 from freqclear.problems import STATUSES, Problem
 from freqclear.schedules.documents import Plan
 from freqclear.schedules.stored import Schedule
@@ -41,6 +46,10 @@ _OF_STANDING: tuple[Action, ...] = (
     "standing_offer_submitted",
     "standing_offer_replaced",
     "standing_offer_withdrawn",
+)
+_OF_TERMS: tuple[Action, ...] = (
+    *("auction_created", "auction_changed", "requirements_updated"),
+    *("forecasts_updated", "loss_removed"),
 )
 
 
@@ -105,52 +114,67 @@ class _Seen(Document):
     position: Annotated[int, Field(ge=0, lt=2**62)]
     """Of the last event in the subject's chain."""
     typed: dict[str, str]
+    days: dict[str, int] = Field(default_factory=dict)
+    """For a schedule's plan, the position of each open day's chain, by its auction."""
 
 
 def remember(connection: sa.Connection, caller: Caller, subject: Subject, form: Form) -> Form:
     """Call it for each form that edits, before it is shown. `forms.seen` puts it in the page.
 
-    A form that was refused for another cause keeps what it first saw.
+    A form that comes back for another cause keeps what it first saw.
     """
-    if form.status and not form.conflict:
+    if (form.status or form.seen) and not form.conflict:
         return form
     position = read_head(connection, subject.auction, subject.provider).position
     typed = form.conflict.shown if form.conflict else _plain(form)
     if form.conflict and (seen := _seen(form)):
         events = subject.events(connection, caller, range(seen.position + 1, position + 1))
         form.conflict.events = [
-            x.model_copy(update={"at": x.at.astimezone(subject.zone)}) for x in events
+            x.model_copy(update={"at": x.at.astimezone(subject.zone)})
+            for x in form.conflict.events or events
         ]
-    packed = gzip.compress(_Seen(position=position, typed=typed).model_dump_json().encode())
+    is_plan = subject.schedule and not subject.offer
+    days = _open_days(connection, str(subject.schedule)) if is_plan else {}
+    shown = _Seen(position=position, typed=typed, days=days)
+    packed = gzip.compress(shown.model_dump_json().encode())
     form.seen = base64.urlsafe_b64encode(packed).decode()
     return form
 
 
-def require_as_shown(form: Form, current: Form) -> None:
+def require_as_shown(form: Form, current: Form, groups: Groups | None = None) -> None:
     """For a form that shows what it edits. Call it under the lock, while the form is `catching`.
 
-    `current` is the same form, filled in with what is stored now.
+    `current` is the same form, filled in with what is stored now. `groups` are its inputs that
+    repeat, which are compared with their own earlier versions, wherever those now stand.
     """
     if form.conflict:  # A change to offers is checked again if its book has moved on.
         _refuse(form, form.conflict)
-    now, yours = _plain(current), _plain(form)
-    if (seen := _seen(form)) is None or now in (seen.typed, yours):
+    stored = _plain(current)
+    if (seen := _seen(form)) is None or stored in (seen.typed, _plain(form)):
         return
-    clashes = []
-    form.inputs = max(form.inputs, current.inputs, key=len)  # It may have more responses now.
+    then = seen.typed
+    if groups:
+        then, current.typed, form.typed = groups.lined_up(then, current.typed, form.typed)
+        current.inputs = form.inputs = groups.with_room(form.inputs, current.typed, form.typed)
+    now, yours, clashes = _plain(current), _plain(form), []
+    edited = {x.group for x in form.inputs if yours.get(x.name) != then.get(x.name)}
+    # A group that they removed stays whole if this form changed it.
+    kept = {x for x in edited if groups and x and form.is_filled(x) and not current.is_filled(x)}
     for each in form.inputs:
-        was, new, own = (values.get(each.name, "") for values in (seen.typed, now, yours))
+        was, new, own = (values.get(each.name, "") for values in (then, now, yours))
         if new == was:
             continue
         texts = [_shown(each, text) for text in (was, new, own)]
-        clashes.append(Clash(_label(each), texts[0], texts[1], None if own == was else texts[2]))
-        if own == was:
+        label = _label(each, groups)
+        takes_theirs = own == was and each.group not in kept
+        clashes.append(Clash(label, texts[0], texts[1], None if takes_theirs else texts[2]))
+        if takes_theirs:
             form.typed.pop(each.name, None)
             form.typed |= {each.name: current.typed[each.name]} if new else {}
         elif own != new:
             form.errors[each.name] = f"it is now {texts[1]}, which yours would replace"
     advice = "The form now holds these changes as well as yours. Check it, then send it again."
-    _refuse(form, Conflict(clashes, now, advice))
+    _refuse(form, Conflict(clashes, stored, advice))
 
 
 def require_no_events(
@@ -169,6 +193,19 @@ def refuse_as_gone(form: Form, what: str) -> None:
     form.conflict = Conflict(advice=f"The {what} is gone. To enter it anew, send this form again.")
 
 
+def refuse_as_of_another_kind(form: Form, current: Form, was: str, now: str) -> None:
+    """For a form whose offer has become another kind. `current` is shown in its place."""
+    then, yours = (seen.typed if (seen := _seen(form)) else {}), _plain(form)
+    clashes = [Clash("Kind", was, now, None)]
+    for each in form.inputs:
+        old, own = then.get(each.name, ""), yours.get(each.name, "")
+        if own != old:
+            clashes.append(Clash(_label(each), _shown(each, old), "see below", _shown(each, own)))
+    advice = "The form now holds their offer alone. Type in it any change that you still want."
+    current.status, current.seen = STATUSES["changed"], form.seen
+    current.conflict = Conflict(clashes, _plain(current), advice)
+
+
 def require_forecasts_as_seen(
     connection: sa.Connection, caller: Caller, form: Form, old: Auction, new: Terms
 ) -> None:
@@ -177,9 +214,10 @@ def require_forecasts_as_seen(
         return
     events = Subject.of_forecasts(old).events(connection, caller, range(seen.position + 1))
     periods = {x["id"]: x for event in events for x in (event.document or {})["periods"]}
-    then = dict(old.terms) | {"periods": list(periods.values())}
-    figures = (_figures(x) for x in (Terms.model_validate(then, context=STORED), old.terms, new))
-    _require_no_overlap(form, old.terms, *figures)
+    then = [Period.model_validate(each, context=STORED) for each in periods.values()]
+    figures = map(_figures, (then, old.terms.periods, new.periods))
+    if clashes := _overlap(old.terms, *figures):
+        _refuse(form, Conflict(clashes))
 
 
 def require_plan_as_seen(
@@ -191,7 +229,53 @@ def require_plan_as_seen(
         events := Subject.of_plan(old).events(connection, caller, range(seen.position + 1))
     ):
         then = _as_after(old, events[-1])
-        _require_no_overlap(form, old.ordinary_day, *map(_settings, (then, old, new)))
+        if clashes := _overlap(old.ordinary_day, *map(_settings, (then, old, new))):
+            _refuse(form, Conflict(clashes, seen.typed))
+
+
+@contextmanager
+def guarding_open_days(
+    connection: sa.Connection, caller: Caller, form: Form, schedule: Schedule
+) -> Iterator[None]:
+    """Around a change to a plan. It must not undo an edit to an open day that it has not seen."""
+    seen = _seen(form)
+    days = [gate.lock(connection, each.id) for each in gate.open_days(connection, schedule.id)]
+    before = _open_days(connection, schedule.id)
+    yield
+    if seen is None:
+        return
+    conflict, after = Conflict(shown=seen.typed), _open_days(connection, schedule.id)
+    for day in (each for each in days if each.id in before and each.id in after):
+        # A day that has opened since is compared with its first event, which made it.
+        positions = seen.days.get(day.id, 1), before[day.id], after[day.id]
+        if positions[0] < positions[1] < positions[2]:
+            whole = range(positions[2] + 1)
+            events = Subject.in_auction(day, *_OF_TERMS).events(connection, caller, whole)
+            clashes = _overlap(day.terms, *(_day_at(events, each) for each in positions))
+            conflict.clashes += [
+                replace(x, label=f"{day.delivery_date}: {x.label}") for x in clashes
+            ]
+            if clashes:
+                conflict.events += [x for x in events if positions[0] < x.position <= positions[1]]
+    if conflict.clashes:
+        conflict.advice = "Send the form again to overwrite this, or untick the days that are open."
+        _refuse(form, conflict)
+
+
+def _open_days(connection: sa.Connection, schedule_id: str) -> dict[str, int]:
+    days = gate.open_days(connection, schedule_id)
+    return {each.id: read_head(connection, each.id, "").position for each in days}
+
+
+def _day_at(events: list[Event], position: int) -> "Figures":
+    """What a schedule can change in one of its days, as that was after this event."""
+    day: Json = {}
+    for event in (each for each in events if each.position <= max(position, 1)):
+        day = auction_after(day, event.action, event.document or {})
+    terms = Terms.model_validate(
+        {x: day[x] for x in day if x in Terms.model_fields}, context=STORED
+    )
+    return _terms_figures(terms, {"clear_at_gate": day.get("clear_at_gate", False)})
 
 
 def versions_of_plan(call: Call, old: Schedule, new: Schedule) -> Versions:
@@ -233,9 +317,8 @@ Figures = dict[tuple[str, str | None], object]
 """By field, such as `losses_mw.nuclear`, and by period if it belongs to one."""
 
 
-def _require_no_overlap(
-    form: Form, terms: Terms, was: Figures, now: Figures, yours: Figures
-) -> None:
+def _overlap(terms: Terms, was: Figures, now: Figures, yours: Figures) -> list[Clash]:
+    """The figures that a colleague changed, and that would be changed again."""
     periods: dict[tuple[str, ...], list[str]] = defaultdict(list)
     names = PeriodNames(terms)
     for key in was | now:
@@ -243,28 +326,29 @@ def _require_no_overlap(
             name, period = key
             texts = (setting(each.get(key)) for each in (was, now, yours))
             periods[term_label(name), *texts] += [period] if period in names.ids else []
-    clashes = [
+    return [
         Clash(f"{label} in {names.written(ids)}" if ids else label, *texts)
         for (label, *texts), ids in periods.items()
     ]
-    if clashes:
-        _refuse(form, Conflict(clashes))
 
 
-def _figures(terms: Terms) -> Figures:
+def _figures(periods: Iterable[Period]) -> Figures:
     return {
         (name, period.id): value
-        for period in terms.periods
+        for period in periods
         for name, value in _flat(period.model_dump(exclude={"id", "start"}))
     }
 
 
 def _settings(schedule: Schedule) -> Figures:
-    day = schedule.ordinary_day
-    whole = schedule.plan.model_dump(mode="json", exclude={"template"})
-    whole |= day.model_dump(mode="json", exclude={"periods", "requirements", *whole})
+    timing = schedule.plan.model_dump(mode="json", exclude={"template"})
+    return _terms_figures(schedule.ordinary_day, timing)
+
+
+def _terms_figures(day: Terms, others: Json) -> Figures:
+    whole = others | day.model_dump(mode="json", exclude={"periods", "requirements", *others})
     whole["requirements"] = {each.id: each.model_dump(exclude={"id"}) for each in day.requirements}
-    return {(name, None): value for name, value in _flat(whole)} | _figures(day)
+    return {(name, None): value for name, value in _flat(whole)} | _figures(day.periods)
 
 
 def _flat(document: Mapping[str, Any], at: str = "") -> Iterator[tuple[str, object]]:
@@ -301,8 +385,7 @@ def _shown(each: Input, text: str) -> str:
     return text or ("no" if each.control == "flag" else each.default or "none")
 
 
-def _label(each: Input) -> str:
-    """With the number of its group, if it is one of several responses or products."""
-    stem, _, number = each.name.partition("]")[0].partition("[")
-    group = f", {stem} {int(number) + 1}" if number else ""
+def _label(each: Input, groups: Groups | None = None) -> str:
+    """With the number of its group, if it is of a response."""
+    group = f", {groups.numbered(each.group)}" if groups and each.group else ""
     return each.label + group + (f" ({each.unit})" if each.unit else "")

@@ -38,9 +38,8 @@ class UnconfirmedError(Exception):
     reasons: list[str]
     answer: str
     """The label of the button that goes ahead."""
-    action: str
-    """Where this button posts these hidden `fields`, relative to the form that was sent."""
     fields: Mapping[str, str]
+    """The form that was sent, with what marks it as answered. Either button sends them again."""
 
 
 def ask_if_early(auction: Auction, posted: Mapping[str, str]) -> None:
@@ -56,7 +55,7 @@ def ask_if_early(auction: Auction, posted: Mapping[str, str]) -> None:
     ]
     fields = {**posted, "gate": closure.isoformat()}
     question, answer = "Clear ahead of the gate?", "Close the gate now, and clear"
-    raise UnconfirmedError(question, reasons, answer, "clear", fields)
+    raise UnconfirmedError(question, reasons, answer, fields)
 
 
 def ask_if_gate_has_passed(changed: Auction, posted: Mapping[str, str]) -> None:
@@ -70,30 +69,30 @@ def ask_if_gate_has_passed(changed: Auction, posted: Mapping[str, str]) -> None:
         *(["The auction would then clear by itself."] if changed.clear_at_gate else []),
     ]
     fields = {**posted, "has_passed": "yes"}
-    raise UnconfirmedError("Close the gate now?", reasons, "Close the gate now", "gate", fields)
+    raise UnconfirmedError("Close the gate now?", reasons, "Close the gate now", fields)
 
 
-def ask_if_losses_are_new(before: Sequence[Period], after: Sequence[Period]) -> None:
-    if warnings := list(warnings_of_new(before, after)):
+def ask_if_losses_are_new(
+    before: Sequence[Period], after: Sequence[Period], posted: Mapping[str, str]
+) -> None:
+    if (warnings := list(warnings_of_new(before, after))) and not is_answer(posted):
         changes = [
             change_between(old, new) for old, new in zip(before, after, strict=True) if old != new
         ]
-        raise _about_losses(warnings, "new-losses", _packed(ForecastChanges(periods=changes)))
+        raise _about_losses(warnings, {**posted, **_packed(ForecastChanges(periods=changes))})
 
 
 def ask_if_what_if_adds_losses(
     before: Sequence[Period], after: Sequence[Period], what_if: WhatIf, posted: Mapping[str, str]
 ) -> None:
     if warnings := list(warnings_of_new(before, after)):
-        raise _about_losses(warnings, "what-if", {**posted, **_packed(what_if)}, " to the what-if")
+        raise _about_losses(warnings, {**posted, **_packed(what_if)}, " to the what-if")
 
 
-def ask_if_schedule_adds_losses(
-    old: Schedule, new: Schedule, action: str, posted: Mapping[str, str]
-) -> None:
+def ask_if_schedule_adds_losses(old: Schedule, new: Schedule, posted: Mapping[str, str]) -> None:
     warnings = list(warnings_of_new(old.ordinary_day.periods, new.ordinary_day.periods))
     if warnings and "adds_losses" not in posted:
-        raise _about_losses(warnings, action, {**posted, "adds_losses": "yes"}, " to every day")
+        raise _about_losses(warnings, {**posted, "adds_losses": "yes"}, " to every day")
 
 
 def ask_if_correction_has_warnings(
@@ -102,14 +101,19 @@ def ask_if_correction_has_warnings(
     """A correction publishes at once, so what an upload would only mention is asked first."""
     if warnings and not is_answer(posted):
         answer, fields = "Correct the result", {**posted, **_packed(correction)}
-        raise UnconfirmedError(f"{answer} like this?", warnings, answer, "corrections", fields)
+        raise UnconfirmedError(f"{answer} like this?", warnings, answer, fields)
 
 
 def _about_losses(
-    warnings: list[str], action: str, fields: Mapping[str, str], where: str = ""
+    warnings: list[str], fields: Mapping[str, str], where: str = ""
 ) -> UnconfirmedError:
     answer = ("Add the loss" if len(warnings) == 1 else "Add the losses") + where
-    return UnconfirmedError(f"{answer}?", warnings, answer, action, fields)
+    return UnconfirmedError(f"{answer}?", warnings, answer, fields)
+
+
+def goes_back(posted: Mapping[str, str]) -> bool:
+    """Whether it declines a question. Its form is then shown again, as it was filled in."""
+    return "go-back" in posted
 
 
 def is_answer(posted: Mapping[str, str]) -> bool:

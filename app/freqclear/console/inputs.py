@@ -280,11 +280,17 @@ class Form:
     """What belongs to no input."""
     status: int | None = None
     """The HTTP status of its refusal."""
+    is_late: bool = False
+    """Whether it was refused as the gate has closed, so that no correction would help."""
     seen: str = ""
     """What it showed when its page was made, if it edits something. `colleagues` reads it."""
     conflict: "Conflict | None" = None
+    file_name: str = ""
+    """Of the file that it was sent with."""
     is_offer: bool = False
     """Whether an offer's faults may be its own. Any other form lists them."""
+    offer_id: str | None = None
+    """Set once its offer has been read. From then on a fault may be another offer's."""
 
     def __getitem__(self, name: str) -> Input:
         return {each.name: each for each in self.inputs}[name]
@@ -298,7 +304,7 @@ class Form:
         return any(name.rpartition(".")[0] == part for name in self.typed)
 
     def fill(self, posted: Mapping[str, object]) -> "Form":
-        self.seen = str(posted.get("seen", ""))
+        self.seen, self.file_name = str(posted.get("seen", "")), str(posted.get("file", ""))
         texts = {each.name: posted.get(self.prefix + each.name) for each in self.inputs}
         self.typed = {
             name: " ".join(text.splitlines())
@@ -342,7 +348,7 @@ class Form:
             yield
         except (FileError, Problem) as error:
             problem = error if isinstance(error, Problem) else Problem.listing(error.problems)
-            self.status = problem.status
+            self.status, self.is_late = problem.status, problem.code == "gate-closed"
             is_typed = beside_inputs and self.inputs and not isinstance(error, _UploadError)
             found = problem.errors or [FileProblem(None, None, problem.detail)]
             # Where an input takes two forms, the one that was not meant also objects, to the type.
@@ -375,7 +381,7 @@ class Form:
         """Whether a fault of this offer, or of none, is one of what was typed."""
         if offer is None or not self.is_offer:
             return offer is None
-        return "id" not in self.typed or str(self["id"].read(self.typed["id"])).startswith(offer)
+        return self.offer_id in (None, offer)
 
     def _refuse_upload(self, problem: FileProblem) -> None:
         options = {x: y for x, y in self._by_field("").items() if x in _UPLOAD_OPTIONS}

@@ -14,6 +14,7 @@ from freqclear.console.inputs import Form
 from freqclear.console.offer_form import RESPONSES, filled_form, offer_document, offer_form
 from freqclear.console.rendering import page, see
 from freqclear.console.visits import Post
+from freqclear.labels import words
 from freqclear.offers import reading, stored
 from freqclear.offers.book import Precondition
 from freqclear.offers.reading import Submitted
@@ -42,7 +43,9 @@ class OfferEditor:
         call, form = self.call, self._form(kind, post, is_new=True)
         with form.catching():
             document = offer_document(form, kind)
-            return add(reading.from_form(document, call.caller.provider, call.settings))
+            new = reading.from_form(document, call.caller.provider, call.settings)
+            form.offer_id = new.offer.id
+            return add(new)
         return self._page(kind, form)
 
     def edit_page(self, provider: str, id: str) -> Response:
@@ -57,11 +60,16 @@ class OfferEditor:
             if kind in get_args(OfferKind) and self.call.caller.acts_for(provider):
                 return self._gone(post, str(kind), provider, id)
             raise
+        if (kind := post.fields.get("kind", "")) != old.kind and kind in get_args(OfferKind):
+            form, typed = self._filled(old), self._form(kind, post, is_new=False)
+            colleagues.refuse_as_of_another_kind(typed, form, words(kind), words(old.kind))
+            return self._page(old.kind, self._remembered(form, provider, id), old)
         form = self._form(old.kind, post, is_new=False)
+        form.offer_id = id
 
         def require_as_shown(documents: Collection[str]) -> None:
             (current,) = stored.parsed(documents)
-            colleagues.require_as_shown(form, self._filled(current))
+            colleagues.require_as_shown(form, self._filled(current), RESPONSES)
 
         with form.catching():
             if _withdraws(post):

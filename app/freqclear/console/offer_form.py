@@ -16,7 +16,7 @@ from freqclear.console.typed_lists import read_figures, read_steps, written
 from freqclear.files.fields import alternatives
 from freqclear.files.schedule import Schedule
 
-RESPONSES = Groups("response", most=20)
+RESPONSES = Groups("response", most=20, identity=("product", "delay_s", "delivery_time_s"))
 
 _MODELS = {get_args(m.model_fields["kind"].annotation)[0]: m for m in alternatives(Offer)}
 _LAST = {"periods", "block", "parent", "exclusive_group", "shared_capacity", "together"}

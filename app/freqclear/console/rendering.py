@@ -36,6 +36,7 @@ _DONE = {
     "saved": "Saved.",
     "uploaded": "Every row of the file was stored.",
     "withdrawn": "The offer is withdrawn.",
+    "gone": "Someone else had removed or renamed it already, so nothing was changed.",
     "revoked": "The key is revoked.",
     "resent": "That form was sent before, so nothing was done again.",
 }

@@ -74,7 +74,7 @@ def question_page(
     fields = form.typed | {"action": post.fields.get("action", ""), _SHOWN: versions.digest}
     pieces = carrying(upload.data)
     if has_file := len(pieces) <= _MOST_PIECES:
-        fields |= pieces | {_MEDIA_TYPE: upload.media_type}
+        fields |= pieces | {_MEDIA_TYPE: upload.media_type, "file": form.file_name}
     words = _Words(auction, asked)
     added = sorted(versions.added, key=natural_key)
     is_asked_again = _SHOWN in post.fields

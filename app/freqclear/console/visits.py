@@ -71,6 +71,7 @@ Operator = Annotated[Call, Depends(_operator)]
 @dataclass(frozen=True)
 class Post:
     fields: dict[str, str]
+    """Among them `file`, with the name of any file."""
     upload: Upload | None = None
 
     def require_upload(self) -> Upload:
@@ -104,7 +105,7 @@ async def _post(call: Unqueued) -> AsyncIterator[Post]:
         await turns.enter_async_context(own_turn(request))
         file = _file_in(form)
         upload = await turns.enter_async_context(in_memory(request, file)) if file else None
-        post = Post(_fields_in(form), upload)
+        post = Post(_fields_in(form) | ({"file": str(file.filename)} if file else {}), upload)
         if post.fields.get("sending"):
             await read_in_thread(request, partial(_require_first_sending, call, post))
         yield post

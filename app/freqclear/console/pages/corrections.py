@@ -1,6 +1,7 @@
 """An auction's corrections, and the operator's form for another."""
 
 import json
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -45,7 +46,7 @@ _HOLDS, _ALL_REQUIREMENTS = "upload.holds", "all of the requirements"
 
 @routes.get("")
 def list_corrections(call: Keyed, auction_id: Name, cursor: str | None = None) -> Response:
-    return _page(call, auction_id, None, cursor)
+    return _page(call, auction_id, cursor=cursor)
 
 
 @routes.post("")
@@ -54,6 +55,8 @@ def correct(call: Operator, auction_id: Name, post: Posted) -> Response:
         auction = gate.find(connection, auction_id)
         excluded = exclusions.listing(connection, call.caller, auction_id, None).items
     form, warnings = _form(auction.terms).fill(post.fields), list[str]()
+    if confirming.goes_back(post.fields):
+        return _page(call, auction_id, form, post.fields)
     try:
         with form.catching():
             wanted = _read(form, post, auction.terms, excluded, warnings.append)
@@ -65,12 +68,17 @@ def correct(call: Operator, auction_id: Name, post: Posted) -> Response:
             wake_dispatcher(call)
             return see(f"/clearings/{clearing.id}")
     except confirming.UnconfirmedError as asked:
-        values = {"asked": asked, "back": f"/auctions/{auction_id}/corrections"}
-        return page(call.request, "confirm", auction=auction, tab="Corrections", **values)
-    return _page(call, auction_id, form)
+        return page(call.request, "confirm", auction=auction, tab="Corrections", asked=asked)
+    return _page(call, auction_id, form, post.fields)
 
 
-def _page(call: Call, auction_id: str, form: Form | None, cursor: str | None = None) -> Response:
+def _page(
+    call: Call,
+    auction_id: str,
+    form: Form | None = None,
+    ticked: Collection[str] = (),
+    cursor: str | None = None,
+) -> Response:
     with call.reading() as connection:
         auction = gate.find(connection, auction_id)
         found = published_corrections(connection, call.caller, auction_id, Slice(_PAGE, cursor))
@@ -90,6 +98,7 @@ def _page(call: Call, auction_id: str, form: Form | None, cursor: str | None = N
         exclusions={_box(each): each for each in excluded},
         unpublished=latest if latest and latest.replaces and latest.state != "done" else None,
         form=form,
+        ticked=ticked,
     )
 
 

@@ -48,7 +48,6 @@ Action = Literal[
     "what-if",
     "forecasts",
     "forecast-file",
-    "new-losses",
     "remove-loss",
     "gate",
     "exclude",
@@ -79,14 +78,14 @@ def act(call: Operator, auction_id: Name, action: Action, post: Posted) -> Respo
     try:
         return _act(call, auction, action, post, notices)
     except confirming.UnconfirmedError as asked:
-        asked.fields = {**asked.fields, "seen": post.fields.get("seen", "")}
         asked.reasons += notices
-        back = f"/auctions/{auction_id}/run"
-        return page(call.request, "confirm", auction=auction, asked=asked, back=back, tab="Run")
+        return page(call.request, "confirm", auction=auction, asked=asked, tab="Run")
 
 
 def _act(call: Call, auction: Auction, action: Action, post: Post, notices: list[str]) -> Response:
     auction_id, form = auction.id, _forms(auction)[action].fill(post.fields)
+    if confirming.goes_back(post.fields):
+        return _page(call, auction_id, {action: form})
     with form.catching():
         if action == "clear":
             confirming.ask_if_early(auction, post.fields)
@@ -146,7 +145,7 @@ def _change(
         colleagues.require_forecasts_as_seen(connection, caller, form, auction, new.terms)
     else:
         auction = gate.lock(connection, auction_id).require_open()
-        if action == "new-losses":
+        if confirming.is_answer(post.fields):
             changes = confirming.confirmed(ForecastChanges, post.fields).periods
             periods = changed_periods(auction.terms, changes)
         elif action == "forecasts":
@@ -158,8 +157,7 @@ def _change(
                 periods = read_forecasts(data, auction.terms, options, notify=notify)
         new = auctions.set_periods(connection, caller, call.settings, auction, periods)
         colleagues.require_forecasts_as_seen(connection, caller, form, auction, new.terms)
-        if action != "new-losses":
-            confirming.ask_if_losses_are_new(auction.terms.periods, periods)
+        confirming.ask_if_losses_are_new(auction.terms.periods, periods, post.fields)
 
 
 def _page(
@@ -177,7 +175,7 @@ def _page(
         forms = _forms(auction) | (refused or {})
         of_gate = Subject.in_auction(auction, "auction_changed")
         colleagues.remember(connection, call.caller, of_gate, forms["gate"])
-        for name in ("forecasts", "forecast-file", "new-losses", "remove-loss"):
+        for name in ("forecasts", "forecast-file", "remove-loss"):
             colleagues.remember(connection, call.caller, Subject.of_forecasts(auction), forms[name])
     status = max(form.status or 200 for form in forms.values())
     values = {"auction": auction, "counts": counts, "clearings": recent, "forms": forms}
@@ -195,7 +193,6 @@ def _forms(auction: Auction) -> dict[Action, Form]:
         "what-if": what_if_form(terms),
         "forecasts": Form(forecast_inputs(terms)),
         "forecast-file": Form(list(inputs_of(ReadOptions))),
-        "new-losses": Form([]),
         "remove-loss": Form([Input("loss", "choice")], prefix="remove-"),
         "gate": Form([gate_input(terms), CLEAR_AT_GATE]).show(timing),
         "exclude": Form([provider, offer, replace(reason, control="prose")], prefix="exclude-"),

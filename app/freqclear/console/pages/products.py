@@ -52,10 +52,10 @@ def save_product(
 ) -> Response:
     """The action `draw` stores nothing."""
     auction, action = _find(call, auction_id), post.fields.get("action")
-    form, saved = _form().fill(post.fields), see(f"/auctions/{auction_id}/products", done="saved")
+    form, listing = _form().fill(post.fields), f"/auctions/{auction_id}/products"
     if name and name not in auction.terms.products:
         if action == "remove":
-            return saved
+            return see(listing, done="gone")
         colleagues.refuse_as_gone(form, "product")
         return _editor(call, auction, form, None)
     with form.catching():
@@ -77,7 +77,7 @@ def save_product(
                 changes[new_name] = product
             wanted = validate(AuctionChange, {"products": changes})
             auctions.change(connection, call.caller, auction, wanted)
-        return saved
+        return see(listing, done="saved")
     return _editor(call, auction, form, name)
 
 

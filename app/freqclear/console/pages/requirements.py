@@ -134,7 +134,7 @@ def save_requirement(
     old = next((each for each in auction.terms.requirements if each.id == id), None)
     if id and not old:
         if removes:
-            return see(listing, done="saved")
+            return see(listing, done="gone")
         form = requirement_form(auction.terms, kind, is_new=True).fill(post.fields | {"id": id})
         colleagues.refuse_as_gone(form, "requirement")
         return _editor(call, auction, form, kind, None)

@@ -113,13 +113,15 @@ def download_schedule(call: Operator, schedule_id: Name) -> Response:
 @routes.post("/{schedule_id}/settings")
 def change_from_form(call: Operator, schedule_id: Name, post: Posted) -> Response:
     form = _filled(_find(call, schedule_id)).fill(post.fields)
+    if confirming.goes_back(post.fields):
+        return _settings(call, schedule_id, post, form=form)
 
     def edited(_: sa.Connection, old: Schedule) -> Edit:
         colleagues.require_as_shown(form, _filled(old))
         return Edit.of_patch(old, _patch(old, form), open_days_from=_open_days_from(post))
 
     with form.catching():
-        return _change_as_typed(call, schedule_id, edited, post)
+        return _change_as_typed(call, schedule_id, edited, post, form)
     return _settings(call, schedule_id, post, form=form)
 
 
@@ -127,6 +129,8 @@ def change_from_form(call: Operator, schedule_id: Name, post: Posted) -> Respons
 def change_forecasts(call: Operator, schedule_id: Name, post: Posted) -> Response:
     """Figures for some periods, or else the removal of a loss from all of them."""
     form = _forecast_form(_find(call, schedule_id)).fill(post.fields)
+    if confirming.goes_back(post.fields):
+        return _settings(call, schedule_id, post, forecasts=form)
 
     def edited(_: sa.Connection, old: Schedule) -> Edit:
         if removed := post.fields.get("remove"):
@@ -198,11 +202,13 @@ def _change(
     form: Form | None = None,
     review: Callable[[Schedule, Schedule], None] | None = None,
 ) -> Response:
-    """Give a `form` that does not show the values that it replaces. `review` may raise to undo."""
+    """The `form` must not undo what was changed after it was shown. `review` may raise to undo."""
+    form = form or Form([])
     with call.writing() as connection:
         old = stored.find(connection, schedule_id, lock=True)
-        new = schedules.change(connection, call.caller, call.settings, old, edited(connection, old))
-        if form:
+        edit = edited(connection, old)
+        with colleagues.guarding_open_days(connection, call.caller, form, old):
+            new = schedules.change(connection, call.caller, call.settings, old, edit)
             colleagues.require_plan_as_seen(connection, call.caller, form, old, new)
         if review:
             review(old, new)
@@ -214,16 +220,14 @@ def _change_as_typed(
     schedule_id: str,
     edited: Callable[[sa.Connection, Schedule], Edit],
     post: Post,
-    form: Form | None = None,
+    form: Form,
 ) -> Response:
     """From a form in Settings. It asks before it adds a loss."""
-    action = call.request.url.path.rpartition("/")[2]
-    ask = partial(confirming.ask_if_schedule_adds_losses, action=action, posted=post.fields)
+    ask = partial(confirming.ask_if_schedule_adds_losses, posted=post.fields)
     try:
         return _change(call, schedule_id, edited, "/settings", form, ask)
     except confirming.UnconfirmedError as asked:
-        values = {"asked": asked, "back": f"/schedules/{schedule_id}/settings"}
-        return page(call.request, "confirm", schedule=_find(call, schedule_id), **values)
+        return page(call.request, "confirm", schedule=_find(call, schedule_id), asked=asked)
 
 
 def _show_saved(call: Call, schedule: Schedule, tab: str = "") -> Response:

@@ -19,7 +19,7 @@ routes = APIRouter()
 _LOCAL_PATH = re.compile(r"/(?!/)[\w/?&=%+.~-]*", re.ASCII)
 _KEPT = "kept-"
 # The fields that a page fills in for itself, which mean nothing to a reader.
-_HIDDEN = re.compile(r"^(sending|changes-\d+)$|seen$|^[^a-z]|^$")
+_HIDDEN = re.compile(r"^(sending|changes-\d+|file-type)$|seen$|^[^a-z]|^$")
 
 
 @routes.get("/sign-in")

@@ -1,7 +1,8 @@
 // Live regions and confirmations. Every page works without this script, by reloading.
 "use strict";
 
-let hasTyped = false;
+// A page that answers a form has that form's address, and holds what was typed in it.
+let hasTyped = [...document.forms].some((form) => form.getAttribute("action") === location.pathname);
 document.addEventListener("input", (event) => (hasTyped ||= event.target.form?.method === "post"));
 
 // Loading the page again would lose what has been typed, so then it only says that it is old.
