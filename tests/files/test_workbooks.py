@@ -177,8 +177,10 @@ def test_the_size_that_a_sheet_claims_costs_nothing():
         ("</sheetData>", lambda: "", "the file is damaged"),
         ("<worksheet", lambda: '<!DOCTYPE a [<!ENTITY b "c">]><worksheet', "the file is damaged"),
         ("schemas.openxmlformats.org/officeDocument/2006", lambda: "purl.oclc.org", "Strict"),
+        ("</sheetData>", lambda: "<row>" + "<c/>" * 600_000 + "</row>", "400,000 XML tags"),
+        ("</sheetData>", lambda: ("<x/>" * 1_000 + "<row></row>") * 401, "400,000 XML tags"),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_a_workbook_that_is_damaged_or_past_a_limit_is_refused(old, new, words):
     with pytest.raises(FileError, match=words):

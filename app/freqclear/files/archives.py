@@ -4,15 +4,18 @@ import io
 import re
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import PurePosixPath
 
 from freqclear.files.cells import check_size
 from freqclear.files.errors import FileError, OverLimitError, quoted
 from freqclear.files.limits import (
+    MAX_SHEET_ROWS,
     MAX_XLSX_BYTES,
     MAX_XLSX_BYTES_OUTSIDE_ROWS,
     MAX_XLSX_PARTS,
     MAX_XLSX_TAGS,
+    MAX_XLSX_TAGS_OUTSIDE_ROWS,
 )
 from freqclear.files.look_alikes import refuse_other_package
 from freqclear.files.notices import listed
@@ -29,10 +32,15 @@ _ENCRYPTED = 0x1
 _BOUNDED_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 _DATA_SUFFIXES = {".csv", ".tsv", ".xlsx", ".xlsm", ".json", ".gz", ".zip"}
 
-_CHUNK_BYTES = 2**18
-_UNREAD_PART = re.compile(r"xl/(calcChain|pivotCache/|externalLinks/|media/|embeddings/)|.*\.bin$")
+_CHUNK_BYTES = 2**20
+_UNREAD_PART = re.compile(
+    r"xl/(calcChain|pivotCache/|externalLinks/|media/|embeddings/)|.*\.(bin|vml)$"
+)
 _FILLED_ROW_END = b"</c></row>"
-_ROW_OR_STRING = re.compile(rb"[<:](row|si)[ >]")
+# A shared string counts as a row here.
+_ROW_START = re.compile(rb"<(?:\w+:)?(?:row|si)[ >]")
+_ROW_ENDS = b"/row>", b":row>", b"/si>", b":si>"
+_ROW_END = re.compile(rb"</(?:\w+:)?(?:row|si)>")
 
 
 def open_zip(data: bytes) -> zipfile.ZipFile:
@@ -54,26 +62,48 @@ def check_workbook_size(archive: zipfile.ZipFile) -> None:
     if sum(part.file_size for part in archive.infolist()) > MAX_XLSX_BYTES:
         limit = f"{MAX_XLSX_BYTES >> 20} MiB"
         raise OverLimitError.of(f"the workbook is over the limit of {limit}, unpacked")
-    tags = cells = bytes_outside_rows = 0
+    tags = cells = held_tags = held_bytes = 0
+    # A chart holds a copy of its figures. openpyxl reads it only if it is a sheet of its own.
+    reads_charts = any("chartsheets/" in name for name in archive.namelist())
     for part in archive.infolist():
-        if _UNREAD_PART.match(part.filename):
+        is_chart = part.filename.startswith("xl/charts/")
+        if _UNREAD_PART.match(part.filename) or (is_chart and not reads_charts):
             continue
-        rows, tail = 0, b""
-        with archive.open(part) as content:
-            while chunk := content.read(_CHUNK_BYTES):
-                tags += chunk.count(b"<")
-                cells += chunk.count(b"</c>")
-                rows += (tail + chunk).count(_FILLED_ROW_END)
-                tail = chunk[1 - len(_FILLED_ROW_END) :]
-                bytes_outside_rows += 0 if _ROW_OR_STRING.search(chunk) else len(chunk)
-        check_size(rows=rows, cells=cells)
-    if tags > MAX_XLSX_TAGS:
-        raise FileError.of(f"the workbook is over the limit of {MAX_XLSX_TAGS:,} XML tags")
-    if bytes_outside_rows > MAX_XLSX_BYTES_OUTSIDE_ROWS:
-        raise OverLimitError.of(
-            f"the workbook is over the limit of {MAX_XLSX_BYTES_OUTSIDE_ROWS >> 20} MiB of styles, "
-            "drawings and the like; copy the table to a new workbook, or save it as CSV"
-        )
+        rows = filled_rows = 0
+        for block in _blocks(archive, part):
+            tags += block.count(b"<")
+            cells += block.count(b"</c>")
+            rows += block.count(b"<row") + block.count(b":row ")
+            filled_rows += block.count(_FILLED_ROW_END)
+            check_size(rows=rows if rows > MAX_SHEET_ROWS else filled_rows, cells=cells)
+            if tags > MAX_XLSX_TAGS:
+                raise FileError.of(f"the workbook is over the limit of {MAX_XLSX_TAGS:,} XML tags")
+            held_tags += _tags_outside_rows(block)
+            held_bytes += 0 if _ROW_START.search(block) else len(block)
+            if held_tags > MAX_XLSX_TAGS_OUTSIDE_ROWS or held_bytes > MAX_XLSX_BYTES_OUTSIDE_ROWS:
+                raise OverLimitError.of(
+                    f"the workbook is over the limit of {MAX_XLSX_BYTES_OUTSIDE_ROWS >> 20} MiB of "
+                    f"styles, drawings and the like, or {MAX_XLSX_TAGS_OUTSIDE_ROWS:,} XML tags of "
+                    "them; copy the table to a new workbook, or save it as CSV"
+                )
+
+
+def _blocks(archive: zipfile.ZipFile, part: zipfile.ZipInfo) -> Iterator[bytes]:
+    """The part in blocks that end with a row or a string, unless one is longer than a block."""
+    rest = b""
+    with archive.open(part) as content:
+        while chunk := content.read(_CHUNK_BYTES):
+            cut = max(chunk.rfind(end) + len(end) if end in chunk else 0 for end in _ROW_ENDS)
+            yield rest + chunk[: cut or None]
+            rest = chunk[cut:] if cut else b""
+    yield rest
+
+
+def _tags_outside_rows(block: bytes) -> int:
+    """Opening tags, each of which openpyxl makes an object for."""
+    *ended, rest = _ROW_END.split(block)
+    outside = (each for piece in ended for each in _ROW_START.split(piece)[:-1] or [piece])
+    return sum(x.count(b"<") - x.count(b"</") for x in (*outside, *_ROW_START.split(rest)))
 
 
 def unzip(data: bytes, most_bytes: int) -> bytes | None:

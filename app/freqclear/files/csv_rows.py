@@ -9,12 +9,12 @@ from itertools import islice
 from clearing.documents.names import trimmed
 from freqclear.files.cells import Cell, Row, check_size, collect
 from freqclear.files.errors import FileError
+from freqclear.files.limits import MAX_SHEET_ROWS
 
 _DELIMITERS = ",;\t|"
 _DECLARED_DELIMITER = re.compile(r'"?sep=([^\w\r\n" ])"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)
 _LINE = re.compile(r"[^\r\n]+(?:\r*\n|\r)?|\r?\n|\r")
 _SAMPLE_LENGTH = 100_000
-_MAX_LINES = 2**20  # Excel can save a whole sheet of empty rows.
 
 
 def read_csv(text: str, merit: Callable[[list[Row]], tuple[int, int]]) -> tuple[list[Row], str]:
@@ -27,7 +27,7 @@ def read_csv(text: str, merit: Callable[[list[Row]], tuple[int, int]]) -> tuple[
     else:
         delimiter = max(_DELIMITERS, key=lambda each: merit(_sample(text, each)))
     check_size(cells=text.count(delimiter))
-    if (lines := max(text.count("\n"), text.count("\r") // 2)) > _MAX_LINES:
+    if (lines := max(text.count("\n"), text.count("\r") // 2)) > MAX_SHEET_ROWS:
         check_size(rows=lines)
     return collect(_rows(text, delimiter, strict=True)), delimiter
 
