@@ -24,7 +24,9 @@ def test_a_row_that_repeats_another_for_other_periods_needs_an_id(whole_day, row
     with pytest.raises(FileError, match="row 3: row 2 offers the same at the same price in period"):
         offers(text, BLOCKS)
     found, notices = offers(text, BLOCKS, constant=["id=bid-{row}"])
-    assert ([each.id for each in found], notices) == (["bid-2", "bid-3"], [])
+    assert [each.id for each in found] == ["bid-2", "bid-3"]
+    told = "these rows equal an earlier one that writes the same periods in another way, and add "
+    assert notices == ([f"{told}to its volume: 3"] if row.startswith("p1-p6") else [])
 
 
 @pytest.mark.parametrize(

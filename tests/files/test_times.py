@@ -341,3 +341,9 @@ def test_numbered_hours_are_not_taken_for_half_hours():
     with pytest.raises(FileError, match=r"column 'Hour': .* set the option settlement_minutes"):
         inertia(text, column=column)
     assert inertia(text, column=column, settlement_minutes=60) == {"p3": 1, "p4": 1}
+
+
+def test_hourly_offers_on_the_long_day_are_refused_for_the_repeated_hour():
+    rows = (f"\ninertia,1,1,2027-10-31 {hour:02}:00" for hour in (0, 1, *range(1, 24)))
+    with pytest.raises(FileError, match=r"row 3, .* a clock change repeats .*\nrow 4, .*offset"):
+        offers("kind,max_mws,price,start" + "".join(rows), day("2027-10-31"))

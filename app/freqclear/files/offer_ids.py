@@ -100,7 +100,7 @@ def _made_up_id(offer: Offer) -> str:
 
 
 class Unnamed(NamedTuple):
-    """An offer that came with no id."""
+    """An offer that came with no id, or whose id is not to count."""
 
     place: int
     """Its row, or its index in the caller's list."""
@@ -132,6 +132,18 @@ def repeat_message(period: str, earlier: str) -> str:
     )
 
 
+def twins(rows: Sequence[Unnamed], periods: Sequence[str]) -> Iterator[str]:
+    """A notice of rows for all periods that differ only in their ids and in how they say so."""
+    whole = [x for x in rows if len(x.offer.periods or periods) == len(periods)]
+    whole = [x for x in whole if not _is_alternative(x.offer)]
+    found = _overlaps(whole if len({x.batch for x in whole}) > 1 else (), periods, _content_of)
+    if places := sorted(each.later.place for each in found):
+        yield (
+            "these rows equal an earlier one that writes the same periods in another way, and add "
+            f"to its volume: {listed_runs(places)}"
+        )
+
+
 def added_up(rows: Sequence[Unnamed], periods: Sequence[str]) -> Iterator[str]:
     """Notices of a file's rows with no id that stand beside another which they may replace."""
     if equal := [each.place for each in rows if _is_numbered(each.offer.id)]:
@@ -154,6 +166,10 @@ def _is_numbered(offer_id: str) -> bool:
 def _is_alternative(offer: Offer) -> bool:
     """The offers of one such group never add up."""
     return isinstance(offer, ServiceOffer) and bool(offer.exclusive_group or offer.shared_capacity)
+
+
+def _content_of(offer: Offer) -> str:
+    return offer.model_dump_json(exclude={"id", "periods"})
 
 
 def _terms_of(offer: Offer) -> str:

@@ -31,6 +31,7 @@ from freqclear.files.offer_ids import (
     added_up,
     repeat_message,
     repeats,
+    twins,
 )
 from freqclear.files.options import ReadOptions
 from freqclear.files.placing import place_offers
@@ -118,7 +119,7 @@ def read_offers(
     records = table.records()
     spans = place_offers(table, schedule, records.rows, options.row_minutes)
     rows_in_doubt = records.rows_in_doubt()
-    offers, unnamed, ids = [], [], IdMaker()
+    offers, placed, unnamed, ids = [], [], [], IdMaker()
     for record in records:
         if provider is not None:
             record.values.setdefault("provider", provider)
@@ -129,8 +130,9 @@ def read_offers(
         gather_lists(record, records)
         if offer := _offer(record, records):
             offers.append((record.row, offer if "id" in record.values else ids.named(offer)))
+            placed.append(Unnamed(*offers[-1], batch=when))
             if is_placed and "id" not in record.values:
-                unnamed.append(Unnamed(*offers[-1], batch=when))
+                unnamed.append(placed[-1])
     for later, earlier, period in repeats(unnamed, schedule.ids):
         message = repeat_message(period, f"row {earlier.place}")
         records.report(later.place, None, f"{message}, as the option constant id=bid-{{row}} does")
@@ -141,7 +143,7 @@ def read_offers(
         faults = list(records.problems)
         _report_conflicts(records, terms, offers)
         raise FaultyOffersError(records.problems, faults, offers)
-    records.notices.extend(added_up(unnamed, schedule.ids))
+    records.notices.extend((*added_up(unnamed, schedule.ids), *twins(placed, schedule.ids)))
     records.tell(notify)
     return offers
 

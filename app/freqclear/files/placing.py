@@ -116,7 +116,8 @@ def _is_longer(step: dt.timedelta | None, schedule: Schedule, spans: dict[int, S
 
 def _refuse_longer_rows(table: TableReader, schedule: Schedule, spans: dict[int, Span]) -> None:
     step = apparent_step(spans.values())
-    if step and _is_longer(step, schedule, spans):
+    # A time in doubt is refused with its own cause, and may be why the rows seem to leave a gap.
+    if step and _is_longer(step, schedule, spans) and not any(x.doubt for x in spans.values()):
         row, minutes = min(spans), step // dt.timedelta(minutes=1)
         message = (
             f"the rows are {minutes} minutes apart, which is longer than a period, and do not say "
