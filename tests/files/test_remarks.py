@@ -1,10 +1,14 @@
 """A unit, a zone or a currency counts wherever a file states it, and other words change nothing."""
 
+import io
+import zipfile
+
 import pytest
 from openpyxl.comments import Comment
+from openpyxl.xml.constants import DRAWING_NS, PKG_REL_NS
 
 from freqclear.files.errors import FileError
-from tests.files.reading import day, forecasts, inertia, offer, offers, series, workbook
+from tests.files.reading import day, forecasts, inertia, offer, offers, series, workbook, zipped
 from tests.files.test_requirements import read as requirements
 
 HEADER = "id,kind,max_mw,price,delay_s,delivery_time_s"
@@ -38,7 +42,7 @@ LONDON = day().model_copy(update={"time_zone": "Europe/London"})
                 *("ALL VALUES IN KW", "Capacity in kilowatts", "Offers kW", "Maximum in kW"),
                 *("Volumes in kW, not MW", "Converted from MW to kW", ",,kW,GBP,s,s", ",,kW"),
                 *("Offers for 3 January, Paris office. Volumes are kW; prices in £/MW/h",),
-                *("Leistung in kW", "Volume (kW),,Price (£)"),
+                *("Offered capacity / kW", "Volume (kW),,Price (£)"),
             )
         ),
         ("Times in ms", (500, 4, 0.002)),
@@ -67,6 +71,13 @@ def test_a_title_gives_the_unit(title, expected):
         *("Prices converted from EUR", "Second round, min. 1 MW", "Efficiency in %", "Week 28"),
         *("Real time offers (day ahead)", "Delivery: Monday", "Offers, part (c)", "Plan B/C"),
         *("German time series", "Asia/Pacific desk", "Tel +4420", "Thousand Oaks battery"),
+        *("w/o losses", "Offers w/ ladder", "c/o Acme", "P/L", "Made in MS Excel", "Draft - MS"),
+        *("Offers - GW Power Ltd", "Author: GW", "BM Unit: KW-1", "GMT Energy", "ECMWF 00 UTC run"),
+        *("Revenue in £k", "Installed capacity (GW): 1.2", "Time resolution (minutes): 60"),
+        *("Duration in hours", "Times in half hours", "Volumes in MW per EFA block"),
+        *("Prices in pounds and pence", "Last modified 09:30 GMT", "Winter time table"),
+        *("Time zone: GMT Standard Time", "Delivery in 10 min", "Response in 10s", "Week 28 KW"),
+        "Delivery times are as agreed with the Paris office",
     ],
 )
 def test_an_innocent_title_changes_nothing(title):
@@ -84,6 +95,13 @@ def test_an_innocent_title_changes_nothing(title):
         *((x, "price") for x in ("Prices in pence", "Prices in £/kW", "Prices per day")),
         *((x, "price") for x in ("Prices in p/kWh", "Prices in £/MW/year", "Price per block")),
         *((x, "max_mw") for x in ("Offers 05/07/2027 kW", "Offers for Q3 kW")),
+        *((x, "max_mw") for x in ("Leistung in kW", "Total (GW)", "GW-scale storage", "GW")),
+        *((x, "max_mw") for x in ("Volumes in 1000s", "Volumes in 10³ MW", "Volumes *1000")),
+        *((x, "max_mw") for x in ("Volumes in per unit", "Volumes as a percentage of capacity")),
+        *((x, "max_mw") for x in ("Volumes in 0.001 MW", "Offers July 5 kW", "It was in kW")),
+        *((x, "max_mw") for x in ("Offers - GW Monday", "kW Flex Portfolio", "Ref: 12 (kW)")),
+        ("Prices in pennies", "price"),
+        ("Delivery in minutes", "delay_s"),
         ("Delay in cycles", "delay_s"),
     ],
 )
@@ -105,6 +123,49 @@ def test_another_currency_is_refused_until_it_has_a_rate(title):
             offers(text, **options)
     assert figures(text, exchange_rate="eur=0.5") == (500, 2, 2)
     assert figures(text, terms=day(currency="EUR")) == (500, 4, 2)
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "in Danish krone",
+        "in forints",
+        "in rand",
+        "in NGN",
+        "in ₽",
+        "in TEUR",
+        "in MSEK",
+        "ex. VAT in EUR",
+    ],
+)
+def test_less_common_currencies_are_refused_too(words):
+    with pytest.raises(FileError, match=r"row 1 says .* is not the market's currency"):
+        offers(f"Prices {words}\n{HEADER}\n{ROW}")
+
+
+def test_seconds_are_for_a_response_and_hours_for_a_plant():
+    table = (
+        "kind,price,max_mw,min_up_h,response.max_mw,response.delivery_time_s\ngenerator,1,9,4,5,2"
+    )
+    for title in "Times in seconds", "Times in hours":
+        unit = offer(f"{title}\n{table}")
+        assert (unit.min_up_h, unit.response.delivery_time_s) == (4, 2)
+
+
+def with_text_box(text):
+    kind = "http://schemas.openxmlformats.org/officeDocument/2006/relationships/drawing"
+    with zipfile.ZipFile(io.BytesIO(workbook(*CELLS))) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    parts["xl/worksheets/_rels/sheet1.xml.rels"] = (
+        f'<Relationships xmlns="{PKG_REL_NS}">'
+        f'<Relationship Id="r" Type="{kind}" Target="../drawings/d.xml"/></Relationships>'
+    )
+    parts["xl/drawings/d.xml"] = f'<box xmlns="{DRAWING_NS}"><p><r><t>{text}</t></r></p></box>'
+    return zipped(parts)
+
+
+def with_footer(sheet):
+    sheet.oddFooter.left.text = "&BVolumes in kW"
 
 
 def commented(place, text):
@@ -135,8 +196,12 @@ def with_notes(sheet):
         (commented("C1", "Ann:\nin kW"), {}),
         (commented("C2", "kW"), {}),
         (commented("A1", "Volumes in kW"), {}),
+        (workbook([*CELLS[0], None, "in kW"], CELLS[1]), {}),
+        (f"{HEADER},All volumes in kW\n{ROW},", {}),
+        (workbook(*CELLS, change=with_footer), {}),
+        (with_text_box("Volumes in kW"), {}),
     ],
-    ids=range(15),
+    ids=range(19),
 )
 def test_a_unit_counts_wherever_it_is_stated(data, options):
     (found,), (notice,) = offers(data, **options)
@@ -155,8 +220,10 @@ def test_a_unit_counts_wherever_it_is_stated(data, options):
         ("Offers in kW\nkind,max_mw,price,energy_mwh\nstorage,1,1,1", "'energy_mwh': .* in doubt"),
         (f"{HEADER}\n{ROW}\nb response 500 4 0 2", "row 3: the row has 1 cells"),
         (commented("D1", "EUR"), "the comment in row 1, column 'price' says 'EUR'"),
+        (f"{HEADER},min_mw\n{ROW},1\n# the rest in kW\nb{ROW},1", "row 3 says .* some rows only"),
+        (f"{HEADER},Currency code\n{ROW},EUR", "column 'Currency code', says .* exchange_rate"),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_what_cannot_be_used_is_refused(data, words):
     with pytest.raises(FileError, match=words):
@@ -176,6 +243,7 @@ def test_a_row_of_units_may_describe_the_other_columns():
 
 def test_notes_that_state_nothing_are_skipped():
     notes = "call the Paris office", "was 300 kW last week", "EUR desk", "sent 09:00 CET", "GW1"
+    notes += "floor is £5/MW/h", "cycles per day: 2", "capacity in MWh is 100"
     text = f"{HEADER},Notes" + "".join(f"\n{n}{ROW},{note}" for n, note in enumerate(notes))
     found, notices = offers(text)
     assert ({(each.max_mw, each.price) for each in found}, notices) == ({(500, 4)}, [])
@@ -194,10 +262,18 @@ def test_notes_that_state_nothing_are_skipped():
         ("Inertia in GVA.s", ("p25", 2, 30)),
         # Noon on the file's clock is period 1 + twice the hour on London's, which is UTC+1.
         *((x, ("p27", 2, 30)) for x in ("All times UTC", "Forecast (GMT)", "Time zone:,UTC")),
+        ("UTC Forecast", ("p27", 2, 30)),
         *((x, ("p27", 2, 30)) for x in ("Greenwich Mean Time", "Times are in local standard time")),
         *((x, ("p23", 2, 30)) for x in ("Times in CET", "Paris time", "Time zone: Berlin")),
         *((x, ("p23", 2, 30)) for x in ("Central European Summer Time", "tz=Europe/Oslo", "UTC+2")),
         *((x, ("p23", 2, 30)) for x in ("German local time", "Times: Amsterdam")),
+        *(
+            (x, ("p23", 2, 30))
+            for x in ("Times are local to Paris", "Heure de Paris", "Norway time")
+        ),
+        *((x, ("p23", 2, 30)) for x in ("Time zone - Paris", "European time")),
+        ("Times in MSK", ("p21", 2, 30)),
+        ("Times are not adjusted for daylight saving", ("p27", 2, 30)),
         *((x, ("p37", 2, 30)) for x in ("Hours in EST", "Eastern Standard Time")),
         *((x, ("p35", 2, 30)) for x in ("New York time", "Eastern Prevailing Time")),
         *((x, ("p25", 2, 30)) for x in ("UK time", "All times local", "Earliest Start Time")),
@@ -214,6 +290,8 @@ def test_a_title_holds_for_the_forecasts_that_it_names(title, expected):
     [
         *(f"{x}\n{FORECAST}" for x in ("Time zone: Atlantis", "Eastern time", "Times in CST")),
         *(f"{x}\n{FORECAST}" for x in ("00:00 to 24:00 UTC", "CET forecast", "UTC or CEST times")),
+        *(f"{x}\n{FORECAST}" for x in ("Times are UTC plus 2", "Romance Standard Time")),
+        f"Time zone: (UTC+01:00) Paris\n{FORECAST}",
         FORECAST.replace("start", "Start (ship's time)"),
         "Paris time\n" + FORECAST.replace("start", "Start (UTC)"),
     ],
@@ -236,6 +314,27 @@ def test_a_zone_counts_in_a_sheets_name_a_comment_and_a_column():
     assert inertia(text) == {"p27": 1}
     with pytest.raises(FileError, match=r"row 2, column 'Time Zone', says .* some rows only"):
         inertia(f"{text}\n2027-07-05 12:30,1,BST")
+
+
+@pytest.mark.parametrize(
+    ("header", "period"),
+    [("start_paris", "p23"), ("UTCTIME", "p27"), ("Start HKT", "p11"), ("Start (planned)", "p25")],
+)
+def test_a_place_or_a_joined_word_in_a_header_gives_its_zone(header, period):
+    assert forecast(FORECAST.replace("start", header), column=[f"start={header}"])[0] == period
+
+
+@pytest.mark.parametrize(
+    ("header", "cell"), [("UTC offset", "+02:00"), ("UTC offset", "+2"), ("Time zone", "Paris")]
+)
+def test_a_column_of_zones_may_hold_offsets_or_places(header, cell):
+    assert inertia(f"start,inertia_mws,{header}\n2027-07-05 12:00,1,{cell}") == {"p23": 1}
+
+
+def test_an_abbreviation_alone_is_in_doubt_but_for_utc():
+    with pytest.raises(FileError, match="row 1 says 'EST', which may be the times' zone"):
+        forecast(f"EST\n{FORECAST}")
+    assert forecast(f"UTC\n{FORECAST}")[0] == "p27"
 
 
 def test_a_title_about_something_else_converts_nothing():

@@ -256,3 +256,17 @@ def test_a_row_of_units_must_agree_with_the_header():
 def test_the_markets_currency_is_known_however_it_is_typed(label):
     with pytest.raises(FileError, match="'€' is not the market's currency"):
         with_header("price", "Price (€)", 5, terms=day(currency=label))
+
+
+@pytest.mark.parametrize(
+    ("header", "expected"),
+    [("Max w/o pumps", 500), ("TSD", 500), ("KWMAX", 0.5), ("Pmax kWdc", 0.5), ("max_gw_1", 5e5)],
+)
+def test_a_unit_may_run_into_a_word_and_a_word_may_look_like_a_unit(header, expected):
+    assert with_header("max_mw", header, 500, column=[f"max_mw={header}"]) == expected
+
+
+@pytest.mark.parametrize("header", ["PRICEEUR", "Price EURMWh", "Price SAR/MWh", "Price MNOK"])
+def test_a_currency_may_run_into_a_word(header):
+    with pytest.raises(FileError, match="is not the market's currency"):
+        with_header("price", header, 1, column=[f"price={header}"])

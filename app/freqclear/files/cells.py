@@ -49,6 +49,8 @@ class CellGrid:
     """The sheet's, in a workbook."""
     comments: dict[tuple[int, int], str] = field(default_factory=dict)
     """By the cell's row number, and its column counted from 0."""
+    captions: list[str] = field(default_factory=list)
+    """The text of a sheet's text boxes, and of its page header and footer."""
     stale_formulas: set[tuple[int, int]] = field(default_factory=set)
     """The cells, named as comments are, whose stored result may not be what the formula gives."""
     hidden_rows: set[int] = field(default_factory=set)

@@ -13,12 +13,16 @@ from freqclear.files.options import ReadOptions
 from freqclear.files.remarks import Remark
 from freqclear.files.sheet import Sheet
 from freqclear.files.units import is_unit, split_unit
-from freqclear.files.zones import split_zone
+from freqclear.files.zones import mentions, split_zone
 
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
 _FACTOR = re.compile(r"-?(\d{1,15}(\.\d{1,15})?([eE]-?\d\d?)?|\d{1,15}/[1-9]\d{0,14})", re.ASCII)
 _REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks", "description"}
-_OF_UNITS = re.compile(r".*(units?|uom|currency|ccy|measure|measurement|timezone)|tz")
+_OF_ZONES = re.compile(r".*(timezone|utcoffset).*|tz")
+_OF_UNITS = re.compile(
+    rf".*(units?|uom|ccy|measure|measurement)|.*currency(code)?|curr|{_OF_ZONES.pattern}"
+)
+_SENTENCE = re.compile(r"(?i)(all|notes?|nb|volumes|prices|times|values|figures)\b.* ")
 _LONGEST_CONSTANT = 500
 _SHORTEST_MISSPELLING = 3  # ND, for national demand, is not a slip for end.
 
@@ -107,14 +111,18 @@ class Mapping:
         """A column of notes may say `kW` or `in EUR`, and one called `Unit` or `Currency` does."""
         header = sheet.headers[index]
         is_notes = key(header) in _REMARKS and not _is_among(header, set(map(key, self.ignored)))
-        if is_notes or _OF_UNITS.fullmatch(key(header)):
+        # A note that is typed beside the table is in the header's row, over no cells.
+        is_apart = index and not sheet.headers[index - 1]
+        if (is_apart or _SENTENCE.match(header)) and all(row.cells[index] == "" for row in rows):
+            # With a unit in brackets, it may rather head a column that was left empty.
+            yield Remark(header, f"row {sheet.header_row}", is_partial=header.endswith((")", "]")))
+        elif is_notes or _OF_UNITS.fullmatch(key(header)):
             fitting = (row for row in reversed(rows) if row.number not in sheet.misfits)
             first_rows = {as_text(row.cells[index]): row.number for row in fitting}
             for text, row in first_rows.items():
-                if is_notes or _is_unit_or_zone(text):
-                    label = "" if is_notes else f"{header.lower()}: "
+                if said := text if is_notes else _statement(header, text):
                     place = f"row {row}, column {quoted(header)},"
-                    yield Remark(label + text, place, is_partial=len(first_rows) > 1)
+                    yield Remark(said, place, is_partial=len(first_rows) > 1)
 
     def _match_headers(
         self, sheet: Sheet, rows: list[Row], indexes: dict[Field, int]
@@ -157,7 +165,7 @@ class Mapping:
         if all(row.cells[index] == "" or row.number in sheet.misfits for row in rows):
             return None
         texts = (as_text(row.cells[index]) for row in rows if row.cells[index] != "")
-        if _OF_UNITS.fullmatch(key(header)) and all(map(_is_unit_or_zone, texts)):
+        if _OF_UNITS.fullmatch(key(header)) and all(_statement(header, x) for x in set(texts)):
             return None
         if not header:
             is_row_label = index == 0
@@ -206,8 +214,13 @@ def locate(sheet: Sheet, header: str) -> int:
     raise FileError.of(f"there is no such column among {headers}", sheet.header_row, header)
 
 
-def _is_unit_or_zone(text: str) -> bool:
-    return bool(text) and (is_unit(text) or not split_zone(text).rest)
+def _statement(header: str, text: str) -> str:
+    """What a cell in a column of units or zones says. Empty if it names neither."""
+    if _OF_ZONES.fullmatch(key(header)):
+        said = f"time zone: {text}"
+        return said if any(mentions(Remark(said, ""))) else ""
+    is_stated = text and (is_unit(text) or not split_zone(text).rest)
+    return f"{header.lower()}: {text}" if is_stated else ""
 
 
 def _stem_key(header: str) -> str:

@@ -102,14 +102,30 @@ _FILLERS = {
     "by",
     "nb",
     "note",
+    "converted",
+    "from",
+    "mw",
 }
-_BEFORE_A_UNIT = {"in", "en", "are", "is", "as"}
+# What follows these is no unit of a table's figures, as in "Author: GW" or "Revenue in £k".
+_BEFORE_INITIALS = re.compile(
+    r"(?i)\b(author|contact|trader|owner|checked|approved|ref|(fuel|business) unit):?$"
+)
+_BEFORE_A_SUM = re.compile(r"(?i)\b(revenue|turnover|profit|budget|capex|opex)( in| ?\()?$")
+COMPANY = re.compile(r" (Energy|Power|Trading|Renewables|Holdings|Group|Ltd|Limited|GmbH|plc)\b")
+"""What follows the first word of a company's name."""
+_BEFORE_A_UNIT = {"in", "en", "are", "is", "as", "actually"}
 _BEFORE_A_NAME = {"by", "from", "for", "at", "not", "nearest", "than"}
 _EDGES = {"", ";", ".", ",", "|", "(", "[", ")", "]", "#", "*", "-", "\N{EN DASH}"}
 _AFTER_A_UNIT = {"and", "or", "unless", "except", "of", "for", "throughout", *_EDGES}
 _EXCEPTIONS = re.compile(r"(?i)unless|except|otherwise")
 _POWERS = "power", "energy", "inertia", "apparent"
 _LONGEST_SUBJECT = 12
+_VALUE_FOLLOWS = re.compile(r"[)\]]? ?(?P<sign>[:=,]|is) ?(?!20\d\d)\d+([.,]\d+)? ?($|;|\. )")
+_NUMBERED = re.compile(
+    r"(?i)20[2-9][1-9]$|^[a-z]+\d|^(table|round|version|day|jan|feb|march|april|may|june|july"
+    r"|aug|sept|oct|nov|dec)[a-z]* \d\d?$"
+)
+_SECOND_H, _QUARTER_H = Fraction(1, 3600), Fraction(1, 4)
 
 
 def statements(remark: Remark) -> Iterator[Statement]:
@@ -123,13 +139,20 @@ def statements(remark: Remark) -> Iterator[Statement]:
         is_listed = phrase.start == stop + 1 and words[stop] in (",", "and", "or")
         continues = bool(last and last.is_sure and is_listed)
         is_sure = _is_sure(words, phrase, subject, topics, continues=continues)
-        if is_sure is None:
+        if is_sure is None or _is_aside(words, phrase, subject):
             continue
+        # "Was in kW" is over, and "Duration (h), 4" may give the unit of its own figure.
+        is_sure &= not ({"was", "were"} & {*subject} or _value_after(words, phrase))
+        unit = phrase.unit
+        if unit.text in ("GW", "KW") and not subject and remark.column is None:
+            is_sure = False  # They may be someone's initials.
+        if re.fullmatch("/ ?[kG]W", unit.text) and topics & {"volume", "loss", "demand"}:
+            unit = Unit(unit.text, *unit.per[0])  # As in "Capacity / kW".
         if last and continues and words[stop] == "or":
-            last = replace(last, unit=phrase.unit)
+            last = replace(last, unit=unit)
         else:
             names = frozenset(x.removesuffix("imum") for x in subject if x not in _TOPICS)
-            last = Statement(remark, phrase.unit, topics, names - _FILLERS, is_sure)
+            last = Statement(remark, unit, topics, names - _FILLERS, is_sure)
         if phrase.unit.kind:  # "Demand per hour (GW)" keeps its subject.
             stop = phrase.stop
         yield last
@@ -149,21 +172,44 @@ def _subject(words: Words, earliest: int, stop: int) -> list[str]:
     return subject
 
 
+def _is_aside(words: Words, phrase: Phrase, subject: list[str]) -> bool:
+    """Whether it is the unit of something else, as in "Capacity (GW): 1.2" or "was £5/MW/h"."""
+    unit, start = phrase.unit, phrase.start
+    before = words.written(max(start - 3, 0), start)
+    is_sum = unit.kind == "money" and not unit.is_bare_currency and _BEFORE_A_SUM.search(before)
+    is_basis = words[start - 1] == "/" and words.is_number(start - 2)
+    is_change = words[start - 1] == "and" and unit.kind == "cents"  # As in "pounds and pence".
+    is_plural = any(word.endswith("s") for word in subject if word not in _FILLERS)
+    has_value = _value_after(words, phrase) not in ("", ",") and not is_plural
+    return bool(is_sum or is_basis or is_change or has_value or _BEFORE_INITIALS.search(before))
+
+
+def _value_after(words: Words, phrase: Phrase) -> str:
+    """The sign between a unit and a figure that ends its sentence, if one does."""
+    found = _VALUE_FOLLOWS.match(words.written(phrase.stop, min(phrase.stop + 5, len(words))))
+    return found["sign"] if found else ""
+
+
 def _is_sure(
     words: Words, phrase: Phrase, subject: list[str], topics: frozenset[str], *, continues: bool
 ) -> bool | None:
     """Whether the phrase surely gives the figures' unit, or only may. None if it does not."""
     unit, start, stop, is_also_word = phrase
     before, after = words[start - 1], words[stop]
+    if re.match(r".*\w-\w", words.written(stop - 1, stop + 2)):  # As in GW-scale.
+        after = words[stop + 1]
     if unit.kind == "multiple" and not (unit.text.isalpha() or words.is_number(start - 1)):
         return True
     if words.is_number(start - 1):  # An amount, unless the number is a year or ends a name.
-        is_name = re.search(r"20[2-9][1-9]$|^[A-Za-z]+\d", words.written(max(start - 2, 0), start))
+        is_name = _NUMBERED.search(words.written(max(start - 2, 0), start))
         return False if is_name and not is_also_word else None
     if before in _BEFORE_A_NAME or words[start - 2] == "not":
         return None
     is_introduced = before in _BEFORE_A_UNIT or continues
     is_introduced |= before == "to" and "converted" in subject
+    if unit.kind in ("money", "cents", "share") and topics and len(unit.text) > 1:
+        # As in "Prices in US cents".
+        is_introduced |= before.isalpha() and words[start - 2] in ("in", "as")
     # KW 28 is a week in German.
     if words.is_number(stop) and (unit.text == "KW" or not is_introduced or unit.kind == "money"):
         return False if is_introduced and unit.text != "KW" else None
@@ -177,7 +223,9 @@ def _is_sure(
         return is_unit or None
     if is_introduced or stands_alone or not unit.kind or unit.per:
         return True
-    if words.written(stop, stop + 1)[:1].isupper():  # It starts a name, unless it has a subject.
+    if words.written(stop, stop + 1)[:1].isupper() and unit.text != "kW":
+        # It starts a name, unless it has a subject.
+        has_subject &= not (before in _EDGES and COMPANY.match(f" {words.written(stop, stop + 1)}"))
         is_subject = _WHOLE_FILE.fullmatch(after) or _TOPICS.get(after, "energy") != "energy"
         return False if has_subject or (is_subject and after != "power") else None
     return has_subject
@@ -187,7 +235,8 @@ def _suits(unit: Unit, subject: list[str], topics: frozenset[str]) -> bool:
     """Whether a word such as `minutes` or `pounds` is a unit of this subject."""
     if unit.kind in ("time", "count"):
         is_plural = unit.text.lower().endswith("s") or len(unit.text) <= 3
-        return bool(topics & {"time", "delay"}) and is_plural
+        is_timed = topics & {"time", "delay"} or {"delivery", "activation"}.intersection(subject)
+        return bool(is_timed) and is_plural
     return bool(topics or (subject and unit.kind in ("money", *_POWERS)))
 
 
@@ -236,7 +285,7 @@ class Stated:
                 found = measure.convert(source.unit)
             except CellError as error:
                 raise CellError(f"{source.remark}, and {error}") from None
-        partial = [each for reach, each in about if each.remark.is_partial and reach]
+        partial = [each for _, each in about if each.remark.is_partial]
         for each in (*surest, *partial):
             if measure.fit(each.unit) != found:
                 raise CellError(_conflict(each, own, source))
@@ -272,12 +321,12 @@ class Stated:
         fitting = [column for column in columns if column.measure.fit(unit)]
         topical = [x for x in columns if topics & self._topics[x]] if topics else columns
         if over and not said.topics:
-            return {over[0]: Reach.NAMED} if over[0] in fitting or not _is_plain(unit) else {}
+            return {over[0]: Reach.NAMED} if over[0] in fitting or not _is_plain(said) else {}
         meant = [column for column in topical if column in fitting]
         doubtful = self._related(said, topical, fitting)
         if not meant:
             is_wrong = (
-                said.is_sure and not _is_plain(unit) and not (fitting and unit.kind != "share")
+                said.is_sure and not _is_plain(said) and not (fitting and unit.kind != "share")
             )
             reach = Reach.NAMED if said.topics else Reach.WHOLE_FILE
             doubtful |= dict.fromkeys(fitting if unit.kind != "share" else (), Reach.DOUBTFUL)
@@ -287,7 +336,7 @@ class Stated:
             return doubtful | dict.fromkeys(named, Reach.NAMED)
         # "Wind in GW" may be about another column, or about only one of these.
         is_of_all = not said.names or any(map(_WHOLE_FILE.fullmatch, said.names))
-        is_vague = len(meant) > 1 and not is_of_all and unit.kind != "money"
+        is_vague = not is_of_all or "total" in said.names
         if (is_vague or said.names & self._unread_words) and not topics:
             return doubtful | dict.fromkeys(meant, Reach.DOUBTFUL)
         return doubtful | dict.fromkeys(meant, Reach.NAMED if said.topics else Reach.WHOLE_FILE)
@@ -306,10 +355,21 @@ class Stated:
         if unit.kind in ("money", "cents"):
             return [column for column in columns if column.measure.is_money]
         if unit.kind in ("time", "count"):
-            return [column for column in columns if "time" in self._topics[column]]
+            return self._durations(said)
         if said.topics or unit.kind == "multiple":
             return columns
         return [x for x in columns if not (x.measure.is_money or x.measure.ending in ("s", "h"))]
+
+    def _durations(self, said: Statement) -> list[Figures]:
+        """No response takes hours to start, and no minimum up time is given in seconds."""
+        timed = [column for column in self._columns if "time" in self._topics[column]]
+        quick = [column for column in timed if column.measure.ending == "s"]
+        if said.remark.column is not None or said.unit.kind == "count" or "delay" in said.topics:
+            return timed
+        if said.unit.size >= _QUARTER_H:
+            return [column for column in timed if column not in quick]
+        slow = [x for x in timed if x not in quick and said.names & self._words[x]]
+        return quick + slow if quick and said.unit.size <= _SECOND_H else timed
 
     def _related(
         self, said: Statement, topical: Sequence[Figures], fitting: list[Figures]
@@ -340,9 +400,12 @@ def _words_of(text: str) -> set[str]:
     return plain | {f"{word}_" for word in words & {"demand", "load"}}
 
 
-def _is_plain(unit: Unit) -> bool:
-    """Loosely used, as in "Inertia offers (MW)", these still say that nothing is scaled."""
-    return unit.kind in ("power", "inertia") and unit.size == 1 and not unit.per
+def _is_plain(said: Statement) -> bool:
+    """Loosely used, as in "Inertia offers (MW)" or "Demand in MW per hour", these scale nothing."""
+    unit = said.unit
+    is_rate = "ramp" in said.topics or said.remark.column is not None
+    is_layout = not is_rate and all(term.kind in ("time", "count") for term in unit.per)
+    return unit.kind in ("power", "inertia") and unit.size == 1 and (is_layout or not unit.per)
 
 
 def _overrules_header(said: Statement, reach: Reach, measure: Measure) -> bool:

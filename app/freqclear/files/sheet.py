@@ -159,9 +159,10 @@ def _remarks(row: Row, inner: range) -> Iterator[Remark]:
 
 
 def _of_workbook(sheet: Sheet) -> Iterator[Remark]:
-    """The sheet's name, and the comments on its cells."""
+    """The sheet's name, its captions, and the comments on its cells."""
     grid, data = sheet.grid, {row.number for row in sheet.rows}
     yield Remark(grid.name, "the sheet's name")
+    yield from (Remark(text, "a text box, page header or footer") for text in grid.captions)
     for (row, index), text in grid.comments.items():
         is_in_table = row >= sheet.header_row and index < len(sheet.headers)
         where = f", column {quoted(sheet.headers[index])}" if is_in_table else ""

@@ -67,19 +67,26 @@ def _terms(kind: str, size: Fraction | int, names: str) -> dict[str, Term]:
     return dict.fromkeys(names.split(), Term(kind, Fraction(size)))
 
 
-_DOLLARS = {"USD", "AUD", "CAD", "NZD", "SGD", "HKD", "TWD", "MXN", "CLP", "COP", "ARS"}
-_CROWNS = {"DKK", "NOK", "SEK", "ISK"}
+# The currencies that each sign or word may stand for.
 _SIGNS = {
-    **{name: {"GBP"} for name in ("£", "POUNDS", "STERLING")},
-    **{name: {"EUR"} for name in ("€", "EURO", "EUROS")},
-    **{"$": _DOLLARS, "DOLLARS": _DOLLARS, "US$": {"USD"}, "A$": {"AUD"}, "AU$": {"AUD"}},
-    **{"C$": {"CAD"}, "CA$": {"CAD"}, "NZ$": {"NZD"}, "R$": {"BRL"}, "¥": {"JPY", "CNY"}},
-    **{"円": {"JPY"}, "₹": {"INR"}, "₩": {"KRW"}, "₺": {"TRY"}, "₴": {"UAH"}, "₪": {"ILS"}},
-    **{"KR": _CROWNS, "KRONER": _CROWNS, "KRONOR": _CROWNS, "ZŁ": {"PLN"}, "ZLOTY": {"PLN"}},
-    **{"KČ": {"CZK"}, "FT": {"HUF"}, "LEI": {"RON"}, "SFR": {"CHF"}, "FRANCS": {"CHF"}},
-    **{"YEN": {"JPY"}, "YUAN": {"CNY"}, "RUPEES": {"INR"}},
+    sign: set(codes.split())
+    for codes, signs in {
+        "USD AUD CAD NZD SGD HKD TWD MXN CLP COP ARS": "$ DOLLAR DOLLARS",
+        "MXN CLP COP ARS PHP": "PESOS",
+        "DKK NOK SEK ISK": "KR KRONE KRONER KRONA KRONOR",
+        **{"GBP": "£ POUNDS STERLING", "EUR": "€ EURO EUROS TEUR", "CHF": "SFR FRANCS"},
+        **{"USD": "US$", "AUD": "A$ AU$", "CAD": "C$ CA$", "NZD": "NZ$", "BRL": "R$ REAIS"},
+        **{"JPY CNY": "¥", "JPY": "円 YEN", "CNY": "YUAN RMB", "KRW": "₩", "VND": "₫"},
+        **{"INR": "₹", "INR PKR LKR": "RUPEES", "TRY": "₺ LIRA", "UAH": "₴", "ILS": "₪"},
+        **{"PLN": "ZŁ ZLOTY ZLOTYS", "CZK": "KČ KORUNA", "HUF": "FT FORINT FORINTS"},
+        **{"RON": "LEI", "RUB": "₽ ROUBLES RUBLES", "ZAR": "RAND", "NGN": "₦ NAIRA"},
+    }.items()
+    for sign in signs.split()
 }
-_CODES = {"ZAR", "BGN", "RSD", "RUB", "THB", "MYR", "IDR", "PHP", "AED"}.union(*_SIGNS.values())
+_CODES = {
+    *("BGN", "RSD", "MKD", "KZT", "THB", "MYR", "IDR", "BDT"),
+    *("AED", "SAR", "QAR", "OMR", "EGP", "KES", "GHS", "TZS", "UGX"),
+}.union(*_SIGNS.values())
 _CURRENCIES = _SIGNS | {code: {code} for code in _CODES}
 _OWN_MONEY = "¤"  # Stands in for a market's label that is no known currency.
 
@@ -95,7 +102,7 @@ _TERMS = {
     name: Term(kind, size)
     for (k, kilo), size in _PREFIXES.items()
     for kind, names in {
-        "power": f"{k}w {kilo}watt {kilo}watts" + (f" {k}we {k}wel {k}wp {k}wac" if k else ""),
+        "power": f"{k}w {kilo}watt {kilo}watts" + (f" {k}we {k}wp" if k else ""),
         "energy": f"{k}wh {kilo}watthours",
         "inertia": f"{k}ws {k}vas {k}j {kilo}joules" if k else "",
         "apparent": f"{k}va" if k else "",
@@ -107,26 +114,30 @@ _TERMS = {
     **_terms("time", _MINUTE.size, "min mins minute minutes"),
     **_terms("time", 1, "h hr hrs hour hours"),
     **_terms("time", 24, "d day days"),
-    **_terms("time", 168, "week weeks"),
+    **_terms("time", 168, "week weeks wks"),
     **_terms("power", Fraction(1, 1000), "квт"),
     **_terms("power", 1000, "гвт"),
     **_terms("frequency", 1, "hz hertz"),
     **_terms("frequency", Fraction(1, 1000), "mhz"),
     **_terms("share", Fraction(1, 100), "% pct percent percentage percentages"),
     **_terms("share", Fraction(1, 1000), "‰ permille"),
-    **_terms("share", 1, "pu p.u p.u. fraction share ratio factor 0-1"),
+    **_terms("share", 1, "pu p.u p.u. fraction share ratio factor 0-1 per-unit"),
     **_terms("money", 1, " ".join((*_CURRENCIES, _OWN_MONEY)).lower()),
+    **_terms("money", 1000, "teur"),
     # These have no one size. They are recognised, so as to be refused.
-    **_terms("cents", 1, "p c pence cent cents ct ¢ øre öre"),
+    **_terms("cents", 1, "p c pence pennies gbx cent cents eurocent eurocents ct ¢ øre öre"),
     **_terms("count", 1, "period periods interval intervals block blocks step steps cycle cycles"),
-    **_terms("count", 1, "sp ptu isp mtu efa m month months year years yr annum"),
+    **_terms("count", 1, "sp hh ptu ptus isp isps mtu efa m month months year years yr annum"),
 }
 _BASES = _TERMS | _terms("unit", 1, "unit") | _terms("start", 1, "start starts startup")
 # Each multiple's size, and the only kind of unit that it goes with.
 _MULTIPLES = {
     **dict.fromkeys(("thousand", "thousands", "000"), (Fraction(1000), "")),
     **dict.fromkeys(("million", "millions", "mio"), (Fraction(10**6), "")),
+    **dict.fromkeys(("billion", "billions"), (Fraction(10**9), "")),
     **dict.fromkeys(("hundred", "hundreds"), (Fraction(100), "")),
+    "bn": (Fraction(10**9), "money"),
+    **{"tens": (Fraction(10), ""), "tenths": (Fraction(1, 10), "")},
     **{"k": (Fraction(1000), "money"), "m": (Fraction(10**6), "money")},
     **{"half": (Fraction(1, 2), "time"), "quarter": (Fraction(1, 4), "time")},
     **{kilo: (size * 10**6, "power") for (_, kilo), size in _PREFIXES.items() if kilo},
@@ -135,26 +146,32 @@ _ALSO_WORDS = {
     *(name for name, term in _TERMS.items() if term.kind in ("time", "count", "frequency")),
     *("w", "wh", "watt", "mj", "gj", "kj", "tj", "tw", "fraction", "share", "ratio", "factor"),
     *("0-1", "p", "c", "ct", "cent", "euro", "pounds", "sterling", "kr", "ft", "lei", "yen"),
-    *("try", "cop", "php", "cad", "rub", "ron", "ars", "ils"),
-} - {"ms", "msec", "milliseconds"}
+    *("try", "cop", "php", "cad", "rub", "ron", "ars", "ils", "sar", "kes", "omr"),
+    *("dollar", "yuan", "rand", "lira", "krone", "krona"),
+}
 _PER = {"/", "per", "pro", "je", "par"}
 _TIMES = {".", "-", "*", "·", "\N{DOT OPERATOR}", "\N{MULTIPLICATION SIGN}"}
 _RATE_WORDS = {"minutely", "daily", "weekly", "monthly", "annual", "yearly"}
 _NO_UNIT = {"", "-", "*"}
 
 _POWER_OF_TEN = (
-    r"(?i:(?<!\d)(?<!\d )[x\N{MULTIPLICATION SIGN}] ?(?:1,?000[0,]*|10\^\d)(?!\d)"
-    r"|in[ _]10[0,]*(?=[ _]?[^\W\d]{2,4}\W{0,3}$))"
+    r"(?i:(?<!\d)(?<!\d )[x*\N{MULTIPLICATION SIGN}] ?(?:1,?000[0,]*|10\^\d)(?!\d)"
+    # The 10³ of a title has become 103 by now.
+    r"|in[ _](?:units of )?(?:1,?0[0,]*|10\^?[36]|1e[36]|0\.0*1)"
+    r"(?:(?<=00)'?s\b|(?=[ _]?(?!min|sec|ms|hr|day)[^\W\d]{2,4}\W{0,3}$)))"
 )
 _WORD = re.compile(
     "|".join(
         (
             _POWER_OF_TEN,
-            r"(?i:p\.u\b\.?|per[ _]cent(?![a-z])|[km](?=(?:eur|gbp|usd)(?![a-z])))|0-1\b",
-            r"[A-Z]{0,2}\$|\d+(?:[.,]\d+)*|per(?=(?:h|hour|min|minute|hz)\b)",
+            r"(?i:p\.u\b\.?|per[ _]cent(?![a-z])|(?<=in )per[ -]unit\b)|0-1\b",
+            r"(?i:[km](?=(?:eur|gbp|usd|chf|nok|sek|dkk|pln)(?![a-z])))",
+            r"[A-Z]{0,2}\$|\d+(?:[.,]\d+)*|(?i:per(?=(?:h|hour|min|minute|hz)\b))",
+            # Words that run into a unit, as in PRICEEUR, EURMWh and kwmax.
+            r"(?i:(?:price|cost|ramp|eur|gbp|usd)(?=eur|gbp|usd|[kmg]w))",
+            r"(?i:[kmg]w(?=per|sec|hr|hour|min|max|(?:el|ac|dc|th)(?![a-z])))",
             # Units whose capitals would otherwise start a word.
-            r"[kKMGT](?:W|VA)(?=per|sec|hr|hour|min)",
-            r"(?:[kKMGT](?:W|VA)(?:el|ac|[hsepHS])?|GBp|mHz|mS)(?![a-z]|[A-Z](?![a-z]))",
+            r"[kKMGT]VA(?=per|sec)|(?:[kKMGT](?:W|VA)[hsepHS]?|GBp|mHz|mS)(?![a-z]|[A-Z](?![a-z]))",
             # A word ends at a capital, or at a unit that is joined to it: maxkW, DEMANDGW.
             r"[A-Z]+?(?=(?<=[A-Z]{3})[KMG]WH?(?![A-Za-z])|[A-Z][a-z]|(?![^\W\d_]))",
             r"[A-Z]?[^\W\d_A-Z]+?(?=[kmg]wh?(?![a-z])|kW|(?![^\W\d_A-Z]))",
@@ -204,7 +221,7 @@ def phrases(words: Words) -> Iterator[Phrase]:
 
 
 def _phrase_at(words: Words, start: int) -> Phrase | None:
-    if re.fullmatch(r"(?i:gw[-_]?\d.*)", words.written(start, start + 3)):
+    if re.match(r"((?i:gw)-?|KW-)\d", words.written(start, start + 3)):
         return None  # GW1 is a name.
     if words[start] == "/" and words.is_number(start - 1):
         return None  # It is part of a date.
@@ -218,14 +235,16 @@ def _phrase_at(words: Words, start: int) -> Phrase | None:
     if index == start:
         return None
     unit = Unit(words.written(start, index), head.kind, head.size, tuple(per))
-    is_timed = head.kind in ("time", "count")
-    is_also_word = (index == start + 1 and words[start] in _ALSO_WORDS) or (is_timed and not per)
-    return Phrase(unit, start, index, is_also_word and head.size != _SECOND.size / 1000)
+    # The letters of w/o and P/L are no units, and MS or Ms may start a name.
+    is_lone = words[start] in _ALSO_WORDS and (index == start + 1 or per == [Term("unknown")])
+    is_also_word = is_lone or head.kind in ("time", "count")
+    is_milliseconds = re.fullmatch(r"m[sS]|(?i:msec|milli).*", unit.text)
+    return Phrase(unit, start, index, is_also_word and not is_milliseconds)
 
 
 def _head_at(words: Words, start: int) -> tuple[Term, int]:
     """What is counted, such as `thousand MW` or `€k`, and the index after it."""
-    if re.fullmatch(_POWER_OF_TEN + r"|in.10[0,]*", words[start]):
+    if re.fullmatch(_POWER_OF_TEN + r"|in[ _].+", words[start]):
         return Term("multiple"), start + 1
     if words.written(start, start + 1) == "GBp":
         return Term("cents"), start + 1
@@ -252,7 +271,7 @@ def _term_at(words: Words, start: int, terms: dict[str, Term]) -> tuple[Term, in
 
 
 def _product_at(words: Words, start: int, terms: dict[str, Term]) -> tuple[Term, int]:
-    term = terms.get(re.sub("^per.cent$", "%", words[start]))
+    term = terms.get(re.sub("^per.cent$", "%", words[start]).replace(" ", "-"))
     if term is None:
         return Term(""), start
     after = start + 1 + (words[start + 1] in _TIMES)
@@ -505,7 +524,7 @@ class Measure:
                 yield from () if is_counted else [unit]  # As in `Demand 50% POE`.
             elif not is_also_word or (unit.kind == "cents" and len(unit.text) > 1):
                 yield from self._bearing(unit)
-            elif is_last and unit.kind == "power":  # W may be watts or west.
+            elif is_last and unit.kind == "power" and not unit.per:  # W may be watts or west.
                 yield unit._replace(kind="unknown")
         if ends_header and words.written(len(words) - 1, len(words)) == "k":
             yield Unit("k", "multiple")

@@ -23,7 +23,7 @@ from openpyxl.styles.stylesheet import Stylesheet
 from openpyxl.utils.cell import coordinate_to_tuple
 from openpyxl.utils.escape import unescape
 from openpyxl.worksheet._reader import FORMULA_TAG, VALUE_TAG, WorkSheetParser
-from openpyxl.xml.constants import ARC_STYLE, COMMENTS_NS
+from openpyxl.xml.constants import ARC_STYLE, COMMENTS_NS, DRAWING_NS, REL_NS
 from openpyxl.xml.functions import fromstring
 
 from clearing.documents.names import trimmed
@@ -42,6 +42,7 @@ _BUILT_IN_CURRENCIES = {code for code in BUILTIN_FORMATS.values() if "$" in code
 _LONGEST_FORMAT = 255
 _MOST_FORMATS = 5_000
 _AWAITS_CALCULATION = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
+_PAGE_CODE = re.compile("&[A-Z]")  # Such as &P, for the page's number.
 _ESCAPED_CONTROL = re.compile("_x00[01][0-9A-Fa-f]_")
 
 
@@ -129,6 +130,7 @@ class _Workbook:
             for number, cells in parser.parse():
                 settings = parser.row_dimensions.pop(str(number), {})
                 self._add_row(grid, number, cells, is_hidden=_is_hidden(settings, "ht"))
+        grid.captions.extend(self._captions(sheet, getattr(parser, "HeaderFooter", None)))
         for columns in parser.column_dimensions.values():
             if _is_hidden(columns, "width"):
                 first, last = int(columns["min"]), min(int(columns["max"]), MAX_COLUMNS)
@@ -204,13 +206,26 @@ class _Workbook:
         return set(styles.custom_formats.values())
 
     def _comments(self, sheet: Any) -> Iterator[tuple[tuple[int, int], str]]:
-        links = get_rels_path(sheet._worksheet_path)  # type: ignore[no-untyped-call]
-        if links not in self._archive.NameToInfo:
-            return
-        for link in get_dependents(self._archive, links).find(COMMENTS_NS):
-            for place, comment in self._part(CommentSheet, link.target).comments:
+        for path in self._linked(sheet, COMMENTS_NS):
+            for place, comment in self._part(CommentSheet, path).comments:
                 row, column = coordinate_to_tuple(place)
                 yield (row, column - 1), comment.text[:MAX_CELL_LENGTH].strip()
+
+    def _captions(self, sheet: Any, margins: Any) -> Iterator[str]:
+        """openpyxl reads no text boxes, so their paragraphs are taken from the drawing's XML."""
+        for path in self._linked(sheet, f"{REL_NS}/drawing"):
+            for paragraph in fromstring(self._archive.read(path)).iter(f"{{{DRAWING_NS}}}p"):
+                yield "".join(paragraph.itertext())[:MAX_CELL_LENGTH]
+        for margin in (margins.oddHeader, margins.oddFooter) if margins else ():
+            parts = (margin.left, margin.center, margin.right)
+            yield from (_PAGE_CODE.sub("", x.text[:MAX_CELL_LENGTH]) for x in parts if x.text)
+
+    def _linked(self, sheet: Any, kind: str) -> list[str]:
+        links = get_rels_path(sheet._worksheet_path)  # type: ignore[no-untyped-call]
+        if links not in self._archive.NameToInfo:
+            return []
+        targets = {link.target for link in get_dependents(self._archive, links).find(kind)}
+        return sorted(targets & self._archive.NameToInfo.keys())
 
     def _part(self, kind: Any, path: str) -> Any:
         return kind.from_tree(fromstring(self._archive.read(path)))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from clearing.documents.clocks import zone_named
 from freqclear.files.cells import CellError
 from freqclear.files.errors import quoted
-from freqclear.files.remarks import Remark
+from freqclear.files.remarks import COMPANY, Remark
 
 # IST and CST are left out, as each stands for several zones.
 _HOURS = {
@@ -18,6 +18,7 @@ _HOURS = {
     **{"CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "SAST": 2, "SGT": 8, "JST": 9, "KST": 9},
     **{"AWST": 8, "ACST": 9.5, "ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13},
     **{"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+    **{"MSK": 3, "PKT": 5, "WIB": 7, "HKT": 8, "BRT": -3, "AKST": -9, "AKDT": -8, "HST": -10},
 }
 # Over a whole column, European markets write CET for the clock that keeps summer time.
 _WITH_SUMMER_TIME = {"WET": "Europe/Lisbon", "CET": "Europe/Brussels", "EET": "Europe/Athens"}
@@ -31,6 +32,8 @@ _CLOCKS = {
     **dict.fromkeys(("MST/MDT", "MPT"), "America/Denver"),
     **dict.fromkeys(("PST/PDT", "PPT"), "America/Los_Angeles"),
     **{"BST/GMT": "Europe/London", "AEST/AEDT": "Australia/Sydney"},
+    **{"AET": "Australia/Sydney", "NZT": "Pacific/Auckland"},
+    "GMT STANDARD TIME": "Europe/London",  # Windows calls London's clock this, also in summer.
 }
 _AMERICAN = {"eastern": "EPT", "central": "CPT", "mountain": "MPT", "pacific": "PPT"}
 _AMERICAN |= {f"{name[0]}t": clock for name, clock in _AMERICAN.items()}
@@ -42,16 +45,20 @@ _PLACES = {
         "Europe/Dublin": "irish ireland",
         "Europe/Lisbon": "portuguese portugal",
         "Europe/Brussels": "french france german germany dutch belgian swiss austrian spanish "
-        "spain italian italy danish swedish norwegian polish czech",
+        "spain italian italy danish swedish norwegian polish czech netherlands belgium "
+        "switzerland austria denmark sweden norway poland hungarian hungary european continental "
+        "frankfurt geneva milan",
         "Europe/Athens": "greek finnish finland",
         "Australia/Brisbane": "nem",
         "Asia/Shanghai": "china beijing",
-        "Asia/Kolkata": "india indian",
-        "Asia/Tokyo": "japan",
-        "America/Chicago": "texas",
+        "Asia/Kolkata": "india indian delhi",
+        "Asia/Tokyo": "japan japanese",
+        "Asia/Seoul": "korea korean",
+        "Europe/Istanbul": "turkey turkish",
+        "America/Chicago": "texas houston",
         "America/Los_Angeles": "california",
-        "Pacific/Auckland": "nz auckland",
-        "UTC": "universal greenwich",
+        "Pacific/Auckland": "nz new_zealand auckland",
+        "UTC": "universal greenwich iceland reykjavik",
     }.items()
     for place in places.split()
 }
@@ -85,11 +92,14 @@ _IN_HEADER = [
     for pattern in (
         rf"\b(?:{_AREAS})/[\w/+-]+",
         rf"(?i:utc|gmt) ?{_OFFSET}(?!\d)|(?<=[(\[ ])[-+]\d\d:?\d\d(?=[)\]]|$)",
-        rf"{_WORD_START}(?i:{_NAMES}){_WORD_END}|(?i:utc|gmt)(?![A-Za-z])",
+        # An offset in words is found so as to be refused, and not to be taken for UTC.
+        r"(?i:(?:utc|gmt)[ _](?:plus|minus)[ _]\d+|(?:ahead of|behind) (?:utc|gmt))",
+        rf"{_WORD_START}(?i:{_NAMES}){_WORD_END}|(?i:(?:utc|gmt)(?=time|date|hour|[^a-z]|$))",
         rf"{_WORD_START}(?:(?i:{_any_of(_ALSO_WORDS)}|[ci]st)(?=[)\]]?$)"
         rf"|(?:EST(?!\.)|WET|[CI]ST){_WORD_END})",
-        rf"{_WORD_START}(?i:(?:{_REGIONS})(?:[ _](?:{_KINDS})){{0,3}}|standard|winter)"
-        r"[ _](?i:time)\b",
+        rf"{_WORD_START}(?i:(?:{_REGIONS})(?:[ _](?:{_KINDS})){{0,3}}"
+        r"|(?:romance |europe |atlantic |alaskan )?standard|winter|atlantic|alaska)"
+        r"[ _](?i:time\b(?!.?(?:series|table|block)))",
     )
 ]
 _PLACE_TIME = re.compile(
@@ -98,26 +108,38 @@ _PLACE_TIME = re.compile(
 )
 # What is in brackets at the end may be a zone that is not known here, or a date's pattern.
 _REMARK = re.compile(r"[(\[]([^()\[\]]+)[)\]]?$")
-_MAY_BE_ZONE = re.compile(r"(?<![A-Za-z])(?:(?i:est|cst|ist)|WEST)[ _]|[ _][ECMP]T$")
+_MAY_BE_ZONE = re.compile(
+    r"(?<![A-Za-z])(?:(?i:est|cst|ist)|WEST|[ECMP]T)[ _]"
+    r"|[ _](?:(?i:[ecp]t|eastern|central|mountain|pacific)|MT|AST|ADT|GST|\[?[-+]\d\d?\]?)$"
+)
 _NO_ZONE = re.compile(
     r"(?i:iso.*|(?=.*[-/.:])[-/.: dmyhst]+|(?:[\W\d_]|(?:local|market|clock|wall|date|time|stamp"
     r"|day|hour|h|half|minute|min|period|interval|start|begin|beginning|end|ending|from|to|of|text"
-    r"|inclusive|exclusive|incl|excl|optional|required|delivery|settlement|ortszeit)s?\b)+)"
+    r"|inclusive|exclusive|incl|excl|optional|required|delivery|settlement|ortszeit|von|bis|heure"
+    r"|locale|planned|forecast|actual|scheduled|calendar|sp|efa)s?\b)+)"
 )
-_ABBREVIATION = re.compile(r"[A-Z]{2,3}T|MSK")
+_ABBREVIATION = re.compile(r"[A-Z]{2,3}T")
 
 _SENTENCE = re.compile(r"[;|\n]|\.\s")
 _LABELLED = re.compile(
-    r"(?i)(?:(?P<zone>time[ _]?zone|\btz)|\btimes?)(?:[ :=(,]+(?:are|is|in|local|time)\b)*[ :=(,]+"
-    r"(?P<name>[a-z]+(?:[ _](?:york|angeles))?)(?:[ _]time)?[). ]*(?:,|$)"
+    r"(?i)(?:(?P<zone>time[ _]?zone|\btz)|\btimes?)(?:[ :=(,]+(?:are|is|in|local|time)\b)*"
+    r"(?:[ :=(,]|- )+(?P<name>[-+]?\d+(?=$)|[a-z]+(?:[ _](?:york|angeles))?)"
+    r"(?:[ _]time)?[). ]*(?:,|$)"
 )
+# A place just after these words names the clock, as in "Times are local to Paris".
+_BEFORE_A_PLACE = re.compile(r"(?i)time[ _]?zone|\btimes (are|as|in)\b|\b(heure|hora)s? de\b")
 _OF_TIMES = re.compile(r"(?i)time|hour|clock|zone|\btz\b")
 _OF_THE_FILE = re.compile(
     r"(?i)generat(ed|ion time)|export(ed| time)|creat|print|issued|publi|updat|saved|download|sent"
     r"|prepared|extract|retriev|received|as (of|at)|gate|clos|deadline|\b(run|by|due)\b"
+    r"|modif|revis|submit|approv|snapshot|timestamp\b|version|report date|\bmade\b"
 )
-_NO_SUMMER_TIME = re.compile(r"(?i)\b(no|without) (dst|daylight.saving|summer.time)")
+_NO_SUMMER_TIME = re.compile(
+    r"(?i)\b(no|without|not adjusted for) (dst|daylight.saving|summer.time)"
+)
 _MOST_NAMES = 5
+_MOST_WORDS = 12
+_WORDS_TO_A_PLACE = 3
 
 
 class NamedZone(NamedTuple):
@@ -146,7 +168,11 @@ def header_zone(header: str) -> str:
     found = _REMARK.search(header)
     if found and not _NO_ZONE.fullmatch(found[1]):
         return found[1]
-    return header if _MAY_BE_ZONE.search(header) else ""
+    return header if _MAY_BE_ZONE.search(header) else next(_places_in(header), "")
+
+
+def _places_in(text: str) -> Iterator[str]:
+    return filter(_place, re.findall(r"[A-Z]?[a-z]{2,}|[A-Z]{2,}", text[:200])[:_MOST_WORDS])
 
 
 class Mention(NamedTuple):
@@ -167,30 +193,39 @@ def mentions(remark: Remark) -> Iterator[Mention]:
                 break
             before, after, has_name = rest[: found.start()], rest[found.end() :], True
             if (is_sure := _is_sure(before[-80:], found[0], after[:80])) is not None:
-                yield Mention(remark, found[0], is_sure)
+                # A sheet called EST may hold estimates.
+                is_bare = remark.column is None and re.fullmatch("[A-Z]+ST", remark.text)
+                yield Mention(remark, found[0], is_sure and not is_bare)
             rest = f"{before} {after}"
         if _NO_SUMMER_TIME.search(sentence):
             yield Mention(remark, "standard time", is_sure=True)
         labelled = None if has_name else _LABELLED.search(sentence)
         name = labelled["name"] if labelled else ""
-        is_zone = labelled and (labelled["zone"] or _place(name) or name.lower() in _AMERICAN)
-        if is_zone and not _NO_ZONE.fullmatch(name):
+        is_zone = _place(name) or name.lower() in _AMERICAN or _ABBREVIATION.fullmatch(name)
+        is_local = name.isalpha() and _NO_ZONE.fullmatch(name)
+        if labelled and (labelled["zone"] or is_zone) and not is_local:
             yield Mention(remark, name, is_sure=True)
+        # Windows gives a zone's winter offset and then its cities, which may be on summer time.
+        elif (label := _BEFORE_A_PLACE.search(rest)) and (not has_name or "(UTC" in sentence):
+            near = rest[label.end() :].split()[: None if has_name else _WORDS_TO_A_PLACE]
+            yield from (Mention(remark, x, is_sure=True) for x in _places_in(" ".join(near)))
 
 
 def _is_sure(before: str, name: str, after: str) -> bool | None:
     """Whether the name surely gives the zone of the table's times, or only may. None if neither."""
     if re.search(r"(?i)\b(not|from)( in)? $", before):
         return None
-    if re.search(r"(?i)\d:\d\d ?([ap]m|h)? ?\(?$", before):  # It is the zone of that time of day.
-        return None if _OF_THE_FILE.search(before) else False
+    if re.search(r"(?i)(\d:|(?<![-/.:\w]))\d\d ?([ap]m|h)? ?\(?$", before):  # That of one time.
+        return None if _OF_THE_FILE.search(before) or after.startswith(" run") else False
     is_of_times = _OF_TIMES.search(before + after) is not None
     if not (is_of_times or _is_valid(name)):  # Such as Asia/Pacific, or a telephone's +4420.
         return None
     if not name[0].isalpha():
         return is_of_times or before.endswith("(")
-    if not name.isalpha() or name.upper() in ("UTC", "GMT"):
+    if not name.isalpha():
         return True
+    if name.upper() in ("UTC", "GMT"):  # It may start a name, as in GMT Energy.
+        return is_of_times or not COMPANY.match(after) or None
     if name.upper() in ("WEST", "Z") or not name.isupper():
         is_labelled = re.search(r"(?i)(times?|zone)( are| in|\W)*$", before)
         return True if is_labelled else False if name.upper() in ("CET", "CEST", "BST") else None
@@ -321,9 +356,10 @@ def _doubt(mention: Mention, zone: dt.tzinfo | None) -> str:
 
 def _place(name: str) -> dt.tzinfo | None:
     """The zone of a country, or of a city that the time zone database has."""
-    if zone := _PLACES.get(name.lower()):
+    if zone := _PLACES.get(name.lower().replace(" ", "_")):
         return zone_named(zone)
-    for area in _CITY_AREAS:
+    # The database also has Australia/North and the like.
+    for area in () if name.lower() in ("north", "south", "west") else _CITY_AREAS:
         with suppress(ValueError):
             return zone_named(f"{area}/{name.title().replace(' ', '_')}")
     return None
