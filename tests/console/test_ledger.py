@@ -76,7 +76,8 @@ def test_a_day_is_questioned_corrected_and_settled_with_its_month(page, look, op
     fill(page, {"reason": REASON, "exclude.provider": cheap.name, "periods.losses_mw": "uint=600"})
     click(page, "Correct the result")
     shows(page, "Did you mean 'unit'?")
-    look("correction-refused")
+    look("correction-questioned")
+    click(page, "Go back")
     fill(page, {"periods.losses_mw": "unit=600"})
     page.get_by_label("The file holds").select_option("changes to requirements")
     file = {"name": "r.csv", "mimeType": "text/csv", "buffer": b"id,max_mw\nfixed,900\n"}
