@@ -424,6 +424,20 @@ def test_a_schedule_does_not_overwrite_an_open_day_unseen(
 
 
 @pytest.mark.slow
+def test_one_conflict_does_not_hide_another_in_an_open_day(me, colleague, daily):
+    (date, day), *_ = days(colleague, daily).items()
+    path, form = f"/v1/auctions/{day['id']}", form_at(me, f"{daily}/settings", "Save")
+    ok(colleague.patch(daily, json={"name": "Theirs"}))
+    ok(colleague.patch(path, json={"grid": {"max_deviation_hz": 0.7}}))
+    reply = form.send({"grid.max_deviation_hz": "0.6"})
+    assert clashes(reply, colleague) == [["Name", "Daily", "Theirs", "theirs is kept"]]
+    reply = form_in(me, reply, "Save").send()
+    assert clashes(reply, colleague) == [[f"{date}: Maximum deviation (Hz)", "0.8", "0.7", "0.6"]]
+    again(form, reply)
+    assert ok(colleague.get(path))["grid"]["max_deviation_hz"] == 0.6
+
+
+@pytest.mark.slow
 def test_a_whole_days_figure_does_not_replace_one_by_period_unseen(me, colleague, operator):
     def by_period(size_mw):
         return {"forecasts": [{"id": id, "losses_mw": {"link": size_mw}} for id in ("p1", "p2")]}

@@ -108,6 +108,7 @@ class Conflict:
     """What is stored now, by input. The form is next judged against this."""
     advice: str = "Check this, then send the form again if you still mean to."
     events: list[Event] = field(default_factory=list)
+    is_of_open_days: bool = False
 
 
 class _Seen(Document):
@@ -127,14 +128,16 @@ def remember(connection: sa.Connection, caller: Caller, subject: Subject, form: 
         return form
     position = read_head(connection, subject.auction, subject.provider).position
     typed = form.conflict.shown if form.conflict else _plain(form)
+    is_plan = subject.schedule and not subject.offer
+    days = _open_days(connection, str(subject.schedule)) if is_plan else {}
     if form.conflict and (seen := _seen(form)):
+        if not form.conflict.is_of_open_days:  # Any edit of an open day has still not been shown.
+            days = seen.days
         events = subject.events(connection, caller, range(seen.position + 1, position + 1))
         form.conflict.events = [
             x.model_copy(update={"at": x.at.astimezone(subject.zone)})
             for x in form.conflict.events or events
         ]
-    is_plan = subject.schedule and not subject.offer
-    days = _open_days(connection, str(subject.schedule)) if is_plan else {}
     shown = _Seen(position=position, typed=typed, days=days)
     packed = gzip.compress(shown.model_dump_json().encode())
     form.seen = base64.urlsafe_b64encode(packed).decode()
@@ -244,7 +247,8 @@ def guarding_open_days(
     yield
     if seen is None:
         return
-    conflict, after = Conflict(shown=seen.typed), _open_days(connection, schedule.id)
+    conflict = Conflict(shown=seen.typed, is_of_open_days=True)
+    after = _open_days(connection, schedule.id)
     for day in (each for each in days if each.id in before and each.id in after):
         # A day that has opened since is compared with its first event, which made it.
         positions = seen.days.get(day.id, 1), before[day.id], after[day.id]
