@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from clearing.documents.contradictions import contradiction
-from clearing.documents.names import name_key
+from clearing.documents.names import beside, name_key
 from clearing.documents.requirements import Requirement, Step
 from clearing.documents.terms import Terms
 from freqclear.files.cells import CellError, check_size
@@ -77,7 +77,8 @@ def read_requirements(
     requirements = reader.requirements(incomplete)
     for id, other in _look_alikes(series, earlier):
         message = (
-            f"{id!r} would be a new requirement, though it looks like {other!r}; "
+            f"{beside(id, other)} would be a new requirement, "
+            f"though it looks like {beside(other, id)}; "
             "spell it in the same way or give it another name, as the option translate can"
         )
         records.report(series[id][0].row, "id", message)
