@@ -218,10 +218,6 @@ class Terms(Document):
         """The offer's delay and delivery time, whether it states them or names a product."""
         return offer.good(self.products).shape or (0.0, 0.0)
 
-    def shape_of(self, offer: BaseOffer) -> Times | None:
-        """The same for the first response of an offer of any kind. None if it gives none."""
-        return next((good.shape for good in offer.response_goods(self.products)), None)
-
     def size_of(self, offer: BaseOffer) -> int:
         """The memory that it takes in a clearing. Forecasts never change it."""
         return len(offer.periods or self.periods) * offer.size_per_period

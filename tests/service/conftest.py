@@ -3,11 +3,23 @@
 import pytest
 
 from tests.harness.clock import Clock
+from tests.harness.processes import Api
+from tests.harness.servers import new_database
 
 
 @pytest.fixture(scope="module")
 def clock(database_kind, tmp_path_factory):
     return Clock(tmp_path_factory.mktemp("clock") / "ahead_s").set("2030-01-01T00:00Z")
+
+
+@pytest.fixture(scope="module")
+def api_on_clock(database_kind, clock):
+    folder = clock.file.parent
+    with (
+        new_database(database_kind, folder) as url,
+        Api(folder, database_url=url, wrapper=clock.wrapper) as api,
+    ):
+        yield api.ready()
 
 
 @pytest.fixture

@@ -22,8 +22,6 @@ from tests.clearing.markets import market, response
 from tests.harness.clients import Client, ok, own, refused
 from tests.harness.forms import form_at
 from tests.harness.pages import Shown, browsing
-from tests.harness.processes import Api
-from tests.harness.servers import new_database
 from tests.paths import ROOT
 from tests.service.timetables import day, days, plan, schedule
 
@@ -32,13 +30,8 @@ TWO_HALVES = {"length_minutes": 720}
 
 
 @pytest.fixture(scope="module")
-def api(database_kind, clock):
-    folder = clock.file.parent
-    with (
-        new_database(database_kind, folder) as url,
-        Api(folder, database_url=url, wrapper=clock.wrapper) as api,
-    ):
-        yield api.ready()
+def api(api_on_clock):
+    return api_on_clock
 
 
 @pytest.fixture

@@ -11,20 +11,13 @@ from freqclear.store.schema import replies
 from tests.harness.clients import Client, ok
 from tests.harness.forms import form_at, form_in
 from tests.harness.pages import browsing, text_of
-from tests.harness.processes import Api
-from tests.harness.servers import new_database
 
 OFFER = {"id": "typed", "max_mw": "123", "price": "4.5", "delivery_time_s": "10"}
 
 
 @pytest.fixture(scope="module")
-def api(database_kind, clock):
-    folder = clock.file.parent
-    with (
-        new_database(database_kind, folder) as url,
-        Api(folder, database_url=url, wrapper=clock.wrapper) as api,
-    ):
-        yield api.ready()
+def api(api_on_clock):
+    return api_on_clock
 
 
 @pytest.fixture

@@ -32,9 +32,16 @@ from freqclear.schedules.templates import Template
 from freqclear.settings import Settings
 from freqclear.store.database import new_id, now
 from freqclear.store.schema import auctions
+from freqclear.web.calls import Call
 
 # What an auction has beside its terms.
 _OWN_FIELDS = {"gate_closure", "clear_at_gate", "schedule", "date"}
+
+
+def find(call: Call, auction_id: str) -> Auction:
+    """For a request that needs nothing else from the database at that moment."""
+    with call.reading() as connection:
+        return gate.find(connection, auction_id)
 
 
 def read_new(

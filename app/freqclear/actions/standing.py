@@ -100,9 +100,11 @@ class StandingChange:
             removed = self._removed(book)
             new = {each.offer.id: as_stored(each.offer) for each in self.submitted}
             operators = self._operators(connection, book, new)
-            kept = parsed(book[id] for id in book if id not in removed)
-            self._refuse_repeats(schedule, {id: book[id] for id in book if id not in removed})
-            self._check(connection, schedule, kept, parsed(removed.values()), operators)
+            kept = {id: book[id] for id in book if id not in removed}
+            self._refuse_repeats(schedule, kept)
+            self._check(
+                connection, schedule, parsed(kept.values()), parsed(removed.values()), operators
+            )
             self._extend(extension, removed, new)
             changed_at = {event["offer"]: event["at"] for event in extension.events}
             days = standing.unchanged_days(connection, schedule.id, self.provider, changed_at, new)

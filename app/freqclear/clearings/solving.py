@@ -30,8 +30,8 @@ def verified_result(market_json: bytes, on_progress: Listener) -> Result:
 def _market(market_json: bytes) -> Market:
     """An offer that an earlier release accepted may break a rule of this one.
 
-    So may the grid's limits. The operator can mend both, but an auction's products are fixed.
-    Its names stand too, so that no spelling can fail a sealed book.
+    So may the grid's limits. The operator can mend both, but not a product that has offers.
+    Products and names stand as stored, so that no unit or spelling can fail a sealed book.
     """
     try:
         return UneditedMarket.model_validate_json(

@@ -33,7 +33,7 @@ from freqclear.console.term_forms import setting, term_label
 from freqclear.files.schedule import Schedule as PeriodNames
 from freqclear.history import reading
 from freqclear.history.chains import read_head
-from freqclear.history.events import Action, Event
+from freqclear.history.events import OF_OFFERS, OF_STANDING_OFFERS, Action, Event
 from freqclear.history.versions import Json, auction_after
 from freqclear.problems import STATUSES, Problem
 from freqclear.schedules.documents import Plan
@@ -41,12 +41,6 @@ from freqclear.schedules.stored import Schedule
 from freqclear.web.bodies import Upload
 from freqclear.web.calls import Call
 
-_OF_OFFERS: tuple[Action, ...] = "offer_submitted", "offer_replaced", "offer_withdrawn"
-_OF_STANDING: tuple[Action, ...] = (
-    "standing_offer_submitted",
-    "standing_offer_replaced",
-    "standing_offer_withdrawn",
-)
 _OF_TERMS: tuple[Action, ...] = (
     *("auction_created", "auction_changed", "requirements_updated"),
     *("forecasts_updated", "loss_removed"),
@@ -81,8 +75,9 @@ class Subject:
     @classmethod
     def of_offer(cls, book: Auction | Schedule, provider: str, id: str) -> Self:
         if isinstance(book, Schedule):
-            return replace(cls.of_plan(book), actions=_OF_STANDING, provider=provider, offer=id)
-        return replace(cls.in_auction(book, *_OF_OFFERS), provider=provider, offer=id)
+            plan = cls.of_plan(book)
+            return replace(plan, actions=OF_STANDING_OFFERS, provider=provider, offer=id)
+        return replace(cls.in_auction(book, *OF_OFFERS), provider=provider, offer=id)
 
     def events(self, connection: sa.Connection, caller: Caller, positions: range) -> list[Event]:
         chain = self.auction or None, self.provider or None

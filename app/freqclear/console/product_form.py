@@ -15,7 +15,7 @@ from freqclear.console.groups import Groups
 from freqclear.console.inputs import Input, inputs_of, read_pairs
 from freqclear.files.cells import CellError
 from freqclear.files.errors import FileError, FileProblem, quoted
-from freqclear.files.validation import message_of
+from freqclear.files.validation import REQUIRED, message_of
 from freqclear.problems import Problem
 
 # More would pass the limit on a form's fields. A market document may have more.
@@ -62,7 +62,7 @@ def take_products(typed: dict[str, Any]) -> dict[str, AnyProduct]:
         faults = {}
         name = fields.pop("name", "")
         if not name or name in inputs:
-            faults["name"] = "another product has this name" if name else "a value is required"
+            faults["name"] = "another product has this name" if name else REQUIRED
         inputs.setdefault(name, f"{group}.name")
         try:
             products[name] = _product(fields, typed.get("grid", {}).get("nominal_frequency_hz"))

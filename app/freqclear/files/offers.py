@@ -39,6 +39,7 @@ from freqclear.files.records import Record, Records, nested
 from freqclear.files.schedule import PERIOD_FIELDS, PeriodError, Schedule
 from freqclear.files.spans import Span
 from freqclear.files.table import TableReader
+from freqclear.files.validation import REQUIRED
 
 # Files that were read before these fields existed may have such a column with another meaning.
 _LATER_FIELDS = frozenset(
@@ -184,7 +185,7 @@ def _offer(record: Record, records: Records) -> Offer | None:
     values = record.values
     if "kind" not in values:
         if "kind" not in record.unreadable:
-            records.report(record.row, "kind", "a value is required")
+            records.report(record.row, "kind", REQUIRED)
         return None
     try:
         if values.pop("all_or_nothing", False):

@@ -10,6 +10,7 @@ from freqclear.files.cells import CellError
 from freqclear.files.errors import FileError, FileProblem
 from freqclear.files.limits import MAX_PROBLEMS
 from freqclear.files.notices import Notify
+from freqclear.files.validation import REQUIRED
 
 
 class Record(NamedTuple):
@@ -65,7 +66,7 @@ class Records:
 
 
 _MESSAGES = {
-    "missing": "a value is required",
+    "missing": REQUIRED,
     "extra_forbidden": "does not apply to this kind of offer; empty the cell",
 }
 

@@ -23,7 +23,7 @@ from freqclear.files.records import Record, Records
 from freqclear.files.requirement_drafts import BOUNDS, Draft, RowError, whole_id
 from freqclear.files.schedule import PERIOD_FIELDS, PeriodError, Schedule
 from freqclear.files.table import TableReader
-from freqclear.files.validation import message_of
+from freqclear.files.validation import REQUIRED, message_of
 
 _STEP = {"step_mw": "max_mw", "step_mws": "max_mws", "step_price": "price"}
 _FIELDS = (
@@ -205,7 +205,7 @@ class _Reader:
     def _add(self, record: Record) -> None:
         values, span = record.values, self._placing.inside.get(record.row)
         if "id" not in values:
-            raise RowError("id", "a value is required")
+            raise RowError("id", REQUIRED)
         if values.keys().isdisjoint((*BOUNDS, *_STEP)):
             self._with_blanks.add(values["id"])
             if span and span.doubt:

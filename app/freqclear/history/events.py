@@ -52,6 +52,12 @@ Action = Literal[
     "standing_offer_withdrawn",
     "standing_offers_refused",
 ]
+OF_OFFERS: tuple[Action, ...] = "offer_submitted", "offer_replaced", "offer_withdrawn"
+OF_STANDING_OFFERS: tuple[Action, ...] = (
+    "standing_offer_submitted",
+    "standing_offer_replaced",
+    "standing_offer_withdrawn",
+)
 MOST_LATE_ATTEMPTS = 100
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from freqclear.access.callers import Caller
-from freqclear.history.events import Event
+from freqclear.history.events import OF_OFFERS, OF_STANDING_OFFERS, Event
 from freqclear.store.schema import events
 
 Json = dict[str, Any]
@@ -21,13 +21,11 @@ _OF_AUCTION = (
     *("auction_created", "auction_changed", "requirements_updated", "forecasts_updated"),
     *("loss_removed", "gate_closed", "clearing_started", "correction_done"),
 )
-_OF_OFFER = "offer_submitted", "offer_replaced", "offer_withdrawn"
-_OF_STANDING_OFFER = tuple(f"standing_{action}" for action in _OF_OFFER)
 _OF_QUALIFICATION = "provider_registered", "provider_qualified"
 _OF_SCHEDULE = "schedule_created", "schedule_changed"
-_SUBJECTS = {
+_SUBJECTS: dict[str, str] = {
     **dict.fromkeys(_OF_AUCTION, "auction"),
-    **dict.fromkeys((*_OF_OFFER, *_OF_STANDING_OFFER), "offer"),
+    **dict.fromkeys((*OF_OFFERS, *OF_STANDING_OFFERS), "offer"),
     **dict.fromkeys(_OF_QUALIFICATION, "qualification"),
     **dict.fromkeys(_OF_SCHEDULE, "schedule"),
 }

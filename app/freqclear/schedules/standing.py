@@ -16,6 +16,7 @@ from freqclear.access.callers import Caller
 from freqclear.auctions import gate
 from freqclear.auctions.gate import Auction
 from freqclear.files.notices import listed
+from freqclear.history.events import OF_STANDING_OFFERS
 from freqclear.offers.stored import OFFER, StoredBook, missing
 from freqclear.schedules.alerts import RECENT
 from freqclear.schedules.documents import Refusal
@@ -26,7 +27,6 @@ from freqclear.store.schema import auctions, events, refusals, standing_offers
 Change = Literal["withdrawn", "changed", "added"]
 
 _OWN = standing_offers.c
-_ACTIONS = "standing_offer_submitted", "standing_offer_replaced", "standing_offer_withdrawn"
 _WHAT_THEY_HAVE: dict[Change, str] = {
     "withdrawn": "still have {}",
     "changed": "keep their own version of {}",
@@ -189,7 +189,7 @@ def all_unchanged_days(
         event.auction.is_(None),
         caller.sees(event.provider),
         event.provider == provider if provider else sa.true(),
-        event.action.in_(_ACTIONS),
+        event.action.in_(OF_STANDING_OFFERS),
         event.at >= min(day.created_at for day in days),
         event.document.startswith(f'{{"schedule": "{schedule_id}"'),
     )

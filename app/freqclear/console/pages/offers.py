@@ -10,7 +10,7 @@ from fastapi import APIRouter, Depends, Query, Response
 
 from clearing.documents.fields import Label, Name
 from clearing.documents.terms import Terms
-from freqclear.actions import replacements
+from freqclear.actions import auctions, replacements
 from freqclear.actions.offer_files import doubts_about, download_offers, repeats_in
 from freqclear.actions.offers import Submission
 from freqclear.auctions import gate
@@ -103,17 +103,19 @@ def upload_offers(call: Keyed, auction_id: Name, post: PostedFile) -> Response:
         if upload.is_json:
             new = reading.from_json(upload.json(), provider, call.settings)
         else:
-            terms = _find(call, auction_id).terms
+            terms = auctions.find(call, auction_id).terms
             new = reading.from_table(upload.data, terms, options, provider, notices.append)
         if post.fields.get("action") == "replace":
             try:
                 reply = _replace_all(call, auction_id, post, provider, new)
             except UnseenChangesError as asked:
-                return question_page(call, post, form, asked, notices, _find(call, auction_id))
+                return question_page(
+                    call, post, form, asked, notices, auctions.find(call, auction_id)
+                )
         else:
             notices += repeats_in(call, auction_id, new)
             reply = _submit(call, auction_id, lambda book: book.add(new), "uploaded", upload.data)
-        notices += doubts_about(_find(call, auction_id).terms, (each.offer for each in new))
+        notices += doubts_about(auctions.find(call, auction_id).terms, (each.offer for each in new))
         if notices:  # A redirect's link holds no words, so the page itself is the reply.
             return _listing(call, auction_id, upload_form(call), {}, View(), notices)
         return reply
@@ -122,7 +124,7 @@ def upload_offers(call: Keyed, auction_id: Name, post: PostedFile) -> Response:
 
 @routes.get("/offers/new")
 def new_offer(call: Keyed, auction_id: Name, kind: Kind = "response") -> Response:
-    return OfferEditor(call, _find(call, auction_id).require_open()).new_page(kind)
+    return OfferEditor(call, auctions.find(call, auction_id).require_open()).new_page(kind)
 
 
 @routes.post("/offers/new", dependencies=[Arriving])
@@ -130,12 +132,12 @@ def submit_offer(call: Keyed, auction_id: Name, post: Posted, kind: Kind = "resp
     def add(new: Submitted) -> Response:
         return _submit(call, auction_id, lambda book: book.add([new]), "saved", saved=[new])
 
-    return OfferEditor(call, _find(call, auction_id)).add(post, kind, add)
+    return OfferEditor(call, auctions.find(call, auction_id)).add(post, kind, add)
 
 
 @routes.get("/offer")
 def edit_offer(call: Keyed, auction_id: Name, id: Name, provider: Name) -> Response:
-    return OfferEditor(call, _find(call, auction_id)).edit_page(provider, id)
+    return OfferEditor(call, auctions.find(call, auction_id)).edit_page(provider, id)
 
 
 @routes.post("/offer", dependencies=[Arriving])
@@ -150,7 +152,7 @@ def change_offer(call: Keyed, auction_id: Name, id: Name, provider: Name, post: 
             saved=new,
         )
 
-    return OfferEditor(call, _find(call, auction_id)).change(post, provider, id, replace)
+    return OfferEditor(call, auctions.find(call, auction_id)).change(post, provider, id, replace)
 
 
 @routes.get("/receipt")
@@ -199,11 +201,6 @@ def _replace_all(
 
     submission = Submission(call, auction_id, post.require_upload().data, keeps_receipt=True)
     return submission.apply(lambda book: book.replace(provider, None, new), respond)
-
-
-def _find(call: Call, auction_id: str) -> Auction:
-    with call.reading() as connection:
-        return gate.find(connection, auction_id)
 
 
 def _listing(

@@ -72,8 +72,7 @@ def run_page(call: Operator, auction_id: Name) -> Response:
 
 @routes.post("/{action}")
 def act(call: Operator, auction_id: Name, action: Action, post: Posted) -> Response:
-    with call.reading() as connection:
-        auction = gate.find(connection, auction_id)
+    auction = auctions.find(call, auction_id)
     notices: list[str] = []
     try:
         return _act(call, auction, action, post, notices)

@@ -18,7 +18,7 @@ from freqclear.console.product_form import PRODUCTS, product_inputs, take_produc
 from freqclear.console.rendering import page, see
 from freqclear.console.visits import Operator, Posted
 from freqclear.files.errors import FileError, FileProblem
-from freqclear.files.validation import validate
+from freqclear.files.validation import REQUIRED, validate
 from freqclear.offers.stored import offers_by_product
 from freqclear.problems import Problem
 from freqclear.web.calls import Call
@@ -42,7 +42,7 @@ def list_products(call: Operator, auction_id: Name) -> Response:
 @routes.get("/product")
 def edit_product(call: Operator, auction_id: Name, name: Name | None = None) -> Response:
     """With no name, a new one."""
-    auction = _find(call, auction_id).require_open()
+    auction = auctions.find(call, auction_id).require_open()
     return _editor(call, auction, _filled(auction, name) if name else _form(), name)
 
 
@@ -51,7 +51,7 @@ def save_product(
     call: Operator, auction_id: Name, post: Posted, name: Name | None = None
 ) -> Response:
     """The action `draw` stores nothing."""
-    auction, action = _find(call, auction_id), post.fields.get("action")
+    auction, action = auctions.find(call, auction_id), post.fields.get("action")
     form, listing = _form().fill(post.fields), f"/auctions/{auction_id}/products"
     if name and name not in auction.terms.products:
         if action == "remove":
@@ -103,7 +103,7 @@ def _read(form: Form, auction: Auction) -> tuple[str, AnyProduct]:
         (named,) = take_products({PRODUCTS.stem: typed, "grid": dict(auction.terms.grid)}).items()
         return named
     if not (name := typed.pop("name", "")):
-        raise Problem.at("name", "a value is required")
+        raise Problem.at("name", REQUIRED)
     if times := [each for each in typed if each not in UntimedProduct.model_fields]:
         message = "leave it empty for a product with no times"
         raise FileError(FileProblem(None, None, message, each) for each in times)
@@ -116,8 +116,3 @@ def _editor(call: Call, auction: Auction, form: Form, name: str | None) -> Respo
         colleagues.remember(connection, call.caller, subject, form)
     values = {"auction": auction, "form": form, "name": name, "charts": []}
     return page(call.request, "product", form.status or 200, **values)
-
-
-def _find(call: Call, auction_id: str) -> Auction:
-    with call.reading() as connection:
-        return gate.find(connection, auction_id)

@@ -10,7 +10,7 @@ from fastapi import APIRouter, Response
 from clearing.documents.fields import Name
 from clearing.documents.requirements import Requirement
 from clearing.documents.result import RequirementOutcome
-from freqclear.actions import replacements
+from freqclear.actions import auctions, replacements
 from freqclear.actions.requirements import (
     as_file,
     from_upload,
@@ -200,8 +200,7 @@ def _outcomes(connection: sa.Connection, call: Call, auction: Auction) -> Outcom
 
 
 def _find(call: Call, auction_id: str) -> Auction:
-    with call.reading() as connection:
-        return gate.find(connection, auction_id).seen_by(call.caller)
+    return auctions.find(call, auction_id).seen_by(call.caller)
 
 
 def _named(auction: Auction, id: str) -> Requirement:

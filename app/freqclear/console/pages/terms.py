@@ -51,7 +51,7 @@ def change_terms(call: Operator, auction_id: Name, post: Posted) -> Response:
 
 @routes.post("/copy")
 def copy_auction(call: Operator, auction_id: Name, post: Posted) -> Response:
-    source = _find(call, auction_id)
+    source = auctions.find(call, auction_id)
     form = _copy_form(source).fill(post.fields)
     with form.catching():
         typed = form.read()
@@ -93,7 +93,8 @@ def show_terms(call: Call, auction_id: str, **refused: Form) -> Response:
         own_date = auction.delivery_date or delivery_date(auction.terms)
         day = {"date": own_date if auction.state == "cancelled" else own_date + DAY}
         copy, template = _copy_form(auction).show(day), Form([])
-        forms = {"terms": _filled(auction), "copy": copy, "template": template} | refused
+        as_stored = _filled(auction)
+        forms = {"terms": as_stored, "copy": copy, "template": template} | refused
         subject = Subject.in_auction(auction, "auction_changed")
         colleagues.remember(connection, call.caller, subject, forms["terms"])
         days = []
@@ -104,7 +105,7 @@ def show_terms(call: Call, auction_id: str, **refused: Form) -> Response:
     dates = [str(each.delivery_date) for each in days]
     later = [date for date in dates if date > str(auction.delivery_date)]
     status = max(form.status or 200 for form in forms.values())
-    values = {"auction": auction, "later_days": later, "stored": _filled(auction)}
+    values = {"auction": auction, "later_days": later, "stored": as_stored}
     values["ticks_open_days"] = "template" not in refused or bool(refused["template"].typed)
     return page(call.request, "terms", status, **values, **forms)
 
@@ -130,8 +131,3 @@ def _copy_form(auction: Auction) -> Form:
         ],
         prefix="copy-",
     )
-
-
-def _find(call: Call, auction_id: str) -> Auction:
-    with call.reading() as connection:
-        return gate.find(connection, auction_id)
