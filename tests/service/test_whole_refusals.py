@@ -11,6 +11,7 @@ from clearing import Market
 from tests.clearing.markets import market, response
 from tests.files.reading import workbook
 from tests.harness.clients import Client, ok, refused
+from tests.harness.forms import form_in, forms_in
 from tests.service.timetables import plan, schedule
 
 HEADER = ["id", "kind", "max_mws", "min_mws", "price", "parent", "max_mw", "delivery_time_s"]
@@ -176,3 +177,20 @@ def test_a_what_if_and_a_correction_take_the_options_that_a_refusal_names(operat
     assert "'x' is not a number" in text
     option = re.search(r'name="([\w-]*options.hidden_rows)"', text)[1]
     assert send(rows[:3], **{option: "skip"}).status_code == 303
+
+
+def test_a_what_if_shows_its_files_notices_before_it_starts(operator):
+    auction = operator.auction(market(response("r", 2000, 3)) | {"products": {"fast": {}}})
+    browser = Client(operator.url, None).signed_in(operator.key)
+    what_if = next(
+        x for x in forms_in(browser, browser.get(f"{auction[3:]}/run")) if "what-if" in x.action
+    )
+    file = "id,products,min_mw\nréserve à côté,fast,5\n".encode("cp1252")
+
+    question = what_if.send(file=file)
+    assert "1252" in question.text
+    assert operator.items(f"{auction}/clearings") == []
+
+    started = form_in(browser, question, "Try the what-if").send().headers["location"]
+    (requirement,) = ok(operator.get(f"/v1{started}/market"))["requirements"]
+    assert (requirement["id"], requirement["min_mw"]) == ("réserve à côté", 5)

@@ -7,7 +7,7 @@ import base64
 import gzip
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import TypeVar
 
@@ -82,11 +82,17 @@ def ask_if_losses_are_new(
         raise _about_losses(warnings, {**posted, **_packed(ForecastChanges(periods=changes))})
 
 
-def ask_if_what_if_adds_losses(
-    before: Sequence[Period], after: Sequence[Period], what_if: WhatIf, posted: Mapping[str, str]
+def ask_if_what_if_has_warnings(
+    new_losses: list[str], notices: list[str], what_if: WhatIf, posted: Mapping[str, str]
 ) -> None:
-    if warnings := list(warnings_of_new(before, after)):
-        raise _about_losses(warnings, {**posted, **_packed(what_if)}, " to the what-if")
+    """Its result has no place for its file's notices, so they are shown before it starts."""
+    if not (new_losses or notices):
+        return
+    fields = {**posted, **_packed(what_if)}
+    if not new_losses:
+        raise UnconfirmedError("Try the what-if like this?", notices, "Try the what-if", fields)
+    asked = _about_losses(new_losses, fields, " to the what-if")
+    raise replace(asked, reasons=new_losses + notices)
 
 
 def ask_if_schedule_adds_losses(old: Schedule, new: Schedule, posted: Mapping[str, str]) -> None:

@@ -11,6 +11,7 @@ from clearing.documents.terms import Rules, Terms
 from freqclear.auctions.documents import ForecastChange, GridChange, WhatIf
 from freqclear.console.inputs import Form, Input, as_text, inputs_of, reading_upload
 from freqclear.console.visits import Post
+from freqclear.files.notices import Notify
 from freqclear.files.options import ReadOptions
 from freqclear.files.requirements import read_requirements
 from freqclear.files.schedule import Schedule
@@ -118,7 +119,7 @@ def what_if_form(terms: Terms) -> Form:
     )
 
 
-def read_what_if(form: Form, post: Post, terms: Terms) -> WhatIf:
+def read_what_if(form: Form, post: Post, terms: Terms, notify: Notify) -> WhatIf:
     """It always gets a name, and so a baseline."""
     typed = {"name": form["name"].default} | form.read()
     options = file_options(typed)
@@ -129,6 +130,6 @@ def read_what_if(form: Form, post: Post, terms: Terms) -> WhatIf:
         is_dropped = "requirements" in whole
         with reading_upload():
             whole["requirements"] = read_requirements(
-                post.upload.data, terms, options, replace_all=is_dropped
+                post.upload.data, terms, options, replace_all=is_dropped, notify=notify
             )
     return validate(WhatIf, whole | {"periods": forecast_changes(typed)})

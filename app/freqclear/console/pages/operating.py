@@ -14,7 +14,7 @@ from freqclear.auctions import gate
 from freqclear.auctions.documents import ForecastChanges, WhatIf
 from freqclear.auctions.forecasts import changed_periods
 from freqclear.auctions.gate import Auction
-from freqclear.auctions.losses import losses_of
+from freqclear.auctions.losses import losses_of, warnings_of_new
 from freqclear.clearings import stored
 from freqclear.clearings.documents import ClearingSummary
 from freqclear.console import colleagues, confirming
@@ -103,10 +103,12 @@ def _act(call: Call, auction: Auction, action: Action, post: Post, notices: list
 def _what_if(call: Call, auction: Auction, form: Form, post: Post) -> WhatIf:
     if confirming.is_answer(post.fields):
         return confirming.confirmed(WhatIf, post.fields)
-    what_if = read_what_if(form, post, auction.terms)
+    notices: list[str] = []
+    what_if = read_what_if(form, post, auction.terms, notices.append)
     with call.reading() as connection:
         periods = auctions.supposing(connection, call.settings, auction, what_if).periods
-    confirming.ask_if_what_if_adds_losses(auction.terms.periods, periods, what_if, post.fields)
+    warnings = list(warnings_of_new(auction.terms.periods, periods))
+    confirming.ask_if_what_if_has_warnings(warnings, notices, what_if, post.fields)
     return what_if
 
 
