@@ -7,7 +7,7 @@ from typing import Any
 import sqlalchemy as sa
 from fastapi import FastAPI
 
-from freqclear.store.database import Database
+from freqclear.db.database import Database
 
 app = FastAPI()
 database = Database(os.environ["FREQCLEAR_DATABASE_URL"])

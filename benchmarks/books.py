@@ -27,7 +27,7 @@ _CLEAR_AND_VERIFY = """
 import sys
 from freqclear.processes import tune_for_large_books
 tune_for_large_books()
-from freqclear.clearings.solving import verified_result
+from freqclear.market.clearings.verified import verified_result
 print(verified_result(open(sys.argv[1], "rb").read(), lambda progress: None).model_dump_json())
 """
 

@@ -19,8 +19,8 @@ _SOLVE = """
 import sys
 from freqclear.processes import tune_for_large_books
 tune_for_large_books()
-from freqclear.clearings.solving import verified_result
-from freqclear.results.rows import rows_of
+from freqclear.market.clearings.verified import verified_result
+from freqclear.market.results import rows_of
 rows_of("", verified_result(open(sys.argv[1], "rb").read(), lambda progress: None))
 """
 _MOST_S = 1800

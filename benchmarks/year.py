@@ -21,8 +21,8 @@ import sqlalchemy as sa
 
 from benchmarks.measuring import FREQCLEAR, print_header, print_row
 from benchmarks.service import KEY, OFFER, call, serving
-from freqclear.store import schema
-from freqclear.store.database import Database, new_id
+from freqclear.db import schema
+from freqclear.db.database import Database, new_id
 
 OFFERS, PROVIDERS, ROUNDS = 2_000, 20, 30
 DAY = timedelta(days=1)

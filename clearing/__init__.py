@@ -8,11 +8,10 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from clearing.documents.market import Market, checked
-from clearing.documents.progress import ClearingError, Listener, Progress
-from clearing.documents.result import Result
-from clearing.settle.comparison import compare
-from clearing.settle.statements import settlement, statement
+from clearing.documents.market import Market, validate_market
+from clearing.documents.result import ClearingError, Progress, ProgressListener, Result
+from clearing.settlement.comparison import compare
+from clearing.settlement.statements import settlement, statement
 
 __all__ = [
     "ClearingError",
@@ -29,7 +28,10 @@ __all__ = [
 
 
 def clear(
-    market: Market | Mapping[str, Any], *, on_progress: Listener | None = None, processes: int = 1
+    market: Market | Mapping[str, Any],
+    *,
+    on_progress: ProgressListener | None = None,
+    processes: int = 1,
 ) -> Result:
     """Find the cheapest secure awards and their prices, for a market or its document as a dict.
 
@@ -40,23 +42,23 @@ def clear(
     That needs Linux and a caller with no other threads. Elsewhere one process does it all.
     """
     # The solvers take a second to import, and most users of the documents never need them.
-    from clearing.methods.pipeline import run
+    from clearing.solve.pipeline import clear_market
 
-    return run(checked(market), on_progress or (lambda _: None), processes)
+    return clear_market(validate_market(market), on_progress or (lambda _: None), processes)
 
 
 def verify(market: Market | Mapping[str, Any], result: Result | Mapping[str, Any]) -> list[str]:
     """What is wrong with a result, found with no solver. It does not prove the cost the least."""
-    from clearing.audit.whole import problems
+    from clearing.verification.verify import find_problems
 
     try:
-        market = checked(market, "names")
+        market = validate_market(market, "names")
     except ValidationError as error:
         return [
             f"the market is invalid at {'.'.join(map(str, each['loc']))}: {each['msg']}"
             for each in error.errors()
         ]
-    return list(dict.fromkeys(problems(market, Result.model_validate(result))))
+    return list(dict.fromkeys(find_problems(market, Result.model_validate(result))))
 
 
 def carry(
@@ -70,6 +72,10 @@ def carry(
     A store's level is cut to a smaller `energy_mwh`, and a `min_mwh` above its level is lowered to
     that level. The logger `clearing` warns of each.
     """
-    from clearing.chaining import carried
+    from clearing.chaining import carry_state
 
-    return carried(checked(market, "names"), Result.model_validate(result), checked(next_market))
+    return carry_state(
+        validate_market(market, "names"),
+        Result.model_validate(result),
+        validate_market(next_market),
+    )

@@ -6,12 +6,17 @@ from collections.abc import Iterable, Sequence
 from math import isclose
 from typing import Any
 
-from clearing.documents.generators import GeneratorOffer, InitialUnit
+from clearing.documents.energy_offers import (
+    MAX_HOURS,
+    EnergyOffer,
+    GeneratorOffer,
+    InitialUnit,
+    StorageOffer,
+)
 from clearing.documents.market import Market
 from clearing.documents.periods import Period
-from clearing.documents.plant import LONGEST_H, EnergyOffer, StorageOffer
 from clearing.documents.result import Award, Commitment, Result
-from clearing.offers.generators.lives import Clock, Life, Spell
+from clearing.offers.commitment_check import CommitmentHistory, MarketClock, Spell
 
 log = logging.getLogger("clearing")
 
@@ -21,9 +26,9 @@ Key = tuple[str, str]  # provider, offer
 _LAST_DECIMALS = 1e-8
 
 
-def carried(market: Market, result: Result, following: Market) -> Market:
+def carry_state(market: Market, result: Result, following: Market) -> Market:
     first = min(following.periods, key=lambda period: period.start.timestamp())
-    past = Past(market.periods, result.awards, result.commitment, first.start.timestamp())
+    past = FinalState(market.periods, result.awards, result.commitment, first.start.timestamp())
     _require_same_periods(market, result)
     earlier = {(offer.provider, offer.id): offer for offer in market.offers}
     document = following.model_dump()
@@ -65,7 +70,7 @@ def _require_same_periods(market: Market, result: Result) -> None:
         raise ValueError("the result is not that of this market, as their periods differ")
 
 
-class Past:
+class FinalState:
     """What a result did until the next market starts. Its later periods were a look ahead."""
 
     def __init__(
@@ -75,7 +80,7 @@ class Past:
         commitment: Iterable[Commitment],
         until_s: float,
     ) -> None:
-        self._until_s, self._clock = until_s, Clock(periods)
+        self._until_s, self._clock = until_s, MarketClock(periods)
         last = [spell for spell in self._clock.with_demand if spell.end_s == until_s]
         if not last:
             raise ValueError("the next market must start as one of this one's energy periods ends")
@@ -113,7 +118,9 @@ class Past:
         units: list[InitialUnit] = []
         for which, spells in chains.items():
             initial = offer.initial_units if which is None else Counter([offer.initial_unit(which)])
-            units += self._at_the_end(Life(offer, self._clock, initial, sorted(spells)))
+            units += self._at_the_end(
+                CommitmentHistory(offer, self._clock, initial, sorted(spells))
+            )
         return units
 
     def _energy_of(self, offer: EnergyOffer) -> dict[str, float]:
@@ -121,12 +128,12 @@ class Past:
             raise ValueError(f"the result has no offer {offer.id!r} of {offer.provider!r}")
         return energy_mw
 
-    def _at_the_end(self, life: Life) -> Iterable[InitialUnit]:
+    def _at_the_end(self, life: CommitmentHistory) -> Iterable[InitialUnit]:
         last = [each for each in life.spells if each.end_s == self._until_s and each.units_on]
         each_mw = last[0].energy_mw / last[0].units_on if last else 0.0
         for is_on, since_s in life.turns(self._until_s)[1].items():
             for time_s in since_s.elements():
-                for_h = min((self._until_s - time_s) / 3600, LONGEST_H)
+                for_h = min((self._until_s - time_s) / 3600, MAX_HOURS)
                 yield InitialUnit(is_on, for_h, each_mw * is_on)
 
 

@@ -1,16 +1,15 @@
 """Every kind of offer and of need. Nothing else in the clearing names one."""
 
-from clearing.documents.generators import GeneratorOffer
-from clearing.documents.plant import RenewableOffer, StorageOffer
-from clearing.documents.services import InertiaOffer, LossReductionOffer, ResponseOffer
-from clearing.model.book import Kinds
-from clearing.needs.energy import Energy
-from clearing.needs.frequency.need import Fall, Rise
-from clearing.needs.requirements.need import Requirements
-from clearing.offers.generators.supplier import Generators
+from clearing.constraints.energy import EnergyBalance
+from clearing.constraints.frequency.limits import FrequencyFall, FrequencyRise
+from clearing.constraints.requirements import Requirements
+from clearing.documents.energy_offers import GeneratorOffer, RenewableOffer, StorageOffer
+from clearing.documents.service_offers import InertiaOffer, LossReductionOffer, ResponseOffer
+from clearing.model.subproblem import Kinds
+from clearing.offers.generators import Generators
 from clearing.offers.renewables import Renewables
-from clearing.offers.services.supplier import Services
-from clearing.offers.storage import Stores
+from clearing.offers.services import Services
+from clearing.offers.storage import Storage
 
 KINDS = Kinds(
     suppliers={
@@ -19,7 +18,7 @@ KINDS = Kinds(
         LossReductionOffer: Services,
         GeneratorOffer: Generators,
         RenewableOffer: Renewables,
-        StorageOffer: Stores,
+        StorageOffer: Storage,
     },
-    needs=[Fall, Rise, Energy, Requirements],
+    needs=[FrequencyFall, FrequencyRise, EnergyBalance, Requirements],
 )

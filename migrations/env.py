@@ -3,9 +3,9 @@
 from alembic import context
 from sqlalchemy import Connection
 
+from freqclear.db.database import Database
+from freqclear.db.schema import metadata
 from freqclear.settings import Settings
-from freqclear.store.database import Database
-from freqclear.store.schema import metadata
 
 
 def run(connection: Connection) -> None:

@@ -5,7 +5,7 @@ from functools import cache
 
 import pytest
 
-from freqclear.processes import importing
+from freqclear.processes import fast_imports
 from tests.harness.clients import Client
 from tests.harness.processes import Api
 from tests.harness.servers import new_database
@@ -24,7 +24,7 @@ def pytest_addoption(parser):
 def pytest_collection():
     """Otherwise the collector would search the tests and their libraries again and again."""
     gc.set_threshold(50_000)
-    with importing():
+    with fast_imports():
         return (yield)
 
 

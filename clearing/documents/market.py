@@ -6,17 +6,16 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, ValidationError, ValidationInfo, model_validator
 from pydantic_core import InitErrorDetails, PydanticCustomError
 
-from clearing.documents.checks import offer_problems
-from clearing.documents.mistakes import Part, as_stored, is_stored, refuse, spelling_mistakes
-from clearing.documents.nulls import without_nulls
-from clearing.documents.offers import Offer
-from clearing.documents.summaries import Summarised
-from clearing.documents.terms import Terms, mistakes_in
+from clearing.documents.fields import ShortRepr, drop_nulls
+from clearing.documents.mistakes import raise_mistakes, spelling_mistakes
+from clearing.documents.offers import Offer, offer_problems
+from clearing.documents.terms import Terms, unit_mistakes
+from clearing.documents.upgrade import StoredPart, is_stored, stored_context
 
-Offers = Annotated[list[Offer], BeforeValidator(lambda offers: without_nulls(offers, depth=4))]
+Offers = Annotated[list[Offer], BeforeValidator(lambda offers: drop_nulls(offers, depth=4))]
 
 
-class Market(Summarised, Terms):
+class Market(ShortRepr, Terms):
     """Everything that a clearing needs."""
 
     offers: Offers = Field(default_factory=list)
@@ -24,14 +23,16 @@ class Market(Summarised, Terms):
 
     @model_validator(mode="after")
     def _check_units(self, info: ValidationInfo) -> Self:
-        mistakes = mistakes_in(self.grid, self.products)
-        refuse("Market", (each for each in mistakes if not is_stored(each.location[0], info)))
+        mistakes = unit_mistakes(self.grid, self.products)
+        raise_mistakes(
+            "Market", (each for each in mistakes if not is_stored(each.location[0], info))
+        )
         return self
 
     @model_validator(mode="after")
     def _check_names(self, info: ValidationInfo) -> Self:
         if not is_stored("names", info):
-            refuse("Market", spelling_mistakes(self.names()))
+            raise_mistakes("Market", spelling_mistakes(self.names()))
         return self
 
     @model_validator(mode="after")
@@ -59,7 +60,7 @@ class UneditedMarket(Market):
     """One that its reader never edits, so that a large book need not be validated twice."""
 
 
-def checked(market: Market | Mapping[str, Any], *stored: Part) -> Market:
+def validate_market(market: Market | Mapping[str, Any], *stored: StoredPart) -> Market:
     """Validated afresh, as a market may have been edited since it was made.
 
     The `stored` parts are taken as an earlier release may have stored them.
@@ -67,4 +68,4 @@ def checked(market: Market | Mapping[str, Any], *stored: Part) -> Market:
     if isinstance(market, UneditedMarket):
         return market
     document = market.model_dump(warnings=False) if isinstance(market, Market) else market
-    return Market.model_validate(document, context=as_stored(*stored))
+    return Market.model_validate(document, context=stored_context(*stored))

@@ -7,22 +7,20 @@ is read, and where the service takes new terms or offers.
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, NamedTuple
 
-from pydantic import BeforeValidator, Field, ValidationError, ValidationInfo
+from pydantic import BeforeValidator, Field, ValidationError
 from pydantic_core import InitErrorDetails, PydanticCustomError
 
 from clearing.documents.fields import Number
 from clearing.documents.names import second_spellings
 
 # Plant disconnects well before this deviation, or before a tenth of nominal if that is more.
-_WIDEST_HZ = 5.0
+_PLAUSIBLE_DEVIATION_HZ = 5.0
 # Machines have under 10 s, and flywheels and grid-forming inverters some tens.
-_LONGEST_INERTIA_S = 100.0
+_PLAUSIBLE_INERTIA_S = 100.0
 # What has ever been accepted.
 _MOST_HZ, _MOST_S = 1000, 3600
-
-Part = Literal["grid", "products", "offers", "names"]
 
 
 class Mistake(NamedTuple):
@@ -30,7 +28,7 @@ class Mistake(NamedTuple):
     message: str
 
 
-class Named(NamedTuple):
+class NameUse(NamedTuple):
     """One use of a name in a document."""
 
     what: str
@@ -39,7 +37,9 @@ class Named(NamedTuple):
     location: tuple[str | int, ...]
 
 
-def spelling_mistakes(names: Iterable[Named], stored: Iterable[Named] = ()) -> Iterator[Mistake]:
+def spelling_mistakes(
+    names: Iterable[NameUse], stored: Iterable[NameUse] = ()
+) -> Iterator[Mistake]:
     """Each second spelling, where it is first used. Those that are in `stored` stand."""
     places: dict[str, dict[str, tuple[str | int, ...]]] = defaultdict(dict)
     for each in names:
@@ -55,7 +55,7 @@ def spelling_mistakes(names: Iterable[Named], stored: Iterable[Named] = ()) -> I
 def deviation_mistake(hz: float, nominal_hz: float | None = None) -> str | None:
     """Why this cannot be a deviation in Hz. With no `nominal_hz`, the grid has 50 or 60 Hz."""
     nominal_hz = nominal_hz or (50 if hz < 55 else 60)
-    if hz <= max(_WIDEST_HZ, nominal_hz / 10):
+    if hz <= max(_PLAUSIBLE_DEVIATION_HZ, nominal_hz / 10):
         return None
     as_mhz, as_frequency = f"{hz / 1000:g}", f"{round(abs(hz - nominal_hz), 9):g}"
     if abs(hz - nominal_hz) > nominal_hz / 10:
@@ -78,17 +78,17 @@ def deviation_mistakes(
 
 def inertia_mistake(seconds: float, rating_mw: float | None = None) -> str | None:
     """Why this cannot be an inertia constant."""
-    if seconds <= _LONGEST_INERTIA_S:
+    if seconds <= _PLAUSIBLE_INERTIA_S:
         return None
     cause = f"{seconds:g} looks like MW.s, but this is in seconds, and usually 2 to 10"
-    if rating_mw and seconds / rating_mw <= _LONGEST_INERTIA_S:
+    if rating_mw and seconds / rating_mw <= _PLAUSIBLE_INERTIA_S:
         return (
             f"{cause}: did you mean {seconds / rating_mw:.3g}, which is that over {rating_mw:g} MW?"
         )
     return f"{cause}: divide it by the rating in MW"
 
 
-def refuse(title: str, mistakes: Iterable[Mistake]) -> None:
+def raise_mistakes(title: str, mistakes: Iterable[Mistake]) -> None:
     """Raise a `ValidationError` that has each mistake at its own field, if there are any."""
     errors = [
         InitErrorDetails(
@@ -102,34 +102,31 @@ def refuse(title: str, mistakes: Iterable[Mistake]) -> None:
         raise ValidationError.from_exception_data(title, errors)
 
 
-def within(prefix: tuple[str | int, ...], mistakes: Iterable[Mistake]) -> Iterator[Mistake]:
+def prefix_locations(
+    prefix: tuple[str | int, ...], mistakes: Iterable[Mistake]
+) -> Iterator[Mistake]:
     return (Mistake(prefix + each.location, each.message) for each in mistakes)
 
 
-def as_stored(*parts: Part) -> dict[str, object]:
-    """A validation context under which these parts are taken as an earlier release stored them."""
-    return {"as_stored": parts}
-
-
-def is_stored(part: object, info: ValidationInfo) -> bool:
-    return part in (info.context or {}).get("as_stored", ())
-
-
-def _past_all_deviations(value: object) -> object:
+def _explain_huge_deviation(value: object) -> object:
     if isinstance(value, int | float) and _MOST_HZ < value < 1e9:
         raise ValueError(deviation_mistake(value))
     return value
 
 
-def _past_all_inertia_constants(value: object) -> object:
+def _explain_huge_inertia_constant(value: object) -> object:
     if isinstance(value, int | float) and _MOST_S < value < 1e12:
         raise ValueError(inertia_mistake(value))
     return value
 
 
-Hertz = Annotated[Number, Field(ge=0, le=_MOST_HZ), BeforeValidator(_past_all_deviations)]
-PositiveHertz = Annotated[Number, Field(gt=0, le=_MOST_HZ), BeforeValidator(_past_all_deviations)]
-Deviation = Annotated[Number, Field(ge=0.001, le=_MOST_HZ), BeforeValidator(_past_all_deviations)]
+Hertz = Annotated[Number, Field(ge=0, le=_MOST_HZ), BeforeValidator(_explain_huge_deviation)]
+PositiveHertz = Annotated[
+    Number, Field(gt=0, le=_MOST_HZ), BeforeValidator(_explain_huge_deviation)
+]
+Deviation = Annotated[
+    Number, Field(ge=0.001, le=_MOST_HZ), BeforeValidator(_explain_huge_deviation)
+]
 InertiaConstant = Annotated[
-    Number, Field(ge=0, le=_MOST_S), BeforeValidator(_past_all_inertia_constants)
+    Number, Field(ge=0, le=_MOST_S), BeforeValidator(_explain_huge_inertia_constant)
 ]

@@ -16,14 +16,14 @@ _BLANKS = (
     "\u202d\u202e\u202f\u205f\u2060\u2066\u2067\u2068\u2069\u3000\ufeff"
 )
 # White space, the blank Braille pattern, and Unicode's default ignorable code points.
-_UNSEEN = re.compile(
+_INVISIBLE = re.compile(
     r"[\s\u2800\xad\u034f\u061c\u115f\u1160\u17b4\u17b5\u180b-\u180f\u200b-\u200f\u202a-\u202e"
     r"\u2060-\u206f\u3164\ufe00-\ufe0f\ufeff\uffa0\ufff0-\ufff8\U0001bca0-\U0001bca3"
     r"\U0001d173-\U0001d17a\U000e0000-\U000e0fff]"
 )
 
 
-def trimmed(text: str) -> str:
+def strip_blanks(text: str) -> str:
     """Without the spaces at its ends, including no-break and zero-width ones."""
     return text.strip() if text.isascii() else text.strip(_BLANKS)
 
@@ -36,7 +36,7 @@ def name_key(name: str) -> str:
     if name.isascii():
         return "".join(name.lower().split())
     folded = unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", name).casefold())
-    return unicodedata.normalize("NFC", _UNSEEN.sub("", folded))
+    return unicodedata.normalize("NFC", _INVISIBLE.sub("", folded))
 
 
 def second_spellings(names: Iterable[str], stored: Collection[str] = ()) -> dict[str, str]:
@@ -50,18 +50,18 @@ def second_spellings(names: Iterable[str], stored: Collection[str] = ()) -> dict
     for name in sorted(distinct, key=lambda name: name not in stored) if stored else distinct:
         if (other := first.setdefault(name_key(name), name)) != name and name not in stored:
             refusals[name] = (
-                f"{beside(name, other)} and {beside(other, name)} differ only by case, spaces or "
+                f"{quote_showing_difference(name, other)} and {quote_showing_difference(other, name)} differ only by case, spaces or "
                 "how a letter is encoded; use one spelling, or a clearly different name"
             )
     return refusals
 
 
-def beside(name: str, other: str) -> str:
+def quote_showing_difference(name: str, other: str) -> str:
     """In quotes, with each unusual character that the other lacks named: `'a<no-break space>b'`."""
     shared = other + other.swapcase()
     shown = (
         each
-        if each.isascii() or (each in shared and not _UNSEEN.match(each))
+        if each.isascii() or (each in shared and not _INVISIBLE.match(each))
         else f"<{unicodedata.name(each, 'invisible').lower()}>"
         for each in name
     )
@@ -78,7 +78,9 @@ class KnownNames:
         """The name in quotes, with the known spelling of it if there is one."""
         if (known := self._by_key.get(name_key(name))) is None:
             return repr(name)
-        return f"{beside(name, known)}, only {beside(known, name)}"
+        return (
+            f"{quote_showing_difference(name, known)}, only {quote_showing_difference(known, name)}"
+        )
 
     @cached_property
     def _by_key(self) -> dict[str, str]:

@@ -1,36 +1,185 @@
-"""Every kind of offer."""
+"""The `Offer` union, and the checks of a set of offers against the terms and each other."""
 
+from collections import defaultdict
+from collections.abc import Container, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated
 
 from pydantic import Field
 
-from clearing.documents.base import BaseOffer
-from clearing.documents.generators import GeneratorOffer
-from clearing.documents.plant import RenewableOffer, StorageOffer, UnitResponse
-from clearing.documents.products import Shape
-from clearing.documents.services import (
+from clearing.documents.base_offer import FieldProblems, OfferContext
+from clearing.documents.energy_offers import GeneratorOffer, RenewableOffer, StorageOffer
+from clearing.documents.names import KnownNames, second_spellings
+from clearing.documents.service_offers import (
     InertiaOffer,
     LossReductionOffer,
     ResponseOffer,
     ServiceOffer,
 )
+from clearing.documents.terms import Terms
 
-__all__ = [
-    "AnyServiceOffer",
-    "BaseOffer",
-    "GeneratorOffer",
-    "InertiaOffer",
-    "LossReductionOffer",
-    "Offer",
-    "PlantOffer",
-    "RenewableOffer",
-    "ResponseOffer",
-    "ServiceOffer",
-    "Shape",
-    "StorageOffer",
-    "UnitResponse",
-]
+# MERGED: Every kind of offer.
+
 
 AnyServiceOffer = ResponseOffer | InertiaOffer | LossReductionOffer
 PlantOffer = GeneratorOffer | RenewableOffer | StorageOffer
 Offer = Annotated[AnyServiceOffer | PlantOffer, Field(discriminator="kind")]
+
+
+# MERGED: Checks of offers against a market's terms and against each other.
+
+
+PROVIDER_NAME_FIELDS = "id", "exclusive_group", "shared_capacity", "together"
+"""The fields in which a provider names things. Its rivals' names never matter."""
+
+
+@dataclass(frozen=True)
+class OfferProblem:
+    index: int
+    offer: str
+    field: str
+    message: str
+
+
+def offer_problems(
+    terms: Terms, offers: Sequence[Offer], *, any_spelling: bool = False
+) -> list[OfferProblem]:
+    """Everything wrong with a set of offers. It must hold the parents that they name.
+
+    `any_spelling` leaves out `spelling_problems`, for offers that may be stored already.
+    """
+    context = OfferContext(
+        periods={period.id: period for period in terms.periods},
+        with_demand={period.id for period in terms.periods if period.demand_mw is not None},
+        products=terms.products,
+        required_products=terms.required_products,
+        zones=set(terms.zones),
+        named_products_only=terms.rules.named_products_only,
+        price_limit=terms.rules.price_limit,
+        refill_price=terms.rules.refill_price,
+        takes_steps=terms.rules.formulation != "intervals",
+    )
+    links = _ParentLinks(context, offers)
+    problems = [
+        OfferProblem(index, offer.id, field, message)
+        for index, offer in enumerate(offers)
+        for field, message in (*links.problems(index, offer), *offer.problems(context))
+    ]
+    if respelt := [] if any_spelling else spelling_problems(offers):
+        ids = {each.offer for each in respelt if each.field == "provider"}
+        problems = [
+            each
+            for each in problems
+            if each.field != "parent" or not is_linked_to(offers[each.index], ids)
+        ]
+        problems += respelt
+    return sorted(problems, key=lambda each: each.index)
+
+
+def is_linked_to(offer: Offer, ids: Container[str | None]) -> bool:
+    """Whether it or its parent has one of these ids. A misspelt provider would part the two."""
+    return offer.id in ids or (isinstance(offer, ServiceOffer) and offer.parent in ids)
+
+
+def spelling_problems(offers: Sequence[Offer], stored: Iterable[Offer] = ()) -> list[OfferProblem]:
+    """The offers that spell a provider, an id or a group in a second way.
+
+    Spellings that the `stored` offers have stand. Those are read only if there is a second one.
+    """
+    clashing = {
+        scope: names for scope, names in _names_by_scope(offers).items() if second_spellings(names)
+    }
+    if not clashing:
+        return []
+    earlier = _names_by_scope(stored)
+    refusals = {scope: second_spellings(names, earlier[scope]) for scope, names in clashing.items()}
+    return [
+        OfferProblem(index, offer.id, scope[1], refusals[scope][name])
+        for index, offer in enumerate(offers)
+        for scope, name in _names_of(offer)
+        if name in refusals.get(scope, ())
+    ]
+
+
+_NameScope = tuple[str | None, str]
+"""Whose names they are, or None for the providers' own, and their field."""
+
+
+def _names_of(offer: Offer) -> Iterator[tuple[_NameScope, str]]:
+    yield (None, "provider"), offer.provider
+    fields = vars(offer)
+    for field in PROVIDER_NAME_FIELDS:
+        if name := fields.get(field):
+            yield (offer.provider, field), name
+
+
+def _names_by_scope(offers: Iterable[Offer]) -> dict[_NameScope, dict[str, None]]:
+    names: dict[_NameScope, dict[str, None]] = defaultdict(dict)
+    for offer in offers:
+        for scope, name in _names_of(offer):
+            names[scope][name] = None
+    return names
+
+
+class _ParentLinks:
+    """How offers name each other."""
+
+    def __init__(self, context: OfferContext, offers: Sequence[Offer]) -> None:
+        self.periods, self.offers = context.periods, offers
+        self.first_index: dict[tuple[str, str], int] = {}
+        for index, offer in enumerate(offers):
+            self.first_index.setdefault((offer.provider, offer.id), index)
+        self.parent_index = {
+            index: self.first_index.get((offer.provider, offer.parent))
+            for index, offer in enumerate(offers)
+            if isinstance(offer, ServiceOffer) and offer.parent is not None
+        }
+        self.in_loops = self._find_loops()
+
+    @cached_property
+    def _ids(self) -> dict[str, KnownNames]:
+        """By provider."""
+        ids = _names_by_scope(self.offers)
+        return {provider: KnownNames(ids[provider, "id"]) for provider, _ in self.first_index}
+
+    def problems(self, index: int, offer: Offer) -> FieldProblems:
+        if self.first_index[offer.provider, offer.id] != index:
+            yield "id", f"provider {offer.provider!r} already has an offer with this id"
+        if index in self.parent_index and isinstance(offer, ServiceOffer):
+            yield from self._check_parent(index, offer)
+
+    def _check_parent(self, index: int, offer: ServiceOffer) -> FieldProblems:
+        parent_index = self.parent_index[index]
+        if parent_index is None:
+            named = self._ids[offer.provider].missing(offer.parent or "")
+            yield "parent", f"provider {offer.provider!r} has no offer {named}"
+            return
+        parent = self.offers[parent_index]
+        if index in self.in_loops:
+            yield "parent", "the offer would be its own ancestor"
+        elif not isinstance(parent, ServiceOffer):
+            yield "parent", f"parent {parent.id!r} is a {parent.kind} offer, which takes no links"
+        elif not parent.can_be_parent:
+            yield (
+                "parent",
+                f"parent {parent.id!r} needs a minimum volume above 0, or a maximum of 0",
+            )
+        elif parent.periods and (
+            missing := set(offer.periods or self.periods).difference(parent.periods)
+        ):
+            yield "parent", f"parent {parent.id!r} is not offered in period {min(missing)!r}"
+
+    def _find_loops(self) -> set[int]:
+        visited: set[int] = set()
+        in_loops: set[int] = set()
+        for start in self.parent_index:
+            path: list[int] = []
+            index: int | None = start
+            while index is not None and index not in visited:
+                visited.add(index)
+                path.append(index)
+                index = self.parent_index.get(index)
+            if index is not None and index in path:
+                in_loops.update(path[path.index(index) :])
+        return in_loops

@@ -1,13 +1,25 @@
-"""Delivery periods and their forecasts."""
+"""Delivery periods, their forecasts, and the time zones in which a day is cut into periods."""
 
 import datetime as dt
+import re
+from functools import cache
+from importlib.resources import files
 from itertools import accumulate, pairwise
 from math import ceil
+from pathlib import Path
 from typing import Annotated, Any, Self
+from zoneinfo import ZoneInfo
 
-from pydantic import Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    ValidationInfo,
+    WithJsonSchema,
+    model_validator,
+)
 
-from clearing.documents.clocks import Date, TimeOfDay, TimeZone, instant, zone_named
 from clearing.documents.fields import (
     Document,
     Flag,
@@ -16,10 +28,87 @@ from clearing.documents.fields import (
     Name,
     Number,
     Time,
+    drop_nulls,
     omitted,
 )
-from clearing.documents.nulls import without_nulls
 from clearing.documents.products import Direction
+
+# MERGED: Time zones and times of day.
+
+
+class _PackagedZone(ZoneInfo):
+    def __reduce__(self) -> tuple[object, tuple[str]]:
+        """A zone from a file cannot otherwise be pickled or copied."""
+        return load_time_zone, (self.key,)
+
+
+@cache
+def load_time_zone(name: str) -> ZoneInfo:
+    """The zone with this IANA name, from the `tzdata` package. Raises `ValueError` if it has none.
+
+    `ZoneInfo(name)` prefers the system's files, so two machines could disagree about a day.
+    """
+    if name not in time_zone_names():
+        raise ValueError(f"{name!r} is not a time zone such as Europe/London")
+    with files("tzdata").joinpath("zoneinfo", name).open("rb") as file:
+        return _PackagedZone.from_file(file, key=name)
+
+
+@cache
+def time_zone_names() -> set[str]:
+    """`Factory` is a placeholder for a machine whose zone has not been set."""
+    return set(files("tzdata").joinpath("zones").read_text().split()) - {"Factory"}
+
+
+def _check_time_zone(name: str, info: ValidationInfo) -> str:
+    is_stored = isinstance(info.context, dict) and info.context.get("is_stored")
+    return load_time_zone(_iana_name(name) if is_stored else name).key
+
+
+def _iana_name(stored: str) -> str:
+    """Release 0.2.0 took the name of any of the system's zone files. This is what it stood for."""
+    if stored == "localtime":
+        stored = str(Path("/etc/localtime").resolve()).rpartition("zoneinfo/")[2]
+    name = re.sub("^(right|posix)/", "", stored).replace("posixrules", "America/New_York")
+    return name if name in time_zone_names() else "UTC"
+
+
+def _parse_time_of_day(value: object) -> dt.time:
+    try:
+        time = value if isinstance(value, dt.time) else dt.time.fromisoformat(str(value))
+    except ValueError:
+        time = None
+    if time is None or time.tzinfo or time.microsecond or not isinstance(value, str | dt.time):
+        raise ValueError("must be a time of day with no zone, such as 14:30")
+    return time
+
+
+def _format_time_of_day(time: dt.time) -> str:
+    return time.isoformat("seconds" if time.second else "minutes")
+
+
+TimeZone = Annotated[Name, AfterValidator(_check_time_zone)]
+Date = Annotated[dt.date, Field(ge=dt.date(1900, 1, 2), le=dt.date(2999, 12, 30))]
+TimeOfDay = Annotated[
+    dt.time,
+    BeforeValidator(_parse_time_of_day),
+    PlainSerializer(_format_time_of_day, when_used="json"),
+    # The format "time" of JSON Schema would require a zone.
+    WithJsonSchema({"type": "string", "pattern": r"^\d\d:\d\d(:\d\d)?$"}),
+]
+
+
+def wall_time_to_utc(wall_time: dt.datetime, time_zone: str) -> dt.datetime:
+    """When the clocks of a zone show this, in UTC.
+
+    A time that they repeat is the first of the two. One that they skip is read by the clock from
+    before the change, so 01:30 becomes 02:30.
+    """
+    return wall_time.replace(tzinfo=load_time_zone(time_zone), fold=0).astimezone(dt.UTC)
+
+
+# MERGED: Delivery periods and their forecasts.
+
 
 _DAY = dt.timedelta(days=1)
 
@@ -55,7 +144,7 @@ class Forecast(Document):
     @model_validator(mode="before")
     @classmethod
     def _drop_nulls(cls, document: object) -> object:
-        return without_nulls(document)
+        return drop_nulls(document)
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
@@ -107,7 +196,10 @@ class DailyPeriods(Forecast):
         return start - _DAY if self.starts_at >= dt.time(12) else start
 
     def periods_on(self, date: dt.date, time_zone: str) -> list[Period]:
-        zone, forecast = zone_named(time_zone), self.model_dump(include=set(Forecast.model_fields))
+        zone, forecast = (
+            load_time_zone(time_zone),
+            self.model_dump(include=set(Forecast.model_fields)),
+        )
         edges = [edge.astimezone(zone).isoformat() for edge in self._edges(date, time_zone)]
         return [
             Period.model_validate({"id": f"p{number}", "start": start, "end": end, **forecast})
@@ -117,10 +209,13 @@ class DailyPeriods(Forecast):
 
     def _edges(self, date: dt.date, time_zone: str) -> list[dt.datetime]:
         start, step = self.wall_start(date), dt.timedelta(minutes=self.length_minutes)
-        first, last = instant(start, time_zone), instant(start + _DAY, time_zone)
+        first, last = wall_time_to_utc(start, time_zone), wall_time_to_utc(start + _DAY, time_zone)
         if not self.wall_clock:
             return [*(first + n * step for n in range(ceil((last - first) / step))), last]
-        edges = [*(instant(start + n * step, time_zone) for n in range(ceil(_DAY / step))), last]
+        edges = [
+            *(wall_time_to_utc(start + n * step, time_zone) for n in range(ceil(_DAY / step))),
+            last,
+        ]
         # A period within the hour that the clocks skip shrinks to nothing, and its id is unused.
         return list(accumulate(reversed(edges), min))[::-1]
 

@@ -1,30 +1,63 @@
-"""Named products: the operator's definition of a service, as its grid code gives it."""
+"""Goods, which have prices, and named products, which define a service as a grid code does."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 from itertools import pairwise
 from math import inf
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
 from clearing.documents.fields import Document, Flag, Number, Seconds, omitted
-from clearing.documents.goods import Good, Times
 from clearing.documents.mistakes import Hertz, Mistake, deviation_mistakes
+
+# MERGED: What is bought and has a price.
+
+
+GoodKind = Literal["response", "inertia", "loss_reduction", "energy"]
+ResponseTimes = tuple[float, float]
+"""A response's delay and delivery time, in seconds."""
+
+
+class Good(NamedTuple):
+    """Offers supply goods, and needs consume them. A good has a price in each period."""
+
+    kind: GoodKind
+    shape: ResponseTimes | None = None  # of response, unless its product has no times
+    loss: str | None = None  # that a reduction is of
+    product: str = ""  # the name of a response that is more than a shape
+    counts_as: str = ""  # the name of a product that a requirement counts
+    zone: str = ""  # where a requirement tells that zone from others
+
+    @property
+    def physical(self) -> "Good":
+        """As the swing equation sees it, with one bus and no requirements."""
+        return Good(self.kind, self.shape, self.loss, self.product)
+
+    @property
+    def unit(self) -> str:
+        return "MW.s" if self.kind == "inertia" else "MW"
+
+
+ENERGY, INERTIA = Good("energy"), Good("inertia")
+
+
+# MERGED: Named products: the operator's definition of a service, as its grid code gives it.
+
 
 Direction = Literal["up", "down"]
 """Of power. `up` answers a fall in frequency, and `down` a rise."""
 Duration = Annotated[Number, Field(gt=0, le=86_400)]
 
-LASTING_S = 600.0
+EVENT_DURATION_S = 600.0
 """A product that lasts this long outlasts the event: slower reserves have taken over by then."""
 
 # A shorter lag, or closer points of a curve, would divide by next to nothing.
 _SHORTEST_LAG_S, _CLOSEST_POINTS_HZ = 1e-6, 1e-9
 
 
-def opposite(direction: Direction) -> Direction:
+def opposite_direction(direction: Direction) -> Direction:
     return "down" if direction == "up" else "up"
 
 
@@ -37,7 +70,7 @@ class Shape(Document):
     """Length of the ramp, after the delay. 0 is a step."""
 
     @property
-    def times(self) -> Times:
+    def times(self) -> ResponseTimes:
         return self.delay_s, self.delivery_time_s
 
 
@@ -48,29 +81,29 @@ class CurvePoint(Document):
     """The part of the full power that is asked for there."""
 
 
-Curve = Annotated[list[CurvePoint], Field(min_length=1, max_length=50)]
+DroopCurve = Annotated[list[CurvePoint], Field(min_length=1, max_length=50)]
 
 
-def corners(deadband_hz: float, curve: Sequence[CurvePoint]) -> list[CurvePoint]:
+def droop_corners(deadband_hz: float, curve: Sequence[CurvePoint]) -> list[CurvePoint]:
     """A curve from the deadband's edge on, whether or not it lists that point itself."""
     edge = CurvePoint(deviation_hz=deadband_hz, share=0)
     return [edge, *(curve[1:] if curve and curve[0] == edge else curve)]
 
 
-def law_mistakes(
+def droop_mistakes(
     deadband_hz: float, curve: Sequence[CurvePoint], nominal_hz: float | None
 ) -> Iterator[Mistake]:
     points = [(("curve", at, "deviation_hz"), x.deviation_hz) for at, x in enumerate(curve)]
     return deviation_mistakes([(("deadband_hz",), deadband_hz), *points], nominal_hz)
 
 
-def check_law(deadband_hz: float, curve: Sequence[CurvePoint], lag_s: float) -> None:
+def check_control_law(deadband_hz: float, curve: Sequence[CurvePoint], lag_s: float) -> None:
     if 0 < lag_s < _SHORTEST_LAG_S:
         raise ValueError(f"lag_s must be 0 or at least {_SHORTEST_LAG_S:f}")
-    for before, after in pairwise(corners(deadband_hz, curve)):
+    for before, after in pairwise(droop_corners(deadband_hz, curve)):
         if after.deviation_hz < before.deviation_hz + _CLOSEST_POINTS_HZ:
             # Frequencies of a fall, or a deadband in mHz, are out of order as deviations.
-            for (field, *_), message in law_mistakes(deadband_hz, curve, None):
+            for (field, *_), message in droop_mistakes(deadband_hz, curve, None):
                 raise ValueError(f"{field}: {message}")
             raise ValueError("curve: each deviation_hz must be past the last and the deadband")
         if after.share < before.share:
@@ -89,7 +122,7 @@ class Product(Shape):
     """The least time from nothing to full power, after the delay. 0 is a step."""
     direction: Direction | Literal["both"] = omitted("up")
     """`up` answers low frequency, `down` high frequency, and `both` does both with one award."""
-    curve: Curve | None = omitted(None)
+    curve: DroopCurve | None = omitted(None)
     """A droop: straight lines from the deadband's edge through these points, then level."""
     deadband_hz: Hertz = omitted(0.0)
     """A droop asks for nothing until frequency is this far from nominal."""
@@ -117,7 +150,7 @@ class Product(Shape):
     @property
     def stops(self) -> bool:
         """Whether it ends during the event, and so gives nothing in the steady state."""
-        return self.sustain_s is not None and self.sustain_s < LASTING_S
+        return self.sustain_s is not None and self.sustain_s < EVENT_DURATION_S
 
     @property
     def stop_s(self) -> float:
@@ -141,14 +174,14 @@ class Product(Shape):
 
         When frequency overshoots, a droop of the other direction acts, and adds to the loss.
         """
-        own = [(p.deviation_hz, p.share) for p in corners(self.deadband_hz, self.curve or ())]
+        own = [(p.deviation_hz, p.share) for p in droop_corners(self.deadband_hz, self.curve or ())]
         mirrored = [(-hz, -share) for hz, share in own if self.direction != direction]
         return sorted({*mirrored, *(own if self.answers(direction) else ())})
 
     def mistakes(self, nominal_hz: float | None) -> Iterator[Mistake]:
         trigger = ("trigger_deviation_hz",), self.trigger_deviation_hz
         yield from deviation_mistakes([trigger], nominal_hz)
-        yield from law_mistakes(self.deadband_hz, self.curve or (), nominal_hz)
+        yield from droop_mistakes(self.deadband_hz, self.curve or (), nominal_hz)
 
     def good(self, name: str) -> Good:
         return Good("response", self.times, product="" if self.is_plain else name)
@@ -170,7 +203,7 @@ class Product(Shape):
             )
         if self.deadband_hz and not self.curve:
             raise ValueError("deadband_hz is the start of a curve, so it needs a curve")
-        check_law(self.deadband_hz, self.curve or (), self.lag_s)
+        check_control_law(self.deadband_hz, self.curve or (), self.lag_s)
         _check_spinning(self)
         return self
 
@@ -199,7 +232,7 @@ def _check_spinning(product: Product | UntimedProduct) -> None:
         raise ValueError("spinning reserve raises output, so its direction cannot be 'down'")
 
 
-def _timed_or_not(fields: object) -> object:
+def _validate_product(fields: object) -> object:
     """Told apart first, so that an error speaks only of the form that was meant."""
     if isinstance(fields, UntimedProduct) or (
         isinstance(fields, Mapping) and fields.keys() <= UntimedProduct.model_fields.keys()
@@ -208,10 +241,10 @@ def _timed_or_not(fields: object) -> object:
     return Product.model_validate(fields)
 
 
-AnyProduct = Annotated[Product | SkipJsonSchema[UntimedProduct], BeforeValidator(_timed_or_not)]
+AnyProduct = Annotated[Product | SkipJsonSchema[UntimedProduct], BeforeValidator(_validate_product)]
 
 
-def definition(good: Good, products: Mapping[str, AnyProduct]) -> Product:
+def product_definition(good: Good, products: Mapping[str, AnyProduct]) -> Product:
     """Of any response that has times, whether it names a product or states them."""
     assert good.shape
     if isinstance(product := products.get(good.product), Product):

@@ -1,6 +1,7 @@
-"""Volumes that the operator states, beside the frequency limits or in place of them."""
+"""Volumes that the operator requires, beside the frequency limits or in place of them."""
 
 from collections.abc import Collection, Iterator, Sequence
+from functools import lru_cache
 from math import fsum, inf
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
@@ -8,6 +9,10 @@ from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
 from clearing.documents.fields import Document, Megawatts, MegawattSeconds, Name, Number, omitted
 from clearing.documents.names import KnownNames
+from clearing.documents.scipy_highs import solve_on_one_thread
+
+# MERGED: Volumes that the operator states, beside the frequency limits or in place of them.
+
 
 # Weights that are further apart than this would drown each other in the solvers.
 _LEAST_WEIGHT, _MOST_WEIGHT = 1e-3, 1e3
@@ -17,16 +22,16 @@ _Figure = Annotated[Number, Field(ge=-1e9, le=1e9)]
 _Weights = Annotated[dict[Name, Number], Field(min_length=1)]
 
 
-def _by_name_or(by_name: Any, plain: Any) -> BeforeValidator:
+def _dict_or(by_name: Any, plain: Any) -> BeforeValidator:
     """Tells the two forms apart first, so that an error speaks only of the one that was meant."""
     named, other = (TypeAdapter(form, config={"defer_build": True}) for form in (by_name, plain))
     return BeforeValidator(lambda x: (named if isinstance(x, dict) else other).validate_python(x))
 
 
 Bound = Annotated[
-    _Figure | dict[Name, _Figure] | None, _by_name_or(dict[Name, _Figure], _Figure | None)
+    _Figure | dict[Name, _Figure] | None, _dict_or(dict[Name, _Figure], _Figure | None)
 ]
-Products = Annotated[Names | _Weights | None, _by_name_or(_Weights, Names | None)]
+ProductWeights = Annotated[Names | _Weights | None, _dict_or(_Weights, Names | None)]
 
 
 class Step(Document):
@@ -44,7 +49,7 @@ class Step(Document):
         return self.max_mw or self.max_mws or 0.0
 
 
-class Limits(NamedTuple):
+class VolumeLimits(NamedTuple):
     """Of a requirement's volume in one period. Its steps end where it is at its most."""
 
     least: float
@@ -58,7 +63,7 @@ class Requirement(Document):
     """Unique in the market."""
     kind: Literal["response", "inertia"] = "response"
     """What it counts. Inertia is what is bought, without the periods' forecasts."""
-    products: Products = omitted(None)
+    products: ProductWeights = omitted(None)
     """For response, the names that count, or a weight for each name. A weight may be negative."""
     zones: Names | None = omitted(None)
     """The zones whose offers count. All offers by default, with or without a zone."""
@@ -95,11 +100,11 @@ class Requirement(Document):
             return 0.0
         return self.weights.get(product, 0.0) if self.kind == "response" else float(not product)
 
-    def limits(self, period_id: str) -> Limits:
+    def limits(self, period_id: str) -> VolumeLimits:
         """Infinite where it has none. With no minimum, its steps start from 0."""
-        least = _in_period(self._minimum, period_id, 0.0 if self.steps else -inf)
+        least = _bound_in_period(self._minimum, period_id, 0.0 if self.steps else -inf)
         last_step = fsum([least, *(step.size for step in self.steps)]) if self.steps else inf
-        return Limits(least, min(_in_period(self._maximum, period_id, inf), last_step))
+        return VolumeLimits(least, min(_bound_in_period(self._maximum, period_id, inf), last_step))
 
     @property
     def has_minimum(self) -> bool:
@@ -169,7 +174,66 @@ class Requirement(Document):
             yield f"give {least_field}, {most_field} or steps"
 
 
-def _in_period(bound: Bound, period_id: str, otherwise: float) -> float:
+def _bound_in_period(bound: Bound, period_id: str, otherwise: float) -> float:
     if isinstance(bound, dict):
         return bound.get(period_id, otherwise)
     return otherwise if bound is None else bound
+
+
+# MERGED: Requirements that no offers at all could meet together.
+
+
+# The linear solver's own tolerance, with room to spare, as a fraction of the largest minimum.
+_SHORTFALL_TOLERANCE = 1e-6
+# A dual under this is 0.
+_DUAL_TOLERANCE = 1e-9
+
+_WeightMatrix = tuple[tuple[float, ...], ...]
+
+
+def find_contradiction(
+    requirements: Sequence[Requirement], zones: Sequence[str], periods: Sequence[str]
+) -> str | None:
+    """A sentence that names the first such requirements, if there are any."""
+    products = sorted({"", *(name for each in requirements for name in each.weights)})
+    goods = [(product, zone) for product in products for zone in ("", *zones)]
+    weights = {each.id: tuple(each.weight(*good) for good in goods) for each in requirements}
+    for period in periods:
+        own = [each for each in requirements if each.holds_in(period)]
+        minimums, maximums = _find_conflicting_bounds(
+            tuple(weights[each.id] for each in own), tuple(each.limits(period) for each in own)
+        )
+        if minimums:
+            names = [" and ".join(repr(own[at].id) for at in each) for each in (minimums, maximums)]
+            within = f" within the maximum or the steps of {names[1]}" if maximums else ""
+            return f"in period {period!r}, no awards could meet the minimum of {names[0]}{within}"
+    return None
+
+
+@lru_cache(maxsize=1024)  # A service reads the same terms again and again.
+def _find_conflicting_bounds(
+    weights: _WeightMatrix, limits: tuple[VolumeLimits, ...]
+) -> tuple[list[int], list[int]]:
+    """With endless supply, the minimums that still fall short, and the maximums that cause it."""
+    floors = [at for at, each in enumerate(limits) if each.least > -inf]
+    caps = [at for at, each in enumerate(limits) if each.most < inf]
+    largest = max((each.least for each in limits), default=0.0)
+    if largest <= 0 or (not caps and all(min(row) >= 0 < max(row) for row in weights)):
+        return [], []
+    import numpy as np  # The documents alone do not need these.
+    from scipy.optimize import linprog
+
+    # The columns are the volume of each good, and then the shortfall of each minimum.
+    matrix = np.array(weights)
+    rows = np.hstack(
+        [np.vstack([-matrix[floors], matrix[caps]]), -np.eye(len(floors + caps), len(floors))]
+    )
+    bounds = [-limits[at].least for at in floors] + [limits[at].most for at in caps]
+    found = solve_on_one_thread(linprog, [0] * matrix.shape[1] + [1] * len(floors), rows, bounds)
+    if not found.success or found.fun <= _SHORTFALL_TOLERANCE * largest:
+        return [], []
+    binds = abs(found.ineqlin.marginals) > _DUAL_TOLERANCE
+    return (
+        np.compress(binds[: len(floors)], floors).tolist(),
+        np.compress(binds[len(floors) :], caps).tolist(),
+    )

@@ -1,18 +1,22 @@
-"""The result document."""
+"""What a clearing gives back: the result document, its progress, or its failure."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 from pydantic import AwareDatetime, ConfigDict, Field
 
-from clearing.documents.fields import Document, omitted
-from clearing.documents.goods import Kind
-from clearing.documents.products import Product
-from clearing.documents.summaries import Summarised
+from clearing.documents.fields import Document, ShortRepr, omitted
+from clearing.documents.products import GoodKind, Product
 from clearing.documents.terms import Grid, Pricing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
+
+
+# MERGED: The result document.
+
 
 Limit = Literal["rocof", "nadir", "steady_state", "overshoot", "late_swing"]
 Reason = Literal[
@@ -77,7 +81,7 @@ class Award(Document):
     """Who sells it."""
     offer: str
     """The offer's id."""
-    kind: Kind
+    kind: GoodKind
     """The product."""
     period: str
     """The period's id."""
@@ -417,7 +421,7 @@ class MakeWhole(Document):
     """What its payments fall short of its offered cost."""
 
 
-class Result(Summarised, Document):
+class Result(ShortRepr, Document):
     """The awards, prices and security of a cleared market."""
 
     status: Literal["cleared", "shortfall"]
@@ -451,7 +455,7 @@ class Result(Summarised, Document):
         `prices`, `volumes` and `security` have a row for each period. `awards`, `requirements`,
         `commitment` and `make_whole` have one for each of the result's.
         """
-        from clearing.views.tables import result_table
+        from clearing.report.frames import result_table
 
         return result_table(self, name)
 
@@ -460,6 +464,26 @@ class Result(Summarised, Document):
 
         `frequency`, `rise` and `speed` show one period: by default, the one that is worst.
         """
-        from clearing.views.plots import plot
+        from clearing.report.plots import plot
 
         return plot(self, name, period, time_zone)
+
+
+# MERGED: What a caller hears from a clearing: its progress, or its failure.
+
+
+Stage = Literal["building", "relaxing", "searching", "pricing", "settling"]
+
+
+@dataclass(frozen=True)
+class Progress:
+    stage: Stage
+    fraction_done: float
+    gap: float | None = None
+
+
+ProgressListener = Callable[[Progress], None]
+
+
+class ClearingError(RuntimeError):
+    """A valid market for which no result could be computed."""

@@ -6,7 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 
-def on_one_thread(solver: Callable[..., Any], *args: Any, options: Any = (), **kwargs: Any) -> Any:
+def solve_on_one_thread(
+    solver: Callable[..., Any], *args: Any, options: Any = (), **kwargs: Any
+) -> Any:
     """Call `linprog` or `milp` with these arguments, and return its result.
 
     HiGHS keeps a scheduler for each calling thread, and refuses to change its size. SciPy has no

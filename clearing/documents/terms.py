@@ -9,30 +9,27 @@ from typing import Annotated, Literal, Protocol, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from clearing.documents.base import BaseOffer
-from clearing.documents.clocks import TimeZone, zone_named
-from clearing.documents.contradictions import contradiction
-from clearing.documents.fields import Document, Flag, Label, Name, Number, exact, omitted
-from clearing.documents.goods import Times
+from clearing.documents.base_offer import BaseOffer
+from clearing.documents.fields import Document, Flag, Label, Name, Number, as_fraction, omitted
 from clearing.documents.mistakes import (
     Deviation,
     Hertz,
     Mistake,
-    Named,
+    NameUse,
     deviation_mistakes,
-    refuse,
-    within,
+    prefix_locations,
+    raise_mistakes,
 )
-from clearing.documents.periods import Day, Period
-from clearing.documents.products import AnyProduct, Direction, Product
-from clearing.documents.requirements import Requirement
-from clearing.documents.services import ResponseOffer
+from clearing.documents.periods import Day, Period, TimeZone, load_time_zone
+from clearing.documents.products import AnyProduct, Direction, Product, ResponseTimes
+from clearing.documents.requirements import Requirement, find_contradiction
+from clearing.documents.service_offers import ResponseOffer
 
 Confidence = Annotated[Number, Field(ge=0.5, lt=1)]
 Pricing = Literal["fixed_binary", "relaxed", "uniform"]
 SecurityRule = Literal["enforce", "report"]
 
-_LIMITS = "max_deviation_hz", "max_rise_hz", "max_steady_deviation_hz"
+_DEVIATION_LIMITS = "max_deviation_hz", "max_rise_hz", "max_steady_deviation_hz"
 # A price that is over a step by this fraction, or by this much, is the solver's noise on that step.
 _PRICE_NOISE, _NO_PRICE = 1e-8, 1e-12
 
@@ -69,17 +66,19 @@ class Grid(Document):
         return min(self.max_steady_deviation_hz or inf, self.limit_hz(direction))
 
     def mistakes(self) -> Iterator[Mistake]:
-        figures = [((name,), getattr(self, name)) for name in (*_LIMITS, "start_deviation_hz")]
+        figures = [
+            ((name,), getattr(self, name)) for name in (*_DEVIATION_LIMITS, "start_deviation_hz")
+        ]
         return deviation_mistakes(figures, self.nominal_frequency_hz)
 
     @model_validator(mode="after")
     def _check_deviation(self) -> Self:
         # No earlier release stored either of these.
         if self.max_deviation_hz >= self.nominal_frequency_hz or self.start_deviation_hz:
-            refuse("Grid", self.mistakes())
+            raise_mistakes("Grid", self.mistakes())
         if self.max_deviation_hz >= self.nominal_frequency_hz:
             raise ValueError("max_deviation_hz must be under nominal_frequency_hz")
-        for name in _LIMITS:
+        for name in _DEVIATION_LIMITS:
             if self.start_deviation_hz >= (limit_hz := getattr(self, name) or inf):
                 raise ValueError(
                     f"start_deviation_hz must be under {name}, which is {limit_hz:g} Hz. "
@@ -133,8 +132,10 @@ class Rules(Document):
     def up_to_price_step(self, price: float) -> float:
         if self.price_step is None:
             return price
-        above_noise = exact(price) - exact(max(_PRICE_NOISE * abs(price), _NO_PRICE))
-        rounded = float(ceil(above_noise / exact(self.price_step)) * exact(self.price_step))
+        above_noise = as_fraction(price) - as_fraction(max(_PRICE_NOISE * abs(price), _NO_PRICE))
+        rounded = float(
+            ceil(above_noise / as_fraction(self.price_step)) * as_fraction(self.price_step)
+        )
         # A shortfall's price may be past the limit before any rounding.
         return min(rounded, self.price_limit) if above_noise <= self.price_limit else rounded
 
@@ -178,12 +179,12 @@ class Terms(Document):
     def required_products(self) -> set[str]:
         return {name for each in self.requirements for name in each.weights}
 
-    def names(self) -> Iterator[Named]:
+    def names(self) -> Iterator[NameUse]:
         """Every name that it defines."""
-        yield from names_in(self.products, self.zones, self.requirements)
+        yield from defined_names(self.products, self.zones, self.requirements)
         for index, period in enumerate(self.periods):
-            yield Named("period", period.id, ("periods", index, "id"))
-            yield from names_of_losses(period, "periods", index)
+            yield NameUse("period", period.id, ("periods", index, "id"))
+            yield from loss_name_uses(period, "periods", index)
 
     def shortfall_price_of(self, requirement: Requirement) -> float:
         return requirement.shortfall_price or self.rules.shortfall_price
@@ -210,11 +211,11 @@ class Terms(Document):
     def local(self, time: datetime) -> datetime:
         """On the market's clock. With no `time_zone`, that is the offset of the nearest period."""
         if self.time_zone:
-            return time.astimezone(zone_named(self.time_zone))
+            return time.astimezone(load_time_zone(self.time_zone))
         nearest = min(self.periods, key=lambda each: abs(each.start.timestamp() - time.timestamp()))
         return time.astimezone(nearest.start.tzinfo)
 
-    def times_of(self, offer: ResponseOffer) -> Times:
+    def times_of(self, offer: ResponseOffer) -> ResponseTimes:
         """The offer's delay and delivery time, whether it states them or names a product."""
         return offer.good(self.products).shape or (0.0, 0.0)
 
@@ -237,10 +238,10 @@ class Terms(Document):
     @model_validator(mode="after")
     def _check_requirements(self) -> Self:
         _require_unique("zone", self.zones)
-        refuse("Terms", self.requirement_mistakes(enumerate(self.requirements)))
+        raise_mistakes("Terms", self.requirement_mistakes(enumerate(self.requirements)))
         period_ids = [period.id for period in self.periods]
         if self.requirements and (
-            found := contradiction(self.requirements, self.zones, period_ids)
+            found := find_contradiction(self.requirements, self.zones, period_ids)
         ):
             raise ValueError(f"the requirements contradict each other: {found}")
         return self
@@ -260,22 +261,24 @@ class Terms(Document):
         return periods
 
 
-def mistakes_in(grid: Grid, products: Mapping[str, AnyProduct]) -> Iterator[Mistake]:
+def unit_mistakes(grid: Grid, products: Mapping[str, AnyProduct]) -> Iterator[Mistake]:
     """Figures that look to be in the wrong unit, located as in a market."""
-    yield from within(("grid",), grid.mistakes())
+    yield from prefix_locations(("grid",), grid.mistakes())
     for name, each in products.items():
         if isinstance(each, Product):
-            yield from within(("products", name), each.mistakes(grid.nominal_frequency_hz))
+            yield from prefix_locations(
+                ("products", name), each.mistakes(grid.nominal_frequency_hz)
+            )
 
 
-def names_in(
+def defined_names(
     products: Iterable[str], zones: Iterable[str], requirements: Iterable[Requirement]
-) -> Iterator[Named]:
+) -> Iterator[NameUse]:
     """Located as in a market."""
-    yield from (Named("product", name, ("products", name)) for name in products)
-    yield from (Named("zone", name, ("zones", index)) for index, name in enumerate(zones))
+    yield from (NameUse("product", name, ("products", name)) for name in products)
+    yield from (NameUse("zone", name, ("zones", index)) for index, name in enumerate(zones))
     for index, each in enumerate(requirements):
-        yield Named("requirement", each.id, ("requirements", index, "id"))
+        yield NameUse("requirement", each.id, ("requirements", index, "id"))
 
 
 class _HasLosses(Protocol):
@@ -283,10 +286,10 @@ class _HasLosses(Protocol):
     demand_losses_mw: dict[str, float]
 
 
-def names_of_losses(forecast: _HasLosses, *location: str | int) -> Iterator[Named]:
+def loss_name_uses(forecast: _HasLosses, *location: str | int) -> Iterator[NameUse]:
     """An offer names a loss of supply or of demand alike, so their names must differ too."""
     for field in ("losses_mw", "demand_losses_mw"):
-        yield from (Named("loss", name, (*location, field)) for name in getattr(forecast, field))
+        yield from (NameUse("loss", name, (*location, field)) for name in getattr(forecast, field))
 
 
 def _require_unique(what: str, names: Iterable[str]) -> None:

@@ -18,14 +18,14 @@ Matrix: TypeAlias = sparse.csr_array
 NONE = -1
 
 
-def numbered(keys: Iterable[Hashable | None]) -> Indices:
+def factorize(keys: Iterable[Hashable | None]) -> Indices:
     """Number equal keys alike, in order of first appearance. `None` becomes `NONE`."""
     seen: dict[Hashable, int] = {}
     numbers = [NONE if key is None else seen.setdefault(key, len(seen)) for key in keys]
     return np.array(numbers, dtype=np.intp)
 
 
-def grouped(*keys: np.ndarray, where: Mask | None = None) -> Indices:
+def group_ids(*keys: np.ndarray, where: Mask | None = None) -> Indices:
     """Number alike the entries that agree in every key, in the keys' order."""
     chosen = np.arange(len(keys[0])) if where is None else np.flatnonzero(where)
     chosen = chosen[np.lexsort([key[chosen] for key in reversed(keys)])]
@@ -35,18 +35,18 @@ def grouped(*keys: np.ndarray, where: Mask | None = None) -> Indices:
     return group
 
 
-def count(group: Indices) -> int:
+def count_groups(group: Indices) -> int:
     """How many groups there are."""
     return int(group.max(initial=NONE)) + 1
 
 
-def firsts(group: Indices) -> Indices:
+def first_indices(group: Indices) -> Indices:
     """The first entry of each group."""
     numbers, first = np.unique(group, return_index=True)
     return np.asarray(first[numbers != NONE])
 
 
-def picked(values: ArrayLike, index: Indices, otherwise: float = 0) -> np.ndarray:
+def take_or(values: ArrayLike, index: Indices, otherwise: float = 0) -> np.ndarray:
     """`values[index]`, and `otherwise` where there is no index."""
     return np.asarray(np.append(values, otherwise)[index])
 
@@ -58,24 +58,24 @@ def sum_by(group: Indices, values: ArrayLike, groups: int = 0) -> Floats:
 
 def group_sum(group: Indices, values: ArrayLike) -> Floats:
     """For each entry, the sum of its group, or 0 if it has none."""
-    return picked(sum_by(group, values), group)
+    return take_or(sum_by(group, values), group)
 
 
-def largest_by(group: Indices, values: ArrayLike, groups: int = 0, lowest: float = 0.0) -> Floats:
+def max_by(group: Indices, values: ArrayLike, groups: int = 0, lowest: float = 0.0) -> Floats:
     """The largest value in each group, and at least `lowest`."""
-    largest = np.full(max(count(group), groups) + 1, lowest, dtype=float)
+    largest = np.full(max(count_groups(group), groups) + 1, lowest, dtype=float)
     np.maximum.at(largest, group, values)
     return largest[:-1]  # NONE gathered in the last place
 
 
-def membership(group: Indices) -> Matrix:
+def membership_matrix(group: Indices) -> Matrix:
     """A row for each group, with 1 for each of its entries."""
     entries = np.flatnonzero(group != NONE)
     places = group[entries], entries
-    return sparse.csr_array((np.ones(len(entries)), places), (count(group), len(group)))
+    return sparse.csr_array((np.ones(len(entries)), places), (count_groups(group), len(group)))
 
 
-def matches(wanted: Indices, ordered: Indices) -> tuple[Indices, Indices]:
+def matching_pairs(wanted: Indices, ordered: Indices) -> tuple[Indices, Indices]:
     """Every pair of places at which `wanted` and the sorted array `ordered` are equal."""
     first = np.searchsorted(ordered, wanted)
     counts = np.searchsorted(ordered, wanted, side="right") - first
@@ -83,7 +83,7 @@ def matches(wanted: Indices, ordered: Indices) -> tuple[Indices, Indices]:
     return in_wanted, np.arange(len(in_wanted)) + (first + counts - np.cumsum(counts))[in_wanted]
 
 
-def components(size: int, first: Indices, second: Indices) -> Indices:
+def label_components(size: int, first: Indices, second: Indices) -> Indices:
     """Number the connected groups of `size` things, where `first[i]` is joined to `second[i]`.
 
     They are in the order of their first members. SciPy's own would import all its linear algebra.

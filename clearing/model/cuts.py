@@ -9,7 +9,7 @@ from scipy import sparse
 from clearing.model.arrays import Floats, Indices, Mask, Matrix
 
 # How far a solution may break a curve, in the program's units, where the loss is some thousands.
-EXACT, ROUGH = 1e-8, 1e-3
+TIGHT_CUT_TOLERANCE, LOOSE_CUT_TOLERANCE = 1e-8, 1e-3
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Cuts:
         return Cuts(self.rows[chosen], self.limit[chosen], self.at[chosen])
 
 
-class Curve(Protocol):
+class CutGenerator(Protocol):
     def broken(self, x: Floats, tolerance: float, held: Cuts, rounds: int) -> Cuts | None:
         """Rows that cut `x` off, for a linear solver that has had `held` in so many rounds."""
         ...
@@ -54,7 +54,7 @@ class Curve(Protocol):
 
 
 @runtime_checkable
-class LocalCurve(Curve, Protocol):
+class LocalCutGenerator(CutGenerator, Protocol):
     """One that is only nearly convex, so that a distant row may cut off a better answer."""
 
     follows_events: bool

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from clearing.model.arrays import NONE, Floats, Indices, Mask, Matrix, matches, sum_by
+from clearing.model.arrays import NONE, Floats, Indices, Mask, Matrix, matching_pairs, sum_by
 
 
 class Linear:
@@ -50,7 +50,7 @@ class Linear:
     def __getitem__(self, index: Indices) -> "Linear":
         """These entries, and 0 where the index is `NONE`."""
         order = np.argsort(self.entry, kind="stable")
-        entry, place = matches(index, self.entry[order])
+        entry, place = matching_pairs(index, self.entry[order])
         return Linear(len(index), entry, self.column[order[place]], self.weight[order[place]])
 
     def sum_by(self, group: Indices, groups: int) -> "Linear":

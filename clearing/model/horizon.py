@@ -1,18 +1,169 @@
-"""Some periods of a market that are cleared together, and the scale of their figures."""
+"""The periods that are cleared together: their timeline, goods, secured losses and scaling."""
 
-from collections.abc import Iterable, Sequence
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from math import floor, log10
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from clearing.documents.base import BaseOffer
-from clearing.documents.goods import Good
+from clearing.documents.base_offer import BaseOffer
+from clearing.documents.energy_offers import EnergyOffer
 from clearing.documents.periods import Period
+from clearing.documents.products import INERTIA, Good
+from clearing.documents.service_offers import LossReductionOffer
 from clearing.documents.terms import Terms
-from clearing.model.arrays import Floats, Mask
-from clearing.model.catalogue import Catalogue
-from clearing.model.secured_losses import least_secured_losses
-from clearing.model.timeline import Timeline
+from clearing.model.arrays import NONE, Floats, Mask
+
+# MERGED: The stretches of time in which plant is modelled: its periods, and the time between them.
+
+
+# Times that differ by less than this, a third of a millisecond, are the same time.
+SAME_TIME_H = 1e-7
+
+
+class Interval(NamedTuple):
+    start_s: float  # from the start of the market
+    end_s: float
+    period: int = NONE  # among its book's periods, or NONE between the offer's periods
+    may_run: bool = True  # not in periods with demand that the offer leaves out
+
+
+class Timeline(Protocol):
+    """A market's periods follow each other. A study's branch into a tree of scenarios."""
+
+    origin_s: float
+    first_h: float  # the length of the first period
+    shortest_h: float
+
+    def probability(self, period: Period) -> float: ...
+
+    def interval(self, period: Period, place: int) -> Interval: ...
+
+    def with_gaps(self, own: list[Interval], turns_s: list[float]) -> list[Interval]:
+        """An offer's periods and the time between them, with each gap cut at these sorted times."""
+        ...
+
+    def previous(self, intervals: list[Interval]) -> Sequence[int]:
+        """The place of the interval before each, or `NONE`."""
+        ...
+
+
+class Calendar:
+    """The timeline of a market. A period without demand is a gap, as no energy clears in it."""
+
+    def __init__(self, periods: Sequence[Period]) -> None:
+        first = min(periods, key=lambda period: period.start.timestamp())
+        self.origin_s, self.first_h = first.start.timestamp(), first.hours
+        self.shortest_h = min(period.hours for period in periods)
+        self._with_demand = sorted(
+            self.interval(period, NONE) for period in periods if period.demand_mw is not None
+        )
+
+    def probability(self, period: Period) -> float:
+        return 1.0
+
+    def interval(self, period: Period, place: int) -> Interval:
+        start_s, end_s = period.start.timestamp(), period.end.timestamp()
+        return Interval(start_s - self.origin_s, end_s - self.origin_s, place)
+
+    def with_gaps(self, own: list[Interval], turns_s: list[float]) -> list[Interval]:
+        places = [bisect_left(self._with_demand, (each.start_s,)) for each in own]
+        neighbours = pairwise([NONE, *places, len(self._with_demand)])
+        return sorted(
+            [*own, *(gap for pair in neighbours for gap in self._between(*pair, turns_s))]
+        )
+
+    def previous(self, intervals: list[Interval]) -> Sequence[int]:
+        return range(NONE, len(intervals) - 1)
+
+    def _between(self, before: int, after: int, turns_s: list[float]) -> Iterator[Interval]:
+        """From the end of one of an offer's periods, or from the origin, until its next."""
+        periods = self._with_demand
+        time_s = 0.0 if before == NONE else periods[before].end_s
+        if before + 1 < after:
+            off = Interval(periods[before + 1].start_s, periods[after - 1].end_s, may_run=False)
+            yield from _split_gap(time_s, off.start_s, turns_s)
+            yield off
+            time_s = off.end_s
+        if after < len(periods):
+            yield from _split_gap(time_s, periods[after].start_s, turns_s)
+
+
+def _split_gap(start_s: float, end_s: float, turns_s: list[float]) -> Iterator[Interval]:
+    if start_s < end_s:
+        inside_s = turns_s[bisect_right(turns_s, start_s) : bisect_left(turns_s, end_s)]
+        yield from (Interval(*times_s) for times_s in pairwise([start_s, *inside_s, end_s]))
+
+
+# MERGED: Which goods a market tells apart. The swing equation sees only shapes, and requirements more.
+
+
+class Catalogue:
+    """A name or a zone that no requirement asks for is left off, so that equal offers still tie."""
+
+    def __init__(self, terms: Terms) -> None:
+        self._products = terms.products
+        self._zones: dict[str, set[str]] = defaultdict(set)  # by product, and "" for inertia
+        for requirement in terms.requirements:
+            for name in requirement.weights or [""]:
+                self._zones[name].update(requirement.zones or ())
+
+    def good(self, physical: Good, product: str | None, zone: str | None) -> Good:
+        """What an offer sells, if it names this product and this zone."""
+        name = "" if physical == INERTIA else product
+        if name is None or name not in self._zones:
+            return physical
+        return physical._replace(counts_as=name, zone=zone if zone in self._zones[name] else "")
+
+    def inertia(self, zone: str | None = None) -> Good:
+        return self.good(INERTIA, None, zone)
+
+    def products(self, zone: str | None = None) -> dict[str, Good]:
+        by_name = sorted(self._products.items())
+        return {name: self.good(product.good(name), name, zone) for name, product in by_name}
+
+
+# MERGED: The least loss that each period secures, whatever clears. Plant that could pass it can trip.
+
+
+class SecuredLosses(NamedTuple):
+    """In MW, by period. Infinite where no loss is secured, so that no unit is larger."""
+
+    of_supply_mw: Floats
+    of_demand_mw: Floats
+
+
+def min_secured_losses(
+    periods: Sequence[Period], offers: Iterable[tuple[BaseOffer, Sequence[int]]]
+) -> SecuredLosses:
+    """Each named loss counts after all its offered reductions, and each `credible_loss` at the
+    output that its offer forces. An offer comes with the places of its periods."""
+    reductions_mw: dict[tuple[int, str], float] = defaultdict(float)
+    declared_mw: dict[int, list[float]] = defaultdict(list)
+    for offer, span in offers:
+        if isinstance(offer, LossReductionOffer):
+            for at in span:
+                reductions_mw[at, offer.loss] += offer.max_mw
+        elif isinstance(offer, EnergyOffer) and offer.is_declared_loss:
+            for at in span:
+                declared_mw[at].append(offer.forced_unit_mw(periods[at].id))
+
+    def reduced_mw(at: int, losses_mw: dict[str, float]) -> list[float]:
+        return [max(mw - reductions_mw[at, name], 0.0) for name, mw in losses_mw.items() if mw]
+
+    of_supply = (reduced_mw(at, p.losses_mw) + declared_mw[at] for at, p in enumerate(periods))
+    of_demand = (reduced_mw(at, p.demand_losses_mw) for at, p in enumerate(periods))
+    return SecuredLosses(
+        np.array([max(each, default=np.inf) for each in of_supply]),
+        np.array([max(each, default=np.inf) for each in of_demand]),
+    )
+
+
+# MERGED: Some periods of a market that are cleared together, and the scale of their figures.
+
 
 # Solvers' tolerances are absolute, so every grid is scaled to lose about this many units,
 # and prices are scaled down until the shortfall price is at least this.
@@ -34,7 +185,7 @@ class Horizon:
         self.has_demand: Mask = np.array([period.demand_mw is not None for period in periods])
         self.demand_mw: Floats = np.array([period.demand_mw or 0.0 for period in periods])
         # Only plant can trip, so a large book of services is not gone through.
-        self.secured = least_secured_losses(periods, offers if self.has_demand.any() else ())
+        self.secured = min_secured_losses(periods, offers if self.has_demand.any() else ())
         losses_mw = (mw for p in periods for mw in (p.losses_mw | p.demand_losses_mw).values())
 
         # Scaling and rounding follow the power of ten of a loss, so that no offer sways them.

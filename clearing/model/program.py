@@ -8,13 +8,13 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from clearing.model.arrays import NONE, Floats, Indices, Mask, Matrix, components, sum_by
+from clearing.model.arrays import NONE, Floats, Indices, Mask, Matrix, label_components, sum_by
 from clearing.model.cuts import Cuts
 from clearing.model.expressions import Linear, Rows, Variables
 from clearing.model.horizon import Horizon
 
 # Less than this is the solver's noise, in the program's units.
-NOISE = 1e-8
+SOLVER_NOISE = 1e-8
 # Stands in for a missing bound, so that its product with 0 is 0.
 NO_BOUND = 1e100
 # A unit has about this many columns over a day. A family of linked services has far fewer.
@@ -51,7 +51,7 @@ class Structure:
         rows, columns = self.matrix.shape
         entries = self.matrix.tocoo()
         own = ~self.is_system_row[entries.row]
-        family = components(columns + rows, entries.col[own], columns + entries.row[own])
+        family = label_components(columns + rows, entries.col[own], columns + entries.row[own])
         return family[:columns], family[columns:]
 
     @cached_property
@@ -121,7 +121,7 @@ class Program:
         only_rises = structure.matrix.minimum(0) @ free == 0
         is_full = only_rises & (structure.matrix @ finite_lower >= structure.limit)
         # A weight that rounding left in place of 0 holds nothing.
-        is_held = (is_full & ~structure.is_system_row) @ abs(structure.matrix) > NOISE
+        is_held = (is_full & ~structure.is_system_row) @ abs(structure.matrix) > SOLVER_NOISE
         return self.fixing(free & is_held, self.lower)
 
 
@@ -139,7 +139,7 @@ class Solution:
         return sum_by(given.entry, per_unit, given.size)
 
 
-class Builder:
+class ProgramBuilder:
     """Takes variables, rows and costs in MW and money, and scales them for the solvers.
 
     A `tight` program has the same optimum, but a relaxation that is closer to it.
@@ -184,7 +184,7 @@ class Builder:
             added.in_own_units(upper),
         )
         self._lower.append(lower)
-        self._upper.append(np.where(is_whole, np.floor(upper + NOISE), upper))
+        self._upper.append(np.where(is_whole, np.floor(upper + SOLVER_NOISE), upper))
         self._is_integer.append(is_whole)
         self.width += len(entry)
         return added

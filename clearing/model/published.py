@@ -6,23 +6,22 @@ from functools import cached_property
 
 import numpy as np
 
-from clearing.documents.goods import Good
-from clearing.documents.products import Direction
+from clearing.documents.products import Direction, Good
 from clearing.documents.result import Award, Commitment, PeriodPrices, RequirementOutcome, Security
 from clearing.model.arrays import Floats, Indices, Mask
 from clearing.model.horizon import Horizon
 
 # Prices are those of a need one part in a million smaller, and a solver's duals have a tolerance.
 # So a price is in doubt by this fraction, and a volume by this fraction of a typical loss.
-PRICE_DOUBT, VOLUME_DOUBT = 1e-4, 1e-5
+PRICE_TOLERANCE, VOLUME_TOLERANCE = 1e-4, 1e-5
 # Twice that part in a million, as a store may lose half of what it moves.
-_LOWERED = 2e-6
+_DEMAND_PERTURBATION = 2e-6
 # Published prices have nine digits, so sums of a few of them agree to this fraction.
-PRICE_DIGITS = 1e-7
+PRICE_ROUNDING = 1e-7
 # Uniform prices take a row as binding if its slack is under this fraction of a typical loss.
-NO_SLACK = 5e-5
+BINDING_SLACK = 5e-5
 # In the solvers' units: a price that is only noise, and twice the token price of a free offer.
-_NO_PRICE, _LEAST_MARGIN = 1e-9, 2e-6
+_PRICE_NOISE, _MIN_MARGIN = 1e-9, 2e-6
 
 
 @dataclass(frozen=True)
@@ -36,11 +35,11 @@ class _Published:
 
     @property
     def no_price(self) -> float:
-        return _NO_PRICE * self.horizon.unit_price
+        return _PRICE_NOISE * self.horizon.unit_price
 
     @property
     def volume_doubt(self) -> float:
-        return VOLUME_DOUBT * self.horizon.typical_loss_mw
+        return VOLUME_TOLERANCE * self.horizon.typical_loss_mw
 
 
 @dataclass(frozen=True)
@@ -80,19 +79,21 @@ class PublishedSales(_Published):
         Stores and ramps can gather into one period what was taken off the demand of them all.
         """
         hours = self.horizon.hours
-        gathered_mw = _LOWERED * (self.horizon.demand_mw @ hours) / hours.min()
+        gathered_mw = _DEMAND_PERTURBATION * (self.horizon.demand_mw @ hours) / hours.min()
         return 10 * self.volume_doubt + float(gathered_mw)
 
     def margin(self, period: Indices, price: Floats, offered: Floats) -> tuple[Floats, Floats]:
         """The price less the offer, and the doubt in that."""
         hours = self.horizon.hours
-        least = _LEAST_MARGIN * self.horizon.unit_price * hours.max() / hours[period]
+        least = _MIN_MARGIN * self.horizon.unit_price * hours.max() / hours[period]
         least += self.horizon.terms.rules.price_step or 0.0
-        return price - offered, PRICE_DOUBT * np.maximum(abs(price), abs(offered)) + least
+        return price - offered, PRICE_TOLERANCE * np.maximum(abs(price), abs(offered)) + least
 
     def about(self, is_wrong: Mask, message: str) -> Iterator[str]:
         """A mask that is shorter than the sales is about the first of them."""
-        return (about_award(self.rows[sale], message) for sale in np.flatnonzero(is_wrong).tolist())
+        return (
+            award_problem(self.rows[sale], message) for sale in np.flatnonzero(is_wrong).tolist()
+        )
 
 
 @dataclass(frozen=True)
@@ -116,5 +117,5 @@ class PublishedPeriods(_Published):
         )
 
 
-def about_award(row: Award, message: str) -> str:
+def award_problem(row: Award, message: str) -> str:
     return f"offer {row.offer!r} of {row.provider!r} in period {row.period!r}: {message}"

@@ -7,10 +7,19 @@ from typing import Self
 
 import numpy as np
 
-from clearing.documents.base import BaseOffer
-from clearing.documents.goods import Good, Kind
-from clearing.model.arrays import NONE, Floats, Indices, Mask, count, firsts, grouped, numbered
-from clearing.model.catalogue import Catalogue
+from clearing.documents.base_offer import BaseOffer
+from clearing.documents.products import Good, GoodKind
+from clearing.model.arrays import (
+    NONE,
+    Floats,
+    Indices,
+    Mask,
+    count_groups,
+    factorize,
+    first_indices,
+    group_ids,
+)
+from clearing.model.horizon import Catalogue
 
 # Prices this close, as a fraction, are the same price.
 SAME_PRICE = 1e-5
@@ -38,7 +47,7 @@ class Sales:
 
     @classmethod
     def joined(cls, parts: Sequence["Sales"]) -> Self:
-        goods = _in_order(good for part in parts for good in part.goods)
+        goods = _sort_goods(good for part in parts for good in part.goods)
         place = {good: index for index, good in enumerate(goods)}
         offers: list[BaseOffer] = []
         offer, good = [], []
@@ -49,31 +58,31 @@ class Sales:
         return cls(
             offers=offers,
             goods=goods,
-            offer=_joined(offer, np.intp),
-            good=_joined(good, np.intp),
-            period=_joined([part.period for part in parts], np.intp),
-            price=_joined([part.price for part in parts], float),
-            forced=_joined([part.forced for part in parts], float),
-            has_commitment=_joined([part.has_commitment for part in parts], bool),
+            offer=_concatenate(offer, np.intp),
+            good=_concatenate(good, np.intp),
+            period=_concatenate([part.period for part in parts], np.intp),
+            price=_concatenate([part.price for part in parts], float),
+            forced=_concatenate([part.forced for part in parts], float),
+            has_commitment=_concatenate([part.has_commitment for part in parts], bool),
             product=[name for part in parts for name in part.product],
-            rating_mw=_joined([part.rating_mw for part in parts], float),
-            outage=_numbered_on([part.outage for part in parts]),
-            charging_outage=_numbered_on([part.charging_outage for part in parts]),
+            rating_mw=_concatenate([part.rating_mw for part in parts], float),
+            outage=_concatenate_groups([part.outage for part in parts]),
+            charging_outage=_concatenate_groups([part.charging_outage for part in parts]),
         )
 
     def told_apart(self, catalogue: Catalogue) -> Self:
         """With the names and zones that requirements go by, which no supplier need know of."""
         zones = [offer.zone for offer in self.offers]
-        sort = grouped(self.good, numbered(self.product), numbered(zones)[self.offer])
+        sort = group_ids(self.good, factorize(self.product), factorize(zones)[self.offer])
         own = [
             catalogue.good(self.goods[self.good[at]], self.product[at], zones[self.offer[at]])
-            for at in firsts(sort).tolist()
+            for at in first_indices(sort).tolist()
         ]
-        place = {good: index for index, good in enumerate(_in_order(own))}
+        place = {good: index for index, good in enumerate(_sort_goods(own))}
         good = np.array([place[each] for each in own], dtype=np.intp)[sort]
         return replace(self, goods=list(place), good=good)
 
-    def are(self, kind: Kind) -> Mask:
+    def are(self, kind: GoodKind) -> Mask:
         return np.array([good.kind == kind for good in self.goods], dtype=bool)[self.good]
 
     @cached_property
@@ -84,16 +93,16 @@ class Sales:
     @cached_property
     def row(self) -> Indices:
         """Its row of awards. Only the units of one cluster share a row."""
-        return grouped(self.offer, self.period, self.good)
+        return group_ids(self.offer, self.period, self.good)
 
     @cached_property
     def total(self) -> Indices:
         """The sales of one good in one period add up to one total."""
-        return grouped(self.period, self.good)
+        return group_ids(self.period, self.good)
 
     @cached_property
     def totals(self) -> "Totals":
-        first = firsts(self.total)
+        first = first_indices(self.total)
         return Totals(self.period[first], [self.goods[at] for at in self.good[first].tolist()])
 
 
@@ -107,7 +116,7 @@ class Totals:
     def __len__(self) -> int:
         return len(self.goods)
 
-    def are(self, kind: Kind) -> Mask:
+    def are(self, kind: GoodKind) -> Mask:
         return np.array([good.kind == kind for good in self.goods], dtype=bool)
 
     @property
@@ -115,7 +124,7 @@ class Totals:
         """Response that acts on frequency."""
         return np.array([good.shape is not None for good in self.goods], dtype=bool)
 
-    def periods_of(self, kind: Kind) -> Indices:
+    def periods_of(self, kind: GoodKind) -> Indices:
         """The group that sums one kind of good by period."""
         return np.where(self.are(kind), self.period, NONE)
 
@@ -129,8 +138,8 @@ class Awards:
 
     @staticmethod
     def joined(parts: Sequence["Awards"]) -> "Awards":
-        volume = _joined([part.volume for part in parts], float)
-        return Awards(volume, _joined([part.on for part in parts], float))
+        volume = _concatenate([part.volume for part in parts], float)
+        return Awards(volume, _concatenate([part.on for part in parts], float))
 
 
 @dataclass(frozen=True)
@@ -145,16 +154,18 @@ class SalePrices:
         return SalePrices(self.public[part], self.paid[part], self.in_outage[part])
 
 
-def _in_order(goods: Iterable[Good]) -> list[Good]:
+def _sort_goods(goods: Iterable[Good]) -> list[Good]:
     return sorted(set(goods), key=lambda good: good._replace(shape=good.shape or (-1, -1)))
 
 
-def _numbered_on(parts: Sequence[Indices]) -> Indices:
+def _concatenate_groups(parts: Sequence[Indices]) -> Indices:
     """Each part's numbers go on from where those of the parts before it end."""
-    starts = np.cumsum([0, *map(count, parts)])
+    starts = np.cumsum([0, *map(count_groups, parts)])
     pairs = zip(parts, starts, strict=False)
-    return _joined([np.where(part == NONE, NONE, part + start) for part, start in pairs], np.intp)
+    return _concatenate(
+        [np.where(part == NONE, NONE, part + start) for part, start in pairs], np.intp
+    )
 
 
-def _joined(parts: Sequence[np.ndarray], dtype: type) -> np.ndarray:
+def _concatenate(parts: Sequence[np.ndarray], dtype: type) -> np.ndarray:
     return np.concatenate([np.zeros(0, dtype), *parts])

@@ -7,7 +7,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from clearing.documents.base import BaseOffer
+from clearing.documents.base_offer import BaseOffer
 from clearing.documents.result import Commitment, Reason
 from clearing.model.arrays import (
     NONE,
@@ -15,25 +15,25 @@ from clearing.model.arrays import (
     Indices,
     Mask,
     Matrix,
-    firsts,
-    grouped,
-    membership,
+    first_indices,
+    group_ids,
+    membership_matrix,
     sum_by,
 )
 from clearing.model.expressions import Linear, Variables
 from clearing.model.horizon import Horizon
-from clearing.model.program import Builder
+from clearing.model.program import ProgramBuilder
 from clearing.model.published import PublishedSales
 from clearing.model.sales import Awards, SalePrices, Sales
 
 O = TypeVar("O", bound=BaseOffer)  # noqa: E741
 A = TypeVar("A", bound=Awards)
 
-Span = Sequence[int]
+PeriodIndices = Sequence[int]
 """The places of an offer's periods among those of its book, in order."""
 
 
-class Supply(ABC, Generic[A]):
+class SupplyBlock(ABC, Generic[A]):
     """A supplier's part of a program."""
 
     volume: Linear
@@ -52,7 +52,7 @@ class Supply(ABC, Generic[A]):
         """As the solver has them."""
 
 
-class Leeway(NamedTuple):
+class TieRange(NamedTuple):
     """How far each sale's volume could move on its own, so that equal offers can share."""
 
     least: Floats
@@ -60,7 +60,7 @@ class Leeway(NamedTuple):
     tie: Indices  # Sales of one good at one price tie if these agree. NONE ties with nothing.
 
 
-class Prospects(NamedTuple):
+class WinConditions(NamedTuple):
     """What stands between each sale and an award, besides its price."""
 
     least: Floats  # the smallest award that it can win, or 0 if it can win none
@@ -70,12 +70,12 @@ class Prospects(NamedTuple):
     other_cost: Floats  # per unit and hour, of its own: fixed costs, or what its room now earns
 
     @classmethod
-    def joined(cls, parts: Sequence["Prospects"]) -> "Prospects":
+    def joined(cls, parts: Sequence["WinConditions"]) -> "WinConditions":
         supplier = np.repeat(np.arange(len(parts)), [len(part.least) for part in parts])
         if not parts:
             return cls(np.zeros(0), supplier, supplier > 0, supplier > 0, np.zeros(0))
         whole = cls(*map(np.concatenate, zip(*parts, strict=True)))
-        return whole._replace(decision=grouped(supplier, whole.decision))
+        return whole._replace(decision=group_ids(supplier, whole.decision))
 
 
 class Account(NamedTuple):
@@ -90,14 +90,14 @@ class Account(NamedTuple):
     kept_value: float = 0.0  # of what it holds at the end, less what it held at the start
 
 
-class Groups(NamedTuple):
+class BreakEvenSets(NamedTuple):
     """Sets of sales, each of which must earn its cost under uniform prices."""
 
     members: Matrix
     cost: Floats  # without what the offer itself forced
 
 
-class Charge(NamedTuple):
+class ExtraCost(NamedTuple):
     """What a check finds that an offer costs, besides its volumes at their offered prices."""
 
     offer: BaseOffer
@@ -105,7 +105,7 @@ class Charge(NamedTuple):
     is_forced: bool
 
 
-class Holding(NamedTuple):
+class StoredValue(NamedTuple):
     """What a check finds of the energy that a store keeps, which is no part of the cost."""
 
     offer: BaseOffer
@@ -117,22 +117,24 @@ class Holding(NamedTuple):
 class SupplierCheck:
     awards: Awards | None  # None if the rows cannot even be read
     problems: Iterable[str]
-    charges: list[Charge] = field(default_factory=list)
-    holdings: list[Holding] = field(default_factory=list)
+    charges: list[ExtraCost] = field(default_factory=list)
+    holdings: list[StoredValue] = field(default_factory=list)
 
 
 class Supplier(ABC, Generic[O, A]):
     sales: Sales
 
-    def __init__(self, horizon: Horizon, offers: Sequence[O], spans: Sequence[Span]) -> None:
+    def __init__(
+        self, horizon: Horizon, offers: Sequence[O], spans: Sequence[PeriodIndices]
+    ) -> None:
         self.horizon, self.offers, self.spans = horizon, offers, spans
 
     @abstractmethod
-    def formulate(self, builder: Builder, useful: Floats) -> Supply[A]:
+    def formulate(self, builder: ProgramBuilder, useful: Floats) -> SupplyBlock[A]:
         """Add its variables, limits and costs. More of a sale than `useful` helps no need."""
 
     @abstractmethod
-    def leeway(self, awards: A) -> Leeway: ...
+    def leeway(self, awards: A) -> TieRange: ...
 
     @abstractmethod
     def rounded(self, awards: A) -> A:
@@ -146,10 +148,10 @@ class Supplier(ABC, Generic[O, A]):
     def check(self, published: PublishedSales) -> SupplierCheck:
         """With no solver, and with none of the code that made the rows."""
 
-    def prospects(self, awards: A, prices: SalePrices) -> Prospects:
+    def prospects(self, awards: A, prices: SalePrices) -> WinConditions:
         """By default its losers are given no advice."""
         zeros = np.zeros(len(self.sales))
-        return Prospects(zeros, np.arange(len(zeros)), zeros > 0, zeros > 0, zeros)
+        return WinConditions(zeros, np.arange(len(zeros)), zeros > 0, zeros > 0, zeros)
 
     def offered_prices(self, awards: A, prices: SalePrices) -> Floats:
         """What each sale asks at its award, or NaN if it has no price of its own."""
@@ -175,16 +177,16 @@ class Supplier(ABC, Generic[O, A]):
         sums = (sum_by(sales.offer, each).tolist() for each in money)
         return map(Account, self.offers, *sums)
 
-    def groups(self, awards: A) -> Groups:
+    def groups(self, awards: A) -> BreakEvenSets:
         """An offer that joins its periods counts over all of them, and any other in each."""
         sales, no_prices = self.sales, SalePrices(*np.zeros((3, len(self.sales))))
         accounts = self.accounts(awards, no_prices)
         in_all = np.array([each.cost + each.forced_profit - each.kept_value for each in accounts])
         joins = np.array([offer.joins_periods for offer in self.offers])[sales.offer]
-        group = grouped(sales.offer, np.where(joins, NONE, sales.period))
-        first, in_each = firsts(group), sum_by(group, self._chosen_costs(awards))
-        return Groups(
-            membership(group), np.where(joins[first], in_all[sales.offer[first]], in_each)
+        group = group_ids(sales.offer, np.where(joins, NONE, sales.period))
+        first, in_each = first_indices(group), sum_by(group, self._chosen_costs(awards))
+        return BreakEvenSets(
+            membership_matrix(group), np.where(joins[first], in_all[sales.offer[first]], in_each)
         )
 
     def _chosen_costs(self, awards: A) -> Floats:

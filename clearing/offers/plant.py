@@ -1,7 +1,7 @@
-"""What generators, renewables and stores share: they sell energy, and response from their room."""
+"""What all plant shares: it sells energy, and response from its headroom and footroom."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
@@ -9,17 +9,27 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from clearing.documents.goods import ENERGY, INERTIA
-from clearing.documents.plant import EnergyOffer
+from clearing.documents.energy_offers import EnergyOffer
+from clearing.documents.products import ENERGY, INERTIA, AnyProduct
 from clearing.documents.result import Reason
-from clearing.model.arrays import NONE, Floats, Indices, Mask, count, grouped, numbered, picked
+from clearing.model.arrays import (
+    NONE,
+    Floats,
+    Indices,
+    Mask,
+    count_groups,
+    factorize,
+    group_ids,
+    matching_pairs,
+    sum_by,
+    take_or,
+)
 from clearing.model.expressions import Linear, Variables
-from clearing.model.horizon import Horizon
-from clearing.model.program import Builder
+from clearing.model.horizon import Horizon, Interval
+from clearing.model.program import ProgramBuilder
 from clearing.model.published import PublishedSales
 from clearing.model.sales import Awards, SalePrices, Sales
-from clearing.model.supplier import Leeway, Prospects, Span, Supplier, Supply
-from clearing.model.timeline import Interval
+from clearing.model.supplier import PeriodIndices, Supplier, SupplyBlock, TieRange, WinConditions
 from clearing.offers import rounding
 from clearing.offers.reasons import (
     IN_THE_MONEY,
@@ -27,27 +37,86 @@ from clearing.offers.reasons import (
     NO_VOLUME,
     NOT_NEEDED,
     TOO_DEAR,
-    Why,
-    first_reasons,
-    margin_of,
-    marginal,
+    Explanation,
+    marginal_rules,
+    price_margin,
+    select_reasons,
 )
-from clearing.offers.reserves import Reserves
 from clearing.offers.slots import Chain, Slots
 
+# MERGED: The response that plant holds in reserve: an entry for each slot and product.
+# MERGED:
+# MERGED: `up` response needs room above the output, `down` response room below it, and `both` needs both.
+
+
+class Reserves:
+    def __init__(
+        self, products: Mapping[str, AnyProduct], offers: Sequence[EnergyOffer], slots: Slots
+    ) -> None:
+        responses = [each for offer in offers for each in offer.responses]
+        goods = [good for offer in offers for good in offer.response_goods(products)]
+        owner = np.repeat(np.arange(len(offers)), [len(offer.responses) for offer in offers])
+        offered, self._slots = np.flatnonzero(slots.is_offered), len(slots)
+        at, which = matching_pairs(slots.offer[offered], owner)
+        self.slot: Indices = offered[at]
+        self.place: Indices = which - np.searchsorted(owner, owner[which])  # in its offer's list
+        self.goods = [goods[each] for each in which.tolist()]
+        self.names = [responses[each].product for each in which.tolist()]
+        self.max_mw: Floats = np.array([each.max_mw for each in responses])[which]
+        self.price: Floats = np.array([each.price for each in responses])[which]
+        of_responses = [products[r.product].direction if r.product else "up" for r in responses]
+        directions = np.array(of_responses, str)[which]
+        self.is_up: Mask = directions != "down"
+        self.is_down: Mask = directions != "up"
+        spins = [each.product is not None and products[each.product].spinning for each in responses]
+        self.is_spinning: Mask = np.array(spins, bool)[which]
+        stated_s = [products[r.product].sustain_s if r.product else None for r in responses]
+        self._sustain_s: Floats = np.array(stated_s, float)[which]  # NaN where none is stated
+        self.has_spinning: Mask = self.by_slot(self.is_spinning) > 0
+        self.has_up: Mask = self.by_slot(self.is_up) > 0
+        self.has_down: Mask = self.by_slot(self.is_down) > 0
+
+    def __len__(self) -> int:
+        return len(self.slot)
+
+    def sustain_h(self, default_h: float) -> Floats:
+        """How long a store must be able to give each."""
+        return np.where(np.isnan(self._sustain_s), default_h, self._sustain_s / 3600)
+
+    def by_slot(self, figures: ArrayLike) -> Floats:
+        return sum_by(self.slot, figures, self._slots)
+
+    def by_direction(self, response_mw: Floats) -> tuple[Floats, Floats]:
+        """Each slot's `up` response and its `down` response."""
+        return self.by_slot(response_mw * self.is_up), self.by_slot(response_mw * self.is_down)
+
+    def sums_by_direction(self, of_reserves: Linear) -> tuple[Linear, Linear]:
+        """The same for expressions."""
+        up, down = (np.where(chosen, self.slot, NONE) for chosen in (self.is_up, self.is_down))
+        return of_reserves.sum_by(up, self._slots), of_reserves.sum_by(down, self._slots)
+
+    def least_room(self, above_mw: Floats, below_mw: Floats) -> Floats:
+        """For each reserve, the less of the rooms that it needs."""
+        above_mw = np.where(self.is_up, above_mw[self.slot], np.inf)
+        return np.minimum(above_mw, np.where(self.is_down, below_mw[self.slot], np.inf))
+
+
+# MERGED: What generators, renewables and stores share: they sell energy, and response from their room.
+
+
 E = TypeVar("E", bound=EnergyOffer)
-Rules = list[tuple[Mask, Why]]
+ReasonRules = list[tuple[Mask, Explanation]]
 
 # Within these fractions, a sale is whole and a unit has no headroom left.
 _WHOLE, _NO_HEADROOM = 1e-9, 1e-6
 
 
-_OWN_TRIP = Why(
+_OWN_TRIP = Explanation(
     "own_trip",
     "Not paid the clearing price, because the loss to secure is this unit's own trip, "
     "which takes its inertia and response with it.",
 )
-_BIDS_FOR_TRIP = Why(
+_BIDS_FOR_TRIP = Explanation(
     "own_trip",
     "Its price is not the clearing price. It bid to run, and its own trip is the loss to secure, "
     "so it bears the cost of that security, up to its bid.",
@@ -55,8 +124,8 @@ _BIDS_FOR_TRIP = Why(
 LARGER_TRIP = "a larger output would be a larger loss to secure"
 
 
-def held_back(cause: str) -> Why:
-    return Why("held_back", f"In the money, but not all is taken: {cause}.")
+def held_back(cause: str) -> Explanation:
+    return Explanation("held_back", f"In the money, but not all is taken: {cause}.")
 
 
 @dataclass(frozen=True)
@@ -83,7 +152,9 @@ class Ratings:
 class Plant(Supplier[E, Dispatch]):
     """Its sales are every slot's energy, then every reserve, then every slot's inertia."""
 
-    def __init__(self, horizon: Horizon, offers: Sequence[E], spans: Sequence[Span]) -> None:
+    def __init__(
+        self, horizon: Horizon, offers: Sequence[E], spans: Sequence[PeriodIndices]
+    ) -> None:
         super().__init__(horizon, offers, spans)
         chains = (
             chain
@@ -98,7 +169,7 @@ class Plant(Supplier[E, Dispatch]):
         self.response_step_mw = horizon.volume_steps(self.reserves.goods)
         # The solver would take a limit that is a last digit under a whole step for that step.
         decimal_mw = np.where(self.response_step_mw > 0, horizon.step_mw, 0.0)
-        self.reserves.max_mw = rounding.at_most(self.reserves.max_mw, decimal_mw)
+        self.reserves.max_mw = rounding.multiple_at_most(self.reserves.max_mw, decimal_mw)
 
     @property
     @abstractmethod
@@ -117,11 +188,11 @@ class Plant(Supplier[E, Dispatch]):
 
     def _own_reasons(
         self, dispatch: Dispatch, prices: SalePrices, margin: Floats
-    ) -> tuple[Rules, Rules]:
+    ) -> tuple[ReasonRules, ReasonRules]:
         """The rules that go before the usual ones, and those for what else holds a sale back."""
         return [], []
 
-    def _own_trip_rule(self, prices: SalePrices, margin: Floats) -> tuple[Mask, Why]:
+    def _own_trip_rule(self, prices: SalePrices, margin: Floats) -> tuple[Mask, Explanation]:
         """For sales that would be in the money, but for what their own trip takes away."""
         is_paid_less = prices.public > np.maximum(prices.paid, self.sales.price)
         return (margin <= 0) & is_paid_less, _OWN_TRIP
@@ -141,7 +212,7 @@ class Plant(Supplier[E, Dispatch]):
         return self._could_pass(self.horizon.secured.of_demand_mw) & (self.ratings.min_mw < 0)
 
     def _could_pass(self, secured_mw: Floats) -> Mask:
-        secured_mw = picked(secured_mw, self.slots.period, np.inf)
+        secured_mw = take_or(secured_mw, self.slots.period, np.inf)
         is_declared = (self.each(lambda offer: offer.is_declared_loss) > 0) & (secured_mw < np.inf)
         is_larger = self.ratings.max_mw > secured_mw
         return np.asarray(is_declared | is_larger & (self.each(lambda o: o.trips_as_one) > 0))
@@ -189,7 +260,7 @@ class Plant(Supplier[E, Dispatch]):
             offers=self.offers,
             goods=list(dict.fromkeys(goods)),
             offer=slots.offer[self.slot],
-            good=self.per_sale(0, numbered(goods)[2:], 1),
+            good=self.per_sale(0, factorize(goods)[2:], 1),
             period=slots.period[self.slot],
             price=self.per_sale(self.price, reserves.price, 0.0),
             forced=self.per_sale(ratings.forced_mw, 0.0, ratings.forced_on * ratings.inertia_mws),
@@ -198,8 +269,8 @@ class Plant(Supplier[E, Dispatch]):
                 np.array(None), np.array(reserves.names, object), np.array(None)
             ).tolist(),
             rating_mw=self.per_sale(ratings.max_mw, 0.0, 0.0),
-            outage=grouped(every_slot, where=self.is_credible)[self.slot],
-            charging_outage=grouped(every_slot, where=self.is_credible_demand)[self.slot],
+            outage=group_ids(every_slot, where=self.is_credible)[self.slot],
+            charging_outage=group_ids(every_slot, where=self.is_credible_demand)[self.slot],
         )
 
     def bids_for_trips(self, awards: Dispatch) -> Floats:
@@ -221,7 +292,7 @@ class Plant(Supplier[E, Dispatch]):
         above_mw = on * self.ratings.max_mw - energy_mw - up_mw
         return above_mw, energy_mw - down_mw - on * self.ratings.min_mw
 
-    def leeway(self, awards: Dispatch) -> Leeway:
+    def leeway(self, awards: Dispatch) -> TieRange:
         on, reserves, (energy_mw, response_mw) = (
             awards.units_on,
             self.reserves,
@@ -231,14 +302,14 @@ class Plant(Supplier[E, Dispatch]):
         spare_mw = reserves.least_room(*self.room_mw(on, energy_mw, response_mw))
         most_mw = np.minimum(on[reserves.slot] * reserves.max_mw, response_mw + spare_mw)
         most_mw = np.maximum(
-            rounding.down_to(most_mw, self.response_step_mw),
+            rounding.floor_to_step(most_mw, self.response_step_mw),
             response_mw * (self.response_step_mw > 0),
         )
         energy_ties, response_ties = self._may_tie()
         ties = self.per_sale(
             energy_ties, np.broadcast_to(response_ties, len(on))[reserves.slot], False
         )
-        return Leeway(
+        return TieRange(
             least=self.per_sale(on * self.ratings.min_mw + down_mw, 0.0, 0.0),
             most=self.per_sale(on * self.ratings.max_mw - up_mw, most_mw, 0.0),
             tie=np.where(ties, 0, NONE),
@@ -255,19 +326,21 @@ class Plant(Supplier[E, Dispatch]):
         # A unit that is smaller than the noise is not at its top while it stands idle.
         is_at_top = top_mw - energy_mw < np.minimum(rounding.NOISE_IN_STEPS / steps, top_mw / 2)
         least_mw = on * self.ratings.min_mw + self.ratings.forced_above_min_mw
-        energy_mw = np.clip(rounding.down(energy_mw, steps), least_mw, top_mw)
+        energy_mw = np.clip(rounding.round_down(energy_mw, steps), least_mw, top_mw)
         energy_mw = np.where(is_at_top, top_mw, energy_mw)
         if self.response_step_mw.any():
             # Whole response cannot give way by a last decimal, so the output does.
-            response_mw = rounding.nearest(solved_mw, self.response_step_mw)
+            response_mw = rounding.round_to_step(solved_mw, self.response_step_mw)
             up_mw, down_mw = reserves.by_direction(response_mw)
             with_room_mw = np.maximum(energy_mw, on * self.ratings.min_mw + down_mw)
             energy_mw = np.minimum(with_room_mw, top_mw - up_mw)
             return self.dispatch(on, np.maximum(energy_mw, least_mw), response_mw)
-        wanted_mw = np.minimum(rounding.up(solved_mw, steps), on[reserves.slot] * reserves.max_mw)
+        wanted_mw = np.minimum(
+            rounding.round_up(solved_mw, steps), on[reserves.slot] * reserves.max_mw
+        )
         response_mw = np.zeros(len(reserves))
-        for place in range(count(reserves.place)):
-            room_mw = rounding.down(
+        for place in range(count_groups(reserves.place)):
+            room_mw = rounding.round_down(
                 reserves.least_room(*self.room_mw(on, energy_mw, response_mw)), steps
             )
             response_mw += (reserves.place == place) * np.minimum(wanted_mw, room_mw).clip(min=0)
@@ -276,7 +349,7 @@ class Plant(Supplier[E, Dispatch]):
     def offered_prices(self, awards: Dispatch, prices: SalePrices) -> Floats:
         return np.where(self.sales.are("inertia"), np.nan, self._offered(awards, prices))
 
-    def prospects(self, awards: Dispatch, prices: SalePrices) -> Prospects:
+    def prospects(self, awards: Dispatch, prices: SalePrices) -> WinConditions:
         """A unit's energy and its inertia win as one. Its response needs it to be on already."""
         ratings, reserves, step_mw = self.ratings, self.reserves, self.horizon.step_mw
         least = self.per_sale(
@@ -286,7 +359,7 @@ class Plant(Supplier[E, Dispatch]):
         )
         slot = np.arange(len(self.slots))
         is_open, is_free = self._prospects_of_energy(awards)
-        return Prospects(
+        return WinConditions(
             least,
             decision=self.per_sale(slot, len(slot) + np.arange(len(reserves)), slot),
             is_open=self.per_sale(is_open, awards.units_on[reserves.slot] > 0, False),
@@ -316,7 +389,7 @@ class Plant(Supplier[E, Dispatch]):
 
     def explain(self, awards: Dispatch, prices: SalePrices) -> list[tuple[Reason, str]]:
         ratings, volume, offered = self.ratings, awards.volume, self._offered(awards, prices)
-        margin = margin_of(offered, prices.paid, self.horizon.terms.rules)
+        margin = price_margin(offered, prices.paid, self.horizon.terms.rules)
         most = awards.on * self.per_sale(ratings.max_mw, self.reserves.max_mw, ratings.inertia_mws)
         on, (above_mw, below_mw) = (
             awards.units_on,
@@ -335,7 +408,7 @@ class Plant(Supplier[E, Dispatch]):
             self._own_trip_rule(prices, margin),
             ((margin < 0) & (volume > 0), NEEDED_WHOLE),
             (margin < 0, TOO_DEAR),
-            *marginal(margin == 0, offered, prices.paid),
+            *marginal_rules(margin == 0, offered, prices.paid),
             ((volume > 0) & (volume >= most * (1 - _WHOLE)), IN_THE_MONEY),
             (is_at_floor, held_back("its output has no more room to fall")),
             (is_full & is_energy, held_back("its headroom is worth as much for response")),
@@ -345,7 +418,7 @@ class Plant(Supplier[E, Dispatch]):
             *last,
             (np.full(len(margin), not self.horizon.terms.rules.prices_support_awards), NOT_NEEDED),
         ]
-        return first_reasons(
+        return select_reasons(
             self.sales, margin, rules, held_back("the units that are on leave no need")
         )
 
@@ -373,13 +446,15 @@ class Plant(Supplier[E, Dispatch]):
         return published.about(is_wrong[self.slots.is_offered], message)
 
 
-class PlantSupply(Supply[Dispatch]):
+class PlantBlock(SupplyBlock[Dispatch]):
     """A kind sets `output`, and `on` if its units can be off."""
 
     output: Linear
     on: Variables | None = None
 
-    def __init__(self, plant: Plant[E], builder: Builder, most_on: Floats | float = 1.0) -> None:
+    def __init__(
+        self, plant: Plant[E], builder: ProgramBuilder, most_on: Floats | float = 1.0
+    ) -> None:
         self._plant, slots = plant, plant.slots
         self.expected_hours = slots.probability * slots.hours
         reserves = plant.reserves

@@ -18,51 +18,53 @@ _STANDING = {
 }
 
 
-class Why(NamedTuple):
+class Explanation(NamedTuple):
     """The sentence may use `{margin}`, `{standing}` and `{offer}`. It tells nothing of rivals."""
 
     code: Reason
     sentence: str
 
 
-NO_VOLUME = Why("no_volume", "Nothing was offered.")
-TOO_DEAR = Why("too_dear", "Too dear: the offered price is {margin} above the clearing price.")
-MARGINAL = Why(
+NO_VOLUME = Explanation("no_volume", "Nothing was offered.")
+TOO_DEAR = Explanation(
+    "too_dear", "Too dear: the offered price is {margin} above the clearing price."
+)
+MARGINAL = Explanation(
     "marginal", "Marginal: the offered price is the clearing price, so only the need is taken."
 )
-IN_THE_MONEY = Why(
+IN_THE_MONEY = Explanation(
     "in_the_money", "In the money: the clearing price is {margin} above the offered price."
 )
-WITHIN_STEP = Why(
+WITHIN_STEP = Explanation(
     "marginal", "Marginal: the offered price is less than one price step under the clearing price."
 )
-NEEDED_WHOLE = Why(
+NEEDED_WHOLE = Explanation(
     "needed_whole",
     "Won although {margin} above the clearing price, because it was part of the cheapest "
     "mix that meets the need. Make-whole covers any loss.",
 )
-NOT_NEEDED = Why(
+NOT_NEEDED = Explanation(
     "not_needed",
     "Not all is taken, although the clearing price is {margin} above the offered price. "
     "The awards are the cheapest mix that meets the need, and the price is set after them.",
 )
 
 
-def margin_of(offered: Floats, price: Floats, rules: Rules) -> Floats:
+def price_margin(offered: Floats, price: Floats, rules: Rules) -> Floats:
     """The price less the offered price, and exactly 0 if they are the same but for rounding."""
     margin, noise = price - offered, SAME_PRICE * np.maximum(abs(price), abs(offered))
     is_rounding = (margin > 0) & (margin < (rules.price_step or 0.0) - noise)
     return np.where((abs(margin) > noise) & ~is_rounding, margin, 0)
 
 
-def marginal(applies: Mask, offered: Floats, price: Floats) -> list[tuple[Mask, Why]]:
+def marginal_rules(applies: Mask, offered: Floats, price: Floats) -> list[tuple[Mask, Explanation]]:
     """The rules for sales with no margin, whose price may still have been rounded up past them."""
     is_rounded = price - offered > SAME_PRICE * np.maximum(abs(price), abs(offered))
     return [(applies & is_rounded, WITHIN_STEP), (applies, MARGINAL)]
 
 
-def first_reasons(
-    sales: Sales, margin: Floats, rules: Sequence[tuple[Mask, Why]], otherwise: Why
+def select_reasons(
+    sales: Sales, margin: Floats, rules: Sequence[tuple[Mask, Explanation]], otherwise: Explanation
 ) -> list[tuple[Reason, str]]:
     whys = [*(why for _, why in rules), otherwise]
     chosen = np.select([applies for applies, _ in rules], range(len(rules)), len(rules))

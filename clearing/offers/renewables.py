@@ -4,17 +4,17 @@ from functools import cached_property
 
 import numpy as np
 
-from clearing.documents.plant import RenewableOffer
+from clearing.documents.energy_offers import RenewableOffer
 from clearing.model.arrays import Floats
-from clearing.model.program import Builder
+from clearing.model.program import ProgramBuilder
 from clearing.model.published import PublishedSales
 from clearing.model.sales import SalePrices
 from clearing.model.supplier import SupplierCheck
-from clearing.offers.moves import Moves
-from clearing.offers.plant import Dispatch, Plant, PlantSupply, Ratings, Rules
-from clearing.offers.reasons import Why
+from clearing.offers.kkt_check import KKTCheck
+from clearing.offers.plant import Dispatch, Plant, PlantBlock, Ratings, ReasonRules
+from clearing.offers.reasons import Explanation
 
-_MUST_TAKE = Why(
+_MUST_TAKE = Explanation(
     "needed_whole",
     "Runs although {margin} above the clearing price, because of its must_take_mw. "
     "No make-whole covers that output.",
@@ -33,8 +33,8 @@ class Renewables(Plant[RenewableOffer]):
             forced_on=1.0,
         )
 
-    def formulate(self, builder: Builder, useful: Floats) -> "RenewableSupply":
-        return RenewableSupply(self, builder)
+    def formulate(self, builder: ProgramBuilder, useful: Floats) -> "RenewableBlock":
+        return RenewableBlock(self, builder)
 
     def _may_tie(self) -> tuple[bool, bool]:
         return True, False
@@ -44,19 +44,19 @@ class Renewables(Plant[RenewableOffer]):
 
     def _own_reasons(
         self, dispatch: Dispatch, prices: SalePrices, margin: Floats
-    ) -> tuple[Rules, Rules]:
+    ) -> tuple[ReasonRules, ReasonRules]:
         return [((margin < 0) & (self.sales.forced > 0), _MUST_TAKE)], []
 
     def check(self, published: PublishedSales) -> SupplierCheck:
         dispatch = self.dispatch(np.ones(len(self.slots)), published.volume, np.zeros(0))
         problems = list(self.broken_ratings(dispatch, published))
         if published.should_support:
-            problems += Moves(self, dispatch, published, self.price).problems()
+            problems += KKTCheck(self, dispatch, published, self.price).problems()
         return SupplierCheck(dispatch, problems)
 
 
-class RenewableSupply(PlantSupply):
-    def __init__(self, plant: Renewables, builder: Builder) -> None:
+class RenewableBlock(PlantBlock):
+    def __init__(self, plant: Renewables, builder: ProgramBuilder) -> None:
         super().__init__(plant, builder)
         least_mw, most_mw = plant.ratings.min_mw, plant.ratings.max_mw
         must_take = builder.given(least_mw, least_mw > 0)

@@ -13,38 +13,42 @@ _FLOAT_NOISE, _CLEAN_DECIMALS = 1e-9, 9
 _LAST_DIGITS = 1e-14
 
 
-def up(volume: Floats, steps_per_unit: Floats | float, noise: float = NOISE_IN_STEPS) -> Floats:
+def round_up(
+    volume: Floats, steps_per_unit: Floats | float, noise: float = NOISE_IN_STEPS
+) -> Floats:
     return np.ceil(volume * steps_per_unit - noise) / steps_per_unit
 
 
-def down(volume: Floats, steps_per_unit: Floats | float, noise: float = NOISE_IN_STEPS) -> Floats:
+def round_down(
+    volume: Floats, steps_per_unit: Floats | float, noise: float = NOISE_IN_STEPS
+) -> Floats:
     return np.floor(volume * steps_per_unit + noise) / steps_per_unit
 
 
-def up_to(volume: Floats, step: Floats) -> Floats:
+def ceil_to_step(volume: Floats, step: Floats) -> Floats:
     """A multiple of the step, where that is above 0."""
-    return _in_steps(volume, step, lambda steps: np.ceil(steps - _FLOAT_NOISE))
+    return _to_multiple(volume, step, lambda steps: np.ceil(steps - _FLOAT_NOISE))
 
 
-def down_to(volume: Floats, step: Floats) -> Floats:
-    return _in_steps(volume, step, lambda steps: np.floor(steps + _FLOAT_NOISE))
+def floor_to_step(volume: Floats, step: Floats) -> Floats:
+    return _to_multiple(volume, step, lambda steps: np.floor(steps + _FLOAT_NOISE))
 
 
-def at_most(limit: Floats, step: Floats) -> Floats:
+def multiple_at_most(limit: Floats, step: Floats) -> Floats:
     """The same, but never above an offer's own limit, even by its last digit."""
-    multiple = down_to(limit, step)
-    return np.where(multiple > limit, nearest(multiple - step, step), multiple)
+    multiple = floor_to_step(limit, step)
+    return np.where(multiple > limit, round_to_step(multiple - step, step), multiple)
 
 
-def at_least(limit: Floats, step: Floats) -> Floats:
-    return 0.0 - at_most(-limit, step)
+def multiple_at_least(limit: Floats, step: Floats) -> Floats:
+    return 0.0 - multiple_at_most(-limit, step)
 
 
-def nearest(volume: Floats, step: Floats) -> Floats:
-    return _in_steps(volume, step, np.round)
+def round_to_step(volume: Floats, step: Floats) -> Floats:
+    return _to_multiple(volume, step, np.round)
 
 
-def _in_steps(volume: Floats, step: Floats, whole: Callable[[Floats], Floats]) -> Floats:
+def _to_multiple(volume: Floats, step: Floats, whole: Callable[[Floats], Floats]) -> Floats:
     size = np.where(step > 0, step, 1.0)
     multiple = whole(volume / size) * size
     # A step that is tiny, or a third of something, has more decimals of its own.

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clearing.model.arrays import NONE, Floats, Indices, Mask, largest_by
-from clearing.model.horizon import Horizon
-from clearing.model.timeline import SAME_TIME_H, Interval
+from clearing.model.arrays import NONE, Floats, Indices, Mask, max_by
+from clearing.model.horizon import SAME_TIME_H, Horizon, Interval
 
 
 class Chain(NamedTuple):
@@ -25,7 +24,7 @@ class Slots:
             start, own = len(previous), horizon.timeline.previous(chain.intervals)
             previous += [NONE if place == NONE else start + place for place in own]
         self.previous: Indices = np.array(previous)
-        following = largest_by(self.previous, range(len(previous)), len(previous), lowest=NONE)
+        following = max_by(self.previous, range(len(previous)), len(previous), lowest=NONE)
         self.next: Indices = following.astype(np.intp)  # in a tree, along one of its branches
         self.chain: Indices = np.repeat(range(len(chains)), [len(c.intervals) for c in chains])
         self.offer: Indices = np.array([chain.offer for chain in chains])[self.chain]

@@ -3,18 +3,10 @@
 The names in `__all__` are public. The modules are not.
 """
 
-from clearing.simulation.documents import (
-    Droop,
-    LaterLoss,
-    ProductVolume,
-    Ramp,
-    Scenario,
-    Simulation,
-)
-from clearing.simulation.honest import HonestRamp, RampSearch, fastest_ramp
-from clearing.simulation.periods import period_scenario
-from clearing.simulation.run import simulate
-from clearing.simulation.work import SimulationError
+from clearing.simulation.equivalent_ramp import HonestRamp, RampSearch, fastest_ramp
+from clearing.simulation.integrator import SimulationError
+from clearing.simulation.scenario import Droop, LaterLoss, ProductVolume, Ramp, Scenario, Simulation
+from clearing.simulation.simulator import period_scenario, simulate
 
 __all__ = [
     "Droop",

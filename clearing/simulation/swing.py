@@ -16,10 +16,9 @@ from scipy.integrate import RK45, OdeSolution, Radau
 from scipy.optimize import brentq
 
 from clearing.model.arrays import Floats
-from clearing.simulation.documents import Droop, Ramp, Scenario, Service
-from clearing.simulation.providers import Controller, Stretch, ramp_power_mw, stretches
-from clearing.simulation.trace import Low, run_length_s
-from clearing.simulation.work import SimulationError, Work
+from clearing.simulation.controllers import Controller, Stretch, ramp_power_mw, stretches
+from clearing.simulation.integrator import Low, SimulationError, WorkBudget, run_length_s
+from clearing.simulation.scenario import Droop, Ramp, Scenario, Service
 
 TOLERANCE = 1e-8
 # The part of the loss that may be lacking when the fall counts as stopped.
@@ -31,7 +30,7 @@ STIFF_FROM = 3000
 class Swing:
     """One run. It is integrated when made, and can then be read at any time up to `end_s`."""
 
-    def __init__(self, scenario: Scenario, work: Work) -> None:
+    def __init__(self, scenario: Scenario, work: WorkBudget) -> None:
         self.scenario, self._work = scenario, work
         self._hz_per_mws = scenario.nominal_frequency_hz / (2 * scenario.inertia_mws)
         self._ramps = [each for each in scenario.services if isinstance(each, Ramp)]

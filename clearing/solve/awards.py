@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clearing.documents.progress import ClearingError
+from clearing.documents.result import ClearingError
 from clearing.model.arrays import Floats, Mask
-from clearing.model.need import Verdict
+from clearing.model.constraint import Verdict
 from clearing.model.program import Program
 from clearing.model.sales import Awards
-from clearing.model.whole import Model
-from clearing.solve.linear import InfeasibleError, LinearSolver
-from clearing.solve.polish import polished
-from clearing.solve.ties import shared_pro_rata
+from clearing.model.subproblem import Model
+from clearing.solve.lp import InfeasibleError, LinearSolver
+from clearing.solve.ties import share_pro_rata
+from clearing.solve.trust_region import solve_to_local_optimum
 
 # What a free offer is charged here, so that no more of it is taken than is needed.
 _TOKEN_COST = 1e-6
@@ -30,7 +30,7 @@ class Awarded(NamedTuple):
     """By period, the margin for rounding that these binaries could not give. Otherwise 0."""
 
 
-def award(model: Model, linear: LinearSolver, fixed: Program) -> Awarded:
+def make_awards(model: Model, linear: LinearSolver, fixed: Program) -> Awarded:
     """The awards for these binaries. A need is unmet only if the optimum falls short of it."""
     book, is_free = model.book, model.is_spare & (fixed.cost == 0)
     frugal = replace(fixed, cost=np.where(is_free, _TOKEN_COST, fixed.cost), is_strict=False)
@@ -40,9 +40,9 @@ def award(model: Model, linear: LinearSolver, fixed: Program) -> Awarded:
         for need in model.consumptions:
             program = need.raised(program, margin)
         try:
-            x = polished(linear, model.local_curves, program).x
+            x = solve_to_local_optimum(linear, model.local_curves, program).x
         except InfeasibleError:  # A limit on what may go unmet leaves no room for the margin.
-            x = polished(
+            x = solve_to_local_optimum(
                 linear, model.local_curves, program.freeing(model.is_unmet, model.program)
             ).x
         awards, verdicts = _shared_and_judged(model, x)
@@ -63,7 +63,7 @@ def _shared_and_judged(model: Model, x: Floats) -> tuple[list[Awards], list[Verd
     book, solved = model.book, model.awards(x)
 
     def judged(may_share: Mask) -> tuple[list[Awards], list[Verdict]]:
-        shared = shared_pro_rata(book, solved, may_share)
+        shared = share_pro_rata(book, solved, may_share)
         awards = [each.rounded(own) for each, own in zip(book.suppliers, shared, strict=True)]
         return awards, [need.verdict(Awards.joined(awards), x) for need in model.consumptions]
 

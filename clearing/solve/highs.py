@@ -6,7 +6,7 @@ import highspy
 import numpy as np
 from numpy.typing import ArrayLike
 
-from clearing.documents.progress import ClearingError
+from clearing.documents.result import ClearingError
 from clearing.model.arrays import Floats, Indices, Matrix
 from clearing.model.program import Program
 
@@ -15,7 +15,7 @@ class OutOfTimeError(ClearingError):
     """A linear step did not end by its deadline."""
 
 
-def in_highs(
+def build_lp(
     cost: Floats, lower: Floats, upper: Floats, matrix: Matrix, least: Floats, limit: Floats
 ) -> highspy.Highs:
     """Minimise `cost @ x`, with `x` between its bounds and `least <= matrix @ x <= limit`."""
@@ -28,9 +28,9 @@ def in_highs(
     return highs
 
 
-def part_in_highs(program: Program, columns: Indices, rows: Indices) -> highspy.Highs:
+def build_sub_lp(program: Program, columns: Indices, rows: Indices) -> highspy.Highs:
     structure = program.structure
-    return in_highs(
+    return build_lp(
         program.cost[columns],
         program.lower[columns],
         program.upper[columns],
@@ -52,7 +52,7 @@ def add_columns(
     highs.addCols(len(cost), cost, *bounds, *_entries(columns.tocsc()))
 
 
-def run(highs: highspy.Highs, deadline: float) -> bool:
+def solve_lp(highs: highspy.Highs, deadline: float) -> bool:
     """Whether it found the optimum."""
     status = highspy.HighsModelStatus.kTimeLimit
     if (seconds := deadline - monotonic()) > 0:

@@ -11,18 +11,23 @@ from scipy import sparse
 from clearing.model.arrays import Floats, Matrix
 from clearing.model.expressions import Linear
 from clearing.model.program import Program
-from clearing.solve.integer import left_open_by_scip, raise_if_interrupted, scip_limits
-from clearing.solve.reduced import Reduced
-from clearing.solve.stop import Found, Stop
+from clearing.solve.milp import (
+    MilpSolution,
+    PresolvedProgram,
+    SolverLimits,
+    raise_if_interrupted,
+    scip_absolute_gap,
+    scip_limits,
+)
 
 _CONE_SETTINGS = {"nlpi/ipopt/optfile": str(Path(__file__).with_name("ipopt.opt"))}
 
 
-class InCvxpy:
+class CvxpyProgram:
     """`x` has all of the program's columns, but only those that are not fixed are variables."""
 
     def __init__(self, program: Program, *, without: slice = slice(0)) -> None:
-        own = Reduced(program, without=without)
+        own = PresolvedProgram(program, without=without)
         self._parts = [
             (at, cp.Variable(len(at), bounds=[own.lower[at], own.upper[at]], integer=integer))
             for integer in (True, False)
@@ -46,7 +51,9 @@ class InCvxpy:
         return sum(rows[..., at] @ variable for at, variable in self._parts)
 
 
-def solve_with_cones(model: InCvxpy, cones: list[cp.Constraint], stop: Stop) -> Found | None:
+def solve_with_cones(
+    model: CvxpyProgram, cones: list[cp.Constraint], stop: SolverLimits
+) -> MilpSolution | None:
     """By SCIP's default search."""
     problem = model.problem(cones)
     with warnings.catch_warnings():
@@ -66,4 +73,4 @@ def solve_with_cones(model: InCvxpy, cones: list[cp.Constraint], stop: Stop) -> 
             return None
     if problem.status not in cp.settings.SOLUTION_PRESENT:
         return None
-    return Found(model.x.value, left_open_by_scip(solution["model"]))
+    return MilpSolution(model.x.value, scip_absolute_gap(solution["model"]))

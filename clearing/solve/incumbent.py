@@ -10,13 +10,11 @@ import numpy as np
 from clearing.model.arrays import Floats, Mask
 from clearing.model.cuts import Cuts
 from clearing.model.program import Program
-from clearing.model.whole import Model
+from clearing.model.subproblem import Model
 from clearing.solve.highs import OutOfTimeError
-from clearing.solve.integer import solve_integers
-from clearing.solve.linear import InfeasibleError, LinearSolver, Vertex
-from clearing.solve.polish import keep
-from clearing.solve.reduced import Reduced
-from clearing.solve.stop import Deadlines, Stop
+from clearing.solve.lp import InfeasibleError, LinearSolver, LpSolution
+from clearing.solve.milp import Deadlines, PresolvedProgram, SolverLimits, solve_milp
+from clearing.solve.trust_region import protect_solution
 
 # Solvers cannot tell costs apart that are closer than this fraction.
 _RESOLUTION = 1e-7
@@ -27,7 +25,7 @@ _OVERRUN_S = 1.0
 
 
 @dataclass(frozen=True)
-class Proof:
+class OptimalityGap:
     """How far a cost may be above the least, in money. Proofs of separate books add up."""
 
     excess: float = 0.0
@@ -38,8 +36,8 @@ class Proof:
     def gap(self) -> float:
         return self.excess / self.basis
 
-    def __add__(self, other: "Proof") -> "Proof":
-        return Proof(
+    def __add__(self, other: "OptimalityGap") -> "OptimalityGap":
+        return OptimalityGap(
             self.excess + other.excess, self.basis + other.basis, self.proven and other.proven
         )
 
@@ -64,8 +62,8 @@ class Incumbent:
         self.relaxed: Floats = np.zeros(len(program.cost))
         self.income: Floats = np.zeros(len(program.cost))
         """What one unit of each offer's column earns at the relaxation's prices."""
-        self.best: Vertex | None = None
-        self.best_secure: Vertex | None = None
+        self.best: LpSolution | None = None
+        self.best_secure: LpSolution | None = None
         """It is not `best` while an answer with a shortfall is cheaper."""
         cheapest = np.where(program.cost < 0, program.upper, program.lower)[program.cost != 0]
         self.upper, self.lower = np.inf, float(program.cost[program.cost != 0] @ cheapest)
@@ -88,7 +86,7 @@ class Incumbent:
     def limit_basis(self, x: Floats) -> None:
         self._most_basis = self._basis_of(x)
 
-    def consider(self, x: Floats) -> Vertex | None:
+    def consider(self, x: Floats) -> LpSolution | None:
         """Find the volumes for these binaries, and keep the best."""
         if self.best and not (np.round(x) - np.round(self.best.x))[self.is_integer].any():
             return self.best
@@ -106,16 +104,16 @@ class Incumbent:
             self.settle_for(solution)
         return solution
 
-    def settle_for(self, solution: Vertex) -> None:
+    def settle_for(self, solution: LpSolution) -> None:
         self.best, self.upper = solution, self.above(solution.x)
         self._basis = self._basis_of(solution.x)
         self._on_gap(self.proof.gap)
 
-    def _keep_if_secure(self, solution: Vertex) -> None:
+    def _keep_if_secure(self, solution: LpSolution) -> None:
         is_better = not self.best_secure or self.above(solution.x) < self.above(self.best_secure.x)
         if is_better and not self.falls_short(solution.x):
             self.best_secure = solution
-            keep(self.model.local_curves, solution.x)
+            protect_solution(self.model.local_curves, solution.x)
 
     def falls_short(self, x: Floats) -> bool:
         """Whether it has a shortfall that more time might cure."""
@@ -139,10 +137,10 @@ class Incumbent:
                 self._cuts += curve.near(self.relaxed)
         self.solvers_used.add(solver)
         rest = np.where(self.is_integer, np.round(rest), rest)
-        core = Reduced(self.program.fixing(~free, rest).tightened(), self._cuts.rows)
-        stop = Stop((until or self.deadline) - monotonic(), gap, nodes)
+        core = PresolvedProgram(self.program.fixing(~free, rest).tightened(), self._cuts.rows)
+        stop = SolverLimits((until or self.deadline) - monotonic(), gap, nodes)
         start = self.best.x if self.best else None
-        if (found := solve_integers(core, solver, stop, start, strict=strict)) is None:
+        if (found := solve_milp(core, solver, stop, start, strict=strict)) is None:
             return 0.0
         for curve in curves:
             self._cuts += curve.against(found.x)
@@ -201,10 +199,10 @@ class Incumbent:
         return self.is_proven or self.is_late
 
     @property
-    def proof(self) -> Proof:
+    def proof(self) -> OptimalityGap:
         money = self.program.structure.unit_money
         excess = max(0.0, self.upper - self.lower)
-        return Proof(excess * money, self._basis * money, self.is_proven)
+        return OptimalityGap(excess * money, self._basis * money, self.is_proven)
 
     def _basis_of(self, x: Floats) -> float:
         """The cost, but no more than that of the families of offers that cost anything.

@@ -1,14 +1,23 @@
-"""What goods are worth to each need, from the duals of the convex problem."""
+"""Prices for given awards under each pricing rule, from the duals of the convex problem."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from clearing.model.need import Valuation
+from clearing.documents.result import UNIFORM_MAKE_WHOLE, ClearingError
+from clearing.model.arrays import Floats, Mask
+from clearing.model.constraint import Valuation
 from clearing.model.program import Program, Solution
 from clearing.model.sales import Awards
-from clearing.model.whole import Model
+from clearing.model.subproblem import Model, Subproblem
+from clearing.settlement.payments import PricingOutcome
+from clearing.solve import uniform_pricing
+from clearing.solve.lp import LinearSolver
+from clearing.solve.trust_region import find_cautious_start, solve_to_local_optimum
+
+# MERGED: What goods are worth to each need, from the duals of the convex problem.
+
 
 # A reduced cost under this, in the program's units, is 0.
 _NO_COST = 1e-11
@@ -16,14 +25,14 @@ _NO_COST = 1e-11
 _MOST_TAKEN_BACK = 0.5
 
 
-def valuations(
+def dual_valuations(
     model: Model, program: Program, solve: Callable[[Program], Solution], awards: Awards
 ) -> list[Valuation]:
     """Where several prices support the awards, these are the lowest."""
-    return _valued(model, _lowered(model, program, awards), solve, awards)
+    return _value_from_duals(model, _perturb(model, program, awards), solve, awards)
 
 
-def other_valuations(
+def alternative_valuations(
     model: Model, program: Program, solve: Callable[[Program], Solution], awards: Awards
 ) -> list[list[Valuation]]:
     """The same with the first needs lowered the most, and then with the last.
@@ -31,7 +40,7 @@ def other_valuations(
     They differ from `valuations` where a price is split by the solver's choice: between equal
     losses or requirements, or between periods that a marginal block joins.
     """
-    lowered = _lowered(model, program, awards)
+    lowered = _perturb(model, program, awards)
     moved = np.flatnonzero((lowered.lower != program.lower) & (lowered.lower == lowered.upper))
     if len(moved) < 2:
         return []
@@ -39,17 +48,19 @@ def other_valuations(
     for share in (shares, shares[::-1]):
         lower, upper = lowered.lower.copy(), lowered.upper.copy()
         lower[moved] = upper[moved] = lower[moved] + share * (program.lower[moved] - lower[moved])
-        found.append(_valued(model, replace(lowered, lower=lower, upper=upper), solve, awards))
+        found.append(
+            _value_from_duals(model, replace(lowered, lower=lower, upper=upper), solve, awards)
+        )
     return found
 
 
-def _lowered(model: Model, program: Program, awards: Awards) -> Program:
+def _perturb(model: Model, program: Program, awards: Awards) -> Program:
     for need in model.consumptions:
         program = need.lowered(program, awards)
     return program
 
 
-def _valued(
+def _value_from_duals(
     model: Model, program: Program, solve: Callable[[Program], Solution], awards: Awards
 ) -> list[Valuation]:
     duals = solve(program)
@@ -59,3 +70,74 @@ def _valued(
     cost = duals.reduced_cost
     duals = replace(duals, reduced_cost=np.where(abs(cost) < _NO_COST, 0.0, cost))
     return [need.valuation(duals) for need in model.consumptions]
+
+
+# MERGED: What goods are worth under each pricing rule, once the awards are known.
+
+
+_NO_CONE_DUALS = (
+    "Clarabel did not reach the lowest prices in {}. "
+    "The prices there are the duals of the tangent rows, as in the convex formulation."
+)
+
+
+class Pricing:
+    def __init__(self, book: Subproblem, awards: list[Awards]) -> None:
+        self._book, self._awards, self._rules = book, awards, book.horizon.terms.rules
+
+    def fixed_binary(self, model: Model, linear: LinearSolver, fixed: Program) -> PricingOutcome:
+        return self._duals(model, linear, model.in_any_volume(fixed))
+
+    def relaxed(self, most_unmet: Floats, unbid: Mask | None = None) -> PricingOutcome:
+        """Of the offers as they were made, and not of the search's tighter model.
+
+        The sales in `unbid` have their negative prices at 0.
+        """
+        model = Model(self._book, tight=False)
+        upper = model.program.upper.copy()
+        upper[model.is_unmet] = most_unmet
+        program = replace(model.program, upper=upper)
+        if unbid is not None:
+            columns = model.volume.column[unbid[model.volume.entry]]
+            is_unbid = np.isin(np.arange(len(upper)), columns)
+            program = replace(program, cost=program.cost + model.bids * is_unbid)
+        linear = LinearSolver(program, model.curves)
+        try:
+            x = solve_to_local_optimum(linear, model.local_curves, program).x
+        except ClearingError:
+            if not any(curve.has_doubtful_rows() for curve in model.local_curves):
+                raise
+            # The awards are secure already, and a relaxation may leave those rows out.
+            for curve in model.local_curves:
+                curve.follows_events = False
+            linear = LinearSolver(program, model.curves)
+            x = solve_to_local_optimum(linear, model.local_curves, program).x
+        if (
+            find_cautious_start(model, linear, program, x, lambda each: linear.solve(each).x)
+            is not None
+        ):
+            solve_to_local_optimum(linear, model.local_curves, program)
+        return self._duals(model, linear, program)
+
+    def uniform(self) -> PricingOutcome:
+        found, all_break_even = uniform_pricing.uniform_valuations(self._book, self._awards)
+        return PricingOutcome(found, [] if all_break_even else [UNIFORM_MAKE_WHOLE], set())
+
+    def _duals(self, model: Model, linear: LinearSolver, program: Program) -> PricingOutcome:
+        awards = Awards.joined(self._awards)
+        # A local curve's rows stay those that hold the awards, or its prices would not.
+        linear.curves = [curve for curve in model.curves if curve not in model.local_curves]
+        of_tangents = dual_valuations(model, program, linear.solve, awards)
+        try:
+            others = alternative_valuations(model, program, linear.solve, awards)
+        except ClearingError:  # Only advice needs them.
+            others = None
+        linear.curves = model.curves
+        if self._rules.formulation != "conic" or self._rules.security == "report":
+            return PricingOutcome(of_tangents, [], set(), others)
+        from clearing.solve import conic
+
+        if of_cones := conic.prices(model, program, awards, of_tangents):
+            return PricingOutcome(of_cones, [], {"CLARABEL"}, others)
+        warning = _NO_CONE_DUALS.format(self._book.horizon.name)
+        return PricingOutcome(of_tangents, [warning], {"CLARABEL"}, others)

@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from clearing.model.arrays import NONE, Floats, Indices, Mask, group_sum, grouped
-from clearing.model.book import Book
+from clearing.model.arrays import NONE, Floats, Indices, Mask, group_ids, group_sum
 from clearing.model.sales import Awards, Sales
+from clearing.model.subproblem import Subproblem
 
 # The solver's noise, as a fraction of a step. Remainders are equal if they agree to these decimals.
 _NOISE_IN_STEPS, _REMAINDER_DECIMALS = 1e-4, 5
 
 
-def shared_pro_rata(book: Book, awards: list[Awards], may_share: Mask) -> list[Awards]:
+def share_pro_rata(book: Subproblem, awards: list[Awards], may_share: Mask) -> list[Awards]:
     sales, horizon = book.sales, book.horizon
     step = horizon.volume_steps(sales.goods)[sales.good]
     if horizon.terms.requirements:  # Shares that were each rounded up could pass a maximum.
@@ -23,7 +23,7 @@ def shared_pro_rata(book: Book, awards: list[Awards], may_share: Mask) -> list[A
             continue
         leeways = [each.leeway(own) for each, own in zip(book.suppliers, awards, strict=True)]
         least, most, tie = map(np.concatenate, zip(*leeways, strict=True))
-        group = grouped(sales.total, sales.price, tie, where=chosen & may_share & (tie != NONE))
+        group = group_ids(sales.total, sales.price, tie, where=chosen & may_share & (tie != NONE))
         volume = _in_steps(group, _shared(group, Awards.joined(awards).volume, least, most), step)
         parts = zip(awards, book.parts(), strict=True)
         awards = [replace(own, volume=volume[at]) for own, (_, at) in parts]
@@ -34,7 +34,7 @@ def _turns(sales: Sales) -> Iterator[Mask]:
     """Goods that share one unit's room move in turn. Energy goes first, and decides that room."""
     yield (is_energy := sales.are("energy"))
     is_response = sales.are("response")
-    unit = grouped(sales.offer, sales.period, where=is_response)
+    unit = group_ids(sales.offer, sales.period, where=is_response)
     competing = np.unique(
         sales.good[group_sum(unit, is_response) > group_sum(sales.row, is_response)]
     )

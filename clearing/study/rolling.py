@@ -1,37 +1,121 @@
-"""Each hour: plan the day ahead over the tree, and carry out the first hour of the plan."""
+"""Rolling stochastic unit commitment: plan a day ahead, and carry out the first hour."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from math import ceil
 
 import numpy as np
 
-from clearing.documents.offers import RenewableOffer
+from clearing.constraints.energy import EnergyBalanceBlock
+from clearing.constraints.frequency.limits import FrequencyBlock
+from clearing.constraints.frequency.security import awarded_contingencies
+from clearing.documents.energy_offers import RenewableOffer
 from clearing.documents.periods import Forecast
 from clearing.documents.terms import Terms
 from clearing.kinds import KINDS
-from clearing.methods.formulations import whole_search
-from clearing.model.arrays import Floats
-from clearing.model.book import Book
-from clearing.model.horizon import Horizon
-from clearing.model.program import NOISE, Program
+from clearing.model.arrays import Floats, first_indices
+from clearing.model.horizon import SAME_TIME_H, Horizon
+from clearing.model.program import SOLVER_NOISE, Program
 from clearing.model.sales import Awards
-from clearing.model.whole import Model
-from clearing.needs.energy import Balance
-from clearing.needs.frequency.limits import Limits
-from clearing.needs.frequency.security import awarded_faults
-from clearing.offers.generators.fleet import Fleet
-from clearing.offers.generators.supply import GeneratorSupply
-from clearing.offers.renewables import RenewableSupply
-from clearing.offers.storage import Stores, StoreSupply
-from clearing.physics.fault import given_inertia_mws
+from clearing.model.subproblem import Model, Subproblem
+from clearing.offers.fleet import Fleet
+from clearing.offers.generators import GeneratorBlock
+from clearing.offers.renewables import RenewableBlock
+from clearing.offers.storage import Storage, StorageBlock
+from clearing.physics.contingency import given_inertia_mws
 from clearing.solve.incumbent import Incumbent
-from clearing.solve.linear import LinearSolver
-from clearing.solve.search import Search
-from clearing.solve.stop import Deadlines
-from clearing.study.history import GeneratorHistory, StoreHistory
+from clearing.solve.lp import LinearSolver
+from clearing.solve.milp import Deadlines
+from clearing.solve.search import Search, formulation_solver
 from clearing.study.system import System
-from clearing.study.tree import Nodes
-from clearing.study.weather import Weather
+from clearing.study.weather import ScenarioTree, Weather
+
+# MERGED: What one hour's decisions leave for the next: units on, starts ordered, and energy stored.
+
+
+class GeneratorHistory:
+    """Arrays have a row for each chain of slots."""
+
+    def __init__(self, fleet: Fleet, supply: GeneratorBlock, notice_h: int) -> None:
+        self._fleet, self._supply = fleet, supply
+        self._roots = np.flatnonzero(fleet.slots.is_first)
+        self._on = fleet.units_on_before[self._roots]
+        self._output_mw: Floats | None = None
+        # A column per hour: from the present on for orders, and back from the last for the rest.
+        self._ordered = np.zeros((len(self._roots), notice_h + 1))
+        memory_h = ceil(max(fleet.min_up_h.max(), fleet.min_down_h.max()))
+        self._started, self._stopped = np.zeros((2, len(self._roots), memory_h + 1))
+
+        self._slot_of_order = first_indices(supply.transitions.order_of)
+        self._past_orders = supply.transitions.orders.only(fleet.is_too_soon[self._slot_of_order])
+
+    def bind(self, program: Program) -> Program:
+        fleet, slots, transitions = self._fleet, self._fleet.slots, self._supply.transitions
+        hour = np.minimum(slots.start_h.astype(int), self._ordered.shape[1] - 1)
+        known = [
+            (transitions.on_before, self._on[slots.chain]),
+            (transitions.held_on, self._within(self._started, fleet.min_up_h)),
+            (transitions.held_off, self._within(self._stopped, fleet.min_down_h)),
+            (self._past_orders, self._ordered[slots.chain, hour][self._slot_of_order]),
+        ]
+        if self._output_mw is not None:
+            known.append((transitions.output_before, self._output_mw[slots.chain]))
+        for variables, values in known:
+            program = program.setting(variables, values)
+        return program
+
+    def advance(self, x: Floats) -> float:
+        """Carry out the present hour, and give the cost of its starts, units on and ladders."""
+        fleet, roots, supply = self._fleet, self._roots, self._supply
+        starts, on = supply.transitions.starts.value(x), supply.on.value(x)[roots]
+        # The first branch's nodes follow the root, and all branches share these starts.
+        planned = starts[roots[:, None] + np.arange(self._ordered.shape[1])].clip(min=0)
+        stops = np.maximum(self._on + planned[:, 0] - on, 0)
+        self._started = np.column_stack([planned[:, 0], self._started[:, :-1]])
+        self._stopped = np.column_stack([stops, self._stopped[:, :-1]])
+        self._ordered[:, :-1] = planned[:, 1:]
+        self._on, self._output_mw = on, supply.output.value(x)[roots]
+        of_ladders = fleet.ladders.cost_per_h(supply.on.value(x), supply.output.value(x))[roots]
+        of_units = fleet.start_cost[roots] * planned[:, 0] + fleet.no_load_cost[roots] * on
+        return float((of_units + of_ladders).sum())
+
+    def _within(self, past: Floats, length_h: Floats) -> Floats:
+        """For each slot, the sum of the past hours that are less than `length_h` before it."""
+        slots = self._fleet.slots
+        hours = np.ceil(length_h - slots.start_h - SAME_TIME_H).clip(min=1).astype(int) - 1
+        return np.asarray(np.pad(past.cumsum(axis=1), ((0, 0), (1, 0)))[slots.chain, hours])
+
+
+class StoreHistory:
+    def __init__(self, stores: Storage, supply: StorageBlock) -> None:
+        self._supply, self._stored_mwh = supply, stores.each(lambda offer: offer.initial_mwh)
+        self._is_present = stores.slots.is_first
+        self._noise_mw = SOLVER_NOISE * stores.horizon.unit_mw
+
+    def bind(self, program: Program) -> Program:
+        return program.setting(self._supply.level_before, self._stored_mwh)
+
+    def one_way(self, program: Program, x: Floats) -> Program | None:
+        """If stores would charge and discharge at once now, with each held to its net direction.
+
+        Doing both burns energy, which pays when units that are held on give more than demand.
+        """
+        charge, discharge = self._supply.charge, self._supply.discharge
+        charge_mw, discharge_mw = charge.value(x), discharge.value(x)
+        burns = self._is_present & (np.minimum(charge_mw, discharge_mw) > self._noise_mw)
+        if not burns.any():
+            return None
+        program = program.setting(charge.only(burns & (charge_mw < discharge_mw)), 0)
+        return program.setting(discharge.only(burns & (charge_mw >= discharge_mw)), 0)
+
+    def advance(self, x: Floats) -> float:
+        """Carry out the present hour. A store has no cost but that of its sales."""
+        self._stored_mwh = self._supply.level.value(x).clip(min=0)
+        return 0.0
+
+
+# MERGED: Each hour: plan the day ahead over the tree, and carry out the first hour of the plan.
+
 
 # Every loss is planned this fraction larger, so that a coarser fan of tangents is still secure.
 _MARGIN = 4e-4
@@ -51,13 +135,13 @@ class Hour:
     secure: bool
 
 
-class Operator:
+class RollingCommitment:
     """Builds the model once. A step changes only its bounds, and starts from the last basis."""
 
     def __init__(self, system: System, weather: Weather) -> None:
         weather = replace(weather, demand_mw=system.demand_scale * weather.demand_mw)
         self._system, self._weather = system, weather
-        self._nodes = Nodes(system.quantiles, system.look_ahead_h)
+        self._nodes = ScenarioTree(system.quantiles, system.look_ahead_h)
         periods = self._nodes.periods(self._forecast(float(weather.demand_mw.max())))
         terms = Terms(grid=system.grid, rules=system.rules, periods=periods[:1])
         # No plant can have the blank name.
@@ -66,20 +150,20 @@ class Operator:
         )
         offers = [(offer, range(len(periods))) for offer in (wind, *system.offers())]
         self._horizon = horizon = Horizon(terms, periods, self._nodes, offers)
-        book = Book(KINDS, horizon, offers)
+        book = Subproblem(KINDS, horizon, offers)
         self.model = model = Model(book, integer=system.commitment == "integer")
         self._linear = LinearSolver(model.program, model.curves)
-        self._limits, self._balance = model.part(Limits), model.part(Balance)
-        self._wind = model.part(RenewableSupply).used
+        self._limits, self._balance = model.part(FrequencyBlock), model.part(EnergyBalanceBlock)
+        self._wind = model.part(RenewableBlock).used
 
         # Units that are held on may give more than a night's demand.
         program = model.program.limiting(self._balance.surplus, 0, np.inf)
         self._histories: list[GeneratorHistory | StoreHistory] = []
         self._stores: StoreHistory | None = None
         for supplier, supply in zip(book.suppliers, model.supplies, strict=True):
-            if isinstance(supplier, Fleet) and isinstance(supply, GeneratorSupply):
+            if isinstance(supplier, Fleet) and isinstance(supply, GeneratorBlock):
                 self._histories.append(GeneratorHistory(supplier, supply, system.notice_h))
-            elif isinstance(supplier, Stores) and isinstance(supply, StoreSupply):
+            elif isinstance(supplier, Storage) and isinstance(supply, StorageBlock):
                 self._stores = StoreHistory(supplier, supply)
                 self._histories.append(self._stores)
                 program = program.costing(supply.charge, _TOKEN_PRICE * supply.expected_hours)
@@ -117,7 +201,7 @@ class Operator:
         linear.drop_slack_cuts()
         if self._system.commitment == "integer" or rules.formulation != "convex":
             incumbent = Incumbent(self.model, program, linear, Deadlines.within(rules.time_limit_s))
-            program, _ = Search(incumbent).run(whole_search(rules))
+            program, _ = Search(incumbent).run(formulation_solver(rules))
         x = self._secure_plan(program)
         # Each round takes a direction away from a store, so there is at most one for each.
         while self._stores and (held := self._stores.one_way(program, x)):
@@ -139,11 +223,11 @@ class Operator:
         of_sales = sales.price @ (plan.volume.clip(min=0) * (sales.period == 0))
         wind_mw = float(self._weather.wind_share[now] * self._system.wind_mw)
         short_mw = float((self._balance.unserved - self._balance.surplus).value(x)[0])
-        if abs(short_mw) <= NOISE * self._horizon.unit_mw:
+        if abs(short_mw) <= SOLVER_NOISE * self._horizon.unit_mw:
             short_mw = 0.0
         # The same closed-form check as an auction's.
         forecast = self._forecast(float(self._weather.demand_mw[now]))
-        faults = next(awarded_faults(self._limits.faults, plan, [forecast]))
+        faults = next(awarded_contingencies(self._limits.faults, plan, [forecast]))
         return Hour(
             cost=float(of_sales) + sum(history.advance(x) for history in self._histories),
             wind_mw=wind_mw,

@@ -6,18 +6,18 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from clearing.documents.energy_offers import Count, GeneratorOffer, StorageOffer
 from clearing.documents.fields import Document, Megawatts, MegawattSeconds, Name, Number
 from clearing.documents.mistakes import (
     InertiaConstant,
     Mistake,
-    Named,
+    NameUse,
     inertia_mistake,
-    refuse,
+    prefix_locations,
+    raise_mistakes,
     spelling_mistakes,
-    within,
 )
-from clearing.documents.offers import GeneratorOffer, Shape, StorageOffer
-from clearing.documents.plant import Count
+from clearing.documents.products import Shape
 from clearing.documents.terms import Grid, Rules
 
 Unit = Annotated[GeneratorOffer | StorageOffer, Field(discriminator="kind")]
@@ -101,14 +101,14 @@ class System(Document):
             },
         }
         of_inertia = (Mistake((*at, "inertia_constant_s"), x) for at, x in messages.items() if x)
-        refuse("System", [*within(("grid",), self.grid.mistakes()), *of_inertia])
+        raise_mistakes("System", [*prefix_locations(("grid",), self.grid.mistakes()), *of_inertia])
         return self
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
         fields = {"plant": self.plant.keys(), "losses_mw": self.losses_mw.keys()}
-        names = (Named(field, name, (field,)) for field in fields for name in fields[field])
-        refuse("System", spelling_mistakes(names))
+        names = (NameUse(field, name, (field,)) for field in fields for name in fields[field])
+        raise_mistakes("System", spelling_mistakes(names))
         return self
 
     @model_validator(mode="after")

@@ -5,14 +5,14 @@ from random import Random
 
 import highspy
 
-from freqclear.files.pglib_uc import Additions, Instance, market_document
+from freqclear.files.pglib_uc import Additions, PglibInstance, pglib_market_document
 
 
 def converted(instance, **added):
     plain = dict.fromkeys(("mip_gap", "loss_mw", "inertia_constant_s", "response_share"), 0)
     limits = {"delivery_time_s": 10, "max_rocof_hz_per_s": 1, "max_deviation_hz": 0.6}
     additions = Additions(start="2027-01-11T00:00Z", **plain | limits | added)
-    return market_document(Instance.model_validate(instance), additions)
+    return pglib_market_document(PglibInstance.model_validate(instance), additions)
 
 
 def random_instance(seed, hours=8):

@@ -5,7 +5,7 @@ from fractions import Fraction
 import pytest
 
 from clearing.documents.terms import Grid
-from clearing.physics.closed_form import RampFault
+from clearing.physics.contingency import RampContingency
 from tests.clearing import oracles
 from tests.clearing.markets import (
     GRID,
@@ -23,7 +23,7 @@ from tests.clearing.random_markets import random_market
 def test_the_closed_form_gives_the_papers_point():
     services = {("0", "3"): 200, ("0", "10"): 980, ("0.5", "5"): 500, ("1", "8"): 600}
     response_mw = {tuple(map(Fraction, shape)): Fraction(mw) for shape, mw in services.items()}
-    fault = RampFault(
+    fault = RampContingency(
         Grid(**GRID), "up", Fraction(1800), Fraction(180_000), Fraction(180_000), response_mw
     )
     time_s, deviation_hz = fault.nadir()

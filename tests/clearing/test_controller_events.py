@@ -311,7 +311,7 @@ def test_each_product_of_a_store_has_its_own_duration():
 
 
 CACHED = """
-from clearing.physics.stepping import _ramp
+from clearing.physics.integrator import _ramp
 print(_ramp(1.0, 2.0), len(_ramp.stats.cache_hits))
 """
 

@@ -9,13 +9,11 @@ import pytest
 from benchmarks import fleets, tight_milp
 from clearing import ClearingError, Market, clear, verify
 from clearing.kinds import KINDS
-from clearing.model.book import independent_books
-from clearing.model.whole import Model
-from clearing.solve import stop
+from clearing.model.subproblem import Model, split_into_subproblems
+from clearing.solve import decomposition, milp
 from clearing.solve.highs import OutOfTimeError
-from clearing.solve.linear import LinearSolver
-from clearing.solve.plant import decomposition
-from clearing.solve.stop import Deadlines
+from clearing.solve.lp import LinearSolver
+from clearing.solve.milp import Deadlines
 from tests.clearing.pglib import converted, least_cost
 from tests.paths import shared
 
@@ -29,7 +27,7 @@ def market_of(instance, rules=None, **added):
 
 
 def model_of(market):
-    (book,) = independent_books(KINDS, market)
+    (book,) = split_into_subproblems(KINDS, market)
     return Model(book)
 
 
@@ -52,12 +50,14 @@ def test_the_least_cost_lies_between_the_answer_and_its_proven_bound(seed, gap):
 def test_decomposition_brackets_the_optimum_of_the_simplex_method(added):
     model = model_of(market_of(LARGE, **added))
     program, structure = model.program, model.program.structure
-    assert decomposition.suits(model, program)
+    assert decomposition.suits_decomposition(model, program)
     exact = LinearSolver(program, model.curves).solve(program)
     assert bool(len(exact.binding_cuts)) == bool(added)
     optimum = program.cost @ exact.x
 
-    mix = decomposition.decomposed(program, model.curves, 1e-3, Deadlines.within(600), cores=1)
+    mix = decomposition.solve_by_decomposition(
+        program, model.curves, 1e-3, Deadlines.within(600), cores=1
+    )
     assert optimum * (1 - 1e-3) <= mix.bound <= optimum * (1 + 1e-9)
     assert program.cost @ mix.x == pytest.approx(optimum, rel=1e-3)
     assert (structure.matrix @ mix.x <= structure.limit + 1e-5).all()
@@ -80,7 +80,7 @@ def test_the_benchmarks_baseline_finds_the_least_cost():
     ("instance", "loss_mw"), [(fleets.instance(30, hours=16), 150), (LARGE, 700)], ids=[30, 160]
 )
 def test_a_fleet_with_no_time_to_search_still_gets_a_secure_answer(monkeypatch, instance, loss_mw):
-    monkeypatch.setattr(stop, "_LEAST_FOR_AN_ANSWER_S", 600)  # A slow machine changes nothing.
+    monkeypatch.setattr(milp, "_MIN_FIRST_SOLUTION_S", 600)  # A slow machine changes nothing.
     market = market_of(instance, {"time_limit_s": 1e-6}, **SECURED | {"loss_mw": loss_mw})
     result = clear(market)
     assert all(period.secure and not period.unserved_mw for period in result.security)
@@ -90,7 +90,7 @@ def test_a_fleet_with_no_time_to_search_still_gets_a_secure_answer(monkeypatch, 
 
 @pytest.mark.parametrize("instance", [fleets.instance(30, hours=16), LARGE], ids=[30, 160])
 def test_the_relaxation_stops_at_the_time_limit_too(monkeypatch, instance):
-    monkeypatch.setattr(stop, "_LEAST_FOR_AN_ANSWER_S", 0)
+    monkeypatch.setattr(milp, "_MIN_FIRST_SOLUTION_S", 0)
     with pytest.raises(ClearingError, match="no secure awards were found within the time limit"):
         clear(market_of(instance, {"time_limit_s": 1e-6}))
 

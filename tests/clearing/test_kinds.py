@@ -10,14 +10,21 @@ import numpy as np
 import pytest
 
 from clearing import Market
-from clearing.audit import whole
-from clearing.documents.goods import INERTIA
-from clearing.documents.services import PowerOffer
+from clearing.documents.products import INERTIA
+from clearing.documents.service_offers import PowerOffer
 from clearing.kinds import KINDS
-from clearing.methods import pipeline
 from clearing.model.arrays import sum_by
-from clearing.model.need import HAIR, Consumption, Need, NeedCheck, Valuation, Verdict
-from clearing.offers.services.supplier import Services
+from clearing.model.constraint import (
+    PERTURBATION,
+    Constraint,
+    ConstraintBlock,
+    ConstraintCheck,
+    Valuation,
+    Verdict,
+)
+from clearing.offers.services import Services
+from clearing.solve import pipeline
+from clearing.verification import verify
 from tests.clearing.markets import inertia, market, period, response, volumes
 
 FLOOR_MWS = 5000
@@ -38,7 +45,7 @@ class FloorValuation(Valuation):
         return self.per_mws[period] if good == INERTIA else 0.0
 
 
-class InertiaFloor(Need):
+class InertiaFloor(Constraint):
     def useful(self):
         return FLOOR_MWS * self.sales.totals.are("inertia")
 
@@ -52,10 +59,10 @@ class InertiaFloor(Need):
     def check(self, awards, published):
         # In these tests nothing else values inertia. A real need publishes its own price.
         valuation = FloorValuation([row.inertia for row in published.prices])
-        return NeedCheck(self.is_met(awards), valuation, [])
+        return ConstraintCheck(self.is_met(awards), valuation, [])
 
 
-class FloorRows(Consumption):
+class FloorRows(ConstraintBlock):
     def __init__(self, need, builder, supplied):
         self.need, periods = need, len(need.horizon)
         self.floor = builder.given(np.full(periods, FLOOR_MWS))
@@ -66,7 +73,7 @@ class FloorRows(Consumption):
         return Verdict(self.need.is_met(awards), [{}] * len(self.need.horizon))
 
     def lowered(self, program, awards):
-        return program.setting(self.floor, FLOOR_MWS * (1 - HAIR))
+        return program.setting(self.floor, FLOOR_MWS * (1 - PERTURBATION))
 
     def valuation(self, duals):
         return FloorValuation(duals.marginal_cost(self.floor) / self.need.horizon.hours)
@@ -75,10 +82,10 @@ class FloorRows(Consumption):
 @pytest.fixture
 def clear_with(monkeypatch):
     def clear(validated, **more):
-        for module in (pipeline, whole):
+        for module in (pipeline, verify):
             monkeypatch.setattr(module, "KINDS", replace(KINDS, **more))
-        result = pipeline.run(validated, lambda _: None)
-        assert list(whole.problems(validated, result)) == []
+        result = pipeline.clear_market(validated, lambda _: None)
+        assert list(verify.find_problems(validated, result)) == []
         return result
 
     return clear

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 from benchmarks import script, synthetic
 from clearing import clear, verify
-from clearing.model.arrays import components
+from clearing.model.arrays import label_components
 
 
 @pytest.mark.parametrize("edges", [0, 100, 300, 1000])
@@ -15,7 +15,7 @@ def test_components_are_those_that_scipy_finds(edges):
     first, second = np.random.default_rng(edges).integers(500, size=(2, edges))
     graph = sparse.csr_array((np.ones(edges), (first, second)), shape=(500, 500))
     expected = connected_components(graph, directed=False)[1]
-    assert components(500, first, second).tolist() == expected.tolist()
+    assert label_components(500, first, second).tolist() == expected.tolist()
 
 
 @pytest.mark.parametrize(("linked", "parts"), [(False, 2), (True, 1)])

@@ -6,8 +6,8 @@ import pytest
 from pydantic import ValidationError
 
 from clearing import Market, Result, clear
-from clearing.documents.mistakes import as_stored
 from clearing.documents.terms import Terms
+from clearing.documents.upgrade import stored_context
 from clearing.simulation import RampSearch, Scenario, period_scenario
 from clearing.study.system import System
 from tests.clearing.controller_markets import curve, named
@@ -97,7 +97,7 @@ def test_what_an_earlier_release_stored_still_opens():
     terms = Terms.model_validate({x: document[x] for x in document if x != "offers"})
     offers = [generator("g", 600, 10, inertia_constant_s=3600), named("x", "x", 1, 1)]
     whole = document | {"offers": offers, "periods": demands(100)}
-    Market.model_validate(whole, context=as_stored("grid", "products", "offers"))
+    Market.model_validate(whole, context=stored_context("grid", "products", "offers"))
     stored = clear(market(response("r", 5000, 1))).model_dump() | {"grid": terms.grid.model_dump()}
     result = Result.model_validate(stored)
     assert period_scenario(result.security[0], result.grid).max_deviation_hz == 49.2

@@ -6,7 +6,7 @@ import pytest
 from pydantic import ValidationError
 
 from clearing import Market, clear, verify
-from clearing.documents.names import name_key, second_spellings, trimmed
+from clearing.documents.names import name_key, second_spellings, strip_blanks
 from tests.clearing.markets import market, period, reduction, response
 
 TWINS = [
@@ -36,7 +36,7 @@ def test_names_that_look_different_are_different():
 def test_every_space_is_trimmed_and_is_no_part_of_a_name():
     spaces = [x for x in map(chr, range(0x3100)) if x.isspace() or unicodedata.category(x) == "Zs"]
     for space in (*spaces, "\u200b", "\ufeff", "\u2060", "\u200e"):
-        assert trimmed(f"{space} a b {space}") == "a b"
+        assert strip_blanks(f"{space} a b {space}") == "a b"
         assert name_key(f"A{space}b") == "ab"
 
 

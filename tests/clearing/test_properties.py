@@ -8,10 +8,9 @@ import pytest
 
 from clearing import Market
 from clearing.kinds import KINDS
-from clearing.methods import conic, intervals
-from clearing.model.book import independent_books
-from clearing.model.whole import Model
-from clearing.solve.stop import Stop
+from clearing.model.subproblem import Model, split_into_subproblems
+from clearing.solve import conic, intervals
+from clearing.solve.milp import SolverLimits
 from tests.clearing import oracles
 from tests.clearing.awkward_markets import awkward_market
 from tests.clearing.markets import GRID, all_prices, cleared, market, period, response
@@ -47,8 +46,8 @@ def test_the_cone_program_takes_steps_links_and_several_periods(seed, pricing):
 def test_the_cones_alone_give_the_same_cost(seed, formulation):
     # `clear` finds the volumes on the convex limit whichever formulation chose the binaries.
     document = random_market(seed, offers=7, lumpy=0.5)
-    model = Model(*independent_books(KINDS, Market.model_validate(document)))
-    found = formulation.search(model, model.program, Stop(seconds=60, absolute_gap=0))
+    model = Model(*split_into_subproblems(KINDS, Market.model_validate(document)))
+    found = formulation.search(model, model.program, SolverLimits(seconds=60, absolute_gap=0))
     cost = model.program.cost @ found.x * model.program.structure.unit_money
     assert cost == pytest.approx(oracles.total_cost(document, cleared(document)), rel=1e-5)
 

@@ -7,7 +7,7 @@ import pytest
 from pydantic import ValidationError
 
 from clearing import Market, verify
-from clearing.offers.generators import transitions
+from clearing.offers import unit_commitment
 from tests.clearing import pglib
 from tests.clearing.awkward_markets import with_real_plant
 from tests.clearing.markets import cleared, demands, generator, market, over_time, owed, response
@@ -34,7 +34,7 @@ def prices(result):
 def warm_starts(request, monkeypatch):
     """Both ways to model them. The second is otherwise only for long markets."""
     if request.param == "counted":
-        monkeypatch.setattr(transitions, "_LONGEST_LISTED", 1)
+        monkeypatch.setattr(unit_commitment, "_LONGEST_LISTED", 1)
 
 
 @pytest.mark.parametrize("seed", range(9))

@@ -4,7 +4,7 @@ import pytest
 
 from clearing import Market
 from clearing.documents.result import Advice
-from clearing.model.counting import Counting, Service
+from clearing.model.eligibility import Eligibility, OfferedService
 from tests.clearing import advised
 from tests.clearing.markets import (
     GRID,
@@ -291,7 +291,9 @@ def test_an_offer_with_no_minimum_is_in_doubt_under_a_maximum_of_0():
     cap = need("cap", ["fast"], max_mw=0, zones=["south"])
     terms = Market.model_validate(with_requirements(fast(), TOTAL, cap))
     good = terms.products["fast"].good("fast")
-    doubts = [Counting(terms).doubt(Service(good, "fast", z), 0, terms.periods) for z in ZONES]
+    doubts = [
+        Eligibility(terms).doubt(OfferedService(good, "fast", z), 0, terms.periods) for z in ZONES
+    ]
     cause = "cannot win: there is no room for it in the 0 MW that requirement 'cap' allows"
     assert doubts == [None, cause]
 

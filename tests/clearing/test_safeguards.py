@@ -9,9 +9,8 @@ import pytest
 from clearing import ClearingError, Market, verify
 from clearing.documents.terms import Rules
 from clearing.kinds import KINDS
-from clearing.model.book import independent_books
-from clearing.model.whole import Model
-from clearing.solve.linear import LinearSolver
+from clearing.model.subproblem import Model, split_into_subproblems
+from clearing.solve.lp import LinearSolver
 from tests.clearing import oracles
 from tests.clearing.energy_oracle import assert_every_trip_secure
 from tests.clearing.markets import (
@@ -234,7 +233,7 @@ def test_the_low_first_step_of_a_ladder_buys_no_shortfall():
 
 def test_with_negative_prices_at_0_a_ladders_higher_steps_keep_their_prices():
     unit = generator("x", 500, -900, ladder=[{"above_mw": 100, "price": 20}])
-    (book,) = independent_books(KINDS, Market(**market(unit, periods=demands(300))))
+    (book,) = split_into_subproblems(KINDS, Market(**market(unit, periods=demands(300))))
     model = Model(book)
     x = LinearSolver(model.program, model.curves).solve(model.program).x
     assert (model.program.cost + model.bids) @ x * book.horizon.unit_money == approx(200 * 20)

@@ -12,9 +12,9 @@ import psutil
 import pytest
 
 from clearing import ClearingError, clear, verify
-from clearing.methods.sharing import shared_out
+from clearing.solve.parallel import run_in_batches
 from freqclear.cli.child import run_in_child
-from freqclear.cli.failures import CommandError
+from freqclear.cli.io import CommandError
 from tests.clearing.markets import market, period, response
 from tests.harness.processes import until
 
@@ -35,7 +35,7 @@ def whose(share, is_first):
 
 
 def test_each_share_has_a_process_and_the_order_is_kept():
-    shares, ids = zip(*alone(lambda: shared_out(whose, range(7), 3)), strict=True)
+    shares, ids = zip(*alone(lambda: run_in_batches(whose, range(7), 3)), strict=True)
     assert shares == ([0, 1], [2, 3], [4, 5, 6])
     assert len(set(ids)) == 3
 
@@ -66,7 +66,7 @@ def test_the_first_failure_in_order_is_raised_and_the_other_helpers_are_ended():
 
     def failure():
         try:
-            shared_out(work, range(4), 4)
+            run_in_batches(work, range(4), 4)
         except ClearingError as error:
             return str(error), psutil.Process().children()
 
@@ -96,7 +96,7 @@ def test_the_caller_does_what_a_helper_cannot(mishap):
             threading.Thread(target=time.sleep, args=(60,), daemon=True).start()
         if mishap == "a library's thread":  # `threading` does not know of this one.
             _thread.start_new_thread(time.sleep, (60,))
-        return [pair for share in shared_out(work, "ab", 2) for pair in share]
+        return [pair for share in run_in_batches(work, "ab", 2) for pair in share]
 
     assert alone(outcome) == [("a", True), ("b", True)]
 
@@ -113,6 +113,6 @@ def test_a_helper_dies_with_its_caller(tmp_path):
         (tmp_path / "survived").touch()
 
     with pytest.raises(CommandError, match="exit code -9"):
-        alone(lambda: shared_out(work, "ab", 2))
+        alone(lambda: run_in_batches(work, "ab", 2))
     # The helper holds the command's pipe, so the command has waited for it to end.
     assert not (tmp_path / "survived").exists()

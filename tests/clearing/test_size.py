@@ -5,15 +5,14 @@ import pytest
 
 from clearing import Market
 from clearing.kinds import KINDS
-from clearing.model.book import independent_books
-from clearing.model.whole import Model
+from clearing.model.subproblem import Model, split_into_subproblems
 from tests.clearing.markets import demands, generator, market
 
 
 def entries(document):
     """In the model's rows, and in the nadir rows that one round may add."""
     total = 0
-    for book in independent_books(KINDS, Market.model_validate(document)):
+    for book in split_into_subproblems(KINDS, Market.model_validate(document)):
         model = Model(book)
         rows = model.curves[0].near(np.ones(len(model.program.cost))).rows
         total += model.program.structure.matrix.nnz + rows.nnz

@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 from scipy.optimize._highspy import _core as scipys_highs
 
 import clearing
-from clearing.documents import contradictions
+from clearing.documents import requirements
 from tests.paths import CASES
 
 SEARCHED = "linked/relaxed-pricing"
@@ -48,7 +48,7 @@ def test_every_run_of_highs_has_one_thread(monkeypatch, rules):
 
 def test_the_check_of_requirements_has_one_thread(monkeypatch):
     counts = threads_of_each_run(monkeypatch, scipys_highs, "_Highs")
-    contradictions._in_conflict.cache_clear()
+    requirements._find_conflicting_bounds.cache_clear()
     document = json.loads((CASES / "small/nadir.json").read_text())
     document["products"] = {"fast": {"delivery_time_s": 1}}
     document["requirements"] = [

@@ -8,13 +8,12 @@ import pytest
 from benchmarks import basket_script, baskets
 from clearing import Market
 from clearing.kinds import KINDS
-from clearing.model.book import independent_books
-from clearing.model.whole import Model
-from clearing.solve.baskets import sweep, windows
-from clearing.solve.baskets.regrets import regrets
+from clearing.model.subproblem import Model, split_into_subproblems
+from clearing.solve import baskets as solve_baskets
+from clearing.solve.baskets import reduced_cost_bounds
 from clearing.solve.incumbent import Incumbent
-from clearing.solve.linear import InfeasibleError, LinearSolver
-from clearing.solve.stop import Deadlines
+from clearing.solve.lp import InfeasibleError, LinearSolver
+from clearing.solve.milp import Deadlines
 from tests.clearing.markets import cleared
 from tests.clearing.oracles import assert_links_hold
 from tests.clearing.requirement_markets import auction, need, sell, small_book, whole
@@ -22,7 +21,7 @@ from tests.clearing.requirement_oracle import Book
 
 
 def relaxed(document):
-    (book,) = independent_books(KINDS, Market.model_validate(document))
+    (book,) = split_into_subproblems(KINDS, Market.model_validate(document))
     model = Model(book)
     linear = LinearSolver(model.program, model.curves)
     incumbent = Incumbent(model, model.program, linear, Deadlines(inf, inf), id)
@@ -34,7 +33,7 @@ def relaxed(document):
 def swept(document):
     """The relaxation's cost, the bound and the answer's cost, in money."""
     incumbent, vertex = relaxed(document)
-    sweep.Sweep(incumbent, vertex, windows.Windows(incumbent.model)).run()
+    solve_baskets.WindowSearch(incumbent, vertex, solve_baskets.Windows(incumbent.model)).run()
     above, program = np.array([0, incumbent.lower, incumbent.upper]), incumbent.program
     return (program.cost @ vertex.x + above) * program.structure.unit_money
 
@@ -71,7 +70,7 @@ def test_a_regret_is_what_the_best_day_with_that_change_costs_more():
         whole("c-long", 10, 8, block=True, **unit),
     ]
     incumbent, vertex = relaxed(auction(offers, need(steps=[(50, 10)]), periods=2))
-    found = regrets(incumbent.program, vertex).of_columns[incumbent.is_integer]
+    found = reduced_cost_bounds(incumbent.program, vertex).of_columns[incumbent.is_integer]
     # At a price of 10 they gain 60, 30 and 40. The best day gains 90, and without either of its
     # baskets the best gains 40 or 60.
     assert found * incumbent.program.structure.unit_money == pytest.approx([50, 30, 50])
@@ -85,7 +84,7 @@ def test_a_regret_is_what_the_best_day_with_that_change_costs_more():
 def test_no_change_costs_less_than_its_regret(document):
     incumbent, vertex = relaxed(document)
     program, x = incumbent.program, vertex.x
-    regret = regrets(program, vertex).of_columns
+    regret = reduced_cost_bounds(program, vertex).of_columns
     for column in np.flatnonzero(incumbent.is_integer & (program.upper == 1)):
         changed = program.fixing(np.arange(len(x)) == column, 1 - np.round(x))
         try:
@@ -95,13 +94,13 @@ def test_no_change_costs_less_than_its_regret(document):
 
 
 def test_the_day_is_cut_between_its_blocks_of_four_hours():
-    found = windows.Windows(relaxed(baskets.day(2000))[0].model).natural()
+    found = solve_baskets.Windows(relaxed(baskets.day(2000))[0].model).natural()
     assert found == [range(start, start + 8) for start in range(0, 48, 8)]
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_brute_force_lies_between_the_bound_and_the_answer(seed, monkeypatch):
-    monkeypatch.setattr(windows, "_FEW_GO_ON", 1.0)
+    monkeypatch.setattr(solve_baskets, "_FEW_GO_ON", 1.0)
     document = joined_book(seed, seed % 2)
     _, lower, upper = swept(document)
     assert lower - 1e-3 <= Book(document).least_net_cost() <= upper + 1e-3
@@ -109,8 +108,8 @@ def test_brute_force_lies_between_the_bound_and_the_answer(seed, monkeypatch):
 
 def test_the_windows_costs_add_up_to_the_days():
     incumbent, vertex = relaxed(morning(1, 500))
-    day = windows.Windows(incumbent.model)
-    priced = sweep.Sweep(incumbent, vertex, day)._priced
+    day = solve_baskets.Windows(incumbent.model)
+    priced = solve_baskets.WindowSearch(incumbent, vertex, day)._priced
     total = sum(priced(day.rows(window)).cost for window in day.natural())
     in_rows = abs(incumbent.program.structure.matrix).sum(axis=0) > 0
     assert total == pytest.approx(incumbent.program.cost * in_rows, abs=1e-6)
@@ -134,9 +133,9 @@ def test_the_windows_prove_much_of_what_the_whole_program_does(seed):
 
 @pytest.mark.parametrize("rules", [{}, {"volume_step_mw": 1}])
 def test_a_swept_book_keeps_its_links_and_passes_the_audit(rules, monkeypatch):
-    sweeps, run = [], sweep.Sweep.run
-    monkeypatch.setattr(sweep, "_MANY_CHOICES", 1)
-    monkeypatch.setattr(sweep.Sweep, "run", lambda self: sweeps.append(run(self)))
+    sweeps, run = [], solve_baskets.WindowSearch.run
+    monkeypatch.setattr(solve_baskets, "_MANY_CHOICES", 1)
+    monkeypatch.setattr(solve_baskets.WindowSearch, "run", lambda self: sweeps.append(run(self)))
     document = morning(3, 200)
     result = cleared(document, mip_gap=0.05, **rules)
     assert_links_hold(document, result)

@@ -1,6 +1,6 @@
 """What the terminal's tables must not leave out."""
 
-from freqclear.cli.tables import print_result
+from freqclear.cli.terminal import print_result
 from tests.clearing.markets import case, cleared, demands, generator, market
 
 

@@ -93,7 +93,7 @@ def test_a_price_that_is_only_noise_is_no_fault(field):
 
 def test_make_whole_is_checked_by_other_code_than_worked_it_out(monkeypatch):
     monkeypatch.setattr(
-        "clearing.settle.make_whole.PRICE_NOISE", 1e9
+        "clearing.settlement.make_whole.PRICE_NOISE", 1e9
     )  # so that settlement pays nothing
     for document in (MARKETS["lump"], case("faults/gap-free")):
         assert "make_whole is 0, but it is owed" in verify(document, clear(document))[0]

@@ -10,7 +10,7 @@ from importlib.resources import files
 import pytest
 
 from clearing import Market
-from clearing.documents.clocks import zone_named
+from clearing.documents.periods import load_time_zone
 from freqclear.files.options import ReadOptions
 from tests.clearing.markets import market
 from tests.paths import ROOT
@@ -26,7 +26,7 @@ def machine_where_london_is_tokyo(tmp_path):
         (tmp_path / name).write_bytes(tokyo)
     zoneinfo.reset_tzpath([str(tmp_path)])
     zoneinfo.ZoneInfo.clear_cache()
-    zone_named.cache_clear()
+    load_time_zone.cache_clear()
     yield
     zoneinfo.reset_tzpath()
     zoneinfo.ZoneInfo.clear_cache()
@@ -53,7 +53,7 @@ def test_a_name_that_only_a_machine_has_is_refused(machine_where_london_is_tokyo
 
 
 def test_a_time_in_such_a_zone_can_be_pickled_and_copied():
-    noon = datetime(2031, 7, 1, 12, tzinfo=zone_named("Europe/London"))
+    noon = datetime(2031, 7, 1, 12, tzinfo=load_time_zone("Europe/London"))
     for same in (pickle.loads(pickle.dumps(noon)), copy.deepcopy(noon)):
         assert same.isoformat() == "2031-07-01T12:00:00+01:00"
 

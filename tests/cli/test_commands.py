@@ -13,7 +13,7 @@ from typer.main import get_command
 from typer.testing import CliRunner
 
 from freqclear.cli.main import main
-from freqclear.cli.tables import print_result
+from freqclear.cli.terminal import print_result
 from tests.clearing.markets import case, cleared, market, response
 from tests.files.reading import SAMPLES
 from tests.harness.processes import FREQCLEAR, run

@@ -6,7 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 from freqclear.cli.main import main
-from freqclear.cli.tables import print_result
+from freqclear.cli.terminal import print_result
 from tests.clearing.markets import cleared, market, offer
 
 OFFERS = [

@@ -6,12 +6,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from freqclear.console.inputs import Form, Input
+from freqclear.console.inputs import Form, Input, read_figures, read_steps
 from freqclear.console.product_form import RAMPS, UNTIMED, product_inputs, take_products
-from freqclear.console.typed_lists import read_figures, read_steps
+from freqclear.errors import RequestError
 from freqclear.files.cells import CellError
 from freqclear.files.errors import FileError
-from freqclear.problems import Problem
 
 LOSSES = Input("losses_mw", "pairs", example="nuclear=1800")
 HOURS = partial(read_figures, Input("initial_h", "number"))
@@ -84,7 +83,7 @@ def test_what_has_one_meaning_is_read(read, typed, value):
     ],
 )
 def test_what_could_be_misread_is_refused_with_the_cause(read, typed, cause):
-    with pytest.raises((CellError, FileError, Problem), match=cause):
+    with pytest.raises((CellError, FileError, RequestError), match=cause):
         read(typed)
 
 

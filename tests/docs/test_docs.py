@@ -14,7 +14,7 @@ import openpyxl
 import pytest
 
 from clearing.documents.result import Reason
-from freqclear.problems import STATUSES
+from freqclear.errors import STATUSES
 from tests.docs.tables import PAGES, with_tables
 from tests.harness.processes import OPERATOR_KEY, Api, environment, run
 from tests.paths import ROOT

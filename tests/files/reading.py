@@ -8,10 +8,9 @@ from pathlib import Path
 import openpyxl
 
 from clearing import Market
-from freqclear.files.forecasts import read_forecasts
-from freqclear.files.offers import read_offers
+from freqclear.files.forecasts import read_forecasts, read_series
+from freqclear.files.offers import read_offer_rows
 from freqclear.files.options import ReadOptions
-from freqclear.files.series import read_series
 
 SAMPLES = Path(__file__).with_name("samples")
 PLACEHOLDER_MWS = 200_000
@@ -37,7 +36,7 @@ def _options(options):
 
 def offers(data, terms=DAY, **options):
     notices = []
-    rows = read_offers(_bytes(data), terms, _options(options), "co", notify=notices.append)
+    rows = read_offer_rows(_bytes(data), terms, _options(options), "co", notify=notices.append)
     return [offer for _, offer in rows], notices
 
 

@@ -10,9 +10,9 @@ import zipfile
 
 import pytest
 
+from freqclear.files.decoding import decode, unpack
 from freqclear.files.errors import FileError, OverLimitError
-from freqclear.files.json_text import read_json
-from freqclear.files.text import decode, unpack
+from freqclear.files.json_documents import read_json
 from tests.files.reading import SAMPLES, offer, offers, zipped
 
 BOOK = "id,kind,max_mws,price\n{},inertia,1,7\n"

@@ -10,14 +10,13 @@ from hypothesis import strategies as st
 
 from clearing import Market
 from freqclear.files.errors import FileError
-from freqclear.files.export import render, template_table
+from freqclear.files.export import render_table, template_table
 from freqclear.files.forecasts import read_forecasts
-from freqclear.files.json_text import read_json
-from freqclear.files.offers import read_offers
+from freqclear.files.json_documents import read_json, validate
+from freqclear.files.offers import read_offer_rows
 from freqclear.files.options import ReadOptions
-from freqclear.files.validation import validate
 from freqclear.studies.documents import Columns
-from freqclear.studies.series import hourly
+from freqclear.studies.series import read_hourly
 from tests.clearing.markets import market, period, response
 from tests.files.reading import zipped
 
@@ -25,7 +24,7 @@ seeded = settings(derandomize=True, database=None, deadline=None, max_examples=2
 
 DOCUMENT = market(response("r", 1, 1), periods=[period(1), period(2)])
 TERMS = Market(**DOCUMENT)
-WORKBOOK = render(template_table(), "xlsx")
+WORKBOOK = render_table(template_table(), "xlsx")
 TABLES = [
     "id,kind,price,max_mw,delivery_time_s,periods,block|a,response,1,2,3,p1,no|b,response,1,2,3,,",
     "id,kind,price,max_mws,start,end|a,inertia,1,2,2027-01-11 00:00,2027-01-11 01:00",
@@ -104,16 +103,16 @@ def assert_read_or_refused(read):
 @given(tables() | tables() | st.binary(), options)
 def test_csv(data, options):
     series = Columns(file="f", columns=["inertia_mws"], options=options)
-    assert_read_or_refused(lambda: read_offers(data, TERMS, options, "co"))
+    assert_read_or_refused(lambda: read_offer_rows(data, TERMS, options, "co"))
     assert_read_or_refused(lambda: read_forecasts(data, TERMS, options))
-    assert_read_or_refused(lambda: hourly(data, series, 6))
+    assert_read_or_refused(lambda: read_hourly(data, series, 6))
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:openpyxl.reader.workbook")
 @seeded
 @given(workbooks() | damaged(WORKBOOK) | damaged(zipped({"a.csv": TABLES[0].replace("|", "\n")})))
 def test_xlsx(data):
-    assert_read_or_refused(lambda: read_offers(data, TERMS, ReadOptions(), "co"))
+    assert_read_or_refused(lambda: read_offer_rows(data, TERMS, ReadOptions(), "co"))
 
 
 @seeded

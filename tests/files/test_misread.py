@@ -5,7 +5,7 @@ import pytest
 from clearing import Market, clear
 from freqclear.files.errors import FileError
 from freqclear.files.forecasts import read_forecasts
-from freqclear.files.offers import read_offers
+from freqclear.files.offers import read_offer_rows
 from freqclear.files.options import ReadOptions
 from tests.files.reading import SAMPLES
 
@@ -16,7 +16,7 @@ def merged(folder, name, holds, **options):
     arguments = (folder / name).read_bytes(), market, ReadOptions(**options)
     if holds == "forecasts":
         return market.model_copy(update={"periods": read_forecasts(*arguments)})
-    added = [offer for _, offer in read_offers(*arguments)]
+    added = [offer for _, offer in read_offer_rows(*arguments)]
     return market.model_copy(update={"offers": market.offers + added})
 
 

@@ -7,8 +7,8 @@ import pytest
 
 from clearing import Market
 from freqclear.files.errors import FileError
-from freqclear.files.json_text import read_json
-from freqclear.files.offers import read_offers
+from freqclear.files.json_documents import read_json
+from freqclear.files.offers import read_offer_rows
 from freqclear.files.options import ReadOptions
 from tests.clearing.markets import market, period, response
 from tests.files.reading import offers, workbook
@@ -21,7 +21,7 @@ CLEAN = HEADER + "Café,response,1200.5,7.25,0.5,1\n"
 
 def read(data, **options):
     data = data.encode() if isinstance(data, str) else data
-    return [offer for _, offer in read_offers(data, TERMS, ReadOptions(**options), "co")]
+    return [offer for _, offer in read_offer_rows(data, TERMS, ReadOptions(**options), "co")]
 
 
 FORMS = {

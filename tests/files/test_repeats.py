@@ -4,9 +4,8 @@ import json
 
 import pytest
 
-from freqclear.cli.failures import CommandError
+from freqclear.cli.io import CommandError, InputFile
 from freqclear.cli.loading import MarketFiles
-from freqclear.cli.sources import Source
 from freqclear.files.errors import FileError
 from tests.files.reading import SAMPLES, day, offers
 
@@ -51,6 +50,6 @@ def test_a_second_file_on_the_command_line_cannot_repeat_the_first(tmp_path):
     files = {"m.json": json.dumps(document), "a.csv": table(",10,5"), "b.csv": table("p1-p6,10,5")}
     for name, text in files.items():
         (tmp_path / name).write_text(text)
-    market, *tables = (Source.read(tmp_path / name) for name in files)
+    market, *tables = (InputFile.read(tmp_path / name) for name in files)
     with pytest.raises(CommandError, match=r"b\.csv: row 2: .*a\.csv offers the same"):
         MarketFiles(market, tables, [], [], "co", {}).load()

@@ -4,10 +4,9 @@ import pytest
 
 from clearing.documents.terms import Terms
 from freqclear.files.errors import FileError
-from freqclear.files.export import render
+from freqclear.files.export import render_table
 from freqclear.files.options import ReadOptions
-from freqclear.files.requirement_table import requirements_table
-from freqclear.files.requirements import read_requirements
+from freqclear.files.requirements import read_requirements, requirements_table
 from tests.clearing.markets import GRID, period
 from tests.files.reading import day, workbook
 
@@ -216,7 +215,7 @@ def test_a_download_uploads_unchanged(form):
         *({"id": name, "products": [name], "zones": [name], "max_mw": 1e7} for name in odd),
     ]
     market = terms(*requirements, products={name: {} for name in odd}, zones=odd)
-    data = render(requirements_table(market, form), form)
+    data = render_table(requirements_table(market, form), form)
     assert read(data, market, replace_all=True) == (requirements, [])
     assert read(data, market) == (requirements, [])
 

@@ -9,13 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from clearing import Market
-from clearing.documents.names import trimmed
+from clearing.documents.names import strip_blanks
 from clearing.documents.offers import Offer
-from freqclear.files.export import render
-from freqclear.files.fields import alternatives
-from freqclear.files.marks import marked, marked_for_reader, unmarked
-from freqclear.files.offer_table import offers_table
-from freqclear.files.schedule import Schedule
+from freqclear.files.cells import escape_for_csv, escape_for_reader, unescape_cell
+from freqclear.files.columns import union_members
+from freqclear.files.export import render_table
+from freqclear.files.offers import offers_table
+from freqclear.files.periods import PeriodIndex
 from tests.clearing.markets import demands, inertia, market, renewable, response
 from tests.files.every_offer import AWKWARD_NAMES, EVERY_FIELD
 from tests.files.reading import DAY, offers
@@ -25,7 +25,7 @@ FORMS = pytest.mark.parametrize("form", ["csv", "xlsx"])
 
 def written(document, form):
     book = Market(**document)
-    return book, render(offers_table(book.offers, book, form), form)
+    return book, render_table(offers_table(book.offers, book, form), form)
 
 
 def assert_comes_back(document, form):
@@ -35,7 +35,7 @@ def assert_comes_back(document, form):
 
 def test_the_sample_sets_every_field_of_every_kind():
     book = Market(**EVERY_FIELD).offers
-    for model in alternatives(Offer):
+    for model in union_members(Offer):
         own = (offer.model_dump(exclude_defaults=True) for offer in book if type(offer) is model)
         assert set().union(*own) == model.model_fields.keys() - {"full_delivery_s"}
 
@@ -79,10 +79,14 @@ def test_a_spreadsheet_runs_no_cell_and_changes_no_name():
     assert [cell.value for cell in cells] == [names[0], "' =1+2", *names[2:]]
 
 
-@given(st.text(" \u200b'=;\"-a0N/A", min_size=1, max_size=7).filter(trimmed))
+@given(st.text(" \u200b'=;\"-a0N/A", min_size=1, max_size=7).filter(strip_blanks))
 @settings(max_examples=300, deadline=None, derandomize=True)
 def test_any_name_survives_its_marks_and_the_trimming_of_cells(name):
-    assert unmarked(trimmed(marked(name))) == unmarked(trimmed(marked_for_reader(name))) == name
+    assert (
+        unescape_cell(strip_blanks(escape_for_csv(name)))
+        == unescape_cell(strip_blanks(escape_for_reader(name)))
+        == name
+    )
 
 
 def test_a_cell_is_trimmed_of_spaces_that_cannot_be_seen():
@@ -92,7 +96,7 @@ def test_a_cell_is_trimmed_of_spaces_that_cannot_be_seen():
 
 
 def test_an_apostrophe_that_protects_nothing_stays():
-    assert [unmarked(name) for name in ("'s-Hertogenbosch", "'a'", "it's")] == [
+    assert [unescape_cell(name) for name in ("'s-Hertogenbosch", "'a'", "it's")] == [
         "'s-Hertogenbosch",
         "'a'",
         "it's",
@@ -100,7 +104,7 @@ def test_an_apostrophe_that_protects_nothing_stays():
 
 
 def test_periods_are_written_as_ranges_in_their_own_order():
-    assert Schedule(DAY).written(["p9", "p1", "p2", "p3", "p5"]) == "p9, p1-p3, p5"
+    assert PeriodIndex(DAY).written(["p9", "p1", "p2", "p3", "p5"]) == "p9, p1-p3, p5"
 
 
 def ladder(*prices, periods=("p1", "p2")):

@@ -32,10 +32,10 @@ class Clock:
 
 
 if __name__ == "__main__":
-    from freqclear.clearings import claims
-    from freqclear.store import database
+    from freqclear.db import database
+    from freqclear.market.clearings import queue
 
     # A leap of the clock must not pass for the death of a running solver. A real one is still seen.
-    claims.LEASE = timedelta(days=365)
+    queue.LEASE = timedelta(days=365)
     database.clock = Clock(sys.argv[1]).now
     runpy.run_path(str(Path(__file__).with_name("forking.py")))["serve"](sys.argv[2:])

@@ -14,9 +14,9 @@ import sys
 import threading
 from importlib import import_module
 
-from freqclear.processes import importing
+from freqclear.processes import fast_imports
 
-SOLVER = "freqclear.clearings.solver"
+SOLVER = "freqclear.market.clearings.solver"
 STAND_IN = """
 import _socket, array, os, sys, time
 service = os.getppid()
@@ -42,8 +42,8 @@ def die_with(*watched):
 def fork_solvers(listener, service):
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     while service not in select.select([listener, service], [], [])[0]:
-        with importing():
-            for name in (*import_module(SOLVER).LIBRARIES, "clearing.solve.integer"):
+        with fast_imports():
+            for name in (*import_module(SOLVER).LIBRARIES, "clearing.solve.milp"):
                 import_module(name)
         with listener.accept()[0] as stand_in:
             pipes = socket.recv_fds(stand_in, 1, 3)[1]
@@ -67,8 +67,8 @@ def solve(stand_in, pipes, service):
 
 
 def serve(command):
-    with importing():
-        from freqclear.clearings import runner
+    with fast_imports():
+        from freqclear.market.clearings import runner
 
     address, service = f"solvers-{os.getpid()}", os.pidfd_open(os.getpid())
     with socket.create_server(address, family=socket.AF_UNIX) as listener:

@@ -91,7 +91,9 @@ class Process:
     def solvers(self):
         with suppress(psutil.Error):
             children = filter(is_running, psutil.Process(self.popen.pid).children())
-            return [each for each in children if "freqclear.clearings.solver" in each.cmdline()]
+            return [
+                each for each in children if "freqclear.market.clearings.solver" in each.cmdline()
+            ]
         return []
 
     def events(self):

@@ -12,10 +12,10 @@ import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
-from freqclear.audit.trail import audit
-from freqclear.store.database import Database, DatabaseError
-from freqclear.store.migrate import migrate
-from freqclear.store.schema import metadata
+from freqclear.db.database import Database, DatabaseError
+from freqclear.db.maintenance import migrate
+from freqclear.db.schema import metadata
+from freqclear.market.audit import audit_database
 from tests.clearing.markets import demands, generator, market, response
 from tests.harness.clients import Client, ok, own, refused
 from tests.harness.pages import Shown, browsing
@@ -64,7 +64,7 @@ def test_a_released_database_gives_the_same_replies(release, database_kind, data
             assert holds(ok(operator.get(path)), reply), path
         provider, database = Client(api.url, stored["provider_key"]), Database(database_url)
         assert provider.ids(auction) == ["r"]
-        assert audit(database).findings == []
+        assert audit_database(database).findings == []
         check_history(operator, release)
         # It has 2,000 MW on offer, and is qualified for 5,000.
         refused(provider.post(f"{auction}/offers", json=own(response("s", 3001, 9))), 422, "5,001")
@@ -75,14 +75,14 @@ def test_a_released_database_gives_the_same_replies(release, database_kind, data
         ok(provider.post(f"{energy}/offers", json=own(generator("g", 9, 1, must_run=True))))
         ok(operator.put(f"/v1/providers/{me['provider']}/qualification", json=me["qualification"]))
         ok(provider.post(f"{energy}/offers", json=own(generator("a", 9, 1, aggregate=True))))
-        assert audit(database).findings == []
+        assert audit_database(database).findings == []
 
     with database.writing() as connection:
         connection.exec_driver_sql("DELETE FROM result_rows WHERE part = 'commitment'")
     damaged = [
         path for path, rows in stored["replies"].items() if "commitment" in path and rows["items"]
     ]
-    findings = audit(database).findings
+    findings = audit_database(database).findings
     assert len(findings) == len(damaged) > 0
     assert all("missing or added row" in finding for finding in findings)
     database.engine.dispose()

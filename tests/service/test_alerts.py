@@ -6,15 +6,14 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from freqclear.access.callers import OPERATOR
-from freqclear.actions import auctions, schedules
-from freqclear.audit.trail import audit
-from freqclear.memory import OUT_OF_MEMORY
-from freqclear.schedules import alerts
+from freqclear.db import database as store
+from freqclear.db.database import Database
+from freqclear.db.maintenance import migrate
+from freqclear.db.schema import clearings
+from freqclear.market import alerts, schedule_changes, terms
+from freqclear.market.audit import audit_database
+from freqclear.processes import OUT_OF_MEMORY
 from freqclear.settings import Settings
-from freqclear.store import database as store
-from freqclear.store.database import Database
-from freqclear.store.migrate import migrate
-from freqclear.store.schema import clearings
 from tests.clearing.markets import demands, generator, market, period, response
 from tests.harness.clients import Client, ok, own, refused
 from tests.harness.forms import form_at, forms_in
@@ -45,10 +44,12 @@ def test_failed_and_late_clearings_are_shown(database_url, tmp_path, monkeypatch
         patch.setattr(store, "clock", lambda: now - timedelta(hours=2))
         for document in documents:
             document["offers"] = [response("r", 2000, 3)]
-            auctions.create(connection, OPERATOR, settings, *auctions.read_new(document, settings))
-        schedules.create(connection, OPERATOR, settings, plan(clear_at_gate=False))
+            terms.create_auction(
+                connection, OPERATOR, settings, *terms.read_new_auction(document, settings)
+            )
+        schedule_changes.create_schedule(connection, OPERATOR, settings, plan(clear_at_gate=False))
     with database.reading() as connection:
-        before = alerts.counts(connection, settings)
+        before = alerts.count_alerts(connection, settings)
     database.engine.dispose()
     assert before == {
         "held": 0,
@@ -236,12 +237,12 @@ def too_fine(api, operator, clock, year, monkeypatch):
     monkeypatch.setattr(store, "clock", clock.now)
     with database.writing() as connection:
         document = plan(first_date=f"{year}-01-13", clear_at_gate=False)
-        path = f"/v1/schedules/{schedules.create(connection, OPERATOR, Settings(), document).id}"
+        path = f"/v1/schedules/{schedule_changes.create_schedule(connection, OPERATOR, Settings(), document).id}"
     ok(seller.put(f"{path}/offers", json=[own(response("r", 2000, 3))]))
     clock.set(f"{year}-01-11T00:00Z")
     until(lambda: counted(operator) == {"not_opened": 1}, "the alert", timeout_s=60)
     yield path, seller, database
-    assert audit(database).findings == []
+    assert audit_database(database).findings == []
     database.engine.dispose()
     ok(operator.delete(path))
     for each in days(operator, path).values():
@@ -263,7 +264,7 @@ def test_a_day_that_cannot_open_says_why_and_is_mended(operator, browsers, year,
     refused(seller.put(f"{path}/offers", json=[]), 503, "could not open", "mended or paused")
 
     # Trying again, as every process does, adds nothing to the history.
-    schedules.open_due_days(database, Settings(max_periods=24), path[-16:])
+    schedule_changes.open_due_days(database, Settings(max_periods=24), path[-16:])
     failures = operator.items("/v1/history", action="day_not_opened")
     assert [x["document"]["date"] for x in failures if path[-16:] in str(x)] == [f"{year}-01-13"]
     assert seller.items("/v1/history", action="day_not_opened") == []
@@ -282,7 +283,7 @@ def test_a_day_that_cannot_open_says_why_and_is_mended(operator, browsers, year,
 
 def test_a_day_that_could_not_open_opens_once_the_limit_is_raised(operator, year, too_fine):
     path, seller, database = too_fine
-    schedules.open_due_days(database, Settings(), path[-16:])  # As a restarted process does.
+    schedule_changes.open_due_days(database, Settings(), path[-16:])  # As a restarted process does.
     assert seller.ids(day(operator, path, f"{year}-01-13")) == ["r"]
     assert counted(operator) == {}
     assert "could not be opened" not in Shown(browsing(operator), path).text

@@ -15,13 +15,13 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from typer.testing import CliRunner
 
 from freqclear.access.signing import Signer, public_keys
-from freqclear.audit import trail
 from freqclear.cli.main import main
-from freqclear.history.chains import hash_of
+from freqclear.db.database import Database
+from freqclear.db.maintenance import migrate
+from freqclear.db.schema import chains, events
+from freqclear.market import audit
+from freqclear.market.history import hash_event
 from freqclear.settings import Settings
-from freqclear.store.database import Database
-from freqclear.store.migrate import migrate
-from freqclear.store.schema import chains, events
 from tests.clearing.markets import market, response
 from tests.docs.test_docs import run_page
 from tests.harness.clients import Client, ok, own, refused
@@ -266,23 +266,23 @@ def test_the_audit_finds_each_kind_of_tampering(past):
         with tampering(past.database) as connection:
             for statement in statements.split(";"):
                 connection.execute(sa.text(statement.replace("':", "'\\:")), values)
-            findings = trail.check(connection).findings
+            findings = audit.audit_connection(connection).findings
         assert any(words in finding for finding in findings), (statements, findings)
 
 
 def test_only_a_receipt_shows_a_history_that_was_rewritten_with_new_hashes(past):
     receipt = said(past.replies[3])
-    head = trail.Head(receipt["auction"], "co", receipt["position"], receipt["hash"])
+    head = audit.ChainHead(receipt["auction"], "co", receipt["position"], receipt["hash"])
     chain = {"auction": head.auction, "provider": "co"}
     with tampering(past.database) as connection:
         previous, rows = "", events.select().filter_by(**chain).order_by(events.c.number)
         for row in connection.execute(rows).mappings().all():
-            previous = hash_of(previous, {**row, "actor": "operator"})
+            previous = hash_event(previous, {**row, "actor": "operator"})
             update = events.update().filter_by(number=row["number"])
             connection.execute(update.values(actor="operator", hash=previous))
         connection.execute(chains.update().filter_by(**chain).values(hash=previous))
-        assert trail.check(connection).findings == []
-        (finding,) = trail.check(connection, [trail.Witness("a receipt", head)]).findings
+        assert audit.audit_connection(connection).findings == []
+        (finding,) = audit.audit_connection(connection, [audit.Witness("a receipt", head)]).findings
     assert "a receipt vouches for event 5, which differs" in finding
 
 

@@ -12,7 +12,7 @@ from fastapi import FastAPI
 from fastapi.routing import iter_route_contexts
 
 from freqclear.console.mounting import mount_console
-from freqclear.console.pages.operating import Action
+from freqclear.console.pages.run import Action
 from tests.harness.clients import Client, ok
 from tests.service.roles import (
     ONLY_READ,

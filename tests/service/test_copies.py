@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from freqclear.audit.trail import audit
-from freqclear.store.database import Database
+from freqclear.db.database import Database
+from freqclear.market.audit import audit_database
 from tests.clearing.markets import market, period, response
 from tests.harness.clients import ok, own, refused
 from tests.harness.pages import browsing
@@ -201,5 +201,5 @@ def test_limits_and_rules_change_on_the_record_if_every_offer_stays_valid(api, o
     ok(operator.patch(auction, json={"time_zone": None, "gate_closure": "2020-01-01T00:00:00Z"}))
     refused(operator.patch(auction, json=change), 409, "gate")
     database = Database(api.settings["database_url"])
-    assert [each for each in audit(database).findings if after["id"] in each] == []
+    assert [each for each in audit_database(database).findings if after["id"] in each] == []
     database.engine.dispose()

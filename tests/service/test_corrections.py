@@ -12,8 +12,8 @@ from types import SimpleNamespace
 import psycopg
 import pytest
 
-from freqclear.audit import trail
-from freqclear.store.database import Database
+from freqclear.db.database import Database
+from freqclear.market import audit
 from tests.clearing.markets import market, period, response
 from tests.harness.clients import Client, ok, own, refused
 from tests.harness.processes import Api
@@ -178,7 +178,7 @@ def test_a_result_of_the_first_release_is_in_spans_and_can_be_corrected(
         compared = ok(operator.get(f"/v1/clearings/{corrected['id']}/comparison"))
         assert compared["total"]["before"] == float(paid[path]["total"])
     database = Database(database_url)
-    assert trail.audit(database).findings == []
+    assert audit.audit_database(database).findings == []
     database.engine.dispose()
 
 
@@ -233,7 +233,7 @@ def test_a_failed_correction_loses_nothing(story):
     assert state() == before
     assert story.operator.clear(story.auction)["id"] == story.third["id"]
     refused(story.cheap.get(f"{story.auction}/awards?clearing={failed['id']}"), 404)
-    assert trail.audit(story.database).findings == []
+    assert audit.audit_database(story.database).findings == []
 
 
 @pytest.mark.parametrize(
@@ -252,9 +252,9 @@ def test_a_failed_correction_loses_nothing(story):
 def test_the_audit_replays_corrections(story, change, finding):
     ids = {name: getattr(story, name)["id"] for name in ("first", "second", "third")}
     with story.database.writing() as connection:
-        assert trail.check(connection).findings == []
+        assert audit.audit_connection(connection).findings == []
         with connection.begin_nested() as tampering:
             connection.exec_driver_sql(change.format(**ids))
-            (found,) = trail.check(connection).findings
+            (found,) = audit.audit_connection(connection).findings
             tampering.rollback()
     assert finding in found

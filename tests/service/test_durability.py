@@ -9,7 +9,7 @@ from itertools import count
 import pytest
 import sqlalchemy as sa
 
-from freqclear.store.database import Database
+from freqclear.db.database import Database
 from tests.clearing.markets import market, response
 from tests.harness.clients import Client, ok, own, refused
 from tests.harness.processes import Api, Process, is_running, run, until

@@ -6,18 +6,18 @@ from itertools import compress, product
 
 import pytest
 
-from clearing.documents.checks import offer_problems
+from clearing.documents.offers import offer_problems
 from freqclear.access.callers import OPERATOR
-from freqclear.actions import auctions, providers
-from freqclear.auctions.documents import ForecastChange
-from freqclear.offers.book import OrderBook
-from freqclear.offers.reading import from_json
-from freqclear.offers.stored import OFFER, offers_of
-from freqclear.problems import Problem
-from freqclear.providers.qualification import Qualification
+from freqclear.db.database import Database, now
+from freqclear.db.maintenance import migrate
+from freqclear.errors import RequestError
+from freqclear.market import providers, terms
+from freqclear.market.auction_documents import ForecastChange
+from freqclear.market.offer_checks import OfferChecker
+from freqclear.market.offer_input import read_json_offers
+from freqclear.market.order_book import OFFER, offers_of
+from freqclear.market.qualification import Qualification
 from freqclear.settings import Settings
-from freqclear.store.database import Database, now
-from freqclear.store.migrate import migrate
 from tests.clearing.markets import demands, generator, market, period, response
 
 SETTINGS = Settings()
@@ -29,20 +29,22 @@ def connection(tmp_path):
     database = Database(f"sqlite:///{tmp_path}/db")
     migrate(database)
     with database.writing() as connection:
-        providers.register(connection, OPERATOR, providers.NewProvider(name="co"))
+        providers.register_provider(connection, OPERATOR, providers.NewProvider(name="co"))
         yield connection
     database.engine.dispose()
 
 
 def new_auction(connection, *offers):
     document = market(*offers, periods=[period(1), period(2), period(3)])
-    return auctions.create(connection, OPERATOR, SETTINGS, *auctions.read_new(document, SETTINGS))
+    return terms.create_auction(
+        connection, OPERATOR, SETTINGS, *terms.read_new_auction(document, SETTINGS)
+    )
 
 
 def edit(connection, auction, old_id, new):
     """With no old id it adds an offer, and with no new offer it withdraws one."""
-    book = OrderBook(connection, OPERATOR, SETTINGS, auction, now())
-    submitted = from_json([dict(new)] if new else [], None, SETTINGS)
+    book = OfferChecker(connection, OPERATOR, SETTINGS, auction, now())
+    submitted = read_json_offers([dict(new)] if new else [], None, SETTINGS)
     change = book.replace("co", old_id, submitted) if old_id else book.add(submitted)
     change.store(connection, OPERATOR)
 
@@ -56,7 +58,7 @@ def steps_of_sqlite(connection, work):
 
 
 def test_an_edit_costs_no_more_in_a_large_book(connection):
-    providers.qualify(connection, OPERATOR, "co", Qualification(max_mw=1e6))
+    providers.qualify_provider(connection, OPERATOR, "co", Qualification(max_mw=1e6))
     parent = response("parent", 10, 1, min_mw=10)
 
     def child(n, max_mw=1, price=1):
@@ -139,7 +141,7 @@ def test_random_edits_are_judged_as_the_whole_book_would_be(connection):
         if step % 50 == 0:  # Caps come and go, at what the book could win now.
             most_mw = max(could_win_mw(book.values(), each) for each in PERIODS)
             cap_mw = None if step % 250 == 0 else max(most_mw, 50)
-            providers.qualify(connection, OPERATOR, "co", Qualification(max_mw=cap_mw))
+            providers.qualify_provider(connection, OPERATOR, "co", Qualification(max_mw=cap_mw))
         id = dice.choice("abcdefgh")
         new = None if id in book and dice.random() < 0.25 else random_offer(dice, id)
         after = {name: each for name, each in (book | {id: new}).items() if each}
@@ -150,7 +152,7 @@ def test_random_edits_are_judged_as_the_whole_book_would_be(connection):
         try:
             edit(connection, auction, id if id in book else None, new)
             book, outcome = after, "stored"
-        except Problem as problem:
+        except RequestError as problem:
             outcome = "cap" if "qualified" in problem.detail else "links"
         assert outcome == expected, (step, book, id, new)
         if cap_mw and outcome == "stored":
@@ -161,34 +163,34 @@ def test_random_edits_are_judged_as_the_whole_book_would_be(connection):
 
 
 def test_a_long_line_of_parents_is_counted_whole(connection):
-    providers.qualify(connection, OPERATOR, "co", Qualification(max_mw=50))
+    providers.qualify_provider(connection, OPERATOR, "co", Qualification(max_mw=50))
     line = [response(f"n{n}", 1, 1, min_mw=1, parent=f"n{n - 1}") for n in range(1, 50)]
     head = response("n0", 0, 1, exclusive_group="unit")
     auction = new_auction(connection, head, *line, response("all", 50, 1, exclusive_group="unit"))
     edit(connection, auction, "n49", line[-1] | {"max_mw": 2})
-    with pytest.raises(Problem, match="could win 51 MW"):
+    with pytest.raises(RequestError, match="could win 51 MW"):
         edit(connection, auction, "n49", line[-1] | {"max_mw": 3})
 
 
 def test_an_edit_sees_to_the_bottom_of_the_other_baskets_in_its_group(connection):
-    providers.qualify(connection, OPERATOR, "co", Qualification(max_mw=55))
+    providers.qualify_provider(connection, OPERATOR, "co", Qualification(max_mw=55))
     head, other = response("head", 0, 1, exclusive_group="g"), response("other", 50, 1)
     below = response("middle", 0, 1, parent="head"), response("leaf", 50, 1, parent="middle")
     auction = new_auction(
         connection, head, *below, other | {"exclusive_group": "g"}, response("loose", 5, 1)
     )
     edit(connection, auction, "other", None)
-    with pytest.raises(Problem, match="could win 105 MW"):
+    with pytest.raises(RequestError, match="could win 105 MW"):
         edit(connection, auction, None, other)
 
 
 def test_totals_that_were_stored_before_baskets_counted_let_nothing_past_the_cap(connection):
-    providers.qualify(connection, OPERATOR, "co", Qualification(max_mw=50))
+    providers.qualify_provider(connection, OPERATOR, "co", Qualification(max_mw=50))
     auction = new_auction(connection, response("a", 40, 1))
     totals = json.loads(connection.exec_driver_sql("SELECT totals FROM usage").scalar())
     older = {key: steps for key, steps in totals.items() if "baskets" not in key}
     connection.exec_driver_sql("UPDATE usage SET totals = ?", (json.dumps(older),))
-    with pytest.raises(Problem, match="could win 80 MW"):
+    with pytest.raises(RequestError, match="could win 80 MW"):
         edit(connection, auction, None, response("b", 40, 1))
 
 
@@ -196,13 +198,13 @@ def test_an_offer_that_an_earlier_release_let_in_blocks_no_change_and_can_be_wit
     document = market(
         generator("dear", 1, 1, no_load_cost=7), response("r", 1, 1), periods=demands(5)
     )
-    auction = auctions.create(
-        connection, OPERATOR, SETTINGS, *auctions.read_new(document, SETTINGS)
+    auction = terms.create_auction(
+        connection, OPERATOR, SETTINGS, *terms.read_new_auction(document, SETTINGS)
     )
     connection.exec_driver_sql("UPDATE offers SET document = replace(document, ':7.0', ':7e8')")
     assert offer_problems(auction.terms, offers_of(connection, auction.id, "co"))
-    periods = auctions.changed_periods(auction.terms, [ForecastChange(demand_mw=6)])
-    auction = auctions.set_periods(connection, OPERATOR, SETTINGS, auction, periods)
+    periods = terms.apply_forecast_changes(auction.terms, [ForecastChange(demand_mw=6)])
+    auction = terms.set_periods(connection, OPERATOR, SETTINGS, auction, periods)
     edit(connection, auction, "r", response("r", 2, 1))
     edit(connection, auction, "dear", None)
     assert [offer.max_mw for offer in offers_of(connection, auction.id, "co")] == [2]

@@ -19,8 +19,8 @@ from fastapi import FastAPI
 from fastapi.routing import iter_route_contexts
 
 from freqclear.console.mounting import mount_console
-from freqclear.store.database import Database
-from freqclear.store.schema import events, sessions
+from freqclear.db.database import Database
+from freqclear.db.schema import events, sessions
 from tests.clearing.markets import market, period, response
 from tests.harness.clients import Client, ok, own
 from tests.harness.forms import form_at, forms_in

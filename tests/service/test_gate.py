@@ -14,7 +14,7 @@ from urllib.parse import urlencode
 import psutil
 import pytest
 
-from freqclear.store.database import Database
+from freqclear.db.database import Database
 from tests.clearing.markets import response
 from tests.harness.clients import Client, ok, own, refused
 from tests.harness.processes import Api, until

@@ -4,12 +4,12 @@ import pytest
 
 from clearing.documents import mistakes
 from freqclear.access.callers import OPERATOR
-from freqclear.actions import auctions, schedules
-from freqclear.audit.trail import audit
 from freqclear.client import Client as Library
+from freqclear.db.database import Database
+from freqclear.db.maintenance import migrate
+from freqclear.market import schedule_changes, terms
+from freqclear.market.audit import audit_database
 from freqclear.settings import Settings
-from freqclear.store.database import Database
-from freqclear.store.migrate import migrate
 from tests.clearing.markets import GRID, case, demands, generator, market, response
 from tests.harness.clients import Client, ok, own, refused
 from tests.harness.processes import Api
@@ -75,12 +75,14 @@ def test_such_figures_that_release_0_2_0_stored_still_open(tmp_path, monkeypatch
     book = market(UNIT, response("r", 2000, 3, 1), periods=demands(100, loss_mw=1000))
     book |= {"grid": GRID | {"max_deviation_hz": 49.2}, "products": RELAY}
     with monkeypatch.context() as as_in_0_2_0, database.writing() as connection:
-        as_in_0_2_0.setattr(mistakes, "_WIDEST_HZ", 1000)
-        as_in_0_2_0.setattr(mistakes, "_LONGEST_INERTIA_S", 3600)
+        as_in_0_2_0.setattr(mistakes, "_PLAUSIBLE_DEVIATION_HZ", 1000)
+        as_in_0_2_0.setattr(mistakes, "_PLAUSIBLE_INERTIA_S", 3600)
         settings = Settings()
-        auctions.create(connection, OPERATOR, settings, *auctions.read_new(book, settings))
+        terms.create_auction(
+            connection, OPERATOR, settings, *terms.read_new_auction(book, settings)
+        )
         daily = plan(template={"products": RELAY}, paused=True)
-        schedules.create(connection, OPERATOR, settings, daily)
+        schedule_changes.create_schedule(connection, OPERATOR, settings, daily)
 
     with Api(tmp_path, database_url=url) as api:
         operator = Client(api.ready().url)
@@ -101,5 +103,5 @@ def test_such_figures_that_release_0_2_0_stored_still_open(tmp_path, monkeypatch
         mended = own(UNIT) | {"inertia_constant_s": 6}
         ok(operator.put(f"{auction}/offers/g?provider=co", json=mended))
         assert operator.clear(auction)["result"]["cost"] == 1000 * 3 + 100 * 10
-        assert audit(database).findings == []
+        assert audit_database(database).findings == []
     database.engine.dispose()

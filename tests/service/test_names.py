@@ -8,8 +8,8 @@ from importlib import import_module
 import pytest
 
 from clearing.documents.names import name_key
-from freqclear.audit.trail import audit
-from freqclear.store.database import Database
+from freqclear.db.database import Database
+from freqclear.market.audit import audit_database
 from tests.clearing.markets import market, period, response
 from tests.clearing.test_names import TWINS
 from tests.harness.clients import Client, ok, own, refused
@@ -20,7 +20,7 @@ from tests.service.timetables import days, plan, schedule
 FIELDS = "id", "exclusive_group", "shared_capacity", "together"
 # The service as it was before it compared spellings. It stores the keys, as migration 0010 does.
 ANY_SPELLING = (
-    "import runpy, sys, freqclear.offers.stored; "
+    "import runpy, sys, freqclear.market.order_book; "
     "sys.modules['clearing.documents.names'].name_key = str; "
     "del sys.argv[0]; runpy.run_path(sys.argv[0], run_name='__main__')"
 )
@@ -186,7 +186,7 @@ def test_stored_twins_still_open_clear_and_can_be_changed(database_url, tmp_path
         day = f"/v1/auctions/{next(iter(days(operator, daily).values()))['id']}"
         assert provider.ids(day) == ["A"]
         database = Database(database_url)
-        assert audit(database).findings == []
+        assert audit_database(database).findings == []
         database.engine.dispose()
 
 

@@ -10,13 +10,11 @@ import psycopg
 import pytest
 from sqlalchemy import exc
 
-from freqclear.cli.failures import CommandError
-from freqclear.cli.sources import write
-from freqclear.store import pulse
-from freqclear.store.database import Database
-from freqclear.store.migrate import migrate
-from freqclear.store.outages import OUTAGES, Outage, is_busy
-from freqclear.store.readiness import require_ready
+from freqclear.cli.io import CommandError, write_output
+from freqclear.db import postgresql
+from freqclear.db.database import Database, require_ready
+from freqclear.db.maintenance import migrate
+from freqclear.db.outages import OUTAGES, Outage, is_busy
 from tests.clearing.markets import market, response
 from tests.harness.clients import Client, ok, refused
 from tests.harness.processes import FREQCLEAR, Api, run, until
@@ -96,7 +94,7 @@ def test_a_freeze_ends_a_transaction_and_a_frozen_session_is_replaced(postgres, 
 
 def test_only_a_silent_process_loses_its_locks(postgres, pooled_url, monkeypatch):
     """The holder is idle, and the waiter and the sleeper unanswered, for longer than is allowed."""
-    monkeypatch.setattr(pulse, "SILENT_FOR_S", 2.5)
+    monkeypatch.setattr(postgresql, "SILENT_FOR_S", 2.5)
     holder, waiter = Database(pooled_url), Database(postgres.url)
     with ThreadPoolExecutor(8) as pool, ExitStack() as stack:
         sleeping = pool.submit(execute, waiter, "SELECT 1 FROM pg_sleep(4.5)")
@@ -204,10 +202,10 @@ def test_a_new_database_on_a_full_disk_says_so():
 
 def test_a_file_that_does_not_fit_leaves_the_earlier_one():
     with SmallDisk() as disk:
-        write(b"earlier", file := disk.folder / "result.json")
+        write_output(b"earlier", file := disk.folder / "result.json")
         disk.fill(but_for_bytes=8192)
         with pytest.raises(CommandError, match="No space left"):
-            write(bytes(2**16), file)
+            write_output(bytes(2**16), file)
         assert file.read_bytes() == b"earlier"
         assert {each.name for each in disk.folder.iterdir()} == {"result.json", "ballast"}
 

@@ -5,9 +5,9 @@ from datetime import UTC, datetime
 import pytest
 import sqlalchemy as sa
 
-from freqclear.store.database import Database, insert_many
-from freqclear.store.prepared import Prepared
-from freqclear.store.schema import Time
+from freqclear.db.database import Database, insert_many
+from freqclear.db.prepared import Prepared
+from freqclear.db.schema import Time
 
 TABLE = sa.Table(
     "things",

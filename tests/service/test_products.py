@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import freqclear
-from freqclear.audit.trail import audit
-from freqclear.store.database import Database
+from freqclear.db.database import Database
+from freqclear.market.audit import audit_database
 from tests.clearing.markets import demands, generator, market, period, response
 from tests.harness.clients import ok, own, refused
 from tests.harness.forms import form_at, form_in
@@ -40,7 +40,7 @@ def test_products_are_added_changed_and_removed_on_the_record(api, operator):
     assert {x["offer"]: x["delivery_time_s"] for x in awards} == {"own-times": 1, "r": 2}
     refused(edit(operator, auction, reserve=None), 409, "gate")
     database = Database(api.settings["database_url"])
-    assert [each for each in audit(database).findings if auction[-16:] in each] == []
+    assert [each for each in audit_database(database).findings if auction[-16:] in each] == []
     database.engine.dispose()
 
 

@@ -11,9 +11,10 @@ from types import SimpleNamespace
 import httpx
 import pytest
 
-from freqclear.access import budgets
-from freqclear.files.export import Table, render
-from freqclear.problems import Problem
+from clearing.report.tables import Table
+from freqclear.access import throttling
+from freqclear.errors import RequestError
+from freqclear.files.export import render_table
 from tests.clearing.markets import market, period, response
 from tests.harness.clients import Client, ok, own, refused
 from tests.harness.processes import Api, until
@@ -192,20 +193,20 @@ def test_a_visitors_turn_holds_up_no_key(tmp_path):
 
 def test_a_visitor_pauses_only_while_others_are_working(monkeypatch):
     pauses, answers = [], iter([True, True, False])
-    monkeypatch.setattr(budgets, "sleep", pauses.append)
-    budgets.Budget(None, lambda: True).check()
-    budgets.Budget(5, lambda: False).check()
+    monkeypatch.setattr(throttling, "sleep", pauses.append)
+    throttling.WorkBudget(None, lambda: True).check()
+    throttling.WorkBudget(5, lambda: False).check()
     assert pauses == []
-    budgets.Budget(5, lambda: next(answers)).check()
+    throttling.WorkBudget(5, lambda: next(answers)).check()
     assert len(pauses) == 2
 
 
 def test_a_workbook_that_is_given_up_leaves_no_file(tmp_path, monkeypatch):
     def two_rows(rows):
         yield from rows[:2]
-        raise Problem("invalid", "the caller hung up")
+        raise RequestError("invalid", "the caller hung up")
 
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    with pytest.raises(Problem):
-        render(Table("prices", ["price"], [[1.0], [2.0]]), "xlsx", two_rows)
+    with pytest.raises(RequestError):
+        render_table(Table("prices", ["price"], [[1.0], [2.0]]), "xlsx", two_rows)
     assert list(tmp_path.iterdir()) == []

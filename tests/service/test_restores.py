@@ -8,11 +8,11 @@ from pathlib import Path
 
 import pytest
 
-from freqclear.audit.trail import audit
-from freqclear.clearings.restores import RestoreWatch
-from freqclear.store.database import Database
-from freqclear.store.migrate import migrate
-from freqclear.store.schema import auctions, clearings
+from freqclear.db.database import Database
+from freqclear.db.maintenance import migrate
+from freqclear.db.schema import auctions, clearings
+from freqclear.market.audit import audit_database
+from freqclear.market.clearings.restores import RestoreDetector
 from tests.clearing.markets import response
 from tests.harness.clients import Client, ok, own
 from tests.harness.clock import Clock
@@ -79,7 +79,7 @@ def test_days_clear_after_an_outage_and_are_held_after_a_restore(database_url, t
         assert not any(each["held"] for each in days(operator, path).values())
         assert 'freqclear_alerts{kind="held"} 0' in operator.get("/metrics").text
     with opened(database_url) as database:
-        assert audit(database).findings == []
+        assert audit_database(database).findings == []
 
 
 @pytest.mark.slow
@@ -115,7 +115,7 @@ def opened(url):
 def restart(url):
     """When a process that starts now thinks that the database was restored."""
     with opened(url) as database:
-        return RestoreWatch(database).check()
+        return RestoreDetector(database).check()
 
 
 def queue_a_clearing(url, id):

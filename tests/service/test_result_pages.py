@@ -8,9 +8,9 @@ import pytest
 
 from clearing.documents.periods import Day
 from clearing.documents.terms import Terms
-from freqclear.console.charts import in_time_order
-from freqclear.console.formats import hours
-from freqclear.labels import service_label
+from clearing.report.labels import service_label
+from freqclear.console.charts import local_periods
+from freqclear.console.formatting import hours
 from tests.clearing.markets import GRID, demands, generator, market, period, response, storage
 from tests.harness.clients import ok, own
 from tests.harness.pages import Shown, browsing
@@ -194,7 +194,7 @@ def test_requirements_alone_show_zones_and_shortfalls_but_no_physics(operator, a
 
 def test_clock_times_tell_the_repeated_hour_apart():
     day = Day(date=date(2026, 10, 25), time_zone="Europe/London", losses_mw={})
-    periods = in_time_order(Terms(grid=GRID, periods=day, time_zone="Europe/London"))
+    periods = local_periods(Terms(grid=GRID, periods=day, time_zone="Europe/London"))
     assert hours([periods[2], periods[4], periods[49]], periods) == [
         f"01:00 BST{DASH}01:30 BST",
         f"01:00 GMT{DASH}01:30 GMT",

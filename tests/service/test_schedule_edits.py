@@ -8,8 +8,8 @@ import pytest
 
 from clearing.documents.periods import Forecast
 from clearing.documents.terms import Grid
-from freqclear.auctions.documents import ForecastChange, GridChange
 from freqclear.client import Client as Desk
+from freqclear.market.auction_documents import ForecastChange, GridChange
 from tests.clearing.markets import market, response
 from tests.harness.clients import ok, own, refused
 from tests.harness.pages import Shown, browsing

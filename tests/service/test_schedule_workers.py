@@ -7,10 +7,9 @@ from functools import partial
 import pytest
 import sqlalchemy as sa
 
-from freqclear.auctions import gate
-from freqclear.audit.trail import audit
-from freqclear.schedules import stored
-from freqclear.store.database import Database
+from freqclear.db.database import Database
+from freqclear.market import auctions, schedules
+from freqclear.market.audit import audit_database
 from tests.clearing.markets import response
 from tests.harness.clients import Client, ok, own
 from tests.harness.clock import Clock
@@ -57,10 +56,12 @@ def test_each_day_is_opened_once_and_cleared_once(tmp_path):
         path, seller = schedule(operator, document), operator.provider()
         ok(seller.put(f"{path}/offers", json=[own(response("r", 2000, 3, 1))]))
 
-        with all_at_once(database, partial(stored.find, schedule_id=path[-16:], lock=True)):
+        with all_at_once(
+            database, partial(schedules.find_schedule, schedule_id=path[-16:], lock=True)
+        ):
             clock.set("2031-01-11T00:00Z")
         first = day(operator, path, dates[0])
-        with all_at_once(database, partial(gate.lock, auction_id=first[-16:])):
+        with all_at_once(database, partial(auctions.lock_auction, auction_id=first[-16:])):
             clock.set("2031-01-12T14:00Z")
 
         # With no worker yet, the day is late, and the front page says why.
@@ -95,4 +96,4 @@ def test_each_day_is_opened_once_and_cleared_once(tmp_path):
         assert (attempts(workers), attempts(apis)) == (len(dates), 0)
         # A race that only a unique index had stopped would be logged as an error.
         assert [x for each in apis for x in each.events() if x["level"] == "error"] == []
-        assert audit(database).findings == []
+        assert audit_database(database).findings == []

@@ -13,11 +13,11 @@ import sqlalchemy as sa
 
 from clearing.documents.terms import Terms
 from freqclear.access.signing import PublicKeys
-from freqclear.audit.trail import Witness, audit, check
-from freqclear.history.receipts import Receipt
-from freqclear.schedules.templates import Template
-from freqclear.store.database import Database
-from freqclear.store.schema import schedules
+from freqclear.db.database import Database
+from freqclear.db.schema import schedules
+from freqclear.market.audit import Witness, audit_connection, audit_database
+from freqclear.market.receipts import Receipt
+from freqclear.market.schedule_documents import Template
 from tests.clearing.markets import market, response
 from tests.harness.clients import Client, ok, own, refused
 from tests.harness.forms import form_at
@@ -96,7 +96,7 @@ def test_days_open_ahead_and_clear_at_the_gate_with_standing_offers(
     # The dear offer sets the price. The cheap one has its 700 MW for that day, over 24 hours.
     assert ok(cheap.get(f"{first}/statement"))["total"] == f"{700 * 5 * 24}.00"
     assert [each["state"] for each in days(operator, path).values()] == ["cleared", "open"]
-    assert audit(database).findings == []
+    assert audit_database(database).findings == []
 
 
 def test_whatever_names_a_period_keeps_its_time_of_day(operator, clock, year):
@@ -226,7 +226,7 @@ def test_standing_offers_meet_the_checks_of_any_offer(operator, year, database):
     keys = PublicKeys.model_validate_json(operator.get("/v1/public-key").text)
     receipt = Receipt.verified(first.headers["receipt"], keys)
     assert (receipt.schedule, receipt.submitted, receipt.offer) == (path[-16:], 1, "parent")
-    assert audit(database, [Witness("the receipt", receipt.head)]).findings == []
+    assert audit_database(database, [Witness("the receipt", receipt.head)]).findings == []
     refused(provider.put(offers, json=[parent]), 409, "ended")
     assert ok(provider.put(offers, json=[]))["items"] == []
 
@@ -421,7 +421,7 @@ def test_a_cancelled_day_is_replaced_once_with_its_standing_offers(operator, clo
     assert [(x["auction"], x["total"]) for x in month["auctions"]] == [(copy[-16:], "72000.00")]
     for source in (first, copy):
         refused(operator.post(f"{source}/copies"), 409, "correct its result")
-    assert audit(database).findings == []
+    assert audit_database(database).findings == []
 
 
 def test_a_schedule_does_not_buy_a_day_that_a_copy_of_its_template_bought(
@@ -445,7 +445,7 @@ def test_a_schedule_does_not_buy_a_day_that_a_copy_of_its_template_bought(
     assert (page.red_badges[-1], "Clear again" in page.text) == ("closed, failed", False)
     form_at(browser, path, "Cancel it").send()
     assert ok(operator.get(doubled))["state"] == "cancelled"
-    assert audit(database).findings == []
+    assert audit_database(database).findings == []
 
 
 def test_a_replacement_keeps_what_was_changed_for_that_day(operator, clock, year):
@@ -482,7 +482,7 @@ def test_a_copy_for_a_later_day_is_that_day(operator, clock, year, database):
     beyond = ok(operator.post(f"{first}/copies", json={"date": f"{year}-01-20"}))
     assert seller.ids(f"/v1/auctions/{beyond['id']}") == []
     day(operator, path, f"{year}-01-13", "cleared")
-    assert audit(database).findings == []
+    assert audit_database(database).findings == []
 
 
 def test_standing_offers_keep_their_hours_in_a_copy_that_is_cut_differently(operator, clock, year):
@@ -536,7 +536,7 @@ def test_the_audit_finds_changes_to_schedules_and_standing_offers(operator, cloc
         ("DELETE FROM refusals", "refusal"),
     ]:
         with database.writing() as connection, connection.begin_nested() as trial:
-            assert check(connection).findings == []
+            assert audit_connection(connection).findings == []
             connection.execute(sa.text(edit))
-            assert any(finding in each for each in check(connection).findings), edit
+            assert any(finding in each for each in audit_connection(connection).findings), edit
             trial.rollback()

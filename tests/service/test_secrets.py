@@ -6,10 +6,10 @@ import httpx
 import pytest
 
 import freqclear
-from freqclear.access.keys import Keys, hash_of
+from freqclear.access.callers import KeyStore, hash_key
+from freqclear.db.database import Database
+from freqclear.db.maintenance import migrate
 from freqclear.settings import Settings
-from freqclear.store.database import Database
-from freqclear.store.migrate import migrate
 from tests.harness.clients import Client, ok
 from tests.harness.processes import OPERATOR_KEY, Api, free_port
 
@@ -19,14 +19,14 @@ def test_a_replaced_operators_key_never_works_again(database_url):
 
     def admits(keys, key):
         with database.reading() as connection:
-            return keys.owner(connection, hash_of(key)) is not None
+            return keys.owner(connection, hash_key(key)) is not None
 
-    first = Keys(database, Settings())
+    first = KeyStore(database, Settings())
     leaked = first.new_operator_key
-    assert admits(Keys(database, Settings()), leaked)
-    second = Keys(database, Settings(operator_key="chosen"))
+    assert admits(KeyStore(database, Settings()), leaked)
+    second = KeyStore(database, Settings(operator_key="chosen"))
     assert admits(second, "chosen")
-    third = Keys(database, Settings())
+    third = KeyStore(database, Settings())
     assert not any(admits(keys, leaked) for keys in (first, second, third))
     assert (admits(third, "chosen"), admits(third, third.new_operator_key)) == (False, True)
     database.engine.dispose()

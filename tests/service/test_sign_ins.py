@@ -6,8 +6,8 @@ from datetime import timedelta
 import pytest
 import sqlalchemy as sa
 
-from freqclear.store.database import Database
-from freqclear.store.schema import replies
+from freqclear.db.database import Database
+from freqclear.db.schema import replies
 from tests.harness.clients import Client, ok
 from tests.harness.forms import form_at, form_in
 from tests.harness.pages import browsing, text_of

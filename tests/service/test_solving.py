@@ -14,14 +14,15 @@ import pytest
 import redis
 
 import clearing
-from freqclear import memory
-from freqclear.clearings import claims, solver
-from freqclear.clearings.runner import run_clearing
+from freqclear import processes
 from freqclear.cli.child import run_in_child
-from freqclear.cli.failures import CommandError
+from freqclear.cli.io import CommandError
+from freqclear.db.database import Database
+from freqclear.db.schema import inputs
+from freqclear.market.clearings import queue as clearings_queue
+from freqclear.market.clearings import solver
+from freqclear.market.clearings.runner import run_clearing
 from freqclear.settings import Settings
-from freqclear.store.database import Database
-from freqclear.store.schema import inputs
 from tests.clearing.markets import market, period, response
 from tests.harness.clients import Client, ok, refused
 from tests.harness.processes import Api, Process, until
@@ -60,8 +61,8 @@ def queue(operator, route="clearings", document=MARKET):
 
 def solve_here(database, clearing_id, on_progress=lambda _: None):
     with database.writing() as connection:
-        row = claims.take(connection, clearing_id)
-    solver.solve(database, claims.Claim(row.id, row.claim), on_progress)
+        row = clearings_queue.claim_clearing(connection, clearing_id)
+    solver.solve_and_publish(database, clearings_queue.Claim(row.id, row.claim), on_progress)
 
 
 def put_input(database, clearing_id, packed):
@@ -119,7 +120,7 @@ def test_a_result_that_does_not_fit_on_the_disk_says_so(operator, database):
 def run_and(harm, database, clearing_id):
     def solvers():
         children = psutil.Process().children()
-        return [each for each in children if "freqclear.clearings.solver" in each.cmdline()]
+        return [each for each in children if "freqclear.market.clearings.solver" in each.cmdline()]
 
     with ThreadPoolExecutor() as pool:
         stopping = threading.Event()
@@ -142,7 +143,7 @@ def test_a_solver_that_lacks_memory_is_not_tried_again(operator, database, megab
 
 def test_pythons_words_for_an_import_that_lacked_memory_are_known():
     printed = "SystemError: <function _find_and_load> returned NULL without setting an exception"
-    assert memory.says_out_of_memory(printed)
+    assert processes.says_out_of_memory(printed)
 
 
 def test_the_kernels_kill_is_told_from_any_other(operator, database, monkeypatch, tmp_path):
@@ -152,7 +153,7 @@ def test_the_kernels_kill_is_told_from_any_other(operator, database, monkeypatch
         counters.write_text("pgfault 9\noom_kill 4\n")
         process.kill()
 
-    monkeypatch.setattr(memory, "_KERNEL_COUNTERS", counters := tmp_path / "vmstat")
+    monkeypatch.setattr(processes, "_KERNEL_COUNTERS", counters := tmp_path / "vmstat")
     counters.write_text("pgfault 7\noom_kill 3\n")
     _, clearing_id = queue(operator)
     run_and(kill_for_memory, database, clearing_id)

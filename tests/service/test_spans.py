@@ -11,7 +11,7 @@ import pytest
 from alembic.script import ScriptDirectory
 
 from clearing.documents.terms import Terms
-from freqclear.auctions.moves import delivery_dates
+from freqclear.market.delivery_days import delivery_dates
 from tests.clearing.markets import demands, generator, market, period, response
 from tests.harness.clients import ok, own, refused
 from tests.harness.pages import Shown, browsing

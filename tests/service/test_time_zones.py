@@ -4,14 +4,13 @@ from importlib.resources import files
 
 import pytest
 
-from clearing.documents import clocks
+from clearing.documents import periods
 from freqclear.access.callers import OPERATOR
-from freqclear.actions import auctions, schedules
-from freqclear.auctions import gate
-from freqclear.audit.trail import audit
+from freqclear.db.database import Database
+from freqclear.db.maintenance import migrate
+from freqclear.market import auctions, schedule_changes, terms
+from freqclear.market.audit import audit_database
 from freqclear.settings import Settings
-from freqclear.store.database import Database
-from freqclear.store.migrate import migrate
 from tests.clearing.markets import market, response
 from tests.harness.clients import Client, ok, refused
 from tests.harness.processes import Api
@@ -62,21 +61,23 @@ def test_what_release_0_2_0_stored_under_a_machines_name_still_works(
 ):
     migrate(database := Database(url := f"sqlite:///{tmp_path}/db"))
     with monkeypatch.context() as as_in_0_2_0:
-        as_in_0_2_0.setattr(clocks, "_zone_names", lambda: {stored, "UTC"})
-        as_in_0_2_0.setattr(clocks, "_iana_name", str)
-        as_in_0_2_0.setattr(clocks, "files", lambda _: tmp_path)
+        as_in_0_2_0.setattr(periods, "time_zone_names", lambda: {stored, "UTC"})
+        as_in_0_2_0.setattr(periods, "_iana_name", str)
+        as_in_0_2_0.setattr(periods, "files", lambda _: tmp_path)
         (file := tmp_path / "zoneinfo" / stored).parent.mkdir(parents=True)
         for name, copy in ((meant, file), ("UTC", tmp_path / "zoneinfo/UTC")):
             copy.write_bytes(files("tzdata").joinpath("zoneinfo", name).read_bytes())
         with database.writing() as connection:
             book = market(response("r", 2000, 3, 1)) | {"time_zone": stored}
-            new = auctions.read_new(book, settings := Settings())
-            auctions.create(connection, OPERATOR, settings, *new)
-            schedules.create(connection, OPERATOR, settings, plan(time_zone=stored, paused=True))
+            new = terms.read_new_auction(book, settings := Settings())
+            terms.create_auction(connection, OPERATOR, settings, *new)
+            schedule_changes.create_schedule(
+                connection, OPERATOR, settings, plan(time_zone=stored, paused=True)
+            )
             kept = "SELECT terms FROM auctions UNION SELECT document FROM schedules"
             assert [stored in each for (each,) in connection.exec_driver_sql(kept)] == [True] * 2
-    clocks.zone_named.cache_clear()
-    gate._parsed.cache_clear()
+    periods.load_time_zone.cache_clear()
+    auctions._parse_terms.cache_clear()
 
     with Api(tmp_path, database_url=url) as api:
         operator = Client(api.ready().url)
@@ -84,9 +85,9 @@ def test_what_release_0_2_0_stored_under_a_machines_name_still_works(
             f"{path}/{operator.items(path)[0]['id']}" for path in ("/v1/auctions", "/v1/schedules")
         )
         assert ok(operator.get(auction))["time_zone"] == meant
-        assert audit(database).findings == []
+        assert audit_database(database).findings == []
         assert operator.clear(auction)["result"]["cost"] == 3000
         assert ok(operator.patch(schedule, json={"paused": False}))["time_zone"] == meant
-        assert audit(database).findings == []
+        assert audit_database(database).findings == []
         refused(operator.post("/v1/auctions", json=book), 422, "is not a time zone")
     database.engine.dispose()

@@ -9,7 +9,7 @@ import pytest
 from pydantic import ValidationError
 
 from clearing.documents.terms import Grid
-from clearing.physics.closed_form import RampFault
+from clearing.physics.contingency import RampContingency
 from clearing.simulation import Droop, Ramp, Scenario, SimulationError, simulate
 
 GRID = Grid(nominal_frequency_hz=50, max_rocof_hz_per_s=1, max_deviation_hz=0.8)
@@ -51,7 +51,9 @@ def test_ramps_and_steps_of_any_size_agree_with_the_closed_form(seed):
     loss_mw, inertia_mws = sum(shapes.values()) * rng.uniform(0.3, 1), size * 500
     exact = {(Fraction(d), Fraction(t)): Fraction(mw) for (d, t), mw in shapes.items()}
     inertia = Fraction(inertia_mws)
-    time_s, depth_hz = RampFault(GRID, "up", Fraction(loss_mw), inertia, inertia, exact).nadir()
+    time_s, depth_hz = RampContingency(
+        GRID, "up", Fraction(loss_mw), inertia, inertia, exact
+    ).nadir()
 
     ramps = [ramp(mw, *shape, name=str(shape)) for shape, mw in shapes.items()]
     result = run(*ramps, loss_mw=loss_mw, inertia_mws=inertia_mws, samples=2)

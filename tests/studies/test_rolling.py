@@ -7,12 +7,11 @@ import pytest
 
 from clearing.documents.periods import Forecast
 from clearing.model.sales import Awards
-from clearing.offers.generators.supply import GeneratorSupply
-from clearing.study.chunks import Chunk
-from clearing.study.rolling import Operator
+from clearing.offers.generators import GeneratorBlock
+from clearing.study.rolling import RollingCommitment
 from clearing.study.system import System
-from clearing.study.tree import Nodes
-from clearing.study.weather import Weather
+from clearing.study.weather import ScenarioTree, Weather
+from clearing.study.weeks import WeekRun
 from tests.clearing.markets import GRID
 from tests.paths import ROOT
 
@@ -27,11 +26,11 @@ def system(wind_mw=0, **fields):
 
 def operate(system, demand_mw, wind_share=0.5):
     weather = Weather(np.array(demand_mw, float), np.full(len(demand_mw), wind_share))
-    return list(Operator(system, weather).run(range(len(demand_mw))))
+    return list(RollingCommitment(system, weather).run(range(len(demand_mw))))
 
 
 def test_each_branch_stands_for_the_outcomes_nearest_its_quantile():
-    nodes = Nodes(System.model_fields["quantiles"].default, [1, 1])
+    nodes = ScenarioTree(System.model_fields["quantiles"].default, [1, 1])
     chance = list(map(nodes.probability, nodes.periods(Forecast(losses_mw={}))))
     assert chance == pytest.approx([1, 0.0525, 0.1475, 0.2, 0.2, 0.2, 0.1475, 0.0525])
 
@@ -68,7 +67,7 @@ def test_a_full_store_does_not_burn_a_surplus(commitment):
     nuclear = {"kind": "generator", "min_mw": 110, "max_mw": 110, "price": 10, "must_run": True}
     plant = {"store": store | {"efficiency": 0.8}, "nuclear": nuclear}
     full = system(plant=plant, commitment=commitment, look_ahead_h=[1])
-    totals = Chunk(full, Weather(np.full(24, 100.0), np.full(24, 0.5)), range(24)).run()
+    totals = WeekRun(full, Weather(np.full(24, 100.0), np.full(24, 0.5)), range(24)).run()
     assert (totals.surplus_mwh, totals.unserved_mwh) == pytest.approx((24 * 10, 0))
 
 
@@ -83,7 +82,7 @@ def test_security_costs_the_part_loaded_units_that_it_needs():
     secured = system(2000, plant={"gas": gas}, losses_mw={"link": 100}, inertia_mws=50_000)
     weather = Weather(np.full(24, 600.0), np.full(24, 0.5))
     totals, twin = (
-        Chunk(each, weather, range(24)).run() for each in (secured, secured.unsecured())
+        WeekRun(each, weather, range(24)).run() for each in (secured, secured.unsecured())
     )
     assert (totals.cost, twin.cost) == pytest.approx((24 * 250 * 40, 0), rel=1e-3)
     assert (totals.curtailed_mwh, totals.insecure_hours) == pytest.approx((24 * 650, 0), rel=1e-3)
@@ -100,7 +99,7 @@ def test_a_forecast_sees_no_future_hour():
 
 @pytest.mark.parametrize("commitment", ["relaxed", "integer"])
 def test_every_node_is_secure_and_slow_starts_are_shared(commitment):
-    operator = Operator(System(**GB, commitment=commitment), Weather.synthetic(1))
+    operator = RollingCommitment(System(**GB, commitment=commitment), Weather.synthetic(1))
     assert all(hour.secure for hour in operator.run(range(3)))
     model = operator.model
     plan = Awards.joined(model.awards(operator.solve(operator.program(3))))
@@ -120,5 +119,5 @@ def test_every_node_is_secure_and_slow_starts_are_shared(commitment):
     assert deviation_hz.max() <= 0.8
     assert inertia_mws.min() >= 1800 * 50 / (2 * 0.5)
 
-    start_at = model.part(GeneratorSupply).transitions.order_of[1:78].reshape(7, 11)  # of the ccgt
+    start_at = model.part(GeneratorBlock).transitions.order_of[1:78].reshape(7, 11)  # of the ccgt
     assert [len(set(stage)) for stage in start_at.T[:5]] == [1, 1, 1, 1, 7]

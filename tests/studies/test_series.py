@@ -5,7 +5,7 @@ import pytest
 from freqclear.cli.study_files import load_weather
 from freqclear.files.errors import FileError
 from freqclear.studies.documents import Columns
-from freqclear.studies.series import hourly
+from freqclear.studies.series import read_hourly
 from tests.paths import ROOT, shared
 
 ROWS = "00:00Z,10", "00:30Z,20", "00:30Z,20", "01:00Z,", "01:30Z,40", "01:30Z,99"
@@ -14,7 +14,7 @@ COLUMNS = Columns(file="demand.csv", columns=["ND"])
 
 
 def test_gaps_and_repeats_are_reported():
-    series = hourly(TEXT.encode(), COLUMNS, longest_gap_h=1)
+    series = read_hourly(TEXT.encode(), COLUMNS, longest_gap_h=1)
     assert series.values.tolist() == [15, 35, 55]
     assert [note.removeprefix("demand.csv: ") for note in series.notes] == [
         "1 rows have an empty value and are left out (rows 5).",
@@ -26,7 +26,7 @@ def test_gaps_and_repeats_are_reported():
 
 def test_a_long_gap_is_refused():
     with pytest.raises(FileError, match=r"over longest_gap_h \(0\): 0.5 h from 2018-01-01 01:00"):
-        hourly(TEXT.encode(), COLUMNS, longest_gap_h=0)
+        read_hourly(TEXT.encode(), COLUMNS, longest_gap_h=0)
 
 
 def hours_of(*columns, longest_gap_h=6, **fields):
@@ -38,7 +38,7 @@ def hours_of(*columns, longest_gap_h=6, **fields):
     ]
     names = ["wind", "solar"][: len(columns)]
     text = "\n".join([",".join(["start", *names]), *rows])
-    return hourly(text.encode(), Columns(file="f", columns=names, **fields), longest_gap_h)
+    return read_hourly(text.encode(), Columns(file="f", columns=names, **fields), longest_gap_h)
 
 
 @pytest.mark.parametrize(

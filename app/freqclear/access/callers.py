@@ -1,11 +1,20 @@
-"""The one place that decides whose rows a caller may see and write."""
+"""Who is calling: keys, roles, and whose rows a caller may see and write."""
 
+import secrets
 from dataclasses import dataclass
+from hashlib import sha256
 from typing import Any, Literal
 
 import sqlalchemy as sa
 
-from freqclear.problems import Problem
+from freqclear.db.database import Database, insert_if_new
+from freqclear.db.prepared import Prepared
+from freqclear.db.schema import operator_keys, personal_keys, providers
+from freqclear.errors import RequestError
+from freqclear.settings import Settings
+
+# MERGED: The one place that decides whose rows a caller may see and write.
+
 
 Side = Literal["anonymous", "provider", "operator", "service"]
 Role = Literal["operator", "auditor", "trader", "viewer"]
@@ -63,9 +72,9 @@ class Caller:
         """A provider means itself. The operator must say whom it means."""
         provider = named or self.provider
         if provider is None:
-            raise Problem.at("provider", "the operator must name a provider")
+            raise RequestError.at("provider", "the operator must name a provider")
         if not self.acts_for(provider):
-            raise Problem.at("provider", "a provider may name only itself", "forbidden")
+            raise RequestError.at("provider", "a provider may name only itself", "forbidden")
         return provider
 
     def require_key(self) -> "Caller":
@@ -75,12 +84,14 @@ class Caller:
 
     def require_operator(self) -> "Caller":
         if not self.require_key().is_operator:
-            raise Problem("forbidden", "only the operator may do this")
+            raise RequestError("forbidden", "only the operator may do this")
         return self
 
     def require_writer(self) -> None:
         if self.only_reads:
-            raise Problem("forbidden", f"this {self.key_role}'s key may read, but change nothing")
+            raise RequestError(
+                "forbidden", f"this {self.key_role}'s key may read, but change nothing"
+            )
 
 
 ANONYMOUS = Caller("anonymous")
@@ -88,5 +99,57 @@ OPERATOR = Caller("operator")
 SERVICE = Caller("service")
 
 
-def unauthenticated(detail: str) -> Problem:
-    return Problem("unauthenticated", detail, headers={"WWW-Authenticate": "Bearer"})
+def unauthenticated(detail: str) -> RequestError:
+    return RequestError("unauthenticated", detail, headers={"WWW-Authenticate": "Bearer"})
+
+
+# MERGED: Keys. Only their hashes are stored.
+
+
+_KEY_HASH = sa.bindparam("key_hash", type_=sa.Text)
+_STORED = Prepared(operator_keys.select().filter_by(key_hash=_KEY_HASH))
+_PROVIDER_OF = Prepared(sa.select(providers.c.name).filter_by(key_hash=_KEY_HASH))
+_PERSON_OF = Prepared(personal_keys.select().filter_by(key_hash=_KEY_HASH, revoked_at=None))
+
+
+def new_key() -> str:
+    return f"fc_{secrets.token_urlsafe(32)}"
+
+
+def hash_key(key: str) -> str:
+    """A key is 256 random bits, so a slow or salted hash would add nothing."""
+    return sha256(key.encode(errors="replace")).hexdigest()
+
+
+def key_id_of(key_hash: str) -> str:
+    """It follows from the key, so the audit notices another key that is put under this id."""
+    return hash_key(f"id {key_hash}")[:20]
+
+
+class KeyStore:
+    def __init__(self, database: Database, settings: Settings) -> None:
+        self.new_operator_key: str | None = None
+        """Set if this process made the operator's key, which is the only chance to show it."""
+        self._is_stored = not settings.operator_key
+        if settings.operator_key:
+            self._operator_hash = hash_key(settings.operator_key.get_secret_value().strip())
+            # The stored key is revoked for good. This one is not stored in its place, as a person
+            # may have chosen it, and its hash could then be guessed from a back-up.
+            with database.writing() as connection:
+                connection.execute(operator_keys.delete())
+            return
+        key = new_key()
+        with database.writing() as connection:
+            if insert_if_new(connection, operator_keys, number=1, key_hash=hash_key(key)):
+                self.new_operator_key = key
+            self._operator_hash = connection.execute(sa.select(operator_keys)).one().key_hash
+
+    def owner(self, connection: sa.Connection, key_hash: str) -> Caller | None:
+        if secrets.compare_digest(key_hash, self._operator_hash):
+            # Another process may have revoked the stored key since this one started.
+            is_revoked = self._is_stored and not _STORED.first(connection, key_hash=key_hash)
+            return None if is_revoked else OPERATOR
+        if provider := _PROVIDER_OF.first(connection, key_hash=key_hash):
+            return Caller("provider", provider.name)
+        row = _PERSON_OF.first(connection, key_hash=key_hash)
+        return None if row is None else Caller.of_person(row.name, row.role, row.provider)

@@ -8,9 +8,9 @@ import sqlalchemy as sa
 from pydantic import AfterValidator
 
 from clearing.documents.fields import Name
-from clearing.documents.names import name_key, second_spellings, trimmed
-from freqclear.problems import Problem
-from freqclear.store.schema import auctions, providers, schedules, standing_offers, usage
+from clearing.documents.names import name_key, second_spellings, strip_blanks
+from freqclear.db.schema import auctions, providers, schedules, standing_offers, usage
+from freqclear.errors import RequestError
 
 # The operator may enter offers for a provider that is not registered, so those count too.
 _PROVIDERS_IN_USE = sa.union(
@@ -25,7 +25,7 @@ _HOLD_PROVIDER_NAMES = sa.select(sa.func.pg_advisory_xact_lock(int.from_bytes(b"
 _SIMILAR_ALPHABETS = {"LATIN", "CYRILLIC", "GREEK"}
 
 
-def respelt_providers(connection: sa.Connection, names: Sequence[str]) -> dict[str, str]:
+def find_respelt_providers(connection: sa.Connection, names: Sequence[str]) -> dict[str, str]:
     """Those that spell another provider's name differently, each with why it is refused.
 
     The refusal shows that other name, so this is only for the operator's requests.
@@ -36,30 +36,30 @@ def respelt_providers(connection: sa.Connection, names: Sequence[str]) -> dict[s
     return second_spellings([*in_use, *names], set(in_use))
 
 
-def hold_provider_names(
+def reserve_provider_names(
     connection: sa.Connection, names: Sequence[str], field: str = "provider"
 ) -> None:
     """Refuse a second spelling at `field`, and let no other request add one until the commit."""
     if names and connection.dialect.name == "postgresql":  # SQLite has only one writer anyway.
         connection.execute(_HOLD_PROVIDER_NAMES)
-    for refusal in respelt_providers(connection, names).values():
-        raise Problem.at(field, refusal, "conflict")
+    for refusal in find_respelt_providers(connection, names).values():
+        raise RequestError.at(field, refusal, "conflict")
 
 
-def likeness(name: str) -> str:
+def person_name_key(name: str) -> str:
     """A person's `name_key`, without its accents and punctuation too, as the history shows it."""
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name_key(name))))
 
 
-def _plainly_written(name: str) -> str:
+def _check_person_name(name: str) -> str:
     if not name.isprintable():
         raise ValueError("must not contain invisible characters")
-    if not likeness(name):
+    if not person_name_key(name):
         raise ValueError("must contain a letter or a digit")
-    alphabets = {unicodedata.name(letter, "").partition(" ")[0] for letter in likeness(name)}
+    alphabets = {unicodedata.name(letter, "").partition(" ")[0] for letter in person_name_key(name)}
     if len(alphabets & _SIMILAR_ALPHABETS) > 1:
         raise ValueError("must not mix Latin, Cyrillic and Greek letters, as they look alike")
-    return trimmed(name)
+    return strip_blanks(name)
 
 
-PersonName = Annotated[Name, AfterValidator(_plainly_written)]
+PersonName = Annotated[Name, AfterValidator(_check_person_name)]

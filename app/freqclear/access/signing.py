@@ -11,10 +11,10 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
 from clearing.documents.fields import Document
+from freqclear.db.database import Database, insert_if_new, now
+from freqclear.db.schema import signing_keys
 from freqclear.logs import log
 from freqclear.settings import Settings
-from freqclear.store.database import Database, insert_if_new, now
-from freqclear.store.schema import signing_keys
 
 
 class SignatureError(Exception):
@@ -46,12 +46,12 @@ class PublicKeys(Document):
         """The payload of a JWS."""
         try:
             header, payload, signature = signed.split(".")
-            key_id = json.loads(_decoded(header))["kid"]
+            key_id = json.loads(_from_base64url(header))["kid"]
             for each in self.keys:
                 if each.kid == key_id:
-                    key = Ed25519PublicKey.from_public_bytes(_decoded(each.x))
-                    key.verify(_decoded(signature), f"{header}.{payload}".encode())
-                    return _decoded(payload)
+                    key = Ed25519PublicKey.from_public_bytes(_from_base64url(each.x))
+                    key.verify(_from_base64url(signature), f"{header}.{payload}".encode())
+                    return _from_base64url(payload)
         except InvalidSignature:
             raise SignatureError("its signature is wrong") from None
         except (ValueError, LookupError, TypeError, RecursionError):
@@ -80,14 +80,18 @@ class Signer:
             self._key = Ed25519PrivateKey.from_private_bytes(bytes.fromhex(private_hex))
             public = self._key.public_key().public_bytes_raw()
             key_id = sha256(public).hexdigest()[:16]
-            row = {"public_key": _encoded(public), "private_key": kept_hex, "created_at": now()}
+            row = {
+                "public_key": _to_base64url(public),
+                "private_key": kept_hex,
+                "created_at": now(),
+            }
             if insert_if_new(connection, signing_keys, id=key_id, **row) and earlier:
                 log.warning("the signing key has changed", old=earlier[-1].id, new=key_id)
-        self._header = _encoded(json.dumps({"alg": "EdDSA", "kid": key_id}).encode())
+        self._header = _to_base64url(json.dumps({"alg": "EdDSA", "kid": key_id}).encode())
 
     def sign(self, payload: str) -> str:
-        message = f"{self._header}.{_encoded(payload.encode())}"
-        return f"{message}.{_encoded(self._key.sign(message.encode()))}"
+        message = f"{self._header}.{_to_base64url(payload.encode())}"
+        return f"{message}.{_to_base64url(self._key.sign(message.encode()))}"
 
 
 def public_keys(connection: sa.Connection) -> PublicKeys:
@@ -96,9 +100,9 @@ def public_keys(connection: sa.Connection) -> PublicKeys:
     return PublicKeys(keys=[PublicKey(kid=row.id, x=row.public_key) for row in rows])
 
 
-def _encoded(data: bytes) -> str:
+def _to_base64url(data: bytes) -> str:
     return base64.urlsafe_b64encode(data).decode().rstrip("=")
 
 
-def _decoded(text: str) -> bytes:
+def _from_base64url(text: str) -> bytes:
     return base64.urlsafe_b64decode(text + "==")

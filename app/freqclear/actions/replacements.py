@@ -15,13 +15,13 @@ import sqlalchemy as sa
 from pydantic_core import from_json
 
 from clearing.documents.requirements import Requirement
-from freqclear.auctions.documents import Change, Changed, LastChange, Replacement, Withdrawn
-from freqclear.auctions.gate import Auction
-from freqclear.clearings.changes import differences
-from freqclear.offers.reading import Submitted
-from freqclear.offers.stored import StoredBook
-from freqclear.schedules import standing
-from freqclear.store.schema import events
+from freqclear.db.schema import events
+from freqclear.market import standing_offers
+from freqclear.market.auction_documents import Change, Changed, LastChange, Replacement, Withdrawn
+from freqclear.market.auctions import Auction
+from freqclear.market.clearings.comparison import differences
+from freqclear.market.offer_input import SubmittedOffer
+from freqclear.market.order_book import ProviderBook
 from freqclear.web.calls import Call
 from freqclear.web.replies import etag
 
@@ -30,7 +30,7 @@ _WHO_AND_WHEN = _EVENT.at, _EVENT.actor, _EVENT.person
 
 
 @dataclass(frozen=True)
-class Versions:
+class Overwrite:
     """Offers, requirements or settings before and after a request, each as JSON by its id."""
 
     old: Mapping[str, str]
@@ -77,14 +77,18 @@ class Versions:
 
 
 def of_offers(
-    call: Call, auction_id: str, provider: str, new: Sequence[Submitted], documents: Sequence[str]
-) -> Versions:
+    call: Call,
+    auction_id: str,
+    provider: str,
+    new: Sequence[SubmittedOffer],
+    documents: Sequence[str],
+) -> Overwrite:
     """Call it while making a checked change's reply, whose `documents` are the JSON of `new`.
 
     The change is stored only if the book is still as it was checked, and so as it is read here.
     """
     with call.reading() as connection:
-        old = StoredBook(connection, auction_id, provider).whole()
+        old = ProviderBook(connection, auction_id, provider).whole()
     entered = (_EVENT.auction == auction_id) & _EVENT.action.in_(
         ["offer_submitted", "offer_replaced"]
     )
@@ -92,11 +96,15 @@ def of_offers(
 
 
 def of_standing_offers(
-    call: Call, schedule_id: str, provider: str, new: Sequence[Submitted], documents: Sequence[str]
-) -> Versions:
+    call: Call,
+    schedule_id: str,
+    provider: str,
+    new: Sequence[SubmittedOffer],
+    documents: Sequence[str],
+) -> Overwrite:
     """The same for a schedule. A provider's one chain has the events of all of its schedules."""
     with call.reading() as connection:
-        old = standing.book_of(connection, schedule_id, provider)
+        old = standing_offers.book_of(connection, schedule_id, provider)
     entered = sa.and_(
         _EVENT.auction.is_(None),
         _EVENT.action.in_(["standing_offer_submitted", "standing_offer_replaced"]),
@@ -105,9 +113,9 @@ def of_standing_offers(
     return _of_book(call, provider, old, new, documents, entered)
 
 
-def of_requirements(
+def compare_requirements(
     connection: sa.Connection, auction: Auction, new: Sequence[Requirement]
-) -> Versions:
+) -> Overwrite:
     """Under the auction's lock. `new` are all that the auction would have."""
     query = sa.select(*_WHO_AND_WHEN, _EVENT.document).order_by(_EVENT.number)
     query = query.where(_EVENT.action.in_(["auction_created", "requirements_updated"]))
@@ -120,17 +128,17 @@ def of_requirements(
         {each.id: each.model_dump_json(exclude_none=True) for each in requirements}
         for requirements in (auction.terms.requirements, new)
     )
-    return Versions(old_json, new_json, lambda: last)
+    return Overwrite(old_json, new_json, lambda: last)
 
 
 def _of_book(
     call: Call,
     provider: str,
     old: dict[str, str],
-    new: Sequence[Submitted],
+    new: Sequence[SubmittedOffer],
     documents: Sequence[str],
     entered: sa.ColumnElement[bool],
-) -> Versions:
+) -> Overwrite:
     def last_changes() -> dict[str, LastChange]:
         query = sa.select(*_WHO_AND_WHEN, _EVENT.offer).where(_EVENT.provider == provider, entered)
         with call.reading() as connection:
@@ -138,7 +146,7 @@ def _of_book(
             return {offer: _last_change(at, actor, person) for at, actor, person, offer in rows}
 
     ids = (each.offer.id for each in new)
-    return Versions(old, dict(zip(ids, documents, strict=True)), last_changes)
+    return Overwrite(old, dict(zip(ids, documents, strict=True)), last_changes)
 
 
 @lru_cache(maxsize=64)  # The offers of one upload share theirs.

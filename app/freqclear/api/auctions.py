@@ -7,43 +7,56 @@ from fastapi import APIRouter, Response
 
 from clearing import Market
 from clearing.documents.fields import Name
-from freqclear.access.budgets import paced
-from freqclear.actions import auctions, clearings, copying, losses
+from freqclear.access.throttling import with_checkpoints
+from freqclear.actions import clearings
 from freqclear.actions.offers import create_with_receipt
-from freqclear.auctions import gate
-from freqclear.auctions.documents import (
+from freqclear.db.paging import Page
+from freqclear.files.forecasts import read_forecasts
+from freqclear.market import auctions, copies, terms
+from freqclear.market.auction_documents import (
     AuctionChange,
     AuctionDetail,
+    AuctionState,
     AuctionSummary,
     Copy,
     ForecastChanges,
     NewAuction,
-    State,
 )
-from freqclear.auctions.forecasts import changed_periods, unknown_periods
-from freqclear.auctions.gate import Auction
-from freqclear.auctions.losses import warnings_of_new
-from freqclear.files.forecasts import read_forecasts
-from freqclear.offers.exclusions import market_json
-from freqclear.store.paging import Page
-from freqclear.web.bodies import Body, TableOptions, from_query
+from freqclear.market.auctions import Auction
+from freqclear.market.exclusions import market_json
+from freqclear.market.forecasts import (
+    apply_forecast_changes,
+    find_unknown_periods,
+    warn_of_new_losses,
+)
+from freqclear.web.bodies import Body, TableOptions, parse_query
 from freqclear.web.calls import Anyone, Call, Operator
-from freqclear.web.notices import with_notices
-from freqclear.web.openapi import takes
-from freqclear.web.replies import Listing, Paging, page_reply, reply, require_unchanged, tagged
+from freqclear.web.openapi import describe_request
+from freqclear.web.replies import (
+    Listing,
+    Paging,
+    page_reply,
+    reply,
+    reply_with_etag,
+    require_unchanged,
+    with_notices,
+)
 
 routes = APIRouter(prefix="/v1/auctions", tags=["auctions"])
 
 
 @routes.post(
-    "", status_code=201, response_model=AuctionDetail, openapi_extra=takes(NewAuction, retry=True)
+    "",
+    status_code=201,
+    response_model=AuctionDetail,
+    openapi_extra=describe_request(NewAuction, retry=True),
 )
 def create_auction(call: Operator, body: Body) -> Response:
     """From a market document, with or without offers."""
-    new, offers = auctions.read_new(body.json(), call.settings)
+    new, offers = terms.read_new_auction(body.json(), call.settings)
 
     def respond(auction: Auction) -> Response:
-        return tagged(auction.detail(), 201, f"/v1/auctions/{auction.id}")
+        return reply_with_etag(auction.detail(), 201, f"/v1/auctions/{auction.id}")
 
     def store(connection: sa.Connection) -> Response:
         return create_with_receipt(call, connection, new, offers, body.data, respond)
@@ -53,12 +66,12 @@ def create_auction(call: Operator, body: Body) -> Response:
 
 @routes.get("", response_model=Listing[AuctionSummary])
 def list_auctions(
-    call: Anyone, wanted: Paging, state: State | None = None, schedule: Name | None = None
+    call: Anyone, wanted: Paging, state: AuctionState | None = None, schedule: Name | None = None
 ) -> Response:
     """Newest first."""
     with call.reading() as connection:
-        page = gate.listing(connection, wanted, state, schedule)
-    summaries = [each.summary() for each in paced(page.items)]
+        page = auctions.list_auctions(connection, wanted, state, schedule)
+    summaries = [each.summary() for each in with_checkpoints(page.items)]
     return page_reply(call.request, Page(summaries, page.next_cursor))
 
 
@@ -66,21 +79,25 @@ def list_auctions(
 def get_auction(call: Anyone, auction: Name) -> Response:
     """Its state and its terms. It never shows offers, and only the operator sees steps early."""
     with call.reading() as connection:
-        return tagged(gate.find(connection, auction).seen_by(call.caller).detail())
+        return reply_with_etag(
+            auctions.find_auction(connection, auction).seen_by(call.caller).detail()
+        )
 
 
 @routes.patch(
     "/{auction}",
     response_model=AuctionDetail,
-    openapi_extra=takes(AuctionChange, retry=True, match=True),
+    openapi_extra=describe_request(AuctionChange, retry=True, match=True),
 )
 def change_auction(call: Operator, auction: Name, body: Body) -> Response:
     """Change an open auction's name, gate, limits, rules or products. A closed gate stays so."""
     wanted = body.document(AuctionChange)
 
     def store(connection: sa.Connection) -> Response:
-        current = to_change(connection, call, auction)
-        return tagged(auctions.change(connection, call.caller, current, wanted).detail())
+        current = lock_for_change(connection, call, auction)
+        return reply_with_etag(
+            terms.change_auction(connection, call.caller, current, wanted).detail()
+        )
 
     return call.write(store, body.data)
 
@@ -88,23 +105,23 @@ def change_auction(call: Operator, auction: Name, body: Body) -> Response:
 @routes.patch(
     "/{auction}/forecasts",
     response_model=AuctionDetail,
-    openapi_extra=takes(ForecastChanges, table=TableOptions, retry=True, match=True),
+    openapi_extra=describe_request(ForecastChanges, table=TableOptions, retry=True, match=True),
 )
 def update_forecasts(call: Operator, auction: Name, body: Body) -> Response:
     """New figures for an open auction's periods, from JSON, CSV or xlsx."""
-    options = body.with_charset(from_query(TableOptions, call.request))
+    options = body.with_charset(parse_query(TableOptions, call.request))
 
     def store(connection: sa.Connection) -> Response:
-        current = to_change(connection, call, auction)
+        current = lock_for_change(connection, call, auction)
         notices: list[str] = []
         if body.is_json:
-            changes = body.document(ForecastChanges, partial(unknown_periods, current.terms))
-            periods = changed_periods(current.terms, changes.periods)
+            changes = body.document(ForecastChanges, partial(find_unknown_periods, current.terms))
+            periods = apply_forecast_changes(current.terms, changes.periods)
         else:
             periods = read_forecasts(body.data, current.terms, options, notify=notices.append)
-        changed = auctions.set_periods(connection, call.caller, call.settings, current, periods)
-        notices += warnings_of_new(current.terms.periods, periods)
-        return with_notices(tagged(changed.detail()), notices)
+        changed = terms.set_periods(connection, call.caller, call.settings, current, periods)
+        notices += warn_of_new_losses(current.terms.periods, periods)
+        return with_notices(reply_with_etag(changed.detail()), notices)
 
     return call.write(store, body.data)
 
@@ -112,14 +129,16 @@ def update_forecasts(call: Operator, auction: Name, body: Body) -> Response:
 @routes.delete(
     "/{auction}/losses/{loss:path}",
     response_model=AuctionDetail,
-    openapi_extra=takes(retry=True, match=True),
+    openapi_extra=describe_request(retry=True, match=True),
 )
 def remove_loss(call: Operator, auction: Name, loss: Name, period: Name | None = None) -> Response:
     """From every period of an open auction, or from one. 409 while an offer reduces it there."""
 
     def store(connection: sa.Connection) -> Response:
-        current = to_change(connection, call, auction)
-        return tagged(losses.remove(connection, call.caller, current, loss, period).detail())
+        current = lock_for_change(connection, call, auction)
+        return reply_with_etag(
+            terms.remove_loss(connection, call.caller, current, loss, period).detail()
+        )
 
     return call.write(store)
 
@@ -128,7 +147,7 @@ def remove_loss(call: Operator, auction: Name, loss: Name, period: Name | None =
     "/{auction}/copies",
     status_code=201,
     response_model=AuctionDetail,
-    openapi_extra=takes(Copy, retry=True),
+    openapi_extra=describe_request(Copy, retry=True),
 )
 def copy_auction(call: Operator, auction: Name, body: Body) -> Response:
     """Open a new auction with the same terms, on the same day or on another.
@@ -138,10 +157,12 @@ def copy_auction(call: Operator, auction: Name, body: Body) -> Response:
     wanted = body.document(Copy) if body.data else Copy()
 
     def store(connection: sa.Connection) -> Response:
-        source = gate.find(connection, auction)
+        source = auctions.find_auction(connection, auction)
         notices: list[str] = []
-        made = copying.copy(connection, call.caller, call.settings, source, wanted, notices.append)
-        return with_notices(tagged(made.detail(), 201, f"/v1/auctions/{made.id}"), notices)
+        made = copies.copy_auction(
+            connection, call.caller, call.settings, source, wanted, notices.append
+        )
+        return with_notices(reply_with_etag(made.detail(), 201, f"/v1/auctions/{made.id}"), notices)
 
     return call.write(store, body.data)
 
@@ -150,17 +171,19 @@ def copy_auction(call: Operator, auction: Name, body: Body) -> Response:
 def cancel_auction(call: Operator, auction: Name) -> Response:
     """At any time until it is cleared. Its offers and its history are kept."""
     with call.writing() as connection:
-        return tagged(clearings.cancel(connection, call.caller, auction).detail())
+        return reply_with_etag(clearings.cancel_auction(connection, call.caller, auction).detail())
 
 
 @routes.get("/{auction}/market", response_model=Market)
 def get_market(call: Operator, auction: Name) -> Response:
     """The terms with every offer that is not excluded, ready for `freqclear clear`."""
     with call.reading() as connection:
-        return reply(market_json(connection, auction, gate.find(connection, auction).terms))
+        return reply(
+            market_json(connection, auction, auctions.find_auction(connection, auction).terms)
+        )
 
 
-def to_change(connection: sa.Connection, call: Call, auction_id: str) -> Auction:
-    auction = gate.lock(connection, auction_id).require_open()
+def lock_for_change(connection: sa.Connection, call: Call, auction_id: str) -> Auction:
+    auction = auctions.lock_auction(connection, auction_id).require_open()
     require_unchanged(call.request.headers.get("if-match"), [auction.detail()])
     return auction

@@ -11,25 +11,23 @@ from fastapi import APIRouter, Query, Response
 from fastapi.concurrency import run_in_threadpool
 
 from clearing import Market
-from clearing.documents.comparison import Comparison
 from clearing.documents.fields import Name
-from freqclear.actions import clearings, corrections, what_ifs
-from freqclear.auctions import gate
-from freqclear.auctions.documents import WhatIf
-from freqclear.clearings import stored
-from freqclear.clearings.baselines import baseline_of, compared
-from freqclear.clearings.corrections import Correction, NewCorrection, published_corrections
-from freqclear.clearings.documents import Clearing, ClearingSummary
-from freqclear.files.notices import Notify
-from freqclear.offers import exclusions
-from freqclear.offers.exclusions import Exclusion, NewExclusion
-from freqclear.problems import Problem
-from freqclear.results.views import ResultView
+from clearing.settlement.comparison import Comparison
+from freqclear.actions import clearings
+from freqclear.errors import RequestError
+from freqclear.files.errors import Notify
+from freqclear.market import auctions, exclusions
+from freqclear.market.auction_documents import WhatIf
+from freqclear.market.clearings import records
+from freqclear.market.clearings.comparison import baseline_id_of, compare_with_baseline
+from freqclear.market.clearings.corrections import Correction, NewCorrection, published_corrections
+from freqclear.market.clearings.records import Clearing, ClearingSummary
+from freqclear.market.exclusions import Exclusion, NewExclusion
+from freqclear.market.results import ResultView
 from freqclear.web.bodies import Body
 from freqclear.web.calls import Call, Keyed, Operator
-from freqclear.web.notices import with_notices
-from freqclear.web.openapi import takes
-from freqclear.web.replies import Listing, Paging, page_reply, reply
+from freqclear.web.openapi import describe_request
+from freqclear.web.replies import Listing, Paging, page_reply, reply, with_notices
 
 T = TypeVar("T")
 
@@ -61,12 +59,12 @@ async def start_clearing(
     """Close the gate and clear. A repeat gives the same clearing, unless that one failed."""
 
     def queue(_: Notify) -> ClearingSummary:
-        return clearings.clear(call, auction, time_limit_s)
+        return clearings.start_clearing(call, auction, time_limit_s)
 
     return await _started(call, queue, wait, include_result)
 
 
-@routes.post("/auctions/{auction}/what-ifs", **_STARTS, openapi_extra=takes(WhatIf))
+@routes.post("/auctions/{auction}/what-ifs", **_STARTS, openapi_extra=describe_request(WhatIf))
 async def start_what_if(
     call: Operator, auction: Name, body: Body, wait: Wait = 0, include_result: WithResult = True
 ) -> Response:
@@ -74,12 +72,12 @@ async def start_what_if(
 
     def queue(notify: Notify) -> ClearingSummary:
         what_if = body.document(WhatIf) if body.data else WhatIf()
-        return what_ifs.start(call, auction, what_if, notify)
+        return clearings.start_what_if(call, auction, what_if, notify)
 
     return await _started(call, queue, wait, include_result)
 
 
-@routes.post(_CORRECTIONS, **_STARTS, openapi_extra=takes(NewCorrection, retry=True))
+@routes.post(_CORRECTIONS, **_STARTS, openapi_extra=describe_request(NewCorrection, retry=True))
 async def start_correction(
     call: Operator,
     auction: Name,
@@ -94,7 +92,9 @@ async def start_correction(
         wanted = body.document(NewCorrection)
 
         def store(connection: sa.Connection) -> Response:
-            return reply(corrections.start(connection, call, auction, wanted, notify, time_limit_s))
+            return reply(
+                clearings.start_correction(connection, call, auction, wanted, notify, time_limit_s)
+            )
 
         queued = call.write(store, body.data)
         clearings.wake_dispatcher(call)
@@ -107,7 +107,7 @@ async def start_correction(
 def list_corrections(call: Keyed, auction: Name, wanted: Paging) -> Response:
     """Those that were published, oldest first, with their reasons."""
     with call.reading() as connection:
-        gate.find(connection, auction)
+        auctions.find_auction(connection, auction)
         page = published_corrections(connection, call.caller, auction, wanted)
     return page_reply(call.request, page)
 
@@ -118,8 +118,10 @@ def list_clearings(
 ) -> Response:
     """With what-ifs, newest first."""
     with call.reading() as connection:
-        gate.find(connection, auction)
-        return page_reply(call.request, stored.listing(connection, auction, wanted, indicative))
+        auctions.find_auction(connection, auction)
+        return page_reply(
+            call.request, records.list_clearings(connection, auction, wanted, indicative)
+        )
 
 
 @routes.get("/clearings/{clearing}", response_model=Clearing)
@@ -148,13 +150,15 @@ async def compare_clearing(
 
     deadline = monotonic() + wait
     found = await _await_end(call, clearing, wait)
-    baseline = baseline or await run_in_threadpool(read, partial(baseline_of, clearing=found))
+    baseline = baseline or await run_in_threadpool(read, partial(baseline_id_of, clearing=found))
     if baseline is None:
-        raise Problem.at(
+        raise RequestError.at(
             "baseline", "this clearing has none; name one to compare it with", "conflict"
         )
     await _await_end(call, baseline, deadline - monotonic())
-    compare = partial(compared, caller=call.caller, clearing=found, baseline_id=baseline)
+    compare = partial(
+        compare_with_baseline, caller=call.caller, clearing=found, baseline_id=baseline
+    )
     async with call.service.computations.turn(call.request.state.identity):
         return reply(await run_in_threadpool(read, compare))
 
@@ -163,21 +167,23 @@ async def compare_clearing(
 def get_clearing_input(call: Operator, clearing: Name) -> Response:
     """The exact bytes that were cleared, whose hash is `input_sha256`."""
     with call.reading() as connection:
-        return reply(stored.input_of(connection, stored.find(connection, clearing).id))
+        return reply(
+            records.clearing_input(connection, records.get_clearing(connection, clearing).id)
+        )
 
 
 @routes.post(
     _EXCLUSIONS,
     status_code=201,
     response_model=Exclusion,
-    openapi_extra=takes(NewExclusion, retry=True),
+    openapi_extra=describe_request(NewExclusion, retry=True),
 )
 def exclude_offers(call: Operator, auction: Name, body: Body) -> Response:
     """After the gate, leave out an offer or a provider. A running clearing stops: clear again."""
     new = body.document(NewExclusion)
 
     def store(connection: sa.Connection) -> Response:
-        return reply(clearings.exclude(connection, call.caller, auction, new), 201)
+        return reply(clearings.exclude_offers(connection, call.caller, auction, new), 201)
 
     return call.write(store, body.data)
 
@@ -186,8 +192,8 @@ def exclude_offers(call: Operator, auction: Name, body: Body) -> Response:
 def list_exclusions(call: Keyed, auction: Name, wanted: Paging) -> Response:
     """With their reasons. A provider sees only its own."""
     with call.reading() as connection:
-        gate.find(connection, auction)
-        page = exclusions.listing(connection, call.caller, auction, wanted)
+        auctions.find_auction(connection, auction)
+        page = exclusions.list_exclusions(connection, call.caller, auction, wanted)
     return page_reply(call.request, page)
 
 
@@ -218,7 +224,7 @@ async def _await_end(call: Call, clearing_id: str, wait_s: float) -> ClearingSum
 
     def look() -> ClearingSummary:
         with call.reading() as connection:
-            return stored.find(connection, clearing_id)
+            return records.get_clearing(connection, clearing_id)
 
     deadline = monotonic() + wait_s
     while True:

@@ -7,7 +7,7 @@ from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_LATEST
 from pydantic import BaseModel
 
-from freqclear.store.readiness import require_ready
+from freqclear.db.database import require_ready
 from freqclear.web.calls import service_of
 
 routes = APIRouter(tags=["health"])

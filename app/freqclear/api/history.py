@@ -4,8 +4,7 @@ from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Name
 from freqclear.access.signing import PublicKeys, public_keys
-from freqclear.history.events import Action, Event
-from freqclear.history.reading import oldest_first
+from freqclear.market.history import Action, Event, list_oldest_first
 from freqclear.web.calls import Anyone, Keyed
 from freqclear.web.replies import Listing, Paging, page_reply, reply
 
@@ -25,7 +24,7 @@ def list_history(
     """Every version of an offer and every action, oldest first. A provider sees only its own."""
     filters = {"auction": auction, "provider": provider, "offer": offer, "action": action}
     with call.reading() as connection:
-        page = oldest_first(connection, call.caller, wanted, person=person, **filters)
+        page = list_oldest_first(connection, call.caller, wanted, person=person, **filters)
     return page_reply(call.request, page)
 
 

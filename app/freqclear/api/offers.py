@@ -9,32 +9,41 @@ from fastapi import APIRouter, Query, Response
 from clearing.documents.fields import Name
 from clearing.documents.offers import Offer
 from freqclear.actions import replacements
-from freqclear.actions.offer_files import doubts_about, download_offers, repeats_in
-from freqclear.actions.offers import Submission
-from freqclear.actions.replacements import Versions
-from freqclear.auctions import gate
-from freqclear.auctions.documents import Changes
+from freqclear.actions.offers import (
+    Submission,
+    download_offers,
+    repeats_in,
+    warn_of_ineffective_offers,
+)
+from freqclear.actions.replacements import Overwrite
+from freqclear.db.paging import Page
+from freqclear.files.errors import Notices, Notify
 from freqclear.files.export import Format, template_table
-from freqclear.files.notices import Notices, Notify
-from freqclear.history import receipts
-from freqclear.offers import reading, stored
-from freqclear.offers.book import Change, OrderBook, Precondition
-from freqclear.offers.reading import Submitted
-from freqclear.store.paging import Page
-from freqclear.web.arrivals import Arriving
-from freqclear.web.bodies import Body, OfferOptions, ReplacingOfferOptions, Upload, from_query
+from freqclear.market import auctions, offer_input, order_book, receipts
+from freqclear.market.auction_documents import Changes
+from freqclear.market.offer_checks import BookChange, OfferChecker, Precondition
+from freqclear.market.offer_input import SubmittedOffer
+from freqclear.web.bodies import (
+    Body,
+    OfferOptions,
+    ReplacingOfferOptions,
+    TrackInFlight,
+    Upload,
+    parse_query,
+)
 from freqclear.web.calls import Anyone, Call, InTurn, Keyed
-from freqclear.web.notices import with_fields, with_notices
-from freqclear.web.openapi import AS_FILE, takes
+from freqclear.web.openapi import FILE_RESPONSES, describe_request
 from freqclear.web.replies import (
     Listing,
     Paging,
-    Wanted,
+    RequestedFormat,
     download,
     etag,
     page_reply,
+    reply_with_etag,
     require_unchanged,
-    tagged,
+    with_fields,
+    with_notices,
 )
 
 routes = APIRouter(prefix="/v1", tags=["offers"])
@@ -61,34 +70,36 @@ def _with_receipt(status: int) -> dict[int | str, dict[str, Any]]:
     _BOOK,
     status_code=201,
     response_model=Offer | Offers,
-    dependencies=[Arriving],
+    dependencies=[TrackInFlight],
     responses=_with_receipt(201),
-    openapi_extra=takes(Offer | list[Offer], table=OfferOptions, retry=True),
+    openapi_extra=describe_request(Offer | list[Offer], table=OfferOptions, retry=True),
 )
 def submit_offers(call: Keyed, auction: Name, body: Body) -> Response:
     """One offer, a list, CSV or xlsx. All are stored, or none. The reply has them as stored."""
     notices: list[str] = []
-    submitted = _read(call, auction, body, from_query(OfferOptions, call.request), notices.append)
+    submitted = _read(call, auction, body, parse_query(OfferOptions, call.request), notices.append)
     notices += repeats_in(call, auction, submitted)
 
-    def respond(change: Change) -> Response:
-        told = notices + doubts_about(change.auction.terms, (each.offer for each in submitted))
+    def respond(change: BookChange) -> Response:
+        told = notices + warn_of_ineffective_offers(
+            change.auction.terms, (each.offer for each in submitted)
+        )
         if len(submitted) != 1 or submitted[0].is_listed:
             return with_notices(page_reply(call.request, Page(change.documents), 201), told)
         offer = submitted[0].offer
         whose = f"?provider={quote(offer.provider, safe='')}" if call.caller.is_operator else ""
         location = f"/v1/auctions/{auction}/offers/{quote(offer.id, safe='')}{whose}"
-        return with_notices(tagged(change.documents[0], 201, location), told)
+        return with_notices(reply_with_etag(change.documents[0], 201, location), told)
 
     return Submission(call, auction, body.data).apply(lambda book: book.add(submitted), respond)
 
 
-@routes.get(_BOOK, response_model=Offers, responses=AS_FILE)
+@routes.get(_BOOK, response_model=Offers, responses=FILE_RESPONSES)
 def list_offers(
     call: Keyed,
     auction: Name,
     wanted: Paging,
-    form: Wanted,
+    form: RequestedFormat,
     provider: Whose = None,
     kind: Name | None = None,
 ) -> Response:
@@ -96,8 +107,8 @@ def list_offers(
     if form != "json":
         return download_offers(call, auction, form, provider=provider, kind=kind)
     with call.reading() as connection:
-        gate.find(connection, auction)
-        page = stored.listing(
+        auctions.find_auction(connection, auction)
+        page = order_book.list_offers(
             connection, call.caller, auction, wanted, provider=provider, kind=kind
         )
     return _tagged_page(call, page)
@@ -106,20 +117,24 @@ def list_offers(
 @routes.put(
     _BOOK,
     response_model=Offers,
-    dependencies=[Arriving],
+    dependencies=[TrackInFlight],
     responses=_with_receipt(200),
-    openapi_extra=takes(list[Offer], table=ReplacingOfferOptions, retry=True, match=True),
+    openapi_extra=describe_request(
+        list[Offer], table=ReplacingOfferOptions, retry=True, match=True
+    ),
 )
 def replace_offers(call: Keyed, auction: Name, body: Body) -> Response:
     """Put these in place of all of one provider's offers. An empty list withdraws them all."""
-    options = from_query(ReplacingOfferOptions, call.request)
+    options = parse_query(ReplacingOfferOptions, call.request)
     provider = call.caller.choose_provider(options.provider)
     notices: list[str] = []
     submitted = _read(call, auction, body, options, notices.append)
 
-    def respond(change: Change) -> Response:
+    def respond(change: BookChange) -> Response:
         versions = replacements.of_offers(call, auction, provider, submitted, change.documents)
-        doubts = doubts_about(change.auction.terms, (each.offer for each in submitted))
+        doubts = warn_of_ineffective_offers(
+            change.auction.terms, (each.offer for each in submitted)
+        )
         return with_notices(replaced_reply(call, versions, options), notices + doubts)
 
     return Submission(call, auction, body.data, dry_run=options.dry_run).apply(
@@ -131,17 +146,17 @@ def replace_offers(call: Keyed, auction: Name, body: Body) -> Response:
 def get_offer(call: Keyed, auction: Name, offer: Name, provider: Whose = None) -> Response:
     """Another provider's offer gives 404, as if there were none."""
     with call.reading() as connection:
-        gate.find(connection, auction)
-        found = stored.find(connection, call.caller, auction, offer, provider)
-    return tagged(stored.as_stored(found))
+        auctions.find_auction(connection, auction)
+        found = order_book.find_offer(connection, call.caller, auction, offer, provider)
+    return reply_with_etag(order_book.dump_offer(found))
 
 
 @routes.put(
     _ONE,
     response_model=Offer,
-    dependencies=[Arriving],
+    dependencies=[TrackInFlight],
     responses=_with_receipt(200),
-    openapi_extra=takes(Offer, retry=True, match=True),
+    openapi_extra=describe_request(Offer, retry=True, match=True),
 )
 def replace_offer(
     call: Keyed, auction: Name, offer: Name, body: Body, provider: Whose = None
@@ -151,16 +166,18 @@ def replace_offer(
     if isinstance(document, dict):  # A reply can be sent back as it is.
         document.pop("notices", None)
     if call.caller.is_operator:
-        provider = provider or reading.provider_named_in(document)
+        provider = provider or offer_input.provider_named_in(document)
 
-    def check(book: OrderBook) -> Change:
-        old = stored.find(book.connection, call.caller, auction, offer, provider)
-        new = reading.replacing(old, document, call.settings)
+    def check(book: OfferChecker) -> BookChange:
+        old = order_book.find_offer(book.connection, call.caller, auction, offer, provider)
+        new = offer_input.read_replacement(old, document, call.settings)
         return book.replace(old.provider, old.id, [new], _if_match(call))
 
-    def respond(change: Change) -> Response:
-        doubts = doubts_about(change.auction.terms, stored.parsed(change.documents))
-        return with_notices(tagged(change.documents[0]), doubts)
+    def respond(change: BookChange) -> Response:
+        doubts = warn_of_ineffective_offers(
+            change.auction.terms, order_book.parse_offers(change.documents)
+        )
+        return with_notices(reply_with_etag(change.documents[0]), doubts)
 
     return Submission(call, auction, body.data, offer).apply(check, respond)
 
@@ -168,24 +185,24 @@ def replace_offer(
 @routes.delete(
     _ONE,
     status_code=204,
-    dependencies=[Arriving],
+    dependencies=[TrackInFlight],
     responses=_with_receipt(204),
-    openapi_extra=takes(retry=True, match=True),
+    openapi_extra=describe_request(retry=True, match=True),
 )
 def withdraw_offer(
     call: Keyed, auction: Name, offer: Name, _: Body, provider: Whose = None
 ) -> Response:
     """It is refused while the offer has a child."""
 
-    def check(book: OrderBook) -> Change:
-        old = stored.find(book.connection, call.caller, auction, offer, provider)
+    def check(book: OfferChecker) -> BookChange:
+        old = order_book.find_offer(book.connection, call.caller, auction, offer, provider)
         return book.replace(old.provider, old.id, [], _if_match(call))
 
     submission = Submission(call, auction, offer_id=offer)
     return submission.apply(check, lambda _: Response(status_code=204))
 
 
-@routes.get("/offer-template", response_class=Response, responses=AS_FILE)
+@routes.get("/offer-template", response_class=Response, responses=FILE_RESPONSES)
 def get_offer_template(
     call: Anyone, _: InTurn, form: Annotated[Format, Query(alias="format")] = "csv"
 ) -> Response:
@@ -193,7 +210,7 @@ def get_offer_template(
     return download(template_table(), form)
 
 
-def replaced_reply(call: Call, versions: Versions, options: ReplacingOfferOptions) -> Response:
+def replaced_reply(call: Call, versions: Overwrite, options: ReplacingOfferOptions) -> Response:
     """Its ETag is that of the offers that are stored once the request has ended."""
     response = page_reply(call.request, Page(list(versions.new.values())))
     response.headers["ETag"] = etag((versions.old if options.dry_run else versions.new).values())
@@ -202,13 +219,15 @@ def replaced_reply(call: Call, versions: Versions, options: ReplacingOfferOption
 
 def _read(
     call: Call, auction_id: str, body: Upload, options: OfferOptions, notify: Notify
-) -> list[Submitted]:
+) -> list[SubmittedOffer]:
     provider = options.provider or call.caller.provider
     if body.is_json:
-        return reading.from_json(body.json(), provider, call.settings)
+        return offer_input.read_json_offers(body.json(), provider, call.settings)
     with call.reading() as connection:
-        terms = gate.find(connection, auction_id).terms
-    return reading.from_table(body.data, terms, body.with_charset(options), provider, notify)
+        terms = auctions.find_auction(connection, auction_id).terms
+    return offer_input.read_table_offers(
+        body.data, terms, body.with_charset(options), provider, notify
+    )
 
 
 def _if_match(call: Call) -> Precondition:

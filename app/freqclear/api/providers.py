@@ -4,53 +4,64 @@ import sqlalchemy as sa
 from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Name
-from freqclear.actions import providers
-from freqclear.actions.providers import NewProvider, Provider, ProviderKey
-from freqclear.providers.qualification import Qualification
+from freqclear.market import providers
+from freqclear.market.providers import NewProvider, Provider, ProviderKey
+from freqclear.market.qualification import Qualification
 from freqclear.web.bodies import Body
 from freqclear.web.calls import Keyed, Operator
-from freqclear.web.openapi import takes
-from freqclear.web.replies import Listing, Paging, page_reply, reply, require_unchanged, tagged
+from freqclear.web.openapi import describe_request
+from freqclear.web.replies import (
+    Listing,
+    Paging,
+    page_reply,
+    reply,
+    reply_with_etag,
+    require_unchanged,
+)
 
 routes = APIRouter(prefix="/v1/providers", tags=["providers"])
 
 
-@routes.post("", status_code=201, response_model=ProviderKey, openapi_extra=takes(NewProvider))
+@routes.post(
+    "", status_code=201, response_model=ProviderKey, openapi_extra=describe_request(NewProvider)
+)
 def register_provider(call: Operator, body: Body) -> Response:
     """The key is shown only this once. If the reply is lost, rotate the key."""
     new = body.document(NewProvider)
     # Not `call.write`, which would store the key with the reply.
     with call.writing() as connection:
-        return reply(providers.register(connection, call.caller, new), 201)
+        return reply(providers.register_provider(connection, call.caller, new), 201)
 
 
 @routes.get("", response_model=Listing[Provider])
 def list_providers(call: Operator, wanted: Paging) -> Response:
     """By name."""
     with call.reading() as connection:
-        return page_reply(call.request, providers.listing(connection, call.caller, wanted))
+        return page_reply(call.request, providers.list_providers(connection, call.caller, wanted))
 
 
 @routes.get("/{name:path}", response_model=Provider)
 def get_provider(call: Keyed, name: Name) -> Response:
     """A provider sees only itself."""
     with call.reading() as connection:
-        return tagged(providers.find(connection, call.caller, name))
+        return reply_with_etag(providers.find_provider(connection, call.caller, name))
 
 
 @routes.put(
     "/{name:path}/qualification",
     response_model=Provider,
-    openapi_extra=takes(Qualification, retry=True, match=True),
+    openapi_extra=describe_request(Qualification, retry=True, match=True),
 )
 def qualify_provider(call: Operator, name: Name, body: Body) -> Response:
     """409 if an offer in an open auction would be beyond the new limits."""
     qualification = body.document(Qualification)
 
     def store(connection: sa.Connection) -> Response:
-        current = providers.find(connection, call.caller, name, lock=True)
+        current = providers.find_provider(connection, call.caller, name, lock=True)
         require_unchanged(call.request.headers.get("if-match"), [current])
-        return tagged(providers.qualify(connection, call.caller, name, qualification))
+        return reply_with_etag(
+            providers.qualify_provider(connection, call.caller, name, qualification)
+        )
 
     return call.write(store, body.data)
 
@@ -59,11 +70,11 @@ def qualify_provider(call: Operator, name: Name, body: Body) -> Response:
 def rotate_key(call: Keyed, name: Name) -> Response:
     """The old key stops working at once. A provider may rotate its own, but a trader may not."""
     with call.writing() as connection:
-        return reply(providers.rotate_key(connection, call.caller, name), 201)
+        return reply(providers.rotate_shared_key(connection, call.caller, name), 201)
 
 
 @routes.delete("/{name:path}/key", status_code=204)
 def revoke_key(call: Operator, name: Name) -> None:
     """Its people's keys are revoked too, and its offers stand. Rotate its key to let it back in."""
     with call.writing() as connection:
-        providers.revoke_key(connection, call.caller, name)
+        providers.revoke_provider_keys(connection, call.caller, name)

@@ -1,17 +1,20 @@
-"""Routes for a cleared auction's result. Each gives 409 until it is cleared."""
+"""Routes for the results of one auction, and of any span of time."""
 
 import asyncio
+import threading
 from asyncio import FIRST_COMPLETED
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Annotated
+from weakref import WeakValueDictionary
 
+import sqlalchemy as sa
 from fastapi import APIRouter, Depends, Query, Response
 
 from clearing.documents.fields import Name
-from clearing.documents.goods import Kind
+from clearing.documents.products import GoodKind
 from clearing.documents.result import (
     Award,
     Commitment,
@@ -20,16 +23,60 @@ from clearing.documents.result import (
     ResponsePrice,
     Security,
 )
-from clearing.documents.statements import Settlement, Statement
-from freqclear.access.budgets import paced
-from freqclear.results import accounts, downloads
-from freqclear.results.rows import Part
-from freqclear.results.views import Filter, ResultView
-from freqclear.results.waiting import Waiters
-from freqclear.store.paging import Page, Slice
-from freqclear.web.calls import Anyone, Call, Keyed, Operator, hung_up, require_same_key
-from freqclear.web.openapi import AS_FILE
-from freqclear.web.replies import Listing, Paging, Wanted, download, page_reply, reply
+from clearing.settlement.statements import Settlement, Statement
+from freqclear.access.throttling import with_checkpoints
+from freqclear.db.database import Database
+from freqclear.db.outages import OUTAGES
+from freqclear.db.paging import Page, PageRequest
+from freqclear.db.schema import auctions
+from freqclear.market import downloads, statements
+from freqclear.market.results import Filter, Part, ResultView
+from freqclear.web.calls import Anyone, Call, Keyed, Operator, require_same_key, wait_for_disconnect
+from freqclear.web.openapi import FILE_RESPONSES
+from freqclear.web.replies import Listing, Paging, RequestedFormat, download, page_reply, reply
+
+# MERGED: Callers who wait for an auction's result. Use this from the event loop only.
+# MERGED:
+# MERGED: Any process may publish the result, so the database must be asked. One task asks for all of this
+# MERGED: process's waiters at once, and a waiter is only an event: it holds no thread and no connection.
+
+
+_POLL_S = 0.1
+
+
+class ResultWaiters:
+    def __init__(self, database: Database, stopping: threading.Event) -> None:
+        self._database, self._stopping = database, stopping
+        # An auction drops out when its last waiter lets go of its event.
+        self._ended: WeakValueDictionary[str, asyncio.Event] = WeakValueDictionary()
+        self._watcher: asyncio.Task[None] | None = None
+
+    async def until_ended(self, auction_id: str) -> None:
+        """Until it is cleared or cancelled, or proves not to exist, or the service stops."""
+        ended = self._ended.setdefault(auction_id, asyncio.Event())
+        if self._watcher is None or self._watcher.done():
+            self._watcher = asyncio.create_task(self._watch())
+        await ended.wait()
+
+    async def _watch(self) -> None:
+        while awaited := set(self._ended):
+            with suppress(*OUTAGES):  # The waiters outlast it, or else run out of time.
+                for auction_id in awaited - await asyncio.to_thread(self._undecided, awaited):
+                    self._ended.pop(auction_id, asyncio.Event()).set()
+            await asyncio.sleep(_POLL_S)
+
+    def _undecided(self, auction_ids: Collection[str]) -> set[str]:
+        if self._stopping.is_set():
+            return set()
+        query = sa.select(auctions.c.id).where(
+            auctions.c.id.in_(auction_ids), auctions.c.state.in_(["open", "closed"])
+        )
+        with self._database.reading() as connection:
+            return set(connection.scalars(query))
+
+
+# MERGED: Routes for a cleared auction's result. Each gives 409 until it is cleared.
+
 
 routes = APIRouter(prefix="/v1/auctions/{auction}", tags=["results"])
 
@@ -46,7 +93,7 @@ class PeriodResponsePrice(ResponsePrice):
 
 
 @dataclass(frozen=True)
-class Source:
+class ResultSource:
     """The result that a request reads."""
 
     auction_id: str
@@ -57,7 +104,7 @@ class Source:
         with call.reading() as connection:
             yield ResultView.of(connection, call.caller, self.auction_id, self.clearing_id)
 
-    def page(self, call: Call, part: Part, wanted: Slice, **filters: Filter) -> Response:
+    def page(self, call: Call, part: Part, wanted: PageRequest, **filters: Filter) -> Response:
         """The next page is from the same result, even if a correction has replaced it by then."""
         with self.read(call) as result:
             page = result.documents(part, wanted, **filters)
@@ -70,11 +117,11 @@ async def _source(
         Name | None,
         Query(description="A result that was replaced or, for the operator, a what-if's."),
     ] = None,
-) -> Source:
-    return Source(auction, clearing)
+) -> ResultSource:
+    return ResultSource(auction, clearing)
 
 
-From = Annotated[Source, Depends(_source)]
+From = Annotated[ResultSource, Depends(_source)]
 
 
 async def _wait_for_result(
@@ -85,8 +132,10 @@ async def _wait_for_result(
     """A dependency, so that it is over before a download takes its turn."""
     if not wait:
         return
-    waiters: Waiters = call.request.app.state.waiters
-    endings = map(asyncio.create_task, (waiters.until_ended(auction), hung_up(call.request)))
+    waiters: ResultWaiters = call.request.app.state.waiters
+    endings = map(
+        asyncio.create_task, (waiters.until_ended(auction), wait_for_disconnect(call.request))
+    )
     _, pending = await asyncio.wait(list(endings), timeout=wait, return_when=FIRST_COMPLETED)
     for task in pending:
         task.cancel()
@@ -96,18 +145,18 @@ async def _wait_for_result(
 @routes.get(
     "/awards",
     response_model=Listing[Award],
-    responses=AS_FILE,
+    responses=FILE_RESPONSES,
     dependencies=[Depends(_wait_for_result)],
 )
 def list_awards(
     call: Keyed,
     source: From,
     wanted: Paging,
-    form: Wanted,
+    form: RequestedFormat,
     provider: Only = None,
     offer: Only = None,
     period: Only = None,
-    kind: Kind | None = None,
+    kind: GoodKind | None = None,
     won: Annotated[bool | None, Query(description="Only winners, or only losers.")] = None,
 ) -> Response:
     """With losers, and each row's reason. A provider sees only its own."""
@@ -116,18 +165,18 @@ def list_awards(
     if form == "json":
         return source.page(call, "awards", wanted, **filters)
     with source.read(call) as result:
-        return download(downloads.awards(result, **filters), form)
+        return download(downloads.awards_download(result, **filters), form)
 
 
-@routes.get("/prices", response_model=Listing[PeriodPrices], responses=AS_FILE)
+@routes.get("/prices", response_model=Listing[PeriodPrices], responses=FILE_RESPONSES)
 def list_prices(
-    call: Anyone, source: From, wanted: Paging, form: Wanted, period: Only = None
+    call: Anyone, source: From, wanted: Paging, form: RequestedFormat, period: Only = None
 ) -> Response:
     """By period, per unit and hour. A shape that lost is listed only for its provider."""
     if form == "json":
         return source.page(call, "prices", wanted, period=period)
     with source.read(call) as result:
-        return download(downloads.prices(result, form, period), form)
+        return download(downloads.prices_download(result, form, period), form)
 
 
 @routes.get("/prices/response", response_model=Listing[PeriodResponsePrice])
@@ -151,20 +200,20 @@ def price_response(
             price=each.response_price(**shape),
             **shape,
         )
-        for each in map(PeriodPrices.model_validate_json, paced(page.items))
+        for each in map(PeriodPrices.model_validate_json, with_checkpoints(page.items))
     ]
     return page_reply(call.request, Page(items, page.next_cursor), clearing=result.clearing_id)
 
 
-@routes.get("/security", response_model=Listing[Security], responses=AS_FILE)
+@routes.get("/security", response_model=Listing[Security], responses=FILE_RESPONSES)
 def list_security(
-    call: Anyone, source: From, wanted: Paging, form: Wanted, period: Only = None
+    call: Anyone, source: From, wanted: Paging, form: RequestedFormat, period: Only = None
 ) -> Response:
     """What the awards do against the worst fall and rise. Rounded, except for the operator."""
     if form == "json":
         return source.page(call, "security", wanted, period=period)
     with source.read(call) as result:
-        return download(downloads.security(result, period), form)
+        return download(downloads.security_download(result, period), form)
 
 
 @routes.get("/make-whole", response_model=Listing[MakeWhole])
@@ -181,26 +230,30 @@ def list_commitment(
     return source.page(call, "commitment", wanted, provider=provider, period=period)
 
 
-@routes.get("/statement", response_model=Statement, responses=AS_FILE)
+@routes.get("/statement", response_model=Statement, responses=FILE_RESPONSES)
 def get_statement(
     call: Keyed,
     source: From,
-    form: Wanted,
+    form: RequestedFormat,
     provider: Annotated[Name | None, Query(description="For the operator: whose it is.")] = None,
 ) -> Response:
     """What one provider is paid, to the cent. Amounts are decimal strings."""
     with source.read(call) as result:
-        account = accounts.statement(result, provider)
+        account = statements.build_statement(result, provider)
         return (
-            reply(account.paid) if form == "json" else download(downloads.statement(account), form)
+            reply(account.paid)
+            if form == "json"
+            else download(downloads.statement_download(account), form)
         )
 
 
-@routes.get("/settlement", response_model=Settlement, responses=AS_FILE)
-def get_settlement(call: Operator, source: From, form: Wanted) -> Response:
+@routes.get("/settlement", response_model=Settlement, responses=FILE_RESPONSES)
+def get_settlement(call: Operator, source: From, form: RequestedFormat) -> Response:
     """What the operator pays: the sum of the providers' statements."""
     with source.read(call) as result:
-        account = accounts.settlement(result)
+        account = statements.build_settlement(result)
         return (
-            reply(account.paid) if form == "json" else download(downloads.settlement(account), form)
+            reply(account.paid)
+            if form == "json"
+            else download(downloads.settlement_download(account), form)
         )

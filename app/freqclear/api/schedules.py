@@ -10,17 +10,17 @@ from fastapi import APIRouter, Query, Response
 
 from clearing.documents.fields import Name
 from clearing.documents.offers import Offer
-from freqclear.actions import schedules
-from freqclear.actions.offer_files import (
+from freqclear.actions.offers import (
+    StandingChange,
     download_standing_offers,
     standing_doubts_about,
     standing_repeats_in,
 )
 from freqclear.actions.replacements import of_standing_offers
-from freqclear.actions.standing import StandingChange
 from freqclear.api.offers import Offers, Whose, replaced_reply
-from freqclear.schedules import standing, stored
-from freqclear.schedules.documents import (
+from freqclear.db.paging import Page
+from freqclear.market import schedule_changes, schedules, standing_offers
+from freqclear.market.schedule_documents import (
     NewSchedule,
     Refusal,
     ScheduleChange,
@@ -28,19 +28,18 @@ from freqclear.schedules.documents import (
     ScheduleSummary,
     Withdrawal,
 )
-from freqclear.store.paging import Page
-from freqclear.web.bodies import Body, OfferOptions, ReplacingOfferOptions, Upload, from_query
+from freqclear.web.bodies import Body, OfferOptions, ReplacingOfferOptions, Upload, parse_query
 from freqclear.web.calls import Anyone, Call, InOwnTurn, Keyed, Operator
-from freqclear.web.notices import with_notices
-from freqclear.web.openapi import AS_FILE, takes
+from freqclear.web.openapi import FILE_RESPONSES, describe_request
 from freqclear.web.replies import (
     Listing,
     Paging,
-    Wanted,
+    RequestedFormat,
     etag,
     page_reply,
     reply,
     require_unchanged,
+    with_notices,
 )
 
 routes = APIRouter(prefix="/v1", tags=["schedules"])
@@ -53,17 +52,20 @@ _OPEN_DAYS = "Also change open auctions: forecasts, limits, rules, requirements 
     "/schedules",
     status_code=201,
     response_model=ScheduleDetail,
-    openapi_extra=takes(NewSchedule, retry=True),
+    openapi_extra=describe_request(NewSchedule, retry=True),
 )
 def create_schedule(call: Operator, body: Body) -> Response:
     """A market that opens an auction every day. Days that are due open at once."""
 
     def store(connection: sa.Connection) -> Response:
-        return _shown(schedules.create(connection, call.caller, call.settings, body.json()), 201)
+        return _shown(
+            schedule_changes.create_schedule(connection, call.caller, call.settings, body.json()),
+            201,
+        )
 
     response = call.write(store, body.data)
     schedule_id = response.headers["location"].rpartition("/")[2]
-    schedules.open_due_days(call.service.database, call.settings, schedule_id)
+    schedule_changes.open_due_days(call.service.database, call.settings, schedule_id)
     return response
 
 
@@ -71,7 +73,7 @@ def create_schedule(call: Operator, body: Body) -> Response:
 def list_schedules(call: Operator, wanted: Paging) -> Response:
     """Newest first, with their templates."""
     with call.reading() as connection:
-        page = stored.listing(connection, wanted)
+        page = schedules.list_schedules(connection, wanted)
     return page_reply(call.request, Page([each.detail() for each in page.items], page.next_cursor))
 
 
@@ -79,7 +81,7 @@ def list_schedules(call: Operator, wanted: Paging) -> Response:
 def list_timetable(call: Anyone, wanted: Paging) -> Response:
     """When each schedule opens and closes its auctions. It never shows a template."""
     with call.reading() as connection:
-        page = stored.listing(connection, wanted)
+        page = schedules.list_schedules(connection, wanted)
     return page_reply(call.request, Page([each.summary() for each in page.items], page.next_cursor))
 
 
@@ -87,11 +89,13 @@ def list_timetable(call: Anyone, wanted: Paging) -> Response:
 def get_schedule(call: Operator, schedule: Name) -> Response:
     """`GET /v1/auctions?schedule=` lists the days that it has opened."""
     with call.reading() as connection:
-        return _shown(stored.find(connection, schedule))
+        return _shown(schedules.find_schedule(connection, schedule))
 
 
 @routes.patch(
-    _ONE, response_model=ScheduleDetail, openapi_extra=takes(ScheduleChange, retry=True, match=True)
+    _ONE,
+    response_model=ScheduleDetail,
+    openapi_extra=describe_request(ScheduleChange, retry=True, match=True),
 )
 def change_schedule(
     call: Operator,
@@ -102,15 +106,19 @@ def change_schedule(
     """Change, pause or resume it with a JSON merge patch."""
 
     def store(connection: sa.Connection) -> Response:
-        old = stored.find(connection, schedule, lock=True)
+        old = schedules.find_schedule(connection, schedule, lock=True)
         require_unchanged(call.request.headers.get("if-match"), [old.plan_json])
-        edit = schedules.Edit.of_patch(old, body.json(), date.min if open_days else None)
+        edit = schedule_changes.ScheduleEdit.of_patch(
+            old, body.json(), date.min if open_days else None
+        )
         notices: list[str] = []
-        new = schedules.change(connection, call.caller, call.settings, old, edit, notices.append)
+        new = schedule_changes.change_schedule(
+            connection, call.caller, call.settings, old, edit, notices.append
+        )
         return with_notices(_shown(new), notices)
 
     response = call.write(store, body.data)
-    schedules.open_due_days(call.service.database, call.settings, schedule)
+    schedule_changes.open_due_days(call.service.database, call.settings, schedule)
     return response
 
 
@@ -118,19 +126,21 @@ def change_schedule(
 def end_schedule(call: Operator, schedule: Name) -> Response:
     """It opens no more days. Its open auctions still clear, and its records are kept."""
     with call.writing() as connection:
-        return _shown(schedules.end(connection, call.caller, schedule))
+        return _shown(schedule_changes.end_schedule(connection, call.caller, schedule))
 
 
-@routes.get(f"{_ONE}/offers", response_model=Offers, responses=AS_FILE)
+@routes.get(f"{_ONE}/offers", response_model=Offers, responses=FILE_RESPONSES)
 def list_standing_offers(
-    call: Keyed, schedule: Name, wanted: Paging, form: Wanted, provider: Whose = None
+    call: Keyed, schedule: Name, wanted: Paging, form: RequestedFormat, provider: Whose = None
 ) -> Response:
     """By provider and id. A provider sees only its own. A file can be sent back as it is."""
     if form != "json":
         return download_standing_offers(call, schedule, form, provider)
     with call.reading() as connection:
-        stored.find(connection, schedule)
-        page = standing.listing(connection, call.caller, schedule, wanted, provider)
+        schedules.find_schedule(connection, schedule)
+        page = standing_offers.list_standing_offers(
+            connection, call.caller, schedule, wanted, provider
+        )
     return _tagged_page(call, page)
 
 
@@ -138,11 +148,11 @@ def list_standing_offers(
     f"{_ONE}/offers",
     status_code=201,
     response_model=Offers,
-    openapi_extra=takes(Offer | list[Offer], table=OfferOptions, retry=True),
+    openapi_extra=describe_request(Offer | list[Offer], table=OfferOptions, retry=True),
 )
 def submit_standing_offers(call: Keyed, schedule: Name, _: InOwnTurn, body: Body) -> Response:
     """One provider's offers, which enter each auction that the schedule opens from now on."""
-    change, notices = _read(call, schedule, body, from_query(OfferOptions, call.request))
+    change, notices = _read(call, schedule, body, parse_query(OfferOptions, call.request))
     notices += standing_repeats_in(call, schedule, change.submitted)
 
     def respond(documents: list[str], days: list[str]) -> Response:
@@ -155,11 +165,13 @@ def submit_standing_offers(call: Keyed, schedule: Name, _: InOwnTurn, body: Body
 @routes.put(
     f"{_ONE}/offers",
     response_model=Offers,
-    openapi_extra=takes(list[Offer], table=ReplacingOfferOptions, retry=True, match=True),
+    openapi_extra=describe_request(
+        list[Offer], table=ReplacingOfferOptions, retry=True, match=True
+    ),
 )
 def replace_standing_offers(call: Keyed, schedule: Name, _: InOwnTurn, body: Body) -> Response:
     """Put these in place of all of one provider's. An empty list withdraws them all."""
-    options = from_query(ReplacingOfferOptions, call.request)
+    options = parse_query(ReplacingOfferOptions, call.request)
     change, notices = _read(call, schedule, body, options)
     is_unchanged = partial(require_unchanged, call.request.headers.get("if-match"))
     change = replace(change, replaces_all=True, require=is_unchanged, dry_run=options.dry_run)
@@ -176,7 +188,7 @@ def replace_standing_offers(call: Keyed, schedule: Name, _: InOwnTurn, body: Bod
     _ONE + "/offers/{offer:path}",
     status_code=204,
     responses={200: {"model": Withdrawal, "description": "With `notices=true`."}},
-    openapi_extra=takes(retry=True),
+    openapi_extra=describe_request(retry=True),
 )
 def withdraw_standing_offer(
     call: Keyed,
@@ -198,12 +210,12 @@ def withdraw_standing_offer(
 def list_refusals(call: Keyed, schedule: Name, wanted: Paging) -> Response:
     """The days that some of a provider's standing offers did not enter, and why. Newest first."""
     with call.reading() as connection:
-        stored.find(connection, schedule)
-        page = standing.refused(connection, call.caller, wanted, schedule)
+        schedules.find_schedule(connection, schedule)
+        page = standing_offers.list_refusals(connection, call.caller, wanted, schedule)
     return page_reply(call.request, page)
 
 
-def _shown(schedule: stored.Schedule, status: int = 200) -> Response:
+def _shown(schedule: schedules.Schedule, status: int = 200) -> Response:
     """Its tag is that of its plan, so the opening of a day spoils nobody's edit."""
     headers = {"ETag": etag([schedule.plan_json])}
     if status == 201:

@@ -12,22 +12,16 @@ from clearing.documents.fields import Document, Megawatts, Name, Number
 from clearing.documents.products import Direction
 from clearing.documents.result import Security
 from clearing.documents.terms import Grid
-from clearing.simulation import (
-    HonestRamp,
-    RampSearch,
-    Scenario,
-    Simulation,
-    period_scenario,
-)
-from freqclear.auctions import gate
-from freqclear.files.validation import validating
-from freqclear.results.views import ResultView
-from freqclear.simulation import jobs
-from freqclear.simulation.curve import Curve, public_curve
-from freqclear.simulation.output import MEDIA_TYPES, Format
-from freqclear.web.bodies import received
+from clearing.simulation import HonestRamp, RampSearch, Scenario, Simulation, period_scenario
+from freqclear import simulations
+from freqclear.files.json_documents import validating
+from freqclear.files.traces import MEDIA_TYPES, TraceFormat
+from freqclear.market import auctions
+from freqclear.market.results import ResultView
+from freqclear.simulations import Curve, public_curve
+from freqclear.web.bodies import receive_upload
 from freqclear.web.calls import Anyone, Call, Keyed, Operator, changes_nothing
-from freqclear.web.openapi import takes
+from freqclear.web.openapi import describe_request
 from freqclear.web.replies import reply
 
 M = TypeVar("M", bound=BaseModel)
@@ -38,7 +32,7 @@ _TRACE: dict[str, Any] = {
     "response_model": Simulation,
     "responses": {200: {"content": {each.partition(";")[0]: {} for each in MEDIA_TYPES.values()}}},
 }
-Wanted = Annotated[Format, Query(alias="format")]
+Wanted = Annotated[TraceFormat, Query(alias="format")]
 
 
 class PeriodScenario(Document):
@@ -55,14 +49,16 @@ class PeriodScenario(Document):
     samples: int | None = None
 
 
-@routes.post("/simulations", **_TRACE, openapi_extra=takes(Scenario))
+@routes.post("/simulations", **_TRACE, openapi_extra=describe_request(Scenario))
 @changes_nothing
 async def simulate_scenario(call: Keyed, form: Wanted = "json") -> Response:
     """Frequency after a loss, for a portfolio given by hand. Nothing is stored."""
     return await _trace(call, await _document(call, Scenario), form)
 
 
-@routes.post("/auctions/{auction}/simulations", **_TRACE, openapi_extra=takes(PeriodScenario))
+@routes.post(
+    "/auctions/{auction}/simulations", **_TRACE, openapi_extra=describe_request(PeriodScenario)
+)
 @changes_nothing
 async def simulate_period(call: Operator, auction: Name, form: Wanted = "json") -> Response:
     """The same for a cleared period, with each product and shape of response that it bought."""
@@ -79,37 +75,45 @@ def get_frequency(
     call: Anyone,
     auction: Name,
     period: Name,
-    _: jobs.TurnToSimulate,
+    _: simulations.TurnToSimulate,
     direction: Annotated[Direction, Query(description="`down` for the rise.")] = "up",
 ) -> Response:
     """A cleared period's frequency curve, too coarse to give away any award."""
-    return reply(jobs.of_period(public_curve, *_cleared(call, auction, period), direction))
+    return reply(
+        simulations.run_for_period(public_curve, *_cleared(call, auction, period), direction)
+    )
 
 
-@routes.post("/fastest-ramp", response_model=HonestRamp, openapi_extra=takes(RampSearch))
+@routes.post("/fastest-ramp", response_model=HonestRamp, openapi_extra=describe_request(RampSearch))
 @changes_nothing
 async def find_fastest_ramp(call: Keyed) -> Response:
     """The fastest ramp that a droop controller may honestly offer."""
-    return reply(await _in_turn(call, partial(jobs.ramp, await _document(call, RampSearch))))
+    return reply(
+        await _in_turn(
+            call, partial(simulations.render_fastest_ramp, await _document(call, RampSearch))
+        )
+    )
 
 
 def _cleared(call: Call, auction_id: str, period: str) -> tuple[Security, Grid]:
     with call.reading() as connection:
         result = ResultView.published(connection, call.caller, auction_id)
-        return result.security_for_curve(period), gate.find(connection, auction_id).terms.grid
+        return result.security_for_curve(period), auctions.find_auction(
+            connection, auction_id
+        ).terms.grid
 
 
 async def _document(call: Call, model: type[M]) -> M:
     """Read before the wait for a turn to simulate, so that no upload waits for that too."""
-    async with received(call.request) as body:
+    async with receive_upload(call.request) as body:
         return await run_in_threadpool(body.document, model)
 
 
-async def _trace(call: Call, scenario: Scenario, form: Format) -> Response:
-    content = await _in_turn(call, partial(jobs.trace, scenario, form))
+async def _trace(call: Call, scenario: Scenario, form: TraceFormat) -> Response:
+    content = await _in_turn(call, partial(simulations.render_trace, scenario, form))
     return Response(content, media_type=MEDIA_TYPES[form])
 
 
 async def _in_turn(call: Call, job: Callable[[], bytes]) -> bytes:
     async with call.service.simulations.turn(call.request.state.identity):
-        return await jobs.run(job)
+        return await simulations.run_in_process(job)

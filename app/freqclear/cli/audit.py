@@ -7,15 +7,14 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 import typer
 from pydantic import BaseModel, ValidationError
 
-from freqclear.cli.failures import CommandError, reporting_failures
-from freqclear.cli.sources import Source, write
+from freqclear.cli.io import CommandError, InputFile, report_errors, write_output
+from freqclear.files.decoding import decode
 from freqclear.files.saving import has_content
-from freqclear.files.text import decode
-from freqclear.processes import importing
+from freqclear.processes import fast_imports
 
 if TYPE_CHECKING:
     from freqclear.access.signing import PublicKeys
-    from freqclear.history.receipts import Receipt
+    from freqclear.market.receipts import Receipt
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -28,7 +27,7 @@ _KEY_HELP = "A saved copy of GET /v1/public-key."
 
 
 @commands.command()
-@reporting_failures()
+@report_errors()
 def audit(
     receipts: Annotated[
         list[Path] | None, typer.Option(help="A file of receipts, one to a line, that must hold.")
@@ -45,23 +44,23 @@ def audit(
     ] = None,
 ) -> None:
     """Check the database against its own history. Exit code 1 means that they differ."""
-    with importing():
+    with fast_imports():
         from freqclear.access.signing import PublicKeys, public_keys
-        from freqclear.audit import trail
-        from freqclear.cli.starting import database_of, read_settings, reporting_database_errors
+        from freqclear.cli.startup import open_database, read_settings, report_database_errors
+        from freqclear.market.audit import Checkpoint, Witness, audit_database, require_chained
 
     checkpoints = list(checkpoint or ())
     # The checkpoint that is about to be replaced may be the only evidence of a rollback.
     if save_checkpoint and str(save_checkpoint) != "-" and has_content(save_checkpoint):
         checkpoints.append(save_checkpoint)
     witnesses = [
-        trail.Witness(f"checkpoint {path}", head)
+        Witness(f"checkpoint {path}", head)
         for path in dict.fromkeys(checkpoints)
-        for head in _document(path, trail.Checkpoint, "a checkpoint").heads
+        for head in _document(path, Checkpoint, "a checkpoint").heads
     ]
-    with reporting_database_errors():
-        database = database_of(read_settings())
-        trail.require_chained(database)
+    with report_database_errors():
+        database = open_database(read_settings())
+        require_chained(database)
         if public_key:
             keys = _document(public_key, PublicKeys, "a set of public keys")
         else:
@@ -69,16 +68,16 @@ def audit(
                 keys = public_keys(connection)
         for path in receipts or ():
             for source, each in _verified(path, keys).items():
-                witnesses.append(trail.Witness(f"the receipt at {source}", each.head))
-        report = trail.audit(database, witnesses)
+                witnesses.append(Witness(f"the receipt at {source}", each.head))
+        report = audit_database(database, witnesses)
 
     if findings := report.findings:
         if len(findings) > MOST_FINDINGS:
             findings[MOST_FINDINGS:] = [f"and {len(findings) - MOST_FINDINGS:,} more"]
         raise CommandError("\n".join(findings), exit_code=1)
     if save_checkpoint:
-        renewed = trail.Checkpoint(heads=report.heads).model_dump_json().encode()
-        write(renewed, save_checkpoint, replace=True)
+        renewed = Checkpoint(heads=report.heads).model_dump_json().encode()
+        write_output(renewed, save_checkpoint, replace=True)
     events = sum(head.position for head in report.heads)
     typer.echo(
         f"The database agrees with its history: {events:,} events in {len(report.heads):,} chains.",
@@ -87,7 +86,7 @@ def audit(
 
 
 @commands.command()
-@reporting_failures()
+@report_errors()
 def receipt(
     file: Annotated[Path, typer.Argument(help="Receipts, one to a line, or a reply's headers.")],
     public_key: Annotated[Path, typer.Option(help=_KEY_HELP)],
@@ -100,18 +99,18 @@ def receipt(
     verified = _verified(file, _document(public_key, PublicKeys, "a set of public keys")).values()
     _require_vouched_for(request, {each.request_sha256 for each in verified})
     _require_vouched_for(reply, {each.reply_sha256 for each in verified})
-    write("".join(f"{each.model_dump_json()}\n" for each in verified).encode())
+    write_output("".join(f"{each.model_dump_json()}\n" for each in verified).encode())
 
 
 def _verified(path: Path, keys: "PublicKeys") -> dict[str, "Receipt"]:
     """By their place in the file."""
     from freqclear.access.signing import SignatureError
-    from freqclear.history.receipts import Receipt, signed_lines
+    from freqclear.market.receipts import Receipt, find_receipts_in_text
 
-    source, verified = Source.read(path), {}
+    source, verified = InputFile.read(path), {}
     with source.reading() as data:
         text = decode(data)
-    for number, signed in signed_lines(text):
+    for number, signed in find_receipts_in_text(text):
         place = f"{source.name}, line {number}"
         try:
             verified[place] = Receipt.verified(signed, keys)
@@ -123,12 +122,12 @@ def _verified(path: Path, keys: "PublicKeys") -> dict[str, "Receipt"]:
 
 
 def _require_vouched_for(path: Path | None, hashes: set[str | None]) -> None:
-    if path and sha256(Source.read(path, _LARGEST_REPLY).data).hexdigest() not in hashes:
+    if path and sha256(InputFile.read(path, _LARGEST_REPLY).data).hexdigest() not in hashes:
         raise CommandError(f"{path}: the receipt is not for these bytes", exit_code=1)
 
 
 def _document(path: Path, model: type[M], what: str) -> M:
-    source = Source.read(path)
+    source = InputFile.read(path)
     try:
         return model.model_validate_json(source.data)
     except ValidationError:

@@ -11,9 +11,15 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import TypeVar, cast
 
-from freqclear.cli.failures import CommandError
-from freqclear.memory import OUT_OF_MEMORY, KernelKills, is_out_of_memory, raise_what_cvxpy_swallows
-from freqclear.processes import become_solver, tune_for_large_books
+from freqclear.cli.io import CommandError
+from freqclear.processes import (
+    OUT_OF_MEMORY,
+    OomKillCounter,
+    become_solver,
+    is_out_of_memory,
+    reraise_scip_memory_errors,
+    tune_for_large_books,
+)
 
 T = TypeVar("T")
 Report = Callable[[str, float, float | None], None]
@@ -30,7 +36,7 @@ def run_in_child(work: Callable[[Report], T], report: Report) -> T:
     )
     receiver, sender = context.Pipe(duplex=False)
     child = context.Process(target=_serve, args=(work, sender, os.getpid()))
-    kernel_kills = KernelKills()
+    kernel_kills = OomKillCounter()
     child.start()
     try:
         sender.close()
@@ -52,7 +58,7 @@ def run_in_child(work: Callable[[Report], T], report: Report) -> T:
 
 def _serve(work: Callable[[Report], object], sender: Connection, parent_id: int) -> None:
     become_solver(parent_id)
-    raise_what_cvxpy_swallows()
+    reraise_scip_memory_errors()
     tune_for_large_books()
     try:
         sender.send(("result", work(lambda *progress: sender.send(("progress", progress)))))

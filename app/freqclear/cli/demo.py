@@ -16,15 +16,15 @@ import typer
 from pydantic import SecretStr
 
 from clearing import Result
-from freqclear.access.keys import new_key
-from freqclear.cli.failures import CommandError
-from freqclear.cli.starting import listening, migrated
-from freqclear.cli.tables import print_result, print_table
-from freqclear.files.export import Table
+from clearing.report.tables import Table
+from freqclear.access.callers import new_key
+from freqclear.cli.io import CommandError
+from freqclear.cli.startup import migrated_database, open_listener
+from freqclear.cli.terminal import print_result, print_table
 from freqclear.logs import start_logging
-from freqclear.server.serving import Server, url_of
+from freqclear.server import Server, listener_url
 from freqclear.settings import Settings
-from freqclear.web.service import Service
+from freqclear.web.calls import Service
 
 _WAIT_S = 120
 
@@ -37,9 +37,9 @@ def run_demo(host: str, port: int | None, *, once: bool) -> None:
         settings = Settings.model_construct(
             database_url=SecretStr(f"sqlite:///{folder}/demo.db"), operator_key=SecretStr(key)
         )
-        server = Server(Service(settings, migrated(settings)))
+        server = Server(Service(settings, migrated_database(settings)))
         with ThreadPoolExecutor(1) as client:
-            played = client.submit(_play, url_of(listener), key, once=once)
+            played = client.submit(_play, listener_url(listener), key, once=once)
             played.add_done_callback(
                 lambda _: server.stop() if once or played.exception() else None
             )
@@ -50,8 +50,8 @@ def run_demo(host: str, port: int | None, *, once: bool) -> None:
 def _listening(host: str, port: int | None) -> socket.socket:
     if port is None:
         with suppress(CommandError):
-            return listening(host, 8000)
-    return listening(host, port or 0)
+            return open_listener(host, 8000)
+    return open_listener(host, port or 0)
 
 
 def _play(url: str, operator_key: str, *, once: bool) -> None:

@@ -8,19 +8,22 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from clearing import Market, Result
-from clearing.documents.checks import offer_problems
 from clearing.documents.market import Offers, UneditedMarket
-from clearing.documents.mistakes import as_stored
-from clearing.documents.offers import Offer
+from clearing.documents.offers import Offer, offer_problems
 from clearing.documents.terms import Terms
-from freqclear.cli.failures import CommandError
-from freqclear.cli.sources import Source
+from clearing.documents.upgrade import stored_context
+from freqclear.cli.io import CommandError, InputFile
+from freqclear.files.decoding import decode, unpack
 from freqclear.files.errors import FileError, FileProblem
-from freqclear.files.json_text import read_json
-from freqclear.files.offer_ids import Unnamed, has_made_up_id, repeat_message, repeats
+from freqclear.files.json_documents import (
+    read_json,
+    validate,
+    validating,
+    validation_message,
+    validation_problems,
+)
+from freqclear.files.offer_ids import UnnamedOffer, find_repeats, has_generated_id, repeat_message
 from freqclear.files.options import ReadOptions
-from freqclear.files.text import decode, unpack
-from freqclear.files.validation import message_of, problems_of, validate, validating
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -35,10 +38,10 @@ class _Unchecked(Terms):
 
 @dataclass(frozen=True)
 class MarketFiles:
-    market: Source
-    offers: list[Source]
-    forecasts: list[Source]
-    requirements: list[Source]
+    market: InputFile
+    offers: list[InputFile]
+    forecasts: list[InputFile]
+    requirements: list[InputFile]
     provider: str | None
     options: dict[str, Any]
 
@@ -58,7 +61,7 @@ class MarketFiles:
         from freqclear.files.forecasts import read_forecasts
         from freqclear.files.requirements import read_requirements
 
-        options = from_flags(ReadOptions, self.options)
+        options = validate_flags(ReadOptions, self.options)
         for source in self.forecasts:
             with source.reading() as data:
                 base.periods = read_forecasts(data, base, options, notify=source.notify)
@@ -74,7 +77,7 @@ class MarketFiles:
 
     def _all_offers(self, base: _Unchecked, options: ReadOptions) -> list[Offer]:
         """The market's and the files'. One refusal names every fault in any of them."""
-        from freqclear.files.offers import FaultyOffersError, read_offers
+        from freqclear.files.offers import InvalidOffersError, read_offer_rows
 
         sources = [self.market, *self.offers]
         problems: list[list[FileProblem]] = [[] for _ in sources]
@@ -83,8 +86,10 @@ class MarketFiles:
         has_all_parents = True
         for number, source in enumerate(self.offers, start=1):
             try:
-                rows = read_offers(source.data, base, options, self.provider, notify=source.notify)
-            except FaultyOffersError as error:
+                rows = read_offer_rows(
+                    source.data, base, options, self.provider, notify=source.notify
+                )
+            except InvalidOffersError as error:
                 rows, problems[number] = error.rows, error.faults
             except FileError as error:
                 rows, problems[number], has_all_parents = [], error.problems, False
@@ -96,8 +101,10 @@ class MarketFiles:
             if row != 0 and (has_all_parents or each.field != "parent"):
                 field = each.field if row else f"offers[{each.index}].{each.field}"
                 problems[number].append(FileProblem(row, None, each.message, field, each.offer))
-        unnamed = [Unnamed(i, x, n) for i, (n, _, x) in enumerate(placed) if has_made_up_id(x)]
-        for later, earlier, period in repeats(unnamed, [each.id for each in base.periods]):
+        unnamed = [
+            UnnamedOffer(i, x, n) for i, (n, _, x) in enumerate(placed) if has_generated_id(x)
+        ]
+        for later, earlier, period in find_repeats(unnamed, [each.id for each in base.periods]):
             (number, row, offer), first = placed[later.place], placed[earlier.place][0]
             if offer.id != earlier.offer.id:  # Else it is already refused for its id.
                 message = repeat_message(period, sources[first].name)
@@ -116,29 +123,29 @@ def _whole_market(document: object) -> Market:
     try:
         return validate(UneditedMarket, document)
     except FileError as error:
-        from freqclear.files.offers import problems_beside_invalid
+        from freqclear.files.offers import cross_offer_problems
 
-        raise FileError([*error.problems, *problems_beside_invalid(document)]) from None
+        raise FileError([*error.problems, *cross_offer_problems(document)]) from None
 
 
 def load_market(path: Path) -> Market:
     """One that has a result, which an earlier release may have given whatever its names."""
-    source = Source.read(path)
+    source = InputFile.read(path)
     with source.reading() as data, validating(document := read_json(data, notify=source.notify)):
-        return UneditedMarket.model_validate(document, context=as_stored("names"))
+        return UneditedMarket.model_validate(document, context=stored_context("names"))
 
 
 def load_result(path: Path) -> Result:
     """A result is several times the size of its market, so it has a limit of its own."""
-    with Source.read(path, MAX_RESULT_BYTES).reading() as data:
+    with InputFile.read(path, MAX_RESULT_BYTES).reading() as data:
         try:
             return Result.model_validate_json(decode(unpack(data, MAX_RESULT_BYTES)))
         except ValidationError as error:
-            first = next(problems_of(error, None))
+            first = next(validation_problems(error, None))
             raise FileError.of(f"not a result from `freqclear clear --json`: {first}") from None
 
 
-def from_flags(model: type[M], flags: dict[str, Any]) -> M:
+def validate_flags(model: type[M], flags: dict[str, Any]) -> M:
     try:
         return model.model_validate(flags)
     except ValidationError as error:
@@ -146,4 +153,4 @@ def from_flags(model: type[M], flags: dict[str, Any]) -> M:
 
 
 def _describe_flag(detail: ErrorDetails) -> str:
-    return f"--{str(detail['loc'][0]).replace('_', '-')}: {message_of(detail)}"
+    return f"--{str(detail['loc'][0]).replace('_', '-')}: {validation_message(detail)}"

@@ -4,9 +4,9 @@ from typing import Annotated
 
 import typer
 
-from freqclear.cli import audit, compare, conversions, markets, service, simulate, study, verify
+from freqclear.cli import audit, markets, results, service, simulate, study
 from freqclear.cli.help import Commands
-from freqclear.cli.sources import inputs_read
+from freqclear.cli.io import inputs_read
 
 main = typer.Typer(
     help="Clear auctions for inertia, frequency response and a smaller largest loss.",
@@ -17,9 +17,9 @@ main = typer.Typer(
     pretty_exceptions_enable=False,
 )
 main.add_typer(markets.commands)
-main.add_typer(verify.commands)
-main.add_typer(compare.commands)
-main.add_typer(conversions.commands)
+main.add_typer(results.commands)
+main.add_typer(results.commands)
+main.add_typer(markets.commands)
 main.add_typer(service.commands)
 main.add_typer(audit.commands)
 main.add_typer(simulate.commands)

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from freqclear.cli.failures import CommandError, reporting_failures
-from freqclear.cli.sources import Source, write
+from freqclear.cli.io import CommandError, InputFile, report_errors, write_output
 
 if TYPE_CHECKING:
     from clearing import Result
@@ -28,7 +27,7 @@ class Direction(StrEnum):
 
 
 @commands.command()
-@reporting_failures()
+@report_errors()
 def simulate(
     file: Annotated[
         Path,
@@ -58,7 +57,7 @@ def simulate(
 ) -> None:
     """Simulate frequency after a loss, for a cleared period or a portfolio given by hand."""
     from clearing import simulation
-    from freqclear.simulation.output import MEDIA_TYPES, render
+    from freqclear.files.traces import MEDIA_TYPES, render_simulation
 
     formats = {f".{form}": form for form in MEDIA_TYPES}
     for path in output or ():
@@ -78,12 +77,14 @@ def simulate(
         title, scenario = _load_scenario(file, period, changes)
         run = simulation.simulate(scenario)
     for path in output or ():
-        write(render(run, formats[path.suffix.lower()]), path)
-    write(render(run, "json") if as_json else _summary(title, scenario, run).encode())
+        write_output(render_simulation(run, formats[path.suffix.lower()]), path)
+    write_output(
+        render_simulation(run, "json") if as_json else _summary(title, scenario, run).encode()
+    )
 
 
 @commands.command()
-@reporting_failures()
+@report_errors()
 def fastest_ramp(
     file: Annotated[
         Path, typer.Argument(metavar="SEARCH.json", help="A controller and a range of faults.")
@@ -92,10 +93,9 @@ def fastest_ramp(
 ) -> None:
     """Find the fastest ramp that a droop controller never falls behind, up to the nadir."""
     from clearing import simulation
-    from freqclear.files.json_text import read_json
-    from freqclear.files.validation import validate
+    from freqclear.files.json_documents import read_json, validate
 
-    with Source.read(file).reading() as data:
+    with InputFile.read(file).reading() as data:
         search = validate(simulation.RampSearch, read_json(data))
     with _refusing():
         ramp = simulation.fastest_ramp(search)
@@ -108,7 +108,7 @@ def fastest_ramp(
     ]
     if not ramp.arrested:
         lines.append("Warning: some falls were never stopped. Add the grid's other_services.")
-    write((ramp.model_dump_json() if as_json else "\n".join(lines)).encode() + b"\n")
+    write_output((ramp.model_dump_json() if as_json else "\n".join(lines)).encode() + b"\n")
 
 
 @contextmanager
@@ -126,13 +126,13 @@ def _load_scenario(
 ) -> tuple[str, "Scenario"]:
     from clearing import Result
     from clearing.simulation import Scenario, period_scenario
-    from freqclear.cli.loading import MAX_RESULT_BYTES, from_flags
+    from freqclear.cli.loading import MAX_RESULT_BYTES, validate_flags
     from freqclear.files.errors import FileError
-    from freqclear.files.validation import validate
+    from freqclear.files.json_documents import validate
 
     # The flags are checked alone, so that an error names the flag.
-    from_flags(Scenario, {"loss_mw": 0, "inertia_mws": 1} | changes)
-    with Source.read(file, MAX_RESULT_BYTES).reading() as data:
+    validate_flags(Scenario, {"loss_mw": 0, "inertia_mws": 1} | changes)
+    with InputFile.read(file, MAX_RESULT_BYTES).reading() as data:
         match _parse(data):
             case {"periods": _}:
                 raise FileError.of(
@@ -154,8 +154,8 @@ def _parse(data: bytes) -> object:
     from pydantic_core import from_json
 
     from freqclear.cli.loading import MAX_RESULT_BYTES
-    from freqclear.files.json_text import read_json
-    from freqclear.files.text import decode, unpack
+    from freqclear.files.decoding import decode, unpack
+    from freqclear.files.json_documents import read_json
 
     with suppress(ValueError):
         document = from_json(decode(unpack(data, MAX_RESULT_BYTES)))
@@ -165,12 +165,12 @@ def _parse(data: bytes) -> object:
 
 
 def _period_index(result: "Result", period: str | None, direction: Literal["up", "down"]) -> int:
-    from freqclear.faults import extreme, faults
+    from clearing.report.security import contingencies, worst_deviation
 
     def distance_hz(row: "Security") -> float:
-        if (fault := faults(row).get(direction)) is None:
+        if (fault := contingencies(row).get(direction)) is None:
             return -inf
-        deviation_hz, _ = extreme(fault)
+        deviation_hz, _ = worst_deviation(fault)
         return inf if deviation_hz is None else deviation_hz
 
     ids = [row.period for row in result.security]

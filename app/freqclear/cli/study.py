@@ -8,18 +8,17 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from freqclear.cli.failures import CommandError, reporting_failures
-from freqclear.cli.sources import write
+from freqclear.cli.io import CommandError, report_errors, write_output
 
 if TYPE_CHECKING:
-    from clearing.study.chunks import Totals
-    from freqclear.studies.plan import Plan
+    from clearing.study.weeks import Totals
+    from freqclear.studies.runner import StudyPlan
 
 commands = typer.Typer()
 
 
 @commands.command()
-@reporting_failures()
+@report_errors()
 def study(
     path: Annotated[Path, typer.Argument(metavar="STUDY.json")],
     *,
@@ -43,10 +42,10 @@ def study(
 ) -> None:
     """Operate a system and its variants hour by hour, under uncertain wind. Run again to resume."""
     from freqclear.cli.study_files import load_study, load_weather
-    from freqclear.cli.tables import print_table
-    from freqclear.files.export import render
+    from freqclear.cli.terminal import print_table
+    from freqclear.files.export import render_table
     from freqclear.studies import report as reports
-    from freqclear.studies.plan import Plan
+    from freqclear.studies.runner import StudyPlan
 
     document, systems = load_study(path)
     if unknown := set(variant or ()) - systems.keys():
@@ -55,25 +54,29 @@ def study(
     for note in notes:
         typer.echo(note, err=True)
 
-    plan = Plan.of(document, systems, weather, weeks, variant or ())
+    plan = StudyPlan.of(document, systems, weather, weeks, variant or ())
     report = plan.report(_run(plan, output / "weeks", workers, dask), notes)
     as_bytes = f"{report.model_dump_json(indent=1)}\n".encode()
-    write(as_bytes, output / f"{path.stem}.report.json")
-    write(render(reports.table(report), "csv"), output / f"{path.stem}.report.csv")
-    write(reports.plot(report), output / f"{path.stem}.report.png")
+    write_output(as_bytes, output / f"{path.stem}.report.json")
+    write_output(
+        render_table(reports.full_table(report), "csv"), output / f"{path.stem}.report.csv"
+    )
+    write_output(reports.plot_report(report), output / f"{path.stem}.report.png")
     if as_json:
-        write(as_bytes)
+        write_output(as_bytes)
     else:
-        print_table(reports.summary(report), most=None)
+        print_table(reports.summary_table(report), most=None)
         typer.echo(f"\nThe table and its plot are in {output}")
 
 
-def _run(plan: "Plan", folder: Path, workers: int | None, dask: str | None) -> "dict[str, Totals]":
+def _run(
+    plan: "StudyPlan", folder: Path, workers: int | None, dask: str | None
+) -> "dict[str, Totals]":
     from concurrent.futures import BrokenExecutor
     from importlib.util import find_spec
 
     from clearing import ClearingError
-    from freqclear.studies.runner import dask_cluster, local_cores, run_chunks
+    from freqclear.studies.runner import dask_cluster, local_cores, run_weeks
 
     if dask and not find_spec("distributed"):
         raise CommandError("--dask needs the extra: pip install 'freqclear[dask]'")
@@ -81,7 +84,7 @@ def _run(plan: "Plan", folder: Path, workers: int | None, dask: str | None) -> "
     try:
         with dask_cluster(dask) if dask else local_cores(workers) as executor:  # noqa: SIM117
             with _progress(len(chunks)) as on_done:
-                return run_chunks(chunks, folder, executor, on_done)
+                return run_weeks(chunks, folder, executor, on_done)
     except (ClearingError, BrokenExecutor, OSError) as error:
         raise CommandError(f"{error}. The finished weeks are kept.", exit_code=1) from None
 

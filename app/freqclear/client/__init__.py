@@ -12,9 +12,8 @@ from freqclear.client.errors import (
     UnauthenticatedError,
     UnavailableError,
 )
-from freqclear.client.operating import OperatorCalls
+from freqclear.client.operating import OperatorCalls, RequirementCalls
 from freqclear.client.replies import Reply, Rows
-from freqclear.client.requirements import RequirementCalls
 from freqclear.client.scheduling import ScheduleCalls
 from freqclear.client.trading import TraderCalls
 

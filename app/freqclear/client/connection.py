@@ -18,11 +18,11 @@ from urllib.parse import quote
 
 import httpx
 
-from freqclear.client.errors import ServiceError, UnavailableError, error_of
+from freqclear.client.errors import ServiceError, UnavailableError, error_from_response
 from freqclear.client.replies import Reply, Rows
-from freqclear.client.uploads import Body, as_json
+from freqclear.client.uploads import Body, encode_json
 
-Named = str | Mapping[str, Any]
+Ref = str | Mapping[str, Any]
 """An id, or a document that has one."""
 Repeat = Literal["harmless", "keyed", "harmful"]
 """What a second copy of a request would be. `keyed` is harmless under the same Idempotency-Key."""
@@ -93,7 +93,7 @@ class Connection:
         """For a route that has no method here. `path` is what follows `/v1`."""
         if not path.startswith("/") or path.startswith("//"):
             raise ValueError("the path must be what follows /v1, such as /auctions")
-        body = None if document is None else as_json(document)
+        body = None if document is None else encode_json(document)
         repeat: Repeat = "harmless" if method.upper() == "GET" else "harmful"
         return Reply(self._send(method, path, body, query, repeat=repeat))
 
@@ -170,7 +170,7 @@ class Connection:
             else:
                 if response.is_success:
                     return response
-                error, was_served = error_of(response), response.status_code != 429
+                error, was_served = error_from_response(response), response.status_code != 429
                 pause_s = max(pause_s, _retry_after_s(response))
             is_worth_it = isinstance(error, UnavailableError) and pause_s <= _LONGEST_RETRY_AFTER_S
             if attempt >= self._retries or not is_worth_it or (was_served and not may_repeat):
@@ -180,7 +180,7 @@ class Connection:
         raise error
 
 
-def path_of(*parts: Named) -> str:
+def url_path(*parts: Ref) -> str:
     """Ids may hold any character. Dots are escaped too, as `..` would lead up a level."""
     ids = [part if isinstance(part, str) else part["id"] for part in parts]
     if "" in ids:

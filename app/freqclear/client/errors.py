@@ -79,7 +79,7 @@ _BY_STATUS: dict[int, type[ServiceError]] = {
 }
 
 
-def error_of(response: httpx.Response) -> ServiceError:
+def error_from_response(response: httpx.Response) -> ServiceError:
     """A proxy's refusal is no problem document, and is known by its status alone."""
     status = response.status_code
     is_ours = response.headers.get("content-type", "").startswith("application/problem+json")

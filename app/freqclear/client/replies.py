@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import httpx
 
-from clearing.views.columns import Row, flat_row
+from clearing.report.tables import Row, flat_row
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -49,6 +49,6 @@ class Rows(list[Row], _Tagged):
 
     def table(self) -> "DataFrame":
         """As a pandas table. Rows that have a period are indexed by its start, in UTC."""
-        from clearing.views.tables import table
+        from clearing.report.frames import to_frame
 
-        return table([*map(self._as_row, self), *self.only_in_table], self._columns)
+        return to_frame([*map(self._as_row, self), *self.only_in_table], self._columns)

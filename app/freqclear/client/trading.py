@@ -1,4 +1,4 @@
-"""What a provider does, and what anyone may read. The operator does the same for a `provider`."""
+"""What a provider does, and what anyone may read."""
 
 import logging
 import math
@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from clearing.documents.result import Commitment, MakeWhole
-from clearing.documents.statements import Statement
-from clearing.views.columns import (
+from clearing.report.tables import (
     award_columns,
     award_row,
     commitment_row,
@@ -20,12 +19,58 @@ from clearing.views.columns import (
     price_row,
     security_row,
 )
-from freqclear.client.books import BookCalls
-from freqclear.client.connection import LONGEST_WAIT_S, Named, path_of
+from clearing.settlement.statements import Statement
+from freqclear.client.connection import LONGEST_WAIT_S, Connection, Ref, url_path
 from freqclear.client.errors import NotClearedError
 from freqclear.client.replies import Reply, Rows
-from freqclear.client.uploads import Document, Source, as_json
+from freqclear.client.uploads import Document, Source, encode_body, encode_json
 from freqclear.files.saving import save_output
+
+# MERGED: What an auction's offers and a schedule's standing offers have in common.
+
+
+_COLUMNS = "id", "provider", "kind", "price"
+
+
+class BookCalls(Connection):
+    def _book(self, path: str, filters: dict[str, Any]) -> Rows:
+        offers = self._list(path, Rows(columns=_COLUMNS), **filters)
+        if offers.etag is None:
+            # Only a file has the ETag of a book of several pages. That is taken before the pages
+            # are read again, so a change among them makes it stale rather than wrong.
+            etag = self._send("GET", path, query=filters | {"format": "csv"}).headers["etag"]
+            offers = self._list(path, Rows(columns=_COLUMNS), **filters)
+            offers.etag = etag
+        return offers
+
+    def _store_offers(
+        self, method: str, path: str, offers: Source, options: dict[str, Any], **how: Any
+    ) -> Rows:
+        reply = self._change(method, path, encode_body(offers), query=options, **how)
+        # A file of JSON may hold one offer, and then so does the reply.
+        notices = reply.pop("notices", [])
+        stored = Rows(reply.get("items", [dict(reply)]), _COLUMNS)
+        stored.notices, stored.receipt = notices, reply.receipt
+        stored.changes = reply.get("changes")
+        stored.etag = reply.etag if method == "PUT" else None
+        return stored
+
+    def _withdraw(
+        self,
+        book: str,
+        offer: Ref,
+        provider: str | None,
+        *,
+        notices: bool | None = None,
+        **how: Any,
+    ) -> Reply:
+        whose = provider or (None if isinstance(offer, str) else offer.get("provider"))
+        query = {"provider": whose, "notices": notices}
+        return self._change("DELETE", book + url_path(offer), query=query, **how)
+
+
+# MERGED: What a provider does, and what anyone may read. The operator does the same for a `provider`.
+
 
 Moment = date | str | None
 """A delivery date, or a time. A time with no offset is read on each auction's own clock."""
@@ -44,24 +89,24 @@ class TraderCalls(BookCalls):
         """Newest first. A filter is `state` or `schedule`."""
         return self._list("/auctions", **filters)
 
-    def auction(self, auction: Named) -> Reply:
+    def auction(self, auction: Ref) -> Reply:
         """Its state and its terms."""
-        return self._get(path_of("auctions", auction))
+        return self._get(url_path("auctions", auction))
 
-    def offers(self, auction: Named, **filters: Any) -> Rows:
+    def offers(self, auction: Ref, **filters: Any) -> Rows:
         """A filter is `kind` or `provider`. Without `kind`, its `etag` serves `replace_offers`."""
-        return self._book(path_of("auctions", auction, "offers"), filters)
+        return self._book(url_path("auctions", auction, "offers"), filters)
 
     def submit_offers(
-        self, auction: Named, offers: Source, *, idempotency_key: str | None = None, **options: Any
+        self, auction: Ref, offers: Source, *, idempotency_key: str | None = None, **options: Any
     ) -> Rows:
         """Add them all, or none. `options` are `provider` and those for reading a file."""
-        path = path_of("auctions", auction, "offers")
+        path = url_path("auctions", auction, "offers")
         return self._store_offers("POST", path, offers, options, idempotency_key=idempotency_key)
 
     def replace_offers(
         self,
-        auction: Named,
+        auction: Ref,
         offers: Source,
         *,
         if_match: str | None = None,
@@ -73,33 +118,31 @@ class TraderCalls(BookCalls):
         The reply's `changes` say what differs. With `dry_run=True` nothing is stored, and its
         `etag` serves as `if_match` to go ahead only with the book that it was compared with.
         """
-        path = path_of("auctions", auction, "offers")
+        path = url_path("auctions", auction, "offers")
         how = {"if_match": if_match, "idempotency_key": idempotency_key}
         return self._store_offers("PUT", path, offers, options, **how)
 
-    def offer(self, auction: Named, offer: Named, *, provider: str | None = None) -> Reply:
-        return self._get(path_of("auctions", auction, "offers", offer), provider=provider)
+    def offer(self, auction: Ref, offer: Ref, *, provider: str | None = None) -> Reply:
+        return self._get(url_path("auctions", auction, "offers", offer), provider=provider)
 
-    def replace_offer(
-        self, auction: Named, offer: Document, *, if_match: str | None = None
-    ) -> Reply:
+    def replace_offer(self, auction: Ref, offer: Document, *, if_match: str | None = None) -> Reply:
         """The whole offer, in place of the one with its id."""
-        path = path_of("auctions", auction, "offers", dict(offer))
-        return self._change("PUT", path, as_json(offer), if_match=if_match)
+        path = url_path("auctions", auction, "offers", dict(offer))
+        return self._change("PUT", path, encode_json(offer), if_match=if_match)
 
     def withdraw_offer(
         self,
-        auction: Named,
-        offer: Named,
+        auction: Ref,
+        offer: Ref,
         *,
         provider: str | None = None,
         if_match: str | None = None,
     ) -> Reply:
         """The reply is empty, but has a `receipt`."""
-        book = path_of("auctions", auction, "offers")
+        book = url_path("auctions", auction, "offers")
         return self._withdraw(book, offer, provider, if_match=if_match)
 
-    def awards(self, auction: Named, *, wait_s: float = 0, **filters: Any) -> Rows:
+    def awards(self, auction: Ref, *, wait_s: float = 0, **filters: Any) -> Rows:
         """With losers and reasons. It waits for the result for `wait_s`, which may be `math.inf`.
 
         A filter is `won`, `offer`, `period`, `kind`, `provider` or `clearing`.
@@ -115,9 +158,9 @@ class TraderCalls(BookCalls):
             ]
         return awards
 
-    def _awaited_awards(self, auction: Named, wait_s: float, filters: dict[str, Any]) -> Rows:
-        path = path_of("auctions", auction, "awards")
-        for part_s in waits(wait_s):
+    def _awaited_awards(self, auction: Ref, wait_s: float, filters: dict[str, Any]) -> Rows:
+        path = url_path("auctions", auction, "awards")
+        for part_s in poll_intervals(wait_s):
             try:
                 rows = Rows(columns=award_columns(), as_row=award_row)
                 return self._list(path, rows, wait=part_s, **filters)
@@ -129,7 +172,7 @@ class TraderCalls(BookCalls):
 
     def prices(
         self,
-        auction: Named | None = None,
+        auction: Ref | None = None,
         *,
         start: Moment = None,
         end: Moment = None,
@@ -141,22 +184,22 @@ class TraderCalls(BookCalls):
             path, Rows(columns=("period", "start", "end"), as_row=price_row), **span, **filters
         )
 
-    def security(self, auction: Named, **filters: Any) -> Rows:
+    def security(self, auction: Ref, **filters: Any) -> Rows:
         """What the awards do against the worst fall and rise in each period."""
-        path = path_of("auctions", auction, "security")
+        path = url_path("auctions", auction, "security")
         return self._list(path, Rows(as_row=security_row), **filters)
 
-    def commitment(self, auction: Named, **filters: Any) -> Rows:
+    def commitment(self, auction: Ref, **filters: Any) -> Rows:
         rows = Rows(columns=Commitment.model_fields, as_row=commitment_row)
-        return self._list(path_of("auctions", auction, "commitment"), rows, **filters)
+        return self._list(url_path("auctions", auction, "commitment"), rows, **filters)
 
-    def make_whole(self, auction: Named, **filters: Any) -> Rows:
+    def make_whole(self, auction: Ref, **filters: Any) -> Rows:
         rows = Rows(columns=MakeWhole.model_fields)
-        return self._list(path_of("auctions", auction, "make-whole"), rows, **filters)
+        return self._list(url_path("auctions", auction, "make-whole"), rows, **filters)
 
     def statement(
         self,
-        auction: Named | None = None,
+        auction: Ref | None = None,
         *,
         start: Moment = None,
         end: Moment = None,
@@ -166,12 +209,12 @@ class TraderCalls(BookCalls):
         path, span = auction_or_span("statement", auction, start, end)
         return Statement.model_validate(self._get(path, **span, **filters), extra="ignore")
 
-    def exclusions(self, auction: Named) -> Rows:
-        return self._list(path_of("auctions", auction, "exclusions"))
+    def exclusions(self, auction: Ref) -> Rows:
+        return self._list(url_path("auctions", auction, "exclusions"))
 
-    def corrections(self, auction: Named) -> Rows:
+    def corrections(self, auction: Ref) -> Rows:
         """With their reasons. Pass one's `replaces` as `clearing`, to read the earlier result."""
-        return self._list(path_of("auctions", auction, "corrections"))
+        return self._list(url_path("auctions", auction, "corrections"))
 
     def history(self, **filters: Any) -> Rows:
         """Oldest first. A filter is `auction`, `provider`, `offer` or `action`."""
@@ -179,7 +222,7 @@ class TraderCalls(BookCalls):
 
     def download(
         self,
-        auction: Named | None,
+        auction: Ref | None,
         what: str,
         file: str | PathLike[str],
         *,
@@ -205,7 +248,7 @@ class TraderCalls(BookCalls):
         return target
 
 
-def waits(total_s: float) -> Iterator[float]:
+def poll_intervals(total_s: float) -> Iterator[float]:
     """The seconds for each request of a long wait. There is always one."""
     deadline = time.monotonic() + total_s
     yield min(total_s, LONGEST_WAIT_S)
@@ -215,11 +258,11 @@ def waits(total_s: float) -> Iterator[float]:
 
 
 def auction_or_span(
-    what: str, auction: Named | None, start: Moment, end: Moment
+    what: str, auction: Ref | None, start: Moment, end: Moment
 ) -> tuple[str, dict[str, Any]]:
     """The path and the query."""
     if auction is None:
-        return path_of(what), {"from": start, "to": end}
+        return url_path(what), {"from": start, "to": end}
     if start or end:
         raise ValueError("give an auction, or a start and an end, but not both")
-    return path_of("auctions", auction, what), {}
+    return url_path("auctions", auction, what), {}

@@ -13,11 +13,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 from pydantic import BaseModel
 from pydantic_core import to_json
 
-from clearing.documents.nulls import whole
-from clearing.views.columns import flattened
-from freqclear.files.marks import marked_for_reader
-from freqclear.files.records import nested
-from freqclear.files.schedule import in_quotes
+from clearing.documents.fields import int_if_whole
+from clearing.report.tables import flatten
+from freqclear.files.cells import escape_for_reader, nest_fields, quote_names
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -35,7 +33,7 @@ class Body:
     """How the service is to read it."""
 
 
-def body_of(source: Source, list_name: str | None = None) -> Body:
+def encode_body(source: Source, list_name: str | None = None) -> Body:
     """A table goes as CSV, so that it may hold whatever a spreadsheet may.
 
     `list_name` is the field under which the route takes its documents, if it has one.
@@ -49,10 +47,10 @@ def body_of(source: Source, list_name: str | None = None) -> Body:
     is_one = isinstance(source, Mapping | BaseModel) and list_name not in dict(source)
     documents = [source] if is_one else source
     is_bare = list_name and not isinstance(documents, Mapping | BaseModel)
-    return as_json({list_name: documents} if is_bare else documents)
+    return encode_json({list_name: documents} if is_bare else documents)
 
 
-def as_json(document: object) -> Body:
+def encode_json(document: object) -> Body:
     return Body(to_json(_plain(document)), "application/json")
 
 
@@ -73,7 +71,7 @@ def _plain(value: Any) -> Any:
         case list() | tuple():
             return list(map(_plain, value))
     if _is_table(value):
-        return [_plain(nested(row)) for row in _rows(value)]
+        return [_plain(nest_fields(row)) for row in _rows(value)]
     return value.tolist() if hasattr(value, "tolist") else value
 
 
@@ -90,11 +88,11 @@ def _rows(table: "DataFrame") -> Iterator[dict[str, Any]]:
 
 
 def _csv(table: "DataFrame") -> bytes:
-    rows = [{name: _cell(value) for name, value in flattened(_plain(row))} for row in _rows(table)]
+    rows = [{name: _cell(value) for name, value in flatten(_plain(row))} for row in _rows(table)]
     columns = list(dict.fromkeys(name for row in rows for name in row))
     out = io.StringIO()
     writer = csv.writer(out)
-    writer.writerow(map(marked_for_reader, columns))
+    writer.writerow(map(escape_for_reader, columns))
     writer.writerows([row.get(name) for name in columns] for row in rows)
     return out.getvalue().encode()
 
@@ -104,10 +102,10 @@ def _cell(value: Any) -> object:
         case bool():
             return "yes" if value else "no"
         case str():
-            return marked_for_reader(value) if value.strip() else None
+            return escape_for_reader(value) if value.strip() else None
         case list():
             # An empty cell would mean every period.
-            return in_quotes(map(str, value)) or "[]"
+            return quote_names(map(str, value)) or "[]"
         case date():
             return value.isoformat()
-    return whole(value)
+    return int_if_whole(value)

@@ -1,45 +1,198 @@
-"""What each chart shows. static/charts.js draws it."""
+"""Charts of an auction's terms: what each product must deliver, and supply against a requirement."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Literal
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from math import inf, isfinite
 
 import numpy as np
-from pydantic import BaseModel
 
 from clearing.documents.periods import Period
-from clearing.documents.products import Direction
-from clearing.documents.result import Security
-from clearing.documents.terms import Grid, Terms
-from freqclear.console.formats import LONGEST_DAY_S, clock, zone_name
-from freqclear.faults import extreme, faults
-from freqclear.labels import figure, service_label, speed
-from freqclear.simulation.curve import Curve, around_nadir
+from clearing.documents.products import Product, droop_corners
+from clearing.documents.requirements import Requirement, VolumeLimits
+from clearing.documents.result import RequirementOutcome
+from clearing.documents.terms import Terms
+from clearing.report.charts import MOST_LAYERS, Chart, Point, Series
+from clearing.report.labels import format_number, ramp_label
+from freqclear.console.formatting import price_unit
+from freqclear.market.merit_order import Tranche
 
-MOST_LAYERS = 8
-SECONDS = "seconds since the fault"
-
-Point = tuple[float, float | None]
+# MERGED: What an auction's products ask of a provider, as charts.
 
 
-class Series(BaseModel):
-    label: str
-    style: Literal["line", "step", "layer", "blocks", "target", "limit", "dots"]
-    points: list[Point]
+_MARGIN = 1.2
+_LAGS_TO_SETTLE = 4
 
 
-class Chart(BaseModel):
-    title: str
-    note: str
-    """What to read in it. It is the text for those who cannot see it, too."""
-    x_label: str
-    y_label: str
-    series: list[Series]
-    x_names: list[tuple[float, str]] = []
-    from_zero: bool = True
-    always_has_legend: bool = False
+def product_charts(products: Mapping[str, Product]) -> list[Chart]:
+    """Each product has one colour in both charts, so those that follow frequency come first."""
+    ordered = sorted(products.items(), key=lambda item: not _full_response_hz(item[1]))
+    charts = []
+    for first in range(0, len(ordered), MOST_LAYERS):
+        some = dict(ordered[first : first + MOST_LAYERS])
+        if controllers := {name: each for name, each in some.items() if _full_response_hz(each)}:
+            charts.append(_droop_chart(controllers))
+        charts.append(_delivery_chart(some))
+    return charts
 
 
-def in_time_order(terms: Terms) -> list[Period]:
+def _full_response_hz(product: Product) -> float:
+    """The deviation past which it asks for no more. 0 if it follows the clock."""
+    return product.curve[-1].deviation_hz if product.curve else product.trigger_deviation_hz or 0
+
+
+def _droop_chart(products: Mapping[str, Product]) -> Chart:
+    edge_hz = round(_MARGIN * max(map(_full_response_hz, products.values())), 9)
+    return Chart(
+        title="Response to frequency",
+        note="The power that each product must give at each deviation. Negative power is absorbed. "
+        "A relay does not back off once it has started.",
+        x_label="Hz from nominal",
+        y_label="% of the award",
+        series=[
+            Series(label=name, style="line", points=_droop_points(product, edge_hz))
+            for name, product in products.items()
+        ],
+        always_has_legend=True,
+    )
+
+
+def _droop_points(product: Product, edge_hz: float) -> list[Point]:
+    if product.curve:
+        side = [
+            (x.deviation_hz, 100 * x.share)
+            for x in droop_corners(product.deadband_hz, product.curve)
+        ]
+    else:
+        side = [(_full_response_hz(product), 0.0), (_full_response_hz(product), 100.0)]
+    side.append((edge_hz, side[-1][1]))
+    idle = [(edge_hz, 0.0)]
+    low, high = (side if product.answers(way) else idle for way in ("up", "down"))
+    return [
+        *((-hz, share) for hz, share in reversed(low)),
+        *((hz, 0 - share) for hz, share in high),
+    ]
+
+
+def _delivery_chart(products: Mapping[str, Product]) -> Chart:
+    slowest_s = max(
+        each.stop_s if each.stops else sum(each.times) + _LAGS_TO_SETTLE * each.lag_s
+        for each in products.values()
+    )
+    end_s = _MARGIN * slowest_s or 1.0
+    return Chart(
+        title="Response over time",
+        note="How quickly each product reaches full power, once it is called in full, "
+        "and when it stops, if that is within the event.",
+        x_label="seconds since the call",
+        y_label="% of the award",
+        series=[
+            Series(label=name, style="line", points=_delivery_points(product, end_s))
+            for name, product in products.items()
+        ],
+        always_has_legend=True,
+    )
+
+
+def _delivery_points(product: Product, end_s: float) -> list[Point]:
+    if product.stops:
+        return [*_ramp_points(product, product.stop_s), (product.stop_s, 0), (end_s, 0)]
+    return _ramp_points(product, end_s)
+
+
+def _ramp_points(product: Product, end_s: float) -> list[Point]:
+    start_s, ramp_s, lag_s = product.delay_s, product.delivery_time_s, product.lag_s
+    if not lag_s:
+        return [(0, 0), (start_s, 0), (start_s + ramp_s, 100), (end_s, 100)]
+    bends_s = min(ramp_s + _LAGS_TO_SETTLE * lag_s, end_s - start_s)
+    since_s = np.append(np.linspace(0, bends_s, 60), end_s - start_s)
+    # A ramp through a first-order lag. What it lacks at the ramp's end then dies away.
+    ramped_s = np.minimum(since_s, ramp_s)
+    lacks = 1 - (ramped_s + lag_s * np.expm1(-ramped_s / lag_s)) / ramp_s if ramp_s else 1
+    share = 1 - lacks * np.exp((ramped_s - since_s) / lag_s)
+    points = np.column_stack([start_s + since_s, 100 * share]).round(6).tolist()
+    return [(0, 0), *map(tuple, points)]
+
+
+# MERGED: The offers against what the operator would buy, for one requirement in one period.
+
+
+# Offers that lie this many times past all that could be bought would only squeeze the rest.
+_MOST_SHOWN = 2
+# The height of the vertical lines, beyond the span of the prices.
+_HEADROOM = 0.1
+
+
+def supply_chart(
+    requirement: Requirement,
+    period: str,
+    supply: Sequence[Tranche],
+    outcome: RequirementOutcome | None,
+    currency: str,
+) -> Chart:
+    limits, unit = requirement.limits(period), requirement.unit
+    reach = max(filter(isfinite, (*limits, outcome.volume if outcome else 0.0)))
+    offered = list(_step_corners(supply, 0.0, _MOST_SHOWN * reach if reach > 0 else inf))
+    best_first = sorted((Tranche(x.price, x.size) for x in requirement.steps), reverse=True)
+    wanted = list(_step_corners(best_first, limits.least, limits.most))
+    prices = [0.0, *(price for _, price in (*offered, *wanted))]
+    # The price of a shortfall is far off the scale, and the table beside the chart has it.
+    prices += [outcome.price] if outcome and not outcome.shortfall else []
+    low, high = min(prices), max(prices) + (_HEADROOM * (max(prices) - min(prices)) or 1.0)
+
+    series = [Series(label="offers", style="line", points=list(offered))]
+    series += _demand_series(requirement, limits, wanted, low, high)
+    total = sum(each.volume for each in supply)
+    note = f"{format_number(total)} {unit} is offered, if links and plant's other limits are left aside."
+    if outcome:
+        dot: Point = outcome.volume, min(outcome.price, high)
+        label = "bought, short of the minimum" if outcome.shortfall else "bought"
+        series.append(Series(label=label, style="dots", points=[dot]))
+        note += (
+            f" {format_number(outcome.volume)} {unit} was bought. This requirement's part of the price "
+            f"is {format_number(outcome.price)}."
+        )
+    return Chart(
+        title=f"Supply against the requirement in {period}",
+        note=note,
+        x_label=unit,
+        y_label=price_unit(requirement.kind, currency),
+        series=series,
+        always_has_legend=True,
+    )
+
+
+def _demand_series(
+    requirement: Requirement,
+    limits: VolumeLimits,
+    steps: Sequence[tuple[float, float]],
+    low: float,
+    high: float,
+) -> Iterator[Series]:
+    if steps:
+        minimum: list[Point] = [(limits.least, high)] if requirement.has_minimum else []
+        points = [*minimum, *steps, (steps[-1][0], low)]
+        yield Series(label="the buyer's steps", style="line", points=points)
+        return
+    if isfinite(limits.least):
+        points = [(limits.least, high), (limits.least, low)]
+        yield Series(label="minimum", style="line", points=points)
+    if isfinite(limits.most):
+        points = [(limits.most, high), (limits.most, low)]
+        yield Series(label="maximum", style="limit", points=points)
+
+
+def _step_corners(
+    tranches: Iterable[Tranche], start: float, end: float
+) -> Iterator[tuple[float, float]]:
+    """The two corners of each, from one volume until another."""
+    for each in tranches:
+        if start >= end:
+            return
+        yield start, each.price
+        start += each.volume
+        yield min(start, end), each.price
+
+
+def local_periods(terms: Terms) -> list[Period]:
     """On the auction's own clock."""
     periods = sorted(terms.periods, key=lambda period: period.start.timestamp())
     if not terms.time_zone:
@@ -50,92 +203,10 @@ def in_time_order(terms: Terms) -> list[Period]:
     ]
 
 
-def over_time(
-    periods: Sequence[Period], title: str, note: str, y_label: str, series: list[Series]
-) -> Chart:
-    """The periods are in time order, and the series' times are timestamps."""
-    first = periods[0].start
-    edges = sorted({time.timestamp(): time for p in periods for time in (p.start, p.end)}.items())
-    long = edges[-1][0] - edges[0][0] > LONGEST_DAY_S
-    # With no named zone, the whole axis keeps the first period's offset.
-    local = [(x, time.astimezone(first.tzinfo)) for x, time in edges]
-    name: Callable[..., str] = (lambda t: f"{t.day} {t:%b} {clock(t)}") if long else clock
-    return Chart(
-        title=title,
-        note=note,
-        x_label=f"time ({zone_name(first)})",
-        y_label=y_label,
-        x_names=[(x, name(time)) for x, time in local],
-        series=series,
-    )
-
-
-def frequency(curve: Curve, security: Security, grid: Grid, direction: Direction) -> Chart:
-    """Its nadir is marked from `security`, so give that as the caller may see it."""
-    ends = curve.time_s[0], curve.time_s[-1]
-    series = [
-        Series(label="frequency", style="line", points=_points(curve.time_s, curve.frequency_hz)),
-        Series(label="limit", style="limit", points=[(t, curve.limit_hz) for t in ends]),
-    ]
-    fault, going, turn, sign = {
-        "up": ("fault", "falling", "nadir", -1),
-        "down": ("loss of demand", "rising", "peak", 1),
-    }[direction]
-    deviation_hz, time_s = extreme(faults(security)[direction])
-    outcome = f"never stops {going}, as response is less than the loss"
-    if security.damping_mw_per_hz:
-        outcome = f"goes on {going} past the limit, as there is too little response"
-    if deviation_hz is not None:
-        worst_hz = grid.nominal_frequency_hz + sign * deviation_hz
-        outcome = f"settles towards {worst_hz:.3f} Hz"
-        if time_s is not None:
-            outcome = f"stops at {worst_hz:.3f} Hz after {figure(time_s, 3)} s"
-            series.append(Series(label=turn, style="dots", points=[(time_s, worst_hz)]))
-    return Chart(
-        title=f"Frequency after the worst {fault}",
-        note=f"Frequency {outcome}. The limit is {figure(curve.limit_hz)} Hz.",
-        x_label=SECONDS,
-        y_label="Hz",
-        series=series,
-        from_zero=False,
-    )
-
-
-def response_stack(security: Security, grid: Grid, direction: Direction) -> Chart:
-    """For the operator only: a shape may have a single seller."""
-    run = around_nadir(security, grid, direction, samples=201)
-    names, powers = list(map(service_label, run.power_mw)), np.array(list(run.power_mw.values()))
-    groups = np.array_split(range(len(names)), min(len(names), MOST_LAYERS)) if names else []
-    layers = [
-        Series(
-            label=names[group[0]] + (f" and {len(group) - 1} slower" if len(group) > 1 else ""),
-            style="layer",
-            points=_points(run.time_s, powers[group].sum(axis=0).round(6).tolist()),
-        )
-        for group in groups
-    ]
-    loss_mw = faults(security)[direction].loss_mw
-    event, lost = ("fall", "loss") if direction == "up" else ("rise", "loss of demand")
-    damping = ", less what load damping gives" if security.damping_mw_per_hz else ""
-    loss: list[Point] = [(time_s, loss_mw) for time_s in (0, run.time_s[-1])]
-    return Chart(
-        title=f"Response against the {lost}",
-        note=f"The response that is relied on, fastest first. The {event} stops when the stack "
-        f"reaches the loss of {figure(loss_mw)} MW{damping}.",
-        x_label=SECONDS,
-        y_label="MW",
-        series=[*layers, Series(label="loss", style="limit", points=loss)],
-    )
-
-
 def with_product_names(stack: Chart, terms: Terms) -> Chart:
     """A result knows a plain ramp only by its speed, even where that is a product's."""
-    plain = {speed(*x.times): name for name, x in terms.timed_products.items() if x.is_plain}
+    plain = {ramp_label(*x.times): name for name, x in terms.timed_products.items() if x.is_plain}
     for layer in stack.series:
         if layer.label in plain:
             layer.label += f" ({plain[layer.label]})"
     return stack
-
-
-def _points(xs: Iterable[float], ys: Iterable[float]) -> list[Point]:
-    return list(zip(xs, ys, strict=True))

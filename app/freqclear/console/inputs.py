@@ -1,8 +1,8 @@
-"""Form inputs made from a document's fields, and the document that comes back."""
+"""Form inputs: made from a document's fields, and parsed from the text that was typed."""
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -10,19 +10,22 @@ from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel
 
-from clearing.documents.names import trimmed
-from clearing.documents.nulls import whole
+from clearing.documents.fields import int_if_whole
+from clearing.documents.names import strip_blanks
+from freqclear.errors import RequestError
 from freqclear.files.cells import CellError, read_flag
+from freqclear.files.columns import union_members
 from freqclear.files.errors import FileError, FileProblem, quoted
-from freqclear.files.fields import alternatives
-from freqclear.files.numbers import NumberReader, decimal_marks
+from freqclear.files.json_documents import REQUIRED, WRONG_TYPES
 from freqclear.files.options import ReadOptions
-from freqclear.files.units import Measure
-from freqclear.files.validation import REQUIRED, WRONG_TYPES
-from freqclear.problems import Problem
+from freqclear.files.units import Measure, NumberReader, proven_decimal_marks
 
 if TYPE_CHECKING:
-    from freqclear.console.colleagues import Conflict
+    from freqclear.console.edit_conflicts import Conflict
+
+
+# MERGED: Form inputs made from a document's fields, and the document that comes back.
+
 
 Control = Literal[
     "text",
@@ -103,7 +106,7 @@ class Input:
         """As a cell of a file is read. Raises `CellError`, which says how to write it."""
         if self.control == "choice":  # Nobody typed it, and a stored name may end in a space.
             return text
-        text = trimmed(text)
+        text = strip_blanks(text)
         if self.reader:
             return self.reader(text)
         if self.control == "list":
@@ -120,11 +123,11 @@ class Input:
             )
         # Quotes keep the spaces at the ends of a name that an earlier release stored.
         name = _unquoted(text)
-        return name if self.control == "text" and name != trimmed(name) else text
+        return name if self.control == "text" and name != strip_blanks(name) else text
 
     def read_item(self, text: str) -> object:
         """One of several figures in an input, where a comma could also part two of them."""
-        if decimal_marks([text := trimmed(text)]) == {"comma"}:
+        if proven_decimal_marks([text := strip_blanks(text)]) == {"comma"}:
             raise CellError(
                 f"the comma in {quoted(text)} could be a decimal mark, or could separate two "
                 "figures; write a decimal point, or put a space after the comma"
@@ -137,7 +140,7 @@ class Input:
         # The console writes 1,800.5, so that settles what 1,800 and 1.800 mean here.
         reader = NumberReader(Measure(self.name, self.currency), decimal="point")
         try:
-            return whole(reader(text.removesuffix(f" {self.unit}")))
+            return int_if_whole(reader(text.removesuffix(f" {self.unit}")))
         except CellError as error:
             cause = str(error).replace(f" of {self.name}", " of this figure")
             raise CellError(f"{cause}; write it like 1,800.5 {self.unit}".rstrip()) from None
@@ -149,7 +152,7 @@ class Input:
 
 def inputs_of(model: type[BaseModel], prefix: str = "") -> Iterator[Input]:
     for short_name, info in model.model_fields.items():
-        name, options = prefix + short_name, list(alternatives(info.annotation))
+        name, options = prefix + short_name, list(union_members(info.annotation))
         if isinstance(options[0], type) and issubclass(options[0], BaseModel):
             yield from inputs_of(options[0], f"{name}.")
             continue
@@ -158,7 +161,7 @@ def inputs_of(model: type[BaseModel], prefix: str = "") -> Iterator[Input]:
             name,
             _control(options),
             help=re.sub(r"`(.*?)`", partial(_as_shown, model), info.description or ""),
-            default=as_text(default),
+            default=input_text(default),
             required=info.is_required() and not prefix,
             choices=tuple(
                 x for each in options if get_origin(each) is Literal for x in get_args(each)
@@ -186,7 +189,7 @@ def _control(options: list[Any]) -> Control:
     return next((control for origin, control in controls if origin in origins), "text")
 
 
-def as_text(value: object) -> str:
+def input_text(value: object) -> str:
     """A value as its input holds it. `read` gives the same value back."""
     match value:
         case None:
@@ -198,13 +201,15 @@ def as_text(value: object) -> str:
         case list():
             return ", ".join(map(_as_item, value))
         case dict():
-            return ", ".join(f"{_as_item(x, ',;=')}={as_text(each)}" for x, each in value.items())
+            return ", ".join(
+                f"{_as_item(x, ',;=')}={input_text(each)}" for x, each in value.items()
+            )
     return str(value)
 
 
 def _as_item(name: str, separators: str = ",;") -> str:
     """In quotes, as in CSV, if it would otherwise be split or trimmed."""
-    is_plain = name == trimmed(name) and not {*separators, '"'} & set(name)
+    is_plain = name == strip_blanks(name) and not {*separators, '"'} & set(name)
     return name if is_plain else '"' + name.replace('"', '""') + '"'
 
 
@@ -212,13 +217,13 @@ def _unquoted(item: str) -> str:
     return item[1:-1].replace('""', '"') if re.fullmatch(_QUOTED, item) else item
 
 
-def read_items(text: str) -> list[str]:
+def split_items(text: str) -> list[str]:
     """In `nuclear=1,800, link=900`, only the second comma ends an item."""
     return _items(text, _WITH_FIGURES)
 
 
 def _items(text: str, item: re.Pattern[str]) -> list[str]:
-    return list(filter(None, map(trimmed, item.findall(text))))
+    return list(filter(None, map(strip_blanks, item.findall(text))))
 
 
 def _read_list(text: str) -> list[str]:
@@ -230,8 +235,8 @@ def _read_list(text: str) -> list[str]:
 def read_pairs(text: str, example: str, *, needs_values: bool = True) -> list[tuple[str, str]]:
     """Each name with the text of its value. A refusal says to write it like the `example`."""
     pairs = []
-    for item in read_items(text):
-        written, equals, value = (trimmed(x) for x in _PAIR.findall(item)[0])
+    for item in split_items(text):
+        written, equals, value = (strip_blanks(x) for x in _PAIR.findall(item)[0])
         if "=" in value or re.search(r"\d,\d", re.sub(_QUOTED, "", written)):
             cause = "runs together; put a comma and a space between items, and use a decimal point"
         elif not written or (needs_values and not equals and not written[0].isalpha()):
@@ -309,7 +314,7 @@ class Form:
         self.typed = {
             name: " ".join(text.splitlines())
             for name, text in texts.items()
-            if isinstance(text, str) and trimmed(text)
+            if isinstance(text, str) and strip_blanks(text)
         }
         return self
 
@@ -317,10 +322,10 @@ class Form:
         for each in self.inputs:
             outer, _, inner = each.name.partition(".")
             value = (document.get(outer) or {}).get(inner) if inner else document.get(outer)
-            if each.control == "text" and isinstance(value, str) and value != trimmed(value):
+            if each.control == "text" and isinstance(value, str) and value != strip_blanks(value):
                 value = _as_item(value)
             if value is not None:
-                self.typed[each.name] = as_text(value)
+                self.typed[each.name] = input_text(value)
         return self
 
     def read(self) -> dict[str, Any]:
@@ -346,8 +351,10 @@ class Form:
         """
         try:
             yield
-        except (FileError, Problem) as error:
-            problem = error if isinstance(error, Problem) else Problem.listing(error.problems)
+        except (FileError, RequestError) as error:
+            problem = (
+                error if isinstance(error, RequestError) else RequestError.listing(error.problems)
+            )
             self.status, self.is_late = problem.status, problem.code == "gate-closed"
             is_typed = beside_inputs and self.inputs and not isinstance(error, _UploadError)
             found = problem.errors or [FileProblem(None, None, problem.detail)]
@@ -453,3 +460,143 @@ def _within(path: str) -> str:
         return f"{quoted(path[1:])}: " if path else ""
     whose = f"the {_in_words(item[2])} of " if item[2] else ""
     return f"{whose}item {int(item[1]) + 1}: "
+
+
+# MERGED: Lists of figures in one input, as in `2; 4.5` or `100 at 8; 200 at 3`.
+
+
+def read_figures(figure: Input, text: str) -> object:
+    """One figure, or a list of several."""
+    items = split_items(text)
+    for item in items:
+        # Even 100,200 and 100 200, which a single figure would take as thousands.
+        if mark := re.search(r"\d(,|\s)\d", item):
+            raise CellError(
+                f"the {'comma' if mark[1] == ',' else 'space'} in {quoted(item)} could be part of "
+                "one figure, or could separate two; write two like 2; 4, and one like 2.4 or 2400"
+            )
+    figures = list(map(figure.read, items))
+    return figures[0] if len(figures) == 1 else figures
+
+
+def read_steps(size: Input, price: Input, text: str) -> list[dict[str, object]]:
+    steps = []
+    for item in split_items(text):
+        if len(pair := re.split(r"\bat\b|[@=]", item)) != 2:
+            cause = "runs steps together" if len(pair) > 2 else "is not a step"
+            raise CellError(f"{quoted(item)} {cause}; write it like 100 at 8; 200 at 9.5")
+        steps.append({size.name: size.read_item(pair[0]), price.name: price.read_item(pair[1])})
+    return steps
+
+
+def write_figures(items: Iterable[float | Iterable[float]]) -> str | None:
+    """Figures, or pairs of them."""
+    pairs = (each if isinstance(each, Iterable) else [each] for each in items)
+    return "; ".join(" at ".join(map(input_text, pair)) for pair in pairs) or None
+
+
+# MERGED: Inputs that repeat in a form, such as an auction's products or a unit's responses.
+
+
+Typed = dict[str, str]
+"""A form's values, by input."""
+
+
+@dataclass(frozen=True)
+class RepeatedGroup:
+    """They are named `stem`, `stem[1]` and so on, as errors name the items of a list."""
+
+    stem: str
+    most: int
+    identity: tuple[str, ...] = ()
+    """The fields that tell one group from another."""
+
+    def names(self, count: int) -> list[str]:
+        return list(map(self._name, range(min(count, self.most))))
+
+    def inputs(self, of_one: Iterable[Input], count: int) -> Iterator[Input]:
+        labelled = [replace(each, own_label=each.label, required=False) for each in of_one]
+        for group in self.names(count):
+            yield from (replace(each, name=f"{group}.{each.name}") for each in labelled)
+
+    def closed_up(self, posted: Mapping[str, str]) -> tuple[dict[str, str], int]:
+        """The posted fields with no empty group before a filled one, and how many are filled."""
+        pattern = re.compile(rf"({self.stem}(?:\[\d{{1,3}}])?)\.(.+)")
+        fields: dict[str, str] = {}
+        filled: dict[str, dict[str, str]] = {}
+        for name, text in posted.items():
+            if not (match := pattern.fullmatch(name)):
+                fields[name] = text
+            elif strip_blanks(text):
+                filled.setdefault(match[1], {})[match[2]] = text
+        # Two people's groups together may have stood at places past the last.
+        groups = [filled[name] for name in sorted(filled, key=self._place)]
+        if len(groups) > self.most:
+            raise RequestError("invalid", f"a form takes at most {self.most} {self.stem} sections")
+        for group, typed in zip(self.names(len(groups)), groups, strict=True):
+            fields |= {f"{group}.{name}": text for name, text in typed.items()}
+        return fields, len(groups)
+
+    def lined_up(self, then: Typed, *later: Typed) -> list[Typed]:
+        """These versions of a form's values, with each group at the same place in them all.
+
+        Removing a group moves the next ones up, so places alone would mix two groups' values.
+        """
+        earlier = self._identities(then)
+        places, versions = list(earlier), [then]
+        for typed in later:
+            own = self._identities(typed)
+            is_in_place = len(own) == len(earlier) and all(
+                new == old or new not in earlier for new, old in zip(own, earlier, strict=True)
+            )
+            if not is_in_place:
+                places += [each for each in own if each not in places]
+                typed = self._moved(typed, list(map(places.index, own)))
+            versions.append(typed)
+        return versions
+
+    def with_room(self, inputs: list[Input], *versions: Typed) -> list[Input]:
+        """These inputs, with as many more groups as any of those values need."""
+        used = {name.rpartition(".")[0] for typed in versions for name in typed}
+        first = [each for each in inputs if each.group == self.stem]
+        lacking = used - {each.group for each in inputs} - {""}
+        return inputs + [
+            replace(each, name=group + each.name.removeprefix(self.stem))
+            for group in sorted(lacking, key=self._place)
+            for each in first
+        ]
+
+    def numbered(self, group: str) -> str:
+        """`response 2` for `response[1]`."""
+        return f"{self.stem} {self._place(group) + 1}"
+
+    def _identities(self, typed: Typed) -> list[tuple[object, ...]]:
+        """A group that repeats another is told from it by a count, so that neither is lost."""
+        filled = {name.rpartition(".")[0] for name in typed}
+        found = [
+            tuple(typed.get(f"{group}.{name}", "0") for name in self.identity)
+            for group in self.names(self.most)
+            if group in filled
+        ]
+        return [(*each, found[:place].count(each)) for place, each in enumerate(found)]
+
+    def _moved(self, typed: Typed, places: list[int]) -> Typed:
+        moved = {}
+        for name, text in typed.items():
+            group, dot, field = name.rpartition(".")
+            moved[(group and self._name(places[self._place(group)])) + dot + field] = text
+        return moved
+
+    def _name(self, place: int) -> str:
+        return f"{self.stem}[{place}]" if place else self.stem
+
+    def _place(self, group: str) -> int:
+        return int(group.removeprefix(self.stem).strip("[]") or 0)
+
+    def take(self, document: dict[str, Any]) -> list[dict[str, Any]]:
+        """Out of what a form has read."""
+        return [document.pop(name) for name in self.names(self.most) if name in document]
+
+    def spread(self, items: list[dict[str, Any]]) -> dict[str, Any]:
+        """For a form to show."""
+        return dict(zip(self.names(len(items)), items, strict=True))

@@ -3,32 +3,32 @@
 from fastapi import FastAPI
 from fastapi.staticfiles import StaticFiles
 
+from freqclear.console.duplicate_posts import DuplicatePostMiddleware
 from freqclear.console.pages import (
     auctions,
     awards,
     clearings,
     corrections,
-    creating,
     history,
+    new_auction,
     offers,
-    operating,
     payments,
     people,
     products,
     providers,
     requirements,
+    run,
     schedules,
-    signing_in,
+    sign_in,
     spans,
     standing,
     terms,
 )
-from freqclear.console.resending import SentOnce
-from freqclear.console.visits import UnsentError
+from freqclear.console.sessions import SessionEndedError
 
 _PAGES = (
-    signing_in,
-    creating,
+    sign_in,
+    new_auction,
     auctions,
     offers,
     products,
@@ -36,7 +36,7 @@ _PAGES = (
     awards,
     payments,
     spans,
-    operating,
+    run,
     clearings,
     corrections,
     terms,
@@ -51,6 +51,6 @@ _PAGES = (
 def mount_console(app: FastAPI) -> None:
     for pages in _PAGES:
         app.include_router(pages.routes, include_in_schema=False)
-    app.add_middleware(SentOnce)
-    app.exception_handler(UnsentError)(signing_in.unsent_form)
+    app.add_middleware(DuplicatePostMiddleware)
+    app.exception_handler(SessionEndedError)(sign_in.unsent_form)
     app.mount("/static", StaticFiles(packages=[("freqclear.console", "static")]))

@@ -8,18 +8,17 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from clearing.documents.mistakes import refuse
+from clearing.documents.mistakes import raise_mistakes
 from clearing.documents.names import second_spellings
 from clearing.documents.products import AnyProduct, Product, UntimedProduct
-from freqclear.console.groups import Groups
-from freqclear.console.inputs import Input, inputs_of, read_pairs
+from freqclear.console.inputs import Input, RepeatedGroup, inputs_of, read_pairs
+from freqclear.errors import RequestError
 from freqclear.files.cells import CellError
 from freqclear.files.errors import FileError, FileProblem, quoted
-from freqclear.files.validation import REQUIRED, message_of
-from freqclear.problems import Problem
+from freqclear.files.json_documents import REQUIRED, validation_message
 
 # More would pass the limit on a form's fields. A market document may have more.
-PRODUCTS = Groups("product", most=16)
+PRODUCTS = RepeatedGroup("product", most=16)
 RAMPS = Input(
     "products",
     "list",
@@ -54,7 +53,7 @@ def take_products(typed: dict[str, Any]) -> dict[str, AnyProduct]:
     inputs = dict.fromkeys(products, RAMPS.name)
     for name, figures in typed.pop(UNTIMED.name, ()):
         if name in products:
-            raise Problem.at(UNTIMED.name, f"another product has the name {name}")
+            raise RequestError.at(UNTIMED.name, f"another product has the name {name}")
         products[name], inputs[name] = _untimed(name, figures), UNTIMED.name
     problems = []
     groups = PRODUCTS.take(typed)
@@ -82,11 +81,11 @@ def _ramp(name: str, text: str) -> Product:
         return Product.model_validate({field: _figure(field, each) for field, each in times})
     except ValidationError as error:
         field, message = next(_faults(error))
-        raise Problem.at(RAMPS.name, f"{quoted(name)}: {field} {message}") from None
+        raise RequestError.at(RAMPS.name, f"{quoted(name)}: {field} {message}") from None
     except CellError as error:
-        raise Problem.at(RAMPS.name, str(error)) from None
+        raise RequestError.at(RAMPS.name, str(error)) from None
     except ValueError:
-        raise Problem.at(RAMPS.name, f"write it like {name}=0.5+1") from None
+        raise RequestError.at(RAMPS.name, f"write it like {name}=0.5+1") from None
 
 
 def _untimed(name: str, figures: str) -> UntimedProduct:
@@ -104,12 +103,12 @@ def _untimed(name: str, figures: str) -> UntimedProduct:
             raise CellError(f"give one direction and one duration, like {name}=up 3600")
         return UntimedProduct.model_validate(fields)
     except CellError as error:
-        raise Problem.at(UNTIMED.name, str(error)) from None
+        raise RequestError.at(UNTIMED.name, str(error)) from None
     except ValidationError as error:
         field, message = next(_faults(error))
         if field == "direction":
-            raise Problem.at(UNTIMED.name, f"write it like {name}=up, down or both") from None
-        raise Problem.at(UNTIMED.name, f"{quoted(name)}: {message}") from None
+            raise RequestError.at(UNTIMED.name, f"write it like {name}=up, down or both") from None
+        raise RequestError.at(UNTIMED.name, f"{quoted(name)}: {message}") from None
 
 
 def _read_curve(text: str) -> list[dict[str, object]]:
@@ -125,14 +124,14 @@ def _figure(field: str, text: str) -> object:
 
 def _product(fields: dict[str, Any], nominal_hz: float | None) -> Product:
     product = Product.model_validate(fields)
-    refuse("Product", product.mistakes(nominal_hz))
+    raise_mistakes("Product", product.mistakes(nominal_hz))
     return product
 
 
 def _faults(error: ValidationError) -> Iterator[tuple[str, str]]:
     """A fault of the whole product goes to the first field that its message names."""
     for detail in error.errors():
-        message = message_of(detail)
+        message = validation_message(detail)
         match detail["loc"]:
             case "curve", int(index), field:
                 yield "curve", f"the {field} of point {index + 1}: {message}"

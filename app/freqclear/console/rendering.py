@@ -8,19 +8,18 @@ import jinja2
 from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 
-from freqclear.access.budgets import checkpoint
+from clearing.report.labels import ramp_label
+from clearing.report.security import unsecured_contingencies
 from freqclear.access.callers import ANONYMOUS
-from freqclear.auctions.gate import Auction
-from freqclear.console import formats, mishaps, sessions
-from freqclear.console.event_words import action_text
-from freqclear.console.term_forms import setting, term_label
-from freqclear.console.visits import COOKIE
-from freqclear.faults import shortfalls
-from freqclear.labels import speed
-from freqclear.problems import Problem
-from freqclear.schedules.stored import Schedule
+from freqclear.access.throttling import checkpoint
+from freqclear.console import alerts, formatting, sessions
+from freqclear.console.formatting import action_text, term_label, term_value
+from freqclear.console.sessions import COOKIE
+from freqclear.errors import RequestError
+from freqclear.market.auctions import Auction
+from freqclear.market.schedules import Schedule
 from freqclear.web.calls import service_of
-from freqclear.web.prefix import own_path, prefix_of
+from freqclear.web.prefix import prefix_of, route_path
 
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
@@ -30,7 +29,7 @@ _HEADERS = {
 }
 RESENT = "This form was sent before, so nothing was done again. This is the answer that it got."
 # A link holds only the code, so that nobody can put words on a page.
-_DONE = {
+_FLASH_MESSAGES = {
     "created": "The auction is open for offers.",
     "closed": "The auction has the file's offers. Its gate has passed, so it takes no more.",
     "saved": "Saved.",
@@ -47,7 +46,7 @@ def link(path: str, /, **query: object) -> str:
     return f"{path}?{urlencode(given)}" if given else path
 
 
-def _paced(value: object) -> object:
+def _checkpoint(value: object) -> object:
     """Jinja passes each value that it prints through this."""
     checkpoint()
     return value
@@ -62,21 +61,21 @@ def _templates(prefix: str) -> jinja2.Environment:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
-        finalize=_paced,
+        finalize=_checkpoint,
     )
-    templates.filters |= formats.FILTERS | {"term": term_label, "setting": setting}
+    templates.filters |= formatting.FILTERS | {"term": term_label, "setting": term_value}
     templates.filters["action_text"] = action_text
     templates.globals |= {
         "link": lambda path, /, **query: prefix + link(path, **query),
         "new_token": sessions.new_token,
-        "span": formats.span,
-        "speed": speed,
-        "shortfalls": shortfalls,
+        "span": formatting.span,
+        "speed": ramp_label,
+        "shortfalls": unsecured_contingencies,
     }
     return templates
 
 
-def page(request: Request, name: str, status: int = 200, /, **values: object) -> Response:
+def render(request: Request, name: str, status: int = 200, /, **values: object) -> Response:
     me = getattr(request.state, "caller", ANONYMOUS)
     token = sessions.csrf_token(request.cookies.get(COOKIE, ""))
     if isinstance(auction := values.get("auction"), Auction):
@@ -84,35 +83,39 @@ def page(request: Request, name: str, status: int = 200, /, **values: object) ->
     if isinstance(subject := values.get("schedule") or auction, Auction | Schedule):
         service = service_of(request)
         with service.database.reading() as connection:
-            values |= mishaps.for_heading(connection, me, service.settings, subject)
+            values |= alerts.heading_context(connection, me, service.settings, subject)
     shared = {
         "me": me,
         # `forms.post` shows nothing without this, so a key that only reads is offered no form.
         "csrf": None if me.only_reads else token,
         "session_csrf": token,
-        "done": _DONE.get(request.query_params.get("done", "")),
+        "done": _FLASH_MESSAGES.get(request.query_params.get("done", "")),
         "query": dict(request.query_params),
-        "path": own_path(request),
+        "path": route_path(request),
     }
     html = _templates(prefix_of(request)).get_template(f"{name}.html").render(shared | values)
     return HTMLResponse(html, status, _HEADERS)
 
 
-def see(path: str, /, **query: object) -> Response:
+def redirect(path: str, /, **query: object) -> Response:
     return RedirectResponse(link(path, **query), 303)
 
 
 def address_of(request: Request) -> str:
     """Its path and query, without the prefix."""
-    return link(own_path(request), **request.query_params)
+    return link(route_path(request), **request.query_params)
 
 
-def error_page(request: Request, problem: Problem) -> Response:
+def error_page(request: Request, problem: RequestError) -> Response:
     if problem.code == "unauthenticated":
         if request.method == "GET":
-            return see("/sign-in", next=address_of(request))
-        return see("/") if own_path(request) == "/sign-out" else see("/sign-in", unsent="yes")
+            return redirect("/sign-in", next=address_of(request))
+        return (
+            redirect("/")
+            if route_path(request) == "/sign-out"
+            else redirect("/sign-in", unsent="yes")
+        )
     title, request_id = HTTPStatus(problem.status).phrase, request.state.request_id
-    response = page(request, "error", problem.status, title=title, problem=problem, id=request_id)
+    response = render(request, "error", problem.status, title=title, problem=problem, id=request_id)
     response.headers.update(problem.headers or {})
     return response

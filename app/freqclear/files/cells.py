@@ -1,13 +1,15 @@
-"""Rows of cells, which is what CSV and xlsx have in common."""
+"""Rows and cells, which CSV and xlsx have in common, and the escaping of names in cells."""
 
 import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from freqclear.files.errors import FileError, quoted
-from freqclear.files.limits import MAX_CELLS, MAX_COLUMNS, MAX_ROWS
+from clearing.documents.names import strip_blanks
+from freqclear.files.errors import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, FileError, quoted
+
+# MERGED: Rows of cells, which is what CSV and xlsx have in common.
 
 
 class Quantity(NamedTuple):
@@ -25,8 +27,8 @@ UNCALCULATED = "#UNCALCULATED!"
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|DIV/0!|[A-Z]{3,12}!|#{2,})")
 _PLACEHOLDERS = {"n/a", "na", "none", "null", "nan", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
 # These letters have the bytes of £ and € in cp1250 and cp1251. Alone, they are those signs.
-_SIGNS = {"Ł": "£", "\N{CYRILLIC CAPITAL LETTER JE}": "£", "Ђ": "€"}
-_LONE_LETTER = re.compile(rf"(?<![^\W\d_])[{''.join(_SIGNS)}](?![^\W\d_])")
+_MISREAD_SIGNS = {"Ł": "£", "\N{CYRILLIC CAPITAL LETTER JE}": "£", "Ђ": "€"}
+_LONE_LETTER = re.compile(rf"(?<![^\W\d_])[{''.join(_MISREAD_SIGNS)}](?![^\W\d_])")
 _FLAGS = {
     **dict.fromkeys(("true", "yes", "y", "t", "1", "x", "wahr", "ja", "vrai", "oui", "on"), True),
     **dict.fromkeys(("false", "no", "n", "f", "0", "falsch", "nein", "faux", "non", "off"), False),
@@ -63,7 +65,7 @@ class CellError(ValueError):
     """One cell that cannot be read. The caller knows where it is."""
 
 
-def collect(rows: Iterable[Row]) -> list[Row]:
+def collect_rows(rows: Iterable[Row]) -> list[Row]:
     """The rows that hold something, within the limits."""
     kept: list[Row] = []
     cell_count = 0
@@ -72,11 +74,11 @@ def collect(rows: Iterable[Row]) -> list[Row]:
             continue
         kept.append(row)
         cell_count += len(row.cells)
-        check_size(rows=len(kept), columns=len(row.cells), cells=cell_count)
+        check_table_size(rows=len(kept), columns=len(row.cells), cells=cell_count)
     return kept
 
 
-def check_size(*, rows: int = 0, columns: int = 0, cells: int = 0) -> None:
+def check_table_size(*, rows: int = 0, columns: int = 0, cells: int = 0) -> None:
     if rows > MAX_ROWS:
         raise FileError.of(f"the table is over the limit of {MAX_ROWS:,} rows")
     if columns > MAX_COLUMNS:
@@ -91,29 +93,31 @@ def as_text(cell: Cell) -> str:
     return repr(cell.stored if isinstance(cell, Quantity) else cell).removesuffix(".0")
 
 
-def normalised(text: str) -> str:
+def normalise_symbols(text: str) -> str:
     """A header, a unit or a number with its signs in their usual forms. Not for a name."""
     if text.isascii():
         return text
-    return _LONE_LETTER.sub(lambda lone: _SIGNS[lone[0]], unicodedata.normalize("NFKC", text))
+    return _LONE_LETTER.sub(
+        lambda lone: _MISREAD_SIGNS[lone[0]], unicodedata.normalize("NFKC", text)
+    )
 
 
-def key(cell: Cell) -> str:
+def match_key(cell: Cell) -> str:
     """What is left of a name without its case, spacing and punctuation."""
-    return "".join(filter(str.isalnum, normalised(as_text(cell)).casefold()))
+    return "".join(filter(str.isalnum, normalise_symbols(as_text(cell)).casefold()))
 
 
-def is_error(cell: Cell) -> bool:
+def is_error_cell(cell: Cell) -> bool:
     return isinstance(cell, str) and _SPREADSHEET_ERROR.fullmatch(cell) is not None
 
 
-def refuse_errors(cell: Cell) -> None:
+def refuse_error_cell(cell: Cell) -> None:
     if cell == UNCALCULATED:
         raise CellError(
             "the formula has no saved value, as the workbook was never calculated; "
             "open it and save it first (in LibreOffice, press Ctrl+Shift+F9 before you save)"
         )
-    if is_error(cell):
+    if is_error_cell(cell):
         raise CellError(f"the cell holds the spreadsheet error {cell}")
 
 
@@ -126,3 +130,79 @@ def read_flag(cell: Cell) -> bool:
     if flag is None:
         raise CellError(f"{quoted(as_text(cell))} is not yes or no")
     return flag
+
+
+# MERGED: Apostrophes that keep a name as it is, through a spreadsheet and back.
+# MERGED:
+# MERGED: A spreadsheet would run `=1+1` and turn `007` into 7, and our reader would trim ` a` and refuse
+# MERGED: `N/A`. Such a name is written with an apostrophe before it, and another after it if it ends in a
+# MERGED: space. An apostrophe is taken off again only where one is needed, so `'s-Hertogenbosch` stays.
+
+
+_FORMULA = r"""[\s"]*[-=+@]"""
+# Excel splits a file at ; in some locales, whatever the quotes, so a formula can start there too.
+_AFTER_SEPARATOR = re.compile(rf";(?='*{_FORMULA})")
+_ESCAPED_SEPARATOR = re.compile(rf";'(?='*{_FORMULA})")
+_MONTH = (
+    "(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
+    "|oct(ober)?|nov(ember)?|dec(ember)?)"
+)
+_TAKEN_FOR_A_VALUE = re.compile(
+    rf"true|false|[($€£.,]?\d[-+\d.,:/ e%$€£)]*([ap]m)?|\d\d\d\d-\d\d-\d\dt[\d:.]+"
+    rf"|(\d+[-/ ]?)?{_MONTH}[-/ ]?[\d, -]+|\d+[-/ ]?{_MONTH}",
+    re.IGNORECASE,
+)
+# A spreadsheet keeps 15 digits, but saves over 11 with an exponent.
+_KEPT_AS_A_NUMBER = re.compile(r"0|[1-9]\d{0,10}", re.ASCII)
+
+
+def escape_for_csv(text: str) -> str:
+    """For CSV, where a spreadsheet guesses what each cell is."""
+    is_value = _TAKEN_FOR_A_VALUE.fullmatch(text) and not _KEPT_AS_A_NUMBER.fullmatch(text)
+    needs_mark = is_value or text.startswith("'") or re.match(_FORMULA, text) or _is_misread(text)
+    inner = _AFTER_SEPARATOR.sub(";'", text)
+    return "'" + inner + "'" * _ends_in_space(text) if needs_mark else inner
+
+
+def escape_for_reader(text: str) -> str:
+    """For a file that no spreadsheet guesses at, such as xlsx. Only our reader needs the marks."""
+    return escape_for_csv(text) if _is_misread(text) or unescape_cell(text) != text else text
+
+
+def unescape_cell(cell: str) -> str:
+    if "'" not in cell:
+        return cell
+    inner = _ESCAPED_SEPARATOR.sub(";", cell)
+    return next(
+        (text for text in (inner, inner[1:], inner[1:-1]) if escape_for_csv(text) == cell), cell
+    )
+
+
+def _is_misread(text: str) -> bool:
+    return (
+        _is_blank(text[:1]) or _ends_in_space(text) or is_placeholder(text) or is_error_cell(text)
+    )
+
+
+def _ends_in_space(text: str) -> bool:
+    """Or in apostrophes after one, which would look like our mark."""
+    return _is_blank(text.rstrip("'")[-1:])
+
+
+def _is_blank(character: str) -> bool:
+    return character != strip_blanks(character)
+
+
+def nest_fields(values: dict[str, Any]) -> dict[str, Any]:
+    """`{"response.max_mw": 5}` as `{"response": {"max_mw": 5}}`."""
+    document = {name: value for name, value in values.items() if "." not in name}
+    for name in sorted(values.keys() - document.keys(), key=list(values).index):
+        outer, _, inner = name.partition(".")
+        if not isinstance(document.setdefault(outer, {}), dict):
+            raise CellError(f"give {outer} or {name}, not both")
+        document[outer][inner] = values[name]
+    return document
+
+
+def quote_names(names: Iterable[str]) -> str:
+    return ", ".join('"' + name.replace('"', '""') + '"' for name in names)

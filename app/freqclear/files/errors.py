@@ -1,11 +1,38 @@
-"""What is wrong with a file, and where."""
+"""Why a file is refused, the notices about one that is accepted, and the limits on size."""
 
+import logging
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from itertools import groupby
+from typing import Annotated, Self
 
-from freqclear.files.limits import MAX_PROBLEMS
+from pydantic import Field
+
+# MERGED: The largest files that are read: several national order books, within 1 GB of memory.
+
+
+MAX_FILE_BYTES = 64 * 2**20
+MAX_JSON_DEPTH = 32
+MAX_JSON_ITEMS = 6_000_000
+
+MAX_ROWS = 300_000
+MAX_COLUMNS = 2_000
+MAX_CELLS = 5_000_000
+MAX_CELL_LENGTH = 32_767
+
+MAX_XLSX_BYTES = 200 * 2**20
+MAX_XLSX_BYTES_OUTSIDE_ROWS = 16 * 2**20
+MAX_XLSX_TAGS = 20_000_000
+MAX_XLSX_TAGS_OUTSIDE_ROWS = 400_000
+MAX_SHEET_ROWS = 2**20  # Excel can save a whole sheet of empty rows.
+MAX_XLSX_PARTS = 2_000
+
+MAX_PROBLEMS = 1_000
+
+
+# MERGED: What is wrong with a file, and where.
+
 
 _LIST_INDEX = re.compile(r"(?:offers)?\[(\d+)\]")
 
@@ -61,3 +88,49 @@ def quoted(value: object) -> str:
     """A user's value, short and printable enough for a message."""
     text = str(value)
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+# MERGED: What a user must be told about a file that was read: a code page, or a period with no row.
+
+
+Notify = Callable[[str], None]
+"""Takes one sentence. A reader calls it only for a file that it accepts."""
+
+Notices = Annotated[
+    list[str],
+    Field(
+        default_factory=list,
+        exclude_if=lambda notices: not notices,
+        description="Only in the reply to a change: what to check, such as a file's encoding.",
+    ),
+]
+
+_MOST_LISTED = 20
+
+
+def log_notice(notice: str) -> None:
+    """For a caller that does not collect notices. Without a handler, it goes to standard error."""
+    logging.getLogger(__name__).warning("%s", notice)
+
+
+def ignore_notice(notice: str) -> None:
+    """For a caller that has nobody to tell."""
+
+
+def abbreviate_list(items: Sequence[str]) -> str:
+    """The first few, so that a sentence stays short however large the file is."""
+    more = len(items) - _MOST_LISTED
+    return ", ".join(items[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def abbreviate_runs(numbers: Sequence[int], name: Callable[[int], str] = str) -> str:
+    """Ascending numbers by name. A run too long to list is given by its ends, as in `3 to 90`."""
+    if len(numbers) <= _MOST_LISTED:
+        return abbreviate_list([name(number) for number in numbers])
+    runs = (
+        [number for _, number in run]
+        for _, run in groupby(enumerate(numbers), key=lambda pair: pair[1] - pair[0])
+    )
+    return abbreviate_list(
+        [name(r[0]) + (f" to {name(r[-1])}" if len(r) > 1 else "") for r in runs]
+    )

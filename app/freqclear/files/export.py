@@ -3,16 +3,15 @@
 import csv
 import io
 import re
-import unicodedata
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime
 from decimal import Decimal
 from typing import Literal
 
 from pydantic import BaseModel
 
-from clearing.documents.offers import Offer, ServiceOffer
+from clearing.documents.offers import Offer
 from clearing.documents.result import (
     Award,
     MakeWhole,
@@ -21,15 +20,21 @@ from clearing.documents.result import (
     RequirementOutcome,
     Rise,
 )
-from clearing.documents.statements import ProviderTotal, Settlement, Statement, StatementLine
-from clearing.settle.statements import NOTHING, statements
-from clearing.views.columns import ADVICE_COLUMNS, award_row, make_whole_row
+from clearing.documents.service_offers import ServiceOffer
+from clearing.report.tables import ADVICE_COLUMNS, Cell, Table, award_row, make_whole_row
+from clearing.settlement.statements import (
+    ZERO_MONEY,
+    ProviderTotal,
+    Settlement,
+    Statement,
+    StatementLine,
+    all_statements,
+)
+from freqclear.files.columns import fields_of, union_members
 from freqclear.files.errors import FileError
-from freqclear.files.fields import alternatives, fields_of
 
 Format = Literal["csv", "xlsx"]
-Value = str | float | Decimal | None
-Rows = Iterable[list[Value]]
+Rows = Iterable[list[Cell]]
 
 MEDIA_TYPES: dict[str, str] = {
     "csv": "text/csv; charset=utf-8",
@@ -39,39 +44,10 @@ MEDIA_TYPES: dict[str, str] = {
 # Also after a separator: Excel splits a file at ; in some locales, whatever the quotes.
 _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[-=+@])")
 _NEEDS_XML_ESCAPE = re.compile("_(?=x[0-9A-Fa-f]{4}_)|[\0-\x08\x0b-\x1f\ufffe\uffff]")
-
-_LONGEST_SLUG = 50
 _TIMES = "start", "end"
 # Programs read the released columns by position, so these go after them all.
 _ADDED_LAST = *_TIMES, "zone", "level_mwh", "auction"
 _MOST_XLSX_ROWS = 1_048_575
-
-
-@dataclass(frozen=True)
-class Table:
-    name: str
-    columns: list[str]
-    rows: list[list[Value]]
-    about: tuple[str, ...] = ()
-    """What its file's name adds, such as the auction and the date."""
-
-    @property
-    def file_stem(self) -> str:
-        """Only letters, digits, - and _, so that it is safe in a header and on any disk."""
-        return "_".join(filter(None, map(_slug, (self.name, *self.about))))
-
-    def extended(self, columns: Sequence[str], cells: Iterable[Sequence[Value]]) -> "Table":
-        """With more columns at its end. In any that it has already, only empty cells are filled."""
-        names = list(dict.fromkeys([*self.columns, *columns]))
-        places, blank = list(map(names.index, columns)), [None] * (len(names) - len(self.columns))
-        rows = [[*row, *blank] for row in self.rows]
-        for row, more in zip(rows, cells, strict=True):
-            for at, cell in zip(places, more, strict=True):
-                row[at] = cell if row[at] is None else row[at]
-        return replace(self, columns=names, rows=rows)
-
-    def with_header(self) -> list[list[Value]]:
-        return [[*self.columns], *self.rows]
 
 
 def stacked(tables: Sequence[Table], about: tuple[str, ...]) -> Table:
@@ -83,11 +59,6 @@ def stacked(tables: Sequence[Table], about: tuple[str, ...]) -> Table:
         for cells in (dict(zip(table.columns, row, strict=True)) for row in table.rows)
     ]
     return Table(tables[0].name, columns, rows, about)
-
-
-def _slug(text: str) -> str:
-    plain = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
-    return "-".join(re.findall("[A-Za-z0-9]+", plain))[:_LONGEST_SLUG]
 
 
 def _table_of(
@@ -116,7 +87,7 @@ def awards_table(
     table = _table_of("awards", Award, awards, but=("offered_price", "advice"))
     owed = [list(map(make_whole_row(vars(each)).get, table.columns)) for each in make_whole]
     keys = *map(_identity, awards), *map(_identity, make_whole)
-    cents = ([amounts.get(key, NOTHING)] for key in keys)
+    cents = ([amounts.get(key, ZERO_MONEY)] for key in keys)
     table = replace(table, rows=table.rows + owed).extended(["amount"], cents)
     more = ["offered_price", *ADVICE_COLUMNS]
     rows = [*(award_row(vars(each)) for each in awards), *({} for _ in make_whole)]
@@ -130,7 +101,7 @@ def amounts_in_cents(
     won = [row for row in awards if row.volume]
     in_order: list[Award | MakeWhole] = [*won, *make_whole]
     in_order.sort(key=lambda row: row.provider)
-    lines = (line for each in statements(won, make_whole) for line in each.lines)
+    lines = (line for each in all_statements(won, make_whole) for line in each.lines)
     return {_identity(row): line.amount for row, line in zip(in_order, lines, strict=True)}
 
 
@@ -156,7 +127,7 @@ def prices_table(prices: Iterable[PeriodPrices], *, with_times: bool = True) -> 
     return table.extended(["zone"], zones) if any(zone for (zone,) in zones) else table
 
 
-def _prices(prices: PeriodPrices) -> Iterator[tuple[str | None, list[Value]]]:
+def _prices(prices: PeriodPrices) -> Iterator[tuple[str | None, list[Cell]]]:
     """Each with its zone, if it is for one."""
     for kind, price in prices:
         if isinstance(price, float):
@@ -189,11 +160,11 @@ def security_table(security: Sequence[PublicSecurity], outcomes: Mapping[str, st
     return table.extended([*_TIMES, "outcome"], more).extended([last, f"rise.{last}"], limits)
 
 
-def _times(row: PeriodPrices | PublicSecurity) -> list[Value]:
+def _times(row: PeriodPrices | PublicSecurity) -> list[Cell]:
     return [_cell(row.start), _cell(row.end)]
 
 
-def _cell(value: Value | bool | datetime | list[str]) -> Value:
+def _cell(value: Cell | bool | datetime | list[str]) -> Cell:
     if isinstance(value, datetime):
         return value.isoformat()
     if isinstance(value, bool):
@@ -205,7 +176,7 @@ def statement_table(statement: Statement) -> Table:
     """Only the lines, so that the sum of `amount` is the total."""
     model = type(statement.lines[0]) if statement.lines else StatementLine
     lines = _table_of("statement", model, statement.lines)
-    rows: list[list[Value]] = [[statement.provider, *row] for row in lines.rows]
+    rows: list[list[Cell]] = [[statement.provider, *row] for row in lines.rows]
     return Table(lines.name, ["provider", *lines.columns], rows)
 
 
@@ -215,11 +186,11 @@ def settlement_table(settlement: Settlement) -> Table:
 
 def template_table() -> Table:
     """The columns of an auction's offers. The examples have no volume, in case they are left in."""
-    models = [model for model in alternatives(Offer) if issubclass(model, ServiceOffer)]
+    models = [model for model in union_members(Offer) if issubclass(model, ServiceOffer)]
     first = ["id", "provider", "kind", "price", "max_mw", "min_mw", "delay_s", "delivery_time_s"]
     columns = list(dict.fromkeys(first + [field.name for field in fields_of(*models)]))
     columns.sort(key={*_ADDED_LAST, "together"}.__contains__)
-    examples: list[dict[str, Value]] = [
+    examples: list[dict[str, Cell]] = [
         {"kind": "response", "price": 12.5, "max_mw": 0, "delay_s": 0.5, "delivery_time_s": 0.5},
         {"kind": "inertia", "price": 0.25, "max_mws": 0},
     ]
@@ -227,7 +198,7 @@ def template_table() -> Table:
     return Table("offers", columns, [[row.get(column) for column in columns] for row in named])
 
 
-def render(table: Table, form: Format, pace: Callable[[Rows], Rows] = iter) -> bytes:
+def render_table(table: Table, form: Format, pace: Callable[[Rows], Rows] = iter) -> bytes:
     """The rows pass through `pace`, which may raise to stop the work."""
     rows = pace(table.with_header())
     return _xlsx(table, rows) if form == "xlsx" else _csv(rows)
@@ -258,7 +229,7 @@ def _xlsx(table: Table, rows: Rows) -> bytes:
     for number, column in enumerate(table.columns, start=1):
         sheet.column_dimensions[get_column_letter(number)].width = max(16, len(column) + 2)
 
-    def cell(value: Value) -> object:
+    def cell(value: Cell) -> object:
         if isinstance(value, Decimal):
             money = WriteOnlyCell(sheet, float(value))
             money.number_format = "#,##0.00"

@@ -12,14 +12,15 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from hashlib import sha256
 from typing import NamedTuple
 
-from clearing.documents.offers import Offer, ResponseOffer, ServiceOffer
+from clearing.documents.offers import Offer
+from clearing.documents.service_offers import ResponseOffer, ServiceOffer
 from clearing.documents.terms import Terms
-from freqclear.files.notices import listed_runs
+from freqclear.files.errors import abbreviate_runs
 
 PENDING_ID = "(no id)"
 """Stands in while an offer is validated."""
 
-_MADE_UP = re.compile(r"(.+)-[0-9a-f]{8}(-\d+)?")
+_GENERATED_ID = re.compile(r"(.+)-[0-9a-f]{8}(-\d+)?")
 _LONGEST_PART = 80
 _VOLUMES = {"max_mw", "min_mw", "max_mws", "min_mws"}
 _NUMBER = re.compile(r"[0-9]+")
@@ -27,26 +28,26 @@ _NUMBER = re.compile(r"[0-9]+")
 _Key = Callable[[str], tuple[str, str]]
 
 
-class IdMaker:
+class IdGenerator:
     """For one file. Rows that say the same are told apart by a number at the end."""
 
     def __init__(self) -> None:
         self._counts: Counter[tuple[str, str]] = Counter()
 
     def named(self, offer: Offer) -> Offer:
-        name = _made_up_id(offer)
+        name = _generate_id(offer)
         self._counts[offer.provider, name] += 1
         count = self._counts[offer.provider, name]
         return offer.model_copy(update={"id": name if count == 1 else f"{name}-{count}"})
 
 
-def has_made_up_id(offer: Offer) -> bool:
-    return looks_made_up(offer.id) and offer.id.startswith(_made_up_id(offer))
+def has_generated_id(offer: Offer) -> bool:
+    return looks_generated(offer.id) and offer.id.startswith(_generate_id(offer))
 
 
-def looks_made_up(offer_id: str) -> bool:
+def looks_generated(offer_id: str) -> bool:
     """It stays so when the offer is edited, or is moved to another day's periods."""
-    return _MADE_UP.fullmatch(offer_id) is not None
+    return _GENERATED_ID.fullmatch(offer_id) is not None
 
 
 def product_of(offer: Offer) -> str:
@@ -91,7 +92,7 @@ def _id_key(terms: Terms) -> _Key:
     return lambda id: (natural_key(ending.sub(lambda found: place[found[1]], id))[0], id)
 
 
-def _made_up_id(offer: Offer) -> str:
+def _generate_id(offer: Offer) -> str:
     # Without defaults, so that a field which a later release adds changes no id.
     content = offer.model_dump(exclude={"id", "provider"}, exclude_defaults=True)
     digest = sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
@@ -99,7 +100,7 @@ def _made_up_id(offer: Offer) -> str:
     return "-".join(part[:_LONGEST_PART] for part in parts)
 
 
-class Unnamed(NamedTuple):
+class UnnamedOffer(NamedTuple):
     """An offer that came with no id, or whose id is not to count."""
 
     place: int
@@ -110,18 +111,18 @@ class Unnamed(NamedTuple):
 
 
 class Overlap(NamedTuple):
-    later: Unnamed
-    earlier: Unnamed
+    later: UnnamedOffer
+    earlier: UnnamedOffer
     period: str
 
 
-def repeats(offers: Iterable[Unnamed], periods: Sequence[str]) -> Iterator[Overlap]:
+def find_repeats(offers: Iterable[UnnamedOffer], periods: Sequence[str]) -> Iterator[Overlap]:
     """Each offer that shares a period with one of another batch at the same price and terms.
 
     Its sender more likely means to change or to resend that offer than to add to its volume.
     `periods` are the ids of all of the market's.
     """
-    return _overlaps((x for x in offers if not _is_alternative(x.offer)), periods, _terms_of)
+    return _find_overlaps((x for x in offers if not _is_alternative(x.offer)), periods, _terms_of)
 
 
 def repeat_message(period: str, earlier: str) -> str:
@@ -132,34 +133,34 @@ def repeat_message(period: str, earlier: str) -> str:
     )
 
 
-def twins(rows: Sequence[Unnamed], periods: Sequence[str]) -> Iterator[str]:
+def twin_notices(rows: Sequence[UnnamedOffer], periods: Sequence[str]) -> Iterator[str]:
     """A notice of rows for all periods that differ only in their ids and in how they say so."""
     whole = [x for x in rows if len(x.offer.periods or periods) == len(periods)]
     whole = [x for x in whole if not _is_alternative(x.offer)]
-    found = _overlaps(whole if len({x.batch for x in whole}) > 1 else (), periods, _content_of)
+    found = _find_overlaps(whole if len({x.batch for x in whole}) > 1 else (), periods, _content_of)
     if places := sorted(each.later.place for each in found):
         yield (
             "these rows equal an earlier one that writes the same periods in another way, and add "
-            f"to its volume: {listed_runs(places)}"
+            f"to its volume: {abbreviate_runs(places)}"
         )
 
 
-def added_up(rows: Sequence[Unnamed], periods: Sequence[str]) -> Iterator[str]:
+def added_volume_notices(rows: Sequence[UnnamedOffer], periods: Sequence[str]) -> Iterator[str]:
     """Notices of a file's rows with no id that stand beside another which they may replace."""
     if equal := [each.place for each in rows if _is_numbered(each.offer.id)]:
-        yield f"these rows equal an earlier row, and add to its volume: {listed_runs(equal)}"
+        yield f"these rows equal an earlier row, and add to its volume: {abbreviate_runs(equal)}"
     # A batch is now either the rows for all periods, or the others.
     by_reach = (x._replace(batch=len(x.offer.periods or periods) == len(periods)) for x in rows)
-    found = _overlaps(by_reach, periods, lambda offer: (offer.provider, product_of(offer)))
+    found = _find_overlaps(by_reach, periods, lambda offer: (offer.provider, product_of(offer)))
     if partial := sorted({x.place for a, b, _ in found for x in (a, b) if not x.batch}):
         yield (
             "these rows add to a row for all periods, and do not replace it in theirs: "
-            + listed_runs(partial)
+            + abbreviate_runs(partial)
         )
 
 
 def _is_numbered(offer_id: str) -> bool:
-    found = _MADE_UP.fullmatch(offer_id)
+    found = _GENERATED_ID.fullmatch(offer_id)
     return bool(found and found[2])
 
 
@@ -178,14 +179,14 @@ def _terms_of(offer: Offer) -> str:
     return offer.model_dump_json(exclude={"id", "periods", *open_terms})
 
 
-def _overlaps(
-    offers: Iterable[Unnamed], periods: Sequence[str], key_of: Callable[[Offer], Hashable]
+def _find_overlaps(
+    offers: Iterable[UnnamedOffer], periods: Sequence[str], key_of: Callable[[Offer], Hashable]
 ) -> Iterator[Overlap]:
-    groups: dict[Hashable, list[Unnamed]] = defaultdict(list)
+    groups: dict[Hashable, list[UnnamedOffer]] = defaultdict(list)
     for each in offers:
         groups[key_of(each.offer)].append(each)
     for group in groups.values():
-        first_in: dict[str, Unnamed] = {}
+        first_in: dict[str, UnnamedOffer] = {}
         for each in group if len({each.batch for each in group}) > 1 else ():
             own = each.offer.periods or periods
             shared = [name for name in own if first_in.setdefault(name, each).batch != each.batch]

@@ -1,55 +1,120 @@
-"""Offers from a table, one to a row, and stand-ins for the offers that cannot be read.
+"""Offers to and from a table, one to a row."""
 
-Some faults show only beside the other offers, such as an unknown parent or a repeated id. With a
-stand-in for each faulty row, those checks still run, and one refusal names every fault.
-"""
-
+import re
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import pydantic
-from pydantic import TypeAdapter, ValidationError
+from pydantic import BaseModel, TypeAdapter, ValidationError
 
-from clearing.documents.checks import offer_problems
-from clearing.documents.nulls import without_nulls
-from clearing.documents.offers import InertiaOffer, Offer, ServiceOffer
+from clearing.documents.energy_offers import PER_UNIT_FIELDS, ColdStart, Rung, UnitResponse
+from clearing.documents.fields import drop_nulls
+from clearing.documents.offers import Offer, offer_problems
+from clearing.documents.service_offers import InertiaOffer, ServiceOffer
 from clearing.documents.terms import Terms
-from freqclear.files.cells import CellError
-from freqclear.files.errors import FileError, FileProblem
-from freqclear.files.fields import Field, alternatives, fields_of
-from freqclear.files.limits import MAX_PROBLEMS
-from freqclear.files.lists import gather_lists, numbered_fields
-from freqclear.files.notices import Notify, log_notice
-from freqclear.files.numbers import multiply_per_mw
+from clearing.report.tables import Cell, Table, flatten
+from freqclear.files.cells import CellError, escape_for_csv, escape_for_reader, nest_fields
+from freqclear.files.columns import Field, Record, Records, fields_of, union_members
+from freqclear.files.errors import MAX_PROBLEMS, FileError, FileProblem, Notify, log_notice
+from freqclear.files.export import Format
+from freqclear.files.json_documents import REQUIRED
 from freqclear.files.offer_ids import (
     PENDING_ID,
-    IdMaker,
-    Unnamed,
-    added_up,
+    IdGenerator,
+    UnnamedOffer,
+    added_volume_notices,
+    find_repeats,
     repeat_message,
-    repeats,
-    twins,
+    twin_notices,
 )
 from freqclear.files.options import ReadOptions
-from freqclear.files.placing import place_offers
-from freqclear.files.records import Record, Records, nested
-from freqclear.files.schedule import PERIOD_FIELDS, PeriodError, Schedule
-from freqclear.files.spans import Span
-from freqclear.files.table import TableReader
-from freqclear.files.validation import REQUIRED
+from freqclear.files.periods import PERIOD_FIELDS, PeriodError, PeriodIndex, TimeSpan
+from freqclear.files.tables import TableReader, place_offers
+from freqclear.files.units import multiply_per_mw
+
+# MERGED: A list in one row, in numbered columns such as `ladder.1.price` and `initial_h.2`.
+
+
+_LIST_ITEMS: dict[str, type[BaseModel]] = {
+    "response": UnitResponse,
+    "ladder": Rung,
+    "cold_starts": ColdStart,
+}
+# A list has up to 20 items, and they may be counted from 0 or from 1.
+_LIST_INDEXES = range(21)
+
+
+def numbered_fields() -> list[Field]:
+    return [
+        replace(field, name=f"{name}.{number}.{field.name}", required=False)
+        for name, model in _LIST_ITEMS.items()
+        for field in fields_of(model)
+        for number in _LIST_INDEXES
+    ]
+
+
+def gather_lists(record: Record, records: Records) -> None:
+    """Put lists in place of the numbered fields."""
+    if any("." in name for name in record.values):
+        for name, model in _LIST_ITEMS.items():
+            _gather_items(record, records, name, model)
+        for name in PER_UNIT_FIELDS:
+            _gather_figures(record, records, name)
+
+
+def _gather_items(record: Record, records: Records, name: str, model: type[BaseModel]) -> None:
+    """An item with no number comes first."""
+    column = re.compile(rf"({name}(?:\.(\d+))?)\.(\w+)")
+    found = [match for each in record.values if (match := column.fullmatch(each))]
+    if not any(match[2] for match in found):
+        return
+    groups: dict[str, dict[str, Any]] = defaultdict(dict)
+    for match in sorted(found, key=lambda match: int(match[2] or -1)):
+        groups[match[1]][match[3]] = record.values.pop(match[0])
+    items = []
+    for prefix, values in groups.items():
+        try:
+            items.append(model.model_validate(values))
+        except ValidationError as error:
+            records.report_invalid(record, error, within=prefix)
+            record.unreadable.append(prefix)
+    if items:
+        record.values[name] = items
+
+
+def _gather_figures(record: Record, records: Records, name: str) -> None:
+    """A figure's place says whose it is, so none may be left out."""
+    found = {each for each in record.values if each.startswith(f"{name}.")}
+    figures = [record.values.pop(f"{name}.{n + 1}", None) for n in range(len(found))]
+    if found and (None in figures or name in record.values):
+        message = f"give {name}, or else {name}.1, {name}.2 and so on, with none left out"
+        records.report(record.row, min(found), message)
+        record.unreadable.append(name)
+        for each in found:
+            record.values.pop(each, None)
+    elif found:
+        record.values[name] = figures
+
+
+# MERGED: Offers from a table, one to a row, and stand-ins for the offers that cannot be read.
+# MERGED:
+# MERGED: Some faults show only beside the other offers, such as an unknown parent or a repeated id. With a
+# MERGED: stand-in for each faulty row, those checks still run, and one refusal names every fault.
+
 
 # Files that were read before these fields existed may have such a column with another meaning.
-_LATER_FIELDS = frozenset(
+_OPT_IN_FIELDS = frozenset(
     {"together", "zone", "must_take_mw", "min_mwh", "final_mwh", "final_price"}
     | {"ladder", "cold_starts", "initial_h", "initial_mw", "start_up_mw", "shut_down_mw"}
     | {"ramp_up_mw_per_h", "ramp_down_mw_per_h"}
 )
 
 
-class StandIn(InertiaOffer):
+class PlaceholderOffer(InertiaOffer):
     """It holds a faulty offer's id and links. At 0 MW.s, it can be any offer's parent."""
 
     faults: list[FileProblem] = pydantic.Field([], exclude=True)
@@ -58,7 +123,7 @@ class StandIn(InertiaOffer):
     """It stands for no known row, so nothing is said of its own id."""
 
     @classmethod
-    def of(cls, document: object) -> "StandIn | None":
+    def of(cls, document: object) -> "PlaceholderOffer | None":
         """For an offer that is not valid. None if even its id or its provider is not."""
         given = document if isinstance(document, dict) else {}
         names = {"id": given.get("id"), "provider": given.get("provider")}
@@ -68,7 +133,9 @@ class StandIn(InertiaOffer):
         return None
 
     @classmethod
-    def guess(cls, provider: str, id: str, faults: Iterable[FileProblem] = ()) -> "StandIn":
+    def guess(
+        cls, provider: str, id: str, faults: Iterable[FileProblem] = ()
+    ) -> "PlaceholderOffer":
         fields: dict[str, Any] = _EMPTY_OFFER | {"provider": provider, "id": id}
         return cls.model_construct(**fields, faults=list(faults), is_guess=True)
 
@@ -76,14 +143,20 @@ class StandIn(InertiaOffer):
 _EMPTY_OFFER: dict[str, Any] = {"kind": "inertia", "price": 0, "max_mws": 0}
 
 
-def guessed_parents(offers: Collection[Offer], ids_in_doubt: Collection[str]) -> list[StandIn]:
+def placeholder_parents(
+    offers: Collection[Offer], ids_in_doubt: Collection[str]
+) -> list[PlaceholderOffer]:
     """For each parent that is not among the offers, but that a faulty row may be meant for."""
     named = {(x.provider, x.parent) for x in offers if isinstance(x, ServiceOffer) and x.parent}
     absent = named - {(each.provider, each.id) for each in offers}
-    return [StandIn.guess(provider, id) for provider, id in sorted(absent) if id in ids_in_doubt]
+    return [
+        PlaceholderOffer.guess(provider, id)
+        for provider, id in sorted(absent)
+        if id in ids_in_doubt
+    ]
 
 
-class FaultyOffersError(FileError):
+class InvalidOffersError(FileError):
     """A refusal, with what a caller needs to add the faults that only it can find."""
 
     def __init__(
@@ -96,7 +169,7 @@ class FaultyOffersError(FileError):
         """Each offer or stand-in, with its row number. That of a guess is 0."""
 
 
-def read_offers(
+def read_offer_rows(
     data: bytes,
     terms: Terms,
     options: ReadOptions,
@@ -110,17 +183,17 @@ def read_offers(
     The caller still runs `offer_problems`, as a parent or a repeated id may be in another file.
     Raises `FileError`, which is a `FaultyOffersError` if the faults are those of some rows.
     """
-    schedule, options = Schedule(terms), options.in_zone(terms.time_zone)
-    opt_in = _LATER_FIELDS - {"zone"} if terms.zones else _LATER_FIELDS
+    schedule, options = PeriodIndex(terms), options.in_zone(terms.time_zone)
+    opt_in = _OPT_IN_FIELDS - {"zone"} if terms.zones else _OPT_IN_FIELDS
     fields = [
         replace(field, opt_in=True) if field.name.partition(".")[0] in opt_in else field
-        for field in _fields(schedule, provider_required=provider is None)
+        for field in _offer_fields(schedule, provider_required=provider is None)
     ]
     table = TableReader(data, fields, options, currency=terms.currency, dates=schedule.dates)
     records = table.records()
     spans = place_offers(table, schedule, records.rows, options.row_minutes)
     rows_in_doubt = records.rows_in_doubt()
-    offers, placed, unnamed, ids = [], [], [], IdMaker()
+    offers, placed, unnamed, ids = [], [], [], IdGenerator()
     for record in records:
         if provider is not None:
             record.values.setdefault("provider", provider)
@@ -129,28 +202,30 @@ def read_offers(
             record.values.pop("parent", None)  # Its periods cannot be held against its parent's.
         multiply_per_mw(record.values)
         gather_lists(record, records)
-        if offer := _offer(record, records):
+        if offer := _validate_offer(record, records):
             offers.append((record.row, offer if "id" in record.values else ids.named(offer)))
-            placed.append(Unnamed(*offers[-1], batch=when))
+            placed.append(UnnamedOffer(*offers[-1], batch=when))
             if is_placed and "id" not in record.values:
                 unnamed.append(placed[-1])
-    for later, earlier, period in repeats(unnamed, schedule.ids):
+    for later, earlier, period in find_repeats(unnamed, schedule.ids):
         message = repeat_message(period, f"row {earlier.place}")
         records.report(later.place, None, f"{message}, as the option constant id=bid-{{row}} does")
     if len(records.problems) > MAX_PROBLEMS:  # Some rows were not read.
         records.raise_problems()
     if records.problems:
-        offers = _with_stand_ins(offers, records, rows_in_doubt, table.texts_in(rows_in_doubt))
+        offers = _with_placeholders(offers, records, rows_in_doubt, table.texts_in(rows_in_doubt))
         faults = list(records.problems)
         _report_conflicts(records, terms, offers)
-        raise FaultyOffersError(records.problems, faults, offers)
-    records.notices.extend((*added_up(unnamed, schedule.ids), *twins(placed, schedule.ids)))
+        raise InvalidOffersError(records.problems, faults, offers)
+    records.notices.extend(
+        (*added_volume_notices(unnamed, schedule.ids), *twin_notices(placed, schedule.ids))
+    )
     records.tell(notify)
     return offers
 
 
-def _fields(schedule: Schedule, *, provider_required: bool) -> list[Field]:
-    fields = fields_of(*alternatives(Offer))
+def _offer_fields(schedule: PeriodIndex, *, provider_required: bool) -> list[Field]:
+    fields = fields_of(*union_members(Offer))
     named = {field.name: field for field in fields}
     return [
         *fields,
@@ -164,11 +239,13 @@ def _fields(schedule: Schedule, *, provider_required: bool) -> list[Field]:
 
 
 @cache
-def _adapter() -> TypeAdapter[Offer]:
+def _offer_adapter() -> TypeAdapter[Offer]:
     return TypeAdapter(Offer)
 
 
-def _set_periods(record: Record, records: Records, schedule: Schedule, span: Span | None) -> bool:
+def _set_periods(
+    record: Record, records: Records, schedule: PeriodIndex, span: TimeSpan | None
+) -> bool:
     """Put the periods' ids in place of the fields that say when. False if those are faulty."""
     names, *_ = (record.values.pop(field.name, None) for field in PERIOD_FIELDS)
     try:
@@ -181,7 +258,7 @@ def _set_periods(record: Record, records: Records, schedule: Schedule, span: Spa
     return not any(field.name in record.unreadable for field in PERIOD_FIELDS)
 
 
-def _offer(record: Record, records: Records) -> Offer | None:
+def _validate_offer(record: Record, records: Records) -> Offer | None:
     values = record.values
     if "kind" not in values:
         if "kind" not in record.unreadable:
@@ -189,8 +266,8 @@ def _offer(record: Record, records: Records) -> Offer | None:
         return None
     try:
         if values.pop("all_or_nothing", False):
-            _raise_minimum(values)
-        offer = _adapter().validate_python({"id": PENDING_ID} | nested(values))
+            _apply_all_or_nothing(values)
+        offer = _offer_adapter().validate_python({"id": PENDING_ID} | nest_fields(values))
     except CellError as error:
         records.report(record.row, None, str(error))
     except ValidationError as error:
@@ -200,13 +277,13 @@ def _offer(record: Record, records: Records) -> Offer | None:
     return None
 
 
-def _raise_minimum(values: dict[str, Any]) -> None:
+def _apply_all_or_nothing(values: dict[str, Any]) -> None:
     for least, most in (("min_mw", "max_mw"), ("min_mws", "max_mws")):
         if most in values and values.setdefault(least, values[most]) != values[most]:
             raise CellError(f"all_or_nothing needs {least} to be empty or equal to {most}")
 
 
-def _with_stand_ins(
+def _with_placeholders(
     offers: list[tuple[int, Offer]], records: Records, rows_in_doubt: set[int], texts: set[str]
 ) -> list[tuple[int, Offer]]:
     """A row in doubt is hidden, or does not fit under the header. `texts` are its cells."""
@@ -215,10 +292,10 @@ def _with_stand_ins(
     ids_in_doubt = set(texts)
     for record in records.rows:
         if record.row in faulty and record.row not in rows_in_doubt:
-            if stand_in := StandIn.of(record.values):
+            if stand_in := PlaceholderOffer.of(record.values):
                 by_row[record.row] = stand_in
             ids_in_doubt.add(record.values.get("id", ""))
-    guesses = guessed_parents(by_row.values(), ids_in_doubt)
+    guesses = placeholder_parents(by_row.values(), ids_in_doubt)
     return [*sorted(by_row.items()), *((0, guess) for guess in guesses)]
 
 
@@ -232,7 +309,7 @@ def _report_conflicts(records: Records, terms: Terms, offers: list[tuple[int, Of
             records.report(row, problem.field, problem.message)
 
 
-def problems_beside_invalid(market: object) -> Iterator[FileProblem]:
+def cross_offer_problems(market: object) -> Iterator[FileProblem]:
     """What validation leaves unsaid of a market document, as some of its offers are invalid."""
     if not isinstance(market, dict) or not isinstance(items := market.get("offers"), list):
         return
@@ -242,22 +319,62 @@ def problems_beside_invalid(market: object) -> Iterator[FileProblem]:
         return
     by_index: dict[int, Offer] = {}
     invalid_ids = set()
-    for index, item in enumerate(map(without_nulls, items)):
+    for index, item in enumerate(map(drop_nulls, items)):
         try:
-            by_index[index] = _adapter().validate_python(item)
+            by_index[index] = _offer_adapter().validate_python(item)
         except ValidationError:
-            invalid_ids.add(id_in(item))
-            if stand_in := StandIn.of(item):
+            invalid_ids.add(apparent_id(item))
+            if stand_in := PlaceholderOffer.of(item):
                 by_index[index] = stand_in
     indexes = list(by_index)
-    offers = [*by_index.values(), *guessed_parents(by_index.values(), invalid_ids)]
+    offers = [*by_index.values(), *placeholder_parents(by_index.values(), invalid_ids)]
     for each in offer_problems(terms, offers) if invalid_ids else ():
         if each.index < len(indexes):
             path = f"offers[{indexes[each.index]}].{each.field}"
             yield FileProblem(None, None, each.message, path, each.offer)
 
 
-def id_in(document: object) -> str:
+def apparent_id(document: object) -> str:
     """The id that an invalid offer seems to have, such as "7" for the number 7."""
     id = document.get("id") if isinstance(document, dict) else None
     return str(id) if isinstance(id, str | int) else ""
+
+
+# MERGED: Offers as a table, one to a row, which `read_offers` reads back as the same offers.
+
+
+_STANDARD_COLUMNS = ("id", "provider", "kind", "periods", "price", "max_mw", "min_mw")
+
+
+def offers_table(offers: Iterable[Offer], terms: Terms, form: Format) -> Table:
+    """Beyond the usual few, a field has a column only if an offer sets it."""
+    write_periods = cache(PeriodIndex(terms).written)
+    cell = lru_cache(maxsize=None, typed=True)(partial(table_cell, form))
+    rows = []
+    for offer in offers:
+        document = offer.model_dump(exclude_defaults=True)
+        if offer.periods:
+            document["periods"] = write_periods(tuple(offer.periods))
+        rows.append({name: cell(value) for name, value in flatten(document)})
+    columns = _ordered_columns(dict.fromkeys(name for row in rows for name in row))
+    headers = [escape_for_csv(name) for name in columns]  # A header can hold a period's id.
+    return Table("offers", headers, [[row.get(name) for name in columns] for row in rows])
+
+
+def table_cell(form: Format, value: str | float) -> Cell:
+    if isinstance(value, str):
+        return escape_for_csv(value) if form == "csv" else escape_for_reader(value)
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if value == int(value):
+        return int(value)
+    # A workbook is written with 16 digits, which would change a number that needs 17.
+    return repr(value) if form == "xlsx" and float(f"{value:.16g}") != value else value
+
+
+def _ordered_columns(filled: Iterable[str]) -> list[str]:
+    """As the documents list the fields. The columns of a nested field stay together."""
+    names = (name for kind in union_members(Offer) for name in kind.model_fields)
+    order = list(dict.fromkeys((*_STANDARD_COLUMNS, *names)))
+    columns = dict.fromkeys((*_STANDARD_COLUMNS, *filled))
+    return sorted(columns, key=lambda column: order.index(column.partition(".")[0]))

@@ -6,8 +6,8 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, field_validator
 
-from clearing.documents.clocks import zone_named
-from freqclear.files.text import is_encoding
+from clearing.documents.periods import load_time_zone
+from freqclear.files.decoding import is_encoding
 from freqclear.files.units import Exchange
 
 Text = Annotated[str, Field(max_length=500)]
@@ -94,6 +94,6 @@ class ReadOptions(BaseModel):
     @classmethod
     def _check_zone(cls, name: str | None) -> str | None:
         try:
-            return name and zone_named(name).key
+            return name and load_time_zone(name).key
         except ValueError:
             raise ValueError("is not a time zone such as Europe/London") from None

@@ -7,9 +7,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
+from clearing.documents.energy_offers import MAX_HOURS
 from clearing.documents.fields import Document, Megawatts, Name, Number, Seconds, Time
 from clearing.documents.mistakes import InertiaConstant
-from clearing.documents.plant import LONGEST_H
 
 RESERVE = "spinning"
 # The benchmark allows no shortfall, so even a sliver of one must cost more than a start.
@@ -74,7 +74,7 @@ class _Renewable(Document):
     power_output_maximum: list[float]
 
 
-class Instance(Document):
+class PglibInstance(Document):
     time_periods: Annotated[int, Field(ge=1)]
     demand: list[float]
     reserves: list[float]
@@ -107,7 +107,7 @@ class Additions(Document):
     max_deviation_hz: Annotated[Number, Field(gt=0)]
 
 
-def market_document(instance: Instance, added: Additions) -> dict[str, Any]:
+def pglib_market_document(instance: PglibInstance, added: Additions) -> dict[str, Any]:
     ids = [f"t{hour + 1:02}" for hour in range(instance.time_periods)]
     times = [added.start + timedelta(hours=hour) for hour in range(len(ids) + 1)]
     losses_mw = {"largest": added.loss_mw} if added.loss_mw else {}
@@ -157,7 +157,7 @@ def _limits(unit: _Thermal) -> dict[str, Any]:
         "start_up_mw": unit.ramp_startup_limit,
         "shut_down_mw": unit.ramp_shutdown_limit,
         "initially_on": unit.unit_on_t0,
-        "initial_h": min(unit.time_up_t0 if unit.unit_on_t0 else unit.time_down_t0, LONGEST_H),
+        "initial_h": min(unit.time_up_t0 if unit.unit_on_t0 else unit.time_down_t0, MAX_HOURS),
         "initial_mw": unit.power_output_t0 if unit.unit_on_t0 else None,
     }
 

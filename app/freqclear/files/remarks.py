@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from freqclear.files.cells import CellError
 from freqclear.files.errors import quoted
-from freqclear.files.units import Conversion, Measure, Phrase, Unit, Words, phrases
+from freqclear.files.units import Conversion, Measure, Unit, UnitPhrase, Words, find_unit_phrases
 
 
 class Remark(NamedTuple):
@@ -29,7 +29,7 @@ class Remark(NamedTuple):
         return f"{self.place} says {quoted(self.text)}"
 
 
-class Figures(NamedTuple):
+class NumberColumn(NamedTuple):
     """A column of numbers that is read."""
 
     measure: Measure
@@ -38,7 +38,7 @@ class Figures(NamedTuple):
     """Its index among the file's columns."""
 
 
-class Reach(IntEnum):
+class Relevance(IntEnum):
     """How surely a statement is about a column. The surest statement counts."""
 
     DOUBTFUL = 0
@@ -47,7 +47,7 @@ class Reach(IntEnum):
 
 
 @dataclass(frozen=True)
-class Statement:
+class UnitStatement:
     remark: Remark
     unit: Unit
     topics: frozenset[str]
@@ -111,7 +111,9 @@ _BEFORE_INITIALS = re.compile(
     r"(?i)\b(author|contact|trader|owner|checked|approved|ref|(fuel|business) unit):?$"
 )
 _BEFORE_A_SUM = re.compile(r"(?i)\b(revenue|turnover|profit|budget|capex|opex)( in| ?\()?$")
-COMPANY = re.compile(r" (Energy|Power|Trading|Renewables|Holdings|Group|Ltd|Limited|GmbH|plc)\b")
+COMPANY_SUFFIX = re.compile(
+    r" (Energy|Power|Trading|Renewables|Holdings|Group|Ltd|Limited|GmbH|plc)\b"
+)
 """What follows the first word of a company's name."""
 _BEFORE_A_UNIT = {"in", "en", "are", "is", "as", "actually"}
 _BEFORE_A_NAME = {"by", "from", "for", "at", "not", "nearest", "than"}
@@ -128,17 +130,17 @@ _NUMBERED = re.compile(
 _SECOND_H, _QUARTER_H = Fraction(1, 3600), Fraction(1, 4)
 
 
-def statements(remark: Remark) -> Iterator[Statement]:
+def find_unit_statements(remark: Remark) -> Iterator[UnitStatement]:
     """Each unit in a remark that is, or may be, that of the table's figures."""
     words, stop = Words(remark.text), 0
-    last: Statement | None = None
-    for phrase in phrases(words):
+    last: UnitStatement | None = None
+    for phrase in find_unit_phrases(words):
         subject = _subject(words, stop, phrase.start)
         topics = frozenset(_TOPICS[word] for word in subject if word in _TOPICS)
         # In "kW, EUR and ms", each unit is as sure as the first.
         is_listed = phrase.start == stop + 1 and words[stop] in (",", "and", "or")
         continues = bool(last and last.is_sure and is_listed)
-        is_sure = _is_sure(words, phrase, subject, topics, continues=continues)
+        is_sure = _states_unit(words, phrase, subject, topics, continues=continues)
         if is_sure is None or _is_aside(words, phrase, subject):
             continue
         # "Was in kW" is over, and "Duration (h), 4" may give the unit of its own figure.
@@ -152,7 +154,7 @@ def statements(remark: Remark) -> Iterator[Statement]:
             last = replace(last, unit=unit)
         else:
             names = frozenset(x.removesuffix("imum") for x in subject if x not in _TOPICS)
-            last = Statement(remark, unit, topics, names - _FILLERS, is_sure)
+            last = UnitStatement(remark, unit, topics, names - _FILLERS, is_sure)
         if phrase.unit.kind:  # "Demand per hour (GW)" keeps its subject.
             stop = phrase.stop
         yield last
@@ -172,7 +174,7 @@ def _subject(words: Words, earliest: int, stop: int) -> list[str]:
     return subject
 
 
-def _is_aside(words: Words, phrase: Phrase, subject: list[str]) -> bool:
+def _is_aside(words: Words, phrase: UnitPhrase, subject: list[str]) -> bool:
     """Whether it is the unit of something else, as in "Capacity (GW): 1.2" or "was £5/MW/h"."""
     unit, start = phrase.unit, phrase.start
     before = words.written(max(start - 3, 0), start)
@@ -184,14 +186,14 @@ def _is_aside(words: Words, phrase: Phrase, subject: list[str]) -> bool:
     return bool(is_sum or is_basis or is_change or has_value or _BEFORE_INITIALS.search(before))
 
 
-def _value_after(words: Words, phrase: Phrase) -> str:
+def _value_after(words: Words, phrase: UnitPhrase) -> str:
     """The sign between a unit and a figure that ends its sentence, if one does."""
     found = _VALUE_FOLLOWS.match(words.written(phrase.stop, min(phrase.stop + 5, len(words))))
     return found["sign"] if found else ""
 
 
-def _is_sure(
-    words: Words, phrase: Phrase, subject: list[str], topics: frozenset[str], *, continues: bool
+def _states_unit(
+    words: Words, phrase: UnitPhrase, subject: list[str], topics: frozenset[str], *, continues: bool
 ) -> bool | None:
     """Whether the phrase surely gives the figures' unit, or only may. None if it does not."""
     unit, start, stop, is_also_word = phrase
@@ -219,19 +221,21 @@ def _is_sure(
         if unit.kind == "money" and _TOPICS.get(after) in ("price", "cost"):
             return False
         is_marked = is_introduced or stands_alone or (before in (":", "=") and has_subject)
-        is_unit = is_marked and after in _AFTER_A_UNIT and _suits(unit, subject, topics)
+        is_unit = is_marked and after in _AFTER_A_UNIT and _suits_subject(unit, subject, topics)
         return is_unit or None
     if is_introduced or stands_alone or not unit.kind or unit.per:
         return True
     if words.written(stop, stop + 1)[:1].isupper() and unit.text != "kW":
         # It starts a name, unless it has a subject.
-        has_subject &= not (before in _EDGES and COMPANY.match(f" {words.written(stop, stop + 1)}"))
+        has_subject &= not (
+            before in _EDGES and COMPANY_SUFFIX.match(f" {words.written(stop, stop + 1)}")
+        )
         is_subject = _WHOLE_FILE.fullmatch(after) or _TOPICS.get(after, "energy") != "energy"
         return False if has_subject or (is_subject and after != "power") else None
     return has_subject
 
 
-def _suits(unit: Unit, subject: list[str], topics: frozenset[str]) -> bool:
+def _suits_subject(unit: Unit, subject: list[str], topics: frozenset[str]) -> bool:
     """Whether a word such as `minutes` or `pounds` is a unit of this subject."""
     if unit.kind in ("time", "count"):
         is_plural = unit.text.lower().endswith("s") or len(unit.text) <= 3
@@ -240,31 +244,33 @@ def _suits(unit: Unit, subject: list[str], topics: frozenset[str]) -> bool:
     return bool(topics or (subject and unit.kind in ("money", *_POWERS)))
 
 
-class Stated:
+class StatedUnits:
     """What a file's remarks say of each column of numbers.
 
     `unread` are the headers of the other columns, by index, which a remark may be about instead.
     """
 
     def __init__(
-        self, remarks: Iterable[Remark], columns: Sequence[Figures], unread: dict[int, str]
+        self, remarks: Iterable[Remark], columns: Sequence[NumberColumn], unread: dict[int, str]
     ) -> None:
         self._columns = columns
         self._topics = {column: _topics_of(column) for column in columns}
         self._words = {x: _words_of(f"{x.header} {x.measure.field}") for x in columns}
         self._unread_words = _words_of(" ".join(unread.values())).difference(*self._words.values())
-        self._about: dict[Figures, list[tuple[Reach, Statement]]] = {x: [] for x in columns}
+        self._about: dict[NumberColumn, list[tuple[Relevance, UnitStatement]]] = {
+            x: [] for x in columns
+        }
         seen = set()
-        for each in (each for remark in remarks for each in statements(remark)):
+        for each in (each for remark in remarks for each in find_unit_statements(remark)):
             remark = each.remark
             gist = (each.unit, each.topics, each.names, each.is_sure, *remark[2:])
             if gist in seen or remark.column in unread or (remark.is_partial and not each.is_sure):
                 continue
             seen.add(gist)
             for column, reach in self._reach(each).items():
-                self._about[column].append((reach if each.is_sure else Reach.DOUBTFUL, each))
+                self._about[column].append((reach if each.is_sure else Relevance.DOUBTFUL, each))
 
-    def conversion(self, column: Figures) -> tuple[Conversion, Statement | None]:
+    def conversion(self, column: NumberColumn) -> tuple[Conversion, UnitStatement | None]:
         """For the column's plain numbers, with the remark that it comes from, if one does.
 
         A remark overrides the unit in a field's own name, but not one that a header adds.
@@ -273,13 +279,13 @@ class Stated:
         measure = column.measure
         about = [pair for pair in self._about[column] if not pair[1].unit.is_bare_currency]
         whole = [pair for pair in about if not pair[1].remark.is_partial]
-        top = max((reach for reach, _ in whole), default=Reach.DOUBTFUL)
+        top = max((reach for reach, _ in whole), default=Relevance.DOUBTFUL)
         surest = [each for reach, each in whole if reach == top]
         found, source = Conversion(), None
         if own := measure.header_unit(column.header):
             found = measure.convert(own)
             surest = [each for each in surest if _overrules_header(each, top, measure)]
-        elif top != Reach.DOUBTFUL:
+        elif top != Relevance.DOUBTFUL:
             source = surest[0]
             try:
                 found = measure.convert(source.unit)
@@ -288,10 +294,10 @@ class Stated:
         partial = [each for _, each in about if each.remark.is_partial]
         for each in (*surest, *partial):
             if measure.fit(each.unit) != found:
-                raise CellError(_conflict(each, own, source))
+                raise CellError(_conflict_message(each, own, source))
         return found, source if found != Conversion() else None
 
-    def rate(self, column: Figures) -> Fraction:
+    def rate(self, column: NumberColumn) -> Fraction:
         """The rate of exchange for the column's plain numbers. Raises CellError if it has none."""
         measure = column.measure
         if not measure.is_money:
@@ -309,10 +315,10 @@ class Stated:
             found = rate
         return found or (measure.exchange.rate if measure.exchange else Fraction(1))
 
-    def _reach(self, said: Statement) -> dict[Figures, Reach]:
+    def _reach(self, said: UnitStatement) -> dict[NumberColumn, Relevance]:
         unit, topics = said.unit, said.topics
         if unit.is_bare_currency:
-            return {column: Reach.NAMED for column in self._columns if column.measure.is_money}
+            return {column: Relevance.NAMED for column in self._columns if column.measure.is_money}
         columns = self._candidates(said)
         if unit.kind in ("money", "cents"):
             topics &= {"price", "cost"}
@@ -321,27 +327,29 @@ class Stated:
         fitting = [column for column in columns if column.measure.fit(unit)]
         topical = [x for x in columns if topics & self._topics[x]] if topics else columns
         if over and not said.topics:
-            return {over[0]: Reach.NAMED} if over[0] in fitting or not _is_plain(said) else {}
+            return {over[0]: Relevance.NAMED} if over[0] in fitting or not _is_plain(said) else {}
         meant = [column for column in topical if column in fitting]
         doubtful = self._related(said, topical, fitting)
         if not meant:
             is_wrong = (
                 said.is_sure and not _is_plain(said) and not (fitting and unit.kind != "share")
             )
-            reach = Reach.NAMED if said.topics else Reach.WHOLE_FILE
-            doubtful |= dict.fromkeys(fitting if unit.kind != "share" else (), Reach.DOUBTFUL)
+            reach = Relevance.NAMED if said.topics else Relevance.WHOLE_FILE
+            doubtful |= dict.fromkeys(fitting if unit.kind != "share" else (), Relevance.DOUBTFUL)
             return doubtful | dict.fromkeys(topical if is_wrong else (), reach)
         if named := [x for x in meant if x in over or said.names & self._words[x]]:
-            doubtful |= dict.fromkeys(meant, Reach.DOUBTFUL)
-            return doubtful | dict.fromkeys(named, Reach.NAMED)
+            doubtful |= dict.fromkeys(meant, Relevance.DOUBTFUL)
+            return doubtful | dict.fromkeys(named, Relevance.NAMED)
         # "Wind in GW" may be about another column, or about only one of these.
         is_of_all = not said.names or any(map(_WHOLE_FILE.fullmatch, said.names))
         is_vague = not is_of_all or "total" in said.names
         if (is_vague or said.names & self._unread_words) and not topics:
-            return doubtful | dict.fromkeys(meant, Reach.DOUBTFUL)
-        return doubtful | dict.fromkeys(meant, Reach.NAMED if said.topics else Reach.WHOLE_FILE)
+            return doubtful | dict.fromkeys(meant, Relevance.DOUBTFUL)
+        return doubtful | dict.fromkeys(
+            meant, Relevance.NAMED if said.topics else Relevance.WHOLE_FILE
+        )
 
-    def _candidates(self, said: Statement) -> Sequence[Figures]:
+    def _candidates(self, said: UnitStatement) -> Sequence[NumberColumn]:
         """The columns that a unit of this kind can be about."""
         unit, columns = said.unit, self._columns
         if not unit.kind and "ramp" in said.topics:
@@ -360,7 +368,7 @@ class Stated:
             return columns
         return [x for x in columns if not (x.measure.is_money or x.measure.ending in ("s", "h"))]
 
-    def _durations(self, said: Statement) -> list[Figures]:
+    def _durations(self, said: UnitStatement) -> list[NumberColumn]:
         """No response takes hours to start, and no minimum up time is given in seconds."""
         timed = [column for column in self._columns if "time" in self._topics[column]]
         quick = [column for column in timed if column.measure.ending == "s"]
@@ -372,17 +380,17 @@ class Stated:
         return quick + slow if quick and said.unit.size <= _SECOND_H else timed
 
     def _related(
-        self, said: Statement, topical: Sequence[Figures], fitting: list[Figures]
-    ) -> dict[Figures, Reach]:
+        self, said: UnitStatement, topical: Sequence[NumberColumn], fitting: list[NumberColumn]
+    ) -> dict[NumberColumn, Relevance]:
         """Where power is in kW, energy may well be in kWh, and a ramp in kW/h."""
         if said.unit.kind != "power" or said.unit.size == 1 or said.unit.per:
             return {}
         columns = self._columns if "volume" in said.topics else topical
         related = (x for x in columns if (x.measure.ending or "").startswith("mw"))
-        return {column: Reach.DOUBTFUL for column in related if column not in fitting}
+        return {column: Relevance.DOUBTFUL for column in related if column not in fitting}
 
 
-def _topics_of(column: Figures) -> set[str]:
+def _topics_of(column: NumberColumn) -> set[str]:
     field = column.measure.field
     named = [
         _TOPICS[word] for word in Words(field.rpartition("mw.")[0] or field) if word in _TOPICS
@@ -400,7 +408,7 @@ def _words_of(text: str) -> set[str]:
     return plain | {f"{word}_" for word in words & {"demand", "load"}}
 
 
-def _is_plain(said: Statement) -> bool:
+def _is_plain(said: UnitStatement) -> bool:
     """Loosely used, as in "Inertia offers (MW)" or "Demand in MW per hour", these scale nothing."""
     unit = said.unit
     is_rate = "ramp" in said.topics or said.remark.column is not None
@@ -408,15 +416,15 @@ def _is_plain(said: Statement) -> bool:
     return unit.kind in ("power", "inertia") and unit.size == 1 and (is_layout or not unit.per)
 
 
-def _overrules_header(said: Statement, reach: Reach, measure: Measure) -> bool:
+def _overrules_header(said: UnitStatement, reach: Relevance, measure: Measure) -> bool:
     """Whether a header with another unit contradicts it, and is not just an exception to it."""
     found = measure.fit(said.unit)
-    if found is None or reach == Reach.DOUBTFUL or _EXCEPTIONS.search(said.remark.text):
+    if found is None or reach == Relevance.DOUBTFUL or _EXCEPTIONS.search(said.remark.text):
         return False
-    return reach == Reach.NAMED or found != Conversion()
+    return reach == Relevance.NAMED or found != Conversion()
 
 
-def _conflict(said: Statement, own: Unit | None, source: Statement | None) -> str:
+def _conflict_message(said: UnitStatement, own: Unit | None, source: UnitStatement | None) -> str:
     if said.remark.is_partial:
         return f"{said.remark}, which may hold for some rows only"
     if own:

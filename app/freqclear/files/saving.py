@@ -16,7 +16,7 @@ def save(data: bytes, path: Path) -> None:
     if is_stream(path):
         path.write_bytes(data)
         return
-    with drafting(path) as draft:
+    with atomic_write(path) as draft:
         draft.write_bytes(data)
 
 
@@ -29,20 +29,20 @@ def save_output(data: bytes, path: Path, *, is_editable: bool = False) -> Path |
     if not has_content(path):
         save(data, path)
         return None
-    old, kept, outline = path.read_bytes(), None, contents if is_editable else _layout
+    old, kept, outline = path.read_bytes(), None, comparable_contents if is_editable else _layout
     if outline(old, path.suffix) != outline(data, path.suffix):
         names = (path.with_stem(f"{path.stem}.{number}") for number in count(1))
         kept = next(name for name in names if not os.path.lexists(name))
-    with drafting(path) as draft:
+    with atomic_write(path) as draft:
         draft.write_bytes(data)
         if kept:
-            with drafting(kept) as copy:
+            with atomic_write(kept) as copy:
                 shutil.copy2(path, copy)
     return kept
 
 
 @contextmanager
-def drafting(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """A new, empty file, which takes the place of `path` if the block ends without an error."""
     target = Path(os.path.realpath(path))
     if target.exists() and not os.access(target, os.W_OK):
@@ -69,7 +69,7 @@ def has_content(path: Path) -> bool:
     return path.is_file() and not is_stream(path) and path.stat().st_size > 0
 
 
-def contents(data: bytes, suffix: str) -> object:
+def comparable_contents(data: bytes, suffix: str) -> object:
     """For comparing files. Two workbooks with the same cells differ in their times of creation."""
     return _sheets(data, None) if suffix.lower() == ".xlsx" else data
 

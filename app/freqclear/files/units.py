@@ -1,22 +1,25 @@
-"""Units in headers, cells and remarks. They are converted or refused, never ignored.
-
-`phrases` finds the units in any text, in signs or in words: `MW/5min`, `kilowatts`, `k€ per start`.
-A `Measure` says what each is worth in one field.
-"""
+"""Numbers and their units, in headers, cells and remarks."""
 
 import math
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
 from typing import NamedTuple
 
-from freqclear.files.cells import CellError, key, normalised
+from clearing.documents.fields import as_fraction
+from freqclear.files.cells import Cell, CellError, Quantity, as_text, match_key, normalise_symbols
 from freqclear.files.errors import quoted
 
-ENDINGS = "mw_per_h", "mw_per_hz", "mw", "mws", "mwh", "s", "h"
+# MERGED: Units in headers, cells and remarks. They are converted or refused, never ignored.
+# MERGED:
+# MERGED: `phrases` finds the units in any text, in signs or in words: `MW/5min`, `kilowatts`, `k€ per start`.
+# MERGED: A `Measure` says what each is worth in one field.
+
+
+FIELD_UNITS = "mw_per_h", "mw_per_hz", "mw", "mws", "mwh", "s", "h"
 """The units that a field's name may end in."""
 
 
@@ -40,7 +43,7 @@ class Unit(NamedTuple):
         return self.kind == "money" and self.size == 1 and not self.per
 
 
-class Phrase(NamedTuple):
+class UnitPhrase(NamedTuple):
     """A unit in a text, from one of its `words` up to another."""
 
     unit: Unit
@@ -68,7 +71,7 @@ def _terms(kind: str, size: Fraction | int, names: str) -> dict[str, Term]:
 
 
 # The currencies that each sign or word may stand for.
-_SIGNS = {
+_CURRENCY_SIGNS = {
     sign: set(codes.split())
     for codes, signs in {
         "USD AUD CAD NZD SGD HKD TWD MXN CLP COP ARS": "$ DOLLAR DOLLARS",
@@ -83,11 +86,11 @@ _SIGNS = {
     }.items()
     for sign in signs.split()
 }
-_CODES = {
+_CURRENCY_CODES = {
     *("BGN", "RSD", "MKD", "KZT", "THB", "MYR", "IDR", "BDT"),
     *("AED", "SAR", "QAR", "OMR", "EGP", "KES", "GHS", "TZS", "UGX"),
-}.union(*_SIGNS.values())
-_CURRENCIES = _SIGNS | {code: {code} for code in _CODES}
+}.union(*_CURRENCY_SIGNS.values())
+_CURRENCIES = _CURRENCY_SIGNS | {code: {code} for code in _CURRENCY_CODES}
 _OWN_MONEY = "¤"  # Stands in for a market's label that is no known currency.
 
 _MINUTE, _SECOND, _HOUR = (Term("time", Fraction(1, n)) for n in (60, 3600, 1))
@@ -150,7 +153,7 @@ _ALSO_WORDS = {
     *("dollar", "yuan", "rand", "lira", "krone", "krona"),
 }
 _PER = {"/", "per", "pro", "je", "par"}
-_TIMES = {".", "-", "*", "·", "\N{DOT OPERATOR}", "\N{MULTIPLICATION SIGN}"}
+_TIMES_SIGNS = {".", "-", "*", "·", "\N{DOT OPERATOR}", "\N{MULTIPLICATION SIGN}"}
 _RATE_WORDS = {"minutely", "daily", "weekly", "monthly", "annual", "yearly"}
 _NO_UNIT = {"", "-", "*"}
 
@@ -189,7 +192,7 @@ class Words:
     """A text's words, numbers and signs. Past either end, they are empty."""
 
     def __init__(self, text: str) -> None:
-        self._text = normalised(text)
+        self._text = normalise_symbols(text)
         self._found = list(_WORD.finditer(self._text))
 
     def __len__(self) -> int:
@@ -211,7 +214,7 @@ class Words:
         return self[index][:1].isdecimal()
 
 
-def phrases(words: Words) -> Iterator[Phrase]:
+def find_unit_phrases(words: Words) -> Iterator[UnitPhrase]:
     stop = 0
     for start, word in enumerate(words):
         may_start = word in _TERMS or word in _MULTIPLES or word in _PER or not word.isalpha()
@@ -220,7 +223,7 @@ def phrases(words: Words) -> Iterator[Phrase]:
             yield phrase
 
 
-def _phrase_at(words: Words, start: int) -> Phrase | None:
+def _phrase_at(words: Words, start: int) -> UnitPhrase | None:
     if re.match(r"((?i:gw)-?|KW-)\d", words.written(start, start + 3)):
         return None  # GW1 is a name.
     if words[start] == "/" and words.is_number(start - 1):
@@ -239,7 +242,7 @@ def _phrase_at(words: Words, start: int) -> Phrase | None:
     is_lone = words[start] in _ALSO_WORDS and (index == start + 1 or per == [Term("unknown")])
     is_also_word = is_lone or head.kind in ("time", "count")
     is_milliseconds = re.fullmatch(r"m[sS]|(?i:msec|milli).*", unit.text)
-    return Phrase(unit, start, index, is_also_word and not is_milliseconds)
+    return UnitPhrase(unit, start, index, is_also_word and not is_milliseconds)
 
 
 def _head_at(words: Words, start: int) -> tuple[Term, int]:
@@ -274,7 +277,7 @@ def _product_at(words: Words, start: int, terms: dict[str, Term]) -> tuple[Term,
     term = terms.get(re.sub("^per.cent$", "%", words[start]).replace(" ", "-"))
     if term is None:
         return Term(""), start
-    after = start + 1 + (words[start + 1] in _TIMES)
+    after = start + 1 + (words[start + 1] in _TIMES_SIGNS)
     # In `MW hour ahead`, the hour belongs to the next word.
     is_last = not words[after + 1].isalpha() or words[after + 1] in _PER or len(words[after]) == 1
     kind = {
@@ -287,7 +290,7 @@ def _product_at(words: Words, start: int, terms: dict[str, Term]) -> tuple[Term,
 
 def _basis_at(words: Words, start: int, head: Term, per: list[Term]) -> tuple[Term, int] | None:
     """One divisor, such as `/5min`, `per MW` or the `and hour` after that."""
-    index = start + bool(per and words[start] in ("and", *_TIMES))
+    index = start + bool(per and words[start] in ("and", *_TIMES_SIGNS))
     is_each = words[index] in ("a", "each", "every") and words[index + 1] in _BASES
     is_explicit = words[index] in _PER or (is_each and bool(head.kind))
     index += is_explicit + (is_explicit and words[index + 1] in ("(", "-"))
@@ -308,8 +311,8 @@ def _basis_at(words: Words, start: int, head: Term, per: list[Term]) -> tuple[Te
     elif head.kind in ("money", "cents"):  # As in price_eur_mwh.
         if term.kind not in ("power", "energy", "inertia"):
             return None
-    elif head.kind == "power" and words[start + (words[start] in _TIMES)] == "min":
-        stop = start + (words[start] in _TIMES) + 1
+    elif head.kind == "power" and words[start + (words[start] in _TIMES_SIGNS)] == "min":
+        stop = start + (words[start] in _TIMES_SIGNS) + 1
         return (_MINUTE, stop) if stop == len(words) else None  # As in ramp_mw_min.
     else:
         return None
@@ -317,7 +320,7 @@ def _basis_at(words: Words, start: int, head: Term, per: list[Term]) -> tuple[Te
 
 
 @lru_cache(maxsize=1024)
-def _whole(text: str) -> Phrase | None:
+def _parse_unit(text: str) -> UnitPhrase | None:
     """The unit that is all of this text."""
     words = Words(text)
     start = int(words[0] in ("in", "'"))
@@ -328,7 +331,7 @@ def _whole(text: str) -> Phrase | None:
 
 def is_unit(text: str, *, plainly: bool = False) -> bool:
     """With `plainly`, a unit that is also an ordinary word does not count."""
-    phrase = _whole(text)
+    phrase = _parse_unit(text)
     if phrase is None or (plainly and phrase.is_also_word):
         return False
     return phrase.unit.kind != "count"
@@ -336,7 +339,7 @@ def is_unit(text: str, *, plainly: bool = False) -> bool:
 
 def split_unit(header: str) -> tuple[str, str]:
     """`Delay (ms)`, `delay_ms` and `DelayMs` are all a delay in ms."""
-    header = normalised(header)
+    header = normalise_symbols(header)
     if parts := _BRACKETS.fullmatch(header):
         return parts[1], parts[2].strip()
     for start in list(_UNIT_START.finditer(header, 1))[-_MOST_UNIT_WORDS:]:
@@ -349,26 +352,28 @@ def split_unit(header: str) -> tuple[str, str]:
 
 def _may_end_a_header(text: str) -> bool:
     """`Delivery day` and `Market share` are names, where `Min up hours` has a unit."""
-    if (phrase := _whole(text)) is None or any(x.kind == "count" for x in phrase.unit.per):
+    if (phrase := _parse_unit(text)) is None or any(x.kind == "count" for x in phrase.unit.per):
         return False
     if phrase.unit.kind == "time":
         return text.lower() not in ("d", "day", "week") and not phrase.unit.per
     return (phrase.unit.kind in ("money", "cents") and len(text) > 1) or not phrase.is_also_word
 
 
-def ending_of(field: str) -> str | None:
+def field_unit(field: str) -> str | None:
     """The unit that a field's name ends in. That of `losses_mw.nuclear` is before the dot."""
     for part in field.split("."):
-        for ending in ENDINGS:
+        for ending in FIELD_UNITS:
             if part.endswith(f"_{ending}"):
                 return ending
     return None
 
 
-def endings_for(text: str) -> list[str]:
+def field_units_for(text: str) -> list[str]:
     """The fields' units that this one converts to."""
-    phrase = _whole(text)
-    return [each for each in ENDINGS if phrase and _physical(each, phrase.unit) is not None]
+    phrase = _parse_unit(text)
+    return [
+        each for each in FIELD_UNITS if phrase and _physical_factor(each, phrase.unit) is not None
+    ]
 
 
 def currencies_in(text: str) -> list[str]:
@@ -377,7 +382,7 @@ def currencies_in(text: str) -> list[str]:
     return [word for word in written if word.upper() in _CURRENCIES]
 
 
-def _physical(ending: str, unit: Unit) -> Fraction | None:
+def _physical_factor(ending: str, unit: Unit) -> Fraction | None:
     """What a figure in this unit is multiplied by, if the unit fits."""
     per = [term for term in unit.per if term.kind != "unit" or not unit.kind]
     kinds = [term.kind for term in per]
@@ -395,7 +400,7 @@ def _physical(ending: str, unit: Unit) -> Fraction | None:
     return unit.size if is_slip and unit.kind in ("power", "apparent") else None
 
 
-def _monetary(field: str, unit: Unit) -> Conversion | None:
+def _money_conversion(field: str, unit: Unit) -> Conversion | None:
     """A price is per MW and hour, a no-load cost is per hour, and any other cost is per start."""
     is_start = not field.endswith(("price", "no_load_cost"))
     per = [x for x in unit.per if x.kind != "unit" and not (is_start and x.kind == "start")]
@@ -425,7 +430,7 @@ class Measure:
 
     @property
     def ending(self) -> str | None:
-        return ending_of(self.field)
+        return field_unit(self.field)
 
     @property
     def is_money(self) -> bool:
@@ -434,10 +439,10 @@ class Measure:
     def fit(self, unit: Unit) -> Conversion | None:
         """What turns a figure in this unit into the field's own, whatever its currency."""
         if self.is_money:
-            found = _monetary(self.field, unit)
+            found = _money_conversion(self.field, unit)
             return None if found and found.is_per_mw and not self.in_table else found
         if self.ending:
-            factor = _physical(self.ending, unit)
+            factor = _physical_factor(self.ending, unit)
             return None if factor is None else Conversion(factor)
         is_share = (unit.kind, unit.per) in (("share", ()), ("", (Term("unit"),)))
         return Conversion(unit.size) if is_share else None
@@ -450,13 +455,13 @@ class Measure:
 
     def unit(self, text: str) -> Unit | None:
         """The unit that is all of this text, as beside a number or in a header's brackets."""
-        if text in _NO_UNIT or key(text) == self.field:
+        if text in _NO_UNIT or match_key(text) == self.field:
             return None
         label = self.currency.strip()
         known = (
             text if self._codes or not label else text.upper().replace(label.upper(), _OWN_MONEY)
         )
-        phrase = _whole(text) or _whole(known)
+        phrase = _parse_unit(text) or _parse_unit(known)
         return phrase.unit._replace(text=text) if phrase else Unit(text, "unknown")
 
     def header_unit(self, header: str) -> Unit | None:
@@ -464,7 +469,9 @@ class Measure:
 
         Raises CellError if it gives two that differ.
         """
-        if key(header) == key(self.field) and _has_sign(header) == _has_sign(self.field):
+        if match_key(header) == match_key(self.field) and _has_sign(header) == _has_sign(
+            self.field
+        ):
             is_spelt_out = self.ending and "_" not in header  # As `Max (MW)` is.
             return self.unit(f"{self.ending}".upper()) if is_spelt_out else None
         stem, suffix = ("", header) if is_unit(header, plainly=True) else split_unit(header)
@@ -472,7 +479,11 @@ class Measure:
             raise CellError("'min' could mean minutes or minimum")
         last = self.unit(suffix)
         # A loss may have any name, such as `GW link`.
-        stem = "" if key(stem) == key(self.field) else stem.replace(self.field.split(".")[-1], "")
+        stem = (
+            ""
+            if match_key(stem) == match_key(self.field)
+            else stem.replace(self.field.split(".")[-1], "")
+        )
         mentions = list(self._mentions(Words(stem), ends_header=not suffix))
         bases = [term for unit in mentions if not unit.kind for term in unit.per]
         heads = [unit for unit in mentions if unit.kind]
@@ -480,7 +491,9 @@ class Measure:
             bases, last = [*bases, *last.per], None
         if bases and not (heads or last):
             heads = [Unit(", ".join(unit.text for unit in mentions), "")]
-        return self._one_of([_on(unit, bases) for unit in heads], last and _on(last, bases, header))
+        return self._one_of(
+            [_with_bases(unit, bases) for unit in heads], last and _with_bases(last, bases, header)
+        )
 
     def rate(self, text: str) -> Fraction | None:
         """The rate of exchange for the currency that a text names, if it names one.
@@ -495,7 +508,7 @@ class Measure:
     @property
     def _codes(self) -> set[str] | None:
         label = self.currency.strip().upper()
-        return _CURRENCIES.get(label) or _CURRENCIES.get(key(label).upper())
+        return _CURRENCIES.get(label) or _CURRENCIES.get(match_key(label).upper())
 
     def _rate(self, word: str) -> Fraction:
         codes = _CURRENCIES[word.upper()]
@@ -514,7 +527,7 @@ class Measure:
 
     def _mentions(self, words: Words, *, ends_header: bool) -> Iterator[Unit]:
         """The units among a header's words that bear on this field."""
-        for unit, start, stop, is_also_word in phrases(words):
+        for unit, start, stop, is_also_word in find_unit_phrases(words):
             is_last, is_counted = ends_header and stop == len(words), words.is_number(start - 1)
             if unit.kind in ("time", "count"):
                 is_plural = len(word := words[stop - 1]) > 2 and word.endswith("s")
@@ -567,7 +580,7 @@ class Measure:
         return next(iter(fitting or [unit for unit in units if not unit.is_bare_currency]), None)
 
 
-def _on(unit: Unit, bases: list[Term], text: str = "") -> Unit:
+def _with_bases(unit: Unit, bases: list[Term], text: str = "") -> Unit:
     """With a basis from elsewhere in the header, as in `Cost per MW (EUR)`, unless it has one."""
     own = {term.kind for term in unit.per}
     covered = own | ({"power", "time"} if "energy" in own else set())
@@ -579,4 +592,129 @@ def _on(unit: Unit, bases: list[Term], text: str = "") -> Unit:
 
 def _has_sign(text: str) -> bool:
     """Whether it holds a currency's sign or a percent sign, which `key` drops."""
-    return any(each in "%‰" or unicodedata.category(each) == "Sc" for each in normalised(text))
+    return any(
+        each in "%‰" or unicodedata.category(each) == "Sc" for each in normalise_symbols(text)
+    )
+
+
+# MERGED: Numbers as people write them.
+
+
+_DASHES = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\N{RIGHT SINGLE QUOTATION MARK}", "--'")
+_WRITTEN_NUMBER = re.compile(
+    r"(?P<sign>[-+]?) ?(?P<before>[^-+\d\s.,()]*) ?(?P<inner_sign>[-+]?)"
+    r"(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?\.?)(?P<exponent>[eE][-+]?\d{1,3})?"
+    r"(?P<last_sign>-?) ?(?P<after>[^-+\d\s.,()][^\d()]*)?",
+    re.ASCII,
+)
+_BY_DECIMAL_MARK = {
+    "point": re.compile(r"(\d*|[1-9]\d{0,2}([,' ])\d{3}(?:\2\d{3})*)(?:\.(?P<fraction>\d*))?"),
+    "comma": re.compile(r"(\d*|[1-9]\d{0,2}([.' ])\d{3}(?:\2\d{3})*)(?:,(?P<fraction>\d+))?"),
+}
+_LONGEST_NUMBER = 80
+_UNCHANGED = Conversion()
+
+
+def _number_readings(text: str) -> tuple[dict[str, float], str]:
+    """The value under each decimal mark that fits, and the unit or currency beside it."""
+    # Not for ASCII, where it is needless, nor for 10², which would become 102.
+    if not text.isascii() and not any(c.isnumeric() and not c.isdecimal() for c in text):
+        text = normalise_symbols(text).translate(_DASHES)
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1]
+    parts = _WRITTEN_NUMBER.fullmatch(text) if len(text) <= _LONGEST_NUMBER else None
+    if parts is None or len(sign := parts["sign"] + parts["inner_sign"] + parts["last_sign"]) > 1:
+        return {}, ""
+    values = {}
+    for mark, pattern in _BY_DECIMAL_MARK.items():
+        if digits := pattern.fullmatch(parts["digits"]):
+            whole = "".join(filter(str.isdigit, digits[1]))
+            values[mark] = float(
+                f"{sign}{whole}.{digits['fraction'] or 0}{parts['exponent'] or ''}"
+            )
+    return values, parts["before"] + (parts["after"] or "")
+
+
+def proven_decimal_marks(cells: Iterable[Cell]) -> set[str]:
+    """The marks that these cells prove: 0,5 and 1.234,5 do, and 1,234 does not."""
+    marks: set[str] = set()
+    for cell in cells:
+        if isinstance(cell, str) and ("," in cell or "." in cell):
+            values, _ = _number_readings(cell)
+            if len(values) == 1:
+                marks.update(values)
+    return marks
+
+
+class PerMw(float):
+    """A cost for each MW of its row's `max_mw`."""
+
+
+def multiply_per_mw(values: dict[str, object]) -> None:
+    """Make each such cost of a row a whole one. A row with no `max_mw` is refused for that."""
+    max_mw = values.get("max_mw")
+    for field, value in values.items():
+        if isinstance(value, PerMw) and isinstance(max_mw, float):
+            values[field] = float(as_fraction(float(value)) * as_fraction(max_mw))
+
+
+@dataclass(frozen=True)
+class NumberReader:
+    measure: Measure
+    decimal: str | None = None
+    """The mark that settles 1,234 and 1.234."""
+    strict: bool = False
+    """Whether to refuse a cell that plainly has the other mark."""
+    plain: Conversion = _UNCHANGED
+    """For a cell with no unit of its own."""
+    rate: Fraction = Fraction(1)
+    """The rate of exchange for a cell with no currency of its own."""
+    scale: Fraction | None = None
+
+    def __call__(self, cell: Cell) -> float:
+        if isinstance(cell, Quantity):
+            value, unit = cell.shown, cell.unit
+        else:
+            value, unit = self._parse(cell) if isinstance(cell, str) else (cell, "")
+        factor, is_per_mw = self._conversion(unit) if unit else self.plain
+        if self.scale is not None:
+            if factor not in (1, self.scale) or is_per_mw:
+                raise CellError(f"the cell is in {quoted(unit)}, so it cannot take a scale")
+            factor = self.scale
+        if not math.isfinite(value) or abs(value) > 1e100:
+            raise CellError(f"{quoted(as_text(cell))} is too large")
+        rate = (unit and self.measure.rate(unit)) or self.rate
+        if factor != 1 or rate != 1:
+            # In exact decimals, so that 4.14 / 4 is the 1.035 that a person would have typed.
+            value = float(as_fraction(value) * factor * rate)
+        return PerMw(value) if is_per_mw else value
+
+    def _conversion(self, text: str) -> Conversion:
+        """A currency's sign alone leaves the column's basis as it is, as in €91 under EUR/MW."""
+        unit = self.measure.unit(text)
+        if unit is None:
+            return _UNCHANGED
+        own = self.measure.convert(unit)
+        if unit.is_bare_currency:
+            return self.plain
+        if self.measure.is_money and not unit.per and self.plain not in (_UNCHANGED, own):
+            raise CellError(f"the cell is in {quoted(text)}, but its column has another unit")
+        return own
+
+    def _parse(self, text: str) -> tuple[float, str]:
+        if text.isascii() and text.isdigit():
+            return float(text), ""
+        values, unit = _number_readings(text)
+        if not values:
+            raise CellError(f"{quoted(text)} is not a number")
+        if self.decimal in values:
+            return values[self.decimal], unit
+        if self.strict:
+            raise CellError(f"{quoted(text)} is not a number with a decimal {self.decimal}")
+        low, high = min(values.values()), max(values.values())
+        if low != high:
+            raise CellError(
+                f"{quoted(text)} is ambiguous: it could be {as_text(low)} or {as_text(high)}; "
+                "set the option decimal to point or comma"
+            )
+        return low, unit

@@ -1,15 +1,16 @@
-"""An xlsx workbook to rows of cells, with openpyxl.
+"""An xlsx workbook as rows of cells, read with openpyxl."""
 
-openpyxl's ordinary mode makes an object for every cell of every sheet, and for each cell that a
-merged range covers. So a workbook is opened read-only, and its sheets are streamed. A read-only
-sheet does not say what is hidden, merged or a formula, but the parser behind it does.
-"""
-
+import datetime as dt
 import io
+import math
+import operator
 import re
 import warnings
+import zipfile
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from fractions import Fraction
 from functools import cache, cached_property
 from typing import Any
 from zipfile import ZipFile
@@ -21,18 +22,147 @@ from openpyxl.packaging.relationship import get_dependents, get_rels_path
 from openpyxl.styles.numbers import BUILTIN_FORMATS
 from openpyxl.styles.stylesheet import Stylesheet
 from openpyxl.utils.cell import coordinate_to_tuple
+from openpyxl.utils.datetime import from_excel
 from openpyxl.utils.escape import unescape
 from openpyxl.worksheet._reader import FORMULA_TAG, VALUE_TAG, WorkSheetParser
 from openpyxl.xml.constants import ARC_STYLE, COMMENTS_NS, DRAWING_NS, REL_NS
 from openpyxl.xml.functions import fromstring
 
-from clearing.documents.names import trimmed
-from freqclear.files.archives import check_workbook_size, open_zip
-from freqclear.files.cells import UNCALCULATED, Cell, CellGrid, Row, check_size
-from freqclear.files.errors import FileError, quoted
-from freqclear.files.limits import MAX_CELL_LENGTH, MAX_COLUMNS
-from freqclear.files.notices import listed
-from freqclear.files.number_formats import NumberFormat
+from clearing.documents.fields import as_fraction
+from clearing.documents.names import strip_blanks
+from freqclear.files.cells import UNCALCULATED, Cell, CellGrid, Quantity, Row, check_table_size
+from freqclear.files.decoding import open_zip
+from freqclear.files.errors import (
+    MAX_CELL_LENGTH,
+    MAX_COLUMNS,
+    MAX_SHEET_ROWS,
+    MAX_XLSX_BYTES,
+    MAX_XLSX_BYTES_OUTSIDE_ROWS,
+    MAX_XLSX_TAGS,
+    MAX_XLSX_TAGS_OUTSIDE_ROWS,
+    FileError,
+    OverLimitError,
+    abbreviate_list,
+    quoted,
+)
+from freqclear.files.times import split_time_zone
+
+# MERGED: What a cell's number format adds to its value: that it is a date, a unit, a currency or a zone.
+# MERGED:
+# MERGED: A format has up to four sections, split by `;`. The first is for positive numbers, the second for
+# MERGED: negative ones and the third for zero, unless they have conditions such as `[>=1000]`.
+
+
+_FORMAT_TOKEN = re.compile(
+    r'"(?P<quoted>[^"]*)"|\\(?P<escaped>.)|\[\$(?P<currency>[^\]-]*)[^\]]*\]'
+    r"|\[(?P<comparison>[<>=]{1,2})(?P<bound>-?\d+(?:\.\d+)?)\]|\[(?P<elapsed>[hms]+)\]"
+    r"|\[[^\]]*\]|[_*].|@|(?P<separator>;)|(?P<percent>%)|(?P<seconds>s\.0+)"
+    r"|(?P<digits>general|[0#?](?:[0#?.,/ ]*[0#?])?\.?(?:e[-+]0+)?)(?P<commas>,*)|(?P<bare>.)",
+    re.IGNORECASE,
+)
+_COMPARISONS = {
+    **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge},
+    **{"=": operator.eq, "<>": operator.ne},
+}
+_ORNAMENTS = re.compile(r"[-+()\N{EN DASH}\N{MINUS SIGN}▲▼↑↓,]|^[\s.]+")
+_SCALE_LETTER = re.compile(r"\b(k|mn?|bn)\b", re.IGNORECASE)
+
+
+@dataclass
+class _FormatSection:
+    text: str = ""
+    """What is shown beside the digits."""
+    has_digits: bool = False
+    has_date: bool = False
+    factor: Fraction = Fraction(1)
+    """What the stored number is multiplied by before it is shown."""
+    commas: int = 0
+    """Each comma after the digits hides three of them."""
+    comparison: str = ""
+    bound: float = 0.0
+
+
+class NumberFormat:
+    def __init__(self, code: str, epoch: dt.datetime) -> None:
+        self._epoch = epoch
+        self._sections = _parse_format(code)
+        first = self._sections[0]
+        self._is_date = first.has_date and not first.has_digits
+        self._zone = split_time_zone(first.text.strip()).name
+
+    def shown(self, value: float) -> Cell:
+        """A date as ISO text, or a number with the unit that is shown beside it."""
+        if self._is_date:
+            return self._date_text(value)
+        section = self._section_for(value)
+        if not (section.text and section.has_digits and math.isfinite(value)):
+            return value
+        return Quantity(float(as_fraction(value) * section.factor), section.text, value)
+
+    def _section_for(self, value: float) -> _FormatSection:
+        sections = self._sections
+        if sections[0].comparison:
+            for section in sections:
+                compare = _COMPARISONS.get(section.comparison)
+                if compare is None or compare(value, section.bound):
+                    return section
+        index = 0 if value > 0 else 1 if value < 0 else 2
+        return sections[index] if index < len(sections) else sections[0]
+
+    def _date_text(self, serial: float) -> str:
+        try:
+            moment = from_excel(serial, self._epoch)
+            if isinstance(moment, dt.datetime):
+                # Serial numbers are a little off the second that they stand for.
+                moment = (moment + dt.timedelta(seconds=0.5)).replace(microsecond=0)
+        except (OverflowError, ValueError):
+            return "#VALUE!"
+        if self._zone:
+            return f"{moment} {self._zone}"
+        return str(moment).removesuffix(" 00:00:00").removesuffix(":00")
+
+
+def _parse_format(code: str) -> list[_FormatSection]:
+    sections = [_FormatSection()]
+    for token in _FORMAT_TOKEN.finditer(code):
+        section = sections[-1]
+        if token["separator"]:
+            sections.append(_FormatSection())
+        elif token["digits"]:
+            section.has_digits, section.commas = True, len(token["commas"])
+            section.text += " "
+        elif token["comparison"]:
+            section.comparison, section.bound = token["comparison"], float(token["bound"])
+        elif token["percent"]:
+            section.factor *= 100
+            section.text += "%"
+        else:
+            code = token["elapsed"] or token["seconds"] or token["bare"] or ""
+            section.has_date |= code[:1].lower() in set("dmyhs")
+            literals = token.group("quoted", "escaped", "currency", "bare")
+            section.text += "".join(filter(None, literals))
+    for section in sections:
+        if section.has_digits:
+            _reduce_to_unit(section)
+    return sections
+
+
+def _reduce_to_unit(section: _FormatSection) -> None:
+    """`0.0,"GW"` shows 1,500 as 1.5GW, and means it. `£0,"k"` shows £12k, and means 12,000."""
+    text = _ORNAMENTS.sub(" ", section.text)
+    if section.commas:
+        text, letter_count = _SCALE_LETTER.subn("", text)
+        if not letter_count and any(map(str.isalpha, text)):
+            section.factor /= 1000**section.commas
+    section.text = " ".join(text.split())
+
+
+# MERGED: An xlsx workbook to rows of cells, with openpyxl.
+# MERGED:
+# MERGED: openpyxl's ordinary mode makes an object for every cell of every sheet, and for each cell that a
+# MERGED: merged range covers. So a workbook is opened read-only, and its sheets are streamed. A read-only
+# MERGED: sheet does not say what is hidden, merged or a formula, but the parser behind it does.
+
 
 # openpyxl warns of styles and extensions that it would drop on saving, which no reader needs.
 warnings.filterwarnings("ignore", category=UserWarning, module=r"openpyxl\.")
@@ -65,7 +195,7 @@ def read_xlsx(
         raise FileError.of(message) from error
     hidden = [quoted(each.title) for each in workbook.sheets if _is_hidden_sheet(each)]
     if hidden and sheet_name is None:
-        notice = f"hidden sheets were not read: {listed(hidden)}; to read one, set the option sheet"
+        notice = f"hidden sheets were not read: {abbreviate_list(hidden)}; to read one, set the option sheet"
         for grid in grids.values():
             grid.notices.append(notice)
     return grids
@@ -117,7 +247,7 @@ class _Workbook:
         else:
             sheets = [each for each in self.sheets if each.title.casefold() == name.casefold()]
         if not sheets:
-            names = listed([quoted(each.title) for each in self.sheets])
+            names = abbreviate_list([quoted(each.title) for each in self.sheets])
             raise FileError.of(f"set the option sheet to one of the workbook's sheets: {names}")
         return sheets
 
@@ -150,7 +280,7 @@ class _Workbook:
                 grid.stale_formulas.add((number, cell["column"] - 1))
         if row.cells:
             grid.rows.append(row)
-            check_size(rows=len(grid.rows))
+            check_table_size(rows=len(grid.rows))
             if is_hidden:
                 grid.hidden_rows.add(number)
 
@@ -169,13 +299,13 @@ class _Workbook:
         if len(value) > MAX_CELL_LENGTH:
             message = f"a cell is over the limit of {MAX_CELL_LENGTH:,} characters"
             raise FileError.of(message, cell["row"])
-        return trimmed(value)
+        return strip_blanks(value)
 
     def _put(self, row: Row, column: int, value: Cell) -> None:
         """`column` counts from 1."""
         added = column - len(row.cells)
         self._cell_count += max(added, 1)
-        check_size(columns=column, cells=self._cell_count)
+        check_table_size(columns=column, cells=self._cell_count)
         row.cells.extend([""] * added)
         row.cells[column - 1] = value
 
@@ -244,3 +374,66 @@ def _is_hidden_sheet(sheet: Any) -> bool:
 def _is_hidden(settings: dict[str, str], size: str) -> bool:
     """A row or a column can also be dragged shut."""
     return settings.get("hidden") in ("1", "true") or float(settings.get(size, "1")) == 0
+
+
+_CHUNK_BYTES = 2**20
+_UNREAD_PART = re.compile(
+    r"xl/(calcChain|pivotCache/|externalLinks/|media/|embeddings/)|.*\.(bin|vml)$"
+)
+_FILLED_ROW_END = b"</c></row>"
+# A shared string counts as a row here.
+_ROW_START = re.compile(rb"<(?:\w+:)?(?:row|si)[ >]")
+_ROW_ENDS = b"/row>", b":row>", b"/si>", b":si>"
+_ROW_END = re.compile(rb"</(?:\w+:)?(?:row|si)>")
+
+
+def check_workbook_size(archive: zipfile.ZipFile) -> None:
+    """Refuse a workbook that is past a limit, by counting, which is far quicker than parsing.
+
+    openpyxl lets go of each row and shared string once it is read, but holds all else as a tree.
+    """
+    if sum(part.file_size for part in archive.infolist()) > MAX_XLSX_BYTES:
+        limit = f"{MAX_XLSX_BYTES >> 20} MiB"
+        raise OverLimitError.of(f"the workbook is over the limit of {limit}, unpacked")
+    tags = cells = held_tags = held_bytes = 0
+    # A chart holds a copy of its figures. openpyxl reads it only if it is a sheet of its own.
+    reads_charts = any("chartsheets/" in name for name in archive.namelist())
+    for part in archive.infolist():
+        is_chart = part.filename.startswith("xl/charts/")
+        if _UNREAD_PART.match(part.filename) or (is_chart and not reads_charts):
+            continue
+        rows = filled_rows = 0
+        for block in _read_blocks(archive, part):
+            tags += block.count(b"<")
+            cells += block.count(b"</c>")
+            rows += block.count(b"<row") + block.count(b":row ")
+            filled_rows += block.count(_FILLED_ROW_END)
+            check_table_size(rows=rows if rows > MAX_SHEET_ROWS else filled_rows, cells=cells)
+            if tags > MAX_XLSX_TAGS:
+                raise FileError.of(f"the workbook is over the limit of {MAX_XLSX_TAGS:,} XML tags")
+            held_tags += _count_tags_outside_rows(block)
+            held_bytes += 0 if _ROW_START.search(block) else len(block)
+            if held_tags > MAX_XLSX_TAGS_OUTSIDE_ROWS or held_bytes > MAX_XLSX_BYTES_OUTSIDE_ROWS:
+                raise OverLimitError.of(
+                    f"the workbook is over the limit of {MAX_XLSX_BYTES_OUTSIDE_ROWS >> 20} MiB of "
+                    f"styles, drawings and the like, or {MAX_XLSX_TAGS_OUTSIDE_ROWS:,} XML tags of "
+                    "them; copy the table to a new workbook, or save it as CSV"
+                )
+
+
+def _read_blocks(archive: zipfile.ZipFile, part: zipfile.ZipInfo) -> Iterator[bytes]:
+    """The part in blocks that end with a row or a string, unless one is longer than a block."""
+    rest = b""
+    with archive.open(part) as content:
+        while chunk := content.read(_CHUNK_BYTES):
+            cut = max(chunk.rfind(end) + len(end) if end in chunk else 0 for end in _ROW_ENDS)
+            yield rest + chunk[: cut or None]
+            rest = chunk[cut:] if cut else b""
+    yield rest
+
+
+def _count_tags_outside_rows(block: bytes) -> int:
+    """Opening tags, each of which openpyxl makes an object for."""
+    *ended, rest = _ROW_END.split(block)
+    outside = (each for piece in ended for each in _ROW_START.split(piece)[:-1] or [piece])
+    return sum(x.count(b"<") - x.count(b"</") for x in (*outside, *_ROW_START.split(rest)))

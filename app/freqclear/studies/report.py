@@ -4,9 +4,9 @@ import io
 from collections.abc import Mapping
 
 from clearing.documents.fields import Document
-from clearing.study.chunks import Totals
+from clearing.report.tables import Table
 from clearing.study.weather import HOURS_A_YEAR
-from freqclear.files.export import Table
+from clearing.study.weeks import Totals
 
 
 class Figures(Document):
@@ -49,7 +49,7 @@ class Report(Document):
     """The base system first."""
 
 
-def figures(
+def yearly_figures(
     name: str,
     baseline: str | None,
     commitment: str,
@@ -73,12 +73,12 @@ def figures(
     )
 
 
-def table(report: Report) -> Table:
+def full_table(report: Report) -> Table:
     rows = [[value for _, value in each] for each in report.variants]
     return Table("study", list(Figures.model_fields), rows)
 
 
-def summary(report: Report) -> Table:
+def summary_table(report: Report) -> Table:
     """The same, short enough for a terminal."""
     columns = ["variant", "commitment", "cost", "frequency\nservices", "savings"]
     columns += ["curtailed\nTWh", "curtailed\n%", "unserved\nMWh", "surplus\nMWh"]
@@ -98,7 +98,7 @@ def summary(report: Report) -> Table:
     )
 
 
-def plot(report: Report) -> bytes:
+def plot_report(report: Report) -> bytes:
     from matplotlib.figure import Figure  # slow to import
 
     variants = report.variants

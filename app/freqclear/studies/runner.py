@@ -1,22 +1,85 @@
-"""Runs chunks on all cores or on a Dask cluster, and keeps each one's totals on disk."""
+"""Run a study's weeks on local cores or a Dask cluster, and keep their totals on disk."""
 
 import multiprocessing
 import os
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 
 from pydantic import ValidationError
 
-from clearing.study.chunks import Chunk, Totals
+from clearing.study.system import System
+from clearing.study.weather import Weather
+from clearing.study.weeks import Totals, WeekRun, select_weeks
 from freqclear.files.saving import save
+from freqclear.studies.documents import BASE, Study
+from freqclear.studies.report import Report, yearly_figures
+
+# MERGED: From a study to the chunks that it needs, and from their totals to its report.
 
 
-def run_chunks(
-    chunks: Mapping[str, Chunk], folder: Path, executor: Executor, on_done: Callable[[int], None]
+@dataclass(frozen=True)
+class StudyPlan:
+    study: Study
+    systems: Mapping[str, System]
+    weather: Weather
+    weeks: list[range]
+
+    @classmethod
+    def of(
+        cls,
+        study: Study,
+        systems: Mapping[str, System],
+        weather: Weather,
+        sample: int | None,
+        only: Collection[str],
+    ) -> "StudyPlan":
+        """With `only` these variants and their baselines, or else with all."""
+        wanted = {*only, *(_baseline(study, name) for name in only)} or set(systems)
+        chosen = {name: system for name, system in systems.items() if name in wanted}
+        return cls(study, chosen, weather, select_weeks(weather, systems[BASE].wind_mw, sample))
+
+    def chunks(self) -> dict[str, WeekRun]:
+        """By key, so that variants share an unsecured twin where they can."""
+        systems = [*self.systems.values(), *(each.unsecured() for each in self.systems.values())]
+        return {chunk.key(): chunk for system in systems for chunk in self._chunks_of(system)}
+
+    def report(self, totals: Mapping[str, Totals], notes: list[str]) -> Report:
+        def total(system: System) -> Totals:
+            return sum((totals[chunk.key()] for chunk in self._chunks_of(system)), Totals())
+
+        secured = {name: total(system) for name, system in self.systems.items()}
+        rows = []
+        for name, system in self.systems.items():
+            baseline = _baseline(self.study, name)
+            baseline = baseline if baseline in secured else None
+            unsecured = total(system.unsecured())
+            rows.append(yearly_figures(name, baseline, system.commitment, secured, unsecured))
+        return Report(
+            name=self.study.name,
+            currency=self.study.currency,
+            hours=sum(map(len, self.weeks)),
+            notes=notes,
+            variants=rows,
+        )
+
+    def _chunks_of(self, system: System) -> list[WeekRun]:
+        return [WeekRun(system, self.weather, week) for week in self.weeks]
+
+
+def _baseline(study: Study, name: str) -> str | None:
+    return None if name == BASE else study.variants[name].baseline
+
+
+# MERGED: Runs chunks on all cores or on a Dask cluster, and keeps each one's totals on disk.
+
+
+def run_weeks(
+    chunks: Mapping[str, WeekRun], folder: Path, executor: Executor, on_done: Callable[[int], None]
 ) -> dict[str, Totals]:
     """Totals by key. Those that an earlier run left in the folder are not run again."""
     folder = folder / version("freqclear")

@@ -1,4 +1,4 @@
-"""Real series as hourly weather, with a note for everything that was mended or left out."""
+"""Recorded demand and wind as hourly weather, with a note for each repair."""
 
 import datetime as dt
 from collections.abc import Iterable, Sequence
@@ -6,12 +6,46 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from clearing.model.arrays import Floats
+from clearing.model.arrays import Floats, Mask
 from clearing.study.weather import Weather
 from freqclear.files.errors import FileError
-from freqclear.files.series import Reading, read_series
+from freqclear.files.forecasts import Reading, read_series
 from freqclear.studies.documents import Columns, WindColumns
-from freqclear.studies.dropouts import dropouts
+
+# MERGED: Dropouts: rows in which a failed meter reads 0, as opposed to a calm or a night.
+
+
+# A column that reads 0 more often than this, such as solar output or pumping, means it.
+_RARE_SHARE = 0.1
+# Wind that dies away passes below this share of its median. A meter that fails does not.
+_NEARLY_CALM = 0.2
+# A row is a mean over its time, so the one beside a dropout may have lost a part of its own.
+# It is taken to have, if it reads less than this share of the row beyond it.
+_WHOLE_ROW = 0.9
+
+
+def _find_dropouts(column: Floats) -> Mask:
+    """The rows of each sudden fall to 0 and back, with those beside it that fell part way."""
+    is_zero, dropped = column == 0, np.zeros(len(column), dtype=bool)
+    if is_zero.mean() > _RARE_SHARE:
+        return dropped
+    size = abs(column)
+    calm = _NEARLY_CALM * np.median(size)
+    runs = np.flatnonzero(np.diff(is_zero, prepend=False, append=False)).reshape(-1, 2)
+    for first, end in runs.tolist():
+        # The two rows on each side, the nearer one first.
+        before, after = size[:first][::-1][:2], size[end:][:2]
+        if all(side.max() > calm for side in (before, after) if len(side)):
+            dropped[first - _is_partial(before) : end + _is_partial(after)] = True
+    return dropped
+
+
+def _is_partial(side: Floats) -> bool:
+    return len(side) == 2 and bool(side[0] < _WHOLE_ROW * side[1])
+
+
+# MERGED: Real series as hourly weather, with a note for everything that was mended or left out.
+
 
 HOUR_S = 3600
 LEAST_HOURS = 24
@@ -20,7 +54,7 @@ MOST_LISTED = 10
 
 
 @dataclass(frozen=True)
-class Hourly:
+class HourlySeries:
     name: str
     first_hour: int
     """Hours since 1970."""
@@ -32,7 +66,7 @@ class Hourly:
         return self.first_hour + len(self.values)
 
 
-def hourly(data: bytes, source: Columns, longest_gap_h: int) -> Hourly:
+def read_hourly(data: bytes, source: Columns, longest_gap_h: int) -> HourlySeries:
     """Each hour's mean of the sum of the columns: in MW, or as a share of a capacity column."""
     capacity = source.capacity_column if isinstance(source, WindColumns) else None
     headers = [*source.columns, *filter(None, [capacity])]
@@ -54,11 +88,13 @@ def hourly(data: bytes, source: Columns, longest_gap_h: int) -> Hourly:
     first_hour, end_hour = -(-times_s[0] // HOUR_S), (times_s[-1] + step_s) // HOUR_S
     even_s = np.arange(first_hour * HOUR_S, end_hour * HOUR_S, step_s)
     means = np.interp(even_s, times_s, values).reshape(-1, HOUR_S // step_s).mean(axis=1)
-    return Hourly(source.file, int(first_hour), means, [f"{source.file}: {x}." for x in notes])
+    return HourlySeries(
+        source.file, int(first_hour), means, [f"{source.file}: {x}." for x in notes]
+    )
 
 
-def weather_of(
-    demand: Hourly, wind: Hourly, capacity_factor: float | None
+def align_weather(
+    demand: HourlySeries, wind: HourlySeries, capacity_factor: float | None
 ) -> tuple[Weather, list[str]]:
     """The hours that both series cover."""
     first, end = max(demand.first_hour, wind.first_hour), min(demand.end_hour, wind.end_hour)
@@ -105,7 +141,7 @@ def _distinct(readings: Sequence[Reading]) -> tuple[dict[int, Reading], list[str
 def _without_dropouts(by_time: dict[int, Reading]) -> tuple[dict[int, Reading], list[str]]:
     times_s = np.array(sorted(by_time))
     columns = np.array([by_time[time_s].values_mw for time_s in times_s]).T
-    lost = set(times_s[np.any([dropouts(column) for column in columns], axis=0)].tolist())
+    lost = set(times_s[np.any([_find_dropouts(column) for column in columns], axis=0)].tolist())
     rows = sorted(by_time[time_s].row for time_s in lost)
     kept = {time_s: each for time_s, each in by_time.items() if time_s not in lost}
     return kept, [_left_out(rows, "are in a dropout to 0")] if rows else []

@@ -1,6 +1,7 @@
-"""A request with its caller. Routes name who may call them by the type of their `call`."""
+"""A request with its caller and the service's shared state."""
 
 import asyncio
+import threading
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
@@ -14,17 +15,41 @@ from fastapi import Depends, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.security import HTTPBearer
 
-from freqclear.access import budgets
-from freqclear.access.budgets import Budget
-from freqclear.access.callers import ANONYMOUS, Caller, unauthenticated
-from freqclear.access.fairness import Turnstile
-from freqclear.access.keys import Keys, hash_of
+from freqclear.access import throttling
+from freqclear.access.callers import ANONYMOUS, Caller, KeyStore, hash_key, unauthenticated
+from freqclear.access.in_flight import InFlightRequests
+from freqclear.access.signing import Signer
+from freqclear.access.throttling import CallerLocks, FairQueue, RateLimit, SingleFlight, WorkBudget
+from freqclear.db.database import Database
+from freqclear.errors import RequestError
 from freqclear.files.errors import quoted
 from freqclear.files.options import ReadOptions
-from freqclear.problems import Problem
 from freqclear.settings import Settings
-from freqclear.web.idempotency import Retry, Sending
-from freqclear.web.service import Service
+from freqclear.web.idempotency import FormSubmission, IdempotentRequest
+
+# MERGED: What the requests of one API process share, for as long as it runs.
+
+
+class Service:
+    def __init__(self, settings: Settings, database: Database) -> None:
+        self.settings, self.database = settings, database
+        self.keys = KeyStore(database, settings)
+        self.signer = Signer(database, settings)
+        self.rate_limit = RateLimit(settings.requests_per_minute)
+        # Two queues, so that nobody's download can delay an offer before the gate.
+        self.uploads, self.computations = FairQueue(), FairQueue()
+        # A third, so that a large simulation does not delay a download.
+        self.simulations = FairQueue()
+        # Callers with no key take none of those turns.
+        self.visitors = FairQueue()
+        self.visitor_time = RateLimit(3 * settings.visitor_seconds, "seconds of work with no key")
+        self.probes = SingleFlight()
+        self.stopping = threading.Event()
+        self.arrivals, self.submissions = InFlightRequests(), CallerLocks()
+
+
+# MERGED: A request with its caller. Routes name who may call them by the type of their `call`.
+
 
 T = TypeVar("T")
 LookUp = Callable[[sa.Connection], Caller | None]
@@ -75,13 +100,13 @@ class Call:
         _require_one_value_each(self.request)
 
     def reading(self) -> sa.Connection:
-        budgets.checkpoint()
+        throttling.checkpoint()
         return self.service.database.reading()
 
     @contextmanager
     def writing(self) -> Iterator[sa.Connection]:
         """A transaction. It is refused if the same form, sent twice, has written already."""
-        sending: Sending | None = self.request.scope["state"].get("sending")
+        sending: FormSubmission | None = self.request.scope["state"].get("sending")
         with self.service.database.writing() as connection:
             # Otherwise a sender could hold back its body, and finish it after a revocation.
             if monotonic() - self.identified_s > _KEY_TRUSTED_FOR_S:
@@ -98,13 +123,13 @@ class Call:
 
     def write(self, work: Callable[[sa.Connection], Response], body: bytes = b"") -> Response:
         """One transaction, done once however often it is sent with the same Idempotency-Key."""
-        retry = Retry.of(self.request, self.caller, body)
+        retry = IdempotentRequest.of(self.request, self.caller, body)
         with self.writing() as connection:
             return retry.once(connection, work) if retry else work(connection)
 
     def replayed(self, body: bytes) -> Response | None:
         """The first reply, if this repeats a request that was stored."""
-        if (retry := Retry.of(self.request, self.caller, body)) is None:
+        if (retry := IdempotentRequest.of(self.request, self.caller, body)) is None:
             return None
         with self.reading() as connection:
             return retry.first_reply(connection)
@@ -116,7 +141,7 @@ def _require_one_value_each(request: Request) -> None:
     for name, value in query.multi_items():
         if value != query[name] and name not in _REPEATABLE:
             message = f"is given twice, as {quoted(value)} and as {quoted(query[name])}"
-            raise Problem.at(name[:100], message)
+            raise RequestError.at(name[:100], message)
 
 
 def service_of(request: Request) -> Service:
@@ -141,7 +166,7 @@ class _Bearer(HTTPBearer):
 
 async def _identify(request: Request) -> Call:
     header = request.headers.get("authorization")
-    look_up = partial(_owner, service_of(request).keys, header)
+    look_up = partial(_bearer_of, service_of(request).keys, header)
     caller = ANONYMOUS if header is None else await read_in_thread(request, look_up)
     call = Call(request, caller or ANONYMOUS, look_up)
     call.admit()
@@ -150,11 +175,11 @@ async def _identify(request: Request) -> Call:
     return call
 
 
-def _owner(keys: Keys, header: str | None, connection: sa.Connection) -> Caller | None:
+def _bearer_of(keys: KeyStore, header: str | None, connection: sa.Connection) -> Caller | None:
     if header is None:
         return ANONYMOUS
     scheme, _, key = header.strip().partition(" ")
-    return keys.owner(connection, hash_of(key.strip())) if scheme.lower() == "bearer" else None
+    return keys.owner(connection, hash_key(key.strip())) if scheme.lower() == "bearer" else None
 
 
 async def read_in_thread(request: Request, work: Callable[[sa.Connection], T]) -> T:
@@ -170,53 +195,55 @@ async def require_same_key(call: Call) -> None:
     await read_in_thread(call.request, call.require_same_key)
 
 
-async def hung_up(request: Request) -> None:
+async def wait_for_disconnect(request: Request) -> None:
     """Returns when the caller has gone. It discards any body."""
     while (await request.receive())["type"] != "http.disconnect":
         pass
 
 
 @asynccontextmanager
-async def _watched(
-    request: Request, turnstile: Turnstile, visitor_s: float | None
-) -> AsyncIterator[Budget]:
+async def _budgeted_turn(
+    request: Request, turnstile: FairQueue, visitor_s: float | None
+) -> AsyncIterator[WorkBudget]:
     """A GET request's turn. Its work stops at a checkpoint once its caller has gone."""
     threads = current_default_thread_limiter()
-    budget = Budget(visitor_s, others_are_working=lambda: threads.borrowed_tokens > 1)
+    budget = WorkBudget(visitor_s, others_are_working=lambda: threads.borrowed_tokens > 1)
 
     async def watch() -> None:
-        await hung_up(request)
+        await wait_for_disconnect(request)
         budget.has_hung_up = True
 
-    watcher, token = asyncio.create_task(watch()), budgets.current.set(budget)
+    watcher, token = asyncio.create_task(watch()), throttling.current_budget.set(budget)
     try:
         async with turnstile.turn(request.state.identity):
             budget.require_caller()
             yield budget
     finally:
-        budgets.current.reset(token)
+        throttling.current_budget.reset(token)
         watcher.cancel()
 
 
 @asynccontextmanager
-async def turn_of(request: Request, turnstile: Turnstile) -> AsyncIterator[None]:
+async def take_turn(request: Request, turnstile: FairQueue) -> AsyncIterator[None]:
     """For a costly GET request. A visitor has its turn already, in a queue of its own."""
     if request.state.caller is ANONYMOUS:
         yield
         return
-    async with _watched(request, turnstile, None):
+    async with _budgeted_turn(request, turnstile, None):
         yield
 
 
 @asynccontextmanager
-async def visiting(call: Call) -> AsyncIterator[None]:
+async def visitor_turn(call: Call) -> AsyncIterator[None]:
     """Around any GET request that needs no key. Visitors take turns, and pay for their time."""
     if call.caller is not ANONYMOUS:
         yield
         return
     service, address = call.service, call.request.state.identity
     service.visitor_time.require(address, 0)  # So that a refusal does not wait for a turn.
-    async with _watched(call.request, service.visitors, call.settings.visitor_seconds) as budget:
+    async with _budgeted_turn(
+        call.request, service.visitors, call.settings.visitor_seconds
+    ) as budget:
         service.visitor_time.require(address, 0)
         try:
             yield
@@ -225,7 +252,7 @@ async def visiting(call: Call) -> AsyncIterator[None]:
 
 
 async def _anyone(request: Request) -> AsyncIterator[Call]:
-    async with visiting(call := await _identify(request)):
+    async with visitor_turn(call := await _identify(request)):
         yield call
 
 
@@ -235,7 +262,7 @@ Operator = Annotated[Call, Depends(_Bearer(Caller.require_operator))]
 
 
 async def _in_turn(request: Request) -> AsyncIterator[None]:
-    async with turn_of(request, service_of(request).computations):
+    async with take_turn(request, service_of(request).computations):
         yield
 
 

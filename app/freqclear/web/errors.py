@@ -12,17 +12,17 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from clearing.simulation import SimulationError
+from freqclear.db.outages import OUTAGES, Outage
+from freqclear.errors import RequestError
 from freqclear.files.errors import FileError, FileProblem, OverLimitError
-from freqclear.files.validation import message_of, path_of
+from freqclear.files.json_documents import field_path, validation_message
 from freqclear.logs import log
-from freqclear.problems import Problem
-from freqclear.store.outages import OUTAGES, Outage
-from freqclear.web.prefix import own_path
+from freqclear.web.prefix import route_path
 
 MEDIA_TYPE = "application/problem+json"
 
 _EXPECTED = (
-    *(Problem, FileError, SimulationError, RequestValidationError, HTTPException),
+    *(RequestError, FileError, SimulationError, RequestValidationError, HTTPException),
     *(ClientDisconnect, MemoryError, OSError, *OUTAGES),
 )
 _CODES = {404: "not-found", 405: "wrong-method"}
@@ -55,18 +55,18 @@ class ProblemDocument(BaseModel):
     """As in the logs."""
 
 
-def handle_errors(app: FastAPI, as_page: Callable[[Request, Problem], Response]) -> None:
+def handle_errors(app: FastAPI, as_page: Callable[[Request, RequestError], Response]) -> None:
     async def handle(request: Request, error: Exception) -> Response:
-        problem = problem_of(error)
+        problem = as_request_error(error)
         is_browser = "text/html" in request.headers.get("accept", "")
-        is_page = is_browser and not own_path(request).startswith("/v1/")
-        return (as_page if is_page else as_document)(request, problem)
+        is_page = is_browser and not route_path(request).startswith("/v1/")
+        return (as_page if is_page else problem_reply)(request, problem)
 
     for kind in _EXPECTED:
         app.add_exception_handler(kind, handle)
 
 
-def as_document(request: Request, problem: Problem) -> Response:
+def problem_reply(request: Request, problem: RequestError) -> Response:
     document = ProblemDocument(
         type="about:blank",
         title=HTTPStatus(problem.status).phrase,
@@ -80,33 +80,33 @@ def as_document(request: Request, problem: Problem) -> Response:
     return Response(content, problem.status, problem.headers, MEDIA_TYPE)
 
 
-def problem_of(error: Exception) -> Problem:
+def as_request_error(error: Exception) -> RequestError:
     match error:
-        case Problem():
+        case RequestError():
             return error
         case FileError():
             is_large = isinstance(error, OverLimitError)
-            return Problem.listing(error.problems, "too-large" if is_large else "invalid")
+            return RequestError.listing(error.problems, "too-large" if is_large else "invalid")
         case SimulationError():
-            return Problem("invalid", str(error))
+            return RequestError("invalid", str(error))
         case RequestValidationError():
-            return Problem.listing(
-                FileProblem(None, None, message_of(each), path_of(each["loc"][1:]))
+            return RequestError.listing(
+                FileProblem(None, None, validation_message(each), field_path(each["loc"][1:]))
                 for each in error.errors()
             )
         case HTTPException():
-            return Problem(
+            return RequestError(
                 _CODES.get(error.status_code, "invalid"), error.detail, (), error.headers
             )
         case ClientDisconnect():
-            return Problem("invalid", "the body ended early")
-    cause = _lack(error)
+            return RequestError("invalid", "the body ended early")
+    cause = _unavailable_cause(error)
     log.error("unavailable", cause=cause, exception=type(error).__name__)
     detail = f"{cause}; retry later, with the same Idempotency-Key"
-    return Problem("unavailable", detail, headers={"Retry-After": "2"})
+    return RequestError("unavailable", detail, headers={"Retry-After": "2"})
 
 
-def _lack(error: Exception) -> str:
+def _unavailable_cause(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "the service ran out of memory"
     if isinstance(error, OSError):

@@ -16,9 +16,9 @@ from cryptography.fernet import Fernet
 from fastapi import Request, Response
 
 from freqclear.access.callers import Caller
-from freqclear.problems import Problem
-from freqclear.store.database import insert_if_new, now
-from freqclear.store.schema import replies
+from freqclear.db.database import insert_if_new, now
+from freqclear.db.schema import replies
+from freqclear.errors import RequestError
 
 HEADER = "Idempotency-Key"
 KEPT_FOR = timedelta(days=7)
@@ -26,7 +26,7 @@ MAX_KEY_LENGTH = 255
 
 
 @dataclass(frozen=True)
-class Retry:
+class IdempotentRequest:
     """A request with an `Idempotency-Key`. Its write and its reply are one transaction."""
 
     caller: str
@@ -34,11 +34,11 @@ class Retry:
     request_sha256: str
 
     @classmethod
-    def of(cls, request: Request, caller: Caller, body: bytes) -> "Retry | None":
+    def of(cls, request: Request, caller: Caller, body: bytes) -> "IdempotentRequest | None":
         if (key := request.headers.get(HEADER)) is None:
             return None
         if not (0 < len(key) <= MAX_KEY_LENGTH and key.isprintable()):
-            raise Problem.at(HEADER, f"must be 1 to {MAX_KEY_LENGTH} printable characters")
+            raise RequestError.at(HEADER, f"must be 1 to {MAX_KEY_LENGTH} printable characters")
         digest = sha256(
             repr([request.scope[x] for x in ("method", "path", "query_string")]).encode()
         )
@@ -67,7 +67,7 @@ class Retry:
         if (first := connection.execute(query).first()) is None:
             return None
         if first.request_sha256 != self.request_sha256:
-            raise Problem.at(HEADER, "was already used for a different request")
+            raise RequestError.at(HEADER, "was already used for a different request")
         headers = first.headers | {"Idempotent-Replayed": "true"}
         return Response(gzip.decompress(first.body_gzip), first.status, headers)
 
@@ -77,13 +77,13 @@ class AlreadySentError(Exception):
 
 
 @dataclass(frozen=True)
-class FirstSending:
+class FirstSubmission:
     at: datetime
     reply: Response | None
     """None while its page is being made, or for good if that failed."""
 
 
-class Sending:
+class FormSubmission:
     """One form, with one set of values, from one caller.
 
     Its first write stores a row, so that a second sending cannot write. Its reply is a page that
@@ -109,15 +109,15 @@ class Sending:
         sealed = self._cipher.encrypt(gzip.compress(whole, compresslevel=1))
         _keep_reply(connection, self._names, {"status": reply.status_code, "body_gzip": sealed})
 
-    def first(self, connection: sa.Connection) -> FirstSending | None:
+    def first(self, connection: sa.Connection) -> FirstSubmission | None:
         """The sending of this form that acted, if one has."""
         row = connection.execute(replies.select().filter_by(**self._names)).first()
         if row is None:
             return None
         if row.status is None:
-            return FirstSending(row.created_at, None)
+            return FirstSubmission(row.created_at, None)
         body, headers = json.loads(gzip.decompress(self._cipher.decrypt(row.body_gzip)))
-        return FirstSending(row.created_at, Response(body, row.status, headers))
+        return FirstSubmission(row.created_at, Response(body, row.status, headers))
 
 
 def _keep_reply(

@@ -1,24 +1,88 @@
-"""What happens around every request: its id, its headers, its log line and its metrics."""
+"""What happens around every request: the path prefix, the request id, the log and the metrics."""
 
 import re
+from collections.abc import Callable
+from contextlib import suppress
 from time import perf_counter
 
+import sqlalchemy as sa
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+    generate_latest,
+)
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.requests import Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from structlog.contextvars import bound_contextvars
 
 from freqclear.access.callers import ANONYMOUS
+from freqclear.db.database import Database, new_id, now
+from freqclear.db.outages import OUTAGES
+from freqclear.db.schema import clearings
+from freqclear.errors import RequestError
 from freqclear.logs import log
-from freqclear.problems import Problem
-from freqclear.store.database import new_id
-from freqclear.web.errors import as_document
-from freqclear.web.metrics import Metrics
+from freqclear.web.errors import problem_reply
+
+# MERGED: Prometheus metrics. They are public, so they do not tell routes, auctions or providers apart.
+
+
+_STATES = "queued", "running", "done", "failed"
+
+
+class Metrics:
+    def __init__(
+        self, database: Database, alerts: Callable[[sa.Connection], dict[str, int]]
+    ) -> None:
+        self._count_alerts = alerts
+        self._database, self._registry = database, CollectorRegistry()
+        ProcessCollector(registry=self._registry)
+        self._requests = Counter(
+            "freqclear_requests", "Requests answered", ["status"], registry=self._registry
+        )
+        self._seconds = Histogram(
+            "freqclear_request_seconds", "Time to answer", registry=self._registry
+        )
+        self._database_up = self._gauge("database_up", "1 if the database answers")
+        self._clearings = self._gauge("clearings", "Clearings and what-ifs, by state", "state")
+        self._oldest = self._gauge("oldest_clearing_seconds", "Age of the oldest unfinished one")
+        self._alerts = self._gauge("alerts", "Failed and late auctions, by kind", "kind")
+
+    def count(self, status: int, seconds: float) -> None:
+        self._requests.labels(f"{status // 100}xx").inc()
+        self._seconds.observe(seconds)
+
+    def exposition(self) -> bytes:
+        rows = None
+        state = clearings.c.state
+        query = sa.select(state, sa.func.count(), sa.func.min(clearings.c.created_at))
+        with suppress(*OUTAGES), self._database.reading() as connection:
+            for kind, count in self._count_alerts(connection).items():
+                self._alerts.labels(kind).set(count)
+            rows = connection.execute(query.group_by(state)).all()
+        self._database_up.set(rows is not None)
+        if rows is not None:
+            counts = {name: count for name, count, _ in rows}
+            for name in _STATES:
+                self._clearings.labels(name).set(counts.get(name, 0))
+            ages = [now() - since for name, _, since in rows if name in ("queued", "running")]
+            self._oldest.set(max(ages).total_seconds() if ages else 0)
+        return generate_latest(self._registry)
+
+    def _gauge(self, name: str, meaning: str, *labels: str) -> Gauge:
+        return Gauge(f"freqclear_{name}", meaning, labels, registry=self._registry)
+
+
+# MERGED: What happens around every request: its id, its headers, its log line and its metrics.
+
 
 _REQUEST_ID = re.compile(r"[A-Za-z0-9-]{1,64}")
 
 
-class Observer:
+class RequestLogMiddleware:
     def __init__(self, app: ASGIApp, metrics: Metrics) -> None:
         self._app, self._metrics = app, metrics
 
@@ -47,8 +111,10 @@ class Observer:
                 log.exception("request failed")
                 if status:
                     raise
-                failure = Problem("internal", "the service failed; its log has this request_id")
-                await as_document(Request(scope), failure)(scope, receive, send_with_headers)
+                failure = RequestError(
+                    "internal", "the service failed; its log has this request_id"
+                )
+                await problem_reply(Request(scope), failure)(scope, receive, send_with_headers)
             self._record(scope, status, perf_counter() - started)
 
     def _record(self, scope: Scope, status: int, seconds: float) -> None:

@@ -8,8 +8,8 @@ from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 from pydantic import BaseModel, TypeAdapter
 
+from freqclear.files.columns import union_members
 from freqclear.files.export import MEDIA_TYPES
-from freqclear.files.fields import alternatives
 from freqclear.web import errors, idempotency
 
 _REFERENCE = "#/components/schemas/{model}"
@@ -30,10 +30,10 @@ _NOTICES = {
 
 _bodies: list[Any] = [errors.ProblemDocument]
 
-AS_FILE: dict[int | str, dict[str, Any]] = {200: {"content": _TABLES}}
+FILE_RESPONSES: dict[int | str, dict[str, Any]] = {200: {"content": _TABLES}}
 
 
-def takes(
+def describe_request(
     body: Any = None,
     *,
     table: type[BaseModel] | None = None,
@@ -50,13 +50,13 @@ def takes(
     _bodies.append(body)
     content = {"application/json": {"schema": _schema_of(body)[0]}}
     if table:
-        takes_list = any(get_origin(each) is list for each in alternatives(body))
+        takes_list = any(get_origin(each) is list for each in union_members(body))
         form = _FORM_BESIDE_A_LIST if takes_list else _FORM
         content |= _TABLES | {"multipart/form-data": {"schema": form}}
     return {"parameters": parameters, "requestBody": {"required": True, "content": content}}
 
 
-def describe(app: FastAPI, examples_file: Traversable) -> dict[str, Any]:
+def build_openapi(app: FastAPI, examples_file: Traversable) -> dict[str, Any]:
     document = get_openapi(
         title=app.title,
         version=app.version,

@@ -14,12 +14,12 @@ def prefix_of(request: Request) -> str:
     return prefix
 
 
-def own_path(request: Request) -> str:
+def route_path(request: Request) -> str:
     """The request's path, as the routes spell it."""
     return request.url.path.removeprefix(prefix_of(request))
 
 
-class UnderPrefix:
+class PathPrefixMiddleware:
     def __init__(self, app: ASGIApp, prefix: str, router: Router) -> None:
         self._app, self._prefix, self._router = app, prefix, router
 

@@ -1,6 +1,6 @@
 """Replies: documents, pages, downloads and their ETags."""
 
-from collections.abc import AsyncIterator, Iterable, Mapping
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from hashlib import sha256
 from typing import Annotated, Generic, Literal, TypeVar
 
@@ -8,11 +8,15 @@ from fastapi import Depends, Query, Request, Response
 from pydantic import BaseModel
 from pydantic_core import to_json
 
-from freqclear.access.budgets import checkpoint, paced, require_rows
+from clearing.report import tables
+from freqclear.access.throttling import check_visitor_rows, checkpoint, with_checkpoints
+from freqclear.db.paging import Page, PageRequest
+from freqclear.errors import RequestError
 from freqclear.files import export
-from freqclear.problems import Problem
-from freqclear.store.paging import Page, Slice
-from freqclear.web.calls import InTurn, service_of, turn_of
+from freqclear.web.calls import InTurn, service_of, take_turn
+
+# MERGED: Replies: documents, pages, downloads and their ETags.
+
 
 T = TypeVar("T")
 Json = BaseModel | str | bytes
@@ -34,23 +38,29 @@ def reply(document: Json, status: int = 200, headers: Mapping[str, str] | None =
     return Response(content, status, headers, "application/json")
 
 
-def tagged(document: BaseModel | str, status: int = 200, location: str | None = None) -> Response:
+def reply_with_etag(
+    document: BaseModel | str, status: int = 200, location: str | None = None
+) -> Response:
     headers = {"ETag": etag([document])} | ({"Location": location} if location else {})
     return reply(document, status, headers)
 
 
 def page_reply(request: Request, page: Page[T], status: int = 200, **pinned: str) -> Response:
     """Items that are text are already JSON. The link to the next page also gets `pinned`."""
-    items = ",".join(x if isinstance(x, str) else to_json(x).decode() for x in paced(page.items))
+    items = ",".join(
+        x if isinstance(x, str) else to_json(x).decode() for x in with_checkpoints(page.items)
+    )
     cursor = page.next_cursor
     following = cursor and str(request.url.include_query_params(**pinned, cursor=cursor))
     return reply(f'{{"items":[{items}],"next":{to_json(following).decode()}}}', status)
 
 
-def download(table: export.Table, form: export.Format) -> Response:
-    require_rows(len(table.rows), form)
+def download(table: tables.Table, form: export.Format) -> Response:
+    check_visitor_rows(len(table.rows), form)
     headers = {"Content-Disposition": f'attachment; filename="{table.file_stem}.{form}"'}
-    return Response(export.render(table, form, paced), 200, headers, export.MEDIA_TYPES[form])
+    return Response(
+        export.render_table(table, form, with_checkpoints), 200, headers, export.MEDIA_TYPES[form]
+    )
 
 
 def etag(documents: Iterable[BaseModel | str]) -> str:
@@ -62,16 +72,16 @@ def etag(documents: Iterable[BaseModel | str]) -> str:
 def require_unchanged(wanted: str | None, current: Iterable[BaseModel | str]) -> None:
     """`wanted` is an If-Match header. Call this under the lock that guards the documents."""
     if wanted is not None and not {"*", etag(current)} & set(map(str.strip, wanted.split(","))):
-        raise Problem("changed", "it has changed since it was read; read it again, then retry")
+        raise RequestError("changed", "it has changed since it was read; read it again, then retry")
 
 
-async def _slice(
+async def _page_request(
     limit: Annotated[
         int, Query(ge=1, description=f"Items in a page. At most {LARGEST_PAGE:,} are given.")
     ] = DEFAULT_PAGE,
     cursor: Annotated[str | None, Query(description="From a page's `next` link.")] = None,
-) -> Slice:
-    return Slice(min(limit, LARGEST_PAGE), cursor)
+) -> PageRequest:
+    return PageRequest(min(limit, LARGEST_PAGE), cursor)
 
 
 async def _named_format(
@@ -97,12 +107,27 @@ async def _format(request: Request, form: _Named) -> AsyncIterator[Format]:
     if form == "json":
         yield form
         return
-    async with turn_of(request, service_of(request).computations):
+    async with take_turn(request, service_of(request).computations):
         yield form
 
 
-Paging = Annotated[Slice, Depends(_slice)]
-Wanted = Annotated[Format, Depends(_format, scope="function")]
+Paging = Annotated[PageRequest, Depends(_page_request)]
+RequestedFormat = Annotated[Format, Depends(_format, scope="function")]
 """Put it after the call."""
-WantedInTurn = Annotated[Format, Depends(_format_in_turn)]
+RequestedFormatInTurn = Annotated[Format, Depends(_format_in_turn)]
 """The same, for a route whose JSON takes as long to make as its file."""
+
+
+# MERGED: A reply that also tells the sender what to check in its file.
+
+
+def with_notices(reply: Response, notices: Sequence[str]) -> Response:
+    """Add `notices` to a reply that is a JSON object, if there are any. Its ETag stays."""
+    return with_fields(reply, notices=notices) if notices else reply
+
+
+def with_fields(reply: Response, **fields: object) -> Response:
+    """Add them to a reply that is a JSON object. Its ETag stays."""
+    body = bytes(reply.body).removesuffix(b"}") + b"," + to_json(fields).removeprefix(b"{")
+    headers = {name: value for name, value in reply.headers.items() if name != "content-length"}
+    return Response(body, reply.status_code, headers)

@@ -9,33 +9,32 @@ from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Name
 from clearing.documents.terms import Terms
-from freqclear.actions import corrections
+from freqclear.actions import clearings
 from freqclear.actions.clearings import wake_dispatcher
-from freqclear.auctions import gate
-from freqclear.auctions.gate import Auction
-from freqclear.clearings import stored
-from freqclear.clearings.corrections import NewCorrection, published_corrections
-from freqclear.console import colleagues, confirming
-from freqclear.console.charts import in_time_order
-from freqclear.console.colleagues import Subject
-from freqclear.console.confirming import change_between
+from freqclear.console import confirmations, edit_conflicts
+from freqclear.console.charts import local_periods
+from freqclear.console.confirmations import change_between
+from freqclear.console.edit_conflicts import Subject
 from freqclear.console.inputs import Form, Input, reading_upload
-from freqclear.console.rendering import page, see
-from freqclear.console.term_forms import (
+from freqclear.console.rendering import redirect, render
+from freqclear.console.sessions import Operator, Post, Posted, SignedIn
+from freqclear.console.terms_inputs import (
     file_option_inputs,
-    file_options,
     forecast_changes,
     forecast_inputs,
+    take_file_options,
 )
-from freqclear.console.visits import Keyed, Operator, Post, Posted
+from freqclear.db.paging import PageRequest
+from freqclear.files.errors import Notify
 from freqclear.files.forecasts import read_forecasts
-from freqclear.files.notices import Notify
+from freqclear.files.json_documents import validate
 from freqclear.files.options import ReadOptions
 from freqclear.files.requirements import read_requirements
-from freqclear.files.validation import validate
-from freqclear.offers import exclusions
-from freqclear.offers.exclusions import Exclusion
-from freqclear.store.paging import Slice
+from freqclear.market import auctions, exclusions
+from freqclear.market.auctions import Auction
+from freqclear.market.clearings import records
+from freqclear.market.clearings.corrections import NewCorrection, published_corrections
+from freqclear.market.exclusions import Exclusion
 from freqclear.web.calls import Call
 
 routes = APIRouter(prefix="/auctions/{auction_id}/corrections")
@@ -45,30 +44,32 @@ _HOLDS, _ALL_REQUIREMENTS = "upload.holds", "all of the requirements"
 
 
 @routes.get("")
-def list_corrections(call: Keyed, auction_id: Name, cursor: str | None = None) -> Response:
+def list_corrections(call: SignedIn, auction_id: Name, cursor: str | None = None) -> Response:
     return _page(call, auction_id, cursor=cursor)
 
 
 @routes.post("")
 def correct(call: Operator, auction_id: Name, post: Posted) -> Response:
     with call.reading() as connection:
-        auction = gate.find(connection, auction_id)
-        excluded = exclusions.listing(connection, call.caller, auction_id, None).items
+        auction = auctions.find_auction(connection, auction_id)
+        excluded = exclusions.list_exclusions(connection, call.caller, auction_id, None).items
     form, warnings = _form(auction.terms).fill(post.fields), list[str]()
-    if confirming.goes_back(post.fields):
+    if confirmations.is_declined(post.fields):
         return _page(call, auction_id, form, post.fields)
     try:
         with form.catching():
             wanted = _read(form, post, auction.terms, excluded, warnings.append)
             with call.writing() as connection:
-                subject = _subject(gate.lock(connection, auction_id))
-                colleagues.require_no_events(connection, call.caller, subject, form)
-                clearing = corrections.start(connection, call, auction_id, wanted, warnings.append)
-                confirming.ask_if_correction_has_warnings(warnings, wanted, post.fields)
+                subject = _subject(auctions.lock_auction(connection, auction_id))
+                edit_conflicts.require_no_new_events(connection, call.caller, subject, form)
+                clearing = clearings.start_correction(
+                    connection, call, auction_id, wanted, warnings.append
+                )
+                confirmations.ask_if_correction_has_warnings(warnings, wanted, post.fields)
             wake_dispatcher(call)
-            return see(f"/clearings/{clearing.id}")
-    except confirming.UnconfirmedError as asked:
-        return page(call.request, "confirm", auction=auction, tab="Corrections", asked=asked)
+            return redirect(f"/clearings/{clearing.id}")
+    except confirmations.UnconfirmedError as asked:
+        return render(call.request, "confirm", auction=auction, tab="Corrections", asked=asked)
     return _page(call, auction_id, form, post.fields)
 
 
@@ -80,19 +81,23 @@ def _page(
     cursor: str | None = None,
 ) -> Response:
     with call.reading() as connection:
-        auction = gate.find(connection, auction_id)
-        found = published_corrections(connection, call.caller, auction_id, Slice(_PAGE, cursor))
-        excluded = exclusions.listing(connection, call.caller, auction_id, None).items
-        latest = stored.latest(connection, auction_id) if call.caller.is_operator else None
+        auction = auctions.find_auction(connection, auction_id)
+        found = published_corrections(
+            connection, call.caller, auction_id, PageRequest(_PAGE, cursor)
+        )
+        excluded = exclusions.list_exclusions(connection, call.caller, auction_id, None).items
+        latest = (
+            records.latest_clearing(connection, auction_id) if call.caller.is_operator else None
+        )
         form = form or _form(auction.terms)
         if call.caller.is_operator:
-            colleagues.remember(connection, call.caller, _subject(auction), form)
-    return page(
+            edit_conflicts.take_snapshot(connection, call.caller, _subject(auction), form)
+    return render(
         call.request,
         "corrections",
         form.status or 200,
         auction=auction,
-        periods=in_time_order(auction.terms),
+        periods=local_periods(auction.terms),
         corrections=found.items,
         cursor=found.next_cursor,
         exclusions={_box(each): each for each in excluded},
@@ -144,12 +149,12 @@ def _form(terms: Terms) -> Form:
 def _read(
     form: Form, post: Post, terms: Terms, excluded: list[Exclusion], notify: Notify
 ) -> NewCorrection:
-    if confirming.is_answer(post.fields):
-        return confirming.confirmed(NewCorrection, post.fields)
+    if confirmations.carries_document(post.fields):
+        return confirmations.confirmed_document(NewCorrection, post.fields)
     typed = form.read()
     holds = form.typed.get(_HOLDS, "forecasts")
     with reading_upload():
-        uploaded = _uploaded(post, holds, terms, file_options(typed), notify)
+        uploaded = _uploaded(post, holds, terms, take_file_options(typed), notify)
     periods = uploaded.get("periods", []) + forecast_changes(typed.get("periods", {}))
     return validate(
         NewCorrection,

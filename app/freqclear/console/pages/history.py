@@ -1,23 +1,289 @@
-"""Who did what, and when: in the whole service, or in one auction."""
+"""The history pages: who did what and when, and what each event changed."""
 
 import datetime as dt
-from typing import Annotated, Literal, NamedTuple, get_args
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Literal, NamedTuple, get_args
 
 import sqlalchemy as sa
 from fastapi import APIRouter, Query, Response
+from pydantic import BaseModel, TypeAdapter
 
-from clearing.documents.clocks import Date
 from clearing.documents.fields import Document, Label, Name
-from freqclear.auctions import gate
-from freqclear.auctions.gate import Auction
-from freqclear.console import event_words
-from freqclear.console.rendering import page
-from freqclear.console.visits import Keyed
-from freqclear.history import reading, versions
-from freqclear.history.events import Action, Event
-from freqclear.schedules import stored
-from freqclear.store.paging import Slice
+from clearing.documents.periods import DailyPeriods, Date, Forecast, Period
+from clearing.documents.products import AnyProduct, CurvePoint
+from clearing.documents.requirements import Requirement
+from clearing.documents.service_offers import ServiceOffer
+from clearing.documents.terms import Grid, Rules
+from clearing.documents.upgrade import STORED
+from clearing.report.labels import code_label, format_number
+from freqclear.console import formatting
+from freqclear.console.formatting import term_label, term_value
+from freqclear.console.inputs import Input, input_text
+from freqclear.console.rendering import render
+from freqclear.console.sessions import SignedIn
+from freqclear.console.terms_inputs import CLEAR_AT_GATE, LARGEST_UNIT, terms_inputs, timing_inputs
+from freqclear.db.paging import PageRequest
+from freqclear.files.errors import abbreviate_list
+from freqclear.market import auctions, history, schedules
+from freqclear.market.auctions import Auction
+from freqclear.market.forecasts import Figures, flatten_forecast
+from freqclear.market.history import Action, BeforeAndAfter, Event, Json
+from freqclear.market.order_book import parse_offers
+from freqclear.market.qualification import OmittedPermission, Qualification
+from freqclear.market.schedule_documents import Plan, figures_by_period
 from freqclear.web.calls import Call
+
+# MERGED: How the history's events read on a page: what each changed, in the words of the forms.
+
+
+Texts = dict[str, str]
+"""A document's values, by the labels of their inputs."""
+_LONGEST_RECORD = 4_000
+_ALL_DIGITS = 15
+_INPUTS = {
+    each.name.rpartition(".")[2]: each
+    for each in (*timing_inputs(), *terms_inputs(DailyPeriods), CLEAR_AT_GATE, LARGEST_UNIT)
+}
+_PRODUCTS = TypeAdapter(dict[str, AnyProduct])
+
+
+class Line(NamedTuple):
+    label: str
+    before: str
+    after: str
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One event, ready for the page."""
+
+    event: Event
+    gist: str
+    changes: list[Line]
+    values: list[tuple[str, str]]
+    """Of what it made or withdrew, which has no other version to compare with."""
+
+    @property
+    def record(self) -> str:
+        text = json.dumps(self.event.document, ensure_ascii=False)
+        if len(text) <= _LONGEST_RECORD:
+            return text
+        return f"{text[:_LONGEST_RECORD]} \N{HORIZONTAL ELLIPSIS} (the API's history has the rest)"
+
+
+def _describe_event(
+    event: Event, versions: BeforeAndAfter | None, zone: dt.tzinfo | None, currency: str
+) -> Entry:
+    """`zone` is that of the page's times, and `currency` that of an offer's prices."""
+    if versions is None:
+        return Entry(
+            event, _summarise(event, {}), list(_recorded_changes(event.document or {})), []
+        )
+    subject, before, after = versions
+    if subject == "auction":
+        lines = _auction_changes(before or {}, after or {}, zone)
+    elif subject == "schedule":
+        lines = _schedule_changes(before, after)
+    elif subject == "offer":
+        lines = _changed_lines(_offer_texts(before, currency), _offer_texts(after, currency))
+    else:
+        lines = _changed_lines(_qualification_texts(before), _qualification_texts(after))
+    gist = _summarise(event, after or before or {})
+    if before and after:
+        is_idle = not lines and event.action.endswith(("_changed", "_updated", "_qualified"))
+        return Entry(event, "Nothing changed" if is_idle else gist, lines, [])
+    return Entry(event, gist, [], [(x.label, x.after if after else x.before) for x in lines])
+
+
+def _summarise(event: Event, subject: Json) -> str:
+    """The few facts that a reader scans for."""
+    document = event.document or {}
+    if event.offer and subject:
+        kind, volume = subject["kind"], subject.get("max_mw", subject.get("max_mws"))
+        size = "" if volume is None else f"{format_number(volume, 9)} {formatting.unit(kind)} of "
+        return f"{size}{code_label(kind)} at {format_number(subject.get('price'), 9)}"
+    match event.action:
+        case "schedule_created" | "schedule_changed":
+            return f"{document['name']}{', paused' * document['paused']}"
+        case "day_opened" | "standing_offers_refused":
+            return str(document["date"])
+        case "day_not_opened":
+            return f"{document['date']}: {document['error']}"
+        case "personal_key_issued" | "personal_key_revoked":
+            return f"{document['name']}, {document['role']}"
+        case "what_if_started":
+            return str(document.get("name", ""))
+        case "loss_removed":
+            return str(document["loss"])
+    return str(document.get("reason") or document.get("error") or "")
+
+
+def _recorded_changes(document: Json) -> Iterator[Line]:
+    """A what-if and a correction record their own changes."""
+    for each in document.get("changes", []):
+        where = f", in {abbreviate_list(each['periods'])}" if each.get("periods") else ""
+        label = term_label(each["field"]) + where
+        yield Line(label, term_value(each["before"]), term_value(each["after"]))
+    states = "in the clearing", "excluded"
+    for field, (before, after) in (("reinstated", states[::-1]), ("excluded", states)):
+        for each in document.get(field, []):
+            which = f"Offer {each['offer']}" if each.get("offer") else "Every offer"
+            yield Line(f"{which} of {each['provider']}", before, after)
+
+
+def _auction_changes(before: Json, after: Json, zone: dt.tzinfo | None) -> list[Line]:
+    def figures(auction: Json, other: Json) -> dict[str, Figures]:
+        """Only of the periods that differ, as there may be over a thousand."""
+        others = {each["id"]: each for each in other.get("periods", [])}
+        changed = (each for each in auction.get("periods", []) if each != others.get(each["id"]))
+        return {
+            x["id"]: flatten_forecast(Period.model_validate(x, context=STORED)) for x in changed
+        }
+
+    by_period = _changed_lines_by_period(
+        figures(before, after), figures(after, before), len(after["periods"])
+    )
+    return _changed_lines(_auction_texts(before, zone), _auction_texts(after, zone)) + by_period
+
+
+def _auction_texts(auction: Json, zone: dt.tzinfo | None) -> Texts:
+    if not auction:
+        return {}
+    closure = auction.get("gate_closure")
+    own = {name: auction.get(name) for name in ("name", "currency", "time_zone", "zones")}
+    own["gate_closure"] = closure and dt.datetime.fromisoformat(closure).astimezone(zone)
+    own["clear_at_gate"] = auction.get("clear_at_gate", False)
+    stated = auction.get("requirements", [])
+    return _texts(own) | _terms_texts(
+        Grid.model_validate(auction["grid"], context=STORED),
+        Rules.model_validate(auction["rules"], context=STORED),
+        _PRODUCTS.validate_python(auction.get("products", {}), context=STORED),
+        [Requirement.model_validate(each, context=STORED) for each in stated],
+    )
+
+
+def _terms_texts(
+    grid: Grid, rules: Rules, products: Mapping[str, BaseModel], requirements: list[Requirement]
+) -> Texts:
+    texts = _texts(dict(grid) | dict(rules))
+    for name, product in products.items():
+        texts |= _texts(dict(product), f"Product {name}")
+    for each in requirements:
+        texts |= _texts(dict(each) | {"id": None}, f"Requirement {each.id}")
+    return texts
+
+
+def _schedule_changes(before: Json | None, after: Json | None) -> list[Line]:
+    (old, old_figures), (new, new_figures) = map(_schedule_texts, (before, after))
+    by_period = _changed_lines_by_period(
+        old_figures, new_figures, len(new_figures), "the whole day's"
+    )
+    return _changed_lines(old, new) + by_period
+
+
+def _schedule_texts(schedule: Json | None) -> tuple[Texts, dict[str, Figures]]:
+    """Its settings, and the figures that each period has in place of the whole day's."""
+    if schedule is None:
+        return {}, {}
+    stated = {name: value for name, value in schedule.items() if name in Plan.model_fields}
+    plan = Plan.model_validate(stated, context=STORED)
+    template, day = plan.template, plan.template.periods
+    cut = {name: value for name, value in day if name not in Forecast.model_fields}
+    own = {"template": None, "currency": template.currency, "zones": template.zones}
+    texts = _texts(dict(plan) | own | cut)
+    texts |= {term_label(name): _text(value) for name, value in flatten_forecast(day).items()}
+    texts |= _terms_texts(template.grid, template.rules, template.products, template.requirements)
+    return texts, figures_by_period(template.forecasts, day)
+
+
+def _offer_texts(document: Json | None, currency: str) -> Texts:
+    if document is None:
+        return {}
+    (offer,) = parse_offers([json.dumps(document)])
+    named_elsewhere = dict.fromkeys(("id", "provider", "response"))
+    per = formatting.price_unit(offer.kind, currency)
+    texts = _texts(dict(offer) | named_elsewhere | {"periods": offer.periods or "all"}, "", per)
+    for number, each in enumerate([] if isinstance(offer, ServiceOffer) else offer.responses, 1):
+        texts |= _texts(
+            dict(each), f"Response {number}", formatting.price_unit("response", currency)
+        )
+    return texts
+
+
+def _qualification_texts(document: Json | None) -> Texts:
+    if document is None:
+        return {}
+    texts: Texts = {}
+    for name, limit in Qualification.from_stored(json.dumps(document)):
+        absent = (
+            "no limit"
+            if limit is None
+            else "not given"
+            if isinstance(limit, OmittedPermission)
+            else ""
+        )
+        texts |= _texts({name: absent or ("none" if limit == [] else limit)})
+    return texts
+
+
+def _changed_lines(before: Texts, after: Texts) -> list[Line]:
+    changed = (label for label in before | after if before.get(label) != after.get(label))
+    return [Line(label, before.get(label, "none"), after.get(label, "none")) for label in changed]
+
+
+def _changed_lines_by_period(
+    before: dict[str, Figures], after: dict[str, Figures], count: int, absent: str = "none"
+) -> list[Line]:
+    """Periods in which a figure changed alike share a line. There are `count` periods in all."""
+    alike: dict[Line, list[str]] = {}
+    for id in before | after:
+        old, new = before.get(id, {}), after.get(id, {})
+        for name in old | new:
+            if old.get(name) != new.get(name):
+                texts = (_text(each[name]) if name in each else absent for each in (old, new))
+                alike.setdefault(Line(term_label(name), *texts), []).append(id)
+    where = {
+        line: "every period" if len(x) == count else abbreviate_list(x) for line, x in alike.items()
+    }
+    in_order = sorted(alike, key=lambda line: line.label)
+    return [line._replace(label=f"{line.label}, in {where[line]}") for line in in_order]
+
+
+def _texts(fields: Mapping[str, Any], whose: str = "", price_unit: str = "") -> Texts:
+    """Those that have a value. `whose` starts each label, as in `Product fast, delay (s)`."""
+    texts = {}
+    for name, value in fields.items():
+        if value not in (None, "", [], {}):
+            own = _INPUTS.get(name, Input(name))
+            own = replace(own, own_unit=price_unit) if name in ("price", "final_price") else own
+            label = f"{whose}, {own.label[0].lower()}{own.label[1:]}" if whose else own.label
+            texts[label + (f" ({own.unit})" if own.unit else "")] = _text(value)
+    return texts
+
+
+def _text(value: Any) -> str:
+    match value:
+        case float():
+            return format_number(value, _ALL_DIGITS)
+        case dt.datetime():
+            return formatting.moment(value)
+        case dt.time():
+            return f"{value:%H:%M}"
+        case BaseModel():  # A step, a rung of a ladder or a cold start.
+            return " at ".join(_text(each) for _, each in value if each is not None)
+        case [CurvePoint(), *_]:
+            return input_text({input_text(each.deviation_hz): each.share for each in value})
+        case [BaseModel() | float(), *_]:
+            return "; ".join(map(_text, value))
+        case list():
+            return input_text(list(map(input_text, value)))
+    return input_text(value)
+
+
+# MERGED: Who did what, and when: in the whole service, or in one auction.
+
 
 routes = APIRouter()
 
@@ -50,16 +316,16 @@ class _Place(NamedTuple):
 
 
 @routes.get("/history")
-def whole_history(call: Keyed, filters: Filters) -> Response:
+def whole_history(call: SignedIn, filters: Filters) -> Response:
     if filters.auction:
         return auction_history(call, filters.auction, filters)
     return _page(call, filters, None)
 
 
 @routes.get("/auctions/{auction_id}/history")
-def auction_history(call: Keyed, auction_id: Name, filters: Filters) -> Response:
+def auction_history(call: SignedIn, auction_id: Name, filters: Filters) -> Response:
     with call.reading() as connection:
-        auction = gate.find(connection, auction_id)
+        auction = auctions.find_auction(connection, auction_id)
     return _page(call, filters, auction)
 
 
@@ -67,10 +333,10 @@ def _page(call: Call, filters: _Filters, auction: Auction | None) -> Response:
     zone = auction.terms.local(auction.created_at).tzinfo if auction else dt.UTC
     next_day = filters.until + dt.timedelta(days=1) if filters.until else None
     with call.reading() as connection:
-        found = reading.newest_first(
+        found = history.list_newest_first(
             connection,
             call.caller,
-            Slice(_PAGE, filters.cursor),
+            PageRequest(_PAGE, filters.cursor),
             before=dt.datetime.combine(next_day, dt.time(), zone) if next_day else None,
             with_offers=filters.action != _BUT_OFFERS,
             auction=auction.id if auction else None,
@@ -79,16 +345,16 @@ def _page(call: Call, filters: _Filters, auction: Auction | None) -> Response:
             offer=filters.offer or None,
             action=None if filters.action in ("", _BUT_OFFERS) else filters.action,
         )
-        shown = [versions.credited(connection, event) for event in found.items]
-        sides = versions.versions_of(connection, shown)
+        shown = [history.credit_correction_author(connection, event) for event in found.items]
+        sides = history.replay_events(connection, shown)
         places = {key: _place(connection, *key) for key in set(map(_place_key, shown))}
     rows = [
-        (event_words.entry(event, each, zone, place.currency), place)
+        (_describe_event(event, each, zone, place.currency), place)
         for event, each in zip(shown, sides, strict=True)
         for place in [places[_place_key(event)]]
     ]
-    actions = {each: event_words.action_text(each) for each in get_args(Action)}
-    return page(
+    actions = {each: formatting.action_text(each) for each in get_args(Action)}
+    return render(
         call.request,
         "history",
         auction=auction,
@@ -105,8 +371,10 @@ def _place_key(event: Event) -> tuple[str | None, str | None]:
 
 def _place(connection: sa.Connection, auction_id: str | None, schedule_id: str | None) -> _Place:
     if auction_id:
-        terms = gate.find(connection, auction_id).terms
+        terms = auctions.find_auction(connection, auction_id).terms
         return _Place(terms.name or auction_id, f"/auctions/{auction_id}/history", terms.currency)
     if schedule_id:
-        return _Place(stored.find(connection, schedule_id).plan.name, f"/schedules/{schedule_id}")
+        return _Place(
+            schedules.find_schedule(connection, schedule_id).plan.name, f"/schedules/{schedule_id}"
+        )
     return _Place()

@@ -10,34 +10,46 @@ from fastapi import APIRouter, Depends, Query, Response
 
 from clearing.documents.fields import Label, Name
 from clearing.documents.terms import Terms
-from freqclear.actions import auctions, replacements
-from freqclear.actions.offer_files import doubts_about, download_offers, repeats_in
-from freqclear.actions.offers import Submission
-from freqclear.auctions import gate
-from freqclear.auctions.gate import Auction
+from freqclear.actions import offers, replacements
+from freqclear.actions.offers import (
+    Submission,
+    download_offers,
+    repeats_in,
+    warn_of_ineffective_offers,
+)
+from freqclear.console.confirmations import (
+    PostedFile,
+    UnconfirmedUploadError,
+    ask_if_upload_changes,
+    upload_preview_page,
+)
 from freqclear.console.inputs import Form, Input, inputs_of
 from freqclear.console.offer_editor import OfferEditor
-from freqclear.console.rendering import page, see
-from freqclear.console.replacing import PostedFile, UnseenChangesError, ask_first, question_page
-from freqclear.console.visits import Keyed, Post, Posted
+from freqclear.console.rendering import redirect, render
+from freqclear.console.sessions import Post, Posted, SignedIn
+from freqclear.db.paging import PageRequest
+from freqclear.errors import RequestError
 from freqclear.files.cells import as_text
 from freqclear.files.errors import FileError
+from freqclear.files.json_documents import validate
 from freqclear.files.options import ReadOptions
-from freqclear.files.schedule import Schedule
-from freqclear.files.sheet import read_sheet
-from freqclear.files.validation import validate
-from freqclear.history import receipts
-from freqclear.offers import exclusions, reading, stored
-from freqclear.offers.book import Change, OrderBook, Precondition
-from freqclear.offers.reading import Submitted
-from freqclear.problems import Problem
-from freqclear.providers.qualification import OfferKind as Kind
-from freqclear.schedules import standing
-from freqclear.store.paging import Slice
-from freqclear.web.arrivals import Arriving
-from freqclear.web.bodies import OfferOptions
+from freqclear.files.periods import PeriodIndex
+from freqclear.files.sheets import read_sheet
+from freqclear.market import (
+    auctions,
+    exclusions,
+    offer_input,
+    order_book,
+    receipts,
+    standing_offers,
+)
+from freqclear.market.auctions import Auction
+from freqclear.market.offer_checks import BookChange, OfferChecker, Precondition
+from freqclear.market.offer_input import SubmittedOffer
+from freqclear.market.qualification import OfferKind as Kind
+from freqclear.web.bodies import OfferOptions, TrackInFlight
 from freqclear.web.calls import Call
-from freqclear.web.replies import Wanted
+from freqclear.web.replies import RequestedFormat
 
 routes = APIRouter(prefix="/auctions/{auction_id}")
 
@@ -59,10 +71,10 @@ class View:
         self, connection: sa.Connection, rows: sa.Select[Any], terms: Terms, notices: Sequence[str]
     ) -> dict[str, object]:
         """What `offers.html` needs to list it."""
-        found, count = stored.browse(
-            connection, rows, terms, Slice(_PAGE, self.cursor), self.search
+        found, count = order_book.browse_offers(
+            connection, rows, terms, PageRequest(_PAGE, self.cursor), self.search
         )
-        periods = Schedule(terms)
+        periods = PeriodIndex(terms)
         place = {id: index for index, id in enumerate(periods.ids)}
 
         def write_periods(ids: list[str]) -> str:
@@ -71,8 +83,8 @@ class View:
         if self.saved:
             row = rows.selected_columns
             own = rows.where(row.id == self.saved, row.provider == self.whose)
-            saved = stored.parsed(connection.scalars(own.with_only_columns(row.document)))
-            notices = doubts_about(terms, saved)
+            saved = order_book.parse_offers(connection.scalars(own.with_only_columns(row.document)))
+            notices = warn_of_ineffective_offers(terms, saved)
         return {
             "notices": notices,
             "offers": found.items,
@@ -87,35 +99,39 @@ Viewed = Annotated[View, Depends()]
 
 
 @routes.get("/offers")
-def list_offers(call: Keyed, auction_id: Name, form: Wanted, view: Viewed) -> Response:
+def list_offers(call: SignedIn, auction_id: Name, form: RequestedFormat, view: Viewed) -> Response:
     if form != "json":
         return download_offers(call, auction_id, form, provider=view.provider or None)
     return _listing(call, auction_id, upload_form(call), {}, view)
 
 
-@routes.post("/offers", dependencies=[Arriving])
-def upload_offers(call: Keyed, auction_id: Name, post: PostedFile) -> Response:
+@routes.post("/offers", dependencies=[TrackInFlight])
+def upload_offers(call: SignedIn, auction_id: Name, post: PostedFile) -> Response:
     form, options = upload_form(call).fill(post.fields), OfferOptions()
     with form.catching(beside_inputs=False):
         options, upload = validate(OfferOptions, form.read()), post.require_upload()
         provider = options.provider or call.caller.provider
         notices: list[str] = []
         if upload.is_json:
-            new = reading.from_json(upload.json(), provider, call.settings)
+            new = offer_input.read_json_offers(upload.json(), provider, call.settings)
         else:
-            terms = auctions.find(call, auction_id).terms
-            new = reading.from_table(upload.data, terms, options, provider, notices.append)
+            terms = offers.read_auction(call, auction_id).terms
+            new = offer_input.read_table_offers(
+                upload.data, terms, options, provider, notices.append
+            )
         if post.fields.get("action") == "replace":
             try:
                 reply = _replace_all(call, auction_id, post, provider, new)
-            except UnseenChangesError as asked:
-                return question_page(
-                    call, post, form, asked, notices, auctions.find(call, auction_id)
+            except UnconfirmedUploadError as asked:
+                return upload_preview_page(
+                    call, post, form, asked, notices, offers.read_auction(call, auction_id)
                 )
         else:
             notices += repeats_in(call, auction_id, new)
             reply = _submit(call, auction_id, lambda book: book.add(new), "uploaded", upload.data)
-        notices += doubts_about(auctions.find(call, auction_id).terms, (each.offer for each in new))
+        notices += warn_of_ineffective_offers(
+            offers.read_auction(call, auction_id).terms, (each.offer for each in new)
+        )
         if notices:  # A redirect's link holds no words, so the page itself is the reply.
             return _listing(call, auction_id, upload_form(call), {}, View(), notices)
         return reply
@@ -123,26 +139,30 @@ def upload_offers(call: Keyed, auction_id: Name, post: PostedFile) -> Response:
 
 
 @routes.get("/offers/new")
-def new_offer(call: Keyed, auction_id: Name, kind: Kind = "response") -> Response:
-    return OfferEditor(call, auctions.find(call, auction_id).require_open()).new_page(kind)
+def new_offer(call: SignedIn, auction_id: Name, kind: Kind = "response") -> Response:
+    return OfferEditor(call, offers.read_auction(call, auction_id).require_open()).new_page(kind)
 
 
-@routes.post("/offers/new", dependencies=[Arriving])
-def submit_offer(call: Keyed, auction_id: Name, post: Posted, kind: Kind = "response") -> Response:
-    def add(new: Submitted) -> Response:
+@routes.post("/offers/new", dependencies=[TrackInFlight])
+def submit_offer(
+    call: SignedIn, auction_id: Name, post: Posted, kind: Kind = "response"
+) -> Response:
+    def add(new: SubmittedOffer) -> Response:
         return _submit(call, auction_id, lambda book: book.add([new]), "saved", saved=[new])
 
-    return OfferEditor(call, auctions.find(call, auction_id)).add(post, kind, add)
+    return OfferEditor(call, offers.read_auction(call, auction_id)).add(post, kind, add)
 
 
 @routes.get("/offer")
-def edit_offer(call: Keyed, auction_id: Name, id: Name, provider: Name) -> Response:
-    return OfferEditor(call, auctions.find(call, auction_id)).edit_page(provider, id)
+def edit_offer(call: SignedIn, auction_id: Name, id: Name, provider: Name) -> Response:
+    return OfferEditor(call, offers.read_auction(call, auction_id)).edit_page(provider, id)
 
 
-@routes.post("/offer", dependencies=[Arriving])
-def change_offer(call: Keyed, auction_id: Name, id: Name, provider: Name, post: Posted) -> Response:
-    def replace(new: list[Submitted], require: Precondition) -> Response:
+@routes.post("/offer", dependencies=[TrackInFlight])
+def change_offer(
+    call: SignedIn, auction_id: Name, id: Name, provider: Name, post: Posted
+) -> Response:
+    def replace(new: list[SubmittedOffer], require: Precondition) -> Response:
         return _submit(
             call,
             auction_id,
@@ -152,17 +172,21 @@ def change_offer(call: Keyed, auction_id: Name, id: Name, provider: Name, post: 
             saved=new,
         )
 
-    return OfferEditor(call, auctions.find(call, auction_id)).change(post, provider, id, replace)
+    return OfferEditor(call, offers.read_auction(call, auction_id)).change(
+        post, provider, id, replace
+    )
 
 
 @routes.get("/receipt")
-def download_receipt(call: Keyed, auction_id: Name, provider: Label = "") -> Response:
+def download_receipt(call: SignedIn, auction_id: Name, provider: Label = "") -> Response:
     """For the last change to a provider's offers that was made in the console."""
     whose = provider if call.caller.is_operator else call.caller.choose_provider(provider)
     with call.reading() as connection:
-        receipt = receipts.last_kept(connection, auction_id, whose)
+        receipt = receipts.find_kept_receipt(connection, auction_id, whose)
     if receipt is None:
-        raise Problem("not-found", "no offer has been changed here yet, so there is no receipt")
+        raise RequestError(
+            "not-found", "no offer has been changed here yet, so there is no receipt"
+        )
     headers = {"Content-Disposition": 'attachment; filename="receipt.txt"'}
     return Response(f"{receipt}\n", headers=headers, media_type="text/plain")
 
@@ -170,34 +194,34 @@ def download_receipt(call: Keyed, auction_id: Name, provider: Label = "") -> Res
 def _submit(
     call: Call,
     auction_id: str,
-    check: Callable[[OrderBook], Change],
+    check: Callable[[OfferChecker], BookChange],
     done: str,
     file: bytes = b"",
     offer_id: str | None = None,
-    saved: Sequence[Submitted] = (),
+    saved: Sequence[SubmittedOffer] = (),
 ) -> Response:
-    def respond(change: Change) -> Response:
-        doubts = doubts_about(change.auction.terms, (each.offer for each in saved))
-        return see(f"/auctions/{auction_id}/offers", done=done, **with_notice(saved, doubts))
+    def respond(change: BookChange) -> Response:
+        doubts = warn_of_ineffective_offers(change.auction.terms, (each.offer for each in saved))
+        return redirect(f"/auctions/{auction_id}/offers", done=done, **with_notice(saved, doubts))
 
     return Submission(call, auction_id, file, offer_id, keeps_receipt=True).apply(check, respond)
 
 
-def with_notice(saved: Sequence[Submitted], doubts: Sequence[str]) -> dict[str, str]:
+def with_notice(saved: Sequence[SubmittedOffer], doubts: Sequence[str]) -> dict[str, str]:
     """The query that shows the doubts about a form's offer, as a link may hold no words."""
     return {"saved": saved[0].offer.id, "whose": saved[0].offer.provider} if doubts else {}
 
 
 def _replace_all(
-    call: Call, auction_id: str, post: Post, named: str | None, new: list[Submitted]
+    call: Call, auction_id: str, post: Post, named: str | None, new: list[SubmittedOffer]
 ) -> Response:
     """The operator may leave it to the offers to say whose they are."""
     provider = call.caller.choose_provider(named or next((x.offer.provider for x in new), None))
 
-    def respond(change: Change) -> Response:
+    def respond(change: BookChange) -> Response:
         versions = replacements.of_offers(call, auction_id, provider, new, change.documents)
-        ask_first(post, versions, provider)
-        return see(f"/auctions/{auction_id}/offers", done="uploaded")
+        ask_if_upload_changes(post, versions, provider)
+        return redirect(f"/auctions/{auction_id}/offers", done="uploaded")
 
     submission = Submission(call, auction_id, post.require_upload().data, keeps_receipt=True)
     return submission.apply(lambda book: book.replace(provider, None, new), respond)
@@ -212,13 +236,15 @@ def _listing(
     notices: Sequence[str] = (),
 ) -> Response:
     with call.reading() as connection:
-        auction, provider = gate.find(connection, auction_id), view.provider
-        rows = stored.seen_in(call.caller, auction.id, provider or None)
+        auction, provider = auctions.find_auction(connection, auction_id), view.provider
+        rows = order_book.seen_in(call.caller, auction.id, provider or None)
         listed = view.of(connection, rows, auction.terms, notices)
-        excluded = exclusions.listing(connection, call.caller, auction.id, None).items
-        refusals = standing.refused_days(connection, call.caller, auction_id=auction.id)
-        receipt = receipts.last_kept(connection, auction.id, call.caller.provider or provider)
-    return page(
+        excluded = exclusions.list_exclusions(connection, call.caller, auction.id, None).items
+        refusals = standing_offers.find_refused_days(connection, call.caller, auction_id=auction.id)
+        receipt = receipts.find_kept_receipt(
+            connection, auction.id, call.caller.provider or provider
+        )
+    return render(
         call.request,
         "offers",
         upload.status or 200,

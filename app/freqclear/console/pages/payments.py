@@ -5,54 +5,54 @@ from typing import Any
 from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Name
-from freqclear.console.charts import in_time_order
-from freqclear.console.provenance import provenance_of
-from freqclear.console.rendering import page
-from freqclear.console.visits import Keyed, Operator
-from freqclear.results import accounts, downloads
-from freqclear.results.accounts import Account
-from freqclear.results.views import ResultView
+from freqclear.console.charts import local_periods
+from freqclear.console.rendering import render
+from freqclear.console.result_overview import provenance_of
+from freqclear.console.sessions import Operator, SignedIn
+from freqclear.market import downloads, statements
+from freqclear.market.results import ResultView
+from freqclear.market.statements import Account
 from freqclear.web.calls import Call
-from freqclear.web.replies import Wanted, download
+from freqclear.web.replies import RequestedFormat, download
 
 routes = APIRouter(prefix="/auctions/{auction_id}")
 
 
 @routes.get("/statement")
 def statement(
-    call: Keyed,
+    call: SignedIn,
     auction_id: Name,
-    form: Wanted,
+    form: RequestedFormat,
     provider: Name | None = None,
     clearing: Name | None = None,
 ) -> Response:
     with call.reading() as connection:
         result = ResultView.of(connection, call.caller, auction_id, clearing)
-        account = accounts.statement(result, provider)
+        account = statements.build_statement(result, provider)
     if form != "json":
-        return download(downloads.statement(account), form)
+        return download(downloads.statement_download(account), form)
     return _page(call, "statement", account)
 
 
 @routes.get("/settlement")
 def settlement(
-    call: Operator, auction_id: Name, form: Wanted, clearing: Name | None = None
+    call: Operator, auction_id: Name, form: RequestedFormat, clearing: Name | None = None
 ) -> Response:
     with call.reading() as connection:
         result = ResultView.of(connection, call.caller, auction_id, clearing)
-        account = accounts.settlement(result)
+        account = statements.build_settlement(result)
     if form != "json":
-        return download(downloads.settlement(account), form)
+        return download(downloads.settlement_download(account), form)
     return _page(call, "settlement", account)
 
 
 def _page(call: Call, template: str, account: Account[Any]) -> Response:
     auction = account.result.auction
-    return page(
+    return render(
         call.request,
         template,
         auction=auction,
-        periods=in_time_order(auction.terms),
+        periods=local_periods(auction.terms),
         provenance=provenance_of(account.result),
         paid=account.paid,
     )

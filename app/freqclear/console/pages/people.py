@@ -6,13 +6,13 @@ from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Label, Name
 from freqclear.access.callers import Role
-from freqclear.actions import people, providers
-from freqclear.actions.people import IssuedKey, NewKey
 from freqclear.console.inputs import Form, Input
-from freqclear.console.rendering import page, see
-from freqclear.console.visits import Operator, Posted
-from freqclear.files.validation import validate
-from freqclear.store.paging import Slice
+from freqclear.console.rendering import redirect, render
+from freqclear.console.sessions import Operator, Posted
+from freqclear.db.paging import PageRequest
+from freqclear.files.json_documents import validate
+from freqclear.market import providers
+from freqclear.market.providers import IssuedKey, NewKey
 from freqclear.web.calls import Call
 
 routes = APIRouter(prefix="/people")
@@ -32,7 +32,7 @@ def issue_key(call: Operator, post: Posted) -> Response:
     with form.catching():
         new = validate(NewKey, form.read())
         with call.writing() as connection:
-            key = people.issue(connection, call.caller, new)
+            key = providers.issue_personal_key(connection, call.caller, new)
         return _listing(call, _form(call), key)
     return _listing(call, form)
 
@@ -40,13 +40,15 @@ def issue_key(call: Operator, post: Posted) -> Response:
 @routes.post("/revocation")
 def revoke_key(call: Operator, id: Name, _: Posted) -> Response:
     with call.writing() as connection:
-        people.revoke(connection, call.caller, id)
-    return see("/people", done="revoked")
+        providers.revoke_personal_key(connection, call.caller, id)
+    return redirect("/people", done="revoked")
 
 
 def _form(call: Call) -> Form:
     with call.reading() as connection:
-        names = tuple(each.name for each in providers.listing(connection, call.caller, None).items)
+        names = tuple(
+            each.name for each in providers.list_providers(connection, call.caller, None).items
+        )
     return Form(
         [
             Input("name", help="A person, a desk or a program.", required=True),
@@ -64,6 +66,8 @@ def _listing(
     cursor: str | None = None,
 ) -> Response:
     with call.reading() as connection:
-        found = people.listing(connection, call.caller, Slice(_PAGE, cursor), provider or None)
+        found = providers.list_personal_keys(
+            connection, call.caller, PageRequest(_PAGE, cursor), provider or None
+        )
     values = {"people": found.items, "cursor": found.next_cursor, "form": form, "key": key}
-    return page(call.request, "people", form.status or 200, **values)
+    return render(call.request, "people", form.status or 200, **values)

@@ -6,17 +6,17 @@ from typing import get_args
 from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Name
-from freqclear.actions import providers
-from freqclear.actions.providers import NewProvider, Provider, ProviderKey
-from freqclear.console import colleagues
-from freqclear.console.colleagues import Subject
+from freqclear.console import edit_conflicts
+from freqclear.console.edit_conflicts import Subject
 from freqclear.console.inputs import Form, Input, inputs_of
-from freqclear.console.market_inputs import LARGEST_UNIT
-from freqclear.console.rendering import page, see
-from freqclear.console.visits import Keyed, Operator, Posted
-from freqclear.files.validation import validate
-from freqclear.providers.qualification import PERMISSIONS, Declaration, OfferKind, Qualification
-from freqclear.store.paging import Slice
+from freqclear.console.rendering import redirect, render
+from freqclear.console.sessions import Operator, Posted, SignedIn
+from freqclear.console.terms_inputs import LARGEST_UNIT
+from freqclear.db.paging import PageRequest
+from freqclear.files.json_documents import validate
+from freqclear.market import providers
+from freqclear.market.providers import NewProvider, Provider, ProviderKey
+from freqclear.market.qualification import PERMISSIONS, Declaration, OfferKind, Qualification
 from freqclear.web.calls import Call
 
 routes = APIRouter()
@@ -36,13 +36,13 @@ def register(call: Operator, post: Posted) -> Response:
     with form.catching():
         new = validate(NewProvider, form.read())
         with call.writing() as connection:
-            key = providers.register(connection, call.caller, new)
+            key = providers.register_provider(connection, call.caller, new)
         return _listing(call, _name_form(), key)
     return _listing(call, form)
 
 
 @routes.get("/provider")
-def show_provider(call: Keyed, name: Name) -> Response:
+def show_provider(call: SignedIn, name: Name) -> Response:
     return _provider(call, name)
 
 
@@ -56,10 +56,10 @@ def qualify(call: Operator, name: Name, post: Posted) -> Response:
         }
         qualification = validate(Qualification, limits)
         with call.writing() as connection:
-            current = providers.find(connection, call.caller, name, lock=True)
-            colleagues.require_as_shown(form, _filled(current, may_edit=True))
-            providers.qualify(connection, call.caller, name, qualification)
-        return see("/provider", name=name, done="saved")
+            current = providers.find_provider(connection, call.caller, name, lock=True)
+            edit_conflicts.require_unchanged(form, _filled(current, may_edit=True))
+            providers.qualify_provider(connection, call.caller, name, qualification)
+        return redirect("/provider", name=name, done="saved")
     return _provider(call, name, form=form)
 
 
@@ -68,14 +68,14 @@ def change_key(call: Operator, name: Name, post: Posted) -> Response:
     """A revocation goes ahead from any page, however old."""
     if post.fields.get("action") == "revoke":
         with call.writing() as connection:
-            providers.revoke_key(connection, call.caller, name)
-        return see("/provider", name=name, done="revoked")
+            providers.revoke_provider_keys(connection, call.caller, name)
+        return redirect("/provider", name=name, done="revoked")
     form = Form([]).fill(post.fields)
     with form.catching():
         with call.writing() as connection:
-            providers.find(connection, call.caller, name, lock=True)
-            colleagues.require_no_events(connection, call.caller, _key_of(name), form)
-            key = providers.rotate_key(connection, call.caller, name)
+            providers.find_provider(connection, call.caller, name, lock=True)
+            edit_conflicts.require_no_new_events(connection, call.caller, _key_of(name), form)
+            key = providers.rotate_shared_key(connection, call.caller, name)
         return _listing(call, _name_form(), key)
     return _provider(call, name, key_form=form)
 
@@ -109,21 +109,21 @@ def _listing(
     call: Call, form: Form, key: ProviderKey | None = None, cursor: str | None = None
 ) -> Response:
     with call.reading() as connection:
-        found = providers.listing(connection, call.caller, Slice(100, cursor))
+        found = providers.list_providers(connection, call.caller, PageRequest(100, cursor))
     values = {"providers": found.items, "cursor": found.next_cursor, "form": form, "key": key}
-    return page(call.request, "providers", form.status or 200, path="/providers", **values)
+    return render(call.request, "providers", form.status or 200, path="/providers", **values)
 
 
 def _provider(call: Call, name: str, **refused: Form) -> Response:
     may_edit = call.caller.is_operator and not call.caller.only_reads
     with call.reading() as connection:
-        found = providers.find(connection, call.caller, name)
+        found = providers.find_provider(connection, call.caller, name)
         forms = {"form": _filled(found, may_edit=may_edit), "key_form": Form([])} | refused
         limits = Subject(("provider_qualified",), provider=name)
-        colleagues.remember(connection, call.caller, limits, forms["form"])
-        colleagues.remember(connection, call.caller, _key_of(name), forms["key_form"])
+        edit_conflicts.take_snapshot(connection, call.caller, limits, forms["form"])
+        edit_conflicts.take_snapshot(connection, call.caller, _key_of(name), forms["key_form"])
     status = max(form.status or 200 for form in forms.values())
-    return page(call.request, "provider", status, provider=found, may_edit=may_edit, **forms)
+    return render(call.request, "provider", status, provider=found, may_edit=may_edit, **forms)
 
 
 def _filled(provider: Provider, *, may_edit: bool) -> Form:

@@ -1,8 +1,10 @@
-"""An auction's requirements: entering them, the supply against them, and their outcomes."""
+"""An auction's requirements: their form, the supply against them, and their outcomes."""
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Literal
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
 
 import sqlalchemy as sa
 from fastapi import APIRouter, Response
@@ -10,35 +12,101 @@ from fastapi import APIRouter, Response
 from clearing.documents.fields import Name
 from clearing.documents.requirements import Requirement
 from clearing.documents.result import RequirementOutcome
-from freqclear.actions import auctions, replacements
-from freqclear.actions.requirements import (
-    as_file,
-    from_upload,
-    merged,
-    set_requirements,
-    with_requirements,
+from clearing.documents.terms import Terms
+from freqclear.actions import offers, replacements
+from freqclear.actions.requirements import read_requirements_upload, requirements_file
+from freqclear.console import edit_conflicts
+from freqclear.console.charts import local_periods, supply_chart
+from freqclear.console.confirmations import (
+    PostedFile,
+    UnconfirmedUploadError,
+    ask_if_upload_changes,
+    upload_preview_page,
 )
-from freqclear.auctions import gate
-from freqclear.auctions.gate import Auction
-from freqclear.console import colleagues
-from freqclear.console.charts import in_time_order
-from freqclear.console.colleagues import Subject
-from freqclear.console.inputs import Form, inputs_of
-from freqclear.console.rendering import page, see
-from freqclear.console.replacing import PostedFile, UnseenChangesError, ask_first, question_page
-from freqclear.console.requirement_form import RequirementKind, as_typed, requirement_form
-from freqclear.console.supply_chart import supply_chart
-from freqclear.console.visits import Anyone, Operator, Posted
+from freqclear.console.edit_conflicts import Subject
+from freqclear.console.formatting import price_unit, unit
+from freqclear.console.inputs import Form, Input, input_text, inputs_of, read_steps, write_figures
+from freqclear.console.rendering import redirect, render
+from freqclear.console.sessions import Anyone, Operator, Posted
+from freqclear.errors import RequestError
+from freqclear.files.errors import abbreviate_list
+from freqclear.files.json_documents import validate
 from freqclear.files.options import ReadOptions
-from freqclear.files.requirement_drafts import bounds_in
-from freqclear.files.schedule import Schedule
-from freqclear.files.validation import validate
-from freqclear.offers.supply import merit_order, offered_in
-from freqclear.problems import Problem
-from freqclear.results import downloads
-from freqclear.results.views import ResultView
+from freqclear.files.periods import PeriodIndex
+from freqclear.files.requirements import (
+    BOUNDS,
+    bounds_in_period,
+    read_names,
+    read_products,
+    write_names,
+)
+from freqclear.market import auctions, downloads
+from freqclear.market.auctions import Auction
+from freqclear.market.merit_order import build_merit_order, list_offers_in_period
+from freqclear.market.results import ResultView
+from freqclear.market.terms import merge_requirements, set_requirements, with_requirements
 from freqclear.web.calls import Call
-from freqclear.web.replies import Wanted, download
+from freqclear.web.replies import RequestedFormat, download
+
+# MERGED: The form of one requirement.
+
+
+RequirementKind = Literal["response", "inertia"]
+
+_NOT_FOR = {"response": {"min_mws", "max_mws"}, "inertia": {"min_mw", "max_mw", "products"}}
+_BY_PERIOD = "One figure, or one for each of its periods, as in {}=900."
+
+
+def _requirement_form(terms: Terms, kind: RequirementKind, *, is_new: bool) -> Form:
+    schedule, per = PeriodIndex(terms), price_unit(kind, terms.currency)
+    bound = {"help": _BY_PERIOD.format(schedule.ids[0]), "example": f"{schedule.ids[0]}=900"}
+    size = Input("max_mw" if kind == "response" else "max_mws", "number")
+    changes: dict[str, dict[str, Any]] = {
+        "products": {
+            "required": True,
+            "help": f"Any of {abbreviate_list(list(terms.products))}. NAME=2 gives one a weight.",
+            "reader": partial(read_products, known=terms.products),
+        },
+        "zones": {
+            "help": f"Any of {abbreviate_list(terms.zones)}. Every offer counts by default.",
+            "reader": partial(read_names, known=terms.zones, what="zone"),
+        },
+        "periods": {
+            "help": f"A list or a range, such as {schedule.written(schedule.ids[:8])}. "
+            "All by default.",
+            "reader": schedule.named,
+        },
+        "steps": {
+            "help": f"More, past the minimum, as {unit(kind)} at {per}: 100 at 8; 200 at 3.",
+            "reader": partial(read_steps, size, Input("price", "number", currency=terms.currency)),
+        },
+        "shortfall_price": {"own_unit": per, "default": input_text(terms.rules.shortfall_price)},
+        **dict.fromkeys(BOUNDS, bound),
+    }
+    hidden = {"kind", *_NOT_FOR[kind], *([] if terms.zones else ["zones"])}
+    return Form(
+        [
+            replace(each, currency=terms.currency, **changes.get(each.name, {}))
+            for each in inputs_of(Requirement)
+            if each.name not in hidden and (is_new or each.name != "id")
+        ]
+    )
+
+
+def _requirement_as_shown(requirement: Requirement, terms: Terms) -> dict[str, Any]:
+    """For its form to show."""
+    shown = dict(requirement) | {
+        "steps": write_figures((x.size, x.price) for x in requirement.steps)
+    }
+    if isinstance(requirement.products, list):
+        shown["products"] = write_names(requirement.products, terms.products)
+    if requirement.periods:
+        shown["periods"] = PeriodIndex(terms).written(requirement.periods)
+    return shown
+
+
+# MERGED: An auction's requirements: entering them, the supply against them, and their outcomes.
+
 
 routes = APIRouter(prefix="/auctions/{auction_id}")
 
@@ -48,14 +116,14 @@ Outcomes = dict[str, dict[str, RequirementOutcome]]
 
 @routes.get("/requirements")
 def list_requirements(
-    call: Anyone, auction_id: Name, form: Wanted, table: Literal["outcomes"] | None = None
+    call: Anyone, auction_id: Name, form: RequestedFormat, table: Literal["outcomes"] | None = None
 ) -> Response:
     if form != "json" and table:
         with call.reading() as connection:
             result = ResultView.published(connection, call.caller, auction_id)
-            return download(downloads.requirement_outcomes(result, form), form)
+            return download(downloads.requirement_outcomes_download(result, form), form)
     if form != "json":
-        return download(as_file(_find(call, auction_id), form), form)
+        return download(requirements_file(_find(call, auction_id), form), form)
     return _listing(call, auction_id, _upload_form())
 
 
@@ -65,19 +133,21 @@ def upload_requirements(call: Operator, auction_id: Name, post: PostedFile) -> R
     try:
         with form.catching(beside_inputs=False), call.writing() as connection:
             options, upload = validate(ReadOptions, form.read()), post.require_upload()
-            auction = gate.lock(connection, auction_id).require_open()
+            auction = auctions.lock_auction(connection, auction_id).require_open()
             is_all = post.fields.get("action") == "replace"
-            new = from_upload(upload, auction.terms, options, notices.append, replace_all=is_all)
+            new = read_requirements_upload(
+                upload, auction.terms, options, notices.append, replace_all=is_all
+            )
             with_requirements(connection, call.settings, auction, new)  # Refuse it before asking.
-            versions = replacements.of_requirements(connection, auction, new)
+            versions = replacements.compare_requirements(connection, auction, new)
             if is_all or versions.changed:
-                ask_first(post, versions)
+                ask_if_upload_changes(post, versions)
             set_requirements(connection, call.caller, call.settings, auction, new)
-    except UnseenChangesError as asked:
-        return question_page(call, post, form, asked, notices, auction)
+    except UnconfirmedUploadError as asked:
+        return upload_preview_page(call, post, form, asked, notices, auction)
     if form.status or notices:  # A redirect's link holds no words, so the page itself is the reply.
         return _listing(call, auction_id, form, [] if form.status else notices)
-    return see(f"/auctions/{auction_id}/requirements", done="saved")
+    return redirect(f"/auctions/{auction_id}/requirements", done="saved")
 
 
 @routes.get("/requirement")
@@ -86,24 +156,28 @@ def show_requirement(
 ) -> Response:
     """Period by period. The operator also gets the chart of one period."""
     with call.reading() as connection:
-        auction = gate.find(connection, auction_id).seen_by(call.caller)
+        auction = auctions.find_auction(connection, auction_id).seen_by(call.caller)
         requirement, outcomes = _named(auction, id), _outcomes(connection, call, auction)[id]
-        periods = [each for each in in_time_order(auction.terms) if requirement.holds_in(each.id)]
+        periods = [each for each in local_periods(auction.terms) if requirement.holds_in(each.id)]
         shown, chart = period or periods[0].id, None
         if shown not in (each.id for each in periods):
-            raise Problem("not-found", f"requirement {id!r} does not hold in a period {shown!r}")
+            raise RequestError(
+                "not-found", f"requirement {id!r} does not hold in a period {shown!r}"
+            )
         if call.caller.is_operator:
-            supply = merit_order(requirement, offered_in(connection, auction, shown))
+            supply = build_merit_order(
+                requirement, list_offers_in_period(connection, auction, shown)
+            )
             outcome, currency = outcomes.get(shown), auction.terms.currency
             chart = supply_chart(requirement, shown, supply, outcome, currency)
-    return page(
+    return render(
         call.request,
         "requirement",
         auction=auction,
         requirement=requirement,
         periods=periods,
-        whole=in_time_order(auction.terms),
-        bounds={each.id: bounds_in(requirement, each.id) for each in periods},
+        whole=local_periods(auction.terms),
+        bounds={each.id: bounds_in_period(requirement, each.id) for each in periods},
         outcomes=outcomes,
         shown=shown,
         chart=chart,
@@ -117,7 +191,7 @@ def edit_requirement(
     """With no id, a new one."""
     auction = _find(call, auction_id).require_open()
     old = _named(auction, id) if id else None
-    form = _filled(auction, old) if old else requirement_form(auction.terms, kind, is_new=True)
+    form = _filled(auction, old) if old else _requirement_form(auction.terms, kind, is_new=True)
     return _editor(call, auction, form, old.kind if old else kind, id)
 
 
@@ -134,47 +208,47 @@ def save_requirement(
     old = next((each for each in auction.terms.requirements if each.id == id), None)
     if id and not old:
         if removes:
-            return see(listing, done="gone")
-        form = requirement_form(auction.terms, kind, is_new=True).fill(post.fields | {"id": id})
-        colleagues.refuse_as_gone(form, "requirement")
+            return redirect(listing, done="gone")
+        form = _requirement_form(auction.terms, kind, is_new=True).fill(post.fields | {"id": id})
+        edit_conflicts.mark_removed(form, "requirement")
         return _editor(call, auction, form, kind, None)
     kind = old.kind if old else kind
-    form = requirement_form(auction.terms, kind, is_new=old is None).fill(post.fields)
+    form = _requirement_form(auction.terms, kind, is_new=old is None).fill(post.fields)
     with form.catching(), call.writing() as connection:
-        auction = gate.lock(connection, auction_id).require_open()
+        auction = auctions.lock_auction(connection, auction_id).require_open()
         earlier = auction.terms.requirements
         if id:
-            colleagues.require_as_shown(form, _filled(auction, _named(auction, id)))
+            edit_conflicts.require_unchanged(form, _filled(auction, _named(auction, id)))
         if removes:
             new = [each for each in earlier if each.id != id]
         else:
             typed = validate(Requirement, {"id": id, "kind": kind} | form.read())
-            new = merged(earlier, [typed]) if old else [*earlier, typed]
+            new = merge_requirements(earlier, [typed]) if old else [*earlier, typed]
         set_requirements(connection, call.caller, call.settings, auction, new)
     if form.status:
         return _editor(call, auction, form, kind, id)
-    return see(listing, done="saved")
+    return redirect(listing, done="saved")
 
 
 def _listing(call: Call, auction_id: str, form: Form, notices: Sequence[str] = ()) -> Response:
     with call.reading() as connection:
-        auction = gate.find(connection, auction_id)
+        auction = auctions.find_auction(connection, auction_id)
         outcomes = _outcomes(connection, call, auction)
-    return page(
+    return render(
         call.request,
         "requirements",
         form.status or 200,
         auction=auction,
         outcomes=outcomes,
-        write_periods=Schedule(auction.terms).written,
+        write_periods=PeriodIndex(auction.terms).written,
         form=form,
         notices=notices,
     )
 
 
 def _filled(auction: Auction, old: Requirement) -> Form:
-    form = requirement_form(auction.terms, old.kind, is_new=False)
-    return form.show(as_typed(old, auction.terms))
+    form = _requirement_form(auction.terms, old.kind, is_new=False)
+    return form.show(_requirement_as_shown(old, auction.terms))
 
 
 def _editor(
@@ -182,9 +256,9 @@ def _editor(
 ) -> Response:
     with call.reading() as connection:
         subject = Subject.in_auction(auction, "requirements_updated")
-        colleagues.remember(connection, call.caller, subject, form)
+        edit_conflicts.take_snapshot(connection, call.caller, subject, form)
     values = {"auction": auction, "form": form, "id": id, "kind": kind}
-    return page(call.request, "requirement_form", form.status or 200, **values)
+    return render(call.request, "requirement_form", form.status or 200, **values)
 
 
 def _upload_form() -> Form:
@@ -200,11 +274,11 @@ def _outcomes(connection: sa.Connection, call: Call, auction: Auction) -> Outcom
 
 
 def _find(call: Call, auction_id: str) -> Auction:
-    return auctions.find(call, auction_id).seen_by(call.caller)
+    return offers.read_auction(call, auction_id).seen_by(call.caller)
 
 
 def _named(auction: Auction, id: str) -> Requirement:
     for each in auction.terms.requirements:
         if each.id == id:
             return each
-    raise Problem("not-found", f"the auction has no requirement {id!r}")
+    raise RequestError("not-found", f"the auction has no requirement {id!r}")

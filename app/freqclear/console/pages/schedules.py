@@ -11,34 +11,38 @@ from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Name
 from clearing.documents.periods import DailyPeriods, Forecast
-from freqclear.actions import schedules
-from freqclear.actions.schedules import Edit
-from freqclear.auctions import gate
-from freqclear.auctions.documents import ForecastChanges
-from freqclear.auctions.forecasts import as_document, figures_of
-from freqclear.auctions.moves import by_period_fields
-from freqclear.console import colleagues, confirming, mishaps
-from freqclear.console.colleagues import Subject
+from freqclear.console import alerts, confirmations, edit_conflicts
+from freqclear.console.confirmations import (
+    PostedFile,
+    UnconfirmedUploadError,
+    ask_if_upload_changes,
+    upload_preview_page,
+)
+from freqclear.console.edit_conflicts import Subject
 from freqclear.console.inputs import Form, Input
-from freqclear.console.market_inputs import (
+from freqclear.console.pages.terms import show_terms
+from freqclear.console.product_form import RAMPS, take_products
+from freqclear.console.rendering import redirect, render
+from freqclear.console.sessions import Anyone, Operator, Post, Posted
+from freqclear.console.terms_inputs import (
     CURRENCY,
-    USUAL_GRID,
-    shown_rules,
+    SUGGESTED_GRID,
+    forecast_changes,
+    forecast_inputs,
+    rules_as_shown,
     terms_inputs,
     timing_inputs,
 )
-from freqclear.console.pages.terms import show_terms
-from freqclear.console.product_form import RAMPS, take_products
-from freqclear.console.rendering import page, see
-from freqclear.console.replacing import PostedFile, UnseenChangesError, ask_first, question_page
-from freqclear.console.term_forms import forecast_changes, forecast_inputs
-from freqclear.console.visits import Anyone, Operator, Post, Posted
-from freqclear.files.validation import validate
-from freqclear.schedules import alerts, stored
-from freqclear.schedules.documents import DAY
-from freqclear.schedules.stored import Schedule
-from freqclear.schedules.templates import Template, own_figures
-from freqclear.store.paging import Slice
+from freqclear.db.paging import PageRequest
+from freqclear.files.json_documents import validate
+from freqclear.market import auctions, schedule_changes, schedules
+from freqclear.market.alerts import list_unopened_days
+from freqclear.market.auction_documents import ForecastChanges
+from freqclear.market.delivery_days import pick_period_fields
+from freqclear.market.forecasts import flatten_forecast, unflatten_forecast
+from freqclear.market.schedule_changes import ScheduleEdit
+from freqclear.market.schedule_documents import DAY, Template, figures_by_period
+from freqclear.market.schedules import Schedule
 from freqclear.web.calls import Call
 
 routes = APIRouter(prefix="/schedules")
@@ -53,19 +57,21 @@ _EXCEPTIONS = "Some periods have their own, below, and keep it."
 @routes.get("")
 def list_schedules(call: Anyone, cursor: str | None = None) -> Response:
     with call.reading() as connection:
-        found = stored.listing(connection, Slice(50, cursor))
-        flags = mishaps.badges(alerts.not_opened(connection, call.settings, None))
+        found = schedules.list_schedules(connection, PageRequest(50, cursor))
+        flags = alerts.alert_badges(list_unopened_days(connection, call.settings, None))
     values = {"schedules": found.items, "flags": flags, "cursor": found.next_cursor}
-    return page(call.request, "schedules", **values)
+    return render(call.request, "schedules", **values)
 
 
 @routes.get("/new")
 def new_schedule(call: Operator, template: Name | None = None) -> Response:
     """`template` is the id of an auction whose terms every day takes."""
-    suggested = _SUGGESTED | USUAL_GRID
+    suggested = _SUGGESTED | SUGGESTED_GRID
     if template:
         with call.reading() as connection:
-            suggested["time_zone"] = gate.find(connection, template).terms.time_zone or ""
+            suggested["time_zone"] = (
+                auctions.find_auction(connection, template).terms.time_zone or ""
+            )
     return _creator(call, _form(has_terms=not template).fill(suggested))
 
 
@@ -84,18 +90,18 @@ def create_from_form(call: Operator, post: Posted, template: Name | None = None)
 def create_from_file(call: Operator, post: Posted) -> Response:
     with (upload := Form([])).catching():
         return _create(call, post.require_upload().json())
-    form = _form(has_terms=True).fill(_SUGGESTED | USUAL_GRID)
+    form = _form(has_terms=True).fill(_SUGGESTED | SUGGESTED_GRID)
     return _creator(call, form, upload)
 
 
 @routes.get("/{schedule_id}")
 def show_schedule(call: Anyone, schedule_id: Name, cursor: str | None = None) -> Response:
     with call.reading() as connection:
-        schedule = stored.find(connection, schedule_id)
-        days = gate.listing(connection, Slice(31, cursor), schedule=schedule.id)
-        values = mishaps.for_list(connection, call, days.items, schedule.id)
+        schedule = schedules.find_schedule(connection, schedule_id)
+        days = auctions.list_auctions(connection, PageRequest(31, cursor), schedule=schedule.id)
+        values = alerts.auction_list_context(connection, call, days.items, schedule.id)
     values |= {"auctions": days.items, "cursor": days.next_cursor}
-    return page(call.request, "schedule_days", schedule=schedule, **values)
+    return render(call.request, "schedule_days", schedule=schedule, **values)
 
 
 @routes.get("/{schedule_id}/settings")
@@ -113,12 +119,12 @@ def download_schedule(call: Operator, schedule_id: Name) -> Response:
 @routes.post("/{schedule_id}/settings")
 def change_from_form(call: Operator, schedule_id: Name, post: Posted) -> Response:
     form = _filled(_find(call, schedule_id)).fill(post.fields)
-    if confirming.goes_back(post.fields):
+    if confirmations.is_declined(post.fields):
         return _settings(call, schedule_id, post, form=form)
 
-    def edited(_: sa.Connection, old: Schedule) -> Edit:
-        colleagues.require_as_shown(form, _filled(old))
-        return Edit.of_patch(old, _patch(old, form), open_days_from=_open_days_from(post))
+    def edited(_: sa.Connection, old: Schedule) -> ScheduleEdit:
+        edit_conflicts.require_unchanged(form, _filled(old))
+        return ScheduleEdit.of_patch(old, _patch(old, form), open_days_from=_open_days_from(post))
 
     with form.catching():
         return _change_as_typed(call, schedule_id, edited, post, form)
@@ -129,17 +135,17 @@ def change_from_form(call: Operator, schedule_id: Name, post: Posted) -> Respons
 def change_forecasts(call: Operator, schedule_id: Name, post: Posted) -> Response:
     """Figures for some periods, or else the removal of a loss from all of them."""
     form = _forecast_form(_find(call, schedule_id)).fill(post.fields)
-    if confirming.goes_back(post.fields):
+    if confirmations.is_declined(post.fields):
         return _settings(call, schedule_id, post, forecasts=form)
 
-    def edited(_: sa.Connection, old: Schedule) -> Edit:
+    def edited(_: sa.Connection, old: Schedule) -> ScheduleEdit:
         if removed := post.fields.get("remove"):
             field, _dot, loss = removed.partition(".")
             patch = {"template": {"periods": {field: {loss: None}}}}
-            return Edit.of_patch(old, patch, open_days_from=_open_days_from(post))
+            return ScheduleEdit.of_patch(old, patch, open_days_from=_open_days_from(post))
         changes = validate(ForecastChanges, {"periods": forecast_changes(form.read())})
         plan = dict(old.plan) | {"template": old.plan.template.with_forecasts(changes.periods)}
-        return Edit(plan, replaces_template=True, open_days_from=_open_days_from(post))
+        return ScheduleEdit(plan, replaces_template=True, open_days_from=_open_days_from(post))
 
     with form.catching():
         return _change_as_typed(call, schedule_id, edited, post, form)
@@ -149,27 +155,27 @@ def change_forecasts(call: Operator, schedule_id: Name, post: Posted) -> Respons
 @routes.post("/{schedule_id}/file")
 def change_from_file(call: Operator, schedule_id: Name, post: PostedFile) -> Response:
     def ask(old: Schedule, new: Schedule) -> None:
-        ask_first(post, colleagues.versions_of_plan(call, old, new))
+        ask_if_upload_changes(post, edit_conflicts.versions_of_plan(call, old, new))
 
     with (upload := Form([Input(_OPEN_DAYS, "flag")]).fill(post.fields)).catching():
-        edit = Edit(post.require_upload().json(), open_days_from=_open_days_from(post))
+        edit = ScheduleEdit(post.require_upload().json(), open_days_from=_open_days_from(post))
         try:
             return _change(call, schedule_id, lambda *_: edit, "/settings", upload, ask)
-        except UnseenChangesError as asked:
+        except UnconfirmedUploadError as asked:
             own = _find(call, schedule_id)
-            return question_page(call, post, upload, asked, [], own.trial, schedule=own)
+            return upload_preview_page(call, post, upload, asked, [], own.trial, schedule=own)
     return _settings(call, schedule_id, post, upload=upload)
 
 
 @routes.post("/{schedule_id}/template")
 def take_template(call: Operator, schedule_id: Name, auction: Name, post: Posted) -> Response:
-    def with_its_terms(connection: sa.Connection, old: Schedule) -> Edit:
-        source = gate.find(connection, auction)
+    def with_its_terms(connection: sa.Connection, old: Schedule) -> ScheduleEdit:
+        source = auctions.find_auction(connection, auction)
         template = Template.of(source.terms)
         template.periods.wall_clock = old.plan.template.periods.wall_clock
         plan = dict(old.plan) | {"template": template}
         later = _open_days_from(post) and (source.delivery_date or date.min) + DAY
-        return Edit(plan, replaces_template=True, open_days_from=later)
+        return ScheduleEdit(plan, replaces_template=True, open_days_from=later)
 
     with (form := Form([Input(_OPEN_DAYS, "flag")]).fill(post.fields)).catching():
         return _change(call, schedule_id, with_its_terms, form=form)
@@ -182,22 +188,22 @@ def change_state(
 ) -> Response:
     if to != "ended":
         paused = {"paused": to == "paused"}
-        return _change(call, schedule_id, lambda _, old: Edit(dict(old.plan) | paused))
+        return _change(call, schedule_id, lambda _, old: ScheduleEdit(dict(old.plan) | paused))
     with call.writing() as connection:
-        schedules.end(connection, call.caller, schedule_id)
-    return see(f"/schedules/{schedule_id}", done="saved")
+        schedule_changes.end_schedule(connection, call.caller, schedule_id)
+    return redirect(f"/schedules/{schedule_id}", done="saved")
 
 
 def _create(call: Call, plan: object) -> Response:
     with call.writing() as connection:
-        schedule = schedules.create(connection, call.caller, call.settings, plan)
+        schedule = schedule_changes.create_schedule(connection, call.caller, call.settings, plan)
     return _show_saved(call, schedule)
 
 
 def _change(
     call: Call,
     schedule_id: str,
-    edited: Callable[[sa.Connection, Schedule], Edit],
+    edited: Callable[[sa.Connection, Schedule], ScheduleEdit],
     tab: str = "",
     form: Form | None = None,
     review: Callable[[Schedule, Schedule], None] | None = None,
@@ -205,11 +211,13 @@ def _change(
     """The `form` must not undo what was changed after it was shown. `review` may raise to undo."""
     form = form or Form([])
     with call.writing() as connection:
-        old = stored.find(connection, schedule_id, lock=True)
+        old = schedules.find_schedule(connection, schedule_id, lock=True)
         edit = edited(connection, old)
-        with colleagues.guarding_open_days(connection, call.caller, form, old):
-            new = schedules.change(connection, call.caller, call.settings, old, edit)
-            colleagues.require_plan_as_seen(connection, call.caller, form, old, new)
+        with edit_conflicts.guarding_open_days(connection, call.caller, form, old):
+            new = schedule_changes.change_schedule(
+                connection, call.caller, call.settings, old, edit
+            )
+            edit_conflicts.require_plan_unchanged(connection, call.caller, form, old, new)
         if review:
             review(old, new)
     return _show_saved(call, new, tab)
@@ -218,21 +226,21 @@ def _change(
 def _change_as_typed(
     call: Call,
     schedule_id: str,
-    edited: Callable[[sa.Connection, Schedule], Edit],
+    edited: Callable[[sa.Connection, Schedule], ScheduleEdit],
     post: Post,
     form: Form,
 ) -> Response:
     """From a form in Settings. It asks before it adds a loss."""
-    ask = partial(confirming.ask_if_schedule_adds_losses, posted=post.fields)
+    ask = partial(confirmations.ask_if_schedule_adds_losses, posted=post.fields)
     try:
         return _change(call, schedule_id, edited, "/settings", form, ask)
-    except confirming.UnconfirmedError as asked:
-        return page(call.request, "confirm", schedule=_find(call, schedule_id), asked=asked)
+    except confirmations.UnconfirmedError as asked:
+        return render(call.request, "confirm", schedule=_find(call, schedule_id), asked=asked)
 
 
 def _show_saved(call: Call, schedule: Schedule, tab: str = "") -> Response:
-    schedules.open_due_days(call.service.database, call.settings, schedule.id)
-    return see(f"/schedules/{schedule.id}{tab}", done="saved")
+    schedule_changes.open_due_days(call.service.database, call.settings, schedule.id)
+    return redirect(f"/schedules/{schedule.id}{tab}", done="saved")
 
 
 def _open_days_from(post: Post) -> date | None:
@@ -254,11 +262,11 @@ def _form(*, has_terms: bool) -> Form:
 def _filled(schedule: Schedule) -> Form:
     """The settings. A figure that no period uses is left empty, so that typing one is an edit."""
     plan, template = schedule.plan.model_dump(mode="json"), schedule.plan.template
-    own = own_figures(template.forecasts, template.periods).values()
-    whole_day = figures_of(template.periods)
+    own = figures_by_period(template.forecasts, template.periods).values()
+    whole_day = flatten_forecast(template.periods)
     in_use = {name: x for name, x in whole_day.items() if any(name not in each for each in own)}
     cut = template.periods.model_dump(mode="json", exclude=set(Forecast.model_fields))
-    shown = {"periods": cut | as_document(in_use), "rules": shown_rules(template.rules)}
+    shown = {"periods": cut | unflatten_forecast(in_use), "rules": rules_as_shown(template.rules)}
     names = {name for each in own for name in each}
     notes = {f"periods.{name.partition('.')[0]}": _BY_PERIOD for name in names}
     notes |= {f"periods.{name.partition('.')[0]}": _EXCEPTIONS for name in names & in_use.keys()}
@@ -311,8 +319,8 @@ def _forecast_form(schedule: Schedule) -> Form:
 def _by_period(schedule: Schedule) -> dict[str, dict[str, float]]:
     """Each figure that the template has by period, with its value in each period that has one."""
     template, periods = schedule.plan.template, schedule.ordinary_day.periods
-    figures = {each.id: figures_of(each) for each in periods}
-    names = {name for each in template.forecasts for name in figures_of(each)}
+    figures = {each.id: flatten_forecast(each) for each in periods}
+    names = {name for each in template.forecasts for name in flatten_forecast(each)}
     columns = {
         name: {id: each[name] for id, each in figures.items() if name in each}
         for name in sorted(names, key=lambda name: ("." not in name, name))
@@ -320,25 +328,25 @@ def _by_period(schedule: Schedule) -> dict[str, dict[str, float]]:
     return columns | {
         f"requirements.{each.id}.{field}": values
         for each in template.requirements
-        for field, values in by_period_fields(each.model_dump(exclude={"periods"})).items()
+        for field, values in pick_period_fields(each.model_dump(exclude={"periods"})).items()
     }
 
 
 def _creator(call: Call, form: Form, upload: Form | None = None) -> Response:
     upload = upload or Form([])
     status = form.status or upload.status or 200
-    return page(call.request, "schedule_form", status, schedule=None, form=form, upload=upload)
+    return render(call.request, "schedule_form", status, schedule=None, form=form, upload=upload)
 
 
 def _settings(call: Call, schedule_id: str, post: Post | None = None, **refused: Form) -> Response:
     with call.reading() as connection:
-        schedule = stored.find(connection, schedule_id)
-        open_days = gate.open_days(connection, schedule.id)
+        schedule = schedules.find_schedule(connection, schedule_id)
+        open_days = auctions.list_open_days(connection, schedule.id)
         fresh = {"form": _filled(schedule), "forecasts": _forecast_form(schedule)}
         forms = fresh | {"upload": Form([])} | refused
         for each in forms.values():
-            colleagues.remember(connection, call.caller, Subject.of_plan(schedule), each)
-    return page(
+            edit_conflicts.take_snapshot(connection, call.caller, Subject.of_plan(schedule), each)
+    return render(
         call.request,
         "schedule_form",
         max((form.status or 200 for form in refused.values()), default=200),
@@ -353,4 +361,4 @@ def _settings(call: Call, schedule_id: str, post: Post | None = None, **refused:
 
 def _find(call: Call, schedule_id: str) -> Schedule:
     with call.reading() as connection:
-        return stored.find(connection, schedule_id)
+        return schedules.find_schedule(connection, schedule_id)

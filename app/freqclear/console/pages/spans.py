@@ -1,18 +1,82 @@
-"""Prices, statements and settlements for any run of days."""
+"""Prices, statements and settlements for any range of delivery days."""
 
+import datetime as dt
 from collections import defaultdict
-from typing import Annotated
+from collections.abc import Mapping
+from typing import Annotated, Self
 
+import sqlalchemy as sa
 from fastapi import APIRouter, Query, Response
+from pydantic import model_validator
 
-from clearing.documents.fields import Name
+from clearing.documents.fields import Document, Name
+from clearing.documents.periods import Date
 from freqclear.console import span_prices
-from freqclear.console.days import chosen_days
-from freqclear.console.rendering import page
-from freqclear.console.visits import Anyone, Keyed, Operator
-from freqclear.results import accounts, downloads, flags
-from freqclear.results.spans import results_in
-from freqclear.web.replies import WantedInTurn, download
+from freqclear.console.inputs import Form, Input
+from freqclear.console.rendering import render
+from freqclear.console.sessions import Anyone, Operator, SignedIn
+from freqclear.db.database import now
+from freqclear.files.json_documents import validate
+from freqclear.market import downloads, result_summaries, statements
+from freqclear.market.statements import Span, last_cleared_day, read_results_in_span
+from freqclear.web.replies import RequestedFormatInTurn, download
+
+# MERGED: The run of delivery days that a page of prices or a statement covers.
+
+
+_DAY = dt.timedelta(days=1)
+
+
+class DateRange(Document):
+    first: Date
+    last: Date
+
+    @classmethod
+    def month_of(cls, day: dt.date) -> "DateRange":
+        first = day.replace(day=1)
+        last = (first + 31 * _DAY).replace(day=1) - _DAY
+        return cls.model_construct(first=first, last=last)
+
+    @property
+    def span(self) -> Span:
+        return Span(self.first, self.last + _DAY)
+
+    @property
+    def query(self) -> dict[str, str]:
+        return self.model_dump(mode="json")
+
+    @property
+    def neighbours(self) -> tuple["DateRange", "DateRange"]:
+        """The months before and after that of its first day."""
+        month = self.month_of(self.first)
+        return self.month_of(month.first - _DAY), self.month_of(month.last + _DAY)
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if self.last < self.first:
+            raise ValueError("the last day is before the first")
+        return self
+
+
+def read_date_range(
+    connection: sa.Connection, query: Mapping[str, str]
+) -> tuple[Form, DateRange | None]:
+    """The form, and its days unless it refuses them. By default, the latest month with a result."""
+    form = Form(
+        [
+            Input("first", "date", own_label="first day"),
+            Input("last", "date", own_label="last day"),
+        ]
+    ).fill(query)
+    if not form.typed:
+        form.fill(DateRange.month_of(last_cleared_day(connection) or now().date()).query)
+    with form.catching():
+        return form, validate(DateRange, form.read())
+    return form, None
+
+
+# MERGED: Prices, statements and settlements for any run of days.
+
 
 routes = APIRouter()
 
@@ -21,16 +85,23 @@ _PERIODS_IN_A_PAGE = 100
 
 @routes.get("/prices")
 def prices(
-    call: Anyone, wanted: WantedInTurn, cursor: Annotated[int, Query(ge=0)] = 0, by: str = ""
+    call: Anyone,
+    wanted: RequestedFormatInTurn,
+    cursor: Annotated[int, Query(ge=0)] = 0,
+    by: str = "",
 ) -> Response:
     by_currency = defaultdict(list)
     with call.reading() as connection:
-        form, days = chosen_days(connection, call.request.query_params)
+        form, days = read_date_range(connection, call.request.query_params)
         if days and wanted != "json":
-            return download(downloads.prices_in(connection, call.caller, days.span, wanted), wanted)
-        for result, period_ids in results_in(connection, call.caller, days.span) if days else ():
+            return download(
+                downloads.span_prices_download(connection, call.caller, days.span, wanted), wanted
+            )
+        for result, period_ids in (
+            read_results_in_span(connection, call.caller, days.span) if days else ()
+        ):
             by_currency[result.auction.terms.currency].append(
-                span_prices.priced(result, period_ids)
+                span_prices.priced_auction(result, period_ids)
             )
     sections, end = [], cursor + _PERIODS_IN_A_PAGE
     for currency, auctions in sorted(by_currency.items()):
@@ -38,44 +109,59 @@ def prices(
         sections.append(
             {
                 "currency": currency,
-                "charts": span_prices.charts_of(auctions, currency),
-                "headings": span_prices.headings_of(auctions),
+                "charts": span_prices.span_price_charts(auctions, currency),
+                "headings": span_prices.price_headings(auctions),
                 "corrected": {each.mean.auction.id for each in auctions if each.is_corrected},
                 "rows": rows[cursor:end],
                 "cursor": end if len(rows) > end else None,
             }
         )
-    return page(
+    return render(
         call.request, "span_prices", form.status or 200, form=form, days=days, sections=sections
     )
 
 
 @routes.get("/statement")
 def statement(
-    call: Keyed, wanted: WantedInTurn, provider: Name | None = None, currency: str = ""
+    call: SignedIn, wanted: RequestedFormatInTurn, provider: Name | None = None, currency: str = ""
 ) -> Response:
     provider = call.caller.choose_provider(provider)
     with call.reading() as connection:
-        form, days = chosen_days(connection, call.request.query_params)
-        found = accounts.statements_in(connection, call.caller, days.span, provider) if days else []
-        flagged = flags.of_auctions(connection, (each.result.auction.id for each in found))
+        form, days = read_date_range(connection, call.request.query_params)
+        found = (
+            statements.build_span_statements(connection, call.caller, days.span, provider)
+            if days
+            else []
+        )
+        flagged = result_summaries.flag_auctions(
+            connection, (each.result.auction.id for each in found)
+        )
     if days and wanted != "json":
-        found = accounts.in_one_currency(found, currency)
-        return download(downloads.statement_in(days.span, provider, found), wanted)
-    paid = [accounts.joined_statement(provider, x) for x in accounts.by_currency(found).values()]
+        found = statements.select_currency(found, currency)
+        return download(downloads.span_statement_download(days.span, provider, found), wanted)
+    paid = [
+        statements.join_statements(provider, x)
+        for x in statements.group_by_currency(found).values()
+    ]
     values = {"form": form, "days": days, "sections": paid, "provider": provider}
-    return page(call.request, "span_payments", form.status or 200, flags=flagged, **values)
+    return render(call.request, "span_payments", form.status or 200, flags=flagged, **values)
 
 
 @routes.get("/settlement")
-def settlement(call: Operator, wanted: WantedInTurn, currency: str = "") -> Response:
+def settlement(call: Operator, wanted: RequestedFormatInTurn, currency: str = "") -> Response:
     with call.reading() as connection:
-        form, days = chosen_days(connection, call.request.query_params)
-        found = accounts.settlements_in(connection, call.caller, days.span) if days else []
-        flagged = flags.of_auctions(connection, (each.result.auction.id for each in found))
+        form, days = read_date_range(connection, call.request.query_params)
+        found = (
+            statements.build_span_settlements(connection, call.caller, days.span) if days else []
+        )
+        flagged = result_summaries.flag_auctions(
+            connection, (each.result.auction.id for each in found)
+        )
     if days and wanted != "json":
-        found = accounts.in_one_currency(found, currency)
-        return download(downloads.settlement_in(days.span, found), wanted)
-    paid = [accounts.joined_settlement(each) for each in accounts.by_currency(found).values()]
+        found = statements.select_currency(found, currency)
+        return download(downloads.span_settlement_download(days.span, found), wanted)
+    paid = [
+        statements.join_settlements(each) for each in statements.group_by_currency(found).values()
+    ]
     values = {"form": form, "days": days, "sections": paid, "provider": None}
-    return page(call.request, "span_payments", form.status or 200, flags=flagged, **values)
+    return render(call.request, "span_payments", form.status or 200, flags=flagged, **values)

@@ -7,12 +7,18 @@ from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Label, Name
 from freqclear.actions import replacements
-from freqclear.actions.offer_files import (
+from freqclear.actions.offers import (
+    StandingChange,
     download_standing_offers,
     standing_doubts_about,
     standing_repeats_in,
 )
-from freqclear.actions.standing import StandingChange
+from freqclear.console.confirmations import (
+    PostedFile,
+    UnconfirmedUploadError,
+    ask_if_upload_changes,
+    upload_preview_page,
+)
 from freqclear.console.inputs import Form
 from freqclear.console.offer_editor import OfferEditor
 from freqclear.console.pages.offers import (
@@ -24,32 +30,30 @@ from freqclear.console.pages.offers import (
     upload_form,
     with_notice,
 )
-from freqclear.console.rendering import page, see
-from freqclear.console.replacing import PostedFile, UnseenChangesError, ask_first, question_page
-from freqclear.console.visits import Keyed, Post, Posted
-from freqclear.files.validation import validate
-from freqclear.history import receipts
-from freqclear.offers.book import Precondition
-from freqclear.offers.reading import Submitted
-from freqclear.providers.qualification import OfferKind as Kind
-from freqclear.schedules import standing, stored
-from freqclear.schedules.stored import Schedule
+from freqclear.console.rendering import redirect, render
+from freqclear.console.sessions import Post, Posted, SignedIn
+from freqclear.files.json_documents import validate
+from freqclear.market import receipts, schedules, standing_offers
+from freqclear.market.offer_checks import Precondition
+from freqclear.market.offer_input import SubmittedOffer
+from freqclear.market.qualification import OfferKind as Kind
+from freqclear.market.schedules import Schedule
 from freqclear.web.bodies import OfferOptions
 from freqclear.web.calls import Call, InOwnTurn
-from freqclear.web.replies import Wanted
+from freqclear.web.replies import RequestedFormat
 
 routes = APIRouter(prefix="/schedules/{schedule_id}")
 
 
 @routes.get("/offers")
-def list_offers(call: Keyed, schedule_id: Name, form: Wanted, view: Viewed) -> Response:
+def list_offers(call: SignedIn, schedule_id: Name, form: RequestedFormat, view: Viewed) -> Response:
     if form != "json":
         return download_standing_offers(call, schedule_id, form, view.provider or None)
     return _listing(call, schedule_id, upload_form(call), {}, view)
 
 
 @routes.post("/offers")
-def upload_offers(call: Keyed, schedule_id: Name, _: InOwnTurn, post: PostedFile) -> Response:
+def upload_offers(call: SignedIn, schedule_id: Name, _: InOwnTurn, post: PostedFile) -> Response:
     form, options = upload_form(call).fill(post.fields), OfferOptions()
     with form.catching(beside_inputs=False):
         notices: list[str] = []
@@ -58,9 +62,11 @@ def upload_offers(call: Keyed, schedule_id: Name, _: InOwnTurn, post: PostedFile
         if post.fields.get("action") == "replace":
             try:
                 reply = _replace_all(change, post)
-            except UnseenChangesError as asked:
+            except UnconfirmedUploadError as asked:
                 own = _find(call, schedule_id)
-                return question_page(call, post, form, asked, notices, own.trial, schedule=own)
+                return upload_preview_page(
+                    call, post, form, asked, notices, own.trial, schedule=own
+                )
         else:
             notices += standing_repeats_in(call, schedule_id, change.submitted)
             reply = _apply(change, "uploaded")
@@ -72,30 +78,30 @@ def upload_offers(call: Keyed, schedule_id: Name, _: InOwnTurn, post: PostedFile
 
 
 @routes.get("/offers/new")
-def new_offer(call: Keyed, schedule_id: Name, kind: Kind = "response") -> Response:
+def new_offer(call: SignedIn, schedule_id: Name, kind: Kind = "response") -> Response:
     return _editor(call, _find(call, schedule_id).require_not_ended()).new_page(kind)
 
 
 @routes.post("/offers/new")
 def submit_offer(
-    call: Keyed, schedule_id: Name, _: InOwnTurn, post: Posted, kind: Kind = "response"
+    call: SignedIn, schedule_id: Name, _: InOwnTurn, post: Posted, kind: Kind = "response"
 ) -> Response:
-    def add(new: Submitted) -> Response:
+    def add(new: SubmittedOffer) -> Response:
         return _apply(StandingChange(call, schedule_id, None, [new]), "saved")
 
     return _editor(call, _find(call, schedule_id)).add(post, kind, add)
 
 
 @routes.get("/offer")
-def edit_offer(call: Keyed, schedule_id: Name, id: Name, provider: Name) -> Response:
+def edit_offer(call: SignedIn, schedule_id: Name, id: Name, provider: Name) -> Response:
     return _editor(call, _find(call, schedule_id)).edit_page(provider, id)
 
 
 @routes.post("/offer")
 def change_offer(
-    call: Keyed, schedule_id: Name, id: Name, provider: Name, _: InOwnTurn, post: Posted
+    call: SignedIn, schedule_id: Name, id: Name, provider: Name, _: InOwnTurn, post: Posted
 ) -> Response:
-    def replace_it(new: list[Submitted], require: Precondition) -> Response:
+    def replace_it(new: list[SubmittedOffer], require: Precondition) -> Response:
         change = StandingChange(call, schedule_id, provider, new, replaced_id=id, require=require)
         return _apply(change, "saved" if new else "withdrawn")
 
@@ -103,7 +109,7 @@ def change_offer(
 
 
 @routes.get("/receipt")
-def download_standing_receipt(call: Keyed, schedule_id: Name, provider: Label = "") -> Response:
+def download_standing_receipt(call: SignedIn, schedule_id: Name, provider: Label = "") -> Response:
     """For the last change in the console to a provider's standing offers, in any schedule."""
     _find(call, schedule_id)
     return download_receipt(call, "", provider)
@@ -115,7 +121,7 @@ def _apply(change: StandingChange, done: str) -> Response:
     def respond(*_: list[str]) -> Response:
         doubts = standing_doubts_about(change.call, change.schedule_id, saved)
         listing = f"/schedules/{change.schedule_id}/offers"
-        return see(listing, done=done, **with_notice(saved, doubts))
+        return redirect(listing, done=done, **with_notice(saved, doubts))
 
     return replace(change, keeps_receipt=True).apply(respond)
 
@@ -126,8 +132,8 @@ def _replace_all(change: StandingChange, post: Post) -> Response:
     def respond(documents: list[str], _: list[str]) -> Response:
         new = change.submitted
         versions = replacements.of_standing_offers(call, schedule_id, provider, new, documents)
-        ask_first(post, versions, provider)
-        return see(f"/schedules/{schedule_id}/offers", done="uploaded")
+        ask_if_upload_changes(post, versions, provider)
+        return redirect(f"/schedules/{schedule_id}/offers", done="uploaded")
 
     return replace(change, replaces_all=True, keeps_receipt=True).apply(respond)
 
@@ -141,13 +147,17 @@ def _listing(
     notices: Sequence[str] = (),
 ) -> Response:
     with call.reading() as connection:
-        schedule, provider = stored.find(connection, schedule_id), view.provider or None
-        rows = standing.seen_in(call.caller, schedule.id, provider)
+        schedule, provider = schedules.find_schedule(connection, schedule_id), view.provider or None
+        rows = standing_offers.seen_in(call.caller, schedule.id, provider)
         listed = view.of(connection, rows, schedule.ordinary_day, notices)
-        receipt = receipts.last_kept(connection, "", call.caller.provider or provider or "")
-        refusals = standing.refused_days(connection, call.caller, schedule_id=schedule.id)
-        unchanged = [*standing.all_unchanged_days(connection, call.caller, schedule.id, provider)]
-    return page(
+        receipt = receipts.find_kept_receipt(connection, "", call.caller.provider or provider or "")
+        refusals = standing_offers.find_refused_days(
+            connection, call.caller, schedule_id=schedule.id
+        )
+        unchanged = [
+            *standing_offers.find_all_unchanged_days(connection, call.caller, schedule.id, provider)
+        ]
+    return render(
         call.request,
         "standing_offers",
         upload.status or 200,
@@ -170,4 +180,4 @@ def _editor(call: Call, schedule: Schedule) -> OfferEditor:
 
 def _find(call: Call, schedule_id: str) -> Schedule:
     with call.reading() as connection:
-        return stored.find(connection, schedule_id)
+        return schedules.find_schedule(connection, schedule_id)

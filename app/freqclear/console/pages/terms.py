@@ -6,21 +6,19 @@ from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Name
 from clearing.documents.terms import Grid, Rules
-from freqclear.actions import auctions, copying
-from freqclear.auctions import gate
-from freqclear.auctions.documents import AuctionChange, Copy, GridChange
-from freqclear.auctions.gate import Auction
-from freqclear.auctions.moves import delivery_date
-from freqclear.console import colleagues
-from freqclear.console.colleagues import Subject
+from freqclear.actions import offers
+from freqclear.console import edit_conflicts
+from freqclear.console.edit_conflicts import Subject
 from freqclear.console.inputs import Form, Input
-from freqclear.console.local_times import gate_input, read_time
-from freqclear.console.market_inputs import shown_rules, terms_inputs
-from freqclear.console.rendering import page, see
-from freqclear.console.visits import Operator, Posted
-from freqclear.files.validation import validate
-from freqclear.schedules import stored
-from freqclear.schedules.documents import DAY
+from freqclear.console.rendering import redirect, render
+from freqclear.console.sessions import Operator, Posted
+from freqclear.console.terms_inputs import gate_input, read_local_time, rules_as_shown, terms_inputs
+from freqclear.files.json_documents import validate
+from freqclear.market import auctions, copies, schedules, terms
+from freqclear.market.auction_documents import AuctionChange, Copy, GridChange
+from freqclear.market.auctions import Auction
+from freqclear.market.delivery_days import delivery_date
+from freqclear.market.schedule_documents import DAY
 from freqclear.web.calls import Call
 
 routes = APIRouter(prefix="/auctions/{auction_id}")
@@ -40,30 +38,32 @@ def terms_page(call: Operator, auction_id: Name) -> Response:
 def change_terms(call: Operator, auction_id: Name, post: Posted) -> Response:
     form = _terms_form().fill(post.fields)
     with form.catching(), call.writing() as connection:
-        auction = gate.lock(connection, auction_id).require_open()
-        colleagues.require_as_shown(form, _filled(auction))
+        auction = auctions.lock_auction(connection, auction_id).require_open()
+        edit_conflicts.require_unchanged(form, _filled(auction))
         if changes := _changes(auction, form.read()):
-            auctions.change(connection, call.caller, auction, validate(AuctionChange, changes))
+            terms.change_auction(connection, call.caller, auction, validate(AuctionChange, changes))
     if form.status:
         return show_terms(call, auction_id, terms=form)
-    return see(f"/auctions/{auction_id}/terms", done="saved")
+    return redirect(f"/auctions/{auction_id}/terms", done="saved")
 
 
 @routes.post("/copy")
 def copy_auction(call: Operator, auction_id: Name, post: Posted) -> Response:
-    source = auctions.find(call, auction_id)
+    source = offers.read_auction(call, auction_id)
     form = _copy_form(source).fill(post.fields)
     with form.catching():
         typed = form.read()
         if "gate_closure" in typed:
-            typed["gate_closure"] = read_time(source.terms, typed["gate_closure"])
+            typed["gate_closure"] = read_local_time(source.terms, typed["gate_closure"])
         wanted, told = validate(Copy, typed), list[str]()
-        auctions.require_gate_ahead(source.terms, wanted.gate_closure)
+        terms.require_gate_ahead(source.terms, wanted.gate_closure)
         with call.writing() as connection:
-            made = copying.copy(connection, call.caller, call.settings, source, wanted, told.append)
+            made = copies.copy_auction(
+                connection, call.caller, call.settings, source, wanted, told.append
+            )
         if told:  # A redirect's link holds no words, so the page itself is the reply.
-            return page(call.request, "copied", auction=made, remarks=told)
-        return see(f"/auctions/{made.id}/run", done="created")
+            return render(call.request, "copied", auction=made, remarks=told)
+        return redirect(f"/auctions/{made.id}/run", done="created")
     return show_terms(call, auction_id, copy=form)
 
 
@@ -89,30 +89,30 @@ def _changes(auction: Auction, typed: dict[str, Any]) -> dict[str, Any]:
 def show_terms(call: Call, auction_id: str, **refused: Form) -> Response:
     """`refused` has the form that was sent: `terms`, `copy` or the schedule's `template`."""
     with call.reading() as connection:
-        auction = gate.find(connection, auction_id)
+        auction = auctions.find_auction(connection, auction_id)
         own_date = auction.delivery_date or delivery_date(auction.terms)
         day = {"date": own_date if auction.state == "cancelled" else own_date + DAY}
         copy, template = _copy_form(auction).show(day), Form([])
         as_stored = _filled(auction)
         forms = {"terms": as_stored, "copy": copy, "template": template} | refused
         subject = Subject.in_auction(auction, "auction_changed")
-        colleagues.remember(connection, call.caller, subject, forms["terms"])
+        edit_conflicts.take_snapshot(connection, call.caller, subject, forms["terms"])
         days = []
         if auction.schedule:
-            days = gate.open_days(connection, auction.schedule)
-            subject = Subject.of_plan(stored.find(connection, auction.schedule))
-            colleagues.remember(connection, call.caller, subject, forms["template"])
+            days = auctions.list_open_days(connection, auction.schedule)
+            subject = Subject.of_plan(schedules.find_schedule(connection, auction.schedule))
+            edit_conflicts.take_snapshot(connection, call.caller, subject, forms["template"])
     dates = [str(each.delivery_date) for each in days]
     later = [date for date in dates if date > str(auction.delivery_date)]
     status = max(form.status or 200 for form in forms.values())
     values = {"auction": auction, "later_days": later, "stored": as_stored}
     values["ticks_open_days"] = "template" not in refused or bool(refused["template"].typed)
-    return page(call.request, "terms", status, **values, **forms)
+    return render(call.request, "terms", status, **values, **forms)
 
 
 def _filled(auction: Auction) -> Form:
     shown = auction.terms.model_dump(include={"name", "time_zone", "grid"})
-    return _terms_form().show(shown | {"rules": shown_rules(auction.terms.rules)})
+    return _terms_form().show(shown | {"rules": rules_as_shown(auction.terms.rules)})
 
 
 def _terms_form() -> Form:

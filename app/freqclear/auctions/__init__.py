@@ -1,1 +1,0 @@
-"""Auctions: their terms, state and gate."""

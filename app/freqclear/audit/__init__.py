@@ -1,1 +1,0 @@
-"""Checks a database against its own history. It only reads, and trusts no row."""

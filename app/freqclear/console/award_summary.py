@@ -1,0 +1,162 @@
+"""Each offer beside a summary of its awards, with one line for each product and reason."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from pydantic_core import from_json
+
+from clearing.documents.energy_offers import EnergyOffer, GeneratorOffer
+from clearing.documents.offers import Offer
+from clearing.documents.periods import Period
+from clearing.documents.result import Award
+from clearing.documents.service_offers import ServiceOffer
+from clearing.report.labels import format_number
+from freqclear.console.formatting import spread
+from freqclear.market import allowances
+from freqclear.market.clearings.records import clearing_input
+from freqclear.market.order_book import OFFER, ProviderBook, parse_offers
+from freqclear.market.results import ResultView
+
+# MERGED: An offer's awards in a few lines: one for each product and reason, over all its periods.
+
+
+# A number that is no part of a quoted name.
+_FIGURE = re.compile(r"""(?<!\w)(?:'[^']*'|"[^"]*")|(\d+(?:,\d{3})*(?:\.\d+)?(?:e[+-]\d+)?)""")
+
+
+@dataclass(frozen=True)
+class AwardLine:
+    awards: Sequence[Award]
+    periods: Sequence[Period]
+    offer: Offer
+
+    @property
+    def first(self) -> Award:
+        return self.awards[0]
+
+    @property
+    def payment(self) -> float:
+        return sum(award.payment for award in self.awards)
+
+    @property
+    def reason(self) -> str:
+        """The awards' one sentence, with a range wherever its figure differs between periods."""
+        pieces = zip(*(_split_at_numbers(award.explanation) for award in self.awards), strict=True)
+        return "".join(
+            each[0] if len(set(each)) == 1 else spread(float(x.replace(",", "")) for x in each)
+            for each in pieces
+        )
+
+    @property
+    def offered_volume(self) -> float | None:
+        """Plant has none, as its products share its capacity."""
+        return self.offer.volume_range[1] if isinstance(self.offer, ServiceOffer) else None
+
+    @property
+    def offered_price(self) -> str:
+        """A range where its periods are on different steps of a ladder."""
+        stated = [each.offered_price for each in self.awards if each.offered_price is not None]
+        prices = stated or self._prices_in_offer()
+        ends = dict.fromkeys(format_number(end(prices, default=None), 9) for end in (min, max))
+        return " to ".join(ends)
+
+    def _prices_in_offer(self) -> list[float]:
+        """For a result that was stored with none. A generator's inertia comes with running."""
+        award = self.first
+        if isinstance(self.offer, GeneratorOffer) and award.kind == "energy":
+            return self.offer.prices
+        if not isinstance(self.offer, EnergyOffer) or award.kind == "energy":
+            return [self.offer.price]
+        for each in self.offer.responses if award.kind == "response" else ():
+            same_times = (each.delay_s, each.delivery_time_s) == _times(award)
+            if each.product == award.product and (each.product or same_times):
+                return [each.price]
+        return []
+
+
+@dataclass(frozen=True)
+class OfferAwards:
+    offer: Offer
+    lines: list[AwardLine]
+    make_whole: float
+
+    @property
+    def payments(self) -> float:
+        return sum(line.payment for line in self.lines)
+
+
+def summary_lines(
+    offer: Offer, awards: Iterable[Award], periods: Mapping[str, Period]
+) -> list[AwardLine]:
+    """Within each product, the lines that won come first."""
+    alike: dict[object, dict[object, list[Award]]] = defaultdict(dict)
+    for award in awards:
+        outcomes = alike[award.kind, award.product, _times(award)]
+        wording = tuple(_split_at_numbers(award.explanation)[::2])
+        outcomes.setdefault((award.volume == 0, wording), []).append(award)
+    return [
+        AwardLine(rows, [periods[row.period] for row in rows], offer)
+        for outcomes in alike.values()
+        for rows in sorted(outcomes.values(), key=lambda rows: rows[0].volume == 0)
+    ]
+
+
+def period_lines(
+    offer: Offer, awards: Iterable[Award], periods: Mapping[str, Period]
+) -> list[AwardLine]:
+    return [AwardLine([award], [periods[award.period]], offer) for award in awards]
+
+
+def _split_at_numbers(sentence: str) -> list[str]:
+    """Words and figures in turn."""
+    ends = [end for found in _FIGURE.finditer(sentence) if found[1] for end in found.span()]
+    return [sentence[start:end] for start, end in pairwise([0, *ends, len(sentence)])]
+
+
+def _times(award: Award) -> tuple[float | None, float | None]:
+    return award.delay_s, award.delivery_time_s
+
+
+# MERGED: The offers as a clearing had them, to show beside its awards.
+
+
+@dataclass(frozen=True)
+class _SealedBook:
+    """No offer changes after the gate, so a published result's are still those in the book."""
+
+    result: ResultView
+
+    def offers(self, provider: str, ids: Collection[str]) -> list[Offer]:
+        book = ProviderBook(self.result.connection, self.result.auction.id, provider)
+        documents = book.where("id", ids)
+        return parse_offers(documents[id] for id in ids)
+
+    def counts(self) -> dict[str, int]:
+        result = self.result
+        return allowances.count_offers(result.connection, result.caller, result.auction.id)
+
+
+class _WhatIfBook:
+    """Its offers may since have been changed or withdrawn, so they come from its own input."""
+
+    def __init__(self, result: ResultView) -> None:
+        result.caller.require_operator()
+        self._documents: dict[str, dict[str, object]] = defaultdict(dict)
+        for each in from_json(clearing_input(result.connection, result.clearing_id))["offers"]:
+            self._documents[each["provider"]][each["id"]] = each
+
+    def offers(self, provider: str, ids: Collection[str]) -> list[Offer]:
+        return [OFFER.validate_python(self._documents[provider][id]) for id in ids]
+
+    def counts(self) -> dict[str, int]:
+        return {provider: len(offers) for provider, offers in self._documents.items()}
+
+
+ClearedBook = _SealedBook | _WhatIfBook
+
+
+def cleared_book(result: ResultView) -> ClearedBook:
+    return _WhatIfBook(result) if result.row.indicative else _SealedBook(result)

@@ -1,0 +1,100 @@
+"""A form that is posted again, by a double click or a reload, gets its first reply."""
+
+import asyncio
+from contextlib import suppress
+from datetime import timedelta
+
+from fastapi import Request, Response
+from fastapi.concurrency import run_in_threadpool
+from starlette.datastructures import URL
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from freqclear.console.rendering import RESENT, error_page
+from freqclear.db.database import now
+from freqclear.db.outages import OUTAGES
+from freqclear.errors import RequestError
+from freqclear.web.calls import read_in_thread, service_of
+from freqclear.web.errors import as_request_error
+from freqclear.web.idempotency import AlreadySentError, FormSubmission
+from freqclear.web.prefix import route_path
+
+# Whoever sends a form again this soon has seen no reply, so needs no remark on the repeat.
+_DOUBLE_CLICK = timedelta(seconds=10)
+_POLL_S = 0.05
+_ANSWER_LOST = (
+    "this form was sent before, and was stored, but the answer to it was lost; "
+    "see what it did in the history before you fill it in again"
+)
+
+
+class DuplicatePostMiddleware:
+    """Middleware around every form. `Call.writing` keeps a second sending from storing anything.
+
+    A second sending may also be refused before it tries to write, as when it finds the first one's
+    offer in the book. So whatever a request that has not acted replies, the first reply wins.
+    """
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope.get("method") != "POST" or route_path(request := Request(scope)).startswith(
+            "/v1/"
+        ):
+            await self._app(scope, receive, send)
+            return
+        reply = await self._own_reply(scope, receive)
+        sending: FormSubmission | None = scope["state"].get("sending")
+        try:
+            if sending and sending.has_acted and reply:
+                await run_in_threadpool(_store_reply, request, sending, reply)
+            elif sending and not (reply and reply.status_code >= 500):
+                reply = await _wait_for_first_reply(request, sending) or reply
+        except OUTAGES as error:
+            reply = reply or error_page(request, as_request_error(error))
+        assert reply
+        await reply(scope, receive, send)
+
+    async def _own_reply(self, scope: Scope, receive: Receive) -> Response | None:
+        messages: list[Message] = []
+
+        async def hold(message: Message) -> None:
+            messages.append(message)
+
+        with suppress(AlreadySentError):
+            await self._app(scope, receive, hold)
+            start, *parts = messages
+            reply = Response(b"".join(part.get("body", b"") for part in parts), start["status"])
+            reply.raw_headers = list(start["headers"])
+            return reply
+        return None
+
+
+def _store_reply(request: Request, sending: FormSubmission, reply: Response) -> None:
+    if reply.status_code >= 500:  # Such a page says to send the form again, which would not help.
+        reply = error_page(request, RequestError("conflict", _ANSWER_LOST))
+    with service_of(request).database.writing() as connection:
+        sending.keep(connection, reply)
+
+
+async def _wait_for_first_reply(request: Request, sending: FormSubmission) -> Response | None:
+    """It waits while the first sending finishes. "Clear" is slowest, as it waits for offers."""
+    longest = timedelta(seconds=service_of(request).settings.gate_wait_s) + _DOUBLE_CLICK
+    while first := await read_in_thread(request, sending.first):
+        age = now() - first.at
+        if first.reply:
+            return _mark_as_repeat(first.reply) if age > _DOUBLE_CLICK else first.reply
+        if age > longest:
+            return error_page(request, RequestError("conflict", _ANSWER_LOST))
+        await asyncio.sleep(_POLL_S)
+    return None
+
+
+def _mark_as_repeat(reply: Response) -> Response:
+    """Much may have changed since, so the reply must not pass for that of a new change."""
+    headers = {name: value for name, value in reply.headers.items() if name != "content-length"}
+    if "location" in headers:
+        headers["location"] = str(URL(headers["location"]).include_query_params(done="resent"))
+    remark = f'<p class="notice info" role="status">{RESENT}</p>'
+    body = bytes(reply.body).decode().replace("<!--resent-->", remark)
+    return Response(body, reply.status_code, headers)

@@ -1,0 +1,215 @@
+"""How numbers, times, field names and history actions are written on a page."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from datetime import datetime
+from decimal import Decimal
+from zoneinfo import ZoneInfo
+
+from clearing.documents.periods import Period
+from clearing.documents.requirements import Requirement
+from clearing.report.labels import (
+    NO_VALUE,
+    binding_limits,
+    code_label,
+    compared_amounts,
+    format_number,
+    product_label,
+)
+from freqclear.console.inputs import Input
+
+LONGEST_DAY_S = 25 * 3600
+
+_PRICED_PER = {
+    "inertia": "MW.s/h",
+    "response": "MW/h",
+    "loss_reduction": "MW/h",
+    "damping": "(MW/Hz)/h",
+}
+
+
+def money(amount: float | Decimal) -> str:
+    return f"{amount:z,.2f}"
+
+
+def unit(kind: str) -> str:
+    return "MW.s" if kind == "inertia" else "MW"
+
+
+def price_unit(kind: str, currency: str) -> str:
+    per = _PRICED_PER.get(kind, "MWh")
+    return f"{currency}/{per}" if currency else f"per {per}"
+
+
+def spread(values: Iterable[float]) -> str:
+    """The least to the most, or one figure if they read alike."""
+    ordered = sorted(values)
+    least, most = format_number(ordered[0]), format_number(ordered[-1])
+    return least if least == most else f"{least} to {most}"
+
+
+def zone(time: datetime) -> str:
+    offset = time.strftime("%z")
+    return "UTC" if offset == "+0000" else f"UTC{offset[:3]}:{offset[3:5]}"
+
+
+def zone_name(time: datetime) -> str:
+    return time.tzinfo.key if isinstance(time.tzinfo, ZoneInfo) else zone(time)
+
+
+def abbreviation(time: datetime) -> str:
+    return f"{time:%Z}" if isinstance(time.tzinfo, ZoneInfo) else zone(time)
+
+
+def clock(time: datetime) -> str:
+    return time.strftime("%H:%M:%S" if time.second else "%H:%M")
+
+
+def moment(time: datetime) -> str:
+    return f"{time.day} {time:%b %Y}, {clock(time)} {zone(time)}"
+
+
+def span(start: datetime, end: datetime) -> str:
+    if zone(start) != zone(end):
+        return f"{moment(start)} to {moment(end)}"
+    until = f"{clock(end)} {zone(end)}" if start.date() == end.date() else moment(end)
+    return f"{start.day} {start:%b %Y}, {clock(start)} to {until}"
+
+
+def hours(periods: Iterable[Period], whole: Sequence[Period]) -> list[str]:
+    """Clock times, with adjoining periods joined. `whole` is the auction's, in time order."""
+    runs: list[tuple[datetime, datetime]] = []
+    for each in sorted(periods, key=lambda period: period.start.timestamp()):
+        adjoins = runs and runs[-1][1].timestamp() == each.start.timestamp()
+        runs.append((runs.pop()[0] if adjoins else each.start, each.end))
+    first, last = whole[0].start, whole[-1].end
+    needs_date = last.timestamp() - first.timestamp() > LONGEST_DAY_S
+
+    def named(time: datetime, *, with_date: bool) -> str:
+        # An hour comes twice when the clocks go back. With no named zone, any hour might.
+        is_repeated = time.replace(fold=0).utcoffset() != time.replace(fold=1).utcoffset()
+        needs_zone = is_repeated or zone_name(first) != zone_name(last)
+        date = f"{time.day} {time:%b} " if with_date else ""
+        return date + clock(time) + (f" {abbreviation(time)}" if needs_zone else "")
+
+    def text(start: datetime, end: datetime) -> str:
+        until = named(end, with_date=needs_date and start.date() != end.date())
+        if not needs_date:
+            until = re.sub(r"^00:00(?!:)", "24:00", until)
+        return f"{named(start, with_date=needs_date)}\N{EN DASH}{until}"
+
+    return [text(*run) for run in runs]
+
+
+def signed(amount: float | Decimal) -> str:
+    """A difference in money."""
+    return f"{amount:+,.2f}" if round(amount, 2) else NO_VALUE
+
+
+def sentence(text: str) -> str:
+    return text[:1].upper() + text[1:] + ("" if text.endswith((".", "?")) else ".")
+
+
+FILTERS: dict[str, Callable[..., object]] = {
+    each.__name__: each
+    for each in (
+        clock,
+        format_number,
+        spread,
+        money,
+        signed,
+        product_label,
+        compared_amounts,
+        code_label,
+        unit,
+        price_unit,
+        moment,
+        hours,
+        zone_name,
+        binding_limits,
+        sentence,
+    )
+}
+
+
+def term_label(field: str) -> str:
+    """The `field` of a change, as its input is labelled."""
+    stem, _, name = field.partition(".")
+    if stem == "requirements":
+        # An id may hold dots, so the requirement's own field is found by its name.
+        parts = re.fullmatch(rf"(.+)\.({'|'.join(Requirement.model_fields)})(\..+)?", name)
+        if parts is None:
+            return f"Requirement {name}"
+        label = term_label(parts[2] + (parts[3] or ""))
+        return f"Requirement {parts[1]}, {label[0].lower()}{label[1:]}"
+    own = Input(name if stem in ("grid", "rules") else stem)
+    whose = f", {name}" if name and own.name == stem else ""
+    return own.label + whose + (f" ({own.unit})" if own.unit else "")
+
+
+def term_value(value: object) -> str:
+    """The `before` or `after` of a change, which may be a whole requirement."""
+    match value:
+        case None:
+            return "none"
+        case dict():
+            return "; ".join(_labelled_value(name, each) for name, each in value.items())
+        case list():
+            return ", ".join(
+                f"({term_value(x)})" if isinstance(x, dict) else term_value(x) for x in value
+            )
+    return format_number(value, 9) if isinstance(value, float) else str(value)
+
+
+def _labelled_value(name: str, value: object) -> str:
+    """A name is one of a requirement's fields, or else a product or a period."""
+    if name not in Requirement.model_fields:
+        return f"{name} {term_value(value)}"
+    field = Input(name)
+    return f"{field.label.lower()} {term_value(value)} {field.unit}".rstrip()
+
+
+_ACTION_TEXTS = {
+    "provider_registered": "Registered a provider",
+    "provider_qualified": "Changed a qualification",
+    "key_rotated": "Replaced a provider's shared key",
+    "key_revoked": "Revoked a provider's shared key",
+    "personal_key_issued": "Issued a key",
+    "personal_key_revoked": "Revoked a key",
+    "auction_created": "Created the auction",
+    "auction_changed": "Changed the auction",
+    "forecasts_updated": "Updated the forecasts",
+    "requirements_updated": "Updated the requirements",
+    "loss_removed": "Removed a loss",
+    "auction_cancelled": "Cancelled the auction",
+    "offer_submitted": "Submitted an offer",
+    "offer_replaced": "Changed an offer",
+    "offer_withdrawn": "Withdrew an offer",
+    "what_if_started": "Started a what-if",
+    "what_if_done": "Finished a what-if",
+    "clearing_started": "Started the clearing",
+    "clearing_done": "Published the result",
+    "clearing_failed": "Failed to clear",
+    "correction_started": "Started a correction",
+    "correction_done": "Published a corrected result",
+    "result_corrected": "Corrected the result",
+    "gate_closed": "Closed the gate",
+    "late_attempt": "Tried to change offers after the gate",
+    "books_changed": "Sent several providers' offers",
+    "exclusion_added": "Excluded from the clearing",
+    "exclusion_lifted": "Lifted an exclusion",
+    "history_chained": "Chained the earlier history",
+    "schedule_created": "Created a schedule",
+    "schedule_changed": "Changed a schedule",
+    "schedule_ended": "Ended a schedule",
+    "day_opened": "Opened a schedule's day",
+    "day_not_opened": "Could not open a schedule's day",
+    "standing_offer_submitted": "Submitted a standing offer",
+    "standing_offer_replaced": "Changed a standing offer",
+    "standing_offer_withdrawn": "Withdrew a standing offer",
+    "standing_offers_refused": "Left out standing offers",
+}
+
+
+def action_text(action: str) -> str:
+    return _ACTION_TEXTS.get(action) or code_label(action).capitalize()

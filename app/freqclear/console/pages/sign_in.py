@@ -1,0 +1,102 @@
+"""Signing in and out, and keeping a form whose session ended while it was filled in."""
+
+import re
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Request, Response
+
+from freqclear.access.callers import ANONYMOUS, hash_key
+from freqclear.console import sessions
+from freqclear.console.inputs import Input
+from freqclear.console.rendering import address_of, redirect, render
+from freqclear.console.sessions import COOKIE, AnyoneUnqueued, Post, Posted, SessionEndedError
+from freqclear.web.calls import changes_nothing
+from freqclear.web.prefix import prefix_of
+
+routes = APIRouter()
+
+_LOCAL_PATH = re.compile(r"/(?!/)[\w/?&=%+.~-]*", re.ASCII)
+_KEPT = "kept-"
+# The fields that a page fills in for itself, which mean nothing to a reader.
+_HIDDEN = re.compile(r"^(sending|changes-\d+|file-type)$|seen$|^[^a-z]|^$")
+
+
+@routes.get("/sign-in")
+def sign_in_form(call: AnyoneUnqueued) -> Response:
+    # This form needs a cookie for its CSRF token too, before there is any session.
+    token = call.request.cookies.get(COOKIE) or sessions.new_token()
+    has_ended = call.caller is ANONYMOUS and bool(sessions.earlier_csrf_token(token))
+    csrf = sessions.csrf_token(token)
+    response = render(
+        call.request, "sign_in", session_csrf=csrf, refused=False, has_ended=has_ended
+    )
+    return _with_cookie(call.request, response, token)
+
+
+@routes.post("/sign-in")
+@changes_nothing
+def sign_in(
+    call: AnyoneUnqueued, post: Posted, then: Annotated[str, Query(alias="next")] = "/"
+) -> Response:
+    request, key = call.request, post.fields.get("key", "").strip()
+    then, unsent = then if _LOCAL_PATH.fullmatch(then) else "/", _kept_in(post)
+    with call.reading() as connection:  # A wrong key must not take the lock that offers need.
+        owner = call.service.keys.owner(connection, hash_key(key))
+    if owner is None and unsent:
+        return _unsent_page(request, 403, unsent, then, me=ANONYMOUS, refused=True)
+    if owner is None:
+        return render(request, "sign_in", 403, refused=True, has_ended=False)
+    with call.writing() as connection:
+        token = sessions.start_session(connection, key, request.cookies[COOKIE])
+    reply = redirect(then)
+    if unsent:
+        csrf = sessions.csrf_token(token)
+        reply = _unsent_page(request, 200, unsent, then, me=owner, session_csrf=csrf)
+    return _with_cookie(request, reply, token)
+
+
+@routes.post("/sign-out")
+@changes_nothing
+def sign_out(call: AnyoneUnqueued, _: Posted) -> Response:
+    if call.caller is not ANONYMOUS:
+        with call.writing() as connection:
+            sessions.end_session(connection, call.request.cookies[COOKIE])
+    response = redirect("/")
+    response.delete_cookie(COOKIE, path=_cookie_path(call.request), httponly=True)
+    return response
+
+
+def unsent_form(request: Request, unsent: SessionEndedError) -> Response:
+    """The reply to a form whose sign-in has ended. It asks for a key, unless another tab has."""
+    status = 401 if request.state.caller is ANONYMOUS else 409
+    return _unsent_page(request, status, unsent, address_of(request))
+
+
+def _unsent_page(
+    request: Request, status: int, unsent: SessionEndedError, address: str, **values: object
+) -> Response:
+    values = {"refused": False, "unsent": unsent, "address": address, "path": "/"} | values
+    typed = {name: text for name, text in unsent.fields.items() if text.strip()}
+    shown = [(Input(name).label, typed[name]) for name in typed if not _HIDDEN.search(name)]
+    return render(request, "unsent", status, shown=shown, kept=_KEPT, **values)
+
+
+def _kept_in(post: Post) -> SessionEndedError | None:
+    """The form that the page of `unsent_form` carries through the sign-in."""
+    if "file-name" not in post.fields:
+        return None
+    names = (name for name in post.fields if name.startswith(_KEPT))
+    fields = {name.removeprefix(_KEPT): post.fields[name] for name in names}
+    return SessionEndedError(fields, post.fields["file-name"])
+
+
+def _with_cookie(request: Request, response: Response, token: str) -> Response:
+    is_https = request.url.scheme == "https"
+    path = _cookie_path(request)
+    response.set_cookie(COOKIE, token, path=path, httponly=True, samesite="lax", secure=is_https)
+    return response
+
+
+def _cookie_path(request: Request) -> str:
+    """So that the browser does not send it to the host's other services."""
+    return prefix_of(request) or "/"

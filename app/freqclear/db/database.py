@@ -1,0 +1,157 @@
+"""Connections and transactions, alike on SQLite and PostgreSQL."""
+
+import secrets
+import sqlite3
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from datetime import UTC, datetime
+from functools import cache, partial
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy import exc
+from sqlalchemy.dialects import postgresql, sqlite
+
+from freqclear.db.outages import LOCK_TIMEOUT_S, Outage, relabel_full_disk
+from freqclear.db.postgresql import Postgresql
+from freqclear.db.prepared import Prepared
+from freqclear.db.schema import operator_keys
+
+# MERGED: Connections to a SQLite file, which has one writer at a time.
+
+
+class Sqlite:
+    def __init__(self, url: sa.URL) -> None:
+        file = Path(str(url.database))
+        with suppress(OSError):  # The connection reports it.
+            file.touch(mode=0o600, exist_ok=False)
+        self.engine = sa.create_engine(
+            url,
+            hide_parameters=True,
+            pool_size=20,
+            max_overflow=-1,
+            connect_args={"isolation_level": None, "timeout": LOCK_TIMEOUT_S},
+        )
+        sa.event.listen(self.engine, "connect", _set_pragmas)
+        sa.event.listen(
+            self.engine,
+            "handle_error",
+            lambda fault: relabel_full_disk(fault.original_exception, file),
+        )
+        self._writer = threading.Lock()
+
+    def reading(self) -> sa.Connection:
+        return self.engine.connect()
+
+    @contextmanager
+    def writing(self) -> Iterator[sa.Connection]:
+        # SQLite's own wait is a poll with long sleeps, so this process's writers queue here.
+        if not self._writer.acquire(timeout=LOCK_TIMEOUT_S):
+            raise exc.TimeoutError(Outage.LOCKED.value)
+        try:
+            with self.engine.begin() as connection:
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+                yield connection
+        finally:
+            self._writer.release()
+
+
+def _set_pragmas(connection: sqlite3.Connection, _record: object) -> None:
+    connection.execute("PRAGMA foreign_keys = ON")
+    connection.execute("PRAGMA synchronous = FULL")  # A commit must survive a power cut.
+    # The first switch to WAL does not wait for a lock, and two processes may start together.
+    for _ in range(50):
+        with suppress(sqlite3.OperationalError):
+            connection.execute("PRAGMA journal_mode = WAL")
+            return
+        time.sleep(0.02)
+    connection.execute("PRAGMA journal_mode = WAL")
+
+
+# MERGED: Connections and transactions, alike on SQLite and PostgreSQL.
+
+
+_BATCH_ROWS = 5_000
+
+
+class DatabaseError(Exception):
+    """A database that this release cannot use."""
+
+
+clock: Callable[[], datetime] = partial(datetime.now, UTC)
+"""Only code in the same process can replace it, as tests do. No setting or request reaches it."""
+
+
+def now() -> datetime:
+    return clock()
+
+
+def new_id() -> str:
+    return secrets.token_hex(8)
+
+
+class Database:
+    def __init__(self, url: str) -> None:
+        self.url = _parse_url(url)
+        self.is_sqlite = self.url.drivername == "sqlite"
+        self._backend = Sqlite(self.url) if self.is_sqlite else Postgresql(self.url)
+        self.engine = self._backend.engine
+
+    def reading(self) -> sa.Connection:
+        return self._backend.reading()
+
+    def writing(self) -> AbstractContextManager[sa.Connection]:
+        """One transaction. On SQLite it is the only writer from its start."""
+        return self._backend.writing()
+
+    def resting(self) -> AbstractContextManager[None]:
+        """While it is not used it runs no thread, so that the process may fork."""
+        return self._backend.resting() if isinstance(self._backend, Postgresql) else nullcontext()
+
+
+def insert_many(connection: sa.Connection, table: sa.Table, rows: Iterable[dict[str, Any]]) -> None:
+    remaining = iter(rows)
+    while batch := list(islice(remaining, _BATCH_ROWS)):
+        _insert_into(table).change(connection, *batch)
+
+
+@cache
+def _insert_into(table: sa.Table) -> Prepared:
+    return Prepared(table.insert())
+
+
+def insert_if_new(connection: sa.Connection, table: sa.Table, **values: object) -> bool:
+    """If another transaction is inserting the same key, this waits to see whether it commits."""
+    insert = (sqlite if connection.dialect.name == "sqlite" else postgresql).insert(table)
+    statement = insert.values(values).on_conflict_do_nothing().returning(sa.literal_column("1"))
+    return connection.execute(statement).first() is not None
+
+
+def _parse_url(text: str) -> sa.URL:
+    try:
+        url = sa.make_url(text)
+    except (exc.ArgumentError, ValueError):
+        raise DatabaseError(
+            "the URL is not like sqlite:///FILE or postgresql://HOST/NAME"
+        ) from None
+    if url.get_backend_name() in ("postgres", "postgresql"):
+        return url.set(drivername="postgresql+psycopg")
+    if url.get_backend_name() != "sqlite":
+        raise DatabaseError(f"{url.get_backend_name()} is not supported; use sqlite or postgresql")
+    if url.database in (None, "", ":memory:"):
+        raise DatabaseError("SQLite needs a file, as clearings run in other processes")
+    return url.set(drivername="sqlite", database=str(Path(url.database).absolute()))
+
+
+# MERGED: Whether the database could take an offer now.
+
+
+def require_ready(database: Database) -> None:
+    """Raises one of `OUTAGES` if not. It changes nothing, and waits for no writer."""
+    with database.reading() as connection:
+        # PostgreSQL refuses FOR UPDATE where it is read-only, even of no rows.
+        connection.execute(sa.select(operator_keys.c.number).where(sa.false()).with_for_update())

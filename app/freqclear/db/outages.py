@@ -1,0 +1,67 @@
+"""Database failures that are no fault of the request, which may succeed later."""
+
+import shutil
+import sqlite3
+from enum import Enum
+from pathlib import Path
+
+import psycopg
+from sqlalchemy import exc
+
+OUTAGES = (exc.OperationalError, exc.InterfaceError, exc.TimeoutError)
+LOCK_TIMEOUT_S = 30
+
+# SQLite grows its files by 32 KiB at most, so with more room than this a failure has another cause.
+_NO_ROOM_BYTES = 2**20
+_PRIMARY_CODE = 0xFF
+
+
+class Outage(Enum):
+    SILENT = "the database does not answer"
+    LOCKED = f"another transaction has held a lock in the database for {LOCK_TIMEOUT_S} s"
+    DISK_FULL = "the database's disk is full"
+    DISK_FAILED = "the database cannot use its disk, which may be full or over a quota"
+    READ_ONLY = "the database is read-only"
+
+    @classmethod
+    def of(cls, error: BaseException) -> "Outage":
+        """The cause of one of `OUTAGES`. Unlike the error's own text, it never quotes an offer."""
+        if isinstance(error, exc.TimeoutError):
+            return cls.LOCKED
+        match error.orig if isinstance(error, exc.DBAPIError) else None:
+            case psycopg.Error(sqlstate=str(state)):
+                return _POSTGRESQL_STATES.get(state, cls.SILENT)
+            case psycopg.Error() as refusal if "No space left on device" in str(refusal):
+                return cls.DISK_FULL  # A refused connection has only its text.
+            case sqlite3.Error(sqlite_errorcode=int(code)):
+                return _SQLITE_CODES.get(code & _PRIMARY_CODE, cls.SILENT)
+        return cls.SILENT
+
+
+def is_busy(error: BaseException) -> bool:
+    """Whether it only lost a wait for a lock, from a database that is otherwise well."""
+    return isinstance(error, OUTAGES) and Outage.of(error) is Outage.LOCKED
+
+
+_POSTGRESQL_STATES: dict[str | None, Outage] = {
+    psycopg.errors.DiskFull.sqlstate: Outage.DISK_FULL,
+    psycopg.errors.IoError.sqlstate: Outage.DISK_FAILED,
+    psycopg.errors.LockNotAvailable.sqlstate: Outage.LOCKED,
+    psycopg.errors.ReadOnlySqlTransaction.sqlstate: Outage.READ_ONLY,
+}
+_SQLITE_CODES = {
+    sqlite3.SQLITE_FULL: Outage.DISK_FULL,
+    sqlite3.SQLITE_IOERR: Outage.DISK_FAILED,
+    sqlite3.SQLITE_CANTOPEN: Outage.DISK_FAILED,
+    sqlite3.SQLITE_BUSY: Outage.LOCKED,
+    sqlite3.SQLITE_READONLY: Outage.READ_ONLY,
+}
+
+
+def relabel_full_disk(error: BaseException, file: Path) -> None:
+    """SQLite calls a full disk an I/O error when it cannot grow the index of its log."""
+    if not isinstance(error, sqlite3.OperationalError) or not file.parent.is_dir():
+        return
+    is_of_disk = _SQLITE_CODES.get(error.sqlite_errorcode & _PRIMARY_CODE) is Outage.DISK_FAILED
+    if is_of_disk and shutil.disk_usage(file.parent).free < _NO_ROOM_BYTES:
+        error.sqlite_errorcode, error.args = sqlite3.SQLITE_FULL, ("database or disk is full",)

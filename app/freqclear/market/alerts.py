@@ -1,0 +1,153 @@
+"""Alerts for auctions that failed, are late or fell short. The console and the metrics show them."""
+
+import json
+from collections import Counter
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Any, Literal, get_args
+
+import sqlalchemy as sa
+
+from freqclear.db.database import now
+from freqclear.db.schema import auctions, clearings, events
+from freqclear.market import result_summaries, schedules
+from freqclear.market.auctions import PUBLISHED, Auction
+from freqclear.market.schedules import Schedule
+from freqclear.market.statements import has_period_after
+from freqclear.settings import Settings
+
+AlertKind = Literal["held", "failed", "late", "not_opened", "shortfall", "cleared_late"]
+Condition = sa.ColumnElement[bool]
+
+RECENT = timedelta(days=3)
+"""How long a day stays listed once nothing can be done about it. It outlasts a weekend."""
+
+_ITS_CLEARINGS = (clearings.c.auction == auctions.c.id) & ~clearings.c.indicative
+_HAS_NO_RESULT = auctions.c.state.in_(["open", "closed"])
+
+
+@dataclass(frozen=True)
+class Alert:
+    kind: AlertKind
+    id: str
+    """Of the auction, or for `not_opened` of the schedule."""
+
+
+def list_alerts(
+    connection: sa.Connection, settings: Settings, schedule_id: str | None = None
+) -> list[Alert]:
+    """Those of the whole service, or of one schedule and its days. The most urgent come first."""
+    among = sa.true() if schedule_id is None else auctions.c.schedule == schedule_id
+    found = _auction_alerts(connection, settings, among)
+    found += list_unopened_days(connection, settings, schedule_id)
+    return sorted(found, key=lambda alert: get_args(AlertKind).index(alert.kind))
+
+
+def list_auction_alerts(
+    connection: sa.Connection, settings: Settings, auction_id: str
+) -> list[Alert]:
+    return _auction_alerts(connection, settings, auctions.c.id == auction_id)
+
+
+def count_alerts(connection: sa.Connection, settings: Settings) -> dict[str, int]:
+    found = Counter(alert.kind for alert in list_alerts(connection, settings))
+    return {kind: found[kind] for kind in get_args(AlertKind)}
+
+
+def list_unopened_days(
+    connection: sa.Connection, settings: Settings, schedule_id: str | None
+) -> list[Alert]:
+    """A day that is overdue, or that has already failed to open."""
+    overdue = schedules.list_due_schedules(
+        connection, now() - timedelta(seconds=settings.late_after_s)
+    )
+    return [
+        Alert("not_opened", id)
+        for id in schedules.list_due_schedules(connection, now())
+        if schedule_id in (None, id)
+        and (
+            id in overdue
+            or find_opening_failure(connection, schedules.find_schedule(connection, id))
+        )
+    ]
+
+
+def find_opening_failure(connection: sa.Connection, schedule: Schedule) -> str | None:
+    """Why its next day last failed to open. It may quote the template, which is sealed."""
+    query = sa.select(events.c.document).filter_by(
+        auction=None, provider=None, action="day_not_opened"
+    )
+    query = query.where(events.c.document.contains(schedule.id)).order_by(events.c.number.desc())
+    last = json.loads(connection.scalar(query.limit(1)) or "{}")
+    return last["error"] if last.get("date") == str(schedule.next_date) else None
+
+
+def _auction_alerts(connection: sa.Connection, settings: Settings, among: Condition) -> list[Alert]:
+    allowed = timedelta(seconds=settings.late_after_s)
+    return [
+        *_alerts_for_missing_results(connection, among, now() - allowed),
+        *_alerts_for_shortfalls(connection, among),
+        *_alerts_for_late_results(connection, among, allowed),
+    ]
+
+
+def _alerts_for_missing_results(
+    connection: sa.Connection, among: Condition, overdue: datetime
+) -> list[Alert]:
+    last = sa.select(sa.func.max(clearings.c.number)).where(_ITS_CLEARINGS).correlate(auctions)
+    query = (
+        sa.select(auctions, clearings.c.state.label("clearing_state"))
+        .add_columns(clearings.c.created_at.label("queued_at"))
+        .outerjoin(clearings, clearings.c.number == last.scalar_subquery())
+        .where(among, _HAS_NO_RESULT, auctions.c.is_held | (auctions.c.gate_closure <= now()))
+        .order_by(auctions.c.gate_closure, auctions.c.number)
+    )
+    found = []
+    for row in connection.execute(query).all():
+        if row.is_held:
+            found.append(Alert("held", row.id))
+        elif row.clearing_state == "failed":
+            found.append(Alert("failed", row.id))
+        elif (due_at := _result_due_at(row)) and due_at <= overdue:
+            found.append(Alert("late", row.id))
+    return found
+
+
+def _result_due_at(row: Any) -> datetime | None:
+    """One that is cleared by hand is due once it is queued, and at the latest for its delivery."""
+    if row.clear_at_gate or row.clearing_state == "queued":
+        due_at: datetime = row.gate_closure if row.clear_at_gate else row.queued_at
+        return due_at
+    start = Auction.of(row).summary().start
+    # A gate after the start of delivery replays a past day, for which nobody waits.
+    return start if row.gate_closure <= start else None
+
+
+def _alerts_for_shortfalls(connection: sa.Connection, among: Condition) -> list[Alert]:
+    """The gap needs cover until it is delivered, however long before that the auction cleared."""
+    since = now() - RECENT
+    query = (
+        sa.select(clearings.c.auction)
+        .filter_by(**PUBLISHED)
+        .join(auctions, clearings.c.auction == auctions.c.id)
+        .where(among, result_summaries.IS_SHORT)
+        .where((clearings.c.finished_at > since) | has_period_after(auctions.c.id, since))
+        .order_by(auctions.c.gate_closure.desc())
+    )
+    return [Alert("shortfall", id) for id in connection.scalars(query)]
+
+
+def _alerts_for_late_results(
+    connection: sa.Connection, among: Condition, allowed: timedelta
+) -> list[Alert]:
+    # The first result counts, as a correction may come at any time.
+    first_result = sa.func.min(clearings.c.finished_at).label("published_at")
+    query = (
+        sa.select(auctions.c.id, auctions.c.gate_closure, first_result)
+        .join(clearings, _ITS_CLEARINGS & (clearings.c.state == "done"))
+        .where(among, auctions.c.clear_at_gate, auctions.c.gate_closure > now() - RECENT)
+        .group_by(auctions.c.id, auctions.c.gate_closure)
+        .order_by(auctions.c.gate_closure)
+    )
+    rows = connection.execute(query)
+    return [Alert("cleared_late", x.id) for x in rows if x.published_at > x.gate_closure + allowed]

@@ -1,0 +1,153 @@
+"""Limits on the size of an auction, and each provider's allowance within them."""
+
+import json
+from collections import Counter
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+
+import sqlalchemy as sa
+
+from clearing.documents.offers import Offer
+from clearing.documents.terms import Terms
+from freqclear.access.callers import Caller
+from freqclear.db.database import insert_if_new
+from freqclear.db.prepared import Prepared
+from freqclear.db.schema import usage
+from freqclear.errors import RequestError
+from freqclear.market.qualification import CapTotals
+from freqclear.settings import Settings
+
+# MERGED: How large an auction may grow.
+# MERGED:
+# MERGED: Each registered provider has an allowance of its own, which is a share of each limit. Whether its
+# MERGED: offers fit depends on nothing that a rival does, so no rival can use it up or learn from a refusal.
+
+MAX_LOSSES = 100
+MAX_PRODUCTS = 200
+
+_IN_AUCTION = usage.c.auction == sa.bindparam("of_auction")
+_OWN = _IN_AUCTION & (usage.c.provider == sa.bindparam("of_provider"))
+_READ = Prepared(usage.select().where(_OWN))
+_WRITE = Prepared(usage.update().where(_OWN))
+
+
+@dataclass(frozen=True)
+class Usage:
+    """What some offers add up to. A book's is stored, so that an edit need not read the book."""
+
+    offers: int = 0
+    offer_periods: int = 0
+    speeds: Counter[str] = field(default_factory=Counter)
+    totals: CapTotals | None = None
+    """What they could win. It is kept only for a provider with caps."""
+
+    @classmethod
+    def of(cls, terms: Terms, offers: Collection[Offer]) -> "Usage":
+        goods = (good for offer in offers for good in offer.response_goods(terms.products))
+        shapes = (good.shape for good in goods if good.shape)
+        return cls(
+            offers=len(offers),
+            offer_periods=sum(terms.size_of(offer) for offer in offers),
+            speeds=Counter(f"{delay_s}+{ramp_s}" for delay_s, ramp_s in shapes),
+        )
+
+    def changed(self, added: "Usage", removed: "Usage") -> "Usage":
+        return Usage(
+            offers=self.offers + added.offers - removed.offers,
+            offer_periods=self.offer_periods + added.offer_periods - removed.offer_periods,
+            speeds=self.speeds + added.speeds - removed.speeds,
+        )
+
+
+def check_terms_size(terms: Terms, settings: Settings) -> None:
+    losses = max(len(each.losses_mw) + len(each.demand_losses_mw) for each in terms.periods)
+    # A requirement has a row in each of its periods, and a variable there for each step.
+    stated = sum((1 + len(x.steps)) * len(x.periods or terms.periods) for x in terms.requirements)
+    for name, what, count, most in (
+        ("periods", "periods", len(terms.periods), settings.max_periods),
+        ("periods", "losses in a period", losses, MAX_LOSSES),
+        ("products", "products", len(terms.products), MAX_PRODUCTS),
+        ("requirements", "requirements and steps x periods", stated, settings.max_offer_periods),
+    ):
+        require_at_most(name, what, count, most)
+
+
+def require_at_most(field: str, what: str, count: int, most: int) -> None:
+    if count > most:
+        raise RequestError.at(
+            field, f"{count:,} {what} are over the limit of {most:,}", "over-limit"
+        )
+
+
+def check_allowance(
+    settings: Settings, terms: Terms, whose: str, share: float, before: Usage, after: Usage
+) -> None:
+    """A book that is over a limit may still shrink."""
+    periods, speeds_before, speeds = len(terms.periods), len(before.speeds), len(after.speeds)
+    for what, was, count, most in (
+        ("offers", before.offers, after.offers, settings.max_offers),
+        ("offers x periods", before.offer_periods, after.offer_periods, settings.max_offer_periods),
+        ("distinct speeds", speeds_before, speeds, settings.max_speeds),
+        # A result prices every speed in every period.
+        ("speeds x periods", speeds_before * periods, speeds * periods, settings.max_offer_periods),
+    ):
+        allowed = max(1, int(most * share))
+        if count > max(allowed, was):
+            raise RequestError(
+                "over-limit", f"{whose} would be over its limit of {allowed:,} {what}"
+            )
+
+
+def check_auction_size(
+    connection: sa.Connection,
+    settings: Settings,
+    auction_id: str,
+    terms: Terms,
+    changed: dict[str, Usage],
+) -> None:
+    """The whole book against the limits, given the new usage of some providers."""
+    rows = connection.execute(usage.select().where(_IN_AUCTION), {"of_auction": auction_id})
+    stored = {r.provider: Usage(r.offers, r.offer_periods, Counter(r.speeds)) for r in rows}
+    before, after = _sum_usage(stored.values()), _sum_usage((stored | changed).values())
+    check_allowance(settings, terms, "the auction", 1, before, after)
+
+
+def read_usage(connection: sa.Connection, auction_id: str, provider: str) -> Usage | None:
+    """None if the book must be counted again."""
+    row = _READ.first(connection, of_auction=auction_id, of_provider=provider)
+    if row is None:
+        return Usage(totals=Counter())
+    if row.needs_recount:
+        return None
+    totals = None if row.totals is None else Counter(json.loads(row.totals))
+    return Usage(row.offers, row.offer_periods, Counter(row.speeds), totals)
+
+
+def write_usage(connection: sa.Connection, auction_id: str, provider: str, new: Usage) -> None:
+    values = {
+        "offers": new.offers,
+        "offer_periods": new.offer_periods,
+        "speeds": new.speeds,
+        "totals": None if new.totals is None else json.dumps(new.totals),
+        "needs_recount": False,
+    }
+    keys = {"of_auction": auction_id, "of_provider": provider}
+    if not _WRITE.change(connection, keys | values):
+        insert_if_new(connection, usage, auction=auction_id, provider=provider, **values)
+
+
+def count_offers(connection: sa.Connection, caller: Caller, auction_id: str) -> dict[str, int]:
+    """By provider."""
+    query = sa.select(usage.c.provider, usage.c.offers).order_by(usage.c.provider)
+    query = query.where(_IN_AUCTION, usage.c.offers > 0, caller.sees(usage.c.provider))
+    rows = connection.execute(query, {"of_auction": auction_id})
+    return {row.provider: row.offers for row in rows}
+
+
+def _sum_usage(parts: Iterable[Usage]) -> Usage:
+    offers = offer_periods = 0
+    speeds: Counter[str] = Counter()
+    for part in parts:
+        offers, offer_periods = offers + part.offers, offer_periods + part.offer_periods
+        speeds.update(part.speeds)
+    return Usage(offers, offer_periods, speeds)

@@ -1,0 +1,132 @@
+"""Stored clearings: their documents, and how to look them up."""
+
+import gzip
+from datetime import datetime
+from typing import Any, Literal, Self
+
+import sqlalchemy as sa
+
+from clearing import Progress, Result
+from clearing.documents.fields import Document, omitted
+from clearing.documents.terms import Terms
+from clearing.documents.upgrade import STORED
+from freqclear.db.paging import Page, PageRequest, page_by_key
+from freqclear.db.schema import clearings, inputs
+from freqclear.errors import RequestError
+from freqclear.files.errors import Notices
+from freqclear.market.auction_documents import Change
+from freqclear.market.auctions import PUBLISHED
+from freqclear.market.exclusions import NamedOffers, NewExclusion, terms_json_in
+
+# MERGED: What the service tells the operator about a clearing.
+
+
+class Details(Document):
+    """What a what-if or a correction was asked to do. Its first event records the same."""
+
+    name: str | None = omitted(None)
+    """A what-if's label."""
+    baseline: str | None = omitted(None)
+    """For a what-if, a clearing of the same book with nothing changed."""
+    changes: list[Change] | None = omitted(None)
+    """What a what-if or a correction changes in the auction's terms."""
+    reason: str | None = omitted(None)
+    """Why a correction was asked for."""
+    replaces: str | None = omitted(None)
+    """The clearing whose result a correction replaces, once it is done."""
+    excluded: list[NewExclusion] | None = omitted(None)
+    """The offers that a correction leaves out."""
+    reinstated: list[NamedOffers] | None = omitted(None)
+    """The exclusions that it lifts."""
+
+    def describes(self, clearing: "ClearingSummary") -> bool:
+        return all(getattr(clearing, name) == value for name, value in self)
+
+
+class _Run(Document):
+    id: str
+    """Made by the service."""
+    auction: str
+    """The auction's id."""
+    indicative: bool
+    """True for a what-if, which publishes nothing."""
+    state: Literal["queued", "running", "done", "failed"]
+    """`done` and `failed` are final."""
+    created_at: datetime
+    """When it was asked for, and its input was fixed."""
+    finished_at: datetime | None
+    """When it became `done` or `failed`."""
+    attempts: int
+    """How many times a solver was started on it."""
+    progress: Progress | None
+    """The stage and the gap, while it runs."""
+    input_sha256: str
+    """Of the bytes of `GET /v1/clearings/{id}/market`."""
+    versions: dict[str, str] | None
+    """Of the product and the solvers that gave the result."""
+    error: str | None
+    """Why it failed."""
+    replaced_by: str | None = omitted(None)
+    """The correction that has replaced its result."""
+
+
+class ClearingSummary(Details, _Run):
+    """A clearing, a what-if or a correction, without its result."""
+
+    @classmethod
+    def of(cls, row: Any) -> Self:
+        return cls(**{name: getattr(row, name) for name in ClearingSummary.model_fields})
+
+    @property
+    def is_finished(self) -> bool:
+        return self.state in ("done", "failed")
+
+
+class Clearing(ClearingSummary):
+    result: Result | None = None
+    """Once it is `done`."""
+    notices: Notices
+
+
+# MERGED: Reading stored clearings, and their inputs.
+
+
+def get_clearing(connection: sa.Connection, clearing_id: str) -> ClearingSummary:
+    row = connection.execute(clearings.select().where(clearings.c.id == clearing_id)).first()
+    if row is None:
+        raise RequestError("not-found", f"there is no clearing {clearing_id!r}")
+    return ClearingSummary.of(row)
+
+
+def latest_clearing(connection: sa.Connection, auction_id: str) -> ClearingSummary | None:
+    """The last that is not a what-if."""
+    return next(
+        iter(list_clearings(connection, auction_id, PageRequest(1), indicative=False).items), None
+    )
+
+
+def published_clearing(connection: sa.Connection, auction_id: str) -> ClearingSummary | None:
+    row = connection.execute(clearings.select().filter_by(auction=auction_id, **PUBLISHED)).first()
+    return None if row is None else ClearingSummary.of(row)
+
+
+def list_clearings(
+    connection: sa.Connection, auction_id: str, wanted: PageRequest, indicative: bool | None = None
+) -> Page[ClearingSummary]:
+    """Newest first."""
+    query = clearings.select().where(clearings.c.auction == auction_id)
+    if indicative is not None:
+        query = query.where(clearings.c.indicative == indicative)
+    page = page_by_key(connection, query, [-clearings.c.number], wanted)
+    return Page(list(map(ClearingSummary.of, page.items)), page.next_cursor)
+
+
+def clearing_input(connection: sa.Connection, clearing_id: str) -> bytes:
+    query = sa.select(inputs.c.market_gzip).where(inputs.c.clearing == clearing_id)
+    return gzip.decompress(connection.execute(query).scalar_one())
+
+
+def clearing_terms(connection: sa.Connection, clearing_id: str) -> Terms:
+    """Those that it was cleared with, which the auction may not have had, or have now."""
+    terms_json = terms_json_in(clearing_input(connection, clearing_id))
+    return Terms.model_validate_json(terms_json, context=STORED)

@@ -1,0 +1,212 @@
+"""Delivery days: moving terms and offers to another day, whose clocks may change."""
+
+import datetime as dt
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from math import isclose
+from typing import Any, Self
+
+from clearing.documents.periods import DailyPeriods, Period, load_time_zone, wall_time_to_utc
+from clearing.documents.terms import Terms
+
+# MERGED: Moving an auction's terms and offers to another day, whose clocks may change.
+# MERGED:
+# MERGED: Whatever names a period follows its time of day. So the hour that the clocks skip drops out, the
+# MERGED: hour that they repeat counts twice, and the evening peak is the evening peak on every day.
+
+Json = dict[str, Any]
+Overlaps = dict[str, list[str]]
+"""For each period's id, the ids of the periods of another cut that share some of its time."""
+
+_DAY = dt.timedelta(days=1)
+# The fields of offers and requirements that may hold a figure for each period id.
+_PER_PERIOD_FIELDS = "available_mw", "must_take_mw", "min_mw", "max_mw", "min_mws", "max_mws"
+
+
+@dataclass(frozen=True)
+class DayShift:
+    source: Terms
+    time_zone: str | None
+    periods: list[Period]
+    """The new day's."""
+    originals: dict[str, str]
+    """For each of their ids, that of the source's period at the same time of day."""
+
+    @classmethod
+    def keeping_clock_times(cls, source: Terms, date: dt.date, time_zone: str | None) -> Self:
+        """Each period keeps its id, and starts and ends when the clock shows the same."""
+        old, shift = sorted_periods(source), date - delivery_date(source)
+        zone = load_time_zone(time_zone) if time_zone else old[0].start.tzinfo
+        walls = [
+            wall_clock(source, edge) + shift for each in old for edge in (each.start, each.end)
+        ]
+        times = [each.replace(tzinfo=zone).astimezone(dt.UTC) for each in walls]
+        # A period within the hour that the clocks skip shrinks to nothing.
+        edges = [each.astimezone(zone).isoformat() for each in accumulate(times[::-1], min)][::-1]
+        periods = [
+            Period.model_validate(dict(each) | {"start": start, "end": end})
+            for each, start, end in zip(old, edges[::2], edges[1::2], strict=True)
+            if start != end
+        ]
+        return cls(source, time_zone, periods, {each.id: each.id for each in periods})
+
+    @classmethod
+    def keeping_lengths(
+        cls, source: Terms, date: dt.date, time_zone: str, day: DailyPeriods
+    ) -> Self:
+        """The new day is cut afresh. Each period is like the source's that held its middle."""
+        old, shift = sorted_periods(source), date - delivery_date(source)
+        ends, periods, originals = [each.end for each in old], [], {}
+        for new in day.periods_on(date, time_zone):
+            middle = (new.start + (new.end - new.start) / 2).astimezone(load_time_zone(time_zone))
+            then = wall_time_to_utc(
+                middle.replace(tzinfo=None) - shift, source.time_zone or time_zone
+            )
+            original = old[min(bisect_left(ends, then), len(old) - 1)]
+            when = {"id": new.id, "start": new.start, "end": new.end}
+            periods.append(original.model_copy(update=when))
+            originals[new.id] = original.id
+        return cls(source, time_zone, periods, originals)
+
+    @classmethod
+    def of_day(cls, source: Terms, date: dt.date, time_zone: str, day: DailyPeriods) -> Self:
+        """Periods keep their length only if a change of the clocks is a whole number of them.
+
+        Otherwise every later period, with its figures and its offers, would move to other hours.
+        """
+        start, length = day.wall_start(date), dt.timedelta(minutes=day.length_minutes)
+        change = (
+            wall_time_to_utc(start + _DAY, time_zone) - wall_time_to_utc(start, time_zone) - _DAY
+        )
+        if day.wall_clock or change % length:
+            return cls.keeping_clock_times(source, date, time_zone)
+        return cls.keeping_lengths(source, date, time_zone, day)
+
+    @classmethod
+    def of_copy(cls, source: Terms, date: dt.date) -> Self:
+        """Hours and half-hours keep their length, and longer blocks keep their clock times."""
+        day, zone = infer_daily_periods(source), source.time_zone
+        if date == delivery_date(source):
+            return cls(source, zone, source.periods, {each.id: each.id for each in source.periods})
+        if day and zone and not day.wall_clock:
+            cut_afresh = cls.of_day(source, date, zone, day)
+            if not (is_ordinary_day(source.periods) and is_ordinary_day(cut_afresh.periods)):
+                return cut_afresh
+        return cls.keeping_clock_times(source, date, zone)
+
+    def terms(self) -> Json:
+        document = self.source.model_dump(exclude={"periods"})
+        if "requirements" in document:
+            document["requirements"] = rename_periods(document["requirements"], self.originals)
+        return document | {"time_zone": self.time_zone, "periods": self.periods}
+
+
+def rename_periods(documents: Iterable[Json], originals: dict[str, str]) -> list[Json]:
+    """Offers or requirements with the new ids. One that has no period left is dropped."""
+    moved = []
+    for document in map(dict, documents):
+        for field in _PER_PERIOD_FIELDS:
+            if isinstance(figures := document.get(field), dict):
+                document[field] = {
+                    new: figures[old] for new, old in originals.items() if old in figures
+                }
+        if named := set(document.get("periods") or ()):
+            document["periods"] = [new for new, old in originals.items() if old in named]
+        if document.get("periods") != []:
+            moved.append(document)
+    return moved
+
+
+def pick_period_fields(document: Json) -> Json:
+    """The fields of an offer or a requirement that name periods."""
+    named = ((field, document.get(field)) for field in ("periods", *_PER_PERIOD_FIELDS))
+    return {field: value for field, value in named if isinstance(value, list | dict)}
+
+
+def find_overlaps(periods: Iterable[Period], others: Sequence[Period]) -> Overlaps:
+    """`others` are in time order."""
+    starts, ends = [x.start.timestamp() for x in others], [x.end.timestamp() for x in others]
+    found = {}
+    for each in periods:
+        first = bisect_right(ends, each.start.timestamp())
+        found[each.id] = [x.id for x in others[first : bisect_left(starts, each.end.timestamp())]]
+    return found
+
+
+def map_to_periods(document: Json, shared: Overlaps) -> Json | None:
+    """An offer or a requirement for periods that are cut differently, at the same times.
+
+    None if one of the new periods would hold two of its figures, or be only partly its own.
+    """
+    shared = {new: ids for new, ids in shared.items() if ids}
+    first, *others = (
+        rename_periods([document], {new: ids[min(n, len(ids) - 1)] for new, ids in shared.items()})
+        for n in range(max(map(len, shared.values()), default=1))
+    )
+    return first[0] if first and all(each == first for each in others) else None
+
+
+def sorted_periods(terms: Terms) -> list[Period]:
+    return sorted(terms.periods, key=lambda period: period.start.timestamp())
+
+
+def is_ordinary_day(periods: Iterable[Period]) -> bool:
+    """Whether they last 24 hours between them."""
+    return isclose(sum(period.hours for period in periods), _DAY / dt.timedelta(hours=1))
+
+
+def wall_clock(terms: Terms, time: dt.datetime) -> dt.datetime:
+    """What the auction's clock shows then."""
+    return terms.local(time).replace(tzinfo=None, fold=0)
+
+
+def delivery_date(terms: Terms) -> dt.date:
+    """That of its start, or the next if it starts from noon on and runs past midnight."""
+    periods = sorted_periods(terms)
+    start, end = wall_clock(terms, periods[0].start), wall_clock(terms, periods[-1].end)
+    midnight = dt.datetime.combine(start.date() + _DAY, dt.time())
+    return midnight.date() if start.hour >= 12 and end > midnight else start.date()
+
+
+def delivery_dates(terms: Terms) -> dict[str, dt.date]:
+    """The delivery day of each period, by id.
+
+    An auction of whole days starts each of them when it starts its first, such as at 23:00 on the
+    evening before. Any other auction goes by the calendar.
+    """
+    periods = sorted_periods(terms)
+    start, end = periods[0].start, periods[-1].end
+    first, shift = period_clock(terms, start), dt.timedelta()
+    is_one_day = 23 <= (end.timestamp() - start.timestamp()) / 3600 <= 25  # Clocks may change.
+    if is_one_day or first.time() == period_clock(terms, end).time():
+        shift = dt.datetime.combine(first.date() + (first.hour >= 12) * _DAY, dt.time()) - first
+    return {
+        each.id: ((first if is_one_day else period_clock(terms, each.start)) + shift).date()
+        for each in periods
+    }
+
+
+def period_clock(terms: Terms, edge: dt.datetime) -> dt.datetime:
+    """The clock time of a period's start or end. With no time zone, it is as it was written."""
+    return wall_clock(terms, edge) if terms.time_zone else edge.replace(tzinfo=None)
+
+
+def infer_daily_periods(terms: Terms) -> DailyPeriods | None:
+    """How it is cut, if it is one whole local day of equal periods.
+
+    Nothing says what a clock change should do to it, so blocks are taken to keep their clock times.
+    """
+    periods = sorted_periods(terms)
+    start, end = wall_clock(terms, periods[0].start), wall_clock(terms, periods[-1].end)
+    minutes, seconds = divmod(round(periods[0].hours * 3600), 60)
+    is_even = all(a.end == b.start and a.hours == b.hours for a, b in pairwise(periods))
+    if end - start != _DAY or not is_even or seconds or start.microsecond:
+        return None
+    return DailyPeriods(
+        losses_mw={},
+        length_minutes=min(minutes, 24 * 60),
+        starts_at=start.time(),
+        wall_clock=60 % minutes != 0,
+    )

@@ -1,0 +1,242 @@
+"""Offers that need a permission: they reduce a loss, force output, or say how their plant trips."""
+
+from bisect import bisect_left, insort
+from collections.abc import Iterable, Iterator
+from datetime import timedelta
+from functools import cached_property
+from math import inf
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from clearing.chaining import FinalState
+from clearing.documents.base_offer import FieldProblems
+from clearing.documents.energy_offers import (
+    GeneratorOffer,
+    InitialUnit,
+    RenewableOffer,
+    StorageOffer,
+)
+from clearing.documents.offers import Offer
+from clearing.documents.result import Award, Commitment
+from clearing.documents.service_offers import LossReductionOffer, ServiceOffer
+from clearing.documents.terms import Terms
+from freqclear.db.schema import cleared_periods, clearings, result_rows
+from freqclear.market import auctions
+from freqclear.market.order_book import ProviderBook, parse_offers
+from freqclear.market.qualification import (
+    Declaration,
+    Qualification,
+    is_permitted,
+    largest,
+    quote_unlisted,
+)
+
+# MERGED: Whether a generator's initial state holds it on, and whether a published result gave that state.
+# MERGED:
+# MERGED: A unit is held on by the rest of its `min_up_h`, or by an `initial_mw` that it cannot stop from.
+# MERGED: A result gave that hold if it left the unit on as the auction starts, and held at least as much
+# MERGED: under the offer that it cleared. So a provider cannot tighten a unit's limits once it has started.
+
+
+# A clearing does not see what a start costs after its last period, so one start earns no more.
+LONGEST_HOLD_H = 168
+# The earlier result's last period must start within this time of the auction.
+_LONGEST_PERIOD = timedelta(days=31)
+# Hours and MW that differ by less than this are the same, as decimals do not subtract exactly.
+_TOLERANCE = 1e-7
+
+
+class MustRunHold(NamedTuple):
+    """What keeps one unit on. Each is 0 if it does not."""
+
+    up_h: float  # the rest of its least time on
+    falling_from_mw: float  # an output that it must first ramp down from
+
+
+class InitialStates:
+    """Of one provider's generators, in an auction with these terms."""
+
+    def __init__(self, connection: sa.Connection, terms: Terms, provider: str) -> None:
+        self._connection, self._provider = connection, provider
+        self._first = min(terms.periods, key=lambda period: period.start.timestamp())
+
+    def unearned_holds(self, offer: GeneratorOffer) -> FieldProblems:
+        """The field that holds its units on, and why no result accounts for that."""
+        holds = self._holds(offer, offer.initial_units.elements())
+        if not holds:
+            return
+        field, effect = "initial_mw", "it is too high to stop from, so it holds the unit on"
+        if up_h := max(each.up_h for each in holds):
+            field, effect = "initial_h", f"the rest of min_up_h holds the unit on for {up_h:g} h"
+        excesses = [
+            self._excess(offer, holds, earlier, units) for earlier, units in self._left(offer.id)
+        ]
+        if not excesses:
+            yield field, f"{effect}; no published result leaves it on as this auction starts"
+        elif all(excesses):
+            yield field, f"{effect}; {excesses[0]}"
+        elif max(_hours_to_stop(offer, each) for each in holds) > LONGEST_HOLD_H:
+            yield field, f"{effect}; no result earns a hold of over {LONGEST_HOLD_H} h"
+
+    def _holds(self, offer: GeneratorOffer, units: Iterable[InitialUnit]) -> list[MustRunHold]:
+        holds, stop_mw = [], self._stop_mw(offer)
+        for unit in units:
+            up_h, mw = offer.min_up_h - unit.for_h, unit.output_mw or 0.0
+            hold = MustRunHold(
+                up_h if up_h > _TOLERANCE else 0.0, mw if mw > stop_mw + _TOLERANCE else 0.0
+            )
+            if unit.is_on and any(hold):
+                holds.append(hold)
+        return holds
+
+    def _before_h(self, offer: GeneratorOffer) -> float:
+        return offer.initial_period_h or self._first.hours
+
+    def _stop_mw(self, offer: GeneratorOffer) -> float:
+        """The most initial output from which a unit can be off in the first period."""
+        ramp_mw = offer.fall_mw_per_h * (self._before_h(offer) + self._first.hours) / 2
+        if offer.shut_down_mw is None:
+            return max(offer.min_mw, ramp_mw)
+        return min(offer.shut_down_mw, offer.min_mw + ramp_mw)
+
+    def _excess(
+        self,
+        offer: GeneratorOffer,
+        holds: list[MustRunHold],
+        earlier: GeneratorOffer,
+        units: list[InitialUnit],
+    ) -> str | None:
+        """How the offer holds its units more than the earlier one did, from the result's state."""
+        if offer.min_mw > earlier.min_mw:
+            return f"its min_mw is above the {earlier.min_mw:g} that it was cleared with"
+        if any(each.falling_from_mw for each in holds) and (
+            offer.fall_mw_per_h < earlier.fall_mw_per_h
+            or self._before_h(offer) < self._before_h(earlier) - _TOLERANCE
+            or self._stop_mw(offer) < self._stop_mw(earlier)
+        ):
+            return "its ramp down, shut_down_mw or initial_period_h is tighter than the result's"
+        if not _are_covered(holds, self._holds(earlier, units)):
+            return "that is more than the result before this auction leaves it with"
+        return None
+
+    def _left(self, offer_id: str) -> Iterator[tuple[GeneratorOffer, list[InitialUnit]]]:
+        """The offer as each preceding result cleared it, with the state that it was left in."""
+        rows = result_rows.c
+        for auction, clearing_id in self._preceding:
+            book = ProviderBook(self._connection, auction.id, self._provider)
+            own = sa.select(rows.document).filter_by(
+                clearing=clearing_id, provider=self._provider, offer=offer_id
+            )
+            energy = self._connection.scalars(own.filter_by(part="awards", kind="energy")).all()
+            commitment = self._connection.scalars(own.filter_by(part="commitment")).all()
+            for earlier in parse_offers(book.where("id", [offer_id]).values()):
+                if isinstance(earlier, GeneratorOffer) and energy:  # An excluded offer has no rows.
+                    past = FinalState(
+                        auction.terms.periods,
+                        map(Award.model_validate_json, energy),
+                        map(Commitment.model_validate_json, commitment),
+                        self._first.start.timestamp(),
+                    )
+                    # An offer may state the true length of that period, or leave it out.
+                    length = {"initial_period_h": min(past.last_h, self._first.hours)}
+                    yield earlier.model_copy(update=length), past.units_of(earlier)
+
+    @cached_property
+    def _preceding(self) -> list[tuple[auctions.Auction, str]]:
+        """Auctions with an energy period that ends as this one starts, with their results' ids."""
+        start, rows = self._first.start, result_rows.c
+        since_us, until_us = (round(x.timestamp() * 1e6) for x in (start - _LONGEST_PERIOD, start))
+        recent = sa.select(cleared_periods.c.auction).where(
+            cleared_periods.c.start_us.between(since_us, until_us)
+        )
+        has_own_plant = sa.exists().where(
+            rows.clearing == clearings.c.id,
+            rows.part == "commitment",
+            rows.provider == self._provider,
+        )
+        published = sa.select(clearings.c.auction, clearings.c.id).filter_by(**auctions.PUBLISHED)
+        query = published.where(clearings.c.auction.in_(recent), has_own_plant)
+        found = self._connection.execute(query.order_by(clearings.c.number.desc())).all()
+        return [
+            (auction, clearing_id)
+            for auction, clearing_id in (
+                (auctions.find_auction(self._connection, a), c) for a, c in found
+            )
+            if any(
+                period.demand_mw is not None and period.end.timestamp() == start.timestamp()
+                for period in auction.terms.periods
+            )
+        ]
+
+
+def _hours_to_stop(offer: GeneratorOffer, hold: MustRunHold) -> float:
+    above_mw = max(hold.falling_from_mw - offer.min_mw, 0.0)
+    rate = offer.fall_mw_per_h
+    return max(hold.up_h, above_mw and (above_mw / rate if rate else inf))
+
+
+def _are_covered(claimed: list[MustRunHold], given: list[MustRunHold]) -> bool:
+    """Whether each claimed hold has a given one of its own that is as long and from as high."""
+    given, long_enough_mw = sorted(given), list[float]()
+    for hold in sorted(claimed, reverse=True):
+        while given and given[-1].up_h >= hold.up_h - _TOLERANCE:
+            insort(long_enough_mw, given.pop().falling_from_mw)
+        lowest = bisect_left(long_enough_mw, hold.falling_from_mw - _TOLERANCE)
+        if lowest == len(long_enough_mw):
+            return False
+        del long_enough_mw[lowest]
+    return True
+
+
+# MERGED: Offers that need a permission: they reduce a loss, force output, or say how their plant trips.
+
+
+class Permissions:
+    """One provider's, in an auction with these terms."""
+
+    def __init__(
+        self, connection: sa.Connection, terms: Terms, provider: str, qualification: Qualification
+    ) -> None:
+        self._connection, self._terms = connection, terms
+        self._provider, self._qualification = provider, qualification
+
+    def lacking(self, offer: Offer, *, by_operator: bool) -> FieldProblems:
+        """Each field that needs a permission which the provider does not have."""
+        losses, may_declare = self._qualification.losses, self._qualification.may_declare
+        if isinstance(offer, LossReductionOffer) and not is_permitted(
+            losses, offer.loss, by_operator
+        ):
+            message = (
+                f"the provider is not qualified to reduce {quote_unlisted(offer.loss, losses)}"
+            )
+            yield "loss", f"{message}; the operator can add it to its losses"
+        for field, declaration in _list_declarations(offer):
+            if not is_permitted(may_declare, declaration, by_operator):
+                message = "the provider is not qualified to declare this"
+                yield field, f"{message}; the operator can add {declaration} to its may_declare"
+        if isinstance(offer, GeneratorOffer) and not is_permitted(
+            may_declare, "must_run", by_operator
+        ):
+            for field, cause in self._initial_states.unearned_holds(offer):
+                yield field, f"{cause}, and the provider is not qualified to declare must_run"
+
+    @cached_property
+    def _initial_states(self) -> InitialStates:
+        return InitialStates(self._connection, self._terms, self._provider)
+
+
+def _list_declarations(offer: Offer) -> Iterator[tuple[str, Declaration]]:
+    """Each with the field that makes it."""
+    if isinstance(offer, ServiceOffer):
+        return
+    if isinstance(offer, RenewableOffer) and largest(offer.must_take_mw):
+        yield "must_take_mw", "must_run"
+    if isinstance(offer, StorageOffer) and offer.refill_mwh:
+        yield "final_mwh", "must_run"
+    if isinstance(offer, GeneratorOffer) and offer.must_run:
+        yield "must_run", "must_run"
+    if offer.credible_loss:
+        yield "credible_loss", "credible_loss"
+    if not isinstance(offer, RenewableOffer) and offer.aggregate:
+        yield "aggregate", "aggregate"

@@ -1,0 +1,386 @@
+"""What the operator allows a provider to offer, and the volumes that count against its caps."""
+
+import json
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from math import ceil
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field
+
+from clearing.documents.base_offer import FieldProblems, TimedResponse, response_good
+from clearing.documents.energy_offers import GeneratorOffer, RenewableOffer, StorageOffer
+from clearing.documents.fields import Document, Name, Number, Seconds, as_fraction
+from clearing.documents.mistakes import NameUse
+from clearing.documents.names import KnownNames
+from clearing.documents.offers import Offer, OfferProblem, PlantOffer
+from clearing.documents.products import product_definition
+from clearing.documents.service_offers import InertiaOffer, ResponseOffer, ServiceOffer
+from clearing.documents.terms import Terms
+
+# MERGED: The most that a provider's offers could win together in each period.
+# MERGED:
+# MERGED: A group of alternatives wins at most its largest offer. An offer in both an exclusive group and a
+# MERGED: shared capacity may be counted in either, so the sum is taken both ways. A third way counts baskets:
+# MERGED: an offer in an exclusive group, with all that descend from it, as none of those wins without it.
+# MERGED: Each way gives at least what the offers could win, so the lowest one holds.
+# MERGED:
+# MERGED: Totals are whole numbers, so that adding and withdrawing offers never lets rounding build up.
+
+
+CapUnit = Literal["MW", "MW.s"]
+CapTotals = Counter[str]
+"""By unit, way of counting and period, in steps of 1e-18 of the unit."""
+
+_STEPS = 1e18
+# Sums of decimals are not exact in floating point.
+_ROUNDING = 1e-12
+_LINKS = "exclusive_group", "shared_capacity"
+_BASKETS = "baskets"
+_NO_BASKET = ""
+
+_Sizes = dict[tuple[CapUnit, str], int]
+"""By unit and period, in steps."""
+
+
+@dataclass(frozen=True)
+class Excess:
+    period: str
+    total: float
+
+
+def link_groups_of(offer: Offer) -> dict[str, str]:
+    """The name of each group that it is in, by the field that links it."""
+    if not isinstance(offer, ServiceOffer):
+        return {}
+    named = {"exclusive_group": offer.exclusive_group, "shared_capacity": offer.shared_capacity}
+    return {link: name for link, name in named.items() if name is not None}
+
+
+def parent_of(offer: Offer) -> str | None:
+    return offer.parent if isinstance(offer, ServiceOffer) else None
+
+
+def sum_cap_totals(terms: Terms, offers: Collection[Offer]) -> CapTotals:
+    every_period = [period.id for period in terms.periods]
+    sums = {link: _GroupedSum(link) for link in _LINKS}
+    baskets = defaultdict(
+        lambda: _GroupedSum("exclusive_group"), {_NO_BASKET: _GroupedSum("exclusive_group")}
+    )
+    for offer, basket in reversed(_in_baskets(offers)):
+        groups = link_groups_of(offer)
+        sizes = {
+            (unit, period): ceil(size * _STEPS)
+            for period in offer.periods or every_period
+            for unit, size in sizes_of(offer, period)
+        }
+        for each in sums.values():
+            each.add(sizes, groups)
+        if own_basket := baskets.pop(offer.id, None):
+            own_basket.add(sizes, {})
+            sizes = own_basket.sizes
+        baskets[basket].add(sizes, groups)
+    sums[_BASKETS] = baskets[_NO_BASKET]
+    return Counter(
+        {
+            _totals_key(unit, way, period): steps
+            for way, each in sums.items()
+            for (unit, period), steps in each.sizes.items()
+            if steps
+        }
+    )
+
+
+def counts_baskets(totals: CapTotals) -> bool:
+    """Totals that an earlier version stored do not, and so cannot be added to."""
+    return not totals or any(key.split()[1] == _BASKETS for key in totals)
+
+
+class _GroupedSum:
+    """Each group counts as its largest member. An offer in two groups counts in that of `link`."""
+
+    def __init__(self, link: str) -> None:
+        self.sizes: _Sizes = defaultdict(int)
+        self._link = link
+        self._largest: dict[tuple[str, str], _Sizes] = defaultdict(dict)
+
+    def add(self, sizes: _Sizes, groups: dict[str, str]) -> None:
+        link = self._link if self._link in groups else next(iter(groups), None)
+        largest = self._largest[link, groups[link]] if link else {}
+        for key, steps in sizes.items():
+            if (growth := steps - largest.get(key, 0)) > 0:
+                self.sizes[key] += growth
+                largest[key] = steps
+
+
+def _in_baskets(offers: Collection[Offer]) -> list[tuple[Offer, str]]:
+    """Parents first, each with the id of its nearest ancestor that is in an exclusive group."""
+    ids = {offer.id for offer in offers}
+    children: dict[str | None, list[Offer]] = defaultdict(list)
+    for offer in offers:
+        children[parent if (parent := parent_of(offer)) in ids else None].append(offer)
+    placed = [(offer, _NO_BASKET) for offer in children.pop(None, ())]
+    for offer, basket in placed:  # It grows by the children of each.
+        if own := children.pop(offer.id, None):
+            nearest = offer.id if "exclusive_group" in link_groups_of(offer) else basket
+            placed.extend((child, nearest) for child in own)
+    # Only a loop of parents leaves any over. It is refused elsewhere.
+    return placed + [(offer, _NO_BASKET) for own in children.values() for offer in own]
+
+
+def excesses(terms: Terms, totals: CapTotals, unit: CapUnit, cap: float) -> Iterator[Excess]:
+    for period in terms.periods:
+        total = (
+            min(totals[_totals_key(unit, way, period.id)] for way in (*_LINKS, _BASKETS)) / _STEPS
+        )
+        if total > cap * (1 + _ROUNDING):
+            yield Excess(period.id, total)
+
+
+def counts_in(offer: Offer, unit: CapUnit, period: str) -> bool:
+    return is_offered_in(offer, period) and dict(sizes_of(offer, period)).get(unit, 0) > 0
+
+
+def is_offered_in(offer: Offer, period: str) -> bool:
+    return offer.periods is None or period in offer.periods
+
+
+def sizes_of(offer: Offer, period: str) -> list[tuple[CapUnit, float]]:
+    match offer:
+        case InertiaOffer():
+            return [("MW.s", offer.max_mws)]
+        case RenewableOffer():
+            return [("MW", offer.available_in(period))]
+        case GeneratorOffer():
+            # Its response comes out of its headroom, so its rating covers both.
+            rated_mw = offer.units * offer.max_mw
+            return [("MW", rated_mw), ("MW.s", rated_mw * offer.inertia_constant_s)]
+        case StorageOffer():
+            # A store that is charging can respond with more than its rating. All of its
+            # responses, up and down, share the room from full charge to full discharge.
+            each_mw = [response.max_mw for response in offer.responses]
+            return [("MW", max(offer.max_mw, *each_mw, min(sum(each_mw), 2 * offer.max_mw)))]
+    return [("MW", offer.max_mw)]
+
+
+def _totals_key(unit: CapUnit, way: str, period: str) -> str:
+    return f"{unit} {way} {period}"
+
+
+# MERGED: What the operator allows a provider to offer.
+
+
+Cap = Annotated[Number, Field(ge=0, le=1e12)]
+OfferKind = Literal["response", "inertia", "loss_reduction", "generator", "renewable", "storage"]
+Declaration = Literal["must_run", "credible_loss", "aggregate"]
+
+PERMISSIONS = "losses", "may_declare"
+_STORED_IF_LEFT_OUT = "left out"
+
+
+class OmittedPermission(list[Any]):
+    """A permission that was not given. Unlike a stated `[]`, it does not bind the operator."""
+
+
+def is_permitted(permission: Sequence[str] | None, name: str, by_operator: bool) -> bool:
+    if isinstance(permission, OmittedPermission):
+        return by_operator
+    return permission is None or name in permission
+
+
+def quote_unlisted(name: str, allowed: Sequence[str] | None) -> str:
+    """The name in quotes. A later market may spell it otherwise than the qualification does."""
+    return KnownNames(allowed or ()).missing(name)
+
+
+def _permission() -> Any:
+    """A reply leaves it out too, so that the reply can be sent back with the same meaning."""
+    return Field(
+        default_factory=OmittedPermission,
+        exclude_if=lambda given: isinstance(given, OmittedPermission),
+    )
+
+
+def _shown_only_if_set() -> Any:
+    """So that a qualification from release 0.1.0 reads, and is tagged, exactly as it was."""
+    return Field(default=None, exclude_if=lambda limit: limit is None)
+
+
+class Qualification(Document):
+    """Limits on a provider's offers in each auction. `null` is no limit.
+
+    `losses` and `may_declare` are permissions: left out, they allow the provider nothing.
+    """
+
+    max_mw: Cap | None = None
+    """The most MW that its offers could win together in a period. At 0 it may offer no plant."""
+    max_mws: Cap | None = None
+    """The same for inertia, in MW.s."""
+    min_delay_s: Seconds | None = None
+    """The soonest after the fault that its response may start."""
+    min_full_delivery_s: Seconds | None = None
+    """The soonest after the fault that its response may reach full power."""
+    kinds: Annotated[list[OfferKind], Field(max_length=100)] | None = _shown_only_if_set()
+    """The kinds of offer that it may make."""
+    max_unit_mw: Cap | None = _shown_only_if_set()
+    """The largest generating unit, store or renewable offer that it may enter."""
+    may_declare: Annotated[list[Declaration], Field(max_length=100)] | None = _permission()
+    """Which of `must_run`, `credible_loss` and `aggregate` it may set. By default, it may not.
+
+    Anything else that forces output needs `must_run` too.
+    """
+    allowance_share: Annotated[Number, Field(gt=0, le=1)] | None = _shown_only_if_set()
+    """Its part of each limit on an auction's size, in place of the service's setting."""
+    losses: Annotated[list[Name], Field(max_length=1000)] | None = _permission()
+    """The losses, of supply or of demand, that it may reduce. By default, it may not."""
+    products: Annotated[list[Name], Field(max_length=1000)] | None = _shown_only_if_set()
+    """The named products that it may offer. Each of its responses must then name one."""
+    zones: Annotated[list[Name], Field(max_length=1000)] | None = _shown_only_if_set()
+    """The zones that it may offer in. Each of its offers must then name one."""
+
+    @classmethod
+    def from_stored(cls, text: str) -> Self:
+        # Releases up to 0.2.0 stored no `may_declare` where it allowed everything.
+        stored = {"may_declare": None} | json.loads(text)
+        return cls.model_validate({k: v for k, v in stored.items() if v != _STORED_IF_LEFT_OUT})
+
+    def as_stored(self) -> dict[str, Any]:
+        """As the database and the history hold it."""
+        given = self.model_dump()
+        return given | {name: _STORED_IF_LEFT_OUT for name in PERMISSIONS if name not in given}
+
+    @property
+    def has_caps(self) -> bool:
+        return self.max_mw is not None or self.max_mws is not None
+
+    def names(self) -> Iterator[NameUse]:
+        """The markets' names that its lists refer to."""
+        for what, field in (("loss", "losses"), ("product", "products"), ("zone", "zones")):
+            yield from (NameUse(what, name, (field,)) for name in getattr(self, field) or ())
+
+    def problems(
+        self, terms: Terms, offers: Sequence[Offer], totals: CapTotals | None = None
+    ) -> Iterator[OfferProblem]:
+        """The limits that one provider's offers break. With part of a book, give its totals."""
+        for index, offer in enumerate(offers):
+            for field, message in self._check(terms, offer):
+                yield OfferProblem(index, offer.id, field, message)
+        if self.has_caps:
+            totals = sum_cap_totals(terms, offers) if totals is None else totals
+            yield from _check_cap(terms, offers, totals, "max_mw", "MW", self.max_mw)
+            yield from _check_cap(terms, offers, totals, "max_mws", "MW.s", self.max_mws)
+
+    def _check(self, terms: Terms, offer: Offer) -> FieldProblems:
+        if self.kinds is not None and offer.kind not in self.kinds:
+            yield "kind", f"the provider is not qualified for {offer.kind} offers"
+        if self.zones is not None and offer.zone not in self.zones:
+            wanted = (
+                "an offer that names no zone"
+                if offer.zone is None
+                else f"zone {quote_unlisted(offer.zone, self.zones)}"
+            )
+            yield "zone", f"the provider is not qualified for {wanted}"
+        if not isinstance(offer, ServiceOffer):
+            yield from self._check_plant(offer)
+        for prefix, response in _responses_of(offer):
+            for field, message in self._check_response(terms, response):
+                yield prefix + field, message
+
+    def _check_plant(self, offer: PlantOffer) -> FieldProblems:
+        field, unit_mw = _rating_of(offer)
+        # Plant of 0 MW fits under any cap, and yet has costs.
+        if self.max_mw == 0 or self.max_unit_mw == 0:
+            yield "kind", "the provider is qualified for 0 MW, so it may offer no plant"
+        elif self.max_unit_mw is not None and unit_mw > self.max_unit_mw:
+            yield field, f"the provider is qualified for units of up to {self.max_unit_mw:,.10g} MW"
+
+    def _check_response(self, terms: Terms, response: TimedResponse) -> FieldProblems:
+        name = response.product
+        if self.products is not None and name not in self.products:
+            wanted = (
+                "response that names no product"
+                if name is None
+                else f"product {quote_unlisted(name, self.products)}"
+            )
+            yield "product", f"the provider is not qualified for {wanted}"
+        elif self.min_delay_s or self.min_full_delivery_s:
+            yield from self._check_speed(terms, response)
+
+    def _check_speed(self, terms: Terms, response: TimedResponse) -> FieldProblems:
+        """A product counts at its fastest, as if the fault called for all of it at once.
+
+        A lag adds its time constant, as its output is never ahead of a ramp that much longer.
+        """
+        good = response_good(response, terms.products)
+        if good.shape is None:  # No speed is asked of an untimed product, or relied on.
+            return
+        product = product_definition(good, terms.products)
+        delay_s = as_fraction(product.delay_s)
+        full_s = delay_s + as_fraction(product.delivery_time_s) + as_fraction(product.lag_s)
+        if delay_s < as_fraction(self.min_delay_s or 0):
+            start = (
+                f"it can start {product.delay_s:g} s after the fault, but " if good.product else ""
+            )
+            yield (
+                "product" if good.product else "delay_s",
+                f"{start}the provider is qualified for {self.min_delay_s:g} s or more",
+            )
+        if full_s < as_fraction(self.min_full_delivery_s or 0):
+            yield (
+                "product" if good.product else "delivery_time_s",
+                f"full power comes {float(full_s):g} s after the fault, but the "
+                f"provider is qualified for {self.min_full_delivery_s:g} s or more",
+            )
+
+
+def _responses_of(offer: Offer) -> list[tuple[str, TimedResponse]]:
+    """Each with the path to its fields."""
+    if isinstance(offer, ServiceOffer):
+        return [("", offer)] if isinstance(offer, ResponseOffer) else []
+    if len(offer.responses) == 1:
+        return [("response.", offer.responses[0])]
+    return [(f"response[{index}].", each) for index, each in enumerate(offer.responses)]
+
+
+def _rating_of(offer: PlantOffer) -> tuple[str, float]:
+    """The field that gives the size of one unit, and that size."""
+    if not isinstance(offer, RenewableOffer):
+        return "max_mw", offer.max_mw
+    return "available_mw", largest(offer.available_mw)
+
+
+def largest(figures_mw: float | dict[str, float]) -> float:
+    return max(figures_mw.values(), default=0.0) if isinstance(figures_mw, dict) else figures_mw
+
+
+def _check_cap(
+    terms: Terms,
+    offers: Sequence[Offer],
+    totals: CapTotals,
+    field: str,
+    unit: CapUnit,
+    cap: float | None,
+) -> Iterator[OfferProblem]:
+    """Blames an offer in the first period that is over the cap."""
+    if cap is None:
+        return
+    for excess in excesses(terms, totals, unit, cap):
+        if (index := _offer_to_blame(offers, unit, excess.period)) is not None:
+            message = (
+                f"the provider's offers could win {excess.total:,.10g} {unit} in period "
+                f"{excess.period!r}, but it is qualified for {cap:,.10g} {unit}"
+            )
+            yield OfferProblem(index, offers[index].id, field, message)
+            return
+
+
+def _offer_to_blame(offers: Sequence[Offer], unit: CapUnit, period: str) -> int | None:
+    """The last that counts. Or else a parent, which frees its basket when it leaves its group."""
+    counted = [at for at, offer in enumerate(offers) if counts_in(offer, unit, period)]
+    parents = [
+        at
+        for at, offer in enumerate(offers)
+        if isinstance(offer, ServiceOffer) and offer.can_be_parent and is_offered_in(offer, period)
+    ]
+    return max(counted or parents, default=None)

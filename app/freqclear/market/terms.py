@@ -1,0 +1,331 @@
+"""Creating an auction, and changing its terms while it is open."""
+
+import json
+from dataclasses import replace
+from datetime import datetime
+from typing import Any
+
+import sqlalchemy as sa
+from pydantic import BaseModel
+
+from clearing.documents.mistakes import raise_mistakes, spelling_mistakes
+from clearing.documents.offers import Offer, offer_problems
+from clearing.documents.periods import Period
+from clearing.documents.products import AnyProduct
+from clearing.documents.requirements import Requirement
+from clearing.documents.service_offers import LossReductionOffer
+from clearing.documents.terms import Terms, unit_mistakes
+from freqclear.access.callers import Caller
+from freqclear.access.throttling import check_document_size
+from freqclear.db.database import new_id, now
+from freqclear.db.schema import auctions
+from freqclear.errors import RequestError
+from freqclear.files.errors import FileProblem, abbreviate_list, quoted
+from freqclear.files.json_documents import validate, validating
+from freqclear.market import order_book
+from freqclear.market.allowances import MAX_PRODUCTS, check_terms_size, require_at_most
+from freqclear.market.auction_documents import AuctionChange, NewAuction, WhatIf
+from freqclear.market.auctions import Auction, find_auction, update_auction
+from freqclear.market.forecasts import apply_forecast_changes
+from freqclear.market.history import record_event
+from freqclear.market.offer_checks import OfferChecker
+from freqclear.market.offer_input import SubmittedOffer, read_json_offers
+from freqclear.market.order_book import all_offers, count_offers_by_product, plant_offers
+from freqclear.market.schedule_documents import Template
+from freqclear.settings import Settings
+
+# MERGED: Creating an auction, and changing its terms while it is open.
+
+
+# What an auction has beside its terms.
+_NON_TERM_FIELDS = {"gate_closure", "clear_at_gate", "schedule", "date"}
+
+
+def read_new_auction(
+    document: object, settings: Settings, before: Terms | Template | None = None
+) -> tuple[NewAuction, list[SubmittedOffer]]:
+    """The offers are read apart, as any other submission is.
+
+    `before` has stored terms that these are made from, whose figures are not refused again.
+    """
+    offers = document.pop("offers", []) if isinstance(document, dict) else []
+    if not isinstance(offers, list):
+        raise RequestError.at("offers", "must be a list")
+    check_document_size(document)
+    new = validate(NewAuction, document)
+    refuse_mistakes(new, before)
+    check_terms_size(new, settings)
+    if isinstance(document, dict) and isinstance(day := document["periods"], dict):
+        new.time_zone = new.time_zone or day["time_zone"]
+    return new, read_json_offers(offers, None, settings, prefix=("offers",))
+
+
+def refuse_mistakes(terms: Terms | Template, before: Terms | Template | None = None) -> None:
+    """Refuse figures in the wrong unit and second spellings, but for those stored in `before`."""
+    stored = set(unit_mistakes(before.grid, before.products) if before else ())
+    mistakes = [x for x in unit_mistakes(terms.grid, terms.products) if x not in stored]
+    mistakes += spelling_mistakes(terms.names(), before.names() if before else ())
+    with validating({}):
+        raise_mistakes("Terms", mistakes)
+
+
+def create_auction(
+    connection: sa.Connection,
+    caller: Caller,
+    settings: Settings,
+    new: NewAuction,
+    offers: list[SubmittedOffer],
+) -> Auction:
+    auction = draft_auction(new)
+    store_auction(connection, caller, auction)
+    if offers:
+        book = OfferChecker(connection, caller, settings, auction, auction.created_at)
+        book.add(offers).store(connection, caller)
+    return find_auction(connection, auction.id)
+
+
+def draft_auction(new: NewAuction) -> Auction:
+    """Not stored yet, though offers can be checked against it."""
+    _require_gate(new.clear_at_gate, new.gate_closure)
+    terms_json = new.model_dump_json(include=set(Terms.model_fields))
+    return Auction(new_id(), "open", new.gate_closure, now(), terms_json, new.clear_at_gate)
+
+
+def require_gate_ahead(terms: Terms, gate_closure: datetime | None) -> None:
+    """Refuse a new auction that nobody could offer in, as a gate never opens again."""
+    if gate_closure is not None and gate_closure <= now():
+        message = (
+            f"{terms.local(gate_closure):%Y-%m-%d %H:%M %Z} has passed, so nobody could offer; "
+            "give a later time, or none to close the gate when you clear"
+        )
+        raise RequestError.at("gate_closure", message)
+
+
+def store_auction(connection: sa.Connection, caller: Caller, auction: Auction) -> None:
+    own = auction.summary().model_dump(mode="json", include=_NON_TERM_FIELDS)
+    insert = auctions.insert().values(
+        id=auction.id,
+        state="open",
+        gate_closure=auction.gate_closure,
+        created_at=auction.created_at,
+        terms=auction.terms_json,
+        clear_at_gate=auction.clear_at_gate,
+        schedule=auction.schedule,
+        date=auction.delivery_date,
+        original=auction.original,
+    )
+    connection.execute(insert)
+    document = json.loads(auction.terms_json) | own
+    document |= {"original": auction.original} if auction.original else {}
+    record_event(connection, caller, "auction_created", document, auction=auction.id)
+
+
+def change_auction(
+    connection: sa.Connection, caller: Caller, auction: Auction, wanted: AuctionChange
+) -> Auction:
+    """Under the auction's lock. The event has the whole of any new grid, rules or products."""
+    changes, old = _fields_set(wanted), auction.terms
+    own = {name: changes.pop(name) for name in changes.keys() & _NON_TERM_FIELDS}
+    _require_gate(
+        own.get("clear_at_gate", auction.clear_at_gate),
+        own.get("gate_closure", auction.gate_closure),
+    )
+    if "grid" in changes:
+        changes["grid"] = dict(old.grid) | _fields_set(wanted.grid)
+    if "rules" in changes:
+        changes["rules"] = dict(old.rules) | wanted.rules
+    if "products" in changes:
+        changes["products"] = _change_products(connection, auction, wanted.products)
+    terms = validate(Terms, dict(old) | changes)
+    refuse_mistakes(terms, old)
+    if terms.rules != old.rules:
+        _require_offers_stay_valid(all_offers(connection, auction.id), old, terms)
+    document = wanted.model_dump(mode="json", include=set(own))
+    document |= dict.fromkeys(changes) | terms.model_dump(mode="json", include=set(changes))
+    record_event(connection, caller, "auction_changed", document, auction=auction.id)
+    return update_auction(connection, auction, terms=terms.model_dump_json(), **own)
+
+
+def set_periods(
+    connection: sa.Connection,
+    caller: Caller,
+    settings: Settings,
+    auction: Auction,
+    periods: list[Period],
+) -> Auction:
+    terms = validate(Terms, dict(auction.terms) | {"periods": periods})
+    check_new_terms(connection, settings, auction, terms)
+    pairs = zip(auction.terms.periods, periods, strict=True)
+    changed = [new.model_dump(mode="json") for old, new in pairs if new != old]
+    record_event(connection, caller, "forecasts_updated", {"periods": changed}, auction=auction.id)
+    return update_auction(connection, auction, terms=terms.model_dump_json())
+
+
+def apply_what_if(
+    connection: sa.Connection, settings: Settings, auction: Auction, what_if: WhatIf
+) -> Terms:
+    document = auction.terms.model_dump()
+    document["grid"] |= what_if.grid.model_dump(exclude_none=True)
+    document["rules"] |= what_if.model_dump(include={"pricing", "security"}, exclude_none=True)
+    if what_if.requirements is not None:
+        document["requirements"] = what_if.requirements
+    document["periods"] = apply_forecast_changes(auction.terms, what_if.periods)
+    terms = validate(Terms, document)
+    check_new_terms(connection, settings, auction, terms)
+    return terms
+
+
+def check_new_terms(
+    connection: sa.Connection, settings: Settings, auction: Auction, terms: Terms
+) -> None:
+    refuse_mistakes(terms, auction.terms)
+    check_terms_size(terms, settings)
+    # Only plant can be spoilt: by new demand, or by two responses that nothing now tells apart.
+    _require_offers_stay_valid(plant_offers(connection, auction.id), auction.terms, terms)
+
+
+def _change_products(
+    connection: sa.Connection, auction: Auction, wanted: dict[str, AnyProduct | None]
+) -> dict[str, AnyProduct]:
+    """An offer is a promise to deliver its product as it was defined, so that must not change.
+
+    The auction's lock keeps offers out meanwhile, and one that waited is checked again.
+    """
+    old = auction.terms
+    altered = [name for name, new in wanted.items() if new != old.products.get(name, new)]
+    offered = count_offers_by_product(connection, auction.id) if altered else {}
+    causes = {}
+    for name in wanted:
+        needs = [quoted(each.id) for each in old.requirements if name in each.weights]
+        if name in altered and name in offered:
+            whose = abbreviate_list(
+                [f"{count:,} from {quoted(x)}" for x, count in offered[name].items()]
+            )
+            causes[name] = (
+                f"{quoted(name)} cannot change or be removed, as there are offers for it: {whose}; "
+                "add a product with another name, or have those offers withdrawn first"
+            )
+        elif wanted[name] is None and needs:
+            causes[name] = (
+                f"{quoted(name)} cannot be removed or renamed while a requirement names it: "
+                f"{abbreviate_list(needs)}; change or remove the requirement first"
+            )
+        elif wanted[name] is None and name not in old.products:
+            raise RequestError.at(f"products.{name}", "the auction has no such product to remove")
+    if causes:
+        errors = (FileProblem(None, None, cause, "products") for cause in causes.values())
+        raise RequestError.listing(errors, "conflict")
+    products = {name: new for name, new in (old.products | wanted).items() if new is not None}
+    require_at_most("products", "products", len(products), MAX_PRODUCTS)
+    return products
+
+
+def _require_offers_stay_valid(offers: list[Offer], old: Terms, new: Terms) -> None:
+    # An earlier release may have let in an offer that is invalid whatever the terms.
+    were_there = set(offer_problems(old, offers))
+    errors = [
+        FileProblem(
+            None,
+            None,
+            f"{each.field} would be invalid for provider {offers[each.index].provider!r}: "
+            + each.message,
+            offer=each.offer,
+        )
+        for each in offer_problems(new, offers)
+        if each not in were_there
+    ]
+    if errors:
+        raise RequestError.listing(errors)
+
+
+def _require_gate(clear_at_gate: bool, gate_closure: datetime | None) -> None:
+    if clear_at_gate and gate_closure is None:
+        raise RequestError.at("gate_closure", "an auction with clear_at_gate needs one")
+
+
+def _fields_set(document: BaseModel) -> dict[str, Any]:
+    """The fields that its sender named, even where they have their defaults."""
+    return {name: value for name, value in document if name in document.model_fields_set}
+
+
+# MERGED: Removing a credible loss from an open auction.
+
+
+def remove_loss(
+    connection: sa.Connection, caller: Caller, auction: Auction, name: str, period_id: str | None
+) -> Auction:
+    """From one period, or else from all. Hold the auction's lock, so that no offer slips in."""
+    periods = auction.terms.periods
+    changed = {
+        period.id: _without_loss(period, name)
+        for period in periods
+        if period.has_loss(name) and period_id in (None, period.id)
+    }
+    if not changed:
+        where = "" if period_id is None else f" in a period {period_id!r}"
+        raise RequestError("not-found", f"the auction has no loss {name!r}{where}")
+    _require_not_reduced(connection, caller, auction.id, name, set(changed))
+    document = {"loss": name, "periods": [x.model_dump(mode="json") for x in changed.values()]}
+    record_event(connection, caller, "loss_removed", document, auction=auction.id)
+    terms = auction.terms.model_copy(update={"periods": [changed.get(x.id, x) for x in periods]})
+    return update_auction(connection, auction, terms=terms.model_dump_json())
+
+
+def _without_loss(period: Period, name: str) -> Period:
+    field = "losses_mw" if name in period.losses_mw else "demand_losses_mw"
+    kept = {each: size_mw for each, size_mw in dict(period)[field].items() if each != name}
+    return period.model_copy(update={field: kept})
+
+
+def _require_not_reduced(
+    connection: sa.Connection, caller: Caller, auction_id: str, name: str, period_ids: set[str]
+) -> None:
+    documents = order_book.list_offers(
+        connection, caller, auction_id, None, kind="loss_reduction"
+    ).items
+    errors = [
+        FileProblem(
+            None,
+            None,
+            f"provider {offer.provider!r} still offers to reduce the loss {name!r}; "
+            "withdraw the offer first, or set the loss to 0 MW",
+            offer=offer.id,
+        )
+        for offer in order_book.parse_offers(documents)
+        if isinstance(offer, LossReductionOffer)
+        and offer.loss == name
+        and not period_ids.isdisjoint(offer.periods or period_ids)
+    ]
+    if errors:
+        raise RequestError.listing(errors, "conflict")
+
+
+def merge_requirements(earlier: list[Requirement], new: list[Requirement]) -> list[Requirement]:
+    """Each new one takes the place of that with its id. One that is sent twice stays twice."""
+    place = {each.id: index for index, each in enumerate(earlier)}
+    new_ids = {each.id for each in new}
+    kept = [each for each in earlier if each.id not in new_ids]
+    return sorted([*kept, *new], key=lambda each: place.get(each.id, len(place)))
+
+
+def with_requirements(
+    connection: sa.Connection, settings: Settings, auction: Auction, requirements: list[Requirement]
+) -> Auction:
+    """The auction as it would be with these, once they have been checked. Nothing is stored."""
+    terms = validate(Terms, dict(auction.terms) | {"requirements": requirements})
+    check_new_terms(connection, settings, auction, terms)
+    return replace(auction, terms_json=terms.model_dump_json())
+
+
+def set_requirements(
+    connection: sa.Connection,
+    caller: Caller,
+    settings: Settings,
+    auction: Auction,
+    requirements: list[Requirement],
+) -> Auction:
+    """Under the auction's lock. The event has all of them, and no provider is shown it."""
+    changed = with_requirements(connection, settings, auction, requirements)
+    document = {"requirements": [each.model_dump(mode="json") for each in requirements]}
+    record_event(connection, caller, "requirements_updated", document, auction=auction.id)
+    return update_auction(connection, auction, terms=changed.terms_json)

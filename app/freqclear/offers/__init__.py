@@ -1,1 +1,0 @@
-"""The sealed order book."""

@@ -1,1 +1,0 @@
-"""Stored results, as each caller may see them."""

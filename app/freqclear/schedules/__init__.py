@@ -1,1 +1,0 @@
-"""Schedules: markets that open an auction every day, and their standing offers."""

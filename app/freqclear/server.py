@@ -1,0 +1,168 @@
+"""The web application, assembled from the API and the console, and the server that runs it."""
+
+import asyncio
+import os
+import socket
+import threading
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import cache, partial
+from importlib.metadata import version
+from importlib.resources import files
+from types import FrameType
+
+import uvicorn
+from fastapi import FastAPI
+from fastapi.concurrency import run_in_threadpool
+from fastapi_offline import FastAPIOffline
+from pydantic_core import to_json
+from starlette.routing import Route
+
+from freqclear.actions.scheduler import Scheduler
+from freqclear.api import (
+    auctions,
+    clearings,
+    health,
+    history,
+    offers,
+    people,
+    providers,
+    requirements,
+    results,
+    schedules,
+    simulation,
+    spans,
+)
+from freqclear.api.results import ResultWaiters
+from freqclear.console.mounting import mount_console
+from freqclear.console.rendering import error_page
+from freqclear.logs import log
+from freqclear.market import alerts
+from freqclear.market.clearings.dispatch import Dispatcher
+from freqclear.market.clearings.gate_barrier import GateBarrier
+from freqclear.web.bodies import HttpProtocol
+from freqclear.web.calls import Service
+from freqclear.web.errors import handle_errors
+from freqclear.web.middleware import Metrics, RequestLogMiddleware
+from freqclear.web.openapi import build_openapi
+from freqclear.web.prefix import PathPrefixMiddleware
+from freqclear.web.replies import reply
+
+# MERGED: The web application: the API, the console and the docs.
+
+
+_API_MODULES = (
+    offers,
+    auctions,
+    clearings,
+    requirements,
+    results,
+    spans,
+    schedules,
+    providers,
+    people,
+    history,
+    simulation,
+    health,
+)
+_EXAMPLES = files("freqclear.api") / "examples.json"
+_DESCRIPTION = """\
+One auction for inertia, frequency response of any speed, and a smaller largest loss.
+
+The operator registers providers and creates an auction. Providers submit sealed offers.
+The operator starts a clearing. Then anyone may read the prices, and each provider its awards.
+"""
+
+
+def create_app(service: Service) -> FastAPI:
+    database, settings = service.database, service.settings
+    dispatcher = Dispatcher(database, settings)
+    roll_call = GateBarrier(database, settings, service.arrivals, service.stopping)
+    timekeeper = Scheduler(service, roll_call, dispatcher)
+
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        roll_call.join(asyncio.get_running_loop())
+        dispatcher.start()
+        timekeeper.start()
+        yield
+        await run_in_threadpool(timekeeper.stop)
+        await run_in_threadpool(roll_call.leave)
+        await run_in_threadpool(dispatcher.stop)
+
+    app = FastAPIOffline(
+        title="freqclear",
+        version=version("freqclear"),
+        description=_DESCRIPTION,
+        lifespan=lifespan,
+        redoc_url=None,
+        generate_unique_id_function=lambda route: route.name,
+        swagger_ui_parameters={"validatorUrl": None},
+    )
+    app.state.service = service
+    app.state.metrics = Metrics(database, partial(alerts.count_alerts, settings=settings))
+    app.state.dispatcher, app.state.roll_call = dispatcher, roll_call
+    app.state.waiters = ResultWaiters(database, service.stopping)
+    for feature in _API_MODULES:
+        app.include_router(feature.routes)
+    mount_console(app)
+    handle_errors(app, error_page)
+    app.add_middleware(RequestLogMiddleware, metrics=app.state.metrics)
+    prefix = settings.path_prefix
+    app.add_middleware(PathPrefixMiddleware, prefix=prefix, router=app.router)
+    servers = {"servers": [{"url": prefix}]} if prefix else {}
+    app.openapi = cache(lambda: build_openapi(app, _EXAMPLES) | servers)  # type: ignore[method-assign]
+    # FastAPI's own route would write the JSON again for every visitor, on the event loop.
+    described = cache(lambda: to_json(app.openapi()))
+    app.router.routes.insert(0, Route("/openapi.json", lambda _: reply(described())))
+    return app
+
+
+# MERGED: uvicorn, on a socket that is bound before anything else starts.
+
+
+GRACE_S = 10
+_CLEAN_UP_S = 3
+
+
+def listener_url(listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+class Server(uvicorn.Server):
+    def __init__(self, service: Service) -> None:
+        config = uvicorn.Config(
+            create_app(service),
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            http=HttpProtocol,
+            ws="none",
+            timeout_graceful_shutdown=GRACE_S,
+        )
+        super().__init__(config)
+        self._service = service
+
+    def stop(self) -> None:
+        """Finish the requests in hand, and put running clearings back in the queue."""
+        self.should_exit = True
+        self._service.stopping.set()
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        deadline = time.monotonic() + GRACE_S
+        await super().shutdown(sockets)
+        if time.monotonic() > deadline:
+            # Python waits for the thread of an abandoned request, which may be waiting for a lock.
+            threading.Thread(target=_exit_soon, daemon=True).start()
+
+    def handle_exit(self, sig: int, frame: FrameType | None) -> None:
+        # uvicorn's own handler raises the signal again, so a clean stop would read as a failure.
+        self.stop()
+
+
+def _exit_soon() -> None:
+    time.sleep(_CLEAN_UP_S)
+    log.warning("stopped with requests unfinished")  # The database rolls them back.
+    os._exit(0)

@@ -1,1 +1,0 @@
-"""Assembles the API and the console into one application, and serves it."""

@@ -1,1 +1,0 @@
-"""Simulations as files and curves, and the process that runs them for the service."""

@@ -1,0 +1,149 @@
+"""The service's simulations: the process that runs them, and a period's public curve."""
+
+import math
+import os
+import signal
+from collections.abc import AsyncIterator, Callable
+from functools import partial
+from time import monotonic
+from typing import Annotated, TypeVar
+
+from anyio import BrokenWorkerProcess, from_thread, to_process
+from fastapi import Depends, Request
+
+from clearing.documents.fields import Document, omitted
+from clearing.documents.products import Direction
+from clearing.documents.result import Security
+from clearing.documents.terms import Grid
+from clearing.report.security import contingencies, worst_deviation
+from clearing.simulation import (
+    RampSearch,
+    Scenario,
+    Simulation,
+    fastest_ramp,
+    period_scenario,
+    simulate,
+)
+from clearing.simulation.simulator import NO_LIMITS
+from freqclear.access import throttling
+from freqclear.errors import RequestError
+from freqclear.files.traces import TraceFormat, render_simulation
+from freqclear.processes import raise_oom_score
+from freqclear.web.calls import service_of, take_turn
+
+# MERGED: The service's simulations, which run in a process of their own.
+# MERGED:
+# MERGED: In a thread, one would take the GIL from a download at each row that the download reads.
+
+
+T = TypeVar("T")
+
+# Some seconds of one core. The command line allows ten times as much.
+MAX_WORK = 500_000
+_FEW_SHAPES = 100
+_NICENESS = 5
+
+
+def render_trace(scenario: Scenario, form: TraceFormat) -> bytes:
+    return render_simulation(simulate(scenario, max_work=MAX_WORK), form)
+
+
+def render_fastest_ramp(search: RampSearch) -> bytes:
+    return fastest_ramp(search, max_work=MAX_WORK).model_dump_json().encode()
+
+
+async def _in_turn(request: Request) -> AsyncIterator[None]:
+    async with take_turn(request, service_of(request).simulations):
+        yield
+
+
+TurnToSimulate = Annotated[None, Depends(_in_turn, scope="function")]
+"""For a route that calls `of_period`. Put it after the call."""
+
+
+def run_for_period(
+    job: Callable[[Security, Grid, Direction], T],
+    security: Security,
+    grid: Grid,
+    direction: Direction,
+) -> T:
+    """From a request's thread. A few plain ramps are not worth the wait for a process to start."""
+    response = security.response if direction == "up" else security.rise_response
+    if len(response) <= _FEW_SHAPES and not any(each.definition for each in response):
+        return job(security, grid, direction)
+    throttling.checkpoint()
+    started_s = monotonic()
+    try:
+        return from_thread.run(run_in_process, partial(job, security, grid, direction))
+    finally:
+        if budget := throttling.current_budget.get():
+            budget.child_s += monotonic() - started_s
+
+
+async def run_in_process(job: Callable[[], T]) -> T:
+    """The process is kept for the next job, and ends with the service."""
+    try:
+        return await to_process.run_sync(_in_child, job, cancellable=True)
+    except BrokenWorkerProcess:
+        detail = "the simulator's process died, perhaps for lack of memory; retry later"
+        raise RequestError("unavailable", detail, headers={"Retry-After": "2"}) from None
+
+
+def _in_child(job: Callable[[], T]) -> T:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the service to act on.
+    raise_oom_score(first=True)
+    if hasattr(os, "nice"):
+        os.nice(max(0, _NICENESS - os.nice(0)))
+    return job()
+
+
+# MERGED: The part of a cleared period's simulation that anyone may see.
+
+
+PUBLIC_SAMPLES = 41
+UNARRESTED_S = 20.0
+
+
+class Curve(Document):
+    """Frequency after a period's worst fault, if every winner gives what is counted on."""
+
+    period: str
+    """The period's id."""
+    direction: Direction = omitted("up")
+    """`down` for a rise."""
+    limit_hz: float
+    """The lowest allowed frequency, or the highest in a rise."""
+    time_s: list[float]
+    """Time since the fault."""
+    frequency_hz: list[float]
+    """Frequency at each time, to about a thousandth of the allowed deviation."""
+
+
+def simulate_around_nadir(
+    security: Security, grid: Grid, direction: Direction, samples: int
+) -> Simulation:
+    """The run's length comes from the time of the nadir or the peak alone, which is public."""
+    _, time_s = worst_deviation(contingencies(security).get(direction, security))
+    duration_s = float(f"{1.5 * (time_s or 0):.2g}") or UNARRESTED_S
+    duration_s = min(max(duration_s, 0.001), 10_000)
+    changes = {"direction": direction, "duration_s": duration_s, "samples": samples}
+    return simulate(period_scenario(security, grid, **changes, **NO_LIMITS), max_work=MAX_WORK)
+
+
+def public_curve(security: Security, grid: Grid, direction: Direction = "up") -> Curve:
+    """Coarse and fixed, because an exact curve's bends give away each product's volume."""
+    run = simulate_around_nadir(security, grid, direction, PUBLIC_SAMPLES)
+    nominal_hz, allowed_hz = grid.nominal_frequency_hz, grid.limit_hz(direction)
+    decimals = 2 - math.floor(math.log10(allowed_hz))
+    sign = -1 if direction == "up" else 1
+    frequency_hz = [round(hz, decimals) for hz in run.frequency_hz]
+    if contingencies(security).get(direction, security).overshoot_hz is None:
+        # Ramps alone never back off in the model, so they would go on past nominal.
+        frequency_hz = [(min if sign < 0 else max)(hz, nominal_hz) for hz in frequency_hz]
+    return Curve(
+        period=security.period,
+        direction=direction,
+        limit_hz=round(nominal_hz + sign * allowed_hz, 9),
+        time_s=run.time_s,
+        frequency_hz=frequency_hz,
+    )

@@ -1,1 +1,0 @@
-"""Checks a result against its market, with no solver."""

@@ -1,0 +1,139 @@
+"""The fields and methods that every kind of offer has."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Set
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Annotated, ClassVar, Protocol
+
+from pydantic import Field
+
+from clearing.documents.fields import Document, Name, Number, omitted
+from clearing.documents.names import KnownNames
+from clearing.documents.periods import Period
+from clearing.documents.products import AnyProduct, Good
+
+FieldProblems = Iterator[tuple[str, str]]
+"""A field's name, and what is wrong with it."""
+
+
+class TimedResponse(Protocol):
+    """Response that names a product, or else states its own times."""
+
+    product: str | None
+    delay_s: float | None
+    delivery_time_s: float | None
+
+
+def response_good(response: TimedResponse, products: Mapping[str, AnyProduct]) -> Good:
+    if response.product is not None:
+        return products[response.product].good(response.product)
+    return _ramp_good(response.delay_s or 0.0, response.delivery_time_s or 0.0)
+
+
+@lru_cache(maxsize=1024)
+def _ramp_good(delay_s: float, delivery_time_s: float) -> Good:
+    """A large book has few speeds, so its offers share their goods."""
+    return Good("response", (delay_s, delivery_time_s))
+
+
+@dataclass(frozen=True)
+class OfferContext:
+    """The parts of a market's terms that an offer is checked against."""
+
+    periods: Mapping[str, Period]
+    with_demand: Set[str]
+    products: Mapping[str, AnyProduct]
+    required_products: Set[str]
+    zones: Set[str]
+    price_limit: float
+    refill_price: float
+    takes_steps: bool
+    named_products_only: bool
+
+    @cached_property
+    def names(self) -> dict[str, KnownNames]:
+        """By what they name."""
+        losses = (x for each in self.periods.values() for x in each.loss_names)
+        named = {"period": self.periods, "product": self.products, "zone": self.zones}
+        return {what: KnownNames(names) for what, names in (named | {"loss": losses}).items()}
+
+    def lacks(self, what: str, name: str) -> str:
+        return f"the market has no {what} {self.names[what].missing(name)}"
+
+    def price_problems(self, field: str, price: float) -> FieldProblems:
+        if abs(price) > self.price_limit:
+            yield field, f"is beyond the price_limit of ±{self.price_limit:g}"
+
+    def response_problems(self, response: TimedResponse, prefix: str = "") -> FieldProblems:
+        name = response.product
+        if name is None and self.named_products_only:
+            yield f"{prefix}product", "is required, as this market takes only its named products"
+        if name is not None and name not in self.products:
+            yield f"{prefix}product", self.lacks("product", name)
+            return
+        delay_s, delivery_time_s = response_good(response, self.products).shape or (None, None)
+        if response.delay_s not in (None, delay_s):
+            yield f"{prefix}delay_s", f"differs from that of product {name!r}; leave it out"
+        if response.delivery_time_s not in (None, delivery_time_s):
+            yield f"{prefix}delivery_time_s", f"differs from that of product {name!r}; leave it out"
+        if delivery_time_s == 0 and not self.takes_steps:
+            yield (
+                f"{prefix}delivery_time_s",
+                "must be above 0: the intervals formulation takes no steps",
+            )
+
+
+class BaseOffer(Document):
+    id: Name
+    """Unique among its provider's offers."""
+    provider: Name
+    """Who sells it."""
+    price: Number
+    """Per MW and hour, or per MW.s and hour for inertia. It may be negative."""
+    periods: Annotated[list[Name], Field(min_length=1)] | None = None
+    """Ids of the periods that it is offered in. All of them by default."""
+    zone: Name | None = omitted(None)
+    """One of the market's zones. With none, it counts only for requirements that name no zones."""
+
+    needs_demand: ClassVar[bool] = False
+
+    @property
+    def joins_periods(self) -> bool:
+        """Whether what it wins in one period bears on another."""
+        return False
+
+    @property
+    def initial_figures(self) -> list[float]:
+        """The level in MWh, or the outputs in MW, that limit what it can do at first."""
+        return []
+
+    @property
+    def joint_name(self) -> str | None:
+        """Its provider's offers with the same name join all of their periods to each other."""
+        return None
+
+    @property
+    def size_per_period(self) -> int:
+        """The memory that it takes in a clearing, where an offer of one service takes 1."""
+        return 1
+
+    def response_goods(self, products: Mapping[str, AnyProduct]) -> list[Good]:
+        """The response that it offers."""
+        return []
+
+    def problems(self, context: OfferContext) -> FieldProblems:
+        """What is wrong with it under a market's terms."""
+        yield from context.price_problems("price", self.price)
+        if self.zone is not None and self.zone not in context.zones:
+            yield "zone", context.lacks("zone", self.zone)
+        names = self.periods or ()
+        if unknown := [name for name in names if name not in context.periods]:
+            yield "periods", context.lacks("period", unknown[0])
+        elif len(set(names)) < len(names):
+            yield "periods", f"period {Counter(names).most_common(1)[0][0]!r} is repeated"
+
+
+def check_min_max(unit: str, least: float, most: float) -> None:
+    if least > most:
+        raise ValueError(f"min_{unit} ({least:g}) is above max_{unit} ({most:g})")

@@ -1,0 +1,530 @@
+"""Offers of energy: generators, renewables and storage. Each `price` here is per MWh."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from itertools import pairwise
+from math import fsum, inf
+from typing import Annotated, ClassVar, Literal, NamedTuple, Self
+
+from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
+from pydantic.json_schema import SkipJsonSchema
+
+from clearing.documents.base_offer import (
+    BaseOffer,
+    FieldProblems,
+    OfferContext,
+    check_min_max,
+    response_good,
+)
+from clearing.documents.fields import (
+    Document,
+    Flag,
+    Megawatts,
+    Name,
+    Number,
+    Seconds,
+    as_fraction,
+    int_if_whole,
+    omitted,
+)
+from clearing.documents.mistakes import InertiaConstant, inertia_mistake
+from clearing.documents.periods import Period
+from clearing.documents.products import AnyProduct, Good
+
+# MERGED: What providers sell where energy clears too. Each `price` here is per MWh.
+
+
+MAX_HOURS = 8760
+Hours = Annotated[Number, Field(ge=0, le=MAX_HOURS)]
+Money = Annotated[Number, Field(ge=0, le=1e9)]
+MegawattHours = Annotated[Number, Field(ge=0, le=1e9)]
+Count = Annotated[int, Field(strict=True, ge=0, le=10_000), BeforeValidator(int_if_whole)]
+
+# Plant sells several goods, and has more variables and rows for each. These sizes are measured.
+_SIZE, _SIZE_OF_RESPONSE = 8, 2
+
+
+class UnitResponse(Document):
+    """The response that one unit can give from its headroom, or from the room above its minimum."""
+
+    delay_s: Seconds | SkipJsonSchema[None] = omitted(None)
+    """Time from the fault to the start of the ramp. 0 by default."""
+    delivery_time_s: Seconds | SkipJsonSchema[None] = omitted(None)
+    """Length of the ramp, after the delay. 0 is a step."""
+    max_mw: Megawatts
+    """The most that it can give."""
+    price: Number = 0.0
+    """Per MW and hour."""
+    product: Name | None = omitted(None)
+    """One of the market's named products, in place of the times."""
+
+    @model_validator(mode="after")
+    def _settle_times(self) -> Self:
+        if self.product is None:
+            self.delay_s = self.delay_s or 0.0
+            if self.delivery_time_s is None:
+                raise ValueError("delivery_time_s is required, or else product")
+        return self
+
+
+_ResponseList = Annotated[list[UnitResponse], Field(min_length=1, max_length=20)]
+_RESPONSE_LIST: TypeAdapter[list[UnitResponse]] = TypeAdapter(
+    _ResponseList, config={"defer_build": True}
+)
+
+
+def _validate_responses(response: object) -> object:
+    """Told apart first, so that an error speaks only of the form that was meant."""
+    if isinstance(response, list):
+        return _RESPONSE_LIST.validate_python(response)
+    return None if response is None else UnitResponse.model_validate(response)
+
+
+Responses = Annotated[UnitResponse | _ResponseList | None, BeforeValidator(_validate_responses)]
+
+
+def _as_list(response: UnitResponse | list[UnitResponse] | None) -> list[UnitResponse]:
+    return [response] if isinstance(response, UnitResponse) else response or []
+
+
+def _check_trip_flags(credible_loss: bool, aggregate: bool) -> None:
+    if credible_loss and aggregate:
+        raise ValueError("an aggregate never trips as one, so it cannot be a credible_loss")
+
+
+class EnergyOffer(BaseOffer):
+    """An offer in the periods that have a demand for energy."""
+
+    needs_demand: ClassVar[bool] = True
+
+    @property
+    def size_per_period(self) -> int:
+        return _SIZE + _SIZE_OF_RESPONSE * len(self.responses[1:])
+
+    @property
+    def responses(self) -> list[UnitResponse]:
+        return []
+
+    @property
+    def is_declared_loss(self) -> bool:
+        """Whether its trip is secured whatever its size."""
+        return False
+
+    @property
+    def trips_as_one(self) -> bool:
+        """Whether a unit's whole output can be lost at once."""
+        return self.is_declared_loss
+
+    def forced_unit_mw(self, period_id: str) -> float:
+        """The output that one unit gives whatever clears."""
+        return 0.0
+
+    def response_goods(self, products: Mapping[str, AnyProduct]) -> list[Good]:
+        return [response_good(each, products) for each in self.responses]
+
+    def problems(self, context: OfferContext) -> FieldProblems:
+        yield from super().problems(context)
+        own = {name for name in self.periods or () if name in context.periods}
+        if not context.with_demand:
+            yield "kind", "an offer of energy needs a period with demand_mw"
+        elif lacking := own - context.with_demand:
+            yield "periods", f"period {min(lacking)!r} has no demand_mw"
+        for index, response in enumerate(self.responses):
+            prefix = f"response[{index}]." if len(self.responses) > 1 else "response."
+            yield from context.price_problems(f"{prefix}price", response.price)
+            yield from context.response_problems(response, prefix)
+        # Products with the same times are one good, unless a requirement tells them apart.
+        goods = [
+            each.product
+            if each.product in context.required_products
+            else response_good(each, context.products)
+            for each in self.responses
+            if each.product in context.products or not each.product
+        ]
+        if len(set(goods)) < len(goods):
+            yield "response", "lists the same product, or the same times, twice"
+
+
+class RenewableOffer(EnergyOffer):
+    """Output that may be curtailed."""
+
+    kind: Literal["renewable"]
+    available_mw: Megawatts | dict[Name, Megawatts]
+    """One number, or one per period id."""
+    must_take_mw: Megawatts | dict[Name, Megawatts] = omitted(0.0)
+    """The part that cannot be curtailed, at the provider's own risk. 0 in a period left out."""
+    credible_loss: Flag = omitted(False)
+    """Its whole output is a loss to secure. Without this, it stands for many small sites."""
+
+    @property
+    def is_declared_loss(self) -> bool:
+        return self.credible_loss
+
+    def forced_unit_mw(self, period_id: str) -> float:
+        return self.must_take_in(period_id)
+
+    def available_in(self, period_id: str) -> float:
+        return _mw_in_period(self.available_mw, period_id)
+
+    def must_take_in(self, period_id: str) -> float:
+        return _mw_in_period(self.must_take_mw, period_id)
+
+    def problems(self, context: OfferContext) -> FieldProblems:
+        yield from super().problems(context)
+        own, available = set(self.periods or context.with_demand), self.available_mw
+        for field, figures in (("available_mw", available), ("must_take_mw", self.must_take_mw)):
+            if isinstance(figures, dict) and (unknown := figures.keys() - context.periods):
+                yield field, context.lacks("period", min(unknown))
+                return
+        if isinstance(available, dict) and (missing := own - available.keys()):
+            yield "available_mw", f"has no figure for period {min(missing)!r}"
+        elif above := [id for id in own if self.must_take_in(id) > self.available_in(id)]:
+            yield "must_take_mw", f"is above available_mw in period {min(above)!r}"
+
+
+def _mw_in_period(figures_mw: float | Mapping[str, float], period_id: str) -> float:
+    return figures_mw.get(period_id, 0.0) if isinstance(figures_mw, Mapping) else figures_mw
+
+
+class StorageOffer(EnergyOffer):
+    """A store that charges or discharges in a period. `price` is for what it discharges."""
+
+    kind: Literal["storage"]
+    max_mw: Megawatts
+    """The most that it can charge or discharge."""
+    energy_mwh: MegawattHours
+    """What it can discharge when full."""
+    efficiency: Annotated[Number, Field(ge=0.01, le=1)] = 1.0
+    """Of the round trip. The loss is taken on charging."""
+    initial_mwh: MegawattHours = 0.0
+    """What it holds before the first period."""
+    response: Responses = None
+    """One response or a list, as far as its room and its stored energy allow."""
+    min_mwh: MegawattHours = omitted(0.0)
+    """The least that it may hold. Only energy above this backs response."""
+    final_mwh: MegawattHours = omitted(0.0)
+    """The least that it is to hold after its last period. It buys what it lacks at its own risk."""
+    final_price: Money = omitted(0.0)
+    """What each MWh that it holds after its last period is worth to it."""
+    credible_loss: Flag = omitted(False)
+    """Its trip is secured even if it is no larger than the period's loss."""
+    aggregate: Flag = omitted(False)
+    """It stands for many small stores that do not trip together, so its trip is not secured."""
+
+    @property
+    def is_declared_loss(self) -> bool:
+        return self.credible_loss
+
+    @property
+    def trips_as_one(self) -> bool:
+        return not self.aggregate
+
+    @property
+    def initial_figures(self) -> list[float]:
+        return [self.initial_mwh]
+
+    @property
+    def refill_mwh(self) -> float:
+        """What it must gain to reach `final_mwh`."""
+        return max(0.0, self.final_mwh - self.initial_mwh)
+
+    def level_after(self, energies_mwh: Iterable[float]) -> float:
+        """What it holds after awards of this volume x hours, despite their rounding."""
+        drawn_mwh = fsum(mwh * (self.efficiency if mwh < 0 else 1) for mwh in energies_mwh)
+        return min(max(self.initial_mwh - drawn_mwh, self.min_mwh), self.energy_mwh)
+
+    @property
+    def responses(self) -> list[UnitResponse]:
+        return _as_list(self.response)
+
+    @property
+    def joins_periods(self) -> bool:
+        return True
+
+    def problems(self, context: OfferContext) -> FieldProblems:
+        yield from super().problems(context)
+        yield from context.price_problems("final_price", self.final_price)
+        if self.final_price > context.refill_price:
+            most = f"{context.refill_price:g}, half the lower of shortfall_price and unserved_price"
+            yield "final_price", f"is above {most}"
+
+    @model_validator(mode="after")
+    def _check_levels(self) -> Self:
+        _check_trip_flags(self.credible_loss, self.aggregate)
+        levels = {"initial_mwh": self.initial_mwh, "final_mwh": self.final_mwh}
+        for field, mwh in (levels | {"min_mwh": self.min_mwh}).items():
+            if mwh > self.energy_mwh:
+                raise ValueError(f"{field} ({mwh:g}) is above energy_mwh ({self.energy_mwh:g})")
+        if self.initial_mwh < self.min_mwh:
+            raise ValueError(
+                f"initial_mwh ({self.initial_mwh:g}) is under min_mwh ({self.min_mwh:g})"
+            )
+        return self
+
+
+# MERGED: A generator's offer: its prices, its limits, and the state that it starts from.
+
+
+Rate = Annotated[Number, Field(ge=0, le=1e9)]
+_MAX_STEPS = 20
+PER_UNIT_FIELDS = "initial_h", "initial_mw"
+
+# A trip has limits of its own, and a warm start is matched with each of many recent stops.
+_SIZE_OF_TRIP, _SIZE_OF_WARM_STARTS = 8, 16
+
+
+class Rung(Document):
+    """A step in the price of a unit's output."""
+
+    above_mw: Megawatts
+    """Where the step begins."""
+    price: Number
+    """Per MWh of the output above that, up to the next step."""
+
+
+class ColdStart(Document):
+    """A dearer start, after a longer time off."""
+
+    off_h: Annotated[Hours, Field(gt=0)]
+    """It applies once a unit has been off for this long."""
+    cost: Money
+    """Per start, in place of `start_cost`."""
+
+
+class InitialUnit(NamedTuple):
+    """One unit at the start of the market."""
+
+    is_on: bool
+    for_h: float  # infinite if it is not stated
+    output_mw: float | None
+
+
+class GeneratorOffer(EnergyOffer):
+    """One unit, or a cluster of equal ones. Its figures are per unit."""
+
+    kind: Literal["generator"]
+    max_mw: Megawatts
+    """Rated power."""
+    min_mw: Megawatts = 0.0
+    """The least stable output."""
+    units: Annotated[int, Field(strict=True, ge=1, le=10_000), BeforeValidator(int_if_whole)] = 1
+    """How many there are. Those that are on share the work equally, unless a ramp limits them."""
+    no_load_cost: Money = 0.0
+    """Per hour on, in a period or between periods."""
+    start_cost: Money = 0.0
+    """Per start."""
+    inertia_constant_s: InertiaConstant = 0.0
+    """While on, it gives this times `max_mw` of inertia."""
+    response: Responses = None
+    """The response that it offers while on, or a list of products that share its room."""
+    must_run: Flag = False
+    """All units are on in all of the offer's periods, at the provider's own risk."""
+    initially_on: Flag | Count | None = None
+    """Whether the units are on before the first period, or how many. As `must_run` by default."""
+    start_time_h: Hours = 0.0
+    """The time from being off to being on. It counts from the start of the market."""
+    min_up_h: Hours = 0.0
+    """The least time on after a start."""
+    min_down_h: Hours = 0.0
+    """The least time off after a stop."""
+    ramp_mw_per_h: Rate | None = None
+    """The fastest change of output, up or down. No limit by default."""
+    credible_loss: Flag = False
+    """One unit's trip is secured even if the unit is no larger than the period's loss."""
+    aggregate: Flag = omitted(False)
+    """It stands for many small units that do not trip together, so its trip is not secured."""
+    ladder: Annotated[list[Rung], Field(max_length=_MAX_STEPS)] = omitted([])
+    """Rising prices for higher output. `price` holds below the first step."""
+    cold_starts: Annotated[list[ColdStart], Field(max_length=_MAX_STEPS)] = omitted([])
+    """Rising costs for starts after longer times off."""
+    ramp_up_mw_per_h: Rate | None = omitted(None)
+    """The fastest rise of output. As `ramp_mw_per_h` by default."""
+    ramp_down_mw_per_h: Rate | None = omitted(None)
+    """The fastest fall of output. As `ramp_mw_per_h` by default."""
+    start_up_mw: Megawatts | None = omitted(None)
+    """The most output in its first period on. By default, `min_mw` or one period's ramp."""
+    shut_down_mw: Megawatts | None = omitted(None)
+    """The same for its last period on."""
+    initial_h: Hours | list[Hours] | None = omitted(None)
+    """How long it has been on or off. A list has each unit, those that are on first."""
+    initial_mw: Megawatts | list[Megawatts] | None = omitted(None)
+    """Its output just before the market, if it is on. A list has each unit that is on."""
+    initial_period_h: Annotated[Hours, Field(gt=0)] | None = omitted(None)
+    """The length of the period in which it gave `initial_mw`. As the market's first by default."""
+
+    @property
+    def is_declared_loss(self) -> bool:
+        return self.credible_loss
+
+    @property
+    def trips_as_one(self) -> bool:
+        return not self.aggregate
+
+    def forced_unit_mw(self, period_id: str) -> float:
+        return self.min_mw * self.must_run
+
+    @property
+    def initial_figures(self) -> list[float]:
+        return [unit.output_mw or 0.0 for unit in self.initial_units if self.has_ramp_limits]
+
+    @property
+    def units_on_before(self) -> int:
+        state = self.must_run if self.initially_on is None else self.initially_on
+        return self.units * state if isinstance(state, bool) else state
+
+    @property
+    def initial_units(self) -> Counter[InitialUnit]:
+        """How many are in each state. A cluster may have thousands of units, and two states."""
+        if self._lists_units:
+            return Counter(map(self.initial_unit, range(self.units)))
+        on, last = self.units_on_before, self.initial_unit(self.units - 1)
+        return Counter({self.initial_unit(0): on}) + Counter({last: self.units - on})
+
+    @property
+    def _lists_units(self) -> bool:
+        return isinstance(self.initial_h, list) or isinstance(self.initial_mw, list)
+
+    def initial_unit(self, unit: int) -> InitialUnit:
+        is_on, for_h = unit < self.units_on_before, _value_for_unit(self.initial_h, unit)
+        output_mw = _value_for_unit(self.initial_mw, unit) if is_on else 0.0
+        return InitialUnit(is_on, inf if for_h is None else for_h, output_mw)
+
+    @property
+    def prices(self) -> list[float]:
+        return [self.price, *(rung.price for rung in self.ladder)]
+
+    @property
+    def rise_mw_per_h(self) -> float:
+        return _first_stated(self.ramp_up_mw_per_h, self.ramp_mw_per_h)
+
+    @property
+    def fall_mw_per_h(self) -> float:
+        return _first_stated(self.ramp_down_mw_per_h, self.ramp_mw_per_h)
+
+    @property
+    def has_ramp_limits(self) -> bool:
+        stated = self.rise_mw_per_h, self.fall_mw_per_h, self.start_up_mw, self.shut_down_mw
+        return any(limit not in (None, inf) for limit in stated)
+
+    @property
+    def least_off_h(self) -> float:
+        """A unit that stops cannot be back sooner than it takes to start."""
+        return max(self.min_down_h, self.start_time_h)
+
+    @property
+    def responses(self) -> list[UnitResponse]:
+        return _as_list(self.response)
+
+    @property
+    def joins_periods(self) -> bool:
+        timings = self.start_cost, self.cold_starts, self.min_up_h, self.least_off_h
+        return any(timings) or self.has_ramp_limits
+
+    @property
+    def size_per_period(self) -> int:
+        """A cluster with a ramp or with cold starts is modelled unit by unit."""
+        size = super().size_per_period + len(self.ladder) + len(self.cold_starts)
+        size += _SIZE_OF_TRIP * self.credible_loss + _SIZE_OF_WARM_STARTS * bool(self.cold_starts)
+        if self.has_ramp_limits or self.cold_starts:
+            return self.units * size
+        # Each unit with a state of its own may cut a gap between periods once more.
+        return size + self.units * self._lists_units
+
+    def problems(self, context: OfferContext) -> FieldProblems:
+        yield from super().problems(context)
+        if message := inertia_mistake(self.inertia_constant_s, self.max_mw):
+            yield "inertia_constant_s", message
+        for rung in self.ladder[-1:]:
+            yield from context.price_problems("ladder", rung.price)
+        limit, mw = context.price_limit, self.max_mw
+        for field, cost in (
+            ("no_load_cost", self.no_load_cost),
+            ("start_cost", self.start_cost),
+            *(("cold_starts", each.cost) for each in self.cold_starts[-1:]),
+        ):
+            if cost and as_fraction(cost) > as_fraction(limit) * as_fraction(mw):
+                yield field, f"is beyond the price_limit of {limit:g} for each of its {mw:g} MW"
+        if self.periods and (left_out := context.with_demand - set(self.periods)):
+            periods = sorted(context.periods.values(), key=lambda each: each.start.timestamp())
+            yield from self._cannot_stop(periods, next(p for p in periods if p.id in left_out))
+
+    def _cannot_stop(self, periods: list[Period], left_out: Period) -> FieldProblems:
+        """A unit is off in a period that its offer leaves out, so its state must allow that."""
+        stop_s, first = left_out.start.timestamp(), periods[0]
+        stop_h = (stop_s - first.start.timestamp()) / 3600
+        before = (
+            p for p in periods if p.end.timestamp() == stop_s and p.id in (self.periods or ())
+        )
+        before_h, rate = self.initial_period_h or first.hours, self.fall_mw_per_h
+        last_h = next((p.hours for p in before), 0.0) if stop_h else (before_h + first.hours) / 2
+        falling_h = before_h / 2 + stop_h - last_h / 2
+        # In a gap, it ramps to its minimum. With no ramp, it may stop there from any output.
+        most_mw = self.min_mw if rate < inf else inf
+        if last_h:
+            most_mw = max(self.min_mw, rate * last_h)
+            if self.shut_down_mw is not None:
+                most_mw = min(self.shut_down_mw, self.min_mw + rate * last_h)
+        most_mw += rate * falling_h if stop_h else 0.0
+        running = [each for each in self.initial_units if each.is_on]
+        in_time = f"to be off in period {left_out.id!r}, which the offer leaves out"
+        if any(each.for_h + stop_h < self.min_up_h for each in running):
+            yield "initial_h", f"leaves too much of min_up_h {in_time}"
+        if any((each.output_mw or 0.0) > most_mw for each in running):
+            yield "initial_mw", f"is too high for it {in_time}"
+
+    @model_validator(mode="after")
+    def _check_units(self) -> Self:
+        check_min_max("mw", self.min_mw, self.max_mw)
+        _check_trip_flags(self.credible_loss, self.aggregate)
+        if self.units_on_before > self.units:
+            raise ValueError(f"initially_on ({self.initially_on}) is above units ({self.units})")
+        if self.must_run and self.start_time_h and self.units_on_before < self.units:
+            raise ValueError("must_run with a start_time_h needs all units initially_on")
+        for field, mw in (("start_up_mw", self.start_up_mw), ("shut_down_mw", self.shut_down_mw)):
+            if mw is not None and mw < self.min_mw:
+                raise ValueError(f"{field} ({mw:g}) is under min_mw ({self.min_mw:g})")
+        return self
+
+    @model_validator(mode="after")
+    def _check_steps(self) -> Self:
+        rungs = [(0.0, self.price), *((each.above_mw, each.price) for each in self.ladder)]
+        if not _steps_increase(rungs):
+            raise ValueError("ladder: above_mw must rise from 0, and the price must never fall")
+        if self.ladder and self.ladder[-1].above_mw >= self.max_mw:
+            raise ValueError(f"ladder: each above_mw must be under max_mw ({self.max_mw:g})")
+        if not _steps_increase(
+            [(0.0, self.start_cost), *((c.off_h, c.cost) for c in self.cold_starts)]
+        ):
+            raise ValueError("cold_starts: off_h must rise, and the cost must never fall")
+        return self
+
+    @model_validator(mode="after")
+    def _check_initial_state(self) -> Self:
+        if self.initial_h is None and self.initial_mw is None:
+            return self
+        on = self.units_on_before
+        if isinstance(self.initial_h, list) and len(self.initial_h) != self.units:
+            raise ValueError(f"initial_h must list each of the {self.units} units")
+        if isinstance(self.initial_mw, list) and len(self.initial_mw) != on:
+            raise ValueError(f"initial_mw must list each of the {on} units that are initially_on")
+        if self.initial_mw and not on:
+            raise ValueError("initial_mw is above 0, so initially_on is required")
+        for is_on, for_h, mw in self.initial_units:
+            if is_on and mw is not None and not self.min_mw <= mw <= self.max_mw:
+                raise ValueError(f"initial_mw ({mw:g}) must lie between min_mw and max_mw")
+            if self.must_run and not is_on and for_h < self.min_down_h:
+                raise ValueError("must_run needs units that are on, or past their min_down_h")
+        return self
+
+
+def _value_for_unit(figures: float | list[float] | None, unit: int) -> float | None:
+    return figures[unit] if isinstance(figures, list) else figures
+
+
+def _first_stated(*limits: float | None) -> float:
+    return next((limit for limit in limits if limit is not None), inf)
+
+
+def _steps_increase(steps: list[tuple[float, float]]) -> bool:
+    """Each step is further along than the last, and no cheaper."""
+    return all(a[0] < b[0] and a[1] <= b[1] for a, b in pairwise(steps))

@@ -1,1 +1,0 @@
-"""The steps of a clearing, and the formulations that it may be solved by."""

@@ -1,0 +1,191 @@
+"""What an offer can count for, and how much of it may be bought, from a market's terms alone."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
+from math import inf
+from typing import NamedTuple
+
+from clearing.documents.periods import Period
+from clearing.documents.products import INERTIA, Direction, Good, Product, product_definition
+from clearing.documents.requirements import Requirement
+from clearing.documents.terms import Terms
+from clearing.physics.steady_state import settled_share
+
+_DIRECTIONS: tuple[Direction, ...] = "up", "down"
+
+
+class OfferedService(NamedTuple):
+    """A good as the swing equation sees it, with the product and the zone that its offer names."""
+
+    good: Good
+    product: str | None = None
+    zone: str | None = None
+
+    def completes(self, other: "OfferedService") -> bool:
+        """Whether it is the other, with a product or a zone that the other leaves out."""
+        return all(theirs in (None, own) for own, theirs in zip(self, other, strict=True))
+
+    def weight_in(self, requirement: Requirement) -> float:
+        if not (self.product or self.good == INERTIA):
+            return 0.0
+        return requirement.weight(self.product or "", self.zone or "")
+
+
+class VolumeLimit(NamedTuple):
+    """The most of a service that can be bought, in its own unit, and the words for that limit."""
+
+    volume: float = inf
+    words: str = ""
+
+
+class Eligibility:
+    """Each cause is a clause, and speaks of one period."""
+
+    def __init__(self, terms: Terms) -> None:
+        self._terms = terms
+        self._weights = cache(self._nonzero_weights)
+
+    def doubt(self, service: OfferedService, least: float, periods: Sequence[Period]) -> str | None:
+        """What keeps an offer from counting in every one of its periods, whatever rivals offer.
+
+        `least` is its minimum, in MW or MW.s. Returns words that follow the offer's name, or None.
+        """
+        for doubt_in in (self._is_nothing, self._is_outranked, self._lacks_a_name):
+            if all(doubt_in(service, period) for period in periods):
+                return doubt_in(service, periods[0])
+        maxima = [self.maximum(service, period) for period in periods]
+        if all(each.volume == 0 or least > each.volume for each in maxima):
+            how = "its least volume is above" if least else "there is no room for it in"
+            return f"cannot win: {how} {maxima[0].words}"
+        return None
+
+    def _is_nothing(self, service: OfferedService, period: Period) -> str | None:
+        # Where energy clears, a sealed offer may be a credible loss.
+        cause = self.why_nothing(service, period, has_trip=period.demand_mw is not None)
+        return cause and f"counts for nothing: {cause}"
+
+    def _is_outranked(self, service: OfferedService, period: Period) -> str | None:
+        name = service.good.loss or ""
+        losses_mw = period.losses_mw if name in period.losses_mw else period.demand_losses_mw
+        if name and losses_mw.get(name, 0) < max(losses_mw.values(), default=0):
+            return f"counts for nothing, unless the losses above {name!r} are reduced too"
+        return None
+
+    def _lacks_a_name(self, service: OfferedService, period: Period) -> str | None:
+        if (cause := self.why_not_required(service, period)) and any(
+            self.why_not_required(each, period) is None for each in self._completed(service)
+        ):
+            return f"counts only for the frequency limits, which may not need it: {cause}"
+        return None
+
+    def _completed(self, service: OfferedService) -> Iterator[OfferedService]:
+        """The same with each product and zone that it could add."""
+        products = self._terms.products.items()
+        alike = [name for name, product in products if product.good(name) == service.good]
+        for product in [service.product] if service.product or not alike else alike:
+            for zone in [service.zone] if service.zone else [None, *self._terms.zones]:
+                yield OfferedService(service.good, product, zone)
+
+    def why_nothing(self, service: OfferedService, period: Period, *, has_trip: bool) -> str | None:
+        """Why neither frequency nor a requirement has a use for it. None if one may have.
+
+        `has_trip` is whether a unit's trip is a loss to secure, even with no named loss.
+        """
+        of_frequency = self.why_not_frequency(service, period, has_trip=has_trip)
+        of_requirements = self.why_not_required(service, period)
+        if of_frequency is None or of_requirements is None:
+            return None
+        return "; ".join(filter(None, (of_requirements, of_frequency)))
+
+    def why_not_frequency(
+        self, service: OfferedService, period: Period, *, has_trip: bool
+    ) -> str | None:
+        """Why the frequency limits do not count it. None if they do."""
+        good, terms = service.good, self._terms
+        if good.kind == "response" and not good.shape:
+            return "its product has no times, so the frequency limits do not count it"
+        if terms.rules.security == "report":
+            return "the frequency limits are only reported, so nothing is bought for them"
+        if good.loss:
+            is_stated = (period.losses_mw | period.demand_losses_mw).get(good.loss)
+            return None if is_stated else f"there is no loss {good.loss!r} to reduce"
+        secured = [
+            direction
+            for direction in _DIRECTIONS
+            if any(period.losses_met_by(direction).values()) or (has_trip and direction == "up")
+        ]
+        if not secured:
+            return "there is no loss to secure"
+        if good == INERTIA:
+            return None
+        product = product_definition(good, terms.products)
+        if not (answered := list(filter(product.answers, secured))):
+            swing, lost = ("fall", "supply") if product.direction == "up" else ("rise", "demand")
+            return f"it answers only a {swing} in frequency, and there is no loss of {lost}"
+        if not product.counted_share:
+            return "its product has a counted_share of 0"
+        if not any(self._acts_in_time(product, direction) for direction in answered):
+            return "its product adds no power before frequency is past its limit"
+        return None
+
+    def why_not_required(self, service: OfferedService, period: Period) -> str | None:
+        """Why no requirement buys it: empty if none is of its kind, and None if one may buy it."""
+        weights = self.weights(service, period)
+        if any(_may_buy(requirement, weight, period) for requirement, weight in weights):
+            return None
+        for requirement, weight in weights:
+            how = "only limits it" if weight > 0 else "counts it against the volume to buy"
+            return f"requirement {requirement.id!r} {how}"
+        if not (of_kind := [r for r in self._terms.requirements if r.kind == service.good.kind]):
+            return ""
+        if service.good.kind == "response" and not service.product:
+            return "it names no product, and requirements count only named products"
+        for requirement in (each for each in of_kind if each.holds_in(period.id)):
+            zones = requirement.zones
+            if zones and service._replace(zone=zones[0]).weight_in(requirement) > 0:
+                own = f"it is in zone {service.zone!r}" if service.zone else "it names no zone"
+                return (
+                    f"{own}, and requirement {requirement.id!r} counts only {_join_with_or(zones)}"
+                )
+        for requirement, _ in self._weights(service):
+            return f"requirement {requirement.id!r} holds only in other periods"
+        return "no requirement counts " + (repr(service.product) if service.product else "it")
+
+    def weights(self, service: OfferedService, period: Period) -> list[tuple[Requirement, float]]:
+        """The requirements that count it in a period, each with its weight."""
+        return [pair for pair in self._weights(service) if pair[0].holds_in(period.id)]
+
+    def maximum(self, service: OfferedService, period: Period) -> VolumeLimit:
+        """The tightest. One with a negative weight is none, as other awards can make room in it."""
+        found = VolumeLimit()
+        for requirement, weight in self.weights(service, period):
+            if min(requirement.weights.values(), default=1) < 0:
+                continue
+            if (volume := requirement.limits(period.id).most / weight) < found.volume:
+                words = f"the {volume:,.9g} {requirement.unit} that requirement {requirement.id!r}"
+                found = VolumeLimit(volume, f"{words} allows")
+        return found
+
+    def _nonzero_weights(self, service: OfferedService) -> list[tuple[Requirement, float]]:
+        pairs = ((each, service.weight_in(each)) for each in self._terms.requirements)
+        return [(requirement, weight) for requirement, weight in pairs if weight]
+
+    def _acts_in_time(self, product: Product, direction: Direction) -> bool:
+        """Whether a droop or a relay adds power between frequency's start and its limit."""
+        grid = self._terms.grid
+        start_hz, limit_hz = grid.start_deviation_hz, grid.limit_hz(direction)
+        return not product.follows_frequency or (
+            (product.trigger_deviation_hz or 0) < limit_hz
+            and settled_share(product, limit_hz) > settled_share(product, start_hz)
+        )
+
+
+def _may_buy(requirement: Requirement, weight: float, period: Period) -> bool:
+    """A minimum of 0 may hide sealed steps. A negative weight makes room under a maximum."""
+    least, most = requirement.limits(period.id)
+    return least > -inf if weight > 0 else most < inf
+
+
+def _join_with_or(names: Iterable[str]) -> str:
+    first_few = [*map(repr, names)]
+    return " or ".join(first_few[:5]) + " or others" * (len(first_few) > 5)

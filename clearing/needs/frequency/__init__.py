@@ -1,1 +1,0 @@
-"""The need to keep frequency within its limits after any credible loss."""

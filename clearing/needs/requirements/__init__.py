@@ -1,1 +1,0 @@
-"""The need for volumes that the operator states: minimums, maximums and steps."""

@@ -1,1 +1,0 @@
-"""Generators, which start and stop."""

@@ -1,1 +1,0 @@
-"""Offers of one frequency service each, and the links between them."""

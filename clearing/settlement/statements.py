@@ -1,0 +1,322 @@
+"""Settlement statements in whole cents, and what a correction changes in them."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from decimal import Decimal
+from fractions import Fraction
+from math import floor
+from typing import TYPE_CHECKING, Literal
+
+from pydantic import AwareDatetime
+
+from clearing.documents.fields import Document, ShortRepr, as_fraction, omitted
+from clearing.documents.products import GoodKind
+from clearing.documents.result import Award, MakeWhole
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+# MERGED: Settlement statements, in whole cents.
+
+
+class StatementLine(Document):
+    offer: str
+    """The offer's id."""
+    kind: GoodKind | Literal["make_whole"]
+    """The product, or a make-whole amount."""
+    period: str | None = None
+    """The period's id."""
+    volume: float | None = None
+    """MW, or MW.s for inertia."""
+    price: float | None = None
+    """The clearing price, per unit and hour."""
+    amount: Decimal
+    """Within a cent of the exact amount."""
+    product: str | None = omitted(None)
+    """For response, the product that the offer names."""
+    delay_s: float | None = omitted(None)
+    """Where a unit won several responses in the period, this one's delay."""
+    delivery_time_s: float | None = omitted(None)
+    """And its delivery time."""
+    start: AwareDatetime | None = omitted(None)
+    """Of its period. In the service, make-whole falls due with the auction's last period."""
+    end: AwareDatetime | None = omitted(None)
+    """Of the same period."""
+    zone: str | None = omitted(None)
+    """The offer's zone."""
+    auction: str | None = omitted(None)
+    """In the service, the auction's id."""
+
+
+class ChangedLine(StatementLine):
+    """A line that a correction changed. One that it took away now has an amount of 0."""
+
+    earlier_volume: float | None
+    """Before the correction. `null` if there was no such line."""
+    earlier_price: float | None
+    """The same for its price."""
+    earlier_amount: Decimal
+    """Before the correction."""
+    difference: Decimal
+    """The amount less the earlier amount."""
+
+
+class Difference(Document):
+    earlier_total: Decimal
+    """Before the correction."""
+    total: Decimal
+    """After it."""
+    difference: Decimal
+    """The total less the earlier total. Where it is negative, less is paid."""
+
+
+class ProviderDifference(Difference):
+    provider: str
+    """Whose total changed."""
+
+
+class Adjustment(Difference):
+    """What one correction did to a statement or a settlement."""
+
+    auction: str
+    """The auction's id."""
+    clearing: str
+    """The clearing that gave the corrected result."""
+    replaces: str
+    """The clearing that gave the earlier result."""
+    reason: str
+    """The operator's reason."""
+    corrected_at: AwareDatetime
+    """When the corrected result was published."""
+    lines: list[ChangedLine] = omitted([])
+    """In a statement, the lines that changed."""
+    providers: list[ProviderDifference] = omitted([])
+    """In a settlement, the providers whose totals changed."""
+
+
+class AuctionTotal(Document):
+    """One auction's part of a statement or a settlement for a span of time."""
+
+    auction: str
+    """The auction's id."""
+    name: str
+    """Its label."""
+    start: AwareDatetime
+    """Of its first period in the span."""
+    end: AwareDatetime
+    """Of its last period in the span."""
+    payments: Decimal
+    """For the awards in those periods."""
+    make_whole: Decimal
+    """All of the auction's, if its last period is in the span, and else 0."""
+    total: Decimal
+    """Their sum."""
+
+
+class ProviderTotal(Document):
+    provider: str
+    """Who is paid."""
+    payments: Decimal
+    """The sum of its awards' lines."""
+    make_whole: Decimal
+    """The sum of its make-whole lines."""
+    total: Decimal
+    """Their sum: the exact total of each auction, rounded once."""
+
+
+class Statement(ShortRepr, ProviderTotal):
+    """What one provider is paid."""
+
+    lines: list[StatementLine]
+    """One line per winning award and make-whole amount."""
+    currency: str = omitted("")
+    """In the service, the auctions' currency."""
+    auctions: list[AuctionTotal] = omitted([])
+    """For a span of time, each auction's part."""
+    corrections: list[Adjustment] = omitted([])
+    """What each correction changed, oldest first. The lines and the totals already include it."""
+
+    def table(self) -> "DataFrame":
+        """Its lines as a pandas table, indexed by each period's start in UTC."""
+        from clearing.report.frames import to_frame
+
+        return to_frame(map(vars, self.lines), StatementLine.model_fields)
+
+
+class Settlement(Document):
+    """What the operator pays."""
+
+    payments: Decimal
+    """The sum of the providers' payments."""
+    make_whole: Decimal
+    """The sum of the providers' make-whole amounts."""
+    total: Decimal
+    """The sum of the providers' totals."""
+    providers: list[ProviderTotal]
+    """Each provider's totals, by name."""
+    currency: str = omitted("")
+    """In the service, the auctions' currency."""
+    auctions: list[AuctionTotal] = omitted([])
+    """For a span of time, each auction's part."""
+    corrections: list[Adjustment] = omitted([])
+    """What each correction changed, oldest first. The totals already include it."""
+
+
+# MERGED: Statements from a result, rounded to whole cents.
+
+
+ZERO_MONEY = Decimal("0.00")
+
+
+def statement(provider: str, awards: Iterable[Award], make_whole: Iterable[MakeWhole]) -> Statement:
+    """One provider's statement. Other providers' rows are ignored, and change nothing in it."""
+    won = [row for row in awards if row.provider == provider and row.volume != 0]
+    owed = [row for row in make_whole if row.provider == provider]
+    cents = _apportion_cents([row.payment for row in won] + [row.amount for row in owed])
+    paid_cents, owed_cents = cents[: len(won)], cents[len(won) :]
+    alike = Counter((row.offer, row.period, row.kind) for row in won)
+    lines = [
+        _award_line(row, amount, with_times=alike[row.offer, row.period, row.kind] > 1)
+        for row, amount in zip(won, paid_cents, strict=True)
+    ] + [
+        StatementLine(offer=row.offer, kind="make_whole", amount=_from_cents(amount))
+        for row, amount in zip(owed, owed_cents, strict=True)
+    ]
+    return statement_from_lines(provider, lines)
+
+
+def statement_from_lines(provider: str, lines: list[StatementLine]) -> Statement:
+    """With the sums of lines that are already in whole cents."""
+    total = sum((line.amount for line in lines), ZERO_MONEY)
+    owed = sum((line.amount for line in lines if line.kind == "make_whole"), ZERO_MONEY)
+    return Statement(
+        provider=provider, payments=total - owed, make_whole=owed, total=total, lines=lines
+    )
+
+
+def all_statements(awards: Iterable[Award], make_whole: Iterable[MakeWhole]) -> list[Statement]:
+    """The statement of every provider that has a row, by name."""
+    rows: dict[str, tuple[list[Award], list[MakeWhole]]] = defaultdict(lambda: ([], []))
+    for award in awards:
+        rows[award.provider][0].append(award)
+    for owed in make_whole:
+        rows[owed.provider][1].append(owed)
+    return [statement(provider, *rows[provider]) for provider in sorted(rows)]
+
+
+def settlement(awards: Iterable[Award], make_whole: Iterable[MakeWhole]) -> Settlement:
+    """The operator's total, which is the sum of the providers' statements."""
+    return settlement_from_totals(all_statements(awards, make_whole))
+
+
+def settlement_from_totals(totals: Iterable[ProviderTotal]) -> Settlement:
+    """From totals that are already in whole cents. A provider may have several."""
+    payments: dict[str, Decimal] = defaultdict(lambda: ZERO_MONEY)
+    owed = payments.copy()
+    for each in totals:
+        payments[each.provider] += each.payments
+        owed[each.provider] += each.make_whole
+    providers = [
+        ProviderTotal(provider=name, payments=paid, make_whole=owed[name], total=paid + owed[name])
+        for name, paid in sorted(payments.items())
+    ]
+    return Settlement(
+        payments=sum(payments.values(), ZERO_MONEY),
+        make_whole=sum(owed.values(), ZERO_MONEY),
+        total=sum((each.total for each in providers), ZERO_MONEY),
+        providers=providers,
+    )
+
+
+def _award_line(row: Award, cents: int, *, with_times: bool) -> StatementLine:
+    return StatementLine(
+        offer=row.offer,
+        kind=row.kind,
+        period=row.period,
+        volume=row.volume,
+        price=row.price,
+        amount=_from_cents(cents),
+        product=row.product,
+        start=row.start,
+        end=row.end,
+        zone=row.zone,
+        delay_s=row.delay_s if with_times else None,
+        delivery_time_s=row.delivery_time_s if with_times else None,
+    )
+
+
+def _apportion_cents(amounts: Sequence[float]) -> list[int]:
+    """Round the total once, and give its odd cents to the largest remainders.
+
+    Rounding each line alone could leave a provider with many lines short of its offered cost.
+    """
+    precise = [100 * as_fraction(amount) for amount in amounts]
+    cents = [floor(amount) for amount in precise]
+    spare = floor(sum(precise) + Fraction(1, 2)) - sum(cents)
+    for index in sorted(range(len(cents)), key=lambda i: cents[i] - precise[i])[:spare]:
+        cents[index] += 1
+    return cents
+
+
+def _from_cents(cents: int) -> Decimal:
+    return Decimal(f"{cents}e-2")
+
+
+# MERGED: What changed between two statements or two settlements of the same auction.
+
+
+def paired_lines(
+    earlier: Iterable[StatementLine], later: Iterable[StatementLine]
+) -> Iterator[ChangedLine]:
+    """Each later line beside its earlier figures, and then the lines that are gone."""
+    unmatched = _index_lines(earlier)
+    for subject, line in _index_lines(later).items():
+        yield _pair_line(unmatched.pop(subject, None), line)
+    for line in unmatched.values():
+        gone = {"volume": 0.0 if line.period else None, "price": None, "amount": ZERO_MONEY}
+        yield _pair_line(line, line.model_copy(update=gone))
+
+
+def changed_lines(
+    earlier: Iterable[StatementLine], later: Iterable[StatementLine]
+) -> list[ChangedLine]:
+    return [
+        line
+        for line in paired_lines(earlier, later)
+        if line.difference or (line.volume, line.price) != (line.earlier_volume, line.earlier_price)
+    ]
+
+
+def changed_totals(
+    earlier: Iterable[ProviderTotal], later: Iterable[ProviderTotal]
+) -> list[ProviderDifference]:
+    before, after = ({each.provider: each.total for each in side} for side in (earlier, later))
+    return [
+        ProviderDifference(provider=name, earlier_total=old, total=new, difference=new - old)
+        for name in sorted(before.keys() | after.keys())
+        if (old := before.get(name, ZERO_MONEY)) != (new := after.get(name, ZERO_MONEY))
+    ]
+
+
+def _index_lines(lines: Iterable[StatementLine]) -> dict[object, StatementLine]:
+    """A unit may list two responses that are alike, so those are told apart by their order."""
+    seen: Counter[object] = Counter()
+    by_subject: dict[object, StatementLine] = {}
+    for line in lines:
+        good = line.kind, line.product, line.delay_s, line.delivery_time_s
+        subject = line.offer, line.period, good
+        by_subject[subject, seen[subject]] = line
+        seen[subject] += 1
+    return by_subject
+
+
+def _pair_line(earlier: StatementLine | None, later: StatementLine) -> ChangedLine:
+    earlier_amount: Decimal = earlier.amount if earlier else ZERO_MONEY
+    return ChangedLine(
+        **dict(later),
+        earlier_volume=earlier.volume if earlier else None,
+        earlier_price=earlier.price if earlier else None,
+        earlier_amount=earlier_amount,
+        difference=later.amount - earlier_amount,
+    )

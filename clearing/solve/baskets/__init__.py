@@ -1,1 +1,0 @@
-"""The search for a long day of baskets."""

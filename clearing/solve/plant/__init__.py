@@ -1,1 +1,0 @@
-"""The search for a book that is mostly plant to commit."""

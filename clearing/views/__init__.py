@@ -1,1 +1,0 @@
-"""A result for people to look at: pandas tables and matplotlib plots."""
