@@ -131,7 +131,7 @@ class FinalState:
     def _at_the_end(self, life: CommitmentHistory) -> Iterable[InitialUnit]:
         last = [each for each in life.spells if each.end_s == self._until_s and each.units_on]
         each_mw = last[0].energy_mw / last[0].units_on if last else 0.0
-        for is_on, since_s in life.turns(self._until_s)[1].items():
+        for is_on, since_s in life.transitions(self._until_s)[1].items():
             for time_s in since_s.elements():
                 for_h = min((self._until_s - time_s) / 3600, MAX_HOURS)
                 yield InitialUnit(is_on, for_h, each_mw * is_on)

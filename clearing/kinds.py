@@ -20,5 +20,5 @@ KINDS = Kinds(
         RenewableOffer: Renewables,
         StorageOffer: Storage,
     },
-    needs=[FrequencyFall, FrequencyRise, EnergyBalance, Requirements],
+    constraints=[FrequencyFall, FrequencyRise, EnergyBalance, Requirements],
 )

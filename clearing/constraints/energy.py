@@ -47,18 +47,18 @@ class EnergyBalance(Constraint):
         has_rounding = self.horizon.has_demand.any() and any(x != round(x, 2) for x in figures)
         return _SPECK_IN_STEPS * self.horizon.step_mw * bool(has_rounding)
 
-    def useful(self) -> Floats:
-        return np.where(self.sales.totals.are("energy"), np.inf, 0.0)
+    def max_useful_volume(self) -> Floats:
+        return np.where(self.sales.totals.is_kind("energy"), np.inf, 0.0)
 
     def formulate(self, builder: ProgramBuilder, supplied: SupplyTotals) -> "EnergyBalanceBlock":
         return EnergyBalanceBlock(self, builder, supplied)
 
     def by_period(self, of_sales: Floats) -> Floats:
         """The sum over each period's sales of energy."""
-        return sum_by(self.sales.period, of_sales * self.sales.are("energy"), len(self.horizon))
+        return sum_by(self.sales.period, of_sales * self.sales.is_kind("energy"), len(self.horizon))
 
     def check(self, awards: Awards, published: PublishedPeriods) -> ConstraintCheck:
-        horizon, about = self.horizon, published.about
+        horizon, about = self.horizon, published.problems_where
         imbalance_mw = np.array([row.unserved_mw - row.surplus_mw for row in published.security])
         is_negative = [min(row.unserved_mw, row.surplus_mw) < 0 for row in published.security]
         is_met = [not (row.unserved_mw or row.surplus_mw) for row in published.security]
@@ -83,7 +83,7 @@ class EnergyBalance(Constraint):
     def _levers(self, valuation: EnergyValuation) -> Multipliers:
         """The balance is an equation, so its multiplier may have either sign."""
         sales, periods, price = self.sales, np.arange(len(self.horizon)), valuation.per_mwh
-        on_sales = membership_matrix(np.where(sales.are("energy"), sales.period, NONE))
+        on_sales = membership_matrix(np.where(sales.is_kind("energy"), sales.period, NONE))
         on_sales.resize(len(periods), len(sales))
         both_ways = sparse.vstack([on_sales, -on_sales], format="csr")
         is_used = np.append(price, -price) > 0
@@ -92,31 +92,35 @@ class EnergyBalance(Constraint):
 
 class EnergyBalanceBlock(ConstraintBlock):
     def __init__(
-        self, need: EnergyBalance, builder: ProgramBuilder, supplied: SupplyTotals
+        self, constraint: EnergyBalance, builder: ProgramBuilder, supplied: SupplyTotals
     ) -> None:
-        self._need, horizon = need, need.horizon
+        self._constraint, horizon = constraint, constraint.horizon
         demand_mw, applies = horizon.demand_mw, horizon.has_demand
-        self.demand = builder.given(demand_mw, applies)
-        self.unserved = builder.amounts(0, demand_mw, applies)
+        self.demand = builder.add_parameters(demand_mw, applies)
+        self.unserved = builder.add_variables(0, demand_mw, applies)
         # Only output that cannot be stopped may go to waste, however low its price.
-        self._most_surplus_mw = np.maximum(need.by_period(need.sales.forced) - demand_mw, 0)
-        self.surplus = builder.amounts(0, self._most_surplus_mw, applies)
-        self.takes_up = [self.unserved, self.surplus]
-        self.speck = max(SOLVER_NOISE, need.speck_mw / horizon.unit_mw)
+        self._most_surplus_mw = np.maximum(
+            constraint.by_period(constraint.sales.forced) - demand_mw, 0
+        )
+        self.surplus = builder.add_variables(0, self._most_surplus_mw, applies)
+        self.slacks = [self.unserved, self.surplus]
+        self.unmet_tolerance = max(SOLVER_NOISE, constraint.speck_mw / horizon.unit_mw)
         self._hair_mw = PERTURBATION * np.maximum(demand_mw, horizon.typical_loss_mw)
 
-        output = supplied.total.sum_by(need.sales.totals.periods_of("energy"), len(horizon))
-        builder.require((output + self.unserved).equals(self.demand + self.surplus), applies)
+        output = supplied.total.sum_by(constraint.sales.totals.periods_of("energy"), len(horizon))
+        builder.add_constraints(
+            (output + self.unserved).equals(self.demand + self.surplus), applies
+        )
         penalty = horizon.terms.rules.unserved_price * horizon.expected_hours
-        builder.pay(penalty * (self.unserved + self.surplus))
+        builder.add_cost(penalty * (self.unserved + self.surplus))
 
     @property
     def unmet(self) -> Sequence[Variables]:
         return [self.unserved, self.surplus]
 
     def verdict(self, awards: Awards, x: Floats) -> Verdict:
-        horizon, imbalance_mw = self._need.horizon, (self.unserved - self.surplus).value(x)
-        imbalance_mw[abs(imbalance_mw) <= self.speck * horizon.unit_mw] = 0.0
+        horizon, imbalance_mw = self._constraint.horizon, (self.unserved - self.surplus).value(x)
+        imbalance_mw[abs(imbalance_mw) <= self.unmet_tolerance * horizon.unit_mw] = 0.0
         imbalance_mw = np.round(imbalance_mw, horizon.decimals)
         figures = [
             {"unserved_mw": max(0.0, mw), "surplus_mw": max(0.0, -mw)}
@@ -125,27 +129,33 @@ class EnergyBalanceBlock(ConstraintBlock):
         return Verdict(imbalance_mw == 0, figures)
 
     def is_short(self, x: Floats) -> Mask:
-        return self.unserved.value(x) > self.speck * self._need.horizon.unit_mw
+        return self.unserved.value(x) > self.unmet_tolerance * self._constraint.horizon.unit_mw
 
-    def lowered(self, program: Program, awards: Awards) -> Program:
-        program = program.setting(self.demand, self._need.horizon.demand_mw - self._hair_mw)
-        return program.limiting(self.surplus, 0, self._most_surplus_mw + 2 * self._hair_mw)
+    def perturb(self, program: Program, awards: Awards) -> Program:
+        program = program.with_values(
+            self.demand, self._constraint.horizon.demand_mw - self._hair_mw
+        )
+        return program.with_bounds(self.surplus, 0, self._most_surplus_mw + 2 * self._hair_mw)
 
-    def repriced(self, program: Program, duals: Solution, awards: Awards) -> Program | None:
+    def repricing_program(
+        self, program: Program, duals: Solution, awards: Awards
+    ) -> Program | None:
         """Where no output can fall, no price is the lowest. Take that of the dearest that runs."""
-        horizon, sales = self._need.horizon, self._need.sales
-        most_mw = horizon.demand_mw + max(horizon.step_mw / 2, self._need.speck_mw)
-        had_surplus = self._need.by_period(awards.volume) > most_mw
+        horizon, sales = self._constraint.horizon, self._constraint.sales
+        most_mw = horizon.demand_mw + max(horizon.step_mw / 2, self._constraint.speck_mw)
+        had_surplus = self._constraint.by_period(awards.volume) > most_mw
         is_stuck = (self.surplus.value(duals.x) > SOLVER_NOISE * horizon.unit_mw) & ~had_surplus
         if not is_stuck.any():
             return None
         # An offer that forces its own output must not name the price that it is paid.
-        is_chosen = sales.are("energy") & (awards.volume > sales.forced + horizon.step_mw / 2)
+        is_chosen = sales.is_kind("energy") & (awards.volume > sales.forced + horizon.step_mw / 2)
         running_in = np.where(is_chosen, sales.period, NONE)
         dearest = max_by(running_in, sales.price, len(horizon), lowest=-np.inf)
         value = np.nan_to_num(dearest, neginf=0.0) * horizon.expected_hours
-        stuck = self.surplus.only(is_stuck)
-        return program.costing(stuck, -value).limiting(stuck, 0, 2 * self._hair_mw)
+        stuck = self.surplus.subset(is_stuck)
+        return program.with_cost(stuck, -value).with_bounds(stuck, 0, 2 * self._hair_mw)
 
     def valuation(self, duals: Solution) -> EnergyValuation:
-        return EnergyValuation(duals.marginal_cost(self.demand) / self._need.horizon.expected_hours)
+        return EnergyValuation(
+            duals.marginal_cost(self.demand) / self._constraint.horizon.expected_hours
+        )

@@ -147,7 +147,7 @@ class RequirementValuation(Valuation):
         for demand in self.demands.in_period(period):
             yield weight(self.demands.requirements[demand], good) * float(self.prices[demand])
 
-    def doubt(self, period: int, good: Good) -> float:
+    def tolerance(self, period: int, good: Good) -> float:
         return PRICE_ROUNDING * sum(map(abs, self._parts(period, good)))
 
 
@@ -161,24 +161,24 @@ class RequirementBlock(ConstraintBlock):
         least, most, steps = demands.least, demands.most, demands.steps()
         # With only a maximum, the staircase is measured back from that.
         self._start = np.where(np.isfinite(least), least, most)
-        self._minimum = builder.given(self._start)
-        self.shortfall = builder.amounts(0, np.where(demands.has_minimum, np.inf, 0))
-        self._excess = builder.given(demands.forced_excess)
-        bought = builder.amounts(0, steps.size)
-        self.takes_up = [self.shortfall, self._excess, bought]
+        self._minimum = builder.add_parameters(self._start)
+        self.shortfall = builder.add_variables(0, np.where(demands.has_minimum, np.inf, 0))
+        self._excess = builder.add_parameters(demands.forced_excess)
+        bought = builder.add_variables(0, steps.size)
+        self.slacks = [self.shortfall, self._excess, bought]
 
         volume = supplied.total.weighted(demands.weights)
         above = volume + self.shortfall - self._minimum
         in_steps, is_plain = bought.sum_by(steps.demand, len(demands)), ~demands.has_steps
-        builder.require(above.equals(in_steps + self._excess), demands.has_steps)
-        builder.require(above >= 0, is_plain & demands.has_minimum)
-        builder.require(
+        builder.add_constraints(above.equals(in_steps + self._excess), demands.has_steps)
+        builder.add_constraints(above >= 0, is_plain & demands.has_minimum)
+        builder.add_constraints(
             volume - self._minimum - self._excess <= most - self._start,
             is_plain & np.isfinite(most),
         )
         self._penalty = demands.shortfall_price * hours
-        builder.pay(self._penalty * self.shortfall)
-        builder.pay(-steps.price * hours[steps.demand] * bought)
+        builder.add_cost(self._penalty * self.shortfall)
+        builder.add_cost(-steps.price * hours[steps.demand] * bought)
 
     def verdict(self, awards: Awards, x: Floats) -> Verdict:
         demands = self._demands
@@ -188,26 +188,26 @@ class RequirementBlock(ConstraintBlock):
     def is_short(self, x: Floats) -> Mask:
         return self._by_period(super().is_short(x))
 
-    def raised(self, program: Program, fraction: Floats) -> Program:
+    def add_margin(self, program: Program, fraction: Floats) -> Program:
         """A maximum gives way by an award's last decimal, which security may need for rounding."""
         demands, forced = self._demands, self._demands.forced_excess
         room = demands.horizon.step_mw * (fraction[demands.period] > 0)
-        return program.limiting(self._excess, forced, forced + room)
+        return program.with_bounds(self._excess, forced, forced + room)
 
-    def loosened(self, program: Program, fraction: Floats) -> Program:
+    def loosen_maximums(self, program: Program, fraction: Floats) -> Program:
         demands, forced = self._demands, self._demands.forced_excess
         room = 2 * fraction[demands.period] * np.nan_to_num(abs(demands.most), posinf=0.0)
-        return program.limiting(self._excess, forced, forced + room)
+        return program.with_bounds(self._excess, forced, forced + room)
 
-    def lifted(self, program: Program) -> Program | None:
+    def lift_hard_limits(self, program: Program) -> Program | None:
         """Besides a maximum, steps with no minimum hold a volume at 0 or more."""
         demands = self._demands
         if np.isinf(demands.most).all():
             return None
-        program = program.limiting(self._excess, demands.forced_excess, np.inf)
-        return program.limiting(self.shortfall, 0, np.inf)
+        program = program.with_bounds(self._excess, demands.forced_excess, np.inf)
+        return program.with_bounds(self.shortfall, 0, np.inf)
 
-    def limits_passed(self, x: Floats) -> Iterator[tuple[str, str]]:
+    def violated_limits(self, x: Floats) -> Iterator[tuple[str, str]]:
         demands = self._demands
         over = self._excess.value(x) - demands.forced_excess
         under = self.shortfall.value(x) * ~demands.has_minimum
@@ -216,23 +216,25 @@ class RequirementBlock(ConstraintBlock):
             limit = f"ends at {demands.most[at]:,.9g}" if over[at] > under[at] else "starts at 0"
             yield own.id, f"{limit} {own.unit} in period {period.id!r}"
 
-    def lowered(self, program: Program, awards: Awards) -> Program:
+    def perturb(self, program: Program, awards: Awards) -> Program:
         """Each staircase moves back by a hair of its volume, which favours the least payment."""
         demands = self._demands
         hair = PERTURBATION * np.maximum(
             abs(demands.volume(awards.volume)), demands.horizon.unit_mw
         )
-        program = program.setting(self._minimum, self._start - hair)
+        program = program.with_values(self._minimum, self._start - hair)
         forced = demands.forced_excess
-        program = program.limiting(self._excess, forced, forced + 2 * hair)
-        return program.costing(self._excess, self._penalty)
+        program = program.with_bounds(self._excess, forced, forced + 2 * hair)
+        return program.with_cost(self._excess, self._penalty)
 
-    def repriced(self, program: Program, duals: Solution, awards: Awards) -> Program | None:
+    def repricing_program(
+        self, program: Program, duals: Solution, awards: Awards
+    ) -> Program | None:
         """At a maximum where no award can fall, no price is the lowest. Take the nearest to 0."""
         demands = self._demands
         excess = self._excess.value(duals.x) - demands.forced_excess
         is_stuck = excess > SOLVER_NOISE * demands.horizon.unit_mw
-        return program.costing(self._excess.only(is_stuck), 0.0) if is_stuck.any() else None
+        return program.with_cost(self._excess.subset(is_stuck), 0.0) if is_stuck.any() else None
 
     def valuation(self, duals: Solution) -> RequirementValuation:
         hours = self._demands.horizon.expected_hours[self._demands.period]
@@ -293,10 +295,10 @@ def _check_requirements(
             "its volume is under 0, where its steps start",
         ),
         (np.array(rounded) != [row.price for row in rows], "its price is not rounded to the step"),
-        (np.isinf(demands.least) & (price > published.no_price), "a maximum adds to prices"),
-        (np.isinf(demands.most) & (price < -published.no_price), "a minimum takes from prices"),
+        (np.isinf(demands.least) & (price > published.price_noise), "a maximum adds to prices"),
+        (np.isinf(demands.most) & (price < -published.price_noise), "a minimum takes from prices"),
     ]
-    if published.should_support:
+    if published.prices_support_awards:
         is_off = _is_off_staircase(demands, volume, price, slack, published)
         faults.append((is_off, "at its price the operator would buy another volume"))
     problems: Iterator[str] = (
@@ -305,7 +307,7 @@ def _check_requirements(
         for at in np.flatnonzero(is_wrong).tolist()
     )
     is_met = sum_by(demands.period, shortfall, len(horizon)) == 0
-    levers = partial(_levers, demands, volume, price, published.no_price)
+    levers = partial(_levers, demands, volume, price, published.price_noise)
     return ConstraintCheck(is_met, RequirementValuation(demands, price), problems, levers)
 
 
@@ -313,7 +315,7 @@ def _is_off_staircase(
     demands: DemandCurves, volume: Floats, price: Floats, slack: Floats, published: PublishedPeriods
 ) -> Mask:
     """The price is at least what one more unit is worth, and at most what the last one was."""
-    slack = slack + published.volume_doubt + PRICE_TOLERANCE * abs(volume)
+    slack = slack + published.volume_tolerance + PRICE_TOLERANCE * abs(volume)
 
     def worth_at(point: Floats) -> Floats:
         steps, past_minimum = demands.steps(), point - demands.least
@@ -325,7 +327,7 @@ def _is_off_staircase(
         places = [past_minimum < 0, point > demands.most, demands.has_steps]
         return np.select(places, [under, -np.inf, of_steps], 0.0)
 
-    doubt = PRICE_TOLERANCE * abs(price) + published.no_price
+    doubt = PRICE_TOLERANCE * abs(price) + published.price_noise
     is_too_low = price + doubt < worth_at(volume + slack)
     is_too_high = (price - doubt > worth_at(volume - slack)) & (volume - slack <= demands.most)
     is_insisted_on = published.refused_shortfall[demands.period] & (volume - slack < demands.least)
@@ -339,9 +341,9 @@ def _levers(demands: DemandCurves, volume: Floats, price: Floats, no_price: floa
     slack = np.where(demands.has_steps, 0.0, slacks).ravel()
     exists = np.isfinite(slack)
     return Multipliers(
-        on_sales=sparse.vstack([on_sales, -on_sales], format="csr")[exists],
+        coefficients=sparse.vstack([on_sales, -on_sales], format="csr")[exists],
         period=np.tile(demands.period, 2)[exists],
-        is_used=(np.append(price, -price) > no_price)[exists],
+        is_positive=(np.append(price, -price) > no_price)[exists],
         slack=slack[exists],
     )
 
@@ -359,7 +361,7 @@ class Requirements(Constraint):
         super().__init__(horizon, sales)
         self.demands = DemandCurves(horizon, sales)
 
-    def useful(self) -> Floats:
+    def max_useful_volume(self) -> Floats:
         """Twice a plain minimum. Where more can do harm, every unit of an award must be counted."""
         demands, entries = self.demands, self.demands.weights.tocoo()
         has_negative = max_by(entries.row, entries.data < 0, len(demands)) > 0

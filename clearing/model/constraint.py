@@ -50,8 +50,8 @@ class Verdict:
     """What rounded awards do for a need."""
 
     is_met: Mask  # by period
-    figures: list[dict[str, Any]]  # by period, for its row of `security`
-    concerns: list[PeriodWarning] = field(default_factory=list)
+    security_fields: list[dict[str, Any]]  # by period, for its row of `security`
+    warnings: list[PeriodWarning] = field(default_factory=list)
 
 
 class Valuation(ABC):
@@ -60,7 +60,7 @@ class Valuation(ABC):
     @abstractmethod
     def price(self, period: int, good: Good) -> float: ...
 
-    def in_outage(self, sale: int, good: Good) -> float:
+    def trip_price(self, sale: int, good: Good) -> float:
         """The part of a sale's price that is due to its own trip.
 
         For energy it is what securing one more MW of a unit's output would cost. That is negative
@@ -68,11 +68,11 @@ class Valuation(ABC):
         """
         return 0.0
 
-    def figures(self, period: int) -> dict[str, Any]:
+    def price_fields(self, period: int) -> dict[str, Any]:
         """Its duals, for the period's row of `prices`. The check values goods from these."""
         return {}
 
-    def doubt(self, period: int, good: Good) -> float:
+    def tolerance(self, period: int, good: Good) -> float:
         """How far `price` may be off, if it was worked out from rounded figures."""
         return 0.0
 
@@ -80,13 +80,13 @@ class Valuation(ABC):
 class ConstraintBlock(ABC):
     """A need's part of a program."""
 
-    curves: Sequence[CutGenerator] = ()
+    cut_generators: Sequence[CutGenerator] = ()
     """Limits that are not linear, whose rows are added as a solution breaks them."""
     shortfall: Variables | None = None
     """If falling short is unsafe. Such awards are repaired, or must be proven."""
-    takes_up: Sequence[Variables] = ()
+    slacks: Sequence[Variables] = ()
     """What it goes without, or buys at prices of its own. Uniform prices take these as given."""
-    speck = SOLVER_NOISE
+    unmet_tolerance = SOLVER_NOISE
     """No safeguard changes the winners for less than this unmet, in the program's units."""
 
     @property
@@ -98,36 +98,40 @@ class ConstraintBlock(ABC):
     def verdict(self, awards: Awards, x: Floats) -> Verdict: ...
 
     @abstractmethod
-    def lowered(self, program: Program, awards: Awards) -> Program:
+    def perturb(self, program: Program, awards: Awards) -> Program:
         """The program with this need smaller by a `HAIR`."""
 
     @abstractmethod
     def valuation(self, duals: Solution) -> Valuation: ...
 
-    def raised(self, program: Program, fraction: Floats) -> Program:
+    def add_margin(self, program: Program, fraction: Floats) -> Program:
         """The program with this need larger by a fraction in each period, to allow for rounding."""
         return program
 
-    def loosened(self, program: Program, fraction: Floats) -> Program:
+    def loosen_maximums(self, program: Program, fraction: Floats) -> Program:
         """The program with this need's upper limits out of the way of others that are `raised`."""
         return program
 
-    def at_its_least(self, program: Program) -> Program:
+    def minimise_use(self, program: Program) -> Program:
         """The program with a reason to ask no more of given awards than this need must."""
         return program
 
-    def repriced(self, program: Program, duals: Solution, awards: Awards) -> Program | None:
+    def repricing_program(
+        self, program: Program, duals: Solution, awards: Awards
+    ) -> Program | None:
         """Another program to take the prices from, if this one's duals will not do."""
         return None
 
-    def name_causes(self, verdict: Verdict, cause_in: Callable[[int], ShortfallDiagnosis]) -> None:  # noqa: B027
+    def add_shortfall_causes(
+        self, verdict: Verdict, cause_in: Callable[[int], ShortfallDiagnosis]
+    ) -> None:  # noqa: B027
         """Add to the verdict why it is not met, if the result has a field for that."""
 
-    def lifted(self, program: Program) -> Program | None:
+    def lift_hard_limits(self, program: Program) -> Program | None:
         """The program in which its hard limits may be passed, if it has any."""
         return None
 
-    def limits_passed(self, x: Floats) -> Iterable[tuple[str, str]]:
+    def violated_limits(self, x: Floats) -> Iterable[tuple[str, str]]:
         """Those that a solution of that program passes: each one's id, and what it does."""
         return ()
 
@@ -141,9 +145,9 @@ class ConstraintBlock(ABC):
 class Multipliers(NamedTuple):
     """What a need could set its prices with: multipliers that are 0 or more."""
 
-    on_sales: Matrix  # what each adds to each sale's price
+    coefficients: Matrix  # what each adds to each sale's price
     period: Indices
-    is_used: Mask
+    is_positive: Mask
     slack: Floats  # of its row under the awards, or NaN if that is not known
 
 
@@ -152,7 +156,7 @@ class ConstraintCheck:
     is_met: Mask  # by period
     valuation: Valuation
     problems: Iterable[str]
-    levers: Callable[[], Multipliers] | None = None
+    multipliers: Callable[[], Multipliers] | None = None
 
 
 class Constraint(ABC):
@@ -170,7 +174,7 @@ class Constraint(ABC):
         self.horizon, self.sales = horizon, sales
 
     @abstractmethod
-    def useful(self) -> Floats:
+    def max_useful_volume(self) -> Floats:
         """For each of `Sales.totals`, a volume beyond which more cannot help this need."""
 
     @abstractmethod

@@ -17,34 +17,38 @@ class Cuts:
     """`rows @ x <= 0`, over the system's columns."""
 
     rows: Matrix
-    limit: Indices  # A column that stands for the limit that each row touches.
-    at: Floats  # Where it touches that limit, in the curve's own terms.
+    limit_column: Indices  # A column that stands for the limit that each row touches.
+    point: Floats  # Where it touches that limit, in the curve's own terms.
 
     @classmethod
-    def none(cls, width: int) -> Self:
+    def empty(cls, width: int) -> Self:
         return cls(sparse.csr_array((0, width)), np.zeros(0, dtype=np.intp), np.zeros(0))
 
     def __len__(self) -> int:
-        return len(self.limit)
+        return len(self.limit_column)
 
     def __add__(self, other: "Cuts") -> "Cuts":
         rows = sparse.vstack([self.rows, other.rows], format="csr")
-        return Cuts(rows, np.append(self.limit, other.limit), np.append(self.at, other.at))
+        return Cuts(
+            rows,
+            np.append(self.limit_column, other.limit_column),
+            np.append(self.point, other.point),
+        )
 
     def __getitem__(self, chosen: np.ndarray) -> "Cuts":
-        return Cuts(self.rows[chosen], self.limit[chosen], self.at[chosen])
+        return Cuts(self.rows[chosen], self.limit_column[chosen], self.point[chosen])
 
 
 class CutGenerator(Protocol):
-    def broken(self, x: Floats, tolerance: float, held: Cuts, rounds: int) -> Cuts | None:
+    def separate(self, x: Floats, tolerance: float, held: Cuts, rounds: int) -> Cuts | None:
         """Rows that cut `x` off, for a linear solver that has had `held` in so many rounds."""
         ...
 
-    def near(self, x: Floats) -> Cuts:
+    def initial_cuts(self, x: Floats) -> Cuts:
         """Rows that stand in for the curve around `x`, for an integer solver to start with."""
         ...
 
-    def against(self, x: Floats) -> Cuts:
+    def cuts_against(self, x: Floats) -> Cuts:
         """A few more, where an integer solver's answer `x` breaks the curve."""
         ...
 
@@ -60,11 +64,11 @@ class LocalCutGenerator(CutGenerator, Protocol):
     follows_events: bool
     """If false, it adds no doubtful rows, so that going without always gives an answer."""
 
-    def keep(self, x: Floats | None) -> None:
+    def protect(self, x: Floats | None) -> None:
         """`x` holds the curve, and no row that is added from now on may cut it off."""
         ...
 
-    def has_doubtful_rows(self) -> bool:
+    def has_heuristic_cuts(self) -> bool:
         """Whether it has given rows that may have cut off every portfolio that meets the need."""
         ...
 
@@ -72,7 +76,7 @@ class LocalCutGenerator(CutGenerator, Protocol):
         """Costs to try in turn, which steer clear of the portfolios that need such rows."""
         ...
 
-    def reach(self, x: Floats) -> Floats:
+    def step_scale(self, x: Floats) -> Floats:
         """How far a move of 1 takes each column from `x`. Infinite for those that it ignores."""
         ...
 

@@ -45,7 +45,9 @@ class Eligibility:
         self._terms = terms
         self._weights = cache(self._nonzero_weights)
 
-    def doubt(self, service: OfferedService, least: float, periods: Sequence[Period]) -> str | None:
+    def why_cannot_win(
+        self, service: OfferedService, least: float, periods: Sequence[Period]
+    ) -> str | None:
         """What keeps an offer from counting in every one of its periods, whatever rivals offer.
 
         `least` is its minimum, in MW or MW.s. Returns words that follow the offer's name, or None.
@@ -61,7 +63,7 @@ class Eligibility:
 
     def _is_nothing(self, service: OfferedService, period: Period) -> str | None:
         # Where energy clears, a sealed offer may be a credible loss.
-        cause = self.why_nothing(service, period, has_trip=period.demand_mw is not None)
+        cause = self.why_worthless(service, period, has_trip=period.demand_mw is not None)
         return cause and f"counts for nothing: {cause}"
 
     def _is_outranked(self, service: OfferedService, period: Period) -> str | None:
@@ -86,7 +88,9 @@ class Eligibility:
             for zone in [service.zone] if service.zone else [None, *self._terms.zones]:
                 yield OfferedService(service.good, product, zone)
 
-    def why_nothing(self, service: OfferedService, period: Period, *, has_trip: bool) -> str | None:
+    def why_worthless(
+        self, service: OfferedService, period: Period, *, has_trip: bool
+    ) -> str | None:
         """Why neither frequency nor a requirement has a use for it. None if one may have.
 
         `has_trip` is whether a unit's trip is a loss to secure, even with no named loss.

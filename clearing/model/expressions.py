@@ -22,7 +22,7 @@ class Linear:
         self.size, self.entry, self.column, self.weight = size, entry, column, weight
 
     @staticmethod
-    def joined(parts: Sequence["Linear"]) -> "Linear":
+    def concatenate(parts: Sequence["Linear"]) -> "Linear":
         """One vector after the other."""
         starts = np.cumsum([0, *(part.size for part in parts)])
         none = np.zeros(0, dtype=np.intp)
@@ -97,11 +97,11 @@ class Variables(Linear):
         index[self.entry] = self.column
         return index
 
-    def only(self, chosen: Mask) -> "Variables":
+    def subset(self, chosen: Mask) -> "Variables":
         kept = chosen[self.entry]
         return Variables(self.size, self.entry[kept], self.column[kept], self.weight[kept])
 
-    def in_own_units(self, figures: ArrayLike) -> Floats:
+    def to_solver_units(self, figures: ArrayLike) -> Floats:
         """A figure for each entry, as one for each column."""
         return np.asarray(self._per_term(figures) / self.weight)
 

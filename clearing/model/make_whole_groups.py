@@ -16,11 +16,13 @@ _MIN_WEIGHT = 1e-4
 class MakeWholeGroups(NamedTuple):
     """`sold @ prices >= cost`, with a price for each sale."""
 
-    sold: Matrix  # volume x hours
+    volume_hours: Matrix  # volume x hours
     cost: Floats
-    chosen: Floats  # for each sale, its volume x hours without what its own offer forced
+    unforced_volume_hours: (
+        Floats  # for each sale, its volume x hours without what its own offer forced
+    )
     size: Floats  # of each stake, in volume x hours
-    for_rounding: Floats  # the part of the cost that rounding the prices may use up
+    rounding_allowance: Floats  # the part of the cost that rounding the prices may use up
 
     @property
     def weight(self) -> Floats:
@@ -28,12 +30,12 @@ class MakeWholeGroups(NamedTuple):
         return np.asarray(np.maximum(self.size / self.size.max(initial=0), _MIN_WEIGHT))
 
 
-def build_make_whole_groups(book: Subproblem, awards: list[Awards]) -> MakeWholeGroups:
-    sales, rules = book.sales, book.horizon.terms.rules
-    pairs = list(zip(book.suppliers, awards, strict=True))
-    unforced = np.concatenate([[], *(own.volume - each.forced(own) for each, own in pairs)])
-    chosen = unforced * book.horizon.hours[sales.period]
-    groups = [each.groups(own) for each, own in pairs]
+def build_make_whole_groups(subproblem: Subproblem, awards: list[Awards]) -> MakeWholeGroups:
+    sales, rules = subproblem.sales, subproblem.horizon.terms.rules
+    pairs = list(zip(subproblem.suppliers, awards, strict=True))
+    unforced = np.concatenate([[], *(own.volume - each.forced_volume(own) for each, own in pairs)])
+    chosen = unforced * subproblem.horizon.hours[sales.period]
+    groups = [each.break_even_sets(own) for each, own in pairs]
     members = sparse.block_diag([sparse.csr_array((0, 0)), *(each.members for each in groups)])
     sold = sparse.csr_array(members.multiply(chosen))
     sold.eliminate_zeros()
@@ -42,7 +44,7 @@ def build_make_whole_groups(book: Subproblem, awards: list[Awards]) -> MakeWhole
     for_rounding = -(rules.price_step or 0.0) * sold.minimum(0).sum(axis=1)
     cost += for_rounding
     is_winner = (np.diff(sold.indptr) > 0) | (cost > 0)
-    size = np.maximum(abs(sold).sum(axis=1), book.horizon.step_mw)
+    size = np.maximum(abs(sold).sum(axis=1), subproblem.horizon.step_mw)
     return MakeWholeGroups(
         sold[is_winner], cost[is_winner], chosen, size[is_winner], for_rounding[is_winner]
     )

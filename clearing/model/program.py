@@ -26,16 +26,16 @@ class Structure:
     """What all variants of a program share."""
 
     matrix: Matrix
-    limit: Floats
+    row_upper: Floats
     is_equality: Mask
     is_integer: Mask
     is_system: Mask  # columns of the totals and the needs, rather than of an offer
     unit_money: float
 
     @cached_property
-    def least(self) -> Floats:
+    def row_lower(self) -> Floats:
         """The lower limit of each row."""
-        return np.where(self.is_equality, self.limit, -np.inf)
+        return np.where(self.is_equality, self.row_upper, -np.inf)
 
     @cached_property
     def by_column(self) -> Matrix:
@@ -72,33 +72,33 @@ class Program:
     is_strict: bool = False
     """Whether it may well be infeasible by a sliver, which no looser tolerance should hide."""
 
-    def limiting(self, variables: Variables, lower: ArrayLike, upper: ArrayLike) -> Self:
+    def with_bounds(self, variables: Variables, lower: ArrayLike, upper: ArrayLike) -> Self:
         """With other bounds, in MW or whatever the variables count."""
         lowers, uppers = self.lower.copy(), self.upper.copy()
-        lowers[variables.column] = variables.in_own_units(lower)
-        uppers[variables.column] = variables.in_own_units(upper)
+        lowers[variables.column] = variables.to_solver_units(lower)
+        uppers[variables.column] = variables.to_solver_units(upper)
         return replace(self, lower=lowers, upper=uppers)
 
-    def setting(self, variables: Variables, values: ArrayLike) -> Self:
-        return self.limiting(variables, values, values)
+    def with_values(self, variables: Variables, values: ArrayLike) -> Self:
+        return self.with_bounds(variables, values, values)
 
-    def costing(self, variables: Variables, money_each: ArrayLike) -> Self:
+    def with_cost(self, variables: Variables, money_each: ArrayLike) -> Self:
         cost = self.cost.copy()
         cost[variables.column] = (money_each * variables).weight / self.structure.unit_money
         return replace(self, cost=cost)
 
-    def fixing(self, columns: Mask, x: Floats) -> Self:
+    def with_fixed(self, columns: Mask, x: Floats) -> Self:
         """With these columns held where `x` has them."""
         lower, upper = (np.where(columns, x, bound) for bound in (self.lower, self.upper))
         return replace(self, lower=lower, upper=upper)
 
-    def columns(self, variables: Iterable[Variables]) -> Mask:
+    def column_mask(self, variables: Iterable[Variables]) -> Mask:
         chosen = np.zeros(len(self.cost), dtype=bool)
         for each in variables:
             chosen[each.column] = True
         return chosen
 
-    def freeing(self, columns: Mask, like: "Program") -> Self:
+    def with_freed(self, columns: Mask, like: "Program") -> Self:
         """With these columns between the bounds that they have in another variant."""
         lower, upper = (
             np.where(columns, like.lower, self.lower),
@@ -106,23 +106,23 @@ class Program:
         )
         return replace(self, lower=lower, upper=upper)
 
-    def within(self, rows: Mask) -> Self:
+    def with_rows(self, rows: Mask) -> Self:
         """With only these rows."""
         old = self.structure
-        matrix, limit, is_equality = old.matrix[rows], old.limit[rows], old.is_equality[rows]
+        matrix, limit, is_equality = old.matrix[rows], old.row_upper[rows], old.is_equality[rows]
         return replace(
-            self, structure=replace(old, matrix=matrix, limit=limit, is_equality=is_equality)
+            self, structure=replace(old, matrix=matrix, row_upper=limit, is_equality=is_equality)
         )
 
-    def tightened(self) -> Self:
+    def with_implied_bounds(self) -> Self:
         """Fix at 0 what a row leaves no room for, such as the extra volume of a fixed loser."""
         structure, free = self.structure, self.lower < self.upper
         finite_lower = np.maximum(self.lower, -NO_BOUND)
         only_rises = structure.matrix.minimum(0) @ free == 0
-        is_full = only_rises & (structure.matrix @ finite_lower >= structure.limit)
+        is_full = only_rises & (structure.matrix @ finite_lower >= structure.row_upper)
         # A weight that rounding left in place of 0 holds nothing.
         is_held = (is_full & ~structure.is_system_row) @ abs(structure.matrix) > SOLVER_NOISE
-        return self.fixing(free & is_held, self.lower)
+        return self.with_fixed(free & is_held, self.lower)
 
 
 @dataclass(frozen=True)
@@ -148,7 +148,7 @@ class ProgramBuilder:
 
     def __init__(self, horizon: Horizon, *, tight: bool = True, integer: bool = True) -> None:
         self.horizon, self.tight, self.integer = horizon, tight, integer
-        self.width = self.height = 0
+        self.n_columns = self.n_rows = 0
         self._lower: list[Floats] = []
         self._upper: list[Floats] = []
         self._is_integer: list[Mask] = []
@@ -158,54 +158,60 @@ class ProgramBuilder:
         self._costs: list[Linear] = []
         self._bids: list[Linear] = []
 
-    def amounts(
+    def add_variables(
         self,
         lower: ArrayLike,
         upper: ArrayLike,
         where: Mask | None = None,
         *,
         unit: ArrayLike | None = None,
-        grain: ArrayLike = 0.0,
+        step: ArrayLike = 0.0,
     ) -> Variables:
         """Variables between these bounds, in MW, MW.s or MWh. Outside `where` they are 0.
 
         One whose `grain` is above 0 is a multiple of that.
         """
-        is_whole = np.greater(grain, 0)
-        unit = np.where(is_whole, grain, self.horizon.unit_mw if unit is None else unit)
+        is_whole = np.greater(step, 0)
+        unit = np.where(is_whole, step, self.horizon.unit_mw if unit is None else unit)
         lower, upper, unit, is_whole, chosen = np.broadcast_arrays(
             lower, upper, unit, is_whole, _or_all(where)
         )
         entry = np.flatnonzero(chosen)
-        added = Variables(len(chosen), entry, self.width + np.arange(len(entry)), unit[entry] * 1.0)
+        added = Variables(
+            len(chosen), entry, self.n_columns + np.arange(len(entry)), unit[entry] * 1.0
+        )
         is_whole, lower, upper = (
             is_whole[entry],
-            added.in_own_units(lower),
-            added.in_own_units(upper),
+            added.to_solver_units(lower),
+            added.to_solver_units(upper),
         )
         self._lower.append(lower)
         self._upper.append(np.where(is_whole, np.floor(upper + SOLVER_NOISE), upper))
         self._is_integer.append(is_whole)
-        self.width += len(entry)
+        self.n_columns += len(entry)
         return added
 
-    def counts(
-        self, lower: ArrayLike, upper: ArrayLike, where: Mask | None = None, *, whole: bool = True
+    def add_counts(
+        self, lower: ArrayLike, upper: ArrayLike, where: Mask | None = None, *, integer: bool = True
     ) -> Variables:
         """Variables that count units, or say yes or no."""
-        return self.amounts(lower, upper, where, unit=1.0, grain=float(whole and self.integer))
+        return self.add_variables(
+            lower, upper, where, unit=1.0, step=float(integer and self.integer)
+        )
 
-    def given(self, values: ArrayLike, where: Mask | None = None) -> Variables:
+    def add_parameters(self, values: ArrayLike, where: Mask | None = None) -> Variables:
         """Input data as fixed variables: each one's reduced cost is then its price."""
-        return self.amounts(values, values, where)
+        return self.add_variables(values, values, where)
 
-    def total(self, expression: Linear) -> Variables:
+    def add_totals(self, expression: Linear) -> Variables:
         """Variables that stand for an expression. Bounds would take a share of the prices."""
-        total = self.amounts(np.full(expression.size, -np.inf), np.inf)
-        self.require(total.equals(expression))
+        total = self.add_variables(np.full(expression.size, -np.inf), np.inf)
+        self.add_constraints(total.equals(expression))
         return total
 
-    def require(self, rows: Rows, where: Mask | None = None, unit: ArrayLike | None = None) -> None:
+    def add_constraints(
+        self, rows: Rows, where: Mask | None = None, unit: ArrayLike | None = None
+    ) -> None:
         """Rows in MW, MW.s or MWh, unless they have another `unit`."""
         unit = self.horizon.unit_mw if unit is None else unit
         chosen = np.broadcast_to(_or_all(where), rows.left.size)
@@ -215,35 +221,37 @@ class ProgramBuilder:
         )
         self._limit.append(np.broadcast_to(np.divide(rows.limit, unit), len(chosen))[chosen])
         self._is_equality.append(np.full(kept, rows.is_equality))
-        self.height += kept
+        self.n_rows += kept
 
-    def require_counts(self, rows: Rows, where: Mask | None = None) -> None:
-        self.require(rows, where, unit=1.0)
+    def add_count_constraints(self, rows: Rows, where: Mask | None = None) -> None:
+        self.add_constraints(rows, where, unit=1.0)
 
-    def pay(self, money: Linear) -> None:
+    def add_cost(self, money: Linear) -> None:
         self._costs.append(money)
 
-    def pay_offered(self, price: Floats, volume: Linear, floored: Floats | None = None) -> None:
+    def add_offered_cost(
+        self, price: Floats, volume: Linear, floored: Floats | None = None
+    ) -> None:
         """An offer's own price, which may be negative. `floored` is that with no price under 0."""
-        self.pay(price * volume)
+        self.add_cost(price * volume)
         self._bids.append(((price.clip(min=0) if floored is None else floored) - price) * volume)
 
-    def bids(self) -> Floats:
+    def negative_bid_costs(self) -> Floats:
         """What each column would cost more if no offer's price were under 0."""
-        bids = Linear.joined(self._bids)
-        return sum_by(bids.column, bids.weight, self.width) / self.horizon.unit_money
+        bids = Linear.concatenate(self._bids)
+        return sum_by(bids.column, bids.weight, self.n_columns) / self.horizon.unit_money
 
-    def program(self, first_system_column: int) -> Program:
-        rows, costs = Linear.joined(self._rows), Linear.joined(self._costs)
+    def build(self, first_system_column: int) -> Program:
+        rows, costs = Linear.concatenate(self._rows), Linear.concatenate(self._costs)
         structure = Structure(
-            matrix=rows.matrix(self.width),
-            limit=np.concatenate(self._limit),
+            matrix=rows.matrix(self.n_columns),
+            row_upper=np.concatenate(self._limit),
             is_equality=np.concatenate(self._is_equality),
             is_integer=np.concatenate(self._is_integer),
-            is_system=np.arange(self.width) >= first_system_column,
+            is_system=np.arange(self.n_columns) >= first_system_column,
             unit_money=self.horizon.unit_money,
         )
-        cost = sum_by(costs.column, costs.weight, self.width) / structure.unit_money
+        cost = sum_by(costs.column, costs.weight, self.n_columns) / structure.unit_money
         return Program(structure, cost, np.concatenate(self._lower), np.concatenate(self._upper))
 
 

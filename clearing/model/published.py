@@ -29,16 +29,16 @@ class _Published:
     horizon: Horizon
 
     @property
-    def should_support(self) -> bool:
+    def prices_support_awards(self) -> bool:
         """Whether nobody should want other volumes at these prices. Relaxed prices need not."""
         return self.horizon.terms.rules.prices_support_awards
 
     @property
-    def no_price(self) -> float:
+    def price_noise(self) -> float:
         return _PRICE_NOISE * self.horizon.unit_price
 
     @property
-    def volume_doubt(self) -> float:
+    def volume_tolerance(self) -> float:
         return VOLUME_TOLERANCE * self.horizon.typical_loss_mw
 
 
@@ -73,14 +73,14 @@ class PublishedSales(_Published):
         return np.array([of(row) if row.kind == "energy" else 0.0 for row in self.rows])
 
     @cached_property
-    def near_mw(self) -> float:
+    def binding_tolerance_mw(self) -> float:
         """Plant that is this near to a limit may have been at it, for the demand that was priced.
 
         Stores and ramps can gather into one period what was taken off the demand of them all.
         """
         hours = self.horizon.hours
         gathered_mw = _DEMAND_PERTURBATION * (self.horizon.demand_mw @ hours) / hours.min()
-        return 10 * self.volume_doubt + float(gathered_mw)
+        return 10 * self.volume_tolerance + float(gathered_mw)
 
     def margin(self, period: Indices, price: Floats, offered: Floats) -> tuple[Floats, Floats]:
         """The price less the offer, and the doubt in that."""
@@ -89,7 +89,7 @@ class PublishedSales(_Published):
         least += self.horizon.terms.rules.price_step or 0.0
         return price - offered, PRICE_TOLERANCE * np.maximum(abs(price), abs(offered)) + least
 
-    def about(self, is_wrong: Mask, message: str) -> Iterator[str]:
+    def problems_where(self, is_wrong: Mask, message: str) -> Iterator[str]:
         """A mask that is shorter than the sales is about the first of them."""
         return (
             award_problem(self.rows[sale], message) for sale in np.flatnonzero(is_wrong).tolist()
@@ -102,7 +102,7 @@ class PublishedPeriods(_Published):
     security: Sequence[Security]
     trip_prices: Mapping[Direction, Floats]  # the sum in each period
     requirements: Mapping[tuple[str, str], RequirementOutcome]  # by id and period
-    to_others: Callable[[int, Good], float]
+    value_to_others: Callable[[int, Good], float]
     """What a good is worth in a period to the needs that were checked before."""
 
     @property
@@ -110,7 +110,7 @@ class PublishedPeriods(_Published):
         """The periods whose prices may pass the penalty for going without."""
         return np.array([row.refused_shortfall for row in self.prices])
 
-    def about(self, is_wrong: Mask, message: str) -> Iterator[str]:
+    def problems_where(self, is_wrong: Mask, message: str) -> Iterator[str]:
         return (
             f"period {self.prices[at].period!r}: {message}"
             for at in np.flatnonzero(is_wrong).tolist()

@@ -46,7 +46,7 @@ class Sales:
         return len(self.offer)
 
     @classmethod
-    def joined(cls, parts: Sequence["Sales"]) -> Self:
+    def concatenate(cls, parts: Sequence["Sales"]) -> Self:
         goods = _sort_goods(good for part in parts for good in part.goods)
         place = {good: index for index, good in enumerate(goods)}
         offers: list[BaseOffer] = []
@@ -70,7 +70,7 @@ class Sales:
             charging_outage=_concatenate_groups([part.charging_outage for part in parts]),
         )
 
-    def told_apart(self, catalogue: Catalogue) -> Self:
+    def with_requirement_goods(self, catalogue: Catalogue) -> Self:
         """With the names and zones that requirements go by, which no supplier need know of."""
         zones = [offer.zone for offer in self.offers]
         sort = group_ids(self.good, factorize(self.product), factorize(zones)[self.offer])
@@ -82,7 +82,7 @@ class Sales:
         good = np.array([place[each] for each in own], dtype=np.intp)[sort]
         return replace(self, goods=list(place), good=good)
 
-    def are(self, kind: GoodKind) -> Mask:
+    def is_kind(self, kind: GoodKind) -> Mask:
         return np.array([good.kind == kind for good in self.goods], dtype=bool)[self.good]
 
     @cached_property
@@ -116,17 +116,17 @@ class Totals:
     def __len__(self) -> int:
         return len(self.goods)
 
-    def are(self, kind: GoodKind) -> Mask:
+    def is_kind(self, kind: GoodKind) -> Mask:
         return np.array([good.kind == kind for good in self.goods], dtype=bool)
 
     @property
-    def have_shapes(self) -> Mask:
+    def has_shape(self) -> Mask:
         """Response that acts on frequency."""
         return np.array([good.shape is not None for good in self.goods], dtype=bool)
 
     def periods_of(self, kind: GoodKind) -> Indices:
         """The group that sums one kind of good by period."""
-        return np.where(self.are(kind), self.period, NONE)
+        return np.where(self.is_kind(kind), self.period, NONE)
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ class Awards:
     on: Floats  # how many equal units share it, or 0 if the binaries keep it off
 
     @staticmethod
-    def joined(parts: Sequence["Awards"]) -> "Awards":
+    def concatenate(parts: Sequence["Awards"]) -> "Awards":
         volume = _concatenate([part.volume for part in parts], float)
         return Awards(volume, _concatenate([part.on for part in parts], float))
 
@@ -148,10 +148,10 @@ class SalePrices:
 
     public: Floats
     paid: Floats  # after what its own trip takes off, or adds to the price of charging
-    in_outage: Floats  # the part of the price of security that is due to its own trip
+    trip_price: Floats  # the part of the price of security that is due to its own trip
 
     def __getitem__(self, part: slice) -> "SalePrices":
-        return SalePrices(self.public[part], self.paid[part], self.in_outage[part])
+        return SalePrices(self.public[part], self.paid[part], self.trip_price[part])
 
 
 def _sort_goods(goods: Iterable[Good]) -> list[Good]:

@@ -32,7 +32,7 @@ AnySupplier = Supplier[Any, Any]
 @dataclass(frozen=True)
 class Kinds:
     suppliers: Mapping[type[BaseOffer], type[AnySupplier]]
-    needs: Sequence[type[Constraint]]
+    constraints: Sequence[type[Constraint]]
 
 
 class Subproblem:
@@ -55,12 +55,16 @@ class Subproblem:
             for supplier in dict.fromkeys(kinds.suppliers.values())
             if supplier in by_supplier
         ]
-        self.sales = Sales.joined([supplier.sales for supplier in self.suppliers])
+        self.sales = Sales.concatenate([supplier.sales for supplier in self.suppliers])
         if horizon.terms.requirements:
-            self.sales = self.sales.told_apart(horizon.catalogue)
-        self.needs = [need(horizon, self.sales) for need in kinds.needs if need.applies(horizon)]
+            self.sales = self.sales.with_requirement_goods(horizon.catalogue)
+        self.constraints = [
+            constraint(horizon, self.sales)
+            for constraint in kinds.constraints
+            if constraint.applies(horizon)
+        ]
 
-    def parts(self) -> Iterator[tuple[AnySupplier, slice]]:
+    def supplier_slices(self) -> Iterator[tuple[AnySupplier, slice]]:
         """Each supplier, and where its sales lie among the book's."""
         edges = np.cumsum([0, *(len(supplier.sales) for supplier in self.suppliers)]).tolist()
         return zip(self.suppliers, (slice(*pair) for pair in pairwise(edges)), strict=True)
@@ -69,12 +73,14 @@ class Subproblem:
         rules = self.horizon.terms.rules.model_copy(update={"pricing": "relaxed"})
         return self._remade(self.horizon.terms.model_copy(update={"rules": rules}), self._offers())
 
-    def without(self, provider: str) -> "Subproblem":
+    def without_provider(self, provider: str) -> "Subproblem":
         others = [(offer, span) for offer, span in self._offers() if offer.provider != provider]
         return self._remade(self.horizon.terms, others)
 
     def _offers(self) -> list[tuple[BaseOffer, PeriodIndices]]:
-        return [pair for s in self.suppliers for pair in zip(s.offers, s.spans, strict=True)]
+        return [
+            pair for s in self.suppliers for pair in zip(s.offers, s.period_indices, strict=True)
+        ]
 
     def _remade(
         self, terms: Terms, offers: Sequence[tuple[BaseOffer, PeriodIndices]]
@@ -102,19 +108,22 @@ def split_into_subproblems(kinds: Kinds, market: Market) -> list[Subproblem]:
 
     own_periods: list[list[Period]] = [[] for _ in range(count_groups(book_of))]
     place_of = {}
-    for period, book in zip(periods, book_of.tolist(), strict=True):
-        place_of[period.id] = book, len(own_periods[book])
-        own_periods[book].append(period)
+    for period, subproblem in zip(periods, book_of.tolist(), strict=True):
+        place_of[period.id] = subproblem, len(own_periods[subproblem])
+        own_periods[subproblem].append(period)
     own_offers: list[list[tuple[BaseOffer, PeriodIndices]]] = [[] for _ in own_periods]
 
     @cache
     def spans_of(*names: str) -> list[tuple[int, PeriodIndices]]:
         places = sorted(place_of[name] for name in names)
-        return [(book, [at for _, at in own]) for book, own in groupby(places, key=itemgetter(0))]
+        return [
+            (subproblem, [at for _, at in own])
+            for subproblem, own in groupby(places, key=itemgetter(0))
+        ]
 
     for offer in market.offers:
-        for book, span in spans_of(*periods_of(offer)):
-            own_offers[book].append((offer, span))
+        for subproblem, span in spans_of(*periods_of(offer)):
+            own_offers[subproblem].append((offer, span))
 
     calendar = Calendar(periods)
     return [
@@ -132,52 +141,75 @@ T = TypeVar("T")
 class Model:
     """A `tight` model is for the search. Without `integer`, units may be partly on."""
 
-    def __init__(self, book: Subproblem, *, tight: bool = True, integer: bool = True) -> None:
-        self.book, sales = book, book.sales
-        builder = ProgramBuilder(book.horizon, tight=tight, integer=integer)
-        useful = np.max([need.useful() for need in book.needs], axis=0)[sales.total]
+    def __init__(self, subproblem: Subproblem, *, tight: bool = True, integer: bool = True) -> None:
+        self.subproblem, sales = subproblem, subproblem.sales
+        builder = ProgramBuilder(subproblem.horizon, tight=tight, integer=integer)
+        useful = np.max(
+            [constraint.max_useful_volume() for constraint in subproblem.constraints], axis=0
+        )[sales.total]
         useful = useful if tight else np.full(len(sales), np.inf)
-        self.supplies = [supplier.formulate(builder, useful[at]) for supplier, at in book.parts()]
+        self.supply_blocks = [
+            supplier.formulate(builder, useful[at]) for supplier, at in subproblem.supplier_slices()
+        ]
 
-        first_system_column = builder.width
-        self.volume = volume = Linear.joined([supply.volume for supply in self.supplies])
-        lost = Linear.joined([supply.lost for supply in self.supplies])
-        total = builder.total(volume.sum_by(sales.total, len(sales.totals)))
+        first_system_column = builder.n_columns
+        self.volume = volume = Linear.concatenate([supply.volume for supply in self.supply_blocks])
+        lost = Linear.concatenate([supply.lost for supply in self.supply_blocks])
+        total = builder.add_totals(volume.sum_by(sales.total, len(sales.totals)))
         supplied = SupplyTotals(total, lost)
-        self.consumptions = [need.formulate(builder, supplied) for need in book.needs]
+        self.constraint_blocks = [
+            constraint.formulate(builder, supplied) for constraint in subproblem.constraints
+        ]
 
-        self.program = builder.program(first_system_column)
-        self.curves = [curve for each in self.consumptions for curve in each.curves]
-        self.local_curves = [each for each in self.curves if isinstance(each, LocalCutGenerator)]
-        self.is_spare = self.program.columns(v for each in self.supplies for v in each.spare)
-        self.is_imposed = self.program.columns(v for each in self.supplies for v in each.imposed)
-        self.is_kept = self.program.columns(v for each in self.supplies for v in each.kept)
-        self.is_unmet = self.program.columns(v for each in self.consumptions for v in each.unmet)
-        specks = (each.speck * self.program.columns(each.unmet) for each in self.consumptions)
-        self.speck: Floats = np.sum(list(specks), axis=0)[self.is_unmet]
+        self.program = builder.build(first_system_column)
+        self.cut_generators = [
+            curve for each in self.constraint_blocks for curve in each.cut_generators
+        ]
+        self.local_cut_generators = [
+            each for each in self.cut_generators if isinstance(each, LocalCutGenerator)
+        ]
+        self.is_spare = self.program.column_mask(
+            v for each in self.supply_blocks for v in each.spare
+        )
+        self.is_imposed = self.program.column_mask(
+            v for each in self.supply_blocks for v in each.imposed
+        )
+        self.is_kept = self.program.column_mask(v for each in self.supply_blocks for v in each.kept)
+        self.is_unmet = self.program.column_mask(
+            v for each in self.constraint_blocks for v in each.unmet
+        )
+        specks = (
+            each.unmet_tolerance * self.program.column_mask(each.unmet)
+            for each in self.constraint_blocks
+        )
+        self.unmet_tolerance: Floats = np.sum(list(specks), axis=0)[self.is_unmet]
         """For each column of `is_unmet`, its need's `speck`."""
-        self.bids = builder.bids()
+        self.negative_bid_costs = builder.negative_bid_costs()
         """What each column would cost more if no offer's price were under 0."""
-        self.is_whole_volume: Mask = self.is_spare & self.program.structure.is_integer
+        self.is_volume_step: Mask = self.is_spare & self.program.structure.is_integer
         """Integers that count steps of a volume. They are no choice that prices leave out."""
 
-    def part(self, kind: type[T]) -> T:
+    def block(self, kind: type[T]) -> T:
         """Its supply or its consumption of this class."""
-        return next(each for each in (*self.supplies, *self.consumptions) if isinstance(each, kind))
+        return next(
+            each
+            for each in (*self.supply_blocks, *self.constraint_blocks)
+            if isinstance(each, kind)
+        )
 
     def awards(self, x: Floats) -> list[Awards]:
         """Of each supplier, as the solver has them."""
-        return [supply.awards(x) for supply in self.supplies]
+        return [supply.awards(x) for supply in self.supply_blocks]
 
-    def in_any_volume(self, fixed: Program) -> Program:
+    def without_volume_steps(self, fixed: Program) -> Program:
         """The program with these binaries, at its own costs, but with no volume step."""
-        program = fixed.freeing(self.is_whole_volume, self.program)
+        program = fixed.with_freed(self.is_volume_step, self.program)
         return replace(program, cost=self.program.cost, is_strict=False)
 
     def is_short(self, x: Floats) -> Mask:
         """The periods in which `x` leaves a need short."""
-        is_short = np.zeros(len(self.book.horizon), dtype=bool)
-        for each in self.consumptions:
+        is_short = np.zeros(len(self.subproblem.horizon), dtype=bool)
+        for each in self.constraint_blocks:
             is_short |= each.is_short(x)
         return is_short
 
@@ -186,20 +218,26 @@ class Model:
 
 
 class FixedAwardsModel:
-    def __init__(self, book: Subproblem, awards: Awards) -> None:
-        sales, builder = book.sales, ProgramBuilder(book.horizon)
-        self.total = builder.given(sum_by(sales.total, awards.volume))
-        self.lost = builder.given(awards.volume / np.maximum(awards.on, 1), sales.can_trip)
+    def __init__(self, subproblem: Subproblem, awards: Awards) -> None:
+        sales, builder = subproblem.sales, ProgramBuilder(subproblem.horizon)
+        self.total = builder.add_parameters(sum_by(sales.total, awards.volume))
+        self.lost = builder.add_parameters(awards.volume / np.maximum(awards.on, 1), sales.can_trip)
         supplied = SupplyTotals(self.total, self.lost)
-        self.consumptions = [need.formulate(builder, supplied) for need in book.needs]
-        self.curves = [curve for each in self.consumptions for curve in each.curves]
+        self.constraint_blocks = [
+            constraint.formulate(builder, supplied) for constraint in subproblem.constraints
+        ]
+        self.cut_generators = [
+            curve for each in self.constraint_blocks for curve in each.cut_generators
+        ]
 
-        self.program = program = builder.program(first_system_column=0)
-        self.takes_up = program.columns(v for each in self.consumptions for v in each.takes_up)
+        self.program = program = builder.build(first_system_column=0)
+        self.is_slack = program.column_mask(
+            v for each in self.constraint_blocks for v in each.slacks
+        )
         # They take up the awards' rounding too, so they have no limit, and no reward.
-        upper = np.where(self.takes_up, np.inf, program.upper)
-        program = replace(program, upper=upper, cost=np.maximum(abs(program.cost), self.takes_up))
-        for each in self.consumptions:
-            program = each.at_its_least(program)
-        self.at_rest = program
+        upper = np.where(self.is_slack, np.inf, program.upper)
+        program = replace(program, upper=upper, cost=np.maximum(abs(program.cost), self.is_slack))
+        for each in self.constraint_blocks:
+            program = each.minimise_use(program)
+        self.evaluation_program = program
         """Its solution is where each need stands under the awards."""

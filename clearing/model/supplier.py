@@ -55,23 +55,23 @@ class SupplyBlock(ABC, Generic[A]):
 class TieRange(NamedTuple):
     """How far each sale's volume could move on its own, so that equal offers can share."""
 
-    least: Floats
-    most: Floats
+    min_volume: Floats
+    max_volume: Floats
     tie: Indices  # Sales of one good at one price tie if these agree. NONE ties with nothing.
 
 
 class WinConditions(NamedTuple):
     """What stands between each sale and an award, besides its price."""
 
-    least: Floats  # the smallest award that it can win, or 0 if it can win none
+    min_award: Floats  # the smallest award that it can win, or 0 if it can win none
     decision: Indices  # Sales win or lose as one if these agree.
     is_open: Mask  # No link or state of its provider's own keeps it out.
     is_free: Mask  # With no minimum, it could win a little, and bring no other cost or award.
     other_cost: Floats  # per unit and hour, of its own: fixed costs, or what its room now earns
 
     @classmethod
-    def joined(cls, parts: Sequence["WinConditions"]) -> "WinConditions":
-        supplier = np.repeat(np.arange(len(parts)), [len(part.least) for part in parts])
+    def concatenate(cls, parts: Sequence["WinConditions"]) -> "WinConditions":
+        supplier = np.repeat(np.arange(len(parts)), [len(part.min_award) for part in parts])
         if not parts:
             return cls(np.zeros(0), supplier, supplier > 0, supplier > 0, np.zeros(0))
         whole = cls(*map(np.concatenate, zip(*parts, strict=True)))
@@ -84,7 +84,7 @@ class Account(NamedTuple):
     offer: BaseOffer
     cost: float
     paid: float
-    at_stake: float  # the sum of its costs and payments, whatever their signs
+    turnover: float  # the sum of its costs and payments, whatever their signs
     forced_profit: float = 0.0  # on what the offer forced the clearing to take
     stands_alone: bool = False
     kept_value: float = 0.0  # of what it holds at the end, less what it held at the start
@@ -117,8 +117,8 @@ class StoredValue(NamedTuple):
 class SupplierCheck:
     awards: Awards | None  # None if the rows cannot even be read
     problems: Iterable[str]
-    charges: list[ExtraCost] = field(default_factory=list)
-    holdings: list[StoredValue] = field(default_factory=list)
+    extra_costs: list[ExtraCost] = field(default_factory=list)
+    stored_values: list[StoredValue] = field(default_factory=list)
 
 
 class Supplier(ABC, Generic[O, A]):
@@ -127,17 +127,17 @@ class Supplier(ABC, Generic[O, A]):
     def __init__(
         self, horizon: Horizon, offers: Sequence[O], spans: Sequence[PeriodIndices]
     ) -> None:
-        self.horizon, self.offers, self.spans = horizon, offers, spans
+        self.horizon, self.offers, self.period_indices = horizon, offers, spans
 
     @abstractmethod
     def formulate(self, builder: ProgramBuilder, useful: Floats) -> SupplyBlock[A]:
         """Add its variables, limits and costs. More of a sale than `useful` helps no need."""
 
     @abstractmethod
-    def leeway(self, awards: A) -> TieRange: ...
+    def tie_range(self, awards: A) -> TieRange: ...
 
     @abstractmethod
-    def rounded(self, awards: A) -> A:
+    def round_awards(self, awards: A) -> A:
         """To the published decimals, towards security, and within all of its own limits."""
 
     @abstractmethod
@@ -148,7 +148,7 @@ class Supplier(ABC, Generic[O, A]):
     def check(self, published: PublishedSales) -> SupplierCheck:
         """With no solver, and with none of the code that made the rows."""
 
-    def prospects(self, awards: A, prices: SalePrices) -> WinConditions:
+    def win_conditions(self, awards: A, prices: SalePrices) -> WinConditions:
         """By default its losers are given no advice."""
         zeros = np.zeros(len(self.sales))
         return WinConditions(zeros, np.arange(len(zeros)), zeros > 0, zeros > 0, zeros)
@@ -157,7 +157,7 @@ class Supplier(ABC, Generic[O, A]):
         """What each sale asks at its award, or NaN if it has no price of its own."""
         return self.sales.price
 
-    def forced(self, awards: A) -> Floats:
+    def forced_volume(self, awards: A) -> Floats:
         """The part of each sale's volume that its offer forced on the clearing."""
         return self.sales.forced
 
@@ -165,19 +165,22 @@ class Supplier(ABC, Generic[O, A]):
         """Of each sale, what its price alone decides once lumps may be taken in part."""
         return np.zeros(len(self.sales))
 
-    def bids_for_trips(self, awards: A) -> Floats:
+    def trip_bids(self, awards: A) -> Floats:
         """For each sale of energy, the most per MWh that it bears of the cost of its own trip."""
         return np.zeros(len(self.sales))
 
     def accounts(self, awards: A, prices: SalePrices) -> Iterator[Account]:
         """One for each offer, over all its periods and goods."""
-        sales, forced = self.sales, self.forced(awards)
+        sales, forced = self.sales, self.forced_volume(awards)
         margin = prices.paid - sales.price * (forced > 0)
-        money = (*self.money(awards, prices), forced * margin * self.horizon.hours[sales.period])
+        money = (
+            *self.costs_and_payments(awards, prices),
+            forced * margin * self.horizon.hours[sales.period],
+        )
         sums = (sum_by(sales.offer, each).tolist() for each in money)
         return map(Account, self.offers, *sums)
 
-    def groups(self, awards: A) -> BreakEvenSets:
+    def break_even_sets(self, awards: A) -> BreakEvenSets:
         """An offer that joins its periods counts over all of them, and any other in each."""
         sales, no_prices = self.sales, SalePrices(*np.zeros((3, len(self.sales))))
         accounts = self.accounts(awards, no_prices)
@@ -191,7 +194,7 @@ class Supplier(ABC, Generic[O, A]):
 
     def _chosen_costs(self, awards: A) -> Floats:
         """Of each sale, without what its offer forced, where that offer joins no periods."""
-        chosen = awards.volume - self.forced(awards)
+        chosen = awards.volume - self.forced_volume(awards)
         return self.sales.price * chosen * self.horizon.hours[self.sales.period]
 
     def commitment(self, awards: A, prices: SalePrices) -> Iterable[Commitment]:
@@ -204,7 +207,7 @@ class Supplier(ABC, Generic[O, A]):
     def warnings(self, awards: A) -> Iterable[str]:
         return ()
 
-    def money(self, awards: A, prices: SalePrices) -> tuple[Floats, Floats, Floats]:
+    def costs_and_payments(self, awards: A, prices: SalePrices) -> tuple[Floats, Floats, Floats]:
         """Each sale's offered cost, payment and stake. What a store buys has no offered cost."""
         hours = self.horizon.hours[self.sales.period]
         cost = self.sales.price * np.maximum(awards.volume, 0) * hours

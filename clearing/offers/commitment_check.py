@@ -128,7 +128,7 @@ class CommitmentHistory:
             colder = (each.cost for each in self.offer.cold_starts if turn.follows(each.off_h))
             return max(colder, default=self.offer.start_cost)
 
-        return fsum(turn.units * of_one(turn) for turn in self.turns()[0] if turn.is_start)
+        return fsum(turn.units * of_one(turn) for turn in self.transitions()[0] if turn.is_start)
 
     def problems(self) -> Iterator[str]:
         units = self.initial.total()
@@ -143,7 +143,9 @@ class CommitmentHistory:
         if not self.offer.must_run or offered == len(self.clock.with_demand):
             yield from self._broken_times()
 
-    def turns(self, until_s: float = inf) -> tuple[list[Transition], dict[bool, Counter[float]]]:
+    def transitions(
+        self, until_s: float = inf
+    ) -> tuple[list[Transition], dict[bool, Counter[float]]]:
         """Its starts and stops before a time, and since when its units are then on, and off.
 
         Equal units take turns: the longest on stops first, and the longest off starts first.
@@ -178,7 +180,7 @@ class CommitmentHistory:
 
     def _broken_times(self) -> Iterator[str]:
         offer = self.offer
-        for turn in self.turns()[0]:
+        for turn in self.transitions()[0]:
             if not turn.is_start and not turn.follows(offer.min_up_h):
                 yield "it stops within its min_up_h"
             if turn.is_start and not turn.follows(offer.least_off_h):
@@ -279,13 +281,13 @@ def check_generators(fleet: Fleet, published: PublishedSales) -> SupplierCheck:
     units_on, unit_rows = np.zeros((2, len(slots)))
     for slot, row in rows.items():
         units_on[slot], unit_rows[slot] = row.units_on, len(row.by_unit)
-    is_wrong = unit_rows != fleet.each(lambda offer: offer.units) * (slots.unit != NONE)
+    is_wrong = unit_rows != fleet.per_slot(lambda offer: offer.units) * (slots.unit != NONE)
     if found := list(
-        fleet.about(published, is_wrong, "by_unit is for each unit of a ramped cluster")
+        fleet.problems_where(published, is_wrong, "by_unit is for each unit of a ramped cluster")
     ):
         return SupplierCheck(None, found)
 
-    on, (energy_mw, response_mw) = units_on.copy(), fleet.apart(published.volume)
+    on, (energy_mw, response_mw) = units_on.copy(), fleet.split_sales(published.volume)
     for slot in np.flatnonzero(slots.is_offered & (slots.unit != NONE)).tolist():
         unit = rows[slot].by_unit[slots.unit[slot]]
         on[slot], energy_mw[slot] = unit.on, unit.energy_mw
@@ -295,7 +297,7 @@ def check_generators(fleet: Fleet, published: PublishedSales) -> SupplierCheck:
     dispatch = fleet.dispatch(on, energy_mw, response_mw)
     lives = list(_read_histories(fleet, dispatch, rows))
     ramps = [
-        [each for each in _ramp_slacks(life) if each.room_mw <= published.near_mw]
+        [each for each in _ramp_slacks(life) if each.room_mw <= published.binding_tolerance_mw]
         if is_ramped
         else []
         for life, is_ramped in zip(lives, fleet.is_ramped[slots.is_first], strict=True)
@@ -307,11 +309,11 @@ def check_generators(fleet: Fleet, published: PublishedSales) -> SupplierCheck:
     )
     is_sum &= group_sum(of_row, dispatch.on) == units_on[fleet.slot]
     problems = chain(
-        published.about(~is_sum, "the volume is not that of the units that are on"),
-        fleet.about(
-            published, (on < fleet.least_on) | (on > fleet.most_on), "units_on is not as offered"
+        published.problems_where(~is_sum, "the volume is not that of the units that are on"),
+        fleet.problems_where(
+            published, (on < fleet.min_on) | (on > fleet.max_on), "units_on is not as offered"
         ),
-        fleet.broken_ratings(dispatch, published),
+        fleet.check_ratings(dispatch, published),
         _check_times_and_ramps(lives, ramps, fleet.horizon.step_mw),
         _check_price_support(fleet, dispatch, published, ramps),
     )
@@ -345,8 +347,8 @@ def _check_times_and_ramps(
 def _extra_costs(fleet: Fleet, lives: Sequence[CommitmentHistory]) -> Iterator[ExtraCost]:
     slots, forced = fleet.slots, defaultdict(list)
     forced_mw = fleet.ratings.forced_mw * slots.is_offered
-    for slot in np.flatnonzero(fleet.least_on).tolist():
-        times_s, on = (slots.start_s[slot], slots.end_s[slot]), int(fleet.least_on[slot])
+    for slot in np.flatnonzero(fleet.min_on).tolist():
+        times_s, on = (slots.start_s[slot], slots.end_s[slot]), int(fleet.min_on[slot])
         forced[slots.chain[slot]].append(Spell(*times_s, on, energy_mw=forced_mw[slot]))
     for index, life in enumerate(lives):
         forced_cost = life.forced_cost(forced[index])
@@ -359,7 +361,7 @@ def _read_histories(
 ) -> Iterator[CommitmentHistory]:
     """One for each chain."""
     slots, horizon, reserves = fleet.slots, fleet.horizon, fleet.reserves
-    energy_mw, response_mw = fleet.apart(dispatch.volume)
+    energy_mw, response_mw = fleet.split_sales(dispatch.volume)
     spinning_mw = reserves.by_slot(response_mw * reserves.is_spinning)
     won = np.column_stack([dispatch.units_on, energy_mw, spinning_mw]).tolist()
     # Where nothing joins its periods, all other periods are beside the point.
@@ -387,17 +389,19 @@ def _check_price_support(
     ramps: Sequence[Sequence[RampSlack]],
 ) -> Iterator[str]:
     """`ramps` has the limits that bind each chain."""
-    if not published.should_support:
+    if not published.prices_support_awards:
         return
     slots, ladders, on = fleet.slots, fleet.ladders, dispatch.units_on
-    energy_mw, _ = fleet.apart(dispatch.volume)
+    energy_mw, _ = fleet.split_sales(dispatch.volume)
     past_rung_mw = energy_mw[ladders.slot] - on[ladders.slot] * ladders.above_mw
-    of_rungs = sum_by(ladders.slot, ladders.rise * (past_rung_mw > published.near_mw), len(slots))
+    of_rungs = sum_by(
+        ladders.slot, ladders.rise * (past_rung_mw > published.binding_tolerance_mw), len(slots)
+    )
     price = fleet.price + of_rungs
     # Of a split cluster's trip prices, only the sum is published.
-    is_hidden = (slots.unit != NONE) & (fleet.apart(published.trip_price)[0] != 0)
+    is_hidden = (slots.unit != NONE) & (fleet.split_sales(published.trip_price)[0] != 0)
     moves = KKTCheck(fleet, dispatch, published, price, is_hidden=is_hidden)
-    is_at_rung = (abs(past_rung_mw) <= published.near_mw) & (on[ladders.slot] > 0)
+    is_at_rung = (abs(past_rung_mw) <= published.binding_tolerance_mw) & (on[ladders.slot] > 0)
     moves.kinks(ladders.slot[is_at_rung], ladders.rise[is_at_rung])
     if fleet.is_ramped.any():
         _add_binding_ramps(fleet, dispatch, moves, ramps)
@@ -425,7 +429,7 @@ def _add_binding_ramps(
 
     # Output is not published in a gap, or perhaps before the market. Whatever it was, the unit
     # fell from it by at most one step, and its reserve is within a rise of it.
-    spinning_mw = reserves.by_slot(fleet.apart(dispatch.volume)[1] * reserves.is_spinning)
+    spinning_mw = reserves.by_slot(fleet.split_sales(dispatch.volume)[1] * reserves.is_spinning)
     follows_unknown = fleet.is_ramped & (slots.is_first | ~slots.is_offered[slots.previous])
-    most_mw = np.where(follows_unknown, fleet.rise.step_mw + fleet.fall.step_mw, np.inf)
+    most_mw = np.where(follows_unknown, fleet.ramp_up.step_mw + fleet.ramp_down.step_mw, np.inf)
     moves.limit(spinning, most_mw - spinning_mw)

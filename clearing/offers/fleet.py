@@ -36,7 +36,7 @@ class Fleet(Plant[GeneratorOffer]):
         self, horizon: Horizon, offers: Sequence[GeneratorOffer], spans: Sequence[PeriodIndices]
     ) -> None:
         super().__init__(horizon, offers, spans)
-        slots, each = self.slots, self.each
+        slots, each = self.slots, self.per_slot
         self.units: Floats = np.where(slots.unit == NONE, each(lambda offer: offer.units), 1)
         self.min_mw, self.max_mw = each(lambda o: o.min_mw), each(lambda o: o.max_mw)
         self.must_run: Mask = each(lambda offer: offer.must_run) > 0
@@ -48,7 +48,7 @@ class Fleet(Plant[GeneratorOffer]):
         """Of its coldest start."""
         self.cold_starts = ColdStarts(offers, slots)
         self.ladders = PriceLadders(offers, slots)
-        self.rise, self.fall = _ramp_rates(self)
+        self.ramp_up, self.ramp_down = _ramp_rates(self)
 
         # A must-run offer that leaves out some periods has fixed its own starts and stops.
         keeps_times = ~(self.must_run & np.isin(slots.chain, slots.chain[~slots.may_run]))
@@ -61,9 +61,9 @@ class Fleet(Plant[GeneratorOffer]):
         """Where a start would have had to be ordered before the first period."""
 
         self._read_initial_state()
-        self.most_on: Floats = self.units * slots.may_run
+        self.max_on: Floats = self.units * slots.may_run
         kept_on = np.maximum(self.held_on, self._is_still_falling)
-        self.least_on: Floats = np.where(self.is_flexible, kept_on * slots.may_run, self.most_on)
+        self.min_on: Floats = np.where(self.is_flexible, kept_on * slots.may_run, self.max_on)
 
     def _read_initial_state(self) -> None:
         slots, firsts = self.slots, np.flatnonzero(self.slots.is_first)
@@ -99,14 +99,14 @@ class Fleet(Plant[GeneratorOffer]):
         """The output of a unit that falls from its initial output as fast as it can."""
         slots, fallen_mw = self.slots, np.zeros(len(self.slots))
         for at in np.split(np.arange(len(slots)), np.flatnonzero(slots.is_first)[1:]):
-            fallen_mw[at] = self.fall.step_mw[at].cumsum()
+            fallen_mw[at] = self.ramp_down.step_mw[at].cumsum()
         return np.nan_to_num(self.initial_mw) * self.is_ramped - fallen_mw
 
     @cached_property
     def _is_still_falling(self) -> Mask:
         """Its output has been too high to stop from, ever since the market began."""
-        before_mw = self._lowest_mw + self.fall.step_mw
-        return ~self.slots.so_far(before_mw <= self.fall.edge_mw + _AT_LIMIT * self.max_mw)
+        before_mw = self._lowest_mw + self.ramp_down.step_mw
+        return ~self.slots.so_far(before_mw <= self.ramp_down.edge_mw + _AT_LIMIT * self.max_mw)
 
     @cached_property
     def ratings(self) -> Ratings:
@@ -118,9 +118,9 @@ class Fleet(Plant[GeneratorOffer]):
         return Ratings(
             min_mw=self.min_mw,
             max_mw=self.max_mw,
-            inertia_mws=self.each(lambda offer: offer.inertia_constant_s * offer.max_mw),
-            forced_on=self.least_on,
-            forced_above_min_mw=self.least_on * (lowest_mw - self.min_mw).clip(min=0),
+            inertia_mws=self.per_slot(lambda offer: offer.inertia_constant_s * offer.max_mw),
+            forced_on=self.min_on,
+            forced_above_min_mw=self.min_on * (lowest_mw - self.min_mw).clip(min=0),
             has_commitment=True,
         )
 
@@ -275,7 +275,7 @@ def _ramp_rates(fleet: Plant[GeneratorOffer]) -> tuple[RampRate, RampRate]:
     In its first period on, or its last, a unit gives at most its stated limit, or else one period's
     ramp. In a gap it ramps from or to its minimum.
     """
-    slots, each = fleet.slots, fleet.each
+    slots, each = fleet.slots, fleet.per_slot
     min_mw, max_mw = each(lambda offer: offer.min_mw), each(lambda offer: offer.max_mw)
     first_h = fleet.horizon.timeline.first_h
     hours_before = slots.before(slots.hours, each(lambda offer: offer.initial_period_h or first_h))

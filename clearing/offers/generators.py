@@ -40,25 +40,27 @@ class GeneratorBlock(PlantBlock):
     on: Variables
 
     def __init__(self, fleet: Fleet, builder: ProgramBuilder) -> None:
-        super().__init__(fleet, builder, fleet.most_on)
+        super().__init__(fleet, builder, fleet.max_on)
         self._fleet, self._builder, slots, ratings = fleet, builder, fleet.slots, fleet.ratings
-        self.on = on = builder.counts(fleet.least_on, fleet.most_on)
+        self.on = on = builder.add_counts(fleet.min_on, fleet.max_on)
         room_mw = ratings.max_mw - ratings.min_mw
 
         # Generators whose output is interchangeable share a variable, which saves many pivots.
         # A pool's first slot holds it all, until equal offers share pro rata.
         reserves = fleet.reserves
-        is_bound = fleet.is_ramped | fleet.ladders.has_rungs | fleet.is_credible | reserves.has_down
+        is_bound = (
+            fleet.is_ramped | fleet.ladders.has_rungs | fleet.is_credible_loss | reserves.has_down
+        )
         # A pool's room is shared, so each member's responses must fit in its own.
         most_up_mw, _ = reserves.by_direction(reserves.max_mw)
         is_bound |= reserves.has_up & (most_up_mw >= room_mw)
         is_plain = slots.is_offered & fleet.is_flexible & ~is_bound
         pool = group_ids(np.where(is_plain, NONE, np.arange(len(slots))), slots.period, fleet.price)
-        pooled = builder.amounts(0, sum_by(pool, fleet.most_on * room_mw))
+        pooled = builder.add_variables(0, sum_by(pool, fleet.max_on * room_mw))
         above_min = pooled.sum_by(first_indices(pool), len(slots))
         self.output = ratings.min_mw * on + above_min
 
-        self.transitions = transitions = UnitCommitment(fleet, builder, on)
+        self.commitment = transitions = UnitCommitment(fleet, builder, on)
         ceilings = OutputCeilings(fleet, builder, transitions)
         add_ramp_constraints(fleet, builder, transitions, ceilings, self.output, self.spinning)
 
@@ -67,19 +69,19 @@ class GeneratorBlock(PlantBlock):
         needs_row = has_other_up | (fleet.is_flexible | reserves.has_up) & ~ceilings.apply
         is_limited = sum_by(pool, needs_row) > 0
         headroom = (room_mw * on - self.up).sum_by(pool, count_groups(pool))
-        builder.require(pooled <= headroom, is_limited)
-        builder.require(self.down <= above_min, reserves.has_down)
+        builder.add_constraints(pooled <= headroom, is_limited)
+        builder.add_constraints(self.down <= above_min, reserves.has_down)
         most_response = reserves.max_mw * on[reserves.slot]
         is_less_than_room = reserves.max_mw < room_mw[reserves.slot]
-        builder.require(
+        builder.add_constraints(
             self.response <= most_response, fleet.is_flexible[reserves.slot] & is_less_than_room
         )
 
-        builder.pay_offered(self.expected_hours * fleet.price, self.output)
-        builder.pay(self.expected_hours * fleet.no_load_cost * on)
+        builder.add_offered_cost(self.expected_hours * fleet.price, self.output)
+        builder.add_cost(self.expected_hours * fleet.no_load_cost * on)
         self.imposed = [
-            on.only(fleet.must_run | (fleet.least_on > 0)),
-            pooled.only(sum_by(pool, ratings.forced_mw > fleet.least_on * ratings.min_mw) > 0),
+            on.subset(fleet.must_run | (fleet.min_on > 0)),
+            pooled.subset(sum_by(pool, ratings.forced_mw > fleet.min_on * ratings.min_mw) > 0),
             *transitions.imposed,
             self._climb_ladders(ceilings),
         ]
@@ -92,13 +94,15 @@ class GeneratorBlock(PlantBlock):
         ladders, ratings, builder = self._fleet.ladders, self._fleet.ratings, self._builder
         slot, rung_mw = ladders.slot, ladders.above_mw
         is_above_min = rung_mw > ratings.min_mw[slot]
-        most_mw = self._fleet.most_on[slot] * (ratings.max_mw[slot] - rung_mw)
-        above = builder.amounts(0, most_mw, is_above_min)
-        builder.require(self.output[slot] - above <= ceilings.under(rung_mw, slot), is_above_min)
+        most_mw = self._fleet.max_on[slot] * (ratings.max_mw[slot] - rung_mw)
+        above = builder.add_variables(0, most_mw, is_above_min)
+        builder.add_constraints(
+            self.output[slot] - above <= ceilings.under(rung_mw, slot), is_above_min
+        )
         always_above = ~is_above_min * (self.output[slot] - rung_mw * self.on[slot])
         above_mwh = self.expected_hours[slot] * (above + always_above)
-        builder.pay_offered(ladders.rise, above_mwh, ladders.floored_rise)
-        return above.only(ratings.forced_mw[slot] > rung_mw * self._fleet.most_on[slot])
+        builder.add_offered_cost(ladders.rise, above_mwh, ladders.floored_rise)
+        return above.subset(ratings.forced_mw[slot] > rung_mw * self._fleet.max_on[slot])
 
     def _one_unit(self) -> tuple[Linear, Linear, Linear]:
         """Its output, response and inertia, where the units that are on share them equally.
@@ -107,24 +111,24 @@ class GeneratorBlock(PlantBlock):
         binary digits: `total <= sum of place x digit x each`, with `digit x each` a variable.
         """
         fleet, builder, ratings = self._fleet, self._builder, self._fleet.ratings
-        varies = fleet.is_credible & fleet.is_flexible & (fleet.units > 1)
+        varies = fleet.is_credible_loss & fleet.is_flexible & (fleet.units > 1)
         places = 2.0 ** np.arange(int(fleet.units.max()).bit_length())
         slot, position = np.nonzero(varies[:, None] & (places <= fleet.units[:, None]))
 
-        digit, any_on = builder.counts(np.zeros(len(slot)), 1), builder.counts(0, 1, varies)
+        digit, any_on = builder.add_counts(np.zeros(len(slot)), 1), builder.add_counts(0, 1, varies)
         number = (places[position] * digit).sum_by(slot, len(varies))
-        builder.require_counts(number.equals(self.on), varies)
-        builder.require_counts(digit <= any_on[slot])
+        builder.add_count_constraints(number.equals(self.on), varies)
+        builder.add_count_constraints(digit <= any_on[slot])
         fixed_share = ~varies / fleet.units
 
         def per_unit(total: Linear, of_slot: Indices, most_mw: Floats) -> Linear:
             entry, its_digit = matching_pairs(of_slot, slot)
-            each = builder.amounts(0, most_mw, varies[of_slot])
-            where_on = builder.amounts(0, most_mw[entry])
-            builder.require(where_on <= each[entry])
-            builder.require(where_on <= most_mw[entry] * digit[its_digit])
+            each = builder.add_variables(0, most_mw, varies[of_slot])
+            where_on = builder.add_variables(0, most_mw[entry])
+            builder.add_constraints(where_on <= each[entry])
+            builder.add_constraints(where_on <= most_mw[entry] * digit[its_digit])
             of_all = (places[position[its_digit]] * where_on).sum_by(entry, total.size)
-            builder.require(total <= of_all, varies[of_slot])
+            builder.add_constraints(total <= of_all, varies[of_slot])
             return fixed_share[of_slot] * total + each
 
         return (
@@ -181,7 +185,7 @@ class Generators(Fleet):
     def unlinked_volume(self) -> Floats:
         has_reserves = self.reserves.has_up | self.reserves.has_down
         is_linked = self.is_linked | has_reserves | self.ladders.has_rungs | (self.no_load_cost > 0)
-        return self.per_sale(self.most_on * self.max_mw * ~is_linked, 0.0, 0.0)
+        return self.per_sale(self.max_on * self.max_mw * ~is_linked, 0.0, 0.0)
 
     def _may_tie(self) -> tuple[Mask, Mask]:
         return (
@@ -197,7 +201,7 @@ class Generators(Fleet):
 
     def _ladder_prices(self, dispatch: Dispatch) -> Iterator[Floats]:
         """Of each sale's last MW, and of its next."""
-        energy_mw, _ = self.apart(dispatch.volume)
+        energy_mw, _ = self.split_sales(dispatch.volume)
         each_mw = np.maximum(energy_mw / np.maximum(dispatch.units_on, 1), self.ratings.min_mw)
         for nudge_mw in (-2 * self.horizon.step_mw, 2 * self.horizon.step_mw):
             price = self.ladders.price_at(each_mw + nudge_mw, self.price)
@@ -216,13 +220,13 @@ class Generators(Fleet):
 
     def _prospects_of_energy(self, dispatch: Dispatch) -> tuple[Mask, Mask]:
         # A lower `price` would not move a step of the ladder that its minimum is on.
-        starts_at_price = self.each(lambda o: all(r.above_mw > o.min_mw for r in o.ladder)) > 0
+        starts_at_price = self.per_slot(lambda o: all(r.above_mw > o.min_mw for r in o.ladder)) > 0
         is_free = (self.no_load_cost == 0) & ~self.is_linked & (self.ratings.inertia_mws == 0)
         return starts_at_price & ~self._cannot_start, is_free
 
     def _fixed_cost_per_mwh(self, dispatch: Dispatch, prices: SalePrices) -> Floats:
         """At full output, less what its inertia earns. A start is spread over all its periods."""
-        slots, is_inertia = self.slots, self.sales.are("inertia")
+        slots, is_inertia = self.slots, self.sales.is_kind("inertia")
         never_runs = group_sum(slots.chain, dispatch.units_on + self.units_on_before) == 0
         hours = group_sum(slots.chain, slots.hours * slots.is_offered)
         earned = sum_by(self.slot, prices.paid * is_inertia, len(slots)) * self.ratings.inertia_mws
@@ -232,7 +236,7 @@ class Generators(Fleet):
     def _own_reasons(
         self, dispatch: Dispatch, prices: SalePrices, margin: Floats
     ) -> tuple[ReasonRules, ReasonRules]:
-        sales, is_off, is_energy = self.sales, dispatch.on == 0, self.sales.are("energy")
+        sales, is_off, is_energy = self.sales, dispatch.on == 0, self.sales.is_kind("energy")
         loses = is_energy & (margin < 0) & (dispatch.volume > 0)
         _, next_price = self._ladder_prices(dispatch)
         of_next = price_margin(next_price, prices.paid, self.horizon.terms.rules)
@@ -242,8 +246,8 @@ class Generators(Fleet):
             (self.max_mw[self.slot] == 0, NO_VOLUME),
             (is_off & self._cannot_start[self.slot], _CANNOT_START),
             self._own_trip_rule(prices, margin),
-            ((margin == 0) & sales.are("inertia"), _COMES_WITH_RUNNING),
-            ((margin < 0) & sales.are("inertia"), _UNWANTED_INERTIA),
+            ((margin == 0) & sales.is_kind("inertia"), _COMES_WITH_RUNNING),
+            ((margin < 0) & sales.is_kind("inertia"), _UNWANTED_INERTIA),
             (loses & (sales.forced > 0) & self.must_run[self.slot], _MUST_RUN),
             (loses & (sales.forced > 0), _HELD_ON),
             (loses & is_bound[self.slot], _MUST_GIVE),
@@ -251,7 +255,7 @@ class Generators(Fleet):
             ((margin > 0) & (of_next < 0), _AT_RUNG),
         ]
         by_trip, by_ramp = (
-            is_energy & each[self.slot] for each in (self.is_credible, self.is_ramped)
+            is_energy & each[self.slot] for each in (self.is_credible_loss, self.is_ramped)
         )
         is_spinning = self.per_sale(False, self.reserves.is_spinning, False)
         return first, [
@@ -265,7 +269,7 @@ class Generators(Fleet):
         for account, cost, forced in zip(super().accounts(awards, prices), *sums, strict=True):
             yield account._replace(
                 cost=account.cost + cost,
-                at_stake=account.at_stake + cost,
+                at_stake=account.turnover + cost,
                 forced_profit=account.forced_profit - forced,
             )
 
@@ -276,13 +280,13 @@ class Generators(Fleet):
 
     def _costs_of_slots(self, awards: Dispatch) -> tuple[Floats, Floats]:
         """All but its volumes at their offered prices, and the part of that which is forced."""
-        slots, on, (energy_mw, _) = self.slots, awards.units_on, self.apart(awards.volume)
+        slots, on, (energy_mw, _) = self.slots, awards.units_on, self.split_sales(awards.volume)
         no_load = self.no_load_cost * slots.hours
         of_running = no_load * on + self._cost_of_starts(on)
         return (
             of_running + self.ladders.cost_per_h(on, energy_mw) * slots.hours,
-            np.where(self.must_run, of_running, no_load * self.least_on)
-            + self.ladders.cost_per_h(self.least_on, self.ratings.forced_mw) * slots.hours,
+            np.where(self.must_run, of_running, no_load * self.min_on)
+            + self.ladders.cost_per_h(self.min_on, self.ratings.forced_mw) * slots.hours,
         )
 
     def _cost_of_starts(self, on: Floats) -> Floats:
@@ -296,8 +300,8 @@ class Generators(Fleet):
 
     def commitment(self, awards: Dispatch, prices: SalePrices) -> Iterator[Commitment]:
         slots, on, idling = self.slots, awards.units_on, self._idling(awards.units_on)
-        energy_mw, response_mw = self.apart(awards.volume)
-        trip_price, _ = self.apart(prices.in_outage)
+        energy_mw, response_mw = self.split_sales(awards.volume)
+        trip_price, _ = self.split_sales(prices.trip_price)
         by_row, responses_mw = defaultdict(list), defaultdict(list)
         for slot, mw in zip(self.reserves.slot.tolist(), response_mw.tolist(), strict=True):
             responses_mw[slot].append(mw)
@@ -310,7 +314,9 @@ class Generators(Fleet):
                 offer=self.offers[offer].id,
                 **self.horizon.periods[period].stamp,
                 units_on=int(on[own].sum()),
-                trip_price=round_price(trip_price[own].sum()) if self.is_credible[own[0]] else None,
+                trip_price=round_price(trip_price[own].sum())
+                if self.is_credible_loss[own[0]]
+                else None,
                 idling=[] if is_split else idling[own[0]],
                 by_unit=[
                     UnitDispatch(

@@ -54,10 +54,10 @@ class KKTCheck:
         self._width = 0
 
         slots, reserves, on = plant.slots, plant.reserves, dispatch.units_on
-        energy_mw, response_mw = plant.apart(dispatch.volume)
-        energy_price, response_price = plant.apart(published.price_before_bids)
+        energy_mw, response_mw = plant.split_sales(dispatch.volume)
+        energy_price, response_price = plant.split_sales(published.price_before_bids)
         is_free = slots.is_offered & (on > 0) & np.logical_not(is_hidden)
-        price = price + plant.apart(published.trip_price)[0] / np.maximum(on, 1)
+        price = price + plant.split_sales(published.trip_price)[0] / np.maximum(on, 1)
         self.output = self.of_power(
             np.arange(len(slots)), energy_price, price, is_free & np.logical_not(is_held)
         )
@@ -102,15 +102,17 @@ class KKTCheck:
 
     def limit(self, change: Linear, room_mw: ArrayLike) -> None:
         """`change <= room`. Only a limit with next to no room can stop a small move."""
-        binds = np.broadcast_to(np.less_equal(room_mw, self._published.near_mw), change.size)
+        binds = np.broadcast_to(
+            np.less_equal(room_mw, self._published.binding_tolerance_mw), change.size
+        )
         self._limits.append(change[np.flatnonzero(binds)])
 
     def problems(self) -> Iterator[str]:
         slot, margin, doubt = map(np.concatenate, zip(*self._variables, strict=True))
-        limits = Linear.joined(self._limits).matrix(self._width)
+        limits = Linear.concatenate(self._limits).matrix(self._width)
         is_wrong = np.zeros(len(self._plant.slots), dtype=bool)
         is_wrong[slot[_find_improving_variables(limits, margin, doubt, slot)]] = True
-        return self._plant.about(self._published, is_wrong, _UNSUPPORTED)
+        return self._plant.problems_where(self._published, is_wrong, _UNSUPPORTED)
 
 
 # MERGED: Whether a point of a linear program could move, within the limits that bind it, and earn more.

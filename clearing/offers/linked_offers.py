@@ -299,24 +299,26 @@ class ServiceBlock(SupplyBlock[Awards]):
         has_switch = lots.in_any_period(
             (least > 0) | (lots.exclusive_group != NONE) | lots.is_parent
         )
-        self._switches = builder.counts(0, lots.can_win[lead], has_switch[lead])
-        extras = builder.amounts(0, room, room > 0, unit=unit, grain=lots.grain[lead])
+        self._switches = builder.add_counts(0, lots.can_win[lead], has_switch[lead])
+        extras = builder.add_variables(0, room, room > 0, unit=unit, step=lots.grain[lead])
         wins, extra = self._switches[lots.decision], extras[lots.decision]
         self._won = least * wins + lots.scale * extra
         self.volume = self.lost = np.minimum(least, useful) * wins + lots.scale * extra
         self.spare = [extras]
-        builder.pay_offered(lots.price * horizon.expected_hours[lots.period], self._won)
+        builder.add_offered_cost(lots.price * horizon.expected_hours[lots.period], self._won)
 
         # These name a decision. A divisible child needs no binary of its own: its parent's will do.
         own = np.where(has_switch, lots.decision, NONE)
         parent = take_or(own, lots.parent, NONE)
         self._gate = np.where(has_switch, own, parent)
         room, unit = room[lots.decision], unit[lots.decision]
-        builder.require(
+        builder.add_constraints(
             extra <= room * self._switches[self._gate], self._once(self._gate) & (room > 0), unit
         )
-        builder.require_counts(wins <= self._switches[parent], self._once(parent) & has_switch)
-        builder.require_counts(
+        builder.add_count_constraints(
+            wins <= self._switches[parent], self._once(parent) & has_switch
+        )
+        builder.add_count_constraints(
             wins.sum_by(lots.exclusive_group, count_groups(lots.exclusive_group)) <= 1
         )
         self._share_capacity(parent)
@@ -340,11 +342,11 @@ class ServiceBlock(SupplyBlock[Awards]):
         common = np.where(are_siblings & self._builder.tight, some_parent, NONE)
         # Solvers drop tiny coefficients, and a large member's ratio per MW is tiny.
         unit = max_by(group, lots.most / lots.horizon.unit_mw, lowest=1.0) ** -0.5
-        self._builder.require(used - self._switches[common] <= (common == NONE), unit=unit)
+        self._builder.add_constraints(used - self._switches[common] <= (common == NONE), unit=unit)
 
         # A minimum within the solver's tolerance must still not fit beside a whole sibling.
         least = lots.ratio(lots.least)
         is_tiny = (lots.least > 0) & (least < _LEAST_SHARE)
         taken = np.where(is_tiny, _LEAST_SHARE, least) * self._switches[lots.decision]
         has_tiny = max_by(group, is_tiny) > 0
-        self._builder.require_counts(taken.sum_by(group, count_groups(group)) <= 1, has_tiny)
+        self._builder.add_count_constraints(taken.sum_by(group, count_groups(group)) <= 1, has_tiny)

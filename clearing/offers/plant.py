@@ -164,7 +164,7 @@ class Plant(Supplier[E, Dispatch]):
             )
         )
         self.slots = slots = Slots(horizon, chains)
-        self.price = self.each(lambda offer: offer.price) * slots.is_offered
+        self.price = self.per_slot(lambda offer: offer.price) * slots.is_offered
         self.reserves = Reserves(horizon.terms.products, offers, slots)
         self.response_step_mw = horizon.volume_steps(self.reserves.goods)
         # The solver would take a limit that is a last digit under a whole step for that step.
@@ -197,25 +197,27 @@ class Plant(Supplier[E, Dispatch]):
         is_paid_less = prices.public > np.maximum(prices.paid, self.sales.price)
         return (margin <= 0) & is_paid_less, _OWN_TRIP
 
-    def each(self, figure: Callable[[E], float]) -> Floats:
+    def per_slot(self, figure: Callable[[E], float]) -> Floats:
         """A figure of the offer, for each slot."""
         return np.array([figure(offer) for offer in self.offers], dtype=float)[self.slots.offer]
 
     @cached_property
-    def is_credible(self) -> Mask:
+    def is_credible_loss(self) -> Mask:
         """The slots in which a unit's trip is a loss of supply to secure."""
         return self._could_pass(self.horizon.secured.of_supply_mw)
 
     @cached_property
-    def is_credible_demand(self) -> Mask:
+    def is_credible_demand_loss(self) -> Mask:
         """The slots in which a store's trip, as it charges, is a loss of demand to secure."""
         return self._could_pass(self.horizon.secured.of_demand_mw) & (self.ratings.min_mw < 0)
 
     def _could_pass(self, secured_mw: Floats) -> Mask:
         secured_mw = take_or(secured_mw, self.slots.period, np.inf)
-        is_declared = (self.each(lambda offer: offer.is_declared_loss) > 0) & (secured_mw < np.inf)
+        is_declared = (self.per_slot(lambda offer: offer.is_declared_loss) > 0) & (
+            secured_mw < np.inf
+        )
         is_larger = self.ratings.max_mw > secured_mw
-        return np.asarray(is_declared | is_larger & (self.each(lambda o: o.trips_as_one) > 0))
+        return np.asarray(is_declared | is_larger & (self.per_slot(lambda o: o.trips_as_one) > 0))
 
     @cached_property
     def selling(self) -> list[Indices]:
@@ -241,7 +243,7 @@ class Plant(Supplier[E, Dispatch]):
             ]
         )
 
-    def apart(self, figures: Floats) -> tuple[Floats, Floats]:
+    def split_sales(self, figures: Floats) -> tuple[Floats, Floats]:
         """Of each slot's energy and of each reserve, from figures for each sale."""
         energy, (with_energy, _) = np.zeros(len(self.slots)), self.selling
         energy[with_energy] = figures[: len(with_energy)]
@@ -269,13 +271,13 @@ class Plant(Supplier[E, Dispatch]):
                 np.array(None), np.array(reserves.names, object), np.array(None)
             ).tolist(),
             rating_mw=self.per_sale(ratings.max_mw, 0.0, 0.0),
-            outage=group_ids(every_slot, where=self.is_credible)[self.slot],
-            charging_outage=group_ids(every_slot, where=self.is_credible_demand)[self.slot],
+            outage=group_ids(every_slot, where=self.is_credible_loss)[self.slot],
+            charging_outage=group_ids(every_slot, where=self.is_credible_demand_loss)[self.slot],
         )
 
-    def bids_for_trips(self, awards: Dispatch) -> Floats:
+    def trip_bids(self, awards: Dispatch) -> Floats:
         """All that a unit offers to pay in a period, spread over its output."""
-        energy_mw, response_mw = self.apart(awards.volume)
+        energy_mw, response_mw = self.split_sales(awards.volume)
         for_response = self.reserves.by_slot(-self.reserves.price.clip(max=0) * response_mw)
         per_mwh = np.divide(for_response, abs(energy_mw), out=0 * energy_mw, where=energy_mw != 0)
         per_mwh += np.where(energy_mw < 0, self.charging_bid, -self.price.clip(max=0))
@@ -292,11 +294,11 @@ class Plant(Supplier[E, Dispatch]):
         above_mw = on * self.ratings.max_mw - energy_mw - up_mw
         return above_mw, energy_mw - down_mw - on * self.ratings.min_mw
 
-    def leeway(self, awards: Dispatch) -> TieRange:
+    def tie_range(self, awards: Dispatch) -> TieRange:
         on, reserves, (energy_mw, response_mw) = (
             awards.units_on,
             self.reserves,
-            self.apart(awards.volume),
+            self.split_sales(awards.volume),
         )
         up_mw, down_mw = reserves.by_direction(response_mw)
         spare_mw = reserves.least_room(*self.room_mw(on, energy_mw, response_mw))
@@ -310,17 +312,17 @@ class Plant(Supplier[E, Dispatch]):
             energy_ties, np.broadcast_to(response_ties, len(on))[reserves.slot], False
         )
         return TieRange(
-            least=self.per_sale(on * self.ratings.min_mw + down_mw, 0.0, 0.0),
-            most=self.per_sale(on * self.ratings.max_mw - up_mw, most_mw, 0.0),
+            min_volume=self.per_sale(on * self.ratings.min_mw + down_mw, 0.0, 0.0),
+            max_volume=self.per_sale(on * self.ratings.max_mw - up_mw, most_mw, 0.0),
             tie=np.where(ties, 0, NONE),
         )
 
-    def rounded(self, awards: Dispatch) -> Dispatch:
+    def round_awards(self, awards: Dispatch) -> Dispatch:
         """Towards security: output down and response up, but never past the room."""
         on, reserves, (energy_mw, solved_mw) = (
             np.round(awards.units_on),
             self.reserves,
-            self.apart(awards.volume),
+            self.split_sales(awards.volume),
         )
         steps, top_mw = 10.0**self.horizon.decimals, on * self.ratings.max_mw
         # A unit that is smaller than the noise is not at its top while it stands idle.
@@ -347,9 +349,9 @@ class Plant(Supplier[E, Dispatch]):
         return self.dispatch(on, energy_mw, response_mw)
 
     def offered_prices(self, awards: Dispatch, prices: SalePrices) -> Floats:
-        return np.where(self.sales.are("inertia"), np.nan, self._offered(awards, prices))
+        return np.where(self.sales.is_kind("inertia"), np.nan, self._offered(awards, prices))
 
-    def prospects(self, awards: Dispatch, prices: SalePrices) -> WinConditions:
+    def win_conditions(self, awards: Dispatch, prices: SalePrices) -> WinConditions:
         """A unit's energy and its inertia win as one. Its response needs it to be on already."""
         ratings, reserves, step_mw = self.ratings, self.reserves, self.horizon.step_mw
         least = self.per_sale(
@@ -376,9 +378,9 @@ class Plant(Supplier[E, Dispatch]):
     def _cost_of_room(self, dispatch: Dispatch, prices: SalePrices) -> Floats:
         """For each reserve that has no room, what moving its output by a MW would lose."""
         reserves, on = self.reserves, dispatch.units_on
-        above_mw, below_mw = self.room_mw(on, *self.apart(dispatch.volume))
+        above_mw, below_mw = self.room_mw(on, *self.split_sales(dispatch.volume))
         no_room_mw = _NO_HEADROOM * on * self.ratings.max_mw
-        margin, _ = self.apart(prices.paid - self._offered(dispatch, prices))
+        margin, _ = self.split_sales(prices.paid - self._offered(dispatch, prices))
         to_fall = (margin.clip(min=0) * (above_mw <= no_room_mw))[reserves.slot]
         to_rise = (-margin.clip(max=0) * (below_mw <= no_room_mw))[reserves.slot]
         return np.asarray(to_fall * reserves.is_up + to_rise * reserves.is_down)
@@ -393,14 +395,14 @@ class Plant(Supplier[E, Dispatch]):
         most = awards.on * self.per_sale(ratings.max_mw, self.reserves.max_mw, ratings.inertia_mws)
         on, (above_mw, below_mw) = (
             awards.units_on,
-            self.room_mw(awards.units_on, *self.apart(volume)),
+            self.room_mw(awards.units_on, *self.split_sales(volume)),
         )
         room_mw = self.per_sale(above_mw, self.reserves.least_room(above_mw, below_mw), 0.0)
         is_full = (awards.on > 0) & (room_mw <= _NO_HEADROOM * (on * ratings.max_mw)[self.slot])
         is_at_floor = is_full & self.per_sale(False, ~self.reserves.is_up, False)
         has_several = np.bincount(self.reserves.slot, minlength=len(on))[self.slot] > 1
         first, last = self._own_reasons(awards, prices, margin)
-        is_energy = self.sales.are("energy")
+        is_energy = self.sales.is_kind("energy")
         rules = [
             ((awards.on > 0) & (most == 0), NO_VOLUME),
             (is_energy & (volume != 0) & (prices.paid != prices.public), _BIDS_FOR_TRIP),
@@ -414,7 +416,7 @@ class Plant(Supplier[E, Dispatch]):
             (is_full & is_energy, held_back("its headroom is worth as much for response")),
             (is_full & has_several, held_back("its room is worth as much for its other products")),
             (is_full, held_back("its headroom is worth as much for energy")),
-            (is_energy & (prices.in_outage > 0), held_back(LARGER_TRIP)),
+            (is_energy & (prices.trip_price > 0), held_back(LARGER_TRIP)),
             *last,
             (np.full(len(margin), not self.horizon.terms.rules.prices_support_awards), NOT_NEEDED),
         ]
@@ -422,11 +424,11 @@ class Plant(Supplier[E, Dispatch]):
             self.sales, margin, rules, held_back("the units that are on leave no need")
         )
 
-    def broken_ratings(self, dispatch: Dispatch, published: PublishedSales) -> Iterator[str]:
+    def check_ratings(self, dispatch: Dispatch, published: PublishedSales) -> Iterator[str]:
         on, reserves, (energy_mw, response_mw) = (
             dispatch.units_on,
             self.reserves,
-            self.apart(dispatch.volume),
+            self.split_sales(dispatch.volume),
         )
         (above_mw, below_mw), slack_mw = (
             self.room_mw(on, energy_mw, response_mw),
@@ -439,11 +441,13 @@ class Plant(Supplier[E, Dispatch]):
             (below_mw < -slack_mw, "output less down response is under the minimum"),
             (reserves.by_slot(is_beyond) > 0, "the response is not within what was offered"),
         ):
-            yield from self.about(published, is_wrong, message)
+            yield from self.problems_where(published, is_wrong, message)
 
-    def about(self, published: PublishedSales, is_wrong: Mask, message: str) -> Iterator[str]:
+    def problems_where(
+        self, published: PublishedSales, is_wrong: Mask, message: str
+    ) -> Iterator[str]:
         """From a mask of slots."""
-        return published.about(is_wrong[self.slots.is_offered], message)
+        return published.problems_where(is_wrong[self.slots.is_offered], message)
 
 
 class PlantBlock(SupplyBlock[Dispatch]):
@@ -459,19 +463,19 @@ class PlantBlock(SupplyBlock[Dispatch]):
         self.expected_hours = slots.probability * slots.hours
         reserves = plant.reserves
         most_mw = np.broadcast_to(most_on, len(slots))[reserves.slot] * reserves.max_mw
-        self.response = builder.amounts(
-            0, most_mw, grain=plant.response_step_mw
+        self.response = builder.add_variables(
+            0, most_mw, step=plant.response_step_mw
         )  # for each reserve
         self.up, self.down, self.spinning = (
             self.response.sum_by(np.where(chosen, reserves.slot, NONE), len(slots))
             for chosen in (reserves.is_up, reserves.is_down, reserves.is_spinning)
         )
         self.spare = [self.response]
-        builder.pay_offered(reserves.price * self.expected_hours[reserves.slot], self.response)
+        builder.add_offered_cost(reserves.price * self.expected_hours[reserves.slot], self.response)
 
     def per_sale(self, energy: Linear, response: Linear, inertia: Linear | None = None) -> Linear:
         with_energy, with_inertia = self._plant.selling
-        return Linear.joined(
+        return Linear.concatenate(
             [energy[with_energy], response, *([inertia[with_inertia]] if inertia else [])]
         )
 

@@ -36,8 +36,8 @@ class OutputCeilings:
         """
         fleet, slots, transitions = self._fleet, self._fleet.slots, self._transitions
         applies, is_brief, following = self.apply[slot], self.may_be_brief[slot], slots.next[slot]
-        first_mw = np.minimum(fleet.rise.edge_mw[slot], level_mw)
-        last_mw = np.minimum(fleet.fall.with_reserve_mw[following], level_mw)
+        first_mw = np.minimum(fleet.ramp_up.edge_mw[slot], level_mw)
+        last_mw = np.minimum(fleet.ramp_down.with_reserve_mw[following], level_mw)
         at_start_mw = np.where(is_brief & stop_first, last_mw, level_mw) - first_mw
         at_stop_mw = np.where(is_brief & (not stop_first), first_mw, level_mw) - last_mw
         most: Linear = (
@@ -55,12 +55,12 @@ class OutputCeilings:
         applies, stop, last_stop_h = self.apply, slots.next, slots.end_h
         fallen_mw = np.zeros(len(slots))
         for _ in range(_LONGEST_CLIMB):
-            lacking_mw = fleet.max_mw - fleet.fall.edge_mw[stop] - fallen_mw
+            lacking_mw = fleet.max_mw - fleet.ramp_down.edge_mw[stop] - fallen_mw
             is_soon = slots.start_h[stop] - slots.start_h < fleet.min_up_h - SAME_TIME_H
             applies = applies & (stop != NONE) & is_soon & (lacking_mw > 0)
             most -= lacking_mw * self._transitions.stops[np.where(applies, stop, NONE)]
             last_stop_h = np.where(applies, slots.start_h[stop], last_stop_h)
-            fallen_mw, stop = fallen_mw + fleet.fall.step_mw[stop], slots.next[stop]
+            fallen_mw, stop = fallen_mw + fleet.ramp_down.step_mw[stop], slots.next[stop]
         most -= self._climbing(fleet.max_mw, every, last_stop_h, after=0)
         return most, last_stop_h > slots.end_h + SAME_TIME_H
 
@@ -70,12 +70,12 @@ class OutputCeilings:
         lacks, applies, start = starts[0 * slot + NONE], self.apply[slot], slot
         risen_mw = np.zeros(len(slot))
         for back in range(_LONGEST_CLIMB):
-            lacking_mw = level_mw - fleet.rise.edge_mw[start] - risen_mw
+            lacking_mw = level_mw - fleet.ramp_up.edge_mw[start] - risen_mw
             is_young = stop_h - slots.start_h[start] < fleet.min_up_h[slot] - SAME_TIME_H
             applies = applies & (start != NONE) & is_young & (lacking_mw > 0)
             if back >= after and applies.any():
                 lacks += lacking_mw * starts[np.where(applies, start, NONE)]
-            risen_mw, start = risen_mw + fleet.rise.step_mw[start], slots.previous[start]
+            risen_mw, start = risen_mw + fleet.ramp_up.step_mw[start], slots.previous[start]
         return lacks
 
 
@@ -89,13 +89,18 @@ def add_ramp_constraints(
 ) -> None:
     if not fleet.is_ramped.any():
         return
-    slots, rise, fall, every = fleet.slots, fleet.rise, fleet.fall, np.arange(len(fleet.slots))
+    slots, rise, fall, every = (
+        fleet.slots,
+        fleet.ramp_up,
+        fleet.ramp_down,
+        np.arange(len(fleet.slots)),
+    )
     has_both = (rise.edge_mw < fleet.max_mw) & (fall.with_reserve_mw[slots.next] < fleet.max_mw)
     for stop_first, where in ((False, True), (True, ceilings.may_be_brief & has_both)):
         most = ceilings.under(fleet.max_mw, every, stop_first=stop_first)
-        builder.require(output + spinning <= most, ceilings.apply & where)
+        builder.add_constraints(output + spinning <= most, ceilings.apply & where)
     most, is_slow = ceilings.before_stops()
-    builder.require(output <= most, is_slow)
+    builder.add_constraints(output <= most, is_slow)
 
     # Under the ceilings, a ramp that can cross the unit's whole range says nothing more.
     room_mw, before = fleet.max_mw - fleet.min_mw, slots.previous
@@ -111,5 +116,5 @@ def add_ramp_constraints(
     change = output - transitions.earlier(before, output, transitions.output_before)
     most_rise = rise.step_mw * staying + rise.edge_mw * starts - fleet.min_mw * stops
     most_fall = fall.step_mw * staying + fall.edge_mw * stops - fleet.min_mw * starts
-    builder.require(change + spinning <= most_rise, fleet.is_ramped & ~is_fast_up)
-    builder.require(-1 * change <= most_fall, fleet.is_ramped & ~is_fast_down)
+    builder.add_constraints(change + spinning <= most_rise, fleet.is_ramped & ~is_fast_up)
+    builder.add_constraints(-1 * change <= most_fall, fleet.is_ramped & ~is_fast_down)

@@ -49,8 +49,8 @@ class Renewables(Plant[RenewableOffer]):
 
     def check(self, published: PublishedSales) -> SupplierCheck:
         dispatch = self.dispatch(np.ones(len(self.slots)), published.volume, np.zeros(0))
-        problems = list(self.broken_ratings(dispatch, published))
-        if published.should_support:
+        problems = list(self.check_ratings(dispatch, published))
+        if published.prices_support_awards:
             problems += KKTCheck(self, dispatch, published, self.price).problems()
         return SupplierCheck(dispatch, problems)
 
@@ -59,8 +59,10 @@ class RenewableBlock(PlantBlock):
     def __init__(self, plant: Renewables, builder: ProgramBuilder) -> None:
         super().__init__(plant, builder)
         least_mw, most_mw = plant.ratings.min_mw, plant.ratings.max_mw
-        must_take = builder.given(least_mw, least_mw > 0)
-        self.used = builder.amounts(0, most_mw - least_mw)  # of the part that can be curtailed
+        must_take = builder.add_parameters(least_mw, least_mw > 0)
+        self.used = builder.add_variables(
+            0, most_mw - least_mw
+        )  # of the part that can be curtailed
         self.output = self.volume = self.lost = must_take + self.used
         self.imposed = [must_take]
-        builder.pay_offered(plant.price * self.expected_hours, self.output)
+        builder.add_offered_cost(plant.price * self.expected_hours, self.output)

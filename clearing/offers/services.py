@@ -68,17 +68,17 @@ class Services(Supplier[ServiceOffer, Awards]):
     def formulate(self, builder: ProgramBuilder, useful: Floats) -> ServiceBlock:
         return ServiceBlock(self.lots, builder, useful)
 
-    def leeway(self, awards: Awards) -> TieRange:
+    def tie_range(self, awards: Awards) -> TieRange:
         """A block is equal only to a block of the same periods."""
         lots = self.lots
         can_move = (
             (awards.on > 0) & ~(lots.is_sharing | lots.is_together) & (lots.most > lots.least)
         )
-        periods = factorize(map(tuple, self.spans))[lots.offer]
+        periods = factorize(map(tuple, self.period_indices))[lots.offer]
         tie = np.where(lots.is_block, 1 + periods, 0)
         return TieRange(lots.least, lots.most, np.where(can_move, tie, NONE))
 
-    def rounded(self, awards: Awards) -> Awards:
+    def round_awards(self, awards: Awards) -> Awards:
         """Up, towards security, but keeping each offer's own bounds as it wrote them."""
         lots, solved, steps = self.lots, awards.volume, self.lots.steps_per_unit
         volume = np.clip(rounding.round_up(solved, steps), lots.least, lots.most)
@@ -101,19 +101,19 @@ class Services(Supplier[ServiceOffer, Awards]):
     def explain(self, awards: Awards, prices: SalePrices) -> list[tuple[Reason, str]]:
         return _LinkStatus(self.lots, awards.volume).explain(self.sales, prices.paid)
 
-    def prospects(self, awards: Awards, prices: SalePrices) -> WinConditions:
+    def win_conditions(self, awards: Awards, prices: SalePrices) -> WinConditions:
         return _LinkStatus(self.lots, awards.volume).prospects()
 
     def accounts(self, awards: Awards, prices: SalePrices) -> Iterator[Account]:
         """One for each family, under the first of its offers that has no parent."""
         lots = self.lots
         family = number_families(lots, lots.accepted(awards.volume))
-        sums = (sum_by(family, each).tolist() for each in self.money(awards, prices))
+        sums = (sum_by(family, each).tolist() for each in self.costs_and_payments(awards, prices))
         heads = lots.offer[first_indices(np.where(lots.parent == NONE, family, NONE))].tolist()
         for head, cost, paid, at_stake in zip(heads, *sums, strict=True):
             yield Account(self.offers[head], cost, paid, at_stake, stands_alone=True)
 
-    def groups(self, awards: Awards) -> BreakEvenSets:
+    def break_even_sets(self, awards: Awards) -> BreakEvenSets:
         """A child may cover its parent's loss, but never the other way round."""
         lots = self.lots
         levels = number_subfamilies(lots, lots.accepted(awards.volume))
@@ -293,7 +293,7 @@ _CAPACITY_TOLERANCE, _UNUSED = 1e-9, 2e-6
 
 
 def _check_bounds_and_links(lots: Lots, published: PublishedSales) -> Iterator[str]:
-    volume, won, about = published.volume, lots.accepted(published.volume), published.about
+    volume, won, about = published.volume, lots.accepted(published.volume), published.problems_where
     yield from about(volume > lots.stated_most, "the volume is above the offer's maximum")
     yield from about(won & (volume < lots.stated_least), "the volume is under the offer's minimum")
     most_in_block = max_by(lots.decision, volume, lowest=-np.inf)[lots.decision]
@@ -312,13 +312,17 @@ def _check_bounds_and_links(lots: Lots, published: PublishedSales) -> Iterator[s
     yield from about(
         won & (used > 1 + _CAPACITY_TOLERANCE), "its shared_capacity is used more than once"
     )
-    if published.should_support:
+    if published.prices_support_awards:
         yield from _check_price_support(lots, published)
 
 
 def _check_price_support(lots: Lots, published: PublishedSales) -> Iterator[str]:
     """With its binaries fixed, nobody would choose another volume."""
-    volume, won, slack = published.volume, lots.accepted(published.volume), published.volume_doubt
+    volume, won, slack = (
+        published.volume,
+        lots.accepted(published.volume),
+        published.volume_tolerance,
+    )
     gain, doubt = (
         group_sum(lots.decision, each * lots.scale * lots.horizon.hours[lots.period])
         for each in published.margin(lots.period, published.price, lots.price)
@@ -337,11 +341,11 @@ def _check_price_support(lots: Lots, published: PublishedSales) -> Iterator[str]
     earns = np.where(can_fall & ~lots.is_block, (gain + doubt) * lots.most, np.inf)
     least_earning = take_or(-max_by(group, -earns, lowest=-np.inf), group, np.inf)
     is_outbid = lots.is_block | ((gain - doubt) * lots.most <= least_earning)
-    yield from published.about(
+    yield from published.problems_where(
         wants_more & ~(lots.in_any_period(is_full) & is_outbid),
         "the price is above the offered price, but not all is taken",
     )
-    yield from published.about(
+    yield from published.problems_where(
         can_fall & (gain < -doubt),
         "the price is under the offered price, but it wins more than it must",
     )

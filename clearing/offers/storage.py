@@ -39,13 +39,15 @@ _KEEPS_ENERGY = held_back(
 class Storage(Plant[StorageOffer]):
     @cached_property
     def ratings(self) -> Ratings:
-        max_mw = self.each(lambda offer: offer.max_mw)
+        max_mw = self.per_slot(lambda offer: offer.max_mw)
         return Ratings(min_mw=-max_mw, max_mw=max_mw)
 
     @property
     def charging_bid(self) -> Floats:
         refill_price = self.horizon.terms.rules.refill_price
-        return self.each(lambda o: o.efficiency * (refill_price if o.refill_mwh else o.final_price))
+        return self.per_slot(
+            lambda o: o.efficiency * (refill_price if o.refill_mwh else o.final_price)
+        )
 
     def formulate(self, builder: ProgramBuilder, useful: Floats) -> "StorageBlock":
         return StorageBlock(self, builder)
@@ -55,15 +57,15 @@ class Storage(Plant[StorageOffer]):
     ) -> tuple[ReasonRules, ReasonRules]:
         first = [
             (dispatch.volume < 0, _CHARGING),
-            (self.sales.are("energy") & (dispatch.volume > 0) & (margin < 0), _MAKES_ROOM),
+            (self.sales.is_kind("energy") & (dispatch.volume > 0) & (margin < 0), _MAKES_ROOM),
         ]
         return first, [(margin > 0, _KEEPS_ENERGY)]
 
     def _cost_of_room(self, dispatch: Dispatch, prices: SalePrices) -> Floats:
         """At no price can a store that starts empty back `up` response, or a full one `down`."""
         reserves, is_first = self.reserves, self.slots.is_first
-        is_empty = is_first & (self.each(lambda o: o.initial_mwh - o.min_mwh) == 0)
-        is_full = is_first & (self.each(lambda o: o.energy_mwh - o.initial_mwh) == 0)
+        is_empty = is_first & (self.per_slot(lambda o: o.initial_mwh - o.min_mwh) == 0)
+        is_full = is_first & (self.per_slot(lambda o: o.energy_mwh - o.initial_mwh) == 0)
         lacks = is_empty[reserves.slot] & reserves.is_up | is_full[reserves.slot] & reserves.is_down
         lacks &= reserves.sustain_h(self.horizon.terms.rules.storage_sustain_h) > 0
         return np.where(lacks, np.inf, super()._cost_of_room(dispatch, prices))
@@ -71,9 +73,9 @@ class Storage(Plant[StorageOffer]):
     def check(self, published: PublishedSales) -> SupplierCheck:
         return _check_storage(self, published)
 
-    def forced(self, awards: Dispatch) -> Floats:
+    def forced_volume(self, awards: Dispatch) -> Floats:
         """The same share of all that it charges, as much as its refill takes."""
-        charging_mw = self.apart(awards.volume)[0].clip(max=0)
+        charging_mw = self.split_sales(awards.volume)[0].clip(max=0)
         stored_mwh = group_sum(self.slots.offer, self._gained_mwh(awards).clip(min=0))
         refilled_mwh = self._refilled_mwh(awards)[self.slots.offer]
         share = np.divide(refilled_mwh, stored_mwh, out=0 * stored_mwh, where=stored_mwh > 0)
@@ -84,13 +86,18 @@ class Storage(Plant[StorageOffer]):
         usual = super().accounts(awards, prices)
         for offer, account, mwh in zip(self.offers, usual, kept_mwh.tolist(), strict=True):
             value = offer.final_price * mwh
-            yield account._replace(kept_value=value, at_stake=account.at_stake + abs(value))
+            yield account._replace(kept_value=value, turnover=account.turnover + abs(value))
 
     def levels_mwh(self, awards: Dispatch) -> Floats:
         by_offer = np.split(self._gained_mwh(awards), np.flatnonzero(self.slots.is_first)[1:])
         level_mwh = np.concatenate([each.cumsum() for each in by_offer])
-        level_mwh = np.round(level_mwh + self.each(lambda o: o.initial_mwh), self.horizon.decimals)
-        least_mwh, full_mwh = self.each(lambda o: o.min_mwh), self.each(lambda o: o.energy_mwh)
+        level_mwh = np.round(
+            level_mwh + self.per_slot(lambda o: o.initial_mwh), self.horizon.decimals
+        )
+        least_mwh, full_mwh = (
+            self.per_slot(lambda o: o.min_mwh),
+            self.per_slot(lambda o: o.energy_mwh),
+        )
         return self.per_sale(level_mwh.clip(least_mwh, full_mwh) + 0.0, np.nan, np.nan)
 
     def warnings(self, awards: Dispatch) -> Iterator[str]:
@@ -109,8 +116,8 @@ class Storage(Plant[StorageOffer]):
 
     def _gained_mwh(self, awards: Dispatch) -> Floats:
         """In each slot."""
-        energy_mw, _ = self.apart(awards.volume)
-        efficiency = np.where(energy_mw < 0, self.each(lambda offer: offer.efficiency), 1)
+        energy_mw, _ = self.split_sales(awards.volume)
+        efficiency = np.where(energy_mw < 0, self.per_slot(lambda offer: offer.efficiency), 1)
         return -efficiency * energy_mw * self.slots.hours
 
     def _refilled_mwh(self, awards: Dispatch) -> Floats:
@@ -126,53 +133,65 @@ class StorageBlock(PlantBlock):
     def __init__(self, plant: Storage, builder: ProgramBuilder) -> None:
         super().__init__(plant, builder)
         slots, max_mw = plant.slots, plant.ratings.max_mw
-        efficiency = plant.each(lambda offer: offer.efficiency)
-        discharge, self.charge = builder.amounts(0, max_mw), builder.amounts(0, max_mw)
-        least_mwh, full_mwh = plant.each(lambda o: o.min_mwh), plant.each(lambda o: o.energy_mwh)
-        self.level = builder.amounts(least_mwh, full_mwh)
-        self.level_before = builder.given(plant.each(lambda o: o.initial_mwh), slots.is_first)
+        efficiency = plant.per_slot(lambda offer: offer.efficiency)
+        discharge, self.charge = builder.add_variables(0, max_mw), builder.add_variables(0, max_mw)
+        least_mwh, full_mwh = (
+            plant.per_slot(lambda o: o.min_mwh),
+            plant.per_slot(lambda o: o.energy_mwh),
+        )
+        self.level = builder.add_variables(least_mwh, full_mwh)
+        self.level_before = builder.add_parameters(
+            plant.per_slot(lambda o: o.initial_mwh), slots.is_first
+        )
         self.discharge, self.output = discharge, discharge - self.charge
         self.volume = self.lost = self.per_sale(self.output, self.response)
-        builder.pay_offered(plant.price * self.expected_hours, discharge)
+        builder.add_offered_cost(plant.price * self.expected_hours, discharge)
 
         at_start = self.level[slots.previous] + self.level_before
         gained = slots.hours * (efficiency * self.charge - discharge)
-        builder.require(self.level.equals(at_start + gained))
+        builder.add_constraints(self.level.equals(at_start + gained))
         self._end(plant, builder)
 
         # It must be able to keep its response up for a while, at either end of a period.
         reserves, has_up, has_down = plant.reserves, plant.reserves.has_up, plant.reserves.has_down
         called = reserves.sustain_h(plant.horizon.terms.rules.storage_sustain_h) * self.response
         up_mwh, down_mwh = reserves.sums_by_direction(called)
-        builder.require(self.output + self.up <= max_mw, has_up)
-        builder.require(self.down - self.output <= max_mw, has_down)
+        builder.add_constraints(self.output + self.up <= max_mw, has_up)
+        builder.add_constraints(self.down - self.output <= max_mw, has_down)
         for level in (at_start, self.level):
-            builder.require(level - up_mwh >= least_mwh, has_up)
-            builder.require(level + efficiency * down_mwh <= full_mwh, has_down)
+            builder.add_constraints(level - up_mwh >= least_mwh, has_up)
+            builder.add_constraints(level + efficiency * down_mwh <= full_mwh, has_down)
 
         # Charging and discharging at once would burn energy, which pays at a negative price.
         is_tempted = ((efficiency < 1) | (plant.price < 0)) & builder.integer
-        charges = builder.counts(0, 1, is_tempted)
-        builder.require(self.charge <= max_mw * charges, is_tempted)
-        builder.require(discharge + max_mw * charges <= max_mw, is_tempted)
+        charges = builder.add_counts(0, 1, is_tempted)
+        builder.add_constraints(self.charge <= max_mw * charges, is_tempted)
+        builder.add_constraints(discharge + max_mw * charges <= max_mw, is_tempted)
 
     def _end(self, plant: Storage, builder: ProgramBuilder) -> None:
         """`last level = initial + refill + gained - drawn`, the last two at the `final_price`."""
         initial_mwh, refill_mwh = (
-            plant.each(lambda o: o.initial_mwh),
-            plant.each(lambda o: o.refill_mwh),
+            plant.per_slot(lambda o: o.initial_mwh),
+            plant.per_slot(lambda o: o.refill_mwh),
         )
-        final_mwh, price = plant.each(lambda o: o.final_mwh), plant.each(lambda o: o.final_price)
+        final_mwh, price = (
+            plant.per_slot(lambda o: o.final_mwh),
+            plant.per_slot(lambda o: o.final_price),
+        )
         is_last = np.roll(plant.slots.is_first, -1)
         matters = is_last & ((final_mwh > 0) | (price > 0))
-        refill = builder.amounts(0, refill_mwh, is_last & (refill_mwh > 0))
-        gained = builder.amounts(0, plant.each(lambda o: o.energy_mwh) - initial_mwh, matters)
-        drawn = builder.amounts(0, np.maximum(initial_mwh - final_mwh, 0), matters)
-        at_first = builder.given(initial_mwh, matters)
-        builder.require(self.level.equals(at_first + refill + gained - drawn), matters)
-        builder.pay_offered(np.full(len(price), -plant.horizon.terms.rules.refill_price), refill)
-        builder.pay_offered(-price, gained)
-        builder.pay(price * drawn)
+        refill = builder.add_variables(0, refill_mwh, is_last & (refill_mwh > 0))
+        gained = builder.add_variables(
+            0, plant.per_slot(lambda o: o.energy_mwh) - initial_mwh, matters
+        )
+        drawn = builder.add_variables(0, np.maximum(initial_mwh - final_mwh, 0), matters)
+        at_first = builder.add_parameters(initial_mwh, matters)
+        builder.add_constraints(self.level.equals(at_first + refill + gained - drawn), matters)
+        builder.add_offered_cost(
+            np.full(len(price), -plant.horizon.terms.rules.refill_price), refill
+        )
+        builder.add_offered_cost(-price, gained)
+        builder.add_cost(price * drawn)
         self.kept = [refill, gained]
 
 
@@ -184,22 +203,29 @@ _SAME_SUM = 1e-12
 
 
 def _check_storage(stores: Plant[StorageOffer], published: PublishedSales) -> SupplierCheck:
-    energy_mw, response_mw = stores.apart(published.volume)
+    energy_mw, response_mw = stores.split_sales(published.volume)
     dispatch = stores.dispatch(np.ones(len(energy_mw)), energy_mw, response_mw)
     levels = _StateOfChargeCheck(stores, published)
     problems = chain(
-        stores.broken_ratings(dispatch, published), levels.broken(), levels.unsupported(dispatch)
+        stores.check_ratings(dispatch, published), levels.broken(), levels.unsupported(dispatch)
     )
     is_readable = (response_mw >= 0).all()
-    return SupplierCheck(dispatch if is_readable else None, problems, holdings=[*levels.holdings()])
+    return SupplierCheck(
+        dispatch if is_readable else None, problems, stored_values=[*levels.holdings()]
+    )
 
 
 class _StateOfChargeCheck:
     """What each store holds, from its published volumes alone."""
 
     def __init__(self, stores: Plant[StorageOffer], published: PublishedSales) -> None:
-        self._stores, self._published, slots, each = stores, published, stores.slots, stores.each
-        self._energy_mw, self._response_mw = stores.apart(published.volume)
+        self._stores, self._published, slots, each = (
+            stores,
+            published,
+            stores.slots,
+            stores.per_slot,
+        )
+        self._energy_mw, self._response_mw = stores.split_sales(published.volume)
         self._efficiency = each(lambda offer: offer.efficiency)
         self._least_mwh, self._full_mwh = each(lambda o: o.min_mwh), each(lambda o: o.energy_mwh)
         self._is_last = np.append(slots.offer[1:] != slots.offer[:-1], True)
@@ -220,9 +246,9 @@ class _StateOfChargeCheck:
         slack_mwh = horizon.step_mw * (horizon.hours.sum() + sustain_h) + _SAME_SUM * self._full_mwh
         held_mwh = np.minimum(self._at_start, at_end) - self._least_mwh
         room_mwh = self._full_mwh - np.maximum(self._at_start, at_end)
-        to_keep_mwh = stores.each(lambda offer: min(offer.final_mwh, offer.initial_mwh))
+        to_keep_mwh = stores.per_slot(lambda offer: min(offer.final_mwh, offer.initial_mwh))
         # Earlier releases published no levels.
-        stated_mwh, _ = stores.apart(
+        stated_mwh, _ = stores.split_sales(
             np.array([row.level_mwh for row in self._published.rows], float)
         )
         for is_wrong, message in (
@@ -245,17 +271,17 @@ class _StateOfChargeCheck:
                 "the store has no room for its down response",
             ),
         ):
-            yield from stores.about(self._published, is_wrong, message)
+            yield from stores.problems_where(self._published, is_wrong, message)
 
     def unsupported(self, dispatch: Dispatch) -> Iterator[str]:
         stores, published, slots = self._stores, self._published, self._stores.slots
-        if not published.should_support:
+        if not published.prices_support_awards:
             return
         # A store that could gain by burning energy has a binary for its direction. That is fixed,
         # and where the store is idle, the result does not show which way.
         has_binary = (self._efficiency < 1) | (stores.price < 0)
-        is_idle = abs(self._energy_mw) <= published.near_mw
-        discharges = self._energy_mw > published.near_mw
+        is_idle = abs(self._energy_mw) <= published.binding_tolerance_mw
+        discharges = self._energy_mw > published.binding_tolerance_mw
         moves = KKTCheck(
             stores, dispatch, published, stores.price * discharges, is_held=has_binary & is_idle
         )
@@ -265,7 +291,7 @@ class _StateOfChargeCheck:
         def limit(change: Linear, room_mwh: ArrayLike) -> None:
             moves.limit(change, np.divide(room_mwh, stores.horizon.hours.max()))
 
-        final_price = stores.each(lambda offer: offer.final_price) * self._is_last
+        final_price = stores.per_slot(lambda offer: offer.final_price) * self._is_last
         at_end = moves.of_energy(final_price, slots.is_offered)
         at_start = at_end[slots.previous]
         drawn = np.where(discharges, 1, self._efficiency) * slots.hours * moves.output
@@ -279,8 +305,8 @@ class _StateOfChargeCheck:
             limit(self._efficiency * down + level, self._full_mwh - mwh - to_store_mwh)
 
         # Under its final level, energy is worth the rules' refill price in place of its own.
-        final_mwh = stores.each(lambda offer: offer.final_mwh)
-        to_keep_mwh = np.minimum(final_mwh, stores.each(lambda offer: offer.initial_mwh))
+        final_mwh = stores.per_slot(lambda offer: offer.final_mwh)
+        to_keep_mwh = np.minimum(final_mwh, stores.per_slot(lambda offer: offer.initial_mwh))
         limit(-1 * at_end, np.where(self._is_last, self._at_end - to_keep_mwh, np.inf))
         refills = self._is_last & (final_mwh > to_keep_mwh)
         refill = moves.of_energy(stores.horizon.terms.rules.refill_price - final_price, refills)
@@ -291,7 +317,7 @@ class _StateOfChargeCheck:
     def holdings(self) -> Iterator[StoredValue]:
         """A refill costs what the store paid on average. The rest is worth its `final_price`."""
         stores, horizon = self._stores, self._stores.horizon
-        price, _ = stores.apart(self._published.price)
+        price, _ = stores.split_sales(self._published.price)
         spent = -price * self._energy_mw.clip(max=0) * stores.slots.hours
         starts = np.flatnonzero(stores.slots.is_first)[1:]
         by_offer = np.split(self._gained_mwh, starts), np.split(spent, starts)

@@ -30,30 +30,30 @@ class UnitCommitment:
     def __init__(self, fleet: Fleet, builder: ProgramBuilder, on: Linear) -> None:
         self._fleet, self._builder, self.on = fleet, builder, on
         slots, before = fleet.slots, fleet.units_on_before
-        self.on_before = builder.counts(
-            before, before, fleet.is_linked & slots.is_first, whole=False
+        self.on_before = builder.add_counts(
+            before, before, fleet.is_linked & slots.is_first, integer=False
         )
-        self.output_before = builder.amounts(
+        self.output_before = builder.add_variables(
             np.fmax(fleet.initial_mw, before * fleet.min_mw),
             np.fmin(fleet.initial_mw, before * fleet.max_mw),
             fleet.is_ramped & slots.is_first,
         )
         self.held_on, self.held_off = (
-            builder.counts(
-                held, held, fleet.is_flexible & (slots.start_h < h - SAME_TIME_H), whole=False
+            builder.add_counts(
+                held, held, fleet.is_flexible & (slots.start_h < h - SAME_TIME_H), integer=False
             )
             for held, h in ((fleet.held_on, fleet.min_up_h), (fleet.held_off, fleet.min_down_h))
         )
 
         self.order_of = _number_start_orders(fleet)
         most_starts = max_by(self.order_of, fleet.units * ~fleet.is_too_soon)
-        self.orders = builder.counts(0, most_starts, whole=False)
+        self.orders = builder.add_counts(0, most_starts, integer=False)
         self.starts = self.orders[self.order_of]
         self.stops = self.earlier(slots.previous, on, self.on_before) + self.starts - on
-        builder.require_counts(self.stops >= 0, fleet.is_linked)
-        builder.pay(slots.probability * fleet.start_cost * self.starts)
+        builder.add_count_constraints(self.stops >= 0, fleet.is_linked)
+        builder.add_cost(slots.probability * fleet.start_cost * self.starts)
         self.imposed = [
-            self.orders.only(sum_by(self.order_of, fleet.must_run, self.orders.size) > 0)
+            self.orders.subset(sum_by(self.order_of, fleet.must_run, self.orders.size) > 0)
         ]
 
         # Such a unit must not pretend to stop and start, to escape its ramp or to seem warm.
@@ -76,7 +76,7 @@ class UnitCommitment:
         fleet = self._fleet
         recent_starts, _ = self._recent_starts(fleet.min_up_h)
         applies = fleet.is_flexible & ((fleet.min_up_h > 0) | self._is_tempted)
-        self._builder.require_counts(recent_starts + self.held_on <= self.on, applies)
+        self._builder.add_count_constraints(recent_starts + self.held_on <= self.on, applies)
 
     def _stay_off(self) -> None:
         """Only a unit that was off before the window of `min_down_h` can start within it."""
@@ -84,7 +84,7 @@ class UnitCommitment:
         recent_starts, before = self._recent_starts(fleet.min_down_h)
         taken = self.earlier(before, self.on, self.on_before) + self.held_off
         applies = (fleet.min_down_h > 0) | self._is_tempted
-        self._builder.require_counts(recent_starts + taken <= fleet.units, applies)
+        self._builder.add_count_constraints(recent_starts + taken <= fleet.units, applies)
 
     def _match_warm_starts(self, applies: Mask) -> Variables:
         """A start pays for its coldest kind, less a saving if it is matched with a recent stop."""
@@ -100,15 +100,15 @@ class UnitCommitment:
             np.append(stop[is_allowed], 0 * first + NONE),
         )
         saving = fleet.cold_starts.saving(start, off_h)
-        warm = builder.counts(0, 1, saving > 0, whole=False)
-        builder.pay(-saving * slots.probability[start] * warm)
+        warm = builder.add_counts(0, 1, saving > 0, integer=False)
+        builder.add_cost(-saving * slots.probability[start] * warm)
 
         for slot, turns in ((start, self.starts), (stop, self.stops)):
             is_matched = sum_by(slot, saving, len(slots)) > 0
-            builder.require_counts(warm.sum_by(slot, len(slots)) <= turns, is_matched)
+            builder.add_count_constraints(warm.sum_by(slot, len(slots)) <= turns, is_matched)
         chain = group_ids(slots.chain[start], where=(stop == NONE) & (saving > 0))
-        builder.require_counts(warm.sum_by(chain, count_groups(chain)) <= 1)
-        return warm.only(fleet.must_run[start])
+        builder.add_count_constraints(warm.sum_by(chain, count_groups(chain)) <= 1)
+        return warm.subset(fleet.must_run[start])
 
     def _count_warm_starts(self, applies: Mask) -> Iterator[Variables]:
         """The same costs with a weaker relaxation: any recent stop saves a start a step."""
@@ -120,21 +120,21 @@ class UnitCommitment:
         for off_h, rise in fleet.cold_starts.steps():
             saves = applies & (rise > 0)
             before, _ = slots.window(off_h * saves)
-            warm = builder.counts(0, 1, saves, whole=False)
-            builder.pay(-rise * slots.probability * warm)
-            builder.require_counts(warm <= self.starts, saves)
+            warm = builder.add_counts(0, 1, saves, integer=False)
+            builder.add_cost(-rise * slots.probability * warm)
+            builder.add_count_constraints(warm <= self.starts, saves)
             may_be_cold = since_initial_stop_h > off_h - SAME_TIME_H
-            builder.require_counts(warm <= stops - stops[before], saves & may_be_cold)
-            yield warm.only(fleet.must_run)
+            builder.add_count_constraints(warm <= stops - stops[before], saves & may_be_cold)
+            yield warm.subset(fleet.must_run)
 
     def _is_long(self, window_size: Indices) -> Mask:
         chain = self._fleet.slots.chain
         return np.isin(chain, chain[window_size > _LONGEST_LISTED])
 
     def _running_count(self, turns: Linear, where: Mask) -> Variables:
-        so_far = self._builder.counts(0, np.inf, where, whole=False)
+        so_far = self._builder.add_counts(0, np.inf, where, integer=False)
         before = so_far[self._fleet.slots.previous]
-        self._builder.require_counts(so_far.equals(before + turns), where)
+        self._builder.add_count_constraints(so_far.equals(before + turns), where)
         return so_far
 
     def _recent_starts(self, length_h: Floats) -> tuple[Linear, Indices]:

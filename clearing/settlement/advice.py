@@ -68,15 +68,15 @@ class PublicFacts:
 
     def __init__(
         self,
-        book: Subproblem,
+        subproblem: Subproblem,
         prices: ClearingPrices,
         rows: Sequence[PeriodPrices],
         security: Sequence[Security],
         outcomes: Sequence[RequirementOutcome],
     ) -> None:
-        self._horizon, self._prices = book.horizon, prices
+        self._horizon, self._prices = subproblem.horizon, prices
         self._rows, self._security = rows, security
-        self._terms, self.counting = book.horizon.terms, Eligibility(book.horizon.terms)
+        self._terms, self.counting = subproblem.horizon.terms, Eligibility(subproblem.horizon.terms)
         self._outcomes = {(row.id, row.period): row for row in outcomes}
         self.price: Callable[[OfferedService, int], float] = cache(self._price)
         self.better: Callable[[OfferedService, int], OfferedService | None] = cache(self._better)
@@ -102,7 +102,7 @@ class PublicFacts:
         period, has_trip = self._horizon.periods[at], self._security[at].loss_mw > 0
         if service.good.kind == "energy":
             return None
-        if found := self.counting.why_nothing(service, period, has_trip=has_trip):
+        if found := self.counting.why_worthless(service, period, has_trip=has_trip):
             return found
         unrequired = self.counting.why_not_required(service, period)
         if unrequired is None or self.counting.weights(service, period):
@@ -186,15 +186,20 @@ class Adviser:
 
     def __init__(
         self,
-        book: Subproblem,
+        subproblem: Subproblem,
         facts: PublicFacts,
         prospects: WinConditions,
         volume: Floats,
         paid: Floats,
     ) -> None:
-        sales = self._sales = book.sales
-        self._horizon, self._facts, self._own, self._paid = book.horizon, facts, prospects, paid
-        self._is_lost = (volume == 0) & (prospects.least > 0)
+        sales = self._sales = subproblem.sales
+        self._horizon, self._facts, self._own, self._paid = (
+            subproblem.horizon,
+            facts,
+            prospects,
+            paid,
+        )
+        self._is_lost = (volume == 0) & (prospects.min_award > 0)
         zones = [offer.zone for offer in sales.offers]
         self._service = group_ids(
             sales.good, factorize(sales.product), factorize(zones)[sales.offer]
@@ -215,7 +220,7 @@ class Adviser:
         standings, place = self._standings(self._service)
         is_dear = lost & np.array([code == "too_dear" for code in told.reasons], bool)
         most = np.array([each.maximum.volume for each in standings])[place]
-        is_over = own.least > most * (1 + _SAME_VOLUME)
+        is_over = own.min_award > most * (1 + _SAME_VOLUME)
         causes = [each.why_nothing for each in standings]
         has_cause = np.array(list(map(bool, causes)), bool)[place]
         is_nothing = lost & has_cause & (self._sales.price >= 0)
@@ -240,7 +245,7 @@ class Adviser:
 
     def _over(self, sale: int, over: int, maximum: VolumeLimit) -> str:
         """`over` is the sale itself, or one that can only win with it."""
-        sales, least = self._sales, self._own.least[over]
+        sales, least = self._sales, self._own.min_award[over]
         good, offer = sales.goods[sales.good[over]], sales.offers[sales.offer[over]]
         what = "inertia" if good.kind == "inertia" else "volume"
         whose = "" if sales.offer[sale] == sales.offer[over] else f" of {offer.id!r}"
@@ -277,7 +282,10 @@ class Adviser:
         is_free, rules = own.is_free & ~sales.can_trip, horizon.terms.rules
         if rules.pricing == "relaxed":  # Part of a lump could set a price under its own.
             is_open = is_open & is_free
-        is_lumpy, is_over = is_free & (own.least > smallest), own.least > most * (1 + _SAME_VOLUME)
+        is_lumpy, is_over = (
+            is_free & (own.min_award > smallest),
+            own.min_award > most * (1 + _SAME_VOLUME),
+        )
         fitting = np.where(step > 0, np.floor(most / smallest) * smallest, _round_down(most))
         least = np.select(
             [is_lumpy & rules.prices_support_awards, is_over, is_lumpy & (under != NONE)],

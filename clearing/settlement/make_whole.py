@@ -32,5 +32,5 @@ def _amount_owed(accounts: Sequence[Account]) -> float:
     """An offer bears any loss that it forced itself."""
     least_profit = min(0.0, fsum(each.forced_profit for each in accounts))
     owed = least_profit + fsum(each.cost - each.paid - each.kept_value for each in accounts)
-    at_stake = fsum(each.at_stake for each in accounts)
+    at_stake = fsum(each.turnover for each in accounts)
     return owed if owed > PRICE_NOISE * at_stake else 0.0

@@ -43,7 +43,7 @@ class PricingOutcome(NamedTuple):
 
 @dataclass(frozen=True)
 class ClearedSubproblem:
-    book: Subproblem
+    subproblem: Subproblem
     awards: list[Awards]  # for each supplier
     verdicts: list[Verdict]  # for each need
     prices: PricingOutcome
@@ -68,9 +68,9 @@ class SettledSubproblem:
     concerns: list[PeriodWarning]
 
 
-def priced_shapes(market: Market, books: Sequence[Subproblem]) -> list[ResponseTimes]:
+def priced_shapes(market: Market, subproblems: Sequence[Subproblem]) -> list[ResponseTimes]:
     """Every period prices all the ramps that the market offers or names."""
-    goods = (good for book in books for good in book.sales.goods)
+    goods = (good for subproblem in subproblems for good in subproblem.sales.goods)
     offered = {good.shape for good in goods if good.shape and not good.product}
     named = (each.times for each in market.timed_products.values() if each.is_plain)
     return sorted(offered.union(named))
@@ -79,48 +79,56 @@ def priced_shapes(market: Market, books: Sequence[Subproblem]) -> list[ResponseT
 def settle_subproblem(
     cleared: ClearedSubproblem, shapes: Sequence[ResponseTimes]
 ) -> SettledSubproblem:
-    book, won = cleared.book, Awards.joined(cleared.awards)
-    prices = ClearingPrices(book, cleared.prices.valuations, cleared.prices.others)
+    subproblem, won = cleared.subproblem, Awards.concatenate(cleared.awards)
+    prices = ClearingPrices(subproblem, cleared.prices.valuations, cleared.prices.others)
     of_sales = prices.of_sales(cleared.awards)
     reasons: list[tuple[Reason, str]] = []
     accounts: list[Account] = []
     commitment: list[Commitment] = []
     warnings, level_mwh = cleared.warnings + cleared.prices.warnings, np.empty(len(won.volume))
     offered, prospects = np.empty(len(won.volume)), list[WinConditions]()
-    for (supplier, at), own in zip(book.parts(), cleared.awards, strict=True):
+    for (supplier, at), own in zip(subproblem.supplier_slices(), cleared.awards, strict=True):
         reasons += supplier.explain(own, of_sales[at])
-        prospects.append(supplier.prospects(own, of_sales[at]))
+        prospects.append(supplier.win_conditions(own, of_sales[at]))
         offered[at] = supplier.offered_prices(own, of_sales[at])
         accounts += supplier.accounts(own, of_sales[at])
         commitment += supplier.commitment(own, of_sales[at])
         warnings += supplier.warnings(own)
         level_mwh[at] = supplier.levels_mwh(own)
-    verdicts = zip(book.needs, cleared.verdicts, strict=True)
-    valuations = zip(book.needs, cleared.prices.valuations, strict=True)
+    verdicts = zip(subproblem.constraints, cleared.verdicts, strict=True)
+    valuations = zip(subproblem.constraints, cleared.prices.valuations, strict=True)
     price_rows = list(prices.rows(shapes, refused_shortfall=cleared.refused_shortfall))
-    security = list(_security_rows(book, cleared.verdicts))
-    outcomes = [row for need, value in valuations for row in need.outcomes(won, value)]
-    facts = PublicFacts(book, prices, price_rows, security, outcomes)
-    adviser = Adviser(book, facts, WinConditions.joined(prospects), won.volume, of_sales.paid)
+    security = list(_security_rows(subproblem, cleared.verdicts))
+    outcomes = [row for constraint, value in valuations for row in constraint.outcomes(won, value)]
+    facts = PublicFacts(subproblem, prices, price_rows, security, outcomes)
+    adviser = Adviser(
+        subproblem, facts, WinConditions.concatenate(prospects), won.volume, of_sales.paid
+    )
     told = adviser.told(reasons)
     return SettledSubproblem(
-        is_met=all(verdict.is_met.all() for need, verdict in verdicts if need.is_enforced),
-        awards=_award_rows(book, won.volume, of_sales, offered, level_mwh, told),
+        is_met=all(
+            verdict.is_met.all() for constraint, verdict in verdicts if constraint.is_enforced
+        ),
+        awards=_award_rows(subproblem, won.volume, of_sales, offered, level_mwh, told),
         accounts=accounts,
         commitment=commitment,
         prices=price_rows,
         security=security,
         requirements=outcomes,
         warnings=warnings,
-        concerns=[each for verdict in cleared.verdicts for each in verdict.concerns],
+        concerns=[each for verdict in cleared.verdicts for each in verdict.warnings],
     )
 
 
-def _security_rows(book: Subproblem, verdicts: Sequence[Verdict]) -> Iterator[Security]:
-    for at, period in enumerate(book.horizon.periods):
-        figures = {name: x for verdict in verdicts for name, x in verdict.figures[at].items()}
-        pairs = zip(book.needs, verdicts, strict=True)
-        is_secure = all(verdict.is_met[at] for need, verdict in pairs if need.is_security)
+def _security_rows(subproblem: Subproblem, verdicts: Sequence[Verdict]) -> Iterator[Security]:
+    for at, period in enumerate(subproblem.horizon.periods):
+        figures = {
+            name: x for verdict in verdicts for name, x in verdict.security_fields[at].items()
+        }
+        pairs = zip(subproblem.constraints, verdicts, strict=True)
+        is_secure = all(
+            verdict.is_met[at] for constraint, verdict in pairs if constraint.is_security
+        )
         yield Security(**period.stamp, secure=is_secure and not figures["surplus_mw"], **figures)
 
 
@@ -128,7 +136,7 @@ def _security_rows(book: Subproblem, verdicts: Sequence[Verdict]) -> Iterator[Se
 
 
 def _award_rows(
-    book: Subproblem,
+    subproblem: Subproblem,
     volume: Floats,
     prices: SalePrices,
     offered_price: Floats,
@@ -136,12 +144,12 @@ def _award_rows(
     told: Explanations,
 ) -> list[dict[str, Any]]:
     """From figures for each sale. A cluster's row gives the reason of its unit that won most."""
-    sales, periods, price = book.sales, book.horizon.periods, prices.paid
+    sales, periods, price = subproblem.sales, subproblem.horizon.periods, prices.paid
     by_size = np.argsort(-abs(volume), kind="stable")
     # In the order of the sales, which has an offer's energy before its response and inertia.
     lead = by_size[first_indices(sales.row[by_size])][np.argsort(first_indices(sales.row))]
     volume = sum_by(sales.row, volume)[sales.row[lead]]
-    payment = volume * price[lead] * book.horizon.hours[sales.period[lead]] + 0.0
+    payment = volume * price[lead] * subproblem.horizon.hours[sales.period[lead]] + 0.0
     assert np.isfinite(payment).all()
     shapes = [good.shape or (None, None) for good in sales.goods]
     columns = (
@@ -183,9 +191,9 @@ def _award_rows(
     for at in np.flatnonzero(~np.isnan(level_mwh[lead])).tolist():
         rows[at]["level_mwh"] = float(level_mwh[lead[at]])
     # A generator's trip has its price in its row of commitment.
-    has_trip_price = sales.can_trip & sales.are("energy") & ~sales.has_commitment
+    has_trip_price = sales.can_trip & sales.is_kind("energy") & ~sales.has_commitment
     for at in np.flatnonzero(has_trip_price[lead]).tolist():
-        rows[at]["trip_price"] = round_price(prices.in_outage[lead[at]])
+        rows[at]["trip_price"] = round_price(prices.trip_price[lead[at]])
     return rows
 
 

@@ -28,11 +28,15 @@ _CANCELLATION_TOLERANCE = 1e-8
 class ClearingPrices:
     def __init__(
         self,
-        book: Subproblem,
+        subproblem: Subproblem,
         valuations: Sequence[Valuation],
         others: Sequence[Sequence[Valuation]] | None,
     ) -> None:
-        self._book, self._valuations, self._rules = book, valuations, book.horizon.terms.rules
+        self._subproblem, self._valuations, self._rules = (
+            subproblem,
+            valuations,
+            subproblem.horizon.terms.rules,
+        )
         self._others = others
 
     def of(self, period: int, good: Good) -> float:
@@ -48,7 +52,7 @@ class ClearingPrices:
         self, shapes: Sequence[ResponseTimes], *, refused_shortfall: bool
     ) -> Iterator[PeriodPrices]:
         """Every period prices all of these shapes, whether or not they are offered in it."""
-        for at, period in enumerate(self._book.horizon.periods):
+        for at, period in enumerate(self._subproblem.horizon.periods):
             listed = partial(self._listed, period, shapes)
             yield PeriodPrices(
                 **period.stamp,
@@ -64,7 +68,7 @@ class ClearingPrices:
     def _listed(
         self, period: Period, shapes: Sequence[ResponseTimes], price: Callable[[Good], float]
     ) -> GoodPrices:
-        horizon = self._book.horizon
+        horizon = self._subproblem.horizon
 
         def in_zone(zone: str | None) -> ZonePrices:
             products = {
@@ -89,7 +93,9 @@ class ClearingPrices:
     def _figures(self, period: int) -> dict[str, Any]:
         """A price that several needs give is their sum."""
         figures: dict[str, Any] = {}
-        for name, figure in chain(*(each.figures(period).items() for each in self._valuations)):
+        for name, figure in chain(
+            *(each.price_fields(period).items() for each in self._valuations)
+        ):
             figures[name] = round_price(figures[name] + figure) if name in figures else figure
         return figures
 
@@ -99,17 +105,21 @@ class ClearingPrices:
         Its share of a service is worth nothing against its own trip. And if it bids to run, it is
         bidding for that trip's security, and bears the cost up to its bid.
         """
-        sales, totals, won = self._book.sales, self._book.sales.totals, Awards.joined(awards)
+        sales, totals, won = (
+            self._subproblem.sales,
+            self._subproblem.sales.totals,
+            Awards.concatenate(awards),
+        )
         public = np.array(list(map(self.of, totals.period.tolist(), totals.goods)))[sales.total]
         paid, in_outage = public.copy(), np.zeros(len(sales))
         can_trip = np.flatnonzero(sales.can_trip).tolist()
         for sale in can_trip:
             good = sales.goods[sales.good[sale]]
-            in_outage[sale] = sum(each.in_outage(sale, good) for each in self._valuations)
+            in_outage[sale] = sum(each.trip_price(sale, good) for each in self._valuations)
         if can_trip:
             own_part = in_outage / np.maximum(won.on, 1)
             own_part = np.where(
-                sales.are("energy"), self._borne(awards, own_part, public), own_part
+                sales.is_kind("energy"), self._borne(awards, own_part, public), own_part
             )
             rest = np.where(
                 abs(public - own_part) > _CANCELLATION_TOLERANCE * abs(public), public - own_part, 0
@@ -124,10 +134,10 @@ class ClearingPrices:
         A MW is worth that bid and the price of energy. Where its trip costs more, bids in joined
         periods keep the unit running, so what is left of those bears the excess.
         """
-        book, volume = self._book, Awards.joined(awards).volume
-        pairs, sales = zip(book.suppliers, awards, strict=True), book.sales
-        bid = np.concatenate([supplier.bids_for_trips(own) for supplier, own in pairs])
-        mwh = abs(volume) * sales.are("energy") * book.horizon.hours[sales.period]
+        subproblem, volume = self._subproblem, Awards.concatenate(awards).volume
+        pairs, sales = zip(subproblem.suppliers, awards, strict=True), subproblem.sales
+        bid = np.concatenate([supplier.trip_bids(own) for supplier, own in pairs])
+        mwh = abs(volume) * sales.is_kind("energy") * subproblem.horizon.hours[sales.period]
         price = abs(trip_price) * (trip_price * volume > 0)
         within_bid, excess = np.minimum(price, bid), (price - bid - abs(public)).clip(min=0)
         joins = np.array([offer.joins_periods for offer in sales.offers])[sales.offer]
@@ -142,7 +152,7 @@ class ClearingPrices:
 
     def _one_for_each_row(self, paid: Floats, volume: Floats) -> Floats:
         """The units of a cluster are paid their mean price, weighted by what each gives."""
-        row = self._book.sales.row
+        row = self._subproblem.sales.row
         highest, lowest = (sign * max_by(row, sign * paid, lowest=-np.inf)[row] for sign in (1, -1))
         all_volume, payment = group_sum(row, volume), group_sum(row, volume * paid)
         for sale in np.flatnonzero((highest > lowest) & (all_volume > 0)).tolist():

@@ -32,26 +32,28 @@ class Awarded(NamedTuple):
 
 def make_awards(model: Model, linear: LinearSolver, fixed: Program) -> Awarded:
     """The awards for these binaries. A need is unmet only if the optimum falls short of it."""
-    book, is_free = model.book, model.is_spare & (fixed.cost == 0)
+    subproblem, is_free = model.subproblem, model.is_spare & (fixed.cost == 0)
     frugal = replace(fixed, cost=np.where(is_free, _TOKEN_COST, fixed.cost), is_strict=False)
-    margin = np.zeros(len(book.horizon))
+    margin = np.zeros(len(subproblem.horizon))
     for next_margin in (*_MARGINS, None):
         program = frugal
-        for need in model.consumptions:
-            program = need.raised(program, margin)
+        for constraint in model.constraint_blocks:
+            program = constraint.add_margin(program, margin)
         try:
-            x = solve_to_local_optimum(linear, model.local_curves, program).x
+            x = solve_to_local_optimum(linear, model.local_cut_generators, program).x
         except InfeasibleError:  # A limit on what may go unmet leaves no room for the margin.
             x = solve_to_local_optimum(
-                linear, model.local_curves, program.freeing(model.is_unmet, model.program)
+                linear,
+                model.local_cut_generators,
+                program.with_freed(model.is_unmet, model.program),
             ).x
         awards, verdicts = _shared_and_judged(model, x)
 
         is_unmet, failed = np.zeros((2, len(margin)), dtype=bool)
-        for need, verdict in zip(model.consumptions, verdicts, strict=True):
-            if need.shortfall is not None:
+        for constraint, verdict in zip(model.constraint_blocks, verdicts, strict=True):
+            if constraint.shortfall is not None:
                 is_unmet |= ~verdict.is_met
-                failed |= ~verdict.is_met & ~need.is_short(x)
+                failed |= ~verdict.is_met & ~constraint.is_short(x)
         if not failed.any():
             return Awarded(awards, verdicts, np.maximum(margin, _LEAST_SEEN) * is_unmet)
         margin[failed] = next_margin
@@ -60,14 +62,19 @@ def make_awards(model: Model, linear: LinearSolver, fixed: Program) -> Awarded:
 
 def _shared_and_judged(model: Model, x: Floats) -> tuple[list[Awards], list[Verdict]]:
     """Sharing changes the size of a unit's trip, so such units share only if all needs stay met."""
-    book, solved = model.book, model.awards(x)
+    subproblem, solved = model.subproblem, model.awards(x)
 
     def judged(may_share: Mask) -> tuple[list[Awards], list[Verdict]]:
-        shared = share_pro_rata(book, solved, may_share)
-        awards = [each.rounded(own) for each, own in zip(book.suppliers, shared, strict=True)]
-        return awards, [need.verdict(Awards.joined(awards), x) for need in model.consumptions]
+        shared = share_pro_rata(subproblem, solved, may_share)
+        awards = [
+            each.round_awards(own) for each, own in zip(subproblem.suppliers, shared, strict=True)
+        ]
+        return awards, [
+            constraint.verdict(Awards.concatenate(awards), x)
+            for constraint in model.constraint_blocks
+        ]
 
-    awards, verdicts = judged(np.ones(len(book.sales), dtype=bool))
-    if not book.sales.can_trip.any() or all(each.is_met.all() for each in verdicts):
+    awards, verdicts = judged(np.ones(len(subproblem.sales), dtype=bool))
+    if not subproblem.sales.can_trip.any() or all(each.is_met.all() for each in verdicts):
         return awards, verdicts
-    return judged(~book.sales.can_trip)
+    return judged(~subproblem.sales.can_trip)

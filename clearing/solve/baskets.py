@@ -37,10 +37,10 @@ class Windows:
     """Each column lies in the periods from `first` to `last`. In doubt, that is all of them."""
 
     def __init__(self, model: Model) -> None:
-        book, structure = model.book, model.program.structure
-        self._periods = periods = len(book.horizon)
-        self.is_choice: Mask = structure.is_integer & ~model.is_whole_volume
-        sold = model.volume.sum_by(book.sales.period, periods).matrix(len(self.is_choice))
+        subproblem, structure = model.subproblem, model.program.structure
+        self._periods = periods = len(subproblem.horizon)
+        self.is_choice: Mask = structure.is_integer & ~model.is_volume_step
+        sold = model.volume.sum_by(subproblem.sales.period, periods).matrix(len(self.is_choice))
         # A parent lies wherever its children do, and may itself sell nothing.
         links = structure.matrix[~structure.is_system_row]
         sold = abs(sold) + abs(sold) @ links.maximum(0).T @ abs(links.minimum(0))
@@ -150,15 +150,17 @@ def _is_exclusive(program: Program) -> Mask:
     is_binary = structure.is_integer & (program.lower == 0) & (program.upper <= 1)
     ones = (structure.matrix == 1) @ (is_binary & ~structure.is_system).astype(int)
     is_sum = (ones == np.diff(structure.matrix.indptr)) & (ones > 0)
-    return np.asarray(is_sum & (structure.limit == 1) & ~structure.is_equality)
+    return np.asarray(is_sum & (structure.row_upper == 1) & ~structure.is_equality)
 
 
 def _within_baskets(at_prices: Program, rows: Mask, baskets: Indices) -> Floats | None:
     """Duals for these rows, which pass to each basket just what its children can gain."""
     cost, upper = at_prices.cost.copy(), at_prices.upper.copy()
     cost[baskets], upper[baskets] = -1.0, _SLIVER  # The reward draws each to its bound.
-    slivers = replace(at_prices, cost=cost, upper=upper).within(rows)
-    reduced = PresolvedProgram(slivers.fixing(at_prices.structure.is_system, np.zeros(len(cost))))
+    slivers = replace(at_prices, cost=cost, upper=upper).with_rows(rows)
+    reduced = PresolvedProgram(
+        slivers.with_fixed(at_prices.structure.is_system, np.zeros(len(cost)))
+    )
     highs = reduced.in_highs()
     if not solve_lp(highs, np.inf):
         return None
@@ -172,7 +174,7 @@ def _duality_gaps(program: Program, x: Floats, dual: Floats, reduced_cost: Float
     structure = program.structure
     of_column, of_row = structure.families
     best = np.where(reduced_cost > 0, program.lower, program.upper).clip(-NO_BOUND, NO_BOUND)
-    gaps = reduced_cost * (x - best), dual * (structure.matrix @ x - structure.limit)
+    gaps = reduced_cost * (x - best), dual * (structure.matrix @ x - structure.row_upper)
     return sum_by(np.append(of_column, of_row), abs(np.concatenate(gaps)))
 
 
@@ -244,13 +246,13 @@ _Solve = Callable[[PresolvedProgram, SolverLimits, Floats], MilpSolution | None]
 def search_by_windows(incumbent: Incumbent, relaxed: LpSolution) -> bool:
     """Whether it found an answer. It suits a large book of services with only linear limits."""
     model = incumbent.model
-    is_linear = not len(relaxed.binding_cuts) and not model.local_curves
-    is_large = (incumbent.is_integer & ~model.is_whole_volume).sum() >= _MANY_CHOICES
-    if not (is_large and is_linear) or model.book.horizon.has_demand.any():
+    is_linear = not len(relaxed.binding_cuts) and not model.local_cut_generators
+    is_large = (incumbent.is_integer & ~model.is_volume_step).sum() >= _MANY_CHOICES
+    if not (is_large and is_linear) or model.subproblem.horizon.has_demand.any():
         return False
     windows = Windows(model)
     # Where most periods stand nearly alone, the usual search is quicker.
-    if not 1 < len(windows.natural()) <= len(model.book.horizon) // 2:
+    if not 1 < len(windows.natural()) <= len(model.subproblem.horizon) // 2:
         return False
     WindowSearch(incumbent, relaxed, windows).run()
     return incumbent.best is not None
@@ -263,7 +265,7 @@ class WindowSearch:
         self._incumbent, self._windows, self._program = incumbent, windows, incumbent.program
         self._relaxed = self._x = relaxed.x
         self._regrets = reduced_cost_bounds(self._program, relaxed)
-        self._gap_per_period = incumbent.allowed / len(incumbent.model.book.horizon)
+        self._gap_per_period = incumbent.allowed / len(incumbent.model.subproblem.horizon)
         self._bounds = dict.fromkeys(windows.natural(), 0.0)
         self._least_outside = np.inf
         # A column's reduced cost is shared evenly by the windows whose rows it is in.
@@ -303,19 +305,21 @@ class WindowSearch:
     def _dive(self) -> Floats | None:
         is_choice, whole_day = (
             self._windows.is_choice,
-            range(len(self._incumbent.model.book.horizon)),
+            range(len(self._incumbent.model.subproblem.horizon)),
         )
         is_settled = is_choice & ~self._in_doubt(_DOUBT)
-        program = self._program.fixing(is_settled, np.round(self._relaxed)).tightened()
+        program = self._program.with_fixed(
+            is_settled, np.round(self._relaxed)
+        ).with_implied_bounds()
         solve = presolved_relaxation_solver(
             PresolvedProgram(program), self._incumbent.linear_deadline
         )
         in_any_volume = replace(program, structure=replace(program.structure, is_integer=is_choice))
         x = dive(solve, in_any_volume, self._relaxed, _DIVE_SHARE)
-        if x is None or not self._incumbent.model.is_whole_volume.any():
+        if x is None or not self._incumbent.model.is_volume_step.any():
             return x
         # Whole volumes are left to a search, as rounding them up would soon pass a maximum.
-        core = PresolvedProgram(program.fixing(is_choice, np.round(x)).tightened())
+        core = PresolvedProgram(program.with_fixed(is_choice, np.round(x)).with_implied_bounds())
         found = solve_milp(core, "HIGHS", self._stop(whole_day, _FEW_NODES))
         return found.x if found else None
 
@@ -326,7 +330,7 @@ class WindowSearch:
             return
         reached = range(windows.first[chosen].min(), windows.last[chosen].max() + 1)
         free = chosen | (windows.touching(reached) & ~windows.is_choice)
-        core = PresolvedProgram(self._program.fixing(~free, x).tightened())
+        core = PresolvedProgram(self._program.with_fixed(~free, x).with_implied_bounds())
         found = solve(core, self._stop(window, _FEW_NODES), x)
         if found and self._program.cost @ (found.x - x) < 0:
             self._x = self._whole(found.x)
@@ -341,7 +345,7 @@ class WindowSearch:
         is_settled = incumbent.is_integer & (regret > incumbent.above(self._x) - incumbent.allowed)
         is_settled &= self._x == np.round(relaxed)
         self._least_outside = regret[is_settled].min(initial=self._least_outside)
-        core = PresolvedProgram(own.fixing(is_settled, self._x).tightened())
+        core = PresolvedProgram(own.with_fixed(is_settled, self._x).with_implied_bounds())
         core.is_integer &= among[core.free]
         if found := solve_sub_milp(core, self._stop(window, nodes), self._x):
             least = float(own.cost @ (found.x - relaxed)) - found.left_open
@@ -353,10 +357,10 @@ class WindowSearch:
 
         Nothing in it costs less than the relaxation, and no answer more than it does in the day.
         """
-        own = self._program.within(rows)
+        own = self._program.with_rows(rows)
         is_absent = np.diff(own.structure.by_column.indptr) == 0
         cost = self._regrets.row_dual[rows] @ own.structure.matrix + self._shared_cost * ~is_absent
-        return replace(own, cost=cost).fixing(is_absent, self._relaxed)
+        return replace(own, cost=cost).with_fixed(is_absent, self._relaxed)
 
     def _stop(self, window: range, nodes: int) -> SolverLimits:
         seconds = self._incumbent.deadline - monotonic()

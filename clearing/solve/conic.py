@@ -42,7 +42,7 @@ class ResponseByShape(NamedTuple):
 
 def response_by_shape(limits: FrequencyBlock) -> ResponseByShape:
     faults, sales = limits.faults, limits.faults.sales
-    offered = np.flatnonzero(sales.totals.have_shapes)
+    offered = np.flatnonzero(sales.totals.has_shape)
     fault, place = matching_pairs(faults.period, sales.totals.period[offered])
     total = offered[place]
     entry_of = {key: at for at, key in enumerate(zip(fault.tolist(), total.tolist(), strict=True))}
@@ -125,8 +125,8 @@ def prices(
         of_cones = dual_valuations(model, program, partial(_duals, model), awards)
     except _NoDualsError:
         return None
-    goods = [ENERGY, INERTIA, Good("response", (0, 0)), *model.book.sales.goods]
-    keys = product(range(len(model.book.horizon)), [good for good in goods if not good.loss])
+    goods = [ENERGY, INERTIA, Good("response", (0, 0)), *model.subproblem.sales.goods]
+    keys = product(range(len(model.subproblem.horizon)), [good for good in goods if not good.loss])
     agree = (
         isclose(ours.price(*key), theirs.price(*key), rel_tol=_AGREE)
         for key in keys
@@ -138,7 +138,7 @@ def prices(
 def _duals(model: Model, program: Program) -> Solution:
     """With the integers relaxed. Each input is held by an equation, whose dual is its price."""
     structure = replace(program.structure, is_integer=np.zeros(len(program.cost), dtype=bool))
-    program = program.tightened()
+    program = program.with_implied_bounds()
     is_input = structure.is_system & (program.lower == program.upper)
     lower, upper = (
         np.where(is_input, -np.inf, program.lower),
@@ -158,14 +158,14 @@ def _duals(model: Model, program: Program) -> Solution:
         offers.x.value,
         reduced_cost,
         structure.unit_money,
-        Cuts.none(len(reduced_cost)),
+        Cuts.empty(len(reduced_cost)),
         np.zeros(0),
     )
 
 
 def _cone_program(model: Model, program: Program) -> tuple[CvxpyProgram, list[cp.Constraint]]:
     """The fast path's own rows and columns for frequency are left out."""
-    limits, is_unused = model.part(FrequencyBlock), np.zeros(len(program.cost), dtype=bool)
+    limits, is_unused = model.block(FrequencyBlock), np.zeros(len(program.cost), dtype=bool)
     is_unused[limits.columns] = True
-    offers = CvxpyProgram(program.fixing(is_unused, 0 * program.cost), without=limits.rows)
+    offers = CvxpyProgram(program.with_fixed(is_unused, 0 * program.cost), without=limits.rows)
     return offers, frequency_constraints(limits, offers)

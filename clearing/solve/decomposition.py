@@ -88,13 +88,15 @@ class _Batch:
 class Master:
     """Its user adds columns that stand for the units to `highs`, and rows after those it has."""
 
-    def __init__(self, program: Program, units: Units, curves: Sequence[CutGenerator]) -> None:
-        structure, self._curves = program.structure, curves
+    def __init__(
+        self, program: Program, units: Units, cut_generators: Sequence[CutGenerator]
+    ) -> None:
+        structure, self._curves = program.structure, cut_generators
         self._at, rows = (np.flatnonzero(unit == NONE) for unit in (units.of_column, units.of_row))
         self.highs = build_sub_lp(program, self._at, rows)
         self.matrix: Matrix = structure.matrix[rows]
         self.is_total = (structure.is_equality & structure.is_system_row)[rows]
-        self.cuts = Cuts.none(len(program.cost))
+        self.cuts = Cuts.empty(len(program.cost))
 
     def solve(self, deadline: float) -> None:
         for rounds in range(1, MOST_ROUNDS):
@@ -102,7 +104,7 @@ class Master:
                 break
             x = self.x
             found = [
-                curve.broken(x, LOOSE_CUT_TOLERANCE, self.cuts, rounds) for curve in self._curves
+                curve.separate(x, LOOSE_CUT_TOLERANCE, self.cuts, rounds) for curve in self._curves
             ]
             if not any(found):
                 return
@@ -140,10 +142,10 @@ _SAMPLED_UNITS = 60
 
 
 def _estimate_prices(
-    program: Program, units: Units, curves: Sequence[CutGenerator], deadline: float
+    program: Program, units: Units, cut_generators: Sequence[CutGenerator], deadline: float
 ) -> Floats:
     """Of the master's rows, where each unit of the sample stands for its neighbours too."""
-    master, structure = Master(program, units, curves), program.structure
+    master, structure = Master(program, units, cut_generators), program.structure
     totals = sparse.diags_array(1.0 * master.is_total) @ master.matrix
     scale_of_unit = np.append(_sample_units(program, units, totals), 0.0)
     at, rows = (np.flatnonzero(scale_of_unit[unit]) for unit in (units.of_column, units.of_row))
@@ -154,7 +156,7 @@ def _estimate_prices(
     cost = scale * program.cost[at]
     add_columns(master.highs, columns, cost, program.lower[at], program.upper[at])
     own = sparse.hstack([sparse.csr_array((len(rows), before)), structure.matrix[rows][:, at]])
-    add_rows(master.highs, own, structure.least[rows], structure.limit[rows])
+    add_rows(master.highs, own, structure.row_lower[rows], structure.row_upper[rows])
     # The enlarged units may be forced to give too much, which must not make it infeasible.
     slack = sparse.eye_array(len(master.is_total), format="csc")[:, master.is_total]
     penalty = np.full(2 * slack.shape[1], abs(program.cost).max())
@@ -212,8 +214,8 @@ class FleetRelaxation(NamedTuple):
 def suits_decomposition(model: Model, program: Program) -> bool:
     """Each price that the units see must be found by trial, so there must be more units."""
     structure = program.structure
-    is_fleet = structure.has_large_families and model.book.horizon.has_demand.any()
-    if model.local_curves or not is_fleet:
+    is_fleet = structure.has_large_families and model.subproblem.horizon.has_demand.any()
+    if model.local_cut_generators or not is_fleet:
         return False
     units = Units(program)
     priced = units.are_in(structure.matrix[units.of_row == NONE])
@@ -221,14 +223,18 @@ def suits_decomposition(model: Model, program: Program) -> bool:
 
 
 def solve_by_decomposition(
-    program: Program, curves: Sequence[CutGenerator], gap: float, deadlines: Deadlines, cores: int
+    program: Program,
+    cut_generators: Sequence[CutGenerator],
+    gap: float,
+    deadlines: Deadlines,
+    cores: int,
 ) -> FleetRelaxation | None:
     """None if the solver has trouble."""
     units, deadline = Units(program), deadlines.first_answer
     hurry_at = monotonic() + _SHARE_OF_TIME * (deadlines.search - monotonic())
     with suppress(InfeasibleError):
-        prices = _estimate_prices(program, units, curves, deadline)
-        mixer = _ColumnGeneration(program, units, curves, prices, cores)
+        prices = _estimate_prices(program, units, cut_generators, deadline)
+        mixer = _ColumnGeneration(program, units, cut_generators, prices, cores)
         mixer.improve(deadline)  # The first prices come with no proof.
         for _ in range(_MOST_ROUNDS):
             mixer.improve(deadline)
@@ -257,14 +263,14 @@ class _ColumnGeneration:
         self,
         program: Program,
         units: Units,
-        curves: Sequence[CutGenerator],
+        cut_generators: Sequence[CutGenerator],
         prices: Floats,
         cores: int,
     ) -> None:
         self._program, self._units = program, units
         self._planner, self._master = (
             _PricingProblems(program, units, cores),
-            Master(program, units, curves),
+            Master(program, units, cut_generators),
         )
         highs, matrix = self._master.highs, self._master.matrix
         add_rows(highs, sparse.csr_array((len(units), highs.getNumCol())), 1.0, 1.0)
@@ -352,7 +358,7 @@ def dive_from_decomposition(incumbent: Incumbent, mix: FleetRelaxation) -> None:
     """Only the few units that the mix leaves open take part, which keeps each step quick."""
     is_whole = incumbent.is_integer & ~is_fractional(incumbent.program, mix.x)
     rest = np.where(is_whole, np.round(mix.x), mix.x)
-    program = incumbent.program.fixing(mix.is_settled | is_whole, rest).tightened()
+    program = incumbent.program.with_fixed(mix.is_settled | is_whole, rest).with_implied_bounds()
     solve = presolved_relaxation_solver(PresolvedProgram(program, mix.cuts.rows), np.inf)
     x = dive(solve, program, mix.x, DIVE_SHARE)
     incumbent.consider(np.ceil(mix.x - INTEGER_TOLERANCE) if x is None else x)

@@ -31,13 +31,15 @@ def penalise_rounding_shortfall(
     model: Model, linear: LinearSolver, program: Program, fixed: Program
 ) -> Program | None:
     """A sliver of shortfall can cost less than one more whole step. This program forbids it."""
-    if not model.is_whole_volume.any():
+    if not model.is_volume_step.any():
         return None
-    is_shortfall = program.columns(each.shortfall for each in model.consumptions if each.shortfall)
+    is_shortfall = program.column_mask(
+        each.shortfall for each in model.constraint_blocks if each.shortfall
+    )
     is_short = is_shortfall & (linear.solve(fixed).x > SOLVER_NOISE)
     if not is_short.any():
         return None
-    need_not_be = is_shortfall & (linear.solve(model.in_any_volume(fixed)).x <= SOLVER_NOISE)
+    need_not_be = is_shortfall & (linear.solve(model.without_volume_steps(fixed)).x <= SOLVER_NOISE)
     if not (is_short & need_not_be).any():
         return None
     return replace(program, cost=program.cost * np.where(need_not_be, _INSISTENCE, 1))
@@ -51,13 +53,13 @@ class ShortfallDiagnosis:
     ) -> None:
         self._model, self._linear, self._search = model, linear, search
 
-    def cause(self, need: ConstraintBlock, period: int) -> constraint.ShortfallDiagnosis:
-        assert need.shortfall is not None
-        column, cost = need.shortfall.column[period], np.zeros_like(self._model.program.cost)
+    def cause(self, constraint: ConstraintBlock, period: int) -> constraint.ShortfallDiagnosis:
+        assert constraint.shortfall is not None
+        column, cost = constraint.shortfall.column[period], np.zeros_like(self._model.program.cost)
         cost[column] = 1.0
         free = lifted = replace(self._model.program, cost=cost)
-        for other in self._model.consumptions:
-            lifted = other.lifted(lifted) or lifted
+        for other in self._model.constraint_blocks:
+            lifted = other.lift_hard_limits(lifted) or lifted
         try:
             return self._cause(free, lifted, column)
         except OutOfTimeError:  # No way to meet it was found.
@@ -110,7 +112,9 @@ class ShortfallDiagnosis:
         """The limits that are passed when the least shortfall is reached with the least excess."""
         is_excess = (lifted.upper > self._model.program.upper) & lifted.structure.is_system
         x = solve(replace(lifted, cost=is_excess + _INSISTENCE * lifted.cost))
-        return dict(pair for each in self._model.consumptions for pair in each.limits_passed(x))
+        return dict(
+            pair for each in self._model.constraint_blocks for pair in each.violated_limits(x)
+        )
 
     def _relaxed(self, program: Program) -> Floats:
         return self._linear.solve(program).x
@@ -131,13 +135,13 @@ _MOST_NAMED = 5
 
 
 @contextmanager
-def scaling_diagnostics(book: Subproblem) -> Iterator[None]:
+def scaling_diagnostics(subproblem: Subproblem) -> Iterator[None]:
     """A failure gains its periods, and the offers there whose volumes are furthest out of scale."""
     try:
         yield
     except ClearingError as error:
-        text = f"{error}, in {book.horizon.name}"
-        if suspects := _badly_scaled_offers(book):
+        text = f"{error}, in {subproblem.horizon.name}"
+        if suspects := _badly_scaled_offers(subproblem):
             text += f". These offers are far out of scale with the loss: {', '.join(suspects)}"
         raise ClearingError(text) from error
 
@@ -146,25 +150,25 @@ def time_limit_error(incumbent: Incumbent) -> ClearingError:
     """It names the offers that the relaxation takes in part, though they cannot be."""
     model, limit_s = incumbent.model, incumbent.rules.time_limit_s
     is_undecided = is_fractional(incumbent.program, incumbent.relaxed)
-    names = _offer_names(model.book, model.volume.entry[is_undecided[model.volume.column]])
+    names = _offer_names(model.subproblem, model.volume.entry[is_undecided[model.volume.column]])
     among = f" among the lumpy offers {', '.join(names)}" if names else ""
     return ClearingError(
         f"no secure awards were found within the time limit of {limit_s:g} s{among}"
     )
 
 
-def _badly_scaled_offers(book: Subproblem) -> list[str]:
-    model = Model(book, tight=False)
+def _badly_scaled_offers(subproblem: Subproblem) -> list[str]:
+    model = Model(subproblem, tight=False)
     most = np.concatenate(
-        [[], *(each.volume.value(model.program.upper) for each in model.supplies)]
+        [[], *(each.volume.value(model.program.upper) for each in model.supply_blocks)]
     )
     with np.errstate(divide="ignore"):
-        decades = abs(np.log10(abs(most)) - np.log10(book.horizon.typical_loss_mw))
+        decades = abs(np.log10(abs(most)) - np.log10(subproblem.horizon.typical_loss_mw))
     chosen = np.flatnonzero((most != 0) & (decades >= np.log10(_OUT_OF_SCALE)))
-    return _offer_names(book, chosen[np.argsort(-decades[chosen])])
+    return _offer_names(subproblem, chosen[np.argsort(-decades[chosen])])
 
 
-def _offer_names(book: Subproblem, chosen: Indices) -> list[str]:
+def _offer_names(subproblem: Subproblem, chosen: Indices) -> list[str]:
     """Of the offers of the first of these sales."""
-    offers = (book.sales.offers[offer] for offer in book.sales.offer[chosen].tolist())
+    offers = (subproblem.sales.offers[offer] for offer in subproblem.sales.offer[chosen].tolist())
     return list(dict.fromkeys(f"{each.id!r} of {each.provider!r}" for each in offers))[:_MOST_NAMED]

@@ -139,7 +139,7 @@ def _try_dive(
 def _try_without_provider(
     incumbent: Incumbent, solve: RelaxationSolver, choices: Mask, deadline: float
 ) -> None:
-    program = incumbent.program.fixing(choices, incumbent.program.lower)
+    program = incumbent.program.with_fixed(choices, incumbent.program.lower)
     with incumbent.linear.until(deadline):
         if (x := solve(program)) is None:
             return
@@ -153,7 +153,7 @@ def _try_without_provider(
 
 def _providers_of_choices(incumbent: Incumbent) -> Indices:
     """For each integer that decides an award, a number for its provider. Otherwise `NONE`."""
-    volume, sales = incumbent.model.volume, incumbent.model.book.sales
+    volume, sales = incumbent.model.volume, incumbent.model.subproblem.sales
     provider = np.full(len(incumbent.is_integer), NONE)
     of_offers = factorize(offer.provider for offer in sales.offers)
     provider[volume.column] = of_offers[sales.offer[volume.entry]]
@@ -176,9 +176,9 @@ class NeighbourhoodSearch:
     def __init__(self, incumbent: Incumbent, is_settled: Mask | None = None) -> None:
         self._incumbent, self._is_integer = incumbent, incumbent.is_integer
         self._is_open = True if is_settled is None else ~is_settled
-        volume, book = incumbent.model.volume, incumbent.model.book
-        self._periods, self._period = len(book.horizon), np.full(len(self._is_integer), NONE)
-        self._period[volume.column] = book.sales.period[volume.entry]
+        volume, subproblem = incumbent.model.volume, incumbent.model.subproblem
+        self._periods, self._period = len(subproblem.horizon), np.full(len(self._is_integer), NONE)
+        self._period[volume.column] = subproblem.sales.period[volume.entry]
 
     def search(self) -> None:
         incumbent = self._incumbent

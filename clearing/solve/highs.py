@@ -35,8 +35,8 @@ def build_sub_lp(program: Program, columns: Indices, rows: Indices) -> highspy.H
         program.lower[columns],
         program.upper[columns],
         structure.matrix[rows][:, columns],
-        structure.least[rows],
-        structure.limit[rows],
+        structure.row_lower[rows],
+        structure.row_upper[rows],
     )
 
 

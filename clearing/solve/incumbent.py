@@ -56,7 +56,7 @@ class Incumbent:
         deadlines: Deadlines,
         on_gap: Callable[[float], None] = lambda _: None,
     ) -> None:
-        self.model, self.program, self.rules = model, program, model.book.horizon.terms.rules
+        self.model, self.program, self.rules = model, program, model.subproblem.horizon.terms.rules
         self.linear, self.deadlines, self._on_gap = linear, deadlines, on_gap
         self.is_integer = program.structure.is_integer
         self.relaxed: Floats = np.zeros(len(program.cost))
@@ -69,9 +69,12 @@ class Incumbent:
         self.upper, self.lower = np.inf, float(program.cost[program.cost != 0] @ cheapest)
         self.solvers_used: set[str] = set()
         self._basis, self._most_basis = 1.0, np.inf
-        self._pricing_s, self._must_be_short = 0.0, np.zeros(len(model.book.horizon), dtype=bool)
+        self._pricing_s, self._must_be_short = (
+            0.0,
+            np.zeros(len(model.subproblem.horizon), dtype=bool),
+        )
         self._overrun_s = min(_OVERRUN_S, max(deadlines.search - monotonic(), 0) / 10)
-        self._cuts = Cuts.none(len(program.cost))
+        self._cuts = Cuts.empty(len(program.cost))
 
     def count_from(self, relaxed: Floats, income: Floats, left_open: float = 0.0) -> None:
         """This point of the relaxation is at most `left_open` above its optimum."""
@@ -113,7 +116,7 @@ class Incumbent:
         is_better = not self.best_secure or self.above(solution.x) < self.above(self.best_secure.x)
         if is_better and not self.falls_short(solution.x):
             self.best_secure = solution
-            protect_solution(self.model.local_curves, solution.x)
+            protect_solution(self.model.local_cut_generators, solution.x)
 
     def falls_short(self, x: Floats) -> bool:
         """Whether it has a shortfall that more time might cure."""
@@ -131,19 +134,21 @@ class Incumbent:
         until: float | None = None,
     ) -> float:
         """Search these columns, with the others as in `rest`. Gives a bound on that search."""
-        curves, solver = self.model.curves, solver or self.rules.solver
+        cut_generators, solver = self.model.cut_generators, solver or self.rules.solver
         if not self.solvers_used:
-            for curve in curves:
-                self._cuts += curve.near(self.relaxed)
+            for curve in cut_generators:
+                self._cuts += curve.initial_cuts(self.relaxed)
         self.solvers_used.add(solver)
         rest = np.where(self.is_integer, np.round(rest), rest)
-        core = PresolvedProgram(self.program.fixing(~free, rest).tightened(), self._cuts.rows)
+        core = PresolvedProgram(
+            self.program.with_fixed(~free, rest).with_implied_bounds(), self._cuts.rows
+        )
         stop = SolverLimits((until or self.deadline) - monotonic(), gap, nodes)
         start = self.best.x if self.best else None
         if (found := solve_milp(core, solver, stop, start, strict=strict)) is None:
             return 0.0
-        for curve in curves:
-            self._cuts += curve.against(found.x)
+        for curve in cut_generators:
+            self._cuts += curve.cuts_against(found.x)
         # If there is no time for the volumes, the bound still counts.
         with suppress(OutOfTimeError):
             if solution := self.consider(found.x):
@@ -157,7 +162,7 @@ class Incumbent:
             self._on_gap(self.proof.gap)
 
     def fixing_integers(self, x: Floats) -> Program:
-        return self.program.fixing(self.is_integer, np.round(x))
+        return self.program.with_fixed(self.is_integer, np.round(x))
 
     def above(self, x: Floats) -> float:
         return float(self.program.cost @ (x - self.relaxed))

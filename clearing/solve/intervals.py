@@ -34,8 +34,8 @@ class _Bounded(NamedTuple):
 
 
 def search(model: Model, program: Program, stop: SolverLimits) -> MilpSolution | None:
-    limits, columns = model.part(FrequencyBlock), CvxpyProgram(program)
-    faults, shapes, mw = limits.faults, response_by_shape(limits), model.book.horizon.unit_mw
+    limits, columns = model.block(FrequencyBlock), CvxpyProgram(program)
+    faults, shapes, mw = limits.faults, response_by_shape(limits), model.subproblem.horizon.unit_mw
     response, secured = (columns.expression(x / mw) for x in (shapes.response, limits.secured))
     energy = faults.energy_per_inertia * columns.expression(limits.inertia / mw)
 

@@ -66,14 +66,14 @@ class InfeasibleError(ClearingError):
 class LinearSolver:
     """Solves variants of one program, each from the last one's basis and cuts."""
 
-    def __init__(self, program: Program, curves: Sequence[CutGenerator]) -> None:
-        self._program, self.curves, structure = program, curves, program.structure
+    def __init__(self, program: Program, cut_generators: Sequence[CutGenerator]) -> None:
+        self._program, self.cut_generators, structure = program, cut_generators, program.structure
         self._highs, self._deadline = highspy.Highs(), np.inf
         self._set(_OPTIONS)
         # Where each column, row and cut sits in HiGHS.
         self._column_at = np.full(len(program.cost), NONE)
-        self._row_at = np.full(len(structure.limit), NONE)
-        self.cuts, self._cut_at = Cuts.none(len(program.cost)), np.zeros(0, dtype=np.intp)
+        self._row_at = np.full(len(structure.row_upper), NONE)
+        self.cuts, self._cut_at = Cuts.empty(len(program.cost)), np.zeros(0, dtype=np.intp)
         self._add(structure.is_system, structure.is_system_row)
 
     def solve(
@@ -89,7 +89,10 @@ class LinearSolver:
             self._optimise(retry)
             solution = self._vertex()
             families = self._promising_families(solution)
-            found = [each.broken(solution.x, tolerance, self.cuts, rounds) for each in self.curves]
+            found = [
+                each.separate(solution.x, tolerance, self.cuts, rounds)
+                for each in self.cut_generators
+            ]
             if not len(families) and not any(found):
                 return solution
             self._add_families(families)
@@ -115,7 +118,7 @@ class LinearSolver:
 
     def drop_slack_cuts(self) -> None:
         """Keep a long run of solves from slowing down under the cuts of those before."""
-        if len(self.cuts) <= _CUTS_PER_LIMIT * len(np.unique(self.cuts.limit)):
+        if len(self.cuts) <= _CUTS_PER_LIMIT * len(np.unique(self.cuts.limit_column)):
             return
         self.drop_cuts(
             np.array(self._highs.getSolution().row_value)[self._cut_at] < -LOOSE_CUT_TOLERANCE
@@ -135,7 +138,7 @@ class LinearSolver:
         if len(of_column) <= _FIRST_FAMILIES or structure.has_large_families:
             return np.arange(max(count_groups(of_column), count_groups(of_row)))
         columns = (program.lower != 0) & (self._column_at == NONE)
-        rows = ((structure.least > 0) | (structure.limit < 0)) & (self._row_at == NONE)
+        rows = ((structure.row_lower > 0) | (structure.row_upper < 0)) & (self._row_at == NONE)
         return np.append(of_column[columns], of_row[rows])
 
     def _promising_families(self, solution: LpSolution) -> Indices:
@@ -166,7 +169,7 @@ class LinearSolver:
             _require(self._highs.addCols(len(columns), program.cost[columns], *bounds, *entries))
         if len(rows):
             self._row_at[rows] = self._add_rows(
-                structure.matrix[rows], structure.least[rows], structure.limit[rows]
+                structure.matrix[rows], structure.row_lower[rows], structure.row_upper[rows]
             )
 
     def _add_rows(self, rows: Matrix, lower: Floats, upper: Floats) -> Indices:

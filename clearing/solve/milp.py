@@ -66,7 +66,7 @@ class PresolvedProgram:
 
         cuts = sparse.csr_array((0, len(self.fixed))) if cuts is None else cuts
         matrix = sparse.vstack([structure.by_column[:, free].tocsr(), cuts[:, free]], format="csr")
-        limit = np.append(structure.limit - structure.matrix @ self.fixed, -cuts @ self.fixed)
+        limit = np.append(structure.row_upper - structure.matrix @ self.fixed, -cuts @ self.fixed)
         is_equality = np.pad(structure.is_equality, (0, cuts.shape[0]))
         is_kept = (np.diff(matrix.indptr) > 0) & (is_equality | self._can_bind(matrix, limit))
         is_kept[without] = False

@@ -61,15 +61,15 @@ class _BatchResult(NamedTuple):
 def clear_market(market: Market, on_progress: ProgressListener, processes: int = 1) -> Result:
     started = monotonic()
     deadline = started + market.rules.time_limit_s
-    books = split_into_subproblems(KINDS, market)
-    shapes = priced_shapes(market, books)
+    subproblems = split_into_subproblems(KINDS, market)
+    shapes = priced_shapes(market, subproblems)
 
     def clear(own: Sequence[Subproblem], is_first: bool) -> _BatchResult:
         # The shares are of one size, so the first one's progress stands for all.
         listener = on_progress if is_first else lambda _: None
-        return _clear_batch(own, shapes, deadline, listener, max(1, processes // len(books)))
+        return _clear_batch(own, shapes, deadline, listener, max(1, processes // len(subproblems)))
 
-    shares = run_in_batches(clear, books, processes)
+    shares = run_in_batches(clear, subproblems, processes)
     proof = sum((proof for share in shares for proof in share.proofs), OptimalityGap())
     is_local = any(share.is_local for share in shares)
     solver = SolverReport(
@@ -85,28 +85,30 @@ def clear_market(market: Market, on_progress: ProgressListener, processes: int =
 
 
 def _clear_batch(
-    books: Sequence[Subproblem],
+    subproblems: Sequence[Subproblem],
     shapes: Sequence[ResponseTimes],
     deadline: float,
     on_progress: ProgressListener,
     cores: int,
 ) -> _BatchResult:
     def report(books_done: int, stage: Stage, gap: float | None) -> None:
-        on_progress(Progress(stage, (books_done + _STAGE_STARTS[stage]) / len(books), gap))
+        on_progress(Progress(stage, (books_done + _STAGE_STARTS[stage]) / len(subproblems), gap))
 
     cleared, proofs, used, is_local = [], [], set[str](), False
-    for done, book in enumerate(books):
+    for done, subproblem in enumerate(subproblems):
         # A hard book may take half of what is left, but must leave the others some.
-        deadlines = Deadlines.within(deadline - monotonic(), 1.0 if book is books[-1] else 0.5)
-        with scaling_diagnostics(book):
-            clearing = _Clearing(book, deadlines, partial(report, done), cores)
+        deadlines = Deadlines.within(
+            deadline - monotonic(), 1.0 if subproblem is subproblems[-1] else 0.5
+        )
+        with scaling_diagnostics(subproblem):
+            clearing = _Clearing(subproblem, deadlines, partial(report, done), cores)
             cleared.append(clearing.run())
         proofs.append(clearing.proof)
         used, is_local = used | clearing.solvers_used, is_local or clearing.is_local
         del clearing  # Its model is most of a large book's memory.
     priced_at, parts = monotonic(), []
     for each in cleared:
-        with scaling_diagnostics(each.book):
+        with scaling_diagnostics(each.subproblem):
             parts.append(settle_with_price_guard(each, shapes))
     return _BatchResult(parts, proofs, used, is_local, priced_at)
 
@@ -116,18 +118,22 @@ class _Clearing:
 
     def __init__(
         self,
-        book: Subproblem,
+        subproblem: Subproblem,
         deadlines: Deadlines,
         report: Callable[[Stage, float | None], None],
         cores: int,
     ) -> None:
         report("building", None)
-        self._rules, self._report, self._model = book.horizon.terms.rules, report, Model(book)
+        self._rules, self._report, self._model = (
+            subproblem.horizon.terms.rules,
+            report,
+            Model(subproblem),
+        )
         self._choice = SafeguardedSearch(
             self._model, deadlines, cores, partial(report, "searching")
         )
         self.proof, self.solvers_used = OptimalityGap(), set[str]()
-        self.is_local = bool(self._model.local_curves)
+        self.is_local = bool(self._model.local_cut_generators)
 
     def run(self) -> ClearedSubproblem:
         model, choice = self._model, self._choice
@@ -153,18 +159,18 @@ class _Clearing:
         is_relaxed = self._rules.pricing == "fixed_binary" and not structure.is_integer.any()
         payments = float(answer.income @ answer.x) - answer.unspent_bids(model)
         return ClearedSubproblem(
-            model.book,
+            model.subproblem,
             awards,
             verdicts,
             prices,
-            warnings=[_BIDS_IGNORED.format(model.book.horizon.name)] * choice.ignored_bids,
+            warnings=[_BIDS_IGNORED.format(model.subproblem.horizon.name)] * choice.ignored_bids,
             refused_shortfall=choice.refused_shortfall,
             most_unmet=answer.fixed.upper[model.is_unmet],
             relaxed_payments=None if is_relaxed else payments * structure.unit_money,
         )
 
     def _price(self, fixed: Program, awards: list[Awards]) -> PricingOutcome:
-        model, pricing = self._model, Pricing(self._model.book, awards)
+        model, pricing = self._model, Pricing(self._model.subproblem, awards)
         if self._rules.pricing == "uniform":
             return pricing.uniform()
         if self._rules.pricing == "relaxed":
@@ -177,5 +183,5 @@ class _Clearing:
             model, choice.linear, lambda free: choice.search_again(free).fixed
         )
         with choice.linear.until(choice.time_left().first_answer):
-            for need, verdict in zip(model.consumptions, verdicts, strict=True):
-                need.name_causes(verdict, partial(shortfalls.cause, need))
+            for constraint, verdict in zip(model.constraint_blocks, verdicts, strict=True):
+                constraint.add_shortfall_causes(verdict, partial(shortfalls.cause, constraint))

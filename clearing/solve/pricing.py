@@ -55,8 +55,8 @@ def alternative_valuations(
 
 
 def _perturb(model: Model, program: Program, awards: Awards) -> Program:
-    for need in model.consumptions:
-        program = need.lowered(program, awards)
+    for constraint in model.constraint_blocks:
+        program = constraint.perturb(program, awards)
     return program
 
 
@@ -64,12 +64,12 @@ def _value_from_duals(
     model: Model, program: Program, solve: Callable[[Program], Solution], awards: Awards
 ) -> list[Valuation]:
     duals = solve(program)
-    for need in model.consumptions:
-        if other := need.repriced(program, duals, awards):
+    for constraint in model.constraint_blocks:
+        if other := constraint.repricing_program(program, duals, awards):
             program, duals = other, solve(other)
     cost = duals.reduced_cost
     duals = replace(duals, reduced_cost=np.where(abs(cost) < _NO_COST, 0.0, cost))
-    return [need.valuation(duals) for need in model.consumptions]
+    return [constraint.valuation(duals) for constraint in model.constraint_blocks]
 
 
 # MERGED: What goods are worth under each pricing rule, once the awards are known.
@@ -82,62 +82,68 @@ _NO_CONE_DUALS = (
 
 
 class Pricing:
-    def __init__(self, book: Subproblem, awards: list[Awards]) -> None:
-        self._book, self._awards, self._rules = book, awards, book.horizon.terms.rules
+    def __init__(self, subproblem: Subproblem, awards: list[Awards]) -> None:
+        self._subproblem, self._awards, self._rules = (
+            subproblem,
+            awards,
+            subproblem.horizon.terms.rules,
+        )
 
     def fixed_binary(self, model: Model, linear: LinearSolver, fixed: Program) -> PricingOutcome:
-        return self._duals(model, linear, model.in_any_volume(fixed))
+        return self._duals(model, linear, model.without_volume_steps(fixed))
 
     def relaxed(self, most_unmet: Floats, unbid: Mask | None = None) -> PricingOutcome:
         """Of the offers as they were made, and not of the search's tighter model.
 
         The sales in `unbid` have their negative prices at 0.
         """
-        model = Model(self._book, tight=False)
+        model = Model(self._subproblem, tight=False)
         upper = model.program.upper.copy()
         upper[model.is_unmet] = most_unmet
         program = replace(model.program, upper=upper)
         if unbid is not None:
             columns = model.volume.column[unbid[model.volume.entry]]
             is_unbid = np.isin(np.arange(len(upper)), columns)
-            program = replace(program, cost=program.cost + model.bids * is_unbid)
-        linear = LinearSolver(program, model.curves)
+            program = replace(program, cost=program.cost + model.negative_bid_costs * is_unbid)
+        linear = LinearSolver(program, model.cut_generators)
         try:
-            x = solve_to_local_optimum(linear, model.local_curves, program).x
+            x = solve_to_local_optimum(linear, model.local_cut_generators, program).x
         except ClearingError:
-            if not any(curve.has_doubtful_rows() for curve in model.local_curves):
+            if not any(curve.has_heuristic_cuts() for curve in model.local_cut_generators):
                 raise
             # The awards are secure already, and a relaxation may leave those rows out.
-            for curve in model.local_curves:
+            for curve in model.local_cut_generators:
                 curve.follows_events = False
-            linear = LinearSolver(program, model.curves)
-            x = solve_to_local_optimum(linear, model.local_curves, program).x
+            linear = LinearSolver(program, model.cut_generators)
+            x = solve_to_local_optimum(linear, model.local_cut_generators, program).x
         if (
             find_cautious_start(model, linear, program, x, lambda each: linear.solve(each).x)
             is not None
         ):
-            solve_to_local_optimum(linear, model.local_curves, program)
+            solve_to_local_optimum(linear, model.local_cut_generators, program)
         return self._duals(model, linear, program)
 
     def uniform(self) -> PricingOutcome:
-        found, all_break_even = uniform_pricing.uniform_valuations(self._book, self._awards)
+        found, all_break_even = uniform_pricing.uniform_valuations(self._subproblem, self._awards)
         return PricingOutcome(found, [] if all_break_even else [UNIFORM_MAKE_WHOLE], set())
 
     def _duals(self, model: Model, linear: LinearSolver, program: Program) -> PricingOutcome:
-        awards = Awards.joined(self._awards)
+        awards = Awards.concatenate(self._awards)
         # A local curve's rows stay those that hold the awards, or its prices would not.
-        linear.curves = [curve for curve in model.curves if curve not in model.local_curves]
+        linear.cut_generators = [
+            curve for curve in model.cut_generators if curve not in model.local_cut_generators
+        ]
         of_tangents = dual_valuations(model, program, linear.solve, awards)
         try:
             others = alternative_valuations(model, program, linear.solve, awards)
         except ClearingError:  # Only advice needs them.
             others = None
-        linear.curves = model.curves
+        linear.cut_generators = model.cut_generators
         if self._rules.formulation != "conic" or self._rules.security == "report":
             return PricingOutcome(of_tangents, [], set(), others)
         from clearing.solve import conic
 
         if of_cones := conic.prices(model, program, awards, of_tangents):
             return PricingOutcome(of_cones, [], {"CLARABEL"}, others)
-        warning = _NO_CONE_DUALS.format(self._book.horizon.name)
+        warning = _NO_CONE_DUALS.format(self._subproblem.horizon.name)
         return PricingOutcome(of_tangents, [warning], {"CLARABEL"}, others)

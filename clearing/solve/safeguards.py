@@ -52,7 +52,7 @@ class Selection(NamedTuple):
 
         They can move the relaxation's payments by as much, at no cost to those who bid them.
         """
-        return float(model.bids.clip(min=0) @ (self.relaxed - self.x).clip(min=0))
+        return float(model.negative_bid_costs.clip(min=0) @ (self.relaxed - self.x).clip(min=0))
 
 
 class SafeguardedSearch:
@@ -63,10 +63,10 @@ class SafeguardedSearch:
         cores: int,
         on_gap: Callable[[float], None] = lambda _: None,
     ) -> None:
-        self._model, self._rules = model, model.book.horizon.terms.rules
+        self._model, self._rules = model, model.subproblem.horizon.terms.rules
         self._deadlines, self._cores, self._on_gap = deadlines, cores, on_gap
         self._program = model.program
-        self.linear = LinearSolver(model.program, model.curves)
+        self.linear = LinearSolver(model.program, model.cut_generators)
         self.solvers_used: set[str] = set()
         self.refused_shortfall = False
         """Whether rule 1 or 2 changed the answer."""
@@ -79,23 +79,27 @@ class SafeguardedSearch:
             self._model, self.linear, self._program, found.fixed
         ):
             self._program, found = insisting, self.search_again(insisting)
-        if (self._unmet(found.x) > self._model.speck).any():
-            unbid = self._without_bids(self._program) if self._model.bids.any() else found
+        if (self._unmet(found.x) > self._model.unmet_tolerance).any():
+            unbid = (
+                self._without_bids(self._program) if self._model.negative_bid_costs.any() else found
+            )
             found = self._without_bought_shortfall(found, unbid)
             found = self._without_lumpy_shortfall(found, unbid.relaxed)
         found = self._without_bought_make_whole(found)
-        restore_solution(self.linear, self._model.local_curves, found.x)
+        restore_solution(self.linear, self._model.local_cut_generators, found.x)
         return found
 
     def with_margin(self, fraction: Floats) -> Selection:
         """The best for needs that are larger by this fraction in each period."""
         model, as_stated = self._model, self._program
-        for need in model.consumptions:
-            self._program = need.loosened(need.raised(self._program, fraction), fraction)
+        for constraint in model.constraint_blocks:
+            self._program = constraint.loosen_maximums(
+                constraint.add_margin(self._program, fraction), fraction
+            )
         self._deadlines = self.time_left()
         found = self.best()
         is_need = as_stated.structure.is_system & ~model.is_unmet
-        return found._replace(fixed=found.fixed.freeing(is_need, as_stated))
+        return found._replace(fixed=found.fixed.with_freed(is_need, as_stated))
 
     def search_again(self, program: Program, start: Floats | None = None) -> Selection:
         """In the time that is left, or at least that which a first answer gets."""
@@ -140,18 +144,20 @@ class SafeguardedSearch:
         incumbent = Incumbent(self._model, program, self.linear, deadlines, on_gap)
         try:
             if start is not None:
-                restore_solution(self.linear, self._model.local_curves, start)
+                restore_solution(self.linear, self._model.local_cut_generators, start)
                 incumbent.consider(start)
             fixed, proof = Search(incumbent, self._cores).run(formulation_solver(self._rules))
         finally:
             self.solvers_used |= incumbent.solvers_used
         assert incumbent.best
-        restore_solution(self.linear, self._model.local_curves, incumbent.best.x)
+        restore_solution(self.linear, self._model.local_cut_generators, incumbent.best.x)
         return Selection(fixed, proof, incumbent.best.x, incumbent.relaxed, incumbent.income)
 
     def _without_bids(self, program: Program, start: Floats | None = None) -> Selection:
         """The answer with every negative price at 0."""
-        return self.search_again(replace(program, cost=program.cost + self._model.bids), start)
+        return self.search_again(
+            replace(program, cost=program.cost + self._model.negative_bid_costs), start
+        )
 
     def _without_bought_shortfall(self, found: Selection, unbid: Selection) -> Selection:
         most = self._unmet(unbid.x)
@@ -161,7 +167,9 @@ class SafeguardedSearch:
         return self.search_again(self._leaving_at_most(most), unbid.x)
 
     def _without_lumpy_shortfall(self, found: Selection, relaxed: Floats) -> Selection:
-        is_lumpy = (self._unmet(found.x) > self._model.speck) & (self._unmet(relaxed) == 0)
+        is_lumpy = (self._unmet(found.x) > self._model.unmet_tolerance) & (
+            self._unmet(relaxed) == 0
+        )
         if not is_lumpy.any():
             return found
         limited = self._leaving_at_most(self._unmet(found.x) * ~is_lumpy)
@@ -179,7 +187,7 @@ class SafeguardedSearch:
 
     def _without_bought_make_whole(self, found: Selection) -> Selection:
         model, guard = self._model, self._rules.price_guard
-        if guard is None or not model.bids @ found.x > 0:
+        if guard is None or not model.negative_bid_costs @ found.x > 0:
             return found
         paid, owed = self._bill(found.x, found.income)
         unspent = found.unspent_bids(model)
@@ -193,7 +201,7 @@ class SafeguardedSearch:
         if bill - other_bill <= (guard - 1) * abs(other_bill) + _UNMET_TOLERANCE * abs(bill):
             return found
         self.ignored_bids = True
-        unlimited = self.linear.solve(fixed.freeing(model.is_unmet, self._program))
+        unlimited = self.linear.solve(fixed.with_freed(model.is_unmet, self._program))
         self.refused_shortfall = bool(
             (unlimited.x > fixed.upper + SOLVER_NOISE)[model.is_unmet].any()
         )
@@ -219,12 +227,15 @@ class SafeguardedSearch:
 
     def _winners(self, found: Selection) -> list[str]:
         """Their providers, from that of the largest award down."""
-        sales, volume = self._model.book.sales, Awards.joined(self._model.awards(found.x)).volume
+        sales, volume = (
+            self._model.subproblem.sales,
+            Awards.concatenate(self._model.awards(found.x)).volume,
+        )
         by_size = np.argsort(-abs(volume), kind="stable")[: np.count_nonzero(volume)]
         return list(dict.fromkeys(sales.offers[at].provider for at in sales.offer[by_size]))
 
     def _unmet_without(self, provider: str) -> Floats:
-        model = Model(self._model.book.without(provider))
+        model = Model(self._model.subproblem.without_provider(provider))
         others = SafeguardedSearch(model, self.time_left(), self._cores)
         try:
             return others._unmet(others._without_bids(model.program).x)
@@ -252,12 +263,12 @@ _SURELY_WITHIN = 0.5
 def settle_with_price_guard(
     cleared: ClearedSubproblem, shapes: Sequence[ResponseTimes]
 ) -> SettledSubproblem:
-    book, rules = cleared.book, cleared.book.horizon.terms.rules
+    subproblem, rules = cleared.subproblem, cleared.subproblem.horizon.terms.rules
     settled = settle_subproblem(cleared, shapes)
     if rules.price_guard is None or rules.pricing == "relaxed" or cleared.relaxed_payments is None:
         return settled
     bill, room = _total_bill(settled), rules.price_guard - 1
-    if _is_large(book) and not _exceeds_guard(
+    if _is_large(subproblem) and not _exceeds_guard(
         bill, cleared.relaxed_payments, _SURELY_WITHIN * room
     ):
         return settled
@@ -265,14 +276,14 @@ def settle_with_price_guard(
     chosen = settled
     for relaxed in _settle_at_relaxed_prices(cleared, shapes):
         at_stake = fsum(abs(account.paid) for account in relaxed.accounts)
-        noise = _SAME_BILL * at_stake + _NO_MONEY * book.horizon.unit_money
+        noise = _SAME_BILL * at_stake + _NO_MONEY * subproblem.horizon.unit_money
         if _exceeds_guard(_total_bill(chosen) - noise, _total_bill(relaxed), room):
             chosen = relaxed
     if chosen is not settled:
         for row in chosen.prices:
             row.guarded = True
         chosen.warnings.append(
-            f"The price_guard gave {book.horizon.name} the relaxed prices, at which the bill is "
+            f"The price_guard gave {subproblem.horizon.name} the relaxed prices, at which the bill is "
             f"{_total_bill(chosen):,.2f}. At {rules.pricing} prices it would have been {bill:,.2f}."
         )
     return chosen
@@ -285,11 +296,14 @@ def _settle_at_relaxed_prices(
 
     A vast lump that cannot win risks nothing by its bid, and could raise the first bill at will.
     """
-    book = cleared.book.with_relaxed_pricing()
-    pricing, is_off = Pricing(book, cleared.awards), Awards.joined(cleared.awards).on == 0
-    for unbid in [None, is_off] if (is_off & (book.sales.price < 0)).any() else [None]:
+    subproblem = cleared.subproblem.with_relaxed_pricing()
+    pricing, is_off = (
+        Pricing(subproblem, cleared.awards),
+        Awards.concatenate(cleared.awards).on == 0,
+    )
+    for unbid in [None, is_off] if (is_off & (subproblem.sales.price < 0)).any() else [None]:
         prices = pricing.relaxed(cleared.most_unmet, unbid)
-        yield settle_subproblem(replace(cleared, book=book, prices=prices), shapes)
+        yield settle_subproblem(replace(cleared, subproblem=subproblem, prices=prices), shapes)
 
 
 def _total_bill(settled: SettledSubproblem) -> float:
@@ -302,5 +316,8 @@ def _exceeds_guard(bill: float, relaxed_bill: float, room: float) -> bool:
     return bill - relaxed_bill > room * abs(relaxed_bill)
 
 
-def _is_large(book: Subproblem) -> bool:
-    return len(book.sales) / len(book.horizon) * len(book.horizon.terms.periods) > _SMALL_MARKET
+def _is_large(subproblem: Subproblem) -> bool:
+    return (
+        len(subproblem.sales) / len(subproblem.horizon) * len(subproblem.horizon.terms.periods)
+        > _SMALL_MARKET
+    )

@@ -156,7 +156,9 @@ class Search:
         with linear.until(incumbent.linear_deadline):
             if model.is_kept.any():
                 incumbent.limit_basis(linear.solve(self._keeping_nothing(), LOOSE_CUT_TOLERANCE).x)
-            relaxed = solve_to_local_optimum(linear, model.local_curves, self._program, tolerance)
+            relaxed = solve_to_local_optimum(
+                linear, model.local_cut_generators, self._program, tolerance
+            )
         structure = self._program.structure
         income = (relaxed.row_dual * structure.is_system_row) @ structure.matrix
         incumbent.count_from(relaxed.x, income)
@@ -166,7 +168,7 @@ class Search:
         model, incumbent = self._model, self._incumbent
         relax = partial(
             solve_by_decomposition,
-            curves=model.curves,
+            cut_generators=model.cut_generators,
             deadlines=incumbent.deadlines,
             cores=self._cores,
         )
@@ -194,7 +196,7 @@ class Search:
         among_integers = abs(structure.matrix) @ ~structure.is_integer == 0
         for rounded in (np.ceil(x - INTEGER_TOLERANCE), np.floor(x + INTEGER_TOLERANCE)):
             # Checked here, because a solve that fails takes far longer.
-            keeps_links = structure.matrix @ rounded <= structure.limit + _COUNT_TOLERANCE
+            keeps_links = structure.matrix @ rounded <= structure.row_upper + _COUNT_TOLERANCE
             if keeps_links[among_integers].all() and not self._incumbent.is_proven:
                 self._incumbent.consider(rounded)
 

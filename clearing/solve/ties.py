@@ -13,27 +13,31 @@ from clearing.model.subproblem import Subproblem
 _NOISE_IN_STEPS, _REMAINDER_DECIMALS = 1e-4, 5
 
 
-def share_pro_rata(book: Subproblem, awards: list[Awards], may_share: Mask) -> list[Awards]:
-    sales, horizon = book.sales, book.horizon
+def share_pro_rata(subproblem: Subproblem, awards: list[Awards], may_share: Mask) -> list[Awards]:
+    sales, horizon = subproblem.sales, subproblem.horizon
     step = horizon.volume_steps(sales.goods)[sales.good]
     if horizon.terms.requirements:  # Shares that were each rounded up could pass a maximum.
-        step = np.where(step > 0, step, horizon.step_mw * ~sales.are("energy"))
+        step = np.where(step > 0, step, horizon.step_mw * ~sales.is_kind("energy"))
     for chosen in _turns(sales):
         if not chosen.any():
             continue
-        leeways = [each.leeway(own) for each, own in zip(book.suppliers, awards, strict=True)]
+        leeways = [
+            each.tie_range(own) for each, own in zip(subproblem.suppliers, awards, strict=True)
+        ]
         least, most, tie = map(np.concatenate, zip(*leeways, strict=True))
         group = group_ids(sales.total, sales.price, tie, where=chosen & may_share & (tie != NONE))
-        volume = _in_steps(group, _shared(group, Awards.joined(awards).volume, least, most), step)
-        parts = zip(awards, book.parts(), strict=True)
+        volume = _in_steps(
+            group, _shared(group, Awards.concatenate(awards).volume, least, most), step
+        )
+        parts = zip(awards, subproblem.supplier_slices(), strict=True)
         awards = [replace(own, volume=volume[at]) for own, (_, at) in parts]
     return awards
 
 
 def _turns(sales: Sales) -> Iterator[Mask]:
     """Goods that share one unit's room move in turn. Energy goes first, and decides that room."""
-    yield (is_energy := sales.are("energy"))
-    is_response = sales.are("response")
+    yield (is_energy := sales.is_kind("energy"))
+    is_response = sales.is_kind("response")
     unit = group_ids(sales.offer, sales.period, where=is_response)
     competing = np.unique(
         sales.good[group_sum(unit, is_response) > group_sum(sales.row, is_response)]

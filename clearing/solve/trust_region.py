@@ -33,15 +33,15 @@ _SMALLER = 1e-3
 
 def solve_to_local_optimum(
     linear: LinearSolver,
-    curves: Sequence[LocalCutGenerator],
+    cut_generators: Sequence[LocalCutGenerator],
     program: Program,
     tolerance: float = TIGHT_CUT_TOLERANCE,
 ) -> LpSolution:
     """The solver is left with rows that hold this answer without any box."""
     solution = linear.solve(program, tolerance)
-    if not curves:
+    if not cut_generators:
         return solution
-    protect_solution(curves, solution.x)
+    protect_solution(cut_generators, solution.x)
     for move in _MOVES:
         costs: list[float] = []
         for _ in range(_MOST_STEPS):
@@ -49,9 +49,11 @@ def solve_to_local_optimum(
             costs.append(float(program.cost @ x))
             if len(costs) > 2 and costs[-3] - costs[-1] <= _NO_GAIN * abs(costs[-1]):
                 break  # The rows that are dropped come back.
-            is_far = np.any([curve.is_far(linear.cuts, x, move) for curve in curves], axis=0)
+            is_far = np.any(
+                [curve.is_far(linear.cuts, x, move) for curve in cut_generators], axis=0
+            )
             was_held = (solution.cut_dual[is_far] != 0).any()
-            reach = move * np.min([curve.reach(x) for curve in curves], axis=0)
+            reach = move * np.min([curve.step_scale(x) for curve in cut_generators], axis=0)
             if not was_held and not _is_on_edge(solution, reach):
                 break
             linear.drop_cuts(is_far)
@@ -63,20 +65,22 @@ def solve_to_local_optimum(
                 solution = linear.solve(replace(program, lower=lower, upper=upper), tolerance)
             except InfeasibleError:  # A new row has cut off the box's own centre.
                 solution = linear.solve(program, tolerance)
-            protect_solution(curves, solution.x)
+            protect_solution(cut_generators, solution.x)
     return linear.solve(program, tolerance)
 
 
-def protect_solution(curves: Sequence[LocalCutGenerator], x: Floats | None) -> None:
+def protect_solution(cut_generators: Sequence[LocalCutGenerator], x: Floats | None) -> None:
     """No row that these curves add from now on cuts this answer off."""
-    for curve in curves:
-        curve.keep(x)
+    for curve in cut_generators:
+        curve.protect(x)
 
 
-def restore_solution(linear: LinearSolver, curves: Sequence[LocalCutGenerator], x: Floats) -> None:
+def restore_solution(
+    linear: LinearSolver, cut_generators: Sequence[LocalCutGenerator], x: Floats
+) -> None:
     """Keep this answer, and drop the rows that were added since it was found and cut it off."""
-    if curves:
-        protect_solution(curves, x)
+    if cut_generators:
+        protect_solution(cut_generators, x)
         linear.drop_cuts(linear.cuts.rows @ x > LOOSE_CUT_TOLERANCE)
 
 
@@ -92,14 +96,16 @@ def find_cautious_start(
     It starts from no rows, ignores the offers' prices, and buys the calmest response that will do.
     `x` is None if no answer was found. The solver is left with rows that hold the better one.
     """
-    curves, penalty = model.local_curves, program.cost * model.is_unmet
-    is_in_doubt = penalty.any() and any(curve.has_doubtful_rows() for curve in curves)
+    cut_generators, penalty = model.local_cut_generators, program.cost * model.is_unmet
+    is_in_doubt = penalty.any() and any(curve.has_heuristic_cuts() for curve in cut_generators)
     if not is_in_doubt or (x is not None and not model.is_short(x).any()):
         return None
     rows, best = linear.cuts, x
-    for caution in (cost for curve in curves for cost in curve.cautious_costs(len(penalty))):
+    for caution in (
+        cost for curve in cut_generators for cost in curve.cautious_costs(len(penalty))
+    ):
         linear.drop_cuts(np.ones(len(linear.cuts), dtype=bool))
-        protect_solution(curves, None)
+        protect_solution(cut_generators, None)
         cost = penalty + _CAUTION * penalty[penalty > 0].min() * caution
         with suppress(ClearingError):
             other = solve(replace(program, cost=cost))
@@ -111,7 +117,7 @@ def find_cautious_start(
         linear.drop_cuts(np.ones(len(linear.cuts), dtype=bool))
         linear.add_cuts(rows)
     if best is not None:
-        restore_solution(linear, curves, best)
+        restore_solution(linear, cut_generators, best)
     return None if best is x else best
 
 

@@ -124,29 +124,45 @@ class _Rows(NamedTuple):
     slack: Floats
 
 
-def uniform_valuations(book: Subproblem, awards: list[Awards]) -> tuple[list[Valuation], bool]:
+def uniform_valuations(
+    subproblem: Subproblem, awards: list[Awards]
+) -> tuple[list[Valuation], bool]:
     """What goods are worth to each need, and whether every winner then breaks even."""
-    won = Awards.joined(awards)
-    needs = FixedAwardsModel(book, won)
-    x = LinearSolver(needs.at_rest, needs.curves).solve(needs.at_rest).x
-    tangents = sum((curve.tangents(x) for curve in needs.curves), Cuts.none(len(x)))
+    won = Awards.concatenate(awards)
+    constraints = FixedAwardsModel(subproblem, won)
+    x = (
+        LinearSolver(constraints.evaluation_program, constraints.cut_generators)
+        .solve(constraints.evaluation_program)
+        .x
+    )
+    tangents = sum((curve.tangents(x) for curve in constraints.cut_generators), Cuts.empty(len(x)))
     rows = _rows(
-        needs, tangents, x, BINDING_SLACK * book.horizon.typical_loss_mw / book.horizon.unit_mw
+        constraints,
+        tangents,
+        x,
+        BINDING_SLACK * subproblem.horizon.typical_loss_mw / subproblem.horizon.unit_mw,
     )
     multipliers, losses = _multipliers(
-        book, needs, rows, won, build_make_whole_groups(book, awards)
+        subproblem, constraints, rows, won, build_make_whole_groups(subproblem, awards)
     )
 
     reduced_cost = multipliers @ rows.matrix
     reduced_cost[abs(reduced_cost) < _NO_PRICE] = 0.0
     of_tangents = -multipliers[: len(tangents)]
-    duals = Solution(x, reduced_cost, needs.program.structure.unit_money, tangents, of_tangents)
-    return [each.valuation(duals) for each in needs.consumptions], not (losses > _NO_PRICE).any()
+    duals = Solution(
+        x, reduced_cost, constraints.program.structure.unit_money, tangents, of_tangents
+    )
+    return [each.valuation(duals) for each in constraints.constraint_blocks], not (
+        losses > _NO_PRICE
+    ).any()
 
 
-def _rows(needs: FixedAwardsModel, tangents: Cuts, x: Floats, no_slack: float) -> _Rows:
+def _rows(constraints: FixedAwardsModel, tangents: Cuts, x: Floats, no_slack: float) -> _Rows:
     """The tangents, the needs' own rows, and the bounds of their variables."""
-    program, structure = needs.program.fixing(needs.takes_up, x), needs.program.structure
+    program, structure = (
+        constraints.program.with_fixed(constraints.is_slack, x),
+        constraints.program.structure,
+    )
     equations = structure.matrix[structure.is_equality]
     each = sparse.eye_array(len(x), format="csr")
     has_lower, has_upper = (
@@ -155,8 +171,8 @@ def _rows(needs: FixedAwardsModel, tangents: Cuts, x: Floats, no_slack: float) -
     )
     parts = [
         (tangents.rows, np.zeros(len(tangents))),
-        (structure.matrix, structure.limit),
-        (-equations, -structure.limit[structure.is_equality]),
+        (structure.matrix, structure.row_upper),
+        (-equations, -structure.row_upper[structure.is_equality]),
         (-each[has_lower], -program.lower[has_lower]),
         (each[has_upper], program.upper[has_upper]),
     ]
@@ -166,21 +182,27 @@ def _rows(needs: FixedAwardsModel, tangents: Cuts, x: Floats, no_slack: float) -
 
 
 def _multipliers(
-    book: Subproblem, needs: FixedAwardsModel, rows: _Rows, won: Awards, stakes: MakeWholeGroups
+    subproblem: Subproblem,
+    constraints: FixedAwardsModel,
+    rows: _Rows,
+    won: Awards,
+    stakes: MakeWholeGroups,
 ) -> tuple[Floats, Floats]:
     """The unknowns are each row's multiplier, each input's price, and each stake's loss."""
-    horizon, sales, program = book.horizon, book.sales, needs.program
-    inputs = np.append(needs.total.column, needs.lost.column)
-    hours = horizon.expected_hours[np.append(sales.totals.period, sales.period[needs.lost.entry])]
-    is_chosen = (program.lower < program.upper) & ~needs.takes_up
+    horizon, sales, program = subproblem.horizon, subproblem.sales, constraints.program
+    inputs = np.append(constraints.total.column, constraints.lost.column)
+    hours = horizon.expected_hours[
+        np.append(sales.totals.period, sales.period[constraints.lost.entry])
+    ]
+    is_chosen = (program.lower < program.upper) & ~constraints.is_slack
 
     # A sale earns the price of its total, less that of the part which its own trip takes.
-    own_trip = (~sales.are("energy") / np.maximum(won.on, 1))[needs.lost.entry]
+    own_trip = (~sales.is_kind("energy") / np.maximum(won.on, 1))[constraints.lost.entry]
     earns = sparse.csr_array(
         (
             np.append(np.ones(len(sales)), own_trip),
             (
-                np.append(np.arange(len(sales)), needs.lost.entry),
+                np.append(np.arange(len(sales)), constraints.lost.entry),
                 np.append(sales.total, len(sales.totals) + np.arange(len(own_trip))),
             ),
         ),
@@ -193,7 +215,7 @@ def _multipliers(
         [
             [rows.matrix[:, is_chosen].T, None, None],
             [rows.matrix[:, inputs].T, sparse.diags_array(money_per_price), None],
-            [None, stakes.sold @ earns / size[:, None], sparse.eye_array(len(size))],
+            [None, stakes.volume_hours @ earns / size[:, None], sparse.eye_array(len(size))],
         ],
         format="csr",
     )
@@ -212,7 +234,7 @@ def _multipliers(
     )
     aims.minimise(for_each(0.0, 0.0, stakes.weight))
     aims.minimise(for_each(rows.slack, 0.0, 0.0))
-    bought = stakes.chosen @ earns
+    bought = stakes.unforced_volume_hours @ earns
     try:
         aims.minimise(for_each(0.0, bought / horizon.unit_mw, 0.0))
     except ClearingError:  # A sliver beside a large offer may be too small to hold its price up.
@@ -221,9 +243,9 @@ def _multipliers(
 
     prices = sparse.eye_array(len(sales.totals), sum(sizes), k=sizes[0], format="csr")
     changes, stakes_across = _changes(
-        sales.totals, abs(stakes.sold) @ membership_matrix(sales.total).T
+        sales.totals, abs(stakes.volume_hours) @ membership_matrix(sales.total).T
     )
-    winning = np.where(stakes.chosen > 0, sales.total, NONE)
+    winning = np.where(stakes.unforced_volume_hours > 0, sales.total, NONE)
     dearest = max_by(winning, sales.price / horizon.unit_price, len(sales.totals), -np.inf)
     is_sold = np.isfinite(dearest)
     # These only choose among equals, so if the solver loses digits, the last answer stays.

@@ -46,11 +46,11 @@ class GeneratorHistory:
         memory_h = ceil(max(fleet.min_up_h.max(), fleet.min_down_h.max()))
         self._started, self._stopped = np.zeros((2, len(self._roots), memory_h + 1))
 
-        self._slot_of_order = first_indices(supply.transitions.order_of)
-        self._past_orders = supply.transitions.orders.only(fleet.is_too_soon[self._slot_of_order])
+        self._slot_of_order = first_indices(supply.commitment.order_of)
+        self._past_orders = supply.commitment.orders.subset(fleet.is_too_soon[self._slot_of_order])
 
     def bind(self, program: Program) -> Program:
-        fleet, slots, transitions = self._fleet, self._fleet.slots, self._supply.transitions
+        fleet, slots, transitions = self._fleet, self._fleet.slots, self._supply.commitment
         hour = np.minimum(slots.start_h.astype(int), self._ordered.shape[1] - 1)
         known = [
             (transitions.on_before, self._on[slots.chain]),
@@ -61,13 +61,13 @@ class GeneratorHistory:
         if self._output_mw is not None:
             known.append((transitions.output_before, self._output_mw[slots.chain]))
         for variables, values in known:
-            program = program.setting(variables, values)
+            program = program.with_values(variables, values)
         return program
 
     def advance(self, x: Floats) -> float:
         """Carry out the present hour, and give the cost of its starts, units on and ladders."""
         fleet, roots, supply = self._fleet, self._roots, self._supply
-        starts, on = supply.transitions.starts.value(x), supply.on.value(x)[roots]
+        starts, on = supply.commitment.starts.value(x), supply.on.value(x)[roots]
         # The first branch's nodes follow the root, and all branches share these starts.
         planned = starts[roots[:, None] + np.arange(self._ordered.shape[1])].clip(min=0)
         stops = np.maximum(self._on + planned[:, 0] - on, 0)
@@ -88,12 +88,12 @@ class GeneratorHistory:
 
 class StoreHistory:
     def __init__(self, stores: Storage, supply: StorageBlock) -> None:
-        self._supply, self._stored_mwh = supply, stores.each(lambda offer: offer.initial_mwh)
+        self._supply, self._stored_mwh = supply, stores.per_slot(lambda offer: offer.initial_mwh)
         self._is_present = stores.slots.is_first
         self._noise_mw = SOLVER_NOISE * stores.horizon.unit_mw
 
     def bind(self, program: Program) -> Program:
-        return program.setting(self._supply.level_before, self._stored_mwh)
+        return program.with_values(self._supply.level_before, self._stored_mwh)
 
     def one_way(self, program: Program, x: Floats) -> Program | None:
         """If stores would charge and discharge at once now, with each held to its net direction.
@@ -105,8 +105,8 @@ class StoreHistory:
         burns = self._is_present & (np.minimum(charge_mw, discharge_mw) > self._noise_mw)
         if not burns.any():
             return None
-        program = program.setting(charge.only(burns & (charge_mw < discharge_mw)), 0)
-        return program.setting(discharge.only(burns & (charge_mw >= discharge_mw)), 0)
+        program = program.with_values(charge.subset(burns & (charge_mw < discharge_mw)), 0)
+        return program.with_values(discharge.subset(burns & (charge_mw >= discharge_mw)), 0)
 
     def advance(self, x: Floats) -> float:
         """Carry out the present hour. A store has no cost but that of its sales."""
@@ -150,24 +150,24 @@ class RollingCommitment:
         )
         offers = [(offer, range(len(periods))) for offer in (wind, *system.offers())]
         self._horizon = horizon = Horizon(terms, periods, self._nodes, offers)
-        book = Subproblem(KINDS, horizon, offers)
-        self.model = model = Model(book, integer=system.commitment == "integer")
-        self._linear = LinearSolver(model.program, model.curves)
-        self._limits, self._balance = model.part(FrequencyBlock), model.part(EnergyBalanceBlock)
-        self._wind = model.part(RenewableBlock).used
+        subproblem = Subproblem(KINDS, horizon, offers)
+        self.model = model = Model(subproblem, integer=system.commitment == "integer")
+        self._linear = LinearSolver(model.program, model.cut_generators)
+        self._limits, self._balance = model.block(FrequencyBlock), model.block(EnergyBalanceBlock)
+        self._wind = model.block(RenewableBlock).used
 
         # Units that are held on may give more than a night's demand.
-        program = model.program.limiting(self._balance.surplus, 0, np.inf)
+        program = model.program.with_bounds(self._balance.surplus, 0, np.inf)
         self._histories: list[GeneratorHistory | StoreHistory] = []
         self._stores: StoreHistory | None = None
-        for supplier, supply in zip(book.suppliers, model.supplies, strict=True):
+        for supplier, supply in zip(subproblem.suppliers, model.supply_blocks, strict=True):
             if isinstance(supplier, Fleet) and isinstance(supply, GeneratorBlock):
                 self._histories.append(GeneratorHistory(supplier, supply, system.notice_h))
             elif isinstance(supplier, Storage) and isinstance(supply, StorageBlock):
                 self._stores = StoreHistory(supplier, supply)
                 self._histories.append(self._stores)
-                program = program.costing(supply.charge, _TOKEN_PRICE * supply.expected_hours)
-        self._program = self._limits.raised(program, np.full(len(periods), _MARGIN))
+                program = program.with_cost(supply.charge, _TOKEN_PRICE * supply.expected_hours)
+        self._program = self._limits.add_margin(program, np.full(len(periods), _MARGIN))
         self._margin = _MARGIN * self._limits.loss_size_mw.min(initial=np.inf) / horizon.unit_mw
 
     def run(self, hours: range) -> Iterator[Hour]:
@@ -181,10 +181,10 @@ class RollingCommitment:
         for history in self._histories:
             program = history.bind(program)
         demand_mw = nodes.means(weather.demand_ahead_mw(now, nodes.horizon_h))
-        program = program.setting(self._balance.demand, demand_mw)
-        program = program.limiting(self._balance.unserved, 0, demand_mw)
+        program = program.with_values(self._balance.demand, demand_mw)
+        program = program.with_bounds(self._balance.unserved, 0, demand_mw)
         wind_share = nodes.means(weather.wind_ahead(now, nodes.horizon_h, system.quantiles))
-        program = program.limiting(self._wind, 0, wind_share * system.wind_mw)
+        program = program.with_bounds(self._wind, 0, wind_share * system.wind_mw)
 
         for given, confidence in (
             (limits.given_for_rocof, system.grid.rocof_confidence),
@@ -192,7 +192,7 @@ class RollingCommitment:
         ):
             per_mw = float(given_inertia_mws(self._forecast(1.0), confidence)) - system.inertia_mws
             inertia_mws = system.inertia_mws + per_mw * demand_mw[limits.faults.period]
-            program = program.setting(given, inertia_mws)
+            program = program.with_values(given, inertia_mws)
         return program
 
     def solve(self, program: Program) -> Floats:
@@ -219,7 +219,7 @@ class RollingCommitment:
         return x
 
     def carry_out(self, now: int, x: Floats) -> Hour:
-        plan, sales = Awards.joined(self.model.awards(x)), self.model.book.sales
+        plan, sales = Awards.concatenate(self.model.awards(x)), self.model.subproblem.sales
         of_sales = sales.price @ (plan.volume.clip(min=0) * (sales.period == 0))
         wind_mw = float(self._weather.wind_share[now] * self._system.wind_mw)
         short_mw = float((self._balance.unserved - self._balance.surplus).value(x)[0])

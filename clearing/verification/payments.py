@@ -37,12 +37,12 @@ class Ledgers:
         self.charges: list[ExtraCost] = []
         self.holdings: list[StoredValue] = []
 
-    def enter(self, book: Subproblem, sold: PublishedSales) -> None:
-        sales, first = book.sales, first_indices(book.sales.row)
+    def enter(self, subproblem: Subproblem, sold: PublishedSales) -> None:
+        sales, first = subproblem.sales, first_indices(subproblem.sales.row)
         forced, is_won = sum_by(sales.row, sales.forced), sold.volume[first] != 0
         for sale, forced_volume in zip(first[is_won].tolist(), forced[is_won], strict=True):
             row, price = sold.rows[sale], float(sales.price[sale])
-            hours = book.horizon.periods[sales.period[sale]].hours
+            hours = subproblem.horizon.periods[sales.period[sale]].hours
             cost = price * max(row.volume, 0) * hours  # What a store buys has no offered cost.
             forced_profit = forced_volume * (row.price - price) * hours
             offer = sales.offers[sales.offer[sale]]

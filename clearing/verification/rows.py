@@ -34,8 +34,8 @@ class AwardKeys:
             keys[at] += (rows[at].product or str((rows[at].delay_s, rows[at].delivery_time_s)),)
         return keys
 
-    def of_sales(self, book: Subproblem) -> list[RowKey]:
-        sales, periods = book.sales, [period.id for period in book.horizon.periods]
+    def of_sales(self, subproblem: Subproblem) -> list[RowKey]:
+        sales, periods = subproblem.sales, [period.id for period in subproblem.horizon.periods]
         offers = list(map(attrgetter("provider", "id"), sales.offers))
         columns = (each.tolist() for each in (sales.offer, sales.period, sales.good))
         keys: list[RowKey] = [
@@ -56,16 +56,18 @@ def check_rows(
     market: Market,
     result: Result,
     found: Sequence[RowKey],
-    books: Sequence[Subproblem],
+    subproblems: Sequence[Subproblem],
     keys: Sequence[Sequence[RowKey]],
 ) -> Iterator[str]:
     """`found` are the keys of the result's awards, and `keys` those of each book's sales."""
     awards: list[RowKey] = []
     commitment: list[RowKey] = []
-    for book, own in zip(books, keys, strict=True):
-        rows = first_indices(book.sales.row)
+    for subproblem, own in zip(subproblems, keys, strict=True):
+        rows = first_indices(subproblem.sales.row)
         awards += (own[sale] for sale in rows.tolist())
-        commitment += (own[sale][:-1] for sale in rows[book.sales.has_commitment[rows]].tolist())
+        commitment += (
+            own[sale][:-1] for sale in rows[subproblem.sales.has_commitment[rows]].tolist()
+        )
     periods = [(period.id,) for period in market.periods]
     yield from _compare_keys("awards", found, awards)
     yield from _compare_keys(
@@ -92,28 +94,28 @@ def check_rows(
             yield f"period {row.period!r}: its unrounded prices do not name its losses"
 
 
-def check_awards(book: Subproblem, sold: PublishedSales) -> Iterator[str]:
+def check_awards(subproblem: Subproblem, sold: PublishedSales) -> Iterator[str]:
     """What holds for an award of any kind."""
     rows = sold.rows
-    shapes = [good.shape or (None, None) for good in book.sales.goods]
-    pairs = zip(rows, book.sales.good.tolist(), strict=True)
+    shapes = [good.shape or (None, None) for good in subproblem.sales.goods]
+    pairs = zip(rows, subproblem.sales.good.tolist(), strict=True)
     has_other_times = [(row.delay_s, row.delivery_time_s) != shapes[good] for row, good in pairs]
-    yield from sold.about(
+    yield from sold.problems_where(
         np.array(has_other_times), "its delay or delivery time is not the offer's"
     )
     # Results of release 0.1.0 name no products.
-    named = zip(rows, book.sales.product, strict=True)
+    named = zip(rows, subproblem.sales.product, strict=True)
     has_other_name = [row.product not in (None, name) for row, name in named]
-    yield from sold.about(np.array(has_other_name), "its product is not the offer's")
-    zones = [offer.zone for offer in book.sales.offers]
+    yield from sold.problems_where(np.array(has_other_name), "its product is not the offer's")
+    zones = [offer.zone for offer in subproblem.sales.offers]
     has_other_zone = [
-        row.zone != zones[at] for row, at in zip(rows, book.sales.offer.tolist(), strict=True)
+        row.zone != zones[at] for row, at in zip(rows, subproblem.sales.offer.tolist(), strict=True)
     ]
-    yield from sold.about(np.array(has_other_zone), "its zone is not the offer's")
-    steps = book.horizon.volume_steps(book.sales.goods)[book.sales.good]
+    yield from sold.problems_where(np.array(has_other_zone), "its zone is not the offer's")
+    steps = subproblem.horizon.volume_steps(subproblem.sales.goods)[subproblem.sales.good]
     in_steps = sold.volume / np.where(steps > 0, steps, np.inf)
     is_broken = abs(in_steps - np.round(in_steps)) > _STEP_TOLERANCE
-    yield from sold.about(is_broken, "its volume is no multiple of volume_step_mw")
+    yield from sold.problems_where(is_broken, "its volume is no multiple of volume_step_mw")
 
 
 def _check_times(market: Market, result: Result) -> Iterator[str]:

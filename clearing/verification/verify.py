@@ -26,17 +26,17 @@ from clearing.verification.rows import AwardKeys, RowKey, check_awards, check_ro
 
 
 def find_problems(market: Market, result: Result) -> Iterator[str]:
-    books = split_into_subproblems(KINDS, market)
+    subproblems = split_into_subproblems(KINDS, market)
     key_of = AwardKeys(market)
-    keys = [key_of.of_sales(book) for book in books]
+    keys = [key_of.of_sales(subproblem) for subproblem in subproblems]
     award_keys = key_of.of_rows(result.awards)
-    if found := list(check_rows(market, result, award_keys, books, keys)):
+    if found := list(check_rows(market, result, award_keys, subproblems, keys)):
         yield from found
         return
 
     audit = _Verifier(result, award_keys)
-    for book, own_keys in zip(books, keys, strict=True):
-        yield from audit.problems_of(book, own_keys)
+    for subproblem, own_keys in zip(subproblems, keys, strict=True):
+        yield from audit.problems_of(subproblem, own_keys)
         if not audit.is_readable:
             return
     if (result.status == "cleared") != audit.all_met:
@@ -60,73 +60,79 @@ class _Verifier:
         self.is_readable = self.all_met = True
         self.ledgers = Ledgers()
 
-    def problems_of(self, book: Subproblem, keys: Sequence[RowKey]) -> Iterator[str]:
-        rules = book.horizon.terms.rules
-        guarded = [self._prices[period.id].guarded for period in book.horizon.periods]
+    def problems_of(self, subproblem: Subproblem, keys: Sequence[RowKey]) -> Iterator[str]:
+        rules = subproblem.horizon.terms.rules
+        guarded = [self._prices[period.id].guarded for period in subproblem.horizon.periods]
         if any(guarded):
             if not all(guarded) or rules.price_guard is None or rules.pricing == "relaxed":
-                yield f"{book.horizon.name}: the price_guard cannot have set these prices"
-            book = book.with_relaxed_pricing()
+                yield f"{subproblem.horizon.name}: the price_guard cannot have set these prices"
+            subproblem = subproblem.with_relaxed_pricing()
         rows = [self._awards[key] for key in keys]
-        sold = PublishedSales(book.horizon, rows, self._commitment, self._energy_prices)
-        yield from check_awards(book, sold)
+        sold = PublishedSales(subproblem.horizon, rows, self._commitment, self._energy_prices)
+        yield from check_awards(subproblem, sold)
 
         awards = []
-        for supplier, at in book.parts():
+        for supplier, at in subproblem.supplier_slices():
             of_supplier = supplier.check(replace(sold, rows=rows[at]))
             yield from of_supplier.problems
             if of_supplier.awards is None:
                 self.is_readable = False
                 return
             awards.append(of_supplier.awards)
-            self.ledgers.charges += of_supplier.charges
-            self.ledgers.holdings += of_supplier.holdings
-        self.ledgers.enter(book, sold)
-        yield from self._problems_of_needs(book, awards, sold)
+            self.ledgers.charges += of_supplier.extra_costs
+            self.ledgers.holdings += of_supplier.stored_values
+        self.ledgers.enter(subproblem, sold)
+        yield from self._problems_of_needs(subproblem, awards, sold)
 
     def _problems_of_needs(
-        self, book: Subproblem, awards: list[Awards], sold: PublishedSales
+        self, subproblem: Subproblem, awards: list[Awards], sold: PublishedSales
     ) -> Iterator[str]:
-        ids = [period.id for period in book.horizon.periods]
+        ids = [period.id for period in subproblem.horizon.periods]
         of_needs: dict[Constraint, ConstraintCheck] = {}
         periods = PublishedPeriods(
-            book.horizon,
+            subproblem.horizon,
             prices=[self._prices[id].before_rounding() for id in ids],
             security=[self._security[id] for id in ids],
-            trip_prices=_trip_prices(book, sold),
+            trip_prices=_trip_prices(subproblem, sold),
             requirements=self._requirements,
-            to_others=partial(_total_value, []),
+            value_to_others=partial(_total_value, []),
         )
         # Security publishes only some of its duals, so its part of a price is what the rest leave.
-        for need in sorted(book.needs, key=lambda need: need.is_security):
+        for constraint in sorted(
+            subproblem.constraints, key=lambda constraint: constraint.is_security
+        ):
             others = [each.valuation for other, each in of_needs.items() if not other.is_security]
-            periods = replace(periods, to_others=partial(_total_value, others))
-            of_needs[need] = found = need.check(Awards.joined(awards), periods)
+            periods = replace(periods, value_to_others=partial(_total_value, others))
+            of_needs[constraint] = found = constraint.check(Awards.concatenate(awards), periods)
             yield from found.problems
-            self.all_met &= bool(found.is_met.all()) or not need.is_enforced
+            self.all_met &= bool(found.is_met.all()) or not constraint.is_enforced
         is_secure = np.all([each.is_met for n, each in of_needs.items() if n.is_security], axis=0)
         is_secure &= [not row.surplus_mw for row in periods.security]
         differs = is_secure != [row.secure for row in periods.security]
-        yield from periods.about(differs, "security.secure is not true of the awards")
+        yield from periods.problems_where(differs, "security.secure is not true of the awards")
         valuations = [each.valuation for each in of_needs.values()]
-        yield from check_prices(book, valuations, periods, [self._prices[id] for id in ids], sold)
-        yield from check_energy_prices(book, Awards.joined(awards), periods, sold)
-        pricing = book.horizon.terms.rules.pricing
+        yield from check_prices(
+            subproblem, valuations, periods, [self._prices[id] for id in ids], sold
+        )
+        yield from check_energy_prices(subproblem, Awards.concatenate(awards), periods, sold)
+        pricing = subproblem.horizon.terms.rules.pricing
         if pricing == "relaxed" and all(each.is_met.all() for each in of_needs.values()):
-            yield from check_relaxed_prices(book, Awards.joined(awards), periods, valuations)
+            yield from check_relaxed_prices(
+                subproblem, Awards.concatenate(awards), periods, valuations
+            )
         if pricing == "uniform":
-            levers = [each.levers() for each in of_needs.values() if each.levers]
+            levers = [each.multipliers() for each in of_needs.values() if each.multipliers]
             yield from check_uniform_prices(
-                book, awards, levers, sold, admits_losses=self._admits_losses
+                subproblem, awards, levers, sold, admits_losses=self._admits_losses
             )
 
 
-def _trip_prices(book: Subproblem, sold: PublishedSales) -> dict[Direction, Floats]:
+def _trip_prices(subproblem: Subproblem, sold: PublishedSales) -> dict[Direction, Floats]:
     """The sum in each period. The price of a trip while charging is published as negative."""
-    first, periods = first_indices(book.sales.row), len(book.horizon)
-    if not book.sales.can_trip.any():
+    first, periods = first_indices(subproblem.sales.row), len(subproblem.horizon)
+    if not subproblem.sales.can_trip.any():
         return {"up": np.zeros(periods), "down": np.zeros(periods)}
-    period, price = book.sales.period[first], sold.trip_price[first]
+    period, price = subproblem.sales.period[first], sold.trip_price[first]
     return {
         "up": sum_by(period, price.clip(min=0), periods),
         "down": -sum_by(period, price.clip(max=0), periods),

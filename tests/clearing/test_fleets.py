@@ -51,16 +51,16 @@ def test_decomposition_brackets_the_optimum_of_the_simplex_method(added):
     model = model_of(market_of(LARGE, **added))
     program, structure = model.program, model.program.structure
     assert decomposition.suits_decomposition(model, program)
-    exact = LinearSolver(program, model.curves).solve(program)
+    exact = LinearSolver(program, model.cut_generators).solve(program)
     assert bool(len(exact.binding_cuts)) == bool(added)
     optimum = program.cost @ exact.x
 
     mix = decomposition.solve_by_decomposition(
-        program, model.curves, 1e-3, Deadlines.within(600), cores=1
+        program, model.cut_generators, 1e-3, Deadlines.within(600), cores=1
     )
     assert optimum * (1 - 1e-3) <= mix.bound <= optimum * (1 + 1e-9)
     assert program.cost @ mix.x == pytest.approx(optimum, rel=1e-3)
-    assert (structure.matrix @ mix.x <= structure.limit + 1e-5).all()
+    assert (structure.matrix @ mix.x <= structure.row_upper + 1e-5).all()
 
 
 def test_a_large_fleet_clears_alike_on_one_core_and_on_two():
@@ -115,7 +115,7 @@ def test_a_weight_left_by_rounding_fixes_no_column():
         is_equality=np.zeros(1, dtype=bool),
     )
     free = replace(program, structure=structure, lower=0 * row[0], upper=1 + 0 * row[0])
-    assert list(free.tightened().upper[:2]) == [0, 1]
+    assert list(free.with_implied_bounds().upper[:2]) == [0, 1]
 
 
 # The best known costs and bounds of a third party's Gurobi runs.

@@ -46,14 +46,14 @@ class FloorValuation(Valuation):
 
 
 class InertiaFloor(Constraint):
-    def useful(self):
-        return FLOOR_MWS * self.sales.totals.are("inertia")
+    def max_useful_volume(self):
+        return FLOOR_MWS * self.sales.totals.is_kind("inertia")
 
     def formulate(self, builder, supplied):
         return FloorRows(self, builder, supplied)
 
     def is_met(self, awards):
-        bought = awards.volume * self.sales.are("inertia")
+        bought = awards.volume * self.sales.is_kind("inertia")
         return sum_by(self.sales.period, bought, len(self.horizon)) >= FLOOR_MWS
 
     def check(self, awards, published):
@@ -65,15 +65,15 @@ class InertiaFloor(Constraint):
 class FloorRows(ConstraintBlock):
     def __init__(self, need, builder, supplied):
         self.need, periods = need, len(need.horizon)
-        self.floor = builder.given(np.full(periods, FLOOR_MWS))
+        self.floor = builder.add_parameters(np.full(periods, FLOOR_MWS))
         bought = supplied.total.sum_by(need.sales.totals.periods_of("inertia"), periods)
-        builder.require(bought >= self.floor)
+        builder.add_constraints(bought >= self.floor)
 
     def verdict(self, awards, x):
         return Verdict(self.need.is_met(awards), [{}] * len(self.need.horizon))
 
-    def lowered(self, program, awards):
-        return program.setting(self.floor, FLOOR_MWS * (1 - PERTURBATION))
+    def perturb(self, program, awards):
+        return program.with_values(self.floor, FLOOR_MWS * (1 - PERTURBATION))
 
     def valuation(self, duals):
         return FloorValuation(duals.marginal_cost(self.floor) / self.need.horizon.hours)
@@ -111,6 +111,6 @@ def test_an_unknown_kind_of_offer_is_an_error(clear_with):
 
 def test_a_new_need_is_met_and_adds_its_dual_to_the_price(clear_with):
     offers = response("r", 1000, 5), inertia("cheap", 2000, 0.1), inertia("dear", 9000, 0.3)
-    result = clear_with(Market(**market(*offers)), needs=[*KINDS.needs, InertiaFloor])
+    result = clear_with(Market(**market(*offers)), needs=[*KINDS.constraints, InertiaFloor])
     assert volumes(result) == {"cheap": 2000, "dear": 3000, "r": 1000}
     assert [row.payment for row in result.awards] == pytest.approx([600, 900, 5000])

@@ -292,7 +292,8 @@ def test_an_offer_with_no_minimum_is_in_doubt_under_a_maximum_of_0():
     terms = Market.model_validate(with_requirements(fast(), TOTAL, cap))
     good = terms.products["fast"].good("fast")
     doubts = [
-        Eligibility(terms).doubt(OfferedService(good, "fast", z), 0, terms.periods) for z in ZONES
+        Eligibility(terms).why_cannot_win(OfferedService(good, "fast", z), 0, terms.periods)
+        for z in ZONES
     ]
     cause = "cannot win: there is no room for it in the 0 MW that requirement 'cap' allows"
     assert doubts == [None, cause]

@@ -235,8 +235,10 @@ def test_with_negative_prices_at_0_a_ladders_higher_steps_keep_their_prices():
     unit = generator("x", 500, -900, ladder=[{"above_mw": 100, "price": 20}])
     (book,) = split_into_subproblems(KINDS, Market(**market(unit, periods=demands(300))))
     model = Model(book)
-    x = LinearSolver(model.program, model.curves).solve(model.program).x
-    assert (model.program.cost + model.bids) @ x * book.horizon.unit_money == approx(200 * 20)
+    x = LinearSolver(model.program, model.cut_generators).solve(model.program).x
+    assert (model.program.cost + model.negative_bid_costs) @ x * book.horizon.unit_money == approx(
+        200 * 20
+    )
 
 
 def test_a_stores_own_value_of_energy_buys_no_shortfall():

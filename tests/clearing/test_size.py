@@ -14,7 +14,7 @@ def entries(document):
     total = 0
     for book in split_into_subproblems(KINDS, Market.model_validate(document)):
         model = Model(book)
-        rows = model.curves[0].near(np.ones(len(model.program.cost))).rows
+        rows = model.cut_generators[0].initial_cuts(np.ones(len(model.program.cost))).rows
         total += model.program.structure.matrix.nnz + rows.nnz
     return total
 

@@ -23,7 +23,7 @@ from tests.clearing.requirement_oracle import Book
 def relaxed(document):
     (book,) = split_into_subproblems(KINDS, Market.model_validate(document))
     model = Model(book)
-    linear = LinearSolver(model.program, model.curves)
+    linear = LinearSolver(model.program, model.cut_generators)
     incumbent = Incumbent(model, model.program, linear, Deadlines(inf, inf), id)
     vertex = linear.solve(model.program)
     incumbent.count_from(vertex.x, 0 * vertex.x)
@@ -86,7 +86,7 @@ def test_no_change_costs_less_than_its_regret(document):
     program, x = incumbent.program, vertex.x
     regret = reduced_cost_bounds(program, vertex).of_columns
     for column in np.flatnonzero(incumbent.is_integer & (program.upper == 1)):
-        changed = program.fixing(np.arange(len(x)) == column, 1 - np.round(x))
+        changed = program.with_fixed(np.arange(len(x)) == column, 1 - np.round(x))
         try:
             assert incumbent.above(incumbent.linear.solve(changed).x) >= regret[column] - 1e-4
         except InfeasibleError:

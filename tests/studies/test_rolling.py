@@ -102,12 +102,12 @@ def test_every_node_is_secure_and_slow_starts_are_shared(commitment):
     operator = RollingCommitment(System(**GB, commitment=commitment), Weather.synthetic(1))
     assert all(hour.secure for hour in operator.run(range(3)))
     model = operator.model
-    plan = Awards.joined(model.awards(operator.solve(operator.program(3))))
-    sales = model.book.sales
+    plan = Awards.concatenate(model.awards(operator.solve(operator.program(3))))
+    sales = model.subproblem.sales
 
     def of(name, kind):
         index = [offer.id for offer in sales.offers].index(name)
-        return plan.volume[(sales.offer == index) & sales.are(kind)]
+        return plan.volume[(sales.offer == index) & sales.is_kind(kind)]
 
     # The swing equation on a fine grid, without the tripped unit's 9,000 MW.s.
     inertia_mws = 27_000 + of("ccgt", "inertia") + of("ocgt", "inertia")
@@ -119,5 +119,5 @@ def test_every_node_is_secure_and_slow_starts_are_shared(commitment):
     assert deviation_hz.max() <= 0.8
     assert inertia_mws.min() >= 1800 * 50 / (2 * 0.5)
 
-    start_at = model.part(GeneratorBlock).transitions.order_of[1:78].reshape(7, 11)  # of the ccgt
+    start_at = model.block(GeneratorBlock).commitment.order_of[1:78].reshape(7, 11)  # of the ccgt
     assert [len(set(stage)) for stage in start_at.T[:5]] == [1, 1, 1, 1, 7]

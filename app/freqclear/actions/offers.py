@@ -465,7 +465,7 @@ def warn_of_ineffective_offers(terms: Terms, offers: Iterable[Offer]) -> list[st
     ) -> str | None:
         own = (each for each in terms.periods if each.id in ids or not ids)
         periods = [each for each in own if each.demand_mw is not None or not is_plant]
-        return counting.doubt(service, least, periods) if periods else None
+        return counting.why_cannot_win(service, least, periods) if periods else None
 
     for offer in (each for each in offers if _has_known_products(each, terms)):
         for name, service, least in _services_of(offer, terms):

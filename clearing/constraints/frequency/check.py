@@ -54,7 +54,9 @@ class _PublishedValuation(Valuation):
             return 0.0
         if good.shape and good.product:
             listed = catalogue.good(good.physical, good.product, None)
-            return row.products.get(good.product, nan) - self.published.to_others(period, listed)
+            return row.products.get(good.product, nan) - self.published.value_to_others(
+                period, listed
+            )
         if good.shape:
             return row.response_price(*good.shape)
         if good.loss:
@@ -63,11 +65,13 @@ class _PublishedValuation(Valuation):
             return 0.0
         if self.has_duals(period):
             return self.for_nadir(period) + self.rho(period)
-        return row.inertia - self.published.to_others(period, catalogue.inertia())
+        return row.inertia - self.published.value_to_others(period, catalogue.inertia())
 
-    def doubt(self, period: int, good: Good) -> float:
+    def tolerance(self, period: int, good: Good) -> float:
         loss, is_inertia = self.prices[period].loss, good.kind == "inertia"
-        of_others = PRICE_ROUNDING * abs(self.published.to_others(period, good._replace(zone="")))
+        of_others = PRICE_ROUNDING * abs(
+            self.published.value_to_others(period, good._replace(zone=""))
+        )
         return of_others + is_inertia * PRICE_ROUNDING * abs(loss) / self.faults.inertia_per_loss_s
 
     def has_duals(self, period: int) -> bool:
@@ -89,7 +93,7 @@ def check_frequency(
 ) -> ConstraintCheck:
     verdict, values = assess_security(faults, awards), _PublishedValuation(faults, published)
     tolerances = np.where(faults.is_simulated, _SAME_SIMULATED, _SAME_EXACT).tolist()
-    of_periods = map(_wrong_security, published.security, verdict.figures, tolerances)
+    of_periods = map(_wrong_security, published.security, verdict.security_fields, tolerances)
     if faults.horizon.terms.rules.security == "report":
         priced = [
             bool(row.loss or row.demand_loss or row.response_values or row.step_prices)
@@ -97,11 +101,13 @@ def check_frequency(
         ]
         found = chain(
             *of_periods,
-            published.about(np.array(priced), "security has a price, but is only reported"),
+            published.problems_where(
+                np.array(priced), "security has a price, but is only reported"
+            ),
         )
         return ConstraintCheck(verdict.is_met, ReportOnlyValuation(faults), found)
     found = chain(*of_periods, _impossible_duals(values, published))
-    if published.should_support:
+    if published.prices_support_awards:
         found = chain(found, _unsupported(faults, published))
         if faults.direction == "up":
             found = chain(found, _wrong_worth(values, awards, published))
@@ -157,11 +163,11 @@ def _impossible_duals(values: _PublishedValuation, published: PublishedPeriods) 
         duals = [x for value in row.response_values for x in (value.instant, value.lost_per_s)]
         if not may_swing[period]:
             duals += [row.loss, row.demand_loss or 0, *row.loss_reduction.values()]
-        if min(duals, default=0) < -published.no_price:
+        if min(duals, default=0) < -published.price_noise:
             yield f"period {row.period!r}: a price is negative"
         if faults.direction == "up" and bool(row.step_prices) != faults.is_simulated[period]:
             yield f"period {row.period!r}: there are step_prices only where the fall is simulated"
-        least_rho = -values.doubt(period, INERTIA) - published.no_price
+        least_rho = -values.tolerance(period, INERTIA) - published.price_noise
         if values.rho(period) < least_rho and not may_swing[period]:
             yield f"period {row.period!r}: its prices are not the duals of one problem"
 
@@ -172,11 +178,11 @@ def _unsupported(faults: Contingencies, published: PublishedPeriods) -> Iterator
     loss = np.array([row.loss if is_fall else row.demand_loss or 0.0 for row in published.prices])
     sides = [row if is_fall else row.rise for row in published.security]
     is_short = np.array(
-        [bool(side and side.shortfall_mw > published.volume_doubt) for side in sides]
+        [bool(side and side.shortfall_mw > published.volume_tolerance) for side in sides]
     )
     is_above = (loss > penalty * (1 + PRICE_TOLERANCE)) & ~published.refused_shortfall
     is_off = is_above | is_short & (loss < penalty * (1 - PRICE_TOLERANCE))
-    yield from published.about(
+    yield from published.problems_where(
         is_off & ~faults.may_swing(faults.direction),  # There the price has the overshoot's part.
         "the loss price does not agree with the shortfall and its price",
     )
@@ -187,8 +193,8 @@ def _unsupported(faults: Contingencies, published: PublishedPeriods) -> Iterator
     of_trips = published.trip_prices[faults.direction]
     size = np.maximum(abs(loss), [sum(map(abs, each)) for each in named])
     off_by = abs(of_trips + list(map(sum, named)) - loss)
-    is_sum = off_by <= PRICE_ROUNDING * size + published.no_price
-    yield from published.about(~is_sum, "the prices of the losses do not add up")
+    is_sum = off_by <= PRICE_ROUNDING * size + published.price_noise
+    yield from published.problems_where(~is_sum, "the prices of the losses do not add up")
 
 
 def _wrong_worth(
@@ -221,16 +227,18 @@ def _wrong_worth(
             * (abs(prices.loss) + abs(prices.demand_loss or 0.0))
             * horizon.typical_loss_mw
         )
-        doubt += published.no_price * (row.inertia_mws + sum(sold[period].values()) + row.loss_mw)
+        doubt += published.price_noise * (
+            row.inertia_mws + sum(sold[period].values()) + row.loss_mw
+        )
         doubt += sum(
-            mw * values.doubt(period, good) for good, mw in sold[period].items() if good.shape
+            mw * values.tolerance(period, good) for good, mw in sold[period].items() if good.shape
         )
         doubt += PRICE_ROUNDING * abs(prices.inertia) * row.inertia_mws
         # The RoCoF limit may count other inertia than the nadir's does.
         more_for_rocof_mws = row.rocof_inertia_mws - row.inertia_mws
         if values.has_duals(period):
             paid += values.rho(period) * more_for_rocof_mws
-            doubt += values.doubt(period, INERTIA) * row.rocof_inertia_mws
+            doubt += values.tolerance(period, INERTIA) * row.rocof_inertia_mws
         else:
             doubt += (
                 abs(prices.inertia * more_for_rocof_mws)
@@ -275,5 +283,5 @@ def _priced_but_not_largest(
             is_smaller = max(0, *after_mw.values()) - mw > VOLUME_TOLERANCE * max(
                 losses_mw.values()
             )
-            if is_smaller and prices.loss_reduction[name] > least_price + published.no_price:
+            if is_smaller and prices.loss_reduction[name] > least_price + published.price_noise:
                 yield f"period {prices.period!r}: loss {name!r} has a price, but is not the largest"

@@ -145,8 +145,8 @@ class ResponseColumns:
         offered = np.flatnonzero(counts)
         at_risk = np.flatnonzero(counts[sales.total] & (faults.of_sale != NONE))
         at_risk = at_risk[np.argsort(faults.of_sale[at_risk], kind="stable")]
-        lost = builder.total(supplied.lost[at_risk])
-        self._signed = Linear.joined([supplied.total[offered], -1 * lost])
+        lost = builder.add_totals(supplied.lost[at_risk])
+        self._signed = Linear.concatenate([supplied.total[offered], -1 * lost])
         self.column: Indices = np.append(supplied.total.index()[offered], lost.column)
         self.is_lost: Mask = np.arange(len(self.column)) >= len(offered)
 

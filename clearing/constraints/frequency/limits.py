@@ -53,7 +53,7 @@ class FrequencyBlock(ConstraintBlock):
         self, faults: Contingencies, builder: ProgramBuilder, supplied: SupplyTotals
     ) -> None:
         self.faults, self.supplied, horizon = faults, supplied, faults.horizon
-        first_row = builder.height
+        first_row = builder.n_rows
         # Controllers that nobody offers are priced by simulation too.
         products = horizon.terms.timed_products.values()
         is_simulated = faults.is_simulated.any() or not all(each.is_ramp for each in products)
@@ -62,71 +62,73 @@ class FrequencyBlock(ConstraintBlock):
         self._named_mw = np.pad([loss.mw for loss in faults.named], (0, len(faults.of_outage)))
         of_named = np.searchsorted(faults.period, [loss.period for loss in faults.named])
         self.loss_fault: Indices = np.append(of_named, faults.of_outage)
-        self.loss = builder.given(self._named_mw)
+        self.loss = builder.add_parameters(self._named_mw)
         self.loss_size_mw = np.where(self._named_mw > 0, self._named_mw, horizon.typical_loss_mw)
         self.relief = self._relief()
 
-        self.given_for_rocof = builder.given(faults.given_for_rocof_mws[faults.period])
-        self.given_for_nadir = builder.given(faults.given_for_nadir_mws[faults.period])
-        self.damping = builder.given(
+        self.given_for_rocof = builder.add_parameters(faults.given_for_rocof_mws[faults.period])
+        self.given_for_nadir = builder.add_parameters(faults.given_for_nadir_mws[faults.period])
+        self.damping = builder.add_parameters(
             faults.damping[faults.period], np.full(len(faults), is_simulated)
         )
-        self.shortfall = shortfall = builder.amounts(np.zeros(len(horizon)), np.inf)
-        builder.pay(horizon.terms.rules.shortfall_price * horizon.expected_hours * shortfall)
+        self.shortfall = shortfall = builder.add_variables(np.zeros(len(horizon)), np.inf)
+        builder.add_cost(horizon.terms.rules.shortfall_price * horizon.expected_hours * shortfall)
 
-        self.takes_up = [shortfall]
+        self.slacks = [shortfall]
 
-        first_column = builder.width
-        self.secured = builder.amounts(np.full(len(faults), -np.inf), np.inf)  # P
+        first_column = builder.n_columns
+        self.secured = builder.add_variables(np.full(len(faults), -np.inf), np.inf)  # P
         self.bought_inertia = self._by_period("inertia")[faults.period] - self._lost("inertia")
-        self.inertia = builder.total(self.bought_inertia + self.given_for_nadir)  # H
+        self.inertia = builder.add_totals(self.bought_inertia + self.given_for_nadir)  # H
         self.responses = ResponseColumns(faults, builder, supplied)  # R
         steady_by_period, steady_lost = self.responses.steady()
-        steady = builder.total(steady_by_period)[faults.period] + steady_lost
+        steady = builder.add_totals(steady_by_period)[faults.period] + steady_lost
         grid = horizon.terms.grid
         steady += (grid.steady_limit_hz(faults.direction) - grid.start_deviation_hz) * self.damping
 
         covered = self.secured + shortfall[faults.period]
         rocof_inertia = self.inertia - self.given_for_nadir + self.given_for_rocof
-        builder.require(covered[self.loss_fault] + self.relief >= self.loss)
-        builder.require(rocof_inertia >= faults.inertia_per_loss_s * self.secured)
-        builder.require(steady >= self.secured)
+        builder.add_constraints(covered[self.loss_fault] + self.relief >= self.loss)
+        builder.add_constraints(rocof_inertia >= faults.inertia_per_loss_s * self.secured)
+        builder.add_constraints(steady >= self.secured)
         self.nadir = NadirCuts(faults, self.secured, self.inertia, self.responses)
         # An overshoot is worse for a smaller loss, so it is judged at each loss's true size.
         may_swing = faults.may_swing(faults.direction) & faults.is_simulated
         has_event = may_swing[faults.period[self.loss_fault]]
-        self._stated_loss = builder.given(self._named_mw, has_event & (self._named_mw > 0))
-        self._true_loss = builder.amounts(np.full(len(has_event), -np.inf), np.inf, has_event)
-        builder.require(self._true_loss.equals(self._stated_loss - self.relief), has_event)
-        self._constant = builder.given(self.loss_size_mw, has_event & (self._named_mw == 0))
+        self._stated_loss = builder.add_parameters(self._named_mw, has_event & (self._named_mw > 0))
+        self._true_loss = builder.add_variables(np.full(len(has_event), -np.inf), np.inf, has_event)
+        builder.add_constraints(self._true_loss.equals(self._stated_loss - self.relief), has_event)
+        self._constant = builder.add_parameters(
+            self.loss_size_mw, has_event & (self._named_mw == 0)
+        )
         self._swings = self._simulation() if is_simulated else None
-        self.curves = [
+        self.cut_generators = [
             *([] if faults.is_simulated.all() else [self.nadir]),
             *([self._swings] if self._swings and faults.is_simulated.any() else []),
         ]
-        self.rows = slice(first_row, builder.height)
-        self.columns = slice(first_column, builder.width)
+        self.rows = slice(first_row, builder.n_rows)
+        self.columns = slice(first_column, builder.n_columns)
         """These rows and columns are what a formulation with cones states in its own way."""
 
     def verdict(self, awards: Awards, x: Floats) -> Verdict:
         return assess_security(self.faults, awards)
 
-    def raised(self, program: Program, fraction: Floats) -> Program:
+    def add_margin(self, program: Program, fraction: Floats) -> Program:
         more_mw = fraction[self.faults.period[self.loss_fault]] * self.loss_size_mw
-        return program.setting(self.loss, self._named_mw + more_mw)
+        return program.with_values(self.loss, self._named_mw + more_mw)
 
-    def lowered(self, program: Program, awards: Awards) -> Program:
-        return self.raised(program, np.full(len(self.faults.horizon), -PERTURBATION))
+    def perturb(self, program: Program, awards: Awards) -> Program:
+        return self.add_margin(program, np.full(len(self.faults.horizon), -PERTURBATION))
 
-    def at_its_least(self, program: Program) -> Program:
+    def minimise_use(self, program: Program) -> Program:
         """The loss secured is otherwise anything from the loss to the most that is held."""
         if self._swings:
             self._swings.follows_events = False  # Given awards have passed, and cannot change.
         horizon = self.faults.horizon
         penalty = horizon.terms.rules.shortfall_price * horizon.expected_hours[self.faults.period]
         faults_in_period = np.bincount(self.faults.period)[self.faults.period]
-        program = program.costing(self.secured, penalty / (2 * faults_in_period))
-        return program.limiting(self.secured, 0, np.inf)
+        program = program.with_cost(self.secured, penalty / (2 * faults_in_period))
+        return program.with_bounds(self.secured, 0, np.inf)
 
     def valuation(self, duals: Solution) -> FrequencyValuation:
         """Each input is a fixed variable, whose reduced cost is what one more unit would cost."""
@@ -140,9 +142,9 @@ class FrequencyBlock(ConstraintBlock):
         )
         # Only a simulated swing can be the worse for more inertia.
         for_nadir = np.where(faults.is_simulated[faults.period], for_nadir, for_nadir.clip(min=0))
-        is_own = np.isin(duals.cuts.limit, self.secured.column)
+        is_own = np.isin(duals.cuts.limit_column, self.secured.column)
         of_tangents = sum_by(
-            np.searchsorted(self.secured.column, duals.cuts.limit[is_own]),
+            np.searchsorted(self.secured.column, duals.cuts.limit_column[is_own]),
             -duals.cut_dual[is_own],
             len(faults),
         )
@@ -163,7 +165,7 @@ class FrequencyBlock(ConstraintBlock):
         assert self._swings
         horizon, period = self.faults.horizon, self.faults.period[fault]
         own = np.flatnonzero(
-            (duals.cuts.limit == self.secured.column[fault]) & (duals.cut_dual != 0)
+            (duals.cuts.limit_column == self.secured.column[fault]) & (duals.cut_dual != 0)
         )
         per_hour = (
             -duals.cut_dual[own]
@@ -173,7 +175,7 @@ class FrequencyBlock(ConstraintBlock):
         )
         if self.faults.is_simulated[period]:
             return list(
-                zip(per_hour.tolist(), map(self._swings.slopes, duals.cuts.at[own]), strict=True)
+                zip(per_hour.tolist(), map(self._swings.slopes, duals.cuts.point[own]), strict=True)
             )
         return [(per_hour.sum(), self._swings.slopes_at(duals.x, fault))] if len(own) else []
 
@@ -185,14 +187,19 @@ class FrequencyBlock(ConstraintBlock):
         columns = ContingencyColumns(self.secured, self.inertia, self.damping, *of_losses)
         return SimulatedCuts(self.faults, columns, self.responses)
 
-    def name_causes(self, verdict: Verdict, cause_in: Callable[[int], ShortfallDiagnosis]) -> None:
+    def add_shortfall_causes(
+        self, verdict: Verdict, cause_in: Callable[[int], ShortfallDiagnosis]
+    ) -> None:
         for at in np.flatnonzero(~verdict.is_met).tolist():
-            cause, figures = cause_in(at), verdict.figures[at].get("rise", verdict.figures[at])
+            cause, figures = (
+                cause_in(at),
+                verdict.security_fields[at].get("rise", verdict.security_fields[at]),
+            )
             figures |= {
                 "shortfall_cause": cause.code,
                 "shortfall_requirements": sorted(cause.limits),
             }
-            verdict.concerns += (
+            verdict.warnings += (
                 PeriodWarning(
                     f"The volume of requirement {name!r}",
                     self.faults.horizon.periods[at].id,
@@ -208,7 +215,7 @@ class FrequencyBlock(ConstraintBlock):
 
     def _lost(self, kind: GoodKind) -> Linear:
         """What goes with the unit that trips, in each fault."""
-        fault = np.where(self.faults.sales.are(kind), self.faults.of_sale, NONE)
+        fault = np.where(self.faults.sales.is_kind(kind), self.faults.of_sale, NONE)
         return self.supplied.lost.sum_by(fault, len(self.faults))
 
     def _relief(self) -> Linear:
@@ -231,7 +238,7 @@ class ReportOnlyBlock(ConstraintBlock):
     def verdict(self, awards: Awards, x: Floats) -> Verdict:
         return assess_security(self._faults, awards)
 
-    def lowered(self, program: Program, awards: Awards) -> Program:
+    def perturb(self, program: Program, awards: Awards) -> Program:
         return program
 
     def valuation(self, duals: Solution) -> ReportOnlyValuation:
@@ -268,7 +275,7 @@ class FrequencyFall(Constraint):
     def check(self, awards: Awards, published: PublishedPeriods) -> ConstraintCheck:
         return check_frequency(self.faults, awards, published)
 
-    def useful(self) -> Floats:
+    def max_useful_volume(self) -> Floats:
         """Twice the volume that would secure the largest loss `P` with the least help from others.
 
         One shape `(d, T)` alone lets `P (d + P T / (2 R))` of energy go missing, which must be at
@@ -289,13 +296,17 @@ class FrequencyFall(Constraint):
             least_mws = np.maximum(given_mws, for_rocof_mws * counted)
             spare_s = faults.energy_per_inertia * least_mws / loss_mw - delay_s
         response_mw = loss_mw * np.maximum(1, ramp_s / (2 * np.fmax(spare_s, _INSTANT_S)))
-        kinds = [totals.are("response"), totals.are("inertia"), totals.are("loss_reduction")]
+        kinds = [
+            totals.is_kind("response"),
+            totals.is_kind("inertia"),
+            totals.is_kind("loss_reduction"),
+        ]
         useful = 2 * np.select(kinds, [response_mw, inertia_mws, loss_mw])
         # Less of a product may be counted, and more of a controller may even do harm.
         has_no_bound = faults.is_simulated[totals.period] | np.array(
             [bool(good.product) for good in totals.goods], bool
         )
-        is_untimed = totals.are("response") & ~totals.have_shapes
+        is_untimed = totals.is_kind("response") & ~totals.has_shape
         return np.select([is_untimed | (not self.is_enforced), has_no_bound], [0, np.inf], useful)
 
 

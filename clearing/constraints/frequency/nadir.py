@@ -67,25 +67,25 @@ class NadirCuts:
         self._faults, self._responses = faults, responses
         self._secured, self._inertia = secured.column, inertia.column
 
-    def broken(self, x: Floats, tolerance: float, held: Cuts, rounds: int) -> Cuts | None:
+    def separate(self, x: Floats, tolerance: float, held: Cuts, rounds: int) -> Cuts | None:
         time_s, excess = self.deepest(x)
         if not (excess > tolerance).any():
             return None
         own = np.flatnonzero(np.isfinite(excess))
-        place, among_own = matching_pairs(held.limit, self._secured[own])
+        place, among_own = matching_pairs(held.limit_column, self._secured[own])
         fault = own[among_own]
         distance = np.ones(len(time_s))
-        np.minimum.at(distance, fault, abs(np.log(held.at[place] / time_s[fault])))
+        np.minimum.at(distance, fault, abs(np.log(held.point[place] / time_s[fault])))
         # A tangent that is already there is broken only by the solver's own tolerance.
         worst = self._worst(excess, (excess > tolerance) & (distance > _SAME_TIME), rounds)
         fan = distance[worst, None] * _REFINING_FAN
         return self._tangents(x, worst, time_s, fan) if len(worst) else None
 
-    def near(self, x: Floats) -> Cuts:
+    def initial_cuts(self, x: Floats) -> Cuts:
         time_s, excess = self.deepest(x)
         return self._tangents(x, self._worst(excess, np.isfinite(excess)), time_s, _WIDE_FAN)
 
-    def against(self, x: Floats) -> Cuts:
+    def cuts_against(self, x: Floats) -> Cuts:
         time_s, excess = self.deepest(x)
         return self._tangents(
             x, self._worst(excess, excess > LOOSE_CUT_TOLERANCE), time_s, _NARROW_FAN

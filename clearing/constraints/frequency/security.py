@@ -61,8 +61,8 @@ def awarded_contingencies(
     sold: list[dict[Good, Fraction]] = [defaultdict(Fraction) for _ in forecasts]
     lost: dict[int, dict[Good, Fraction]] = defaultdict(lambda: defaultdict(Fraction))
     goods = [good.physical for good in sales.goods]
-    is_untimed = sales.are("response") & ~sales.totals.have_shapes[sales.total]
-    is_won = np.where(sales.are("energy"), faults.output_sign, 1) * awards.volume > 0
+    is_untimed = sales.is_kind("response") & ~sales.totals.has_shape[sales.total]
+    is_won = np.where(sales.is_kind("energy"), faults.output_sign, 1) * awards.volume > 0
     counts = is_won & ~is_untimed & (sales.period < len(forecasts))
     for sale in np.flatnonzero(counts).tolist():
         good, outage = goods[sales.good[sale]], int(faults.sale_outage[sale])

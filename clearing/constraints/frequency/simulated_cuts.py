@@ -102,7 +102,7 @@ class SimulatedCuts:
         self._held: set[tuple[int, bytes]] = set()
         self._kept: Floats | None = None
 
-    def broken(self, x: Floats, tolerance: float, held: Cuts, rounds: int) -> Cuts | None:
+    def separate(self, x: Floats, tolerance: float, held: Cuts, rounds: int) -> Cuts | None:
         first, gap = len(self._touches), _GAP * (1 + rounds // _ROUNDS_PER_GAP)
         for fault in self.simulated.tolist():
             point = self._point(x, fault)
@@ -115,7 +115,7 @@ class SimulatedCuts:
         new = range(first, len(self._touches))
         return self._cuts(new, len(x)) if new else None
 
-    def near(self, x: Floats) -> Cuts:
+    def initial_cuts(self, x: Floats) -> Cuts:
         """All its rows so far, but those that a secure portfolio has shown to be wrong."""
         kept = []
         for fault in self.simulated.tolist():
@@ -128,9 +128,9 @@ class SimulatedCuts:
                     kept.append(at)
         return self._cuts(kept, len(x))
 
-    def against(self, x: Floats) -> Cuts:
-        none = Cuts.none(len(x))
-        return self.broken(x, 0.0, none, 1) or none
+    def cuts_against(self, x: Floats) -> Cuts:
+        none = Cuts.empty(len(x))
+        return self.separate(x, 0.0, none, 1) or none
 
     def tangents(self, x: Floats) -> Cuts:
         """Where each portfolio would no longer hold a larger loss."""
@@ -144,10 +144,10 @@ class SimulatedCuts:
                     break
         return self._cuts(range(first, len(self._touches)), len(x))
 
-    def keep(self, x: Floats | None) -> None:
+    def protect(self, x: Floats | None) -> None:
         self._kept = x
 
-    def reach(self, x: Floats) -> Floats:
+    def step_scale(self, x: Floats) -> Floats:
         reach = np.full(len(x), np.inf)
         row, place = self._responses.against(self.simulated)
         loss = np.maximum(self._faults.largest_loss_mw() / self._faults.horizon.unit_mw, 1)
@@ -158,9 +158,11 @@ class SimulatedCuts:
         return reach
 
     def is_far(self, cuts: Cuts, x: Floats, move: float) -> Mask:
-        reach, is_far = move * self.reach(x), np.zeros(len(cuts), dtype=bool)
-        for at in np.flatnonzero(np.isin(cuts.limit, self._secured[self.simulated])).tolist():
-            touch = self._touches[int(cuts.at[at])]
+        reach, is_far = move * self.step_scale(x), np.zeros(len(cuts), dtype=bool)
+        for at in np.flatnonzero(
+            np.isin(cuts.limit_column, self._secured[self.simulated])
+        ).tolist():
+            touch = self._touches[int(cuts.point[at])]
             columns = self._columns(touch.fault)
             is_far[at] = (abs(touch.point - x[columns]) > reach[columns]).any()
         return is_far
@@ -183,7 +185,7 @@ class SimulatedCuts:
             costs.append(cost)
         return costs if (may_swing & ~is_droop).any() else costs[:1]
 
-    def has_doubtful_rows(self) -> bool:
+    def has_heuristic_cuts(self) -> bool:
         return not all(touch.is_first_swing for touch in self._touches)
 
     def slopes(self, number: float) -> Slopes:
@@ -337,7 +339,7 @@ class SimulatedCuts:
         at = np.array(list(numbers), dtype=np.intp)
         touches = [self._touches[number] for number in at.tolist()]
         if not touches:
-            return Cuts.none(width)
+            return Cuts.empty(width)
         rows = np.repeat(np.arange(len(at)), [len(touch.row) for touch in touches])
         columns = np.concatenate([self._columns(touch.fault) for touch in touches])
         values = np.concatenate([touch.row for touch in touches])

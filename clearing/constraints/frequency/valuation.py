@@ -68,7 +68,7 @@ class FrequencyValuation(Valuation):
         is_inertia = good.kind == "inertia"
         return self._sum(period, self._duals.rho + self._duals.for_nadir) if is_inertia else 0.0
 
-    def in_outage(self, sale: int, good: Good) -> float:
+    def trip_price(self, sale: int, good: Good) -> float:
         duals, fault = self._duals, int(self._faults.of_sale[sale])
         if fault == NONE:
             return 0.0
@@ -78,7 +78,7 @@ class FrequencyValuation(Valuation):
             return float(duals.rho[fault] + duals.for_nadir[fault])
         return self._faults.output_sign * float(duals.loss[fault]) if good == ENERGY else 0.0
 
-    def figures(self, period: int) -> dict[str, Any]:
+    def price_fields(self, period: int) -> dict[str, Any]:
         faults, loss = self._faults, round_price(self._sum(period, self._duals.loss))
         figures: dict[str, Any] = {}
         if faults.damping[period] and faults.is_simulated[period]:
@@ -155,7 +155,7 @@ class ReportOnlyValuation(Valuation):
     def price(self, period: int, good: Good) -> float:
         return 0.0
 
-    def figures(self, period: int) -> dict[str, Any]:
+    def price_fields(self, period: int) -> dict[str, Any]:
         if self.faults.direction == "up":
             return {"loss": 0.0, "response_values": []}
         return {
