@@ -8,7 +8,6 @@ from typing import Any, Literal
 import sqlalchemy as sa
 
 from freqclear.db.database import Database, insert_if_new
-from freqclear.db.prepared import Prepared
 from freqclear.db.schema import operator_keys, personal_keys, providers
 from freqclear.errors import RequestError
 from freqclear.settings import Settings
@@ -107,9 +106,9 @@ def unauthenticated(detail: str) -> RequestError:
 
 
 _KEY_HASH = sa.bindparam("key_hash", type_=sa.Text)
-_STORED = Prepared(operator_keys.select().filter_by(key_hash=_KEY_HASH))
-_PROVIDER_OF = Prepared(sa.select(providers.c.name).filter_by(key_hash=_KEY_HASH))
-_PERSON_OF = Prepared(personal_keys.select().filter_by(key_hash=_KEY_HASH, revoked_at=None))
+_STORED = operator_keys.select().filter_by(key_hash=_KEY_HASH)
+_PROVIDER_OF = sa.select(providers.c.name).filter_by(key_hash=_KEY_HASH)
+_PERSON_OF = personal_keys.select().filter_by(key_hash=_KEY_HASH, revoked_at=None)
 
 
 def new_key() -> str:
@@ -147,9 +146,11 @@ class KeyStore:
     def owner(self, connection: sa.Connection, key_hash: str) -> Caller | None:
         if secrets.compare_digest(key_hash, self._operator_hash):
             # Another process may have revoked the stored key since this one started.
-            is_revoked = self._is_stored and not _STORED.first(connection, key_hash=key_hash)
+            is_revoked = (
+                self._is_stored and not connection.execute(_STORED, {"key_hash": key_hash}).first()
+            )
             return None if is_revoked else OPERATOR
-        if provider := _PROVIDER_OF.first(connection, key_hash=key_hash):
+        if provider := connection.execute(_PROVIDER_OF, {"key_hash": key_hash}).first():
             return Caller("provider", provider.name)
-        row = _PERSON_OF.first(connection, key_hash=key_hash)
+        row = connection.execute(_PERSON_OF, {"key_hash": key_hash}).first()
         return None if row is None else Caller.of_person(row.name, row.role, row.provider)

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from datetime import UTC, datetime
-from functools import cache, partial
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,6 @@ from sqlalchemy.dialects import postgresql, sqlite
 
 from freqclear.db.outages import LOCK_TIMEOUT_S, Outage, relabel_full_disk
 from freqclear.db.postgresql import Postgresql
-from freqclear.db.prepared import Prepared
 from freqclear.db.schema import operator_keys
 
 # MERGED: Connections to a SQLite file, which has one writer at a time.
@@ -116,12 +115,7 @@ class Database:
 def insert_many(connection: sa.Connection, table: sa.Table, rows: Iterable[dict[str, Any]]) -> None:
     remaining = iter(rows)
     while batch := list(islice(remaining, _BATCH_ROWS)):
-        _insert_into(table).change(connection, *batch)
-
-
-@cache
-def _insert_into(table: sa.Table) -> Prepared:
-    return Prepared(table.insert())
+        connection.execute(table.insert(), batch)
 
 
 def insert_if_new(connection: sa.Connection, table: sa.Table, **values: object) -> bool:

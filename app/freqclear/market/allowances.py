@@ -11,7 +11,6 @@ from clearing.documents.offers import Offer
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
 from freqclear.db.database import insert_if_new
-from freqclear.db.prepared import Prepared
 from freqclear.db.schema import usage
 from freqclear.errors import RequestError
 from freqclear.market.qualification import CapTotals
@@ -27,8 +26,8 @@ MAX_PRODUCTS = 200
 
 _IN_AUCTION = usage.c.auction == sa.bindparam("of_auction")
 _OWN = _IN_AUCTION & (usage.c.provider == sa.bindparam("of_provider"))
-_READ = Prepared(usage.select().where(_OWN))
-_WRITE = Prepared(usage.update().where(_OWN))
+_READ = usage.select().where(_OWN)
+_WRITE = usage.update().where(_OWN)
 
 
 @dataclass(frozen=True)
@@ -114,7 +113,7 @@ def check_auction_size(
 
 def read_usage(connection: sa.Connection, auction_id: str, provider: str) -> Usage | None:
     """None if the book must be counted again."""
-    row = _READ.first(connection, of_auction=auction_id, of_provider=provider)
+    row = connection.execute(_READ, {"of_auction": auction_id, "of_provider": provider}).first()
     if row is None:
         return Usage(totals=Counter())
     if row.needs_recount:
@@ -132,7 +131,7 @@ def write_usage(connection: sa.Connection, auction_id: str, provider: str, new: 
         "needs_recount": False,
     }
     keys = {"of_auction": auction_id, "of_provider": provider}
-    if not _WRITE.change(connection, keys | values):
+    if not connection.execute(_WRITE, keys | values).rowcount:
         insert_if_new(connection, usage, auction=auction_id, provider=provider, **values)
 
 

@@ -14,7 +14,6 @@ from clearing.documents.upgrade import STORED
 from freqclear.access.callers import Caller
 from freqclear.db.database import now
 from freqclear.db.paging import Page, PageRequest, page_by_key
-from freqclear.db.prepared import Prepared
 from freqclear.db.schema import auctions, clearings
 from freqclear.errors import RequestError
 from freqclear.market.auction_documents import AuctionDetail, AuctionState, AuctionSummary
@@ -42,7 +41,7 @@ PUBLISHED = {"indicative": False, "state": "done", "replaced_by": None}
 """The one clearing whose result is its auction's."""
 
 _SELECT_BY_ID = auctions.select().where(auctions.c.id == sa.bindparam("id"))
-_FIND, _LOCK = Prepared(_SELECT_BY_ID), Prepared(_SELECT_BY_ID.with_for_update(key_share=True))
+_LOCK = _SELECT_BY_ID.with_for_update(key_share=True)
 # A row's lock would do, but a stream of shared holders can keep PostgreSQL from ever granting it.
 _HOLD_ALONE = sa.select(sa.func.pg_advisory_xact_lock(sa.bindparam("key", type_=sa.BigInteger)))
 _HOLD_SHARED = sa.select(
@@ -119,7 +118,7 @@ class Auction:
 
 
 def find_auction(connection: sa.Connection, auction_id: str) -> Auction:
-    return _fetch_auction(connection, _FIND, auction_id)
+    return _fetch_auction(connection, _SELECT_BY_ID, auction_id)
 
 
 def lock_auction(connection: sa.Connection, auction_id: str) -> Auction:
@@ -217,8 +216,8 @@ def _take_advisory_lock(
         connection.execute(statement, {"key": key})
 
 
-def _fetch_auction(connection: sa.Connection, query: Prepared, auction_id: str) -> Auction:
-    row = query.first(connection, id=auction_id)
+def _fetch_auction(connection: sa.Connection, query: sa.Select[Any], auction_id: str) -> Auction:
+    row = connection.execute(query, {"id": auction_id}).first()
     if row is None:
         raise RequestError("not-found", f"there is no auction {auction_id!r}")
     return Auction.of(row)

@@ -15,7 +15,6 @@ from clearing.documents.fields import Document
 from freqclear.access.callers import Caller
 from freqclear.db.database import Database, insert_if_new, insert_many, now
 from freqclear.db.paging import Page, PageRequest, page_by_count
-from freqclear.db.prepared import Prepared
 from freqclear.db.schema import chains, events
 from freqclear.errors import RequestError
 
@@ -30,10 +29,8 @@ _IS_CHAIN = (chains.c.auction == sa.bindparam("of_auction")) & (
     chains.c.provider == sa.bindparam("of_provider")
 )
 _HEAD = sa.select(chains.c.position, chains.c.hash).where(_IS_CHAIN)
-_READ_HEAD, _LOCK_HEAD = Prepared(_HEAD), Prepared(_HEAD.with_for_update())
-_ADVANCE_HEAD = Prepared(
-    chains.update().where(_IS_CHAIN, chains.c.hash == sa.bindparam("old_hash"))
-)
+_LOCK_HEAD = _HEAD.with_for_update()
+_ADVANCE_HEAD = chains.update().where(_IS_CHAIN, chains.c.hash == sa.bindparam("old_hash"))
 
 
 class ConcurrentChangeError(Exception):
@@ -61,7 +58,7 @@ def hash_event(previous_hash: str, event: Mapping[str, Any]) -> str:
 
 
 def read_head(connection: sa.Connection, auction: str, provider: str) -> ChainHead:
-    row = _READ_HEAD.first(connection, of_auction=auction, of_provider=provider)
+    row = connection.execute(_HEAD, {"of_auction": auction, "of_provider": provider}).first()
     return (
         ChainHead(auction, provider, row.position, row.hash)
         if row
@@ -71,7 +68,7 @@ def read_head(connection: sa.Connection, auction: str, provider: str) -> ChainHe
 
 def lock_head(connection: sa.Connection, auction: str, provider: str) -> ChainHead:
     _create_chain(connection, auction, provider)
-    row = _LOCK_HEAD.first(connection, of_auction=auction, of_provider=provider)
+    row = connection.execute(_LOCK_HEAD, {"of_auction": auction, "of_provider": provider}).one()
     return ChainHead(auction, provider, row.position, row.hash)
 
 
@@ -104,7 +101,7 @@ class PendingEvents:
             _create_chain(connection, start.auction, start.provider)
         old = {"of_auction": start.auction, "of_provider": start.provider, "old_hash": start.hash}
         new = {"position": head.position, "hash": head.hash}
-        if not _ADVANCE_HEAD.change(connection, old | new):
+        if not connection.execute(_ADVANCE_HEAD, old | new).rowcount:
             raise ConcurrentChangeError
         insert_many(connection, events, self.events)
 

@@ -22,7 +22,6 @@ from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
 from freqclear.access.names import find_respelt_providers, reserve_provider_names
 from freqclear.db.database import insert_many
-from freqclear.db.prepared import Prepared
 from freqclear.db.schema import offers, providers
 from freqclear.errors import RequestError
 from freqclear.files.errors import FileProblem, quoted
@@ -275,10 +274,9 @@ def _can_parent_same_children(new: Offer | None, old: Offer) -> bool:
 Precondition = Callable[[Collection[str]], None]
 """Takes the JSON of the offers that are about to be replaced, and may refuse."""
 
-_OF_PROVIDER = sa.select(providers.c.qualification).filter_by(name=sa.bindparam("name"))
-_QUALIFICATION = Prepared(_OF_PROVIDER)
+_QUALIFICATION = sa.select(providers.c.qualification).filter_by(name=sa.bindparam("name"))
 # The shared lock makes a change of qualification wait for this submission.
-_HOLD_QUALIFICATION = Prepared(_OF_PROVIDER.with_for_update(read=True))
+_HOLD_QUALIFICATION = _QUALIFICATION.with_for_update(read=True)
 _DELETE = offers.delete().where(
     *(offers.c[name] == sa.bindparam(name) for name in ("auction", "provider", "id"))
 )
@@ -300,7 +298,7 @@ class _ProviderChange:
 
     def store(self, connection: sa.Connection) -> None:
         auction, provider = self.extension.start.auction, self.extension.start.provider
-        held = _HOLD_QUALIFICATION.first(connection, name=provider)
+        held = connection.execute(_HOLD_QUALIFICATION, {"name": provider}).first()
         if (held and held.qualification) != self.qualification_json:
             raise ConcurrentChangeError
         self.extension.store(connection)
@@ -415,7 +413,7 @@ class OfferChecker:
     def _open(self, provider: str) -> ProviderBook:
         """Notes its version, before anything else is read."""
         self._heads[provider] = read_head(self.connection, self.auction.id, provider)
-        registered = _QUALIFICATION.first(self.connection, name=provider)
+        registered = self.connection.execute(_QUALIFICATION, {"name": provider}).first()
         self._qualifications[provider] = registered and registered.qualification
         return ProviderBook(self.connection, self.auction.id, provider)
 

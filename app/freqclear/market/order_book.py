@@ -17,7 +17,6 @@ from clearing.documents.service_offers import ServiceOffer
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
 from freqclear.db.paging import Page, PageRequest, cursor_key, page_by_key, page_of
-from freqclear.db.prepared import Prepared
 from freqclear.db.schema import offers
 from freqclear.errors import RequestError
 from freqclear.files.offer_ids import in_natural_order
@@ -29,14 +28,14 @@ _IN_BOOK = (offers.c.auction == sa.bindparam("auction")) & (
     offers.c.provider == sa.bindparam("provider")
 )
 _ALL = sa.select(offers.c.id, offers.c.document).where(_IN_BOOK)
-_BY_ID = Prepared(_ALL.where(offers.c.id == sa.bindparam("id")))
+_BY_ID = _ALL.where(offers.c.id == sa.bindparam("id"))
 _KEYS = {field: f"{field}_key" for field in PROVIDER_NAME_FIELDS}
 _WHERE = {
     name: _ALL.where(offers.c[name].in_(sa.bindparam("values", expanding=True)))
     for name in (*get_args(IndexedColumn), *_KEYS.values())
 }
 _FIRST_WITH_KEY = {
-    field: Prepared(_ALL.where(offers.c[key] == sa.bindparam("key")).suffix_with("LIMIT 1"))
+    field: _ALL.where(offers.c[key] == sa.bindparam("key")).suffix_with("LIMIT 1")
     for field, key in _KEYS.items()
 }
 _FEW_NAMES = 20
@@ -89,9 +88,8 @@ class ProviderBook:
 
     def _spelling(self, field: str, name: str) -> str:
         """The book's, or else the name's own."""
-        row = _FIRST_WITH_KEY[field].first(
-            self.connection, auction=self.auction, provider=self.provider, key=name_key(name)
-        )
+        values = {"auction": self.auction, "provider": self.provider, "key": name_key(name)}
+        row = self.connection.execute(_FIRST_WITH_KEY[field], values).first()
         return str(from_json(row.document)[field]) if row else name
 
     def _with_any(self, column: str, listed: list[str]) -> dict[str, str]:
@@ -111,9 +109,8 @@ class ProviderBook:
         return found
 
     def _one(self, offer_id: str) -> dict[str, str]:
-        row = _BY_ID.first(
-            self.connection, auction=self.auction, provider=self.provider, id=offer_id
-        )
+        values = {"auction": self.auction, "provider": self.provider, "id": offer_id}
+        row = self.connection.execute(_BY_ID, values).first()
         return {row.id: row.document} if row else {}
 
     def _run(self, query: sa.Executable, **parameters: object) -> dict[str, str]:
