@@ -53,9 +53,9 @@ class ShortfallDiagnosis:
     ) -> None:
         self._model, self._linear, self._search = model, linear, search
 
-    def cause(self, constraint: ConstraintBlock, period: int) -> constraint.ShortfallDiagnosis:
-        assert constraint.shortfall is not None
-        column, cost = constraint.shortfall.column[period], np.zeros_like(self._model.program.cost)
+    def cause(self, block: ConstraintBlock, period: int) -> constraint.ShortfallDiagnosis:
+        assert block.shortfall is not None
+        column, cost = block.shortfall.column[period], np.zeros_like(self._model.program.cost)
         cost[column] = 1.0
         free = lifted = replace(self._model.program, cost=cost)
         for other in self._model.constraint_blocks:
