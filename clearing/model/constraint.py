@@ -124,7 +124,7 @@ class ConstraintBlock(ABC):
 
     def add_shortfall_causes(
         self, verdict: Verdict, cause_in: Callable[[int], ShortfallDiagnosis]
-    ) -> None:  # noqa: B027
+    ) -> None:
         """Add to the verdict why it is not met, if the result has a field for that."""
 
     def lift_hard_limits(self, program: Program) -> Program | None:

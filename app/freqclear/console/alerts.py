@@ -95,8 +95,8 @@ def auction_list_context(
     found = [each for each in found if each.id != schedule_id]  # Its heading has that one.
     shown = found if call.request.query_params.get("alerts") == "all" else found[:_MAX_BANNERS]
     return {
-        "mishaps": describe_alerts(connection, call.caller, shown),
-        "more_mishaps": len(found) - len(shown),
+        "banners": describe_alerts(connection, call.caller, shown),
+        "more_banners": len(found) - len(shown),
         "refusals": standing_offers.find_refused_days(
             connection, call.caller, schedule_id=schedule_id
         ),
@@ -117,7 +117,7 @@ def heading_context(
     elif subject.state == "cleared":
         flagged.update(result_summaries.flag_auctions(connection, [subject.id]))
     flag = (flagged | alert_badges(found)).get(subject.id)
-    return {"flag": flag, "own_mishaps": describe_alerts(connection, caller, found)}
+    return {"flag": flag, "heading_banners": describe_alerts(connection, caller, found)}
 
 
 def _describe(connection: sa.Connection, caller: Caller, alert: Alert) -> AlertBanner:

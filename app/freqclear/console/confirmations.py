@@ -243,7 +243,7 @@ def upload_preview_page(
     is_asked_again = _SHOWN in post.fields
     return render(
         call.request,
-        "replacing",
+        "confirm_upload",
         412 if is_asked_again else 200,
         auction=auction,
         provider=asked.provider,

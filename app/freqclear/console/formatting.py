@@ -1,7 +1,7 @@
 """How numbers, times, field names and history actions are written on a page."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from decimal import Decimal
 from zoneinfo import ZoneInfo
@@ -10,11 +10,8 @@ from clearing.documents.periods import Period
 from clearing.documents.requirements import Requirement
 from clearing.report.labels import (
     NO_VALUE,
-    binding_limits,
     code_label,
-    compared_amounts,
     format_number,
-    product_label,
 )
 from freqclear.console.inputs import Input
 
@@ -108,28 +105,6 @@ def signed(amount: float | Decimal) -> str:
 
 def sentence(text: str) -> str:
     return text[:1].upper() + text[1:] + ("" if text.endswith((".", "?")) else ".")
-
-
-FILTERS: dict[str, Callable[..., object]] = {
-    each.__name__: each
-    for each in (
-        clock,
-        format_number,
-        spread,
-        money,
-        signed,
-        product_label,
-        compared_amounts,
-        code_label,
-        unit,
-        price_unit,
-        moment,
-        hours,
-        zone_name,
-        binding_limits,
-        sentence,
-    )
-}
 
 
 def term_label(field: str) -> str:

@@ -1,5 +1,6 @@
 """Pages and redirects."""
 
+from collections.abc import Callable
 from functools import cache
 from http import HTTPStatus
 from urllib.parse import urlencode
@@ -8,12 +9,11 @@ import jinja2
 from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 
-from clearing.report.labels import ramp_label
+from clearing.report import labels
 from clearing.report.security import unsecured_contingencies
 from freqclear.access.callers import ANONYMOUS
 from freqclear.access.throttling import checkpoint
 from freqclear.console import alerts, formatting, sessions
-from freqclear.console.formatting import action_text, term_label, term_value
 from freqclear.console.sessions import COOKIE
 from freqclear.errors import RequestError
 from freqclear.market.auctions import Auction
@@ -39,6 +39,26 @@ _FLASH_MESSAGES = {
     "revoked": "The key is revoked.",
     "resent": "That form was sent before, so nothing was done again.",
 }
+_FILTERS: dict[str, Callable[..., object]] = {
+    "format_number": labels.format_number,
+    "code_label": labels.code_label,
+    "product_label": labels.product_label,
+    "compared_amounts": labels.compared_amounts,
+    "binding_limits": labels.binding_limits,
+    "spread": formatting.spread,
+    "money": formatting.money,
+    "signed": formatting.signed,
+    "unit": formatting.unit,
+    "price_unit": formatting.price_unit,
+    "clock": formatting.clock,
+    "moment": formatting.moment,
+    "hours": formatting.hours,
+    "zone_name": formatting.zone_name,
+    "sentence": formatting.sentence,
+    "term_label": formatting.term_label,
+    "term_value": formatting.term_value,
+    "action_text": formatting.action_text,
+}
 
 
 def link(path: str, /, **query: object) -> str:
@@ -63,14 +83,13 @@ def _templates(prefix: str) -> jinja2.Environment:
         lstrip_blocks=True,
         finalize=_checkpoint,
     )
-    templates.filters |= formatting.FILTERS | {"term": term_label, "setting": term_value}
-    templates.filters["action_text"] = action_text
+    templates.filters |= _FILTERS
     templates.globals |= {
         "link": lambda path, /, **query: prefix + link(path, **query),
         "new_token": sessions.new_token,
         "span": formatting.span,
-        "speed": ramp_label,
-        "shortfalls": unsecured_contingencies,
+        "ramp_label": labels.ramp_label,
+        "unsecured_contingencies": unsecured_contingencies,
     }
     return templates
 

@@ -46,7 +46,7 @@ def home(call: Anyone, cursor: str | None = None) -> Response:
     with call.reading() as connection:
         found = auctions.list_auctions(connection, PageRequest(_AUCTIONS_IN_A_PAGE, cursor))
         values = alerts.auction_list_context(connection, call, found.items)
-    return render(call.request, "home", auctions=found.items, cursor=found.next_cursor, **values)
+    return render(call.request, "auction_list", auctions=found.items, cursor=found.next_cursor, **values)
 
 
 @routes.get("/auctions/{auction_id}")
@@ -75,7 +75,7 @@ def overview(
     has_energy = any(each.demand_mw is not None for each in periods)
     values["has_losses"] = result.has_losses if result else has_energy or has_losses(periods)
     values["charts"] = product_charts(auction.terms.timed_products)
-    return render(call.request, "overview", provenance=provenance, mishaps=told, **values)
+    return render(call.request, "overview", provenance=provenance, banners=told, **values)
 
 
 @routes.get("/auctions/{auction_id}/period")

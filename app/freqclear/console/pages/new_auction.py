@@ -59,7 +59,7 @@ def create_from_file(call: Operator, post: Posted) -> Response:
 
 def _page(call: Call, form: Form, upload: Form, charts: Sequence[Chart] = ()) -> Response:
     status = form.status or upload.status or 200
-    return render(call.request, "new_auction", status, form=form, upload=upload, charts=charts)
+    return render(call.request, "auction_form", status, form=form, upload=upload, charts=charts)
 
 
 def _create(call: Call, document: object, file: bytes = b"") -> Response:

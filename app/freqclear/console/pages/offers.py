@@ -246,7 +246,7 @@ def _listing(
         )
     return render(
         call.request,
-        "offers",
+        "offer_list",
         upload.status or 200,
         auction=auction,
         kinds=kinds_in(auction),

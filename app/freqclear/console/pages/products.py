@@ -63,7 +63,7 @@ def save_product(
             new_name, product = _read(form, auction)
             charts = product_charts({new_name: product} if isinstance(product, Product) else {})
             values = {"auction": auction, "form": form, "name": name, "charts": charts}
-            return render(call.request, "product", **values)
+            return render(call.request, "product_form", **values)
         with call.writing() as connection:
             auction = auctions.lock_auction(connection, auction_id).require_open()
             changes: dict[str, AnyProduct | None] = {}
@@ -115,4 +115,4 @@ def _editor(call: Call, auction: Auction, form: Form, name: str | None) -> Respo
         subject = Subject.in_auction(auction, "auction_changed")
         edit_conflicts.take_snapshot(connection, call.caller, subject, form)
     values = {"auction": auction, "form": form, "name": name, "charts": []}
-    return render(call.request, "product", form.status or 200, **values)
+    return render(call.request, "product_form", form.status or 200, **values)

@@ -111,7 +111,7 @@ def _listing(
     with call.reading() as connection:
         found = providers.list_providers(connection, call.caller, PageRequest(100, cursor))
     values = {"providers": found.items, "cursor": found.next_cursor, "form": form, "key": key}
-    return render(call.request, "providers", form.status or 200, path="/providers", **values)
+    return render(call.request, "provider_list", form.status or 200, path="/providers", **values)
 
 
 def _provider(call: Call, name: str, **refused: Form) -> Response:

@@ -236,7 +236,7 @@ def _listing(call: Call, auction_id: str, form: Form, notices: Sequence[str] = (
         outcomes = _outcomes(connection, call, auction)
     return render(
         call.request,
-        "requirements",
+        "requirement_list",
         form.status or 200,
         auction=auction,
         outcomes=outcomes,

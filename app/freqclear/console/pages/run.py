@@ -185,7 +185,7 @@ def _page(
                 connection, call.caller, Subject.of_forecasts(auction), forms[name]
             )
     status = max(form.status or 200 for form in forms.values())
-    values = {"auction": auction, "counts": counts, "clearings": recent, "forms": forms}
+    values = {"auction": auction, "counts": counts, "clearings": recent, "run_forms": forms}
     values |= {"losses": list_losses(auction.terms.periods), "flags": flagged}
     return render(call.request, "run", status, notices=notices, exclusions=excluded, **values)
 

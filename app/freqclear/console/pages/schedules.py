@@ -60,7 +60,7 @@ def list_schedules(call: Anyone, cursor: str | None = None) -> Response:
         found = schedules.list_schedules(connection, PageRequest(50, cursor))
         flags = alerts.alert_badges(list_unopened_days(connection, call.settings, None))
     values = {"schedules": found.items, "flags": flags, "cursor": found.next_cursor}
-    return render(call.request, "schedules", **values)
+    return render(call.request, "schedule_list", **values)
 
 
 @routes.get("/new")

@@ -78,7 +78,7 @@ def _unsent_page(
     values = {"refused": False, "unsent": unsent, "address": address, "path": "/"} | values
     typed = {name: text for name, text in unsent.fields.items() if text.strip()}
     shown = [(Input(name).label, typed[name]) for name in typed if not _HIDDEN.search(name)]
-    return render(request, "unsent", status, shown=shown, kept=_KEPT, **values)
+    return render(request, "kept_form", status, shown=shown, kept=_KEPT, **values)
 
 
 def _kept_in(post: Post) -> SessionEndedError | None:

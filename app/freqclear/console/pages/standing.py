@@ -159,7 +159,7 @@ def _listing(
         ]
     return render(
         call.request,
-        "standing_offers",
+        "standing_offer_list",
         upload.status or 200,
         schedule=schedule,
         auction=schedule.trial,

@@ -62,7 +62,7 @@ def copy_auction(call: Operator, auction_id: Name, post: Posted) -> Response:
                 connection, call.caller, call.settings, source, wanted, told.append
             )
         if told:  # A redirect's link holds no words, so the page itself is the reply.
-            return render(call.request, "copied", auction=made, remarks=told)
+            return render(call.request, "copy_notices", auction=made, remarks=told)
         return redirect(f"/auctions/{made.id}/run", done="created")
     return show_terms(call, auction_id, copy=form)
 
