@@ -7,7 +7,16 @@ import httpx
 
 
 class ServiceError(Exception):
-    """Nothing of the request was stored, unless this is an `UnavailableError`."""
+    """A request that failed. Nothing of it was stored, unless this is an `UnavailableError`.
+
+    Attributes:
+        detail: What went wrong, in a sentence.
+        code: The service's name for the problem, such as `gate-closed`.
+        status: The HTTP status, or None if there was no reply.
+        errors: Each fault's `message`, with its `field` and `offer`, or its `row` and `column`.
+        request_id: The request's id in the service's log.
+        idempotency_key: Pass it to the same call, to try again without storing the change twice.
+    """
 
     def __init__(
         self,
@@ -19,12 +28,8 @@ class ServiceError(Exception):
     ) -> None:
         super().__init__(detail)
         self.detail, self.code, self.status = detail, code, status
-        self.errors = list(errors)
-        """Each fault's `message`, with its `field` and `offer`, or its `row` and `column`."""
-        self.request_id = request_id
-        """As in the service's log."""
+        self.errors, self.request_id = list(errors), request_id
         self.idempotency_key: str | None = None
-        """Pass it to the same call, to try again with no risk of storing the change twice."""
 
 
 class UnauthenticatedError(ServiceError):
@@ -80,7 +85,7 @@ _BY_STATUS: dict[int, type[ServiceError]] = {
 
 
 def error_from_response(response: httpx.Response) -> ServiceError:
-    """A proxy's refusal is no problem document, and is known by its status alone."""
+    """Build the error from a problem document or, for a proxy's refusal, from its status."""
     status = response.status_code
     is_ours = response.headers.get("content-type", "").startswith("application/problem+json")
     problem = response.json() if is_ours else {}

@@ -1,36 +1,42 @@
-"""What the client gives: plain dicts and lists, which also carry the headers that matter."""
+"""What the client returns: plain dicts and lists, which also carry the headers that matter."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import httpx
 
+from clearing.documents.terms import Terms
 from clearing.report.tables import Row, flat_row
+from freqclear.files.cells import unescape_cell
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-class _Tagged:
-    etag: str | None = None
-    """Its version. Pass it as `if_match`, to change it only if nobody else has."""
-    receipt: str | None = None
-    """After a change to offers, the service's signed proof of it."""
+class Reply(dict[str, Any]):
+    """One document, as the API gives it.
 
-    def take_headers(self, response: httpx.Response) -> None:
-        self.etag, self.receipt = map(response.headers.get, ("etag", "receipt"))
-
-
-class Reply(dict[str, Any], _Tagged):
-    """One document, as the API gives it."""
+    Attributes:
+        etag: Its version. Pass it as `if_match`, to change it only if nobody else has.
+        receipt: After a change to an offer, the service's signed proof of that change.
+    """
 
     def __init__(self, response: httpx.Response) -> None:
         super().__init__(response.json() if response.content else {})
-        self.take_headers(response)
+        self.etag: str | None = response.headers.get("etag")
+        self.receipt: str | None = response.headers.get("receipt")
 
 
-class Rows(list[Row], _Tagged):
-    """A whole list of documents, as the API gives them."""
+class Rows(list[Row]):
+    """A whole list of documents, as the API gives them.
+
+    Attributes:
+        etag: The list's version. Pass it as `if_match`, to replace it only if nobody else has.
+        receipt: After a change to offers, the service's signed proof of that change.
+        notices: What to check in a file or a table that was accepted.
+        changes: After offers were replaced, those that were `added`, `changed` and `withdrawn`.
+        only_in_table: Rows that `table()` adds at the end, such as the awards' make-whole amounts.
+    """
 
     def __init__(
         self,
@@ -40,15 +46,43 @@ class Rows(list[Row], _Tagged):
     ) -> None:
         super().__init__(items)
         self._columns, self._as_row = list(columns), as_row
+        self.etag: str | None = None
+        self.receipt: str | None = None
         self.notices: list[str] = []
-        """What to check in a file or a table that was accepted."""
         self.changes: dict[str, Any] | None = None
-        """After offers were replaced: those that were `added`, `changed` and `withdrawn`."""
         self.only_in_table: list[Row] = []
-        """Rows that its table has after its own, such as the awards' make-whole amounts."""
 
     def table(self) -> "DataFrame":
-        """As a pandas table. Rows that have a period are indexed by its start, in UTC."""
+        """Flatten the documents into a pandas table.
+
+        Returns:
+            A row for each document. Rows that have a period are indexed by its start, in UTC.
+        """
         from clearing.report.frames import to_frame
 
         return to_frame([*map(self._as_row, self), *self.only_in_table], self._columns)
+
+
+class RequirementRows(Rows):
+    """An auction's requirements, whose table has the layout of their spreadsheet."""
+
+    def __init__(self, auction: Reply) -> None:
+        super().__init__(auction.get("requirements", ()))
+        self.etag, self._auction = auction.etag, auction
+
+    def table(self) -> "DataFrame":
+        """Return a pandas table with a row for each step, which can be edited and sent back."""
+        from clearing.report.frames import to_frame
+        from freqclear.files.requirements import requirements_table
+
+        terms = Terms.model_validate(self._auction | {"requirements": self}, extra="ignore")
+        sheet = requirements_table(terms, "xlsx")
+        columns = list(map(unescape_cell, sheet.columns))
+        rows: list[Row] = [
+            {
+                name: unescape_cell(x) if isinstance(x, str) else x
+                for name, x in zip(columns, row, strict=True)
+            }
+            for row in sheet.rows
+        ]
+        return to_frame(rows, columns)

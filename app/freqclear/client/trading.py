@@ -1,268 +1,314 @@
-"""What a provider does, and what anyone may read."""
+"""The client's methods for offers: those in one auction, and a schedule's standing offers."""
 
-import logging
-import math
-import time
-from collections.abc import Iterator
-from datetime import date
-from os import PathLike
-from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
-from clearing.documents.result import Commitment, MakeWhole
-from clearing.report.tables import (
-    award_columns,
-    award_row,
-    commitment_row,
-    has_make_whole_rows,
-    make_whole_row,
-    price_row,
-    security_row,
-)
-from clearing.settlement.statements import Statement
-from freqclear.client.connection import LONGEST_WAIT_S, Connection, Ref, url_path
-from freqclear.client.errors import NotClearedError
+from freqclear.client.connection import PAGE_SIZE, Connection, Ref, url_path
 from freqclear.client.replies import Reply, Rows
-from freqclear.client.uploads import Document, Source, encode_body, encode_json
-from freqclear.files.saving import save_output
+from freqclear.client.uploads import (
+    Document,
+    FileOptions,
+    Source,
+    encode_body,
+    encode_json,
+    takes_file_options,
+)
 
-# MERGED: What an auction's offers and a schedule's standing offers have in common.
+_OFFER_COLUMNS = "id", "provider", "kind", "price"
 
 
-_COLUMNS = "id", "provider", "kind", "price"
+class TradingMethods(Connection):
+    """A provider acts on its own offers. The operator acts on anyone's, by naming `provider`."""
 
-
-class BookCalls(Connection):
-    def _book(self, path: str, filters: dict[str, Any]) -> Rows:
-        offers = self._list(path, Rows(columns=_COLUMNS), **filters)
-        if offers.etag is None:
-            # Only a file has the ETag of a book of several pages. That is taken before the pages
-            # are read again, so a change among them makes it stale rather than wrong.
-            etag = self._send("GET", path, query=filters | {"format": "csv"}).headers["etag"]
-            offers = self._list(path, Rows(columns=_COLUMNS), **filters)
-            offers.etag = etag
-        return offers
-
-    def _store_offers(
-        self, method: str, path: str, offers: Source, options: dict[str, Any], **how: Any
-    ) -> Rows:
-        reply = self._change(method, path, encode_body(offers), query=options, **how)
-        # A file of JSON may hold one offer, and then so does the reply.
-        notices = reply.pop("notices", [])
-        stored = Rows(reply.get("items", [dict(reply)]), _COLUMNS)
-        stored.notices, stored.receipt = notices, reply.receipt
-        stored.changes = reply.get("changes")
-        stored.etag = reply.etag if method == "PUT" else None
-        return stored
-
-    def _withdraw(
+    def offers(
         self,
-        book: str,
-        offer: Ref,
-        provider: str | None,
+        auction: Ref,
         *,
-        notices: bool | None = None,
-        **how: Any,
-    ) -> Reply:
-        whose = provider or (None if isinstance(offer, str) else offer.get("provider"))
-        query = {"provider": whose, "notices": notices}
-        return self._change("DELETE", book + url_path(offer), query=query, **how)
-
-
-# MERGED: What a provider does, and what anyone may read. The operator does the same for a `provider`.
-
-
-Moment = date | str | None
-"""A delivery date, or a time. A time with no offset is read on each auction's own clock."""
-
-# A service that is stopping ends a wait at once, and must not be asked again without a pause.
-_PAUSE_S = 0.2
-_log = logging.getLogger("freqclear.client")
-
-
-class TraderCalls(BookCalls):
-    def me(self) -> Reply:
-        """The key's name, role and provider, and that provider's qualification."""
-        return self._get("/me")
-
-    def auctions(self, **filters: Any) -> Rows:
-        """Newest first. A filter is `state` or `schedule`."""
-        return self._list("/auctions", **filters)
-
-    def auction(self, auction: Ref) -> Reply:
-        """Its state and its terms."""
-        return self._get(url_path("auctions", auction))
-
-    def offers(self, auction: Ref, **filters: Any) -> Rows:
-        """A filter is `kind` or `provider`. Without `kind`, its `etag` serves `replace_offers`."""
-        return self._book(url_path("auctions", auction, "offers"), filters)
-
-    def submit_offers(
-        self, auction: Ref, offers: Source, *, idempotency_key: str | None = None, **options: Any
+        provider: str | None = None,
+        kind: str | None = None,
+        limit: int = PAGE_SIZE,
     ) -> Rows:
-        """Add them all, or none. `options` are `provider` and those for reading a file."""
-        path = url_path("auctions", auction, "offers")
-        return self._store_offers("POST", path, offers, options, idempotency_key=idempotency_key)
+        """List an auction's offers, by provider and id. A provider sees only its own.
 
+        Args:
+            auction: The auction, or its id.
+            provider: Only this provider's offers.
+            kind: Only offers of this kind, such as `response`.
+            limit: How many rows each request asks for. Every page is read.
+
+        Returns:
+            The offers. Without `kind`, their `etag` serves as `if_match` for `replace_offers`.
+        """
+        path = url_path("auctions", auction, "offers")
+        return self._list_offers(path, provider=provider, kind=kind, limit=limit)
+
+    @takes_file_options
+    def submit_offers(
+        self,
+        auction: Ref,
+        offers: Source,
+        *,
+        provider: str | None = None,
+        idempotency_key: str | None = None,
+        **file_options: Unpack[FileOptions],
+    ) -> Rows:
+        """Add offers to an open auction. All are stored, or none.
+
+        Args:
+            auction: The auction, or its id.
+            offers: One offer, a list, a pandas table, or a file by its path or its bytes.
+            provider: The provider of offers that name none. A provider may leave it out.
+            idempotency_key: That of an earlier try's error, to repeat the call safely.
+            **file_options: How to read a file or a table. See `FileOptions`.
+
+        Returns:
+            The offers as stored, with a signed `receipt` and any `notices`.
+
+        Raises:
+            InvalidError: An offer is wrong. The error's `errors` say where.
+            GateClosedError: The offers arrived after the gate.
+        """
+        path = url_path("auctions", auction, "offers")
+        query = {"provider": provider, **file_options}
+        return self._store_offers("POST", path, offers, query, idempotency_key)
+
+    @takes_file_options
     def replace_offers(
         self,
         auction: Ref,
         offers: Source,
         *,
+        provider: str | None = None,
+        dry_run: bool = False,
         if_match: str | None = None,
         idempotency_key: str | None = None,
-        **options: Any,
+        **file_options: Unpack[FileOptions],
     ) -> Rows:
-        """Put these in place of all of the provider's offers. An empty list withdraws them all.
+        """Replace all of one provider's offers in an open auction.
 
-        The reply's `changes` say what differs. With `dry_run=True` nothing is stored, and its
-        `etag` serves as `if_match` to go ahead only with the book that it was compared with.
+        Args:
+            auction: The auction, or its id.
+            offers: As for `submit_offers`. An empty list withdraws them all.
+            provider: Whose offers are replaced. A provider may leave it out.
+            dry_run: Check the offers and report the changes, but store nothing. The reply's
+                `etag` then serves as `if_match`, to go ahead only with the same book.
+            if_match: The `etag` of the offers as they were read.
+            idempotency_key: That of an earlier try's error, to repeat the call safely.
+            **file_options: How to read a file or a table. See `FileOptions`.
+
+        Returns:
+            The offers as stored. Their `changes` list what was added, changed and withdrawn.
+
+        Raises:
+            InvalidError: An offer is wrong. The error's `errors` say where.
+            GateClosedError: The offers arrived after the gate.
+            ChangedError: The offers have changed since `if_match` was read.
         """
         path = url_path("auctions", auction, "offers")
-        how = {"if_match": if_match, "idempotency_key": idempotency_key}
-        return self._store_offers("PUT", path, offers, options, **how)
+        query = {"provider": provider, "dry_run": dry_run or None, **file_options}
+        return self._store_offers("PUT", path, offers, query, idempotency_key, if_match)
 
     def offer(self, auction: Ref, offer: Ref, *, provider: str | None = None) -> Reply:
+        """Read one offer.
+
+        Args:
+            auction: The auction, or its id.
+            offer: The offer, or its id.
+            provider: For the operator: whose offer it is, if two providers use that id.
+
+        Returns:
+            The offer. Its `etag` serves as `if_match` for `replace_offer` and `withdraw_offer`.
+
+        Raises:
+            NotFoundError: There is no such offer, or it is another provider's.
+        """
         return self._get(url_path("auctions", auction, "offers", offer), provider=provider)
 
-    def replace_offer(self, auction: Ref, offer: Document, *, if_match: str | None = None) -> Reply:
-        """The whole offer, in place of the one with its id."""
-        path = url_path("auctions", auction, "offers", dict(offer))
-        return self._change("PUT", path, encode_json(offer), if_match=if_match)
-
-    def withdraw_offer(
+    def replace_offer(
         self,
         auction: Ref,
-        offer: Ref,
+        offer: Document,
         *,
         provider: str | None = None,
         if_match: str | None = None,
     ) -> Reply:
-        """The reply is empty, but has a `receipt`."""
-        book = url_path("auctions", auction, "offers")
-        return self._withdraw(book, offer, provider, if_match=if_match)
+        """Replace one offer with a new version that has the same id.
 
-    def awards(self, auction: Ref, *, wait_s: float = 0, **filters: Any) -> Rows:
-        """With losers and reasons. It waits for the result for `wait_s`, which may be `math.inf`.
+        Args:
+            auction: The auction, or its id.
+            offer: The whole offer.
+            provider: For the operator: whose offer it is, if the offer does not say.
+            if_match: The `etag` of the offer as it was read.
 
-        A filter is `won`, `offer`, `period`, `kind`, `provider` or `clearing`.
-        Its `table()` also has a row for each make-whole amount, as the download does.
+        Returns:
+            The offer as stored, with a signed `receipt`.
+
+        Raises:
+            GateClosedError: The change arrived after the gate.
+            ChangedError: The offer has changed since `if_match` was read.
         """
-        awards = self._awaited_awards(auction, wait_s, filters)
-        if awards and has_make_whole_rows(filters):
-            whose = {name: filters.get(name) for name in ("provider", "clearing")}
-            awards.only_in_table = [
-                make_whole_row(each)
-                for each in self.make_whole(auction, **whose)
-                if filters.get("offer") in (None, each["offer"])
-            ]
-        return awards
+        path, query = url_path("auctions", auction, "offers", dict(offer)), {"provider": provider}
+        return self._write("PUT", path, encode_json(offer), query, if_match=if_match)
 
-    def _awaited_awards(self, auction: Ref, wait_s: float, filters: dict[str, Any]) -> Rows:
-        path = url_path("auctions", auction, "awards")
-        for part_s in poll_intervals(wait_s):
-            try:
-                rows = Rows(columns=award_columns(), as_row=award_row)
-                return self._list(path, rows, wait=part_s, **filters)
-            except NotClearedError as error:
-                refusal = error
-                if not part_s or self.auction(auction)["state"] == "cancelled":
-                    break
-        raise refusal
+    def withdraw_offer(
+        self, auction: Ref, offer: Ref, *, provider: str | None = None, if_match: str | None = None
+    ) -> Reply:
+        """Withdraw one offer. A parent can be withdrawn only after its children.
 
-    def prices(
-        self,
-        auction: Ref | None = None,
-        *,
-        start: Moment = None,
-        end: Moment = None,
-        **filters: Any,
+        Args:
+            auction: The auction, or its id.
+            offer: The offer, or its id.
+            provider: For the operator: whose offer it is, if two providers use that id.
+            if_match: The `etag` of the offer as it was read.
+
+        Returns:
+            An empty reply, with a signed `receipt`.
+
+        Raises:
+            GateClosedError: The withdrawal arrived after the gate.
+            ChangedError: The offer has changed since `if_match` was read.
+        """
+        path = url_path("auctions", auction, "offers", offer)
+        query = {"provider": provider or _provider_of(offer)}
+        return self._write("DELETE", path, query=query, if_match=if_match)
+
+    def standing_offers(
+        self, schedule: Ref, *, provider: str | None = None, limit: int = PAGE_SIZE
     ) -> Rows:
-        """Of one auction, or of every cleared period that starts from `start` to before `end`."""
-        path, span = auction_or_span("prices", auction, start, end)
-        return self._list(
-            path, Rows(columns=("period", "start", "end"), as_row=price_row), **span, **filters
-        )
+        """List a schedule's standing offers, by provider and id. A provider sees only its own.
 
-    def security(self, auction: Ref, **filters: Any) -> Rows:
-        """What the awards do against the worst fall and rise in each period."""
-        path = url_path("auctions", auction, "security")
-        return self._list(path, Rows(as_row=security_row), **filters)
+        Args:
+            schedule: The schedule, or its id.
+            provider: Only this provider's offers.
+            limit: How many rows each request asks for. Every page is read.
 
-    def commitment(self, auction: Ref, **filters: Any) -> Rows:
-        rows = Rows(columns=Commitment.model_fields, as_row=commitment_row)
-        return self._list(url_path("auctions", auction, "commitment"), rows, **filters)
-
-    def make_whole(self, auction: Ref, **filters: Any) -> Rows:
-        rows = Rows(columns=MakeWhole.model_fields)
-        return self._list(url_path("auctions", auction, "make-whole"), rows, **filters)
-
-    def statement(
-        self,
-        auction: Ref | None = None,
-        *,
-        start: Moment = None,
-        end: Moment = None,
-        **filters: Any,
-    ) -> Statement:
-        """For one auction or a span, as with `prices`. A filter is `provider` or `currency`."""
-        path, span = auction_or_span("statement", auction, start, end)
-        return Statement.model_validate(self._get(path, **span, **filters), extra="ignore")
-
-    def exclusions(self, auction: Ref) -> Rows:
-        return self._list(url_path("auctions", auction, "exclusions"))
-
-    def corrections(self, auction: Ref) -> Rows:
-        """With their reasons. Pass one's `replaces` as `clearing`, to read the earlier result."""
-        return self._list(url_path("auctions", auction, "corrections"))
-
-    def history(self, **filters: Any) -> Rows:
-        """Oldest first. A filter is `auction`, `provider`, `offer` or `action`."""
-        return self._list("/history", Rows(as_row=dict), **filters)
-
-    def download(
-        self,
-        auction: Ref | None,
-        what: str,
-        file: str | PathLike[str],
-        *,
-        start: Moment = None,
-        end: Moment = None,
-        **filters: Any,
-    ) -> Path:
-        """Save a list such as `offers`, `awards` or `statement`, as .csv or .xlsx by its name.
-
-        With no auction, `prices`, `statement` and `settlement` are for a span.
-        A file of that name that may hold a person's work is kept, as `offers.1.csv` and so on.
+        Returns:
+            The offers. Their `etag` serves as `if_match` for `replace_standing_offers`.
         """
-        target = Path(file)
-        if (form := target.suffix.lower()[1:]) not in ("csv", "xlsx"):
-            raise ValueError(f"{target.name!r} must end in .csv or .xlsx")
-        path, span = auction_or_span(what, auction, start, end)
-        response = self._send("GET", path, query=span | filters | {"format": form})
-        if "content-disposition" not in response.headers:
-            raise ValueError(f"the service does not give {what!r} as a file")
-        is_editable = what in ("offers", "requirements")
-        if kept := save_output(response.content, target, is_editable=is_editable):
-            _log.warning("%s held something else, which is now in %s", target, kept)
-        return target
+        path = url_path("schedules", schedule, "offers")
+        return self._list_offers(path, provider=provider, limit=limit)
+
+    @takes_file_options
+    def submit_standing_offers(
+        self,
+        schedule: Ref,
+        offers: Source,
+        *,
+        provider: str | None = None,
+        idempotency_key: str | None = None,
+        **file_options: Unpack[FileOptions],
+    ) -> Rows:
+        """Add standing offers, which enter each auction that the schedule opens from now on.
+
+        Args:
+            schedule: The schedule, or its id.
+            offers: As for `submit_offers`. They must all be one provider's.
+            provider: The provider of offers that name none. A provider may leave it out.
+            idempotency_key: That of an earlier try's error, to repeat the call safely.
+            **file_options: How to read a file or a table. See `FileOptions`.
+
+        Returns:
+            The offers as stored, with a signed `receipt` and any `notices`.
+
+        Raises:
+            InvalidError: An offer is wrong. The error's `errors` say where.
+        """
+        path = url_path("schedules", schedule, "offers")
+        query = {"provider": provider, **file_options}
+        return self._store_offers("POST", path, offers, query, idempotency_key)
+
+    @takes_file_options
+    def replace_standing_offers(
+        self,
+        schedule: Ref,
+        offers: Source,
+        *,
+        provider: str | None = None,
+        dry_run: bool = False,
+        if_match: str | None = None,
+        idempotency_key: str | None = None,
+        **file_options: Unpack[FileOptions],
+    ) -> Rows:
+        """Replace all of one provider's standing offers. For one day alone, use `replace_offers`.
+
+        Args:
+            schedule: The schedule, or its id.
+            offers: As for `submit_offers`. An empty list withdraws them all.
+            provider: Whose offers are replaced. A provider may leave it out.
+            dry_run: Check the offers and report the changes, but store nothing.
+            if_match: The `etag` of the standing offers as they were read.
+            idempotency_key: That of an earlier try's error, to repeat the call safely.
+            **file_options: How to read a file or a table. See `FileOptions`.
+
+        Returns:
+            The offers as stored. Their `changes` list what was added, changed and withdrawn.
+
+        Raises:
+            InvalidError: An offer is wrong. The error's `errors` say where.
+            ChangedError: The offers have changed since `if_match` was read.
+        """
+        path = url_path("schedules", schedule, "offers")
+        query = {"provider": provider, "dry_run": dry_run or None, **file_options}
+        return self._store_offers("PUT", path, offers, query, idempotency_key, if_match)
+
+    def withdraw_standing_offer(
+        self, schedule: Ref, offer: Ref, *, provider: str | None = None
+    ) -> Reply:
+        """Withdraw a standing offer. It stays in the auctions that it has already entered.
+
+        Args:
+            schedule: The schedule, or its id.
+            offer: The offer, or its id.
+            provider: For the operator: whose offer it is, if two providers use that id.
+
+        Returns:
+            A reply whose `notices` name the auctions that keep the offer.
+        """
+        path = url_path("schedules", schedule, "offers", offer)
+        query = {"provider": provider or _provider_of(offer), "notices": True}
+        return self._write("DELETE", path, query=query)
+
+    def refusals(self, schedule: Ref) -> Rows:
+        """List the days that some of a provider's standing offers did not enter.
+
+        Args:
+            schedule: The schedule, or its id.
+
+        Returns:
+            The refusals with their reasons, newest first.
+        """
+        return self._list(url_path("schedules", schedule, "refusals"), Rows(as_row=dict))
+
+    def _list_offers(self, path: str, **query: Any) -> Rows:
+        offers = self._list(path, Rows(columns=_OFFER_COLUMNS), **query)
+        if offers.etag is None:
+            # Only a download has the ETag of a book of several pages. It is taken before the
+            # pages are read again, so a change among them makes it stale rather than wrong.
+            etag = self._send("GET", path, query=query | {"format": "csv"}).headers["etag"]
+            offers = self._list(path, Rows(columns=_OFFER_COLUMNS), **query)
+            offers.etag = etag
+        return offers
+
+    def _store_offers(
+        self,
+        method: str,
+        path: str,
+        offers: Source,
+        query: dict[str, Any],
+        idempotency_key: str | None,
+        if_match: str | None = None,
+    ) -> Rows:
+        body = encode_body(offers)
+        reply = self._write(
+            method, path, body, query, idempotency_key=idempotency_key, if_match=if_match
+        )
+        notices = reply.pop("notices", [])
+        # A file of JSON may hold one offer, and then so does the reply.
+        stored = Rows(reply.get("items", [dict(reply)]), _OFFER_COLUMNS)
+        stored.notices, stored.receipt = notices, reply.receipt
+        stored.changes = reply.get("changes")
+        stored.etag = reply.etag if method == "PUT" else None
+        return stored
 
 
-def poll_intervals(total_s: float) -> Iterator[float]:
-    """The seconds for each request of a long wait. There is always one."""
-    deadline = time.monotonic() + total_s
-    yield min(total_s, LONGEST_WAIT_S)
-    while (left_s := deadline - time.monotonic() - _PAUSE_S) > 0:
-        time.sleep(_PAUSE_S)
-        yield math.ceil(min(left_s, LONGEST_WAIT_S) * 1000) / 1000
-
-
-def auction_or_span(
-    what: str, auction: Ref | None, start: Moment, end: Moment
-) -> tuple[str, dict[str, Any]]:
-    """The path and the query."""
-    if auction is None:
-        return url_path(what), {"from": start, "to": end}
-    if start or end:
-        raise ValueError("give an auction, or a start and an end, but not both")
-    return url_path("auctions", auction, what), {}
+def _provider_of(offer: Ref) -> str | None:
+    return None if isinstance(offer, str) else offer.get("provider")
