@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Annotated, ClassVar, Protocol
+from typing import Annotated, ClassVar, Literal, NamedTuple, Protocol
 
 from pydantic import Field
 
@@ -15,6 +15,18 @@ from clearing.documents.products import AnyProduct, Good
 
 FieldProblems = Iterator[tuple[str, str]]
 """A field's name, and what is wrong with it."""
+
+CapacityUnit = Literal["MW", "MW.s"]
+Declaration = Literal["must_run", "credible_loss", "aggregate"]
+"""A statement about plant that a provider needs the operator's permission to make."""
+
+
+class OfferedVolume(NamedTuple):
+    """What an offer could sell of one named product, or of inertia, whose product is ""."""
+
+    product: str
+    price: float
+    volume: float
 
 
 class TimedResponse(Protocol):
@@ -97,6 +109,38 @@ class BaseOffer(Document):
     """One of the market's zones. With none, it counts only for requirements that name no zones."""
 
     needs_demand: ClassVar[bool] = False
+    can_consume: ClassVar[bool] = False
+    """Whether its awards of energy can be negative, as those of a store that charges are."""
+
+    def capacity(self, period_id: str) -> dict[CapacityUnit, float]:
+        """The most that it could win in a period, which counts against its provider's caps."""
+        raise NotImplementedError
+
+    def offered_volumes(self) -> Iterator[OfferedVolume]:
+        """What it could sell towards requirements, ignoring its links."""
+        return iter(())
+
+    def declarations(self) -> Iterator[tuple[str, Declaration]]:
+        """The declarations that it makes, each after the name of the field that makes it."""
+        return iter(())
+
+    def responses_by_path(self) -> dict[str, TimedResponse]:
+        """The responses that it offers, by the prefix of their fields, such as `response[1].`."""
+        return {}
+
+    def consumption_bid(self, refill_price: float) -> float:
+        """What it offers to pay for each MWh that it consumes, given the rules' `refill_price`."""
+        return 0.0
+
+    @property
+    def parent_id(self) -> str | None:
+        """The id of the offer without which it cannot win."""
+        return None
+
+    @property
+    def is_made_whole_by_period(self) -> bool:
+        """Whether each period's loss is made whole alone, rather than the sum over all periods."""
+        return False
 
     @property
     def joins_periods(self) -> bool:

@@ -1,7 +1,7 @@
 """Offers of energy: generators, renewables and storage. Each `price` here is per MWh."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
 from math import fsum, inf
 from typing import Annotated, ClassVar, Literal, NamedTuple, Self
@@ -11,8 +11,12 @@ from pydantic.json_schema import SkipJsonSchema
 
 from clearing.documents.base_offer import (
     BaseOffer,
+    CapacityUnit,
+    Declaration,
     FieldProblems,
     OfferContext,
+    OfferedVolume,
+    TimedResponse,
     check_min_max,
     response_good,
 )
@@ -83,10 +87,6 @@ def _validate_responses(response: object) -> object:
 Responses = Annotated[UnitResponse | _ResponseList | None, BeforeValidator(_validate_responses)]
 
 
-def _as_list(response: UnitResponse | list[UnitResponse] | None) -> list[UnitResponse]:
-    return [response] if isinstance(response, UnitResponse) else response or []
-
-
 def _check_trip_flags(credible_loss: bool, aggregate: bool) -> None:
     if credible_loss and aggregate:
         raise ValueError("an aggregate never trips as one, so it cannot be a credible_loss")
@@ -102,8 +102,27 @@ class EnergyOffer(BaseOffer):
         return _SIZE + _SIZE_OF_RESPONSE * len(self.responses[1:])
 
     @property
+    def unit_rating(self) -> tuple[str, float]:
+        """The name of the field that gives the size of one unit, and that size in MW."""
+        raise NotImplementedError
+
+    @property
     def responses(self) -> list[UnitResponse]:
-        return []
+        """The items of its `response` field, if its kind has one."""
+        response = vars(self).get("response")
+        return [response] if isinstance(response, UnitResponse) else response or []
+
+    def responses_by_path(self) -> dict[str, TimedResponse]:
+        if len(responses := self.responses) == 1:
+            return {"response.": responses[0]}
+        return {f"response[{index}].": each for index, each in enumerate(responses)}
+
+    def offered_volumes(self) -> Iterator[OfferedVolume]:
+        return (OfferedVolume(r.product, r.price, r.max_mw) for r in self.responses if r.product)
+
+    def declarations(self) -> Iterator[tuple[str, Declaration]]:
+        if self.is_declared_loss:
+            yield "credible_loss", "credible_loss"
 
     @property
     def is_declared_loss(self) -> bool:
@@ -129,8 +148,7 @@ class EnergyOffer(BaseOffer):
             yield "kind", "an offer of energy needs a period with demand_mw"
         elif lacking := own - context.with_demand:
             yield "periods", f"period {min(lacking)!r} has no demand_mw"
-        for index, response in enumerate(self.responses):
-            prefix = f"response[{index}]." if len(self.responses) > 1 else "response."
+        for prefix, response in zip(self.responses_by_path(), self.responses, strict=True):
             yield from context.price_problems(f"{prefix}price", response.price)
             yield from context.response_problems(response, prefix)
         # Products with the same times are one good, unless a requirement tells them apart.
@@ -163,6 +181,18 @@ class RenewableOffer(EnergyOffer):
     def forced_unit_mw(self, period_id: str) -> float:
         return self.must_take_in(period_id)
 
+    @property
+    def unit_rating(self) -> tuple[str, float]:
+        return "available_mw", _largest_mw(self.available_mw)
+
+    def capacity(self, period_id: str) -> dict[CapacityUnit, float]:
+        return {"MW": self.available_in(period_id)}
+
+    def declarations(self) -> Iterator[tuple[str, Declaration]]:
+        if _largest_mw(self.must_take_mw):
+            yield "must_take_mw", "must_run"
+        yield from super().declarations()
+
     def available_in(self, period_id: str) -> float:
         return _mw_in_period(self.available_mw, period_id)
 
@@ -184,6 +214,10 @@ class RenewableOffer(EnergyOffer):
 
 def _mw_in_period(figures_mw: float | Mapping[str, float], period_id: str) -> float:
     return figures_mw.get(period_id, 0.0) if isinstance(figures_mw, Mapping) else figures_mw
+
+
+def _largest_mw(figures_mw: float | dict[str, float]) -> float:
+    return max(figures_mw.values(), default=0.0) if isinstance(figures_mw, dict) else figures_mw
 
 
 class StorageOffer(EnergyOffer):
@@ -211,6 +245,28 @@ class StorageOffer(EnergyOffer):
     aggregate: Flag = omitted(False)
     """It stands for many small stores that do not trip together, so its trip is not secured."""
 
+    can_consume: ClassVar[bool] = True
+
+    @property
+    def unit_rating(self) -> tuple[str, float]:
+        return "max_mw", self.max_mw
+
+    def capacity(self, period_id: str) -> dict[CapacityUnit, float]:
+        # A store that is charging can respond with more than its rating. All of its
+        # responses, up and down, share the range from full charge to full discharge.
+        each_mw = [response.max_mw for response in self.responses]
+        return {"MW": max(self.max_mw, *each_mw, min(sum(each_mw), 2 * self.max_mw))}
+
+    def declarations(self) -> Iterator[tuple[str, Declaration]]:
+        if self.refill_mwh:
+            yield "final_mwh", "must_run"
+        yield from super().declarations()
+        if self.aggregate:
+            yield "aggregate", "aggregate"
+
+    def consumption_bid(self, refill_price: float) -> float:
+        return self.efficiency * (refill_price if self.refill_mwh else self.final_price)
+
     @property
     def is_declared_loss(self) -> bool:
         return self.credible_loss
@@ -232,10 +288,6 @@ class StorageOffer(EnergyOffer):
         """What it holds after awards of this volume x hours, despite their rounding."""
         drawn_mwh = fsum(mwh * (self.efficiency if mwh < 0 else 1) for mwh in energies_mwh)
         return min(max(self.initial_mwh - drawn_mwh, self.min_mwh), self.energy_mwh)
-
-    @property
-    def responses(self) -> list[UnitResponse]:
-        return _as_list(self.response)
 
     @property
     def joins_periods(self) -> bool:
@@ -353,6 +405,28 @@ class GeneratorOffer(EnergyOffer):
     """The length of the period in which it gave `initial_mw`. As the market's first by default."""
 
     @property
+    def unit_rating(self) -> tuple[str, float]:
+        return "max_mw", self.max_mw
+
+    def capacity(self, period_id: str) -> dict[CapacityUnit, float]:
+        # Its response comes out of its headroom, so its rating covers both.
+        rated_mw = self.units * self.max_mw
+        return {"MW": rated_mw, "MW.s": rated_mw * self.inertia_constant_s}
+
+    def offered_volumes(self) -> Iterator[OfferedVolume]:
+        for each in super().offered_volumes():
+            yield each._replace(volume=self.units * each.volume)
+        # Its inertia comes with running, at no price.
+        yield OfferedVolume("", 0.0, self.units * self.max_mw * self.inertia_constant_s)
+
+    def declarations(self) -> Iterator[tuple[str, Declaration]]:
+        if self.must_run:
+            yield "must_run", "must_run"
+        yield from super().declarations()
+        if self.aggregate:
+            yield "aggregate", "aggregate"
+
+    @property
     def is_declared_loss(self) -> bool:
         return self.credible_loss
 
@@ -410,10 +484,6 @@ class GeneratorOffer(EnergyOffer):
     def least_off_h(self) -> float:
         """A unit that stops cannot be back sooner than it takes to start."""
         return max(self.min_down_h, self.start_time_h)
-
-    @property
-    def responses(self) -> list[UnitResponse]:
-        return _as_list(self.response)
 
     @property
     def joins_periods(self) -> bool:

@@ -4,11 +4,11 @@ from collections import defaultdict
 from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Literal, get_args, get_origin
 
 from pydantic import Field
 
-from clearing.documents.base_offer import FieldProblems, OfferContext
+from clearing.documents.base_offer import BaseOffer, FieldProblems, OfferContext
 from clearing.documents.energy_offers import GeneratorOffer, RenewableOffer, StorageOffer
 from clearing.documents.names import KnownNames, second_spellings
 from clearing.documents.service_offers import (
@@ -19,16 +19,37 @@ from clearing.documents.service_offers import (
 )
 from clearing.documents.terms import Terms
 
-# MERGED: Every kind of offer.
+_AnyOffer = (
+    ResponseOffer
+    | InertiaOffer
+    | LossReductionOffer
+    | GeneratorOffer
+    | RenewableOffer
+    | StorageOffer
+)
+"""The one list of the kinds of offer. All else that knows every kind derives from it."""
 
+Offer = Annotated[_AnyOffer, Field(discriminator="kind")]
 
-AnyServiceOffer = ResponseOffer | InertiaOffer | LossReductionOffer
-PlantOffer = GeneratorOffer | RenewableOffer | StorageOffer
-Offer = Annotated[AnyServiceOffer | PlantOffer, Field(discriminator="kind")]
+OFFER_KINDS: dict[str, type[BaseOffer]] = {
+    get_args(model.model_fields["kind"].annotation)[0]: model for model in get_args(_AnyOffer)
+}
+"""The document of each kind of offer, by the value of its `kind`."""
 
+if TYPE_CHECKING:
+    OfferKind = str
+else:
+    OfferKind = Literal[tuple(OFFER_KINDS)]
 
-# MERGED: Checks of offers against a market's terms and against each other.
-
+PER_PERIOD_FIELDS = tuple(
+    {
+        name: None
+        for model in OFFER_KINDS.values()
+        for name, field in model.model_fields.items()
+        if any(get_origin(option) is dict for option in get_args(field.annotation))
+    }
+)
+"""The fields of offers that take one figure, or else a figure for each period id."""
 
 PROVIDER_NAME_FIELDS = "id", "exclusive_group", "shared_capacity", "together"
 """The fields in which a provider names things. Its rivals' names never matter."""
@@ -77,9 +98,9 @@ def offer_problems(
     return sorted(problems, key=lambda each: each.index)
 
 
-def is_linked_to(offer: Offer, ids: Container[str | None]) -> bool:
+def is_linked_to(offer: Offer, ids: Container[str]) -> bool:
     """Whether it or its parent has one of these ids. A misspelt provider would part the two."""
-    return offer.id in ids or (isinstance(offer, ServiceOffer) and offer.parent in ids)
+    return offer.id in ids or offer.parent_id in ids
 
 
 def spelling_problems(offers: Sequence[Offer], stored: Iterable[Offer] = ()) -> list[OfferProblem]:

@@ -1,14 +1,17 @@
 """Offers of one frequency service: response, inertia or loss reduction."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
 from clearing.documents.base_offer import (
     BaseOffer,
+    CapacityUnit,
     FieldProblems,
     OfferContext,
+    OfferedVolume,
+    TimedResponse,
     check_min_max,
     response_good,
 )
@@ -58,6 +61,14 @@ class ServiceOffer(BaseOffer):
         return self.together
 
     @property
+    def parent_id(self) -> str | None:
+        return self.parent
+
+    @property
+    def is_made_whole_by_period(self) -> bool:
+        return not self.joins_periods
+
+    @property
     def product_name(self) -> str | None:
         return None
 
@@ -75,6 +86,9 @@ class PowerOffer(ServiceOffer):
     @property
     def volume_range(self) -> tuple[float, float]:
         return self.min_mw, self.max_mw
+
+    def capacity(self, period_id: str) -> dict[CapacityUnit, float]:
+        return {"MW": self.max_mw}
 
     @model_validator(mode="after")
     def _check_range(self) -> Self:
@@ -104,6 +118,13 @@ class ResponseOffer(PowerOffer):
 
     def response_goods(self, products: Mapping[str, AnyProduct]) -> list[Good]:
         return [self.good(products)]
+
+    def responses_by_path(self) -> dict[str, TimedResponse]:
+        return {"": self}
+
+    def offered_volumes(self) -> Iterator[OfferedVolume]:
+        if self.product:
+            yield OfferedVolume(self.product, self.price, self.max_mw)
 
     def problems(self, context: OfferContext) -> FieldProblems:
         yield from super().problems(context)
@@ -143,6 +164,12 @@ class InertiaOffer(ServiceOffer):
     @property
     def volume_range(self) -> tuple[float, float]:
         return self.min_mws, self.max_mws
+
+    def capacity(self, period_id: str) -> dict[CapacityUnit, float]:
+        return {"MW.s": self.max_mws}
+
+    def offered_volumes(self) -> Iterator[OfferedVolume]:
+        yield OfferedVolume("", self.price, self.max_mws)
 
     def good(self, products: Mapping[str, AnyProduct]) -> Good:
         return INERTIA

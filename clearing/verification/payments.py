@@ -8,7 +8,6 @@ from typing import NamedTuple
 from clearing.documents.base_offer import BaseOffer
 from clearing.documents.market import Market
 from clearing.documents.result import Award, Result
-from clearing.documents.service_offers import ServiceOffer
 from clearing.model.arrays import first_indices, sum_by
 from clearing.model.published import PublishedSales, award_problem
 from clearing.model.subproblem import Subproblem
@@ -121,7 +120,7 @@ class _Families:
         }
 
     def _parent(self, offer: BaseOffer) -> BaseOffer | None:
-        name = offer.parent if isinstance(offer, ServiceOffer) else None
+        name = offer.parent_id
         return None if name is None else self._offers[offer.provider, name]
 
     def _members(self, lot: _Lot) -> list[BaseOffer]:
@@ -131,8 +130,7 @@ class _Families:
     def _lot(self, offer: BaseOffer, period: str | None) -> _Lot:
         if offer.joint_name:
             offer = self._together[offer.provider, offer.joint_name][0]
-        by_period = isinstance(offer, ServiceOffer) and not offer.joins_periods
-        return (offer.provider, offer.id), period if by_period else None
+        return (offer.provider, offer.id), period if offer.is_made_whole_by_period else None
 
 
 def _wrong_make_whole(

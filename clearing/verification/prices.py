@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse
 
 from clearing.documents.base_offer import BaseOffer
-from clearing.documents.energy_offers import StorageOffer
 from clearing.documents.products import ENERGY, Good
 from clearing.documents.result import PeriodPrices, ZonePrices
 from clearing.documents.terms import Rules
@@ -119,9 +118,7 @@ def check_energy_prices(
 
 def _bid(offer: BaseOffer, volume: float, rules: Rules) -> float:
     """What it offers to pay for each MWh that it gives, or that it takes."""
-    if volume < 0 and isinstance(offer, StorageOffer):
-        return offer.efficiency * (rules.refill_price if offer.refill_mwh else offer.final_price)
-    return max(0.0, -offer.price)
+    return offer.consumption_bid(rules.refill_price) if volume < 0 else max(0.0, -offer.price)
 
 
 def check_relaxed_prices(
@@ -141,7 +138,7 @@ def check_relaxed_prices(
     price = np.array([sum(each.price(*key) for each in valuations) for key in keys])[sales.total]
     has_steps = any(each.steps for each in subproblem.horizon.terms.requirements)
     is_simulated = any(row.step_prices or row.demand_loss is not None for row in periods.prices)
-    can_charge = any(isinstance(offer, StorageOffer) for offer in sales.offers)
+    can_charge = any(offer.can_consume for offer in sales.offers)
     if has_steps or is_simulated or can_charge or sales.can_trip.any() or (price < 0).any():
         return
     free = np.concatenate([[], *(supplier.unlinked_volume() for supplier in subproblem.suppliers)])

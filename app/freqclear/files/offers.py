@@ -6,15 +6,14 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, lru_cache, partial
-from typing import Any
+from typing import Any, get_args, get_origin
 
 import pydantic
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
-from clearing.documents.energy_offers import PER_UNIT_FIELDS, ColdStart, Rung, UnitResponse
 from clearing.documents.fields import drop_nulls
-from clearing.documents.offers import Offer, offer_problems
-from clearing.documents.service_offers import InertiaOffer, ServiceOffer
+from clearing.documents.offers import OFFER_KINDS, Offer, offer_problems
+from clearing.documents.service_offers import InertiaOffer
 from clearing.documents.terms import Terms
 from clearing.report.tables import Cell, Table, flatten
 from freqclear.files.cells import CellError, escape_for_csv, escape_for_reader, nest_fields
@@ -39,11 +38,19 @@ from freqclear.files.units import multiply_per_mw
 # MERGED: A list in one row, in numbered columns such as `ladder.1.price` and `initial_h.2`.
 
 
-_LIST_ITEMS: dict[str, type[BaseModel]] = {
-    "response": UnitResponse,
-    "ladder": Rung,
-    "cold_starts": ColdStart,
+_LIST_ITEM_TYPES: dict[str, type] = {
+    name: next(union_members(get_args(option)[0]))
+    for model in OFFER_KINDS.values()
+    for name, field in model.model_fields.items()
+    for option in union_members(field.annotation)
+    if get_origin(option) is list
 }
+RECORD_LISTS = {
+    name: item for name, item in _LIST_ITEM_TYPES.items() if issubclass(item, BaseModel)
+}
+"""The fields of offers that list records, such as `ladder`, each with the type of its records."""
+NUMBER_LISTS = [name for name, item in _LIST_ITEM_TYPES.items() if item is float]
+"""The fields of offers that may list numbers, such as `initial_h`."""
 # A list has up to 20 items, and they may be counted from 0 or from 1.
 _LIST_INDEXES = range(21)
 
@@ -51,7 +58,7 @@ _LIST_INDEXES = range(21)
 def numbered_fields() -> list[Field]:
     return [
         replace(field, name=f"{name}.{number}.{field.name}", required=False)
-        for name, model in _LIST_ITEMS.items()
+        for name, model in RECORD_LISTS.items()
         for field in fields_of(model)
         for number in _LIST_INDEXES
     ]
@@ -60,9 +67,9 @@ def numbered_fields() -> list[Field]:
 def gather_lists(record: Record, records: Records) -> None:
     """Put lists in place of the numbered fields."""
     if any("." in name for name in record.values):
-        for name, model in _LIST_ITEMS.items():
+        for name, model in RECORD_LISTS.items():
             _gather_items(record, records, name, model)
-        for name in PER_UNIT_FIELDS:
+        for name in NUMBER_LISTS:
             _gather_figures(record, records, name)
 
 
@@ -147,7 +154,7 @@ def placeholder_parents(
     offers: Collection[Offer], ids_in_doubt: Collection[str]
 ) -> list[PlaceholderOffer]:
     """For each parent that is not among the offers, but that a faulty row may be meant for."""
-    named = {(x.provider, x.parent) for x in offers if isinstance(x, ServiceOffer) and x.parent}
+    named = {(x.provider, x.parent_id) for x in offers if x.parent_id}
     absent = named - {(each.provider, each.id) for each in offers}
     return [
         PlaceholderOffer.guess(provider, id)
@@ -304,7 +311,7 @@ def _report_conflicts(records: Records, terms: Terms, offers: list[tuple[int, Of
     present = {(offer.provider, offer.id) for _, offer in offers}
     for problem in offer_problems(terms, [offer for _, offer in offers]):
         row, offer = offers[problem.index]
-        parent = offer.parent if isinstance(offer, ServiceOffer) else None
+        parent = offer.parent_id
         if row and (problem.field != "parent" or (offer.provider, parent) in present):
             records.report(row, problem.field, problem.message)
 

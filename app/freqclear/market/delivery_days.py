@@ -8,6 +8,7 @@ from itertools import accumulate, pairwise
 from math import isclose
 from typing import Any, Self
 
+from clearing.documents.offers import PER_PERIOD_FIELDS
 from clearing.documents.periods import DailyPeriods, Period, load_time_zone, wall_time_to_utc
 from clearing.documents.terms import Terms
 
@@ -22,7 +23,7 @@ Overlaps = dict[str, list[str]]
 
 _DAY = dt.timedelta(days=1)
 # The fields of offers and requirements that may hold a figure for each period id.
-_PER_PERIOD_FIELDS = "available_mw", "must_take_mw", "min_mw", "max_mw", "min_mws", "max_mws"
+_PER_PERIOD_FIELDS = *PER_PERIOD_FIELDS, "min_mw", "max_mw", "min_mws", "max_mws"
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,8 @@ from typing import NamedTuple
 import sqlalchemy as sa
 from pydantic_core import from_json
 
-from clearing.documents.energy_offers import GeneratorOffer
 from clearing.documents.offers import Offer
 from clearing.documents.requirements import Requirement
-from clearing.documents.service_offers import InertiaOffer, ResponseOffer, ServiceOffer
 from freqclear.market.auctions import Auction
 from freqclear.market.exclusions import market_json
 from freqclear.market.order_book import OFFER
@@ -36,23 +34,8 @@ def build_merit_order(requirement: Requirement, offers: Iterable[Offer]) -> list
     """Each offer counts in full, whatever its links. One with a negative weight adds nothing."""
     by_price: dict[float, float] = defaultdict(float)
     for offer in offers:
-        for product, tranche in _tranches_of(offer):
+        for product, price, volume in offer.offered_volumes():
             weight = requirement.weight(product, offer.zone or "")
-            if weight > 0 and tranche.volume:
-                by_price[tranche.price / weight] += tranche.volume * weight
+            if weight > 0 and volume:
+                by_price[price / weight] += volume * weight
     return [Tranche(price, volume) for price, volume in sorted(by_price.items())]
-
-
-def _tranches_of(offer: Offer) -> Iterator[tuple[str, Tranche]]:
-    """By product, where inertia has the product ""."""
-    if isinstance(offer, InertiaOffer):
-        yield "", Tranche(offer.price, offer.max_mws)
-    elif isinstance(offer, ResponseOffer) and offer.product:
-        yield offer.product, Tranche(offer.price, offer.max_mw)
-    elif not isinstance(offer, ServiceOffer):
-        units = offer.units if isinstance(offer, GeneratorOffer) else 1
-        for each in offer.responses:
-            if each.product:
-                yield each.product, Tranche(each.price, units * each.max_mw)
-        if isinstance(offer, GeneratorOffer):  # Its inertia comes with running, at no price.
-            yield "", Tranche(0.0, units * offer.max_mw * offer.inertia_constant_s)

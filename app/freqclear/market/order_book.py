@@ -12,7 +12,7 @@ from pydantic import TypeAdapter
 from pydantic_core import from_json
 
 from clearing.documents.names import name_key
-from clearing.documents.offers import PROVIDER_NAME_FIELDS, Offer
+from clearing.documents.offers import OFFER_KINDS, PROVIDER_NAME_FIELDS, Offer
 from clearing.documents.service_offers import ServiceOffer
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
@@ -105,7 +105,7 @@ class ProviderBook:
             if (document := self._one(wanted).get(wanted)) is None:
                 break
             found[wanted], offer = document, OFFER.validate_json(document)
-            wanted = offer.parent if isinstance(offer, ServiceOffer) else None
+            wanted = offer.parent_id
         return found
 
     def _one(self, offer_id: str) -> dict[str, str]:
@@ -160,7 +160,9 @@ def _with_responses(offer: dict[str, Any]) -> list[Any]:
 
 
 def plant_offers(connection: sa.Connection, auction_id: str) -> list[Offer]:
-    is_plant = offers.c.kind.in_(["generator", "renewable", "storage"])
+    is_plant = offers.c.kind.in_(
+        [kind for kind, model in OFFER_KINDS.items() if model.needs_demand]
+    )
     query = sa.select(offers.c.document).where(offers.c.auction == auction_id, is_plant)
     return parse_offers(connection.scalars(query))
 

@@ -14,21 +14,17 @@ from clearing.documents.base_offer import FieldProblems
 from clearing.documents.energy_offers import (
     GeneratorOffer,
     InitialUnit,
-    RenewableOffer,
-    StorageOffer,
 )
 from clearing.documents.offers import Offer
 from clearing.documents.result import Award, Commitment
-from clearing.documents.service_offers import LossReductionOffer, ServiceOffer
+from clearing.documents.service_offers import LossReductionOffer
 from clearing.documents.terms import Terms
 from freqclear.db.schema import cleared_periods, clearings, result_rows
 from freqclear.market import auctions
 from freqclear.market.order_book import ProviderBook, parse_offers
 from freqclear.market.qualification import (
-    Declaration,
     Qualification,
     is_permitted,
-    largest,
     quote_unlisted,
 )
 
@@ -211,7 +207,7 @@ class Permissions:
                 f"the provider is not qualified to reduce {quote_unlisted(offer.loss, losses)}"
             )
             yield "loss", f"{message}; the operator can add it to its losses"
-        for field, declaration in _list_declarations(offer):
+        for field, declaration in offer.declarations():
             if not is_permitted(may_declare, declaration, by_operator):
                 message = "the provider is not qualified to declare this"
                 yield field, f"{message}; the operator can add {declaration} to its may_declare"
@@ -224,19 +220,3 @@ class Permissions:
     @cached_property
     def _initial_states(self) -> InitialStates:
         return InitialStates(self._connection, self._terms, self._provider)
-
-
-def _list_declarations(offer: Offer) -> Iterator[tuple[str, Declaration]]:
-    """Each with the field that makes it."""
-    if isinstance(offer, ServiceOffer):
-        return
-    if isinstance(offer, RenewableOffer) and largest(offer.must_take_mw):
-        yield "must_take_mw", "must_run"
-    if isinstance(offer, StorageOffer) and offer.refill_mwh:
-        yield "final_mwh", "must_run"
-    if isinstance(offer, GeneratorOffer) and offer.must_run:
-        yield "must_run", "must_run"
-    if offer.credible_loss:
-        yield "credible_loss", "credible_loss"
-    if not isinstance(offer, RenewableOffer) and offer.aggregate:
-        yield "aggregate", "aggregate"

@@ -5,18 +5,25 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from math import ceil
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field
 
-from clearing.documents.base_offer import FieldProblems, TimedResponse, response_good
-from clearing.documents.energy_offers import GeneratorOffer, RenewableOffer, StorageOffer
+from clearing.documents.base_offer import (
+    CapacityUnit,
+    Declaration,
+    FieldProblems,
+    TimedResponse,
+    response_good,
+)
+from clearing.documents.energy_offers import EnergyOffer
 from clearing.documents.fields import Document, Name, Number, Seconds, as_fraction
 from clearing.documents.mistakes import NameUse
 from clearing.documents.names import KnownNames
-from clearing.documents.offers import Offer, OfferProblem, PlantOffer
+from clearing.documents.offers import Offer, OfferProblem
+from clearing.documents.offers import OfferKind as OfferKind
 from clearing.documents.products import product_definition
-from clearing.documents.service_offers import InertiaOffer, ResponseOffer, ServiceOffer
+from clearing.documents.service_offers import ServiceOffer
 from clearing.documents.terms import Terms
 
 # MERGED: The most that a provider's offers could win together in each period.
@@ -29,7 +36,6 @@ from clearing.documents.terms import Terms
 # MERGED: Totals are whole numbers, so that adding and withdrawing offers never lets rounding build up.
 
 
-CapUnit = Literal["MW", "MW.s"]
 CapTotals = Counter[str]
 """By unit, way of counting and period, in steps of 1e-18 of the unit."""
 
@@ -40,7 +46,7 @@ _LINKS = "exclusive_group", "shared_capacity"
 _BASKETS = "baskets"
 _NO_BASKET = ""
 
-_Sizes = dict[tuple[CapUnit, str], int]
+_Sizes = dict[tuple[CapacityUnit, str], int]
 """By unit and period, in steps."""
 
 
@@ -73,7 +79,7 @@ def sum_cap_totals(terms: Terms, offers: Collection[Offer]) -> CapTotals:
         sizes = {
             (unit, period): ceil(size * _STEPS)
             for period in offer.periods or every_period
-            for unit, size in sizes_of(offer, period)
+            for unit, size in offer.capacity(period).items()
         }
         for each in sums.values():
             each.add(sizes, groups)
@@ -129,7 +135,7 @@ def _in_baskets(offers: Collection[Offer]) -> list[tuple[Offer, str]]:
     return placed + [(offer, _NO_BASKET) for own in children.values() for offer in own]
 
 
-def excesses(terms: Terms, totals: CapTotals, unit: CapUnit, cap: float) -> Iterator[Excess]:
+def excesses(terms: Terms, totals: CapTotals, unit: CapacityUnit, cap: float) -> Iterator[Excess]:
     for period in terms.periods:
         total = (
             min(totals[_totals_key(unit, way, period.id)] for way in (*_LINKS, _BASKETS)) / _STEPS
@@ -138,33 +144,15 @@ def excesses(terms: Terms, totals: CapTotals, unit: CapUnit, cap: float) -> Iter
             yield Excess(period.id, total)
 
 
-def counts_in(offer: Offer, unit: CapUnit, period: str) -> bool:
-    return is_offered_in(offer, period) and dict(sizes_of(offer, period)).get(unit, 0) > 0
+def counts_in(offer: Offer, unit: CapacityUnit, period: str) -> bool:
+    return is_offered_in(offer, period) and offer.capacity(period).get(unit, 0) > 0
 
 
 def is_offered_in(offer: Offer, period: str) -> bool:
     return offer.periods is None or period in offer.periods
 
 
-def sizes_of(offer: Offer, period: str) -> list[tuple[CapUnit, float]]:
-    match offer:
-        case InertiaOffer():
-            return [("MW.s", offer.max_mws)]
-        case RenewableOffer():
-            return [("MW", offer.available_in(period))]
-        case GeneratorOffer():
-            # Its response comes out of its headroom, so its rating covers both.
-            rated_mw = offer.units * offer.max_mw
-            return [("MW", rated_mw), ("MW.s", rated_mw * offer.inertia_constant_s)]
-        case StorageOffer():
-            # A store that is charging can respond with more than its rating. All of its
-            # responses, up and down, share the room from full charge to full discharge.
-            each_mw = [response.max_mw for response in offer.responses]
-            return [("MW", max(offer.max_mw, *each_mw, min(sum(each_mw), 2 * offer.max_mw)))]
-    return [("MW", offer.max_mw)]
-
-
-def _totals_key(unit: CapUnit, way: str, period: str) -> str:
+def _totals_key(unit: CapacityUnit, way: str, period: str) -> str:
     return f"{unit} {way} {period}"
 
 
@@ -172,8 +160,6 @@ def _totals_key(unit: CapUnit, way: str, period: str) -> str:
 
 
 Cap = Annotated[Number, Field(ge=0, le=1e12)]
-OfferKind = Literal["response", "inertia", "loss_reduction", "generator", "renewable", "storage"]
-Declaration = Literal["must_run", "credible_loss", "aggregate"]
 
 PERMISSIONS = "losses", "may_declare"
 _STORED_IF_LEFT_OUT = "left out"
@@ -281,14 +267,14 @@ class Qualification(Document):
                 else f"zone {quote_unlisted(offer.zone, self.zones)}"
             )
             yield "zone", f"the provider is not qualified for {wanted}"
-        if not isinstance(offer, ServiceOffer):
+        if isinstance(offer, EnergyOffer):
             yield from self._check_plant(offer)
-        for prefix, response in _responses_of(offer):
+        for prefix, response in offer.responses_by_path().items():
             for field, message in self._check_response(terms, response):
                 yield prefix + field, message
 
-    def _check_plant(self, offer: PlantOffer) -> FieldProblems:
-        field, unit_mw = _rating_of(offer)
+    def _check_plant(self, offer: EnergyOffer) -> FieldProblems:
+        field, unit_mw = offer.unit_rating
         # Plant of 0 MW fits under any cap, and yet has costs.
         if self.max_mw == 0 or self.max_unit_mw == 0:
             yield "kind", "the provider is qualified for 0 MW, so it may offer no plant"
@@ -334,32 +320,12 @@ class Qualification(Document):
             )
 
 
-def _responses_of(offer: Offer) -> list[tuple[str, TimedResponse]]:
-    """Each with the path to its fields."""
-    if isinstance(offer, ServiceOffer):
-        return [("", offer)] if isinstance(offer, ResponseOffer) else []
-    if len(offer.responses) == 1:
-        return [("response.", offer.responses[0])]
-    return [(f"response[{index}].", each) for index, each in enumerate(offer.responses)]
-
-
-def _rating_of(offer: PlantOffer) -> tuple[str, float]:
-    """The field that gives the size of one unit, and that size."""
-    if not isinstance(offer, RenewableOffer):
-        return "max_mw", offer.max_mw
-    return "available_mw", largest(offer.available_mw)
-
-
-def largest(figures_mw: float | dict[str, float]) -> float:
-    return max(figures_mw.values(), default=0.0) if isinstance(figures_mw, dict) else figures_mw
-
-
 def _check_cap(
     terms: Terms,
     offers: Sequence[Offer],
     totals: CapTotals,
     field: str,
-    unit: CapUnit,
+    unit: CapacityUnit,
     cap: float | None,
 ) -> Iterator[OfferProblem]:
     """Blames an offer in the first period that is over the cap."""
@@ -375,7 +341,7 @@ def _check_cap(
             return
 
 
-def _offer_to_blame(offers: Sequence[Offer], unit: CapUnit, period: str) -> int | None:
+def _offer_to_blame(offers: Sequence[Offer], unit: CapacityUnit, period: str) -> int | None:
     """The last that counts. Or else a parent, which frees its basket when it leaves its group."""
     counted = [at for at, offer in enumerate(offers) if counts_in(offer, unit, period)]
     parents = [

@@ -5,7 +5,9 @@ from typing import get_args
 
 from fastapi import APIRouter, Response
 
+from clearing.documents.base_offer import Declaration
 from clearing.documents.fields import Name
+from clearing.documents.offers import OfferKind
 from freqclear.console import edit_conflicts
 from freqclear.console.edit_conflicts import Subject
 from freqclear.console.inputs import Form, Input, inputs_of
@@ -16,7 +18,7 @@ from freqclear.db.paging import PageRequest
 from freqclear.files.json_documents import validate
 from freqclear.market import providers
 from freqclear.market.providers import NewProvider, Provider, ProviderKey
-from freqclear.market.qualification import PERMISSIONS, Declaration, OfferKind, Qualification
+from freqclear.market.qualification import PERMISSIONS, Qualification
 from freqclear.web.calls import Call
 
 routes = APIRouter()
