@@ -269,7 +269,7 @@ class Generators(Fleet):
         for account, cost, forced in zip(super().accounts(awards, prices), *sums, strict=True):
             yield account._replace(
                 cost=account.cost + cost,
-                at_stake=account.turnover + cost,
+                turnover=account.turnover + cost,
                 forced_profit=account.forced_profit - forced,
             )
 
