@@ -111,6 +111,6 @@ def test_an_unknown_kind_of_offer_is_an_error(clear_with):
 
 def test_a_new_need_is_met_and_adds_its_dual_to_the_price(clear_with):
     offers = response("r", 1000, 5), inertia("cheap", 2000, 0.1), inertia("dear", 9000, 0.3)
-    result = clear_with(Market(**market(*offers)), needs=[*KINDS.constraints, InertiaFloor])
+    result = clear_with(Market(**market(*offers)), constraints=[*KINDS.constraints, InertiaFloor])
     assert volumes(result) == {"cheap": 2000, "dear": 3000, "r": 1000}
     assert [row.payment for row in result.awards] == pytest.approx([600, 900, 5000])
