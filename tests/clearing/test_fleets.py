@@ -111,7 +111,7 @@ def test_a_weight_left_by_rounding_fixes_no_column():
     structure = replace(
         program.structure,
         matrix=type(program.structure.matrix)(row),
-        limit=np.zeros(1),
+        row_upper=np.zeros(1),
         is_equality=np.zeros(1, dtype=bool),
     )
     free = replace(program, structure=structure, lower=0 * row[0], upper=1 + 0 * row[0])
