@@ -16,6 +16,7 @@ from clearing.documents.energy_offers import (
 from clearing.documents.market import Market
 from clearing.documents.periods import Period
 from clearing.documents.result import Award, Commitment, Result
+from clearing.documents.upgrade import upgrade_result
 from clearing.offers.commitment_check import CommitmentHistory, MarketClock, Spell
 
 log = logging.getLogger("clearing")
@@ -27,6 +28,7 @@ _LAST_DECIMALS = 1e-8
 
 
 def carry_state(market: Market, result: Result, following: Market) -> Market:
+    result = upgrade_result(market, result)
     first = min(following.periods, key=lambda period: period.start.timestamp())
     past = FinalState(market.periods, result.awards, result.commitment, first.start.timestamp())
     _require_same_periods(market, result)
@@ -61,11 +63,10 @@ def _level_fields(store: StorageOffer, level_mwh: float) -> dict[str, float]:
 
 
 def _require_same_periods(market: Market, result: Result) -> None:
-    """Another day may have the same ids. A result of release 0.1.0 has no times."""
+    """Another day may have the same ids."""
     periods = {period.id: period for period in market.periods}
     if {row.period for row in result.prices} != periods.keys() or any(
-        row.start and row.start.timestamp() != periods[row.period].start.timestamp()
-        for row in result.prices
+        row.start.timestamp() != periods[row.period].start.timestamp() for row in result.prices
     ):
         raise ValueError("the result is not that of this market, as their periods differ")
 

@@ -1,1 +1,1 @@
-"""The market and result documents. These models are their only definition."""
+"""The market and result documents, as pydantic models. They are the only definition of both."""

@@ -8,13 +8,13 @@ from typing import Annotated, ClassVar, Literal, NamedTuple, Protocol
 
 from pydantic import Field
 
-from clearing.documents.fields import Document, Name, Number, omitted
+from clearing.documents.fields import Document, Name, Number
 from clearing.documents.names import KnownNames
 from clearing.documents.periods import Period
 from clearing.documents.products import AnyProduct, Good
 
 FieldProblems = Iterator[tuple[str, str]]
-"""A field's name, and what is wrong with it."""
+"""Pairs of a field's name and what is wrong with it."""
 
 CapacityUnit = Literal["MW", "MW.s"]
 Declaration = Literal["must_run", "credible_loss", "aggregate"]
@@ -38,6 +38,7 @@ class TimedResponse(Protocol):
 
 
 def response_good(response: TimedResponse, products: Mapping[str, AnyProduct]) -> Good:
+    """Return the good that a response supplies: that of its product, or else of its own times."""
     if response.product is not None:
         return products[response.product].good(response.product)
     return _ramp_good(response.delay_s or 0.0, response.delivery_time_s or 0.0)
@@ -45,7 +46,7 @@ def response_good(response: TimedResponse, products: Mapping[str, AnyProduct]) -
 
 @lru_cache(maxsize=1024)
 def _ramp_good(delay_s: float, delivery_time_s: float) -> Good:
-    """A large book has few speeds, so its offers share their goods."""
+    """Cached, so that the many offers of a large book share their few goods."""
     return Good("response", (delay_s, delivery_time_s))
 
 
@@ -65,12 +66,13 @@ class OfferContext:
 
     @cached_property
     def names(self) -> dict[str, KnownNames]:
-        """By what they name."""
+        """The names that the market defines, under "period", "product", "zone" and "loss"."""
         losses = (x for each in self.periods.values() for x in each.loss_names)
         named = {"period": self.periods, "product": self.products, "zone": self.zones}
         return {what: KnownNames(names) for what, names in (named | {"loss": losses}).items()}
 
     def lacks(self, what: str, name: str) -> str:
+        """Return the message for a reference to an unknown period, product, zone or loss."""
         return f"the market has no {what} {self.names[what].missing(name)}"
 
     def price_problems(self, field: str, price: float) -> FieldProblems:
@@ -78,6 +80,7 @@ class OfferContext:
             yield field, f"is beyond the price_limit of ±{self.price_limit:g}"
 
     def response_problems(self, response: TimedResponse, prefix: str = "") -> FieldProblems:
+        """Check a response's product and times. `prefix` is the path to its fields."""
         name = response.product
         if name is None and self.named_products_only:
             yield f"{prefix}product", "is required, as this market takes only its named products"
@@ -97,18 +100,21 @@ class OfferContext:
 
 
 class BaseOffer(Document):
+    """The fields that every kind of offer has."""
+
     id: Name
     """Unique among its provider's offers."""
     provider: Name
-    """Who sells it."""
+    """The provider's name."""
     price: Number
     """Per MW and hour, or per MW.s and hour for inertia. It may be negative."""
     periods: Annotated[list[Name], Field(min_length=1)] | None = None
     """Ids of the periods that it is offered in. All of them by default."""
-    zone: Name | None = omitted(None)
+    zone: Name | None = None
     """One of the market's zones. With none, it counts only for requirements that name no zones."""
 
     needs_demand: ClassVar[bool] = False
+    """Whether it takes part only in the periods that have `demand_mw`."""
     can_consume: ClassVar[bool] = False
     """Whether its awards of energy can be negative, as those of a store that charges are."""
 
@@ -144,30 +150,30 @@ class BaseOffer(Document):
 
     @property
     def joins_periods(self) -> bool:
-        """Whether what it wins in one period bears on another."""
+        """Whether its award in one period constrains its award in another."""
         return False
 
     @property
     def initial_figures(self) -> list[float]:
-        """The level in MWh, or the outputs in MW, that limit what it can do at first."""
+        """The initial level in MWh, or outputs in MW, that limit its first period."""
         return []
 
     @property
     def joint_name(self) -> str | None:
-        """Its provider's offers with the same name join all of their periods to each other."""
+        """The name of a group of its provider's offers whose periods all clear together, if any."""
         return None
 
     @property
     def size_per_period(self) -> int:
-        """The memory that it takes in a clearing, where an offer of one service takes 1."""
+        """The memory that it takes in a clearing, relative to an offer of one service."""
         return 1
 
     def response_goods(self, products: Mapping[str, AnyProduct]) -> list[Good]:
-        """The response that it offers."""
+        """Return the goods of the responses that it offers."""
         return []
 
     def problems(self, context: OfferContext) -> FieldProblems:
-        """What is wrong with it under a market's terms."""
+        """Yield each field that is invalid under a market's terms, with the reason."""
         yield from context.price_problems("price", self.price)
         if self.zone is not None and self.zone not in context.zones:
             yield "zone", context.lacks("zone", self.zone)
@@ -179,5 +185,6 @@ class BaseOffer(Document):
 
 
 def check_min_max(unit: str, least: float, most: float) -> None:
+    """Raise `ValueError` if `min_<unit>` is above `max_<unit>`."""
     if least > most:
         raise ValueError(f"min_{unit} ({least:g}) is above max_{unit} ({most:g})")

@@ -7,7 +7,6 @@ from math import fsum, inf
 from typing import Annotated, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
-from pydantic.json_schema import SkipJsonSchema
 
 from clearing.documents.base_offer import (
     BaseOffer,
@@ -29,41 +28,46 @@ from clearing.documents.fields import (
     Seconds,
     as_fraction,
     int_if_whole,
-    omitted,
 )
 from clearing.documents.mistakes import InertiaConstant, inertia_mistake
 from clearing.documents.periods import Period
 from clearing.documents.products import AnyProduct, Good
-
-# MERGED: What providers sell where energy clears too. Each `price` here is per MWh.
-
 
 MAX_HOURS = 8760
 Hours = Annotated[Number, Field(ge=0, le=MAX_HOURS)]
 Money = Annotated[Number, Field(ge=0, le=1e9)]
 MegawattHours = Annotated[Number, Field(ge=0, le=1e9)]
 Count = Annotated[int, Field(strict=True, ge=0, le=10_000), BeforeValidator(int_if_whole)]
+Rate = Annotated[Number, Field(ge=0, le=1e9)]
 
-# Plant sells several goods, and has more variables and rows for each. These sizes are measured.
-_SIZE, _SIZE_OF_RESPONSE = 8, 2
+PER_UNIT_FIELDS = "initial_h", "initial_mw"
+"""A generator's fields that may hold a list, with a figure for each unit."""
+
+_MAX_STEPS = 20
+# Measured memory for each period, relative to an offer of one service. A trip adds frequency
+# limits of its own, and warm starts pair each start with many recent stops.
+_BASE_SIZE, _SIZE_OF_RESPONSE, _SIZE_OF_TRIP, _SIZE_OF_WARM_STARTS = 8, 2, 8, 16
 
 
 class UnitResponse(Document):
-    """The response that one unit can give from its headroom, or from the room above its minimum."""
+    """Frequency response that one unit of a generator or a store offers beside its energy.
 
-    delay_s: Seconds | SkipJsonSchema[None] = omitted(None)
+    It comes from the unit's headroom, or for `down` response from its footroom.
+    """
+
+    delay_s: Seconds | None = None
     """Time from the fault to the start of the ramp. 0 by default."""
-    delivery_time_s: Seconds | SkipJsonSchema[None] = omitted(None)
+    delivery_time_s: Seconds | None = None
     """Length of the ramp, after the delay. 0 is a step."""
     max_mw: Megawatts
     """The most that it can give."""
     price: Number = 0.0
     """Per MW and hour."""
-    product: Name | None = omitted(None)
+    product: Name | None = None
     """One of the market's named products, in place of the times."""
 
     @model_validator(mode="after")
-    def _settle_times(self) -> Self:
+    def _resolve_times(self) -> Self:
         if self.product is None:
             self.delay_s = self.delay_s or 0.0
             if self.delivery_time_s is None:
@@ -78,7 +82,7 @@ _RESPONSE_LIST: TypeAdapter[list[UnitResponse]] = TypeAdapter(
 
 
 def _validate_responses(response: object) -> object:
-    """Told apart first, so that an error speaks only of the form that was meant."""
+    """Choose the form first, so that an error speaks only of the one that was meant."""
     if isinstance(response, list):
         return _RESPONSE_LIST.validate_python(response)
     return None if response is None else UnitResponse.model_validate(response)
@@ -93,13 +97,13 @@ def _check_trip_flags(credible_loss: bool, aggregate: bool) -> None:
 
 
 class EnergyOffer(BaseOffer):
-    """An offer in the periods that have a demand for energy."""
+    """An offer of energy. It takes part only in the periods that have `demand_mw`."""
 
     needs_demand: ClassVar[bool] = True
 
     @property
     def size_per_period(self) -> int:
-        return _SIZE + _SIZE_OF_RESPONSE * len(self.responses[1:])
+        return _BASE_SIZE + _SIZE_OF_RESPONSE * len(self.responses[1:])
 
     @property
     def unit_rating(self) -> tuple[str, float]:
@@ -135,7 +139,7 @@ class EnergyOffer(BaseOffer):
         return self.is_declared_loss
 
     def forced_unit_mw(self, period_id: str) -> float:
-        """The output that one unit gives whatever clears."""
+        """Return one unit's output in MW that the clearing cannot turn down."""
         return 0.0
 
     def response_goods(self, products: Mapping[str, AnyProduct]) -> list[Good]:
@@ -164,14 +168,14 @@ class EnergyOffer(BaseOffer):
 
 
 class RenewableOffer(EnergyOffer):
-    """Output that may be curtailed."""
+    """An offer of wind, solar or other output that may be curtailed. `price` is per MWh."""
 
     kind: Literal["renewable"]
     available_mw: Megawatts | dict[Name, Megawatts]
     """One number, or one per period id."""
-    must_take_mw: Megawatts | dict[Name, Megawatts] = omitted(0.0)
+    must_take_mw: Megawatts | dict[Name, Megawatts] = 0.0
     """The part that cannot be curtailed, at the provider's own risk. 0 in a period left out."""
-    credible_loss: Flag = omitted(False)
+    credible_loss: Flag = False
     """Its whole output is a loss to secure. Without this, it stands for many small sites."""
 
     @property
@@ -194,9 +198,11 @@ class RenewableOffer(EnergyOffer):
         yield from super().declarations()
 
     def available_in(self, period_id: str) -> float:
+        """Return the MW available in a period."""
         return _mw_in_period(self.available_mw, period_id)
 
     def must_take_in(self, period_id: str) -> float:
+        """Return the MW that cannot be curtailed in a period."""
         return _mw_in_period(self.must_take_mw, period_id)
 
     def problems(self, context: OfferContext) -> FieldProblems:
@@ -221,7 +227,10 @@ def _largest_mw(figures_mw: float | dict[str, float]) -> float:
 
 
 class StorageOffer(EnergyOffer):
-    """A store that charges or discharges in a period. `price` is for what it discharges."""
+    """An offer of a battery or other store, which charges or discharges in each period.
+
+    `price` is per MWh that it discharges. Its state of charge links its periods.
+    """
 
     kind: Literal["storage"]
     max_mw: Megawatts
@@ -229,20 +238,20 @@ class StorageOffer(EnergyOffer):
     energy_mwh: MegawattHours
     """What it can discharge when full."""
     efficiency: Annotated[Number, Field(ge=0.01, le=1)] = 1.0
-    """Of the round trip. The loss is taken on charging."""
+    """The round-trip efficiency. The loss is taken on charging."""
     initial_mwh: MegawattHours = 0.0
     """What it holds before the first period."""
     response: Responses = None
     """One response or a list, as far as its room and its stored energy allow."""
-    min_mwh: MegawattHours = omitted(0.0)
+    min_mwh: MegawattHours = 0.0
     """The least that it may hold. Only energy above this backs response."""
-    final_mwh: MegawattHours = omitted(0.0)
+    final_mwh: MegawattHours = 0.0
     """The least that it is to hold after its last period. It buys what it lacks at its own risk."""
-    final_price: Money = omitted(0.0)
+    final_price: Money = 0.0
     """What each MWh that it holds after its last period is worth to it."""
-    credible_loss: Flag = omitted(False)
+    credible_loss: Flag = False
     """Its trip is secured even if it is no larger than the period's loss."""
-    aggregate: Flag = omitted(False)
+    aggregate: Flag = False
     """It stands for many small stores that do not trip together, so its trip is not secured."""
 
     can_consume: ClassVar[bool] = True
@@ -281,11 +290,15 @@ class StorageOffer(EnergyOffer):
 
     @property
     def refill_mwh(self) -> float:
-        """What it must gain to reach `final_mwh`."""
+        """The MWh that it must gain to reach `final_mwh`."""
         return max(0.0, self.final_mwh - self.initial_mwh)
 
     def level_after(self, energies_mwh: Iterable[float]) -> float:
-        """What it holds after awards of this volume x hours, despite their rounding."""
+        """Return its state of charge in MWh after some awards, clipped to its limits.
+
+        Args:
+            energies_mwh: Each award's volume x hours. Charging is negative.
+        """
         drawn_mwh = fsum(mwh * (self.efficiency if mwh < 0 else 1) for mwh in energies_mwh)
         return min(max(self.initial_mwh - drawn_mwh, self.min_mwh), self.energy_mwh)
 
@@ -314,19 +327,8 @@ class StorageOffer(EnergyOffer):
         return self
 
 
-# MERGED: A generator's offer: its prices, its limits, and the state that it starts from.
-
-
-Rate = Annotated[Number, Field(ge=0, le=1e9)]
-_MAX_STEPS = 20
-PER_UNIT_FIELDS = "initial_h", "initial_mw"
-
-# A trip has limits of its own, and a warm start is matched with each of many recent stops.
-_SIZE_OF_TRIP, _SIZE_OF_WARM_STARTS = 8, 16
-
-
 class Rung(Document):
-    """A step in the price of a unit's output."""
+    """A step in a generator's price ladder."""
 
     above_mw: Megawatts
     """Where the step begins."""
@@ -335,7 +337,7 @@ class Rung(Document):
 
 
 class ColdStart(Document):
-    """A dearer start, after a longer time off."""
+    """A higher start cost, which applies after a longer time off."""
 
     off_h: Annotated[Hours, Field(gt=0)]
     """It applies once a unit has been off for this long."""
@@ -344,15 +346,19 @@ class ColdStart(Document):
 
 
 class InitialUnit(NamedTuple):
-    """One unit at the start of the market."""
+    """The state of one unit when the market starts."""
 
     is_on: bool
-    for_h: float  # infinite if it is not stated
+    for_h: float  # hours in that state, and infinite if it is not stated
     output_mw: float | None
 
 
 class GeneratorOffer(EnergyOffer):
-    """One unit, or a cluster of equal ones. Its figures are per unit."""
+    """An offer of one generating unit, or of a cluster of equal ones, for unit commitment.
+
+    Its figures are per unit, and `price` is per MWh. While it is on, it gives inertia and may give
+    response.
+    """
 
     kind: Literal["generator"]
     max_mw: Megawatts
@@ -383,25 +389,25 @@ class GeneratorOffer(EnergyOffer):
     """The fastest change of output, up or down. No limit by default."""
     credible_loss: Flag = False
     """One unit's trip is secured even if the unit is no larger than the period's loss."""
-    aggregate: Flag = omitted(False)
+    aggregate: Flag = False
     """It stands for many small units that do not trip together, so its trip is not secured."""
-    ladder: Annotated[list[Rung], Field(max_length=_MAX_STEPS)] = omitted([])
+    ladder: Annotated[list[Rung], Field(max_length=_MAX_STEPS)] = Field(default=[])
     """Rising prices for higher output. `price` holds below the first step."""
-    cold_starts: Annotated[list[ColdStart], Field(max_length=_MAX_STEPS)] = omitted([])
+    cold_starts: Annotated[list[ColdStart], Field(max_length=_MAX_STEPS)] = Field(default=[])
     """Rising costs for starts after longer times off."""
-    ramp_up_mw_per_h: Rate | None = omitted(None)
+    ramp_up_mw_per_h: Rate | None = None
     """The fastest rise of output. As `ramp_mw_per_h` by default."""
-    ramp_down_mw_per_h: Rate | None = omitted(None)
+    ramp_down_mw_per_h: Rate | None = None
     """The fastest fall of output. As `ramp_mw_per_h` by default."""
-    start_up_mw: Megawatts | None = omitted(None)
+    start_up_mw: Megawatts | None = None
     """The most output in its first period on. By default, `min_mw` or one period's ramp."""
-    shut_down_mw: Megawatts | None = omitted(None)
-    """The same for its last period on."""
-    initial_h: Hours | list[Hours] | None = omitted(None)
+    shut_down_mw: Megawatts | None = None
+    """The most output in its last period on. By default, `min_mw` or one period's ramp."""
+    initial_h: Hours | list[Hours] | None = None
     """How long it has been on or off. A list has each unit, those that are on first."""
-    initial_mw: Megawatts | list[Megawatts] | None = omitted(None)
+    initial_mw: Megawatts | list[Megawatts] | None = None
     """Its output just before the market, if it is on. A list has each unit that is on."""
-    initial_period_h: Annotated[Hours, Field(gt=0)] | None = omitted(None)
+    initial_period_h: Annotated[Hours, Field(gt=0)] | None = None
     """The length of the period in which it gave `initial_mw`. As the market's first by default."""
 
     @property
@@ -443,12 +449,13 @@ class GeneratorOffer(EnergyOffer):
 
     @property
     def units_on_before(self) -> int:
+        """The number of units that are on before the first period."""
         state = self.must_run if self.initially_on is None else self.initially_on
         return self.units * state if isinstance(state, bool) else state
 
     @property
     def initial_units(self) -> Counter[InitialUnit]:
-        """How many are in each state. A cluster may have thousands of units, and two states."""
+        """The number of units in each initial state. Thousands of units may share two states."""
         if self._lists_units:
             return Counter(map(self.initial_unit, range(self.units)))
         on, last = self.units_on_before, self.initial_unit(self.units - 1)
@@ -459,30 +466,35 @@ class GeneratorOffer(EnergyOffer):
         return isinstance(self.initial_h, list) or isinstance(self.initial_mw, list)
 
     def initial_unit(self, unit: int) -> InitialUnit:
+        """Return one unit's initial state. Units count from 0, with those that are on first."""
         is_on, for_h = unit < self.units_on_before, _value_for_unit(self.initial_h, unit)
         output_mw = _value_for_unit(self.initial_mw, unit) if is_on else 0.0
         return InitialUnit(is_on, inf if for_h is None else for_h, output_mw)
 
     @property
     def prices(self) -> list[float]:
+        """The price per MWh of each step of its output, from the lowest."""
         return [self.price, *(rung.price for rung in self.ladder)]
 
     @property
     def rise_mw_per_h(self) -> float:
+        """The ramp-up limit, which is infinite if none is stated."""
         return _first_stated(self.ramp_up_mw_per_h, self.ramp_mw_per_h)
 
     @property
     def fall_mw_per_h(self) -> float:
+        """The ramp-down limit, which is infinite if none is stated."""
         return _first_stated(self.ramp_down_mw_per_h, self.ramp_mw_per_h)
 
     @property
     def has_ramp_limits(self) -> bool:
+        """Whether it states a ramp, start-up or shut-down limit."""
         stated = self.rise_mw_per_h, self.fall_mw_per_h, self.start_up_mw, self.shut_down_mw
         return any(limit not in (None, inf) for limit in stated)
 
     @property
     def least_off_h(self) -> float:
-        """A unit that stops cannot be back sooner than it takes to start."""
+        """The minimum down time in hours, which is never shorter than its time to start."""
         return max(self.min_down_h, self.start_time_h)
 
     @property
@@ -492,12 +504,12 @@ class GeneratorOffer(EnergyOffer):
 
     @property
     def size_per_period(self) -> int:
-        """A cluster with a ramp or with cold starts is modelled unit by unit."""
+        """Its relative memory. With ramp limits or cold starts, each unit is modelled alone."""
         size = super().size_per_period + len(self.ladder) + len(self.cold_starts)
         size += _SIZE_OF_TRIP * self.credible_loss + _SIZE_OF_WARM_STARTS * bool(self.cold_starts)
         if self.has_ramp_limits or self.cold_starts:
             return self.units * size
-        # Each unit with a state of its own may cut a gap between periods once more.
+        # Each unit with its own initial state may split a gap between periods once more.
         return size + self.units * self._lists_units
 
     def problems(self, context: OfferContext) -> FieldProblems:
@@ -516,10 +528,12 @@ class GeneratorOffer(EnergyOffer):
                 yield field, f"is beyond the price_limit of {limit:g} for each of its {mw:g} MW"
         if self.periods and (left_out := context.with_demand - set(self.periods)):
             periods = sorted(context.periods.values(), key=lambda each: each.start.timestamp())
-            yield from self._cannot_stop(periods, next(p for p in periods if p.id in left_out))
+            yield from self._shutdown_problems(
+                periods, next(p for p in periods if p.id in left_out)
+            )
 
-    def _cannot_stop(self, periods: list[Period], left_out: Period) -> FieldProblems:
-        """A unit is off in a period that its offer leaves out, so its state must allow that."""
+    def _shutdown_problems(self, periods: list[Period], left_out: Period) -> FieldProblems:
+        """Check that its initial state lets it be off by the first period that it leaves out."""
         stop_s, first = left_out.start.timestamp(), periods[0]
         stop_h = (stop_s - first.start.timestamp()) / 3600
         before = (
@@ -528,7 +542,7 @@ class GeneratorOffer(EnergyOffer):
         before_h, rate = self.initial_period_h or first.hours, self.fall_mw_per_h
         last_h = next((p.hours for p in before), 0.0) if stop_h else (before_h + first.hours) / 2
         falling_h = before_h / 2 + stop_h - last_h / 2
-        # In a gap, it ramps to its minimum. With no ramp, it may stop there from any output.
+        # In a gap it ramps down to its minimum. With no ramp limit, it can stop from any output.
         most_mw = self.min_mw if rate < inf else inf
         if last_h:
             most_mw = max(self.min_mw, rate * last_h)
@@ -596,5 +610,5 @@ def _first_stated(*limits: float | None) -> float:
 
 
 def _steps_increase(steps: list[tuple[float, float]]) -> bool:
-    """Each step is further along than the last, and no cheaper."""
+    """Return whether each (position, cost) lies past the one before, and is no cheaper."""
     return all(a[0] < b[0] and a[1] <= b[1] for a, b in pairwise(steps))

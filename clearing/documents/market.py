@@ -16,7 +16,12 @@ Offers = Annotated[list[Offer], BeforeValidator(lambda offers: drop_nulls(offers
 
 
 class Market(ShortRepr, Terms):
-    """Everything that a clearing needs."""
+    """Everything that a clearing needs: the operator's terms and the providers' offers.
+
+    Make one from a dict with `Market.model_validate`, or from JSON with `model_validate_json`.
+    Both raise pydantic's `ValidationError`, which names each offer and field that is wrong.
+    A market may be edited afterwards, as `clear` validates it again.
+    """
 
     offers: Offers = Field(default_factory=list)
     """What providers sell. Their order changes nothing."""
@@ -57,13 +62,18 @@ class Market(ShortRepr, Terms):
 
 
 class UneditedMarket(Market):
-    """One that its reader never edits, so that a large book need not be validated twice."""
+    """A market that its holder promises not to edit, so that it is not validated twice."""
 
 
 def validate_market(market: Market | Mapping[str, Any], *stored: StoredPart) -> Market:
-    """Validated afresh, as a market may have been edited since it was made.
+    """Return a freshly validated market, as one may have been edited since it was made.
 
-    The `stored` parts are taken as an earlier release may have stored them.
+    Args:
+        market: A market, or its document as a dict.
+        *stored: The parts to accept as an earlier release may have stored them.
+
+    Raises:
+        ValidationError: The market is invalid.
     """
     if isinstance(market, UneditedMarket):
         return market

@@ -1,8 +1,8 @@
-"""Figures that only a slip of units explains, and second spellings of a name.
+"""Likely mistakes in a document: figures in the wrong unit, and second spellings of a name.
 
-Earlier releases stored both, and those must still open. So they are no part of a `Grid`, a
-`Product` or an offer's own validation. They are refused where a whole market, scenario or study
-is read, and where the service takes new terms or offers.
+Stored documents may hold both, and must still open. So these checks are not validators of a
+`Grid`, a `Product` or an offer. They run where a whole market, scenario or study is read, and
+where the service takes new terms or offers.
 """
 
 from collections import defaultdict
@@ -19,12 +19,16 @@ from clearing.documents.names import second_spellings
 _PLAUSIBLE_DEVIATION_HZ = 5.0
 # Machines have under 10 s, and flywheels and grid-forming inverters some tens.
 _PLAUSIBLE_INERTIA_S = 100.0
-# What has ever been accepted.
+# Not even a stored document may pass these hard limits.
 _MOST_HZ, _MOST_S = 1000, 3600
 
 
+Location = tuple[str | int, ...]
+"""The path to a field, as in a pydantic error."""
+
+
 class Mistake(NamedTuple):
-    location: tuple[str | int, ...]
+    location: Location
     message: str
 
 
@@ -32,16 +36,16 @@ class NameUse(NamedTuple):
     """One use of a name in a document."""
 
     what: str
-    """Such as "loss". Only names of the same thing can clash."""
+    """What it names, such as "loss". Only names of the same sort of thing can clash."""
     name: str
-    location: tuple[str | int, ...]
+    location: Location
 
 
 def spelling_mistakes(
     names: Iterable[NameUse], stored: Iterable[NameUse] = ()
 ) -> Iterator[Mistake]:
-    """Each second spelling, where it is first used. Those that are in `stored` stand."""
-    places: dict[str, dict[str, tuple[str | int, ...]]] = defaultdict(dict)
+    """Yield each second spelling where it is first used, unless it is `stored` already."""
+    places: dict[str, dict[str, Location]] = defaultdict(dict)
     for each in names:
         places[each.what].setdefault(each.name, each.location)
     earlier = defaultdict(set)
@@ -53,7 +57,10 @@ def spelling_mistakes(
 
 
 def deviation_mistake(hz: float, nominal_hz: float | None = None) -> str | None:
-    """Why this cannot be a deviation in Hz. With no `nominal_hz`, the grid has 50 or 60 Hz."""
+    """Return why a figure cannot be a deviation in Hz, or None if it can.
+
+    With no `nominal_hz`, the grid is taken to run at 50 or 60 Hz.
+    """
     nominal_hz = nominal_hz or (50 if hz < 55 else 60)
     if hz <= max(_PLAUSIBLE_DEVIATION_HZ, nominal_hz / 10):
         return None
@@ -68,16 +75,16 @@ def deviation_mistake(hz: float, nominal_hz: float | None = None) -> str | None:
 
 
 def deviation_mistakes(
-    figures: Iterable[tuple[tuple[str | int, ...], float | None]], nominal_hz: float | None
+    figures: Iterable[tuple[Location, float | None]], nominal_hz: float | None
 ) -> Iterator[Mistake]:
-    """Of figures with their locations."""
+    """Check deviations in Hz, each given with its location."""
     for location, hz in figures:
         if message := deviation_mistake(hz or 0.0, nominal_hz):
             yield Mistake(location, message)
 
 
 def inertia_mistake(seconds: float, rating_mw: float | None = None) -> str | None:
-    """Why this cannot be an inertia constant."""
+    """Return why a figure cannot be an inertia constant in seconds, or None if it can."""
     if seconds <= _PLAUSIBLE_INERTIA_S:
         return None
     cause = f"{seconds:g} looks like MW.s, but this is in seconds, and usually 2 to 10"
@@ -102,9 +109,8 @@ def raise_mistakes(title: str, mistakes: Iterable[Mistake]) -> None:
         raise ValidationError.from_exception_data(title, errors)
 
 
-def prefix_locations(
-    prefix: tuple[str | int, ...], mistakes: Iterable[Mistake]
-) -> Iterator[Mistake]:
+def prefix_locations(prefix: Location, mistakes: Iterable[Mistake]) -> Iterator[Mistake]:
+    """Relocate mistakes from a nested document to the one that holds it."""
     return (Mistake(prefix + each.location, each.message) for each in mistakes)
 
 

@@ -1,4 +1,4 @@
-"""When two spellings are the same name.
+"""Detect two spellings of the same name.
 
 Names are compared exactly, so `North site` beside `North Site` would be two groups, and one battery
 could be sold twice. A second spelling is therefore refused wherever a name is new.
@@ -24,12 +24,12 @@ _INVISIBLE = re.compile(
 
 
 def strip_blanks(text: str) -> str:
-    """Without the spaces at its ends, including no-break and zero-width ones."""
+    """Remove the spaces at both ends of a text, including no-break and zero-width ones."""
     return text.strip() if text.isascii() else text.strip(_BLANKS)
 
 
 def name_key(name: str) -> str:
-    """The same for names that differ only in case, spaces, invisible characters or Unicode form.
+    """Return a key that ignores a name's case, spaces, invisible characters and Unicode form.
 
     The service stores these keys, so a change to them needs a migration.
     """
@@ -40,24 +40,31 @@ def name_key(name: str) -> str:
 
 
 def second_spellings(names: Iterable[str], stored: Collection[str] = ()) -> dict[str, str]:
-    """The names that spell another of these differently, each with why it is refused.
+    """Return each name that respells an earlier one, with the message that refuses it.
 
-    The first spelling stands. So does any in `stored`, as earlier releases stored several.
+    The first spelling is accepted. So is any that is `stored` already, even beside another.
     """
     distinct = list(dict.fromkeys(names))
     first: dict[str, str] = {}
     refusals = {}
     for name in sorted(distinct, key=lambda name: name not in stored) if stored else distinct:
         if (other := first.setdefault(name_key(name), name)) != name and name not in stored:
+            second, known = (
+                quote_showing_difference(name, other),
+                quote_showing_difference(other, name),
+            )
             refusals[name] = (
-                f"{quote_showing_difference(name, other)} and {quote_showing_difference(other, name)} differ only by case, spaces or "
+                f"{second} and {known} differ only by case, spaces or "
                 "how a letter is encoded; use one spelling, or a clearly different name"
             )
     return refusals
 
 
 def quote_showing_difference(name: str, other: str) -> str:
-    """In quotes, with each unusual character that the other lacks named: `'a<no-break space>b'`."""
+    """Quote a name, and spell out each unusual character that the other lacks.
+
+    An example is `'a<no-break space>b'`.
+    """
     shared = other + other.swapcase()
     shown = (
         each
@@ -69,13 +76,13 @@ def quote_showing_difference(name: str, other: str) -> str:
 
 
 class KnownNames:
-    """Names that others refer to, for the refusal of one that is not among them."""
+    """The names that a document defines, which help to explain a reference to an unknown one."""
 
     def __init__(self, names: Iterable[str]) -> None:
         self._names = names
 
     def missing(self, name: str) -> str:
-        """The name in quotes, with the known spelling of it if there is one."""
+        """Quote an unknown name, with the known spelling of it if there is one."""
         if (known := self._by_key.get(name_key(name))) is None:
             return repr(name)
         return (

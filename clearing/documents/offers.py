@@ -30,6 +30,7 @@ _AnyOffer = (
 """The one list of the kinds of offer. All else that knows every kind derives from it."""
 
 Offer = Annotated[_AnyOffer, Field(discriminator="kind")]
+"""Any kind of offer, told apart by its `kind`."""
 
 OFFER_KINDS: dict[str, type[BaseOffer]] = {
     get_args(model.model_fields["kind"].annotation)[0]: model for model in get_args(_AnyOffer)
@@ -52,11 +53,13 @@ PER_PERIOD_FIELDS = tuple(
 """The fields of offers that take one figure, or else a figure for each period id."""
 
 PROVIDER_NAME_FIELDS = "id", "exclusive_group", "shared_capacity", "together"
-"""The fields in which a provider names things. Its rivals' names never matter."""
+"""The fields in which a provider coins names. Each provider's names are its own."""
 
 
 @dataclass(frozen=True)
 class OfferProblem:
+    """What is wrong with one field of the offer that has this index and id."""
+
     index: int
     offer: str
     field: str
@@ -66,9 +69,12 @@ class OfferProblem:
 def offer_problems(
     terms: Terms, offers: Sequence[Offer], *, any_spelling: bool = False
 ) -> list[OfferProblem]:
-    """Everything wrong with a set of offers. It must hold the parents that they name.
+    """Return everything that is wrong with some offers, in their order.
 
-    `any_spelling` leaves out `spelling_problems`, for offers that may be stored already.
+    Args:
+        terms: The market's terms.
+        offers: The offers, which must include any parents that they name.
+        any_spelling: Skip `spelling_problems`, for offers that may be stored already.
     """
     context = OfferContext(
         periods={period.id: period for period in terms.periods},
@@ -88,6 +94,7 @@ def offer_problems(
         for field, message in (*links.problems(index, offer), *offer.problems(context))
     ]
     if respelt := [] if any_spelling else spelling_problems(offers):
+        # A misspelt provider hides a parent from its child, which is not a second problem.
         ids = {each.offer for each in respelt if each.field == "provider"}
         problems = [
             each
@@ -99,14 +106,14 @@ def offer_problems(
 
 
 def is_linked_to(offer: Offer, ids: Container[str]) -> bool:
-    """Whether it or its parent has one of these ids. A misspelt provider would part the two."""
+    """Return whether an offer or its parent has one of these ids."""
     return offer.id in ids or offer.parent_id in ids
 
 
 def spelling_problems(offers: Sequence[Offer], stored: Iterable[Offer] = ()) -> list[OfferProblem]:
-    """The offers that spell a provider, an id or a group in a second way.
+    """Return a problem for each offer that spells a provider, an id or a group in a second way.
 
-    Spellings that the `stored` offers have stand. Those are read only if there is a second one.
+    Spellings in the `stored` offers are accepted. Those are read only if two spellings clash.
     """
     clashing = {
         scope: names for scope, names in _names_by_scope(offers).items() if second_spellings(names)
@@ -124,7 +131,7 @@ def spelling_problems(offers: Sequence[Offer], stored: Iterable[Offer] = ()) -> 
 
 
 _NameScope = tuple[str | None, str]
-"""Whose names they are, or None for the providers' own, and their field."""
+"""The provider and the field within which names can clash. None is for providers' names."""
 
 
 def _names_of(offer: Offer) -> Iterator[tuple[_NameScope, str]]:
@@ -144,7 +151,7 @@ def _names_by_scope(offers: Iterable[Offer]) -> dict[_NameScope, dict[str, None]
 
 
 class _ParentLinks:
-    """How offers name each other."""
+    """Checks that ids are unique, and that parents exist, are suitable and form no loop."""
 
     def __init__(self, context: OfferContext, offers: Sequence[Offer]) -> None:
         self.periods, self.offers = context.periods, offers
@@ -160,7 +167,7 @@ class _ParentLinks:
 
     @cached_property
     def _ids(self) -> dict[str, KnownNames]:
-        """By provider."""
+        """Each provider's offer ids."""
         ids = _names_by_scope(self.offers)
         return {provider: KnownNames(ids[provider, "id"]) for provider, _ in self.first_index}
 
@@ -192,6 +199,7 @@ class _ParentLinks:
             yield "parent", f"parent {parent.id!r} is not offered in period {min(missing)!r}"
 
     def _find_loops(self) -> set[int]:
+        """Return the indexes of the offers that are their own ancestors."""
         visited: set[int] = set()
         in_loops: set[int] = set()
         for start in self.parent_index:

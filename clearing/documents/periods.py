@@ -1,12 +1,10 @@
 """Delivery periods, their forecasts, and the time zones in which a day is cut into periods."""
 
 import datetime as dt
-import re
 from functools import cache
 from importlib.resources import files
 from itertools import accumulate, pairwise
 from math import ceil
-from pathlib import Path
 from typing import Annotated, Any, Self
 from zoneinfo import ZoneInfo
 
@@ -29,24 +27,28 @@ from clearing.documents.fields import (
     Number,
     Time,
     drop_nulls,
-    omitted,
 )
 from clearing.documents.products import Direction
+from clearing.documents.upgrade import is_stored, upgrade_time_zone
 
-# MERGED: Time zones and times of day.
+_DAY = dt.timedelta(days=1)
 
 
 class _PackagedZone(ZoneInfo):
+    """A zone read from a file, which a plain `ZoneInfo` could not pickle or copy."""
+
     def __reduce__(self) -> tuple[object, tuple[str]]:
-        """A zone from a file cannot otherwise be pickled or copied."""
         return load_time_zone, (self.key,)
 
 
 @cache
 def load_time_zone(name: str) -> ZoneInfo:
-    """The zone with this IANA name, from the `tzdata` package. Raises `ValueError` if it has none.
+    """Load the zone with this IANA name from the `tzdata` package.
 
     `ZoneInfo(name)` prefers the system's files, so two machines could disagree about a day.
+
+    Raises:
+        ValueError: There is no such zone.
     """
     if name not in time_zone_names():
         raise ValueError(f"{name!r} is not a time zone such as Europe/London")
@@ -56,21 +58,14 @@ def load_time_zone(name: str) -> ZoneInfo:
 
 @cache
 def time_zone_names() -> set[str]:
-    """`Factory` is a placeholder for a machine whose zone has not been set."""
+    """Return the IANA names, less `Factory`, which stands for a zone that was never set."""
     return set(files("tzdata").joinpath("zones").read_text().split()) - {"Factory"}
 
 
 def _check_time_zone(name: str, info: ValidationInfo) -> str:
-    is_stored = isinstance(info.context, dict) and info.context.get("is_stored")
-    return load_time_zone(_iana_name(name) if is_stored else name).key
-
-
-def _iana_name(stored: str) -> str:
-    """Release 0.2.0 took the name of any of the system's zone files. This is what it stood for."""
-    if stored == "localtime":
-        stored = str(Path("/etc/localtime").resolve()).rpartition("zoneinfo/")[2]
-    name = re.sub("^(right|posix)/", "", stored).replace("posixrules", "America/New_York")
-    return name if name in time_zone_names() else "UTC"
+    if is_stored("time_zone", info):
+        name = upgrade_time_zone(name, time_zone_names())
+    return load_time_zone(name).key
 
 
 def _parse_time_of_day(value: object) -> dt.time:
@@ -99,22 +94,16 @@ TimeOfDay = Annotated[
 
 
 def wall_time_to_utc(wall_time: dt.datetime, time_zone: str) -> dt.datetime:
-    """When the clocks of a zone show this, in UTC.
+    """Return the time in UTC at which the clocks of a zone show `wall_time`.
 
-    A time that they repeat is the first of the two. One that they skip is read by the clock from
-    before the change, so 01:30 becomes 02:30.
+    A time that the clocks repeat is the first of the two. One that they skip is read by the clock
+    from before the change, so 01:30 becomes 02:30.
     """
     return wall_time.replace(tzinfo=load_time_zone(time_zone), fold=0).astimezone(dt.UTC)
 
 
-# MERGED: Delivery periods and their forecasts.
-
-
-_DAY = dt.timedelta(days=1)
-
-
 class Forecast(Document):
-    """What the operator expects of the grid in a period."""
+    """The operator's forecast for a period: the losses to secure, inertia, damping and demand."""
 
     losses_mw: dict[Name, Megawatts]
     """Credible losses by name. The largest, after reductions, is secured."""
@@ -125,20 +114,23 @@ class Forecast(Document):
     demand_inertia_std_mws: MegawattSeconds = 0.0
     """Standard deviation of that forecast."""
     demand_mw: Megawatts | None = None
-    """With it, the period clears energy too."""
-    demand_losses_mw: dict[Name, Megawatts] = omitted({})
+    """Demand for energy. With it, the period clears energy too."""
+    demand_losses_mw: dict[Name, Megawatts] = Field(default={})
     """Credible losses of demand or exports by name, which make frequency rise."""
-    damping_mw_per_hz: Annotated[Number, Field(ge=0, le=1e9)] = omitted(0.0)
-    """Load that follows frequency."""
+    damping_mw_per_hz: Annotated[Number, Field(ge=0, le=1e9)] = 0.0
+    """Load damping: how far demand falls for each Hz that frequency falls."""
 
     def losses_met_by(self, direction: Direction) -> dict[str, float]:
+        """Return the losses in MW, by name, that response in this direction answers."""
         return self.losses_mw if direction == "up" else self.demand_losses_mw
 
     @property
     def loss_names(self) -> list[str]:
+        """The names of the losses of supply, and then of demand."""
         return [*self.losses_mw, *self.demand_losses_mw]
 
     def has_loss(self, name: str) -> bool:
+        """Return whether a loss of supply or of demand has this name."""
         return name in self.losses_mw or name in self.demand_losses_mw
 
     @model_validator(mode="before")
@@ -154,7 +146,7 @@ class Forecast(Document):
 
 
 class Period(Forecast):
-    """A stretch of time with one set of awards and prices."""
+    """A delivery period, with its forecast. Awards and prices hold for a whole period."""
 
     id: Name
     """Unique in the market."""
@@ -165,11 +157,12 @@ class Period(Forecast):
 
     @property
     def stamp(self) -> dict[str, Any]:
-        """How a row of a result says when it holds."""
+        """The fields `period`, `start` and `end` of a result's row for this period."""
         return {"period": self.id, "start": self.start, "end": self.end}
 
     @property
     def hours(self) -> float:
+        """Its length in hours of elapsed time."""
         # Timestamps, because subtraction within one zone ignores a clock change.
         return (self.end.timestamp() - self.start.timestamp()) / 3600
 
@@ -181,21 +174,22 @@ class Period(Forecast):
 
 
 class DailyPeriods(Forecast):
-    """How any local day is cut into periods, `p1` onwards, which all get this forecast."""
+    """A rule that cuts any local day into periods, `p1` onwards, which all get this forecast."""
 
     length_minutes: Annotated[int, Field(strict=True, ge=1, le=1440)] = 30
     """The length of each period. Where it does not divide the day, the last is shorter."""
-    starts_at: TimeOfDay = omitted(dt.time())
+    starts_at: TimeOfDay = dt.time()
     """When the day starts and ends. From 12:00 on, it starts on the day before its date."""
-    wall_clock: Flag = omitted(False)
+    wall_clock: Flag = False
     """Periods keep their clock times when the clocks change, so one is longer or shorter."""
 
     def wall_start(self, date: dt.date) -> dt.datetime:
-        """What the local clock shows when that delivery day starts."""
+        """Return what the local clock shows when this delivery day starts."""
         start = dt.datetime.combine(date, self.starts_at)
         return start - _DAY if self.starts_at >= dt.time(12) else start
 
     def periods_on(self, date: dt.date, time_zone: str) -> list[Period]:
+        """Return the periods of a delivery day in an IANA time zone, in time order."""
         zone, forecast = (
             load_time_zone(time_zone),
             self.model_dump(include=set(Forecast.model_fields)),
@@ -221,7 +215,7 @@ class DailyPeriods(Forecast):
 
 
 class Day(DailyPeriods):
-    """A local day of equal periods, `p1` onwards, which all get this forecast."""
+    """One local day of equal periods, `p1` onwards, which all get this forecast."""
 
     date: Date
     """The delivery day."""
@@ -229,4 +223,5 @@ class Day(DailyPeriods):
     """An IANA name, such as `Europe/London`."""
 
     def periods(self) -> list[Period]:
+        """Return the day's periods, in time order."""
         return self.periods_on(self.date, self.time_zone)

@@ -9,11 +9,8 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
-from clearing.documents.fields import Document, Flag, Number, Seconds, omitted
+from clearing.documents.fields import Document, Flag, Number, Seconds
 from clearing.documents.mistakes import Hertz, Mistake, deviation_mistakes
-
-# MERGED: What is bought and has a price.
-
 
 GoodKind = Literal["response", "inertia", "loss_reduction", "energy"]
 ResponseTimes = tuple[float, float]
@@ -21,18 +18,18 @@ ResponseTimes = tuple[float, float]
 
 
 class Good(NamedTuple):
-    """Offers supply goods, and needs consume them. A good has a price in each period."""
+    """What has a price in each period. Offers supply goods, and constraints consume them."""
 
     kind: GoodKind
-    shape: ResponseTimes | None = None  # of response, unless its product has no times
-    loss: str | None = None  # that a reduction is of
-    product: str = ""  # the name of a response that is more than a shape
-    counts_as: str = ""  # the name of a product that a requirement counts
-    zone: str = ""  # where a requirement tells that zone from others
+    shape: ResponseTimes | None = None  # for response, unless its product has no times
+    loss: str | None = None  # for a loss reduction, the name of the loss
+    product: str = ""  # for response that is more than a plain ramp, its product
+    counts_as: str = ""  # the product, where a requirement counts it by name
+    zone: str = ""  # the zone, where a requirement tells it from others
 
     @property
     def physical(self) -> "Good":
-        """As the swing equation sees it, with one bus and no requirements."""
+        """The good as the swing equation sees it, with no zone and no requirements."""
         return Good(self.kind, self.shape, self.loss, self.product)
 
     @property
@@ -43,17 +40,14 @@ class Good(NamedTuple):
 ENERGY, INERTIA = Good("energy"), Good("inertia")
 
 
-# MERGED: Named products: the operator's definition of a service, as its grid code gives it.
-
-
 Direction = Literal["up", "down"]
-"""Of power. `up` answers a fall in frequency, and `down` a rise."""
+"""The direction of a response's power. `up` answers a fall in frequency, and `down` a rise."""
 Duration = Annotated[Number, Field(gt=0, le=86_400)]
 
 EVENT_DURATION_S = 600.0
 """A product that lasts this long outlasts the event: slower reserves have taken over by then."""
 
-# A shorter lag, or closer points of a curve, would divide by next to nothing.
+# A shorter lag, or closer points of a droop curve, would mean dividing by almost zero.
 _SHORTEST_LAG_S, _CLOSEST_POINTS_HZ = 1e-6, 1e-9
 
 
@@ -62,7 +56,7 @@ def opposite_direction(direction: Direction) -> Direction:
 
 
 class Shape(Document):
-    """A response that waits, then ramps to full power."""
+    """A response that waits for a delay, and then ramps linearly to full power."""
 
     delay_s: Seconds = 0.0
     """Time from the fault to the start of the ramp."""
@@ -71,10 +65,13 @@ class Shape(Document):
 
     @property
     def times(self) -> ResponseTimes:
+        """The delay and the delivery time, in seconds."""
         return self.delay_s, self.delivery_time_s
 
 
 class CurvePoint(Document):
+    """One point of a droop curve."""
+
     deviation_hz: Hertz
     """How far frequency is from nominal."""
     share: Annotated[Number, Field(ge=0, le=1)]
@@ -85,7 +82,7 @@ DroopCurve = Annotated[list[CurvePoint], Field(min_length=1, max_length=50)]
 
 
 def droop_corners(deadband_hz: float, curve: Sequence[CurvePoint]) -> list[CurvePoint]:
-    """A curve from the deadband's edge on, whether or not it lists that point itself."""
+    """Return a droop curve's points from the edge of its deadband, whether or not it lists that."""
     edge = CurvePoint(deviation_hz=deadband_hz, share=0)
     return [edge, *(curve[1:] if curve and curve[0] == edge else curve)]
 
@@ -93,11 +90,13 @@ def droop_corners(deadband_hz: float, curve: Sequence[CurvePoint]) -> list[Curve
 def droop_mistakes(
     deadband_hz: float, curve: Sequence[CurvePoint], nominal_hz: float | None
 ) -> Iterator[Mistake]:
+    """Yield a droop's deviations that look to be in the wrong unit."""
     points = [(("curve", at, "deviation_hz"), x.deviation_hz) for at, x in enumerate(curve)]
     return deviation_mistakes([(("deadband_hz",), deadband_hz), *points], nominal_hz)
 
 
 def check_control_law(deadband_hz: float, curve: Sequence[CurvePoint], lag_s: float) -> None:
+    """Raise `ValueError` for a lag that is too short, or a droop curve that does not rise."""
     if 0 < lag_s < _SHORTEST_LAG_S:
         raise ValueError(f"lag_s must be 0 or at least {_SHORTEST_LAG_S:f}")
     for before, after in pairwise(droop_corners(deadband_hz, curve)):
@@ -111,35 +110,39 @@ def check_control_law(deadband_hz: float, curve: Sequence[CurvePoint], lag_s: fl
 
 
 class Product(Shape):
-    """A ramp that follows the clock, a relay with a trigger, or a droop with a curve."""
+    """A named response service: a timed ramp, a relay or a droop.
 
-    # One schema describes all products, and droops, relays and untimed ones need no delivery time.
+    With `curve` it is a droop, and with `trigger_deviation_hz` a relay. With neither, it ramps up
+    by the clock from the moment of the fault. Offers name it in their `product`.
+    """
+
+    # This schema stands for every product. Droops, relays and untimed ones need no delivery time.
     model_config = ConfigDict(json_schema_extra={"required": []})
 
     delay_s: Seconds = 0.0
     """From the fault, or from the trigger, to its start. A droop sees frequency this late."""
     delivery_time_s: Seconds
     """The least time from nothing to full power, after the delay. 0 is a step."""
-    direction: Direction | Literal["both"] = omitted("up")
+    direction: Direction | Literal["both"] = "up"
     """`up` answers low frequency, `down` high frequency, and `both` does both with one award."""
-    curve: DroopCurve | None = omitted(None)
+    curve: DroopCurve | None = None
     """A droop: straight lines from the deadband's edge through these points, then level."""
-    deadband_hz: Hertz = omitted(0.0)
+    deadband_hz: Hertz = 0.0
     """A droop asks for nothing until frequency is this far from nominal."""
-    trigger_deviation_hz: Hertz | None = omitted(None)
+    trigger_deviation_hz: Hertz | None = None
     """A relay: it starts when the deviation first reaches this, and never backs off."""
-    lag_s: Seconds = omitted(0.0)
+    lag_s: Seconds = 0.0
     """The time constant of a first-order lag on its output."""
-    counted_share: Annotated[Number, Field(ge=0, le=1)] = omitted(1.0)
+    counted_share: Annotated[Number, Field(ge=0, le=1)] = 1.0
     """The part of an award that is relied on to arrive."""
     sustain_s: Duration | None = None
     """How long it lasts at full power. Stores must back that. Under 600 s, it then stops."""
-    spinning: Flag = omitted(False)
+    spinning: Flag = False
     """Spinning reserve: a generator's ramp, start-up and shut-down limits count it as output."""
 
     @property
     def is_ramp(self) -> bool:
-        """Whether it follows the clock alone, so that its fall has a closed form."""
+        """Whether its output depends on time alone, so that the nadir has a closed form."""
         return not (self.follows_frequency or self.lag_s or self.stops)
 
     @property
@@ -154,11 +157,11 @@ class Product(Shape):
 
     @property
     def stop_s(self) -> float:
-        """When it stops, from a relay's trigger or else from the fault. Infinite if it lasts."""
+        """Seconds from the fault, or a relay's trigger, to its stop. Infinite if it lasts."""
         return sum(self.times) + self.sustain_s if self.sustain_s and self.stops else inf
 
     def may_swing(self, direction: Direction) -> bool:
-        """Whether frequency may overshoot, hunt or dip again because of it."""
+        """Return whether it could make frequency overshoot, oscillate or dip a second time."""
         return self.answers(direction) and (self.follows_frequency or self.stops)
 
     @property
@@ -167,23 +170,27 @@ class Product(Shape):
         return self.is_ramp and self.direction == "up" and self.counted_share == 1
 
     def answers(self, direction: Direction) -> bool:
+        """Return whether it gives power in this direction."""
         return self.direction in (direction, "both")
 
     def signed_curve(self, direction: Direction) -> list[tuple[float, float]]:
-        """Its deviations and shares, both positive where it stops a swing as `direction` does.
+        """Return its droop curve as (deviation in Hz, share), signed for one direction's event.
 
-        When frequency overshoots, a droop of the other direction acts, and adds to the loss.
+        Both are positive where the droop opposes the event. When frequency overshoots, a droop of
+        the other direction acts, and its negative share adds to the loss.
         """
         own = [(p.deviation_hz, p.share) for p in droop_corners(self.deadband_hz, self.curve or ())]
         mirrored = [(-hz, -share) for hz, share in own if self.direction != direction]
         return sorted({*mirrored, *(own if self.answers(direction) else ())})
 
     def mistakes(self, nominal_hz: float | None) -> Iterator[Mistake]:
+        """Yield its deviations that look to be in the wrong unit."""
         trigger = ("trigger_deviation_hz",), self.trigger_deviation_hz
         yield from deviation_mistakes([trigger], nominal_hz)
         yield from droop_mistakes(self.deadband_hz, self.curve or (), nominal_hz)
 
     def good(self, name: str) -> Good:
+        """Return the good that it is traded as, given its name in the market."""
         return Good("response", self.times, product="" if self.is_plain else name)
 
     @model_validator(mode="before")
@@ -211,11 +218,11 @@ class Product(Shape):
 class UntimedProduct(Document):
     """A reserve that counts only towards requirements. The swing equation never sees it."""
 
-    direction: Direction | Literal["both"] = omitted("up")
-    """The room that it takes in a generator or a store: above its output, below it, or both."""
+    direction: Direction | Literal["both"] = "up"
+    """Whether it takes a generator's or a store's headroom, its footroom, or both."""
     sustain_s: Duration | None = None
     """How long it lasts at full power. Stores must back that."""
-    spinning: Flag = omitted(False)
+    spinning: Flag = False
     """Spinning reserve: a generator's ramp, start-up and shut-down limits count it as output."""
 
     @model_validator(mode="after")
@@ -224,6 +231,7 @@ class UntimedProduct(Document):
         return self
 
     def good(self, name: str) -> Good:
+        """Return the good that it is traded as, given its name in the market."""
         return Good("response", product=name)
 
 
@@ -233,7 +241,7 @@ def _check_spinning(product: Product | UntimedProduct) -> None:
 
 
 def _validate_product(fields: object) -> object:
-    """Told apart first, so that an error speaks only of the form that was meant."""
+    """Choose the model first, so that an error speaks only of the form that was meant."""
     if isinstance(fields, UntimedProduct) or (
         isinstance(fields, Mapping) and fields.keys() <= UntimedProduct.model_fields.keys()
     ):
@@ -245,7 +253,7 @@ AnyProduct = Annotated[Product | SkipJsonSchema[UntimedProduct], BeforeValidator
 
 
 def product_definition(good: Good, products: Mapping[str, AnyProduct]) -> Product:
-    """Of any response that has times, whether it names a product or states them."""
+    """Return the product behind a timed response, which is a plain ramp if it names none."""
     assert good.shape
     if isinstance(product := products.get(good.product), Product):
         return product

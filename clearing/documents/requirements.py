@@ -7,14 +7,14 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
-from clearing.documents.fields import Document, Megawatts, MegawattSeconds, Name, Number, omitted
+from clearing.documents.fields import Document, Megawatts, MegawattSeconds, Name, Number
 from clearing.documents.names import KnownNames
 from clearing.documents.scipy_highs import solve_on_one_thread
 
-# MERGED: Volumes that the operator states, beside the frequency limits or in place of them.
-
-
-# Weights that are further apart than this would drown each other in the solvers.
+# A shortfall under this fraction of the largest minimum is within the LP solver's tolerance.
+_SHORTFALL_TOLERANCE = 1e-6
+_DUAL_TOLERANCE = 1e-9
+# A wider range of weights would make the solvers' matrices ill-conditioned.
 _LEAST_WEIGHT, _MOST_WEIGHT = 1e-3, 1e3
 
 Names = Annotated[list[Name], Field(min_length=1)]
@@ -23,7 +23,7 @@ _Weights = Annotated[dict[Name, Number], Field(min_length=1)]
 
 
 def _dict_or(by_name: Any, plain: Any) -> BeforeValidator:
-    """Tells the two forms apart first, so that an error speaks only of the one that was meant."""
+    """Choose the form first, so that an error speaks only of the one that was meant."""
     named, other = (TypeAdapter(form, config={"defer_build": True}) for form in (by_name, plain))
     return BeforeValidator(lambda x: (named if isinstance(x, dict) else other).validate_python(x))
 
@@ -35,85 +35,93 @@ ProductWeights = Annotated[Names | _Weights | None, _dict_or(_Weights, Names | N
 
 
 class Step(Document):
-    """More, past the minimum, that the operator would buy."""
+    """One step of the operator's demand curve, for volume past a requirement's minimum."""
 
-    max_mw: Megawatts | None = omitted(None)
+    max_mw: Megawatts | None = None
     """The size of this step alone, for response."""
-    max_mws: MegawattSeconds | None = omitted(None)
-    """The same for inertia."""
+    max_mws: MegawattSeconds | None = None
+    """The size of this step alone, for inertia."""
     price: _Figure
     """The most that it is worth, per unit and hour."""
 
     @property
     def size(self) -> float:
+        """Its volume, in MW or MW.s."""
         return self.max_mw or self.max_mws or 0.0
 
 
 class VolumeLimits(NamedTuple):
-    """Of a requirement's volume in one period. Its steps end where it is at its most."""
+    """The bounds on a requirement's volume in one period. `most` is also where its steps end."""
 
     least: float
     most: float
 
 
 class Requirement(Document):
-    """Bounds on a weighted sum of awards. It holds in each of its periods separately."""
+    """A minimum, a maximum or a demand curve for a weighted sum of awards.
+
+    It holds in each of its periods separately, beside the frequency limits.
+    """
 
     id: Name
     """Unique in the market."""
     kind: Literal["response", "inertia"] = "response"
     """What it counts. Inertia is what is bought, without the periods' forecasts."""
-    products: ProductWeights = omitted(None)
+    products: ProductWeights = None
     """For response, the names that count, or a weight for each name. A weight may be negative."""
-    zones: Names | None = omitted(None)
+    zones: Names | None = None
     """The zones whose offers count. All offers by default, with or without a zone."""
-    periods: Names | None = omitted(None)
+    periods: Names | None = None
     """Ids of the periods in which it holds. All of them by default."""
-    min_mw: Bound = omitted(None)
+    min_mw: Bound = None
     """The least to buy: one number, or one for each of its periods, by id."""
-    max_mw: Bound = omitted(None)
+    max_mw: Bound = None
     """The most to buy, in the same forms. It is never passed, even to secure a period."""
-    min_mws: Bound = omitted(None)
+    min_mws: Bound = None
     """The least inertia to buy."""
-    max_mws: Bound = omitted(None)
+    max_mws: Bound = None
     """The most inertia to buy."""
-    steps: Annotated[list[Step], Field(max_length=1000)] = omitted([])
+    steps: Annotated[list[Step], Field(max_length=1000)] = Field(default=[])
     """More, past the minimum, that is worth buying. Nothing is bought past the last step."""
-    shortfall_price: Annotated[Number, Field(gt=0, le=1e9)] | None = omitted(None)
+    shortfall_price: Annotated[Number, Field(gt=0, le=1e9)] | None = None
     """The cost of each unit under the minimum, per hour. That of the rules by default."""
 
     @property
     def unit(self) -> str:
+        """`MW` for response, and `MW.s` for inertia."""
         return "MW" if self.kind == "response" else "MW.s"
 
     @property
     def weights(self) -> dict[str, float]:
+        """The weight of each product that counts, by name."""
         products = self.products or {}
         return products if isinstance(products, dict) else dict.fromkeys(products, 1.0)
 
     def holds_in(self, period_id: str) -> bool:
+        """Return whether it applies in this period."""
         return self.periods is None or period_id in self.periods
 
     def weight(self, product: str, zone: str) -> float:
-        """Of an award in a zone. Inertia has the product "", and so has an offer with no zone."""
+        """Return the weight of an award. The product of inertia is "", and so is a missing zone."""
         if self.zones is not None and zone not in self.zones:
             return 0.0
         return self.weights.get(product, 0.0) if self.kind == "response" else float(not product)
 
     def limits(self, period_id: str) -> VolumeLimits:
-        """Infinite where it has none. With no minimum, its steps start from 0."""
+        """Return its bounds in a period, infinite if unstated. Steps with no minimum start at 0."""
         least = _bound_in_period(self._minimum, period_id, 0.0 if self.steps else -inf)
         last_step = fsum([least, *(step.size for step in self.steps)]) if self.steps else inf
         return VolumeLimits(least, min(_bound_in_period(self._maximum, period_id, inf), last_step))
 
     @property
     def has_minimum(self) -> bool:
+        """Whether it states a minimum."""
         return self._minimum is not None
 
     def problems(
         self, products: Collection[str], zones: Collection[str], periods: Sequence[str]
     ) -> Iterator[str]:
-        """What is wrong with it in a market that has these names."""
+        """Yield what is wrong with it in a market that has these products, zones and period ids."""
         named = [
             ("product", list(self.weights), products),
             ("zone", self.zones or [], zones),
@@ -180,21 +188,13 @@ def _bound_in_period(bound: Bound, period_id: str, otherwise: float) -> float:
     return otherwise if bound is None else bound
 
 
-# MERGED: Requirements that no offers at all could meet together.
-
-
-# The linear solver's own tolerance, with room to spare, as a fraction of the largest minimum.
-_SHORTFALL_TOLERANCE = 1e-6
-# A dual under this is 0.
-_DUAL_TOLERANCE = 1e-9
-
 _WeightMatrix = tuple[tuple[float, ...], ...]
 
 
 def find_contradiction(
     requirements: Sequence[Requirement], zones: Sequence[str], periods: Sequence[str]
 ) -> str | None:
-    """A sentence that names the first such requirements, if there are any."""
+    """Describe the first requirements that no awards could meet together, or return None."""
     products = sorted({"", *(name for each in requirements for name in each.weights)})
     goods = [(product, zone) for product in products for zone in ("", *zones)]
     weights = {each.id: tuple(each.weight(*good) for good in goods) for each in requirements}
@@ -214,13 +214,20 @@ def find_contradiction(
 def _find_conflicting_bounds(
     weights: _WeightMatrix, limits: tuple[VolumeLimits, ...]
 ) -> tuple[list[int], list[int]]:
-    """With endless supply, the minimums that still fall short, and the maximums that cause it."""
+    """Return the indexes of the minimums that conflict, and of the maximums in their way.
+
+    With weights W and unlimited volumes x >= 0, solve for shortfalls s >= 0:
+
+        minimise sum(s)  subject to  W x + s >= least,  W x <= most
+
+    If any shortfall remains, the rows with a nonzero dual are the cause.
+    """
     floors = [at for at, each in enumerate(limits) if each.least > -inf]
     caps = [at for at, each in enumerate(limits) if each.most < inf]
     largest = max((each.least for each in limits), default=0.0)
     if largest <= 0 or (not caps and all(min(row) >= 0 < max(row) for row in weights)):
         return [], []
-    import numpy as np  # The documents alone do not need these.
+    import numpy as np  # These are slow to import, and most markets never get here.
     from scipy.optimize import linprog
 
     # The columns are the volume of each good, and then the shortfall of each minimum.

@@ -2,20 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, Self
 
-from pydantic import AwareDatetime, ConfigDict, Field
+from pydantic import AwareDatetime, ConfigDict, Field, model_validator
 
-from clearing.documents.fields import Document, ShortRepr, omitted
+from clearing.documents.fields import Document, ShortRepr
 from clearing.documents.products import GoodKind, Product
 from clearing.documents.terms import Grid, Pricing
+from clearing.documents.upgrade import add_placeholder_times, period_time
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
-
-
-# MERGED: The result document.
 
 
 Limit = Literal["rocof", "nadir", "steady_state", "overshoot", "late_swing"]
@@ -44,7 +42,14 @@ ShortfallCause = Literal["supply", "shortfall_price", "requirement"]
 UNIFORM_MAKE_WHOLE = "No uniform prices let every winner break even, so any loss is made whole."
 
 
+def round_price(price: float) -> float:
+    """Round to nine significant digits, as more would publish the solver's noise."""
+    return float(f"{price:.9g}") + 0.0  # Adding 0 turns -0.0 into 0.0.
+
+
 class SolverReport(Document):
+    """Which solvers ran, for how long, and how close to the least cost the result is proven."""
+
     name: str
     """The integer solver that the rules name. A market with nothing to search never calls it."""
     gap: float
@@ -55,7 +60,7 @@ class SolverReport(Document):
     """Time from model building to prices."""
     used: list[str] = Field(default_factory=list)
     """The solvers that really ran, by their cvxpy names."""
-    local: bool = omitted(False)
+    local: bool = False
     """With controllers or damping, the cost and the gap hold only among similar portfolios."""
 
 
@@ -94,22 +99,22 @@ class Award(Document):
     reason: Reason
     """Why it won or lost, as a stable code."""
     explanation: str
-    """The same as a sentence. It tells nothing of other providers."""
+    """The reason as a sentence. It tells nothing of other providers."""
     delay_s: float | None = None
     """For response, its delay."""
     delivery_time_s: float | None = None
     """For response, its delivery time."""
-    product: str | None = omitted(None)
+    product: str | None = None
     """For response, the product that the offer names."""
-    zone: str | None = omitted(None)
+    zone: str | None = None
     """The offer's zone. `price` is that of its product there."""
-    start: AwareDatetime | None = omitted(None)
-    """When the period starts. Results of release 0.1.0 have no times."""
-    end: AwareDatetime | None = omitted(None)
+    start: AwareDatetime = period_time()
+    """When the period starts."""
+    end: AwareDatetime = period_time()
     """When it ends."""
-    level_mwh: float | None = omitted(None)
+    level_mwh: float | None = None
     """For a store's energy, what it holds when the period ends."""
-    trip_price: float | None = omitted(None)
+    trip_price: float | None = None
     """For the energy of a store or a renewable that can trip, as in `commitment`.
 
     It is negative where the loss is a store's charging.
@@ -121,6 +126,8 @@ class Award(Document):
 
 
 class ResponsePrice(Document):
+    """The price of one shape of response in one period."""
+
     delay_s: float
     """Time from the fault to the start of the ramp."""
     delivery_time_s: float
@@ -130,6 +137,8 @@ class ResponsePrice(Document):
 
 
 class StepPrice(Document):
+    """The price of response that steps to full power after a delay."""
+
     delay_s: float
     """Time from the fault to a step to full power."""
     price: float
@@ -145,7 +154,12 @@ class ResponseValue(Document):
     """What each second of lateness takes off that price (mu)."""
 
     def price(self, delay_s: float, delivery_time_s: float) -> float:
-        """The most of `lambda u - mu (d u + T u^2 / 2)` for u from 0 to 1."""
+        """Return the price per MW and hour of a ramp with delay d and delivery time T, in seconds.
+
+            price = max over 0 <= u <= 1 of  lambda u - mu (d u + T u^2 / 2)
+
+        Here u is the share of the ramp that has arrived by the nadir.
+        """
         at_start = max(0.0, self.instant - self.lost_per_s * delay_s)
         over_ramp = self.lost_per_s * delivery_time_s
         if at_start >= over_ramp:
@@ -153,12 +167,9 @@ class ResponseValue(Document):
         return at_start**2 / (2 * over_ramp)
 
 
-def round_price(price: float) -> float:
-    """Nine significant digits: more would publish the solver's noise."""
-    return float(f"{price:.9g}") + 0.0
-
-
 class ZonePrices(Document):
+    """One zone's prices in one period, per unit and hour."""
+
     products: dict[str, float]
     """Per MW of each named product in this zone."""
     inertia: float
@@ -195,30 +206,39 @@ class PeriodPrices(Document):
     """The duals that price any other shape."""
     energy: float | None = None
     """Per MWh, where energy clears."""
-    demand_loss: float | None = omitted(None)
+    demand_loss: float | None = None
     """What one more MW of every loss of demand would cost, where there are any."""
-    damping: float | None = omitted(None)
+    damping: float | None = None
     """What one more MW/Hz of load damping would save, where the period is simulated."""
-    step_prices: list[StepPrice] = omitted([])
+    step_prices: list[StepPrice] = Field(default=[])
     """Where the fall is simulated, these price any other shape in place of `response_values`."""
-    zones: dict[str, ZonePrices] = omitted({})
+    zones: dict[str, ZonePrices] = Field(default={})
     """The prices of `products` and of `inertia` in each zone."""
-    unrounded: GoodPrices | None = omitted(None)
+    unrounded: GoodPrices | None = None
     """With a `price_step`, the same prices before they were rounded up."""
     guarded: bool = False
     """Whether the `price_guard` put the `relaxed` prices in place of the rule's own."""
     refused_shortfall: bool = False
     """Whether the awards avoid a shortfall that an offer would have caused, whatever that costs."""
-    start: AwareDatetime | None = omitted(None)
-    """When the period starts. Results of release 0.1.0 have no times."""
-    end: AwareDatetime | None = omitted(None)
+    start: AwareDatetime = period_time()
+    """When the period starts."""
+    end: AwareDatetime = period_time()
     """When it ends."""
 
     def before_rounding(self) -> "PeriodPrices":
+        """Return these prices as they were before any `price_step`."""
         return self.model_copy(update={**dict(self.unrounded or ()), "unrounded": None})
 
     def response_price(self, delay_s: float, delivery_time_s: float) -> float:
-        """The price of any shape, offered or not."""
+        """Return the price of any ramp in this period, whether or not it was offered.
+
+        Args:
+            delay_s: Seconds from the fault to the start of the ramp.
+            delivery_time_s: Length of the ramp in seconds. 0 is a step.
+
+        Returns:
+            The price per MW and hour.
+        """
         for each in self.response if self.step_prices or self.unrounded else ():
             if (each.delay_s, each.delivery_time_s) == (delay_s, delivery_time_s):
                 return each.price
@@ -228,8 +248,11 @@ class PeriodPrices(Document):
 
 
 def _mean_price(steps: list[StepPrice], start_s: float, end_s: float) -> float:
-    """A ramp is many small steps. Their price is straight between those listed, and then level."""
-    import numpy as np  # The documents alone do not need it.
+    """Price a ramp as the mean of the steps that make it up.
+
+    The price of a step is linear between the listed delays, and constant after the last.
+    """
+    import numpy as np  # It is slow to import, and most readers of a result never need it.
 
     delays_s, prices = zip(*((step.delay_s, step.price) for step in steps), strict=True)
     times_s = np.unique(np.clip([*delays_s, end_s], start_s, end_s))
@@ -240,14 +263,14 @@ def _mean_price(steps: list[StepPrice], start_s: float, end_s: float) -> float:
 
 
 class Rise(Document):
-    """What the awards do against the largest loss of demand. `null` is not finite."""
+    """Security against the largest loss of demand in one period. A `null` figure is not finite."""
 
     loss_mw: float
     """The largest loss of demand after reductions."""
     shortfall_mw: float
     """The part of that loss that is not secured."""
     shortfall_cause: ShortfallCause | None = None
-    """As for a fall."""
+    """Too little `supply`, a `requirement` that allows no more, or the `shortfall_price`."""
     inertia_mws: float
     """Inertia counted at the nadir limit's confidence."""
     rocof_inertia_mws: float
@@ -261,17 +284,17 @@ class Rise(Document):
     peak_time_s: float | None
     """When the rise stops."""
     binding: list[Limit]
-    """As for a fall. `nadir` stands for the limit on the peak."""
+    """The limits that are met with nothing to spare. `nadir` stands for the limit on the peak."""
     overshoot_hz: float | None = None
-    """How far under nominal frequency then swings, as for a fall."""
+    """How far under nominal frequency then swings, after any of the losses. `null` for ramps."""
     late_deviation_hz: float | None = None
-    """As for a fall."""
+    """How far from nominal it still gets after two minutes, either way. `null` for ramps."""
     shortfall_requirements: list[str] = Field(default_factory=list)
-    """As for a fall."""
+    """Ids of the requirements whose limits keep out offers that would lessen the shortfall."""
 
 
 class PublicSecurity(Document):
-    """What the awards do against the whole loss of supply. `null` is not finite.
+    """Security against the loss of supply in one period. A `null` figure is not finite.
 
     Where units are credible losses, the RoCoF figures are those of the trip with the fastest
     fall, and the others those of the trip that is least secure or falls deepest.
@@ -312,36 +335,40 @@ class PublicSecurity(Document):
     """Demand that is not served."""
     surplus_mw: float = 0.0
     """Forced output that nothing can take. Frequency would keep rising, so it is not secure."""
-    damping_mw_per_hz: float = omitted(0.0)
+    damping_mw_per_hz: float = 0.0
     """The load damping that is counted."""
-    rise: Rise | None = omitted(None)
-    """The same for a rise, where the period has losses of demand."""
-    start: AwareDatetime | None = omitted(None)
-    """When the period starts. Results of release 0.1.0 have no times."""
-    end: AwareDatetime | None = omitted(None)
+    rise: Rise | None = None
+    """The figures for a rise, where the period has losses of demand."""
+    start: AwareDatetime = period_time()
+    """When the period starts."""
+    end: AwareDatetime = period_time()
     """When it ends."""
     shortfall_requirements: list[str] = Field(default_factory=list)
     """Ids of the requirements whose limits keep out offers that would lessen the shortfall."""
 
 
 class ResponseVolume(Document):
+    """The response of one shape or product that secures a period."""
+
     delay_s: float
     """Time from the fault to the start of the ramp."""
     delivery_time_s: float
     """Length of the ramp."""
     mw: float
     """All that is awarded in this shape, less the tripped unit's."""
-    product: str | None = omitted(None)
+    product: str | None = None
     """The product's name, if it is more than a plain ramp."""
-    definition: Product | None = omitted(None)
+    definition: Product | None = None
     """That product, so that the period can be simulated from this row alone."""
 
 
 class Security(PublicSecurity):
+    """One period's security, with the response behind it, which only the operator may see."""
+
     response: list[ResponseVolume] = Field(default_factory=list)
     """`response_mw` by shape. It is not public, as a shape may have a single seller."""
-    rise_response: list[ResponseVolume] = omitted([])
-    """The same for `rise.response_mw`."""
+    rise_response: list[ResponseVolume] = Field(default=[])
+    """`rise.response_mw` by shape. It is not public either."""
 
 
 class Idling(Document):
@@ -364,13 +391,15 @@ class UnitDispatch(Document):
     """Its part of the energy award."""
     response_mw: float
     """Its part of the response award, or of all of them."""
-    responses_mw: list[float] = omitted([])
+    responses_mw: list[float] = Field(default=[])
     """Where the offer lists several responses, its part of each, in that order."""
     idling: list[Idling] = Field(default_factory=list)
-    """As for a whole offer."""
+    """When it is on between periods, as in its offer's `idling`."""
 
 
 class Commitment(Document):
+    """The unit commitment of one generator offer in one period."""
+
     provider: str
     """Whose generator it is."""
     offer: str
@@ -385,9 +414,9 @@ class Commitment(Document):
     """When units are on in the gap before this period, or after it if it is the offer's last."""
     by_unit: list[UnitDispatch] = Field(default_factory=list)
     """For a cluster with a ramp or cold starts, each unit's part, with its own `idling`."""
-    start: AwareDatetime | None = omitted(None)
-    """When the period starts. Results of release 0.1.0 have no times."""
-    end: AwareDatetime | None = omitted(None)
+    start: AwareDatetime = period_time()
+    """When the period starts."""
+    end: AwareDatetime = period_time()
     """When it ends."""
 
 
@@ -404,8 +433,8 @@ class RequirementOutcome(Document):
     """How far that is under its minimum."""
     price: float
     """What it adds to the price of each unit that it counts. A maximum takes something off."""
-    unrounded_price: float | None = omitted(None)
-    """With a `price_step`, the same before it was rounded up."""
+    unrounded_price: float | None = None
+    """With a `price_step`, `price` before it was rounded up."""
     start: AwareDatetime
     """When the period starts."""
     end: AwareDatetime
@@ -413,6 +442,8 @@ class RequirementOutcome(Document):
 
 
 class MakeWhole(Document):
+    """A payment on top of the clearing prices, so that a winner recovers its offered cost."""
+
     provider: str
     """Who is owed."""
     offer: str
@@ -422,7 +453,11 @@ class MakeWhole(Document):
 
 
 class Result(ShortRepr, Document):
-    """The awards, prices and security of a cleared market."""
+    """The awards, prices and security of a cleared market.
+
+    `clear` returns one. Save it with `model_dump_json`, and load it with
+    `Result.model_validate_json`, which also reads the files of earlier releases.
+    """
 
     status: Literal["cleared", "shortfall"]
     """`shortfall` when a requirement, a balance of energy or enforced security is not met."""
@@ -446,30 +481,51 @@ class Result(ShortRepr, Document):
     """One row per generator offer and period, by provider, offer and time."""
     warnings: list[str] = Field(default_factory=list)
     """What the operator should look at, such as prices that the `price_guard` replaced."""
-    requirements: list[RequirementOutcome] = omitted([])
+    requirements: list[RequirementOutcome] = Field(default=[])
     """One row per requirement and period, by id and time."""
 
-    def table(self, name: str) -> "DataFrame":
-        """A pandas table, indexed by each period's start in UTC.
+    @model_validator(mode="after")
+    def _upgrade(self) -> Self:
+        add_placeholder_times(self)
+        return self
 
-        `prices`, `volumes` and `security` have a row for each period. `awards`, `requirements`,
-        `commitment` and `make_whole` have one for each of the result's.
+    def table(self, name: str) -> "DataFrame":
+        """Return one part of the result as a pandas table.
+
+        Args:
+            name: `prices`, `volumes` or `security`, which have a row for each period. Or `awards`,
+                `requirements`, `commitment` or `make_whole`, which have the result's own rows.
+
+        Returns:
+            The table, indexed by the start of each row's period in UTC.
+
+        Raises:
+            ValueError: There is no such table.
+            ImportError: pandas is not installed.
         """
         from clearing.report.frames import result_table
 
         return result_table(self, name)
 
     def plot(self, name: str, period: str | None = None, time_zone: str | None = None) -> "Figure":
-        """A matplotlib figure of `prices`, `volumes`, `dispatch`, `security` or `requirements`.
+        """Draw the result with matplotlib.
 
-        `frequency`, `rise` and `speed` show one period: by default, the one that is worst.
+        Args:
+            name: `prices`, `volumes`, `dispatch`, `security` or `requirements`, which cover all
+                periods. Or `frequency`, `rise` or `speed`, which show one.
+            period: The id of the period to show. The worst by default.
+            time_zone: An IANA name for the time axis. The periods' own offset by default.
+
+        Returns:
+            The figure.
+
+        Raises:
+            ValueError: There is no such plot, period or time zone.
+            ImportError: matplotlib is not installed.
         """
         from clearing.report.plots import plot
 
         return plot(self, name, period, time_zone)
-
-
-# MERGED: What a caller hears from a clearing: its progress, or its failure.
 
 
 Stage = Literal["building", "relaxing", "searching", "pricing", "settling"]
@@ -477,13 +533,18 @@ Stage = Literal["building", "relaxing", "searching", "pricing", "settling"]
 
 @dataclass(frozen=True)
 class Progress:
+    """How far a clearing has got, as `clear` reports it to `on_progress`."""
+
     stage: Stage
+    """The step that is running."""
     fraction_done: float
+    """From 0 to 1."""
     gap: float | None = None
+    """How far the best answer so far may lie above the least cost, as a fraction, if known."""
 
 
 ProgressListener = Callable[[Progress], None]
 
 
 class ClearingError(RuntimeError):
-    """A valid market for which no result could be computed."""
+    """No result could be computed for a valid market."""

@@ -9,7 +9,7 @@ from typing import Any
 def solve_on_one_thread(
     solver: Callable[..., Any], *args: Any, options: Any = (), **kwargs: Any
 ) -> Any:
-    """Call `linprog` or `milp` with these arguments, and return its result.
+    """Call SciPy's `linprog` or `milp` with these arguments, and return its result.
 
     HiGHS keeps a scheduler for each calling thread, and refuses to change its size. SciPy has no
     way to reset it, so the call runs in a new thread and leaves the caller's scheduler alone.

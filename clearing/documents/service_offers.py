@@ -22,13 +22,15 @@ from clearing.documents.fields import (
     Name,
     Seconds,
     as_fraction,
-    omitted,
 )
 from clearing.documents.products import INERTIA, AnyProduct, Good
 
 
 class ServiceOffer(BaseOffer):
-    """An offer of one frequency service. Links hold within one provider's offers."""
+    """An offer of one frequency service, with optional links to other offers.
+
+    A link can name only the same provider's offers.
+    """
 
     block: Flag = False
     """It wins the same volume in all of its periods."""
@@ -38,7 +40,7 @@ class ServiceOffer(BaseOffer):
     """At most one offer of this group wins in a period."""
     shared_capacity: Name | None = None
     """The ratios of award to maximum in this group sum to at most 1 in a period."""
-    together: Name | None = omitted(None)
+    together: Name | None = None
     """All offers with this name win the same share of their maximum, in all their periods."""
 
     @property
@@ -48,7 +50,7 @@ class ServiceOffer(BaseOffer):
 
     @property
     def can_be_parent(self) -> bool:
-        """A parent that could win next to nothing would bind its children to nothing."""
+        """Whether it has a minimum, or no volume. Else a tiny award would free its children."""
         least, most = self.volume_range
         return least > 0 or most == 0
 
@@ -70,14 +72,17 @@ class ServiceOffer(BaseOffer):
 
     @property
     def product_name(self) -> str | None:
+        """The product that it names, if any."""
         return None
 
     def good(self, products: Mapping[str, AnyProduct]) -> Good:
-        """What it supplies."""
+        """Return the good that it supplies."""
         raise NotImplementedError
 
 
 class PowerOffer(ServiceOffer):
+    """An offer of a service that is measured in MW."""
+
     max_mw: Megawatts
     """The most that it can win."""
     min_mw: Megawatts = 0.0
@@ -97,7 +102,10 @@ class PowerOffer(ServiceOffer):
 
 
 class ResponseOffer(PowerOffer):
-    """Power that arrives after a fault."""
+    """An offer of frequency response: power that arrives after a fault.
+
+    It names a `product`, or states its own delay and delivery time. `price` is per MW and hour.
+    """
 
     kind: Literal["response"]
     delay_s: Seconds | None = None
@@ -131,7 +139,7 @@ class ResponseOffer(PowerOffer):
         yield from context.response_problems(self)
 
     @model_validator(mode="after")
-    def _settle_times(self) -> Self:
+    def _resolve_times(self) -> Self:
         if self.product is None and self.delay_s is None:
             self.delay_s = 0.0
         if self.full_delivery_s is not None:
@@ -142,6 +150,7 @@ class ResponseOffer(PowerOffer):
         return self
 
     def _ramp_until(self, full_delivery_s: float) -> float:
+        """Return the length of the ramp, in seconds, that reaches full power at this time."""
         if self.delay_s is None:
             raise ValueError("give product or full_delivery_s, not both")
         ramp_s = float(as_fraction(full_delivery_s) - as_fraction(self.delay_s))
@@ -153,7 +162,10 @@ class ResponseOffer(PowerOffer):
 
 
 class InertiaOffer(ServiceOffer):
-    """Stored kinetic energy that slows the fall in frequency."""
+    """An offer of inertia: stored kinetic energy that slows a change in frequency.
+
+    `price` is per MW.s and hour.
+    """
 
     kind: Literal["inertia"]
     max_mws: MegawattSeconds
@@ -181,7 +193,10 @@ class InertiaOffer(ServiceOffer):
 
 
 class LossReductionOffer(PowerOffer):
-    """A smaller credible loss, as from part-loading a large unit."""
+    """An offer to make a credible loss smaller, as by part-loading a large unit.
+
+    `price` is per MW and hour.
+    """
 
     kind: Literal["loss_reduction"]
     loss: Name

@@ -10,7 +10,7 @@ from typing import Annotated, Literal, Protocol, Self
 from pydantic import Field, field_validator, model_validator
 
 from clearing.documents.base_offer import BaseOffer
-from clearing.documents.fields import Document, Flag, Label, Name, Number, as_fraction, omitted
+from clearing.documents.fields import Document, Flag, Label, Name, Number, as_fraction
 from clearing.documents.mistakes import (
     Deviation,
     Hertz,
@@ -30,12 +30,16 @@ Pricing = Literal["fixed_binary", "relaxed", "uniform"]
 SecurityRule = Literal["enforce", "report"]
 
 _DEVIATION_LIMITS = "max_deviation_hz", "max_rise_hz", "max_steady_deviation_hz"
-# A price that is over a step by this fraction, or by this much, is the solver's noise on that step.
+# A price this little above a `price_step`, relatively or absolutely, is solver noise on that step.
 _PRICE_NOISE, _NO_PRICE = 1e-8, 1e-12
 
 
 class Grid(Document):
-    """The limits that frequency must keep after a fault."""
+    """The limits that frequency must keep after any credible loss.
+
+    They bound the rate of change of frequency (RoCoF), the nadir or peak, and the steady state.
+    Deviations are in Hz from nominal.
+    """
 
     nominal_frequency_hz: Annotated[Number, Field(ge=1, le=1000)]
     """The frequency from which all deviations count."""
@@ -47,15 +51,15 @@ class Grid(Document):
     """The chance that the RoCoF limit holds, given uncertain demand inertia."""
     nadir_confidence: Confidence = 0.99
     """The chance that the deviation limit holds, given uncertain demand inertia."""
-    max_rise_hz: Deviation | None = omitted(None)
+    max_rise_hz: Deviation | None = None
     """The highest allowed rise. As `max_deviation_hz` by default."""
-    max_steady_deviation_hz: Deviation | None = omitted(None)
+    max_steady_deviation_hz: Deviation | None = None
     """Where frequency must settle, either way. That direction's limit by default."""
     start_deviation_hz: Hertz = 0.0
     """How far from nominal frequency may be before the loss, either way."""
 
     def limit_hz(self, direction: Direction) -> float:
-        """Of the deviation that response in this direction stops."""
+        """Return the limit in Hz on a fall (met by `up` response) or a rise (met by `down`)."""
         return (
             self.max_deviation_hz
             if direction == "up"
@@ -63,9 +67,11 @@ class Grid(Document):
         )
 
     def steady_limit_hz(self, direction: Direction) -> float:
+        """Return the limit in Hz on the steady state after a fall (`up`) or a rise (`down`)."""
         return min(self.max_steady_deviation_hz or inf, self.limit_hz(direction))
 
     def mistakes(self) -> Iterator[Mistake]:
+        """Yield the deviations that look to be in the wrong unit."""
         figures = [
             ((name,), getattr(self, name)) for name in (*_DEVIATION_LIMITS, "start_deviation_hz")
         ]
@@ -73,7 +79,7 @@ class Grid(Document):
 
     @model_validator(mode="after")
     def _check_deviation(self) -> Self:
-        # No earlier release stored either of these.
+        # No stored grid meets either condition, so the check of units can run here.
         if self.max_deviation_hz >= self.nominal_frequency_hz or self.start_deviation_hz:
             raise_mistakes("Grid", self.mistakes())
         if self.max_deviation_hz >= self.nominal_frequency_hz:
@@ -88,7 +94,7 @@ class Grid(Document):
 
 
 class Rules(Document):
-    """How the market is cleared and priced."""
+    """How a market is cleared and priced. Every field has a default."""
 
     pricing: Pricing = "fixed_binary"
     """The duals with the binaries fixed or relaxed, or the least at which no winner loses."""
@@ -108,28 +114,29 @@ class Rules(Document):
     """Storage must be able to give its response for this long, if its product says nothing."""
     price_limit: Annotated[Number, Field(gt=0, le=1e9)] = 100_000.0
     """The largest size of an offer's price, and of a unit's no-load and start costs per MW."""
-    security: SecurityRule = omitted("enforce")
+    security: SecurityRule = "enforce"
     """With `report`, it clears on the requirements alone, and says which periods are secure."""
-    named_products_only: Flag = omitted(False)
+    named_products_only: Flag = False
     """Refuse response that states its own times in place of a product."""
-    volume_step_mw: Annotated[Number, Field(ge=0.001, le=1000)] | None = omitted(None)
+    volume_step_mw: Annotated[Number, Field(ge=0.001, le=1000)] | None = None
     """Awards of response and of loss reduction are multiples of this."""
-    price_step: Annotated[Number, Field(ge=1e-6, le=1000)] | None = omitted(None)
+    price_step: Annotated[Number, Field(ge=1e-6, le=1000)] | None = None
     """Prices are rounded up to a multiple of this, but never past `price_limit`."""
     price_guard: Annotated[Number, Field(ge=1, le=1e6)] | None = 2.0
     """The largest bill, as a multiple of that under `relaxed` prices. `null` is no limit."""
 
     @property
     def prices_support_awards(self) -> bool:
-        """Whether nobody would want another volume at the prices, once the binaries are fixed."""
+        """Whether every award is optimal for its seller at the prices, given the binaries."""
         return self.pricing == "fixed_binary" and self.volume_step_mw is None
 
     @property
     def refill_price(self) -> float:
-        """What a store bids for each MWh up to its `final_mwh`. Demand and security bid more."""
+        """A store's bid per MWh to reach its `final_mwh`. Demand and security always outbid it."""
         return min(self.shortfall_price, self.unserved_price) / 2
 
     def up_to_price_step(self, price: float) -> float:
+        """Round a price up to a multiple of `price_step`, if there is one."""
         if self.price_step is None:
             return price
         above_noise = as_fraction(price) - as_fraction(max(_PRICE_NOISE * abs(price), _NO_PRICE))
@@ -149,13 +156,13 @@ class Rules(Document):
 
 
 class Terms(Document):
-    """A market without its offers."""
+    """The operator's side of a market: everything but its offers."""
 
     name: Label = ""
     """A label."""
     currency: Label = ""
     """A label for the unit of money."""
-    time_zone: TimeZone | None = omitted(None)
+    time_zone: TimeZone | None = None
     """The zone of its pages and forms, and of times in files that state none."""
     grid: Grid
     """The frequency limits."""
@@ -165,34 +172,36 @@ class Terms(Document):
     """Named services. They are priced whether or not anyone offers them."""
     periods: Annotated[list[Period], Field(min_length=1)]
     """Periods that do not overlap, or a day to generate them from."""
-    zones: Annotated[list[Name], Field(max_length=200)] = omitted([])
+    zones: Annotated[list[Name], Field(max_length=200)] = Field(default=[])
     """Names of the places that offers and requirements may be in."""
-    requirements: Annotated[list[Requirement], Field(max_length=2000)] = omitted([])
+    requirements: Annotated[list[Requirement], Field(max_length=2000)] = Field(default=[])
     """Volumes to buy or not to pass, and what more is worth."""
 
     @property
     def timed_products(self) -> dict[str, Product]:
-        """Those that act on frequency."""
+        """The products that act on frequency, by name."""
         return {name: each for name, each in self.products.items() if isinstance(each, Product)}
 
     @property
     def required_products(self) -> set[str]:
+        """The names of the products that some requirement counts."""
         return {name for each in self.requirements for name in each.weights}
 
     def names(self) -> Iterator[NameUse]:
-        """Every name that it defines."""
+        """Yield every name that the terms define, with its location."""
         yield from defined_names(self.products, self.zones, self.requirements)
         for index, period in enumerate(self.periods):
             yield NameUse("period", period.id, ("periods", index, "id"))
             yield from loss_name_uses(period, "periods", index)
 
     def shortfall_price_of(self, requirement: Requirement) -> float:
+        """Return a requirement's penalty per unit and hour under its minimum."""
         return requirement.shortfall_price or self.rules.shortfall_price
 
     def requirement_mistakes(
         self, requirements: Iterable[tuple[int, Requirement]]
     ) -> Iterator[Mistake]:
-        """What is wrong under these terms with each of some requirements, given with its index."""
+        """Check some requirements against these terms. Each comes with its index in the list."""
         period_ids, seen = [period.id for period in self.periods], set()
         for index, each in requirements:
             location, penalty = ("requirements", index), self.shortfall_price_of(each)
@@ -209,18 +218,18 @@ class Terms(Document):
                 )
 
     def local(self, time: datetime) -> datetime:
-        """On the market's clock. With no `time_zone`, that is the offset of the nearest period."""
+        """Convert a time to `time_zone`, or else to the UTC offset of the nearest period."""
         if self.time_zone:
             return time.astimezone(load_time_zone(self.time_zone))
         nearest = min(self.periods, key=lambda each: abs(each.start.timestamp() - time.timestamp()))
         return time.astimezone(nearest.start.tzinfo)
 
     def times_of(self, offer: ResponseOffer) -> ResponseTimes:
-        """The offer's delay and delivery time, whether it states them or names a product."""
+        """Return an offer's delay and delivery time in seconds: its own, or its product's."""
         return offer.good(self.products).shape or (0.0, 0.0)
 
     def size_of(self, offer: BaseOffer) -> int:
-        """The memory that it takes in a clearing. Forecasts never change it."""
+        """Return an offer's relative memory in a clearing, which no forecast changes."""
         return len(offer.periods or self.periods) * offer.size_per_period
 
     @model_validator(mode="after")
@@ -262,7 +271,7 @@ class Terms(Document):
 
 
 def unit_mistakes(grid: Grid, products: Mapping[str, AnyProduct]) -> Iterator[Mistake]:
-    """Figures that look to be in the wrong unit, located as in a market."""
+    """Yield the figures that look to be in the wrong unit, located as in a market."""
     yield from prefix_locations(("grid",), grid.mistakes())
     for name, each in products.items():
         if isinstance(each, Product):
@@ -274,7 +283,7 @@ def unit_mistakes(grid: Grid, products: Mapping[str, AnyProduct]) -> Iterator[Mi
 def defined_names(
     products: Iterable[str], zones: Iterable[str], requirements: Iterable[Requirement]
 ) -> Iterator[NameUse]:
-    """Located as in a market."""
+    """Yield the names of products, zones and requirements, located as in a market."""
     yield from (NameUse("product", name, ("products", name)) for name in products)
     yield from (NameUse("zone", name, ("zones", index)) for index, name in enumerate(zones))
     for index, each in enumerate(requirements):
@@ -287,7 +296,7 @@ class _HasLosses(Protocol):
 
 
 def loss_name_uses(forecast: _HasLosses, *location: str | int) -> Iterator[NameUse]:
-    """An offer names a loss of supply or of demand alike, so their names must differ too."""
+    """Yield the names of losses. Those of supply and of demand must not clash either."""
     for field in ("losses_mw", "demand_losses_mw"):
         yield from (NameUse("loss", name, (*location, field)) for name in getattr(forecast, field))
 

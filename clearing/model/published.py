@@ -102,6 +102,7 @@ class PublishedPeriods(_Published):
     security: Sequence[Security]
     trip_prices: Mapping[Direction, Floats]  # the sum in each period
     requirements: Mapping[tuple[str, str], RequirementOutcome]  # by id and period
+    unrecorded: frozenset[str]  # the fields of `security` that are not checked where they are null
     value_to_others: Callable[[int, Good], float]
     """What a good is worth in a period to the needs that were checked before."""
 

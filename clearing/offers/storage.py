@@ -247,7 +247,6 @@ class _StateOfChargeCheck:
         held_mwh = np.minimum(self._at_start, at_end) - self._least_mwh
         room_mwh = self._full_mwh - np.maximum(self._at_start, at_end)
         to_keep_mwh = stores.per_slot(lambda offer: min(offer.final_mwh, offer.initial_mwh))
-        # Earlier releases published no levels.
         stated_mwh, _ = stores.split_sales(
             np.array([row.level_mwh for row in self._published.rows], float)
         )
@@ -259,7 +258,7 @@ class _StateOfChargeCheck:
                 "the store ends under its final_mwh",
             ),
             (
-                abs(stated_mwh - at_end) > slack_mwh + horizon.step_mw,
+                ~(abs(stated_mwh - at_end) <= slack_mwh + horizon.step_mw),  # A null is NaN.
                 "level_mwh is not what the awards leave",
             ),
             (

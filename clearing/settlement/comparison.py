@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 from pydantic import AwareDatetime
 
-from clearing.documents.fields import Document, omitted
+from clearing.documents.fields import Document
 from clearing.documents.products import GoodKind
 from clearing.documents.result import Award, Result, Security, round_price
 from clearing.settlement.statements import settlement
@@ -37,11 +37,11 @@ class ComparedProduct(Document):
 
     kind: GoodKind
     """What it is."""
-    product: str | None = omitted(None)
+    product: str | None = None
     """The name of a named product."""
-    delay_s: float | None = omitted(None)
+    delay_s: float | None = None
     """For other response, its delay."""
-    delivery_time_s: float | None = omitted(None)
+    delivery_time_s: float | None = None
     """And its delivery time."""
     volume: Compared
     """MW or MW.s, as a mean over the time that all the periods cover."""
@@ -56,9 +56,9 @@ class ComparedProduct(Document):
 class ComparedPeriod(Document):
     period: str
     """The period's id."""
-    start: AwareDatetime | None = omitted(None)
+    start: AwareDatetime
     """When it starts."""
-    end: AwareDatetime | None = omitted(None)
+    end: AwareDatetime
     """When it ends."""
     secure_before: bool
     """Whether every frequency limit holds in the baseline."""
@@ -70,7 +70,7 @@ class ComparedPeriod(Document):
     """The same as the depth of the fall."""
     rocof_hz_per_s: Compared
     """The first and fastest rate of fall."""
-    peak_deviation_hz: Compared | None = omitted(None)
+    peak_deviation_hz: Compared | None = None
     """The height of the rise, where demand can be lost."""
 
 
@@ -135,7 +135,7 @@ def compare(baseline: Result, other: Result) -> Comparison:
         for paid in (old_paid, new_paid)
     )
     old_sales, new_sales = _group_by_product(old_won), _group_by_product(new_won)
-    old_hours, new_hours = _hours(baseline, other), _hours(other, baseline)
+    old_hours, new_hours = _period_hours(baseline), _period_hours(other)
     return Comparison(
         cost=Compared.of(baseline.cost, other.cost),
         payments=Compared.of(float(old_paid.payments), float(new_paid.payments)),
@@ -172,14 +172,8 @@ def _group_by_product(awards: Sequence[Award]) -> Mapping[_ProductKey, list[Awar
     return groups
 
 
-def _hours(result: Result, fallback: Result) -> dict[str, float]:
-    """A file from release 0.1.0 has no times. If neither result has, the periods count alike."""
-    known = {
-        row.period: (row.end.timestamp() - row.start.timestamp()) / 3600
-        for row in (*fallback.security, *result.security)
-        if row.start and row.end
-    }
-    return {row.period: known.get(row.period, 1.0) for row in result.security}
+def _period_hours(result: Result) -> dict[str, float]:
+    return {x.period: (x.end.timestamp() - x.start.timestamp()) / 3600 for x in result.security}
 
 
 def _sum_purchase(awards: Sequence[Award], hours: Mapping[str, float]) -> _Purchase:
@@ -216,8 +210,8 @@ def _compare_period(
     peaks = (row.rise.peak_deviation_hz if row.rise else 0.0 for row in (old, new))
     return ComparedPeriod(
         period=new.period,
-        start=new.start or old.start,
-        end=new.end or old.end,
+        start=new.start,
+        end=new.end,
         secure_before=old.secure,
         secure_after=new.secure,
         nadir_hz=Compared.of(_nadir_hz(baseline, old), _nadir_hz(other, new)),

@@ -7,9 +7,9 @@ from fractions import Fraction
 from math import floor
 from typing import TYPE_CHECKING, Literal
 
-from pydantic import AwareDatetime
+from pydantic import AwareDatetime, Field
 
-from clearing.documents.fields import Document, ShortRepr, as_fraction, omitted
+from clearing.documents.fields import Document, ShortRepr, as_fraction
 from clearing.documents.products import GoodKind
 from clearing.documents.result import Award, MakeWhole
 
@@ -33,19 +33,19 @@ class StatementLine(Document):
     """The clearing price, per unit and hour."""
     amount: Decimal
     """Within a cent of the exact amount."""
-    product: str | None = omitted(None)
+    product: str | None = None
     """For response, the product that the offer names."""
-    delay_s: float | None = omitted(None)
+    delay_s: float | None = None
     """Where a unit won several responses in the period, this one's delay."""
-    delivery_time_s: float | None = omitted(None)
+    delivery_time_s: float | None = None
     """And its delivery time."""
-    start: AwareDatetime | None = omitted(None)
+    start: AwareDatetime | None = None
     """Of its period. In the service, make-whole falls due with the auction's last period."""
-    end: AwareDatetime | None = omitted(None)
+    end: AwareDatetime | None = None
     """Of the same period."""
-    zone: str | None = omitted(None)
+    zone: str | None = None
     """The offer's zone."""
-    auction: str | None = omitted(None)
+    auction: str | None = None
     """In the service, the auction's id."""
 
 
@@ -89,9 +89,9 @@ class Adjustment(Difference):
     """The operator's reason."""
     corrected_at: AwareDatetime
     """When the corrected result was published."""
-    lines: list[ChangedLine] = omitted([])
+    lines: list[ChangedLine] = Field(default=[])
     """In a statement, the lines that changed."""
-    providers: list[ProviderDifference] = omitted([])
+    providers: list[ProviderDifference] = Field(default=[])
     """In a settlement, the providers whose totals changed."""
 
 
@@ -130,11 +130,11 @@ class Statement(ShortRepr, ProviderTotal):
 
     lines: list[StatementLine]
     """One line per winning award and make-whole amount."""
-    currency: str = omitted("")
+    currency: str = ""
     """In the service, the auctions' currency."""
-    auctions: list[AuctionTotal] = omitted([])
+    auctions: list[AuctionTotal] = Field(default=[])
     """For a span of time, each auction's part."""
-    corrections: list[Adjustment] = omitted([])
+    corrections: list[Adjustment] = Field(default=[])
     """What each correction changed, oldest first. The lines and the totals already include it."""
 
     def table(self) -> "DataFrame":
@@ -155,11 +155,11 @@ class Settlement(Document):
     """The sum of the providers' totals."""
     providers: list[ProviderTotal]
     """Each provider's totals, by name."""
-    currency: str = omitted("")
+    currency: str = ""
     """In the service, the auctions' currency."""
-    auctions: list[AuctionTotal] = omitted([])
+    auctions: list[AuctionTotal] = Field(default=[])
     """For a span of time, each auction's part."""
-    corrections: list[Adjustment] = omitted([])
+    corrections: list[Adjustment] = Field(default=[])
     """What each correction changed, oldest first. The totals already include it."""
 
 

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
-from clearing.documents.fields import Document, Megawatts, Name, Number, Seconds, omitted
+from clearing.documents.fields import Document, Megawatts, Name, Number, Seconds
 from clearing.documents.mistakes import (
     Hertz,
     Mistake,
@@ -137,9 +137,9 @@ class Scenario(Conditions):
 
     loss_mw: Megawatts
     """Generation lost at time 0, or demand in a rise."""
-    later_losses: Annotated[list[LaterLoss], Field(max_length=100)] = omitted([])
+    later_losses: Annotated[list[LaterLoss], Field(max_length=100)] = Field(default=[])
     """For a loss that comes in stages."""
-    direction: Direction = omitted("up")
+    direction: Direction = "up"
     """Of the response: `up` against a fall, or `down` against a rise, which is its mirror image."""
     inertia_mws: Inertia
     """Inertia that survives the fault."""
@@ -147,7 +147,7 @@ class Scenario(Conditions):
     """The furthest that frequency may go from nominal, to judge the run by."""
     max_overshoot_hz: PositiveHertz | None = None
     """The furthest that it may then swing to the other side. `max_deviation_hz` by default."""
-    max_steady_deviation_hz: PositiveHertz | None = omitted(None)
+    max_steady_deviation_hz: PositiveHertz | None = None
     """How near to nominal it must settle. `max_deviation_hz` by default."""
     services: Services = Field(default_factory=list)
     """Ideal ramps, droop controllers and products, in any mix."""
@@ -200,7 +200,7 @@ class Scenario(Conditions):
 class Simulation(Document):
     """Frequency and power after the fault. In a rise, the nadir is the highest point."""
 
-    direction: Direction = omitted("up")
+    direction: Direction = "up"
     """`down` for a rise."""
     rocof_hz_per_s: float
     """The fastest rate of fall or rise, counting the instant before any response."""

@@ -103,9 +103,8 @@ def check_awards(subproblem: Subproblem, sold: PublishedSales) -> Iterator[str]:
     yield from sold.problems_where(
         np.array(has_other_times), "its delay or delivery time is not the offer's"
     )
-    # Results of release 0.1.0 name no products.
     named = zip(rows, subproblem.sales.product, strict=True)
-    has_other_name = [row.product not in (None, name) for row, name in named]
+    has_other_name = [row.product != name for row, name in named]
     yield from sold.problems_where(np.array(has_other_name), "its product is not the offer's")
     zones = [offer.zone for offer in subproblem.sales.offers]
     has_other_zone = [
@@ -119,8 +118,7 @@ def check_awards(subproblem: Subproblem, sold: PublishedSales) -> Iterator[str]:
 
 
 def _check_times(market: Market, result: Result) -> Iterator[str]:
-    """Results of release 0.1.0 have no times."""
-    true = {(p.id, *times) for p in market.periods for times in ((p.start, p.end), (None, None))}
+    true = {(period.id, period.start, period.end) for period in market.periods}
     parts = result.awards, result.prices, result.security, result.commitment, result.requirements
     stated = {(row.period, row.start, row.end) for part in parts for row in part}
     wrong = {name for name, *_ in stated - true} & {period.id for period in market.periods}

@@ -9,6 +9,7 @@ import numpy as np
 from clearing.documents.market import Market
 from clearing.documents.products import Direction, Good
 from clearing.documents.result import UNIFORM_MAKE_WHOLE, Result
+from clearing.documents.upgrade import unrecorded_security_fields, upgrade_result
 from clearing.kinds import KINDS
 from clearing.model.arrays import Floats, first_indices, sum_by
 from clearing.model.constraint import Constraint, ConstraintCheck, Valuation
@@ -26,6 +27,7 @@ from clearing.verification.rows import AwardKeys, RowKey, check_awards, check_ro
 
 
 def find_problems(market: Market, result: Result) -> Iterator[str]:
+    result = upgrade_result(market, result)
     subproblems = split_into_subproblems(KINDS, market)
     key_of = AwardKeys(market)
     keys = [key_of.of_sales(subproblem) for subproblem in subproblems]
@@ -51,6 +53,7 @@ def find_problems(market: Market, result: Result) -> Iterator[str]:
 class _Verifier:
     def __init__(self, result: Result, award_keys: Sequence[RowKey]) -> None:
         self._admits_losses = UNIFORM_MAKE_WHOLE in result.warnings
+        self._unrecorded = unrecorded_security_fields(result)
         self._requirements = {(row.id, row.period): row for row in result.requirements}
         self._awards = dict(zip(award_keys, result.awards, strict=True))
         self._commitment = {(row.provider, row.offer, row.period): row for row in result.commitment}
@@ -95,6 +98,7 @@ class _Verifier:
             security=[self._security[id] for id in ids],
             trip_prices=_trip_prices(subproblem, sold),
             requirements=self._requirements,
+            unrecorded=self._unrecorded,
             value_to_others=partial(_total_value, []),
         )
         # Security publishes only some of its duals, so its part of a price is what the rest leave.

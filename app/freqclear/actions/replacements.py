@@ -121,7 +121,8 @@ def compare_requirements(
     query = query.where(_EVENT.action.in_(["auction_created", "requirements_updated"]))
     last, before = dict[str, LastChange](), dict[str, Any]()
     for *event, document in connection.execute(query.filter_by(auction=auction.id, provider=None)):
-        after = {each["id"]: each for each in from_json(document).get("requirements", ())}
+        stated = map(Requirement.model_validate, from_json(document).get("requirements", ()))
+        after = {each.id: each for each in stated}
         last |= {id: _last_change(*event) for id in after if after[id] != before.get(id)}
         before = after
     old_json, new_json = (

@@ -125,10 +125,12 @@ def term_label(field: str) -> str:
 def term_value(value: object) -> str:
     """The `before` or `after` of a change, which may be a whole requirement."""
     match value:
-        case None:
+        case None | []:
             return "none"
         case dict():
-            return "; ".join(_labelled_value(name, each) for name, each in value.items())
+            return "; ".join(
+                _labelled_value(name, x) for name, x in value.items() if x not in (None, [])
+            )
         case list():
             return ", ".join(
                 f"({term_value(x)})" if isinstance(x, dict) else term_value(x) for x in value

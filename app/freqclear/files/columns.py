@@ -283,19 +283,11 @@ class ColumnMapping:
                 if message := self._objection(sheet, rows, index):
                     yield FileProblem(sheet.header_row, header or f"#{index + 1}", message)
             elif field.opt_in and (self.headers or _is_among(header, self._mentioned)):
-                is_filled = any(row.cells[index] != "" for row in rows)
-                if is_filled and (field.name == "zone" or _is_among(header, self._mentioned)):
-                    # No figure depends on a zone in a market that has none.
+                if any(row.cells[index] != "" for row in rows):
                     self.notices.append(
                         f"column {quoted(header)} is not read as {field.name}, "
                         "because the option column does not name it"
                     )
-                elif is_filled:
-                    message = (
-                        f"in another layout, it need not mean {field.name}; to read it, name it in "
-                        "the option column, or else in the option ignore"
-                    )
-                    yield FileProblem(sheet.header_row, header, message)
             elif field in indexes:
                 first = quoted(sheet.headers[indexes[field]])
                 yield FileProblem(sheet.header_row, header, f"repeats the column {first}")

@@ -113,14 +113,6 @@ def _gather_figures(record: Record, records: Records, name: str) -> None:
 # MERGED: stand-in for each faulty row, those checks still run, and one refusal names every fault.
 
 
-# Files that were read before these fields existed may have such a column with another meaning.
-_OPT_IN_FIELDS = frozenset(
-    {"together", "zone", "must_take_mw", "min_mwh", "final_mwh", "final_price"}
-    | {"ladder", "cold_starts", "initial_h", "initial_mw", "start_up_mw", "shut_down_mw"}
-    | {"ramp_up_mw_per_h", "ramp_down_mw_per_h"}
-)
-
-
 class PlaceholderOffer(InertiaOffer):
     """It holds a faulty offer's id and links. At 0 MW.s, it can be any offer's parent."""
 
@@ -191,9 +183,9 @@ def read_offer_rows(
     Raises `FileError`, which is a `FaultyOffersError` if the faults are those of some rows.
     """
     schedule, options = PeriodIndex(terms), options.in_zone(terms.time_zone)
-    opt_in = _OPT_IN_FIELDS - {"zone"} if terms.zones else _OPT_IN_FIELDS
+    # Another system's file often has a zone of its own, which a market with none cannot use.
     fields = [
-        replace(field, opt_in=True) if field.name.partition(".")[0] in opt_in else field
+        replace(field, opt_in=True) if field.name == "zone" and not terms.zones else field
         for field in _offer_fields(schedule, provider_required=provider is None)
     ]
     table = TableReader(data, fields, options, currency=terms.currency, dates=schedule.dates)

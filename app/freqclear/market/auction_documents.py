@@ -16,7 +16,6 @@ from clearing.documents.fields import (
     Number,
     Time,
     drop_nulls,
-    omitted,
 )
 from clearing.documents.offers import Offer
 from clearing.documents.periods import Date, TimeZone
@@ -59,22 +58,22 @@ class AuctionSummary(Document):
     """Of its first period."""
     end: datetime
     """Of its last period."""
-    time_zone: TimeZone | None = omitted(None)
+    time_zone: TimeZone | None = None
     """The zone of its pages, forms and uploads."""
     clear_at_gate: bool = False
     """It clears by itself at `gate_closure`."""
     held: bool = False
     """A restore may have lost its result, so it waits for the operator."""
-    schedule: str | None = omitted(None)
+    schedule: str | None = None
     """The id of the schedule that opened it."""
-    date: dt.date | None = omitted(None)
+    date: dt.date | None = None
     """Which of that schedule's delivery days it is."""
 
 
 class Change(Document):
     field: str
     """Such as `grid.max_deviation_hz`, `losses_mw.nuclear` or `requirements.ID.min_mw`."""
-    periods: list[str] = omitted([])
+    periods: list[str] = Field(default=[])
     """For a forecast, the ids of the periods in which it changed in this way."""
     before: JsonValue
     """`null` if it was not there."""

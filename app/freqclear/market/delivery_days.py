@@ -99,8 +99,7 @@ class DayShift:
 
     def terms(self) -> Json:
         document = self.source.model_dump(exclude={"periods"})
-        if "requirements" in document:
-            document["requirements"] = rename_periods(document["requirements"], self.originals)
+        document["requirements"] = rename_periods(document["requirements"], self.originals)
         return document | {"time_zone": self.time_zone, "periods": self.periods}
 
 

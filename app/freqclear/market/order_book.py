@@ -15,6 +15,7 @@ from clearing.documents.names import name_key
 from clearing.documents.offers import OFFER_KINDS, PROVIDER_NAME_FIELDS, Offer
 from clearing.documents.service_offers import ServiceOffer
 from clearing.documents.terms import Terms
+from clearing.documents.upgrade import upgrade_offer_json
 from freqclear.access.callers import Caller
 from freqclear.db.paging import Page, PageRequest, cursor_key, page_by_key, page_of
 from freqclear.db.schema import offers
@@ -111,11 +112,14 @@ class ProviderBook:
     def _one(self, offer_id: str) -> dict[str, str]:
         values = {"auction": self.auction, "provider": self.provider, "id": offer_id}
         row = self.connection.execute(_BY_ID, values).first()
-        return {row.id: row.document} if row else {}
+        return {row.id: upgrade_offer_json(row.document)} if row else {}
 
     def _run(self, query: sa.Executable, **parameters: object) -> dict[str, str]:
         parameters |= {"auction": self.auction, "provider": self.provider}
-        return {row.id: row.document for row in self.connection.execute(query, parameters)}
+        return {
+            row.id: upgrade_offer_json(row.document)
+            for row in self.connection.execute(query, parameters)
+        }
 
 
 def parse_offers(documents: Iterable[str]) -> list[Offer]:
@@ -181,7 +185,7 @@ def list_offers(
         .filter_by(**{name: value for name, value in filters.items() if value is not None})
     )
     page = page_by_key(connection, query, [offers.c.provider, offers.c.id], wanted)
-    return Page([row.document for row in page.items], page.next_cursor)
+    return Page([upgrade_offer_json(row.document) for row in page.items], page.next_cursor)
 
 
 def seen_in(caller: Caller, auction_id: str, provider: str | None) -> sa.Select[Any]:

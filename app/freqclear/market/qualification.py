@@ -188,11 +188,6 @@ def _permission() -> Any:
     )
 
 
-def _shown_only_if_set() -> Any:
-    """So that a qualification from release 0.1.0 reads, and is tagged, exactly as it was."""
-    return Field(default=None, exclude_if=lambda limit: limit is None)
-
-
 class Qualification(Document):
     """Limits on a provider's offers in each auction. `null` is no limit.
 
@@ -207,22 +202,22 @@ class Qualification(Document):
     """The soonest after the fault that its response may start."""
     min_full_delivery_s: Seconds | None = None
     """The soonest after the fault that its response may reach full power."""
-    kinds: Annotated[list[OfferKind], Field(max_length=100)] | None = _shown_only_if_set()
+    kinds: Annotated[list[OfferKind], Field(max_length=100)] | None = None
     """The kinds of offer that it may make."""
-    max_unit_mw: Cap | None = _shown_only_if_set()
+    max_unit_mw: Cap | None = None
     """The largest generating unit, store or renewable offer that it may enter."""
     may_declare: Annotated[list[Declaration], Field(max_length=100)] | None = _permission()
     """Which of `must_run`, `credible_loss` and `aggregate` it may set. By default, it may not.
 
     Anything else that forces output needs `must_run` too.
     """
-    allowance_share: Annotated[Number, Field(gt=0, le=1)] | None = _shown_only_if_set()
+    allowance_share: Annotated[Number, Field(gt=0, le=1)] | None = None
     """Its part of each limit on an auction's size, in place of the service's setting."""
     losses: Annotated[list[Name], Field(max_length=1000)] | None = _permission()
     """The losses, of supply or of demand, that it may reduce. By default, it may not."""
-    products: Annotated[list[Name], Field(max_length=1000)] | None = _shown_only_if_set()
+    products: Annotated[list[Name], Field(max_length=1000)] | None = None
     """The named products that it may offer. Each of its responses must then name one."""
-    zones: Annotated[list[Name], Field(max_length=1000)] | None = _shown_only_if_set()
+    zones: Annotated[list[Name], Field(max_length=1000)] | None = None
     """The zones that it may offer in. Each of its offers must then name one."""
 
     @classmethod

@@ -7,7 +7,7 @@ from datetime import datetime
 import sqlalchemy as sa
 from pydantic import ConfigDict
 
-from clearing.documents.fields import Document, omitted
+from clearing.documents.fields import Document
 from freqclear.access.signing import PublicKeys
 from freqclear.db.schema import chains
 from freqclear.market.history import ChainHead
@@ -23,12 +23,12 @@ class Receipt(Document):
 
     auction: str
     """The auction's id. Empty for standing offers, which are in their provider's own chain."""
-    schedule: str | None = omitted(None)
+    schedule: str | None = None
     """For standing offers, the schedule's id."""
     provider: str | None
     """Whose offers changed. `null` if the operator sent those of several providers at once."""
-    person: str | None = omitted(None)
-    """The name on the key that sent it. Left out for a shared key."""
+    person: str | None = None
+    """The name on the key that sent it. `null` for a shared key."""
     arrived_at: datetime
     """When the last byte of the request reached the service."""
     submitted: int

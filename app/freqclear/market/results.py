@@ -29,6 +29,7 @@ from clearing.documents.result import (
     SolverReport,
 )
 from clearing.documents.terms import Grid, Pricing, Terms
+from clearing.documents.upgrade import upgrade_row_json
 from freqclear.access.callers import Caller
 from freqclear.access.throttling import checkpoint, with_checkpoints
 from freqclear.db.paging import Page, PageRequest, page_by_key
@@ -346,13 +347,12 @@ class ResultView:
     def whole_json(self) -> str:
         """The result document, joined without being parsed."""
         parts = {part: self.documents(part).items for part in PARTS}
-        if not parts["requirements"]:  # So a market without any has the result that it always had.
-            del parts["requirements"]
         lists = "".join(f',"{part}":[{",".join(items)}]' for part, items in parts.items())
         return f"{self._summary_json()[:-1]}{lists}}}"
 
     def _as_seen(self, part: Part, rows: Sequence[Any]) -> list[str]:
-        documents = self._with_times(rows)
+        stored = [(row.document, row.period) for row in rows]
+        documents = upgrade_row_json(stored, lambda: self.periods)
         return (
             documents
             if self.caller.is_operator
@@ -379,15 +379,6 @@ class ResultView:
     def _sealed_shapes(self) -> set[ResponseTimes]:
         terms = self.auction.terms
         return _find_sealed_shapes(self.connection, self.caller, self.clearing_id, terms)
-
-    def _with_times(self, rows: Sequence[Any]) -> list[str]:
-        """Release 0.1.0 stored no `start` or `end`, and its rows are hashed, so cannot change."""
-        if not rows or rows[0].period is None or "start" in from_json(rows[0].document):
-            return [row.document for row in rows]
-        times = {
-            id: each.model_dump_json(include={"start", "end"}) for id, each in self.periods.items()
-        }
-        return [f"{row.document[:-1]},{times[row.period][1:]}" for row in rows]
 
     def _summary_json(self) -> str:
         self.caller.require_operator()

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, RootModel, model_validator
 
-from clearing.documents.fields import MAX_TEXT_LENGTH, Document, Flag, Label, Name, omitted
+from clearing.documents.fields import MAX_TEXT_LENGTH, Document, Flag, Label, Name
 from clearing.documents.mistakes import NameUse
 from clearing.documents.periods import (
     DailyPeriods,
@@ -60,9 +60,9 @@ class Template(Document):
         default_factory=list
     )
     """Other figures for some periods, as `PATCH A/forecasts` takes them."""
-    zones: list[Name] = omitted([])
+    zones: list[Name] = Field(default=[])
     """Names of the places that offers and requirements may be in."""
-    requirements: list[Requirement] = omitted([])
+    requirements: list[Requirement] = Field(default=[])
     """Volumes to buy, with the buyers' steps."""
 
     def names(self) -> Iterator[NameUse]:
@@ -122,8 +122,7 @@ class Template(Document):
         document: dict[str, Any] = terms.model_dump(include=set(cls.model_fields))
         document["periods"] = day.model_dump() | unflatten_forecast(shared)
         document["forecasts"] = figures_to_forecasts(own)
-        if "requirements" in document:
-            document["requirements"] = rename_periods(document["requirements"], originals)
+        document["requirements"] = rename_periods(document["requirements"], originals)
         return validate(cls, document)
 
 

@@ -10,6 +10,7 @@ from typing import Any, Literal
 import sqlalchemy as sa
 
 from clearing.documents.offers import Offer, spelling_problems
+from clearing.documents.upgrade import upgrade_offer_json
 from freqclear.access.callers import SERVICE, Caller
 from freqclear.db.database import now
 from freqclear.db.outages import OUTAGES
@@ -92,7 +93,9 @@ class UnchangedDays:
 def book_of(connection: sa.Connection, schedule_id: str, provider: str) -> dict[str, str]:
     """Each offer's JSON by its id. Not scoped to any caller."""
     query = standing_offers.select().filter_by(schedule=schedule_id, provider=provider)
-    return {row.id: row.document for row in connection.execute(query.order_by("id"))}
+    return {
+        row.id: upgrade_offer_json(row.document) for row in connection.execute(query.order_by("id"))
+    }
 
 
 def entered_by_operator(connection: sa.Connection, schedule_id: str, provider: str) -> set[str]:
@@ -117,7 +120,7 @@ def list_standing_offers(
     """Each offer's JSON, by provider and id."""
     query = sa.select(_OWN.document).where(_seen_by(caller, schedule_id, provider))
     page = page_by_key(connection, query, [_OWN.provider, _OWN.id], wanted)
-    return Page([row.document for row in page.items], page.next_cursor)
+    return Page([upgrade_offer_json(row.document) for row in page.items], page.next_cursor)
 
 
 def seen_in(caller: Caller, schedule_id: str, provider: str | None) -> sa.Select[Any]:

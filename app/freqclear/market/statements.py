@@ -11,7 +11,6 @@ from typing import Any, Generic, TypeVar
 import sqlalchemy as sa
 from pydantic_core import to_json
 
-from clearing.documents.fields import omitted
 from clearing.documents.periods import Period
 from clearing.documents.result import Award, MakeWhole, PeriodPrices
 from clearing.documents.terms import Terms
@@ -184,7 +183,7 @@ class AuctionPrices(PeriodPrices):
     """Its label."""
     currency: str
     """Of every price in the row."""
-    corrected_at: datetime | None = omitted(None)
+    corrected_at: datetime | None = None
     """When these prices replaced earlier ones, if they did."""
 
 
@@ -198,9 +197,8 @@ def list_span_prices(
         result = ResultView.published(connection, caller, auction_id)
         terms = result.auction.terms
         origin = {"auction": auction_id, "auction_name": terms.name, "currency": terms.currency}
-        if result.row.replaces:
-            origin["corrected_at"] = result.row.finished_at
-        ending = to_json(origin).decode()[1:]
+        corrected_at = result.row.finished_at if result.row.replaces else None
+        ending = to_json(origin | {"corrected_at": corrected_at}).decode()[1:]
         found[auction_id] = {
             period: f"{document[:-1]},{ending}"
             for period, document in result.prices_by_period(period_ids).items()

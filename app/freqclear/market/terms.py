@@ -141,7 +141,7 @@ def change_auction(
     if terms.rules != old.rules:
         _require_offers_stay_valid(all_offers(connection, auction.id), old, terms)
     document = wanted.model_dump(mode="json", include=set(own))
-    document |= dict.fromkeys(changes) | terms.model_dump(mode="json", include=set(changes))
+    document |= terms.model_dump(mode="json", include=set(changes))
     record_event(connection, caller, "auction_changed", document, auction=auction.id)
     return update_auction(connection, auction, terms=terms.model_dump_json(), **own)
 

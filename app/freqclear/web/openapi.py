@@ -80,16 +80,7 @@ def build_openapi(app: FastAPI, examples_file: Traversable) -> dict[str, Any]:
             _add_example(operation, examples.get(operation["operationId"], {}))
             operation["responses"].pop("422", None)
             operation["responses"]["default"] = {"description": "Refused", "content": refusal}
-    return _as_released(document)
-
-
-def _as_released(document: dict[str, Any]) -> dict[str, Any]:
-    """Clients that were generated from release 0.1.0 rely on these names and defaults."""
-    schemas = document["components"]["schemas"]
-    schemas["UnitResponse"]["properties"]["delay_s"]["default"] = 0.0
-    schemas["Shape"] = schemas.pop("Product") | {"title": "Shape"}
-    old, new = (json.dumps(_REFERENCE.format(model=name)) for name in ("Product", "Shape"))
-    return dict(json.loads(json.dumps(document).replace(old, new)))
+    return document
 
 
 def _schema_of(body: Any) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -30,7 +30,7 @@ from clearing.model.sales import Awards
 _SAME_EXACT, _SAME_SIMULATED = 1e-11, 1e-6
 # A simulated period secures more than its prices pay for, by the margin that its awards aim at.
 _MARGIN_OF_WORTH = 0.05
-# These are rounded to a mHz, and results of earlier releases have none.
+# These figures are published to the nearest mHz.
 _SWINGS, _SAME_SWING_HZ = ("overshoot_hz", "late_deviation_hz"), 0.0015
 
 
@@ -93,7 +93,12 @@ def check_frequency(
 ) -> ConstraintCheck:
     verdict, values = assess_security(faults, awards), _PublishedValuation(faults, published)
     tolerances = np.where(faults.is_simulated, _SAME_SIMULATED, _SAME_EXACT).tolist()
-    of_periods = map(_wrong_security, published.security, verdict.security_fields, tolerances)
+    of_periods = map(
+        partial(_wrong_security, unrecorded=published.unrecorded),
+        published.security,
+        verdict.security_fields,
+        tolerances,
+    )
     if faults.horizon.terms.rules.security == "report":
         priced = [
             bool(row.loss or row.demand_loss or row.response_values or row.step_prices)
@@ -129,24 +134,35 @@ def _levers(values: _PublishedValuation) -> Multipliers:
     )
 
 
-def _wrong_security(row: Security, actual: Mapping[str, Any], tolerance: float) -> Iterator[str]:
+def _wrong_security(
+    row: Security, actual: Mapping[str, Any], tolerance: float, unrecorded: frozenset[str]
+) -> Iterator[str]:
     where = f"period {row.period!r}"
     if row.secure and (unsecured_mw := (actual.get("rise") or actual).get("shortfall_mw")):
         yield f"{where}: it is called secure, but {unsecured_mw:.9g} MW of the loss is not"
     yield from (
-        f"{where}: security.{each} the awards" for each in _differences(row, actual, tolerance)
+        f"{where}: security.{each} the awards"
+        for each in _differences(row, actual, tolerance, unrecorded)
     )
 
 
 def _differences(
-    published: BaseModel, actual: Mapping[str, Any], tolerance: float
+    published: BaseModel, actual: Mapping[str, Any], tolerance: float, unrecorded: frozenset[str]
 ) -> Iterator[str]:
     for field, stated in published:
         value = actual.get(field, stated)
-        if field in _SWINGS and (stated is None or abs(stated - (value or 0)) <= _SAME_SWING_HZ):
+        if stated is None and field in unrecorded:
+            continue
+        if (
+            field in _SWINGS
+            and None not in (stated, value)
+            and abs(stated - value) <= _SAME_SWING_HZ
+        ):
             continue
         if isinstance(stated, Rise) and isinstance(value, Mapping):
-            yield from (f"{field}.{each}" for each in _differences(stated, value, tolerance))
+            yield from (
+                f"{field}.{each}" for each in _differences(stated, value, tolerance, unrecorded)
+            )
         elif isinstance(stated, float) and isinstance(value, float):
             if not isclose(stated, value, rel_tol=tolerance, abs_tol=tolerance / 10):
                 yield f"{field} is {stated}, but {value} by"

@@ -31,7 +31,6 @@ def changes_between(old: Terms, new: Terms) -> list[Change]:
 
 
 def _comparable_terms(terms: Terms) -> dict[str, Any]:
-    """`dict` keeps the defaults that a dump leaves out, so that `before` can state them."""
     requirements = {each.id: each.model_dump(exclude={"id"}) for each in terms.requirements}
     return {"grid": dict(terms.grid), "rules": dict(terms.rules), "requirements": requirements}
 
