@@ -4,27 +4,41 @@ The names in `__all__` are the library's public interface. Its modules are not.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
 from clearing.documents.market import Market, validate_market
 from clearing.documents.result import ClearingError, Progress, ProgressListener, Result
+from clearing.documents.terms import Grid
 from clearing.settlement.comparison import compare
 from clearing.settlement.statements import settlement, statement
 
 __all__ = [
     "ClearingError",
+    "Grid",
     "Market",
     "Progress",
     "Result",
     "carry",
     "clear",
     "compare",
+    "frequency_limits",
     "settlement",
     "statement",
     "verify",
 ]
+
+if TYPE_CHECKING:
+    from clearing.constraints.frequency.cones import frequency_limits
+else:
+    # `frequency_limits` loads at its first use, as cvxpy takes a second to import.
+    def __getattr__(name: str) -> object:
+        if name != "frequency_limits":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from clearing.constraints.frequency.cones import frequency_limits
+
+        return frequency_limits
 
 
 def clear(

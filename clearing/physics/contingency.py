@@ -1,4 +1,13 @@
-"""One loss and the response to it, judged against the RoCoF, steady-state and nadir limits."""
+"""One loss and the response to it, judged against the RoCoF, steady-state and nadir limits.
+
+For ramps with no damping, the swing equation has a closed form, which `RampContingency` works out
+in exact fractions. That makes it an independent check on the solvers. With a loss P:
+
+    RoCoF        = P f0 / (2 H)
+    deviation(t) = start + f0 / (2 H) x the integral from 0 to t of (P - response)
+
+A rise is the mirror image of a fall, so its peak is called a nadir here too.
+"""
 
 from abc import ABC, abstractmethod
 from bisect import bisect_left
@@ -17,24 +26,36 @@ from clearing.documents.products import Direction
 from clearing.documents.result import Limit
 from clearing.documents.terms import Grid
 
-# MERGED: A loss and what stands against it, however its swing is worked out.
-
-
 ZERO = Fraction(0)
-# Rounding leaves far less than this to spare on a limit that the optimum meets exactly.
-BINDING_WITHIN = 1e-6
+# A limit binds within this fraction. Rounding the awards leaves far less than this to spare.
+_BINDING_WITHIN = 1e-6
+
+ExactTimes = tuple[Fraction, Fraction]  # delay_s, delivery_time_s
+
+
+def inertia_per_loss_s(grid: Grid) -> float:
+    """Return `f0 / (2 r)`: the MW.s of inertia that the RoCoF limit needs for each MW of loss."""
+    return grid.nominal_frequency_hz / (2 * grid.max_rocof_hz_per_s)
+
+
+def usable_inertia_share(grid: Grid, direction: Direction) -> float:
+    """Return `2 df / f0`: the share of inertia's energy that is released by the nadir limit."""
+    return 2 * (grid.limit_hz(direction) - grid.start_deviation_hz) / grid.nominal_frequency_hz
 
 
 def given_inertia_mws(forecast: Forecast, confidence: float) -> Fraction:
-    """The inertia that is there without buying any, with at least this chance."""
-    doubt_mws = NormalDist().inv_cdf(confidence) * forecast.demand_inertia_std_mws
-    in_demand_mws = as_fraction(forecast.demand_inertia_mws) - as_fraction(doubt_mws)
+    """Return the inertia that is there without buying any, with at least this probability.
+
+    This is the chance constraint: `H = stated + max(0, mean - z std)`, for the normal quantile z.
+    """
+    margin_mws = NormalDist().inv_cdf(confidence) * forecast.demand_inertia_std_mws
+    in_demand_mws = as_fraction(forecast.demand_inertia_mws) - as_fraction(margin_mws)
     return as_fraction(forecast.inertia_mws) + max(ZERO, in_demand_mws)
 
 
 @dataclass(frozen=True)
 class Contingency(ABC):
-    """A rise is the mirror image of a fall, so its peak is called a nadir here too."""
+    """A loss and the inertia that survives it. Each limit counts inertia at its own confidence."""
 
     grid: Grid
     direction: Direction
@@ -49,17 +70,17 @@ class Contingency(ABC):
 
     @abstractmethod
     def nadir(self) -> tuple[Fraction | None, Fraction | None]:
-        """Its time and its depth. None if the fall never stops."""
+        """Return the nadir's time in s and deviation in Hz. They are None if it has no bottom."""
 
     @abstractmethod
     def keeps_nadir(self) -> bool: ...
 
     @abstractmethod
-    def has_nadir_to_spare(self) -> bool:
-        """Whether the nadir is further from its limit than an optimum's would be."""
+    def _nadir_binds(self, larger_loss_mw: Fraction) -> bool:
+        """Return whether the nadir is as near to its limit as an optimum's would be."""
 
     def rocof_hz_per_s(self) -> Fraction | None:
-        return self._in_hz(self.loss_mw, self.rocof_inertia_mws)
+        return self._over_momentum(self.loss_mw, self.rocof_inertia_mws)
 
     def keeps_rocof(self) -> bool:
         rocof = self.rocof_hz_per_s()
@@ -69,15 +90,25 @@ class Contingency(ABC):
         return self.keeps_rocof() and self.loss_mw <= self.steady_mw and self.keeps_nadir()
 
     def secured_part(self, step_mw: Fraction) -> Self:
-        """This fault, or else its largest secure multiple of `step_mw`."""
-        return self._largest(type(self).is_secure, step_mw)
+        """Return this contingency, with its loss cut to a secure multiple of a step if need be."""
+        return self._largest_that(type(self).is_secure, step_mw)
 
     def swings_hz(self) -> tuple[float, float] | None:
-        """The overshoot and the furthest late swing, from nominal. None for ramps alone."""
+        """Return the overshoot and the furthest late swing, from nominal. Ramps have neither."""
         return None
 
-    def _largest(self, holds: Callable[[Self], bool], step_mw: Fraction) -> Self:
-        """This fault if it holds, or else the largest multiple of `step_mw` that does."""
+    def binding_limits(self, full_loss_mw: Fraction) -> list[Limit]:
+        """Return the limits that a slightly larger loss would break."""
+        larger = replace(self, loss_mw=self.loss_mw + full_loss_mw * as_fraction(_BINDING_WITHIN))
+        binds: dict[Limit, bool] = {
+            "rocof": not larger.keeps_rocof(),
+            "nadir": self._nadir_binds(larger.loss_mw),
+            "steady_state": larger.loss_mw > self.steady_mw,
+        }
+        return [limit for limit in binds if binds[limit]]
+
+    def _largest_that(self, holds: Callable[[Self], bool], step_mw: Fraction) -> Self:
+        """Return this contingency if it holds, or else the largest multiple of a step that does."""
         if holds(self):
             return self
 
@@ -87,21 +118,8 @@ class Contingency(ABC):
         choices = range(int(self.loss_mw / step_mw) + 1)
         return replace(self, loss_mw=(bisect_left(choices, True, key=is_too_much) - 1) * step_mw)
 
-    def binding(self, full_loss_mw: Fraction) -> list[Limit]:
-        """The limits that a slightly larger loss would break."""
-        larger = replace(self, loss_mw=self.loss_mw + full_loss_mw * as_fraction(BINDING_WITHIN))
-        broken: dict[Limit, bool] = {
-            "rocof": not larger.keeps_rocof(),
-            "nadir": not self._for_nadir(larger).has_nadir_to_spare(),
-            "steady_state": larger.loss_mw > self.steady_mw,
-        }
-        return [limit for limit, is_broken in broken.items() if is_broken]
-
-    def _for_nadir(self, larger: Self) -> Self:
-        """With all the response in use the nadir has no larger loss to test, so test its margin."""
-        return replace(larger, loss_mw=min(larger.loss_mw, self.steady_mw))
-
-    def _in_hz(self, amount: Fraction, inertia_mws: Fraction) -> Fraction | None:
+    def _over_momentum(self, amount: Fraction, inertia_mws: Fraction) -> Fraction | None:
+        """Divide by `2 H / f0`, which turns MW into Hz/s and MW.s into Hz. None is infinite."""
         if amount == 0:
             return ZERO
         if inertia_mws == 0:
@@ -109,53 +127,54 @@ class Contingency(ABC):
         return amount * as_fraction(self.grid.nominal_frequency_hz) / (2 * inertia_mws)
 
 
-# MERGED: The swing equation in closed form and exact arithmetic. It referees the solvers.
-# MERGED:
-# MERGED: After a loss P, frequency has fallen from its start by `f0 / (2 H)` times the energy missing so far.
-
-
-ExactTimes = tuple[Fraction, Fraction]  # delay_s, delivery_time_s
-
-
 @dataclass(frozen=True)
 class RampContingency(Contingency):
-    """Only ramps stand against it, and no damping."""
+    """A contingency that only ramps answer, with no damping."""
 
-    response_mw: Mapping[ExactTimes, Fraction]  # as counted
+    response_mw: Mapping[ExactTimes, Fraction]  # after `counted_share`
 
     @property
     def steady_mw(self) -> Fraction:
         return sum(self.response_mw.values(), ZERO)
 
     def nadir(self) -> tuple[Fraction | None, Fraction | None]:
-        """The time and the depth of the nadir. It comes when the response first meets the loss."""
         return self._nadir
+
+    def keeps_nadir(self) -> bool:
+        _, deviation_hz = self._nadir
+        limit_hz = as_fraction(self.grid.limit_hz(self.direction))
+        return deviation_hz is not None and deviation_hz <= limit_hz
+
+    def _nadir_binds(self, larger_loss_mw: Fraction) -> bool:
+        # A loss above all the response has no nadir, so the margin to the limit is tested too.
+        _, deviation_hz = replace(self, loss_mw=min(larger_loss_mw, self.steady_mw)).nadir()
+        limit_hz = self.grid.limit_hz(self.direction)
+        return deviation_hz is None or deviation_hz > limit_hz * (1 - _BINDING_WITHIN)
 
     @cached_property
     def _nadir(self) -> tuple[Fraction | None, Fraction | None]:
-        """Follows the power that is lacking, and its integral, from one corner to the next."""
+        """Integrate the unmet power from corner to corner, until the response meets the loss."""
         if self.steady_mw < self.loss_mw:
             return None, None
-        time_s, lacking_mw, mw_per_s, missing_mws = ZERO, self.loss_mw, ZERO, ZERO
+        time_s, unmet_mw, mw_per_s, missing_mws = ZERO, self.loss_mw, ZERO, ZERO
         for corner_s, corners in groupby(self._corners(), key=itemgetter(0)):
-            if lacking_mw <= 0:
+            if unmet_mw <= 0:
                 break
-            further_s = corner_s - time_s
-            if (gained_mw := mw_per_s * further_s) > lacking_mw:
-                time_s += lacking_mw / mw_per_s
-                missing_mws += lacking_mw**2 / (2 * mw_per_s)
+            span_s = corner_s - time_s
+            if (gained_mw := mw_per_s * span_s) > unmet_mw:
+                time_s += unmet_mw / mw_per_s
+                missing_mws += unmet_mw**2 / (2 * mw_per_s)
                 break
-            missing_mws += further_s * (lacking_mw - gained_mw / 2)
-            time_s, lacking_mw = corner_s, lacking_mw - gained_mw
+            missing_mws += span_s * (unmet_mw - gained_mw / 2)
+            time_s, unmet_mw = corner_s, unmet_mw - gained_mw
             for _, step_mw, steeper_mw_per_s in corners:
-                lacking_mw, mw_per_s = lacking_mw - step_mw, mw_per_s + steeper_mw_per_s
-        fall_hz = self._in_hz(missing_mws, self.nadir_inertia_mws)
-        return time_s, None if fall_hz is None else as_fraction(
-            self.grid.start_deviation_hz
-        ) + fall_hz
+                unmet_mw, mw_per_s = unmet_mw - step_mw, mw_per_s + steeper_mw_per_s
+        fall_hz = self._over_momentum(missing_mws, self.nadir_inertia_mws)
+        start_hz = as_fraction(self.grid.start_deviation_hz)
+        return time_s, None if fall_hz is None else start_hz + fall_hz
 
     def _corners(self) -> list[tuple[Fraction, Fraction, Fraction]]:
-        """In order, each time at which the response jumps or bends, with its jump and its bend."""
+        """Return each time at which the response jumps or bends, with the MW and MW/s it gains."""
         corners = []
         for (delay_s, ramp_s), mw in self.response_mw.items():
             if ramp_s:
@@ -164,14 +183,3 @@ class RampContingency(Contingency):
             else:
                 corners.append((delay_s, mw, ZERO))
         return sorted(corners, key=itemgetter(0))
-
-    def keeps_nadir(self) -> bool:
-        _, deviation_hz = self.nadir()
-        return deviation_hz is not None and deviation_hz <= as_fraction(
-            self.grid.limit_hz(self.direction)
-        )
-
-    def has_nadir_to_spare(self) -> bool:
-        _, deviation_hz = self.nadir()
-        limit_hz = self.grid.limit_hz(self.direction)
-        return deviation_hz is not None and deviation_hz <= limit_hz * (1 - BINDING_WITHIN)

@@ -57,9 +57,10 @@ class SimulatedContingency(Contingency):
         peak, doubt_hz = self._peak
         return peak.deviation_hz + doubt_hz <= self.grid.limit_hz(self.direction)
 
-    def has_nadir_to_spare(self) -> bool:
+    def _nadir_binds(self, larger_loss_mw: Fraction) -> bool:
+        # The margin is far wider than the effect of a slightly larger loss, so one run will do.
         peak, doubt_hz = self._peak
-        return peak.deviation_hz + doubt_hz < self.grid.limit_hz(self.direction) * (1 - 2 * MARGIN)
+        return peak.deviation_hz + doubt_hz >= self.grid.limit_hz(self.direction) * (1 - 2 * MARGIN)
 
     def is_secure(self) -> bool:
         return super().is_secure() and all(each.holds for each in self._events)
@@ -69,9 +70,11 @@ class SimulatedContingency(Contingency):
         if self.is_secure():
             return self
         coarse_mw = step_mw * ceil(self.loss_mw * _COARSE_STEP / step_mw)
-        part = self._largest(Contingency.is_secure, step_mw)
-        part = part._largest(lambda one: all(each.holds_loss for each in one._events), coarse_mw)
-        return part._largest(SimulatedContingency.is_secure, coarse_mw)
+        part = self._largest_that(Contingency.is_secure, step_mw)
+        part = part._largest_that(
+            lambda one: all(each.holds_loss for each in one._events), coarse_mw
+        )
+        return part._largest_that(SimulatedContingency.is_secure, coarse_mw)
 
     def swings_hz(self) -> tuple[float, float] | None:
         if not self._events:
@@ -79,8 +82,8 @@ class SimulatedContingency(Contingency):
         reach = Excursions(*np.max([each.checked.reach for each in self._events], axis=0))
         return max(0.0, reach.overshoot), max(reach.late, reach.late_overshoot)
 
-    def binding(self, full_loss_mw: Fraction) -> list[Limit]:
-        limits, near = super().binding(full_loss_mw), 1 - _SWING_BINDS_WITHIN
+    def binding_limits(self, full_loss_mw: Fraction) -> list[Limit]:
+        limits, near = super().binding_limits(full_loss_mw), 1 - _SWING_BINDS_WITHIN
         for event in self._events:
             (reach, _, late_range_hz, _), allowed = event.checked, event.allowed
             is_at_steady_limit = reach.late > near * allowed.late
@@ -94,10 +97,6 @@ class SimulatedContingency(Contingency):
             }
             limits += [limit for limit in binds if binds[limit] and limit not in limits]
         return limits
-
-    def _for_nadir(self, larger: Self) -> Self:
-        """Its margin is far wider than a slightly larger loss, so no second run is needed."""
-        return self
 
     @cached_property
     def _peak(self) -> tuple[Nadir, float]:

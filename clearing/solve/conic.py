@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
+from clearing.constraints.frequency.cones import Ramps, conic_limits
 from clearing.constraints.frequency.limits import FrequencyBlock
 from clearing.documents.products import ENERGY, INERTIA, Good
 from clearing.model.arrays import NONE, Floats, Indices, matching_pairs
@@ -86,25 +86,10 @@ def frequency_constraints(limits: FrequencyBlock, offers: CvxpyProgram) -> list[
     H_rocof = of(limits.bought_inertia + limits.given_for_rocof)
     H_nadir = of(limits.bought_inertia + limits.given_for_nadir)
     shortfall = of(limits.shortfall[faults.period])
-    limits_of_loss = [
-        (P + shortfall)[limits.loss_fault] + of(limits.relief) >= of(limits.loss),
-        H_rocof >= faults.inertia_per_loss_s * P,  # dual: rho
-    ]
-    if not len(shapes.fault):
-        return [*limits_of_loss, P <= 0]
-
-    R, d, T = of(shapes.response), shapes.delay_s, shapes.ramp_s
-    p = cp.Variable(R.size, nonneg=True)  # the power that each shape gives at the nadir
-    w = cp.Variable(R.size, nonneg=True)
-    over_shapes = sparse.eye_array(len(faults), format="csc")[:, shapes.fault]
-    missing_energy = over_shapes @ (cp.multiply(d, p) + cp.multiply(T, w) / 2)
+    ramps = Ramps(shapes.fault, shapes.delay_s, shapes.ramp_s, of(shapes.response))
     return [
-        *limits_of_loss,
-        p <= R,
-        w <= R,
-        cp.SOC(w + R, cp.vstack([2 * p, w - R])),  # p^2 <= w R
-        over_shapes @ p >= P,  # dual: λ
-        missing_energy <= faults.energy_per_inertia * H_nadir,  # dual: μ
+        (P + shortfall)[limits.loss_fault] + of(limits.relief) >= of(limits.loss),
+        *conic_limits(faults.horizon.terms.grid, faults.direction, P, H_rocof, H_nadir, ramps),
     ]
 
 

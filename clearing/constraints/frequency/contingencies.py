@@ -22,7 +22,7 @@ from clearing.model.expressions import Linear
 from clearing.model.horizon import Horizon
 from clearing.model.program import ProgramBuilder
 from clearing.model.sales import Sales
-from clearing.physics.contingency import given_inertia_mws
+from clearing.physics.contingency import given_inertia_mws, inertia_per_loss_s, usable_inertia_share
 from clearing.physics.steady_state import steady_share
 
 # MERGED: What must be secured in one direction: each period's largest named loss, and each trip.
@@ -41,10 +41,9 @@ class Contingencies:
         self.horizon, self.sales, self.direction = horizon, sales, direction
         grid, periods = horizon.terms.grid, horizon.periods
         self.limit_hz = grid.limit_hz(direction)
-        self.inertia_per_loss_s = grid.nominal_frequency_hz / (2 * grid.max_rocof_hz_per_s)
+        self.inertia_per_loss_s = inertia_per_loss_s(grid)
         """`f0 / (2 r)`: the inertia that each MW of loss needs."""
-        room_hz = self.limit_hz - grid.start_deviation_hz
-        self.energy_per_inertia = 2 * room_hz / grid.nominal_frequency_hz
+        self.energy_per_inertia = usable_inertia_share(grid, direction)
         """`2 df / f0`: the share of its energy that inertia may give up, from the start."""
         self.given_for_rocof_mws, self.given_for_nadir_mws = (
             np.array([float(given_inertia_mws(period, confidence)) for period in periods])

@@ -129,7 +129,7 @@ def _outcome(fault: Contingency, response: Sold, step_mw: Fraction) -> _Outcome:
         rocof_hz_per_s=_finite(fault.rocof_hz_per_s()),
         time_s=_finite(time_s),
         deviation_hz=_finite(deviation_hz),
-        binding=secured.binding(fault.loss_mw),
+        binding=secured.binding_limits(fault.loss_mw),
         swings_hz=fault.swings_hz(),
     )
 
