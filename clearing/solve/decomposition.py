@@ -15,9 +15,9 @@ from clearing.model.program import LARGE_FAMILY, NO_BOUND, SOLVER_NOISE, Program
 from clearing.model.subproblem import Model
 from clearing.solve.heuristics import DIVE_SHARE, dive, presolved_relaxation_solver
 from clearing.solve.highs import add_columns, add_rows, build_sub_lp, solve_lp
-from clearing.solve.incumbent import Incumbent
+from clearing.solve.incumbent import Deadlines, Incumbent
 from clearing.solve.lp import MOST_ROUNDS, InfeasibleError
-from clearing.solve.milp import INTEGER_TOLERANCE, Deadlines, PresolvedProgram, is_fractional
+from clearing.solve.milp import INTEGER_TOLERANCE, PresolvedProgram, is_fractional
 
 # MERGED: Each unit's best plan at given prices. No row joins units, so each takes a tiny program.
 

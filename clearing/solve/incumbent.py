@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from time import monotonic
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from clearing.model.program import Program
 from clearing.model.subproblem import Model
 from clearing.solve.highs import OutOfTimeError
 from clearing.solve.lp import InfeasibleError, LinearSolver, LpSolution
-from clearing.solve.milp import Deadlines, PresolvedProgram, SolverLimits, solve_milp
+from clearing.solve.milp import PresolvedProgram, SolverLimits, solve_milp
 from clearing.solve.trust_region import protect_solution
 
 # Solvers cannot tell costs apart that are closer than this fraction.
@@ -22,6 +23,22 @@ _RESOLUTION = 1e-7
 _SOLVES_TO_FINISH = 3
 # Solvers look at the clock only now and then. This much is left for that, or a tenth of the time.
 _OVERRUN_S = 1.0
+# A tiny time limit asks for the first answer, not for a failure.
+_MIN_FIRST_SOLUTION_S = 5.0
+
+
+class Deadlines(NamedTuple):
+    """By the monotonic clock."""
+
+    search: float
+    first_answer: float
+    """The linear steps towards a first secure answer may go on until this."""
+
+    @classmethod
+    def within(cls, seconds: float, share: float = 1.0) -> Self:
+        """The search has only this `share` of the time, but a first answer may take it all."""
+        now = monotonic()
+        return cls(now + share * seconds, now + max(seconds, _MIN_FIRST_SOLUTION_S))
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,7 @@
 import signal
 from collections.abc import Callable
 from itertools import pairwise
-from time import monotonic
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -18,10 +17,6 @@ from clearing.solve.highs import build_lp, run_on_one_thread
 # MERGED: When a search must stop, and what a solver answers.
 
 
-# A tiny time limit asks for the first answer, not for a failure.
-_MIN_FIRST_SOLUTION_S = 5.0
-
-
 class SolverLimits(NamedTuple):
     """When a solver may stop."""
 
@@ -33,20 +28,6 @@ class SolverLimits(NamedTuple):
 class MilpSolution(NamedTuple):
     x: Floats
     left_open: float  # how much cheaper the optimum may be
-
-
-class Deadlines(NamedTuple):
-    """By the monotonic clock."""
-
-    search: float
-    first_answer: float
-    """The linear steps towards a first secure answer may go on until this."""
-
-    @classmethod
-    def within(cls, seconds: float, share: float = 1.0) -> Self:
-        """The search has only this `share` of the time, but a first answer may take it all."""
-        now = monotonic()
-        return cls(now + share * seconds, now + max(seconds, _MIN_FIRST_SOLUTION_S))
 
 
 # MERGED: What a solver needs of a program: the columns that are not fixed, and the rows that can bind.

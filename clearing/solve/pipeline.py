@@ -29,8 +29,7 @@ from clearing.settlement.payments import (
 )
 from clearing.solve.awards import make_awards
 from clearing.solve.diagnostics import ShortfallDiagnosis, scaling_diagnostics
-from clearing.solve.incumbent import OptimalityGap
-from clearing.solve.milp import Deadlines
+from clearing.solve.incumbent import Deadlines, OptimalityGap
 from clearing.solve.parallel import run_in_batches
 from clearing.solve.pricing import Pricing
 from clearing.solve.safeguards import SafeguardedSearch, settle_with_price_guard

@@ -17,11 +17,10 @@ from clearing.model.subproblem import Model, Subproblem
 from clearing.settlement.make_whole import compute_make_whole
 from clearing.settlement.payments import ClearedSubproblem, SettledSubproblem, settle_subproblem
 from clearing.solve.diagnostics import penalise_rounding_shortfall
-from clearing.solve.incumbent import Incumbent, OptimalityGap
+from clearing.solve.incumbent import Deadlines, Incumbent, OptimalityGap
 from clearing.solve.lp import LinearSolver
-from clearing.solve.milp import Deadlines
 from clearing.solve.pricing import Pricing
-from clearing.solve.search import Search, formulation_solver
+from clearing.solve.search import Search
 from clearing.solve.trust_region import find_cautious_start, restore_solution
 
 # MERGED: The choice of a book's binaries: the cheapest, unless an offer would turn that against the buyer.
@@ -146,7 +145,7 @@ class SafeguardedSearch:
             if start is not None:
                 restore_solution(self.linear, self._model.local_cut_generators, start)
                 incumbent.consider(start)
-            fixed, proof = Search(incumbent, self._cores).run(formulation_solver(self._rules))
+            fixed, proof = Search(incumbent, self._cores).run()
         finally:
             self.solvers_used |= incumbent.solvers_used
         assert incumbent.best

@@ -23,11 +23,10 @@ from clearing.solve.heuristics import (
     try_without_lumpy_offers,
 )
 from clearing.solve.highs import OutOfTimeError
-from clearing.solve.incumbent import Incumbent, OptimalityGap
+from clearing.solve.incumbent import Deadlines, Incumbent, OptimalityGap
 from clearing.solve.lp import InfeasibleError, LpSolution
 from clearing.solve.milp import (
     INTEGER_TOLERANCE,
-    Deadlines,
     MilpSolution,
     SolverLimits,
     is_fractional,
@@ -111,10 +110,10 @@ class Search:
         self._incumbent, self._cores = incumbent, cores
         self._model, self._program = incumbent.model, incumbent.program
 
-    def run(self, whole: FormulationSolver | None = None) -> tuple[Program, OptimalityGap]:
+    def run(self) -> tuple[Program, OptimalityGap]:
         """The program with the best binaries fixed, and the proof of how good they are."""
         try:
-            if whole:
+            if whole := formulation_solver(self._incumbent.rules):
                 self._search_whole(whole)
             else:
                 self._search_in_stages()

@@ -23,10 +23,9 @@ from clearing.offers.generators import GeneratorBlock
 from clearing.offers.renewables import RenewableBlock
 from clearing.offers.storage import Storage, StorageBlock
 from clearing.physics.contingency import given_inertia_mws
-from clearing.solve.incumbent import Incumbent
+from clearing.solve.incumbent import Deadlines, Incumbent
 from clearing.solve.lp import LinearSolver
-from clearing.solve.milp import Deadlines
-from clearing.solve.search import Search, formulation_solver
+from clearing.solve.search import Search
 from clearing.study.system import System
 from clearing.study.weather import ScenarioTree, Weather
 
@@ -201,7 +200,7 @@ class RollingCommitment:
         linear.drop_slack_cuts()
         if self._system.commitment == "integer" or rules.formulation != "convex":
             incumbent = Incumbent(self.model, program, linear, Deadlines.within(rules.time_limit_s))
-            program, _ = Search(incumbent).run(formulation_solver(rules))
+            program, _ = Search(incumbent).run()
         x = self._secure_plan(program)
         # Each round takes a direction away from a store, so there is at most one for each.
         while self._stores and (held := self._stores.one_way(program, x)):

@@ -192,8 +192,8 @@ def test_a_droop_is_not_taken_to_the_very_edge_of_hunting():
 def test_a_search_that_fails_among_swings_starts_again_from_calm_response(monkeypatch):
     run, failures = Search.run, []
 
-    def fail_once(search, whole):
-        found = run(search, whole)
+    def fail_once(search):
+        found = run(search)
         if not failures:
             failures.append(True)
             raise ClearingError("no secure awards were found")

@@ -10,10 +10,10 @@ from benchmarks import fleets, tight_milp
 from clearing import ClearingError, Market, clear, verify
 from clearing.kinds import KINDS
 from clearing.model.subproblem import Model, split_into_subproblems
-from clearing.solve import decomposition, milp
+from clearing.solve import decomposition, incumbent
 from clearing.solve.highs import OutOfTimeError
+from clearing.solve.incumbent import Deadlines
 from clearing.solve.lp import LinearSolver
-from clearing.solve.milp import Deadlines
 from tests.clearing.pglib import converted, least_cost
 from tests.paths import shared
 
@@ -80,7 +80,7 @@ def test_the_benchmarks_baseline_finds_the_least_cost():
     ("instance", "loss_mw"), [(fleets.instance(30, hours=16), 150), (LARGE, 700)], ids=[30, 160]
 )
 def test_a_fleet_with_no_time_to_search_still_gets_a_secure_answer(monkeypatch, instance, loss_mw):
-    monkeypatch.setattr(milp, "_MIN_FIRST_SOLUTION_S", 600)  # A slow machine changes nothing.
+    monkeypatch.setattr(incumbent, "_MIN_FIRST_SOLUTION_S", 600)  # A slow machine changes nothing.
     market = market_of(instance, {"time_limit_s": 1e-6}, **SECURED | {"loss_mw": loss_mw})
     result = clear(market)
     assert all(period.secure and not period.unserved_mw for period in result.security)
@@ -90,7 +90,7 @@ def test_a_fleet_with_no_time_to_search_still_gets_a_secure_answer(monkeypatch, 
 
 @pytest.mark.parametrize("instance", [fleets.instance(30, hours=16), LARGE], ids=[30, 160])
 def test_the_relaxation_stops_at_the_time_limit_too(monkeypatch, instance):
-    monkeypatch.setattr(milp, "_MIN_FIRST_SOLUTION_S", 0)
+    monkeypatch.setattr(incumbent, "_MIN_FIRST_SOLUTION_S", 0)
     with pytest.raises(ClearingError, match="no secure awards were found within the time limit"):
         clear(market_of(instance, {"time_limit_s": 1e-6}))
 

@@ -11,9 +11,8 @@ from clearing.kinds import KINDS
 from clearing.model.subproblem import Model, split_into_subproblems
 from clearing.solve import baskets as solve_baskets
 from clearing.solve.baskets import reduced_cost_bounds
-from clearing.solve.incumbent import Incumbent
+from clearing.solve.incumbent import Deadlines, Incumbent
 from clearing.solve.lp import InfeasibleError, LinearSolver
-from clearing.solve.milp import Deadlines
 from tests.clearing.markets import cleared
 from tests.clearing.oracles import assert_links_hold
 from tests.clearing.requirement_markets import auction, need, sell, small_book, whole
