@@ -39,7 +39,7 @@ from freqclear.console.mounting import mount_console
 from freqclear.console.rendering import error_page
 from freqclear.logs import log
 from freqclear.market import alerts
-from freqclear.market.clearings.dispatch import Dispatcher
+from freqclear.market.clearings.dispatch import Dispatcher, Runners, SolverSlots
 from freqclear.market.clearings.gate_barrier import GateBarrier
 from freqclear.web.bodies import HttpProtocol
 from freqclear.web.calls import Service
@@ -77,7 +77,7 @@ The operator starts a clearing. Then anyone may read the prices, and each provid
 
 def create_app(service: Service) -> FastAPI:
     database, settings = service.database, service.settings
-    dispatcher = Dispatcher(database, settings)
+    dispatcher = Dispatcher(database, _make_runners(service))
     roll_call = GateBarrier(database, settings, service.arrivals, service.stopping)
     timekeeper = Scheduler(service, roll_call, dispatcher)
 
@@ -124,6 +124,14 @@ def create_app(service: Service) -> FastAPI:
 
 GRACE_S = 10
 _CLEAN_UP_S = 3
+
+
+def _make_runners(service: Service) -> Runners:
+    if not service.settings.broker_url:
+        return SolverSlots(service.database, service.settings)
+    from freqclear.market.clearings.celery_worker import CeleryWorkers  # Celery is optional.
+
+    return CeleryWorkers(service.settings)
 
 
 def listener_url(listener: socket.socket) -> str:

@@ -1,14 +1,14 @@
 """The service's simulations: the process that runs them, and a period's public curve."""
 
+import asyncio
 import math
-import os
-import signal
 from collections.abc import AsyncIterator, Callable
+from concurrent.futures import BrokenExecutor
 from functools import partial
 from time import monotonic
 from typing import Annotated, TypeVar
 
-from anyio import BrokenWorkerProcess, from_thread, to_process
+from anyio import from_thread
 from fastapi import Depends, Request
 
 from clearing.documents.fields import Document, omitted
@@ -28,7 +28,7 @@ from clearing.simulation.simulator import NO_LIMITS
 from freqclear.access import throttling
 from freqclear.errors import RequestError
 from freqclear.files.traces import TraceFormat, render_simulation
-from freqclear.processes import raise_oom_score
+from freqclear.processes import SimulatorPool
 from freqclear.web.calls import service_of, take_turn
 
 # MERGED: The service's simulations, which run in a process of their own.
@@ -41,7 +41,8 @@ T = TypeVar("T")
 # Some seconds of one core. The command line allows ten times as much.
 MAX_WORK = 500_000
 _FEW_SHAPES = 100
-_NICENESS = 5
+# One for the callers with a key and one for visitors, as each group takes turns.
+_SIMULATORS = SimulatorPool(workers=2)
 
 
 def render_trace(scenario: Scenario, form: TraceFormat) -> bytes:
@@ -83,18 +84,10 @@ def run_for_period(
 async def run_in_process(job: Callable[[], T]) -> T:
     """The process is kept for the next job, and ends with the service."""
     try:
-        return await to_process.run_sync(_in_child, job, cancellable=True)
-    except BrokenWorkerProcess:
+        return await asyncio.wrap_future(await asyncio.to_thread(_SIMULATORS.submit, job))
+    except BrokenExecutor:
         detail = "the simulator's process died, perhaps for lack of memory; retry later"
         raise RequestError("unavailable", detail, headers={"Retry-After": "2"}) from None
-
-
-def _in_child(job: Callable[[], T]) -> T:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the service to act on.
-    raise_oom_score(first=True)
-    if hasattr(os, "nice"):
-        os.nice(max(0, _NICENESS - os.nice(0)))
-    return job()
 
 
 # MERGED: The part of a cleared period's simulation that anyone may see.

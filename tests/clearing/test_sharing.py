@@ -13,8 +13,7 @@ import pytest
 
 from clearing import ClearingError, clear, verify
 from clearing.solve.parallel import run_in_batches
-from freqclear.cli.child import run_in_child
-from freqclear.cli.io import CommandError
+from freqclear.processes import ChildDiedError, run_in_child
 from tests.clearing.markets import market, period, response
 from tests.harness.processes import until
 
@@ -112,7 +111,7 @@ def test_a_helper_dies_with_its_caller(tmp_path):
         time.sleep(20)
         (tmp_path / "survived").touch()
 
-    with pytest.raises(CommandError, match="exit code -9"):
+    with pytest.raises(ChildDiedError, match="exit code -9"):
         alone(lambda: run_in_batches(work, "ab", 2))
     # The helper holds the command's pipe, so the command has waited for it to end.
     assert not (tmp_path / "survived").exists()

@@ -13,6 +13,8 @@ from pathlib import Path
 import httpx
 import psutil
 
+from freqclear.processes import SOLVER_NAME
+
 FREQCLEAR = str(Path(sys.executable).with_name("freqclear"))
 FORKING = sys.executable, "-P", str(Path(__file__).with_name("forking.py"))
 OPERATOR_KEY = "operator-key-for-tests"
@@ -65,9 +67,17 @@ def is_running(process):
     return False
 
 
+def children_named(name, parent_id=None):
+    """The running descendants that have taken this name, without their own forks."""
+    with suppress(psutil.Error):
+        children = filter(is_running, psutil.Process(parent_id).children(recursive=True))
+        return [x for x in children if x.name() == name and x.parent().name() != name]
+    return []
+
+
 def plant_impostors(folder):
     """A user's own packages, which no process that runs in their folder may import."""
-    for name in ("app", "clearing", "freqclear", "migrations"):
+    for name in ("app", "clearing", "freqclear", "migrations", "multiprocessing"):
         (folder / name).mkdir(exist_ok=True)
         for file in ("__init__.py", "env.py"):
             (folder / name / file).write_text(f"raise SystemExit('{name} was imported')")
@@ -89,12 +99,7 @@ class Process:
             )
 
     def solvers(self):
-        with suppress(psutil.Error):
-            children = filter(is_running, psutil.Process(self.popen.pid).children())
-            return [
-                each for each in children if "freqclear.market.clearings.solver" in each.cmdline()
-            ]
-        return []
+        return children_named(SOLVER_NAME, self.popen.pid)
 
     def events(self):
         lines = self.log.read_text().splitlines(keepends=True)

@@ -15,17 +15,14 @@ import redis
 
 import clearing
 from freqclear import processes
-from freqclear.cli.child import run_in_child
-from freqclear.cli.io import CommandError
 from freqclear.db.database import Database
 from freqclear.db.schema import inputs
 from freqclear.market.clearings import queue as clearings_queue
 from freqclear.market.clearings import solver
-from freqclear.market.clearings.runner import run_clearing
 from freqclear.settings import Settings
 from tests.clearing.markets import market, period, response
 from tests.harness.clients import Client, ok, refused
-from tests.harness.processes import Api, Process, until
+from tests.harness.processes import Api, Process, children_named, until
 from tests.harness.servers import Redis, SmallDisk
 
 MARKET = market(response("r", 2000, 3, 1))
@@ -118,15 +115,11 @@ def test_a_result_that_does_not_fit_on_the_disk_says_so(operator, database):
 
 
 def run_and(harm, database, clearing_id):
-    def solvers():
-        children = psutil.Process().children()
-        return [each for each in children if "freqclear.market.clearings.solver" in each.cmdline()]
-
     with ThreadPoolExecutor() as pool:
         stopping = threading.Event()
-        running = pool.submit(run_clearing, database, Settings(), clearing_id, stopping)
+        running = pool.submit(solver.run_clearing, database, Settings(), clearing_id, stopping)
         try:
-            harm(until(solvers, "a solver")[0])
+            harm(until(lambda: children_named(processes.SOLVER_NAME), "a solver")[0])
             running.result(60)
         finally:
             stopping.set()
@@ -181,8 +174,8 @@ def search_without_memory(_):
 @pytest.mark.filterwarnings("ignore:.*use of fork")
 @pytest.mark.parametrize("work", [lambda _: bytearray(2**60), search_without_memory])
 def test_a_command_says_that_it_ran_out_of_memory(work):
-    with pytest.raises(CommandError, match="ran out of memory"):
-        run_in_child(work, print)
+    with pytest.raises(processes.ChildDiedError, match="ran out of memory"):
+        processes.run_in_child(work, print)
 
 
 def test_messages_do_not_pile_up_and_a_clearing_passes_what_ifs(api, operator):
@@ -209,8 +202,9 @@ def test_a_simulation_delays_no_download_or_upload(api, operator):
     auction, provider = operator.auction(), operator.provider()
     with ThreadPoolExecutor() as pool:
         simulating = pool.submit(provider.post, "/v1/simulations", content=large)
-        (simulator,) = until(psutil.Process(api.popen.pid).children, "the simulator")
-        until(lambda: "anyio.to_process" in simulator.cmdline(), "it to start")
+        (simulator,) = until(
+            lambda: children_named(processes.SIMULATOR_NAME, api.popen.pid), "the simulator"
+        )
         simulator.suspend()
         try:
             offers = json.dumps(response("r", 1, 1)) + " " * 2**19
@@ -221,6 +215,15 @@ def test_a_simulation_delays_no_download_or_upload(api, operator):
             simulator.resume()
     # 1,000 MW x 50 Hz / (2 x 200,000 MW.s) for one second.
     assert ok(simulating.result())["nadir_hz"] == pytest.approx(50 - 0.125)
+
+
+def test_a_simulator_that_was_killed_is_replaced(api, operator):
+    scenario = {"loss_mw": 1000, "inertia_mws": 200_000, "duration_s": 1, "services": []}
+    ok(operator.post("/v1/simulations", json=scenario))
+    for simulator in children_named(processes.SIMULATOR_NAME, api.popen.pid):
+        simulator.kill()
+        simulator.wait(30)
+    assert ok(operator.post("/v1/simulations", json=scenario))["nadir_hz"] == pytest.approx(49.875)
 
 
 def test_a_period_of_many_shapes_has_its_curve(operator, database):

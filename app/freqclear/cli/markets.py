@@ -12,7 +12,12 @@ import typer
 from freqclear.cli.help import Commands
 from freqclear.cli.io import CommandError, InputFile, report_errors, write_output
 from freqclear.files.options import ReadOptions
-from freqclear.processes import clearing_process_count, tune_for_large_books
+from freqclear.processes import (
+    ChildDiedError,
+    clearing_process_count,
+    run_in_child,
+    tune_for_large_books,
+)
 
 # MERGED: The flags for reading tables, made from the options that the HTTP API takes.
 
@@ -56,8 +61,8 @@ if TYPE_CHECKING:
     from clearing import Market, Result
     from clearing.documents.terms import SecurityRule
     from clearing.report.tables import Table
-    from freqclear.cli.child import Report
     from freqclear.cli.loading import MarketFiles
+    from freqclear.cli.progress import Report
 
     Printed = tuple[Result, str, SecurityRule]
 
@@ -114,13 +119,15 @@ def clear(
     options: dict[str, Any],
 ) -> None:
     """Clear a market, and print its awards, prices and security."""
-    from freqclear.cli.child import run_in_child
     from freqclear.cli.progress import progress_bar
 
     tune_for_large_books()
     files = _read(market, offers, forecasts, requirements, provider, options)
-    with progress_bar() as report:
-        outcome = run_in_child(partial(_clear, files, as_json), report)
+    try:
+        with progress_bar() as report:
+            outcome = run_in_child(partial(_clear, files, as_json), report, (CommandError,))
+    except ChildDiedError as error:
+        raise CommandError(str(error), exit_code=1) from None
     if isinstance(outcome, bytes):
         write_output(outcome)
     else:

@@ -1,14 +1,15 @@
 """A progress bar on standard error."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
-from freqclear.cli.child import Report
-
 if TYPE_CHECKING:
     from rich.progress import Progress
+
+Report = Callable[[str, float, float | None], None]
+"""Takes a stage, the fraction done and the gap."""
 
 
 @contextmanager

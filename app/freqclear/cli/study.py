@@ -76,13 +76,14 @@ def _run(
     from importlib.util import find_spec
 
     from clearing import ClearingError
-    from freqclear.studies.runner import dask_cluster, local_cores, run_weeks
+    from freqclear.processes import process_pool
+    from freqclear.studies.runner import dask_cluster, run_weeks
 
     if dask and not find_spec("distributed"):
         raise CommandError("--dask needs the extra: pip install 'freqclear[dask]'")
     chunks = plan.chunks()
     try:
-        with dask_cluster(dask) if dask else local_cores(workers) as executor:  # noqa: SIM117
+        with dask_cluster(dask) if dask else process_pool(workers) as executor:  # noqa: SIM117
             with _progress(len(chunks)) as on_done:
                 return run_weeks(chunks, folder, executor, on_done)
     except (ClearingError, BrokenExecutor, OSError) as error:

@@ -107,7 +107,7 @@ class Database:
         """One transaction. On SQLite it is the only writer from its start."""
         return self._backend.writing()
 
-    def resting(self) -> AbstractContextManager[None]:
+    def without_threads(self) -> AbstractContextManager[None]:
         """While it is not used it runs no thread, so that the process may fork."""
         return self._backend.resting() if isinstance(self._backend, Postgresql) else nullcontext()
 

@@ -1,10 +1,7 @@
 """Run a study's weeks on local cores or a Dask cluster, and keep their totals on disk."""
 
-import multiprocessing
-import os
-import threading
 from collections.abc import Callable, Collection, Iterator, Mapping
-from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
+from concurrent.futures import Executor, as_completed
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -104,24 +101,8 @@ def run_weeks(
 
 
 @contextmanager
-def local_cores(workers: int | None) -> Iterator[Executor]:
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(workers, context, initializer=_end_with_parent) as executor:
-        yield executor
-
-
-@contextmanager
 def dask_cluster(scheduler: str) -> Iterator[Executor]:
     from distributed import Client
 
     with Client(scheduler) as client, client.get_executor(pure=False) as executor:
         yield executor
-
-
-def _end_with_parent() -> None:
-    def wait() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=wait, daemon=True).start()

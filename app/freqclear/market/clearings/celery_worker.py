@@ -1,7 +1,10 @@
-"""Clearings on Celery workers."""
+"""Clearings on Celery workers.
+
+A message only wakes a worker, which then asks the database what is due. So the order of messages
+does not matter, one is as good as many, and a lost one costs half a second.
+"""
 
 import os
-import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -13,13 +16,9 @@ from kombu.exceptions import ChannelError
 from freqclear.db.database import Database, new_id, require_ready
 from freqclear.db.outages import OUTAGES
 from freqclear.logs import log
-from freqclear.market.clearings import queue
-from freqclear.market.clearings.runner import SolverSlots
+from freqclear.market.clearings.dispatch import SolverSlots
+from freqclear.market.clearings.queue import due_clearings
 from freqclear.settings import Settings
-
-# MERGED: Clearings on Celery. A message only wakes a worker, which then asks the database what is due.
-# MERGED:
-# MERGED: So their order does not matter, one is as good as many, and a lost one costs half a second.
 
 _TASK = "freqclear.run_clearing"
 _QUEUE = "freqclear"
@@ -32,33 +31,33 @@ class CeleryWorkers:
     def __init__(self, settings: Settings) -> None:
         self._celery = _celery_app(settings)
 
-    def offer(self, due: Sequence[Any]) -> None:
-        if due and not _messages_waiting(self._celery):
+    def start_due(self, due: Sequence[Any]) -> None:
+        if due and not _count_waiting_messages(self._celery):
             self._celery.send_task(_TASK, retry=False)
 
-    def join(self) -> None:
-        """The workers carry on."""
+    def stop(self) -> None:
+        """Do nothing, as the workers outlive an API process."""
 
 
 def run_worker(database: Database, settings: Settings, health_file: Path | None = None) -> None:
-    """Until SIGTERM or Ctrl-C, which put running clearings back in the queue."""
-    celery, stopping = _celery_app(settings), threading.Event()
-    slots = SolverSlots(database, settings, stopping)
+    """Run clearings until SIGTERM or Ctrl-C, which put the running ones back in the queue.
 
-    def wake(_clearing_id: str | None = None) -> None:
-        """Messages from release 0.1.0 name a clearing."""
+    `health_file` is touched every 2 s while the database and the broker both answer.
+    """
+    celery, slots = _celery_app(settings), SolverSlots(database, settings)
+
+    def wake() -> None:
         with suppress(*OUTAGES), database.reading() as connection:
-            if not stopping.is_set():
-                slots.offer(queue.due_clearings(connection))
+            slots.start_due(due_clearings(connection))
 
     celery.task(wake, name=_TASK)
     if health_file:
         celery.steps["consumer"].add(
             _periodic_step(lambda: _touch_if_healthy(database, celery, health_file))
         )
-    signals.setup_logging.connect(lambda **_: None, weak=False)  # Keeps our format.
+    signals.setup_logging.connect(lambda **_: None, weak=False)  # Keeps our log format.
     signals.worker_ready.connect(lambda **_: log.info("worker ready"), weak=False)
-    signals.worker_shutting_down.connect(lambda **_: stopping.set(), weak=False)
+    signals.worker_shutting_down.connect(lambda **_: slots.stopping.set(), weak=False)
     try:
         # The task returns at once, so it needs no pool.
         celery.Worker(
@@ -70,23 +69,22 @@ def run_worker(database: Database, settings: Settings, health_file: Path | None 
             without_heartbeat=True,
         ).start()
     finally:
-        stopping.set()
-        slots.join()
+        slots.stop()
 
 
 def _touch_if_healthy(database: Database, celery: Celery, file: Path) -> None:
     try:
         require_ready(database)
-        _messages_waiting(celery)
+        _count_waiting_messages(celery)
         file.touch()
     except Exception:  # Each broker has errors of its own.
         log.exception("worker unwell")
 
 
 def _periodic_step(job: Callable[[], None]) -> type:
-    """A step that runs the job in the loop that takes messages, so only while that loop runs."""
+    """Make a Celery step that repeats a job in the consumer's loop, and so stops if that does."""
 
-    class Repeating(bootsteps.StartStopStep):  # type: ignore[misc]
+    class PeriodicStep(bootsteps.StartStopStep):  # type: ignore[misc]
         requires = ("celery.worker.consumer.tasks:Tasks",)
         timer: Any = None
 
@@ -97,10 +95,10 @@ def _periodic_step(job: Callable[[], None]) -> type:
             if self.timer:
                 self.timer.cancel()
 
-    return Repeating
+    return PeriodicStep
 
 
-def _messages_waiting(celery: Celery) -> int:
+def _count_waiting_messages(celery: Celery) -> int:
     with celery.connection_for_write() as broker:
         broker.ensure_connection(max_retries=0)
         try:

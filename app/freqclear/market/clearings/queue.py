@@ -117,9 +117,9 @@ class Claim:
         """False if the clearing has finished, or is no longer this claim's."""
         return bool(self._update(connection, lease_until=now() + LEASE, progress=progress))
 
-    def release(self, connection: sa.Connection, *, counts: bool) -> None:
+    def release(self, connection: sa.Connection, *, counts_as_attempt: bool) -> None:
         """Back to the queue. A shutdown does not count as an attempt."""
-        attempts = clearings.c.attempts - int(not counts)
+        attempts = clearings.c.attempts - int(not counts_as_attempt)
         self._update(connection, state="queued", attempts=attempts, claim=None, progress=None)
 
     def fail(self, connection: sa.Connection, cause: str) -> None:
