@@ -8,7 +8,7 @@ from clearing.documents.result import MakeWhole
 from clearing.model.supplier import Account
 
 # Prices have nine digits, so a marginal offer can seem short by this fraction of the sums at stake.
-PRICE_NOISE = 2e-8
+_PRICE_NOISE = 2e-8
 
 
 def compute_make_whole(accounts: Iterable[Account]) -> list[MakeWhole]:
@@ -33,4 +33,4 @@ def _amount_owed(accounts: Sequence[Account]) -> float:
     least_profit = min(0.0, fsum(each.forced_profit for each in accounts))
     owed = least_profit + fsum(each.cost - each.paid - each.kept_value for each in accounts)
     at_stake = fsum(each.turnover for each in accounts)
-    return owed if owed > PRICE_NOISE * at_stake else 0.0
+    return owed if owed > _PRICE_NOISE * at_stake else 0.0

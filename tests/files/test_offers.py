@@ -124,25 +124,20 @@ def test_a_mapping_reads_another_layout():
     assert read(text, **mapping, where=["Zone!=S"]) == [EXPECTED]
 
 
-@pytest.mark.parametrize(
-    "header", ["zone", "Zones", "Together", "Min (MWh)", "initial_mw.1", "Ladder price"]
-)
-def test_another_layout_keeps_columns_that_are_named_like_later_fields(header):
+@pytest.mark.parametrize("header", ["zone", "Zones"])
+def test_another_layout_keeps_its_own_zones_where_the_market_has_none(header):
     text = CLEAN.replace("price", "Fee").replace("\n", f",{header}\n", 1).strip() + ",7"
-    if header not in ("zone", "Zones", "Ladder price"):
-        with pytest.raises(FileError, match=r"name it in the option column, or else in .* ignore"):
-            read(text, column=["price=Fee"])
     assert read(text, column=["price=Fee"], ignore=[header]) == [EXPECTED]
     assert read(text.replace("Fee", "price"), where=[f"{header}=7"]) == [EXPECTED]
 
 
-def test_a_later_field_in_another_layout_is_read_on_request_or_told_of():
+def test_a_zone_in_another_layout_is_read_only_if_the_market_has_zones():
     text = CLEAN.replace("price", "Fee").replace("\n", ",Zone,Together\n", 1).strip() + ",N,a"
     zonal = TERMS.model_copy(update={"zones": ["N"]})
     (offer,), (notice,) = offers(text, TERMS, column=["price=Fee"], ignore=["Together"])
     assert (offer.zone, offer.together) == (None, None)
     assert "'Zone' is not read" in notice
-    (offer,), notices = offers(text, zonal, column=["price=Fee", "together=Together"])
+    (offer,), notices = offers(text, zonal, column=["price=Fee"])
     assert (offer.zone, offer.together, notices) == ("N", "a", [])
 
 

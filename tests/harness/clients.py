@@ -69,6 +69,13 @@ def own(offer):
     return {name: value for name, value in offer.items() if name != "provider"}
 
 
+def filled(document):
+    """The document without its nulls and empty lists, to compare with what was sent."""
+    if isinstance(document, dict):
+        return {name: filled(x) for name, x in document.items() if x not in (None, [])}
+    return list(map(filled, document)) if isinstance(document, list) else document
+
+
 def ok(response):
     assert response.is_success, response.text
     return response.json()

@@ -15,7 +15,7 @@ from freqclear import client as errors
 from freqclear.client import connection
 from tests.clearing.markets import GRID, inertia, market, period, response
 from tests.files.every_offer import AWKWARD_NAMES, EVERY_FIELD
-from tests.harness.clients import own
+from tests.harness.clients import filled, own
 from tests.harness.processes import OPERATOR_KEY, free_port
 
 FAST = own(response("fast", 2000, 3, 1))
@@ -98,8 +98,9 @@ def test_requirements_go_as_a_list_or_as_a_table(desk):
     desk.update_requirements(auction, [cap])
     rows = {"id": "r", "products": [["a", "b"]] * 2, "periods": ["p1", "p2"], "min_mw": [1, 2]}
     floor = {"id": "r", "kind": "response", "products": ["a", "b"], "min_mw": {"p1": 1, "p2": 2}}
-    assert desk.update_requirements(auction, pd.DataFrame(rows))["requirements"] == [cap, floor]
-    assert desk.replace_requirements(auction, [floor])["requirements"] == [floor]
+    updated = desk.update_requirements(auction, pd.DataFrame(rows))
+    assert filled(updated["requirements"]) == [cap, floor]
+    assert filled(desk.replace_requirements(auction, [floor])["requirements"]) == [floor]
     with pytest.raises(errors.NotClearedError):
         desk.requirement_outcomes(auction)
 

@@ -91,7 +91,7 @@ def test_the_last_result_is_published_and_the_earlier_ones_are_kept(story):
 
 def test_the_earlier_result_stands_until_the_new_one_is_done(story):
     statement, exclusions = story.meanwhile
-    assert (statement["total"], statement.get("corrections"), exclusions) == ("4000.00", None, [])
+    assert (statement["total"], statement["corrections"], exclusions) == ("4000.00", [], [])
     assert [each["reason"] for each in story.exclusions] == [PRIVATE]
     refused(story.rival, 409, story.second["id"])
 

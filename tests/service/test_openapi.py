@@ -17,6 +17,15 @@ SNAPSHOTS = sorted((ROOT / "tests" / "released").glob("openapi-*.json"))
 _PROSE = {"description", "summary", "title", "example", "tags"}
 _MAY_GROW = {"maximum": 1, "maxLength": 1, "maxItems": 1, "minimum": -1, "minLength": -1}
 
+# Since 0.2.0, rows always have their times, and the times of a unit's response may be null.
+_WITH_TIMES = "Award", "PeriodPrices", "AuctionPrices", "Security", "Commitment", "ComparedPeriod"
+_CHANGED = {
+    *((name, "properties", time, "anyOf") for name in _WITH_TIMES for time in ("start", "end")),
+    ("ComparedPeriod", "required"),
+    ("UnitResponse", "properties", "delay_s", "default"),
+    *(("UnitResponse", "properties", time, "type") for time in ("delay_s", "delivery_time_s")),
+}
+
 
 @pytest.fixture(scope="module")
 def operator(tmp_path_factory):
@@ -69,8 +78,10 @@ def breaks(old, new, path=()):
 
 @pytest.mark.parametrize("snapshot", SNAPSHOTS, ids=lambda path: path.stem)
 def test_every_released_route_and_field_is_still_there(operator, snapshot):
-    old, new = json.loads(snapshot.read_text()), ok(operator.get("/openapi.json"))
-    assert list(breaks(old | {"info": {}}, new)) == []
+    # The schema of a product was called `Shape`.
+    old = json.loads(re.sub(r'(?<=["/])Shape"', 'Product"', snapshot.read_text()))
+    new = ok(operator.get("/openapi.json"))
+    assert [path for path in breaks(old | {"info": {}}, new) if path[2:] not in _CHANGED] == []
     del new["components"]["schemas"]["Award"]["properties"]["reason"]
     assert ("components", "schemas", "Award", "properties", "reason") in breaks(old, new)
     new["components"]["schemas"]["UnitResponse"]["required"].append("price")

@@ -13,6 +13,9 @@ from tests.harness.forms import form_at, form_in
 from tests.harness.pages import Shown, browsing, text_of
 from tests.service.timetables import days, plan, schedule
 
+UNTIMED = {"direction": "up", "sustain_s": None, "spinning": False}
+RAMP = UNTIMED | {"delay_s": 0, "lag_s": 0, "counted_share": 1, "deadband_hz": 0}
+RAMP |= {"curve": None, "trigger_deviation_hz": None}
 PRODUCTS = {"fast": {"delivery_time_s": 1}, "slow": {"delivery_time_s": 10}, "reserve": {}}
 
 
@@ -30,9 +33,9 @@ def test_products_are_added_changed_and_removed_on_the_record(api, operator):
     changes = {"fast": {"delivery_time_s": 2}, "slow": None, "FCR": {"direction": "both"}}
     client = freqclear.Client(operator.url, operator.key)
     assert client.change_auction(auction[-16:], products=changes)["products"] == {
-        "fast": {"delay_s": 0, "delivery_time_s": 2, "sustain_s": None},
-        "reserve": {"sustain_s": None},
-        "FCR": {"direction": "both", "sustain_s": None},
+        "fast": RAMP | {"delivery_time_s": 2},
+        "reserve": UNTIMED,
+        "FCR": UNTIMED | {"direction": "both"},
     }
     refused(operator.post(f"{auction}/offers", json=named("late", "slow")), 422, "no product")
     ok(operator.post(f"{auction}/offers", json=named("r", "fast")))
@@ -119,9 +122,9 @@ def test_the_console_edits_one_product_at_a_time(operator):
     assert send("droop", button="Remove") == 303
     assert ok(operator.get(auction))["products"] == {
         "fast": before["fast"],
-        "steady": {"delay_s": 2, "delivery_time_s": 10, "sustain_s": None},
-        "reserve": {"delay_s": 0, "delivery_time_s": 30, "sustain_s": None},
-        "FCR": {"direction": "both", "sustain_s": None},
+        "steady": RAMP | {"delay_s": 2, "delivery_time_s": 10},
+        "reserve": RAMP | {"delivery_time_s": 30},
+        "FCR": UNTIMED | {"direction": "both"},
     }
 
 

@@ -77,7 +77,8 @@ def test_limits_cannot_be_tightened_under_a_standing_offer(operator):
     refused(operator.put(limits, json=LIMITS), 409, "withdraw it first")
     provider.delete(f"{auction}/offers/a")
     refused(operator.put(limits, json=LIMITS, headers={"If-Match": '"stale"'}), 412)
-    assert ok(operator.put(limits, json=LIMITS))["qualification"] == LIMITS
+    unlimited = dict.fromkeys(["kinds", "max_unit_mw", "allowance_share", "products", "zones"])
+    assert ok(operator.put(limits, json=LIMITS))["qualification"] == LIMITS | unlimited
 
 
 FAST = {"response": {"max_mw": 5, "delivery_time_s": 0.5}}

@@ -7,7 +7,7 @@ import re
 import pytest
 
 from tests.clearing.markets import demands, generator, inertia, market, offer
-from tests.harness.clients import Client, ok
+from tests.harness.clients import Client, filled, ok
 
 SHARE = {
     "id": "share",
@@ -47,7 +47,7 @@ def test_a_form_that_is_saved_as_it_came_changes_nothing(operator, browser):
     for id in ("share", "floor"):
         page = f"{auction}/requirements/edit?id={id}"
         assert browser.post(page, data=inputs(browser.get(page))).status_code == 303
-    assert ok(operator.get(f"/v1{auction}"))["requirements"] == [SHARE, FLOOR]
+    assert filled(ok(operator.get(f"/v1{auction}"))["requirements"]) == [SHARE, FLOOR]
 
 
 def test_a_form_overwrites_neither_a_colleagues_edit_nor_another_requirement(operator, browser):
@@ -58,9 +58,12 @@ def test_a_form_overwrites_neither_a_colleagues_edit_nor_another_requirement(ope
     assert browser.post(page, data=stale | {"action": "remove"}).status_code == 412
     again = browser.post(new, data=inputs(browser.get(new)) | {"id": "floor", "min_mws": 1})
     assert (again.status_code, "is repeated" in again.text) == (422, True)
-    assert ok(operator.get(f"/v1{auction}"))["requirements"] == [SHARE, FLOOR | {"min_mws": 1500}]
+    assert filled(ok(operator.get(f"/v1{auction}"))["requirements"]) == [
+        SHARE,
+        FLOOR | {"min_mws": 1500},
+    ]
     browser.post(page, data=inputs(browser.get(page)) | {"action": "remove"})
-    assert ok(operator.get(f"/v1{auction}"))["requirements"] == [SHARE]
+    assert filled(ok(operator.get(f"/v1{auction}"))["requirements"]) == [SHARE]
 
 
 def test_supply_is_weighted_and_leaves_out_what_does_not_count(operator, browser):

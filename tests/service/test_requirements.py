@@ -6,7 +6,7 @@ import io
 import pytest
 
 from tests.clearing.markets import demands, generator, market, offer, period
-from tests.harness.clients import ok, refused
+from tests.harness.clients import filled, ok, refused
 
 NAMES = {"products": {"fast": {}, "slow": {}}, "zones": ["north", "south"]}
 FIRM = {"id": "firm", "products": ["fast"], "min_mw": 100, "steps": [{"max_mw": 50, "price": 6}]}
@@ -24,7 +24,7 @@ def auction(operator):
 
 
 def stated(client, auction):
-    found = ok(client.get(f"{auction}/requirements"))["requirements"]
+    found = filled(ok(client.get(f"{auction}/requirements"))["requirements"])
     return [{name: value for name, value in x.items() if name != "kind"} for x in found]
 
 
@@ -36,7 +36,7 @@ def test_put_replaces_them_all_and_patch_only_those_named(operator, auction):
     assert stated(operator, auction) == [higher, CAP | {"max_mw": 70}]
     ok(operator.put(path, content="id,products,zones,max_mw\ncap,fast,north,60"))
     assert stated(operator, auction) == [CAP]
-    assert "requirements" not in ok(operator.put(path, json={"requirements": []}))
+    assert ok(operator.put(path, json={"requirements": []}))["requirements"] == []
     events = operator.items("/v1/history", auction=auction.split("/")[-1])
     assert [len(each["document"]["requirements"]) for each in events] == [1, 2, 2, 1, 0]
 

@@ -20,7 +20,7 @@ from tests.clearing.markets import (
     period,
     response,
 )
-from tests.harness.clients import ok, own, refused
+from tests.harness.clients import filled, ok, own, refused
 from tests.paths import shared
 
 FORMULA = '=HYPERLINK("x")'
@@ -126,7 +126,8 @@ def test_downloads_keep_text_as_text(day):
 def test_only_the_operator_sees_response_by_shape(day, operator):
     (public,) = day.cheap.items(f"{day.auction}/security", period="p1")
     (whole,) = operator.items(f"{day.auction}/security", period="p1")
-    assert whole.pop("response") == [{"delay_s": 0, "delivery_time_s": 1, "mw": 1000}]
+    assert filled(whole.pop("response")) == [{"delay_s": 0, "delivery_time_s": 1, "mw": 1000}]
+    assert whole.pop("rise_response") == []
     assert whole == public
 
 

@@ -64,6 +64,7 @@ def test_a_rise_is_forecast_tried_published_and_simulated(operator, anyone):
 )
 def test_a_forecast_that_could_not_be_cleared_is_refused(operator, change, rules, words):
     auction = operator.auction(market(**rules))
+    before = ok(operator.get(auction))
     refused(operator.patch(f"{auction}/forecasts", json={"periods": [change]}), 422, words)
     refused(operator.post(f"{auction}/what-ifs", json={"periods": [change]}), 422, words)
-    assert ok(operator.get(auction))["periods"][0].keys().isdisjoint(change)
+    assert ok(operator.get(auction)) == before

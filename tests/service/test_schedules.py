@@ -19,7 +19,7 @@ from freqclear.market.audit import Witness, audit_connection, audit_database
 from freqclear.market.receipts import Receipt
 from freqclear.market.schedule_documents import Template
 from tests.clearing.markets import market, response
-from tests.harness.clients import Client, ok, own, refused
+from tests.harness.clients import Client, filled, ok, own, refused
 from tests.harness.forms import form_at
 from tests.harness.pages import Shown, browsing
 from tests.paths import ROOT
@@ -139,7 +139,7 @@ def test_requirements_follow_the_clock_and_their_steps_stay_secret(api, operator
         auction = open_only(operator, clock, path, last_sunday(year, month))
         always, *others = ok(operator.get(f"{auction}/market"))["requirements"]
         assert list(always["min_mw"].values()) == minimums
-        assert always["steps"] == [{"max_mw": 5, "price": 31.337}]
+        assert filled(always["steps"]) == [{"max_mw": 5, "price": 31.337}]
         assert [each["periods"] for each in others] == night
     assert "31.337" not in provider.get(auction).text
     seen = [provider.get(x) for x in ("/v1/timetable", "/v1/history", f"{path}/offers", path)]

@@ -4,7 +4,7 @@ import pytest
 
 from clearing.documents.terms import Terms
 from tests.clearing.markets import market, offer, period
-from tests.harness.clients import Client, ok, own
+from tests.harness.clients import Client, filled, ok, own
 
 SIZE, PRICE = "177.125", "131.625"
 STEP = {"max_mw": float(SIZE), "price": float(PRICE)}
@@ -50,7 +50,7 @@ def test_no_route_or_page_shows_them_to_a_provider_or_to_the_public(operator, an
     replies = [refusal, *(x for c in (anyone, provider) for x in everything_read_by(c, auction))]
     assert [str(each.url) for each in replies if shows_steps(each) or each.is_server_error] == []
     for insider in (operator, operator.person("auditor")):
-        assert ok(insider.get(auction))["requirements"][0]["steps"] == [STEP]
+        assert filled(ok(insider.get(auction))["requirements"][0]["steps"]) == [STEP]
 
 
 def test_the_rest_of_a_requirement_is_public_and_still_valid(operator, anyone):

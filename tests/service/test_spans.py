@@ -170,7 +170,7 @@ def test_two_currencies_are_never_added(night, abroad, operator):
             assert (found["currency"], found["total"]) == (currency, total)
     # A provider that is paid in neither need not choose, and sees nothing.
     found = ok(operator.provider().get("/v1/statement", params=year))
-    assert (found["total"], found["lines"], found.get("auctions")) == ("0.00", [], None)
+    assert (found["total"], found["lines"], found["auctions"]) == ("0.00", [], [])
 
 
 @pytest.mark.parametrize(

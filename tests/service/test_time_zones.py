@@ -62,7 +62,7 @@ def test_what_release_0_2_0_stored_under_a_machines_name_still_works(
     migrate(database := Database(url := f"sqlite:///{tmp_path}/db"))
     with monkeypatch.context() as as_in_0_2_0:
         as_in_0_2_0.setattr(periods, "time_zone_names", lambda: {stored, "UTC"})
-        as_in_0_2_0.setattr(periods, "_iana_name", str)
+        as_in_0_2_0.setattr(periods, "upgrade_time_zone", lambda name, _: name)
         as_in_0_2_0.setattr(periods, "files", lambda _: tmp_path)
         (file := tmp_path / "zoneinfo" / stored).parent.mkdir(parents=True)
         for name, copy in ((meant, file), ("UTC", tmp_path / "zoneinfo/UTC")):

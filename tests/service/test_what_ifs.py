@@ -26,7 +26,7 @@ def tried(operator):
 def test_it_says_what_was_changed(tried):
     assert tried.what_if["name"] == "Smaller <loss>"
     assert tried.what_if["changes"] == [
-        {"field": "grid.max_deviation_hz", "before": 0.8, "after": 0.5},
+        {"field": "grid.max_deviation_hz", "periods": [], "before": 0.8, "after": 0.5},
         {"field": "losses_mw.unit", "periods": ["p1", "p2"], "before": 1000, "after": 700},
     ]
 

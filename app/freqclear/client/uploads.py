@@ -202,7 +202,8 @@ def _table_rows(table: "DataFrame") -> Iterator[dict[str, Any]]:
 
 def _to_csv(table: "DataFrame") -> bytes:
     rows = [
-        {name: _csv_cell(value) for name, value in flatten(_to_plain(row))}
+        # An empty list, such as a generator's `ladder`, has no columns.
+        {name: _csv_cell(value) for name, value in flatten(_to_plain(row)) if value != []}
         for row in _table_rows(table)
     ]
     columns = list(dict.fromkeys(name for row in rows for name in row))

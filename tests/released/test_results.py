@@ -1,0 +1,87 @@
+"""Result files that earlier releases saved still load and verify, and excuse no later result.
+
+Each fixture holds a market and the result that `clear` gave for it in that release.
+"""
+
+import gzip
+import json
+from datetime import timedelta
+from pathlib import Path
+
+import pytest
+
+from clearing import Market, Result, carry, clear, compare, verify
+from clearing.documents.upgrade import PLACEHOLDER_TIMES, upgrade_result
+from tests.clearing.markets import over_time, period
+
+
+def saved(release):
+    path = Path(__file__).parent / f"result-{release}.json.gz"
+    return json.loads(gzip.decompress(path.read_bytes())).values()
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_it_verifies_as_it_was_saved_and_once_saved_again(release):
+    market, document = saved(release)
+    result = Result.model_validate_json(json.dumps(document))
+    again = Result.model_validate_json(result.model_dump_json())
+    assert verify(market, document) == verify(market, result) == verify(market, again) == []
+    assert result == again
+
+
+def test_its_market_gives_back_the_times_products_and_levels():
+    document, result = saved("0.1.0")
+    market, result = Market(**document), Result(**result)
+    assert result.warnings == [PLACEHOLDER_TIMES]
+    assert [(row.start.year, row.start.hour) for row in result.prices] == [
+        (1970, hour) for hour in range(3)
+    ]
+    whole = upgrade_result(market, result)
+    assert whole.warnings == []
+    assert over_time(whole, "s", field="start") == [each.start for each in market.periods]
+    assert over_time(whole, "named", "response", "product") == ["fast"] * 3
+    # From 20 MWh, two hours each of charging 72.2 MW at 90%, then giving 15 MW, then 60 MW.
+    assert over_time(whole, "s", field="level_mwh") == pytest.approx([150, 120, 0], abs=1e-4)
+
+
+def test_a_result_with_no_times_can_be_compared_and_carried():
+    document, result = saved("0.1.0")
+    market, result = Market(**document), Result(**result)
+    assert compare(result, result).total.difference == 0
+    start = market.periods[1].end
+    times = {"start": start, "end": start + timedelta(hours=1)}
+    following = carry(market, result, document | {"periods": [period(demand_mw=9) | times]})
+    assert following.offers[-1].initial_mwh == pytest.approx(120, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("release", "part", "change", "words"),
+    [
+        ("0.1.0", "awards", {"product": "other"}, "its product is not the offer's"),
+        ("0.1.0", "awards", {"level_mwh": 77}, "level_mwh is not what the awards leave"),
+        ("0.2.0", "prices", {"end": "2030-01-01T00:00:00Z"}, "another start or end"),
+        ("0.2.0", "security", {"late_deviation_hz": 9}, "late_deviation_hz is 9"),
+    ],
+)
+def test_what_it_does_state_is_checked(release, part, change, words):
+    market, result = saved(release)
+    result[part] = [row | change for row in result[part]]
+    assert words in "\n".join(verify(market, result))
+
+
+@pytest.mark.parametrize(
+    ("release", "part", "field", "words"),
+    [
+        ("0.1.0", "awards", "start", "another start or end"),
+        ("0.1.0", "security", "start", "another start or end"),
+        ("0.1.0", "awards", "product", "its product is not the offer's"),
+        ("0.1.0", "awards", "level_mwh", "level_mwh is not what the awards leave"),
+        ("0.2.0", "security", "late_deviation_hz", "late_deviation_hz is None"),
+    ],
+)
+def test_a_new_result_may_not_leave_out_what_they_did(release, part, field, words):
+    market, _ = saved(release)
+    result = clear(market).model_dump()
+    for row in result[part]:
+        del row[field]
+    assert words in "\n".join(verify(market, result))
