@@ -21,7 +21,7 @@ def test_steps_are_read_in_the_order_of_their_numbers_and_in_their_own_units():
         {"above_mw": 90.5, "price": 30},
         {"above_mw": 120, "price": 55},
     ]
-    assert "ladder" not in read(columns, ",,,")
+    assert read(columns, ",,,")["ladder"] == []
     cold = read("Cold starts 1 off (minutes),Cold starts 1 cost", "90,£3500")["cold_starts"]
     assert cold == [{"off_h": 1.5, "cost": 3500}]
 

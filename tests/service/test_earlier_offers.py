@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from freqclear.db.database import Database
 from freqclear.db.schema import offers
 from tests.clearing.markets import demands, generator, market, renewable, storage
 from tests.harness.clients import ok, own
@@ -16,15 +17,17 @@ ADDED_SINCE = {
 
 
 @pytest.mark.parametrize("offer", [generator("x", 9, 1), renewable("x", 9), storage("x", 9, 9)])
-def test_it_keeps_its_tag_and_is_unchanged_when_sent_back(operator, database, offer):
+def test_it_keeps_its_tag_and_is_unchanged_when_sent_back(api, operator, offer):
     auction, provider = operator.auction(market(periods=demands(9))), operator.provider()
     book, row = f"{auction}/offers", offers.c.auction == auction.split("/")[-1]
     ok(provider.post(book, json=own(offer)))
     first = provider.get(f"{book}/x")
     earlier = {k: v for k, v in ok(first).items() if k not in ADDED_SINCE[offer["kind"]]}
+    database = Database(api.settings["database_url"])
     with database.writing() as connection:
         document = json.dumps(earlier, separators=(",", ":"))
         connection.execute(offers.update().where(row).values(document=document))
+    database.engine.dispose()
 
     listed, tag = provider.get(book), {"If-Match": first.headers["etag"]}
     assert ok(listed)["items"] == [ok(first)]
