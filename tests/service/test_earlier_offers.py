@@ -33,4 +33,4 @@ def test_it_keeps_its_tag_and_is_unchanged_when_sent_back(api, operator, offer):
     assert ok(listed)["items"] == [ok(first)]
     reply = provider.put(book, json=[earlier], headers={"If-Match": listed.headers["etag"]})
     assert ok(reply)["changes"] == {"added": [], "changed": [], "withdrawn": [], "unchanged": 1}
-    ok(provider.delete(f"{book}/x", headers=tag))
+    assert provider.delete(f"{book}/x", headers=tag).status_code == 204
