@@ -1,4 +1,7 @@
-"""Primal heuristics: diving, a first secure solution, and neighbourhood search."""
+"""Primal heuristics: rounding, diving, a first secure solution, and neighbourhood search.
+
+They find solutions for the incumbent, and prove no bound.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -13,214 +16,233 @@ from clearing.model.cuts import LOOSE_CUT_TOLERANCE
 from clearing.model.program import Program
 from clearing.solve.highs import OutOfTimeError, solve_lp
 from clearing.solve.incumbent import Incumbent
-from clearing.solve.lp import InfeasibleError, LinearSolver
+from clearing.solve.lp import InfeasibleError
 from clearing.solve.milp import INTEGER_TOLERANCE, PresolvedProgram, is_fractional
 
-# MERGED: From the relaxation to whole numbers: round up the largest fractions, and solve again.
+# A row among integers holds to this, as its limit is a whole number.
+_INTEGER_ROW_TOLERANCE = 1e-6
 
+# A dive leaves alone a value that is this close to a whole number.
+_DIVE_TOLERANCE = 1e-6
+# The share of the fractional integers that each step of a dive usually rounds.
+_DIVE_SHARE = 0.3
 
-# A value this close to a whole number needs no step of its own.
-_NEARLY_WHOLE = 1e-6
-# The part of the fractions that each step of a dive usually rounds.
-DIVE_SHARE = 0.3
+# So many providers are left out in turn, and each search without one stops after so many nodes.
+_MAX_PROVIDERS_LEFT_OUT, _WITHOUT_PROVIDER_NODES = 8, 300
+# The share of the remaining time for the first try at a secure solution, and for each later one.
+_FIRST_TIME_SHARE, _LATER_TIME_SHARE = 0.7, 0.3
+
+# Each stage lets starts and stops move by so many periods, then frees windows of so many periods.
+_NEIGHBOURHOOD_STAGES = ((1, 12), (3, 24))
+_NEIGHBOURHOOD_NODES = 20
+# The share of the allowed gap that the search of one neighbourhood may leave open.
+_NEIGHBOURHOOD_GAP_SHARE = 0.1
 
 RelaxationSolver = Callable[[Program], Floats | None]
-"""The optimum with the integers relaxed, or None if there is none."""
+"""Gives a program's optimum with the integers relaxed, or None if it is infeasible."""
 
 
-def dive(solve: RelaxationSolver, program: Program, x: Floats, share: float) -> Floats | None:
-    """Each step rounds this `share` of the fractions of `x`. None if it meets a dead end."""
-    while len(at := np.flatnonzero(is_fractional(program, x, _NEARLY_WHOLE))):
-        at = at[np.argsort(-(x[at] % 1), kind="stable")][: max(1, int(share * len(at)))]
-        if (step := _dive_step(solve, program, x, at)) is None:
+def try_rounding(incumbent: Incumbent) -> None:
+    """Try the relaxation with every integer rounded up, and then with every one rounded down."""
+    structure, x = incumbent.program.structure, incumbent.relaxed
+    is_integer_row = abs(structure.matrix) @ ~structure.is_integer == 0
+    for rounded in (np.ceil(x - INTEGER_TOLERANCE), np.floor(x + INTEGER_TOLERANCE)):
+        # The links are checked first, because an infeasible LP takes far longer.
+        holds = structure.matrix @ rounded <= structure.row_upper + _INTEGER_ROW_TOLERANCE
+        if holds[is_integer_row].all() and not incumbent.is_proven:
+            incumbent.try_integers(rounded)
+
+
+def dive(
+    solve: RelaxationSolver, program: Program, x: Floats, share: float = _DIVE_SHARE
+) -> Floats | None:
+    """Fractional diving: round up the largest fractions and solve again, until none is left.
+
+    Each step rounds this `share` of them. Returns None at a dead end.
+    """
+    while len(columns := np.flatnonzero(is_fractional(program, x, _DIVE_TOLERANCE))):
+        by_fraction = columns[np.argsort(-(x[columns] % 1), kind="stable")]
+        step = _dive_step(solve, program, x, by_fraction[: max(1, int(share * len(columns)))])
+        if step is None:
             return None
         program, x = step
     return x
 
 
-def full_relaxation_solver(linear: LinearSolver) -> RelaxationSolver:
-    """For the whole program, with its curves."""
-
-    def solve(step: Program) -> Floats | None:
-        try:
-            return linear.solve(step, LOOSE_CUT_TOLERANCE, retry=False).x
-        except InfeasibleError:
-            return None
-
-    return solve
-
-
-def presolved_relaxation_solver(core: PresolvedProgram, deadline: float) -> RelaxationSolver:
-    """For variants of its program, each from the last one's basis."""
-    highs, every = core.in_highs(), np.arange(len(core.free))
-
-    def solve(step: Program) -> Floats | None:
-        highs.changeColsBounds(len(every), every, step.lower[core.free], step.upper[core.free])
-        is_solved = solve_lp(highs, deadline)
-        return core.whole(np.array(highs.getSolution().col_value)) if is_solved else None
-
-    return solve
-
-
 def _dive_step(
-    solve: RelaxationSolver, program: Program, x: Floats, at: Indices
+    solve: RelaxationSolver, program: Program, x: Floats, columns: Indices
 ) -> tuple[Program, Floats] | None:
-    """If these cannot all go up, fewer do. If the first cannot, it goes down."""
-    while len(at):
+    """Round these columns up, or ever fewer of them. If even the first fails, round it down."""
+    first = columns[0]
+    while len(columns):
         lower = program.lower.copy()
-        lower[at] = np.ceil(x[at])
+        lower[columns] = np.ceil(x[columns])
         if (found := solve(raised := replace(program, lower=lower))) is not None:
             return raised, found
-        first, at = at[0], at[: len(at) // 2]
+        columns = columns[: len(columns) // 2]
     upper = program.upper.copy()
     upper[first] = np.floor(x[first])
     found = solve(lowered := replace(program, upper=upper))
     return None if found is None else (lowered, found)
 
 
-# MERGED: A plain secure answer, found before any search that one provider's offers could make endless.
-# MERGED:
-# MERGED: It dives from the relaxation. If that ends short, it dives again and turns back from each step that
-# MERGED: falls short. Then it leaves out one provider's lumpy offers at a time, beginning with those that the
-# MERGED: relaxation leaves undecided and then the largest. Last of all it leaves out every lumpy offer.
+def presolved_relaxation_solver(presolved: PresolvedProgram, deadline: float) -> RelaxationSolver:
+    """Return a warm-started solver for a dive within a presolved program. It adds no cuts."""
+    highs, free, columns = presolved.to_highs(), presolved.free, np.arange(len(presolved.free))
 
+    def solve(program: Program) -> Floats | None:
+        highs.changeColsBounds(len(columns), columns, program.lower[free], program.upper[free])
+        if not solve_lp(highs, deadline):
+            return None
+        return presolved.postsolve(np.array(highs.getSolution().col_value))
 
-# So many providers are left out in turn, and each search without one stops after so many nodes.
-_MOST_PROVIDERS, _WITHOUT_PROVIDER_NODES = 8, 300
-# The first dive may take this part of the time that is left, and each later try a smaller one.
-_FIRST_SHARE, _LATER_SHARE = 0.7, 0.3
+    return solve
 
 
 def find_secure_solution(incumbent: Incumbent) -> None:
-    share = _FIRST_SHARE
-    for attempt in _attempts(incumbent):
+    """Find any secure solution, before a search that one provider's offers could make endless.
+
+    These are tried in turn, until one has no avoidable shortfall:
+
+    1. A dive from the relaxation.
+    2. A dive that turns back from each step that causes a shortfall.
+    3. Leaving out one provider's lumpy offers at a time. Providers that the relaxation leaves
+       undecided come first, and then the largest.
+    4. Leaving out every lumpy offer.
+    """
+    time_share = _FIRST_TIME_SHARE
+    for attempt in _secure_attempts(incumbent):
         now = monotonic()
         with suppress(OutOfTimeError):
-            attempt(now + share * (incumbent.deadlines.first_answer - now))
-        if incumbent.is_secure:
+            attempt(now + time_share * (incumbent.deadlines.first_solution - now))
+        if incumbent.has_secure_solution:
             return
-        share = _LATER_SHARE
+        time_share = _LATER_TIME_SHARE
     try_without_lumpy_offers(incumbent)
 
 
 def try_without_lumpy_offers(incumbent: Incumbent) -> None:
-    """It takes one linear step, and needs no relaxation."""
-    if not incumbent.is_secure:
-        incumbent.consider(np.where(incumbent.is_integer, incumbent.program.lower, 0.0))
+    """As a last resort, put every integer at its lower bound. It takes one LP and no relaxation."""
+    if not incumbent.has_secure_solution:
+        incumbent.try_integers(np.where(incumbent.is_integer, incumbent.program.lower, 0.0))
 
 
-def _attempts(incumbent: Incumbent) -> Iterator[Callable[[float], None]]:
-    """Each takes its deadline."""
-    solve = full_relaxation_solver(incumbent.linear)
+def _secure_attempts(incumbent: Incumbent) -> Iterator[Callable[[float], None]]:
+    """Yield the first three steps of `find_secure_solution`. Each takes its deadline."""
+
+    def solve(program: Program) -> Floats | None:
+        try:
+            return incumbent.lp.solve(program, LOOSE_CUT_TOLERANCE, retry=False).x
+        except InfeasibleError:
+            return None
 
     def solve_securely(program: Program) -> Floats | None:
         x = solve(program)
-        return None if x is None or incumbent.falls_short(x) else x
+        return None if x is None or incumbent.has_avoidable_shortfall(x) else x
 
     for each in (solve, solve_securely):
         yield partial(_try_dive, incumbent, each, incumbent.program, incumbent.relaxed)
-    provider = _providers_of_choices(incumbent)
-    in_doubt = sum_by(provider, is_fractional(incumbent.program, incumbent.relaxed))
+    provider = _provider_of_integers(incumbent)
+    undecided = sum_by(provider, is_fractional(incumbent.program, incumbent.relaxed))
     supplied = abs(incumbent.model.volume.matrix(len(provider))).sum(axis=0) * incumbent.relaxed
-    ranked = np.lexsort((-sum_by(provider, supplied), -in_doubt))
-    for number in ranked[:_MOST_PROVIDERS]:
-        yield partial(_try_without_provider, incumbent, solve_securely, provider == number)
+    ranked = np.lexsort((-sum_by(provider, supplied), -undecided))
+    for number in ranked[:_MAX_PROVIDERS_LEFT_OUT]:
+        yield partial(_try_without, incumbent, solve_securely, provider == number)
 
 
 def _try_dive(
     incumbent: Incumbent, solve: RelaxationSolver, program: Program, x: Floats, deadline: float
 ) -> None:
-    with incumbent.linear.until(min(deadline, incumbent.linear_deadline)):
-        found = dive(solve, program, x, DIVE_SHARE)
+    with incumbent.lp.until(min(deadline, incumbent.lp_deadline)):
+        found = dive(solve, program, x)
     if found is not None:
-        incumbent.consider(found)
+        incumbent.try_integers(found)
 
 
-def _try_without_provider(
-    incumbent: Incumbent, solve: RelaxationSolver, choices: Mask, deadline: float
+def _try_without(
+    incumbent: Incumbent, solve: RelaxationSolver, left_out: Mask, deadline: float
 ) -> None:
-    program = incumbent.program.with_fixed(choices, incumbent.program.lower)
-    with incumbent.linear.until(deadline):
+    """Dive with these integers at their lower bounds, and search briefly if the dive fails."""
+    program = incumbent.program.with_fixed(left_out, incumbent.program.lower)
+    with incumbent.lp.until(deadline):
         if (x := solve(program)) is None:
             return
     _try_dive(incumbent, solve, program, x, deadline)
-    if not incumbent.is_secure:
-        gap = incumbent.allowed
-        incumbent.search(
-            ~choices, x, gap, solver="HIGHS", nodes=_WITHOUT_PROVIDER_NODES, until=deadline
-        )
+    if not incumbent.has_secure_solution:
+        gap, nodes = incumbent.allowed_gap, _WITHOUT_PROVIDER_NODES
+        incumbent.solve_sub_milp(~left_out, x, gap, solver="HIGHS", nodes=nodes, deadline=deadline)
 
 
-def _providers_of_choices(incumbent: Incumbent) -> Indices:
-    """For each integer that decides an award, a number for its provider. Otherwise `NONE`."""
+def _provider_of_integers(incumbent: Incumbent) -> Indices:
+    """Number the provider of each integer column that carries a volume. Others get `NONE`."""
     volume, sales = incumbent.model.volume, incumbent.model.subproblem.sales
     provider = np.full(len(incumbent.is_integer), NONE)
-    of_offers = factorize(offer.provider for offer in sales.offers)
-    provider[volume.column] = of_offers[sales.offer[volume.entry]]
+    of_offer = factorize(offer.provider for offer in sales.offers)
+    provider[volume.column] = of_offer[sales.offer[volume.entry]]
     return np.where(incumbent.is_integer, provider, NONE)
 
 
-# MERGED: Better commitments, by small searches around the best answer.
-
-
-# Each stage lets starts and stops move by so many periods, then frees windows of so many periods.
-_STAGES = ((1, 12), (3, 24))
-_NEIGHBOURHOOD_NODES = 20
-# The part of the allowed gap that a search may leave open.
-_NEIGHBOURHOOD_GAP = 0.1
-
-
 class NeighbourhoodSearch:
-    """The columns that are settled stay as the best answer has them."""
+    """Large neighbourhood search for unit commitment: small MILPs around the incumbent.
+
+    One kind of neighbourhood frees the commitments near each start and stop. The other frees every
+    unit within a window of periods. As in RINS, both are drawn to where the incumbent and the
+    relaxation disagree. The columns in `is_settled` are never freed.
+    """
 
     def __init__(self, incumbent: Incumbent, is_settled: Mask | None = None) -> None:
         self._incumbent, self._is_integer = incumbent, incumbent.is_integer
-        self._is_open = True if is_settled is None else ~is_settled
+        self._may_move = True if is_settled is None else ~is_settled
         volume, subproblem = incumbent.model.volume, incumbent.model.subproblem
-        self._periods, self._period = len(subproblem.horizon), np.full(len(self._is_integer), NONE)
-        self._period[volume.column] = subproblem.sales.period[volume.entry]
+        self._periods = len(subproblem.horizon)
+        self._period_of_column = np.full(len(self._is_integer), NONE)
+        self._period_of_column[volume.column] = subproblem.sales.period[volume.entry]
 
-    def search(self) -> None:
+    def run(self) -> None:
         incumbent = self._incumbent
-        for free in self._neighbourhoods():
-            if incumbent.is_final:
+        for is_free in self._neighbourhoods():
+            if incumbent.is_finished:
                 return
-            gap = _NEIGHBOURHOOD_GAP * incumbent.allowed
-            incumbent.search(
-                free & self._is_open, self._centre, gap, solver="HIGHS", nodes=_NEIGHBOURHOOD_NODES
+            incumbent.solve_sub_milp(
+                is_free & self._may_move,
+                self._centre,
+                _NEIGHBOURHOOD_GAP_SHARE * incumbent.allowed_gap,
+                solver="HIGHS",
+                nodes=_NEIGHBOURHOOD_NODES,
             )
 
     def _neighbourhoods(self) -> Iterator[Mask]:
         incumbent = self._incumbent
-        for reach, length in _STAGES:
-            before = incumbent.upper
-            yield self._near_turns(reach)
+        for reach, length in _NEIGHBOURHOOD_STAGES:
+            before = incumbent.upper_bound
+            yield self._near_starts_and_stops(reach)
             if length < self._periods:
-                yield from self._windows(length)
-            if incumbent.upper > before - _NEIGHBOURHOOD_GAP * incumbent.allowed:
-                return  # What is lacking is probably the bound.
+                yield from self._time_windows(length)
+            if incumbent.upper_bound > before - _NEIGHBOURHOOD_GAP_SHARE * incumbent.allowed_gap:
+                return  # Little was gained, so the gap probably lies in the lower bound.
 
-    def _near_turns(self, reach: int) -> Mask:
-        """A unit's commitments are consecutive columns, in the order of their periods."""
+    def _near_starts_and_stops(self, reach: int) -> Mask:
+        """Free all volumes, and commitments within `reach` periods of a switch or disagreement."""
+        # A unit's commitments are consecutive integer columns, in the order of their periods.
         at = np.flatnonzero(self._is_integer)
         family, on = self._incumbent.program.structure.families[0][at], np.round(self._centre[at])
-        is_same = family[1:] == family[:-1]
-        is_turn = is_same & (on[1:] != on[:-1])
-        chosen = self._is_doubted[at] | np.append(is_turn, False) | np.append(False, is_turn)
+        is_same_unit = family[1:] == family[:-1]
+        is_switch = is_same_unit & (on[1:] != on[:-1])
+        chosen = self._disagrees[at] | np.append(is_switch, False) | np.append(False, is_switch)
         for _ in range(reach):
-            before, after = chosen[1:] & is_same, chosen[:-1] & is_same
+            before, after = chosen[1:] & is_same_unit, chosen[:-1] & is_same_unit
             chosen |= np.append(before, False) | np.append(False, after)
-        free = ~self._is_integer
-        free[at] = chosen
-        return free
+        is_free = ~self._is_integer
+        is_free[at] = chosen
+        return is_free
 
-    def _windows(self, length: int) -> Iterator[Mask]:
-        """Every unit is free within one, and output may change for half as long on each side."""
-        period, half = self._period, length // 2
+    def _time_windows(self, length: int) -> Iterator[Mask]:
+        """Free the commitments in each window, and the volumes half its length further each way."""
+        period, half = self._period_of_column, length // 2
         for start in range(0, self._periods - half, half):
             inside = (period >= start) & (period < start + length)
             near = (period >= start - half) & (period < start + length + half)
-            if (inside & self._is_doubted).any():
+            if (inside & self._disagrees).any():
                 yield np.where(self._is_integer, inside, near) | (period == NONE)
 
     @property
@@ -229,8 +251,7 @@ class NeighbourhoodSearch:
         return best.x if best else self._incumbent.relaxed
 
     @property
-    def _is_doubted(self) -> Mask:
-        """The integers on which the relaxation disagrees."""
-        return self._is_integer & (
-            abs(np.round(self._centre) - self._incumbent.relaxed) > INTEGER_TOLERANCE
-        )
+    def _disagrees(self) -> Mask:
+        """The integers in which the centre differs from the relaxation."""
+        difference = abs(np.round(self._centre) - self._incumbent.relaxed)
+        return self._is_integer & (difference > INTEGER_TOLERANCE)

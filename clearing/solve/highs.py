@@ -1,4 +1,4 @@
-"""Linear programs in HiGHS, from arrays."""
+"""A thin layer over HiGHS: build an LP from arrays, and solve it on one thread by a deadline."""
 
 from time import monotonic
 
@@ -8,52 +8,42 @@ from numpy.typing import ArrayLike
 
 from clearing.documents.result import ClearingError
 from clearing.model.arrays import Floats, Indices, Matrix
-from clearing.model.program import Program
+
+# HiGHS drops coefficients under this, which by default is 1e-9.
+SMALL_MATRIX_VALUE = 1e-12
 
 
 class OutOfTimeError(ClearingError):
-    """A linear step did not end by its deadline."""
+    """An LP was not solved by its deadline."""
 
 
 def build_lp(
-    cost: Floats, lower: Floats, upper: Floats, matrix: Matrix, least: Floats, limit: Floats
+    cost: Floats, lower: Floats, upper: Floats, matrix: Matrix, row_lower: Floats, row_upper: Floats
 ) -> highspy.Highs:
-    """Minimise `cost @ x`, with `x` between its bounds and `least <= matrix @ x <= limit`."""
+    """Load `min cost @ x`, with `lower <= x <= upper`, `row_lower <= matrix @ x <= row_upper`."""
     highs = highspy.Highs()
     highs.silent()
-    highs.setOptionValue("small_matrix_value", 1e-12)
+    highs.setOptionValue("small_matrix_value", SMALL_MATRIX_VALUE)
     highs.addVars(len(cost), lower, upper)
     highs.changeColsCost(len(cost), np.arange(len(cost)), cost)
-    add_rows(highs, matrix, least, limit)
+    add_rows(highs, matrix, row_lower, row_upper)
     return highs
 
 
-def build_sub_lp(program: Program, columns: Indices, rows: Indices) -> highspy.Highs:
-    structure = program.structure
-    return build_lp(
-        program.cost[columns],
-        program.lower[columns],
-        program.upper[columns],
-        structure.matrix[rows][:, columns],
-        structure.row_lower[rows],
-        structure.row_upper[rows],
-    )
-
-
-def add_rows(highs: highspy.Highs, rows: Matrix, least: ArrayLike, limit: ArrayLike) -> None:
-    bounds = (np.full(rows.shape[0], each) for each in (least, limit))
-    highs.addRows(rows.shape[0], *bounds, *_entries(rows.tocsr()))
+def add_rows(highs: highspy.Highs, rows: Matrix, lower: ArrayLike, upper: ArrayLike) -> None:
+    bounds = (np.full(rows.shape[0], each) for each in (lower, upper))
+    highs.addRows(rows.shape[0], *bounds, *_compressed(rows.tocsr()))
 
 
 def add_columns(
     highs: highspy.Highs, columns: Matrix, cost: Floats, lower: ArrayLike, upper: ArrayLike
 ) -> None:
     bounds = (np.full(len(cost), each) for each in (lower, upper))
-    highs.addCols(len(cost), cost, *bounds, *_entries(columns.tocsc()))
+    highs.addCols(len(cost), cost, *bounds, *_compressed(columns.tocsc()))
 
 
 def solve_lp(highs: highspy.Highs, deadline: float) -> bool:
-    """Whether it found the optimum."""
+    """Solve by a deadline on the monotonic clock, and return whether the optimum was found."""
     status = highspy.HighsModelStatus.kTimeLimit
     if (seconds := deadline - monotonic()) > 0:
         # HiGHS counts its limit from the start of an instance's first run.
@@ -68,7 +58,7 @@ def solve_lp(highs: highspy.Highs, deadline: float) -> bool:
 
 
 def run_on_one_thread(highs: highspy.Highs) -> None:
-    """Use this for every run, as HiGHS's search depends on its number of threads.
+    """Run HiGHS. Every run goes through this, as its search depends on the number of threads.
 
     HiGHS sizes the calling thread's scheduler at its first run, and refuses any other size until
     a reset. The caller's own program may use HiGHS too, before or after this.
@@ -81,5 +71,6 @@ def run_on_one_thread(highs: highspy.Highs) -> None:
         highspy.Highs.resetGlobalScheduler(True)
 
 
-def _entries(lines: Matrix) -> tuple[int, Indices, Indices, Floats]:
-    return lines.nnz, lines.indptr[:-1], lines.indices, lines.data
+def _compressed(matrix: Matrix) -> tuple[int, Indices, Indices, Floats]:
+    """Return a CSR or CSC matrix as the arguments that HiGHS takes."""
+    return matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data

@@ -37,8 +37,8 @@ class CvxpyProgram:
         self.x = own.fixed + self._times_variables(placing)
         self._cost = self._times_variables(own.cost)
         self._rows = [
-            self._times_variables(own.matrix[own.is_equality]) == own.limit[own.is_equality],
-            self._times_variables(own.matrix[~own.is_equality]) <= own.limit[~own.is_equality],
+            self._times_variables(own.matrix[own.is_equality]) == own.row_upper[own.is_equality],
+            self._times_variables(own.matrix[~own.is_equality]) <= own.row_upper[~own.is_equality],
         ]
 
     def expression(self, linear: Linear) -> cp.Expression:

@@ -1,4 +1,13 @@
-"""The steps of a clearing: market, model, search, awards, prices, settlement and result."""
+"""The steps of a clearing, from a market to its result.
+
+The market is split into subproblems, whose periods no offer joins. Each goes through:
+
+1. Build the model (`clearing.model`).
+2. Choose the integers (`search`), under the `safeguards`.
+3. Find the volumes, share ties, round, and check security exactly (`awards`).
+4. Price the goods (`pricing`), and find the cause of any shortfall (`diagnostics`).
+5. Settle (`clearing.settlement`), under the price guard.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -16,25 +25,21 @@ from clearing.documents.result import (
     Stage,
 )
 from clearing.kinds import KINDS
-from clearing.model.constraint import Verdict
-from clearing.model.program import Program
-from clearing.model.sales import Awards
 from clearing.model.subproblem import Model, Subproblem, split_into_subproblems
 from clearing.settlement.payments import (
     ClearedSubproblem,
-    PricingOutcome,
     SettledSubproblem,
     build_result,
     priced_shapes,
 )
-from clearing.solve.awards import make_awards
-from clearing.solve.diagnostics import ShortfallDiagnosis, scaling_diagnostics
+from clearing.solve.awards import CheckedAwards, make_awards
+from clearing.solve.diagnostics import add_shortfall_causes, scaling_diagnostics
 from clearing.solve.incumbent import Deadlines, OptimalityGap
 from clearing.solve.parallel import run_in_batches
-from clearing.solve.pricing import Pricing
-from clearing.solve.safeguards import SafeguardedSearch, settle_with_price_guard
+from clearing.solve.pricing import price_awards
+from clearing.solve.safeguards import SafeguardedSearch, Selection, settle_with_price_guard
 
-# Roughly how much of a book's time has passed when each stage starts.
+# Roughly how much of a subproblem's time has passed when each stage starts.
 _STAGE_STARTS: dict[Stage, float] = {
     "building": 0.0,
     "relaxing": 0.1,
@@ -47,40 +52,45 @@ _BIDS_IGNORED = (
 )
 
 
-class _BatchResult(NamedTuple):
-    """What one process made of its books."""
+class _SolveReport(NamedTuple):
+    """How one subproblem was solved."""
 
-    parts: list[SettledSubproblem]
-    proofs: list[OptimalityGap]
+    gap: OptimalityGap
     solvers_used: set[str]
     is_local: bool
-    priced_at: float
+    priced_at: float  # on the monotonic clock
 
 
 def clear_market(market: Market, on_progress: ProgressListener, processes: int = 1) -> Result:
+    """Clear a market that is already validated. `clearing.clear` describes the arguments."""
     started = monotonic()
     deadline = started + market.rules.time_limit_s
     subproblems = split_into_subproblems(KINDS, market)
     shapes = priced_shapes(market, subproblems)
 
-    def clear(own: Sequence[Subproblem], is_first: bool) -> _BatchResult:
-        # The shares are of one size, so the first one's progress stands for all.
+    def clear_batch(
+        batch: Sequence[Subproblem], is_first: bool
+    ) -> tuple[list[SettledSubproblem], list[_SolveReport]]:
+        # The batches are of one size, so the first one's progress stands for all.
         listener = on_progress if is_first else lambda _: None
-        return _clear_batch(own, shapes, deadline, listener, max(1, processes // len(subproblems)))
+        return _clear_batch(
+            batch, shapes, deadline, listener, max(1, processes // len(subproblems))
+        )
 
-    shares = run_in_batches(clear, subproblems, processes)
-    proof = sum((proof for share in shares for proof in share.proofs), OptimalityGap())
-    is_local = any(share.is_local for share in shares)
+    batches = run_in_batches(clear_batch, subproblems, processes)
+    reports = [report for _, batch_reports in batches for report in batch_reports]
+    gap = sum((report.gap for report in reports), OptimalityGap())
+    is_local = any(report.is_local for report in reports)
     solver = SolverReport(
         name=market.rules.solver,
-        gap=proof.gap,
-        proven=proof.proven and not is_local,
+        gap=gap.relative,
+        proven=gap.proven and not is_local,
         local=is_local,
-        seconds=max(share.priced_at for share in shares) - started,
-        used=sorted({"HIGHS"}.union(*(share.solvers_used for share in shares))),
+        seconds=max(report.priced_at for report in reports) - started,
+        used=sorted({"HIGHS"}.union(*(report.solvers_used for report in reports))),
     )
-    on_progress(Progress("settling", 1.0, proof.gap))
-    return build_result(market, [part for share in shares for part in share.parts], solver)
+    on_progress(Progress("settling", 1.0, gap.relative))
+    return build_result(market, [part for settled, _ in batches for part in settled], solver)
 
 
 def _clear_batch(
@@ -89,98 +99,77 @@ def _clear_batch(
     deadline: float,
     on_progress: ProgressListener,
     cores: int,
-) -> _BatchResult:
-    def report(books_done: int, stage: Stage, gap: float | None) -> None:
-        on_progress(Progress(stage, (books_done + _STAGE_STARTS[stage]) / len(subproblems), gap))
+) -> tuple[list[SettledSubproblem], list[_SolveReport]]:
+    """Solve every subproblem before settling any, so that the searches get all the time limit."""
 
-    cleared, proofs, used, is_local = [], [], set[str](), False
+    def on_stage(done: int, stage: Stage, gap: float | None) -> None:
+        on_progress(Progress(stage, (done + _STAGE_STARTS[stage]) / len(subproblems), gap))
+
+    solved = []
     for done, subproblem in enumerate(subproblems):
-        # A hard book may take half of what is left, but must leave the others some.
-        deadlines = Deadlines.within(
-            deadline - monotonic(), 1.0 if subproblem is subproblems[-1] else 0.5
-        )
+        # A hard subproblem may take half of the time that is left, and the last may take all.
+        share = 1.0 if subproblem is subproblems[-1] else 0.5
+        deadlines = Deadlines.within(deadline - monotonic(), share)
         with scaling_diagnostics(subproblem):
-            clearing = _Clearing(subproblem, deadlines, partial(report, done), cores)
-            cleared.append(clearing.run())
-        proofs.append(clearing.proof)
-        used, is_local = used | clearing.solvers_used, is_local or clearing.is_local
-        del clearing  # Its model is most of a large book's memory.
-    priced_at, parts = monotonic(), []
-    for each in cleared:
-        with scaling_diagnostics(each.subproblem):
-            parts.append(settle_with_price_guard(each, shapes))
-    return _BatchResult(parts, proofs, used, is_local, priced_at)
+            solved.append(_solve_subproblem(subproblem, deadlines, partial(on_stage, done), cores))
+    settled = []
+    for cleared, _ in solved:
+        with scaling_diagnostics(cleared.subproblem):
+            settled.append(settle_with_price_guard(cleared, shapes))
+    return settled, [report for _, report in solved]
 
 
-class _Clearing:
-    """Of one book."""
+def _solve_subproblem(
+    subproblem: Subproblem,
+    deadlines: Deadlines,
+    on_stage: Callable[[Stage, float | None], None],
+    cores: int,
+) -> tuple[ClearedSubproblem, _SolveReport]:
+    """Take steps 1 to 4. The model, which is most of a large book's memory, is not returned."""
+    on_stage("building", None)
+    model = Model(subproblem)
+    search = SafeguardedSearch(model, deadlines, cores, partial(on_stage, "searching"))
+    on_stage("relaxing", None)
+    selection = search.run()
+    on_stage("pricing", selection.gap.relative)
+    selection, (awards, verdicts, _) = _award_securely(model, search, selection)
+    prices = price_awards(model, search.lp, selection.fixed, awards)
+    with search.lp.until(search.remaining_time().first_solution):
+        add_shortfall_causes(model, search.lp, lambda each: search.rerun(each).fixed, verdicts)
 
-    def __init__(
-        self,
-        subproblem: Subproblem,
-        deadlines: Deadlines,
-        report: Callable[[Stage, float | None], None],
-        cores: int,
-    ) -> None:
-        report("building", None)
-        self._rules, self._report, self._model = (
-            subproblem.horizon.terms.rules,
-            report,
-            Model(subproblem),
-        )
-        self._choice = SafeguardedSearch(
-            self._model, deadlines, cores, partial(report, "searching")
-        )
-        self.proof, self.solvers_used = OptimalityGap(), set[str]()
-        self.is_local = bool(self._model.local_cut_generators)
+    structure, horizon = model.program.structure, subproblem.horizon
+    has_relaxed_prices = (
+        horizon.terms.rules.pricing == "fixed_binary" and not structure.is_integer.any()
+    )
+    payments = float(selection.revenue @ selection.x) - selection.unspent_bids(model)
+    cleared = ClearedSubproblem(
+        subproblem,
+        awards,
+        verdicts,
+        prices,
+        warnings=[_BIDS_IGNORED.format(horizon.name)] if search.ignored_bids else [],
+        refused_shortfall=search.refused_shortfall,
+        most_unmet=selection.fixed.upper[model.is_unmet],
+        relaxed_payments=None if has_relaxed_prices else payments * structure.unit_money,
+    )
+    solvers_used = search.solvers_used | prices.solvers_used
+    is_local = bool(model.local_cut_generators)
+    return cleared, _SolveReport(selection.gap, solvers_used, is_local, monotonic())
 
-    def run(self) -> ClearedSubproblem:
-        model, choice = self._model, self._choice
-        self._report("relaxing", None)
-        answer = choice.best()
-        self._report("pricing", answer.proof.gap)
-        awards, verdicts, margin = make_awards(model, choice.linear, answer.fixed)
-        # Lumps can meet a need to the solver's tolerance, and still fail the exact check.
-        if (margin := margin * ~model.is_short(answer.x)).any():
-            try:
-                safer = choice.with_margin(margin)
-                (awards, verdicts, _), answer = (
-                    make_awards(model, choice.linear, safer.fixed),
-                    safer,
-                )
-            except ClearingError:  # The shortfall stands, and its prices need its own rows back.
-                awards, verdicts, _ = make_awards(model, choice.linear, answer.fixed)
-        self.proof = answer.proof
-        prices = self._price(answer.fixed, awards)
-        self._name_causes(verdicts)
-        self.solvers_used = choice.solvers_used | prices.solvers_used
-        structure = model.program.structure
-        is_relaxed = self._rules.pricing == "fixed_binary" and not structure.is_integer.any()
-        payments = float(answer.income @ answer.x) - answer.unspent_bids(model)
-        return ClearedSubproblem(
-            model.subproblem,
-            awards,
-            verdicts,
-            prices,
-            warnings=[_BIDS_IGNORED.format(model.subproblem.horizon.name)] * choice.ignored_bids,
-            refused_shortfall=choice.refused_shortfall,
-            most_unmet=answer.fixed.upper[model.is_unmet],
-            relaxed_payments=None if is_relaxed else payments * structure.unit_money,
-        )
 
-    def _price(self, fixed: Program, awards: list[Awards]) -> PricingOutcome:
-        model, pricing = self._model, Pricing(self._model.subproblem, awards)
-        if self._rules.pricing == "uniform":
-            return pricing.uniform()
-        if self._rules.pricing == "relaxed":
-            return pricing.relaxed(fixed.upper[model.is_unmet])
-        return pricing.fixed_binary(model, self._choice.linear, fixed)
+def _award_securely(
+    model: Model, search: SafeguardedSearch, selection: Selection
+) -> tuple[Selection, CheckedAwards]:
+    """Make the awards, and choose the integers again with a margin if rounding leaves them short.
 
-    def _name_causes(self, verdicts: list[Verdict]) -> None:
-        model, choice = self._model, self._choice
-        shortfalls = ShortfallDiagnosis(
-            model, choice.linear, lambda free: choice.search_again(free).fixed
-        )
-        with choice.linear.until(choice.time_left().first_answer):
-            for constraint, verdict in zip(model.constraint_blocks, verdicts, strict=True):
-                constraint.add_shortfall_causes(verdict, partial(shortfalls.cause, constraint))
+    Lumpy offers can meet a constraint to the solver's tolerance, and still fail the exact check.
+    """
+    awards = make_awards(model, search.lp, selection.fixed)
+    margin = awards.missing_margin * ~model.is_short(selection.x)
+    if not margin.any():
+        return selection, awards
+    try:
+        safer = search.run_with_margin(margin)
+        return safer, make_awards(model, search.lp, safer.fixed)
+    except ClearingError:  # The shortfall stands, and its prices need its own cuts back.
+        return selection, make_awards(model, search.lp, selection.fixed)

@@ -1,4 +1,15 @@
-"""Prices for given awards under each pricing rule, from the duals of the convex problem."""
+"""Prices for given awards under each pricing rule.
+
+A good's price is the sum of what it is worth to each constraint, and each constraint works that out
+from the duals of a convex problem. The rules differ in which problem that is:
+
+- `fixed_binary`: the program with its integers fixed at the awards (O'Neill's IP pricing).
+- `relaxed`: its LP relaxation, so that a lumpy offer can set the price.
+- `uniform`: none. `uniform_pricing` chooses multipliers in place of the duals.
+
+Duals are not unique where the LP is degenerate. So each constraint is first made smaller by one
+part in a million, which picks the lowest prices that support the awards.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,51 +23,118 @@ from clearing.model.program import Program, Solution
 from clearing.model.sales import Awards
 from clearing.model.subproblem import Model, Subproblem
 from clearing.settlement.payments import PricingOutcome
-from clearing.solve import uniform_pricing
 from clearing.solve.lp import LinearSolver
 from clearing.solve.trust_region import find_cautious_start, solve_to_local_optimum
-
-# MERGED: What goods are worth to each need, from the duals of the convex problem.
-
+from clearing.solve.uniform_pricing import uniform_valuations
 
 # A reduced cost under this, in the program's units, is 0.
-_NO_COST = 1e-11
-# The largest part of a need's `HAIR` that is put back, to break ties another way.
-_MOST_TAKEN_BACK = 0.5
+_DUAL_NOISE = 1e-11
+# To break ties another way, up to this share of a constraint's perturbation is undone.
+_MAX_UNDONE_SHARE = 0.5
+_NO_CONE_DUALS = (
+    "Clarabel did not reach the lowest prices in {}. "
+    "The prices there are the duals of the tangent rows, as in the convex formulation."
+)
+
+
+def price_awards(
+    model: Model, lp: LinearSolver, fixed: Program, awards: list[Awards]
+) -> PricingOutcome:
+    """Price by the market's own rule. `fixed` is the program that gave the awards."""
+    subproblem = model.subproblem
+    match subproblem.horizon.terms.rules.pricing:
+        case "uniform":
+            valuations, all_break_even = uniform_valuations(subproblem, awards)
+            return PricingOutcome(valuations, [] if all_break_even else [UNIFORM_MAKE_WHOLE], set())
+        case "relaxed":
+            return relaxed_prices(subproblem, awards, fixed.upper[model.is_unmet])
+        case "fixed_binary":
+            return _dual_prices(model, lp, model.without_volume_steps(fixed), awards)
+
+
+def relaxed_prices(
+    subproblem: Subproblem, awards: list[Awards], max_unmet: Floats, unbid: Mask | None = None
+) -> PricingOutcome:
+    """Price from the relaxation of the offers as they were made, not the search's tighter model.
+
+    The sales in `unbid` have their negative prices at 0.
+    """
+    model = Model(subproblem, tight=False)
+    upper = model.program.upper.copy()
+    upper[model.is_unmet] = max_unmet
+    program = replace(model.program, upper=upper)
+    if unbid is not None:
+        is_unbid = np.isin(np.arange(len(upper)), model.volume.column[unbid[model.volume.entry]])
+        program = replace(program, cost=program.cost + model.negative_bid_costs * is_unbid)
+    lp = LinearSolver(program, model.cut_generators)
+    try:
+        x = solve_to_local_optimum(model, lp, program).x
+    except ClearingError:
+        if not any(each.has_heuristic_cuts() for each in model.local_cut_generators):
+            raise
+        # The awards are secure already, so the relaxation may do without the heuristic cuts.
+        for generator in model.local_cut_generators:
+            generator.follows_events = False
+        lp = LinearSolver(program, model.cut_generators)
+        x = solve_to_local_optimum(model, lp, program).x
+    if find_cautious_start(model, lp, program, x, lambda each: lp.solve(each).x) is not None:
+        solve_to_local_optimum(model, lp, program)
+    return _dual_prices(model, lp, program, awards)
+
+
+def _dual_prices(
+    model: Model, lp: LinearSolver, program: Program, awards: list[Awards]
+) -> PricingOutcome:
+    won, horizon = Awards.concatenate(awards), model.subproblem.horizon
+    # A simulated limit gets no new cuts here, or its prices might not support the awards.
+    lp.cut_generators = [x for x in model.cut_generators if x not in model.local_cut_generators]
+    from_cuts = dual_valuations(model, program, lp.solve, won)
+    try:
+        alternatives = _alternative_valuations(model, program, lp.solve, won)
+    except ClearingError:  # Only the advice to losers needs them.
+        alternatives = None
+    lp.cut_generators = model.cut_generators
+    if horizon.terms.rules.formulation != "conic" or horizon.terms.rules.security == "report":
+        return PricingOutcome(from_cuts, [], set(), alternatives)
+    from clearing.solve import conic  # It imports cvxpy, which is slow to load.
+
+    from_cones = conic.prices(model, program, won, from_cuts)
+    warnings = [] if from_cones else [_NO_CONE_DUALS.format(horizon.name)]
+    return PricingOutcome(from_cones or from_cuts, warnings, {"CLARABEL"}, alternatives)
 
 
 def dual_valuations(
     model: Model, program: Program, solve: Callable[[Program], Solution], awards: Awards
 ) -> list[Valuation]:
-    """Where several prices support the awards, these are the lowest."""
+    """Value the goods for each constraint, at the lowest duals that support the awards."""
     return _value_from_duals(model, _perturb(model, program, awards), solve, awards)
 
 
-def alternative_valuations(
+def _alternative_valuations(
     model: Model, program: Program, solve: Callable[[Program], Solution], awards: Awards
 ) -> list[list[Valuation]]:
-    """The same with the first needs lowered the most, and then with the last.
+    """Value the goods twice more: with the first inputs perturbed the most, and then the last.
 
-    They differ from `valuations` where a price is split by the solver's choice: between equal
+    These differ from `dual_valuations` where the solver's choice splits a price: between equal
     losses or requirements, or between periods that a marginal block joins.
     """
-    lowered = _perturb(model, program, awards)
-    moved = np.flatnonzero((lowered.lower != program.lower) & (lowered.lower == lowered.upper))
+    perturbed = _perturb(model, program, awards)
+    is_input = perturbed.lower == perturbed.upper
+    moved = np.flatnonzero(is_input & (perturbed.lower != program.lower))
     if len(moved) < 2:
         return []
-    found, shares = [], np.linspace(0, _MOST_TAKEN_BACK, len(moved))
+    valuations, shares = [], np.linspace(0, _MAX_UNDONE_SHARE, len(moved))
     for share in (shares, shares[::-1]):
-        lower, upper = lowered.lower.copy(), lowered.upper.copy()
+        lower, upper = perturbed.lower.copy(), perturbed.upper.copy()
         lower[moved] = upper[moved] = lower[moved] + share * (program.lower[moved] - lower[moved])
-        found.append(
-            _value_from_duals(model, replace(lowered, lower=lower, upper=upper), solve, awards)
-        )
-    return found
+        tilted = replace(perturbed, lower=lower, upper=upper)
+        valuations.append(_value_from_duals(model, tilted, solve, awards))
+    return valuations
 
 
 def _perturb(model: Model, program: Program, awards: Awards) -> Program:
-    for constraint in model.constraint_blocks:
-        program = constraint.perturb(program, awards)
+    for block in model.constraint_blocks:
+        program = block.perturb(program, awards)
     return program
 
 
@@ -64,86 +142,9 @@ def _value_from_duals(
     model: Model, program: Program, solve: Callable[[Program], Solution], awards: Awards
 ) -> list[Valuation]:
     duals = solve(program)
-    for constraint in model.constraint_blocks:
-        if other := constraint.repricing_program(program, duals, awards):
+    for block in model.constraint_blocks:
+        if other := block.repricing_program(program, duals, awards):
             program, duals = other, solve(other)
     cost = duals.reduced_cost
-    duals = replace(duals, reduced_cost=np.where(abs(cost) < _NO_COST, 0.0, cost))
-    return [constraint.valuation(duals) for constraint in model.constraint_blocks]
-
-
-# MERGED: What goods are worth under each pricing rule, once the awards are known.
-
-
-_NO_CONE_DUALS = (
-    "Clarabel did not reach the lowest prices in {}. "
-    "The prices there are the duals of the tangent rows, as in the convex formulation."
-)
-
-
-class Pricing:
-    def __init__(self, subproblem: Subproblem, awards: list[Awards]) -> None:
-        self._subproblem, self._awards, self._rules = (
-            subproblem,
-            awards,
-            subproblem.horizon.terms.rules,
-        )
-
-    def fixed_binary(self, model: Model, linear: LinearSolver, fixed: Program) -> PricingOutcome:
-        return self._duals(model, linear, model.without_volume_steps(fixed))
-
-    def relaxed(self, most_unmet: Floats, unbid: Mask | None = None) -> PricingOutcome:
-        """Of the offers as they were made, and not of the search's tighter model.
-
-        The sales in `unbid` have their negative prices at 0.
-        """
-        model = Model(self._subproblem, tight=False)
-        upper = model.program.upper.copy()
-        upper[model.is_unmet] = most_unmet
-        program = replace(model.program, upper=upper)
-        if unbid is not None:
-            columns = model.volume.column[unbid[model.volume.entry]]
-            is_unbid = np.isin(np.arange(len(upper)), columns)
-            program = replace(program, cost=program.cost + model.negative_bid_costs * is_unbid)
-        linear = LinearSolver(program, model.cut_generators)
-        try:
-            x = solve_to_local_optimum(linear, model.local_cut_generators, program).x
-        except ClearingError:
-            if not any(curve.has_heuristic_cuts() for curve in model.local_cut_generators):
-                raise
-            # The awards are secure already, and a relaxation may leave those rows out.
-            for curve in model.local_cut_generators:
-                curve.follows_events = False
-            linear = LinearSolver(program, model.cut_generators)
-            x = solve_to_local_optimum(linear, model.local_cut_generators, program).x
-        if (
-            find_cautious_start(model, linear, program, x, lambda each: linear.solve(each).x)
-            is not None
-        ):
-            solve_to_local_optimum(linear, model.local_cut_generators, program)
-        return self._duals(model, linear, program)
-
-    def uniform(self) -> PricingOutcome:
-        found, all_break_even = uniform_pricing.uniform_valuations(self._subproblem, self._awards)
-        return PricingOutcome(found, [] if all_break_even else [UNIFORM_MAKE_WHOLE], set())
-
-    def _duals(self, model: Model, linear: LinearSolver, program: Program) -> PricingOutcome:
-        awards = Awards.concatenate(self._awards)
-        # A local curve's rows stay those that hold the awards, or its prices would not.
-        linear.cut_generators = [
-            curve for curve in model.cut_generators if curve not in model.local_cut_generators
-        ]
-        of_tangents = dual_valuations(model, program, linear.solve, awards)
-        try:
-            others = alternative_valuations(model, program, linear.solve, awards)
-        except ClearingError:  # Only advice needs them.
-            others = None
-        linear.cut_generators = model.cut_generators
-        if self._rules.formulation != "conic" or self._rules.security == "report":
-            return PricingOutcome(of_tangents, [], set(), others)
-        from clearing.solve import conic
-
-        if of_cones := conic.prices(model, program, awards, of_tangents):
-            return PricingOutcome(of_cones, [], {"CLARABEL"}, others)
-        warning = _NO_CONE_DUALS.format(self._subproblem.horizon.name)
-        return PricingOutcome(of_tangents, [warning], {"CLARABEL"}, others)
+    duals = replace(duals, reduced_cost=np.where(abs(cost) < _DUAL_NOISE, 0.0, cost))
+    return [block.valuation(duals) for block in model.constraint_blocks]

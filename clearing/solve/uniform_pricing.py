@@ -1,4 +1,23 @@
-"""Uniform prices by a lexicographic LP: the least prices at which no winner loses."""
+"""Uniform prices by a lexicographic LP: the awards stay, and get the least prices that cover them.
+
+A price is still the sum of each row's multiplier times the good's coefficient in that row. But the
+multipliers are chosen here, and are not the duals. Write the constraints, with the awards as fixed
+inputs, as `B z + G q <= b`, where `q` is what is supplied and `z` the constraints' own variables.
+The unknowns are the multipliers `m >= 0`, the prices `p`, and a loss `e >= 0` for each group of
+winners that must break even together:
+
+    m B = 0                            each of the constraints' own variables is stationary
+    m G + hours x p = 0                the multipliers give the prices
+    revenue(p) + e >= offered cost     for each group
+
+These objectives are minimised in turn, each among the optima of the one before:
+
+1. the losses `e`, which are 0 unless no prices can cover every group;
+2. the sum of slack x multiplier, which is 0 unless lumpy offers overshoot;
+3. the total payment;
+4. the changes of price over time, so that a block that sets a price sets it in all of its periods;
+5. the distance of each price from its dearest winner's own, and then the multipliers.
+"""
 
 from contextlib import suppress
 from typing import NamedTuple
@@ -22,22 +41,159 @@ from clearing.model.cuts import Cuts
 from clearing.model.make_whole_groups import MakeWholeGroups, build_make_whole_groups
 from clearing.model.program import Solution
 from clearing.model.published import BINDING_SLACK
-from clearing.model.sales import Awards, Totals
+from clearing.model.sales import Awards, Sales, Totals
 from clearing.model.subproblem import FixedAwardsModel, Subproblem
-from clearing.solve.highs import add_rows, run_on_one_thread
+from clearing.solve.highs import SMALL_MATRIX_VALUE, add_rows, run_on_one_thread
 from clearing.solve.lp import LinearSolver
 
-# MERGED: A linear program with several aims in turn. Each is met among the best answers to the last.
+# A multiplier, a loss or a violated row under this, in the program's units, is the solver's noise.
+_PRICE_NOISE = 1e-10
+# A dual of the lexicographic LP is 0 under this size, or under this fraction of the largest.
+_DUAL_NOISE, _RELATIVE_DUAL_NOISE = 1e-9, 1e-12
 
 
-# A dual holds nothing if it is under this, or under this fraction of the largest.
-_NO_DUAL, _DUAL_DIGITS = 1e-9, 1e-12
-# A row may be broken by this much, which is noise in a price.
-_FEASIBLE = 1e-10
+class _Inequalities(NamedTuple):
+    """Rows `matrix @ x <= b`, with their slack at the awards. An equation is two of them."""
+
+    matrix: Matrix
+    slack: Floats
+
+
+def uniform_valuations(
+    subproblem: Subproblem, awards: list[Awards]
+) -> tuple[list[Valuation], bool]:
+    """Return what goods are worth to each constraint, and whether every winner then breaks even."""
+    horizon, won = subproblem.horizon, Awards.concatenate(awards)
+    model = FixedAwardsModel(subproblem, won)
+    x = (
+        LinearSolver(model.evaluation_program, model.cut_generators)
+        .solve(model.evaluation_program)
+        .x
+    )
+    tangents = sum((each.tangents(x) for each in model.cut_generators), Cuts.empty(len(x)))
+    binding_slack = BINDING_SLACK * horizon.typical_loss_mw / horizon.unit_mw
+    rows = _linearise(model, tangents, x, binding_slack)
+    groups = build_make_whole_groups(subproblem, awards)
+    multipliers, losses = _choose_multipliers(subproblem, model, rows, won, groups)
+
+    reduced_cost = multipliers @ rows.matrix
+    reduced_cost[abs(reduced_cost) < _PRICE_NOISE] = 0.0
+    cut_dual = -multipliers[: len(tangents)]
+    duals = Solution(x, reduced_cost, model.program.structure.unit_money, tangents, cut_dual)
+    valuations = [block.valuation(duals) for block in model.constraint_blocks]
+    return valuations, not (losses > _PRICE_NOISE).any()
+
+
+def _linearise(
+    model: FixedAwardsModel, tangents: Cuts, x: Floats, binding_slack: float
+) -> _Inequalities:
+    """Stack the tangents at `x`, the constraints' own rows, and the bounds of their variables."""
+    program, structure = model.program.with_fixed(model.is_slack, x), model.program.structure
+    identity = sparse.eye_array(len(x), format="csr")
+    has_lower, has_upper = (
+        np.isfinite(bound) & (program.lower < program.upper)
+        for bound in (program.lower, program.upper)
+    )
+    parts = [
+        (tangents.rows, np.zeros(len(tangents))),
+        (structure.matrix, structure.row_upper),
+        (-structure.matrix[structure.is_equality], -structure.row_upper[structure.is_equality]),
+        (-identity[has_lower], -program.lower[has_lower]),
+        (identity[has_upper], program.upper[has_upper]),
+    ]
+    matrix = sparse.vstack([rows for rows, _ in parts], format="csr")
+    slack = np.concatenate([limit for _, limit in parts]) - matrix @ x
+    return _Inequalities(matrix, np.where(slack > binding_slack, slack, 0.0))
+
+
+def _choose_multipliers(
+    subproblem: Subproblem,
+    model: FixedAwardsModel,
+    rows: _Inequalities,
+    won: Awards,
+    groups: MakeWholeGroups,
+) -> tuple[Floats, Floats]:
+    """Solve the lexicographic LP over `(m, p, e)`, and return `m` and `e`."""
+    horizon, sales, program = subproblem.horizon, subproblem.sales, model.program
+    inputs = np.append(model.total.column, model.lost.column)
+    hours = horizon.expected_hours[np.append(sales.totals.period, sales.period[model.lost.entry])]
+    is_own_variable = (program.lower < program.upper) & ~model.is_slack
+    sale_prices = _sale_price_matrix(sales, model, won)
+    # A group's row is divided by its size, so that the row is a price and so is its loss.
+    group_prices = groups.volume_hours @ sale_prices / groups.size[:, None]
+    matrix = sparse.block_array(
+        [
+            [rows.matrix[:, is_own_variable].T, None, None],
+            [rows.matrix[:, inputs].T, sparse.diags_array(hours / horizon.hours.max()), None],
+            [None, group_prices, sparse.eye_array(len(groups.size))],
+        ],
+        format="csr",
+    )
+    zeros = np.zeros(matrix.shape[0] - len(groups.cost))
+    sizes = len(rows.slack), len(inputs), len(groups.cost)
+
+    def vector(m: Floats | float = 0.0, p: Floats | float = 0.0, e: Floats | float = 0.0) -> Floats:
+        return np.concatenate(list(map(np.broadcast_to, (m, p, e), sizes)))
+
+    lp = LexicographicLP(
+        matrix,
+        row_lower=np.append(zeros, groups.cost / groups.size / horizon.unit_price),
+        row_upper=np.append(zeros, np.full(len(groups.cost), np.inf)),
+        lower=vector(p=-np.inf),
+        upper=vector(np.inf, np.inf, np.inf),
+    )
+    lp.minimise(vector(e=groups.weight))
+    lp.minimise(vector(m=rows.slack))
+    bought = groups.unforced_volume_hours @ sale_prices
+    try:
+        lp.minimise(vector(p=bought / horizon.unit_mw))
+    except ClearingError:  # A sliver beside a large offer may be too small to hold its price up.
+        bought[abs(bought) < horizon.step_mw] = 0.0
+        lp.minimise(vector(p=bought / horizon.unit_mw))
+
+    prices = sparse.eye_array(len(sales.totals), sum(sizes), k=sizes[0], format="csr")
+    sold = abs(groups.volume_hours) @ membership_matrix(sales.total).T
+    changes, groups_across = _price_changes(sales.totals, sold)
+    total_won = np.where(groups.unforced_volume_hours > 0, sales.total, NONE)
+    dearest = max_by(total_won, sales.price / horizon.unit_price, len(sales.totals), -np.inf)
+    is_sold = np.isfinite(dearest)
+    # These only choose among equals, so if the solver loses digits, the last solution stays.
+    with suppress(ClearingError):
+        lp.minimise_distance(changes @ prices, np.zeros(len(groups_across)), groups_across)
+        lp.minimise_distance(prices[is_sold], dearest[is_sold], np.ones(is_sold.sum()))
+        lp.minimise(vector(m=1.0))
+    multipliers, _, losses = np.split(lp.x, np.cumsum(sizes[:-1]))
+    return multipliers, losses
+
+
+def _sale_price_matrix(sales: Sales, model: FixedAwardsModel, won: Awards) -> Matrix:
+    """Map `p` to each sale's price: its total's, less that of the part which its own trip takes."""
+    tripping = model.lost.entry
+    own_trip = (~sales.is_kind("energy") / np.maximum(won.on, 1))[tripping]
+    row = np.append(np.arange(len(sales)), tripping)
+    column = np.append(sales.total, len(sales.totals) + np.arange(len(tripping)))
+    shape = len(sales), len(sales.totals) + len(tripping)
+    return sparse.csr_array((np.append(np.ones(len(sales)), own_trip), (row, column)), shape)
+
+
+def _price_changes(totals: Totals, sold: Matrix) -> tuple[Matrix, Floats]:
+    """Return a row for each change in a good's price over time, and how many groups span it."""
+    entries = sold.tocoo()
+    run = group_ids(entries.row, factorize(totals.goods)[entries.col])
+    order = np.lexsort((entries.col, run))
+    total, goes_on = entries.col[order], np.diff(run[order]) == 0
+    pairs = np.array([total[:-1][goes_on], total[1:][goes_on]])
+    (earlier, later), groups = np.unique(pairs, axis=1, return_counts=True)
+    identity = sparse.eye_array(len(totals), format="csr")
+    return identity[later] - identity[earlier], groups.astype(float)
 
 
 class LexicographicLP:
-    """`row_lower <= matrix @ x <= row_upper`, with `x` between `lower` and `upper`."""
+    """An LP with several objectives, each minimised among the optima of those before it.
+
+    By complementary slackness, those optima are the points at which every row and column that has
+    a dual stays on its bound. So each is fixed there, and no row for the objective is needed.
+    """
 
     def __init__(
         self, matrix: Matrix, row_lower: Floats, row_upper: Floats, lower: Floats, upper: Floats
@@ -45,14 +201,14 @@ class LexicographicLP:
         self._row_bounds, self._bounds = np.zeros((2, 0)), np.zeros((2, 0))
         self._highs = highs = highspy.Highs()
         highs.setOptionValue("output_flag", False)
-        highs.setOptionValue("primal_feasibility_tolerance", _FEASIBLE)
-        highs.setOptionValue("dual_feasibility_tolerance", _NO_DUAL)
-        highs.setOptionValue("small_matrix_value", 1e-12)
-        self._add(matrix, np.array([row_lower, row_upper]), np.array([lower, upper]))
+        highs.setOptionValue("primal_feasibility_tolerance", _PRICE_NOISE)
+        highs.setOptionValue("dual_feasibility_tolerance", _DUAL_NOISE)
+        highs.setOptionValue("small_matrix_value", SMALL_MATRIX_VALUE)
+        self._extend(matrix, np.array([row_lower, row_upper]), np.array([lower, upper]))
         self.x: Floats = np.zeros(len(lower))
 
     def minimise(self, cost: Floats) -> None:
-        """Then keep to the best answers: whatever has a dual must stay where it is."""
+        """Minimise `cost @ x`, and from then on keep to the optima."""
         highs, columns = self._highs, np.arange(self._bounds.shape[1])
         highs.changeColsCost(len(columns), columns, np.pad(cost, (0, len(columns) - len(cost))))
         if not self._run():
@@ -63,28 +219,28 @@ class LexicographicLP:
         found = highs.getSolution()
         self.x = np.array(found.col_value)[: len(self.x)]
         row_dual = np.array(found.row_dual)
-        noise = max(_NO_DUAL, _DUAL_DIGITS * abs(row_dual).max(initial=0))
+        noise = max(_DUAL_NOISE, _RELATIVE_DUAL_NOISE * abs(row_dual).max(initial=0))
         _fix_active_bounds(self._bounds, np.array(found.col_dual), noise)
         highs.changeColsBounds(len(columns), columns, *self._bounds)
         for row in _fix_active_bounds(self._row_bounds, row_dual, noise):
             highs.changeRowBounds(row, *self._row_bounds[:, row])
 
-    def approach(self, rows: Matrix, target: Floats, weight: Floats) -> None:
-        """Minimise the weighted sum of `abs(rows @ x - target)`.
+    def minimise_distance(self, rows: Matrix, target: Floats, weight: Floats) -> None:
+        """Minimise `weight @ abs(rows @ x - target)`.
 
         Squares would choose better among equals, but HiGHS's quadratic solver can crash on them.
         """
         size, width = len(target), self._bounds.shape[1]
         over_and_under = np.array([np.zeros(2 * size), np.full(2 * size, np.inf)])
-        each, unused = sparse.eye_array(size), sparse.csr_array((size, width - rows.shape[1]))
-        matrix = sparse.hstack([rows, unused, -each, each], format="csr")
-        self._add(matrix, np.array([target, target]), over_and_under)
+        identity, unused = sparse.eye_array(size), sparse.csr_array((size, width - rows.shape[1]))
+        matrix = sparse.hstack([rows, unused, -identity, identity], format="csr")
+        self._extend(matrix, np.array([target, target]), over_and_under)
         self.minimise(np.concatenate([np.zeros(width), weight, weight]))
 
-    def _add(self, rows: Matrix, row_bounds: Floats, bounds: Floats) -> None:
+    def _extend(self, rows: Matrix, row_bounds: Floats, column_bounds: Floats) -> None:
         self._row_bounds = np.hstack([self._row_bounds, row_bounds])
-        self._bounds = np.hstack([self._bounds, bounds])
-        self._highs.addVars(bounds.shape[1], *bounds)
+        self._bounds = np.hstack([self._bounds, column_bounds])
+        self._highs.addVars(column_bounds.shape[1], *column_bounds)
         add_rows(self._highs, rows, *row_bounds)
 
     def _run(self) -> bool:
@@ -94,176 +250,8 @@ class LexicographicLP:
 
 
 def _fix_active_bounds(bounds: Floats, dual: Floats, noise: float) -> list[int]:
-    """Close the bounds of what has a dual, onto the one that it presses on."""
-    pressed = np.where(dual > 0, *bounds)
-    held = np.flatnonzero((abs(dual) > noise) & np.isfinite(pressed))
-    bounds[:, held] = pressed[held]
-    return list(held.tolist())
-
-
-# MERGED: Uniform prices: the awards stay, and each good gets the least price at which no winner loses.
-# MERGED:
-# MERGED: A price is still the sum of each row's multiplier times the good's coefficient there. But the
-# MERGED: multipliers are chosen here, and are not the duals. The aims come in this order:
-# MERGED:
-# MERGED: 1. no winner loses, or if no prices can do that, the losses are the least;
-# MERGED: 2. the least sum of slack x multiplier, which is 0 unless lumpy offers overshoot;
-# MERGED: 3. the least total payment;
-# MERGED: 4. the most even prices in time, so that a block that sets a price sets it in all of its periods;
-# MERGED: 5. prices nearest to the dearest winner's own, and then the smallest multipliers.
-
-
-# A multiplier under this, in the program's units, is the solver's noise.
-_NO_PRICE = 1e-10
-
-
-class _Rows(NamedTuple):
-    """`rows @ x <= limit`, which the awards keep with this slack. An equation is two of them."""
-
-    matrix: Matrix
-    slack: Floats
-
-
-def uniform_valuations(
-    subproblem: Subproblem, awards: list[Awards]
-) -> tuple[list[Valuation], bool]:
-    """What goods are worth to each need, and whether every winner then breaks even."""
-    won = Awards.concatenate(awards)
-    constraints = FixedAwardsModel(subproblem, won)
-    x = (
-        LinearSolver(constraints.evaluation_program, constraints.cut_generators)
-        .solve(constraints.evaluation_program)
-        .x
-    )
-    tangents = sum((curve.tangents(x) for curve in constraints.cut_generators), Cuts.empty(len(x)))
-    rows = _rows(
-        constraints,
-        tangents,
-        x,
-        BINDING_SLACK * subproblem.horizon.typical_loss_mw / subproblem.horizon.unit_mw,
-    )
-    multipliers, losses = _multipliers(
-        subproblem, constraints, rows, won, build_make_whole_groups(subproblem, awards)
-    )
-
-    reduced_cost = multipliers @ rows.matrix
-    reduced_cost[abs(reduced_cost) < _NO_PRICE] = 0.0
-    of_tangents = -multipliers[: len(tangents)]
-    duals = Solution(
-        x, reduced_cost, constraints.program.structure.unit_money, tangents, of_tangents
-    )
-    return [each.valuation(duals) for each in constraints.constraint_blocks], not (
-        losses > _NO_PRICE
-    ).any()
-
-
-def _rows(constraints: FixedAwardsModel, tangents: Cuts, x: Floats, no_slack: float) -> _Rows:
-    """The tangents, the needs' own rows, and the bounds of their variables."""
-    program, structure = (
-        constraints.program.with_fixed(constraints.is_slack, x),
-        constraints.program.structure,
-    )
-    equations = structure.matrix[structure.is_equality]
-    each = sparse.eye_array(len(x), format="csr")
-    has_lower, has_upper = (
-        np.isfinite(bound) & (program.lower < program.upper)
-        for bound in (program.lower, program.upper)
-    )
-    parts = [
-        (tangents.rows, np.zeros(len(tangents))),
-        (structure.matrix, structure.row_upper),
-        (-equations, -structure.row_upper[structure.is_equality]),
-        (-each[has_lower], -program.lower[has_lower]),
-        (each[has_upper], program.upper[has_upper]),
-    ]
-    matrix = sparse.vstack([rows for rows, _ in parts], format="csr")
-    slack = np.concatenate([limit for _, limit in parts]) - matrix @ x
-    return _Rows(matrix, np.where(slack > no_slack, slack, 0.0))
-
-
-def _multipliers(
-    subproblem: Subproblem,
-    constraints: FixedAwardsModel,
-    rows: _Rows,
-    won: Awards,
-    stakes: MakeWholeGroups,
-) -> tuple[Floats, Floats]:
-    """The unknowns are each row's multiplier, each input's price, and each stake's loss."""
-    horizon, sales, program = subproblem.horizon, subproblem.sales, constraints.program
-    inputs = np.append(constraints.total.column, constraints.lost.column)
-    hours = horizon.expected_hours[
-        np.append(sales.totals.period, sales.period[constraints.lost.entry])
-    ]
-    is_chosen = (program.lower < program.upper) & ~constraints.is_slack
-
-    # A sale earns the price of its total, less that of the part which its own trip takes.
-    own_trip = (~sales.is_kind("energy") / np.maximum(won.on, 1))[constraints.lost.entry]
-    earns = sparse.csr_array(
-        (
-            np.append(np.ones(len(sales)), own_trip),
-            (
-                np.append(np.arange(len(sales)), constraints.lost.entry),
-                np.append(sales.total, len(sales.totals) + np.arange(len(own_trip))),
-            ),
-        ),
-        (len(sales), len(inputs)),
-    )
-    size = stakes.size
-    least_price = stakes.cost / size / horizon.unit_price
-    money_per_price = hours / horizon.hours.max()
-    matrix = sparse.block_array(
-        [
-            [rows.matrix[:, is_chosen].T, None, None],
-            [rows.matrix[:, inputs].T, sparse.diags_array(money_per_price), None],
-            [None, stakes.volume_hours @ earns / size[:, None], sparse.eye_array(len(size))],
-        ],
-        format="csr",
-    )
-    balanced = np.zeros(matrix.shape[0] - len(stakes.cost))
-    sizes = len(rows.slack), len(inputs), len(stakes.cost)
-
-    def for_each(*figures: Floats | float) -> Floats:
-        return np.concatenate(list(map(np.broadcast_to, figures, sizes)))
-
-    aims = LexicographicLP(
-        matrix,
-        row_lower=np.append(balanced, least_price),
-        row_upper=np.append(balanced, np.full(len(stakes.cost), np.inf)),
-        lower=for_each(0.0, -np.inf, 0.0),
-        upper=for_each(np.inf, np.inf, np.inf),
-    )
-    aims.minimise(for_each(0.0, 0.0, stakes.weight))
-    aims.minimise(for_each(rows.slack, 0.0, 0.0))
-    bought = stakes.unforced_volume_hours @ earns
-    try:
-        aims.minimise(for_each(0.0, bought / horizon.unit_mw, 0.0))
-    except ClearingError:  # A sliver beside a large offer may be too small to hold its price up.
-        bought[abs(bought) < horizon.step_mw] = 0.0
-        aims.minimise(for_each(0.0, bought / horizon.unit_mw, 0.0))
-
-    prices = sparse.eye_array(len(sales.totals), sum(sizes), k=sizes[0], format="csr")
-    changes, stakes_across = _changes(
-        sales.totals, abs(stakes.volume_hours) @ membership_matrix(sales.total).T
-    )
-    winning = np.where(stakes.unforced_volume_hours > 0, sales.total, NONE)
-    dearest = max_by(winning, sales.price / horizon.unit_price, len(sales.totals), -np.inf)
-    is_sold = np.isfinite(dearest)
-    # These only choose among equals, so if the solver loses digits, the last answer stays.
-    with suppress(ClearingError):
-        aims.approach(changes @ prices, np.zeros(len(stakes_across)), stakes_across)
-        aims.approach(prices[is_sold], dearest[is_sold], np.ones(is_sold.sum()))
-        aims.minimise(for_each(1.0, 0.0, 0.0))
-    multipliers, _, losses = np.split(aims.x, np.cumsum(sizes[:-1]))
-    return multipliers, losses
-
-
-def _changes(totals: Totals, sold: Matrix) -> tuple[Matrix, Floats]:
-    """Rows for how a good's price changes between periods, and how many stakes sell in both."""
-    entries = sold.tocoo()
-    run = group_ids(entries.row, factorize(totals.goods)[entries.col])
-    order = np.lexsort((entries.col, run))
-    total, goes_on = entries.col[order], np.diff(run[order]) == 0
-    pairs = np.array([total[:-1][goes_on], total[1:][goes_on]])
-    (earlier, later), stakes = np.unique(pairs, axis=1, return_counts=True)
-    each = sparse.eye_array(len(totals), format="csr")
-    return each[later] - each[earlier], stakes.astype(float)
+    """Set both bounds of whatever has a dual to the active one, and return their indices."""
+    active = np.where(dual > 0, *bounds)
+    fixed = np.flatnonzero((abs(dual) > noise) & np.isfinite(active))
+    bounds[:, fixed] = active[fixed]
+    return list(fixed.tolist())

@@ -1,4 +1,4 @@
-"""The search for plant: the dive, the nearby searches, decomposition, and the time limit."""
+"""The search for plant: the dive, neighbourhood search, decomposition, and the time limit."""
 
 import json
 from dataclasses import replace
@@ -55,12 +55,12 @@ def test_decomposition_brackets_the_optimum_of_the_simplex_method(added):
     assert bool(len(exact.binding_cuts)) == bool(added)
     optimum = program.cost @ exact.x
 
-    mix = decomposition.solve_by_decomposition(
+    relaxed = decomposition.solve_by_decomposition(
         program, model.cut_generators, 1e-3, Deadlines.within(600), cores=1
     )
-    assert optimum * (1 - 1e-3) <= mix.bound <= optimum * (1 + 1e-9)
-    assert program.cost @ mix.x == pytest.approx(optimum, rel=1e-3)
-    assert (structure.matrix @ mix.x <= structure.row_upper + 1e-5).all()
+    assert optimum * (1 - 1e-3) <= relaxed.lower_bound <= optimum * (1 + 1e-9)
+    assert program.cost @ relaxed.x == pytest.approx(optimum, rel=1e-3)
+    assert (structure.matrix @ relaxed.x <= structure.row_upper + 1e-5).all()
 
 
 def test_a_large_fleet_clears_alike_on_one_core_and_on_two():

@@ -1,4 +1,4 @@
-"""The search of a day of baskets by windows: its regrets and its bound never overstate."""
+"""The search of a day of baskets by windows: its bounds never overstate."""
 
 from math import inf
 
@@ -25,15 +25,15 @@ def relaxed(document):
     linear = LinearSolver(model.program, model.cut_generators)
     incumbent = Incumbent(model, model.program, linear, Deadlines(inf, inf), id)
     vertex = linear.solve(model.program)
-    incumbent.count_from(vertex.x, 0 * vertex.x)
+    incumbent.set_relaxation(vertex.x, 0 * vertex.x)
     return incumbent, vertex
 
 
-def swept(document):
+def searched(document):
     """The relaxation's cost, the bound and the answer's cost, in money."""
     incumbent, vertex = relaxed(document)
-    solve_baskets.WindowSearch(incumbent, vertex, solve_baskets.Windows(incumbent.model)).run()
-    above, program = np.array([0, incumbent.lower, incumbent.upper]), incumbent.program
+    solve_baskets.WindowSearch(incumbent, vertex, solve_baskets.TimeSpans(incumbent.model)).run()
+    above, program = np.array([0, incumbent.lower_bound, incumbent.upper_bound]), incumbent.program
     return (program.cost @ vertex.x + above) * program.structure.unit_money
 
 
@@ -60,7 +60,7 @@ def morning(seed, orders):
     return day | {name: list(each) for name, each in parts.items()}
 
 
-def test_a_regret_is_what_the_best_day_with_that_change_costs_more():
+def test_a_move_cost_is_what_the_best_day_with_that_change_costs_more():
     unit = {"exclusive_group": "unit"}
     offers = [
         whole("a-early", 10, 4, periods=["p1"], **unit),
@@ -69,7 +69,7 @@ def test_a_regret_is_what_the_best_day_with_that_change_costs_more():
         whole("c-long", 10, 8, block=True, **unit),
     ]
     incumbent, vertex = relaxed(auction(offers, need(steps=[(50, 10)]), periods=2))
-    found = reduced_cost_bounds(incumbent.program, vertex).of_columns[incumbent.is_integer]
+    found = reduced_cost_bounds(incumbent.program, vertex).move_cost[incumbent.is_integer]
     # At a price of 10 they gain 60, 30 and 40. The best day gains 90, and without either of its
     # baskets the best gains 40 or 60.
     assert found * incumbent.program.structure.unit_money == pytest.approx([50, 30, 50])
@@ -80,44 +80,44 @@ def test_a_regret_is_what_the_best_day_with_that_change_costs_more():
     [morning(1, 100), *(joined_book(seed, seed % 2) for seed in range(10))],
     ids=lambda _: "",
 )
-def test_no_change_costs_less_than_its_regret(document):
+def test_no_change_costs_less_than_its_move_cost(document):
     incumbent, vertex = relaxed(document)
     program, x = incumbent.program, vertex.x
-    regret = reduced_cost_bounds(program, vertex).of_columns
+    move_cost = reduced_cost_bounds(program, vertex).move_cost
     for column in np.flatnonzero(incumbent.is_integer & (program.upper == 1)):
         changed = program.with_fixed(np.arange(len(x)) == column, 1 - np.round(x))
         try:
-            assert incumbent.above(incumbent.linear.solve(changed).x) >= regret[column] - 1e-4
+            assert incumbent.extra_cost(incumbent.lp.solve(changed).x) >= move_cost[column] - 1e-4
         except InfeasibleError:
             continue
 
 
 def test_the_day_is_cut_between_its_blocks_of_four_hours():
-    found = solve_baskets.Windows(relaxed(baskets.day(2000))[0].model).natural()
+    found = solve_baskets.TimeSpans(relaxed(baskets.day(2000))[0].model).windows()
     assert found == [range(start, start + 8) for start in range(0, 48, 8)]
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_brute_force_lies_between_the_bound_and_the_answer(seed, monkeypatch):
-    monkeypatch.setattr(solve_baskets, "_FEW_GO_ON", 1.0)
+    monkeypatch.setattr(solve_baskets, "_MAX_CROSSING_SHARE", 1.0)
     document = joined_book(seed, seed % 2)
-    _, lower, upper = swept(document)
+    _, lower, upper = searched(document)
     assert lower - 1e-3 <= Book(document).least_net_cost() <= upper + 1e-3
 
 
 def test_the_windows_costs_add_up_to_the_days():
     incumbent, vertex = relaxed(morning(1, 500))
-    day = solve_baskets.Windows(incumbent.model)
-    priced = solve_baskets.WindowSearch(incumbent, vertex, day)._priced
-    total = sum(priced(day.rows(window)).cost for window in day.natural())
+    day = solve_baskets.TimeSpans(incumbent.model)
+    priced = solve_baskets.WindowSearch(incumbent, vertex, day)._lagrangian_subproblem
+    total = sum(priced(day.rows_in(window)).cost for window in day.windows())
     in_rows = abs(incumbent.program.structure.matrix).sum(axis=0) > 0
     assert total == pytest.approx(incumbent.program.cost * in_rows, abs=1e-6)
 
 
-def test_whole_mw_leave_the_sweep_an_answer():
+def test_whole_mw_leave_the_search_an_answer():
     document = morning(5, 400)
     document["rules"] |= {"volume_step_mw": 1, "mip_gap": 0.5}
-    relaxation, _, upper = swept(document)
+    relaxation, _, upper = searched(document)
     assert relaxation <= upper < 0  # Buying nothing would cost 0.
 
 
@@ -126,18 +126,18 @@ def test_the_windows_prove_much_of_what_the_whole_program_does(seed):
     document = morning(seed, 300)
     document["rules"]["mip_gap"] = 0
     least = basket_script.clear(document, inf)["cost"]
-    relaxation, lower, upper = swept(document)
+    relaxation, lower, upper = searched(document)
     assert (relaxation + least) / 2 < lower <= least + 1e-3 <= upper + 2e-3
 
 
 @pytest.mark.parametrize("rules", [{}, {"volume_step_mw": 1}])
-def test_a_swept_book_keeps_its_links_and_passes_the_audit(rules, monkeypatch):
-    sweeps, run = [], solve_baskets.WindowSearch.run
-    monkeypatch.setattr(solve_baskets, "_MANY_CHOICES", 1)
-    monkeypatch.setattr(solve_baskets.WindowSearch, "run", lambda self: sweeps.append(run(self)))
+def test_a_book_searched_by_windows_keeps_its_links_and_passes_the_audit(rules, monkeypatch):
+    searches, run = [], solve_baskets.WindowSearch.run
+    monkeypatch.setattr(solve_baskets, "_MIN_CHOICES", 1)
+    monkeypatch.setattr(solve_baskets.WindowSearch, "run", lambda self: searches.append(run(self)))
     document = morning(3, 200)
     result = cleared(document, mip_gap=0.05, **rules)
     assert_links_hold(document, result)
-    assert sweeps
+    assert searches
     assert result.solver.proven
     assert not result.make_whole
