@@ -1,11 +1,18 @@
-"""Simulate frequency after a loss, and find the ramp that a controller may honestly offer.
+"""Simulate frequency after a loss, and find the equivalent ramp of a droop controller.
 
 The names in `__all__` are public. The modules are not.
 """
 
 from clearing.simulation.equivalent_ramp import HonestRamp, RampSearch, fastest_ramp
-from clearing.simulation.integrator import SimulationError
-from clearing.simulation.scenario import Droop, LaterLoss, ProductVolume, Ramp, Scenario, Simulation
+from clearing.simulation.scenario import (
+    Droop,
+    LaterLoss,
+    ProductVolume,
+    Ramp,
+    Scenario,
+    Simulation,
+    SimulationError,
+)
 from clearing.simulation.simulator import period_scenario, simulate
 
 __all__ = [

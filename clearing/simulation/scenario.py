@@ -24,6 +24,10 @@ from clearing.documents.products import (
 )
 from clearing.documents.result import Limit
 from clearing.documents.upgrade import is_stored
+from clearing.physics.steady_state import EVENT_S
+
+SETTLING_S = 30.0
+"""By default, a run goes on for this long after the last loss, ramp and stop."""
 
 Frequency = Annotated[Number, Field(ge=1, le=1000)]
 # Awards add up to more than one offer may hold.
@@ -31,8 +35,12 @@ Volume = Annotated[Number, Field(ge=0, le=1e9)]
 Inertia = Annotated[Number, Field(ge=1e-6, le=1e12)]
 
 
+class SimulationError(ValueError):
+    """The input is well formed but has no answer, or none within the work allowed."""
+
+
 class Ramp(Document):
-    """The auction's ideal provider. It follows the clock, whatever frequency does."""
+    """An ideal ramp, as the auction models response. It follows the clock, and not frequency."""
 
     kind: Literal["ramp"] = "ramp"
     name: Name
@@ -73,7 +81,7 @@ class Droop(Document):
 
 
 class ProductVolume(Document):
-    """So many MW of a product, as an auction defines it."""
+    """A volume of a product, as an auction defines it."""
 
     kind: Literal["product"] = "product"
     name: Name
@@ -94,6 +102,13 @@ def service_mistakes(service: Service, nominal_hz: float) -> Iterator[Mistake]:
         yield from prefix_locations(("product",), service.product.mistakes(nominal_hz))
 
 
+def _reaction_s(service: Service) -> float:
+    if isinstance(service, Droop):
+        return service.delay_s
+    shape = service if isinstance(service, Ramp) else service.product
+    return shape.delay_s + shape.delivery_time_s
+
+
 def _check_services(services: list[Service]) -> list[Service]:
     for name, count in Counter(service.name for service in services).items():
         if count > 1:
@@ -107,7 +122,7 @@ Services = Annotated[
 
 
 class LaterLoss(Document):
-    """A further stage of the fault."""
+    """A further loss, some time after the first."""
 
     time_s: Annotated[Seconds, Field(gt=0)]
     """Time since the first loss."""
@@ -116,7 +131,7 @@ class LaterLoss(Document):
 
 
 class Conditions(Document):
-    """The grid around a fault, apart from the loss and the inertia."""
+    """The state of the grid, apart from the loss and the inertia."""
 
     nominal_frequency_hz: Frequency = 50.0
     """What deviations and deadbands count from."""
@@ -129,11 +144,12 @@ class Conditions(Document):
 
     @property
     def start_hz(self) -> float:
+        """The frequency before the loss."""
         return self.start_frequency_hz or self.nominal_frequency_hz
 
 
 class Scenario(Conditions):
-    """A loss, and the services that stand against it."""
+    """The input of a simulation: a loss, the inertia, the services and any limits."""
 
     loss_mw: Megawatts
     """Generation lost at time 0, or demand in a rise."""
@@ -156,12 +172,12 @@ class Scenario(Conditions):
 
     @property
     def sign(self) -> int:
-        """Of the change in frequency that the loss causes."""
+        """-1 if the loss lowers frequency, and 1 if it raises it."""
         return -1 if self.direction == "up" else 1
 
     @property
     def start_deviation_hz(self) -> float:
-        """How far frequency has already gone that way."""
+        """How far from nominal frequency starts, positive on the side that the loss drives it to."""
         return self.sign * (self.start_hz - self.nominal_frequency_hz)
 
     @property
@@ -175,14 +191,31 @@ class Scenario(Conditions):
         )
 
     @property
+    def total_loss_mw(self) -> float:
+        """The first loss and all later ones."""
+        return self.loss_mw + sum(loss.loss_mw for loss in self.later_losses)
+
+    @property
     def last_loss_s(self) -> float:
+        """The time of the last loss."""
         return max((loss.time_s for loss in self.later_losses), default=0.0)
 
     @property
     def last_stop_s(self) -> float:
-        """Of the products that stop, counted from their triggers."""
+        """The longest time from a product's trigger to its stop, among those that stop."""
         products = (each.product for each in self.services if isinstance(each, ProductVolume))
         return max((each.stop_s for each in products if each.stops), default=0.0)
+
+    @property
+    def run_length_s(self) -> float:
+        """`duration_s`, or its default."""
+        slowest_s = max([self.last_stop_s, *map(_reaction_s, self.services)])
+        return self.duration_s or self.last_loss_s + slowest_s + SETTLING_S
+
+    @property
+    def event_length_s(self) -> float:
+        """The length of the whole event, over which the limits are judged."""
+        return self.last_loss_s + self.last_stop_s + EVENT_S
 
     @model_validator(mode="after")
     def _check_units(self, info: ValidationInfo) -> Self:
@@ -198,7 +231,7 @@ class Scenario(Conditions):
 
 
 class Simulation(Document):
-    """Frequency and power after the fault. In a rise, the nadir is the highest point."""
+    """The result of a simulation. In a rise, the nadir is the highest point."""
 
     direction: Direction = "up"
     """`down` for a rise."""

@@ -1,4 +1,4 @@
-"""Simulate a scenario or a cleared period, and judge it against its limits."""
+"""Simulate a scenario or a cleared period, and judge the run against its frequency limits."""
 
 from collections.abc import Sequence
 from math import inf
@@ -11,83 +11,100 @@ from clearing.documents.result import Limit, ResponseVolume, Rise, Security
 from clearing.documents.terms import Grid
 from clearing.documents.upgrade import stored_context
 from clearing.physics.steady_state import LATE_S, SETTLED_WITHIN, added_share
-from clearing.simulation.controllers import Controller
-from clearing.simulation.integrator import (
-    DEFAULT_MAX_WORK,
+from clearing.simulation.controllers import droop_law
+from clearing.simulation.integrator import DEFAULT_MAX_WORK, Trajectory, WorkBudget
+from clearing.simulation.scenario import (
     SETTLING_S,
+    Droop,
+    ProductVolume,
+    Ramp,
+    Scenario,
+    Service,
+    Simulation,
     SimulationError,
-    Trace,
-    WorkBudget,
-    event_length_s,
 )
-from clearing.simulation.scenario import Droop, ProductVolume, Ramp, Scenario, Service, Simulation
 
-# MERGED: Simulate a scenario, and judge it by its limits.
+NO_LIMITS = dict.fromkeys(["max_deviation_hz", "max_overshoot_hz", "max_steady_deviation_hz"])
+"""Changes to a scenario that is only drawn, which spare it the run of the whole event."""
 
-
-# An auction's nadir lies on its limit, and integration is not exact.
-LIMIT_WITHIN = 1e-6
-# The part of the loss that may be lacking once frequency has settled.
-STEADY_WITHIN = 1e-9
+# A limit may be passed by this part of it, as an auction's nadir lies exactly on its limit.
+_LIMIT_TOLERANCE = 1e-6
+# This part of the loss may be unmet once frequency has settled.
+_STEADY_TOLERANCE = 1e-9
 # Relays that stay on may be over or under the loss by this part of it.
-BALANCED_WITHIN = 1e-5
+_RELAY_TOLERANCE = 1e-5
 # A fall has levelled out if this last part of the run added under this part of it.
-LAST_PART, LEVEL_WITHIN = 0.1, 1e-6
-# A run is read at this many times to see whether it overshoots.
-_PROBES = 2000
+_LAST_PART, _LEVEL_WITHIN = 0.1, 1e-6
+# Controllers and damping may arrest a period's fall very late. Its run then lasts this multiple
+# of the time to the nadir, up to the longest that a scenario allows.
+_PAST_NADIR, _LONGEST_S = 1.5, 10_000.0
 
 
 class _Verdict(NamedTuple):
     broken: list[Limit]
-    is_known: bool
+    is_conclusive: bool
     overshoot_hz: float | None = None
     late_deviation_hz: float | None = None
 
 
 def simulate(scenario: Scenario, *, max_work: int = DEFAULT_MAX_WORK) -> Simulation:
-    """Integrate the swing equation. `SimulationError` if that takes over `max_work` evaluations."""
+    """Simulate frequency after a loss, and judge it against the scenario's limits.
+
+    It integrates the swing equation of one bus, with inertia ``H`` and nominal frequency ``f0``::
+
+        (2 H / f0) d(fall)/dt = loss - damping x fall - power added by the services
+
+    With a droop, a relay or a product that stops, the limits are judged over the whole event,
+    however short ``duration_s`` is.
+
+    Args:
+        scenario: The loss, the inertia, the services and any limits.
+        max_work: The most evaluations of the equation to allow. The default is about a minute's.
+
+    Returns:
+        The RoCoF, the nadir, the limits that are broken, and traces of frequency and power.
+
+    Raises:
+        SimulationError: The run needs more than ``max_work`` evaluations.
+
+    Example:
+        >>> fast = Ramp(name="fast", max_mw=2000, delivery_time_s=10)
+        >>> run = simulate(Scenario(loss_mw=1000, inertia_mws=100_000, services=[fast]))
+        >>> round(run.nadir_hz, 3)
+        49.375
+    """
     work = WorkBudget(max_work)
     # A value in the trace costs far less than an evaluation, but there can be very many.
     work.spend(scenario.samples * (2 + len(scenario.services)) // 10)
-    scenario = _simplified(scenario)
-    trace, verdict = _judged(scenario, work)
-    time_s = np.linspace(0, trace.end_s, scenario.samples)
+    scenario = simplify_services(scenario)
+    run, verdict = _run_and_judge(scenario, work)
+    time_s = np.linspace(0, run.end_s, scenario.samples)
     sign, allowed_hz = scenario.sign, scenario.max_deviation_hz
     return Simulation(
         direction=scenario.direction,
-        rocof_hz_per_s=trace.rocof_hz_per_s,
-        nadir_hz=scenario.start_hz + sign * trace.nadir.fall_hz,
-        nadir_deviation_hz=scenario.start_deviation_hz + trace.nadir.fall_hz,
-        nadir_time_s=trace.nadir.time_s,
-        arrested=trace.nadir.arrested,
+        rocof_hz_per_s=run.rocof_hz_per_s,
+        nadir_hz=scenario.start_hz + sign * run.nadir.fall_hz,
+        nadir_deviation_hz=scenario.start_deviation_hz + run.nadir.fall_hz,
+        nadir_time_s=run.nadir.time_s,
+        arrested=run.nadir.arrested,
         limit_hz=None if allowed_hz is None else scenario.nominal_frequency_hz + sign * allowed_hz,
-        within_limit=not verdict.broken if verdict.broken or verdict.is_known else None,
+        within_limit=not verdict.broken if verdict.broken or verdict.is_conclusive else None,
         broken_limits=verdict.broken,
         overshoot_hz=verdict.overshoot_hz,
         late_deviation_hz=verdict.late_deviation_hz,
         time_s=time_s.round(12).tolist(),
-        frequency_hz=(scenario.start_hz + sign * trace.fall_hz(time_s)).round(9).tolist(),
+        frequency_hz=(scenario.start_hz + sign * run.fall_hz(time_s)).round(9).tolist(),
         power_mw={
-            service.name: (trace.power_mw(service, time_s).round(9) + 0.0).tolist()
+            service.name: (run.power_mw(service, time_s).round(9) + 0.0).tolist()
             for service in scenario.services
         },
     )
 
 
-def integrate(scenario: Scenario, work: WorkBudget) -> Trace:
-    # SciPy is slow to import.
-    from clearing.simulation.integrator import Steps
-    from clearing.simulation.swing import Swing
+def simplify_services(scenario: Scenario) -> Scenario:
+    """Replace each product that only follows the clock, or gives nothing, by a plain ramp."""
 
-    scenario = _simplified(scenario)
-    has_products = any(isinstance(each, ProductVolume) for each in scenario.services)
-    return Steps(scenario, work) if has_products or scenario.later_losses else Swing(scenario, work)
-
-
-def _simplified(scenario: Scenario) -> Scenario:
-    """A product that only follows the clock is a ramp, and so is one that gives nothing."""
-
-    def simplest(service: Service) -> Service:
+    def simplify(service: Service) -> Service:
         if not isinstance(service, ProductVolume):
             return service
         product = service.product
@@ -98,120 +115,112 @@ def _simplified(scenario: Scenario) -> Scenario:
         delay_s, ramp_s = product.times if mw else (0.0, 0.0)
         return Ramp(name=service.name, max_mw=mw, delay_s=delay_s, delivery_time_s=ramp_s)
 
-    return scenario.model_copy(update={"services": [simplest(each) for each in scenario.services]})
+    return scenario.model_copy(update={"services": [simplify(each) for each in scenario.services]})
 
 
-def _judged(scenario: Scenario, work: WorkBudget) -> tuple[Trace, _Verdict]:
-    """The run to show, and the verdict, which is on the whole event however short that run is."""
-    from clearing.simulation.integrator import Steps  # SciPy is slow to import.
-
-    trace = integrate(scenario, work)
-    if scenario.may_swing and not isinstance(trace, Steps):
-        has_ramps = any(isinstance(each, Ramp) for each in scenario.services)
-        if has_ramps and trace.fall_hz(np.linspace(0, trace.end_s, _PROBES)).min() < 0:
-            trace = Steps(scenario, work)  # Only this integrator lets ramps back off.
+def _run_and_judge(scenario: Scenario, work: WorkBudget) -> tuple[Trajectory, _Verdict]:
+    """Return the run to show and the verdict, which is on the whole event where that counts."""
+    run = Trajectory(scenario, work)
     limit_hz = scenario.max_deviation_hz or inf
     overshoot_limit_hz = scenario.max_overshoot_hz or limit_hz
     steady_hz, steady_overshoot_hz = (
         min(scenario.max_steady_deviation_hz or inf, hz) for hz in (limit_hz, overshoot_limit_hz)
     )
     if min(steady_hz, steady_overshoot_hz) == inf:
-        return trace, _Verdict([], is_known=False)
+        return run, _Verdict([], is_conclusive=False)
 
-    start_hz = scenario.start_deviation_hz
-    broken: dict[Limit, bool] = {
-        "nadir": start_hz + trace.nadir.fall_hz > limit_hz * (1 + LIMIT_WITHIN),
-        "steady_state": steady_hz < inf
-        and not _settles_within(scenario, steady_hz * (1 + LIMIT_WITHIN)),
+    start_hz, margin = scenario.start_deviation_hz, 1 + _LIMIT_TOLERANCE
+    in_run: dict[Limit, bool] = {
+        "nadir": start_hz + run.nadir.fall_hz > limit_hz * margin,
+        "steady_state": steady_hz < inf and not _settles_within(scenario, steady_hz * margin),
     }
     if not scenario.may_swing:
-        is_over = scenario.last_loss_s < (scenario.duration_s or inf)
-        is_known = limit_hz == inf or (is_over and (trace.nadir.arrested or _is_level(trace)))
-        return trace, _Verdict([limit for limit in broken if broken[limit]], is_known)
+        has_every_loss = scenario.last_loss_s < (scenario.duration_s or inf)
+        is_past_nadir = has_every_loss and (run.nadir.arrested or _has_levelled_out(run))
+        broken = [limit for limit in in_run if in_run[limit]]
+        return run, _Verdict(broken, is_conclusive=limit_hz == inf or is_past_nadir)
 
-    whole, length_s = trace, max(trace.end_s, event_length_s(scenario))
-    if not isinstance(whole, Steps) or whole.end_s < length_s:
-        whole = Steps(scenario.model_copy(update={"duration_s": length_s}), work)
-    overshoot_hz = max(0.0, -start_hz - float(whole.falls_hz().min()))
-    late_hz = start_hz + whole.falls_hz(scenario.last_loss_s + LATE_S)
-    loss_mw = scenario.loss_mw + sum(each.loss_mw for each in scenario.later_losses)
-    slack_mw = BALANCED_WITHIN * abs(loss_mw)
-    later: dict[Limit, bool] = {
-        "nadir": start_hz + whole.nadir.fall_hz > limit_hz * (1 + LIMIT_WITHIN),
-        "overshoot": overshoot_hz > overshoot_limit_hz * (1 + LIMIT_WITHIN),
-        "late_swing": max(late_hz.max() / steady_hz, -late_hz.min() / steady_overshoot_hz)
-        > 1 + SETTLED_WITHIN,
-        # Relays never back off, so frequency may go on drifting after the run.
-        "steady_state": (steady_hz < inf and whole.resting_mw(steady_hz) < loss_mw - slack_mw)
-        or (
-            steady_overshoot_hz < inf
-            and whole.resting_mw(-steady_overshoot_hz) > loss_mw + slack_mw
-        ),
+    event = run
+    if run.end_s < scenario.event_length_s:
+        whole = scenario.model_copy(update={"duration_s": scenario.event_length_s})
+        event = Trajectory(whole, work)
+    overshoot_hz = max(0.0, -start_hz - event.fall_range_hz()[0])
+    low_hz, high_hz = (start_hz + hz for hz in event.fall_range_hz(scenario.last_loss_s + LATE_S))
+    # Relays never back off, so frequency may go on drifting after the run.
+    loss_mw = scenario.total_loss_mw
+    slack_mw = _RELAY_TOLERANCE * abs(loss_mw)
+    drifts_on = steady_hz < inf and event.settled_mw(steady_hz) < loss_mw - slack_mw
+    drifts_back = (
+        steady_overshoot_hz < inf and event.settled_mw(-steady_overshoot_hz) > loss_mw + slack_mw
+    )
+    in_event: dict[Limit, bool] = {
+        "nadir": start_hz + event.nadir.fall_hz > limit_hz * margin,
+        "overshoot": overshoot_hz > overshoot_limit_hz * margin,
+        "late_swing": max(high_hz / steady_hz, -low_hz / steady_overshoot_hz) > 1 + SETTLED_WITHIN,
+        "steady_state": drifts_on or drifts_back,
     }
-    limits = [limit for limit in later if later[limit] or broken.get(limit)]
-    # A run of the default length would hide what is wrong.
-    shows_whole = limits and not any(broken.values()) and scenario.duration_s is None
-    verdict = _Verdict(limits, True, overshoot_hz, float(abs(late_hz).max()))
-    return whole if shows_whole else trace, verdict
+    broken = [limit for limit in in_event if in_event[limit] or in_run.get(limit)]
+    # Show the whole event if a run of the default length would hide what is wrong.
+    shows_event = broken and not any(in_run.values()) and scenario.duration_s is None
+    verdict = _Verdict(broken, True, overshoot_hz, max(abs(low_hz), abs(high_hz)))
+    return event if shows_event else run, verdict
 
 
-def _is_level(trace: Trace) -> bool:
-    """Damping never quite stops a fall."""
-    earlier_hz, last_hz = trace.fall_hz(np.array([1 - LAST_PART, 1]) * trace.end_s)
-    return bool(abs(last_hz - earlier_hz) <= LEVEL_WITHIN * last_hz)
+def _has_levelled_out(run: Trajectory) -> bool:
+    """Return whether the fall has all but stopped, as damping never quite arrests it."""
+    earlier_hz, last_hz = run.fall_hz(np.array([1 - _LAST_PART, 1]) * run.end_s)
+    return bool(abs(last_hz - earlier_hz) <= _LEVEL_WITHIN * last_hz)
 
 
 def _settles_within(scenario: Scenario, deviation_hz: float) -> bool:
-    """Whether the whole loss is met if frequency rests here until every service has caught up."""
+    """Return whether the whole loss is met if frequency rests at this deviation."""
     start_hz = scenario.start_deviation_hz
-    given_mw = scenario.damping_mw_per_hz * (deviation_hz - start_hz)
-    given_mw += sum(
-        _steady_mw(each, scenario.direction, start_hz, deviation_hz) for each in scenario.services
-    )
-    loss_mw = scenario.loss_mw + sum(loss.loss_mw for loss in scenario.later_losses)
-    return loss_mw - given_mw <= abs(loss_mw) * STEADY_WITHIN
 
+    def settled_mw(service: Service) -> float:
+        if isinstance(service, Ramp):
+            return service.max_mw
+        if isinstance(service, Droop):
+            law = droop_law(service, start_hz)
+            return law.settled_mw(law.start, deviation_hz)
+        product = service.product
+        share = float(added_share(product, start_hz, deviation_hz))
+        return service.max_mw * product.counted_share * share * product.answers(scenario.direction)
 
-def _steady_mw(
-    service: Service, direction: Direction, start_hz: float, deviation_hz: float
-) -> float:
-    if isinstance(service, Ramp):
-        return service.max_mw
-    if isinstance(service, Droop):
-        controller = Controller(service, start_hz)
-        return float(controller.added_mw(controller.asked_mw(deviation_hz - start_hz)))
-    product = service.product
-    share = added_share(product, start_hz, deviation_hz)
-    return service.max_mw * product.counted_share * float(share) * product.answers(direction)
-
-
-# MERGED: A period of a result, as a scenario.
-
-
-# Controllers and damping may stop a fall very late. The run then lasts this many times as long.
-_PAST_NADIR, _LONGEST_S = 1.5, 10_000.0
-
-
-NO_LIMITS = dict.fromkeys(["max_deviation_hz", "max_overshoot_hz", "max_steady_deviation_hz"])
-"""Changes for a run that is only drawn, so that its whole event need not be judged."""
+    met_mw = scenario.damping_mw_per_hz * (deviation_hz - start_hz)
+    met_mw += sum(map(settled_mw, scenario.services))
+    return scenario.total_loss_mw - met_mw <= abs(scenario.total_loss_mw) * _STEADY_TOLERANCE
 
 
 def period_scenario(security: Security, grid: Grid, **changes: Any) -> Scenario:
-    """A cleared period's worst fault, with its damping and each product or shape that it bought.
+    """Build the scenario of a cleared period's worst contingency.
 
-    It starts `start_deviation_hz` from nominal, on the side to which the loss drives frequency.
-    `changes` are fields of `Scenario`, such as `loss_mw`. `direction="down"` gives the rise.
+    It has the period's loss, inertia, damping and limits, and each product or shape of response
+    that was bought. It starts ``start_deviation_hz`` from nominal, on the side of the limit.
+
+    Args:
+        security: The period's row of a result's ``security``.
+        grid: The market's grid.
+        **changes: Fields of `Scenario` that replace the period's own, such as ``loss_mw``.
+            ``direction="down"`` gives the rise after the period's loss of demand.
+
+    Returns:
+        A scenario for `simulate`.
+
+    Raises:
+        SimulationError: The period has no inertia, does not list its response, or has no loss of
+            demand although a rise is asked for.
+        pydantic.ValidationError: One of the changes is not valid.
     """
-    fault: Security | Rise = security
+    worst: Security | Rise = security
     response, nadir_s = security.response, security.nadir_time_s
     direction: Direction = "down" if changes.get("direction") == "down" else "up"
     if direction == "down":
         if security.rise is None:
             raise SimulationError(f"period {security.period!r} has no loss of demand, so no rise")
-        fault, response, nadir_s = security.rise, security.rise_response, security.rise.peak_time_s
-    if fault.inertia_mws < 1e-6 and "inertia_mws" not in changes:
+        worst, response, nadir_s = security.rise, security.rise_response, security.rise.peak_time_s
+    if worst.inertia_mws < 1e-6 and "inertia_mws" not in changes:
         raise SimulationError(f"period {security.period!r} has no inertia, so it has no curve")
-    if fault.response_mw and not response:
+    if worst.response_mw and not response:
         raise SimulationError(f"period {security.period!r} does not list its response by shape")
 
     start_hz = grid.start_deviation_hz if direction == "down" else -grid.start_deviation_hz
@@ -221,10 +230,10 @@ def period_scenario(security: Security, grid: Grid, **changes: Any) -> Scenario:
         "max_deviation_hz": grid.limit_hz(direction),
         "max_overshoot_hz": grid.limit_hz(opposite_direction(direction)),
         "max_steady_deviation_hz": grid.max_steady_deviation_hz,
-        "loss_mw": fault.loss_mw,
-        "inertia_mws": fault.inertia_mws,
+        "loss_mw": worst.loss_mw,
+        "inertia_mws": worst.inertia_mws,
         "damping_mw_per_hz": security.damping_mw_per_hz,
-        "services": _services([*response, *_on_overshoot(security, response)]),
+        "services": _as_services([*response, *_overshoot_response(security, response)]),
     }
     is_ramps_alone = not (security.damping_mw_per_hz or any(each.definition for each in response))
     if nadir_s and _PAST_NADIR * nadir_s > SETTLING_S and not is_ramps_alone:
@@ -232,10 +241,10 @@ def period_scenario(security: Security, grid: Grid, **changes: Any) -> Scenario:
     return Scenario.model_validate(cleared | changes, context=stored_context("grid", "products"))
 
 
-def _on_overshoot(security: Security, own: Sequence[ResponseVolume]) -> list[ResponseVolume]:
-    """The droops and relays of the other direction, unless this one has a closed form."""
-    laws = (each.definition for each in own if each.definition)
-    if not security.damping_mw_per_hz and all(law.is_ramp for law in laws):
+def _overshoot_response(security: Security, own: Sequence[ResponseVolume]) -> list[ResponseVolume]:
+    """Return the other direction's droops and relays, unless this one has a closed form."""
+    products = (each.definition for each in own if each.definition)
+    if not security.damping_mw_per_hz and all(product.is_ramp for product in products):
         return []
     names = {each.product for each in own}
     return [
@@ -245,8 +254,8 @@ def _on_overshoot(security: Security, own: Sequence[ResponseVolume]) -> list[Res
     ]
 
 
-def _services(response: Sequence[ResponseVolume]) -> list[Service]:
-    """The quickest first."""
+def _as_services(response: Sequence[ResponseVolume]) -> list[Service]:
+    """Turn a period's response into services, with the quickest first."""
     services: list[Service] = []
     products = {each.product for each in response}
     for each in sorted(response, key=lambda shape: shape.delay_s + shape.delivery_time_s / 2):
@@ -255,20 +264,10 @@ def _services(response: Sequence[ResponseVolume]) -> list[Service]:
                 ProductVolume(name=each.product, max_mw=each.mw, product=each.definition)
             )
             continue
-        name = f"{_short(each.delay_s)} s + {_short(each.delivery_time_s)} s"
+        # The name has every digit of both times, so that two shapes never share one.
+        times = each.delay_s, each.delivery_time_s
+        name = " + ".join(f"{repr(float(seconds)).removesuffix('.0')} s" for seconds in times)
         while name in products:
             name += "'"
-        services.append(
-            Ramp(
-                name=name,
-                max_mw=each.mw,
-                delay_s=each.delay_s,
-                delivery_time_s=each.delivery_time_s,
-            )
-        )
+        services.append(Ramp(name=name, max_mw=each.mw, delay_s=times[0], delivery_time_s=times[1]))
     return services
-
-
-def _short(seconds: float) -> str:
-    """Every digit, so that two shapes never share a name."""
-    return repr(float(seconds)).removesuffix(".0")

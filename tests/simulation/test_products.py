@@ -6,6 +6,7 @@ from random import Random
 import numpy as np
 import pytest
 from pydantic import ValidationError
+from scipy.integrate import solve_ivp
 
 from clearing.simulation import (
     Droop,
@@ -133,7 +134,7 @@ def test_a_rise_mirrors_a_fall_and_calls_only_its_own_products():
     assert (rise.nadir_hz, rise.limit_hz) == approx((50 + fall.nadir_deviation_hz, 50.8))
     assert rise.power_mw["down"] == approx(fall.power_mw["up"])
     assert set(rise.power_mw["up"]) == set(fall.power_mw["down"]) == {0}
-    assert (rise.model_dump()["direction"], "direction" in fall.model_dump()) == ("down", False)
+    assert (rise.model_dump()["direction"], fall.model_dump()["direction"]) == ("down", "up")
 
 
 def test_losses_in_stages_and_relief():
@@ -153,14 +154,36 @@ def test_a_loss_after_the_recovery_is_still_simulated_and_judged():
     assert run(ramp, later_losses=late * 3, duration_s=10).within_limit is False
 
 
-def test_droops_give_the_same_trace_by_either_integrator():
+def test_droops_give_the_same_trace_in_basic_and_cubic_steps():
     droops = (
         Droop(name="gain", max_mw=500, gain_mw_per_hz=3000, delay_s=0.5, lag_s=2),
         Droop(name="curve", max_mw=900, curve=curve((0.2, 0.05), (0.5, 1)), lag_s=0.4),
     )
     conditions = {"start_frequency_hz": 49.95, "damping_mw_per_hz": 150, "duration_s": 15}
-    stepped = run(*droops, later_losses=[{"time_s": 99, "loss_mw": 0}], **conditions)
-    assert stepped.frequency_hz == approx(run(*droops, **conditions).frequency_hz, abs=1e-5)
+    # A relay rules out cubic steps, although this one never trips.
+    basic = run(*droops, held(100, trigger_deviation_hz=2), **conditions)
+    assert basic.frequency_hz == approx(run(*droops, **conditions).frequency_hz, abs=1e-5)
+
+
+def test_droops_that_saturate_agree_with_scipy():
+    def rates(_, state):
+        fall_hz, gain_mw, curve_mw = state
+        return [
+            (1000 - min(gain_mw, 500) - curve_mw - 150 * fall_hz) / 4000,
+            (3000 * max(fall_hz - 0.015, 0) - gain_mw) / 2,
+            (np.interp(fall_hz, [0, 0.2, 0.5], [0, 45, 900]) - curve_mw) / 0.4,
+        ]
+
+    result = run(
+        Droop(name="gain", max_mw=500, gain_mw_per_hz=3000, deadband_hz=0.015, lag_s=2),
+        Droop(name="curve", max_mw=900, curve=curve((0.2, 0.05), (0.5, 1)), lag_s=0.4),
+        damping_mw_per_hz=150,
+        duration_s=15,
+    )
+    theirs = solve_ivp(rates, (0, 15), [0, 0, 0], t_eval=result.time_s, rtol=1e-10, atol=1e-10).y
+    assert result.frequency_hz == approx(50 - theirs[0], abs=1e-6)
+    assert result.power_mw["gain"] == approx(theirs[1].clip(max=500), abs=0.05)
+    assert result.power_mw["curve"] == approx(theirs[2], abs=0.05)
 
 
 @pytest.mark.parametrize(("steady_hz", "verdict"), [(0.25, True), (0.249, False)])
@@ -196,7 +219,8 @@ def test_a_rate_limit_that_chatters_swings_no_deeper_than_at_first(ramp_s):
 
 
 def test_the_longest_run_is_ordinary_work_and_work_is_bounded():
-    services = [held(4000, curve=STRAIGHT, delay_s=0.1)]
+    # The rate limit rules out cubic steps, which would take far less work.
+    services = [held(4000, curve=STRAIGHT, delay_s=0.1, delivery_time_s=1)]
     scenario = Scenario(loss_mw=1000, inertia_mws=100_000, services=services, duration_s=10_000)
     assert simulate(scenario, max_work=SERVICE_WORK // 4).frequency_hz[-1] == approx(49.75)
     with pytest.raises(SimulationError, match="more than 2,000 evaluations"):

@@ -148,11 +148,26 @@ def test_a_mixed_portfolio_agrees_with_small_euler_steps():
 
 
 def test_work_is_bounded():
-    scenario = Scenario(
-        loss_mw=1, inertia_mws=100, services=[droop(gain_mw_per_hz=1, delay_s=1e-9)]
-    )
+    hunting = droop(gain_mw_per_hz=9000, delay_s=1)
+    scenario = Scenario(loss_mw=1000, inertia_mws=100_000, services=[hunting], duration_s=1000)
     with pytest.raises(SimulationError, match="more than 2,000 evaluations"):
         simulate(scenario, max_work=2000)
+
+
+def test_a_very_short_delay_is_no_delay_and_takes_no_more_work():
+    # x' = 0.25 - x
+    services = [droop(gain_mw_per_hz=4000, delay_s=1e-9)]
+    scenario = Scenario(loss_mw=1000, inertia_mws=100_000, services=services, duration_s=3)
+    result = simulate(scenario, max_work=2000)
+    assert result.nadir_deviation_hz == pytest.approx(0.25 * (1 - math.exp(-3)), abs=1e-7)
+
+
+def test_a_quick_and_stable_droop_does_not_seem_to_hunt():
+    # 40 x' = 800 - y and 0.05 y' = 64,000 x - y. It rings at 179 rad/s, and settles at 0.0125 Hz.
+    quick = droop(gain_mw_per_hz=64_000, lag_s=0.05, max_mw=1500)
+    result = run(quick, loss_mw=800, inertia_mws=1000)
+    assert result.late_deviation_hz == pytest.approx(0.0125, abs=1e-6)
+    assert result.within_limit
 
 
 @pytest.mark.parametrize(
