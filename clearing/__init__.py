@@ -47,13 +47,27 @@ def clear(
     on_progress: ProgressListener | None = None,
     processes: int = 1,
 ) -> Result:
-    """Find the cheapest secure awards and their prices, for a market or its document as a dict.
+    """Clear a market: find the cheapest secure awards, and price and settle them.
 
-    Too few offers give a result with a shortfall. `ClearingError` means that there is none.
-    An invalid market raises pydantic's `ValidationError`, even if only an edit made it so.
+    The search stops when the cost is proven to within `rules.mip_gap` of the least, or at
+    `rules.time_limit_s` with the best secure awards so far. `result.solver` says which. Too few
+    offers are no error: the result then has the status `shortfall`, and names the cause.
 
-    Periods that no offer joins are shared among up to so many `processes`, for the same result.
-    That needs Linux and a caller with no other threads. Elsewhere one process does it all.
+    Args:
+        market: A `Market`, or its document as a dict.
+        on_progress: Called with a `Progress` at each stage, and whenever the gap changes.
+        processes: The most processes to use. Periods that no offer joins are cleared in parallel,
+            with the same result. That needs Linux and a caller with no other threads, and
+            otherwise one process clears them all.
+
+    Returns:
+        The awards, prices, security figures and make-whole amounts. Volumes are in MW, or in MW.s
+        for inertia, and prices are per unit and hour.
+
+    Raises:
+        pydantic.ValidationError: The market is invalid, even if only a later edit made it so.
+        ClearingError: There is no result, because no secure awards were found within the time
+            limit, the offers' own constraints contradict each other, or a solver failed.
     """
     # The solvers take a second to import, and most users of the documents never need them.
     from clearing.solve.pipeline import clear_market
