@@ -13,9 +13,9 @@ from freqclear.db.maintenance import migrate
 from freqclear.errors import RequestError
 from freqclear.market import providers, terms
 from freqclear.market.auction_documents import ForecastChange
-from freqclear.market.offer_checks import OfferChecker
+from freqclear.market.offer_checks import Amendment, check_amendment
 from freqclear.market.offer_input import read_json_offers
-from freqclear.market.order_book import OFFER, offers_of
+from freqclear.market.order_book import OFFER, OrderBook
 from freqclear.market.qualification import Qualification
 from freqclear.settings import Settings
 from tests.clearing.markets import demands, generator, market, period, response
@@ -43,9 +43,9 @@ def new_auction(connection, *offers):
 
 def edit(connection, auction, old_id, new):
     """With no old id it adds an offer, and with no new offer it withdraws one."""
-    book = OfferChecker(connection, OPERATOR, SETTINGS, auction, now())
     submitted = read_json_offers([dict(new)] if new else [], None, SETTINGS)
-    change = book.replace("co", old_id, submitted) if old_id else book.add(submitted)
+    amendment = Amendment(submitted, "co", replaced_id=old_id)
+    change = check_amendment(connection, OPERATOR, SETTINGS, auction, amendment, now())
     change.store(connection, OPERATOR)
 
 
@@ -159,7 +159,7 @@ def test_random_edits_are_judged_as_the_whole_book_would_be(connection):
             assert most_won_mw(book.values(), dice.choice(PERIODS)) <= cap_mw, (step, book)
         outcomes |= {outcome, *(each.message for each in problems)}
     assert {"links", "cap", "stored", "the offer would be its own ancestor"} <= outcomes
-    assert {offer.id for offer in offers_of(connection, auction.id, "co")} == book.keys()
+    assert {offer.id for offer in OrderBook.of(auction).read_offers(connection)} == book.keys()
 
 
 def test_a_long_line_of_parents_is_counted_whole(connection):
@@ -202,9 +202,9 @@ def test_an_offer_that_an_earlier_release_let_in_blocks_no_change_and_can_be_wit
         connection, OPERATOR, SETTINGS, *terms.read_new_auction(document, SETTINGS)
     )
     connection.exec_driver_sql("UPDATE offers SET document = replace(document, ':7.0', ':7e8')")
-    assert offer_problems(auction.terms, offers_of(connection, auction.id, "co"))
+    assert offer_problems(auction.terms, OrderBook.of(auction).read_offers(connection))
     periods = terms.apply_forecast_changes(auction.terms, [ForecastChange(demand_mw=6)])
     auction = terms.set_periods(connection, OPERATOR, SETTINGS, auction, periods)
     edit(connection, auction, "r", response("r", 2, 1))
     edit(connection, auction, "dear", None)
-    assert [offer.max_mw for offer in offers_of(connection, auction.id, "co")] == [2]
+    assert [offer.max_mw for offer in OrderBook.of(auction).read_offers(connection)] == [2]

@@ -4,7 +4,6 @@ A file from an older download undoes whatever colleagues did since. So the API s
 reply, and the console shows it before anything is stored.
 """
 
-import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -16,13 +15,10 @@ from pydantic_core import from_json
 
 from clearing.documents.requirements import Requirement
 from freqclear.db.schema import events
-from freqclear.market import standing_offers
 from freqclear.market.auction_documents import Change, Changed, LastChange, Replacement, Withdrawn
 from freqclear.market.auctions import Auction
 from freqclear.market.clearings.comparison import differences
-from freqclear.market.offer_input import SubmittedOffer
-from freqclear.market.order_book import ProviderBook
-from freqclear.web.calls import Call
+from freqclear.market.order_book import OrderBook
 from freqclear.web.replies import etag
 
 _EVENT = events.c
@@ -76,43 +72,6 @@ class Overwrite:
         )
 
 
-def of_offers(
-    call: Call,
-    auction_id: str,
-    provider: str,
-    new: Sequence[SubmittedOffer],
-    documents: Sequence[str],
-) -> Overwrite:
-    """Call it while making a checked change's reply, whose `documents` are the JSON of `new`.
-
-    The change is stored only if the book is still as it was checked, and so as it is read here.
-    """
-    with call.reading() as connection:
-        old = ProviderBook(connection, auction_id, provider).whole()
-    entered = (_EVENT.auction == auction_id) & _EVENT.action.in_(
-        ["offer_submitted", "offer_replaced"]
-    )
-    return _of_book(call, provider, old, new, documents, entered)
-
-
-def of_standing_offers(
-    call: Call,
-    schedule_id: str,
-    provider: str,
-    new: Sequence[SubmittedOffer],
-    documents: Sequence[str],
-) -> Overwrite:
-    """The same for a schedule. A provider's one chain has the events of all of its schedules."""
-    with call.reading() as connection:
-        old = standing_offers.book_of(connection, schedule_id, provider)
-    entered = sa.and_(
-        _EVENT.auction.is_(None),
-        _EVENT.action.in_(["standing_offer_submitted", "standing_offer_replaced"]),
-        _EVENT.document.startswith(json.dumps({"schedule": schedule_id})[:-1]),
-    )
-    return _of_book(call, provider, old, new, documents, entered)
-
-
 def compare_requirements(
     connection: sa.Connection, auction: Auction, new: Sequence[Requirement]
 ) -> Overwrite:
@@ -132,22 +91,12 @@ def compare_requirements(
     return Overwrite(old_json, new_json, lambda: last)
 
 
-def _of_book(
-    call: Call,
-    provider: str,
-    old: dict[str, str],
-    new: Sequence[SubmittedOffer],
-    documents: Sequence[str],
-    entered: sa.ColumnElement[bool],
-) -> Overwrite:
-    def last_changes() -> dict[str, LastChange]:
-        query = sa.select(*_WHO_AND_WHEN, _EVENT.offer).where(_EVENT.provider == provider, entered)
-        with call.reading() as connection:
-            rows = connection.execute(query.order_by(_EVENT.number))
-            return {offer: _last_change(at, actor, person) for at, actor, person, offer in rows}
-
-    ids = (each.offer.id for each in new)
-    return Overwrite(old, dict(zip(ids, documents, strict=True)), last_changes)
+def read_last_changes(
+    connection: sa.Connection, book: OrderBook, provider: str
+) -> dict[str, LastChange]:
+    """Who last changed each of the provider's offers, and when, by id."""
+    rows = connection.execute(book.select_events().filter_by(provider=provider))
+    return {row.offer: _last_change(row.at, row.actor, row.person) for row in rows}
 
 
 @lru_cache(maxsize=64)  # The offers of one upload share theirs.

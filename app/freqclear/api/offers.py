@@ -1,28 +1,29 @@
-"""Routes for offers."""
+"""Routes for an auction's offers, and the parts of them that serve standing offers too."""
 
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 from urllib.parse import quote
 
 from fastapi import APIRouter, Query, Response
 
 from clearing.documents.fields import Name
 from clearing.documents.offers import Offer
-from freqclear.actions import replacements
 from freqclear.actions.offers import (
     Submission,
+    describe_overwrite,
     download_offers,
-    repeats_in,
-    warn_of_ineffective_offers,
+    read_uploaded_offers,
+    warn_before_adding,
 )
-from freqclear.actions.replacements import Overwrite
-from freqclear.db.paging import Page
-from freqclear.files.errors import Notices, Notify
+from freqclear.db.paging import Page, PageRequest
+from freqclear.files.errors import Notices
 from freqclear.files.export import Format, template_table
-from freqclear.market import auctions, offer_input, order_book, receipts
+from freqclear.market import offer_input, receipts
 from freqclear.market.auction_documents import Changes
-from freqclear.market.offer_checks import BookChange, OfferChecker, Precondition
+from freqclear.market.offer_checks import BookChange, Precondition
 from freqclear.market.offer_input import SubmittedOffer
+from freqclear.market.offer_warnings import warn_of_ineffective_offers
+from freqclear.market.order_book import OrderBook, dump_offer
 from freqclear.web.bodies import (
     Body,
     OfferOptions,
@@ -76,22 +77,7 @@ def _with_receipt(status: int) -> dict[int | str, dict[str, Any]]:
 )
 def submit_offers(call: Keyed, auction: Name, body: Body) -> Response:
     """One offer, a list, CSV or xlsx. All are stored, or none. The reply has them as stored."""
-    notices: list[str] = []
-    submitted = _read(call, auction, body, parse_query(OfferOptions, call.request), notices.append)
-    notices += repeats_in(call, auction, submitted)
-
-    def respond(change: BookChange) -> Response:
-        told = notices + warn_of_ineffective_offers(
-            change.auction.terms, (each.offer for each in submitted)
-        )
-        if len(submitted) != 1 or submitted[0].is_listed:
-            return with_notices(page_reply(call.request, Page(change.documents), 201), told)
-        offer = submitted[0].offer
-        whose = f"?provider={quote(offer.provider, safe='')}" if call.caller.is_operator else ""
-        location = f"/v1/auctions/{auction}/offers/{quote(offer.id, safe='')}{whose}"
-        return with_notices(reply_with_etag(change.documents[0], 201, location), told)
-
-    return Submission(call, auction, body.data).apply(lambda book: book.add(submitted), respond)
+    return add_to_book(call, OrderBook.of_auction(auction), body)
 
 
 @routes.get(_BOOK, response_model=Offers, responses=FILE_RESPONSES)
@@ -104,14 +90,8 @@ def list_offers(
     kind: Name | None = None,
 ) -> Response:
     """By provider and id. A provider sees only its own. A file can be sent back as it is."""
-    if form != "json":
-        return download_offers(call, auction, form, provider=provider, kind=kind)
-    with call.reading() as connection:
-        auctions.find_auction(connection, auction)
-        page = order_book.list_offers(
-            connection, call.caller, auction, wanted, provider=provider, kind=kind
-        )
-    return _tagged_page(call, page)
+    book = OrderBook.of_auction(auction)
+    return list_book(call, book, wanted, form, provider=provider, kind=kind)
 
 
 @routes.put(
@@ -125,30 +105,18 @@ def list_offers(
 )
 def replace_offers(call: Keyed, auction: Name, body: Body) -> Response:
     """Put these in place of all of one provider's offers. An empty list withdraws them all."""
-    options = parse_query(ReplacingOfferOptions, call.request)
-    provider = call.caller.choose_provider(options.provider)
-    notices: list[str] = []
-    submitted = _read(call, auction, body, options, notices.append)
-
-    def respond(change: BookChange) -> Response:
-        versions = replacements.of_offers(call, auction, provider, submitted, change.documents)
-        doubts = warn_of_ineffective_offers(
-            change.auction.terms, (each.offer for each in submitted)
-        )
-        return with_notices(replaced_reply(call, versions, options), notices + doubts)
-
-    return Submission(call, auction, body.data, dry_run=options.dry_run).apply(
-        lambda book: book.replace(provider, None, submitted, _if_match(call)), respond
-    )
+    return replace_book(call, OrderBook.of_auction(auction), body)
 
 
 @routes.get(_ONE, response_model=Offer)
 def get_offer(call: Keyed, auction: Name, offer: Name, provider: Whose = None) -> Response:
     """Another provider's offer gives 404, as if there were none."""
+    book = OrderBook.of_auction(auction)
     with call.reading() as connection:
-        auctions.find_auction(connection, auction)
-        found = order_book.find_offer(connection, call.caller, auction, offer, provider)
-    return reply_with_etag(order_book.dump_offer(found))
+        book.find_owner(connection)
+        return reply_with_etag(
+            dump_offer(book.find_offer(connection, call.caller, offer, provider))
+        )
 
 
 @routes.put(
@@ -168,18 +136,14 @@ def replace_offer(
     if call.caller.is_operator:
         provider = provider or offer_input.provider_named_in(document)
 
-    def check(book: OfferChecker) -> BookChange:
-        old = order_book.find_offer(book.connection, call.caller, auction, offer, provider)
-        new = offer_input.read_replacement(old, document, call.settings)
-        return book.replace(old.provider, old.id, [new], _if_match(call))
+    def revise(old: Offer) -> list[SubmittedOffer]:
+        return [offer_input.read_replacement(old, document, call.settings)]
 
     def respond(change: BookChange) -> Response:
-        doubts = warn_of_ineffective_offers(
-            change.auction.terms, order_book.parse_offers(change.documents)
-        )
-        return with_notices(reply_with_etag(change.documents[0]), doubts)
+        return with_notices(reply_with_etag(change.documents[0]), _warn_about(change))
 
-    return Submission(call, auction, body.data, offer).apply(check, respond)
+    submission = Submission(call, OrderBook.of_auction(auction), provider, body.data)
+    return submission.replace(offer, revise, respond, _if_match(call))
 
 
 @routes.delete(
@@ -193,13 +157,8 @@ def withdraw_offer(
     call: Keyed, auction: Name, offer: Name, _: Body, provider: Whose = None
 ) -> Response:
     """It is refused while the offer has a child."""
-
-    def check(book: OfferChecker) -> BookChange:
-        old = order_book.find_offer(book.connection, call.caller, auction, offer, provider)
-        return book.replace(old.provider, old.id, [], _if_match(call))
-
-    submission = Submission(call, auction, offer_id=offer)
-    return submission.apply(check, lambda _: Response(status_code=204))
+    submission = Submission(call, OrderBook.of_auction(auction), provider)
+    return submission.withdraw(offer, lambda _: Response(status_code=204), _if_match(call))
 
 
 @routes.get("/offer-template", response_class=Response, responses=FILE_RESPONSES)
@@ -210,31 +169,66 @@ def get_offer_template(
     return download(template_table(), form)
 
 
-def replaced_reply(call: Call, versions: Overwrite, options: ReplacingOfferOptions) -> Response:
-    """Its ETag is that of the offers that are stored once the request has ended."""
-    response = page_reply(call.request, Page(list(versions.new.values())))
-    response.headers["ETag"] = etag((versions.old if options.dry_run else versions.new).values())
-    return with_fields(response, changes=versions.replacement())
-
-
-def _read(
-    call: Call, auction_id: str, body: Upload, options: OfferOptions, notify: Notify
-) -> list[SubmittedOffer]:
-    provider = options.provider or call.caller.provider
-    if body.is_json:
-        return offer_input.read_json_offers(body.json(), provider, call.settings)
+def list_book(
+    call: Call,
+    book: OrderBook,
+    wanted: PageRequest,
+    form: Format | Literal["json"],
+    **filters: str | None,
+) -> Response:
+    if form != "json":
+        return download_offers(call, book, form, **filters)
     with call.reading() as connection:
-        terms = auctions.find_auction(connection, auction_id).terms
-    return offer_input.read_table_offers(
-        body.data, terms, body.with_charset(options), provider, notify
+        book.find_owner(connection)
+        page = book.list_documents(connection, call.caller, wanted, **filters)
+    response = page_reply(call.request, page)
+    response.headers["ETag"] = etag(page.items)
+    return response
+
+
+def add_to_book(call: Call, book: OrderBook, body: Upload) -> Response:
+    options, notices = parse_query(OfferOptions, call.request), list[str]()
+    offers = read_uploaded_offers(call, book, body, options, notices.append)
+    notices += warn_before_adding(call, book, offers)
+
+    def respond(change: BookChange) -> Response:
+        if book.is_standing or len(offers) != 1 or offers[0].is_listed:
+            response = page_reply(call.request, Page(change.documents), 201)
+        else:
+            offer = offers[0].offer
+            location = f"/v1/auctions/{book.owner_id}/offers/{quote(offer.id, safe='')}"
+            if call.caller.is_operator:
+                location += f"?provider={quote(offer.provider, safe='')}"
+            response = reply_with_etag(change.documents[0], 201, location)
+        return with_notices(response, notices + _warn_about(change))
+
+    return Submission(call, book, options.provider, body.data).add(offers, respond)
+
+
+def replace_book(call: Call, book: OrderBook, body: Upload) -> Response:
+    """The reply's ETag is that of the offers that are stored once the request has ended."""
+    options, notices = parse_query(ReplacingOfferOptions, call.request), list[str]()
+    # The operator may leave it to standing offers to say whose they are.
+    provider = (
+        options.provider if book.is_standing else call.caller.choose_provider(options.provider)
     )
+    offers = read_uploaded_offers(call, book, body, options, notices.append)
+
+    def respond(change: BookChange) -> Response:
+        overwrite = describe_overwrite(call, change)
+        response = page_reply(call.request, Page(change.documents))
+        stored = overwrite.old if options.dry_run else overwrite.new
+        response.headers["ETag"] = etag(stored.values())
+        response = with_fields(response, changes=overwrite.replacement())
+        return with_notices(response, notices + _warn_about(change))
+
+    submission = Submission(call, book, provider, body.data, dry_run=options.dry_run)
+    return submission.replace_all(offers, respond, _if_match(call))
+
+
+def _warn_about(change: BookChange) -> list[str]:
+    return [*warn_of_ineffective_offers(change.owner, change.offers), *change.missed_days]
 
 
 def _if_match(call: Call) -> Precondition:
     return partial(require_unchanged, call.request.headers.get("if-match"))
-
-
-def _tagged_page(call: Call, page: Page[str]) -> Response:
-    response = page_reply(call.request, page)
-    response.headers["ETag"] = etag(page.items)
-    return response

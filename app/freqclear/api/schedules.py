@@ -1,8 +1,6 @@
 """Routes for schedules and their standing offers."""
 
-from dataclasses import replace
 from datetime import date
-from functools import partial
 from typing import Annotated
 
 import sqlalchemy as sa
@@ -10,16 +8,12 @@ from fastapi import APIRouter, Query, Response
 
 from clearing.documents.fields import Name
 from clearing.documents.offers import Offer
-from freqclear.actions.offers import (
-    StandingChange,
-    download_standing_offers,
-    standing_doubts_about,
-    standing_repeats_in,
-)
-from freqclear.actions.replacements import of_standing_offers
-from freqclear.api.offers import Offers, Whose, replaced_reply
+from freqclear.actions.offers import Submission
+from freqclear.api.offers import Offers, Whose, add_to_book, list_book, replace_book
 from freqclear.db.paging import Page
 from freqclear.market import schedule_changes, schedules, standing_offers
+from freqclear.market.offer_checks import BookChange
+from freqclear.market.order_book import OrderBook
 from freqclear.market.schedule_documents import (
     NewSchedule,
     Refusal,
@@ -28,8 +22,8 @@ from freqclear.market.schedule_documents import (
     ScheduleSummary,
     Withdrawal,
 )
-from freqclear.web.bodies import Body, OfferOptions, ReplacingOfferOptions, Upload, parse_query
-from freqclear.web.calls import Anyone, Call, InOwnTurn, Keyed, Operator
+from freqclear.web.bodies import Body, OfferOptions, ReplacingOfferOptions
+from freqclear.web.calls import Anyone, InOwnTurn, Keyed, Operator
 from freqclear.web.openapi import FILE_RESPONSES, describe_request
 from freqclear.web.replies import (
     Listing,
@@ -134,14 +128,7 @@ def list_standing_offers(
     call: Keyed, schedule: Name, wanted: Paging, form: RequestedFormat, provider: Whose = None
 ) -> Response:
     """By provider and id. A provider sees only its own. A file can be sent back as it is."""
-    if form != "json":
-        return download_standing_offers(call, schedule, form, provider)
-    with call.reading() as connection:
-        schedules.find_schedule(connection, schedule)
-        page = standing_offers.list_standing_offers(
-            connection, call.caller, schedule, wanted, provider
-        )
-    return _tagged_page(call, page)
+    return list_book(call, OrderBook.of_schedule(schedule), wanted, form, provider=provider)
 
 
 @routes.post(
@@ -152,14 +139,7 @@ def list_standing_offers(
 )
 def submit_standing_offers(call: Keyed, schedule: Name, _: InOwnTurn, body: Body) -> Response:
     """One provider's offers, which enter each auction that the schedule opens from now on."""
-    change, notices = _read(call, schedule, body, parse_query(OfferOptions, call.request))
-    notices += standing_repeats_in(call, schedule, change.submitted)
-
-    def respond(documents: list[str], days: list[str]) -> Response:
-        doubts = standing_doubts_about(call, schedule, change.submitted)
-        return with_notices(page_reply(call.request, Page(documents), 201), notices + doubts + days)
-
-    return change.apply(respond)
+    return add_to_book(call, OrderBook.of_schedule(schedule), body)
 
 
 @routes.put(
@@ -171,17 +151,7 @@ def submit_standing_offers(call: Keyed, schedule: Name, _: InOwnTurn, body: Body
 )
 def replace_standing_offers(call: Keyed, schedule: Name, _: InOwnTurn, body: Body) -> Response:
     """Put these in place of all of one provider's. An empty list withdraws them all."""
-    options = parse_query(ReplacingOfferOptions, call.request)
-    change, notices = _read(call, schedule, body, options)
-    is_unchanged = partial(require_unchanged, call.request.headers.get("if-match"))
-    change = replace(change, replaces_all=True, require=is_unchanged, dry_run=options.dry_run)
-
-    def respond(documents: list[str], days: list[str]) -> Response:
-        versions = of_standing_offers(call, schedule, change.provider, change.submitted, documents)
-        doubts = standing_doubts_about(call, schedule, change.submitted)
-        return with_notices(replaced_reply(call, versions, options), notices + doubts + days)
-
-    return change.apply(respond)
+    return replace_book(call, OrderBook.of_schedule(schedule), body)
 
 
 @routes.delete(
@@ -200,10 +170,12 @@ def withdraw_standing_offer(
 ) -> Response:
     """It stays in the auctions that it has already entered."""
 
-    def respond(_: list[str], days: list[str]) -> Response:
-        return reply(Withdrawal(notices=days)) if notices else Response(status_code=204)
+    def respond(change: BookChange) -> Response:
+        days = Withdrawal(notices=list(change.missed_days))
+        return reply(days) if notices else Response(status_code=204)
 
-    return StandingChange(call, schedule, provider, replaced_id=offer).apply(respond)
+    book, provider = OrderBook.of_schedule(schedule), call.caller.choose_provider(provider)
+    return Submission(call, book, provider).withdraw(offer, respond)
 
 
 @routes.get(f"{_ONE}/refusals", response_model=Listing[Refusal])
@@ -221,17 +193,3 @@ def _shown(schedule: schedules.Schedule, status: int = 200) -> Response:
     if status == 201:
         headers["Location"] = f"/v1/schedules/{schedule.id}"
     return reply(schedule.detail(), status, headers)
-
-
-def _read(
-    call: Call, schedule_id: str, body: Upload, options: OfferOptions
-) -> tuple[StandingChange, list[str]]:
-    notices: list[str] = []
-    change = StandingChange.of_upload(call, schedule_id, body, options, notices.append)
-    return change, notices
-
-
-def _tagged_page(call: Call, page: Page[str]) -> Response:
-    response = page_reply(call.request, page)
-    response.headers["ETag"] = etag(page.items)
-    return response

@@ -17,7 +17,7 @@ from clearing.report.labels import format_number
 from freqclear.console.formatting import spread
 from freqclear.market import allowances
 from freqclear.market.clearings.records import clearing_input
-from freqclear.market.order_book import OFFER, ProviderBook, parse_offers
+from freqclear.market.order_book import OFFER, OfferIndex, parse_offers
 from freqclear.market.results import ResultView
 
 # MERGED: An offer's awards in a few lines: one for each product and reason, over all its periods.
@@ -130,8 +130,8 @@ class _SealedBook:
     result: ResultView
 
     def offers(self, provider: str, ids: Collection[str]) -> list[Offer]:
-        book = ProviderBook(self.result.connection, self.result.auction.id, provider)
-        documents = book.where("id", ids)
+        book = OfferIndex(self.result.connection, self.result.auction.id, provider)
+        documents = book.find("id", ids)
         return parse_offers(documents[id] for id in ids)
 
     def counts(self) -> dict[str, int]:

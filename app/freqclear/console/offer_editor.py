@@ -30,7 +30,7 @@ from freqclear.console.sessions import Post
 from freqclear.errors import RequestError
 from freqclear.files.columns import union_members
 from freqclear.files.periods import PeriodIndex
-from freqclear.market import offer_input, order_book, standing_offers
+from freqclear.market import offer_input, order_book
 from freqclear.market.auctions import Auction
 from freqclear.market.offer_checks import Precondition
 from freqclear.market.offer_input import SubmittedOffer
@@ -194,13 +194,8 @@ class OfferEditor:
 
     def _find(self, provider: str, id: str) -> Offer:
         with self.call.reading() as connection:
-            if self.schedule:
-                return standing_offers.find_standing_offer(
-                    connection, self.call.caller, self.schedule.id, provider, id
-                )
-            return order_book.find_offer(
-                connection, self.call.caller, self.auction.id, id, provider
-            )
+            book = order_book.OrderBook.of(self.schedule or self.auction)
+            return book.find_offer(connection, self.call.caller, id, provider)
 
     def _form(self, kind: str, post: Post, *, is_new: bool) -> Form:
         fields, responses = RESPONSES.closed_up(post.fields)

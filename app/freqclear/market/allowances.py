@@ -13,6 +13,7 @@ from freqclear.access.callers import Caller
 from freqclear.db.database import insert_if_new
 from freqclear.db.schema import usage
 from freqclear.errors import RequestError
+from freqclear.market.auctions import Auction
 from freqclear.market.qualification import CapTotals
 from freqclear.settings import Settings
 
@@ -100,15 +101,14 @@ def check_allowance(
 def check_auction_size(
     connection: sa.Connection,
     settings: Settings,
-    auction_id: str,
-    terms: Terms,
+    auction: Auction,
     changed: dict[str, Usage],
 ) -> None:
     """The whole book against the limits, given the new usage of some providers."""
-    rows = connection.execute(usage.select().where(_IN_AUCTION), {"of_auction": auction_id})
+    rows = connection.execute(usage.select().where(_IN_AUCTION), {"of_auction": auction.id})
     stored = {r.provider: Usage(r.offers, r.offer_periods, Counter(r.speeds)) for r in rows}
     before, after = _sum_usage(stored.values()), _sum_usage((stored | changed).values())
-    check_allowance(settings, terms, "the auction", 1, before, after)
+    check_allowance(settings, auction.terms, "the auction", 1, before, after)
 
 
 def read_usage(connection: sa.Connection, auction_id: str, provider: str) -> Usage | None:

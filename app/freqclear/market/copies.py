@@ -29,9 +29,9 @@ from freqclear.market.delivery_days import (
 )
 from freqclear.market.exclusions import market_json
 from freqclear.market.history import ConcurrentChangeError
-from freqclear.market.order_book import entered_by_operator
+from freqclear.market.order_book import OrderBook
 from freqclear.market.schedules import Schedule
-from freqclear.market.standing_offers import Admission, CarriedOffers, read_standing_offers
+from freqclear.market.standing_offers import CarriedOffers, check_entry, read_standing_offers
 from freqclear.settings import Settings
 
 # MERGED: Twins are auctions that come from one original, and would buy the same thing for the same time.
@@ -190,12 +190,12 @@ def _offers_in_auction(
     offers: dict[str, list[Json]] = defaultdict(list)
     for offer in json.loads(market_json(connection, auction.id, auction.terms))["offers"]:
         offers[offer["provider"]].append(offer)
-    by_operator = defaultdict(set)
-    for provider, offer_id in entered_by_operator(connection, auction.id):
-        by_operator[provider].add(offer_id)
+    book = OrderBook.of(auction)
     took_part = connection.scalars(sa.select(schema.usage.c.provider).filter_by(auction=auction.id))
     return {
-        name: CarriedOffers(name, offers[name], by_operator[name], originals, caller)
+        name: CarriedOffers(
+            name, offers[name], book.read_operator_ids(connection, name), originals, caller
+        )
         for name in {*offers, *took_part}
     }
 
@@ -211,7 +211,7 @@ def _offers_for_schedule_day(
     move = schedule.move_to(made.delivery_date)
     within = _match_periods(made.terms, validate(Terms, move.terms()))
     originals = {new: move.originals[old] for new, old in within.items()}
-    books = {name: replace(each, originals=originals) for name, each in books.items()}
+    books = {name: replace(each, source_periods=originals) for name, each in books.items()}
     events, days = schema.events.c, schema.auctions.c
     edited = (
         sa.select(days.number, days.id, events.provider)
@@ -251,7 +251,7 @@ def _store_copy(
     books: list[CarriedOffers],
     notify: Notify,
 ) -> None:
-    entries = list(map(Admission(connection, settings, made).entry, books))
+    entries = [check_entry(connection, settings, made, each) for each in books]
     if made.clear_at_gate and not any(each.change for each in entries):
         terms.require_gate_ahead(made.terms, made.gate_closure)
     elif made.gate_closure and made.gate_closure <= now():

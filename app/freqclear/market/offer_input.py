@@ -1,6 +1,5 @@
 """Reading offers from a request, each with its place there, so that a refusal can point at it."""
 
-from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -12,7 +11,7 @@ from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
 from freqclear.access.throttling import check_document_size
 from freqclear.errors import RequestError
-from freqclear.files.errors import MAX_PROBLEMS, FileProblem, Notify, abbreviate_list, quoted
+from freqclear.files.errors import MAX_PROBLEMS, FileProblem, Notify, quoted
 from freqclear.files.json_documents import Location, field_path, validation_problems
 from freqclear.files.offer_ids import (
     PENDING_ID,
@@ -46,7 +45,7 @@ class SubmittedOffer:
     by_operator: bool | None = None
     """Whether the operator entered it, if it is passed on from elsewhere. Else its sender did."""
 
-    def is_operators(self, sender: Caller) -> bool:
+    def is_by_operator(self, sender: Caller) -> bool:
         return sender.is_operator if self.by_operator is None else self.by_operator
 
     @property
@@ -173,7 +172,7 @@ def find_duplicate_problems(
     book = kept() if sent else {}
     earlier = [
         UnnamedOffer(0, offer, "stored")
-        for offer in _unnamed_offers_like(book, [x.offer for x in sent])
+        for offer in pick_unnamed_offers(book, [x.offer for x in sent])
     ]
     new = [UnnamedOffer(i, x.offer, "new") for i, x in enumerate(sent) if x.offer.id not in book]
     for later, first, period in find_repeats([*earlier, *new], [each.id for each in terms.periods]):
@@ -181,34 +180,7 @@ def find_duplicate_problems(
         yield replace(sent[later.place].problem("id", ""), message=message)
 
 
-def warn_of_possible_duplicates(
-    caller: Caller, added: Sequence[SubmittedOffer], book_of: Callable[[str], Mapping[str, str]]
-) -> Iterator[str]:
-    """A row with no id and a new price is a new offer, though its sender may mean a change.
-
-    `book_of` gives the JSON of the offers that a provider has stored already, by id.
-    """
-    rows: dict[str, list[Offer]] = defaultdict(list)
-    for offer in (each.offer for each in added if each.row and has_generated_id(each.offer)):
-        rows[offer.provider].append(offer)
-    for provider in filter(caller.acts_for, rows):
-        # By product, the periods of the new rows. None stands for all of them.
-        new: dict[str, set[str | None]] = defaultdict(set)
-        for offer in rows[provider]:
-            new[product_of(offer)].update(offer.periods or [None])
-        if alike := sorted(
-            offer.id
-            for offer in _unnamed_offers_like(book_of(provider), rows[provider])
-            if (own := new[product_of(offer)])
-            and (not offer.periods or not own.isdisjoint([None, *offer.periods]))
-        ):
-            yield (
-                "the rows with no id were added beside earlier offers like them, which still "
-                f"stand: {abbreviate_list(alike)}; to change offers, replace all of them with the file"
-            )
-
-
-def _unnamed_offers_like(book: Mapping[str, str], offers: Iterable[Offer]) -> list[Offer]:
+def pick_unnamed_offers(book: Mapping[str, str], offers: Iterable[Offer]) -> list[Offer]:
     """The stored offers that came with no id, for the products of these."""
     starts = tuple({f"{product_of(offer)}-" for offer in offers})
     return parse_offers(book[id] for id in book if id.startswith(starts) and looks_generated(id))

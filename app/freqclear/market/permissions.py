@@ -21,7 +21,7 @@ from clearing.documents.service_offers import LossReductionOffer
 from clearing.documents.terms import Terms
 from freqclear.db.schema import cleared_periods, clearings, result_rows
 from freqclear.market import auctions
-from freqclear.market.order_book import ProviderBook, parse_offers
+from freqclear.market.order_book import OfferIndex, parse_offers
 from freqclear.market.qualification import (
     Qualification,
     is_permitted,
@@ -120,13 +120,13 @@ class InitialStates:
         """The offer as each preceding result cleared it, with the state that it was left in."""
         rows = result_rows.c
         for auction, clearing_id in self._preceding:
-            book = ProviderBook(self._connection, auction.id, self._provider)
+            book = OfferIndex(self._connection, auction.id, self._provider)
             own = sa.select(rows.document).filter_by(
                 clearing=clearing_id, provider=self._provider, offer=offer_id
             )
             energy = self._connection.scalars(own.filter_by(part="awards", kind="energy")).all()
             commitment = self._connection.scalars(own.filter_by(part="commitment")).all()
-            for earlier in parse_offers(book.where("id", [offer_id]).values()):
+            for earlier in parse_offers(book.find("id", [offer_id]).values()):
                 if isinstance(earlier, GeneratorOffer) and energy:  # An excluded offer has no rows.
                     past = FinalState(
                         auction.terms.periods,
@@ -197,7 +197,7 @@ class Permissions:
         self._connection, self._terms = connection, terms
         self._provider, self._qualification = provider, qualification
 
-    def lacking(self, offer: Offer, *, by_operator: bool) -> FieldProblems:
+    def find_missing(self, offer: Offer, *, by_operator: bool) -> FieldProblems:
         """Each field that needs a permission which the provider does not have."""
         losses, may_declare = self._qualification.losses, self._qualification.may_declare
         if isinstance(offer, LossReductionOffer) and not is_permitted(

@@ -29,7 +29,7 @@ from freqclear.files.errors import FileProblem
 from freqclear.market import schedules
 from freqclear.market.auctions import Auction, list_open_auctions
 from freqclear.market.history import Action, lock_head, record_event
-from freqclear.market.order_book import entered_by_operator, offers_of
+from freqclear.market.order_book import OrderBook, parse_offers
 from freqclear.market.permissions import Permissions
 from freqclear.market.qualification import Qualification
 
@@ -274,13 +274,14 @@ def _find_unqualified_offers(
     connection: sa.Connection, auction: Auction, name: str, qualification: Qualification
 ) -> Iterator[tuple[str, str]]:
     """Each of the provider's offers that the qualification does not allow, and why."""
-    offers = offers_of(connection, auction.id, name)
+    book = OrderBook.of(auction)
+    offers = parse_offers(book.read_documents(connection, name).values())
     for each in qualification.problems(auction.terms, offers):
         yield each.offer, each.message
     permissions = Permissions(connection, auction.terms, name, qualification)
-    operators = entered_by_operator(connection, auction.id, name)
+    operators = book.read_operator_ids(connection, name)
     for offer in offers:
-        for _, message in permissions.lacking(offer, by_operator=(name, offer.id) in operators):
+        for _, message in permissions.find_missing(offer, by_operator=offer.id in operators):
             yield offer.id, message
 
 

@@ -23,7 +23,7 @@ from freqclear.errors import RequestError
 from freqclear.files.errors import FileError, Notify, abbreviate_list, ignore_notice
 from freqclear.files.json_documents import validate, validating
 from freqclear.logs import log
-from freqclear.market import alerts, auctions, standing_offers
+from freqclear.market import alerts, auctions
 from freqclear.market.auction_documents import AuctionChange, GridChange
 from freqclear.market.auctions import Auction
 from freqclear.market.delivery_days import (
@@ -42,6 +42,7 @@ from freqclear.market.forecasts import (
     warn_of_new_losses,
 )
 from freqclear.market.history import Action, ConcurrentChangeError, record_event
+from freqclear.market.order_book import OrderBook
 from freqclear.market.schedule_documents import (
     ANY_DATE,
     DAY,
@@ -51,7 +52,7 @@ from freqclear.market.schedule_documents import (
     figures_to_forecasts,
 )
 from freqclear.market.schedules import Schedule, find_schedule, update_schedule
-from freqclear.market.standing_offers import Admission, read_standing_offers
+from freqclear.market.standing_offers import check_entry, read_standing_offers
 from freqclear.market.terms import (
     change_auction,
     draft_auction,
@@ -449,7 +450,7 @@ def _open_day(database: Database, settings: Settings, schedule: Schedule) -> boo
     auction = _draft_day(schedule, schedule.next_date, move, settings)
     with database.reading() as connection:
         books = read_standing_offers(connection, schedule.id, move.originals)
-        entries = list(map(Admission(connection, settings, auction).entry, books))
+        entries = [check_entry(connection, settings, auction, each) for each in books]
     with suppress(ConcurrentChangeError), database.writing() as connection:
         if find_schedule(connection, schedule.id, lock=True) != schedule:
             return True
@@ -572,7 +573,7 @@ def _require_same_meaning(connection: sa.Connection, schedule: Schedule, new: Pl
         if has_days and field in ("first_date", "time_zone", "template.periods.starts_at"):
             message = "cannot change once a day has opened; end the schedule, and create another"
             raise RequestError.at(field, message, "conflict")
-        if field != "first_date" and standing_offers.providers_in(connection, schedule.id):
+        if field != "first_date" and OrderBook.of(schedule).list_providers(connection):
             message = "would change what the standing offers mean; have them withdrawn first"
             raise RequestError.at(field, message, "conflict")
 

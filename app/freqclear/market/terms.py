@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from pydantic import BaseModel
 
 from clearing.documents.mistakes import raise_mistakes, spelling_mistakes
-from clearing.documents.offers import Offer, offer_problems
+from clearing.documents.offers import OFFER_KINDS, Offer, offer_problems
 from clearing.documents.periods import Period
 from clearing.documents.products import AnyProduct
 from clearing.documents.requirements import Requirement
@@ -22,15 +22,14 @@ from freqclear.db.schema import auctions
 from freqclear.errors import RequestError
 from freqclear.files.errors import FileProblem, abbreviate_list, quoted
 from freqclear.files.json_documents import validate, validating
-from freqclear.market import order_book
 from freqclear.market.allowances import MAX_PRODUCTS, check_terms_size, require_at_most
 from freqclear.market.auction_documents import AuctionChange, NewAuction, WhatIf
 from freqclear.market.auctions import Auction, find_auction, update_auction
 from freqclear.market.forecasts import apply_forecast_changes
 from freqclear.market.history import record_event
-from freqclear.market.offer_checks import OfferChecker
+from freqclear.market.offer_checks import Amendment, check_amendment
 from freqclear.market.offer_input import SubmittedOffer, read_json_offers
-from freqclear.market.order_book import all_offers, count_offers_by_product, plant_offers
+from freqclear.market.order_book import OrderBook, count_offers_by_product
 from freqclear.market.schedule_documents import Template
 from freqclear.settings import Settings
 
@@ -79,8 +78,10 @@ def create_auction(
     auction = draft_auction(new)
     store_auction(connection, caller, auction)
     if offers:
-        book = OfferChecker(connection, caller, settings, auction, auction.created_at)
-        book.add(offers).store(connection, caller)
+        amendment, at = Amendment(offers), auction.created_at
+        check_amendment(connection, caller, settings, auction, amendment, at).store(
+            connection, caller
+        )
     return find_auction(connection, auction.id)
 
 
@@ -139,7 +140,7 @@ def change_auction(
     terms = validate(Terms, dict(old) | changes)
     refuse_mistakes(terms, old)
     if terms.rules != old.rules:
-        _require_offers_stay_valid(all_offers(connection, auction.id), old, terms)
+        _require_offers_stay_valid(OrderBook.of(auction).read_offers(connection), old, terms)
     document = wanted.model_dump(mode="json", include=set(own))
     document |= terms.model_dump(mode="json", include=set(changes))
     record_event(connection, caller, "auction_changed", document, auction=auction.id)
@@ -181,7 +182,9 @@ def check_new_terms(
     refuse_mistakes(terms, auction.terms)
     check_terms_size(terms, settings)
     # Only plant can be spoilt: by new demand, or by two responses that nothing now tells apart.
-    _require_offers_stay_valid(plant_offers(connection, auction.id), auction.terms, terms)
+    kinds = [kind for kind, model in OFFER_KINDS.items() if model.needs_demand]
+    plant = OrderBook.of(auction).read_offers(connection, kinds=kinds)
+    _require_offers_stay_valid(plant, auction.terms, terms)
 
 
 def _change_products(
@@ -264,7 +267,7 @@ def remove_loss(
     if not changed:
         where = "" if period_id is None else f" in a period {period_id!r}"
         raise RequestError("not-found", f"the auction has no loss {name!r}{where}")
-    _require_not_reduced(connection, caller, auction.id, name, set(changed))
+    _require_not_reduced(connection, auction.id, name, set(changed))
     document = {"loss": name, "periods": [x.model_dump(mode="json") for x in changed.values()]}
     record_event(connection, caller, "loss_removed", document, auction=auction.id)
     terms = auction.terms.model_copy(update={"periods": [changed.get(x.id, x) for x in periods]})
@@ -278,11 +281,9 @@ def _without_loss(period: Period, name: str) -> Period:
 
 
 def _require_not_reduced(
-    connection: sa.Connection, caller: Caller, auction_id: str, name: str, period_ids: set[str]
+    connection: sa.Connection, auction_id: str, name: str, period_ids: set[str]
 ) -> None:
-    documents = order_book.list_offers(
-        connection, caller, auction_id, None, kind="loss_reduction"
-    ).items
+    offers = OrderBook.of_auction(auction_id).read_offers(connection, kinds=["loss_reduction"])
     errors = [
         FileProblem(
             None,
@@ -291,7 +292,7 @@ def _require_not_reduced(
             "withdraw the offer first, or set the loss to 0 MW",
             offer=offer.id,
         )
-        for offer in order_book.parse_offers(documents)
+        for offer in offers
         if isinstance(offer, LossReductionOffer)
         and offer.loss == name
         and not period_ids.isdisjoint(offer.periods or period_ids)

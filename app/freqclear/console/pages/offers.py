@@ -1,21 +1,22 @@
 """Entering, uploading, editing and withdrawing offers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Annotated, Any, get_args
+from functools import partial
+from typing import Annotated, get_args
 
 import sqlalchemy as sa
 from fastapi import APIRouter, Depends, Query, Response
 
 from clearing.documents.fields import Label, Name
-from clearing.documents.terms import Terms
-from freqclear.actions import offers, replacements
+from freqclear.actions import offers
 from freqclear.actions.offers import (
     Submission,
+    describe_overwrite,
     download_offers,
-    repeats_in,
-    warn_of_ineffective_offers,
+    read_uploaded_offers,
+    warn_before_adding,
 )
 from freqclear.console.confirmations import (
     PostedFile,
@@ -38,14 +39,15 @@ from freqclear.files.sheets import read_sheet
 from freqclear.market import (
     auctions,
     exclusions,
-    offer_input,
     order_book,
     receipts,
     standing_offers,
 )
 from freqclear.market.auctions import Auction
-from freqclear.market.offer_checks import BookChange, OfferChecker, Precondition
+from freqclear.market.offer_checks import BookChange, Precondition
 from freqclear.market.offer_input import SubmittedOffer
+from freqclear.market.offer_warnings import warn_of_ineffective_offers
+from freqclear.market.order_book import BookOwner, OrderBook
 from freqclear.market.qualification import OfferKind as Kind
 from freqclear.web.bodies import OfferOptions, TrackInFlight
 from freqclear.web.calls import Call
@@ -68,12 +70,12 @@ class View:
     whose: Label = ""
 
     def of(
-        self, connection: sa.Connection, rows: sa.Select[Any], terms: Terms, notices: Sequence[str]
+        self, connection: sa.Connection, call: Call, owner: BookOwner, notices: Sequence[str]
     ) -> dict[str, object]:
         """What `offers.html` needs to list it."""
-        found, count = order_book.browse_offers(
-            connection, rows, terms, PageRequest(_PAGE, self.cursor), self.search
-        )
+        book, terms = OrderBook.of(owner), order_book.terms_of(owner)
+        wanted, provider = PageRequest(_PAGE, self.cursor), self.provider or None
+        found, count = book.browse(connection, call.caller, terms, wanted, provider, self.search)
         periods = PeriodIndex(terms)
         place = {id: index for index, id in enumerate(periods.ids)}
 
@@ -81,10 +83,10 @@ class View:
             return periods.written(sorted(ids, key=lambda id: place.get(id, len(place))))
 
         if self.saved:
-            row = rows.selected_columns
-            own = rows.where(row.id == self.saved, row.provider == self.whose)
-            saved = order_book.parse_offers(connection.scalars(own.with_only_columns(row.document)))
-            notices = warn_of_ineffective_offers(terms, saved)
+            saved = book.list_documents(
+                connection, call.caller, None, id=self.saved, provider=self.whose
+            )
+            notices = warn_of_ineffective_offers(owner, order_book.parse_offers(saved.items))
         return {
             "notices": notices,
             "offers": found.items,
@@ -101,7 +103,9 @@ Viewed = Annotated[View, Depends()]
 @routes.get("/offers")
 def list_offers(call: SignedIn, auction_id: Name, form: RequestedFormat, view: Viewed) -> Response:
     if form != "json":
-        return download_offers(call, auction_id, form, provider=view.provider or None)
+        return download_offers(
+            call, OrderBook.of_auction(auction_id), form, provider=view.provider or None
+        )
     return _listing(call, auction_id, upload_form(call), {}, view)
 
 
@@ -109,29 +113,13 @@ def list_offers(call: SignedIn, auction_id: Name, form: RequestedFormat, view: V
 def upload_offers(call: SignedIn, auction_id: Name, post: PostedFile) -> Response:
     form, options = upload_form(call).fill(post.fields), OfferOptions()
     with form.catching(beside_inputs=False):
-        options, upload = validate(OfferOptions, form.read()), post.require_upload()
-        provider = options.provider or call.caller.provider
-        notices: list[str] = []
-        if upload.is_json:
-            new = offer_input.read_json_offers(upload.json(), provider, call.settings)
-        else:
-            terms = offers.read_auction(call, auction_id).terms
-            new = offer_input.read_table_offers(
-                upload.data, terms, options, provider, notices.append
-            )
-        if post.fields.get("action") == "replace":
-            try:
-                reply = _replace_all(call, auction_id, post, provider, new)
-            except UnconfirmedUploadError as asked:
-                return upload_preview_page(
-                    call, post, form, asked, notices, offers.read_auction(call, auction_id)
-                )
-        else:
-            notices += repeats_in(call, auction_id, new)
-            reply = _submit(call, auction_id, lambda book: book.add(new), "uploaded", upload.data)
-        notices += warn_of_ineffective_offers(
-            offers.read_auction(call, auction_id).terms, (each.offer for each in new)
-        )
+        options = validate(OfferOptions, form.read())
+        book, notices = OrderBook.of_auction(auction_id), list[str]()
+        try:
+            reply = store_upload(call, book, post, options, notices)
+        except UnconfirmedUploadError as asked:
+            auction = offers.read_auction(call, auction_id)
+            return upload_preview_page(call, post, form, asked, notices, auction)
         if notices:  # A redirect's link holds no words, so the page itself is the reply.
             return _listing(call, auction_id, upload_form(call), {}, View(), notices)
         return reply
@@ -147,9 +135,7 @@ def new_offer(call: SignedIn, auction_id: Name, kind: Kind = "response") -> Resp
 def submit_offer(
     call: SignedIn, auction_id: Name, post: Posted, kind: Kind = "response"
 ) -> Response:
-    def add(new: SubmittedOffer) -> Response:
-        return _submit(call, auction_id, lambda book: book.add([new]), "saved", saved=[new])
-
+    add = partial(add_from_form, call, OrderBook.of_auction(auction_id))
     return OfferEditor(call, offers.read_auction(call, auction_id)).add(post, kind, add)
 
 
@@ -162,16 +148,7 @@ def edit_offer(call: SignedIn, auction_id: Name, id: Name, provider: Name) -> Re
 def change_offer(
     call: SignedIn, auction_id: Name, id: Name, provider: Name, post: Posted
 ) -> Response:
-    def replace(new: list[SubmittedOffer], require: Precondition) -> Response:
-        return _submit(
-            call,
-            auction_id,
-            lambda book: book.replace(provider, id, new, require),
-            "saved" if new else "withdrawn",
-            offer_id=id,
-            saved=new,
-        )
-
+    replace = partial(replace_from_form, call, OrderBook.of_auction(auction_id), provider, id)
     return OfferEditor(call, offers.read_auction(call, auction_id)).change(
         post, provider, id, replace
     )
@@ -191,40 +168,55 @@ def download_receipt(call: SignedIn, auction_id: Name, provider: Label = "") -> 
     return Response(f"{receipt}\n", headers=headers, media_type="text/plain")
 
 
-def _submit(
+def store_upload(
+    call: Call, book: OrderBook, post: Post, options: OfferOptions, notices: list[str]
+) -> Response:
+    """Add a file's offers, or put them in place of a provider's. It appends to `notices`."""
+    upload = post.require_upload()
+    new = read_uploaded_offers(call, book, upload, options, notices.append)
+    submission = Submission(call, book, options.provider, upload.data, keeps_receipt=True)
+    done = redirect(_list_path(book), done="uploaded")
+
+    def ask_first(change: BookChange) -> Response:
+        ask_if_upload_changes(post, describe_overwrite(call, change), change.parts[0].provider)
+        return done
+
+    if post.fields.get("action") == "replace":
+        reply = submission.replace_all(new, ask_first)
+    else:
+        notices += warn_before_adding(call, book, new)
+        reply = submission.add(new, lambda _: done)
+    owner = offers.read_owner(call, book)
+    notices += warn_of_ineffective_offers(owner, [each.offer for each in new])
+    return reply
+
+
+def add_from_form(call: Call, book: OrderBook, new: SubmittedOffer) -> Response:
+    return Submission(call, book, keeps_receipt=True).add([new], _redirect_to_list)
+
+
+def replace_from_form(
     call: Call,
-    auction_id: str,
-    check: Callable[[OfferChecker], BookChange],
-    done: str,
-    file: bytes = b"",
-    offer_id: str | None = None,
-    saved: Sequence[SubmittedOffer] = (),
+    book: OrderBook,
+    provider: str,
+    offer_id: str,
+    new: list[SubmittedOffer],
+    precondition: Precondition,
 ) -> Response:
-    def respond(change: BookChange) -> Response:
-        doubts = warn_of_ineffective_offers(change.auction.terms, (each.offer for each in saved))
-        return redirect(f"/auctions/{auction_id}/offers", done=done, **with_notice(saved, doubts))
-
-    return Submission(call, auction_id, file, offer_id, keeps_receipt=True).apply(check, respond)
+    submission = Submission(call, book, provider, keeps_receipt=True)
+    return submission.replace(offer_id, lambda _: new, _redirect_to_list, precondition)
 
 
-def with_notice(saved: Sequence[SubmittedOffer], doubts: Sequence[str]) -> dict[str, str]:
-    """The query that shows the doubts about a form's offer, as a link may hold no words."""
-    return {"saved": saved[0].offer.id, "whose": saved[0].offer.provider} if doubts else {}
+def _redirect_to_list(change: BookChange) -> Response:
+    """A link may hold no words, so it names the saved offer if there is a notice about it."""
+    query = {"done": "saved" if change.offers else "withdrawn"}
+    if warn_of_ineffective_offers(change.owner, change.offers):
+        query |= {"saved": change.offers[0].id, "whose": change.offers[0].provider}
+    return redirect(_list_path(OrderBook.of(change.owner)), **query)
 
 
-def _replace_all(
-    call: Call, auction_id: str, post: Post, named: str | None, new: list[SubmittedOffer]
-) -> Response:
-    """The operator may leave it to the offers to say whose they are."""
-    provider = call.caller.choose_provider(named or next((x.offer.provider for x in new), None))
-
-    def respond(change: BookChange) -> Response:
-        versions = replacements.of_offers(call, auction_id, provider, new, change.documents)
-        ask_if_upload_changes(post, versions, provider)
-        return redirect(f"/auctions/{auction_id}/offers", done="uploaded")
-
-    submission = Submission(call, auction_id, post.require_upload().data, keeps_receipt=True)
-    return submission.apply(lambda book: book.replace(provider, None, new), respond)
+def _list_path(book: OrderBook) -> str:
+    return f"/{'schedules' if book.is_standing else 'auctions'}/{book.owner_id}/offers"
 
 
 def _listing(
@@ -237,8 +229,7 @@ def _listing(
 ) -> Response:
     with call.reading() as connection:
         auction, provider = auctions.find_auction(connection, auction_id), view.provider
-        rows = order_book.seen_in(call.caller, auction.id, provider or None)
-        listed = view.of(connection, rows, auction.terms, notices)
+        listed = view.of(connection, call, auction, notices)
         excluded = exclusions.list_exclusions(connection, call.caller, auction.id, None).items
         refusals = standing_offers.find_refused_days(connection, call.caller, auction_id=auction.id)
         receipt = receipts.find_kept_receipt(
