@@ -213,7 +213,7 @@ class OfferEditor:
     def _page(self, kind: str, form: Form, old: Offer | None = None) -> Response:
         values = {"auction": self.auction, "root": self._root, "kind": kind, "form": form}
         values |= {"schedule": self.schedule} if self.schedule else {}
-        return render(self.call.request, "offer", form.status or 200, old=old, **values)
+        return render(self.call.request, "offer_form", form.status or 200, old=old, **values)
 
 
 def _withdraws(post: Post) -> bool:
