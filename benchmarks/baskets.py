@@ -14,11 +14,9 @@ from itertools import count, islice
 from math import cos, pi
 from pathlib import Path
 from random import Random
-from typing import Any
 
 from benchmarks.measuring import FREQCLEAR, OPTIONS, print_header, print_row, run
-
-Document = dict[str, Any]
+from benchmarks.synthetic import Document
 
 ORDERS = 80_000
 # Each service's two products, with the MW that the buyer usually wants and the usual price.

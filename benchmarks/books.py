@@ -22,14 +22,7 @@ ENOUGH_S = 15
 
 _CLEAR = FREQCLEAR, "clear", "--json"
 _SCRIPT = sys.executable, "-m", "benchmarks.script"
-# What the service's solver does between reading its book and storing its result.
-_CLEAR_AND_VERIFY = """
-import sys
-from freqclear.processes import tune_for_large_books
-tune_for_large_books()
-from freqclear.market.clearings.verified import verified_result
-print(verified_result(open(sys.argv[1], "rb").read(), lambda progress: None).model_dump_json())
-"""
+_CLEAR_AND_VERIFY = sys.executable, "-m", "benchmarks.solver_process", "json"
 
 
 def compare() -> None:
@@ -38,10 +31,9 @@ def compare() -> None:
         make = partial(synthetic.book, name, OPTIONS.folder)
         with _written(make) as path:
             print_row([name, "freqclear", *measure_command([*_CLEAR, path])])
-            verified = [sys.executable, "-c", _CLEAR_AND_VERIFY, str(path)]
-            print_row(["", "with verify", *measure_command(verified)])
+            print_row(["", "with verify", *measure_command([*_CLEAR_AND_VERIFY, path])])
             print_row(["", "script", *measure_command([*_SCRIPT, path], OPTIONS.baseline_limit_s)])
-        if name == "speeds-30":  # It finishes no other book in minutes.
+        if name == "speeds-30":  # `intervals` finishes no other book in minutes.
             with _written(make, formulation="intervals") as path:
                 print_row(
                     ["", "intervals", *measure_command([*_CLEAR, path], OPTIONS.baseline_limit_s)]
@@ -55,14 +47,14 @@ def vary_speeds() -> None:
 
 
 def measure_market(make: Callable[[], Document]) -> list[str]:
-    """Gives the `COLUMNS`."""
+    """Clear the market that `make` gives, and return the cells for `COLUMNS`."""
     with _written(make) as path:
         return measure_command([*_CLEAR, path])
 
 
 @contextmanager
 def _written(make: Callable[[], Document], **rules: object) -> Iterator[Path]:
-    """A child's peak memory starts at its parent's, so this process never holds a book."""
+    """Write a book from another process, as a child's peak memory starts at its parent's."""
     with tempfile.NamedTemporaryFile(suffix=".json") as file:
         with ProcessPoolExecutor(1) as writer:
             writer.submit(_write, make, rules, Path(file.name)).result()
@@ -74,12 +66,13 @@ def _write(make: Callable[[], Document], rules: Document, path: Path) -> None:
     path.write_text(json.dumps(market | {"rules": market.get("rules", {}) | rules}))
 
 
-def measure_command(command: Sequence[str | Path], most_s: float = 900) -> list[str]:
-    if not most_s:
+def measure_command(command: Sequence[str | Path], timeout_s: float = 900) -> list[str]:
+    """Run a command that prints a result a few times, and return the cells for `COLUMNS`."""
+    if not timeout_s:
         return ["0", "skipped", *[""] * (len(COLUMNS) - 2)]
     times: list[tuple[float, float, float]] = []
     while len(times) < REPEATS and sum(seconds for seconds, *_ in times) < ENOUGH_S:
-        done = run(command, most_s)
+        done = run(command, timeout_s)
         if done.output is None:
             return ["1", f"no answer in {done.seconds:.0f}", *[""] * (len(COLUMNS) - 2)]
         assert b'"secure":false' not in done.output
@@ -93,7 +86,7 @@ def measure_command(command: Sequence[str | Path], most_s: float = 900) -> list[
 
 
 def _figure(name: str, result: bytes) -> float:
-    """The first of that name, without the memory that parsing it all would take."""
+    """Find the first figure of this name, without the memory that parsing the JSON would take."""
     found = re.search(rf'"{name}": ?([-+.\de]+)'.encode(), result)
     assert found, name
     return float(found[1])

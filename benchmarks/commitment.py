@@ -22,7 +22,7 @@ def compare() -> None:
         for path in _instances(Path(folder)):
             print_row([path.stem, "freqclear", *_clear(path, Path(folder), "--mip-gap", GAP)])
             milp = sys.executable, "-m", "benchmarks.tight_milp", GAP, str(OPTIONS.baseline_limit_s)
-            # It has time to stop at its own limit, and to say how far it got.
+            # The baseline is given time to stop at its own limit, and to report its gap.
             print_row(
                 ["", "tight MILP", *measure_command([*milp, path], 2 * OPTIONS.baseline_limit_s)]
             )

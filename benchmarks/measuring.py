@@ -1,4 +1,4 @@
-"""Whole processes, timed, and tables of what they did."""
+"""Time whole processes, and print the measurements as Markdown tables."""
 
 import os
 import signal
@@ -37,12 +37,12 @@ class Run:
     """None if it failed, or was stopped."""
 
 
-def run(command: Sequence[str | Path], most_s: float = 900) -> Run:
-    """The peak is that of the largest process among it and its children."""
+def run(command: Sequence[str | Path], timeout_s: float = 900) -> Run:
+    """Run and measure a command. Its peak memory is that of its largest process."""
     with tempfile.TemporaryFile() as output:
         started = perf_counter()
         process = subprocess.Popen(command, stdout=output)
-        stopper = Timer(most_s, os.kill, (process.pid, signal.SIGKILL))
+        stopper = Timer(timeout_s, os.kill, (process.pid, signal.SIGKILL))
         stopper.start()
         _, process.returncode, usage = os.wait4(process.pid, 0)
         seconds = perf_counter() - started

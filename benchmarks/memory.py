@@ -11,19 +11,11 @@ from random import Random
 from typing import Any
 
 from benchmarks.measuring import print_header, print_row, run
+from benchmarks.synthetic import Document
 from clearing import Market
 
-Document = dict[str, Any]
-
-_SOLVE = """
-import sys
-from freqclear.processes import tune_for_large_books
-tune_for_large_books()
-from freqclear.market.clearings.verified import verified_result
-from freqclear.market.results import rows_of
-rows_of("", verified_result(open(sys.argv[1], "rb").read(), lambda progress: None))
-"""
-_MOST_S = 1800
+_SOLVE = sys.executable, "-m", "benchmarks.solver_process", "rows"
+_TIMEOUT_S = 1800
 
 
 def measure() -> None:
@@ -40,13 +32,13 @@ def measure() -> None:
                 # A child's peak memory starts at its parent's, so this process never holds a book.
                 with ProcessPoolExecutor(1) as writer:
                     size = writer.submit(_write, make, count, Path(file.name)).result()
-                done = run([sys.executable, "-c", _SOLVE, Path(file.name)], _MOST_S)
+                done = run([*_SOLVE, Path(file.name)], _TIMEOUT_S)
             peak = "failed" if done.output is None else f"{done.peak_mb:,.0f}"
             print_row([label, f"{count:,}", f"{size:,}", f"{done.seconds:.0f}", peak])
 
 
 def _write(make: Callable[[int], Document], count: int, path: Path) -> int:
-    """Gives the book's size, as the service's limits count it."""
+    """Write the book, and return its size, as the service's limits count it."""
     market = Market.model_validate(make(count))
     path.write_text(market.model_dump_json())
     return sum(map(market.size_of, market.offers))

@@ -104,7 +104,7 @@ def post_single_offers() -> None:
 
 
 def _post(server: Server, path: str, keys: list[str]) -> tuple[float, float]:
-    """Requests a second, and the server's CPU ms for each."""
+    """Post offers from all clients, and return requests a second and server CPU ms for each."""
 
     def post(key: str) -> None:
         with closing(HTTPConnection("127.0.0.1", server.port)) as connection:
