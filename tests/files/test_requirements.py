@@ -237,3 +237,12 @@ def test_one_refusal_names_the_faults_of_rows_and_of_whole_requirements():
         (6, None),
         (8, "step_price"),
     ]
+
+
+def test_only_the_steps_above_the_shortfall_price_are_blamed():
+    rows = "id,products,min_mw,shortfall_price,step_mw,step_price|r,fast,9,50,,|r,,,,1,50|r,,,,1,51"
+    with pytest.raises(FileError) as refusal:
+        read(rows)
+    (problem,) = refusal.value.problems
+    assert (problem.row, problem.column) == (4, "step_price")
+    assert "a step cannot be worth more than the minimum" in problem.message

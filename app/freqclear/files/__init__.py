@@ -1,15 +1,17 @@
-"""Users' files, in and out. A table is read in steps:
+"""Users' files, in and out.
 
-| step                              | modules                                 |
-|-----------------------------------|-----------------------------------------|
-| bytes to text or a workbook       | text, archives, look_alikes             |
-| those to rows of cells            | csv_rows, workbooks, number_formats     |
-| rows to a header and what is read | sheet, filters, mapping, fields         |
-| cells to values                   | readers, numbers, times                 |
-| the units and zones that hold     | units, zones, remarks                   |
-| values to records                 | table, records                          |
-| a record's times to periods       | spans, spacing, schedule                |
-| records to documents              | offers, forecasts, series               |
+The readers are in `offers`, `forecasts`, `requirements` and `json_documents`. A table reaches them
+in these steps:
 
-Doubt is refused with its cause (errors). What is read but may surprise is told (notices).
+| step                                         | modules                     |
+|----------------------------------------------|-----------------------------|
+| bytes to text, or to a workbook              | `decoding`, `workbooks`     |
+| rows of cells to a header and data           | `cells`, `sheets`           |
+| headers to fields, under the user's options  | `columns`, `options`        |
+| the units and time zones that apply          | `units`, `remarks`, `times` |
+| cells to typed records                       | `tables`                    |
+| a record's times to the market's periods     | `periods`                   |
+
+A file that is ambiguous is refused with the cause. One that is read but may surprise gets a notice.
+Both are in `errors`.
 """

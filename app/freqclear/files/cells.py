@@ -1,19 +1,19 @@
 """Rows and cells, which CSV and xlsx have in common, and the escaping of names in cells."""
 
+import csv
 import re
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from clearing.documents.names import strip_blanks
 from freqclear.files.errors import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, FileError, quoted
 
-# MERGED: Rows of cells, which is what CSV and xlsx have in common.
-
 
 class Quantity(NamedTuple):
-    """A workbook's number whose format shows a unit. 90% is stored as 0.9."""
+    """A workbook's number whose format shows a unit. 90% is shown as 90, and stored as 0.9."""
 
     shown: float
     unit: str
@@ -48,13 +48,13 @@ class CellGrid:
     delimiter: str | None = None
     """None for a workbook."""
     name: str = ""
-    """The sheet's, in a workbook."""
+    """The sheet's name, in a workbook."""
     comments: dict[tuple[int, int], str] = field(default_factory=dict)
     """By the cell's row number, and its column counted from 0."""
     captions: list[str] = field(default_factory=list)
     """The text of a sheet's text boxes, and of its page header and footer."""
     stale_formulas: set[tuple[int, int]] = field(default_factory=set)
-    """The cells, named as comments are, whose stored result may not be what the formula gives."""
+    """The cells whose stored result may not be what the formula gives, keyed as comments are."""
     hidden_rows: set[int] = field(default_factory=set)
     hidden_columns: set[int] = field(default_factory=set)
     """Counted from 0, as a row's cells are."""
@@ -65,8 +65,16 @@ class CellError(ValueError):
     """One cell that cannot be read. The caller knows where it is."""
 
 
+class RowError(CellError):
+    """A row that cannot be used, with the field to blame. The caller knows which row it is."""
+
+    def __init__(self, field: str, message: str) -> None:
+        super().__init__(message)
+        self.field = field
+
+
 def collect_rows(rows: Iterable[Row]) -> list[Row]:
-    """The rows that hold something, within the limits."""
+    """Keep the rows that are not empty, and refuse a table that is over a limit."""
     kept: list[Row] = []
     cell_count = 0
     for row in rows:
@@ -94,7 +102,7 @@ def as_text(cell: Cell) -> str:
 
 
 def normalise_symbols(text: str) -> str:
-    """A header, a unit or a number with its signs in their usual forms. Not for a name."""
+    """Put the symbols in a header, a unit or a number in their usual forms. Not for names."""
     if text.isascii():
         return text
     return _LONE_LETTER.sub(
@@ -103,11 +111,12 @@ def normalise_symbols(text: str) -> str:
 
 
 def match_key(cell: Cell) -> str:
-    """What is left of a name without its case, spacing and punctuation."""
+    """Reduce a header to its letters and digits in lower case, for matching."""
     return "".join(filter(str.isalnum, normalise_symbols(as_text(cell)).casefold()))
 
 
 def is_error_cell(cell: Cell) -> bool:
+    """Whether the cell holds a spreadsheet's error, such as `#N/A`."""
     return isinstance(cell, str) and _SPREADSHEET_ERROR.fullmatch(cell) is not None
 
 
@@ -122,6 +131,7 @@ def refuse_error_cell(cell: Cell) -> None:
 
 
 def is_placeholder(text: str) -> bool:
+    """Whether the text is a way to write "no value", such as `n/a` or a dash."""
     return text.casefold() in _PLACEHOLDERS
 
 
@@ -132,12 +142,34 @@ def read_flag(cell: Cell) -> bool:
     return flag
 
 
-# MERGED: Apostrophes that keep a name as it is, through a spreadsheet and back.
-# MERGED:
-# MERGED: A spreadsheet would run `=1+1` and turn `007` into 7, and our reader would trim ` a` and refuse
-# MERGED: `N/A`. Such a name is written with an apostrophe before it, and another after it if it ends in a
-# MERGED: space. An apostrophe is taken off again only where one is needed, so `'s-Hertogenbosch` stays.
+def nest_fields(values: dict[str, Any]) -> dict[str, Any]:
+    """Turn `{"response.max_mw": 5}` into `{"response": {"max_mw": 5}}`."""
+    document = {name: value for name, value in values.items() if "." not in name}
+    for name in sorted(values.keys() - document.keys(), key=list(values).index):
+        outer, _, inner = name.partition(".")
+        if not isinstance(document.setdefault(outer, {}), dict):
+            raise CellError(f"give {outer} or {name}, not both")
+        document[outer][inner] = values[name]
+    return document
 
+
+def quote_names(names: Iterable[str]) -> str:
+    """List names in one cell, quoted as in CSV: `"a, b", "c"`."""
+    return ", ".join('"' + name.replace('"', '""') + '"' for name in names)
+
+
+def split_quoted_names(text: str) -> list[str]:
+    """Undo `quote_names`. Names need quotes only if they hold a comma."""
+    with suppress(csv.Error):
+        return next(csv.reader([text], skipinitialspace=True), [])
+    return [text]
+
+
+# Escaping names, so that they pass through a spreadsheet unchanged.
+#
+# A spreadsheet would run `=1+1` and turn `007` into 7, and our reader would trim ` a` and refuse
+# `N/A`. Such a name is written with an apostrophe before it, and another after it if it ends in a
+# space. An apostrophe is removed only where one was needed, so `'s-Hertogenbosch` keeps its own.
 
 _FORMULA = r"""[\s"]*[-=+@]"""
 # Excel splits a file at ; in some locales, whatever the quotes, so a formula can start there too.
@@ -157,19 +189,20 @@ _KEPT_AS_A_NUMBER = re.compile(r"0|[1-9]\d{0,10}", re.ASCII)
 
 
 def escape_for_csv(text: str) -> str:
-    """For CSV, where a spreadsheet guesses what each cell is."""
+    """Escape a name for CSV, where a spreadsheet guesses the type of each cell."""
     is_value = _TAKEN_FOR_A_VALUE.fullmatch(text) and not _KEPT_AS_A_NUMBER.fullmatch(text)
-    needs_mark = is_value or text.startswith("'") or re.match(_FORMULA, text) or _is_misread(text)
+    needs_escape = is_value or text.startswith("'") or re.match(_FORMULA, text) or _is_misread(text)
     inner = _AFTER_SEPARATOR.sub(";'", text)
-    return "'" + inner + "'" * _ends_in_space(text) if needs_mark else inner
+    return "'" + inner + "'" * _ends_in_space(text) if needs_escape else inner
 
 
 def escape_for_reader(text: str) -> str:
-    """For a file that no spreadsheet guesses at, such as xlsx. Only our reader needs the marks."""
+    """Escape a name for our reader alone, as in xlsx, whose cells have types."""
     return escape_for_csv(text) if _is_misread(text) or unescape_cell(text) != text else text
 
 
 def unescape_cell(cell: str) -> str:
+    """Undo either kind of escaping."""
     if "'" not in cell:
         return cell
     inner = _ESCAPED_SEPARATOR.sub(";", cell)
@@ -179,30 +212,16 @@ def unescape_cell(cell: str) -> str:
 
 
 def _is_misread(text: str) -> bool:
+    """Whether our reader would trim or refuse the text."""
     return (
         _is_blank(text[:1]) or _ends_in_space(text) or is_placeholder(text) or is_error_cell(text)
     )
 
 
 def _ends_in_space(text: str) -> bool:
-    """Or in apostrophes after one, which would look like our mark."""
+    """Whether it ends in a space, or in apostrophes after one, which would look escaped."""
     return _is_blank(text.rstrip("'")[-1:])
 
 
 def _is_blank(character: str) -> bool:
     return character != strip_blanks(character)
-
-
-def nest_fields(values: dict[str, Any]) -> dict[str, Any]:
-    """`{"response.max_mw": 5}` as `{"response": {"max_mw": 5}}`."""
-    document = {name: value for name, value in values.items() if "." not in name}
-    for name in sorted(values.keys() - document.keys(), key=list(values).index):
-        outer, _, inner = name.partition(".")
-        if not isinstance(document.setdefault(outer, {}), dict):
-            raise CellError(f"give {outer} or {name}, not both")
-        document[outer][inner] = values[name]
-    return document
-
-
-def quote_names(names: Iterable[str]) -> str:
-    return ", ".join('"' + name.replace('"', '""') + '"' for name in names)

@@ -11,9 +11,9 @@ from difflib import get_close_matches
 from fractions import Fraction
 from functools import cache
 from types import NoneType, UnionType
-from typing import Annotated, Any, Literal, NamedTuple, Union, get_args, get_origin
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
-from pydantic import AwareDatetime, BaseModel, ValidationError
+from pydantic import AwareDatetime, BaseModel
 
 from freqclear.files.cells import (
     UNCALCULATED,
@@ -26,8 +26,7 @@ from freqclear.files.cells import (
     refuse_error_cell,
     unescape_cell,
 )
-from freqclear.files.errors import MAX_PROBLEMS, FileError, FileProblem, Notify, quoted
-from freqclear.files.json_documents import REQUIRED
+from freqclear.files.errors import FileError, FileProblem, quoted
 from freqclear.files.options import ReadOptions
 from freqclear.files.remarks import Remark
 from freqclear.files.sheets import Sheet
@@ -41,11 +40,11 @@ from freqclear.files.units import (
     split_unit,
 )
 
-# MERGED: The fields that a table can fill, and the headers that name them.
-
 
 @dataclass(frozen=True)
 class Field:
+    """A field of a document that a table's column can fill."""
+
     name: str
     """Dots lead into nested objects, as in `response.max_mw`."""
     type: type
@@ -54,14 +53,14 @@ class Field:
     aliases: tuple[str, ...] = ()
     choices: tuple[str, ...] = ()
     keyed: bool = False
-    """It takes a column for each key, as in `losses_mw.nuclear`."""
+    """Whether it takes a column for each key, as in `losses_mw.nuclear`."""
     may_be_flag: bool = False
-    """A count that may also be yes or no."""
+    """Whether it is a count that may also be yes or no."""
     opt_in: bool = False
     """In another system's layout, a column of this name is read only if an option asks for it."""
 
-    def at(self, name: str) -> "Field":
-        """One key of a keyed field. `Loss nuclear (MW)` names it too."""
+    def for_key(self, name: str) -> "Field":
+        """Make the field for one key, which a header such as `Loss nuclear (MW)` also names."""
         ending = field_unit(self.name) or ""
         stem = self.name.removesuffix(f"_{ending}")
         stems = {stem, stem.removesuffix("es")}
@@ -69,8 +68,18 @@ class Field:
         return Field(f"{self.name}.{name}", self.type, aliases=tuple(aliases), opt_in=self.opt_in)
 
 
+TIME_FIELDS = (
+    Field("start", dt.datetime, aliases=("period start",)),
+    Field("end", dt.datetime, aliases=("period end",)),
+    Field("date", dt.date, aliases=("settlement date",)),
+    Field("settlement_period", int),
+    Field("repeated_hour", bool, aliases=("repeated hour flag", "dst flag")),
+)
+"""The columns in which any table may give a row's time."""
+
+
 def fields_of(*models: type[BaseModel]) -> list[Field]:
-    """The fields of any of these models. Those that all of them require are required."""
+    """List the fields of any of these models. One is required if all of them require it."""
     merged: dict[tuple[str, bool], Field] = {}
     for model in models:
         for field in _flatten_model(model, ""):
@@ -113,7 +122,7 @@ def _is_model(option: Any) -> bool:
 
 
 def union_members(annotation: Any) -> Iterator[Any]:
-    """The types of a union, without None and without their constraints."""
+    """Yield the types in a union, without None and without their constraints."""
     if get_origin(annotation) is Annotated:
         yield from union_members(get_args(annotation)[0])
     elif get_origin(annotation) in (Union, UnionType):
@@ -146,17 +155,20 @@ class FieldIndex:
             return timed
         prefix, _, name = (stem if header.endswith((")", "]")) else header).partition(".")
         keyed = self._keyed.get(match_key(prefix))
-        return keyed.at(name.strip()) if keyed and name.strip() else None
+        return keyed.for_key(name.strip()) if keyed and name.strip() else None
 
     def nearest(self, header: str, *, is_foreign: bool = False) -> str | None:
-        """Another system's layout has many columns of its own, so there it must be nearer."""
+        """Suggest the field that a header misspells.
+
+        `is_foreign` asks for a closer match, as another system's layout has many columns of its
+        own.
+        """
         keys = [k for k, field in self._by_key.items() if not (is_foreign and field.opt_in)]
         close = get_close_matches(match_key(header), keys, n=1, cutoff=0.8 if is_foreign else 0.7)
         return self._by_key[close[0]].name if close else None
 
 
-# MERGED: Which column, or constant, fills each field.
-
+# Matching columns to fields
 
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
 _FACTOR = re.compile(r"-?(\d{1,15}(\.\d{1,15})?([eE]-?\d\d?)?|\d{1,15}/[1-9]\d{0,14})", re.ASCII)
@@ -183,21 +195,21 @@ class Column:
 
 
 @dataclass(frozen=True)
-class RowFilter:
+class _RowFilter:
     header: str
     value: str
     wanted: bool
 
 
 class ColumnMapping:
-    """The options, checked against the fields and then laid over a sheet."""
+    """Matches a sheet's columns to fields, by their headers and the user's options."""
 
-    def __init__(self, vocabulary: FieldIndex, options: ReadOptions) -> None:
-        self.vocabulary = vocabulary
+    def __init__(self, field_index: FieldIndex, options: ReadOptions) -> None:
+        self.field_index = field_index
         self.ignored = options.ignore
         self.notices: list[str] = []
         self.remarks: list[Remark] = []
-        """What the columns of notes and of units say, once `columns` has found them."""
+        """What the columns of notes and of units say. `columns` fills this in."""
         self.headers = self._by_field("column", "FIELD=HEADER", options.column)
         self.constants = self._by_field("constant", "FIELD=VALUE", options.constant)
         if both := self.headers.keys() & self.constants.keys():
@@ -206,8 +218,8 @@ class ColumnMapping:
             field: _parse_scale(field, text)
             for field, text in self._by_field("scale", "FIELD=FACTOR", options.scale).items()
         }
-        self.conditions = [
-            RowFilter(header.removesuffix("!").strip(), value, not header.endswith("!"))
+        self.filters = [
+            _RowFilter(header.removesuffix("!").strip(), value, not header.endswith("!"))
             for header, value in _option_pairs("where", "HEADER=VALUE", options.where)
         ]
         self.translations: dict[Field, dict[str, str]] = defaultdict(dict)
@@ -221,19 +233,20 @@ class ColumnMapping:
         quoted_cells = [name for t in self.constants.values() for name in _PLACEHOLDER.findall(t)]
         self._sources = {match_key(header) for header in (*self.headers.values(), *quoted_cells)}
         self._mentioned = self._sources.union(
-            map(match_key, (*self.ignored, *(each.header for each in self.conditions)))
+            map(match_key, (*self.ignored, *(each.header for each in self.filters)))
         )
 
     def recognises(self, header: str) -> bool:
-        return _is_among(header, self._mentioned) or self.vocabulary.find(header) is not None
+        return _is_among(header, self._mentioned) or self.field_index.find(header) is not None
 
     def columns(self, sheet: Sheet, rows: list[Row]) -> list[Column]:
+        """Return the cells of each field in these rows. Raises `FileError` for a bad header."""
         indexes = {field: find_column(sheet, header) for field, header in self.headers.items()}
         problems = list(self._match_headers(sheet, rows, indexes))
         given = {field.name for field in (*indexes, *self.constants)}
         problems += [
             FileProblem(sheet.header_row, field.name, _missing_column_message(field.name))
-            for field in self.vocabulary.fields.values()
+            for field in self.field_index.fields.values()
             if field.required and field.name not in given
         ]
         problems += [
@@ -251,7 +264,7 @@ class ColumnMapping:
         ] + [_constant_column(field, text, sheet, rows) for field, text in self.constants.items()]
 
     def _remarks_in(self, sheet: Sheet, rows: list[Row], index: int) -> Iterator[Remark]:
-        """A column of notes may say `kW` or `in EUR`, and one called `Unit` or `Currency` does."""
+        """Yield the remarks in a column of notes, or in one such as `Unit` or `Currency`."""
         header = sheet.headers[index]
         is_notes = match_key(header) in _NOTE_HEADERS and not _is_among(
             header, set(map(match_key, self.ignored))
@@ -265,22 +278,22 @@ class ColumnMapping:
             fitting = (row for row in reversed(rows) if row.number not in sheet.misfits)
             first_rows = {as_text(row.cells[index]): row.number for row in fitting}
             for text, row in first_rows.items():
-                if said := text if is_notes else _cell_as_remark(header, text):
+                if remark := text if is_notes else _cell_as_remark(header, text):
                     place = f"row {row}, column {quoted(header)},"
-                    yield Remark(said, place, is_partial=len(first_rows) > 1)
+                    yield Remark(remark, place, is_partial=len(first_rows) > 1)
 
     def _match_headers(
         self, sheet: Sheet, rows: list[Row], indexes: dict[Field, int]
     ) -> Iterator[FileProblem]:
-        """Add the columns that name a field themselves, and object to the rest."""
+        """Add to `indexes` the columns that name a field, and yield problems with the rest."""
         taken = self._sources.union(map(match_key, self.ignored))
         explicit = {*indexes, *self.constants}
         for index, header in enumerate(sheet.headers):
-            field = self.vocabulary.find(header)
+            field = self.field_index.find(header)
             if _is_among(header, taken) or field in explicit:
                 continue
             if field is None:
-                if message := self._objection(sheet, rows, index):
+                if message := self._unknown_column_message(sheet, rows, index):
                     yield FileProblem(sheet.header_row, header or f"#{index + 1}", message)
             elif field.opt_in and (self.headers or _is_among(header, self._mentioned)):
                 if any(row.cells[index] != "" for row in rows):
@@ -294,8 +307,11 @@ class ColumnMapping:
             else:
                 indexes[field] = index
 
-    def _objection(self, sheet: Sheet, rows: list[Row], index: int) -> str | None:
-        """To skip a misspelt `min_mw` would change the offer, so only safe columns are skipped."""
+    def _unknown_column_message(self, sheet: Sheet, rows: list[Row], index: int) -> str | None:
+        """Say why an unknown column is refused, or return None if it is safe to skip.
+
+        Skipping a misspelt `min_mw` would change the offer.
+        """
         header = sheet.headers[index]
         if match_key(header) in _NOTE_HEADERS or _is_among(header, self._mentioned):
             return None
@@ -311,8 +327,8 @@ class ColumnMapping:
             return None if is_row_label or self.headers else "the column has cells but no header"
         if self.headers and len(match_key(header)) < _SHORTEST_MISSPELLING:
             return None
-        nearest = self.vocabulary.nearest(header, is_foreign=bool(self.headers))
-        if self.headers and (nearest is None or self.vocabulary.fields[nearest] in self.headers):
+        nearest = self.field_index.nearest(header, is_foreign=bool(self.headers))
+        if self.headers and (nearest is None or self.field_index.fields[nearest] in self.headers):
             return None
         hint = f" (did you mean {nearest}?)" if nearest else ""
         return f"unknown column{hint}; rename it, or name it in the option column or ignore"
@@ -332,17 +348,17 @@ class ColumnMapping:
         return values
 
     def _field(self, option: str, name: str) -> Field:
-        field = self.vocabulary.find(name)
+        field = self.field_index.find(name)
         # A unit here, as in max_kw, would go unconverted.
         if field is None or (split_unit(name)[1] and match_key(name) != match_key(field.name)):
-            nearest = field.name if field else self.vocabulary.nearest(name)
+            nearest = field.name if field else self.field_index.nearest(name)
             hint = f"; did you mean {nearest}?" if nearest else ""
             raise FileError.of(f"option {option}: there is no field {quoted(name)}{hint}")
         return field
 
 
 def find_column(sheet: Sheet, header: str) -> int:
-    """The column with this header, as written, or else in any spelling, or without its unit."""
+    """Find a column by its header: as written, or else in any spelling, or without its unit."""
     for spelling, wanted in (
         (str, header),
         (match_key, match_key(header)),
@@ -358,10 +374,10 @@ def find_column(sheet: Sheet, header: str) -> int:
 
 
 def _cell_as_remark(header: str, text: str) -> str:
-    """What a cell in a column of units or zones says. Empty if it names neither."""
+    """Turn a cell in a column of units or time zones into a remark. "" if it names neither."""
     if _ZONE_HEADER.fullmatch(match_key(header)):
-        said = f"time zone: {text}"
-        return said if any(find_zone_mentions(Remark(said, ""))) else ""
+        remark = f"time zone: {text}"
+        return remark if any(find_zone_mentions(Remark(remark, ""))) else ""
     is_stated = text and (is_unit(text) or not split_time_zone(text).rest)
     return f"{header.lower()}: {text}" if is_stated else ""
 
@@ -395,6 +411,7 @@ def _missing_column_message(name: str) -> str:
 
 
 def _constant_column(field: Field, text: str, sheet: Sheet, rows: list[Row]) -> Column:
+    """Fill a column from the option `constant`, whose braces quote the row's other cells."""
     names = _PLACEHOLDER.findall(text)
     if not names:
         return Column(field, field.name, [text] * len(rows), from_file=False)
@@ -415,19 +432,19 @@ def _constant_column(field: Field, text: str, sheet: Sheet, rows: list[Row]) -> 
     return Column(field, field.name, list(map(fill, rows)), sources)
 
 
-# MERGED: Which rows are read.
+# Filtering rows, with the option `where`
 
 
 def filter_rows(
-    sheet: Sheet, conditions: list[RowFilter], order: str | None, dates: Collection[date]
+    sheet: Sheet, filters: list[_RowFilter], order: str | None, dates: Collection[date]
 ) -> list[Row]:
-    """The rows that have one of each header's wanted values, and none of its unwanted ones.
+    """Keep the rows that have one of each header's wanted values, and none of the unwanted.
 
-    A cell that cannot be compared is refused, unless another condition leaves its row out.
+    A cell that cannot be compared is refused, unless another filter leaves its row out.
     """
     groups: dict[tuple[int, bool], list[str]] = defaultdict(list)
-    for condition in conditions:
-        groups[find_column(sheet, condition.header), condition.wanted].append(condition.value)
+    for row_filter in filters:
+        groups[find_column(sheet, row_filter.header), row_filter.wanted].append(row_filter.value)
     rows = sheet.rows
     undecided: dict[int, FileProblem] = {}
     for (index, wanted), values in groups.items():
@@ -454,7 +471,7 @@ def filter_rows(
 
 
 def _matches_anywhere(misfit: Row, matches: Callable[[Cell], bool]) -> bool:
-    """A stray separator may have moved the wanted value, and must not lose the row in silence."""
+    """Match any cell of a misaligned row, so that it is refused and not silently left out."""
     for cell in misfit.cells:
         with suppress(CellError):
             if matches(cell):
@@ -463,7 +480,7 @@ def _matches_anywhere(misfit: Row, matches: Callable[[Cell], bool]) -> bool:
 
 
 def _make_matcher(values: list[str], times: TimeReader) -> Callable[[Cell], bool]:
-    """Compares dates as dates and numbers as numbers, as their spelling can change down a file."""
+    """Compare dates as dates and numbers as numbers, as their spelling can vary down a file."""
     number = NumberReader(Measure("where"), "point")
     texts = {value.casefold() for value in values}
     numbers, moments = set(), set()
@@ -489,64 +506,3 @@ def _make_matcher(values: list[str], times: TimeReader) -> Callable[[Cell], bool
         return False
 
     return matches
-
-
-# MERGED: Rows as typed values, with the problems that are found in them.
-
-
-class Record(NamedTuple):
-    row: int
-    values: dict[str, Any]
-    """By field. Empty and unreadable cells are left out."""
-    unreadable: list[str]
-    """The fields whose cells are already among the problems."""
-
-
-@dataclass(frozen=True)
-class Records:
-    """The rows of a table. The caller adds its own problems, so that all are told at once."""
-
-    rows: list[Record]
-    headers: dict[str, str]
-    problems: list[FileProblem]
-    notices: list[str]
-
-    def __iter__(self) -> Iterator[Record]:
-        for record in self.rows:
-            if len(self.problems) > MAX_PROBLEMS:
-                return
-            yield record
-
-    def rows_in_doubt(self) -> set[int]:
-        """Those refused whole so far. At first, these are hidden or do not fit under the header."""
-        return {each.row for each in self.problems if each.row and not each.column}
-
-    def report(self, row: int, field: str | None, message: str) -> None:
-        self.problems.append(FileProblem(row, field and self.headers.get(field, field), message))
-
-    def report_invalid(
-        self, record: Record, error: ValidationError, skip: int = 0, within: str = ""
-    ) -> None:
-        """`skip` parts of each error's location are dropped, and `within` is put before it."""
-        for detail in error.errors(include_url=False, include_input=False):
-            parts = [str(part) for part in (within, *detail["loc"][skip:]) if part != ""]
-            paths = [".".join(parts[:length]) for length in range(len(parts), 0, -1)]
-            field = next((path for path in paths if path in self.headers), ".".join(parts))
-            message = _ROW_MESSAGES.get(detail["type"], detail["msg"].removeprefix("Value error, "))
-            if field not in record.unreadable and (field or not record.unreadable):
-                self.report(record.row, field or None, message)
-
-    def raise_problems(self) -> None:
-        if self.problems:
-            raise FileError(self.problems)
-
-    def tell(self, notify: Notify) -> None:
-        """Call this once the file is accepted."""
-        for notice in self.notices:
-            notify(notice)
-
-
-_ROW_MESSAGES = {
-    "missing": REQUIRED,
-    "extra_forbidden": "does not apply to this kind of offer; empty the cell",
-}

@@ -9,9 +9,7 @@ from typing import Annotated, Self
 
 from pydantic import Field
 
-# MERGED: The largest files that are read: several national order books, within 1 GB of memory.
-
-
+# The largest files that are read: several national order books, within 1 GB of memory.
 MAX_FILE_BYTES = 64 * 2**20
 MAX_JSON_DEPTH = 32
 MAX_JSON_ITEMS = 6_000_000
@@ -29,28 +27,27 @@ MAX_SHEET_ROWS = 2**20  # Excel can save a whole sheet of empty rows.
 MAX_XLSX_PARTS = 2_000
 
 MAX_PROBLEMS = 1_000
-
-
-# MERGED: What is wrong with a file, and where.
-
-
 _LIST_INDEX = re.compile(r"(?:offers)?\[(\d+)\]")
+_MOST_LISTED = 20
 
 
 @dataclass(frozen=True)
 class FileProblem:
-    """Rows count from 1, as a spreadsheet shows them. A column goes by its header."""
+    """One thing that is wrong with a file, and where it is."""
 
     row: int | None
+    """The row, counted from 1 as a spreadsheet shows it."""
     column: str | None
+    """The column's header."""
     message: str
     field: str | None = None
     """A path into a JSON document."""
     offer: str | None = None
+    """The id of the offer at fault."""
 
     @property
     def place(self) -> int:
-        """Its row, or else its place in a JSON list of offers, from 1. It is 0 with neither."""
+        """The row, or else the position in a JSON list of offers, from 1. Otherwise 0."""
         index = _LIST_INDEX.match(self.field or "")
         return self.row or (int(index[1]) + 1 if index else 0)
 
@@ -63,7 +60,11 @@ class FileProblem:
 
 
 class FileError(ValueError):
-    """A file that is refused whole, with its problems in row order."""
+    """A file that is refused whole.
+
+    Its `problems` list every `FileProblem` in row order, up to 1,000. Its text has one line for
+    each.
+    """
 
     def __init__(self, problems: Iterable[FileProblem]) -> None:
         self.problems = sorted(problems, key=lambda problem: problem.place)
@@ -77,6 +78,7 @@ class FileError(ValueError):
 
     @classmethod
     def of(cls, message: str, row: int | None = None, column: str | None = None) -> Self:
+        """Make the error for a single problem."""
         return cls([FileProblem(row, column, message)])
 
 
@@ -85,16 +87,13 @@ class OverLimitError(FileError):
 
 
 def quoted(value: object) -> str:
-    """A user's value, short and printable enough for a message."""
+    """Quote a user's value for a message, shortened and with control characters escaped."""
     text = str(value)
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-# MERGED: What a user must be told about a file that was read: a code page, or a period with no row.
-
-
 Notify = Callable[[str], None]
-"""Takes one sentence. A reader calls it only for a file that it accepts."""
+"""Takes a notice: a sentence about something to check in a file that was accepted."""
 
 Notices = Annotated[
     list[str],
@@ -105,26 +104,24 @@ Notices = Annotated[
     ),
 ]
 
-_MOST_LISTED = 20
-
 
 def log_notice(notice: str) -> None:
-    """For a caller that does not collect notices. Without a handler, it goes to standard error."""
+    """Log a notice as a warning. With no handler, it goes to standard error."""
     logging.getLogger(__name__).warning("%s", notice)
 
 
 def ignore_notice(notice: str) -> None:
-    """For a caller that has nobody to tell."""
+    """Drop a notice, for a caller that has nobody to tell."""
 
 
 def abbreviate_list(items: Sequence[str]) -> str:
-    """The first few, so that a sentence stays short however large the file is."""
+    """Join the first few items, so that a message stays short however large the file is."""
     more = len(items) - _MOST_LISTED
     return ", ".join(items[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def abbreviate_runs(numbers: Sequence[int], name: Callable[[int], str] = str) -> str:
-    """Ascending numbers by name. A run too long to list is given by its ends, as in `3 to 90`."""
+    """List ascending numbers by name. If there are many, give runs by their ends: `3 to 90`."""
     if len(numbers) <= _MOST_LISTED:
         return abbreviate_list([name(number) for number in numbers])
     runs = (

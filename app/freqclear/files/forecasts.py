@@ -9,8 +9,9 @@ from pydantic import ValidationError
 
 from clearing.documents.periods import Period
 from clearing.documents.terms import Terms
-from freqclear.files.cells import nest_fields
-from freqclear.files.columns import Field, Record, Records, fields_of
+from freqclear.files.cells import RowError, nest_fields
+from freqclear.files.columns import TIME_FIELDS, Field, fields_of
+from freqclear.files.decoding import Source
 from freqclear.files.errors import (
     FileError,
     FileProblem,
@@ -21,100 +22,120 @@ from freqclear.files.errors import (
 )
 from freqclear.files.options import ReadOptions
 from freqclear.files.periods import (
+    PERIOD_FIELD_NAMES,
     PERIOD_FIELDS,
-    TIME_FIELDS,
-    PeriodError,
     PeriodIndex,
+    RowPlacement,
     TimeSpan,
+    open_table,
+    read_spans,
     usual_step,
 )
-from freqclear.files.tables import PERIOD_FIELD_NAMES, RowPlacement, TableReader
-
-# MERGED: Period forecasts from a table.
+from freqclear.files.tables import Record, Records, TableReader
 
 
 def read_forecasts(
-    data: bytes, terms: Terms, options: ReadOptions, *, notify: Notify = log_notice
+    source: Source,
+    market: Terms,
+    options: ReadOptions | None = None,
+    *,
+    notify: Notify = log_notice,
 ) -> list[Period]:
-    """The market's periods, with the file's figures in place of theirs.
+    """Read forecasts for a market's periods, such as `inertia_mws` or `losses_mw.nuclear`.
 
-    Rows outside the market's time are skipped, so that a year's file can serve a day.
-    `notify` is told of every period that keeps a figure which the file has a column for.
+    Rows outside the market's time are skipped, so that a year's file can serve one day. An empty
+    cell leaves a value as it is in the market, with a notice.
+
+    Args:
+        source: The file's path, or its content as bytes. It is CSV or xlsx, and may be gzipped
+            or zipped.
+        market: The market, or just its terms. It is not changed.
+        options: How to read a file that is ambiguous, or is in another system's layout.
+        notify: Takes each notice, which is a sentence about something to check in a file that
+            was accepted. By default, notices are logged as warnings.
+
+    Returns:
+        All of the market's periods, with the file's values in place of theirs. Assign them to
+        `market.periods`.
+
+    Raises:
+        FileError: The file is refused whole. Its `problems` give each row, column and cause.
+        OSError: The path cannot be read.
     """
-    schedule, options = PeriodIndex(terms), options.in_zone(terms.time_zone)
-    table = TableReader(data, _forecast_fields(terms), options, dates=schedule.dates)
+    options = options or ReadOptions()
+    table, period_index = open_table(source, _forecast_fields(market), options, market)
     _check_columns(table)
-    placing = RowPlacement(table, schedule, options.row_minutes)
-    placing.place(table.peek(PERIOD_FIELD_NAMES))
-    records = table.records(skipped=placing.outside)
-    periods = {period.id: period for period in terms.periods}
+    placement = RowPlacement(table, period_index)
+    placement.place(table.peek(PERIOD_FIELD_NAMES))
+    records = table.records(skipped=placement.outside)
+    periods = {period.id: period for period in market.periods}
     record_of: dict[str, Record] = {}
     for record in records:
         try:
             for name in _assign_periods(
-                record, placing.inside.get(record.row), schedule, record_of
+                record, placement.inside.get(record.row), period_index, record_of
             ):
                 periods[name] = _updated_period(periods[name], record.values)
-        except PeriodError as error:
+        except RowError as error:
             if not record.unreadable:
                 records.report(record.row, error.field, str(error))
         except ValidationError as error:
             records.report_invalid(record, error)
     records.raise_problems()
-    placing.check_for_shift(record_of)
-    records.notices.extend(_unchanged_period_notices(schedule, record_of, records))
-    records.tell(notify)
+    placement.refuse_shifted_rows(record_of)
+    records.notices.extend(_unchanged_period_notices(period_index, record_of, records))
+    records.send_notices(notify)
     return list(periods.values())
 
 
 def _forecast_fields(terms: Terms) -> list[Field]:
-    figures = [
-        field for field in fields_of(Period) if field.name not in {"id", *PERIOD_FIELD_NAMES}
-    ]
+    fields = [field for field in fields_of(Period) if field.name not in {"id", *PERIOD_FIELD_NAMES}]
     keys = {
-        field.at(name): None
-        for field in figures
+        field.for_key(name): None
+        for field in fields
         if field.keyed
         for period in terms.periods
         for name in getattr(period, field.name) or ()
     }
     by_name, *by_time = PERIOD_FIELDS
-    return [*figures, *keys, replace(by_name, aliases=(*by_name.aliases, "id")), *by_time]
+    return [*fields, *keys, replace(by_name, aliases=(*by_name.aliases, "id")), *by_time]
 
 
 def _check_columns(table: TableReader) -> None:
-    lacks = []
+    missing = []
     if not PERIOD_FIELD_NAMES & table.headers.keys():
-        lacks.append("no column says when: give period, start, end, or date and settlement_period")
+        missing.append(
+            "no column says when: give period, start, end, or date and settlement_period"
+        )
     if not table.headers.keys() - PERIOD_FIELD_NAMES:
-        lacks.append("no column holds a forecast, such as inertia_mws or losses_mw.NAME")
-    if lacks:
-        raise FileError(FileProblem(None, None, message) for message in lacks)
+        missing.append("no column holds a forecast, such as inertia_mws or losses_mw.NAME")
+    if missing:
+        raise FileError(FileProblem(None, None, message) for message in missing)
 
 
 def _assign_periods(
-    record: Record, span: TimeSpan | None, schedule: PeriodIndex, record_of: dict[str, Record]
+    record: Record, span: TimeSpan | None, period_index: PeriodIndex, record_of: dict[str, Record]
 ) -> list[str]:
-    """The row's periods, which no other row may have. Only its figures stay in the record."""
+    """Return the row's periods, which no other row may have, and drop its times from it."""
     text, *_ = (record.values.pop(field.name, None) for field in PERIOD_FIELDS)
-    if span and span.doubt and not record.values:
+    if span and span.problem and not record.values:
         return []  # ENTSO-E writes an empty row for the hour that the clocks skip.
-    names = schedule.periods(text, span)
+    names = period_index.periods(text, span)
     if names is None:
-        raise PeriodError("", "the row names no period or time")
+        raise RowError("", "the row names no period or time")
     for name in names:
         if (first := record_of.setdefault(name, record)) is not record:
-            raise PeriodError("", f"period {name!r} already has a forecast, in row {first.row}")
+            raise RowError("", f"period {name!r} already has a forecast, in row {first.row}")
     return names
 
 
 def _unchanged_period_notices(
-    schedule: PeriodIndex, record_of: dict[str, Record], records: Records
+    period_index: PeriodIndex, record_of: dict[str, Record], records: Records
 ) -> Iterator[str]:
     def named(indexes: list[int]) -> str:
-        return abbreviate_runs(indexes, lambda index: schedule.ids[index])
+        return abbreviate_runs(indexes, lambda index: period_index.ids[index])
 
-    covering = [record_of.get(name) for name in schedule.ids]
+    covering = [record_of.get(name) for name in period_index.ids]
     if missed := [index for index, record in enumerate(covering) if record is None]:
         yield f"no row covers these periods, which keep their figures: {named(missed)}"
     for field, header in records.headers.items():
@@ -133,34 +154,63 @@ def _updated_period(period: Period, values: dict[str, Any]) -> Period:
     return Period.model_validate(document)
 
 
-# MERGED: Time series from a table, one instant to a row.
-
+# Time series
 
 _TIME_COLUMN_SETS = ({"start"}, {"date", "settlement_period"}, {"end"})
 
 
 class Reading(NamedTuple):
+    """One row of a time series."""
+
     row: int
     time: dt.datetime | None
     """When its interval starts, in UTC. None if the row gives no time."""
     values_mw: tuple[float, ...] | None
-    """None if a cell is empty."""
+    """A value for each header. None if any of those cells is empty."""
 
 
 def read_series(
-    data: bytes, headers: Sequence[str], options: ReadOptions, *, notify: Notify = log_notice
+    source: Source,
+    headers: str | Sequence[str],
+    options: ReadOptions | None = None,
+    *,
+    notify: Notify = log_notice,
 ) -> list[Reading]:
-    """Every row as it stands. Blanks, repeats and gaps are for the caller to judge."""
+    """Read time series of power, such as demand or wind, with one instant to a row.
+
+    Each row gives its time as `start`, as `end`, or as `date` and `settlement_period`. Other
+    columns are skipped. Empty cells, repeated times and gaps are left for the caller to judge.
+
+    Args:
+        source: The file's path, or its content as bytes. It is CSV or xlsx, and may be gzipped
+            or zipped.
+        headers: The header of the column to read, or a list of several.
+        options: How to read the file. Times with no zone of their own need its `time_zone`.
+        notify: Takes each notice, which is a sentence about something to check in a file that
+            was accepted. By default, notices are logged as warnings.
+
+    Returns:
+        A reading for each row, in the file's order: its `row` number, the `time` at which its
+        interval starts in UTC, and its `values_mw` in MW, one for each header.
+
+    Raises:
+        FileError: The file is refused whole. Its `problems` give each row, column and cause.
+        OSError: The path cannot be read.
+    """
+    headers, options = [headers] if isinstance(headers, str) else headers, options or ReadOptions()
     names = [f"series_{index + 1}_mw" for index in range(len(headers))]
     columns = [f"{name}={header}" for name, header in zip(names, headers, strict=True)]
     options = options.model_copy(update={"column": [*options.column, *columns]})
-    table = TableReader(data, [*TIME_FIELDS, *(Field(name, float) for name in names)], options)
+    fields = [*TIME_FIELDS, *(Field(name, float) for name in names)]
+    table = TableReader(source, fields, options)
     ways = [way for way in _TIME_COLUMN_SETS if way <= table.headers.keys()]
     if not ways:
         raise FileError.of("no column says when: give start, end, or date and settlement_period")
     records = table.records()
-    spans = table.spans([_with_one_time(record, ways) for record in records.rows], in_sequence=True)
-    placed = {row: span for row, span in spans.items() if not span.doubt}
+    spans = read_spans(
+        table, [_with_one_time(record, ways) for record in records.rows], in_sequence=True
+    )
+    placed = {row: span for row, span in spans.items() if not span.problem}
     ends = {span.edges[-1] for span in placed.values() if not span.start}
     step = usual_step(sorted(ends)) or dt.timedelta()
     starts = {row: span.start or span.edges[-1] - step for row, span in placed.items()}
@@ -168,17 +218,17 @@ def read_series(
     for record in records:
         values = tuple(record.values[name] for name in names if name in record.values)
         span = spans.get(record.row)
-        if span and span.doubt and values:
-            records.report(record.row, span.field, span.doubt)
+        if span and span.problem and values:
+            records.report(record.row, span.field, span.problem)
         complete = values if len(values) == len(names) else None
         readings.append(Reading(record.row, starts.get(record.row), complete))
     records.raise_problems()
-    records.tell(notify)
+    records.send_notices(notify)
     return readings
 
 
 def _with_one_time(record: Record, ways: list[set[str]]) -> Record:
-    """The row with only the first way in which it says when. An end is the last resort."""
+    """Keep only the first way in which the row gives its time. An end is the last resort."""
     for way in ways:
         if way <= record.values.keys() and (way != {"end"} or len(ways) == 1):
             kept = record.values.keys() & {*way, "repeated_hour"}

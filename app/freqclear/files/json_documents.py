@@ -21,9 +21,46 @@ from freqclear.files.errors import (
     quoted,
 )
 
-# MERGED: JSON from people's editors, within limits.
-
-
+M = TypeVar("M", bound=BaseModel)
+Location = tuple[int | str, ...]
+REQUIRED = "a value is required"
+_TYPE_MESSAGES = {
+    **dict.fromkeys(("model_type", "model_attributes_type", "dict_type"), "must be a JSON object"),
+    **dict.fromkeys(("float_type", "float_parsing"), "must be a number"),
+    **dict.fromkeys(("int_type", "int_parsing", "int_from_float"), "must be a whole number"),
+    **dict.fromkeys(("bool_type", "bool_parsing"), "must be true or false"),
+    "none_required": "must be null",
+    "list_type": "must be a list",
+    "string_type": "must be text",
+}
+WRONG_TYPES = {each for each in _TYPE_MESSAGES.values() if each != _TYPE_MESSAGES["int_type"]}
+"""Messages that may only mean that pydantic tried the wrong member of a union."""
+# Our wording for each type of pydantic error. The braces are filled from the error's context.
+_MESSAGES = _TYPE_MESSAGES | {
+    **dict.fromkeys(("missing", "union_tag_not_found"), REQUIRED),
+    **dict.fromkeys(
+        ("date_type", "date_parsing", "date_from_datetime_parsing", "date_from_datetime_inexact"),
+        "must be a date such as 2027-01-11",
+    ),
+    **dict.fromkeys(
+        ("datetime_type", "datetime_parsing", "datetime_from_date_parsing", "timezone_aware"),
+        "must be a time with a zone, such as 2027-01-10T23:00:00+00:00",
+    ),
+    **dict.fromkeys(("too_short", "string_too_short"), "must not be empty"),
+    "finite_number": "must be a finite number",
+    "extra_forbidden": "unknown field",
+    "greater_than": "must be above {gt}",
+    "greater_than_equal": "must be at least {ge}",
+    "less_than": "must be under {lt}",
+    "less_than_equal": "must be at most {le}",
+    "too_long": "must have at most {max_length} items",
+    "string_too_long": "must have at most {max_length} characters",
+    "literal_error": "must be {expected}",
+    "union_tag_invalid": "must be one of {expected_tags}",
+}
+# What pydantic calls the members of a union, and the key of a pair, in an error's location.
+_UNION_MEMBER = re.compile(r"constrained-\w+|bool|none|\[key]|(dict|list|literal|function-\w+)\[.*")
+_LONGEST_TEXT = 300
 _TOO_DEEP = f"the JSON is nested deeper than the limit of {MAX_JSON_DEPTH} levels"
 _SURROGATE_ESCAPE = re.compile(r"\\u[dD][89a-fA-F]")
 
@@ -36,7 +73,7 @@ def read_json(
     NaN and infinity pass, so that validation can name the field that holds them.
     """
     text = decode(unpack(data), encoding, notify)
-    # An upper bound, known before the parser spends memory on them.
+    # The separators bound the number of values, before the parser spends memory on them.
     if len(text) > MAX_JSON_ITEMS and sum(map(text.count, ",:[{")) > MAX_JSON_ITEMS:
         raise FileError.of(f"the JSON is over the limit of {MAX_JSON_ITEMS:,} names and values")
     value = _parse_json(text)
@@ -63,6 +100,7 @@ def _parse_json(text: str) -> object:
 
 
 def _unique_members(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    """Build an object, and refuse a repeated name, of which `json` would keep the last."""
     members = dict(pairs)
     if len(members) < len(pairs):
         name = Counter(name for name, _ in pairs).most_common(1)[0][0]
@@ -95,59 +133,15 @@ def _check_surrogates(value: object) -> None:
         raise FileError.of("the JSON has a \\u escape that is half of a character") from None
 
 
-# MERGED: Documents from parsed JSON, with problems that name the field and the offer.
-
-
-M = TypeVar("M", bound=BaseModel)
-Location = tuple[int | str, ...]
-
-REQUIRED = "a value is required"
-_TYPE_MESSAGES = {
-    **dict.fromkeys(("model_type", "model_attributes_type", "dict_type"), "must be a JSON object"),
-    **dict.fromkeys(("float_type", "float_parsing"), "must be a number"),
-    **dict.fromkeys(("int_type", "int_parsing", "int_from_float"), "must be a whole number"),
-    **dict.fromkeys(("bool_type", "bool_parsing"), "must be true or false"),
-    "none_required": "must be null",
-    "list_type": "must be a list",
-    "string_type": "must be text",
-}
-WRONG_TYPES = {each for each in _TYPE_MESSAGES.values() if each != _TYPE_MESSAGES["int_type"]}
-"""Messages that may come only from a form of a value that was not meant."""
-# By the type of pydantic's error, with the figures that it gives.
-_MESSAGES = _TYPE_MESSAGES | {
-    **dict.fromkeys(("missing", "union_tag_not_found"), REQUIRED),
-    **dict.fromkeys(
-        ("date_type", "date_parsing", "date_from_datetime_parsing", "date_from_datetime_inexact"),
-        "must be a date such as 2027-01-11",
-    ),
-    **dict.fromkeys(
-        ("datetime_type", "datetime_parsing", "datetime_from_date_parsing", "timezone_aware"),
-        "must be a time with a zone, such as 2027-01-10T23:00:00+00:00",
-    ),
-    **dict.fromkeys(("too_short", "string_too_short"), "must not be empty"),
-    "finite_number": "must be a finite number",
-    "extra_forbidden": "unknown field",
-    "greater_than": "must be above {gt}",
-    "greater_than_equal": "must be at least {ge}",
-    "less_than": "must be under {lt}",
-    "less_than_equal": "must be at most {le}",
-    "too_long": "must have at most {max_length} items",
-    "string_too_long": "must have at most {max_length} characters",
-    "literal_error": "must be {expected}",
-    "union_tag_invalid": "must be one of {expected_tags}",
-}
-# What pydantic calls the members of a union, and the key of a pair, in an error's location.
-_UNION_MEMBER = re.compile(r"constrained-\w+|bool|none|\[key]|(dict|list|literal|function-\w+)\[.*")
-_LONGEST_TEXT = 300
-
-
 def validate(model: type[M], document: object) -> M:
+    """Validate parsed JSON as a model. Raises `FileError` with every problem."""
     with validating(document):
         return model.model_validate(document)
 
 
 @contextmanager
 def validating(document: object) -> Iterator[None]:
+    """Turn pydantic's error into a `FileError` that names the fields and offers in `document`."""
     try:
         yield
     except ValidationError as error:
@@ -157,7 +151,7 @@ def validating(document: object) -> Iterator[None]:
 def validation_problems(
     error: ValidationError, document: object, prefix: Location = (), *, is_offer: bool = False
 ) -> Iterator[FileProblem]:
-    """`prefix` is where the document lies in a larger one."""
+    """List the problems in a pydantic error. `prefix` locates `document` in a larger one."""
     for detail in error.errors(include_url=False, include_input=False):
         location, owners = _resolve_location(detail["loc"], document)
         if detail["type"].startswith("union_tag"):
@@ -173,12 +167,13 @@ def validation_problems(
 
 
 def field_path(location: Location) -> str | None:
-    """Such as `offers[3].max_mw`."""
+    """Write a location as a path, such as `offers[3].max_mw`."""
     parts = (f"[{x}]" if isinstance(x, int) else f".{x[:_LONGEST_TEXT]}" for x in location)
     return "".join(parts).removeprefix(".") or None
 
 
 def validation_message(detail: ErrorDetails) -> str:
+    """Word one of pydantic's errors for a user."""
     if (message := _MESSAGES.get(detail["type"])) is None:
         return detail["msg"].removeprefix("Value error, ")[: 2 * _LONGEST_TEXT]
     limits = detail.get("ctx", {}).items()
@@ -188,7 +183,11 @@ def validation_message(detail: ErrorDetails) -> str:
 
 
 def _resolve_location(location: Location, node: Any) -> tuple[Location, list[dict[str, Any]]]:
-    """The location without pydantic's names for a union's members, and the named things on it."""
+    """Follow an error's location through the document.
+
+    Returns the location without pydantic's names for the members of unions, and the objects along
+    it that have an `id`.
+    """
     kept: list[int | str] = []
     owners = []
     is_untagged = True

@@ -1,8 +1,8 @@
 """Ids for offers that come without one, such as `response-p1-5e0c91ab`, and the order of all ids.
 
-An id comes from what the offer says, and not from its place in a file. So the same row always gets
-the same id, a second upload of it is refused as a repeat, and another row never takes its id.
-The same offer for other periods has another id, so `repeats` finds those that would double it.
+An id is a hash of what the offer says, not of its place in a file. So the same row always gets the
+same id, a second upload of it is refused as a repeat, and another row never takes its id. The same
+offer for other periods has another id, so `find_repeats` looks for offers that would double it.
 """
 
 import json
@@ -18,7 +18,7 @@ from clearing.documents.terms import Terms
 from freqclear.files.errors import abbreviate_runs
 
 PENDING_ID = "(no id)"
-"""Stands in while an offer is validated."""
+"""The id that an offer has while it is validated, before its own is generated."""
 
 _GENERATED_ID = re.compile(r"(.+)-[0-9a-f]{8}(-\d+)?")
 _LONGEST_PART = 80
@@ -29,12 +29,13 @@ _Key = Callable[[str], tuple[str, str]]
 
 
 class IdGenerator:
-    """For one file. Rows that say the same are told apart by a number at the end."""
+    """Generates the ids for one file. Equal rows are told apart by a number at the end."""
 
     def __init__(self) -> None:
         self._counts: Counter[tuple[str, str]] = Counter()
 
     def named(self, offer: Offer) -> Offer:
+        """Return a copy of the offer with its generated id."""
         name = _generate_id(offer)
         self._counts[offer.provider, name] += 1
         count = self._counts[offer.provider, name]
@@ -42,54 +43,19 @@ class IdGenerator:
 
 
 def has_generated_id(offer: Offer) -> bool:
+    """Whether the offer's id is the one that its content gives."""
     return looks_generated(offer.id) and offer.id.startswith(_generate_id(offer))
 
 
 def looks_generated(offer_id: str) -> bool:
-    """It stays so when the offer is edited, or is moved to another day's periods."""
+    """Whether an id has the generated form, even if its offer has since been edited or moved."""
     return _GENERATED_ID.fullmatch(offer_id) is not None
 
 
 def product_of(offer: Offer) -> str:
-    """Or else its kind. A made-up id starts with it."""
+    """Return the offer's product, or else its kind. A generated id starts with it."""
     product = offer.product if isinstance(offer, ResponseOffer) else None
     return (product or offer.kind)[:_LONGEST_PART]
-
-
-def natural_key(name: str) -> tuple[str, str]:
-    """Sorts `unit-2` before `Unit-10`. No two names have the same key."""
-    return _NUMBER.sub(lambda number: number[0].zfill(20), name.casefold()), name
-
-
-def in_natural_order(
-    terms: Terms,
-    providers: Iterable[str],
-    ids_of: Callable[[str], Iterable[str]],
-    start: Sequence[str] = (),
-) -> Iterator[tuple[str, str]]:
-    """Each offer's provider and id, as people would sort them, from the pair `start` on.
-
-    It asks for a provider's ids only when it gets there, so a page need not read the whole auction.
-    """
-    id_key = _id_key(terms)
-    for provider in _sorted_from(providers, natural_key, start[0] if start else None):
-        first = start[1] if start and provider == start[0] else None
-        yield from ((provider, id) for id in _sorted_from(ids_of(provider), id_key, first))
-
-
-def _sorted_from(names: Iterable[str], key: _Key, first: str | None) -> list[str]:
-    least = ("", "") if first is None else key(first)
-    return [name for _, name in sorted(each for each in map(key, names) if each >= least)]
-
-
-def _id_key(terms: Terms) -> _Key:
-    """Made-up ids go by the time of their period, even if the periods are `night` and `day`."""
-    periods = [each.id for each in sorted(terms.periods, key=lambda x: x.start.timestamp())]
-    if periods == sorted(periods, key=natural_key):
-        return natural_key
-    place = {id[:_LONGEST_PART]: f"-{index}" for index, id in enumerate(periods)}
-    ending = re.compile(f"-({'|'.join(map(re.escape, place))})(?=-[0-9a-f]{{8}}(-[0-9]+)?$)")
-    return lambda id: (natural_key(ending.sub(lambda found: place[found[1]], id))[0], id)
 
 
 def _generate_id(offer: Offer) -> str:
@@ -100,8 +66,11 @@ def _generate_id(offer: Offer) -> str:
     return "-".join(part[:_LONGEST_PART] for part in parts)
 
 
+# Offers that may repeat one another
+
+
 class UnnamedOffer(NamedTuple):
-    """An offer that came with no id, or whose id is not to count."""
+    """An offer that came with no id, or whose id is to be ignored."""
 
     place: int
     """Its row, or its index in the caller's list."""
@@ -117,16 +86,16 @@ class Overlap(NamedTuple):
 
 
 def find_repeats(offers: Iterable[UnnamedOffer], periods: Sequence[str]) -> Iterator[Overlap]:
-    """Each offer that shares a period with one of another batch at the same price and terms.
+    """Yield each offer that shares a period with one of another batch, at the same price and terms.
 
-    Its sender more likely means to change or to resend that offer than to add to its volume.
-    `periods` are the ids of all of the market's.
+    Its sender more likely means to change or resend that offer than to add to its volume. `periods`
+    are all of the market's ids.
     """
     return _find_overlaps((x for x in offers if not _is_alternative(x.offer)), periods, _terms_of)
 
 
 def repeat_message(period: str, earlier: str) -> str:
-    """`earlier` names the offer that is repeated."""
+    """Word the refusal of a repeat. `earlier` names the offer that is repeated."""
     return (
         f"{earlier} offers the same at the same price in period {period!r}, so the volumes would "
         "add up; to change it, edit or replace it, and to offer both, give this one an id"
@@ -134,7 +103,7 @@ def repeat_message(period: str, earlier: str) -> str:
 
 
 def twin_notices(rows: Sequence[UnnamedOffer], periods: Sequence[str]) -> Iterator[str]:
-    """A notice of rows for all periods that differ only in their ids and in how they say so."""
+    """Give notice of rows that differ only in their ids and in how they write "all periods"."""
     whole = [x for x in rows if len(x.offer.periods or periods) == len(periods)]
     whole = [x for x in whole if not _is_alternative(x.offer)]
     found = _find_overlaps(whole if len({x.batch for x in whole}) > 1 else (), periods, _content_of)
@@ -146,12 +115,12 @@ def twin_notices(rows: Sequence[UnnamedOffer], periods: Sequence[str]) -> Iterat
 
 
 def added_volume_notices(rows: Sequence[UnnamedOffer], periods: Sequence[str]) -> Iterator[str]:
-    """Notices of a file's rows with no id that stand beside another which they may replace."""
+    """Give notice of rows with no id that add to another, which they may be meant to replace."""
     if equal := [each.place for each in rows if _is_numbered(each.offer.id)]:
         yield f"these rows equal an earlier row, and add to its volume: {abbreviate_runs(equal)}"
     # A batch is now either the rows for all periods, or the others.
-    by_reach = (x._replace(batch=len(x.offer.periods or periods) == len(periods)) for x in rows)
-    found = _find_overlaps(by_reach, periods, lambda offer: (offer.provider, product_of(offer)))
+    by_coverage = (x._replace(batch=len(x.offer.periods or periods) == len(periods)) for x in rows)
+    found = _find_overlaps(by_coverage, periods, lambda offer: (offer.provider, product_of(offer)))
     if partial := sorted({x.place for a, b, _ in found for x in (a, b) if not x.batch}):
         yield (
             "these rows add to a row for all periods, and do not replace it in theirs: "
@@ -165,7 +134,7 @@ def _is_numbered(offer_id: str) -> bool:
 
 
 def _is_alternative(offer: Offer) -> bool:
-    """The offers of one such group never add up."""
+    """Whether the offer is in a group whose volumes never add up."""
     return isinstance(offer, ServiceOffer) and bool(offer.exclusive_group or offer.shared_capacity)
 
 
@@ -174,7 +143,7 @@ def _content_of(offer: Offer) -> str:
 
 
 def _terms_of(offer: Offer) -> str:
-    """Plants of two sizes are two plants, but a service has no other reason to come in parts."""
+    """Return what makes two offers the same. A plant's size counts, but a service's does not."""
     open_terms = _VOLUMES if isinstance(offer, ServiceOffer) else set()
     return offer.model_dump_json(exclude={"id", "periods", *open_terms})
 
@@ -192,3 +161,43 @@ def _find_overlaps(
             shared = [name for name in own if first_in.setdefault(name, each).batch != each.batch]
             if shared:
                 yield Overlap(each, first_in[shared[0]], shared[0])
+
+
+# Natural order
+
+
+def natural_key(name: str) -> tuple[str, str]:
+    """Sort `unit-2` before `Unit-10`. No two names have the same key."""
+    return _NUMBER.sub(lambda number: number[0].zfill(20), name.casefold()), name
+
+
+def in_natural_order(
+    terms: Terms,
+    providers: Iterable[str],
+    ids_of: Callable[[str], Iterable[str]],
+    start: Sequence[str] = (),
+) -> Iterator[tuple[str, str]]:
+    """Yield each offer's provider and id as people would sort them, from the pair `start` on.
+
+    A provider's ids are fetched only when they are reached, so a page need not read the whole
+    auction.
+    """
+    id_key = _id_key(terms)
+    for provider in _sorted_from(providers, natural_key, start[0] if start else None):
+        first = start[1] if start and provider == start[0] else None
+        yield from ((provider, id) for id in _sorted_from(ids_of(provider), id_key, first))
+
+
+def _sorted_from(names: Iterable[str], key: _Key, first: str | None) -> list[str]:
+    first_key = ("", "") if first is None else key(first)
+    return [name for _, name in sorted(each for each in map(key, names) if each >= first_key)]
+
+
+def _id_key(terms: Terms) -> _Key:
+    """Sort generated ids by the time of their period, even if the periods are `night` and `day`."""
+    periods = [each.id for each in sorted(terms.periods, key=lambda x: x.start.timestamp())]
+    if periods == sorted(periods, key=natural_key):
+        return natural_key
+    place = {id[:_LONGEST_PART]: f"-{index}" for index, id in enumerate(periods)}
+    ending = re.compile(f"-({'|'.join(map(re.escape, place))})(?=-[0-9a-f]{{8}}(-[0-9]+)?$)")
+    return lambda id: (natural_key(ending.sub(lambda found: place[found[1]], id))[0], id)

@@ -2,13 +2,12 @@
 
 import re
 from fractions import Fraction
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
-from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, field_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from clearing.documents.periods import load_time_zone
 from freqclear.files.decoding import is_encoding
-from freqclear.files.units import Exchange
 
 Text = Annotated[str, Field(max_length=500)]
 Entries = Annotated[list[Text], Field(max_length=200)]
@@ -16,10 +15,17 @@ Entries = Annotated[list[Text], Field(max_length=200)]
 _EXCHANGE_RATE = re.compile(r" *[A-Za-z]{3} *= *(?=[0.]*[1-9])\d{1,9}(\.\d{1,15})? *", re.ASCII)
 
 
-class ReadOptions(BaseModel):
-    """A file with freqclear's own headers needs none of these."""
+class Exchange(NamedTuple):
+    """What one unit of a file's currency is worth in the market's."""
 
-    model_config = ConfigDict(use_attribute_docstrings=True, defer_build=True)
+    code: str
+    rate: Fraction
+
+
+class ReadOptions(BaseModel):
+    """How to read a table. A file with freqclear's own headers needs none of these."""
+
+    model_config = ConfigDict(use_attribute_docstrings=True, defer_build=True, extra="forbid")
 
     column: Entries = []
     """FIELD=HEADER: read a field from this column. Columns that are no field are then ignored."""
@@ -58,23 +64,10 @@ class ReadOptions(BaseModel):
     gaps: Literal["allow"] | None = None
     """A requirement may lapse in the few periods that its rows leave out."""
 
-    _market_zone: str | None = PrivateAttr(None)
-
-    @property
-    def market_zone(self) -> str | None:
-        """For times that state none. Unlike `time_zone`, it settles no doubt that a file raises."""
-        return self._market_zone
-
     @property
     def exchange(self) -> Exchange | None:
         code, _, rate = (self.exchange_rate or "").partition("=")
         return Exchange(code.strip().upper(), Fraction(rate.strip())) if code else None
-
-    def in_zone(self, time_zone: str | None) -> "ReadOptions":
-        """With the market's zone."""
-        options = self.model_copy()
-        options._market_zone = time_zone
-        return options
 
     @field_validator("exchange_rate")
     @classmethod

@@ -75,6 +75,8 @@ class _Renewable(Document):
 
 
 class PglibInstance(Document):
+    """A pglib-uc file, with the benchmark's own names for its fields."""
+
     time_periods: Annotated[int, Field(ge=1)]
     demand: list[float]
     reserves: list[float]
@@ -108,6 +110,7 @@ class Additions(Document):
 
 
 def pglib_market_document(instance: PglibInstance, added: Additions) -> dict[str, Any]:
+    """Convert an instance to a market document, with one provider for each unit."""
     ids = [f"t{hour + 1:02}" for hour in range(instance.time_periods)]
     times = [added.start + timedelta(hours=hour) for hour in range(len(ids) + 1)]
     losses_mw = {"largest": added.loss_mw} if added.loss_mw else {}
@@ -117,7 +120,7 @@ def pglib_market_document(instance: PglibInstance, added: Additions) -> dict[str
 
     thermal = [
         {"id": name, "provider": name, "kind": "generator", "aggregate": added.aggregate}
-        | _limits(unit)
+        | _operating_limits(unit)
         | _costs(unit)
         | _services(unit, added)
         for name, unit in instance.thermal_generators.items()
@@ -145,7 +148,7 @@ def pglib_market_document(instance: PglibInstance, added: Additions) -> dict[str
     }
 
 
-def _limits(unit: _Thermal) -> dict[str, Any]:
+def _operating_limits(unit: _Thermal) -> dict[str, Any]:
     return {
         "min_mw": unit.power_output_minimum,
         "max_mw": unit.power_output_maximum,
@@ -163,15 +166,19 @@ def _limits(unit: _Thermal) -> dict[str, Any]:
 
 
 def _costs(unit: _Thermal) -> dict[str, Any]:
-    """The cost at the minimum is a no-load cost and the first slope, or else a lower price."""
-    (least, *_), (hot, *colder) = unit.piecewise_production, unit.startup
+    """Convert a piecewise cost curve to a price, a no-load cost and a ladder.
+
+    The cost at minimum output is `no_load_cost + price * min_mw`. The price is the first slope, or
+    the mean cost at the minimum if that is lower, so the no-load cost is never negative.
+    """
+    (minimum, *_), (hot, *colder) = unit.piecewise_production, unit.startup
     slopes = list(accumulate(unit.slopes, max))
-    mean_price = least.cost / least.mw if least.mw else None
+    mean_price = minimum.cost / minimum.mw if minimum.mw else None
     price = min((each for each in (*slopes[:1], mean_price) if each is not None), default=0.0)
     steps = zip(unit.piecewise_production, slopes, [price, *slopes], strict=False)
     return {
         "price": price,
-        "no_load_cost": 0.0 if price == mean_price else least.cost - price * least.mw,
+        "no_load_cost": 0.0 if price == mean_price else minimum.cost - price * minimum.mw,
         "ladder": [
             {"above_mw": at.mw, "price": slope} for at, slope, last in steps if slope > last
         ],
@@ -181,10 +188,10 @@ def _costs(unit: _Thermal) -> dict[str, Any]:
 
 
 def _services(unit: _Thermal, added: Additions) -> dict[str, Any]:
-    most_mw = unit.power_output_maximum
-    response: list[dict[str, Any]] = [{"product": RESERVE, "max_mw": most_mw}]
+    max_mw = unit.power_output_maximum
+    response: list[dict[str, Any]] = [{"product": RESERVE, "max_mw": max_mw}]
     if added.response_share:
         response.append(
-            {"delivery_time_s": added.delivery_time_s, "max_mw": added.response_share * most_mw}
+            {"delivery_time_s": added.delivery_time_s, "max_mw": added.response_share * max_mw}
         )
     return {"inertia_constant_s": added.inertia_constant_s, "response": response}

@@ -1,7 +1,7 @@
-"""Units that a file states outside its header and its cells: in a title, a note or a comment.
+"""Units that a file states outside its headers and cells: in a title, a note or a comment.
 
-"Volumes in kW" is a statement, and is used. "EUR desk" may be one, so it refuses a file whose
-figures it would change. "50 MW battery" and "GW Energy Ltd" are none.
+"Volumes in kW" is a sure statement, and is applied. "EUR desk" may be one, so the file is refused
+if it would change any number. "50 MW battery" and "GW Energy Ltd" state nothing.
 """
 
 import re
@@ -17,13 +17,15 @@ from freqclear.files.units import Conversion, Measure, Unit, UnitPhrase, Words, 
 
 
 class Remark(NamedTuple):
+    """Text in a file that is neither a header nor data, such as a title or a footnote."""
+
     text: str
     place: str
-    """Where a message says that it is, such as `row 1`."""
+    """Where it is, for messages, such as `row 1`."""
     column: int | None = None
     """The index of the column that it stands over or in."""
     is_partial: bool = False
-    """It may hold for some rows only."""
+    """Whether it may apply to some rows only."""
 
     def __str__(self) -> str:
         return f"{self.place} says {quoted(self.text)}"
@@ -48,9 +50,12 @@ class Relevance(IntEnum):
 
 @dataclass(frozen=True)
 class UnitStatement:
+    """A unit in a remark, with the subject that it is said of."""
+
     remark: Remark
     unit: Unit
     topics: frozenset[str]
+    """What it is about, such as `volume` or `price`."""
     names: frozenset[str]
     """The other words of its subject, which may be those of a header."""
     is_sure: bool
@@ -106,7 +111,7 @@ _FILLERS = {
     "from",
     "mw",
 }
-# What follows these is no unit of a table's figures, as in "Author: GW" or "Revenue in £k".
+# What follows these is not the unit of a table's numbers, as in "Author: GW" or "Revenue in £k".
 _BEFORE_INITIALS = re.compile(
     r"(?i)\b(author|contact|trader|owner|checked|approved|ref|(fuel|business) unit):?$"
 )
@@ -131,11 +136,11 @@ _SECOND_H, _QUARTER_H = Fraction(1, 3600), Fraction(1, 4)
 
 
 def find_unit_statements(remark: Remark) -> Iterator[UnitStatement]:
-    """Each unit in a remark that is, or may be, that of the table's figures."""
+    """Yield each unit in a remark that is, or may be, the unit of the table's numbers."""
     words, stop = Words(remark.text), 0
     last: UnitStatement | None = None
     for phrase in find_unit_phrases(words):
-        subject = _subject(words, stop, phrase.start)
+        subject = _subject_before(words, stop, phrase.start)
         topics = frozenset(_TOPICS[word] for word in subject if word in _TOPICS)
         # In "kW, EUR and ms", each unit is as sure as the first.
         is_listed = phrase.start == stop + 1 and words[stop] in (",", "and", "or")
@@ -143,7 +148,7 @@ def find_unit_statements(remark: Remark) -> Iterator[UnitStatement]:
         is_sure = _states_unit(words, phrase, subject, topics, continues=continues)
         if is_sure is None or _is_aside(words, phrase, subject):
             continue
-        # "Was in kW" is over, and "Duration (h), 4" may give the unit of its own figure.
+        # "Was in kW" no longer holds, and "Duration (h), 4" may give the unit of its own figure.
         is_sure &= not ({"was", "were"} & {*subject} or _value_after(words, phrase))
         unit = phrase.unit
         if unit.text in ("GW", "KW") and not subject and remark.column is None:
@@ -160,8 +165,8 @@ def find_unit_statements(remark: Remark) -> Iterator[UnitStatement]:
         yield last
 
 
-def _subject(words: Words, earliest: int, stop: int) -> list[str]:
-    """The words before a unit, back to the last unit or the start of the sentence."""
+def _subject_before(words: Words, earliest: int, stop: int) -> list[str]:
+    """Return the words before a unit, back to the last unit or the start of the sentence."""
     subject: list[str] = []
     for index in range(max(earliest, stop - _LONGEST_SUBJECT), stop):
         word = words[index]
@@ -187,7 +192,7 @@ def _is_aside(words: Words, phrase: UnitPhrase, subject: list[str]) -> bool:
 
 
 def _value_after(words: Words, phrase: UnitPhrase) -> str:
-    """The sign between a unit and a figure that ends its sentence, if one does."""
+    """Return the sign between a unit and a number that ends the sentence, or else ""."""
     found = _VALUE_FOLLOWS.match(words.written(phrase.stop, min(phrase.stop + 5, len(words))))
     return found["sign"] if found else ""
 
@@ -195,7 +200,7 @@ def _value_after(words: Words, phrase: UnitPhrase) -> str:
 def _states_unit(
     words: Words, phrase: UnitPhrase, subject: list[str], topics: frozenset[str], *, continues: bool
 ) -> bool | None:
-    """Whether the phrase surely gives the figures' unit, or only may. None if it does not."""
+    """Return True if the phrase surely gives the table's unit, False if it may, or else None."""
     unit, start, stop, is_also_word = phrase
     before, after = words[start - 1], words[stop]
     if re.match(r".*\w-\w", words.written(stop - 1, stop + 2)):  # As in GW-scale.
@@ -245,9 +250,9 @@ def _suits_subject(unit: Unit, subject: list[str], topics: frozenset[str]) -> bo
 
 
 class StatedUnits:
-    """What a file's remarks say of each column of numbers.
+    """What a file's remarks say about the unit and currency of each column of numbers.
 
-    `unread` are the headers of the other columns, by index, which a remark may be about instead.
+    `unread` has the headers of the other columns by index, as a remark may be about one of those.
     """
 
     def __init__(
@@ -257,30 +262,38 @@ class StatedUnits:
         self._topics = {column: _topics_of(column) for column in columns}
         self._words = {x: _words_of(f"{x.header} {x.measure.field}") for x in columns}
         self._unread_words = _words_of(" ".join(unread.values())).difference(*self._words.values())
-        self._about: dict[NumberColumn, list[tuple[Relevance, UnitStatement]]] = {
+        self._statements_about: dict[NumberColumn, list[tuple[Relevance, UnitStatement]]] = {
             x: [] for x in columns
         }
         seen = set()
         for each in (each for remark in remarks for each in find_unit_statements(remark)):
             remark = each.remark
-            gist = (each.unit, each.topics, each.names, each.is_sure, *remark[2:])
-            if gist in seen or remark.column in unread or (remark.is_partial and not each.is_sure):
+            meaning = (each.unit, each.topics, each.names, each.is_sure, *remark[2:])
+            if (
+                meaning in seen
+                or remark.column in unread
+                or (remark.is_partial and not each.is_sure)
+            ):
                 continue
-            seen.add(gist)
-            for column, reach in self._reach(each).items():
-                self._about[column].append((reach if each.is_sure else Relevance.DOUBTFUL, each))
+            seen.add(meaning)
+            for column, relevance in self._columns_concerned(each).items():
+                self._statements_about[column].append(
+                    (relevance if each.is_sure else Relevance.DOUBTFUL, each)
+                )
 
     def conversion(self, column: NumberColumn) -> tuple[Conversion, UnitStatement | None]:
-        """For the column's plain numbers, with the remark that it comes from, if one does.
+        """Return the conversion of the column's plain numbers, and any remark that gave it.
 
-        A remark overrides the unit in a field's own name, but not one that a header adds.
-        Raises CellError for a unit that does not fit, is in doubt or is contradicted.
+        A remark overrides the unit in a field's own name, but not one that a header adds. Raises
+        `CellError` for a unit that does not fit, is uncertain or is contradicted.
         """
         measure = column.measure
-        about = [pair for pair in self._about[column] if not pair[1].unit.is_bare_currency]
+        about = [
+            pair for pair in self._statements_about[column] if not pair[1].unit.is_bare_currency
+        ]
         whole = [pair for pair in about if not pair[1].remark.is_partial]
-        top = max((reach for reach, _ in whole), default=Relevance.DOUBTFUL)
-        surest = [each for reach, each in whole if reach == top]
+        top = max((relevance for relevance, _ in whole), default=Relevance.DOUBTFUL)
+        surest = [each for relevance, each in whole if relevance == top]
         found, source = Conversion(), None
         if own := measure.header_unit(column.header):
             found = measure.convert(own)
@@ -293,17 +306,17 @@ class StatedUnits:
                 raise CellError(f"{source.remark}, and {error}") from None
         partial = [each for _, each in about if each.remark.is_partial]
         for each in (*surest, *partial):
-            if measure.fit(each.unit) != found:
+            if measure.conversion_from(each.unit) != found:
                 raise CellError(_conflict_message(each, own, source))
         return found, source if found != Conversion() else None
 
     def rate(self, column: NumberColumn) -> Fraction:
-        """The rate of exchange for the column's plain numbers. Raises CellError if it has none."""
+        """Return the exchange rate for the column's plain numbers, or raise `CellError`."""
         measure = column.measure
         if not measure.is_money:
             return Fraction(1)
         found = measure.rate(column.header)
-        about = [each for _, each in self._about[column] if each.unit.kind == "money"]
+        about = [each for _, each in self._statements_about[column] if each.unit.kind == "money"]
         sure = [each for each in about if each.is_sure]
         for each in sure if sure or found else about:
             try:
@@ -315,77 +328,86 @@ class StatedUnits:
             found = rate
         return found or (measure.exchange.rate if measure.exchange else Fraction(1))
 
-    def _reach(self, said: UnitStatement) -> dict[NumberColumn, Relevance]:
-        unit, topics = said.unit, said.topics
+    def _columns_concerned(self, statement: UnitStatement) -> dict[NumberColumn, Relevance]:
+        """Find the columns that a statement may be about, and how surely."""
+        unit, topics = statement.unit, statement.topics
         if unit.is_bare_currency:
             return {column: Relevance.NAMED for column in self._columns if column.measure.is_money}
-        columns = self._candidates(said)
+        columns = self._candidate_columns(statement)
         if unit.kind in ("money", "cents"):
             topics &= {"price", "cost"}
             topics = topics or frozenset({"price"} if unit.per else ())
-        over = [column for column in columns if column.place == said.remark.column]
-        fitting = [column for column in columns if column.measure.fit(unit)]
+        over = [column for column in columns if column.place == statement.remark.column]
+        fitting = [column for column in columns if column.measure.conversion_from(unit)]
         topical = [x for x in columns if topics & self._topics[x]] if topics else columns
-        if over and not said.topics:
-            return {over[0]: Relevance.NAMED} if over[0] in fitting or not _is_plain(said) else {}
+        if over and not statement.topics:
+            return (
+                {over[0]: Relevance.NAMED} if over[0] in fitting or not _is_plain(statement) else {}
+            )
         meant = [column for column in topical if column in fitting]
-        doubtful = self._related(said, topical, fitting)
+        doubtful = self._related_columns(statement, topical, fitting)
         if not meant:
             is_wrong = (
-                said.is_sure and not _is_plain(said) and not (fitting and unit.kind != "share")
+                statement.is_sure
+                and not _is_plain(statement)
+                and not (fitting and unit.kind != "share")
             )
-            reach = Relevance.NAMED if said.topics else Relevance.WHOLE_FILE
+            relevance = Relevance.NAMED if statement.topics else Relevance.WHOLE_FILE
             doubtful |= dict.fromkeys(fitting if unit.kind != "share" else (), Relevance.DOUBTFUL)
-            return doubtful | dict.fromkeys(topical if is_wrong else (), reach)
-        if named := [x for x in meant if x in over or said.names & self._words[x]]:
+            return doubtful | dict.fromkeys(topical if is_wrong else (), relevance)
+        if named := [x for x in meant if x in over or statement.names & self._words[x]]:
             doubtful |= dict.fromkeys(meant, Relevance.DOUBTFUL)
             return doubtful | dict.fromkeys(named, Relevance.NAMED)
         # "Wind in GW" may be about another column, or about only one of these.
-        is_of_all = not said.names or any(map(_WHOLE_FILE.fullmatch, said.names))
-        is_vague = not is_of_all or "total" in said.names
-        if (is_vague or said.names & self._unread_words) and not topics:
+        is_of_all = not statement.names or any(map(_WHOLE_FILE.fullmatch, statement.names))
+        is_vague = not is_of_all or "total" in statement.names
+        if (is_vague or statement.names & self._unread_words) and not topics:
             return doubtful | dict.fromkeys(meant, Relevance.DOUBTFUL)
         return doubtful | dict.fromkeys(
-            meant, Relevance.NAMED if said.topics else Relevance.WHOLE_FILE
+            meant, Relevance.NAMED if statement.topics else Relevance.WHOLE_FILE
         )
 
-    def _candidates(self, said: UnitStatement) -> Sequence[NumberColumn]:
-        """The columns that a unit of this kind can be about."""
-        unit, columns = said.unit, self._columns
-        if not unit.kind and "ramp" in said.topics:
+    def _candidate_columns(self, statement: UnitStatement) -> Sequence[NumberColumn]:
+        """List the columns that a unit of this kind can be about."""
+        unit, columns = statement.unit, self._columns
+        if not unit.kind and "ramp" in statement.topics:
             return [column for column in columns if column.measure.ending == "mw_per_h"]
         if not unit.kind:
             kinds = {term.kind for term in unit.per}
-            is_priced = said.topics & {"price", "cost"} or kinds.intersection(_POWERS)
+            is_priced = statement.topics & {"price", "cost"} or kinds.intersection(_POWERS)
             # "Prices per hour" and "per zone" say how the table is laid out.
             is_layout = kinds == {"unknown"} or (kinds == {"time"} and unit.per[0].size == 1)
             return [x for x in columns if x.measure.is_money and is_priced and not is_layout]
         if unit.kind in ("money", "cents"):
             return [column for column in columns if column.measure.is_money]
         if unit.kind in ("time", "count"):
-            return self._durations(said)
-        if said.topics or unit.kind == "multiple":
+            return self._duration_columns(statement)
+        if statement.topics or unit.kind == "multiple":
             return columns
         return [x for x in columns if not (x.measure.is_money or x.measure.ending in ("s", "h"))]
 
-    def _durations(self, said: UnitStatement) -> list[NumberColumn]:
-        """No response takes hours to start, and no minimum up time is given in seconds."""
+    def _duration_columns(self, statement: UnitStatement) -> list[NumberColumn]:
+        """List the durations that suit the unit: seconds for response, and hours for plant."""
         timed = [column for column in self._columns if "time" in self._topics[column]]
         quick = [column for column in timed if column.measure.ending == "s"]
-        if said.remark.column is not None or said.unit.kind == "count" or "delay" in said.topics:
+        if (
+            statement.remark.column is not None
+            or statement.unit.kind == "count"
+            or "delay" in statement.topics
+        ):
             return timed
-        if said.unit.size >= _QUARTER_H:
+        if statement.unit.size >= _QUARTER_H:
             return [column for column in timed if column not in quick]
-        slow = [x for x in timed if x not in quick and said.names & self._words[x]]
-        return quick + slow if quick and said.unit.size <= _SECOND_H else timed
+        slow = [x for x in timed if x not in quick and statement.names & self._words[x]]
+        return quick + slow if quick and statement.unit.size <= _SECOND_H else timed
 
-    def _related(
-        self, said: UnitStatement, topical: Sequence[NumberColumn], fitting: list[NumberColumn]
+    def _related_columns(
+        self, statement: UnitStatement, topical: Sequence[NumberColumn], fitting: list[NumberColumn]
     ) -> dict[NumberColumn, Relevance]:
-        """Where power is in kW, energy may well be in kWh, and a ramp in kW/h."""
-        if said.unit.kind != "power" or said.unit.size == 1 or said.unit.per:
+        """Find columns in related units. With power in kW, energy may well be in kWh."""
+        if statement.unit.kind != "power" or statement.unit.size == 1 or statement.unit.per:
             return {}
-        columns = self._columns if "volume" in said.topics else topical
+        columns = self._columns if "volume" in statement.topics else topical
         related = (x for x in columns if (x.measure.ending or "").startswith("mw"))
         return {column: Relevance.DOUBTFUL for column in related if column not in fitting}
 
@@ -408,27 +430,34 @@ def _words_of(text: str) -> set[str]:
     return plain | {f"{word}_" for word in words & {"demand", "load"}}
 
 
-def _is_plain(said: UnitStatement) -> bool:
-    """Loosely used, as in "Inertia offers (MW)" or "Demand in MW per hour", these scale nothing."""
-    unit = said.unit
-    is_rate = "ramp" in said.topics or said.remark.column is not None
+def _is_plain(statement: UnitStatement) -> bool:
+    """Whether the unit is loosely used and scales nothing, as in "Inertia offers (MW)"."""
+    unit = statement.unit
+    is_rate = "ramp" in statement.topics or statement.remark.column is not None
     is_layout = not is_rate and all(term.kind in ("time", "count") for term in unit.per)
     return unit.kind in ("power", "inertia") and unit.size == 1 and (is_layout or not unit.per)
 
 
-def _overrules_header(said: UnitStatement, reach: Relevance, measure: Measure) -> bool:
-    """Whether a header with another unit contradicts it, and is not just an exception to it."""
-    found = measure.fit(said.unit)
-    if found is None or reach == Relevance.DOUBTFUL or _EXCEPTIONS.search(said.remark.text):
+def _overrules_header(statement: UnitStatement, relevance: Relevance, measure: Measure) -> bool:
+    """Whether a header with another unit contradicts the statement, and is not an exception."""
+    found = measure.conversion_from(statement.unit)
+    if (
+        found is None
+        or relevance == Relevance.DOUBTFUL
+        or _EXCEPTIONS.search(statement.remark.text)
+    ):
         return False
-    return reach == Relevance.NAMED or found != Conversion()
+    return relevance == Relevance.NAMED or found != Conversion()
 
 
-def _conflict_message(said: UnitStatement, own: Unit | None, source: UnitStatement | None) -> str:
-    if said.remark.is_partial:
-        return f"{said.remark}, which may hold for some rows only"
+def _conflict_message(
+    statement: UnitStatement, own: Unit | None, source: UnitStatement | None
+) -> str:
+    if statement.remark.is_partial:
+        return f"{statement.remark}, which may hold for some rows only"
     if own:
-        return f"{said.remark}, but the header says {quoted(own.text)}"
+        return f"{statement.remark}, but the header says {quoted(own.text)}"
     if source:
-        return f"{said.remark}, which gives {quoted(said.unit.text)} beside {source.unit.text!r}"
-    return f"{said.remark}, which leaves the column's unit in doubt"
+        unit = quoted(statement.unit.text)
+        return f"{statement.remark}, which gives {unit} beside {source.unit.text!r}"
+    return f"{statement.remark}, which leaves the column's unit in doubt"

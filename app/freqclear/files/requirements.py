@@ -1,6 +1,9 @@
-"""Requirements to and from a table."""
+"""Requirements to and from a table. A row gives bounds, or a step, in some periods.
 
-import csv
+A requirement has the same steps in all of its periods, and each bound in all of them or in none.
+Where the rows differ in that, it is stored in parts, each called `ID@FIRST_PERIOD`.
+"""
+
 import re
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
@@ -14,8 +17,16 @@ from clearing.documents.names import name_key, quote_showing_difference, strip_b
 from clearing.documents.requirements import Requirement, Step, find_contradiction
 from clearing.documents.terms import Terms
 from clearing.report.tables import Table
-from freqclear.files.cells import CellError, check_table_size, escape_for_csv, quote_names
-from freqclear.files.columns import Field, Record, Records
+from freqclear.files.cells import (
+    CellError,
+    RowError,
+    check_table_size,
+    escape_for_csv,
+    quote_names,
+    split_quoted_names,
+)
+from freqclear.files.columns import Field
+from freqclear.files.decoding import Source
 from freqclear.files.errors import (
     MAX_PROBLEMS,
     FileProblem,
@@ -29,229 +40,20 @@ from freqclear.files.export import Format
 from freqclear.files.json_documents import REQUIRED, validation_message
 from freqclear.files.offers import table_cell
 from freqclear.files.options import ReadOptions
-from freqclear.files.periods import PERIOD_FIELDS, PeriodError, PeriodIndex
-from freqclear.files.tables import PERIOD_FIELD_NAMES, RowPlacement, TableReader
+from freqclear.files.periods import (
+    PERIOD_FIELD_NAMES,
+    PERIOD_FIELDS,
+    PeriodIndex,
+    RowPlacement,
+    open_table,
+)
+from freqclear.files.tables import Record, Records, TableReader
 from freqclear.files.units import Measure, NumberReader
 
-# MERGED: Several of a market's products or zones in one cell, perhaps with weights.
-
-
-def read_names(text: str, known: Collection[str], what: str) -> list[str]:
-    """Such as `north, south`. Names that hold separators are quoted as in CSV."""
-    for pieces in _splittings(text):
-        names = [_find_name(piece, known) for piece in pieces]
-        if names and all(names):
-            return list(filter(None, names))
-    unknown = next(
-        (piece for piece in _split_at_separators(text) if not _find_name(piece, known)), text
-    )
-    raise CellError(f"the market has no {what} {quoted(unknown)}")
-
-
-def read_products(text: str, known: Collection[str]) -> list[str] | dict[str, float]:
-    """Names, or names with weights, as in `fast=2, slow`. A weight that is left out is 1."""
-    try:
-        return read_names(text, known, "product")
-    except CellError:
-        if "=" not in text:
-            raise
-    read_weight, weights = NumberReader(Measure("weight"), decimal="point"), dict[str, float]()
-    for piece in _split_as_csv(text) if '"' in text else _split_at_separators(text):
-        written, _, weight = (piece, "", "1") if _find_name(piece, known) else piece.rpartition("=")
-        if (name := _find_name(written, known) or _find_name(written.strip(), known)) is None:
-            hint = "; write each weight with a decimal point" if piece.isdigit() else ""
-            raise CellError(f"the market has no product {quoted(written or piece)}{hint}")
-        if name in weights:
-            raise CellError(f"product {quoted(name)} is listed twice")
-        weights[name] = read_weight(weight.strip())
-    return weights
-
-
-def write_names(names: Sequence[str], known: Collection[str]) -> str:
-    """The text that `read_names` reads as these."""
-    with suppress(CellError):
-        if read_names(strip_blanks(text := ", ".join(names)), known, "name") == list(names):
-            return text
-    return quote_names(names)
-
-
-def _splittings(text: str) -> Iterator[list[str]]:
-    yield [text]
-    yield _split_as_csv(text)
-    yield _split_at_separators(text)
-    yield text.split()
-
-
-def _split_as_csv(text: str) -> list[str]:
-    with suppress(csv.Error):
-        return next(csv.reader([text], skipinitialspace=True), [])
-    return [text]
-
-
-def _split_at_separators(text: str) -> list[str]:
-    pieces = (piece.strip().strip("'\"") for piece in re.split(r"[,;|\n]", text.strip("[]")))
-    return list(filter(None, pieces))
-
-
-def _find_name(piece: str, known: Collection[str]) -> str | None:
-    """In any case, spacing or Unicode form, unless two names differ only in those."""
-    if piece in known:
-        return piece
-    alike = [name for name in known if name_key(name) == name_key(piece)]
-    return alike[0] if len(alike) == 1 else None
-
-
-# MERGED: One requirement, put together from the rows of a table that give it period by period.
-# MERGED:
-# MERGED: A requirement has the same steps in all of its periods, and a bound in all of them or in none.
-# MERGED: Where the rows differ in those, it is stored in parts, each called `ID@FIRST_PERIOD`.
-
-
 BOUNDS = "min_mw", "max_mw", "min_mws", "max_mws"
-DEFINITION = "kind", "products", "zones", "shortfall_price"
+_DEFINITION = "kind", "products", "zones", "shortfall_price"
 
-Json = dict[str, Any]
-
-
-class RowError(ValueError):
-    """A row that cannot be used. The caller knows which it is."""
-
-    def __init__(self, field: str, message: str) -> None:
-        super().__init__(message)
-        self.field = field
-
-
-def base_requirement_id(requirement: Requirement) -> str:
-    """The id that a table's rows gave it, if it is one part of them."""
-    endings = (f"@{period}" for period in requirement.periods or ())
-    return requirement.id.removesuffix(next(filter(requirement.id.endswith, endings), ""))
-
-
-def bounds_in_period(requirement: Requirement, period: str) -> dict[str, float]:
-    given = {name: bound for name, bound in requirement if name in BOUNDS and bound is not None}
-    return {name: x[period] if isinstance(x, dict) else x for name, x in given.items()}
-
-
-class RequirementDraft:
-    """What the rows leave out stays as the market's `earlier` parts of it have it."""
-
-    def __init__(
-        self, id: str, first: Record, earlier: Sequence[Requirement], periods: Sequence[str]
-    ) -> None:
-        self.id, self.first, self._every_period = id, first, periods
-        self.earlier = {x: each for each in earlier for x in each.periods or periods}
-        self._definition: Json = {}
-        self._bounds: dict[str, dict[str, float]] = defaultdict(dict)
-        self._steps: dict[str, list[Step]] = defaultdict(list)
-        self._row_of: dict[tuple[str, str], int] = {}
-        self._first_priced: dict[tuple[str, float], tuple[int, Hashable, Step]] = {}
-        self.equal_rows: set[int] = set()
-        """Those that give the same step as an earlier row, and so add to it."""
-        self.step_rows: list[tuple[int, Step]] = []
-
-    @property
-    def covered(self) -> set[str]:
-        """The periods for which the rows give a figure."""
-        return {*self._bounds, *self._steps}
-
-    def add(
-        self, row: int, values: Json, step: Step | None, periods: Iterable[str], when: Hashable
-    ) -> None:
-        """`when` is how the row gives its periods. Raises RowError if it clashes with another."""
-        for field in filter(values.__contains__, DEFINITION):
-            self._set(self._definition, field, values[field], row, "")
-        if step:
-            self.step_rows.append((row, step))
-        for period in periods:
-            for field in filter(values.__contains__, BOUNDS):
-                self._set(self._bounds[period], field, values[field], row, period)
-            if step:
-                self._add_step(row, step, period, when)
-
-    def _add_step(self, row: int, step: Step, period: str, when: Hashable) -> None:
-        """A step for p1-p6 beside one for all periods, at its price, is meant to replace it."""
-        first_row, first_when, first = self._first_priced.setdefault(
-            (period, step.price), (row, when, step)
-        )
-        if first_when != when:
-            message = (
-                f"row {first_row} gives requirement {self.id!r} a step at this price in period "
-                f"{period!r} too, so the two would add up; give each period one such row"
-            )
-            raise RowError("step_price", message)
-        if first_row != row and first == step:
-            self.equal_rows.add(row)
-        self._steps[period].append(step)
-
-    def row_of(self, location: Sequence[int | str]) -> int:
-        """The row that gave a field, or a bound in a period. Failing that, its first row."""
-        rows = {
-            period: row
-            for (field, period), row in self._row_of.items()
-            if location and field == location[0]
-        }
-        named = (rows[part] for part in location[1:] if isinstance(part, str) and part in rows)
-        return next(named, min(rows.values(), default=self.first.row))
-
-    def crossed_bounds(self, *, is_complete: bool) -> Iterator[tuple[int, str]]:
-        """Each row that puts a minimum above a maximum, with its message.
-
-        Unless the draft `is_complete`, a faulty row may be meant to replace an earlier bound.
-        """
-        blamed = set()
-        for period, given in self._bounds.items():
-            same = self.earlier.get(period) if is_complete else None
-            own = (bounds_in_period(same, period) if same else {}) | given
-            for least, most in BOUNDS[:2], BOUNDS[2:]:
-                if own.get(least, -inf) > own.get(most, inf):
-                    row = max(self._row_of.get((x, period), 0) for x in (least, most))
-                    if row not in blamed:
-                        blamed.add(row)
-                        crossing = f"{least} ({own[least]:g}) is above {most} ({own[most]:g})"
-                        yield row, f"requirement {self.id!r}: {crossing} in {period!r}"
-
-    def documents(self) -> Iterator[Json]:
-        """One, unless its periods differ in more than the size of its bounds."""
-        periods = self.covered | self.earlier.keys()
-        alike: dict[str, list[Json]] = defaultdict(list)
-        for period in filter(periods.__contains__, self._every_period):
-            own = self._in(period)
-            pattern = {name: name in BOUNDS or value for name, value in sorted(own.items())}
-            alike[repr(pattern)].append(own | {"periods": period})
-        if not alike:  # Validation says what it lacks.
-            yield self._definition | {"id": self.id}
-        for part in alike.values():
-            id = f"{self.id}@{part[0]['periods']}" if len(alike) > 1 else self.id
-            yield self._joined(part) | {"id": id}
-
-    def _set(self, given: Json, field: str, value: object, row: int, period: str) -> None:
-        first_row = self._row_of.setdefault((field, period), row)
-        if given.setdefault(field, value) != value:
-            when = f" in period {period!r}" if period else ""
-            message = f"row {first_row} gives requirement {self.id!r} another value{when}"
-            raise RowError(field, message)
-
-    def _in(self, period: str) -> Json:
-        kept: Json = {}
-        if like := self.earlier.get(period) or next(iter(self.earlier.values()), None):
-            kept = {name: value for name, value in like if name in DEFINITION}
-        if same := self.earlier.get(period):
-            kept |= bounds_in_period(same, period) | {"steps": same.steps}
-        own: Json = kept | self._definition | self._bounds.get(period, {})
-        own["steps"] = self._steps.get(period) or own.get("steps", [])
-        has_mws = own.keys() & {"min_mws", "max_mws"} or any(x.max_mws for x in own["steps"])
-        return {"kind": "inertia" if has_mws and not own.get("products") else "response"} | own
-
-    def _joined(self, part: list[Json]) -> Json:
-        periods = [each["periods"] for each in part]
-        document = part[0] | {"periods": periods if periods != self._every_period else None}
-        for field in document.keys() & BOUNDS:
-            if len({each[field] for each in part}) > 1:
-                document[field] = {each["periods"]: each[field] for each in part}
-        return document
-
-
-# MERGED: Requirements from a table. A row gives a requirement's bounds, or a step, in some periods.
+_Json = dict[str, Any]
 
 
 _STEP_COLUMNS = {"step_mw": "max_mw", "step_mws": "max_mws", "step_price": "price"}
@@ -272,45 +74,58 @@ _FIELDS = (
 
 
 def read_requirements(
-    data: bytes,
-    terms: Terms,
-    options: ReadOptions,
+    source: Source,
+    market: Terms,
+    options: ReadOptions | None = None,
     *,
     replace_all: bool = False,
     notify: Notify = log_notice,
 ) -> list[Requirement]:
-    """The market's requirements, with the file's figures in place of theirs, and any new ones.
+    """Read requirements from a table, whose rows with the same `id` belong together.
 
-    Rows outside the market's time are skipped, so that a year's file can serve a day.
-    The caller still validates the terms, which finds requirements that contradict each other.
+    Rows outside the market's time are skipped, so that a year's file can serve one day. Whether the
+    requirements contradict each other is checked when the market is cleared.
+
+    Args:
+        source: The file's path, or its content as bytes. It is CSV or xlsx, and may be gzipped
+            or zipped.
+        market: The market, or just its terms. It is not changed.
+        options: How to read a file that is ambiguous, or is in another system's layout.
+        replace_all: Drop the market's own requirements. By default, the file changes only what
+            it gives, and adds any new requirements.
+        notify: Takes each notice, which is a sentence about something to check in a file that
+            was accepted. By default, notices are logged as warnings.
+
+    Returns:
+        All the requirements that the market should now have. Assign them to `market.requirements`.
+
+    Raises:
+        FileError: The file is refused whole. Its `problems` give each row, column and cause.
+        OSError: The path cannot be read.
     """
-    schedule, options = PeriodIndex(terms), options.in_zone(terms.time_zone)
-    weights = (Field(f"products.{x}", float, aliases=(f"weight {x}",)) for x in terms.products)
-    table = TableReader(
-        data, [*_FIELDS, *weights], options, currency=terms.currency, dates=schedule.dates
-    )
-    placing, series = (
-        RowPlacement(table, schedule, options.row_minutes),
-        _rows_by_requirement(table),
-    )
+    options = options or ReadOptions()
+    weights = (Field(f"products.{x}", float, aliases=(f"weight {x}",)) for x in market.products)
+    table, period_index = open_table(source, [*_FIELDS, *weights], options, market)
+    placement, series = RowPlacement(table, period_index), _rows_by_requirement(table)
     for rows in series.values():
         # Steps share their times, so their order cannot tell apart the hour that the clocks repeat.
-        placing.place(rows, in_sequence=not any("step_price" in row.values for row in rows))
-    records = table.records(skipped=placing.outside)
-    rows_in_doubt = records.rows_in_doubt()
-    earlier = [] if replace_all else terms.requirements
-    reader = _RequirementReader(terms, earlier, placing, records, series)
+        placement.place(rows, in_sequence=not any("step_price" in row.values for row in rows))
+    records = table.records(skipped=placement.outside)
+    unreadable_rows = records.unreadable_rows()
+    existing = [] if replace_all else market.requirements
+    reader = _RequirementReader(market, existing, placement, records, series)
     for record in records:
         reader.read(record)
     faulty_rows = {problem.row for problem in records.problems}
     if not faulty_rows:
-        placing.check_for_shift(reader.covered)
+        placement.refuse_shifted_rows(reader.covered)
     elif len(records.problems) > MAX_PROBLEMS:  # Some rows were not read.
         records.raise_problems()
     incomplete = {id for id, rows in series.items() if any(x.row in faulty_rows for x in rows)}
-    incomplete |= table.texts_in(rows_in_doubt)  # A row's id may have slipped into another column.
+    # The id of a misaligned row may be in any of its cells.
+    incomplete |= table.texts_in(unreadable_rows)
     requirements = reader.requirements(incomplete)
-    for id, other in _find_similar_ids(series, earlier):
+    for id, other in _find_similar_ids(series, existing):
         message = (
             f"{quote_showing_difference(id, other)} would be a new requirement, "
             f"though it looks like {quote_showing_difference(other, id)}; "
@@ -318,31 +133,32 @@ def read_requirements(
         )
         records.report(series[id][0].row, "id", message)
     if not records.problems and options.gaps is None:
-        reader.refuse_holes()
-    if records.problems and (found := find_contradiction(requirements, terms.zones, schedule.ids)):
+        reader.report_missing_periods()
+    zones, period_ids = market.zones, period_index.ids
+    if records.problems and (found := find_contradiction(requirements, zones, period_ids)):
         message = f"the requirements contradict each other: {found}"
         records.problems.append(FileProblem(None, None, message))
     records.raise_problems()
-    records.notices.extend((*reader.gaps(), *reader.equal_steps()))
-    records.tell(notify)
+    records.notices.extend((*reader.gap_notices(), *reader.equal_step_notices()))
+    records.send_notices(notify)
     return requirements
 
 
 def _rows_by_requirement(table: TableReader) -> dict[str, list[Record]]:
-    """The times of each requirement's rows."""
+    """Group the rows by requirement, reading only as much as places them in time."""
     series = defaultdict(list)
     for record in table.peek({"id", "step_price", *PERIOD_FIELD_NAMES}):
         series[record.values.get("id", "")].append(record)
     return series
 
 
-def _find_similar_ids(ids: Iterable[str], earlier: list[Requirement]) -> Iterator[tuple[str, str]]:
-    """A slip in one row's id would make a second requirement, and take a period from the first."""
+def _find_similar_ids(ids: Iterable[str], existing: list[Requirement]) -> Iterator[tuple[str, str]]:
+    """Yield each new id that looks like another, as a typo would make a second requirement."""
 
     def plain(id: str) -> str:
         return name_key(re.sub(r"(?<=\w)[-_./](?=[^\W\d])|[.,;:]$", "", id))
 
-    known = [name for each in earlier for name in (each.id, base_requirement_id(each))]
+    known = [name for each in existing for name in (each.id, _base_requirement_id(each))]
     first = {plain(id): id for id in known}
     for id in ids:
         if (other := first.setdefault(plain(id), id)) != id and id not in known:
@@ -350,23 +166,30 @@ def _find_similar_ids(ids: Iterable[str], earlier: list[Requirement]) -> Iterato
 
 
 class _RequirementReader:
+    """Collects a table's rows into drafts, and reports what is wrong with them."""
+
     def __init__(
         self,
         terms: Terms,
-        earlier: list[Requirement],
-        placing: RowPlacement,
+        existing: list[Requirement],
+        placement: RowPlacement,
         records: Records,
         series: dict[str, list[Record]],
     ) -> None:
-        self._terms, self._placing, self._records, self._series = terms, placing, records, series
-        self._schedule = placing.schedule
-        self._earlier: dict[str, list[Requirement]] = defaultdict(list)
-        for each in earlier:
-            is_named_whole = each.id not in series and base_requirement_id(each) in series
-            self._earlier[base_requirement_id(each) if is_named_whole else each.id].append(each)
-        self._drafts: dict[str, RequirementDraft] = {}
+        self._terms, self._placement, self._records, self._series = (
+            terms,
+            placement,
+            records,
+            series,
+        )
+        self._period_index = placement.period_index
+        self._existing: dict[str, list[Requirement]] = defaultdict(list)
+        for each in existing:
+            is_named_whole = each.id not in series and _base_requirement_id(each) in series
+            self._existing[_base_requirement_id(each) if is_named_whole else each.id].append(each)
+        self._drafts: dict[str, _RequirementDraft] = {}
         self._with_blanks: set[str] = set()
-        self._size = 0
+        self._cell_count = 0
 
     @property
     def covered(self) -> set[str]:
@@ -377,14 +200,14 @@ class _RequirementReader:
             return
         try:
             self._add(record)
-        except (PeriodError, RowError) as error:
+        except RowError as error:
             self._records.report(record.row, error.field, str(error))
 
     def requirements(self, incomplete: set[str]) -> list[Requirement]:
-        """In the market's order, and then in the file's. Those with a fault are left out.
+        """Return the valid requirements, in the market's order and then in the file's.
 
-        `incomplete` has the ids that faulty rows are for, which must not be told what they lack.
-        It holds "" if such a row has no id.
+        `incomplete` has the ids of invalid rows, or "" for a row with no id. Those requirements are
+        not told what they lack, as the invalid row may give it.
         """
         drafted: dict[str, list[Requirement]] = {id: [] for id in incomplete}
         for id, draft in self._drafts.items():
@@ -392,72 +215,78 @@ class _RequirementReader:
             crossed = list(draft.crossed_bounds(is_complete=is_complete))
             for row, message in crossed:
                 self._records.report(row, None, message)
-            drafted[id] = list(self._validated(draft, is_complete=is_complete and not crossed))
-        return [each for parts in (self._earlier | drafted).values() for each in parts]
+            drafted[id] = list(self._validate(draft, is_complete=is_complete and not crossed))
+        return [each for parts in (self._existing | drafted).values() for each in parts]
 
-    def gaps(self) -> Iterator[str]:
-        for id, indexes, is_kept in self._gaps():
+    def gap_notices(self) -> Iterator[str]:
+        for id, indexes, is_kept in self._find_gaps():
             outcome = "keeps its figures" if is_kept else "does not hold"
-            named = abbreviate_runs(indexes, self._schedule.ids.__getitem__)
+            named = abbreviate_runs(indexes, self._period_index.ids.__getitem__)
             yield f"no row gives requirement {id!r} a figure, so it {outcome}, in: {named}"
 
-    def refuse_holes(self) -> None:
-        """Nothing would be bought in the few periods that a day's rows miss, as on a long day.
+    def report_missing_periods(self) -> None:
+        """Refuse rows that miss a few periods, as 48 do on a day of 50. Nothing would be bought.
 
-        Rows that give their start and end, or that are for a part of the day, say what they mean.
+        Rows that give both start and end, or that cover only a part of the day, are taken as meant.
         """
-        ids, has_edges = self._schedule.ids, {"start", "end"} <= self._records.headers.keys()
-        for id, indexes, is_kept in self._gaps():
+        ids, has_edges = self._period_index.ids, {"start", "end"} <= self._records.headers.keys()
+        for id, indexes, is_kept in self._find_gaps():
             is_hole = id in self._drafts and len(indexes) < len(self._drafts[id].covered)
             if is_hole and not is_kept and (id in self._with_blanks or not has_edges):
                 message = (
                     f"no row gives requirement {id!r} a figure, so it would not hold, in: "
-                    f"{abbreviate_runs(indexes, ids.__getitem__)}; give one, or set the option gaps "
-                    "to allow"
+                    f"{abbreviate_runs(indexes, ids.__getitem__)}; give one, or set the option "
+                    "gaps to allow"
                 )
                 self._records.report(self._drafts[id].first.row, None, message)
 
-    def equal_steps(self) -> Iterator[str]:
+    def equal_step_notices(self) -> Iterator[str]:
         if rows := sorted(row for draft in self._drafts.values() for row in draft.equal_rows):
-            yield f"these rows equal an earlier step, and add to its volume: {abbreviate_runs(rows)}"
+            listed = abbreviate_runs(rows)
+            yield f"these rows equal an earlier step, and add to its volume: {listed}"
 
-    def _gaps(self) -> Iterator[tuple[str, list[int], bool]]:
-        """A requirement, the indexes of periods with no figure, and whether it has earlier ones.
+    def _find_gaps(self) -> Iterator[tuple[str, list[int], bool]]:
+        """Yield an id, the indexes of periods with no row, and whether it has values there now.
 
         An empty cell is easily overlooked, and so is a missing row where rows go by time.
         """
-        ids, timed = self._schedule.ids, self._placing.inside.keys() | self._placing.outside.keys()
+        ids, timed = (
+            self._period_index.ids,
+            self._placement.inside.keys() | self._placement.outside.keys(),
+        )
         for id, rows in self._series.items():
             if id not in self._with_blanks and not any(record.row in timed for record in rows):
                 continue
             covered = self._drafts[id].covered if id in self._drafts else set()
-            kept = {x for each in self._earlier.get(id, ()) for x in each.periods or ids}
+            kept = {x for each in self._existing.get(id, ()) for x in each.periods or ids}
             missed = [index for index, name in enumerate(ids) if name not in covered]
             for is_kept in True, False:
                 if own := [index for index in missed if (ids[index] in kept) == is_kept]:
                     yield id, own, is_kept
 
     def _add(self, record: Record) -> None:
-        values, span = record.values, self._placing.inside.get(record.row)
+        values, span = record.values, self._placement.inside.get(record.row)
         if "id" not in values:
             raise RowError("id", REQUIRED)
         if values.keys().isdisjoint((*BOUNDS, *_STEP_COLUMNS)):
             self._with_blanks.add(values["id"])
-            if span and span.doubt:
+            if span and span.problem:
                 return  # ENTSO-E writes an empty row for the hour that the clocks skip.
-        id, every_period = values["id"], self._schedule.ids
+        id, every_period = values["id"], self._period_index.ids
         if id not in self._drafts:
-            self._drafts[id] = RequirementDraft(id, record, self._earlier.get(id, []), every_period)
+            self._drafts[id] = _RequirementDraft(
+                id, record, self._existing.get(id, []), every_period
+            )
         draft = self._drafts[id]
-        periods = self._schedule.periods(values.get("periods"), span)
-        periods = periods or list(draft.earlier) or every_period
-        self._size += len(periods)
-        check_table_size(cells=self._size)
-        named, when = self._with_names(values), (values.get("periods", "").casefold(), span)
-        draft.add(record.row, named, self._step(values), dict.fromkeys(periods), when)
+        periods = self._period_index.periods(values.get("periods"), span)
+        periods = periods or list(draft.existing) or every_period
+        self._cell_count += len(periods)
+        check_table_size(cells=self._cell_count)
+        named, when = self._resolve_names(values), (values.get("periods", "").casefold(), span)
+        draft.add(record.row, named, self._read_step(values), dict.fromkeys(periods), when)
 
-    def _with_names(self, values: dict[str, Any]) -> dict[str, Any]:
-        """With its products and its zones as a requirement has them."""
+    def _resolve_names(self, values: dict[str, Any]) -> dict[str, Any]:
+        """Turn a row's products, weights and zones into the form that a requirement has."""
         named = dict(values)
         for field, read in ("products", self._read_products), ("zones", self._read_zones):
             try:
@@ -479,7 +308,7 @@ class _RequirementReader:
         is_all = text.casefold() == "all" and "all" not in map(str.casefold, zones)
         return None if is_all else read_names(text, zones, "zone")
 
-    def _step(self, values: dict[str, Any]) -> Step | None:
+    def _read_step(self, values: dict[str, Any]) -> Step | None:
         given = {own: values[column] for column, own in _STEP_COLUMNS.items() if column in values}
         if not given:
             return None
@@ -493,44 +322,241 @@ class _RequirementReader:
             column = next(column for column, own in _STEP_COLUMNS.items() if first["loc"] == (own,))
             raise RowError(column, first["msg"]) from None
 
-    def _validated(self, draft: RequirementDraft, *, is_complete: bool) -> Iterator[Requirement]:
-        """Its parts. Of one that is not complete, only the single fields are judged."""
-        terms, records, documents = self._terms, self._records, list(draft.documents())
+    def _validate(self, draft: "_RequirementDraft", *, is_complete: bool) -> Iterator[Requirement]:
+        """Yield a draft's parts. If some of its rows are invalid, check only the single fields."""
+        documents = list(draft.documents())
         for document in documents:
             try:
                 requirement = Requirement.model_validate(document)
             except ValidationError as error:
                 for detail in error.errors(include_url=False):
-                    if detail["loc"] or is_complete:
-                        field = str(detail["loc"][0]) if detail["loc"] else None
-                        records.report(
-                            draft.row_of(detail["loc"]), field, validation_message(detail)
-                        )
+                    if (location := detail["loc"]) or is_complete:
+                        row, field = draft.row_of(location), str(location[0]) if location else None
+                        self._records.report(row, field, validation_message(detail))
                 return
-            if not is_complete:
-                return
-            problems = requirement.problems(terms.products, terms.zones, self._schedule.ids)
-            if problem := next(problems, None):
-                records.report(draft.first.row, None, f"requirement {draft.id!r}: {problem}")
-                return
-            penalty = terms.shortfall_price_of(requirement)
-            dear = [step for step in requirement.steps if step.price > penalty]
-            dear_rows = [row for row, step in draft.step_rows if step in dear]
-            if requirement.has_minimum and dear_rows:
-                message = f"a step cannot be worth more than the shortfall_price of {penalty:g}"
-                for row in dear_rows:
-                    records.report(row, "step_price", message)
+            if not (is_complete and self._check_against_terms(draft, requirement)):
                 return
             yield requirement
         if len(documents) > 1:
-            records.notices.append(
+            self._records.notices.append(
                 f"requirement {draft.id!r} has other steps, or lacks a bound, in some periods, so "
                 f"it is stored in parts: {abbreviate_list([each['id'] for each in documents])}"
             )
 
+    def _check_against_terms(self, draft: "_RequirementDraft", requirement: Requirement) -> bool:
+        """Return whether the terms accept a requirement. If not, report the rows at fault."""
 
-# MERGED: Requirements as a table, which `read_requirements` reads back as the same requirements.
+        def mistake_with(steps: list[Step]) -> str | None:
+            trial = requirement.model_copy(update={"id": draft.id, "steps": steps})
+            return next((x.message for x in self._terms.requirement_mistakes([(0, trial)])), None)
 
+        if (mistake := mistake_with(requirement.steps)) is None:
+            return True
+        # If it is accepted without its steps, the rows of some steps are to blame.
+        steps = () if mistake_with([]) else draft.step_rows
+        rows = [row for row, step in steps if step in requirement.steps and mistake_with([step])]
+        for row in rows or [draft.first.row]:
+            self._records.report(row, "step_price" if rows else None, mistake)
+        return False
+
+
+# Assembling one requirement from its rows
+
+
+def _base_requirement_id(requirement: Requirement) -> str:
+    """Return a requirement's id without the `@PERIOD` that marks it as a part."""
+    endings = (f"@{period}" for period in requirement.periods or ())
+    return requirement.id.removesuffix(next(filter(requirement.id.endswith, endings), ""))
+
+
+def bounds_in_period(requirement: Requirement, period: str) -> dict[str, float]:
+    given = {name: bound for name, bound in requirement if name in BOUNDS and bound is not None}
+    return {name: x[period] if isinstance(x, dict) else x for name, x in given.items()}
+
+
+class _RequirementDraft:
+    """One requirement as its rows give it. What they leave out stays as in its `existing` parts."""
+
+    def __init__(
+        self, id: str, first: Record, existing: Sequence[Requirement], periods: Sequence[str]
+    ) -> None:
+        self.id, self.first, self._every_period = id, first, periods
+        self.existing = {x: each for each in existing for x in each.periods or periods}
+        self._definition: _Json = {}
+        self._bounds: dict[str, dict[str, float]] = defaultdict(dict)
+        self._steps: dict[str, list[Step]] = defaultdict(list)
+        self._row_of: dict[tuple[str, str], int] = {}
+        self._first_priced: dict[tuple[str, float], tuple[int, Hashable, Step]] = {}
+        self.equal_rows: set[int] = set()
+        """The rows that give the same step as an earlier row, and so add to it."""
+        self.step_rows: list[tuple[int, Step]] = []
+
+    @property
+    def covered(self) -> set[str]:
+        """The periods for which the rows give a bound or a step."""
+        return {*self._bounds, *self._steps}
+
+    def add(
+        self, row: int, values: _Json, step: Step | None, periods: Iterable[str], when: Hashable
+    ) -> None:
+        """Add a row. `when` is how it writes its periods. Raises `RowError` for a clash."""
+        for field in filter(values.__contains__, _DEFINITION):
+            self._set(self._definition, field, values[field], row, "")
+        if step:
+            self.step_rows.append((row, step))
+        for period in periods:
+            for field in filter(values.__contains__, BOUNDS):
+                self._set(self._bounds[period], field, values[field], row, period)
+            if step:
+                self._add_step(row, step, period, when)
+
+    def _add_step(self, row: int, step: Step, period: str, when: Hashable) -> None:
+        """Add a step. One at the same price for other periods may be meant to replace it."""
+        first_row, first_when, first = self._first_priced.setdefault(
+            (period, step.price), (row, when, step)
+        )
+        if first_when != when:
+            message = (
+                f"row {first_row} gives requirement {self.id!r} a step at this price in period "
+                f"{period!r} too, so the two would add up; give each period one such row"
+            )
+            raise RowError("step_price", message)
+        if first_row != row and first == step:
+            self.equal_rows.add(row)
+        self._steps[period].append(step)
+
+    def row_of(self, location: Sequence[int | str]) -> int:
+        """Return the row that gave a field, or a bound in a period, or else the first row."""
+        rows = {
+            period: row
+            for (field, period), row in self._row_of.items()
+            if location and field == location[0]
+        }
+        named = (rows[part] for part in location[1:] if isinstance(part, str) and part in rows)
+        return next(named, min(rows.values(), default=self.first.row))
+
+    def crossed_bounds(self, *, is_complete: bool) -> Iterator[tuple[int, str]]:
+        """Yield each row that puts a minimum above a maximum, with its message.
+
+        Existing bounds count only if the draft `is_complete`, as an invalid row may be meant to
+        replace one.
+        """
+        blamed = set()
+        for period, given in self._bounds.items():
+            same = self.existing.get(period) if is_complete else None
+            own = (bounds_in_period(same, period) if same else {}) | given
+            for lower, upper in BOUNDS[:2], BOUNDS[2:]:
+                if own.get(lower, -inf) > own.get(upper, inf):
+                    row = max(self._row_of.get((x, period), 0) for x in (lower, upper))
+                    if row not in blamed:
+                        blamed.add(row)
+                        crossing = f"{lower} ({own[lower]:g}) is above {upper} ({own[upper]:g})"
+                        yield row, f"requirement {self.id!r}: {crossing} in {period!r}"
+
+    def documents(self) -> Iterator[_Json]:
+        """Yield one document, or several if periods differ in more than the size of bounds."""
+        periods = self.covered | self.existing.keys()
+        alike: dict[str, list[_Json]] = defaultdict(list)
+        for period in filter(periods.__contains__, self._every_period):
+            own = self._document_for_period(period)
+            pattern = {name: name in BOUNDS or value for name, value in sorted(own.items())}
+            alike[repr(pattern)].append(own | {"periods": period})
+        if not alike:  # Validation says what it lacks.
+            yield self._definition | {"id": self.id}
+        for part in alike.values():
+            id = f"{self.id}@{part[0]['periods']}" if len(alike) > 1 else self.id
+            yield self._join_periods(part) | {"id": id}
+
+    def _set(self, given: _Json, field: str, value: object, row: int, period: str) -> None:
+        first_row = self._row_of.setdefault((field, period), row)
+        if given.setdefault(field, value) != value:
+            when = f" in period {period!r}" if period else ""
+            message = f"row {first_row} gives requirement {self.id!r} another value{when}"
+            raise RowError(field, message)
+
+    def _document_for_period(self, period: str) -> _Json:
+        kept: _Json = {}
+        if like := self.existing.get(period) or next(iter(self.existing.values()), None):
+            kept = {name: value for name, value in like if name in _DEFINITION}
+        if same := self.existing.get(period):
+            kept |= bounds_in_period(same, period) | {"steps": same.steps}
+        own: _Json = kept | self._definition | self._bounds.get(period, {})
+        own["steps"] = self._steps.get(period) or own.get("steps", [])
+        has_mws = own.keys() & {"min_mws", "max_mws"} or any(x.max_mws for x in own["steps"])
+        return {"kind": "inertia" if has_mws and not own.get("products") else "response"} | own
+
+    def _join_periods(self, part: list[_Json]) -> _Json:
+        periods = [each["periods"] for each in part]
+        document = part[0] | {"periods": periods if periods != self._every_period else None}
+        for field in document.keys() & BOUNDS:
+            if len({each[field] for each in part}) > 1:
+                document[field] = {each["periods"]: each[field] for each in part}
+        return document
+
+
+# Several products or zones in one cell
+
+
+def read_names(text: str, known: Collection[str], what: str) -> list[str]:
+    """Read a cell such as `north, south`. Names that hold separators are quoted as in CSV."""
+    for pieces in _splittings(text):
+        names = [_find_name(piece, known) for piece in pieces]
+        if names and all(names):
+            return list(filter(None, names))
+    unknown = next(
+        (piece for piece in _split_at_separators(text) if not _find_name(piece, known)), text
+    )
+    raise CellError(f"the market has no {what} {quoted(unknown)}")
+
+
+def read_products(text: str, known: Collection[str]) -> list[str] | dict[str, float]:
+    """Read names, or names with weights as in `fast=2, slow`. A missing weight is 1."""
+    try:
+        return read_names(text, known, "product")
+    except CellError:
+        if "=" not in text:
+            raise
+    read_weight, weights = NumberReader(Measure("weight"), decimal="point"), dict[str, float]()
+    for piece in split_quoted_names(text) if '"' in text else _split_at_separators(text):
+        written, _, weight = (piece, "", "1") if _find_name(piece, known) else piece.rpartition("=")
+        if (name := _find_name(written, known) or _find_name(written.strip(), known)) is None:
+            hint = "; write each weight with a decimal point" if piece.isdigit() else ""
+            raise CellError(f"the market has no product {quoted(written or piece)}{hint}")
+        if name in weights:
+            raise CellError(f"product {quoted(name)} is listed twice")
+        weights[name] = read_weight(weight.strip())
+    return weights
+
+
+def write_names(names: Sequence[str], known: Collection[str]) -> str:
+    """Write names as a cell that `read_names` reads back."""
+    with suppress(CellError):
+        if read_names(strip_blanks(text := ", ".join(names)), known, "name") == list(names):
+            return text
+    return quote_names(names)
+
+
+def _splittings(text: str) -> Iterator[list[str]]:
+    yield [text]
+    yield split_quoted_names(text)
+    yield _split_at_separators(text)
+    yield text.split()
+
+
+def _split_at_separators(text: str) -> list[str]:
+    pieces = (piece.strip().strip("'\"") for piece in re.split(r"[,;|\n]", text.strip("[]")))
+    return list(filter(None, pieces))
+
+
+def _find_name(piece: str, known: Collection[str]) -> str | None:
+    """Find a name in any case, spacing or Unicode form, unless two differ only in those."""
+    if piece in known:
+        return piece
+    alike = [name for name in known if name_key(name) == name_key(piece)]
+    return alike[0] if len(alike) == 1 else None
+
+
+# Writing requirements
 
 _STANDARD_COLUMNS = (
     "id",
@@ -544,16 +570,19 @@ _STANDARD_COLUMNS = (
     "step_price",
 )
 
-Cells = dict[str, str | float]
+_Cells = dict[str, str | float]
 
 
 def requirements_table(terms: Terms, form: Format) -> Table:
-    """Beyond the usual few, a field has a column only if a requirement sets it."""
-    schedule = PeriodIndex(terms)
+    """Write requirements as a table that `read_requirements` reads back unchanged.
+
+    Beyond the standard columns, a field has one only if a requirement sets it.
+    """
+    period_index = PeriodIndex(terms)
     rows = [
         _definition_cells(each, terms) | figures
         for each in terms.requirements
-        for figures in _bound_and_step_rows(each, schedule)
+        for figures in _bound_and_step_rows(each, period_index)
     ]
     columns = list(dict.fromkeys((*_STANDARD_COLUMNS, *(name for row in rows for name in row))))
     cells = [[table_cell(form, row[x]) if x in row else None for x in columns] for row in rows]
@@ -562,9 +591,9 @@ def requirements_table(terms: Terms, form: Format) -> Table:
     )  # A header can hold a name.
 
 
-def _definition_cells(requirement: Requirement, terms: Terms) -> Cells:
-    """It is on each of the rows, so that they can be sorted and filtered."""
-    cells: Cells = {"id": requirement.id, "kind": requirement.kind}
+def _definition_cells(requirement: Requirement, terms: Terms) -> _Cells:
+    """Return the cells that go on all of a requirement's rows, so that rows can be filtered."""
+    cells: _Cells = {"id": requirement.id, "kind": requirement.kind}
     if isinstance(requirement.products, dict):
         cells |= {f"products.{name}": weight for name, weight in requirement.products.items()}
     elif requirement.products:
@@ -576,13 +605,13 @@ def _definition_cells(requirement: Requirement, terms: Terms) -> Cells:
     return cells
 
 
-def _bound_and_step_rows(requirement: Requirement, schedule: PeriodIndex) -> Iterator[Cells]:
-    """A row for each set of periods with the same bounds, and then one for each step."""
+def _bound_and_step_rows(requirement: Requirement, period_index: PeriodIndex) -> Iterator[_Cells]:
+    """Yield a row for each set of periods with the same bounds, and then one for each step."""
 
-    def when(periods: list[str]) -> Cells:
-        return {} if periods == schedule.ids else {"periods": schedule.written(periods)}
+    def when(periods: list[str]) -> _Cells:
+        return {} if periods == period_index.ids else {"periods": period_index.written(periods)}
 
-    own_periods = list(filter(requirement.holds_in, schedule.ids))
+    own_periods = list(filter(requirement.holds_in, period_index.ids))
     alike = defaultdict(list)
     for period in own_periods:
         alike[tuple(bounds_in_period(requirement, period).items())].append(period)

@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all, and never at the cost of a person's work."""
+"""Writing a file atomically, and without overwriting a person's work."""
 
 import errno
 import io
@@ -12,8 +12,8 @@ from pathlib import Path
 
 
 def save(data: bytes, path: Path) -> None:
-    """If the disk fills, an earlier file of that name is still there, and no half of a new one."""
-    if is_stream(path):
+    """Write a file whole or not at all. If the disk fills, an earlier file is still there."""
+    if _is_stream(path):
         path.write_bytes(data)
         return
     with atomic_write(path) as draft:
@@ -29,8 +29,12 @@ def save_output(data: bytes, path: Path, *, is_editable: bool = False) -> Path |
     if not has_content(path):
         save(data, path)
         return None
-    old, kept, outline = path.read_bytes(), None, comparable_contents if is_editable else _layout
-    if outline(old, path.suffix) != outline(data, path.suffix):
+    old, kept, fingerprint = (
+        path.read_bytes(),
+        None,
+        comparable_contents if is_editable else _layout,
+    )
+    if fingerprint(old, path.suffix) != fingerprint(data, path.suffix):
         names = (path.with_stem(f"{path.stem}.{number}") for number in count(1))
         kept = next(name for name in names if not os.path.lexists(name))
     with atomic_write(path) as draft:
@@ -43,7 +47,7 @@ def save_output(data: bytes, path: Path, *, is_editable: bool = False) -> Path |
 
 @contextmanager
 def atomic_write(path: Path) -> Iterator[Path]:
-    """A new, empty file, which takes the place of `path` if the block ends without an error."""
+    """Yield a new, empty file, which replaces `path` if the block ends without an error."""
     target = Path(os.path.realpath(path))
     if target.exists() and not os.access(target, os.W_OK):
         raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(path))
@@ -59,23 +63,23 @@ def atomic_write(path: Path) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def is_stream(path: Path) -> bool:
-    """A pipe or a device. /dev/stdout is one even when the shell has pointed it at a file."""
+def _is_stream(path: Path) -> bool:
+    """Whether it is a pipe or a device. /dev/stdout is one even if the shell redirects it."""
     is_descriptor = path.is_symlink() and path.absolute().parts[1] in ("dev", "proc")
     return is_descriptor or (path.exists() and not path.is_file())
 
 
 def has_content(path: Path) -> bool:
-    return path.is_file() and not is_stream(path) and path.stat().st_size > 0
+    return path.is_file() and not _is_stream(path) and path.stat().st_size > 0
 
 
 def comparable_contents(data: bytes, suffix: str) -> object:
-    """For comparing files. Two workbooks with the same cells differ in their times of creation."""
+    """Return what to compare of a file. Equal workbooks differ in their times of creation."""
     return _sheets(data, None) if suffix.lower() == ".xlsx" else data
 
 
 def _layout(data: bytes, suffix: str) -> object:
-    """A table's header, or the names of a JSON document's fields. A picture has none."""
+    """Return a table's header, or the names of a JSON document's fields. A picture has none."""
     match suffix.lower():
         case ".csv":
             return data.decode("utf-8-sig", errors="replace").splitlines()[:1]

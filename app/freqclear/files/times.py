@@ -1,4 +1,7 @@
-"""Dates, times and time zones, as cells, headers and remarks write them."""
+"""Dates, times and time zones, as cells, headers and remarks write them.
+
+`ZoneResolver` chooses the time zone of a column, and `TimeReader` reads its cells.
+"""
 
 import datetime as dt
 import re
@@ -12,8 +15,7 @@ from freqclear.files.cells import Cell, CellError, as_text
 from freqclear.files.errors import quoted
 from freqclear.files.remarks import COMPANY_SUFFIX, Remark
 
-# MERGED: Time zones, as cells, headers and remarks name them.
-
+# Time zones
 
 # IST and CST are left out, as each stands for several zones.
 _UTC_OFFSETS_H = {
@@ -66,7 +68,7 @@ _ZONE_OF_PLACE = {
     for place in places.split()
 }
 _CITY_AREAS = "Europe", "America", "Australia", "Asia", "Africa"
-# No zone west of Greenwich has another offset. Any other is the end of a range, or a slip.
+# The only offsets west of Greenwich. Any other after a dash is the end of a range, or a mistake.
 _WESTERN_OFFSETS_H = {*range(13), 2.5, 3.5, 9.5}
 _LARGEST_OFFSET_H = 14
 
@@ -79,7 +81,7 @@ _OFFSET = r"[-+\N{MINUS SIGN}] ?\d\d?(?::?\d\d)?"
 _ZONE_IN_CELL = rf"(?:(?:utc|gmt) ?)?{_OFFSET}|{_any_of(set(_UTC_OFFSETS_H)).lower()}"
 """A pattern for the zone after a time of day, in lower case."""
 
-# These count only at the end of a header, but for EST and WET in capitals.
+# These names are also words, so they count only at the end of a header, or as EST or WET.
 _ALSO_WORDS = {"EST", "WEST", "WET", "Z"}
 _ZONE_NAMES = _any_of({*_UTC_OFFSETS_H, *_ZONE_OF_CLOCK} - _ALSO_WORDS)
 _WORD_START = r"(?:(?<![A-Za-z])|(?<=[a-z])(?=[A-Z]))"
@@ -145,27 +147,27 @@ _MOST_WORDS = 12
 _WORDS_TO_A_PLACE = 3
 
 
-class NamedZone(NamedTuple):
+class _NamedZone(NamedTuple):
     rest: str
-    """The header without it."""
+    """The header without the zone's name."""
     name: str
 
 
-def split_time_zone(header: str) -> NamedZone:
-    """`Start (GMT)`, `HourUTC` and `Paris time` all name a zone. The name is empty if none does."""
+def split_time_zone(header: str) -> _NamedZone:
+    """Split off the zone in a header such as `Start (GMT)`, `HourUTC` or `Paris time`."""
     found = _find_zone_name(header)
     if found is None:
-        return NamedZone(header, "")
-    return NamedZone(header[: found.start()] + header[found.end() :], found[0])
+        return _NamedZone(header, "")
+    return _NamedZone(header[: found.start()] + header[found.end() :], found[0])
 
 
 def _find_zone_name(text: str) -> re.Match[str] | None:
-    known = next(filter(None, (pattern.search(text) for pattern in _ZONE_IN_HEADER)), None)
-    return known or next((x for x in _PLACE_TIME.finditer(text) if _zone_of_place(x[1])), None)
+    look_up = next(filter(None, (pattern.search(text) for pattern in _ZONE_IN_HEADER)), None)
+    return look_up or next((x for x in _PLACE_TIME.finditer(text) if _zone_of_place(x[1])), None)
 
 
 def header_zone(header: str) -> str:
-    """The zone that it names, or else a remark in it that may be one. Empty if it has neither."""
+    """Return the zone that a header names, or else any part of it that may be one, or ""."""
     if name := split_time_zone(header).name:
         return name
     found = _TRAILING_BRACKETS.search(header)
@@ -181,16 +183,16 @@ def _places_in(text: str) -> Iterator[str]:
 
 
 class ZoneMention(NamedTuple):
-    """A zone in a remark."""
+    """A time zone that a remark names."""
 
     remark: Remark
     name: str
     is_sure: bool
-    """It is surely that of the table's times."""
+    """Whether it is surely the zone of the table's times."""
 
 
 def find_zone_mentions(remark: Remark) -> Iterator[ZoneMention]:
-    """There is one in "All times UTC", and none in "Paris office" or "Saved at 09:30 UTC"."""
+    """Yield the zones in a remark. "All times UTC" has one, but "Saved at 09:30 UTC" has none."""
     for sentence in _SENTENCE.split(remark.text):
         rest, has_name = sentence.strip(), False
         for _ in range(_MOST_NAMES):
@@ -221,10 +223,10 @@ def find_zone_mentions(remark: Remark) -> Iterator[ZoneMention]:
 
 
 def _states_zone(before: str, name: str, after: str) -> bool | None:
-    """Whether the name surely gives the zone of the table's times, or only may. None if neither."""
+    """Return True if the name surely gives the table's zone, False if it may, or else None."""
     if re.search(r"(?i)\b(not|from)( in)? $", before):
         return None
-    if re.search(r"(?i)(\d:|(?<![-/.:\w]))\d\d ?([ap]m|h)? ?\(?$", before):  # That of one time.
+    if re.search(r"(?i)(\d:|(?<![-/.:\w]))\d\d ?([ap]m|h)? ?\(?$", before):  # The zone of one time.
         return None if _OF_THE_FILE.search(before) or after.startswith(" run") else False
     is_of_times = _OF_TIMES.search(before + after) is not None
     if not (
@@ -248,7 +250,7 @@ def _states_zone(before: str, name: str, after: str) -> bool | None:
 
 def _is_well_formed_zone(name: str) -> bool:
     try:
-        ZoneResolver(None, None, ()).known(name)
+        ZoneResolver(None, None, ()).look_up(name)
     except CellError:
         return False
     return True
@@ -261,27 +263,27 @@ class ColumnZone(NamedTuple):
 
 @dataclass(frozen=True)
 class ZoneResolver:
-    """Chooses the zone of a column's times."""
+    """Chooses the time zone of a column, from its header, the remarks and the options."""
 
     option: dt.tzinfo | None
-    """The one that the user gave, which settles any doubt."""
+    """The zone that the user gave, which settles any ambiguity."""
     market: dt.tzinfo | None
     dates: Collection[dt.date]
-    """Those that matter, if that is known."""
+    """The days on which two zones must agree to count as one, if those are known."""
 
     @property
     def default(self) -> dt.tzinfo | None:
         return self.option or self.market
 
-    def of_column(self, in_header: str, remarked: Sequence[ZoneMention]) -> ColumnZone:
-        """The zone that the file names, or else the option's, or else the market's.
+    def zone_of_column(self, in_header: str, remarked: Sequence[ZoneMention]) -> ColumnZone:
+        """Return the zone that the file names, or else the option's, or else the market's.
 
-        Raises CellError if the file names an unknown zone, or two, or leaves it in doubt.
+        Raises `CellError` if the file names an unknown zone, or two, or is ambiguous.
         """
         whole = [each for each in remarked if each.is_sure and not each.remark.is_partial]
         sources = {each.name: str(each.remark) for each in whole}
         sources |= {in_header: f"the header says {quoted(in_header)}"} if in_header else {}
-        zones = {name: self._named(name, source) for name, source in sources.items()}
+        zones = {name: self._require_zone(name, source) for name, source in sources.items()}
         name, zone = next(iter(zones.items()), ("", self.default))
         if others := [other for other in zones if not self._agree(zones[other], zone)]:
             if not any(self._agree(each, self.option) for each in zones.values()):
@@ -304,8 +306,8 @@ class ZoneResolver:
             )
         return ColumnZone(zone)
 
-    def _named(self, name: str, source: str) -> dt.tzinfo:
-        if zone := self.known(name):
+    def _require_zone(self, name: str, source: str) -> dt.tzinfo:
+        if zone := self.look_up(name):
             return zone
         is_abbreviation = _ABBREVIATION.fullmatch(name)
         # The database has no abbreviation for many zones, so any may be theirs.
@@ -318,8 +320,8 @@ class ZoneResolver:
             "time_zone to the zone of the times, or write their offset, such as UTC+5:30"
         )
 
-    def known(self, name: str) -> dt.tzinfo | None:
-        """The zone of this name, if it has one. Raises CellError for a malformed one."""
+    def look_up(self, name: str) -> dt.tzinfo | None:
+        """Return the zone of this name, if it is known. Raises `CellError` if malformed."""
         words = re.findall("[a-z]+", name.lower().removesuffix("time"))
         local = _offsets_by_abbreviation(self.default)
         code = name.upper()
@@ -334,7 +336,7 @@ class ZoneResolver:
         ):
             code = _AMERICAN_CLOCKS[words[-1]]
         if code in _WITH_SUMMER_TIME and {*_offsets_by_abbreviation(self.option).values()} == {
-            fixed_zone(code)
+            _fixed_zone(code)
         }:
             return self.option
         if code in _ZONE_OF_CLOCK:
@@ -347,17 +349,17 @@ class ZoneResolver:
                     f"{quoted(name)} is not a time zone such as Europe/London"
                 ) from None
         if code in _UTC_OFFSETS_H or re.fullmatch(rf"(UTC|GMT)? ?{_OFFSET}", code):
-            return fixed_zone(code)
+            return _fixed_zone(code)
         return local.get(code) or _zone_of_place(
             " ".join(word for word in words if word != "local")
         )
 
     def _allows(self, zone: dt.tzinfo | None, mention: ZoneMention) -> bool:
-        """A row that says EDT is at home in New York's zone, whatever the other rows say."""
+        """Whether a mention suits the zone. One row's EDT suits New York in any season."""
         is_own = mention.remark.is_partial and mention.name.upper() in _offsets_by_abbreviation(
             zone
         )
-        return is_own or self._agree(self.known(mention.name), zone)
+        return is_own or self._agree(self.look_up(mention.name), zone)
 
     def _agree(self, one: dt.tzinfo | None, other: dt.tzinfo | None) -> bool:
         return bool(one and other) and self._noons(one) == self._noons(other)
@@ -378,7 +380,7 @@ def _zone_doubt_message(mention: ZoneMention, zone: dt.tzinfo | None) -> str:
 
 
 def _zone_of_place(name: str) -> dt.tzinfo | None:
-    """The zone of a country, or of a city that the time zone database has."""
+    """Return the zone of a country, or of a city in the time zone database."""
     if zone := _ZONE_OF_PLACE.get(name.lower().replace(" ", "_")):
         return load_time_zone(zone)
     # The database also has Australia/North and the like.
@@ -388,8 +390,8 @@ def _zone_of_place(name: str) -> dt.tzinfo | None:
     return None
 
 
-def fixed_zone(name: str) -> dt.timezone:
-    """An abbreviation, or an offset such as `+01:00` or `GMT+1`, which are both east."""
+def _fixed_zone(name: str) -> dt.timezone:
+    """Parse an abbreviation, or an offset such as `+01:00` or `GMT+1`, which are both east."""
     offset = re.search(r"(\D) ?(\d\d??):?(\d\d)?$", name)
     if offset is None:
         return dt.timezone(dt.timedelta(hours=_UTC_OFFSETS_H[name.upper()]))
@@ -408,15 +410,14 @@ def _winter_and_summer_days() -> list[dt.date]:
 
 
 def _offsets_by_abbreviation(zone: dt.tzinfo | None) -> dict[str, dt.timezone]:
-    """The zone's winter and summer times, by what it calls them."""
+    """Return the zone's winter and summer offsets, by its own names for them."""
     moments = (
         dt.datetime.combine(day, dt.time(), zone) for day in _winter_and_summer_days() if zone
     )
     return {x.tzname() or "": dt.timezone(x.utcoffset() or dt.timedelta()) for x in moments}
 
 
-# MERGED: Dates, times and ranges of them, as people write them.
-
+# Dates and times
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {
@@ -445,31 +446,31 @@ _DAY_ANYWHERE = dt.timedelta(hours=-14), dt.timedelta(hours=36)
 
 
 class Interval(NamedTuple):
-    """What a cell says of a row's time, on the clock of its zone. A range has both edges."""
+    """The time in one cell, on its zone's clock: a start, an end, or both for a range."""
 
     start: dt.datetime | None
     end: dt.datetime | None
-    is_marked: bool = False
-    """It is followed by DST."""
-    doubt: str | None = None
-    """Why only its date could be read. The start and the end then bound where it could lie."""
+    is_marked_dst: bool = False
+    """Whether the time is followed by `DST`."""
+    problem: str | None = None
+    """Why only the date could be read. The start and the end then bound the true time."""
 
 
 def _split_range(cell: Cell) -> list[str]:
-    """One time, or the two of a range, in lower case."""
+    """Split a cell into one time, or the two of a range, in lower case."""
     text = " ".join(as_text(cell)[:_LONGEST_TIME].casefold().split())
     halves = _TIME_RANGE.fullmatch(text)
     return list(halves.groups()) if halves else [text]
 
 
 def _split_date_and_time(text: str) -> tuple[str, re.Match[str] | None]:
-    """The date, and the time of day if there is one."""
+    """Split a time into its date, and its time of day if it has one."""
     clock = _TIME.fullmatch(text)
     return _WEEKDAY.sub("", clock["date"] if clock else text), clock
 
 
 def _date_readings(text: str, *, year_first: bool = False) -> dict[str, dt.date]:
-    """The date under each order of day, month and year that fits."""
+    """Return the date under each order of day, month and year that fits. "" is the only order."""
     if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)", text):
         text = "-".join(compact.groups())
     parts = re.split(r"[-/., ]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
@@ -500,7 +501,7 @@ def _make_date(year: str, month: str, day: str) -> dt.date:
 
 
 def infer_date_order(cells: Iterable[Cell], expected: Collection[dt.date] = ()) -> str | None:
-    """Day or month first, as 13/01/2027 proves, or else as only one gives the expected dates."""
+    """Tell `dmy` from `mdy`, by a date such as 13/01/2027 or else by the expected dates."""
     texts = {_split_date_and_time(half)[0] for cell in set(cells) for half in _split_range(cell)}
     doubtful = [dates for dates in map(_date_readings, texts) if dates and "" not in dates]
     orders = {order for dates in doubtful if len(dates) == 1 for order in dates} or {
@@ -512,7 +513,7 @@ def infer_date_order(cells: Iterable[Cell], expected: Collection[dt.date] = ()) 
 
 
 def _fits_expected_dates(days: set[dt.date], expected: Collection[dt.date]) -> bool:
-    """They are all expected, or are an unbroken run of days that has an expected one."""
+    """Whether the days are all expected, or are an unbroken run that has an expected one."""
     if days.issubset(expected):
         return True
     return not days.isdisjoint(expected) and (max(days) - min(days)).days + 1 == len(days)
@@ -520,6 +521,8 @@ def _fits_expected_dates(days: set[dt.date], expected: Collection[dt.date]) -> b
 
 @dataclass(frozen=True)
 class TimeReader:
+    """Reads the cells of one column as dates or times."""
+
     order: str | None = None
     zone: dt.tzinfo | None = None
 
@@ -530,7 +533,7 @@ class TimeReader:
         return day
 
     def wall_clock(self, cell: Cell) -> tuple[dt.date, dt.timedelta]:
-        """The date and the time of day as written, whatever the zone. Of a range, its start."""
+        """Return the date and time of day as written, in any zone. A range gives its start."""
         text, clock = _split_date_and_time(_split_range(cell)[0])
         dates = _date_readings(text, year_first=self.order == "ymd")
         if self.order and "" not in dates:
@@ -548,9 +551,10 @@ class TimeReader:
         return days[0], _since_midnight(clock) if clock else dt.timedelta()
 
     def interval(self, cell: Cell, *, is_end: bool) -> Interval:
-        """`is_end` says which edge a single time is.
+        """Read a time or a range. `is_end` says which edge a single time is.
 
-        A bad time of day is a doubt, and no error, so that it does not refuse another day's rows.
+        A bad time of day gives an interval with a `problem`, and raises nothing, so that the row
+        can be skipped if it is on another day than the market.
         """
         try:
             return self._interval(cell, is_end=is_end)
@@ -563,17 +567,21 @@ class TimeReader:
                 with suppress(CellError):
                     midnight = dt.datetime.combine(self.date(found[1]), dt.time(), dt.UTC)
                     first, last = (midnight + each for each in _DAY_ANYWHERE)
-                    return Interval(first, last, doubt=str(error))
+                    return Interval(first, last, problem=str(error))
             raise
 
     def _interval(self, cell: Cell, *, is_end: bool) -> Interval:
         first, *second = _split_range(cell)
-        is_marked = any(
+        is_marked_dst = any(
             clock and clock["mark"] for _, clock in map(_split_date_and_time, (first, *second))
         )
         if not second:
             time = self._local(as_text(cell), self.zone)
-            return Interval(None, time, is_marked) if is_end else Interval(time, None, is_marked)
+            return (
+                Interval(None, time, is_marked_dst)
+                if is_end
+                else Interval(time, None, is_marked_dst)
+            )
         (last,) = second
         is_same_day = _TIME_ALONE.match(last) is not None
         if is_same_day:
@@ -583,7 +591,7 @@ class TimeReader:
         start, end = self._local(first, zone), self._local(last, zone)
         if is_same_day and end < start:
             end += dt.timedelta(days=1)
-        return Interval(start, end, is_marked)
+        return Interval(start, end, is_marked_dst)
 
     def _local(self, text: str, zone: dt.tzinfo | None) -> dt.datetime:
         day, since_midnight = self.wall_clock(text)
@@ -606,7 +614,7 @@ def _since_midnight(clock: re.Match[str]) -> dt.timedelta:
 
 def _stated_zone(text: str) -> dt.tzinfo | None:
     clock = _split_date_and_time(text)[1]
-    return fixed_zone(clock["zone"]) if clock and clock["zone"] else None
+    return _fixed_zone(clock["zone"]) if clock and clock["zone"] else None
 
 
 def has_time_zone(cell: Cell) -> bool:

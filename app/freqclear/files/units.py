@@ -1,4 +1,9 @@
-"""Numbers and their units, in headers, cells and remarks."""
+"""Numbers and their units, in headers, cells and remarks. A unit is converted or refused.
+
+`find_unit_phrases` finds the units in any text, in symbols or in words: `MW/5min`, `kilowatts`, `k€
+per start`. A `Measure` gives the factor from such a unit to one field's own. A `NumberReader` reads
+a cell such as `1.234,5 kW`.
+"""
 
 import math
 import re
@@ -12,58 +17,53 @@ from typing import NamedTuple
 from clearing.documents.fields import as_fraction
 from freqclear.files.cells import Cell, CellError, Quantity, as_text, match_key, normalise_symbols
 from freqclear.files.errors import quoted
+from freqclear.files.options import Exchange
 
-# MERGED: Units in headers, cells and remarks. They are converted or refused, never ignored.
-# MERGED:
-# MERGED: `phrases` finds the units in any text, in signs or in words: `MW/5min`, `kilowatts`, `k€ per start`.
-# MERGED: A `Measure` says what each is worth in one field.
-
-
-FIELD_UNITS = "mw_per_h", "mw_per_hz", "mw", "mws", "mwh", "s", "h"
+_FIELD_UNITS = "mw_per_h", "mw_per_hz", "mw", "mws", "mwh", "s", "h"
 """The units that a field's name may end in."""
 
 
 class Term(NamedTuple):
-    """What one word measures. Its size is in MW, MVA, MWh, MW.s, hours or Hz."""
+    """One word of a unit. Its size is in MW, MVA, MWh, MW.s, hours or Hz."""
 
     kind: str
     size: Fraction = Fraction(1)
 
 
 class Unit(NamedTuple):
+    """A unit such as `kEUR/MW/h`: a numerator with its kind and size, and the terms it is `per`."""
+
     text: str
     kind: str
-    """Empty if it only gives a basis, as `per MW` does."""
+    """The numerator's kind. It is empty in a unit such as `per MW`."""
     size: Fraction = Fraction(1)
     per: tuple[Term, ...] = ()
 
     @property
     def is_bare_currency(self) -> bool:
-        """`EUR` leaves the size and the basis open, which `kEUR` and `EUR/MW` do not."""
+        """Whether it names only a currency, as `EUR` does but `kEUR` and `EUR/MW` do not."""
         return self.kind == "money" and self.size == 1 and not self.per
 
 
 class UnitPhrase(NamedTuple):
-    """A unit in a text, from one of its `words` up to another."""
+    """A unit in a text, with the range of `Words` that it covers."""
 
     unit: Unit
     start: int
     stop: int
     is_also_word: bool
-    """Such as `min`, `days` or `share`, which need not be a unit."""
+    """Whether it is also an ordinary word, such as `min`, `days` or `share`."""
 
 
 class Conversion(NamedTuple):
+    """How to turn a number into its field's unit."""
+
     factor: Fraction = Fraction(1)
     is_per_mw: bool = False
     """The figure is for each MW of the row's `max_mw`."""
 
 
-class Exchange(NamedTuple):
-    """What one unit of a file's currency is worth in the market's."""
-
-    code: str
-    rate: Fraction
+# The vocabulary of units
 
 
 def _terms(kind: str, size: Fraction | int, names: str) -> dict[str, Term]:
@@ -127,7 +127,7 @@ _TERMS = {
     **_terms("share", 1, "pu p.u p.u. fraction share ratio factor 0-1 per-unit"),
     **_terms("money", 1, " ".join((*_CURRENCIES, _OWN_MONEY)).lower()),
     **_terms("money", 1000, "teur"),
-    # These have no one size. They are recognised, so as to be refused.
+    # These units have no fixed size. They are recognised so that they can be refused.
     **_terms("cents", 1, "p c pence pennies gbx cent cents eurocent eurocents ct ¢ øre öre"),
     **_terms("count", 1, "period periods interval intervals block blocks step steps cycle cycles"),
     **_terms("count", 1, "sp hh ptu ptus isp isps mtu efa m month months year years yr annum"),
@@ -188,8 +188,11 @@ _UNIT_START = re.compile(r"(?:[\s_,]+in)?[\s_,]+|(?=[/%€£$¥])|(?<=[a-z])(?=k
 _MOST_UNIT_WORDS = 7
 
 
+# Finding units in text
+
+
 class Words:
-    """A text's words, numbers and signs. Past either end, they are empty."""
+    """A text split into words, numbers and symbols. An index past either end gives ""."""
 
     def __init__(self, text: str) -> None:
         self._text = normalise_symbols(text)
@@ -202,10 +205,11 @@ class Words:
         return (each[0].lower() for each in self._found)
 
     def __getitem__(self, index: int) -> str:
-        """In lower case."""
+        """Return one word, in lower case."""
         return self.written(index, index + 1).lower()
 
     def written(self, start: int, stop: int) -> str:
+        """Return a range of words as the text has them."""
         if not 0 <= start < stop <= len(self):
             return ""
         return self._text[self._found[start].start() : self._found[stop - 1].end()]
@@ -215,6 +219,7 @@ class Words:
 
 
 def find_unit_phrases(words: Words) -> Iterator[UnitPhrase]:
+    """Yield each unit in a text, from left to right."""
     stop = 0
     for start, word in enumerate(words):
         may_start = word in _TERMS or word in _MULTIPLES or word in _PER or not word.isalpha()
@@ -224,6 +229,7 @@ def find_unit_phrases(words: Words) -> Iterator[UnitPhrase]:
 
 
 def _phrase_at(words: Words, start: int) -> UnitPhrase | None:
+    """Parse the unit that starts at this word, if one does."""
     if re.match(r"((?i:gw)-?|KW-)\d", words.written(start, start + 3)):
         return None  # GW1 is a name.
     if words[start] == "/" and words.is_number(start - 1):
@@ -246,7 +252,7 @@ def _phrase_at(words: Words, start: int) -> UnitPhrase | None:
 
 
 def _head_at(words: Words, start: int) -> tuple[Term, int]:
-    """What is counted, such as `thousand MW` or `€k`, and the index after it."""
+    """Parse a numerator, such as `thousand MW` or `€k`. Return it and the index after it."""
     if re.fullmatch(_POWER_OF_TEN + r"|in[ _].+", words[start]):
         return Term("multiple"), start + 1
     if words.written(start, start + 1) == "GBp":
@@ -262,7 +268,7 @@ def _head_at(words: Words, start: int) -> tuple[Term, int]:
 
 
 def _term_at(words: Words, start: int, terms: dict[str, Term]) -> tuple[Term, int]:
-    """One word or a product such as `MW.s`, with any multiple before it."""
+    """Parse one word or a product such as `MW.s`, with any multiple before it."""
     if multiple := _MULTIPLES.get(words[start]):
         after = start + 1 + (words[start + 1] in ("of", "-"))
         kind = terms[words[after]].kind if words[after] in terms else None
@@ -274,6 +280,7 @@ def _term_at(words: Words, start: int, terms: dict[str, Term]) -> tuple[Term, in
 
 
 def _product_at(words: Words, start: int, terms: dict[str, Term]) -> tuple[Term, int]:
+    """Parse one word, or a power times a time, such as `MW.s` or `MW hour`."""
     term = terms.get(re.sub("^per.cent$", "%", words[start]).replace(" ", "-"))
     if term is None:
         return Term(""), start
@@ -289,7 +296,7 @@ def _product_at(words: Words, start: int, terms: dict[str, Term]) -> tuple[Term,
 
 
 def _basis_at(words: Words, start: int, head: Term, per: list[Term]) -> tuple[Term, int] | None:
-    """One divisor, such as `/5min`, `per MW` or the `and hour` after that."""
+    """Parse one divisor, such as `/5min`, `per MW`, or the `and hour` that follows that."""
     index = start + bool(per and words[start] in ("and", *_TIMES_SIGNS))
     is_each = words[index] in ("a", "each", "every") and words[index + 1] in _BASES
     is_explicit = words[index] in _PER or (is_each and bool(head.kind))
@@ -321,7 +328,7 @@ def _basis_at(words: Words, start: int, head: Term, per: list[Term]) -> tuple[Te
 
 @lru_cache(maxsize=1024)
 def _parse_unit(text: str) -> UnitPhrase | None:
-    """The unit that is all of this text."""
+    """Parse a text that is a unit and nothing else."""
     words = Words(text)
     start = int(words[0] in ("in", "'"))
     phrase = _phrase_at(words, start)
@@ -330,7 +337,7 @@ def _parse_unit(text: str) -> UnitPhrase | None:
 
 
 def is_unit(text: str, *, plainly: bool = False) -> bool:
-    """With `plainly`, a unit that is also an ordinary word does not count."""
+    """Whether the text is a unit. With `plainly`, one that is also a word does not count."""
     phrase = _parse_unit(text)
     if phrase is None or (plainly and phrase.is_also_word):
         return False
@@ -338,7 +345,7 @@ def is_unit(text: str, *, plainly: bool = False) -> bool:
 
 
 def split_unit(header: str) -> tuple[str, str]:
-    """`Delay (ms)`, `delay_ms` and `DelayMs` are all a delay in ms."""
+    """Split a header into name and unit, as in `Delay (ms)`, `delay_ms` or `DelayMs`."""
     header = normalise_symbols(header)
     if parts := _BRACKETS.fullmatch(header):
         return parts[1], parts[2].strip()
@@ -351,7 +358,7 @@ def split_unit(header: str) -> tuple[str, str]:
 
 
 def _may_end_a_header(text: str) -> bool:
-    """`Delivery day` and `Market share` are names, where `Min up hours` has a unit."""
+    """Whether this is a header's unit, as in `Min up hours` but not in `Delivery day`."""
     if (phrase := _parse_unit(text)) is None or any(x.kind == "count" for x in phrase.unit.per):
         return False
     if phrase.unit.kind == "time":
@@ -360,30 +367,33 @@ def _may_end_a_header(text: str) -> bool:
 
 
 def field_unit(field: str) -> str | None:
-    """The unit that a field's name ends in. That of `losses_mw.nuclear` is before the dot."""
+    """Return the unit that a field's name ends in, or that comes before its dot."""
     for part in field.split("."):
-        for ending in FIELD_UNITS:
+        for ending in _FIELD_UNITS:
             if part.endswith(f"_{ending}"):
                 return ending
     return None
 
 
 def field_units_for(text: str) -> list[str]:
-    """The fields' units that this one converts to."""
+    """List the units of fields that this unit converts to."""
     phrase = _parse_unit(text)
     return [
-        each for each in FIELD_UNITS if phrase and _physical_factor(each, phrase.unit) is not None
+        each for each in _FIELD_UNITS if phrase and _physical_factor(each, phrase.unit) is not None
     ]
 
 
-def currencies_in(text: str) -> list[str]:
+def _currencies_in(text: str) -> list[str]:
     words = Words(text)
     written = (words.written(index, index + 1) for index in range(len(words)))
     return [word for word in written if word.upper() in _CURRENCIES]
 
 
+# Converting to a field's own unit
+
+
 def _physical_factor(ending: str, unit: Unit) -> Fraction | None:
-    """What a figure in this unit is multiplied by, if the unit fits."""
+    """Return the factor from a unit to a field's unit, or None if they do not match."""
     per = [term for term in unit.per if term.kind != "unit" or not unit.kind]
     kinds = [term.kind for term in per]
     match ending, unit.kind, kinds:
@@ -401,7 +411,7 @@ def _physical_factor(ending: str, unit: Unit) -> Fraction | None:
 
 
 def _money_conversion(field: str, unit: Unit) -> Conversion | None:
-    """A price is per MW and hour, a no-load cost is per hour, and any other cost is per start."""
+    """Convert to a price per MW and hour, a no-load cost per hour, or another cost per start."""
     is_start = not field.endswith(("price", "no_load_cost"))
     per = [x for x in unit.per if x.kind != "unit" and not (is_start and x.kind == "start")]
     kinds = sorted(term.kind for term in per)
@@ -420,7 +430,7 @@ def _money_conversion(field: str, unit: Unit) -> Conversion | None:
 
 @dataclass(frozen=True)
 class Measure:
-    """What a numeric field counts."""
+    """The unit and currency of one numeric field, and the conversions into them."""
 
     field: str
     currency: str = ""
@@ -436,8 +446,8 @@ class Measure:
     def is_money(self) -> bool:
         return self.ending is None and self.field.endswith(("price", "cost"))
 
-    def fit(self, unit: Unit) -> Conversion | None:
-        """What turns a figure in this unit into the field's own, whatever its currency."""
+    def conversion_from(self, unit: Unit) -> Conversion | None:
+        """Return the conversion from this unit, whatever its currency. None if there is none."""
         if self.is_money:
             found = _money_conversion(self.field, unit)
             return None if found and found.is_per_mw and not self.in_table else found
@@ -448,13 +458,13 @@ class Measure:
         return Conversion(unit.size) if is_share else None
 
     def convert(self, unit: Unit) -> Conversion:
-        """As `fit`, but raises CellError if the unit is not one of the field's."""
-        if (found := self.fit(unit)) is None:
+        """Return the conversion from this unit. Raises `CellError` if there is none."""
+        if (found := self.conversion_from(unit)) is None:
             raise CellError(f"{quoted(unit.text)} is not a unit of {self.field}")
         return found
 
     def unit(self, text: str) -> Unit | None:
-        """The unit that is all of this text, as beside a number or in a header's brackets."""
+        """Parse a unit that stands beside a number, or in a header's brackets."""
         if text in _NO_UNIT or match_key(text) == self.field:
             return None
         label = self.currency.strip()
@@ -465,9 +475,9 @@ class Measure:
         return phrase.unit._replace(text=text) if phrase else Unit(text, "unknown")
 
     def header_unit(self, header: str) -> Unit | None:
-        """The unit that a header adds to the field's own name, at its end or among its words.
+        """Find the unit that a header adds to the field's name, at its end or among its words.
 
-        Raises CellError if it gives two that differ.
+        Raises `CellError` if it gives two that differ.
         """
         if match_key(header) == match_key(self.field) and _has_sign(header) == _has_sign(
             self.field
@@ -484,23 +494,25 @@ class Measure:
             if match_key(stem) == match_key(self.field)
             else stem.replace(self.field.split(".")[-1], "")
         )
-        mentions = list(self._mentions(Words(stem), ends_header=not suffix))
+        mentions = list(self._units_in_header(Words(stem), ends_header=not suffix))
         bases = [term for unit in mentions if not unit.kind for term in unit.per]
         heads = [unit for unit in mentions if unit.kind]
         if last and not last.kind and heads:
             bases, last = [*bases, *last.per], None
         if bases and not (heads or last):
             heads = [Unit(", ".join(unit.text for unit in mentions), "")]
-        return self._one_of(
+        return self._choose_unit(
             [_with_bases(unit, bases) for unit in heads], last and _with_bases(last, bases, header)
         )
 
     def rate(self, text: str) -> Fraction | None:
-        """The rate of exchange for the currency that a text names, if it names one.
+        """Return the exchange rate for the currency that a text names, if it names one.
 
-        Raises CellError for a currency that is not the market's and has no rate.
+        Raises `CellError` for a currency that is not the market's and has no rate.
         """
-        rates = [self._rate(word) for word in currencies_in(text)] if self.is_money else []
+        rates = (
+            [self._exchange_rate_of(word) for word in _currencies_in(text)] if self.is_money else []
+        )
         if len(set(rates)) > 1:
             raise CellError(f"{quoted(text)} names two currencies")
         return rates[0] if rates else None
@@ -510,7 +522,7 @@ class Measure:
         label = self.currency.strip().upper()
         return _CURRENCIES.get(label) or _CURRENCIES.get(match_key(label).upper())
 
-    def _rate(self, word: str) -> Fraction:
+    def _exchange_rate_of(self, word: str) -> Fraction:
         codes = _CURRENCIES[word.upper()]
         if self.exchange and self.exchange.code in codes:
             return self.exchange.rate
@@ -521,22 +533,22 @@ class Measure:
         raise CellError(f"{quoted(word)} is not the market's currency, {self.currency}{advice}")
 
     def _may_mean_minimum(self, header: str) -> bool:
-        """As in `up_time_min`, but not in `Up time (min)` or `min_up_min`."""
+        """Whether `min` is ambiguous, as in `up_time_min` but not in `Up time (min)`."""
         is_least_time = self.field.startswith("min_") and self.ending == "h"
         return is_least_time and header.lower().count("min") == 1 and header[-1].isalpha()
 
-    def _mentions(self, words: Words, *, ends_header: bool) -> Iterator[Unit]:
-        """The units among a header's words that bear on this field."""
+    def _units_in_header(self, words: Words, *, ends_header: bool) -> Iterator[Unit]:
+        """Yield the units among a header's words that apply to this field."""
         for unit, start, stop, is_also_word in find_unit_phrases(words):
             is_last, is_counted = ends_header and stop == len(words), words.is_number(start - 1)
             if unit.kind in ("time", "count"):
                 is_plural = len(word := words[stop - 1]) > 2 and word.endswith("s")
                 if is_last or is_counted or is_plural or word in ("ms", "minute", "sec", "hr"):
-                    yield from self._duration(unit, is_counted=is_counted)
+                    yield from self._duration_as_unit(unit, is_counted=is_counted)
             elif unit.kind == "multiple" or (unit.kind == "share" and not self.is_money):
                 yield from () if is_counted else [unit]  # As in `Demand 50% POE`.
             elif not is_also_word or (unit.kind == "cents" and len(unit.text) > 1):
-                yield from self._bearing(unit)
+                yield from self._relevant_units(unit)
             elif is_last and unit.kind == "power" and not unit.per:  # W may be watts or west.
                 yield unit._replace(kind="unknown")
         if ends_header and words.written(len(words) - 1, len(words)) == "k":
@@ -545,8 +557,8 @@ class Measure:
         if is_rate and (found := _RATE_WORDS.intersection(words)):
             yield Unit(min(found), "", per=(Term("count"),))
 
-    def _bearing(self, unit: Unit) -> list[Unit]:
-        """A `kWh price` is per kWh. `Demand per zone` is in no other unit than any demand."""
+    def _relevant_units(self, unit: Unit) -> list[Unit]:
+        """Say what a unit means here. `kWh price` is per kWh, but `Demand per zone` is in MW."""
         if self.is_money and unit.kind in ("power", "energy") and unit.size != 1:
             return [Unit(unit.text, "", per=(Term(unit.kind, unit.size),))]
         if self.is_money:
@@ -559,29 +571,31 @@ class Measure:
             [unit] if is_physical or (unit.per and (is_rate or unit.per[0].kind == "unit")) else []
         )
 
-    def _duration(self, unit: Unit, *, is_counted: bool) -> Iterator[Unit]:
-        """A time beside a ramp may be its basis, and `15 min` beside a time may be its unit."""
+    def _duration_as_unit(self, unit: Unit, *, is_counted: bool) -> Iterator[Unit]:
+        """Treat a time as the basis of a ramp, or as the unit of a duration."""
         if self.ending == "mw_per_h":
             yield Unit(unit.text, "", per=(Term("count"),))
         elif self.ending in ("s", "h") and unit.text != "H":  # H is the inertia constant.
             yield unit._replace(kind="count") if is_counted else unit
 
-    def _one_of(self, mentions: list[Unit], last: Unit | None) -> Unit | None:
-        """A word that does not fit is part of the name, if another is the header's unit."""
+    def _choose_unit(self, mentions: list[Unit], last: Unit | None) -> Unit | None:
+        """Pick the header's unit. A word that does not fit is then part of the name."""
         units = [last, *mentions] if last else mentions
         binding = [last] if last else []
         for unit in (*binding, *(x for x in mentions if x.kind in ("multiple", "cents"))):
             self.convert(unit)
-        fitting = [unit for unit in units if self.fit(unit) and not unit.is_bare_currency]
+        fitting = [
+            unit for unit in units if self.conversion_from(unit) and not unit.is_bare_currency
+        ]
         for unit in fitting[1:]:
-            if self.fit(unit) != self.fit(fitting[0]):
+            if self.conversion_from(unit) != self.conversion_from(fitting[0]):
                 first, second = quoted(unit.text), quoted(fitting[0].text)
                 raise CellError(f"the header gives two units, {first} and {second}")
         return next(iter(fitting or [unit for unit in units if not unit.is_bare_currency]), None)
 
 
 def _with_bases(unit: Unit, bases: list[Term], text: str = "") -> Unit:
-    """With a basis from elsewhere in the header, as in `Cost per MW (EUR)`, unless it has one."""
+    """Add divisors from elsewhere in the header, as in `Cost per MW (EUR)`, that the unit lacks."""
     own = {term.kind for term in unit.per}
     covered = own | ({"power", "time"} if "energy" in own else set())
     covered |= {"count", "unknown"} if "time" in covered else set()
@@ -591,14 +605,13 @@ def _with_bases(unit: Unit, bases: list[Term], text: str = "") -> Unit:
 
 
 def _has_sign(text: str) -> bool:
-    """Whether it holds a currency's sign or a percent sign, which `key` drops."""
+    """Whether the text holds a currency symbol or a percent sign, which `match_key` drops."""
     return any(
         each in "%‰" or unicodedata.category(each) == "Sc" for each in normalise_symbols(text)
     )
 
 
-# MERGED: Numbers as people write them.
-
+# Numbers
 
 _DASHES = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\N{RIGHT SINGLE QUOTATION MARK}", "--'")
 _WRITTEN_NUMBER = re.compile(
@@ -616,8 +629,8 @@ _UNCHANGED = Conversion()
 
 
 def _number_readings(text: str) -> tuple[dict[str, float], str]:
-    """The value under each decimal mark that fits, and the unit or currency beside it."""
-    # Not for ASCII, where it is needless, nor for 10², which would become 102.
+    """Return the text's value under each decimal mark that fits, and the unit beside it."""
+    # Normalising is needless for ASCII, and would turn 10² into 102.
     if not text.isascii() and not any(c.isnumeric() and not c.isdecimal() for c in text):
         text = normalise_symbols(text).translate(_DASHES)
     if text.startswith("(") and text.endswith(")"):
@@ -636,7 +649,7 @@ def _number_readings(text: str) -> tuple[dict[str, float], str]:
 
 
 def proven_decimal_marks(cells: Iterable[Cell]) -> set[str]:
-    """The marks that these cells prove: 0,5 and 1.234,5 do, and 1,234 does not."""
+    """Return the decimal marks that these cells prove. 0,5 and 1.234,5 do, but 1,234 does not."""
     marks: set[str] = set()
     for cell in cells:
         if isinstance(cell, str) and ("," in cell or "." in cell):
@@ -646,30 +659,33 @@ def proven_decimal_marks(cells: Iterable[Cell]) -> set[str]:
     return marks
 
 
-class PerMw(float):
+class _PerMw(float):
     """A cost for each MW of its row's `max_mw`."""
 
 
 def multiply_per_mw(values: dict[str, object]) -> None:
-    """Make each such cost of a row a whole one. A row with no `max_mw` is refused for that."""
+    """Multiply a row's costs per MW by its `max_mw`. A row with none is refused later."""
     max_mw = values.get("max_mw")
     for field, value in values.items():
-        if isinstance(value, PerMw) and isinstance(max_mw, float):
+        if isinstance(value, _PerMw) and isinstance(max_mw, float):
             values[field] = float(as_fraction(float(value)) * as_fraction(max_mw))
 
 
 @dataclass(frozen=True)
 class NumberReader:
+    """Reads the cells of one column as numbers in the field's unit and the market's currency."""
+
     measure: Measure
     decimal: str | None = None
     """The mark that settles 1,234 and 1.234."""
     strict: bool = False
     """Whether to refuse a cell that plainly has the other mark."""
     plain: Conversion = _UNCHANGED
-    """For a cell with no unit of its own."""
+    """The conversion for a cell with no unit of its own."""
     rate: Fraction = Fraction(1)
     """The rate of exchange for a cell with no currency of its own."""
     scale: Fraction | None = None
+    """The user's factor, which replaces any unit."""
 
     def __call__(self, cell: Cell) -> float:
         if isinstance(cell, Quantity):
@@ -687,10 +703,10 @@ class NumberReader:
         if factor != 1 or rate != 1:
             # In exact decimals, so that 4.14 / 4 is the 1.035 that a person would have typed.
             value = float(as_fraction(value) * factor * rate)
-        return PerMw(value) if is_per_mw else value
+        return _PerMw(value) if is_per_mw else value
 
     def _conversion(self, text: str) -> Conversion:
-        """A currency's sign alone leaves the column's basis as it is, as in €91 under EUR/MW."""
+        """Convert a cell's own unit. A bare symbol keeps the column's, as in €91 under EUR/MW."""
         unit = self.measure.unit(text)
         if unit is None:
             return _UNCHANGED
