@@ -1,4 +1,11 @@
-"""What each product has added once frequency has settled."""
+"""The steady-state limit: what each product has added once frequency has settled.
+
+    sum over products of R (share(s) - share(x0)) + D (s - x0) >= P
+
+R is a product's counted MW, and share(x) is the part of it that is given at a deviation of x Hz.
+s is the steady-state limit and x0 the deviation before the loss, both in Hz. D is the damping in
+MW/Hz, and P is the loss in MW. Shares are exact fractions, so that an exact fit is secure.
+"""
 
 from fractions import Fraction
 from itertools import pairwise
@@ -8,27 +15,23 @@ from clearing.documents.fields import as_fraction
 from clearing.documents.products import Direction, Product, droop_corners
 from clearing.documents.terms import Grid
 
-# MERGED: What a product has added once frequency has settled at `s`, from a start at `x0`.
-# MERGED:
-# MERGED: The steady-state limit is `sum R (share(s) - share(x0)) + D (s - x0) >= P`.
-
 HORIZON_S = 300.0
-"""A simulation lasts at least this long if it must, and counts nothing that comes later."""
+"""A run of the first swing can last this long, and power that comes later is not counted."""
 
 EVENT_S, LATE_S = 400.0, 120.0
 """The whole event lasts this long past any stop, and its swings are late from this time on."""
 SETTLED_WITHIN = 1e-4
-"""Frequency that nears the steady limit from outside is on it within this fraction."""
+"""Frequency that approaches the steady limit from outside keeps it within this fraction."""
 
-# What a lag has still to deliver at the horizon is ignored under this share.
+# A lag has caught up once under this share of its power is still to come.
 _CAUGHT_UP = 1e-9
 
 
 def steady_share(
     product: Product, grid: Grid, direction: Direction, *, is_simulated: bool
 ) -> Fraction:
-    """Of an award, after `counted_share`. It is exact, so that an exact fit is secure."""
-    # Frequency would have to pass its limit for a relay there to act.
+    """Return the share of an award that counts in the steady state, after `counted_share`."""
+    # A relay whose trigger is at or past the deviation limit would act too late.
     is_in_time = (product.trigger_deviation_hz or 0) < grid.limit_hz(direction)
     if not (product.answers(direction) and is_in_time):
         return Fraction(0)
@@ -39,7 +42,7 @@ def steady_share(
 
 
 def added_share(product: Product, start_hz: float, deviation_hz: float) -> Fraction:
-    """What it has added once frequency has moved from one deviation to rest at a larger one.
+    """Return the share that a product adds as frequency moves to rest at a larger deviation.
 
     A droop that stops also takes away what it gave at the start.
     """
@@ -50,23 +53,20 @@ def added_share(product: Product, start_hz: float, deviation_hz: float) -> Fract
 
 
 def settled_share(product: Product, deviation_hz: float) -> Fraction:
-    """What it gives if frequency rests at this deviation, on its own side."""
-    if product.curve:
-        return _on_curve(product, as_fraction(deviation_hz))
-    return Fraction((product.trigger_deviation_hz or 0) <= deviation_hz)
-
-
-def _on_curve(product: Product, deviation_hz: Fraction) -> Fraction:
+    """Return the share that a product gives while frequency rests at this deviation."""
+    if not product.curve:
+        return Fraction((product.trigger_deviation_hz or 0) <= deviation_hz)
+    at_hz = as_fraction(deviation_hz)
     share = Fraction(0)
     for before, after in pairwise(droop_corners(product.deadband_hz, product.curve or ())):
         start_hz, end_hz = as_fraction(before.deviation_hz), as_fraction(after.deviation_hz)
-        part = min(max((deviation_hz - start_hz) / (end_hz - start_hz), Fraction(0)), Fraction(1))
+        part = min(max((at_hz - start_hz) / (end_hz - start_hz), Fraction(0)), Fraction(1))
         share += part * (as_fraction(after.share) - as_fraction(before.share))
     return share
 
 
 def _share_by_horizon(product: Product) -> float:
-    """At least this much of its power has arrived, if it was called at the fault."""
+    """Return a lower bound on the share that arrives by `HORIZON_S`, if called at the loss."""
     since_s, ramp_s = HORIZON_S - product.delay_s, product.delivery_time_s
     if since_s <= ramp_s:
         return max(0.0, since_s - product.lag_s) / ramp_s if since_s > 0 else 0.0

@@ -1,4 +1,13 @@
-"""The whole event after a loss: the overshoot, any later dip, and the late swings."""
+"""The limits on the whole event after a loss: the overshoot, any later dip, and the late swings.
+
+Droops may hunt, relays never back off, and a product that stops leaves its part of the loss unmet.
+Ideal ramps stand for governors, so here they back off to hold frequency at its start.
+
+These limits are neither convex nor smooth, and an adjoint over minutes of hunting means nothing.
+So most cuts come from finite differences in one number, the scale factor: the multiple of the
+present inertia and damping with which the event would just hold. Enough of both holds any event,
+so that factor always exists.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -12,48 +21,31 @@ from numpy.typing import NDArray
 
 from clearing.documents.products import Direction, opposite_direction
 from clearing.documents.terms import Grid
-from clearing.physics import integrator
-from clearing.physics.first_swing import (
-    CHECK_REFINEMENT,
-    NO_TAPE,
-    RUNAWAY,
-    STEPS_PER_FALL,
-    Nadir,
-    Portfolio,
-    Slopes,
-)
-from clearing.physics.integrator import Floats
+from clearing.physics.first_swing import CHECK_REFINEMENT, RUNAWAY, STEPS_PER_FALL, Nadir, Slopes
+from clearing.physics.integrator import NO_TAPE, Floats, Portfolio, SwingModel, integrate
 from clearing.physics.steady_state import EVENT_S, LATE_S, SETTLED_WITHIN
-
-# MERGED: The whole event after a loss: the overshoot, any later dip, and the late swings.
-# MERGED:
-# MERGED: Droops may hunt, relays never back off, and a product that stops leaves its loss behind. Ideal ramps
-# MERGED: stand for governors, so here they back off as far as it takes to hold frequency at its start.
-# MERGED:
-# MERGED: These limits are neither convex nor smooth, and an adjoint over minutes of hunting means nothing.
-# MERGED: So a row's slopes come from differences in one figure: by what factor inertia and damping would
-# MERGED: have to grow for the event to hold. Enough of both holds any event, so that figure always exists.
 
 Mask = NDArray[np.bool_]
 
-# Its margins are wider than those of the first swing, so its steps may be longer.
+# The whole event has wider margins than the first swing, so its steps may be longer.
 _SHORTEST_STEP_S, _LONGEST_STEP_S = 0.0045, 0.05
 # Droops and damping set the step only where their power is over this multiple of the loss.
 _FOLLOWING_PER_LOSS = 6.0
-# A run ends once frequency has been still for this long, and for so many of the longest lag.
-_STILL_S, _LAGS = 10.0, 10
+# A run ends once frequency has been still for this long, plus this many of the longest lag.
+_STILL_S, _LAGS_TO_SETTLE = 10.0, 10
 # Relays may be over or under the loss by this part of it, which is more than rounding leaves.
 _BALANCED_WITHIN = 1e-5
-# Hunting sets in abruptly, and so does a relay. So a clearing also tries each event with this
-# part of its inertia, and with relays that trip at this part of the way to their triggers.
-_DOUBTED_INERTIA, _DOUBTED_TRIGGER = 0.98, 0.995
-# A slope is a difference over this part of the loss, or of the damping.
-_NUDGE = 0.01
-# The factor on inertia and damping is found to this fraction, within these multiples of a guess.
+# Hunting sets in abruptly, and a relay trips abruptly. So a clearing also tries each event with
+# this part of its inertia, and with relays that trip at this part of the way to their triggers.
+_MARGIN_INERTIA, _MARGIN_TRIGGER = 0.98, 0.995
+# A slope is a finite difference over this part of the loss, or of the damping.
+_DIFFERENCE = 0.01
+# The scale factor is found to this fraction, after a bracket among these multiples of a guess.
 _PRECISION, _BRACKETS = 1e-4, (1.03, 1.25, 2.0, 8.0, 64.0, 1e4, 1e8, 1e16)
-# Past the first factor a row is rough. Its differences grow with the factor, up to the second.
+# Above the first scale factor, a rough cut will do. Its finite differences grow in line with the
+# factor, up to the second.
 _FAR, _ROUGHEST = 1.25, 4.0
-# A row spares relays from tripping, in place of limiting them, if this factor is enough for that.
+# If this scale factor keeps relays from tripping, a cut asks for that rather than for fewer relays.
 _TO_SPARE_RELAYS = 1.25
 # A late swing is an offset of the steady state if a loss smaller by this part has none.
 _SMALL_OFFSET = 0.03
@@ -63,14 +55,14 @@ class Excursions(NamedTuple):
     """How far frequency goes from nominal, or may go, in Hz."""
 
     deepest: float
-    later: float  # after it has first come back to its start
-    overshoot: float
-    late: float
+    later: float  # the deepest after frequency has first come back to its start
+    overshoot: float  # to the other side of nominal
+    late: float  # the deepest from `LATE_S` on
     late_overshoot: float
 
     @classmethod
     def allowed(cls, grid: Grid, direction: Direction, margin: float = 0.0) -> Self:
-        """With a margin, it is what a clearing aims at.
+        """Return the grid's limits. With a margin, they are what a clearing aims at.
 
         An optimum may rest exactly on the steady limit, so that has a tolerance and no margin.
         """
@@ -86,15 +78,17 @@ class Excursions(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    reach: Excursions
+    """The result of one run."""
+
+    excursions: Excursions
     later: Nadir
-    late_range_hz: float
+    late_range_hz: float  # how much frequency still moves from `LATE_S` on
     is_tripped: Mask  # for each law
 
 
 @dataclass(frozen=True)
 class Event:
-    """One loss, from one start, with one reading of what the products leave open."""
+    """One loss from one start, with one choice of the behaviours that the products leave open."""
 
     portfolio: Portfolio
     loss_mw: float
@@ -104,162 +98,169 @@ class Event:
     relays_answer: bool = True
     """A relay of the other direction may trip on the overshoot, but is not relied on to."""
     trigger_share: float = 1.0
+    """Relays trip at this part of the way to their triggers."""
 
     @cached_property
     def outcome(self) -> Outcome:
-        return self._run(self._system(self._step_s))
+        return self._run(self._model(self._step_s))
 
     @cached_property
     def checked(self) -> Outcome:
-        """The worse of two runs, unless frequency runs away."""
+        """The worse of the outcomes with ordinary and short steps, unless frequency runs away."""
         coarse = self.outcome
-        if self._severity(coarse).max() >= RUNAWAY:
+        if self._utilisation(coarse).max() >= RUNAWAY:
             return coarse
-        fine = self._run(self._system(self._step_s / CHECK_REFINEMENT))
-        return fine._replace(reach=Excursions(*map(max, fine.reach, coarse.reach)))
+        fine = self._run(self._model(self._step_s / CHECK_REFINEMENT))
+        return fine._replace(excursions=Excursions(*map(max, fine.excursions, coarse.excursions)))
 
     @property
-    def holds_loss(self) -> bool:
-        """Whether it keeps the limits on the side of the loss, for good."""
-        reach, allowed = self.checked.reach, self.allowed
-        is_within = reach.deepest <= allowed.deepest and reach.late <= allowed.late
+    def holds_on_loss_side(self) -> bool:
+        """Whether frequency keeps the limits on the side that the loss drives it to, for good."""
+        excursions, allowed = self.checked.excursions, self.allowed
+        is_within = excursions.deepest <= allowed.deepest and excursions.late <= allowed.late
         return is_within and self._drift(self.checked, 1) <= _BALANCED_WITHIN
 
     @property
     def holds(self) -> bool:
-        is_within = self.holds_loss and self._severity(self.checked).max() <= 1
+        """Whether frequency keeps every limit, for good."""
+        is_within = self.holds_on_loss_side and self._utilisation(self.checked).max() <= 1
         return bool(is_within and self._drift(self.checked, -1) <= _BALANCED_WITHIN)
 
-    def row(self, offered: Mask, gap: float) -> Slopes | None:
-        """A row that cuts this portfolio off by the fraction `gap` more than it must, if it fails.
+    # Cuts
 
-        `offered` marks the controllers whose slopes are needed now.
+    def find_cut(self, offered: Mask, gap: float) -> Slopes | None:
+        """Return a cut that removes this portfolio, or None if the event holds with a margin.
+
+        The cut is deeper than it must be by the fraction `gap`. `offered` marks the controllers
+        whose slopes are needed now.
         """
-        doubted = replace(self.portfolio, inertia_mws=self.portfolio.inertia_mws * _DOUBTED_INERTIA)
-        # The first swing has its own margin, and its own rows.
+        lighter = replace(self.portfolio, inertia_mws=self.portfolio.inertia_mws * _MARGIN_INERTIA)
+        # The first swing has its own margin, and its own cuts.
         allowed = self.allowed._replace(deepest=inf)
-        if self.outcome.late_range_hz == 0:  # It has come to rest, where only hunting is in doubt.
-            allowed = allowed._replace(late=allowed.late / _DOUBTED_INERTIA)
-        with_less = replace(
-            self, portfolio=doubted, allowed=allowed, trigger_share=_DOUBTED_TRIGGER
+        if self.outcome.late_range_hz == 0:  # At rest, the margin need only guard against hunting.
+            allowed = allowed._replace(late=allowed.late / _MARGIN_INERTIA)
+        with_margin = replace(
+            self, portfolio=lighter, allowed=allowed, trigger_share=_MARGIN_TRIGGER
         )
-        if row := self._row(offered, gap):
-            return row
-        row = with_less._row(offered, gap)
-        return row and replace(row, inertia=row.inertia * _DOUBTED_INERTIA)
+        if cut := self._cut(offered, gap):
+            return cut
+        cut = with_margin._cut(offered, gap)
+        return cut and replace(cut, inertia=cut.inertia * _MARGIN_INERTIA)
 
-    def _row(self, offered: Mask, gap: float) -> Slopes | None:
+    def _cut(self, offered: Mask, gap: float) -> Slopes | None:
+        """Choose the kind of cut that suits the way in which the event fails."""
         outcome = self.outcome
         for side in (-1, 1):
             if self._drift(outcome, side) > _BALANCED_WITHIN / 10:
-                return self._against_drift(side, offered, gap)
-        is_broken = self._severity(outcome) > 1
+                return self._drift_cut(side, offered, gap)
+        is_broken = self._utilisation(outcome) > 1
         if not is_broken.any():
             return None
         is_only_late = is_broken.tolist() == [name == "late" for name in Excursions._fields]
-        if is_only_late and outcome.late_range_hz > 0 and (row := self._against_offset(gap)):
-            return row
+        if is_only_late and outcome.late_range_hz > 0 and (cut := self._offset_cut(gap)):
+            return cut
 
-        def excess(system: integrator.SwingModel) -> float:
-            return float(self._severity(self._run(system))[is_broken].max() - 1)
+        def excess(model: SwingModel) -> float:
+            return float(self._utilisation(self._run(model))[is_broken].max() - 1)
 
         # Slopes must be those of the one limit that is last to hold.
-        factor = self._factor(excess, self._system(self._step_s), 1.0)
-        just_short = self._run(_scaled(self._system(self._step_s), factor / (1 + 10 * _PRECISION)))
-        if (last := is_broken & (self._severity(just_short) > 1)).any():
+        factor = self._scale_factor(excess, self._model(self._step_s), 1.0)
+        just_short = self._run(_scaled(self._model(self._step_s), factor / (1 + 10 * _PRECISION)))
+        if (last := is_broken & (self._utilisation(just_short) > 1)).any():
             is_broken = last
-        return self._calming(excess, factor, offered, gap)
+        return self._scaling_cut(excess, factor, offered, gap)
 
-    def _against_drift(self, side: int, offered: Mask, gap: float) -> Slopes:
-        """Either frequency can rest within the steady limit, or those relays must not trip."""
-        is_tripped, system = self.outcome.is_tripped, self._system(self._step_s)
+    def _drift_cut(self, side: int, offered: Mask, gap: float) -> Slopes:
+        """Cut off relays that drive frequency past a steady limit: spare them, or limit them."""
+        is_tripped, model = self.outcome.is_tripped, self._model(self._step_s)
 
-        def trips(system: integrator.SwingModel) -> float:
-            return 1.0 if (self._run(system).is_tripped >= is_tripped).all() else -1.0
+        def trips(model: SwingModel) -> float:
+            return 1.0 if (self._run(model).is_tripped >= is_tripped).all() else -1.0
 
-        if trips(_scaled(system, _TO_SPARE_RELAYS)) < 0:
-            return self._calming(trips, self._factor(trips, system, 1.0), offered, gap)
-        return self._at_rest(self.outcome, side)
+        if trips(_scaled(model, _TO_SPARE_RELAYS)) < 0:
+            return self._scaling_cut(trips, self._scale_factor(trips, model, 1.0), offered, gap)
+        return self._steady_state_cut(self.outcome, side)
 
-    def _against_offset(self, gap: float) -> Slopes | None:
-        """Where the steady state has nothing to spare, frequency may be slow to get within it."""
+    def _offset_cut(self, gap: float) -> Slopes | None:
+        """Ask for a little more steady response, if frequency is slow to get within its limit."""
         from scipy.optimize import brentq  # It is slow to import, and most events hold.
 
-        system = self._system(self._step_s)
+        model = self._model(self._step_s)
 
         def excess(part: float) -> float:
-            return self._run(system, self.loss_mw * (1 - part)).reach.late - self.allowed.late
+            return self._run(model, self.loss_mw * (1 - part)).excursions.late - self.allowed.late
 
-        row = self._at_rest(self.outcome, 1)
-        held_mw = self._total(row)
+        cut = self._steady_state_cut(self.outcome, 1)
+        held_mw = self._supply_side(cut)
         if held_mw > self.loss_mw * (1 + _SMALL_OFFSET) or excess(_SMALL_OFFSET) > 0:
             return None
         part = brentq(excess, 0, _SMALL_OFFSET, xtol=gap / 100) + gap / 20
-        return replace(row, loss=held_mw / (self.loss_mw * (1 - part)))
+        return replace(cut, loss=held_mw / (self.loss_mw * (1 - part)))
 
-    def _calming(
-        self,
-        excess: Callable[[integrator.SwingModel], float],
-        factor: float,
-        offered: Mask,
-        gap: float,
+    def _scaling_cut(
+        self, excess: Callable[[SwingModel], float], factor: float, offered: Mask, gap: float
     ) -> Slopes:
-        """The tangent where `factor` times the inertia and damping leave no excess."""
-        portfolio, system = self.portfolio, self._system(self._step_s)
-        # Far from the limit, a rough row does as well, and takes far fewer steps.
+        """Return the tangent at the scale factor `factor`, where `excess` is just 0.
+
+        The loss that is held is about P / factor. So the slope of a product is P times the part
+        of the factor that one more MW of it saves.
+        """
+        portfolio, model = self.portfolio, self._model(self._step_s)
+        # Far from the limit, a rough cut does as well, and takes far fewer steps.
         rough, here = min(factor, _ROUGHEST), factor
         if factor > _FAR:
-            system = self._system(min(self._step_s * factor, _LONGEST_STEP_S))
-            here = self._factor(excess, system, factor)
-        nudge_mw = _NUDGE * rough * self.loss_mw
+            model = self._model(min(self._step_s * factor, _LONGEST_STEP_S))
+            here = self._scale_factor(excess, model, factor)
+        difference_mw = _DIFFERENCE * rough * self.loss_mw
 
         def saving(**changes: Any) -> float:
-            """The part of that inertia and damping that a change makes needless."""
-            return 1 - self._factor(excess, system._replace(**changes), here, rough**2) / here
+            """Return the part of that inertia and damping that a change makes needless."""
+            return 1 - self._scale_factor(excess, model._replace(**changes), here, rough**2) / here
 
         @cache
-        def of_controller(place: int) -> float:
-            is_own = (portfolio.controllers.product == place) & self._acts
-            more_mw = max(nudge_mw, _NUDGE * rough * portfolio.controller_mw[place])
-            return float(self.loss_mw * saving(mw=system.mw + more_mw * is_own) / more_mw)
+        def controller_slope(controller: int) -> float:
+            is_own = (portfolio.controllers.product == controller) & self._is_acting
+            more_mw = max(difference_mw, _DIFFERENCE * rough * portfolio.controller_mw[controller])
+            return float(self.loss_mw * saving(mw=model.mw + more_mw * is_own) / more_mw)
 
-        controllers = np.array([of_controller(k) if o else np.nan for k, o in enumerate(offered)])
-        of_ramps = self.loss_mw * saving(ramps_mw=self._more_ramps(system, nudge_mw)) / nudge_mw
-        by_damping = 0.0
-        if system.damping:
-            by_damping = np.clip(saving(damping=system.damping * (1 + _NUDGE)) / _NUDGE, 0, 1)
+        controllers = [controller_slope(k) if offered[k] else np.nan for k in range(len(offered))]
+        ramps_save = saving(ramps_mw=self._more_ramps(model, difference_mw))
+        by_damping = 0.0  # damping's part of what it and inertia are worth together
+        if model.damping:
+            damping_saves = saving(damping=model.damping * (1 + _DIFFERENCE))
+            by_damping = np.clip(damping_saves / _DIFFERENCE, 0, 1)
         worth = self.loss_mw / (factor * (1 + gap))
-        row = Slopes(
+        cut = Slopes(
             inertia=(1 - by_damping) * worth / portfolio.inertia_mws,
-            damping=by_damping and by_damping * worth / system.damping,
-            controllers=controllers,
-            of_any_ramp=of_ramps,
-            of_unoffered=of_controller,
+            damping=by_damping and by_damping * worth / model.damping,
+            controllers=np.array(controllers),
+            any_ramp=self.loss_mw * ramps_save / difference_mw,
+            unoffered=controller_slope,
         )
         # Scaling everything together changes nothing, which leaves one value for the loss's slope.
-        return replace(row, loss=(self._total(row) - worth) / self.loss_mw + 1)
+        return replace(cut, loss=(self._supply_side(cut) - worth) / self.loss_mw + 1)
 
-    def _more_ramps(self, system: integrator.SwingModel, more_mw: float) -> Floats:
-        """More of the ramps that there are, or else of a slow one."""
-        if (ramps_mw := system.ramps_mw)[-1] > more_mw:
+    def _more_ramps(self, model: SwingModel, more_mw: float) -> Floats:
+        """Return `ramps_mw` with more of the ramps that it has, or else with a slow one."""
+        if (ramps_mw := model.ramps_mw)[-1] > more_mw:
             return np.asarray(ramps_mw * (1 + more_mw / ramps_mw[-1]))
-        steps = max(len(ramps_mw), ceil(LATE_S / 10 / system.step_s))
+        steps = max(len(ramps_mw), ceil(LATE_S / 10 / model.step_s))
         longer_mw = np.pad(ramps_mw, (0, steps - len(ramps_mw)), mode="edge")
         return np.asarray(longer_mw + np.linspace(0, more_mw, steps))
 
-    def _factor(
+    def _scale_factor(
         self,
-        excess: Callable[[integrator.SwingModel], float],
-        system: integrator.SwingModel,
+        excess: Callable[[SwingModel], float],
+        model: SwingModel,
         guess: float,
         rough: float = 1.0,
     ) -> float:
-        """The factor on inertia and damping, near `guess`, at which the excess is 0."""
+        """Find the scale factor near `guess` at which the excess is 0, by Brent's method."""
         from scipy.optimize import brentq  # It is slow to import, and most events hold.
 
         @cache
         def at(factor: float) -> float:
-            return excess(_scaled(system, factor))
+            return excess(_scaled(model, factor))
 
         is_over, near = at(guess) > 0, guess
         for bracket in _BRACKETS if is_over else _BRACKETS[:3]:
@@ -269,85 +270,84 @@ class Event:
             near = far
         return near
 
-    def _at_rest(self, outcome: Outcome, side: int) -> Slopes:
-        """The row on which frequency can rest at the steady limit: of the loss's side, if 1."""
+    def _steady_state_cut(self, outcome: Outcome, side: int) -> Slopes:
+        """Return the power balance at a steady limit. `side` is 1 for that of the loss, or -1."""
         portfolio, laws = self.portfolio, self.portfolio.controllers
         rest_hz = self.allowed.late if side > 0 else -self.allowed.late_overshoot
         lasts = self._stop_s == inf
-        of_droops = lasts * laws.droop_share(rest_hz) - laws.droop_share(portfolio.start_hz)
+        droop_shares = lasts * laws.droop_share(rest_hz) - laws.droop_share(portfolio.start_hz)
         is_spent = (laws.trigger_hz > 0) & (laws.trigger_hz <= laws.side * portfolio.start_hz)
         is_called = outcome.is_tripped | (laws.trigger_hz <= laws.side * rest_hz)
         is_on = np.where(laws.trigger_hz == 0, side > 0, is_called & ~is_spent)
-        shares = of_droops + laws.side * (is_on & lasts & self._acts)
+        shares = droop_shares + laws.side * (is_on & lasts & self._is_acting)
         return Slopes(
             inertia=0.0,
             damping=side * (rest_hz - portfolio.start_hz),
-            controllers=side * laws.by_product(shares),
-            of_any_ramp=float(side > 0),
+            controllers=side * laws.sum_by_product(shares),
+            any_ramp=float(side > 0),
             loss=float(side),
         )
 
     def _drift(self, outcome: Outcome, side: int) -> float:
-        """The part of the loss by which tripped relays push frequency past a steady limit."""
+        """Return the part of the loss by which tripped relays unbalance it at a steady limit."""
         laws = self.portfolio.controllers
         pushes = outcome.is_tripped & (laws.side != side) & (self._stop_s == inf)
         if not pushes.any():
             return 0.0
-        return side - self._total(self._at_rest(outcome, side)) / self.loss_mw
+        return side - self._supply_side(self._steady_state_cut(outcome, side)) / self.loss_mw
 
-    def _total(self, row: Slopes) -> float:
+    def _supply_side(self, cut: Slopes) -> float:
+        """Evaluate the right-hand side of a cut at this portfolio, in MW."""
         portfolio = self.portfolio
         return float(
-            row.inertia * portfolio.inertia_mws
-            + row.damping * portfolio.damping_mw_per_hz
-            + np.nansum(row.controllers * portfolio.controller_mw)
-            + row.of_any_ramp * portfolio.ramps[:, 0].sum()
+            cut.inertia * portfolio.inertia_mws
+            + cut.damping * portfolio.damping_mw_per_hz
+            + np.nansum(cut.controllers * portfolio.controller_mw)
+            + cut.any_ramp * portfolio.ramps[:, 0].sum()
         )
 
-    def _severity(self, outcome: Outcome) -> Floats:
-        """Each reach as a multiple of what is allowed."""
-        return np.array(
-            [
-                min(a / b, RUNAWAY) if b < inf else 0.0
-                for a, b in zip(outcome.reach, self.allowed, strict=True)
-            ]
-        )
+    def _utilisation(self, outcome: Outcome) -> Floats:
+        """Return each excursion as a multiple of what is allowed."""
+        pairs = zip(outcome.excursions, self.allowed, strict=True)
+        return np.array([min(hz / most, RUNAWAY) if most < inf else 0.0 for hz, most in pairs])
 
-    def _run(self, system: integrator.SwingModel, loss_mw: float | None = None) -> Outcome:
-        start_hz, steps = self.portfolio.start_hz, ceil(self._end_s / system.step_s)
+    # Running the event
+
+    def _run(self, model: SwingModel, loss_mw: float | None = None) -> Outcome:
+        start_hz, steps = self.portfolio.start_hz, ceil(self._end_s / model.step_s)
         widest_hz = RUNAWAY * max(self.allowed.later, self.allowed.overshoot)
         x, within_hz = np.empty(steps + 1), (-widest_hz - start_hz, widest_hz - start_hz)
-        # With more inertia, frequency moves less for the same lack of power.
-        still_s = self._still_s * max(1, system.momentum / self.portfolio.momentum)
-        still_steps, loss_mw = ceil(min(still_s / system.step_s, steps)), loss_mw or self.loss_mw
-        _, end = integrator.integrate(system, loss_mw, x, steps, still_steps, within_hz, NO_TAPE)
+        # With more inertia, frequency moves less for the same imbalance.
+        still_s = self._still_s * max(1, model.momentum / self.portfolio.momentum)
+        still_steps, loss_mw = ceil(min(still_s / model.step_s, steps)), loss_mw or self.loss_mw
+        _, end = integrate(model, loss_mw, x, steps, still_steps, within_hz, NO_TAPE)
         x = x[: end + 1]
         low_hz, high_hz = float(x.min()), float(x.max())
-        is_tripped = system.trigger_hz <= np.where(system.side > 0, high_hz, -low_hz)
-        is_tripped &= (system.trigger_hz > 0) & (system.mw > 0)
+        is_tripped = model.trigger_hz <= np.where(model.side > 0, high_hz, -low_hz)
+        is_tripped &= (model.trigger_hz > 0) & (model.mw > 0)
 
         is_back = x[1:] <= 0
         back = 1 + int(is_back.argmax()) if is_back.any() else end
-        place = back + int(x[back:].argmax())
-        later = Nadir(place * system.step_s, start_hz + float(x[place]) * is_back.any())
-        if not within_hz[0] <= x[-1] <= within_hz[1]:  # It has run away.
+        deepest = back + int(x[back:].argmax())
+        later = Nadir(deepest * model.step_s, start_hz + float(x[deepest]) * is_back.any())
+        if not within_hz[0] <= x[-1] <= within_hz[1]:  # Frequency has run away.
             deepest_hz, overshoot_hz = (start_hz + high_hz, inf) if x[-1] < 0 else (inf, inf)
             late_hz = inf if x[-1] > 0 else 0.0
-            reach = Excursions(deepest_hz, later.deviation_hz, overshoot_hz, late_hz, inf)
-            return Outcome(reach, later, inf, is_tripped)
-        late = start_hz + x[min(int(LATE_S / system.step_s), end) :]
-        reach = Excursions(
+            excursions = Excursions(deepest_hz, later.deviation_hz, overshoot_hz, late_hz, inf)
+            return Outcome(excursions, later, inf, is_tripped)
+        late = start_hz + x[min(int(LATE_S / model.step_s), end) :]
+        excursions = Excursions(
             start_hz + high_hz, later.deviation_hz, -start_hz - low_hz, late.max(), -late.min()
         )
-        return Outcome(reach, later, float(np.ptp(late)), is_tripped)
+        return Outcome(excursions, later, float(np.ptp(late)), is_tripped)
 
-    def _system(self, step_s: float) -> integrator.SwingModel:
-        system = self.portfolio.system(step_s, ceil(self._end_s / step_s))
-        return system._replace(
+    def _model(self, step_s: float) -> SwingModel:
+        model = self.portfolio.swing_model(step_s, ceil(self._end_s / step_s))
+        return model._replace(
             backs_off=True,
-            mw=system.mw * self._acts,
+            mw=model.mw * self._is_acting,
             stop_s=self._stop_s,
-            trigger_hz=system.trigger_hz * self.trigger_share,
+            trigger_hz=model.trigger_hz * self.trigger_share,
         )
 
     @cached_property
@@ -368,9 +368,8 @@ class Event:
     @cached_property
     def _still_s(self) -> float:
         """If frequency is still for this long, no controller has anything more to do."""
-        laws, portfolio = self.portfolio.controllers, self.portfolio
-        reactions_s = (laws.delay_s + laws.ramp_s + _LAGS * laws.lag_s)[portfolio.law_mw > 0]
-        return _STILL_S + float(reactions_s.max(initial=0)) + portfolio.last_stop_s
+        portfolio = self.portfolio
+        return _STILL_S + portfolio.slowest_reaction_s(_LAGS_TO_SETTLE) + portfolio.last_stop_s
 
     @property
     def _stop_s(self) -> Floats:
@@ -378,14 +377,18 @@ class Event:
         return np.where(laws.is_droop & (not self.droops_stop), inf, laws.stop_s)
 
     @property
-    def _acts(self) -> Mask:
+    def _is_acting(self) -> Mask:
+        """Which laws take part."""
         return np.asarray((self.portfolio.controllers.side > 0) | self.relays_answer)
 
 
 def events_to_secure(
     portfolio: Portfolio, losses_mw: Iterable[float], allowed: Excursions
 ) -> Iterator[Event]:
-    """All that must hold. The first is the first loss, from the start that is nearest the limit."""
+    """Yield every event that must hold: for each loss, each start and each open behaviour.
+
+    The first is the first loss, from the start that is nearest to its limit.
+    """
     if not portfolio.may_swing:
         return
     laws, in_use = portfolio.controllers, portfolio.law_mw > 0
@@ -400,5 +403,5 @@ def events_to_secure(
             yield replace(event, relays_answer=False)
 
 
-def _scaled(system: integrator.SwingModel, factor: float) -> integrator.SwingModel:
-    return system._replace(momentum=system.momentum * factor, damping=system.damping * factor)
+def _scaled(model: SwingModel, factor: float) -> SwingModel:
+    return model._replace(momentum=model.momentum * factor, damping=model.damping * factor)

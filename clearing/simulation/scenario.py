@@ -177,7 +177,7 @@ class Scenario(Conditions):
 
     @property
     def start_deviation_hz(self) -> float:
-        """How far from nominal frequency starts, positive on the side that the loss drives it to."""
+        """The deviation before the loss, positive on the side that the loss drives it to."""
         return self.sign * (self.start_hz - self.nominal_frequency_hz)
 
     @property

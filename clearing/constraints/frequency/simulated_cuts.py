@@ -13,7 +13,8 @@ from clearing.documents.products import Good, Product, droop_corners, product_de
 from clearing.model.arrays import NONE, Floats, Indices, Mask
 from clearing.model.cuts import Cuts
 from clearing.model.expressions import Variables
-from clearing.physics.first_swing import Controllers, FirstSwing, Portfolio, Slopes
+from clearing.physics.first_swing import FirstSwing, Slopes
+from clearing.physics.integrator import Controllers, Portfolio
 from clearing.physics.simulated_contingency import MARGIN
 from clearing.physics.whole_event import Excursions, events_to_secure
 
@@ -201,9 +202,9 @@ class SimulatedCuts:
     def slope(self, slopes: Slopes, good: Good) -> float:
         product = product_definition(good, self._faults.horizon.terms.products)
         if product.is_ramp:
-            slope = slopes.of_ramps(*np.array([product.times]).T)[0]
+            slope = slopes.ramp_slopes(*np.array([product.times]).T)[0]
         else:
-            slope = slopes.of_controller(self._place_of[good.product])
+            slope = slopes.controller_slope(self._place_of[good.product])
         return float(product.counted_share * slope)
 
     def _first_swing(self, fault: int, point: Floats) -> _Touch | None:
@@ -230,7 +231,7 @@ class SimulatedCuts:
         is_offered = np.isin(np.arange(len(self._place_of)), self._controller[self._places(fault)])
         tried = sorted((loss for loss in losses if loss >= _BROKEN), reverse=True)
         for event in events_to_secure(self._portfolio(fault, point), tried, self._allowed):
-            if (slopes := event.row(is_offered, gap)) is None:
+            if (slopes := event.find_cut(is_offered, gap)) is None:
                 continue
             slopes = _deepened(slopes, event.portfolio.controller_mw, gap - _GAP)
             # A shortfall must ease a row against too little response, so that is on the loss
@@ -274,7 +275,7 @@ class SimulatedCuts:
         of_controllers = eased[_FIRST_RESPONSE + 1 :]
         slopes = replace(
             touch.slopes,
-            of_any_ramp=touch.slopes.of_any_ramp + eased[_FIRST_RESPONSE],
+            any_ramp=touch.slopes.any_ramp + eased[_FIRST_RESPONSE],
             controllers=touch.slopes.controllers + of_controllers,
         )
         return touch._replace(row=row - eased @ to_totals, slopes=slopes)
@@ -295,7 +296,7 @@ class SimulatedCuts:
     def _row(self, fault: int, slopes: Slopes) -> Floats:
         """Over the fault's columns. It must be at most 0."""
         responses, place = self._responses, self._places(fault)
-        of_ramps = slopes.of_ramps(responses.delay_s[place], responses.ramp_s[place])
+        of_ramps = slopes.ramp_slopes(responses.delay_s[place], responses.ramp_s[place])
         of_controllers = np.append(slopes.controllers, 0.0)[self._controller[place]]
         of_products = np.where(self._controller[place] == NONE, of_ramps, of_controllers)
         row = -np.array(

@@ -115,7 +115,7 @@ class FrequencyValuation(Valuation):
         for fault in self._priced(period):
             prices += self._of_steady_state(fault) * (delays_s < delays_s[-1])
             for dual, row in self._nadir_rows(fault):
-                prices += dual * row.of_ramps(delays_s, 0 * delays_s)
+                prices += dual * row.ramp_slopes(delays_s, 0 * delays_s)
         return prices
 
     def _of_steady_state(self, fault: int) -> float:
