@@ -1,6 +1,7 @@
-"""Array types, and the few array idioms that the package repeats.
+"""Array types, and group-by operations on arrays.
 
-A group or an index is an array of numbers from 0, in which `NONE` means that there is none.
+A `group` array gives each entry's group number, counted from 0. In groups and in indices, `NONE`
+marks an entry that has none.
 """
 
 from collections.abc import Hashable, Iterable
@@ -26,7 +27,7 @@ def factorize(keys: Iterable[Hashable | None]) -> Indices:
 
 
 def group_ids(*keys: np.ndarray, where: Mask | None = None) -> Indices:
-    """Number alike the entries that agree in every key, in the keys' order."""
+    """Group the entries that agree in every key, in sorted order. Outside `where` is `NONE`."""
     chosen = np.arange(len(keys[0])) if where is None else np.flatnonzero(where)
     chosen = chosen[np.lexsort([key[chosen] for key in reversed(keys)])]
     is_new = np.any([key[chosen[1:]] != key[chosen[:-1]] for key in keys], axis=0)
@@ -36,47 +37,46 @@ def group_ids(*keys: np.ndarray, where: Mask | None = None) -> Indices:
 
 
 def count_groups(group: Indices) -> int:
-    """How many groups there are."""
     return int(group.max(initial=NONE)) + 1
 
 
 def first_indices(group: Indices) -> Indices:
-    """The first entry of each group."""
+    """Return the index of the first entry of each group."""
     numbers, first = np.unique(group, return_index=True)
     return np.asarray(first[numbers != NONE])
 
 
 def take_or(values: ArrayLike, index: Indices, otherwise: float = 0) -> np.ndarray:
-    """`values[index]`, and `otherwise` where there is no index."""
+    """Return `values[index]`, with `otherwise` where the index is `NONE`."""
     return np.asarray(np.append(values, otherwise)[index])
 
 
 def sum_by(group: Indices, values: ArrayLike, groups: int = 0) -> Floats:
-    """The sum of each group, for at least so many groups."""
+    """Return the sum of each group, padded with zeros to at least `groups` entries."""
     return np.bincount(group + 1, values, groups + 1)[1:].astype(float)
 
 
 def group_sum(group: Indices, values: ArrayLike) -> Floats:
-    """For each entry, the sum of its group, or 0 if it has none."""
+    """Return for each entry the sum of its group, or 0 if it has none."""
     return take_or(sum_by(group, values), group)
 
 
 def max_by(group: Indices, values: ArrayLike, groups: int = 0, lowest: float = 0.0) -> Floats:
-    """The largest value in each group, and at least `lowest`."""
+    """Return the largest value of each group, or `lowest` if that is larger."""
     largest = np.full(max(count_groups(group), groups) + 1, lowest, dtype=float)
     np.maximum.at(largest, group, values)
-    return largest[:-1]  # NONE gathered in the last place
+    return largest[:-1]  # The last place gathered the entries with no group.
 
 
 def membership_matrix(group: Indices) -> Matrix:
-    """A row for each group, with 1 for each of its entries."""
+    """Return a row for each group, with 1 for each of its entries."""
     entries = np.flatnonzero(group != NONE)
     places = group[entries], entries
     return sparse.csr_array((np.ones(len(entries)), places), (count_groups(group), len(group)))
 
 
 def matching_pairs(wanted: Indices, ordered: Indices) -> tuple[Indices, Indices]:
-    """Every pair of places at which `wanted` and the sorted array `ordered` are equal."""
+    """Return every pair of indices at which `wanted` and the sorted array `ordered` are equal."""
     first = np.searchsorted(ordered, wanted)
     counts = np.searchsorted(ordered, wanted, side="right") - first
     in_wanted = np.repeat(np.arange(len(wanted)), counts)
@@ -84,9 +84,10 @@ def matching_pairs(wanted: Indices, ordered: Indices) -> tuple[Indices, Indices]
 
 
 def label_components(size: int, first: Indices, second: Indices) -> Indices:
-    """Number the connected groups of `size` things, where `first[i]` is joined to `second[i]`.
+    """Label the connected components of a graph of `size` nodes, with edges `first[i], second[i]`.
 
-    They are in the order of their first members. SciPy's own would import all its linear algebra.
+    Labels are in the order of their first nodes. `scipy.sparse.csgraph` is not used, because it
+    imports all of SciPy's linear algebra.
     """
     root = np.arange(size)
     while (root[first] != root[second]).any():

@@ -1,4 +1,13 @@
-"""The interface of a system constraint, which consumes goods and prices them."""
+"""The interface of a system constraint, which consumes goods and prices them.
+
+A constraint sees the total of each good in each period, and never a kind of offer. It takes part
+in a clearing in three steps:
+
+1. `Constraint.formulate` adds its rows to the program, and returns a `ConstraintBlock`.
+2. The block judges the rounded awards (`Verdict`), and values each good from the program's duals
+   (`Valuation`). The price of a good is the sum of its values to all constraints.
+3. `Constraint.check` repeats both from the published result, with no solver.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
@@ -17,19 +26,137 @@ from clearing.model.program import SOLVER_NOISE, Program, ProgramBuilder, Soluti
 from clearing.model.published import PublishedPeriods
 from clearing.model.sales import Awards, Sales
 
-# Where several prices support the awards, the lowest are those of a need smaller by this fraction.
+# Prices come from a program whose constraints are relaxed by this fraction, so that a degenerate
+# LP returns the lowest of the prices that support the awards.
 PERTURBATION = 1e-6
 
 
+class Constraint(ABC):
+    """One need of the system in one subproblem, such as the energy balance or a frequency limit."""
+
+    is_security = False
+    """Whether a period is `secure` only if this constraint is met."""
+    is_enforced = True
+    """Whether the result has a shortfall where this constraint is not met."""
+
+    def __init__(self, horizon: Horizon, sales: Sales) -> None:
+        self.horizon, self.sales = horizon, sales
+
+    @classmethod
+    def applies(cls, horizon: Horizon) -> bool:
+        """Whether a subproblem with this horizon has the constraint at all."""
+        return True
+
+    @abstractmethod
+    def max_useful_volume(self) -> Floats:
+        """For each of `Sales.totals`, a volume beyond which more cannot help this constraint."""
+
+    @abstractmethod
+    def formulate(self, builder: ProgramBuilder, supplied: "SupplyTotals") -> "ConstraintBlock":
+        """Add rows over the totals of goods, and the cost of a shortfall."""
+
+    @abstractmethod
+    def check(self, awards: Awards, published: PublishedPeriods) -> "ConstraintCheck":
+        """Check with no solver that the published figures and prices are true of these awards."""
+
+    def outcomes(self, awards: Awards, valuation: "Valuation") -> Iterable[RequirementOutcome]:
+        """Return this constraint's rows of the result's `requirements`."""
+        return ()
+
+
 class SupplyTotals(NamedTuple):
-    """What the offers bring to a program."""
+    """What the offers supply, as the constraints see it."""
 
     total: Variables  # for each of `Sales.totals`
-    lost: Linear  # for each sale, in its outage
+    lost: Linear  # for each sale, the part that is lost when its own unit trips
+
+
+class ConstraintBlock(ABC):
+    """The variables and rows that one constraint has added to a program.
+
+    The methods that take a `Program` return a variant of it, and leave it unchanged.
+    """
+
+    cut_generators: Sequence[CutGenerator] = ()
+    """The nonlinear limits, whose rows are added as solutions violate them."""
+    shortfall: Variables | None = None
+    """The shortfall in each period, if one is unsafe. It must be repaired or proven unavoidable."""
+    slacks: Sequence[Variables] = ()
+    """What the constraint goes without, or buys at its own prices. Uniform pricing fixes these."""
+    unmet_tolerance = SOLVER_NOISE
+    """No safeguard changes the winners for an unmet volume under this, in solver units."""
+
+    @property
+    def unmet(self) -> Sequence[Variables]:
+        """The variables that are above 0 only where the constraint is not met."""
+        return [self.shortfall] if self.shortfall else []
+
+    def is_short(self, x: Floats) -> Mask:
+        """Return whether the solution `x` has a shortfall in each period."""
+        if self.shortfall is None:
+            return np.asarray(False)
+        return x[self.shortfall.column] > SOLVER_NOISE
+
+    # Judging the awards
+
+    @abstractmethod
+    def verdict(self, awards: Awards, x: Floats) -> "Verdict":
+        """Judge the awards that were rounded from the solution `x`."""
+
+    def add_margin(self, program: Program, fraction: Floats) -> Program:
+        """Tighten the constraint by a fraction in each period, to leave room for rounding."""
+        return program
+
+    def loosen_maximums(self, program: Program, fraction: Floats) -> Program:
+        """Raise upper limits, so that they do not block the margins that other blocks add."""
+        return program
+
+    # Pricing
+
+    @abstractmethod
+    def perturb(self, program: Program, awards: Awards) -> Program:
+        """Relax the constraint by `PERTURBATION`."""
+
+    @abstractmethod
+    def valuation(self, duals: Solution) -> "Valuation":
+        """Read the value of each good from the duals of a solved program."""
+
+    def repricing_program(
+        self, program: Program, duals: Solution, awards: Awards
+    ) -> Program | None:
+        """Return another program to take the prices from, if these duals are not usable."""
+        return None
+
+    def minimise_use(self, program: Program) -> Program:
+        """Add costs that make the constraint use no more of fixed awards than it must."""
+        return program
+
+    # Explaining a shortfall
+
+    def add_shortfall_causes(  # noqa: B027
+        self, verdict: "Verdict", cause_in: Callable[[int], "ShortfallDiagnosis"]
+    ) -> None:
+        """Record in the verdict why each period is short, if the result has a field for that."""
+
+    def lift_hard_limits(self, program: Program) -> Program | None:
+        """Allow the constraint's hard limits to be violated. Return None if it has none."""
+        return None
+
+    def violated_limits(self, x: Floats) -> Iterable[tuple[str, str]]:
+        """Return the id and the description of each lifted limit that `x` violates."""
+        return ()
+
+
+class ShortfallDiagnosis(NamedTuple):
+    """Why a constraint is short in one period."""
+
+    code: ShortfallCause
+    limits: dict[str, str]
+    """The `violated_limits` of other constraints that keep out offers which would help."""
 
 
 class PeriodWarning(NamedTuple):
-    """Grounds for a warning. A subject gets one warning, about its most severe period."""
+    """A candidate warning. The result keeps only the most severe period of each subject."""
 
     subject: str
     period: str
@@ -37,153 +164,53 @@ class PeriodWarning(NamedTuple):
     text: str
 
 
-class ShortfallDiagnosis(NamedTuple):
-    """Of a shortfall."""
-
-    code: ShortfallCause
-    limits: dict[str, str]
-    """Other needs' limits that keep out offers which would lessen it, as in `limits_passed`."""
-
-
 @dataclass
 class Verdict:
-    """What rounded awards do for a need."""
+    """How well the rounded awards meet one constraint."""
 
     is_met: Mask  # by period
-    security_fields: list[dict[str, Any]]  # by period, for its row of `security`
+    security_fields: list[dict[str, Any]]  # by period, for the result's rows of `security`
     warnings: list[PeriodWarning] = field(default_factory=list)
 
 
 class Valuation(ABC):
-    """What goods are worth to one need, per unit and hour. A price is the sum over all needs."""
+    """What goods are worth to one constraint, in money per unit and hour."""
 
     @abstractmethod
-    def price(self, period: int, good: Good) -> float: ...
+    def price(self, period: int, good: Good) -> float:
+        """Return this constraint's part of a good's price."""
 
     def trip_price(self, sale: int, good: Good) -> float:
-        """The part of a sale's price that is due to its own trip.
+        """Return the part of a sale's price that is due to the trip of its own unit.
 
-        For energy it is what securing one more MW of a unit's output would cost. That is negative
+        For energy, that is the cost of securing one more MW of the unit's output. It is negative
         for a store whose charging is the loss.
         """
         return 0.0
 
     def price_fields(self, period: int) -> dict[str, Any]:
-        """Its duals, for the period's row of `prices`. The check values goods from these."""
+        """Return the duals to publish in `prices`, from which `check` values the goods again."""
         return {}
 
     def tolerance(self, period: int, good: Good) -> float:
-        """How far `price` may be off, if it was worked out from rounded figures."""
+        """Return how far `price` may be off, if it was computed from rounded figures."""
         return 0.0
 
 
-class ConstraintBlock(ABC):
-    """A need's part of a program."""
-
-    cut_generators: Sequence[CutGenerator] = ()
-    """Limits that are not linear, whose rows are added as a solution breaks them."""
-    shortfall: Variables | None = None
-    """If falling short is unsafe. Such awards are repaired, or must be proven."""
-    slacks: Sequence[Variables] = ()
-    """What it goes without, or buys at prices of its own. Uniform prices take these as given."""
-    unmet_tolerance = SOLVER_NOISE
-    """No safeguard changes the winners for less than this unmet, in the program's units."""
-
-    @property
-    def unmet(self) -> Sequence[Variables]:
-        """All that is above 0 where the need is not met."""
-        return [self.shortfall] if self.shortfall else []
-
-    @abstractmethod
-    def verdict(self, awards: Awards, x: Floats) -> Verdict: ...
-
-    @abstractmethod
-    def perturb(self, program: Program, awards: Awards) -> Program:
-        """The program with this need smaller by a `HAIR`."""
-
-    @abstractmethod
-    def valuation(self, duals: Solution) -> Valuation: ...
-
-    def add_margin(self, program: Program, fraction: Floats) -> Program:
-        """The program with this need larger by a fraction in each period, to allow for rounding."""
-        return program
-
-    def loosen_maximums(self, program: Program, fraction: Floats) -> Program:
-        """The program with this need's upper limits out of the way of others that are `raised`."""
-        return program
-
-    def minimise_use(self, program: Program) -> Program:
-        """The program with a reason to ask no more of given awards than this need must."""
-        return program
-
-    def repricing_program(
-        self, program: Program, duals: Solution, awards: Awards
-    ) -> Program | None:
-        """Another program to take the prices from, if this one's duals will not do."""
-        return None
-
-    def add_shortfall_causes(
-        self, verdict: Verdict, cause_in: Callable[[int], ShortfallDiagnosis]
-    ) -> None:
-        """Add to the verdict why it is not met, if the result has a field for that."""
-
-    def lift_hard_limits(self, program: Program) -> Program | None:
-        """The program in which its hard limits may be passed, if it has any."""
-        return None
-
-    def violated_limits(self, x: Floats) -> Iterable[tuple[str, str]]:
-        """Those that a solution of that program passes: each one's id, and what it does."""
-        return ()
-
-    def is_short(self, x: Floats) -> Mask:
-        """By period."""
-        return (
-            np.asarray(False) if self.shortfall is None else x[self.shortfall.column] > SOLVER_NOISE
-        )
-
-
 class Multipliers(NamedTuple):
-    """What a need could set its prices with: multipliers that are 0 or more."""
+    """The Lagrange multipliers, each 0 or more, with which a constraint can set uniform prices."""
 
-    coefficients: Matrix  # what each adds to each sale's price
+    coefficients: Matrix  # what one unit of each multiplier adds to the price of each sale
     period: Indices
-    is_positive: Mask
-    slack: Floats  # of its row under the awards, or NaN if that is not known
+    is_positive: Mask  # at the published prices
+    slack: Floats  # of each multiplier's row under the awards, or NaN if that is not known
 
 
 @dataclass
 class ConstraintCheck:
+    """What `Constraint.check` finds."""
+
     is_met: Mask  # by period
     valuation: Valuation
     problems: Iterable[str]
-    multipliers: Callable[[], Multipliers] | None = None
-
-
-class Constraint(ABC):
-    is_security = False
-    """Whether a period is `secure` only if this is met."""
-
-    is_enforced = True
-    """Whether a result is a shortfall where this is not met."""
-
-    @classmethod
-    def applies(cls, horizon: Horizon) -> bool:
-        return True
-
-    def __init__(self, horizon: Horizon, sales: Sales) -> None:
-        self.horizon, self.sales = horizon, sales
-
-    @abstractmethod
-    def max_useful_volume(self) -> Floats:
-        """For each of `Sales.totals`, a volume beyond which more cannot help this need."""
-
-    @abstractmethod
-    def formulate(self, builder: ProgramBuilder, supplied: SupplyTotals) -> ConstraintBlock:
-        """Add its rows over the totals, and the cost of falling short."""
-
-    def outcomes(self, awards: Awards, valuation: Valuation) -> Iterable[RequirementOutcome]:
-        return ()
-
-    @abstractmethod
-    def check(self, awards: Awards, published: PublishedPeriods) -> ConstraintCheck:
-        """With no solver, whether the published figures and prices are true of these awards."""
+    multipliers: Callable[[], Multipliers] | None = None  # called only under uniform pricing

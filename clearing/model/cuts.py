@@ -1,4 +1,8 @@
-"""Convex limits that reach the solvers as tangent rows, added only where they are needed."""
+"""Cutting planes: how a nonlinear limit, such as the frequency nadir, reaches a linear solver.
+
+A convex limit g(x) <= 0 is replaced by its tangents g(p) + g'(p) (x - p) <= 0, which are added
+only at points p where a solution violates the limit (Kelley's method).
+"""
 
 from dataclasses import dataclass
 from typing import Protocol, Self, runtime_checkable
@@ -8,17 +12,17 @@ from scipy import sparse
 
 from clearing.model.arrays import Floats, Indices, Mask, Matrix
 
-# How far a solution may break a curve, in the program's units, where the loss is some thousands.
+# How far a solution may violate a nonlinear limit, in solver units, where a loss is some thousands.
 TIGHT_CUT_TOLERANCE, LOOSE_CUT_TOLERANCE = 1e-8, 1e-3
 
 
 @dataclass(frozen=True)
 class Cuts:
-    """`rows @ x <= 0`, over the system's columns."""
+    """The rows `rows @ x <= 0`, over the columns of the totals and the constraints."""
 
     rows: Matrix
-    limit_column: Indices  # A column that stands for the limit that each row touches.
-    point: Floats  # Where it touches that limit, in the curve's own terms.
+    limit_column: Indices  # For each row, a column that identifies the limit that it touches.
+    point: Floats  # Where each row touches its limit, in the generator's own terms.
 
     @classmethod
     def empty(cls, width: int) -> Self:
@@ -28,9 +32,8 @@ class Cuts:
         return len(self.limit_column)
 
     def __add__(self, other: "Cuts") -> "Cuts":
-        rows = sparse.vstack([self.rows, other.rows], format="csr")
         return Cuts(
-            rows,
+            sparse.vstack([self.rows, other.rows], format="csr"),
             np.append(self.limit_column, other.limit_column),
             np.append(self.point, other.point),
         )
@@ -40,46 +43,48 @@ class Cuts:
 
 
 class CutGenerator(Protocol):
+    """Generates the cuts of some convex limits."""
+
     def separate(self, x: Floats, tolerance: float, held: Cuts, rounds: int) -> Cuts | None:
-        """Rows that cut `x` off, for a linear solver that has had `held` in so many rounds."""
+        """Return cuts that `x` violates, or None. The LP has gained `held` in so many `rounds`."""
         ...
 
     def initial_cuts(self, x: Floats) -> Cuts:
-        """Rows that stand in for the curve around `x`, for an integer solver to start with."""
+        """Return cuts that approximate the limits around `x`, for a MILP solver to start with."""
         ...
 
     def cuts_against(self, x: Floats) -> Cuts:
-        """A few more, where an integer solver's answer `x` breaks the curve."""
+        """Return a few more cuts where a MILP solution `x` violates the limits."""
         ...
 
     def tangents(self, x: Floats) -> Cuts:
-        """For each of its limits, the one row that comes closest to binding at `x`."""
+        """Return, for each limit, the one cut that comes closest to binding at `x`."""
         ...
 
 
 @runtime_checkable
 class LocalCutGenerator(CutGenerator, Protocol):
-    """One that is only nearly convex, so that a distant row may cut off a better answer."""
+    """For limits that are only nearly convex, so that a distant cut may remove a better answer."""
 
     follows_events: bool
-    """If false, it adds no doubtful rows, so that going without always gives an answer."""
+    """If false, no heuristic cuts are added, so that taking a shortfall is always feasible."""
 
     def protect(self, x: Floats | None) -> None:
-        """`x` holds the curve, and no row that is added from now on may cut it off."""
+        """Note that `x` keeps the limits, so that no later cut may remove it."""
         ...
 
     def has_heuristic_cuts(self) -> bool:
-        """Whether it has given rows that may have cut off every portfolio that meets the need."""
+        """Whether some cuts so far may have removed every portfolio that meets the constraint."""
         ...
 
     def cautious_costs(self, width: int) -> list[Floats]:
-        """Costs to try in turn, which steer clear of the portfolios that need such rows."""
+        """Return objectives to try in turn, which avoid the portfolios that need such cuts."""
         ...
 
     def step_scale(self, x: Floats) -> Floats:
-        """How far a move of 1 takes each column from `x`. Infinite for those that it ignores."""
+        """Return how far a step of 1 moves each column from `x`. Unused columns get infinity."""
         ...
 
     def is_far(self, cuts: Cuts, x: Floats, move: float) -> Mask:
-        """Which of these rows are its own, and touch it more than this move away from `x`."""
+        """Return which cuts are this generator's, and touch a limit over `move` steps from `x`."""
         ...

@@ -22,7 +22,7 @@ class OfferedService(NamedTuple):
     zone: str | None = None
 
     def completes(self, other: "OfferedService") -> bool:
-        """Whether it is the other, with a product or a zone that the other leaves out."""
+        """Whether this is the other service, plus a product or a zone that it leaves out."""
         return all(theirs in (None, own) for own, theirs in zip(self, other, strict=True))
 
     def weight_in(self, requirement: Requirement) -> float:
@@ -32,14 +32,14 @@ class OfferedService(NamedTuple):
 
 
 class VolumeLimit(NamedTuple):
-    """The most of a service that can be bought, in its own unit, and the words for that limit."""
+    """The most of a service that can be bought, in its own unit, and a phrase that names it."""
 
     volume: float = inf
     words: str = ""
 
 
 class Eligibility:
-    """Each cause is a clause, and speaks of one period."""
+    """Explains why a service counts for nothing. Each `why_` method returns a clause, or None."""
 
     def __init__(self, terms: Terms) -> None:
         self._terms = terms
@@ -48,40 +48,40 @@ class Eligibility:
     def why_cannot_win(
         self, service: OfferedService, least: float, periods: Sequence[Period]
     ) -> str | None:
-        """What keeps an offer from counting in every one of its periods, whatever rivals offer.
+        """Say what keeps an offer from counting in all of its periods, whatever rivals offer.
 
-        `least` is its minimum, in MW or MW.s. Returns words that follow the offer's name, or None.
+        `least` is its minimum, in MW or MW.s. The clause is worded to follow the offer's name.
         """
-        for doubt_in in (self._is_nothing, self._is_outranked, self._lacks_a_name):
-            if all(doubt_in(service, period) for period in periods):
-                return doubt_in(service, periods[0])
+        for why in (self._why_counts_for_nothing, self._why_outranked, self._why_needs_a_name):
+            if all(why(service, period) for period in periods):
+                return why(service, periods[0])
         maxima = [self.maximum(service, period) for period in periods]
         if all(each.volume == 0 or least > each.volume for each in maxima):
             how = "its least volume is above" if least else "there is no room for it in"
             return f"cannot win: {how} {maxima[0].words}"
         return None
 
-    def _is_nothing(self, service: OfferedService, period: Period) -> str | None:
+    def _why_counts_for_nothing(self, service: OfferedService, period: Period) -> str | None:
         # Where energy clears, a sealed offer may be a credible loss.
         cause = self.why_worthless(service, period, has_trip=period.demand_mw is not None)
         return cause and f"counts for nothing: {cause}"
 
-    def _is_outranked(self, service: OfferedService, period: Period) -> str | None:
+    def _why_outranked(self, service: OfferedService, period: Period) -> str | None:
         name = service.good.loss or ""
         losses_mw = period.losses_mw if name in period.losses_mw else period.demand_losses_mw
         if name and losses_mw.get(name, 0) < max(losses_mw.values(), default=0):
             return f"counts for nothing, unless the losses above {name!r} are reduced too"
         return None
 
-    def _lacks_a_name(self, service: OfferedService, period: Period) -> str | None:
+    def _why_needs_a_name(self, service: OfferedService, period: Period) -> str | None:
         if (cause := self.why_not_required(service, period)) and any(
-            self.why_not_required(each, period) is None for each in self._completed(service)
+            self.why_not_required(each, period) is None for each in self._completions(service)
         ):
             return f"counts only for the frequency limits, which may not need it: {cause}"
         return None
 
-    def _completed(self, service: OfferedService) -> Iterator[OfferedService]:
-        """The same with each product and zone that it could add."""
+    def _completions(self, service: OfferedService) -> Iterator[OfferedService]:
+        """Yield the service with each product and zone that its offer could add."""
         products = self._terms.products.items()
         alike = [name for name, product in products if product.good(name) == service.good]
         for product in [service.product] if service.product or not alike else alike:
@@ -91,20 +91,20 @@ class Eligibility:
     def why_worthless(
         self, service: OfferedService, period: Period, *, has_trip: bool
     ) -> str | None:
-        """Why neither frequency nor a requirement has a use for it. None if one may have.
+        """Say why neither the frequency limits nor a requirement has a use for a service.
 
         `has_trip` is whether a unit's trip is a loss to secure, even with no named loss.
         """
-        of_frequency = self.why_not_frequency(service, period, has_trip=has_trip)
+        of_frequency = self._why_not_for_frequency(service, period, has_trip=has_trip)
         of_requirements = self.why_not_required(service, period)
         if of_frequency is None or of_requirements is None:
             return None
         return "; ".join(filter(None, (of_requirements, of_frequency)))
 
-    def why_not_frequency(
+    def _why_not_for_frequency(
         self, service: OfferedService, period: Period, *, has_trip: bool
     ) -> str | None:
-        """Why the frequency limits do not count it. None if they do."""
+        """Say why the frequency limits do not count a service."""
         good, terms = service.good, self._terms
         if good.kind == "response" and not good.shape:
             return "its product has no times, so the frequency limits do not count it"
@@ -133,7 +133,7 @@ class Eligibility:
         return None
 
     def why_not_required(self, service: OfferedService, period: Period) -> str | None:
-        """Why no requirement buys it: empty if none is of its kind, and None if one may buy it."""
+        """Say why no requirement buys a service. The clause is empty if none is of its kind."""
         weights = self.weights(service, period)
         if any(_may_buy(requirement, weight, period) for requirement, weight in weights):
             return None
@@ -156,11 +156,14 @@ class Eligibility:
         return "no requirement counts " + (repr(service.product) if service.product else "it")
 
     def weights(self, service: OfferedService, period: Period) -> list[tuple[Requirement, float]]:
-        """The requirements that count it in a period, each with its weight."""
+        """Return the requirements that count a service in a period, each with its weight."""
         return [pair for pair in self._weights(service) if pair[0].holds_in(period.id)]
 
     def maximum(self, service: OfferedService, period: Period) -> VolumeLimit:
-        """The tightest. One with a negative weight is none, as other awards can make room in it."""
+        """Return the tightest maximum that a requirement sets on a service.
+
+        A requirement with a negative weight sets none, as other awards can make room in it.
+        """
         found = VolumeLimit()
         for requirement, weight in self.weights(service, period):
             if min(requirement.weights.values(), default=1) < 0:
@@ -185,7 +188,10 @@ class Eligibility:
 
 
 def _may_buy(requirement: Requirement, weight: float, period: Period) -> bool:
-    """A minimum of 0 may hide sealed steps. A negative weight makes room under a maximum."""
+    """Whether a requirement may buy a service of this weight.
+
+    A minimum of 0 may hide sealed steps, and a negative weight makes room under a maximum.
+    """
     least, most = requirement.limits(period.id)
     return least > -inf if weight > 0 else most < inf
 

@@ -1,6 +1,8 @@
-"""Vectors of linear expressions, so that a rule is written as its equation.
+"""Vectors of linear expressions, so that a constraint is written as its equation::
 
-They need no solver, which lets a kind of offer keep its rows and its checks in one place.
+    builder.add_constraints(output + response <= max_mw * on)
+
+They need no solver or modelling library, so `verify` can import offers and constraints without one.
 """
 
 from collections.abc import Sequence
@@ -14,16 +16,15 @@ from clearing.model.arrays import NONE, Floats, Indices, Mask, Matrix, matching_
 
 
 class Linear:
-    """Each term adds `weight * x[column]` to one `entry` of the vector."""
+    """A vector of linear expressions. Term i adds `weight[i] * x[column[i]]` to `entry[i]`."""
 
-    __array_ufunc__ = None  # So that `array * linear` comes here, and not to numpy.
+    __array_ufunc__ = None  # Makes numpy hand `array * linear` to `__rmul__`.
 
     def __init__(self, size: int, entry: Indices, column: Indices, weight: Floats) -> None:
         self.size, self.entry, self.column, self.weight = size, entry, column, weight
 
     @staticmethod
     def concatenate(parts: Sequence["Linear"]) -> "Linear":
-        """One vector after the other."""
         starts = np.cumsum([0, *(part.size for part in parts)])
         none = np.zeros(0, dtype=np.intp)
         return Linear(
@@ -48,26 +49,28 @@ class Linear:
         return Linear(self.size, self.entry, self.column, self.weight / self._per_term(divisor))
 
     def __getitem__(self, index: Indices) -> "Linear":
-        """These entries, and 0 where the index is `NONE`."""
+        """Take these entries, with 0 where the index is `NONE`."""
         order = np.argsort(self.entry, kind="stable")
         entry, place = matching_pairs(index, self.entry[order])
         return Linear(len(index), entry, self.column[order[place]], self.weight[order[place]])
 
     def sum_by(self, group: Indices, groups: int) -> "Linear":
-        """The sum of each group. Entries whose group is `NONE` are left out."""
+        """Sum the entries of each group. Entries whose group is `NONE` are left out."""
         kept = group[self.entry] != NONE
         return Linear(groups, group[self.entry[kept]], self.column[kept], self.weight[kept])
 
     def weighted(self, weights: Matrix) -> "Linear":
-        """`weights @ self`."""
+        """Return `weights @ self`."""
         terms = weights.tocoo()
         weighted: Linear = terms.data * self[terms.col]
         return weighted.sum_by(terms.row, weights.shape[0])
 
     def value(self, x: Floats) -> Floats:
+        """Evaluate each entry at the solution `x`."""
         return sum_by(self.entry, self.weight * x[self.column], self.size)
 
     def matrix(self, width: int) -> Matrix:
+        """Return the coefficients, with a row for each entry and `width` columns."""
         matrix = sparse.csr_array((self.weight, (self.entry, self.column)), (self.size, width))
         matrix.eliminate_zeros()
         return matrix
@@ -92,23 +95,24 @@ class Variables(Linear):
     """A vector whose entries are each one column, or else 0. `weight` is that column's unit."""
 
     def index(self) -> Indices:
-        """Each entry's column, or `NONE`."""
+        """Return each entry's column, or `NONE`."""
         index = np.full(self.size, NONE)
         index[self.entry] = self.column
         return index
 
     def subset(self, chosen: Mask) -> "Variables":
+        """Keep the chosen entries, and make the others 0. The size stays the same."""
         kept = chosen[self.entry]
         return Variables(self.size, self.entry[kept], self.column[kept], self.weight[kept])
 
     def to_solver_units(self, figures: ArrayLike) -> Floats:
-        """A figure for each entry, as one for each column."""
+        """Scale a figure for each entry to one for each column, in solver units."""
         return np.asarray(self._per_term(figures) / self.weight)
 
 
 @dataclass(frozen=True)
 class Rows:
-    """`left <= limit`, entry by entry."""
+    """The rows `left <= limit`, or `left == limit`, entry by entry."""
 
     left: Linear
     limit: ArrayLike

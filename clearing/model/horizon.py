@@ -17,37 +17,177 @@ from clearing.documents.service_offers import LossReductionOffer
 from clearing.documents.terms import Terms
 from clearing.model.arrays import NONE, Floats, Mask
 
-# MERGED: The stretches of time in which plant is modelled: its periods, and the time between them.
-
+PeriodIndices = Sequence[int]
+"""The indices of an offer's periods among those of its horizon, in time order."""
+PlacedOffer = tuple[BaseOffer, PeriodIndices]
 
 # Times that differ by less than this, a third of a millisecond, are the same time.
 SAME_TIME_H = 1e-7
+# Solvers' tolerances are absolute. So every grid is scaled until its loss is about the first of
+# these, and prices are scaled until the shortfall price is at least the second.
+_TYPICAL_LOSS, _TYPICAL_SHORTFALL_PRICE = 1000.0, 1e4
+
+
+class Horizon:
+    """The periods of one subproblem, under the market's terms. Arrays are by period."""
+
+    def __init__(
+        self,
+        terms: Terms,
+        periods: Sequence[Period],
+        timeline: "Timeline",
+        offers: Iterable[PlacedOffer],
+    ) -> None:
+        self.terms, self.periods, self.timeline = terms, periods, timeline
+        self.catalogue = Catalogue(terms)
+        self.hours: Floats = np.array([period.hours for period in periods])
+        self.probability: Floats = np.array([timeline.probability(period) for period in periods])
+        self.has_demand: Mask = np.array([period.demand_mw is not None for period in periods])
+        self.demand_mw: Floats = np.array([period.demand_mw or 0.0 for period in periods])
+        # Only plant can trip, and plant needs demand, so a large market of services skips this.
+        self.secured = _min_secured_losses(periods, offers if self.has_demand.any() else ())
+
+        # Scaling and rounding follow the power of ten of a loss, so that no offer can sway them.
+        losses_mw = (mw for p in periods for mw in (p.losses_mw | p.demand_losses_mw).values())
+        size_mw = max([*losses_mw, self.demand_mw.max() / 10])
+        size_mw = size_mw or _required_response_mw(terms, periods[0]) or _TYPICAL_LOSS
+        magnitude = max(-6, floor(log10(size_mw)))
+        self.typical_loss_mw = 10.0**magnitude
+        self.decimals = 9 - magnitude
+        """Awards have this many decimals: six where the loss is some thousand MW."""
+        self.step_mw = 10.0**-self.decimals
+        """The last decimal of an award."""
+
+        # The solver units: the power, the price and the money that a solver sees as 1.
+        self.unit_mw = self.typical_loss_mw / _TYPICAL_LOSS
+        self.unit_price = min(1.0, terms.rules.shortfall_price / _TYPICAL_SHORTFALL_PRICE)
+        self.unit_money = self.unit_mw * self.unit_price * float(self.hours.max())
+
+    def __len__(self) -> int:
+        return len(self.periods)
+
+    @property
+    def name(self) -> str:
+        """The words for these periods in a message."""
+        first, *others = self.periods
+        joined = f" and the {len(others)} that offers join to it" if others else ""
+        return f"period {first.id!r}{joined}"
+
+    @property
+    def expected_hours(self) -> Floats:
+        """Hours times probability, which turns a price into the cost of one unit of volume."""
+        return self.probability * self.hours
+
+    def volume_steps(self, goods: Sequence[Good]) -> Floats:
+        """Return the step that each good's awards are multiples of, or 0 for none.
+
+        Energy has no step, as it must meet its demand exactly.
+        """
+        if not (step_mw := self.terms.rules.volume_step_mw):
+            return np.zeros(len(goods))
+        has_step = [good.kind in ("response", "loss_reduction") for good in goods]
+        return np.where(has_step, step_mw, 0.0)
+
+
+def _required_response_mw(terms: Terms, period: Period) -> float:
+    """Size a grid that has no loss by its requirements. A vast last step is ignored."""
+    of_response = [each for each in terms.requirements if each.kind == "response"]
+    minimums = (each.limits(period.id).least for each in of_response if each.holds_in(period.id))
+    steps = (step.size for each in of_response for step in each.steps)
+    return min(max([0.0, *minimums, *steps]), _TYPICAL_LOSS)
+
+
+class SecuredLosses(NamedTuple):
+    """The smallest loss that each period secures, whatever clears.
+
+    A unit that could exceed it is a credible loss of its own. It is infinite where no loss is
+    secured, so that no unit exceeds it.
+    """
+
+    of_supply_mw: Floats
+    of_demand_mw: Floats
+
+
+def _min_secured_losses(periods: Sequence[Period], offers: Iterable[PlacedOffer]) -> SecuredLosses:
+    """Count named losses after all offered reductions, and declared ones at their forced output."""
+    reductions_mw: dict[tuple[int, str], float] = defaultdict(float)
+    declared_mw: dict[int, list[float]] = defaultdict(list)
+    for offer, indices in offers:
+        if isinstance(offer, LossReductionOffer):
+            for index in indices:
+                reductions_mw[index, offer.loss] += offer.max_mw
+        elif isinstance(offer, EnergyOffer) and offer.is_declared_loss:
+            for index in indices:
+                declared_mw[index].append(offer.forced_unit_mw(periods[index].id))
+
+    def reduced_mw(index: int, losses_mw: dict[str, float]) -> list[float]:
+        return [max(mw - reductions_mw[index, name], 0.0) for name, mw in losses_mw.items() if mw]
+
+    of_supply = (reduced_mw(i, p.losses_mw) + declared_mw[i] for i, p in enumerate(periods))
+    of_demand = (reduced_mw(i, p.demand_losses_mw) for i, p in enumerate(periods))
+    return SecuredLosses(
+        np.array([max(each, default=np.inf) for each in of_supply]),
+        np.array([max(each, default=np.inf) for each in of_demand]),
+    )
+
+
+class Catalogue:
+    """The goods that a market tells apart.
+
+    The swing equation sees only the shape of a response. A product's name and an offer's zone are
+    part of a good only where a requirement asks for them, so that otherwise equal offers still tie.
+    """
+
+    def __init__(self, terms: Terms) -> None:
+        self._products = terms.products
+        self._zones: dict[str, set[str]] = defaultdict(set)  # by product, and "" for inertia
+        for requirement in terms.requirements:
+            for name in requirement.weights or [""]:
+                self._zones[name].update(requirement.zones or ())
+
+    def good(self, physical: Good, product: str | None, zone: str | None) -> Good:
+        """Return the good that an offer sells, if it names this product and this zone."""
+        name = "" if physical == INERTIA else product
+        if name is None or name not in self._zones:
+            return physical
+        return physical._replace(counts_as=name, zone=zone if zone in self._zones[name] else "")
+
+    def inertia(self, zone: str | None = None) -> Good:
+        return self.good(INERTIA, None, zone)
+
+    def products(self, zone: str | None = None) -> dict[str, Good]:
+        by_name = sorted(self._products.items())
+        return {name: self.good(product.good(name), name, zone) for name, product in by_name}
 
 
 class Interval(NamedTuple):
+    """A stretch of time in which plant is modelled: one of its periods, or a gap between them."""
+
     start_s: float  # from the start of the market
     end_s: float
-    period: int = NONE  # among its book's periods, or NONE between the offer's periods
-    may_run: bool = True  # not in periods with demand that the offer leaves out
+    period: int = NONE  # the index in its horizon, or NONE for a gap
+    may_run: bool = True  # False over periods with demand that the offer leaves out
 
 
 class Timeline(Protocol):
-    """A market's periods follow each other. A study's branch into a tree of scenarios."""
+    """How periods follow each other: in one line for a market, and in a tree for a study."""
 
-    origin_s: float
+    origin_s: float  # the start of the first period, as a Unix time
     first_h: float  # the length of the first period
     shortest_h: float
 
     def probability(self, period: Period) -> float: ...
 
-    def interval(self, period: Period, place: int) -> Interval: ...
+    def interval(self, period: Period, place: int) -> Interval:
+        """Return the interval of a period whose index in its horizon is `place`."""
+        ...
 
     def with_gaps(self, own: list[Interval], turns_s: list[float]) -> list[Interval]:
-        """An offer's periods and the time between them, with each gap cut at these sorted times."""
+        """Add the gaps between an offer's periods, split at the sorted times `turns_s`."""
         ...
 
     def previous(self, intervals: list[Interval]) -> Sequence[int]:
-        """The place of the interval before each, or `NONE`."""
+        """Return the index of the interval before each one, or `NONE`."""
         ...
 
 
@@ -70,24 +210,23 @@ class Calendar:
         return Interval(start_s - self.origin_s, end_s - self.origin_s, place)
 
     def with_gaps(self, own: list[Interval], turns_s: list[float]) -> list[Interval]:
-        places = [bisect_left(self._with_demand, (each.start_s,)) for each in own]
-        neighbours = pairwise([NONE, *places, len(self._with_demand)])
-        return sorted(
-            [*own, *(gap for pair in neighbours for gap in self._between(*pair, turns_s))]
-        )
+        indices = [bisect_left(self._with_demand, (each.start_s,)) for each in own]
+        neighbours = pairwise([NONE, *indices, len(self._with_demand)])
+        gaps = (gap for pair in neighbours for gap in self._gaps_between(*pair, turns_s))
+        return sorted([*own, *gaps])
 
     def previous(self, intervals: list[Interval]) -> Sequence[int]:
         return range(NONE, len(intervals) - 1)
 
-    def _between(self, before: int, after: int, turns_s: list[float]) -> Iterator[Interval]:
-        """From the end of one of an offer's periods, or from the origin, until its next."""
+    def _gaps_between(self, before: int, after: int, turns_s: list[float]) -> Iterator[Interval]:
+        """Cover the time from the end of one of an offer's periods, or the origin, to its next."""
         periods = self._with_demand
         time_s = 0.0 if before == NONE else periods[before].end_s
         if before + 1 < after:
-            off = Interval(periods[before + 1].start_s, periods[after - 1].end_s, may_run=False)
-            yield from _split_gap(time_s, off.start_s, turns_s)
-            yield off
-            time_s = off.end_s
+            left_out = Interval(periods[before + 1].start_s, periods[after - 1].end_s, may_run=False)
+            yield from _split_gap(time_s, left_out.start_s, turns_s)
+            yield left_out
+            time_s = left_out.end_s
         if after < len(periods):
             yield from _split_gap(time_s, periods[after].start_s, turns_s)
 
@@ -96,139 +235,3 @@ def _split_gap(start_s: float, end_s: float, turns_s: list[float]) -> Iterator[I
     if start_s < end_s:
         inside_s = turns_s[bisect_right(turns_s, start_s) : bisect_left(turns_s, end_s)]
         yield from (Interval(*times_s) for times_s in pairwise([start_s, *inside_s, end_s]))
-
-
-# MERGED: Which goods a market tells apart. The swing equation sees only shapes, and requirements more.
-
-
-class Catalogue:
-    """A name or a zone that no requirement asks for is left off, so that equal offers still tie."""
-
-    def __init__(self, terms: Terms) -> None:
-        self._products = terms.products
-        self._zones: dict[str, set[str]] = defaultdict(set)  # by product, and "" for inertia
-        for requirement in terms.requirements:
-            for name in requirement.weights or [""]:
-                self._zones[name].update(requirement.zones or ())
-
-    def good(self, physical: Good, product: str | None, zone: str | None) -> Good:
-        """What an offer sells, if it names this product and this zone."""
-        name = "" if physical == INERTIA else product
-        if name is None or name not in self._zones:
-            return physical
-        return physical._replace(counts_as=name, zone=zone if zone in self._zones[name] else "")
-
-    def inertia(self, zone: str | None = None) -> Good:
-        return self.good(INERTIA, None, zone)
-
-    def products(self, zone: str | None = None) -> dict[str, Good]:
-        by_name = sorted(self._products.items())
-        return {name: self.good(product.good(name), name, zone) for name, product in by_name}
-
-
-# MERGED: The least loss that each period secures, whatever clears. Plant that could pass it can trip.
-
-
-class SecuredLosses(NamedTuple):
-    """In MW, by period. Infinite where no loss is secured, so that no unit is larger."""
-
-    of_supply_mw: Floats
-    of_demand_mw: Floats
-
-
-def min_secured_losses(
-    periods: Sequence[Period], offers: Iterable[tuple[BaseOffer, Sequence[int]]]
-) -> SecuredLosses:
-    """Each named loss counts after all its offered reductions, and each `credible_loss` at the
-    output that its offer forces. An offer comes with the places of its periods."""
-    reductions_mw: dict[tuple[int, str], float] = defaultdict(float)
-    declared_mw: dict[int, list[float]] = defaultdict(list)
-    for offer, span in offers:
-        if isinstance(offer, LossReductionOffer):
-            for at in span:
-                reductions_mw[at, offer.loss] += offer.max_mw
-        elif isinstance(offer, EnergyOffer) and offer.is_declared_loss:
-            for at in span:
-                declared_mw[at].append(offer.forced_unit_mw(periods[at].id))
-
-    def reduced_mw(at: int, losses_mw: dict[str, float]) -> list[float]:
-        return [max(mw - reductions_mw[at, name], 0.0) for name, mw in losses_mw.items() if mw]
-
-    of_supply = (reduced_mw(at, p.losses_mw) + declared_mw[at] for at, p in enumerate(periods))
-    of_demand = (reduced_mw(at, p.demand_losses_mw) for at, p in enumerate(periods))
-    return SecuredLosses(
-        np.array([max(each, default=np.inf) for each in of_supply]),
-        np.array([max(each, default=np.inf) for each in of_demand]),
-    )
-
-
-# MERGED: Some periods of a market that are cleared together, and the scale of their figures.
-
-
-# Solvers' tolerances are absolute, so every grid is scaled to lose about this many units,
-# and prices are scaled down until the shortfall price is at least this.
-_TYPICAL_LOSS, _TYPICAL_SHORTFALL_PRICE = 1000.0, 1e4
-
-
-class Horizon:
-    def __init__(
-        self,
-        terms: Terms,
-        periods: Sequence[Period],
-        timeline: Timeline,
-        offers: Iterable[tuple[BaseOffer, Sequence[int]]],
-    ) -> None:
-        self.terms, self.periods, self.timeline = terms, periods, timeline
-        self.catalogue = Catalogue(terms)
-        self.hours: Floats = np.array([period.hours for period in periods])
-        self.probability: Floats = np.array([timeline.probability(period) for period in periods])
-        self.has_demand: Mask = np.array([period.demand_mw is not None for period in periods])
-        self.demand_mw: Floats = np.array([period.demand_mw or 0.0 for period in periods])
-        # Only plant can trip, so a large book of services is not gone through.
-        self.secured = min_secured_losses(periods, offers if self.has_demand.any() else ())
-        losses_mw = (mw for p in periods for mw in (p.losses_mw | p.demand_losses_mw).values())
-
-        # Scaling and rounding follow the power of ten of a loss, so that no offer sways them.
-        size_mw = max([*losses_mw, self.demand_mw.max() / 10])
-        magnitude = max(
-            -6, floor(log10(size_mw or _required_mw(terms, periods[0]) or _TYPICAL_LOSS))
-        )
-        self.typical_loss_mw = 10.0**magnitude
-        self.decimals = 9 - magnitude
-        """Awards have this many decimals: six where the loss is some thousand MW."""
-        self.step_mw = 10.0**-self.decimals
-
-        # What the solvers see as 1.
-        self.unit_mw = self.typical_loss_mw / _TYPICAL_LOSS
-        self.unit_price = min(1.0, terms.rules.shortfall_price / _TYPICAL_SHORTFALL_PRICE)
-        self.unit_money = self.unit_mw * self.unit_price * float(self.hours.max())
-
-    def __len__(self) -> int:
-        return len(self.periods)
-
-    @property
-    def name(self) -> str:
-        """For a message."""
-        first, *others = self.periods
-        joined = f" and the {len(others)} that offers join to it" if others else ""
-        return f"period {first.id!r}{joined}"
-
-    @property
-    def expected_hours(self) -> Floats:
-        """What turns a period's price into the cost of one unit of volume."""
-        return self.probability * self.hours
-
-    def volume_steps(self, goods: Sequence[Good]) -> Floats:
-        """What each award is a multiple of, or 0. Energy must meet its demand exactly."""
-        if not (step_mw := self.terms.rules.volume_step_mw):
-            return np.zeros(len(goods))
-        is_whole = [good.kind in ("response", "loss_reduction") for good in goods]
-        return np.where(is_whole, step_mw, 0.0)
-
-
-def _required_mw(terms: Terms, period: Period) -> float:
-    """Stands in for the loss where there is none. A vast last step says nothing of the grid."""
-    of_response = [each for each in terms.requirements if each.kind == "response"]
-    minimums = (each.limits(period.id).least for each in of_response if each.holds_in(period.id))
-    steps = (step.size for each in of_response for step in each.steps)
-    return min(max([0.0, *minimums, *steps]), _TYPICAL_LOSS)

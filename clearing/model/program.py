@@ -1,4 +1,8 @@
-"""A mixed-integer linear program as sparse matrices, and the builder that offers and needs fill."""
+"""A mixed-integer linear program as sparse matrices, and the builder that fills it.
+
+Suppliers and constraints write their rows in MW and money. The builder scales them to the solver
+units of the `Horizon`, which are what a `Program` and a `Solution` hold.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -13,28 +17,27 @@ from clearing.model.cuts import Cuts
 from clearing.model.expressions import Linear, Rows, Variables
 from clearing.model.horizon import Horizon
 
-# Less than this is the solver's noise, in the program's units.
+# A value under this, in solver units, is numerical noise.
 SOLVER_NOISE = 1e-8
-# Stands in for a missing bound, so that its product with 0 is 0.
+# A finite stand-in for an infinite bound, whose product with 0 is 0 rather than NaN.
 NO_BOUND = 1e100
-# A unit has about this many columns over a day. A family of linked services has far fewer.
+# A generating unit has about this many columns over a day. A family of linked services has far fewer.
 LARGE_FAMILY = 60
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """What all variants of a program share."""
+    """The rows and the column types, which all variants of a program share."""
 
     matrix: Matrix
     row_upper: Floats
     is_equality: Mask
     is_integer: Mask
-    is_system: Mask  # columns of the totals and the needs, rather than of an offer
+    is_system: Mask  # the columns of the totals and the constraints, rather than of an offer
     unit_money: float
 
     @cached_property
     def row_lower(self) -> Floats:
-        """The lower limit of each row."""
         return np.where(self.is_equality, self.row_upper, -np.inf)
 
     @cached_property
@@ -43,11 +46,12 @@ class Structure:
 
     @cached_property
     def is_system_row(self) -> Mask:
+        """The rows that have a system column. These are all that couple unlinked offers."""
         return np.asarray(abs(self.matrix) @ self.is_system > 0)
 
     @cached_property
     def families(self) -> tuple[Indices, Indices]:
-        """Of each column and each row: offers joined by links make a family."""
+        """The family of each column and of each row: its block, once system rows are removed."""
         rows, columns = self.matrix.shape
         entries = self.matrix.tocoo()
         own = ~self.is_system_row[entries.row]
@@ -63,70 +67,82 @@ class Structure:
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Minimise `cost @ x`, with `x` between its bounds and `matrix @ x` up to its limit."""
+    """The program::
+
+        minimise    cost @ x
+        subject to  row_lower <= matrix @ x <= row_upper
+                    lower <= x <= upper, with x integer where is_integer
+
+    It is immutable. The `with_` methods return variants.
+    """
 
     structure: Structure
     cost: Floats
     lower: Floats
     upper: Floats
     is_strict: bool = False
-    """Whether it may well be infeasible by a sliver, which no looser tolerance should hide."""
+    """Whether it may be only just infeasible, so that no looser tolerance may be tried on it."""
 
     def with_bounds(self, variables: Variables, lower: ArrayLike, upper: ArrayLike) -> Self:
-        """With other bounds, in MW or whatever the variables count."""
+        """Set the bounds of some variables, in MW or whatever else they count."""
         lowers, uppers = self.lower.copy(), self.upper.copy()
         lowers[variables.column] = variables.to_solver_units(lower)
         uppers[variables.column] = variables.to_solver_units(upper)
         return replace(self, lower=lowers, upper=uppers)
 
     def with_values(self, variables: Variables, values: ArrayLike) -> Self:
+        """Fix some variables, in MW or whatever else they count."""
         return self.with_bounds(variables, values, values)
 
     def with_cost(self, variables: Variables, money_each: ArrayLike) -> Self:
+        """Set the cost of some variables, in money for each MW or whatever else they count."""
         cost = self.cost.copy()
         cost[variables.column] = (money_each * variables).weight / self.structure.unit_money
         return replace(self, cost=cost)
 
     def with_fixed(self, columns: Mask, x: Floats) -> Self:
-        """With these columns held where `x` has them."""
+        """Fix these columns at their values in the solution `x`."""
         lower, upper = (np.where(columns, x, bound) for bound in (self.lower, self.upper))
         return replace(self, lower=lower, upper=upper)
 
-    def column_mask(self, variables: Iterable[Variables]) -> Mask:
-        chosen = np.zeros(len(self.cost), dtype=bool)
-        for each in variables:
-            chosen[each.column] = True
-        return chosen
-
     def with_freed(self, columns: Mask, like: "Program") -> Self:
-        """With these columns between the bounds that they have in another variant."""
-        lower, upper = (
-            np.where(columns, like.lower, self.lower),
-            np.where(columns, like.upper, self.upper),
-        )
+        """Give these columns the bounds that they have in another variant."""
+        lower = np.where(columns, like.lower, self.lower)
+        upper = np.where(columns, like.upper, self.upper)
         return replace(self, lower=lower, upper=upper)
 
     def with_rows(self, rows: Mask) -> Self:
-        """With only these rows."""
+        """Keep only these rows."""
         old = self.structure
-        matrix, limit, is_equality = old.matrix[rows], old.row_upper[rows], old.is_equality[rows]
-        return replace(
-            self, structure=replace(old, matrix=matrix, row_upper=limit, is_equality=is_equality)
-        )
+        matrix, upper, is_equality = old.matrix[rows], old.row_upper[rows], old.is_equality[rows]
+        structure = replace(old, matrix=matrix, row_upper=upper, is_equality=is_equality)
+        return replace(self, structure=structure)
 
     def with_implied_bounds(self) -> Self:
-        """Fix at 0 what a row leaves no room for, such as the extra volume of a fixed loser."""
+        """Fix at its lower bound each column that a row leaves no room to rise.
+
+        An example is the volume of an offer whose binary is fixed at 0.
+        """
         structure, free = self.structure, self.lower < self.upper
         finite_lower = np.maximum(self.lower, -NO_BOUND)
         only_rises = structure.matrix.minimum(0) @ free == 0
         is_full = only_rises & (structure.matrix @ finite_lower >= structure.row_upper)
-        # A weight that rounding left in place of 0 holds nothing.
+        # A coefficient that is only a rounding error fixes nothing.
         is_held = (is_full & ~structure.is_system_row) @ abs(structure.matrix) > SOLVER_NOISE
         return self.with_fixed(free & is_held, self.lower)
+
+    def column_mask(self, variables: Iterable[Variables]) -> Mask:
+        """Return which columns belong to any of these variables."""
+        mask = np.zeros(len(self.cost), dtype=bool)
+        for each in variables:
+            mask[each.column] = True
+        return mask
 
 
 @dataclass(frozen=True)
 class Solution:
+    """The primal and dual solution of an LP, with the cuts that it was solved under."""
+
     x: Floats
     reduced_cost: Floats
     unit_money: float
@@ -134,16 +150,22 @@ class Solution:
     cut_dual: Floats
 
     def marginal_cost(self, given: Variables) -> Floats:
-        """What one more of each of these fixed inputs would cost, in money."""
+        """Return the cost in money of one more MW, or other unit, of each of these parameters."""
         per_unit = self.reduced_cost[given.column] * self.unit_money / given.weight
         return sum_by(given.entry, per_unit, given.size)
 
 
 class ProgramBuilder:
-    """Takes variables, rows and costs in MW and money, and scales them for the solvers.
+    """Collects variables, rows and costs in MW and money, and scales them for the solvers.
 
-    A `tight` program has the same optimum, but a relaxation that is closer to it.
-    Without `integer`, units may be partly on.
+    Every method takes whole vectors, and broadcasts scalars. `where` selects the entries that get
+    a column or a row. The other entries of a vector of variables are the constant 0.
+
+    Args:
+        horizon: The periods, which set the scaling.
+        tight: Whether to strengthen the formulation. The optimum stays the same, but the LP
+            relaxation is closer to it.
+        integer: Whether counts are integers. If not, units may be partly on.
     """
 
     def __init__(self, horizon: Horizon, *, tight: bool = True, integer: bool = True) -> None:
@@ -153,107 +175,105 @@ class ProgramBuilder:
         self._upper: list[Floats] = []
         self._is_integer: list[Mask] = []
         self._rows: list[Linear] = []
-        self._limit: list[Floats] = []
+        self._row_upper: list[Floats] = []
         self._is_equality: list[Mask] = []
         self._costs: list[Linear] = []
-        self._bids: list[Linear] = []
+        self._negative_bids: list[Linear] = []
 
     def add_variables(
         self,
         lower: ArrayLike,
         upper: ArrayLike,
-        where: Mask | None = None,
+        where: Mask | bool = True,
         *,
         unit: ArrayLike | None = None,
         step: ArrayLike = 0.0,
     ) -> Variables:
-        """Variables between these bounds, in MW, MW.s or MWh. Outside `where` they are 0.
+        """Add variables in MW, MW.s or MWh, each a multiple of its `step` if that is above 0.
 
-        One whose `grain` is above 0 is a multiple of that.
+        `unit` is the amount that the solver sees as 1, if that is not the horizon's `unit_mw`.
         """
-        is_whole = np.greater(step, 0)
-        unit = np.where(is_whole, step, self.horizon.unit_mw if unit is None else unit)
-        lower, upper, unit, is_whole, chosen = np.broadcast_arrays(
-            lower, upper, unit, is_whole, _or_all(where)
+        is_integer = np.greater(step, 0)
+        unit = np.where(is_integer, step, self.horizon.unit_mw if unit is None else unit)
+        lower, upper, unit, is_integer, chosen = np.broadcast_arrays(
+            lower, upper, unit, is_integer, where
         )
         entry = np.flatnonzero(chosen)
-        added = Variables(
-            len(chosen), entry, self.n_columns + np.arange(len(entry)), unit[entry] * 1.0
-        )
-        is_whole, lower, upper = (
-            is_whole[entry],
-            added.to_solver_units(lower),
-            added.to_solver_units(upper),
-        )
-        self._lower.append(lower)
-        self._upper.append(np.where(is_whole, np.floor(upper + SOLVER_NOISE), upper))
-        self._is_integer.append(is_whole)
+        column = self.n_columns + np.arange(len(entry))
+        added = Variables(len(chosen), entry, column, unit[entry] * 1.0)
+        is_integer, upper = is_integer[entry], added.to_solver_units(upper)
+        self._lower.append(added.to_solver_units(lower))
+        self._upper.append(np.where(is_integer, np.floor(upper + SOLVER_NOISE), upper))
+        self._is_integer.append(is_integer)
         self.n_columns += len(entry)
         return added
 
     def add_counts(
-        self, lower: ArrayLike, upper: ArrayLike, where: Mask | None = None, *, integer: bool = True
+        self, lower: ArrayLike, upper: ArrayLike, where: Mask | bool = True, *, integer: bool = True
     ) -> Variables:
-        """Variables that count units, or say yes or no."""
-        return self.add_variables(
-            lower, upper, where, unit=1.0, step=float(integer and self.integer)
-        )
+        """Add unscaled variables: binaries, or counts of generating units."""
+        step = float(integer and self.integer)
+        return self.add_variables(lower, upper, where, unit=1.0, step=step)
 
-    def add_parameters(self, values: ArrayLike, where: Mask | None = None) -> Variables:
-        """Input data as fixed variables: each one's reduced cost is then its price."""
+    def add_parameters(self, values: ArrayLike, where: Mask | bool = True) -> Variables:
+        """Add input data as fixed variables, so that the reduced cost of each is its price."""
         return self.add_variables(values, values, where)
 
     def add_totals(self, expression: Linear) -> Variables:
-        """Variables that stand for an expression. Bounds would take a share of the prices."""
+        """Add variables that equal an expression. They are free, as a bound would take a dual."""
         total = self.add_variables(np.full(expression.size, -np.inf), np.inf)
         self.add_constraints(total.equals(expression))
         return total
 
     def add_constraints(
-        self, rows: Rows, where: Mask | None = None, unit: ArrayLike | None = None
+        self, rows: Rows, where: Mask | bool = True, unit: ArrayLike | None = None
     ) -> None:
-        """Rows in MW, MW.s or MWh, unless they have another `unit`."""
+        """Add rows in MW, MW.s or MWh, which are divided by `unit` or the horizon's `unit_mw`."""
         unit = self.horizon.unit_mw if unit is None else unit
-        chosen = np.broadcast_to(_or_all(where), rows.left.size)
-        kept = int(chosen.sum())
-        self._rows.append(
-            (rows.left / unit).sum_by(np.where(chosen, chosen.cumsum() - 1, NONE), kept)
-        )
-        self._limit.append(np.broadcast_to(np.divide(rows.limit, unit), len(chosen))[chosen])
-        self._is_equality.append(np.full(kept, rows.is_equality))
-        self.n_rows += kept
+        chosen = np.broadcast_to(where, rows.left.size)
+        n_added, row = int(chosen.sum()), np.where(chosen, chosen.cumsum() - 1, NONE)
+        self._rows.append((rows.left / unit).sum_by(row, n_added))
+        self._row_upper.append(np.broadcast_to(np.divide(rows.limit, unit), len(chosen))[chosen])
+        self._is_equality.append(np.full(n_added, rows.is_equality))
+        self.n_rows += n_added
 
-    def add_count_constraints(self, rows: Rows, where: Mask | None = None) -> None:
+    def add_count_constraints(self, rows: Rows, where: Mask | bool = True) -> None:
+        """Add unscaled rows over binaries and counts."""
         self.add_constraints(rows, where, unit=1.0)
 
     def add_cost(self, money: Linear) -> None:
+        """Add the sum of an expression's entries to the objective."""
         self._costs.append(money)
 
     def add_offered_cost(
         self, price: Floats, volume: Linear, floored: Floats | None = None
     ) -> None:
-        """An offer's own price, which may be negative. `floored` is that with no price under 0."""
+        """Add `price * volume` to the objective, for a price that a provider may make negative.
+
+        `floored` is what `price` would be if no offered price were under 0. It is needed only
+        where `price` is a difference of offered prices.
+        """
         self.add_cost(price * volume)
-        self._bids.append(((price.clip(min=0) if floored is None else floored) - price) * volume)
+        floored = price.clip(min=0) if floored is None else floored
+        self._negative_bids.append((floored - price) * volume)
 
     def negative_bid_costs(self) -> Floats:
-        """What each column would cost more if no offer's price were under 0."""
-        bids = Linear.concatenate(self._bids)
-        return sum_by(bids.column, bids.weight, self.n_columns) / self.horizon.unit_money
+        """Return what each column would cost more if negative offered prices were raised to 0."""
+        return self._cost_by_column(self._negative_bids)
 
     def build(self, first_system_column: int) -> Program:
-        rows, costs = Linear.concatenate(self._rows), Linear.concatenate(self._costs)
+        """Assemble the program. The columns before `first_system_column` are those of offers."""
         structure = Structure(
-            matrix=rows.matrix(self.n_columns),
-            row_upper=np.concatenate(self._limit),
+            matrix=Linear.concatenate(self._rows).matrix(self.n_columns),
+            row_upper=np.concatenate(self._row_upper),
             is_equality=np.concatenate(self._is_equality),
             is_integer=np.concatenate(self._is_integer),
             is_system=np.arange(self.n_columns) >= first_system_column,
             unit_money=self.horizon.unit_money,
         )
-        cost = sum_by(costs.column, costs.weight, self.n_columns) / structure.unit_money
+        cost = self._cost_by_column(self._costs)
         return Program(structure, cost, np.concatenate(self._lower), np.concatenate(self._upper))
 
-
-def _or_all(where: Mask | None) -> Mask | bool:
-    return True if where is None else where
+    def _cost_by_column(self, costs: list[Linear]) -> Floats:
+        terms = Linear.concatenate(costs)
+        return sum_by(terms.column, terms.weight, self.n_columns) / self.horizon.unit_money

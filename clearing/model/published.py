@@ -1,4 +1,4 @@
-"""A published result, as a supplier or a need sees it when it checks its own part."""
+"""A published result as suppliers and constraints check it, with the tolerances of the checks."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,16 +11,16 @@ from clearing.documents.result import Award, Commitment, PeriodPrices, Requireme
 from clearing.model.arrays import Floats, Indices, Mask
 from clearing.model.horizon import Horizon
 
-# Prices are those of a need one part in a million smaller, and a solver's duals have a tolerance.
-# So a price is in doubt by this fraction, and a volume by this fraction of a typical loss.
+# Prices come from a perturbed program, and a solver's duals have a tolerance. So a price may be off
+# by the first of these fractions, and a volume by the second fraction of a typical loss.
 PRICE_TOLERANCE, VOLUME_TOLERANCE = 1e-4, 1e-5
-# Twice that part in a million, as a store may lose half of what it moves.
+# Twice the perturbation of demand, as a store may lose half of the energy that it moves.
 _DEMAND_PERTURBATION = 2e-6
 # Published prices have nine digits, so sums of a few of them agree to this fraction.
 PRICE_ROUNDING = 1e-7
 # Uniform prices take a row as binding if its slack is under this fraction of a typical loss.
 BINDING_SLACK = 5e-5
-# In the solvers' units: a price that is only noise, and twice the token price of a free offer.
+# In solver units: a price that is only noise, and twice the token price of a free offer.
 _PRICE_NOISE, _MIN_MARGIN = 1e-9, 2e-6
 
 
@@ -44,6 +44,8 @@ class _Published:
 
 @dataclass(frozen=True)
 class PublishedSales(_Published):
+    """The published awards of some sales. Arrays have an entry for each sale."""
+
     rows: Sequence[Award]  # for each sale
     commitment: Mapping[tuple[str, str, str], Commitment]  # by provider, offer and period
     energy_prices: Mapping[str, float]  # by period
@@ -58,39 +60,40 @@ class PublishedSales(_Published):
 
     @cached_property
     def price_before_bids(self) -> Floats:
-        """The same, but with all energy at its period's price, whatever it bid for its own trip."""
+        """`price`, but with all energy at its period's price, whatever it bore of its own trip."""
         public = np.array([self.energy_prices[row.period] for row in self.rows])
         return np.where(self.trip_price != 0, public, self.price)
 
     @cached_property
     def trip_price(self) -> Floats:
-        """For energy, what securing one more MW of a unit's output would cost."""
+        """For a sale of energy, the cost of securing one more MW of its unit's output."""
 
-        def of(row: Award) -> float:
+        def read(row: Award) -> float:
             units = self.commitment.get((row.provider, row.offer, row.period))
             return (units or row).trip_price or 0.0
 
-        return np.array([of(row) if row.kind == "energy" else 0.0 for row in self.rows])
+        return np.array([read(row) if row.kind == "energy" else 0.0 for row in self.rows])
 
     @cached_property
     def binding_tolerance_mw(self) -> float:
-        """Plant that is this near to a limit may have been at it, for the demand that was priced.
+        """How near to a limit plant must be for the limit to count as binding.
 
-        Stores and ramps can gather into one period what was taken off the demand of them all.
+        Prices are those of a perturbed demand, and stores and ramps can gather the perturbations of
+        all periods into one.
         """
         hours = self.horizon.hours
         gathered_mw = _DEMAND_PERTURBATION * (self.horizon.demand_mw @ hours) / hours.min()
         return 10 * self.volume_tolerance + float(gathered_mw)
 
     def margin(self, period: Indices, price: Floats, offered: Floats) -> tuple[Floats, Floats]:
-        """The price less the offer, and the doubt in that."""
+        """Return each price less its offered price, and the tolerance of that difference."""
         hours = self.horizon.hours
-        least = _MIN_MARGIN * self.horizon.unit_price * hours.max() / hours[period]
-        least += self.horizon.terms.rules.price_step or 0.0
-        return price - offered, PRICE_TOLERANCE * np.maximum(abs(price), abs(offered)) + least
+        floor = _MIN_MARGIN * self.horizon.unit_price * hours.max() / hours[period]
+        floor += self.horizon.terms.rules.price_step or 0.0
+        return price - offered, PRICE_TOLERANCE * np.maximum(abs(price), abs(offered)) + floor
 
     def problems_where(self, is_wrong: Mask, message: str) -> Iterator[str]:
-        """A mask that is shorter than the sales is about the first of them."""
+        """Report the message for each marked sale. A short mask covers the first sales."""
         return (
             award_problem(self.rows[sale], message) for sale in np.flatnonzero(is_wrong).tolist()
         )
@@ -98,17 +101,19 @@ class PublishedSales(_Published):
 
 @dataclass(frozen=True)
 class PublishedPeriods(_Published):
+    """The published prices and security of one subproblem, by period."""
+
     prices: Sequence[PeriodPrices]  # before any price step
     security: Sequence[Security]
     trip_prices: Mapping[Direction, Floats]  # the sum in each period
     requirements: Mapping[tuple[str, str], RequirementOutcome]  # by id and period
     unrecorded: frozenset[str]  # the fields of `security` that are not checked where they are null
     value_to_others: Callable[[int, Good], float]
-    """What a good is worth in a period to the needs that were checked before."""
+    """What a good is worth in a period to the constraints that were checked before."""
 
     @property
     def refused_shortfall(self) -> Mask:
-        """The periods whose prices may pass the penalty for going without."""
+        """Whether each period's prices may exceed the shortfall price."""
         return np.array([row.refused_shortfall for row in self.prices])
 
     def problems_where(self, is_wrong: Mask, message: str) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""What offers could sell, and what they are awarded, in terms that no kind of offer owns."""
+"""Sales, awards and prices as arrays, in the same form for every kind of offer."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -27,20 +27,23 @@ SAME_PRICE = 1e-5
 
 @dataclass(frozen=True)
 class Sales:
-    """An entry for each good that an offer, or one unit of it, could sell in a period."""
+    """A sale is one good that one offer, or one unit of it, could sell in one period.
+
+    All fields but `offers` and `goods` have an entry for each sale.
+    """
 
     offers: Sequence[BaseOffer]
     goods: Sequence[Good]
-    offer: Indices
-    good: Indices
-    period: Indices
+    offer: Indices  # into `offers`
+    good: Indices  # into `goods`
+    period: Indices  # into the horizon's periods
     price: Floats  # as offered
     forced: Floats  # the volume that the offer delivers whether or not it is wanted
-    has_commitment: Mask  # it is the output of generating units, which are on or off
-    product: Sequence[str | None]  # that its offer names
-    rating_mw: Floats  # the most that one of those units gives
-    outage: Indices  # the credible loss that takes one unit's share of it away, or NONE
-    charging_outage: Indices  # the same, where that trip is a loss of demand
+    has_commitment: Mask  # whether it is the output of generating units that can be off
+    product: Sequence[str | None]  # as its offer names it
+    rating_mw: Floats  # for energy, the most that one unit gives
+    outage: Indices  # the unit trip that takes one unit's share of it away, or NONE
+    charging_outage: Indices  # the same for a trip that is a loss of demand
 
     def __len__(self) -> int:
         return len(self.offer)
@@ -71,15 +74,15 @@ class Sales:
         )
 
     def with_requirement_goods(self, catalogue: Catalogue) -> Self:
-        """With the names and zones that requirements go by, which no supplier need know of."""
+        """Split the goods by the product names and zones that requirements tell apart."""
         zones = [offer.zone for offer in self.offers]
-        sort = group_ids(self.good, factorize(self.product), factorize(zones)[self.offer])
+        variant = group_ids(self.good, factorize(self.product), factorize(zones)[self.offer])
         own = [
             catalogue.good(self.goods[self.good[at]], self.product[at], zones[self.offer[at]])
-            for at in first_indices(sort).tolist()
+            for at in first_indices(variant).tolist()
         ]
         place = {good: index for index, good in enumerate(_sort_goods(own))}
-        good = np.array([place[each] for each in own], dtype=np.intp)[sort]
+        good = np.array([place[each] for each in own], dtype=np.intp)[variant]
         return replace(self, goods=list(place), good=good)
 
     def is_kind(self, kind: GoodKind) -> Mask:
@@ -87,17 +90,17 @@ class Sales:
 
     @cached_property
     def can_trip(self) -> Mask:
-        """Whether its unit's trip is secured, in either direction."""
+        """Whether the trip of each sale's unit is secured, in either direction."""
         return np.asarray((self.outage != NONE) | (self.charging_outage != NONE))
 
     @cached_property
     def row(self) -> Indices:
-        """Its row of awards. Only the units of one cluster share a row."""
+        """Each sale's row of the result's `awards`. Only the units of one cluster share a row."""
         return group_ids(self.offer, self.period, self.good)
 
     @cached_property
     def total(self) -> Indices:
-        """The sales of one good in one period add up to one total."""
+        """Each sale's index in `totals`."""
         return group_ids(self.period, self.good)
 
     @cached_property
@@ -108,7 +111,7 @@ class Sales:
 
 @dataclass(frozen=True)
 class Totals:
-    """Each good that is on offer in each period, by period."""
+    """The sums of the sales of one good in one period, sorted by period."""
 
     period: Indices
     goods: list[Good]
@@ -121,11 +124,11 @@ class Totals:
 
     @property
     def has_shape(self) -> Mask:
-        """Response that acts on frequency."""
+        """Whether each total is of timed response, which the swing equation counts."""
         return np.array([good.shape is not None for good in self.goods], dtype=bool)
 
     def periods_of(self, kind: GoodKind) -> Indices:
-        """The group that sums one kind of good by period."""
+        """Return the groups with which `sum_by` sums one kind of good by period."""
         return np.where(self.is_kind(kind), self.period, NONE)
 
 
@@ -134,7 +137,7 @@ class Awards:
     """What each sale wins."""
 
     volume: Floats
-    on: Floats  # how many equal units share it, or 0 if the binaries keep it off
+    on: Floats  # how many equal units share the volume, or 0 if a binary keeps the sale off
 
     @staticmethod
     def concatenate(parts: Sequence["Awards"]) -> "Awards":
@@ -144,9 +147,9 @@ class Awards:
 
 @dataclass(frozen=True)
 class SalePrices:
-    """For each sale, per unit and hour."""
+    """The prices of each sale, per unit and hour."""
 
-    public: Floats
+    public: Floats  # of its good in its period
     paid: Floats  # after what its own trip takes off, or adds to the price of charging
     trip_price: Floats  # the part of the price of security that is due to its own trip
 
@@ -159,7 +162,7 @@ def _sort_goods(goods: Iterable[Good]) -> list[Good]:
 
 
 def _concatenate_groups(parts: Sequence[Indices]) -> Indices:
-    """Each part's numbers go on from where those of the parts before it end."""
+    """Renumber each part's groups to follow those of the parts before it."""
     starts = np.cumsum([0, *map(count_groups, parts)])
     pairs = zip(parts, starts, strict=False)
     return _concatenate(

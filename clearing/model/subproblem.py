@@ -18,226 +18,196 @@ from clearing.model.arrays import Floats, Mask, count_groups, label_components, 
 from clearing.model.constraint import Constraint, SupplyTotals
 from clearing.model.cuts import LocalCutGenerator
 from clearing.model.expressions import Linear
-from clearing.model.horizon import Calendar, Horizon
+from clearing.model.horizon import Calendar, Horizon, PeriodIndices, PlacedOffer
 from clearing.model.program import Program, ProgramBuilder
 from clearing.model.sales import Awards, Sales
-from clearing.model.supplier import PeriodIndices, Supplier
-
-# MERGED: A book: some periods of a market, with the offers and the needs in them.
-
+from clearing.model.supplier import Supplier
 
 AnySupplier = Supplier[Any, Any]
+BlockT = TypeVar("BlockT")
 
 
 @dataclass(frozen=True)
 class Kinds:
+    """The supplier of each kind of offer, and the kinds of constraint, in the program's order."""
+
     suppliers: Mapping[type[BaseOffer], type[AnySupplier]]
     constraints: Sequence[type[Constraint]]
 
 
 class Subproblem:
-    """Its order does not depend on how the offers were submitted. No link leaves its periods."""
+    """Some periods of a market that no offer joins to the others, with their offers.
 
-    def __init__(
-        self, kinds: Kinds, horizon: Horizon, offers: Iterable[tuple[BaseOffer, PeriodIndices]]
-    ) -> None:
-        by_supplier: dict[type[AnySupplier], list[tuple[BaseOffer, PeriodIndices]]] = defaultdict(
-            list
-        )
-        by_id = sorted(offers, key=lambda entry: entry[0].id)  # Quicker than one sort by pairs.
-        for offer, span in sorted(by_id, key=lambda entry: entry[0].provider):
+    Offers are sorted by provider and id, so the order of submission cannot change a result.
+    """
+
+    def __init__(self, kinds: Kinds, horizon: Horizon, offers: Iterable[PlacedOffer]) -> None:
+        self._kinds, self.horizon = kinds, horizon
+        by_supplier: dict[type[AnySupplier], list[PlacedOffer]] = defaultdict(list)
+        by_id = sorted(offers, key=lambda placed: placed[0].id)  # Quicker than one sort by pairs.
+        for offer, indices in sorted(by_id, key=lambda placed: placed[0].provider):
             if type(offer) not in kinds.suppliers:
                 raise TypeError(f"offer {offer.id!r}: nothing clears a {type(offer).__name__}")
-            by_supplier[kinds.suppliers[type(offer)]].append((offer, span))
-        self._kinds, self.horizon = kinds, horizon
+            by_supplier[kinds.suppliers[type(offer)]].append((offer, indices))
         self.suppliers = [
             supplier(horizon, *zip(*by_supplier[supplier], strict=True))
             for supplier in dict.fromkeys(kinds.suppliers.values())
             if supplier in by_supplier
         ]
-        self.sales = Sales.concatenate([supplier.sales for supplier in self.suppliers])
+        sales = Sales.concatenate([supplier.sales for supplier in self.suppliers])
         if horizon.terms.requirements:
-            self.sales = self.sales.with_requirement_goods(horizon.catalogue)
-        self.constraints = [
-            constraint(horizon, self.sales)
-            for constraint in kinds.constraints
-            if constraint.applies(horizon)
-        ]
+            sales = sales.with_requirement_goods(horizon.catalogue)
+        self.sales = sales
+        self.constraints = [each(horizon, sales) for each in kinds.constraints if each.applies(horizon)]
 
     def supplier_slices(self) -> Iterator[tuple[AnySupplier, slice]]:
-        """Each supplier, and where its sales lie among the book's."""
+        """Return each supplier with the slice of `sales` that is its own."""
         edges = np.cumsum([0, *(len(supplier.sales) for supplier in self.suppliers)]).tolist()
         return zip(self.suppliers, (slice(*pair) for pair in pairwise(edges)), strict=True)
 
     def with_relaxed_pricing(self) -> "Subproblem":
-        rules = self.horizon.terms.rules.model_copy(update={"pricing": "relaxed"})
-        return self._remade(self.horizon.terms.model_copy(update={"rules": rules}), self._offers())
+        terms = self.horizon.terms
+        rules = terms.rules.model_copy(update={"pricing": "relaxed"})
+        return self._rebuild(terms.model_copy(update={"rules": rules}), list(self._placed_offers()))
 
     def without_provider(self, provider: str) -> "Subproblem":
-        others = [(offer, span) for offer, span in self._offers() if offer.provider != provider]
-        return self._remade(self.horizon.terms, others)
+        others = [placed for placed in self._placed_offers() if placed[0].provider != provider]
+        return self._rebuild(self.horizon.terms, others)
 
-    def _offers(self) -> list[tuple[BaseOffer, PeriodIndices]]:
-        return [
-            pair for s in self.suppliers for pair in zip(s.offers, s.period_indices, strict=True)
-        ]
+    def _placed_offers(self) -> Iterator[PlacedOffer]:
+        for supplier in self.suppliers:
+            yield from zip(supplier.offers, supplier.period_indices, strict=True)
 
-    def _remade(
-        self, terms: Terms, offers: Sequence[tuple[BaseOffer, PeriodIndices]]
-    ) -> "Subproblem":
+    def _rebuild(self, terms: Terms, offers: Sequence[PlacedOffer]) -> "Subproblem":
         horizon = Horizon(terms, self.horizon.periods, self.horizon.timeline, offers)
         return Subproblem(self._kinds, horizon, offers)
 
 
 def split_into_subproblems(kinds: Kinds, market: Market) -> list[Subproblem]:
-    """Split a market where no offer joins its periods, as each part is a problem of its own."""
+    """Split a market into the connected sets of periods that offers join, in time order."""
     periods = sorted(market.periods, key=lambda period: period.start.timestamp())
     index_of = {period.id: index for index, period in enumerate(periods)}
     with_demand = [period.id for period in periods if period.demand_mw is not None]
 
-    def periods_of(offer: BaseOffer) -> Iterable[str]:
+    def period_ids(offer: BaseOffer) -> Iterable[str]:
         return offer.periods or (with_demand if offer.needs_demand else index_of)
 
-    spans: dict[object, set[str]] = defaultdict(set)
+    joined: dict[object, set[str]] = defaultdict(set)
     for offer in market.offers:
         if offer.joins_periods:
-            spans[offer.provider, offer.joint_name or (offer.id,)].update(periods_of(offer))
-    joined = [sorted(names) for names in set(map(frozenset, spans.values()))]
-    joins = [(index_of[names[0]], index_of[name]) for names in joined for name in names]
-    book_of = label_components(len(periods), *np.array(joins, dtype=np.intp).reshape(-1, 2).T)
+            joined[offer.provider, offer.joint_name or (offer.id,)].update(period_ids(offer))
+    distinct = [sorted(ids) for ids in set(map(frozenset, joined.values()))]
+    edges = [(index_of[ids[0]], index_of[id]) for ids in distinct for id in ids]
+    component = label_components(len(periods), *np.array(edges, dtype=np.intp).reshape(-1, 2).T)
 
-    own_periods: list[list[Period]] = [[] for _ in range(count_groups(book_of))]
-    place_of = {}
-    for period, subproblem in zip(periods, book_of.tolist(), strict=True):
-        place_of[period.id] = subproblem, len(own_periods[subproblem])
-        own_periods[subproblem].append(period)
-    own_offers: list[list[tuple[BaseOffer, PeriodIndices]]] = [[] for _ in own_periods]
+    periods_of: list[list[Period]] = [[] for _ in range(count_groups(component))]
+    place_of = {}  # For each period id: its subproblem, and its index there.
+    for period, number in zip(periods, component.tolist(), strict=True):
+        place_of[period.id] = number, len(periods_of[number])
+        periods_of[number].append(period)
 
     @cache
-    def spans_of(*names: str) -> list[tuple[int, PeriodIndices]]:
-        places = sorted(place_of[name] for name in names)
-        return [
-            (subproblem, [at for _, at in own])
-            for subproblem, own in groupby(places, key=itemgetter(0))
-        ]
+    def locate(*ids: str) -> list[tuple[int, PeriodIndices]]:
+        places = groupby(sorted(place_of[id] for id in ids), key=itemgetter(0))
+        return [(number, [index for _, index in own]) for number, own in places]
 
+    offers_of: list[list[PlacedOffer]] = [[] for _ in periods_of]
     for offer in market.offers:
-        for subproblem, span in spans_of(*periods_of(offer)):
-            own_offers[subproblem].append((offer, span))
+        for number, indices in locate(*period_ids(offer)):
+            offers_of[number].append((offer, indices))
 
     calendar = Calendar(periods)
     return [
-        Subproblem(kinds, Horizon(market, its_periods, calendar, its_offers), its_offers)
-        for its_periods, its_offers in zip(own_periods, own_offers, strict=True)
+        Subproblem(kinds, Horizon(market, own_periods, calendar, offers), offers)
+        for own_periods, offers in zip(periods_of, offers_of, strict=True)
     ]
 
 
-# MERGED: The whole model of one book: what its offers supply, in total, is what its needs consume.
-
-
-T = TypeVar("T")
-
-
 class Model:
-    """A `tight` model is for the search. Without `integer`, units may be partly on."""
+    """The optimisation model of one subproblem::
+
+        minimise    the offers' costs + the constraints' penalties
+        subject to  each supplier's rows, over the volumes of its sales
+                    total[good, period] = the sum of the volumes of that good in that period
+                    each constraint's rows, over the totals
+
+    `tight` and `integer` are those of `ProgramBuilder`.
+    """
 
     def __init__(self, subproblem: Subproblem, *, tight: bool = True, integer: bool = True) -> None:
-        self.subproblem, sales = subproblem, subproblem.sales
+        self.subproblem, sales, constraints = subproblem, subproblem.sales, subproblem.constraints
         builder = ProgramBuilder(subproblem.horizon, tight=tight, integer=integer)
-        useful = np.max(
-            [constraint.max_useful_volume() for constraint in subproblem.constraints], axis=0
-        )[sales.total]
+        useful = np.max([each.max_useful_volume() for each in constraints], axis=0)[sales.total]
         useful = useful if tight else np.full(len(sales), np.inf)
-        self.supply_blocks = [
-            supplier.formulate(builder, useful[at]) for supplier, at in subproblem.supplier_slices()
+        self.supply_blocks = supply = [
+            supplier.formulate(builder, useful[own]) for supplier, own in subproblem.supplier_slices()
         ]
 
         first_system_column = builder.n_columns
-        self.volume = volume = Linear.concatenate([supply.volume for supply in self.supply_blocks])
-        lost = Linear.concatenate([supply.lost for supply in self.supply_blocks])
-        total = builder.add_totals(volume.sum_by(sales.total, len(sales.totals)))
-        supplied = SupplyTotals(total, lost)
-        self.constraint_blocks = [
-            constraint.formulate(builder, supplied) for constraint in subproblem.constraints
-        ]
-
+        self.volume = Linear.concatenate([block.volume for block in supply])
+        total = builder.add_totals(self.volume.sum_by(sales.total, len(sales.totals)))
+        supplied = SupplyTotals(total, Linear.concatenate([block.lost for block in supply]))
+        self.constraint_blocks = blocks = [each.formulate(builder, supplied) for each in constraints]
         self.program = builder.build(first_system_column)
-        self.cut_generators = [
-            curve for each in self.constraint_blocks for curve in each.cut_generators
-        ]
+
+        self.cut_generators = [each for block in blocks for each in block.cut_generators]
         self.local_cut_generators = [
             each for each in self.cut_generators if isinstance(each, LocalCutGenerator)
         ]
-        self.is_spare = self.program.column_mask(
-            v for each in self.supply_blocks for v in each.spare
-        )
-        self.is_imposed = self.program.column_mask(
-            v for each in self.supply_blocks for v in each.imposed
-        )
-        self.is_kept = self.program.column_mask(v for each in self.supply_blocks for v in each.kept)
-        self.is_unmet = self.program.column_mask(
-            v for each in self.constraint_blocks for v in each.unmet
-        )
-        specks = (
-            each.unmet_tolerance * self.program.column_mask(each.unmet)
-            for each in self.constraint_blocks
-        )
-        self.unmet_tolerance: Floats = np.sum(list(specks), axis=0)[self.is_unmet]
-        """For each column of `is_unmet`, its need's `speck`."""
+        # Masks of columns, for the variables of the same names in the blocks.
+        mask = self.program.column_mask
+        self.is_spare = mask(each for block in supply for each in block.spare)
+        self.is_imposed = mask(each for block in supply for each in block.imposed)
+        self.is_kept = mask(each for block in supply for each in block.kept)
+        self.is_unmet = mask(each for block in blocks for each in block.unmet)
+        tolerances = [block.unmet_tolerance * mask(block.unmet) for block in blocks]
+        self.unmet_tolerance: Floats = np.sum(tolerances, axis=0)[self.is_unmet]
+        """For each column of `is_unmet`, the `unmet_tolerance` of its block."""
         self.negative_bid_costs = builder.negative_bid_costs()
-        """What each column would cost more if no offer's price were under 0."""
+        """What each column would cost more if negative offered prices were raised to 0."""
         self.is_volume_step: Mask = self.is_spare & self.program.structure.is_integer
-        """Integers that count steps of a volume. They are no choice that prices leave out."""
+        """Integer columns that only count volume steps. Pricing does not fix them."""
 
-    def block(self, kind: type[T]) -> T:
-        """Its supply or its consumption of this class."""
-        return next(
-            each
-            for each in (*self.supply_blocks, *self.constraint_blocks)
-            if isinstance(each, kind)
-        )
+    def block(self, kind: type[BlockT]) -> BlockT:
+        """Return the supply block or the constraint block of this class."""
+        blocks = *self.supply_blocks, *self.constraint_blocks
+        return next(block for block in blocks if isinstance(block, kind))
 
     def awards(self, x: Floats) -> list[Awards]:
-        """Of each supplier, as the solver has them."""
-        return [supply.awards(x) for supply in self.supply_blocks]
+        """Read each supplier's unrounded awards from a solution."""
+        return [block.awards(x) for block in self.supply_blocks]
 
     def without_volume_steps(self, fixed: Program) -> Program:
-        """The program with these binaries, at its own costs, but with no volume step."""
+        """Return a program with the binaries of `fixed`, the true costs, and no volume steps."""
         program = fixed.with_freed(self.is_volume_step, self.program)
         return replace(program, cost=self.program.cost, is_strict=False)
 
     def is_short(self, x: Floats) -> Mask:
-        """The periods in which `x` leaves a need short."""
+        """Return whether the solution `x` leaves any constraint short in each period."""
         is_short = np.zeros(len(self.subproblem.horizon), dtype=bool)
-        for each in self.constraint_blocks:
-            is_short |= each.is_short(x)
+        for block in self.constraint_blocks:
+            is_short |= block.is_short(x)
         return is_short
 
 
-# MERGED: The needs' rows alone, with the awards as their inputs. Uniform prices start from these.
-
-
 class FixedAwardsModel:
+    """The constraints' rows alone, with the awards as parameters. Uniform pricing starts here."""
+
     def __init__(self, subproblem: Subproblem, awards: Awards) -> None:
         sales, builder = subproblem.sales, ProgramBuilder(subproblem.horizon)
         self.total = builder.add_parameters(sum_by(sales.total, awards.volume))
         self.lost = builder.add_parameters(awards.volume / np.maximum(awards.on, 1), sales.can_trip)
         supplied = SupplyTotals(self.total, self.lost)
-        self.constraint_blocks = [
-            constraint.formulate(builder, supplied) for constraint in subproblem.constraints
-        ]
-        self.cut_generators = [
-            curve for each in self.constraint_blocks for curve in each.cut_generators
-        ]
-
+        blocks = [each.formulate(builder, supplied) for each in subproblem.constraints]
+        self.constraint_blocks = blocks
+        self.cut_generators = [each for block in blocks for each in block.cut_generators]
         self.program = program = builder.build(first_system_column=0)
-        self.is_slack = program.column_mask(
-            v for each in self.constraint_blocks for v in each.slacks
-        )
-        # They take up the awards' rounding too, so they have no limit, and no reward.
+        self.is_slack = program.column_mask(each for block in blocks for each in block.slacks)
+
+        # The slacks also absorb the rounding of the awards, so they get no limit and no reward.
         upper = np.where(self.is_slack, np.inf, program.upper)
         program = replace(program, upper=upper, cost=np.maximum(abs(program.cost), self.is_slack))
-        for each in self.constraint_blocks:
-            program = each.minimise_use(program)
+        for block in blocks:
+            program = block.minimise_use(program)
         self.evaluation_program = program
-        """Its solution is where each need stands under the awards."""
+        """The program whose solution is the state of each constraint under the awards."""
