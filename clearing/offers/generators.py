@@ -1,4 +1,8 @@
-"""Generators: their output and response in the program, and their awards, costs and reasons."""
+"""Generators: their output and response in the program, and their awards, costs and reasons.
+
+Their parameters are in `fleet`, their starts and stops in `unit_commitment`, their ramps in
+`ramp_limits`, and their checks in `commitment_check`.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -6,6 +10,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
+from clearing.documents.energy_offers import GeneratorOffer
 from clearing.documents.result import Commitment, Idling, UnitDispatch, round_price
 from clearing.model.arrays import (
     NONE,
@@ -26,120 +31,10 @@ from clearing.model.sales import SalePrices
 from clearing.model.supplier import Account, SupplierCheck
 from clearing.offers.commitment_check import check_generators
 from clearing.offers.fleet import Fleet
-from clearing.offers.plant import LARGER_TRIP, Dispatch, PlantBlock, ReasonRules, held_back
+from clearing.offers.plant import LARGER_TRIP, Dispatch, PlantBlock
 from clearing.offers.ramp_limits import OutputCeilings, add_ramp_constraints
-from clearing.offers.reasons import NO_VOLUME, Explanation, price_margin
-from clearing.offers.unit_commitment import UnitCommitment
-
-# MERGED: What generators can give, and what one unit takes away when it trips.
-
-
-class GeneratorBlock(PlantBlock):
-    """`output = min x on + above_min`, with `output + up <= max x on` and `down <= above_min`."""
-
-    on: Variables
-
-    def __init__(self, fleet: Fleet, builder: ProgramBuilder) -> None:
-        super().__init__(fleet, builder, fleet.max_on)
-        self._fleet, self._builder, slots, ratings = fleet, builder, fleet.slots, fleet.ratings
-        self.on = on = builder.add_counts(fleet.min_on, fleet.max_on)
-        room_mw = ratings.max_mw - ratings.min_mw
-
-        # Generators whose output is interchangeable share a variable, which saves many pivots.
-        # A pool's first slot holds it all, until equal offers share pro rata.
-        reserves = fleet.reserves
-        is_bound = (
-            fleet.is_ramped | fleet.ladders.has_rungs | fleet.is_credible_loss | reserves.has_down
-        )
-        # A pool's room is shared, so each member's responses must fit in its own.
-        most_up_mw, _ = reserves.by_direction(reserves.max_mw)
-        is_bound |= reserves.has_up & (most_up_mw >= room_mw)
-        is_plain = slots.is_offered & fleet.is_flexible & ~is_bound
-        pool = group_ids(np.where(is_plain, NONE, np.arange(len(slots))), slots.period, fleet.price)
-        pooled = builder.add_variables(0, sum_by(pool, fleet.max_on * room_mw))
-        above_min = pooled.sum_by(first_indices(pool), len(slots))
-        self.output = ratings.min_mw * on + above_min
-
-        self.commitment = transitions = UnitCommitment(fleet, builder, on)
-        ceilings = OutputCeilings(fleet, builder, transitions)
-        add_ramp_constraints(fleet, builder, transitions, ceilings, self.output, self.spinning)
-
-        # Where a unit is always on and gives no response, its bounds say it all.
-        has_other_up = reserves.by_slot(reserves.is_up & ~reserves.is_spinning) > 0
-        needs_row = has_other_up | (fleet.is_flexible | reserves.has_up) & ~ceilings.apply
-        is_limited = sum_by(pool, needs_row) > 0
-        headroom = (room_mw * on - self.up).sum_by(pool, count_groups(pool))
-        builder.add_constraints(pooled <= headroom, is_limited)
-        builder.add_constraints(self.down <= above_min, reserves.has_down)
-        most_response = reserves.max_mw * on[reserves.slot]
-        is_less_than_room = reserves.max_mw < room_mw[reserves.slot]
-        builder.add_constraints(
-            self.response <= most_response, fleet.is_flexible[reserves.slot] & is_less_than_room
-        )
-
-        builder.add_offered_cost(self.expected_hours * fleet.price, self.output)
-        builder.add_cost(self.expected_hours * fleet.no_load_cost * on)
-        self.imposed = [
-            on.subset(fleet.must_run | (fleet.min_on > 0)),
-            pooled.subset(sum_by(pool, ratings.forced_mw > fleet.min_on * ratings.min_mw) > 0),
-            *transitions.imposed,
-            self._climb_ladders(ceilings),
-        ]
-
-        self.volume = self.per_sale(self.output, self.response, ratings.inertia_mws * on)
-        self.lost = self.per_sale(*self._one_unit())
-
-    def _climb_ladders(self, ceilings: OutputCeilings) -> Variables:
-        """Output above each rung pays that rung's rise in price. Gives what the offer forces."""
-        ladders, ratings, builder = self._fleet.ladders, self._fleet.ratings, self._builder
-        slot, rung_mw = ladders.slot, ladders.above_mw
-        is_above_min = rung_mw > ratings.min_mw[slot]
-        most_mw = self._fleet.max_on[slot] * (ratings.max_mw[slot] - rung_mw)
-        above = builder.add_variables(0, most_mw, is_above_min)
-        builder.add_constraints(
-            self.output[slot] - above <= ceilings.under(rung_mw, slot), is_above_min
-        )
-        always_above = ~is_above_min * (self.output[slot] - rung_mw * self.on[slot])
-        above_mwh = self.expected_hours[slot] * (above + always_above)
-        builder.add_offered_cost(ladders.rise, above_mwh, ladders.floored_rise)
-        return above.subset(ratings.forced_mw[slot] > rung_mw * self._fleet.max_on[slot])
-
-    def _one_unit(self) -> tuple[Linear, Linear, Linear]:
-        """Its output, response and inertia, where the units that are on share them equally.
-
-        A total over the number of units on is not linear, but is once that number is written in
-        binary digits: `total <= sum of place x digit x each`, with `digit x each` a variable.
-        """
-        fleet, builder, ratings = self._fleet, self._builder, self._fleet.ratings
-        varies = fleet.is_credible_loss & fleet.is_flexible & (fleet.units > 1)
-        places = 2.0 ** np.arange(int(fleet.units.max()).bit_length())
-        slot, position = np.nonzero(varies[:, None] & (places <= fleet.units[:, None]))
-
-        digit, any_on = builder.add_counts(np.zeros(len(slot)), 1), builder.add_counts(0, 1, varies)
-        number = (places[position] * digit).sum_by(slot, len(varies))
-        builder.add_count_constraints(number.equals(self.on), varies)
-        builder.add_count_constraints(digit <= any_on[slot])
-        fixed_share = ~varies / fleet.units
-
-        def per_unit(total: Linear, of_slot: Indices, most_mw: Floats) -> Linear:
-            entry, its_digit = matching_pairs(of_slot, slot)
-            each = builder.add_variables(0, most_mw, varies[of_slot])
-            where_on = builder.add_variables(0, most_mw[entry])
-            builder.add_constraints(where_on <= each[entry])
-            builder.add_constraints(where_on <= most_mw[entry] * digit[its_digit])
-            of_all = (places[position[its_digit]] * where_on).sum_by(entry, total.size)
-            builder.add_constraints(total <= of_all, varies[of_slot])
-            return fixed_share[of_slot] * total + each
-
-        return (
-            per_unit(self.output, np.arange(len(varies)), ratings.max_mw),
-            per_unit(self.response, fleet.reserves.slot, fleet.reserves.max_mw),
-            ratings.inertia_mws * (fixed_share * self.on + any_on),
-        )
-
-
-# MERGED: The awards of generators: their reasons, their fixed costs and their rows of commitment.
-
+from clearing.offers.reasons import NO_VOLUME, Explanation, ReasonRules, held_back, price_margin
+from clearing.offers.unit_commitment import UnitCommitment, start_up_costs
 
 _NOT_RUNNING = Explanation("not_running", "No unit is on in this period.")
 _CANNOT_START = Explanation(
@@ -175,7 +70,128 @@ _AT_RUNG = held_back("the next step of its ladder is dearer than the clearing pr
 _RAMP = "its ramp limits it"
 
 
+class GeneratorBlock(PlantBlock):
+    """The rows of generators. In each slot, with `on` units running::
+
+        output = min_mw * on + above_min
+        above_min + up response <= (max_mw - min_mw) * on
+        down response <= above_min
+        cost per hour = price * output + no_load_cost * on + the ladder's rises
+    """
+
+    on: Variables
+
+    def __init__(self, fleet: Fleet, builder: ProgramBuilder) -> None:
+        super().__init__(fleet, builder, fleet.max_on)
+        self._fleet, self._builder, ratings, reserves = fleet, builder, fleet.ratings, fleet.reserves
+        self.on = on = builder.add_counts(fleet.min_on, fleet.max_on)
+        range_mw, pool = ratings.max_mw - ratings.min_mw, _number_pools(fleet)
+        pooled = builder.add_variables(0, sum_by(pool, fleet.max_on * range_mw))
+        above_min = pooled.sum_by(first_indices(pool), len(fleet.slots))
+        self.output = ratings.min_mw * on + above_min
+
+        self.commitment = UnitCommitment(fleet, builder, on)
+        ceilings = OutputCeilings(fleet, builder, self.commitment)
+        add_ramp_constraints(fleet, builder, self.commitment, ceilings, self.output, self.spinning)
+
+        # No headroom row is needed under a ceiling, or for a unit that is always on and offers no
+        # up response. But a ceiling counts only the response that is spinning.
+        has_other_up = reserves.sum_by_slot(reserves.is_up & ~reserves.is_spinning) > 0
+        needs_row = has_other_up | (fleet.may_be_off | reserves.has_up) & ~ceilings.apply
+        headroom = (range_mw * on - self.up).sum_by(pool, count_groups(pool))
+        builder.add_constraints(pooled <= headroom, sum_by(pool, needs_row) > 0)
+        builder.add_constraints(self.down <= above_min, reserves.has_down)
+        can_bind = fleet.may_be_off[reserves.slot] & (reserves.max_mw < range_mw[reserves.slot])
+        builder.add_constraints(self.response <= reserves.max_mw * on[reserves.slot], can_bind)
+
+        builder.add_offered_cost(self.expected_hours * fleet.price, self.output)
+        builder.add_cost(self.expected_hours * fleet.no_load_cost * on)
+        self.imposed = [
+            on.subset(fleet.must_run | (fleet.min_on > 0)),
+            pooled.subset(sum_by(pool, ratings.forced_mw > fleet.min_on * ratings.min_mw) > 0),
+            *self.commitment.imposed,
+            self._add_ladder_costs(ceilings),
+        ]
+
+        self.volume = self.per_sale(self.output, self.response, ratings.inertia_mws * on)
+        self.lost = self.per_sale(*self._add_share_of_one_unit())
+
+    def _add_ladder_costs(self, ceilings: OutputCeilings) -> Variables:
+        """Charge each rung's rise on `above >= output - above_mw * on`.
+
+        Returns the variables that the offer's forced output imposes.
+        """
+        fleet, ladders, builder = self._fleet, self._fleet.ladders, self._builder
+        slot, rung_mw = ladders.slot, ladders.above_mw
+        is_above_min = rung_mw > fleet.min_mw[slot]
+        max_mw = fleet.max_on[slot] * (fleet.max_mw[slot] - rung_mw)
+        above = builder.add_variables(0, max_mw, is_above_min)
+        below = self.output[slot] - above
+        builder.add_constraints(below <= ceilings.up_to(rung_mw, slot), is_above_min)
+        # A running unit is always past a rung under its minimum, which then needs no variable.
+        always_above = ~is_above_min * (self.output[slot] - rung_mw * self.on[slot])
+        above_mwh = self.expected_hours[slot] * (above + always_above)
+        builder.add_offered_cost(ladders.rise, above_mwh, ladders.floored_rise)
+        return above.subset(fleet.ratings.forced_mw[slot] > rung_mw * fleet.max_on[slot])
+
+    def _add_share_of_one_unit(self) -> tuple[Linear, Linear, Linear]:
+        """Return the output, response and inertia that a cluster loses when one unit trips.
+
+        The units that are on share a total equally, and `share = total / on` is not linear. So
+        `on` is written in binary digits, and each product of a digit and the share is a variable::
+
+            on = sum of 2^k * digit[k]
+            total <= sum of 2^k * product[k]
+            product[k] <= share,  product[k] <= max_mw * digit[k]
+        """
+        fleet, builder, ratings = self._fleet, self._builder, self._fleet.ratings
+        varies = fleet.is_credible_loss & fleet.may_be_off & (fleet.units > 1)
+        powers = 2.0 ** np.arange(int(fleet.units.max()).bit_length())
+        slot, k = np.nonzero(varies[:, None] & (powers <= fleet.units[:, None]))
+
+        digit, any_on = builder.add_counts(np.zeros(len(slot)), 1), builder.add_counts(0, 1, varies)
+        number = (powers[k] * digit).sum_by(slot, len(varies))
+        builder.add_count_constraints(number.equals(self.on), varies)
+        builder.add_count_constraints(digit <= any_on[slot])
+        fixed_fraction = ~varies / fleet.units
+
+        def add_share(total: Linear, slot_of_total: Indices, max_mw: Floats) -> Linear:
+            entry, its_digit = matching_pairs(slot_of_total, slot)
+            share = builder.add_variables(0, max_mw, varies[slot_of_total])
+            product = builder.add_variables(0, max_mw[entry])
+            builder.add_constraints(product <= share[entry])
+            builder.add_constraints(product <= max_mw[entry] * digit[its_digit])
+            of_all_units = (powers[k[its_digit]] * product).sum_by(entry, total.size)
+            builder.add_constraints(total <= of_all_units, varies[slot_of_total])
+            return fixed_fraction[slot_of_total] * total + share
+
+        return (
+            add_share(self.output, np.arange(len(varies)), ratings.max_mw),
+            add_share(self.response, fleet.reserves.slot, fleet.reserves.max_mw),
+            ratings.inertia_mws * (fixed_fraction * self.on + any_on),
+        )
+
+
+def _number_pools(fleet: Fleet) -> Indices:
+    """Pool the slots whose output above the minimum is interchangeable, by period and price.
+
+    A pool shares one variable, which saves the solver many pivots. Its first slot holds all of that
+    output, until tied offers share pro rata.
+    """
+    slots, reserves = fleet.slots, fleet.reserves
+    is_apart = fleet.is_ramped | fleet.ladders.has_rungs | fleet.is_credible_loss | reserves.has_down
+    # A pool's headroom is shared, so each member's responses must fit in its own range.
+    max_up_mw, _ = reserves.up_and_down(reserves.max_mw)
+    is_apart |= reserves.has_up & (max_up_mw >= fleet.max_mw - fleet.min_mw)
+    can_pool = slots.is_offered & fleet.may_be_off & ~is_apart
+    return group_ids(np.where(can_pool, NONE, np.arange(len(slots))), slots.period, fleet.price)
+
+
 class Generators(Fleet):
+    """The supplier of generator offers."""
+
+    offer_type = GeneratorOffer
+
     def formulate(self, builder: ProgramBuilder, useful: Floats) -> GeneratorBlock:
         return GeneratorBlock(self, builder)
 
@@ -183,89 +199,18 @@ class Generators(Fleet):
         return check_generators(self, published)
 
     def unlinked_volume(self) -> Floats:
-        has_reserves = self.reserves.has_up | self.reserves.has_down
-        is_linked = self.is_linked | has_reserves | self.ladders.has_rungs | (self.no_load_cost > 0)
+        is_linked = self.joins_periods | self.reserves.has_up | self.reserves.has_down
+        is_linked |= self.ladders.has_rungs | (self.no_load_cost > 0)
         return self.per_sale(self.max_on * self.max_mw * ~is_linked, 0.0, 0.0)
 
-    def _may_tie(self) -> tuple[Mask, Mask]:
-        return (
-            ~self.is_ramped & ~self.ladders.has_rungs,
-            ~(self.is_ramped & self.reserves.has_spinning),
-        )
+    def _can_tie(self) -> tuple[Mask, Mask]:
+        energy_ties = ~self.is_ramped & ~self.ladders.has_rungs
+        return energy_ties, ~(self.is_ramped & self.reserves.has_spinning)
 
-    def _offered(self, dispatch: Dispatch, prices: SalePrices) -> Floats:
-        """On a ladder, that of the last MW, unless the next one is marginal."""
-        of_last, of_next = self._ladder_prices(dispatch)
-        is_marginal = price_margin(of_next, prices.paid, self.horizon.terms.rules) == 0
-        return np.where(is_marginal, of_next, of_last)
-
-    def _ladder_prices(self, dispatch: Dispatch) -> Iterator[Floats]:
-        """Of each sale's last MW, and of its next."""
-        energy_mw, _ = self.split_sales(dispatch.volume)
-        each_mw = np.maximum(energy_mw / np.maximum(dispatch.units_on, 1), self.ratings.min_mw)
-        for nudge_mw in (-2 * self.horizon.step_mw, 2 * self.horizon.step_mw):
-            price = self.ladders.price_at(each_mw + nudge_mw, self.price)
-            yield self.per_sale(price, self.reserves.price, 0.0)
-
-    @property
-    def _cannot_start(self) -> Mask:
-        """The slots in which no unit can be on, whatever its price."""
-        is_starting: Mask = self.is_too_soon & (self.units_on_before == 0)
-        return is_starting | (self.held_off >= self.units)
-
-    @property
-    def _has_lump(self) -> Mask:
-        """The slots in which being on costs or forces something."""
-        return (self.min_mw > 0) | (self.no_load_cost > 0) | self.is_linked
-
-    def _prospects_of_energy(self, dispatch: Dispatch) -> tuple[Mask, Mask]:
-        # A lower `price` would not move a step of the ladder that its minimum is on.
-        starts_at_price = self.per_slot(lambda o: all(r.above_mw > o.min_mw for r in o.ladder)) > 0
-        is_free = (self.no_load_cost == 0) & ~self.is_linked & (self.ratings.inertia_mws == 0)
-        return starts_at_price & ~self._cannot_start, is_free
-
-    def _fixed_cost_per_mwh(self, dispatch: Dispatch, prices: SalePrices) -> Floats:
-        """At full output, less what its inertia earns. A start is spread over all its periods."""
-        slots, is_inertia = self.slots, self.sales.is_kind("inertia")
-        never_runs = group_sum(slots.chain, dispatch.units_on + self.units_on_before) == 0
-        hours = group_sum(slots.chain, slots.hours * slots.is_offered)
-        earned = sum_by(self.slot, prices.paid * is_inertia, len(slots)) * self.ratings.inertia_mws
-        per_h = (self.no_load_cost + self.start_cost * never_runs / hours - earned).clip(min=0)
-        return np.asarray(per_h / np.where(self.max_mw > 0, self.max_mw, np.inf))
-
-    def _own_reasons(
-        self, dispatch: Dispatch, prices: SalePrices, margin: Floats
-    ) -> tuple[ReasonRules, ReasonRules]:
-        sales, is_off, is_energy = self.sales, dispatch.on == 0, self.sales.is_kind("energy")
-        loses = is_energy & (margin < 0) & (dispatch.volume > 0)
-        _, next_price = self._ladder_prices(dispatch)
-        of_next = price_margin(next_price, prices.paid, self.horizon.terms.rules)
-        is_bound = (self.min_mw > 0) | self.is_ramped | self.reserves.has_down
-        first = [
-            (is_off & ~is_energy, _NOT_RUNNING),
-            (self.max_mw[self.slot] == 0, NO_VOLUME),
-            (is_off & self._cannot_start[self.slot], _CANNOT_START),
-            self._own_trip_rule(prices, margin),
-            ((margin == 0) & sales.is_kind("inertia"), _COMES_WITH_RUNNING),
-            ((margin < 0) & sales.is_kind("inertia"), _UNWANTED_INERTIA),
-            (loses & (sales.forced > 0) & self.must_run[self.slot], _MUST_RUN),
-            (loses & (sales.forced > 0), _HELD_ON),
-            (loses & is_bound[self.slot], _MUST_GIVE),
-            (is_off & (margin >= 0) & self._has_lump[self.slot], _NOT_WORTH_RUNNING),
-            ((margin > 0) & (of_next < 0), _AT_RUNG),
-        ]
-        by_trip, by_ramp = (
-            is_energy & each[self.slot] for each in (self.is_credible_loss, self.is_ramped)
-        )
-        is_spinning = self.per_sale(False, self.reserves.is_spinning, False)
-        return first, [
-            (by_trip & by_ramp, held_back(f"{LARGER_TRIP}, or {_RAMP}")),
-            (by_trip, held_back(LARGER_TRIP)),
-            (by_ramp | is_spinning & self.is_ramped[self.slot], held_back(_RAMP)),
-        ]
+    # Costs
 
     def accounts(self, awards: Dispatch, prices: SalePrices) -> Iterator[Account]:
-        sums = (sum_by(self.slots.offer, each).tolist() for each in self._costs_of_slots(awards))
+        sums = (sum_by(self.slots.offer, each).tolist() for each in self._extra_costs(awards))
         for account, cost, forced in zip(super().accounts(awards, prices), *sums, strict=True):
             yield account._replace(
                 cost=account.cost + cost,
@@ -273,51 +218,112 @@ class Generators(Fleet):
                 forced_profit=account.forced_profit - forced,
             )
 
-    def _chosen_costs(self, awards: Dispatch) -> Floats:
-        cost, forced = self._costs_of_slots(awards)
-        of_units: Floats = self.per_sale(cost - forced, 0.0, 0.0)
-        return super()._chosen_costs(awards) + of_units
+    def _unforced_costs(self, awards: Dispatch) -> Floats:
+        cost, forced = self._extra_costs(awards)
+        extra: Floats = self.per_sale(cost - forced, 0.0, 0.0)
+        return super()._unforced_costs(awards) + extra
 
-    def _costs_of_slots(self, awards: Dispatch) -> tuple[Floats, Floats]:
-        """All but its volumes at their offered prices, and the part of that which is forced."""
-        slots, on, (energy_mw, _) = self.slots, awards.units_on, self.split_sales(awards.volume)
-        no_load = self.no_load_cost * slots.hours
-        of_running = no_load * on + self._cost_of_starts(on)
+    def _extra_costs(self, awards: Dispatch) -> tuple[Floats, Floats]:
+        """Return each slot's no-load, start-up and ladder costs, and the part that is forced."""
+        hours, on = self.slots.hours, awards.units_on
+        energy_mw, _ = self.split_sales(awards.volume)
+        no_load = self.no_load_cost * hours
+        running = no_load * on + start_up_costs(self, on)
+        forced_running = np.where(self.must_run, running, no_load * self.min_on)
         return (
-            of_running + self.ladders.cost_per_h(on, energy_mw) * slots.hours,
-            np.where(self.must_run, of_running, no_load * self.min_on)
-            + self.ladders.cost_per_h(self.min_on, self.ratings.forced_mw) * slots.hours,
+            running + self.ladders.cost_per_h(on, energy_mw) * hours,
+            forced_running + self.ladders.cost_per_h(self.min_on, self.ratings.forced_mw) * hours,
         )
 
-    def _cost_of_starts(self, on: Floats) -> Floats:
-        """In each slot."""
-        slots, before = self.slots, self.slots.before(on, self.units_on_before)
-        last_stop = np.maximum.accumulate(np.where(on < before, np.arange(len(slots)), NONE))
-        has_stopped = slots.so_far(on < before)
-        off_h = slots.start_h - np.where(has_stopped, slots.start_h[last_stop], -self.initial_h)
-        cost = self.start_cost - self.cold_starts.saving(np.arange(len(slots)), off_h)
-        return np.asarray(np.maximum(on - before, 0) * cost)
+    # Reasons and advice
+
+    def _asking_prices(self, dispatch: Dispatch, prices: SalePrices) -> Floats:
+        """On a ladder, take the price of the last MW, unless the next MW is marginal."""
+        of_last, of_next = self._ladder_prices(dispatch)
+        is_marginal = price_margin(of_next, prices.paid, self.horizon.terms.rules) == 0
+        return np.where(is_marginal, of_next, of_last)
+
+    def _ladder_prices(self, dispatch: Dispatch) -> Iterator[Floats]:
+        """Yield the offered price of each sale's last MW, and then of its next MW."""
+        energy_mw, _ = self.split_sales(dispatch.volume)
+        unit_mw = np.maximum(energy_mw / np.maximum(dispatch.units_on, 1), self.min_mw)
+        for nudge_mw in (-2 * self.horizon.step_mw, 2 * self.horizon.step_mw):
+            price = self.ladders.price_at(unit_mw + nudge_mw, self.price)
+            yield self.per_sale(price, self.reserves.price, 0.0)
+
+    @property
+    def _cannot_start(self) -> Mask:
+        """Whether no unit can be on in a slot, whatever its price."""
+        is_starting: Mask = self.is_too_soon & (self.units_on_before == 0)
+        return is_starting | (self.held_off >= self.units)
+
+    def _reason_rules(
+        self, dispatch: Dispatch, prices: SalePrices, margin: Floats
+    ) -> tuple[ReasonRules, ReasonRules]:
+        sales, slot, is_off = self.sales, self.slot_of_sale, dispatch.on == 0
+        is_energy, is_inertia = sales.is_kind("energy"), sales.is_kind("inertia")
+        loses = is_energy & (margin < 0) & (dispatch.volume > 0)
+        _, next_price = self._ladder_prices(dispatch)
+        next_margin = price_margin(next_price, prices.paid, self.horizon.terms.rules)
+        has_floor = (self.min_mw > 0) | self.is_ramped | self.reserves.has_down
+        is_lumpy = (self.min_mw > 0) | (self.no_load_cost > 0) | self.joins_periods
+        first = [
+            (is_off & ~is_energy, _NOT_RUNNING),
+            (self.max_mw[slot] == 0, NO_VOLUME),
+            (is_off & self._cannot_start[slot], _CANNOT_START),
+            self._own_trip_rule(prices, margin),
+            ((margin == 0) & is_inertia, _COMES_WITH_RUNNING),
+            ((margin < 0) & is_inertia, _UNWANTED_INERTIA),
+            (loses & (sales.forced > 0) & self.must_run[slot], _MUST_RUN),
+            (loses & (sales.forced > 0), _HELD_ON),
+            (loses & has_floor[slot], _MUST_GIVE),
+            (is_off & (margin >= 0) & is_lumpy[slot], _NOT_WORTH_RUNNING),
+            ((margin > 0) & (next_margin < 0), _AT_RUNG),
+        ]
+        by_trip, is_ramped = is_energy & self.is_credible_loss[slot], self.is_ramped[slot]
+        is_spinning = self.per_sale(False, self.reserves.is_spinning, False)
+        last = [
+            (by_trip & is_ramped, held_back(f"{LARGER_TRIP}, or {_RAMP}")),
+            (by_trip, held_back(LARGER_TRIP)),
+            ((is_energy | is_spinning) & is_ramped, held_back(_RAMP)),
+        ]
+        return first, last
+
+    def _energy_win_conditions(self) -> tuple[Mask, Mask]:
+        # A lower `price` would not move a rung of the ladder that the unit's minimum is on.
+        starts_at_price = self.per_slot(lambda o: all(r.above_mw > o.min_mw for r in o.ladder)) > 0
+        is_free = (self.no_load_cost == 0) & ~self.joins_periods & (self.ratings.inertia_mws == 0)
+        return starts_at_price & ~self._cannot_start, is_free
+
+    def _fixed_cost_per_mwh(self, dispatch: Dispatch, prices: SalePrices) -> Floats:
+        """Spread the no-load cost and one start, less what inertia earns, over full output."""
+        slots, inertia_price = self.slots, prices.paid * self.sales.is_kind("inertia")
+        never_runs = group_sum(slots.chain, dispatch.units_on + self.units_on_before) == 0
+        hours = group_sum(slots.chain, slots.hours * slots.is_offered)
+        earned = sum_by(self.slot_of_sale, inertia_price, len(slots)) * self.ratings.inertia_mws
+        per_h = (self.no_load_cost + self.start_cost * never_runs / hours - earned).clip(min=0)
+        return np.asarray(per_h / np.where(self.max_mw > 0, self.max_mw, np.inf))
+
+    # The result's rows of commitment
 
     def commitment(self, awards: Dispatch, prices: SalePrices) -> Iterator[Commitment]:
-        slots, on, idling = self.slots, awards.units_on, self._idling(awards.units_on)
+        slots, on, idling = self.slots, awards.units_on, self._list_idling(awards.units_on)
         energy_mw, response_mw = self.split_sales(awards.volume)
         trip_price, _ = self.split_sales(prices.trip_price)
-        by_row, responses_mw = defaultdict(list), defaultdict(list)
+        slots_of_row, responses_mw = defaultdict(list), defaultdict(list)
         for slot, mw in zip(self.reserves.slot.tolist(), response_mw.tolist(), strict=True):
             responses_mw[slot].append(mw)
-        for slot in np.flatnonzero(slots.is_offered).tolist():
-            by_row[slots.offer[slot], slots.period[slot]].append(slot)
-        for (offer, period), own in by_row.items():
-            is_split = slots.unit[own[0]] != NONE
+        for slot in self.energy_slots.tolist():
+            slots_of_row[slots.offer[slot], slots.period[slot]].append(slot)
+        for (offer, period), own in slots_of_row.items():
+            is_by_unit, can_trip = slots.unit[own[0]] != NONE, self.is_credible_loss[own[0]]
             yield Commitment(
                 provider=self.offers[offer].provider,
                 offer=self.offers[offer].id,
                 **self.horizon.periods[period].stamp,
                 units_on=int(on[own].sum()),
-                trip_price=round_price(trip_price[own].sum())
-                if self.is_credible_loss[own[0]]
-                else None,
-                idling=[] if is_split else idling[own[0]],
+                trip_price=round_price(trip_price[own].sum()) if can_trip else None,
+                idling=[] if is_by_unit else idling[own[0]],
                 by_unit=[
                     UnitDispatch(
                         on=bool(on[slot]),
@@ -326,18 +332,18 @@ class Generators(Fleet):
                         responses_mw=responses_mw[slot] if len(responses_mw[slot]) > 1 else [],
                         idling=idling[slot],
                     )
-                    for slot in (own if is_split else ())
+                    for slot in (own if is_by_unit else ())
                 ],
             )
 
-    def _idling(self, on: Floats) -> dict[int, list[Idling]]:
-        """The time on between periods, under the chain's next period, or else its last."""
-        slots, offered = self.slots, np.flatnonzero(self.slots.is_offered)
-        spells: dict[int, list[Idling]] = defaultdict(list)
+    def _list_idling(self, on: Floats) -> dict[int, list[Idling]]:
+        """List the time on in gaps, under the slot of the chain's next period, or else its last."""
+        slots, offered = self.slots, self.energy_slots
+        idling: dict[int, list[Idling]] = defaultdict(list)
         for slot in np.flatnonzero(~slots.is_offered & (on > 0)).tolist():
-            at = int(np.searchsorted(offered, slot))
-            has_next = at < len(offered) and slots.chain[offered[at]] == slots.chain[slot]
-            own = spells[int(offered[at if has_next else at - 1])]
+            index = int(np.searchsorted(offered, slot))
+            has_next = index < len(offered) and slots.chain[offered[index]] == slots.chain[slot]
+            own = idling[int(offered[index if has_next else index - 1])]
             start, end = (
                 datetime.fromtimestamp(self.horizon.timeline.origin_s + time_s[slot], UTC)
                 for time_s in (slots.start_s, slots.end_s)
@@ -346,4 +352,4 @@ class Generators(Fleet):
                 own[-1].end = end
             else:
                 own.append(Idling(start=start, end=end, units_on=int(on[slot])))
-        return spells
+        return idling

@@ -1,4 +1,15 @@
-"""Check that the prices support the awards of plant, by the Karush-Kuhn-Tucker conditions."""
+"""Check that the prices support the awards of plant, by the Karush-Kuhn-Tucker (KKT) conditions.
+
+With its binaries fixed, a plant's profit is concave. So its awards are its best response to the
+prices if no small move earns more. Let m be the margin of each variable (price less cost), and let
+`A @ move <= 0` be the limits that bind. No move earns more exactly when::
+
+    m = A.T @ y   for some multipliers y >= 0
+
+Non-negative least squares finds the nearest y. Its residual `m - A.T @ y` is a move that keeps the
+limits and earns more. That move is checked by plain sums before it is reported, so least squares
+can miss a fault, but cannot invent one.
+"""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -21,138 +32,122 @@ from clearing.model.arrays import (
 )
 from clearing.model.expressions import Linear
 from clearing.model.published import PublishedSales
-from clearing.offers.plant import Dispatch, E, Plant
+from clearing.offers.plant import Dispatch, EnergyOfferT, Plant
 
-# MERGED: Whether the prices support plant's awards: no small move, within its limits, would earn more.
-# MERGED:
-# MERGED: With its binaries fixed, a plant's profit is concave. So if no small move pays, no other plan does.
-
-
-_UNSUPPORTED = "at these prices it would earn more from another output or response"
+# Least squares takes a dense matrix. Small groups of variables share one until it has about the
+# first of these sizes. A group larger than the second is tried in parts, with the rest held.
+_BATCH_SIZE, _MAX_PART_SIZE = 24, 400
+# As fractions of a group's largest margin: a move too small to count, and rounding in a sum.
+_MIN_MOVE, _ROUNDING = 1e-7, 1e-11
 
 
 class KKTCheck:
-    """Each variable is a change from the awards. A kind adds its own, and its other limits.
+    """The small moves that plant could make from its awards, and the limits on them.
 
-    `price` is what each slot's output costs where it stands, before the price of its trip.
-    `is_held` keeps that output as it is, and `is_hidden` its response too.
+    It starts with changes of `output` and `response`, within the plant's ratings. A kind of plant
+    adds its own variables and limits, and then asks for the `problems`.
+
+    Args:
+        plant: The supplier.
+        dispatch: Its published awards.
+        published: Its published rows and prices.
+        cost: The marginal cost of each slot's output at its award, before the price of its trip.
+        fixed_output: The slots whose output may not move.
+        fixed: The slots in which neither output nor response may move.
     """
 
     def __init__(
         self,
-        plant: Plant[E],
+        plant: Plant[EnergyOfferT],
         dispatch: Dispatch,
         published: PublishedSales,
-        price: Floats,
+        cost: Floats,
         *,
-        is_held: Mask | bool = False,
-        is_hidden: Mask | bool = False,
+        fixed_output: Mask | bool = False,
+        fixed: Mask | bool = False,
     ) -> None:
         self._plant, self._published = plant, published
-        self._variables: list[tuple[Indices, Floats, Floats]] = []  # slot, margin and doubt
+        self._variables: list[tuple[Indices, Floats, Floats]] = []  # slot, margin and tolerance
         self._limits: list[Linear] = []
-        self._width = 0
+        self._n_columns = 0
 
         slots, reserves, on = plant.slots, plant.reserves, dispatch.units_on
         energy_mw, response_mw = plant.split_sales(dispatch.volume)
         energy_price, response_price = plant.split_sales(published.price_before_bids)
-        is_free = slots.is_offered & (on > 0) & np.logical_not(is_hidden)
-        price = price + plant.split_sales(published.trip_price)[0] / np.maximum(on, 1)
-        self.output = self.of_power(
-            np.arange(len(slots)), energy_price, price, is_free & np.logical_not(is_held)
+        cost = cost + plant.split_sales(published.trip_price)[0] / np.maximum(on, 1)
+        is_free = slots.is_offered & (on > 0) & np.logical_not(fixed)
+        self.output = self.add_power_variables(
+            np.arange(len(slots)), energy_price, cost, is_free & np.logical_not(fixed_output)
         )
-        response = self.of_power(
+        self.response = self.add_power_variables(
             reserves.slot, response_price, reserves.price, is_free[reserves.slot]
         )
-        self.reserves = response
-        self.up, self.down = self.response(reserves.is_up), self.response(reserves.is_down)
 
-        above_mw, below_mw = plant.room_mw(on, energy_mw, response_mw)
-        self.limit(self.output + self.up, above_mw)
-        self.limit(self.down - self.output, below_mw)
-        self.limit(response, on[reserves.slot] * reserves.max_mw - response_mw)
-        self.limit(-1 * response, response_mw)
+        headroom_mw, footroom_mw = plant.room_mw(on, energy_mw, response_mw)
+        self.add_limit(self.output + reserves.sum_where(self.response, reserves.is_up), headroom_mw)
+        self.add_limit(reserves.sum_where(self.response, reserves.is_down) - self.output, footroom_mw)
+        self.add_limit(self.response, on[reserves.slot] * reserves.max_mw - response_mw)
+        self.add_limit(-1 * self.response, response_mw)
 
-    def response(self, chosen: Mask) -> Linear:
-        """Each slot's sum of these reserves."""
-        slot = np.where(chosen, self._plant.reserves.slot, NONE)
-        return self.reserves.sum_by(slot, len(self._plant.slots))
-
-    def of_power(self, slot: Indices, earns: Floats, costs: Floats, where: Mask) -> Linear:
-        """Variables in MW, each of which earns and costs this much per hour."""
-        slots = self._plant.slots
-        margin, doubt = self._published.margin(slots.period[slot], earns, costs)
-        kept = np.flatnonzero(where)
+    def add_power_variables(self, slot: Indices, price: Floats, cost: Floats, where: Mask) -> Linear:
+        """Add changes in MW in these slots, each of which earns `price - cost` per hour."""
+        slots, kept = self._plant.slots, np.flatnonzero(where)
+        margin, tolerance = self._published.margin(slots.period[slot], price, cost)
         hours = slots.hours[slot[kept]]
-        self._variables.append((slot[kept], margin[kept] * hours, doubt[kept] * hours))
-        self._width += len(kept)
-        columns = np.arange(self._width - len(kept), self._width)
+        self._variables.append((slot[kept], margin[kept] * hours, tolerance[kept] * hours))
+        columns = self._n_columns + np.arange(len(kept))
+        self._n_columns += len(kept)
         return Linear(len(slot), kept, columns, np.ones(len(kept)))
 
-    def of_energy(self, worth: Floats, where: Mask) -> Linear:
-        """A variable in MWh for each slot, with this worth per MWh."""
+    def add_energy_variables(self, value: Floats, where: Mask) -> Linear:
+        """Add a change in MWh for each slot, which is worth `value` per MWh."""
         slots = self._plant.slots
-        return slots.hours * self.of_power(np.arange(len(slots)), worth, 0 * worth, where)
+        return slots.hours * self.add_power_variables(np.arange(len(slots)), value, 0 * value, where)
 
-    def kinks(self, slot: Indices, rise: Floats) -> None:
-        """These slots' output stands where its price rises, and more of it costs that much more."""
-        above = self.of_power(slot, 0 * rise, rise, np.ones(len(slot), dtype=bool))
-        self.limit(self.output[slot] - above, 0.0)
-        self.limit(-1 * above, 0.0)
+    def add_kinks(self, slot: Indices, rise: Floats) -> None:
+        """Make more output cost `rise` more in these slots, which stand at a kink of their cost."""
+        above = self.add_power_variables(slot, 0 * rise, rise, np.ones(len(slot), dtype=bool))
+        self.add_limit(self.output[slot] - above, 0.0)
+        self.add_limit(-1 * above, 0.0)
 
-    def limit(self, change: Linear, room_mw: ArrayLike) -> None:
-        """`change <= room`. Only a limit with next to no room can stop a small move."""
-        binds = np.broadcast_to(
-            np.less_equal(room_mw, self._published.binding_tolerance_mw), change.size
-        )
-        self._limits.append(change[np.flatnonzero(binds)])
+    def add_limit(self, change: Linear, slack_mw: ArrayLike) -> None:
+        """Add `change <= slack_mw` where it binds, as only there can it stop a small move."""
+        binds = np.less_equal(slack_mw, self._published.binding_tolerance_mw)
+        self._limits.append(change[np.flatnonzero(np.broadcast_to(binds, change.size))])
 
     def problems(self) -> Iterator[str]:
-        slot, margin, doubt = map(np.concatenate, zip(*self._variables, strict=True))
-        limits = Linear.concatenate(self._limits).matrix(self._width)
+        slot, margin, tolerance = map(np.concatenate, zip(*self._variables, strict=True))
+        limits = Linear.concatenate(self._limits).matrix(self._n_columns)
         is_wrong = np.zeros(len(self._plant.slots), dtype=bool)
-        is_wrong[slot[_find_improving_variables(limits, margin, doubt, slot)]] = True
-        return self._plant.problems_where(self._published, is_wrong, _UNSUPPORTED)
-
-
-# MERGED: Whether a point of a linear program could move, within the limits that bind it, and earn more.
-# MERGED:
-# MERGED: The point is the best if its margins are a positive mix of those limits' slopes. Those are the
-# MERGED: Karush-Kuhn-Tucker conditions, and least squares finds the nearest mix. What that leaves of the
-# MERGED: margins is a direction that keeps every limit and earns more. It is checked by plain sums before it
-# MERGED: is reported, so least squares can miss a fault, but cannot invent one.
-
-
-# Least squares takes a dense matrix. Small groups of variables share one until it has about the
-# first of these, and a group with more than the second is tried in parts, with the rest held.
-_SHARED, _LARGEST = 24, 400
-# As a fraction of a group's largest margin: no move at all, and rounding in a sum of moves.
-_NO_MOVE, _ROUNDING = 1e-7, 1e-11
+        is_wrong[slot[_find_improving_variables(limits, margin, tolerance, slot)]] = True
+        message = "at these prices it would earn more from another output or response"
+        return self._plant.problems_where(self._published, is_wrong, message)
 
 
 def _find_improving_variables(
-    limits: Matrix, margin: Floats, doubt: Floats, time: Indices
+    limits: Matrix, margin: Floats, tolerance: Floats, time: Indices
 ) -> Indices:
-    """The variable that moves most, in each group that has a move `x` with `limits @ x <= 0` which
-    earns more than `doubt @ |x|`. Variables that are close in `time` are tried together.
+    """Look for moves with `limits @ move <= 0` and `margin @ move > tolerance @ abs(move)`.
+
+    Each connected group of variables is tried alone, and a large one in parts that are close in
+    `time`. Returns the variable that moves most in each part that has such a move.
     """
-    entries = limits.tocoo()
-    group = label_components(sum(limits.shape), entries.col, len(margin) + entries.row)[
-        : len(margin)
-    ]
-    wants_to_move = (abs(margin) > doubt) & ~_is_at_bound(limits, margin)
+    entries, n_variables = limits.tocoo(), len(margin)
+    group = label_components(sum(limits.shape), entries.col, n_variables + entries.row)[:n_variables]
+    wants_to_move = (abs(margin) > tolerance) & ~_is_at_bound(limits, margin)
     tried = np.flatnonzero(group_sum(group, wants_to_move))
     if not len(tried):
         return tried
     tried = tried[np.lexsort((time[tried], group[tried]))]
-    place = np.arange(len(tried)) - np.searchsorted(group[tried], group[tried])
-    part = group_ids(group[tried], place // _LARGEST)
-    scale = max_by(part, abs(margin[tried]) + doubt[tried], lowest=np.finfo(float).tiny)[part]
-    margin, doubt = margin[tried] / scale, doubt[tried] / scale
+    position = np.arange(len(tried)) - np.searchsorted(group[tried], group[tried])
+    part = group_ids(group[tried], position // _MAX_PART_SIZE)
+    scale = max_by(part, abs(margin[tried]) + tolerance[tried], lowest=np.finfo(float).tiny)[part]
+    margin, tolerance = margin[tried] / scale, tolerance[tried] / scale
 
     by_variable, move = limits.tocsc()[:, tried], np.zeros(len(tried))
-    starts = first_indices(part)[first_indices(first_indices(part) // _SHARED)]
-    for start, end in pairwise([*starts.tolist(), len(tried)]):
+    part_starts = first_indices(part)
+    batch_starts = part_starts[first_indices(part_starts // _BATCH_SIZE)]
+    for start, end in pairwise([*batch_starts.tolist(), len(tried)]):
         pointers = by_variable.indptr[start : end + 1]
         own = slice(pointers[0], pointers[-1])
         rows, row = np.unique(by_variable.indices[own], return_inverse=True)
@@ -161,19 +156,18 @@ def _find_improving_variables(
         move[start:end] = _steepest_feasible_ascent(slopes, margin[start:end])
 
     size = max_by(part, abs(move))
-    gains = (size > _NO_MOVE) & (sum_by(part, margin * move - doubt * abs(move)) > 0)
-    leads = np.where(gains[part] & (abs(move) == size[part]), part, -1)
-    return tried[first_indices(leads)]
+    gains = (size > _MIN_MOVE) & (sum_by(part, margin * move - tolerance * abs(move)) > 0)
+    return tried[first_indices(np.where(gains[part] & (abs(move) == size[part]), part, NONE))]
 
 
 def _is_at_bound(limits: Matrix, margin: Floats) -> Mask:
-    """A limit of its own stops it going the way that pays. Most variables need no more thought."""
+    """Find the variables that a bound stops from going the way that pays. Most are such."""
     bounds = limits[np.diff(limits.indptr) == 1]
     return sum_by(bounds.indices, bounds.data * margin[bounds.indices] > 0, len(margin)) > 0
 
 
 def _steepest_feasible_ascent(slopes: Floats, margin: Floats) -> Floats:
-    """What the nearest mix of the columns leaves of the margins, or else no move."""
+    """Return the residual `margin - slopes @ y` of the best y >= 0, or 0 if it breaks a limit."""
     if not slopes.size:
         return margin
     from scipy.optimize import nnls  # It is slow to import, and many markets never need it.

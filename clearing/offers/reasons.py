@@ -1,4 +1,7 @@
-"""Reasons for awards, from a list of rules of which the first that applies is given."""
+"""Tell each sale why it won or lost.
+
+A supplier lists rules, each a mask of sales with an explanation. A sale gets the first that applies.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,23 +22,28 @@ _STANDING = {
 
 
 class Explanation(NamedTuple):
-    """The sentence may use `{margin}`, `{standing}` and `{offer}`. It tells nothing of rivals."""
+    """A reason's code and its sentence, which must tell nothing of rivals.
+
+    The sentence may use `{margin}`, `{standing}` and `{offer}`.
+    """
 
     code: Reason
     sentence: str
 
 
+ReasonRules = list[tuple[Mask, Explanation]]
+
 NO_VOLUME = Explanation("no_volume", "Nothing was offered.")
 TOO_DEAR = Explanation(
     "too_dear", "Too dear: the offered price is {margin} above the clearing price."
 )
-MARGINAL = Explanation(
+_MARGINAL = Explanation(
     "marginal", "Marginal: the offered price is the clearing price, so only the need is taken."
 )
 IN_THE_MONEY = Explanation(
     "in_the_money", "In the money: the clearing price is {margin} above the offered price."
 )
-WITHIN_STEP = Explanation(
+_WITHIN_STEP = Explanation(
     "marginal", "Marginal: the offered price is less than one price step under the clearing price."
 )
 NEEDED_WHOLE = Explanation(
@@ -50,38 +58,42 @@ NOT_NEEDED = Explanation(
 )
 
 
+def held_back(cause: str) -> Explanation:
+    return Explanation("held_back", f"In the money, but not all is taken: {cause}.")
+
+
 def price_margin(offered: Floats, price: Floats, rules: Rules) -> Floats:
-    """The price less the offered price, and exactly 0 if they are the same but for rounding."""
+    """Return the price less the offered price, or exactly 0 if they differ only by rounding."""
     margin, noise = price - offered, SAME_PRICE * np.maximum(abs(price), abs(offered))
     is_rounding = (margin > 0) & (margin < (rules.price_step or 0.0) - noise)
     return np.where((abs(margin) > noise) & ~is_rounding, margin, 0)
 
 
-def marginal_rules(applies: Mask, offered: Floats, price: Floats) -> list[tuple[Mask, Explanation]]:
-    """The rules for sales with no margin, whose price may still have been rounded up past them."""
+def marginal_rules(applies: Mask, offered: Floats, price: Floats) -> ReasonRules:
+    """Return the rules for sales with no margin, whose price may have been rounded up a step."""
     is_rounded = price - offered > SAME_PRICE * np.maximum(abs(price), abs(offered))
-    return [(applies & is_rounded, WITHIN_STEP), (applies, MARGINAL)]
+    return [(applies & is_rounded, _WITHIN_STEP), (applies, _MARGINAL)]
 
 
 def select_reasons(
-    sales: Sales, margin: Floats, rules: Sequence[tuple[Mask, Explanation]], otherwise: Explanation
+    sales: Sales, margin: Floats, rules: ReasonRules, otherwise: Explanation
 ) -> list[tuple[Reason, str]]:
-    whys = [*(why for _, why in rules), otherwise]
+    """Return the code and the sentence of the first rule that applies to each sale."""
+    explanations = [*(explanation for _, explanation in rules), otherwise]
     chosen = np.select([applies for applies, _ in rules], range(len(rules)), len(rules))
     units = [good.unit for good in sales.goods]
-    figures = chosen, margin, sales.good, sales.offer
-    # The periods of a block mostly share one sentence, which is then written once.
-    is_new = (np.diff(figures, prepend=-1) != 0).any(axis=0)
-    columns = (each[is_new].tolist() for each in figures)
-    reasons = [
+    columns = chosen, margin, sales.good, sales.offer
+    # The periods of a block mostly share one sentence, which is then formatted only once.
+    is_new = (np.diff(columns, prepend=-1) != 0).any(axis=0)
+    distinct = [
         (
-            whys[rule].code,
-            whys[rule].sentence.format(
+            explanations[rule].code,
+            explanations[rule].sentence.format(
                 margin=f"{abs(size):.5g} per {units[good]} and hour",
                 standing=_STANDING[(size > 0) - (size < 0)],
                 offer=sales.offers[offer],
             ),
         )
-        for rule, size, good, offer in zip(*columns, strict=True)
+        for rule, size, good, offer in zip(*(each[is_new].tolist() for each in columns), strict=True)
     ]
-    return [reasons[at] for at in (np.cumsum(is_new) - 1).tolist()]
+    return [distinct[index] for index in (np.cumsum(is_new) - 1).tolist()]

@@ -11,8 +11,8 @@ from clearing.model.published import PublishedSales
 from clearing.model.sales import SalePrices
 from clearing.model.supplier import SupplierCheck
 from clearing.offers.kkt_check import KKTCheck
-from clearing.offers.plant import Dispatch, Plant, PlantBlock, Ratings, ReasonRules
-from clearing.offers.reasons import Explanation
+from clearing.offers.plant import Dispatch, Plant, PlantBlock, Ratings
+from clearing.offers.reasons import Explanation, ReasonRules
 
 _MUST_TAKE = Explanation(
     "needed_whole",
@@ -22,30 +22,20 @@ _MUST_TAKE = Explanation(
 
 
 class Renewables(Plant[RenewableOffer]):
+    """The supplier of renewable offers."""
+
+    offer_type = RenewableOffer
+
     @cached_property
     def ratings(self) -> Ratings:
-        slots, periods = self.slots, self.horizon.periods
-        pairs = zip(slots.offer.tolist(), slots.period.tolist(), strict=True)
-        offered = [(self.offers[offer], periods[at].id) for offer, at in pairs]
         return Ratings(
-            min_mw=np.array([offer.must_take_in(id) for offer, id in offered]),
-            max_mw=np.array([offer.available_in(id) for offer, id in offered]),
+            min_mw=self.per_slot_and_period(RenewableOffer.must_take_in),
+            max_mw=self.per_slot_and_period(RenewableOffer.available_in),
             forced_on=1.0,
         )
 
     def formulate(self, builder: ProgramBuilder, useful: Floats) -> "RenewableBlock":
         return RenewableBlock(self, builder)
-
-    def _may_tie(self) -> tuple[bool, bool]:
-        return True, False
-
-    def _prospects_of_energy(self, dispatch: Dispatch) -> tuple[bool, bool]:
-        return True, True
-
-    def _own_reasons(
-        self, dispatch: Dispatch, prices: SalePrices, margin: Floats
-    ) -> tuple[ReasonRules, ReasonRules]:
-        return [((margin < 0) & (self.sales.forced > 0), _MUST_TAKE)], []
 
     def check(self, published: PublishedSales) -> SupplierCheck:
         dispatch = self.dispatch(np.ones(len(self.slots)), published.volume, np.zeros(0))
@@ -54,15 +44,29 @@ class Renewables(Plant[RenewableOffer]):
             problems += KKTCheck(self, dispatch, published, self.price).problems()
         return SupplierCheck(dispatch, problems)
 
+    def _can_tie(self) -> tuple[bool, bool]:
+        return True, False
+
+    def _energy_win_conditions(self) -> tuple[bool, bool]:
+        return True, True
+
+    def _reason_rules(
+        self, dispatch: Dispatch, prices: SalePrices, margin: Floats
+    ) -> tuple[ReasonRules, ReasonRules]:
+        return [((margin < 0) & (self.sales.forced > 0), _MUST_TAKE)], []
+
 
 class RenewableBlock(PlantBlock):
+    """The variables of renewables. In each slot::
+
+    output = must_take_mw + used,  with 0 <= used <= available_mw - must_take_mw
+    """
+
     def __init__(self, plant: Renewables, builder: ProgramBuilder) -> None:
         super().__init__(plant, builder)
-        least_mw, most_mw = plant.ratings.min_mw, plant.ratings.max_mw
-        must_take = builder.add_parameters(least_mw, least_mw > 0)
-        self.used = builder.add_variables(
-            0, most_mw - least_mw
-        )  # of the part that can be curtailed
+        must_take_mw, available_mw = plant.ratings.min_mw, plant.ratings.max_mw
+        must_take = builder.add_parameters(must_take_mw, must_take_mw > 0)
+        self.used = builder.add_variables(0, available_mw - must_take_mw)
         self.output = self.volume = self.lost = must_take + self.used
         self.imposed = [must_take]
         builder.add_offered_cost(plant.price * self.expected_hours, self.output)

@@ -1,7 +1,11 @@
-"""Offers of one frequency service: how their awards are rounded, explained and checked."""
+"""Offers of one frequency service: how their awards are rounded, explained and checked.
+
+Their variables and rows are in `linked_offers`.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -21,21 +25,20 @@ from clearing.model.arrays import (
     sum_by,
     take_or,
 )
-from clearing.model.horizon import Horizon
+from clearing.model.horizon import Horizon, PeriodIndices
 from clearing.model.program import ProgramBuilder
 from clearing.model.published import PublishedSales
 from clearing.model.sales import SAME_PRICE, Awards, SalePrices, Sales
 from clearing.model.supplier import (
     Account,
     BreakEvenSets,
-    PeriodIndices,
     Supplier,
     SupplierCheck,
     TieRange,
     WinConditions,
 )
 from clearing.offers import rounding
-from clearing.offers.linked_offers import Lots, ServiceBlock, number_families, number_subfamilies
+from clearing.offers.linked_offers import Lots, ServiceBlock
 from clearing.offers.reasons import (
     IN_THE_MONEY,
     NEEDED_WHOLE,
@@ -48,110 +51,14 @@ from clearing.offers.reasons import (
     select_reasons,
 )
 
-# MERGED: The awards of services: how they are shared, rounded and made whole.
-
-
-# A volume within this fraction of its maximum is whole.
-_WHOLE = 1e-12
-# What a sum of ratios may be over 1, as floating point cannot tell it from 1.
+# A volume within this fraction of its maximum is taken in full.
+_IN_FULL = 1e-12
+# A sum of ratios may be this much over 1, as floating point cannot tell it from 1.
 _CAPACITY_NOISE = 1e-15
-
-
-class Services(Supplier[ServiceOffer, Awards]):
-    def __init__(
-        self, horizon: Horizon, offers: Sequence[ServiceOffer], spans: Sequence[PeriodIndices]
-    ) -> None:
-        super().__init__(horizon, offers, spans)
-        self.lots = Lots(horizon, offers, spans)
-        self.sales = self.lots.sales()
-
-    def formulate(self, builder: ProgramBuilder, useful: Floats) -> ServiceBlock:
-        return ServiceBlock(self.lots, builder, useful)
-
-    def tie_range(self, awards: Awards) -> TieRange:
-        """A block is equal only to a block of the same periods."""
-        lots = self.lots
-        can_move = (
-            (awards.on > 0) & ~(lots.is_sharing | lots.is_together) & (lots.most > lots.least)
-        )
-        periods = factorize(map(tuple, self.period_indices))[lots.offer]
-        tie = np.where(lots.is_block, 1 + periods, 0)
-        return TieRange(lots.least, lots.most, np.where(can_move, tie, NONE))
-
-    def round_awards(self, awards: Awards) -> Awards:
-        """Up, towards security, but keeping each offer's own bounds as it wrote them."""
-        lots, solved, steps = self.lots, awards.volume, self.lots.steps_per_unit
-        volume = np.clip(rounding.round_up(solved, steps), lots.least, lots.most)
-        volume = np.where(
-            (solved - lots.least) * steps < rounding.NOISE_IN_STEPS, lots.least, volume
-        )
-        volume = np.where(solved >= lots.most * (1 - _WHOLE), lots.most, volume)
-        whole = rounding.round_to_step(solved, lots.grain)
-        whole = np.clip(whole, lots.least * (whole > 0), lots.most)
-        volume = np.where(lots.grain > 0, whole, volume)
-        volume = self._within_shared_capacity(solved, volume * awards.on)
-        return replace(awards, volume=volume + 0.0)  # no negative zeros
-
-    def unlinked_volume(self) -> Floats:
-        lots = self.lots
-        is_linked = lots.is_block | lots.is_together | lots.is_sharing
-        is_linked |= (lots.parent != NONE) | (lots.exclusive_group != NONE)
-        return np.where(is_linked, 0.0, lots.most)
-
-    def explain(self, awards: Awards, prices: SalePrices) -> list[tuple[Reason, str]]:
-        return _LinkStatus(self.lots, awards.volume).explain(self.sales, prices.paid)
-
-    def win_conditions(self, awards: Awards, prices: SalePrices) -> WinConditions:
-        return _LinkStatus(self.lots, awards.volume).prospects()
-
-    def accounts(self, awards: Awards, prices: SalePrices) -> Iterator[Account]:
-        """One for each family, under the first of its offers that has no parent."""
-        lots = self.lots
-        family = number_families(lots, lots.accepted(awards.volume))
-        sums = (sum_by(family, each).tolist() for each in self.costs_and_payments(awards, prices))
-        heads = lots.offer[first_indices(np.where(lots.parent == NONE, family, NONE))].tolist()
-        for head, cost, paid, at_stake in zip(heads, *sums, strict=True):
-            yield Account(self.offers[head], cost, paid, at_stake, stands_alone=True)
-
-    def break_even_sets(self, awards: Awards) -> BreakEvenSets:
-        """A child may cover its parent's loss, but never the other way round."""
-        lots = self.lots
-        levels = number_subfamilies(lots, lots.accepted(awards.volume))
-        members = sparse.vstack(list(map(membership_matrix, levels)), format="csr")
-        return BreakEvenSets(
-            members, members @ (lots.price * awards.volume * self.horizon.hours[lots.period])
-        )
-
-    def check(self, published: PublishedSales) -> SupplierCheck:
-        awards = Awards(published.volume, np.ones(len(self.lots)))
-        is_readable = (published.volume >= 0).all()
-        return SupplierCheck(
-            awards if is_readable else None, _check_bounds_and_links(self.lots, published)
-        )
-
-    def _within_shared_capacity(self, solved: Floats, rounded_up: Floats) -> Floats:
-        """Where rounding up has overfilled a shared capacity, its members round down instead."""
-        lots = self.lots
-
-        def too_much(volume: Floats) -> Floats:
-            """Members give up equal fractions of what they have above their minimums."""
-            spare = np.maximum(volume - lots.least, 0.0) * (lots.grain == 0)
-            excess = group_sum(lots.shared_capacity, lots.ratio(volume)) - 1
-            all_spare = np.maximum(group_sum(lots.shared_capacity, lots.ratio(spare)), excess)
-            fraction = np.divide(excess, all_spare, out=0 * excess, where=excess > _CAPACITY_NOISE)
-            return np.asarray(spare * max_by(lots.decision, fraction)[lots.decision])
-
-        def down(volume: Floats) -> Floats:
-            floor = rounding.round_down(volume, lots.steps_per_unit, noise=0)
-            return np.minimum(rounded_up, np.maximum(floor, lots.least))
-
-        volume = np.where(too_much(rounded_up) > 0, down(solved), rounded_up)
-        cut = too_much(volume)  # What is still too much is the solver's own tolerance.
-        return np.where(cut > 0, down(volume - cut), volume)
-
-
-# MERGED: Why each lot won or lost.
-
+# A shared capacity with less than this part left is explained as full.
+_CAPACITY_LEFT = 1e-6
+# In a check, rounding may take a sum of ratios this far over 1, and each member this far under it.
+_OVERFILL_TOLERANCE, _UNDERFILL_TOLERANCE = 1e-9, 2e-6
 
 _CARRIED = Explanation(
     "carried_by_link",
@@ -203,12 +110,105 @@ _TOO_LUMPY = Explanation(
 )
 _PASSED_OVER = Explanation("not_needed", "{standing}, but other offers met the need for no more.")
 
-# A shared capacity with less than this part left is full.
-_FULL = 1e-6
+
+class Services(Supplier[ServiceOffer, Awards]):
+    """The supplier of response, inertia and loss reduction. Each of its lots is one sale."""
+
+    offer_type = ServiceOffer
+
+    def __init__(
+        self,
+        horizon: Horizon,
+        offers: Sequence[ServiceOffer],
+        period_indices: Sequence[PeriodIndices],
+    ) -> None:
+        super().__init__(horizon, offers, period_indices)
+        self.lots = Lots(horizon, offers, period_indices)
+        self.sales = self.lots.sales()
+
+    def formulate(self, builder: ProgramBuilder, useful: Floats) -> ServiceBlock:
+        return ServiceBlock(self.lots, builder, useful)
+
+    def tie_range(self, awards: Awards) -> TieRange:
+        """A block ties only with blocks of the same periods."""
+        lots = self.lots
+        is_divisible = lots.max_volume > lots.min_volume
+        can_move = (awards.on > 0) & is_divisible & ~(lots.is_sharing | lots.is_together)
+        periods = factorize(map(tuple, self.period_indices))[lots.offer]
+        tie = np.where(lots.is_block, 1 + periods, 0)
+        return TieRange(lots.min_volume, lots.max_volume, np.where(can_move, tie, NONE))
+
+    def round_awards(self, awards: Awards) -> Awards:
+        """Round up, towards security. An award at a bound is exactly the bound as it was offered."""
+        lots, solved, per_unit = self.lots, awards.volume, self.lots.steps_per_unit
+        low, high = lots.min_volume, lots.max_volume
+        volume = np.clip(rounding.round_up(solved, per_unit), low, high)
+        volume = np.where((solved - low) * per_unit < rounding.NOISE_IN_STEPS, low, volume)
+        volume = np.where(solved >= high * (1 - _IN_FULL), high, volume)
+        in_steps = rounding.round_to_step(solved, lots.step)
+        volume = np.where(lots.step > 0, np.clip(in_steps, low * (in_steps > 0), high), volume)
+        volume = self._fit_shared_capacities(solved, volume * awards.on)
+        return replace(awards, volume=volume + 0.0)  # Adding 0 turns -0.0 into 0.0.
+
+    def _fit_shared_capacities(self, solved: Floats, rounded_up: Floats) -> Floats:
+        """Where rounding up has overfilled a shared capacity, round its members down instead."""
+        lots = self.lots
+
+        def overfill(volume: Floats) -> Floats:
+            """Members give up equal fractions of what they have above their minimums."""
+            spare = np.maximum(volume - lots.min_volume, 0.0) * (lots.step == 0)
+            excess = group_sum(lots.shared_capacity, lots.ratio(volume)) - 1
+            all_spare = np.maximum(group_sum(lots.shared_capacity, lots.ratio(spare)), excess)
+            fraction = np.divide(excess, all_spare, out=0 * excess, where=excess > _CAPACITY_NOISE)
+            return np.asarray(spare * max_by(lots.decision, fraction)[lots.decision])
+
+        def round_down(volume: Floats) -> Floats:
+            floor = rounding.round_down(volume, lots.steps_per_unit, noise=0)
+            return np.minimum(rounded_up, np.maximum(floor, lots.min_volume))
+
+        volume = np.where(overfill(rounded_up) > 0, round_down(solved), rounded_up)
+        cut = overfill(volume)  # What is left is due to the solver's own tolerance.
+        return np.where(cut > 0, round_down(volume - cut), volume)
+
+    def unlinked_volume(self) -> Floats:
+        lots = self.lots
+        is_linked = lots.is_block | lots.is_together | lots.is_sharing
+        is_linked |= (lots.parent != NONE) | (lots.exclusive_group != NONE)
+        return np.where(is_linked, 0.0, lots.max_volume)
+
+    def explain(self, awards: Awards, prices: SalePrices) -> list[tuple[Reason, str]]:
+        return _LinkStatus(self.lots, awards.volume).explain(self.sales, prices.paid)
+
+    def win_conditions(self, awards: Awards, prices: SalePrices) -> WinConditions:
+        return _LinkStatus(self.lots, awards.volume).win_conditions()
+
+    def accounts(self, awards: Awards, prices: SalePrices) -> Iterator[Account]:
+        """Return an account for each family, under the first of its offers that has no parent."""
+        lots = self.lots
+        family = lots.families(lots.accepted(awards.volume))
+        sums = (sum_by(family, each).tolist() for each in self.costs_and_payments(awards, prices))
+        heads = lots.offer[first_indices(np.where(lots.parent == NONE, family, NONE))].tolist()
+        for head, cost, paid, turnover in zip(heads, *sums, strict=True):
+            yield Account(self.offers[head], cost, paid, turnover, stands_alone=True)
+
+    def break_even_sets(self, awards: Awards) -> BreakEvenSets:
+        """A child may cover its parent's loss, but never the other way round."""
+        lots = self.lots
+        levels = lots.subfamilies(lots.accepted(awards.volume))
+        members = sparse.vstack(list(map(membership_matrix, levels)), format="csr")
+        cost = lots.price * awards.volume * self.horizon.hours[lots.period]
+        return BreakEvenSets(members, members @ cost)
+
+    def check(self, published: PublishedSales) -> SupplierCheck:
+        problems = _check_bounds_and_links(self.lots, published)
+        if published.prices_support_awards:
+            problems = chain(problems, _check_price_support(self.lots, published))
+        awards = Awards(published.volume, np.ones(len(self.lots)))
+        return SupplierCheck(awards if (published.volume >= 0).all() else None, problems)
 
 
 class _LinkStatus:
-    """How each lot stands with its provider's other offers, under some awards."""
+    """Which links to its provider's other offers hold each lot back, under some awards."""
 
     def __init__(self, lots: Lots, volume: Floats) -> None:
         self._lots, self._volume, self._won = lots, volume, volume > 0
@@ -217,25 +217,26 @@ class _LinkStatus:
 
         # A parent of 0 MW costs nothing, so it holds a child back only if it is itself held back.
         has_lost_parent = (lots.parent != NONE) & ~accepted[lots.parent]
-        is_held = lots.in_any_period((lots.stated_most > 0) | self._is_excluded | has_lost_parent)
+        is_held = lots.any_in_decision((lots.stated_max > 0) | self._is_excluded | has_lost_parent)
         self._parent_lost = has_lost_parent & (is_held | ~lots.can_win)[lots.parent]
 
         left = 1 - group_sum(lots.shared_capacity, lots.ratio(volume))
-        next_part = lots.ratio(np.maximum(lots.least * ~self._won, lots.grain).clip(max=lots.most))
-        has_sibling = group_sum(lots.shared_capacity, self._won) > self._won
-        self._is_crowded = has_sibling & ((left < _FULL) | (left < next_part - _FULL))
-        self._is_kept_out = lots.in_any_period(
-            self._parent_lost | self._is_excluded | self._is_crowded
-        )
+        next_volume = np.maximum(lots.min_volume * ~self._won, lots.step).clip(max=lots.max_volume)
+        has_no_room = (left < _CAPACITY_LEFT) | (left < lots.ratio(next_volume) - _CAPACITY_LEFT)
+        self._is_crowded = has_no_room & (group_sum(lots.shared_capacity, self._won) > self._won)
+        is_blocked = self._parent_lost | self._is_excluded | self._is_crowded
+        self._is_kept_out = lots.any_in_decision(is_blocked)
 
-    def prospects(self) -> WinConditions:
+    def win_conditions(self) -> WinConditions:
         """A parent must keep its minimum, and the members of a `together` group have one share."""
-        lots = self._lots
-        least = np.maximum(np.maximum(lots.least, lots.grain), lots.horizon.step_mw)
-        is_open = ~(self._is_kept_out | lots.is_together) & (lots.most >= lots.horizon.step_mw)
-        is_free = ~lots.in_any_period(lots.is_parent)
+        lots, step_mw = self._lots, self._lots.horizon.step_mw
+        smallest = np.maximum(np.maximum(lots.min_volume, lots.step), step_mw)
         return WinConditions(
-            least * (lots.most > 0), lots.decision, is_open, is_free, np.zeros(len(lots))
+            min_award=smallest * (lots.max_volume > 0),
+            decision=lots.decision,
+            is_open=~(self._is_kept_out | lots.is_together) & (lots.max_volume >= step_mw),
+            is_free=~lots.any_in_decision(lots.is_parent),
+            other_cost=np.zeros(len(lots)),
         )
 
     def explain(self, sales: Sales, price: Floats) -> list[tuple[Reason, str]]:
@@ -251,24 +252,24 @@ class _LinkStatus:
         is_carried = lots.is_block & ~block_loses
         if (has_winning_child := np.isin(np.arange(len(lots)), lots.parent[accepted])).any():
             family_loses = np.zeros(len(lots), dtype=bool)
-            for family in number_subfamilies(lots, accepted):  # The last that has a lot is its own.
+            for family in lots.subfamilies(accepted):  # A lot's own subfamily comes last.
                 family_loses = np.where(family == NONE, family_loses, loses(family, volume))
-            is_carried |= lots.in_any_period(has_winning_child) & ~family_loses
+            is_carried |= lots.any_in_decision(has_winning_child) & ~family_loses
         is_held = block_loses | won & (rules.prices_support_awards | (rules.pricing == "relaxed"))
-        is_empty, is_block = lots.stated_most == 0, lots.is_block
-        # Other prices are set after the awards, so they may be above an offer that is not needed.
+        is_empty, is_block = lots.stated_max == 0, lots.is_block
+        # Prices that need not support the awards may be above an offer that is not needed.
         is_passed_over = (margin > 0) & (not rules.prices_support_awards)
         reasons = [
             (is_empty & lots.is_parent & accepted, _BASKET_WON),
             (is_empty & lots.is_parent, _BASKET_LOST),
             (is_empty, NO_VOLUME),
-            ((lots.most == 0) & lots.is_together, _NOT_WHOLE_TOGETHER),
-            (lots.most == 0, _NOT_WHOLE),
+            ((lots.max_volume == 0) & lots.is_together, _NOT_WHOLE_TOGETHER),
+            (lots.max_volume == 0, _NOT_WHOLE),
             (won & (margin < 0) & lots.is_together & ~block_loses, _CARRIED_TOGETHER),
             (won & (margin < 0) & is_carried, _CARRIED),
             (won & (margin < 0), NEEDED_WHOLE),
             ((margin < 0) & (block_loses | ~is_block), TOO_DEAR),
-            ((volume >= lots.most) & (margin > 0), IN_THE_MONEY),
+            ((volume >= lots.max_volume) & (margin > 0), IN_THE_MONEY),
             *marginal_rules(won & (margin == 0), sales.price, price),
             (self._parent_lost, _PARENT_LOST),
             (self._is_excluded, _EXCLUDED),
@@ -277,7 +278,7 @@ class _LinkStatus:
             (is_block & lots.is_together & (is_held | self._is_kept_out), _HELD_TOGETHER),
             (is_block & self._is_kept_out & ~block_loses, _HELD_ELSEWHERE),
             (is_block & is_held, _HELD),
-            (~won & (lots.least > 0), _TOO_LUMPY),
+            (~won & (lots.min_volume > 0), _TOO_LUMPY),
             *marginal_rules(margin == 0, sales.price, price),
             (is_passed_over & (~won | (rules.pricing != "relaxed")), NOT_NEEDED),
             (won, IN_THE_MONEY),
@@ -285,67 +286,53 @@ class _LinkStatus:
         return select_reasons(sales, margin, reasons, _PASSED_OVER)
 
 
-# MERGED: Whether published awards of services keep their bounds and links, and suit the prices.
-
-
-# Ratios may sum to this much over 1, from rounding. Each may leave this much of a capacity unused.
-_CAPACITY_TOLERANCE, _UNUSED = 1e-9, 2e-6
-
-
 def _check_bounds_and_links(lots: Lots, published: PublishedSales) -> Iterator[str]:
-    volume, won, about = published.volume, lots.accepted(published.volume), published.problems_where
-    yield from about(volume > lots.stated_most, "the volume is above the offer's maximum")
-    yield from about(won & (volume < lots.stated_least), "the volume is under the offer's minimum")
-    most_in_block = max_by(lots.decision, volume, lowest=-np.inf)[lots.decision]
-    is_uneven = ~lots.is_together & (volume != most_in_block)
-    yield from about(is_uneven, "the block wins more in another period")
-    last_decimals = 2 / lots.steps_per_unit
-    largest_share = max_by(lots.decision, lots.ratio((volume - last_decimals).clip(min=0)))[
-        lots.decision
-    ]
-    is_behind = lots.is_together & (volume + last_decimals < largest_share * lots.stated_most)
-    yield from about(is_behind, "another offer that it is together with wins a larger share")
-    yield from about(won & (lots.parent != NONE) & ~won[lots.parent], "it wins without its parent")
-    winners = group_sum(lots.exclusive_group, won)
-    yield from about(won & (winners > 1), "another offer of its exclusive_group wins too")
-    used = group_sum(lots.shared_capacity, lots.ratio(volume))
-    yield from about(
-        won & (used > 1 + _CAPACITY_TOLERANCE), "its shared_capacity is used more than once"
-    )
-    if published.prices_support_awards:
-        yield from _check_price_support(lots, published)
+    volume, won = published.volume, lots.accepted(published.volume)
+    block_volume = max_by(lots.decision, volume, lowest=-np.inf)[lots.decision]
+    rounding_error = 2 / lots.steps_per_unit
+    share = lots.ratio((volume - rounding_error).clip(min=0))
+    group_volume = max_by(lots.decision, share)[lots.decision] * lots.stated_max
+    is_behind = lots.is_together & (volume + rounding_error < group_volume)
+    has_rival = group_sum(lots.exclusive_group, won) > 1
+    is_overfull = group_sum(lots.shared_capacity, lots.ratio(volume)) > 1 + _OVERFILL_TOLERANCE
+    is_wrong = {
+        "the volume is above the offer's maximum": volume > lots.stated_max,
+        "the volume is under the offer's minimum": won & (volume < lots.stated_min),
+        "the block wins more in another period": ~lots.is_together & (volume != block_volume),
+        "another offer that it is together with wins a larger share": is_behind,
+        "it wins without its parent": won & (lots.parent != NONE) & ~won[lots.parent],
+        "another offer of its exclusive_group wins too": won & has_rival,
+        "its shared_capacity is used more than once": won & is_overfull,
+    }
+    for message, sales in is_wrong.items():
+        yield from published.problems_where(sales, message)
 
 
 def _check_price_support(lots: Lots, published: PublishedSales) -> Iterator[str]:
-    """With its binaries fixed, nobody would choose another volume."""
-    volume, won, slack = (
-        published.volume,
-        lots.accepted(published.volume),
-        published.volume_tolerance,
-    )
-    gain, doubt = (
+    """Check that, with its binaries fixed, no offer would earn more from another volume."""
+    volume, near, won = published.volume, published.volume_tolerance, lots.accepted(published.volume)
+    gain, tolerance = (
         group_sum(lots.decision, each * lots.scale * lots.horizon.hours[lots.period])
         for each in published.margin(lots.period, published.price, lots.price)
     )
-    has_switch = lots.in_any_period(
-        (lots.least > 0) | (lots.exclusive_group != NONE) | lots.is_parent
-    )
-    is_free = won | ~has_switch & ~lots.in_any_period((lots.parent != NONE) & ~won[lots.parent])
-    wants_more = is_free & (gain > doubt) & (volume < lots.most - slack)
-    can_fall = volume > lots.least + slack
+    has_binary = (lots.min_volume > 0) | (lots.exclusive_group != NONE) | lots.is_parent
+    parent_lost = (lots.parent != NONE) & ~won[lots.parent]
+    is_free = won | ~lots.any_in_decision(has_binary | parent_lost)
+    wants_more = is_free & (gain > tolerance) & (volume < lots.max_volume - near)
+    can_fall = volume > lots.min_volume + near
 
     # A full shared capacity excuses an offer, unless a member that earns less could make room.
     group = lots.shared_capacity
-    unused = 1 - group_sum(group, lots.ratio(volume) + _UNUSED)
-    is_full = (group != NONE) & (unused * lots.most < slack)
-    earns = np.where(can_fall & ~lots.is_block, (gain + doubt) * lots.most, np.inf)
-    least_earning = take_or(-max_by(group, -earns, lowest=-np.inf), group, np.inf)
-    is_outbid = lots.is_block | ((gain - doubt) * lots.most <= least_earning)
+    unused = 1 - group_sum(group, lots.ratio(volume) + _UNDERFILL_TOLERANCE)
+    is_full = (group != NONE) & (unused * lots.max_volume < near)
+    earns = np.where(can_fall & ~lots.is_block, (gain + tolerance) * lots.max_volume, np.inf)
+    lowest_earning = take_or(-max_by(group, -earns, lowest=-np.inf), group, np.inf)
+    is_outbid = lots.is_block | ((gain - tolerance) * lots.max_volume <= lowest_earning)
     yield from published.problems_where(
-        wants_more & ~(lots.in_any_period(is_full) & is_outbid),
+        wants_more & ~(lots.any_in_decision(is_full) & is_outbid),
         "the price is above the offered price, but not all is taken",
     )
     yield from published.problems_where(
-        can_fall & (gain < -doubt),
+        can_fall & (gain < -tolerance),
         "the price is under the offered price, but it wins more than it must",
     )

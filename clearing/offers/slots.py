@@ -1,28 +1,33 @@
-"""Plant in time: a slot for each interval, in a chain for each offer or each unit of one."""
+"""The time index of plant.
+
+A *slot* is one offer in one interval of time, and plant's arrays have an entry for each slot. A
+*chain* is the slots of one offer in time order, or of one unit of a cluster that is modelled unit
+by unit. In a study, a chain branches into a tree of scenarios.
+"""
 
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from clearing.model.arrays import NONE, Floats, Indices, Mask, max_by
+from clearing.model.arrays import NONE, Floats, Indices, Mask, matching_pairs, max_by
 from clearing.model.horizon import SAME_TIME_H, Horizon, Interval
 
 
 class Chain(NamedTuple):
     offer: int
     intervals: list[Interval]
-    unit: int = NONE  # within a cluster that is modelled unit by unit
+    unit: int = NONE  # its number in a cluster that is modelled unit by unit
 
 
 class Slots:
-    """A slot between an offer's periods has the period `NONE`, and sells nothing."""
+    """The slots of some chains. A slot in a gap has the period `NONE`, and sells nothing."""
 
     def __init__(self, horizon: Horizon, chains: Iterable[Chain]) -> None:
         chains, previous = list(chains), list[int]()
         for chain in chains:
             start, own = len(previous), horizon.timeline.previous(chain.intervals)
-            previous += [NONE if place == NONE else start + place for place in own]
+            previous += [NONE if index == NONE else start + index for index in own]
         self.previous: Indices = np.array(previous)
         following = max_by(self.previous, range(len(previous)), len(previous), lowest=NONE)
         self.next: Indices = following.astype(np.intp)  # in a tree, along one of its branches
@@ -44,19 +49,39 @@ class Slots:
     def __len__(self) -> int:
         return len(self.offer)
 
-    def before(self, values: Floats, initial: Floats | float) -> Floats:
-        """Each slot's value in the slot before it."""
-        return np.where(self.is_first, initial, values[self.previous])
+    @property
+    def is_last(self) -> Mask:
+        return np.roll(self.is_first, -1)
 
-    def so_far(self, chosen: Mask) -> Mask:
-        """Whether the slot is chosen, or any before it in its chain."""
+    def split_by_chain(self, values: np.ndarray) -> list[np.ndarray]:
+        return np.split(values, np.flatnonzero(self.is_first)[1:])
+
+    def cumsum(self, values: Floats) -> Floats:
+        """Return the running sum along each chain."""
+        return np.concatenate([each.cumsum() for each in self.split_by_chain(values)])
+
+    def any_so_far(self, chosen: Mask) -> Mask:
+        """Return whether each slot, or any before it in its chain, is chosen."""
         count = np.cumsum(chosen)
         return np.asarray(count > (count - chosen)[self.is_first][self.chain])
 
-    def window(self, length_h: Floats) -> tuple[Indices, Indices]:
-        """Each slot's window is itself and the slots that start less than `length_h` before it.
+    def shift(self, values: Floats, initial: Floats | float) -> Floats:
+        """Return the value in each slot's previous slot, or `initial` at the start of a chain."""
+        return np.where(self.is_first, initial, values[self.previous])
 
-        Gives the slot before that window, and the number of slots in it.
+    def repeat_items(self, offer_of_item: np.ndarray) -> tuple[Indices, Indices]:
+        """Pair each offered slot with each item of its offer, and return the slots and the items.
+
+        Items are such things as responses, and are sorted by offer.
+        """
+        offered = np.flatnonzero(self.is_offered)
+        index, item = matching_pairs(self.offer[offered], offer_of_item)
+        return offered[index], item
+
+    def window(self, length_h: Floats) -> tuple[Indices, Indices]:
+        """Return the slot just before each slot's window, and the number of slots in the window.
+
+        A slot's window is itself and the slots that start less than `length_h` before it.
         """
         slots, before, size = np.arange(len(self)), self.previous.copy(), np.ones(len(self), int)
         while len(slots):
@@ -67,8 +92,8 @@ class Slots:
             size[slots] += 1
         return before, size
 
-    def pairs(self, length_h: Floats) -> tuple[Indices, Indices]:
-        """Each slot, once with each slot of its window."""
+    def window_pairs(self, length_h: Floats) -> tuple[Indices, Indices]:
+        """Pair each slot with each slot of its window."""
         _, size = self.window(length_h)
         slot = earlier = np.arange(len(self))
         found = [(slot, earlier)]

@@ -1,6 +1,20 @@
-"""Batteries and pumped storage: state of charge, the response that it backs, and their checks."""
+"""Batteries and pumped storage: state of charge, the response that it backs, and their checks.
 
-from collections.abc import Iterator
+The state of charge is called the `level`. At the end of each slot t, in MWh::
+
+    level[t] = level[t-1] + (efficiency * charge[t] - discharge[t]) * hours[t]
+    min_mwh <= level[t] <= energy_mwh
+
+A store must be able to deliver its response for `sustain_h`, from either end of a period::
+
+    level - sustain_h * up response                 >=  min_mwh
+    level + sustain_h * down response * efficiency  <=  energy_mwh
+
+Nobody may have energy to sell, so a `final_mwh` above the initial level cannot be a hard limit. The
+difference, the *refill*, is a bid at the rules' `refill_price`, and the store bears what it costs.
+"""
+
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import chain
 from math import fsum
@@ -11,19 +25,17 @@ from numpy.typing import ArrayLike
 from clearing.documents.energy_offers import StorageOffer
 from clearing.model.arrays import Floats, group_sum, sum_by
 from clearing.model.expressions import Linear
+from clearing.model.horizon import Horizon, PeriodIndices
 from clearing.model.program import ProgramBuilder
 from clearing.model.published import PublishedSales
 from clearing.model.sales import SalePrices
 from clearing.model.supplier import Account, StoredValue, SupplierCheck
 from clearing.offers.kkt_check import KKTCheck
-from clearing.offers.plant import Dispatch, Plant, PlantBlock, Ratings, ReasonRules, held_back
-from clearing.offers.reasons import Explanation
+from clearing.offers.plant import Dispatch, Plant, PlantBlock, Ratings
+from clearing.offers.reasons import Explanation, ReasonRules, held_back
 
-# MERGED: Storage: what it holds, and the response that this backs.
-# MERGED:
-# MERGED: Nobody may have energy to sell, so a final level above the initial one cannot be a limit. It is a
-# MERGED: bid at the rules' `refill_price`, and the store bears whatever that energy costs.
-
+# A published level is a long sum, which floating point keeps to this fraction of a full store.
+_SUM_TOLERANCE = 1e-12
 
 _CHARGING = Explanation("charging", "Charging, and paying the clearing price for it.")
 _MAKES_ROOM = Explanation(
@@ -37,44 +49,51 @@ _KEEPS_ENERGY = held_back(
 
 
 class Storage(Plant[StorageOffer]):
+    """The supplier of storage offers. A negative award of energy is charging."""
+
+    offer_type = StorageOffer
+
+    def __init__(
+        self,
+        horizon: Horizon,
+        offers: Sequence[StorageOffer],
+        period_indices: Sequence[PeriodIndices],
+    ) -> None:
+        super().__init__(horizon, offers, period_indices)
+        self.efficiency = self.per_slot(lambda offer: offer.efficiency)
+        self.min_mwh = self.per_slot(lambda offer: offer.min_mwh)
+        self.full_mwh = self.per_slot(lambda offer: offer.energy_mwh)
+        self.initial_mwh = self.per_slot(lambda offer: offer.initial_mwh)
+        self.final_mwh = self.per_slot(lambda offer: offer.final_mwh)
+        self.final_price = self.per_slot(lambda offer: offer.final_price)
+
     @cached_property
     def ratings(self) -> Ratings:
         max_mw = self.per_slot(lambda offer: offer.max_mw)
         return Ratings(min_mw=-max_mw, max_mw=max_mw)
 
-    @property
-    def charging_bid(self) -> Floats:
-        refill_price = self.horizon.terms.rules.refill_price
-        return self.per_slot(
-            lambda o: o.efficiency * (refill_price if o.refill_mwh else o.final_price)
-        )
-
     def formulate(self, builder: ProgramBuilder, useful: Floats) -> "StorageBlock":
         return StorageBlock(self, builder)
 
-    def _own_reasons(
-        self, dispatch: Dispatch, prices: SalePrices, margin: Floats
-    ) -> tuple[ReasonRules, ReasonRules]:
-        first = [
-            (dispatch.volume < 0, _CHARGING),
-            (self.sales.is_kind("energy") & (dispatch.volume > 0) & (margin < 0), _MAKES_ROOM),
-        ]
-        return first, [(margin > 0, _KEEPS_ENERGY)]
-
-    def _cost_of_room(self, dispatch: Dispatch, prices: SalePrices) -> Floats:
-        """At no price can a store that starts empty back `up` response, or a full one `down`."""
-        reserves, is_first = self.reserves, self.slots.is_first
-        is_empty = is_first & (self.per_slot(lambda o: o.initial_mwh - o.min_mwh) == 0)
-        is_full = is_first & (self.per_slot(lambda o: o.energy_mwh - o.initial_mwh) == 0)
-        lacks = is_empty[reserves.slot] & reserves.is_up | is_full[reserves.slot] & reserves.is_down
-        lacks &= reserves.sustain_h(self.horizon.terms.rules.storage_sustain_h) > 0
-        return np.where(lacks, np.inf, super()._cost_of_room(dispatch, prices))
-
     def check(self, published: PublishedSales) -> SupplierCheck:
-        return _check_storage(self, published)
+        energy_mw, response_mw = self.split_sales(published.volume)
+        dispatch = self.dispatch(np.ones(len(energy_mw)), energy_mw, response_mw)
+        levels = _StateOfChargeCheck(self, published)
+        problems = chain(
+            self.check_ratings(dispatch, published),
+            levels.check_limits(),
+            levels.check_price_support(dispatch),
+        )
+        readable = dispatch if (response_mw >= 0).all() else None
+        return SupplierCheck(readable, problems, stored_values=list(levels.stored_values()))
+
+    def levels_mwh(self, awards: Dispatch) -> Floats:
+        level_mwh = self.slots.cumsum(self._gained_mwh(awards)) + self.initial_mwh
+        level_mwh = np.round(level_mwh, self.horizon.decimals).clip(self.min_mwh, self.full_mwh)
+        return self.per_sale(level_mwh + 0.0, np.nan, np.nan)
 
     def forced_volume(self, awards: Dispatch) -> Floats:
-        """The same share of all that it charges, as much as its refill takes."""
+        """Count the refill as the same share of the charging in every slot."""
         charging_mw = self.split_sales(awards.volume)[0].clip(max=0)
         stored_mwh = group_sum(self.slots.offer, self._gained_mwh(awards).clip(min=0))
         refilled_mwh = self._refilled_mwh(awards)[self.slots.offer]
@@ -82,23 +101,12 @@ class Storage(Plant[StorageOffer]):
         return self.per_sale(share * charging_mw, 0.0, 0.0)
 
     def accounts(self, awards: Dispatch, prices: SalePrices) -> Iterator[Account]:
+        """Value the change in each store's level, apart from its refill, at its `final_price`."""
         kept_mwh = sum_by(self.slots.offer, self._gained_mwh(awards)) - self._refilled_mwh(awards)
-        usual = super().accounts(awards, prices)
-        for offer, account, mwh in zip(self.offers, usual, kept_mwh.tolist(), strict=True):
+        accounts = super().accounts(awards, prices)
+        for offer, account, mwh in zip(self.offers, accounts, kept_mwh.tolist(), strict=True):
             value = offer.final_price * mwh
             yield account._replace(kept_value=value, turnover=account.turnover + abs(value))
-
-    def levels_mwh(self, awards: Dispatch) -> Floats:
-        by_offer = np.split(self._gained_mwh(awards), np.flatnonzero(self.slots.is_first)[1:])
-        level_mwh = np.concatenate([each.cumsum() for each in by_offer])
-        level_mwh = np.round(
-            level_mwh + self.per_slot(lambda o: o.initial_mwh), self.horizon.decimals
-        )
-        least_mwh, full_mwh = (
-            self.per_slot(lambda o: o.min_mwh),
-            self.per_slot(lambda o: o.energy_mwh),
-        )
-        return self.per_sale(level_mwh.clip(least_mwh, full_mwh) + 0.0, np.nan, np.nan)
 
     def warnings(self, awards: Dispatch) -> Iterator[str]:
         for offer, mwh in zip(self.offers, self._refilled_mwh(awards).tolist(), strict=True):
@@ -109,218 +117,184 @@ class Storage(Plant[StorageOffer]):
                     f"{self.horizon.terms.rules.refill_price:g} per MWh stored."
                 )
 
+    def _reason_rules(
+        self, dispatch: Dispatch, prices: SalePrices, margin: Floats
+    ) -> tuple[ReasonRules, ReasonRules]:
+        first = [
+            (dispatch.volume < 0, _CHARGING),
+            (self.sales.is_kind("energy") & (dispatch.volume > 0) & (margin < 0), _MAKES_ROOM),
+        ]
+        return first, [(margin > 0, _KEEPS_ENERGY)]
+
+    def _opportunity_cost(self, dispatch: Dispatch, prices: SalePrices) -> Floats:
+        """At no price can a store that starts empty back up response, or a full one down."""
+        reserves, is_first = self.reserves, self.slots.is_first
+        is_empty = (is_first & (self.initial_mwh == self.min_mwh))[reserves.slot]
+        is_full = (is_first & (self.initial_mwh == self.full_mwh))[reserves.slot]
+        is_unbacked = is_empty & reserves.is_up | is_full & reserves.is_down
+        usual = super()._opportunity_cost(dispatch, prices)
+        return np.where(is_unbacked & (reserves.sustain_h > 0), np.inf, usual)
+
     @property
     def _rounding_mwh(self) -> float:
-        """The most that rounding its awards can move a level."""
+        """The most that rounding the awards can move a level."""
         return float(self.horizon.step_mw * self.horizon.hours.sum())
 
     def _gained_mwh(self, awards: Dispatch) -> Floats:
-        """In each slot."""
+        """Return the rise of the level in each slot."""
         energy_mw, _ = self.split_sales(awards.volume)
-        efficiency = np.where(energy_mw < 0, self.per_slot(lambda offer: offer.efficiency), 1)
-        return -efficiency * energy_mw * self.slots.hours
+        return -np.where(energy_mw < 0, self.efficiency, 1) * energy_mw * self.slots.hours
 
     def _refilled_mwh(self, awards: Dispatch) -> Floats:
-        """What each offer gained because of its `final_mwh`."""
+        """Return what each offer gained because of its `final_mwh`."""
         wanted_mwh = np.array([offer.refill_mwh for offer in self.offers])
-        most_mwh = wanted_mwh + self._rounding_mwh * (wanted_mwh > 0)
-        return sum_by(self.slots.offer, self._gained_mwh(awards)).clip(0, most_mwh)
+        max_mwh = wanted_mwh + self._rounding_mwh * (wanted_mwh > 0)
+        return sum_by(self.slots.offer, self._gained_mwh(awards)).clip(0, max_mwh)
 
 
 class StorageBlock(PlantBlock):
-    """`level += (efficiency x charge - discharge) x hours`."""
+    """The rows of storage, as at the top of this module."""
 
-    def __init__(self, plant: Storage, builder: ProgramBuilder) -> None:
-        super().__init__(plant, builder)
-        slots, max_mw = plant.slots, plant.ratings.max_mw
-        efficiency = plant.per_slot(lambda offer: offer.efficiency)
-        discharge, self.charge = builder.add_variables(0, max_mw), builder.add_variables(0, max_mw)
-        least_mwh, full_mwh = (
-            plant.per_slot(lambda o: o.min_mwh),
-            plant.per_slot(lambda o: o.energy_mwh),
-        )
-        self.level = builder.add_variables(least_mwh, full_mwh)
-        self.level_before = builder.add_parameters(
-            plant.per_slot(lambda o: o.initial_mwh), slots.is_first
-        )
-        self.discharge, self.output = discharge, discharge - self.charge
+    def __init__(self, storage: Storage, builder: ProgramBuilder) -> None:
+        super().__init__(storage, builder)
+        slots, reserves, efficiency = storage.slots, storage.reserves, storage.efficiency
+        max_mw = storage.ratings.max_mw
+        self.discharge = builder.add_variables(0, max_mw)
+        self.charge = builder.add_variables(0, max_mw)
+        self.level = builder.add_variables(storage.min_mwh, storage.full_mwh)
+        self.level_before = builder.add_parameters(storage.initial_mwh, slots.is_first)
+        self.output = self.discharge - self.charge
         self.volume = self.lost = self.per_sale(self.output, self.response)
-        builder.add_offered_cost(plant.price * self.expected_hours, discharge)
+        builder.add_offered_cost(storage.price * self.expected_hours, self.discharge)
 
-        at_start = self.level[slots.previous] + self.level_before
-        gained = slots.hours * (efficiency * self.charge - discharge)
-        builder.add_constraints(self.level.equals(at_start + gained))
-        self._end(plant, builder)
+        # The state of charge.
+        level_at_start = self.level[slots.previous] + self.level_before
+        gained = slots.hours * (efficiency * self.charge - self.discharge)
+        builder.add_constraints(self.level.equals(level_at_start + gained))
+        self._add_final_level(storage, builder)
 
-        # It must be able to keep its response up for a while, at either end of a period.
-        reserves, has_up, has_down = plant.reserves, plant.reserves.has_up, plant.reserves.has_down
-        called = reserves.sustain_h(plant.horizon.terms.rules.storage_sustain_h) * self.response
-        up_mwh, down_mwh = reserves.sums_by_direction(called)
-        builder.add_constraints(self.output + self.up <= max_mw, has_up)
-        builder.add_constraints(self.down - self.output <= max_mw, has_down)
-        for level in (at_start, self.level):
-            builder.add_constraints(level - up_mwh >= least_mwh, has_up)
-            builder.add_constraints(level + efficiency * down_mwh <= full_mwh, has_down)
+        # Response needs room in power, and then in energy.
+        builder.add_constraints(self.output + self.up <= max_mw, reserves.has_up)
+        builder.add_constraints(self.down - self.output <= max_mw, reserves.has_down)
+        response_mwh = reserves.sustain_h * self.response
+        up_mwh = reserves.sum_where(response_mwh, reserves.is_up)
+        down_mwh = efficiency * reserves.sum_where(response_mwh, reserves.is_down)
+        for level in (level_at_start, self.level):
+            builder.add_constraints(level - up_mwh >= storage.min_mwh, reserves.has_up)
+            builder.add_constraints(level + down_mwh <= storage.full_mwh, reserves.has_down)
 
         # Charging and discharging at once would burn energy, which pays at a negative price.
-        is_tempted = ((efficiency < 1) | (plant.price < 0)) & builder.integer
-        charges = builder.add_counts(0, 1, is_tempted)
-        builder.add_constraints(self.charge <= max_mw * charges, is_tempted)
-        builder.add_constraints(discharge + max_mw * charges <= max_mw, is_tempted)
+        needs_binary = ((efficiency < 1) | (storage.price < 0)) & builder.integer
+        is_charging = builder.add_counts(0, 1, needs_binary)
+        builder.add_constraints(self.charge <= max_mw * is_charging, needs_binary)
+        builder.add_constraints(self.discharge + max_mw * is_charging <= max_mw, needs_binary)
 
-    def _end(self, plant: Storage, builder: ProgramBuilder) -> None:
-        """`last level = initial + refill + gained - drawn`, the last two at the `final_price`."""
-        initial_mwh, refill_mwh = (
-            plant.per_slot(lambda o: o.initial_mwh),
-            plant.per_slot(lambda o: o.refill_mwh),
-        )
-        final_mwh, price = (
-            plant.per_slot(lambda o: o.final_mwh),
-            plant.per_slot(lambda o: o.final_price),
-        )
-        is_last = np.roll(plant.slots.is_first, -1)
-        matters = is_last & ((final_mwh > 0) | (price > 0))
+    def _add_final_level(self, storage: Storage, builder: ProgramBuilder) -> None:
+        """Value the energy that is left after the last slot::
+
+        level = initial_mwh + refill + gained - drawn
+        cost = final_price * (drawn - gained) - refill_price * refill
+        """
+        initial_mwh, final_mwh, price = storage.initial_mwh, storage.final_mwh, storage.final_price
+        refill_mwh, is_last = storage.per_slot(lambda offer: offer.refill_mwh), storage.slots.is_last
+        applies = is_last & ((final_mwh > 0) | (price > 0))
         refill = builder.add_variables(0, refill_mwh, is_last & (refill_mwh > 0))
-        gained = builder.add_variables(
-            0, plant.per_slot(lambda o: o.energy_mwh) - initial_mwh, matters
-        )
-        drawn = builder.add_variables(0, np.maximum(initial_mwh - final_mwh, 0), matters)
-        at_first = builder.add_parameters(initial_mwh, matters)
-        builder.add_constraints(self.level.equals(at_first + refill + gained - drawn), matters)
-        builder.add_offered_cost(
-            np.full(len(price), -plant.horizon.terms.rules.refill_price), refill
-        )
+        gained = builder.add_variables(0, storage.full_mwh - initial_mwh, applies)
+        drawn = builder.add_variables(0, np.maximum(initial_mwh - final_mwh, 0), applies)
+        initial = builder.add_parameters(initial_mwh, applies)
+        builder.add_constraints(self.level.equals(initial + refill + gained - drawn), applies)
+        refill_price = np.full(len(price), storage.horizon.terms.rules.refill_price)
+        builder.add_offered_cost(-refill_price, refill)
         builder.add_offered_cost(-price, gained)
         builder.add_cost(price * drawn)
         self.kept = [refill, gained]
 
 
-# MERGED: Whether stores' published rows keep to what was offered, and suit the prices.
-
-
-# A published level is a long sum, which floating point keeps to this fraction of a full store.
-_SAME_SUM = 1e-12
-
-
-def _check_storage(stores: Plant[StorageOffer], published: PublishedSales) -> SupplierCheck:
-    energy_mw, response_mw = stores.split_sales(published.volume)
-    dispatch = stores.dispatch(np.ones(len(energy_mw)), energy_mw, response_mw)
-    levels = _StateOfChargeCheck(stores, published)
-    problems = chain(
-        stores.check_ratings(dispatch, published), levels.broken(), levels.unsupported(dispatch)
-    )
-    is_readable = (response_mw >= 0).all()
-    return SupplierCheck(
-        dispatch if is_readable else None, problems, stored_values=[*levels.holdings()]
-    )
-
-
 class _StateOfChargeCheck:
-    """What each store holds, from its published volumes alone."""
+    """Works out each store's level from its published volumes alone, and checks it."""
 
-    def __init__(self, stores: Plant[StorageOffer], published: PublishedSales) -> None:
-        self._stores, self._published, slots, each = (
-            stores,
-            published,
-            stores.slots,
-            stores.per_slot,
-        )
-        self._energy_mw, self._response_mw = stores.split_sales(published.volume)
-        self._efficiency = each(lambda offer: offer.efficiency)
-        self._least_mwh, self._full_mwh = each(lambda o: o.min_mwh), each(lambda o: o.energy_mwh)
-        self._is_last = np.append(slots.offer[1:] != slots.offer[:-1], True)
-        stored_mw = np.where(self._energy_mw < 0, self._efficiency, 1) * -self._energy_mw
-        self._gained_mwh: Floats = stored_mw * slots.hours
-        self._at_start = at_start = each(lambda offer: offer.initial_mwh)
-        for slot in np.flatnonzero(~slots.is_first).tolist():
-            at_start[slot] = at_start[slot - 1] + self._gained_mwh[slot - 1]
-        self._at_end = at_start + self._gained_mwh
-        self._sustain_h = stores.reserves.sustain_h(stores.horizon.terms.rules.storage_sustain_h)
-        self._up_mwh, self._down_mwh = stores.reserves.by_direction(
-            self._sustain_h * self._response_mw
-        )
+    def __init__(self, storage: Storage, published: PublishedSales) -> None:
+        self._storage, self._published, reserves = storage, published, storage.reserves
+        self._energy_mw, response_mw = storage.split_sales(published.volume)
+        stored_mw = np.where(self._energy_mw < 0, storage.efficiency, 1) * -self._energy_mw
+        self._gained_mwh: Floats = stored_mw * storage.slots.hours
+        self._start_mwh = start_mwh = storage.initial_mwh.copy()
+        for slot in np.flatnonzero(~storage.slots.is_first).tolist():
+            start_mwh[slot] = start_mwh[slot - 1] + self._gained_mwh[slot - 1]
+        self._end_mwh = start_mwh + self._gained_mwh
+        self._up_mwh, down_mwh = reserves.up_and_down(reserves.sustain_h * response_mw)
+        self._down_mwh = storage.efficiency * down_mwh
+        self._to_keep_mwh = np.minimum(storage.final_mwh, storage.initial_mwh)
 
-    def broken(self) -> Iterator[str]:
-        stores, horizon, at_end = self._stores, self._stores.horizon, self._at_end
-        sustain_h = self._sustain_h.max(initial=horizon.terms.rules.storage_sustain_h)
-        slack_mwh = horizon.step_mw * (horizon.hours.sum() + sustain_h) + _SAME_SUM * self._full_mwh
-        held_mwh = np.minimum(self._at_start, at_end) - self._least_mwh
-        room_mwh = self._full_mwh - np.maximum(self._at_start, at_end)
-        to_keep_mwh = stores.per_slot(lambda offer: min(offer.final_mwh, offer.initial_mwh))
-        stated_mwh, _ = stores.split_sales(
-            np.array([row.level_mwh for row in self._published.rows], float)
-        )
-        for is_wrong, message in (
-            (at_end < self._least_mwh - slack_mwh, "the store would be past empty, or its min_mwh"),
-            (at_end > self._full_mwh + slack_mwh, "the store would be past full"),
-            (
-                self._is_last & (to_keep_mwh > 0) & (at_end < to_keep_mwh - slack_mwh),
-                "the store ends under its final_mwh",
-            ),
-            (
-                ~(abs(stated_mwh - at_end) <= slack_mwh + horizon.step_mw),  # A null is NaN.
-                "level_mwh is not what the awards leave",
-            ),
-            (
-                self._up_mwh > held_mwh.clip(min=0) + slack_mwh,
-                "the response is not backed by stored energy",
-            ),
-            (
-                self._down_mwh * self._efficiency > room_mwh.clip(min=0) + slack_mwh,
-                "the store has no room for its down response",
-            ),
-        ):
-            yield from stores.problems_where(self._published, is_wrong, message)
+    def check_limits(self) -> Iterator[str]:
+        storage, horizon, end_mwh = self._storage, self._storage.horizon, self._end_mwh
+        sustain_h = storage.reserves.sustain_h.max(initial=horizon.terms.rules.storage_sustain_h)
+        tolerance_mwh = horizon.step_mw * (horizon.hours.sum() + sustain_h)
+        tolerance_mwh = tolerance_mwh + _SUM_TOLERANCE * storage.full_mwh
+        held_mwh = (np.minimum(self._start_mwh, end_mwh) - storage.min_mwh).clip(min=0)
+        room_mwh = (storage.full_mwh - np.maximum(self._start_mwh, end_mwh)).clip(min=0)
+        ends_low = (self._to_keep_mwh > 0) & (end_mwh < self._to_keep_mwh - tolerance_mwh)
+        stated = np.array([row.level_mwh for row in self._published.rows], float)  # A null is NaN.
+        is_as_stated = abs(storage.split_sales(stated)[0] - end_mwh) <= tolerance_mwh + horizon.step_mw
+        is_wrong = {
+            "the store would be past empty, or its min_mwh": end_mwh < storage.min_mwh - tolerance_mwh,
+            "the store would be past full": end_mwh > storage.full_mwh + tolerance_mwh,
+            "the store ends under its final_mwh": storage.slots.is_last & ends_low,
+            "level_mwh is not what the awards leave": ~is_as_stated,
+            "the response is not backed by stored energy": self._up_mwh > held_mwh + tolerance_mwh,
+            "the store has no room for its down response": self._down_mwh > room_mwh + tolerance_mwh,
+        }
+        for message, slots in is_wrong.items():
+            yield from storage.problems_where(self._published, slots, message)
 
-    def unsupported(self, dispatch: Dispatch) -> Iterator[str]:
-        stores, published, slots = self._stores, self._published, self._stores.slots
+    def check_price_support(self, dispatch: Dispatch) -> Iterator[str]:
+        """Check that no store would earn more from another schedule at the published prices."""
+        storage, published, slots = self._storage, self._published, self._storage.slots
         if not published.prices_support_awards:
             return
-        # A store that could gain by burning energy has a binary for its direction. That is fixed,
-        # and where the store is idle, the result does not show which way.
-        has_binary = (self._efficiency < 1) | (stores.price < 0)
+        # A store that could gain by burning energy has a binary for its direction. Pricing fixes
+        # that binary, and where the store is idle, the result does not show which way.
+        has_binary = (storage.efficiency < 1) | (storage.price < 0)
         is_idle = abs(self._energy_mw) <= published.binding_tolerance_mw
         discharges = self._energy_mw > published.binding_tolerance_mw
-        moves = KKTCheck(
-            stores, dispatch, published, stores.price * discharges, is_held=has_binary & is_idle
-        )
-        may_turn = np.flatnonzero(is_idle & ~has_binary & (stores.price > 0))
-        moves.kinks(may_turn, stores.price[may_turn])
+        cost = storage.price * discharges
+        kkt = KKTCheck(storage, dispatch, published, cost, fixed_output=has_binary & is_idle)
+        may_discharge = np.flatnonzero(is_idle & ~has_binary & (storage.price > 0))
+        kkt.add_kinks(may_discharge, storage.price[may_discharge])
 
-        def limit(change: Linear, room_mwh: ArrayLike) -> None:
-            moves.limit(change, np.divide(room_mwh, stores.horizon.hours.max()))
+        def add_limit(change_mwh: Linear, slack_mwh: ArrayLike) -> None:
+            kkt.add_limit(change_mwh, np.divide(slack_mwh, storage.horizon.hours.max()))
 
-        final_price = stores.per_slot(lambda offer: offer.final_price) * self._is_last
-        at_end = moves.of_energy(final_price, slots.is_offered)
+        final_price = storage.final_price * slots.is_last
+        at_end = kkt.add_energy_variables(final_price, slots.is_offered)
         at_start = at_end[slots.previous]
-        drawn = np.where(discharges, 1, self._efficiency) * slots.hours * moves.output
-        limit(at_end - at_start + drawn, 0.0)
-        limit(at_start - at_end - drawn, 0.0)
+        drawn = np.where(discharges, 1, storage.efficiency) * slots.hours * kkt.output
+        add_limit(at_end - at_start + drawn, 0.0)
+        add_limit(at_start - at_end - drawn, 0.0)
 
-        up, down = stores.reserves.sums_by_direction(self._sustain_h * moves.reserves)
-        to_store_mwh = self._efficiency * self._down_mwh
-        for level, mwh in ((at_start, self._at_start), (at_end, self._at_end)):
-            limit(up - level, mwh - self._least_mwh - self._up_mwh)
-            limit(self._efficiency * down + level, self._full_mwh - mwh - to_store_mwh)
+        reserves = storage.reserves
+        up = reserves.sum_where(reserves.sustain_h * kkt.response, reserves.is_up)
+        down = reserves.sum_where(reserves.sustain_h * kkt.response, reserves.is_down)
+        for level, mwh in ((at_start, self._start_mwh), (at_end, self._end_mwh)):
+            add_limit(up - level, mwh - storage.min_mwh - self._up_mwh)
+            add_limit(storage.efficiency * down + level, storage.full_mwh - mwh - self._down_mwh)
 
         # Under its final level, energy is worth the rules' refill price in place of its own.
-        final_mwh = stores.per_slot(lambda offer: offer.final_mwh)
-        to_keep_mwh = np.minimum(final_mwh, stores.per_slot(lambda offer: offer.initial_mwh))
-        limit(-1 * at_end, np.where(self._is_last, self._at_end - to_keep_mwh, np.inf))
-        refills = self._is_last & (final_mwh > to_keep_mwh)
-        refill = moves.of_energy(stores.horizon.terms.rules.refill_price - final_price, refills)
-        limit(refill, np.where(refills, final_mwh - self._at_end, np.inf))
-        limit(refill - at_end, np.where(refills, self._at_end - final_mwh, np.inf))
-        yield from moves.problems()
+        add_limit(-1 * at_end, np.where(slots.is_last, self._end_mwh - self._to_keep_mwh, np.inf))
+        refills = slots.is_last & (storage.final_mwh > self._to_keep_mwh)
+        refill_price = storage.horizon.terms.rules.refill_price
+        refill = kkt.add_energy_variables(refill_price - final_price, refills)
+        add_limit(refill, np.where(refills, storage.final_mwh - self._end_mwh, np.inf))
+        add_limit(refill - at_end, np.where(refills, self._end_mwh - storage.final_mwh, np.inf))
+        yield from kkt.problems()
 
-    def holdings(self) -> Iterator[StoredValue]:
-        """A refill costs what the store paid on average. The rest is worth its `final_price`."""
-        stores, horizon = self._stores, self._stores.horizon
-        price, _ = stores.split_sales(self._published.price)
-        spent = -price * self._energy_mw.clip(max=0) * stores.slots.hours
-        starts = np.flatnonzero(stores.slots.is_first)[1:]
-        by_offer = np.split(self._gained_mwh, starts), np.split(spent, starts)
-        for offer, gained_mwh, bills in zip(stores.offers, *by_offer, strict=True):
+    def stored_values(self) -> Iterator[StoredValue]:
+        """Cost a refill at the mean price paid, and value any other gain at the `final_price`."""
+        storage, horizon, slots = self._storage, self._storage.horizon, self._storage.slots
+        price, _ = storage.split_sales(self._published.price)
+        spent = -price * self._energy_mw.clip(max=0) * slots.hours
+        by_offer = slots.split_by_chain(self._gained_mwh), slots.split_by_chain(spent)
+        for offer, gained_mwh, bills in zip(storage.offers, *by_offer, strict=True):
             gain_mwh, refilled_mwh, refill_cost = fsum(gained_mwh), 0.0, 0.0
             if offer.final_mwh > offer.initial_mwh and gain_mwh > 0:
                 rounding_mwh = horizon.step_mw * horizon.hours.sum()

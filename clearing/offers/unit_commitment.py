@@ -1,9 +1,18 @@
-"""Unit commitment: starts and stops, minimum up and down times, and start-up costs."""
+"""Unit commitment: starts and stops, minimum up and down times, and start-up costs.
 
-from collections.abc import Iterator
+For each slot t, `on[t]`, `starts[t]` and `stops[t]` count units, and::
+
+    stops[t] = on[t-1] + starts[t] - on[t] >= 0
+
+Only `on` is integer. `window(t, h)` is t and the slots that start less than h hours before it.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from clearing.documents.energy_offers import GeneratorOffer
 from clearing.model.arrays import (
     NONE,
     Floats,
@@ -17,140 +26,215 @@ from clearing.model.arrays import (
 from clearing.model.expressions import Linear, Variables
 from clearing.model.horizon import SAME_TIME_H
 from clearing.model.program import ProgramBuilder
-from clearing.offers.fleet import Fleet
+from clearing.offers.slots import Slots
 
-# Solvers do best when a window's starts or stops are listed. Past this many slots, a running count
-# stands in for them, so that a long time takes no more memory than a short one.
+if TYPE_CHECKING:
+    from clearing.offers.fleet import Fleet
+
+# Solvers do best when a row lists each start or stop in its window. Beyond this many slots a
+# running count is used instead, so that a long window takes no more memory than a short one.
 _LONGEST_LISTED = 50
 
 
 class UnitCommitment:
-    """What happened before the first period is held in variables too, for a study to set."""
+    """The variables and rows of starts and stops.
 
-    def __init__(self, fleet: Fleet, builder: ProgramBuilder, on: Linear) -> None:
+    The state before the first period is held in fixed variables, which a study sets hour by hour.
+    """
+
+    def __init__(self, fleet: "Fleet", builder: ProgramBuilder, on: Linear) -> None:
         self._fleet, self._builder, self.on = fleet, builder, on
         slots, before = fleet.slots, fleet.units_on_before
-        self.on_before = builder.add_counts(
-            before, before, fleet.is_linked & slots.is_first, integer=False
-        )
+
+        def add_fixed(counts: Floats, where: Mask) -> Variables:
+            return builder.add_counts(counts, counts, where, integer=False)
+
+        def is_within(hours: Floats) -> Mask:
+            return fleet.may_be_off & (slots.start_h < hours - SAME_TIME_H)
+
+        self.on_before = add_fixed(before, fleet.joins_periods & slots.is_first)
         self.output_before = builder.add_variables(
             np.fmax(fleet.initial_mw, before * fleet.min_mw),
             np.fmin(fleet.initial_mw, before * fleet.max_mw),
             fleet.is_ramped & slots.is_first,
         )
-        self.held_on, self.held_off = (
-            builder.add_counts(
-                held, held, fleet.is_flexible & (slots.start_h < h - SAME_TIME_H), integer=False
-            )
-            for held, h in ((fleet.held_on, fleet.min_up_h), (fleet.held_off, fleet.min_down_h))
-        )
+        self.held_on = add_fixed(fleet.held_on, is_within(fleet.min_up_h))
+        self.held_off = add_fixed(fleet.held_off, is_within(fleet.min_down_h))
 
         self.order_of = _number_start_orders(fleet)
-        most_starts = max_by(self.order_of, fleet.units * ~fleet.is_too_soon)
-        self.orders = builder.add_counts(0, most_starts, integer=False)
+        max_starts = max_by(self.order_of, fleet.units * ~fleet.is_too_soon)
+        self.orders = builder.add_counts(0, max_starts, integer=False)
         self.starts = self.orders[self.order_of]
-        self.stops = self.earlier(slots.previous, on, self.on_before) + self.starts - on
-        builder.add_count_constraints(self.stops >= 0, fleet.is_linked)
-        builder.add_cost(slots.probability * fleet.start_cost * self.starts)
-        self.imposed = [
-            self.orders.subset(sum_by(self.order_of, fleet.must_run, self.orders.size) > 0)
-        ]
+        self.stops = self.in_slots(slots.previous, on, self.on_before) + self.starts - on
+        builder.add_count_constraints(self.stops >= 0, fleet.joins_periods)
 
-        # Such a unit must not pretend to stop and start, to escape its ramp or to seem warm.
-        self._is_tempted = fleet.is_ramped | fleet.cold_starts.apply
-        self._stay_on()
-        self._stay_off()
-        if fleet.cold_starts.apply.any():
-            is_long = self._is_long(slots.window(fleet.cold_starts.coldest_h)[1])
-            self.imposed.append(self._match_warm_starts(fleet.cold_starts.apply & ~is_long))
-            self.imposed += self._count_warm_starts(is_long) if is_long.any() else []
+        # These units would gain from a stop and a start at one instant, which escapes a ramp or
+        # makes a start seem warm. The rows of both minimum times forbid that, even at 0 hours.
+        self._gains_by_restart = fleet.is_ramped | fleet.cold_starts.apply
+        self._add_min_up_time()
+        self._add_min_down_time()
+        self.imposed = list(self._add_start_up_costs())
+        """The variables of start-up costs that a must-run offer imposes."""
 
-    def earlier(self, slot: Indices, values: Linear, initial: Variables) -> Linear:
-        """The values in these slots, and the initial ones where there is no such slot."""
+    def in_slots(self, slot: Indices, values: Linear, initial: Variables) -> Linear:
+        """Return `values[slot]`, with the chain's `initial` value where the slot is `NONE`."""
         slots = self._fleet.slots
         first = np.flatnonzero(slots.is_first)[slots.chain]
         return values[slot] + initial[np.where(slot == NONE, first, NONE)]
 
-    def _stay_on(self) -> None:
-        """Units that started within `min_up_h` are still on."""
+    def _add_min_up_time(self) -> None:
+        """Keep on the units that started recently::
+
+            sum of starts over window(t, min_up_h) + held_on[t] <= on[t]
+
+        `held_on` counts the starts before the market that are still within `min_up_h`.
+        """
         fleet = self._fleet
-        recent_starts, _ = self._recent_starts(fleet.min_up_h)
-        applies = fleet.is_flexible & ((fleet.min_up_h > 0) | self._is_tempted)
+        recent_starts, _ = self._sum_recent_starts(fleet.min_up_h)
+        applies = fleet.may_be_off & ((fleet.min_up_h > 0) | self._gains_by_restart)
         self._builder.add_count_constraints(recent_starts + self.held_on <= self.on, applies)
 
-    def _stay_off(self) -> None:
-        """Only a unit that was off before the window of `min_down_h` can start within it."""
+    def _add_min_down_time(self) -> None:
+        """Let only the units that were off before a window start within it::
+
+            sum of starts over window(t, min_down_h) + on[before it] + held_off[t] <= units
+
+        `held_off` counts the stops before the market that are still within `min_down_h`.
+        """
         fleet = self._fleet
-        recent_starts, before = self._recent_starts(fleet.min_down_h)
-        taken = self.earlier(before, self.on, self.on_before) + self.held_off
-        applies = (fleet.min_down_h > 0) | self._is_tempted
-        self._builder.add_count_constraints(recent_starts + taken <= fleet.units, applies)
+        recent_starts, before = self._sum_recent_starts(fleet.min_down_h)
+        unavailable = self.in_slots(before, self.on, self.on_before) + self.held_off
+        applies = (fleet.min_down_h > 0) | self._gains_by_restart
+        self._builder.add_count_constraints(recent_starts + unavailable <= fleet.units, applies)
+
+    def _add_start_up_costs(self) -> Iterator[Variables]:
+        """Charge each start as the coldest, less a saving if the unit stopped recently::
+
+            cost = coldest start cost * starts[t] - saving * warm
+
+        Yields the variables that a must-run offer imposes.
+        """
+        fleet, cold_starts = self._fleet, self._fleet.cold_starts
+        self._builder.add_cost(fleet.slots.probability * fleet.start_cost * self.starts)
+        yield self.orders.subset(sum_by(self.order_of, fleet.must_run, self.orders.size) > 0)
+        if cold_starts.apply.any():
+            is_long = self._has_long_window(fleet.slots.window(cold_starts.coldest_h)[1])
+            yield self._match_warm_starts(cold_starts.apply & ~is_long)
+            if is_long.any():
+                yield from self._count_warm_starts(is_long)
 
     def _match_warm_starts(self, applies: Mask) -> Variables:
-        """A start pays for its coldest kind, less a saving if it is matched with a recent stop."""
+        """Match starts t with earlier stops s, each pair with the saving of its time off::
+
+        sum over s of warm[s, t] <= starts[t]
+        sum over t of warm[s, t] <= stops[s]
+        """
         fleet, slots, builder = self._fleet, self._fleet.slots, self._builder
-        start, stop = slots.pairs(fleet.cold_starts.coldest_h * applies)
+        start, stop = slots.window_pairs(fleet.cold_starts.coldest_h * applies)
         off_h = slots.start_h[start] - slots.start_h[stop]
         is_allowed = (start != stop) & (off_h > fleet.min_down_h[start] - SAME_TIME_H)
         # A unit that is off at first stopped before the market, which counts as the stop `NONE`.
-        first = np.flatnonzero(applies & (fleet.units_on_before == 0))
-        off_h = np.append(off_h[is_allowed], fleet.initial_h[first] + slots.start_h[first])
-        start, stop = (
-            np.append(start[is_allowed], first),
-            np.append(stop[is_allowed], 0 * first + NONE),
-        )
+        was_off = np.flatnonzero(applies & (fleet.units_on_before == 0))
+        off_h = np.append(off_h[is_allowed], fleet.initial_h[was_off] + slots.start_h[was_off])
+        start = np.append(start[is_allowed], was_off)
+        stop = np.append(stop[is_allowed], np.full(len(was_off), NONE))
         saving = fleet.cold_starts.saving(start, off_h)
         warm = builder.add_counts(0, 1, saving > 0, integer=False)
         builder.add_cost(-saving * slots.probability[start] * warm)
 
-        for slot, turns in ((start, self.starts), (stop, self.stops)):
+        for slot, transitions in ((start, self.starts), (stop, self.stops)):
             is_matched = sum_by(slot, saving, len(slots)) > 0
-            builder.add_count_constraints(warm.sum_by(slot, len(slots)) <= turns, is_matched)
+            builder.add_count_constraints(warm.sum_by(slot, len(slots)) <= transitions, is_matched)
         chain = group_ids(slots.chain[start], where=(stop == NONE) & (saving > 0))
         builder.add_count_constraints(warm.sum_by(chain, count_groups(chain)) <= 1)
         return warm.subset(fleet.must_run[start])
 
     def _count_warm_starts(self, applies: Mask) -> Iterator[Variables]:
-        """The same costs with a weaker relaxation: any recent stop saves a start a step."""
+        """Give the same costs with fewer variables, but a weaker relaxation.
+
+        For each step of the cold starts, a start saves the step's rise if any stop is recent::
+
+            warm[t] <= starts[t]
+            warm[t] <= sum of stops over window(t, off_h)
+        """
         fleet, slots, builder = self._fleet, self._fleet.slots, self._builder
-        stops = self._running_count(self.stops, applies)
-        since_initial_stop_h = (
-            np.where(fleet.units_on_before, np.inf, fleet.initial_h) + slots.start_h
-        )
+        stops = self._add_running_count(self.stops, applies)
+        initially_off_h = np.where(fleet.units_on_before, np.inf, fleet.initial_h) + slots.start_h
         for off_h, rise in fleet.cold_starts.steps():
             saves = applies & (rise > 0)
             before, _ = slots.window(off_h * saves)
             warm = builder.add_counts(0, 1, saves, integer=False)
             builder.add_cost(-rise * slots.probability * warm)
             builder.add_count_constraints(warm <= self.starts, saves)
-            may_be_cold = since_initial_stop_h > off_h - SAME_TIME_H
+            may_be_cold = initially_off_h > off_h - SAME_TIME_H
             builder.add_count_constraints(warm <= stops - stops[before], saves & may_be_cold)
             yield warm.subset(fleet.must_run)
 
-    def _is_long(self, window_size: Indices) -> Mask:
-        chain = self._fleet.slots.chain
-        return np.isin(chain, chain[window_size > _LONGEST_LISTED])
-
-    def _running_count(self, turns: Linear, where: Mask) -> Variables:
-        so_far = self._builder.add_counts(0, np.inf, where, integer=False)
-        before = so_far[self._fleet.slots.previous]
-        self._builder.add_count_constraints(so_far.equals(before + turns), where)
-        return so_far
-
-    def _recent_starts(self, length_h: Floats) -> tuple[Linear, Indices]:
-        """The starts in each slot's window, and the slot before that window."""
+    def _sum_recent_starts(self, length_h: Floats) -> tuple[Linear, Indices]:
+        """Return the starts in each slot's window, and the slot before that window."""
         slots = self._fleet.slots
         before, size = slots.window(length_h)
-        is_long = self._is_long(size)
-        so_far = self._running_count(self.starts, is_long)
-        slot, earlier = slots.pairs(length_h * ~is_long)
+        is_long = self._has_long_window(size)
+        so_far = self._add_running_count(self.starts, is_long)
+        slot, earlier = slots.window_pairs(length_h * ~is_long)
         slot, earlier = slot[~is_long[slot]], earlier[~is_long[slot]]
         return so_far - so_far[before] + self.starts[earlier].sum_by(slot, len(slots)), before
 
+    def _has_long_window(self, window_size: Indices) -> Mask:
+        """Return whether each slot's chain has any window that is too long to list."""
+        chain = self._fleet.slots.chain
+        return np.isin(chain, chain[window_size > _LONGEST_LISTED])
 
-def _number_start_orders(fleet: Fleet) -> Indices:
-    """Number the starts. One that is ordered before a tree branches holds in all its branches."""
+    def _add_running_count(self, transitions: Linear, where: Mask) -> Variables:
+        so_far = self._builder.add_counts(0, np.inf, where, integer=False)
+        before = so_far[self._fleet.slots.previous]
+        self._builder.add_count_constraints(so_far.equals(before + transitions), where)
+        return so_far
+
+
+def _number_start_orders(fleet: "Fleet") -> Indices:
+    """Number the decisions to start, of which each slot has one.
+
+    In a scenario tree, a start that must be ordered before a branching holds in all its branches.
+    """
     slots = fleet.slots
     with_notice, _ = slots.window(fleet.start_time_h)
     ordered_in = np.where(fleet.start_time_h > 0, with_notice, np.arange(len(slots)))
-    return group_ids(slots.chain, ordered_in, slots.start_h, where=fleet.is_linked)
+    return group_ids(slots.chain, ordered_in, slots.start_h, where=fleet.joins_periods)
+
+
+class ColdStarts:
+    """Start-up costs that rise in steps with the time that a unit has been off."""
+
+    def __init__(self, offers: Sequence[GeneratorOffer], slots: Slots) -> None:
+        # A row for each offer, and a column for each of its cold starts.
+        shape = len(offers), max(len(offer.cold_starts) for offer in offers)
+        self._off_h, self._rise, self._offer = np.zeros(shape), np.zeros(shape), slots.offer
+        for index, offer in enumerate(offers):
+            costs = [offer.start_cost, *(each.cost for each in offer.cold_starts)]
+            self._off_h[index, : len(costs) - 1] = [each.off_h for each in offer.cold_starts]
+            self._rise[index, : len(costs) - 1] = np.diff(costs)
+        self.coldest_h: Floats = self._off_h.max(axis=1, initial=0)[slots.offer]
+        self.apply: Mask = self.coldest_h > 0
+
+    def steps(self) -> Iterator[tuple[Floats, Floats]]:
+        """Yield each step's time off and its rise in cost, for each slot."""
+        return zip(self._off_h.T[:, self._offer], self._rise.T[:, self._offer], strict=True)
+
+    def saving(self, slot: Indices, off_h: Floats) -> Floats:
+        """Return what starts in these slots save against the coldest, after so many hours off."""
+        saving = np.zeros(len(slot))
+        for from_h, rise in self.steps():
+            saving += rise[slot] * (off_h <= from_h[slot] - SAME_TIME_H)
+        return saving
+
+
+def start_up_costs(fleet: "Fleet", on: Floats) -> Floats:
+    """Return the cost of the starts in each slot, given the units that are on."""
+    slots, every_slot = fleet.slots, np.arange(len(fleet.slots))
+    before = slots.shift(on, fleet.units_on_before)
+    last_stop = np.maximum.accumulate(np.where(on < before, every_slot, NONE))
+    has_stopped = slots.any_so_far(on < before)
+    off_h = slots.start_h - np.where(has_stopped, slots.start_h[last_stop], -fleet.initial_h)
+    cost = fleet.start_cost - fleet.cold_starts.saving(every_slot, off_h)
+    return np.asarray(np.maximum(on - before, 0) * cost)
