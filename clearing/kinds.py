@@ -19,7 +19,9 @@ from clearing.model.subproblem import AnySupplier, Kinds
 def _find_suppliers() -> dict[type[BaseOffer], type[AnySupplier]]:
     """Pair each kind of offer with the supplier of its nearest base class."""
     modules = [import_module(m.name) for m in iter_modules(offers.__path__, "clearing.offers.")]
-    classes = (each for module in modules for each in vars(module).values() if isinstance(each, type))
+    classes = (
+        each for module in modules for each in vars(module).values() if isinstance(each, type)
+    )
     by_type = {vars(each)["offer_type"]: each for each in classes if "offer_type" in vars(each)}
     return {
         document: by_type[base]

@@ -223,7 +223,9 @@ class Calendar:
         periods = self._with_demand
         time_s = 0.0 if before == NONE else periods[before].end_s
         if before + 1 < after:
-            left_out = Interval(periods[before + 1].start_s, periods[after - 1].end_s, may_run=False)
+            left_out = Interval(
+                periods[before + 1].start_s, periods[after - 1].end_s, may_run=False
+            )
             yield from _split_gap(time_s, left_out.start_s, turns_s)
             yield left_out
             time_s = left_out.end_s

@@ -33,7 +33,7 @@ class Structure:
     row_upper: Floats
     is_equality: Mask
     is_integer: Mask
-    is_system: Mask  # the columns of the totals and the constraints, rather than of an offer
+    is_system: Mask  # the columns of totals and constraints, rather than of offers
     unit_money: float
 
     @cached_property

@@ -58,7 +58,9 @@ class Subproblem:
         if horizon.terms.requirements:
             sales = sales.with_requirement_goods(horizon.catalogue)
         self.sales = sales
-        self.constraints = [each(horizon, sales) for each in kinds.constraints if each.applies(horizon)]
+        self.constraints = [
+            each(horizon, sales) for each in kinds.constraints if each.applies(horizon)
+        ]
 
     def supplier_slices(self) -> Iterator[tuple[AnySupplier, slice]]:
         """Return each supplier with the slice of `sales` that is its own."""
@@ -140,14 +142,17 @@ class Model:
         useful = np.max([each.max_useful_volume() for each in constraints], axis=0)[sales.total]
         useful = useful if tight else np.full(len(sales), np.inf)
         self.supply_blocks = supply = [
-            supplier.formulate(builder, useful[own]) for supplier, own in subproblem.supplier_slices()
+            supplier.formulate(builder, useful[own])
+            for supplier, own in subproblem.supplier_slices()
         ]
 
         first_system_column = builder.n_columns
         self.volume = Linear.concatenate([block.volume for block in supply])
         total = builder.add_totals(self.volume.sum_by(sales.total, len(sales.totals)))
         supplied = SupplyTotals(total, Linear.concatenate([block.lost for block in supply]))
-        self.constraint_blocks = blocks = [each.formulate(builder, supplied) for each in constraints]
+        self.constraint_blocks = blocks = [
+            each.formulate(builder, supplied) for each in constraints
+        ]
         self.program = builder.build(first_system_column)
 
         self.cut_generators = [each for block in blocks for each in block.cut_generators]

@@ -91,7 +91,9 @@ class Supplier(ABC, Generic[OfferT, AwardsT]):
         """Return one set for each offer that joins periods, and one per period for any other."""
         sales, no_prices = self.sales, SalePrices(*np.zeros((3, len(self.sales))))
         accounts = self.accounts(awards, no_prices)
-        offer_cost = np.array([each.cost + each.forced_profit - each.kept_value for each in accounts])
+        offer_cost = np.array(
+            [each.cost + each.forced_profit - each.kept_value for each in accounts]
+        )
         joins_periods = np.array([offer.joins_periods for offer in self.offers])[sales.offer]
         group = group_ids(sales.offer, np.where(joins_periods, NONE, sales.period))
         first, period_cost = first_indices(group), sum_by(group, self._unforced_costs(awards))

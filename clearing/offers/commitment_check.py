@@ -315,7 +315,9 @@ class _TransitionLimits(NamedTuple):
     mw_per_h: float
     stated_mw: float | None
 
-    def limits_mw(self, spell: Spell, transition_s: float, beyond: Spell | None) -> tuple[float, float]:
+    def limits_mw(
+        self, spell: Spell, transition_s: float, beyond: Spell | None
+    ) -> tuple[float, float]:
         """Return the limits on output, and on output plus spinning reserve, next to a transition.
 
         `beyond` is the period on the other side of the transition, if there is one.

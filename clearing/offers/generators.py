@@ -73,17 +73,22 @@ _RAMP = "its ramp limits it"
 class GeneratorBlock(PlantBlock):
     """The rows of generators. In each slot, with `on` units running::
 
-        output = min_mw * on + above_min
-        above_min + up response <= (max_mw - min_mw) * on
-        down response <= above_min
-        cost per hour = price * output + no_load_cost * on + the ladder's rises
+    output = min_mw * on + above_min
+    above_min + up response <= (max_mw - min_mw) * on
+    down response <= above_min
+    cost per hour = price * output + no_load_cost * on + the ladder's rises
     """
 
     on: Variables
 
     def __init__(self, fleet: Fleet, builder: ProgramBuilder) -> None:
         super().__init__(fleet, builder, fleet.max_on)
-        self._fleet, self._builder, ratings, reserves = fleet, builder, fleet.ratings, fleet.reserves
+        self._fleet, self._builder, ratings, reserves = (
+            fleet,
+            builder,
+            fleet.ratings,
+            fleet.reserves,
+        )
         self.on = on = builder.add_counts(fleet.min_on, fleet.max_on)
         range_mw, pool = ratings.max_mw - ratings.min_mw, _number_pools(fleet)
         pooled = builder.add_variables(0, sum_by(pool, fleet.max_on * range_mw))
@@ -179,7 +184,9 @@ def _number_pools(fleet: Fleet) -> Indices:
     output, until tied offers share pro rata.
     """
     slots, reserves = fleet.slots, fleet.reserves
-    is_apart = fleet.is_ramped | fleet.ladders.has_rungs | fleet.is_credible_loss | reserves.has_down
+    is_apart = (
+        fleet.is_ramped | fleet.ladders.has_rungs | fleet.is_credible_loss | reserves.has_down
+    )
     # A pool's headroom is shared, so each member's responses must fit in its own range.
     max_up_mw, _ = reserves.up_and_down(reserves.max_mw)
     is_apart |= reserves.has_up & (max_up_mw >= fleet.max_mw - fleet.min_mw)

@@ -85,11 +85,15 @@ class KKTCheck:
 
         headroom_mw, footroom_mw = plant.room_mw(on, energy_mw, response_mw)
         self.add_limit(self.output + reserves.sum_where(self.response, reserves.is_up), headroom_mw)
-        self.add_limit(reserves.sum_where(self.response, reserves.is_down) - self.output, footroom_mw)
+        self.add_limit(
+            reserves.sum_where(self.response, reserves.is_down) - self.output, footroom_mw
+        )
         self.add_limit(self.response, on[reserves.slot] * reserves.max_mw - response_mw)
         self.add_limit(-1 * self.response, response_mw)
 
-    def add_power_variables(self, slot: Indices, price: Floats, cost: Floats, where: Mask) -> Linear:
+    def add_power_variables(
+        self, slot: Indices, price: Floats, cost: Floats, where: Mask
+    ) -> Linear:
         """Add changes in MW in these slots, each of which earns `price - cost` per hour."""
         slots, kept = self._plant.slots, np.flatnonzero(where)
         margin, tolerance = self._published.margin(slots.period[slot], price, cost)
@@ -102,7 +106,9 @@ class KKTCheck:
     def add_energy_variables(self, value: Floats, where: Mask) -> Linear:
         """Add a change in MWh for each slot, which is worth `value` per MWh."""
         slots = self._plant.slots
-        return slots.hours * self.add_power_variables(np.arange(len(slots)), value, 0 * value, where)
+        return slots.hours * self.add_power_variables(
+            np.arange(len(slots)), value, 0 * value, where
+        )
 
     def add_kinks(self, slot: Indices, rise: Floats) -> None:
         """Make more output cost `rise` more in these slots, which stand at a kink of their cost."""
@@ -133,7 +139,9 @@ def _find_improving_variables(
     `time`. Returns the variable that moves most in each part that has such a move.
     """
     entries, n_variables = limits.tocoo(), len(margin)
-    group = label_components(sum(limits.shape), entries.col, n_variables + entries.row)[:n_variables]
+    group = label_components(sum(limits.shape), entries.col, n_variables + entries.row)[
+        :n_variables
+    ]
     wants_to_move = (abs(margin) > tolerance) & ~_is_at_bound(limits, margin)
     tried = np.flatnonzero(group_sum(group, wants_to_move))
     if not len(tried):

@@ -270,7 +270,9 @@ class ServiceBlock(SupplyBlock[Awards]):
 
     def awards(self, x: Floats) -> Awards:
         is_off = take_or(self._binaries.value(x), self._gate, otherwise=1) < 0.5
-        return Awards(self._awarded.value(x), np.where(self._lots.any_in_decision(is_off), 0.0, 1.0))
+        return Awards(
+            self._awarded.value(x), np.where(self._lots.any_in_decision(is_off), 0.0, 1.0)
+        )
 
     def _once_per_pair(self, other: Indices) -> Mask:
         """Pick one lot for each pair of its decision and another, as a block's lots repeat it."""
@@ -312,7 +314,11 @@ def _effective_bounds(low: Floats, high: Floats, together: Indices, step: Floats
     in_share = np.maximum(low, min_share * high)
     # However small a minimum is, it takes a whole step. A parent must not win with nothing.
     one_step = step * (in_share > 0)
-    minimums = rounding.ceil_to_step(in_share, step), rounding.multiple_at_least(low, step), one_step
+    minimums = (
+        rounding.ceil_to_step(in_share, step),
+        rounding.multiple_at_least(low, step),
+        one_step,
+    )
     bounds = _Bounds(
         min_volume=np.max(minimums, axis=0),
         max_volume=rounding.multiple_at_most(high, step),

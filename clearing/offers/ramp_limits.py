@@ -139,7 +139,11 @@ class OutputCeilings:
         other way round if `stop_first`.
         """
         fleet, slots, commitment = self._fleet, self._fleet.slots, self._commitment
-        applies, is_brief, following = self.apply[slot], self.may_run_one_slot[slot], slots.next[slot]
+        applies, is_brief, following = (
+            self.apply[slot],
+            self.may_run_one_slot[slot],
+            slots.next[slot],
+        )
         first_mw = np.minimum(fleet.ramp_up.transition_mw[slot], level_mw)
         last_mw = np.minimum(fleet.ramp_down.with_reserve_mw[following], level_mw)
         at_start_mw = np.where(is_brief & stop_first, last_mw, level_mw) - first_mw
@@ -171,7 +175,9 @@ class OutputCeilings:
         ceiling -= self._after_starts(fleet.max_mw, np.arange(len(slots)), last_stop_h, first_k=0)
         return ceiling, last_stop_h > slots.end_h + SAME_TIME_H
 
-    def _after_starts(self, level_mw: Floats, slot: Indices, stop_h: Floats, first_k: int) -> Linear:
+    def _after_starts(
+        self, level_mw: Floats, slot: Indices, stop_h: Floats, first_k: int
+    ) -> Linear:
         """Sum the terms of starts from `first_k` slots ago, that are too recent to stop by then."""
         fleet, slots, starts = self._fleet, self._fleet.slots, self._commitment.starts
         total, applies, start = starts[np.full(len(slot), NONE)], self.apply[slot], slot

@@ -1,9 +1,8 @@
 """Tell each sale why it won or lost.
 
-A supplier lists rules, each a mask of sales with an explanation. A sale gets the first that applies.
+A supplier lists rules, each a mask of sales with an explanation. The first that applies is used.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -94,6 +93,8 @@ def select_reasons(
                 offer=sales.offers[offer],
             ),
         )
-        for rule, size, good, offer in zip(*(each[is_new].tolist() for each in columns), strict=True)
+        for rule, size, good, offer in zip(
+            *(each[is_new].tolist() for each in columns), strict=True
+        )
     ]
     return [distinct[index] for index in (np.cumsum(is_new) - 1).tolist()]

@@ -139,7 +139,7 @@ class Services(Supplier[ServiceOffer, Awards]):
         return TieRange(lots.min_volume, lots.max_volume, np.where(can_move, tie, NONE))
 
     def round_awards(self, awards: Awards) -> Awards:
-        """Round up, towards security. An award at a bound is exactly the bound as it was offered."""
+        """Round up, towards security. An award at a bound is exactly the offered bound."""
         lots, solved, per_unit = self.lots, awards.volume, self.lots.steps_per_unit
         low, high = lots.min_volume, lots.max_volume
         volume = np.clip(rounding.round_up(solved, per_unit), low, high)
@@ -310,7 +310,11 @@ def _check_bounds_and_links(lots: Lots, published: PublishedSales) -> Iterator[s
 
 def _check_price_support(lots: Lots, published: PublishedSales) -> Iterator[str]:
     """Check that, with its binaries fixed, no offer would earn more from another volume."""
-    volume, near, won = published.volume, published.volume_tolerance, lots.accepted(published.volume)
+    volume, near, won = (
+        published.volume,
+        published.volume_tolerance,
+        lots.accepted(published.volume),
+    )
     gain, tolerance = (
         group_sum(lots.decision, each * lots.scale * lots.horizon.hours[lots.period])
         for each in published.margin(lots.period, published.price, lots.price)

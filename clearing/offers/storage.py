@@ -196,7 +196,10 @@ class StorageBlock(PlantBlock):
         cost = final_price * (drawn - gained) - refill_price * refill
         """
         initial_mwh, final_mwh, price = storage.initial_mwh, storage.final_mwh, storage.final_price
-        refill_mwh, is_last = storage.per_slot(lambda offer: offer.refill_mwh), storage.slots.is_last
+        refill_mwh, is_last = (
+            storage.per_slot(lambda offer: offer.refill_mwh),
+            storage.slots.is_last,
+        )
         applies = is_last & ((final_mwh > 0) | (price > 0))
         refill = builder.add_variables(0, refill_mwh, is_last & (refill_mwh > 0))
         gained = builder.add_variables(0, storage.full_mwh - initial_mwh, applies)
@@ -235,14 +238,18 @@ class _StateOfChargeCheck:
         room_mwh = (storage.full_mwh - np.maximum(self._start_mwh, end_mwh)).clip(min=0)
         ends_low = (self._to_keep_mwh > 0) & (end_mwh < self._to_keep_mwh - tolerance_mwh)
         stated = np.array([row.level_mwh for row in self._published.rows], float)  # A null is NaN.
-        is_as_stated = abs(storage.split_sales(stated)[0] - end_mwh) <= tolerance_mwh + horizon.step_mw
+        is_as_stated = (
+            abs(storage.split_sales(stated)[0] - end_mwh) <= tolerance_mwh + horizon.step_mw
+        )
         is_wrong = {
-            "the store would be past empty, or its min_mwh": end_mwh < storage.min_mwh - tolerance_mwh,
+            "the store would be past empty, or its min_mwh": end_mwh
+            < storage.min_mwh - tolerance_mwh,
             "the store would be past full": end_mwh > storage.full_mwh + tolerance_mwh,
             "the store ends under its final_mwh": storage.slots.is_last & ends_low,
             "level_mwh is not what the awards leave": ~is_as_stated,
             "the response is not backed by stored energy": self._up_mwh > held_mwh + tolerance_mwh,
-            "the store has no room for its down response": self._down_mwh > room_mwh + tolerance_mwh,
+            "the store has no room for its down response": self._down_mwh
+            > room_mwh + tolerance_mwh,
         }
         for message, slots in is_wrong.items():
             yield from storage.problems_where(self._published, slots, message)
