@@ -1,6 +1,11 @@
-"""Why an offer lost, and the change to it that would have won."""
+"""Why an offer lost, and the change to it that would have won.
 
-from collections.abc import Callable, Iterator, Sequence
+Nothing is solved again, and nothing here reads a rival's offer. An offer that moves under the
+clearing price either wins, or leaves the awards as they were and so stays in the money. No more can
+be promised, as a rival's block or lumpy offer may still be the cheaper way to meet the need.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from decimal import ROUND_DOWN, Context
 from functools import cache
@@ -27,179 +32,191 @@ from clearing.model.subproblem import Subproblem
 from clearing.model.supplier import WinConditions
 from clearing.settlement.prices import ClearingPrices
 
-# MERGED: What the terms and the prices add to a loser's reason, and the change that would have won.
-# MERGED:
-# MERGED: Nothing is solved again, and nothing here reads a rival's offer. An offer that moves under its price
-# MERGED: either wins, or leaves the awards as they were and so stays in the money. No more can be promised,
-# MERGED: as a rival's block or lump may still be the cheaper way to meet the need.
-
 # A price under this, in the solvers' units, is too near their tolerance to be undercut.
-_LEAST_PRICE = 1e-5
-# No promise rests on a price that might as well have been lower by more than this fraction.
-_FIRM = 1e-3
-# A simulated price is a slope near the awards, which a clearing finds anew to about a per cent.
-_SIMULATED_SHARE = 0.95
-# Volumes within this fraction are the same, as a division by a weight is not exact.
-_SAME_VOLUME = 1e-12
+_MIN_PROMISED_PRICE = 1e-5
+# No price is promised if an equally optimal dual would put it lower by more than this fraction.
+_DEGENERACY_TOLERANCE = 1e-3
+# A simulated price is a local slope that a new clearing finds again only to about 1%.
+_SIMULATED_PRICE_SHARE = 0.95
+# Volumes within this fraction are equal, as dividing by a requirement's weight is not exact.
+_VOLUME_TOLERANCE = 1e-12
 _FIVE_DIGITS = Context(prec=5, rounding=ROUND_DOWN)
 
 
 @dataclass
 class Explanations:
-    """For each sale."""
+    """Each sale's reason code and sentence, and the advice for some, by the sale's index."""
 
     reasons: list[Reason]
-    explanations: list[str]
+    sentences: list[str]
     advice: dict[int, Advice] = field(default_factory=dict)
 
 
 class _ServiceFacts(NamedTuple):
-    """Of one service in one period."""
+    """What is known of one service in one period."""
 
     price: float  # before any price step
-    other_prices: list[float]  # that would have done as well. They are never shown.
+    alternative_prices: list[float]  # from other optimal duals. These are never shown.
     maximum: VolumeLimit
-    why_nothing: str
-    remark: str  # for an offer that is too dear
+    why_worthless: str  # empty if it counts for something
+    price_remark: str  # why its price is low, for an offer that is too dear
 
 
 class PublicFacts:
-    """What the terms and the published rows say of each service, whether or not it was offered."""
+    """What the terms and the published rows say of any service, whether or not it was offered.
+
+    A service is a good under one product's name and in one zone. `at` is a period's index.
+    """
 
     def __init__(
         self,
         subproblem: Subproblem,
         prices: ClearingPrices,
-        rows: Sequence[PeriodPrices],
+        price_rows: Sequence[PeriodPrices],
         security: Sequence[Security],
-        outcomes: Sequence[RequirementOutcome],
+        requirements: Sequence[RequirementOutcome],
     ) -> None:
-        self._horizon, self._prices = subproblem.horizon, prices
-        self._rows, self._security = rows, security
-        self._terms, self.counting = subproblem.horizon.terms, Eligibility(subproblem.horizon.terms)
-        self._outcomes = {(row.id, row.period): row for row in outcomes}
-        self.price: Callable[[OfferedService, int], float] = cache(self._price)
-        self.better: Callable[[OfferedService, int], OfferedService | None] = cache(self._better)
-        self.standing: Callable[[OfferedService, int], _ServiceFacts] = cache(self._standing)
-        terms = self._terms
+        self._horizon = subproblem.horizon
+        self._terms = terms = subproblem.horizon.terms
+        self._eligibility = Eligibility(terms)
+        self._prices = prices
+        self._price_rows = price_rows
+        self._security = security
+        self._requirements = {(row.id, row.period): row for row in requirements}
         self.may_be_simulated = terms.rules.security == "enforce" and (
             any(not each.is_ramp for each in terms.timed_products.values())
             or any(period.damping_mw_per_hz for period in terms.periods)
         )
-        self._best_zone = cache(self._in_best_zone)
+        # The caches are the instance's own, so that they go with it.
+        self.lookup = cache(self._lookup)
+        self.better_service = cache(self._find_better_service)
+        self._price = cache(self._find_price)
+        self._best_zone = cache(self._find_best_zone)
 
-    def _standing(self, service: OfferedService, at: int) -> _ServiceFacts:
-        price = self.price(service, at)
-        why_nothing = self._why_nothing(service, at) if price <= 0 else None
-        maximum = self.counting.maximum(service, self._horizon.periods[at])
-        others = self._prices.in_others(at, self._horizon.catalogue.good(*service))
-        return _ServiceFacts(price, others, maximum, why_nothing or "", self._remark(service, at))
+    def _lookup(self, service: OfferedService, at: int) -> _ServiceFacts:
+        price = self._price(service, at)
+        good = self._horizon.catalogue.good(*service)
+        return _ServiceFacts(
+            price=price,
+            alternative_prices=self._prices.alternative_prices(at, good),
+            maximum=self._eligibility.maximum(service, self._horizon.periods[at]),
+            why_worthless=(self._why_worthless(service, at) or "") if price <= 0 else "",
+            price_remark=self._price_remark(service, at),
+        )
 
-    def _price(self, service: OfferedService, at: int) -> float:
-        return self._prices.of(at, self._horizon.catalogue.good(*service))
+    def _find_price(self, service: OfferedService, at: int) -> float:
+        return self._prices.price(at, self._horizon.catalogue.good(*service))
 
-    def _why_nothing(self, service: OfferedService, at: int) -> str | None:
+    def _why_worthless(self, service: OfferedService, at: int) -> str | None:
+        """Return why a service with no price counts for nothing, or None if it merely was spare."""
         period, has_trip = self._horizon.periods[at], self._security[at].loss_mw > 0
         if service.good.kind == "energy":
             return None
-        if found := self.counting.why_worthless(service, period, has_trip=has_trip):
-            return found
-        unrequired = self.counting.why_not_required(service, period)
-        if unrequired is None or self.counting.weights(service, period):
+        if cause := self._eligibility.why_worthless(service, period, has_trip=has_trip):
+            return cause
+        unrequired = self._eligibility.why_not_required(service, period)
+        if unrequired is None or self._eligibility.weights(service, period):
             return None
         if self._is_too_late(service.good, at):
             late = "it starts only after frequency has turned, and the steady state needed no more"
             return "; ".join(filter(None, (unrequired, late)))
         # The frequency limits may have all that they need from what the requirements bought.
-        if unrequired and (other := self.better(service, at)) and other.good == service.good:
+        if (
+            unrequired
+            and (other := self.better_service(service, at))
+            and other.good == service.good
+        ):
             return f"{unrequired}; the frequency limits needed no more of it"
         return None
 
     def _is_too_late(self, good: Good, at: int) -> bool:
-        """Whether a ramp has no price only because of its delay."""
-        if (
-            not good.shape
-            or not (product := product_definition(good, self._terms.products)).is_ramp
-        ):
+        """Return whether a ramp has no price only because it starts after the nadir or the peak."""
+        product = product_definition(good, self._terms.products) if good.shape else None
+        if product is None or not product.is_ramp:
             return False
-        row, rise = self._rows[at], self._security[at].rise
+        row, rise = self._price_rows[at], self._security[at].rise
         peak_s = rise.peak_time_s if rise and row.demand_loss and "nadir" in rise.binding else None
         misses_peak = product.answers("down") and peak_s is not None and product.delay_s >= peak_s
         return misses_peak or (product.answers("up") and row.response_price(0, 0) > 0)
 
-    def _remark(self, service: OfferedService, at: int) -> str:
-        period, row, good = self._horizon.periods[at], self._rows[at], service.good
-        for requirement, weight in self.counting.weights(service, period):
-            if weight * self._outcomes[requirement.id, period.id].price < 0:
+    def _price_remark(self, service: OfferedService, at: int) -> str:
+        """Return a sentence, with a leading space, on why a service's price is low or 0."""
+        period, row, good = self._horizon.periods[at], self._price_rows[at], service.good
+        for requirement, weight in self._eligibility.weights(service, period):
+            if weight * self._requirements[requirement.id, period.id].price < 0:
                 how = "it wants no more" if weight > 0 else "its weight there is negative"
                 return f" Requirement {requirement.id!r} lowers that price, as {how}."
         if good.kind == "energy":
             return ""
-        if (cause := self.counting.why_not_required(service, period)) and self.better(service, at):
-            spare = "" if self.price(service, at) else ", and they needed no more of it"
+        cause = self._eligibility.why_not_required(service, period)
+        if cause and self.better_service(service, at):
+            spare = "" if self._price(service, at) else ", and they needed no more of it"
             return f" Only the frequency limits count it{spare}: {cause}."
-        if self.price(service, at):
+        if self._price(service, at):
             return ""
         if good.loss and (row.loss if good.loss in period.losses_mw else row.demand_loss):
             return f" That price is 0, as the need was set by another loss than {good.loss!r}."
         return " That price is 0, as more of it was of no use."
 
-    def _better(self, service: OfferedService, at: int) -> OfferedService | None:
-        """The same under another product or zone, with the fewest changes that raise its price."""
-        least = max(self.price(service, at), 0.0)
-        for others in self._others(service, at):
-            best = max(others, key=lambda other: self.price(other, at), default=None)
-            if best and self.price(best, at) > least:
+    def _find_better_service(self, service: OfferedService, at: int) -> OfferedService | None:
+        """Return the nearest change of product or zone that has a higher, positive price."""
+        to_beat = max(self._price(service, at), 0.0)
+        for candidates in self._candidates(service, at):
+            best = max(candidates, key=lambda other: self._price(other, at), default=None)
+            if best and self._price(best, at) > to_beat:
                 return best
         return None
 
-    def _others(self, service: OfferedService, at: int) -> Iterator[list[OfferedService]]:
+    def _candidates(self, service: OfferedService, at: int) -> Iterator[list[OfferedService]]:
+        """Yield groups of other services, from the smallest change to the largest."""
         if service.good == INERTIA or service.product:
             yield [self._best_zone(service._replace(zone=None), at)]
         if service.good.kind != "response":
             return
-        # A droop or a relay that nobody offered may bring limits that have no price yet.
-        may_control = self._rows[at].step_prices or self._terms.rules.security == "report"
+        # A droop or a relay that nobody offered could bring in limits that have no price yet.
+        allows_controllers = (
+            self._price_rows[at].step_prices or self._terms.rules.security == "report"
+        )
         named = [
             OfferedService(product.good(name), name)
             for name, product in sorted(self._terms.products.items())
-            if not isinstance(product, Product) or product.is_ramp or may_control
+            if not isinstance(product, Product) or product.is_ramp or allows_controllers
         ]
         for others in ([each for each in named if each.good == service.good], named):
             yield [each._replace(zone=service.zone) for each in others]
             yield [self._best_zone(each, at) for each in others]
 
-    def _in_best_zone(self, service: OfferedService, at: int) -> OfferedService:
+    def _find_best_zone(self, service: OfferedService, at: int) -> OfferedService:
         zoned = [service._replace(zone=zone) for zone in self._terms.zones] or [service]
-        return max(zoned, key=lambda each: self.price(each, at))
+        return max(zoned, key=lambda each: self._price(each, at))
 
 
-class _Outlook(NamedTuple):
-    """For each sale, as some service. A block has one figure for all of its periods."""
+class _Promise(NamedTuple):
+    """What each sale can be promised. Sales that win or lose as one, like a block, share it."""
 
-    price: Floats  # rounded down, and 0 where no price can be promised
-    most: Floats  # the volume that the requirements allow
+    price: Floats  # under which it is in the money, rounded down. 0 if none can be promised.
+    max_volume: Floats  # that the requirements allow
 
 
 class Adviser:
-    """Of one book's sales."""
+    """Explains one subproblem's losers. Every array has an entry for each sale.
+
+    Args:
+        subproblem: The subproblem.
+        facts: Its public prices and limits.
+        conditions: What else stands between each sale and an award.
+        paid: The price that each sale is paid.
+    """
 
     def __init__(
-        self,
-        subproblem: Subproblem,
-        facts: PublicFacts,
-        prospects: WinConditions,
-        volume: Floats,
-        paid: Floats,
+        self, subproblem: Subproblem, facts: PublicFacts, conditions: WinConditions, paid: Floats
     ) -> None:
-        sales = self._sales = subproblem.sales
-        self._horizon, self._facts, self._own, self._paid = (
-            subproblem.horizon,
-            facts,
-            prospects,
-            paid,
-        )
-        self._is_lost = (volume == 0) & (prospects.min_award > 0)
+        self._sales = sales = subproblem.sales
+        self._horizon = subproblem.horizon
+        self._facts = facts
+        self._conditions = conditions
+        self._paid = paid
+        # Each sale's service is an index into the list of distinct services.
         zones = [offer.zone for offer in sales.offers]
         self._service = group_ids(
             sales.good, factorize(sales.product), factorize(zones)[sales.offer]
@@ -211,41 +228,46 @@ class Adviser:
             for at in first_indices(self._service).tolist()
         ]
 
-    def told(self, reasons: Sequence[tuple[Reason, str]]) -> Explanations:
-        """From the suppliers' reasons, which know only their own offers and their prices."""
-        own, lost = self._own, self._is_lost
-        told = Explanations([code for code, _ in reasons], [text for _, text in reasons])
-        if not lost.any():
-            return told
-        standings, place = self._standings(self._service)
-        is_dear = lost & np.array([code == "too_dear" for code in told.reasons], bool)
-        most = np.array([each.maximum.volume for each in standings])[place]
-        is_over = own.min_award > most * (1 + _SAME_VOLUME)
-        causes = [each.why_nothing for each in standings]
-        has_cause = np.array(list(map(bool, causes)), bool)[place]
-        is_nothing = lost & has_cause & (self._sales.price >= 0)
-        is_nothing &= is_dear | ~self._in_any(~is_nothing)
+    def explain(self, volume: Floats, reasons: Sequence[tuple[Reason, str]]) -> Explanations:
+        """Refine the suppliers' reasons, which know only their own offers, and add advice."""
+        conditions = self._conditions
+        explained = Explanations([code for code, _ in reasons], [text for _, text in reasons])
+        is_lost = (volume == 0) & (conditions.min_award > 0)
+        if not is_lost.any():
+            return explained
+        facts, place = self._look_up(self._service)
+        is_dear = is_lost & np.array([code == "too_dear" for code in explained.reasons], bool)
+        max_volume = np.array([each.maximum.volume for each in facts])[place]
+        is_over = conditions.min_award > max_volume * (1 + _VOLUME_TOLERANCE)
+        has_cause = np.array([bool(each.why_worthless) for each in facts], bool)[place]
+        is_worthless = is_lost & has_cause & (self._sales.price >= 0)
+        is_worthless &= is_dear | ~self._any_in_decision(~is_worthless)
 
+        # Each loop overrides the one before it.
         for sale in np.flatnonzero(is_dear).tolist():
-            told.explanations[sale] += standings[place[sale]].remark
-        cause = max_by(own.decision, np.where(is_over, np.arange(len(lost)), NONE), lowest=NONE)
-        for sale in np.flatnonzero(lost & self._in_any(is_over)).tolist():
-            over = sale if is_over[sale] else int(cause[own.decision[sale]])
-            told.reasons[sale] = "over_maximum"
-            told.explanations[sale] = self._over(sale, over, standings[place[over]].maximum)
-        for sale in np.flatnonzero(is_nothing).tolist():
-            told.reasons[sale] = "counts_for_nothing"
-            told.explanations[sale] = f"It counts for nothing: {causes[place[sale]]}."
+            explained.sentences[sale] += facts[place[sale]].price_remark
+        over_sales = np.where(is_over, np.arange(len(is_over)), NONE)
+        culprit = max_by(conditions.decision, over_sales, lowest=NONE)
+        for sale in np.flatnonzero(is_lost & self._any_in_decision(is_over)).tolist():
+            over = sale if is_over[sale] else int(culprit[conditions.decision[sale]])
+            maximum = facts[place[over]].maximum
+            explained.reasons[sale] = "over_maximum"
+            explained.sentences[sale] = self._word_over_maximum(sale, over, maximum)
+        for sale in np.flatnonzero(is_worthless).tolist():
+            cause = facts[place[sale]].why_worthless
+            explained.reasons[sale] = "counts_for_nothing"
+            explained.sentences[sale] = f"It counts for nothing: {cause}."
 
-        is_open = lost & own.is_open & ~self._in_any(is_over & ~own.is_open)
-        for sale, (advice, sentence) in self._advice(is_open, is_nothing, is_dear):
-            told.advice[sale] = advice
-            told.explanations[sale] += sentence
-        return told
+        can_win = is_lost & conditions.is_open
+        can_win &= ~self._any_in_decision(is_over & ~conditions.is_open)
+        for sale, (advice, sentence) in self._advise(can_win, is_worthless, is_dear):
+            explained.advice[sale] = advice
+            explained.sentences[sale] += sentence
+        return explained
 
-    def _over(self, sale: int, over: int, maximum: VolumeLimit) -> str:
-        """`over` is the sale itself, or one that can only win with it."""
-        sales, least = self._sales, self._own.min_award[over]
+    def _word_over_maximum(self, sale: int, over: int, maximum: VolumeLimit) -> str:
+        """`over` is the sale that does not fit: this one, or one that must win with it."""
+        sales, least = self._sales, self._conditions.min_award[over]
         good, offer = sales.goods[sales.good[over]], sales.offers[sales.offer[over]]
         what = "inertia" if good.kind == "inertia" else "volume"
         whose = "" if sales.offer[sale] == sales.offer[over] else f" of {offer.id!r}"
@@ -257,133 +279,150 @@ class Adviser:
         subject = f"{'the' if whose else 'its'} least {what}{whose}, {least:,.9g} {good.unit},"
         return f"Over the maximum: {subject} is above {maximum.words}{when}."
 
-    def _advice(
-        self, is_open: Mask, is_nothing: Mask, is_dear: Mask
+    def _advise(
+        self, can_win: Mask, is_worthless: Mask, is_dear: Mask
     ) -> Iterator[tuple[int, tuple[Advice, str]]]:
-        sales, own, horizon = self._sales, self._own, self._horizon
+        """Yield each sale that can be promised something, with its advice and a sentence."""
+        sales, conditions, horizon = self._sales, self._conditions, self._horizon
+        rules, other_cost = horizon.terms.rules, conditions.other_cost
         step = horizon.volume_steps(sales.goods)[sales.good]
         smallest = np.maximum(step, horizon.step_mw)
-        price, most = self._outlook(self._service)
-        as_offered = _Outlook(price * (most >= smallest), most)
-        is_hopeless = is_nothing | (is_dear & (price == 0)) | (most < smallest)
-        other = self._other_services(is_open & ~sales.can_trip, is_hopeless, is_dear)
-        as_other = self._outlook(other)
-        # Another product or zone is advised where it is all that is needed, or no price would do.
-        is_changed = (other != self._service) & (sales.price >= as_offered.price)
-        is_changed &= (sales.price < as_other.price) | (as_offered.price == 0)
-        price, most = np.where(is_changed, as_other, as_offered)
 
-        # Its price must leave room for its other costs. If none can, only a name may be advised.
-        is_net = (own.other_cost > 0) & (price > own.other_cost)
-        is_open = is_open & ((price > own.other_cost) | is_changed & (sales.price < price))
-        price = np.where(is_net, _round_down((price - own.other_cost).clip(min=0)), price)
-        under = np.where(sales.price >= price * (1 - SAME_PRICE), price, NONE)
+        # Advise another product or zone where that alone is enough, or where no price would do.
+        price, max_volume = self._promise(self._service)
+        as_offered = _Promise(price * (max_volume >= smallest), max_volume)
+        is_hopeless = is_worthless | (is_dear & (price == 0)) | (max_volume < smallest)
+        other = self._better_services(can_win & ~sales.can_trip, is_hopeless, is_dear)
+        as_other = self._promise(other)
+        is_switched = (other != self._service) & (sales.price >= as_offered.price)
+        is_switched &= (sales.price < as_other.price) | (as_offered.price == 0)
+        price, max_volume = np.where(is_switched, as_other, as_offered)
+        new_service = np.where(is_switched, other, self._service)
 
-        is_free, rules = own.is_free & ~sales.can_trip, horizon.terms.rules
-        if rules.pricing == "relaxed":  # Part of a lump could set a price under its own.
-            is_open = is_open & is_free
-        is_lumpy, is_over = (
-            is_free & (own.min_award > smallest),
-            own.min_award > most * (1 + _SAME_VOLUME),
-        )
-        fitting = np.where(step > 0, np.floor(most / smallest) * smallest, _round_down(most))
-        least = np.select(
-            [is_lumpy & rules.prices_support_awards, is_over, is_lumpy & (under != NONE)],
-            [0, fitting, 0],
+        # Advise a price that leaves room for its other costs. If none does, only a switch can help.
+        is_net = (other_cost > 0) & (price > other_cost)
+        can_win = can_win & ((price > other_cost) | is_switched & (sales.price < price))
+        price = np.where(is_net, _round_down((price - other_cost).clip(min=0)), price)
+        price_under = np.where(sales.price >= price * (1 - SAME_PRICE), price, NONE)
+
+        # Advise no minimum for a lumpy offer, or one that fits under the requirements' maximum.
+        is_divisible = conditions.is_free & ~sales.can_trip
+        if rules.pricing == "relaxed":  # A fraction of a lump could set a price under its own.
+            can_win = can_win & is_divisible
+        is_lumpy = is_divisible & (conditions.min_award > smallest)
+        is_over = conditions.min_award > max_volume * (1 + _VOLUME_TOLERANCE)
+        in_steps = np.floor(max_volume / smallest) * smallest
+        min_volume = np.select(
+            [is_lumpy & rules.prices_support_awards, is_over, is_lumpy & (price_under != NONE)],
+            [0, np.where(step > 0, in_steps, _round_down(max_volume)), 0],
             NONE,
         )
-        has_change = is_changed | (least != NONE) | (under != NONE)
-        advised = np.flatnonzero(is_open & (price > 0) & (most >= smallest) & has_change)
 
-        columns = self._service, np.where(is_changed, other, self._service), under, least, is_net
-        kind = group_ids(*(each[advised] for each in columns))
-        distinct = zip(
-            *(each[advised[first_indices(kind)]].tolist() for each in columns), strict=True
-        )
-        worded = [
-            _word_advice(self._services[a], self._services[b], *rest) for a, b, *rest in distinct
+        has_change = is_switched | (min_volume != NONE) | (price_under != NONE)
+        advised = np.flatnonzero(can_win & (price > 0) & (max_volume >= smallest) & has_change)
+        # A large book has few distinct pieces of advice, so each is worded once.
+        columns = [
+            each[advised] for each in (self._service, new_service, price_under, min_volume, is_net)
         ]
-        return zip(advised.tolist(), map(worded.__getitem__, kind.tolist()), strict=True)
+        group = group_ids(*columns)
+        distinct = zip(*(each[first_indices(group)].tolist() for each in columns), strict=True)
+        worded = [
+            _word_advice(self._services[old], self._services[new], *changes)
+            for old, new, *changes in distinct
+        ]
+        return zip(advised.tolist(), map(worded.__getitem__, group.tolist()), strict=True)
 
-    def _other_services(self, is_open: Mask, is_hopeless: Mask, is_dear: Mask) -> Indices:
-        """For each sale, a service with a higher price, or else its own.
+    def _better_services(self, can_win: Mask, is_hopeless: Mask, is_dear: Mask) -> Indices:
+        """Return a service with a higher price for each sale, or else its own.
 
-        An offer that some price would do for is only told to add a name that it left out.
+        An offer that some price would put in the money is only told to add a product or a zone
+        that it left out. New services are appended to `self._services`.
         """
-        sales, other = self._sales, np.full(len(self._sales), NONE)
-        wanted = np.flatnonzero(is_open & (is_hopeless | is_dear))
-        kind = group_ids(self._service[wanted], sales.period[wanted], is_hopeless[wanted])
-        numbers, found = {each: at for at, each in enumerate(self._services)}, []
-        for sale in wanted[first_indices(kind)].tolist():
+        sales, decision = self._sales, self._conditions.decision
+        wanted = np.flatnonzero(can_win & (is_hopeless | is_dear))
+        group = group_ids(self._service[wanted], sales.period[wanted], is_hopeless[wanted])
+        index_of = {service: index for index, service in enumerate(self._services)}
+        found = []
+        for sale in wanted[first_indices(group)].tolist():
             own = self._services[self._service[sale]]
-            better = self._facts.better(own, int(sales.period[sale]))
+            better = self._facts.better_service(own, int(sales.period[sale]))
             if better and (is_hopeless[sale] or better.completes(own)):
-                found.append(numbers.setdefault(better, len(numbers)))
+                found.append(index_of.setdefault(better, len(index_of)))
             else:
                 found.append(NONE)
-        self._services, other[wanted] = list(numbers), np.array(found, np.intp)[kind]
+        self._services = list(index_of)
+        other = np.full(len(sales), NONE)
+        other[wanted] = np.array(found, np.intp)[group]
+
         # Plant with several responses has one zone for all, and may offer that product already.
         products = self._horizon.terms.products
         offers = np.unique(sales.offer[other != NONE]).tolist()
         several = [at for at in offers if len(sales.offers[at].response_goods(products)) > 1]
         other[np.isin(sales.offer, several)] = NONE
-        other = max_by(self._own.decision, other, lowest=NONE)[self._own.decision]
+        other = max_by(decision, other, lowest=NONE)[decision]
         return np.where(other == NONE, self._service, other).astype(np.intp)
 
-    def _outlook(self, service: Indices) -> _Outlook:
-        sales, decision = self._sales, self._own.decision
-        standings, place = self._standings(service)
-        figures = [(each.maximum.volume, each.price, *each.other_prices) for each in standings]
-        most, price, *other_prices = np.array(figures)[place].T
-        hours = self._horizon.hours[sales.period] * self._own.is_open
+    def _promise(self, service: Indices) -> _Promise:
+        """Return what each sale could be promised as the given service.
+
+        For sales that win or lose as one, that is their mean price, weighted by hours, and the
+        least of their maximum volumes.
+        """
+        sales, decision = self._sales, self._conditions.decision
+        facts, place = self._look_up(service)
+        figures = [(each.maximum.volume, each.price, *each.alternative_prices) for each in facts]
+        max_volume, price, *alternative_prices = np.array(figures)[place].T
+        hours = self._horizon.hours[sales.period] * self._conditions.is_open
         all_hours = group_sum(decision, hours)
         share = hours / np.where(all_hours > 0, all_hours, np.inf)
         mean = group_sum(decision, share * price)
-        for other in other_prices:
-            mean = np.where(group_sum(decision, share * other) < mean * (1 - _FIRM), 0.0, mean)
+        for alternative in alternative_prices:
+            could_be = group_sum(decision, share * alternative)
+            mean = np.where(could_be < mean * (1 - _DEGENERACY_TOLERANCE), 0.0, mean)
         mean = np.where(sales.can_trip, np.minimum(mean, self._paid), mean)
-        least_room = -max_by(decision, np.where(hours > 0, -most, -np.inf), lowest=-np.inf)
-        mean *= _SIMULATED_SHARE if self._facts.may_be_simulated else 1.0
-        mean = np.where(mean > _LEAST_PRICE * self._horizon.unit_price, mean, 0.0)
-        return _Outlook(_round_down(mean), least_room[decision])
+        mean *= _SIMULATED_PRICE_SHARE if self._facts.may_be_simulated else 1.0
+        mean = np.where(mean > _MIN_PROMISED_PRICE * self._horizon.unit_price, mean, 0.0)
+        tightest = -max_by(decision, np.where(hours > 0, -max_volume, -np.inf), lowest=-np.inf)
+        return _Promise(_round_down(mean), tightest[decision])
 
-    def _standings(self, service: Indices) -> tuple[list[_ServiceFacts], Indices]:
-        """One for each distinct service and period, and each sale's place among them."""
+    def _look_up(self, service: Indices) -> tuple[list[_ServiceFacts], Indices]:
+        """Return the facts of each distinct service and period, and each sale's index in them."""
         place = group_ids(service, self._sales.period)
         first = first_indices(place)
         pairs = zip(service[first].tolist(), self._sales.period[first].tolist(), strict=True)
-        return [self._facts.standing(self._services[each], at) for each, at in pairs], place
+        return [self._facts.lookup(self._services[each], at) for each, at in pairs], place
 
-    def _in_any(self, holds: Mask) -> Mask:
-        """Whether this holds for each sale, or for another that can only win with it."""
-        return group_sum(self._own.decision, holds) > 0
+    def _any_in_decision(self, holds: Mask) -> Mask:
+        """Return whether this holds for each sale, or for another that wins or loses with it."""
+        return group_sum(self._conditions.decision, holds) > 0
 
 
 def _word_advice(
-    own: OfferedService, other: OfferedService, price: float, least: float, is_net: bool
+    old: OfferedService, new: OfferedService, price_under: float, min_volume: float, is_net: bool
 ) -> tuple[Advice, str]:
+    """Return the advice and its sentence. A price or a volume of `NONE` stays as offered."""
     advice = Advice(
-        product=other.product if other.product != own.product else None,
-        zone=other.zone if other.zone != own.zone else None,
-        price_under=None if price == NONE else price,
-        min_volume=None if least == NONE else least,
+        product=new.product if new.product != old.product else None,
+        zone=new.zone if new.zone != old.zone else None,
+        price_under=None if price_under == NONE else price_under,
+        min_volume=None if min_volume == NONE else min_volume,
     )
-    minimum = f"a minimum of at most {least:,.9g} {own.good.unit}" if least else "no minimum"
+    minimum = f"a minimum of at most {min_volume:,.9g} {old.good.unit}"
     changes = [
         (advice.product, f"as {advice.product!r}"),
         (advice.zone, f"in zone {advice.zone!r}"),
-        (advice.price_under, f"at a price under {price:,.9g}"),
-        (advice.min_volume, f"with {minimum}"),
+        (advice.price_under, f"at a price under {price_under:,.9g}"),
+        (advice.min_volume, f"with {minimum if min_volume else 'no minimum'}"),
     ]
     words = " and ".join(text for change, text in changes if change is not None)
     is_in_the_money_already = advice == Advice(min_volume=0)
     outcome = "won or been marginal" if is_in_the_money_already else "been in the money"
-    net = ", net of its other costs" * is_net
+    net = ", net of its other costs" if is_net else ""
     return advice, f" {words[0].upper()}{words[1:]}, it would have {outcome}{net}."
 
 
 def _round_down(figures: Floats) -> Floats:
-    """To five significant digits, so that a promise made with them still holds."""
+    """Round to five significant digits, towards 0, so that a promise made with them still holds."""
     distinct, place = np.unique(figures, return_inverse=True)
     rounded = (float(_FIVE_DIGITS.create_decimal(f"{each:.9g}")) for each in distinct.tolist())
     return np.fromiter(rounded, float)[place]

@@ -12,7 +12,6 @@ from clearing.documents.products import GoodKind
 from clearing.documents.result import Award, Result, Security, round_price
 from clearing.settlement.statements import settlement
 
-# MERGED: Two results for the same periods, side by side.
 
 
 class Compared(Document):
@@ -27,6 +26,7 @@ class Compared(Document):
 
     @classmethod
     def of(cls, before: float | None, after: float | None) -> Self:
+        """Pair two figures, with their difference if both exist."""
         # No figure has more than nine decimal places that mean anything.
         difference = None if before is None or after is None else round(after - before, 9) + 0.0
         return cls(before=before, after=after, difference=difference)
@@ -36,24 +36,26 @@ class ComparedProduct(Document):
     """Energy, inertia, loss reduction, a named product or one speed of response, in all zones."""
 
     kind: GoodKind
-    """What it is."""
+    """The kind of good."""
     product: str | None = None
     """The name of a named product."""
     delay_s: float | None = None
     """For other response, its delay."""
     delivery_time_s: float | None = None
-    """And its delivery time."""
+    """For other response, its delivery time."""
     volume: Compared
     """MW or MW.s, as a mean over the time that all the periods cover."""
     price: Compared
     """Its payments for each unit and hour that was bought."""
     payments: Compared
-    """At the clearing prices."""
+    """What was paid for it at the clearing prices."""
     by_period: dict[str, Compared]
     """The volume in each period, by id."""
 
 
 class ComparedPeriod(Document):
+    """One period's security in both results."""
+
     period: str
     """The period's id."""
     start: AwareDatetime
@@ -63,11 +65,11 @@ class ComparedPeriod(Document):
     secure_before: bool
     """Whether every frequency limit holds in the baseline."""
     secure_after: bool
-    """The same in the other result."""
+    """Whether every frequency limit holds in the other result."""
     nadir_hz: Compared
     """The lowest frequency after the worst loss. `null` if the fall never stops."""
     nadir_deviation_hz: Compared
-    """The same as the depth of the fall."""
+    """The depth of that fall, from nominal."""
     rocof_hz_per_s: Compared
     """The first and fastest rate of fall."""
     peak_deviation_hz: Compared | None = None
@@ -75,6 +77,8 @@ class ComparedPeriod(Document):
 
 
 class ComparedProvider(Document):
+    """What one provider is paid in both results."""
+
     provider: str
     """Who is paid."""
     total: Compared
@@ -82,7 +86,7 @@ class ComparedProvider(Document):
 
 
 class Comparison(Document):
-    """A result beside its baseline."""
+    """A result beside its baseline, as `compare` returns it."""
 
     cost: Compared
     """The awards at their offered prices."""
@@ -95,106 +99,112 @@ class Comparison(Document):
     not_secure_before: list[str]
     """Ids of the baseline's periods in which a frequency limit does not hold."""
     not_secure_after: list[str]
-    """The same for the other result."""
+    """Ids of such periods in the other result."""
     products: list[ComparedProduct]
-    """Each that either result buys."""
+    """Each product that either result buys."""
     periods: list[ComparedPeriod]
-    """In time order."""
+    """Each period's security, in time order."""
     providers: list[ComparedProvider]
-    """Each that wins in either result, by name."""
+    """Each provider that wins in either result, by name."""
 
 
-# MERGED: Puts a result beside its baseline.
+
+
+def compare(baseline: Result, other: Result) -> Comparison:
+    """Set a result beside a baseline: costs, payments, volumes, prices and security.
+
+    Args:
+        baseline: The result to compare with, whose figures are `before`.
+        other: The result whose figures are `after`. It must have the same period ids.
+
+    Returns:
+        Each figure of both results, with the difference.
+
+    Raises:
+        ValueError: One result has a period that the other lacks.
+    """
+    old, new = _Summary(baseline), _Summary(other)
+    if odd := old.security.keys() ^ new.security.keys():
+        raise ValueError(f"only one of the results has a period {min(odd)!r}")
+    return Comparison(
+        cost=Compared.of(baseline.cost, other.cost),
+        payments=Compared.of(float(old.paid.payments), float(new.paid.payments)),
+        make_whole=Compared.of(float(old.paid.make_whole), float(new.paid.make_whole)),
+        total=Compared.of(float(old.paid.total), float(new.paid.total)),
+        not_secure_before=[row.period for row in baseline.security if not row.secure],
+        not_secure_after=[row.period for row in other.security if not row.secure],
+        products=[
+            _compare_product(key, old.purchase(key), new.purchase(key))
+            for key in sorted(old.awards.keys() | new.awards.keys())
+        ],
+        periods=[_compare_period(id, old, new) for id in new.security],
+        providers=[
+            ComparedProvider(
+                provider=name, total=Compared.of(old.totals.get(name, 0), new.totals.get(name, 0))
+            )
+            for name in sorted(old.totals.keys() | new.totals.keys())
+        ],
+    )
 
 
 class _ProductKey(NamedTuple):
     kind: GoodKind
     product: str
-    times: tuple[float, ...]
+    times: tuple[float, ...]  # only for response that names no product
 
 
 class _Purchase(NamedTuple):
+    """What one result bought of one product."""
+
     by_period: dict[str, float]
     mean_volume: float
     mean_price: float | None
     payments: float
 
 
-def compare(baseline: Result, other: Result) -> Comparison:
-    """Cost, payments, volumes and security, side by side. Both need the same periods' ids."""
-    old_rows, new_rows = ({row.period: row for row in each.security} for each in (baseline, other))
-    if odd := old_rows.keys() ^ new_rows.keys():
-        raise ValueError(f"only one of the results has a period {min(odd)!r}")
-    old_won, new_won = ([row for row in each.awards if row.volume] for each in (baseline, other))
-    old_paid, new_paid = (
-        settlement(old_won, baseline.make_whole),
-        settlement(new_won, other.make_whole),
-    )
-    old_totals, new_totals = (
-        {each.provider: float(each.total) for each in paid.providers}
-        for paid in (old_paid, new_paid)
-    )
-    old_sales, new_sales = _group_by_product(old_won), _group_by_product(new_won)
-    old_hours, new_hours = _period_hours(baseline), _period_hours(other)
-    return Comparison(
-        cost=Compared.of(baseline.cost, other.cost),
-        payments=Compared.of(float(old_paid.payments), float(new_paid.payments)),
-        make_whole=Compared.of(float(old_paid.make_whole), float(new_paid.make_whole)),
-        total=Compared.of(float(old_paid.total), float(new_paid.total)),
-        not_secure_before=[row.period for row in baseline.security if not row.secure],
-        not_secure_after=[row.period for row in other.security if not row.secure],
-        products=[
-            _compare_product(
-                sold,
-                _sum_purchase(old_sales[sold], old_hours),
-                _sum_purchase(new_sales[sold], new_hours),
-            )
-            for sold in sorted(old_sales.keys() | new_sales.keys())
-        ],
-        periods=[
-            _compare_period(baseline, old_rows[row.period], other, row) for row in other.security
-        ],
-        providers=[
-            ComparedProvider(
-                provider=name, total=Compared.of(old_totals.get(name, 0), new_totals.get(name, 0))
-            )
-            for name in sorted(old_totals.keys() | new_totals.keys())
-        ],
-    )
+class _Summary:
+    """The figures of one result that a comparison reads."""
+
+    def __init__(self, result: Result) -> None:
+        won = [row for row in result.awards if row.volume]
+        self.paid = settlement(won, result.make_whole)
+        self.totals = {each.provider: float(each.total) for each in self.paid.providers}
+        self.security = {row.period: row for row in result.security}
+        self.awards: dict[_ProductKey, list[Award]] = defaultdict(list)
+        for row in won:
+            is_plain = row.kind == "response" and not row.product
+            times = (row.delay_s or 0.0, row.delivery_time_s or 0.0) if is_plain else ()
+            self.awards[_ProductKey(row.kind, row.product or "", times)].append(row)
+        self._nominal_hz = result.grid.nominal_frequency_hz
+        self._hours = {
+            row.period: (row.end.timestamp() - row.start.timestamp()) / 3600
+            for row in result.security
+        }
+
+    def purchase(self, key: _ProductKey) -> _Purchase:
+        awards, hours = self.awards.get(key, []), self._hours
+        volumes: dict[str, list[float]] = {period: [] for period in hours}
+        for row in awards:
+            volumes[row.period].append(row.volume)
+        volume_hours = fsum(row.volume * hours[row.period] for row in awards)
+        value = fsum(row.volume * hours[row.period] * row.price for row in awards)
+        return _Purchase(
+            by_period={period: round(fsum(each), 9) for period, each in volumes.items()},
+            mean_volume=round(volume_hours / fsum(hours.values()), 9),
+            mean_price=round_price(value / volume_hours) if volume_hours else None,
+            payments=round(fsum(row.payment for row in awards), 2),
+        )
+
+    def nadir_hz(self, period_id: str) -> float | None:
+        deviation_hz = self.security[period_id].nadir_deviation_hz
+        return None if deviation_hz is None else self._nominal_hz - deviation_hz
 
 
-def _group_by_product(awards: Sequence[Award]) -> Mapping[_ProductKey, list[Award]]:
-    groups = defaultdict(list)
-    for row in awards:
-        is_plain = row.kind == "response" and not row.product
-        times = (row.delay_s or 0.0, row.delivery_time_s or 0.0) if is_plain else ()
-        groups[_ProductKey(row.kind, row.product or "", times)].append(row)
-    return groups
-
-
-def _period_hours(result: Result) -> dict[str, float]:
-    return {x.period: (x.end.timestamp() - x.start.timestamp()) / 3600 for x in result.security}
-
-
-def _sum_purchase(awards: Sequence[Award], hours: Mapping[str, float]) -> _Purchase:
-    volumes: dict[str, list[float]] = {period: [] for period in hours}
-    for row in awards:
-        volumes[row.period].append(row.volume)
-    amount = fsum(row.volume * hours[row.period] for row in awards)
-    value = fsum(row.volume * hours[row.period] * row.price for row in awards)
-    return _Purchase(
-        by_period={period: round(fsum(each), 9) for period, each in volumes.items()},
-        mean_volume=round(amount / fsum(hours.values()), 9),
-        mean_price=round_price(value / amount) if amount else None,
-        payments=round(fsum(row.payment for row in awards), 2),
-    )
-
-
-def _compare_product(sold: _ProductKey, old: _Purchase, new: _Purchase) -> ComparedProduct:
-    delay_s, delivery_time_s = sold.times or (None, None)
+def _compare_product(key: _ProductKey, old: _Purchase, new: _Purchase) -> ComparedProduct:
+    delay_s, delivery_time_s = key.times or (None, None)
     return ComparedProduct(
-        kind=sold.kind,
-        product=sold.product or None,
+        kind=key.kind,
+        product=key.product or None,
         delay_s=delay_s,
         delivery_time_s=delivery_time_s,
         volume=Compared.of(old.mean_volume, new.mean_volume),
@@ -204,23 +214,17 @@ def _compare_product(sold: _ProductKey, old: _Purchase, new: _Purchase) -> Compa
     )
 
 
-def _compare_period(
-    baseline: Result, old: Security, other: Result, new: Security
-) -> ComparedPeriod:
+def _compare_period(period_id: str, baseline: _Summary, other: _Summary) -> ComparedPeriod:
+    old, new = baseline.security[period_id], other.security[period_id]
     peaks = (row.rise.peak_deviation_hz if row.rise else 0.0 for row in (old, new))
     return ComparedPeriod(
-        period=new.period,
+        period=period_id,
         start=new.start,
         end=new.end,
         secure_before=old.secure,
         secure_after=new.secure,
-        nadir_hz=Compared.of(_nadir_hz(baseline, old), _nadir_hz(other, new)),
+        nadir_hz=Compared.of(baseline.nadir_hz(period_id), other.nadir_hz(period_id)),
         nadir_deviation_hz=Compared.of(old.nadir_deviation_hz, new.nadir_deviation_hz),
         rocof_hz_per_s=Compared.of(old.rocof_hz_per_s, new.rocof_hz_per_s),
         peak_deviation_hz=Compared.of(*peaks) if old.rise or new.rise else None,
     )
-
-
-def _nadir_hz(result: Result, row: Security) -> float | None:
-    deviation_hz = row.nadir_deviation_hz
-    return None if deviation_hz is None else result.grid.nominal_frequency_hz - deviation_hz

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from clearing.documents.market import Market
+from clearing.documents.periods import Period
 from clearing.documents.products import ResponseTimes
 from clearing.documents.result import (
     Award,
@@ -22,7 +23,7 @@ from clearing.documents.result import (
     round_price,
 )
 from clearing.model.arrays import Floats, first_indices, sum_by
-from clearing.model.constraint import PeriodWarning, Valuation, Verdict
+from clearing.model.constraint import Constraint, PeriodWarning, Valuation, Verdict
 from clearing.model.sales import Awards, SalePrices
 from clearing.model.subproblem import Subproblem
 from clearing.model.supplier import Account, WinConditions
@@ -30,32 +31,34 @@ from clearing.settlement.advice import Adviser, Explanations, PublicFacts
 from clearing.settlement.make_whole import compute_make_whole
 from clearing.settlement.prices import ClearingPrices
 
-# MERGED: One book's part of the result, from its awards and what the needs made of them.
-
 
 class PricingOutcome(NamedTuple):
-    valuations: list[Valuation]  # for each need
+    """What a pricing rule found for one subproblem."""
+
+    valuations: list[Valuation]  # one for each constraint
     warnings: list[str]
     solvers_used: set[str]
-    others: Sequence[list[Valuation]] | None = ()
-    """Other valuations that would have done as well, or None if they could not be found."""
+    alternatives: Sequence[list[Valuation]] | None = ()
+    """Other valuations that are optimal too, or None if they could not be found."""
 
 
 @dataclass(frozen=True)
 class ClearedSubproblem:
+    """A solved and priced subproblem, ready to settle."""
+
     subproblem: Subproblem
-    awards: list[Awards]  # for each supplier
-    verdicts: list[Verdict]  # for each need
+    awards: list[Awards]  # one for each supplier
+    verdicts: list[Verdict]  # one for each constraint
     prices: PricingOutcome
     warnings: list[str]  # about the awards
     refused_shortfall: bool
-    most_unmet: Floats  # the limits on what may go unmet, which relaxed prices keep too
-    relaxed_payments: float | None  # at the prices of the search's relaxation, if that is another
+    most_unmet: Floats  # upper bounds on the shortfall variables, which relaxed prices keep too
+    relaxed_payments: float | None  # the bill in the LP relaxation, unless that is the same LP
 
 
 @dataclass(frozen=True)
 class SettledSubproblem:
-    """It holds nothing of the book's model, so it is cheap to send between processes."""
+    """A subproblem's rows of the result. It holds no model, so it is cheap to pickle."""
 
     is_met: bool
     awards: list[dict[str, Any]]
@@ -65,11 +68,11 @@ class SettledSubproblem:
     security: list[Security]
     requirements: list[RequirementOutcome]
     warnings: list[str]
-    concerns: list[PeriodWarning]
+    period_warnings: list[PeriodWarning]
 
 
 def priced_shapes(market: Market, subproblems: Sequence[Subproblem]) -> list[ResponseTimes]:
-    """Every period prices all the ramps that the market offers or names."""
+    """Return the plain ramps that the market offers or names, which every period prices."""
     goods = (good for subproblem in subproblems for good in subproblem.sales.goods)
     offered = {good.shape for good in goods if good.shape and not good.product}
     named = (each.times for each in market.timed_products.values() if each.is_plain)
@@ -79,60 +82,60 @@ def priced_shapes(market: Market, subproblems: Sequence[Subproblem]) -> list[Res
 def settle_subproblem(
     cleared: ClearedSubproblem, shapes: Sequence[ResponseTimes]
 ) -> SettledSubproblem:
-    subproblem, won = cleared.subproblem, Awards.concatenate(cleared.awards)
-    prices = ClearingPrices(subproblem, cleared.prices.valuations, cleared.prices.others)
-    of_sales = prices.of_sales(cleared.awards)
+    """Price, pay and explain every sale of a subproblem. `shapes` are from `priced_shapes`."""
+    subproblem, pricing = cleared.subproblem, cleared.prices
+    won = Awards.concatenate(cleared.awards)
+    prices = ClearingPrices(subproblem, pricing.valuations, pricing.alternatives)
+    sale_prices = prices.sale_prices(cleared.awards)
+
     reasons: list[tuple[Reason, str]] = []
+    conditions: list[WinConditions] = []
     accounts: list[Account] = []
     commitment: list[Commitment] = []
-    warnings, level_mwh = cleared.warnings + cleared.prices.warnings, np.empty(len(won.volume))
-    offered, prospects = np.empty(len(won.volume)), list[WinConditions]()
-    for (supplier, at), own in zip(subproblem.supplier_slices(), cleared.awards, strict=True):
-        reasons += supplier.explain(own, of_sales[at])
-        prospects.append(supplier.win_conditions(own, of_sales[at]))
-        offered[at] = supplier.offered_prices(own, of_sales[at])
-        accounts += supplier.accounts(own, of_sales[at])
-        commitment += supplier.commitment(own, of_sales[at])
-        warnings += supplier.warnings(own)
-        level_mwh[at] = supplier.levels_mwh(own)
-    verdicts = zip(subproblem.constraints, cleared.verdicts, strict=True)
-    valuations = zip(subproblem.constraints, cleared.prices.valuations, strict=True)
-    price_rows = list(prices.rows(shapes, refused_shortfall=cleared.refused_shortfall))
-    security = list(_security_rows(subproblem, cleared.verdicts))
-    outcomes = [row for constraint, value in valuations for row in constraint.outcomes(won, value)]
-    facts = PublicFacts(subproblem, prices, price_rows, security, outcomes)
-    adviser = Adviser(
-        subproblem, facts, WinConditions.concatenate(prospects), won.volume, of_sales.paid
-    )
-    told = adviser.told(reasons)
+    warnings = cleared.warnings + pricing.warnings
+    offered_price, level_mwh = np.empty(len(won.volume)), np.empty(len(won.volume))
+    for (supplier, at), awards in zip(subproblem.supplier_slices(), cleared.awards, strict=True):
+        reasons += supplier.explain(awards, sale_prices[at])
+        conditions.append(supplier.win_conditions(awards, sale_prices[at]))
+        offered_price[at] = supplier.offered_prices(awards, sale_prices[at])
+        accounts += supplier.accounts(awards, sale_prices[at])
+        commitment += supplier.commitment(awards, sale_prices[at])
+        warnings += supplier.warnings(awards)
+        level_mwh[at] = supplier.levels_mwh(awards)
+
+    price_rows = prices.period_prices(shapes, refused_shortfall=cleared.refused_shortfall)
+    verdicts = list(zip(subproblem.constraints, cleared.verdicts, strict=True))
+    security = list(_security_rows(subproblem.horizon.periods, verdicts))
+    requirements = [
+        row
+        for constraint, valuation in zip(subproblem.constraints, pricing.valuations, strict=True)
+        for row in constraint.outcomes(won, valuation)
+    ]
+    facts = PublicFacts(subproblem, prices, price_rows, security, requirements)
+    adviser = Adviser(subproblem, facts, WinConditions.concatenate(conditions), sale_prices.paid)
+    explained = adviser.explain(won.volume, reasons)
     return SettledSubproblem(
-        is_met=all(
-            verdict.is_met.all() for constraint, verdict in verdicts if constraint.is_enforced
+        is_met=all(verdict.is_met.all() for each, verdict in verdicts if each.is_enforced),
+        awards=_award_rows(
+            subproblem, won.volume, sale_prices, offered_price, level_mwh, explained
         ),
-        awards=_award_rows(subproblem, won.volume, of_sales, offered, level_mwh, told),
         accounts=accounts,
         commitment=commitment,
         prices=price_rows,
         security=security,
-        requirements=outcomes,
+        requirements=requirements,
         warnings=warnings,
-        concerns=[each for verdict in cleared.verdicts for each in verdict.warnings],
+        period_warnings=[each for verdict in cleared.verdicts for each in verdict.warnings],
     )
 
 
-def _security_rows(subproblem: Subproblem, verdicts: Sequence[Verdict]) -> Iterator[Security]:
-    for at, period in enumerate(subproblem.horizon.periods):
-        figures = {
-            name: x for verdict in verdicts for name, x in verdict.security_fields[at].items()
-        }
-        pairs = zip(subproblem.constraints, verdicts, strict=True)
-        is_secure = all(
-            verdict.is_met[at] for constraint, verdict in pairs if constraint.is_security
-        )
-        yield Security(**period.stamp, secure=is_secure and not figures["surplus_mw"], **figures)
-
-
-# MERGED: The fields of a book's award rows.
+def _security_rows(
+    periods: Sequence[Period], verdicts: Sequence[tuple[Constraint, Verdict]]
+) -> Iterator[Security]:
+    for at, period in enumerate(periods):
+        fields = {k: v for _, verdict in verdicts for k, v in verdict.security_fields[at].items()}
+        limits_hold = all(verdict.is_met[at] for each, verdict in verdicts if each.is_security)
+        yield Security(**period.stamp, secure=limits_hold and not fields["surplus_mw"], **fields)
 
 
 def _award_rows(
@@ -141,25 +144,31 @@ def _award_rows(
     prices: SalePrices,
     offered_price: Floats,
     level_mwh: Floats,
-    told: Explanations,
+    explained: Explanations,
 ) -> list[dict[str, Any]]:
-    """From figures for each sale. A cluster's row gives the reason of its unit that won most."""
-    sales, periods, price = subproblem.sales, subproblem.horizon.periods, prices.paid
+    """Return the fields of each `Award`, from arrays with an entry for each sale.
+
+        payment = volume x price x hours
+
+    The units of a cluster share one row, with their total volume and the reason of the unit that
+    won most.
+    """
+    sales, periods = subproblem.sales, subproblem.horizon.periods
     by_size = np.argsort(-abs(volume), kind="stable")
-    # In the order of the sales, which has an offer's energy before its response and inertia.
+    # Each row's largest sale. Rows keep the sales' order, in which an offer's energy comes first.
     lead = by_size[first_indices(sales.row[by_size])][np.argsort(first_indices(sales.row))]
-    volume = sum_by(sales.row, volume)[sales.row[lead]]
-    payment = volume * price[lead] * subproblem.horizon.hours[sales.period[lead]] + 0.0
-    assert np.isfinite(payment).all()
+    row_volume, row_price = sum_by(sales.row, volume)[sales.row[lead]], prices.paid[lead]
+    row_payment = row_volume * row_price * subproblem.horizon.hours[sales.period[lead]] + 0.0
+    assert np.isfinite(row_payment).all()
     shapes = [good.shape or (None, None) for good in sales.goods]
     columns = (
         lead,
         sales.offer[lead],
         sales.good[lead],
         sales.period[lead],
-        volume,
-        price[lead],
-        payment,
+        row_volume,
+        row_price,
+        row_payment,
         np.where(np.isnan(offered_price), np.array(None), offered_price)[lead],
     )
     rows = [
@@ -168,11 +177,11 @@ def _award_rows(
             "offer": sales.offers[offer].id,
             "kind": sales.goods[good].kind,
             "period": periods[period].id,
-            "volume": amount,
-            "price": rate,
-            "payment": paid,
-            "reason": told.reasons[sale],
-            "explanation": told.explanations[sale],
+            "volume": won,
+            "price": price,
+            "payment": payment,
+            "reason": explained.reasons[sale],
+            "explanation": explained.sentences[sale],
             "delay_s": shapes[good][0],
             "delivery_time_s": shapes[good][1],
             "product": sales.product[sale],
@@ -181,47 +190,33 @@ def _award_rows(
             "end": periods[period].end,
             "level_mwh": None,
             "trip_price": None,
-            "offered_price": asked,
-            "advice": told.advice.get(sale),
+            "offered_price": offered,
+            "advice": explained.advice.get(sale),
         }
-        for sale, offer, good, period, amount, rate, paid, asked in zip(
+        for sale, offer, good, period, won, price, payment, offered in zip(
             *(column.tolist() for column in columns), strict=True
         )
     ]
     for at in np.flatnonzero(~np.isnan(level_mwh[lead])).tolist():
         rows[at]["level_mwh"] = float(level_mwh[lead[at]])
-    # A generator's trip has its price in its row of commitment.
+    # A generator's trip price is in its row of `commitment` instead.
     has_trip_price = sales.can_trip & sales.is_kind("energy") & ~sales.has_commitment
     for at in np.flatnonzero(has_trip_price[lead]).tolist():
         rows[at]["trip_price"] = round_price(prices.trip_price[lead[at]])
     return rows
 
 
-def _awards_from_rows(rows: list[dict[str, Any]]) -> list[Award]:
-    """Each row has every field, in order, so it becomes an award's state as in unpickling.
-
-    Validation would copy it, and give it a set of names that is larger than the row itself.
-    """
-    awards = [Award.__new__(Award) for _ in rows]
-    state = Award.model_validate(rows[0]).__getstate__() if rows else {}
-    for award, row in zip(awards, rows, strict=True):
-        award.__setstate__(state | {"__dict__": row})
-    return awards
-
-
-# MERGED: The result document, from the settled books.
-
-
 def build_result(
     market: Market, parts: Sequence[SettledSubproblem], solver: SolverReport
 ) -> Result:
-    starts = {period.id: period.start.timestamp() for period in market.periods}
+    """Join the settled subproblems into the market's result, and add the make-whole amounts."""
+    start = {period.id: period.start.timestamp() for period in market.periods}
     accounts = [account for part in parts for account in part.accounts]
     awards = [row for part in parts for row in part.awards]
-    awards.sort(key=lambda row: (row["provider"], row["offer"], starts[row["period"]]))
+    awards.sort(key=lambda row: (row["provider"], row["offer"], start[row["period"]]))
     prices = [row for part in parts for row in part.prices]
     security = [row for part in parts for row in part.security]
-    security.sort(key=lambda row: starts[row.period])
+    security.sort(key=lambda row: start[row.period])
     commitment = [row for part in parts for row in part.commitment]
     requirements = [row for part in parts for row in part.requirements]
     return Result(
@@ -231,17 +226,41 @@ def build_result(
         grid=market.grid,
         solver=solver,
         awards=_awards_from_rows(awards),
-        prices=sorted(prices, key=lambda row: starts[row.period]),
+        prices=sorted(prices, key=lambda row: start[row.period]),
         security=security,
         make_whole=compute_make_whole(accounts),
-        commitment=sorted(commitment, key=lambda r: (r.provider, r.offer, starts[r.period])),
+        commitment=sorted(commitment, key=lambda r: (r.provider, r.offer, start[r.period])),
         warnings=[
             *dict.fromkeys(text for part in parts for text in part.warnings),
-            *_summarise_concerns(each for part in parts for each in part.concerns),
+            *_merge_period_warnings(each for part in parts for each in part.period_warnings),
             *(_warn_of_insecure_periods(security) if market.rules.security == "report" else ()),
         ],
-        requirements=sorted(requirements, key=lambda row: (row.id, starts[row.period])),
+        requirements=sorted(requirements, key=lambda row: (row.id, start[row.period])),
     )
+
+
+def _awards_from_rows(rows: list[dict[str, Any]]) -> list[Award]:
+    """Wrap each row as an `Award`, as unpickling would. A row must have every field, in order.
+
+    Validation would copy each row, and give it a set of field names larger than the row itself.
+    """
+    awards = [Award.__new__(Award) for _ in rows]
+    state = Award.model_validate(rows[0]).__getstate__() if rows else {}
+    for award, row in zip(awards, rows, strict=True):
+        award.__setstate__(state | {"__dict__": row})
+    return awards
+
+
+def _merge_period_warnings(warnings: Iterable[PeriodWarning]) -> Iterator[str]:
+    """Yield the worst warning about each subject, with a count of its other periods."""
+    by_subject = defaultdict(list)
+    for warning in warnings:
+        by_subject[warning.subject].append(warning)
+    for subject, alike in sorted(by_subject.items()):
+        worst = max(alike, key=lambda warning: warning.severity)
+        others = len({warning.period for warning in alike}) - 1
+        more = f" The same holds in {others} more of its periods." if others else ""
+        yield f"{subject} {worst.text}{more}"
 
 
 def _warn_of_insecure_periods(security: Sequence[Security]) -> Iterator[str]:
@@ -250,14 +269,3 @@ def _warn_of_insecure_periods(security: Sequence[Security]) -> Iterator[str]:
             f"Security was reported and not enforced. {len(names)} of {len(security)} periods "
             f"would not be secure: {', '.join(names)}."
         )
-
-
-def _summarise_concerns(concerns: Iterable[PeriodWarning]) -> Iterator[str]:
-    by_subject = defaultdict(list)
-    for concern in concerns:
-        by_subject[concern.subject].append(concern)
-    for subject, own in sorted(by_subject.items()):
-        worst = max(own, key=lambda concern: concern.severity)
-        others = len({concern.period for concern in own}) - 1
-        more = f" The same holds in {others} more of its periods." if others else ""
-        yield f"{subject} {worst.text}{more}"
