@@ -170,5 +170,3 @@ class FinalState:
             for time_s in since_s.elements():
                 for_h = min((self._until_s - time_s) / 3600, MAX_HOURS)
                 yield InitialUnit(is_on, for_h, each_mw * is_on)
-
-

@@ -1,7 +1,6 @@
 """Compare a result with a baseline for the same periods."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
 from math import fsum
 from typing import NamedTuple, Self
 
@@ -9,9 +8,8 @@ from pydantic import AwareDatetime
 
 from clearing.documents.fields import Document
 from clearing.documents.products import GoodKind
-from clearing.documents.result import Award, Result, Security, round_price
+from clearing.documents.result import Award, Result, round_price
 from clearing.settlement.statements import settlement
-
 
 
 class Compared(Document):
@@ -106,8 +104,6 @@ class Comparison(Document):
     """Each period's security, in time order."""
     providers: list[ComparedProvider]
     """Each provider that wins in either result, by name."""
-
-
 
 
 def compare(baseline: Result, other: Result) -> Comparison:

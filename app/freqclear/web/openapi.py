@@ -1,4 +1,7 @@
-"""The OpenAPI document, with what FastAPI cannot see: our own bodies, errors and examples."""
+"""Build the OpenAPI document, adding what FastAPI cannot see: bodies, errors and examples.
+
+Routes read their own bodies, as these may be JSON, CSV or xlsx, so each describes them here.
+"""
 
 import json
 from importlib.resources.abc import Traversable
@@ -16,8 +19,8 @@ _REFERENCE = "#/components/schemas/{model}"
 _FILE = {"type": "string", "format": "binary"}
 _TABLES = {media_type.partition(";")[0]: {"schema": _FILE} for media_type in MEDIA_TYPES.values()}
 _FORM = {"type": "object", "properties": {"file": _FILE}, "required": ["file"]}
-# Where a route takes two kinds of body, openapi-python-client tells them apart with `isinstance`,
-# which fails on a list. This way to say "no other parts" makes it pass over the form and keep JSON.
+# openapi-python-client tells two kinds of body apart with `isinstance`, which fails on a list.
+# It cannot parse this way of saying "no other parts", so it skips the form and keeps the JSON.
 _FORM_BESIDE_A_LIST = _FORM | {"additionalProperties": {"type": "array", "maxItems": 0}}
 _RETRY = idempotency.HEADER, "Any unique text. A retry with it gets the first reply."
 _MATCH = "If-Match", "The ETag that you read. 412 if it has changed since."
@@ -28,9 +31,11 @@ _NOTICES = {
     "description": "Only in the reply to a change of this one offer: why it may count for nothing.",
 }
 
+# Every body that a route has described, as each needs its schemas among the components.
 _bodies: list[Any] = [errors.ProblemDocument]
 
 FILE_RESPONSES: dict[int | str, dict[str, Any]] = {200: {"content": _TABLES}}
+"""The `responses` of a route that can reply with CSV or xlsx."""
 
 
 def describe_request(
@@ -40,7 +45,14 @@ def describe_request(
     retry: bool = False,
     match: bool = False,
 ) -> dict[str, Any]:
-    """A route's `openapi_extra`. `table` is the options with which it reads CSV and xlsx."""
+    """Return a route's `openapi_extra`.
+
+    Args:
+        body: The type of its JSON body, if it has one.
+        table: The query options with which it also reads CSV and xlsx, if it does.
+        retry: Whether it takes an `Idempotency-Key`.
+        match: Whether it takes `If-Match`.
+    """
     headers = [header for header, used in ((_RETRY, retry), (_MATCH, match)) if used]
     parameters = [_parameter("header", name, {"type": "string"}, text) for name, text in headers]
     for name, schema in table.model_json_schema()["properties"].items() if table else ():
@@ -57,6 +69,7 @@ def describe_request(
 
 
 def build_openapi(app: FastAPI, examples_file: Traversable) -> dict[str, Any]:
+    """Return the application's OpenAPI document. `examples_file` has examples by operation id."""
     document = get_openapi(
         title=app.title,
         version=app.version,
@@ -84,7 +97,7 @@ def build_openapi(app: FastAPI, examples_file: Traversable) -> dict[str, Any]:
 
 
 def _schema_of(body: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Its schema, and the named schemas that this refers to."""
+    """Return a type's JSON schema, and the named schemas that it refers to."""
     schema = TypeAdapter(list[body]).json_schema(ref_template=_REFERENCE)
     return schema["items"], schema["$defs"]
 

@@ -78,7 +78,8 @@ def enqueue_clearing(
     **to_record: object,
 ) -> ClearingSummary:
     """`market` is the input, and `terms` are those in it."""
-    stated = details.model_dump(mode="json") | {"input_sha256": sha256(market).hexdigest()}
+    stated = {name: x for name, x in details.model_dump(mode="json").items() if x is not None}
+    stated["input_sha256"] = sha256(market).hexdigest()
     insert = clearings.insert().values(
         id=new_id(),
         auction=auction.id,

@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 import sqlalchemy as sa
 
 from clearing import Progress, Result
-from clearing.documents.fields import Document, omitted
+from clearing.documents.fields import Document
 from clearing.documents.terms import Terms
 from clearing.documents.upgrade import STORED
 from freqclear.db.paging import Page, PageRequest, page_by_key
@@ -24,19 +24,19 @@ from freqclear.market.exclusions import NamedOffers, NewExclusion, terms_json_in
 class Details(Document):
     """What a what-if or a correction was asked to do. Its first event records the same."""
 
-    name: str | None = omitted(None)
+    name: str | None = None
     """A what-if's label."""
-    baseline: str | None = omitted(None)
+    baseline: str | None = None
     """For a what-if, a clearing of the same book with nothing changed."""
-    changes: list[Change] | None = omitted(None)
+    changes: list[Change] | None = None
     """What a what-if or a correction changes in the auction's terms."""
-    reason: str | None = omitted(None)
+    reason: str | None = None
     """Why a correction was asked for."""
-    replaces: str | None = omitted(None)
+    replaces: str | None = None
     """The clearing whose result a correction replaces, once it is done."""
-    excluded: list[NewExclusion] | None = omitted(None)
+    excluded: list[NewExclusion] | None = None
     """The offers that a correction leaves out."""
-    reinstated: list[NamedOffers] | None = omitted(None)
+    reinstated: list[NamedOffers] | None = None
     """The exclusions that it lifts."""
 
     def describes(self, clearing: "ClearingSummary") -> bool:
@@ -66,7 +66,7 @@ class _Run(Document):
     """Of the product and the solvers that gave the result."""
     error: str | None
     """Why it failed."""
-    replaced_by: str | None = omitted(None)
+    replaced_by: str | None = None
     """The correction that has replaced its result."""
 
 
