@@ -76,7 +76,22 @@ def clear(
 
 
 def verify(market: Market | Mapping[str, Any], result: Result | Mapping[str, Any]) -> list[str]:
-    """What is wrong with a result, found with no solver. It does not prove the cost the least."""
+    """Check a result against its market, with no solver and none of the code that settled it.
+
+    It checks the offers' limits and links, security, the prices, payments and make-whole amounts.
+    It does not prove that the cost is the least. A result of an earlier release is accepted too.
+
+    Args:
+        market: A `Market`, or its document as a dict.
+        result: A `Result`, or its document as a dict.
+
+    Returns:
+        A sentence for each problem, so an empty list means that the result holds. An invalid
+        market is reported in the same way.
+
+    Raises:
+        pydantic.ValidationError: `result` is not a result document.
+    """
     from clearing.verification.verify import find_problems
 
     try:
@@ -94,11 +109,25 @@ def carry(
     result: Result | Mapping[str, Any],
     next_market: Market | Mapping[str, Any],
 ) -> Market:
-    """The next market, with each generator and store in the state that the result leaves it in.
+    """Start the next market from the state in which a result leaves each generator and store.
 
-    Offers are matched by provider and id. The next market starts as one of this one's periods ends.
-    A store's level is cut to a smaller `energy_mwh`, and a `min_mwh` above its level is lowered to
-    that level. The logger `clearing` warns of each.
+    Offers are matched by provider and id. A store's level is cut to a smaller `energy_mwh`, and a
+    `min_mwh` above its level is lowered to that level. The logger `clearing` warns of each.
+
+    Args:
+        market: The market that was cleared.
+        result: Its result.
+        next_market: A market that starts as one of `market`'s periods with demand ends. Any later
+            periods of `market` count as a look ahead.
+
+    Returns:
+        A copy of `next_market` with new `initially_on`, `initial_h`, `initial_mw` and
+        `initial_period_h` for generators, and `initial_mwh` for stores.
+
+    Raises:
+        ValueError: The markets do not adjoin, the result is not that of `market`, or a cluster has
+            another number of units.
+        pydantic.ValidationError: A document is invalid, or the next market is with its new state.
     """
     from clearing.chaining import carry_state
 
