@@ -3,7 +3,6 @@
 import json
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
 from math import ceil
 from typing import Annotated, Any, Self
 
@@ -26,143 +25,22 @@ from clearing.documents.products import product_definition
 from clearing.documents.service_offers import ServiceOffer
 from clearing.documents.terms import Terms
 
-# MERGED: The most that a provider's offers could win together in each period.
-# MERGED:
-# MERGED: A group of alternatives wins at most its largest offer. An offer in both an exclusive group and a
-# MERGED: shared capacity may be counted in either, so the sum is taken both ways. A third way counts baskets:
-# MERGED: an offer in an exclusive group, with all that descend from it, as none of those wins without it.
-# MERGED: Each way gives at least what the offers could win, so the lowest one holds.
-# MERGED:
-# MERGED: Totals are whole numbers, so that adding and withdrawing offers never lets rounding build up.
-
-
-CapTotals = Counter[str]
-"""By unit, way of counting and period, in steps of 1e-18 of the unit."""
-
-_STEPS = 1e18
-# Sums of decimals are not exact in floating point.
-_ROUNDING = 1e-12
-_LINKS = "exclusive_group", "shared_capacity"
-_BASKETS = "baskets"
-_NO_BASKET = ""
-
-_Sizes = dict[tuple[CapacityUnit, str], int]
-"""By unit and period, in steps."""
-
-
-@dataclass(frozen=True)
-class Excess:
-    period: str
-    total: float
-
-
-def link_groups_of(offer: Offer) -> dict[str, str]:
-    """The name of each group that it is in, by the field that links it."""
-    if not isinstance(offer, ServiceOffer):
-        return {}
-    named = {"exclusive_group": offer.exclusive_group, "shared_capacity": offer.shared_capacity}
-    return {link: name for link, name in named.items() if name is not None}
-
-
-def parent_of(offer: Offer) -> str | None:
-    return offer.parent if isinstance(offer, ServiceOffer) else None
-
-
-def sum_cap_totals(terms: Terms, offers: Collection[Offer]) -> CapTotals:
-    every_period = [period.id for period in terms.periods]
-    sums = {link: _GroupedSum(link) for link in _LINKS}
-    baskets = defaultdict(
-        lambda: _GroupedSum("exclusive_group"), {_NO_BASKET: _GroupedSum("exclusive_group")}
-    )
-    for offer, basket in reversed(_in_baskets(offers)):
-        groups = link_groups_of(offer)
-        sizes = {
-            (unit, period): ceil(size * _STEPS)
-            for period in offer.periods or every_period
-            for unit, size in offer.capacity(period).items()
-        }
-        for each in sums.values():
-            each.add(sizes, groups)
-        if own_basket := baskets.pop(offer.id, None):
-            own_basket.add(sizes, {})
-            sizes = own_basket.sizes
-        baskets[basket].add(sizes, groups)
-    sums[_BASKETS] = baskets[_NO_BASKET]
-    return Counter(
-        {
-            _totals_key(unit, way, period): steps
-            for way, each in sums.items()
-            for (unit, period), steps in each.sizes.items()
-            if steps
-        }
-    )
-
-
-def counts_baskets(totals: CapTotals) -> bool:
-    """Totals that an earlier version stored do not, and so cannot be added to."""
-    return not totals or any(key.split()[1] == _BASKETS for key in totals)
-
-
-class _GroupedSum:
-    """Each group counts as its largest member. An offer in two groups counts in that of `link`."""
-
-    def __init__(self, link: str) -> None:
-        self.sizes: _Sizes = defaultdict(int)
-        self._link = link
-        self._largest: dict[tuple[str, str], _Sizes] = defaultdict(dict)
-
-    def add(self, sizes: _Sizes, groups: dict[str, str]) -> None:
-        link = self._link if self._link in groups else next(iter(groups), None)
-        largest = self._largest[link, groups[link]] if link else {}
-        for key, steps in sizes.items():
-            if (growth := steps - largest.get(key, 0)) > 0:
-                self.sizes[key] += growth
-                largest[key] = steps
-
-
-def _in_baskets(offers: Collection[Offer]) -> list[tuple[Offer, str]]:
-    """Parents first, each with the id of its nearest ancestor that is in an exclusive group."""
-    ids = {offer.id for offer in offers}
-    children: dict[str | None, list[Offer]] = defaultdict(list)
-    for offer in offers:
-        children[parent if (parent := parent_of(offer)) in ids else None].append(offer)
-    placed = [(offer, _NO_BASKET) for offer in children.pop(None, ())]
-    for offer, basket in placed:  # It grows by the children of each.
-        if own := children.pop(offer.id, None):
-            nearest = offer.id if "exclusive_group" in link_groups_of(offer) else basket
-            placed.extend((child, nearest) for child in own)
-    # Only a loop of parents leaves any over. It is refused elsewhere.
-    return placed + [(offer, _NO_BASKET) for own in children.values() for offer in own]
-
-
-def excesses(terms: Terms, totals: CapTotals, unit: CapacityUnit, cap: float) -> Iterator[Excess]:
-    for period in terms.periods:
-        total = (
-            min(totals[_totals_key(unit, way, period.id)] for way in (*_LINKS, _BASKETS)) / _STEPS
-        )
-        if total > cap * (1 + _ROUNDING):
-            yield Excess(period.id, total)
-
-
-def counts_in(offer: Offer, unit: CapacityUnit, period: str) -> bool:
-    return is_offered_in(offer, period) and offer.capacity(period).get(unit, 0) > 0
-
-
-def is_offered_in(offer: Offer, period: str) -> bool:
-    return offer.periods is None or period in offer.periods
-
-
-def _totals_key(unit: CapacityUnit, way: str, period: str) -> str:
-    return f"{unit} {way} {period}"
-
-
-# MERGED: What the operator allows a provider to offer.
-
-
 Cap = Annotated[Number, Field(ge=0, le=1e12)]
 
 PERMISSIONS = "losses", "may_declare"
 _STORED_IF_LEFT_OUT = "left out"
+
+CapTotals = Counter[str]
+"""The most that a provider's offers could win together, by unit, way of counting and period.
+
+Totals are integers, in 1e-18 of the unit, so that adding and withdrawing offers builds up no error.
+"""
+_Sizes = dict[tuple[CapacityUnit, str], int]  # by unit and period
+_STEPS_PER_UNIT = 1e18
+# A total may be this fraction over its cap, as sums of decimals are not exact in floating point.
+_CAP_TOLERANCE = 1e-12
+_LINKS, _BASKETS = ("exclusive_group", "shared_capacity"), "baskets"
+_NO_BASKET = ""
 
 
 class OmittedPermission(list[Any]):
@@ -176,12 +54,12 @@ def is_permitted(permission: Sequence[str] | None, name: str, by_operator: bool)
 
 
 def quote_unlisted(name: str, allowed: Sequence[str] | None) -> str:
-    """The name in quotes. A later market may spell it otherwise than the qualification does."""
+    """Quote a name that a qualification lacks, pointing out any other spelling that it has."""
     return KnownNames(allowed or ()).missing(name)
 
 
 def _permission() -> Any:
-    """A reply leaves it out too, so that the reply can be sent back with the same meaning."""
+    """Declare a field that stays out of replies if omitted, so a reply can be sent back as is."""
     return Field(
         default_factory=OmittedPermission,
         exclude_if=lambda given: isinstance(given, OmittedPermission),
@@ -227,7 +105,7 @@ class Qualification(Document):
         return cls.model_validate({k: v for k, v in stored.items() if v != _STORED_IF_LEFT_OUT})
 
     def as_stored(self) -> dict[str, Any]:
-        """As the database and the history hold it."""
+        """Return the form that the database and the history hold, which marks what was left out."""
         given = self.model_dump()
         return given | {name: _STORED_IF_LEFT_OUT for name in PERMISSIONS if name not in given}
 
@@ -236,23 +114,23 @@ class Qualification(Document):
         return self.max_mw is not None or self.max_mws is not None
 
     def names(self) -> Iterator[NameUse]:
-        """The markets' names that its lists refer to."""
+        """Yield the names of losses, products and zones that the lists refer to."""
         for what, field in (("loss", "losses"), ("product", "products"), ("zone", "zones")):
             yield from (NameUse(what, name, (field,)) for name in getattr(self, field) or ())
 
     def problems(
         self, terms: Terms, offers: Sequence[Offer], totals: CapTotals | None = None
     ) -> Iterator[OfferProblem]:
-        """The limits that one provider's offers break. With part of a book, give its totals."""
+        """Check one provider's offers. If they are only some of them, give the totals of all."""
         for index, offer in enumerate(offers):
-            for field, message in self._check(terms, offer):
+            for field, message in self._check_offer(terms, offer):
                 yield OfferProblem(index, offer.id, field, message)
         if self.has_caps:
             totals = sum_cap_totals(terms, offers) if totals is None else totals
             yield from _check_cap(terms, offers, totals, "max_mw", "MW", self.max_mw)
             yield from _check_cap(terms, offers, totals, "max_mws", "MW.s", self.max_mws)
 
-    def _check(self, terms: Terms, offer: Offer) -> FieldProblems:
+    def _check_offer(self, terms: Terms, offer: Offer) -> FieldProblems:
         if self.kinds is not None and offer.kind not in self.kinds:
             yield "kind", f"the provider is not qualified for {offer.kind} offers"
         if self.zones is not None and offer.zone not in self.zones:
@@ -270,7 +148,7 @@ class Qualification(Document):
 
     def _check_plant(self, offer: EnergyOffer) -> FieldProblems:
         field, unit_mw = offer.unit_rating
-        # Plant of 0 MW fits under any cap, and yet has costs.
+        # Plant of 0 MW would fit under any cap, and yet could have costs.
         if self.max_mw == 0 or self.max_unit_mw == 0:
             yield "kind", "the provider is qualified for 0 MW, so it may offer no plant"
         elif self.max_unit_mw is not None and unit_mw > self.max_unit_mw:
@@ -289,7 +167,7 @@ class Qualification(Document):
             yield from self._check_speed(terms, response)
 
     def _check_speed(self, terms: Terms, response: TimedResponse) -> FieldProblems:
-        """A product counts at its fastest, as if the fault called for all of it at once.
+        """Judge a product at its fastest, as if the fault called for all of it at once.
 
         A lag adds its time constant, as its output is never ahead of a ramp that much longer.
         """
@@ -323,25 +201,108 @@ def _check_cap(
     unit: CapacityUnit,
     cap: float | None,
 ) -> Iterator[OfferProblem]:
-    """Blames an offer in the first period that is over the cap."""
+    """Blame one offer in the first period that is over the cap."""
     if cap is None:
         return
-    for excess in excesses(terms, totals, unit, cap):
-        if (index := _offer_to_blame(offers, unit, excess.period)) is not None:
+    for period in terms.periods:
+        keys = (_totals_key(unit, way, period.id) for way in (*_LINKS, _BASKETS))
+        total = min(totals[key] for key in keys) / _STEPS_PER_UNIT
+        if total <= cap * (1 + _CAP_TOLERANCE):
+            continue
+        if (index := _offer_to_blame(offers, unit, period.id)) is not None:
             message = (
-                f"the provider's offers could win {excess.total:,.10g} {unit} in period "
-                f"{excess.period!r}, but it is qualified for {cap:,.10g} {unit}"
+                f"the provider's offers could win {total:,.10g} {unit} in period "
+                f"{period.id!r}, but it is qualified for {cap:,.10g} {unit}"
             )
             yield OfferProblem(index, offers[index].id, field, message)
             return
 
 
 def _offer_to_blame(offers: Sequence[Offer], unit: CapacityUnit, period: str) -> int | None:
-    """The last that counts. Or else a parent, which frees its basket when it leaves its group."""
-    counted = [at for at, offer in enumerate(offers) if counts_in(offer, unit, period)]
-    parents = [
-        at
-        for at, offer in enumerate(offers)
-        if isinstance(offer, ServiceOffer) and offer.can_be_parent and is_offered_in(offer, period)
-    ]
+    """Pick the last offer that counts, or else a parent, which may have left an exclusive group."""
+    offered = {i: x for i, x in enumerate(offers) if x.periods is None or period in x.periods}
+    counted = [i for i, x in offered.items() if x.capacity(period).get(unit, 0) > 0]
+    parents = [i for i, x in offered.items() if isinstance(x, ServiceOffer) and x.can_be_parent]
     return max(counted or parents, default=None)
+
+
+def sum_cap_totals(terms: Terms, offers: Collection[Offer]) -> CapTotals:
+    """Bound what one provider's offers could win together in each period, in three ways.
+
+    A group of alternatives wins at most its largest offer. An offer in both an exclusive group and
+    a shared capacity may be counted in either, which gives two of the ways. The third counts
+    baskets: an offer in an exclusive group with all its descendants, as none of them wins without
+    it. Each way is an upper bound, so a cap is held against the lowest.
+    """
+    every_period = [period.id for period in terms.periods]
+    sums = {link: _GroupedSum(link) for link in _LINKS}
+    baskets: dict[str, _GroupedSum] = defaultdict(lambda: _GroupedSum("exclusive_group"))
+    for offer, basket in reversed(_assign_baskets(offers)):
+        groups = link_groups_of(offer)
+        sizes = {
+            (unit, period): ceil(size * _STEPS_PER_UNIT)
+            for period in offer.periods or every_period
+            for unit, size in offer.capacity(period).items()
+        }
+        for each in sums.values():
+            each.add(sizes, groups)
+        if own_basket := baskets.pop(offer.id, None):
+            own_basket.add(sizes, {})
+            sizes = own_basket.sizes
+        baskets[basket].add(sizes, groups)
+    sums[_BASKETS] = baskets[_NO_BASKET]
+    return Counter(
+        {
+            _totals_key(unit, way, period): steps
+            for way, each in sums.items()
+            for (unit, period), steps in each.sizes.items()
+            if steps
+        }
+    )
+
+
+def counts_baskets(totals: CapTotals) -> bool:
+    """Return false for totals that an earlier release stored, which must be summed afresh."""
+    return not totals or any(key.split()[1] == _BASKETS for key in totals)
+
+
+def link_groups_of(offer: Offer) -> dict[str, str]:
+    """Return the groups of alternatives that an offer is in, by the field that names each."""
+    fields = vars(offer)
+    return {link: fields[link] for link in _LINKS if fields.get(link) is not None}
+
+
+def _totals_key(unit: CapacityUnit, way: str, period: str) -> str:
+    return f"{unit} {way} {period}"
+
+
+def _assign_baskets(offers: Collection[Offer]) -> list[tuple[Offer, str]]:
+    """List offers parents first, each with the id of its nearest ancestor in an exclusive group."""
+    ids = {offer.id for offer in offers}
+    children: dict[str | None, list[Offer]] = defaultdict(list)
+    for offer in offers:
+        children[parent if (parent := offer.parent_id) in ids else None].append(offer)
+    placed = [(offer, _NO_BASKET) for offer in children.pop(None, ())]
+    for offer, basket in placed:  # The list grows by the children of each offer.
+        if own := children.pop(offer.id, None):
+            nearest = offer.id if "exclusive_group" in link_groups_of(offer) else basket
+            placed.extend((child, nearest) for child in own)
+    # Only a loop of parents leaves offers over, and other checks refuse that.
+    return placed + [(offer, _NO_BASKET) for own in children.values() for offer in own]
+
+
+class _GroupedSum:
+    """A sum in which each group counts as its largest offer. `link` decides between two groups."""
+
+    def __init__(self, link: str) -> None:
+        self.sizes: _Sizes = defaultdict(int)
+        self._link = link
+        self._largest: dict[tuple[str, str], _Sizes] = defaultdict(dict)
+
+    def add(self, sizes: _Sizes, groups: dict[str, str]) -> None:
+        link = self._link if self._link in groups else next(iter(groups), None)
+        largest = self._largest[link, groups[link]] if link else {}
+        for key, steps in sizes.items():
+            if (growth := steps - largest.get(key, 0)) > 0:
+                self.sizes[key] += growth
+                largest[key] = steps
