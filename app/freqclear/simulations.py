@@ -15,16 +15,14 @@ from clearing.documents.fields import Document, omitted
 from clearing.documents.products import Direction
 from clearing.documents.result import Security
 from clearing.documents.terms import Grid
-from clearing.report.security import contingencies, worst_deviation
+from clearing.report.charts import Chart, response_chart, simulate_around_nadir
+from clearing.report.security import contingencies
 from clearing.simulation import (
     RampSearch,
     Scenario,
-    Simulation,
     fastest_ramp,
-    period_scenario,
     simulate,
 )
-from clearing.simulation.simulator import NO_LIMITS
 from freqclear.access import throttling
 from freqclear.errors import RequestError
 from freqclear.files.traces import TraceFormat, render_simulation
@@ -94,7 +92,6 @@ async def run_in_process(job: Callable[[], T]) -> T:
 
 
 PUBLIC_SAMPLES = 41
-UNARRESTED_S = 20.0
 
 
 class Curve(Document):
@@ -112,20 +109,15 @@ class Curve(Document):
     """Frequency at each time, to about a thousandth of the allowed deviation."""
 
 
-def simulate_around_nadir(
-    security: Security, grid: Grid, direction: Direction, samples: int
-) -> Simulation:
-    """The run's length comes from the time of the nadir or the peak alone, which is public."""
-    _, time_s = worst_deviation(contingencies(security).get(direction, security))
-    duration_s = float(f"{1.5 * (time_s or 0):.2g}") or UNARRESTED_S
-    duration_s = min(max(duration_s, 0.001), 10_000)
-    changes = {"direction": direction, "duration_s": duration_s, "samples": samples}
-    return simulate(period_scenario(security, grid, **changes, **NO_LIMITS), max_work=MAX_WORK)
+def response_stack(security: Security, grid: Grid, direction: Direction) -> Chart:
+    """Chart the response that meets a period's worst loss. It is for the operator alone."""
+    run = simulate_around_nadir(security, grid, direction, max_work=MAX_WORK)
+    return response_chart(run, security)
 
 
 def public_curve(security: Security, grid: Grid, direction: Direction = "up") -> Curve:
     """Coarse and fixed, because an exact curve's bends give away each product's volume."""
-    run = simulate_around_nadir(security, grid, direction, PUBLIC_SAMPLES)
+    run = simulate_around_nadir(security, grid, direction, PUBLIC_SAMPLES, max_work=MAX_WORK)
     nominal_hz, allowed_hz = grid.nominal_frequency_hz, grid.limit_hz(direction)
     decimals = 2 - math.floor(math.log10(allowed_hz))
     sign = -1 if direction == "up" else 1

@@ -490,42 +490,70 @@ class Result(ShortRepr, Document):
         return self
 
     def table(self, name: str) -> "DataFrame":
-        """Return one part of the result as a pandas table.
+        """Return one of the result's tables, as a pandas data frame.
 
         Args:
-            name: `prices`, `volumes` or `security`, which have a row for each period. Or `awards`,
-                `requirements`, `commitment` or `make_whole`, which have the result's own rows.
+            name: Which table.
+
+                - `prices`: a row for each period and a column for each price, per unit and hour.
+                  Columns are named like `energy`, `inertia`, `products.NAME`,
+                  `zones.ZONE.products.NAME`, and `response.0.5+2` for a ramp of 2 s after 0.5 s.
+                - `volumes`: the same layout, with the total that was won in MW or MW.s.
+                - `security`: a row for each period, with the rise in columns such as
+                  `rise.peak_deviation_hz`.
+                - `awards`: a row for each `Award`, and then one of `kind` `make_whole` for each
+                  amount that is owed, so that `payment` adds up to what is paid.
+                - `requirements`, `commitment` or `make_whole`: a row for each of the result's.
 
         Returns:
-            The table, indexed by the start of each row's period in UTC.
+            The table, indexed by the start of each row's period in UTC. `make_whole` has no times.
 
         Raises:
             ValueError: There is no such table.
-            ImportError: pandas is not installed.
-        """
-        from clearing.report.frames import result_table
+            ImportError: pandas is not installed. It comes with `freqclear[pandas]`.
 
-        return result_table(self, name)
+        Example:
+            >>> result.table("awards").groupby("offer")["payment"].sum()
+        """
+        from clearing.report.frames import result_frame
+
+        return result_frame(self, name)
 
     def plot(self, name: str, period: str | None = None, time_zone: str | None = None) -> "Figure":
-        """Draw the result with matplotlib.
+        """Draw the result with matplotlib. The console draws the same charts.
 
         Args:
-            name: `prices`, `volumes`, `dispatch`, `security` or `requirements`, which cover all
-                periods. Or `frequency`, `rise` or `speed`, which show one.
-            period: The id of the period to show. The worst by default.
-            time_zone: An IANA name for the time axis. The periods' own offset by default.
+            name: Which plot. The last three show one period, and the others show them all.
+
+                - `prices`: of energy, response and inertia, by zone where zones differ.
+                - `volumes`: the response, inertia and loss reduction that were awarded.
+                - `dispatch`: energy by offer, with charging under the axis.
+                - `security`: the nadir, the RoCoF and any rise, against their limits.
+                - `requirements`: each requirement's volume, price and any shortfall.
+                - `frequency`: the fall after the worst loss, over the response that meets it.
+                - `rise`: the same after the worst loss of demand.
+                - `speed`: the price of a ramp of any speed.
+            period: The id of the period, for a plot of one. By default it is the period in which
+                frequency moves furthest.
+            time_zone: The clock of the time axis, as an IANA name such as `Europe/London`. By
+                default it is the first period's UTC offset.
 
         Returns:
-            The figure.
+            A figure with a panel for each chart. A notebook or `pyplot.show()` displays it.
 
         Raises:
-            ValueError: There is no such plot, period or time zone.
-            ImportError: matplotlib is not installed.
-        """
-        from clearing.report.plots import plot
+            ValueError: There is no such plot, period or time zone, or the result has nothing of
+                that kind to draw.
 
-        return plot(self, name, period, time_zone)
+        Example:
+            >>> result.plot("frequency", period="p1").savefig("frequency.png")
+        """
+        from matplotlib import pyplot
+
+        from clearing.report.charts import result_charts
+        from clearing.report.plots import draw_charts
+
+        return draw_charts(result_charts(self, name, period, time_zone), pyplot.figure)
 
 
 Stage = Literal["building", "relaxing", "searching", "pricing", "settling"]

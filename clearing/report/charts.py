@@ -1,140 +1,156 @@
-"""The charts of a result, as data that the console and matplotlib both draw."""
+"""The charts of a result, as plain data.
+
+`plots` draws a `Chart` with matplotlib, and the console's charts.js draws it in the browser. The
+functions take only the rows that they show, so the console can pass them as a caller may see them.
+"""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from datetime import datetime, tzinfo
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
 import numpy as np
-from pydantic import BaseModel
+from pydantic import BaseModel, ConfigDict, Field
 
-from clearing.documents.periods import Period
+from clearing.documents.periods import load_time_zone
 from clearing.documents.products import Direction, GoodKind, ResponseTimes
-from clearing.documents.result import PeriodPrices, Security
-from clearing.documents.terms import Grid, Terms
-from clearing.report.labels import format_number, ramp_label, service_label
-from clearing.report.security import contingencies, worst_deviation
+from clearing.documents.result import PeriodPrices, RequirementOutcome, Result, Security
+from clearing.documents.terms import Grid
+from clearing.report.labels import (
+    LONGEST_DAY_S,
+    clock_time,
+    code_label,
+    format_number,
+    price_unit,
+    ramp_label,
+    service_label,
+    volume_unit,
+    zone_name,
+)
+from clearing.report.security import contingencies, worst_deviation, worst_period
+from clearing.report.tables import Volumes, sum_volumes
 from clearing.settlement.comparison import Comparison
-from freqclear.access.throttling import with_checkpoints
-from freqclear.console.formatting import LONGEST_DAY_S, clock, price_unit, unit, zone_name
-from freqclear.market.result_summaries import AwardGroup, AwardTotals
-from freqclear.simulations import Curve, simulate_around_nadir
 
-# MERGED: What each chart shows. static/charts.js draws it.
+if TYPE_CHECKING:
+    from clearing.simulation import Simulation
 
-
-MOST_LAYERS = 8
-SECONDS = "seconds since the fault"
+MOST_SERIES = 8
+"""A chart has this many colours."""
+_MOST_CHARTS_OF_A_KIND = 6
 
 Point = tuple[float, float | None]
+"""A point whose y is None leaves a gap."""
+Values = Sequence[float | None]
+"""One value for each period, in time order."""
 
 
 class Series(BaseModel):
+    """One named set of points.
+
+    | style | is drawn as |
+    |---|---|
+    | `line`, `step` | a line, or steps that hold each value until the next point |
+    | `layer`, `blocks` | the same two as areas, stacked on the earlier ones |
+    | `target`, `limit` | dashed steps in black, and a dashed line in red |
+    | `band` | a pale red area, to mark periods |
+    | `dots` | points alone |
+    """
+
     label: str
-    style: Literal["line", "step", "layer", "blocks", "target", "limit", "dots"]
+    style: Literal["line", "step", "layer", "blocks", "target", "limit", "band", "dots"]
     points: list[Point]
 
 
 class Chart(BaseModel):
+    model_config = ConfigDict(arbitrary_types_allowed=True)
+
     title: str
     note: str
-    """What to read in it. It is the text for those who cannot see it, too."""
+    """What to read in it. It is also the text for those who cannot see it."""
     x_label: str
     y_label: str
     series: list[Series]
-    x_names: list[tuple[float, str]] = []
     from_zero: bool = True
     always_has_legend: bool = False
+    time_zone: tzinfo | None = Field(None, exclude=True)
+    """Where x is a POSIX timestamp, the clock on which to show it."""
+    x_names: list[tuple[float, str]] = []
+    """Where x is a timestamp, the name of each period's start and end on that clock."""
 
 
-def over_time(
-    periods: Sequence[Period], title: str, note: str, y_label: str, series: list[Series]
-) -> Chart:
-    """The periods are in time order, and the series' times are timestamps."""
+# Charts over the periods
+
+
+class TimeSpan(Protocol):
+    """A period, of an auction's terms or of a result. Charts take them in time order."""
+
+    @property
+    def id(self) -> str: ...
+    @property
+    def start(self) -> datetime: ...
+    @property
+    def end(self) -> datetime: ...
+
+
+def _time_chart(periods: Sequence[TimeSpan], **fields: Any) -> Chart:
     first = periods[0].start
     edges = sorted({time.timestamp(): time for p in periods for time in (p.start, p.end)}.items())
-    long = edges[-1][0] - edges[0][0] > LONGEST_DAY_S
-    # With no named zone, the whole axis keeps the first period's offset.
-    local = [(x, time.astimezone(first.tzinfo)) for x, time in edges]
-    name: Callable[..., str] = (lambda t: f"{t.day} {t:%b} {clock(t)}") if long else clock
+    needs_date = edges[-1][0] - edges[0][0] > LONGEST_DAY_S
+
+    def name(time: datetime) -> str:
+        local = time.astimezone(first.tzinfo)  # With no named zone, this keeps the first offset.
+        return f"{local.day} {local:%b} {clock_time(local)}" if needs_date else clock_time(local)
+
     return Chart(
-        title=title,
-        note=note,
         x_label=f"time ({zone_name(first)})",
-        y_label=y_label,
-        x_names=[(x, name(time)) for x, time in local],
-        series=series,
+        time_zone=first.tzinfo,
+        x_names=[(x, name(time)) for x, time in edges],
+        **fields,
     )
 
 
-def frequency_chart(curve: Curve, security: Security, grid: Grid, direction: Direction) -> Chart:
-    """Its nadir is marked from `security`, so give that as the caller may see it."""
-    ends = curve.time_s[0], curve.time_s[-1]
-    series = [
-        Series(label="frequency", style="line", points=_points(curve.time_s, curve.frequency_hz)),
-        Series(label="limit", style="limit", points=[(t, curve.limit_hz) for t in ends]),
-    ]
-    fault, going, turn, sign = {
-        "up": ("fault", "falling", "nadir", -1),
-        "down": ("loss of demand", "rising", "peak", 1),
-    }[direction]
-    deviation_hz, time_s = worst_deviation(contingencies(security)[direction])
-    outcome = f"never stops {going}, as response is less than the loss"
-    if security.damping_mw_per_hz:
-        outcome = f"goes on {going} past the limit, as there is too little response"
-    if deviation_hz is not None:
-        worst_hz = grid.nominal_frequency_hz + sign * deviation_hz
-        outcome = f"settles towards {worst_hz:.3f} Hz"
-        if time_s is not None:
-            outcome = f"stops at {worst_hz:.3f} Hz after {format_number(time_s, 3)} s"
-            series.append(Series(label=turn, style="dots", points=[(time_s, worst_hz)]))
-    return Chart(
-        title=f"Frequency after the worst {fault}",
-        note=f"Frequency {outcome}. The limit is {format_number(curve.limit_hz)} Hz.",
-        x_label=SECONDS,
-        y_label="Hz",
-        series=series,
-        from_zero=False,
-    )
+def _step_series(periods: Sequence[TimeSpan], label: str, values: Values) -> Series:
+    """Draw each value across its whole period, and leave any time between periods empty."""
+    points: list[Point] = []
+    reached = periods[0].start.timestamp()
+    for period, value in zip(periods, values, strict=True):
+        if period.start.timestamp() > reached:
+            points.append((reached, None))
+        reached = period.end.timestamp()
+        points += [(period.start.timestamp(), value), (reached, value)]
+    return Series(label=label, style="step", points=points)
 
 
-def response_chart(security: Security, grid: Grid, direction: Direction) -> Chart:
-    """For the operator only: a shape may have a single seller."""
-    run = simulate_around_nadir(security, grid, direction, samples=201)
-    names, powers = list(map(service_label, run.power_mw)), np.array(list(run.power_mw.values()))
-    groups = np.array_split(range(len(names)), min(len(names), MOST_LAYERS)) if names else []
-    layers = [
-        Series(
-            label=names[group[0]] + (f" and {len(group) - 1} slower" if len(group) > 1 else ""),
-            style="layer",
-            points=_points(run.time_s, powers[group].sum(axis=0).round(6).tolist()),
-        )
-        for group in groups
-    ]
-    loss_mw = contingencies(security)[direction].loss_mw
-    event, lost = ("fall", "loss") if direction == "up" else ("rise", "loss of demand")
-    damping = ", less what load damping gives" if security.damping_mw_per_hz else ""
-    loss: list[Point] = [(time_s, loss_mw) for time_s in (0, run.time_s[-1])]
-    return Chart(
-        title=f"Response against the {lost}",
-        note=f"The response that is relied on, fastest first. The {event} stops when the stack "
-        f"reaches the loss of {format_number(loss_mw)} MW{damping}.",
-        x_label=SECONDS,
-        y_label="MW",
-        series=[*layers, Series(label="loss", style="limit", points=loss)],
-    )
+def _level_points(periods: Sequence[TimeSpan], levels: Mapping[str, float]) -> list[Point]:
+    """Give one point for each time, as areas are stacked by time. Between periods it is 0."""
+    points = {each.end.timestamp(): 0.0 for each in periods}
+    points |= {each.start.timestamp(): round(levels.get(each.id, 0), 6) for each in periods}
+    points[periods[-1].end.timestamp()] = points[periods[-1].start.timestamp()]
+    return sorted(points.items())
 
 
-def _points(xs: Iterable[float], ys: Iterable[float]) -> list[Point]:
-    return list(zip(xs, ys, strict=True))
+def _limit_series(periods: Sequence[TimeSpan], limit: float) -> Series:
+    ends = periods[0].start, periods[-1].end
+    return Series(label="limit", style="limit", points=[(x.timestamp(), limit) for x in ends])
 
 
-# MERGED: Prices as columns over the periods, for tables and charts, and as a curve against speed.
+def _step_charts(
+    periods: Sequence[TimeSpan], lines: Sequence[tuple[str, Values]], note: str, **fields: Any
+) -> Iterator[Chart]:
+    """Yield as many charts as it takes to give each line a colour of its own, up to a limit."""
+    most = MOST_SERIES * _MOST_CHARTS_OF_A_KIND
+    if len(lines) > most:
+        note += f" Only the first {most} of {len(lines):,} are drawn."
+    for first in range(0, min(len(lines), most), MOST_SERIES):
+        series = [_step_series(periods, *line) for line in lines[first : first + MOST_SERIES]]
+        yield _time_chart(periods, note=note, series=series, **fields)
 
 
-_MOST_SPEEDS = 6
+# Prices
+
+_MOST_RAMPS = 6
 _MOST_ZONES_NAMED = 6
-_MOST_CHARTS_OF_A_KIND = 6
-_NOTES: dict[GoodKind, str] = {
+_PRICE_NOTES: dict[GoodKind, str] = {
     "energy": "The marginal cost of one more MWh of demand.",
     "response": "The clearing price of each product or speed.",
     "inertia": "It is 0 where the grid has inertia to spare.",
@@ -142,111 +158,89 @@ _NOTES: dict[GoodKind, str] = {
 
 
 class PriceSeries(NamedTuple):
+    """One price over the periods: a line in a chart, and a column in the console's tables."""
+
     kind: GoodKind
     label: str
-    values: Sequence[float | None]
-    """One for each period, in time order."""
+    values: Values
 
 
 def price_series(
-    terms: Terms, prices: Sequence[PeriodPrices], *, has_losses: bool, merge_zones: bool = True
-) -> list[PriceSeries]:
-    """Energy where it clears, every product, a spread of the other speeds, and inertia."""
-    columns = []
-    by_zones = _merged if merge_zones else _apart
-    is_priced = has_losses and any(map(has_physical_prices, prices))
-    if any(each.energy is not None for each in prices):
-        columns.append(PriceSeries("energy", "Energy", [each.energy for each in prices]))
-    for name in with_checkpoints(terms.products):
-        by_zone = {x: [row.zones[x].products[name] for row in prices] for x in terms.zones}
-        columns += by_zones("response", name, [row.products[name] for row in prices], by_zone)
-    for times in _unnamed_speeds(terms, prices) if is_priced else ():
-        values = [each.response_price(*times) for each in prices]
-        columns.append(PriceSeries("response", ramp_label(*times), values))
-    if is_priced or requires_inertia(terms):
-        by_zone = {x: [row.zones[x].inertia for row in prices] for x in terms.zones}
-        columns += by_zones("inertia", "Inertia", [row.inertia for row in prices], by_zone)
-    return columns
+    prices: Sequence[PeriodPrices],
+    ramps: Collection[ResponseTimes],
+    *,
+    with_inertia: bool,
+    merge_zones: bool = True,
+) -> Iterator[PriceSeries]:
+    """Yield the prices of energy, of every product, of a spread of the `ramps`, and of inertia.
+
+    With `merge_zones`, zones whose prices are the same in every period share a series.
+    """
+
+    def by_zone(kind: GoodKind, name: str, price: Callable[[Any], float]) -> list[PriceSeries]:
+        unzoned = [price(row) for row in prices]
+        zoned = {zone: [price(row.zones[zone]) for row in prices] for zone in prices[0].zones}
+        labelled = _merge_zones(unzoned, zoned) if merge_zones else list(zoned.items())
+        series = [PriceSeries(kind, f"{name}, {zones}", values) for zones, values in labelled]
+        return series or [PriceSeries(kind, name, unzoned)]
+
+    if any(row.energy is not None for row in prices):
+        yield PriceSeries("energy", "Energy", [row.energy for row in prices])
+    for name in prices[0].products:
+        yield from by_zone("response", name, lambda row: row.products[name])  # noqa: B023
+    fastest_first = sorted(ramps, key=lambda times: (times[0] + times[1] / 2, times))
+    for index in np.linspace(0, len(ramps) - 1, min(len(ramps), _MOST_RAMPS)).round():
+        times = fastest_first[int(index)]
+        values = [row.response_price(*times) for row in prices]
+        yield PriceSeries("response", ramp_label(*times), values)
+    if with_inertia:
+        yield from by_zone("inertia", "Inertia", lambda row: row.inertia)
+
+
+def _merge_zones(
+    unzoned: list[float], zoned: Mapping[str, list[float]]
+) -> list[tuple[str, list[float]]]:
+    """Return each different run of prices with its zones' names, or none if no zone differs."""
+    alike: dict[tuple[float, ...], list[str]] = defaultdict(list)
+    for zone, values in zoned.items():
+        alike[tuple(values)].append(zone)
+    if alike.keys() <= {tuple(unzoned)}:
+        return []
+    alike.setdefault(tuple(unzoned), ["no zone"])
+
+    def label(zones: list[str]) -> str:
+        if len(zones) <= _MOST_ZONES_NAMED:
+            return " / ".join(zones)
+        return f"{zones[0]} and {len(zones) - 1} more zones"
+
+    return [(label(zones), list(values)) for values, zones in alike.items()]
 
 
 def has_physical_prices(prices: PeriodPrices) -> bool:
-    """Where the rules only report on security, the frequency limits give nothing a price."""
+    """Whether the frequency limits price anything. They do not where the rules only report."""
     return bool(prices.response_values or prices.step_prices)
 
 
-def requires_inertia(terms: Terms) -> bool:
-    return any(each.kind == "inertia" for each in terms.requirements)
-
-
-def _apart(
-    kind: GoodKind, name: str, unzoned: list[float], by_zone: Mapping[str, list[float]]
-) -> list[PriceSeries]:
-    zoned = [PriceSeries(kind, f"{name}, {zone}", values) for zone, values in by_zone.items()]
-    return zoned or [PriceSeries(kind, name, unzoned)]
-
-
-def _merged(
-    kind: GoodKind, name: str, unzoned: list[float], by_zone: Mapping[str, list[float]]
-) -> list[PriceSeries]:
-    """Zones whose prices are the same all day share a column."""
-    alike: dict[tuple[float, ...], list[str]] = defaultdict(list)
-    for zone, values in by_zone.items():
-        alike[tuple(values)].append(zone)
-    if alike.keys() <= {tuple(unzoned)}:
-        return [PriceSeries(kind, name, unzoned)]
-    alike.setdefault(tuple(unzoned), ["no zone"])
-    return [
-        PriceSeries(kind, f"{name}, {_listed(zones)}", values) for values, zones in alike.items()
-    ]
-
-
-def _listed(zones: Sequence[str]) -> str:
-    if len(zones) <= _MOST_ZONES_NAMED:
-        return " / ".join(zones)
-    return f"{zones[0]} and {len(zones) - 1} more zones"
-
-
-def _unnamed_speeds(terms: Terms, prices: Sequence[PeriodPrices]) -> list[ResponseTimes]:
-    """A spread of those that are priced but are no product, fastest first."""
-    priced = {(each.delay_s, each.delivery_time_s) for row in prices for each in row.response}
-    priced -= {product.times for product in terms.timed_products.values() if product.is_plain}
-    ordered = sorted(priced, key=lambda times: (times[0] + times[1] / 2, times))
-    picks = np.linspace(0, len(ordered) - 1, min(len(ordered), _MOST_SPEEDS)).round()
-    return [ordered[int(index)] for index in picks]
-
-
 def price_charts(
-    periods: Sequence[Period], columns: Sequence[PriceSeries], currency: str
-) -> list[Chart]:
-    charts = []
-    for kind, note in _NOTES.items():
-        lines = [
-            Series(label=each.label, style="step", points=list(steps(periods, each.values)))
-            for each in with_checkpoints(columns)
-            if each.kind == kind
-        ]
-        title, y_label = f"{kind.capitalize()} price", price_unit(kind, currency)
-        for first in range(0, len(lines), MOST_LAYERS)[:_MOST_CHARTS_OF_A_KIND]:
-            chart = over_time(periods, title, note, y_label, lines[first : first + MOST_LAYERS])
-            charts.append(chart.model_copy(update={"always_has_legend": kind == "response"}))
-    return charts
+    periods: Sequence[TimeSpan], series: Sequence[PriceSeries], currency: str = ""
+) -> Iterator[Chart]:
+    for kind, note in _PRICE_NOTES.items():
+        yield from _step_charts(
+            periods,
+            [(each.label, each.values) for each in series if each.kind == kind],
+            note,
+            title=f"{kind.capitalize()} price",
+            y_label=price_unit(kind, currency),
+            always_has_legend=kind == "response",
+        )
 
 
-def steps(periods: Sequence[Period], values: Sequence[float | None]) -> Iterator[Point]:
-    reached = periods[0].start.timestamp()
-    for period, value in zip(periods, values, strict=True):
-        if period.start.timestamp() > reached:
-            yield reached, None
-        reached = period.end.timestamp()
-        yield from ((period.start.timestamp(), value), (reached, value))
-
-
-def price_by_speed_chart(prices: PeriodPrices, currency: str) -> Chart:
-    """A line for each of a few delays, and a dot for each priced shape."""
-    dots: list[Point] = sorted((s.delay_s + s.delivery_time_s, s.price) for s in prices.response)
+def price_by_speed_chart(prices: PeriodPrices, currency: str = "") -> Chart:
+    """Draw one period's price against speed: a line for a few delays, and a dot for each ramp."""
+    dots: list[Point] = sorted((x.delay_s + x.delivery_time_s, x.price) for x in prices.response)
     slowest_s = max([10.0, *(full_s for full_s, _ in dots)])
-    delays = sorted({0.0, *(shape.delay_s for shape in prices.response)})
-    lines = [
+    delays_s = sorted({0.0, *(ramp.delay_s for ramp in prices.response)})
+    series = [
         Series(
             label=f"delay {format_number(delay_s)} s",
             style="line",
@@ -255,26 +249,22 @@ def price_by_speed_chart(prices: PeriodPrices, currency: str) -> Chart:
                 for full_s in np.linspace(delay_s, slowest_s, 61).tolist()
             ],
         )
-        for delay_s in sorted({delays[0], delays[len(delays) // 2], delays[-1]})
+        for delay_s in sorted({delays_s[0], delays_s[len(delays_s) // 2], delays_s[-1]})
     ]
     if dots:
-        lines.append(Series(label="listed speeds", style="dots", points=dots))
+        series.append(Series(label="listed speeds", style="dots", points=dots))
     return Chart(
         title="Response price by speed",
         note="The price of a linear ramp of any speed, whether or not it was offered.",
         x_label="seconds from the fault to full power",
         y_label=price_unit("response", currency),
-        series=lines,
+        series=series,
     )
 
 
-# MERGED: The volumes that were won, stacked over time.
+# Volumes
 
-
-Volumes = Mapping[str, float]
-"""By period id."""
-
-_CAPTIONS = {
+_VOLUME_CAPTIONS = {
     "energy": ("Energy dispatch", "Output by offer, stacked. Charging is shown below zero."),
     "response": ("Response awarded", "By product or speed, stacked."),
     "inertia": ("Inertia awarded", "It adds to the inertia that the operator forecast."),
@@ -283,85 +273,347 @@ _CAPTIONS = {
 
 
 def volume_charts(
-    periods: Sequence[Period],
-    totals: AwardTotals,
-    kinds: Iterable[str] = _CAPTIONS,
-    *,
-    with_demand: bool,
+    periods: Sequence[TimeSpan],
+    volumes: Volumes,
+    kinds: Iterable[str] = _VOLUME_CAPTIONS,
+    demand_mw: Mapping[str, float] | None = None,
 ) -> list[Chart]:
-    """A chart for each kind that won something. Demand belongs only beside the whole dispatch."""
+    """Stack what was won, in a chart for each kind that won something.
+
+    Give `demand_mw`, by period id, only beside the dispatch of all providers.
+    """
     charts = []
     for kind in kinds:
-        sold = {_label(x): volumes for x, volumes in totals.volumes.items() if x.kind == kind}
-        if not sold:
+        won = {
+            ramp_label(*group.times) if group.times else group.name or code_label(kind): levels
+            for group, levels in volumes.items()
+            if group.kind == kind
+        }
+        if not won:
             continue
-        layers = _largest({name: _signed(volumes, 1) for name, volumes in sold.items()})
-        series = [
-            Series(label=name, style="blocks", points=list(_levels(periods, volumes)))
-            for name, volumes in layers
-        ]
-        if charging := _added([_signed(volumes, -1) for volumes in sold.values()]):
-            points = list(_levels(periods, charging))
-            series.append(Series(label="storage charging", style="step", points=points))
-        if kind == "energy" and with_demand:
-            points = list(_levels(periods, {each.id: each.demand_mw or 0 for each in periods}))
-            series.append(Series(label="demand", style="target", points=points))
-        chart = over_time(periods, *_CAPTIONS[kind], unit(kind), series)
-        charts.append(
-            chart.model_copy(update={"always_has_legend": kind in ("energy", "response")})
+        layers = _largest_layers({label: _with_sign(each, 1) for label, each in won.items()})
+        drawn = [(label, "blocks", levels) for label, levels in layers]
+        if charging := _sum_levels(_with_sign(each, -1) for each in won.values()):
+            drawn.append(("storage charging", "step", charging))
+        if kind == "energy" and demand_mw is not None:
+            drawn.append(("demand", "target", demand_mw))
+        title, note = _VOLUME_CAPTIONS[kind]
+        chart = _time_chart(
+            periods,
+            title=title,
+            note=note,
+            y_label=volume_unit(kind),
+            series=[
+                {"label": label, "style": style, "points": _level_points(periods, levels)}
+                for label, style, levels in drawn
+            ],
+            always_has_legend=kind in ("energy", "response"),
         )
+        charts.append(chart)
     return charts
 
 
-def _label(sold: AwardGroup) -> str:
-    return ramp_label(*sold.times) if sold.times else sold.name or sold.kind.replace("_", " ")
+def _with_sign(levels: Mapping[str, float], sign: int) -> Mapping[str, float]:
+    return {period: level for period, level in levels.items() if sign * level > 0}
 
 
-def _signed(volumes: Volumes, sign: int) -> Volumes:
-    return {period: volume for period, volume in volumes.items() if sign * volume > 0}
-
-
-def _added(several: Sequence[Volumes]) -> Volumes:
+def _sum_levels(several: Iterable[Mapping[str, float]]) -> Mapping[str, float]:
     total: Counter[str] = Counter()
-    for volumes in several:
-        total.update(volumes)
+    for levels in several:
+        total.update(levels)
     return total
 
 
-def _largest(layers: Mapping[str, Volumes]) -> list[tuple[str, Volumes]]:
-    """The largest first. Those past the number of colours share the last layer."""
-    ranked = sorted(
-        (item for item in layers.items() if item[1]), key=lambda item: -sum(item[1].values())
-    )
-    if len(ranked) <= MOST_LAYERS:
+def _largest_layers(
+    layers: Mapping[str, Mapping[str, float]],
+) -> list[tuple[str, Mapping[str, float]]]:
+    """Return the largest first. Those past the number of colours share the last layer."""
+    ranked = sorted((x for x in layers.items() if x[1]), key=lambda x: -sum(x[1].values()))
+    if len(ranked) <= MOST_SERIES:
         return ranked
-    rest = [volumes for _, volumes in ranked[MOST_LAYERS - 1 :]]
-    return [*ranked[: MOST_LAYERS - 1], (f"{len(rest):,} others", _added(rest))]
+    rest = [levels for _, levels in ranked[MOST_SERIES - 1 :]]
+    return [*ranked[: MOST_SERIES - 1], (f"{len(rest):,} others", _sum_levels(rest))]
 
 
-def _levels(periods: Sequence[Period], volumes: Volumes) -> Iterator[Point]:
-    """One point for each time, as Chart.js stacks by time. The level is 0 between periods."""
-    levels = {each.end.timestamp(): 0.0 for each in periods}
-    levels |= {each.start.timestamp(): round(volumes.get(each.id, 0), 6) for each in periods}
-    levels[periods[-1].end.timestamp()] = levels[periods[-1].start.timestamp()]
-    yield from sorted(levels.items())
+# Requirements and security over the periods
 
 
-# MERGED: A result's nadir beside that of its baseline.
+def requirement_charts(
+    periods: Sequence[TimeSpan], outcomes: Iterable[RequirementOutcome]
+) -> Iterator[Chart]:
+    """Yield each requirement's volume, price and any shortfall, with gaps where it is not set."""
+    by_id: dict[str, dict[str, RequirementOutcome]] = defaultdict(dict)
+    for outcome in outcomes:
+        by_id[outcome.id][outcome.period] = outcome
+    for figure, unit, note in [
+        ("volume", "MW or MW.s", "What was bought towards each."),
+        ("price", "per unit and hour", "What each adds to the price of the offers that it counts."),
+        ("shortfall", "MW or MW.s", "How far each is under its minimum."),
+    ]:
+        lines = [
+            (id, [getattr(rows.get(period.id), figure, None) for period in periods])
+            for id, rows in by_id.items()
+        ]
+        yield from _step_charts(
+            periods,
+            [(id, values) for id, values in lines if figure != "shortfall" or any(values)],
+            note,
+            title=f"Requirements: {figure}",
+            y_label=unit,
+            always_has_legend=True,
+        )
+
+
+def security_charts(
+    periods: Sequence[TimeSpan], security: Sequence[Security], grid: Grid
+) -> Iterator[Chart]:
+    """Yield the nadir, the RoCoF and any peak against their limits, and shade insecure periods."""
+
+    def chart(title: str, unit: str, limit: float, lines: Mapping[str, Values]) -> Chart:
+        series = [_step_series(periods, *line) for line in lines.items()]
+        series.append(_limit_series(periods, limit))
+        if not all(row.secure for row in security):
+            top = 1.1 * max(y or 0 for each in series for _, y in each.points)
+            shaded = _level_points(periods, {x.period: top for x in security if not x.secure})
+            series.append(Series(label="not secure", style="band", points=shaded))
+        note = "After each period's worst loss. A line has a gap where there is no finite figure."
+        return _time_chart(periods, title=title, note=note, y_label=unit, series=series)
+
+    rises = [row.rise for row in security]
+    nadirs = [row.nadir_deviation_hz for row in security]
+    rates = {"fall": [row.rocof_hz_per_s for row in security]}
+    if any(rises):
+        rates["rise"] = [rise.rocof_hz_per_s if rise else None for rise in rises]
+    yield chart("Depth of the fall", "Hz", grid.limit_hz("up"), {"nadir": nadirs})
+    yield chart("Rate of change of frequency", "Hz/s", grid.max_rocof_hz_per_s, rates)
+    if any(rises):
+        peaks = [rise.peak_deviation_hz if rise else None for rise in rises]
+        yield chart("Height of the rise", "Hz", grid.limit_hz("down"), {"peak": peaks})
 
 
 def nadir_comparison_chart(
-    periods: Sequence[Period], comparison: Comparison, limit_hz: float
+    periods: Sequence[TimeSpan], comparison: Comparison, limit_hz: float
 ) -> Chart:
     before = [row.nadir_hz.before for row in comparison.periods]
     after = [row.nadir_hz.after for row in comparison.periods]
-    ends = periods[0].start, periods[-1].end
-    series = [
-        Series(label="before", style="step", points=list(steps(periods, before))),
-        Series(label="after", style="step", points=list(steps(periods, after))),
-        Series(label="limit", style="limit", points=[(x.timestamp(), limit_hz) for x in ends]),
-    ]
     note = "The lowest frequency after each period's worst loss."
     if None in before + after:
         note += " A line has a gap where the fall never stops."
-    return over_time(periods, "Nadir", note, "Hz", series).model_copy(update={"from_zero": False})
+    series = [_step_series(periods, "before", before), _step_series(periods, "after", after)]
+    series.append(_limit_series(periods, limit_hz))
+    return _time_chart(
+        periods, title="Nadir", note=note, y_label="Hz", series=series, from_zero=False
+    )
+
+
+# The seconds after a loss
+
+SAMPLES = 201
+_SECONDS = "seconds since the fault"
+# A curve runs half as long again as the fall, or for 20 s if the fall never stops.
+_PAST_NADIR, _UNARRESTED_S, _SHORTEST_S, _LONGEST_S = 1.5, 20.0, 0.001, 10_000.0
+
+
+class _Wording(NamedTuple):
+    event: str
+    loss: str
+    going: str
+    turn: str
+    sign: int
+
+
+_WORDING = {
+    "up": _Wording("fall", "loss", "falling", "nadir", -1),
+    "down": _Wording("rise", "loss of demand", "rising", "peak", 1),
+}
+
+
+class Trace(Protocol):
+    """Frequency over time: a whole simulation, or the coarse curve that anyone may see."""
+
+    time_s: list[float]
+    frequency_hz: list[float]
+
+
+def simulate_around_nadir(
+    security: Security, grid: Grid, direction: Direction, samples: int = SAMPLES, **limits: Any
+) -> "Simulation":
+    """Simulate a period's worst loss until a little after frequency turns.
+
+    The run's length depends only on the time of that turn, which is public. `limits` are passed
+    to `simulate`.
+    """
+    from clearing.simulation import period_scenario, simulate  # It is slow to import.
+    from clearing.simulation.simulator import NO_LIMITS
+
+    _, turn_s = worst_deviation(contingencies(security).get(direction, security))
+    duration_s = float(f"{_PAST_NADIR * (turn_s or 0):.2g}") or _UNARRESTED_S
+    duration_s = min(max(duration_s, _SHORTEST_S), _LONGEST_S)
+    changes = {"direction": direction, "duration_s": duration_s, "samples": samples}
+    return simulate(period_scenario(security, grid, **changes, **NO_LIMITS), **limits)
+
+
+def frequency_chart(trace: Trace, security: Security, grid: Grid, direction: Direction) -> Chart:
+    """Draw frequency after a period's worst loss.
+
+    The nadir is marked from `security`, so pass that as the caller may see it.
+    """
+    words = _WORDING[direction]
+    deviation_hz, time_s = worst_deviation(contingencies(security)[direction])
+    turn = None
+    if deviation_hz is not None:
+        worst_hz = grid.nominal_frequency_hz + words.sign * deviation_hz
+        outcome = f"settles towards {worst_hz:.3f} Hz"
+        if time_s is not None:
+            outcome = f"stops at {worst_hz:.3f} Hz after {format_number(time_s, 3)} s"
+            turn = Series(label=words.turn, style="dots", points=[(time_s, worst_hz)])
+    elif security.damping_mw_per_hz:
+        outcome = f"goes on {words.going} past the limit, as there is too little response"
+    else:
+        outcome = f"never stops {words.going}, as response is less than the loss"
+    limit_hz = round(grid.nominal_frequency_hz + words.sign * grid.limit_hz(direction), 9)
+    title = f"Frequency after the worst {'fault' if direction == 'up' else words.loss}"
+    return _trace_chart(trace, title, outcome, limit_hz, turn)
+
+
+def _trace_chart(
+    trace: Trace, title: str, outcome: str, limit_hz: float | None, turn: Series | None
+) -> Chart:
+    points: list[Point] = list(zip(trace.time_s, trace.frequency_hz, strict=True))
+    series, note = [Series(label="frequency", style="line", points=points)], f"Frequency {outcome}."
+    if limit_hz is not None:
+        ends: list[Point] = [(trace.time_s[0], limit_hz), (trace.time_s[-1], limit_hz)]
+        series.append(Series(label="limit", style="limit", points=ends))
+        note += f" The limit is {format_number(limit_hz)} Hz."
+    if turn:
+        series.append(turn)
+    return Chart(
+        title=title, note=note, x_label=_SECONDS, y_label="Hz", series=series, from_zero=False
+    )
+
+
+def response_chart(run: "Simulation", security: Security) -> Chart:
+    """Stack a period's response and load damping against its loss.
+
+    It is for the operator alone, as a ramp may have a single seller.
+    """
+    words, loss_mw = _WORDING[run.direction], contingencies(security)[run.direction].loss_mw
+    series = _power_layers(run, MOST_SERIES - bool(security.damping_mw_per_hz))
+    if security.damping_mw_per_hz:
+        moved_hz = words.sign * np.subtract(run.frequency_hz, run.frequency_hz[0])
+        series.append(_layer("load damping", run, security.damping_mw_per_hz * moved_hz.clip(0)))
+    loss: list[Point] = [(0, loss_mw), (run.time_s[-1], loss_mw)]
+    return Chart(
+        title=f"Response against the {words.loss}",
+        note=f"The response that is relied on, fastest first. The {words.event} stops when the "
+        f"stack reaches the loss of {format_number(loss_mw)} MW.",
+        x_label=_SECONDS,
+        y_label="MW",
+        series=[*series, Series(label="loss", style="limit", points=loss)],
+    )
+
+
+def simulation_charts(run: "Simulation") -> list[Chart]:
+    """Draw any simulation: its frequency, over its services' stacked power."""
+    words = _WORDING[run.direction]
+    state = f"has its {words.turn}" if run.arrested else f"is still {words.going}"
+    outcome = f"{state} at {run.nadir_hz:.3f} Hz after {format_number(run.nadir_time_s, 3)} s"
+    label = words.turn if run.arrested else f"still {words.going}"
+    turn = Series(label=label, style="dots", points=[(run.nadir_time_s, run.nadir_hz)])
+    charts = [_trace_chart(run, "Frequency", outcome, run.limit_hz, turn)]
+    if layers := _power_layers(run, MOST_SERIES):
+        note = "The power of each service, stacked."
+        labels = {"title": "Response", "note": note, "x_label": _SECONDS, "y_label": "MW"}
+        charts.append(Chart(**labels, series=layers, always_has_legend=True))
+    return charts
+
+
+def _power_layers(run: "Simulation", most: int) -> list[Series]:
+    """Return a layer for each service. If they are too many, neighbours share one."""
+    names, power_mw = list(map(service_label, run.power_mw)), np.array(list(run.power_mw.values()))
+    groups = np.array_split(range(len(names)), min(len(names), most)) if names else []
+    return [
+        _layer(
+            names[group[0]] + (f" and {len(group) - 1} more" if len(group) > 1 else ""),
+            run,
+            power_mw[group].sum(axis=0),
+        )
+        for group in groups
+    ]
+
+
+def _layer(label: str, run: "Simulation", power_mw: Any) -> Series:
+    points = list(zip(run.time_s, power_mw.round(6).tolist(), strict=True))
+    return Series(label=label, style="layer", points=points)
+
+
+# The charts that `Result.plot` names
+
+
+class _ResultPeriod(NamedTuple):
+    id: str
+    start: datetime
+    end: datetime
+
+
+def _result_prices(result: Result, periods: Sequence[TimeSpan]) -> Iterable[Chart]:
+    ramps = {group.times for group in sum_volumes(result.awards) if group.times}
+    return price_charts(periods, list(price_series(result.prices, ramps, with_inertia=True)))
+
+
+def _result_volumes(result: Result, periods: Sequence[TimeSpan], *kinds: str) -> list[Chart]:
+    return volume_charts(periods, sum_volumes(x for x in result.awards if x.volume), kinds)
+
+
+def _result_contingency(result: Result, security: Security, direction: Direction) -> list[Chart]:
+    run = simulate_around_nadir(security, result.grid, direction)
+    return [frequency_chart(run, security, result.grid, direction), response_chart(run, security)]
+
+
+_OVER_TIME: dict[str, Callable[[Result, Sequence[TimeSpan]], Iterable[Chart]]] = {
+    "prices": _result_prices,
+    "volumes": lambda *given: _result_volumes(*given, "response", "inertia", "loss_reduction"),
+    "dispatch": lambda *given: _result_volumes(*given, "energy"),
+    "security": lambda result, periods: security_charts(periods, result.security, result.grid),
+    "requirements": lambda result, periods: requirement_charts(periods, result.requirements),
+}
+_OF_A_PERIOD: dict[str, Callable[[Result, int], list[Chart]]] = {
+    "frequency": lambda result, index: _result_contingency(result, result.security[index], "up"),
+    "rise": lambda result, index: _result_contingency(result, result.security[index], "down"),
+    "speed": lambda result, index: [price_by_speed_chart(result.prices[index])],
+}
+_NOTHING_TO_DRAW = {
+    "dispatch": "the result has no awards of energy, so it has no dispatch",
+    "requirements": "the result has no requirements",
+}
+
+
+def result_charts(
+    result: Result, name: str, period: str | None = None, time_zone: str | None = None
+) -> list[Chart]:
+    """Return the charts of one plot, from top to bottom. `Result.plot` describes the arguments."""
+    if name in _OF_A_PERIOD:
+        ids = [row.period for row in result.security]
+        if period is None:
+            period = worst_period(result.security, "down" if name == "rise" else "up").period
+        elif period not in ids:
+            raise ValueError(f"the result has no period {period!r}")
+        charts = _OF_A_PERIOD[name](result, ids.index(period))
+        charts[0].title += f" in {period}"
+        return charts
+    if name not in _OVER_TIME:
+        names = ", ".join([*_OVER_TIME, *_OF_A_PERIOD])
+        raise ValueError(f"there is no plot {name!r}; choose one of {names}")
+    if period is not None:
+        raise ValueError(f"the plot {name!r} shows every period, so it takes none")
+    zone = load_time_zone(time_zone) if time_zone else result.prices[0].start.tzinfo
+    periods = [
+        _ResultPeriod(row.period, row.start.astimezone(zone), row.end.astimezone(zone))
+        for row in result.prices
+    ]
+    if charts := list(_OVER_TIME[name](result, periods)):
+        return charts
+    if name in _NOTHING_TO_DRAW:
+        raise ValueError(_NOTHING_TO_DRAW[name])
+    note = "Nothing was awarded."
+    return [_time_chart(periods, title=name.capitalize(), note=note, y_label="", series=[])]

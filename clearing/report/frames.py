@@ -1,73 +1,64 @@
 """Tables as pandas data frames. pandas is an extra, so it is imported only when needed."""
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from math import nan
+from typing import TYPE_CHECKING
 
-from pydantic import BaseModel
-
-from clearing.documents.result import Commitment, MakeWhole, RequirementOutcome, Result
+from clearing.documents.result import Result
 from clearing.report.tables import (
-    WHEN,
+    PERIOD_COLUMNS,
+    RESULT_TABLES,
     Row,
-    award_columns,
-    award_row,
-    make_whole_row,
-    price_row,
-    security_row,
-    volume_rows,
+    Table,
+    part_model,
+    partial_result,
 )
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_LISTS: dict[str, type[BaseModel]] = {
-    "requirements": RequirementOutcome,
-    "commitment": Commitment,
-    "make_whole": MakeWhole,
-}
-_NAMES = "prices", "volumes", "security", "awards", *_LISTS
-_TIMES = {"start", "end", "at", "gate_closure"}
+_TIME_COLUMNS = {"start", "end", "at", "gate_closure"}
 
 
-def result_table(result: Result, name: str) -> "DataFrame":
-    match name:
-        case "prices":
-            return to_frame(price_row(each.model_dump()) for each in result.prices)
-        case "volumes":
-            return to_frame(volume_rows(map(vars, result.prices), map(vars, result.awards)))
-        case "security":
-            return to_frame(security_row(each.model_dump()) for each in result.security)
-        case "awards":
-            owed = map(make_whole_row, map(vars, result.make_whole))
-            return to_frame([*map(award_row, map(vars, result.awards)), *owed], award_columns())
-    if name not in _LISTS:
-        raise ValueError(f"there is no table {name!r}; choose one of {', '.join(_NAMES)}")
-    return to_frame(map(vars, getattr(result, name)), _LISTS[name].model_fields)
+def result_frame(result: Result, name: str) -> "DataFrame":
+    """Return one of `RESULT_TABLES` for a whole result."""
+    if name not in RESULT_TABLES:
+        raise ValueError(f"there is no table {name!r}; choose one of {', '.join(RESULT_TABLES)}")
+    return to_frame(RESULT_TABLES[name].frame_table(result))
 
 
-def to_frame(rows: Iterable[Row], columns: Iterable[str] = ()) -> "DataFrame":
-    """Indexed by `start` where the rows have one. `columns` are there even if no row fills them.
+def reply_frame(name: str, documents: Sequence[Row], **other_parts: Sequence[Row]) -> "DataFrame":
+    """Return one of `RESULT_TABLES` for the documents that the service lists under that name.
+
+    A field that the service adds, such as the `auction` of a span's prices, is a column too.
+    """
+    parts = {
+        part: [part_model(part).model_validate(each, extra="ignore") for each in listed]
+        for part, listed in {name: documents, **other_parts}.items()
+    }
+    table = RESULT_TABLES[name].frame_table(partial_result(**parts))
+    known = part_model(name).model_fields
+    if added := list(dict.fromkeys(key for each in documents for key in each if key not in known)):
+        padded = [*documents, *[{}] * (len(table.rows) - len(documents))]
+        table = table.extended(added, (list(map(each.get, added)) for each in padded))
+    return to_frame(table)
+
+
+def to_frame(table: Table) -> "DataFrame":
+    """Return a data frame, indexed by `start` if the table has that column.
 
     Times are in UTC, as one index cannot hold the two offsets of a day when the clocks change.
     """
-    pd, listed = _pandas(), list(rows)
-    names = dict.fromkeys(columns) | dict.fromkeys(name for row in listed for name in row)
-    when = [name for name in WHEN if name in names]
-    filled = [{name: x for name, x in row.items() if x is not None} for row in listed]
-    frame = pd.DataFrame(filled, columns=list(dict.fromkeys([*when, *names])))
-    for name in names:
-        if name in _TIMES or (name.endswith("_at") and "." not in name):
-            frame[name] = pd.to_datetime(frame[name], utc=True, format="ISO8601")
-    if "start" in names and (frame.empty or frame["start"].notna().any()):
-        return frame.set_index("start")
-    # A result of release 0.1.0 has no times.
-    untimed = frame.drop(columns=["start", "end"], errors="ignore")
-    return untimed.set_index("period") if "period" in names else untimed
-
-
-def _pandas() -> Any:
     try:
-        import pandas
+        import pandas as pd
     except ImportError as error:
         raise ImportError("tables need pandas: pip install 'freqclear[pandas]'") from error
-    return pandas
+
+    rows = [[nan if cell is None else cell for cell in row] for row in table.rows]
+    frame = pd.DataFrame(rows, columns=table.columns)
+    for name in table.columns:
+        if name in _TIME_COLUMNS or (name.endswith("_at") and "." not in name):
+            frame[name] = pd.to_datetime(frame[name], utc=True, format="ISO8601")
+    first = [name for name in PERIOD_COLUMNS if name in frame]
+    frame = frame[list(dict.fromkeys([*first, *table.columns]))]
+    return frame.set_index("start") if "start" in frame else frame

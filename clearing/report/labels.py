@@ -1,44 +1,65 @@
-"""How figures and codes are worded on pages, in plots and in the terminal."""
+"""How numbers, times and codes are worded on pages, in plots and in the terminal."""
 
 import re
+from datetime import datetime
 from decimal import Decimal
+from zoneinfo import ZoneInfo
 
 from clearing.documents.result import Rise, Security
 from clearing.settlement.comparison import Compared, ComparedProduct, Comparison
 
 NO_VALUE = "\N{EN DASH}"
+LONGEST_DAY_S = 25 * 3600
+"""Times that span more than this need a date as well as a clock time."""
 
 _SECONDS = r"\d{1,4}(?:\.\d+)?(?:e-\d+)?"
-_WORDS = {
-    "rocof": "RoCoF",
-    "make_whole": "make-whole",
-    "fixed_binary": "fixed-binary",
+_CODE_LABELS = {"rocof": "RoCoF", "make_whole": "make-whole", "fixed_binary": "fixed-binary"}
+_PRICED_PER = {
+    "inertia": "MW.s/h",
+    "response": "MW/h",
+    "loss_reduction": "MW/h",
+    "damping": "(MW/Hz)/h",
 }
 
 
 def format_number(value: float | None, digits: int = 6) -> str:
-    """Significant digits, as an island's kilowatts and a continent's gigawatts share a page."""
+    """Round to significant digits, so that an island's kW and a continent's GW both read well."""
     if value is None:
         return NO_VALUE
     rounded = round(value) if abs(value) >= 10**digits else float(f"{value:.{digits}g}") + 0.0
     return f"{Decimal(repr(rounded)).normalize():,f}"
 
 
+def format_money(amount: float | Decimal) -> str:
+    return f"{amount:z,.2f}"
+
+
+def volume_unit(kind: str) -> str:
+    return "MW.s" if kind == "inertia" else "MW"
+
+
+def price_unit(kind: str, currency: str) -> str:
+    per = _PRICED_PER.get(kind, "MWh")
+    return f"{currency}/{per}" if currency else f"per {per}"
+
+
+def clock_time(time: datetime) -> str:
+    return time.strftime("%H:%M:%S" if time.second else "%H:%M")
+
+
+def utc_offset(time: datetime) -> str:
+    offset = time.strftime("%z")
+    return "UTC" if offset == "+0000" else f"UTC{offset[:3]}:{offset[3:5]}"
+
+
+def zone_name(time: datetime) -> str:
+    """Name the time zone, such as `Europe/London`, or give its offset if it has no name."""
+    return time.tzinfo.key if isinstance(time.tzinfo, ZoneInfo) else utc_offset(time)
+
+
 def code_label(code: str) -> str:
-    return _WORDS.get(code, code.replace("_", " "))
-
-
-def describe_shortfall_cause(fault: Security | Rise) -> str | None:
-    """None where the limits were only reported, as the clearing did not try to keep them."""
-    names = " and ".join(fault.shortfall_requirements)
-    several = len(fault.shortfall_requirements) > 1
-    limited = f"requirements {names} allow" if several else f"requirement {names} allows"
-    return {
-        "supply": "not enough was offered" + f", and {limited} only part of that" * bool(names),
-        "requirement": f"enough was offered, but {limited} no more",
-        "shortfall_price": "securing it costs more than the shortfall price"
-        + f", and {limited} only part of what was offered" * bool(names),
-    }.get(fault.shortfall_cause or "")
+    """Put one of the documents' codes, such as `steady_state`, in words."""
+    return _CODE_LABELS.get(code, code.replace("_", " "))
 
 
 def ramp_label(delay_s: float, delivery_time_s: float) -> str:
@@ -47,7 +68,7 @@ def ramp_label(delay_s: float, delivery_time_s: float) -> str:
 
 
 def service_label(name: str) -> str:
-    """The simulator names a plain ramp by its two times, as in `0.5 s + 2 s`."""
+    """Put a simulated service's name in words. A plain ramp is named like `0.5 s + 2 s`."""
     times = re.fullmatch(rf"({_SECONDS}) s \+ ({_SECONDS}) s", name)
     return ramp_label(float(times[1]), float(times[2])) if times else name
 
@@ -59,6 +80,7 @@ def product_label(compared: ComparedProduct) -> str:
 
 
 def compared_amounts(comparison: Comparison) -> dict[str, Compared]:
+    """Return a comparison's sums of money, by label."""
     return {
         "Offered cost": comparison.cost,
         "Payments at the clearing prices": comparison.payments,
@@ -67,6 +89,23 @@ def compared_amounts(comparison: Comparison) -> dict[str, Compared]:
     }
 
 
-def binding_limits(fault: Security | Rise) -> str:
-    names = ", ".join(map(code_label, fault.binding))
-    return names.replace("nadir", "peak") if isinstance(fault, Rise) else names
+def binding_limits(contingency: Security | Rise) -> str:
+    names = ", ".join(map(code_label, contingency.binding))
+    return names.replace("nadir", "peak") if isinstance(contingency, Rise) else names
+
+
+def describe_shortfall_cause(contingency: Security | Rise) -> str | None:
+    """Say why a loss is not secured. There is no cause where the limits were only reported."""
+    ids = contingency.shortfall_requirements
+    names = " and ".join(ids)
+    limited = f"requirements {names} allow" if len(ids) > 1 else f"requirement {names} allows"
+    match contingency.shortfall_cause:
+        case "requirement":
+            return f"enough was offered, but {limited} no more"
+        case "supply":
+            cause, offered = "not enough was offered", "that"
+        case "shortfall_price":
+            cause, offered = "securing it costs more than the shortfall price", "what was offered"
+        case None:
+            return None
+    return f"{cause}, and {limited} only part of {offered}" if ids else cause

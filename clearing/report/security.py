@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from math import inf
 from typing import Literal, NamedTuple
 
 from clearing.documents.products import Direction
@@ -9,16 +10,45 @@ from clearing.documents.result import Award, PublicSecurity, RequirementOutcome,
 from clearing.documents.terms import Terms
 from clearing.report.labels import binding_limits, describe_shortfall_cause, format_number
 
-# MERGED: A cleared period's fall and its rise, under the same names, and whether it is secure.
-
-
+Contingency = Security | Rise
+"""A period's worst loss of supply, which makes frequency fall, or its worst loss of demand."""
 Outcome = Literal["secure", "not secure", "no frequency limits"]
+
+
+def contingencies(security: Security) -> dict[Direction, Contingency]:
+    """Return a period's fall and any rise, by the direction of the response that meets each."""
+    return {"up": security, "down": security.rise} if security.rise else {"up": security}
+
+
+def unsecured_contingencies(security: Security) -> dict[str, Contingency]:
+    """Return the contingencies that have a shortfall, under the names `fall` and `rise`."""
+    events: dict[str, Contingency | None] = {"fall": security, "rise": security.rise}
+    return {name: each for name, each in events.items() if each and each.shortfall_mw}
+
+
+def worst_deviation(contingency: Contingency) -> tuple[float | None, float | None]:
+    """Return the furthest deviation in Hz and its time in seconds. None is not finite."""
+    if isinstance(contingency, Rise):
+        return contingency.peak_deviation_hz, contingency.peak_time_s
+    return contingency.nadir_deviation_hz, contingency.nadir_time_s
+
+
+def worst_period(security: Iterable[Security], direction: Direction) -> Security:
+    """Return the period in which frequency falls furthest, or for `down` rises furthest."""
+
+    def deviation_hz(row: Security) -> float:
+        if (contingency := contingencies(row).get(direction)) is None:
+            return -inf
+        hz, _ = worst_deviation(contingency)
+        return inf if hz is None else hz
+
+    return max(security, key=deviation_hz)
 
 
 def security_outcomes(
     security: Iterable[PublicSecurity], awards: Iterable[Award]
 ) -> dict[str, Outcome]:
-    """By period id. With no loss, no limit is tested, so a period is not called secure."""
+    """Return each period's outcome, by id."""
     reduced = (each.period for each in awards if each.kind == "loss_reduction" and each.volume)
     return classify_periods(security, reduced)
 
@@ -26,40 +56,24 @@ def security_outcomes(
 def classify_periods(
     security: Iterable[PublicSecurity], reduced: Iterable[str]
 ) -> dict[str, Outcome]:
-    """`reduced` are the periods that bought a reduction, which may have left a loss at 0 MW."""
-    had_losses, found = set(reduced), dict[str, Outcome]()
+    """Return each period's outcome, by id. With no loss no limit is tested, so none is `secure`.
+
+    `reduced` are the periods that bought a loss reduction, which may have left a loss at 0 MW.
+    """
+    had_losses, outcomes = set(reduced), dict[str, Outcome]()
     for row in security:
         if not row.secure or row.surplus_mw:  # Release 0.2.0 stored a surplus as secure.
-            found[row.period] = "not secure"
+            outcomes[row.period] = "not secure"
         elif row.loss_mw or (row.rise and row.rise.loss_mw) or row.period in had_losses:
-            found[row.period] = "secure"
+            outcomes[row.period] = "secure"
         else:
-            found[row.period] = "no frequency limits"
-    return found
-
-
-def contingencies(security: Security) -> dict[Direction, Security | Rise]:
-    """By the direction of the response that meets each."""
-    return {"up": security, "down": security.rise} if security.rise else {"up": security}
-
-
-def worst_deviation(fault: Security | Rise) -> tuple[float | None, float | None]:
-    """The furthest deviation in Hz and its time in seconds. None is not finite."""
-    if isinstance(fault, Rise):
-        return fault.peak_deviation_hz, fault.peak_time_s
-    return fault.nadir_deviation_hz, fault.nadir_time_s
-
-
-def unsecured_contingencies(security: Security) -> dict[str, Security | Rise]:
-    """Those of `fall` and `rise` that are not secured."""
-    events: dict[str, Security | Rise | None] = {"fall": security, "rise": security.rise}
-    return {name: fault for name, fault in events.items() if fault and fault.shortfall_mw}
-
-
-# MERGED: What went wrong in a cleared period, in a few words and in a sentence.
+            outcomes[row.period] = "no frequency limits"
+    return outcomes
 
 
 class Breach(NamedTuple):
+    """Something that a period failed to meet, in a few words and in a sentence."""
+
     badge: str
     sentence: str
     is_shortfall: bool = True
@@ -69,15 +83,13 @@ class Breach(NamedTuple):
 def breaches_by_period(
     terms: Terms, security: Iterable[Security], requirements: Iterable[RequirementOutcome]
 ) -> dict[str, list[Breach]]:
-    """Only for the periods that have any."""
+    """Return the breaches of each period that has any, by id."""
     units = {each.id: each.unit for each in terms.requirements}
     breaches = defaultdict(list)
     for outcome in requirements:
         if outcome.shortfall:
-            # A what-if may have a requirement that the auction does not.
-            breaches[outcome.period].append(
-                _requirement_breach(outcome, units.get(outcome.id, "MW"))
-            )
+            unit = units.get(outcome.id, "MW")  # A what-if may have a requirement of its own.
+            breaches[outcome.period].append(_requirement_breach(outcome, unit))
     for row in security:
         for breach in _security_breaches(row):
             breaches[row.period].append(breach)
@@ -85,34 +97,31 @@ def breaches_by_period(
 
 
 def _requirement_breach(outcome: RequirementOutcome, unit: str) -> Breach:
+    short, minimum = map(format_number, (outcome.shortfall, outcome.volume + outcome.shortfall))
     return Breach(
         f"{outcome.id}: {format_number(outcome.shortfall, 4)} {unit} short",
-        f"The requirement {outcome.id} is {format_number(outcome.shortfall)} {unit} short of its minimum "
-        f"of {format_number(outcome.volume + outcome.shortfall)} {unit}.",
+        f"The requirement {outcome.id} is {short} {unit} short of its minimum of {minimum} {unit}.",
     )
 
 
 def _security_breaches(row: Security) -> Iterator[Breach]:
-    for event, fault in unsecured_contingencies(row).items():
-        yield _contingency_breach(fault, f" in a {event}" if row.rise else "")
+    for event, contingency in unsecured_contingencies(row).items():
+        yield _contingency_breach(contingency, f" in a {event}" if row.rise else "")
     if mw := row.unserved_mw:
-        yield Breach(
-            f"{format_number(mw, 4)} MW unserved",
-            f"{format_number(mw)} MW of demand is not served.",
-        )
+        sentence = f"{format_number(mw)} MW of demand is not served."
+        yield Breach(f"{format_number(mw, 4)} MW unserved", sentence)
     if mw := row.surplus_mw:
         cause = f"{format_number(mw)} MW of forced output is surplus"
         sentence = f"{cause}, so frequency would keep rising, and the period is not secure."
         yield Breach(f"{format_number(mw, 4)} MW surplus", sentence)
 
 
-def _contingency_breach(fault: Security | Rise, in_event: str) -> Breach:
-    loss = (
-        f"{format_number(fault.loss_mw)} MW loss{' of demand' if isinstance(fault, Rise) else ''}"
-    )
-    unsecured = f"{format_number(fault.shortfall_mw)} MW of the {loss} is not secured"
-    limits = f" Binding limits: {binding_limits(fault)}." if fault.binding else ""
-    if fault.shortfall_cause is None:  # Only a limit that was enforced has a cause.
+def _contingency_breach(contingency: Contingency, in_event: str) -> Breach:
+    short_mw, loss_mw = map(format_number, (contingency.shortfall_mw, contingency.loss_mw))
+    loss = "loss of demand" if isinstance(contingency, Rise) else "loss"
+    unsecured = f"{short_mw} MW of the {loss_mw} MW {loss} is not secured"
+    limits = f" Binding limits: {binding_limits(contingency)}." if contingency.binding else ""
+    if (cause := describe_shortfall_cause(contingency)) is None:
         return Breach(f"not secure{in_event}", f"{unsecured}.{limits}", is_shortfall=False)
-    badge = f"{format_number(fault.shortfall_mw, 4)} MW short{in_event}"
-    return Breach(badge, f"{unsecured}: {describe_shortfall_cause(fault)}.{limits}")
+    badge = f"{format_number(contingency.shortfall_mw, 4)} MW short{in_event}"
+    return Breach(badge, f"{unsecured}: {cause}.{limits}")

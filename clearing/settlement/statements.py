@@ -138,10 +138,19 @@ class Statement(ShortRepr, ProviderTotal):
     """What each correction changed, oldest first. The lines and the totals already include it."""
 
     def table(self) -> "DataFrame":
-        """Its lines as a pandas table, indexed by each period's start in UTC."""
-        from clearing.report.frames import to_frame
+        """Return the statement's lines as a pandas data frame.
 
-        return to_frame(map(vars, self.lines), StatementLine.model_fields)
+        Returns:
+            A row for each line, indexed by the start of its period in UTC. The values of `amount`
+            are exact `Decimal`s, and add up to `total`.
+
+        Raises:
+            ImportError: pandas is not installed. It comes with `freqclear[pandas]`.
+        """
+        from clearing.report.frames import to_frame
+        from clearing.report.tables import statement_table
+
+        return to_frame(statement_table(self))
 
 
 class Settlement(Document):

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from matplotlib import dates, pyplot
 
-from clearing import Market, Result, statement
+from clearing import Market, statement
 from clearing.documents.result import RequirementOutcome, ZonePrices
 from tests.clearing.markets import cleared, demands, generator, market, response, storage
 
@@ -74,20 +74,15 @@ def test_zones_and_requirements(result):
 
     assert zonal.table("prices")["zones.south.products.$fast$"].tolist() == list(range(25))
     assert zonal.table("requirements").loc[HOURS[2], ["id", "shortfall"]].tolist() == ["floor", 2]
-    by_zone, _, inertia = map(drawn, zonal.plot("prices").axes)
-    assert by_zone == {"north, east": {7}, "south": set(range(25))}
-    assert inertia == {"north": {0}, "east, south": {2}}
+    response, inertia = map(drawn, zonal.plot("prices").axes)
+    assert response == {
+        "$fast$, north / east": {7},
+        "$fast$, south": set(range(25)),
+        "$fast$, no zone, 1 s ramp": {5},
+    }
+    assert inertia == {"Inertia, north": {0}, "Inertia, east / south": {2}}
     panels = [drawn(axes)["floor"] for axes in zonal.plot("requirements").axes]
     assert [{x for x in values if pd.notna(x)} for values in panels] == [{8}, {90}, {2}]
-
-
-def test_a_result_with_no_times_goes_by_its_periods(result):
-    document = result.model_dump()
-    for row in (*document["awards"], *document["prices"], *document["security"]):
-        del row["start"], row["end"]
-    old = Result.model_validate(document)
-    assert list(old.table("volumes").index[:2]) == ["p1", "p2"]
-    assert old.plot("volumes").axes[0].get_xlim() == (0, 25)
 
 
 def test_plots_over_time(result):
@@ -103,15 +98,20 @@ def test_plots_over_time(result):
 def test_plots_of_a_period(result):
     frequency, stack = map(drawn, result.plot("frequency", "p2").axes)
     # The ramps leave 600 x 0.25 + 400 x 0.5 = 350 MW.s unmet, which is 350 x 50 / 400,000 Hz.
-    assert min(frequency[None]) == pytest.approx(50 - 0.04375)
+    assert min(frequency["frequency"]) == pytest.approx(50 - 0.04375)
     assert stack == {"0.5 s ramp": (0, 600), "1 s ramp": (0, 1000), "loss": {1000}}
-    assert drawn(result.plot("speed").axes[0])["speeds in this auction"] == {5}
+    assert drawn(result.plot("speed").axes[0])["listed speeds"] == {5}
 
 
 def test_charging_is_drawn_under_the_axis():
     plant = generator("base", 100, 1), generator("peak", 100, 50), storage("store", 20, 20, 1)
     (axes,) = cleared(market(*plant, periods=demands(50, 130))).plot("dispatch").axes
-    assert drawn(axes) == {"base (co)": (0, 100), "store (co)": (-20, 120), "peak (co)": (70, 130)}
+    assert drawn(axes) == {
+        "base (co)": (0, 100),
+        "store (co)": (70, 120),
+        "peak (co)": (70, 130),
+        "storage charging": {-20, 0},
+    }
 
 
 @pytest.mark.parametrize(

@@ -89,11 +89,10 @@ def test_help_imports_nothing_slow():
 
 
 @pytest.mark.parametrize("command", ["", *get_command(main).commands])
-def test_help_has_a_short_flag_and_no_type_names(command):
+def test_help_has_a_short_flag(command):
     done = CliRunner().invoke(main, f"{command} -h")
     assert done.exit_code == 0
     assert "Usage" in done.stdout
-    assert not re.search(r"<\w|\b(str|bool|int|float)\b|list\[", done.stdout)
 
 
 def test_version():

@@ -35,3 +35,7 @@ def test_the_template_loads_and_sells_nothing(form):
         ("response", (0, 0)),
         ("inertia", (0, 0)),
     ]
+
+
+def test_the_template_has_a_column_for_each_field_of_an_offer():
+    assert {"max_mws", "min_mws", "loss", "zone", "together"} < set(template_table().columns)

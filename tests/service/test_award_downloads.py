@@ -11,7 +11,7 @@ import pytest
 from typer.testing import CliRunner
 
 import freqclear
-from freqclear.cli.markets import commands
+from freqclear.cli.results import commands
 from tests.clearing.markets import market, period, response
 from tests.harness.clients import ok, own
 from tests.harness.pages import Shown, browsing

@@ -87,8 +87,3 @@ def test_an_exclusion_takes_all_that_must_win_together_and_their_children(operat
     assert ok(operator.post(f"{auction}/exclusions", json=named))["descendants"] == ["b", "c", "d"]
     left = ok(operator.get(f"{auction}/market"))["offers"]
     assert {each["id"] for each in left} == {"head", "apart", "theirs"}
-
-
-def test_the_template_has_the_new_columns_after_the_released_ones(anyone):
-    header = anyone.get("/v1/offer-template?format=csv").text.splitlines()[0]
-    assert header.endswith(",max_mws,min_mws,loss,zone,together")

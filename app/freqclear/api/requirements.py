@@ -5,6 +5,7 @@ from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Name
 from clearing.documents.result import RequirementOutcome
+from clearing.report.tables import REQUIREMENTS
 from freqclear.actions.replacements import compare_requirements
 from freqclear.actions.requirements import read_requirements_upload, requirements_file
 from freqclear.api.auctions import lock_for_change
@@ -67,7 +68,7 @@ def list_requirement_outcomes(
     if form == "json":
         return source.page(call, "requirements", wanted, period=period)
     with source.read(call) as result:
-        return download(downloads.requirement_outcomes_download(result, form, period), form)
+        return download(downloads.table_download(result, REQUIREMENTS, form, period), form)
 
 
 def _store(call: Call, auction_id: str, body: Upload, *, replace_all: bool) -> Response:

@@ -23,6 +23,7 @@ from clearing.documents.result import (
     ResponsePrice,
     Security,
 )
+from clearing.report.tables import PRICES, SECURITY
 from clearing.settlement.statements import Settlement, Statement
 from freqclear.access.throttling import with_checkpoints
 from freqclear.db.database import Database
@@ -176,7 +177,7 @@ def list_prices(
     if form == "json":
         return source.page(call, "prices", wanted, period=period)
     with source.read(call) as result:
-        return download(downloads.prices_download(result, form, period), form)
+        return download(downloads.table_download(result, PRICES, form, period), form)
 
 
 @routes.get("/prices/response", response_model=Listing[PeriodResponsePrice])
@@ -213,7 +214,7 @@ def list_security(
     if form == "json":
         return source.page(call, "security", wanted, period=period)
     with source.read(call) as result:
-        return download(downloads.security_download(result, period), form)
+        return download(downloads.table_download(result, SECURITY, form, period), form)
 
 
 @routes.get("/make-whole", response_model=Listing[MakeWhole])

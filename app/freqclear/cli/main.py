@@ -5,25 +5,17 @@ from typing import Annotated
 import typer
 
 from freqclear.cli import audit, markets, results, service, simulate, study
-from freqclear.cli.help import Commands
 from freqclear.cli.io import inputs_read
 
 main = typer.Typer(
     help="Clear auctions for inertia, frequency response and a smaller largest loss.",
-    cls=Commands,
     context_settings={"help_option_names": ["-h", "--help"]},
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-main.add_typer(markets.commands)
-main.add_typer(results.commands)
-main.add_typer(results.commands)
-main.add_typer(markets.commands)
-main.add_typer(service.commands)
-main.add_typer(audit.commands)
-main.add_typer(simulate.commands)
-main.add_typer(study.commands)
+for module in (markets, results, service, audit, simulate, study):
+    main.add_typer(module.commands)
 
 
 def _print_version(is_asked: bool) -> None:

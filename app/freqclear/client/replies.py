@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import httpx
 
 from clearing.documents.terms import Terms
-from clearing.report.tables import Row, flat_row
+from clearing.report.tables import Row, Table, flatten
 from freqclear.files.cells import unescape_cell
 
 if TYPE_CHECKING:
@@ -35,14 +35,13 @@ class Rows(list[Row]):
         receipt: After a change to offers, the service's signed proof of that change.
         notices: What to check in a file or a table that was accepted.
         changes: After offers were replaced, those that were `added`, `changed` and `withdrawn`.
-        only_in_table: Rows that `table()` adds at the end, such as the awards' make-whole amounts.
     """
 
     def __init__(
         self,
         items: Iterable[Row] = (),
         columns: Iterable[str] = (),
-        as_row: Callable[[Mapping[str, Any]], Row] = flat_row,
+        as_row: Callable[[Mapping[str, Any]], Row] = lambda document: dict(flatten(document)),
     ) -> None:
         super().__init__(items)
         self._columns, self._as_row = list(columns), as_row
@@ -50,7 +49,6 @@ class Rows(list[Row]):
         self.receipt: str | None = None
         self.notices: list[str] = []
         self.changes: dict[str, Any] | None = None
-        self.only_in_table: list[Row] = []
 
     def table(self) -> "DataFrame":
         """Flatten the documents into a pandas table.
@@ -60,7 +58,21 @@ class Rows(list[Row]):
         """
         from clearing.report.frames import to_frame
 
-        return to_frame([*map(self._as_row, self), *self.only_in_table], self._columns)
+        return to_frame(Table.from_rows("", map(self._as_row, self), self._columns))
+
+
+class ResultRows(Rows):
+    """One list of a result, whose table is the one that `Result.table` gives under that name."""
+
+    def __init__(self, name: str, **other_parts: list[Row]) -> None:
+        super().__init__()
+        self._name, self.other_parts = name, other_parts
+
+    def table(self) -> "DataFrame":
+        """Return a pandas table, indexed by the start of each row's period in UTC."""
+        from clearing.report.frames import reply_frame
+
+        return reply_frame(self._name, self, **self.other_parts)
 
 
 class RequirementRows(Rows):
@@ -78,11 +90,5 @@ class RequirementRows(Rows):
         terms = Terms.model_validate(self._auction | {"requirements": self}, extra="ignore")
         sheet = requirements_table(terms, "xlsx")
         columns = list(map(unescape_cell, sheet.columns))
-        rows: list[Row] = [
-            {
-                name: unescape_cell(x) if isinstance(x, str) else x
-                for name, x in zip(columns, row, strict=True)
-            }
-            for row in sheet.rows
-        ]
-        return to_frame(rows, columns)
+        rows = [[unescape_cell(x) if isinstance(x, str) else x for x in row] for row in sheet.rows]
+        return to_frame(Table(sheet.name, columns, rows))

@@ -6,20 +6,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from clearing.documents.result import Commitment, MakeWhole, RequirementOutcome
-from clearing.report.tables import (
-    award_columns,
-    award_row,
-    commitment_row,
-    has_make_whole_rows,
-    make_whole_row,
-    price_row,
-    security_row,
-)
+from clearing.report.tables import has_make_whole_rows
 from clearing.settlement.statements import Settlement, Statement
 from freqclear.client.connection import PAGE_SIZE, Connection, Ref, poll_intervals, url_path
 from freqclear.client.errors import NotClearedError
-from freqclear.client.replies import Rows
+from freqclear.client.replies import ResultRows, Rows
 from freqclear.files.saving import save_output
 
 _log = logging.getLogger("freqclear.client")
@@ -71,11 +62,8 @@ class ReportingMethods(Connection):
         }
         awards = self._wait_for_awards(auction, wait_s, filters | {"limit": limit})
         if awards and has_make_whole_rows(filters):
-            awards.only_in_table = [
-                make_whole_row(each)
-                for each in self.make_whole(auction, provider=provider, clearing=clearing)
-                if offer in (None, each["offer"])
-            ]
+            owed = self.make_whole(auction, provider=provider, clearing=clearing)
+            awards.other_parts["make_whole"] = [x for x in owed if offer in (None, x["offer"])]
         return awards
 
     def prices(
@@ -107,7 +95,7 @@ class ReportingMethods(Connection):
             ValueError: Both an auction and a span were given.
         """
         path, span = _auction_or_span("prices", auction, start, end)
-        rows = Rows(columns=("period", "start", "end"), as_row=price_row)
+        rows = ResultRows("prices")
         return self._list(path, rows, **span, period=period, clearing=clearing, limit=limit)
 
     def security(
@@ -133,7 +121,7 @@ class ReportingMethods(Connection):
         Raises:
             NotClearedError: The auction has no result.
         """
-        path, rows = url_path("auctions", auction, "security"), Rows(as_row=security_row)
+        path, rows = url_path("auctions", auction, "security"), ResultRows("security")
         return self._list(path, rows, period=period, clearing=clearing, limit=limit)
 
     def commitment(
@@ -161,7 +149,7 @@ class ReportingMethods(Connection):
             NotClearedError: The auction has no result.
         """
         path = url_path("auctions", auction, "commitment")
-        rows = Rows(columns=Commitment.model_fields, as_row=commitment_row)
+        rows = ResultRows("commitment")
         return self._list(
             path, rows, provider=provider, period=period, clearing=clearing, limit=limit
         )
@@ -189,7 +177,7 @@ class ReportingMethods(Connection):
             NotClearedError: The auction has no result.
         """
         path = url_path("auctions", auction, "make-whole")
-        rows = Rows(columns=MakeWhole.model_fields)
+        rows = ResultRows("make_whole")
         return self._list(path, rows, provider=provider, clearing=clearing, limit=limit)
 
     def requirement_outcomes(
@@ -215,7 +203,7 @@ class ReportingMethods(Connection):
             NotClearedError: The auction has no result.
         """
         path = url_path("auctions", auction, "requirement-outcomes")
-        rows = Rows(columns=RequirementOutcome.model_fields)
+        rows = ResultRows("requirements")
         return self._list(path, rows, period=period, clearing=clearing, limit=limit)
 
     def statement(
@@ -399,12 +387,13 @@ class ReportingMethods(Connection):
             _log.warning("%s held something else, which is now in %s", target, kept)
         return target
 
-    def _wait_for_awards(self, auction: Ref, wait_s: float, query: dict[str, Any]) -> Rows:
+    def _wait_for_awards(self, auction: Ref, wait_s: float, query: dict[str, Any]) -> ResultRows:
         auction_path = url_path("auctions", auction)
         for interval_s in poll_intervals(wait_s):
             try:
-                rows = Rows(columns=award_columns(), as_row=award_row)
-                return self._list(f"{auction_path}/awards", rows, wait=interval_s, **query)
+                rows = ResultRows("awards", make_whole=[])
+                self._list(f"{auction_path}/awards", rows, wait=interval_s, **query)
+                return rows
             except NotClearedError as error:
                 refusal = error
                 if not interval_s or self._get(auction_path)["state"] == "cancelled":

@@ -1,4 +1,9 @@
-"""Charts of an auction's terms: what each product must deliver, and supply against a requirement."""
+"""The console's charts that need an auction's terms.
+
+`clearing.report.charts` defines the charts of a result, and this module fits them to the auction's
+clock and products. It also defines the charts of the terms themselves: what each product must
+deliver, and the supply against a requirement. static/charts.js draws them all.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from math import inf, isfinite
@@ -8,26 +13,80 @@ import numpy as np
 from clearing.documents.periods import Period
 from clearing.documents.products import Product, droop_corners
 from clearing.documents.requirements import Requirement, VolumeLimits
-from clearing.documents.result import RequirementOutcome
+from clearing.documents.result import PeriodPrices, RequirementOutcome
 from clearing.documents.terms import Terms
-from clearing.report.charts import MOST_LAYERS, Chart, Point, Series
-from clearing.report.labels import format_number, ramp_label
-from freqclear.console.formatting import price_unit
+from clearing.report.charts import (
+    MOST_SERIES,
+    Chart,
+    Point,
+    PriceSeries,
+    Series,
+    has_physical_prices,
+    price_series,
+)
+from clearing.report.labels import format_number, price_unit, ramp_label
+from freqclear.access.throttling import with_checkpoints
 from freqclear.market.merit_order import Tranche
 
-# MERGED: What an auction's products ask of a provider, as charts.
+# A result's charts, fitted to its auction
 
 
+def local_periods(terms: Terms) -> list[Period]:
+    """Return the periods in time order, with their times on the auction's own clock."""
+    periods = sorted(terms.periods, key=lambda period: period.start.timestamp())
+    if not terms.time_zone:
+        return periods
+    return [
+        each.model_copy(update={"start": terms.local(each.start), "end": terms.local(each.end)})
+        for each in periods
+    ]
+
+
+def demand_of(periods: Iterable[Period]) -> dict[str, float]:
+    return {period.id: period.demand_mw or 0 for period in periods}
+
+
+def requires_inertia(terms: Terms) -> bool:
+    return any(each.kind == "inertia" for each in terms.requirements)
+
+
+def auction_price_series(
+    terms: Terms, prices: Sequence[PeriodPrices], *, has_losses: bool, merge_zones: bool = True
+) -> list[PriceSeries]:
+    """Return the prices to show. Ramps and inertia are left out if nothing can price them."""
+    is_priced = has_losses and any(map(has_physical_prices, prices))
+    ramps = {(x.delay_s, x.delivery_time_s) for row in prices for x in row.response if is_priced}
+    ramps -= {product.times for product in terms.timed_products.values() if product.is_plain}
+    with_inertia = is_priced or requires_inertia(terms)
+    series = price_series(prices, ramps, with_inertia=with_inertia, merge_zones=merge_zones)
+    return list(with_checkpoints(series))
+
+
+def with_product_names(stack: Chart, terms: Terms) -> Chart:
+    """Name the layers that are products. A result knows a plain ramp only by its times."""
+    plain = {ramp_label(*x.times): name for name, x in terms.timed_products.items() if x.is_plain}
+    for layer in stack.series:
+        if layer.label in plain:
+            layer.label += f" ({plain[layer.label]})"
+    return stack
+
+
+# What each product must deliver
+
+# An axis runs this many times as far as the last bend in any line.
 _MARGIN = 1.2
 _LAGS_TO_SETTLE = 4
 
 
 def product_charts(products: Mapping[str, Product]) -> list[Chart]:
-    """Each product has one colour in both charts, so those that follow frequency come first."""
+    """Chart the products against frequency and against time.
+
+    Products that follow frequency come first, so that each has the same colour in both charts.
+    """
     ordered = sorted(products.items(), key=lambda item: not _full_response_hz(item[1]))
     charts = []
-    for first in range(0, len(ordered), MOST_LAYERS):
-        some = dict(ordered[first : first + MOST_LAYERS])
+    for first in range(0, len(ordered), MOST_SERIES):
+        some = dict(ordered[first : first + MOST_SERIES])
         if controllers := {name: each for name, each in some.items() if _full_response_hz(each)}:
             charts.append(_droop_chart(controllers))
         charts.append(_delivery_chart(some))
@@ -35,7 +94,7 @@ def product_charts(products: Mapping[str, Product]) -> list[Chart]:
 
 
 def _full_response_hz(product: Product) -> float:
-    """The deviation past which it asks for no more. 0 if it follows the clock."""
+    """Return the deviation at which a product gives full power, or 0 if it is only a ramp."""
     return product.curve[-1].deviation_hz if product.curve else product.trigger_deviation_hz or 0
 
 
@@ -99,12 +158,16 @@ def _delivery_points(product: Product, end_s: float) -> list[Point]:
 
 
 def _ramp_points(product: Product, end_s: float) -> list[Point]:
+    """Return the power in % until `end_s`, for a ramp of length T through a first-order lag L.
+
+    At t seconds after the delay, the share is (t - L (1 - exp(-t / L))) / T until t = T. What it
+    then lacks of 1 decays as exp(-(t - T) / L).
+    """
     start_s, ramp_s, lag_s = product.delay_s, product.delivery_time_s, product.lag_s
     if not lag_s:
         return [(0, 0), (start_s, 0), (start_s + ramp_s, 100), (end_s, 100)]
     bends_s = min(ramp_s + _LAGS_TO_SETTLE * lag_s, end_s - start_s)
     since_s = np.append(np.linspace(0, bends_s, 60), end_s - start_s)
-    # A ramp through a first-order lag. What it lacks at the ramp's end then dies away.
     ramped_s = np.minimum(since_s, ramp_s)
     lacks = 1 - (ramped_s + lag_s * np.expm1(-ramped_s / lag_s)) / ramp_s if ramp_s else 1
     share = 1 - lacks * np.exp((ramped_s - since_s) / lag_s)
@@ -112,12 +175,12 @@ def _ramp_points(product: Product, end_s: float) -> list[Point]:
     return [(0, 0), *map(tuple, points)]
 
 
-# MERGED: The offers against what the operator would buy, for one requirement in one period.
+# Supply against a requirement
 
 
-# Offers that lie this many times past all that could be bought would only squeeze the rest.
+# The axis stops at this many times the most that could be bought, so that the rest stays legible.
 _MOST_SHOWN = 2
-# The height of the vertical lines, beyond the span of the prices.
+# The vertical lines stand above the highest price by this share of the prices' range.
 _HEADROOM = 0.1
 
 
@@ -128,6 +191,7 @@ def supply_chart(
     outcome: RequirementOutcome | None,
     currency: str,
 ) -> Chart:
+    """Draw the offers against what the operator would buy, for one requirement in one period."""
     limits, unit = requirement.limits(period), requirement.unit
     reach = max(filter(isfinite, (*limits, outcome.volume if outcome else 0.0)))
     offered = list(_step_corners(supply, 0.0, _MOST_SHOWN * reach if reach > 0 else inf))
@@ -141,14 +205,15 @@ def supply_chart(
     series = [Series(label="offers", style="line", points=list(offered))]
     series += _demand_series(requirement, limits, wanted, low, high)
     total = sum(each.volume for each in supply)
-    note = f"{format_number(total)} {unit} is offered, if links and plant's other limits are left aside."
+    note = f"{format_number(total)} {unit} is offered, "
+    note += "if links and plant's other limits are left aside."
     if outcome:
         dot: Point = outcome.volume, min(outcome.price, high)
         label = "bought, short of the minimum" if outcome.shortfall else "bought"
         series.append(Series(label=label, style="dots", points=[dot]))
         note += (
-            f" {format_number(outcome.volume)} {unit} was bought. This requirement's part of the price "
-            f"is {format_number(outcome.price)}."
+            f" {format_number(outcome.volume)} {unit} was bought. "
+            f"This requirement's part of the price is {format_number(outcome.price)}."
         )
     return Chart(
         title=f"Supply against the requirement in {period}",
@@ -183,30 +248,10 @@ def _demand_series(
 def _step_corners(
     tranches: Iterable[Tranche], start: float, end: float
 ) -> Iterator[tuple[float, float]]:
-    """The two corners of each, from one volume until another."""
+    """Yield the two corners of each tranche, from the volume `start` until `end`."""
     for each in tranches:
         if start >= end:
             return
         yield start, each.price
         start += each.volume
         yield min(start, end), each.price
-
-
-def local_periods(terms: Terms) -> list[Period]:
-    """On the auction's own clock."""
-    periods = sorted(terms.periods, key=lambda period: period.start.timestamp())
-    if not terms.time_zone:
-        return periods
-    return [
-        each.model_copy(update={"start": terms.local(each.start), "end": terms.local(each.end)})
-        for each in periods
-    ]
-
-
-def with_product_names(stack: Chart, terms: Terms) -> Chart:
-    """A result knows a plain ramp only by its speed, even where that is a product's."""
-    plain = {ramp_label(*x.times): name for name, x in terms.timed_products.items() if x.is_plain}
-    for layer in stack.series:
-        if layer.label in plain:
-            layer.label += f" ({plain[layer.label]})"
-    return stack

@@ -9,33 +9,15 @@ from zoneinfo import ZoneInfo
 from clearing.documents.periods import Period
 from clearing.documents.requirements import Requirement
 from clearing.report.labels import (
+    LONGEST_DAY_S,
     NO_VALUE,
+    clock_time,
     code_label,
     format_number,
+    utc_offset,
+    zone_name,
 )
 from freqclear.console.inputs import Input
-
-LONGEST_DAY_S = 25 * 3600
-
-_PRICED_PER = {
-    "inertia": "MW.s/h",
-    "response": "MW/h",
-    "loss_reduction": "MW/h",
-    "damping": "(MW/Hz)/h",
-}
-
-
-def money(amount: float | Decimal) -> str:
-    return f"{amount:z,.2f}"
-
-
-def unit(kind: str) -> str:
-    return "MW.s" if kind == "inertia" else "MW"
-
-
-def price_unit(kind: str, currency: str) -> str:
-    per = _PRICED_PER.get(kind, "MWh")
-    return f"{currency}/{per}" if currency else f"per {per}"
 
 
 def spread(values: Iterable[float]) -> str:
@@ -45,32 +27,19 @@ def spread(values: Iterable[float]) -> str:
     return least if least == most else f"{least} to {most}"
 
 
-def zone(time: datetime) -> str:
-    offset = time.strftime("%z")
-    return "UTC" if offset == "+0000" else f"UTC{offset[:3]}:{offset[3:5]}"
-
-
-def zone_name(time: datetime) -> str:
-    return time.tzinfo.key if isinstance(time.tzinfo, ZoneInfo) else zone(time)
-
-
 def abbreviation(time: datetime) -> str:
-    return f"{time:%Z}" if isinstance(time.tzinfo, ZoneInfo) else zone(time)
-
-
-def clock(time: datetime) -> str:
-    return time.strftime("%H:%M:%S" if time.second else "%H:%M")
+    return f"{time:%Z}" if isinstance(time.tzinfo, ZoneInfo) else utc_offset(time)
 
 
 def moment(time: datetime) -> str:
-    return f"{time.day} {time:%b %Y}, {clock(time)} {zone(time)}"
+    return f"{time.day} {time:%b %Y}, {clock_time(time)} {utc_offset(time)}"
 
 
 def span(start: datetime, end: datetime) -> str:
-    if zone(start) != zone(end):
+    if utc_offset(start) != utc_offset(end):
         return f"{moment(start)} to {moment(end)}"
-    until = f"{clock(end)} {zone(end)}" if start.date() == end.date() else moment(end)
-    return f"{start.day} {start:%b %Y}, {clock(start)} to {until}"
+    until = f"{clock_time(end)} {utc_offset(end)}" if start.date() == end.date() else moment(end)
+    return f"{start.day} {start:%b %Y}, {clock_time(start)} to {until}"
 
 
 def hours(periods: Iterable[Period], whole: Sequence[Period]) -> list[str]:
@@ -87,7 +56,7 @@ def hours(periods: Iterable[Period], whole: Sequence[Period]) -> list[str]:
         is_repeated = time.replace(fold=0).utcoffset() != time.replace(fold=1).utcoffset()
         needs_zone = is_repeated or zone_name(first) != zone_name(last)
         date = f"{time.day} {time:%b} " if with_date else ""
-        return date + clock(time) + (f" {abbreviation(time)}" if needs_zone else "")
+        return date + clock_time(time) + (f" {abbreviation(time)}" if needs_zone else "")
 
     def text(start: datetime, end: datetime) -> str:
         until = named(end, with_date=needs_date and start.date() != end.date())

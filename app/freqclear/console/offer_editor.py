@@ -11,11 +11,10 @@ from clearing.documents.energy_offers import PER_UNIT_FIELDS, GeneratorOffer, Un
 from clearing.documents.offers import Offer
 from clearing.documents.service_offers import ServiceOffer
 from clearing.documents.terms import Terms
-from clearing.report.labels import code_label
+from clearing.report.labels import code_label, price_unit
 from freqclear.access.callers import Caller
 from freqclear.console import edit_conflicts
 from freqclear.console.edit_conflicts import Subject
-from freqclear.console.formatting import price_unit
 from freqclear.console.inputs import (
     Form,
     Input,

@@ -11,6 +11,7 @@ from fastapi.responses import HTMLResponse, RedirectResponse
 
 from clearing.report import labels
 from clearing.report.security import unsecured_contingencies
+from clearing.report.summary import contingency_figures
 from freqclear.access.callers import ANONYMOUS
 from freqclear.access.throttling import checkpoint
 from freqclear.console import alerts, formatting, sessions
@@ -46,14 +47,14 @@ _FILTERS: dict[str, Callable[..., object]] = {
     "compared_amounts": labels.compared_amounts,
     "binding_limits": labels.binding_limits,
     "spread": formatting.spread,
-    "money": formatting.money,
+    "money": labels.format_money,
     "signed": formatting.signed,
-    "unit": formatting.unit,
-    "price_unit": formatting.price_unit,
-    "clock": formatting.clock,
+    "unit": labels.volume_unit,
+    "price_unit": labels.price_unit,
+    "clock": labels.clock_time,
     "moment": formatting.moment,
     "hours": formatting.hours,
-    "zone_name": formatting.zone_name,
+    "zone_name": labels.zone_name,
     "sentence": formatting.sentence,
     "term_label": formatting.term_label,
     "term_value": formatting.term_value,
@@ -89,6 +90,7 @@ def _templates(prefix: str) -> jinja2.Environment:
         "new_token": sessions.new_token,
         "span": formatting.span,
         "ramp_label": labels.ramp_label,
+        "contingency_figures": contingency_figures,
         "unsecured_contingencies": unsecured_contingencies,
     }
     return templates

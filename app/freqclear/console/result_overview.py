@@ -8,9 +8,13 @@ from typing import Literal
 from clearing.documents.periods import Period
 from clearing.documents.result import Security
 from clearing.documents.terms import Terms
-from clearing.report.charts import Chart, PriceSeries, price_charts, price_series, volume_charts
+from clearing.report.charts import Chart, PriceSeries, price_charts, volume_charts
 from clearing.report.security import Breach, Outcome, breaches_by_period
-from freqclear.console.charts import local_periods
+from clearing.report.summary import summary_table
+from clearing.report.tables import RESULT_TABLES, Table
+from freqclear.access.throttling import with_checkpoints
+from freqclear.console.charts import auction_price_series, demand_of, local_periods
+from freqclear.market.downloads import read_parts
 from freqclear.market.result_summaries import (
     AwardTotals,
     ResultFlag,
@@ -21,6 +25,9 @@ from freqclear.market.result_summaries import (
 from freqclear.market.results import ResultSummary, ResultView
 
 # MERGED: What a result's page shows of it, to one caller.
+
+
+_ON_OTHER_PAGES = {"awards", "make_whole", "requirements"}
 
 
 @dataclass(frozen=True)
@@ -39,21 +46,38 @@ class ResultOverview:
     summary: ResultSummary | None
     totals: AwardTotals | None
     """Like the summary, it is for the operator alone."""
+    tables: dict[str, Table]
+    """By name, the result's tables that have no place of their own in the console."""
 
 
 def overview_of(terms: Terms, result: ResultView) -> ResultOverview:
     periods, security = local_periods(terms), result.security()
     with_losses = has_losses(periods, security)
-    columns = price_series(terms, result.prices(), has_losses=with_losses)
-    charts = price_charts(periods, columns, terms.currency)
+    columns = auction_price_series(terms, result.prices(), has_losses=with_losses)
+    charts = list(with_checkpoints(price_charts(periods, columns, terms.currency)))
     summary = totals = None
     if result.caller.is_operator:
         summary, totals = result.summary(), sum_awards(result)
-        charts = volume_charts(periods, totals, ["energy"], with_demand=True) + charts
+        charts = volume_charts(periods, totals.volumes, ["energy"], demand_of(periods)) + charts
     breaches = breaches_by_period(terms, security, result.requirements())
     flag, outcomes = flag_result(result), read_outcomes(result)
+    tables = {
+        name: summary_table(each, each.rows(read_parts(result, each)))
+        for name, each in RESULT_TABLES.items()
+        if each.headings and name not in _ON_OTHER_PAGES
+    }
     return ResultOverview(
-        periods, security, outcomes, with_losses, flag, breaches, columns, charts, summary, totals
+        periods,
+        security,
+        outcomes,
+        with_losses,
+        flag,
+        breaches,
+        columns,
+        charts,
+        summary,
+        totals,
+        tables,
     )
 
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from clearing.documents.periods import Period
 from clearing.documents.products import GoodKind
-from clearing.report.charts import Chart, PriceSeries, price_charts, price_series
+from clearing.report.charts import Chart, PriceSeries, price_charts
 from clearing.report.security import breaches_by_period
 from freqclear.access.throttling import with_checkpoints
-from freqclear.console.charts import local_periods
+from freqclear.console.charts import auction_price_series, local_periods
 from freqclear.console.result_overview import has_losses
 from freqclear.market.auctions import Auction
 from freqclear.market.result_summaries import ResultFlag, flag_result
@@ -19,7 +19,7 @@ from freqclear.market.results import ResultView
 
 # About two months of half-hours. With more, a chart's steps are narrower than a pixel.
 _MOST_PERIODS_DRAWN = 3_000
-_MOST_MARKETS_DRAWN = 4
+_MOST_RUNS_DRAWN = 4
 
 
 class PriceHeading(NamedTuple):
@@ -39,7 +39,7 @@ class PriceRow:
 
 @dataclass(frozen=True)
 class PricedAuction:
-    """One auction's part of a span."""
+    """One auction's prices within a span of time."""
 
     by_period: list[PriceRow]
     mean: PriceRow
@@ -52,10 +52,10 @@ def priced_auction(result: ResultView, period_ids: Set[str]) -> PricedAuction:
     prices = [each for each in result.prices() if each.period in period_ids]
     with_losses = has_losses(periods) or any(each.loss for each in prices)
     # Zones that share a price differ from day to day, so each keeps a column of its own.
-    listed = price_series(auction.terms, prices, has_losses=with_losses, merge_zones=False)
+    listed = auction_price_series(auction.terms, prices, has_losses=with_losses, merge_zones=False)
     columns = {PriceHeading(each.kind, each.label): each.values for each in listed}
     flag = flag_result(result)
-    flags = flags_by_period(result) if flag else {}
+    flags = _flags_by_period(result) if flag else {}
     rows = [
         PriceRow(
             auction, period, {x: values[at] for x, values in columns.items()}, flags.get(period.id)
@@ -71,45 +71,47 @@ def priced_auction(result: ResultView, period_ids: Set[str]) -> PricedAuction:
 
 
 def price_headings(auctions: Sequence[PricedAuction]) -> list[PriceHeading]:
-    """Those that most auctions have come first."""
+    """Return every auction's columns, with those that most auctions have first."""
     counts = Counter(heading for each in auctions for heading in each.mean.prices)
     return [heading for heading, _ in counts.most_common()]
 
 
 def span_price_charts(auctions: Sequence[PricedAuction], currency: str) -> list[Chart]:
-    charts, markets = [], _consecutive_runs(auctions)
-    for market in markets[:_MOST_MARKETS_DRAWN]:
-        rows = [row for each in market for row in each.by_period]
+    charts, runs = [], _consecutive_runs(auctions)
+    for run in runs[:_MOST_RUNS_DRAWN]:
+        rows = [row for each in run for row in each.by_period]
         note = "In each period."
         if len(rows) > _MOST_PERIODS_DRAWN:
-            rows, note = [each.mean for each in market], "The mean of each auction."
-        if len(markets) > 1:
-            first, more = rows[0].auction, len(market) - 1
-            note += f" From {first.terms.name or first.id}" + (
-                f" and {more:,} more." if more else "."
-            )
+            rows, note = [each.mean for each in run], "The mean of each auction."
+        if len(runs) > 1:
+            first, more = rows[0].auction, len(run) - 1
+            others = f" and {more:,} more" if more else ""
+            note += f" From {first.terms.name or first.id}{others}."
         columns = [
             PriceSeries(heading.kind, heading.label, [row.prices.get(heading) for row in rows])
-            for heading in with_checkpoints(price_headings(market))
+            for heading in with_checkpoints(price_headings(run))
         ]
-        drawn = price_charts([row.period for row in rows], columns, currency)
+        drawn = with_checkpoints(price_charts([row.period for row in rows], columns, currency))
         charts += [each.model_copy(update={"note": note}) for each in drawn]
     return charts
 
 
 def _consecutive_runs(auctions: Sequence[PricedAuction]) -> list[list[PricedAuction]]:
-    """Runs of auctions, the longest first. One line cannot show two schedules, or an overlap."""
-    markets: list[list[PricedAuction]] = []
+    """Split auctions into runs that follow each other in one schedule, with the longest first.
+
+    Each run gets charts of its own, as one line cannot show two prices for the same time.
+    """
+    runs: list[list[PricedAuction]] = []
     for each in auctions:
-        for market in markets:
-            last, own = market[-1].mean, each.mean
+        for run in runs:
+            last, own = run[-1].mean, each.mean
             follows = last.period.end.timestamp() <= own.period.start.timestamp()
             if follows and last.auction.schedule == own.auction.schedule:
-                market.append(each)
+                run.append(each)
                 break
         else:
-            markets.append([each])
-    return sorted(markets, key=len, reverse=True)
+            runs.append([each])
+    return sorted(runs, key=len, reverse=True)
 
 
 def _time_weighted_mean(periods: Sequence[Period], values: Sequence[float | None]) -> float | None:
@@ -117,7 +119,7 @@ def _time_weighted_mean(periods: Sequence[Period], values: Sequence[float | None
     return fsum(h * x for h, x in known) / fsum(h for h, _ in known) if known else None
 
 
-def flags_by_period(result: ResultView) -> dict[str, ResultFlag]:
+def _flags_by_period(result: ResultView) -> dict[str, ResultFlag]:
     found = breaches_by_period(result.auction.terms, result.security(), result.requirements())
     return {
         period: "shortfall" if any(each.is_shortfall for each in breaches) else "not secure"

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 from clearing.documents.periods import load_time_zone
 from clearing.documents.terms import Grid, Rules, Terms
-from freqclear.console import formatting
+from clearing.report.labels import utc_offset
 from freqclear.console.inputs import Input, input_text, inputs_of
 from freqclear.files.json_documents import validate
 from freqclear.files.options import ReadOptions
@@ -84,7 +84,7 @@ def _nested_inputs(name: str, model: type[BaseModel]) -> Iterator[Input]:
 
 
 def gate_input(terms: Terms, advice: str = "Left empty, it closes when you clear.") -> Input:
-    zone = terms.time_zone or formatting.zone(terms.periods[0].start)
+    zone = terms.time_zone or utc_offset(terms.periods[0].start)
     return Input("gate_closure", "datetime-local", advice, own_unit=zone)
 
 

@@ -1,15 +1,33 @@
-"""Stored results as tables to download. Each row and file name says where it comes from."""
+"""Stored results as tables to download. Each row and each file's name say where they come from.
 
-from collections.abc import Sequence
+Every row is read through a `ResultView`, so a file holds only what its caller may see.
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import sqlalchemy as sa
 
 from clearing.documents.periods import Period
-from clearing.documents.result import Award, MakeWhole, PeriodPrices
-from clearing.report.tables import Cell, Table, has_make_whole_rows
+from clearing.documents.result import Award, MakeWhole, PeriodPrices, Result
+from clearing.report.tables import (
+    AWARDS,
+    PRICES,
+    SECURITY,
+    Cell,
+    Table,
+    TableDefinition,
+    has_make_whole_rows,
+    part_model,
+    partial_result,
+    settlement_table,
+    statement_amounts,
+    statement_table,
+)
 from clearing.settlement.statements import (
     ZERO_MONEY,
+    ChangedLine,
     Settlement,
     Statement,
     changed_totals,
@@ -20,7 +38,6 @@ from clearing.settlement.statements import (
 from freqclear.access.callers import Caller
 from freqclear.access.throttling import check_visitor_rows, with_checkpoints
 from freqclear.db.paging import PageRequest
-from freqclear.files import export
 from freqclear.files.export import Format
 from freqclear.market.auctions import Auction
 from freqclear.market.delivery_days import delivery_date, delivery_dates
@@ -28,69 +45,74 @@ from freqclear.market.result_summaries import read_outcomes
 from freqclear.market.results import Filter, ResultView
 from freqclear.market.statements import Account, Span, read_results_in_span
 
-_ORIGIN = "start", "end", "auction", "auction_name", "date", "currency", "clearing"
+_ORIGIN_COLUMNS = "start", "end", "auction", "auction_name", "date", "currency", "clearing"
+_CORRECTION_COLUMNS = "earlier_total", "difference"
+
+
+def read_parts(result: ResultView, definition: TableDefinition, **filters: Filter) -> Result:
+    """Read the lists that a table needs, as the caller may see them."""
+    parts: Sequence[Any] = definition.parts
+    return partial_result(**{x: result.parsed(part_model(x), x, **filters) for x in parts})
+
+
+def table_download(
+    result: ResultView, definition: TableDefinition, form: Format, period: str | None = None
+) -> Table:
+    """Return any of a result's tables, for all periods or for one."""
+    if definition is AWARDS:
+        return awards_download(result, period=period)
+    if definition is PRICES:
+        check_visitor_rows(_prices_in_period(result) * (1 if period else len(result.periods)), form)
+    else:
+        check_visitor_rows(_count_documents(result, definition.parts[0], period), form)
+    derived = {}
+    if definition is SECURITY:  # The outcome depends on awards that the caller may not see.
+        derived["outcome"] = list(read_outcomes(result, period).values())
+    parts = read_parts(result, definition, period=period)
+    return _with_origin(definition.file_table(parts, **derived), result)
 
 
 def awards_download(result: ResultView, **filters: Filter) -> Table:
-    """With the make-whole amounts, which fall due with the last period, as in a statement."""
-    listed, provider = result.parsed(Award, "awards", **filters), filters.get("provider")
+    """Return the awards and the make-whole amounts, which fall due with the last period."""
+    provider, offer = filters.get("provider"), filters.get("offer")
+    awards = result.parsed(Award, "awards", **filters)
     owed = result.parsed(MakeWhole, "make_whole", provider=provider)
-    # A provider's total is rounded once, so a row's cents depend on all of its winning rows.
-    has_every_winner = has_make_whole_rows(filters) and not filters.get("offer")
-    won = (
-        listed if has_every_winner else result.parsed(Award, "awards", provider=provider, won=True)
+    lists_owed = has_make_whole_rows(filters)
+    listed = partial_result(
+        awards=awards, make_whole=[x for x in owed if lists_owed and offer in (None, x.offer)]
     )
-    amounts = export.amounts_in_cents(won, owed)
-    owed = [each for each in owed if filters.get("offer") in (None, each.offer)]
-    table = export.awards_table(listed, owed if has_make_whole_rows(filters) else [], amounts)
+    whole = listed
+    if offer or not lists_owed:  # The filters leave out winners, on which the rounding depends.
+        winners = result.parsed(Award, "awards", provider=provider, won=True)
+        whole = partial_result(awards=winners, make_whole=owed)
+    table = AWARDS.file_table(listed, amount=statement_amounts(listed, whole))
     return _with_origin(table, result, list(result.periods.values())[-1:])
 
 
-def prices_download(result: ResultView, form: Format, period: str | None = None) -> Table:
-    check_visitor_rows(_prices_in_a_period(result) * (1 if period else len(result.periods)), form)
-    return _with_origin(export.prices_table(result.prices(period)), result)
-
-
-def security_download(result: ResultView, period: str | None = None) -> Table:
-    return _with_origin(
-        export.security_table(result.security(period), read_outcomes(result, period)), result
-    )
-
-
-def requirement_outcomes_download(
-    result: ResultView, form: Format, period: str | None = None
-) -> Table:
-    rows = result.rows("requirements", period=period).with_only_columns(
-        sa.func.count(), maintain_column_froms=True
-    )
-    check_visitor_rows(result.connection.execute(rows).scalar_one(), form)
-    return _with_origin(export.outcomes_table(result.requirements(period)), result)
-
-
 def statement_download(account: Account[Statement]) -> Table:
-    """After a correction, each line also has its figures as they were first published."""
+    """Return the lines. After a correction, each also has its figures as first published."""
     paid = account.paid
     if paid.corrections:
         lines = list(paired_lines(account.first_paid.lines, paid.lines))
         paid = paid.model_copy(update={"lines": lines})
-    table = replace(export.statement_table(paid), about=(paid.provider,))
+    table = replace(statement_table(paid, ChangedLine), about=(paid.provider,))
     return _with_origin(table, account.result, account.periods[-1:])
 
 
 def settlement_download(account: Account[Settlement]) -> Table:
-    """After a correction, each provider also has its total as it was first published."""
+    """Return the providers' totals. After a correction, each also has the one first published."""
     paid = account.paid
-    if not paid.corrections:
-        return _with_origin(export.settlement_table(paid), account.result, account.periods)
-    changed = changed_totals(account.first_paid.providers, paid.providers)
-    differences = {each.provider: each.difference for each in changed}
-    totals = settlement_from_totals(
-        [*paid.providers, *(statement_from_lines(name, []) for name in differences)]
-    )
-    table = _with_origin(export.settlement_table(totals), account.result, account.periods)
-    gains = [(each.total, differences.get(each.provider, ZERO_MONEY)) for each in totals.providers]
-    earlier: list[list[Cell]] = [[total - gain, gain] for total, gain in gains]
-    return table.extended(["earlier_total", "difference"], earlier)
+    earlier: list[list[Cell]] = [[None, None] for _ in paid.providers]
+    if paid.corrections:
+        changed = changed_totals(account.first_paid.providers, paid.providers)
+        differences = {each.provider: each.difference for each in changed}
+        # A provider that is no longer paid anything keeps a row.
+        unpaid = (statement_from_lines(name, []) for name in differences)
+        paid = settlement_from_totals([*paid.providers, *unpaid])
+        gains = [(x.total, differences.get(x.provider, ZERO_MONEY)) for x in paid.providers]
+        earlier = [[total - gain, gain] for total, gain in gains]
+    table = settlement_table(paid).extended(_CORRECTION_COLUMNS, earlier)
+    return _with_origin(table, account.result, account.periods)
 
 
 def span_prices_download(
@@ -99,62 +121,73 @@ def span_prices_download(
     results, count = [], 0
     for result, period_ids in read_results_in_span(connection, caller, span):
         results.append((result, period_ids))
-        check_visitor_rows(count := count + _prices_in_a_period(result) * len(period_ids), form)
-    tables = [_blank(export.prices_table([]))]
-    for result, period_ids in results:
-        documents = result.prices_by_period(period_ids).values()
-        rows = map(PeriodPrices.model_validate_json, with_checkpoints(documents))
-        tables.append(_with_origin(export.prices_table(rows), result))
-    return export.stacked(tables, about=(span.label,))
+        count += _prices_in_period(result) * len(period_ids)
+        check_visitor_rows(count, form)
+    tables = (
+        _with_origin(_prices_table(result.prices_by_period(period_ids).values()), result)
+        for result, period_ids in results
+    )
+    return _concatenate(_prices_table([]), tables, span.label)
 
 
 def span_statement_download(
     span: Span, provider: str, accounts: Sequence[Account[Statement]]
 ) -> Table:
-    blank = _blank(export.statement_table(statement_from_lines(provider, [])))
-    return export.stacked([blank, *map(statement_download, accounts)], about=(provider, span.label))
+    empty = statement_table(statement_from_lines(provider, []), ChangedLine)
+    return _concatenate(empty, map(statement_download, accounts), provider, span.label)
 
 
 def span_settlement_download(span: Span, accounts: Sequence[Account[Settlement]]) -> Table:
-    """A row for each provider in each auction."""
-    blank = _blank(export.settlement_table(settlement_from_totals([])))
-    return export.stacked([blank, *map(settlement_download, accounts)], about=(span.label,))
+    """Return a row for each provider in each auction."""
+    empty = settlement_table(settlement_from_totals([])).extended(_CORRECTION_COLUMNS, [])
+    return _concatenate(empty, map(settlement_download, accounts), span.label)
+
+
+def auction_name_parts(auction: Auction) -> tuple[str, ...]:
+    """Return the name and the date for a file's name. A schedule's auctions end in their date."""
+    name, day = auction.terms.name or auction.id, str(delivery_date(auction.terms))
+    return name.removesuffix(day), day
+
+
+def _concatenate(empty: Table, tables: Iterable[Table], *about: str) -> Table:
+    """Join the tables of a span's auctions. `empty` gives the columns, even if there are none."""
+    rows = [row for table in tables for row in table.rows]
+    return replace(empty.extended(_ORIGIN_COLUMNS, []), rows=rows, about=about)
 
 
 def _with_origin(table: Table, result: ResultView, otherwise: Sequence[Period] = ()) -> Table:
-    """With the date, the auction and the currency. A row with no period covers `otherwise`."""
+    """Add the date, the auction and the currency. A row with no period covers `otherwise`."""
     terms, periods = result.auction.terms, result.periods
     dates = delivery_dates(terms)
 
-    def cells(covered: Sequence[Period]) -> list[Cell]:
+    def origin(covered: Sequence[Period]) -> list[Cell]:
         start, end = covered[0].start.isoformat(), covered[-1].end.isoformat()
         is_whole = len(covered) == len(periods) > 1
         day = str(delivery_date(terms) if is_whole else dates[covered[0].id])
         return [start, end, result.auction.id, terms.name, day, terms.currency, result.clearing_id]
 
-    of_period: dict[Cell, list[Cell]] = {id: cells([each]) for id, each in periods.items()}
-    of_period[None] = cells(otherwise or list(periods.values()))
-    at = table.columns.index("period") if "period" in table.columns else None
-    added = [of_period[None if at is None else row[at]] for row in with_checkpoints(table.rows)]
+    origins: dict[object, list[Cell]] = {id: origin([each]) for id, each in periods.items()}
+    origins[None] = origin(otherwise or list(periods.values()))
+    place = table.columns.index("period") if "period" in table.columns else None
+    added = [origins[None if place is None else x[place]] for x in with_checkpoints(table.rows)]
     about = *table.about, *auction_name_parts(result.auction), _version_label(result)
-    return replace(table.extended(_ORIGIN, added), about=about)
+    return replace(table.extended(_ORIGIN_COLUMNS, added), about=about)
 
 
-def auction_name_parts(auction: Auction) -> tuple[str, ...]:
-    """For a file's name. A schedule's auctions have their date in their name already."""
-    name, day = auction.terms.name or auction.id, str(delivery_date(auction.terms))
-    return name.removesuffix(day), day
+def _prices_table(documents: Iterable[str]) -> Table:
+    prices = list(map(PeriodPrices.model_validate_json, with_checkpoints(documents)))
+    return PRICES.file_table(partial_result(prices=prices))
 
 
-def _prices_in_a_period(result: ResultView) -> int:
-    """The rows of its first period. Others differ only by their losses, and by having demand."""
-    first = result.documents("prices", PageRequest(1)).items
-    return len(export.prices_table(map(PeriodPrices.model_validate_json, first)).rows)
+def _prices_in_period(result: ResultView) -> int:
+    """Count the first period's prices. Others differ only by their losses, and by having demand."""
+    return len(_prices_table(result.documents("prices", PageRequest(1)).items).rows)
 
 
-def _blank(table: Table) -> Table:
-    """So that a span with no result still has its columns."""
-    return table.extended(_ORIGIN, [])
+def _count_documents(result: ResultView, part: Any, period: str | None) -> int:
+    rows = result.rows(part, period=period)
+    count = rows.with_only_columns(sa.func.count(), maintain_column_froms=True)
+    return result.connection.execute(count).scalar_one()
 
 
 def _version_label(result: ResultView) -> str:

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 from decimal import ROUND_FLOOR, Decimal
 from itertools import groupby
 from operator import attrgetter
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import sqlalchemy as sa
 from pydantic_core import from_json
 
-from clearing.documents.products import GoodKind
 from clearing.documents.result import Award, Commitment, MakeWhole
 from clearing.report.security import Outcome, classify_periods
+from clearing.report.tables import AwardGroup, award_group
 from freqclear.db.paging import Page, PageRequest, cursor_key, page_of
 from freqclear.db.schema import clearings, result_rows
 from freqclear.files.offer_ids import in_natural_order
@@ -100,14 +100,6 @@ _ROWS_AT_ONCE = 5_000
 _CENT = Decimal("0.01")
 
 
-class AwardGroup(NamedTuple):
-    """What is added up together: response by product or speed, and energy by offer."""
-
-    kind: GoodKind
-    name: str = ""
-    times: tuple[float, float] | None = None
-
-
 @dataclass
 class AwardTotals:
     paid: Decimal = Decimal(0)
@@ -125,7 +117,7 @@ def sum_awards(result: ResultView, provider: str | None = None) -> AwardTotals:
     for row in _winning_rows(result, provider):
         owed[row["provider"]] += Decimal(repr(row["payment"]))
         winners.add((row["provider"], row["offer"]))
-        volumes[_award_group(row, names_provider=provider is None)][row["period"]] += row["volume"]
+        volumes[award_group(row, name_provider=provider is None)][row["period"]] += row["volume"]
     make_whole = result.parsed(MakeWhole, "make_whole", provider=provider)
     for each in make_whole:
         owed[each.provider] += Decimal(repr(each.amount))
@@ -140,17 +132,6 @@ def _winning_rows(result: ResultView, provider: str | None) -> Iterator[dict[str
     with result.connection.execute(query.execution_options(yield_per=_ROWS_AT_ONCE)) as found:
         for batch in found.scalars().partitions():
             yield from from_json(f"[{','.join(batch)}]")
-
-
-def _award_group(row: dict[str, Any], *, names_provider: bool) -> AwardGroup:
-    if row["kind"] == "energy":
-        whose = f" ({row['provider']})" if names_provider else ""
-        return AwardGroup("energy", row["offer"] + whose)
-    if row["kind"] != "response":
-        return AwardGroup(row["kind"])
-    if product := row.get("product"):
-        return AwardGroup("response", product)
-    return AwardGroup("response", times=(row["delay_s"], row["delivery_time_s"]))
 
 
 # MERGED: What each generator, renewable and store does in one period.

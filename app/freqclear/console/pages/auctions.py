@@ -1,9 +1,9 @@
 """What anyone may see: the auctions, their prices and each period's frequency."""
 
 from contextlib import suppress
-from typing import Literal
+from typing import Annotated
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Query, Response
 
 from clearing.documents.fields import Name
 from clearing.documents.products import Direction, Shape
@@ -14,13 +14,12 @@ from clearing.report.charts import (
     frequency_chart,
     has_physical_prices,
     price_by_speed_chart,
-    requires_inertia,
-    response_chart,
 )
 from clearing.report.security import breaches_by_period, contingencies
+from clearing.report.tables import RESULT_TABLES
 from clearing.simulation import SimulationError
 from freqclear.console import alerts, charts
-from freqclear.console.charts import product_charts
+from freqclear.console.charts import product_charts, requires_inertia
 from freqclear.console.inputs import Form, inputs_of
 from freqclear.console.rendering import render
 from freqclear.console.result_overview import has_losses, overview_of, provenance_of
@@ -32,7 +31,7 @@ from freqclear.market.alerts import list_auction_alerts
 from freqclear.market.clearings import records
 from freqclear.market.result_summaries import read_dispatch
 from freqclear.market.results import ResultView
-from freqclear.simulations import TurnToSimulate, public_curve, run_for_period
+from freqclear.simulations import TurnToSimulate, public_curve, response_stack, run_for_period
 from freqclear.web.calls import Call
 from freqclear.web.replies import RequestedFormat, download
 
@@ -40,13 +39,17 @@ routes = APIRouter()
 
 _AUCTIONS_IN_A_PAGE = 30
 
+TableName = Annotated[str, Query(pattern=f"^({'|'.join(RESULT_TABLES)})$")]
+
 
 @routes.get("/")
 def home(call: Anyone, cursor: str | None = None) -> Response:
     with call.reading() as connection:
         found = auctions.list_auctions(connection, PageRequest(_AUCTIONS_IN_A_PAGE, cursor))
         values = alerts.auction_list_context(connection, call, found.items)
-    return render(call.request, "auction_list", auctions=found.items, cursor=found.next_cursor, **values)
+    return render(
+        call.request, "auction_list", auctions=found.items, cursor=found.next_cursor, **values
+    )
 
 
 @routes.get("/auctions/{auction_id}")
@@ -54,14 +57,12 @@ def overview(
     call: Anyone,
     auction_id: Name,
     form: RequestedFormat,
-    table: Literal["prices", "security"] = "prices",
+    table: TableName = "prices",
 ) -> Response:
     with call.reading() as connection:
         if form != "json":
             source = ResultView.published(connection, call.caller, auction_id)
-            if table == "security":
-                return download(downloads.security_download(source), form)
-            return download(downloads.prices_download(source, form), form)
+            return download(downloads.table_download(source, RESULT_TABLES[table], form), form)
         auction, result, provenance = auctions.find_auction(connection, auction_id), None, None
         told = []
         if auction.state == "cleared":
@@ -141,6 +142,6 @@ def _fault_charts(
         curve = run_for_period(public_curve, exact, grid, direction)
         drawn.append(frequency_chart(curve, shown, grid, direction))
         if call.caller.is_operator:
-            stack = run_for_period(response_chart, exact, grid, direction)
+            stack = run_for_period(response_stack, exact, grid, direction)
             drawn.append(charts.with_product_names(stack, terms))
     return drawn

@@ -10,7 +10,7 @@ from clearing.documents.result import Award, MakeWhole
 from clearing.report.charts import volume_charts
 from freqclear.console import award_summary
 from freqclear.console.award_summary import ClearedBook, OfferAwards, cleared_book
-from freqclear.console.charts import local_periods
+from freqclear.console.charts import demand_of, local_periods
 from freqclear.console.rendering import render
 from freqclear.console.result_overview import provenance_of
 from freqclear.console.sessions import SignedIn
@@ -97,5 +97,7 @@ def _summary(result: ResultView, book: ClearedBook, provider: str | None) -> dic
     return {
         "totals": totals,
         "offers": counts.get(provider, 0) if provider else sum(counts.values()),
-        "charts": volume_charts(periods, totals, with_demand=provider is None),
+        "charts": volume_charts(
+            periods, totals.volumes, demand_mw=None if provider else demand_of(periods)
+        ),
     }

@@ -17,7 +17,7 @@ from clearing.documents.requirements import Requirement
 from clearing.documents.service_offers import ServiceOffer
 from clearing.documents.terms import Grid, Rules
 from clearing.documents.upgrade import STORED
-from clearing.report.labels import code_label, format_number
+from clearing.report.labels import code_label, format_number, price_unit, volume_unit
 from freqclear.console import formatting
 from freqclear.console.formatting import term_label, term_value
 from freqclear.console.inputs import Input, input_text
@@ -102,7 +102,7 @@ def _summarise(event: Event, subject: Json) -> str:
     document = event.document or {}
     if event.offer and subject:
         kind, volume = subject["kind"], subject.get("max_mw", subject.get("max_mws"))
-        size = "" if volume is None else f"{format_number(volume, 9)} {formatting.unit(kind)} of "
+        size = "" if volume is None else f"{format_number(volume, 9)} {volume_unit(kind)} of "
         return f"{size}{code_label(kind)} at {format_number(subject.get('price'), 9)}"
     match event.action:
         case "schedule_created" | "schedule_changed":
@@ -203,12 +203,10 @@ def _offer_texts(document: Json | None, currency: str) -> Texts:
         return {}
     (offer,) = parse_offers([json.dumps(document)])
     named_elsewhere = dict.fromkeys(("id", "provider", "response"))
-    per = formatting.price_unit(offer.kind, currency)
+    per = price_unit(offer.kind, currency)
     texts = _texts(dict(offer) | named_elsewhere | {"periods": offer.periods or "all"}, "", per)
     for number, each in enumerate([] if isinstance(offer, ServiceOffer) else offer.responses, 1):
-        texts |= _texts(
-            dict(each), f"Response {number}", formatting.price_unit("response", currency)
-        )
+        texts |= _texts(dict(each), f"Response {number}", price_unit("response", currency))
     return texts
 
 

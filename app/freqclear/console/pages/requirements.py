@@ -13,6 +13,8 @@ from clearing.documents.fields import Name
 from clearing.documents.requirements import Requirement
 from clearing.documents.result import RequirementOutcome
 from clearing.documents.terms import Terms
+from clearing.report.labels import price_unit, volume_unit
+from clearing.report.tables import REQUIREMENTS
 from freqclear.actions import offers, replacements
 from freqclear.actions.requirements import read_requirements_upload, requirements_file
 from freqclear.console import edit_conflicts
@@ -24,7 +26,6 @@ from freqclear.console.confirmations import (
     upload_preview_page,
 )
 from freqclear.console.edit_conflicts import Subject
-from freqclear.console.formatting import price_unit, unit
 from freqclear.console.inputs import Form, Input, input_text, inputs_of, read_steps, write_figures
 from freqclear.console.rendering import redirect, render
 from freqclear.console.sessions import Anyone, Operator, Posted
@@ -77,7 +78,7 @@ def _requirement_form(terms: Terms, kind: RequirementKind, *, is_new: bool) -> F
             "reader": schedule.named,
         },
         "steps": {
-            "help": f"More, past the minimum, as {unit(kind)} at {per}: 100 at 8; 200 at 3.",
+            "help": f"More, past the minimum, as {volume_unit(kind)} at {per}: 100 at 8; 200 at 3.",
             "reader": partial(read_steps, size, Input("price", "number", currency=terms.currency)),
         },
         "shortfall_price": {"own_unit": per, "default": input_text(terms.rules.shortfall_price)},
@@ -121,7 +122,7 @@ def list_requirements(
     if form != "json" and table:
         with call.reading() as connection:
             result = ResultView.published(connection, call.caller, auction_id)
-            return download(downloads.requirement_outcomes_download(result, form), form)
+            return download(downloads.table_download(result, REQUIREMENTS, form), form)
     if form != "json":
         return download(requirements_file(_find(call, auction_id), form), form)
     return _listing(call, auction_id, _upload_form())

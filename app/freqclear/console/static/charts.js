@@ -1,4 +1,5 @@
-// Draws each canvas from its data-chart attribute, which charts.py fills. A canvas paints text, and never parses it.
+// Draws each canvas from its data-chart attribute, which holds a clearing.report.charts.Chart.
+// A canvas only paints text, so a user's name cannot become markup.
 "use strict";
 
 const PALETTE = ["#0d6b73", "#e08a1e", "#4c6fc4", "#9b59a8", "#5b9a3c", "#c4566f", "#3aa6b9", "#86724f"];
@@ -11,7 +12,7 @@ Chart.defaults.font.family = getComputedStyle(document.body).fontFamily;
 Chart.defaults.color = "#566670";
 
 function dataset(series, index, all) {
-  // It lies under any earlier line with the same points, and must be wider to be seen.
+  // A line lies under any earlier one with the same points, so it must be wider to be seen.
   const twins = all.slice(0, index).filter((each) => String(each.points) === String(series.points));
   const colour = PALETTE[index % PALETTE.length];
   const layer = { stack: "layers", fill: index ? "-1" : "origin", backgroundColor: `${colour}b3`, borderWidth: 1, order: 1 };
@@ -22,6 +23,7 @@ function dataset(series, index, all) {
     blocks: { ...layer, stepped: true },
     target: { stepped: true, borderColor: INK, backgroundColor: INK, borderDash: [6, 4], borderWidth: 1.5 },
     limit: { borderColor: LIMIT, backgroundColor: LIMIT, borderDash: [6, 4], borderWidth: 1.5 },
+    band: { stepped: true, fill: "origin", backgroundColor: `${LIMIT}20`, borderWidth: 0, order: 2 },
     dots: { showLine: false, pointRadius: 4.5, borderColor: INK, backgroundColor: INK, order: -1 },
   };
   return {

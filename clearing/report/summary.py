@@ -1,0 +1,239 @@
+"""A result or a comparison as short tables for people: few columns, with headings and units.
+
+A table's name is its title here, and a column's name is its heading, with any unit on a second
+line. An empty column is not shown.
+"""
+
+import heapq
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+from clearing.documents.result import Result
+from clearing.documents.terms import SecurityRule
+from clearing.report.labels import (
+    binding_limits,
+    compared_amounts,
+    describe_shortfall_cause,
+    format_money,
+    product_label,
+    ramp_label,
+    volume_unit,
+)
+from clearing.report.security import (
+    Contingency,
+    Outcome,
+    security_outcomes,
+    unsecured_contingencies,
+    worst_deviation,
+)
+from clearing.report.tables import (
+    AWARDS,
+    REQUIREMENTS,
+    RESULT_TABLES,
+    Cell,
+    Heading,
+    Row,
+    Table,
+    TableDefinition,
+    list_prices,
+    partial_result,
+)
+from clearing.settlement.comparison import Compared, Comparison
+
+MOST_ROWS = 60
+_IS_SECURE = {"secure": "yes", "not secure": "NO", "no frequency limits": "no limits"}
+
+
+class FormattedNumber(str):
+    """A number that is already text, but is still aligned as a number."""
+
+
+def summary_table(definition: TableDefinition, rows: Iterable[Row], title: str = "") -> Table:
+    """Return the columns of a table that have headings."""
+
+    def cell(value: Cell, heading: Heading) -> Cell:
+        if heading.is_money and isinstance(value, float):
+            return FormattedNumber(format_money(value))
+        return None if heading.hides_zero and not value else value
+
+    headings = definition.headings
+    return Table(
+        title or definition.title,
+        [f"{each.label}\n{each.unit}".strip() for each in headings.values()],
+        [[cell(row.get(column), each) for column, each in headings.items()] for row in rows],
+    )
+
+
+def summarise_result(result: Result, security_rule: SecurityRule = "enforce") -> list[Table]:
+    """Return any shortfalls first, and then the awards, the prices, other tables and security."""
+    others = (x for x in RESULT_TABLES.values() if x.headings and x is not AWARDS)
+    shortfalls = _shortfall_tables(result, security_rule)
+    later = [
+        *_price_tables(result),
+        *(summary_table(each, each.rows(result)) for each in others),
+        *_security_tables(result),
+    ]
+    return [
+        *(table for table in shortfalls if table.rows),
+        _awards_table(result),
+        *(table for table in later if table.rows),
+    ]
+
+
+def _shortfall_tables(result: Result, security_rule: SecurityRule) -> Iterator[Table]:
+    unsecured = [row for row in result.security if unsecured_contingencies(row)]
+    has_rises = any(row.rise for row in unsecured)
+    yield Table(
+        "Not secure: the rules report on the frequency limits, and do not enforce them"
+        if security_rule == "report"
+        else "Shortfall",
+        ["period", "in", "unsecured MW", "loss MW", "binding", "cause"],
+        [
+            [
+                *(row.period, event if has_rises else None, each.shortfall_mw, each.loss_mw),
+                *(binding_limits(each), describe_shortfall_cause(each)),
+            ]
+            for row in unsecured
+            for event, each in unsecured_contingencies(row).items()
+        ],
+    )
+
+    unmet = (row for row in REQUIREMENTS.rows(result) if row["shortfall"])
+    yield summary_table(REQUIREMENTS, unmet, "Requirements that are not met")
+
+    unbalanced = [row for row in result.security if row.unserved_mw or row.surplus_mw]
+    has_surplus = any(row.surplus_mw for row in unbalanced)
+    yield Table(
+        "Energy out of balance" + (". A period with a surplus is not secure" * has_surplus),
+        ["period", "unserved MW", "surplus MW"],
+        [[row.period, row.unserved_mw or None, row.surplus_mw or None] for row in unbalanced],
+    )
+
+
+def _awards_table(result: Result) -> Table:
+    """Return every award if they are few, and otherwise the best paid."""
+    awards, title = result.awards, ""
+    if len(awards) > MOST_ROWS:
+        winners = [award for award in awards if award.volume]
+        awards = heapq.nlargest(MOST_ROWS, winners, key=lambda award: abs(award.payment))
+        title = (
+            f"Awards: the {len(awards)} best paid of {len(winners):,} winners "
+            f"in {len(result.awards):,} rows; --json gives all"
+        )
+    sales = Counter((each.provider, each.offer, each.kind, each.period) for each in result.awards)
+
+    def name_ramp(row: Row) -> Row:
+        """Name a response by its ramp, where nothing else tells a unit's responses apart."""
+        if row["product"] or sales[row["provider"], row["offer"], row["kind"], row["period"]] == 1:
+            return row
+        return row | {"product": ramp_label(row["delay_s"] or 0.0, row["delivery_time_s"] or 0.0)}
+
+    rows = AWARDS.rows(partial_result(awards=awards, make_whole=[]))
+    return summary_table(AWARDS, map(name_ramp, rows), title)
+
+
+def _price_tables(result: Result) -> Iterator[Table]:
+    """Yield the prices that hold with no zone, and then a table with a column for each zone."""
+    unzoned: list[list[Cell]] = []
+    zoned: list[list[Cell]] = []
+    for period in result.prices:
+        by_zone: dict[str | None, list[float]] = {name: [] for name in (*period.products, None)}
+        for good, price in list_prices(period):
+            if good.zone is None:
+                times_s = good.delay_s, good.delivery_time_s
+                unzoned.append([period.period, good.kind, good.name, *times_s, price])
+            else:
+                by_zone[good.name].append(price)
+        zoned += [
+            [period.period, name or "inertia", *prices]
+            for name, prices in by_zone.items()
+            if (prices if name else any(prices))  # Inertia has a row only where it has a price.
+        ]
+    columns = ["period", "kind", "name", "delay_s", "delivery_time_s", "price"]
+    yield Table("Prices, per unit and hour", columns, unzoned)
+    columns = ["period", "product", *result.prices[0].zones]
+    yield Table("Prices by zone, per unit and hour", columns, zoned)
+
+
+class Figure(NamedTuple):
+    """One figure of a fall or a rise. A value of None is not finite."""
+
+    label: str
+    unit: str
+    value: float | None
+    digits: int
+    """How many significant digits a page shows."""
+
+
+def contingency_figures(contingency: Contingency) -> list[Figure]:
+    """Return the columns of the security table, in the terminal and on the console's pages."""
+    deviation_hz, time_s = worst_deviation(contingency)
+    return [
+        Figure("loss", "MW", contingency.loss_mw, 5),
+        Figure("inertia", "MW.s", contingency.inertia_mws, 5),
+        Figure("response", "MW", contingency.response_mw, 5),
+        Figure("RoCoF", "Hz/s", contingency.rocof_hz_per_s, 3),
+        Figure("deviation", "Hz", deviation_hz, 3),
+        Figure("turns at", "s", time_s, 3),
+    ]
+
+
+def _security_tables(result: Result) -> Iterator[Table]:
+    def cells(contingency: Contingency) -> list[Cell]:
+        values = (each.value for each in contingency_figures(contingency))
+        finite: list[Cell] = [FormattedNumber("inf") if each is None else each for each in values]
+        return [*finite, binding_limits(contingency)]
+
+    security = result.security
+    columns = [*(f"{x.label}\n{x.unit}" for x in contingency_figures(security[0])), "binding"]
+    outcomes, title = security_outcomes(security, result.awards), "Security"
+    if count := list(outcomes.values()).count("no frequency limits"):
+        periods = f"{count:,} of {len(security):,} periods"
+        title += f": no loss is stated in {periods}, so no frequency limits"
+    falls = [[row.period, _IS_SECURE[outcomes[row.period]], *cells(row)] for row in security]
+    yield Table(title, ["period", "secure", *columns], falls)
+    rises = [[row.period, *cells(row.rise)] for row in security if row.rise]
+    yield Table("Rise after a loss of demand", ["period", *columns], rises)
+
+
+def summarise_comparison(comparison: Comparison, before: Result, after: Result) -> list[Table]:
+    """Return the money, the volumes and payments by product, and the nadirs of two results."""
+    sides = ["before", "after", "difference"]
+
+    def figures(compared: Compared) -> list[Cell]:
+        return [compared.before, compared.after, compared.difference]
+
+    def money(compared: Compared) -> list[Cell]:
+        return [FormattedNumber(format_money(amount)) for _, amount in compared]
+
+    amounts = [[label, *money(each)] for label, each in compared_amounts(comparison).items()]
+    products = comparison.products
+    volumes = [[product_label(x), volume_unit(x.kind), *figures(x.volume)] for x in products]
+    payments = [[product_label(each), *money(each.payments)] for each in products]
+    outcomes = [security_outcomes(each.security, each.awards) for each in (before, after)]
+    return [
+        Table("Money", ["", *sides], amounts),
+        Table("Mean volumes", ["product", "unit", *sides], volumes),
+        Table("Payments", ["product", *sides], payments),
+        _nadir_table(comparison, *outcomes),
+    ]
+
+
+def _nadir_table(comparison: Comparison, *outcomes: Mapping[str, Outcome]) -> Table:
+    before, after = (list(each.values()).count("not secure") for each in outcomes)
+    return Table(
+        f"Nadir, in Hz. Periods that are not secure: {before:,} before, and {after:,} after",
+        ["period", "before", "after", "secure before", "secure after"],
+        [
+            [
+                row.period,
+                *(
+                    "never stops" if hz is None else f"{hz:.3f}"
+                    for hz in (row.nadir_hz.before, row.nadir_hz.after)
+                ),
+                *(_IS_SECURE[each[row.period]] for each in outcomes),
+            ]
+            for row in comparison.periods
+        ],
+    )
