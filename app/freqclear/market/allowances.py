@@ -1,4 +1,8 @@
-"""Limits on the size of an auction, and each provider's allowance within them."""
+"""Limits on the size of an auction, and each provider's allowance within them.
+
+A registered provider's allowance is its own share of each limit. Whether its offers fit depends on
+nothing that a rival does, so no rival can use it up or learn from a refusal.
+"""
 
 import json
 from collections import Counter
@@ -17,29 +21,25 @@ from freqclear.market.auctions import Auction
 from freqclear.market.qualification import CapTotals
 from freqclear.settings import Settings
 
-# MERGED: How large an auction may grow.
-# MERGED:
-# MERGED: Each registered provider has an allowance of its own, which is a share of each limit. Whether its
-# MERGED: offers fit depends on nothing that a rival does, so no rival can use it up or learn from a refusal.
-
 MAX_LOSSES = 100
 MAX_PRODUCTS = 200
 
 _IN_AUCTION = usage.c.auction == sa.bindparam("of_auction")
-_OWN = _IN_AUCTION & (usage.c.provider == sa.bindparam("of_provider"))
-_READ = usage.select().where(_OWN)
-_WRITE = usage.update().where(_OWN)
+_IS_PROVIDERS_ROW = _IN_AUCTION & (usage.c.provider == sa.bindparam("of_provider"))
+_SELECT_USAGE = usage.select().where(_IS_PROVIDERS_ROW)
+_UPDATE_USAGE = usage.update().where(_IS_PROVIDERS_ROW)
 
 
 @dataclass(frozen=True)
 class Usage:
-    """What some offers add up to. A book's is stored, so that an edit need not read the book."""
+    """The size of some offers. Each provider's is stored, so that an edit need not count them."""
 
     offers: int = 0
     offer_periods: int = 0
     speeds: Counter[str] = field(default_factory=Counter)
+    """How many responses have each delay and delivery time."""
     totals: CapTotals | None = None
-    """What they could win. It is kept only for a provider with caps."""
+    """The most that they could win. It is kept only for a provider with caps."""
 
     @classmethod
     def of(cls, terms: Terms, offers: Collection[Offer]) -> "Usage":
@@ -62,58 +62,71 @@ class Usage:
 def check_terms_size(terms: Terms, settings: Settings) -> None:
     losses = max(len(each.losses_mw) + len(each.demand_losses_mw) for each in terms.periods)
     # A requirement has a row in each of its periods, and a variable there for each step.
-    stated = sum((1 + len(x.steps)) * len(x.periods or terms.periods) for x in terms.requirements)
-    for name, what, count, most in (
+    requirement_size = sum(
+        (1 + len(x.steps)) * len(x.periods or terms.periods) for x in terms.requirements
+    )
+    for name, what, count, limit in (
         ("periods", "periods", len(terms.periods), settings.max_periods),
         ("periods", "losses in a period", losses, MAX_LOSSES),
         ("products", "products", len(terms.products), MAX_PRODUCTS),
-        ("requirements", "requirements and steps x periods", stated, settings.max_offer_periods),
+        (
+            "requirements",
+            "requirements and steps x periods",
+            requirement_size,
+            settings.max_offer_periods,
+        ),
     ):
-        require_at_most(name, what, count, most)
+        require_at_most(name, what, count, limit)
 
 
-def require_at_most(field: str, what: str, count: int, most: int) -> None:
-    if count > most:
-        raise RequestError.at(
-            field, f"{count:,} {what} are over the limit of {most:,}", "over-limit"
-        )
+def require_at_most(field: str, what: str, count: int, limit: int) -> None:
+    if count > limit:
+        message = f"{count:,} {what} are over the limit of {limit:,}"
+        raise RequestError.at(field, message, "over-limit")
 
 
 def check_allowance(
     settings: Settings, terms: Terms, whose: str, share: float, before: Usage, after: Usage
 ) -> None:
-    """A book that is over a limit may still shrink."""
+    """Refuse growth past this share of any limit. Offers that are over it may still shrink."""
     periods, speeds_before, speeds = len(terms.periods), len(before.speeds), len(after.speeds)
-    for what, was, count, most in (
+    for what, was, count, limit in (
         ("offers", before.offers, after.offers, settings.max_offers),
         ("offers x periods", before.offer_periods, after.offer_periods, settings.max_offer_periods),
         ("distinct speeds", speeds_before, speeds, settings.max_speeds),
         # A result prices every speed in every period.
         ("speeds x periods", speeds_before * periods, speeds * periods, settings.max_offer_periods),
     ):
-        allowed = max(1, int(most * share))
+        allowed = max(1, int(limit * share))
         if count > max(allowed, was):
-            raise RequestError(
-                "over-limit", f"{whose} would be over its limit of {allowed:,} {what}"
-            )
+            message = f"{whose} would be over its limit of {allowed:,} {what}"
+            raise RequestError("over-limit", message)
 
 
 def check_auction_size(
-    connection: sa.Connection,
-    settings: Settings,
-    auction: Auction,
-    changed: dict[str, Usage],
+    connection: sa.Connection, settings: Settings, auction: Auction, changed: dict[str, Usage]
 ) -> None:
-    """The whole book against the limits, given the new usage of some providers."""
+    """Check all of an auction's offers against the limits, given some providers' new usage."""
     rows = connection.execute(usage.select().where(_IN_AUCTION), {"of_auction": auction.id})
     stored = {r.provider: Usage(r.offers, r.offer_periods, Counter(r.speeds)) for r in rows}
     before, after = _sum_usage(stored.values()), _sum_usage((stored | changed).values())
     check_allowance(settings, auction.terms, "the auction", 1, before, after)
 
 
+def _sum_usage(parts: Iterable[Usage]) -> Usage:
+    offers = offer_periods = 0
+    speeds: Counter[str] = Counter()
+    for part in parts:
+        offers, offer_periods = offers + part.offers, offer_periods + part.offer_periods
+        speeds.update(part.speeds)
+    return Usage(offers, offer_periods, speeds)
+
+
 def read_usage(connection: sa.Connection, auction_id: str, provider: str) -> Usage | None:
-    """None if the book must be counted again."""
-    row = connection.execute(_READ, {"of_auction": auction_id, "of_provider": provider}).first()
+    """A provider's stored usage, or None if its offers must be counted again."""
+    row = connection.execute(
+        _SELECT_USAGE, {"of_auction": auction_id, "of_provider": provider}
+    ).first()
     if row is None:
         return Usage(totals=Counter())
     if row.needs_recount:
@@ -131,22 +144,13 @@ def write_usage(connection: sa.Connection, auction_id: str, provider: str, new: 
         "needs_recount": False,
     }
     keys = {"of_auction": auction_id, "of_provider": provider}
-    if not connection.execute(_WRITE, keys | values).rowcount:
+    if not connection.execute(_UPDATE_USAGE, keys | values).rowcount:
         insert_if_new(connection, usage, auction=auction_id, provider=provider, **values)
 
 
 def count_offers(connection: sa.Connection, caller: Caller, auction_id: str) -> dict[str, int]:
-    """By provider."""
+    """How many offers each provider has, among those that the caller may see."""
     query = sa.select(usage.c.provider, usage.c.offers).order_by(usage.c.provider)
     query = query.where(_IN_AUCTION, usage.c.offers > 0, caller.sees(usage.c.provider))
     rows = connection.execute(query, {"of_auction": auction_id})
     return {row.provider: row.offers for row in rows}
-
-
-def _sum_usage(parts: Iterable[Usage]) -> Usage:
-    offers = offer_periods = 0
-    speeds: Counter[str] = Counter()
-    for part in parts:
-        offers, offer_periods = offers + part.offers, offer_periods + part.offer_periods
-        speeds.update(part.speeds)
-    return Usage(offers, offer_periods, speeds)

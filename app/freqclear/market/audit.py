@@ -1,10 +1,14 @@
-"""The audit: checks a database against its own history. It only reads, and trusts no row."""
+"""The audit: checks a database against its own history. It only reads, and trusts no row.
+
+For each chain of events it first checks the hashes. It then replays the events, and compares the
+outcome with the rows that are stored. Each check yields its findings as sentences.
+"""
 
 import gzip
 import json
 import zlib
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
 from hashlib import sha256
@@ -18,17 +22,9 @@ from clearing.documents.upgrade import STORED
 from freqclear.access.callers import key_id_of
 from freqclear.db import schema
 from freqclear.db.database import Database, DatabaseError
-from freqclear.db.schema import (
-    exclusions,
-    offers,
-    personal_keys,
-    providers,
-    refusals,
-    schedules,
-    standing_offers,
-)
 from freqclear.market.auctions import Auction
 from freqclear.market.exclusions import (
+    EVERY_OFFER,
     NamedOffers,
     NewExclusion,
     admitted_offers_json,
@@ -36,6 +32,8 @@ from freqclear.market.exclusions import (
 )
 from freqclear.market.history import (
     NON_TERM_FIELDS,
+    OFFER_ACTIONS,
+    STANDING_OFFER_ACTIONS,
     ChainHead,
     apply_auction_event,
     hash_event,
@@ -45,67 +43,155 @@ from freqclear.market.results import hash_stored_result, shapes_match_awards
 from freqclear.market.schedules import Schedule
 from freqclear.market.statements import build_cleared_period_rows
 
-# MERGED: A provider's offers, exclusions and qualification, against what its events leave standing.
+
+class Checkpoint(Document):
+    """Where every chain ended at one audit. Kept elsewhere, it exposes a rewritten history."""
+
+    heads: list[ChainHead]
 
 
-_COPIED_COLUMNS = "id", "provider", "kind", "parent", "exclusive_group", "shared_capacity"
+@dataclass(frozen=True)
+class Witness:
+    """A head that a chain once had, known from outside the database."""
+
+    source: str
+    head: ChainHead
 
 
-def _check_order_book(
-    connection: sa.Connection, auction_id: str, provider: str, events: list[Any]
+@dataclass
+class AuditReport:
+    findings: list[str] = field(default_factory=list)
+    heads: list[ChainHead] = field(default_factory=list)
+
+
+def require_chained(database: Database) -> None:
+    """Refuse a database that must be migrated first, as an audit writes nothing."""
+    with database.reading() as connection:
+        tables = sa.inspect(connection).get_table_names()
+    if schema.events.name not in tables:
+        raise DatabaseError("it holds no freqclear data")
+    if schema.chains.name not in tables:
+        raise DatabaseError("its history is not chained yet; run freqclear migrate")
+    if schema.metadata.tables.keys() - tables:
+        raise DatabaseError("it is from an earlier release; run freqclear migrate")
+
+
+def audit_database(database: Database, witnesses: Iterable[Witness] = ()) -> AuditReport:
+    """Audit one snapshot of the database, so the service may keep running meanwhile."""
+    with database.reading() as connection:
+        _begin_snapshot(connection)
+        return audit_connection(connection, witnesses)
+
+
+def audit_connection(connection: sa.Connection, witnesses: Iterable[Witness] = ()) -> AuditReport:
+    by_chain: dict[tuple[str, str], list[Witness]] = defaultdict(list)
+    for witness in witnesses:
+        by_chain[witness.head.auction, witness.head.provider].append(witness)
+    report = AuditReport()
+    for auction, provider in sorted(_list_chains(connection) | by_chain.keys()):
+        head = read_head(connection, auction, provider)
+        report.heads.append(head)
+        findings = _check_chain(connection, head, by_chain[auction, provider])
+        report.findings += [f"{_describe_chain(head)}: {finding}" for finding in findings]
+    report.findings += _check_stray_rows(connection)
+    return report
+
+
+def _begin_snapshot(connection: sa.Connection) -> None:
+    if connection.dialect.name == "sqlite":
+        connection.exec_driver_sql("BEGIN")
+    else:
+        connection.rollback()
+        connection.execution_options(isolation_level="REPEATABLE READ", postgresql_readonly=True)
+
+
+def _list_chains(connection: sa.Connection) -> set[tuple[str, str]]:
+    """The auction and provider of every stored chain, and of every chain that a row implies."""
+    tables = schema.chains, schema.events, schema.offers, schema.exclusions
+    queries = [sa.select(table.c.auction, table.c.provider).distinct() for table in tables]
+    queries.append(sa.select(schema.auctions.c.id, sa.null()))
+    queries.append(sa.select(schema.clearings.c.auction, sa.null()).distinct())
+    queries.append(sa.select(sa.null(), schema.providers.c.name))
+    queries.append(sa.select(sa.null(), schema.personal_keys.c.provider).distinct())
+    queries.append(sa.select(sa.null(), schema.standing_offers.c.provider).distinct())
+    queries.append(sa.select(schema.refusals.c.auction, schema.refusals.c.provider))
+    queries.append(sa.select(sa.null(), sa.null()).select_from(schema.schedules).limit(1))
+    rows = (row for query in queries for row in connection.execute(query))
+    return {(auction or "", provider or "") for auction, provider in rows}
+
+
+def _check_stray_rows(connection: sa.Connection) -> Iterator[str]:
+    """Find the rows that belong to no chain, and so would escape the other checks."""
+    for table in (schema.events, schema.offers, schema.exclusions):
+        is_unnamed = (table.c.auction == "") | (table.c.provider == "")
+        if connection.execute(sa.select(table.c.auction).where(is_unnamed).limit(1)).first():
+            yield f"the table {table.name} has a row whose auction or provider is empty"
+    owner, clearings = schema.result_rows.c.clearing, schema.clearings.c
+    done = sa.select(clearings.id).where(clearings.state == "done")
+    for id in connection.scalars(sa.select(owner).where(owner.not_in(done)).distinct()):
+        yield f"clearing {id!r} is not done, and yet has result rows"
+
+
+def _check_chain(
+    connection: sa.Connection, head: ChainHead, witnesses: list[Witness]
 ) -> Iterator[str]:
-    documents: dict[str, str] = {}
-    senders: dict[str, str] = {}
-    reasons: dict[str, str] = {}
+    query = schema.events.select().order_by(schema.events.c.number)
+    query = query.filter_by(auction=head.auction or None, provider=head.provider or None)
+    try:
+        events = list(connection.execute(query))
+        yield from _check_hashes(events, head)
+        hashes = {0: ""} | {event.position: event.hash for event in events}
+        for witness in witnesses:
+            if hashes.get(position := witness.head.position) != witness.head.hash:
+                fault = "differs" if position in hashes else "is missing"
+                yield f"{witness.source} vouches for event {position}, which {fault}"
+        if head.auction and head.provider:
+            yield from _check_offers(connection, head, events)
+            yield from _check_exclusions(connection, head, events)
+            yield from _check_refusal(connection, head.auction, head.provider, events)
+        elif head.auction:
+            yield from _check_auction(connection, head.auction, events)
+        else:
+            yield from _check_qualification(connection, head.provider, events)
+            yield from _check_personal_keys(connection, head.provider, events)
+            yield from _check_offers(connection, head, events)
+            if not head.provider:
+                yield from _check_schedules(connection, events)
+    except (ValueError, LookupError, TypeError, AttributeError):
+        # A row that has been tampered with may hold anything.
+        yield "its rows or its events cannot be read"
+
+
+def _check_hashes(events: list[Any], head: ChainHead) -> Iterator[str]:
+    position, previous_hash = 0, ""
     for event in events:
-        match event.action:
-            case "offer_submitted" | "offer_replaced":
-                documents[event.offer], senders[event.offer] = event.document, event.actor
-            case "offer_withdrawn":
-                documents.pop(event.offer, None)
-            case "exclusion_added":
-                reasons[event.offer or ""] = json.loads(event.document)["reason"]
-            case "exclusion_lifted":
-                reasons.pop(event.offer or "", None)
-
-    book = {"auction": auction_id, "provider": provider}
-    rows = connection.execute(offers.select().filter_by(**book)).all()
-    stored = {row.id: row.document for row in rows}
-    yield from _compare_with_history("offer", documents, stored)
-    for row in rows:
-        if row.document == documents.get(row.id):
-            document = json.loads(row.document)
-            if any(row._mapping[name] != document.get(name) for name in _COPIED_COLUMNS):
-                yield f"offer {row.id!r} has been changed"
-    yield from _check_senders("offer", {row.id for row in rows if row.by_operator}, senders)
-    excluded = connection.execute(exclusions.select().filter_by(**book))
-    yield from _compare_with_history(
-        "the exclusion of", reasons, {row.offer: row.reason for row in excluded}
-    )
+        if event.position > position + 1:
+            yield _describe_missing(position + 1, event.position - 1)
+        elif event.position <= position:
+            yield f"event {event.position} is repeated or out of order"
+        elif hash_event(previous_hash, event._mapping) != event.hash:
+            yield f"event {event.position} has been changed or added"
+        position, previous_hash = event.position, event.hash
+    if position < head.position:
+        yield _describe_missing(position + 1, head.position)
+    elif (position, previous_hash) != (head.position, head.hash):
+        yield f"its history should end at event {head.position}, and does not"
 
 
-def _check_qualification(connection: sa.Connection, name: str, events: list[Any]) -> Iterator[str]:
-    recorded = {}
-    for event in events:
-        if event.action == "provider_registered":
-            recorded[name] = json.loads(event.document)["qualification"]
-        elif event.action == "provider_qualified":
-            recorded[name] = json.loads(event.document)
-    rows = connection.execute(providers.select().filter_by(name=name))
-    stored = {row.name: json.loads(row.qualification) for row in rows}
-    yield from _compare_with_history("the qualification of", recorded, stored)
+def _describe_missing(first: int, last: int) -> str:
+    return f"event {first} is missing" if first == last else f"events {first} to {last} are missing"
 
 
-def _check_senders(what: str, by_operator: Set[str], senders: Mapping[str, str]) -> Iterator[str]:
-    """An offer that is marked as the operator's needs no permission, so no provider's may be."""
-    for name in sorted(by_operator):
-        if senders.get(name) == "provider":
-            yield f"{what} {name!r} is marked as the operator's, but the provider sent it"
+def _describe_chain(head: ChainHead) -> str:
+    auction = [f"auction {head.auction}"] if head.auction else []
+    provider = [f"provider {head.provider!r}"] if head.provider else []
+    return ", ".join(auction + provider) or "the service"
 
 
 def _compare_with_history(
     what: str, recorded: Mapping[str, object], stored: Mapping[str, object]
 ) -> Iterator[str]:
+    """Compare stored things with those that the events leave, both by name."""
     for name in sorted(recorded.keys() | stored.keys()):
         subject = f"{what} {name!r}" if name else f"{what} all its offers"
         if name not in stored:
@@ -116,23 +202,96 @@ def _compare_with_history(
             yield f"{subject} has been changed"
 
 
-# MERGED: People's keys, against the events that issued and revoked them.
+# A provider's offers, exclusions, qualification and keys
 
 
+# The columns of an auction's offer that repeat fields of its document.
+_COPIED_COLUMNS = "id", "provider", "kind", "parent", "exclusive_group", "shared_capacity"
 _KEY_TIMES = "created_at", "revoked_at"
+
+
+def _check_offers(connection: sa.Connection, head: ChainHead, events: list[Any]) -> Iterator[str]:
+    """One provider's offers in an auction or, in its own chain, all of its standing offers."""
+    is_standing = not head.auction
+    what = "standing offer" if is_standing else "offer"
+    submitted, replaced, withdrawn = STANDING_OFFER_ACTIONS if is_standing else OFFER_ACTIONS
+    recorded: dict[str, object] = {}
+    senders: dict[str, str] = {}
+    for event in (each for each in events if each.action in (submitted, replaced, withdrawn)):
+        name, document = event.offer, event.document
+        if is_standing:  # Its event adds the schedule to the offer, so their texts differ.
+            document = json.loads(document)
+            name = f"{document.pop('schedule')}/{name}"
+        if event.action == withdrawn:
+            recorded.pop(name, None)
+        else:
+            recorded[name], senders[name] = document, event.actor
+
+    if is_standing:
+        query = schema.standing_offers.select().filter_by(provider=head.provider)
+        rows = {f"{row.schedule}/{row.id}": row for row in connection.execute(query)}
+        stored = {name: json.loads(row.document) for name, row in rows.items()}
+    else:
+        query = schema.offers.select().filter_by(auction=head.auction, provider=head.provider)
+        rows = {row.id: row for row in connection.execute(query)}
+        stored = {name: row.document for name, row in rows.items()}
+    yield from _compare_with_history(what, recorded, stored)
+    for name, row in sorted(rows.items()):
+        if not is_standing and row.document == recorded.get(name):
+            fields = json.loads(row.document)
+            if any(row._mapping[column] != fields.get(column) for column in _COPIED_COLUMNS):
+                yield f"{what} {name!r} has been changed"
+        # The mark would let a provider's offer do without a permission.
+        if row.by_operator and senders.get(name) == "provider":
+            yield f"{what} {name!r} is marked as the operator's, but the provider sent it"
+
+
+def _check_exclusions(
+    connection: sa.Connection, head: ChainHead, events: list[Any]
+) -> Iterator[str]:
+    recorded: dict[str, str] = {}
+    for event in events:
+        if event.action == "exclusion_added":
+            recorded[event.offer or EVERY_OFFER] = json.loads(event.document)["reason"]
+        elif event.action == "exclusion_lifted":
+            recorded.pop(event.offer or EVERY_OFFER, None)
+    query = schema.exclusions.select().filter_by(auction=head.auction, provider=head.provider)
+    stored = {row.offer: row.reason for row in connection.execute(query)}
+    yield from _compare_with_history("the exclusion of", recorded, stored)
+
+
+def _check_refusal(
+    connection: sa.Connection, auction_id: str, provider: str, events: list[Any]
+) -> Iterator[str]:
+    recorded = [json.loads(x.document) for x in events if x.action == "standing_offers_refused"]
+    query = sa.select(schema.refusals.c.document).filter_by(auction=auction_id, provider=provider)
+    if list(map(json.loads, connection.scalars(query))) != recorded:
+        yield "the refusal of its standing offers has been changed, added or removed"
+
+
+def _check_qualification(connection: sa.Connection, name: str, events: list[Any]) -> Iterator[str]:
+    recorded = {}
+    for event in events:
+        if event.action == "provider_registered":
+            recorded[name] = json.loads(event.document)["qualification"]
+        elif event.action == "provider_qualified":
+            recorded[name] = json.loads(event.document)
+    rows = connection.execute(schema.providers.select().filter_by(name=name))
+    stored = {row.name: json.loads(row.qualification) for row in rows}
+    yield from _compare_with_history("the qualification of", recorded, stored)
 
 
 def _check_personal_keys(
     connection: sa.Connection, provider: str, events: list[Any]
 ) -> Iterator[str]:
-    """Of one provider's people, or of the operator's if the provider is ""."""
+    """The keys of one provider's people, or of the operator's if the provider is empty."""
     recorded = {}
     for event in events:
         if event.action in ("personal_key_issued", "personal_key_revoked"):
             key = json.loads(event.document)
             times = {name: key[name] and datetime.fromisoformat(key[name]) for name in _KEY_TIMES}
             recorded[key["id"]] = key | times
-    rows = connection.execute(personal_keys.select().filter_by(provider=provider or None))
+    rows = connection.execute(schema.personal_keys.select().filter_by(provider=provider or None))
     stored = {row.id: row._asdict() for row in rows}
     for key in stored.values():
         # The recorded id vouches for the secret, which the history does not hold.
@@ -140,11 +299,11 @@ def _check_personal_keys(
     yield from _compare_with_history("key", recorded, stored)
 
 
-# MERGED: Schedules and standing offers, against what their events leave standing.
+# Schedules
 
 
 def _check_schedules(connection: sa.Connection, events: list[Any]) -> Iterator[str]:
-    """Of the service's own chain."""
+    """Every schedule, against the events of the service's own chain."""
     recorded: dict[str, dict[str, Any]] = {}
     for event in events:
         document = json.loads(event.document or "{}")
@@ -157,7 +316,7 @@ def _check_schedules(connection: sa.Connection, events: list[Any]) -> Iterator[s
             case "day_opened":
                 following = date.fromisoformat(document["date"]) + timedelta(days=1)
                 recorded[document["schedule"]]["next_date"] = str(following)
-    rows = connection.execute(schedules.select()).all()
+    rows = connection.execute(schema.schedules.select()).all()
     stored = {
         row.id: json.loads(row.document)
         | {"next_date": str(row.next_date), "is_ended": row.is_ended, "original": row.original}
@@ -169,35 +328,7 @@ def _check_schedules(connection: sa.Connection, events: list[Any]) -> Iterator[s
             yield f"schedule {row.id!r} would not open its next day on time"
 
 
-def _check_standing_offers(
-    connection: sa.Connection, provider: str, events: list[Any]
-) -> Iterator[str]:
-    """Of a provider's own chain."""
-    recorded, senders = {}, {}
-    for event in events:
-        if event.action.startswith("standing_offer_"):
-            offer = json.loads(event.document)
-            name = f"{offer.pop('schedule')}/{event.offer}"
-            recorded[name], senders[name] = offer, event.actor
-    # A withdrawal's event holds no offer.
-    recorded = {name: offer for name, offer in recorded.items() if offer}
-    rows = connection.execute(standing_offers.select().filter_by(provider=provider)).all()
-    stored = {f"{row.schedule}/{row.id}": json.loads(row.document) for row in rows}
-    yield from _compare_with_history("standing offer", recorded, stored)
-    by_operator = {f"{row.schedule}/{row.id}" for row in rows if row.by_operator}
-    yield from _check_senders("standing offer", by_operator, senders)
-
-
-def _check_refusal(
-    connection: sa.Connection, auction_id: str, provider: str, events: list[Any]
-) -> Iterator[str]:
-    recorded = [json.loads(x.document) for x in events if x.action == "standing_offers_refused"]
-    query = sa.select(refusals.c.document).filter_by(auction=auction_id, provider=provider)
-    if list(map(json.loads, connection.scalars(query))) != recorded:
-        yield "the refusal of its standing offers has been changed, added or removed"
-
-
-# MERGED: An auction's terms, state, inputs and results, against what its events record.
+# An auction's terms and state, and its clearings' inputs and results
 
 
 # The columns of a clearing that its first event states.
@@ -219,17 +350,13 @@ class _RecordedClearing:
     result_sha256: str | None = None
     replaced_by: str | None = None
 
-    @classmethod
-    def of(cls, action: str, document: dict[str, Any]) -> "_RecordedClearing":
-        return cls(action == "what_if_started", document, document.get("input_sha256"))
-
 
 @dataclass
 class _RecordedAuction:
     """The auction as its events leave it."""
 
     auction: dict[str, Any] = field(default_factory=lambda: {"clear_at_gate": False})
-    """Its terms and its own fields."""
+    """Its terms and its `NON_TERM_FIELDS`."""
     state: str = "open"
     clearings: dict[str, _RecordedClearing] = field(default_factory=dict)
     book_heads: list[ChainHead] = field(default_factory=list)
@@ -239,7 +366,9 @@ class _RecordedAuction:
         self.state = _STATE_AFTER.get(action, self.state)
         match action:
             case "clearing_started" | "what_if_started" | "correction_started":
-                self.clearings[document["clearing"]] = _RecordedClearing.of(action, document)
+                self.clearings[document["clearing"]] = _RecordedClearing(
+                    action == "what_if_started", document, document.get("input_sha256")
+                )
             case "correction_done":
                 self.clearings[document["clearing"]].result_sha256 = document["result_sha256"]
                 self.clearings[document["replaces"]].replaced_by = document["clearing"]
@@ -264,18 +393,14 @@ def _check_auction(connection: sa.Connection, auction_id: str, events: list[Any]
         replay.apply(event.action, json.loads(event.document or "{}"))
 
     terms = dict(replay.auction)
-    own = {name: terms.pop(name, None) for name in NON_TERM_FIELDS}
-    closure = own.pop("gate_closure")
+    fields = {name: terms.pop(name, None) for name in NON_TERM_FIELDS}
+    closure = fields.pop("gate_closure")
     if Auction.of(row).terms != Terms.model_validate(terms, context=STORED):
         yield "its terms have been changed"
     if row.gate_closure != (closure and datetime.fromisoformat(closure)):
         yield "its gate closure has been changed"
-    timing = {
-        "clear_at_gate": row.clear_at_gate,
-        "schedule": row.schedule,
-        "original": row.original,
-    }
-    if timing | {"date": row.date and str(row.date)} != own:
+    stored = {name: row._mapping[name] for name in fields} | {"date": row.date and str(row.date)}
+    if stored != fields:
         yield "its schedule, its day, its original or its clear_at_gate has been changed"
     if row.state != replay.state:
         yield f"it is {row.state!r}, but its history leaves it {replay.state!r}"
@@ -293,15 +418,20 @@ def _check_auction(connection: sa.Connection, auction_id: str, events: list[Any]
 
 
 def _check_cleared_periods(connection: sa.Connection, auction: Auction) -> Iterator[str]:
-    """They decide which month's statement a payment is in."""
-    due = build_cleared_period_rows(auction.id, auction.terms) if auction.state == "cleared" else []
+    """Check the index that decides which month's statement a payment is in."""
+    expected = (
+        build_cleared_period_rows(auction.id, auction.terms) if auction.state == "cleared" else []
+    )
     rows = connection.execute(schema.cleared_periods.select().filter_by(auction=auction.id))
-    recorded, stored = {each["period"]: each for each in due}, {x.period: x._asdict() for x in rows}
+    recorded, stored = (
+        {each["period"]: each for each in expected},
+        {x.period: x._asdict() for x in rows},
+    )
     yield from _compare_with_history("the start of period", recorded, stored)
 
 
 def _check_book_head(connection: sa.Connection, head: ChainHead) -> Iterator[str]:
-    """So that a receipt for several providers' offers vouches for each of their chains."""
+    """Check a head that a receipt for several providers' offers vouches for."""
     query = sa.select(schema.events.c.hash).filter_by(
         auction=head.auction, provider=head.provider, position=head.position
     )
@@ -356,149 +486,3 @@ def _read_input(connection: sa.Connection, clearing_id: str) -> bytes | None:
         return gzip.decompress(packed) if packed else None
     except (OSError, EOFError, zlib.error):
         return None
-
-
-# MERGED: The audit itself: each chain's hashes, then the rows that its events account for.
-
-
-class Checkpoint(Document):
-    """Where every chain ended at one audit. Kept elsewhere, it shows a history rewritten since."""
-
-    heads: list[ChainHead]
-
-
-@dataclass(frozen=True)
-class Witness:
-    """A head that a chain once had, known from outside the database."""
-
-    source: str
-    head: ChainHead
-
-
-@dataclass
-class AuditReport:
-    findings: list[str] = field(default_factory=list)
-    heads: list[ChainHead] = field(default_factory=list)
-
-
-def require_chained(database: Database) -> None:
-    """An audit writes nothing, so it does not migrate."""
-    with database.reading() as connection:
-        tables = sa.inspect(connection).get_table_names()
-    if schema.events.name not in tables:
-        raise DatabaseError("it holds no freqclear data")
-    if schema.chains.name not in tables:
-        raise DatabaseError("its history is not chained yet; run freqclear migrate")
-    if schema.metadata.tables.keys() - tables:
-        raise DatabaseError("it is from an earlier release; run freqclear migrate")
-
-
-def audit_database(database: Database, witnesses: Iterable[Witness] = ()) -> AuditReport:
-    """It reads one snapshot, so the service may keep running."""
-    with database.reading() as connection:
-        _begin_snapshot(connection)
-        return audit_connection(connection, witnesses)
-
-
-def audit_connection(connection: sa.Connection, witnesses: Iterable[Witness] = ()) -> AuditReport:
-    by_chain: dict[tuple[str, str], list[Witness]] = defaultdict(list)
-    for witness in witnesses:
-        by_chain[witness.head.auction, witness.head.provider].append(witness)
-    report = AuditReport()
-    for auction, provider in sorted(_list_chains(connection) | by_chain.keys()):
-        head = read_head(connection, auction, provider)
-        report.heads.append(head)
-        findings = _check_chain(connection, head, by_chain[auction, provider])
-        report.findings += [f"{_describe_chain(head)}: {finding}" for finding in findings]
-    report.findings += _check_stray_rows(connection)
-    return report
-
-
-def _begin_snapshot(connection: sa.Connection) -> None:
-    if connection.dialect.name == "sqlite":
-        connection.exec_driver_sql("BEGIN")
-    else:
-        connection.rollback()
-        connection.execution_options(isolation_level="REPEATABLE READ", postgresql_readonly=True)
-
-
-def _list_chains(connection: sa.Connection) -> set[tuple[str, str]]:
-    """Every chain that there is, and every one that some row implies."""
-    tables = schema.chains, schema.events, schema.offers, schema.exclusions
-    queries = [sa.select(table.c.auction, table.c.provider).distinct() for table in tables]
-    queries.append(sa.select(schema.auctions.c.id, sa.null()))
-    queries.append(sa.select(schema.clearings.c.auction, sa.null()).distinct())
-    queries.append(sa.select(sa.null(), schema.providers.c.name))
-    queries.append(sa.select(sa.null(), schema.personal_keys.c.provider).distinct())
-    queries.append(sa.select(sa.null(), schema.standing_offers.c.provider).distinct())
-    queries.append(sa.select(schema.refusals.c.auction, schema.refusals.c.provider))
-    queries.append(sa.select(sa.null(), sa.null()).select_from(schema.schedules).limit(1))
-    rows = (row for query in queries for row in connection.execute(query))
-    return {(auction or "", provider or "") for auction, provider in rows}
-
-
-def _check_stray_rows(connection: sa.Connection) -> Iterator[str]:
-    """Rows that the check of no chain would come to."""
-    for table in (schema.events, schema.offers, schema.exclusions):
-        is_unnamed = (table.c.auction == "") | (table.c.provider == "")
-        if connection.execute(sa.select(table.c.auction).where(is_unnamed).limit(1)).first():
-            yield f"the table {table.name} has a row whose auction or provider is empty"
-    owner, clearings = schema.result_rows.c.clearing, schema.clearings.c
-    done = sa.select(clearings.id).where(clearings.state == "done")
-    for id in connection.scalars(sa.select(owner).where(owner.not_in(done)).distinct()):
-        yield f"clearing {id!r} is not done, and yet has result rows"
-
-
-def _check_chain(
-    connection: sa.Connection, head: ChainHead, witnesses: list[Witness]
-) -> Iterator[str]:
-    query = schema.events.select().order_by(schema.events.c.number)
-    query = query.filter_by(auction=head.auction or None, provider=head.provider or None)
-    try:
-        events = list(connection.execute(query))
-        yield from _check_hashes(events, head)
-        hashes = {0: ""} | {event.position: event.hash for event in events}
-        for witness in witnesses:
-            if hashes.get(position := witness.head.position) != witness.head.hash:
-                fault = "differs" if position in hashes else "is missing"
-                yield f"{witness.source} vouches for event {position}, which {fault}"
-        if head.auction and head.provider:
-            yield from _check_order_book(connection, head.auction, head.provider, events)
-            yield from _check_refusal(connection, head.auction, head.provider, events)
-        elif head.auction:
-            yield from _check_auction(connection, head.auction, events)
-        else:
-            yield from _check_qualification(connection, head.provider, events)
-            yield from _check_personal_keys(connection, head.provider, events)
-            yield from _check_standing_offers(connection, head.provider, events)
-            if not head.provider:
-                yield from _check_schedules(connection, events)
-    except (ValueError, LookupError, TypeError, AttributeError):
-        # A row that has been tampered with may hold anything.
-        yield "its rows or its events cannot be read"
-
-
-def _check_hashes(events: list[Any], head: ChainHead) -> Iterator[str]:
-    position, previous_hash = 0, ""
-    for event in events:
-        if event.position > position + 1:
-            yield _describe_missing(position + 1, event.position - 1)
-        elif event.position <= position:
-            yield f"event {event.position} is repeated or out of order"
-        elif hash_event(previous_hash, event._mapping) != event.hash:
-            yield f"event {event.position} has been changed or added"
-        position, previous_hash = event.position, event.hash
-    if position < head.position:
-        yield _describe_missing(position + 1, head.position)
-    elif (position, previous_hash) != (head.position, head.hash):
-        yield f"its history should end at event {head.position}, and does not"
-
-
-def _describe_missing(first: int, last: int) -> str:
-    return f"event {first} is missing" if first == last else f"events {first} to {last} are missing"
-
-
-def _describe_chain(head: ChainHead) -> str:
-    auction = [f"auction {head.auction}"] if head.auction else []
-    provider = [f"provider {head.provider!r}"] if head.provider else []
-    return ", ".join(auction + provider) or "the service"

@@ -1,4 +1,11 @@
-"""Copying an auction, and making sure that a copy never buys the same day twice."""
+"""Copying an auction, and making sure that a copy never buys the same day twice.
+
+A copy of a schedule's day is that schedule's auction for its own date, and a schedule has only one
+for each date that is not cancelled.
+
+Twins are auctions that come from one original, through copies or through a schedule copy from it,
+and that would buy the same thing for the same time. Only one of them may clear.
+"""
 
 import datetime as dt
 import json
@@ -16,7 +23,6 @@ from freqclear.db.schema import auctions, clearings
 from freqclear.errors import RequestError
 from freqclear.files.errors import Notify, abbreviate_list
 from freqclear.files.json_documents import validate, validating
-from freqclear.market import schedules, terms
 from freqclear.market.auction_documents import Copy
 from freqclear.market.auctions import Auction, find_auction, find_schedule_day, lock_twins
 from freqclear.market.delivery_days import (
@@ -28,64 +34,19 @@ from freqclear.market.delivery_days import (
     wall_clock,
 )
 from freqclear.market.exclusions import market_json
-from freqclear.market.history import ConcurrentChangeError
+from freqclear.market.history import OFFER_ACTIONS, ConcurrentChangeError
 from freqclear.market.order_book import OrderBook
-from freqclear.market.schedules import Schedule
+from freqclear.market.schedules import Schedule, find_schedule
 from freqclear.market.standing_offers import CarriedOffers, check_entry, read_standing_offers
+from freqclear.market.terms import (
+    draft_auction,
+    read_new_auction,
+    require_gate_ahead,
+    store_auction,
+)
 from freqclear.settings import Settings
 
-# MERGED: Twins are auctions that come from one original, and would buy the same thing for the same time.
-# MERGED:
-# MERGED: Only one of them may clear. An auction comes from another by a copy, or by a schedule made from it.
-
-
-def find_twins(connection: sa.Connection, auction: Auction) -> Iterator[Auction]:
-    """Those that are not cancelled."""
-    original, row = auction.original or auction.id, auctions.c
-    related = auctions.select().where((row.id == original) | (row.original == original))
-    related = related.where(row.id != auction.id, row.state != "cancelled")
-    if auction.schedule:  # Its own days never overlap, and another schedule is another market.
-        related = related.filter_by(schedule=None)
-    for other in map(Auction.of, connection.execute(related).all()):
-        is_same_time = any(
-            find_overlaps(auction.terms.periods, sorted_periods(other.terms)).values()
-        )
-        if is_same_time and _goods_bought(auction.terms) & _goods_bought(other.terms):
-            yield other
-
-
-def explain_duplicate_purchase(connection: sa.Connection, auction: Auction) -> str | None:
-    """Why it must not clear, if a twin has cleared or is clearing."""
-    lock_twins(connection, auction)
-    standing = clearings.select().where(~clearings.c.indicative, clearings.c.state != "failed")
-    for twin in find_twins(connection, auction):
-        if connection.execute(standing.filter_by(auction=twin.id).limit(1)).first():
-            return (
-                f"auction {twin.id} buys the same for the same time, and a day is bought only "
-                "once; cancel this auction, or to buy more, create one that is not a copy"
-            )
-    return None
-
-
-def _goods_bought(terms: Terms) -> set[tuple[str, ...]]:
-    bought: set[tuple[str, ...]] = set()
-    for period in terms.periods:
-        if period.demand_mw is not None:
-            bought.add(("energy",))
-        if terms.rules.security == "enforce" and (period.losses_mw or period.demand_losses_mw):
-            bought.add(("security",))
-    for requirement in terms.requirements:
-        bought |= {(requirement.kind, product) for product in requirement.weights or [""]}
-    return bought
-
-
-# MERGED: A new auction like an earlier one, on its day or on another.
-# MERGED:
-# MERGED: A copy of a schedule's day is that schedule's auction for its own date. A schedule has only one for
-# MERGED: each date that is not cancelled, so none of its days is bought twice.
-
-
-_BOOK_EDITS = "offer_submitted", "offer_replaced", "offer_withdrawn", "exclusion_added"
+_BOOK_EDITS = *OFFER_ACTIONS, "exclusion_added"
 _MAX_PROVIDERS_NAMED = 20
 
 
@@ -97,57 +58,57 @@ def copy_auction(
     wanted: Copy,
     notify: Notify,
 ) -> Auction:
-    """Offers that could not be made today are left out, and `notify` is told why."""
-    own_date = source.delivery_date or delivery_date(source.terms)
-    date = wanted.date or own_date
+    """Open a new auction with the source's terms, on the same delivery day or on another.
+
+    Offers that could not be copy today are left out, and `notify` is told why.
+    """
+    source_date = source.delivery_date or delivery_date(source.terms)
+    date = wanted.date or source_date
     with validating({}):
-        move = DayShift.of_copy(source.terms, delivery_date(source.terms) + (date - own_date))
-    if not move.periods:
+        shift = DayShift.of_copy(source.terms, delivery_date(source.terms) + (date - source_date))
+    if not shift.periods:
         raise RequestError.at("date", "the clocks skip all of the auction's periods on that day")
-    own = wanted.model_dump(exclude_unset=True, exclude={"date", "with_offers"})
-    own.setdefault("name", source.terms.name.replace(str(own_date), str(date)))
-    schedule = (
-        schedules.find_schedule(connection, source.schedule, lock=True) if source.schedule else None
-    )
+    schedule = find_schedule(connection, source.schedule, lock=True) if source.schedule else None
     if schedule:
         _require_date_free(find_schedule_day(connection, schedule.id, date), date)
-    if "gate_closure" not in own:
-        moved = _shift_gate(connection, source, date - own_date)
-        gates = [each for each in (moved, schedule and schedule.plan.gate_on(date)) if each]
-        own["gate_closure"] = next((each for each in gates if each > now()), None)
-        if gates and own["gate_closure"] is None:
+
+    fields = wanted.model_dump(exclude_unset=True, exclude={"date", "with_offers"})
+    fields.setdefault("name", source.terms.name.replace(str(source_date), str(date)))
+    if "gate_closure" not in fields:
+        shifted = _shift_gate(connection, source, date - source_date)
+        gates = [each for each in (shifted, schedule and schedule.plan.gate_on(date)) if each]
+        fields["gate_closure"] = next((each for each in gates if each > now()), None)
+        if gates and fields["gate_closure"] is None:
             notify(
                 f"its gate would have closed at {source.terms.local(gates[0]):%Y-%m-%d %H:%M %Z}, "
                 "which has passed, so it has none: set one, or it stays open until you clear it"
             )
-    has_gate = own["gate_closure"] is not None
-    own.setdefault("clear_at_gate", source.clear_at_gate and has_gate)
-
-    new, _ = terms.read_new_auction(move.terms() | own, settings)
-    made = replace(terms.draft_auction(new), original=source.original or source.id)
+    fields.setdefault("clear_at_gate", source.clear_at_gate and fields["gate_closure"] is not None)
+    new, _ = read_new_auction(shift.terms() | fields, settings)
+    copy = replace(draft_auction(new), original=source.original or source.id)
     if schedule:
-        made = replace(made, schedule=schedule.id, delivery_date=date)
-    lock_twins(connection, made)
-    if twin := next(find_twins(connection, made), None):
-        if source.state == "cancelled" and date == own_date:
+        copy = replace(copy, schedule=schedule.id, delivery_date=date)
+
+    lock_twins(connection, copy)
+    if twin := next(_find_twins(connection, copy), None):
+        if source.state == "cancelled" and date == source_date:
             _require_date_free(twin, date)
         notify(f"auction {twin.id} buys the same for the same time, so only one of them can clear")
-        made = replace(made, clear_at_gate=bool(wanted.clear_at_gate))
-    if source.clear_at_gate and not made.clear_at_gate:
+        copy = replace(copy, clear_at_gate=bool(wanted.clear_at_gate))
+    if source.clear_at_gate and not copy.clear_at_gate:
         notify("this copy does not clear by itself")
 
-    books = (
-        _offers_in_auction(connection, caller, source, move.originals) if wanted.with_offers else {}
-    )
+    carried: dict[str, CarriedOffers] = {}
+    if wanted.with_offers:
+        carried = _offers_in_auction(connection, caller, source, shift.source_periods)
     if schedule and schedule.covers(date):
-        books = _offers_for_schedule_day(connection, caller, schedule, made) | books
+        carried = _offers_for_schedule_day(connection, caller, schedule, copy) | carried
         usual = schedule.plan.template.products
-        if differ := [x for x, own in made.terms.products.items() if usual.get(x, own) != own]:
-            notify(
-                f"standing offers are for the schedule's own definition of {abbreviate_list(differ)}"
-            )
-    _store_copy(connection, caller, settings, made, [books[name] for name in sorted(books)], notify)
-    return find_auction(connection, made.id)
+        if redefined := [x for x, own in copy.terms.products.items() if usual.get(x, own) != own]:
+            names = abbreviate_list(redefined)
+            notify(f"not_failed offers are for the schedule's own definition of {names}")
+    _store_copy(connection, caller, settings, copy, [carried[x] for x in sorted(carried)], notify)
+    return find_auction(connection, copy.id)
 
 
 def _require_date_free(existing: Auction | None, date: dt.date) -> None:
@@ -160,7 +121,7 @@ def _require_date_free(existing: Auction | None, date: dt.date) -> None:
 def _shift_gate(
     connection: sa.Connection, source: Auction, shift: dt.timedelta
 ) -> dt.datetime | None:
-    """The announced gate, at the same time of day."""
+    """The source's announced gate, moved by whole days to the same time on the clock."""
     if (closure := _announced_gate(connection, source.id)) is None:
         return None
     zone = source.terms.local(closure).tzinfo
@@ -168,7 +129,7 @@ def _shift_gate(
 
 
 def _announced_gate(connection: sa.Connection, auction_id: str) -> dt.datetime | None:
-    """The gate that providers were last told of. Closing it early overwrites the auction's own."""
+    """The gate that providers were last told of. Closing early overwrites `gate_closure`."""
     events = schema.events.c
     query = sa.select(events.at, events.action, events.document).where(
         events.action.in_(["auction_created", "auction_changed"])
@@ -184,9 +145,9 @@ def _announced_gate(connection: sa.Connection, auction_id: str) -> dt.datetime |
 
 
 def _offers_in_auction(
-    connection: sa.Connection, caller: Caller, auction: Auction, originals: dict[str, str]
+    connection: sa.Connection, caller: Caller, auction: Auction, source_periods: dict[str, str]
 ) -> dict[str, CarriedOffers]:
-    """By provider, without exclusions. One that withdrew all of its offers has an empty book."""
+    """Each provider's offers that are not excluded. One that withdrew them all has no offers."""
     offers: dict[str, list[Json]] = defaultdict(list)
     for offer in json.loads(market_json(connection, auction.id, auction.terms))["offers"]:
         offers[offer["provider"]].append(offer)
@@ -194,29 +155,29 @@ def _offers_in_auction(
     took_part = connection.scalars(sa.select(schema.usage.c.provider).filter_by(auction=auction.id))
     return {
         name: CarriedOffers(
-            name, offers[name], book.read_operator_ids(connection, name), originals, caller
+            name, offers[name], book.read_operator_ids(connection, name), source_periods, caller
         )
         for name in {*offers, *took_part}
     }
 
 
 def _offers_for_schedule_day(
-    connection: sa.Connection, caller: Caller, schedule: Schedule, made: Auction
+    connection: sa.Connection, caller: Caller, schedule: Schedule, copy: Auction
 ) -> dict[str, CarriedOffers]:
-    """The standing offers, or what was put in their place in a cancelled auction of that day."""
-    assert made.delivery_date
-    books = {each.provider: each for each in read_standing_offers(connection, schedule.id, {})}
-    if not books:
+    """The standing offers, or those that replaced them in a cancelled auction of the same day."""
+    assert copy.delivery_date
+    carried = {each.provider: each for each in read_standing_offers(connection, schedule.id, {})}
+    if not carried:
         return {}
-    move = schedule.move_to(made.delivery_date)
-    within = _match_periods(made.terms, validate(Terms, move.terms()))
-    originals = {new: move.originals[old] for new, old in within.items()}
-    books = {name: replace(each, source_periods=originals) for name, each in books.items()}
+    shift = schedule.move_to(copy.delivery_date)
+    matched = _match_periods(copy.terms, validate(Terms, shift.terms()))
+    source_periods = {new: shift.source_periods[old] for new, old in matched.items()}
+    carried = {name: replace(each, source_periods=source_periods) for name, each in carried.items()}
     events, days = schema.events.c, schema.auctions.c
     edited = (
         sa.select(days.number, days.id, events.provider)
         .join_from(schema.auctions, schema.events, events.auction == days.id)
-        .where(days.schedule == schedule.id, days.date == made.delivery_date)
+        .where(days.schedule == schedule.id, days.date == copy.delivery_date)
         .where(events.action.in_(_BOOK_EDITS), events.actor != "service")
     )
     overridden_in = defaultdict(list)
@@ -224,39 +185,38 @@ def _offers_for_schedule_day(
         overridden_in[row.id].append(row.provider)
     for auction_id, names in overridden_in.items():
         earlier = find_auction(connection, auction_id)
-        own = _offers_in_auction(
-            connection, caller, earlier, _match_periods(made.terms, earlier.terms)
-        )
-        books |= {name: own[name] for name in names if name in books and name in own}
-    return books
+        matched = _match_periods(copy.terms, earlier.terms)
+        overrides = _offers_in_auction(connection, caller, earlier, matched)
+        carried |= {x: overrides[x] for x in names if x in carried and x in overrides}
+    return carried
 
 
 def _match_periods(copied: Terms, offered: Terms) -> dict[str, str]:
-    """For each of the copy's periods, the one that holds it in the terms that offers were for."""
-    shared = find_overlaps(copied.periods, sorted_periods(offered))
-    if copied.currency != offered.currency or any(len(ids) != 1 for ids in shared.values()):
+    """For each of the copy's periods, the period of the `offered` terms that contains it."""
+    overlaps = find_overlaps(copied.periods, sorted_periods(offered))
+    if copied.currency != offered.currency or any(len(ids) != 1 for ids in overlaps.values()):
         raise RequestError(
             "conflict",
             "the schedule's offers for that day are for other periods or another currency; "
             "copy a day that has the schedule's present terms",
         )
-    return {new: old for new, (old,) in shared.items()}
+    return {new: old for new, (old,) in overlaps.items()}
 
 
 def _store_copy(
     connection: sa.Connection,
     caller: Caller,
     settings: Settings,
-    made: Auction,
-    books: list[CarriedOffers],
+    copy: Auction,
+    carried: list[CarriedOffers],
     notify: Notify,
 ) -> None:
-    entries = [check_entry(connection, settings, made, each) for each in books]
-    if made.clear_at_gate and not any(each.change for each in entries):
-        terms.require_gate_ahead(made.terms, made.gate_closure)
-    elif made.gate_closure and made.gate_closure <= now():
+    entries = [check_entry(connection, settings, copy, each) for each in carried]
+    if copy.clear_at_gate and not any(each.change for each in entries):
+        require_gate_ahead(copy.terms, copy.gate_closure)
+    elif copy.gate_closure and copy.gate_closure <= now():
         notify("its gate has passed, so it takes no offers but those that were copied")
-    terms.store_auction(connection, caller, made)
+    store_auction(connection, caller, copy)
     try:
         for entry in entries:
             entry.store(connection)
@@ -268,3 +228,44 @@ def _store_copy(
         notify(f"left out {each.left_out:,} of the offers of {each.provider!r}: {each.reasons[0]}")
     if others := len(refused[_MAX_PROVIDERS_NAMED:]):
         notify(f"left out offers of {others:,} more providers")
+
+
+# Twins
+
+
+def explain_duplicate_purchase(connection: sa.Connection, auction: Auction) -> str | None:
+    """Why the auction must not clear, if a twin has cleared or is clearing. Otherwise None."""
+    lock_twins(connection, auction)
+    not_failed = clearings.select().where(~clearings.c.indicative, clearings.c.state != "failed")
+    for twin in _find_twins(connection, auction):
+        if connection.execute(not_failed.filter_by(auction=twin.id).limit(1)).first():
+            return (
+                f"auction {twin.id} buys the same for the same time, and a day is bought only "
+                "once; cancel this auction, or to buy more, create one that is not a copy"
+            )
+    return None
+
+
+def _find_twins(connection: sa.Connection, auction: Auction) -> Iterator[Auction]:
+    """The auction's twins that are not cancelled."""
+    original, row = auction.original or auction.id, auctions.c
+    related = auctions.select().where((row.id == original) | (row.original == original))
+    related = related.where(row.id != auction.id, row.state != "cancelled")
+    if auction.schedule:  # Its days never overlap, and another schedule is another market.
+        related = related.filter_by(schedule=None)
+    for other in map(Auction.of, connection.execute(related).all()):
+        overlaps = find_overlaps(auction.terms.periods, sorted_periods(other.terms))
+        if any(overlaps.values()) and _goods_bought(auction.terms) & _goods_bought(other.terms):
+            yield other
+
+
+def _goods_bought(terms: Terms) -> set[tuple[str, ...]]:
+    bought: set[tuple[str, ...]] = set()
+    for period in terms.periods:
+        if period.demand_mw is not None:
+            bought.add(("energy",))
+        if terms.rules.security == "enforce" and (period.losses_mw or period.demand_losses_mw):
+            bought.add(("security",))
+    for requirement in terms.requirements:
+        bought |= {(requirement.kind, product) for product in requirement.weights or [""]}
+    return bought

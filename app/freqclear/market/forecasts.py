@@ -14,9 +14,6 @@ from freqclear.files.errors import FileProblem, quoted
 from freqclear.files.json_documents import validate
 from freqclear.market.auction_documents import ForecastChange
 
-# MERGED: Changes to the figures of an auction's periods.
-
-
 Figures = dict[str, float]
 """A forecast's figures by name, such as `inertia_mws` or `losses_mw.nuclear`."""
 
@@ -32,7 +29,7 @@ def flatten_forecast(forecast: Forecast | ForecastChange) -> Figures:
 
 
 def unflatten_forecast(figures: Figures) -> dict[str, Any]:
-    """The fields of a forecast with these figures."""
+    """The JSON fields of a forecast that has these figures."""
     document: dict[str, Any] = {"losses_mw": {}}
     for name, value in figures.items():
         field, _, loss = name.partition(".")
@@ -52,6 +49,7 @@ def find_unknown_periods(terms: Terms, document: object) -> Iterator[FileProblem
 
 
 def apply_forecast_changes(terms: Terms, changes: Sequence[ForecastChange]) -> list[Period]:
+    """The auction's periods after these changes, which are applied in order."""
     if unknown := list(find_unknown_periods(terms, {"periods": [{"id": x.id} for x in changes]})):
         raise RequestError.listing(unknown)
     periods = {period.id: dict(period) for period in terms.periods}
@@ -63,15 +61,14 @@ def apply_forecast_changes(terms: Terms, changes: Sequence[ForecastChange]) -> l
     return [validate(Period, period) for period in periods.values()]
 
 
-# MERGED: An auction's credible losses by name, across its periods.
-
-
 @dataclass
 class CredibleLoss:
+    """One named loss of generation or demand, across an auction's periods."""
+
     name: str
     direction: Direction
     sizes_mw: list[float] = field(default_factory=list)
-    """One for each period that has it."""
+    """Its size in each period that has it."""
     periods_as_largest: int = 0
 
 
@@ -89,15 +86,18 @@ def list_losses(periods: Sequence[Period]) -> list[CredibleLoss]:
 
 
 def warn_of_new_losses(before: Sequence[Period], after: Sequence[Period]) -> Iterator[str]:
-    """Losses are merged by name, so a misspelt one is a new loss, and may be the one to secure."""
+    """A warning for each loss that no period had before.
+
+    Losses are merged by name, so a misspelt one is a new loss, and may become the one to secure.
+    """
     known = {loss.name for loss in list_losses(before)}
     keys = {name_key(name): name for name in sorted(known)}
     for loss in list_losses(after):
         if loss.name in known:
             continue
-        words = f"no period had a loss named {loss.name!r}. It is {max(loss.sizes_mw):,.10g} MW"
+        warning = f"no period had a loss named {loss.name!r}. It is {max(loss.sizes_mw):,.10g} MW"
         if count := loss.periods_as_largest:
-            words += f", and so the largest in {count:,} period{'s' * (count > 1)}"
+            warning += f", and so the largest in {count:,} period{'s' * (count > 1)}"
         if similar := get_close_matches(name_key(loss.name), keys, n=1):
-            words += f". Did you mean {keys[similar[0]]!r}?"
-        yield words
+            warning += f". Did you mean {keys[similar[0]]!r}?"
+        yield warning

@@ -1,4 +1,9 @@
-"""The history: hash-chained events that record who did what, and when."""
+"""The history: hash-chained events that record who did what, and when.
+
+Each event joins the chain of its auction and its provider, either of which may be absent, and its
+hash covers the event before it. So providers never wait for each other to append, and the length
+of a chain says nothing about a rival. No cursor counts events that its caller may not see.
+"""
 
 import json
 import re
@@ -17,101 +22,6 @@ from freqclear.db.database import Database, insert_if_new, insert_many, now
 from freqclear.db.paging import Page, PageRequest, page_by_count
 from freqclear.db.schema import chains, events
 from freqclear.errors import RequestError
-
-# MERGED: Chains of events, in which each event's hash covers the one before it.
-# MERGED:
-# MERGED: An event joins the chain of its auction and its provider, either of which may be absent. So
-# MERGED: providers never wait for each other to append, and a chain's length says nothing of a rival.
-# MERGED: docs/audit.md publishes the hash, and stored histories depend on it: it must never change.
-
-
-_IS_CHAIN = (chains.c.auction == sa.bindparam("of_auction")) & (
-    chains.c.provider == sa.bindparam("of_provider")
-)
-_HEAD = sa.select(chains.c.position, chains.c.hash).where(_IS_CHAIN)
-_LOCK_HEAD = _HEAD.with_for_update()
-_ADVANCE_HEAD = chains.update().where(_IS_CHAIN, chains.c.hash == sa.bindparam("old_hash"))
-
-
-class ConcurrentChangeError(Exception):
-    """What a change was checked against has changed since. Check it again."""
-
-
-@dataclass(frozen=True)
-class ChainHead:
-    """The last event of a chain. An absent auction or provider is "", and so is the first hash."""
-
-    auction: str
-    provider: str
-    position: int = 0
-    hash: str = ""
-
-
-def hash_event(previous_hash: str, event: Mapping[str, Any]) -> str:
-    """Of a row of the events table."""
-    at = event["at"].astimezone(UTC).isoformat(timespec="microseconds")
-    names = [event[name] for name in ("actor", "action", "auction", "provider", "offer")]
-    if event["person"] is not None:
-        names.append(event["person"])
-    heading = json.dumps([previous_hash, event["position"], at, *names])
-    return sha256(f"{heading}\n{event['document'] or ''}".encode()).hexdigest()
-
-
-def read_head(connection: sa.Connection, auction: str, provider: str) -> ChainHead:
-    row = connection.execute(_HEAD, {"of_auction": auction, "of_provider": provider}).first()
-    return (
-        ChainHead(auction, provider, row.position, row.hash)
-        if row
-        else ChainHead(auction, provider)
-    )
-
-
-def lock_head(connection: sa.Connection, auction: str, provider: str) -> ChainHead:
-    _create_chain(connection, auction, provider)
-    row = connection.execute(_LOCK_HEAD, {"of_auction": auction, "of_provider": provider}).one()
-    return ChainHead(auction, provider, row.position, row.hash)
-
-
-class PendingEvents:
-    """New events for the end of a chain. They are hashed here, before any transaction begins."""
-
-    def __init__(self, start: ChainHead, caller: Caller) -> None:
-        self.start, self._caller = start, caller
-        self.events: list[dict[str, Any]] = []
-
-    @property
-    def head(self) -> ChainHead:
-        if not self.events:
-            return self.start
-        last = self.events[-1]
-        return ChainHead(self.start.auction, self.start.provider, last["position"], last["hash"])
-
-    def add(self, **event: object) -> None:
-        """It takes the `at`, `action`, `offer` and `document` of a row."""
-        head = self.head
-        event |= {"auction": head.auction or None, "provider": head.provider or None}
-        event |= {"actor": self._caller.role, "person": self._caller.person}
-        event["position"] = head.position + 1
-        self.events.append(event | {"hash": hash_event(head.hash, event)})
-
-    def store(self, connection: sa.Connection) -> None:
-        """Only if the chain still ends where it did. It then stays locked until the commit."""
-        start, head = self.start, self.head
-        if start.position == 0:
-            _create_chain(connection, start.auction, start.provider)
-        old = {"of_auction": start.auction, "of_provider": start.provider, "old_hash": start.hash}
-        new = {"position": head.position, "hash": head.hash}
-        if not connection.execute(_ADVANCE_HEAD, old | new).rowcount:
-            raise ConcurrentChangeError
-        insert_many(connection, events, self.events)
-
-
-def _create_chain(connection: sa.Connection, auction: str, provider: str) -> None:
-    insert_if_new(connection, chains, auction=auction, provider=provider, position=0, hash="")
-
-
-# MERGED: Events, and recording them.
-
 
 Action = Literal[
     "provider_registered",
@@ -185,6 +95,101 @@ class Event(Document):
     """It covers this event and all the earlier ones in its chain."""
 
 
+# Chains
+
+
+_IS_CHAIN = (chains.c.auction == sa.bindparam("of_auction")) & (
+    chains.c.provider == sa.bindparam("of_provider")
+)
+_SELECT_HEAD = sa.select(chains.c.position, chains.c.hash).where(_IS_CHAIN)
+_LOCK_HEAD = _SELECT_HEAD.with_for_update()
+_ADVANCE_HEAD = chains.update().where(_IS_CHAIN, chains.c.hash == sa.bindparam("old_hash"))
+
+
+class ConcurrentChangeError(Exception):
+    """The data that a change was checked against has changed since. Check the change again."""
+
+
+@dataclass(frozen=True)
+class ChainHead:
+    """The last event of a chain. An absent auction or provider is "", and so is the first hash."""
+
+    auction: str
+    provider: str
+    position: int = 0
+    hash: str = ""
+
+
+def hash_event(previous_hash: str, event: Mapping[str, Any]) -> str:
+    """Hash a row of the events table.
+
+    docs/audit.md publishes this hash, and stored histories depend on it, so it must never change.
+    """
+    at = event["at"].astimezone(UTC).isoformat(timespec="microseconds")
+    names = [event[name] for name in ("actor", "action", "auction", "provider", "offer")]
+    if event["person"] is not None:
+        names.append(event["person"])
+    heading = json.dumps([previous_hash, event["position"], at, *names])
+    return sha256(f"{heading}\n{event['document'] or ''}".encode()).hexdigest()
+
+
+def read_head(connection: sa.Connection, auction: str, provider: str) -> ChainHead:
+    row = connection.execute(_SELECT_HEAD, {"of_auction": auction, "of_provider": provider}).first()
+    return ChainHead(auction, provider, *(row or ()))
+
+
+def lock_head(connection: sa.Connection, auction: str, provider: str) -> ChainHead:
+    """Read a chain's head, and keep others from appending to the chain until the commit."""
+    _create_chain(connection, auction, provider)
+    row = connection.execute(_LOCK_HEAD, {"of_auction": auction, "of_provider": provider}).one()
+    return ChainHead(auction, provider, row.position, row.hash)
+
+
+def _create_chain(connection: sa.Connection, auction: str, provider: str) -> None:
+    insert_if_new(connection, chains, auction=auction, provider=provider, position=0, hash="")
+
+
+# Recording events
+
+
+class PendingEvents:
+    """New events for the end of a chain. They can be hashed before any transaction begins."""
+
+    def __init__(self, start: ChainHead, caller: Caller) -> None:
+        self.start, self._caller = start, caller
+        self.events: list[dict[str, Any]] = []
+
+    @property
+    def head(self) -> ChainHead:
+        if not self.events:
+            return self.start
+        last = self.events[-1]
+        return ChainHead(self.start.auction, self.start.provider, last["position"], last["hash"])
+
+    def add(self, *, at: datetime, action: Action, offer: str | None, document: str | None) -> None:
+        head = self.head
+        event: dict[str, Any] = {"at": at, "action": action, "offer": offer, "document": document}
+        event |= {"auction": head.auction or None, "provider": head.provider or None}
+        event |= {"actor": self._caller.role, "person": self._caller.person}
+        event["position"] = head.position + 1
+        self.events.append(event | {"hash": hash_event(head.hash, event)})
+
+    def store(self, connection: sa.Connection) -> None:
+        """Append the events, and keep the chain locked until the commit.
+
+        Raises:
+            ConcurrentChangeError: If the chain no longer ends at `start`.
+        """
+        start, head = self.start, self.head
+        if start.position == 0:
+            _create_chain(connection, start.auction, start.provider)
+        old = {"of_auction": start.auction, "of_provider": start.provider, "old_hash": start.hash}
+        new = {"position": head.position, "hash": head.hash}
+        if not connection.execute(_ADVANCE_HEAD, old | new).rowcount:
+            raise ConcurrentChangeError
+        insert_many(connection, events, self.events)
+
+
 def record_event(
     connection: sa.Connection,
     caller: Caller,
@@ -196,12 +201,12 @@ def record_event(
     offer: str | None = None,
     at: datetime | None = None,
 ) -> ChainHead:
-    """In the transaction of the action itself, so that neither exists without the other."""
-    extension = PendingEvents(lock_head(connection, auction or "", provider or ""), caller)
+    """Append an event. Use the action's own transaction, so that both are stored or neither."""
+    pending = PendingEvents(lock_head(connection, auction or "", provider or ""), caller)
     text = None if document is None else json.dumps(document)
-    extension.add(at=at or now(), action=action, offer=offer, document=text)
-    extension.store(connection)
-    return extension.head
+    pending.add(at=at or now(), action=action, offer=offer, document=text)
+    pending.store(connection)
+    return pending.head
 
 
 def record_late_attempt(
@@ -213,11 +218,14 @@ def record_late_attempt(
     offer: str | None,
     at: datetime,
 ) -> None:
-    """Only a caller's first few in each auction, so that nobody can fill the disk with them."""
+    """Record a change to offers that missed the gate.
+
+    Only a caller's first few in each auction are kept, so that nobody can fill the disk with them.
+    """
     chain = {"auction": auction, "provider": caller.provider or ""}
-    so_far = sa.select(chains.c.late_attempts).filter_by(**chain)
+    recorded = sa.select(chains.c.late_attempts).filter_by(**chain)
     with database.reading() as connection:
-        if (connection.scalar(so_far) or 0) >= MAX_LATE_ATTEMPTS:
+        if (connection.scalar(recorded) or 0) >= MAX_LATE_ATTEMPTS:
             return
     with database.writing() as connection:
         record_event(connection, caller, "late_attempt", document, **chain, offer=offer, at=at)
@@ -225,7 +233,7 @@ def record_late_attempt(
         connection.execute(count)
 
 
-# MERGED: Reading the history. Its cursors do not count events that the caller may not see.
+# Reading events
 
 
 # An event's position in its chain, then the chain's auction and provider.
@@ -235,9 +243,8 @@ _CURSOR = re.compile(r"([0-9]{1,18})\.(\w*)\.([^\0]*)")
 def list_oldest_first(
     connection: sa.Connection, caller: Caller, wanted: PageRequest, **filters: str | None
 ) -> Page[Event]:
-    page = page_by_count(
-        connection, _select_visible(caller, filters).order_by(events.c.number), wanted
-    )
+    query = _select_visible(caller, filters).order_by(events.c.number)
+    page = page_by_count(connection, query, wanted)
     return Page(list(map(_event_from_row, page.items)), page.next_cursor)
 
 
@@ -250,7 +257,7 @@ def list_newest_first(
     with_offers: bool = True,
     **filters: str | None,
 ) -> Page[Event]:
-    """New events do not shift its pages, as a cursor names the last event that was shown."""
+    """A page of events. New events do not shift it, as its cursor names the last one shown."""
     query = _select_visible(caller, filters)
     if before is not None:
         query = query.where(events.c.at < before)
@@ -286,7 +293,7 @@ def _select_visible(caller: Caller, filters: dict[str, str | None]) -> Any:
         .where(caller.sees(events.c.provider))
         .filter_by(**{name: value for name, value in filters.items() if value is not None})
     )
-    if filters.get("action") is None:  # An upgrade leaves the history reading as it did.
+    if filters.get("action") is None:  # A migration wrote this event, so it shows only on request.
         query = query.where(events.c.action != "history_chained")
     return query
 
@@ -309,14 +316,10 @@ def _event_number_at(connection: sa.Connection, caller: Caller, cursor: str) -> 
     raise RequestError.at("cursor", "is not from this list; follow a page's next link")
 
 
-# MERGED: What each event changed, and on whose word.
-# MERGED:
-# MERGED: An event stores only what is new, and stored events never change. So the earlier version comes from
-# MERGED: replaying its own chain, which whoever may see the event may see too.
+# Replaying events, to see what each one changed
 
 
 Json = dict[str, Any]
-
 _AUCTION_ACTIONS = (
     *("auction_created", "auction_changed", "requirements_updated", "forecasts_updated"),
     *("loss_removed", "gate_closed", "clearing_started", "correction_done"),
@@ -329,9 +332,8 @@ _SUBJECTS: dict[str, str] = {
     **dict.fromkeys(_QUALIFICATION_ACTIONS, "qualification"),
     **dict.fromkeys(_SCHEDULE_ACTIONS, "schedule"),
 }
-_CORRECTION_EFFECTS = "result_corrected", "exclusion_added", "exclusion_lifted"
 NON_TERM_FIELDS = "gate_closure", "clear_at_gate", "schedule", "date", "original"
-"""What the history holds of an auction, beside its terms."""
+"""What the history records about an auction, beside its terms."""
 
 
 class BeforeAndAfter(NamedTuple):
@@ -344,8 +346,51 @@ class BeforeAndAfter(NamedTuple):
     """None if the event withdrew it."""
 
 
+def replay_events(connection: sa.Connection, shown: Sequence[Event]) -> list[BeforeAndAfter | None]:
+    """What each event changed, or None for an event that changes no such subject.
+
+    An event stores only what is new, so the earlier version comes from replaying its chain. Anyone
+    who may see an event may see the rest of its chain too.
+    """
+    by_chain = defaultdict(list)
+    for event in shown:
+        if event.action in _SUBJECTS:
+            by_chain[event.auction, event.provider].append(event)
+    found = {
+        (*chain, position): versions
+        for chain, wanted in by_chain.items()
+        for position, versions in _replay_chain(connection, wanted)
+    }
+    return [found.get((each.auction, each.provider, each.position)) for each in shown]
+
+
+def _replay_chain(
+    connection: sa.Connection, wanted: list[Event]
+) -> Iterator[tuple[int, BeforeAndAfter]]:
+    """Replay one chain, and yield the position and the effect of each wanted event."""
+    positions, row = {each.position for each in wanted}, events.c
+    query = (
+        sa.select(row.position, row.action, row.offer, row.document)
+        .filter_by(auction=wanted[0].auction, provider=wanted[0].provider)
+        .where(row.action.in_(_SUBJECTS), row.position <= max(positions))
+        .where(row.offer.is_(None) | row.offer.in_({each.offer for each in wanted} - {None}))
+    )
+    latest: dict[object, Json | None] = {}
+    for event in connection.execute(query.order_by(row.position)):
+        subject, document = _SUBJECTS[event.action], json.loads(event.document or "{}")
+        key = subject, event.offer, None if subject == "auction" else document.pop("schedule", None)
+        before = latest.get(key)
+        if subject == "auction":
+            document = apply_auction_event(before or {}, event.action, document)
+        elif event.action == "provider_registered":
+            document = document["qualification"]
+        latest[key] = document or None
+        if event.position in positions:
+            yield event.position, BeforeAndAfter(subject, before, latest[key])
+
+
 def apply_auction_event(auction: Json, action: str, document: Json) -> Json:
-    """An auction's terms and own fields, after one more event of its own chain."""
+    """Return an auction's terms and `NON_TERM_FIELDS` after one more event of its own chain."""
     match action:
         case "auction_created" | "auction_changed" | "requirements_updated" | "gate_closed":
             return auction | document
@@ -363,60 +408,29 @@ def apply_auction_event(auction: Json, action: str, document: Json) -> Json:
     return auction
 
 
-def replay_events(connection: sa.Connection, shown: Sequence[Event]) -> list[BeforeAndAfter | None]:
-    """For each of these events, or None if it changes no such thing. Each chain is read once."""
-    chains = defaultdict(list)
-    for event in shown:
-        if event.action in _SUBJECTS:
-            chains[event.auction, event.provider].append(event)
-    found = {
-        (*chain, position): versions
-        for chain, wanted in chains.items()
-        for position, versions in _replay_chain(connection, wanted)
-    }
-    return [found.get((each.auction, each.provider, each.position)) for each in shown]
+# Who made a correction
+
+
+_CORRECTION_EFFECTS = "result_corrected", "exclusion_added", "exclusion_lifted"
 
 
 def find_correction_author(connection: sa.Connection, auction_id: str, clearing_id: str) -> Caller:
-    """Who asked for this correction."""
+    """The caller who asked for this correction."""
     query = sa.select(events.c.actor, events.c.person)
     query = query.filter_by(auction=auction_id, provider=None, action="correction_started")
-    is_its_own = events.c.document.startswith(f'{{"clearing": "{clearing_id}"')
-    row = connection.execute(query.where(is_its_own)).one()
+    is_this_correction = events.c.document.startswith(f'{{"clearing": "{clearing_id}"')
+    row = connection.execute(query.where(is_this_correction)).one()
     return Caller(row.actor, person=row.person)
 
 
 def credit_correction_author(connection: sa.Connection, event: Event) -> Event:
-    """To show. Release 0.2.0 stored what a correction did as the service's own work."""
+    """The event as it should be shown. Release 0.2.0 credited a correction to the service."""
     if not (event.actor == "service" and event.action in _CORRECTION_EFFECTS and event.auction):
         return event
-    news = sa.select(events.c.document).where(events.c.position <= event.position)
-    news = news.filter_by(auction=event.auction, provider=event.provider, action="result_corrected")
-    last = connection.execute(news.order_by(events.c.position.desc()).limit(1)).scalar_one()
+    corrections = sa.select(events.c.document).where(events.c.position <= event.position)
+    corrections = corrections.filter_by(
+        auction=event.auction, provider=event.provider, action="result_corrected"
+    )
+    last = connection.execute(corrections.order_by(events.c.position.desc()).limit(1)).scalar_one()
     caller = find_correction_author(connection, event.auction, json.loads(last)["clearing"])
     return event.model_copy(update={"actor": caller.role, "person": caller.person})
-
-
-def _replay_chain(
-    connection: sa.Connection, wanted: list[Event]
-) -> Iterator[tuple[int, BeforeAndAfter]]:
-    """These events are of one chain."""
-    positions, row = {each.position for each in wanted}, events.c
-    query = (
-        sa.select(row.position, row.action, row.offer, row.document)
-        .filter_by(auction=wanted[0].auction, provider=wanted[0].provider)
-        .where(row.action.in_(_SUBJECTS), row.position <= max(positions))
-        .where(row.offer.is_(None) | row.offer.in_({each.offer for each in wanted} - {None}))
-    )
-    standing: dict[object, Json | None] = {}
-    for event in connection.execute(query.order_by(row.position)):
-        subject, document = _SUBJECTS[event.action], json.loads(event.document or "{}")
-        key = subject, event.offer, None if subject == "auction" else document.pop("schedule", None)
-        before = standing.get(key)
-        if subject == "auction":
-            document = apply_auction_event(before or {}, event.action, document)
-        elif event.action == "provider_registered":
-            document = document["qualification"]
-        standing[key] = document or None
-        if event.position in positions:
-            yield event.position, BeforeAndAfter(subject, before, standing[key])

@@ -15,7 +15,10 @@ from freqclear.market.order_book import OFFER
 
 
 class Tranche(NamedTuple):
-    """In the requirement's own units, so a weight of 2 doubles the volume and halves the price."""
+    """A volume at one price, in the requirement's own units.
+
+    So a weight of 2 doubles an offer's volume and halves its price.
+    """
 
     price: float
     volume: float
@@ -24,14 +27,14 @@ class Tranche(NamedTuple):
 def list_offers_in_period(
     connection: sa.Connection, auction: Auction, period: str
 ) -> Iterator[Offer]:
-    """Every provider's offers that are not excluded, so it is for the operator alone."""
+    """Every provider's offers that are not excluded. Show them only to the operator."""
     for document in from_json(market_json(connection, auction.id, auction.terms))["offers"]:
         if period in document.get("periods", [period]):
             yield OFFER.validate_python(document)
 
 
 def build_merit_order(requirement: Requirement, offers: Iterable[Offer]) -> list[Tranche]:
-    """Each offer counts in full, whatever its links. One with a negative weight adds nothing."""
+    """The supply curve. Each offer counts in full whatever its links, if its weight is positive."""
     by_price: dict[float, float] = defaultdict(float)
     for offer in offers:
         for product, price, volume in offer.offered_volumes():

@@ -1,4 +1,8 @@
-"""Reading offers from a request, each with its place there, so that a refusal can point at it."""
+"""Reading offers from a request, each with its place there, so that a refusal can point at it.
+
+An invalid offer in a list or a file is replaced by a placeholder that carries its faults. The order
+book then checks the other offers too, and one refusal reports everything that is wrong.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -39,17 +43,22 @@ _MAX_OFFER_FIELDS = 200
 
 @dataclass(frozen=True, slots=True)
 class SubmittedOffer:
+    """An offer, with where it was in its request."""
+
     offer: Offer
     row: int | None = None
+    """Its row, if it came from a spreadsheet."""
     location: Location = ()
+    """Its path, if it came from within a JSON document."""
     by_operator: bool | None = None
-    """Whether the operator entered it, if it is passed on from elsewhere. Else its sender did."""
+    """For a standing or copied offer, whether the operator entered it. Otherwise None."""
 
     def is_by_operator(self, sender: Caller) -> bool:
         return sender.is_operator if self.by_operator is None else self.by_operator
 
     @property
     def is_listed(self) -> bool:
+        """Whether it came in a list or a file, rather than on its own."""
         return bool(self.row or self.location)
 
     @property
@@ -58,7 +67,7 @@ class SubmittedOffer:
 
     @property
     def key(self) -> tuple[int, str | None]:
-        """The `place` and the `offer` of each of its problems."""
+        """The `place` and the `offer` of each problem that is found in it."""
         return self.problem("", "").place, self.offer.id
 
     def problem(self, field: str, message: str) -> FileProblem:
@@ -71,10 +80,7 @@ class SubmittedOffer:
 def read_json_offers(
     document: object, provider: str | None, settings: Settings, prefix: Location = ()
 ) -> list[SubmittedOffer]:
-    """One offer or a list. `provider` stands in where an offer names none.
-
-    A list's invalid offers get stand-ins, which the order book refuses along with its own findings.
-    """
+    """Read one offer or a list. `provider` is the default for offers that name none."""
     is_list = isinstance(document, list)
     items = document if isinstance(document, list) else [document]
     if len(items) > settings.max_offers:
@@ -97,43 +103,33 @@ def read_json_offers(
             if len(errors) > MAX_PROBLEMS or not is_list:
                 raise RequestError.listing(errors) from None
             invalid_ids.add(apparent_id(item))
-            if stand_in := PlaceholderOffer.of(item):
-                offers.append(SubmittedOffer(stand_in, location=location))
+            if placeholder := PlaceholderOffer.of(item):
+                offers.append(SubmittedOffer(placeholder, location=location))
     return attach_faults(offers, errors, invalid_ids) if errors else offers
 
 
-def attach_faults(
-    submitted: Sequence[SubmittedOffer],
-    faults: list[FileProblem],
-    ids_in_doubt: Collection[str] = (),
+def read_table_offers(
+    data: bytes, terms: Terms, options: ReadOptions, provider: str | None, notify: Notify
 ) -> list[SubmittedOffer]:
-    """These, and a stand-in that brings the faults to the order book, which cannot store it.
-
-    `ids_in_doubt` are those of faulty offers, whose children must not be told of an unknown parent.
-    Raises `Problem` if there is nothing left for the book to check.
-    """
-    offers = [each.offer for each in submitted]
-    if not offers:
-        raise RequestError.listing(faults)
-    bearer = PlaceholderOffer.guess(offers[0].provider, PENDING_ID, faults)
-    return [*submitted, *map(SubmittedOffer, [*placeholder_parents(offers, ids_in_doubt), bearer])]
-
-
-def collect_faults(submitted: Iterable[SubmittedOffer]) -> list[FileProblem]:
-    stand_ins = (each.offer for each in submitted if isinstance(each.offer, PlaceholderOffer))
-    return [fault for stand_in in stand_ins for fault in stand_in.faults]
+    """Read offers from CSV or xlsx. `provider` is the default for rows that name none."""
+    try:
+        rows = read_offer_rows(data, terms, options, provider, notify=notify)
+    except InvalidOffersError as error:
+        submitted = [SubmittedOffer(offer, row or None) for row, offer in error.rows]
+        return attach_faults(submitted, error.faults)
+    return [SubmittedOffer(offer, row) for row, offer in rows]
 
 
 def read_form_offer(
     document: dict[str, object], provider: str | None, settings: Settings
 ) -> SubmittedOffer:
-    """Like a row of a file, it needs no id."""
+    """Read an offer from the console's form. Like a row of a file, it needs no id."""
     (new,) = read_json_offers({"id": PENDING_ID} | document, provider, settings)
     return new if "id" in document else SubmittedOffer(IdGenerator().named(new.offer))
 
 
 def read_replacement(old: Offer, document: object, settings: Settings) -> SubmittedOffer:
-    """A new version of an offer, which may leave out the id and the provider."""
+    """Read a new version of an offer, which may leave out the id and the provider."""
     if not isinstance(document, dict):
         raise RequestError.at("body", "must be one offer, as a JSON object")
     (new,) = read_json_offers({"id": old.id} | drop_nulls(document), old.provider, settings)
@@ -147,27 +143,36 @@ def provider_named_in(document: object) -> str | None:
     return named if isinstance(named, str) and named.isprintable() else None
 
 
-def read_table_offers(
-    data: bytes, terms: Terms, options: ReadOptions, provider: str | None, notify: Notify
+def attach_faults(
+    submitted: Sequence[SubmittedOffer],
+    faults: list[FileProblem],
+    ids_in_doubt: Collection[str] = (),
 ) -> list[SubmittedOffer]:
-    """Faulty rows get stand-ins, which the order book refuses along with its own findings."""
-    try:
-        rows = read_offer_rows(data, terms, options, provider, notify=notify)
-    except InvalidOffersError as error:
-        return attach_faults(
-            [SubmittedOffer(x, row or None) for row, x in error.rows], error.faults
-        )
-    return [SubmittedOffer(offer, row) for row, offer in rows]
+    """Add placeholders that carry these faults to the order book, which will refuse them.
+
+    `ids_in_doubt` are the ids of faulty offers, whose children must not be told of an unknown
+    parent. Raises `RequestError` at once if there is no offer left to check.
+    """
+    offers = [each.offer for each in submitted]
+    if not offers:
+        raise RequestError.listing(faults)
+    carrier = PlaceholderOffer.guess(offers[0].provider, PENDING_ID, faults)
+    return [*submitted, *map(SubmittedOffer, [*placeholder_parents(offers, ids_in_doubt), carrier])]
+
+
+def collect_faults(submitted: Iterable[SubmittedOffer]) -> list[FileProblem]:
+    placeholders = (each.offer for each in submitted if isinstance(each.offer, PlaceholderOffer))
+    return [fault for placeholder in placeholders for fault in placeholder.faults]
 
 
 def find_duplicate_problems(
     terms: Terms, added: Sequence[SubmittedOffer], kept: Callable[[], Mapping[str, str]]
 ) -> Iterator[FileProblem]:
-    """One provider's new offers with no id that would double an earlier one.
+    """A problem for each of one provider's new offers that has no id and repeats an earlier one.
 
     `kept` gives the JSON of the offers that will still stand, by id.
     """
-    # What a schedule or a copy passes on was checked when it was first sent.
+    # Standing and copied offers were checked when they were first sent.
     sent = [each for each in added if each.by_operator is None and has_generated_id(each.offer)]
     book = kept() if sent else {}
     earlier = [
@@ -181,6 +186,6 @@ def find_duplicate_problems(
 
 
 def pick_unnamed_offers(book: Mapping[str, str], offers: Iterable[Offer]) -> list[Offer]:
-    """The stored offers that came with no id, for the products of these."""
+    """The stored offers that were sent with no id, for the same products as `offers`."""
     starts = tuple({f"{product_of(offer)}-" for offer in offers})
     return parse_offers(book[id] for id in book if id.startswith(starts) and looks_generated(id))

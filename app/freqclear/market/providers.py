@@ -33,7 +33,156 @@ from freqclear.market.order_book import OrderBook, parse_offers
 from freqclear.market.permissions import Permissions
 from freqclear.market.qualification import Qualification
 
-# MERGED: People's own keys: issuing, listing and revoking them.
+# Providers
+
+
+class NewProvider(Document):
+    name: Name
+    """What its offers call it."""
+    qualification: Qualification = Field(default_factory=Qualification)
+    """By default it has no limits, and no permissions."""
+
+
+class Provider(NewProvider):
+    has_key: bool
+    """False once its key is revoked."""
+
+
+class ProviderKey(Document):
+    name: str
+    """The provider."""
+    api_key: str
+    """Shown only this once."""
+
+
+def register_provider(connection: sa.Connection, caller: Caller, new: NewProvider) -> ProviderKey:
+    key, stored = new_key(), new.qualification.as_stored()
+    values = {"key_hash": hash_key(key), "qualification": json.dumps(stored)}
+    reserve_provider_names(connection, [new.name], "name")
+    _check_spellings(connection, new.qualification, Qualification(), "qualification.")
+    if not insert_if_new(connection, providers, name=new.name, **values):
+        raise RequestError.at("name", f"provider {new.name!r} is already registered", "conflict")
+    _check_open_offers(connection, new.name, new.qualification)
+    document = {"name": new.name, "qualification": stored}
+    record_event(connection, caller, "provider_registered", document, provider=new.name)
+    return ProviderKey(name=new.name, api_key=key)
+
+
+def qualify_provider(
+    connection: sa.Connection, caller: Caller, name: str, qualification: Qualification
+) -> Provider:
+    """Replace a provider's qualification, unless an offer in an open auction would break it."""
+    old = find_provider(connection, caller, name).qualification
+    _check_spellings(connection, qualification, old)
+    # The update waits for submissions that have read the old limits, so the check sees them.
+    _update_provider(connection, caller, name, qualification=json.dumps(qualification.as_stored()))
+    _check_open_offers(connection, name, qualification)
+    record_event(connection, caller, "provider_qualified", qualification.as_stored(), provider=name)
+    return find_provider(connection, caller, name)
+
+
+def rotate_shared_key(connection: sa.Connection, caller: Caller, name: str) -> ProviderKey:
+    if caller.person and not caller.is_operator:
+        # With the shared key, a trader could act unnamed, and outlast its own revocation.
+        message = "only the operator or the provider's shared key may replace it"
+        raise RequestError("forbidden", message)
+    key = new_key()
+    _update_provider(connection, caller, name, key_hash=hash_key(key))
+    record_event(connection, caller, "key_rotated", provider=name)
+    return ProviderKey(name=name, api_key=key)
+
+
+def revoke_provider_keys(connection: sa.Connection, caller: Caller, name: str) -> None:
+    """Shut a provider out: revoke its shared key, and its people's keys too."""
+    _update_provider(connection, caller, name, key_hash=None)
+    record_event(connection, caller, "key_revoked", provider=name)
+    _revoke_keys(connection, caller, name, personal_keys.c.provider == name)
+
+
+def find_provider(
+    connection: sa.Connection, caller: Caller, name: str, *, lock: bool = False
+) -> Provider:
+    query = providers.select().where(_is_visible_provider(caller, name))
+    row = connection.execute(query.with_for_update() if lock else query).first()
+    if row is None:
+        raise _provider_not_found(name)
+    return _provider_from_row(row)
+
+
+def list_providers(
+    connection: sa.Connection, caller: Caller, wanted: PageRequest | None
+) -> Page[Provider]:
+    query = providers.select().where(caller.sees(providers.c.name))
+    page = page_by_key(connection, query, [providers.c.name], wanted)
+    return Page(list(map(_provider_from_row, page.items)), page.next_cursor)
+
+
+def _check_spellings(
+    connection: sa.Connection, new: Qualification, old: Qualification, prefix: str = ""
+) -> None:
+    """Refuse another spelling of a market's loss, product or zone, which would not match it."""
+    if not (names := list(new.names())):
+        return
+    running = (x for x in schedules.list_schedules(connection, None).items if not x.is_ended)
+    in_use = [name for each in list_open_auctions(connection) for name in each.terms.names()]
+    in_use += (name for each in running for name in each.plan.template.names())
+    mistakes = spelling_mistakes([*in_use, *names], [*in_use, *old.names()])
+    if errors := [FileProblem(None, None, x.message, f"{prefix}{x.location[0]}") for x in mistakes]:
+        raise RequestError.listing(errors)
+
+
+def _check_open_offers(connection: sa.Connection, name: str, qualification: Qualification) -> None:
+    errors = [
+        FileProblem(
+            None,
+            None,
+            f"it stands in auction {auction.id}, so change or withdraw it first: {message}",
+            offer=offer_id,
+        )
+        for auction in list_open_auctions(connection)
+        for offer_id, message in _find_unqualified_offers(connection, auction, name, qualification)
+    ]
+    if errors:
+        raise RequestError.listing(errors, "conflict")
+
+
+def _find_unqualified_offers(
+    connection: sa.Connection, auction: Auction, name: str, qualification: Qualification
+) -> Iterator[tuple[str, str]]:
+    """Each of the provider's offers that the qualification does not allow, and why."""
+    book = OrderBook.of(auction)
+    offers = parse_offers(book.read_documents(connection, name).values())
+    for each in qualification.problems(auction.terms, offers):
+        yield each.offer, each.message
+    permissions = Permissions(connection, auction.terms, name, qualification)
+    operator_ids = book.read_operator_ids(connection, name)
+    for offer in offers:
+        for _, message in permissions.find_missing(offer, by_operator=offer.id in operator_ids):
+            yield offer.id, message
+
+
+def _update_provider(
+    connection: sa.Connection, caller: Caller, name: str, **values: str | None
+) -> None:
+    update = providers.update().where(_is_visible_provider(caller, name)).values(values)
+    if not connection.execute(update).rowcount:
+        raise _provider_not_found(name)
+
+
+def _is_visible_provider(caller: Caller, name: str) -> sa.ColumnElement[bool]:
+    return (providers.c.name == name) & caller.sees(providers.c.name)
+
+
+def _provider_not_found(name: str) -> RequestError:
+    return RequestError("not-found", f"there is no provider {name!r}")
+
+
+def _provider_from_row(row: Any) -> Provider:
+    qualification = Qualification.from_stored(row.qualification)
+    return Provider(name=row.name, qualification=qualification, has_key=row.key_hash is not None)
+
+
+# People's own keys
 
 
 _IS_ACTIVE = personal_keys.c.revoked_at.is_(None)
@@ -77,17 +226,12 @@ def issue_personal_key(connection: sa.Connection, caller: Caller, new: NewKey) -
 
 
 def revoke_personal_key(connection: sa.Connection, caller: Caller, key_id: str) -> None:
-    """A second revocation changes nothing, so a retry is safe."""
+    """Revoke a key. A second revocation changes nothing, so a retry is safe."""
     row = connection.execute(personal_keys.select().filter_by(id=key_id)).first()
     if row is None:
-        raise RequestError(
-            "not-found", f"there is no key {key_id!r}; use an id from the list of keys"
-        )
+        message = f"there is no key {key_id!r}; use an id from the list of keys"
+        raise RequestError("not-found", message)
     _revoke_keys(connection, caller, row.provider, personal_keys.c.id == key_id)
-
-
-def _revoke_provider_people(connection: sa.Connection, caller: Caller, provider: str) -> None:
-    _revoke_keys(connection, caller, provider, personal_keys.c.provider == provider)
 
 
 def list_personal_keys(
@@ -114,13 +258,15 @@ def _check_key_provider(connection: sa.Connection, new: NewKey) -> None:
     # The lock waits for a revocation of the provider, which would otherwise miss this key.
     registered = providers.select().filter_by(name=new.provider).with_for_update(read=True)
     if connection.execute(registered).first() is None:
-        raise RequestError.at(
-            "provider", f"there is no provider {new.provider!r}; register it first"
-        )
+        message = f"there is no provider {new.provider!r}; register it first"
+        raise RequestError.at("provider", message)
 
 
 def _check_key_name(connection: sa.Connection, new: NewKey) -> None:
-    """The history shows whom a person works for, so only colleagues' names must differ."""
+    """Refuse a name that could be taken for a colleague's, a provider's or a role's.
+
+    The history shows whom a person works for, so people at different providers may share a name.
+    """
     wanted = person_name_key(new.name)
     parties = {*get_args(Side), *get_args(Role), *connection.scalars(sa.select(providers.c.name))}
     for party in parties - {new.role, new.provider}:
@@ -131,9 +277,8 @@ def _check_key_name(connection: sa.Connection, new: NewKey) -> None:
         if person_name_key(name) == wanted:
             message = f"{quote_showing_difference(name, new.name)} already has a key"
             if name != new.name:
-                message += (
-                    f", and {quote_showing_difference(new.name, name)} could be taken for that name"
-                )
+                similar = quote_showing_difference(new.name, name)
+                message += f", and {similar} could be taken for that name"
             message += "; revoke that key, or choose another name"
             raise RequestError.at("name", message, "conflict")
 
@@ -141,7 +286,7 @@ def _check_key_name(connection: sa.Connection, new: NewKey) -> None:
 def _revoke_keys(
     connection: sa.Connection, caller: Caller, provider: str | None, which: sa.ColumnElement[bool]
 ) -> None:
-    # Always the chain first and then the keys, so that two revocations cannot deadlock.
+    # Always lock the chain before the keys, so that two revocations cannot deadlock.
     lock_head(connection, "", provider or "")
     update = personal_keys.update().where(which, _IS_ACTIVE).values(revoked_at=now())
     for row in connection.execute(update.returning(personal_keys)).all():
@@ -154,153 +299,3 @@ def _record_key_event(connection: sa.Connection, caller: Caller, action: Action,
 
 def _key_from_row(row: Any) -> Key:
     return Key.model_validate(row, from_attributes=True)
-
-
-# MERGED: Registering providers, qualifying them, and rotating and revoking their keys.
-
-
-class NewProvider(Document):
-    name: Name
-    """What its offers call it."""
-    qualification: Qualification = Field(default_factory=Qualification)
-    """By default it has no limits, and no permissions."""
-
-
-class Provider(NewProvider):
-    has_key: bool
-    """False once its key is revoked."""
-
-
-class ProviderKey(Document):
-    name: str
-    """The provider."""
-    api_key: str
-    """Shown only this once."""
-
-
-def register_provider(connection: sa.Connection, caller: Caller, new: NewProvider) -> ProviderKey:
-    key, stored = new_key(), new.qualification.as_stored()
-    values = {"key_hash": hash_key(key), "qualification": json.dumps(stored)}
-    reserve_provider_names(connection, [new.name], "name")
-    _check_spellings(connection, new.qualification, Qualification(), "qualification.")
-    if not insert_if_new(connection, providers, name=new.name, **values):
-        raise RequestError.at("name", f"provider {new.name!r} is already registered", "conflict")
-    _check_open_offers(connection, new.name, new.qualification)
-    document = {"name": new.name, "qualification": stored}
-    record_event(connection, caller, "provider_registered", document, provider=new.name)
-    return ProviderKey(name=new.name, api_key=key)
-
-
-def qualify_provider(
-    connection: sa.Connection, caller: Caller, name: str, qualification: Qualification
-) -> Provider:
-    _check_spellings(
-        connection, qualification, find_provider(connection, caller, name).qualification
-    )
-    # The update waits for submissions that have read the old limits, so the check sees them.
-    _update_provider(connection, caller, name, qualification=json.dumps(qualification.as_stored()))
-    _check_open_offers(connection, name, qualification)
-    record_event(connection, caller, "provider_qualified", qualification.as_stored(), provider=name)
-    return find_provider(connection, caller, name)
-
-
-def rotate_shared_key(connection: sa.Connection, caller: Caller, name: str) -> ProviderKey:
-    if caller.person and not caller.is_operator:
-        # With the shared key, a trader could act unnamed, and outlast its own revocation.
-        raise RequestError(
-            "forbidden", "only the operator or the provider's shared key may replace it"
-        )
-    key = new_key()
-    _update_provider(connection, caller, name, key_hash=hash_key(key))
-    record_event(connection, caller, "key_rotated", provider=name)
-    return ProviderKey(name=name, api_key=key)
-
-
-def revoke_provider_keys(connection: sa.Connection, caller: Caller, name: str) -> None:
-    """This is how a provider is shut out, so its people's keys go too."""
-    _update_provider(connection, caller, name, key_hash=None)
-    record_event(connection, caller, "key_revoked", provider=name)
-    _revoke_provider_people(connection, caller, name)
-
-
-def find_provider(
-    connection: sa.Connection, caller: Caller, name: str, *, lock: bool = False
-) -> Provider:
-    query = providers.select().where(_is_visible_provider(caller, name))
-    row = connection.execute(query.with_for_update() if lock else query).first()
-    if row is None:
-        raise _provider_not_found(name)
-    return _provider_from_row(row)
-
-
-def list_providers(
-    connection: sa.Connection, caller: Caller, wanted: PageRequest | None
-) -> Page[Provider]:
-    query = providers.select().where(caller.sees(providers.c.name))
-    page = page_by_key(connection, query, [providers.c.name], wanted)
-    return Page(list(map(_provider_from_row, page.items)), page.next_cursor)
-
-
-def _check_spellings(
-    connection: sa.Connection, new: Qualification, old: Qualification, prefix: str = ""
-) -> None:
-    """A list that spells a market's loss, product or zone in another way would not allow it."""
-    if not (names := list(new.names())):
-        return
-    running = (x for x in schedules.list_schedules(connection, None).items if not x.is_ended)
-    in_use = [name for each in list_open_auctions(connection) for name in each.terms.names()]
-    in_use += (name for each in running for name in each.plan.template.names())
-    mistakes = spelling_mistakes([*in_use, *names], [*in_use, *old.names()])
-    if errors := [FileProblem(None, None, x.message, f"{prefix}{x.location[0]}") for x in mistakes]:
-        raise RequestError.listing(errors)
-
-
-def _check_open_offers(connection: sa.Connection, name: str, qualification: Qualification) -> None:
-    errors = [
-        FileProblem(
-            None,
-            None,
-            f"it stands in auction {auction.id}, so change or withdraw it first: {message}",
-            offer=offer_id,
-        )
-        for auction in list_open_auctions(connection)
-        for offer_id, message in _find_unqualified_offers(connection, auction, name, qualification)
-    ]
-    if errors:
-        raise RequestError.listing(errors, "conflict")
-
-
-def _find_unqualified_offers(
-    connection: sa.Connection, auction: Auction, name: str, qualification: Qualification
-) -> Iterator[tuple[str, str]]:
-    """Each of the provider's offers that the qualification does not allow, and why."""
-    book = OrderBook.of(auction)
-    offers = parse_offers(book.read_documents(connection, name).values())
-    for each in qualification.problems(auction.terms, offers):
-        yield each.offer, each.message
-    permissions = Permissions(connection, auction.terms, name, qualification)
-    operators = book.read_operator_ids(connection, name)
-    for offer in offers:
-        for _, message in permissions.find_missing(offer, by_operator=offer.id in operators):
-            yield offer.id, message
-
-
-def _update_provider(
-    connection: sa.Connection, caller: Caller, name: str, **values: str | None
-) -> None:
-    update = providers.update().where(_is_visible_provider(caller, name)).values(values)
-    if not connection.execute(update).rowcount:
-        raise _provider_not_found(name)
-
-
-def _is_visible_provider(caller: Caller, name: str) -> sa.ColumnElement[bool]:
-    return (providers.c.name == name) & caller.sees(providers.c.name)
-
-
-def _provider_not_found(name: str) -> RequestError:
-    return RequestError("not-found", f"there is no provider {name!r}")
-
-
-def _provider_from_row(row: Any) -> Provider:
-    qualification = Qualification.from_stored(row.qualification)
-    return Provider(name=row.name, qualification=qualification, has_key=row.key_hash is not None)

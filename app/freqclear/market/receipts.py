@@ -50,6 +50,7 @@ class Receipt(Document):
 
     @classmethod
     def verified(cls, signed: str, keys: PublicKeys) -> "Receipt":
+        """Read a signed receipt, after checking its signature against the service's keys."""
         return cls.model_validate_json(keys.verified(signed))
 
     @property
@@ -68,7 +69,7 @@ def find_receipts_in_text(text: str) -> Iterator[tuple[int, str]]:
 
 
 def keep_receipt(connection: sa.Connection, head: ChainHead, signed: str) -> None:
-    """For the console, as a browser does not show a reply's headers."""
+    """Store a chain's latest receipt for the console, as a browser does not show headers."""
     chain = chains.update().filter_by(auction=head.auction, provider=head.provider)
     connection.execute(chain.values(receipt=signed))
 

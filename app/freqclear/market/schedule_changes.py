@@ -449,7 +449,7 @@ def _open_day(database: Database, settings: Settings, schedule: Schedule) -> boo
     move = schedule.move_to(schedule.next_date)
     auction = _draft_day(schedule, schedule.next_date, move, settings)
     with database.reading() as connection:
-        books = read_standing_offers(connection, schedule.id, move.originals)
+        books = read_standing_offers(connection, schedule.id, move.source_periods)
         entries = [check_entry(connection, settings, auction, each) for each in books]
     with suppress(ConcurrentChangeError), database.writing() as connection:
         if find_schedule(connection, schedule.id, lock=True) != schedule:
