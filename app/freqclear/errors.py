@@ -20,10 +20,13 @@ STATUSES = {
     "internal": 500,
     "unavailable": 503,
 }
+"""The HTTP status for each of the stable codes that a refusal gives to programs."""
 _MOST_IN_DETAIL = 3
 
 
 class RequestError(Exception):
+    """A refusal: a code from `STATUSES`, a sentence for people, and the places at fault."""
+
     def __init__(
         self,
         code: str,
@@ -37,6 +40,7 @@ class RequestError(Exception):
 
     @classmethod
     def listing(cls, errors: Iterable[FileProblem], code: str = "invalid") -> "RequestError":
+        """Refuse a request for these problems, of which the first few make its `detail`."""
         errors = FileError(errors).problems
         detail = "; ".join(map(str, errors[:_MOST_IN_DETAIL]))
         if len(errors) > _MOST_IN_DETAIL:
@@ -45,4 +49,5 @@ class RequestError(Exception):
 
     @classmethod
     def at(cls, field: str, message: str, code: str = "invalid") -> "RequestError":
+        """Refuse a request for one problem in one field."""
         return cls.listing([FileProblem(None, None, message, field)], code)

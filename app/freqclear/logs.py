@@ -13,7 +13,7 @@ log = structlog.get_logger()
 
 
 class _StandardError(io.StringIO):
-    """A line that does not fit on the log's disk is dropped, so that no work fails for it."""
+    """Standard error, but a line that does not fit on the disk is dropped, and fails no work."""
 
     def write(self, text: str) -> int:
         with suppress(OSError):
@@ -26,7 +26,8 @@ standard_error = _StandardError()
 
 
 def start_logging(level: int = logging.INFO) -> None:
-    stamps: list[structlog.typing.Processor] = [
+    """Send our events, and libraries' warnings, to standard error as JSON."""
+    processors: list[structlog.typing.Processor] = [
         structlog.contextvars.merge_contextvars,
         structlog.processors.add_log_level,
         structlog.processors.TimeStamper(fmt="iso"),
@@ -34,18 +35,18 @@ def start_logging(level: int = logging.INFO) -> None:
     ]
     as_json = structlog.processors.JSONRenderer()
     structlog.configure(
-        [*stamps, as_json],
+        [*processors, as_json],
         wrapper_class=structlog.make_filtering_bound_logger(level),
         logger_factory=structlog.WriteLoggerFactory(standard_error),
     )
-    libraries = logging.StreamHandler(standard_error)
-    formatter = structlog.stdlib.ProcessorFormatter(processor=as_json, foreign_pre_chain=stamps)
-    libraries.setFormatter(formatter)
-    logging.basicConfig(level=logging.WARNING, handlers=[libraries], force=True)
+    library_handler = logging.StreamHandler(standard_error)
+    formatter = structlog.stdlib.ProcessorFormatter(processor=as_json, foreign_pre_chain=processors)
+    library_handler.setFormatter(formatter)
+    logging.basicConfig(level=logging.WARNING, handlers=[library_handler], force=True)
 
 
 def _without_exception_text(_logger: object, _level: str, event: EventDict) -> EventDict:
-    """An exception's message may quote an offer, so only its type and its frames are kept."""
+    """Keep only an exception's type and frames, as its message may quote an offer."""
     given = event.pop("exc_info", None)
     error = sys.exception() if given is True else given[1] if isinstance(given, tuple) else given
     if error:

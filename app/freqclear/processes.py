@@ -13,6 +13,7 @@ import os
 import pickle
 import re
 import signal
+import socket
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -303,6 +304,9 @@ def _starting_children() -> Iterator[None]:
                 del os.environ["PYTHONSAFEPATH"]
 
 
+# Tuning a process
+
+
 def lower_priority(*, is_expendable: bool) -> None:
     """Let the service go before this process, for the CPU and when memory runs out.
 
@@ -340,6 +344,9 @@ def tune_for_large_books() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
+# Running out of memory
+
+
 def is_out_of_memory(error: BaseException | None) -> bool:
     """Whether an error is a failed allocation, which libraries may wrap or only describe."""
     while error is not None:
@@ -372,3 +379,38 @@ def _count_oom_kills() -> int:
         if found := re.search(r"^oom_kill (\d+)", _KERNEL_COUNTERS.read_text(), re.MULTILINE):
             return int(found[1])
     return 0
+
+
+# Names by which a process on the same machine can see at once that another has died
+
+
+def own_process_name() -> str:
+    return f"{_machine_name()} {_process_identity(os.getpid())}"
+
+
+def process_has_died(name: str) -> bool:
+    """Whether the process of this name has ended. False if it is on another machine."""
+    machine, _, identity = name.rpartition(" ")
+    process_id = int(identity.partition("@")[0])
+    return machine == _machine_name() and _process_identity(process_id) != identity
+
+
+def _machine_name() -> str:
+    """Name the host and its PID namespace, as containers can share a host name."""
+    namespace = Path("/proc/self/ns/pid")
+    return f"{socket.gethostname()}/{namespace.stat().st_ino if namespace.exists() else ''}"
+
+
+def _process_identity(process_id: int) -> str | None:
+    """Give a process's id with its start, as ids are reused. None if it is not running."""
+    import psutil  # Only the service needs it.
+
+    try:
+        process = psutil.Process(process_id)
+        if process.status() == psutil.STATUS_ZOMBIE:
+            return None
+        # On Linux the start is counted from a boot time that moves when the clock is set.
+        since_s = psutil.boot_time() if psutil.LINUX else 0
+        return f"{process_id}@{process.create_time() - since_s:.2f}"
+    except psutil.Error:
+        return None

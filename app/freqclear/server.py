@@ -18,7 +18,9 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi_offline import FastAPIOffline
 from pydantic_core import to_json
 from starlette.routing import Route
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
+from freqclear.access.in_flight import ClientConnection
 from freqclear.actions.scheduler import Scheduler
 from freqclear.api import (
     auctions,
@@ -37,11 +39,11 @@ from freqclear.api import (
 from freqclear.api.results import ResultWaiters
 from freqclear.console.mounting import mount_console
 from freqclear.console.rendering import error_page
+from freqclear.db.database import now
 from freqclear.logs import log
 from freqclear.market import alerts
 from freqclear.market.clearings.dispatch import Dispatcher, Runners, SolverSlots
 from freqclear.market.clearings.gate_barrier import GateBarrier
-from freqclear.web.bodies import HttpProtocol
 from freqclear.web.calls import Service
 from freqclear.web.errors import handle_errors
 from freqclear.web.middleware import Metrics, RequestLogMiddleware
@@ -49,9 +51,9 @@ from freqclear.web.openapi import build_openapi
 from freqclear.web.prefix import PathPrefixMiddleware
 from freqclear.web.replies import reply
 
-# MERGED: The web application: the API, the console and the docs.
-
-
+GRACE_S = 10
+"""How long a server that is stopping waits for the requests in flight."""
+_CLEAN_UP_S = 3
 _API_MODULES = (
     offers,
     auctions,
@@ -76,19 +78,20 @@ The operator starts a clearing. Then anyone may read the prices, and each provid
 
 
 def create_app(service: Service) -> FastAPI:
+    """Assemble the API, the console and the docs, with the threads that work in the background."""
     database, settings = service.database, service.settings
     dispatcher = Dispatcher(database, _make_runners(service))
-    roll_call = GateBarrier(database, settings, service.arrivals, service.stopping)
-    timekeeper = Scheduler(service, roll_call, dispatcher)
+    gate_barrier = GateBarrier(database, settings, service.in_flight, service.stopping)
+    scheduler = Scheduler(service, gate_barrier, dispatcher)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        roll_call.join(asyncio.get_running_loop())
+        gate_barrier.start(asyncio.get_running_loop())
         dispatcher.start()
-        timekeeper.start()
+        scheduler.start()
         yield
-        await run_in_threadpool(timekeeper.stop)
-        await run_in_threadpool(roll_call.leave)
+        await run_in_threadpool(scheduler.stop)
+        await run_in_threadpool(gate_barrier.stop)
         await run_in_threadpool(dispatcher.stop)
 
     app = FastAPIOffline(
@@ -102,10 +105,10 @@ def create_app(service: Service) -> FastAPI:
     )
     app.state.service = service
     app.state.metrics = Metrics(database, partial(alerts.count_alerts, settings=settings))
-    app.state.dispatcher, app.state.roll_call = dispatcher, roll_call
+    app.state.dispatcher, app.state.roll_call = dispatcher, gate_barrier
     app.state.waiters = ResultWaiters(database, service.stopping)
-    for feature in _API_MODULES:
-        app.include_router(feature.routes)
+    for module in _API_MODULES:
+        app.include_router(module.routes)
     mount_console(app)
     handle_errors(app, error_page)
     app.add_middleware(RequestLogMiddleware, metrics=app.state.metrics)
@@ -114,16 +117,9 @@ def create_app(service: Service) -> FastAPI:
     servers = {"servers": [{"url": prefix}]} if prefix else {}
     app.openapi = cache(lambda: build_openapi(app, _EXAMPLES) | servers)  # type: ignore[method-assign]
     # FastAPI's own route would write the JSON again for every visitor, on the event loop.
-    described = cache(lambda: to_json(app.openapi()))
-    app.router.routes.insert(0, Route("/openapi.json", lambda _: reply(described())))
+    openapi_json = cache(lambda: to_json(app.openapi()))
+    app.router.routes.insert(0, Route("/openapi.json", lambda _: reply(openapi_json())))
     return app
-
-
-# MERGED: uvicorn, on a socket that is bound before anything else starts.
-
-
-GRACE_S = 10
-_CLEAN_UP_S = 3
 
 
 def _make_runners(service: Service) -> Runners:
@@ -140,13 +136,15 @@ def listener_url(listener: socket.socket) -> str:
 
 
 class Server(uvicorn.Server):
+    """uvicorn, for a socket that was bound before anything else started."""
+
     def __init__(self, service: Service) -> None:
         config = uvicorn.Config(
             create_app(service),
             log_config=None,
             access_log=False,
             server_header=False,
-            http=HttpProtocol,
+            http=_HttpProtocol,
             ws="none",
             timeout_graceful_shutdown=GRACE_S,
         )
@@ -154,7 +152,7 @@ class Server(uvicorn.Server):
         self._service = service
 
     def stop(self) -> None:
-        """Finish the requests in hand, and put running clearings back in the queue."""
+        """Finish the requests in flight, and put running clearings back in the queue."""
         self.should_exit = True
         self._service.stopping.set()
 
@@ -168,6 +166,19 @@ class Server(uvicorn.Server):
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
         # uvicorn's own handler raises the signal again, so a clean stop would read as a failure.
         self.stop()
+
+
+class _HttpProtocol(HttpToolsProtocol):
+    """uvicorn's protocol, but each request's state has its connection, which ASGI leaves out."""
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        self._client = ClientConnection(transport.get_extra_info("socket"))
+        self.app_state = self.app_state | {"connection": self._client}
+
+    def on_response_complete(self) -> None:
+        self._client.free_since = now()
+        super().on_response_complete()
 
 
 def _exit_soon() -> None:

@@ -80,7 +80,7 @@ def test_a_freeze_ends_a_transaction_and_a_frozen_session_is_replaced(postgres, 
     with ThreadPoolExecutor() as pool:
         caught = pool.submit(outage_of, freeze_within, pooled := Database(pooled_url))
         until(lambda: under_way, "a transaction")
-        time.sleep(1.2)  # For its pulse to start, on a session that then freezes too.
+        time.sleep(1.2)  # For its heartbeat to start, on a session that then freezes too.
         postgres.freeze(postmaster=False)
         frozen = True
         try:
@@ -221,11 +221,11 @@ def test_a_command_says_that_its_output_does_not_fit():
     )
 
 
-def test_a_resting_database_has_no_pulse_and_gets_it_back(postgres):
+def test_the_heartbeat_can_be_paused(postgres):
     """A solver forks its helpers only if it has no other thread."""
     before = set(threading.enumerate())
     database = Database(postgres.url)
-    with database.resting():
+    with database.without_threads():
         assert set(threading.enumerate()) <= before
-    assert [each.name for each in set(threading.enumerate()) - before] == ["pulse"]
+    assert [each.name for each in set(threading.enumerate()) - before] == ["heartbeat"]
     assert execute(database, "SELECT 7") == 7

@@ -1,4 +1,4 @@
-"""Who is calling: keys, roles, and whose rows a caller may see and write."""
+"""Who is calling: keys and roles. This alone decides whose rows a caller may see and write."""
 
 import secrets
 from dataclasses import dataclass
@@ -12,9 +12,6 @@ from freqclear.db.schema import operator_keys, personal_keys, providers
 from freqclear.errors import RequestError
 from freqclear.settings import Settings
 
-# MERGED: The one place that decides whose rows a caller may see and write.
-
-
 Side = Literal["anonymous", "provider", "operator", "service"]
 Role = Literal["operator", "auditor", "trader", "viewer"]
 PROVIDERS_ROLES = "trader", "viewer"
@@ -23,9 +20,10 @@ _READING_ROLES = "auditor", "viewer"
 
 @dataclass(frozen=True)
 class Caller:
-    """An auditor is on the operator's side and a viewer on its provider's, but both only read.
+    """Who is making a request.
 
-    So a route asks only for a side. `Call.admit` keeps them from every route that changes anything.
+    An auditor is on the operator's side and a viewer on its provider's, but both only read. A route
+    asks only for a side, and `Call.admit` keeps those two from every route that changes anything.
     """
 
     role: Side
@@ -41,7 +39,7 @@ class Caller:
 
     @property
     def is_operator(self) -> bool:
-        """Whether it sees everything, as an auditor does too."""
+        """Whether it sees everything, as the operator and auditors do."""
         return self.role == "operator"
 
     @property
@@ -52,14 +50,15 @@ class Caller:
 
     @property
     def identity(self) -> str:
-        """Whose turns it takes. A provider's people share its turns, so more keys buy no more.
+        """The name under which it is rate-limited and queued.
 
-        Auditors share turns of their own, so that they cannot hold up the operator.
+        A provider's people share one, so more keys buy no more turns. Auditors share their own, so
+        that they cannot hold up the operator.
         """
         return f"{self.key_role if self.is_operator else self.role}:{self.provider or ''}"
 
     def sees(self, owner: sa.ColumnElement[Any]) -> sa.ColumnElement[bool]:
-        """A condition for every query of rows that belong to providers."""
+        """Return the condition that every query of providers' rows must have."""
         if self.is_operator:
             return sa.true()
         return sa.false() if self.provider is None else owner == self.provider
@@ -68,7 +67,7 @@ class Caller:
         return self.is_operator or provider == self.provider
 
     def choose_provider(self, named: str | None) -> str:
-        """A provider means itself. The operator must say whom it means."""
+        """Return the provider that a request is for: the caller, or the one the operator names."""
         provider = named or self.provider
         if provider is None:
             raise RequestError.at("provider", "the operator must name a provider")
@@ -102,13 +101,12 @@ def unauthenticated(detail: str) -> RequestError:
     return RequestError("unauthenticated", detail, headers={"WWW-Authenticate": "Bearer"})
 
 
-# MERGED: Keys. Only their hashes are stored.
-
+# Keys. Only their hashes are stored.
 
 _KEY_HASH = sa.bindparam("key_hash", type_=sa.Text)
-_STORED = operator_keys.select().filter_by(key_hash=_KEY_HASH)
-_PROVIDER_OF = sa.select(providers.c.name).filter_by(key_hash=_KEY_HASH)
-_PERSON_OF = personal_keys.select().filter_by(key_hash=_KEY_HASH, revoked_at=None)
+_FIND_OPERATOR = operator_keys.select().filter_by(key_hash=_KEY_HASH)
+_FIND_PROVIDER = sa.select(providers.c.name).filter_by(key_hash=_KEY_HASH)
+_FIND_PERSON = personal_keys.select().filter_by(key_hash=_KEY_HASH, revoked_at=None)
 
 
 def new_key() -> str:
@@ -116,16 +114,18 @@ def new_key() -> str:
 
 
 def hash_key(key: str) -> str:
-    """A key is 256 random bits, so a slow or salted hash would add nothing."""
+    """Hash a key. It has 256 random bits, so a slow or salted hash would add nothing."""
     return sha256(key.encode(errors="replace")).hexdigest()
 
 
 def key_id_of(key_hash: str) -> str:
-    """It follows from the key, so the audit notices another key that is put under this id."""
+    """Derive a key's id from its hash, so that the audit notices another key under that id."""
     return hash_key(f"id {key_hash}")[:20]
 
 
 class KeyStore:
+    """Finds the owner of a key. It makes the operator's key if there is none."""
+
     def __init__(self, database: Database, settings: Settings) -> None:
         self.new_operator_key: str | None = None
         """Set if this process made the operator's key, which is the only chance to show it."""
@@ -144,13 +144,13 @@ class KeyStore:
             self._operator_hash = connection.execute(sa.select(operator_keys)).one().key_hash
 
     def owner(self, connection: sa.Connection, key_hash: str) -> Caller | None:
+        """Return the caller that a key belongs to, or None if it is unknown or revoked."""
+        key = {"key_hash": key_hash}
         if secrets.compare_digest(key_hash, self._operator_hash):
             # Another process may have revoked the stored key since this one started.
-            is_revoked = (
-                self._is_stored and not connection.execute(_STORED, {"key_hash": key_hash}).first()
-            )
+            is_revoked = self._is_stored and not connection.execute(_FIND_OPERATOR, key).first()
             return None if is_revoked else OPERATOR
-        if provider := connection.execute(_PROVIDER_OF, {"key_hash": key_hash}).first():
+        if provider := connection.execute(_FIND_PROVIDER, key).first():
             return Caller("provider", provider.name)
-        row = connection.execute(_PERSON_OF, {"key_hash": key_hash}).first()
+        row = connection.execute(_FIND_PERSON, key).first()
         return None if row is None else Caller.of_person(row.name, row.role, row.provider)

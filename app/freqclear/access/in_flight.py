@@ -1,4 +1,8 @@
-"""Requests in flight that may change an order book, and the time at which each was received."""
+"""Requests in flight that may change an order book, and the time at which each was received.
+
+An offer is on time if its last byte reached this machine before gate closure, however long it then
+waits. Use these classes from the event loop only.
+"""
 
 import asyncio
 import struct
@@ -10,10 +14,6 @@ from datetime import UTC, datetime, timedelta
 from socket import IPPROTO_TCP, socket
 
 from freqclear.db.database import now
-
-# MERGED: Requests that may change an order book, from their first byte to their reply.
-# MERGED:
-# MERGED: Use these from the event loop only.
 
 # Linux's socket option, and where its answer has tcpi_last_data_recv, in ticks of up to 10 ms.
 _TCP_INFO = 11
@@ -27,17 +27,21 @@ _TURNS_TO_CATCH_UP = 100
 
 @dataclass
 class ClientConnection:
-    """A client's connection."""
+    """A client's TCP connection, which may carry several requests."""
 
     tcp: socket | None = None
     free_since: datetime = _LONG_AGO
-    """The end of its last reply. A client that leaves replies unread can hold back the requests
-    behind them, and choose after the gate whether to let them through. They count from here."""
+    """When its last reply ended, before which no later request counts as received.
+
+    A client that leaves replies unread could otherwise hold back the requests behind them, and
+    choose after the gate whether to let them through.
+    """
 
     def last_byte_at(self) -> datetime:
-        """When data last reached this machine, or a little later, but never earlier.
+        """Return when data last reached this machine, or a little later, but never earlier.
 
-        A busy process reads a request long after it came. Linux knows when; elsewhere it is now.
+        A busy process reads a request long after it came. Linux knows when that was. On other
+        systems, the time is now.
         """
         latest = now()
         if self.tcp is not None and sys.platform == "linux":
@@ -56,32 +60,40 @@ class ClientConnection:
 
 @dataclass(eq=False)
 class InFlightRequest:
+    """One request, from its first byte to its reply."""
+
     auction: str
-    line: ClientConnection
+    connection: ClientConnection
     at: datetime
-    """When its latest byte came. Once the body has been read, that is its time of arrival."""
+    """When its latest byte came. Once the body has been read, this is its time of receipt."""
     awaits_sender: bool = False
+    """Whether it is waiting for more of its body."""
 
 
 class InFlightRequests:
+    """The requests in flight in one API process."""
+
     def __init__(self) -> None:
-        self._in_hand: set[InFlightRequest] = set()
+        self._requests: set[InFlightRequest] = set()
 
     @contextmanager
-    def tracking(self, auction_id: str, line: ClientConnection) -> Iterator[InFlightRequest]:
-        arrival = InFlightRequest(auction_id, line, line.last_byte_at())
-        self._in_hand.add(arrival)
+    def tracking(self, auction_id: str, connection: ClientConnection) -> Iterator[InFlightRequest]:
+        request = InFlightRequest(auction_id, connection, connection.last_byte_at())
+        self._requests.add(request)
         try:
-            yield arrival
+            yield request
         finally:
-            self._in_hand.remove(arrival)
+            self._requests.remove(request)
 
     async def earliest_waiting(self) -> dict[str, datetime]:
-        """By auction. A request whose sender has yet to finish is not waiting for us."""
+        """Return the earliest time of receipt among each auction's unanswered requests.
+
+        A request whose sender has yet to finish it does not count.
+        """
         earliest: dict[str, datetime] = {}
         for _ in range(_TURNS_TO_CATCH_UP):
             await asyncio.sleep(0)
-            for each in self._in_hand:
+            for each in self._requests:
                 if not each.awaits_sender:
                     earliest[each.auction] = min(each.at, earliest.get(each.auction, each.at))
         return earliest

@@ -26,9 +26,9 @@ _SIMILAR_ALPHABETS = {"LATIN", "CYRILLIC", "GREEK"}
 
 
 def find_respelt_providers(connection: sa.Connection, names: Sequence[str]) -> dict[str, str]:
-    """Those that spell another provider's name differently, each with why it is refused.
+    """Return the names that spell another provider's differently, each with its refusal.
 
-    The refusal shows that other name, so this is only for the operator's requests.
+    The refusal shows the other name, so this is only for the operator's requests.
     """
     if not names:
         return {}
@@ -47,7 +47,7 @@ def reserve_provider_names(
 
 
 def person_name_key(name: str) -> str:
-    """A person's `name_key`, without its accents and punctuation too, as the history shows it."""
+    """Reduce a name to its letters and digits, so that no two people look alike in the history."""
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name_key(name))))
 
 

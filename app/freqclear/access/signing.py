@@ -43,7 +43,7 @@ class PublicKeys(Document):
     """Every key that the service has signed with, oldest first."""
 
     def verified(self, signed: str) -> bytes:
-        """The payload of a JWS."""
+        """Check a JWS and return its payload. Raises `SignatureError`."""
         try:
             header, payload, signature = signed.split(".")
             key_id = json.loads(_from_base64url(header))["kid"]
@@ -90,6 +90,7 @@ class Signer:
         self._header = _to_base64url(json.dumps({"alg": "EdDSA", "kid": key_id}).encode())
 
     def sign(self, payload: str) -> str:
+        """Return the payload as a compact JWS."""
         message = f"{self._header}.{_to_base64url(payload.encode())}"
         return f"{message}.{_to_base64url(self._key.sign(message.encode()))}"
 

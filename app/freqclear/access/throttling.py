@@ -1,4 +1,8 @@
-"""Rate limits, queues and work budgets, which keep one caller from crowding out the rest."""
+"""Rate limits, queues and work budgets, which keep one caller from crowding out the rest.
+
+A visitor is a caller with no key. The limits and queues are for use from the event loop only. A
+budget is checked by the thread that works on its request.
+"""
 
 import asyncio
 from collections import OrderedDict
@@ -15,9 +19,6 @@ from freqclear.errors import RequestError
 from freqclear.files.export import Format
 from freqclear.files.json_documents import Location, field_path
 
-# MERGED: Keeps one caller from crowding out the rest. Use these from the event loop only.
-
-
 T = TypeVar("T")
 
 _MOST_BUCKETS = 100_000
@@ -31,10 +32,12 @@ class RateLimit:
         self._buckets: OrderedDict[str, tuple[float, float]] = OrderedDict()
 
     def count(self, caller: str) -> None:
+        """Count one request, or refuse it if the caller is over the limit."""
         self.require(caller, 1)
         self.spend(caller, 1)
 
     def require(self, caller: str, wanted: float) -> None:
+        """Refuse a caller that has fewer than `wanted` tokens, and say when to retry."""
         if (lacking := wanted - self.spend(caller, 0)) > 0:
             raise RequestError(
                 "too-many-requests",
@@ -43,7 +46,7 @@ class RateLimit:
             )
 
     def spend(self, caller: str, amount: float) -> float:
-        """Returns what is left, which may be a debt."""
+        """Take tokens from the caller's bucket, and return what is left, which may be a debt."""
         now_s = monotonic()
         tokens, then_s = self._buckets.pop(caller, (self._per_minute, now_s))
         tokens = min(self._per_minute, tokens + (now_s - then_s) * self._per_minute / 60) - amount
@@ -54,7 +57,7 @@ class RateLimit:
 
 
 class CallerLocks:
-    """A queue for each caller, first come first served."""
+    """A lock for each caller, granted in order of arrival."""
 
     def __init__(self) -> None:
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
@@ -64,7 +67,7 @@ class CallerLocks:
 
 
 class SingleFlight:
-    """Callers who ask for the same work while it runs share its answer, and so take one thread."""
+    """Callers that ask for the same work while it runs share its answer, and so one thread."""
 
     def __init__(self) -> None:
         self._tasks: dict[str, asyncio.Task[Any]] = {}
@@ -89,23 +92,21 @@ class FairQueue:
             yield
 
 
-# MERGED: What one request may spend. Long work calls `checkpoint`, which may pause it or stop it.
-# MERGED:
-# MERGED: A visitor is a caller with no key. Python runs one thread at a time, so a visitor's work would
-# MERGED: slow every provider's. It therefore pauses while other requests are being worked on.
-
-
 MAX_VISITOR_ROWS: dict[Format, int] = {"csv": 100_000, "xlsx": 20_000}
-"""The most in one file."""
+"""The most rows in a file that a visitor downloads."""
 _ASK_FOR_LESS = "ask for fewer periods or a smaller page, or use a key"
 _SLICE_S = 0.002
-# After each slice of work, so a visitor still gets a tenth of a busy process.
+# A visitor pauses this often after each slice of work, and so gets a tenth of a busy process.
 _MOST_PAUSES = 9
 
 
 @dataclass
 class WorkBudget:
-    """Only the one thread that works on the request may call `check`."""
+    """What one request may spend. Long work calls `checkpoint`, which may pause it or stop it.
+
+    Python runs one thread at a time, so a visitor's work would slow every provider's. It therefore
+    pauses while other requests are being worked on.
+    """
 
     visitor_s: float | None
     """The most CPU time, or None for a caller with a key."""
@@ -115,16 +116,16 @@ class WorkBudget:
     child_s: float = 0.0
     """Time in a child process, whose work has a limit of its own."""
     _started_s: float | None = None
-    _due_s: float = 0.0
+    _next_check_s: float = 0.0
 
-    def require_caller(self) -> None:
+    def require_connected(self) -> None:
         if self.has_hung_up:
             raise RequestError("invalid", "the caller hung up")
 
     def check(self) -> None:
-        if monotonic() < self._due_s:
+        if monotonic() < self._next_check_s:
             return
-        self.require_caller()
+        self.require_connected()
         if self.visitor_s is not None:
             self._started_s = self._started_s or thread_time()
             self.cpu_s = thread_time() - self._started_s
@@ -135,35 +136,32 @@ class WorkBudget:
                 if not self.others_are_working():
                     break
                 sleep(_SLICE_S)
-        self._due_s = monotonic() + _SLICE_S
+        self._next_check_s = monotonic() + _SLICE_S
 
 
 current_budget: ContextVar[WorkBudget | None] = ContextVar("budget", default=None)
 
 
 def checkpoint() -> None:
-    """Raises a `Problem` if the caller has hung up, or is a visitor whose time is spent."""
+    """Raise `RequestError` if the caller has hung up, or is a visitor whose time is spent."""
     if budget := current_budget.get():
         budget.check()
 
 
 def with_checkpoints(items: Iterable[T]) -> Iterator[T]:
-    """With a checkpoint before each."""
+    """Yield the items, with a checkpoint before each."""
     for item in items:
         checkpoint()
         yield item
 
 
 def check_visitor_rows(count: int, form: Format) -> None:
-    """Refuses a visitor's file with too many rows. Call it before the work, if they are known."""
+    """Refuse a visitor's file with too many rows. Call this before the work, if possible."""
     budget = current_budget.get()
     if budget and budget.visitor_s is not None and count > MAX_VISITOR_ROWS[form]:
         limits = f"{MAX_VISITOR_ROWS['xlsx']:,} rows as xlsx or {MAX_VISITOR_ROWS['csv']:,} as CSV"
         cause = f"with no key, a file may have {limits}, and this has at least {count:,}"
         raise RequestError("over-limit", f"{cause}; {_ASK_FOR_LESS}")
-
-
-# MERGED: A bound on the size of any document that a caller sends.
 
 
 MAX_DOCUMENT_VALUES = 200_000
@@ -172,7 +170,7 @@ MAX_DOCUMENT_VALUES = 200_000
 def check_document_size(
     document: object, most: int = MAX_DOCUMENT_VALUES, location: Location = ()
 ) -> None:
-    """Validation spends memory on each bad value, so their number is bounded first."""
+    """Refuse parsed JSON with too many values, as validation spends memory on each bad one."""
     count, pending = 0, [document]
     while pending:
         node = pending.pop()

@@ -1,1 +1,1 @@
-"""MERGED: describe this package."""
+"""The database, on SQLite or PostgreSQL: its tables, connections, outages and migrations."""

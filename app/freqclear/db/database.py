@@ -20,13 +20,97 @@ from freqclear.db.outages import LOCK_TIMEOUT_S, Outage, relabel_full_disk
 from freqclear.db.postgresql import Postgresql
 from freqclear.db.schema import operator_keys
 
-# MERGED: Connections to a SQLite file, which has one writer at a time.
+_BATCH_ROWS = 5_000
 
 
-class Sqlite:
+class DatabaseError(Exception):
+    """A database that this release cannot use."""
+
+
+clock: Callable[[], datetime] = partial(datetime.now, UTC)
+"""The service's clock. Tests replace it, but no setting or request can."""
+
+
+def now() -> datetime:
+    return clock()
+
+
+def new_id() -> str:
+    return secrets.token_hex(8)
+
+
+class Database:
+    """The service's database, from a `sqlite://` or `postgresql://` URL."""
+
+    def __init__(self, url: str) -> None:
+        self.url = _parse_url(url)
+        self.is_sqlite = self.url.drivername == "sqlite"
+        self._backend = _Sqlite(self.url) if self.is_sqlite else Postgresql(self.url)
+        self.engine = self._backend.engine
+
+    def reading(self) -> sa.Connection:
+        """Open a connection for queries. Use it in a `with` block."""
+        return self._backend.reading()
+
+    def writing(self) -> AbstractContextManager[sa.Connection]:
+        """Open a transaction that commits as its block ends. On SQLite it is the only writer."""
+        return self._backend.writing()
+
+    def without_threads(self) -> AbstractContextManager[None]:
+        """Stop the heartbeat's thread while the database is unused, so the process may fork."""
+        return (
+            self._backend.without_threads()
+            if isinstance(self._backend, Postgresql)
+            else nullcontext()
+        )
+
+
+def insert_many(connection: sa.Connection, table: sa.Table, rows: Iterable[dict[str, Any]]) -> None:
+    """Insert rows in batches, so that a generator's rows are not all held at once."""
+    remaining = iter(rows)
+    while batch := list(islice(remaining, _BATCH_ROWS)):
+        connection.execute(table.insert(), batch)
+
+
+def insert_if_new(connection: sa.Connection, table: sa.Table, **values: object) -> bool:
+    """Insert a row unless its key exists, and return whether it was inserted.
+
+    If another transaction is inserting the same key, this waits to see whether that commits.
+    """
+    insert = (sqlite if connection.dialect.name == "sqlite" else postgresql).insert(table)
+    statement = insert.values(values).on_conflict_do_nothing().returning(sa.literal_column("1"))
+    return connection.execute(statement).first() is not None
+
+
+def require_ready(database: Database) -> None:
+    """Raise one of `OUTAGES` unless an offer could be stored now. This waits for no writer."""
+    with database.reading() as connection:
+        # PostgreSQL refuses FOR UPDATE where it is read-only, even of no rows.
+        connection.execute(sa.select(operator_keys.c.number).where(sa.false()).with_for_update())
+
+
+def _parse_url(text: str) -> sa.URL:
+    try:
+        url = sa.make_url(text)
+    except (exc.ArgumentError, ValueError):
+        raise DatabaseError(
+            "the URL is not like sqlite:///FILE or postgresql://HOST/NAME"
+        ) from None
+    if url.get_backend_name() in ("postgres", "postgresql"):
+        return url.set(drivername="postgresql+psycopg")
+    if url.get_backend_name() != "sqlite":
+        raise DatabaseError(f"{url.get_backend_name()} is not supported; use sqlite or postgresql")
+    if url.database in (None, "", ":memory:"):
+        raise DatabaseError("SQLite needs a file, as clearings run in other processes")
+    return url.set(drivername="sqlite", database=str(Path(url.database).absolute()))
+
+
+class _Sqlite:
+    """Connections to a SQLite file, which has one writer at a time."""
+
     def __init__(self, url: sa.URL) -> None:
         file = Path(str(url.database))
-        with suppress(OSError):  # The connection reports it.
+        with suppress(OSError):  # Connecting reports any real failure.
             file.touch(mode=0o600, exist_ok=False)
         self.engine = sa.create_engine(
             url,
@@ -39,7 +123,7 @@ class Sqlite:
         sa.event.listen(
             self.engine,
             "handle_error",
-            lambda fault: relabel_full_disk(fault.original_exception, file),
+            lambda context: relabel_full_disk(context.original_exception, file),
         )
         self._writer = threading.Lock()
 
@@ -69,83 +153,3 @@ def _set_pragmas(connection: sqlite3.Connection, _record: object) -> None:
             return
         time.sleep(0.02)
     connection.execute("PRAGMA journal_mode = WAL")
-
-
-# MERGED: Connections and transactions, alike on SQLite and PostgreSQL.
-
-
-_BATCH_ROWS = 5_000
-
-
-class DatabaseError(Exception):
-    """A database that this release cannot use."""
-
-
-clock: Callable[[], datetime] = partial(datetime.now, UTC)
-"""Only code in the same process can replace it, as tests do. No setting or request reaches it."""
-
-
-def now() -> datetime:
-    return clock()
-
-
-def new_id() -> str:
-    return secrets.token_hex(8)
-
-
-class Database:
-    def __init__(self, url: str) -> None:
-        self.url = _parse_url(url)
-        self.is_sqlite = self.url.drivername == "sqlite"
-        self._backend = Sqlite(self.url) if self.is_sqlite else Postgresql(self.url)
-        self.engine = self._backend.engine
-
-    def reading(self) -> sa.Connection:
-        return self._backend.reading()
-
-    def writing(self) -> AbstractContextManager[sa.Connection]:
-        """One transaction. On SQLite it is the only writer from its start."""
-        return self._backend.writing()
-
-    def without_threads(self) -> AbstractContextManager[None]:
-        """While it is not used it runs no thread, so that the process may fork."""
-        return self._backend.resting() if isinstance(self._backend, Postgresql) else nullcontext()
-
-
-def insert_many(connection: sa.Connection, table: sa.Table, rows: Iterable[dict[str, Any]]) -> None:
-    remaining = iter(rows)
-    while batch := list(islice(remaining, _BATCH_ROWS)):
-        connection.execute(table.insert(), batch)
-
-
-def insert_if_new(connection: sa.Connection, table: sa.Table, **values: object) -> bool:
-    """If another transaction is inserting the same key, this waits to see whether it commits."""
-    insert = (sqlite if connection.dialect.name == "sqlite" else postgresql).insert(table)
-    statement = insert.values(values).on_conflict_do_nothing().returning(sa.literal_column("1"))
-    return connection.execute(statement).first() is not None
-
-
-def _parse_url(text: str) -> sa.URL:
-    try:
-        url = sa.make_url(text)
-    except (exc.ArgumentError, ValueError):
-        raise DatabaseError(
-            "the URL is not like sqlite:///FILE or postgresql://HOST/NAME"
-        ) from None
-    if url.get_backend_name() in ("postgres", "postgresql"):
-        return url.set(drivername="postgresql+psycopg")
-    if url.get_backend_name() != "sqlite":
-        raise DatabaseError(f"{url.get_backend_name()} is not supported; use sqlite or postgresql")
-    if url.database in (None, "", ":memory:"):
-        raise DatabaseError("SQLite needs a file, as clearings run in other processes")
-    return url.set(drivername="sqlite", database=str(Path(url.database).absolute()))
-
-
-# MERGED: Whether the database could take an offer now.
-
-
-def require_ready(database: Database) -> None:
-    """Raises one of `OUTAGES` if not. It changes nothing, and waits for no writer."""
-    with database.reading() as connection:
-        # PostgreSQL refuses FOR UPDATE where it is read-only, even of no rows.
-        connection.execute(sa.select(operator_keys.c.number).where(sa.false()).with_for_update())

@@ -16,15 +16,12 @@ from freqclear.db.outages import Outage
 from freqclear.db.schema import auctions
 from freqclear.files.saving import atomic_write
 
-# MERGED: Brings a database to this release's schema.
-
-
 _ADVISORY_LOCK = 0x66726571
 _PACKAGE = Path(__file__).resolve().parents[1]
 
 
 def migrate(database: Database) -> None:
-    """In one transaction, and one process at a time."""
+    """Upgrade the schema, in one transaction and one process at a time."""
     config = Config()
     config.set_main_option("script_location", str(_migrations_folder()).replace("%", "%%"))
     known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
@@ -39,15 +36,13 @@ def migrate(database: Database) -> None:
 
 
 def _migrations_folder() -> Path:
-    """The wheel has them inside this package, and a checkout has them beside `app`."""
+    """Find the scripts, which are inside the package in a wheel, and beside `app` in a checkout."""
     shipped = _PACKAGE / "migrations"
     return shipped if shipped.is_dir() else _PACKAGE.parents[1] / "migrations"
 
 
-# MERGED: A consistent copy of a SQLite database. A plain copy would miss its write-ahead log.
-
-
 def back_up(database: Database, file: Path) -> None:
+    """Write a consistent copy of a SQLite database. A plain copy would miss the write-ahead log."""
     if not database.is_sqlite:
         raise DatabaseError("it is PostgreSQL, so back it up with pg_dump --format=custom")
     with database.reading() as connection:

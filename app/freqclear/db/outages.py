@@ -9,6 +9,7 @@ import psycopg
 from sqlalchemy import exc
 
 OUTAGES = (exc.OperationalError, exc.InterfaceError, exc.TimeoutError)
+"""The errors that SQLAlchemy raises for an outage. `Outage.of` says which it is."""
 LOCK_TIMEOUT_S = 30
 
 # SQLite grows its files by 32 KiB at most, so with more room than this a failure has another cause.
@@ -17,6 +18,8 @@ _PRIMARY_CODE = 0xFF
 
 
 class Outage(Enum):
+    """The kinds of outage, each with its cause in words."""
+
     SILENT = "the database does not answer"
     LOCKED = f"another transaction has held a lock in the database for {LOCK_TIMEOUT_S} s"
     DISK_FULL = "the database's disk is full"
@@ -25,7 +28,7 @@ class Outage(Enum):
 
     @classmethod
     def of(cls, error: BaseException) -> "Outage":
-        """The cause of one of `OUTAGES`. Unlike the error's own text, it never quotes an offer."""
+        """Classify one of `OUTAGES`. Unlike the error's own text, this never quotes an offer."""
         if isinstance(error, exc.TimeoutError):
             return cls.LOCKED
         match error.orig if isinstance(error, exc.DBAPIError) else None:
@@ -36,11 +39,6 @@ class Outage(Enum):
             case sqlite3.Error(sqlite_errorcode=int(code)):
                 return _SQLITE_CODES.get(code & _PRIMARY_CODE, cls.SILENT)
         return cls.SILENT
-
-
-def is_busy(error: BaseException) -> bool:
-    """Whether it only lost a wait for a lock, from a database that is otherwise well."""
-    return isinstance(error, OUTAGES) and Outage.of(error) is Outage.LOCKED
 
 
 _POSTGRESQL_STATES: dict[str | None, Outage] = {
@@ -58,8 +56,13 @@ _SQLITE_CODES = {
 }
 
 
+def is_busy(error: BaseException) -> bool:
+    """Whether the error is only a wait for a lock that timed out, in a healthy database."""
+    return isinstance(error, OUTAGES) and Outage.of(error) is Outage.LOCKED
+
+
 def relabel_full_disk(error: BaseException, file: Path) -> None:
-    """SQLite calls a full disk an I/O error when it cannot grow the index of its log."""
+    """Mark SQLite's I/O error as a full disk if it is one, as when its log's index cannot grow."""
     if not isinstance(error, sqlite3.OperationalError) or not file.parent.is_dir():
         return
     is_of_disk = _SQLITE_CODES.get(error.sqlite_errorcode & _PRIMARY_CODE) is Outage.DISK_FAILED

@@ -16,6 +16,8 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class PageRequest:
+    """Which page is wanted: its most items, and the cursor from the page before."""
+
     limit: int
     cursor: str | None = None
 
@@ -32,7 +34,7 @@ def page_by_key(
     key: Sequence[sa.ColumnElement[Any]],
     wanted: PageRequest | None,
 ) -> Page[Any]:
-    """Rows in the order of a unique key. All of them, if no slice is wanted."""
+    """Fetch a page of rows in the order of a unique key, or all rows if `wanted` is None."""
     query = query.order_by(*key)
     if wanted is None:
         return Page(list(connection.execute(query)))
@@ -43,14 +45,14 @@ def page_by_key(
 
 
 def cursor_key(wanted: PageRequest, *types: type) -> tuple[Any, ...]:
-    """The key that `page_of` put in the cursor. It is empty for the first page."""
+    """Return the key that `page_of` put in the cursor. It is empty for the first page."""
     return tuple(_decode_cursor(wanted.cursor, list(types))) if wanted.cursor else ()
 
 
 def page_of(
     remaining: Iterable[T], wanted: PageRequest, key: Callable[[T], Iterable[object]]
 ) -> Page[T]:
-    """For an order that the database cannot give. `remaining` are the items after `last_seen`."""
+    """Make a page in an order that SQL cannot give, from the items after `cursor_key`."""
     items = list(islice(remaining, wanted.limit + 1))
     if len(items) <= wanted.limit:
         return Page(items)
@@ -58,7 +60,7 @@ def page_of(
 
 
 def page_by_count(connection: sa.Connection, ordered: Any, wanted: PageRequest) -> Page[Any]:
-    """For a list that only grows at its end, and whose key would count other callers' rows."""
+    """Fetch a page by offset, for an append-only list whose key would reveal others' rows."""
     (seen,) = _decode_cursor(wanted.cursor, [int]) if wanted.cursor else (0,)
     rows = list(connection.execute(ordered.offset(abs(seen)).limit(wanted.limit + 1)))
     more = len(rows) > wanted.limit
@@ -66,7 +68,7 @@ def page_by_count(connection: sa.Connection, ordered: Any, wanted: PageRequest) 
 
 
 def _after_cursor(query: Any, key: Sequence[sa.ColumnElement[Any]], wanted: PageRequest) -> Any:
-    """The rows past the cursor, each with its key at its end."""
+    """Select the rows after the cursor, each with its key as its last columns."""
     if wanted.cursor:
         last = _decode_cursor(wanted.cursor, [column.type.python_type for column in key])
         query = query.where(sa.tuple_(*key) > sa.tuple_(*map(sa.literal, last)))
@@ -93,4 +95,5 @@ def _decode_cursor(cursor: str, types: list[type]) -> list[Any]:
 
 
 def _is_storable(value: int | str) -> bool:
+    """Whether both databases accept this value in a query."""
     return abs(value) < 2**62 if isinstance(value, int) else b"\0" not in value.encode()

@@ -7,11 +7,11 @@ import sqlalchemy as sa
 
 # MERGED: The tables. Only the migrations create or change them.
 # MERGED:
-# MERGED: A document is stored as the JSON text that the API gives out, so that a page of them is a join.
+# MERGED: A document is stored as the JSON text that the API gives out, so a page needs no parsing.
 
 
 class Time(sa.TypeDecorator[datetime]):
-    """In UTC. SQLite keeps no zone."""
+    """A time that is stored and read in UTC, as SQLite keeps no zone."""
 
     impl = sa.DateTime(timezone=True)
     cache_ok = True
@@ -33,6 +33,7 @@ def _required(name: str, *definition: Any, **more: Any) -> sa.Column[Any]:
 
 
 def _indexed_link(name: str) -> tuple[sa.Column[Any], sa.Index]:
+    """Define a column of `offers` with an index over the rows that set it."""
     is_set = sa.text(f"{name} IS NOT NULL")
     index = sa.Index(
         None, "auction", "provider", name, sqlite_where=is_set, postgresql_where=is_set
@@ -216,7 +217,7 @@ clearings = sa.Table(
     sa.Column("excluded", sa.JSON(none_as_null=True)),
     sa.Column("reinstated", sa.JSON(none_as_null=True)),
     sa.Column("replaced_by", sa.Text),
-    # So an auction's results form one line, each replacing the one before it.
+    # These two make an auction's results one sequence, each replacing the one before it.
     _unique_where(
         "one_clearing_an_auction",
         "auction",
@@ -238,7 +239,7 @@ cleared_periods = sa.Table(
     sa.Index(None, "start_us", "auction"),
 )
 
-# Apart from the clearing's row, which is rewritten at every heartbeat.
+# A clearing's input is kept apart, as its row is rewritten whenever its lease is renewed.
 inputs = sa.Table(
     "inputs",
     metadata,
@@ -272,7 +273,7 @@ result_shapes = sa.Table(
     _required("won", sa.Boolean),
 )
 
-# Triggers refuse any change to a row.
+# The history. Triggers refuse any change to a row.
 events = sa.Table(
     "events",
     metadata,
@@ -312,7 +313,7 @@ signing_keys = sa.Table(
     _required("created_at", Time),
 )
 
-# Each running API process, with its last answer to a roll call.
+# Each running API process, with its last answer to the gate-closure barrier.
 api_processes = sa.Table(
     "api_processes",
     metadata,
@@ -323,7 +324,7 @@ api_processes = sa.Table(
     sa.Column("waiting", sa.JSON),
 )
 
-# One row, which `clearings.restores` compares with evidence from outside the database.
+# One row, which `RestoreDetector` compares with evidence from outside the database.
 continuity = sa.Table(
     "continuity",
     metadata,
@@ -336,6 +337,7 @@ continuity = sa.Table(
     sa.Column("restored_at", Time),
 )
 
+# The replies to idempotent requests.
 # A form of the console has the caller "form". Its headers are in its body, which is encrypted.
 replies = sa.Table(
     "replies",

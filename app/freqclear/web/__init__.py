@@ -1,1 +1,1 @@
-"""The toolkit of every route and page: callers, bodies, replies and errors. It has no feature."""
+"""What every route and page shares: callers, bodies, replies, errors and middleware."""

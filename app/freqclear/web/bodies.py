@@ -1,6 +1,8 @@
-"""Request bodies: their limits on size, their time of receipt, and their options."""
+"""Request bodies: their limits on size, their time of receipt, and the options for reading them.
 
-import asyncio
+A body is read only once its caller is known.
+"""
+
 import re
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
@@ -13,74 +15,16 @@ from pydantic import BaseModel, ConfigDict
 from python_multipart.multipart import parse_options_header
 from starlette.datastructures import UploadFile
 from starlette.types import Message
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from clearing.documents.fields import Name
 from freqclear.access.in_flight import ClientConnection, InFlightRequest
 from freqclear.access.throttling import check_document_size
-from freqclear.db.database import now
 from freqclear.errors import RequestError
 from freqclear.files.decoding import is_encoding, unpack
 from freqclear.files.errors import MAX_FILE_BYTES, FileError, FileProblem
 from freqclear.files.json_documents import read_json, validate
 from freqclear.files.options import ReadOptions
 from freqclear.web.calls import service_of
-
-# MERGED: Times the arrival of requests that change offers, and gives each caller a queue of its own.
-
-
-class HttpProtocol(HttpToolsProtocol):
-    """uvicorn's own, but a request's state has its connection, which ASGI does not pass on."""
-
-    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        super().connection_made(transport)
-        self._line = ClientConnection(transport.get_extra_info("socket"))
-        self.app_state = self.app_state | {"line": self._line}
-
-    def on_response_complete(self) -> None:
-        self._line.free_since = now()
-        super().on_response_complete()
-
-
-async def _track_in_flight(request: Request) -> AsyncIterator[None]:
-    named, state = request.path_params, request.scope["state"]
-    auction_id = named["auction"] if "auction" in named else named["auction_id"]
-    with service_of(request).arrivals.tracking(
-        auction_id, state.get("line", ClientConnection())
-    ) as arrival:
-        state["arrival"] = arrival
-        yield
-
-
-TrackInFlight = Depends(_track_in_flight, scope="function")
-"""Put it in the route's `dependencies`, so that it runs before the wait to identify the caller."""
-
-
-def in_flight_of(request: Request) -> InFlightRequest:
-    arrival: InFlightRequest = request.state.arrival
-    return arrival
-
-
-async def _receive_part(request: Request) -> Message:
-    """The next part of a body. If the request is being timed, this moves its arrival on."""
-    if "arrival" not in request.scope["state"]:
-        return await request.receive()
-    arrival = in_flight_of(request)
-    arrival.awaits_sender = True
-    message = await request.receive()
-    arrival.at, arrival.awaits_sender = arrival.line.last_byte_at(), False
-    return message
-
-
-def submission_turn(request: Request) -> AbstractAsyncContextManager[object]:
-    """A caller's changes to offers run one at a time, so that it takes one thread from the rest."""
-    if "arrival" not in request.scope["state"]:
-        return nullcontext()
-    return service_of(request).submissions.of(request.state.identity)
-
-
-# MERGED: Request bodies. They are read only once the caller is known, and within limits.
-
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -92,12 +36,17 @@ _JSON_START = re.compile(rb"[\xef\xbb\xbf\xfe\xff\0\s]*[\[{]")
 
 @dataclass(frozen=True)
 class Upload:
+    """A request's body, or the one file of its form."""
+
     data: bytes
     media_type: str = ""
 
     @property
     def is_json(self) -> bool:
-        """By its content, as tools label a file as they please. `[id],[price]` needs text/csv."""
+        """Whether it is JSON, by its content unless it is labelled JSON or CSV.
+
+        Tools label a file as they please. CSV that starts `[id],[price]` does need its label.
+        """
         if "json" in self.media_type or "csv" in self.media_type:
             return "json" in self.media_type
         return bool(_JSON_START.match(unpack(self.data)))
@@ -109,7 +58,7 @@ class Upload:
         return label if label and is_encoding(label) else None
 
     def with_charset(self, options: ReadOptions) -> ReadOptions:
-        """The options to read it with. Their own `encoding` outranks the charset."""
+        """Return the options with the charset as their `encoding`, unless they name one."""
         return options.model_copy(update={"encoding": options.encoding or self.charset})
 
     def json(self) -> object:
@@ -118,7 +67,7 @@ class Upload:
     def document(
         self, model: type[M], check: Callable[[object], Iterable[FileProblem]] = lambda _: ()
     ) -> M:
-        """`check` finds further problems in the parsed JSON, so that one refusal names them all."""
+        """Parse and validate it. `check` adds its problems, so that one refusal names them all."""
         document = self.json()
         check_document_size(document)
         problems = list(check(document))
@@ -131,13 +80,13 @@ class Upload:
         return valid
 
 
-def with_size_limit(request: Request, most_bytes: int = MAX_FILE_BYTES) -> Request:
-    """The same request, which refuses to give more than so many bytes."""
+def with_size_limit(request: Request, max_bytes: int = MAX_FILE_BYTES) -> Request:
+    """Wrap a request so that reading more than `max_bytes` of its body is refused."""
     size_so_far = 0
 
     def check(size: int) -> None:
-        if size > most_bytes:
-            raise RequestError("too-large", f"the body is over the limit of {most_bytes:,} bytes")
+        if size > max_bytes:
+            raise RequestError("too-large", f"the body is over the limit of {max_bytes:,} bytes")
 
     async def receive() -> Message:
         nonlocal size_so_far
@@ -152,7 +101,7 @@ def with_size_limit(request: Request, most_bytes: int = MAX_FILE_BYTES) -> Reque
 
 @asynccontextmanager
 async def load_upload(request: Request, file: UploadFile) -> AsyncIterator[Upload]:
-    """Large files wait on disk, and take turns in memory. A slow sender holds no turn."""
+    """Read a received file into memory. Large files take turns, but a slow sender holds none."""
     await file.seek(0)
     start, media_type = await file.read(SMALL_BYTES), (file.content_type or "").lower()
     if len(start) < SMALL_BYTES and not start.startswith(_PACKED):
@@ -165,7 +114,7 @@ async def load_upload(request: Request, file: UploadFile) -> AsyncIterator[Uploa
 
 @asynccontextmanager
 async def receive_upload(request: Request) -> AsyncIterator[Upload]:
-    """The body, or a form's one file. A large one holds the turn to upload until the block ends."""
+    """Receive the body, or a form's one file. A large one holds its turn until the block ends."""
     request = with_size_limit(request)
     if request.headers.get("content-type", "").startswith("multipart/form-data"):
         async with request.form(max_files=1, max_fields=1) as form:
@@ -189,7 +138,7 @@ async def _body(request: Request) -> AsyncIterator[Upload]:
 
 
 Body = Annotated[Upload, Depends(_body, scope="function")]
-"""Put it after the call."""
+"""The request's upload. Put it after the call."""
 
 
 class TableOptions(ReadOptions):
@@ -212,9 +161,48 @@ class ReplacingOfferOptions(ReplacingOptions, OfferOptions):
 
 
 def parse_query(model: type[M], request: Request) -> M:
-    """FastAPI's own query models cost more than all the rest of a small request."""
+    """Validate the query as a model. FastAPI's own way costs more than the rest of a request."""
     query, fields = request.query_params, model.model_fields
     lists = {
         name for name in query if name in fields and get_origin(fields[name].annotation) is list
     }
     return validate(model, {n: query.getlist(n) if n in lists else query[n] for n in query})
+
+
+# Requests that change offers are timed, for the gate
+
+
+async def _track_in_flight(request: Request) -> AsyncIterator[None]:
+    named, state = request.path_params, request.scope["state"]
+    auction_id = named["auction"] if "auction" in named else named["auction_id"]
+    connection = state.get("connection", ClientConnection())
+    with service_of(request).in_flight.tracking(auction_id, connection) as in_flight:
+        state["in_flight"] = in_flight
+        yield
+
+
+TrackInFlight = Depends(_track_in_flight, scope="function")
+"""Times a request. Put it in the route's `dependencies`, to run before the key is looked up."""
+
+
+def in_flight_of(request: Request) -> InFlightRequest:
+    in_flight: InFlightRequest = request.state.in_flight
+    return in_flight
+
+
+async def _receive_part(request: Request) -> Message:
+    """Receive the next part of a body, and move a timed request's time of receipt on."""
+    if "in_flight" not in request.scope["state"]:
+        return await request.receive()
+    in_flight = in_flight_of(request)
+    in_flight.awaits_sender = True
+    message = await request.receive()
+    in_flight.at, in_flight.awaits_sender = in_flight.connection.last_byte_at(), False
+    return message
+
+
+def submission_turn(request: Request) -> AbstractAsyncContextManager[object]:
+    """Run a caller's changes to offers one at a time, so that it takes only one thread."""
+    if "in_flight" not in request.scope["state"]:
+        return nullcontext()
+    return service_of(request).submissions.of(request.state.identity)

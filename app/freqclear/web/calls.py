@@ -1,4 +1,7 @@
-"""A request with its caller and the service's shared state."""
+"""A request with its caller, and the state that one API process's requests share.
+
+A route says who may call it by the type of its `call` parameter: `Anyone`, `Keyed` or `Operator`.
+"""
 
 import asyncio
 import threading
@@ -27,53 +30,53 @@ from freqclear.files.options import ReadOptions
 from freqclear.settings import Settings
 from freqclear.web.idempotency import FormSubmission, IdempotentRequest
 
-# MERGED: What the requests of one API process share, for as long as it runs.
+T = TypeVar("T")
+LookUp = Callable[[sa.Connection], Caller | None]
+_CHANGE_NOTHING: set[object] = set()
+_REPEATABLE = {x for x, y in ReadOptions.model_fields.items() if get_origin(y.annotation) is list}
+# A key is not looked up again within this time, so an ordinary request looks it up only once.
+_KEY_TRUSTED_FOR_S = 0.5
+# A visitor is charged this on top of its CPU time, for what a request costs outside its thread.
+_LEAST_CHARGE_S = 0.002
 
 
 class Service:
+    """What the requests of one API process share, for as long as it runs."""
+
     def __init__(self, settings: Settings, database: Database) -> None:
         self.settings, self.database = settings, database
         self.keys = KeyStore(database, settings)
         self.signer = Signer(database, settings)
         self.rate_limit = RateLimit(settings.requests_per_minute)
-        # Two queues, so that nobody's download can delay an offer before the gate.
+        # The queues are separate so that no download delays an offer before the gate, no large
+        # simulation delays a download, and no visitor delays a caller with a key.
         self.uploads, self.computations = FairQueue(), FairQueue()
-        # A third, so that a large simulation does not delay a download.
-        self.simulations = FairQueue()
-        # Callers with no key take none of those turns.
-        self.visitors = FairQueue()
+        self.simulations, self.visitors = FairQueue(), FairQueue()
         self.visitor_time = RateLimit(3 * settings.visitor_seconds, "seconds of work with no key")
         self.probes = SingleFlight()
         self.stopping = threading.Event()
-        self.arrivals, self.submissions = InFlightRequests(), CallerLocks()
+        self.in_flight, self.submissions = InFlightRequests(), CallerLocks()
 
 
-# MERGED: A request with its caller. Routes name who may call them by the type of their `call`.
-
-
-T = TypeVar("T")
-LookUp = Callable[[sa.Connection], Caller | None]
-
-_CHANGE_NOTHING: set[object] = set()
-_REPEATABLE = {x for x, y in ReadOptions.model_fields.items() if get_origin(y.annotation) is list}
-# So that an ordinary request looks its key up only once.
-_KEY_TRUSTED_FOR_S = 0.5
-# About what a request costs outside its thread.
-_LEAST_CHARGE_S = 0.002
+def service_of(request: Request) -> Service:
+    service: Service = request.app.state.service
+    return service
 
 
 def changes_nothing(endpoint: T) -> T:
-    """Lets auditors and viewers call a route that is not a GET. Put it under the route."""
+    """Let auditors and viewers call a route that is not a GET. Put this under the route."""
     _CHANGE_NOTHING.add(endpoint)
     return endpoint
 
 
 @dataclass(frozen=True)
 class Call:
+    """A request and its caller. Routes reach the database through it."""
+
     request: Request
     caller: Caller
     look_up: LookUp
-    """How the caller was found, as its key may be revoked before the request ends."""
+    """Finds the caller again, as its key may be revoked before the request ends."""
     identified_s: float = field(default_factory=monotonic)
 
     @property
@@ -85,9 +88,10 @@ class Call:
         return self.service.settings
 
     def admit(self) -> None:
-        """Count it against its key, or against its address if it has none.
+        """Apply the rate limit, and refuse a change from a key that only reads.
 
-        Every route and page comes here, so none has to remember that some keys only read.
+        Every route and page comes through here, so none has to remember those checks. A caller with
+        no key is counted by its address.
         """
         state, client = self.request.state, self.request.client
         state.caller = self.caller
@@ -105,38 +109,38 @@ class Call:
 
     @contextmanager
     def writing(self) -> Iterator[sa.Connection]:
-        """A transaction. It is refused if the same form, sent twice, has written already."""
-        sending: FormSubmission | None = self.request.scope["state"].get("sending")
+        """Open a transaction, unless the same form was sent twice and has written already."""
+        submission: FormSubmission | None = self.request.scope["state"].get("sending")
         with self.service.database.writing() as connection:
             # Otherwise a sender could hold back its body, and finish it after a revocation.
             if monotonic() - self.identified_s > _KEY_TRUSTED_FOR_S:
                 self.require_same_key(connection)
-            if sending:
-                sending.claim(connection)
+            if submission:
+                submission.claim(connection)
             yield connection
-        if sending:
-            sending.has_acted = True
+        if submission:
+            submission.has_acted = True
 
     def require_same_key(self, connection: sa.Connection) -> None:
         if self.look_up(connection) != self.caller:
             raise unauthenticated("the key was revoked while the request waited")
 
     def write(self, work: Callable[[sa.Connection], Response], body: bytes = b"") -> Response:
-        """One transaction, done once however often it is sent with the same Idempotency-Key."""
-        retry = IdempotentRequest.of(self.request, self.caller, body)
+        """Do the work in one transaction, and only once for each `Idempotency-Key`."""
+        idempotent = IdempotentRequest.of(self.request, self.caller, body)
         with self.writing() as connection:
-            return retry.once(connection, work) if retry else work(connection)
+            return idempotent.once(connection, work) if idempotent else work(connection)
 
     def replayed(self, body: bytes) -> Response | None:
-        """The first reply, if this repeats a request that was stored."""
-        if (retry := IdempotentRequest.of(self.request, self.caller, body)) is None:
+        """Return the stored reply, if this request repeats one with its `Idempotency-Key`."""
+        if (idempotent := IdempotentRequest.of(self.request, self.caller, body)) is None:
             return None
         with self.reading() as connection:
-            return retry.first_reply(connection)
+            return idempotent.first_reply(connection)
 
 
 def _require_one_value_each(request: Request) -> None:
-    """FastAPI would keep the last value of a parameter that is given twice."""
+    """Refuse a parameter with two values, of which FastAPI would keep the last."""
     query = request.query_params
     for name, value in query.multi_items():
         if value != query[name] and name not in _REPEATABLE:
@@ -144,13 +148,8 @@ def _require_one_value_each(request: Request) -> None:
             raise RequestError.at(name[:100], message)
 
 
-def service_of(request: Request) -> Service:
-    service: Service = request.app.state.service
-    return service
-
-
 class _Bearer(HTTPBearer):
-    """Names the scheme in OpenAPI, and gives the whole call."""
+    """A dependency that gives the whole call, and names the security scheme in OpenAPI."""
 
     def __init__(self, require: Callable[[Caller], Caller]) -> None:
         super().__init__(
@@ -191,21 +190,21 @@ async def read_in_thread(request: Request, work: Callable[[sa.Connection], T]) -
 
 
 async def require_same_key(call: Call) -> None:
-    """After a long wait, in which its key may have been revoked."""
+    """Refuse a call whose key was revoked during a long wait."""
     await read_in_thread(call.request, call.require_same_key)
 
 
 async def wait_for_disconnect(request: Request) -> None:
-    """Returns when the caller has gone. It discards any body."""
+    """Return when the caller has gone. Any body is discarded."""
     while (await request.receive())["type"] != "http.disconnect":
         pass
 
 
 @asynccontextmanager
 async def _budgeted_turn(
-    request: Request, turnstile: FairQueue, visitor_s: float | None
+    request: Request, queue: FairQueue, visitor_s: float | None
 ) -> AsyncIterator[WorkBudget]:
-    """A GET request's turn. Its work stops at a checkpoint once its caller has gone."""
+    """Wait for a GET request's turn. Its work stops at a checkpoint if its caller goes."""
     threads = current_default_thread_limiter()
     budget = WorkBudget(visitor_s, others_are_working=lambda: threads.borrowed_tokens > 1)
 
@@ -215,8 +214,8 @@ async def _budgeted_turn(
 
     watcher, token = asyncio.create_task(watch()), throttling.current_budget.set(budget)
     try:
-        async with turnstile.turn(request.state.identity):
-            budget.require_caller()
+        async with queue.turn(request.state.identity):
+            budget.require_connected()
             yield budget
     finally:
         throttling.current_budget.reset(token)
@@ -224,26 +223,25 @@ async def _budgeted_turn(
 
 
 @asynccontextmanager
-async def take_turn(request: Request, turnstile: FairQueue) -> AsyncIterator[None]:
-    """For a costly GET request. A visitor has its turn already, in a queue of its own."""
+async def take_turn(request: Request, queue: FairQueue) -> AsyncIterator[None]:
+    """Queue a costly GET request. A visitor has its turn already, in the visitors' queue."""
     if request.state.caller is ANONYMOUS:
         yield
         return
-    async with _budgeted_turn(request, turnstile, None):
+    async with _budgeted_turn(request, queue, None):
         yield
 
 
 @asynccontextmanager
 async def visitor_turn(call: Call) -> AsyncIterator[None]:
-    """Around any GET request that needs no key. Visitors take turns, and pay for their time."""
+    """Queue a GET request that has no key, and charge its address for the CPU time."""
     if call.caller is not ANONYMOUS:
         yield
         return
     service, address = call.service, call.request.state.identity
-    service.visitor_time.require(address, 0)  # So that a refusal does not wait for a turn.
-    async with _budgeted_turn(
-        call.request, service.visitors, call.settings.visitor_seconds
-    ) as budget:
+    max_cpu_s = call.settings.visitor_seconds
+    service.visitor_time.require(address, 0)  # Refuse at once, and again after the wait.
+    async with _budgeted_turn(call.request, service.visitors, max_cpu_s) as budget:
         service.visitor_time.require(address, 0)
         try:
             yield
@@ -267,14 +265,14 @@ async def _in_turn(request: Request) -> AsyncIterator[None]:
 
 
 InTurn = Annotated[None, Depends(_in_turn, scope="function")]
-"""For a GET route that computes for long. Put it after the call."""
+"""Queues a GET route that computes for long. Put it after the call."""
 
 
 async def _in_own_turn(request: Request) -> AsyncIterator[None]:
-    # Not the queue of its changes to auctions, which must not wait when a gate is near.
+    # Changes to auctions have another queue, as they must not wait when a gate is near.
     async with service_of(request).submissions.of(f"standing {request.state.identity}"):
         yield
 
 
 InOwnTurn = Annotated[None, Depends(_in_own_turn, scope="function")]
-"""A caller's changes to standing offers run one at a time. Put it between the call and the body."""
+"""Runs a caller's changes to standing offers one at a time. Put it between call and body."""

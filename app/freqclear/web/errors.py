@@ -1,4 +1,4 @@
-"""Every refusal and failure as one `Problem`, and that as an RFC 9457 document."""
+"""Turns refusals and expected failures into a `RequestError`, and that into an RFC 9457 reply."""
 
 import errno
 from collections.abc import Callable
@@ -56,6 +56,8 @@ class ProblemDocument(BaseModel):
 
 
 def handle_errors(app: FastAPI, as_page: Callable[[Request, RequestError], Response]) -> None:
+    """Reply to expected errors with a page for a browser, and a problem document otherwise."""
+
     async def handle(request: Request, error: Exception) -> Response:
         problem = as_request_error(error)
         is_browser = "text/html" in request.headers.get("accept", "")
@@ -81,6 +83,7 @@ def problem_reply(request: Request, problem: RequestError) -> Response:
 
 
 def as_request_error(error: Exception) -> RequestError:
+    """Classify an expected error. A lack of memory, disk or database is logged, and is a 503."""
     match error:
         case RequestError():
             return error
@@ -107,6 +110,7 @@ def as_request_error(error: Exception) -> RequestError:
 
 
 def _unavailable_cause(error: Exception) -> str:
+    """Say what the service lacks. An `OSError` other than a full disk is raised again."""
     if isinstance(error, MemoryError):
         return "the service ran out of memory"
     if isinstance(error, OSError):

@@ -27,7 +27,7 @@ MAX_KEY_LENGTH = 255
 
 @dataclass(frozen=True)
 class IdempotentRequest:
-    """A request with an `Idempotency-Key`. Its write and its reply are one transaction."""
+    """A request with an `Idempotency-Key`. Its change and its reply are stored together."""
 
     caller: str
     key: str
@@ -35,6 +35,7 @@ class IdempotentRequest:
 
     @classmethod
     def of(cls, request: Request, caller: Caller, body: bytes) -> "IdempotentRequest | None":
+        """Identify a request by its key and content. Return None if it has no key."""
         if (key := request.headers.get(HEADER)) is None:
             return None
         if not (0 < len(key) <= MAX_KEY_LENGTH and key.isprintable()):
@@ -50,16 +51,19 @@ class IdempotentRequest:
     def once(
         self, connection: sa.Connection, work: Callable[[sa.Connection], Response]
     ) -> Response:
-        """A refusal rolls the key back with the rest, so the mended request may use it again."""
-        names = {"caller": self.caller, "idempotency_key": self.key}
+        """Do the work, or return the first reply if it has been done.
+
+        A refusal rolls the key back with the rest, so the corrected request may use it again.
+        """
+        row_key = {"caller": self.caller, "idempotency_key": self.key}
         new = {"request_sha256": self.request_sha256, "created_at": now()}
-        is_new = insert_if_new(connection, replies, **names, **new)
+        is_new = insert_if_new(connection, replies, **row_key, **new)
         if not is_new and (first := self.first_reply(connection)) is not None:
             return first
         reply = work(connection)
         packed = gzip.compress(reply.body, compresslevel=1)
         stored = {"status": reply.status_code, "headers": dict(reply.headers), "body_gzip": packed}
-        _keep_reply(connection, names, stored)
+        _keep_reply(connection, row_key, stored)
         return reply
 
     def first_reply(self, connection: sa.Connection) -> Response | None:
@@ -78,6 +82,8 @@ class AlreadySentError(Exception):
 
 @dataclass(frozen=True)
 class FirstSubmission:
+    """The submission of a form that acted."""
+
     at: datetime
     reply: Response | None
     """None while its page is being made, or for good if that failed."""
@@ -86,32 +92,33 @@ class FirstSubmission:
 class FormSubmission:
     """One form, with one set of values, from one caller.
 
-    Its first write stores a row, so that a second sending cannot write. Its reply is a page that
+    Its first write stores a row, so that a second submission cannot write. Its reply is a page that
     is made afterwards, and may show a new key. So the reply is encrypted under the form's token,
     which only the browser has.
     """
 
     def __init__(self, token: str, caller: Caller, contents: object) -> None:
         form = json.dumps([token, caller.identity, caller.person, contents]).encode()
-        self._names = {"caller": "form", "idempotency_key": sha256(b"name" + form).hexdigest()}
+        self._row_key = {"caller": "form", "idempotency_key": sha256(b"name" + form).hexdigest()}
         self._cipher = Fernet(base64.urlsafe_b64encode(sha256(b"cipher" + form).digest()))
         self.has_acted = False
         """Whether this request has committed a write."""
 
     def claim(self, connection: sa.Connection) -> None:
-        """Call it first in each transaction. It waits for another sending that is writing."""
-        row = self._names | {"request_sha256": "", "created_at": now()}
+        """Call this first in each transaction. It waits for another submission that is writing."""
+        row = self._row_key | {"request_sha256": "", "created_at": now()}
         if not (self.has_acted or insert_if_new(connection, replies, **row)):
             raise AlreadySentError
 
     def keep(self, connection: sa.Connection, reply: Response) -> None:
+        """Store the reply, for any repeat of the form."""
         whole = json.dumps([bytes(reply.body).decode(), dict(reply.headers)]).encode()
         sealed = self._cipher.encrypt(gzip.compress(whole, compresslevel=1))
-        _keep_reply(connection, self._names, {"status": reply.status_code, "body_gzip": sealed})
+        _keep_reply(connection, self._row_key, {"status": reply.status_code, "body_gzip": sealed})
 
     def first(self, connection: sa.Connection) -> FirstSubmission | None:
-        """The sending of this form that acted, if one has."""
-        row = connection.execute(replies.select().filter_by(**self._names)).first()
+        """Return the submission of this form that acted, if one has."""
+        row = connection.execute(replies.select().filter_by(**self._row_key)).first()
         if row is None:
             return None
         if row.status is None:
@@ -121,7 +128,8 @@ class FormSubmission:
 
 
 def _keep_reply(
-    connection: sa.Connection, names: Mapping[str, str], reply: Mapping[str, object]
+    connection: sa.Connection, row_key: Mapping[str, str], reply: Mapping[str, object]
 ) -> None:
-    connection.execute(replies.update().filter_by(**names).values(dict(reply)))
+    """Store a reply, and delete those that have expired."""
+    connection.execute(replies.update().filter_by(**row_key).values(dict(reply)))
     connection.execute(replies.delete().where(replies.c.created_at < now() - KEPT_FOR))

@@ -1,4 +1,4 @@
-"""What happens around every request: the path prefix, the request id, the log and the metrics."""
+"""What happens around every request: its id, its headers, its log line and its metrics."""
 
 import re
 from collections.abc import Callable
@@ -27,63 +27,14 @@ from freqclear.errors import RequestError
 from freqclear.logs import log
 from freqclear.web.errors import problem_reply
 
-# MERGED: Prometheus metrics. They are public, so they do not tell routes, auctions or providers apart.
-
-
-_STATES = "queued", "running", "done", "failed"
-
-
-class Metrics:
-    def __init__(
-        self, database: Database, alerts: Callable[[sa.Connection], dict[str, int]]
-    ) -> None:
-        self._count_alerts = alerts
-        self._database, self._registry = database, CollectorRegistry()
-        ProcessCollector(registry=self._registry)
-        self._requests = Counter(
-            "freqclear_requests", "Requests answered", ["status"], registry=self._registry
-        )
-        self._seconds = Histogram(
-            "freqclear_request_seconds", "Time to answer", registry=self._registry
-        )
-        self._database_up = self._gauge("database_up", "1 if the database answers")
-        self._clearings = self._gauge("clearings", "Clearings and what-ifs, by state", "state")
-        self._oldest = self._gauge("oldest_clearing_seconds", "Age of the oldest unfinished one")
-        self._alerts = self._gauge("alerts", "Failed and late auctions, by kind", "kind")
-
-    def count(self, status: int, seconds: float) -> None:
-        self._requests.labels(f"{status // 100}xx").inc()
-        self._seconds.observe(seconds)
-
-    def exposition(self) -> bytes:
-        rows = None
-        state = clearings.c.state
-        query = sa.select(state, sa.func.count(), sa.func.min(clearings.c.created_at))
-        with suppress(*OUTAGES), self._database.reading() as connection:
-            for kind, count in self._count_alerts(connection).items():
-                self._alerts.labels(kind).set(count)
-            rows = connection.execute(query.group_by(state)).all()
-        self._database_up.set(rows is not None)
-        if rows is not None:
-            counts = {name: count for name, count, _ in rows}
-            for name in _STATES:
-                self._clearings.labels(name).set(counts.get(name, 0))
-            ages = [now() - since for name, _, since in rows if name in ("queued", "running")]
-            self._oldest.set(max(ages).total_seconds() if ages else 0)
-        return generate_latest(self._registry)
-
-    def _gauge(self, name: str, meaning: str, *labels: str) -> Gauge:
-        return Gauge(f"freqclear_{name}", meaning, labels, registry=self._registry)
-
-
-# MERGED: What happens around every request: its id, its headers, its log line and its metrics.
-
-
 _REQUEST_ID = re.compile(r"[A-Za-z0-9-]{1,64}")
+_CLEARING_STATES = "queued", "running", "done", "failed"
 
 
 class RequestLogMiddleware:
-    def __init__(self, app: ASGIApp, metrics: Metrics) -> None:
+    """Gives each request an id and standard headers, logs it, and turns a crash into a 500."""
+
+    def __init__(self, app: ASGIApp, metrics: "Metrics") -> None:
         self._app, self._metrics = app, metrics
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -118,8 +69,54 @@ class RequestLogMiddleware:
             self._record(scope, status, perf_counter() - started)
 
     def _record(self, scope: Scope, status: int, seconds: float) -> None:
-        # The route's pattern, as a path or a query may hold an offer's id.
+        # Log the route's pattern, as a path or a query may hold an offer's id.
         route = getattr(scope.get("route"), "path", "other")
         role, ms = scope["state"].get("caller", ANONYMOUS).role, round(1000 * seconds, 1)
         log.info("request", method=scope["method"], route=route, status=status, role=role, ms=ms)
         self._metrics.count(status, seconds)
+
+
+class Metrics:
+    """Prometheus metrics. They are public, so they name no route, auction or provider."""
+
+    def __init__(
+        self, database: Database, alerts: Callable[[sa.Connection], dict[str, int]]
+    ) -> None:
+        self._count_alerts = alerts
+        self._database, self._registry = database, CollectorRegistry()
+        ProcessCollector(registry=self._registry)
+        self._requests = Counter(
+            "freqclear_requests", "Requests answered", ["status"], registry=self._registry
+        )
+        self._seconds = Histogram(
+            "freqclear_request_seconds", "Time to answer", registry=self._registry
+        )
+        self._database_up = self._gauge("database_up", "1 if the database answers")
+        self._clearings = self._gauge("clearings", "Clearings and what-ifs, by state", "state")
+        self._oldest = self._gauge("oldest_clearing_seconds", "Age of the oldest unfinished one")
+        self._alerts = self._gauge("alerts", "Failed and late auctions, by kind", "kind")
+
+    def count(self, status: int, seconds: float) -> None:
+        self._requests.labels(f"{status // 100}xx").inc()
+        self._seconds.observe(seconds)
+
+    def exposition(self) -> bytes:
+        """Read the gauges from the database, and return every metric as text."""
+        rows = None
+        state = clearings.c.state
+        query = sa.select(state, sa.func.count(), sa.func.min(clearings.c.created_at))
+        with suppress(*OUTAGES), self._database.reading() as connection:
+            for kind, count in self._count_alerts(connection).items():
+                self._alerts.labels(kind).set(count)
+            rows = connection.execute(query.group_by(state)).all()
+        self._database_up.set(rows is not None)
+        if rows is not None:
+            counts = {name: count for name, count, _ in rows}
+            for name in _CLEARING_STATES:
+                self._clearings.labels(name).set(counts.get(name, 0))
+            ages = [now() - since for name, _, since in rows if name in ("queued", "running")]
+            self._oldest.set(max(ages).total_seconds() if ages else 0)
+        return generate_latest(self._registry)
+
+    def _gauge(self, name: str, meaning: str, *labels: str) -> Gauge:
+        return Gauge(f"freqclear_{name}", meaning, labels, registry=self._registry)

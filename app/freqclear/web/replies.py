@@ -15,9 +15,6 @@ from freqclear.errors import RequestError
 from freqclear.files import export
 from freqclear.web.calls import InTurn, service_of, take_turn
 
-# MERGED: Replies: documents, pages, downloads and their ETags.
-
-
 T = TypeVar("T")
 Json = BaseModel | str | bytes
 Format = Literal["json", "csv", "xlsx"]
@@ -33,8 +30,9 @@ class Listing(BaseModel, Generic[T]):
 
 
 def reply(document: Json, status: int = 200, headers: Mapping[str, str] | None = None) -> Response:
+    """Reply with JSON: a model, or text that is JSON already."""
     content = document.model_dump_json() if isinstance(document, BaseModel) else document
-    checkpoint()  # So that a visitor pays for all of its work.
+    checkpoint()  # Charge a visitor for the last of its work.
     return Response(content, status, headers, "application/json")
 
 
@@ -45,8 +43,20 @@ def reply_with_etag(
     return reply(document, status, headers)
 
 
+def with_notices(reply: Response, notices: Sequence[str]) -> Response:
+    """Add any notices about an upload to a reply that is a JSON object."""
+    return with_fields(reply, notices=notices) if notices else reply
+
+
+def with_fields(reply: Response, **fields: object) -> Response:
+    """Add fields to a reply that is a JSON object, without changing its ETag."""
+    body = bytes(reply.body).removesuffix(b"}") + b"," + to_json(fields).removeprefix(b"{")
+    headers = {name: value for name, value in reply.headers.items() if name != "content-length"}
+    return Response(body, reply.status_code, headers)
+
+
 def page_reply(request: Request, page: Page[T], status: int = 200, **pinned: str) -> Response:
-    """Items that are text are already JSON. The link to the next page also gets `pinned`."""
+    """Reply with a page. Text items are JSON already. The next link also gets `pinned`."""
     items = ",".join(
         x if isinstance(x, str) else to_json(x).decode() for x in with_checkpoints(page.items)
     )
@@ -64,13 +74,14 @@ def download(table: tables.Table, form: export.Format) -> Response:
 
 
 def etag(documents: Iterable[BaseModel | str]) -> str:
+    """Compute the ETag of a set of documents, whatever their order."""
     texts = (each if isinstance(each, str) else each.model_dump_json() for each in documents)
     digest = sha256("\n".join(sorted(texts)).encode())
     return f'"{digest.hexdigest()[:32]}"'
 
 
 def require_unchanged(wanted: str | None, current: Iterable[BaseModel | str]) -> None:
-    """`wanted` is an If-Match header. Call this under the lock that guards the documents."""
+    """Check an `If-Match` header. Call this under the lock that guards the documents."""
     if wanted is not None and not {"*", etag(current)} & set(map(str.strip, wanted.split(","))):
         raise RequestError("changed", "it has changed since it was read; read it again, then retry")
 
@@ -113,21 +124,6 @@ async def _format(request: Request, form: _Named) -> AsyncIterator[Format]:
 
 Paging = Annotated[PageRequest, Depends(_page_request)]
 RequestedFormat = Annotated[Format, Depends(_format, scope="function")]
-"""Put it after the call."""
+"""The format from `?format=` or `Accept`. A file waits its turn. Put it after the call."""
 RequestedFormatInTurn = Annotated[Format, Depends(_format_in_turn)]
-"""The same, for a route whose JSON takes as long to make as its file."""
-
-
-# MERGED: A reply that also tells the sender what to check in its file.
-
-
-def with_notices(reply: Response, notices: Sequence[str]) -> Response:
-    """Add `notices` to a reply that is a JSON object, if there are any. Its ETag stays."""
-    return with_fields(reply, notices=notices) if notices else reply
-
-
-def with_fields(reply: Response, **fields: object) -> Response:
-    """Add them to a reply that is a JSON object. Its ETag stays."""
-    body = bytes(reply.body).removesuffix(b"}") + b"," + to_json(fields).removeprefix(b"{")
-    headers = {name: value for name, value in reply.headers.items() if name != "content-length"}
-    return Response(body, reply.status_code, headers)
+"""The same, for a route whose JSON is as costly as its file, and so waits too."""

@@ -16,11 +16,9 @@ from freqclear.market.clearings import records
 from freqclear.market.clearings.records import ClearingSummary
 from freqclear.market.results import ResultView
 
-# MERGED: What a what-if or a correction changes in an auction's terms.
-
 
 def changes_between(old: Terms, new: Terms) -> list[Change]:
-    """Periods in which a figure changed alike share one entry."""
+    """List what differs between two sets of terms. Periods with the same change share an entry."""
     whole = [*differences(_comparable_terms(old), _comparable_terms(new))]
     forecasts: dict[str, Change] = {}
     for before, after in zip(old.periods, new.periods, strict=True):
@@ -36,7 +34,7 @@ def _comparable_terms(terms: Terms) -> dict[str, Any]:
 
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any], at: str = "") -> Iterator[Change]:
-    """Each field that differs between two documents, with dots leading into nested objects."""
+    """Yield each field that differs between two documents, with dots for nested objects."""
     for name in {**old, **new}:
         before, after = old.get(name), new.get(name)
         if isinstance(before, dict) and isinstance(after, dict):
@@ -46,11 +44,8 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any], at: str = "") ->
             yield Change(field=at + name, before=before, after=after)
 
 
-# MERGED: A stored result beside the one that it is measured against.
-
-
 def baseline_id_of(connection: sa.Connection, clearing: ClearingSummary) -> str | None:
-    """A what-if that started with none has the published result, once there is one."""
+    """Return the clearing to compare with. A what-if with none uses the published result."""
     own = clearing.replaces or clearing.baseline
     if own is None and clearing.indicative:
         published = records.published_clearing(connection, clearing.auction)

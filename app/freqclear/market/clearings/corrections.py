@@ -1,4 +1,8 @@
-"""Corrections of a published result."""
+"""Corrections of a published result.
+
+Until a correction is done, all that it would change is held in its own clearing. The transaction
+that stores its result also applies those changes, so one that fails leaves everything as it was.
+"""
 
 import json
 from datetime import datetime
@@ -20,12 +24,7 @@ from freqclear.market.clearings.records import ClearingSummary
 from freqclear.market.exclusions import NamedOffers, NewExclusion, Reason
 from freqclear.market.history import find_correction_author, record_event
 
-# MERGED: Corrections of a published result.
-# MERGED:
-# MERGED: Until a correction is done, all that it would change is in its own clearing. The transaction that
-# MERGED: stores its result also puts those changes into force, so one that fails leaves everything as it was.
-
-_Few = Field(max_length=1_000)
+_AT_MOST_1000 = Field(max_length=1_000)
 
 
 class OffersToExclude(NamedOffers):
@@ -38,9 +37,9 @@ class NewCorrection(ForecastChanges):
 
     reason: Reason
     """Every provider sees it, so it should name none."""
-    exclude: Annotated[list[OffersToExclude], _Few] = Field(default_factory=list)
+    exclude: Annotated[list[OffersToExclude], _AT_MOST_1000] = Field(default_factory=list)
     """Offers to leave out, each as `{"provider", "offer", "reason"}`."""
-    reinstate: Annotated[list[NamedOffers], _Few] = Field(default_factory=list)
+    reinstate: Annotated[list[NamedOffers], _AT_MOST_1000] = Field(default_factory=list)
     """Exclusions to lift, each as `{"provider", "offer"}`."""
     requirements: list[Requirement] | None = None
     """In place of all of the auction's."""
@@ -76,7 +75,7 @@ class Correction(Document):
 def published_corrections(
     connection: sa.Connection, caller: Caller, auction_id: str, wanted: PageRequest
 ) -> Page[Correction]:
-    """Oldest first. The cursor is a count, as a clearing's number would count the what-ifs."""
+    """List corrections, oldest first. The cursor is a count, so it reveals no what-ifs."""
     query = clearings.select().filter_by(auction=auction_id, state="done")
     query = query.where(clearings.c.replaces.is_not(None)).order_by(clearings.c.number)
     page = page_by_count(connection, query, wanted)
@@ -98,20 +97,29 @@ def published_corrections(
 def apply_correction(
     connection: sa.Connection, auction: Auction, correction: ClearingSummary, result_sha256: str
 ) -> None:
-    """In the transaction that stores its result, under the auction's lock."""
+    """Put a correction into force, under the auction's lock, as its result is stored."""
     earlier = clearings.update().filter_by(id=correction.replaces)
     connection.execute(earlier.values(replaced_by=correction.id))
     terms_json = exclusions.terms_json_in(records.clearing_input(connection, correction.id))
     auctions.update_auction(connection, auction, terms=terms_json)
     outcome = {"result_sha256": result_sha256, "terms": json.loads(terms_json)}
-    news = {"clearing": correction.id, "replaces": correction.replaces, "reason": correction.reason}
-    record_event(connection, SERVICE, "correction_done", news | outcome, auction=auction.id)
-    asker = find_correction_author(connection, auction.id, correction.id)
+    summary = {
+        "clearing": correction.id,
+        "replaces": correction.replaces,
+        "reason": correction.reason,
+    }
+    record_event(connection, SERVICE, "correction_done", summary | outcome, auction=auction.id)
+    requester = find_correction_author(connection, auction.id, correction.id)
     for provider in sorted(allowances.count_offers(connection, OPERATOR, auction.id)):
         record_event(
-            connection, asker, "result_corrected", news, auction=auction.id, provider=provider
+            connection,
+            requester,
+            "result_corrected",
+            summary,
+            auction=auction.id,
+            provider=provider,
         )
     for named in correction.reinstated or ():
-        exclusions.remove_exclusion(connection, asker, auction.id, named.provider, named.offer)
+        exclusions.remove_exclusion(connection, requester, auction.id, named.provider, named.offer)
     for new in correction.excluded or ():
-        exclusions.add_exclusion(connection, asker, auction.id, new)
+        exclusions.add_exclusion(connection, requester, auction.id, new)

@@ -1,4 +1,10 @@
-"""The gate-closure barrier: a clearing waits for requests that were received before the gate."""
+"""The gate-closure barrier: a clearing waits for requests that were received before the gate.
+
+Each API process has a row in `api_processes`. The one that starts a clearing marks the rows as
+asked, and each process answers with the earliest request that it still has in flight. A process
+that is dead or silent loses its row. That cannot lose an acknowledged offer, because a request that
+ends after the book is sealed is refused.
+"""
 
 import asyncio
 import threading
@@ -15,14 +21,8 @@ from freqclear.db.outages import OUTAGES
 from freqclear.db.schema import api_processes
 from freqclear.errors import RequestError
 from freqclear.logs import log
-from freqclear.market.clearings import queue
+from freqclear.processes import own_process_name, process_has_died
 from freqclear.settings import Settings
-
-# MERGED: How a clearing waits for requests that arrived before the gate, in any API process.
-# MERGED:
-# MERGED: Each API process has a row. The one that starts a clearing marks the rows as asked, and each process
-# MERGED: answers with the earliest request that it still has in hand. One that is dead or silent is struck
-# MERGED: off. That can never lose an acknowledged offer: once the book is sealed, a straggler is refused.
 
 _LISTEN_S = 0.2
 _ROUND_S = 0.05
@@ -30,34 +30,37 @@ _SILENCE_S = 10
 
 
 class GateBarrier:
+    """One API process's part in the barrier. It both asks and answers."""
+
     def __init__(
         self,
         database: Database,
         settings: Settings,
-        arrivals: InFlightRequests,
+        in_flight: InFlightRequests,
         stopping: threading.Event,
     ) -> None:
         self._database, self._settings = database, settings
-        self._arrivals, self._stopping = arrivals, stopping
-        self._id, self._name = new_id(), queue.own_process_name()
-        self._woken, self._leaving = threading.Event(), threading.Event()
+        self._in_flight, self._stopping = in_flight, stopping
+        self._id, self._name = new_id(), own_process_name()
+        self._woken, self._is_closing = threading.Event(), threading.Event()
         self._listener: threading.Thread | None = None
 
-    def join(self, loop: asyncio.AbstractEventLoop) -> None:
-        """Before this process takes a request."""
+    def start(self, loop: asyncio.AbstractEventLoop) -> None:
+        """Register this process and start answering. Call this before it takes a request."""
         with suppress(*OUTAGES):  # The listener tries again.
-            self._enrol()
+            self._register()
         self._listener = threading.Thread(target=self._listen, args=(loop,), daemon=True)
         self._listener.start()
 
-    def leave(self) -> None:
-        """After its last request. It does not wait long, as the database may not be answering."""
-        self._leaving.set()
+    def stop(self) -> None:
+        """Deregister after the last request, without waiting long, as the database may be down."""
+        self._is_closing.set()
         self._woken.set()
         if self._listener:
             self._listener.join(1)
 
     def wait_for_requests(self, auction_id: str, gate_closure: datetime) -> None:
+        """Block until no process has an on-time request for the auction, or `gate_wait_s` ends."""
         deadline = time.monotonic() + self._settings.gate_wait_s
         silent_rounds: dict[str, int] = {}
         while time.monotonic() < deadline:
@@ -77,11 +80,12 @@ class GateBarrier:
         log.warning("gave up waiting for requests that were on time", auction=auction_id)
 
     def _ask(self, connection: sa.Connection, row: Any, silent_rounds: int) -> None:
+        """Ask a process for a fresh answer, or drop it if it has died or stayed silent."""
         named = api_processes.c.id == row.id
         # Only the sleeps between rounds count, so that a busy database does not pass for silence.
         allowed_s = min(_SILENCE_S, self._settings.gate_wait_s / 4)
         is_silent = silent_rounds * _ROUND_S >= allowed_s and row.id != self._id
-        if is_silent or queue.process_has_died(row.name):
+        if is_silent or process_has_died(row.name):
             log.warning("an API process did not answer at the gate", process=row.name)
             connection.execute(api_processes.delete().where(named))
         elif not row.is_asked:
@@ -90,37 +94,38 @@ class GateBarrier:
     def _listen(self, loop: asyncio.AbstractEventLoop) -> None:
         own = api_processes.c.id == self._id
         is_asked = sa.select(api_processes.c.is_asked).where(own)
-        while not self._leaving.is_set():
+        while not self._is_closing.is_set():
             self._woken.clear()
             try:
                 with self._database.reading() as connection:
                     row = connection.execute(is_asked).first()
-                if row is None:  # It was struck off while it was frozen.
-                    self._enrol()
+                if row is None:  # Its row was deleted while it was frozen.
+                    self._register()
                 elif row.is_asked:
                     self._answer(loop)
             except OUTAGES:
-                pass  # Requests and the dispatcher report it.
+                pass  # Requests and the dispatcher report the outage.
             except Exception:
-                log.exception("cannot answer the roll call")
+                log.exception("cannot answer the gate-closure barrier")
             self._woken.wait(_LISTEN_S)
         with suppress(*OUTAGES), self._database.writing() as connection:
             connection.execute(api_processes.delete().where(own))
 
-    def _enrol(self) -> None:
+    def _register(self) -> None:
         with self._database.writing() as connection:
             insert_if_new(connection, api_processes, id=self._id, name=self._name, is_asked=False)
 
     def _answer(self, loop: asyncio.AbstractEventLoop) -> None:
         answered_at = now()
-        looking = asyncio.run_coroutine_threadsafe(self._arrivals.earliest_waiting(), loop)
-        waiting = {auction: at.isoformat() for auction, at in looking.result().items()}
+        future = asyncio.run_coroutine_threadsafe(self._in_flight.earliest_waiting(), loop)
+        waiting = {auction: at.isoformat() for auction, at in future.result().items()}
         answer = {"is_asked": False, "answered_at": answered_at, "waiting": waiting}
         with self._database.writing() as connection:
             connection.execute(api_processes.update().filter_by(id=self._id).values(answer))
 
 
 def _has_drained(row: Any, auction_id: str, gate_closure: datetime) -> bool:
+    """Whether a process answered after the gate, with no earlier request for the auction."""
     if row.answered_at is None or row.answered_at < gate_closure:
         return False
     earliest = row.waiting.get(auction_id)

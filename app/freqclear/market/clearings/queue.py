@@ -1,15 +1,16 @@
-"""The queue of clearings in the database, and the claims under which they are run."""
+"""The queue of clearings in the database, and the claims under which they are run.
+
+A runner claims a clearing, and holds a lease that it must renew. Every write names the claim that
+it is made under. So a runner that was wrongly given up for dead can waste its own time, but can
+never publish a second result.
+"""
 
 import gzip
-import os
-import socket
 from dataclasses import dataclass
 from datetime import timedelta
 from hashlib import sha256
-from pathlib import Path
 from typing import Any, Literal
 
-import psutil
 import sqlalchemy as sa
 
 from clearing.documents.terms import Terms
@@ -24,47 +25,15 @@ from freqclear.db.schema import (
     result_shapes,
 )
 from freqclear.market.auctions import Auction
-from freqclear.market.clearings import corrections
+from freqclear.market.clearings.corrections import apply_correction
 from freqclear.market.clearings.records import ClearingSummary, Details
 from freqclear.market.history import record_event
 from freqclear.market.results import StoredResult
 from freqclear.market.statements import build_cleared_period_rows
+from freqclear.processes import own_process_name, process_has_died
 
-# MERGED: Names for processes, by which others on the same machine can see at once that one has died.
-
-
-def own_process_name() -> str:
-    return f"{_machine_name()} {_process_identity(os.getpid())}"
-
-
-def process_has_died(name: str) -> bool:
-    """False for a process on another machine, as there is no telling."""
-    machine, _, process = name.rpartition(" ")
-    return (
-        machine == _machine_name() and _process_identity(int(process.partition("@")[0])) != process
-    )
-
-
-def _machine_name() -> str:
-    """Containers can share a host name and yet not see each other's processes."""
-    namespace = Path("/proc/self/ns/pid")
-    return f"{socket.gethostname()}/{namespace.stat().st_ino if namespace.exists() else ''}"
-
-
-def _process_identity(process_id: int) -> str | None:
-    """Its id and its start, as ids are used again. None if it is not running."""
-    try:
-        process = psutil.Process(process_id)
-        if process.status() == psutil.STATUS_ZOMBIE:
-            return None
-        # On Linux the start is counted from a boot time that moves when the clock is set.
-        since_s = psutil.boot_time() if psutil.LINUX else 0
-        return f"{process_id}@{process.create_time() - since_s:.2f}"
-    except psutil.Error:
-        return None
-
-
-# MERGED: Puts a clearing, a what-if or a correction in the queue, with its input and its event.
+LEASE = timedelta(seconds=15)
+MAX_ATTEMPTS = 5
 
 
 def enqueue_clearing(
@@ -77,7 +46,10 @@ def enqueue_clearing(
     details: Details,
     **to_record: object,
 ) -> ClearingSummary:
-    """`market` is the input, and `terms` are those in it."""
+    """Queue a clearing, a what-if or a correction, with its input and its event.
+
+    `market` is the input as JSON, and `terms` are the terms in it. `to_record` adds to the event.
+    """
     stated = {name: x for name, x in details.model_dump(mode="json").items() if x is not None}
     stated["input_sha256"] = sha256(market).hexdigest()
     insert = clearings.insert().values(
@@ -99,67 +71,23 @@ def enqueue_clearing(
     return ClearingSummary.of(row)
 
 
-# MERGED: Who may work on a clearing.
-# MERGED:
-# MERGED: Every write names the claim that it was made under. A runner that was wrongly given up for dead
-# MERGED: can therefore waste its own time, but can never publish a second result.
+def due_clearings(connection: sa.Connection) -> list[Any]:
+    """List the clearings that need a runner, with what-ifs last."""
+    unfinished = clearings.select().where(clearings.c.state.in_(["queued", "running"]))
+    rows = connection.execute(unfinished.order_by(clearings.c.indicative, clearings.c.number))
+    return list(filter(_is_due, rows))
 
 
-LEASE = timedelta(seconds=15)
-MAX_ATTEMPTS = 5
-
-
-@dataclass(frozen=True)
-class Claim:
-    clearing: str
-    token: str | None
-
-    def renew(self, connection: sa.Connection, progress: dict[str, Any] | None) -> bool:
-        """False if the clearing has finished, or is no longer this claim's."""
-        return bool(self._update(connection, lease_until=now() + LEASE, progress=progress))
-
-    def release(self, connection: sa.Connection, *, counts_as_attempt: bool) -> None:
-        """Back to the queue. A shutdown does not count as an attempt."""
-        attempts = clearings.c.attempts - int(not counts_as_attempt)
-        self._update(connection, state="queued", attempts=attempts, claim=None, progress=None)
-
-    def fail(self, connection: sa.Connection, cause: str) -> None:
-        if row := self._update(connection, **_final_values("failed"), error=cause):
-            document = {"clearing": self.clearing, "error": cause}
-            record_event(connection, SERVICE, "clearing_failed", document, auction=row.auction)
-
-    def publish(self, connection: sa.Connection, result: StoredResult) -> None:
-        owner = sa.select(clearings.c.auction).where(clearings.c.id == self.clearing)
-        its_auction = auctions.c.id == owner.scalar_subquery()
-        # The auction first, as a cancellation locks them in that order.
-        locked = auctions.select().where(its_auction).with_for_update(key_share=True)
-        auction = Auction.of(connection.execute(locked).one())
-        outcome = {"summary": result.summary, "versions": result.versions}
-        if (row := self._update(connection, **_final_values("done"), **outcome)) is None:
-            return
-        insert_many(connection, result_rows, result.rows)
-        insert_many(connection, result_shapes, result.shapes)
-        document = {"clearing": self.clearing, "result_sha256": result.sha256}
-        if row.indicative:
-            record_event(connection, SERVICE, "what_if_done", document, auction=row.auction)
-        elif row.replaces:
-            corrections.apply_correction(
-                connection, auction, ClearingSummary.of(row), result.sha256
-            )
-        else:
-            connection.execute(auctions.update().where(its_auction).values(state="cleared"))
-            insert_many(
-                connection, cleared_periods, build_cleared_period_rows(auction.id, auction.terms)
-            )
-            record_event(connection, SERVICE, "clearing_done", document, auction=row.auction)
-
-    def _update(self, connection: sa.Connection, **values: object) -> Any:
-        held = clearings.update().filter_by(id=self.clearing, claim=self.token, state="running")
-        return connection.execute(held.values(values).returning(clearings)).first()
+def _is_due(row: Any) -> bool:
+    """Whether a clearing is queued, or its runner has died or let its lease expire."""
+    if row.state != "running":
+        return bool(row.state == "queued")
+    # On this machine there is no need to wait for the lease to see that a runner has died.
+    return bool(process_has_died(row.runner) or row.lease_until < now())
 
 
 def claim_clearing(connection: sa.Connection, clearing_id: str) -> Any:
-    """The clearing's row with a new claim, if nobody holds it and it has an attempt left."""
+    """Claim a clearing and return its row. Return None if it is held or has no attempt left."""
     named = clearings.c.id == clearing_id
     locked = clearings.select().where(named).with_for_update(key_share=True)
     row = connection.execute(locked).first()
@@ -181,18 +109,53 @@ def claim_clearing(connection: sa.Connection, clearing_id: str) -> Any:
     return connection.execute(update.returning(clearings)).one()
 
 
-def due_clearings(connection: sa.Connection) -> list[Any]:
-    """Clearings that need a runner, with what-ifs last."""
-    unfinished = clearings.select().where(clearings.c.state.in_(["queued", "running"]))
-    rows = connection.execute(unfinished.order_by(clearings.c.indicative, clearings.c.number))
-    return list(filter(_is_due, rows))
+@dataclass(frozen=True)
+class Claim:
+    """A runner's right to work on a clearing. Its methods do nothing once that is lost."""
 
+    clearing: str
+    token: str | None
 
-def _is_due(row: Any) -> bool:
-    if row.state != "running":
-        return bool(row.state == "queued")
-    # On this machine there is no need to wait for the lease to see that a runner has died.
-    return bool(process_has_died(row.runner) or row.lease_until < now())
+    def renew(self, connection: sa.Connection, progress: dict[str, Any] | None) -> bool:
+        """Extend the lease. Return False if the clearing has finished or has another claim."""
+        return bool(self._update(connection, lease_until=now() + LEASE, progress=progress))
+
+    def release(self, connection: sa.Connection, *, counts_as_attempt: bool) -> None:
+        """Put the clearing back in the queue. A shutdown does not count as an attempt."""
+        attempts = clearings.c.attempts - int(not counts_as_attempt)
+        self._update(connection, state="queued", attempts=attempts, claim=None, progress=None)
+
+    def fail(self, connection: sa.Connection, cause: str) -> None:
+        if row := self._update(connection, **_final_values("failed"), error=cause):
+            document = {"clearing": self.clearing, "error": cause}
+            record_event(connection, SERVICE, "clearing_failed", document, auction=row.auction)
+
+    def publish(self, connection: sa.Connection, result: StoredResult) -> None:
+        """Store the result, and mark the auction as cleared or put a correction into force."""
+        owner = sa.select(clearings.c.auction).where(clearings.c.id == self.clearing)
+        its_auction = auctions.c.id == owner.scalar_subquery()
+        # Lock the auction before the clearing, as a cancellation does, to avoid a deadlock.
+        locked = auctions.select().where(its_auction).with_for_update(key_share=True)
+        auction = Auction.of(connection.execute(locked).one())
+        outcome = {"summary": result.summary, "versions": result.versions}
+        if (row := self._update(connection, **_final_values("done"), **outcome)) is None:
+            return
+        insert_many(connection, result_rows, result.rows)
+        insert_many(connection, result_shapes, result.shapes)
+        document = {"clearing": self.clearing, "result_sha256": result.sha256}
+        if row.indicative:
+            record_event(connection, SERVICE, "what_if_done", document, auction=row.auction)
+        elif row.replaces:
+            apply_correction(connection, auction, ClearingSummary.of(row), result.sha256)
+        else:
+            connection.execute(auctions.update().where(its_auction).values(state="cleared"))
+            periods = build_cleared_period_rows(auction.id, auction.terms)
+            insert_many(connection, cleared_periods, periods)
+            record_event(connection, SERVICE, "clearing_done", document, auction=row.auction)
+
+    def _update(self, connection: sa.Connection, **values: object) -> Any:
+        held = clearings.update().filter_by(id=self.clearing, claim=self.token, state="running")
+        return connection.execute(held.values(values).returning(clearings)).first()
 
 
 def _final_values(state: str) -> dict[str, object]:

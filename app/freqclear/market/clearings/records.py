@@ -18,8 +18,6 @@ from freqclear.market.auction_documents import Change
 from freqclear.market.auctions import PUBLISHED
 from freqclear.market.exclusions import NamedOffers, NewExclusion, terms_json_in
 
-# MERGED: What the service tells the operator about a clearing.
-
 
 class Details(Document):
     """What a what-if or a correction was asked to do. Its first event records the same."""
@@ -88,9 +86,6 @@ class Clearing(ClearingSummary):
     notices: Notices
 
 
-# MERGED: Reading stored clearings, and their inputs.
-
-
 def get_clearing(connection: sa.Connection, clearing_id: str) -> ClearingSummary:
     row = connection.execute(clearings.select().where(clearings.c.id == clearing_id)).first()
     if row is None:
@@ -99,13 +94,13 @@ def get_clearing(connection: sa.Connection, clearing_id: str) -> ClearingSummary
 
 
 def latest_clearing(connection: sa.Connection, auction_id: str) -> ClearingSummary | None:
-    """The last that is not a what-if."""
-    return next(
-        iter(list_clearings(connection, auction_id, PageRequest(1), indicative=False).items), None
-    )
+    """Return the auction's last clearing or correction, leaving out what-ifs."""
+    page = list_clearings(connection, auction_id, PageRequest(1), indicative=False)
+    return page.items[0] if page.items else None
 
 
 def published_clearing(connection: sa.Connection, auction_id: str) -> ClearingSummary | None:
+    """Return the clearing whose result is in force, if there is one."""
     row = connection.execute(clearings.select().filter_by(auction=auction_id, **PUBLISHED)).first()
     return None if row is None else ClearingSummary.of(row)
 
@@ -113,7 +108,7 @@ def published_clearing(connection: sa.Connection, auction_id: str) -> ClearingSu
 def list_clearings(
     connection: sa.Connection, auction_id: str, wanted: PageRequest, indicative: bool | None = None
 ) -> Page[ClearingSummary]:
-    """Newest first."""
+    """List an auction's clearings, newest first."""
     query = clearings.select().where(clearings.c.auction == auction_id)
     if indicative is not None:
         query = query.where(clearings.c.indicative == indicative)
@@ -122,11 +117,12 @@ def list_clearings(
 
 
 def clearing_input(connection: sa.Connection, clearing_id: str) -> bytes:
+    """Return the market that a clearing was given, as JSON."""
     query = sa.select(inputs.c.market_gzip).where(inputs.c.clearing == clearing_id)
     return gzip.decompress(connection.execute(query).scalar_one())
 
 
 def clearing_terms(connection: sa.Connection, clearing_id: str) -> Terms:
-    """Those that it was cleared with, which the auction may not have had, or have now."""
+    """Return the terms that a clearing was given, which may differ from its auction's."""
     terms_json = terms_json_in(clearing_input(connection, clearing_id))
     return Terms.model_validate_json(terms_json, context=STORED)

@@ -1,4 +1,7 @@
-"""From a clearing's stored input to a verified result."""
+"""From a clearing's stored input to a verified result.
+
+This imports nothing of the database, so that the benchmarks can measure it alone.
+"""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -18,7 +21,10 @@ _MOST_LISTED = 20
 
 
 def clear_and_verify(market_json: bytes, on_progress: ProgressListener) -> Result:
-    """A `ClearingError` is final, as another attempt would end the same way."""
+    """Clear a market and check its result.
+
+    Raises `ClearingError`, which is final, as another attempt would end in the same way.
+    """
     market = _parse_stored_market(market_json)
     result = clearing.clear(market, on_progress=on_progress, processes=clearing_process_count())
     if findings := clearing.verify(market, result):
@@ -29,10 +35,10 @@ def clear_and_verify(market_json: bytes, on_progress: ProgressListener) -> Resul
 
 
 def _parse_stored_market(market_json: bytes) -> Market:
-    """An offer that an earlier release accepted may break a rule of this one.
+    """Validate a sealed book, in which an offer or a grid limit may break a newer rule.
 
-    So may the grid's limits. The operator can mend both, but not a product that has offers.
-    Products and names stand as stored, so that no unit or spelling can fail a sealed book.
+    The operator can mend those, but not a product that has offers. So products and names stand as
+    they are stored, and no unit or spelling can fail a sealed book.
     """
     try:
         return UneditedMarket.model_validate_json(
@@ -44,7 +50,7 @@ def _parse_stored_market(market_json: bytes) -> Market:
 
 
 def _describe_problems(error: ValidationError, document: dict[str, Any]) -> Iterator[str]:
-    """An offer goes by its provider and id, which is how the operator excludes it."""
+    """Name each invalid offer by provider and id, which is how the operator excludes it."""
     for detail, problem in zip(error.errors(), validation_problems(error, document), strict=True):
         match detail["loc"]:
             case "offers", int(index), *_:
@@ -55,6 +61,6 @@ def _describe_problems(error: ValidationError, document: dict[str, Any]) -> Iter
                 yield str(problem)
 
 
-def _join_first(faults: Sequence[str]) -> str:
-    more = len(faults) - _MOST_LISTED
-    return "; ".join(faults[:_MOST_LISTED]) + (f"; and {more:,} more" if more > 0 else "")
+def _join_first(messages: Sequence[str]) -> str:
+    more = len(messages) - _MOST_LISTED
+    return "; ".join(messages[:_MOST_LISTED]) + (f"; and {more:,} more" if more > 0 else "")
