@@ -9,7 +9,7 @@ from fastapi.concurrency import run_in_threadpool
 from starlette.datastructures import URL
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from freqclear.console.rendering import RESENT, error_page
+from freqclear.console.rendering import error_page
 from freqclear.db.database import now
 from freqclear.db.outages import OUTAGES
 from freqclear.errors import RequestError
@@ -18,9 +18,13 @@ from freqclear.web.errors import as_request_error
 from freqclear.web.idempotency import AlreadySentError, FormSubmission
 from freqclear.web.prefix import route_path
 
-# Whoever sends a form again this soon has seen no reply, so needs no remark on the repeat.
+# Whoever posts a form again this soon has seen no reply, so the repeat needs no notice.
 _DOUBLE_CLICK = timedelta(seconds=10)
 _POLL_S = 0.05
+_REPEAT_NOTICE = (
+    '<p class="notice info" role="status">'
+    "This form was sent before, so nothing was done again. This is the answer that it got.</p>"
+)
 _ANSWER_LOST = (
     "this form was sent before, and was stored, but the answer to it was lost; "
     "see what it did in the history before you fill it in again"
@@ -28,22 +32,22 @@ _ANSWER_LOST = (
 
 
 class DuplicatePostMiddleware:
-    """Middleware around every form. `Call.writing` keeps a second sending from storing anything.
+    """Stores the reply to each form that wrote something, and replays it for a duplicate.
 
-    A second sending may also be refused before it tries to write, as when it finds the first one's
-    offer in the book. So whatever a request that has not acted replies, the first reply wins.
+    `Call.writing` keeps a duplicate from storing anything. A duplicate may also be refused before
+    it tries to write, as when it finds the first post's offer in the book. So the stored reply
+    replaces the reply to any duplicate that has not written.
     """
 
     def __init__(self, app: ASGIApp) -> None:
         self._app = app
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope.get("method") != "POST" or route_path(request := Request(scope)).startswith(
-            "/v1/"
-        ):
+        request = Request(scope) if scope.get("method") == "POST" else None
+        if request is None or route_path(request).startswith("/v1/"):
             await self._app(scope, receive, send)
             return
-        reply = await self._own_reply(scope, receive)
+        reply = await self._buffer_reply(scope, receive)
         sending: FormSubmission | None = scope["state"].get("sending")
         try:
             if sending and sending.has_acted and reply:
@@ -55,7 +59,8 @@ class DuplicatePostMiddleware:
         assert reply
         await reply(scope, receive, send)
 
-    async def _own_reply(self, scope: Scope, receive: Receive) -> Response | None:
+    async def _buffer_reply(self, scope: Scope, receive: Receive) -> Response | None:
+        """Run the route and hold its reply. None if it stopped because the post is a duplicate."""
         messages: list[Message] = []
 
         async def hold(message: Message) -> None:
@@ -78,7 +83,8 @@ def _store_reply(request: Request, sending: FormSubmission, reply: Response) -> 
 
 
 async def _wait_for_first_reply(request: Request, sending: FormSubmission) -> Response | None:
-    """It waits while the first sending finishes. "Clear" is slowest, as it waits for offers."""
+    """Wait for the first post to finish, if there was one."""
+    # "Clear" is the slowest form, as it waits for the offers that were received before the gate.
     longest = timedelta(seconds=service_of(request).settings.gate_wait_s) + _DOUBLE_CLICK
     while first := await read_in_thread(request, sending.first):
         age = now() - first.at
@@ -91,10 +97,9 @@ async def _wait_for_first_reply(request: Request, sending: FormSubmission) -> Re
 
 
 def _mark_as_repeat(reply: Response) -> Response:
-    """Much may have changed since, so the reply must not pass for that of a new change."""
+    """Add a notice, so that an old reply is not mistaken for that of a new change."""
     headers = {name: value for name, value in reply.headers.items() if name != "content-length"}
     if "location" in headers:
         headers["location"] = str(URL(headers["location"]).include_query_params(done="resent"))
-    remark = f'<p class="notice info" role="status">{RESENT}</p>'
-    body = bytes(reply.body).decode().replace("<!--resent-->", remark)
+    body = bytes(reply.body).decode().replace("<!--resent-->", _REPEAT_NOTICE)
     return Response(body, reply.status_code, headers)

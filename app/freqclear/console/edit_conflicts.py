@@ -6,7 +6,7 @@ import json
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
 from typing import Annotated, Any, NoReturn, Self
 
@@ -20,7 +20,8 @@ from clearing.documents.upgrade import STORED
 from freqclear.access.callers import Caller
 from freqclear.actions.replacements import Overwrite
 from freqclear.console.formatting import term_label, term_value
-from freqclear.console.inputs import Form, Input, RepeatedGroup
+from freqclear.console.forms import Clash, Conflict, Form, RepeatedGroup
+from freqclear.console.inputs import Input
 from freqclear.errors import STATUSES, RequestError
 from freqclear.files.periods import PeriodIndex as PeriodNames
 from freqclear.market import auctions, history
@@ -69,6 +70,11 @@ class Subject:
         return cls(actions, auction.id, zone=auction.terms.local(auction.created_at).tzinfo)
 
     @classmethod
+    def of_terms(cls, auction: Auction) -> Self:
+        """Its limits, rules, products and gate."""
+        return cls.in_auction(auction, "auction_changed")
+
+    @classmethod
     def of_forecasts(cls, auction: Auction) -> Self:
         return cls.in_auction(auction, "auction_created", "forecasts_updated", "loss_removed")
 
@@ -92,31 +98,10 @@ class Subject:
         return [x for x in found if self.schedule in (None, (x.document or {}).get("schedule"))]
 
 
-@dataclass(frozen=True)
-class Clash:
-    """One value that a colleague changed."""
-
-    label: str
-    was: str
-    now: str
-    yours: str | None
-    """None if the form did not change it too."""
-
-
-@dataclass
-class Conflict:
-    clashes: list[Clash] = field(default_factory=list)
-    shown: dict[str, str] = field(default_factory=dict)
-    """What is stored now, by input. The form is next judged against this."""
-    advice: str = "Check this, then send the form again if you still mean to."
-    events: list[Event] = field(default_factory=list)
-    is_of_open_days: bool = False
-
-
 class _Snapshot(Document):
     position: Annotated[int, Field(ge=0, lt=2**62)]
     """Of the last event in the subject's chain."""
-    typed: dict[str, str]
+    values: dict[str, str]
     days: dict[str, int] = Field(default_factory=dict)
     """For a schedule's plan, the position of each open day's chain, by its auction."""
 
@@ -126,28 +111,28 @@ def take_snapshot(connection: sa.Connection, caller: Caller, subject: Subject, f
 
     A form that comes back for another cause keeps what it first saw.
     """
-    if (form.status or form.seen) and not form.conflict:
+    if (form.status or form.snapshot) and not form.conflict:
         return form
     position = read_head(connection, subject.auction, subject.provider).position
-    typed = form.conflict.shown if form.conflict else _without_defaults(form)
+    values = form.conflict.stored if form.conflict else _without_defaults(form)
     is_plan = subject.schedule and not subject.offer
     days = _open_day_positions(connection, str(subject.schedule)) if is_plan else {}
     if form.conflict and (seen := _read_snapshot(form)):
-        if not form.conflict.is_of_open_days:  # Any edit of an open day has still not been shown.
+        if not form.conflict.is_in_open_days:  # Any edit of an open day has still not been shown.
             days = seen.days
         events = subject.events(connection, caller, range(seen.position + 1, position + 1))
         form.conflict.events = [
             x.model_copy(update={"at": x.at.astimezone(subject.zone)})
             for x in form.conflict.events or events
         ]
-    shown = _Snapshot(position=position, typed=typed, days=days)
+    shown = _Snapshot(position=position, values=values, days=days)
     packed = gzip.compress(shown.model_dump_json().encode())
-    form.seen = base64.urlsafe_b64encode(packed).decode()
+    form.snapshot = base64.urlsafe_b64encode(packed).decode()
     return form
 
 
 def require_unchanged(form: Form, current: Form, groups: RepeatedGroup | None = None) -> None:
-    """For a form that shows what it edits. Call it under the lock, while the form is `catching`.
+    """For a form that shows what it edits. Call it under the lock, while the form is in `catch_errors`.
 
     `current` is the same form, filled in with what is stored now. `groups` are its inputs that
     repeat, which are compared with their own earlier versions, wherever those now stand.
@@ -155,12 +140,12 @@ def require_unchanged(form: Form, current: Form, groups: RepeatedGroup | None = 
     if form.conflict:  # A change to offers is checked again if its book has moved on.
         _refuse(form, form.conflict)
     stored = _without_defaults(current)
-    if (seen := _read_snapshot(form)) is None or stored in (seen.typed, _without_defaults(form)):
+    if (seen := _read_snapshot(form)) is None or stored in (seen.values, _without_defaults(form)):
         return
-    then = seen.typed
+    then = seen.values
     if groups:
-        then, current.typed, form.typed = groups.lined_up(then, current.typed, form.typed)
-        current.inputs = form.inputs = groups.with_room(form.inputs, current.typed, form.typed)
+        then, current.values, form.values = groups.align(then, current.values, form.values)
+        current.inputs = form.inputs = groups.extend(form.inputs, current.values, form.values)
     now, yours, clashes = _without_defaults(current), _without_defaults(form), []
     edited = {x.group for x in form.inputs if yours.get(x.name) != then.get(x.name)}
     # A group that they removed stays whole if this form changed it.
@@ -174,8 +159,8 @@ def require_unchanged(form: Form, current: Form, groups: RepeatedGroup | None = 
         takes_theirs = own == was and each.group not in kept
         clashes.append(Clash(label, texts[0], texts[1], None if takes_theirs else texts[2]))
         if takes_theirs:
-            form.typed.pop(each.name, None)
-            form.typed |= {each.name: current.typed[each.name]} if new else {}
+            form.values.pop(each.name, None)
+            form.values |= {each.name: current.values[each.name]} if new else {}
         elif own != new:
             form.errors[each.name] = f"it is now {texts[1]}, which yours would replace"
     advice = "The form now holds these changes as well as yours. Check it, then send it again."
@@ -200,7 +185,7 @@ def mark_removed(form: Form, what: str) -> None:
 
 def mark_kind_changed(form: Form, current: Form, was: str, now: str) -> None:
     """For a form whose offer has become another kind. `current` is shown in its place."""
-    then, yours = (seen.typed if (seen := _read_snapshot(form)) else {}), _without_defaults(form)
+    then, yours = (seen.values if (seen := _read_snapshot(form)) else {}), _without_defaults(form)
     clashes = [Clash("Kind", was, now, None)]
     for each in form.inputs:
         old, own = then.get(each.name, ""), yours.get(each.name, "")
@@ -211,7 +196,7 @@ def mark_kind_changed(form: Form, current: Form, was: str, now: str) -> None:
                 )
             )
     advice = "The form now holds their offer alone. Type in it any change that you still want."
-    current.status, current.seen = STATUSES["changed"], form.seen
+    current.status, current.snapshot = STATUSES["changed"], form.snapshot
     current.conflict = Conflict(clashes, _without_defaults(current), advice)
 
 
@@ -239,7 +224,7 @@ def require_plan_unchanged(
     ):
         then = _schedule_after(old, events[-1])
         if clashes := _find_clashes(old.ordinary_day, *map(_settings, (then, old, new))):
-            _refuse(form, Conflict(clashes, seen.typed))
+            _refuse(form, Conflict(clashes, seen.values))
 
 
 @contextmanager
@@ -256,7 +241,7 @@ def guarding_open_days(
     yield
     if seen is None:
         return
-    conflict = Conflict(shown=seen.typed, is_of_open_days=True)
+    conflict = Conflict(stored=seen.values, is_in_open_days=True)
     after = _open_day_positions(connection, schedule.id)
     for day in (each for each in days if each.id in before and each.id in after):
         # A day that has opened since is compared with its first event, which made it.
@@ -377,16 +362,18 @@ def _refuse(form: Form, conflict: Conflict) -> NoReturn:
 def _read_snapshot(form: Form) -> _Snapshot | None:
     try:
         return (
-            Upload(base64.urlsafe_b64decode(form.seen)).document(_Snapshot) if form.seen else None
+            Upload(base64.urlsafe_b64decode(form.snapshot)).document(_Snapshot)
+            if form.snapshot
+            else None
         )
     except ValueError:
-        form.seen = ""
+        form.snapshot = ""
         raise RequestError("invalid", "the form was damaged; load its page again") from None
 
 
 def _without_defaults(form: Form) -> dict[str, str]:
     """What it holds, but for defaults. A browser sends nothing for those, or for an empty box."""
-    texts = ((x, " ".join(form.typed.get(x.name, "").split())) for x in form.inputs)
+    texts = ((x, " ".join(form.values.get(x.name, "").split())) for x in form.inputs)
     return {
         each.name: text
         for each, text in texts
@@ -402,5 +389,5 @@ def _display_value(each: Input, text: str) -> str:
 
 def _label(each: Input, groups: RepeatedGroup | None = None) -> str:
     """With the number of its group, if it is of a response."""
-    group = f", {groups.numbered(each.group)}" if groups and each.group else ""
+    group = f", {groups.title(each.group)}" if groups and each.group else ""
     return each.label + group + (f" ({each.unit})" if each.unit else "")

@@ -77,7 +77,7 @@ def sentence(text: str) -> str:
 
 
 def term_label(field: str) -> str:
-    """The `field` of a change, as its input is labelled."""
+    """Label a dotted field of the terms, such as `losses_mw.nuclear`, as its input is labelled."""
     stem, _, name = field.partition(".")
     if stem == "requirements":
         # An id may hold dots, so the requirement's own field is found by its name.
@@ -87,12 +87,11 @@ def term_label(field: str) -> str:
         label = term_label(parts[2] + (parts[3] or ""))
         return f"Requirement {parts[1]}, {label[0].lower()}{label[1:]}"
     own = Input(name if stem in ("grid", "rules") else stem)
-    whose = f", {name}" if name and own.name == stem else ""
-    return own.label + whose + (f" ({own.unit})" if own.unit else "")
+    return own.label_with_unit(name if own.name == stem else "")
 
 
 def term_value(value: object) -> str:
-    """The `before` or `after` of a change, which may be a whole requirement."""
+    """Write the old or the new value of a field, which may be a whole requirement."""
     match value:
         case None | []:
             return "none"
@@ -108,7 +107,7 @@ def term_value(value: object) -> str:
 
 
 def _labelled_value(name: str, value: object) -> str:
-    """A name is one of a requirement's fields, or else a product or a period."""
+    """`name` is a field of a requirement, or else the name of a product or a period."""
     if name not in Requirement.model_fields:
         return f"{name} {term_value(value)}"
     field = Input(name)
@@ -159,3 +158,13 @@ _ACTION_TEXTS = {
 
 def action_text(action: str) -> str:
     return _ACTION_TEXTS.get(action) or code_label(action).capitalize()
+
+
+def actor_party(actor: str, provider: str | None) -> str:
+    """Name the party that acted: a provider, the operator or the service."""
+    return str(provider) if actor == "provider" else f"the {actor}"
+
+
+def actor_label(actor: str, provider: str | None) -> str:
+    """Say who acted if no person is recorded. The caller puts "the" or "The" before it."""
+    return "service" if actor == "service" else f"shared key of {actor_party(actor, provider)}"

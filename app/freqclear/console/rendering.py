@@ -1,6 +1,6 @@
-"""Pages and redirects."""
+"""Rendering pages with Jinja, redirects, and error pages."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from http import HTTPStatus
 from urllib.parse import urlencode
@@ -15,6 +15,7 @@ from clearing.report.summary import contingency_figures
 from freqclear.access.callers import ANONYMOUS
 from freqclear.access.throttling import checkpoint
 from freqclear.console import alerts, formatting, sessions
+from freqclear.console.forms import Form
 from freqclear.console.sessions import COOKIE
 from freqclear.errors import RequestError
 from freqclear.market.auctions import Auction
@@ -22,14 +23,14 @@ from freqclear.market.schedules import Schedule
 from freqclear.web.calls import service_of
 from freqclear.web.prefix import prefix_of, route_path
 
-_HEADERS = {
+_SECURITY_HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
     "img-src 'self'; connect-src 'self'; form-action 'self'; base-uri 'none'; "
     "frame-ancestors 'none'",
     "Referrer-Policy": "same-origin",
 }
-RESENT = "This form was sent before, so nothing was done again. This is the answer that it got."
-# A link holds only the code, so that nobody can put words on a page.
+# A redirect's `done` parameter holds only a code, so that a link cannot put words on a page.
+# A reply that needs other words, such as a file's notices, is rendered in place of a redirect.
 _FLASH_MESSAGES = {
     "created": "The auction is open for offers.",
     "closed": "The auction has the file's offers. Its gate has passed, so it takes no more.",
@@ -62,13 +63,14 @@ _FILTERS: dict[str, Callable[..., object]] = {
 }
 
 
-def link(path: str, /, **query: object) -> str:
+def _url(path: str, /, **query: object) -> str:
+    """Add the query parameters that have a value."""
     given = {name: value for name, value in query.items() if value not in (None, "")}
     return f"{path}?{urlencode(given)}" if given else path
 
 
 def _checkpoint(value: object) -> object:
-    """Jinja passes each value that it prints through this."""
+    """Let a long render stop when its caller has gone. Jinja calls this for each printed value."""
     checkpoint()
     return value
 
@@ -86,8 +88,10 @@ def _templates(prefix: str) -> jinja2.Environment:
     )
     templates.filters |= _FILTERS
     templates.globals |= {
-        "link": lambda path, /, **query: prefix + link(path, **query),
+        "link": lambda path, /, **query: prefix + _url(path, **query),
         "new_token": sessions.new_token,
+        "actor_label": formatting.actor_label,
+        "actor_party": formatting.actor_party,
         "span": formatting.span,
         "ramp_label": labels.ramp_label,
         "contingency_figures": contingency_figures,
@@ -96,46 +100,55 @@ def _templates(prefix: str) -> jinja2.Environment:
     return templates
 
 
-def render(request: Request, name: str, status: int = 200, /, **values: object) -> Response:
+def render(
+    request: Request, template: str, status: int | None = None, /, **values: object
+) -> Response:
+    """Render a page. By default its status is that of a refused form among `values`, or 200.
+
+    Every template also gets `me`, `csrf`, `session_csrf`, `done`, `query` and `path`. A page with
+    an `auction` or a `schedule` gets the `flag` and `heading_banners` that its layout shows.
+    """
     me = getattr(request.state, "caller", ANONYMOUS)
     token = sessions.csrf_token(request.cookies.get(COOKIE, ""))
     if isinstance(auction := values.get("auction"), Auction):
-        values["auction"] = auction.seen_by(me)  # So no template can show what is sealed.
+        values["auction"] = auction.seen_by(me)  # So that no template can show what is sealed.
     if isinstance(subject := values.get("schedule") or auction, Auction | Schedule):
-        service = service_of(request)
-        with service.database.reading() as connection:
-            values |= alerts.heading_context(connection, me, service.settings, subject)
+        values |= alerts.heading_context(service_of(request), me, subject)
+    status = status or status_of(each for each in values.values() if isinstance(each, Form))
     shared = {
         "me": me,
-        # `forms.post` shows nothing without this, so a key that only reads is offered no form.
+        # The `forms.post` macro renders nothing without this, so a read-only key gets no forms.
         "csrf": None if me.only_reads else token,
         "session_csrf": token,
         "done": _FLASH_MESSAGES.get(request.query_params.get("done", "")),
         "query": dict(request.query_params),
         "path": route_path(request),
     }
-    html = _templates(prefix_of(request)).get_template(f"{name}.html").render(shared | values)
-    return HTMLResponse(html, status, _HEADERS)
+    html = _templates(prefix_of(request)).get_template(f"{template}.html").render(shared | values)
+    return HTMLResponse(html, status, _SECURITY_HEADERS)
+
+
+def status_of(forms: Iterable[Form]) -> int:
+    return max((form.status or 200 for form in forms), default=200)
 
 
 def redirect(path: str, /, **query: object) -> Response:
-    return RedirectResponse(link(path, **query), 303)
+    return RedirectResponse(_url(path, **query), 303)
 
 
 def address_of(request: Request) -> str:
-    """Its path and query, without the prefix."""
-    return link(route_path(request), **request.query_params)
+    """The request's path and query, without the service's path prefix."""
+    return _url(route_path(request), **request.query_params)
 
 
 def error_page(request: Request, problem: RequestError) -> Response:
+    """Render a refusal, or send a browser that has no session to sign in."""
     if problem.code == "unauthenticated":
         if request.method == "GET":
             return redirect("/sign-in", next=address_of(request))
-        return (
-            redirect("/")
-            if route_path(request) == "/sign-out"
-            else redirect("/sign-in", unsent="yes")
-        )
+        if route_path(request) == "/sign-out":
+            return redirect("/")
+        return redirect("/sign-in", unsent="yes")
     title, request_id = HTTPStatus(problem.status).phrase, request.state.request_id
     response = render(request, "error", problem.status, title=title, problem=problem, id=request_id)
     response.headers.update(problem.headers or {})

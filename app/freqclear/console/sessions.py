@@ -1,4 +1,12 @@
-"""Browser sessions: who makes a request, the CSRF check, and the form that is posted."""
+"""Browser sessions: who makes a request, the CSRF check, and the form that is posted.
+
+A session stands for an API key, so it ends when that key is replaced or revoked. A page's route
+says who may call it by the type of its `call`: `Anyone`, `SignedIn` or `Operator`. Every POST route
+also takes `Posted`.
+
+The cookie is `<random>.<CSRF token of the browser's previous cookie>`. The second part recognises a
+form that was opened before the latest sign-in, so that what was typed in it can be kept.
+"""
 
 import secrets
 from collections.abc import AsyncIterator
@@ -23,10 +31,11 @@ from freqclear.web.calls import Call, read_in_thread, service_of, visitor_turn
 from freqclear.web.idempotency import AlreadySentError, FormSubmission
 from freqclear.web.prefix import route_path
 
-# MERGED: Signed-in browsers. A session stands for a key, so it ends when that key is changed.
-
-
 SESSION_LIFETIME = timedelta(hours=12)
+COOKIE = "freqclear_session"
+MAX_FIELD_BYTES = 2**16
+_MAX_FIELDS = 500
+_SESSION_FORMS = "/sign-in", "/sign-out"
 
 
 def new_token() -> str:
@@ -34,17 +43,17 @@ def new_token() -> str:
 
 
 def csrf_token(token: str) -> str:
-    """Another site can send the cookie, but cannot read it to work this out."""
+    """Derive the CSRF token from the cookie, which another site can send but cannot read."""
     return hash_key(f"csrf {token}")
 
 
 def earlier_csrf_token(token: str) -> str:
-    """That of the browser's pages from before this session. Empty if it has not signed in."""
+    """The CSRF token of pages from before this session. Empty if the browser never signed in."""
     return token.partition(".")[2]
 
 
 def start_session(connection: sa.Connection, key: str, earlier_token: str) -> str:
-    """The new session's token, in place of the one that the browser had."""
+    """End the browser's previous session, and return the cookie of a new one."""
     end_session(connection, earlier_token)
     token = f"{new_token()}.{csrf_token(earlier_token)}"
     connection.execute(sessions.delete().where(sessions.c.expires_at < now()))
@@ -61,26 +70,16 @@ def end_session(connection: sa.Connection, token: str) -> None:
     connection.execute(sessions.delete().filter_by(token_hash=hash_key(token)))
 
 
-def find_session_owner(connection: sa.Connection, keys: KeyStore, token: str) -> Caller:
+def _find_session_owner(connection: sa.Connection, keys: KeyStore, token: str) -> Caller:
     current = (sessions.c.token_hash == hash_key(token)) & (sessions.c.expires_at > now())
     key_hash = connection.scalar(sa.select(sessions.c.key_hash).where(current))
     return (key_hash and keys.owner(connection, key_hash)) or ANONYMOUS
 
 
-# MERGED: A browser's request: who makes it, and the form that it posts.
-
-
-COOKIE = "freqclear_session"
-MAX_FIELD_BYTES = 2**16
-_MAX_FIELDS = 500
-_SESSION_FORMS = "/sign-in", "/sign-out"
-
-
 async def _identify(request: Request) -> Call:
     def owner(connection: sa.Connection) -> Caller:
-        return (
-            find_session_owner(connection, service_of(request).keys, token) if token else ANONYMOUS
-        )
+        keys = service_of(request).keys
+        return _find_session_owner(connection, keys, token) if token else ANONYMOUS
 
     token = request.cookies.get(COOKIE)
     call = Call(request, await read_in_thread(request, owner) if token else ANONYMOUS, owner)
@@ -89,7 +88,7 @@ async def _identify(request: Request) -> Call:
 
 
 AnyoneUnqueued = Annotated[Call, Depends(_identify)]
-"""Anyone, with no turn among visitors. Signing in must not wait for their downloads."""
+"""Anyone, outside the queue of anonymous visitors, as signing in must not wait for downloads."""
 
 
 async def _anyone(call: AnyoneUnqueued) -> AsyncIterator[Call]:
@@ -98,8 +97,9 @@ async def _anyone(call: AnyoneUnqueued) -> AsyncIterator[Call]:
 
 
 async def _signed_in(call: AnyoneUnqueued) -> Call:
+    """Refuse a browser that has no session. If it posted a form, keep what was typed."""
     if call.caller is ANONYMOUS and call.request.method == "POST":
-        with suppress(RequestError, HTTPException):  # It is too large for a visitor, or is no form.
+        with suppress(RequestError, HTTPException):  # The body is too large, or is not a form.
             async with _parse_form(call) as form:
                 if _passes_csrf_check(call, form, or_earlier=True):
                     raise SessionEndedError.of(form)
@@ -119,9 +119,16 @@ Operator = Annotated[Call, Depends(_operator)]
 
 @dataclass(frozen=True)
 class Post:
+    """A posted form that has passed the CSRF check."""
+
     fields: dict[str, str]
-    """Among them `file`, with the name of any file."""
+    """The text fields, and under `file` the name of any file."""
     upload: Upload | None = None
+
+    @property
+    def action(self) -> str:
+        """The value of the button that was pressed, in a form that has several."""
+        return self.fields.get("action", "")
 
     def require_upload(self) -> Upload:
         if self.upload is None:
@@ -131,15 +138,15 @@ class Post:
 
 @dataclass(eq=False)
 class SessionEndedError(Exception):
-    """A form was filled in under a sign-in that has ended. Its values must not be lost."""
+    """A form was filled in during a session that has ended. `pages.sign_in` keeps its values."""
 
     fields: dict[str, str]
     file_name: str = ""
 
     @classmethod
     def of(cls, form: FormData) -> Self:
-        file = _file_in(form)
-        return cls(_fields_in(form), (file and file.filename) or "")
+        file = _chosen_file(form)
+        return cls(_text_fields(form), (file and file.filename) or "")
 
 
 async def _read_post(call: AnyoneUnqueued) -> AsyncIterator[Post]:
@@ -150,20 +157,19 @@ async def _read_post(call: AnyoneUnqueued) -> AsyncIterator[Post]:
                 raise SessionEndedError.of(form)
             if COOKIE not in request.cookies and route_path(request) == "/sign-out":
                 raise unauthenticated("this browser has signed out already")
-            raise RequestError(
-                "forbidden", "this form has expired; go back, reload it and try again"
-            )
+            message = "this form has expired; go back, reload it and try again"
+            raise RequestError("forbidden", message)
         await turns.enter_async_context(submission_turn(request))
-        file = _file_in(form)
+        file = _chosen_file(form)
         upload = await turns.enter_async_context(load_upload(request, file)) if file else None
-        post = Post(_fields_in(form) | ({"file": str(file.filename)} if file else {}), upload)
+        post = Post(_text_fields(form) | ({"file": str(file.filename)} if file else {}), upload)
         if post.fields.get("sending"):
             await read_in_thread(request, partial(_refuse_duplicate, call, post))
         yield post
 
 
 Posted = Annotated[Post, Depends(_read_post, scope="function")]
-"""Every POST takes this, after its call. It holds the CSRF check, and makes the form act once."""
+"""Every POST route takes this after its `call`. It checks CSRF, and refuses a duplicate post."""
 
 
 def _parse_form(call: Call) -> AbstractAsyncContextManager[FormData]:
@@ -176,29 +182,30 @@ def _parse_form(call: Call) -> AbstractAsyncContextManager[FormData]:
     return sender.form(max_files=1, max_fields=_MAX_FIELDS, max_part_size=MAX_FIELD_BYTES)
 
 
-def _fields_in(form: FormData) -> dict[str, str]:
+def _text_fields(form: FormData) -> dict[str, str]:
     return {name: text for name, text in form.items() if isinstance(text, str) and name != "csrf"}
 
 
-def _file_in(form: FormData) -> UploadFile | None:
+def _chosen_file(form: FormData) -> UploadFile | None:
     file = form.get("file")
     return file if isinstance(file, UploadFile) and file.filename else None
 
 
 def _passes_csrf_check(call: Call, form: FormData, *, or_earlier: bool) -> bool:
-    """The check against cross-site request forgery.
+    """Check the form against cross-site request forgery.
 
-    `or_earlier` also takes a page from before the browser last signed in. Another site may have
-    planted the cookie of that time, so such a form is shown to its sender before it acts.
+    `or_earlier` also accepts a page from before the latest sign-in. Another site may have planted
+    the cookie of that time, so such a form is shown to its sender before it acts.
     """
     token, sent = call.request.cookies.get(COOKIE, ""), form.get("csrf")
     if not (token and sent and isinstance(sent, str)):
         return False
-    due = [csrf_token(token), earlier_csrf_token(token) if or_earlier else ""]
-    return any(secrets.compare_digest(hash_key(sent), hash_key(each)) for each in due)
+    expected = [csrf_token(token), earlier_csrf_token(token) if or_earlier else ""]
+    return any(secrets.compare_digest(hash_key(sent), hash_key(each)) for each in expected)
 
 
 def _refuse_duplicate(call: Call, post: Post, connection: sa.Connection) -> None:
+    """Stop a post that was stored before. `DuplicatePostMiddleware` then gives its first reply."""
     request, file_sha256 = call.request, post.upload and sha256(post.upload.data).hexdigest()
     contents = [route_path(request), request.url.query, sorted(post.fields.items()), file_sha256]
     request.state.sending = sending = FormSubmission(post.fields["sending"], call.caller, contents)

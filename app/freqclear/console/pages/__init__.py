@@ -1,1 +1,1 @@
-"""The console's pages. Each calls the same functions as the API."""
+"""The console's routes, in one module for each group of pages."""

@@ -1,43 +1,42 @@
-"""What anyone may see: the auctions, their prices and each period's frequency."""
+"""The list of auctions, creating one from a form or a file, and an auction's Overview tab."""
 
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Annotated
+from datetime import datetime, timedelta
+from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Response
 
 from clearing.documents.fields import Name
-from clearing.documents.products import Direction, Shape
-from clearing.documents.result import Security
-from clearing.documents.terms import Terms
+from clearing.documents.periods import Day, load_time_zone
+from clearing.documents.products import AnyProduct, Product
 from clearing.report.charts import (
     Chart,
-    frequency_chart,
-    has_physical_prices,
-    price_by_speed_chart,
 )
-from clearing.report.security import breaches_by_period, contingencies
 from clearing.report.tables import RESULT_TABLES
-from clearing.simulation import SimulationError
+from freqclear.actions.offers import create_with_receipt
 from freqclear.console import alerts, charts
-from freqclear.console.charts import product_charts, requires_inertia
-from freqclear.console.inputs import Form, inputs_of
-from freqclear.console.rendering import render
+from freqclear.console.charts import product_charts
+from freqclear.console.forms import Form
+from freqclear.console.inputs import Input
+from freqclear.console.product_form import PRODUCTS, RAMPS, UNTIMED, product_inputs, take_products
+from freqclear.console.rendering import redirect, render
 from freqclear.console.result_overview import has_losses, overview_of, provenance_of
-from freqclear.console.sessions import Anyone
+from freqclear.console.sessions import Anyone, Operator, Posted
+from freqclear.console.terms_inputs import CLEAR_AT_GATE, CURRENCY, SUGGESTED_GRID, terms_inputs
+from freqclear.db.database import now
 from freqclear.db.paging import PageRequest
-from freqclear.files.json_documents import validate
-from freqclear.market import auctions, downloads, result_summaries
+from freqclear.market import auctions, downloads, terms
 from freqclear.market.alerts import list_auction_alerts
-from freqclear.market.clearings import records
-from freqclear.market.result_summaries import read_dispatch
+from freqclear.market.auctions import Auction
 from freqclear.market.results import ResultView
-from freqclear.simulations import TurnToSimulate, public_curve, response_stack, run_for_period
 from freqclear.web.calls import Call
 from freqclear.web.replies import RequestedFormat, download
 
 routes = APIRouter()
 
 _AUCTIONS_IN_A_PAGE = 30
+_SUGGESTED = SUGGESTED_GRID | {"periods.time_zone": "UTC"}
 
 TableName = Annotated[str, Query(pattern=f"^({'|'.join(RESULT_TABLES)})$")]
 
@@ -52,6 +51,37 @@ def home(call: Anyone, cursor: str | None = None) -> Response:
     )
 
 
+@routes.get("/auctions/new")
+def new_auction(call: Operator) -> Response:
+    tomorrow = {"periods.date": str(now().date() + timedelta(days=1))}
+    return _page(call, _form().bind(_SUGGESTED | tomorrow), Form())
+
+
+@routes.post("/auctions/new")
+def create_from_form(call: Operator, post: Posted) -> Response:
+    """The action `draw` stores nothing. It shows the products, and room for one more."""
+    fields, count = PRODUCTS.compact(post.fields)
+    form = _form(count + 1).bind(fields)
+    products: dict[str, AnyProduct] = {}
+    with form.catch_errors():
+        typed = form.parse()
+        products = take_products(typed)
+        if fields.get("action") != "draw":
+            definitions = {name: each.model_dump() for name, each in products.items()}
+            return _create(call, _document(typed) | {"products": definitions})
+    timed = {name: each for name, each in products.items() if isinstance(each, Product)}
+    return _page(call, form, Form(), product_charts(timed))
+
+
+@routes.post("/auctions/upload")
+def create_from_file(call: Operator, post: Posted) -> Response:
+    with (upload := Form()).catch_errors():
+        file = post.require_upload()
+        return _create(call, file.json(), file.data)
+    return _page(call, _form().bind(_SUGGESTED), upload)
+
+
+# After `/auctions/new`, which this path would match too.
 @routes.get("/auctions/{auction_id}")
 def overview(
     call: Anyone,
@@ -79,69 +109,43 @@ def overview(
     return render(call.request, "overview", provenance=provenance, banners=told, **values)
 
 
-@routes.get("/auctions/{auction_id}/period")
-def period(
-    call: Anyone, auction_id: Name, id: Name, _: TurnToSimulate, what_if: Name | None = None
-) -> Response:
-    """`what_if` names a result that does not stand: a what-if's, or one that was replaced."""
-    if what_if:
-        call.caller.require_key()
-    with call.reading() as connection:
-        auction = auctions.find_auction(connection, auction_id)
-        result = ResultView.of(connection, call.caller, auction.id, what_if)
-        provenance = provenance_of(result)
-        stands = provenance is None or provenance.kind == "corrected"
-        terms = auction.terms if stands else records.clearing_terms(connection, result.clearing_id)
-        exact = result.security_for_curve(id)
-        (security,), (prices,) = result.security(id), result.prices(id)
-        # A what-if may have taken away a loss that the auction states.
-        has_limits = result_summaries.read_outcomes(result, id)[id] != "no frequency limits"
-        dispatch = [] if prices.energy is None else read_dispatch(result, id)
-        breaches = breaches_by_period(terms, [security], result.requirements(id))
+def _page(call: Call, form: Form, upload: Form, charts: Sequence[Chart] = ()) -> Response:
+    return render(call.request, "auction_form", form=form, upload=upload, charts=charts)
 
-    periods = charts.local_periods(terms)
-    index = [each.id for each in periods].index(id)
-    with_losses = has_limits and has_losses([periods[index]], [security])
-    drawn = {
-        way: _fault_charts(call, terms, exact, security, way)
-        for way in contingencies(security)
-        if with_losses
-    }
-    is_priced = with_losses and has_physical_prices(prices)
-    query, quote = Form(list(inputs_of(Shape))).fill(call.request.query_params), None
-    if query.typed:
-        with query.catching():
-            quote = prices.response_price(**validate(Shape, query.read()).model_dump())
-    return render(
-        call.request,
-        "period",
-        auction=auction,
-        periods=periods,
-        index=index,
-        has_losses=with_losses,
-        breaches=breaches.get(id, []),
-        has_inertia=with_losses or requires_inertia(terms),
-        dispatch=dispatch,
-        what_if=None if stands else what_if,
-        provenance=provenance,
-        grid=terms.grid,
-        security=security,
-        prices=prices,
-        charts=drawn,
-        price_chart=price_by_speed_chart(prices, auction.terms.currency) if is_priced else None,
-        form=query,
-        quote=quote,
+
+def _create(call: Call, document: object, file: bytes = b"") -> Response:
+    new, offers = terms.read_new_auction(document, call.settings)
+    if not offers:
+        terms.require_gate_ahead(new, new.gate_closure)
+    with call.writing() as connection:
+        return create_with_receipt(call, connection, new, offers, file, _created)
+
+
+def _created(auction: Auction) -> Response:
+    return redirect(
+        f"/auctions/{auction.id}/run", done="created" if auction.state == "open" else "closed"
     )
 
 
-def _fault_charts(
-    call: Call, terms: Terms, exact: Security, shown: Security, direction: Direction
-) -> list[Chart]:
-    drawn, grid = [], terms.grid
-    with suppress(SimulationError):  # The page says why there is no curve.
-        curve = run_for_period(public_curve, exact, grid, direction)
-        drawn.append(frequency_chart(curve, shown, grid, direction))
-        if call.caller.is_operator:
-            stack = run_for_period(response_stack, exact, grid, direction)
-            drawn.append(charts.with_product_names(stack, terms))
-    return drawn
+def _form(products: int = 1) -> Form:
+    gate = "In the day's time zone. Left empty, it closes when you clear."
+    return Form(
+        [
+            Input("name", required=True),
+            CURRENCY,
+            Input("gate_closure", "datetime-local", gate),
+            CLEAR_AT_GATE,
+            Input("zones", "list", "Such as north, south. Each gets prices of its own."),
+            RAMPS,
+            UNTIMED,
+            *product_inputs(products),
+            *terms_inputs(Day),
+        ]
+    )
+
+
+def _document(typed: dict[str, Any]) -> dict[str, Any]:
+    with suppress(KeyError, ValueError):  # Validation names what is wrong.
+        zone = load_time_zone(typed["periods"]["time_zone"])
+        typed["gate_closure"] = datetime.fromisoformat(typed["gate_closure"]).replace(tzinfo=zone)
+    return typed

@@ -1,8 +1,7 @@
-"""An auction's corrections, and the operator's form for another."""
+"""An auction's Corrections tab: its past corrections, and the operator's form for another."""
 
 import json
 from collections.abc import Collection
-from dataclasses import replace
 from typing import Any
 
 from fastapi import APIRouter, Response
@@ -15,7 +14,8 @@ from freqclear.console import confirmations, edit_conflicts
 from freqclear.console.charts import local_periods
 from freqclear.console.confirmations import change_between
 from freqclear.console.edit_conflicts import Subject
-from freqclear.console.inputs import Form, Input, reading_upload
+from freqclear.console.forms import Form, reading_upload
+from freqclear.console.inputs import Input
 from freqclear.console.rendering import redirect, render
 from freqclear.console.sessions import Operator, Post, Posted, SignedIn
 from freqclear.console.terms_inputs import (
@@ -39,41 +39,41 @@ from freqclear.web.calls import Call
 
 routes = APIRouter(prefix="/auctions/{auction_id}/corrections")
 
-_PAGE = 50
-_HOLDS, _ALL_REQUIREMENTS = "upload.holds", "all of the requirements"
+_PAGE_SIZE = 50
+_FILE_HOLDS, _ALL_REQUIREMENTS = "upload.holds", "all of the requirements"
 
 
 @routes.get("")
 def list_corrections(call: SignedIn, auction_id: Name, cursor: str | None = None) -> Response:
-    return _page(call, auction_id, cursor=cursor)
+    return _render_tab(call, auction_id, cursor=cursor)
 
 
 @routes.post("")
-def correct(call: Operator, auction_id: Name, post: Posted) -> Response:
+def correct_result(call: Operator, auction_id: Name, post: Posted) -> Response:
     with call.reading() as connection:
         auction = auctions.find_auction(connection, auction_id)
         excluded = exclusions.list_exclusions(connection, call.caller, auction_id, None).items
-    form, warnings = _form(auction.terms).fill(post.fields), list[str]()
-    if confirmations.is_declined(post.fields):
-        return _page(call, auction_id, form, post.fields)
+    form, warnings = _form(auction.terms).bind(post.fields), list[str]()
+    if confirmations.is_declined(post):
+        return _render_tab(call, auction_id, form, post.fields)
     try:
-        with form.catching():
-            wanted = _read(form, post, auction.terms, excluded, warnings.append)
+        with form.catch_errors():
+            wanted = _parse_correction(form, post, auction.terms, excluded, warnings.append)
             with call.writing() as connection:
                 subject = _subject(auctions.lock_auction(connection, auction_id))
                 edit_conflicts.require_no_new_events(connection, call.caller, subject, form)
                 clearing = clearings.start_correction(
                     connection, call, auction_id, wanted, warnings.append
                 )
-                confirmations.ask_if_correction_has_warnings(warnings, wanted, post.fields)
+                confirmations.ask_if_correction_has_warnings(post, wanted, warnings)
             wake_dispatcher(call)
             return redirect(f"/clearings/{clearing.id}")
     except confirmations.UnconfirmedError as asked:
         return render(call.request, "confirm", auction=auction, tab="Corrections", asked=asked)
-    return _page(call, auction_id, form, post.fields)
+    return _render_tab(call, auction_id, form, post.fields)
 
 
-def _page(
+def _render_tab(
     call: Call,
     auction_id: str,
     form: Form | None = None,
@@ -83,7 +83,7 @@ def _page(
     with call.reading() as connection:
         auction = auctions.find_auction(connection, auction_id)
         found = published_corrections(
-            connection, call.caller, auction_id, PageRequest(_PAGE, cursor)
+            connection, call.caller, auction_id, PageRequest(_PAGE_SIZE, cursor)
         )
         excluded = exclusions.list_exclusions(connection, call.caller, auction_id, None).items
         latest = (
@@ -95,12 +95,11 @@ def _page(
     return render(
         call.request,
         "corrections",
-        form.status or 200,
         auction=auction,
         periods=local_periods(auction.terms),
         corrections=found.items,
         cursor=found.next_cursor,
-        exclusions={_box(each): each for each in excluded},
+        exclusions={_checkbox_name(each): each for each in excluded},
         unpublished=latest if latest and latest.replaces and latest.state != "done" else None,
         form=form,
         ticked=ticked,
@@ -108,6 +107,7 @@ def _page(
 
 
 def _subject(auction: Auction) -> Subject:
+    """The form is out of date once someone else has started a correction."""
     return Subject.in_auction(auction, "correction_started")
 
 
@@ -115,84 +115,83 @@ def _form(terms: Terms) -> Form:
     return Form(
         [
             Input("reason", "prose", "Every provider sees it, so name none.", required=True),
-            Input("exclude.provider", own_label="provider"),
+            Input("exclude.provider", custom_label="provider"),
             Input(
                 "exclude.offers",
                 "list",
                 "Their ids, with commas between.",
                 "all",
-                own_label="offers",
+                custom_label="offers",
             ),
             Input(
                 "exclude.reason",
                 "prose",
                 "Only this provider sees it.",
                 "the same",
-                own_label="its own reason",
+                custom_label="its own reason",
             ),
-            *(
-                replace(x, name=f"periods.{x.name}", own_label=x.label)
-                for x in forecast_inputs(terms)
-            ),
+            *(each.in_group("periods") for each in forecast_inputs(terms)),
             Input(
-                _HOLDS,
+                _FILE_HOLDS,
                 "choice",
                 default="forecasts",
                 choices=("changes to requirements", _ALL_REQUIREMENTS),
-                own_label="the file holds",
+                custom_label="the file holds",
             ),
             *file_option_inputs(),
         ]
     )
 
 
-def _read(
+def _parse_correction(
     form: Form, post: Post, terms: Terms, excluded: list[Exclusion], notify: Notify
 ) -> NewCorrection:
-    if confirmations.carries_document(post.fields):
-        return confirmations.confirmed_document(NewCorrection, post.fields)
-    typed = form.read()
-    holds = form.typed.get(_HOLDS, "forecasts")
+    if confirmed := confirmations.confirmed_document(NewCorrection, post):
+        return confirmed
+    data = form.parse()
+    holds = form.values.get(_FILE_HOLDS, "forecasts")
     with reading_upload():
-        uploaded = _uploaded(post, holds, terms, take_file_options(typed), notify)
-    periods = uploaded.get("periods", []) + forecast_changes(typed.get("periods", {}))
+        uploaded = _read_upload(post, holds, terms, take_file_options(data), notify)
+    periods = uploaded.get("periods", []) + forecast_changes(data.get("periods", {}))
     return validate(
         NewCorrection,
         {
-            "reason": typed.get("reason"),
+            "reason": data.get("reason"),
             "periods": periods,
             "requirements": uploaded.get("requirements"),
-            "exclude": _to_exclude(typed.get("exclude", {})),
+            "exclude": _new_exclusions(data.get("exclude", {})),
             "reinstate": [
                 {"provider": each.provider, "offer": each.offer}
                 for each in excluded
-                if _box(each) in post.fields
+                if _checkbox_name(each) in post.fields
             ],
         },
     )
 
 
-def _uploaded(
+def _read_upload(
     post: Post, holds: str, terms: Terms, options: ReadOptions, notify: Notify
 ) -> dict[str, Any]:
-    """The part of a correction that its file gives."""
+    """Read the forecasts or the requirements of a correction from its file, if it has one."""
     if post.upload is None:
         return {}
-    data = post.upload.data
+    file = post.upload.data
     if holds == "forecasts":
-        pairs = zip(terms.periods, read_forecasts(data, terms, options, notify=notify), strict=True)
+        pairs = zip(terms.periods, read_forecasts(file, terms, options, notify=notify), strict=True)
         return {"periods": [change_between(old, new) for old, new in pairs]}
-    is_all = holds == _ALL_REQUIREMENTS
+    replace_all = holds == _ALL_REQUIREMENTS
     return {
-        "requirements": read_requirements(data, terms, options, replace_all=is_all, notify=notify)
+        "requirements": read_requirements(
+            file, terms, options, replace_all=replace_all, notify=notify
+        )
     }
 
 
-def _to_exclude(typed: dict[str, Any]) -> list[dict[str, Any]]:
-    offers = typed.pop("offers", [None]) if typed else []
-    return [typed | {"offer": offer} for offer in offers]
+def _new_exclusions(data: dict[str, Any]) -> list[dict[str, Any]]:
+    offers = data.pop("offers", [None]) if data else []
+    return [data | {"offer": offer} for offer in offers]
 
 
-def _box(exclusion: Exclusion) -> str:
-    """The name of the box that lifts it."""
+def _checkbox_name(exclusion: Exclusion) -> str:
+    """Name the checkbox that lifts an exclusion. Ids may hold any character, so they are in hex."""
     return f"lift-{json.dumps(exclusion.key).encode().hex()}"

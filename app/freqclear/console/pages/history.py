@@ -35,21 +35,119 @@ from freqclear.market.qualification import OmittedPermission, Qualification
 from freqclear.market.schedule_documents import Plan, figures_by_period
 from freqclear.web.calls import Call
 
-# MERGED: How the history's events read on a page: what each changed, in the words of the forms.
+routes = APIRouter()
 
-
-Texts = dict[str, str]
-"""A document's values, by the labels of their inputs."""
-_LONGEST_RECORD = 4_000
+_PAGE_SIZE = 50
+_ALL_BUT_OFFERS = "all-but-offers"
+_MAX_RECORD_CHARS = 4_000
 _ALL_DIGITS = 15
 _INPUTS = {
-    each.name.rpartition(".")[2]: each
+    each.field: each
     for each in (*timing_inputs(), *terms_inputs(DailyPeriods), CLEAR_AT_GATE, LARGEST_UNIT)
 }
 _PRODUCTS = TypeAdapter(dict[str, AnyProduct])
 
+Texts = dict[str, str]
+"""The values of a document as text, by the labels of their inputs."""
+
+
+class _Filters(Document, extra="ignore"):
+    """The query of a history page. Each filter may be empty, as a form sends empty inputs too."""
+
+    auction: Label = ""
+    provider: Label = ""
+    person: Label = ""
+    offer: Label = ""
+    action: Action | Literal["", "all-but-offers"] = ""
+    until: Date | Literal[""] = ""
+    cursor: str | None = None
+
+
+Filters = Annotated[_Filters, Query()]
+
+
+class _Place(NamedTuple):
+    """The auction or the schedule of an event."""
+
+    name: str = ""
+    path: str = ""
+    currency: str = ""
+    """Empty for a schedule, which may have had another currency at the time of the event."""
+
+
+@routes.get("/history")
+def show_history(call: SignedIn, filters: Filters) -> Response:
+    if filters.auction:
+        return show_auction_history(call, filters.auction, filters)
+    return _render_history(call, filters, None)
+
+
+@routes.get("/auctions/{auction_id}/history")
+def show_auction_history(call: SignedIn, auction_id: Name, filters: Filters) -> Response:
+    with call.reading() as connection:
+        auction = auctions.find_auction(connection, auction_id)
+    return _render_history(call, filters, auction)
+
+
+def _render_history(call: Call, filters: _Filters, auction: Auction | None) -> Response:
+    zone = auction.terms.local(auction.created_at).tzinfo if auction else dt.UTC
+    next_day = filters.until + dt.timedelta(days=1) if filters.until else None
+    with call.reading() as connection:
+        found = history.list_newest_first(
+            connection,
+            call.caller,
+            PageRequest(_PAGE_SIZE, filters.cursor),
+            before=dt.datetime.combine(next_day, dt.time(), zone) if next_day else None,
+            with_offers=filters.action != _ALL_BUT_OFFERS,
+            auction=auction.id if auction else None,
+            provider=filters.provider or None,
+            person=filters.person.strip() or None,
+            offer=filters.offer or None,
+            action=None if filters.action in ("", _ALL_BUT_OFFERS) else filters.action,
+        )
+        events = [history.credit_correction_author(connection, event) for event in found.items]
+        versions = history.replay_events(connection, events)
+        places = {key: _find_place(connection, *key) for key in set(map(_place_key, events))}
+    rows = [
+        (_describe_event(event, each, zone, place.currency), place)
+        for event, each in zip(events, versions, strict=True)
+        for place in [places[_place_key(event)]]
+    ]
+    actions = {each: formatting.action_text(each) for each in get_args(Action)}
+    return render(
+        call.request,
+        "history",
+        auction=auction,
+        zone=zone,
+        rows=rows,
+        cursor=found.next_cursor,
+        actions={"": "Everything", _ALL_BUT_OFFERS: "Everything but offers", **actions},
+    )
+
+
+def _place_key(event: Event) -> tuple[str | None, str | None]:
+    return event.auction, None if event.auction else (event.document or {}).get("schedule")
+
+
+def _find_place(
+    connection: sa.Connection, auction_id: str | None, schedule_id: str | None
+) -> _Place:
+    if auction_id:
+        terms = auctions.find_auction(connection, auction_id).terms
+        return _Place(terms.name or auction_id, f"/auctions/{auction_id}/history", terms.currency)
+    if schedule_id:
+        return _Place(
+            schedules.find_schedule(connection, schedule_id).plan.name, f"/schedules/{schedule_id}"
+        )
+    return _Place()
+
+
+# The rest describes what each event changed, with the labels that the forms use.
+
 
 class Line(NamedTuple):
+    """One value that changed."""
+
     label: str
     before: str
     after: str
@@ -60,23 +158,25 @@ class Entry:
     """One event, ready for the page."""
 
     event: Event
-    gist: str
+    summary: str
     changes: list[Line]
     values: list[tuple[str, str]]
-    """Of what it made or withdrew, which has no other version to compare with."""
+    """The labelled values of something that was created or withdrawn, in place of changes."""
 
     @property
     def record(self) -> str:
         text = json.dumps(self.event.document, ensure_ascii=False)
-        if len(text) <= _LONGEST_RECORD:
+        if len(text) <= _MAX_RECORD_CHARS:
             return text
-        return f"{text[:_LONGEST_RECORD]} \N{HORIZONTAL ELLIPSIS} (the API's history has the rest)"
+        return (
+            f"{text[:_MAX_RECORD_CHARS]} \N{HORIZONTAL ELLIPSIS} (the API's history has the rest)"
+        )
 
 
 def _describe_event(
     event: Event, versions: BeforeAndAfter | None, zone: dt.tzinfo | None, currency: str
 ) -> Entry:
-    """`zone` is that of the page's times, and `currency` that of an offer's prices."""
+    """Times are written in `zone`, and an offer's prices in `currency`."""
     if versions is None:
         return Entry(
             event, _summarise(event, {}), list(_recorded_changes(event.document or {})), []
@@ -90,15 +190,17 @@ def _describe_event(
         lines = _changed_lines(_offer_texts(before, currency), _offer_texts(after, currency))
     else:
         lines = _changed_lines(_qualification_texts(before), _qualification_texts(after))
-    gist = _summarise(event, after or before or {})
+    summary = _summarise(event, after or before or {})
     if before and after:
-        is_idle = not lines and event.action.endswith(("_changed", "_updated", "_qualified"))
-        return Entry(event, "Nothing changed" if is_idle else gist, lines, [])
-    return Entry(event, gist, [], [(x.label, x.after if after else x.before) for x in lines])
+        changed_nothing = not lines and event.action.endswith(
+            ("_changed", "_updated", "_qualified")
+        )
+        return Entry(event, "Nothing changed" if changed_nothing else summary, lines, [])
+    return Entry(event, summary, [], [(x.label, x.after if after else x.before) for x in lines])
 
 
 def _summarise(event: Event, subject: Json) -> str:
-    """The few facts that a reader scans for."""
+    """Give the few facts that a reader scans for. `subject` is what the event changed."""
     document = event.document or {}
     if event.offer and subject:
         kind, volume = subject["kind"], subject.get("max_mw", subject.get("max_mws"))
@@ -121,7 +223,7 @@ def _summarise(event: Event, subject: Json) -> str:
 
 
 def _recorded_changes(document: Json) -> Iterator[Line]:
-    """A what-if and a correction record their own changes."""
+    """List the changes that the event of a what-if or a correction records itself."""
     for each in document.get("changes", []):
         where = f", in {abbreviate_list(each['periods'])}" if each.get("periods") else ""
         label = term_label(each["field"]) + where
@@ -135,7 +237,7 @@ def _recorded_changes(document: Json) -> Iterator[Line]:
 
 def _auction_changes(before: Json, after: Json, zone: dt.tzinfo | None) -> list[Line]:
     def figures(auction: Json, other: Json) -> dict[str, Figures]:
-        """Only of the periods that differ, as there may be over a thousand."""
+        """Parse only the periods that differ, as there may be over a thousand."""
         others = {each["id"]: each for each in other.get("periods", [])}
         changed = (each for each in auction.get("periods", []) if each != others.get(each["id"]))
         return {
@@ -184,15 +286,15 @@ def _schedule_changes(before: Json | None, after: Json | None) -> list[Line]:
 
 
 def _schedule_texts(schedule: Json | None) -> tuple[Texts, dict[str, Figures]]:
-    """Its settings, and the figures that each period has in place of the whole day's."""
+    """Return a schedule's settings, and each period's overrides of the whole day's forecast."""
     if schedule is None:
         return {}, {}
     stated = {name: value for name, value in schedule.items() if name in Plan.model_fields}
     plan = Plan.model_validate(stated, context=STORED)
     template, day = plan.template, plan.template.periods
-    cut = {name: value for name, value in day if name not in Forecast.model_fields}
+    day_layout = {name: value for name, value in day if name not in Forecast.model_fields}
     own = {"template": None, "currency": template.currency, "zones": template.zones}
-    texts = _texts(dict(plan) | own | cut)
+    texts = _texts(dict(plan) | own | day_layout)
     texts |= {term_label(name): _text(value) for name, value in flatten_forecast(day).items()}
     texts |= _terms_texts(template.grid, template.rules, template.products, template.requirements)
     return texts, figures_by_period(template.forecasts, day)
@@ -250,14 +352,14 @@ def _changed_lines_by_period(
 
 
 def _texts(fields: Mapping[str, Any], whose: str = "", price_unit: str = "") -> Texts:
-    """Those that have a value. `whose` starts each label, as in `Product fast, delay (s)`."""
+    """Label the fields that have a value. `whose` starts each label: `Product fast, delay (s)`."""
     texts = {}
     for name, value in fields.items():
         if value not in (None, "", [], {}):
             own = _INPUTS.get(name, Input(name))
-            own = replace(own, own_unit=price_unit) if name in ("price", "final_price") else own
-            label = f"{whose}, {own.label[0].lower()}{own.label[1:]}" if whose else own.label
-            texts[label + (f" ({own.unit})" if own.unit else "")] = _text(value)
+            own = replace(own, custom_unit=price_unit) if name in ("price", "final_price") else own
+            label = own.label_with_unit()
+            texts[f"{whose}, {label[0].lower()}{label[1:]}" if whose else label] = _text(value)
     return texts
 
 
@@ -278,101 +380,3 @@ def _text(value: Any) -> str:
         case list():
             return input_text(list(map(input_text, value)))
     return input_text(value)
-
-
-# MERGED: Who did what, and when: in the whole service, or in one auction.
-
-
-routes = APIRouter()
-
-_PAGE = 50
-_BUT_OFFERS = "all-but-offers"
-
-
-class _Filters(Document, extra="ignore"):
-    """Each may be empty, as a form sends its empty fields too."""
-
-    auction: Label = ""
-    provider: Label = ""
-    person: Label = ""
-    offer: Label = ""
-    action: Action | Literal["", "all-but-offers"] = ""
-    until: Date | Literal[""] = ""
-    cursor: str | None = None
-
-
-Filters = Annotated[_Filters, Query()]
-
-
-class _Place(NamedTuple):
-    """The auction or the schedule of an event."""
-
-    name: str = ""
-    path: str = ""
-    currency: str = ""
-    """Only an auction's, as a schedule may have had another at the time."""
-
-
-@routes.get("/history")
-def whole_history(call: SignedIn, filters: Filters) -> Response:
-    if filters.auction:
-        return auction_history(call, filters.auction, filters)
-    return _page(call, filters, None)
-
-
-@routes.get("/auctions/{auction_id}/history")
-def auction_history(call: SignedIn, auction_id: Name, filters: Filters) -> Response:
-    with call.reading() as connection:
-        auction = auctions.find_auction(connection, auction_id)
-    return _page(call, filters, auction)
-
-
-def _page(call: Call, filters: _Filters, auction: Auction | None) -> Response:
-    zone = auction.terms.local(auction.created_at).tzinfo if auction else dt.UTC
-    next_day = filters.until + dt.timedelta(days=1) if filters.until else None
-    with call.reading() as connection:
-        found = history.list_newest_first(
-            connection,
-            call.caller,
-            PageRequest(_PAGE, filters.cursor),
-            before=dt.datetime.combine(next_day, dt.time(), zone) if next_day else None,
-            with_offers=filters.action != _BUT_OFFERS,
-            auction=auction.id if auction else None,
-            provider=filters.provider or None,
-            person=filters.person.strip() or None,
-            offer=filters.offer or None,
-            action=None if filters.action in ("", _BUT_OFFERS) else filters.action,
-        )
-        shown = [history.credit_correction_author(connection, event) for event in found.items]
-        sides = history.replay_events(connection, shown)
-        places = {key: _place(connection, *key) for key in set(map(_place_key, shown))}
-    rows = [
-        (_describe_event(event, each, zone, place.currency), place)
-        for event, each in zip(shown, sides, strict=True)
-        for place in [places[_place_key(event)]]
-    ]
-    actions = {each: formatting.action_text(each) for each in get_args(Action)}
-    return render(
-        call.request,
-        "history",
-        auction=auction,
-        zone=zone,
-        rows=rows,
-        cursor=found.next_cursor,
-        actions={"": "Everything", _BUT_OFFERS: "Everything but offers", **actions},
-    )
-
-
-def _place_key(event: Event) -> tuple[str | None, str | None]:
-    return event.auction, None if event.auction else (event.document or {}).get("schedule")
-
-
-def _place(connection: sa.Connection, auction_id: str | None, schedule_id: str | None) -> _Place:
-    if auction_id:
-        terms = auctions.find_auction(connection, auction_id).terms
-        return _Place(terms.name or auction_id, f"/auctions/{auction_id}/history", terms.currency)
-    if schedule_id:
-        return _Place(
-            schedules.find_schedule(connection, schedule_id).plan.name, f"/schedules/{schedule_id}"
-        )
-    return _Place()

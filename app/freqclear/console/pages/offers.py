@@ -1,31 +1,38 @@
-"""Entering, uploading, editing and withdrawing offers."""
+"""Listing, entering, uploading, editing and withdrawing offers.
 
-from collections.abc import Sequence
+An auction's offers and a schedule's standing offers share these pages, so each has two routes.
+"""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
-from typing import Annotated, get_args
+from typing import Annotated, Any, get_args
 
-import sqlalchemy as sa
-from fastapi import APIRouter, Depends, Query, Response
+from fastapi import APIRouter, Depends, Query, Request, Response
 
 from clearing.documents.fields import Label, Name
-from freqclear.actions import offers
+from clearing.documents.offers import Offer
+from clearing.documents.terms import Terms
+from clearing.report.labels import code_label
 from freqclear.actions.offers import (
     Submission,
     describe_overwrite,
     download_offers,
+    read_owner,
     read_uploaded_offers,
     warn_before_adding,
 )
+from freqclear.console import edit_conflicts
 from freqclear.console.confirmations import (
     PostedFile,
     UnconfirmedUploadError,
     ask_if_upload_changes,
-    upload_preview_page,
+    render_upload_preview,
 )
-from freqclear.console.inputs import Form, Input, inputs_of
-from freqclear.console.offer_editor import OfferEditor
+from freqclear.console.edit_conflicts import Subject
+from freqclear.console.forms import Form
+from freqclear.console.inputs import Input, inputs_of
+from freqclear.console.offer_form import RESPONSES, empty_offer_form, parse_offer, stored_offer_form
 from freqclear.console.rendering import redirect, render
 from freqclear.console.sessions import Post, Posted, SignedIn
 from freqclear.db.paging import PageRequest
@@ -37,174 +44,297 @@ from freqclear.files.options import ReadOptions
 from freqclear.files.periods import PeriodIndex
 from freqclear.files.sheets import read_sheet
 from freqclear.market import (
-    auctions,
     exclusions,
-    order_book,
+    offer_input,
     receipts,
     standing_offers,
 )
-from freqclear.market.auctions import Auction
-from freqclear.market.offer_checks import BookChange, Precondition
-from freqclear.market.offer_input import SubmittedOffer
+from freqclear.market.offer_checks import BookChange
 from freqclear.market.offer_warnings import warn_of_ineffective_offers
-from freqclear.market.order_book import BookOwner, OrderBook
-from freqclear.market.qualification import OfferKind as Kind
+from freqclear.market.order_book import BookOwner, OrderBook, parse_offers, terms_of
+from freqclear.market.qualification import OfferKind
+from freqclear.market.schedules import Schedule
 from freqclear.web.bodies import OfferOptions, TrackInFlight
-from freqclear.web.calls import Call
+from freqclear.web.calls import Call, InOwnTurn
 from freqclear.web.replies import RequestedFormat
 
-routes = APIRouter(prefix="/auctions/{auction_id}")
+routes = APIRouter()
 
-_PAGE = 100
+_AUCTION, _SCHEDULE = "/auctions/{auction_id}", "/schedules/{schedule_id}"
+_PAGE_SIZE = 100
+
+
+async def _book_in_path(
+    request: Request, auction_id: Name = "", schedule_id: Name = ""
+) -> OrderBook:
+    if "schedule_id" in request.path_params:
+        return OrderBook.of_schedule(schedule_id)
+    return OrderBook.of_auction(auction_id)
+
+
+async def _take_standing_turn(_call: SignedIn, _turn: InOwnTurn) -> None:
+    """Queue a change to standing offers once its caller is known, and before its body is read."""
+
+
+Book = Annotated[OrderBook, Depends(_book_in_path)]
+_StandingTurn = Depends(_take_standing_turn)
 
 
 @dataclass(frozen=True)
-class View:
-    """The part of a list of offers that an address asks for."""
+class _ListQuery:
+    """The query parameters of the list of offers."""
 
     provider: Label = ""
     search: Annotated[str, Query(max_length=1_000)] = ""
     cursor: str | None = None
     saved: Label = ""
-    """The id of an offer that was just saved, and has a notice. It is one of `whose` offers."""
+    """The id of an offer that was just saved, whose notices the page shows."""
     whose: Label = ""
-
-    def of(
-        self, connection: sa.Connection, call: Call, owner: BookOwner, notices: Sequence[str]
-    ) -> dict[str, object]:
-        """What `offers.html` needs to list it."""
-        book, terms = OrderBook.of(owner), order_book.terms_of(owner)
-        wanted, provider = PageRequest(_PAGE, self.cursor), self.provider or None
-        found, count = book.browse(connection, call.caller, terms, wanted, provider, self.search)
-        periods = PeriodIndex(terms)
-        place = {id: index for index, id in enumerate(periods.ids)}
-
-        def write_periods(ids: list[str]) -> str:
-            return periods.written(sorted(ids, key=lambda id: place.get(id, len(place))))
-
-        if self.saved:
-            saved = book.list_documents(
-                connection, call.caller, None, id=self.saved, provider=self.whose
-            )
-            notices = warn_of_ineffective_offers(owner, order_book.parse_offers(saved.items))
-        return {
-            "notices": notices,
-            "offers": found.items,
-            "cursor": found.next_cursor,
-            "count": count,
-            "search": self.search.strip(),
-            "write_periods": write_periods,
-        }
+    """The provider of that offer."""
 
 
-Viewed = Annotated[View, Depends()]
+@routes.get(f"{_AUCTION}/offers")
+@routes.get(f"{_SCHEDULE}/offers")
+def list_offers(
+    call: SignedIn, book: Book, format: RequestedFormat, query: Annotated[_ListQuery, Depends()]
+) -> Response:
+    if format != "json":
+        return download_offers(call, book, format, provider=query.provider or None)
+    return _render_list(call, book, query, _upload_form(call))
 
 
-@routes.get("/offers")
-def list_offers(call: SignedIn, auction_id: Name, form: RequestedFormat, view: Viewed) -> Response:
-    if form != "json":
-        return download_offers(
-            call, OrderBook.of_auction(auction_id), form, provider=view.provider or None
-        )
-    return _listing(call, auction_id, upload_form(call), {}, view)
-
-
-@routes.post("/offers", dependencies=[TrackInFlight])
-def upload_offers(call: SignedIn, auction_id: Name, post: PostedFile) -> Response:
-    form, options = upload_form(call).fill(post.fields), OfferOptions()
-    with form.catching(beside_inputs=False):
-        options = validate(OfferOptions, form.read())
-        book, notices = OrderBook.of_auction(auction_id), list[str]()
+@routes.post(f"{_AUCTION}/offers", dependencies=[TrackInFlight])
+@routes.post(f"{_SCHEDULE}/offers", dependencies=[_StandingTurn])
+def upload_offers(call: SignedIn, book: Book, post: PostedFile) -> Response:
+    form, options, notices = _upload_form(call).bind(post.fields), OfferOptions(), list[str]()
+    with form.catch_errors(is_upload=True):
+        options = validate(OfferOptions, form.parse())
         try:
-            reply = store_upload(call, book, post, options, notices)
+            reply = _store_upload(call, book, post, options, notices)
         except UnconfirmedUploadError as asked:
-            auction = offers.read_auction(call, auction_id)
-            return upload_preview_page(call, post, form, asked, notices, auction)
-        if notices:  # A redirect's link holds no words, so the page itself is the reply.
-            return _listing(call, auction_id, upload_form(call), {}, View(), notices)
+            return render_upload_preview(call, post, form, asked, notices, read_owner(call, book))
+        if notices:
+            return _render_list(call, book, _ListQuery(), _upload_form(call), notices)
         return reply
-    return _listing(call, auction_id, form, refused_rows(post, options, form), View())
+    cells = _read_refused_rows(post, options, form)
+    return _render_list(call, book, _ListQuery(), form, cells=cells)
 
 
-@routes.get("/offers/new")
-def new_offer(call: SignedIn, auction_id: Name, kind: Kind = "response") -> Response:
-    return OfferEditor(call, offers.read_auction(call, auction_id).require_open()).new_page(kind)
+@routes.get(f"{_AUCTION}/offers/new")
+@routes.get(f"{_SCHEDULE}/offers/new")
+def new_offer(call: SignedIn, book: Book, kind: OfferKind = "response") -> Response:
+    owner = read_owner(call, book)
+    owner = owner.require_not_ended() if isinstance(owner, Schedule) else owner.require_open()
+    return _render_form(call, owner, kind, _bind_form(call, owner, kind, {}, is_new=True))
 
 
-@routes.post("/offers/new", dependencies=[TrackInFlight])
+@routes.post(f"{_AUCTION}/offers/new", dependencies=[TrackInFlight])
+@routes.post(f"{_SCHEDULE}/offers/new", dependencies=[_StandingTurn])
 def submit_offer(
-    call: SignedIn, auction_id: Name, post: Posted, kind: Kind = "response"
+    call: SignedIn, book: Book, post: Posted, kind: OfferKind = "response"
 ) -> Response:
-    add = partial(add_from_form, call, OrderBook.of_auction(auction_id))
-    return OfferEditor(call, offers.read_auction(call, auction_id)).add(post, kind, add)
+    owner = read_owner(call, book)
+    form = _bind_form(call, owner, kind, post.fields, is_new=True)
+    with form.catch_errors():
+        document = parse_offer(form, kind)
+        new = offer_input.read_form_offer(document, call.caller.provider, call.settings)
+        form.offer_id = new.offer.id
+        return Submission(call, book, keeps_receipt=True).add([new], _redirect_to_list)
+    return _render_form(call, owner, kind, form)
 
 
-@routes.get("/offer")
-def edit_offer(call: SignedIn, auction_id: Name, id: Name, provider: Name) -> Response:
-    return OfferEditor(call, offers.read_auction(call, auction_id)).edit_page(provider, id)
+@routes.get(f"{_AUCTION}/offer")
+@routes.get(f"{_SCHEDULE}/offer")
+def edit_offer(call: SignedIn, book: Book, id: Name, provider: Name) -> Response:
+    owner, old = read_owner(call, book), _find_offer(call, book, provider, id)
+    return _render_edit_form(call, owner, old, stored_offer_form(call.caller, terms_of(owner), old))
 
 
-@routes.post("/offer", dependencies=[TrackInFlight])
-def change_offer(
-    call: SignedIn, auction_id: Name, id: Name, provider: Name, post: Posted
-) -> Response:
-    replace = partial(replace_from_form, call, OrderBook.of_auction(auction_id), provider, id)
-    return OfferEditor(call, offers.read_auction(call, auction_id)).change(
-        post, provider, id, replace
-    )
+@routes.post(f"{_AUCTION}/offer", dependencies=[TrackInFlight])
+@routes.post(f"{_SCHEDULE}/offer", dependencies=[_StandingTurn])
+def change_offer(call: SignedIn, book: Book, id: Name, provider: Name, post: Posted) -> Response:
+    """Save or withdraw an offer, unless someone else has changed it since the form was shown."""
+    owner, kind = read_owner(call, book), post.fields.get("kind", "")
+    try:
+        old = _find_offer(call, book, provider, id)
+    except RequestError:
+        if kind in get_args(OfferKind) and call.caller.acts_for(provider):
+            return _reply_to_withdrawn(call, owner, post, kind, provider, id)
+        raise
+    if kind != old.kind and kind in get_args(OfferKind):
+        posted = _bind_form(call, owner, kind, post.fields, is_new=False)
+        form = stored_offer_form(call.caller, terms_of(owner), old)
+        edit_conflicts.mark_kind_changed(posted, form, code_label(kind), code_label(old.kind))
+        return _render_edit_form(call, owner, old, form)
+    form = _bind_form(call, owner, old.kind, post.fields, is_new=False)
+    form.offer_id = id
+
+    def require_unchanged(documents: Collection[str]) -> None:
+        (current,) = parse_offers(documents)
+        stored = stored_offer_form(call.caller, terms_of(owner), current)
+        edit_conflicts.require_unchanged(form, stored, RESPONSES)
+
+    submission = Submission(call, book, provider, keeps_receipt=True)
+    with form.catch_errors():
+        if post.action == "withdraw":
+            return submission.withdraw(id, _redirect_to_list, require_unchanged)
+        new = offer_input.read_replacement(old, parse_offer(form, old.kind), call.settings)
+        return submission.replace(id, lambda _: [new], _redirect_to_list, require_unchanged)
+    return _render_edit_form(call, owner, old, form)
 
 
-@routes.get("/receipt")
-def download_receipt(call: SignedIn, auction_id: Name, provider: Label = "") -> Response:
-    """For the last change to a provider's offers that was made in the console."""
+@routes.get(f"{_AUCTION}/receipt")
+@routes.get(f"{_SCHEDULE}/receipt")
+def download_receipt(call: SignedIn, book: Book, provider: Label = "") -> Response:
+    """Give the receipt for the last change that was made to a provider's offers in the console.
+
+    For standing offers, that is the last change in any schedule.
+    """
     whose = provider if call.caller.is_operator else call.caller.choose_provider(provider)
     with call.reading() as connection:
-        receipt = receipts.find_kept_receipt(connection, auction_id, whose)
+        if book.is_standing:
+            book.find_owner(connection)  # The schedule must exist, though the query omits it.
+        receipt = receipts.find_kept_receipt(connection, book.chain_auction, whose)
     if receipt is None:
-        raise RequestError(
-            "not-found", "no offer has been changed here yet, so there is no receipt"
-        )
+        message = "no offer has been changed here yet, so there is no receipt"
+        raise RequestError("not-found", message)
     headers = {"Content-Disposition": 'attachment; filename="receipt.txt"'}
     return Response(f"{receipt}\n", headers=headers, media_type="text/plain")
 
 
-def store_upload(
+# The list, and uploads
+
+
+def _render_list(
+    call: Call,
+    book: OrderBook,
+    query: _ListQuery,
+    upload: Form,
+    notices: Sequence[str] = (),
+    cells: dict[int, list[str]] | None = None,
+) -> Response:
+    caller, provider, page = (
+        call.caller,
+        query.provider or None,
+        PageRequest(_PAGE_SIZE, query.cursor),
+    )
+    values: dict[str, object]
+    with call.reading() as connection:
+        owner = book.find_owner(connection)
+        terms = terms_of(owner)
+        found, count = book.browse(connection, caller, terms, page, provider, query.search)
+        if query.saved:
+            saved = book.list_documents(
+                connection, caller, None, id=query.saved, provider=query.whose
+            )
+            notices = warn_of_ineffective_offers(owner, parse_offers(saved.items))
+        whose = caller.provider or query.provider
+        receipt = receipts.find_kept_receipt(connection, book.chain_auction, whose)
+        if book.is_standing:
+            refusals = standing_offers.find_refused_days(connection, caller, schedule_id=owner.id)
+            unchanged = standing_offers.find_unchanged_days(connection, caller, owner.id, provider)
+            values = {"unchanged_days": list(unchanged), "exclusions": []}
+        else:
+            refusals = standing_offers.find_refused_days(connection, caller, auction_id=owner.id)
+            excluded = exclusions.list_exclusions(connection, caller, owner.id, None)
+            values = {"exclusions": excluded.items}
+    return render(
+        call.request,
+        "standing_offer_list" if book.is_standing else "offer_list",
+        offers=found.items,
+        cursor=found.next_cursor,
+        count=count,
+        search=query.search.strip(),
+        write_periods=_period_writer(terms),
+        kinds=_offer_kinds(terms),
+        upload=upload,
+        cells=cells or {},
+        notices=notices,
+        refusals=refusals,
+        has_receipt=receipt is not None,
+        **values,
+        **_layout_values(owner),
+    )
+
+
+def _period_writer(terms: Terms) -> Callable[[list[str]], str]:
+    """Make a function that writes an offer's periods as ranges, in the auction's order."""
+    periods = PeriodIndex(terms)
+    order = {id: index for index, id in enumerate(periods.ids)}
+    return lambda ids: periods.written(sorted(ids, key=lambda id: order.get(id, len(order))))
+
+
+def _offer_kinds(terms: Terms) -> list[str]:
+    """Plant can offer only in an auction that clears energy."""
+    clears_energy = any(period.demand_mw is not None for period in terms.periods)
+    return list(get_args(OfferKind)[: None if clears_energy else 3])
+
+
+def _upload_form(call: Call) -> Form:
+    whose = Input("provider", help="For rows that name none, and whose offers are replaced.")
+    return Form([*([whose] if call.caller.is_operator else []), *inputs_of(ReadOptions)])
+
+
+def _store_upload(
     call: Call, book: OrderBook, post: Post, options: OfferOptions, notices: list[str]
 ) -> Response:
     """Add a file's offers, or put them in place of a provider's. It appends to `notices`."""
     upload = post.require_upload()
     new = read_uploaded_offers(call, book, upload, options, notices.append)
     submission = Submission(call, book, options.provider, upload.data, keeps_receipt=True)
-    done = redirect(_list_path(book), done="uploaded")
+    done = redirect(f"{_root_path(book)}/offers", done="uploaded")
 
     def ask_first(change: BookChange) -> Response:
         ask_if_upload_changes(post, describe_overwrite(call, change), change.parts[0].provider)
         return done
 
-    if post.fields.get("action") == "replace":
+    if post.action == "replace":
         reply = submission.replace_all(new, ask_first)
     else:
         notices += warn_before_adding(call, book, new)
         reply = submission.add(new, lambda _: done)
-    owner = offers.read_owner(call, book)
-    notices += warn_of_ineffective_offers(owner, [each.offer for each in new])
+    notices += warn_of_ineffective_offers(read_owner(call, book), [each.offer for each in new])
     return reply
 
 
-def add_from_form(call: Call, book: OrderBook, new: SubmittedOffer) -> Response:
-    return Submission(call, book, keeps_receipt=True).add([new], _redirect_to_list)
+def _read_refused_rows(post: Post, options: ReadOptions, form: Form) -> dict[int, list[str]]:
+    """Read the cells of each row that has an error, to show beside it."""
+    numbers = {each.row for each in form.problems if each.row}
+    if numbers and post.upload:
+        with suppress(FileError):
+            rows = read_sheet(post.upload.data, options, lambda _: False).rows
+            return {x.number: list(map(as_text, x.cells)) for x in rows if x.number in numbers}
+    return {}
 
 
-def replace_from_form(
-    call: Call,
-    book: OrderBook,
-    provider: str,
-    offer_id: str,
-    new: list[SubmittedOffer],
-    precondition: Precondition,
+# The form of one offer
+
+
+def _find_offer(call: Call, book: OrderBook, provider: str, id: str) -> Offer:
+    with call.reading() as connection:
+        return book.find_offer(connection, call.caller, id, provider)
+
+
+def _bind_form(
+    call: Call, owner: BookOwner, kind: str, posted: Mapping[str, str], *, is_new: bool
+) -> Form:
+    fields, responses = RESPONSES.compact(posted)
+    form = empty_offer_form(call.caller, terms_of(owner), kind, responses, is_new=is_new)
+    return form.bind(fields)
+
+
+def _reply_to_withdrawn(
+    call: Call, owner: BookOwner, post: Post, kind: str, provider: str, id: str
 ) -> Response:
-    submission = Submission(call, book, provider, keeps_receipt=True)
-    return submission.replace(offer_id, lambda _: new, _redirect_to_list, precondition)
+    """Someone else has withdrawn the offer. What was typed comes back as a new offer's form."""
+    if post.action == "withdraw":
+        return redirect(f"{_root_path(OrderBook.of(owner))}/offers", done="withdrawn")
+    form = _bind_form(
+        call, owner, kind, post.fields | {"id": id, "provider": provider}, is_new=True
+    )
+    edit_conflicts.mark_removed(form, "offer")
+    _take_snapshot(call, Subject.of_offer(owner, provider, id), form)
+    return _render_form(call, owner, kind, form)
 
 
 def _redirect_to_list(change: BookChange) -> Response:
@@ -212,61 +342,32 @@ def _redirect_to_list(change: BookChange) -> Response:
     query = {"done": "saved" if change.offers else "withdrawn"}
     if warn_of_ineffective_offers(change.owner, change.offers):
         query |= {"saved": change.offers[0].id, "whose": change.offers[0].provider}
-    return redirect(_list_path(OrderBook.of(change.owner)), **query)
+    return redirect(f"{_root_path(OrderBook.of(change.owner))}/offers", **query)
 
 
-def _list_path(book: OrderBook) -> str:
-    return f"/{'schedules' if book.is_standing else 'auctions'}/{book.owner_id}/offers"
+def _render_edit_form(call: Call, owner: BookOwner, old: Offer, form: Form) -> Response:
+    _take_snapshot(call, Subject.of_offer(owner, old.provider, old.id), form)
+    return _render_form(call, owner, old.kind, form, old)
 
 
-def _listing(
-    call: Call,
-    auction_id: str,
-    upload: Form,
-    cells: dict[int, list[str]],
-    view: View,
-    notices: Sequence[str] = (),
-) -> Response:
+def _take_snapshot(call: Call, subject: Subject, form: Form) -> None:
     with call.reading() as connection:
-        auction, provider = auctions.find_auction(connection, auction_id), view.provider
-        listed = view.of(connection, call, auction, notices)
-        excluded = exclusions.list_exclusions(connection, call.caller, auction.id, None).items
-        refusals = standing_offers.find_refused_days(connection, call.caller, auction_id=auction.id)
-        receipt = receipts.find_kept_receipt(
-            connection, auction.id, call.caller.provider or provider
-        )
-    return render(
-        call.request,
-        "offer_list",
-        upload.status or 200,
-        auction=auction,
-        kinds=kinds_in(auction),
-        upload=upload,
-        cells=cells,
-        exclusions=excluded,
-        refusals=refusals,
-        has_receipt=receipt is not None,
-        **listed,
-    )
+        edit_conflicts.take_snapshot(connection, call.caller, subject, form)
 
 
-def kinds_in(auction: Auction) -> list[str]:
-    clears_energy = any(period.demand_mw is not None for period in auction.terms.periods)
-    return list(get_args(Kind)[: None if clears_energy else 3])
+def _render_form(
+    call: Call, owner: BookOwner, kind: str, form: Form, old: Offer | None = None
+) -> Response:
+    values = {"root": _root_path(OrderBook.of(owner)), "kind": kind, "form": form, "old": old}
+    return render(call.request, "offer_form", **values, **_layout_values(owner))
 
 
-def upload_form(call: Call) -> Form:
-    whose = Input("provider", help="For rows that name none, and whose offers are replaced.")
-    return Form([*([whose] if call.caller.is_operator else []), *inputs_of(ReadOptions)])
+def _layout_values(owner: BookOwner) -> dict[str, Any]:
+    """The templates show a schedule's standing offers against an auction of its ordinary day."""
+    if isinstance(owner, Schedule):
+        return {"schedule": owner, "auction": owner.trial}
+    return {"auction": owner}
 
 
-def refused_rows(post: Post, options: ReadOptions, form: Form) -> dict[int, list[str]]:
-    """What the rows at fault hold, to show beside their errors."""
-    numbers = {each.row for each in form.problems if each.row}
-    with suppress(FileError):
-        if numbers and post.upload:
-            rows = read_sheet(post.upload.data, options, lambda _: False).rows
-            return {
-                row.number: list(map(as_text, row.cells)) for row in rows if row.number in numbers
-            }
-    return {}
+def _root_path(book: OrderBook) -> str:
+    return f"/{'schedules' if book.is_standing else 'auctions'}/{book.owner_id}"

@@ -23,10 +23,11 @@ from freqclear.console.confirmations import (
     PostedFile,
     UnconfirmedUploadError,
     ask_if_upload_changes,
-    upload_preview_page,
+    render_upload_preview,
 )
 from freqclear.console.edit_conflicts import Subject
-from freqclear.console.inputs import Form, Input, input_text, inputs_of, read_steps, write_figures
+from freqclear.console.forms import Form
+from freqclear.console.inputs import Input, input_text, inputs_of, parse_steps, write_numbers
 from freqclear.console.rendering import redirect, render
 from freqclear.console.sessions import Anyone, Operator, Posted
 from freqclear.errors import RequestError
@@ -66,22 +67,22 @@ def _requirement_form(terms: Terms, kind: RequirementKind, *, is_new: bool) -> F
         "products": {
             "required": True,
             "help": f"Any of {abbreviate_list(list(terms.products))}. NAME=2 gives one a weight.",
-            "reader": partial(read_products, known=terms.products),
+            "parser": partial(read_products, known=terms.products),
         },
         "zones": {
             "help": f"Any of {abbreviate_list(terms.zones)}. Every offer counts by default.",
-            "reader": partial(read_names, known=terms.zones, what="zone"),
+            "parser": partial(read_names, known=terms.zones, what="zone"),
         },
         "periods": {
             "help": f"A list or a range, such as {schedule.written(schedule.ids[:8])}. "
             "All by default.",
-            "reader": schedule.named,
+            "parser": schedule.named,
         },
         "steps": {
             "help": f"More, past the minimum, as {volume_unit(kind)} at {per}: 100 at 8; 200 at 3.",
-            "reader": partial(read_steps, size, Input("price", "number", currency=terms.currency)),
+            "parser": partial(parse_steps, size, Input("price", "number", currency=terms.currency)),
         },
-        "shortfall_price": {"own_unit": per, "default": input_text(terms.rules.shortfall_price)},
+        "shortfall_price": {"custom_unit": per, "default": input_text(terms.rules.shortfall_price)},
         **dict.fromkeys(BOUNDS, bound),
     }
     hidden = {"kind", *_NOT_FOR[kind], *([] if terms.zones else ["zones"])}
@@ -97,7 +98,7 @@ def _requirement_form(terms: Terms, kind: RequirementKind, *, is_new: bool) -> F
 def _requirement_as_shown(requirement: Requirement, terms: Terms) -> dict[str, Any]:
     """For its form to show."""
     shown = dict(requirement) | {
-        "steps": write_figures((x.size, x.price) for x in requirement.steps)
+        "steps": write_numbers((x.size, x.price) for x in requirement.steps)
     }
     if isinstance(requirement.products, list):
         shown["products"] = write_names(requirement.products, terms.products)
@@ -130,12 +131,12 @@ def list_requirements(
 
 @routes.post("/requirements")
 def upload_requirements(call: Operator, auction_id: Name, post: PostedFile) -> Response:
-    form, notices = _upload_form().fill(post.fields), list[str]()
+    form, notices = _upload_form().bind(post.fields), list[str]()
     try:
-        with form.catching(beside_inputs=False), call.writing() as connection:
-            options, upload = validate(ReadOptions, form.read()), post.require_upload()
+        with form.catch_errors(is_upload=True), call.writing() as connection:
+            options, upload = validate(ReadOptions, form.parse()), post.require_upload()
             auction = auctions.lock_auction(connection, auction_id).require_open()
-            is_all = post.fields.get("action") == "replace"
+            is_all = post.action == "replace"
             new = read_requirements_upload(
                 upload, auction.terms, options, notices.append, replace_all=is_all
             )
@@ -145,8 +146,8 @@ def upload_requirements(call: Operator, auction_id: Name, post: PostedFile) -> R
                 ask_if_upload_changes(post, versions)
             set_requirements(connection, call.caller, call.settings, auction, new)
     except UnconfirmedUploadError as asked:
-        return upload_preview_page(call, post, form, asked, notices, auction)
-    if form.status or notices:  # A redirect's link holds no words, so the page itself is the reply.
+        return render_upload_preview(call, post, form, asked, notices, auction)
+    if form.status or notices:
         return _listing(call, auction_id, form, [] if form.status else notices)
     return redirect(f"/auctions/{auction_id}/requirements", done="saved")
 
@@ -204,18 +205,18 @@ def save_requirement(
     id: Name | None = None,
     kind: RequirementKind = "response",
 ) -> Response:
-    auction, removes = _find(call, auction_id), post.fields.get("action") == "remove"
+    auction, removes = _find(call, auction_id), post.action == "remove"
     listing = f"/auctions/{auction_id}/requirements"
     old = next((each for each in auction.terms.requirements if each.id == id), None)
     if id and not old:
         if removes:
             return redirect(listing, done="gone")
-        form = _requirement_form(auction.terms, kind, is_new=True).fill(post.fields | {"id": id})
+        form = _requirement_form(auction.terms, kind, is_new=True).bind(post.fields | {"id": id})
         edit_conflicts.mark_removed(form, "requirement")
         return _editor(call, auction, form, kind, None)
     kind = old.kind if old else kind
-    form = _requirement_form(auction.terms, kind, is_new=old is None).fill(post.fields)
-    with form.catching(), call.writing() as connection:
+    form = _requirement_form(auction.terms, kind, is_new=old is None).bind(post.fields)
+    with form.catch_errors(), call.writing() as connection:
         auction = auctions.lock_auction(connection, auction_id).require_open()
         earlier = auction.terms.requirements
         if id:
@@ -223,7 +224,7 @@ def save_requirement(
         if removes:
             new = [each for each in earlier if each.id != id]
         else:
-            typed = validate(Requirement, {"id": id, "kind": kind} | form.read())
+            typed = validate(Requirement, {"id": id, "kind": kind} | form.parse())
             new = merge_requirements(earlier, [typed]) if old else [*earlier, typed]
         set_requirements(connection, call.caller, call.settings, auction, new)
     if form.status:
@@ -238,7 +239,6 @@ def _listing(call: Call, auction_id: str, form: Form, notices: Sequence[str] = (
     return render(
         call.request,
         "requirement_list",
-        form.status or 200,
         auction=auction,
         outcomes=outcomes,
         write_periods=PeriodIndex(auction.terms).written,
@@ -249,7 +249,7 @@ def _listing(call: Call, auction_id: str, form: Form, notices: Sequence[str] = (
 
 def _filled(auction: Auction, old: Requirement) -> Form:
     form = _requirement_form(auction.terms, old.kind, is_new=False)
-    return form.show(_requirement_as_shown(old, auction.terms))
+    return form.prefill(_requirement_as_shown(old, auction.terms))
 
 
 def _editor(
@@ -259,7 +259,7 @@ def _editor(
         subject = Subject.in_auction(auction, "requirements_updated")
         edit_conflicts.take_snapshot(connection, call.caller, subject, form)
     values = {"auction": auction, "form": form, "id": id, "kind": kind}
-    return render(call.request, "requirement_form", form.status or 200, **values)
+    return render(call.request, "requirement_form", **values)
 
 
 def _upload_form() -> Form:

@@ -1,19 +1,21 @@
 """An auction's Run tab: forecasts, the gate, what-ifs, exclusions and clearing."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import sqlalchemy as sa
 from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Document, Name
+from clearing.documents.periods import Period
 from clearing.documents.terms import Rules, Terms
 from freqclear.actions import clearings, offers
 from freqclear.console import confirmations, edit_conflicts
 from freqclear.console.edit_conflicts import Subject
-from freqclear.console.inputs import Form, Input, input_text, inputs_of, reading_upload
-from freqclear.console.rendering import redirect, render
+from freqclear.console.forms import Form, reading_upload
+from freqclear.console.inputs import Input, input_text, inputs_of
+from freqclear.console.rendering import redirect, render, status_of
 from freqclear.console.sessions import Operator, Post, Posted
 from freqclear.console.terms_inputs import (
     CLEAR_AT_GATE,
@@ -21,7 +23,7 @@ from freqclear.console.terms_inputs import (
     forecast_changes,
     forecast_inputs,
     gate_input,
-    read_gate_change,
+    read_local_time,
     rule_inputs,
     take_file_options,
     write_local_time,
@@ -33,7 +35,7 @@ from freqclear.files.json_documents import validate
 from freqclear.files.options import ReadOptions
 from freqclear.files.requirements import read_requirements
 from freqclear.market import allowances, auctions, exclusions, result_summaries, terms
-from freqclear.market.auction_documents import ForecastChanges, GridChange, WhatIf
+from freqclear.market.auction_documents import AuctionChange, ForecastChanges, GridChange, WhatIf
 from freqclear.market.auctions import Auction
 from freqclear.market.clearings import records
 from freqclear.market.clearings.records import ClearingSummary
@@ -56,168 +58,233 @@ Action = Literal[
 ]
 
 
-class _Lifted(Document):
+_RECENT_CLEARINGS = 20
+_DROP_REQUIREMENTS = "drop_requirements"
+
+
+@dataclass(frozen=True)
+class _Submission:
+    """One posted form of the Run tab."""
+
+    call: Call
+    auction: Auction
+    """As it was when the request began. A change reads it again under its lock."""
+    post: Post
+    form: Form
+    notices: list[str] = field(default_factory=list)
+
+    def lock_open_auction(self, connection: sa.Connection) -> Auction:
+        return auctions.lock_auction(connection, self.auction.id).require_open()
+
+
+class _ExclusionKey(Document):
     provider: Name
     offer: Name | None = None
 
 
-class _Removed(Document):
+class _LossName(Document):
     loss: Name
 
 
 @routes.get("")
-def run_page(call: Operator, auction_id: Name) -> Response:
-    return _page(call, auction_id)
+def show_run_tab(call: Operator, auction_id: Name) -> Response:
+    return _render_tab(call, auction_id)
 
 
 @routes.post("/{action}")
-def act(call: Operator, auction_id: Name, action: Action, post: Posted) -> Response:
+def run_action(call: Operator, auction_id: Name, action: Action, post: Posted) -> Response:
     auction = offers.read_auction(call, auction_id)
-    notices: list[str] = []
+    form = _forms(auction)[action].bind(post.fields)
+    sent = _Submission(call, auction, post, form)
+    if confirmations.is_declined(post):
+        return _render_tab(call, auction_id, {action: form})
     try:
-        return _act(call, auction, action, post, notices)
+        with form.catch_errors():
+            if action in _STARTS_CLEARING:
+                return redirect(f"/clearings/{_STARTS_CLEARING[action](sent).id}")
+            with call.writing() as connection:
+                _CHANGES[action](connection, sent)
+            if sent.notices:
+                return _render_tab(call, auction_id, notices=sent.notices)
+            return redirect(f"/auctions/{auction_id}/run", done="saved")
     except confirmations.UnconfirmedError as asked:
-        asked.reasons += notices
+        asked.reasons += sent.notices
         return render(call.request, "confirm", auction=auction, asked=asked, tab="Run")
+    return _render_tab(call, auction_id, {action: form})
 
 
-def _act(call: Call, auction: Auction, action: Action, post: Post, notices: list[str]) -> Response:
-    auction_id, form = auction.id, _forms(auction)[action].fill(post.fields)
-    if confirmations.is_declined(post.fields):
-        return _page(call, auction_id, {action: form})
-    with form.catching():
-        if action == "clear":
-            confirmations.ask_if_early(auction, post.fields)
-            return redirect(f"/clearings/{_clear(call, auction_id, form).id}")
-        if action == "what-if":
-            what_if = _what_if(call, auction, form, post)
-            return redirect(f"/clearings/{clearings.start_what_if(call, auction_id, what_if).id}")
-        with call.writing() as connection:
-            _change(connection, call, auction_id, action, form, post, notices.append)
-        if notices:  # A redirect's link holds no words, so the page itself is the reply.
-            return _page(call, auction_id, notices=notices)
-        return redirect(f"/auctions/{auction_id}/run", done="saved")
-    return _page(call, auction_id, {action: form})
+def _start_clearing(sent: _Submission) -> ClearingSummary:
+    confirmations.ask_if_before_gate(sent.post, sent.auction)
+    data = sent.form.parse()
+    time_limit_s = validate(Rules, data).time_limit_s if data else None
+    return clearings.start_clearing(sent.call, sent.auction.id, time_limit_s)
 
 
-def _what_if(call: Call, auction: Auction, form: Form, post: Post) -> WhatIf:
-    if confirmations.carries_document(post.fields):
-        return confirmations.confirmed_document(WhatIf, post.fields)
-    notices: list[str] = []
-    what_if = _read_what_if(form, post, auction.terms, notices.append)
+def _start_what_if(sent: _Submission) -> ClearingSummary:
+    call, post, notices = sent.call, sent.post, list[str]()
+    what_if = confirmations.confirmed_document(WhatIf, post) or _parse_what_if(sent, notices.append)
     with call.reading() as connection:
-        periods = terms.apply_what_if(connection, call.settings, auction, what_if).periods
-    warnings = list(warn_of_new_losses(auction.terms.periods, periods))
-    confirmations.ask_if_what_if_has_warnings(warnings, notices, what_if, post.fields)
-    return what_if
+        periods = terms.apply_what_if(connection, call.settings, sent.auction, what_if).periods
+    new_losses = list(warn_of_new_losses(sent.auction.terms.periods, periods))
+    confirmations.ask_if_what_if_has_warnings(post, what_if, new_losses, notices)
+    return clearings.start_what_if(call, sent.auction.id, what_if)
 
 
-def _clear(call: Call, auction_id: str, form: Form) -> ClearingSummary:
-    typed = form.read()
-    return clearings.start_clearing(
-        call, auction_id, validate(Rules, typed).time_limit_s if typed else None
+def _parse_what_if(sent: _Submission, notify: Notify) -> WhatIf:
+    data = {"name": sent.form["name"].default} | sent.form.parse()
+    options = take_file_options(data)
+    what_if = {name: data.pop(name) for name in data.keys() & WhatIf.model_fields}
+    if drops_requirements := bool(data.pop(_DROP_REQUIREMENTS, False)):
+        what_if["requirements"] = []
+    if upload := sent.post.upload:
+        with reading_upload():
+            what_if["requirements"] = read_requirements(
+                upload.data,
+                sent.auction.terms,
+                options,
+                replace_all=drops_requirements,
+                notify=notify,
+            )
+    return validate(WhatIf, what_if | {"periods": forecast_changes(data)})
+
+
+# Each change asks for confirmation last, so that only a valid change is asked about.
+
+
+def _update_forecasts(connection: sa.Connection, sent: _Submission) -> None:
+    data, auction = sent.form.parse(), sent.lock_open_auction(connection)
+    changes = confirmations.confirmed_document(ForecastChanges, sent.post)
+    changes = changes or validate(ForecastChanges, {"periods": forecast_changes(data)})
+    _set_periods(connection, sent, auction, apply_forecast_changes(auction.terms, changes.periods))
+
+
+def _upload_forecasts(connection: sa.Connection, sent: _Submission) -> None:
+    data, auction = sent.form.parse(), sent.lock_open_auction(connection)
+    if changes := confirmations.confirmed_document(ForecastChanges, sent.post):
+        periods = apply_forecast_changes(auction.terms, changes.periods)
+    else:
+        options, file = validate(ReadOptions, data), sent.post.require_upload().data
+        with reading_upload():
+            periods = read_forecasts(file, auction.terms, options, notify=sent.notices.append)
+    _set_periods(connection, sent, auction, periods)
+
+
+def _set_periods(
+    connection: sa.Connection, sent: _Submission, auction: Auction, periods: list[Period]
+) -> None:
+    caller = sent.call.caller
+    new = terms.set_periods(connection, caller, sent.call.settings, auction, periods)
+    edit_conflicts.require_forecasts_unchanged(connection, caller, sent.form, auction, new.terms)
+    confirmations.ask_if_forecasts_add_losses(sent.post, auction.terms.periods, periods)
+
+
+def _remove_loss(connection: sa.Connection, sent: _Submission) -> None:
+    caller, auction = sent.call.caller, sent.lock_open_auction(connection)
+    loss = validate(_LossName, sent.form.parse()).loss
+    new = terms.remove_loss(connection, caller, auction, loss, None)
+    edit_conflicts.require_forecasts_unchanged(connection, caller, sent.form, auction, new.terms)
+
+
+def _move_gate(connection: sa.Connection, sent: _Submission) -> None:
+    data, auction = sent.form.parse(), sent.lock_open_auction(connection)
+    edit_conflicts.require_unchanged(sent.form, _gate_form(auction))
+    change, closure = {"clear_at_gate": data.get("clear_at_gate", False)}, data.get("gate_closure")
+    # A time that is left as it was shown keeps its seconds, and its side of a clock change.
+    if closure != write_local_time(auction.terms, auction.gate_closure):
+        change["gate_closure"] = read_local_time(auction.terms, closure)
+    wanted = validate(AuctionChange, change)
+    changed = terms.change_auction(connection, sent.call.caller, auction, wanted)
+    confirmations.ask_if_gate_has_passed(sent.post, changed)
+
+
+def _exclude_offers(connection: sa.Connection, sent: _Submission) -> None:
+    exclusion = validate(NewExclusion, sent.form.parse())
+    clearings.exclude_offers(connection, sent.call.caller, sent.auction.id, exclusion)
+
+
+def _lift_exclusion(connection: sa.Connection, sent: _Submission) -> None:
+    key = validate(_ExclusionKey, sent.form.parse())
+    clearings.lift_exclusion(connection, sent.call.caller, sent.auction.id, key.provider, key.offer)
+
+
+def _cancel_auction(connection: sa.Connection, sent: _Submission) -> None:
+    clearings.cancel_auction(connection, sent.call.caller, sent.auction.id)
+
+
+_STARTS_CLEARING = {"clear": _start_clearing, "what-if": _start_what_if}
+_CHANGES: dict[Action, Callable[[sa.Connection, _Submission], None]] = {
+    "forecasts": _update_forecasts,
+    "forecast-file": _upload_forecasts,
+    "remove-loss": _remove_loss,
+    "gate": _move_gate,
+    "exclude": _exclude_offers,
+    "lift": _lift_exclusion,
+    "cancel": _cancel_auction,
+}
+
+
+def _render_tab(
+    call: Call,
+    auction_id: str,
+    posted: dict[Action, Form] | None = None,
+    notices: Sequence[str] = (),
+) -> Response:
+    caller = call.caller
+    with call.reading() as connection:
+        auction = auctions.find_auction(connection, auction_id)
+        counts = allowances.count_offers(connection, caller, auction.id)
+        recent = records.list_clearings(
+            connection, auction.id, PageRequest(_RECENT_CLEARINGS)
+        ).items
+        flags = result_summaries.flag_clearings(connection, (each.id for each in recent))
+        excluded = exclusions.list_exclusions(connection, caller, auction.id, None).items
+        forms = _forms(auction) | (posted or {})
+        edit_conflicts.take_snapshot(connection, caller, Subject.of_terms(auction), forms["gate"])
+        of_forecasts = Subject.of_forecasts(auction)
+        for action in ("forecasts", "forecast-file", "remove-loss"):
+            edit_conflicts.take_snapshot(connection, caller, of_forecasts, forms[action])
+    return render(
+        call.request,
+        "run",
+        status_of(forms.values()),
+        auction=auction,
+        counts=counts,
+        clearings=recent,
+        flags=flags,
+        exclusions=excluded,
+        losses=list_losses(auction.terms.periods),
+        run_forms=forms,
+        notices=notices,
     )
 
 
-def _change(
-    connection: sa.Connection,
-    call: Call,
-    auction_id: str,
-    action: Action,
-    form: Form,
-    post: Post,
-    notify: Notify,
-) -> None:
-    """Questions come last, so that only a valid change is asked about. They roll it back."""
-    caller, typed = call.caller, form.read()
-    if action == "exclude":
-        clearings.exclude_offers(connection, caller, auction_id, validate(NewExclusion, typed))
-    elif action == "lift":
-        named = validate(_Lifted, typed)
-        clearings.lift_exclusion(connection, caller, auction_id, named.provider, named.offer)
-    elif action == "cancel":
-        clearings.cancel_auction(connection, caller, auction_id)
-    elif action == "gate":
-        auction = auctions.lock_auction(connection, auction_id).require_open()
-        edit_conflicts.require_unchanged(form, _forms(auction)["gate"])
-        changed = terms.change_auction(
-            connection, caller, auction, read_gate_change(auction, typed)
-        )
-        confirmations.ask_if_gate_has_passed(changed, post.fields)
-    elif action == "remove-loss":
-        auction = auctions.lock_auction(connection, auction_id).require_open()
-        new = terms.remove_loss(connection, caller, auction, validate(_Removed, typed).loss, None)
-        edit_conflicts.require_forecasts_unchanged(connection, caller, form, auction, new.terms)
-    else:
-        auction = auctions.lock_auction(connection, auction_id).require_open()
-        if confirmations.carries_document(post.fields):
-            changes = confirmations.confirmed_document(ForecastChanges, post.fields).periods
-            periods = apply_forecast_changes(auction.terms, changes)
-        elif action == "forecasts":
-            changes = validate(ForecastChanges, {"periods": forecast_changes(typed)}).periods
-            periods = apply_forecast_changes(auction.terms, changes)
-        else:
-            options, data = validate(ReadOptions, typed), post.require_upload().data
-            with reading_upload():
-                periods = read_forecasts(data, auction.terms, options, notify=notify)
-        new = terms.set_periods(connection, caller, call.settings, auction, periods)
-        edit_conflicts.require_forecasts_unchanged(connection, caller, form, auction, new.terms)
-        confirmations.ask_if_losses_are_new(auction.terms.periods, periods, post.fields)
-
-
-def _page(
-    call: Call,
-    auction_id: str,
-    refused: dict[Action, Form] | None = None,
-    notices: Sequence[str] = (),
-) -> Response:
-    with call.reading() as connection:
-        auction = auctions.find_auction(connection, auction_id)
-        counts = allowances.count_offers(connection, call.caller, auction.id)
-        recent = records.list_clearings(connection, auction.id, PageRequest(20)).items
-        flagged = result_summaries.flag_clearings(connection, (each.id for each in recent))
-        excluded = exclusions.list_exclusions(connection, call.caller, auction.id, None).items
-        forms = _forms(auction) | (refused or {})
-        of_gate = Subject.in_auction(auction, "auction_changed")
-        edit_conflicts.take_snapshot(connection, call.caller, of_gate, forms["gate"])
-        for name in ("forecasts", "forecast-file", "remove-loss"):
-            edit_conflicts.take_snapshot(
-                connection, call.caller, Subject.of_forecasts(auction), forms[name]
-            )
-    status = max(form.status or 200 for form in forms.values())
-    values = {"auction": auction, "counts": counts, "clearings": recent, "run_forms": forms}
-    values |= {"losses": list_losses(auction.terms.periods), "flags": flagged}
-    return render(call.request, "run", status, notices=notices, exclusions=excluded, **values)
-
-
 def _forms(auction: Auction) -> dict[Action, Form]:
-    terms = auction.terms
-    closure = write_local_time(terms, auction.gate_closure)
-    timing = {"gate_closure": closure, "clear_at_gate": auction.clear_at_gate}
     provider, offer, reason = inputs_of(NewExclusion)
     return {
-        "clear": Form([rule_inputs(terms)["time_limit_s"]]),
-        "what-if": _what_if_form(terms),
-        "forecasts": Form(forecast_inputs(terms)),
+        "clear": Form([rule_inputs(auction.terms)["time_limit_s"]]),
+        "what-if": _what_if_form(auction.terms),
+        "forecasts": Form(forecast_inputs(auction.terms)),
         "forecast-file": Form(list(inputs_of(ReadOptions))),
         "remove-loss": Form([Input("loss", "choice")], prefix="remove-"),
-        "gate": Form([gate_input(terms), CLEAR_AT_GATE]).show(timing),
+        "gate": _gate_form(auction),
         "exclude": Form([provider, offer, replace(reason, control="prose")], prefix="exclude-"),
         "lift": Form([Input("provider", "choice"), Input("offer", "choice")], prefix="lift-"),
-        "cancel": Form([]),
+        "cancel": Form(),
     }
 
 
-_DROP_REQUIREMENTS = "drop_requirements"
+def _gate_form(auction: Auction) -> Form:
+    closure = write_local_time(auction.terms, auction.gate_closure)
+    form = Form([gate_input(auction.terms), CLEAR_AT_GATE])
+    return form.prefill({"gate_closure": closure, "clear_at_gate": auction.clear_at_gate})
 
 
-def _what_if_form(terms: Terms) -> Form:
+def _what_if_form(current: Terms) -> Form:
     limits = [
-        replace(each, name=f"grid.{each.name}", own_label=each.label, default=input_text(current))
+        replace(each, default=input_text(getattr(current.grid, each.name))).in_group("grid")
         for each in inputs_of(GridChange)
-        for current in [getattr(terms.grid, each.name)]
     ]
-    rules = rule_inputs(terms)
+    rules = rule_inputs(current)
     security = replace(rules["security"], help="Enforce the frequency limits, or only report.")
     drop = Input(_DROP_REQUIREMENTS, "flag", "Clear without the auction's requirements.")
     return Form(
@@ -225,26 +292,10 @@ def _what_if_form(terms: Terms) -> Form:
             Input("name", "prose", "A label for the list of clearings.", default="What-if"),
             rules["pricing"],
             security,
-            *([drop] if terms.requirements else []),
+            *([drop] if current.requirements else []),
             *limits,
-            *forecast_inputs(terms),
+            *forecast_inputs(current),
             *file_option_inputs(),
         ],
         prefix="if-",
     )
-
-
-def _read_what_if(form: Form, post: Post, terms: Terms, notify: Notify) -> WhatIf:
-    """It always gets a name, and so a baseline."""
-    typed = {"name": form["name"].default} | form.read()
-    options = take_file_options(typed)
-    whole = {name: typed.pop(name) for name in typed.keys() & WhatIf.model_fields}
-    if typed.pop(_DROP_REQUIREMENTS, False):
-        whole["requirements"] = []
-    if post.upload:
-        is_dropped = "requirements" in whole
-        with reading_upload():
-            whole["requirements"] = read_requirements(
-                post.upload.data, terms, options, replace_all=is_dropped, notify=notify
-            )
-    return validate(WhatIf, whole | {"periods": forecast_changes(typed)})

@@ -16,13 +16,13 @@ from freqclear.web.prefix import prefix_of
 routes = APIRouter()
 
 _LOCAL_PATH = re.compile(r"/(?!/)[\w/?&=%+.~-]*", re.ASCII)
-_KEPT = "kept-"
-# The fields that a page fills in for itself, which mean nothing to a reader.
-_HIDDEN = re.compile(r"^(sending|changes-\d+|file-type)$|seen$|^[^a-z]|^$")
+_KEPT_PREFIX = "kept-"
+# Hidden fields that a page fills in for itself. They are kept, but not shown.
+_INTERNAL_FIELD = re.compile(r"^(sending|changes-\d+|file-type)$|seen$|^[^a-z]|^$")
 
 
 @routes.get("/sign-in")
-def sign_in_form(call: AnyoneUnqueued) -> Response:
+def show_sign_in(call: AnyoneUnqueued) -> Response:
     # This form needs a cookie for its CSRF token too, before there is any session.
     token = call.request.cookies.get(COOKIE) or sessions.new_token()
     has_ended = call.caller is ANONYMOUS and bool(sessions.earlier_csrf_token(token))
@@ -36,22 +36,25 @@ def sign_in_form(call: AnyoneUnqueued) -> Response:
 @routes.post("/sign-in")
 @changes_nothing
 def sign_in(
-    call: AnyoneUnqueued, post: Posted, then: Annotated[str, Query(alias="next")] = "/"
+    call: AnyoneUnqueued, post: Posted, next_path: Annotated[str, Query(alias="next")] = "/"
 ) -> Response:
     request, key = call.request, post.fields.get("key", "").strip()
-    then, unsent = then if _LOCAL_PATH.fullmatch(then) else "/", _kept_in(post)
+    next_path = (
+        next_path if _LOCAL_PATH.fullmatch(next_path) else "/"
+    )  # Never redirect to another site.
+    unsent = _read_kept_form(post)
     with call.reading() as connection:  # A wrong key must not take the lock that offers need.
         owner = call.service.keys.owner(connection, hash_key(key))
     if owner is None and unsent:
-        return _unsent_page(request, 403, unsent, then, me=ANONYMOUS, refused=True)
+        return _render_kept_form(request, 403, unsent, next_path, me=ANONYMOUS, refused=True)
     if owner is None:
         return render(request, "sign_in", 403, refused=True, has_ended=False)
     with call.writing() as connection:
         token = sessions.start_session(connection, key, request.cookies[COOKIE])
-    reply = redirect(then)
+    reply = redirect(next_path)
     if unsent:
         csrf = sessions.csrf_token(token)
-        reply = _unsent_page(request, 200, unsent, then, me=owner, session_csrf=csrf)
+        reply = _render_kept_form(request, 200, unsent, next_path, me=owner, session_csrf=csrf)
     return _with_cookie(request, reply, token)
 
 
@@ -66,27 +69,29 @@ def sign_out(call: AnyoneUnqueued, _: Posted) -> Response:
     return response
 
 
-def unsent_form(request: Request, unsent: SessionEndedError) -> Response:
-    """The reply to a form whose sign-in has ended. It asks for a key, unless another tab has."""
+def keep_unsent_form(request: Request, unsent: SessionEndedError) -> Response:
+    """Handle `SessionEndedError`. The page asks for a key, unless another tab has signed in."""
     status = 401 if request.state.caller is ANONYMOUS else 409
-    return _unsent_page(request, status, unsent, address_of(request))
+    return _render_kept_form(request, status, unsent, address_of(request))
 
 
-def _unsent_page(
+def _render_kept_form(
     request: Request, status: int, unsent: SessionEndedError, address: str, **values: object
 ) -> Response:
     values = {"refused": False, "unsent": unsent, "address": address, "path": "/"} | values
-    typed = {name: text for name, text in unsent.fields.items() if text.strip()}
-    shown = [(Input(name).label, typed[name]) for name in typed if not _HIDDEN.search(name)]
-    return render(request, "kept_form", status, shown=shown, kept=_KEPT, **values)
+    filled = {name: text for name, text in unsent.fields.items() if text.strip()}
+    shown = [
+        (Input(name).label, filled[name]) for name in filled if not _INTERNAL_FIELD.search(name)
+    ]
+    return render(request, "kept_form", status, shown=shown, kept=_KEPT_PREFIX, **values)
 
 
-def _kept_in(post: Post) -> SessionEndedError | None:
-    """The form that the page of `unsent_form` carries through the sign-in."""
+def _read_kept_form(post: Post) -> SessionEndedError | None:
+    """Read the form that `kept_form.html` carries through the sign-in, if there is one."""
     if "file-name" not in post.fields:
         return None
-    names = (name for name in post.fields if name.startswith(_KEPT))
-    fields = {name.removeprefix(_KEPT): post.fields[name] for name in names}
+    names = (name for name in post.fields if name.startswith(_KEPT_PREFIX))
+    fields = {name.removeprefix(_KEPT_PREFIX): post.fields[name] for name in names}
     return SessionEndedError(fields, post.fields["file-name"])
 
 
@@ -98,5 +103,5 @@ def _with_cookie(request: Request, response: Response, token: str) -> Response:
 
 
 def _cookie_path(request: Request) -> str:
-    """So that the browser does not send it to the host's other services."""
+    """Limit the cookie to the path prefix, so that the host's other services do not get it."""
     return prefix_of(request) or "/"

@@ -12,7 +12,8 @@ from pydantic import model_validator
 from clearing.documents.fields import Document, Name
 from clearing.documents.periods import Date
 from freqclear.console import span_prices
-from freqclear.console.inputs import Form, Input
+from freqclear.console.forms import Form
+from freqclear.console.inputs import Input
 from freqclear.console.rendering import render
 from freqclear.console.sessions import Anyone, Operator, SignedIn
 from freqclear.db.database import now
@@ -64,14 +65,14 @@ def read_date_range(
     """The form, and its days unless it refuses them. By default, the latest month with a result."""
     form = Form(
         [
-            Input("first", "date", own_label="first day"),
-            Input("last", "date", own_label="last day"),
+            Input("first", "date", custom_label="first day"),
+            Input("last", "date", custom_label="last day"),
         ]
-    ).fill(query)
-    if not form.typed:
-        form.fill(DateRange.month_of(last_cleared_day(connection) or now().date()).query)
-    with form.catching():
-        return form, validate(DateRange, form.read())
+    ).bind(query)
+    if not form.values:
+        form.bind(DateRange.month_of(last_cleared_day(connection) or now().date()).query)
+    with form.catch_errors():
+        return form, validate(DateRange, form.parse())
     return form, None
 
 
@@ -116,9 +117,7 @@ def prices(
                 "cursor": end if len(rows) > end else None,
             }
         )
-    return render(
-        call.request, "span_prices", form.status or 200, form=form, days=days, sections=sections
-    )
+    return render(call.request, "span_prices", form=form, days=days, sections=sections)
 
 
 @routes.get("/statement")
@@ -144,7 +143,7 @@ def statement(
         for x in statements.group_by_currency(found).values()
     ]
     values = {"form": form, "days": days, "sections": paid, "provider": provider}
-    return render(call.request, "span_payments", form.status or 200, flags=flagged, **values)
+    return render(call.request, "span_payments", flags=flagged, **values)
 
 
 @routes.get("/settlement")
@@ -164,4 +163,4 @@ def settlement(call: Operator, wanted: RequestedFormatInTurn, currency: str = ""
         statements.join_settlements(each) for each in statements.group_by_currency(found).values()
     ]
     values = {"form": form, "days": days, "sections": paid, "provider": None}
-    return render(call.request, "span_payments", form.status or 200, flags=flagged, **values)
+    return render(call.request, "span_payments", flags=flagged, **values)

@@ -1,4 +1,4 @@
-"""Changing an open auction's limits and rules, and using its terms again."""
+"""An auction's Terms tab: changing its limits and rules, and copying it to another day."""
 
 from typing import Any
 
@@ -9,7 +9,8 @@ from clearing.documents.terms import Grid, Rules
 from freqclear.actions import offers
 from freqclear.console import edit_conflicts
 from freqclear.console.edit_conflicts import Subject
-from freqclear.console.inputs import Form, Input
+from freqclear.console.forms import Form
+from freqclear.console.inputs import Input
 from freqclear.console.rendering import redirect, render
 from freqclear.console.sessions import Operator, Posted
 from freqclear.console.terms_inputs import gate_input, read_local_time, rules_as_shown, terms_inputs
@@ -23,59 +24,59 @@ from freqclear.web.calls import Call
 
 routes = APIRouter(prefix="/auctions/{auction_id}")
 
-_COPIED_GATE = (
+_COPY_GATE_HELP = (
     "Left empty, an announced gate moves with the day. "
     "If there was none, or that time has passed, it closes when you clear."
 )
 
 
 @routes.get("/terms")
-def terms_page(call: Operator, auction_id: Name) -> Response:
-    return show_terms(call, auction_id)
+def show_terms_tab(call: Operator, auction_id: Name) -> Response:
+    return render_terms_tab(call, auction_id)
 
 
 @routes.post("/terms")
 def change_terms(call: Operator, auction_id: Name, post: Posted) -> Response:
-    form = _terms_form().fill(post.fields)
-    with form.catching(), call.writing() as connection:
+    form = _terms_form().bind(post.fields)
+    with form.catch_errors(), call.writing() as connection:
         auction = auctions.lock_auction(connection, auction_id).require_open()
-        edit_conflicts.require_unchanged(form, _filled(auction))
-        if changes := _changes(auction, form.read()):
+        edit_conflicts.require_unchanged(form, _stored_terms_form(auction))
+        if changes := _changed_terms(auction, form.parse()):
             terms.change_auction(connection, call.caller, auction, validate(AuctionChange, changes))
     if form.status:
-        return show_terms(call, auction_id, terms=form)
+        return render_terms_tab(call, auction_id, terms=form)
     return redirect(f"/auctions/{auction_id}/terms", done="saved")
 
 
 @routes.post("/copy")
 def copy_auction(call: Operator, auction_id: Name, post: Posted) -> Response:
     source = offers.read_auction(call, auction_id)
-    form = _copy_form(source).fill(post.fields)
-    with form.catching():
-        typed = form.read()
-        if "gate_closure" in typed:
-            typed["gate_closure"] = read_local_time(source.terms, typed["gate_closure"])
-        wanted, told = validate(Copy, typed), list[str]()
+    form = _copy_form(source).bind(post.fields)
+    with form.catch_errors():
+        data = form.parse()
+        if "gate_closure" in data:
+            data["gate_closure"] = read_local_time(source.terms, data["gate_closure"])
+        wanted, notices = validate(Copy, data), list[str]()
         terms.require_gate_ahead(source.terms, wanted.gate_closure)
         with call.writing() as connection:
-            made = copies.copy_auction(
-                connection, call.caller, call.settings, source, wanted, told.append
+            copy = copies.copy_auction(
+                connection, call.caller, call.settings, source, wanted, notices.append
             )
-        if told:  # A redirect's link holds no words, so the page itself is the reply.
-            return render(call.request, "copy_notices", auction=made, remarks=told)
-        return redirect(f"/auctions/{made.id}/run", done="created")
-    return show_terms(call, auction_id, copy=form)
+        if notices:
+            return render(call.request, "copy_notices", auction=copy, remarks=notices)
+        return redirect(f"/auctions/{copy.id}/run", done="created")
+    return render_terms_tab(call, auction_id, copy=form)
 
 
-def _changes(auction: Auction, typed: dict[str, Any]) -> dict[str, Any]:
-    """Only what differs, so that the history says what changed. An empty input is the default."""
+def _changed_terms(auction: Auction, data: dict[str, Any]) -> dict[str, Any]:
+    """Keep only what differs, so that the history says what changed. Empty means the default."""
     old = auction.terms
     fixed = old.grid.model_dump(exclude=set(GridChange.model_fields))
-    grid = validate(Grid, fixed | typed.get("grid", {}))
-    rules = validate(Rules, typed.get("rules", {}))
+    grid = validate(Grid, fixed | data.get("grid", {}))
+    rules = validate(Rules, data.get("rules", {}))
     new = {
-        "name": typed.get("name", ""),
-        "time_zone": typed.get("time_zone"),
+        "name": data.get("name", ""),
+        "time_zone": data.get("time_zone"),
         "grid": grid,
         "rules": rules,
     }
@@ -86,16 +87,16 @@ def _changes(auction: Auction, typed: dict[str, Any]) -> dict[str, Any]:
     return {name: as_sent[name] for name in new if new[name] != getattr(old, name)}
 
 
-def show_terms(call: Call, auction_id: str, **refused: Form) -> Response:
-    """`refused` has the form that was sent: `terms`, `copy` or the schedule's `template`."""
+def render_terms_tab(call: Call, auction_id: str, **refused: Form) -> Response:
+    """`refused` is the form that was posted: `terms`, `copy`, or `template` for its schedule."""
     with call.reading() as connection:
         auction = auctions.find_auction(connection, auction_id)
         own_date = auction.delivery_date or delivery_date(auction.terms)
         day = {"date": own_date if auction.state == "cancelled" else own_date + DAY}
-        copy, template = _copy_form(auction).show(day), Form([])
-        as_stored = _filled(auction)
+        copy, template = _copy_form(auction).prefill(day), Form()
+        as_stored = _stored_terms_form(auction)
         forms = {"terms": as_stored, "copy": copy, "template": template} | refused
-        subject = Subject.in_auction(auction, "auction_changed")
+        subject = Subject.of_terms(auction)
         edit_conflicts.take_snapshot(connection, call.caller, subject, forms["terms"])
         days = []
         if auction.schedule:
@@ -104,15 +105,14 @@ def show_terms(call: Call, auction_id: str, **refused: Form) -> Response:
             edit_conflicts.take_snapshot(connection, call.caller, subject, forms["template"])
     dates = [str(each.delivery_date) for each in days]
     later = [date for date in dates if date > str(auction.delivery_date)]
-    status = max(form.status or 200 for form in forms.values())
     values = {"auction": auction, "later_days": later, "stored": as_stored}
-    values["ticks_open_days"] = "template" not in refused or bool(refused["template"].typed)
-    return render(call.request, "terms", status, **values, **forms)
+    values["ticks_open_days"] = "template" not in refused or bool(refused["template"].values)
+    return render(call.request, "terms", **values, **forms)
 
 
-def _filled(auction: Auction) -> Form:
+def _stored_terms_form(auction: Auction) -> Form:
     shown = auction.terms.model_dump(include={"name", "time_zone", "grid"})
-    return _terms_form().show(shown | {"rules": rules_as_shown(auction.terms.rules)})
+    return _terms_form().prefill(shown | {"rules": rules_as_shown(auction.terms.rules)})
 
 
 def _terms_form() -> Form:
@@ -126,7 +126,7 @@ def _copy_form(auction: Auction) -> Form:
         [
             Input("name", help="The same by default."),
             Input("date", "date", "The copy's delivery day."),
-            gate_input(auction.terms, _COPIED_GATE),
+            gate_input(auction.terms, _COPY_GATE_HELP),
             Input("with_offers", "flag", "All that are not excluded, and could still be made."),
         ],
         prefix="copy-",
