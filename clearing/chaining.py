@@ -94,18 +94,9 @@ def _storage_fields(store: StorageOffer, level_mwh: float) -> dict[str, float]:
 
 
 class FinalState:
-    """The state of each generator and store at one moment of a result.
+    """The state of each generator and store at `until_s`, the POSIX time at which a period ends.
 
-    Periods after that moment were only a look ahead, and are ignored.
-
-    Args:
-        periods: The market's periods.
-        awards: The result's awards. Only those of energy are read.
-        commitment: The result's commitment.
-        until_s: The moment, as a POSIX time. A period with demand must end then.
-
-    Attributes:
-        last_h: The length in hours of the period that ends then.
+    `last_h` is that period's length. Later periods were only a look ahead, and are ignored.
     """
 
     def __init__(

@@ -68,12 +68,7 @@ class UneditedMarket(Market):
 def validate_market(market: Market | Mapping[str, Any], *stored: StoredPart) -> Market:
     """Return a freshly validated market, as one may have been edited since it was made.
 
-    Args:
-        market: A market, or its document as a dict.
-        *stored: The parts to accept as an earlier release may have stored them.
-
-    Raises:
-        ValidationError: The market is invalid.
+    The `stored` parts are accepted as an earlier release may have stored them.
     """
     if isinstance(market, UneditedMarket):
         return market

@@ -69,12 +69,9 @@ class OfferProblem:
 def offer_problems(
     terms: Terms, offers: Sequence[Offer], *, any_spelling: bool = False
 ) -> list[OfferProblem]:
-    """Return everything that is wrong with some offers, in their order.
+    """Return everything that is wrong with some offers, which must include their parents.
 
-    Args:
-        terms: The market's terms.
-        offers: The offers, which must include any parents that they name.
-        any_spelling: Skip `spelling_problems`, for offers that may be stored already.
+    `any_spelling` skips `spelling_problems`, for offers that may be stored already.
     """
     context = OfferContext(
         periods={period.id: period for period in terms.periods},

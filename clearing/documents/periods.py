@@ -43,12 +43,9 @@ class _PackagedZone(ZoneInfo):
 
 @cache
 def load_time_zone(name: str) -> ZoneInfo:
-    """Load the zone with this IANA name from the `tzdata` package.
+    """Load the zone with this IANA name from the `tzdata` package, or raise `ValueError`.
 
     `ZoneInfo(name)` prefers the system's files, so two machines could disagree about a day.
-
-    Raises:
-        ValueError: There is no such zone.
     """
     if name not in time_zone_names():
         raise ValueError(f"{name!r} is not a time zone such as Europe/London")

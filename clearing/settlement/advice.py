@@ -199,14 +199,7 @@ class _Promise(NamedTuple):
 
 
 class Adviser:
-    """Explains one subproblem's losers. Every array has an entry for each sale.
-
-    Args:
-        subproblem: The subproblem.
-        facts: Its public prices and limits.
-        conditions: What else stands between each sale and an award.
-        paid: The price that each sale is paid.
-    """
+    """Explains one subproblem's losers. Every array has an entry for each sale."""
 
     def __init__(
         self, subproblem: Subproblem, facts: PublicFacts, conditions: WinConditions, paid: Floats

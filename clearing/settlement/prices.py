@@ -25,12 +25,9 @@ _CANCELLATION_TOLERANCE = 1e-8
 
 
 class ClearingPrices:
-    """The prices of one subproblem, per unit and hour.
+    """The prices of one subproblem, per unit and hour, from each constraint's valuation.
 
-    Args:
-        subproblem: The subproblem, whose periods are referred to by index.
-        valuations: What each constraint's duals make each good worth.
-        alternatives: Other valuations that are optimal too, or None if they could not be found.
+    `alternatives` are other valuations that are optimal too, or None if they could not be found.
     """
 
     def __init__(

@@ -195,14 +195,7 @@ def check_uniform_prices(
 
     The prices are linear in the constraints' multipliers y >= 0. These minimise, in turn, the
     winners' losses, the sum of slack x multiplier, and the total payment, subject to each winner
-    breaking even. `_satisfies_kkt` checks that optimum.
-
-    Args:
-        subproblem: The subproblem.
-        awards: Each supplier's awards.
-        multipliers: Those of each constraint that has any.
-        sold: The published awards.
-        admits_losses: Whether the result says that no prices let every winner break even.
+    breaking even. Losses are allowed only if the result `admits_losses`.
     """
     horizon, winners = subproblem.horizon, build_make_whole_groups(subproblem, awards)
     profit = winners.volume_hours @ sold.price_before_bids - winners.cost

@@ -19,14 +19,10 @@ _STEP_TOLERANCE = 1e-6
 
 
 class AwardKeys:
-    """The keys that match a result's awards to a market's sales.
+    """The keys that match a result's awards to each subproblem's sales.
 
-    A key is (provider, offer, period, kind). Where an offer has several responses, their keys end
-    with the product or the times as well.
-
-    Attributes:
-        of_awards: The key of each of the result's awards.
-        of_sales: For each subproblem, the key of each sale. A cluster's units share one.
+    A key is (provider, offer, period, kind), so a cluster's units share one. Where an offer has
+    several responses, their keys end with the product or the times as well.
     """
 
     def __init__(self, market: Market, result: Result, subproblems: Sequence[Subproblem]) -> None:

@@ -52,17 +52,11 @@ def find_problems(market: Market, result: Result) -> Iterator[str]:
 
 
 class _Verifier:
-    """Checks one subproblem after another, and gathers what the checks of the whole result need.
-
-    Attributes:
-        is_readable: False once some rows cannot be read as awards, which ends the checks.
-        all_met: Whether the awards so far meet every enforced constraint.
-        ledger: The costs and payments so far.
-    """
+    """Checks one subproblem after another, and gathers what the checks of the whole result need."""
 
     def __init__(self, result: Result, award_keys: Sequence[RowKey]) -> None:
-        self.is_readable = True
-        self.all_met = True
+        self.is_readable = True  # False once some rows cannot be read as awards
+        self.all_met = True  # whether the awards so far meet every enforced constraint
         self.ledger = Ledger()
         self._admits_losses = UNIFORM_MAKE_WHOLE in result.warnings
         self._unrecorded = unrecorded_security_fields(result)

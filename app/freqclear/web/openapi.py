@@ -45,13 +45,10 @@ def describe_request(
     retry: bool = False,
     match: bool = False,
 ) -> dict[str, Any]:
-    """Return a route's `openapi_extra`.
+    """Return the `openapi_extra` of a route whose JSON body has the type `body`.
 
-    Args:
-        body: The type of its JSON body, if it has one.
-        table: The query options with which it also reads CSV and xlsx, if it does.
-        retry: Whether it takes an `Idempotency-Key`.
-        match: Whether it takes `If-Match`.
+    `table` is the query options with which it also reads CSV and xlsx. `retry` and `match` say
+    whether it takes `Idempotency-Key` and `If-Match`.
     """
     headers = [header for header, used in ((_RETRY, retry), (_MATCH, match)) if used]
     parameters = [_parameter("header", name, {"type": "string"}, text) for name, text in headers]
