@@ -50,10 +50,8 @@ def carry_state(market: Market, result: Result, next_market: Market) -> Market:
 
 def _require_same_periods(market: Market, result: Result) -> None:
     """Compare times as well as ids, since another day may have the same ids."""
-    periods = {period.id: period for period in market.periods}
-    if {row.period for row in result.prices} != periods.keys() or any(
-        row.start.timestamp() != periods[row.period].start.timestamp() for row in result.prices
-    ):
+    starts = {row.period: row.start and row.start.timestamp() for row in result.prices}
+    if starts != {period.id: period.start.timestamp() for period in market.periods}:
         raise ValueError("the result is not that of this market, as their periods differ")
 
 

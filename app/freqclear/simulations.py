@@ -11,7 +11,7 @@ from typing import Annotated, TypeVar
 from anyio import from_thread
 from fastapi import Depends, Request
 
-from clearing.documents.fields import Document, omitted
+from clearing.documents.fields import Document
 from clearing.documents.products import Direction
 from clearing.documents.result import Security
 from clearing.documents.terms import Grid
@@ -28,11 +28,6 @@ from freqclear.errors import RequestError
 from freqclear.files.traces import TraceFormat, render_simulation
 from freqclear.processes import SimulatorPool
 from freqclear.web.calls import service_of, take_turn
-
-# MERGED: The service's simulations, which run in a process of their own.
-# MERGED:
-# MERGED: In a thread, one would take the GIL from a download at each row that the download reads.
-
 
 T = TypeVar("T")
 
@@ -88,9 +83,6 @@ async def run_in_process(job: Callable[[], T]) -> T:
         raise RequestError("unavailable", detail, headers={"Retry-After": "2"}) from None
 
 
-# MERGED: The part of a cleared period's simulation that anyone may see.
-
-
 PUBLIC_SAMPLES = 41
 
 
@@ -99,7 +91,7 @@ class Curve(Document):
 
     period: str
     """The period's id."""
-    direction: Direction = omitted("up")
+    direction: Direction = "up"
     """`down` for a rise."""
     limit_hz: float
     """The lowest allowed frequency, or the highest in a rise."""

@@ -113,8 +113,3 @@ def drop_nulls(document: Any, depth: int = 3) -> Any:
 def int_if_whole(number: object) -> object:
     """Turn 2.0 into 2, as pandas holds a column of counts as floats if it has a gap."""
     return int(number) if isinstance(number, float) and number.is_integer() else number
-
-
-def omitted(default: Any) -> Any:
-    """A field that is left out while it has its default."""
-    return Field(default=default, exclude_if=lambda value: value == default)

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, Self
+from typing import TYPE_CHECKING, Literal
 
-from pydantic import AwareDatetime, ConfigDict, Field, model_validator
+from pydantic import AwareDatetime, ConfigDict, Field
 
 from clearing.documents.fields import Document, ShortRepr
 from clearing.documents.products import GoodKind, Product
 from clearing.documents.terms import Grid, Pricing
-from clearing.documents.upgrade import add_placeholder_times, period_time
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -108,9 +107,9 @@ class Award(Document):
     """For response, the product that the offer names."""
     zone: str | None = None
     """The offer's zone. `price` is that of its product there."""
-    start: AwareDatetime = period_time()
+    start: AwareDatetime | None = None
     """When the period starts."""
-    end: AwareDatetime = period_time()
+    end: AwareDatetime | None = None
     """When it ends."""
     level_mwh: float | None = None
     """For a store's energy, what it holds when the period ends."""
@@ -220,9 +219,9 @@ class PeriodPrices(Document):
     """Whether the `price_guard` put the `relaxed` prices in place of the rule's own."""
     refused_shortfall: bool = False
     """Whether the awards avoid a shortfall that an offer would have caused, whatever that costs."""
-    start: AwareDatetime = period_time()
+    start: AwareDatetime | None = None
     """When the period starts."""
-    end: AwareDatetime = period_time()
+    end: AwareDatetime | None = None
     """When it ends."""
 
     def before_rounding(self) -> "PeriodPrices":
@@ -339,9 +338,9 @@ class PublicSecurity(Document):
     """The load damping that is counted."""
     rise: Rise | None = None
     """The figures for a rise, where the period has losses of demand."""
-    start: AwareDatetime = period_time()
+    start: AwareDatetime | None = None
     """When the period starts."""
-    end: AwareDatetime = period_time()
+    end: AwareDatetime | None = None
     """When it ends."""
     shortfall_requirements: list[str] = Field(default_factory=list)
     """Ids of the requirements whose limits keep out offers that would lessen the shortfall."""
@@ -414,9 +413,9 @@ class Commitment(Document):
     """When units are on in the gap before this period, or after it if it is the offer's last."""
     by_unit: list[UnitDispatch] = Field(default_factory=list)
     """For a cluster with a ramp or cold starts, each unit's part, with its own `idling`."""
-    start: AwareDatetime = period_time()
+    start: AwareDatetime | None = None
     """When the period starts."""
-    end: AwareDatetime = period_time()
+    end: AwareDatetime | None = None
     """When it ends."""
 
 
@@ -456,7 +455,8 @@ class Result(ShortRepr, Document):
     """The awards, prices and security of a cleared market.
 
     `clear` returns one. Save it with `model_dump_json`, and load it with
-    `Result.model_validate_json`, which also reads the files of earlier releases.
+    `Result.model_validate_json`, which also reads the files of earlier releases. Only those
+    of 0.1.0 have rows with no `start` and `end`.
     """
 
     status: Literal["cleared", "shortfall"]
@@ -483,11 +483,6 @@ class Result(ShortRepr, Document):
     """What the operator should look at, such as prices that the `price_guard` replaced."""
     requirements: list[RequirementOutcome] = Field(default=[])
     """One row per requirement and period, by id and time."""
-
-    @model_validator(mode="after")
-    def _upgrade(self) -> Self:
-        add_placeholder_times(self)
-        return self
 
     def table(self, name: str) -> "DataFrame":
         """Return one of the result's tables, as a pandas data frame.

@@ -21,9 +21,8 @@ from clearing.documents.mistakes import (
     raise_mistakes,
 )
 from clearing.documents.periods import Day, Period, TimeZone, load_time_zone
-from clearing.documents.products import AnyProduct, Direction, Product, ResponseTimes
+from clearing.documents.products import AnyProduct, Direction, Product
 from clearing.documents.requirements import Requirement, find_contradiction
-from clearing.documents.service_offers import ResponseOffer
 
 Confidence = Annotated[Number, Field(ge=0.5, lt=1)]
 Pricing = Literal["fixed_binary", "relaxed", "uniform"]
@@ -223,10 +222,6 @@ class Terms(Document):
             return time.astimezone(load_time_zone(self.time_zone))
         nearest = min(self.periods, key=lambda each: abs(each.start.timestamp() - time.timestamp()))
         return time.astimezone(nearest.start.tzinfo)
-
-    def times_of(self, offer: ResponseOffer) -> ResponseTimes:
-        """Return an offer's delay and delivery time in seconds: its own, or its product's."""
-        return offer.good(self.products).shape or (0.0, 0.0)
 
     def size_of(self, offer: BaseOffer) -> int:
         """Return an offer's relative memory in a clearing, which no forecast changes."""

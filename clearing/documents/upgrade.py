@@ -6,20 +6,19 @@ they are read, and only here: the rest of the library sees documents in their pr
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
-from datetime import UTC, datetime, timedelta
+from collections.abc import Callable, Container, Mapping, Sequence
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
-from pydantic import Field, TypeAdapter, ValidationInfo
+from pydantic import TypeAdapter, ValidationInfo
 from pydantic_core import from_json
 
 if TYPE_CHECKING:  # These modules import this one.
     from clearing.documents.market import Market
     from clearing.documents.offers import Offer
     from clearing.documents.periods import Period
-    from clearing.documents.result import Award, Result
+    from clearing.documents.result import Result
 
 # Markets
 
@@ -75,43 +74,27 @@ def _offer_adapter() -> "TypeAdapter[Offer]":
 
 # Results
 
-PLACEHOLDER_TIMES = (
-    "Release 0.1.0 saved this result without its periods' times. "
-    "They are shown as one hour each from the start of 1970."
-)
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_PARTS_WITH_TIMES = "awards", "prices", "security", "commitment"
 
+def period_hours(result: "Result", other: "Result") -> dict[str, float]:
+    """Return the length of each of a result's periods, by id.
 
-def period_time() -> Any:
-    """Declare the `start` or `end` of a result's row, which release 0.1.0 did not write."""
-    return Field(default_factory=lambda: _EPOCH)
-
-
-def add_placeholder_times(result: "Result") -> None:
-    """Give a result with no times consecutive hours, and a warning that says so.
-
-    A result is often loaded without its market, which alone has the true times.
+    Release 0.1.0 saved no times, so they are then those of `other`. If that has none either, the
+    periods count alike.
     """
-    if not result.security or "start" in result.security[0].model_fields_set:
-        return
-    hour = timedelta(hours=1)
-    starts = {row.period: _EPOCH + index * hour for index, row in enumerate(result.security)}
-    for part in _PARTS_WITH_TIMES:
-        for row in getattr(result, part):
-            row.start = starts.get(row.period, _EPOCH)
-            row.end = row.start + hour
-    result.warnings.append(PLACEHOLDER_TIMES)
+    known = {
+        row.period: (row.end.timestamp() - row.start.timestamp()) / 3600
+        for row in (*other.security, *result.security)
+        if row.start and row.end
+    }
+    return {row.period: known.get(row.period, 1.0) for row in result.security}
 
 
 def upgrade_row_json(
     rows: Sequence[tuple[str, str | None]], get_periods: Callable[[], Mapping[str, "Period"]]
 ) -> list[str]:
-    """Return the JSON of one stored result's rows, with their periods' times if they lack them.
+    """Return the JSON of a stored result's rows, with their periods' times if they lack them.
 
-    Args:
-        rows: The JSON and the period id of each row, all of one part of the result.
-        get_periods: Gives the market's periods by id. It is called only if they are needed.
+    `rows` has the JSON and the period id of each row of one part of the result.
     """
     if not rows or rows[0][1] is None or "start" in from_json(rows[0][0]):
         return [document for document, _ in rows]
@@ -131,13 +114,15 @@ def upgrade_result(market: "Market", result: "Result") -> "Result":
         return result
     result = result.model_copy(deep=True)
     periods = {period.id: period for period in market.periods}
-    if PLACEHOLDER_TIMES in result.warnings:
-        result.warnings.remove(PLACEHOLDER_TIMES)
-        for part in _PARTS_WITH_TIMES:
-            for row in getattr(result, part):
-                if period := periods.get(row.period):
-                    row.start, row.end = period.start, period.end
-    for offer, awards in _awards_by_offer(market, result):
+    for part in (result.awards, result.prices, result.security, result.commitment):
+        for row in part:
+            if period := periods.get(row.period):
+                row.start, row.end = row.start or period.start, row.end or period.end
+    awards_of = defaultdict(list)
+    for award in result.awards:  # Each offer's rows are in time order.
+        awards_of[award.provider, award.offer].append(award)
+    for offer in market.offers:
+        awards = awards_of[offer.provider, offer.id]
         if offer.kind == "response":
             for award in awards:
                 award.product = award.product or offer.product
@@ -160,11 +145,3 @@ def unrecorded_security_fields(result: "Result") -> frozenset[str]:
 def _is_from_earlier_release(result: "Result") -> bool:
     """A result has no version, but releases up to 0.2.0 gave no award an `offered_price`."""
     return all(award.offered_price is None for award in result.awards)
-
-
-def _awards_by_offer(market: "Market", result: "Result") -> Iterator[tuple["Offer", list["Award"]]]:
-    """Yield each offer with its rows, in time order."""
-    awards = defaultdict(list)
-    for award in sorted(result.awards, key=lambda award: award.start.timestamp()):
-        awards[award.provider, award.offer].append(award)
-    return ((offer, awards[offer.provider, offer.id]) for offer in market.offers)

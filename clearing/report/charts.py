@@ -6,7 +6,7 @@ functions take only the rows that they show, so the console can pass them as a c
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from datetime import datetime, tzinfo
+from datetime import UTC, datetime, tzinfo
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -606,11 +606,23 @@ def result_charts(
         raise ValueError(f"there is no plot {name!r}; choose one of {names}")
     if period is not None:
         raise ValueError(f"the plot {name!r} shows every period, so it takes none")
-    zone = load_time_zone(time_zone) if time_zone else result.prices[0].start.tzinfo
-    periods = [
-        _ResultPeriod(row.period, row.start.astimezone(zone), row.end.astimezone(zone))
-        for row in result.prices
-    ]
+    spans = [(row.period, row.start, row.end) for row in result.prices if row.start and row.end]
+    if not spans:
+        return _charts_without_times(result, name)
+    zone = load_time_zone(time_zone) if time_zone else spans[0][1].tzinfo
+    periods = [_ResultPeriod(id, a.astimezone(zone), b.astimezone(zone)) for id, a, b in spans]
+    return _charts_over_time(result, name, periods)
+
+
+def _charts_without_times(result: Result, name: str) -> list[Chart]:
+    """Count the periods along x, by drawing period n from timestamp n to n + 1 with no clock."""
+    edges = [datetime.fromtimestamp(n, UTC) for n in range(len(result.prices) + 1)]
+    periods = list(map(_ResultPeriod, (row.period for row in result.prices), edges, edges[1:]))
+    counted: dict[str, Any] = {"x_label": "periods, in order", "time_zone": None, "x_names": []}
+    return [chart.model_copy(update=counted) for chart in _charts_over_time(result, name, periods)]
+
+
+def _charts_over_time(result: Result, name: str, periods: Sequence[TimeSpan]) -> list[Chart]:
     if charts := list(_OVER_TIME[name](result, periods)):
         return charts
     if name in _NOTHING_TO_DRAW:

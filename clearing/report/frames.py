@@ -45,7 +45,7 @@ def reply_frame(name: str, documents: Sequence[Row], **other_parts: Sequence[Row
 
 
 def to_frame(table: Table) -> "DataFrame":
-    """Return a data frame, indexed by `start` if the table has that column.
+    """Return a data frame, indexed by `start`, or by `period` if its periods have no times.
 
     Times are in UTC, as one index cannot hold the two offsets of a day when the clocks change.
     """
@@ -61,4 +61,7 @@ def to_frame(table: Table) -> "DataFrame":
             frame[name] = pd.to_datetime(frame[name], utc=True, format="ISO8601")
     first = [name for name in PERIOD_COLUMNS if name in frame]
     frame = frame[list(dict.fromkeys([*first, *table.columns]))]
-    return frame.set_index("start") if "start" in frame else frame
+    if "start" not in frame:
+        return frame
+    is_untimed = "period" in frame and frame["period"].notna().any() and frame["start"].isna().all()
+    return frame.set_index("period" if is_untimed else "start")

@@ -9,6 +9,7 @@ from pydantic import AwareDatetime
 from clearing.documents.fields import Document
 from clearing.documents.products import GoodKind
 from clearing.documents.result import Award, Result, round_price
+from clearing.documents.upgrade import period_hours
 from clearing.settlement.statements import settlement
 
 
@@ -56,9 +57,9 @@ class ComparedPeriod(Document):
 
     period: str
     """The period's id."""
-    start: AwareDatetime
+    start: AwareDatetime | None = None
     """When it starts."""
-    end: AwareDatetime
+    end: AwareDatetime | None = None
     """When it ends."""
     secure_before: bool
     """Whether every frequency limit holds in the baseline."""
@@ -119,7 +120,8 @@ def compare(baseline: Result, other: Result) -> Comparison:
     Raises:
         ValueError: One result has a period that the other lacks.
     """
-    old, new = _Summary(baseline), _Summary(other)
+    old = _Summary(baseline, period_hours(baseline, other))
+    new = _Summary(other, period_hours(other, baseline))
     if odd := old.security.keys() ^ new.security.keys():
         raise ValueError(f"only one of the results has a period {min(odd)!r}")
     return Comparison(
@@ -161,7 +163,7 @@ class _Purchase(NamedTuple):
 class _Summary:
     """The figures of one result that a comparison reads."""
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Result, hours: dict[str, float]) -> None:
         won = [row for row in result.awards if row.volume]
         self.paid = settlement(won, result.make_whole)
         self.totals = {each.provider: float(each.total) for each in self.paid.providers}
@@ -172,10 +174,7 @@ class _Summary:
             times = (row.delay_s or 0.0, row.delivery_time_s or 0.0) if is_plain else ()
             self.awards[_ProductKey(row.kind, row.product or "", times)].append(row)
         self._nominal_hz = result.grid.nominal_frequency_hz
-        self._hours = {
-            row.period: (row.end.timestamp() - row.start.timestamp()) / 3600
-            for row in result.security
-        }
+        self._hours = hours
 
     def purchase(self, key: _ProductKey) -> _Purchase:
         awards, hours = self.awards.get(key, []), self._hours
@@ -215,8 +214,8 @@ def _compare_period(period_id: str, baseline: _Summary, other: _Summary) -> Comp
     peaks = (row.rise.peak_deviation_hz if row.rise else 0.0 for row in (old, new))
     return ComparedPeriod(
         period=period_id,
-        start=new.start,
-        end=new.end,
+        start=new.start or old.start,
+        end=new.end or old.end,
         secure_before=old.secure,
         secure_after=new.secure,
         nadir_hz=Compared.of(baseline.nadir_hz(period_id), other.nadir_hz(period_id)),

@@ -17,10 +17,12 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-# MERGED: Settlement statements, in whole cents.
+ZERO_MONEY = Decimal("0.00")
 
 
 class StatementLine(Document):
+    """One payment on a statement: a winning award, or a make-whole amount."""
+
     offer: str
     """The offer's id."""
     kind: GoodKind | Literal["make_whole"]
@@ -38,11 +40,11 @@ class StatementLine(Document):
     delay_s: float | None = None
     """Where a unit won several responses in the period, this one's delay."""
     delivery_time_s: float | None = None
-    """And its delivery time."""
+    """Where a unit won several responses in the period, this one's delivery time."""
     start: AwareDatetime | None = None
-    """Of its period. In the service, make-whole falls due with the auction's last period."""
+    """When its period starts. In the service, make-whole goes with the auction's last period."""
     end: AwareDatetime | None = None
-    """Of the same period."""
+    """When that period ends."""
     zone: str | None = None
     """The offer's zone."""
     auction: str | None = None
@@ -53,25 +55,29 @@ class ChangedLine(StatementLine):
     """A line that a correction changed. One that it took away now has an amount of 0."""
 
     earlier_volume: float | None
-    """Before the correction. `null` if there was no such line."""
+    """The volume before the correction. `null` if there was no such line."""
     earlier_price: float | None
-    """The same for its price."""
+    """The price before the correction. `null` if there was no such line."""
     earlier_amount: Decimal
-    """Before the correction."""
+    """The amount before the correction."""
     difference: Decimal
     """The amount less the earlier amount."""
 
 
 class Difference(Document):
+    """A total before and after a correction."""
+
     earlier_total: Decimal
-    """Before the correction."""
+    """The total before the correction."""
     total: Decimal
-    """After it."""
+    """The total after it."""
     difference: Decimal
     """The total less the earlier total. Where it is negative, less is paid."""
 
 
 class ProviderDifference(Difference):
+    """How a correction changed one provider's total."""
+
     provider: str
     """Whose total changed."""
 
@@ -103,18 +109,20 @@ class AuctionTotal(Document):
     name: str
     """Its label."""
     start: AwareDatetime
-    """Of its first period in the span."""
+    """When its first period in the span starts."""
     end: AwareDatetime
-    """Of its last period in the span."""
+    """When its last period in the span ends."""
     payments: Decimal
-    """For the awards in those periods."""
+    """The payments for the awards in those periods."""
     make_whole: Decimal
-    """All of the auction's, if its last period is in the span, and else 0."""
+    """All of the auction's make-whole, if its last period is in the span, and else 0."""
     total: Decimal
     """Their sum."""
 
 
 class ProviderTotal(Document):
+    """What one provider is paid in all."""
+
     provider: str
     """Who is paid."""
     payments: Decimal
@@ -126,7 +134,7 @@ class ProviderTotal(Document):
 
 
 class Statement(ShortRepr, ProviderTotal):
-    """What one provider is paid."""
+    """What one provider is paid, line by line, as `statement` returns it."""
 
     lines: list[StatementLine]
     """One line per winning award and make-whole amount."""
@@ -154,7 +162,7 @@ class Statement(ShortRepr, ProviderTotal):
 
 
 class Settlement(Document):
-    """What the operator pays."""
+    """What the operator pays to all providers, as `settlement` returns it."""
 
     payments: Decimal
     """The sum of the providers' payments."""
@@ -172,14 +180,21 @@ class Settlement(Document):
     """What each correction changed, oldest first. The totals already include it."""
 
 
-# MERGED: Statements from a result, rounded to whole cents.
-
-
-ZERO_MONEY = Decimal("0.00")
-
-
 def statement(provider: str, awards: Iterable[Award], make_whole: Iterable[MakeWhole]) -> Statement:
-    """One provider's statement. Other providers' rows are ignored, and change nothing in it."""
+    """Draw up one provider's statement, in whole cents.
+
+    The total is rounded once, and each line is within a cent of its exact amount. Other providers'
+    rows are ignored, and change nothing in it.
+
+    Args:
+        provider: The provider's name.
+        awards: A result's `awards`.
+        make_whole: The same result's `make_whole`.
+
+    Returns:
+        A line for each winning award and make-whole amount, with the totals. A provider that won
+        nothing has no lines.
+    """
     won = [row for row in awards if row.provider == provider and row.volume != 0]
     owed = [row for row in make_whole if row.provider == provider]
     cents = _apportion_cents([row.payment for row in won] + [row.amount for row in owed])
@@ -196,7 +211,7 @@ def statement(provider: str, awards: Iterable[Award], make_whole: Iterable[MakeW
 
 
 def statement_from_lines(provider: str, lines: list[StatementLine]) -> Statement:
-    """With the sums of lines that are already in whole cents."""
+    """Total lines that are already in whole cents."""
     total = sum((line.amount for line in lines), ZERO_MONEY)
     owed = sum((line.amount for line in lines if line.kind == "make_whole"), ZERO_MONEY)
     return Statement(
@@ -205,7 +220,7 @@ def statement_from_lines(provider: str, lines: list[StatementLine]) -> Statement
 
 
 def all_statements(awards: Iterable[Award], make_whole: Iterable[MakeWhole]) -> list[Statement]:
-    """The statement of every provider that has a row, by name."""
+    """Return the statement of every provider that has a row, by name."""
     rows: dict[str, tuple[list[Award], list[MakeWhole]]] = defaultdict(lambda: ([], []))
     for award in awards:
         rows[award.provider][0].append(award)
@@ -215,12 +230,20 @@ def all_statements(awards: Iterable[Award], make_whole: Iterable[MakeWhole]) -> 
 
 
 def settlement(awards: Iterable[Award], make_whole: Iterable[MakeWhole]) -> Settlement:
-    """The operator's total, which is the sum of the providers' statements."""
+    """Total what the operator pays, in whole cents.
+
+    Args:
+        awards: A result's `awards`.
+        make_whole: The same result's `make_whole`.
+
+    Returns:
+        The totals of each provider's `statement`, and their sums.
+    """
     return settlement_from_totals(all_statements(awards, make_whole))
 
 
 def settlement_from_totals(totals: Iterable[ProviderTotal]) -> Settlement:
-    """From totals that are already in whole cents. A provider may have several."""
+    """Add up totals that are already in whole cents. A provider may have several."""
     payments: dict[str, Decimal] = defaultdict(lambda: ZERO_MONEY)
     owed = payments.copy()
     for each in totals:
@@ -272,13 +295,10 @@ def _from_cents(cents: int) -> Decimal:
     return Decimal(f"{cents}e-2")
 
 
-# MERGED: What changed between two statements or two settlements of the same auction.
-
-
 def paired_lines(
     earlier: Iterable[StatementLine], later: Iterable[StatementLine]
 ) -> Iterator[ChangedLine]:
-    """Each later line beside its earlier figures, and then the lines that are gone."""
+    """Yield each later line beside its earlier figures, and then the lines that are gone."""
     unmatched = _index_lines(earlier)
     for subject, line in _index_lines(later).items():
         yield _pair_line(unmatched.pop(subject, None), line)
@@ -290,6 +310,7 @@ def paired_lines(
 def changed_lines(
     earlier: Iterable[StatementLine], later: Iterable[StatementLine]
 ) -> list[ChangedLine]:
+    """Return the lines whose volume, price or amount differs between two statements."""
     return [
         line
         for line in paired_lines(earlier, later)
@@ -300,6 +321,7 @@ def changed_lines(
 def changed_totals(
     earlier: Iterable[ProviderTotal], later: Iterable[ProviderTotal]
 ) -> list[ProviderDifference]:
+    """Return the providers whose totals differ between two settlements, by name."""
     before, after = ({each.provider: each.total for each in side} for side in (earlier, later))
     return [
         ProviderDifference(provider=name, earlier_total=old, total=new, difference=new - old)
@@ -309,7 +331,7 @@ def changed_totals(
 
 
 def _index_lines(lines: Iterable[StatementLine]) -> dict[object, StatementLine]:
-    """A unit may list two responses that are alike, so those are told apart by their order."""
+    """Key lines by what they pay for. Two responses of a unit that are alike go by their order."""
     seen: Counter[object] = Counter()
     by_subject: dict[object, StatementLine] = {}
     for line in lines:

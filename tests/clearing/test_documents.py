@@ -88,7 +88,7 @@ def test_a_market_gives_an_offers_times_whether_stated_or_named():
     }
     document = market(response("r", 1, 1, 7, delay_s=2), named)
     validated = Market(**document, products={"x": {"delivery_time_s": 3}})
-    assert list(map(validated.times_of, validated.offers)) == [(2, 7), (0, 3)]
+    assert [each.good(validated.products).shape for each in validated.offers] == [(2, 7), (0, 3)]
 
 
 @pytest.mark.parametrize("name", ["energy/dispatch", "requirements/zones", "small/portfolio"])

@@ -9,9 +9,10 @@ from datetime import timedelta
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
-from clearing import Market, Result, carry, clear, compare, verify
-from clearing.documents.upgrade import PLACEHOLDER_TIMES, upgrade_result
+from clearing import Market, Result, carry, clear, compare, statement, verify
+from clearing.documents.upgrade import upgrade_result
 from tests.clearing.markets import over_time, period
 
 
@@ -32,16 +33,22 @@ def test_it_verifies_as_it_was_saved_and_once_saved_again(release):
 def test_its_market_gives_back_the_times_products_and_levels():
     document, result = saved("0.1.0")
     market, result = Market(**document), Result(**result)
-    assert result.warnings == [PLACEHOLDER_TIMES]
-    assert [(row.start.year, row.start.hour) for row in result.prices] == [
-        (1970, hour) for hour in range(3)
-    ]
     whole = upgrade_result(market, result)
-    assert whole.warnings == []
+    assert {(row.start, row.end) for row in result.awards} == {(None, None)}
     assert over_time(whole, "s", field="start") == [each.start for each in market.periods]
     assert over_time(whole, "named", "response", "product") == ["fast"] * 3
     # From 20 MWh, two hours each of charging 72.2 MW at 90%, then giving 15 MW, then 60 MW.
     assert over_time(whole, "s", field="level_mwh") == pytest.approx([150, 120, 0], abs=1e-4)
+
+
+def test_on_its_own_a_result_with_no_times_goes_by_its_periods():
+    result = Result(**list(saved("0.1.0"))[1])
+    assert list(result.table("volumes").index) == ["p1", "p2", "p3"]
+    assert result.table("awards")["start"].isna().all()
+    axes = result.plot("volumes").axes[-1]
+    assert (axes.get_xlim(), axes.get_xlabel()) == ((0, 3), "periods, in order")
+    pyplot.close(axes.figure)
+    assert {line.start for line in statement("co", result.awards, []).lines} == {None}
 
 
 def test_a_result_with_no_times_can_be_compared_and_carried():

@@ -17,11 +17,8 @@ SNAPSHOTS = sorted((ROOT / "tests" / "released").glob("openapi-*.json"))
 _PROSE = {"description", "summary", "title", "example", "tags"}
 _MAY_GROW = {"maximum": 1, "maxLength": 1, "maxItems": 1, "minimum": -1, "minLength": -1}
 
-# Since 0.2.0, rows always have their times, and the times of a unit's response may be null.
-_WITH_TIMES = "Award", "PeriodPrices", "AuctionPrices", "Security", "Commitment", "ComparedPeriod"
+# Since 0.2.0, the times of a unit's response may be null, and have no default.
 _CHANGED = {
-    *((name, "properties", time, "anyOf") for name in _WITH_TIMES for time in ("start", "end")),
-    ("ComparedPeriod", "required"),
     ("UnitResponse", "properties", "delay_s", "default"),
     *(("UnitResponse", "properties", time, "type") for time in ("delay_s", "delivery_time_s")),
 }
