@@ -1,4 +1,4 @@
-"""Alerts for auctions that failed, are late or fell short. The console and the metrics show them."""
+"""Alerts for auctions that failed, are late or fell short, for the console and the metrics."""
 
 import json
 from collections import Counter
@@ -10,19 +10,19 @@ import sqlalchemy as sa
 
 from freqclear.db.database import now
 from freqclear.db.schema import auctions, clearings, events
-from freqclear.market import result_summaries, schedules
+from freqclear.market import result_summaries
 from freqclear.market.auctions import PUBLISHED, Auction
-from freqclear.market.schedules import Schedule
+from freqclear.market.schedules import Schedule, find_schedule, list_due_schedules
 from freqclear.market.statements import has_period_after
 from freqclear.settings import Settings
 
 AlertKind = Literal["held", "failed", "late", "not_opened", "shortfall", "cleared_late"]
-Condition = sa.ColumnElement[bool]
+_Condition = sa.ColumnElement[bool]
 
 RECENT = timedelta(days=3)
 """How long a day stays listed once nothing can be done about it. It outlasts a weekend."""
 
-_ITS_CLEARINGS = (clearings.c.auction == auctions.c.id) & ~clearings.c.indicative
+_IS_AUCTIONS_CLEARING = (clearings.c.auction == auctions.c.id) & ~clearings.c.indicative
 _HAS_NO_RESULT = auctions.c.state.in_(["open", "closed"])
 
 
@@ -30,13 +30,13 @@ _HAS_NO_RESULT = auctions.c.state.in_(["open", "closed"])
 class Alert:
     kind: AlertKind
     id: str
-    """Of the auction, or for `not_opened` of the schedule."""
+    """The auction's id or, for `not_opened`, the schedule's."""
 
 
 def list_alerts(
     connection: sa.Connection, settings: Settings, schedule_id: str | None = None
 ) -> list[Alert]:
-    """Those of the whole service, or of one schedule and its days. The most urgent come first."""
+    """The alerts of the whole service or of one schedule, the most urgent first."""
     among = sa.true() if schedule_id is None else auctions.c.schedule == schedule_id
     found = _auction_alerts(connection, settings, among)
     found += list_unopened_days(connection, settings, schedule_id)
@@ -57,23 +57,18 @@ def count_alerts(connection: sa.Connection, settings: Settings) -> dict[str, int
 def list_unopened_days(
     connection: sa.Connection, settings: Settings, schedule_id: str | None
 ) -> list[Alert]:
-    """A day that is overdue, or that has already failed to open."""
-    overdue = schedules.list_due_schedules(
-        connection, now() - timedelta(seconds=settings.late_after_s)
-    )
+    """An alert for each schedule whose next day is overdue, or has failed to open."""
+    overdue = list_due_schedules(connection, now() - timedelta(seconds=settings.late_after_s))
     return [
         Alert("not_opened", id)
-        for id in schedules.list_due_schedules(connection, now())
+        for id in list_due_schedules(connection, now())
         if schedule_id in (None, id)
-        and (
-            id in overdue
-            or find_opening_failure(connection, schedules.find_schedule(connection, id))
-        )
+        and (id in overdue or find_opening_failure(connection, find_schedule(connection, id)))
     ]
 
 
 def find_opening_failure(connection: sa.Connection, schedule: Schedule) -> str | None:
-    """Why its next day last failed to open. It may quote the template, which is sealed."""
+    """Why the next day last failed to open. The cause may quote the sealed template."""
     query = sa.select(events.c.document).filter_by(
         auction=None, provider=None, action="day_not_opened"
     )
@@ -82,7 +77,9 @@ def find_opening_failure(connection: sa.Connection, schedule: Schedule) -> str |
     return last["error"] if last.get("date") == str(schedule.next_date) else None
 
 
-def _auction_alerts(connection: sa.Connection, settings: Settings, among: Condition) -> list[Alert]:
+def _auction_alerts(
+    connection: sa.Connection, settings: Settings, among: _Condition
+) -> list[Alert]:
     allowed = timedelta(seconds=settings.late_after_s)
     return [
         *_alerts_for_missing_results(connection, among, now() - allowed),
@@ -92,9 +89,11 @@ def _auction_alerts(connection: sa.Connection, settings: Settings, among: Condit
 
 
 def _alerts_for_missing_results(
-    connection: sa.Connection, among: Condition, overdue: datetime
+    connection: sa.Connection, among: _Condition, overdue: datetime
 ) -> list[Alert]:
-    last = sa.select(sa.func.max(clearings.c.number)).where(_ITS_CLEARINGS).correlate(auctions)
+    last = (
+        sa.select(sa.func.max(clearings.c.number)).where(_IS_AUCTIONS_CLEARING).correlate(auctions)
+    )
     query = (
         sa.select(auctions, clearings.c.state.label("clearing_state"))
         .add_columns(clearings.c.created_at.label("queued_at"))
@@ -114,7 +113,7 @@ def _alerts_for_missing_results(
 
 
 def _result_due_at(row: Any) -> datetime | None:
-    """One that is cleared by hand is due once it is queued, and at the latest for its delivery."""
+    """When a result is due: at an automatic gate, once it is queued, or else by delivery."""
     if row.clear_at_gate or row.clearing_state == "queued":
         due_at: datetime = row.gate_closure if row.clear_at_gate else row.queued_at
         return due_at
@@ -123,8 +122,8 @@ def _result_due_at(row: Any) -> datetime | None:
     return start if row.gate_closure <= start else None
 
 
-def _alerts_for_shortfalls(connection: sa.Connection, among: Condition) -> list[Alert]:
-    """The gap needs cover until it is delivered, however long before that the auction cleared."""
+def _alerts_for_shortfalls(connection: sa.Connection, among: _Condition) -> list[Alert]:
+    """A shortfall needs cover until delivery, however long before that the auction cleared."""
     since = now() - RECENT
     query = (
         sa.select(clearings.c.auction)
@@ -138,13 +137,13 @@ def _alerts_for_shortfalls(connection: sa.Connection, among: Condition) -> list[
 
 
 def _alerts_for_late_results(
-    connection: sa.Connection, among: Condition, allowed: timedelta
+    connection: sa.Connection, among: _Condition, allowed: timedelta
 ) -> list[Alert]:
     # The first result counts, as a correction may come at any time.
     first_result = sa.func.min(clearings.c.finished_at).label("published_at")
     query = (
         sa.select(auctions.c.id, auctions.c.gate_closure, first_result)
-        .join(clearings, _ITS_CLEARINGS & (clearings.c.state == "done"))
+        .join(clearings, _IS_AUCTIONS_CLEARING & (clearings.c.state == "done"))
         .where(among, auctions.c.clear_at_gate, auctions.c.gate_closure > now() - RECENT)
         .group_by(auctions.c.id, auctions.c.gate_closure)
         .order_by(auctions.c.gate_closure)

@@ -17,14 +17,16 @@ from clearing.report.tables import AwardGroup, award_group
 from freqclear.db.paging import Page, PageRequest, cursor_key, page_of
 from freqclear.db.schema import clearings, result_rows
 from freqclear.files.offer_ids import in_natural_order
-from freqclear.market.results import Filter, ResultView
+from freqclear.market.results import ROWS_PER_FETCH, Filter, ResultView
 
-# MERGED: Which results fell short, for lists of auctions and of clearings. Anyone may know that.
+_OFFER_KEY, _ROW_KEY = attrgetter("provider", "offer"), attrgetter("provider", "offer", "position")
+
+
+# Shortfalls
 
 
 ResultFlag = Literal["shortfall", "not secure"]
 """Under `security: report`, a result can be not secure and yet have no shortfall."""
-
 # Within a name the quotes would be escaped, so only the field itself can match.
 IS_SHORT = clearings.c.summary.contains('"status":"shortfall"')
 _HAS_INSECURE_PERIOD = sa.exists().where(
@@ -35,7 +37,7 @@ _HAS_INSECURE_PERIOD = sa.exists().where(
 
 
 def flag_auctions(connection: sa.Connection, auction_ids: Iterable[str]) -> dict[str, ResultFlag]:
-    """Of the result that each has now."""
+    """Which of these auctions' published results fell short. Anyone may know that."""
     is_published = ~clearings.c.indicative & clearings.c.replaced_by.is_(None)
     return _read_flags(connection, clearings.c.auction, auction_ids, is_published)
 
@@ -46,33 +48,6 @@ def flag_clearings(connection: sa.Connection, clearing_ids: Iterable[str]) -> di
 
 def flag_result(result: ResultView) -> ResultFlag | None:
     return flag_clearings(result.connection, [result.clearing_id]).get(result.clearing_id)
-
-
-def read_outcomes(result: ResultView, period: str | None = None) -> dict[str, Outcome]:
-    """By period id. That a loss was reduced is public, as its stated and its secured size are."""
-    reduced = sa.select(result_rows.c.period).filter_by(
-        clearing=result.clearing_id, part="awards", kind="loss_reduction", won=True
-    )
-    security = result.security(period)
-    is_needed = any(not row.loss_mw for row in security)
-    return classify_periods(security, result.connection.scalars(reduced) if is_needed else ())
-
-
-def find_shortfall_causes(result: ResultView) -> dict[str, set[str]]:
-    """By the id of each period that is short, in time order.
-
-    A cause is a loss's `shortfall_cause`, `unserved`, `surplus`, or `minimum` for a requirement.
-    """
-    causes: dict[str, set[str]] = {id: set() for id in result.periods}
-    for row in map(from_json, result.connection.scalars(result.rows("security"))):
-        found = [fault.get("shortfall_cause") for fault in (row, row.get("rise") or {})]
-        found += [name for name in ("unserved", "surplus") if row.get(f"{name}_mw")]
-        causes[row["period"]].update(filter(None, found))
-    unmet = result.rows("requirements").where(~result_rows.c.document.contains('"shortfall":0.0,'))
-    for row in map(from_json, result.connection.scalars(unmet)):
-        if row["shortfall"]:
-            causes[row["period"]].add("minimum")
-    return {id: found for id, found in causes.items() if found}
 
 
 def _read_flags(
@@ -93,10 +68,36 @@ def _read_flags(
     return flags
 
 
-# MERGED: Sums over the awards that a caller may see. Only winners' rows are read, a batch at a time.
+def read_outcomes(result: ResultView, period: str | None = None) -> dict[str, Outcome]:
+    """Each period's outcome, by id. It is public that a loss was reduced, as its sizes are."""
+    reduced = sa.select(result_rows.c.period).filter_by(
+        clearing=result.clearing_id, part="awards", kind="loss_reduction", won=True
+    )
+    security = result.security(period)
+    is_needed = any(not row.loss_mw for row in security)
+    return classify_periods(security, result.connection.scalars(reduced) if is_needed else ())
 
 
-_ROWS_AT_ONCE = 5_000
+def find_shortfall_causes(result: ResultView) -> dict[str, set[str]]:
+    """The causes in each period that is short, by its id and in time order.
+
+    A cause is a loss's `shortfall_cause`, `unserved`, `surplus`, or `minimum` for a requirement.
+    """
+    causes: dict[str, set[str]] = {id: set() for id in result.periods}
+    for row in map(from_json, result.connection.scalars(result.rows("security"))):
+        found = [fault.get("shortfall_cause") for fault in (row, row.get("rise") or {})]
+        found += [name for name in ("unserved", "surplus") if row.get(f"{name}_mw")]
+        causes[row["period"]].update(filter(None, found))
+    unmet = result.rows("requirements").where(~result_rows.c.document.contains('"shortfall":0.0,'))
+    for row in map(from_json, result.connection.scalars(unmet)):
+        if row["shortfall"]:
+            causes[row["period"]].add("minimum")
+    return {id: found for id, found in causes.items() if found}
+
+
+# Totals and dispatch
+
+
 _CENT = Decimal("0.01")
 
 
@@ -107,10 +108,11 @@ class AwardTotals:
     has_make_whole: bool = False
     winning_offers: int = 0
     volumes: dict[AwardGroup, dict[str, float]] = field(default_factory=dict)
-    """By period id."""
+    """The volume of each group, by period id."""
 
 
 def sum_awards(result: ResultView, provider: str | None = None) -> AwardTotals:
+    """Sum the awards that the caller may see. Only winners' rows are read, a batch at a time."""
     owed: dict[str, Decimal] = defaultdict(Decimal)
     volumes: dict[AwardGroup, dict[str, float]] = defaultdict(lambda: defaultdict(float))
     winners = set()
@@ -127,18 +129,17 @@ def sum_awards(result: ResultView, provider: str | None = None) -> AwardTotals:
 
 
 def _winning_rows(result: ResultView, provider: str | None) -> Iterator[dict[str, Any]]:
-    """As plain JSON, since validating each row would take several times as long."""
+    """The rows as plain JSON, since validating each would take several times as long."""
     query = result.rows("awards", provider=provider, won=True)
-    with result.connection.execute(query.execution_options(yield_per=_ROWS_AT_ONCE)) as found:
+    with result.connection.execute(query.execution_options(yield_per=ROWS_PER_FETCH)) as found:
         for batch in found.scalars().partitions():
             yield from from_json(f"[{','.join(batch)}]")
 
 
-# MERGED: What each generator, renewable and store does in one period.
-
-
 @dataclass
 class PlantDispatch:
+    """What one generator, renewable or store does in one period."""
+
     provider: str
     offer: str
     energy_mw: float
@@ -168,10 +169,7 @@ def read_dispatch(result: ResultView, period: str) -> list[PlantDispatch]:
     return sorted(plant.values(), key=lambda each: -abs(each.energy_mw))
 
 
-# MERGED: A result's awards for the console, a page at a time, with the offers in natural order.
-
-
-_OFFER_KEY, _ROW_KEY = attrgetter("provider", "offer"), attrgetter("provider", "offer", "position")
+# Awards by offer
 
 
 def list_awards_by_offer(
@@ -182,18 +180,20 @@ def list_awards_by_offer(
     *,
     counts_rows: bool,
 ) -> Page[list[Award]]:
-    """Each offer's awards, in time order.
+    """A page of each offer's awards in time order, with the offers in natural order.
 
     The limit counts whole offers. With `counts_rows` it counts awards, and so may split an offer.
     """
     rows = _award_rows_after(result, providers, cursor_key(wanted, str, str, int), filters)
     if counts_rows:
         found = page_of(rows, wanted, _ROW_KEY)
-        page = Page([list(own) for _, own in groupby(found.items, _OFFER_KEY)], found.next_cursor)
+        page = Page(
+            [list(group) for _, group in groupby(found.items, _OFFER_KEY)], found.next_cursor
+        )
     else:
-        groups = (list(own) for _, own in groupby(rows, _OFFER_KEY))
-        page = page_of(groups, wanted, lambda own: _ROW_KEY(own[-1]))
-    awards = [[Award.model_validate_json(row.document) for row in own] for own in page.items]
+        groups = (list(group) for _, group in groupby(rows, _OFFER_KEY))
+        page = page_of(groups, wanted, lambda group: _ROW_KEY(group[-1]))
+    awards = [[Award.model_validate_json(row.document) for row in group] for group in page.items]
     return Page(awards, page.next_cursor)
 
 
@@ -202,20 +202,20 @@ def _award_rows_after(
 ) -> Iterator[Any]:
     """An offer's rows are stored together, so they are read by the range of their positions."""
     row, connection = result_rows.c, result.connection
-    query = result.rows("awards", **filters).where(row.provider == sa.bindparam("whose"))
+    query = result.rows("awards", **filters).where(row.provider == sa.bindparam("provider_name"))
     ends = sa.func.min(row.position), sa.func.max(row.position)
-    of_provider = query.with_only_columns(row.offer, *ends).group_by(row.offer)
-    of_offer = query.add_columns(row.provider, row.offer, row.position).order_by(row.position)
+    select_ranges = query.with_only_columns(row.offer, *ends).group_by(row.offer)
+    select_rows = query.add_columns(row.provider, row.offer, row.position).order_by(row.position)
     ranges: dict[str, dict[str, list[int]]] = {}
 
-    def ids_of(provider: str) -> Iterable[str]:
-        found = connection.execute(of_provider, {"whose": provider})
+    def list_ids(provider: str) -> Iterable[str]:
+        found = connection.execute(select_ranges, {"provider_name": provider})
         ranges[provider] = {offer: positions for offer, *positions in found}
         return ranges[provider]
 
-    for provider, offer in in_natural_order(result.auction.terms, providers, ids_of, last[:2]):
+    for provider, offer in in_natural_order(result.auction.terms, providers, list_ids, last[:2]):
         first, final = ranges[provider][offer]
         if (provider, offer) == last[:2]:
             first = max(first, last[2] + 1)
-        own = of_offer.where(row.position.between(first, final))
-        yield from connection.execute(own, {"whose": provider}).all()
+        in_range = select_rows.where(row.position.between(first, final))
+        yield from connection.execute(in_range, {"provider_name": provider}).all()

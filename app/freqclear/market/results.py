@@ -1,4 +1,11 @@
-"""A stored result: its rows, their hash, and what each caller may see of them."""
+"""A stored result: its rows, their hash, and what each caller may see of them.
+
+Each item of a result's lists is one database row, so a caller reads only the page that it may see.
+
+Only the operator sees the shared rows exactly. A losing offer's shape (its delay and delivery time)
+is as sealed as its price. Totals are rounded, as exact ones would be equations in the MW that each
+shape won, and a shape may have a single seller.
+"""
 
 import json
 from collections import Counter, defaultdict
@@ -14,7 +21,6 @@ from pydantic import BaseModel, Field
 from pydantic_core import from_json, to_json
 
 from clearing import Result
-from clearing.documents import result
 from clearing.documents.fields import Document, as_fraction
 from clearing.documents.periods import Period
 from clearing.documents.products import ResponseTimes
@@ -37,9 +43,7 @@ from freqclear.db.schema import clearings, result_rows, result_shapes
 from freqclear.errors import RequestError
 from freqclear.market import auctions
 from freqclear.market.auctions import Auction
-
-# MERGED: A result as database rows, so that a caller reads only the page that it may see.
-
+from freqclear.market.delivery_days import sorted_periods
 
 Part = Literal["awards", "prices", "security", "make_whole", "commitment", "requirements"]
 PARTS: tuple[Part, ...] = get_args(Part)
@@ -61,9 +65,250 @@ class ResultSummary(Document):
     warnings: list[str] = Field(default_factory=list)
 
 
+# Reading
+
+
+M = TypeVar("M", bound=BaseModel)
+Filter = str | bool | None
+
+
+@dataclass(frozen=True)
+class ResultView:
+    """One stored result, as one caller may see it."""
+
+    connection: sa.Connection
+    caller: Caller
+    clearing_id: str
+
+    @classmethod
+    def published(cls, connection: sa.Connection, caller: Caller, auction_id: str) -> "ResultView":
+        checkpoint()
+        auction = auctions.find_auction(connection, auction_id)
+        done = sa.select(clearings.c.id).filter_by(auction=auction.id, **auctions.PUBLISHED)
+        clearing_id = connection.scalar(done) if auction.state == "cleared" else None
+        if clearing_id is None:
+            message = f"the auction is {auction.state}, so it has no result"
+            raise RequestError("not-cleared", message)
+        return cls(connection, caller, clearing_id)
+
+    @classmethod
+    def of(
+        cls, connection: sa.Connection, caller: Caller, auction_id: str, clearing_id: str | None
+    ) -> "ResultView":
+        """The published result, or a named one: any that was published, or a what-if's."""
+        if clearing_id is None:
+            return cls.published(connection, caller, auction_id)
+        auction = auctions.find_auction(connection, auction_id)
+        query = sa.select(clearings.c.state).filter_by(auction=auction.id, id=clearing_id)
+        if not caller.is_operator:
+            query = query.filter_by(indicative=False, state="done")
+        if (state := connection.scalar(query)) is None:
+            raise RequestError("not-found", f"the auction has no result {clearing_id!r}")
+        if state != "done":
+            raise RequestError("not-cleared", f"clearing {clearing_id} is {state}, with no result")
+        return cls(connection, caller, clearing_id)
+
+    @cached_property
+    def row(self) -> Any:
+        """The clearing's row. Most of it is for the operator alone."""
+        return self.connection.execute(clearings.select().filter_by(id=self.clearing_id)).one()
+
+    @cached_property
+    def auction(self) -> Auction:
+        return auctions.find_auction(self.connection, self.row.auction)
+
+    @cached_property
+    def periods(self) -> dict[str, Period]:
+        """By id, in time order, with the forecasts that the auction has now."""
+        return {period.id: period for period in sorted_periods(self.auction.terms)}
+
+    @cached_property
+    def versions(self) -> list["ResultView"]:
+        """The results that it replaced, oldest first, and then itself."""
+        if self.row.replaces is None:
+            return [self]
+        return [*ResultView(self.connection, self.caller, self.row.replaces).versions, self]
+
+    def rows(self, part: Part, **filters: Filter) -> sa.Select[str]:
+        """The query for the JSON of the rows that the caller may see."""
+        rows = result_rows.c
+        is_public = part in ("prices", "security", "requirements")
+        return (
+            sa.select(rows.document)
+            .where(rows.clearing == self.clearing_id, rows.part == part)
+            .where(sa.true() if is_public else self.caller.sees(rows.provider))
+            .filter_by(**{name: value for name, value in filters.items() if value is not None})
+        )
+
+    def documents(
+        self, part: Part, wanted: PageRequest | None = None, **filters: Filter
+    ) -> Page[str]:
+        """Each row's JSON, in the result's order."""
+        key = result_rows.c.provider, result_rows.c.position
+        query = self.rows(part, **filters).add_columns(result_rows.c.period)
+        page = page_by_key(self.connection, query, key, wanted)
+        return Page(self._prepare_for_caller(part, page.items), page.next_cursor)
+
+    def parsed(self, model: type[M], part: Part, **filters: Filter) -> list[M]:
+        documents = self.documents(part, None, **filters).items
+        return list(map(model.model_validate_json, with_checkpoints(documents)))
+
+    def prices(self, period: str | None = None) -> list[PeriodPrices]:
+        return self.parsed(PeriodPrices, "prices", period=period)
+
+    def prices_by_period(self, period_ids: Collection[str]) -> dict[str, str]:
+        """The JSON of each of these periods, in time order."""
+        row = result_rows.c
+        query = self.rows("prices").add_columns(row.period).where(row.period.in_(period_ids))
+        rows = list(with_checkpoints(self.connection.execute(query.order_by(row.position))))
+        return dict(
+            zip((x.period for x in rows), self._prepare_for_caller("prices", rows), strict=True)
+        )
+
+    def security(self, period: str | None = None) -> list[Security]:
+        """Rounded, and with no `response` or `rise_response`, except for the operator."""
+        return self.parsed(Security, "security", period=period)
+
+    def requirements(self, period: str | None = None) -> list[RequirementOutcome]:
+        return self.parsed(RequirementOutcome, "requirements", period=period)
+
+    def security_for_curve(self, period: str) -> Security:
+        """The exact security, whoever asks. Show only a coarse curve that is made from it."""
+        query = sa.select(result_rows.c.document).filter_by(
+            clearing=self.clearing_id, part="security", period=period
+        )
+        if (document := self.connection.scalar(query)) is None:
+            raise RequestError("not-found", f"the auction has no period {period!r}")
+        return Security.model_validate_json(document)
+
+    def summary(self) -> ResultSummary:
+        return ResultSummary.model_validate_json(self._summary_json())
+
+    def of_winners(self) -> Result:
+        """For a comparison: the result with its winners and its security, and no other rows."""
+        return Result(
+            **dict(self.summary()),
+            awards=self.parsed(Award, "awards", won=True),
+            prices=[],
+            security=self.security(),
+            make_whole=self.parsed(MakeWhole, "make_whole"),
+        )
+
+    def whole_json(self) -> str:
+        """The result document, joined without being parsed."""
+        parts = {part: self.documents(part).items for part in PARTS}
+        lists = "".join(f',"{part}":[{",".join(items)}]' for part, items in parts.items())
+        return f"{self._summary_json()[:-1]}{lists}}}"
+
+    def _prepare_for_caller(self, part: Part, rows: Sequence[Any]) -> list[str]:
+        stored = [(row.document, row.period) for row in rows]
+        documents = upgrade_row_json(stored, lambda: self.periods)
+        if self.caller.is_operator:
+            return documents
+        return list(self._seal(part, with_checkpoints(documents)))
+
+    def _seal(self, part: Part, documents: Iterable[str]) -> Iterable[str]:
+        if part == "prices" and self._sealed_shapes:
+            return (_drop_shapes(each, self._sealed_shapes) for each in documents)
+        if part == "security":
+            return (
+                _round_security(each, self.periods[each.period], self.auction.terms.grid)
+                for each in map(Security.model_validate_json, documents)
+            )
+        if part == "requirements":
+            stated = {each.id: each for each in self.auction.terms.requirements}
+            return (
+                _round_requirement_outcome(each, stated.get(each.id))
+                for each in map(RequirementOutcome.model_validate_json, documents)
+            )
+        return documents
+
+    @cached_property
+    def _sealed_shapes(self) -> set[ResponseTimes]:
+        terms = self.auction.terms
+        return _find_sealed_shapes(self.connection, self.caller, self.clearing_id, terms)
+
+    def _summary_json(self) -> str:
+        self.caller.require_operator()
+        return str(self.row.summary)
+
+
+# Sealing and rounding, for anyone but the operator
+
+
+PUBLIC_DIGITS = 3
+
+
+def _find_sealed_shapes(
+    connection: sa.Connection, caller: Caller, clearing_id: str, terms: Terms
+) -> set[ResponseTimes]:
+    """The shapes that are no product's, won nothing, and were not offered by the caller."""
+    row = result_shapes.c
+    shapes = sa.select(row.delay_s, row.delivery_time_s).filter_by(clearing=clearing_id)
+    lost = shapes.except_(shapes.where(row.won | caller.sees(row.provider)))
+    public = {product.times for product in terms.timed_products.values() if product.is_plain}
+    return {(delay_s, ramp_s) for delay_s, ramp_s in connection.execute(lost)} - public
+
+
+def _drop_shapes(document: str, sealed: Collection[ResponseTimes]) -> str:
+    """The JSON of a period's prices, less those of these shapes."""
+    prices = from_json(document)
+    for listed in filter(None, (prices, prices.get("unrounded"))):
+        listed["response"] = [
+            each
+            for each in listed["response"]
+            if (each["delay_s"], each["delivery_time_s"]) not in sealed
+        ]
+    return to_json(prices).decode()
+
+
+def _round_security(security: Security, period: Period, grid: Grid) -> str:
+    """The JSON of a period's public security, with every figure rounded."""
+    stated_by_unit = {
+        "_mw": [*period.losses_mw.values(), *period.demand_losses_mw.values()],
+        "_mws": [period.inertia_mws],
+        "_hz_per_s": [grid.max_rocof_hz_per_s],
+        "_deviation_hz": [grid.limit_hz("up"), grid.limit_hz("down")],
+    }
+
+    def round_all(name: str, value: Any) -> Any:
+        if isinstance(value, dict):
+            return {inner: round_all(inner, each) for inner, each in value.items()}
+        if not isinstance(value, float):
+            return value
+        stated = next((x for unit, x in stated_by_unit.items() if name.endswith(unit)), ())
+        return _round_figure(value, stated)
+
+    fields = security.model_dump(mode="json", include=set(PublicSecurity.model_fields))
+    return to_json(round_all("", fields)).decode()
+
+
+def _round_requirement_outcome(outcome: RequirementOutcome, requirement: Requirement | None) -> str:
+    """The outcome's JSON, rounded so that volume and shortfall still add up to the minimum."""
+    if outcome.shortfall:
+        minimum = float(f"{outcome.volume + outcome.shortfall:.9g}")
+        shortfall = _round_figure(outcome.shortfall, [minimum])
+        volume = float(as_fraction(minimum) - as_fraction(shortfall))
+    # A result that was corrected may have had other requirements than its auction has now.
+    elif requirement and requirement.holds_in(outcome.period):
+        volume, shortfall = _round_figure(outcome.volume, requirement.limits(outcome.period)), 0.0
+    else:
+        volume, shortfall = _round_figure(outcome.volume), 0.0
+    return outcome.model_copy(update={"volume": volume, "shortfall": shortfall}).model_dump_json()
+
+
+def _round_figure(figure: float, stated: Iterable[float] = ()) -> float:
+    """Round, or snap to a nearer figure that the terms state, so that no limit seems broken."""
+    candidates = float(f"{figure:.{PUBLIC_DIGITS}g}"), *stated
+    return min(candidates, key=lambda candidate: abs(candidate - figure))
+
+
+# Storing and hashing
+
+
 @dataclass(frozen=True)
 class StoredResult:
-    """It is made ahead of the transaction that stores it, as a large one takes seconds."""
+    """A result as rows. It is built before its transaction, as a large one takes seconds."""
 
     summary: str
     versions: dict[str, str]
@@ -78,14 +323,6 @@ class StoredResult:
         digest = _hash_result(summary, versions, sorted(rows, key=itemgetter(*_HASH_ORDER)))
         shapes = _build_shape_rows(clearing_id, map(vars, result.awards))
         return cls(summary, versions, rows, shapes, digest)
-
-
-def hash_stored_result(connection: sa.Connection, clearing: Any) -> str:
-    """The same hash from the database, given a clearing's row."""
-    query = sa.select(*result_rows.c[_HASHED_COLUMNS]).filter_by(clearing=clearing.id)
-    query = query.order_by(*result_rows.c[_HASH_ORDER]).execution_options(yield_per=ROWS_PER_FETCH)
-    with connection.execute(query) as rows:
-        return _hash_result(clearing.summary, clearing.versions, rows.mappings())
 
 
 def build_result_rows(clearing_id: str, result: Result) -> list[dict[str, Any]]:
@@ -113,20 +350,10 @@ def build_result_rows(clearing_id: str, result: Result) -> list[dict[str, Any]]:
     return rows
 
 
-def shapes_match_awards(connection: sa.Connection, clearing_id: str) -> bool:
-    """Whether its rows in `result_shapes`, which decide whose prices are sealed, fit its awards."""
-    awards = sa.select(result_rows.c.document).execution_options(yield_per=ROWS_PER_FETCH)
-    awards = awards.filter_by(clearing=clearing_id, part="awards", kind="response")
-    with connection.scalars(awards) as documents:
-        due = _build_shape_rows(clearing_id, map(json.loads, documents))
-    stored = connection.execute(result_shapes.select().filter_by(clearing=clearing_id))
-    return {tuple(each.values()) for each in due} == set(map(tuple, stored))
-
-
 def _build_shape_rows(
     clearing_id: str, awards: Iterable[Mapping[str, Any]]
 ) -> list[dict[str, Any]]:
-    """What `result_shapes` holds for them."""
+    """The rows of `result_shapes`: whether each provider won with each unnamed shape."""
     won: dict[tuple[str, float | None, float | None], bool] = defaultdict(bool)
     for award in awards:
         if award["kind"] == "response" and not award.get("product"):
@@ -143,243 +370,19 @@ def _hash_result(summary: str, versions: dict[str, str], rows: Iterable[Mapping[
     return digest.hexdigest()
 
 
-# MERGED: What is kept from a result's shared rows for anyone but the operator.
-# MERGED:
-# MERGED: A losing offer's shape is as sealed as its price. Exact totals would be equations in the MW that
-# MERGED: each shape won, and a shape may have a single seller.
+def hash_stored_result(connection: sa.Connection, clearing: Any) -> str:
+    """`StoredResult.sha256` again, from the database and a clearing's row."""
+    query = sa.select(*result_rows.c[_HASHED_COLUMNS]).filter_by(clearing=clearing.id)
+    query = query.order_by(*result_rows.c[_HASH_ORDER]).execution_options(yield_per=ROWS_PER_FETCH)
+    with connection.execute(query) as rows:
+        return _hash_result(clearing.summary, clearing.versions, rows.mappings())
 
 
-PUBLIC_DIGITS = 3
-
-
-def _find_sealed_shapes(
-    connection: sa.Connection, caller: Caller, clearing_id: str, terms: Terms
-) -> set[ResponseTimes]:
-    """Those that are no product's, won nothing, and were not offered by the caller."""
-    row = result_shapes.c
-    shapes = sa.select(row.delay_s, row.delivery_time_s).filter_by(clearing=clearing_id)
-    lost = shapes.except_(shapes.where(row.won | caller.sees(row.provider)))
-    named = {product.times for product in terms.timed_products.values() if product.is_plain}
-    return {(delay_s, ramp_s) for delay_s, ramp_s in connection.execute(lost)} - named
-
-
-def _drop_shapes(document: str, sealed: Collection[ResponseTimes]) -> str:
-    """The JSON of a period's prices, less those of these shapes."""
-    prices = from_json(document)
-    for listed in filter(None, (prices, prices.get("unrounded"))):
-        listed["response"] = [
-            each
-            for each in listed["response"]
-            if (each["delay_s"], each["delivery_time_s"]) not in sealed
-        ]
-    return to_json(prices).decode()
-
-
-def _round_security(security: Security, period: Period, grid: Grid) -> str:
-    """The JSON of its public fields, with every figure rounded."""
-    stated_by_unit = {
-        "_mw": [*period.losses_mw.values(), *period.demand_losses_mw.values()],
-        "_mws": [period.inertia_mws],
-        "_hz_per_s": [grid.max_rocof_hz_per_s],
-        "_deviation_hz": [grid.limit_hz("up"), grid.limit_hz("down")],
-    }
-
-    def public(name: str, value: Any) -> Any:
-        if isinstance(value, dict):
-            return {inner: public(inner, each) for inner, each in value.items()}
-        if not isinstance(value, float):
-            return value
-        return _round_figure(
-            value, next((x for u, x in stated_by_unit.items() if name.endswith(u)), ())
-        )
-
-    fields = security.model_dump(mode="json", include=set(PublicSecurity.model_fields))
-    return to_json(public("", fields)).decode()
-
-
-def _round_requirement_outcome(outcome: RequirementOutcome, requirement: Requirement | None) -> str:
-    """Its JSON. The volume and the shortfall still add up to the minimum."""
-    if outcome.shortfall:
-        minimum = float(f"{outcome.volume + outcome.shortfall:.9g}")
-        shortfall = _round_figure(outcome.shortfall, [minimum])
-        volume = float(as_fraction(minimum) - as_fraction(shortfall))
-    # A result that was corrected may have had other requirements than its auction has now.
-    elif requirement and requirement.holds_in(outcome.period):
-        volume, shortfall = _round_figure(outcome.volume, requirement.limits(outcome.period)), 0.0
-    else:
-        volume, shortfall = _round_figure(outcome.volume), 0.0
-    return outcome.model_copy(update={"volume": volume, "shortfall": shortfall}).model_dump_json()
-
-
-def _round_figure(figure: float, stated: Iterable[float] = ()) -> float:
-    """A figure that the terms state stands in where it is nearer, so no limit seems broken."""
-    candidates = float(f"{figure:.{PUBLIC_DIGITS}g}"), *stated
-    return min(candidates, key=lambda candidate: abs(candidate - figure))
-
-
-# MERGED: One stored result, as one caller may see it.
-
-
-M = TypeVar("M", bound=BaseModel)
-Filter = str | bool | None
-
-
-@dataclass(frozen=True)
-class ResultView:
-    connection: sa.Connection
-    caller: Caller
-    clearing_id: str
-
-    @classmethod
-    def published(cls, connection: sa.Connection, caller: Caller, auction_id: str) -> "ResultView":
-        checkpoint()
-        auction = auctions.find_auction(connection, auction_id)
-        done = sa.select(clearings.c.id).filter_by(auction=auction.id, **auctions.PUBLISHED)
-        clearing_id = connection.scalar(done) if auction.state == "cleared" else None
-        if clearing_id is None:
-            raise RequestError(
-                "not-cleared", f"the auction is {auction.state}, so it has no result"
-            )
-        return cls(connection, caller, clearing_id)
-
-    @classmethod
-    def of(
-        cls, connection: sa.Connection, caller: Caller, auction_id: str, clearing_id: str | None
-    ) -> "ResultView":
-        """The published result, or a named one: any that was published, or a what-if's."""
-        if clearing_id is None:
-            return cls.published(connection, caller, auction_id)
-        auction = auctions.find_auction(connection, auction_id)
-        named = sa.select(clearings.c.state).filter_by(auction=auction.id, id=clearing_id)
-        if not caller.is_operator:
-            named = named.filter_by(indicative=False, state="done")
-        if (state := connection.scalar(named)) is None:
-            raise RequestError("not-found", f"the auction has no result {clearing_id!r}")
-        if state != "done":
-            raise RequestError("not-cleared", f"clearing {clearing_id} is {state}, with no result")
-        return cls(connection, caller, clearing_id)
-
-    @cached_property
-    def row(self) -> Any:
-        """Its clearing's. Most of it is for the operator alone."""
-        return self.connection.execute(clearings.select().filter_by(id=self.clearing_id)).one()
-
-    @cached_property
-    def auction(self) -> Auction:
-        return auctions.find_auction(self.connection, self.row.auction)
-
-    @cached_property
-    def periods(self) -> dict[str, Period]:
-        """By id, in time order. Their forecasts are today's, which this result may not have had."""
-        in_order = sorted(self.auction.terms.periods, key=lambda period: period.start.timestamp())
-        return {period.id: period for period in in_order}
-
-    @cached_property
-    def versions(self) -> list["ResultView"]:
-        """The results that it replaced, oldest first, and then itself."""
-        if self.row.replaces is None:
-            return [self]
-        return [*ResultView(self.connection, self.caller, self.row.replaces).versions, self]
-
-    def rows(self, part: Part, **filters: Filter) -> sa.Select[str]:
-        """The query for the JSON of the rows that the caller may see."""
-        rows = result_rows.c
-        is_public = part in ("prices", "security", "requirements")
-        return (
-            sa.select(rows.document)
-            .where(rows.clearing == self.clearing_id, rows.part == part)
-            .where(sa.true() if is_public else self.caller.sees(rows.provider))
-            .filter_by(**{name: value for name, value in filters.items() if value is not None})
-        )
-
-    def documents(
-        self, part: Part, wanted: PageRequest | None = None, **filters: Filter
-    ) -> Page[str]:
-        """Each row's JSON, in the result's order."""
-        key = result_rows.c.provider, result_rows.c.position
-        query = self.rows(part, **filters).add_columns(result_rows.c.period)
-        page = page_by_key(self.connection, query, key, wanted)
-        return Page(self._as_seen(part, page.items), page.next_cursor)
-
-    def parsed(self, model: type[M], part: Part, **filters: Filter) -> list[M]:
-        documents = self.documents(part, None, **filters).items
-        return list(map(model.model_validate_json, with_checkpoints(documents)))
-
-    def prices(self, period: str | None = None) -> list[PeriodPrices]:
-        return self.parsed(PeriodPrices, "prices", period=period)
-
-    def prices_by_period(self, period_ids: Collection[str]) -> dict[str, str]:
-        """The JSON of each of these periods, in time order."""
-        row = result_rows.c
-        query = self.rows("prices").add_columns(row.period).where(row.period.in_(period_ids))
-        rows = list(with_checkpoints(self.connection.execute(query.order_by(row.position))))
-        return dict(zip((x.period for x in rows), self._as_seen("prices", rows), strict=True))
-
-    def security(self, period: str | None = None) -> list[Security]:
-        """Rounded, and with no `response` or `rise_response`, except for the operator."""
-        return self.parsed(Security, "security", period=period)
-
-    def requirements(self, period: str | None = None) -> list[RequirementOutcome]:
-        return self.parsed(RequirementOutcome, "requirements", period=period)
-
-    def security_for_curve(self, period: str) -> Security:
-        """Exact and by shape, whoever asks. Pass on only a coarse curve made from it."""
-        query = sa.select(result_rows.c.document).filter_by(
-            clearing=self.clearing_id, part="security", period=period
-        )
-        if (document := self.connection.scalar(query)) is None:
-            raise RequestError("not-found", f"the auction has no period {period!r}")
-        return Security.model_validate_json(document)
-
-    def summary(self) -> ResultSummary:
-        return ResultSummary.model_validate_json(self._summary_json())
-
-    def of_winners(self) -> result.Result:
-        """For a comparison: the result with its winners and its security, and no other rows."""
-        return result.Result(
-            **dict(self.summary()),
-            awards=self.parsed(Award, "awards", won=True),
-            prices=[],
-            security=self.security(),
-            make_whole=self.parsed(MakeWhole, "make_whole"),
-        )
-
-    def whole_json(self) -> str:
-        """The result document, joined without being parsed."""
-        parts = {part: self.documents(part).items for part in PARTS}
-        lists = "".join(f',"{part}":[{",".join(items)}]' for part, items in parts.items())
-        return f"{self._summary_json()[:-1]}{lists}}}"
-
-    def _as_seen(self, part: Part, rows: Sequence[Any]) -> list[str]:
-        stored = [(row.document, row.period) for row in rows]
-        documents = upgrade_row_json(stored, lambda: self.periods)
-        return (
-            documents
-            if self.caller.is_operator
-            else list(self._sealed(part, with_checkpoints(documents)))
-        )
-
-    def _sealed(self, part: Part, documents: Iterable[str]) -> Iterable[str]:
-        if part == "prices" and self._sealed_shapes:
-            return (_drop_shapes(each, self._sealed_shapes) for each in documents)
-        if part == "security":
-            return (
-                _round_security(each, self.periods[each.period], self.auction.terms.grid)
-                for each in map(Security.model_validate_json, documents)
-            )
-        if part == "requirements":
-            stated = {each.id: each for each in self.auction.terms.requirements}
-            return (
-                _round_requirement_outcome(each, stated.get(each.id))
-                for each in map(RequirementOutcome.model_validate_json, documents)
-            )
-        return documents
-
-    @cached_property
-    def _sealed_shapes(self) -> set[ResponseTimes]:
-        terms = self.auction.terms
-        return _find_sealed_shapes(self.connection, self.caller, self.clearing_id, terms)
-
-    def _summary_json(self) -> str:
-        self.caller.require_operator()
-        return str(self.row.summary)
+def shapes_match_awards(connection: sa.Connection, clearing_id: str) -> bool:
+    """Whether `result_shapes`, which decides whose prices are sealed, agrees with the awards."""
+    awards = sa.select(result_rows.c.document).execution_options(yield_per=ROWS_PER_FETCH)
+    awards = awards.filter_by(clearing=clearing_id, part="awards", kind="response")
+    with connection.scalars(awards) as documents:
+        expected = _build_shape_rows(clearing_id, map(json.loads, documents))
+    stored = connection.execute(result_shapes.select().filter_by(clearing=clearing_id))
+    return {tuple(each.values()) for each in expected} == set(map(tuple, stored))

@@ -37,10 +37,9 @@ from freqclear.market.forecasts import (
     unflatten_forecast,
 )
 
-# MERGED: The terms that each of a schedule's auctions starts with.
-
-
+DAY = dt.timedelta(days=1)
 ANY_DATE = dt.date(2001, 1, 1)
+"""The date of a template's ordinary day."""
 
 
 class Template(Document):
@@ -73,7 +72,7 @@ class Template(Document):
             yield from loss_name_uses(change, "forecasts", index)
 
     def ordinary_day(self) -> Terms:
-        """In UTC, whose clocks never change."""
+        """The terms of a day with no clock change, which is why they are in UTC."""
         periods = self.periods.periods_on(ANY_DATE, "UTC")
         document = {name: value for name, value in self if name in Terms.model_fields}
         plain = validate(Terms, document | {"time_zone": "UTC", "periods": periods})
@@ -82,72 +81,66 @@ class Template(Document):
             if change.id not in (None, *ids):
                 message = f"an ordinary day has periods p1 to p{len(ids)}, and no {change.id!r}"
                 raise RequestError.at(f"forecasts[{index}].id", message)
-        return validate(
-            Terms, dict(plain) | {"periods": apply_forecast_changes(plain, self.forecasts)}
-        )
+        periods = apply_forecast_changes(plain, self.forecasts)
+        return validate(Terms, dict(plain) | {"periods": periods})
 
     def with_forecasts(self, changes: Iterable[ForecastChange]) -> Self:
-        """A change with no id sets the whole day's figure, in place of any by period."""
-        whole_day, own = (
-            flatten_forecast(self.periods),
-            figures_by_period(self.forecasts, self.periods),
-        )
+        """Apply forecast changes. One with no id replaces that figure in every period."""
+        whole_day = flatten_forecast(self.periods)
+        by_period = figures_by_period(self.forecasts, self.periods)
         for change in changes:
             new = flatten_forecast(change)
             if change.id is None:
                 whole_day |= new
-                own = {id: {n: x[n] for n in x if n not in new} for id, x in own.items()}
+                by_period = _drop_figures(by_period, new)
             else:
-                own[change.id] = own.get(change.id, {}) | new
+                by_period[change.id] = by_period.get(change.id, {}) | new
         day = dict(self.periods) | unflatten_forecast(whole_day)
-        return validate(
-            type(self), dict(self) | {"periods": day, "forecasts": figures_to_forecasts(own)}
-        )
+        forecasts = figures_to_forecasts(by_period)
+        return validate(type(self), dict(self) | {"periods": day, "forecasts": forecasts})
 
     @classmethod
     def of(cls, terms: Terms) -> Self:
-        """From an auction of one ordinary day."""
+        """The template of an auction that is one ordinary day."""
         day, periods = infer_daily_periods(terms), sorted_periods(terms)
         if day is None or not is_ordinary_day(periods):
             message = "that auction is not one day of equal periods, with no clock change"
             raise RequestError.at("template", message)
-        originals = {f"p{number}": each.id for number, each in enumerate(periods, 1)}
-        figures = dict(zip(originals, map(flatten_forecast, periods), strict=True))
-        shared = {
+        source_periods = {f"p{number}": each.id for number, each in enumerate(periods, 1)}
+        figures = dict(zip(source_periods, map(flatten_forecast, periods), strict=True))
+        whole_day = {
             name: value
             for name, value in figures["p1"].items()
             if all(each.get(name) == value for each in figures.values())
         }
-        own = {id: {n: x[n] for n in x if n not in shared} for id, x in figures.items()}
         document: dict[str, Any] = terms.model_dump(include=set(cls.model_fields))
-        document["periods"] = day.model_dump() | unflatten_forecast(shared)
-        document["forecasts"] = figures_to_forecasts(own)
-        document["requirements"] = rename_periods(document["requirements"], originals)
+        document["periods"] = day.model_dump() | unflatten_forecast(whole_day)
+        document["forecasts"] = figures_to_forecasts(_drop_figures(figures, whole_day))
+        document["requirements"] = rename_periods(document["requirements"], source_periods)
         return validate(cls, document)
 
 
 def figures_by_period(forecasts: Iterable[ForecastChange], day: DailyPeriods) -> dict[str, Figures]:
     """What a template's forecasts give each period of the day, in place of the day's figures."""
     count = ceil(24 * 60 / day.length_minutes)
-    own: dict[str, Figures] = {f"p{number}": {} for number in range(1, count + 1)}
+    by_period: dict[str, Figures] = {f"p{number}": {} for number in range(1, count + 1)}
     for change in forecasts:
         figures = flatten_forecast(change)
-        for id in list(own) if change.id is None else [change.id]:
-            own.setdefault(id, {}).update(figures)
-    return own
+        for id in list(by_period) if change.id is None else [change.id]:
+            by_period.setdefault(id, {}).update(figures)
+    return by_period
 
 
-def figures_to_forecasts(own: dict[str, Figures]) -> list[ForecastChange]:
-    return [ForecastChange(id=id, **unflatten_forecast(x)) for id, x in own.items() if x]
+def figures_to_forecasts(by_period: dict[str, Figures]) -> list[ForecastChange]:
+    return [ForecastChange(id=id, **unflatten_forecast(x)) for id, x in by_period.items() if x]
 
 
-# MERGED: What the service takes and gives about a schedule.
+def _drop_figures(by_period: dict[str, Figures], names: Figures) -> dict[str, Figures]:
+    return {id: {x: each[x] for x in each if x not in names} for id, each in by_period.items()}
 
 
 ScheduleState = Literal["active", "paused", "ended"]
 Days = Annotated[int, Field(strict=True, ge=0, le=60)]
-
-DAY = dt.timedelta(days=1)
 
 
 def _check_room_for_date(name: str) -> str:
@@ -189,9 +182,7 @@ class Plan(Timing):
         return time.astimezone(load_time_zone(self.time_zone))
 
     def opening_on(self, date: dt.date) -> dt.datetime:
-        return wall_time_to_utc(
-            dt.datetime.combine(date - self.days_ahead * DAY, dt.time()), self.time_zone
-        )
+        return wall_time_to_utc(self._wall_opening(date), self.time_zone)
 
     def start_on(self, date: dt.date) -> dt.datetime:
         return wall_time_to_utc(self.template.periods.wall_start(date), self.time_zone)
@@ -207,18 +198,21 @@ class Plan(Timing):
             date += DAY
         return date
 
+    def _wall_opening(self, date: dt.date) -> dt.datetime:
+        return dt.datetime.combine(date - self.days_ahead * DAY, dt.time())
+
     def _wall_gate(self, date: dt.date) -> dt.datetime:
         return dt.datetime.combine(date - self.gate_days_before * DAY, self.gate_time)
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
-        date, day = dt.date(2001, 1, 1), self.template.periods
+        date, day = ANY_DATE, self.template.periods
         if self._wall_gate(date) > day.wall_start(date):
             raise ValueError(
                 f"the gate must close by the start of delivery at {day.starts_at:%H:%M}; "
                 "give an earlier gate_time, or more gate_days_before"
             )
-        if self._wall_gate(date) <= dt.datetime.combine(date - self.days_ahead * DAY, dt.time()):
+        if self._wall_gate(date) <= self._wall_opening(date):
             raise ValueError("an auction must open before its gate closes; give more days_ahead")
         if self.first_date and self.last_date and self.last_date < self.first_date:
             raise ValueError(f"last_date is before the first delivery day, {self.first_date}")

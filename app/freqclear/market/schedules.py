@@ -31,7 +31,7 @@ class Schedule:
     id: str
     created_at: dt.datetime
     is_ended: bool
-    """For good, by the operator. One that has only reached its last date can be extended."""
+    """The operator ended it for good. One that only reached its last date can be extended."""
     next_date: dt.date
     """The first delivery day that has no auction yet."""
     plan_json: str
@@ -44,17 +44,17 @@ class Schedule:
 
     @property
     def plan(self) -> Plan:
-        """Shared between requests, so never change it."""
+        """The parsed plan. Requests share it, so never change it."""
         return _parse_plan(self.plan_json)
 
     @property
     def ordinary_day(self) -> Terms:
-        """What standing offers are written against. Never change it, or show it to a provider."""
+        """The terms of a day with no clock change. Never change them, or show a provider."""
         return _ordinary_day(self.plan_json)
 
     @property
     def trial(self) -> Auction:
-        """An empty auction of that day, never stored, to check standing offers in."""
+        """An empty auction of an ordinary day, never stored, to check standing offers in."""
         state: AuctionState = "closed" if self.is_ended else "open"
         terms_json = self.ordinary_day.model_dump_json()
         return Auction(f"trial of {self.id}", state, None, self.created_at, terms_json)
@@ -76,19 +76,18 @@ class Schedule:
 
     @property
     def has_missed_a_gate(self) -> bool:
-        """As after an outage, until it has caught up."""
+        """Whether its next day's gate has passed, as it may have after an outage."""
         return self.state == "active" and self.plan.gate_on(self.next_date) <= now()
 
     def covers(self, date: dt.date) -> bool:
-        """Whether it is one of the days that its standing offers are for."""
+        """Whether its standing offers are for this delivery day."""
         plan = self.plan
         last = self.next_date - DAY if self.is_ended else plan.last_date or dt.date.max
         return (plan.first_date or date) <= date <= max(last, self.next_date - DAY)
 
     def move_to(self, date: dt.date) -> DayShift:
-        return DayShift.of_day(
-            self.ordinary_day, date, self.plan.time_zone, self.plan.template.periods
-        )
+        plan = self.plan
+        return DayShift.of_day(self.ordinary_day, date, plan.time_zone, plan.template.periods)
 
     def summary(self) -> ScheduleSummary:
         is_active = self.state == "active"
@@ -123,7 +122,7 @@ class Schedule:
 
 
 def find_schedule(connection: sa.Connection, schedule_id: str, *, lock: bool = False) -> Schedule:
-    """The lock orders changes to it, and to its standing offers, against the opening of a day."""
+    """With `lock`, no day opens and no standing offer changes until the commit."""
     query = schedules.select().filter_by(id=schedule_id)
     row = connection.execute(query.with_for_update(key_share=True) if lock else query).first()
     if row is None:
@@ -143,7 +142,7 @@ def list_schedules(connection: sa.Connection, wanted: PageRequest | None) -> Pag
 
 
 def list_due_schedules(connection: sa.Connection, time: dt.datetime) -> list[str]:
-    """The ids of those whose next day should be open by then."""
+    """The ids of the schedules whose next day should be open by this time."""
     query = sa.select(schedules.c.id).where(schedules.c.opens_at <= time)
     return list(connection.scalars(query.order_by(schedules.c.opens_at)))
 

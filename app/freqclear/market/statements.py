@@ -1,4 +1,8 @@
-"""Statements, settlements and prices, for one auction or for any span of time."""
+"""Statements and settlements, for one auction or a span of time, with what corrections changed.
+
+Each auction is rounded to cents once, as a whole, and a span only picks and adds its lines. So a
+month equals the sum of its days to the cent, even where midnight cuts an auction in two.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
@@ -32,14 +36,8 @@ from freqclear.errors import RequestError
 from freqclear.market.delivery_days import delivery_dates, period_clock
 from freqclear.market.results import ResultView
 
-# MERGED: Spans of time, and the cleared periods that start in one.
-# MERGED:
-# MERGED: A period belongs to a span by its start or its delivery day alone, and a span holds its first bound
-# MERGED: but not its last. So spans that adjoin share no period and miss none, whatever the clocks do.
-
-
 MAX_SPAN_PERIODS = 100_000
-"""In a span that is read in one piece. It is over five years of half-hours."""
+"""The limit on a span that is read in one piece. It is over five years of half-hours."""
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 # No period starts further than this from its own clock time, or from its delivery date.
@@ -48,9 +46,9 @@ _MARGIN_US = timedelta(days=3) // _MICROSECOND
 
 @dataclass(frozen=True)
 class Span:
-    """A date bounds each auction's own delivery days, and a time with no offset is on its clock.
+    """A span of time, which includes its start but not its end. None is no bound.
 
-    None is no bound.
+    A date bounds each auction's own delivery days, and a time with no offset is on its clock.
     """
 
     start: date | datetime | None = None
@@ -71,7 +69,7 @@ class Span:
 
     @property
     def label(self) -> str:
-        """For a file's name."""
+        """The span in words, for a file's name."""
         bounds = {"from": self.start, "to": self.end}
         return " ".join(
             f"{word} {bound:%Y-%m-%d}" + (f"T{bound:%H%M}" if isinstance(bound, datetime) else "")
@@ -80,7 +78,7 @@ class Span:
         )
 
     def periods(self, connection: sa.Connection, wanted: PageRequest | None = None) -> Page[Any]:
-        """The `auction` and `period` of each, in time order."""
+        """The `auction` and the `period` of each cleared period in the span, in time order."""
         row = cleared_periods.c
         query = sa.select(row.auction, row.period)
         # The index is on the true start, so that narrows the search for a local one too.
@@ -119,7 +117,7 @@ def has_period_after(auction_id: sa.ColumnElement[str], time: datetime) -> sa.Co
 
 
 def _group_by_auction(periods: Page[Any]) -> dict[str, set[str]]:
-    """The periods' ids, with the auctions in time order."""
+    """The periods' ids by auction, with the auctions in time order."""
     ids = defaultdict(set)
     for row in periods.items:
         ids[row.auction].add(row.period)
@@ -127,7 +125,7 @@ def _group_by_auction(periods: Page[Any]) -> dict[str, set[str]]:
 
 
 def build_cleared_period_rows(auction_id: str, terms: Terms) -> list[dict[str, Any]]:
-    """What `cleared_periods` holds for a cleared auction."""
+    """The rows of `cleared_periods` for a cleared auction, by which spans find its periods."""
     dates = delivery_dates(terms)
     return [
         {
@@ -171,9 +169,6 @@ def _microseconds(bound: date | datetime) -> int:
     return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // _MICROSECOND
 
 
-# MERGED: The published prices of any span of time.
-
-
 class AuctionPrices(PeriodPrices):
     """One period's prices, with the auction that set them."""
 
@@ -206,12 +201,6 @@ def list_span_prices(
     return Page([found[row.auction][row.period] for row in periods.items], periods.next_cursor)
 
 
-# MERGED: Statements and settlements, for one auction or a span of time, with what corrections changed.
-# MERGED:
-# MERGED: Each auction is rounded to cents once, as a whole, and a span only picks and adds its lines. So
-# MERGED: a month equals the sum of its days to the cent, even where midnight cuts an auction in two.
-
-
 Paid = TypeVar("Paid", Statement, Settlement)
 
 
@@ -224,7 +213,7 @@ class Account(Generic[Paid]):
     """In time order."""
     paid: Paid
     first_paid: Paid
-    """As it was first published, before any correction."""
+    """What was first published, before any correction."""
 
     def total(self) -> AuctionTotal:
         return AuctionTotal(
@@ -239,9 +228,9 @@ class Account(Generic[Paid]):
 
 
 def build_statement(
-    result: ResultView, named: str | None, period_ids: Set[str] | None = None
+    result: ResultView, named_provider: str | None, period_ids: Set[str] | None = None
 ) -> Account[Statement]:
-    provider = result.caller.choose_provider(named)
+    provider = result.caller.choose_provider(named_provider)
     versions = [
         next(_read_statements(each, provider, period_ids), statement_from_lines(provider, []))
         for each in result.versions
@@ -263,10 +252,10 @@ def build_settlement(result: ResultView, period_ids: Set[str] | None = None) -> 
 
 
 def build_span_statements(
-    connection: sa.Connection, caller: Caller, span: Span, named: str | None
+    connection: sa.Connection, caller: Caller, span: Span, named_provider: str | None
 ) -> list[Account[Statement]]:
-    """For each auction in which the provider is paid, or was before a correction."""
-    provider = caller.choose_provider(named)
+    """An account for each auction that pays the provider, or did before a correction."""
+    provider = caller.choose_provider(named_provider)
     accounts = (
         build_statement(each, provider, ids)
         for each, ids in read_results_in_span(connection, caller, span)
@@ -295,7 +284,7 @@ def group_by_currency(accounts: Iterable[Account[Paid]]) -> dict[str, list[Accou
 
 
 def select_currency(accounts: Iterable[Account[Paid]], wanted: str | None) -> list[Account[Paid]]:
-    """Amounts in two currencies have no sum, so the caller must then choose."""
+    """The accounts in one currency. If there are several, the caller must choose."""
     grouped = group_by_currency(accounts)
     if wanted is not None:
         return grouped.get(wanted, [])
@@ -326,7 +315,7 @@ def _join_accounts(whole: Paid, accounts: Sequence[Account[Paid]]) -> Paid:
 def _read_statements(
     result: ResultView, provider: str | None, period_ids: Set[str] | None
 ) -> Iterator[Statement]:
-    """One provider's or everyone's, with only the lines that fall due in these periods."""
+    """One provider's statement or everyone's, with the lines that fall due in these periods."""
     awards = result.parsed(Award, "awards", provider=provider, won=True)
     owed = result.parsed(MakeWhole, "make_whole", provider=provider)
     periods = result.periods
@@ -349,7 +338,7 @@ def _build_account(
     versions: Sequence[Paid],
     changes: Sequence[Mapping[str, object]],
 ) -> Account[Paid]:
-    """`versions` are what each of the result's versions paid, and `changes` lie between them."""
+    """`versions` are what each version of the result paid, and `changes` lie between them."""
     corrections = [
         Adjustment(
             auction=result.auction.id,
@@ -366,8 +355,8 @@ def _build_account(
             result.versions[1:], pairwise(versions), changes, strict=True
         )
     ]
-    more = {"currency": result.auction.terms.currency, "corrections": corrections}
+    fields = {"currency": result.auction.terms.currency, "corrections": corrections}
     periods = [
         each for each in result.periods.values() if period_ids is None or each.id in period_ids
     ]
-    return Account(result, periods, versions[-1].model_copy(update=more), versions[0])
+    return Account(result, periods, versions[-1].model_copy(update=fields), versions[0])
