@@ -1,18 +1,18 @@
 """From the solver's volumes to awards: share ties, round, and check every constraint exactly."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from clearing.documents.result import ClearingError
-from clearing.model.arrays import Floats, Mask
+from clearing.model.arrays import NONE, Floats, Indices, Mask, group_ids, group_sum
 from clearing.model.constraint import Verdict
 from clearing.model.program import Program
-from clearing.model.sales import Awards
-from clearing.model.subproblem import Model
+from clearing.model.sales import Awards, Sales
+from clearing.model.subproblem import Model, Subproblem
 from clearing.solve.lp import InfeasibleError, LinearSolver
-from clearing.solve.ties import share_pro_rata
 from clearing.solve.trust_region import solve_to_local_optimum
 
 # A free offer is given this cost here, so that no more of it is taken than is needed.
@@ -21,6 +21,8 @@ _TOKEN_COST = 1e-6
 _MARGINS = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2)
 # An integer solver would not notice a smaller margin, as it is within its tolerance.
 _MIN_MILP_MARGIN = 1e-7
+# The solver's noise, as a fraction of a step. Remainders are equal if they agree to these decimals.
+_NOISE_IN_STEPS, _REMAINDER_DECIMALS = 1e-4, 5
 
 
 class CheckedAwards(NamedTuple):
@@ -70,9 +72,7 @@ def _round_and_check(model: Model, x: Floats) -> tuple[list[Awards], list[Verdic
     subproblem, solved = model.subproblem, model.awards(x)
 
     def attempt(may_share: Mask) -> tuple[list[Awards], list[Verdict]]:
-        shared = zip(
-            subproblem.suppliers, share_pro_rata(subproblem, solved, may_share), strict=True
-        )
+        shared = zip(subproblem.suppliers, _share_ties(subproblem, solved, may_share), strict=True)
         awards = [supplier.round_awards(own) for supplier, own in shared]
         won = Awards.concatenate(awards)
         return awards, [block.verdict(won, x) for block in model.constraint_blocks]
@@ -81,3 +81,68 @@ def _round_and_check(model: Model, x: Floats) -> tuple[list[Awards], list[Verdic
     if not subproblem.sales.can_trip.any() or all(each.is_met.all() for each in verdicts):
         return awards, verdicts
     return attempt(~subproblem.sales.can_trip)
+
+
+def _share_ties(subproblem: Subproblem, awards: list[Awards], may_share: Mask) -> list[Awards]:
+    """Share volume pro rata among equal offers, where a solver would give it all to the first."""
+    sales, horizon = subproblem.sales, subproblem.horizon
+    step = horizon.volume_steps(sales.goods)[sales.good]
+    if horizon.terms.requirements:  # Shares that were each rounded up could pass a maximum.
+        step = np.where(step > 0, step, horizon.step_mw * ~sales.is_kind("energy"))
+    for is_in_turn in filter(np.any, _sharing_order(sales)):
+        ranges = [x.tie_range(own) for x, own in zip(subproblem.suppliers, awards, strict=True)]
+        min_volume, max_volume, tie = map(np.concatenate, zip(*ranges, strict=True))
+        may_move = is_in_turn & may_share & (tie != NONE)
+        group = group_ids(sales.total, sales.price, tie, where=may_move)
+        volume = _share_pro_rata(group, Awards.concatenate(awards).volume, min_volume, max_volume)
+        volume = _round_to_steps(group, volume, step)
+        parts = zip(awards, subproblem.supplier_slices(), strict=True)
+        awards = [replace(own, volume=volume[at]) for own, (_, at) in parts]
+    return awards
+
+
+def _sharing_order(sales: Sales) -> Iterator[Mask]:
+    """Yield the sales that may move together.
+
+    Energy goes first, as it sets each unit's headroom. Goods that compete for one unit's headroom
+    go last, one at a time.
+    """
+    yield (is_energy := sales.is_kind("energy"))
+    is_response = sales.is_kind("response")
+    unit = group_ids(sales.offer, sales.period, where=is_response)
+    has_rival_good = group_sum(unit, is_response) > group_sum(sales.row, is_response)
+    competing = np.unique(sales.good[has_rival_good])
+    yield ~is_energy & ~np.isin(sales.good, competing)
+    yield from (sales.good == good for good in competing)
+
+
+def _share_pro_rata(group: Indices, volume: Floats, lower: Floats, upper: Floats) -> Floats:
+    """Give each member `max(lower, f x upper)`, with the `f` that keeps its group's total."""
+    is_tied, total = group != NONE, group_sum(group, volume)
+    # Members held at their minimum leave less for the rest, which may bring more down to theirs.
+    is_held = upper <= lower
+    while True:
+        rest = total - group_sum(group, lower * is_held)
+        capacity = group_sum(group, upper * ~is_held)
+        share = upper * np.divide(
+            rest.clip(0, capacity), capacity, out=0 * rest, where=capacity > 0
+        )
+        is_too_small = is_tied & ~is_held & (share < lower)
+        if not is_too_small.any():
+            return np.where(is_tied, np.where(is_held, lower, share), volume)
+        is_held |= is_too_small
+
+
+def _round_to_steps(group: Indices, volume: Floats, step: Floats) -> Floats:
+    """Round to whole steps by the largest remainder method, which keeps each group's total."""
+    tied = np.flatnonzero((group != NONE) & (step > 0))
+    group, steps = group[tied], volume[tied] / step[tied]
+    whole = np.floor(steps + _NOISE_IN_STEPS)
+    remainder = np.round(steps - whole, _REMAINDER_DECIMALS)
+    order = np.lexsort((-remainder, group))
+    rank = np.empty(len(tied))
+    rank[order] = np.arange(len(tied)) - np.searchsorted(group[order], group[order])
+    steps_left = np.ceil(group_sum(group, steps - whole) - _NOISE_IN_STEPS)
+    volume = volume.copy()
+    volume[tied] = (whole + (rank < steps_left)) * step[tied]
+    return volume

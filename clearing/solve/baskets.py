@@ -25,9 +25,8 @@ from clearing.model.arrays import Floats, Indices, Mask, Matrix, first_indices, 
 from clearing.model.program import NO_BOUND, Program
 from clearing.model.subproblem import Model
 from clearing.solve.heuristics import dive, presolved_relaxation_solver
-from clearing.solve.highs import solve_lp
 from clearing.solve.incumbent import Incumbent
-from clearing.solve.lp import LpSolution
+from clearing.solve.lp import LpSolution, solve_lp
 from clearing.solve.milp import (
     INTEGER_TOLERANCE,
     PresolvedProgram,

@@ -31,9 +31,17 @@ from clearing.model.cuts import LOOSE_CUT_TOLERANCE, CutGenerator, Cuts
 from clearing.model.program import LARGE_FAMILY, NO_BOUND, SOLVER_NOISE, Program
 from clearing.model.subproblem import Model
 from clearing.solve.heuristics import dive, presolved_relaxation_solver
-from clearing.solve.highs import add_columns, add_rows, build_lp, solve_lp
 from clearing.solve.incumbent import Deadlines, Incumbent
-from clearing.solve.lp import InfeasibleError, LinearSolver, LpSolution, NotConvergedError
+from clearing.solve.lp import (
+    InfeasibleError,
+    LinearSolver,
+    LpSolution,
+    NotConvergedError,
+    add_columns,
+    add_rows,
+    build_lp,
+    solve_lp,
+)
 from clearing.solve.milp import INTEGER_TOLERANCE, PresolvedProgram, is_fractional
 
 # With fewer units the simplex method is as quick, and exact.

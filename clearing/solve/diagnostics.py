@@ -12,9 +12,8 @@ from clearing.model.arrays import Floats, Indices
 from clearing.model.constraint import ConstraintBlock, ShortfallDiagnosis, Verdict
 from clearing.model.program import SOLVER_NOISE, Program
 from clearing.model.subproblem import Model, Subproblem
-from clearing.solve.highs import OutOfTimeError
 from clearing.solve.incumbent import Incumbent
-from clearing.solve.lp import LinearSolver
+from clearing.solve.lp import LinearSolver, OutOfTimeError
 from clearing.solve.milp import is_fractional
 
 # A shortfall weighs this many times more than passing a limit, so that it is minimised first.

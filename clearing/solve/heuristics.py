@@ -14,9 +14,8 @@ import numpy as np
 from clearing.model.arrays import NONE, Floats, Indices, Mask, factorize, sum_by
 from clearing.model.cuts import LOOSE_CUT_TOLERANCE
 from clearing.model.program import Program
-from clearing.solve.highs import OutOfTimeError, solve_lp
 from clearing.solve.incumbent import Incumbent
-from clearing.solve.lp import InfeasibleError
+from clearing.solve.lp import InfeasibleError, OutOfTimeError, solve_lp
 from clearing.solve.milp import INTEGER_TOLERANCE, PresolvedProgram, is_fractional
 
 # A row among integers holds to this, as its limit is a whole number.

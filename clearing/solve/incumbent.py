@@ -15,8 +15,7 @@ from clearing.model.arrays import Floats, Mask
 from clearing.model.cuts import Cuts
 from clearing.model.program import Program
 from clearing.model.subproblem import Model
-from clearing.solve.highs import OutOfTimeError
-from clearing.solve.lp import InfeasibleError, LinearSolver, LpSolution
+from clearing.solve.lp import InfeasibleError, LinearSolver, LpSolution, OutOfTimeError
 from clearing.solve.milp import PresolvedProgram, SolverLimits, solve_milp
 from clearing.solve.trust_region import protect_solution
 

@@ -8,21 +8,23 @@ simplex method from the last basis, and then adds two things, until neither is n
 - a tangent cut `a x <= 0` wherever the solution violates a `g` (Kelley's cutting-plane method);
 - the families of offers that have a negative reduced cost `c_j - y A_j` at the row duals `y`.
 
-So most of a large book never reaches the solver.
+So most of a large book never reaches the solver. The helpers for HiGHS, which the other modules
+share, are at the end.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from time import monotonic
 
 import highspy
 import numpy as np
+from numpy.typing import ArrayLike
 
 from clearing.documents.result import ClearingError
 from clearing.model.arrays import NONE, Floats, Indices, Mask, Matrix, count_groups, max_by, take_or
 from clearing.model.cuts import LOOSE_CUT_TOLERANCE, TIGHT_CUT_TOLERANCE, CutGenerator, Cuts
 from clearing.model.program import Program, Solution
-from clearing.solve.highs import SMALL_MATRIX_VALUE, OutOfTimeError, solve_lp
 
 # A reduced cost this close to 0, in the program's units, is no gain.
 DUAL_TOLERANCE = 1e-7
@@ -33,7 +35,6 @@ _FREE_OFFER_COST = 1e-9
 _FAMILIES_PER_ROUND = 1500
 _MAX_ROUNDS = 500
 _MAX_CUTS_PER_LIMIT = 20
-_BASE_OPTIONS = {"output_flag": False, "small_matrix_value": SMALL_MATRIX_VALUE}
 _PRECISE_OPTIONS = {
     "solver": "simplex",
     "presolve": "choose",
@@ -72,6 +73,10 @@ class InfeasibleError(ClearingError):
         super().__init__(message)
 
 
+class OutOfTimeError(ClearingError):
+    """An LP was not solved by its deadline."""
+
+
 class NotConvergedError(ClearingError):
     """Cuts or columns were still being added after the last round."""
 
@@ -97,8 +102,9 @@ class LinearSolver:
         structure = program.structure
         self._program, self.cut_generators = program, cut_generators
         self._generates_columns = restrict_to is None
-        self.highs, self._deadline = highspy.Highs(), np.inf
-        self._set_options(_BASE_OPTIONS | ({} if restrict_to else _PRECISE_OPTIONS))
+        self.highs, self._deadline = new_highs(), np.inf
+        if self._generates_columns:
+            self._set_options(_PRECISE_OPTIONS)
         # Where each column, row and cut sits in HiGHS, or NONE if it is not loaded.
         self._column_at = np.full(len(program.cost), NONE)
         self._row_at = np.full(len(structure.row_upper), NONE)
@@ -279,6 +285,69 @@ def _loaded_entries(matrix: Matrix, place: Indices) -> tuple[int, Indices, Indic
     is_loaded = at != NONE
     starts = np.append(0, np.cumsum(is_loaded))[matrix.indptr[:-1]]
     return int(is_loaded.sum()), starts, at[is_loaded], matrix.data[is_loaded]
+
+
+def new_highs() -> highspy.Highs:
+    highs = highspy.Highs()
+    highs.silent()
+    highs.setOptionValue("small_matrix_value", 1e-12)  # By default it drops entries under 1e-9.
+    return highs
+
+
+def build_lp(
+    cost: Floats, lower: Floats, upper: Floats, matrix: Matrix, row_lower: Floats, row_upper: Floats
+) -> highspy.Highs:
+    """Load `min cost @ x`, with `lower <= x <= upper`, `row_lower <= matrix @ x <= row_upper`."""
+    highs = new_highs()
+    highs.addVars(len(cost), lower, upper)
+    highs.changeColsCost(len(cost), np.arange(len(cost)), cost)
+    add_rows(highs, matrix, row_lower, row_upper)
+    return highs
+
+
+def add_rows(highs: highspy.Highs, rows: Matrix, lower: ArrayLike, upper: ArrayLike) -> None:
+    bounds = (np.full(rows.shape[0], each) for each in (lower, upper))
+    highs.addRows(rows.shape[0], *bounds, *_entries(rows.tocsr()))
+
+
+def add_columns(
+    highs: highspy.Highs, columns: Matrix, cost: Floats, lower: ArrayLike, upper: ArrayLike
+) -> None:
+    bounds = (np.full(len(cost), each) for each in (lower, upper))
+    highs.addCols(len(cost), cost, *bounds, *_entries(columns.tocsc()))
+
+
+def solve_lp(highs: highspy.Highs, deadline: float) -> bool:
+    """Solve by a deadline on the monotonic clock, and return whether the optimum was found."""
+    status = highspy.HighsModelStatus.kTimeLimit
+    if (seconds := deadline - monotonic()) > 0:
+        # HiGHS counts its limit from the start of an instance's first run.
+        highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
+        run_on_one_thread(highs)
+        status = highs.getModelStatus()
+    if status == highspy.HighsModelStatus.kMemoryLimit:
+        raise MemoryError("HiGHS ran out of memory")
+    if status == highspy.HighsModelStatus.kTimeLimit:
+        raise OutOfTimeError("the time limit passed in a linear step")
+    return bool(status == highspy.HighsModelStatus.kOptimal)
+
+
+def run_on_one_thread(highs: highspy.Highs) -> None:
+    """Run HiGHS. Every run goes through this, as its search depends on the number of threads.
+
+    HiGHS sizes the calling thread's scheduler at its first run, and refuses any other size until
+    a reset. The caller's own program may use HiGHS too, before or after this.
+    """
+    highs.setOptionValue("threads", 1)
+    highspy.Highs.resetGlobalScheduler(True)
+    try:
+        highs.run()
+    finally:
+        highspy.Highs.resetGlobalScheduler(True)
+
+
+def _entries(matrix: Matrix) -> tuple[int, Indices, Indices, Floats]:
+    return matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
 
 
 def _require_ok(status: object) -> None:

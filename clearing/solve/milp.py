@@ -15,7 +15,7 @@ from scipy import sparse
 from clearing.documents.scipy_highs import solve_on_one_thread
 from clearing.model.arrays import Floats, Mask, Matrix
 from clearing.model.program import NO_BOUND, Program
-from clearing.solve.highs import build_lp, run_on_one_thread
+from clearing.solve.lp import build_lp, run_on_one_thread
 
 # A value this close to a whole number is that number.
 INTEGER_TOLERANCE = 1e-9

@@ -33,9 +33,8 @@ from clearing.solve.heuristics import (
     try_rounding,
     try_without_lumpy_offers,
 )
-from clearing.solve.highs import OutOfTimeError
 from clearing.solve.incumbent import Deadlines, Incumbent, OptimalityGap
-from clearing.solve.lp import DUAL_TOLERANCE, InfeasibleError, LpSolution
+from clearing.solve.lp import DUAL_TOLERANCE, InfeasibleError, LpSolution, OutOfTimeError
 from clearing.solve.milp import INTEGER_TOLERANCE, SolverLimits, is_fractional
 from clearing.solve.trust_region import solve_to_local_optimum
 

@@ -43,8 +43,7 @@ from clearing.model.program import Solution
 from clearing.model.published import BINDING_SLACK
 from clearing.model.sales import Awards, Sales, Totals
 from clearing.model.subproblem import FixedAwardsModel, Subproblem
-from clearing.solve.highs import SMALL_MATRIX_VALUE, add_rows, run_on_one_thread
-from clearing.solve.lp import LinearSolver
+from clearing.solve.lp import LinearSolver, add_rows, new_highs, run_on_one_thread
 
 # A multiplier, a loss or a violated row under this, in the program's units, is the solver's noise.
 _PRICE_NOISE = 1e-10
@@ -199,11 +198,9 @@ class LexicographicLP:
         self, matrix: Matrix, row_lower: Floats, row_upper: Floats, lower: Floats, upper: Floats
     ) -> None:
         self._row_bounds, self._bounds = np.zeros((2, 0)), np.zeros((2, 0))
-        self._highs = highs = highspy.Highs()
-        highs.setOptionValue("output_flag", False)
+        self._highs = highs = new_highs()
         highs.setOptionValue("primal_feasibility_tolerance", _PRICE_NOISE)
         highs.setOptionValue("dual_feasibility_tolerance", _DUAL_NOISE)
-        highs.setOptionValue("small_matrix_value", SMALL_MATRIX_VALUE)
         self._extend(matrix, np.array([row_lower, row_upper]), np.array([lower, upper]))
         self.x: Floats = np.zeros(len(lower))
 

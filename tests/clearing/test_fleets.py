@@ -11,9 +11,8 @@ from clearing import ClearingError, Market, clear, verify
 from clearing.kinds import KINDS
 from clearing.model.subproblem import Model, split_into_subproblems
 from clearing.solve import decomposition, incumbent
-from clearing.solve.highs import OutOfTimeError
 from clearing.solve.incumbent import Deadlines
-from clearing.solve.lp import LinearSolver
+from clearing.solve.lp import LinearSolver, OutOfTimeError
 from tests.clearing.pglib import converted, least_cost
 from tests.paths import shared
 
