@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench drill install lock
+.PHONY: run test lint docs bench drill install lock
 
 run: .venv/runtime
 	$(BIN)/freqclear demo $(ARGS)
@@ -15,6 +15,9 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: install
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/manual
 
 bench: install
 	$(BIN)/python -m benchmarks $(ARGS)
