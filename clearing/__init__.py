@@ -1,6 +1,6 @@
-"""Clear a market for grid frequency services.
+"""The library that clears a market for grid frequency services, with no HTTP or SQL.
 
-The names in `__all__` are the library's public interface. Its modules are not.
+`import freqclear` gives all the names in `__all__`. The modules are no public interface.
 """
 
 from collections.abc import Mapping
@@ -8,18 +8,69 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
+from clearing.documents.energy_offers import (
+    ColdStart,
+    GeneratorOffer,
+    RenewableOffer,
+    Rung,
+    StorageOffer,
+    UnitResponse,
+)
 from clearing.documents.market import Market, validate_market
-from clearing.documents.result import ClearingError, Progress, ProgressListener, Result
-from clearing.documents.terms import Grid
-from clearing.settlement.comparison import compare
-from clearing.settlement.statements import settlement, statement
+from clearing.documents.periods import Day, Period
+from clearing.documents.products import CurvePoint, Product, UntimedProduct
+from clearing.documents.requirements import Requirement, Step
+from clearing.documents.result import (
+    Award,
+    ClearingError,
+    Commitment,
+    MakeWhole,
+    PeriodPrices,
+    Progress,
+    ProgressListener,
+    RequirementOutcome,
+    Result,
+    Security,
+    SolverReport,
+)
+from clearing.documents.service_offers import InertiaOffer, LossReductionOffer, ResponseOffer
+from clearing.documents.terms import Grid, Rules
+from clearing.settlement.comparison import Comparison, compare
+from clearing.settlement.statements import Settlement, Statement, settlement, statement
 
 __all__ = [
+    "Award",
     "ClearingError",
+    "ColdStart",
+    "Commitment",
+    "Comparison",
+    "CurvePoint",
+    "Day",
+    "GeneratorOffer",
     "Grid",
+    "InertiaOffer",
+    "LossReductionOffer",
+    "MakeWhole",
     "Market",
+    "Period",
+    "PeriodPrices",
+    "Product",
     "Progress",
+    "RenewableOffer",
+    "Requirement",
+    "RequirementOutcome",
+    "ResponseOffer",
     "Result",
+    "Rules",
+    "Rung",
+    "Security",
+    "Settlement",
+    "SolverReport",
+    "Statement",
+    "Step",
+    "StorageOffer",
+    "UnitResponse",
+    "UntimedProduct",
     "carry",
     "clear",
     "compare",

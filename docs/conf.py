@@ -10,6 +10,8 @@ from pathlib import Path
 
 from docutils import nodes
 from latex2mathml.converter import convert
+from pydantic import BaseModel
+from pydantic_core import PydanticUndefined
 from sphinx.application import Sphinx
 from sphinx.writers.html5 import HTML5Translator
 
@@ -28,15 +30,15 @@ highlight_language = "text"
 smartquotes = False  # It would turn the two hyphens of a flag into a dash.
 
 default_role = "literal"
-autodoc_default_options = {"members": True, "exclude-members": "model_config, model_post_init"}
+autodoc_typehints = "none"  # Aliases would be spelt out, and the docstrings say what to pass.
 autodoc_member_order = "bysource"
-autodoc_preserve_defaults = True
-python_use_unqualified_type_names = True
 python_maximum_signature_line_length = 90
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
 html_title = f"freqclear {release}"
+html_static_path = ["manual.css"]
+html_css_files = ["manual.css"]
 html_math_renderer = "mathml"
 html_show_copyright = False
 html_copy_source = False
@@ -47,6 +49,29 @@ def write_mathml(writer: HTML5Translator, node: nodes.math | nodes.math_block) -
     display = "block" if isinstance(node, nodes.math_block) else "inline"
     writer.body.append(convert(node.astext(), display=display))
     raise nodes.SkipNode
+
+
+def list_fields(
+    app: Sphinx, what: str, name: str, model: object, options: object, lines: list[str]
+) -> None:
+    """Add a document's fields to its docstring, with their descriptions and defaults."""
+    if not (isinstance(model, type) and issubclass(model, BaseModel)):
+        return
+    lines.append("")
+    for field_name, field in model.model_fields.items():
+        text = " ".join((field.description or "").split())
+        if field.is_required():
+            text += " Required."
+        elif field.default not in (None, PydanticUndefined):
+            text += f" Default: `{field.default!r}`."
+        lines.append(f":param {field_name}: {text}")
+
+
+def shorten_signature(
+    app: Sphinx, what: str, name: str, model: object, *_: object
+) -> tuple[str, None] | None:
+    is_document = isinstance(model, type) and issubclass(model, BaseModel)
+    return ("(**fields)", None) if is_document else None
 
 
 def add_sidebar(app: Sphinx, name: str, source: list[str]) -> None:
@@ -68,6 +93,10 @@ def copy_front_page(app: Sphinx, error: Exception | None) -> None:
 
 
 def setup(app: Sphinx) -> None:
-    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
+    app.add_html_static_path = ["manual.css"]
+html_css_files = ["manual.css"]
+html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
+    app.connect("autodoc-process-docstring", list_fields)
+    app.connect("autodoc-process-signature", shorten_signature)
     app.connect("source-read", add_sidebar)
     app.connect("build-finished", copy_front_page)

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from clearing.simulation import Scenario, simulate
+from freqclear import Scenario, simulate
 
 HERE = Path(__file__).parent
 TRIP = "2023-12-22 13:09:51"

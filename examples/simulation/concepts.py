@@ -7,7 +7,7 @@ import sys
 
 from matplotlib.figure import Figure
 
-from clearing.simulation import Ramp, Scenario, simulate
+from freqclear import Ramp, Scenario, simulate
 
 LOSS_MW, INERTIA_MWS, LIMIT_HZ = 1800, 135_000, 49.2
 TEAL, AMBER, RED, GREY = "#0d6b73", "#e08a1e", "#ad2520", "#566670"

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from clearing.simulation import Scenario, simulate
+from freqclear import Scenario, simulate
 
 FIRST_FALL_S = 39  # The next loss came at 40 s.
 

@@ -13,6 +13,7 @@ from typing import get_args
 import openpyxl
 import pytest
 
+import freqclear
 from clearing.documents.result import Reason
 from freqclear.errors import STATUSES
 from tests.docs.tables import PAGES, with_tables
@@ -98,7 +99,15 @@ def test_the_guide_to_committing_plant(tmp_path):
     assert secured["cost"] == pytest.approx(5000 + 6000 + 7000 + 6000 + 4 * 2500 + 300)
 
 
-@pytest.mark.parametrize(("name", "words"), [("cli.md", "The result holds"), ("files.md", "north")])
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("cli.md", "The result holds"),
+        ("files.md", "north"),
+        pytest.param("downloads.md", "inertia", marks=pytest.mark.slow),
+        pytest.param("verification.md", "The result holds", marks=pytest.mark.slow),
+    ],
+)
 def test_a_pages_commands(name, words, tmp_path):
     assert words in run_page(name, tmp_path)
 
@@ -116,6 +125,50 @@ def test_a_pages_tables_links_and_python(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     for code in blocks(page, "python") if page.name not in PROGRAMS else ():
         exec(code, {})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_names_only_public_python_and_files_that_exist(page):
+    text = page.read_text()
+    for code in blocks(page, "python"):
+        imports = re.findall(r"^(?:from|import) (?:clearing|freqclear).*", code, re.MULTILINE)
+        assert set(imports) <= {"import freqclear"}
+    if page.name != "CHANGELOG.md":
+        names = re.findall(r"`freqclear\.(\w+)[`(]", text)
+        assert set(names) - {"db", "client"} <= set(freqclear.__all__)
+    folders = ROOT, ROOT / "clearing", ROOT / "app" / "freqclear"
+    for path in re.findall(r"`([\w/]+/(?:\w+\.py)?)`", text):
+        assert path.startswith(("/", "freqclear/")) or any((x / path).exists() for x in folders), (
+            path
+        )
+
+
+def test_the_reference_has_every_public_name():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    assert set(re.findall(r"freqclear\.(\w+)", text)) == set(freqclear.__all__)
+
+
+def test_the_models_page_shows_the_example_as_it_is():
+    code = (ROOT / "examples" / "frequency_limits.py").read_text().partition("\n\n")[2]
+    assert code in blocks(ROOT / "docs" / "model.md", "python")
+
+
+def test_the_files_that_are_said_to_be_the_same_are():
+    market = freqclear.Market.model_validate(
+        {
+            "currency": "GBP",
+            "time_zone": "Europe/London",
+            "grid": {"nominal_frequency_hz": 50, "max_rocof_hz_per_s": 1, "max_deviation_hz": 0.8},
+            "products": {"fast": {"delivery_time_s": 1}},
+            "periods": {"date": "2027-01-11", "time_zone": "Europe/London", "losses_mw": {}},
+        }
+    )
+    for file in blocks(ROOT / "docs" / "file-times.md", "text"):
+        periods = freqclear.read_forecasts(file.encode(), market)
+        assert [period.inertia_mws for period in periods[:3]] == [140_000, 140_000, 0]
+    for file in blocks(ROOT / "docs" / "file-formats.md", "text"):
+        [offer] = freqclear.read_offers(file.encode(), market, provider="battery-co")
+        assert (offer.id, offer.max_mw, offer.price) == ("north", 1.5, 12.5)
 
 
 @pytest.fixture
