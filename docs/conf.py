@@ -93,9 +93,7 @@ def copy_front_page(app: Sphinx, error: Exception | None) -> None:
 
 
 def setup(app: Sphinx) -> None:
-    app.add_html_static_path = ["manual.css"]
-html_css_files = ["manual.css"]
-html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
+    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
     app.connect("autodoc-process-docstring", list_fields)
     app.connect("autodoc-process-signature", shorten_signature)
     app.connect("source-read", add_sidebar)
