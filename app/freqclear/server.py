@@ -21,21 +21,7 @@ from starlette.routing import Route
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from freqclear.access.in_flight import ClientConnection
-from freqclear.actions.scheduler import Scheduler
-from freqclear.api import (
-    auctions,
-    clearings,
-    health,
-    history,
-    offers,
-    people,
-    providers,
-    requirements,
-    results,
-    schedules,
-    simulation,
-    spans,
-)
+from freqclear.api import ROUTERS
 from freqclear.api.results import ResultWaiters
 from freqclear.console.mounting import mount_console
 from freqclear.console.rendering import error_page
@@ -44,6 +30,7 @@ from freqclear.logs import log
 from freqclear.market import alerts
 from freqclear.market.clearings.dispatch import Dispatcher, Runners, SolverSlots
 from freqclear.market.clearings.gate_barrier import GateBarrier
+from freqclear.market.scheduler import Scheduler
 from freqclear.web.calls import Service
 from freqclear.web.errors import handle_errors
 from freqclear.web.middleware import Metrics, RequestLogMiddleware
@@ -54,20 +41,6 @@ from freqclear.web.replies import reply
 GRACE_S = 10
 """How long a server that is stopping waits for the requests in flight."""
 _CLEAN_UP_S = 3
-_API_MODULES = (
-    offers,
-    auctions,
-    clearings,
-    requirements,
-    results,
-    spans,
-    schedules,
-    providers,
-    people,
-    history,
-    simulation,
-    health,
-)
 _EXAMPLES = files("freqclear.api") / "examples.json"
 _DESCRIPTION = """\
 One auction for inertia, frequency response of any speed, and a smaller largest loss.
@@ -82,7 +55,7 @@ def create_app(service: Service) -> FastAPI:
     database, settings = service.database, service.settings
     dispatcher = Dispatcher(database, _make_runners(service))
     gate_barrier = GateBarrier(database, settings, service.in_flight, service.stopping)
-    scheduler = Scheduler(service, gate_barrier, dispatcher)
+    scheduler = Scheduler(database, settings, gate_barrier, dispatcher)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
@@ -105,10 +78,10 @@ def create_app(service: Service) -> FastAPI:
     )
     app.state.service = service
     app.state.metrics = Metrics(database, partial(alerts.count_alerts, settings=settings))
-    app.state.dispatcher, app.state.roll_call = dispatcher, gate_barrier
+    app.state.dispatcher, app.state.gate_barrier = dispatcher, gate_barrier
     app.state.waiters = ResultWaiters(database, service.stopping)
-    for module in _API_MODULES:
-        app.include_router(module.routes)
+    for router in ROUTERS:
+        app.include_router(router)
     mount_console(app)
     handle_errors(app, error_page)
     app.add_middleware(RequestLogMiddleware, metrics=app.state.metrics)

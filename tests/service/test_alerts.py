@@ -12,6 +12,7 @@ from freqclear.db.maintenance import migrate
 from freqclear.db.schema import clearings
 from freqclear.market import alerts, schedule_changes, terms
 from freqclear.market.audit import audit_database
+from freqclear.market.scheduler import open_due_days
 from freqclear.processes import OUT_OF_MEMORY
 from freqclear.settings import Settings
 from tests.clearing.markets import demands, generator, market, period, response
@@ -264,7 +265,7 @@ def test_a_day_that_cannot_open_says_why_and_is_mended(operator, browsers, year,
     refused(seller.put(f"{path}/offers", json=[]), 503, "could not open", "mended or paused")
 
     # Trying again, as every process does, adds nothing to the history.
-    schedule_changes.open_due_days(database, Settings(max_periods=24), path[-16:])
+    open_due_days(database, Settings(max_periods=24), path[-16:])
     failures = operator.items("/v1/history", action="day_not_opened")
     assert [x["document"]["date"] for x in failures if path[-16:] in str(x)] == [f"{year}-01-13"]
     assert seller.items("/v1/history", action="day_not_opened") == []
@@ -283,7 +284,7 @@ def test_a_day_that_cannot_open_says_why_and_is_mended(operator, browsers, year,
 
 def test_a_day_that_could_not_open_opens_once_the_limit_is_raised(operator, year, too_fine):
     path, seller, database = too_fine
-    schedule_changes.open_due_days(database, Settings(), path[-16:])  # As a restarted process does.
+    open_due_days(database, Settings(), path[-16:])  # As a restarted process does.
     assert seller.ids(day(operator, path, f"{year}-01-13")) == ["r"]
     assert counted(operator) == {}
     assert "could not be opened" not in Shown(browsing(operator), path).text

@@ -17,7 +17,6 @@ import sqlalchemy as sa
 from fastapi import Response
 
 from clearing.documents.offers import Offer
-from freqclear.actions.replacements import Overwrite, read_last_changes
 from freqclear.db.outages import OUTAGES, is_busy
 from freqclear.errors import RequestError
 from freqclear.files.errors import Notify
@@ -25,8 +24,10 @@ from freqclear.files.export import Format
 from freqclear.files.offers import offers_table
 from freqclear.market import offer_input, receipts, terms
 from freqclear.market.auction_documents import LastChange, NewAuction
-from freqclear.market.auctions import Auction, find_auction, lock_auction_shared, require_on_time
+from freqclear.market.auctions import Auction, find_auction, lock_auction_shared
+from freqclear.market.changes import Overwrite, read_last_changes
 from freqclear.market.downloads import auction_name_parts
+from freqclear.market.gate import require_on_time
 from freqclear.market.history import ChainHead, ConcurrentChangeError, record_late_attempt
 from freqclear.market.offer_checks import Amendment, BookChange, Precondition, check_amendment
 from freqclear.market.offer_input import SubmittedOffer

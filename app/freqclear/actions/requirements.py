@@ -1,4 +1,4 @@
-"""An auction's requirements as a file, and changing them while it is open."""
+"""An auction's requirements as an upload and as a download, for the API and the console."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -23,7 +23,7 @@ from freqclear.web.bodies import Upload
 
 
 def requirements_file(auction: Auction, form: Format) -> Table:
-    """Give it the auction as its caller sees it."""
+    """The requirements as a file to edit. Pass the auction as its caller may see it."""
     table = requirements_table(auction.terms, form)
     return replace(table, about=auction_name_parts(auction))
 
@@ -31,7 +31,7 @@ def requirements_file(auction: Auction, form: Format) -> Table:
 def read_requirements_upload(
     upload: Upload, terms: Terms, options: ReadOptions, notify: Notify, *, replace_all: bool
 ) -> list[Requirement]:
-    """All that the auction would then have."""
+    """All the requirements that the auction would have after this upload of JSON, CSV or xlsx."""
     if not upload.is_json:
         return read_requirements(
             upload.data, terms, upload.with_charset(options), replace_all=replace_all, notify=notify
@@ -41,7 +41,7 @@ def read_requirements_upload(
 
 
 def _check_against_terms(terms: Terms, document: object) -> Iterator[FileProblem]:
-    """What is wrong with the valid requirements in JSON that may have invalid ones too."""
+    """What is wrong with the valid requirements, in JSON that may have invalid ones too."""
     sent = document.get("requirements") if isinstance(document, dict) else None
     valid = []
     for index, each in enumerate(sent if isinstance(sent, list) else ()):

@@ -1,4 +1,4 @@
-"""Routes for auctions."""
+"""Routes for auctions and their terms, including their requirements."""
 
 from functools import partial
 
@@ -7,12 +7,15 @@ from fastapi import APIRouter, Response
 
 from clearing import Market
 from clearing.documents.fields import Name
+from clearing.documents.result import RequirementOutcome
+from clearing.report.tables import REQUIREMENTS
 from freqclear.access.throttling import with_checkpoints
-from freqclear.actions import clearings
 from freqclear.actions.offers import create_with_receipt
+from freqclear.actions.requirements import read_requirements_upload, requirements_file
+from freqclear.api.results import From, Only
 from freqclear.db.paging import Page
 from freqclear.files.forecasts import read_forecasts
-from freqclear.market import auctions, copies, terms
+from freqclear.market import auctions, copies, downloads, gate, terms
 from freqclear.market.auction_documents import (
     AuctionChange,
     AuctionDetail,
@@ -21,24 +24,31 @@ from freqclear.market.auction_documents import (
     Copy,
     ForecastChanges,
     NewAuction,
+    Requirements,
 )
 from freqclear.market.auctions import Auction
+from freqclear.market.changes import compare_requirements
 from freqclear.market.exclusions import market_json
 from freqclear.market.forecasts import (
     apply_forecast_changes,
     find_unknown_periods,
     warn_of_new_losses,
 )
-from freqclear.web.bodies import Body, TableOptions, parse_query
+from freqclear.market.terms import store_requirements, with_requirements
+from freqclear.web.bodies import Body, ReplacingOptions, TableOptions, Upload, parse_query
 from freqclear.web.calls import Anyone, Call, Operator
-from freqclear.web.openapi import describe_request
+from freqclear.web.openapi import FILE_RESPONSES, describe_request
 from freqclear.web.replies import (
     Listing,
     Paging,
+    RequestedFormat,
+    download,
+    etag,
     page_reply,
     reply,
     reply_with_etag,
     require_unchanged,
+    with_fields,
     with_notices,
 )
 
@@ -79,9 +89,8 @@ def list_auctions(
 def get_auction(call: Anyone, auction: Name) -> Response:
     """Its state and its terms. It never shows offers, and only the operator sees steps early."""
     with call.reading() as connection:
-        return reply_with_etag(
-            auctions.find_auction(connection, auction).seen_by(call.caller).detail()
-        )
+        found = auctions.find_auction(connection, auction)
+    return reply_with_etag(found.seen_by(call.caller).detail())
 
 
 @routes.patch(
@@ -94,10 +103,9 @@ def change_auction(call: Operator, auction: Name, body: Body) -> Response:
     wanted = body.document(AuctionChange)
 
     def store(connection: sa.Connection) -> Response:
-        current = lock_for_change(connection, call, auction)
-        return reply_with_etag(
-            terms.change_auction(connection, call.caller, current, wanted).detail()
-        )
+        current = _lock_for_change(connection, call, auction)
+        changed = terms.change_auction(connection, call.caller, current, wanted)
+        return reply_with_etag(changed.detail())
 
     return call.write(store, body.data)
 
@@ -112,7 +120,7 @@ def update_forecasts(call: Operator, auction: Name, body: Body) -> Response:
     options = body.with_charset(parse_query(TableOptions, call.request))
 
     def store(connection: sa.Connection) -> Response:
-        current = lock_for_change(connection, call, auction)
+        current = _lock_for_change(connection, call, auction)
         notices: list[str] = []
         if body.is_json:
             changes = body.document(ForecastChanges, partial(find_unknown_periods, current.terms))
@@ -135,10 +143,9 @@ def remove_loss(call: Operator, auction: Name, loss: Name, period: Name | None =
     """From every period of an open auction, or from one. 409 while an offer reduces it there."""
 
     def store(connection: sa.Connection) -> Response:
-        current = lock_for_change(connection, call, auction)
-        return reply_with_etag(
-            terms.remove_loss(connection, call.caller, current, loss, period).detail()
-        )
+        current = _lock_for_change(connection, call, auction)
+        changed = terms.remove_loss(connection, call.caller, current, loss, period)
+        return reply_with_etag(changed.detail())
 
     return call.write(store)
 
@@ -159,10 +166,10 @@ def copy_auction(call: Operator, auction: Name, body: Body) -> Response:
     def store(connection: sa.Connection) -> Response:
         source = auctions.find_auction(connection, auction)
         notices: list[str] = []
-        made = copies.copy_auction(
+        copy = copies.copy_auction(
             connection, call.caller, call.settings, source, wanted, notices.append
         )
-        return with_notices(reply_with_etag(made.detail(), 201, f"/v1/auctions/{made.id}"), notices)
+        return with_notices(reply_with_etag(copy.detail(), 201, f"/v1/auctions/{copy.id}"), notices)
 
     return call.write(store, body.data)
 
@@ -171,19 +178,92 @@ def copy_auction(call: Operator, auction: Name, body: Body) -> Response:
 def cancel_auction(call: Operator, auction: Name) -> Response:
     """At any time until it is cleared. Its offers and its history are kept."""
     with call.writing() as connection:
-        return reply_with_etag(clearings.cancel_auction(connection, call.caller, auction).detail())
+        return reply_with_etag(gate.cancel_auction(connection, call.caller, auction).detail())
 
 
 @routes.get("/{auction}/market", response_model=Market)
 def get_market(call: Operator, auction: Name) -> Response:
     """The terms with every offer that is not excluded, ready for `freqclear clear`."""
     with call.reading() as connection:
-        return reply(
-            market_json(connection, auction, auctions.find_auction(connection, auction).terms)
-        )
+        found = auctions.find_auction(connection, auction)
+        return reply(market_json(connection, found.id, found.terms))
 
 
-def lock_for_change(connection: sa.Connection, call: Call, auction_id: str) -> Auction:
+def _lock_for_change(connection: sa.Connection, call: Call, auction_id: str) -> Auction:
+    """Lock an open auction, and check the request's `If-Match` against it."""
     auction = auctions.lock_auction(connection, auction_id).require_open()
     require_unchanged(call.request.headers.get("if-match"), [auction.detail()])
     return auction
+
+
+requirement_routes = APIRouter(prefix="/v1/auctions/{auction}", tags=["requirements"])
+
+_TAKES_REQUIREMENTS = describe_request(Requirements, table=ReplacingOptions, retry=True, match=True)
+
+
+@requirement_routes.get("/requirements", response_model=Requirements, responses=FILE_RESPONSES)
+def get_requirements(call: Anyone, auction: Name, form: RequestedFormat) -> Response:
+    """Ready to be sent back. Only the operator sees their steps until the auction has cleared."""
+    with call.reading() as connection:
+        found = auctions.find_auction(connection, auction).seen_by(call.caller)
+    if form == "json":
+        response = reply(Requirements(requirements=found.terms.requirements))
+    else:
+        response = download(requirements_file(found, form), form)
+    response.headers["ETag"] = etag([found.detail()])
+    return response
+
+
+@requirement_routes.put(
+    "/requirements", response_model=AuctionDetail, openapi_extra=_TAKES_REQUIREMENTS
+)
+def replace_requirements(call: Operator, auction: Name, body: Body) -> Response:
+    """All of an open auction's requirements, from JSON, CSV or xlsx."""
+    return _change_requirements(call, auction, body, replace_all=True)
+
+
+@requirement_routes.patch(
+    "/requirements", response_model=AuctionDetail, openapi_extra=_TAKES_REQUIREMENTS
+)
+def update_requirements(call: Operator, auction: Name, body: Body) -> Response:
+    """Add or replace some, by id. A spreadsheet changes only the figures that it gives."""
+    return _change_requirements(call, auction, body, replace_all=False)
+
+
+@requirement_routes.get(
+    "/requirement-outcomes", response_model=Listing[RequirementOutcome], responses=FILE_RESPONSES
+)
+def list_requirement_outcomes(
+    call: Anyone, source: From, wanted: Paging, form: RequestedFormat, period: Only = None
+) -> Response:
+    """The volume, shortfall and price of each in each period. 409 until the auction is cleared."""
+    if form == "json":
+        return source.page(call, "requirements", wanted, period=period)
+    with source.read(call) as result:
+        return download(downloads.table_download(result, REQUIREMENTS, form, period), form)
+
+
+def _change_requirements(
+    call: Call, auction_id: str, body: Upload, *, replace_all: bool
+) -> Response:
+    options = parse_query(ReplacingOptions, call.request)
+
+    def store(connection: sa.Connection) -> Response:
+        current = _lock_for_change(connection, call, auction_id)
+        notices: list[str] = []
+        new = read_requirements_upload(
+            body, current.terms, options, notices.append, replace_all=replace_all
+        )
+        changed = with_requirements(connection, call.settings, current, new)
+        changes = compare_requirements(connection, current, new).replacement()
+        if options.dry_run:
+            response = reply(changed.detail(), headers={"ETag": etag([current.detail()])})
+        else:
+            stored = store_requirements(connection, call.caller, changed)
+            response = reply_with_etag(stored.detail())
+        return with_notices(with_fields(response, changes=changes), notices)
+
+    if options.dry_run:  # It must not use up an Idempotency-Key.
+        with call.writing() as connection:
+            return store(connection)
+    return call.write(store, body.data)

@@ -15,15 +15,14 @@ from clearing.documents.fields import Name
 from clearing.settlement.comparison import Comparison
 from freqclear.actions import clearings
 from freqclear.errors import RequestError
-from freqclear.files.errors import Notify
-from freqclear.market import auctions, exclusions
+from freqclear.market import auctions, exclusions, gate
 from freqclear.market.auction_documents import WhatIf
 from freqclear.market.clearings import records
-from freqclear.market.clearings.comparison import baseline_id_of, compare_with_baseline
 from freqclear.market.clearings.corrections import Correction, NewCorrection, published_corrections
 from freqclear.market.clearings.records import Clearing, ClearingSummary
 from freqclear.market.exclusions import Exclusion, NewExclusion
 from freqclear.market.results import ResultView
+from freqclear.market.what_ifs import baseline_id_of, compare_with_baseline
 from freqclear.web.bodies import Body
 from freqclear.web.calls import Call, Keyed, Operator
 from freqclear.web.openapi import describe_request
@@ -36,7 +35,7 @@ routes = APIRouter(prefix="/v1", tags=["clearings"])
 _CORRECTIONS = "/auctions/{auction}/corrections"
 _EXCLUSIONS = "/auctions/{auction}/exclusions"
 _POLL_S = 0.1
-_STARTS: dict[str, Any] = {
+_STARTS_A_CLEARING: dict[str, Any] = {
     "status_code": 202,
     "response_model": Clearing,
     "responses": {200: {"model": Clearing, "description": "It ended within `wait`"}},
@@ -48,7 +47,7 @@ TimeLimit = Annotated[
 WithResult = Annotated[bool, Query(description="False leaves out a result, which can be large.")]
 
 
-@routes.post("/auctions/{auction}/clearings", **_STARTS)
+@routes.post("/auctions/{auction}/clearings", **_STARTS_A_CLEARING)
 async def start_clearing(
     call: Operator,
     auction: Name,
@@ -58,26 +57,30 @@ async def start_clearing(
 ) -> Response:
     """Close the gate and clear. A repeat gives the same clearing, unless that one failed."""
 
-    def queue(_: Notify) -> ClearingSummary:
+    def queue(_: list[str]) -> ClearingSummary:
         return clearings.start_clearing(call, auction, time_limit_s)
 
-    return await _started(call, queue, wait, include_result)
+    return await _queue_and_reply(call, queue, wait, include_result)
 
 
-@routes.post("/auctions/{auction}/what-ifs", **_STARTS, openapi_extra=describe_request(WhatIf))
+@routes.post(
+    "/auctions/{auction}/what-ifs", **_STARTS_A_CLEARING, openapi_extra=describe_request(WhatIf)
+)
 async def start_what_if(
     call: Operator, auction: Name, body: Body, wait: Wait = 0, include_result: WithResult = True
 ) -> Response:
     """Clear the book as it stands, with changes. The gate stays open, and nothing is published."""
 
-    def queue(notify: Notify) -> ClearingSummary:
+    def queue(notices: list[str]) -> ClearingSummary:
         what_if = body.document(WhatIf) if body.data else WhatIf()
-        return clearings.start_what_if(call, auction, what_if, notify)
+        return clearings.start_what_if(call, auction, what_if, notices.extend)
 
-    return await _started(call, queue, wait, include_result)
+    return await _queue_and_reply(call, queue, wait, include_result)
 
 
-@routes.post(_CORRECTIONS, **_STARTS, openapi_extra=describe_request(NewCorrection, retry=True))
+@routes.post(
+    _CORRECTIONS, **_STARTS_A_CLEARING, openapi_extra=describe_request(NewCorrection, retry=True)
+)
 async def start_correction(
     call: Operator,
     auction: Name,
@@ -88,19 +91,21 @@ async def start_correction(
 ) -> Response:
     """Clear again with what was wrong put right. The earlier result stands until that is done."""
 
-    def queue(notify: Notify) -> ClearingSummary:
+    def queue(notices: list[str]) -> ClearingSummary:
         wanted = body.document(NewCorrection)
 
         def store(connection: sa.Connection) -> Response:
             return reply(
-                clearings.start_correction(connection, call, auction, wanted, notify, time_limit_s)
+                clearings.start_correction(
+                    connection, call, auction, wanted, notices.append, time_limit_s
+                )
             )
 
         queued = call.write(store, body.data)
         clearings.wake_dispatcher(call)
         return ClearingSummary.model_validate_json(bytes(queued.body))
 
-    return await _started(call, queue, wait, include_result)
+    return await _queue_and_reply(call, queue, wait, include_result)
 
 
 @routes.get(_CORRECTIONS, response_model=Listing[Correction])
@@ -119,9 +124,8 @@ def list_clearings(
     """With what-ifs, newest first."""
     with call.reading() as connection:
         auctions.find_auction(connection, auction)
-        return page_reply(
-            call.request, records.list_clearings(connection, auction, wanted, indicative)
-        )
+        page = records.list_clearings(connection, auction, wanted, indicative)
+    return page_reply(call.request, page)
 
 
 @routes.get("/clearings/{clearing}", response_model=Clearing)
@@ -129,8 +133,8 @@ async def get_clearing(
     call: Operator, clearing: Name, wait: Wait = 0, include_result: WithResult = True
 ) -> Response:
     """Its stage and gap while it runs, and then its result or its error."""
-    found = await _await_end(call, clearing, wait)
-    return reply(await run_in_threadpool(_as_json, call, found, include_result))
+    found = await _wait_for_end(call, clearing, wait)
+    return reply(await run_in_threadpool(_dump_clearing, call, found, include_result))
 
 
 @routes.get("/clearings/{clearing}/comparison", response_model=Comparison)
@@ -149,13 +153,12 @@ async def compare_clearing(
             return work(connection)
 
     deadline = monotonic() + wait
-    found = await _await_end(call, clearing, wait)
+    found = await _wait_for_end(call, clearing, wait)
     baseline = baseline or await run_in_threadpool(read, partial(baseline_id_of, clearing=found))
     if baseline is None:
-        raise RequestError.at(
-            "baseline", "this clearing has none; name one to compare it with", "conflict"
-        )
-    await _await_end(call, baseline, deadline - monotonic())
+        message = "this clearing has none; name one to compare it with"
+        raise RequestError.at("baseline", message, "conflict")
+    await _wait_for_end(call, baseline, deadline - monotonic())
     compare = partial(
         compare_with_baseline, caller=call.caller, clearing=found, baseline_id=baseline
     )
@@ -167,9 +170,8 @@ async def compare_clearing(
 def get_clearing_input(call: Operator, clearing: Name) -> Response:
     """The exact bytes that were cleared, whose hash is `input_sha256`."""
     with call.reading() as connection:
-        return reply(
-            records.clearing_input(connection, records.get_clearing(connection, clearing).id)
-        )
+        found = records.get_clearing(connection, clearing)
+        return reply(records.clearing_input(connection, found.id))
 
 
 @routes.post(
@@ -183,7 +185,7 @@ def exclude_offers(call: Operator, auction: Name, body: Body) -> Response:
     new = body.document(NewExclusion)
 
     def store(connection: sa.Connection) -> Response:
-        return reply(clearings.exclude_offers(connection, call.caller, auction, new), 201)
+        return reply(gate.exclude_offers(connection, call.caller, auction, new), 201)
 
     return call.write(store, body.data)
 
@@ -203,38 +205,38 @@ def lift_exclusion(
 ) -> None:
     """Take back the exclusion that names this provider and offer."""
     with call.writing() as connection:
-        clearings.lift_exclusion(connection, call.caller, auction, provider, offer)
+        gate.lift_exclusion(connection, call.caller, auction, provider, offer)
 
 
-async def _started(
-    call: Call, queue: Callable[[Notify], ClearingSummary], wait_s: float, with_result: bool
+async def _queue_and_reply(
+    call: Call, queue: Callable[[list[str]], ClearingSummary], wait_s: float, with_result: bool
 ) -> Response:
     notices: list[str] = []
-    # Not in the requests' threads, as it may wait for requests that need one.
-    queued = await asyncio.to_thread(queue, notices.append)
-    clearing = await _await_end(call, queued.id, wait_s)
-    content = await run_in_threadpool(_as_json, call, clearing, with_result)
+    # Keep out of the requests' thread pool, as a clearing waits for requests that need a thread.
+    queued = await asyncio.to_thread(queue, notices)
+    clearing = await _wait_for_end(call, queued.id, wait_s)
+    content = await run_in_threadpool(_dump_clearing, call, clearing, with_result)
     status = 200 if wait_s and clearing.is_finished else 202
     started = reply(content, status, {"Location": f"/v1/clearings/{clearing.id}"})
     return with_notices(started, notices)
 
 
-async def _await_end(call: Call, clearing_id: str, wait_s: float) -> ClearingSummary:
-    """By polling, as another machine may run it. No thread or connection is held meanwhile."""
+async def _wait_for_end(call: Call, clearing_id: str, wait_s: float) -> ClearingSummary:
+    """Poll with no thread or connection held, as another machine may run the clearing."""
 
-    def look() -> ClearingSummary:
+    def read_clearing() -> ClearingSummary:
         with call.reading() as connection:
             return records.get_clearing(connection, clearing_id)
 
     deadline = monotonic() + wait_s
     while True:
-        clearing = await run_in_threadpool(look)
+        clearing = await run_in_threadpool(read_clearing)
         if clearing.is_finished or monotonic() >= deadline or call.service.stopping.is_set():
             return clearing
         await asyncio.sleep(_POLL_S)
 
 
-def _as_json(call: Call, clearing: ClearingSummary, with_result: bool) -> str:
+def _dump_clearing(call: Call, clearing: ClearingSummary, with_result: bool) -> str:
     result = "null"
     if with_result and clearing.state == "done":
         with call.reading() as connection:

@@ -1,4 +1,4 @@
-"""Routes for the results of one auction, and of any span of time."""
+"""Routes for the results of one auction, which give 409 until it is cleared, and of any span."""
 
 import asyncio
 import threading
@@ -13,7 +13,7 @@ from weakref import WeakValueDictionary
 import sqlalchemy as sa
 from fastapi import APIRouter, Depends, Query, Response
 
-from clearing.documents.fields import Name
+from clearing.documents.fields import Label, Name
 from clearing.documents.products import GoodKind
 from clearing.documents.result import (
     Award,
@@ -32,20 +32,29 @@ from freqclear.db.paging import Page, PageRequest
 from freqclear.db.schema import auctions
 from freqclear.market import downloads, statements
 from freqclear.market.results import Filter, Part, ResultView
+from freqclear.market.statements import AuctionPrices, Span
 from freqclear.web.calls import Anyone, Call, Keyed, Operator, require_same_key, wait_for_disconnect
 from freqclear.web.openapi import FILE_RESPONSES
-from freqclear.web.replies import Listing, Paging, RequestedFormat, download, page_reply, reply
-
-# MERGED: Callers who wait for an auction's result. Use this from the event loop only.
-# MERGED:
-# MERGED: Any process may publish the result, so the database must be asked. One task asks for all of this
-# MERGED: process's waiters at once, and a waiter is only an event: it holds no thread and no connection.
-
+from freqclear.web.replies import (
+    Listing,
+    Paging,
+    RequestedFormat,
+    RequestedFormatInTurn,
+    download,
+    page_reply,
+    reply,
+)
 
 _POLL_S = 0.1
 
 
 class ResultWaiters:
+    """Callers who wait for an auction's result. Use it from the event loop only.
+
+    Any process may publish the result, so one task polls the database for all of this process's
+    waiters. A waiter is only an event, and holds no thread and no connection.
+    """
+
     def __init__(self, database: Database, stopping: threading.Event) -> None:
         self._database, self._stopping = database, stopping
         # An auction drops out when its last waiter lets go of its event.
@@ -53,7 +62,7 @@ class ResultWaiters:
         self._watcher: asyncio.Task[None] | None = None
 
     async def until_ended(self, auction_id: str) -> None:
-        """Until it is cleared or cancelled, or proves not to exist, or the service stops."""
+        """Wait until it is cleared or cancelled, or proves not to exist, or the service stops."""
         ended = self._ended.setdefault(auction_id, asyncio.Event())
         if self._watcher is None or self._watcher.done():
             self._watcher = asyncio.create_task(self._watch())
@@ -61,12 +70,12 @@ class ResultWaiters:
 
     async def _watch(self) -> None:
         while awaited := set(self._ended):
-            with suppress(*OUTAGES):  # The waiters outlast it, or else run out of time.
-                for auction_id in awaited - await asyncio.to_thread(self._undecided, awaited):
+            with suppress(*OUTAGES):  # Waiters outlast an outage, or else time out.
+                for auction_id in awaited - await asyncio.to_thread(self._read_undecided, awaited):
                     self._ended.pop(auction_id, asyncio.Event()).set()
             await asyncio.sleep(_POLL_S)
 
-    def _undecided(self, auction_ids: Collection[str]) -> set[str]:
+    def _read_undecided(self, auction_ids: Collection[str]) -> set[str]:
         if self._stopping.is_set():
             return set()
         query = sa.select(auctions.c.id).where(
@@ -74,9 +83,6 @@ class ResultWaiters:
         )
         with self._database.reading() as connection:
             return set(connection.scalars(query))
-
-
-# MERGED: Routes for a cleared auction's result. Each gives 409 until it is cleared.
 
 
 routes = APIRouter(prefix="/v1/auctions/{auction}", tags=["results"])
@@ -112,7 +118,7 @@ class ResultSource:
         return page_reply(call.request, page, clearing=result.clearing_id)
 
 
-async def _source(
+async def _result_source(
     auction: Name,
     clearing: Annotated[
         Name | None,
@@ -122,7 +128,7 @@ async def _source(
     return ResultSource(auction, clearing)
 
 
-From = Annotated[ResultSource, Depends(_source)]
+From = Annotated[ResultSource, Depends(_result_source)]
 
 
 async def _wait_for_result(
@@ -130,14 +136,13 @@ async def _wait_for_result(
     auction: Name,
     wait: Annotated[float, Query(ge=0, le=3600, description="Seconds to wait for a result.")] = 0,
 ) -> None:
-    """A dependency, so that it is over before a download takes its turn."""
+    """This is a dependency, so that the wait is over before a download takes its turn."""
     if not wait:
         return
     waiters: ResultWaiters = call.request.app.state.waiters
-    endings = map(
-        asyncio.create_task, (waiters.until_ended(auction), wait_for_disconnect(call.request))
-    )
-    _, pending = await asyncio.wait(list(endings), timeout=wait, return_when=FIRST_COMPLETED)
+    endings = waiters.until_ended(auction), wait_for_disconnect(call.request)
+    tasks = list(map(asyncio.create_task, endings))
+    _, pending = await asyncio.wait(tasks, timeout=wait, return_when=FIRST_COMPLETED)
     for task in pending:
         task.cancel()
     await require_same_key(call)
@@ -241,11 +246,9 @@ def get_statement(
     """What one provider is paid, to the cent. Amounts are decimal strings."""
     with source.read(call) as result:
         account = statements.build_statement(result, provider)
-        return (
-            reply(account.paid)
-            if form == "json"
-            else download(downloads.statement_download(account), form)
-        )
+        if form == "json":
+            return reply(account.paid)
+        return download(downloads.statement_download(account), form)
 
 
 @routes.get("/settlement", response_model=Settlement, responses=FILE_RESPONSES)
@@ -253,8 +256,65 @@ def get_settlement(call: Operator, source: From, form: RequestedFormat) -> Respo
     """What the operator pays: the sum of the providers' statements."""
     with source.read(call) as result:
         account = statements.build_settlement(result)
-        return (
-            reply(account.paid)
-            if form == "json"
-            else download(downloads.settlement_download(account), form)
-        )
+        if form == "json":
+            return reply(account.paid)
+        return download(downloads.settlement_download(account), form)
+
+
+span_routes = APIRouter(prefix="/v1", tags=["results"])
+
+_FROM = "A delivery date, or a time. A time with no offset is read on each auction's own clock."
+_TO = "The same. The span ends just before it, so January ends at `2027-02-01`."
+
+
+async def _read_span(
+    start: Annotated[str | None, Query(alias="from", description=_FROM)] = None,
+    end: Annotated[str | None, Query(alias="to", description=_TO)] = None,
+) -> Span:
+    return Span.read(start, end)
+
+
+During = Annotated[Span, Depends(_read_span)]
+Currency = Annotated[Label | None, Query(description="Needed where the span has several.")]
+
+
+@span_routes.get("/prices", response_model=Listing[AuctionPrices], responses=FILE_RESPONSES)
+def list_span_prices(call: Anyone, span: During, wanted: Paging, form: RequestedFormat) -> Response:
+    """A row for each cleared period that starts in the span, in time order."""
+    with call.reading() as connection:
+        if form == "json":
+            page = statements.list_span_prices(connection, call.caller, span, wanted)
+            return page_reply(call.request, page)
+        table = downloads.span_prices_download(connection, call.caller, span, form)
+    return download(table, form)
+
+
+@span_routes.get("/statement", response_model=Statement, responses=FILE_RESPONSES)
+def get_span_statement(
+    call: Keyed,
+    span: During,
+    form: RequestedFormatInTurn,
+    provider: Annotated[Name | None, Query(description="For the operator: whose it is.")] = None,
+    currency: Currency = None,
+) -> Response:
+    """What one provider is paid for the cleared periods that start in the span."""
+    provider = call.caller.choose_provider(provider)
+    with call.reading() as connection:
+        found = statements.build_span_statements(connection, call.caller, span, provider)
+    found = statements.select_currency(found, currency)
+    if form == "json":
+        return reply(statements.join_statements(provider, found))
+    return download(downloads.span_statement_download(span, provider, found), form)
+
+
+@span_routes.get("/settlement", response_model=Settlement, responses=FILE_RESPONSES)
+def get_span_settlement(
+    call: Operator, span: During, form: RequestedFormatInTurn, currency: Currency = None
+) -> Response:
+    """What the operator pays for the same periods: the sum of the providers' statements."""
+    with call.reading() as connection:
+        found = statements.build_span_settlements(connection, call.caller, span)
+    found = statements.select_currency(found, currency)
+    if form == "json":
+        return reply(statements.join_settlements(found))
+    return download(downloads.span_settlement_download(span, found), form)

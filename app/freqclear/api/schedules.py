@@ -22,6 +22,7 @@ from freqclear.market.schedule_documents import (
     ScheduleSummary,
     Withdrawal,
 )
+from freqclear.market.scheduler import open_due_days
 from freqclear.web.bodies import Body, OfferOptions, ReplacingOfferOptions
 from freqclear.web.calls import Anyone, InOwnTurn, Keyed, Operator
 from freqclear.web.openapi import FILE_RESPONSES, describe_request
@@ -52,14 +53,12 @@ def create_schedule(call: Operator, body: Body) -> Response:
     """A market that opens an auction every day. Days that are due open at once."""
 
     def store(connection: sa.Connection) -> Response:
-        return _shown(
-            schedule_changes.create_schedule(connection, call.caller, call.settings, body.json()),
-            201,
-        )
+        new = schedule_changes.create_schedule(connection, call.caller, call.settings, body.json())
+        return _schedule_reply(new, 201)
 
     response = call.write(store, body.data)
     schedule_id = response.headers["location"].rpartition("/")[2]
-    schedule_changes.open_due_days(call.service.database, call.settings, schedule_id)
+    open_due_days(call.service.database, call.settings, schedule_id)
     return response
 
 
@@ -83,7 +82,7 @@ def list_timetable(call: Anyone, wanted: Paging) -> Response:
 def get_schedule(call: Operator, schedule: Name) -> Response:
     """`GET /v1/auctions?schedule=` lists the days that it has opened."""
     with call.reading() as connection:
-        return _shown(schedules.find_schedule(connection, schedule))
+        return _schedule_reply(schedules.find_schedule(connection, schedule))
 
 
 @routes.patch(
@@ -109,10 +108,10 @@ def change_schedule(
         new = schedule_changes.change_schedule(
             connection, call.caller, call.settings, old, edit, notices.append
         )
-        return with_notices(_shown(new), notices)
+        return with_notices(_schedule_reply(new), notices)
 
     response = call.write(store, body.data)
-    schedule_changes.open_due_days(call.service.database, call.settings, schedule)
+    open_due_days(call.service.database, call.settings, schedule)
     return response
 
 
@@ -120,7 +119,7 @@ def change_schedule(
 def end_schedule(call: Operator, schedule: Name) -> Response:
     """It opens no more days. Its open auctions still clear, and its records are kept."""
     with call.writing() as connection:
-        return _shown(schedule_changes.end_schedule(connection, call.caller, schedule))
+        return _schedule_reply(schedule_changes.end_schedule(connection, call.caller, schedule))
 
 
 @routes.get(f"{_ONE}/offers", response_model=Offers, responses=FILE_RESPONSES)
@@ -187,8 +186,8 @@ def list_refusals(call: Keyed, schedule: Name, wanted: Paging) -> Response:
     return page_reply(call.request, page)
 
 
-def _shown(schedule: schedules.Schedule, status: int = 200) -> Response:
-    """Its tag is that of its plan, so the opening of a day spoils nobody's edit."""
+def _schedule_reply(schedule: schedules.Schedule, status: int = 200) -> Response:
+    """The ETag covers only the plan, so the opening of a day spoils nobody's edit."""
     headers = {"ETag": etag([schedule.plan_json])}
     if status == 201:
         headers["Location"] = f"/v1/schedules/{schedule.id}"

@@ -16,7 +16,6 @@ from clearing.simulation import HonestRamp, RampSearch, Scenario, Simulation, pe
 from freqclear import simulations
 from freqclear.files.json_documents import validating
 from freqclear.files.traces import MEDIA_TYPES, TraceFormat
-from freqclear.market import auctions
 from freqclear.market.results import ResultView
 from freqclear.simulations import Curve, public_curve
 from freqclear.web.bodies import receive_upload
@@ -32,7 +31,7 @@ _TRACE: dict[str, Any] = {
     "response_model": Simulation,
     "responses": {200: {"content": {each.partition(";")[0]: {} for each in MEDIA_TYPES.values()}}},
 }
-Wanted = Annotated[TraceFormat, Query(alias="format")]
+RequestedTraceFormat = Annotated[TraceFormat, Query(alias="format")]
 
 
 class PeriodScenario(Document):
@@ -51,23 +50,25 @@ class PeriodScenario(Document):
 
 @routes.post("/simulations", **_TRACE, openapi_extra=describe_request(Scenario))
 @changes_nothing
-async def simulate_scenario(call: Keyed, form: Wanted = "json") -> Response:
+async def simulate_scenario(call: Keyed, form: RequestedTraceFormat = "json") -> Response:
     """Frequency after a loss, for a portfolio given by hand. Nothing is stored."""
-    return await _trace(call, await _document(call, Scenario), form)
+    return await _reply_with_trace(call, await _receive_document(call, Scenario), form)
 
 
 @routes.post(
     "/auctions/{auction}/simulations", **_TRACE, openapi_extra=describe_request(PeriodScenario)
 )
 @changes_nothing
-async def simulate_period(call: Operator, auction: Name, form: Wanted = "json") -> Response:
+async def simulate_period(
+    call: Operator, auction: Name, form: RequestedTraceFormat = "json"
+) -> Response:
     """The same for a cleared period, with each product and shape of response that it bought."""
-    wanted = await _document(call, PeriodScenario)
+    wanted = await _receive_document(call, PeriodScenario)
     changes = wanted.model_dump(exclude={"period"}, exclude_none=True)
-    security, grid = await run_in_threadpool(_cleared, call, auction, wanted.period)
+    security, grid = await run_in_threadpool(_read_cleared_period, call, auction, wanted.period)
     with validating(changes):
         scenario = period_scenario(security, grid, **changes)
-    return await _trace(call, scenario, form)
+    return await _reply_with_trace(call, scenario, form)
 
 
 @routes.get("/auctions/{auction}/frequency", response_model=Curve)
@@ -80,7 +81,9 @@ def get_frequency(
 ) -> Response:
     """A cleared period's frequency curve, too coarse to give away any award."""
     return reply(
-        simulations.run_for_period(public_curve, *_cleared(call, auction, period), direction)
+        simulations.run_for_period(
+            public_curve, *_read_cleared_period(call, auction, period), direction
+        )
     )
 
 
@@ -89,31 +92,30 @@ def get_frequency(
 async def find_fastest_ramp(call: Keyed) -> Response:
     """The fastest ramp that a droop controller may honestly offer."""
     return reply(
-        await _in_turn(
-            call, partial(simulations.render_fastest_ramp, await _document(call, RampSearch))
+        await _run_in_turn(
+            call,
+            partial(simulations.render_fastest_ramp, await _receive_document(call, RampSearch)),
         )
     )
 
 
-def _cleared(call: Call, auction_id: str, period: str) -> tuple[Security, Grid]:
+def _read_cleared_period(call: Call, auction_id: str, period: str) -> tuple[Security, Grid]:
     with call.reading() as connection:
         result = ResultView.published(connection, call.caller, auction_id)
-        return result.security_for_curve(period), auctions.find_auction(
-            connection, auction_id
-        ).terms.grid
+        return result.security_for_curve(period), result.auction.terms.grid
 
 
-async def _document(call: Call, model: type[M]) -> M:
-    """Read before the wait for a turn to simulate, so that no upload waits for that too."""
+async def _receive_document(call: Call, model: type[M]) -> M:
+    """Read the body before waiting for a turn to simulate, so that no upload waits for that."""
     async with receive_upload(call.request) as body:
         return await run_in_threadpool(body.document, model)
 
 
-async def _trace(call: Call, scenario: Scenario, form: TraceFormat) -> Response:
-    content = await _in_turn(call, partial(simulations.render_trace, scenario, form))
+async def _reply_with_trace(call: Call, scenario: Scenario, form: TraceFormat) -> Response:
+    content = await _run_in_turn(call, partial(simulations.render_trace, scenario, form))
     return Response(content, media_type=MEDIA_TYPES[form])
 
 
-async def _in_turn(call: Call, job: Callable[[], bytes]) -> bytes:
+async def _run_in_turn(call: Call, job: Callable[[], bytes]) -> bytes:
     async with call.service.simulations.turn(call.request.state.identity):
         return await simulations.run_in_process(job)

@@ -19,7 +19,6 @@ from pydantic_core import from_json
 
 from clearing.documents.periods import Period
 from clearing.documents.terms import Terms
-from freqclear.actions.replacements import Overwrite
 from freqclear.console import formatting
 from freqclear.console.formatting import term_label, term_value
 from freqclear.console.forms import Form, decode_hidden, encode_hidden
@@ -32,6 +31,7 @@ from freqclear.files.offer_ids import natural_key
 from freqclear.files.periods import PeriodIndex
 from freqclear.market.auction_documents import ForecastChange, ForecastChanges, LastChange, WhatIf
 from freqclear.market.auctions import Auction
+from freqclear.market.changes import Overwrite
 from freqclear.market.clearings.corrections import NewCorrection
 from freqclear.market.forecasts import warn_of_new_losses
 from freqclear.market.schedules import Schedule

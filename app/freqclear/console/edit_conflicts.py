@@ -3,12 +3,11 @@
 import base64
 import gzip
 import json
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
-from typing import Annotated, Any, NoReturn, Self
+from typing import Annotated, NoReturn, Self
 
 import sqlalchemy as sa
 from pydantic import Field
@@ -18,7 +17,6 @@ from clearing.documents.periods import Period
 from clearing.documents.terms import Terms
 from clearing.documents.upgrade import STORED
 from freqclear.access.callers import Caller
-from freqclear.actions.replacements import Overwrite
 from freqclear.console.formatting import term_label, term_value
 from freqclear.console.forms import Clash, Conflict, Form, RepeatedGroup
 from freqclear.console.inputs import Input
@@ -27,6 +25,13 @@ from freqclear.files.periods import PeriodIndex as PeriodNames
 from freqclear.market import auctions, history
 from freqclear.market.auction_documents import LastChange
 from freqclear.market.auctions import Auction
+from freqclear.market.changes import (
+    FlatTerms,
+    Overwrite,
+    find_differences,
+    flatten_periods,
+    flatten_terms,
+)
 from freqclear.market.history import (
     OFFER_ACTIONS,
     STANDING_OFFER_ACTIONS,
@@ -209,7 +214,7 @@ def require_forecasts_unchanged(
     events = Subject.of_forecasts(old).events(connection, caller, range(seen.position + 1))
     periods = {x["id"]: x for event in events for x in (event.document or {})["periods"]}
     then = [Period.model_validate(each, context=STORED) for each in periods.values()]
-    figures = map(_figures, (then, old.terms.periods, new.periods))
+    figures = map(flatten_periods, (then, old.terms.periods, new.periods))
     if clashes := _find_clashes(old.terms, *figures):
         _refuse(form, Conflict(clashes))
 
@@ -265,7 +270,7 @@ def _open_day_positions(connection: sa.Connection, schedule_id: str) -> dict[str
     return {each.id: read_head(connection, each.id, "").position for each in days}
 
 
-def _day_at(events: list[Event], position: int) -> "Figures":
+def _day_at(events: list[Event], position: int) -> FlatTerms:
     """What a schedule can change in one of its days, as that was after this event."""
     day: Json = {}
     for event in (each for each in events if each.position <= max(position, 1)):
@@ -273,22 +278,18 @@ def _day_at(events: list[Event], position: int) -> "Figures":
     terms = Terms.model_validate(
         {x: day[x] for x in day if x in Terms.model_fields}, context=STORED
     )
-    return _terms_figures(terms, {"clear_at_gate": day.get("clear_at_gate", False)})
+    return flatten_terms(terms, {"clear_at_gate": day.get("clear_at_gate", False)})
 
 
 def versions_of_plan(call: Call, old: Schedule, new: Schedule) -> Overwrite:
     """The settings that differ, by their labels. Periods in which one changes alike share one."""
     now, yours, names = _settings(old), _settings(new), PeriodNames(old.ordinary_day)
-    alike = defaultdict(list)
-    for key in now | yours:
-        if now.get(key) != yours.get(key):
-            alike[key[0], term_value(now.get(key)), term_value(yours.get(key))].append(key)
-    keys_of, before, after = {}, {}, {}
-    for (name, was, will_be), keys in alike.items():
-        periods = [period for _, period in keys if period]
+    keys_of: dict[str, list[tuple[str, str | None]]] = {}
+    before, after = {}, {}
+    for name, values, periods in find_differences(now, yours):
         label = term_label(name) + (f" in {names.written(periods)}" if periods else "")
-        keys_of[label] = keys
-        before[label], after[label] = (json.dumps({"value": x}) for x in (was, will_be))
+        keys_of[label] = [(name, period) for period in periods] or [(name, None)]
+        before[label], after[label] = (json.dumps({"value": term_value(x)}) for x in values)
 
     def last_changes() -> dict[str, LastChange]:
         with call.reading() as connection:
@@ -311,47 +312,19 @@ def _schedule_after(schedule: Schedule, event: Event) -> Schedule:
     return replace(schedule, plan_json=json.dumps(plan))
 
 
-Figures = dict[tuple[str, str | None], object]
-"""By field, such as `losses_mw.nuclear`, and by period if it belongs to one."""
-
-
-def _find_clashes(terms: Terms, was: Figures, now: Figures, yours: Figures) -> list[Clash]:
+def _find_clashes(terms: Terms, was: FlatTerms, now: FlatTerms, yours: FlatTerms) -> list[Clash]:
     """The figures that a colleague changed, and that would be changed again."""
-    periods: dict[tuple[str, ...], list[str]] = defaultdict(list)
-    names = PeriodNames(terms)
-    for key in was | now:
-        if was.get(key) != now.get(key) != yours.get(key):
-            name, period = key
-            texts = (term_value(each.get(key)) for each in (was, now, yours))
-            periods[term_label(name), *texts] += [period] if period in names.ids else []
-    return [
-        Clash(f"{label} in {names.written(ids)}" if ids else label, *texts)
-        for (label, *texts), ids in periods.items()
-    ]
+    names, clashes = PeriodNames(terms), []
+    for name, values, periods in find_differences(was, now, yours):
+        ids = [period for period in periods if period in names.ids]
+        label = term_label(name) + (f" in {names.written(ids)}" if ids else "")
+        clashes.append(Clash(label, *map(term_value, values)))
+    return clashes
 
 
-def _figures(periods: Iterable[Period]) -> Figures:
-    return {
-        (name, period.id): value
-        for period in periods
-        for name, value in _flat(period.model_dump(exclude={"id", "start"}))
-    }
-
-
-def _settings(schedule: Schedule) -> Figures:
+def _settings(schedule: Schedule) -> FlatTerms:
     timing = schedule.plan.model_dump(mode="json", exclude={"template"})
-    return _terms_figures(schedule.ordinary_day, timing)
-
-
-def _terms_figures(day: Terms, others: Json) -> Figures:
-    whole = others | day.model_dump(mode="json", exclude={"periods", "requirements", *others})
-    whole["requirements"] = {each.id: each.model_dump(exclude={"id"}) for each in day.requirements}
-    return {(name, None): value for name, value in _flat(whole)} | _figures(day.periods)
-
-
-def _flat(document: Mapping[str, Any], at: str = "") -> Iterator[tuple[str, object]]:
-    for name, value in document.items():
-        yield from _flat(value, f"{at}{name}.") if isinstance(value, dict) else [(at + name, value)]
+    return flatten_terms(schedule.ordinary_day, timing)
 
 
 def _refuse(form: Form, conflict: Conflict) -> NoReturn:

@@ -1,4 +1,7 @@
-"""Creating an auction, and changing its terms while it is open."""
+"""Creating an auction, and changing its terms while it is open.
+
+Hold the auction's lock around any change, so that no offer is stored against the old terms.
+"""
 
 import json
 from dataclasses import replace
@@ -23,9 +26,8 @@ from freqclear.errors import RequestError
 from freqclear.files.errors import FileProblem, abbreviate_list, quoted
 from freqclear.files.json_documents import validate, validating
 from freqclear.market.allowances import MAX_PRODUCTS, check_terms_size, require_at_most
-from freqclear.market.auction_documents import AuctionChange, NewAuction, WhatIf
+from freqclear.market.auction_documents import AuctionChange, NewAuction
 from freqclear.market.auctions import Auction, find_auction, update_auction
-from freqclear.market.forecasts import apply_forecast_changes
 from freqclear.market.history import record_event
 from freqclear.market.offer_checks import Amendment, check_amendment
 from freqclear.market.offer_input import SubmittedOffer, read_json_offers
@@ -33,19 +35,19 @@ from freqclear.market.order_book import OrderBook, count_offers_by_product
 from freqclear.market.schedule_documents import Template
 from freqclear.settings import Settings
 
-# MERGED: Creating an auction, and changing its terms while it is open.
-
-
-# What an auction has beside its terms.
+# The fields of an auction's summary that its events record beside its terms.
 _NON_TERM_FIELDS = {"gate_closure", "clear_at_gate", "schedule", "date"}
+
+
+# Creating an auction
 
 
 def read_new_auction(
     document: object, settings: Settings, before: Terms | Template | None = None
 ) -> tuple[NewAuction, list[SubmittedOffer]]:
-    """The offers are read apart, as any other submission is.
+    """Validate a new auction, and read its offers separately, as any submission's are read.
 
-    `before` has stored terms that these are made from, whose figures are not refused again.
+    `before` has the stored terms that these were made from, whose figures are not refused again.
     """
     offers = document.pop("offers", []) if isinstance(document, dict) else []
     if not isinstance(offers, list):
@@ -59,15 +61,6 @@ def read_new_auction(
     return new, read_json_offers(offers, None, settings, prefix=("offers",))
 
 
-def refuse_mistakes(terms: Terms | Template, before: Terms | Template | None = None) -> None:
-    """Refuse figures in the wrong unit and second spellings, but for those stored in `before`."""
-    stored = set(unit_mistakes(before.grid, before.products) if before else ())
-    mistakes = [x for x in unit_mistakes(terms.grid, terms.products) if x not in stored]
-    mistakes += spelling_mistakes(terms.names(), before.names() if before else ())
-    with validating({}):
-        raise_mistakes("Terms", mistakes)
-
-
 def create_auction(
     connection: sa.Connection,
     caller: Caller,
@@ -79,31 +72,20 @@ def create_auction(
     store_auction(connection, caller, auction)
     if offers:
         amendment, at = Amendment(offers), auction.created_at
-        check_amendment(connection, caller, settings, auction, amendment, at).store(
-            connection, caller
-        )
+        change = check_amendment(connection, caller, settings, auction, amendment, at)
+        change.store(connection, caller)
     return find_auction(connection, auction.id)
 
 
 def draft_auction(new: NewAuction) -> Auction:
-    """Not stored yet, though offers can be checked against it."""
-    _require_gate(new.clear_at_gate, new.gate_closure)
+    """An auction that is not stored yet, though offers can be checked against it."""
+    _require_gate_if_automatic(new.clear_at_gate, new.gate_closure)
     terms_json = new.model_dump_json(include=set(Terms.model_fields))
     return Auction(new_id(), "open", new.gate_closure, now(), terms_json, new.clear_at_gate)
 
 
-def require_gate_ahead(terms: Terms, gate_closure: datetime | None) -> None:
-    """Refuse a new auction that nobody could offer in, as a gate never opens again."""
-    if gate_closure is not None and gate_closure <= now():
-        message = (
-            f"{terms.local(gate_closure):%Y-%m-%d %H:%M %Z} has passed, so nobody could offer; "
-            "give a later time, or none to close the gate when you clear"
-        )
-        raise RequestError.at("gate_closure", message)
-
-
 def store_auction(connection: sa.Connection, caller: Caller, auction: Auction) -> None:
-    own = auction.summary().model_dump(mode="json", include=_NON_TERM_FIELDS)
+    non_terms = auction.summary().model_dump(mode="json", include=_NON_TERM_FIELDS)
     insert = auctions.insert().values(
         id=auction.id,
         state="open",
@@ -116,20 +98,38 @@ def store_auction(connection: sa.Connection, caller: Caller, auction: Auction) -
         original=auction.original,
     )
     connection.execute(insert)
-    document = json.loads(auction.terms_json) | own
+    document = json.loads(auction.terms_json) | non_terms
     document |= {"original": auction.original} if auction.original else {}
     record_event(connection, caller, "auction_created", document, auction=auction.id)
+
+
+def require_gate_ahead(terms: Terms, gate_closure: datetime | None) -> None:
+    """Refuse a new auction that nobody could offer in, as a gate never opens again."""
+    if gate_closure is not None and gate_closure <= now():
+        message = (
+            f"{terms.local(gate_closure):%Y-%m-%d %H:%M %Z} has passed, so nobody could offer; "
+            "give a later time, or none to close the gate when you clear"
+        )
+        raise RequestError.at("gate_closure", message)
+
+
+def _require_gate_if_automatic(clear_at_gate: bool, gate_closure: datetime | None) -> None:
+    if clear_at_gate and gate_closure is None:
+        raise RequestError.at("gate_closure", "an auction with clear_at_gate requirements one")
+
+
+# The name, the gate, the limits, the rules and the products
 
 
 def change_auction(
     connection: sa.Connection, caller: Caller, auction: Auction, wanted: AuctionChange
 ) -> Auction:
-    """Under the auction's lock. The event has the whole of any new grid, rules or products."""
+    """Change the name, gate, limits, rules or products. The event has each changed part whole."""
     changes, old = _fields_set(wanted), auction.terms
-    own = {name: changes.pop(name) for name in changes.keys() & _NON_TERM_FIELDS}
-    _require_gate(
-        own.get("clear_at_gate", auction.clear_at_gate),
-        own.get("gate_closure", auction.gate_closure),
+    non_terms = {name: changes.pop(name) for name in changes.keys() & _NON_TERM_FIELDS}
+    _require_gate_if_automatic(
+        non_terms.get("clear_at_gate", auction.clear_at_gate),
+        non_terms.get("gate_closure", auction.gate_closure),
     )
     if "grid" in changes:
         changes["grid"] = dict(old.grid) | _fields_set(wanted.grid)
@@ -141,77 +141,41 @@ def change_auction(
     refuse_mistakes(terms, old)
     if terms.rules != old.rules:
         _require_offers_stay_valid(OrderBook.of(auction).read_offers(connection), old, terms)
-    document = wanted.model_dump(mode="json", include=set(own))
+    document = wanted.model_dump(mode="json", include=set(non_terms))
     document |= terms.model_dump(mode="json", include=set(changes))
     record_event(connection, caller, "auction_changed", document, auction=auction.id)
-    return update_auction(connection, auction, terms=terms.model_dump_json(), **own)
+    return update_auction(connection, auction, terms=terms.model_dump_json(), **non_terms)
 
 
-def set_periods(
-    connection: sa.Connection,
-    caller: Caller,
-    settings: Settings,
-    auction: Auction,
-    periods: list[Period],
-) -> Auction:
-    terms = validate(Terms, dict(auction.terms) | {"periods": periods})
-    check_new_terms(connection, settings, auction, terms)
-    pairs = zip(auction.terms.periods, periods, strict=True)
-    changed = [new.model_dump(mode="json") for old, new in pairs if new != old]
-    record_event(connection, caller, "forecasts_updated", {"periods": changed}, auction=auction.id)
-    return update_auction(connection, auction, terms=terms.model_dump_json())
-
-
-def apply_what_if(
-    connection: sa.Connection, settings: Settings, auction: Auction, what_if: WhatIf
-) -> Terms:
-    document = auction.terms.model_dump()
-    document["grid"] |= what_if.grid.model_dump(exclude_none=True)
-    document["rules"] |= what_if.model_dump(include={"pricing", "security"}, exclude_none=True)
-    if what_if.requirements is not None:
-        document["requirements"] = what_if.requirements
-    document["periods"] = apply_forecast_changes(auction.terms, what_if.periods)
-    terms = validate(Terms, document)
-    check_new_terms(connection, settings, auction, terms)
-    return terms
-
-
-def check_new_terms(
-    connection: sa.Connection, settings: Settings, auction: Auction, terms: Terms
-) -> None:
-    refuse_mistakes(terms, auction.terms)
-    check_terms_size(terms, settings)
-    # Only plant can be spoilt: by new demand, or by two responses that nothing now tells apart.
-    kinds = [kind for kind, model in OFFER_KINDS.items() if model.needs_demand]
-    plant = OrderBook.of(auction).read_offers(connection, kinds=kinds)
-    _require_offers_stay_valid(plant, auction.terms, terms)
+def _fields_set(document: BaseModel) -> dict[str, Any]:
+    """The fields that the sender named, even where they have their defaults."""
+    return {name: value for name, value in document if name in document.model_fields_set}
 
 
 def _change_products(
     connection: sa.Connection, auction: Auction, wanted: dict[str, AnyProduct | None]
 ) -> dict[str, AnyProduct]:
-    """An offer is a promise to deliver its product as it was defined, so that must not change.
+    """The products after this change. One that has offers cannot be redefined or removed.
 
-    The auction's lock keeps offers out meanwhile, and one that waited is checked again.
+    An offer is a promise to deliver its product as it was defined. The auction's lock keeps new
+    offers out meanwhile, and one that waited for the lock is checked again.
     """
     old = auction.terms
     altered = [name for name, new in wanted.items() if new != old.products.get(name, new)]
     offered = count_offers_by_product(connection, auction.id) if altered else {}
     causes = {}
     for name in wanted:
-        needs = [quoted(each.id) for each in old.requirements if name in each.weights]
+        requirements = [quoted(each.id) for each in old.requirements if name in each.weights]
         if name in altered and name in offered:
-            whose = abbreviate_list(
-                [f"{count:,} from {quoted(x)}" for x, count in offered[name].items()]
-            )
+            whose = abbreviate_list([f"{n:,} from {quoted(x)}" for x, n in offered[name].items()])
             causes[name] = (
                 f"{quoted(name)} cannot change or be removed, as there are offers for it: {whose}; "
                 "add a product with another name, or have those offers withdrawn first"
             )
-        elif wanted[name] is None and needs:
+        elif wanted[name] is None and requirements:
             causes[name] = (
                 f"{quoted(name)} cannot be removed or renamed while a requirement names it: "
-                f"{abbreviate_list(needs)}; change or remove the requirement first"
+                f"{abbreviate_list(requirements)}; change or remove the requirement first"
             )
         elif wanted[name] is None and name not in old.products:
             raise RequestError.at(f"products.{name}", "the auction has no such product to remove")
@@ -223,41 +187,36 @@ def _change_products(
     return products
 
 
-def _require_offers_stay_valid(offers: list[Offer], old: Terms, new: Terms) -> None:
-    # An earlier release may have let in an offer that is invalid whatever the terms.
-    were_there = set(offer_problems(old, offers))
-    errors = [
-        FileProblem(
-            None,
-            None,
-            f"{each.field} would be invalid for provider {offers[each.index].provider!r}: "
-            + each.message,
-            offer=each.offer,
-        )
-        for each in offer_problems(new, offers)
-        if each not in were_there
-    ]
-    if errors:
-        raise RequestError.listing(errors)
+def with_time_limit(terms: Terms, time_limit_s: float | None) -> Terms:
+    if time_limit_s is None:
+        return terms
+    rules = terms.rules.model_copy(update={"time_limit_s": time_limit_s})
+    return terms.model_copy(update={"rules": rules})
 
 
-def _require_gate(clear_at_gate: bool, gate_closure: datetime | None) -> None:
-    if clear_at_gate and gate_closure is None:
-        raise RequestError.at("gate_closure", "an auction with clear_at_gate needs one")
+# Forecasts and losses
 
 
-def _fields_set(document: BaseModel) -> dict[str, Any]:
-    """The fields that its sender named, even where they have their defaults."""
-    return {name: value for name, value in document if name in document.model_fields_set}
-
-
-# MERGED: Removing a credible loss from an open auction.
+def set_periods(
+    connection: sa.Connection,
+    caller: Caller,
+    settings: Settings,
+    auction: Auction,
+    periods: list[Period],
+) -> Auction:
+    """Store new forecasts for the same periods. The event has only the periods that changed."""
+    terms = validate(Terms, dict(auction.terms) | {"periods": periods})
+    check_new_terms(connection, settings, auction, terms)
+    pairs = zip(auction.terms.periods, periods, strict=True)
+    changed = [new.model_dump(mode="json") for old, new in pairs if new != old]
+    record_event(connection, caller, "forecasts_updated", {"periods": changed}, auction=auction.id)
+    return update_auction(connection, auction, terms=terms.model_dump_json())
 
 
 def remove_loss(
     connection: sa.Connection, caller: Caller, auction: Auction, name: str, period_id: str | None
 ) -> Auction:
-    """From one period, or else from all. Hold the auction's lock, so that no offer slips in."""
+    """Remove a credible loss from one period, or else from all of them."""
     periods = auction.terms.periods
     changed = {
         period.id: _without_loss(period, name)
@@ -267,7 +226,7 @@ def remove_loss(
     if not changed:
         where = "" if period_id is None else f" in a period {period_id!r}"
         raise RequestError("not-found", f"the auction has no loss {name!r}{where}")
-    _require_not_reduced(connection, auction.id, name, set(changed))
+    _require_no_offer_reduces(connection, auction.id, name, set(changed))
     document = {"loss": name, "periods": [x.model_dump(mode="json") for x in changed.values()]}
     record_event(connection, caller, "loss_removed", document, auction=auction.id)
     terms = auction.terms.model_copy(update={"periods": [changed.get(x.id, x) for x in periods]})
@@ -280,7 +239,7 @@ def _without_loss(period: Period, name: str) -> Period:
     return period.model_copy(update={field: kept})
 
 
-def _require_not_reduced(
+def _require_no_offer_reduces(
     connection: sa.Connection, auction_id: str, name: str, period_ids: set[str]
 ) -> None:
     offers = OrderBook.of_auction(auction_id).read_offers(connection, kinds=["loss_reduction"])
@@ -301,8 +260,11 @@ def _require_not_reduced(
         raise RequestError.listing(errors, "conflict")
 
 
+# Requirements
+
+
 def merge_requirements(earlier: list[Requirement], new: list[Requirement]) -> list[Requirement]:
-    """Each new one takes the place of that with its id. One that is sent twice stays twice."""
+    """Put each new requirement in place of the one with its id. A repeated id stays repeated."""
     place = {each.id: index for index, each in enumerate(earlier)}
     new_ids = {each.id for each in new}
     kept = [each for each in earlier if each.id not in new_ids]
@@ -312,21 +274,56 @@ def merge_requirements(earlier: list[Requirement], new: list[Requirement]) -> li
 def with_requirements(
     connection: sa.Connection, settings: Settings, auction: Auction, requirements: list[Requirement]
 ) -> Auction:
-    """The auction as it would be with these, once they have been checked. Nothing is stored."""
+    """The auction as it would be with these requirements, once checked. Nothing is stored."""
     terms = validate(Terms, dict(auction.terms) | {"requirements": requirements})
     check_new_terms(connection, settings, auction, terms)
     return replace(auction, terms_json=terms.model_dump_json())
 
 
-def set_requirements(
-    connection: sa.Connection,
-    caller: Caller,
-    settings: Settings,
-    auction: Auction,
-    requirements: list[Requirement],
-) -> Auction:
-    """Under the auction's lock. The event has all of them, and no provider is shown it."""
-    changed = with_requirements(connection, settings, auction, requirements)
-    document = {"requirements": [each.model_dump(mode="json") for each in requirements]}
-    record_event(connection, caller, "requirements_updated", document, auction=auction.id)
-    return update_auction(connection, auction, terms=changed.terms_json)
+def store_requirements(connection: sa.Connection, caller: Caller, changed: Auction) -> Auction:
+    """Store what `with_requirements` gave. The event has the steps, and no provider sees it."""
+    document = changed.terms.model_dump(mode="json", include={"requirements"})
+    record_event(connection, caller, "requirements_updated", document, auction=changed.id)
+    return update_auction(connection, changed, terms=changed.terms_json)
+
+
+# Checks on new terms
+
+
+def check_new_terms(
+    connection: sa.Connection, settings: Settings, auction: Auction, terms: Terms
+) -> None:
+    """Refuse new forecasts or requirements that are mistaken, too large, or spoil an offer."""
+    refuse_mistakes(terms, auction.terms)
+    check_terms_size(terms, settings)
+    # Only plant can become invalid: through new demand, or two responses that are now the same.
+    kinds = [kind for kind, model in OFFER_KINDS.items() if model.needs_demand]
+    plant = OrderBook.of(auction).read_offers(connection, kinds=kinds)
+    _require_offers_stay_valid(plant, auction.terms, terms)
+
+
+def refuse_mistakes(terms: Terms | Template, before: Terms | Template | None = None) -> None:
+    """Refuse figures in the wrong unit and second spellings, unless `before` has them already."""
+    stored = set(unit_mistakes(before.grid, before.products) if before else ())
+    mistakes = [x for x in unit_mistakes(terms.grid, terms.products) if x not in stored]
+    mistakes += spelling_mistakes(terms.names(), before.names() if before else ())
+    with validating({}):
+        raise_mistakes("Terms", mistakes)
+
+
+def _require_offers_stay_valid(offers: list[Offer], old: Terms, new: Terms) -> None:
+    # An earlier release may have let in an offer that is invalid whatever the terms.
+    known = set(offer_problems(old, offers))
+    errors = [
+        FileProblem(
+            None,
+            None,
+            f"{each.field} would be invalid for provider {offers[each.index].provider!r}: "
+            + each.message,
+            offer=each.offer,
+        )
+        for each in offer_problems(new, offers)
+        if each not in known
+    ]
+    if errors:
+        raise RequestError.listing(errors)

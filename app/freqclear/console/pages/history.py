@@ -28,6 +28,7 @@ from freqclear.db.paging import PageRequest
 from freqclear.files.errors import abbreviate_list
 from freqclear.market import auctions, history, schedules
 from freqclear.market.auctions import Auction
+from freqclear.market.changes import FlatTerms, find_differences
 from freqclear.market.forecasts import Figures, flatten_forecast
 from freqclear.market.history import Action, BeforeAndAfter, Event, Json
 from freqclear.market.order_book import parse_offers
@@ -337,18 +338,16 @@ def _changed_lines_by_period(
     before: dict[str, Figures], after: dict[str, Figures], count: int, absent: str = "none"
 ) -> list[Line]:
     """Periods in which a figure changed alike share a line. There are `count` periods in all."""
-    alike: dict[Line, list[str]] = {}
-    for id in before | after:
-        old, new = before.get(id, {}), after.get(id, {})
-        for name in old | new:
-            if old.get(name) != new.get(name):
-                texts = (_text(each[name]) if name in each else absent for each in (old, new))
-                alike.setdefault(Line(term_label(name), *texts), []).append(id)
-    where = {
-        line: "every period" if len(x) == count else abbreviate_list(x) for line, x in alike.items()
-    }
-    in_order = sorted(alike, key=lambda line: line.label)
-    return [line._replace(label=f"{line.label}, in {where[line]}") for line in in_order]
+    versions: list[FlatTerms] = [
+        {(name, id): value for id, figures in each.items() for name, value in figures.items()}
+        for each in (before, after)
+    ]
+    lines = []
+    for name, values, ids in sorted(find_differences(*versions), key=lambda x: term_label(x.field)):
+        where = "every period" if len(ids) == count else abbreviate_list(ids)
+        texts = (absent if value is None else _text(value) for value in values)
+        lines.append(Line(f"{term_label(name)}, in {where}", *texts))
+    return lines
 
 
 def _texts(fields: Mapping[str, Any], whose: str = "", price_unit: str = "") -> Texts:

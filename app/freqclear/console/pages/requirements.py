@@ -15,7 +15,7 @@ from clearing.documents.result import RequirementOutcome
 from clearing.documents.terms import Terms
 from clearing.report.labels import price_unit, volume_unit
 from clearing.report.tables import REQUIREMENTS
-from freqclear.actions import offers, replacements
+from freqclear.actions import offers
 from freqclear.actions.requirements import read_requirements_upload, requirements_file
 from freqclear.console import edit_conflicts
 from freqclear.console.charts import local_periods, supply_chart
@@ -44,9 +44,10 @@ from freqclear.files.requirements import (
 )
 from freqclear.market import auctions, downloads
 from freqclear.market.auctions import Auction
+from freqclear.market.changes import compare_requirements
 from freqclear.market.merit_order import build_merit_order, list_offers_in_period
 from freqclear.market.results import ResultView
-from freqclear.market.terms import merge_requirements, set_requirements, with_requirements
+from freqclear.market.terms import merge_requirements, store_requirements, with_requirements
 from freqclear.web.calls import Call
 from freqclear.web.replies import RequestedFormat, download
 
@@ -140,11 +141,11 @@ def upload_requirements(call: Operator, auction_id: Name, post: PostedFile) -> R
             new = read_requirements_upload(
                 upload, auction.terms, options, notices.append, replace_all=is_all
             )
-            with_requirements(connection, call.settings, auction, new)  # Refuse it before asking.
-            versions = replacements.compare_requirements(connection, auction, new)
+            changed = with_requirements(connection, call.settings, auction, new)
+            versions = compare_requirements(connection, auction, new)
             if is_all or versions.changed:
                 ask_if_upload_changes(post, versions)
-            set_requirements(connection, call.caller, call.settings, auction, new)
+            store_requirements(connection, call.caller, changed)
     except UnconfirmedUploadError as asked:
         return render_upload_preview(call, post, form, asked, notices, auction)
     if form.status or notices:
@@ -226,7 +227,8 @@ def save_requirement(
         else:
             typed = validate(Requirement, {"id": id, "kind": kind} | form.parse())
             new = merge_requirements(earlier, [typed]) if old else [*earlier, typed]
-        set_requirements(connection, call.caller, call.settings, auction, new)
+        changed = with_requirements(connection, call.settings, auction, new)
+        store_requirements(connection, call.caller, changed)
     if form.status:
         return _editor(call, auction, form, kind, id)
     return redirect(listing, done="saved")

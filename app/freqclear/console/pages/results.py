@@ -34,7 +34,6 @@ from freqclear.db.paging import PageRequest
 from freqclear.files.json_documents import validate
 from freqclear.market import auctions, downloads, exclusions, result_summaries, statements
 from freqclear.market.clearings import records
-from freqclear.market.clearings.comparison import baseline_id_of, compare_with_baseline
 from freqclear.market.clearings.records import ClearingSummary
 from freqclear.market.result_summaries import (
     list_awards_by_offer,
@@ -44,6 +43,7 @@ from freqclear.market.result_summaries import (
 )
 from freqclear.market.results import Filter, ResultView
 from freqclear.market.statements import Account
+from freqclear.market.what_ifs import baseline_id_of, compare_with_baseline
 from freqclear.simulations import TurnToSimulate, public_curve, response_stack, run_for_period
 from freqclear.web.calls import Call
 from freqclear.web.replies import RequestedFormat, download

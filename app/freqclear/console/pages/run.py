@@ -34,13 +34,13 @@ from freqclear.files.forecasts import read_forecasts
 from freqclear.files.json_documents import validate
 from freqclear.files.options import ReadOptions
 from freqclear.files.requirements import read_requirements
-from freqclear.market import allowances, auctions, exclusions, result_summaries, terms
+from freqclear.market import allowances, auctions, exclusions, gate, result_summaries, terms
 from freqclear.market.auction_documents import AuctionChange, ForecastChanges, GridChange, WhatIf
 from freqclear.market.auctions import Auction
 from freqclear.market.clearings import records
 from freqclear.market.clearings.records import ClearingSummary
 from freqclear.market.exclusions import NewExclusion
-from freqclear.market.forecasts import apply_forecast_changes, list_losses, warn_of_new_losses
+from freqclear.market.forecasts import apply_forecast_changes, list_losses
 from freqclear.web.calls import Call
 
 routes = APIRouter(prefix="/auctions/{auction_id}/run")
@@ -123,11 +123,11 @@ def _start_clearing(sent: _Submission) -> ClearingSummary:
 def _start_what_if(sent: _Submission) -> ClearingSummary:
     call, post, notices = sent.call, sent.post, list[str]()
     what_if = confirmations.confirmed_document(WhatIf, post) or _parse_what_if(sent, notices.append)
-    with call.reading() as connection:
-        periods = terms.apply_what_if(connection, call.settings, sent.auction, what_if).periods
-    new_losses = list(warn_of_new_losses(sent.auction.terms.periods, periods))
-    confirmations.ask_if_what_if_has_warnings(post, what_if, new_losses, notices)
-    return clearings.start_what_if(call, sent.auction.id, what_if)
+
+    def ask_first(new_losses: list[str]) -> None:
+        confirmations.ask_if_what_if_has_warnings(post, what_if, new_losses, notices)
+
+    return clearings.start_what_if(call, sent.auction.id, what_if, ask_first)
 
 
 def _parse_what_if(sent: _Submission, notify: Notify) -> WhatIf:
@@ -199,16 +199,16 @@ def _move_gate(connection: sa.Connection, sent: _Submission) -> None:
 
 def _exclude_offers(connection: sa.Connection, sent: _Submission) -> None:
     exclusion = validate(NewExclusion, sent.form.parse())
-    clearings.exclude_offers(connection, sent.call.caller, sent.auction.id, exclusion)
+    gate.exclude_offers(connection, sent.call.caller, sent.auction.id, exclusion)
 
 
 def _lift_exclusion(connection: sa.Connection, sent: _Submission) -> None:
     key = validate(_ExclusionKey, sent.form.parse())
-    clearings.lift_exclusion(connection, sent.call.caller, sent.auction.id, key.provider, key.offer)
+    gate.lift_exclusion(connection, sent.call.caller, sent.auction.id, key.provider, key.offer)
 
 
 def _cancel_auction(connection: sa.Connection, sent: _Submission) -> None:
-    clearings.cancel_auction(connection, sent.call.caller, sent.auction.id)
+    gate.cancel_auction(connection, sent.call.caller, sent.auction.id)
 
 
 _STARTS_CLEARING = {"clear": _start_clearing, "what-if": _start_what_if}

@@ -44,6 +44,7 @@ from freqclear.market.delivery_days import pick_period_fields
 from freqclear.market.forecasts import flatten_forecast, unflatten_forecast
 from freqclear.market.schedule_changes import ScheduleEdit
 from freqclear.market.schedule_documents import DAY, Template, figures_by_period
+from freqclear.market.scheduler import open_due_days
 from freqclear.market.schedules import Schedule
 from freqclear.web.calls import Call
 
@@ -251,7 +252,7 @@ def _change_after_confirming(
 
 
 def _open_days_and_redirect(call: Call, schedule: Schedule, tab: str = "") -> Response:
-    schedule_changes.open_due_days(call.service.database, call.settings, schedule.id)
+    open_due_days(call.service.database, call.settings, schedule.id)
     return redirect(f"/schedules/{schedule.id}{tab}", done="saved")
 
 

@@ -1,0 +1,111 @@
+"""What-ifs: indicative clearings of the book under other terms, and their baselines."""
+
+from collections.abc import Callable
+from hashlib import sha256
+
+import sqlalchemy as sa
+
+from clearing import compare
+from clearing.documents.terms import Terms
+from clearing.settlement.comparison import Comparison
+from freqclear.access.callers import Caller
+from freqclear.db.schema import clearings
+from freqclear.errors import RequestError
+from freqclear.files.json_documents import validate
+from freqclear.market.auction_documents import WhatIf
+from freqclear.market.auctions import Auction, lock_auction
+from freqclear.market.changes import compare_terms
+from freqclear.market.clearings.queue import enqueue_clearing
+from freqclear.market.clearings.records import ClearingSummary, Details, published_clearing
+from freqclear.market.exclusions import market_json
+from freqclear.market.forecasts import apply_forecast_changes, warn_of_new_losses
+from freqclear.market.gate import IS_UNFINISHED
+from freqclear.market.results import ResultView
+from freqclear.market.terms import check_new_terms
+from freqclear.settings import Settings
+
+MAX_WAITING_WHAT_IFS = 20
+
+OnWarnings = Callable[[list[str]], None]
+"""Takes the warnings about new losses, which may be none. If it raises, nothing is queued."""
+
+
+def queue_what_if(
+    connection: sa.Connection,
+    caller: Caller,
+    settings: Settings,
+    auction_id: str,
+    what_if: WhatIf,
+    on_warnings: OnWarnings,
+) -> ClearingSummary:
+    """Queue a clearing of the book as it stands, with these changes to the terms."""
+    auction = lock_auction(connection, auction_id).require_not_cancelled()
+    waiting = sa.select(sa.func.count()).where(clearings.c.indicative, IS_UNFINISHED)
+    if connection.execute(waiting).scalar_one() >= MAX_WAITING_WHAT_IFS:
+        message = f"{MAX_WAITING_WHAT_IFS} what-ifs are waiting; let some finish"
+        raise RequestError("conflict", message)
+    terms = apply_what_if(connection, settings, auction, what_if)
+    on_warnings(list(warn_of_new_losses(auction.terms.periods, terms.periods)))
+    changes = compare_terms(auction.terms, terms)
+    # Only a named what-if queues its baseline too. Any other request makes exactly one clearing.
+    baseline = _find_baseline(connection, caller, auction, may_queue=bool(what_if.name and changes))
+    details = Details(name=what_if.name or None, baseline=baseline, changes=changes)
+    market = market_json(connection, auction.id, terms)
+    asked = what_if.model_dump(exclude_defaults=True, exclude={"name"})
+    return enqueue_clearing(
+        connection, caller, "what_if_started", auction, terms, market, details, **asked
+    )
+
+
+def apply_what_if(
+    connection: sa.Connection, settings: Settings, auction: Auction, what_if: WhatIf
+) -> Terms:
+    """The auction's terms with these changes, once they have been checked. Nothing is stored."""
+    document = auction.terms.model_dump()
+    document["grid"] |= what_if.grid.model_dump(exclude_none=True)
+    document["rules"] |= what_if.model_dump(include={"pricing", "security"}, exclude_none=True)
+    if what_if.requirements is not None:
+        document["requirements"] = what_if.requirements
+    document["periods"] = apply_forecast_changes(auction.terms, what_if.periods)
+    terms = validate(Terms, document)
+    check_new_terms(connection, settings, auction, terms)
+    return terms
+
+
+def _find_baseline(
+    connection: sa.Connection, caller: Caller, auction: Auction, *, may_queue: bool
+) -> str | None:
+    """The id of a clearing of the same book with nothing changed, which it may have to queue."""
+    if published := published_clearing(connection, auction.id):
+        return published.id
+    market = market_json(connection, auction.id, auction.terms)
+    same = sa.select(clearings.c.id).where(clearings.c.state != "failed")
+    same = same.filter_by(auction=auction.id, input_sha256=sha256(market).hexdigest())
+    found: str | None = connection.scalar(same.order_by(clearings.c.number).limit(1))
+    if found or not may_queue:
+        return found
+    details = Details(name="Baseline", changes=[])
+    return enqueue_clearing(
+        connection, caller, "what_if_started", auction, auction.terms, market, details
+    ).id
+
+
+def baseline_id_of(connection: sa.Connection, clearing: ClearingSummary) -> str | None:
+    """The clearing that a what-if or a correction is compared with.
+
+    A what-if that started with no baseline has the published result, once there is one.
+    """
+    own = clearing.replaces or clearing.baseline
+    if own is None and clearing.indicative:
+        published = published_clearing(connection, clearing.auction)
+        return published.id if published else None
+    return own
+
+
+def compare_with_baseline(
+    connection: sa.Connection, caller: Caller, clearing: ClearingSummary, baseline_id: str
+) -> Comparison:
+    baseline, other = (
+        ResultView.of(connection, caller, clearing.auction, id) for id in (baseline_id, clearing.id)
+    )
+    return compare(baseline.of_winners(), other.of_winners())
