@@ -1,1 +1,1 @@
-"""MERGED: describe this package."""
+"""What the operator must buy. Each constraint consumes goods, prices them and checks awards."""

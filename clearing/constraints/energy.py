@@ -1,4 +1,7 @@
-"""The energy balance: `output + unserved = demand + surplus`, in each period with a demand."""
+"""The energy balance: `output + unserved = demand + surplus`, in each period with a demand.
+
+Its dual is the energy price. Unserved demand and surplus output each cost `unserved_price`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,11 +28,11 @@ from clearing.model.published import PublishedPeriods
 from clearing.model.sales import Awards
 
 # A carried level has up to one last decimal of rounding for each of a day's 96 quarter hours.
-_SPECK_IN_STEPS = 100
+_CARRIED_ROUNDING_STEPS = 100
 
 
 @dataclass(frozen=True)
-class EnergyValuation(Valuation):
+class _EnergyValuation(Valuation):
     per_mwh: Floats
 
     def price(self, period: int, good: Good) -> float:
@@ -38,14 +41,14 @@ class EnergyValuation(Valuation):
 
 class EnergyBalance(Constraint):
     @cached_property
-    def speck_mw(self) -> float:
+    def tolerance_mw(self) -> float:
         """The imbalance that counts as none, because an initial state has rounding in it.
 
         It is 0 unless a level or an output has more than two decimals, as a carried one does.
         """
         figures = (each for offer in self.sales.offers for each in offer.initial_figures)
         has_rounding = self.horizon.has_demand.any() and any(x != round(x, 2) for x in figures)
-        return _SPECK_IN_STEPS * self.horizon.step_mw * bool(has_rounding)
+        return _CARRIED_ROUNDING_STEPS * self.horizon.step_mw * bool(has_rounding)
 
     def max_useful_volume(self) -> Floats:
         return np.where(self.sales.totals.is_kind("energy"), np.inf, 0.0)
@@ -53,34 +56,31 @@ class EnergyBalance(Constraint):
     def formulate(self, builder: ProgramBuilder, supplied: SupplyTotals) -> "EnergyBalanceBlock":
         return EnergyBalanceBlock(self, builder, supplied)
 
-    def by_period(self, of_sales: Floats) -> Floats:
-        """The sum over each period's sales of energy."""
+    def output_by_period(self, of_sales: Floats) -> Floats:
+        """Sum a figure over each period's sales of energy."""
         return sum_by(self.sales.period, of_sales * self.sales.is_kind("energy"), len(self.horizon))
 
     def check(self, awards: Awards, published: PublishedPeriods) -> ConstraintCheck:
-        horizon, about = self.horizon, published.problems_where
+        horizon, problems_where = self.horizon, published.problems_where
         imbalance_mw = np.array([row.unserved_mw - row.surplus_mw for row in published.security])
         is_negative = [min(row.unserved_mw, row.surplus_mw) < 0 for row in published.security]
         is_met = [not (row.unserved_mw or row.surplus_mw) for row in published.security]
-        missing_mw = horizon.demand_mw - self.by_period(awards.volume) - imbalance_mw
-        slack_mw = horizon.step_mw * (self.by_period(np.ones(len(self.sales))) + 1)  # for rounding
-        slack_mw += self.speck_mw * (imbalance_mw == 0)
+        missing_mw = horizon.demand_mw - self.output_by_period(awards.volume) - imbalance_mw
+        # Each award may be off by its last decimal.
+        slack_mw = horizon.step_mw * (self.output_by_period(np.ones(len(self.sales))) + 1)
+        slack_mw += self.tolerance_mw * (imbalance_mw == 0)
         has_price = np.array([row.energy is not None for row in published.prices])
+        is_unbalanced = (abs(missing_mw) > slack_mw) | is_negative
+        is_mispriced = has_price != horizon.has_demand
         problems = [
-            *about(
-                (abs(missing_mw) > slack_mw) | is_negative, "the output does not meet the demand"
-            ),
-            *about(
-                has_price != horizon.has_demand,
-                "there is an energy price only where there is demand_mw",
-            ),
+            *problems_where(is_unbalanced, "the output does not meet the demand"),
+            *problems_where(is_mispriced, "there is an energy price only where there is demand_mw"),
         ]
-        valuation = EnergyValuation(np.array([row.energy or 0.0 for row in published.prices]))
-        return ConstraintCheck(
-            np.array(is_met), valuation, problems, partial(self._levers, valuation)
-        )
+        valuation = _EnergyValuation(np.array([row.energy or 0.0 for row in published.prices]))
+        multipliers = partial(self._multipliers, valuation)
+        return ConstraintCheck(np.array(is_met), valuation, problems, multipliers)
 
-    def _levers(self, valuation: EnergyValuation) -> Multipliers:
+    def _multipliers(self, valuation: _EnergyValuation) -> Multipliers:
         """The balance is an equation, so its multiplier may have either sign."""
         sales, periods, price = self.sales, np.arange(len(self.horizon)), valuation.per_mwh
         on_sales = membership_matrix(np.where(sales.is_kind("energy"), sales.period, NONE))
@@ -94,23 +94,22 @@ class EnergyBalanceBlock(ConstraintBlock):
     def __init__(
         self, constraint: EnergyBalance, builder: ProgramBuilder, supplied: SupplyTotals
     ) -> None:
-        self._constraint, horizon = constraint, constraint.horizon
+        self._constraint = constraint
+        self._horizon = horizon = constraint.horizon
         demand_mw, applies = horizon.demand_mw, horizon.has_demand
         self.demand = builder.add_parameters(demand_mw, applies)
         self.unserved = builder.add_variables(0, demand_mw, applies)
         # Only output that cannot be stopped may go to waste, however low its price.
-        self._most_surplus_mw = np.maximum(
-            constraint.by_period(constraint.sales.forced) - demand_mw, 0
-        )
-        self.surplus = builder.add_variables(0, self._most_surplus_mw, applies)
+        forced_mw = constraint.output_by_period(constraint.sales.forced)
+        self._max_surplus_mw = np.maximum(forced_mw - demand_mw, 0)
+        self.surplus = builder.add_variables(0, self._max_surplus_mw, applies)
         self.slacks = [self.unserved, self.surplus]
-        self.unmet_tolerance = max(SOLVER_NOISE, constraint.speck_mw / horizon.unit_mw)
-        self._hair_mw = PERTURBATION * np.maximum(demand_mw, horizon.typical_loss_mw)
+        self.unmet_tolerance = max(SOLVER_NOISE, constraint.tolerance_mw / horizon.unit_mw)
+        self._perturbation_mw = PERTURBATION * np.maximum(demand_mw, horizon.typical_loss_mw)
 
         output = supplied.total.sum_by(constraint.sales.totals.periods_of("energy"), len(horizon))
-        builder.add_constraints(
-            (output + self.unserved).equals(self.demand + self.surplus), applies
-        )
+        balance = (output + self.unserved).equals(self.demand + self.surplus)
+        builder.add_constraints(balance, applies)
         penalty = horizon.terms.rules.unserved_price * horizon.expected_hours
         builder.add_cost(penalty * (self.unserved + self.surplus))
 
@@ -119,7 +118,7 @@ class EnergyBalanceBlock(ConstraintBlock):
         return [self.unserved, self.surplus]
 
     def verdict(self, awards: Awards, x: Floats) -> Verdict:
-        horizon, imbalance_mw = self._constraint.horizon, (self.unserved - self.surplus).value(x)
+        horizon, imbalance_mw = self._horizon, (self.unserved - self.surplus).value(x)
         imbalance_mw[abs(imbalance_mw) <= self.unmet_tolerance * horizon.unit_mw] = 0.0
         imbalance_mw = np.round(imbalance_mw, horizon.decimals)
         figures = [
@@ -129,21 +128,21 @@ class EnergyBalanceBlock(ConstraintBlock):
         return Verdict(imbalance_mw == 0, figures)
 
     def is_short(self, x: Floats) -> Mask:
-        return self.unserved.value(x) > self.unmet_tolerance * self._constraint.horizon.unit_mw
+        return self.unserved.value(x) > self.unmet_tolerance * self._horizon.unit_mw
 
     def perturb(self, program: Program, awards: Awards) -> Program:
-        program = program.with_values(
-            self.demand, self._constraint.horizon.demand_mw - self._hair_mw
-        )
-        return program.with_bounds(self.surplus, 0, self._most_surplus_mw + 2 * self._hair_mw)
+        """Lower demand by a millionth, so that a degenerate LP returns the lowest price."""
+        program = program.with_values(self.demand, self._horizon.demand_mw - self._perturbation_mw)
+        max_surplus_mw = self._max_surplus_mw + 2 * self._perturbation_mw
+        return program.with_bounds(self.surplus, 0, max_surplus_mw)
 
     def repricing_program(
         self, program: Program, duals: Solution, awards: Awards
     ) -> Program | None:
-        """Where no output can fall, no price is the lowest. Take that of the dearest that runs."""
-        horizon, sales = self._constraint.horizon, self._constraint.sales
-        most_mw = horizon.demand_mw + max(horizon.step_mw / 2, self._constraint.speck_mw)
-        had_surplus = self._constraint.by_period(awards.volume) > most_mw
+        """Where no output can fall, no price is the lowest, so use the dearest running offer's."""
+        horizon, sales = self._horizon, self._constraint.sales
+        most_mw = horizon.demand_mw + max(horizon.step_mw / 2, self._constraint.tolerance_mw)
+        had_surplus = self._constraint.output_by_period(awards.volume) > most_mw
         is_stuck = (self.surplus.value(duals.x) > SOLVER_NOISE * horizon.unit_mw) & ~had_surplus
         if not is_stuck.any():
             return None
@@ -153,9 +152,7 @@ class EnergyBalanceBlock(ConstraintBlock):
         dearest = max_by(running_in, sales.price, len(horizon), lowest=-np.inf)
         value = np.nan_to_num(dearest, neginf=0.0) * horizon.expected_hours
         stuck = self.surplus.subset(is_stuck)
-        return program.with_cost(stuck, -value).with_bounds(stuck, 0, 2 * self._hair_mw)
+        return program.with_cost(stuck, -value).with_bounds(stuck, 0, 2 * self._perturbation_mw)
 
-    def valuation(self, duals: Solution) -> EnergyValuation:
-        return EnergyValuation(
-            duals.marginal_cost(self.demand) / self._constraint.horizon.expected_hours
-        )
+    def valuation(self, duals: Solution) -> _EnergyValuation:
+        return _EnergyValuation(duals.marginal_cost(self.demand) / self._horizon.expected_hours)

@@ -1,4 +1,15 @@
-"""The `intervals` formulation: a binary and a cone for each interval of time."""
+"""The `intervals` formulation of Badesa, Teng and Strbac: a binary and a cone for each interval.
+
+The times at which ramps start and end cut time into intervals. Within one, each shape with delay d
+and delivery time T is delivered, ramping or still waiting. If the nadir falls there, its limit is
+the rotated cone `energy x slope >= unmet^2 / 2`, where
+
+    energy = 2 df H / f0 - sum over delivered of R (d + T / 2) + sum over ramping of R d^2 / (2 T)
+    slope  = sum over ramping of R / T
+    unmet  = P - sum over delivered of R + sum over ramping of R d / T
+
+The nadir falls there if the power at the interval's start is at most P, and at its end at least P.
+"""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -10,20 +21,8 @@ from clearing.constraints.frequency.limits import FrequencyBlock
 from clearing.model.arrays import Floats
 from clearing.model.program import Program
 from clearing.model.subproblem import Model
-from clearing.solve.conic import response_by_shape
-from clearing.solve.in_cvxpy import CvxpyProgram, solve_with_cones
+from clearing.solve.conic import CvxpyProgram, response_by_shape, solve_with_cones
 from clearing.solve.milp import MilpSolution, SolverLimits
-
-# MERGED: The nadir limit of Badesa, Teng and Strbac: a binary and a cone for each interval of time.
-# MERGED:
-# MERGED: Within one interval, each shape is either delivered, ramping or still waiting. If the nadir falls
-# MERGED: there, then `energy x slope >= lacking^2 / 2`, a rotated cone, where
-# MERGED:
-# MERGED:     energy  = 2 df H / f0 - sum over delivered of R (d + T / 2) + sum over ramping of R d^2 / (2 T)
-# MERGED:     slope   = sum over ramping of R / T
-# MERGED:     lacking = P - sum over delivered of R + sum over ramping of R d / T
-# MERGED:
-# MERGED: The nadir falls there if the power at the interval's start is at most P, and at its end at least P.
 
 
 class _Bounded(NamedTuple):
@@ -35,28 +34,29 @@ class _Bounded(NamedTuple):
 
 def search(model: Model, program: Program, stop: SolverLimits) -> MilpSolution | None:
     limits, columns = model.block(FrequencyBlock), CvxpyProgram(program)
-    faults, shapes, mw = limits.faults, response_by_shape(limits), model.subproblem.horizon.unit_mw
+    contingencies, shapes = limits.contingencies, response_by_shape(limits)
+    mw, usable_share = contingencies.horizon.unit_mw, contingencies.usable_inertia_share
     response, secured = (columns.expression(x / mw) for x in (shapes.response, limits.secured))
-    energy = faults.energy_per_inertia * columns.expression(limits.inertia / mw)
+    energy = usable_share * columns.expression(limits.inertia / mw)
 
-    on_offer = model.volume.sum_by(faults.sales.total, len(faults.sales.totals))
+    on_offer = model.volume.sum_by(contingencies.sales.total, len(contingencies.sales.totals))
     most_response = on_offer[shapes.total].value(program.upper) / mw
-    most_loss = faults.largest_loss_mw()[faults.period] / mw
-    least_energy = faults.energy_per_inertia * limits.given_for_nadir.value(program.lower) / mw
+    most_loss = contingencies.largest_loss_mw()[contingencies.period] / mw
+    least_energy = usable_share * limits.given_for_nadir.value(program.lower) / mw
     cones = [secured >= 0]
-    for fault in np.unique(shapes.fault):
-        own = np.flatnonzero(shapes.fault == fault)
-        cones += _one_fault(
+    for contingency in np.unique(shapes.contingency):
+        own = np.flatnonzero(shapes.contingency == contingency)
+        cones += _nadir_constraints(
             shapes.delay_s[own],
             shapes.ramp_s[own],
             response=_Bounded(response[own], most_response[own]),
-            loss=_Bounded(secured[fault], most_loss[fault]),
-            allowed_energy=_Bounded(energy[fault], least_energy[fault]),
+            loss=_Bounded(secured[contingency], most_loss[contingency]),
+            allowed_energy=_Bounded(energy[contingency], least_energy[contingency]),
         )
     return solve_with_cones(columns, cones, stop)
 
 
-def _one_fault(
+def _nadir_constraints(
     delay_s: Floats, ramp_s: Floats, response: _Bounded, loss: _Bounded, allowed_energy: _Bounded
 ) -> list[cp.Constraint]:
     """Each big-M is the most that its row can be broken within the bounds of its variables."""
@@ -76,13 +76,13 @@ def _one_fault(
     energy = allowed_energy.value + (head_start * delay_s / 2 - late_s) @ response.value
     energy += unless_here(np.maximum(late_s @ response.bound - allowed_energy.bound, 0))
     slope = (ramping / ramp_s) @ response.value
-    lacking = cp.Variable(len(edges_s), nonneg=True)
-    lacking_here = loss.value + (head_start - delivered) @ response.value
+    unmet = cp.Variable(len(edges_s), nonneg=True)
+    unmet_here = loss.value + (head_start - delivered) @ response.value
     return [
         cp.sum(holds_nadir) == 1,
         share_at_start @ response.value
         <= loss.value + unless_here(share_at_start @ response.bound),
         share_at_end @ response.value >= loss.value - unless_here(loss.bound),
-        lacking >= lacking_here - unless_here(loss.bound + head_start @ response.bound),
-        cp.SOC(energy + slope, cp.vstack([np.sqrt(2) * lacking, energy - slope])),
+        unmet >= unmet_here - unless_here(loss.bound + head_start @ response.bound),
+        cp.SOC(energy + slope, cp.vstack([np.sqrt(2) * unmet, energy - slope])),
     ]

@@ -190,7 +190,7 @@ class RollingCommitment:
             (limits.given_for_nadir, system.grid.nadir_confidence),
         ):
             per_mw = float(given_inertia_mws(self._forecast(1.0), confidence)) - system.inertia_mws
-            inertia_mws = system.inertia_mws + per_mw * demand_mw[limits.faults.period]
+            inertia_mws = system.inertia_mws + per_mw * demand_mw[limits.contingencies.period]
             program = program.with_values(given, inertia_mws)
         return program
 
@@ -213,7 +213,7 @@ class RollingCommitment:
         if np.isfinite(margin):
             without_margin = x.copy()
             without_margin[self._limits.secured.column] -= margin
-            _, excess = self._limits.nadir.deepest(without_margin)
+            _, excess = self._limits.nadir.find_nadirs(without_margin)
             x = linear.solve(program).x if (excess > 0).any() else x
         return x
 
@@ -226,7 +226,7 @@ class RollingCommitment:
             short_mw = 0.0
         # The same closed-form check as an auction's.
         forecast = self._forecast(float(self._weather.demand_mw[now]))
-        faults = next(awarded_contingencies(self._limits.faults, plan, [forecast]))
+        faults = next(awarded_contingencies(self._limits.contingencies, plan, [forecast]))
         return Hour(
             cost=float(of_sales) + sum(history.advance(x) for history in self._histories),
             wind_mw=wind_mw,
