@@ -4,28 +4,26 @@ The names of route functions and of models are in the OpenAPI document, from whi
 generated, so they must not change.
 """
 
-from freqclear.api import (
-    auctions,
-    clearings,
-    monitoring,
-    offers,
-    providers,
-    results,
-    schedules,
-    simulation,
-)
+from freqclear.api.auctions import auction_routes, requirement_routes
+from freqclear.api.clearings import clearing_routes
+from freqclear.api.monitoring import health_routes, history_routes
+from freqclear.api.offers import offer_routes
+from freqclear.api.providers import people_routes, provider_routes
+from freqclear.api.results import result_routes, span_routes
+from freqclear.api.schedules import schedule_routes
+from freqclear.api.simulation import simulation_routes
 
 ROUTERS = (
-    offers.routes,
-    auctions.routes,
-    clearings.routes,
-    auctions.requirement_routes,
-    results.routes,
-    results.span_routes,
-    schedules.routes,
-    providers.routes,
-    providers.people_routes,
-    monitoring.history_routes,
-    simulation.routes,
-    monitoring.health_routes,
+    offer_routes,
+    auction_routes,
+    clearing_routes,
+    requirement_routes,
+    result_routes,
+    span_routes,
+    schedule_routes,
+    provider_routes,
+    people_routes,
+    history_routes,
+    simulation_routes,
+    health_routes,
 )

@@ -52,10 +52,10 @@ from freqclear.web.replies import (
     with_notices,
 )
 
-routes = APIRouter(prefix="/v1/auctions", tags=["auctions"])
+auction_routes = APIRouter(prefix="/v1/auctions", tags=["auctions"])
 
 
-@routes.post(
+@auction_routes.post(
     "",
     status_code=201,
     response_model=AuctionDetail,
@@ -74,7 +74,7 @@ def create_auction(call: Operator, body: Body) -> Response:
     return call.write(store, body.data)
 
 
-@routes.get("", response_model=Listing[AuctionSummary])
+@auction_routes.get("", response_model=Listing[AuctionSummary])
 def list_auctions(
     call: Anyone, wanted: Paging, state: AuctionState | None = None, schedule: Name | None = None
 ) -> Response:
@@ -85,7 +85,7 @@ def list_auctions(
     return page_reply(call.request, Page(summaries, page.next_cursor))
 
 
-@routes.get("/{auction}", response_model=AuctionDetail)
+@auction_routes.get("/{auction}", response_model=AuctionDetail)
 def get_auction(call: Anyone, auction: Name) -> Response:
     """Its state and its terms. It never shows offers, and only the operator sees steps early."""
     with call.reading() as connection:
@@ -93,7 +93,7 @@ def get_auction(call: Anyone, auction: Name) -> Response:
     return reply_with_etag(found.seen_by(call.caller).detail())
 
 
-@routes.patch(
+@auction_routes.patch(
     "/{auction}",
     response_model=AuctionDetail,
     openapi_extra=describe_request(AuctionChange, retry=True, match=True),
@@ -110,7 +110,7 @@ def change_auction(call: Operator, auction: Name, body: Body) -> Response:
     return call.write(store, body.data)
 
 
-@routes.patch(
+@auction_routes.patch(
     "/{auction}/forecasts",
     response_model=AuctionDetail,
     openapi_extra=describe_request(ForecastChanges, table=TableOptions, retry=True, match=True),
@@ -134,7 +134,7 @@ def update_forecasts(call: Operator, auction: Name, body: Body) -> Response:
     return call.write(store, body.data)
 
 
-@routes.delete(
+@auction_routes.delete(
     "/{auction}/losses/{loss:path}",
     response_model=AuctionDetail,
     openapi_extra=describe_request(retry=True, match=True),
@@ -150,7 +150,7 @@ def remove_loss(call: Operator, auction: Name, loss: Name, period: Name | None =
     return call.write(store)
 
 
-@routes.post(
+@auction_routes.post(
     "/{auction}/copies",
     status_code=201,
     response_model=AuctionDetail,
@@ -174,14 +174,14 @@ def copy_auction(call: Operator, auction: Name, body: Body) -> Response:
     return call.write(store, body.data)
 
 
-@routes.post("/{auction}/cancellation", response_model=AuctionDetail)
+@auction_routes.post("/{auction}/cancellation", response_model=AuctionDetail)
 def cancel_auction(call: Operator, auction: Name) -> Response:
     """At any time until it is cleared. Its offers and its history are kept."""
     with call.writing() as connection:
         return reply_with_etag(gate.cancel_auction(connection, call.caller, auction).detail())
 
 
-@routes.get("/{auction}/market", response_model=Market)
+@auction_routes.get("/{auction}/market", response_model=Market)
 def get_market(call: Operator, auction: Name) -> Response:
     """The terms with every offer that is not excluded, ready for `freqclear clear`."""
     with call.reading() as connection:

@@ -30,7 +30,7 @@ from freqclear.web.replies import Listing, Paging, page_reply, reply, with_notic
 
 T = TypeVar("T")
 
-routes = APIRouter(prefix="/v1", tags=["clearings"])
+clearing_routes = APIRouter(prefix="/v1", tags=["clearings"])
 
 _CORRECTIONS = "/auctions/{auction}/corrections"
 _EXCLUSIONS = "/auctions/{auction}/exclusions"
@@ -47,7 +47,7 @@ TimeLimit = Annotated[
 WithResult = Annotated[bool, Query(description="False leaves out a result, which can be large.")]
 
 
-@routes.post("/auctions/{auction}/clearings", **_STARTS_A_CLEARING)
+@clearing_routes.post("/auctions/{auction}/clearings", **_STARTS_A_CLEARING)
 async def start_clearing(
     call: Operator,
     auction: Name,
@@ -63,7 +63,7 @@ async def start_clearing(
     return await _queue_and_reply(call, queue, wait, include_result)
 
 
-@routes.post(
+@clearing_routes.post(
     "/auctions/{auction}/what-ifs", **_STARTS_A_CLEARING, openapi_extra=describe_request(WhatIf)
 )
 async def start_what_if(
@@ -78,7 +78,7 @@ async def start_what_if(
     return await _queue_and_reply(call, queue, wait, include_result)
 
 
-@routes.post(
+@clearing_routes.post(
     _CORRECTIONS, **_STARTS_A_CLEARING, openapi_extra=describe_request(NewCorrection, retry=True)
 )
 async def start_correction(
@@ -108,7 +108,7 @@ async def start_correction(
     return await _queue_and_reply(call, queue, wait, include_result)
 
 
-@routes.get(_CORRECTIONS, response_model=Listing[Correction])
+@clearing_routes.get(_CORRECTIONS, response_model=Listing[Correction])
 def list_corrections(call: Keyed, auction: Name, wanted: Paging) -> Response:
     """Those that were published, oldest first, with their reasons."""
     with call.reading() as connection:
@@ -117,7 +117,7 @@ def list_corrections(call: Keyed, auction: Name, wanted: Paging) -> Response:
     return page_reply(call.request, page)
 
 
-@routes.get("/auctions/{auction}/clearings", response_model=Listing[ClearingSummary])
+@clearing_routes.get("/auctions/{auction}/clearings", response_model=Listing[ClearingSummary])
 def list_clearings(
     call: Operator, auction: Name, wanted: Paging, indicative: bool | None = None
 ) -> Response:
@@ -128,7 +128,7 @@ def list_clearings(
     return page_reply(call.request, page)
 
 
-@routes.get("/clearings/{clearing}", response_model=Clearing)
+@clearing_routes.get("/clearings/{clearing}", response_model=Clearing)
 async def get_clearing(
     call: Operator, clearing: Name, wait: Wait = 0, include_result: WithResult = True
 ) -> Response:
@@ -137,7 +137,7 @@ async def get_clearing(
     return reply(await run_in_threadpool(_dump_clearing, call, found, include_result))
 
 
-@routes.get("/clearings/{clearing}/comparison", response_model=Comparison)
+@clearing_routes.get("/clearings/{clearing}/comparison", response_model=Comparison)
 async def compare_clearing(
     call: Operator,
     clearing: Name,
@@ -166,7 +166,7 @@ async def compare_clearing(
         return reply(await run_in_threadpool(read, compare))
 
 
-@routes.get("/clearings/{clearing}/market", response_model=Market)
+@clearing_routes.get("/clearings/{clearing}/market", response_model=Market)
 def get_clearing_input(call: Operator, clearing: Name) -> Response:
     """The exact bytes that were cleared, whose hash is `input_sha256`."""
     with call.reading() as connection:
@@ -174,7 +174,7 @@ def get_clearing_input(call: Operator, clearing: Name) -> Response:
         return reply(records.clearing_input(connection, found.id))
 
 
-@routes.post(
+@clearing_routes.post(
     _EXCLUSIONS,
     status_code=201,
     response_model=Exclusion,
@@ -190,7 +190,7 @@ def exclude_offers(call: Operator, auction: Name, body: Body) -> Response:
     return call.write(store, body.data)
 
 
-@routes.get(_EXCLUSIONS, response_model=Listing[Exclusion])
+@clearing_routes.get(_EXCLUSIONS, response_model=Listing[Exclusion])
 def list_exclusions(call: Keyed, auction: Name, wanted: Paging) -> Response:
     """With their reasons. A provider sees only its own."""
     with call.reading() as connection:
@@ -199,7 +199,7 @@ def list_exclusions(call: Keyed, auction: Name, wanted: Paging) -> Response:
     return page_reply(call.request, page)
 
 
-@routes.delete(_EXCLUSIONS, status_code=204)
+@clearing_routes.delete(_EXCLUSIONS, status_code=204)
 def lift_exclusion(
     call: Operator, auction: Name, provider: Name, offer: Name | None = None
 ) -> None:

@@ -47,7 +47,7 @@ from freqclear.web.replies import (
     with_notices,
 )
 
-routes = APIRouter(prefix="/v1", tags=["offers"])
+offer_routes = APIRouter(prefix="/v1", tags=["offers"])
 
 _BOOK = "/auctions/{auction}/offers"
 _ONE = _BOOK + "/{offer:path}"
@@ -67,7 +67,7 @@ def _with_receipt(status: int) -> dict[int | str, dict[str, Any]]:
     return {status: {"headers": {receipts.HEADER: header}}}
 
 
-@routes.post(
+@offer_routes.post(
     _BOOK,
     status_code=201,
     response_model=Offer | Offers,
@@ -80,7 +80,7 @@ def submit_offers(call: Keyed, auction: Name, body: Body) -> Response:
     return add_to_book(call, OrderBook.of_auction(auction), body)
 
 
-@routes.get(_BOOK, response_model=Offers, responses=FILE_RESPONSES)
+@offer_routes.get(_BOOK, response_model=Offers, responses=FILE_RESPONSES)
 def list_offers(
     call: Keyed,
     auction: Name,
@@ -94,7 +94,7 @@ def list_offers(
     return list_book(call, book, wanted, form, provider=provider, kind=kind)
 
 
-@routes.put(
+@offer_routes.put(
     _BOOK,
     response_model=Offers,
     dependencies=[TrackInFlight],
@@ -108,7 +108,7 @@ def replace_offers(call: Keyed, auction: Name, body: Body) -> Response:
     return replace_book(call, OrderBook.of_auction(auction), body)
 
 
-@routes.get(_ONE, response_model=Offer)
+@offer_routes.get(_ONE, response_model=Offer)
 def get_offer(call: Keyed, auction: Name, offer: Name, provider: Whose = None) -> Response:
     """Another provider's offer gives 404, as if there were none."""
     book = OrderBook.of_auction(auction)
@@ -119,7 +119,7 @@ def get_offer(call: Keyed, auction: Name, offer: Name, provider: Whose = None) -
         )
 
 
-@routes.put(
+@offer_routes.put(
     _ONE,
     response_model=Offer,
     dependencies=[TrackInFlight],
@@ -146,7 +146,7 @@ def replace_offer(
     return submission.replace(offer, revise, respond, _if_match(call))
 
 
-@routes.delete(
+@offer_routes.delete(
     _ONE,
     status_code=204,
     dependencies=[TrackInFlight],
@@ -161,7 +161,7 @@ def withdraw_offer(
     return submission.withdraw(offer, lambda _: Response(status_code=204), _if_match(call))
 
 
-@routes.get("/offer-template", response_class=Response, responses=FILE_RESPONSES)
+@offer_routes.get("/offer-template", response_class=Response, responses=FILE_RESPONSES)
 def get_offer_template(
     call: Anyone, _: InTurn, form: Annotated[Format, Query(alias="format")] = "csv"
 ) -> Response:

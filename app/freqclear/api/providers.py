@@ -20,10 +20,10 @@ from freqclear.web.replies import (
     require_unchanged,
 )
 
-routes = APIRouter(prefix="/v1/providers", tags=["providers"])
+provider_routes = APIRouter(prefix="/v1/providers", tags=["providers"])
 
 
-@routes.post(
+@provider_routes.post(
     "", status_code=201, response_model=ProviderKey, openapi_extra=describe_request(NewProvider)
 )
 def register_provider(call: Operator, body: Body) -> Response:
@@ -34,21 +34,21 @@ def register_provider(call: Operator, body: Body) -> Response:
         return reply(providers.register_provider(connection, call.caller, new), 201)
 
 
-@routes.get("", response_model=Listing[Provider])
+@provider_routes.get("", response_model=Listing[Provider])
 def list_providers(call: Operator, wanted: Paging) -> Response:
     """By name."""
     with call.reading() as connection:
         return page_reply(call.request, providers.list_providers(connection, call.caller, wanted))
 
 
-@routes.get("/{name:path}", response_model=Provider)
+@provider_routes.get("/{name:path}", response_model=Provider)
 def get_provider(call: Keyed, name: Name) -> Response:
     """A provider sees only itself."""
     with call.reading() as connection:
         return reply_with_etag(providers.find_provider(connection, call.caller, name))
 
 
-@routes.put(
+@provider_routes.put(
     "/{name:path}/qualification",
     response_model=Provider,
     openapi_extra=describe_request(Qualification, retry=True, match=True),
@@ -66,14 +66,14 @@ def qualify_provider(call: Operator, name: Name, body: Body) -> Response:
     return call.write(store, body.data)
 
 
-@routes.post("/{name:path}/key", status_code=201, response_model=ProviderKey)
+@provider_routes.post("/{name:path}/key", status_code=201, response_model=ProviderKey)
 def rotate_key(call: Keyed, name: Name) -> Response:
     """The old key stops working at once. A provider may rotate its own, but a trader may not."""
     with call.writing() as connection:
         return reply(providers.rotate_shared_key(connection, call.caller, name), 201)
 
 
-@routes.delete("/{name:path}/key", status_code=204)
+@provider_routes.delete("/{name:path}/key", status_code=204)
 def revoke_key(call: Operator, name: Name) -> None:
     """Its people's keys are revoked too, and its offers stand. Rotate its key to let it back in."""
     with call.writing() as connection:

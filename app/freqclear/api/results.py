@@ -85,7 +85,7 @@ class ResultWaiters:
             return set(connection.scalars(query))
 
 
-routes = APIRouter(prefix="/v1/auctions/{auction}", tags=["results"])
+result_routes = APIRouter(prefix="/v1/auctions/{auction}", tags=["results"])
 
 Only = Annotated[Name | None, Query(description="Only the rows with this.")]
 
@@ -148,7 +148,7 @@ async def _wait_for_result(
     await require_same_key(call)
 
 
-@routes.get(
+@result_routes.get(
     "/awards",
     response_model=Listing[Award],
     responses=FILE_RESPONSES,
@@ -174,7 +174,7 @@ def list_awards(
         return download(downloads.awards_download(result, **filters), form)
 
 
-@routes.get("/prices", response_model=Listing[PeriodPrices], responses=FILE_RESPONSES)
+@result_routes.get("/prices", response_model=Listing[PeriodPrices], responses=FILE_RESPONSES)
 def list_prices(
     call: Anyone, source: From, wanted: Paging, form: RequestedFormat, period: Only = None
 ) -> Response:
@@ -185,7 +185,7 @@ def list_prices(
         return download(downloads.table_download(result, PRICES, form, period), form)
 
 
-@routes.get("/prices/response", response_model=Listing[PeriodResponsePrice])
+@result_routes.get("/prices/response", response_model=Listing[PeriodResponsePrice])
 def price_response(
     call: Anyone,
     source: From,
@@ -211,7 +211,7 @@ def price_response(
     return page_reply(call.request, Page(items, page.next_cursor), clearing=result.clearing_id)
 
 
-@routes.get("/security", response_model=Listing[Security], responses=FILE_RESPONSES)
+@result_routes.get("/security", response_model=Listing[Security], responses=FILE_RESPONSES)
 def list_security(
     call: Anyone, source: From, wanted: Paging, form: RequestedFormat, period: Only = None
 ) -> Response:
@@ -222,13 +222,13 @@ def list_security(
         return download(downloads.table_download(result, SECURITY, form, period), form)
 
 
-@routes.get("/make-whole", response_model=Listing[MakeWhole])
+@result_routes.get("/make-whole", response_model=Listing[MakeWhole])
 def list_make_whole(call: Keyed, source: From, wanted: Paging, provider: Only = None) -> Response:
     """What winners are owed on top of their payments. A provider sees only its own."""
     return source.page(call, "make_whole", wanted, provider=provider)
 
 
-@routes.get("/commitment", response_model=Listing[Commitment])
+@result_routes.get("/commitment", response_model=Listing[Commitment])
 def list_commitment(
     call: Keyed, source: From, wanted: Paging, provider: Only = None, period: Only = None
 ) -> Response:
@@ -236,7 +236,7 @@ def list_commitment(
     return source.page(call, "commitment", wanted, provider=provider, period=period)
 
 
-@routes.get("/statement", response_model=Statement, responses=FILE_RESPONSES)
+@result_routes.get("/statement", response_model=Statement, responses=FILE_RESPONSES)
 def get_statement(
     call: Keyed,
     source: From,
@@ -251,7 +251,7 @@ def get_statement(
         return download(downloads.statement_download(account), form)
 
 
-@routes.get("/settlement", response_model=Settlement, responses=FILE_RESPONSES)
+@result_routes.get("/settlement", response_model=Settlement, responses=FILE_RESPONSES)
 def get_settlement(call: Operator, source: From, form: RequestedFormat) -> Response:
     """What the operator pays: the sum of the providers' statements."""
     with source.read(call) as result:

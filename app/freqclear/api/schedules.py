@@ -37,13 +37,13 @@ from freqclear.web.replies import (
     with_notices,
 )
 
-routes = APIRouter(prefix="/v1", tags=["schedules"])
+schedule_routes = APIRouter(prefix="/v1", tags=["schedules"])
 
 _ONE = "/schedules/{schedule}"
 _OPEN_DAYS = "Also change open auctions: forecasts, limits, rules, requirements and clear_at_gate."
 
 
-@routes.post(
+@schedule_routes.post(
     "/schedules",
     status_code=201,
     response_model=ScheduleDetail,
@@ -62,7 +62,7 @@ def create_schedule(call: Operator, body: Body) -> Response:
     return response
 
 
-@routes.get("/schedules", response_model=Listing[ScheduleDetail])
+@schedule_routes.get("/schedules", response_model=Listing[ScheduleDetail])
 def list_schedules(call: Operator, wanted: Paging) -> Response:
     """Newest first, with their templates."""
     with call.reading() as connection:
@@ -70,7 +70,7 @@ def list_schedules(call: Operator, wanted: Paging) -> Response:
     return page_reply(call.request, Page([each.detail() for each in page.items], page.next_cursor))
 
 
-@routes.get("/timetable", response_model=Listing[ScheduleSummary])
+@schedule_routes.get("/timetable", response_model=Listing[ScheduleSummary])
 def list_timetable(call: Anyone, wanted: Paging) -> Response:
     """When each schedule opens and closes its auctions. It never shows a template."""
     with call.reading() as connection:
@@ -78,14 +78,14 @@ def list_timetable(call: Anyone, wanted: Paging) -> Response:
     return page_reply(call.request, Page([each.summary() for each in page.items], page.next_cursor))
 
 
-@routes.get(_ONE, response_model=ScheduleDetail)
+@schedule_routes.get(_ONE, response_model=ScheduleDetail)
 def get_schedule(call: Operator, schedule: Name) -> Response:
     """`GET /v1/auctions?schedule=` lists the days that it has opened."""
     with call.reading() as connection:
         return _schedule_reply(schedules.find_schedule(connection, schedule))
 
 
-@routes.patch(
+@schedule_routes.patch(
     _ONE,
     response_model=ScheduleDetail,
     openapi_extra=describe_request(ScheduleChange, retry=True, match=True),
@@ -115,14 +115,14 @@ def change_schedule(
     return response
 
 
-@routes.delete(_ONE, response_model=ScheduleDetail)
+@schedule_routes.delete(_ONE, response_model=ScheduleDetail)
 def end_schedule(call: Operator, schedule: Name) -> Response:
     """It opens no more days. Its open auctions still clear, and its records are kept."""
     with call.writing() as connection:
         return _schedule_reply(schedule_changes.end_schedule(connection, call.caller, schedule))
 
 
-@routes.get(f"{_ONE}/offers", response_model=Offers, responses=FILE_RESPONSES)
+@schedule_routes.get(f"{_ONE}/offers", response_model=Offers, responses=FILE_RESPONSES)
 def list_standing_offers(
     call: Keyed, schedule: Name, wanted: Paging, form: RequestedFormat, provider: Whose = None
 ) -> Response:
@@ -130,7 +130,7 @@ def list_standing_offers(
     return list_book(call, OrderBook.of_schedule(schedule), wanted, form, provider=provider)
 
 
-@routes.post(
+@schedule_routes.post(
     f"{_ONE}/offers",
     status_code=201,
     response_model=Offers,
@@ -141,7 +141,7 @@ def submit_standing_offers(call: Keyed, schedule: Name, _: InOwnTurn, body: Body
     return add_to_book(call, OrderBook.of_schedule(schedule), body)
 
 
-@routes.put(
+@schedule_routes.put(
     f"{_ONE}/offers",
     response_model=Offers,
     openapi_extra=describe_request(
@@ -153,7 +153,7 @@ def replace_standing_offers(call: Keyed, schedule: Name, _: InOwnTurn, body: Bod
     return replace_book(call, OrderBook.of_schedule(schedule), body)
 
 
-@routes.delete(
+@schedule_routes.delete(
     _ONE + "/offers/{offer:path}",
     status_code=204,
     responses={200: {"model": Withdrawal, "description": "With `notices=true`."}},
@@ -177,7 +177,7 @@ def withdraw_standing_offer(
     return Submission(call, book, provider).withdraw(offer, respond)
 
 
-@routes.get(f"{_ONE}/refusals", response_model=Listing[Refusal])
+@schedule_routes.get(f"{_ONE}/refusals", response_model=Listing[Refusal])
 def list_refusals(call: Keyed, schedule: Name, wanted: Paging) -> Response:
     """The days that some of a provider's standing offers did not enter, and why. Newest first."""
     with call.reading() as connection:

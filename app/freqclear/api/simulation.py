@@ -25,7 +25,7 @@ from freqclear.web.replies import reply
 
 M = TypeVar("M", bound=BaseModel)
 
-routes = APIRouter(prefix="/v1", tags=["simulator"])
+simulation_routes = APIRouter(prefix="/v1", tags=["simulator"])
 
 _TRACE: dict[str, Any] = {
     "response_model": Simulation,
@@ -48,14 +48,14 @@ class PeriodScenario(Document):
     samples: int | None = None
 
 
-@routes.post("/simulations", **_TRACE, openapi_extra=describe_request(Scenario))
+@simulation_routes.post("/simulations", **_TRACE, openapi_extra=describe_request(Scenario))
 @changes_nothing
 async def simulate_scenario(call: Keyed, form: RequestedTraceFormat = "json") -> Response:
     """Frequency after a loss, for a portfolio given by hand. Nothing is stored."""
     return await _reply_with_trace(call, await _receive_document(call, Scenario), form)
 
 
-@routes.post(
+@simulation_routes.post(
     "/auctions/{auction}/simulations", **_TRACE, openapi_extra=describe_request(PeriodScenario)
 )
 @changes_nothing
@@ -71,7 +71,7 @@ async def simulate_period(
     return await _reply_with_trace(call, scenario, form)
 
 
-@routes.get("/auctions/{auction}/frequency", response_model=Curve)
+@simulation_routes.get("/auctions/{auction}/frequency", response_model=Curve)
 def get_frequency(
     call: Anyone,
     auction: Name,
@@ -87,7 +87,9 @@ def get_frequency(
     )
 
 
-@routes.post("/fastest-ramp", response_model=HonestRamp, openapi_extra=describe_request(RampSearch))
+@simulation_routes.post(
+    "/fastest-ramp", response_model=HonestRamp, openapi_extra=describe_request(RampSearch)
+)
 @changes_nothing
 async def find_fastest_ramp(call: Keyed) -> Response:
     """The fastest ramp that a droop controller may honestly offer."""
