@@ -8,7 +8,7 @@ import psutil
 from benchmarks.measuring import print_header, print_row
 from clearing.study.rolling import RollingCommitment
 from clearing.study.weather import Weather
-from freqclear.cli.study_files import load_study
+from freqclear.cli.study import load_study
 
 STUDY = Path(__file__).parent.parent / "examples" / "studies" / "new-services.json"
 

@@ -14,10 +14,10 @@ LONGEST_DAY_S = 25 * 3600
 
 _SECONDS = r"\d{1,4}(?:\.\d+)?(?:e-\d+)?"
 _CODE_LABELS = {"rocof": "RoCoF", "make_whole": "make-whole", "fixed_binary": "fixed-binary"}
+# Energy, and every kind of offer that sells it, is priced per MWh.
 _PRICED_PER = {
+    **dict.fromkeys(["response", "product", "loss_reduction", "loss", "demand_loss"], "MW/h"),
     "inertia": "MW.s/h",
-    "response": "MW/h",
-    "loss_reduction": "MW/h",
     "damping": "(MW/Hz)/h",
 }
 

@@ -9,10 +9,11 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
-from clearing.documents.result import Result
+from clearing.documents.result import PeriodPrices, Result
 from clearing.documents.terms import SecurityRule
 from clearing.report.labels import (
     binding_limits,
+    code_label,
     compared_amounts,
     describe_shortfall_cause,
     format_money,
@@ -154,6 +155,44 @@ def _price_tables(result: Result) -> Iterator[Table]:
     yield Table("Prices, per unit and hour", columns, unzoned)
     columns = ["period", "product", *result.prices[0].zones]
     yield Table("Prices by zone, per unit and hour", columns, zoned)
+
+
+_MARGINAL_VALUES = {
+    "loss": "Cost of a larger loss of supply",
+    "demand_loss": "Cost of a larger loss of demand",
+    "damping": "Value of load damping",
+}
+_PRICE_ORDER = "energy", "inertia", "product", "response", "loss_reduction", *_MARGINAL_VALUES
+
+
+def prices_by_heading(
+    prices: PeriodPrices, with_inertia: bool, with_losses: bool, with_marginal_values: bool
+) -> dict[str, list[tuple[str, str, float]]]:
+    """Group one period's prices for its page, each as a label, a kind and a price."""
+    is_shown = dict.fromkeys(_MARGINAL_VALUES, with_marginal_values)
+    is_shown |= {"inertia": with_inertia, "response": with_losses, "loss_reduction": with_losses}
+    rank = {kind: place for place, kind in enumerate(_PRICE_ORDER)}
+    if prices.zones:
+        rank["inertia"], rank["product"] = rank["product"], rank["inertia"]
+    listed = [(good, price) for good, price in list_prices(prices) if is_shown.get(good.kind, True)]
+    listed.sort(key=lambda each: (rank.get(each[0].kind, 0), each[0].zone is None))
+
+    grouped: dict[str, list[tuple[str, str, float]]] = {}
+    for good, price in listed:
+        heading, label = "", good.name or code_label(good.kind).capitalize()
+        if prices.zones and good.kind in ("product", "inertia"):
+            heading, label = f"{label}, by zone", good.zone or "An offer with no zone"
+        elif good.kind == "product":
+            heading = "Products"
+        elif good.kind == "response":
+            heading = "Response that states its own speed"
+            label = ramp_label(good.delay_s or 0.0, good.delivery_time_s or 0.0)
+        elif good.kind == "loss_reduction":
+            heading = "Loss reduction, by the loss that is reduced"
+        elif good.kind in _MARGINAL_VALUES:
+            heading, label = "Marginal values, which nobody is paid", _MARGINAL_VALUES[good.kind]
+        grouped.setdefault(heading, []).append((label, good.kind, price))
+    return grouped
 
 
 class Figure(NamedTuple):

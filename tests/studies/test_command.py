@@ -3,7 +3,7 @@ import json
 import pytest
 from distributed import LocalCluster
 
-from freqclear.cli.study_files import load_study
+from freqclear.cli.study import load_study
 from tests.clearing.markets import GRID
 from tests.harness.processes import run
 from tests.paths import ROOT

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from freqclear.cli.study_files import load_weather
+from freqclear.cli.study import load_weather
 from freqclear.files.errors import FileError
 from freqclear.studies.documents import Columns
 from freqclear.studies.series import read_hourly

@@ -1,4 +1,4 @@
-"""The `audit` and `receipt` commands."""
+"""Commands that check the service's record: audit and receipt."""
 
 from hashlib import sha256
 from pathlib import Path
@@ -8,6 +8,7 @@ import typer
 from pydantic import BaseModel, ValidationError
 
 from freqclear.cli.io import CommandError, InputFile, report_errors, write_output
+from freqclear.cli.service import open_database, read_settings
 from freqclear.files.decoding import decode
 from freqclear.files.saving import has_content
 from freqclear.processes import fast_imports
@@ -20,7 +21,7 @@ M = TypeVar("M", bound=BaseModel)
 
 commands = typer.Typer()
 
-MOST_FINDINGS = 200
+_MOST_FINDINGS = 200
 # A reply spells out every default, so it can be several times the largest upload.
 _LARGEST_REPLY = 2**30
 _KEY_HELP = "A saved copy of GET /v1/public-key."
@@ -46,7 +47,6 @@ def audit(
     """Check the database against its own history. Exit code 1 means that they differ."""
     with fast_imports():
         from freqclear.access.signing import PublicKeys, public_keys
-        from freqclear.cli.startup import open_database, read_settings, report_database_errors
         from freqclear.market.audit import Checkpoint, Witness, audit_database, require_chained
 
     checkpoints = list(checkpoint or ())
@@ -56,25 +56,22 @@ def audit(
     witnesses = [
         Witness(f"checkpoint {path}", head)
         for path in dict.fromkeys(checkpoints)
-        for head in _document(path, Checkpoint, "a checkpoint").heads
+        for head in _read_document(path, Checkpoint, "a checkpoint").heads
     ]
-    with report_database_errors():
-        database = open_database(read_settings())
+    with open_database(read_settings()) as database:
         require_chained(database)
         if public_key:
-            keys = _document(public_key, PublicKeys, "a set of public keys")
+            keys = _read_document(public_key, PublicKeys, "a set of public keys")
         else:
             with database.reading() as connection:
                 keys = public_keys(connection)
         for path in receipts or ():
-            for source, each in _verified(path, keys).items():
+            for source, each in _verify_receipts(path, keys).items():
                 witnesses.append(Witness(f"the receipt at {source}", each.head))
         report = audit_database(database, witnesses)
 
-    if findings := report.findings:
-        if len(findings) > MOST_FINDINGS:
-            findings[MOST_FINDINGS:] = [f"and {len(findings) - MOST_FINDINGS:,} more"]
-        raise CommandError("\n".join(findings), exit_code=1)
+    if report.findings:
+        raise CommandError.from_findings(report.findings, _MOST_FINDINGS)
     if save_checkpoint:
         renewed = Checkpoint(heads=report.heads).model_dump_json().encode()
         write_output(renewed, save_checkpoint, replace=True)
@@ -96,14 +93,16 @@ def receipt(
     """Check receipts offline, and print what they say. Exit code 1 means that one is false."""
     from freqclear.access.signing import PublicKeys
 
-    verified = _verified(file, _document(public_key, PublicKeys, "a set of public keys")).values()
-    _require_vouched_for(request, {each.request_sha256 for each in verified})
-    _require_vouched_for(reply, {each.reply_sha256 for each in verified})
+    verified = _verify_receipts(
+        file, _read_document(public_key, PublicKeys, "a set of public keys")
+    ).values()
+    _require_hash_in(request, {each.request_sha256 for each in verified})
+    _require_hash_in(reply, {each.reply_sha256 for each in verified})
     write_output("".join(f"{each.model_dump_json()}\n" for each in verified).encode())
 
 
-def _verified(path: Path, keys: "PublicKeys") -> dict[str, "Receipt"]:
-    """By their place in the file."""
+def _verify_receipts(path: Path, keys: "PublicKeys") -> dict[str, "Receipt"]:
+    """Check each signature in a file, and return the receipts by their place in it."""
     from freqclear.access.signing import SignatureError
     from freqclear.market.receipts import Receipt, find_receipts_in_text
 
@@ -121,12 +120,12 @@ def _verified(path: Path, keys: "PublicKeys") -> dict[str, "Receipt"]:
     return verified
 
 
-def _require_vouched_for(path: Path | None, hashes: set[str | None]) -> None:
+def _require_hash_in(path: Path | None, hashes: set[str | None]) -> None:
     if path and sha256(InputFile.read(path, _LARGEST_REPLY).data).hexdigest() not in hashes:
         raise CommandError(f"{path}: the receipt is not for these bytes", exit_code=1)
 
 
-def _document(path: Path, model: type[M], what: str) -> M:
+def _read_document(path: Path, model: type[M], what: str) -> M:
     source = InputFile.read(path)
     try:
         return model.model_validate_json(source.data)

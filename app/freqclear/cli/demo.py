@@ -19,7 +19,7 @@ from clearing import Result
 from clearing.report.tables import Table
 from freqclear.access.callers import new_key
 from freqclear.cli.io import CommandError
-from freqclear.cli.startup import migrated_database, open_listener
+from freqclear.cli.service import migrated_database, open_listener
 from freqclear.cli.terminal import print_result, print_table
 from freqclear.logs import start_logging
 from freqclear.server import Server, listener_url
@@ -30,16 +30,20 @@ _WAIT_S = 120
 
 
 def run_demo(host: str, port: int | None, *, once: bool) -> None:
+    """Serve a throwaway database in this thread, while another plays the auctions against it."""
     start_logging(logging.WARNING)
     key = new_key()
-    with _listening(host, port) as listener, TemporaryDirectory(prefix="freqclear-") as folder:
-        # Built without the environment, so that the demo can never touch a real database.
+    with (
+        _open_demo_listener(host, port) as listener,
+        TemporaryDirectory(prefix="freqclear-") as folder,
+    ):
+        # The settings ignore the environment, so that the demo can never touch a real database.
         settings = Settings.model_construct(
             database_url=SecretStr(f"sqlite:///{folder}/demo.db"), operator_key=SecretStr(key)
         )
         server = Server(Service(settings, migrated_database(settings)))
         with ThreadPoolExecutor(1) as client:
-            played = client.submit(_play, listener_url(listener), key, once=once)
+            played = client.submit(_play_auctions, listener_url(listener), key, once=once)
             played.add_done_callback(
                 lambda _: server.stop() if once or played.exception() else None
             )
@@ -47,14 +51,14 @@ def run_demo(host: str, port: int | None, *, once: bool) -> None:
         played.result()
 
 
-def _listening(host: str, port: int | None) -> socket.socket:
+def _open_demo_listener(host: str, port: int | None) -> socket.socket:
     if port is None:
         with suppress(CommandError):
             return open_listener(host, 8000)
     return open_listener(host, port or 0)
 
 
-def _play(url: str, operator_key: str, *, once: bool) -> None:
+def _play_auctions(url: str, operator_key: str, *, once: bool) -> None:
     terms = json.loads(files(__package__).joinpath("demo.json").read_bytes())
     books = defaultdict(list)
     for offer in terms.pop("offers"):

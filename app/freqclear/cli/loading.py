@@ -1,4 +1,4 @@
-"""A market or a result from a command's files, with errors that say where."""
+"""Load a market or a result from a command's files, with errors that name file and row."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,17 +27,20 @@ from freqclear.files.options import ReadOptions
 
 M = TypeVar("M", bound=BaseModel)
 
+# A result is several times the size of its market, so it has a limit of its own.
 MAX_RESULT_BYTES = 2**29
 
 
-class _Unchecked(Terms):
-    """A market whose offers' parents may be in other files."""
+class _PartialMarket(Terms):
+    """A market whose offers are not yet checked together, as a parent may be in another file."""
 
     offers: Offers = []  # noqa: RUF012
 
 
 @dataclass(frozen=True)
 class MarketFiles:
+    """A market's document and the spreadsheets that add to it, read but not yet parsed."""
+
     market: InputFile
     offers: list[InputFile]
     forecasts: list[InputFile]
@@ -53,11 +56,11 @@ class MarketFiles:
                     raise CommandError(
                         "the options for tables need --offers or --forecasts, or --requirements"
                     )
-                return _whole_market(document)
-            base = validate(_Unchecked, document)
-        return self._with_tables(base)
+                return _validate_market(document)
+            base = validate(_PartialMarket, document)
+        return self._add_tables(base)
 
-    def _with_tables(self, base: _Unchecked) -> Market:
+    def _add_tables(self, base: _PartialMarket) -> Market:
         from freqclear.files.forecasts import read_forecasts
         from freqclear.files.requirements import read_requirements
 
@@ -68,20 +71,22 @@ class MarketFiles:
         for source in self.requirements:
             with source.reading() as data:
                 base.requirements = read_requirements(data, base, options, notify=source.notify)
-                if source is self.requirements[-1]:  # It may have mended an earlier one's figures.
-                    validate(_Unchecked, dict(base))
+                # Check only after the last file, which may correct an earlier one's figures.
+                if source is self.requirements[-1]:
+                    validate(_PartialMarket, dict(base))
 
-        base.offers = self._all_offers(base, options)
+        base.offers = self._merge_offers(base, options)
         with self.market.reading():
             return validate(UneditedMarket, dict(base))
 
-    def _all_offers(self, base: _Unchecked, options: ReadOptions) -> list[Offer]:
-        """The market's and the files'. One refusal names every fault in any of them."""
+    def _merge_offers(self, base: _PartialMarket, options: ReadOptions) -> list[Offer]:
+        """Return the market's offers and the files'. One error lists every problem in them all."""
         from freqclear.files.offers import InvalidOffersError, read_offer_rows
 
         sources = [self.market, *self.offers]
         problems: list[list[FileProblem]] = [[] for _ in sources]
-        # Each offer with its source's number and its row, which is None in the market.
+        # Each offer with its source's number and its row. The row is None in the market, and 0 for
+        # a stand-in whose id was only guessed from an invalid row.
         placed: list[tuple[int, int | None, Offer]] = [(0, None, x) for x in base.offers]
         has_all_parents = True
         for number, source in enumerate(self.offers, start=1):
@@ -94,7 +99,7 @@ class MarketFiles:
             except FileError as error:
                 rows, problems[number], has_all_parents = [], error.problems, False
             placed += [(number, row, offer) for row, offer in rows]
-        placed.sort(key=lambda each: each[1] == 0)  # A guess gives way to a real offer.
+        placed.sort(key=lambda each: each[1] == 0)  # A real offer keeps an id that was guessed.
         offers = [offer for _, _, offer in placed]
         for each in offer_problems(base, offers):
             number, row, _ = placed[each.index]
@@ -106,7 +111,7 @@ class MarketFiles:
         ]
         for later, earlier, period in find_repeats(unnamed, [each.id for each in base.periods]):
             (number, row, offer), first = placed[later.place], placed[earlier.place][0]
-            if offer.id != earlier.offer.id:  # Else it is already refused for its id.
+            if offer.id != earlier.offer.id:  # A repeated id was reported above.
                 message = repeat_message(period, sources[first].name)
                 problems[number].append(FileProblem(row, None, message))
         refusals = [
@@ -119,7 +124,7 @@ class MarketFiles:
         return offers
 
 
-def _whole_market(document: object) -> Market:
+def _validate_market(document: object) -> Market:
     try:
         return validate(UneditedMarket, document)
     except FileError as error:
@@ -129,14 +134,13 @@ def _whole_market(document: object) -> Market:
 
 
 def load_market(path: Path) -> Market:
-    """One that has a result, which an earlier release may have given whatever its names."""
+    """Load a market that has a result. An earlier release may have allowed its names."""
     source = InputFile.read(path)
     with source.reading() as data, validating(document := read_json(data, notify=source.notify)):
         return UneditedMarket.model_validate(document, context=stored_context("names"))
 
 
 def load_result(path: Path) -> Result:
-    """A result is several times the size of its market, so it has a limit of its own."""
     with InputFile.read(path, MAX_RESULT_BYTES).reading() as data:
         try:
             return Result.model_validate_json(decode(unpack(data, MAX_RESULT_BYTES)))
@@ -146,6 +150,7 @@ def load_result(path: Path) -> Result:
 
 
 def validate_flags(model: type[M], flags: dict[str, Any]) -> M:
+    """Validate flags as the fields of a document, with errors that name the flag."""
     try:
         return model.model_validate(flags)
     except ValidationError as error:

@@ -1,15 +1,14 @@
-"""The simulator's commands."""
+"""Commands that run the simulator: simulate and fastest-ramp."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from enum import StrEnum
-from math import inf
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from freqclear.cli.io import CommandError, InputFile, report_errors, write_output
+from freqclear.cli.io import AsJson, CommandError, InputFile, report_errors, write_output
 
 if TYPE_CHECKING:
     from clearing import Result
@@ -17,8 +16,6 @@ if TYPE_CHECKING:
     from clearing.simulation import Scenario, Simulation
 
 commands = typer.Typer()
-
-AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of a summary.")]
 
 
 class Direction(StrEnum):
@@ -72,14 +69,14 @@ def simulate(
         "duration_s": duration_s,
         "samples": samples,
     }
-    with _refusing():
+    with _report_simulation_errors():
         changes = {name: value for name, value in flags.items() if value is not None}
         title, scenario = _load_scenario(file, period, changes)
         run = simulation.simulate(scenario)
     for path in output or ():
         write_output(render_simulation(run, formats[path.suffix.lower()]), path)
     write_output(
-        render_simulation(run, "json") if as_json else _summary(title, scenario, run).encode()
+        render_simulation(run, "json") if as_json else _describe_run(title, scenario, run).encode()
     )
 
 
@@ -97,7 +94,7 @@ def fastest_ramp(
 
     with InputFile.read(file).reading() as data:
         search = validate(simulation.RampSearch, read_json(data))
-    with _refusing():
+    with _report_simulation_errors():
         ramp = simulation.fastest_ramp(search)
     lines = [
         f"Offer max_mw {ramp.max_mw:g} with delay_s {ramp.delay_s:.3f} and "
@@ -112,7 +109,7 @@ def fastest_ramp(
 
 
 @contextmanager
-def _refusing() -> Iterator[None]:
+def _report_simulation_errors() -> Iterator[None]:
     from clearing.simulation import SimulationError
 
     try:
@@ -124,6 +121,7 @@ def _refusing() -> Iterator[None]:
 def _load_scenario(
     file: Path, period: str | None, changes: dict[str, Any]
 ) -> tuple[str, "Scenario"]:
+    """Return a title and the scenario, from a scenario's file or from one period of a result."""
     from clearing import Result
     from clearing.simulation import Scenario, period_scenario
     from freqclear.cli.loading import MAX_RESULT_BYTES, validate_flags
@@ -133,7 +131,7 @@ def _load_scenario(
     # The flags are checked alone, so that an error names the flag.
     validate_flags(Scenario, {"loss_mw": 0, "inertia_mws": 1} | changes)
     with InputFile.read(file, MAX_RESULT_BYTES).reading() as data:
-        match _parse(data):
+        match _parse_json(data):
             case {"periods": _}:
                 raise FileError.of(
                     "this is a market, so clear it first: "
@@ -141,7 +139,7 @@ def _load_scenario(
                 )
             case {"security": [_, *_]} as document:
                 result = validate(Result, document)
-                row = result.security[_period_index(result, period, changes.get("direction", "up"))]
+                row = _find_period(result, period, changes)
                 return f"Period {row.period!r}: ", period_scenario(row, result.grid, **changes)
             case document if period is None:
                 merged = document | changes if isinstance(document, dict) else document
@@ -149,8 +147,8 @@ def _load_scenario(
     raise CommandError("--period is for a result, and this file is not one")
 
 
-def _parse(data: bytes) -> object:
-    """A result may be past the limits of `read_json`, which has the better errors."""
+def _parse_json(data: bytes) -> object:
+    """Parse a result of any size. Leave other files to `read_json`, which has clearer errors."""
     from pydantic_core import from_json
 
     from freqclear.cli.loading import MAX_RESULT_BYTES
@@ -164,25 +162,19 @@ def _parse(data: bytes) -> object:
     return read_json(data)
 
 
-def _period_index(result: "Result", period: str | None, direction: Literal["up", "down"]) -> int:
-    from clearing.report.security import contingencies, worst_deviation
+def _find_period(result: "Result", period: str | None, changes: dict[str, Any]) -> "Security":
+    from clearing.report.security import worst_period
 
-    def distance_hz(row: "Security") -> float:
-        if (fault := contingencies(row).get(direction)) is None:
-            return -inf
-        deviation_hz, _ = worst_deviation(fault)
-        return inf if deviation_hz is None else deviation_hz
-
-    ids = [row.period for row in result.security]
+    rows = {row.period: row for row in result.security}
     if period is None:
-        return ids.index(max(result.security, key=distance_hz).period)
-    if period not in ids:
-        known = ", ".join(map(repr, ids[:5])) + (", ..." if len(ids) > 5 else "")
+        return worst_period(result.security, changes.get("direction", "up"))
+    if period not in rows:
+        known = ", ".join(map(repr, list(rows)[:5])) + (", ..." if len(rows) > 5 else "")
         raise CommandError(f"--period: the result has no period {period!r}, only {known}")
-    return ids.index(period)
+    return rows[period]
 
 
-def _summary(title: str, scenario: "Scenario", run: "Simulation") -> str:
+def _describe_run(title: str, scenario: "Scenario", run: "Simulation") -> str:
     lost, turn, side, going = {
         "up": ("lost", "Nadir", "under", "falling"),
         "down": ("of demand lost", "Peak ", "over", "rising"),

@@ -20,15 +20,14 @@ from freqclear.market.clearings.records import clearing_input
 from freqclear.market.order_book import OFFER, OfferIndex, parse_offers
 from freqclear.market.results import ResultView
 
-# MERGED: An offer's awards in a few lines: one for each product and reason, over all its periods.
-
-
 # A number that is no part of a quoted name.
-_FIGURE = re.compile(r"""(?<!\w)(?:'[^']*'|"[^"]*")|(\d+(?:,\d{3})*(?:\.\d+)?(?:e[+-]\d+)?)""")
+_NUMBER = re.compile(r"""(?<!\w)(?:'[^']*'|"[^"]*")|(\d+(?:,\d{3})*(?:\.\d+)?(?:e[+-]\d+)?)""")
 
 
 @dataclass(frozen=True)
 class AwardLine:
+    """Awards of one offer that differ only in their periods and their figures."""
+
     awards: Sequence[Award]
     periods: Sequence[Period]
     offer: Offer
@@ -43,7 +42,7 @@ class AwardLine:
 
     @property
     def reason(self) -> str:
-        """The awards' one sentence, with a range wherever its figure differs between periods."""
+        """The awards' shared explanation, with a range for each figure that varies by period."""
         pieces = zip(*(_split_at_numbers(award.explanation) for award in self.awards), strict=True)
         return "".join(
             each[0] if len(set(each)) == 1 else spread(float(x.replace(",", "")) for x in each)
@@ -52,19 +51,19 @@ class AwardLine:
 
     @property
     def offered_volume(self) -> float | None:
-        """Plant has none, as its products share its capacity."""
+        """The most that was offered. Plant has no such figure, as its products share capacity."""
         return self.offer.volume_range[1] if isinstance(self.offer, ServiceOffer) else None
 
     @property
     def offered_price(self) -> str:
-        """A range where its periods are on different steps of a ladder."""
+        """The offered price, or a range if the periods are on different steps of a ladder."""
         stated = [each.offered_price for each in self.awards if each.offered_price is not None]
         prices = stated or self._prices_in_offer()
         ends = dict.fromkeys(format_number(end(prices, default=None), 9) for end in (min, max))
         return " to ".join(ends)
 
     def _prices_in_offer(self) -> list[float]:
-        """For a result that was stored with none. A generator's inertia comes with running."""
+        """Look the price up, for old awards that lack it. A generator's inertia has no price."""
         award = self.first
         if isinstance(self.offer, GeneratorOffer) and award.kind == "energy":
             return self.offer.prices
@@ -91,7 +90,7 @@ class OfferAwards:
 def summary_lines(
     offer: Offer, awards: Iterable[Award], periods: Mapping[str, Period]
 ) -> list[AwardLine]:
-    """Within each product, the lines that won come first."""
+    """Join awards with the same product and wording. Within a product, winners come first."""
     alike: dict[object, dict[object, list[Award]]] = defaultdict(dict)
     for award in awards:
         outcomes = alike[award.kind, award.product, _times(award)]
@@ -111,8 +110,8 @@ def period_lines(
 
 
 def _split_at_numbers(sentence: str) -> list[str]:
-    """Words and figures in turn."""
-    ends = [end for found in _FIGURE.finditer(sentence) if found[1] for end in found.span()]
+    """Split a sentence into text and numbers, in turn."""
+    ends = [end for found in _NUMBER.finditer(sentence) if found[1] for end in found.span()]
     return [sentence[start:end] for start, end in pairwise([0, *ends, len(sentence)])]
 
 
@@ -120,12 +119,9 @@ def _times(award: Award) -> tuple[float | None, float | None]:
     return award.delay_s, award.delivery_time_s
 
 
-# MERGED: The offers as a clearing had them, to show beside its awards.
-
-
 @dataclass(frozen=True)
 class _SealedBook:
-    """No offer changes after the gate, so a published result's are still those in the book."""
+    """A published result's offers, read from the order book, which is fixed after the gate."""
 
     result: ResultView
 
@@ -140,7 +136,7 @@ class _SealedBook:
 
 
 class _WhatIfBook:
-    """Its offers may since have been changed or withdrawn, so they come from its own input."""
+    """A what-if's offers, read from its own input, as the order book may since have changed."""
 
     def __init__(self, result: ResultView) -> None:
         result.caller.require_operator()
@@ -159,4 +155,5 @@ ClearedBook = _SealedBook | _WhatIfBook
 
 
 def cleared_book(result: ResultView) -> ClearedBook:
+    """Return the offers as they were when this result was cleared."""
     return _WhatIfBook(result) if result.row.indicative else _SealedBook(result)

@@ -11,7 +11,7 @@ from fastapi.responses import HTMLResponse, RedirectResponse
 
 from clearing.report import labels
 from clearing.report.security import unsecured_contingencies
-from clearing.report.summary import contingency_figures
+from clearing.report.summary import contingency_figures, prices_by_heading
 from freqclear.access.callers import ANONYMOUS
 from freqclear.access.throttling import checkpoint
 from freqclear.console import alerts, formatting, sessions
@@ -94,6 +94,7 @@ def _templates(prefix: str) -> jinja2.Environment:
         "actor_party": formatting.actor_party,
         "span": formatting.span,
         "ramp_label": labels.ramp_label,
+        "prices_by_heading": prices_by_heading,
         "contingency_figures": contingency_figures,
         "unsecured_contingencies": unsecured_contingencies,
     }
