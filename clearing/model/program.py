@@ -21,7 +21,7 @@ from clearing.model.horizon import Horizon
 SOLVER_NOISE = 1e-8
 # A finite stand-in for an infinite bound, whose product with 0 is 0 rather than NaN.
 NO_BOUND = 1e100
-# A generating unit has about this many columns over a day. A family of linked services has far fewer.
+# A generating unit has about this many columns over a day. Linked services have far fewer.
 LARGE_FAMILY = 60
 
 
