@@ -100,15 +100,24 @@ class EnergyOffer(BaseOffer):
     """An offer of energy. It takes part only in the periods that have `demand_mw`."""
 
     needs_demand: ClassVar[bool] = True
+    rating_field: ClassVar[str] = "max_mw"
+    """The field that gives the size of one unit. It may have a figure for each period."""
 
     @property
     def size_per_period(self) -> int:
         return _BASE_SIZE + _SIZE_OF_RESPONSE * len(self.responses[1:])
 
     @property
-    def unit_rating(self) -> tuple[str, float]:
-        """The name of the field that gives the size of one unit, and that size in MW."""
-        raise NotImplementedError
+    def max_unit_mw(self) -> float:
+        """The size of one unit, in the period where that is largest."""
+        return _largest_mw(getattr(self, self.rating_field))
+
+    def unit_mw_in(self, period_id: str) -> float:
+        """Return the size of one unit in a period."""
+        return _mw_in_period(getattr(self, self.rating_field), period_id)
+
+    def capacity(self, period_id: str) -> dict[CapacityUnit, float]:
+        return {"MW": self.unit_mw_in(period_id)}
 
     @property
     def responses(self) -> list[UnitResponse]:
@@ -165,6 +174,20 @@ class EnergyOffer(BaseOffer):
         ]
         if len(set(goods)) < len(goods):
             yield "response", "lists the same product, or the same times, twice"
+        if problem := self._find_per_period_problem(context):
+            yield problem
+
+    def _find_per_period_problem(self, context: OfferContext) -> tuple[str, str] | None:
+        """Check the fields that have a figure for each period. The rating may leave none out."""
+        fields = vars(self)
+        for field, figures in fields.items():
+            if type(figures) is dict and (unknown := figures.keys() - context.periods):
+                return field, context.lacks("period", min(unknown))
+        if isinstance(rating := fields[self.rating_field], dict) and (
+            missing := set(self.periods or context.with_demand) - rating.keys()
+        ):
+            return self.rating_field, f"has no figure for period {min(missing)!r}"
+        return None
 
 
 class RenewableOffer(EnergyOffer):
@@ -178,6 +201,8 @@ class RenewableOffer(EnergyOffer):
     credible_loss: Flag = False
     """Its whole output is a loss to secure. Without this, it stands for many small sites."""
 
+    rating_field: ClassVar[str] = "available_mw"
+
     @property
     def is_declared_loss(self) -> bool:
         return self.credible_loss
@@ -185,21 +210,10 @@ class RenewableOffer(EnergyOffer):
     def forced_unit_mw(self, period_id: str) -> float:
         return self.must_take_in(period_id)
 
-    @property
-    def unit_rating(self) -> tuple[str, float]:
-        return "available_mw", _largest_mw(self.available_mw)
-
-    def capacity(self, period_id: str) -> dict[CapacityUnit, float]:
-        return {"MW": self.available_in(period_id)}
-
     def declarations(self) -> Iterator[tuple[str, Declaration]]:
         if _largest_mw(self.must_take_mw):
             yield "must_take_mw", "must_run"
         yield from super().declarations()
-
-    def available_in(self, period_id: str) -> float:
-        """Return the MW available in a period."""
-        return _mw_in_period(self.available_mw, period_id)
 
     def must_take_in(self, period_id: str) -> float:
         """Return the MW that cannot be curtailed in a period."""
@@ -207,14 +221,9 @@ class RenewableOffer(EnergyOffer):
 
     def problems(self, context: OfferContext) -> FieldProblems:
         yield from super().problems(context)
-        own, available = set(self.periods or context.with_demand), self.available_mw
-        for field, figures in (("available_mw", available), ("must_take_mw", self.must_take_mw)):
-            if isinstance(figures, dict) and (unknown := figures.keys() - context.periods):
-                yield field, context.lacks("period", min(unknown))
-                return
-        if isinstance(available, dict) and (missing := own - available.keys()):
-            yield "available_mw", f"has no figure for period {min(missing)!r}"
-        elif above := [id for id in own if self.must_take_in(id) > self.available_in(id)]:
+        own = self.periods or context.with_demand
+        above = [id for id in own if self.must_take_in(id) > self.unit_mw_in(id)]
+        if above and not self._find_per_period_problem(context):
             yield "must_take_mw", f"is above available_mw in period {min(above)!r}"
 
 
@@ -255,10 +264,6 @@ class StorageOffer(EnergyOffer):
     """It stands for many small stores that do not trip together, so its trip is not secured."""
 
     can_consume: ClassVar[bool] = True
-
-    @property
-    def unit_rating(self) -> tuple[str, float]:
-        return "max_mw", self.max_mw
 
     def capacity(self, period_id: str) -> dict[CapacityUnit, float]:
         # A store that is charging can respond with more than its rating. All of its
@@ -405,10 +410,6 @@ class GeneratorOffer(EnergyOffer):
     """Its output just before the market, if it is on. A list has each unit that is on."""
     initial_period_h: Annotated[Hours, Field(gt=0)] | None = None
     """The length of the period in which it gave `initial_mw`. As the market's first by default."""
-
-    @property
-    def unit_rating(self) -> tuple[str, float]:
-        return "max_mw", self.max_mw
 
     def capacity(self, period_id: str) -> dict[CapacityUnit, float]:
         # Its response comes out of its headroom, so its rating covers both.

@@ -30,7 +30,7 @@ class Renewables(Plant[RenewableOffer]):
     def ratings(self) -> Ratings:
         return Ratings(
             min_mw=self.per_slot_and_period(RenewableOffer.must_take_in),
-            max_mw=self.per_slot_and_period(RenewableOffer.available_in),
+            max_mw=self.per_slot_and_period(RenewableOffer.unit_mw_in),
             forced_on=1.0,
         )
 

@@ -1,4 +1,4 @@
-"""A new kind of offer or of need is its document, its own module and one line in a list.
+"""A new kind of offer or of constraint is its document, its own module and one line in a list.
 
 docs/architecture.md walks through these two.
 """
@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from clearing import Market
+from clearing.documents.offers import OFFER_KINDS
 from clearing.documents.products import INERTIA
 from clearing.documents.service_offers import PowerOffer
 from clearing.kinds import KINDS
@@ -25,7 +26,17 @@ from clearing.model.constraint import (
 from clearing.offers.services import Services
 from clearing.solve import pipeline
 from clearing.verification import verify
-from tests.clearing.markets import inertia, market, period, response, volumes
+from tests.clearing.markets import (
+    demands,
+    generator,
+    inertia,
+    market,
+    period,
+    renewable,
+    response,
+    storage,
+    volumes,
+)
 
 FLOOR_MWS = 5000
 
@@ -57,7 +68,7 @@ class InertiaFloor(Constraint):
         return sum_by(self.sales.period, bought, len(self.horizon)) >= FLOOR_MWS
 
     def check(self, awards, published):
-        # In these tests nothing else values inertia. A real need publishes its own price.
+        # In these tests nothing else values inertia. A real constraint publishes its own price.
         valuation = FloorValuation([row.inertia for row in published.prices])
         return ConstraintCheck(self.is_met(awards), valuation, [])
 
@@ -109,8 +120,32 @@ def test_an_unknown_kind_of_offer_is_an_error(clear_with):
         clear_with(with_a_condenser())
 
 
-def test_a_new_need_is_met_and_adds_its_dual_to_the_price(clear_with):
+def test_a_new_constraint_is_met_and_adds_its_dual_to_the_price(clear_with):
     offers = response("r", 1000, 5), inertia("cheap", 2000, 0.1), inertia("dear", 9000, 0.3)
     result = clear_with(Market(**market(*offers)), constraints=[*KINDS.constraints, InertiaFloor])
     assert volumes(result) == {"cheap": 2000, "dear": 3000, "r": 1000}
     assert [row.payment for row in result.awards] == pytest.approx([600, 900, 5000])
+
+
+def test_each_listed_kind_finds_its_supplier():
+    found = [KINDS.suppliers[document].__name__ for document in OFFER_KINDS.values()]
+    assert found[:6] == [*["Services"] * 3, "Generators", "Renewables", "Storage"]
+
+
+UP = {"max_mw": 15, "delivery_time_s": 1}
+
+
+@pytest.mark.parametrize(
+    ("offer", "capacity"),
+    [
+        (response("r", 30, 1), {"MW": 30}),
+        (inertia("i", 500, 1), {"MW.s": 500}),
+        (generator("g", 100, 1, units=3, inertia_constant_s=4), {"MW": 300, "MW.s": 1200}),
+        (renewable("w", {"p1": 5, "p2": 9}), {"MW": 9}),
+        # Its responses share the 20 MW from full charge to full discharge.
+        (storage("s", 10, 40, response=[UP, UP | {"delivery_time_s": 2}]), {"MW": 20}),
+    ],
+)
+def test_each_kind_states_its_own_capacity(offer, capacity):
+    (validated,) = Market(**market(offer, periods=demands(1, 1))).offers
+    assert validated.capacity("p2") == capacity

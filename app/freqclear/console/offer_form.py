@@ -3,24 +3,28 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, get_args
+from typing import Any
 
-from clearing.documents.energy_offers import PER_UNIT_FIELDS, GeneratorOffer, UnitResponse
-from clearing.documents.offers import Offer
-from clearing.documents.service_offers import ServiceOffer
+from clearing.documents.energy_offers import EnergyOffer, UnitResponse
+from clearing.documents.offers import OFFER_KINDS, PER_PERIOD_FIELDS, Offer
 from clearing.documents.terms import Terms
 from clearing.report.labels import price_unit
 from freqclear.access.callers import Caller
 from freqclear.console.forms import Form, RepeatedGroup
 from freqclear.console.inputs import Input, inputs_of, parse_numbers, parse_steps, write_numbers
-from freqclear.files.columns import union_members
+from freqclear.files.offers import NUMBER_LISTS, RECORD_LISTS
 from freqclear.files.periods import PeriodIndex
 
 RESPONSES = RepeatedGroup(
     "response", max_count=20, key_fields=("product", "delay_s", "delivery_time_s")
 )
 
-_MODELS = {get_args(m.model_fields["kind"].annotation)[0]: m for m in union_members(Offer)}
+# Lists of pairs, such as a ladder, are typed as `120 at 55; 140 at 70`. These are their fields.
+_STEP_LISTS = {
+    name: list(item.model_fields)
+    for name, item in RECORD_LISTS.items()
+    if len(item.model_fields) == 2
+}
 _INPUTS_AT_END = {"periods", "block", "parent", "exclusive_group", "shared_capacity", "together"}
 _SPARE_RESPONSES = 3
 
@@ -32,7 +36,7 @@ def empty_offer_form(
     hidden = {"kind"} if is_new else {"kind", "id", "provider"}
     if not caller.is_operator:
         hidden.add("provider")
-    model = _MODELS[kind]
+    model = OFFER_KINDS[kind]
     own = (x for x in inputs_of(model) if x.name not in hidden and "." not in x.name)
     inputs = sorted(_adapt_inputs(own, terms, kind), key=lambda each: each.name in _INPUTS_AT_END)
     if RESPONSES.stem in model.model_fields:
@@ -43,15 +47,12 @@ def empty_offer_form(
 
 
 def stored_offer_form(caller: Caller, terms: Terms, offer: Offer) -> Form:
-    responses = [] if isinstance(offer, ServiceOffer) else [x.model_dump() for x in offer.responses]
+    responses = [x.model_dump() for x in offer.responses] if isinstance(offer, EnergyOffer) else []
     shown = offer.model_dump() | RESPONSES.by_group(responses)
     shown["periods"] = offer.periods and PeriodIndex(terms).written(offer.periods)
-    if isinstance(offer, GeneratorOffer):
-        shown["ladder"] = write_numbers((rung.above_mw, rung.price) for rung in offer.ladder)
-        shown["cold_starts"] = write_numbers((each.off_h, each.cost) for each in offer.cold_starts)
-        shown |= {
-            x: write_numbers(shown[x]) for x in PER_UNIT_FIELDS if isinstance(shown.get(x), list)
-        }
+    for name in _STEP_LISTS.keys() & shown.keys():
+        shown[name] = write_numbers(step.values() for step in shown[name])
+    shown |= {x: write_numbers(shown[x]) for x in NUMBER_LISTS if isinstance(shown.get(x), list)}
     return empty_offer_form(caller, terms, offer.kind, len(responses), is_new=False).prefill(shown)
 
 
@@ -78,22 +79,18 @@ def _adapt_inputs(inputs: Iterable[Input], terms: Terms, kind: str) -> Iterator[
         "loss": {"control": "choice", "choices": tuple(sorted(losses)), "help": ""},
         "price": {"custom_unit": price_unit(kind, terms.currency), "help": "It may be negative."},
         "final_price": {"custom_unit": price_unit(kind, terms.currency)},
-        "ladder": {
-            "help": "Dearer prices for the output above so many MW: 120 at 55; 140 at 70.",
-            "parser": partial(parse_steps, number("above_mw"), number("price")),
-        },
-        "cold_starts": {
-            "help": "Dearer starts after so many hours off: 8 at 3500; 24 at 5000.",
-            "parser": partial(parse_steps, number("off_h"), number("cost")),
-        },
-        **{name: {"parser": partial(parse_numbers, number(name))} for name in PER_UNIT_FIELDS},
-        **{x: {"example": f"{periods.ids[0]}=90"} for x in ("available_mw", "must_take_mw")},
+        "ladder": {"help": "Dearer prices for the output above so many MW: 120 at 55; 140 at 70."},
+        "cold_starts": {"help": "Dearer starts after so many hours off: 8 at 3500; 24 at 5000."},
+        **{name: {"parser": partial(parse_numbers, number(name))} for name in NUMBER_LISTS},
+        **{name: {"example": f"{periods.ids[0]}=90"} for name in PER_PERIOD_FIELDS},
         "periods": {
             "help": f"A list or a range, such as {example}. All by default.",
             "parser": periods.named,
         },
         "id": {"required": False, "help": "Unique among your offers. Left empty, it is made up."},
     }
+    for name, (size, price) in _STEP_LISTS.items():
+        overrides.setdefault(name, {})["parser"] = partial(parse_steps, number(size), number(price))
     unused = {name for name in ("product", "zone") if not overrides[name]["choices"]}
     if terms.rules.named_products_only:
         unused |= {"delay_s", "delivery_time_s", "full_delivery_s"}

@@ -19,8 +19,7 @@ from clearing.documents.energy_offers import EnergyOffer
 from clearing.documents.fields import Document, Name, Number, Seconds, as_fraction
 from clearing.documents.mistakes import NameUse
 from clearing.documents.names import KnownNames
-from clearing.documents.offers import Offer, OfferProblem
-from clearing.documents.offers import OfferKind as OfferKind
+from clearing.documents.offers import Offer, OfferKind, OfferProblem
 from clearing.documents.products import product_definition
 from clearing.documents.service_offers import ServiceOffer
 from clearing.documents.terms import Terms
@@ -147,12 +146,12 @@ class Qualification(Document):
                 yield prefix + field, message
 
     def _check_plant(self, offer: EnergyOffer) -> FieldProblems:
-        field, unit_mw = offer.unit_rating
         # Plant of 0 MW would fit under any cap, and yet could have costs.
         if self.max_mw == 0 or self.max_unit_mw == 0:
             yield "kind", "the provider is qualified for 0 MW, so it may offer no plant"
-        elif self.max_unit_mw is not None and unit_mw > self.max_unit_mw:
-            yield field, f"the provider is qualified for units of up to {self.max_unit_mw:,.10g} MW"
+        elif self.max_unit_mw is not None and offer.max_unit_mw > self.max_unit_mw:
+            message = f"the provider is qualified for units of up to {self.max_unit_mw:,.10g} MW"
+            yield offer.rating_field, message
 
     def _check_response(self, terms: Terms, response: TimedResponse) -> FieldProblems:
         name = response.product

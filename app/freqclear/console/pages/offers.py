@@ -6,12 +6,12 @@ An auction's offers and a schedule's standing offers share these pages, so each 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Query, Request, Response
 
 from clearing.documents.fields import Label, Name
-from clearing.documents.offers import Offer
+from clearing.documents.offers import OFFER_KINDS, Offer, OfferKind
 from clearing.documents.terms import Terms
 from clearing.report.labels import code_label
 from freqclear.actions.offers import (
@@ -52,7 +52,6 @@ from freqclear.market import (
 from freqclear.market.offer_checks import BookChange
 from freqclear.market.offer_warnings import warn_of_ineffective_offers
 from freqclear.market.order_book import BookOwner, OrderBook, parse_offers, terms_of
-from freqclear.market.qualification import OfferKind
 from freqclear.market.schedules import Schedule
 from freqclear.web.bodies import OfferOptions, TrackInFlight
 from freqclear.web.calls import Call, InOwnTurn
@@ -158,10 +157,10 @@ def change_offer(call: SignedIn, book: Book, id: Name, provider: Name, post: Pos
     try:
         old = _find_offer(call, book, provider, id)
     except RequestError:
-        if kind in get_args(OfferKind) and call.caller.acts_for(provider):
+        if kind in OFFER_KINDS and call.caller.acts_for(provider):
             return _reply_to_withdrawn(call, owner, post, kind, provider, id)
         raise
-    if kind != old.kind and kind in get_args(OfferKind):
+    if kind != old.kind and kind in OFFER_KINDS:
         posted = _bind_form(call, owner, kind, post.fields, is_new=False)
         form = stored_offer_form(call.caller, terms_of(owner), old)
         edit_conflicts.mark_kind_changed(posted, form, code_label(kind), code_label(old.kind))
@@ -267,7 +266,7 @@ def _period_writer(terms: Terms) -> Callable[[list[str]], str]:
 def _offer_kinds(terms: Terms) -> list[str]:
     """Plant can offer only in an auction that clears energy."""
     clears_energy = any(period.demand_mw is not None for period in terms.periods)
-    return list(get_args(OfferKind)[: None if clears_energy else 3])
+    return [kind for kind, model in OFFER_KINDS.items() if clears_energy or not model.needs_demand]
 
 
 def _upload_form(call: Call) -> Form:
