@@ -43,7 +43,8 @@ from freqclear.market.auctions import Auction
 from freqclear.market.delivery_days import delivery_date, delivery_dates
 from freqclear.market.result_summaries import read_outcomes
 from freqclear.market.results import Filter, ResultView
-from freqclear.market.statements import Account, Span, read_results_in_span
+from freqclear.market.spans import Span, read_results_in_span
+from freqclear.market.statements import Account
 
 _ORIGIN_COLUMNS = "start", "end", "auction", "auction_name", "date", "currency", "clearing"
 _CORRECTION_COLUMNS = "earlier_total", "difference"

@@ -19,7 +19,7 @@ from freqclear.console.sessions import Anyone, Operator, SignedIn
 from freqclear.db.database import now
 from freqclear.files.json_documents import validate
 from freqclear.market import downloads, result_summaries, statements
-from freqclear.market.statements import Span, last_cleared_day, read_results_in_span
+from freqclear.market.spans import Span, last_cleared_day, read_results_in_span
 from freqclear.web.replies import RequestedFormatInTurn, download
 
 # MERGED: The run of delivery days that a page of prices or a statement covers.
