@@ -1,1 +1,1 @@
-"""What callers do that spans several features. The API and the console both call these."""
+"""The handling of requests that the API and the console share, between HTTP and the market."""

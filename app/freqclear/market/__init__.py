@@ -1,1 +1,7 @@
-"""MERGED: describe this package."""
+"""The market's rules and records, with no HTTP. An auction passes through these modules:
+
+terms -> order_book -> gate -> clearings -> results -> statements
+
+The `scheduler` takes `schedules` through the same steps every day. Every step is recorded in the
+`history`, against which the `audit` checks the rest.
+"""

@@ -3,7 +3,7 @@
 A copy of a schedule's day is that schedule's auction for its own date, and a schedule has only one
 for each date that is not cancelled.
 
-Twins are auctions that come from one original, through copies or through a schedule copy from it,
+Twins are auctions that come from one original, through copies or through a schedule made from it,
 and that would buy the same thing for the same time. Only one of them may clear.
 """
 
@@ -60,7 +60,7 @@ def copy_auction(
 ) -> Auction:
     """Open a new auction with the source's terms, on the same delivery day or on another.
 
-    Offers that could not be copy today are left out, and `notify` is told why.
+    Offers that could not be made today are left out, and `notify` is told why.
     """
     source_date = source.delivery_date or delivery_date(source.terms)
     date = wanted.date or source_date
@@ -106,7 +106,7 @@ def copy_auction(
         usual = schedule.plan.template.products
         if redefined := [x for x, own in copy.terms.products.items() if usual.get(x, own) != own]:
             names = abbreviate_list(redefined)
-            notify(f"not_failed offers are for the schedule's own definition of {names}")
+            notify(f"standing offers are for the schedule's own definition of {names}")
     _store_copy(connection, caller, settings, copy, [carried[x] for x in sorted(carried)], notify)
     return find_auction(connection, copy.id)
 

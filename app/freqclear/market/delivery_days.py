@@ -39,7 +39,7 @@ def delivery_date(terms: Terms) -> dt.date:
 def delivery_dates(terms: Terms) -> dict[str, dt.date]:
     """The delivery day of each period, by id.
 
-    An auction of whole days starts each of them times it starts its first, such as at 23:00 on the
+    An auction of whole days starts each of them when it starts its first, such as at 23:00 on the
     evening before. Any other auction goes by the calendar.
     """
     periods = sorted_periods(terms)

@@ -76,9 +76,7 @@ def _list_services(offer: Offer, terms: Terms) -> Iterator[tuple[str, OfferedSer
 
 
 def warn_of_possible_duplicates(
-    caller: Caller,
-    added: Sequence[SubmittedOffer],
-    read_stored: Callable[[str], Mapping[str, str]],
+    caller: Caller, added: Sequence[SubmittedOffer], read_stored: Callable[[str], Mapping[str, str]]
 ) -> Iterator[str]:
     """A row with no id and a new price is a new offer, though its sender may mean a change.
 

@@ -115,7 +115,7 @@ def require_gate_ahead(terms: Terms, gate_closure: datetime | None) -> None:
 
 def _require_gate_if_automatic(clear_at_gate: bool, gate_closure: datetime | None) -> None:
     if clear_at_gate and gate_closure is None:
-        raise RequestError.at("gate_closure", "an auction with clear_at_gate requirements one")
+        raise RequestError.at("gate_closure", "an auction with clear_at_gate needs one")
 
 
 # The name, the gate, the limits, the rules and the products
