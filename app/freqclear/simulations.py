@@ -1,4 +1,7 @@
-"""The service's simulations: the process that runs them, and a period's public curve."""
+"""The service's simulations: the processes that run them, and a period's public curve.
+
+They run in processes because a thread would take the GIL from downloads at every row.
+"""
 
 import asyncio
 import math
@@ -17,12 +20,7 @@ from clearing.documents.result import Security
 from clearing.documents.terms import Grid
 from clearing.report.charts import Chart, response_chart, simulate_around_nadir
 from clearing.report.security import contingencies
-from clearing.simulation import (
-    RampSearch,
-    Scenario,
-    fastest_ramp,
-    simulate,
-)
+from clearing.simulation import RampSearch, Scenario, fastest_ramp, simulate
 from freqclear.access import throttling
 from freqclear.errors import RequestError
 from freqclear.files.traces import TraceFormat, render_simulation
@@ -31,19 +29,21 @@ from freqclear.web.calls import service_of, take_turn
 
 T = TypeVar("T")
 
-# Some seconds of one core. The command line allows ten times as much.
-MAX_WORK = 500_000
+# This is some seconds of one core. The command line allows ten times as much.
+_MAX_WORK = 500_000
+# Up to this many plain ramps are simulated in the request's thread, which is quicker.
 _FEW_SHAPES = 100
-# One for the callers with a key and one for visitors, as each group takes turns.
+_PUBLIC_SAMPLES = 41
+# Callers with a key take turns at one process, and visitors at the other.
 _SIMULATORS = SimulatorPool(workers=2)
 
 
 def render_trace(scenario: Scenario, form: TraceFormat) -> bytes:
-    return render_simulation(simulate(scenario, max_work=MAX_WORK), form)
+    return render_simulation(simulate(scenario, max_work=_MAX_WORK), form)
 
 
 def render_fastest_ramp(search: RampSearch) -> bytes:
-    return fastest_ramp(search, max_work=MAX_WORK).model_dump_json().encode()
+    return fastest_ramp(search, max_work=_MAX_WORK).model_dump_json().encode()
 
 
 async def _in_turn(request: Request) -> AsyncIterator[None]:
@@ -52,7 +52,7 @@ async def _in_turn(request: Request) -> AsyncIterator[None]:
 
 
 TurnToSimulate = Annotated[None, Depends(_in_turn, scope="function")]
-"""For a route that calls `of_period`. Put it after the call."""
+"""A route that calls `run_for_period` takes this, after its `Call` parameter."""
 
 
 def run_for_period(
@@ -61,7 +61,7 @@ def run_for_period(
     grid: Grid,
     direction: Direction,
 ) -> T:
-    """From a request's thread. A few plain ramps are not worth the wait for a process to start."""
+    """Run a job that simulates a period, from a request's thread, and charge the caller's time."""
     response = security.response if direction == "up" else security.rise_response
     if len(response) <= _FEW_SHAPES and not any(each.definition for each in response):
         return job(security, grid, direction)
@@ -75,15 +75,12 @@ def run_for_period(
 
 
 async def run_in_process(job: Callable[[], T]) -> T:
-    """The process is kept for the next job, and ends with the service."""
+    """Run a job in a simulator process, which is kept for the next and ends with the service."""
     try:
         return await asyncio.wrap_future(await asyncio.to_thread(_SIMULATORS.submit, job))
     except BrokenExecutor:
         detail = "the simulator's process died, perhaps for lack of memory; retry later"
         raise RequestError("unavailable", detail, headers={"Retry-After": "2"}) from None
-
-
-PUBLIC_SAMPLES = 41
 
 
 class Curve(Document):
@@ -103,13 +100,13 @@ class Curve(Document):
 
 def response_stack(security: Security, grid: Grid, direction: Direction) -> Chart:
     """Chart the response that meets a period's worst loss. It is for the operator alone."""
-    run = simulate_around_nadir(security, grid, direction, max_work=MAX_WORK)
+    run = simulate_around_nadir(security, grid, direction, max_work=_MAX_WORK)
     return response_chart(run, security)
 
 
 def public_curve(security: Security, grid: Grid, direction: Direction = "up") -> Curve:
-    """Coarse and fixed, because an exact curve's bends give away each product's volume."""
-    run = simulate_around_nadir(security, grid, direction, PUBLIC_SAMPLES, max_work=MAX_WORK)
+    """Simulate a period coarsely, as the bends of an exact curve reveal each product's volume."""
+    run = simulate_around_nadir(security, grid, direction, _PUBLIC_SAMPLES, max_work=_MAX_WORK)
     nominal_hz, allowed_hz = grid.nominal_frequency_hz, grid.limit_hz(direction)
     decimals = 2 - math.floor(math.log10(allowed_hz))
     sign = -1 if direction == "up" else 1

@@ -31,19 +31,23 @@ class Group(Shape):
     """Some units of a cluster whose response has another shape."""
 
     units: Annotated[Count, Field(ge=1)]
-    """How many."""
+    """How many units."""
 
 
 class DemandInertia(Document):
+    """The inertia in demand, which is uncertain and grows with it."""
+
     share: Share = 0.0
     """The part of demand that has inertia."""
     inertia_constant_s: InertiaConstant = 5.0
-    """Of that part."""
+    """The inertia constant of that part."""
     error: Share = 0.0
     """The forecast's standard deviation, as a fraction of the forecast."""
 
 
 class System(Document):
+    """The plant, wind and frequency limits of a study, and how far ahead each hour is planned."""
+
     grid: Grid
     """The frequency limits."""
     rules: Rules = Field(default_factory=Rules)
@@ -67,7 +71,7 @@ class System(Document):
     quantiles: Annotated[
         list[Annotated[Number, Field(gt=0, lt=1)]], Field(min_length=1, max_length=25)
     ] = Field(default=[0.005, 0.1, 0.3, 0.5, 0.7, 0.9, 0.995])
-    """Of the wind forecast's error. The tree has a branch for each."""
+    """Quantiles of the wind forecast's error. The tree has a branch for each."""
     look_ahead_h: Annotated[
         list[Annotated[Count, Field(ge=1, le=48)]], Field(min_length=1, max_length=168)
     ] = [1] * 24
@@ -149,6 +153,7 @@ class System(Document):
         return self
 
     def _can_trip(self, offer: GeneratorOffer | StorageOffer) -> bool:
+        """Return whether its trip is secured: it is a `credible_loss`, or larger than any."""
         named_mw = [mw for mw in self.losses_mw.values() if mw]
         declared_mw = [o.forced_unit_mw("") for o in self.plant.values() if o.credible_loss]
         is_larger = offer.max_mw > max(named_mw + declared_mw, default=inf)
@@ -161,15 +166,15 @@ class System(Document):
         return max((ceil(each.start_time_h) for each in generators), default=0)
 
     def offers(self) -> list[GeneratorOffer | StorageOffer]:
-        """The plant, with each group as a cluster of its own."""
+        """Return the plant, with each group as a cluster of its own."""
         return [
             part
             for id, offer in self.plant.items()
-            for part in (_split(offer, self.groups[id]) if id in self.groups else [offer])
+            for part in (_split_cluster(offer, self.groups[id]) if id in self.groups else [offer])
         ]
 
     def unsecured(self) -> Self:
-        """The same system with no loss to secure. It costs less by the cost of the services."""
+        """Return the system with no loss to secure. What it saves is the cost of the services."""
         no_services = {"response": None, "credible_loss": False, "inertia_constant_s": 0.0}
         plant = {
             id: offer.model_copy(update={k: v for k, v in no_services.items() if hasattr(offer, k)})
@@ -179,7 +184,10 @@ class System(Document):
         return self.model_copy(update=without | {"plant": plant, "inertia_mws": 0.0})
 
 
-def _split(cluster: GeneratorOffer | StorageOffer, groups: list[Group]) -> list[GeneratorOffer]:
+def _split_cluster(
+    cluster: GeneratorOffer | StorageOffer, groups: list[Group]
+) -> list[GeneratorOffer]:
+    """Split a cluster into one for each shape of response, sharing out the units that are on."""
     assert isinstance(cluster, GeneratorOffer)
     (response,) = cluster.responses
     units = {(response.delay_s or 0.0, response.delivery_time_s or 0.0): cluster.units}

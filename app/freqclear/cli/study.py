@@ -58,7 +58,7 @@ def study(
     for note in notes:
         typer.echo(note, err=True)
 
-    plan = StudyPlan.of(document, systems, weather, weeks, variant or ())
+    plan = StudyPlan(document, systems, weather, weeks, variant or ())
     report = plan.report(_run_plan(plan, output / "weeks", workers, dask), notes)
     as_bytes = f"{report.model_dump_json(indent=1)}\n".encode()
     write_output(as_bytes, output / f"{path.stem}.report.json")
@@ -132,11 +132,11 @@ def _run_plan(
 
     if dask and not find_spec("distributed"):
         raise CommandError("--dask needs the extra: pip install 'freqclear[dask]'")
-    chunks = plan.chunks()
+    runs = plan.runs()
     try:
         pool = dask_cluster(dask) if dask else process_pool(workers)
-        with pool as executor, _progress_bar(len(chunks)) as on_done:
-            return run_weeks(chunks, folder, executor, on_done)
+        with pool as executor, _progress_bar(len(runs)) as on_done:
+            return run_weeks(runs, folder, executor, on_done)
     except (ClearingError, BrokenExecutor, OSError) as error:
         raise CommandError(f"{error}. The finished weeks are kept.", exit_code=1) from None
 

@@ -12,6 +12,8 @@ BASE = "base"
 
 
 class Variant(Document):
+    """A change to the system, whose cost is compared with its baseline's."""
+
     changes: dict[str, Any] = Field(default_factory=dict)
     """A JSON merge patch on the baseline's system: objects merge, and `null` removes."""
     baseline: Name | None = BASE
@@ -19,6 +21,8 @@ class Variant(Document):
 
 
 class Study(Document):
+    """A base system and its variants, each to be operated over the same weather."""
+
     name: Label = ""
     """A label."""
     currency: Label = ""
@@ -28,9 +32,9 @@ class Study(Document):
     changes: dict[str, Any] = Field(default_factory=dict)
     """A merge patch on that system, for a file that several studies share."""
     variants: dict[Name, Variant] = Field(default_factory=dict)
-    """By name. The base system is run too, as `base`."""
+    """The variants by name. The base system is run too, as `base`."""
     seed: Annotated[int, Field(strict=True, ge=0)] = 1
-    """Of the synthetic year, which is used where no series are given."""
+    """The seed of the synthetic year, which is used where no series are given."""
 
     @model_validator(mode="after")
     def _check_baselines(self) -> Self:
@@ -47,6 +51,8 @@ class Study(Document):
 
 
 class Columns(Document):
+    """The columns of a file that add up to one series."""
+
     file: str
     """A CSV or xlsx file, relative to `--data`, or else to this document."""
     columns: Annotated[list[Name], Field(min_length=1)]
@@ -58,6 +64,8 @@ class Columns(Document):
 
 
 class WindColumns(Columns):
+    """The columns of wind output, and how to turn them into a share of capacity."""
+
     capacity_column: Name | None = None
     """The header of the capacity that gave this output."""
     capacity_factor: Annotated[Number, Field(gt=0, lt=1)] | None = None
@@ -71,6 +79,8 @@ class WindColumns(Columns):
 
 
 class Sources(Document):
+    """Where a study's recorded demand and wind come from."""
+
     demand: Columns
     """Demand to serve."""
     wind: WindColumns
@@ -80,7 +90,7 @@ class Sources(Document):
 
 
 def apply_merge_patch(document: Any, patch: Any) -> Any:
-    """RFC 7386."""
+    """Apply a JSON merge patch (RFC 7386): objects merge, and null removes a key."""
     if not isinstance(patch, dict):
         return patch
     result = dict(document) if isinstance(document, dict) else {}

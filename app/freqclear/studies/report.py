@@ -1,21 +1,18 @@
 """A study's yearly figures, as a document, a table and a plot."""
 
 import io
-from collections.abc import Mapping
 
 from clearing.documents.fields import Document
 from clearing.report.tables import Table
-from clearing.study.weather import HOURS_A_YEAR
-from clearing.study.weeks import Totals
 
 
 class Figures(Document):
-    """Sums are scaled to a year of 8,760 hours, but for the insecure hours."""
+    """One variant's results. All sums but `insecure_hours` are scaled to a year of 8,760 hours."""
 
     variant: str
-    """Its name."""
+    """The variant's name."""
     baseline: str | None
-    """What its savings are counted from."""
+    """The variant that its savings are counted from."""
     commitment: str
     """`relaxed` or `integer`."""
     cost: float
@@ -27,7 +24,7 @@ class Figures(Document):
     curtailed_mwh: float
     """Wind that was not used."""
     curtailed_share: float
-    """Of the wind that was available."""
+    """That as a share of the wind that was available."""
     unserved_mwh: float
     """Demand that was not served."""
     insecure_hours: int
@@ -37,40 +34,18 @@ class Figures(Document):
 
 
 class Report(Document):
+    """The results of a study."""
+
     name: str
     """The study's label."""
     currency: str
     """Its label for money."""
     hours: int
-    """How many were run for each variant."""
+    """How many hours were run for each variant."""
     notes: list[str]
     """Where the series came from, with every gap and repeat in them."""
     variants: list[Figures]
-    """The base system first."""
-
-
-def yearly_figures(
-    name: str,
-    baseline: str | None,
-    commitment: str,
-    secured: Mapping[str, Totals],
-    unsecured: Totals,
-) -> Figures:
-    totals = secured[name]
-    to_year = HOURS_A_YEAR / totals.hours
-    return Figures(
-        variant=name,
-        baseline=baseline,
-        commitment=commitment,
-        cost=totals.cost * to_year,
-        frequency_services_cost=(totals.cost - unsecured.cost) * to_year,
-        savings=None if baseline is None else (secured[baseline].cost - totals.cost) * to_year,
-        curtailed_mwh=totals.curtailed_mwh * to_year,
-        curtailed_share=totals.curtailed_mwh / (totals.wind_mwh or 1),
-        unserved_mwh=totals.unserved_mwh * to_year,
-        insecure_hours=totals.insecure_hours,
-        surplus_mwh=totals.surplus_mwh * to_year,
-    )
+    """The figures of each variant, with the base system first."""
 
 
 def full_table(report: Report) -> Table:
@@ -79,7 +54,7 @@ def full_table(report: Report) -> Table:
 
 
 def summary_table(report: Report) -> Table:
-    """The same, short enough for a terminal."""
+    """Return the main figures, rounded to fit a terminal."""
     columns = ["variant", "commitment", "cost", "frequency\nservices", "savings"]
     columns += ["curtailed\nTWh", "curtailed\n%", "unserved\nMWh", "surplus\nMWh"]
     return Table(
@@ -99,7 +74,8 @@ def summary_table(report: Report) -> Table:
 
 
 def plot_report(report: Report) -> bytes:
-    from matplotlib.figure import Figure  # slow to import
+    """Draw the variants' costs, savings and curtailment as a PNG."""
+    from matplotlib.figure import Figure  # It is slow to import.
 
     variants = report.variants
     panels = {

@@ -243,9 +243,7 @@ class SimulatedCuts:
             return cut
         contingency, row = cut.contingency, cut.row
         protected, point = self._point(self._protected, contingency), point.copy()
-        if len(
-            self._true_losses(contingency, protected)
-        ):  # The solver may secure more than it must.
+        if self._true_losses(contingency, protected).size:  # P may be more than it must be.
             for each in (protected,) if cut.is_first_swing else (protected, point):
                 each[_P] = min(each[_P], self._true_losses(contingency, each).max())
         excess, depth = float(row @ protected), float(row @ point)
@@ -354,11 +352,8 @@ class SimulatedCuts:
 def _rotation(protected: Floats, point: Floats, excess: float) -> Floats | None:
     """Return the least change of slopes that is worth `excess` at `protected`, and 0 at `point`."""
     away = protected - point * (protected @ point) / (point @ point or 1)
-    return (
-        away * excess / (away @ protected)
-        if away @ protected > _VIOLATED**2 * (protected @ protected)
-        else None
-    )
+    worth = away @ protected
+    return away * excess / worth if worth > _VIOLATED**2 * (protected @ protected) else None
 
 
 def _deepen(slopes: Slopes, controller_mw: Floats, part: float) -> Slopes:
