@@ -23,7 +23,7 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from freqclear.access.in_flight import ClientConnection
 from freqclear.api import ROUTERS
 from freqclear.api.results import ResultWaiters
-from freqclear.console.mounting import mount_console
+from freqclear.console import mount_console
 from freqclear.console.rendering import error_page
 from freqclear.db.database import now
 from freqclear.logs import log

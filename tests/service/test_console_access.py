@@ -11,7 +11,7 @@ import pytest
 from fastapi import FastAPI
 from fastapi.routing import iter_route_contexts
 
-from freqclear.console.mounting import mount_console
+from freqclear.console import mount_console
 from freqclear.console.pages.run import Action
 from tests.harness.clients import Client, ok
 from tests.service.roles import (

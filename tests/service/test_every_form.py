@@ -18,7 +18,7 @@ import sqlalchemy as sa
 from fastapi import FastAPI
 from fastapi.routing import iter_route_contexts
 
-from freqclear.console.mounting import mount_console
+from freqclear.console import mount_console
 from freqclear.db.database import Database
 from freqclear.db.schema import events, sessions
 from tests.clearing.markets import market, period, response

@@ -13,7 +13,7 @@ import numpy as np
 from clearing.documents.periods import Period
 from clearing.documents.products import Product, droop_corners
 from clearing.documents.requirements import Requirement, VolumeLimits
-from clearing.documents.result import PeriodPrices, RequirementOutcome
+from clearing.documents.result import PeriodPrices, RequirementOutcome, Security
 from clearing.documents.terms import Terms
 from clearing.report.charts import (
     MOST_SERIES,
@@ -44,6 +44,12 @@ def local_periods(terms: Terms) -> list[Period]:
 
 def demand_of(periods: Iterable[Period]) -> dict[str, float]:
     return {period.id: period.demand_mw or 0 for period in periods}
+
+
+def has_losses(periods: Iterable[Period], security: Iterable[Security] = ()) -> bool:
+    """Whether there is any physics to show. A loss may also be a unit's trip, or a what-if's."""
+    stated = any(mw for x in periods for mw in (x.losses_mw | x.demand_losses_mw).values())
+    return stated or any(row.loss_mw or (row.rise and row.rise.loss_mw) for row in security)
 
 
 def requires_inertia(terms: Terms) -> bool:

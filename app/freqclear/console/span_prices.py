@@ -11,8 +11,7 @@ from clearing.documents.products import GoodKind
 from clearing.report.charts import Chart, PriceSeries, price_charts
 from clearing.report.security import breaches_by_period
 from freqclear.access.throttling import with_checkpoints
-from freqclear.console.charts import auction_price_series, local_periods
-from freqclear.console.result_overview import has_losses
+from freqclear.console.charts import auction_price_series, has_losses, local_periods
 from freqclear.market.auctions import Auction
 from freqclear.market.result_summaries import ResultFlag, flag_result
 from freqclear.market.results import ResultView

@@ -1,4 +1,4 @@
-"""An auction's requirements: their form, the supply against them, and their outcomes."""
+"""An auction's Requirements tab: entering them, the supply against each, and their outcomes."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -51,83 +51,31 @@ from freqclear.market.terms import merge_requirements, store_requirements, with_
 from freqclear.web.calls import Call
 from freqclear.web.replies import RequestedFormat, download
 
-# MERGED: The form of one requirement.
-
+routes = APIRouter(prefix="/auctions/{auction_id}")
 
 RequirementKind = Literal["response", "inertia"]
 
-_NOT_FOR = {"response": {"min_mws", "max_mws"}, "inertia": {"min_mw", "max_mw", "products"}}
-_BY_PERIOD = "One figure, or one for each of its periods, as in {}=900."
-
-
-def _requirement_form(terms: Terms, kind: RequirementKind, *, is_new: bool) -> Form:
-    schedule, per = PeriodIndex(terms), price_unit(kind, terms.currency)
-    bound = {"help": _BY_PERIOD.format(schedule.ids[0]), "example": f"{schedule.ids[0]}=900"}
-    size = Input("max_mw" if kind == "response" else "max_mws", "number")
-    changes: dict[str, dict[str, Any]] = {
-        "products": {
-            "required": True,
-            "help": f"Any of {abbreviate_list(list(terms.products))}. NAME=2 gives one a weight.",
-            "parser": partial(read_products, known=terms.products),
-        },
-        "zones": {
-            "help": f"Any of {abbreviate_list(terms.zones)}. Every offer counts by default.",
-            "parser": partial(read_names, known=terms.zones, what="zone"),
-        },
-        "periods": {
-            "help": f"A list or a range, such as {schedule.written(schedule.ids[:8])}. "
-            "All by default.",
-            "parser": schedule.named,
-        },
-        "steps": {
-            "help": f"More, past the minimum, as {volume_unit(kind)} at {per}: 100 at 8; 200 at 3.",
-            "parser": partial(parse_steps, size, Input("price", "number", currency=terms.currency)),
-        },
-        "shortfall_price": {"custom_unit": per, "default": input_text(terms.rules.shortfall_price)},
-        **dict.fromkeys(BOUNDS, bound),
-    }
-    hidden = {"kind", *_NOT_FOR[kind], *([] if terms.zones else ["zones"])}
-    return Form(
-        [
-            replace(each, currency=terms.currency, **changes.get(each.name, {}))
-            for each in inputs_of(Requirement)
-            if each.name not in hidden and (is_new or each.name != "id")
-        ]
-    )
-
-
-def _requirement_as_shown(requirement: Requirement, terms: Terms) -> dict[str, Any]:
-    """For its form to show."""
-    shown = dict(requirement) | {
-        "steps": write_numbers((x.size, x.price) for x in requirement.steps)
-    }
-    if isinstance(requirement.products, list):
-        shown["products"] = write_names(requirement.products, terms.products)
-    if requirement.periods:
-        shown["periods"] = PeriodIndex(terms).written(requirement.periods)
-    return shown
-
-
-# MERGED: An auction's requirements: entering them, the supply against them, and their outcomes.
-
-
-routes = APIRouter(prefix="/auctions/{auction_id}")
+_UNUSED_FIELDS = {"response": {"min_mws", "max_mws"}, "inertia": {"min_mw", "max_mw", "products"}}
+_BOUND_HELP = "One figure, or one for each of its periods, as in {}=900."
 
 Outcomes = dict[str, dict[str, RequirementOutcome]]
-"""By requirement and period."""
+"""By requirement id, and then by period id."""
 
 
 @routes.get("/requirements")
 def list_requirements(
-    call: Anyone, auction_id: Name, form: RequestedFormat, table: Literal["outcomes"] | None = None
+    call: Anyone,
+    auction_id: Name,
+    format: RequestedFormat,
+    table: Literal["outcomes"] | None = None,
 ) -> Response:
-    if form != "json" and table:
+    if format != "json" and table:
         with call.reading() as connection:
             result = ResultView.published(connection, call.caller, auction_id)
-            return download(downloads.table_download(result, REQUIREMENTS, form), form)
-    if form != "json":
-        return download(requirements_file(_find(call, auction_id), form), form)
-    return _listing(call, auction_id, _upload_form())
+            return download(downloads.table_download(result, REQUIREMENTS, format), format)
+    if format != "json":
+        return download(requirements_file(_read_auction(call, auction_id), format), format)
+    return _render_list(call, auction_id, _upload_form())
 
 
 @routes.post("/requirements")
@@ -137,19 +85,19 @@ def upload_requirements(call: Operator, auction_id: Name, post: PostedFile) -> R
         with form.catch_errors(is_upload=True), call.writing() as connection:
             options, upload = validate(ReadOptions, form.parse()), post.require_upload()
             auction = auctions.lock_auction(connection, auction_id).require_open()
-            is_all = post.action == "replace"
+            replace_all = post.action == "replace"
             new = read_requirements_upload(
-                upload, auction.terms, options, notices.append, replace_all=is_all
+                upload, auction.terms, options, notices.append, replace_all=replace_all
             )
             changed = with_requirements(connection, call.settings, auction, new)
-            versions = compare_requirements(connection, auction, new)
-            if is_all or versions.changed:
-                ask_if_upload_changes(post, versions)
+            overwrite = compare_requirements(connection, auction, new)
+            if replace_all or overwrite.changed:
+                ask_if_upload_changes(post, overwrite)
             store_requirements(connection, call.caller, changed)
     except UnconfirmedUploadError as asked:
         return render_upload_preview(call, post, form, asked, notices, auction)
     if form.status or notices:
-        return _listing(call, auction_id, form, [] if form.status else notices)
+        return _render_list(call, auction_id, form, [] if form.status else notices)
     return redirect(f"/auctions/{auction_id}/requirements", done="saved")
 
 
@@ -157,16 +105,18 @@ def upload_requirements(call: Operator, auction_id: Name, post: PostedFile) -> R
 def show_requirement(
     call: Anyone, auction_id: Name, id: Name, period: Name | None = None
 ) -> Response:
-    """Period by period. The operator also gets the chart of one period."""
+    """Show a requirement period by period. The operator also gets the supply in one period."""
     with call.reading() as connection:
         auction = auctions.find_auction(connection, auction_id).seen_by(call.caller)
-        requirement, outcomes = _named(auction, id), _outcomes(connection, call, auction)[id]
+        requirement, outcomes = (
+            _find_requirement(auction, id),
+            _read_outcomes(connection, call, auction)[id],
+        )
         periods = [each for each in local_periods(auction.terms) if requirement.holds_in(each.id)]
         shown, chart = period or periods[0].id, None
         if shown not in (each.id for each in periods):
-            raise RequestError(
-                "not-found", f"requirement {id!r} does not hold in a period {shown!r}"
-            )
+            message = f"requirement {id!r} does not hold in a period {shown!r}"
+            raise RequestError("not-found", message)
         if call.caller.is_operator:
             supply = build_merit_order(
                 requirement, list_offers_in_period(connection, auction, shown)
@@ -191,11 +141,15 @@ def show_requirement(
 def edit_requirement(
     call: Operator, auction_id: Name, id: Name | None = None, kind: RequirementKind = "response"
 ) -> Response:
-    """With no id, a new one."""
-    auction = _find(call, auction_id).require_open()
-    old = _named(auction, id) if id else None
-    form = _filled(auction, old) if old else _requirement_form(auction.terms, kind, is_new=True)
-    return _editor(call, auction, form, old.kind if old else kind, id)
+    """Show the form of a requirement, or with no id that of a new one."""
+    auction = _read_auction(call, auction_id).require_open()
+    old = _find_requirement(auction, id) if id else None
+    form = (
+        _stored_form(auction.terms, old)
+        if old
+        else _requirement_form(auction.terms, kind, is_new=True)
+    )
+    return _render_form(call, auction, form, old.kind if old else kind, id)
 
 
 @routes.post("/requirements/edit")
@@ -206,7 +160,7 @@ def save_requirement(
     id: Name | None = None,
     kind: RequirementKind = "response",
 ) -> Response:
-    auction, removes = _find(call, auction_id), post.action == "remove"
+    auction, removes = _read_auction(call, auction_id), post.action == "remove"
     listing = f"/auctions/{auction_id}/requirements"
     old = next((each for each in auction.terms.requirements if each.id == id), None)
     if id and not old:
@@ -214,30 +168,32 @@ def save_requirement(
             return redirect(listing, done="gone")
         form = _requirement_form(auction.terms, kind, is_new=True).bind(post.fields | {"id": id})
         edit_conflicts.mark_removed(form, "requirement")
-        return _editor(call, auction, form, kind, None)
+        return _render_form(call, auction, form, kind, None)
     kind = old.kind if old else kind
     form = _requirement_form(auction.terms, kind, is_new=old is None).bind(post.fields)
     with form.catch_errors(), call.writing() as connection:
         auction = auctions.lock_auction(connection, auction_id).require_open()
         earlier = auction.terms.requirements
         if id:
-            edit_conflicts.require_unchanged(form, _filled(auction, _named(auction, id)))
+            edit_conflicts.require_unchanged(
+                form, _stored_form(auction.terms, _find_requirement(auction, id))
+            )
         if removes:
             new = [each for each in earlier if each.id != id]
         else:
-            typed = validate(Requirement, {"id": id, "kind": kind} | form.parse())
-            new = merge_requirements(earlier, [typed]) if old else [*earlier, typed]
+            edited = validate(Requirement, {"id": id, "kind": kind} | form.parse())
+            new = merge_requirements(earlier, [edited]) if old else [*earlier, edited]
         changed = with_requirements(connection, call.settings, auction, new)
         store_requirements(connection, call.caller, changed)
     if form.status:
-        return _editor(call, auction, form, kind, id)
+        return _render_form(call, auction, form, kind, id)
     return redirect(listing, done="saved")
 
 
-def _listing(call: Call, auction_id: str, form: Form, notices: Sequence[str] = ()) -> Response:
+def _render_list(call: Call, auction_id: str, form: Form, notices: Sequence[str] = ()) -> Response:
     with call.reading() as connection:
         auction = auctions.find_auction(connection, auction_id)
-        outcomes = _outcomes(connection, call, auction)
+        outcomes = _read_outcomes(connection, call, auction)
     return render(
         call.request,
         "requirement_list",
@@ -249,26 +205,20 @@ def _listing(call: Call, auction_id: str, form: Form, notices: Sequence[str] = (
     )
 
 
-def _filled(auction: Auction, old: Requirement) -> Form:
-    form = _requirement_form(auction.terms, old.kind, is_new=False)
-    return form.prefill(_requirement_as_shown(old, auction.terms))
-
-
-def _editor(
+def _render_form(
     call: Call, auction: Auction, form: Form, kind: RequirementKind, id: str | None
 ) -> Response:
     with call.reading() as connection:
         subject = Subject.in_auction(auction, "requirements_updated")
         edit_conflicts.take_snapshot(connection, call.caller, subject, form)
-    values = {"auction": auction, "form": form, "id": id, "kind": kind}
-    return render(call.request, "requirement_form", **values)
+    return render(call.request, "requirement_form", auction=auction, form=form, id=id, kind=kind)
 
 
 def _upload_form() -> Form:
     return Form(list(inputs_of(ReadOptions)))
 
 
-def _outcomes(connection: sa.Connection, call: Call, auction: Auction) -> Outcomes:
+def _read_outcomes(connection: sa.Connection, call: Call, auction: Auction) -> Outcomes:
     outcomes: Outcomes = defaultdict(dict)
     if auction.state == "cleared":
         for row in ResultView.published(connection, call.caller, auction.id).requirements():
@@ -276,12 +226,58 @@ def _outcomes(connection: sa.Connection, call: Call, auction: Auction) -> Outcom
     return outcomes
 
 
-def _find(call: Call, auction_id: str) -> Auction:
+def _read_auction(call: Call, auction_id: str) -> Auction:
     return offers.read_auction(call, auction_id).seen_by(call.caller)
 
 
-def _named(auction: Auction, id: str) -> Requirement:
+def _find_requirement(auction: Auction, id: str) -> Requirement:
     for each in auction.terms.requirements:
         if each.id == id:
             return each
     raise RequestError("not-found", f"the auction has no requirement {id!r}")
+
+
+def _requirement_form(terms: Terms, kind: RequirementKind, *, is_new: bool) -> Form:
+    periods, per = PeriodIndex(terms), price_unit(kind, terms.currency)
+    bound = {"help": _BOUND_HELP.format(periods.ids[0]), "example": f"{periods.ids[0]}=900"}
+    size = Input("max_mw" if kind == "response" else "max_mws", "number")
+    overrides: dict[str, dict[str, Any]] = {
+        "products": {
+            "required": True,
+            "help": f"Any of {abbreviate_list(list(terms.products))}. NAME=2 gives one a weight.",
+            "parser": partial(read_products, known=terms.products),
+        },
+        "zones": {
+            "help": f"Any of {abbreviate_list(terms.zones)}. Every offer counts by default.",
+            "parser": partial(read_names, known=terms.zones, what="zone"),
+        },
+        "periods": {
+            "help": f"A list or a range, such as {periods.written(periods.ids[:8])}. "
+            "All by default.",
+            "parser": periods.named,
+        },
+        "steps": {
+            "help": f"More, past the minimum, as {volume_unit(kind)} at {per}: 100 at 8; 200 at 3.",
+            "parser": partial(parse_steps, size, Input("price", "number", currency=terms.currency)),
+        },
+        "shortfall_price": {"custom_unit": per, "default": input_text(terms.rules.shortfall_price)},
+        **dict.fromkeys(BOUNDS, bound),
+    }
+    hidden = {"kind", *_UNUSED_FIELDS[kind], *([] if terms.zones else ["zones"])}
+    return Form(
+        [
+            replace(each, currency=terms.currency, **overrides.get(each.name, {}))
+            for each in inputs_of(Requirement)
+            if each.name not in hidden and (is_new or each.name != "id")
+        ]
+    )
+
+
+def _stored_form(terms: Terms, requirement: Requirement) -> Form:
+    steps = write_numbers((step.size, step.price) for step in requirement.steps)
+    shown = dict(requirement) | {"steps": steps}
+    if isinstance(requirement.products, list):
+        shown["products"] = write_names(requirement.products, terms.products)
+    if requirement.periods:
+        shown["periods"] = PeriodIndex(terms).written(requirement.periods)
+    return _requirement_form(terms, requirement.kind, is_new=False).prefill(shown)

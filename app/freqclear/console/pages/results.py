@@ -1,47 +1,64 @@
-"""The pages of a result: one period, the awards, statements, and a clearing with its baseline."""
+"""The pages of a result: the overview, one period, awards, statements, and one clearing."""
 
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Annotated, Any, Literal
 
-import sqlalchemy as sa
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Query, Response
 
 from clearing.documents.fields import Label, Name
+from clearing.documents.periods import Period
 from clearing.documents.products import Direction, Shape
 from clearing.documents.result import Award, MakeWhole, Security
 from clearing.documents.terms import Terms
 from clearing.report.charts import (
     Chart,
+    PriceSeries,
     frequency_chart,
     has_physical_prices,
     nadir_comparison_chart,
     price_by_speed_chart,
+    price_charts,
     volume_charts,
 )
-from clearing.report.security import breaches_by_period, contingencies
+from clearing.report.security import Breach, Outcome, breaches_by_period, contingencies
+from clearing.report.summary import summary_table
+from clearing.report.tables import RESULT_TABLES, Table
 from clearing.simulation import SimulationError
-from freqclear.console import award_summary, charts
+from freqclear.access.throttling import with_checkpoints
+from freqclear.console import alerts, award_summary, charts
 from freqclear.console.award_summary import ClearedBook, OfferAwards, cleared_book
-from freqclear.console.charts import demand_of, local_periods, requires_inertia
+from freqclear.console.charts import (
+    auction_price_series,
+    demand_of,
+    has_losses,
+    local_periods,
+    product_charts,
+    requires_inertia,
+)
 from freqclear.console.forms import Form
 from freqclear.console.inputs import inputs_of
 from freqclear.console.rendering import render
-from freqclear.console.result_overview import has_losses, overview_of, provenance_of
 from freqclear.console.sessions import Anyone, Operator, SignedIn
 from freqclear.db.paging import PageRequest
 from freqclear.files.json_documents import validate
-from freqclear.market import auctions, downloads, exclusions, result_summaries, statements
+from freqclear.market import auctions, downloads, exclusions, statements
+from freqclear.market.alerts import list_auction_alerts
 from freqclear.market.clearings import records
-from freqclear.market.clearings.records import ClearingSummary
+from freqclear.market.downloads import read_parts
 from freqclear.market.result_summaries import (
+    AwardTotals,
+    ResultFlag,
+    flag_result,
     list_awards_by_offer,
     read_dispatch,
     read_outcomes,
     sum_awards,
 )
-from freqclear.market.results import Filter, ResultView
+from freqclear.market.results import Filter, ResultSummary, ResultView
 from freqclear.market.statements import Account
 from freqclear.market.what_ifs import baseline_id_of, compare_with_baseline
 from freqclear.simulations import TurnToSimulate, public_curve, response_stack, run_for_period
@@ -50,14 +67,127 @@ from freqclear.web.replies import RequestedFormat, download
 
 routes = APIRouter()
 
-_OFFERS_IN_A_PAGE, _ROWS_IN_A_PAGE = 50, 100
+_OFFERS_PER_PAGE, _ROWS_PER_PAGE = 50, 100
+_ON_OTHER_PAGES = {"awards", "make_whole", "requirements"}
+
+TableName = Annotated[str, Query(pattern=f"^({'|'.join(RESULT_TABLES)})$")]
+
+
+@dataclass(frozen=True)
+class _Overview:
+    """What `result.html` shows of a whole result, to one caller."""
+
+    periods: list[Period]
+    """In time order, as `security` and each column of prices are."""
+    security: list[Security]
+    outcomes: dict[str, Outcome]
+    """By period id."""
+    has_losses: bool
+    flag: ResultFlag | None
+    breaches: dict[str, list[Breach]]
+    """By period id. Periods with no breach are left out."""
+    columns: list[PriceSeries]
+    charts: list[Chart]
+    summary: ResultSummary | None
+    totals: AwardTotals | None
+    """Only the operator gets these and the summary."""
+    tables: dict[str, Table]
+    """By name, the result's tables that have no place of their own in the console."""
+
+
+def _read_overview(terms: Terms, result: ResultView) -> _Overview:
+    periods, security = local_periods(terms), result.security()
+    with_losses = has_losses(periods, security)
+    columns = auction_price_series(terms, result.prices(), has_losses=with_losses)
+    charts = list(with_checkpoints(price_charts(periods, columns, terms.currency)))
+    summary = totals = None
+    if result.caller.is_operator:
+        summary, totals = result.summary(), sum_awards(result)
+        charts = volume_charts(periods, totals.volumes, ["energy"], demand_of(periods)) + charts
+    breaches = breaches_by_period(terms, security, result.requirements())
+    flag, outcomes = flag_result(result), read_outcomes(result)
+    tables = {
+        name: summary_table(each, each.rows(read_parts(result, each)))
+        for name, each in RESULT_TABLES.items()
+        if each.headings and name not in _ON_OTHER_PAGES
+    }
+    return _Overview(
+        periods,
+        security,
+        outcomes,
+        with_losses,
+        flag,
+        breaches,
+        columns,
+        charts,
+        summary,
+        totals,
+        tables,
+    )
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Why a result is not simply the auction's first and only one. The heading says so."""
+
+    kind: Literal["what-if", "replaced", "corrected"]
+    clearing: str
+    name: str | None
+    published_at: datetime
+    reason: str | None
+    """Why the result was corrected. Anonymous visitors are not told."""
+
+
+def provenance_of(result: ResultView) -> Provenance | None:
+    row = result.row
+    if not (row.indicative or row.replaced_by or row.replaces):
+        return None
+    return Provenance(
+        kind="what-if" if row.indicative else "replaced" if row.replaced_by else "corrected",
+        clearing=row.id,
+        name=row.name,
+        published_at=result.auction.terms.local(row.finished_at),
+        reason=None if result.caller.role == "anonymous" else row.reason,
+    )
+
+
+@routes.get("/auctions/{auction_id}")
+def show_overview(
+    call: Anyone, auction_id: Name, format: RequestedFormat, table: TableName = "prices"
+) -> Response:
+    """Show an auction's terms and any result, or download one table of that result."""
+    overview, provenance, banners = None, None, []
+    with call.reading() as connection:
+        if format != "json":
+            result = ResultView.published(connection, call.caller, auction_id)
+            return download(downloads.table_download(result, RESULT_TABLES[table], format), format)
+        auction = auctions.find_auction(connection, auction_id)
+        if auction.state == "cleared":
+            result = ResultView.published(connection, call.caller, auction.id)
+            overview, provenance = _read_overview(auction.terms, result), provenance_of(result)
+            found = list_auction_alerts(connection, call.settings, auction.id)
+            banners = alerts.describe_alerts(connection, call.caller, found)
+    periods = local_periods(auction.terms)
+    # Before the clearing, a generator's trip may yet be a loss.
+    may_have_losses = has_losses(periods) or any(each.demand_mw is not None for each in periods)
+    return render(
+        call.request,
+        "overview",
+        auction=auction,
+        periods=periods,
+        result=overview,
+        provenance=provenance,
+        banners=banners,
+        has_losses=overview.has_losses if overview else may_have_losses,
+        charts=product_charts(auction.terms.timed_products),
+    )
 
 
 @routes.get("/auctions/{auction_id}/period")
-def period(
+def show_period(
     call: Anyone, auction_id: Name, id: Name, _: TurnToSimulate, what_if: Name | None = None
 ) -> Response:
-    """`what_if` names a result that does not stand: a what-if's, or one that was replaced."""
+    """Show one period's frequency and prices. `what_if` names a what-if or a replaced result."""
     if what_if:
         call.caller.require_key()
     with call.reading() as connection:
@@ -69,16 +199,16 @@ def period(
         exact = result.security_for_curve(id)
         (security,), (prices,) = result.security(id), result.prices(id)
         # A what-if may have taken away a loss that the auction states.
-        has_limits = result_summaries.read_outcomes(result, id)[id] != "no frequency limits"
+        has_limits = read_outcomes(result, id)[id] != "no frequency limits"
         dispatch = [] if prices.energy is None else read_dispatch(result, id)
         breaches = breaches_by_period(terms, [security], result.requirements(id))
 
-    periods = charts.local_periods(terms)
+    periods = local_periods(terms)
     index = [each.id for each in periods].index(id)
     with_losses = has_limits and has_losses([periods[index]], [security])
     drawn = {
-        way: _fault_charts(call, terms, exact, security, way)
-        for way in contingencies(security)
+        direction: _contingency_charts(call, terms, exact, security, direction)
+        for direction in contingencies(security)
         if with_losses
     }
     is_priced = with_losses and has_physical_prices(prices)
@@ -89,7 +219,7 @@ def period(
     return render(
         call.request,
         "period",
-        200,
+        200,  # Even if the form that prices a speed has an error.
         auction=auction,
         periods=periods,
         index=index,
@@ -109,7 +239,7 @@ def period(
     )
 
 
-def _fault_charts(
+def _contingency_charts(
     call: Call, terms: Terms, exact: Security, shown: Security, direction: Direction
 ) -> list[Chart]:
     drawn, grid = [], terms.grid
@@ -123,10 +253,10 @@ def _fault_charts(
 
 
 @routes.get("/auctions/{auction_id}/awards")
-def awards(
+def show_awards(
     call: SignedIn,
     auction_id: Name,
-    form: RequestedFormat,
+    format: RequestedFormat,
     provider: Label = "",
     offer: Label = "",
     period: Label = "",
@@ -143,12 +273,12 @@ def awards(
     }
     with call.reading() as connection:
         result = ResultView.of(connection, call.caller, auction_id, clearing)
-        if form != "json":
-            return download(downloads.awards_download(result, **filters), form)
+        if format != "json":
+            return download(downloads.awards_download(result, **filters), format)
         auction = auctions.find_auction(connection, auction_id)
         provenance = provenance_of(result)
         book, by_period = cleared_book(result), by == "period"
-        wanted = PageRequest(_ROWS_IN_A_PAGE if by_period else _OFFERS_IN_A_PAGE, cursor)
+        wanted = PageRequest(_ROWS_PER_PAGE if by_period else _OFFERS_PER_PAGE, cursor)
         found = list_awards_by_offer(result, book.counts(), wanted, filters, counts_rows=by_period)
         offers = _with_offers(result, book, found.items, by_period=by_period)
         excluded = exclusions.list_exclusions(connection, call.caller, auction_id, None).items
@@ -201,34 +331,34 @@ def _summary(result: ResultView, book: ClearedBook, provider: str | None) -> dic
 
 
 @routes.get("/auctions/{auction_id}/statement")
-def statement(
+def show_statement(
     call: SignedIn,
     auction_id: Name,
-    form: RequestedFormat,
+    format: RequestedFormat,
     provider: Name | None = None,
     clearing: Name | None = None,
 ) -> Response:
     with call.reading() as connection:
         result = ResultView.of(connection, call.caller, auction_id, clearing)
         account = statements.build_statement(result, provider)
-    if form != "json":
-        return download(downloads.statement_download(account), form)
-    return _page(call, "statement", account)
+    if format != "json":
+        return download(downloads.statement_download(account), format)
+    return _render_account(call, "statement", account)
 
 
 @routes.get("/auctions/{auction_id}/settlement")
-def settlement(
-    call: Operator, auction_id: Name, form: RequestedFormat, clearing: Name | None = None
+def show_settlement(
+    call: Operator, auction_id: Name, format: RequestedFormat, clearing: Name | None = None
 ) -> Response:
     with call.reading() as connection:
         result = ResultView.of(connection, call.caller, auction_id, clearing)
         account = statements.build_settlement(result)
-    if form != "json":
-        return download(downloads.settlement_download(account), form)
-    return _page(call, "settlement", account)
+    if format != "json":
+        return download(downloads.settlement_download(account), format)
+    return _render_account(call, "settlement", account)
 
 
-def _page(call: Call, template: str, account: Account[Any]) -> Response:
+def _render_account(call: Call, template: str, account: Account[Any]) -> Response:
     auction = account.result.auction
     return render(
         call.request,
@@ -241,38 +371,33 @@ def _page(call: Call, template: str, account: Account[Any]) -> Response:
 
 
 @routes.get("/clearings/{clearing_id}")
-def clearing(call: Operator, clearing_id: Name) -> Response:
+def show_clearing(call: Operator, clearing_id: Name) -> Response:
+    """Show a clearing's progress, and then its result beside any baseline."""
     with call.reading() as connection:
         found = records.get_clearing(connection, clearing_id)
-        auction, baseline = (
-            auctions.find_auction(connection, found.auction),
-            _baseline(connection, found),
-        )
-        outline = comparison = chart = earlier = None
+        auction = auctions.find_auction(connection, found.auction)
+        baseline_id = baseline_id_of(connection, found)
+        baseline = records.get_clearing(connection, baseline_id) if baseline_id else None
+        overview = comparison = chart = earlier = None
         if found.state == "done":
             result = ResultView(connection, call.caller, found.id)
             is_published = not (found.indicative or found.replaced_by)
             terms = auction.terms if is_published else records.clearing_terms(connection, found.id)
-            outline = overview_of(terms, result)
+            overview = _read_overview(terms, result)
             if baseline and baseline.state == "done":
                 comparison = compare_with_baseline(connection, call.caller, found, baseline.id)
                 earlier = read_outcomes(ResultView(connection, call.caller, baseline.id))
                 limit_hz = terms.grid.nominal_frequency_hz - terms.grid.max_deviation_hz
-                chart = nadir_comparison_chart(outline.periods, comparison, limit_hz)
+                chart = nadir_comparison_chart(overview.periods, comparison, limit_hz)
     return render(
         call.request,
         "clearing",
         auction=auction,
         periods=local_periods(auction.terms),
         clearing=found,
-        result=outline,
+        result=overview,
         baseline=baseline,
         comparison=comparison,
         outcomes_before=earlier,
         nadir_chart=chart,
     )
-
-
-def _baseline(connection: sa.Connection, clearing: ClearingSummary) -> ClearingSummary | None:
-    baseline_id = baseline_id_of(connection, clearing)
-    return records.get_clearing(connection, baseline_id) if baseline_id else None

@@ -160,7 +160,7 @@ def change_forecasts(call: Operator, schedule_id: Name, post: Posted) -> Respons
 @routes.post("/{schedule_id}/file")
 def upload_settings(call: Operator, schedule_id: Name, post: PostedFile) -> Response:
     def ask(old: Schedule, new: Schedule) -> None:
-        ask_if_upload_changes(post, edit_conflicts.versions_of_plan(call, old, new))
+        ask_if_upload_changes(post, edit_conflicts.compare_plans(call, old, new))
 
     with (upload := Form([Input(_OPEN_DAYS, "flag")]).bind(post.fields)).catch_errors():
         edit = ScheduleEdit(post.require_upload().json(), open_days_from=_open_days_from(post))
