@@ -12,7 +12,7 @@ import pytest
 
 from freqclear import Client, Market
 from freqclear import client as errors
-from freqclear.client import connection
+from freqclear.client import connection, uploads
 from tests.clearing.markets import GRID, inertia, market, period, response
 from tests.files.every_offer import AWKWARD_NAMES, EVERY_FIELD
 from tests.harness.clients import filled, own
@@ -90,6 +90,12 @@ def test_a_table_may_say_when_by_its_index(desk, trader):
     changed = desk.update_forecasts(auction, pd.DataFrame({"losses_mw.unit": [7]}, second_hour))
     assert [each["losses_mw"]["unit"] for each in changed["periods"]] == [1000, 7]
     assert "p1" in changed["notices"][0]
+
+
+def test_an_empty_list_in_a_table_never_comes_to_mean_all():
+    row = {"id": "r", "periods": [], "zones": [], "products": [], "steps": [], "ladder": []}
+    lines = uploads.encode_body(pd.DataFrame([row])).content.splitlines()
+    assert lines == [b"id,periods,zones,products", b"r,[],[],[]"]
 
 
 def test_requirements_go_as_a_list_or_as_a_table(desk):

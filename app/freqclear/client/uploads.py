@@ -38,6 +38,10 @@ Documents: TypeAlias = "Sequence[Document] | DataFrame"
 Source: TypeAlias = "Document | Documents | str | PathLike[str] | bytes"
 """Documents, a pandas table, or a file by its path or its bytes."""
 
+# Only these lists may be dropped from a table when they are empty. Any other, such as `periods` or
+# `zones`, would then mean all of them.
+_EMPTY_BY_DEFAULT = "ladder", "cold_starts", "steps"
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -202,8 +206,11 @@ def _table_rows(table: "DataFrame") -> Iterator[dict[str, Any]]:
 
 def _to_csv(table: "DataFrame") -> bytes:
     rows = [
-        # An empty list, such as a generator's `ladder`, has no columns.
-        {name: _csv_cell(value) for name, value in flatten(_to_plain(row)) if value != []}
+        {
+            name: _csv_cell(value)
+            for name, value in flatten(_to_plain(row))
+            if value != [] or name not in _EMPTY_BY_DEFAULT
+        }
         for row in _table_rows(table)
     ]
     columns = list(dict.fromkeys(name for row in rows for name in row))
