@@ -5,7 +5,6 @@ offer or quote a schedule's template, so only the operator and auditors get it. 
 comes from the result, as far as each caller may see that.
 """
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
@@ -21,10 +20,9 @@ from freqclear.market import alerts, auctions, result_summaries, schedules, stan
 from freqclear.market.alerts import Alert, AlertKind
 from freqclear.market.auctions import Auction
 from freqclear.market.clearings import records
-from freqclear.market.clearings.records import ClearingSummary
+from freqclear.market.clearings.records import ClearingSummary, Failure
 from freqclear.market.results import ResultView
 from freqclear.market.schedules import Schedule
-from freqclear.processes import OUT_OF_MEMORY
 from freqclear.web.calls import Call, Service
 
 _MAX_BANNERS = 10
@@ -59,9 +57,9 @@ class Button:
     """Adds an input with this time limit, for a clearing that ran out of time."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class AlertBanner:
-    """One alert, in the words that one caller gets."""
+    """One alert, in the words that one caller gets. The `_describe_...` functions fill it in."""
 
     kind: AlertKind
     name: str
@@ -135,86 +133,80 @@ def _describe(connection: sa.Connection, caller: Caller, alert: Alert) -> AlertB
     name, root = auction.terms.name or f"Auction {auction.id}", f"/auctions/{auction.id}"
     banner = AlertBanner(alert.kind, name, root)
     if alert.kind == "shortfall":
-        return _describe_shortfall(banner, ResultView.published(connection, caller, auction.id))
-    if alert.kind == "cleared_late":
-        return _describe_cleared_late(connection, caller, banner, auction)
-    last = records.latest_clearing(connection, auction.id)
-    if alert.kind == "held":
-        banner = _describe_held(banner)
-    elif alert.kind == "failed" and last:
-        banner = _describe_failed(banner, auction, last.error or "")
+        _describe_shortfall(banner, ResultView.published(connection, caller, auction.id))
+    elif alert.kind == "cleared_late":
+        banner.sentence, banner.is_over = "Its result was published late.", True
+        if caller.is_operator:
+            _explain_late_result(connection, banner, auction)
     else:
-        banner = _describe_late(banner, auction, last)
-    if caller.is_operator:
-        return replace(banner, path=f"{root}/run")
-    offers_note = "Any offers of yours stand. " if caller.provider else ""
-    return replace(
-        banner, causes=[], advice=f"{offers_note}The operator can clear it or cancel it."
+        last = records.latest_clearing(connection, auction.id)
+        if alert.kind == "held":
+            _describe_held(banner)
+        elif alert.kind == "failed" and last:
+            _describe_failed(banner, auction, last.error or "")
+        else:
+            _describe_late(banner, auction, last)
+        banner.buttons.append(Button("Cancel it", f"{root}/run/cancel", f"Cancel {name} for good?"))
+        if caller.is_operator:
+            banner.path = f"{root}/run"
+        else:
+            offers_note = "Any offers of yours stand. " if caller.provider else ""
+            banner.advice = f"{offers_note}The operator can clear it or cancel it."
+            banner.causes = []
+    return banner
+
+
+def _add_clear_button(banner: AlertBanner, label: str, time_limit_s: float | None = None) -> None:
+    question = f"Publish a result for {banner.name}?"
+    banner.buttons.append(Button(label, f"{banner.path}/run/clear", question, time_limit_s))
+
+
+def _describe_held(banner: AlertBanner) -> None:
+    banner.sentence = "It is held back for the operator, as the database was restored or moved."
+    banner.advice = (
+        "It may have been published since the back-up was taken. "
+        "Clear it only if it was not, and otherwise cancel it."
     )
+    _add_clear_button(banner, "Clear it")
 
 
-def _clear_button(banner: AlertBanner, label: str, time_limit_s: float | None = None) -> Button:
-    return Button(
-        label, f"{banner.path}/run/clear", f"Publish a result for {banner.name}?", time_limit_s
-    )
+def _describe_failed(banner: AlertBanner, auction: Auction, error: str) -> None:
+    exclude = Button("Exclude offers", f"{banner.path}/run#exclusions")
+    match Failure.of(error):
+        case Failure.ALREADY_BOUGHT:
+            advice = "Another auction has bought this day, so cancel this one."
+        case Failure.NO_RESULT_IN_TIME | Failure.OVERRAN:
+            advice = (
+                "Clear it again with a longer time limit, or first exclude an offer that slows it."
+            )
+            _add_clear_button(banner, "Clear again", auction.terms.rules.time_limit_s)
+            banner.buttons.append(exclude)
+        case Failure.EXCLUSIONS_CHANGED | Failure.RESTORED:
+            advice = ""  # These errors say what to do.
+            _add_clear_button(banner, "Clear again")
+        case Failure.OUT_OF_MEMORY | Failure.NOT_STORED:
+            advice = "Make room on the machine, and then clear again."
+            _add_clear_button(banner, "Clear again")
+        case None:
+            advice = "If an offer is at fault, exclude it. Then clear again, or cancel the auction."
+            _add_clear_button(banner, "Clear again")
+            banner.buttons.append(exclude)
+    banner.sentence, banner.causes = "Its clearing failed, so it has no result.", [error]
+    banner.advice = f"No offer is lost, but it is not tried again by itself. {advice}"
 
 
-def _cancel_button(banner: AlertBanner) -> Button:
-    return Button("Cancel it", f"{banner.path}/run/cancel", f"Cancel {banner.name} for good?")
-
-
-def _describe_held(banner: AlertBanner) -> AlertBanner:
-    return replace(
-        banner,
-        sentence="It is held back for the operator, as the database was restored or moved.",
-        advice="It may have been published since the back-up was taken. "
-        "Clear it only if it was not, and otherwise cancel it.",
-        buttons=[_clear_button(banner, "Clear it"), _cancel_button(banner)],
-    )
-
-
-def _describe_failed(banner: AlertBanner, auction: Auction, error: str) -> AlertBanner:
-    """The advice goes by how the error starts, as its end may quote a provider's own names."""
-    again, exclude = (
-        _clear_button(banner, "Clear again"),
-        Button("Exclude offers", f"{banner.path}/run#exclusions"),
-    )
-    if re.match(r"auction \w+ buys the same", error):
-        advice, buttons = "Another auction has bought this day, so cancel this one.", []
-    elif re.match(
-        r"no secure awards were found|gave up after \d+ attempts: the solver overran", error
-    ):
-        advice = "Clear it again with a longer time limit, or first exclude an offer that slows it."
-        buttons = [_clear_button(banner, "Clear again", auction.terms.rules.time_limit_s), exclude]
-    elif error.startswith(("the operator changed the exclusions", "the database was restored")):
-        advice, buttons = "", [again]  # These errors say what to do.
-    elif error.startswith((OUT_OF_MEMORY, "the result could not be stored")):
-        advice, buttons = "Make room on the machine, and then clear again.", [again]
-    else:
-        advice = "If an offer is at fault, exclude it. Then clear again, or cancel the auction."
-        buttons = [again, exclude]
-    return replace(
-        banner,
-        sentence="Its clearing failed, so it has no result.",
-        causes=[error],
-        advice=f"No offer is lost, but it is not tried again by itself. {advice}",
-        buttons=[*buttons, _cancel_button(banner)],
-    )
-
-
-def _describe_late(
-    banner: AlertBanner, auction: Auction, last: ClearingSummary | None
-) -> AlertBanner:
-    buttons = [_clear_button(banner, "Clear it now"), _cancel_button(banner)]
+def _describe_late(banner: AlertBanner, auction: Auction, last: ClearingSummary | None) -> None:
     if last is None and auction.clear_at_gate:
+        _add_clear_button(banner, "Clear it now")
         cause = "The service has not started its clearing."
         advice = "It catches up after an outage. If this stays, read its log, or clear it yourself."
     elif last is None:
+        _add_clear_button(banner, "Clear it now")
         cause = "It does not clear by itself, and its delivery has started."
         advice = "Clear it, or cancel it if it is not wanted."
     else:
+        banner.buttons.append(Button("See its progress", f"/clearings/{last.id}"))
         since = formatting.moment(auction.terms.local(last.created_at).replace(second=0))
-        buttons = [Button("See its progress", f"/clearings/{last.id}"), _cancel_button(banner)]
         if last.state == "queued":
             cause = f"Its clearing has waited for a solver since {since}."
             advice = "Check that the broker and a worker are running, and not busy with others."
@@ -222,21 +214,12 @@ def _describe_late(
             limit = f"{format_number(auction.terms.rules.time_limit_s)} s"
             cause = f"Its clearing was started on {since}, and is still running."
             advice = f"Wait for it. Its search stops at its time limit of {limit}."
-    return replace(
-        banner, sentence="Its result is late.", causes=[cause], advice=advice, buttons=buttons
-    )
+    banner.sentence, banner.causes, banner.advice = "Its result is late.", [cause], advice
 
 
-def _describe_cleared_late(
-    connection: sa.Connection, caller: Caller, banner: AlertBanner, auction: Auction
-) -> AlertBanner:
-    banner = replace(banner, sentence="Its result was published late.", is_over=True)
-    if not caller.is_operator:
-        return banner
-    newest_first = records.list_clearings(
-        connection, auction.id, PageRequest(1_000), indicative=False
-    )
-    first = newest_first.items[-1]
+def _explain_late_result(connection: sa.Connection, banner: AlertBanner, auction: Auction) -> None:
+    page = PageRequest(1_000)
+    first = records.list_clearings(connection, auction.id, page, indicative=False).items[-1]
     assert auction.gate_closure
     assert first.finished_at
     if first.state == "failed":
@@ -247,41 +230,36 @@ def _describe_cleared_late(
     else:
         cause = "Its clearing waited for a solver, or took long."
         advice = "For later days, check the workers and the time limit."
-    return replace(banner, causes=[cause], advice=f"The result stands. {advice}")
+    banner.causes, banner.advice = [cause], f"The result stands. {advice}"
 
 
-def _describe_shortfall(banner: AlertBanner, result: ResultView) -> AlertBanner:
+def _describe_shortfall(banner: AlertBanner, result: ResultView) -> None:
     """Describe the first period that fell short for each different cause."""
     auction, periods = result.auction, list(result.periods.values())
     causes = result_summaries.find_shortfall_causes(result)
     first_period_by_cause = {cause: id for id in reversed(causes) for cause in causes[id]}
-    examples = [each for each in periods if each.id in first_period_by_cause.values()]
-    sentences = []
-    for period in examples:
+    for period in (each for each in periods if each.id in first_period_by_cause.values()):
         rows = result.security(period.id), result.requirements(period.id)
-        found = breaches_by_period(auction.terms, *rows).get(period.id, [])
-        said = [each.sentence for each in found if each.is_shortfall][:_MAX_SENTENCES]
+        breaches = breaches_by_period(auction.terms, *rows).get(period.id, [])
+        sentences = [each.sentence for each in breaches if each.is_shortfall][:_MAX_SENTENCES]
         (hours,) = formatting.hours([period], periods)
-        sentences.append(f"In {period.id}, {hours}: {' '.join(said)}")
+        banner.causes.append(f"In {period.id}, {hours}: {' '.join(sentences)}")
     count = f"{len(causes):,} of {len(periods):,} period{'s' * (len(periods) > 1)}"
-    banner = replace(
-        banner,
-        sentence=f"It cleared with a shortfall in {count}.",
-        causes=sentences,
-        is_over=all(result.periods[id].end <= now() for id in causes),
-    )
+    banner.sentence = f"It cleared with a shortfall in {count}."
+    banner.is_over = all(result.periods[id].end <= now() for id in causes)
     if not result.caller.is_operator:
-        return replace(banner, advice="The awards stand, unless the result is corrected.")
+        banner.advice = "The awards stand, unless the result is corrected."
+        return
     advice = [
         "It has been delivered." if banner.is_over else "Cover the gap outside this auction.",
         "If a forecast or a requirement was wrong, correct the result.",
         *(text for cause, text in _SHORTFALL_ADVICE.items() if cause in first_period_by_cause),
     ]
-    buttons = [Button("Correct the result", f"{banner.path}/corrections")]
+    banner.advice = " ".join(advice)
+    banner.buttons.append(Button("Correct the result", f"{banner.path}/corrections"))
     schedule = auction.schedule and schedules.find_schedule(result.connection, auction.schedule)
     if schedule and not schedule.is_ended:
-        buttons.append(Button("Change later days", f"/schedules/{auction.schedule}/settings"))
-    return replace(banner, advice=" ".join(advice), buttons=buttons)
+        banner.buttons.append(Button("Change later days", f"/schedules/{schedule.id}/settings"))
 
 
 def _describe_not_opened(

@@ -25,6 +25,7 @@ from freqclear.files.errors import Notify, abbreviate_list
 from freqclear.files.json_documents import validate, validating
 from freqclear.market.auction_documents import Copy
 from freqclear.market.auctions import Auction, find_auction, find_schedule_day, lock_twins
+from freqclear.market.clearings.records import Failure
 from freqclear.market.delivery_days import (
     DayShift,
     Json,
@@ -240,7 +241,7 @@ def explain_duplicate_purchase(connection: sa.Connection, auction: Auction) -> s
     for twin in _find_twins(connection, auction):
         if connection.execute(not_failed.filter_by(auction=twin.id).limit(1)).first():
             return (
-                f"auction {twin.id} buys the same for the same time, and a day is bought only "
+                f"auction {twin.id} {Failure.ALREADY_BOUGHT}, and a day is bought only "
                 "once; cancel this auction, or to buy more, create one that is not a copy"
             )
     return None

@@ -20,6 +20,7 @@ from freqclear.market.clearings.queue import enqueue_clearing
 from freqclear.market.clearings.records import (
     ClearingSummary,
     Details,
+    Failure,
     latest_clearing,
     published_clearing,
 )
@@ -112,7 +113,7 @@ def _prepare_to_change_exclusions(connection: sa.Connection, auction_id: str) ->
     if auction.state == "open":
         raise RequestError("conflict", "the gate is still open, so withdraw the offer instead")
     would_publish = (clearings.c.auction == auction.id) & ~clearings.c.indicative
-    _fail_clearings(connection, would_publish, "the operator changed the exclusions; clear again")
+    _fail_clearings(connection, would_publish, f"{Failure.EXCLUSIONS_CHANGED}; clear again")
 
 
 def cancel_auction(connection: sa.Connection, caller: Caller, auction_id: str) -> Auction:

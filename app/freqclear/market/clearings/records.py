@@ -1,7 +1,9 @@
 """Stored clearings: their documents, and how to look them up."""
 
 import gzip
+import re
 from datetime import datetime
+from enum import StrEnum
 from typing import Any, Literal, Self
 
 import sqlalchemy as sa
@@ -10,6 +12,7 @@ from clearing import Progress, Result
 from clearing.documents.fields import Document
 from clearing.documents.terms import Terms
 from clearing.documents.upgrade import STORED
+from freqclear import processes
 from freqclear.db.paging import Page, PageRequest, page_by_key
 from freqclear.db.schema import clearings, inputs
 from freqclear.errors import RequestError
@@ -17,6 +20,24 @@ from freqclear.files.errors import Notices
 from freqclear.market.auction_documents import Change
 from freqclear.market.auctions import PUBLISHED
 from freqclear.market.exclusions import NamedOffers, NewExclusion, terms_json_in
+
+
+class Failure(StrEnum):
+    """A cause of failure that has its own remedy. Its value is how the stored `error` starts."""
+
+    ALREADY_BOUGHT = "buys the same for the same time"
+    NO_RESULT_IN_TIME = "no secure awards were found"  # From the library's `ClearingError`.
+    OVERRAN = "the solver overran"
+    OUT_OF_MEMORY = processes.OUT_OF_MEMORY
+    NOT_STORED = "the result could not be stored"
+    EXCLUSIONS_CHANGED = "the operator changed the exclusions"
+    RESTORED = "the database was restored"
+
+    @classmethod
+    def of(cls, error: str) -> "Failure | None":
+        """Only the start of an error counts, as the rest may quote a provider's own names."""
+        cause = re.sub(r"^(auction \w+ |gave up after \d+ attempts: )", "", error)
+        return next((each for each in cls if cause.startswith(each)), None)
 
 
 class Details(Document):

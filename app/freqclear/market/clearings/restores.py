@@ -26,10 +26,11 @@ from freqclear.db.schema import auctions, clearings, continuity
 from freqclear.files.saving import save
 from freqclear.logs import log
 from freqclear.market.auctions import Auction
+from freqclear.market.clearings.records import Failure
 from freqclear.market.history import record_event
 
 _FAILED_BY_RESTORE = (
-    "the database was restored, moved or upgraded while this was unfinished; "
+    f"{Failure.RESTORED}, moved or upgraded while this was unfinished; "
     "start it again only if its result has not been published already"
 )
 _NOTE_ERRORS = OSError, ValueError, RuntimeError  # The last is for a user with no home folder.

@@ -21,7 +21,7 @@ from freqclear.db.database import Database
 from freqclear.db.outages import OUTAGES, Outage
 from freqclear.logs import log, standard_error, start_logging
 from freqclear.market.clearings.queue import MAX_ATTEMPTS, Claim, claim_clearing
-from freqclear.market.clearings.records import clearing_input
+from freqclear.market.clearings.records import Failure, clearing_input
 from freqclear.market.clearings.verified import clear_and_verify
 from freqclear.market.results import StoredResult
 from freqclear.processes import (
@@ -67,7 +67,7 @@ def run_clearing(
 
     cause, max_attempts = f"the solver stopped with exit code {solver.exit_code}", MAX_ATTEMPTS
     if ending == "overran":
-        cause = f"the solver overran, and was killed after {allowed_s:g} s"
+        cause = f"{Failure.OVERRAN}, and was killed after {allowed_s:g} s"
         max_attempts = _MAX_OVERRUNS
     elif solver.ran_out_of_memory:
         log.error("out of memory", clearing=row.id)
@@ -147,7 +147,7 @@ def solve_and_publish(database: Database, claim: Claim, on_progress: ProgressLis
             if (outage := Outage.of(error)) not in (Outage.DISK_FULL, Outage.DISK_FAILED):
                 raise
             # If even the failure does not fit, the result is retried until there is room.
-            fail(f"the result could not be stored: {outage.value}")
+            fail(f"{Failure.NOT_STORED}: {outage.value}")
 
     try:
         market_json = _retry_through_outages(read_input)
