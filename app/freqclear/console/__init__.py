@@ -5,9 +5,9 @@ what those routes share:
 
 - `sessions`, `duplicate_posts`: who is calling, the CSRF check, and acting once on a double click.
 - `inputs`, `forms`: a form from a document's fields, and its errors beside their inputs.
-- `offer_form`, `product_form`, `terms_inputs`: the inputs of offers, products and terms.
+- `offer_form`, `product_form`, `terms_inputs`, `date_range_form`: forms that pages share.
 - `edit_conflicts`, `confirmations`: refusing an out-of-date form, and asking before a risky step.
-- `rendering`, `formatting`, `alerts`: Jinja, the wording of values, and the banners on a page.
+- `rendering`, `formatting`, `alerts`, `charts`: Jinja, and the words, banners and charts of a page.
 """
 
 from fastapi import FastAPI
@@ -16,9 +16,11 @@ from fastapi.staticfiles import StaticFiles
 from freqclear.console.duplicate_posts import DuplicatePostMiddleware
 from freqclear.console.pages import (
     auctions,
+    awards,
     corrections,
     history,
     offers,
+    prices,
     products,
     providers,
     requirements,
@@ -26,7 +28,7 @@ from freqclear.console.pages import (
     run,
     schedules,
     sign_in,
-    spans,
+    statements,
     terms,
 )
 from freqclear.console.sessions import SessionEndedError
@@ -42,7 +44,9 @@ _PAGES = (
     run,
     results,
     corrections,
-    spans,
+    awards,
+    prices,
+    statements,
     schedules,
     providers,
     history,

@@ -18,6 +18,7 @@ from clearing.documents.service_offers import ServiceOffer
 from clearing.documents.terms import Grid, Rules
 from clearing.documents.upgrade import STORED
 from clearing.report.labels import code_label, format_number, price_unit, volume_unit
+from freqclear.actions.offers import read_auction
 from freqclear.console import formatting
 from freqclear.console.formatting import term_label, term_value
 from freqclear.console.inputs import Input, input_text
@@ -85,9 +86,7 @@ def show_history(call: SignedIn, filters: Filters) -> Response:
 
 @routes.get("/auctions/{auction_id}/history")
 def show_auction_history(call: SignedIn, auction_id: Name, filters: Filters) -> Response:
-    with call.reading() as connection:
-        auction = auctions.find_auction(connection, auction_id)
-    return _render_history(call, filters, auction)
+    return _render_history(call, filters, read_auction(call, auction_id))
 
 
 def _render_history(call: Call, filters: _Filters, auction: Auction | None) -> Response:
@@ -137,9 +136,8 @@ def _find_place(
         terms = auctions.find_auction(connection, auction_id).terms
         return _Place(terms.name or auction_id, f"/auctions/{auction_id}/history", terms.currency)
     if schedule_id:
-        return _Place(
-            schedules.find_schedule(connection, schedule_id).plan.name, f"/schedules/{schedule_id}"
-        )
+        name = schedules.find_schedule(connection, schedule_id).plan.name
+        return _Place(name, f"/schedules/{schedule_id}")
     return _Place()
 
 
@@ -179,9 +177,8 @@ def _describe_event(
 ) -> Entry:
     """Times are written in `zone`, and an offer's prices in `currency`."""
     if versions is None:
-        return Entry(
-            event, _summarise(event, {}), list(_recorded_changes(event.document or {})), []
-        )
+        lines = list(_recorded_changes(event.document or {}))
+        return Entry(event, _summarise(event, {}), lines, [])
     subject, before, after = versions
     if subject == "auction":
         lines = _auction_changes(before or {}, after or {}, zone)
@@ -193,10 +190,8 @@ def _describe_event(
         lines = _changed_lines(_qualification_texts(before), _qualification_texts(after))
     summary = _summarise(event, after or before or {})
     if before and after:
-        changed_nothing = not lines and event.action.endswith(
-            ("_changed", "_updated", "_qualified")
-        )
-        return Entry(event, "Nothing changed" if changed_nothing else summary, lines, [])
+        is_edit = event.action.endswith(("_changed", "_updated", "_qualified"))
+        return Entry(event, "Nothing changed" if is_edit and not lines else summary, lines, [])
     return Entry(event, summary, [], [(x.label, x.after if after else x.before) for x in lines])
 
 
@@ -318,14 +313,8 @@ def _qualification_texts(document: Json | None) -> Texts:
         return {}
     texts: Texts = {}
     for name, limit in Qualification.from_stored(json.dumps(document)):
-        absent = (
-            "no limit"
-            if limit is None
-            else "not given"
-            if isinstance(limit, OmittedPermission)
-            else ""
-        )
-        texts |= _texts({name: absent or ("none" if limit == [] else limit)})
+        shown = "not given" if isinstance(limit, OmittedPermission) else limit
+        texts |= _texts({name: "no limit" if limit is None else "none" if shown == [] else shown})
     return texts
 
 

@@ -1,18 +1,16 @@
-"""The pages of a result: the overview, one period, awards, statements, and one clearing."""
+"""The pages of a whole result: an auction's Overview tab, one period, and one clearing."""
 
-from collections import defaultdict
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from fastapi import APIRouter, Query, Response
 
-from clearing.documents.fields import Label, Name
+from clearing.documents.fields import Name
 from clearing.documents.periods import Period
 from clearing.documents.products import Direction, Shape
-from clearing.documents.result import Award, MakeWhole, Security
+from clearing.documents.result import Security
 from clearing.documents.terms import Terms
 from clearing.report.charts import (
     Chart,
@@ -29,8 +27,7 @@ from clearing.report.summary import summary_table
 from clearing.report.tables import RESULT_TABLES, Table
 from clearing.simulation import SimulationError
 from freqclear.access.throttling import with_checkpoints
-from freqclear.console import alerts, award_summary, charts
-from freqclear.console.award_summary import ClearedBook, OfferAwards, cleared_book
+from freqclear.console import alerts, charts
 from freqclear.console.charts import (
     auction_price_series,
     demand_of,
@@ -42,10 +39,9 @@ from freqclear.console.charts import (
 from freqclear.console.forms import Form
 from freqclear.console.inputs import inputs_of
 from freqclear.console.rendering import render
-from freqclear.console.sessions import Anyone, Operator, SignedIn
-from freqclear.db.paging import PageRequest
+from freqclear.console.sessions import Anyone, Operator
 from freqclear.files.json_documents import validate
-from freqclear.market import auctions, downloads, exclusions, statements
+from freqclear.market import auctions, downloads
 from freqclear.market.alerts import list_auction_alerts
 from freqclear.market.clearings import records
 from freqclear.market.downloads import read_parts
@@ -53,13 +49,11 @@ from freqclear.market.result_summaries import (
     AwardTotals,
     ResultFlag,
     flag_result,
-    list_awards_by_offer,
     read_dispatch,
     read_outcomes,
     sum_awards,
 )
-from freqclear.market.results import Filter, ResultSummary, ResultView
-from freqclear.market.statements import Account
+from freqclear.market.results import ResultSummary, ResultView
 from freqclear.market.what_ifs import baseline_id_of, compare_with_baseline
 from freqclear.simulations import TurnToSimulate, public_curve, response_stack, run_for_period
 from freqclear.web.calls import Call
@@ -67,7 +61,6 @@ from freqclear.web.replies import RequestedFormat, download
 
 routes = APIRouter()
 
-_OFFERS_PER_PAGE, _ROWS_PER_PAGE = 50, 100
 _ON_OTHER_PAGES = {"awards", "make_whole", "requirements"}
 
 TableName = Annotated[str, Query(pattern=f"^({'|'.join(RESULT_TABLES)})$")]
@@ -250,124 +243,6 @@ def _contingency_charts(
             stack = run_for_period(response_stack, exact, grid, direction)
             drawn.append(charts.with_product_names(stack, terms))
     return drawn
-
-
-@routes.get("/auctions/{auction_id}/awards")
-def show_awards(
-    call: SignedIn,
-    auction_id: Name,
-    format: RequestedFormat,
-    provider: Label = "",
-    offer: Label = "",
-    period: Label = "",
-    show: Label = "",
-    by: Label = "",
-    cursor: str | None = None,
-    clearing: Name | None = None,
-) -> Response:
-    filters: dict[str, Filter] = {
-        "provider": provider or None,
-        "offer": offer or None,
-        "period": period or None,
-        "won": {"winners": True, "losers": False}.get(show),
-    }
-    with call.reading() as connection:
-        result = ResultView.of(connection, call.caller, auction_id, clearing)
-        if format != "json":
-            return download(downloads.awards_download(result, **filters), format)
-        auction = auctions.find_auction(connection, auction_id)
-        provenance = provenance_of(result)
-        book, by_period = cleared_book(result), by == "period"
-        wanted = PageRequest(_ROWS_PER_PAGE if by_period else _OFFERS_PER_PAGE, cursor)
-        found = list_awards_by_offer(result, book.counts(), wanted, filters, counts_rows=by_period)
-        offers = _with_offers(result, book, found.items, by_period=by_period)
-        excluded = exclusions.list_exclusions(connection, call.caller, auction_id, None).items
-        # The totals are of all the awards, so they head only the page that starts the whole list.
-        is_narrowed = offer or period or cursor
-        summary = None if is_narrowed else _summary(result, book, provider or None)
-    return render(
-        call.request,
-        "awards",
-        auction=auction,
-        provenance=provenance,
-        periods=local_periods(auction.terms),
-        summary=summary,
-        offers=offers,
-        cursor=found.next_cursor,
-        exclusions=excluded,
-    )
-
-
-def _with_offers(
-    result: ResultView, book: ClearedBook, groups: Sequence[list[Award]], *, by_period: bool
-) -> list[OfferAwards]:
-    periods = {each.id: each for each in local_periods(result.auction.terms)}
-    lines = award_summary.period_lines if by_period else award_summary.summary_lines
-    by_provider: dict[str, dict[str, list[Award]]] = defaultdict(dict)
-    for rows in groups:
-        by_provider[rows[0].provider][rows[0].offer] = rows
-    found = []
-    for provider, awards in by_provider.items():
-        owed = result.parsed(MakeWhole, "make_whole", provider=provider)
-        amounts = {each.offer: each.amount for each in owed}
-        found += [
-            OfferAwards(each, lines(each, awards[each.id], periods), amounts.get(each.id, 0))
-            for each in book.offers(provider, awards)
-        ]
-    return found
-
-
-def _summary(result: ResultView, book: ClearedBook, provider: str | None) -> dict[str, object]:
-    provider = provider or result.caller.provider
-    totals = sum_awards(result, provider)
-    counts, periods = book.counts(), local_periods(result.auction.terms)
-    return {
-        "totals": totals,
-        "offers": counts.get(provider, 0) if provider else sum(counts.values()),
-        "charts": volume_charts(
-            periods, totals.volumes, demand_mw=None if provider else demand_of(periods)
-        ),
-    }
-
-
-@routes.get("/auctions/{auction_id}/statement")
-def show_statement(
-    call: SignedIn,
-    auction_id: Name,
-    format: RequestedFormat,
-    provider: Name | None = None,
-    clearing: Name | None = None,
-) -> Response:
-    with call.reading() as connection:
-        result = ResultView.of(connection, call.caller, auction_id, clearing)
-        account = statements.build_statement(result, provider)
-    if format != "json":
-        return download(downloads.statement_download(account), format)
-    return _render_account(call, "statement", account)
-
-
-@routes.get("/auctions/{auction_id}/settlement")
-def show_settlement(
-    call: Operator, auction_id: Name, format: RequestedFormat, clearing: Name | None = None
-) -> Response:
-    with call.reading() as connection:
-        result = ResultView.of(connection, call.caller, auction_id, clearing)
-        account = statements.build_settlement(result)
-    if format != "json":
-        return download(downloads.settlement_download(account), format)
-    return _render_account(call, "settlement", account)
-
-
-def _render_account(call: Call, template: str, account: Account[Any]) -> Response:
-    auction = account.result.auction
-    return render(
-        call.request,
-        template,
-        auction=auction,
-        periods=local_periods(auction.terms),
-        provenance=provenance_of(account.result),
-        paid=account.paid,
-    )
 
 
 @routes.get("/clearings/{clearing_id}")

@@ -57,6 +57,9 @@ _OPEN_DAYS = "open_days"
 _BY_PERIOD_HELP = "It is given by period, below. A figure here replaces those in every period."
 _SOME_PERIODS_HELP = "Some periods have their own, below, and keep it."
 
+_MakeEdit = Callable[[sa.Connection, Schedule], ScheduleEdit]
+"""Works out an edit from the schedule as it stands under its lock."""
+
 
 @routes.get("")
 def list_schedules(call: Anyone, cursor: str | None = None) -> Response:
@@ -122,8 +125,6 @@ def download_schedule(call: Operator, schedule_id: Name) -> Response:
 @routes.post("/{schedule_id}/settings")
 def change_settings(call: Operator, schedule_id: Name, post: Posted) -> Response:
     form = _settings_form(_read_schedule(call, schedule_id)).bind(post.fields)
-    if confirmations.is_declined(post):
-        return _render_settings(call, schedule_id, post, form=form)
 
     def make_edit(_: sa.Connection, old: Schedule) -> ScheduleEdit:
         edit_conflicts.require_unchanged(form, _settings_form(old))
@@ -131,17 +132,13 @@ def change_settings(call: Operator, schedule_id: Name, post: Posted) -> Response
             old, _settings_patch(old, form), open_days_from=_open_days_from(post)
         )
 
-    with form.catch_errors():
-        return _change_after_confirming(call, schedule_id, make_edit, post, form)
-    return _render_settings(call, schedule_id, post, form=form)
+    return _save_settings(call, schedule_id, post, "form", form, make_edit)
 
 
 @routes.post("/{schedule_id}/forecasts")
 def change_forecasts(call: Operator, schedule_id: Name, post: Posted) -> Response:
     """Change the forecasts of some periods, or remove a loss from all of them."""
     form = _forecast_form(_read_schedule(call, schedule_id)).bind(post.fields)
-    if confirmations.is_declined(post):
-        return _render_settings(call, schedule_id, post, forecasts=form)
 
     def make_edit(_: sa.Connection, old: Schedule) -> ScheduleEdit:
         if removed := post.fields.get("remove"):
@@ -152,9 +149,7 @@ def change_forecasts(call: Operator, schedule_id: Name, post: Posted) -> Respons
         plan = dict(old.plan) | {"template": old.plan.template.with_forecasts(changes.periods)}
         return ScheduleEdit(plan, replaces_template=True, open_days_from=_open_days_from(post))
 
-    with form.catch_errors():
-        return _change_after_confirming(call, schedule_id, make_edit, post, form)
-    return _render_settings(call, schedule_id, post, forecasts=form)
+    return _save_settings(call, schedule_id, post, "forecasts", form, make_edit)
 
 
 @routes.post("/{schedule_id}/file")
@@ -167,8 +162,8 @@ def upload_settings(call: Operator, schedule_id: Name, post: PostedFile) -> Resp
         try:
             return _change(call, schedule_id, lambda *_: edit, "/settings", upload, ask)
         except UnconfirmedUploadError as asked:
-            own = _read_schedule(call, schedule_id)
-            return render_upload_preview(call, post, upload, asked, [], own)
+            schedule = _read_schedule(call, schedule_id)
+            return render_upload_preview(call, post, upload, asked, [], schedule)
     return _render_settings(call, schedule_id, post, upload=upload)
 
 
@@ -176,7 +171,9 @@ def upload_settings(call: Operator, schedule_id: Name, post: PostedFile) -> Resp
 def use_auction_as_template(
     call: Operator, schedule_id: Name, auction: Name, post: Posted
 ) -> Response:
-    def with_its_terms(connection: sa.Connection, old: Schedule) -> ScheduleEdit:
+    """Give later days the terms of one auction. The form is on that auction's Terms tab."""
+
+    def make_edit(connection: sa.Connection, old: Schedule) -> ScheduleEdit:
         source = auctions.find_auction(connection, auction)
         template = Template.of(source.terms)
         template.periods.wall_clock = old.plan.template.periods.wall_clock
@@ -185,7 +182,7 @@ def use_auction_as_template(
         return ScheduleEdit(plan, replaces_template=True, open_days_from=later)
 
     with (form := Form([Input(_OPEN_DAYS, "flag")]).bind(post.fields)).catch_errors():
-        return _change(call, schedule_id, with_its_terms, form=form)
+        return _change(call, schedule_id, make_edit, form=form)
     return render_terms_tab(call, auction, template=form)
 
 
@@ -210,7 +207,7 @@ def _create(call: Call, plan: object) -> Response:
 def _change(
     call: Call,
     schedule_id: str,
-    make_edit: Callable[[sa.Connection, Schedule], ScheduleEdit],
+    make_edit: _MakeEdit,
     tab: str = "",
     form: Form | None = None,
     review: Callable[[Schedule, Schedule], None] | None = None,
@@ -234,21 +231,19 @@ def _change(
     return _open_days_and_redirect(call, new, tab)
 
 
-def _change_after_confirming(
-    call: Call,
-    schedule_id: str,
-    make_edit: Callable[[sa.Connection, Schedule], ScheduleEdit],
-    post: Post,
-    form: Form,
+def _save_settings(
+    call: Call, schedule_id: str, post: Post, name: str, form: Form, make_edit: _MakeEdit
 ) -> Response:
-    """Apply a form of the Settings tab, but ask first if it adds a loss."""
+    """Apply the form that the Settings tab calls `name`, but ask first if it adds a loss."""
     ask = partial(confirmations.ask_if_schedule_adds_losses, post)
     try:
-        return _change(call, schedule_id, make_edit, "/settings", form, ask)
+        with form.catch_errors():
+            if not confirmations.is_declined(post):
+                return _change(call, schedule_id, make_edit, "/settings", form, ask)
     except confirmations.UnconfirmedError as asked:
-        return render(
-            call.request, "confirm", schedule=_read_schedule(call, schedule_id), asked=asked
-        )
+        schedule = _read_schedule(call, schedule_id)
+        return render(call.request, "confirm", schedule=schedule, asked=asked)
+    return _render_settings(call, schedule_id, post, **{name: form})
 
 
 def _open_days_and_redirect(call: Call, schedule: Schedule, tab: str = "") -> Response:
@@ -257,7 +252,7 @@ def _open_days_and_redirect(call: Call, schedule: Schedule, tab: str = "") -> Re
 
 
 def _open_days_from(post: Post) -> date | None:
-    """The first open day that a change also applies to: all of them, or with None, none."""
+    """The date from which open days also get a change, or None if its checkbox is not ticked."""
     return date.min if _OPEN_DAYS in post.fields else None
 
 
@@ -274,33 +269,30 @@ def _new_schedule_form(*, has_terms: bool) -> Form:
 
 
 def _settings_form(schedule: Schedule) -> Form:
-    """The stored settings.
-
-    A whole-day forecast that every period overrides is left empty, so that typing one is an edit.
-    """
     plan, template = schedule.plan.model_dump(mode="json"), schedule.plan.template
-    overrides = figures_by_period(template.forecasts, template.periods).values()
-    whole_day = flatten_forecast(template.periods)
-    in_use = {
-        name: x for name, x in whole_day.items() if any(name not in each for each in overrides)
+    by_period = figures_by_period(template.forecasts, template.periods).values()
+    # A whole-day forecast that every period overrides is left empty, so that typing one is an edit.
+    whole_day = {
+        name: value
+        for name, value in flatten_forecast(template.periods).items()
+        if any(name not in each for each in by_period)
     }
-    day_layout = template.periods.model_dump(mode="json", exclude=set(Forecast.model_fields))
-    shown = {
-        "periods": day_layout | unflatten_forecast(in_use),
-        "rules": rules_as_shown(template.rules),
-    }
-    names = {name for each in overrides for name in each}
-    notes = {f"periods.{name.partition('.')[0]}": _BY_PERIOD_HELP for name in names}
-    notes |= {
-        f"periods.{name.partition('.')[0]}": _SOME_PERIODS_HELP for name in names & in_use.keys()
-    }
+    overridden = {name for each in by_period for name in each}
+    notes = {name.partition(".")[0]: _BY_PERIOD_HELP for name in overridden}
+    notes |= {name.partition(".")[0]: _SOME_PERIODS_HELP for name in overridden & whole_day.keys()}
     inputs = []
     for each in _new_schedule_form(has_terms=True).inputs:
-        note = notes.get(each.name)
-        noted = replace(each, default="by period", help=note) if note else each
-        is_required = each.required and each.name != "periods.losses_mw"
+        if each.group == "periods" and each.field in notes:
+            each = replace(each, default="by period", help=notes[each.field])
         if each.name not in ("paused", RAMPS.name):
-            inputs.append(replace(noted, required=is_required))
+            inputs.append(
+                replace(each, required=each.required and each.name != "periods.losses_mw")
+            )
+    layout = template.periods.model_dump(mode="json", exclude=set(Forecast.model_fields))
+    shown = {
+        "periods": layout | unflatten_forecast(whole_day),
+        "rules": rules_as_shown(template.rules),
+    }
     return Form(inputs).prefill(plan | plan["template"] | shown)
 
 
@@ -357,8 +349,7 @@ def _values_by_period(schedule: Schedule) -> dict[str, dict[str, float]]:
 
 
 def _render_new_form(call: Call, form: Form, upload: Form | None = None) -> Response:
-    upload = upload or Form()
-    return render(call.request, "schedule_form", schedule=None, form=form, upload=upload)
+    return render(call.request, "schedule_form", schedule=None, form=form, upload=upload or Form())
 
 
 def _render_settings(

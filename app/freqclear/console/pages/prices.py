@@ -1,10 +1,12 @@
-"""The prices of many auctions, lined up for a table and for charts."""
+"""The Prices page: the prices of many auctions over a range of days, as a table and charts."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence, Set
 from dataclasses import dataclass
 from math import fsum
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
+
+from fastapi import APIRouter, Query, Response
 
 from clearing.documents.periods import Period
 from clearing.documents.products import GoodKind
@@ -12,10 +14,19 @@ from clearing.report.charts import Chart, PriceSeries, price_charts
 from clearing.report.security import breaches_by_period
 from freqclear.access.throttling import with_checkpoints
 from freqclear.console.charts import auction_price_series, has_losses, local_periods
+from freqclear.console.date_range_form import read_date_range
+from freqclear.console.rendering import render
+from freqclear.console.sessions import Anyone
+from freqclear.market import downloads
 from freqclear.market.auctions import Auction
 from freqclear.market.result_summaries import ResultFlag, flag_result
 from freqclear.market.results import ResultView
+from freqclear.market.spans import read_results_in_span
+from freqclear.web.replies import RequestedFormatInTurn, download
 
+routes = APIRouter()
+
+_PAGE_SIZE = 100
 # About two months of half-hours. With more, a chart's steps are narrower than a pixel.
 _MOST_PERIODS_DRAWN = 3_000
 _MOST_RUNS_DRAWN = 4
@@ -45,7 +56,39 @@ class PricedAuction:
     is_corrected: bool
 
 
-def priced_auction(result: ResultView, period_ids: Set[str]) -> PricedAuction:
+@routes.get("/prices")
+def show_prices(
+    call: Anyone,
+    format: RequestedFormatInTurn,
+    cursor: Annotated[int, Query(ge=0)] = 0,
+    by: str = "",
+) -> Response:
+    by_currency = defaultdict(list)
+    with call.reading() as connection:
+        form, days = read_date_range(connection, call.request.query_params)
+        if days and format != "json":
+            table = downloads.span_prices_download(connection, call.caller, days.span, format)
+            return download(table, format)
+        results = read_results_in_span(connection, call.caller, days.span) if days else ()
+        for result, period_ids in results:
+            by_currency[result.auction.terms.currency].append(_read_prices(result, period_ids))
+    sections, end = [], cursor + _PAGE_SIZE
+    for currency, auctions in sorted(by_currency.items()):
+        rows = [row for x in auctions for row in (x.by_period if by == "period" else [x.mean])]
+        sections.append(
+            {
+                "currency": currency,
+                "charts": _draw_charts(auctions, currency),
+                "headings": _headings(auctions),
+                "corrected": {each.mean.auction.id for each in auctions if each.is_corrected},
+                "rows": rows[cursor:end],
+                "cursor": end if len(rows) > end else None,
+            }
+        )
+    return render(call.request, "prices", form=form, days=days, sections=sections)
+
+
+def _read_prices(result: ResultView, period_ids: Set[str]) -> PricedAuction:
     auction = result.auction
     periods = [each for each in local_periods(auction.terms) if each.id in period_ids]
     prices = [each for each in result.prices() if each.period in period_ids]
@@ -69,13 +112,13 @@ def priced_auction(result: ResultView, period_ids: Set[str]) -> PricedAuction:
     return PricedAuction(rows, PriceRow(auction, whole, means, flag), bool(result.row.replaces))
 
 
-def price_headings(auctions: Sequence[PricedAuction]) -> list[PriceHeading]:
+def _headings(auctions: Sequence[PricedAuction]) -> list[PriceHeading]:
     """Return every auction's columns, with those that most auctions have first."""
     counts = Counter(heading for each in auctions for heading in each.mean.prices)
     return [heading for heading, _ in counts.most_common()]
 
 
-def span_price_charts(auctions: Sequence[PricedAuction], currency: str) -> list[Chart]:
+def _draw_charts(auctions: Sequence[PricedAuction], currency: str) -> list[Chart]:
     charts, runs = [], _consecutive_runs(auctions)
     for run in runs[:_MOST_RUNS_DRAWN]:
         rows = [row for each in run for row in each.by_period]
@@ -88,7 +131,7 @@ def span_price_charts(auctions: Sequence[PricedAuction], currency: str) -> list[
             note += f" From {first.terms.name or first.id}{others}."
         columns = [
             PriceSeries(heading.kind, heading.label, [row.prices.get(heading) for row in rows])
-            for heading in with_checkpoints(price_headings(run))
+            for heading in with_checkpoints(_headings(run))
         ]
         drawn = with_checkpoints(price_charts([row.period for row in rows], columns, currency))
         charts += [each.model_copy(update={"note": note}) for each in drawn]

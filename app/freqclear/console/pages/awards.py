@@ -1,4 +1,4 @@
-"""Each offer beside a summary of its awards, with one line for each product and reason."""
+"""An auction's Awards tab: each offer beside its awards, summed up or period by period."""
 
 import re
 from collections import defaultdict
@@ -6,20 +6,41 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
+from fastapi import APIRouter, Response
 from pydantic_core import from_json
 
 from clearing.documents.energy_offers import EnergyOffer, GeneratorOffer
+from clearing.documents.fields import Label, Name
 from clearing.documents.offers import Offer
 from clearing.documents.periods import Period
-from clearing.documents.result import Award
+from clearing.documents.result import Award, MakeWhole
 from clearing.documents.service_offers import ServiceOffer
+from clearing.report.charts import (
+    volume_charts,
+)
 from clearing.report.labels import format_number
+from freqclear.console.charts import (
+    demand_of,
+    local_periods,
+)
 from freqclear.console.formatting import spread
-from freqclear.market import allowances
+from freqclear.console.pages.results import provenance_of
+from freqclear.console.rendering import render
+from freqclear.console.sessions import SignedIn
+from freqclear.db.paging import PageRequest
+from freqclear.market import allowances, auctions, downloads, exclusions
 from freqclear.market.clearings.records import clearing_input
 from freqclear.market.order_book import OFFER, OfferIndex, parse_offers
-from freqclear.market.results import ResultView
+from freqclear.market.result_summaries import (
+    list_awards_by_offer,
+    sum_awards,
+)
+from freqclear.market.results import Filter, ResultView
+from freqclear.web.replies import RequestedFormat, download
 
+routes = APIRouter()
+
+_OFFERS_PER_PAGE, _ROWS_PER_PAGE = 50, 100
 # A number that is no part of a quoted name.
 _NUMBER = re.compile(r"""(?<!\w)(?:'[^']*'|"[^"]*")|(\d+(?:,\d{3})*(?:\.\d+)?(?:e[+-]\d+)?)""")
 
@@ -87,7 +108,7 @@ class OfferAwards:
         return sum(line.payment for line in self.lines)
 
 
-def summary_lines(
+def _summary_lines(
     offer: Offer, awards: Iterable[Award], periods: Mapping[str, Period]
 ) -> list[AwardLine]:
     """Join awards with the same product and wording. Within a product, winners come first."""
@@ -101,12 +122,6 @@ def summary_lines(
         for outcomes in alike.values()
         for rows in sorted(outcomes.values(), key=lambda rows: rows[0].volume == 0)
     ]
-
-
-def period_lines(
-    offer: Offer, awards: Iterable[Award], periods: Mapping[str, Period]
-) -> list[AwardLine]:
-    return [AwardLine([award], [periods[award.period]], offer) for award in awards]
 
 
 def _split_at_numbers(sentence: str) -> list[str]:
@@ -152,8 +167,84 @@ class _WhatIfBook:
 
 
 ClearedBook = _SealedBook | _WhatIfBook
+"""The offers as they were when a result was cleared."""
 
 
-def cleared_book(result: ResultView) -> ClearedBook:
-    """Return the offers as they were when this result was cleared."""
-    return _WhatIfBook(result) if result.row.indicative else _SealedBook(result)
+@routes.get("/auctions/{auction_id}/awards")
+def show_awards(
+    call: SignedIn,
+    auction_id: Name,
+    format: RequestedFormat,
+    provider: Label = "",
+    offer: Label = "",
+    period: Label = "",
+    show: Label = "",
+    by: Label = "",
+    cursor: str | None = None,
+    clearing: Name | None = None,
+) -> Response:
+    filters: dict[str, Filter] = {
+        "provider": provider or None,
+        "offer": offer or None,
+        "period": period or None,
+        "won": {"winners": True, "losers": False}.get(show),
+    }
+    with call.reading() as connection:
+        result = ResultView.of(connection, call.caller, auction_id, clearing)
+        if format != "json":
+            return download(downloads.awards_download(result, **filters), format)
+        auction = auctions.find_auction(connection, auction_id)
+        provenance = provenance_of(result)
+        book = _WhatIfBook(result) if result.row.indicative else _SealedBook(result)
+        by_period = by == "period"
+        wanted = PageRequest(_ROWS_PER_PAGE if by_period else _OFFERS_PER_PAGE, cursor)
+        found = list_awards_by_offer(result, book.counts(), wanted, filters, counts_rows=by_period)
+        offers = _join_to_offers(result, book, found.items, by_period=by_period)
+        excluded = exclusions.list_exclusions(connection, call.caller, auction_id, None).items
+        # The totals are of all the awards, so they head only the page that starts the whole list.
+        is_narrowed = offer or period or cursor
+        summary = None if is_narrowed else _totals(result, book, provider or None)
+    return render(
+        call.request,
+        "awards",
+        auction=auction,
+        provenance=provenance,
+        periods=local_periods(auction.terms),
+        summary=summary,
+        offers=offers,
+        cursor=found.next_cursor,
+        exclusions=excluded,
+    )
+
+
+def _join_to_offers(
+    result: ResultView, book: ClearedBook, groups: Sequence[list[Award]], *, by_period: bool
+) -> list[OfferAwards]:
+    periods = {each.id: each for each in local_periods(result.auction.terms)}
+    by_provider: dict[str, dict[str, list[Award]]] = defaultdict(dict)
+    for rows in groups:
+        by_provider[rows[0].provider][rows[0].offer] = rows
+    found = []
+    for provider, awards in by_provider.items():
+        owed = result.parsed(MakeWhole, "make_whole", provider=provider)
+        amounts = {each.offer: each.amount for each in owed}
+        for offer in book.offers(provider, awards):
+            if by_period:
+                lines = [AwardLine([x], [periods[x.period]], offer) for x in awards[offer.id]]
+            else:
+                lines = _summary_lines(offer, awards[offer.id], periods)
+            found.append(OfferAwards(offer, lines, amounts.get(offer.id, 0)))
+    return found
+
+
+def _totals(result: ResultView, book: ClearedBook, provider: str | None) -> dict[str, object]:
+    provider = provider or result.caller.provider
+    totals = sum_awards(result, provider)
+    counts, periods = book.counts(), local_periods(result.auction.terms)
+    return {
+        "totals": totals,
+        "offers": counts.get(provider, 0) if provider else sum(counts.values()),
+        "charts": volume_charts(
+            periods, totals.volumes, demand_mw=None if provider else demand_of(periods)
+        ),
+    }
