@@ -13,13 +13,14 @@ long as its error estimate allows. That is exact for ramps, and of the fourth or
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
 from itertools import pairwise
 from math import expm1, inf
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from clearing.model.arrays import Floats
+from clearing.model.arrays import Floats, Mask
 from clearing.simulation.controllers import ControlLaw, DroopLaw, State, control_laws
 from clearing.simulation.scenario import LaterLoss, Ramp, Scenario, Service, SimulationError
 
@@ -40,6 +41,9 @@ _IMPLICIT_TOLERANCE = 1e-4
 # In a cubic step, the trapezium rule may miss the fall by this part of the nadir, and a
 # controller's mean power by this part of its size. The step's own error is far smaller.
 _FALL_TOLERANCE, _POWER_TOLERANCE = 1e-6, 1e-4
+# What a controller sees in a cubic step may bulge from a straight line by this part of the nadir.
+# Otherwise a long step could pass over a brief dip beyond an idle droop's deadband.
+_BULGE_TOLERANCE = 1e-4
 # An implicit cubic step is solved by at most this many fixed-point iterations.
 _MAX_ITERATIONS = 5
 # The next cubic step is between these multiples of the last one that was tried.
@@ -174,11 +178,8 @@ class Trajectory:
 
     def power_mw(self, service: Service, time_s: Floats) -> Floats:
         """Return the power that a service has added since the loss, at each time."""
-        ends_s, steps = np.array(self._ends_s), self._steps
-        is_cubic = np.array([step.rates is not None for step in steps])
-        # A basic step has only mean powers, which are placed at its middle.
-        knots_s = np.where(is_cubic, ends_s, np.append(0, (ends_s[1:] + ends_s[:-1]) / 2))
-        ramp_share = np.interp(time_s, knots_s, [step.ramp_share for step in steps])
+        steps, (ends_s, is_cubic, knots_s, ramp_shares) = self._steps, self._step_arrays
+        ramp_share = np.interp(time_s, knots_s, ramp_shares)
         if isinstance(service, Ramp):
             return np.asarray(ramp_share * _ramp_power_mw(service, time_s))
 
@@ -190,7 +191,7 @@ class Trajectory:
             mean_mw = np.array([step.outcomes[k][1] for step in steps])
             end_mw = np.array([law.unsaturated_mw(step.outcomes[k][0]) for step in steps])
             at_knots_mw = np.where(is_cubic, end_mw.clip(max=law.headroom_mw), mean_mw)
-            if isinstance(law, DroopLaw) and not law.lag_s:
+            if self._is_smooth and isinstance(law, DroopLaw) and not law.lag_s:
                 seen_hz = self._start_deviation_hz + self.fall_hz(time_s - law.delay_s)
                 in_cubic = law.unlagged_mw(seen_hz)
             else:
@@ -202,6 +203,15 @@ class Trajectory:
             mw = np.where(is_cubic[at], in_cubic, np.interp(time_s, knots_s, at_knots_mw))
             total_mw += ramp_share * mw if law.follows_clock else mw
         return total_mw
+
+    @cached_property
+    def _step_arrays(self) -> tuple[Floats, Mask, Floats, Floats]:
+        """Each step's end, whether it is cubic, the time of its known power, and its ramp share."""
+        ends_s = np.array(self._ends_s)
+        is_cubic = np.array([step.rates is not None for step in self._steps])
+        # A basic step has only mean powers, which are placed at its middle.
+        knots_s = np.where(is_cubic, ends_s, np.append(0, (ends_s[1:] + ends_s[:-1]) / 2))
+        return ends_s, is_cubic, knots_s, np.array([step.ramp_share for step in self._steps])
 
     def settled_mw(self, deviation_hz: float) -> float:
         """Return all response and damping, if frequency goes on to rest at this deviation."""
@@ -336,7 +346,7 @@ class Trajectory:
         hz_per_mw, hz_per_tilt_mw = self._fall_per_mw(span_s)
         loss_mw, outcomes = self._scenario.loss_mw, list(last.outcomes)
         start_mw = [law.power_mw(x) for law, (x, _) in zip(self._laws, outcomes, strict=True)]
-        end_mw = list(start_mw)
+        end_mw, bulges_hz = list(start_mw), [0.0] * len(start_mw)
         unmet_at_start_mw = loss_mw - segment.power_mw(start_s) - sum(start_mw)
         start_rate = (unmet_at_start_mw - damping * start_hz) / momentum
 
@@ -344,7 +354,8 @@ class Trajectory:
         bend = (last.rates[1] - last.rates[0]) / (last.end_s - last.start_s) if last.rates else 0.0
         guess = start_hz + span_s * (start_rate + bend * span_s / 2), start_rate + bend * span_s
         first_fall_hz = self._size_mw * self._fall_per_mw(self._first_span_s)[0]
-        tolerance_hz = _FALL_TOLERANCE * max(self.nadir.fall_hz, abs(start_hz), first_fall_hz)
+        size_hz = max(self.nadir.fall_hz, abs(start_hz), first_fall_hz)
+        tolerance_hz = _FALL_TOLERANCE * size_hz
 
         laws: Sequence[int] = range(len(self._laws))
         implicit, iterates = self._implicit_laws(span_s), []
@@ -352,8 +363,9 @@ class Trajectory:
             self._work.spend(1 + 2 * len(laws) // _LAW_STEPS_PER_EVALUATION)
             trial = _Step(start_s, end_s, start_hz, guess[0], outcomes, (start_rate, guess[1]))
             for k in laws:
-                outcomes[k] = self._follow_cubic(self._laws[k], last.outcomes[k][0], trial)
-                end_mw[k] = self._laws[k].power_mw(outcomes[k][0])
+                law = self._laws[k]
+                state, mean_mw, bulges_hz[k] = self._follow_cubic(law, last.outcomes[k][0], trial)
+                outcomes[k], end_mw[k] = (state, mean_mw), law.power_mw(state)
             unmet_mw = loss_mw - segment.power_mw(start_s + span_s / 2)
             unmet_mw -= sum(mw for _, mw in outcomes) + damping * start_hz
             unmet_at_end_mw = loss_mw - segment.power_mw(end_s) - sum(end_mw)
@@ -372,6 +384,7 @@ class Trajectory:
             return step, inf  # Only a basic step lets ramps back off.
         miss_hz = abs((start_rate + end_rate) / 2 - step.mean_rate) * span_s
         errors = [max(miss_hz, 10 * unsolved_hz) / tolerance_hz]
+        errors += [abs(hz) / (_BULGE_TOLERANCE * size_hz) for hz in bulges_hz]
         for law, first, (_, mean), final in zip(
             self._laws, start_mw, outcomes, end_mw, strict=True
         ):
@@ -379,14 +392,20 @@ class Trajectory:
             errors.append(abs((first + final) / 2 - mean) / tolerance_mw)
         return step, max(errors)
 
-    def _follow_cubic(self, law: ControlLaw, state: State, trial: _Step) -> tuple[State, float]:
-        """Step a law along two straight lines that have the cubic's ends and its mean."""
+    def _follow_cubic(
+        self, law: ControlLaw, state: State, trial: _Step
+    ) -> tuple[State, float, float]:
+        """Step a law along two straight lines that have the ends and the mean of what it sees.
+
+        Return its next state, its mean power, and how far what it sees bulges from its chord.
+        """
         times_s = trial.start_s, (trial.start_s + trial.end_s) / 2, trial.end_s
         first, middle, final = (self._deviation_hz(at - law.delay_s, trial) for at in times_s)
-        middle += (middle - (first + final) / 2) / 3  # This gives the mean of Simpson's rule.
+        bulge_hz = middle - (first + final) / 2
+        middle += bulge_hz / 3  # This gives the mean of Simpson's rule.
         state, early_mw = law.step(state, (times_s[0], first), (times_s[1], middle))
         state, late_mw = law.step(state, (times_s[1], middle), (times_s[2], final))
-        return state, (early_mw + late_mw) / 2
+        return state, (early_mw + late_mw) / 2, bulge_hz
 
     def _fall_per_mw(self, span_s: float) -> tuple[float, float]:
         """Return a step's fall for each MW of mean imbalance, and for each MW that it grows by.

@@ -162,6 +162,14 @@ def test_a_very_short_delay_is_no_delay_and_takes_no_more_work():
     assert result.nadir_deviation_hz == pytest.approx(0.25 * (1 - math.exp(-3)), abs=1e-7)
 
 
+@pytest.mark.parametrize("ramp_s", [7, 10, 13])
+def test_a_droop_that_wakes_only_near_the_nadir_is_not_stepped_over(ramp_s):
+    # The ramp alone would let frequency fall by ramp_s / 16. So steep a droop holds it at its edge.
+    edge_hz = 0.99 * ramp_s / 16
+    result = run(ramp(2000, 0, ramp_s), droop(gain_mw_per_hz=1e6, deadband_hz=edge_hz))
+    assert result.nadir_deviation_hz == pytest.approx(edge_hz + 100 / 1e6, abs=2e-5)
+
+
 def test_a_quick_and_stable_droop_does_not_seem_to_hunt():
     # 40 x' = 800 - y and 0.05 y' = 64,000 x - y. It rings at 179 rad/s, and settles at 0.0125 Hz.
     quick = droop(gain_mw_per_hz=64_000, lag_s=0.05, max_mw=1500)
