@@ -33,9 +33,8 @@ from freqclear.market.clearings.gate_barrier import GateBarrier
 from freqclear.market.scheduler import Scheduler
 from freqclear.web.calls import Service
 from freqclear.web.errors import handle_errors
-from freqclear.web.middleware import Metrics, RequestLogMiddleware
+from freqclear.web.middleware import Metrics, PathPrefixMiddleware, RequestLogMiddleware
 from freqclear.web.openapi import build_openapi
-from freqclear.web.prefix import PathPrefixMiddleware
 from freqclear.web.replies import reply
 
 GRACE_S = 10

@@ -15,6 +15,7 @@ from freqclear.actions.requirements import read_requirements_upload, requirement
 from freqclear.api.results import From, Only
 from freqclear.db.paging import Page
 from freqclear.files.forecasts import read_forecasts
+from freqclear.files.options import ReadOptions
 from freqclear.market import auctions, copies, downloads, gate, terms
 from freqclear.market.auction_documents import (
     AuctionChange,
@@ -35,7 +36,7 @@ from freqclear.market.forecasts import (
     warn_of_new_losses,
 )
 from freqclear.market.terms import store_requirements, with_requirements
-from freqclear.web.bodies import Body, ReplacingOptions, TableOptions, Upload, parse_query
+from freqclear.web.bodies import Body, ReplacingOptions, Upload, parse_query
 from freqclear.web.calls import Anyone, Call, Operator
 from freqclear.web.openapi import FILE_RESPONSES, describe_request
 from freqclear.web.replies import (
@@ -113,11 +114,11 @@ def change_auction(call: Operator, auction: Name, body: Body) -> Response:
 @auction_routes.patch(
     "/{auction}/forecasts",
     response_model=AuctionDetail,
-    openapi_extra=describe_request(ForecastChanges, table=TableOptions, retry=True, match=True),
+    openapi_extra=describe_request(ForecastChanges, table=ReadOptions, retry=True, match=True),
 )
 def update_forecasts(call: Operator, auction: Name, body: Body) -> Response:
     """New figures for an open auction's periods, from JSON, CSV or xlsx."""
-    options = body.with_charset(parse_query(TableOptions, call.request))
+    options = body.with_charset(parse_query(ReadOptions, call.request))
 
     def store(connection: sa.Connection) -> Response:
         current = _lock_for_change(connection, call, auction)

@@ -13,10 +13,9 @@ from freqclear.console.rendering import error_page
 from freqclear.db.database import now
 from freqclear.db.outages import OUTAGES
 from freqclear.errors import RequestError
-from freqclear.web.calls import read_in_thread, service_of
+from freqclear.web.calls import read_in_thread, route_path, service_of
 from freqclear.web.errors import as_request_error
 from freqclear.web.idempotency import AlreadySentError, FormSubmission
-from freqclear.web.prefix import route_path
 
 # Whoever posts a form again this soon has seen no reply, so the repeat needs no notice.
 _DOUBLE_CLICK = timedelta(seconds=10)

@@ -20,8 +20,7 @@ from freqclear.console.sessions import COOKIE
 from freqclear.errors import RequestError
 from freqclear.market.auctions import Auction
 from freqclear.market.schedules import Schedule
-from freqclear.web.calls import service_of
-from freqclear.web.prefix import prefix_of, route_path
+from freqclear.web.calls import prefix_of, route_path, service_of
 
 _SECURITY_HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "

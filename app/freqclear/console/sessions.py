@@ -27,9 +27,8 @@ from freqclear.db.database import now
 from freqclear.db.schema import sessions
 from freqclear.errors import RequestError
 from freqclear.web.bodies import SMALL_BYTES, Upload, load_upload, submission_turn, with_size_limit
-from freqclear.web.calls import Call, read_in_thread, service_of, visitor_turn
+from freqclear.web.calls import Call, read_in_thread, route_path, service_of, visitor_turn
 from freqclear.web.idempotency import AlreadySentError, FormSubmission
-from freqclear.web.prefix import route_path
 
 SESSION_LIFETIME = timedelta(hours=12)
 COOKIE = "freqclear_session"

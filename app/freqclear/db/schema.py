@@ -1,13 +1,12 @@
-"""The tables. Only the migrations create or change them."""
+"""The tables. Only the migrations create or change them.
+
+A document is stored as the JSON text that the API gives out, so a page of them needs no parsing.
+"""
 
 from datetime import UTC, datetime
 from typing import Any
 
 import sqlalchemy as sa
-
-# MERGED: The tables. Only the migrations create or change them.
-# MERGED:
-# MERGED: A document is stored as the JSON text that the API gives out, so a page needs no parsing.
 
 
 class Time(sa.TypeDecorator[datetime]):

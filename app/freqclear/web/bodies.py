@@ -11,7 +11,7 @@ from tempfile import SpooledTemporaryFile
 from typing import Annotated, TypeVar, get_origin
 
 from fastapi import Depends, Request
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel
 from python_multipart.multipart import parse_options_header
 from starlette.datastructures import UploadFile
 from starlette.types import Message
@@ -141,17 +141,12 @@ Body = Annotated[Upload, Depends(_body, scope="function")]
 """The request's upload. Put it after the call."""
 
 
-class TableOptions(ReadOptions):
-    # A misspelt option must not be passed over.
-    model_config = ConfigDict(extra="forbid")
-
-
-class OfferOptions(TableOptions):
+class OfferOptions(ReadOptions):
     provider: Name | None = None
     """The provider of offers that name none. A provider may leave it out."""
 
 
-class ReplacingOptions(TableOptions):
+class ReplacingOptions(ReadOptions):
     dry_run: bool = False
     """Check it and give the reply, but store nothing. The `ETag` is then that of what is there."""
 

@@ -63,6 +63,16 @@ def service_of(request: Request) -> Service:
     return service
 
 
+def prefix_of(request: Request) -> str:
+    prefix: str = request.state.path_prefix
+    return prefix
+
+
+def route_path(request: Request) -> str:
+    """Return the request's path as the routes spell it, without the service's path prefix."""
+    return request.url.path.removeprefix(prefix_of(request))
+
+
 def changes_nothing(endpoint: T) -> T:
     """Let auditors and viewers call a route that is not a GET. Put this under the route."""
     _CHANGE_NOTHING.add(endpoint)

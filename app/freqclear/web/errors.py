@@ -17,7 +17,7 @@ from freqclear.errors import RequestError
 from freqclear.files.errors import FileError, FileProblem, OverLimitError
 from freqclear.files.json_documents import field_path, validation_message
 from freqclear.logs import log
-from freqclear.web.prefix import route_path
+from freqclear.web.calls import route_path
 
 MEDIA_TYPE = "application/problem+json"
 

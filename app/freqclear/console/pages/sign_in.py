@@ -10,8 +10,7 @@ from freqclear.console import sessions
 from freqclear.console.inputs import Input
 from freqclear.console.rendering import address_of, redirect, render
 from freqclear.console.sessions import COOKIE, AnyoneUnqueued, Post, Posted, SessionEndedError
-from freqclear.web.calls import changes_nothing
-from freqclear.web.prefix import prefix_of
+from freqclear.web.calls import changes_nothing, prefix_of
 
 routes = APIRouter()
 
