@@ -73,10 +73,12 @@ _RAMP = "its ramp limits it"
 class GeneratorBlock(PlantBlock):
     """The rows of generators. In each slot, with `on` units running::
 
-    output = min_mw * on + above_min
-    above_min + up response <= (max_mw - min_mw) * on
-    down response <= above_min
-    cost per hour = price * output + no_load_cost * on + the ladder's rises
+        output = min_mw * on + above_min
+        above_min + up response <= (max_mw - min_mw) * on
+        down response <= above_min
+        cost per hour = price * output + no_load_cost * on + the ladder's rises
+
+    `UnitCommitment` and `add_ramp_constraints` add the rows that join one slot to the next.
     """
 
     on: Variables

@@ -59,7 +59,9 @@ class Renewables(Plant[RenewableOffer]):
 class RenewableBlock(PlantBlock):
     """The variables of renewables. In each slot::
 
-    output = must_take_mw + used,  with 0 <= used <= available_mw - must_take_mw
+        output = must_take_mw + used,  with 0 <= used <= available_mw - must_take_mw
+
+    They need no rows.
     """
 
     def __init__(self, plant: Renewables, builder: ProgramBuilder) -> None:

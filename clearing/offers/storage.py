@@ -192,14 +192,14 @@ class StorageBlock(PlantBlock):
     def _add_final_level(self, storage: Storage, builder: ProgramBuilder) -> None:
         """Value the energy that is left after the last slot::
 
-        level = initial_mwh + refill + gained - drawn
-        cost = final_price * (drawn - gained) - refill_price * refill
+            level = initial_mwh + refill + gained - drawn
+            cost = final_price * (drawn - gained) - refill_price * refill
+
+        `drawn` stops at `final_mwh`, so the part of that which the store starts with is kept.
         """
         initial_mwh, final_mwh, price = storage.initial_mwh, storage.final_mwh, storage.final_price
-        refill_mwh, is_last = (
-            storage.per_slot(lambda offer: offer.refill_mwh),
-            storage.slots.is_last,
-        )
+        refill_mwh = storage.per_slot(lambda offer: offer.refill_mwh)
+        is_last = storage.slots.is_last
         applies = is_last & ((final_mwh > 0) | (price > 0))
         refill = builder.add_variables(0, refill_mwh, is_last & (refill_mwh > 0))
         gained = builder.add_variables(0, storage.full_mwh - initial_mwh, applies)
@@ -232,24 +232,22 @@ class _StateOfChargeCheck:
     def check_limits(self) -> Iterator[str]:
         storage, horizon, end_mwh = self._storage, self._storage.horizon, self._end_mwh
         sustain_h = storage.reserves.sustain_h.max(initial=horizon.terms.rules.storage_sustain_h)
-        tolerance_mwh = horizon.step_mw * (horizon.hours.sum() + sustain_h)
-        tolerance_mwh = tolerance_mwh + _SUM_TOLERANCE * storage.full_mwh
+        step_mw, hours = horizon.step_mw, horizon.hours.sum() + sustain_h
+        tolerance_mwh = step_mw * hours + _SUM_TOLERANCE * storage.full_mwh
         held_mwh = (np.minimum(self._start_mwh, end_mwh) - storage.min_mwh).clip(min=0)
         room_mwh = (storage.full_mwh - np.maximum(self._start_mwh, end_mwh)).clip(min=0)
         ends_low = (self._to_keep_mwh > 0) & (end_mwh < self._to_keep_mwh - tolerance_mwh)
         stated = np.array([row.level_mwh for row in self._published.rows], float)  # A null is NaN.
-        is_as_stated = (
-            abs(storage.split_sales(stated)[0] - end_mwh) <= tolerance_mwh + horizon.step_mw
-        )
+        error_mwh = abs(storage.split_sales(stated)[0] - end_mwh)
+        is_past_empty = end_mwh < storage.min_mwh - tolerance_mwh
+        lacks_room = self._down_mwh > room_mwh + tolerance_mwh
         is_wrong = {
-            "the store would be past empty, or its min_mwh": end_mwh
-            < storage.min_mwh - tolerance_mwh,
+            "the store would be past empty, or its min_mwh": is_past_empty,
             "the store would be past full": end_mwh > storage.full_mwh + tolerance_mwh,
             "the store ends under its final_mwh": storage.slots.is_last & ends_low,
-            "level_mwh is not what the awards leave": ~is_as_stated,
+            "level_mwh is not what the awards leave": ~(error_mwh <= tolerance_mwh + step_mw),
             "the response is not backed by stored energy": self._up_mwh > held_mwh + tolerance_mwh,
-            "the store has no room for its down response": self._down_mwh
-            > room_mwh + tolerance_mwh,
+            "the store has no room for its down response": lacks_room,
         }
         for message, slots in is_wrong.items():
             yield from storage.problems_where(self._published, slots, message)

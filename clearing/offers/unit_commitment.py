@@ -126,8 +126,10 @@ class UnitCommitment:
     def _match_warm_starts(self, applies: Mask) -> Variables:
         """Match starts t with earlier stops s, each pair with the saving of its time off::
 
-        sum over s of warm[s, t] <= starts[t]
-        sum over t of warm[s, t] <= stops[s]
+            sum over s of warm[s, t] <= starts[t]
+            sum over t of warm[s, t] <= stops[s]
+
+        Returns the variables that a must-run offer imposes.
         """
         fleet, slots, builder = self._fleet, self._fleet.slots, self._builder
         start, stop = slots.window_pairs(fleet.cold_starts.coldest_h * applies)
