@@ -19,7 +19,6 @@ from clearing.documents.terms import Grid
 from clearing.report.labels import (
     LONGEST_DAY_S,
     clock_time,
-    code_label,
     format_number,
     price_unit,
     ramp_label,
@@ -42,6 +41,8 @@ Point = tuple[float, float | None]
 """A point whose y is None leaves a gap."""
 Values = Sequence[float | None]
 """One value for each period, in time order."""
+Levels = Mapping[str, float]
+"""Volumes in MW or MW.s, by period id."""
 
 
 class Series(BaseModel):
@@ -121,7 +122,7 @@ def _step_series(periods: Sequence[TimeSpan], label: str, values: Values) -> Ser
     return Series(label=label, style="step", points=points)
 
 
-def _level_points(periods: Sequence[TimeSpan], levels: Mapping[str, float]) -> list[Point]:
+def _level_points(periods: Sequence[TimeSpan], levels: Levels) -> list[Point]:
     """Give one point for each time, as areas are stacked by time. Between periods it is 0."""
     points = {each.end.timestamp(): 0.0 for each in periods}
     points |= {each.start.timestamp(): round(levels.get(each.id, 0), 6) for each in periods}
@@ -276,22 +277,18 @@ def volume_charts(
     periods: Sequence[TimeSpan],
     volumes: Volumes,
     kinds: Iterable[str] = _VOLUME_CAPTIONS,
-    demand_mw: Mapping[str, float] | None = None,
+    demand_mw: Levels | None = None,
 ) -> list[Chart]:
     """Stack what was won, in a chart for each kind that won something.
 
-    Give `demand_mw`, by period id, only beside the dispatch of all providers.
+    Give `demand_mw` only beside the dispatch of all providers.
     """
     charts = []
     for kind in kinds:
-        won = {
-            ramp_label(*group.times) if group.times else group.name or code_label(kind): levels
-            for group, levels in volumes.items()
-            if group.kind == kind
-        }
+        won = {group: levels for group, levels in volumes.items() if group.kind == kind}
         if not won:
             continue
-        layers = _largest_layers({label: _with_sign(each, 1) for label, each in won.items()})
+        layers = _largest_layers([(x.label, _with_sign(each, 1)) for x, each in won.items()])
         drawn = [(label, "blocks", levels) for label, levels in layers]
         if charging := _sum_levels(_with_sign(each, -1) for each in won.values()):
             drawn.append(("storage charging", "step", charging))
@@ -313,22 +310,20 @@ def volume_charts(
     return charts
 
 
-def _with_sign(levels: Mapping[str, float], sign: int) -> Mapping[str, float]:
+def _with_sign(levels: Levels, sign: int) -> Levels:
     return {period: level for period, level in levels.items() if sign * level > 0}
 
 
-def _sum_levels(several: Iterable[Mapping[str, float]]) -> Mapping[str, float]:
+def _sum_levels(several: Iterable[Levels]) -> Levels:
     total: Counter[str] = Counter()
     for levels in several:
         total.update(levels)
     return total
 
 
-def _largest_layers(
-    layers: Mapping[str, Mapping[str, float]],
-) -> list[tuple[str, Mapping[str, float]]]:
+def _largest_layers(layers: Iterable[tuple[str, Levels]]) -> list[tuple[str, Levels]]:
     """Return the largest first. Those past the number of colours share the last layer."""
-    ranked = sorted((x for x in layers.items() if x[1]), key=lambda x: -sum(x[1].values()))
+    ranked = sorted((x for x in layers if x[1]), key=lambda x: -sum(x[1].values()))
     if len(ranked) <= MOST_SERIES:
         return ranked
     rest = [levels for _, levels in ranked[MOST_SERIES - 1 :]]

@@ -32,12 +32,13 @@ def reply_frame(name: str, documents: Sequence[Row], **other_parts: Sequence[Row
 
     A field that the service adds, such as the `auction` of a span's prices, is a column too.
     """
-    parts = {
-        part: [part_model(part).model_validate(each, extra="ignore") for each in listed]
-        for part, listed in {name: documents, **other_parts}.items()
-    }
-    table = RESULT_TABLES[name].frame_table(partial_result(**parts))
-    known = part_model(name).model_fields
+    definition, model = RESULT_TABLES[name], part_model(name)
+    # Validation would double the time, and a table that only flattens its documents needs none.
+    listed: Sequence[object] = documents
+    if definition.rows_by_period:
+        listed = [model.model_validate(each, extra="ignore") for each in documents]
+    table = definition.frame_table(partial_result(**{name: listed}, **other_parts))
+    known = model.model_fields
     if added := list(dict.fromkeys(key for each in documents for key in each if key not in known)):
         padded = [*documents, *[{}] * (len(table.rows) - len(documents))]
         table = table.extended(added, (list(map(each.get, added)) for each in padded))

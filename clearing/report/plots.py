@@ -89,7 +89,7 @@ def _merge_identical_steps(all_series: Sequence[Series]) -> list[Series]:
     merged: dict[object, Series] = {}
     for index, series in enumerate(all_series):
         key = tuple(series.points) if series.style == "step" else index
-        label = f"{merged[key].label}, {series.label}" if key in merged else series.label
+        label = f"{merged[key].label}; {series.label}" if key in merged else series.label
         merged[key] = series.model_copy(update={"label": label})
     return list(merged.values())
 

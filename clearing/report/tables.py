@@ -12,7 +12,6 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from decimal import Decimal
-from functools import cache
 from typing import Any, NamedTuple, get_args
 
 from pydantic import BaseModel
@@ -20,6 +19,7 @@ from pydantic import BaseModel
 from clearing.documents.energy_offers import PER_UNIT_FIELDS
 from clearing.documents.products import GoodKind, ResponseTimes
 from clearing.documents.result import Award, MakeWhole, PeriodPrices, PublicSecurity, Result
+from clearing.report.labels import code_label, ramp_label
 from clearing.report.security import security_outcomes
 from clearing.settlement.statements import (
     ZERO_MONEY,
@@ -149,7 +149,6 @@ def partial_result(**parts: Any) -> Result:
     return Result.model_construct(**parts)
 
 
-@cache
 def _nested_models(model: type[BaseModel]) -> dict[str, type[BaseModel]]:
     """Return the fields that hold one optional document, such as an award's `advice`."""
     return {
@@ -170,21 +169,26 @@ def _columns_of(model: type[BaseModel]) -> list[str]:
     ]
 
 
-def _rows_of(documents: Iterable[BaseModel]) -> Iterator[Row]:
+def _rows_of(model: type[BaseModel], documents: Iterable[BaseModel | Row]) -> Iterator[Row]:
+    """Flatten documents of this model. They may be plain JSON, as the client has them."""
+    nested_names = _nested_models(model)
     for document in documents:
-        row = vars(document)
-        for name in _nested_models(type(document)):
-            if nested := row[name]:
-                row = row | {f"{name}.{inner}": value for inner, value in vars(nested).items()}
+        row = document if isinstance(document, dict) else vars(document)
+        for name in nested_names:
+            if nested := row.get(name):
+                fields = nested if isinstance(nested, dict) else vars(nested)
+                row = row | {f"{name}.{inner}": value for inner, value in fields.items()}
         yield row
 
 
 def define_part_table(part: str, name: str | None = None, **more: Any) -> TableDefinition:
     """Define a table with a row for each document in one of a result's lists."""
-    columns = _columns_of(part_model(part))
-    return TableDefinition(
-        name or part, (part,), columns, lambda result: _rows_of(getattr(result, part)), **more
-    )
+    model = part_model(part)
+
+    def rows(result: Result) -> Iterator[Row]:
+        return _rows_of(model, getattr(result, part))
+
+    return TableDefinition(name or part, (part,), _columns_of(model), rows, **more)
 
 
 def flatten(document: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -205,13 +209,13 @@ def flatten(document: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
 
 def _award_rows(result: Result) -> Iterator[Row]:
     """Yield the awards and then the make-whole amounts, so that `payment` sums to what is paid."""
-    yield from _rows_of(result.awards)
-    for owed in result.make_whole:
+    yield from _rows_of(Award, result.awards)
+    for owed in _rows_of(MakeWhole, result.make_whole):
         yield {
-            "provider": owed.provider,
-            "offer": owed.offer,
+            "provider": owed["provider"],
+            "offer": owed["offer"],
             "kind": "make_whole",
-            "payment": owed.amount,
+            "payment": owed["amount"],
             "explanation": "What its payments fall short of its offered cost, "
             "over all of its periods.",
         }
@@ -294,6 +298,10 @@ class AwardGroup(NamedTuple):
     kind: GoodKind
     name: str = ""
     times: ResponseTimes | None = None
+
+    @property
+    def label(self) -> str:
+        return ramp_label(*self.times) if self.times else self.name or code_label(self.kind)
 
 
 Volumes = Mapping[AwardGroup, Mapping[str, float]]
@@ -379,7 +387,7 @@ SECURITY = TableDefinition(
     "security",
     ("security",),
     _columns_of(PublicSecurity),  # The response by shape is sealed, so it has no column.
-    lambda result: _rows_of(result.security),
+    lambda result: _rows_of(PublicSecurity, result.security),
     derived={
         "outcome": lambda result: list(security_outcomes(result.security, result.awards).values())
     },
@@ -433,10 +441,10 @@ RESULT_TABLES: dict[str, TableDefinition] = {
 
 def statement_table(statement: Statement, line: type[StatementLine] = StatementLine) -> Table:
     """Return a statement's lines and no totals, so that the sum of `amount` is the total."""
-    rows = (row | {"provider": statement.provider} for row in _rows_of(statement.lines))
+    rows = (row | {"provider": statement.provider} for row in _rows_of(line, statement.lines))
     return Table.with_columns("statement", ["provider", *_columns_of(line)], rows)
 
 
 def settlement_table(settlement: Settlement) -> Table:
-    rows = _rows_of(settlement.providers)
+    rows = _rows_of(ProviderTotal, settlement.providers)
     return Table.with_columns("settlement", _columns_of(ProviderTotal), rows)

@@ -99,7 +99,7 @@ def _render_xlsx(table: Table, rows: _Rows) -> bytes:
     out = io.BytesIO()
     try:
         for row in rows:
-            sheet.append(list(map(convert, row)))
+            sheet.append([x if x is None else convert(x) for x in row])
     finally:
         workbook.save(out)  # Only this deletes openpyxl's temporary file.
     return out.getvalue()

@@ -78,7 +78,7 @@ def test_zones_and_requirements(result):
     assert response == {
         "$fast$, north / east": {7},
         "$fast$, south": set(range(25)),
-        "$fast$, no zone, 1 s ramp": {5},
+        "$fast$, no zone; 1 s ramp": {5},
     }
     assert inertia == {"Inertia, north": {0}, "Inertia, east / south": {2}}
     panels = [drawn(axes)["floor"] for axes in zonal.plot("requirements").axes]
@@ -101,6 +101,12 @@ def test_plots_of_a_period(result):
     assert min(frequency["frequency"]) == pytest.approx(50 - 0.04375)
     assert stack == {"0.5 s ramp": (0, 600), "1 s ramp": (0, 1000), "loss": {1000}}
     assert drawn(result.plot("speed").axes[0])["listed speeds"] == {5}
+
+
+def test_ramps_whose_labels_round_alike_are_both_drawn():
+    twins = response("a", 600, 2, 1), response("b", 600, 5, 1.0000001)
+    (axes,) = cleared(market(*twins)).plot("volumes").axes
+    assert (len(axes.collections), axes.dataLim.ymax) == (2, 1000)
 
 
 def test_charging_is_drawn_under_the_axis():
