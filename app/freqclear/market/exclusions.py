@@ -1,9 +1,8 @@
 """Offers that the operator excludes after the gate, and the market document without them."""
 
-from collections import defaultdict
 from collections.abc import Iterable
 from datetime import datetime
-from itertools import pairwise
+from functools import cache
 from typing import Annotated, Any
 
 import sqlalchemy as sa
@@ -17,7 +16,7 @@ from freqclear.db.paging import Page, PageRequest, page_by_key
 from freqclear.db.schema import exclusions, offers
 from freqclear.errors import RequestError
 from freqclear.market.history import record_event
-from freqclear.market.order_book import offer_not_found, parse_offers
+from freqclear.market.order_book import OfferLinks, offer_not_found, parse_offers
 
 EVERY_OFFER = ""
 """In place of an offer's id, it excludes all of the provider's offers."""
@@ -89,7 +88,7 @@ def add_exclusion(
         offer=new.offer,
     )
     row = connection.execute(exclusions.select().filter_by(**key)).one()
-    return _exclusion_from_row(row, _Dependants(connection, auction_id))
+    return _build_exclusions(connection, auction_id, [row])[0]
 
 
 def remove_exclusion(
@@ -111,18 +110,23 @@ def list_exclusions(
     query = exclusions.select().filter_by(auction=auction_id)
     query = query.where(caller.sees(exclusions.c.provider))
     page = page_by_key(connection, query, [exclusions.c.provider, exclusions.c.offer], wanted)
-    dependants = _Dependants(connection, auction_id)
-    return Page([_exclusion_from_row(row, dependants) for row in page.items], page.next_cursor)
+    return Page(_build_exclusions(connection, auction_id, page.items), page.next_cursor)
 
 
-def _exclusion_from_row(row: Any, dependants: "_Dependants") -> Exclusion:
-    return Exclusion(
-        provider=row.provider,
-        offer=row.offer or None,
-        reason=row.reason,
-        created_at=row.created_at,
-        descendants=dependants.descendants(row.provider, row.offer),
-    )
+def _build_exclusions(
+    connection: sa.Connection, auction_id: str, rows: list[Any]
+) -> list[Exclusion]:
+    dependants = _find_dependants(connection, auction_id, ((x.provider, x.offer) for x in rows))
+    return [
+        Exclusion(
+            provider=row.provider,
+            offer=row.offer or None,
+            reason=row.reason,
+            created_at=row.created_at,
+            descendants=dependants[row.provider, row.offer],
+        )
+        for row in rows
+    ]
 
 
 def read_excluded(connection: sa.Connection, auction_id: str) -> Excluded:
@@ -156,9 +160,10 @@ def terms_json_in(market: bytes) -> str:
 
 def admitted_offers_json(connection: sa.Connection, auction_id: str, excluded: Excluded) -> bytes:
     """The end of a market document: its offers as they are stored, less the excluded ones."""
-    dependants, left_out = _Dependants(connection, auction_id), set(excluded)
-    for provider, offer in excluded:
-        left_out |= {(provider, id) for id in dependants.descendants(provider, offer)}
+    dependants = _find_dependants(connection, auction_id, excluded)
+    left_out = excluded | {
+        (provider, id) for (provider, _), ids in dependants.items() for id in ids
+    }
     query = sa.select(offers.c.provider, offers.c.id, offers.c.document)
     query = query.filter_by(auction=auction_id).order_by(offers.c.provider, offers.c.id)
     documents = (
@@ -169,40 +174,25 @@ def admitted_offers_json(connection: sa.Connection, auction_id: str, excluded: E
     return _OFFERS_KEY + f"{','.join(documents)}]}}".encode()
 
 
-class _Dependants:
-    """Finds the offers that cannot win without a given one. It reads each provider's links once."""
+def _find_dependants(
+    connection: sa.Connection, auction_id: str, excluded: Iterable[tuple[str, str]]
+) -> dict[tuple[str, str], list[str]]:
+    """For each exclusion, the ids of the other offers that cannot win without its offer."""
 
-    def __init__(self, connection: sa.Connection, auction_id: str) -> None:
-        self._connection, self._auction_id = connection, auction_id
-        self._children: dict[str, dict[str, list[str]]] = {}
+    @cache
+    def read_links(provider: str) -> OfferLinks:
+        own = sa.select(offers.c.id, offers.c.parent).filter_by(
+            auction=auction_id, provider=provider
+        )
+        children = connection.execute(own.where(offers.c.parent.is_not(None))).all()
+        query = own.with_only_columns(offers.c.document)
+        joint = parse_offers(
+            connection.scalars(query.where(offers.c.document.contains('"together":')))
+        )
+        links = [(id, parent, None) for id, parent in children]
+        return OfferLinks([*links, *((offer.id, None, offer.joint_name) for offer in joint)])
 
-    def descendants(self, provider: str, offer_id: str) -> list[str]:
-        children, pending = self._read_children(provider), [offer_id]
-        found: set[str] = set()
-        while pending:
-            new = set(children[pending.pop()]) - found
-            found |= new
-            pending += new
-        return sorted(found - {offer_id})
-
-    def _read_children(self, provider: str) -> dict[str, list[str]]:
-        if provider not in self._children:
-            children = self._children[provider] = defaultdict(list)
-            query = sa.select(offers.c.id, offers.c.parent).where(offers.c.parent.is_not(None))
-            query = query.filter_by(auction=self._auction_id, provider=provider)
-            for row in self._connection.execute(query):
-                children[row.parent].append(row.id)
-            # Link a basket's members in a ring, so that each one leads to all the others.
-            for ids in self._read_baskets(provider):
-                for id, following in pairwise([*ids, ids[0]]):
-                    children[id].append(following)
-        return self._children[provider]
-
-    def _read_baskets(self, provider: str) -> Iterable[list[str]]:
-        query = sa.select(offers.c.document).where(offers.c.document.contains('"together":'))
-        query = query.filter_by(auction=self._auction_id, provider=provider)
-        baskets = defaultdict(list)
-        for offer in parse_offers(self._connection.scalars(query)):
-            if offer.joint_name is not None:
-                baskets[offer.joint_name].append(offer.id)
-        return baskets.values()
+    return {
+        (provider, id): sorted(read_links(provider).with_dependants([id]) - {id})
+        for provider, id in excluded
+    }

@@ -45,6 +45,7 @@ from freqclear.market.order_book import (
     BookOwner,
     LinkColumn,
     OfferIndex,
+    OfferLinks,
     OrderBook,
     ProviderChange,
     dump_offer,
@@ -162,13 +163,9 @@ def check_amendment(
 ) -> BookChange:
     """Check an amendment to an auction's order book. Nothing is written.
 
-    Args:
-        at: The time that the history will give for the change.
-        stored_elsewhere: One provider's standing or copied offers, whose spellings are accepted.
-
-    Raises:
-        RequestError: With every problem that was found.
-        ConcurrentChangeError: If a problem may only come from reading during another change.
+    `at` is the time that the history will give, and `stored_elsewhere` are standing or copied
+    offers, whose spellings are accepted. A refusal lists every problem. If the book changed while
+    it was read, a problem may be false, so `ConcurrentChangeError` is raised instead.
     """
     checker = _Checker(connection, caller, settings, auction, stored_elsewhere)
     try:
@@ -446,15 +443,10 @@ class _ProviderEdit:
         real = [each for each in self.submitted if not isinstance(each.offer, PlaceholderOffer)]
         within_terms = [x for x in real if faulty_fields.get(x.key, set()) <= _NAME_FIELDS]
         clean = [each for each in real if not faulty_fields.get(each.key)]
-        children = defaultdict(list)
-        for each in clean:
-            children[each.offer.parent_id].append(each.offer.id)
         # The descendants of a faulty offer might have counted as one with it, in a basket.
-        pending = list({offer.id for offer in self.new_offers} - {x.offer.id for x in clean})
-        left_out = set(pending)
-        while pending:
-            left_out.update(found := children.pop(pending.pop(), []))
-            pending += found
+        faulty = {offer.id for offer in self.new_offers} - {each.offer.id for each in clean}
+        links = OfferLinks((each.offer.id, each.offer.parent_id, None) for each in clean)
+        left_out = links.with_dependants(faulty)
         faultless = [each for each in clean if each.offer.id not in left_out]
         return replace(self, submitted=within_terms), replace(self, submitted=faultless)
 

@@ -10,7 +10,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
-from itertools import groupby
+from itertools import groupby, pairwise
 from operator import itemgetter
 from typing import Any, Literal, Self, get_args
 
@@ -256,15 +256,35 @@ def _with_responses(offer: dict[str, Any]) -> list[Any]:
     return [offer, *(responses if isinstance(responses, list) else [responses])]
 
 
+class OfferLinks:
+    """Which of one provider's offers cannot win without which, by parent or `together` basket."""
+
+    def __init__(self, links: Iterable[tuple[str, str | None, str | None]]) -> None:
+        """Each link is an offer's id, its parent and its basket."""
+        self._dependants, baskets = defaultdict(list), defaultdict(list)
+        for id, parent, basket in links:
+            self._dependants[parent].append(id)
+            if basket is not None:
+                baskets[basket].append(id)
+        for ids in baskets.values():  # In a ring, each member leads to all the others.
+            for id, following in pairwise([*ids, ids[0]]):
+                self._dependants[id].append(following)
+
+    def with_dependants(self, ids: Iterable[str]) -> set[str]:
+        found = set(ids)
+        pending = list(found)
+        while pending:
+            new = set(self._dependants.get(pending.pop(), ())) - found
+            found |= new
+            pending += new
+        return found
+
+
 class ProviderChange:
     """A change to one provider's offers, as the rows and the events that will store it.
 
-    The events are hashed here, before any transaction begins.
-
-    Args:
-        version: The head of the provider's chain that the change was checked against.
-        removed: The JSON of the offers that it replaces or withdraws, by id.
-        offers: The new offers, each with whether the operator entered it.
+    `version` is the chain head that it was checked against, and `removed` the JSON of the offers
+    that it replaces or withdraws. Each new offer comes with whether the operator entered it.
     """
 
     def __init__(

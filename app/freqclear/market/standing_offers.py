@@ -39,7 +39,13 @@ from freqclear.market.offer_input import (
     find_duplicate_problems,
     read_json_offers,
 )
-from freqclear.market.order_book import OfferIndex, OrderBook, ProviderChange, parse_offers
+from freqclear.market.order_book import (
+    OfferIndex,
+    OfferLinks,
+    OrderBook,
+    ProviderChange,
+    parse_offers,
+)
 from freqclear.market.schedule_documents import Refusal
 from freqclear.market.schedules import Schedule, find_schedule
 from freqclear.settings import Settings
@@ -245,7 +251,8 @@ def _drop_offers_until_valid(
             reasons += list(map(str, refusal.errors)) or [refusal.detail]
         if not faulty:
             break
-        dropped = _with_linked_ids(faulty, remaining)
+        links = OfferLinks((x["id"], x.get("parent"), x.get("together")) for x in remaining)
+        dropped = links.with_dependants(faulty)
         for id in sorted(dropped - faulty):
             reasons.append(f"offer {id!r}: it is tied to one that was left out")
         remaining = [each for each in remaining if each["id"] not in dropped]
@@ -264,22 +271,6 @@ def _require_whole_groups(offers: list[Offer]) -> None:
             FileProblem(None, None, f"{cause}, as {each.message}", each.field, each.offer)
             for each in split
         )
-
-
-def _with_linked_ids(ids: set[str], offers: list[Json]) -> set[str]:
-    """These ids, with their descendants and the rest of their `together` baskets."""
-    children, baskets = defaultdict(list), defaultdict(list)
-    for each in offers:
-        children[each.get("parent")].append(each["id"])
-        baskets[each.get("together")].append(each["id"])
-    basket_of = {id: name for name, members in baskets.items() if name for id in members}
-    found, pending = set(), list(ids)
-    while pending:
-        if (id := pending.pop()) not in found:
-            found.add(id)
-            pending += children.pop(id, [])
-            pending += baskets.pop(basket_of[id], []) if id in basket_of else []
-    return found
 
 
 # Days that refused standing offers
