@@ -13,6 +13,7 @@ from freqclear.db.maintenance import migrate
 from freqclear.errors import RequestError
 from freqclear.market import providers, terms
 from freqclear.market.auction_documents import ForecastChange
+from freqclear.market.forecasts import apply_forecast_changes
 from freqclear.market.offer_checks import Amendment, check_amendment
 from freqclear.market.offer_input import read_json_offers
 from freqclear.market.order_book import OFFER, OrderBook
@@ -203,7 +204,7 @@ def test_an_offer_that_an_earlier_release_let_in_blocks_no_change_and_can_be_wit
     )
     connection.exec_driver_sql("UPDATE offers SET document = replace(document, ':7.0', ':7e8')")
     assert offer_problems(auction.terms, OrderBook.of(auction).read_offers(connection))
-    periods = terms.apply_forecast_changes(auction.terms, [ForecastChange(demand_mw=6)])
+    periods = apply_forecast_changes(auction.terms, [ForecastChange(demand_mw=6)])
     auction = terms.set_periods(connection, OPERATOR, SETTINGS, auction, periods)
     edit(connection, auction, "r", response("r", 2, 1))
     edit(connection, auction, "dear", None)
