@@ -168,7 +168,7 @@ def test_the_operator_defines_products_and_sees_the_fall_and_the_rise(page, look
     fall, fall_stack, rise, rise_stack, _ = charts(page)
     assert (fall["limit"][0]["y"], rise["limit"][0]["y"]) == (49.2, 50.6)
     # The relay could trip on the swing back from a rise, so it is drawn there too.
-    assert set(fall_stack) == set(rise_stack) == {"droop", "relay", "loss"}
+    assert set(fall_stack) == set(rise_stack) == {"droop", "relay", "load damping", "loss"}
     look("period-rise")
     address = page.url
     page.goto(f"{root}/statement?provider=gas-co")
