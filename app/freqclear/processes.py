@@ -247,6 +247,7 @@ class SimulatorPool:
                 with suppress(BrokenExecutor):
                     return self._pool.submit(job)
             self._pool = process_pool(self._workers, _set_up_simulator)
+            atexit.register(self._pool.shutdown)  # Otherwise Python prints an error as it exits.
             return self._pool.submit(job)
 
 

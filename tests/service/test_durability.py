@@ -96,9 +96,12 @@ def test_a_graceful_stop_answers_waiting_requests_and_costs_no_attempt(tmp_path)
     with Api(tmp_path, wrapper=()) as api, ThreadPoolExecutor() as pool:
         operator = Client(api.ready().url)
         auction = operator.auction(MARKET)
+        scenario = {"loss_mw": 1000, "inertia_mws": 200_000, "duration_s": 1, "services": []}
+        ok(operator.post("/v1/simulations", json=scenario))  # The simulator must stop quietly too.
         waiting = pool.submit(operator.post, f"{auction}/clearings?wait=100")
         until(api.solvers, "a solver")[0].suspend()
         assert (api.stop(), waiting.result().status_code) == (0, 202)
+        assert "Traceback" not in api.log.read_text()
         api.start()
         api.ready()
         clearing = waiting.result().headers["location"]
