@@ -85,12 +85,8 @@ class GeneratorBlock(PlantBlock):
 
     def __init__(self, fleet: Fleet, builder: ProgramBuilder) -> None:
         super().__init__(fleet, builder, fleet.max_on)
-        self._fleet, self._builder, ratings, reserves = (
-            fleet,
-            builder,
-            fleet.ratings,
-            fleet.reserves,
-        )
+        self._fleet, self._builder = fleet, builder
+        ratings, reserves = fleet.ratings, fleet.reserves
         self.on = on = builder.add_counts(fleet.min_on, fleet.max_on)
         range_mw, pool = ratings.max_mw - ratings.min_mw, _number_pools(fleet)
         pooled = builder.add_variables(0, sum_by(pool, fleet.max_on * range_mw))
@@ -186,12 +182,10 @@ def _number_pools(fleet: Fleet) -> Indices:
     output, until tied offers share pro rata.
     """
     slots, reserves = fleet.slots, fleet.reserves
-    is_apart = (
-        fleet.is_ramped | fleet.ladders.has_rungs | fleet.is_credible_loss | reserves.has_down
-    )
+    is_apart = fleet.is_ramped | fleet.ladders.has_rungs | fleet.is_credible_loss
     # A pool's headroom is shared, so each member's responses must fit in its own range.
     max_up_mw, _ = reserves.up_and_down(reserves.max_mw)
-    is_apart |= reserves.has_up & (max_up_mw >= fleet.max_mw - fleet.min_mw)
+    is_apart |= reserves.has_down | reserves.has_up & (max_up_mw >= fleet.max_mw - fleet.min_mw)
     can_pool = slots.is_offered & fleet.may_be_off & ~is_apart
     return group_ids(np.where(can_pool, NONE, np.arange(len(slots))), slots.period, fleet.price)
 

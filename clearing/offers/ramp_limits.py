@@ -139,11 +139,8 @@ class OutputCeilings:
         other way round if `stop_first`.
         """
         fleet, slots, commitment = self._fleet, self._fleet.slots, self._commitment
-        applies, is_brief, following = (
-            self.apply[slot],
-            self.may_run_one_slot[slot],
-            slots.next[slot],
-        )
+        applies, is_brief = self.apply[slot], self.may_run_one_slot[slot]
+        following = slots.next[slot]
         first_mw = np.minimum(fleet.ramp_up.transition_mw[slot], level_mw)
         last_mw = np.minimum(fleet.ramp_down.with_reserve_mw[following], level_mw)
         at_start_mw = np.where(is_brief & stop_first, last_mw, level_mw) - first_mw
