@@ -25,7 +25,6 @@ from clearing.documents.offers import (
 from clearing.documents.service_offers import ServiceOffer
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
-from freqclear.access.names import find_respelt_providers, reserve_provider_names
 from freqclear.db.schema import providers
 from freqclear.errors import RequestError
 from freqclear.files.errors import FileProblem, quoted
@@ -53,6 +52,7 @@ from freqclear.market.order_book import (
     parse_offers,
 )
 from freqclear.market.permissions import Permissions
+from freqclear.market.providers import find_respelt_providers, reserve_provider_names
 from freqclear.market.qualification import (
     CapTotals,
     Qualification,

@@ -1,16 +1,22 @@
 """Registering and qualifying providers, and issuing keys to them and to people."""
 
 import json
-from collections.abc import Iterator
+import unicodedata
+from collections.abc import Iterator, Sequence
 from datetime import datetime
-from typing import Any, get_args
+from typing import Annotated, Any, get_args
 
 import sqlalchemy as sa
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from clearing.documents.fields import Document, Name
 from clearing.documents.mistakes import spelling_mistakes
-from clearing.documents.names import quote_showing_difference
+from clearing.documents.names import (
+    name_key,
+    quote_showing_difference,
+    second_spellings,
+    strip_blanks,
+)
 from freqclear.access.callers import (
     PROVIDERS_ROLES,
     Caller,
@@ -20,10 +26,10 @@ from freqclear.access.callers import (
     key_id_of,
     new_key,
 )
-from freqclear.access.names import PersonName, person_name_key, reserve_provider_names
+from freqclear.db import schema
 from freqclear.db.database import insert_if_new, now
 from freqclear.db.paging import Page, PageRequest, page_by_key
-from freqclear.db.schema import personal_keys, providers
+from freqclear.db.schema import auctions, personal_keys, providers, standing_offers, usage
 from freqclear.errors import RequestError
 from freqclear.files.errors import FileProblem
 from freqclear.market import schedules
@@ -32,6 +38,65 @@ from freqclear.market.history import Action, lock_head, record_event
 from freqclear.market.order_book import OrderBook, parse_offers
 from freqclear.market.permissions import Permissions
 from freqclear.market.qualification import Qualification
+
+# Names. No provider or person may pass for another.
+
+# The operator may enter offers for a provider that is not registered, so those count too.
+_PROVIDERS_IN_USE = sa.union(
+    sa.select(providers.c.name),
+    sa.select(usage.c.provider)
+    .join(auctions)
+    .where(usage.c.offers > 0, auctions.c.state.in_(["open", "closed"])),
+    sa.select(standing_offers.c.provider)
+    .join(schema.schedules)
+    .where(~schema.schedules.c.is_ended),
+)
+_HOLD_PROVIDER_NAMES = sa.select(sa.func.pg_advisory_xact_lock(int.from_bytes(b"name")))
+
+
+def find_respelt_providers(connection: sa.Connection, names: Sequence[str]) -> dict[str, str]:
+    """Return the names that spell another provider's differently, each with its refusal.
+
+    The refusal shows the other name, so this is only for the operator's requests.
+    """
+    if not names:
+        return {}
+    in_use = sorted(connection.scalars(_PROVIDERS_IN_USE))
+    return second_spellings([*in_use, *names], set(in_use))
+
+
+def reserve_provider_names(
+    connection: sa.Connection, names: Sequence[str], field: str = "provider"
+) -> None:
+    """Refuse a second spelling at `field`, and let no other request add one until the commit."""
+    if names and connection.dialect.name == "postgresql":  # SQLite has only one writer anyway.
+        connection.execute(_HOLD_PROVIDER_NAMES)
+    for refusal in find_respelt_providers(connection, names).values():
+        raise RequestError.at(field, refusal, "conflict")
+
+
+# Many of their letters are drawn alike.
+_SIMILAR_ALPHABETS = {"LATIN", "CYRILLIC", "GREEK"}
+
+
+def person_name_key(name: str) -> str:
+    """Reduce a name to its letters and digits, so that no two people look alike in the history."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name_key(name))))
+
+
+def _check_person_name(name: str) -> str:
+    if not name.isprintable():
+        raise ValueError("must not contain invisible characters")
+    if not person_name_key(name):
+        raise ValueError("must contain a letter or a digit")
+    alphabets = {unicodedata.name(letter, "").partition(" ")[0] for letter in person_name_key(name)}
+    if len(alphabets & _SIMILAR_ALPHABETS) > 1:
+        raise ValueError("must not mix Latin, Cyrillic and Greek letters, as they look alike")
+    return strip_blanks(name)
+
+
+PersonName = Annotated[Name, AfterValidator(_check_person_name)]
+
 
 # Providers
 
