@@ -80,6 +80,10 @@ def _render_xlsx(table: Table, rows: _Rows) -> bytes:
     for number, column in enumerate(table.columns, start=1):
         sheet.column_dimensions[get_column_letter(number)].width = max(16, len(column) + 2)
 
+    @cache
+    def escape(text: str) -> str:
+        return _NEEDS_XML_ESCAPE.sub(lambda found: f"_x{ord(found[0]):04X}_", text)
+
     def convert(value: Cell) -> object:
         if isinstance(value, Decimal):
             money = WriteOnlyCell(sheet, float(value))
@@ -89,7 +93,7 @@ def _render_xlsx(table: Table, rows: _Rows) -> bytes:
             value = _as_text(value)
         if not isinstance(value, str):
             return value
-        value = _NEEDS_XML_ESCAPE.sub(lambda found: f"_x{ord(found[0]):04X}_", value)
+        value = escape(value)
         if not value.startswith(("=", "#")):
             return value
         text = WriteOnlyCell(sheet, value)
