@@ -10,7 +10,7 @@ from clearing.documents.periods import Day
 from clearing.documents.terms import Terms
 from clearing.report.labels import service_label
 from freqclear.console.charts import local_periods
-from freqclear.console.formatting import hours
+from freqclear.console.formatting import period_hours
 from tests.clearing.markets import GRID, demands, generator, market, period, response, storage
 from tests.harness.clients import ok, own
 from tests.harness.pages import Shown, browsing
@@ -195,7 +195,7 @@ def test_requirements_alone_show_zones_and_shortfalls_but_no_physics(operator, a
 def test_clock_times_tell_the_repeated_hour_apart():
     day = Day(date=date(2026, 10, 25), time_zone="Europe/London", losses_mw={})
     periods = local_periods(Terms(grid=GRID, periods=day, time_zone="Europe/London"))
-    assert hours([periods[2], periods[4], periods[49]], periods) == [
+    assert period_hours([periods[2], periods[4], periods[49]], periods) == [
         f"01:00 BST{DASH}01:30 BST",
         f"01:00 GMT{DASH}01:30 GMT",
         f"23:30{DASH}24:00",

@@ -206,7 +206,7 @@ def _describe_late(banner: AlertBanner, auction: Auction, last: ClearingSummary 
         advice = "Clear it, or cancel it if it is not wanted."
     else:
         banner.buttons.append(Button("See its progress", f"/clearings/{last.id}"))
-        since = formatting.moment(auction.terms.local(last.created_at).replace(second=0))
+        since = formatting.format_time(auction.terms.local(last.created_at).replace(second=0))
         if last.state == "queued":
             cause = f"Its clearing has waited for a solver since {since}."
             advice = "Check that the broker and a worker are running, and not busy with others."
@@ -242,7 +242,7 @@ def _describe_shortfall(banner: AlertBanner, result: ResultView) -> None:
         rows = result.security(period.id), result.requirements(period.id)
         breaches = breaches_by_period(auction.terms, *rows).get(period.id, [])
         sentences = [each.sentence for each in breaches if each.is_shortfall][:_MAX_SENTENCES]
-        (hours,) = formatting.hours([period], periods)
+        (hours,) = formatting.period_hours([period], periods)
         banner.causes.append(f"In {period.id}, {hours}: {' '.join(sentences)}")
     count = f"{len(causes):,} of {len(periods):,} period{'s' * (len(periods) > 1)}"
     banner.sentence = f"It cleared with a shortfall in {count}."
@@ -268,7 +268,9 @@ def _describe_not_opened(
     schedule, root = schedules.find_schedule(connection, schedule_id), f"/schedules/{schedule_id}"
     error = alerts.find_opening_failure(connection, schedule)
     state = "could not be opened" if error else "is late in opening"
-    gate_closure = formatting.moment(schedule.plan.local(schedule.plan.gate_on(schedule.next_date)))
+    gate_closure = formatting.format_time(
+        schedule.plan.local(schedule.plan.gate_on(schedule.next_date))
+    )
     sentence = f"Its auction for {schedule.next_date} {state}. The gate is on {gate_closure}."
     banner = AlertBanner("not_opened", schedule.plan.name, root, sentence)
     if not caller.is_operator:

@@ -77,7 +77,7 @@ def ask_if_before_gate(post: Post, auction: Auction) -> None:
     if auction.state != "open" or closure is None or post.fields.get("gate") == closure.isoformat():
         return
     reasons = [
-        f"The gate was announced for {formatting.moment(auction.terms.local(closure))}, "
+        f"The gate was announced for {formatting.format_time(auction.terms.local(closure))}, "
         f"which is in {_rough_duration(closure - now())}.",
         "Clearing now closes it for good. Offers that providers have yet to send will be refused.",
         "To see a result and leave the gate open, try a what-if instead.",
@@ -93,7 +93,7 @@ def ask_if_gate_has_passed(post: Post, changed: Auction) -> None:
     if closure is None or changed.state == "open" or "has_passed" in post.fields:
         return
     reasons = [
-        f"{formatting.moment(changed.terms.local(closure))} has already passed.",
+        f"{formatting.format_time(changed.terms.local(closure))} has already passed.",
         "So the gate would close now, and it never opens again.",
         *(["The auction would then clear by itself."] if changed.clear_at_gate else []),
     ]
@@ -299,4 +299,4 @@ class _Preview:
         return last.person or f"the {formatting.actor_label(last.actor, self._provider)}"
 
     def _when(self, last: LastChange | None) -> str:
-        return formatting.moment(self._terms.local(last.at)) if last else ""
+        return formatting.format_time(self._terms.local(last.at)) if last else ""

@@ -20,30 +20,32 @@ from clearing.report.labels import (
 from freqclear.console.inputs import Input
 
 
-def spread(values: Iterable[float]) -> str:
-    """The least to the most, or one figure if they read alike."""
+def format_range(values: Iterable[float]) -> str:
+    """Write the smallest to the largest, or one number if both are written alike."""
     ordered = sorted(values)
     least, most = format_number(ordered[0]), format_number(ordered[-1])
     return least if least == most else f"{least} to {most}"
 
 
-def abbreviation(time: datetime) -> str:
+def _zone_abbreviation(time: datetime) -> str:
     return f"{time:%Z}" if isinstance(time.tzinfo, ZoneInfo) else utc_offset(time)
 
 
-def moment(time: datetime) -> str:
+def format_time(time: datetime) -> str:
     return f"{time.day} {time:%b %Y}, {clock_time(time)} {utc_offset(time)}"
 
 
-def span(start: datetime, end: datetime) -> str:
+def format_time_range(start: datetime, end: datetime) -> str:
     if utc_offset(start) != utc_offset(end):
-        return f"{moment(start)} to {moment(end)}"
-    until = f"{clock_time(end)} {utc_offset(end)}" if start.date() == end.date() else moment(end)
+        return f"{format_time(start)} to {format_time(end)}"
+    until = (
+        f"{clock_time(end)} {utc_offset(end)}" if start.date() == end.date() else format_time(end)
+    )
     return f"{start.day} {start:%b %Y}, {clock_time(start)} to {until}"
 
 
-def hours(periods: Iterable[Period], whole: Sequence[Period]) -> list[str]:
-    """Clock times, with adjoining periods joined. `whole` is the auction's, in time order."""
+def period_hours(periods: Iterable[Period], whole: Sequence[Period]) -> list[str]:
+    """Write periods as clock times, joining those that adjoin. `whole` is all periods, in order."""
     runs: list[tuple[datetime, datetime]] = []
     for each in sorted(periods, key=lambda period: period.start.timestamp()):
         adjoins = runs and runs[-1][1].timestamp() == each.start.timestamp()
@@ -56,7 +58,7 @@ def hours(periods: Iterable[Period], whole: Sequence[Period]) -> list[str]:
         is_repeated = time.replace(fold=0).utcoffset() != time.replace(fold=1).utcoffset()
         needs_zone = is_repeated or zone_name(first) != zone_name(last)
         date = f"{time.day} {time:%b} " if with_date else ""
-        return date + clock_time(time) + (f" {abbreviation(time)}" if needs_zone else "")
+        return date + clock_time(time) + (f" {_zone_abbreviation(time)}" if needs_zone else "")
 
     def text(start: datetime, end: datetime) -> str:
         until = named(end, with_date=needs_date and start.date() != end.date())
@@ -67,12 +69,12 @@ def hours(periods: Iterable[Period], whole: Sequence[Period]) -> list[str]:
     return [text(*run) for run in runs]
 
 
-def signed(amount: float | Decimal) -> str:
-    """A difference in money."""
+def format_difference(amount: float | Decimal) -> str:
+    """Write a difference in money with its sign."""
     return f"{amount:+,.2f}" if round(amount, 2) else NO_VALUE
 
 
-def sentence(text: str) -> str:
+def as_sentence(text: str) -> str:
     return text[:1].upper() + text[1:] + ("" if text.endswith((".", "?")) else ".")
 
 

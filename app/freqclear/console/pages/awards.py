@@ -23,7 +23,7 @@ from freqclear.console.charts import (
     demand_of,
     local_periods,
 )
-from freqclear.console.formatting import spread
+from freqclear.console.formatting import format_range
 from freqclear.console.pages.results import provenance_of
 from freqclear.console.rendering import render
 from freqclear.console.sessions import SignedIn
@@ -66,7 +66,9 @@ class AwardLine:
         """The awards' shared explanation, with a range for each figure that varies by period."""
         pieces = zip(*(_split_at_numbers(award.explanation) for award in self.awards), strict=True)
         return "".join(
-            each[0] if len(set(each)) == 1 else spread(float(x.replace(",", "")) for x in each)
+            each[0]
+            if len(set(each)) == 1
+            else format_range(float(x.replace(",", "")) for x in each)
             for each in pieces
         )
 

@@ -356,7 +356,7 @@ def _text(value: Any) -> str:
         case float():
             return format_number(value, _ALL_DIGITS)
         case dt.datetime():
-            return formatting.moment(value)
+            return formatting.format_time(value)
         case dt.time():
             return f"{value:%H:%M}"
         case BaseModel():  # A step, a rung of a ladder or a cold start.

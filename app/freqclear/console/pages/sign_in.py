@@ -38,9 +38,8 @@ def sign_in(
     call: AnyoneUnqueued, post: Posted, next_path: Annotated[str, Query(alias="next")] = "/"
 ) -> Response:
     request, key = call.request, post.fields.get("key", "").strip()
-    next_path = (
-        next_path if _LOCAL_PATH.fullmatch(next_path) else "/"
-    )  # Never redirect to another site.
+    if not _LOCAL_PATH.fullmatch(next_path):  # Never redirect to another site.
+        next_path = "/"
     unsent = _read_kept_form(post)
     with call.reading() as connection:  # A wrong key must not take the lock that offers need.
         owner = call.service.keys.owner(connection, hash_key(key))
