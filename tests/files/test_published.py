@@ -1,4 +1,4 @@
-"""Public files, as their publishers saved them, load with the commands in docs/files.md."""
+"""Public files, as their publishers saved them, load with the commands in docs/file-layouts.md."""
 
 import csv
 import json
@@ -11,7 +11,7 @@ from tests.clearing.markets import market
 from tests.harness.processes import run
 from tests.paths import ROOT, shared
 
-COMMANDS = re.findall(r"```text\n(.*?)```", (ROOT / "docs" / "files.md").read_text(), re.DOTALL)
+COMMANDS = re.findall(r"```text\n(.*?)```", (ROOT / "docs" / "file-layouts.md").read_text(), re.DOTALL)
 
 
 def documented(file, terms, folder):
