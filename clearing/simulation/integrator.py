@@ -51,7 +51,8 @@ _LEAST_GROWTH, _MOST_GROWTH = 0.2, 3.0
 # Once a cubic step is too short to try, its length grows by this factor with each basic step.
 _RETRY_GROWTH = 1.1
 
-# Once the fall is arrested, a later dip is the nadir only if it is deeper by this part.
+# Once the fall is arrested, a later dip is the nadir only if it is deeper by this part, or where
+# droops take cubic steps, by their tolerance.
 _DEEPER = 1e-7
 # The fall is arrested once under this part of the loss is unmet: with controllers, and without.
 _ARRESTED_WITHIN, _ARRESTED_WITHIN_EXACT = 1e-6, 1e-9
@@ -156,6 +157,7 @@ class Trajectory:
         first_s = min(_FIRST_STEP_S, _FIRST_STEP_HZ * self._momentum / self._size_mw)
         self._first_span_s = max(min(first_s, _STEP_PART * self.end_s), _SHORTEST_STEP_S)
         self._is_smooth = all(law.is_smooth for law in self._laws)
+        self._deeper = _FALL_TOLERANCE if self._laws and self._is_smooth else _DEEPER
         self._cubic_span_s = self._first_span_s
         # The first entry of each list stands for the steady state before the loss.
         self._last = _Step(-1.0, 0.0, 0.0, 0.0, [(law.start, 0.0) for law in self._laws])
@@ -166,14 +168,15 @@ class Trajectory:
 
     def fall_hz(self, time_s: Floats) -> Floats:
         """Return the fall from the starting frequency at each time."""
-        time_s = time_s.clip(0, self._ends_s[-1])
+        time_s = time_s.clip(0, self.end_s)
         steps = (self._steps[at] for at in np.searchsorted(self._ends_s, time_s).tolist())
         return np.array([step.fall_hz(at) for step, at in zip(steps, time_s.tolist(), strict=True)])
 
     def fall_range_hz(self, from_s: float = 0.0) -> tuple[float, float]:
         """Return the least and the greatest fall from this time on, or else the last fall twice."""
-        falls_hz = [hz for time_s, hz in self._points if time_s >= from_s]
-        falls_hz += self.fall_hz(np.array([from_s])).tolist()
+        falls_hz = [hz for time_s, hz in self._points if from_s <= time_s <= self.end_s]
+        # The last step may run past `end_s`, where frequency reached 0 Hz.
+        falls_hz += self.fall_hz(np.array([from_s, self.end_s])).tolist()
         return min(falls_hz), max(falls_hz)
 
     def power_mw(self, service: Service, time_s: Floats) -> Floats:
@@ -329,6 +332,9 @@ class Trajectory:
         end_hz = guess_hz + residual_hz(guess_hz, range(len(self._laws)))
         implicit = self._implicit_laws(span_s)
         within_hz = _IMPLICIT_TOLERANCE * hz_per_mw * self._size_mw
+        if self._is_smooth and self.nadir.fall_hz:
+            # In a step that is long beside a stiff droop, any error would ring and never fade.
+            within_hz = min(within_hz, _FALL_TOLERANCE / 100 * self.nadir.fall_hz)
         # More fall calls for more power, so the answer lies between the guess and what it gave.
         if implicit and abs(end_hz - guess_hz) > within_hz:
             residual = residual_hz(end_hz, implicit)
@@ -455,7 +461,7 @@ class Trajectory:
     def _add_point(self, time_s: float, fall_hz: float, *, is_falling: bool) -> None:
         self._points.append((time_s, fall_hz))
         # Once arrested, only a clearly deeper point counts: a level trace has one nadir time.
-        if fall_hz > self.nadir.fall_hz * (1 + _DEEPER * self.nadir.arrested):
+        if fall_hz > self.nadir.fall_hz * (1 + self._deeper * self.nadir.arrested):
             self.nadir = Nadir(time_s, fall_hz, arrested=not is_falling)
         elif not is_falling and not self.nadir.arrested:
             self.nadir = self.nadir._replace(arrested=True)

@@ -197,3 +197,16 @@ def test_a_bad_droop_is_refused(fields, message):
 def test_names_are_unique():
     with pytest.raises(ValidationError, match="'ramp' is repeated"):
         run(ramp(1, 0, 1), ramp(2, 0, 2))
+
+
+def test_a_stiff_droop_comes_to_rest_without_ringing():
+    # Its time constant is 36 / 36,000 s. It gives the 1260 MW that the step leaves at 0.035 Hz.
+    services = ramp(540, 0, 0), droop(max_mw=1800, gain_mw_per_hz=36_000)
+    result = run(*services, loss_mw=1800, inertia_mws=900, duration_s=100, max_deviation_hz=None)
+    assert result.nadir_deviation_hz == pytest.approx(0.035, rel=1e-5)
+    assert result.nadir_time_s < 0.1
+
+
+def test_no_swing_is_reported_past_a_collapse_to_0_hz():
+    result = run(droop(max_mw=100, gain_mw_per_hz=1000), inertia_mws=10_000)
+    assert result.late_deviation_hz == pytest.approx(50)
