@@ -105,12 +105,12 @@ def upgrade_row_json(
 
 
 def upgrade_result(market: "Market", result: "Result") -> "Result":
-    """Return the result with what an earlier release left out and its market determines.
+    """Return the result with what release 0.1.0 left out and its market determines.
 
     That is the periods' times, the product that each offer names, and each store's level. Figures
     that the result does state are kept, so that `verify` checks them. The argument is not changed.
     """
-    if not _is_from_earlier_release(result):
+    if not _is_from_0_1(result):
         return result
     result = result.model_copy(deep=True)
     periods = {period.id: period for period in market.periods}
@@ -137,11 +137,22 @@ def upgrade_result(market: "Market", result: "Result") -> "Result":
 
 def unrecorded_security_fields(result: "Result") -> frozenset[str]:
     """Return the fields of `security` that may be null because the result's release lacked them."""
-    if _is_from_earlier_release(result):
+    if _is_from_0_2_or_earlier(result):
         return frozenset({"overshoot_hz", "late_deviation_hz"})
     return frozenset()
 
 
-def _is_from_earlier_release(result: "Result") -> bool:
-    """A result has no version, but releases up to 0.2.0 gave no award an `offered_price`."""
-    return all(award.offered_price is None for award in result.awards)
+# A result states no version. So it counts as a release's only if it has nothing that came later.
+
+
+def _is_from_0_1(result: "Result") -> bool:
+    return not result.solver.used and _is_from_0_2_or_earlier(result)
+
+
+def _is_from_0_2_or_earlier(result: "Result") -> bool:
+    sides = (side for row in result.security for side in (row, row.rise) if side)
+    return (
+        all(x.offered_price is x.trip_price is x.advice is None for x in result.awards)
+        and all(x.overshoot_hz is x.late_deviation_hz is None for x in sides)
+        and not any(x.guarded or x.refused_shortfall for x in result.prices)
+    )

@@ -92,3 +92,32 @@ def test_a_new_result_may_not_leave_out_what_they_did(release, part, field, word
     for row in result[part]:
         del row[field]
     assert words in "\n".join(verify(market, result))
+
+
+def without(rows, *fields):
+    return [row | dict.fromkeys(fields) for row in rows]
+
+
+def test_a_new_result_does_not_pass_for_the_first_release_by_hiding_its_offered_prices():
+    market, _ = saved("0.1.0")
+    result = clear(market).model_dump()
+    result["awards"] = without(result["awards"], "offered_price", "advice", "trip_price")
+    assert verify(market, result) == []
+    result["awards"] = without(result["awards"], "level_mwh")
+    assert "level_mwh is not what the awards leave" in "\n".join(verify(market, result))
+
+
+def test_a_result_that_states_one_swing_must_state_the_other():
+    market, _ = saved("0.2.0")
+    result = clear(market).model_dump()
+    result["awards"] = without(result["awards"], "offered_price", "advice", "trip_price")
+    result["security"] = without(result["security"], "overshoot_hz")
+    assert "overshoot_hz is None" in "\n".join(verify(market, result))
+
+
+def test_a_new_result_with_no_awards_must_have_its_times():
+    market = list(saved("0.1.0"))[0] | {"offers": []}
+    result = clear(market).model_dump()
+    assert (result["awards"], verify(market, result)) == ([], [])
+    result["prices"] = without(result["prices"], "start", "end")
+    assert "another start or end" in "\n".join(verify(market, result))
