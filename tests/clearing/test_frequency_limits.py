@@ -194,3 +194,17 @@ def test_the_example_is_secure_and_no_other_commitment_is_cheaper(capsys):
     is_possible = (12_000 - nuclear >= 200 * units) & (500 * units + fast >= 12_000)
     cost = 600_000 - 40 * nuclear + 3000 * units + 12 * fast
     assert found["cost"].value == approx(cost[is_possible].min(), rel=1e-4)
+
+
+@pytest.mark.parametrize("loss_mw", [0.001, 0.02, 2])
+def test_scip_secures_the_loss_of_a_microgrid(loss_mw):
+    # A ramp of 10 s lets P^2 10 / (2 R) go missing, which may be 3.2% of 100 P.
+    mw = cp.Variable()
+    secure = limits(loss_mw=loss_mw, inertia_mws=100 * loss_mw, responses={(0, 10): mw})
+    assert least(mw, secure, cp.SCIP) == approx(loss_mw * 5 / 3.2, rel=1e-4)
+
+
+def test_a_negative_loss_earns_no_negative_inertia():
+    loss, inertia = cp.Variable(), cp.Variable()
+    secure = limits(loss_mw=loss, inertia_mws=inertia, responses={})
+    assert least(inertia, [*secure, loss == -5]) == approx(0, abs=1e-6)

@@ -25,6 +25,10 @@ from clearing.physics.contingency import inertia_per_loss_s, usable_inertia_shar
 
 Quantity: TypeAlias = ArrayLike | cp.Expression
 
+# SCIP's tolerance on a cone is absolute, so the cones of a smaller loss are scaled up to this size,
+# by at most this factor.
+_WELL_SCALED_MW, _MAX_CONE_SCALE = 1000.0, 1e7
+
 
 class Ramps(NamedTuple):
     """Response as vectors, with an entry for each contingency and each shape that answers it."""
@@ -67,6 +71,10 @@ def frequency_limits(
     Each quantity is a number, an array or a cvxpy expression. Arrays of one shape state a
     contingency for each element, such as one for each hour, and a scalar applies to them all.
 
+    SCIP holds cones to an absolute tolerance, which is allowed for if the loss is a constant. If
+    it is a variable or a parameter of under about 10 MW, state every power and inertia in kW and
+    kW.s. Otherwise SCIP's nadir can be too deep, by 3% for a loss of 20 kW.
+
     Args:
         grid: The frequency limits, as a `Grid` or a dict of its fields.
         loss_mw: The loss to secure, in MW. An expression must be convex.
@@ -83,7 +91,7 @@ def frequency_limits(
     Returns:
         Constraints to add to a ``cvxpy.Problem``. If every argument is constant, they are
         feasible exactly when the loss is secure. The dual value of the first is the marginal
-        cost of securing 1 MW more of loss.
+        cost of securing 1 MW more of loss, as a flat array with an entry for each contingency.
 
     Raises:
         pydantic.ValidationError: The grid is not valid.
@@ -116,7 +124,7 @@ def frequency_limits(
     )
 
     # With this variable no constraint is constant. cvxpy's interface to SCIP drops those that are.
-    secured = cp.Variable(loss.size)
+    secured = cp.Variable(loss.size, nonneg=not responses)  # Else inertia could be negative.
     constraints = [secured >= loss]
     response = cp.hstack(volumes) if volumes else cp.Constant(np.zeros(0))
     if not response.is_affine():  # A cone takes only affine arguments.
@@ -128,7 +136,12 @@ def frequency_limits(
         delivery_time_s=np.repeat(delivery_time_s, loss.size),
         mw=response,
     )
-    return constraints + conic_limits(grid, direction, secured, rocof_inertia, nadir_inertia, ramps)
+    scale = None
+    if not loss.variables() and not loss.parameters():
+        size_mw = np.where(loss.value > 0, loss.value, _WELL_SCALED_MW)
+        scale = (_WELL_SCALED_MW / size_mw).clip(1, _MAX_CONE_SCALE)[ramps.contingency]
+    inertias = rocof_inertia, nadir_inertia
+    return constraints + conic_limits(grid, direction, secured, *inertias, ramps, scale)
 
 
 def conic_limits(
@@ -138,6 +151,7 @@ def conic_limits(
     rocof_inertia: cp.Expression,
     nadir_inertia: cp.Expression,
     ramps: Ramps,
+    cone_scale: Floats | None = None,
 ) -> list[cp.Constraint]:
     """Return the three limits for a vector of contingencies, in any one unit of power.
 
@@ -149,6 +163,8 @@ def conic_limits(
         0 <= p_s <= R_s,  sum p_s >= P               steady state; its dual is λ
         p_s^2 <= w_s R_s                             a rotated cone for each shape
         sum (d_s p_s + T_s w_s / 2) <= 2 df H / f0   nadir; its dual is μ
+
+    `cone_scale` multiplies both sides of each ramp's cone, which changes only its conditioning.
     """
     rocof = rocof_inertia >= inertia_per_loss_s(grid) * loss
     if not len(ramps.contingency):
@@ -160,7 +176,11 @@ def conic_limits(
     if T.any():
         w = cp.Variable(R.size, nonneg=True)
         lateness += cp.multiply(T, w) / 2
-        cones = [w <= R, cp.SOC(w + R, cp.vstack([2 * p, w - R]))]
+        bound, *vector = (
+            each if cone_scale is None else cp.multiply(cone_scale, each)
+            for each in (w + R, 2 * p, w - R)
+        )
+        cones = [w <= R, cp.SOC(bound, cp.vstack(vector))]
     sum_over_shapes = sparse.eye_array(loss.size, format="csc")[:, ramps.contingency]
     steady_state = sum_over_shapes @ p >= loss
     nadir = sum_over_shapes @ lateness <= usable_inertia_share(grid, direction) * nadir_inertia
