@@ -139,7 +139,7 @@ class EnergyBalanceBlock(ConstraintBlock):
     def repricing_program(
         self, program: Program, duals: Solution, awards: Awards
     ) -> Program | None:
-        """Where no output can fall, no price is the lowest, so use the dearest running offer's."""
+        """If no output can fall, the dual has no lower bound: take the dearest winner's price."""
         horizon, sales = self._horizon, self._constraint.sales
         most_mw = horizon.demand_mw + max(horizon.step_mw / 2, self._constraint.tolerance_mw)
         had_surplus = self._constraint.output_by_period(awards.volume) > most_mw

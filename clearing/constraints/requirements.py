@@ -123,7 +123,7 @@ class Requirements(Constraint):
         return _Steps(curves.astype(np.intp), sizes, prices)
 
     def max_useful_volume(self) -> Floats:
-        """Return twice a plain minimum. There is no bound where more can do harm."""
+        """Return twice what meets each minimum. A maximum or a negative weight gives no bound."""
         entries = self.weights.tocoo()
         has_negative = max_by(entries.row, entries.data < 0, len(self)) > 0
         is_plain = ~has_negative & np.isinf(self.maximum)
@@ -300,7 +300,7 @@ class _RequirementBlock(ConstraintBlock):
     def repricing_program(
         self, program: Program, duals: Solution, awards: Awards
     ) -> Program | None:
-        """At a maximum where no award can fall, no price is the lowest, so use that nearest 0."""
+        """If no award can fall under a perturbed maximum, take the dual that is nearest to 0."""
         curves = self._curves
         excess = self._excess.value(duals.x) - curves.forced_excess
         is_stuck = excess > SOLVER_NOISE * curves.horizon.unit_mw
@@ -341,7 +341,7 @@ def _find_warnings(curves: Requirements, awards: Awards) -> Iterator[PeriodWarni
 def _is_off_curve(
     curves: Requirements, volume: Floats, price: Floats, slack: Floats, published: PublishedPeriods
 ) -> Mask:
-    """Mark each price that is under the next unit's worth, or over the last unit's."""
+    """Mark each price that is off its demand curve at the volume that was bought."""
     slack = slack + published.volume_tolerance + PRICE_TOLERANCE * abs(volume)
 
     def worth_at(point: Floats) -> Floats:
@@ -366,7 +366,7 @@ def _is_off_curve(
 def _multipliers(
     curves: Requirements, volume: Floats, price: Floats, price_noise: float
 ) -> Multipliers:
-    """A minimum can raise prices, and a maximum lower them. _Steps count as an equation."""
+    """A minimum can raise prices, and a maximum lower them. Steps count as an equation."""
     on_sales = curves.weights[:, curves.sales.total]
     slacks = np.array([volume - curves.minimum, curves.maximum - volume]).clip(min=0)
     slack = np.where(curves.has_steps, 0.0, slacks).ravel()

@@ -299,7 +299,7 @@ class StorageOffer(EnergyOffer):
         return max(0.0, self.final_mwh - self.initial_mwh)
 
     def level_after(self, energies_mwh: Iterable[float]) -> float:
-        """Return its level in MWh, within its limits, after awards of these volume x hours."""
+        """Return its level in MWh, within its limits, after these discharges. Charging is < 0."""
         drawn_mwh = fsum(mwh * (self.efficiency if mwh < 0 else 1) for mwh in energies_mwh)
         return min(max(self.initial_mwh - drawn_mwh, self.min_mwh), self.energy_mwh)
 

@@ -49,10 +49,8 @@ def second_spellings(names: Iterable[str], stored: Collection[str] = ()) -> dict
     refusals = {}
     for name in sorted(distinct, key=lambda name: name not in stored) if stored else distinct:
         if (other := first.setdefault(name_key(name), name)) != name and name not in stored:
-            second, known = (
-                quote_showing_difference(name, other),
-                quote_showing_difference(other, name),
-            )
+            second = quote_showing_difference(name, other)
+            known = quote_showing_difference(other, name)
             refusals[name] = (
                 f"{second} and {known} differ only by case, spaces or "
                 "how a letter is encoded; use one spelling, or a clearly different name"

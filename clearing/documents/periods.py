@@ -187,10 +187,8 @@ class DailyPeriods(Forecast):
 
     def periods_on(self, date: dt.date, time_zone: str) -> list[Period]:
         """Return the periods of a delivery day in an IANA time zone, in time order."""
-        zone, forecast = (
-            load_time_zone(time_zone),
-            self.model_dump(include=set(Forecast.model_fields)),
-        )
+        zone = load_time_zone(time_zone)
+        forecast = self.model_dump(include=set(Forecast.model_fields))
         edges = [edge.astimezone(zone).isoformat() for edge in self._edges(date, time_zone)]
         return [
             Period.model_validate({"id": f"p{number}", "start": start, "end": end, **forecast})

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
 from clearing.documents.fields import Document, Megawatts, MegawattSeconds, Name, Number
 from clearing.documents.names import KnownNames
-from clearing.documents.scipy_highs import solve_on_one_thread
+from clearing.scipy_highs import solve_on_one_thread
 
 # A shortfall under this fraction of the largest minimum is within the LP solver's tolerance.
 _SHORTFALL_TOLERANCE = 1e-6
@@ -210,7 +210,7 @@ def find_contradiction(
     return None
 
 
-@lru_cache(maxsize=1024)  # A service reads the same terms again and again.
+@lru_cache(maxsize=1024)  # The server validates the same terms again and again.
 def _find_conflicting_bounds(
     weights: _WeightMatrix, limits: tuple[VolumeLimits, ...]
 ) -> tuple[list[int], list[int]]:

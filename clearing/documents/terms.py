@@ -78,7 +78,8 @@ class Grid(Document):
 
     @model_validator(mode="after")
     def _check_deviation(self) -> Self:
-        # No stored grid meets either condition, so the check of units can run here.
+        # Units are usually checked with the whole market, so that stored grids still open. No
+        # stored grid meets either condition, and a wrong unit explains the errors below better.
         if self.max_deviation_hz >= self.nominal_frequency_hz or self.start_deviation_hz:
             raise_mistakes("Grid", self.mistakes())
         if self.max_deviation_hz >= self.nominal_frequency_hz:

@@ -152,7 +152,7 @@ def _is_from_0_1(result: "Result") -> bool:
 def _is_from_0_2_or_earlier(result: "Result") -> bool:
     sides = (side for row in result.security for side in (row, row.rise) if side)
     return (
-        all(x.offered_price is x.trip_price is x.advice is None for x in result.awards)
+        all(x.offered_price is x.trip_price is None and not x.advice for x in result.awards)
         and all(x.overshoot_hz is x.late_deviation_hz is None for x in sides)
         and not any(x.guarded or x.refused_shortfall for x in result.prices)
     )

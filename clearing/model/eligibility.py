@@ -197,5 +197,5 @@ def _may_buy(requirement: Requirement, weight: float, period: Period) -> bool:
 
 
 def _join_with_or(names: Iterable[str]) -> str:
-    first_few = [*map(repr, names)]
-    return " or ".join(first_few[:5]) + " or others" * (len(first_few) > 5)
+    quoted = [*map(repr, names)]
+    return " or ".join(quoted[:5]) + " or others" * (len(quoted) > 5)

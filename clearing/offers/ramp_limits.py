@@ -175,7 +175,7 @@ class OutputCeilings:
     def _after_starts(
         self, level_mw: Floats, slot: Indices, stop_h: Floats, first_k: int
     ) -> Linear:
-        """Sum the terms of starts from `first_k` slots ago, that are too recent to stop by then."""
+        """Sum the ceiling's terms from `k = first_k`, for starts that cannot stop by `stop_h`."""
         fleet, slots, starts = self._fleet, self._fleet.slots, self._commitment.starts
         total, applies, start = starts[np.full(len(slot), NONE)], self.apply[slot], slot
         risen_mw = np.zeros(len(slot))

@@ -127,7 +127,7 @@ class Storage(Plant[StorageOffer]):
         return first, [(margin > 0, _KEEPS_ENERGY)]
 
     def _opportunity_cost(self, dispatch: Dispatch, prices: SalePrices) -> Floats:
-        """At no price can a store that starts empty back up response, or a full one down."""
+        """It is infinite for `up` response if a store starts empty, and for `down` if full."""
         reserves, is_first = self.reserves, self.slots.is_first
         is_empty = (is_first & (self.initial_mwh == self.min_mwh))[reserves.slot]
         is_full = (is_first & (self.initial_mwh == self.full_mwh))[reserves.slot]
@@ -195,7 +195,7 @@ class StorageBlock(PlantBlock):
             level = initial_mwh + refill + gained - drawn
             cost = final_price * (drawn - gained) - refill_price * refill
 
-        `drawn` stops at `final_mwh`, so the part of that which the store starts with is kept.
+        `drawn` is at most `initial_mwh - final_mwh`, so a store keeps what it has of `final_mwh`.
         """
         initial_mwh, final_mwh, price = storage.initial_mwh, storage.final_mwh, storage.final_price
         refill_mwh = storage.per_slot(lambda offer: offer.refill_mwh)

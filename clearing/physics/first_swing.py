@@ -169,7 +169,7 @@ class FirstSwing:
 
 
 def checked_nadir(portfolio: Portfolio, limit_hz: float, loss_mw: float) -> tuple[Nadir, float]:
-    """Return the nadir from short steps, and as its error in Hz, all that they changed."""
+    """Return the nadir from short steps, and its error in Hz: its change from ordinary steps."""
     coarse, fine = (
         FirstSwing(portfolio, limit_hz, loss_mw, refinement).nadir(loss_mw)
         for refinement in (1, CHECK_REFINEMENT)

@@ -171,7 +171,10 @@ class Event:
         return self._scaling_cut(excess, factor, offered, gap)
 
     def _drift_cut(self, side: int, offered: Mask, gap: float) -> Slopes:
-        """Cut off relays that drive frequency past a steady limit: spare them, or limit them."""
+        """Cut off relays that drive frequency past a steady limit.
+
+        The cut asks for enough inertia that they do not trip, or else for fewer of them.
+        """
         is_tripped, model = self.outcome.is_tripped, self._model(self._step_s)
 
         def trips(model: SwingModel) -> float:
@@ -214,7 +217,7 @@ class Event:
         difference_mw = _DIFFERENCE * rough * self.loss_mw
 
         def saving(**changes: Any) -> float:
-            """Return the part of that inertia and damping that a change makes needless."""
+            """Return the fraction by which these changes to the model lower the scale factor."""
             return 1 - self._scale_factor(excess, model._replace(**changes), here, rough**2) / here
 
         @cache

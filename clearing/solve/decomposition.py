@@ -338,11 +338,8 @@ class _ColumnGeneration:
         self._plans = sparse.hstack([self._plans, plans], format="csc")
 
     def _solve_master(self, box: Floats | float) -> tuple[LpSolution, _MasterDuals]:
-        master, highs, centre = (
-            self._master,
-            self._master.highs,
-            self._duals.prices[self._boxed_rows],
-        )
+        master, highs = self._master, self._master.highs
+        centre = self._duals.prices[self._boxed_rows]
         trades = self._first_trade + np.arange(2 * len(centre))
         highs.changeColsCost(len(trades), trades, np.append(box + centre, box - centre))
         solution = master.solve()

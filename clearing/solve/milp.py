@@ -12,9 +12,9 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from clearing.documents.scipy_highs import solve_on_one_thread
 from clearing.model.arrays import Floats, Mask, Matrix
 from clearing.model.program import NO_BOUND, Program
+from clearing.scipy_highs import solve_on_one_thread
 from clearing.solve.lp import build_lp, run_on_one_thread
 
 # A value this close to a whole number is that number.

@@ -29,8 +29,12 @@ from clearing.model.arrays import Floats
 from clearing.model.program import SOLVER_NOISE, Program
 from clearing.model.sales import Awards
 from clearing.model.subproblem import Model
-from clearing.settlement.make_whole import compute_make_whole
-from clearing.settlement.payments import ClearedSubproblem, SettledSubproblem, settle_subproblem
+from clearing.settlement.payments import (
+    ClearedSubproblem,
+    SettledSubproblem,
+    compute_make_whole,
+    settle_subproblem,
+)
 from clearing.solve.incumbent import Deadlines, Incumbent, OptimalityGap
 from clearing.solve.lp import LinearSolver
 from clearing.solve.pricing import relaxed_prices
@@ -176,7 +180,7 @@ class SafeguardedSearch:
         return self.rerun(replace(program, cost=cost), start)
 
     def _penalise_step_shortfall(self, fixed: Program) -> Program | None:
-        """Return a program that forbids any shortfall which only the volume step causes.
+        """Return a program with a far higher penalty on a shortfall that only the step causes.
 
         A sliver of shortfall can cost less than one more whole step. None if there is no such case.
         """

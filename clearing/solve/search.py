@@ -198,7 +198,7 @@ class Search:
                     return
                 strict = True  # What is left of the gap is the solver's own tolerance.
                 if incumbent.best is None:
-                    solver = "HIGHS"  # SCIP can call a book infeasible for a unit of half a watt.
+                    solver = "HIGHS"  # A tiny offer can make SCIP call a book infeasible.
 
     def _conclude(self, *, timed_out: bool) -> tuple[Program, OptimalityGap]:
         incumbent = self._incumbent

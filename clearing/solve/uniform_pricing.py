@@ -64,11 +64,8 @@ def uniform_valuations(
     """Return what goods are worth to each constraint, and whether every winner then breaks even."""
     horizon, won = subproblem.horizon, Awards.concatenate(awards)
     model = FixedAwardsModel(subproblem, won)
-    x = (
-        LinearSolver(model.evaluation_program, model.cut_generators)
-        .solve(model.evaluation_program)
-        .x
-    )
+    program = model.evaluation_program
+    x = LinearSolver(program, model.cut_generators).solve(program).x
     tangents = sum((each.tangents(x) for each in model.cut_generators), Cuts.empty(len(x)))
     binding_slack = BINDING_SLACK * horizon.typical_loss_mw / horizon.unit_mw
     rows = _linearise(model, tangents, x, binding_slack)

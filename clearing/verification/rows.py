@@ -14,7 +14,7 @@ from clearing.model.subproblem import Subproblem
 
 RowKey = tuple[str, ...]
 
-# A volume this close to a whole number of steps is one, as floats hold few decimals exactly.
+# A volume this close to a whole number of steps is one, as decimals are inexact in binary.
 _STEP_TOLERANCE = 1e-6
 
 

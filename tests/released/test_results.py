@@ -116,7 +116,8 @@ def test_a_result_that_states_one_swing_must_state_the_other():
 
 
 def test_a_new_result_with_no_awards_must_have_its_times():
-    market = list(saved("0.1.0"))[0] | {"offers": []}
+    market, _ = saved("0.1.0")
+    market |= {"offers": []}
     result = clear(market).model_dump()
     assert (result["awards"], verify(market, result)) == ([], [])
     result["prices"] = without(result["prices"], "start", "end")

@@ -113,7 +113,7 @@ def check_frequency(
 
 
 def _multipliers(valuation: _PublishedValuation) -> Multipliers:
-    """Give each period with no trip one multiplier, which scales all its frequency prices."""
+    """Return a multiplier for each period where no unit can trip. It scales all its prices."""
     sales, totals = valuation.contingencies.sales, valuation.contingencies.sales.totals
     periods = np.arange(len(valuation.prices))
     is_priced = np.array([bool(row.loss or row.demand_loss) for row in valuation.prices])

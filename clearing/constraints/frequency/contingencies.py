@@ -55,7 +55,7 @@ class Contingencies:
         self._largest_named_mw: Floats = np.array(
             [max(each.values(), default=0.0) for each in losses]
         )
-        # A loss of 0 would bind with any dual at all, so it gets no row.
+        # A loss of 0 MW gets no row, as its dual would be arbitrary.
         self.named = [
             NamedLoss(period, name, mw)
             for period, each in enumerate(losses)

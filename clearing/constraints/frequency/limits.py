@@ -85,8 +85,13 @@ class FrequencyBlock(ConstraintBlock):
         self._add_rocof_limit(builder)
         self._add_steady_state_limit(builder, settled)
         self._variables = LimitVariables(
-            *(self.secured, self.inertia, self.given_for_rocof, self.given_for_nadir),
-            *(self._damping, self.loss, *self._add_true_losses(builder)),
+            self.secured,
+            self.inertia,
+            self.given_for_rocof,
+            self.given_for_nadir,
+            self._damping,
+            self.loss,
+            *self._add_true_losses(builder),
         )
         self._add_nadir_limit(simulates)
         # The `conic` formulation states these rows and columns in its own way.
@@ -172,7 +177,7 @@ class FrequencyBlock(ConstraintBlock):
         return self.add_margin(program, np.full(len(self.contingencies.horizon), -PERTURBATION))
 
     def minimise_use(self, program: Program) -> Program:
-        """Give P a cost. Otherwise it is anything from the loss to the most that awards secure."""
+        """Give P a cost, so that it equals the loss and not some larger loss that is secure too."""
         if self._simulated_cuts:  # The given awards have passed their events, and cannot change.
             self._simulated_cuts.follows_events = False
         horizon, period = self.contingencies.horizon, self.contingencies.period

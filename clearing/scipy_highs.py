@@ -1,4 +1,7 @@
-"""SciPy's own copy of HiGHS, held to one thread so that no answer depends on the cores."""
+"""SciPy's own copy of HiGHS, held to one thread so that no answer depends on the cores.
+
+Both the solvers and the validation of requirements call it, so it lies below every package.
+"""
 
 import warnings
 from collections.abc import Callable
