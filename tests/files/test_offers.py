@@ -138,7 +138,47 @@ def test_a_zone_in_another_layout_is_read_only_if_the_market_has_zones():
     assert (offer.zone, offer.together) == (None, None)
     assert "'Zone' is not read" in notice
     (offer,), notices = offers(text, zonal, column=["price=Fee"])
-    assert (offer.zone, offer.together, notices) == ("N", "a", [])
+    assert (offer.zone, offer.together) == ("N", "a")
+    assert [each.partition(";")[0] for each in notices] == [
+        "column 'Zone' is read as zone",
+        "column 'Together' is read as together",
+    ]
+
+
+PLANT = "id,kind,max_mw,Fee,initially_on,{}\na,generator,50,3,yes,7"
+
+
+@pytest.mark.parametrize(
+    ("header", "field"),
+    [("INITIALMW", "initial_mw"), ("Initial MW", "initial_mw"), ("units", "units")],
+)
+def test_another_layouts_column_is_never_read_as_an_optional_field_in_silence(header, field):
+    text = PLANT.format(header).replace("yes", "no" if field == "units" else "yes")
+    (offer,), (notice,) = offers(text, TERMS, column=["price=Fee"])
+    assert getattr(offer, field) == 7
+    assert f"{header!r} is read as {field}" in notice
+    assert offers(text, TERMS, column=["price=Fee", f"{field}={header}"]) == ([offer], [])
+    (plain,), notices = offers(text, TERMS, column=["price=Fee"], ignore=[header])
+    assert (getattr(plain, field) != 7, notices) == (True, [])
+    assert offers(text.replace("Fee", "price"), TERMS) == ([offer], [])
+
+
+def test_a_column_that_only_picks_rows_is_not_read_in_silence():
+    text = PLANT.format("Initial MW").replace("Fee", "price")
+    _, (notice,) = offers(text, TERMS, where=["Initial MW=7"])
+    assert "'Initial MW' is read as initial_mw" in notice
+
+
+@pytest.mark.parametrize("header", ["Final MW", "Shutdown", "Initial Price", "Ramp Up MW"])
+def test_another_layout_may_have_headers_that_resemble_fields_of_plant(header):
+    found, (notice,) = offers(PLANT.format(header), TERMS, column=["price=Fee"])
+    assert found == read(PLANT.format(header), column=["price=Fee"], ignore=[header])
+    assert f"{header!r} is not read" in notice
+
+
+def test_a_misspelt_minimum_is_refused_in_another_layout_too():
+    with pytest.raises(FileError, match="did you mean min_mw"):
+        read(PLANT.format("minn_mw"), column=["price=Fee"])
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32"])

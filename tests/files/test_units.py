@@ -7,7 +7,7 @@ import pytest
 from freqclear.files.errors import FileError
 from tests.files.reading import day, forecasts, inertia, offer, offers, series, workbook
 
-STORE = {"id": "a", "kind": "storage", "max_mw": 1, "price": 1, "energy_mwh": 1, "efficiency": 1}
+STORE = {"id": "a", "kind": "storage", "max_mw": 1, "price": 1, "energy_mwh": 1}
 
 
 def with_header(field, header, value, **options):

@@ -58,6 +58,16 @@ class Field:
     """Whether it is a count that may also be yes or no."""
     opt_in: bool = False
     """In another system's layout, a column of this name is read only if an option asks for it."""
+    notice_if_matched: bool = False
+    """In another system's layout, a column that is read as it by its header alone gets a notice."""
+    notice_if_similar: bool = False
+    """In another system's layout, a header that resembles its name gets a notice, not a refusal."""
+    series_header: str = ""
+    """The header that stands for it in options and messages, if it is a series of power."""
+
+    @property
+    def option_name(self) -> str:
+        return self.series_header or self.name
 
     def for_key(self, name: str) -> "Field":
         """Make the field for one key, which a header such as `Loss nuclear (MW)` also names."""
@@ -65,7 +75,7 @@ class Field:
         stem = self.name.removesuffix(f"_{ending}")
         stems = {stem, stem.removesuffix("es")}
         aliases = [f"{a} {b} {ending}" for s in stems for a, b in ((s, name), (name, s))]
-        return Field(f"{self.name}.{name}", self.type, aliases=tuple(aliases), opt_in=self.opt_in)
+        return replace(self, name=f"{self.name}.{name}", aliases=tuple(aliases), keyed=False)
 
 
 TIME_FIELDS = (
@@ -295,8 +305,8 @@ class ColumnMapping:
             if field is None:
                 if message := self._unknown_column_message(sheet, rows, index):
                     yield FileProblem(sheet.header_row, header or f"#{index + 1}", message)
-            elif field.opt_in and (self.headers or _is_among(header, self._mentioned)):
-                if any(row.cells[index] != "" for row in rows):
+            elif field.opt_in and self._is_foreign(header):
+                if _has_cells(rows, index):
                     self.notices.append(
                         f"column {quoted(header)} is not read as {field.name}, "
                         "because the option column does not name it"
@@ -306,6 +316,23 @@ class ColumnMapping:
                 yield FileProblem(sheet.header_row, header, f"repeats the column {first}")
             else:
                 indexes[field] = index
+                if self._may_match_by_chance(field, header) and _has_cells(rows, index):
+                    self.notices.append(
+                        f"column {quoted(header)} is read as {field.name}; if it means something "
+                        "else, name it in the option ignore"
+                    )
+
+    def _may_match_by_chance(self, field: Field, header: str) -> bool:
+        """Whether a header, such as `Initial MW` or `together`, may be another system's own.
+
+        Options that name columns show that the layout is another system's. A name such as
+        `initial_mw`, spelt exactly as the documents spell it, is still taken to be freqclear's.
+        """
+        is_exact = header == field.name and not header.isalpha()
+        return field.notice_if_matched and self._is_foreign(header) and not is_exact
+
+    def _is_foreign(self, header: str) -> bool:
+        return bool(self.headers) or _is_among(header, self._mentioned)
 
     def _unknown_column_message(self, sheet: Sheet, rows: list[Row], index: int) -> str | None:
         """Say why an unknown column is refused, or return None if it is safe to skip.
@@ -330,6 +357,12 @@ class ColumnMapping:
         nearest = self.field_index.nearest(header, is_foreign=bool(self.headers))
         if self.headers and (nearest is None or self.field_index.fields[nearest] in self.headers):
             return None
+        if self.headers and nearest and self.field_index.fields[nearest].notice_if_similar:
+            self.notices.append(
+                f"column {quoted(header)} is not read; if it means {nearest}, name it in the "
+                "option column"
+            )
+            return None
         hint = f" (did you mean {nearest}?)" if nearest else ""
         return f"unknown column{hint}; rename it, or name it in the option column or ignore"
 
@@ -344,15 +377,18 @@ class ColumnMapping:
         for name, value in _option_pairs(option, form, entries):
             field = self._field(option, name)
             if values.setdefault(field, value) != value:
-                raise FileError.of(f"option {option}: {field.name} is given twice")
+                raise FileError.of(f"option {option}: {field.option_name} is given twice")
         return values
 
     def _field(self, option: str, name: str) -> Field:
         field = self.field_index.find(name)
         # A unit here, as in max_kw, would go unconverted.
-        if field is None or (split_unit(name)[1] and match_key(name) != match_key(field.name)):
-            nearest = field.name if field else self.field_index.nearest(name)
-            hint = f"; did you mean {nearest}?" if nearest else ""
+        if field is None or (
+            split_unit(name)[1]
+            and match_key(name) not in (match_key(field.name), match_key(field.option_name))
+        ):
+            nearest = field or self.field_index.fields.get(self.field_index.nearest(name) or "")
+            hint = f"; did you mean {nearest.option_name}?" if nearest else ""
             raise FileError.of(f"option {option}: there is no field {quoted(name)}{hint}")
         return field
 
@@ -380,6 +416,10 @@ def _cell_as_remark(header: str, text: str) -> str:
         return remark if any(find_zone_mentions(Remark(remark, ""))) else ""
     is_stated = text and (is_unit(text) or not split_time_zone(text).rest)
     return f"{header.lower()}: {text}" if is_stated else ""
+
+
+def _has_cells(rows: list[Row], index: int) -> bool:
+    return any(row.cells[index] != "" for row in rows)
 
 
 def _stem_key(header: str) -> str:

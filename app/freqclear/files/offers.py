@@ -18,7 +18,7 @@ from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from clearing.documents.fields import drop_nulls
 from clearing.documents.offers import OFFER_KINDS, Offer, OfferProblem, offer_problems
-from clearing.documents.service_offers import InertiaOffer
+from clearing.documents.service_offers import InertiaOffer, ServiceOffer
 from clearing.documents.terms import Terms
 from clearing.report.tables import Cell, Table, flatten
 from freqclear.files.cells import (
@@ -163,20 +163,35 @@ def read_offer_rows(
 
 
 def _offer_fields(terms: Terms, *, provider_required: bool) -> list[Field]:
-    fields = fields_of(*union_members(Offer))
+    fields = list(map(_with_notices, fields_of(*union_members(Offer))))
     named = {field.name: field for field in fields}
     period_ids = [period.id for period in terms.periods]
     return [
         *fields,
-        *_numbered_fields(),
+        *map(_with_notices, _numbered_fields()),
         *(field.for_key(period) for field in fields if field.keyed for period in period_ids),
         replace(named["id"], aliases=("offer", "offer id"), required=False),
         replace(named["provider"], required=provider_required),
         # Another system's file often has a zone of its own, which a market with none cannot use.
         replace(named["zone"], opt_in=not terms.zones),
-        Field("all_or_nothing", bool),
+        _with_notices(Field("all_or_nothing", bool)),
         *PERIOD_FIELDS,
     ]
+
+
+def _with_notices(field: Field) -> Field:
+    """Say when a column of another system's layout gets a notice for this field.
+
+    An offer is valid without an optional field, so a header that matches one by chance would
+    change the offer unseen. Plant has so many optional fields that ordinary headers, such as
+    `Final MW` and `Shutdown`, resemble one. Refusing those would refuse most files.
+    """
+    name = field.name.partition(".")[0]
+    kinds = [model for model in OFFER_KINDS.values() if name in model.model_fields]
+    if any(model.model_fields[name].is_required() for model in kinds):
+        return field
+    is_plant_only = bool(kinds) and not any(issubclass(model, ServiceOffer) for model in kinds)
+    return replace(field, notice_if_matched=True, notice_if_similar=is_plant_only)
 
 
 @cache
