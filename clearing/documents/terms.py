@@ -7,7 +7,7 @@ from itertools import pairwise
 from math import ceil, inf
 from typing import Annotated, Literal, Protocol, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ModelWrapValidatorHandler, field_validator, model_validator
 
 from clearing.documents.base_offer import BaseOffer
 from clearing.documents.fields import Document, Flag, Label, Name, Number, as_fraction
@@ -250,6 +250,17 @@ class Terms(Document):
         ):
             raise ValueError(f"the requirements contradict each other: {found}")
         return self
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _default_to_zone_of_day(
+        cls, document: object, validate: ModelWrapValidatorHandler[Self]
+    ) -> Self:
+        terms = validate(document)
+        day = document.get("periods") if isinstance(document, Mapping) else None
+        if terms.time_zone is None and isinstance(day, dict | Day):
+            terms.time_zone = Day.model_validate(day).time_zone
+        return terms
 
     @field_validator("periods", mode="before", json_schema_input_type=list[Period] | Day)
     @classmethod

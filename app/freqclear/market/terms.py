@@ -56,8 +56,6 @@ def read_new_auction(
     new = validate(NewAuction, document)
     refuse_mistakes(new, before)
     check_terms_size(new, settings)
-    if isinstance(document, dict) and isinstance(day := document["periods"], dict):
-        new.time_zone = new.time_zone or day["time_zone"]
     return new, read_json_offers(offers, None, settings, prefix=("offers",))
 
 
