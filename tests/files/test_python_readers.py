@@ -1,5 +1,6 @@
 """The readers as a Python user calls them: with a path, and with no options."""
 
+import json
 from datetime import UTC, datetime
 
 import pytest
@@ -43,6 +44,27 @@ def test_offers_that_conflict_are_refused_by_row(write):
 def test_a_series_takes_one_header(write):
     readings = read_series(write("start,Wind (GW)\n2027-01-11 01:00+01:00,1.5\n"), "Wind")
     assert readings == [(2, datetime(2027, 1, 11, tzinfo=UTC), (1500,))]
+
+
+@pytest.mark.parametrize("header", ["Wind (Hz)", "Wind"])
+def test_a_series_goes_by_its_header_in_errors_and_options(write, header):
+    path = write("start,Wind (Hz)\n2027-01-11 00:00Z,1.5\n")
+    with pytest.raises(FileError, match="'Hz' is not a unit of power") as refusal:
+        read_series(path, header)
+    assert f"set the option scale to {header}=FACTOR" in str(refusal.value)
+    (reading,) = read_series(path, header, ReadOptions(scale=[f"{header}=1000"]))
+    assert reading.values_mw == (1500,)
+
+
+@pytest.mark.parametrize(("own_zone", "period"), [(None, "p13"), ("UTC", "p15")])
+def test_local_times_are_on_the_clock_of_the_markets_day(write, own_zone, period):
+    day = {"date": "2027-07-05", "time_zone": "Europe/Paris", "length_minutes": 60}
+    forecast = {"losses_mw": {"nuclear": 1000}, "inertia_mws": 200_000}
+    document = market() | {"periods": day | forecast, "time_zone": own_zone}
+    book = clearing.Market(**document)
+    assert book == clearing.Market.model_validate_json(json.dumps(document))
+    periods = read_forecasts(write("start,inertia_mws\n2027-07-05 12:00,77\n"), book)
+    assert [each.id for each in periods if each.inertia_mws == 77] == [period]
 
 
 def test_a_misspelt_option_is_refused():

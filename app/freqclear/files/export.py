@@ -28,10 +28,6 @@ MEDIA_TYPES: dict[str, str] = {
 # A formula can also start after a separator: Excel splits at ; in some locales, despite quotes.
 _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[-=+@])")
 _NEEDS_XML_ESCAPE = re.compile("_(?=x[0-9A-Fa-f]{4}_)|[\0-\x08\x0b-\x1f\ufffe\uffff]")
-_TIMES = "start", "end"
-# Programs read the released columns by position, so these go after them all.
-_ADDED_LAST = *_TIMES, "zone", "level_mwh", "auction"
-_MOST_XLSX_ROWS = 1_048_575
 _MOST_XLSX_ROWS = 1_048_575
 
 

@@ -186,6 +186,7 @@ def read_series(
             or zipped.
         headers: The header of the column to read, or a list of several.
         options: How to read the file. Times with no zone of their own need its `time_zone`.
+            In `scale` and `translate`, a series goes by its header, as in `Wind=1000`.
         notify: Takes each notice, which is a sentence about something to check in a file that
             was accepted. By default, notices are logged as warnings.
 
@@ -198,11 +199,14 @@ def read_series(
         OSError: The path cannot be read.
     """
     headers, options = [headers] if isinstance(headers, str) else headers, options or ReadOptions()
-    names = [f"series_{index + 1}_mw" for index in range(len(headers))]
-    columns = [f"{name}={header}" for name, header in zip(names, headers, strict=True)]
+    series = [
+        Field(f"series_{number}_mw", float, aliases=(header,), series_header=header)
+        for number, header in enumerate(headers, start=1)
+    ]
+    names = [field.name for field in series]
+    columns = [f"{field.name}={field.series_header}" for field in series]
     options = options.model_copy(update={"column": [*options.column, *columns]})
-    fields = [*TIME_FIELDS, *(Field(name, float) for name in names)]
-    table = TableReader(source, fields, options)
+    table = TableReader(source, [*series, *TIME_FIELDS], options)
     ways = [way for way in _TIME_COLUMN_SETS if way <= table.headers.keys()]
     if not ways:
         raise FileError.of("no column says when: give start, end, or date and settlement_period")

@@ -29,12 +29,8 @@ def save_output(data: bytes, path: Path, *, is_editable: bool = False) -> Path |
     if not has_content(path):
         save(data, path)
         return None
-    old, kept, fingerprint = (
-        path.read_bytes(),
-        None,
-        comparable_contents if is_editable else _layout,
-    )
-    if fingerprint(old, path.suffix) != fingerprint(data, path.suffix):
+    kept, fingerprint = None, comparable_contents if is_editable else _layout
+    if fingerprint(path.read_bytes(), path.suffix) != fingerprint(data, path.suffix):
         names = (path.with_stem(f"{path.stem}.{number}") for number in count(1))
         kept = next(name for name in names if not os.path.lexists(name))
     with atomic_write(path) as draft:
@@ -94,7 +90,7 @@ def _layout(data: bytes, suffix: str) -> object:
 
 
 def _sheets(data: bytes, rows: int | None) -> object:
-    from openpyxl import load_workbook  # slow to import
+    from openpyxl import load_workbook  # It is slow to import.
 
     try:
         with closing(load_workbook(io.BytesIO(data), read_only=True)) as book:

@@ -347,7 +347,9 @@ class _CellReaders:
             self.notices.append(notice)
 
     def _measure(self, column: Column) -> Measure:
-        return Measure(column.field.name, self._currency, self._options.exchange, in_table=True)
+        field, exchange = column.field, self._options.exchange
+        quantity = "power" if field.series_header else ""
+        return Measure(field.name, self._currency, exchange, in_table=True, quantity=quantity)
 
     def _number_reader(self, column: Column) -> NumberReader:
         measure, scale = self._measure(column), self._mapping.scales.get(column.field)
@@ -369,7 +371,8 @@ class _CellReaders:
         try:
             found, source = self._stated.conversion(numbers)
         except CellError as error:
-            advice = f"set the option scale to {column.field.name}=FACTOR, where 1 changes nothing"
+            name = column.field.option_name
+            advice = f"set the option scale to {name}=FACTOR, where 1 changes nothing"
             raise self._refusal(column, f"{error}; {advice}") from None
         if source:
             self._add_notice(

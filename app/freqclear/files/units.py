@@ -437,6 +437,8 @@ class Measure:
     exchange: Exchange | None = None
     in_table: bool = False
     """A table has options, and a `max_mw` beside each cost. A form's input has neither."""
+    quantity: str = ""
+    """What messages call it, where the field's name is not one that users know."""
 
     @property
     def ending(self) -> str | None:
@@ -460,7 +462,7 @@ class Measure:
     def convert(self, unit: Unit) -> Conversion:
         """Return the conversion from this unit. Raises `CellError` if there is none."""
         if (found := self.conversion_from(unit)) is None:
-            raise CellError(f"{quoted(unit.text)} is not a unit of {self.field}")
+            raise CellError(f"{quoted(unit.text)} is not a unit of {self.quantity or self.field}")
         return found
 
     def unit(self, text: str) -> Unit | None:
