@@ -88,11 +88,12 @@ def test_help_imports_nothing_slow():
     assert not imported & {"cvxpy", "numpy", "scipy", "sqlalchemy", "fastapi"}
 
 
-@pytest.mark.parametrize("command", ["", *get_command(main).commands])
+@pytest.mark.parametrize("command", ["", *get_command(main).commands, "import pglib-uc"])
 def test_help_has_a_short_flag(command):
     done = CliRunner().invoke(main, f"{command} -h")
     assert done.exit_code == 0
     assert "Usage" in done.stdout
+    assert not re.search(r"<(bool|str|int|float|path|list)", done.stdout)
 
 
 def test_version():
