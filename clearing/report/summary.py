@@ -203,6 +203,8 @@ class Figure(NamedTuple):
     value: float | None
     digits: int
     """How many significant digits a page shows."""
+    if_not_finite: str = "unbounded"
+    """What a page shows in place of None."""
 
 
 def contingency_figures(contingency: Contingency) -> list[Figure]:
@@ -214,7 +216,7 @@ def contingency_figures(contingency: Contingency) -> list[Figure]:
         Figure("response", "MW", contingency.response_mw, 5),
         Figure("RoCoF", "Hz/s", contingency.rocof_hz_per_s, 3),
         Figure("deviation", "Hz", deviation_hz, 3),
-        Figure("turns at", "s", time_s, 3),
+        Figure("turns at", "s", time_s, 3, if_not_finite="never turns"),
     ]
 
 

@@ -386,7 +386,14 @@ VOLUMES = _define_good_table("volumes", ("prices", "awards"), "volume", _volume_
 SECURITY = TableDefinition(
     "security",
     ("security",),
-    _columns_of(PublicSecurity),  # The response by shape is sealed, so it has no column.
+    # The response by shape is sealed, so it has no column. The figures of the fall and the rise
+    # come first, as programs may read those by position.
+    sorted(
+        _columns_of(PublicSecurity),
+        key=lambda column: (
+            column.removeprefix("rise.") in ("start", "end", "shortfall_requirements")
+        ),
+    ),
     lambda result: _rows_of(PublicSecurity, result.security),
     derived={
         "outcome": lambda result: list(security_outcomes(result.security, result.awards).values())

@@ -3,6 +3,7 @@
 Each fixture holds a market and the result that `clear` gave for it in that release.
 """
 
+import csv
 import gzip
 import json
 from datetime import timedelta
@@ -10,9 +11,12 @@ from pathlib import Path
 
 import pytest
 from matplotlib import pyplot
+from typer.testing import CliRunner
 
 from clearing import Market, Result, carry, clear, compare, statement, verify
 from clearing.documents.upgrade import upgrade_result
+from clearing.report.tables import RESULT_TABLES
+from freqclear.cli.main import main
 from tests.clearing.markets import over_time, period
 
 
@@ -49,6 +53,33 @@ def test_on_its_own_a_result_with_no_times_goes_by_its_periods():
     assert (axes.get_xlim(), axes.get_xlabel()) == ((0, 3), "periods, in order")
     pyplot.close(axes.figure)
     assert {line.start for line in statement("co", result.awards, []).lines} == {None}
+
+
+@pytest.mark.parametrize("name", RESULT_TABLES)
+def test_its_tables_invent_no_times(name):
+    table = Result(**list(saved("0.1.0"))[1]).table(name).reset_index()
+    assert table.filter(["start", "end"]).isna().all(axis=None)
+    assert table.empty or "period" not in table or {"p1", "p2", "p3"} <= set(table["period"])
+
+
+@pytest.mark.parametrize("name", ["prices", "dispatch", "security"])
+def test_its_plots_count_periods(name):
+    figure = Result(**list(saved("0.1.0"))[1]).plot(name, time_zone="Europe/Paris")
+    pyplot.close(figure)
+    assert (figure.axes[-1].get_xlim(), figure.axes[-1].get_xlabel()) == (
+        (0, 3),
+        "periods, in order",
+    )
+
+
+@pytest.mark.parametrize("name", [*RESULT_TABLES, "statement", "settlement"])
+def test_its_exports_invent_no_times(name):
+    _, result = saved("0.1.0")
+    done = CliRunner().invoke(main, f"export - {name} --provider co", input=json.dumps(result))
+    assert done.exit_code == 0
+    rows = list(csv.DictReader(done.stdout.splitlines()))
+    assert rows or not result.get(name)
+    assert not any(row.get("start") or row.get("end") for row in rows)
 
 
 def test_a_result_with_no_times_can_be_compared_and_carried():

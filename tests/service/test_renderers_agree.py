@@ -133,6 +133,11 @@ def test_the_columns_do_not_depend_on_the_result(day):
         assert definition.file_table(plain).columns == definition.file_table(day.result).columns
 
 
+def test_the_figures_of_a_rise_keep_their_places_in_files():
+    columns = RESULT_TABLES["security"].columns
+    assert (columns[17], columns[28]) == ("rise.loss_mw", "rise.late_deviation_hz")
+
+
 def test_no_table_shows_what_is_sealed(day):
     anyone, outsider = Client(day.operator.url, key=None), browsing(day.operator.provider())
     for client in (anyone, outsider):

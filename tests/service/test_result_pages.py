@@ -104,6 +104,11 @@ def test_the_table_of_periods_has_prices_and_a_red_shortfall(day, anyone):
     assert "done, shortfall" in Shown(day.operator, f"{day.path}/run").red_badges
 
 
+def test_a_fall_that_response_cannot_stop_never_turns(day):
+    rows = Shown(day.operator, day.path).table("Frequency security")
+    assert ["never turns" in row for row in rows[1:]] == [False, False, False, True]
+
+
 def test_a_period_lists_every_price(day):
     rows = Shown(day.operator, f"{day.path}/period", id="p1").table("Prices")
     prices = {row[0]: row[1] for row in rows if len(row) == 2}
