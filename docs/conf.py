@@ -42,6 +42,7 @@ html_css_files = ["manual.css"]
 html_math_renderer = "mathml"
 html_show_copyright = False
 html_copy_source = False
+html_show_search_summary = False  # A page that is opened as a file may not fetch the others.
 
 
 def write_mathml(writer: HTML5Translator, node: nodes.math | nodes.math_block) -> None:

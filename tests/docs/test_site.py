@@ -32,4 +32,4 @@ def test_the_site_has_search_equations_and_a_reference_offline(tmp_path):
         page.get_by_role("link", name="Python reference").click()
         expect(page.locator("[id='freqclear.Client.submit_offers']")).to_contain_text("time_zone")
         expect(page.locator("[id='freqclear.Grid'] + dd")).to_contain_text("max_deviation_hz")
-    assert [url for url in failed if not str(url).startswith("file:")] == []
+    assert failed == []
