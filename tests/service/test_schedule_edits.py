@@ -95,6 +95,20 @@ def test_a_figure_that_is_named_is_an_edit_unless_the_day_is_sent_back_whole(ope
     assert (daily.column("inertia_mws"), daily.column("losses_mw")) == ([0] * 6, [None] * 6)
 
 
+def test_a_day_is_whole_without_the_optional_fields_that_it_does_not_use(operator):
+    daily = repeated(operator, {"id": "p5", "inertia_mws": 7})
+    day = ok(operator.get(daily.path))["template"]["periods"]
+    unused = "demand_losses_mw", "damping_mw_per_hz", "starts_at"
+    ok(daily.edit(**{name: day[name] for name in day if name not in unused}))
+    assert daily.column("inertia_mws") == [0, 0, 0, 0, 7, 0]
+
+
+def test_a_patch_can_take_a_products_times_away(operator):
+    daily = Daily(operator, plan(BLOCKS, PRODUCTS))
+    untimed = {"products": {"dc": {"delay_s": None, "delivery_time_s": None}}}
+    assert "delivery_time_s" not in ok(daily.edit(untimed))["template"]["products"]["dc"]
+
+
 def test_an_exception_stays_and_is_shown(operator):
     daily = Daily(operator, plan(BLOCKS, EVENING))
     assert ok(daily.edit(losses_mw={"unit": 1200}))["notices"][0].endswith(": p5")

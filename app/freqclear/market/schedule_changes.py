@@ -261,6 +261,7 @@ def _defining_fields(plan: Plan) -> dict[str, object]:
 
 # A merge patch's `null` restores a field's default. Here it is a value, which turns the guard off.
 _TAKES_NULL = {("template", "rules", "price_guard")}
+_OPTIONAL_IN_A_DAY = {"demand_losses_mw", "damping_mw_per_hz", "starts_at", "wall_clock"}
 
 
 def _patch_plan(schedule: Schedule, patch: object) -> object:
@@ -270,7 +271,13 @@ def _patch_plan(schedule: Schedule, patch: object) -> object:
     check_document_size(patch)
     if unknown := patch.keys() - Plan.model_fields:
         raise RequestError.at(min(unknown)[:100], "unknown field")
-    return _merge_patch(schedule.plan.model_dump(mode="json"), patch)
+    plan = schedule.plan.model_dump(mode="json")
+    # A timed product's defaults would keep it timed after the patch had removed its times.
+    plan["template"]["products"] = {
+        name: product.model_dump(mode="json", exclude_defaults=True)
+        for name, product in schedule.plan.template.products.items()
+    }
+    return _merge_patch(plan, patch)
 
 
 def _merge_patch(old: object, patch: object, path: tuple[str, ...] = ()) -> Any:
@@ -287,12 +294,15 @@ def _merge_patch(old: object, patch: object, path: tuple[str, ...] = ()) -> Any:
 def _figures_named_in_patch(schedule: Schedule, patch: Any) -> set[str]:
     """The whole day's figures that a patch sets or removes, even to the values that they have.
 
-    A patch that sends all of `periods` back names none: only what differs in it is an edit.
+    A patch that sends all of `periods` back names none: only what differs in it is an edit. It may
+    leave out the optional fields that the schedule does not use.
     """
     template = patch.get("template")
     day = template.get("periods") if isinstance(template, dict) else None
-    stored = schedule.plan.template.periods.model_dump()
-    if not isinstance(day, dict) or day.keys() >= stored.keys():
+    unused = _OPTIONAL_IN_A_DAY.difference(
+        schedule.plan.template.periods.model_dump(exclude_defaults=True)
+    )
+    if not isinstance(day, dict) or day.keys() >= DailyPeriods.model_fields.keys() - unused:
         return set()
     named: set[str] = set()
     for field in day.keys() & Forecast.model_fields:
