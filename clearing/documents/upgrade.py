@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from pydantic import TypeAdapter, ValidationInfo
+from pydantic import TypeAdapter, ValidationError, ValidationInfo
 from pydantic_core import from_json
 
 if TYPE_CHECKING:  # These modules import this one.
@@ -62,7 +62,10 @@ def upgrade_offer_json(document: str) -> str:
     """
     if not _ENERGY_OFFER.search(document):
         return document
-    return _offer_adapter().validate_json(document).model_dump_json(exclude_none=True)
+    try:
+        return _offer_adapter().validate_json(document).model_dump_json(exclude_none=True)
+    except ValidationError:  # It breaks a newer rule. It must still be listed, to be excluded.
+        return document
 
 
 @cache

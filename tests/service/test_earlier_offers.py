@@ -34,3 +34,15 @@ def test_it_keeps_its_tag_and_is_unchanged_when_sent_back(api, operator, offer):
     reply = provider.put(book, json=[earlier], headers={"If-Match": listed.headers["etag"]})
     assert ok(reply)["changes"] == {"added": [], "changed": [], "withdrawn": [], "unchanged": 1}
     assert provider.delete(f"{book}/x", headers=tag).status_code == 204
+
+
+def test_one_that_breaks_a_newer_rule_is_still_listed(api, operator):
+    auction = operator.auction(market(generator("x", 9, 1), periods=demands(9)))
+    (stored,) = ok(operator.get(f"{auction}/offers"))["items"]
+    earlier, row = stored | {"max_mw": 1e30}, offers.c.auction == auction.split("/")[-1]
+    database = Database(api.settings["database_url"])
+    with database.writing() as connection:
+        document = json.dumps(earlier, separators=(",", ":"))
+        connection.execute(offers.update().where(row).values(document=document))
+    database.engine.dispose()
+    assert ok(operator.get(f"{auction}/offers"))["items"] == [earlier]
