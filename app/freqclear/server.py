@@ -1,6 +1,7 @@
 """The web application, assembled from the API and the console, and the server that runs it."""
 
 import asyncio
+import gc
 import os
 import socket
 import threading
@@ -40,6 +41,7 @@ from freqclear.web.replies import reply
 GRACE_S = 10
 """How long a server that is stopping waits for the requests in flight."""
 _CLEAN_UP_S = 3
+_OBJECTS_BETWEEN_COLLECTIONS = 10_000
 _EXAMPLES = files("freqclear.api") / "examples.json"
 _DESCRIPTION = """\
 One auction for inertia, frequency response of any speed, and a smaller largest loss.
@@ -122,6 +124,12 @@ class Server(uvicorn.Server):
         )
         super().__init__(config)
         self._service = service
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        # The routes last as long as the process, and an upload is many objects and little garbage.
+        gc.freeze()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        await super().startup(sockets)
 
     def stop(self) -> None:
         """Finish the requests in flight, and put running clearings back in the queue."""

@@ -7,8 +7,9 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from datetime import UTC, datetime
-from functools import partial
+from functools import cache, partial
 from itertools import islice
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -66,10 +67,30 @@ class Database:
 
 
 def insert_many(connection: sa.Connection, table: sa.Table, rows: Iterable[dict[str, Any]]) -> None:
-    """Insert rows in batches, so that a generator's rows are not all held at once."""
+    """Insert rows with the same keys, in batches so that a generator's are not all held at once."""
     remaining = iter(rows)
     while batch := list(islice(remaining, _BATCH_ROWS)):
-        connection.execute(table.insert(), batch)
+        if connection.dialect.name != "sqlite":
+            connection.execute(table.insert(), batch)
+            continue
+        # `execute` takes longer to bind a row than SQLite takes to store it, so bind by column.
+        sql, converters = _compile_sqlite_insert(table, tuple(batch[0]))
+        columns = []
+        for name, convert in converters.items():
+            values = map(itemgetter(name), batch)
+            columns.append(map(convert, values) if convert else values)
+        connection.exec_driver_sql(sql, list(zip(*columns, strict=True)))
+
+
+@cache
+def _compile_sqlite_insert(
+    table: sa.Table, names: tuple[str, ...]
+) -> tuple[str, dict[str, Callable[[Any], Any] | None]]:
+    """The SQL, and for each of its parameters in order, any conversion that its column needs."""
+    dialect = sqlite.dialect()
+    compiled = table.insert().compile(dialect=dialect, column_keys=list(names))
+    types = {name: table.c[name].type.dialect_impl(dialect) for name in compiled.positiontup or ()}
+    return compiled.string, {name: each.bind_processor(dialect) for name, each in types.items()}
 
 
 def insert_if_new(connection: sa.Connection, table: sa.Table, **values: object) -> bool:
@@ -77,9 +98,16 @@ def insert_if_new(connection: sa.Connection, table: sa.Table, **values: object) 
 
     If another transaction is inserting the same key, this waits to see whether that commits.
     """
-    insert = (sqlite if connection.dialect.name == "sqlite" else postgresql).insert(table)
-    statement = insert.values(values).on_conflict_do_nothing().returning(sa.literal_column("1"))
-    return connection.execute(statement).first() is not None
+    statement = _build_insert_if_new(table, connection.dialect.name)
+    return connection.execute(statement, values).first() is not None
+
+
+@cache
+def _build_insert_if_new(table: sa.Table, dialect: str) -> sa.Executable:
+    insert: sqlite.Insert | postgresql.Insert = (
+        sqlite if dialect == "sqlite" else postgresql
+    ).insert(table)
+    return insert.on_conflict_do_nothing().returning(sa.literal_column("1"))
 
 
 def require_ready(database: Database) -> None:

@@ -8,6 +8,7 @@ import json
 from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import sqlalchemy as sa
 
@@ -24,10 +25,10 @@ from freqclear.settings import Settings
 MAX_LOSSES = 100
 MAX_PRODUCTS = 200
 
+USAGE_COLUMNS = usage.c["offers", "offer_periods", "speeds", "totals", "needs_recount"]
+
 _IN_AUCTION = usage.c.auction == sa.bindparam("of_auction")
-_IS_PROVIDERS_ROW = _IN_AUCTION & (usage.c.provider == sa.bindparam("of_provider"))
-_SELECT_USAGE = usage.select().where(_IS_PROVIDERS_ROW)
-_UPDATE_USAGE = usage.update().where(_IS_PROVIDERS_ROW)
+_UPDATE_USAGE = usage.update().where(_IN_AUCTION, usage.c.provider == sa.bindparam("of_provider"))
 
 
 @dataclass(frozen=True)
@@ -122,12 +123,9 @@ def _sum_usage(parts: Iterable[Usage]) -> Usage:
     return Usage(offers, offer_periods, speeds)
 
 
-def read_usage(connection: sa.Connection, auction_id: str, provider: str) -> Usage | None:
-    """A provider's stored usage, or None if its offers must be counted again."""
-    row = connection.execute(
-        _SELECT_USAGE, {"of_auction": auction_id, "of_provider": provider}
-    ).first()
-    if row is None:
+def parse_usage(row: Any) -> Usage | None:
+    """The usage in a row's `USAGE_COLUMNS`, or None if the offers must be counted again."""
+    if row.offers is None:  # An outer join found no row.
         return Usage(totals=Counter())
     if row.needs_recount:
         return None

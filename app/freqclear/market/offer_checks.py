@@ -25,7 +25,7 @@ from clearing.documents.offers import (
 from clearing.documents.service_offers import ServiceOffer
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
-from freqclear.db.schema import providers
+from freqclear.db.schema import chains, providers, usage
 from freqclear.errors import RequestError
 from freqclear.files.errors import FileProblem, quoted
 from freqclear.files.offers import PlaceholderOffer
@@ -65,9 +65,19 @@ from freqclear.settings import Settings
 Precondition = Callable[[Collection[str]], None]
 """Takes the JSON of the offers that are about to be replaced, and raises to refuse that."""
 
-_SELECT_QUALIFICATION = sa.select(providers.c.qualification).filter_by(name=sa.bindparam("name"))
+_AUCTION, _PROVIDER = sa.bindparam("auction", type_=sa.Text), sa.bindparam("name", type_=sa.Text)
+# One statement in place of three, as SQLAlchemy's work on each costs more than the database's.
+_SELECT_PROVIDER_STATE = (
+    sa.select(*chains.c["position", "hash"], providers.c.qualification, *allowances.USAGE_COLUMNS)
+    .select_from(sa.select(sa.literal_column("1").label("one")).subquery())
+    .outerjoin(chains, (chains.c.auction == _AUCTION) & (chains.c.provider == _PROVIDER))
+    .outerjoin(providers, providers.c.name == _PROVIDER)
+    .outerjoin(usage, (usage.c.auction == _AUCTION) & (usage.c.provider == _PROVIDER))
+)
 # The shared lock makes a change of qualification wait for the submission.
-_LOCK_QUALIFICATION = _SELECT_QUALIFICATION.with_for_update(read=True)
+_LOCK_QUALIFICATION = (
+    sa.select(providers.c.qualification).filter_by(name=_PROVIDER).with_for_update(read=True)
+)
 _parse_qualification = lru_cache(maxsize=1024)(Qualification.from_stored)
 _UNREGISTERED = Qualification()
 _NOT_OWN = "a provider may name only itself"
@@ -252,9 +262,11 @@ class _Checker:
         self, provider: str, submitted: Sequence[SubmittedOffer], amendment: Amendment
     ) -> "_ProviderEdit":
         # The version is read first, so that any change during the later reads is noticed.
-        version = self._versions[provider] = self._book.read_version(self._connection, provider)
-        stored = self._connection.scalar(_SELECT_QUALIFICATION, {"name": provider})
-        self._qualifications[provider] = stored
+        key = {"auction": self._auction.id, "name": provider}
+        row = self._connection.execute(_SELECT_PROVIDER_STATE, key).one()
+        version = ChainHead(self._auction.id, provider, row.position or 0, row.hash or "")
+        self._versions[provider] = version
+        stored = self._qualifications[provider] = row.qualification
         index = OfferIndex(self._connection, self._auction.id, provider)
         if amendment.replaced_id is not None:
             candidates = index.find("id", [amendment.replaced_id])
@@ -264,6 +276,7 @@ class _Checker:
             index=index,
             terms=self._auction.terms,
             qualification=_parse_qualification(stored) if stored else _UNREGISTERED,
+            usage_before=allowances.parse_usage(row),
             submitted=submitted,
             removed=amendment.pick_removed(candidates),
             keeps_nothing=amendment.replaces_all or version.position == 0,
@@ -318,8 +331,7 @@ class _Checker:
 
     def _check_allowance(self, edit: "_ProviderEdit") -> Usage:
         """Refuse growth past the provider's allowance, and return its usage after the edit."""
-        terms = edit.terms
-        before = allowances.read_usage(self._connection, self._auction.id, edit.provider)
+        terms, before = edit.terms, edit.usage_before
         if before is None:
             before = Usage.of(terms, parse_offers(edit.index.read_all().values()))
         after = Usage.of(terms, edit.new_offers)
@@ -365,6 +377,8 @@ class _ProviderEdit:
     index: OfferIndex
     terms: Terms
     qualification: Qualification
+    usage_before: Usage | None
+    """None if the stored offers must be counted again."""
     submitted: Sequence[SubmittedOffer]
     removed: dict[str, str]
     """The JSON of the offers that are replaced or withdrawn, by id."""
@@ -382,6 +396,10 @@ class _ProviderEdit:
     @cached_property
     def old_offers(self) -> list[Offer]:
         return parse_offers(self.removed.values())
+
+    @cached_property
+    def _namesakes(self) -> dict[str, str]:
+        return self.index.find_namesakes([offer.id for offer in self.new_offers])
 
     def _kept(self, documents: dict[str, str]) -> dict[str, str]:
         return {id: document for id, document in documents.items() if id not in self.removed}
@@ -405,8 +423,9 @@ class _ProviderEdit:
     def _find_referenced(self) -> dict[str, str]:
         """The stored offers whose ids the new ones use, or name as parents."""
         parents = {offer.parent_id for offer in self.new_offers if offer.parent_id}
-        ids = parents | {offer.id for offer in self.new_offers}
-        found = self.index.find("id", ids - self.removed.keys())
+        ids = {offer.id for offer in self.new_offers}
+        found = {id: document for id, document in self._namesakes.items() if id in ids}
+        found |= self.index.find("id", parents - ids - self.removed.keys())
         if self.removed:  # Only an offer that is given another parent can close a loop.
             for parent in parents.difference(offer.parent_id for offer in self.old_offers):
                 found |= self.index.find_with_ancestors(parent)
@@ -416,8 +435,10 @@ class _ProviderEdit:
         """Second spellings of the provider's names, apart from those that are stored already."""
         similar: dict[str, str] = {}
         for name_field in () if self.keeps_nothing else PROVIDER_NAME_FIELDS:
-            names = {name for offer in self.new_offers if (name := vars(offer).get(name_field))}
-            similar |= self.index.find_other_spellings(name_field, names)
+            if name_field == "id":
+                similar |= self._namesakes
+            elif names := {x for offer in self.new_offers if (x := vars(offer).get(name_field))}:
+                similar |= self.index.find_other_spellings(name_field, names)
         kept = parse_offers(self._kept(similar).values())
         stored = chain(kept, map(OFFER.validate_json, self.removed.values()), stored_elsewhere)
         for each in spelling_problems([*kept, *self.new_offers], stored):

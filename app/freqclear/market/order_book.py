@@ -44,6 +44,7 @@ OFFER: TypeAdapter[Offer] = TypeAdapter(Offer)
 BookOwner = Auction | Schedule
 LinkColumn = Literal["id", "parent", "exclusive_group", "shared_capacity"]
 
+_COPIED_COLUMNS = "kind", *get_args(LinkColumn)
 _NAME_KEY_COLUMNS = {field: f"{field}_key" for field in PROVIDER_NAME_FIELDS}
 
 
@@ -339,8 +340,8 @@ def _build_row(book: OrderBook, offer: Offer, by_operator: bool) -> dict[str, An
     }
     if not book.is_standing:  # The columns that `OfferIndex` looks up.
         fields = vars(offer)
-        row["kind"] = offer.kind
-        row |= {name: fields.get(name) for name in get_args(LinkColumn)}
+        for column in _COPIED_COLUMNS:
+            row[column] = fields.get(column)
         for field, column in _NAME_KEY_COLUMNS.items():
             row[column] = (name := fields.get(field)) and name_key(name)
     return row
@@ -352,6 +353,9 @@ _SELECT_OWN = sa.select(_OFFERS.id, _OFFERS.document).filter_by(
     auction=sa.bindparam("auction"), provider=sa.bindparam("provider")
 )
 _SELECT_BY_ID = _SELECT_OWN.where(_OFFERS.id == sa.bindparam("value"))
+_SELECT_NAMESAKES = _SELECT_BY_ID.union_all(
+    _SELECT_OWN.where(_OFFERS.id_key == sa.bindparam("key"))
+)
 _SELECT_ANY_OF = {
     column: _SELECT_OWN.where(_OFFERS[column].in_(sa.bindparam("value", expanding=True)))
     for column in (*get_args(LinkColumn), *_NAME_KEY_COLUMNS.values())
@@ -384,6 +388,12 @@ class OfferIndex:
             return self._fetch(_SELECT_BY_ID, next(iter(values)))
         return self._fetch_any_of(column, list(values))
 
+    def find_namesakes(self, ids: list[str]) -> dict[str, str]:
+        """The offers that have any of these ids, in any spelling."""
+        if len(ids) == 1:
+            return self._fetch(_SELECT_NAMESAKES, ids[0], key=name_key(ids[0]))
+        return self.find("id", ids) | self._fetch_any_of("id_key", list(map(name_key, ids)))
+
     def find_with_ancestors(self, offer_id: str) -> dict[str, str]:
         found: dict[str, str] = {}
         wanted: str | None = offer_id
@@ -410,6 +420,6 @@ class OfferIndex:
             found |= self._fetch(_SELECT_ANY_OF[column], values[start : start + _VALUES_PER_QUERY])
         return found
 
-    def _fetch(self, query: sa.Select[Any], value: object) -> dict[str, str]:
-        parameters = {"auction": self.auction_id, "provider": self.provider, "value": value}
+    def _fetch(self, query: sa.Executable, value: object, **more: str) -> dict[str, str]:
+        parameters = {"auction": self.auction_id, "provider": self.provider, "value": value, **more}
         return _by_id(self.connection.execute(query, parameters))

@@ -70,7 +70,7 @@ def prefix_of(request: Request) -> str:
 
 def route_path(request: Request) -> str:
     """Return the request's path as the routes spell it, without the service's path prefix."""
-    return request.url.path.removeprefix(prefix_of(request))
+    return str(request.scope["path"]).removeprefix(prefix_of(request))
 
 
 def changes_nothing(endpoint: T) -> T:
