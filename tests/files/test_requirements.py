@@ -35,6 +35,16 @@ def step(max_mw, price):
     return {"max_mw": max_mw, "price": price}
 
 
+def test_a_requirement_may_be_called_total_on_the_last_row():
+    table = "id,products,min_mw,step_mw,step_price|total,fast,900,,|total,,,100,8"
+    (found,), _ = read(table)
+    assert (found["id"], found["min_mw"], found["steps"]) == ("total", 900, [step(100, 8)])
+    with pytest.raises(FileError, match="row 3: the row has 4 cells"):
+        read(table.replace(",,,", ",,"))
+    with pytest.raises(FileError, match="'Total' would be a new requirement"):
+        read(table.replace("total,,,", "Total,,,"))
+
+
 def test_rows_give_bounds_by_period_and_steps():
     found, notices = read(
         "Requirement,Products,Zone,Periods,Minimum (GW),Max MW,Step (MW),Step price (£/MW/h)"

@@ -56,6 +56,8 @@ class Field:
     """Whether it takes a column for each key, as in `losses_mw.nuclear`."""
     may_be_flag: bool = False
     """Whether it is a count that may also be yes or no."""
+    may_be_total: bool = False
+    """Whether `total` is an ordinary value of it, which does not mark a last row of totals."""
     opt_in: bool = False
     """In another system's layout, a column of this name is read only if an option asks for it."""
     notice_if_matched: bool = False

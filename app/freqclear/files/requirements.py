@@ -55,10 +55,9 @@ _DEFINITION = "kind", "products", "zones", "shortfall_price"
 
 _Json = dict[str, Any]
 
-
 _STEP_COLUMNS = {"step_mw": "max_mw", "step_mws": "max_mws", "step_price": "price"}
 _FIELDS = (
-    Field("id", str, required=True, aliases=("requirement", "requirement id")),
+    Field("id", str, required=True, aliases=("requirement", "requirement id"), may_be_total=True),
     Field("kind", str, choices=("response", "inertia")),
     Field("products", str, aliases=("product",)),
     Field("products", float, keyed=True),
@@ -176,12 +175,8 @@ class _RequirementReader:
         records: Records,
         series: dict[str, list[Record]],
     ) -> None:
-        self._terms, self._placement, self._records, self._series = (
-            terms,
-            placement,
-            records,
-            series,
-        )
+        self._terms, self._placement = terms, placement
+        self._records, self._series = records, series
         self._period_index = placement.period_index
         self._existing: dict[str, list[Requirement]] = defaultdict(list)
         for each in existing:
@@ -250,10 +245,8 @@ class _RequirementReader:
 
         An empty cell is easily overlooked, and so is a missing row where rows go by time.
         """
-        ids, timed = (
-            self._period_index.ids,
-            self._placement.inside.keys() | self._placement.outside.keys(),
-        )
+        ids = self._period_index.ids
+        timed = self._placement.inside.keys() | self._placement.outside.keys()
         for id, rows in self._series.items():
             if id not in self._with_blanks and not any(record.row in timed for record in rows):
                 continue
@@ -586,9 +579,8 @@ def requirements_table(terms: Terms, form: Format) -> Table:
     ]
     columns = list(dict.fromkeys((*_STANDARD_COLUMNS, *(name for row in rows for name in row))))
     cells = [[table_cell(form, row[x]) if x in row else None for x in columns] for row in rows]
-    return Table(
-        "requirements", list(map(escape_for_csv, columns)), cells
-    )  # A header can hold a name.
+    headers = list(map(escape_for_csv, columns))  # A header can hold a product's name.
+    return Table("requirements", headers, cells)
 
 
 def _definition_cells(requirement: Requirement, terms: Terms) -> _Cells:

@@ -28,6 +28,8 @@ from freqclear.files.units import is_unit, split_unit
 Recogniser = Callable[[str], bool]
 """Says whether a header names a field or is mentioned in the options."""
 
+LOOKS_LIKE_TOTAL = "the row looks like a total; delete it"
+
 _TITLE_ROWS = 50
 _MOST_TABLES = 50
 _LONGEST_HEADER = 300
@@ -99,7 +101,7 @@ def _read_grid(
 ) -> tuple[CellGrid, list[Remark]]:
     """Read the sheet that holds the table, and the remarks on any sheets of notes."""
     if data.startswith(ZIP_SIGNATURES):
-        from freqclear.files.workbooks import read_xlsx  # openpyxl is slow to import
+        from freqclear.files.workbooks import read_xlsx  # openpyxl is slow to import.
 
         grids = read_xlsx(data, options.sheet, _SHEET_OF_NOTES.search)
         grid = _choose_sheet(dict(islice(grids.items(), 1 if options.sheet else None)), finder)
@@ -146,7 +148,7 @@ def _split_at_header(grid: CellGrid, header_index: int) -> Sheet:
     misfits = {row.number: "the row looks like data, but is above the header" for row in above}
     misfits |= _find_misaligned_rows(below, len(headers), grid.delimiter)
     if below and _is_total(below[-1]):
-        misfits[below[-1].number] = "the row looks like a total; delete it"
+        misfits.setdefault(below[-1].number, LOOKS_LIKE_TOTAL)
     titles = [row for row in grid.rows[:header_index] if row.number not in misfits]
     # Other prose stays among the rows, and so is refused unless a filter leaves it out.
     stray_prose = [row for row in below if _is_prose(row, len(headers))]

@@ -37,7 +37,7 @@ from freqclear.files.errors import MAX_PROBLEMS, FileError, FileProblem, Notify,
 from freqclear.files.json_documents import REQUIRED
 from freqclear.files.options import ReadOptions
 from freqclear.files.remarks import NumberColumn, StatedUnits
-from freqclear.files.sheets import Sheet, read_sheet
+from freqclear.files.sheets import LOOKS_LIKE_TOTAL, Sheet, read_sheet
 from freqclear.files.times import (
     TimeReader,
     ZoneResolver,
@@ -147,6 +147,12 @@ class TableReader:
         if not self._rows:
             cause = "no row passes the option where" if sheet.rows else "no rows follow the header"
             raise FileError.of(cause)
+        last_row = self._rows[-1].number
+        if sheet.misfits.get(last_row) == LOOKS_LIKE_TOTAL and any(
+            column.field.may_be_total and match_key(column.cells[-1]) == "total"
+            for column in self._columns
+        ):
+            del sheet.misfits[last_row]
         self._readers = _CellReaders(
             sheet, self._columns, mapping, options, currency, market_zone, dates
         )
