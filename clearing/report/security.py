@@ -27,7 +27,7 @@ def unsecured_contingencies(security: Security) -> dict[str, Contingency]:
 
 
 def worst_deviation(contingency: Contingency) -> tuple[float | None, float | None]:
-    """Return the furthest deviation in Hz and its time in seconds. None is not finite."""
+    """Return the furthest deviation in Hz and its time in seconds, or None if it is infinite."""
     if isinstance(contingency, Rise):
         return contingency.peak_deviation_hz, contingency.peak_time_s
     return contingency.nadir_deviation_hz, contingency.nadir_time_s

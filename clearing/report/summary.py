@@ -196,7 +196,7 @@ def prices_by_heading(
 
 
 class Figure(NamedTuple):
-    """One figure of a fall or a rise. A value of None is not finite."""
+    """One figure of a fall or a rise. Its value is None if it is infinite."""
 
     label: str
     unit: str

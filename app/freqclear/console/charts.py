@@ -42,12 +42,12 @@ def local_periods(terms: Terms) -> list[Period]:
     ]
 
 
-def demand_of(periods: Iterable[Period]) -> dict[str, float]:
+def demand_by_period(periods: Iterable[Period]) -> dict[str, float]:
     return {period.id: period.demand_mw or 0 for period in periods}
 
 
 def has_losses(periods: Iterable[Period], security: Iterable[Security] = ()) -> bool:
-    """Whether there is any physics to show. A loss may also be a unit's trip, or a what-if's."""
+    """Whether any period has a loss to secure. A trip or a what-if's is only in `security`."""
     stated = any(mw for x in periods for mw in (x.losses_mw | x.demand_losses_mw).values())
     return stated or any(row.loss_mw or (row.rise and row.rise.loss_mw) for row in security)
 
@@ -166,8 +166,8 @@ def _delivery_points(product: Product, end_s: float) -> list[Point]:
 def _ramp_points(product: Product, end_s: float) -> list[Point]:
     """Return the power in % until `end_s`, for a ramp of length T through a first-order lag L.
 
-    At t seconds after the delay, the share is (t - L (1 - exp(-t / L))) / T until t = T. What it
-    then lacks of 1 decays as exp(-(t - T) / L).
+    At t seconds after the delay, the share is (t - L (1 - exp(-t / L))) / T until t = T. The share
+    that is still missing then decays as exp(-(t - T) / L).
     """
     start_s, ramp_s, lag_s = product.delay_s, product.delivery_time_s, product.lag_s
     if not lag_s:
@@ -175,8 +175,8 @@ def _ramp_points(product: Product, end_s: float) -> list[Point]:
     bends_s = min(ramp_s + _LAGS_TO_SETTLE * lag_s, end_s - start_s)
     since_s = np.append(np.linspace(0, bends_s, 60), end_s - start_s)
     ramped_s = np.minimum(since_s, ramp_s)
-    lacks = 1 - (ramped_s + lag_s * np.expm1(-ramped_s / lag_s)) / ramp_s if ramp_s else 1
-    share = 1 - lacks * np.exp((ramped_s - since_s) / lag_s)
+    missing = 1 - (ramped_s + lag_s * np.expm1(-ramped_s / lag_s)) / ramp_s if ramp_s else 1
+    share = 1 - missing * np.exp((ramped_s - since_s) / lag_s)
     points = np.column_stack([start_s + since_s, 100 * share]).round(6).tolist()
     return [(0, 0), *map(tuple, points)]
 

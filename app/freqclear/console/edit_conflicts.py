@@ -109,10 +109,8 @@ class Subject:
     ) -> list[Event]:
         """Its events with a position in (`after`, `until`], by default to the end of the chain."""
         until = self.read_position(connection) if until is None else until
-        chain, positions = (
-            (self.auction or None, self.provider or None),
-            range(after + 1, until + 1),
-        )
+        chain = self.auction or None, self.provider or None
+        positions = range(after + 1, until + 1)
         found = history.list_chain_events(
             connection, caller, *chain, self.actions, positions, self.offer
         )

@@ -43,13 +43,7 @@ from freqclear.files.offer_ids import (
     twin_notices,
 )
 from freqclear.files.options import ReadOptions
-from freqclear.files.periods import (
-    PERIOD_FIELDS,
-    PeriodIndex,
-    TimeSpan,
-    open_table,
-    place_offers,
-)
+from freqclear.files.periods import PERIOD_FIELDS, PeriodIndex, TimeSpan, open_table, place_offers
 from freqclear.files.tables import Record, Records
 from freqclear.files.units import multiply_per_mw
 

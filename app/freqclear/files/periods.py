@@ -344,7 +344,7 @@ class _RepeatedHours:
     def in_utc(self, local: TimeSpan, fold: int | None) -> TimeSpan:
         """Convert a span. `fold` says which of two repeated hours it is in, if that is known."""
         starts = _utc_readings(local.start, fold)
-        if local.end and (_is_skipped_from(local.end) or (self._names_by_end and not local.start)):
+        if local.end and (_clocks_jump_at(local.end) or (self._names_by_end and not local.start)):
             ends = [end + _INSTANT for end in _utc_readings(local.end - _INSTANT, fold)]
         else:
             ends = _utc_readings(local.end, None if local.start else fold)
@@ -385,11 +385,10 @@ def _is_repeated(local: dt.datetime) -> bool:
     return (zone.utcoffset(local) or zero) > (zone.utcoffset(local.replace(fold=1)) or zero)
 
 
-def _is_skipped_from(local: dt.datetime) -> bool:
+def _clocks_jump_at(local: dt.datetime) -> bool:
     """Whether the clocks jump forward at this very time, which can still end an hour."""
-    return len(_utc_readings(local)) > len(_utc_readings(local - _INSTANT)) and not _is_repeated(
-        local
-    )
+    is_at_change = len(_utc_readings(local)) > len(_utc_readings(local - _INSTANT))
+    return is_at_change and not _is_repeated(local)
 
 
 def _utc_readings(local: dt.datetime | None, fold: int | None = None) -> list[dt.datetime]:

@@ -92,24 +92,8 @@ _WHOLE_FILE = re.compile(
     r"|currency|ccy|uom|measure|measurement"
 )
 _FILLERS = {
-    "in",
-    "of",
-    "for",
-    "and",
-    "the",
-    "per",
-    "are",
-    "is",
-    "as",
-    "to",
-    "at",
-    "on",
-    "by",
-    "nb",
-    "note",
-    "converted",
-    "from",
-    "mw",
+    *("in", "of", "for", "and", "the", "per", "are", "is", "as", "to", "at", "on", "by", "from"),
+    *("nb", "note", "converted", "mw"),
 }
 # What follows these is not the unit of a table's numbers, as in "Author: GW" or "Revenue in £k".
 _BEFORE_INITIALS = re.compile(
@@ -297,7 +281,7 @@ class StatedUnits:
         found, source = Conversion(), None
         if own := measure.header_unit(column.header):
             found = measure.convert(own)
-            surest = [each for each in surest if _overrules_header(each, top, measure)]
+            surest = [each for each in surest if _contradicts_header(each, top, measure)]
         elif top != Relevance.DOUBTFUL:
             source = surest[0]
             try:
@@ -342,14 +326,16 @@ class StatedUnits:
         topical = [x for x in columns if topics & self._topics[x]] if topics else columns
         if over and not statement.topics:
             return (
-                {over[0]: Relevance.NAMED} if over[0] in fitting or not _is_plain(statement) else {}
+                {over[0]: Relevance.NAMED}
+                if over[0] in fitting or not _is_loosely_used(statement)
+                else {}
             )
         meant = [column for column in topical if column in fitting]
         doubtful = self._related_columns(statement, topical, fitting)
         if not meant:
             is_wrong = (
                 statement.is_sure
-                and not _is_plain(statement)
+                and not _is_loosely_used(statement)
                 and not (fitting and unit.kind != "share")
             )
             relevance = Relevance.NAMED if statement.topics else Relevance.WHOLE_FILE
@@ -430,15 +416,15 @@ def _words_of(text: str) -> set[str]:
     return plain | {f"{word}_" for word in words & {"demand", "load"}}
 
 
-def _is_plain(statement: UnitStatement) -> bool:
-    """Whether the unit is loosely used and scales nothing, as in "Inertia offers (MW)"."""
+def _is_loosely_used(statement: UnitStatement) -> bool:
+    """Whether the unit is only a label and scales nothing, as in "Inertia offers (MW)"."""
     unit = statement.unit
     is_rate = "ramp" in statement.topics or statement.remark.column is not None
     is_layout = not is_rate and all(term.kind in ("time", "count") for term in unit.per)
     return unit.kind in ("power", "inertia") and unit.size == 1 and (is_layout or not unit.per)
 
 
-def _overrules_header(statement: UnitStatement, relevance: Relevance, measure: Measure) -> bool:
+def _contradicts_header(statement: UnitStatement, relevance: Relevance, measure: Measure) -> bool:
     """Whether a header with another unit contradicts the statement, and is not an exception."""
     found = measure.conversion_from(statement.unit)
     if (

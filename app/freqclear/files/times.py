@@ -162,8 +162,8 @@ def split_time_zone(header: str) -> _NamedZone:
 
 
 def _find_zone_name(text: str) -> re.Match[str] | None:
-    look_up = next(filter(None, (pattern.search(text) for pattern in _ZONE_IN_HEADER)), None)
-    return look_up or next((x for x in _PLACE_TIME.finditer(text) if _zone_of_place(x[1])), None)
+    found = next(filter(None, (pattern.search(text) for pattern in _ZONE_IN_HEADER)), None)
+    return found or next((x for x in _PLACE_TIME.finditer(text) if _zone_of_place(x[1])), None)
 
 
 def header_zone(header: str) -> str:
@@ -229,10 +229,8 @@ def _states_zone(before: str, name: str, after: str) -> bool | None:
     if re.search(r"(?i)(\d:|(?<![-/.:\w]))\d\d ?([ap]m|h)? ?\(?$", before):  # The zone of one time.
         return None if _OF_THE_FILE.search(before) or after.startswith(" run") else False
     is_of_times = _OF_TIMES.search(before + after) is not None
-    if not (
-        is_of_times or _is_well_formed_zone(name)
-    ):  # Such as Asia/Pacific, or a telephone's +4420.
-        return None
+    if not (is_of_times or _is_well_formed_zone(name)):
+        return None  # It is no zone, but a region such as Asia/Pacific or a telephone's +4420.
     if not name[0].isalpha():
         return is_of_times or before.endswith("(")
     if not name.isalpha():
@@ -293,8 +291,8 @@ class ZoneResolver:
                 )
             name, zone = "", self.option
         for each in remarked:
-            is_open = each.is_sure if each.remark.is_partial else not (zones or self.option)
-            if is_open and not self._allows(zone, each):
+            must_agree = each.is_sure if each.remark.is_partial else not (zones or self.option)
+            if must_agree and not self._allows(zone, each):
                 raise CellError(_zone_doubt_message(each, zone))
         has_summer = any(noon.dst() for noon in self._noons(zone))
         if name.upper() in _WITH_SUMMER_TIME and has_summer and not self._agree(zone, self.option):
@@ -335,10 +333,9 @@ class ZoneResolver:
             and str(self.default).startswith(("America/", "US/"))
         ):
             code = _AMERICAN_CLOCKS[words[-1]]
-        if code in _WITH_SUMMER_TIME and {*_offsets_by_abbreviation(self.option).values()} == {
-            _fixed_zone(code)
-        }:
-            return self.option
+        option_offsets = set(_offsets_by_abbreviation(self.option).values())
+        if code in _WITH_SUMMER_TIME and option_offsets == {_fixed_zone(code)}:
+            return self.option  # The user says that this CET keeps to winter time.
         if code in _ZONE_OF_CLOCK:
             return load_time_zone(_ZONE_OF_CLOCK[code])
         if re.match(f"({_AREAS})/", name):
@@ -356,9 +353,8 @@ class ZoneResolver:
 
     def _allows(self, zone: dt.tzinfo | None, mention: ZoneMention) -> bool:
         """Whether a mention suits the zone. One row's EDT suits New York in any season."""
-        is_own = mention.remark.is_partial and mention.name.upper() in _offsets_by_abbreviation(
-            zone
-        )
+        own_names = _offsets_by_abbreviation(zone) if mention.remark.is_partial else {}
+        is_own = mention.name.upper() in own_names
         return is_own or self._agree(self.look_up(mention.name), zone)
 
     def _agree(self, one: dt.tzinfo | None, other: dt.tzinfo | None) -> bool:

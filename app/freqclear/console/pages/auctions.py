@@ -9,9 +9,7 @@ from fastapi import APIRouter, Response
 
 from clearing.documents.periods import Day, load_time_zone
 from clearing.documents.products import AnyProduct, Product
-from clearing.report.charts import (
-    Chart,
-)
+from clearing.report.charts import Chart
 from freqclear.actions.offers import create_with_receipt
 from freqclear.console import alerts
 from freqclear.console.charts import product_charts

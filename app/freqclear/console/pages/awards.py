@@ -15,14 +15,9 @@ from clearing.documents.offers import Offer
 from clearing.documents.periods import Period
 from clearing.documents.result import Award, MakeWhole
 from clearing.documents.service_offers import ServiceOffer
-from clearing.report.charts import (
-    volume_charts,
-)
+from clearing.report.charts import volume_charts
 from clearing.report.labels import format_number
-from freqclear.console.charts import (
-    demand_of,
-    local_periods,
-)
+from freqclear.console.charts import demand_by_period, local_periods
 from freqclear.console.formatting import format_range
 from freqclear.console.pages.results import provenance_of
 from freqclear.console.rendering import render
@@ -31,10 +26,7 @@ from freqclear.db.paging import PageRequest
 from freqclear.market import allowances, auctions, downloads, exclusions
 from freqclear.market.clearings.records import clearing_input
 from freqclear.market.order_book import OFFER, OfferIndex, parse_offers
-from freqclear.market.result_summaries import (
-    list_awards_by_offer,
-    sum_awards,
-)
+from freqclear.market.result_summaries import list_awards_by_offer, sum_awards
 from freqclear.market.results import Filter, ResultView
 from freqclear.web.replies import RequestedFormat, download
 
@@ -247,6 +239,6 @@ def _totals(result: ResultView, book: ClearedBook, provider: str | None) -> dict
         "totals": totals,
         "offers": counts.get(provider, 0) if provider else sum(counts.values()),
         "charts": volume_charts(
-            periods, totals.volumes, demand_mw=None if provider else demand_of(periods)
+            periods, totals.volumes, demand_mw=None if provider else demand_by_period(periods)
         ),
     }

@@ -9,10 +9,8 @@ from fastapi import APIRouter, Response
 from clearing.documents.fields import Name
 from clearing.documents.terms import Terms
 from freqclear.actions import clearings
-from freqclear.actions.clearings import wake_dispatcher
 from freqclear.console import confirmations, edit_conflicts
 from freqclear.console.charts import local_periods
-from freqclear.console.confirmations import change_between
 from freqclear.console.edit_conflicts import Subject
 from freqclear.console.forms import Form, reading_upload
 from freqclear.console.inputs import Input
@@ -66,7 +64,7 @@ def correct_result(call: Operator, auction_id: Name, post: Posted) -> Response:
                     connection, call, auction_id, wanted, warnings.append
                 )
                 confirmations.ask_if_correction_has_warnings(post, wanted, warnings)
-            wake_dispatcher(call)
+            clearings.wake_dispatcher(call)
             return redirect(f"/clearings/{clearing.id}")
     except confirmations.UnconfirmedError as asked:
         return render(call.request, "confirm", auction=auction, tab="Corrections", asked=asked)
@@ -178,7 +176,7 @@ def _read_upload(
     file = post.upload.data
     if holds == "forecasts":
         pairs = zip(terms.periods, read_forecasts(file, terms, options, notify=notify), strict=True)
-        return {"periods": [change_between(old, new) for old, new in pairs]}
+        return {"periods": [confirmations.change_between(old, new) for old, new in pairs]}
     replace_all = holds == _ALL_REQUIREMENTS
     return {
         "requirements": read_requirements(

@@ -43,12 +43,7 @@ from freqclear.files.json_documents import validate
 from freqclear.files.options import ReadOptions
 from freqclear.files.periods import PeriodIndex
 from freqclear.files.sheets import read_sheet
-from freqclear.market import (
-    exclusions,
-    offer_input,
-    receipts,
-    standing_offers,
-)
+from freqclear.market import exclusions, offer_input, receipts, standing_offers
 from freqclear.market.offer_checks import BookChange
 from freqclear.market.offer_warnings import warn_of_ineffective_offers
 from freqclear.market.order_book import BookOwner, OrderBook, parse_offers, terms_of
@@ -212,11 +207,8 @@ def _render_list(
     notices: Sequence[str] = (),
     cells: dict[int, list[str]] | None = None,
 ) -> Response:
-    caller, provider, page = (
-        call.caller,
-        query.provider or None,
-        PageRequest(_PAGE_SIZE, query.cursor),
-    )
+    caller, provider = call.caller, query.provider or None
+    page = PageRequest(_PAGE_SIZE, query.cursor)
     values: dict[str, object]
     with call.reading() as connection:
         owner = book.find_owner(connection)
@@ -337,7 +329,7 @@ def _reply_to_withdrawn(
 
 
 def _redirect_to_list(change: BookChange) -> Response:
-    """A link may hold no words, so it names the saved offer if there is a notice about it."""
+    """Go to the list. A link carries no text, so it names any offer that has a notice to show."""
     query = {"done": "saved" if change.offers else "withdrawn"}
     if warn_of_ineffective_offers(change.owner, change.offers):
         query |= {"saved": change.offers[0].id, "whose": change.offers[0].provider}

@@ -108,10 +108,8 @@ def show_requirement(
     """Show a requirement period by period. The operator also gets the supply in one period."""
     with call.reading() as connection:
         auction = auctions.find_auction(connection, auction_id).seen_by(call.caller)
-        requirement, outcomes = (
-            _find_requirement(auction, id),
-            _read_outcomes(connection, call, auction)[id],
-        )
+        requirement = _find_requirement(auction, id)
+        outcomes = _read_outcomes(connection, call, auction)[id]
         periods = [each for each in local_periods(auction.terms) if requirement.holds_in(each.id)]
         shown, chart = period or periods[0].id, None
         if shown not in (each.id for each in periods):

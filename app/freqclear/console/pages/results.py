@@ -27,14 +27,15 @@ from clearing.report.summary import summary_table
 from clearing.report.tables import RESULT_TABLES, Table
 from clearing.simulation import SimulationError
 from freqclear.access.throttling import with_checkpoints
-from freqclear.console import alerts, charts
+from freqclear.console import alerts
 from freqclear.console.charts import (
     auction_price_series,
-    demand_of,
+    demand_by_period,
     has_losses,
     local_periods,
     product_charts,
     requires_inertia,
+    with_product_names,
 )
 from freqclear.console.forms import Form
 from freqclear.console.inputs import inputs_of
@@ -44,7 +45,6 @@ from freqclear.files.json_documents import validate
 from freqclear.market import auctions, downloads
 from freqclear.market.alerts import list_auction_alerts
 from freqclear.market.clearings import records
-from freqclear.market.downloads import read_parts
 from freqclear.market.result_summaries import (
     AwardTotals,
     ResultFlag,
@@ -96,26 +96,26 @@ def _read_overview(terms: Terms, result: ResultView) -> _Overview:
     summary = totals = None
     if result.caller.is_operator:
         summary, totals = result.summary(), sum_awards(result)
-        charts = volume_charts(periods, totals.volumes, ["energy"], demand_of(periods)) + charts
-    breaches = breaches_by_period(terms, security, result.requirements())
-    flag, outcomes = flag_result(result), read_outcomes(result)
+        charts = (
+            volume_charts(periods, totals.volumes, ["energy"], demand_by_period(periods)) + charts
+        )
     tables = {
-        name: summary_table(each, each.rows(read_parts(result, each)))
+        name: summary_table(each, each.rows(downloads.read_parts(result, each)))
         for name, each in RESULT_TABLES.items()
         if each.headings and name not in _ON_OTHER_PAGES
     }
     return _Overview(
-        periods,
-        security,
-        outcomes,
-        with_losses,
-        flag,
-        breaches,
-        columns,
-        charts,
-        summary,
-        totals,
-        tables,
+        periods=periods,
+        security=security,
+        outcomes=read_outcomes(result),
+        has_losses=with_losses,
+        flag=flag_result(result),
+        breaches=breaches_by_period(terms, security, result.requirements()),
+        columns=columns,
+        charts=charts,
+        summary=summary,
+        totals=totals,
+        tables=tables,
     )
 
 
@@ -187,8 +187,10 @@ def show_period(
         auction = auctions.find_auction(connection, auction_id)
         result = ResultView.of(connection, call.caller, auction.id, what_if)
         provenance = provenance_of(result)
-        stands = provenance is None or provenance.kind == "corrected"
-        terms = auction.terms if stands else records.clearing_terms(connection, result.clearing_id)
+        is_current = provenance is None or provenance.kind == "corrected"
+        terms = (
+            auction.terms if is_current else records.clearing_terms(connection, result.clearing_id)
+        )
         exact = result.security_for_curve(id)
         (security,), (prices,) = result.security(id), result.prices(id)
         # A what-if may have taken away a loss that the auction states.
@@ -220,7 +222,7 @@ def show_period(
         breaches=breaches.get(id, []),
         has_inertia=with_losses or requires_inertia(terms),
         dispatch=dispatch,
-        what_if=None if stands else what_if,
+        what_if=None if is_current else what_if,
         provenance=provenance,
         grid=terms.grid,
         security=security,
@@ -241,7 +243,7 @@ def _contingency_charts(
         drawn.append(frequency_chart(curve, shown, grid, direction))
         if call.caller.is_operator:
             stack = run_for_period(response_stack, exact, grid, direction)
-            drawn.append(charts.with_product_names(stack, terms))
+            drawn.append(with_product_names(stack, terms))
     return drawn
 
 

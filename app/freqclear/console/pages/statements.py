@@ -5,17 +5,13 @@ from typing import Any
 from fastapi import APIRouter, Response
 
 from clearing.documents.fields import Name
-from freqclear.console.charts import (
-    local_periods,
-)
+from freqclear.console.charts import local_periods
 from freqclear.console.date_range_form import read_date_range
 from freqclear.console.pages.results import provenance_of
 from freqclear.console.rendering import render
 from freqclear.console.sessions import Operator, SignedIn
 from freqclear.market import downloads, statements
-from freqclear.market.result_summaries import (
-    flag_auctions,
-)
+from freqclear.market.result_summaries import flag_auctions
 from freqclear.market.results import ResultView
 from freqclear.market.statements import Account
 from freqclear.web.calls import Call
