@@ -124,7 +124,7 @@ def _sum_usage(parts: Iterable[Usage]) -> Usage:
 
 
 def parse_usage(row: Any) -> Usage | None:
-    """The usage in a row's `USAGE_COLUMNS`, or None if the offers must be counted again."""
+    """A provider's usage from a row's `USAGE_COLUMNS`, or None if it must be counted again."""
     if row.offers is None:  # An outer join found no row.
         return Usage(totals=Counter())
     if row.needs_recount:

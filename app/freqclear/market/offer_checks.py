@@ -261,7 +261,7 @@ class _Checker:
     def _start_edit(
         self, provider: str, submitted: Sequence[SubmittedOffer], amendment: Amendment
     ) -> "_ProviderEdit":
-        # The version is read first, so that any change during the later reads is noticed.
+        # The version is read before the offers, so that any change meanwhile is noticed.
         key = {"auction": self._auction.id, "name": provider}
         row = self._connection.execute(_SELECT_PROVIDER_STATE, key).one()
         version = ChainHead(self._auction.id, provider, row.position or 0, row.hash or "")

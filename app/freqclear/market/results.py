@@ -1,10 +1,7 @@
-"""A stored result: its rows, their hash, and what each caller may see of them.
+"""A stored result: its rows, their hash, and reading them on behalf of a caller.
 
 Each item of a result's lists is one database row, so a caller reads only the page that it may see.
-
-Only the operator sees the shared rows exactly. A losing offer's shape (its delay and delivery time)
-is as sealed as its price. Totals are rounded, as exact ones would be equations in the MW that each
-shape won, and a shape may have a single seller.
+`result_visibility` decides what that is.
 """
 
 import json
@@ -18,30 +15,27 @@ from typing import Any, Literal, TypeVar, get_args
 
 import sqlalchemy as sa
 from pydantic import BaseModel, Field
-from pydantic_core import from_json, to_json
 
 from clearing import Result
-from clearing.documents.fields import Document, as_fraction
+from clearing.documents.fields import Document
 from clearing.documents.periods import Period
 from clearing.documents.products import ResponseTimes
-from clearing.documents.requirements import Requirement
 from clearing.documents.result import (
     Award,
     MakeWhole,
     PeriodPrices,
-    PublicSecurity,
     RequirementOutcome,
     Security,
     SolverReport,
 )
-from clearing.documents.terms import Grid, Pricing, Terms
+from clearing.documents.terms import Grid, Pricing
 from clearing.documents.upgrade import upgrade_row_json
 from freqclear.access.callers import Caller
 from freqclear.access.throttling import checkpoint, with_checkpoints
 from freqclear.db.paging import Page, PageRequest, page_by_key
 from freqclear.db.schema import clearings, result_rows, result_shapes
 from freqclear.errors import RequestError
-from freqclear.market import auctions
+from freqclear.market import auctions, result_visibility
 from freqclear.market.auctions import Auction
 from freqclear.market.delivery_days import sorted_periods
 
@@ -132,11 +126,10 @@ class ResultView:
     def rows(self, part: Part, **filters: Filter) -> sa.Select[str]:
         """The query for the JSON of the rows that the caller may see."""
         rows = result_rows.c
-        is_public = part in ("prices", "security", "requirements")
         return (
             sa.select(rows.document)
             .where(rows.clearing == self.clearing_id, rows.part == part)
-            .where(sa.true() if is_public else self.caller.sees(rows.provider))
+            .where(result_visibility.visible_rows(self.caller, part))
             .filter_by(**{name: value for name, value in filters.items() if value is not None})
         )
 
@@ -209,16 +202,17 @@ class ResultView:
 
     def _seal(self, part: Part, documents: Iterable[str]) -> Iterable[str]:
         if part == "prices" and self._sealed_shapes:
-            return (_drop_shapes(each, self._sealed_shapes) for each in documents)
+            return (result_visibility.drop_shapes(each, self._sealed_shapes) for each in documents)
         if part == "security":
+            grid = self.auction.terms.grid
             return (
-                _round_security(each, self.periods[each.period], self.auction.terms.grid)
+                result_visibility.round_security(each, self.periods[each.period], grid)
                 for each in map(Security.model_validate_json, documents)
             )
         if part == "requirements":
             stated = {each.id: each for each in self.auction.terms.requirements}
             return (
-                _round_requirement_outcome(each, stated.get(each.id))
+                result_visibility.round_requirement_outcome(each, stated.get(each.id))
                 for each in map(RequirementOutcome.model_validate_json, documents)
             )
         return documents
@@ -226,81 +220,13 @@ class ResultView:
     @cached_property
     def _sealed_shapes(self) -> set[ResponseTimes]:
         terms = self.auction.terms
-        return _find_sealed_shapes(self.connection, self.caller, self.clearing_id, terms)
+        return result_visibility.find_sealed_shapes(
+            self.connection, self.caller, self.clearing_id, terms
+        )
 
     def _summary_json(self) -> str:
         self.caller.require_operator()
         return str(self.row.summary)
-
-
-# Sealing and rounding, for anyone but the operator
-
-
-PUBLIC_DIGITS = 3
-
-
-def _find_sealed_shapes(
-    connection: sa.Connection, caller: Caller, clearing_id: str, terms: Terms
-) -> set[ResponseTimes]:
-    """The shapes that are no product's, won nothing, and were not offered by the caller."""
-    row = result_shapes.c
-    shapes = sa.select(row.delay_s, row.delivery_time_s).filter_by(clearing=clearing_id)
-    lost = shapes.except_(shapes.where(row.won | caller.sees(row.provider)))
-    public = {product.times for product in terms.timed_products.values() if product.is_plain}
-    return {(delay_s, ramp_s) for delay_s, ramp_s in connection.execute(lost)} - public
-
-
-def _drop_shapes(document: str, sealed: Collection[ResponseTimes]) -> str:
-    """The JSON of a period's prices, less those of these shapes."""
-    prices = from_json(document)
-    for listed in filter(None, (prices, prices.get("unrounded"))):
-        listed["response"] = [
-            each
-            for each in listed["response"]
-            if (each["delay_s"], each["delivery_time_s"]) not in sealed
-        ]
-    return to_json(prices).decode()
-
-
-def _round_security(security: Security, period: Period, grid: Grid) -> str:
-    """The JSON of a period's public security, with every figure rounded."""
-    stated_by_unit = {
-        "_mw": [*period.losses_mw.values(), *period.demand_losses_mw.values()],
-        "_mws": [period.inertia_mws],
-        "_hz_per_s": [grid.max_rocof_hz_per_s],
-        "_deviation_hz": [grid.limit_hz("up"), grid.limit_hz("down")],
-    }
-
-    def round_all(name: str, value: Any) -> Any:
-        if isinstance(value, dict):
-            return {inner: round_all(inner, each) for inner, each in value.items()}
-        if not isinstance(value, float):
-            return value
-        stated = next((x for unit, x in stated_by_unit.items() if name.endswith(unit)), ())
-        return _round_figure(value, stated)
-
-    fields = security.model_dump(mode="json", include=set(PublicSecurity.model_fields))
-    return to_json(round_all("", fields)).decode()
-
-
-def _round_requirement_outcome(outcome: RequirementOutcome, requirement: Requirement | None) -> str:
-    """The outcome's JSON, rounded so that volume and shortfall still add up to the minimum."""
-    if outcome.shortfall:
-        minimum = float(f"{outcome.volume + outcome.shortfall:.9g}")
-        shortfall = _round_figure(outcome.shortfall, [minimum])
-        volume = float(as_fraction(minimum) - as_fraction(shortfall))
-    # A result that was corrected may have had other requirements than its auction has now.
-    elif requirement and requirement.holds_in(outcome.period):
-        volume, shortfall = _round_figure(outcome.volume, requirement.limits(outcome.period)), 0.0
-    else:
-        volume, shortfall = _round_figure(outcome.volume), 0.0
-    return outcome.model_copy(update={"volume": volume, "shortfall": shortfall}).model_dump_json()
-
-
-def _round_figure(figure: float, stated: Iterable[float] = ()) -> float:
-    """Round, or snap to a nearer figure that the terms state, so that no limit seems broken."""
-    candidates = float(f"{figure:.{PUBLIC_DIGITS}g}"), *stated
-    return min(candidates, key=lambda candidate: abs(candidate - figure))
 
 
 # Storing and hashing
