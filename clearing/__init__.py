@@ -180,7 +180,7 @@ def carry(
             another number of units.
         pydantic.ValidationError: A document is invalid, or the next market is with its new state.
     """
-    from clearing.chaining import carry_state
+    from clearing.initial_states import carry_state
 
     return carry_state(
         validate_market(market, "names"),

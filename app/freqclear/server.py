@@ -29,8 +29,8 @@ from freqclear.console.rendering import error_page
 from freqclear.db.database import now
 from freqclear.logs import log
 from freqclear.market import alerts
-from freqclear.market.clearings.dispatch import Dispatcher, Runners, SolverSlots
 from freqclear.market.clearings.gate_barrier import GateBarrier
+from freqclear.market.clearings.job_dispatch import Dispatcher, Runners, SolverSlots
 from freqclear.market.scheduler import Scheduler
 from freqclear.web.calls import Service
 from freqclear.web.errors import handle_errors

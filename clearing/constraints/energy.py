@@ -24,7 +24,7 @@ from clearing.model.constraint import (
 )
 from clearing.model.expressions import Variables
 from clearing.model.program import SOLVER_NOISE, Program, ProgramBuilder, Solution
-from clearing.model.published import PublishedPeriods
+from clearing.model.published_result import PublishedPeriods
 from clearing.model.sales import Awards
 
 # A carried level has up to one last decimal of rounding for each of a day's 96 quarter hours.

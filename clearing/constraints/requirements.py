@@ -44,7 +44,7 @@ from clearing.model.constraint import (
 from clearing.model.expressions import Variables
 from clearing.model.horizon import Horizon
 from clearing.model.program import SOLVER_NOISE, Program, ProgramBuilder, Solution
-from clearing.model.published import PRICE_ROUNDING, PRICE_TOLERANCE, PublishedPeriods
+from clearing.model.published_result import PRICE_ROUNDING, PRICE_TOLERANCE, PublishedPeriods
 from clearing.model.sales import Awards, Sales
 
 

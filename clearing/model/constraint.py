@@ -23,7 +23,7 @@ from clearing.model.cuts import CutGenerator
 from clearing.model.expressions import Linear, Variables
 from clearing.model.horizon import Horizon
 from clearing.model.program import SOLVER_NOISE, Program, ProgramBuilder, Solution
-from clearing.model.published import PublishedPeriods
+from clearing.model.published_result import PublishedPeriods
 from clearing.model.sales import Awards, Sales
 
 # Prices come from a program whose constraints are relaxed by this fraction, so that a degenerate

@@ -31,7 +31,7 @@ from clearing.model.arrays import (
 from clearing.model.expressions import Linear, Variables
 from clearing.model.horizon import Horizon, PeriodIndices
 from clearing.model.program import ProgramBuilder
-from clearing.model.published import PublishedSales
+from clearing.model.published_result import PublishedSales
 from clearing.model.sales import Awards, SalePrices, Sales
 
 OfferT = TypeVar("OfferT", bound=BaseOffer)

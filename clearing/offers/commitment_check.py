@@ -18,9 +18,9 @@ from clearing.documents.energy_offers import GeneratorOffer, InitialUnit
 from clearing.documents.periods import Period
 from clearing.documents.result import Commitment, Idling
 from clearing.model.arrays import NONE, Floats, group_sum, sum_by
-from clearing.model.published import PublishedSales
+from clearing.model.published_result import PublishedSales
 from clearing.model.supplier import ExtraCost, SupplierCheck
-from clearing.offers.fleet import Fleet
+from clearing.offers.generator_parameters import Fleet
 from clearing.offers.kkt_check import KKTCheck
 from clearing.offers.plant import Dispatch
 

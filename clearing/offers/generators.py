@@ -1,6 +1,6 @@
 """Generators: their output and response in the program, and their awards, costs and reasons.
 
-Their parameters are in `fleet`, their starts and stops in `unit_commitment`, their ramps in
+Their data is in `generator_parameters`, their starts and stops in `unit_commitment`, their ramps in
 `ramp_limits`, and their checks in `commitment_check`.
 """
 
@@ -26,11 +26,11 @@ from clearing.model.arrays import (
 )
 from clearing.model.expressions import Linear, Variables
 from clearing.model.program import ProgramBuilder
-from clearing.model.published import PublishedSales
+from clearing.model.published_result import PublishedSales
 from clearing.model.sales import SalePrices
 from clearing.model.supplier import Account, SupplierCheck
 from clearing.offers.commitment_check import check_generators
-from clearing.offers.fleet import Fleet
+from clearing.offers.generator_parameters import Fleet
 from clearing.offers.plant import LARGER_TRIP, Dispatch, PlantBlock
 from clearing.offers.ramp_limits import OutputCeilings, add_ramp_constraints
 from clearing.offers.reasons import NO_VOLUME, Explanation, ReasonRules, held_back, price_margin

@@ -31,7 +31,7 @@ from clearing.model.arrays import (
     sum_by,
 )
 from clearing.model.expressions import Linear
-from clearing.model.published import PublishedSales
+from clearing.model.published_result import PublishedSales
 from clearing.offers.plant import Dispatch, EnergyOfferT, Plant
 
 # Least squares takes a dense matrix. Small groups of variables share one until it has about the

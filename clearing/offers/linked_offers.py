@@ -43,7 +43,7 @@ from clearing.model.horizon import Horizon, PeriodIndices
 from clearing.model.program import ProgramBuilder
 from clearing.model.sales import Awards, Sales
 from clearing.model.supplier import SupplyBlock
-from clearing.offers import rounding
+from clearing.offers import award_rounding
 
 _Names = Sequence[str | None]
 
@@ -230,7 +230,7 @@ class ServiceBlock(SupplyBlock[Awards]):
         # links. So each offer is cut to the volume that can be of use. One with a negative price
         # cannot be cut, so if it is larger than that, it is all or nothing.
         useful = max_by(lots.decision, np.where(lots.is_together, np.inf, useful))
-        useful = rounding.ceil_to_step(useful[lots.decision], lots.step)
+        useful = award_rounding.ceil_to_step(useful[lots.decision], lots.step)
         pays, max_volume = lots.price < 0, lots.max_volume
         is_whole = pays & (max_volume > useful) & ~lots.is_sharing
         min_volume = np.where(is_whole, max_volume, lots.min_volume)
@@ -315,13 +315,13 @@ def _effective_bounds(low: Floats, high: Floats, together: Indices, step: Floats
     # However small a minimum is, it takes a whole step. A parent must not win with nothing.
     one_step = step * (in_share > 0)
     minimums = (
-        rounding.ceil_to_step(in_share, step),
-        rounding.multiple_at_least(low, step),
+        award_rounding.ceil_to_step(in_share, step),
+        award_rounding.multiple_at_least(low, step),
         one_step,
     )
     bounds = _Bounds(
         min_volume=np.max(minimums, axis=0),
-        max_volume=rounding.multiple_at_most(high, step),
+        max_volume=award_rounding.multiple_at_most(high, step),
         step=step.copy(),
         can_win=np.ones(len(low), dtype=bool),
     )

@@ -38,10 +38,10 @@ from clearing.model.arrays import (
 from clearing.model.expressions import Linear, Variables
 from clearing.model.horizon import Horizon, Interval, PeriodIndices
 from clearing.model.program import ProgramBuilder
-from clearing.model.published import PublishedSales
+from clearing.model.published_result import PublishedSales
 from clearing.model.sales import Awards, SalePrices, Sales
 from clearing.model.supplier import Supplier, SupplyBlock, TieRange, WinConditions
-from clearing.offers import reasons, rounding
+from clearing.offers import award_rounding, reasons
 from clearing.offers.reasons import Explanation, ReasonRules, held_back
 from clearing.offers.slots import Chain, Slots
 
@@ -105,7 +105,7 @@ class Reserves:
         # A solver would take a limit that is one last digit under a whole step for that step.
         decimal_mw = np.where(self.step_mw > 0, horizon.step_mw, 0.0)
         max_mw = np.array([each.max_mw for each in responses])[item]
-        self.max_mw = rounding.multiple_at_most(max_mw, decimal_mw)
+        self.max_mw = award_rounding.multiple_at_most(max_mw, decimal_mw)
 
         direction = np.array([each.direction if each else "up" for each in products], str)[item]
         self.is_up: Mask = direction != "down"
@@ -302,7 +302,7 @@ class Plant(Supplier[EnergyOfferT, Dispatch]):
         up_mw, down_mw = reserves.up_and_down(response_mw)
         spare_mw = reserves.available_mw(*self.room_mw(on, energy_mw, response_mw))
         max_response_mw = np.minimum(on[reserves.slot] * reserves.max_mw, response_mw + spare_mw)
-        max_response_mw = rounding.floor_to_step(max_response_mw, reserves.step_mw)
+        max_response_mw = award_rounding.floor_to_step(max_response_mw, reserves.step_mw)
         max_response_mw = np.maximum(max_response_mw, response_mw * (reserves.step_mw > 0))
         energy_ties, response_ties = self._can_tie()
         response_ties = np.broadcast_to(response_ties, len(on))[reserves.slot]
@@ -319,25 +319,29 @@ class Plant(Supplier[EnergyOfferT, Dispatch]):
         per_mw, top_mw = 10.0**self.horizon.decimals, on * ratings.max_mw
         bottom_mw = on * ratings.min_mw + ratings.forced_above_min_mw
         # A unit that is smaller than the noise is not at its top while it stands idle.
-        is_at_top = top_mw - energy_mw < np.minimum(rounding.NOISE_IN_STEPS / per_mw, top_mw / 2)
-        energy_mw = np.clip(rounding.round_down(energy_mw, per_mw), bottom_mw, top_mw)
+        is_at_top = top_mw - energy_mw < np.minimum(
+            award_rounding.NOISE_IN_STEPS / per_mw, top_mw / 2
+        )
+        energy_mw = np.clip(award_rounding.round_down(energy_mw, per_mw), bottom_mw, top_mw)
         energy_mw = np.where(is_at_top, top_mw, energy_mw)
 
         if reserves.step_mw.any():
             # Response in whole volume steps cannot give way by a last decimal, so the output does.
-            response_mw = rounding.round_to_step(solved_mw, reserves.step_mw)
+            response_mw = award_rounding.round_to_step(solved_mw, reserves.step_mw)
             up_mw, down_mw = reserves.up_and_down(response_mw)
             energy_mw = np.maximum(energy_mw, on * ratings.min_mw + down_mw)
             energy_mw = np.minimum(energy_mw, top_mw - up_mw)
             return self.dispatch(on, np.maximum(energy_mw, bottom_mw), response_mw)
 
         # A unit's responses take its room in the order in which its offer lists them.
-        wanted_mw = rounding.round_up(solved_mw, per_mw)
+        wanted_mw = award_rounding.round_up(solved_mw, per_mw)
         wanted_mw = np.minimum(wanted_mw, on[reserves.slot] * reserves.max_mw)
         response_mw = np.zeros(len(reserves))
         for position in range(count_groups(reserves.position)):
             room_mw = reserves.available_mw(*self.room_mw(on, energy_mw, response_mw))
-            fitted_mw = np.minimum(wanted_mw, rounding.round_down(room_mw, per_mw)).clip(min=0)
+            fitted_mw = np.minimum(wanted_mw, award_rounding.round_down(room_mw, per_mw)).clip(
+                min=0
+            )
             response_mw += (reserves.position == position) * fitted_mw
         return self.dispatch(on, energy_mw, response_mw)
 

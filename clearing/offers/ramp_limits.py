@@ -22,7 +22,7 @@ from clearing.model.program import ProgramBuilder
 from clearing.offers.unit_commitment import UnitCommitment
 
 if TYPE_CHECKING:
-    from clearing.offers.fleet import Fleet
+    from clearing.offers.generator_parameters import Fleet
 
 # A ceiling looks this many slots away for a start or a stop. The ramp rows cover the rest.
 _CEILING_REACH = 8

@@ -7,7 +7,7 @@ import numpy as np
 from clearing.documents.energy_offers import RenewableOffer
 from clearing.model.arrays import Floats
 from clearing.model.program import ProgramBuilder
-from clearing.model.published import PublishedSales
+from clearing.model.published_result import PublishedSales
 from clearing.model.sales import SalePrices
 from clearing.model.supplier import SupplierCheck
 from clearing.offers.kkt_check import KKTCheck

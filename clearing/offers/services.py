@@ -27,7 +27,7 @@ from clearing.model.arrays import (
 )
 from clearing.model.horizon import Horizon, PeriodIndices
 from clearing.model.program import ProgramBuilder
-from clearing.model.published import PublishedSales
+from clearing.model.published_result import PublishedSales
 from clearing.model.sales import SAME_PRICE, Awards, SalePrices, Sales
 from clearing.model.supplier import (
     Account,
@@ -37,7 +37,7 @@ from clearing.model.supplier import (
     TieRange,
     WinConditions,
 )
-from clearing.offers import rounding
+from clearing.offers import award_rounding
 from clearing.offers.linked_offers import Lots, ServiceBlock
 from clearing.offers.reasons import (
     IN_THE_MONEY,
@@ -142,10 +142,10 @@ class Services(Supplier[ServiceOffer, Awards]):
         """Round up, towards security. An award at a bound is exactly the offered bound."""
         lots, solved, per_unit = self.lots, awards.volume, self.lots.steps_per_unit
         low, high = lots.min_volume, lots.max_volume
-        volume = np.clip(rounding.round_up(solved, per_unit), low, high)
-        volume = np.where((solved - low) * per_unit < rounding.NOISE_IN_STEPS, low, volume)
+        volume = np.clip(award_rounding.round_up(solved, per_unit), low, high)
+        volume = np.where((solved - low) * per_unit < award_rounding.NOISE_IN_STEPS, low, volume)
         volume = np.where(solved >= high * (1 - _IN_FULL), high, volume)
-        in_steps = rounding.round_to_step(solved, lots.step)
+        in_steps = award_rounding.round_to_step(solved, lots.step)
         volume = np.where(lots.step > 0, np.clip(in_steps, low * (in_steps > 0), high), volume)
         volume = self._fit_shared_capacities(solved, volume * awards.on)
         return replace(awards, volume=volume + 0.0)  # Adding 0 turns -0.0 into 0.0.
@@ -163,7 +163,7 @@ class Services(Supplier[ServiceOffer, Awards]):
             return np.asarray(spare * max_by(lots.decision, fraction)[lots.decision])
 
         def round_down(volume: Floats) -> Floats:
-            floor = rounding.round_down(volume, lots.steps_per_unit, noise=0)
+            floor = award_rounding.round_down(volume, lots.steps_per_unit, noise=0)
             return np.minimum(rounded_up, np.maximum(floor, lots.min_volume))
 
         volume = np.where(overfill(rounded_up) > 0, round_down(solved), rounded_up)

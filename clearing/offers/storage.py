@@ -27,7 +27,7 @@ from clearing.model.arrays import Floats, group_sum, sum_by
 from clearing.model.expressions import Linear
 from clearing.model.horizon import Horizon, PeriodIndices
 from clearing.model.program import ProgramBuilder
-from clearing.model.published import PublishedSales
+from clearing.model.published_result import PublishedSales
 from clearing.model.sales import SalePrices
 from clearing.model.supplier import Account, StoredValue, SupplierCheck
 from clearing.offers.kkt_check import KKTCheck

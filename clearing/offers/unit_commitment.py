@@ -29,7 +29,7 @@ from clearing.model.program import ProgramBuilder
 from clearing.offers.slots import Slots
 
 if TYPE_CHECKING:
-    from clearing.offers.fleet import Fleet
+    from clearing.offers.generator_parameters import Fleet
 
 # Solvers do best when a row lists each start or stop in its window. Beyond this many slots a
 # running count is used instead, so that a long window takes no more memory than a short one.

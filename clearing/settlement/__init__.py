@@ -1,6 +1,6 @@
 """From a solved market to money. Nothing here calls a solver.
 
-`prices` turns duals into clearing prices, and `payments` builds the awards, the make-whole amounts
-and the result. `advice` explains each award. `statements` and `comparison` work from a finished
-result.
+`prices` turns duals into clearing prices, and `awards` builds the paid awards and the result.
+`make_whole` covers winners' losses, and `advice` explains each award. `statements`, in whole cents,
+and `comparison` work from a finished result.
 """

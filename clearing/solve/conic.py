@@ -26,7 +26,7 @@ from clearing.model.constraint import Valuation
 from clearing.model.cuts import Cuts
 from clearing.model.expressions import Linear
 from clearing.model.program import Program, Solution
-from clearing.model.published import PRICE_TOLERANCE
+from clearing.model.published_result import PRICE_TOLERANCE
 from clearing.model.sales import Awards
 from clearing.model.subproblem import Model
 from clearing.solve.milp import (

@@ -26,7 +26,7 @@ from clearing.documents.result import (
 )
 from clearing.kinds import KINDS
 from clearing.model.subproblem import Model, Subproblem, split_into_subproblems
-from clearing.settlement.payments import (
+from clearing.settlement.awards import (
     ClearedSubproblem,
     SettledSubproblem,
     build_result,

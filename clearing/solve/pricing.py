@@ -22,7 +22,7 @@ from clearing.model.constraint import Valuation
 from clearing.model.program import Program, Solution
 from clearing.model.sales import Awards
 from clearing.model.subproblem import Model, Subproblem
-from clearing.settlement.payments import PricingOutcome
+from clearing.settlement.awards import PricingOutcome
 from clearing.solve.lp import LinearSolver
 from clearing.solve.trust_region import find_cautious_start, solve_to_local_optimum
 from clearing.solve.uniform_pricing import uniform_valuations

@@ -29,12 +29,8 @@ from clearing.model.arrays import Floats
 from clearing.model.program import SOLVER_NOISE, Program
 from clearing.model.sales import Awards
 from clearing.model.subproblem import Model
-from clearing.settlement.payments import (
-    ClearedSubproblem,
-    SettledSubproblem,
-    compute_make_whole,
-    settle_subproblem,
-)
+from clearing.settlement.awards import ClearedSubproblem, SettledSubproblem, settle_subproblem
+from clearing.settlement.make_whole import compute_make_whole
 from clearing.solve.incumbent import Deadlines, Incumbent, OptimalityGap
 from clearing.solve.lp import LinearSolver
 from clearing.solve.pricing import relaxed_prices

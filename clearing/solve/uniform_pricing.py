@@ -40,7 +40,7 @@ from clearing.model.constraint import Valuation
 from clearing.model.cuts import Cuts
 from clearing.model.make_whole_groups import MakeWholeGroups, build_make_whole_groups
 from clearing.model.program import Solution
-from clearing.model.published import BINDING_SLACK
+from clearing.model.published_result import BINDING_SLACK
 from clearing.model.sales import Awards, Sales, Totals
 from clearing.model.subproblem import FixedAwardsModel, Subproblem
 from clearing.solve.lp import LinearSolver, add_rows, new_highs, run_on_one_thread

@@ -22,7 +22,7 @@ from clearing.model.horizon import SAME_TIME_H, Horizon
 from clearing.model.program import SOLVER_NOISE, Program
 from clearing.model.sales import Awards
 from clearing.model.subproblem import Model, Subproblem
-from clearing.offers.fleet import Fleet
+from clearing.offers.generator_parameters import Fleet
 from clearing.offers.generators import GeneratorBlock
 from clearing.offers.renewables import RenewableBlock
 from clearing.offers.storage import Storage, StorageBlock

@@ -9,7 +9,7 @@ from clearing.documents.base_offer import BaseOffer
 from clearing.documents.market import Market
 from clearing.documents.result import Award, Result
 from clearing.model.arrays import first_indices, sum_by
-from clearing.model.published import PublishedSales, award_problem
+from clearing.model.published_result import PublishedSales, award_problem
 from clearing.model.subproblem import Subproblem
 from clearing.model.supplier import ExtraCost, StoredValue
 

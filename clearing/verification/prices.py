@@ -20,7 +20,7 @@ from clearing.model.arrays import (
 )
 from clearing.model.constraint import Multipliers, Valuation
 from clearing.model.make_whole_groups import build_make_whole_groups
-from clearing.model.published import (
+from clearing.model.published_result import (
     BINDING_SLACK,
     PRICE_ROUNDING,
     PRICE_TOLERANCE,

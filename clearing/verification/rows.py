@@ -9,7 +9,7 @@ import numpy as np
 from clearing.documents.market import Market
 from clearing.documents.result import Award, Result
 from clearing.model.arrays import first_indices
-from clearing.model.published import PublishedSales
+from clearing.model.published_result import PublishedSales
 from clearing.model.subproblem import Subproblem
 
 RowKey = tuple[str, ...]

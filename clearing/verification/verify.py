@@ -14,7 +14,7 @@ from clearing.documents.upgrade import unrecorded_security_fields, upgrade_resul
 from clearing.kinds import KINDS
 from clearing.model.arrays import Floats, first_indices, sum_by
 from clearing.model.constraint import ConstraintCheck, Valuation
-from clearing.model.published import PublishedPeriods, PublishedSales
+from clearing.model.published_result import PublishedPeriods, PublishedSales
 from clearing.model.sales import Awards
 from clearing.model.subproblem import Subproblem, split_into_subproblems
 from clearing.verification.payments import Ledger

@@ -7,7 +7,7 @@ from pydantic import ValidationError
 
 from clearing import Market, Result, clear, verify
 from clearing.documents.result import MakeWhole
-from clearing.settlement import payments
+from clearing.settlement import make_whole
 from tests.clearing.markets import case, cleared, inertia, market, period, response
 
 AUCTION = market(
@@ -93,7 +93,7 @@ def test_a_price_that_is_only_noise_is_no_fault(field):
 
 
 def test_make_whole_is_checked_by_other_code_than_worked_it_out(monkeypatch):
-    monkeypatch.setattr(payments, "_PRICE_NOISE", 1e9)  # Settlement then pays nothing.
+    monkeypatch.setattr(make_whole, "_PRICE_NOISE", 1e9)  # Settlement then pays nothing.
     for document in (MARKETS["lump"], case("faults/gap-free")):
         assert "make_whole is 0, but it is owed" in verify(document, clear(document))[0]
 

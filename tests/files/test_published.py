@@ -11,7 +11,9 @@ from tests.clearing.markets import market
 from tests.harness.processes import run
 from tests.paths import ROOT, shared
 
-COMMANDS = re.findall(r"```text\n(.*?)```", (ROOT / "docs" / "file-layouts.md").read_text(), re.DOTALL)
+COMMANDS = re.findall(
+    r"```text\n(.*?)```", (ROOT / "docs" / "file-layouts.md").read_text(), re.DOTALL
+)
 
 
 def documented(file, terms, folder):

@@ -19,7 +19,11 @@ OWN = {"delay_s": 0, "delivery_time_s": 8, "max_mw": 6, "price": 0}
 
 
 def read(cells):
-    return offer(f"{HEADER}gas,generator,20,50,{cells}", TERMS).model_dump(exclude_none=True).get("response")
+    return (
+        offer(f"{HEADER}gas,generator,20,50,{cells}", TERMS)
+        .model_dump(exclude_none=True)
+        .get("response")
+    )
 
 
 @pytest.mark.parametrize(

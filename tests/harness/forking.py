@@ -5,7 +5,6 @@ Only `multiprocessing`'s start method differs from the product, and a test can h
 """
 
 import multiprocessing.util
-import os
 import runpy
 import sys
 import time
@@ -16,7 +15,7 @@ from freqclear import processes
 
 
 def when_released(work, report):
-    while os.path.exists("solvers-held"):
+    while Path("solvers-held").exists():
         time.sleep(0.02)
     return work(report)
 

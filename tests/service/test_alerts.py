@@ -238,7 +238,8 @@ def too_fine(api, operator, clock, year, monkeypatch):
     monkeypatch.setattr(store, "clock", clock.now)
     with database.writing() as connection:
         document = plan(first_date=f"{year}-01-13", clear_at_gate=False)
-        path = f"/v1/schedules/{schedule_changes.create_schedule(connection, OPERATOR, Settings(), document).id}"
+        created = schedule_changes.create_schedule(connection, OPERATOR, Settings(), document)
+        path = f"/v1/schedules/{created.id}"
     ok(seller.put(f"{path}/offers", json=[own(response("r", 2000, 3))]))
     clock.set(f"{year}-01-11T00:00Z")
     until(lambda: counted(operator) == {"not_opened": 1}, "the alert", timeout_s=60)

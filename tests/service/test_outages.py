@@ -13,8 +13,8 @@ from sqlalchemy import exc
 from freqclear.cli.io import CommandError, write_output
 from freqclear.db import postgresql
 from freqclear.db.database import Database, require_ready
+from freqclear.db.failures import OUTAGES, Outage, is_busy
 from freqclear.db.maintenance import migrate
-from freqclear.db.outages import OUTAGES, Outage, is_busy
 from tests.clearing.markets import market, response
 from tests.harness.clients import Client, ok, refused
 from tests.harness.processes import FREQCLEAR, Api, run, until

@@ -10,8 +10,8 @@ from freqclear.market.auction_documents import WhatIf
 from freqclear.market.changes import compare_terms
 from freqclear.market.clearings import records
 from freqclear.market.clearings.corrections import NewCorrection
-from freqclear.market.clearings.dispatch import Dispatcher
 from freqclear.market.clearings.gate_barrier import GateBarrier
+from freqclear.market.clearings.job_dispatch import Dispatcher
 from freqclear.market.clearings.queue import enqueue_clearing
 from freqclear.market.clearings.records import ClearingSummary, Details
 from freqclear.market.exclusions import Excluded, market_json

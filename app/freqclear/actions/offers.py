@@ -17,7 +17,7 @@ import sqlalchemy as sa
 from fastapi import Response
 
 from clearing.documents.offers import Offer
-from freqclear.db.outages import OUTAGES, is_busy
+from freqclear.db.failures import OUTAGES, is_busy
 from freqclear.errors import RequestError
 from freqclear.files.errors import Notify
 from freqclear.files.export import Format

@@ -27,12 +27,12 @@ from clearing.report.tables import PRICES, SECURITY
 from clearing.settlement.statements import Settlement, Statement
 from freqclear.access.throttling import with_checkpoints
 from freqclear.db.database import Database
-from freqclear.db.outages import OUTAGES
+from freqclear.db.failures import OUTAGES
 from freqclear.db.paging import Page, PageRequest
 from freqclear.db.schema import auctions
-from freqclear.market import downloads, spans, statements
+from freqclear.market import downloads, statements, time_spans
 from freqclear.market.results import Filter, Part, ResultView
-from freqclear.market.spans import AuctionPrices, Span
+from freqclear.market.time_spans import AuctionPrices, Span
 from freqclear.web.calls import Anyone, Call, Keyed, Operator, require_same_key, wait_for_disconnect
 from freqclear.web.openapi import FILE_RESPONSES
 from freqclear.web.replies import (
@@ -283,7 +283,7 @@ def list_span_prices(call: Anyone, span: During, wanted: Paging, form: Requested
     """A row for each cleared period that starts in the span, in time order."""
     with call.reading() as connection:
         if form == "json":
-            page = spans.list_span_prices(connection, call.caller, span, wanted)
+            page = time_spans.list_span_prices(connection, call.caller, span, wanted)
             return page_reply(call.request, page)
         table = downloads.span_prices_download(connection, call.caller, span, form)
     return download(table, form)

@@ -132,7 +132,7 @@ def open_database(settings: "Settings") -> Iterator["Database"]:
         from sqlalchemy.exc import DBAPIError
 
         from freqclear.db.database import Database, DatabaseError
-        from freqclear.db.outages import Outage
+        from freqclear.db.failures import Outage
 
     try:
         yield Database(settings.database_url.get_secret_value())

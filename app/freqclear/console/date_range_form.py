@@ -13,7 +13,7 @@ from freqclear.console.forms import Form
 from freqclear.console.inputs import Input
 from freqclear.db.database import now
 from freqclear.files.json_documents import validate
-from freqclear.market.spans import Span, last_cleared_day
+from freqclear.market.time_spans import Span, last_cleared_day
 
 _DAY = dt.timedelta(days=1)
 

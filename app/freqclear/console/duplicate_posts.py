@@ -11,7 +11,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from freqclear.console.rendering import error_page
 from freqclear.db.database import now
-from freqclear.db.outages import OUTAGES
+from freqclear.db.failures import OUTAGES
 from freqclear.errors import RequestError
 from freqclear.web.calls import read_in_thread, route_path, service_of
 from freqclear.web.errors import as_request_error

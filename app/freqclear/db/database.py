@@ -17,7 +17,7 @@ import sqlalchemy as sa
 from sqlalchemy import exc
 from sqlalchemy.dialects import postgresql, sqlite
 
-from freqclear.db.outages import LOCK_TIMEOUT_S, Outage, relabel_full_disk
+from freqclear.db.failures import LOCK_TIMEOUT_S, Outage, relabel_full_disk
 from freqclear.db.postgresql import Postgresql
 from freqclear.db.schema import operator_keys
 

@@ -12,7 +12,7 @@ from alembic.script import ScriptDirectory
 from sqlalchemy.exc import DBAPIError
 
 from freqclear.db.database import Database, DatabaseError
-from freqclear.db.outages import Outage
+from freqclear.db.failures import Outage
 from freqclear.db.schema import auctions
 from freqclear.files.saving import atomic_write
 

@@ -15,7 +15,7 @@ import psycopg
 import sqlalchemy as sa
 from sqlalchemy import exc
 
-from freqclear.db.outages import LOCK_TIMEOUT_S, Outage
+from freqclear.db.failures import LOCK_TIMEOUT_S, Outage
 from freqclear.logs import log
 
 T = TypeVar("T")

@@ -13,7 +13,7 @@ from freqclear.db.schema import auctions, clearings, events
 from freqclear.market import result_summaries
 from freqclear.market.auctions import PUBLISHED, Auction
 from freqclear.market.schedules import Schedule, find_schedule, list_due_schedules
-from freqclear.market.spans import has_period_after
+from freqclear.market.time_spans import has_period_after
 from freqclear.settings import Settings
 
 AlertKind = Literal["held", "failed", "late", "not_opened", "shortfall", "cleared_late"]

@@ -41,7 +41,7 @@ from freqclear.market.history import (
 )
 from freqclear.market.results import hash_stored_result, shapes_match_awards
 from freqclear.market.schedules import Schedule
-from freqclear.market.spans import build_cleared_period_rows
+from freqclear.market.time_spans import build_cleared_period_rows
 
 
 class Checkpoint(Document):

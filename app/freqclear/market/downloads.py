@@ -1,5 +1,6 @@
 """Stored results as tables to download. Each row and each file's name say where they come from.
 
+Each table's own columns are defined in `clearing.report.tables`.
 Every row is read through a `ResultView`, so a file holds only what its caller may see.
 """
 
@@ -43,8 +44,8 @@ from freqclear.market.auctions import Auction
 from freqclear.market.delivery_days import delivery_date, delivery_dates
 from freqclear.market.result_summaries import read_outcomes
 from freqclear.market.results import Filter, ResultView
-from freqclear.market.spans import Span, read_results_in_span
 from freqclear.market.statements import Account
+from freqclear.market.time_spans import Span, read_results_in_span
 
 _ORIGIN_COLUMNS = "start", "end", "auction", "auction_name", "date", "currency", "clearing"
 _CORRECTION_COLUMNS = "earlier_total", "difference"

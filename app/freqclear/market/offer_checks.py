@@ -29,8 +29,7 @@ from freqclear.db.schema import chains, providers, usage
 from freqclear.errors import RequestError
 from freqclear.files.errors import FileProblem, quoted
 from freqclear.files.offers import PlaceholderOffer
-from freqclear.market import allowances
-from freqclear.market.allowances import Usage
+from freqclear.market import size_limits
 from freqclear.market.auctions import Auction
 from freqclear.market.history import ChainHead, ConcurrentChangeError, record_event
 from freqclear.market.offer_input import (
@@ -39,6 +38,7 @@ from freqclear.market.offer_input import (
     collect_faults,
     find_duplicate_problems,
 )
+from freqclear.market.offer_permissions import Permissions
 from freqclear.market.order_book import (
     OFFER,
     BookOwner,
@@ -51,7 +51,6 @@ from freqclear.market.order_book import (
     offer_not_found,
     parse_offers,
 )
-from freqclear.market.permissions import Permissions
 from freqclear.market.providers import find_respelt_providers, reserve_provider_names
 from freqclear.market.qualification import (
     CapTotals,
@@ -60,6 +59,7 @@ from freqclear.market.qualification import (
     link_groups_of,
     sum_cap_totals,
 )
+from freqclear.market.size_limits import Usage
 from freqclear.settings import Settings
 
 Precondition = Callable[[Collection[str]], None]
@@ -68,7 +68,7 @@ Precondition = Callable[[Collection[str]], None]
 _AUCTION, _PROVIDER = sa.bindparam("auction", type_=sa.Text), sa.bindparam("name", type_=sa.Text)
 # One statement in place of three, as SQLAlchemy's work on each costs more than the database's.
 _SELECT_PROVIDER_STATE = (
-    sa.select(*chains.c["position", "hash"], providers.c.qualification, *allowances.USAGE_COLUMNS)
+    sa.select(*chains.c["position", "hash"], providers.c.qualification, *size_limits.USAGE_COLUMNS)
     .select_from(sa.select(sa.literal_column("1").label("one")).subquery())
     .outerjoin(chains, (chains.c.auction == _AUCTION) & (chains.c.provider == _PROVIDER))
     .outerjoin(providers, providers.c.name == _PROVIDER)
@@ -154,7 +154,7 @@ class BookChange:
                     raise ConcurrentChangeError
             part.store(connection)
             if provider in self.usages:
-                allowances.write_usage(connection, self.owner.id, provider, self.usages[provider])
+                size_limits.write_usage(connection, self.owner.id, provider, self.usages[provider])
         heads = [part.events.head for part in self.parts]
         if len(heads) == 1:
             return heads[0]
@@ -226,7 +226,7 @@ class _Checker:
             raise _refusal(problems, submitted)
         # The operator can use any number of unregistered names, so allowances do not bound those.
         if None in self._qualifications.values():
-            allowances.check_auction_size(self._connection, self._settings, self._auction, usages)
+            size_limits.check_auction_size(self._connection, self._settings, self._auction, usages)
 
         offers = [each.offer for each in submitted]
         parts = [self._prepare(edit, at) for edit in edits]
@@ -276,7 +276,7 @@ class _Checker:
             index=index,
             terms=self._auction.terms,
             qualification=_parse_qualification(stored) if stored else _UNREGISTERED,
-            usage_before=allowances.parse_usage(row),
+            usage_before=size_limits.parse_usage(row),
             submitted=submitted,
             removed=amendment.pick_removed(candidates),
             keeps_nothing=amendment.replaces_all or version.position == 0,
@@ -339,7 +339,7 @@ class _Checker:
             after = before.changed(added=after, removed=Usage.of(terms, edit.old_offers))
         share = edit.qualification.allowance_share or self._settings.provider_share
         whose = f"provider {edit.provider!r}"
-        allowances.check_allowance(self._settings, terms, whose, share, before, after)
+        size_limits.check_allowance(self._settings, terms, whose, share, before, after)
         if not edit.qualification.has_caps:
             return after
         # The totals are summed last, as the allowance is what bounds the work of summing them.

@@ -35,8 +35,8 @@ from freqclear.files.errors import FileProblem
 from freqclear.market import schedules
 from freqclear.market.auctions import Auction, list_open_auctions
 from freqclear.market.history import Action, lock_head, record_event
+from freqclear.market.offer_permissions import Permissions
 from freqclear.market.order_book import OrderBook, parse_offers
-from freqclear.market.permissions import Permissions
 from freqclear.market.qualification import Qualification
 
 # Names. No provider or person may pass for another.

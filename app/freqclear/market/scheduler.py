@@ -15,13 +15,13 @@ import sqlalchemy as sa
 
 from freqclear.access.callers import SERVICE
 from freqclear.db.database import Database, now
-from freqclear.db.outages import OUTAGES
+from freqclear.db.failures import OUTAGES
 from freqclear.errors import RequestError
 from freqclear.files.errors import FileError
 from freqclear.logs import log
 from freqclear.market import alerts, auctions, gate
-from freqclear.market.clearings.dispatch import Dispatcher
 from freqclear.market.clearings.gate_barrier import GateBarrier
+from freqclear.market.clearings.job_dispatch import Dispatcher
 from freqclear.market.history import ConcurrentChangeError, record_event
 from freqclear.market.schedule_changes import draft_day
 from freqclear.market.schedule_documents import DAY

@@ -17,7 +17,7 @@ import sqlalchemy as sa
 from clearing.documents.offers import Offer, spelling_problems
 from freqclear.access.callers import SERVICE, Caller
 from freqclear.db.database import now
-from freqclear.db.outages import OUTAGES
+from freqclear.db.failures import OUTAGES
 from freqclear.db.paging import Page, PageRequest, page_by_key
 from freqclear.db.schema import auctions, events, personal_keys, providers, refusals
 from freqclear.errors import RequestError

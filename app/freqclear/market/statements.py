@@ -28,7 +28,7 @@ from clearing.settlement.statements import (
 from freqclear.access.callers import Caller
 from freqclear.errors import RequestError
 from freqclear.market.results import ResultView
-from freqclear.market.spans import Span, read_results_in_span
+from freqclear.market.time_spans import Span, read_results_in_span
 
 Paid = TypeVar("Paid", Statement, Settlement)
 

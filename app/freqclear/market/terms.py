@@ -25,7 +25,6 @@ from freqclear.db.schema import auctions
 from freqclear.errors import RequestError
 from freqclear.files.errors import FileProblem, abbreviate_list, quoted
 from freqclear.files.json_documents import validate, validating
-from freqclear.market.allowances import MAX_PRODUCTS, check_terms_size, require_at_most
 from freqclear.market.auction_documents import AuctionChange, NewAuction
 from freqclear.market.auctions import Auction, find_auction, update_auction
 from freqclear.market.history import record_event
@@ -33,6 +32,7 @@ from freqclear.market.offer_checks import Amendment, check_amendment
 from freqclear.market.offer_input import SubmittedOffer, read_json_offers
 from freqclear.market.order_book import OrderBook, count_offers_by_product
 from freqclear.market.schedule_documents import Template
+from freqclear.market.size_limits import MAX_PRODUCTS, check_terms_size, require_at_most
 from freqclear.settings import Settings
 
 # The fields of an auction's summary that its events record beside its terms.

@@ -12,7 +12,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from clearing.simulation import SimulationError
-from freqclear.db.outages import OUTAGES, Outage
+from freqclear.db.failures import OUTAGES, Outage
 from freqclear.errors import RequestError
 from freqclear.files.errors import FileError, FileProblem, OverLimitError
 from freqclear.files.json_documents import field_path, validation_message

@@ -22,7 +22,7 @@ from structlog.contextvars import bound_contextvars
 
 from freqclear.access.callers import ANONYMOUS
 from freqclear.db.database import Database, new_id, now
-from freqclear.db.outages import OUTAGES
+from freqclear.db.failures import OUTAGES
 from freqclear.db.schema import clearings
 from freqclear.errors import RequestError
 from freqclear.logs import log

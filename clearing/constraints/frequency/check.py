@@ -18,7 +18,7 @@ from clearing.documents.products import INERTIA, Good
 from clearing.documents.result import PeriodPrices, Rise, Security
 from clearing.model.arrays import sum_by
 from clearing.model.constraint import ConstraintCheck, Multipliers, Valuation
-from clearing.model.published import (
+from clearing.model.published_result import (
     PRICE_ROUNDING,
     PRICE_TOLERANCE,
     VOLUME_TOLERANCE,

@@ -34,7 +34,7 @@ from clearing.model.constraint import (
 from clearing.model.expressions import Linear, Variables
 from clearing.model.horizon import Horizon
 from clearing.model.program import Program, ProgramBuilder, Solution
-from clearing.model.published import PublishedPeriods
+from clearing.model.published_result import PublishedPeriods
 from clearing.model.sales import Awards, Sales
 
 if TYPE_CHECKING:

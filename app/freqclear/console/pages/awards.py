@@ -23,7 +23,7 @@ from freqclear.console.pages.results import provenance_of
 from freqclear.console.rendering import render
 from freqclear.console.sessions import SignedIn
 from freqclear.db.paging import PageRequest
-from freqclear.market import allowances, auctions, downloads, exclusions
+from freqclear.market import auctions, downloads, exclusions, size_limits
 from freqclear.market.clearings.records import clearing_input
 from freqclear.market.order_book import OFFER, OfferIndex, parse_offers
 from freqclear.market.result_summaries import list_awards_by_offer, sum_awards
@@ -141,7 +141,7 @@ class _SealedBook:
 
     def counts(self) -> dict[str, int]:
         result = self.result
-        return allowances.count_offers(result.connection, result.caller, result.auction.id)
+        return size_limits.count_offers(result.connection, result.caller, result.auction.id)
 
 
 class _WhatIfBook:

@@ -21,7 +21,7 @@ from freqclear.market import downloads
 from freqclear.market.auctions import Auction
 from freqclear.market.result_summaries import ResultFlag, flag_result
 from freqclear.market.results import ResultView
-from freqclear.market.spans import read_results_in_span
+from freqclear.market.time_spans import read_results_in_span
 from freqclear.web.replies import RequestedFormatInTurn, download
 
 routes = APIRouter()

@@ -34,7 +34,7 @@ from freqclear.files.forecasts import read_forecasts
 from freqclear.files.json_documents import validate
 from freqclear.files.options import ReadOptions
 from freqclear.files.requirements import read_requirements
-from freqclear.market import allowances, auctions, exclusions, gate, result_summaries, terms
+from freqclear.market import auctions, exclusions, gate, result_summaries, size_limits, terms
 from freqclear.market.auction_documents import AuctionChange, ForecastChanges, GridChange, WhatIf
 from freqclear.market.auctions import Auction
 from freqclear.market.clearings import records
@@ -232,7 +232,7 @@ def _render_tab(
     caller = call.caller
     with call.reading() as connection:
         auction = auctions.find_auction(connection, auction_id)
-        counts = allowances.count_offers(connection, caller, auction.id)
+        counts = size_limits.count_offers(connection, caller, auction.id)
         recent = records.list_clearings(
             connection, auction.id, PageRequest(_RECENT_CLEARINGS)
         ).items

@@ -14,9 +14,9 @@ from celery import Celery, bootsteps, signals
 from kombu.exceptions import ChannelError
 
 from freqclear.db.database import Database, new_id, require_ready
-from freqclear.db.outages import OUTAGES
+from freqclear.db.failures import OUTAGES
 from freqclear.logs import log
-from freqclear.market.clearings.dispatch import SolverSlots
+from freqclear.market.clearings.job_dispatch import SolverSlots
 from freqclear.market.clearings.queue import due_clearings
 from freqclear.settings import Settings
 

@@ -16,7 +16,7 @@ from clearing.documents.requirements import Requirement
 from freqclear.access.callers import OPERATOR, SERVICE, Caller
 from freqclear.db.paging import Page, PageRequest, page_by_count
 from freqclear.db.schema import clearings
-from freqclear.market import allowances, auctions, exclusions
+from freqclear.market import auctions, exclusions, size_limits
 from freqclear.market.auction_documents import Change, ForecastChanges
 from freqclear.market.auctions import Auction
 from freqclear.market.clearings import records
@@ -110,7 +110,7 @@ def apply_correction(
     }
     record_event(connection, SERVICE, "correction_done", summary | outcome, auction=auction.id)
     requester = find_correction_author(connection, auction.id, correction.id)
-    for provider in sorted(allowances.count_offers(connection, OPERATOR, auction.id)):
+    for provider in sorted(size_limits.count_offers(connection, OPERATOR, auction.id)):
         record_event(
             connection,
             requester,

@@ -17,7 +17,7 @@ import sqlalchemy as sa
 
 from freqclear.access.in_flight import InFlightRequests
 from freqclear.db.database import Database, insert_if_new, new_id, now
-from freqclear.db.outages import OUTAGES
+from freqclear.db.failures import OUTAGES
 from freqclear.db.schema import api_processes
 from freqclear.errors import RequestError
 from freqclear.logs import log

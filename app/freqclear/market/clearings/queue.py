@@ -29,7 +29,7 @@ from freqclear.market.clearings.corrections import apply_correction
 from freqclear.market.clearings.records import ClearingSummary, Details
 from freqclear.market.history import record_event
 from freqclear.market.results import StoredResult
-from freqclear.market.spans import build_cleared_period_rows
+from freqclear.market.time_spans import build_cleared_period_rows
 from freqclear.processes import own_process_name, process_has_died
 
 LEASE = timedelta(seconds=15)

@@ -18,7 +18,7 @@ from typing import Any, Literal, TypeVar
 from clearing import ClearingError, Result
 from clearing.documents.result import ProgressListener
 from freqclear.db.database import Database
-from freqclear.db.outages import OUTAGES, Outage
+from freqclear.db.failures import OUTAGES, Outage
 from freqclear.logs import log, standard_error, start_logging
 from freqclear.market.clearings.queue import MAX_ATTEMPTS, Claim, claim_clearing
 from freqclear.market.clearings.records import Failure, clearing_input

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any, Protocol
 
 from freqclear.db.database import Database
-from freqclear.db.outages import OUTAGES, Outage
+from freqclear.db.failures import OUTAGES, Outage
 from freqclear.logs import log
 from freqclear.market.clearings.queue import due_clearings
 from freqclear.market.clearings.restores import RestoreDetector

@@ -15,13 +15,13 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from clearing.chaining import FinalState
 from clearing.documents.base_offer import FieldProblems
 from clearing.documents.energy_offers import GeneratorOffer, InitialUnit
 from clearing.documents.offers import Offer
 from clearing.documents.result import Award, Commitment
 from clearing.documents.service_offers import LossReductionOffer
 from clearing.documents.terms import Terms
+from clearing.initial_states import FinalState
 from freqclear.db.schema import cleared_periods, clearings, result_rows
 from freqclear.market import auctions
 from freqclear.market.order_book import OfferIndex, parse_offers

@@ -15,7 +15,7 @@ import numpy as np
 from clearing.documents.energy_offers import GeneratorOffer, InitialUnit
 from clearing.model.arrays import NONE, Floats, Mask, max_by, sum_by
 from clearing.model.horizon import SAME_TIME_H, Horizon, Interval, PeriodIndices
-from clearing.offers import rounding
+from clearing.offers import award_rounding
 from clearing.offers.plant import Plant, Ratings
 from clearing.offers.ramp_limits import ramp_can_bind, ramp_rates
 from clearing.offers.slots import Chain, Slots
@@ -84,7 +84,9 @@ class Fleet(Plant[GeneratorOffer]):
     @cached_property
     def ratings(self) -> Ratings:
         # Rounded up, as the unit cannot give less, and no more than this may be a surplus.
-        lowest_mw = rounding.round_up(self._lowest_mw, 10.0**self.horizon.decimals, _FLOAT_NOISE)
+        lowest_mw = award_rounding.round_up(
+            self._lowest_mw, 10.0**self.horizon.decimals, _FLOAT_NOISE
+        )
         lowest_mw = np.minimum(lowest_mw, self.max_mw)
         return Ratings(
             min_mw=self.min_mw,
