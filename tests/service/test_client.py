@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from clearing import Rules
 from freqclear import Client, Market
 from freqclear import client as errors
 from freqclear.client import connection, uploads
@@ -284,3 +285,10 @@ def test_a_what_if_and_a_correction_beside_the_published_result(api, desk, line,
     (correction,) = desk.corrections(auction)
     earlier = desk.requirement_outcomes(auction, clearing=correction["replaces"]).table()
     assert (earlier["price"].item(), desk.requirement_outcomes(auction)[0]["price"]) == (1, 4)
+
+
+def test_a_model_changes_only_the_fields_that_it_sets(desk):
+    rules = {"security": "report", "volume_step_mw": 1, "mip_gap": 0.01}
+    auction = desk.create_auction(market() | {"rules": rules})
+    changed = desk.change_auction(auction, rules=Rules(pricing="uniform"))["rules"]
+    assert changed.items() >= (rules | {"pricing": "uniform"}).items()

@@ -11,6 +11,7 @@ from tests.clearing.markets import market, period, response
 from tests.harness.clients import ok, own, refused
 from tests.harness.pages import browsing
 from tests.harness.processes import until
+from tests.service.timetables import plan, schedule
 
 # In London the clocks go forward on 29 March 2037, and back on 25 October.
 DAY = {"date": "2037-03-27", "time_zone": "Europe/London", "losses_mw": {"unit": 1}}
@@ -203,3 +204,17 @@ def test_limits_and_rules_change_on_the_record_if_every_offer_stays_valid(api, o
     database = Database(api.settings["database_url"])
     assert [each for each in audit_database(database).findings if after["id"] in each] == []
     database.engine.dispose()
+
+
+@pytest.mark.slow
+def test_requirements_that_fitted_a_request_fit_a_copy_and_a_patch(operator):
+    # With three values each, 55,000 steps are within the limit of 200,000. With four they are not.
+    steps = [{"max_mw": 1, "price": 1000 - k} for k in range(1000)]
+    terms = {
+        "products": {"A": {}},
+        "requirements": [{"id": f"r{k}", "products": ["A"], "steps": steps} for k in range(55)],
+    }
+    copied, _ = copy(operator, operator.auction(market() | terms), date="2037-04-01")
+    assert len(copied["requirements"]) == 55
+    daily = plan({"length_minutes": 1440}, terms, first_date="2037-04-01")
+    assert ok(operator.patch(schedule(operator, daily), json={"paused": True}))["paused"]

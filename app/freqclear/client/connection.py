@@ -21,7 +21,7 @@ import httpx
 
 from freqclear.client.errors import ServiceError, UnavailableError, error_from_response
 from freqclear.client.replies import Reply, Rows
-from freqclear.client.uploads import Body, encode_json
+from freqclear.client.uploads import Body, encode_changes, encode_json
 
 Ref = str | Mapping[str, Any]
 """An id, or a document that has one."""
@@ -107,7 +107,8 @@ class Connection:
         """
         if not path.startswith("/") or path.startswith("//"):
             raise ValueError("the path must be what follows /v1, such as /auctions")
-        body = None if document is None else encode_json(document)
+        encode = encode_changes if method.upper() == "PATCH" else encode_json
+        body = None if document is None else encode(document)
         retry: Retry = "always" if method.upper() == "GET" else "if_not_served"
         return Reply(self._send(method, path, body, query, retry=retry))
 

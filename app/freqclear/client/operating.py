@@ -17,6 +17,7 @@ from freqclear.client.uploads import (
     Source,
     Unset,
     encode_body,
+    encode_changes,
     encode_json,
     given_fields,
     takes_file_options,
@@ -154,7 +155,7 @@ class AuctionMethods(Connection):
             with_offers=with_offers or UNSET,
         )
         path = url_path("auctions", auction, "copies")
-        return self._write("POST", path, encode_json(changes), idempotency_key=idempotency_key)
+        return self._write("POST", path, encode_changes(changes), idempotency_key=idempotency_key)
 
     def change_auction(
         self,
@@ -200,7 +201,7 @@ class AuctionMethods(Connection):
             products=products,
         )
         path = url_path("auctions", auction)
-        return self._write("PATCH", path, encode_json(changes), if_match=if_match)
+        return self._write("PATCH", path, encode_changes(changes), if_match=if_match)
 
     @takes_file_options
     def update_forecasts(
@@ -459,7 +460,7 @@ class ClearingMethods(Connection):
             name=name,
         )
         path = url_path("auctions", auction, "what-ifs")
-        return self._write("POST", path, encode_json(changes), retry="if_not_served")
+        return self._write("POST", path, encode_changes(changes), retry="if_not_served")
 
     def correct(
         self,
@@ -501,7 +502,7 @@ class ClearingMethods(Connection):
             periods=periods,
             requirements=requirements,
         )
-        path, body = url_path("auctions", auction, "corrections"), encode_json(changes)
+        path, body = url_path("auctions", auction, "corrections"), encode_changes(changes)
         query = {"time_limit_s": time_limit_s, "include_result": False}
         clearing = self._write("POST", path, body, query, idempotency_key=idempotency_key)
         return self.result(clearing, wait_s=wait_s)

@@ -4,7 +4,14 @@ from datetime import date, time
 
 from freqclear.client.connection import Connection, Ref, url_path
 from freqclear.client.replies import Reply, Rows
-from freqclear.client.uploads import UNSET, Document, Unset, encode_json, given_fields
+from freqclear.client.uploads import (
+    UNSET,
+    Document,
+    Unset,
+    encode_changes,
+    encode_json,
+    given_fields,
+)
 
 
 class ScheduleMethods(Connection):
@@ -144,7 +151,7 @@ class ScheduleMethods(Connection):
             paused=paused,
         )
         path, query = url_path("schedules", schedule), {"open_days": open_days or None}
-        return self._write("PATCH", path, encode_json(changes), query, if_match=if_match)
+        return self._write("PATCH", path, encode_changes(changes), query, if_match=if_match)
 
     def end_schedule(self, schedule: Ref) -> Reply:
         """End a schedule, so that it opens no more days. Its open auctions still clear.

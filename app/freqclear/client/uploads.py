@@ -171,22 +171,27 @@ def encode_json(document: object) -> Body:
     return Body(to_json(_to_plain(document)), "application/json")
 
 
+def encode_changes(changes: object) -> Body:
+    """Encode changes to a stored document. A model's defaults would overwrite stored values."""
+    return Body(to_json(_to_plain(changes, exclude_unset=True)), "application/json")
+
+
 def _is_table(value: object) -> "TypeGuard[DataFrame]":
     """Test for a DataFrame without importing pandas, which is loaded if one exists."""
     return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
 
 
-def _to_plain(value: Any) -> Any:
+def _to_plain(value: Any, exclude_unset: bool = False) -> Any:
     """Convert tables, NumPy's types and models, which `to_json` cannot always take."""
     match value:
         case str() | int() | None:
             return value
         case BaseModel():
-            return value.model_dump(mode="json")
+            return value.model_dump(mode="json", exclude_unset=exclude_unset)
         case Mapping():
-            return {name: _to_plain(each) for name, each in value.items()}
+            return {name: _to_plain(each, exclude_unset) for name, each in value.items()}
         case list() | tuple():
-            return list(map(_to_plain, value))
+            return [_to_plain(each, exclude_unset) for each in value]
     if _is_table(value):
         return [_to_plain(nest_fields(row)) for row in _table_rows(value)]
     return value.tolist() if hasattr(value, "tolist") else value

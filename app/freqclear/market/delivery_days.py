@@ -166,8 +166,10 @@ class DayShift:
 
     def terms(self) -> Json:
         """The new day's terms, as a document that has yet to be validated."""
-        document = self.source.model_dump(exclude={"periods"})
-        document["requirements"] = rename_periods(document["requirements"], self.source_periods)
+        document = self.source.model_dump(exclude={"periods", "requirements"})
+        # Defaults would count towards the limit on a document's size, which the source has met.
+        requirements = (each.model_dump(exclude_defaults=True) for each in self.source.requirements)
+        document["requirements"] = rename_periods(requirements, self.source_periods)
         return document | {"time_zone": self.time_zone, "periods": self.periods}
 
 

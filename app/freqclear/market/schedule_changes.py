@@ -277,6 +277,11 @@ def _patch_plan(schedule: Schedule, patch: object) -> object:
         name: product.model_dump(mode="json", exclude_defaults=True)
         for name, product in schedule.plan.template.products.items()
     }
+    # Defaults would count towards the limit on a document's size, which the schedule has met.
+    plan["template"]["requirements"] = [
+        each.model_dump(mode="json", exclude_defaults=True)
+        for each in schedule.plan.template.requirements
+    ]
     return _merge_patch(plan, patch)
 
 
