@@ -6,6 +6,7 @@ Run as a script, this is `freqclear` with its clock ahead by the seconds in a fi
 import runpy
 import sys
 from datetime import UTC, datetime, timedelta
+from importlib import import_module
 from pathlib import Path
 
 
@@ -37,5 +38,6 @@ if __name__ == "__main__":
 
     # A leap of the clock must not pass for the death of a running solver. A real one is still seen.
     queue.LEASE = timedelta(days=365)
-    database.clock = Clock(sys.argv[1]).now
+    sys.path.append(str(Path(__file__).parents[2]))  # A solver finds `Clock` by its name.
+    database.clock = import_module("tests.harness.clock").Clock(sys.argv[1]).now
     runpy.run_path(str(Path(__file__).with_name("forking.py")))["serve"](sys.argv[2:])

@@ -14,7 +14,10 @@ from pathlib import Path
 from freqclear import processes
 
 
-def when_released(work, report):
+def when_released(work, clock, report):
+    from freqclear.db import database
+
+    database.clock = clock  # A test may have put the service's clock forward.
     while Path("solvers-held").exists():
         time.sleep(0.02)
     return work(report)
@@ -23,6 +26,7 @@ def when_released(work, report):
 def serve(command):
     sys.path.append(str(Path(__file__).parents[2]))  # A solver finds `when_released` by its name.
     with processes.fast_imports():
+        from freqclear.db import database
         from freqclear.market.clearings import solver
         from tests.harness import forking
 
@@ -31,7 +35,7 @@ def serve(command):
     multiprocessing.set_forkserver_preload(list(modules))
     multiprocessing.util.get_temp_dir = lambda: "."  # A killed service would leave its folder.
     solver.SolverProcess = lambda work, **options: processes.SolverProcess(
-        partial(forking.when_released, work), **options
+        partial(forking.when_released, work, database.clock), **options
     )
     sys.argv = command
     runpy.run_path(command[0], run_name="__main__")

@@ -299,7 +299,7 @@ def test_no_standing_offer_changes_while_a_day_is_due(operator, clock, year, dat
     path = schedule(operator, plan(TWO_HALVES, first_date=f"{year}-01-13", **BY_HAND))
     provider, own_row = operator.provider(), schedules.update().filter_by(id=path[-16:])
     ok(provider.put(f"{path}/offers", json=[own(response("before", 1, 1))]))
-    with database.writing() as connection:  # The timekeeper cannot see it, as in an outage.
+    with database.writing() as connection:  # The scheduler cannot see it, as in an outage.
         connection.execute(own_row.values(opens_at=None))
     for due_or_past_its_gate in ("01-11T00:00Z", "01-13T15:00Z"):
         clock.set(f"{year}-{due_or_past_its_gate}")

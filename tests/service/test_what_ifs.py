@@ -70,6 +70,7 @@ def test_what_enforcing_the_limits_would_change(operator, reported, requirements
     what_if = ok(operator.post(f"{reported}/what-ifs", json=wanted))
     assert what_if["changes"][0] == {
         "field": "rules.security",
+        "periods": [],
         "before": "report",
         "after": "enforce",
     }

@@ -37,7 +37,7 @@ def zone_prices(rows):
 
 def documented_flags():
     """Those that follow the file's name in the manual's command."""
-    manual = (ROOT / "docs" / "files.md").read_text().replace("\\\n", "")
+    manual = (ROOT / "docs" / "file-layouts.md").read_text().replace("\\\n", "")
     return shlex.split(re.search(rf"freqclear clear .* {DOCUMENTED} (.*)", manual)[1])
 
 
