@@ -48,6 +48,12 @@ parser.add_argument(
     metavar="SECONDS",
     help="Stop a baseline after this long, %(default)s by default. 0 skips them.",
 )
+parser.add_argument(
+    "--seed",
+    type=int,
+    action="append",
+    help="Make the day of baskets from this seed. It may be repeated, and is 1 to 5 by default.",
+)
 arguments = parser.parse_args()
 if unknown := [name for name in arguments.names if name not in PARTS | BOOKS]:
     parser.error(f"there is no part or book {unknown[0]!r}")
@@ -57,6 +63,7 @@ for folder in (arguments.books, arguments.pglib_uc):
 OPTIONS.books = [name for name in arguments.names if name in BOOKS]
 OPTIONS.folder, OPTIONS.pglib_uc = arguments.books, arguments.pglib_uc
 OPTIONS.baseline_limit_s = arguments.baseline_limit
+OPTIONS.seeds = arguments.seed or OPTIONS.seeds
 
 # As an installation does. Where Python may not write bytecode, every run would compile our code.
 for package in ("app", "benchmarks", "clearing"):

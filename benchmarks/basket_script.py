@@ -4,7 +4,6 @@ A loop is one binary, a four-hour product has one row for each window, and subst
 row with their parent. It validates nothing and gives no prices.
 """
 
-import gzip
 import json
 import sys
 from collections import defaultdict
@@ -90,5 +89,5 @@ def _add_rows(highs: highspy.Highs, rows: list[Row], lower: float, upper: float)
 
 
 if __name__ == "__main__":
-    market = json.loads(gzip.decompress(Path(sys.argv[2]).read_bytes()))
+    market = json.loads(Path(sys.argv[2]).read_bytes())
     print(json.dumps(clear(market, float(sys.argv[1]))))

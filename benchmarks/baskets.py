@@ -4,18 +4,19 @@ Each unit offers baskets, of which only one may win at a time. A basket is an al
 with divisible children, for a four-hour window of response or a half-hour of reserve.
 """
 
-import gzip
 import json
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from itertools import count, islice
-from math import cos, pi
+from math import cos, nan, pi
 from pathlib import Path
 from random import Random
+from statistics import median
+from typing import NamedTuple
 
-from benchmarks.measuring import FREQCLEAR, OPTIONS, print_header, print_row, run
+from benchmarks.measuring import OPTIONS, Run, print_header, print_row, run
 from benchmarks.synthetic import Document
 
 ORDERS = 80_000
@@ -31,29 +32,58 @@ _STEPS = (0.6, 12.0), (0.2, 6.0), (0.1, 3.0), (0.1, 1.0), (0.1, -1.0)
 _HALF_HOURS = range(48)
 _WINDOWS = [_HALF_HOURS[start : start + 8] for start in _HALF_HOURS[::8]]
 _START = datetime(2027, 1, 10, 23, tzinfo=UTC)
+_FORMATS = ".1f", ".1f", ",.0f", ",.0f", ".3%"
+
+
+class Outcome(NamedTuple):
+    """One whole process on one day. The cost and the gap are NaN if it gave no answer."""
+
+    seconds: float
+    cpu_s: float
+    peak_mb: float
+    cost_less_value: float
+    gap: float
 
 
 def compare() -> None:
-    print_header("contender", "process s", "CPU s", "peak MB", "cost less value", "proven gap")
+    by_seed = {seed: measure(seed) for seed in OPTIONS.seeds}
+    print_header(
+        "seed", "contender", "process s", "CPU s", "peak MB", "cost less value", "proven gap"
+    )
+    for seed, outcomes in (*by_seed.items(), ("median", medians(list(by_seed.values())))):
+        for name, outcome in outcomes.items():
+            print_row([str(seed), name, *map(format, outcome, _FORMATS)])
+
+
+def measure(seed: int) -> dict[str, Outcome]:
+    """Clear and verify one day, and give it to HiGHS too unless baselines are skipped."""
+    commands = {"freqclear": ["benchmarks.solver_process", "json"]}
+    if limit_s := OPTIONS.baseline_limit_s:
+        commands["HiGHS"] = ["benchmarks.basket_script", str(limit_s)]
     with tempfile.TemporaryDirectory() as folder:
-        path, market = Path(folder, "day.json.gz"), day()
-        path.write_bytes(gzip.compress(json.dumps(market).encode(), compresslevel=1))
+        path, market = Path(folder, "day.json"), day(seed=seed)
+        path.write_text(json.dumps(market))
         requirements = market["requirements"]
         del market  # A child's peak memory starts at its parent's.
-        commands = {"freqclear": [FREQCLEAR, "clear", "--json"]}
-        if limit_s := OPTIONS.baseline_limit_s:
-            commands["HiGHS"] = [sys.executable, "-m", "benchmarks.basket_script", str(limit_s)]
-        for name, command in commands.items():
-            done = run([*command, path])
-            cells = [name, f"{done.seconds:.1f}", f"{done.cpu_s:.1f}", f"{done.peak_mb:,.0f}"]
-            print_row([*cells, *_outcome(done.output, requirements)])
+        return {
+            name: _outcome(run([sys.executable, "-m", *command, path]), requirements)
+            for name, command in commands.items()
+        }
 
 
-def _outcome(output: bytes | None, requirements: list[Document]) -> list[str]:
-    if output is None:
-        return ["no answer", ""]
+def medians(days: Sequence[dict[str, Outcome]]) -> dict[str, Outcome]:
+    """Return each contender's median of each figure."""
+    return {
+        name: Outcome(*map(median, zip(*(each[name] for each in days), strict=True)))
+        for name in days[0]
+    }
+
+
+def _outcome(done: Run, requirements: list[Document]) -> Outcome:
+    if done.output is None:
+        return Outcome(done.seconds, done.cpu_s, done.peak_mb, nan, nan)
     # Dropping the awards as they are read keeps the next child's peak memory its own.
-    result = json.loads(output, object_hook=lambda row: None if "offer" in row else row)
+    result = json.loads(done.output, object_hook=lambda row: None if "offer" in row else row)
     assert not result.get("make_whole")
     steps, net = {each["id"]: each["steps"] for each in requirements}, result["cost"]
     for row in result.get("requirements", ()):
@@ -61,7 +91,7 @@ def _outcome(output: bytes | None, requirements: list[Document]) -> list[str]:
         for step in steps[row["id"]]:
             left -= (bought := min(left, step["max_mw"]))
             net -= bought * step["price"] / 2
-    return [f"{net:,.0f}", f"{result['solver']['gap']:.3%}"]
+    return Outcome(done.seconds, done.cpu_s, done.peak_mb, net, result["solver"]["gap"])
 
 
 def day(orders: int = ORDERS, seed: int = 1) -> Document:
