@@ -17,6 +17,7 @@ PARTS = {
     "commitment": "commitment:compare",
     "controllers": "controllers:compare",
     "memory": "memory:measure",
+    "scaling": "scaling:compare",
     "offers": "service:post_single_offers",
     "service": "service:measure",
     "year": "year:measure",

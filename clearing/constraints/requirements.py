@@ -18,18 +18,8 @@ import numpy as np
 from scipy import sparse
 
 from clearing.documents.products import Good
-from clearing.documents.requirements import Requirement
 from clearing.documents.result import RequirementOutcome, round_price
-from clearing.model.arrays import (
-    Floats,
-    Indices,
-    Mask,
-    Matrix,
-    factorize,
-    matching_pairs,
-    max_by,
-    sum_by,
-)
+from clearing.model.arrays import Floats, Indices, Mask, Matrix, max_by, sum_by
 from clearing.model.constraint import (
     PERTURBATION,
     Constraint,
@@ -61,8 +51,7 @@ class Requirements(Constraint):
 
     @classmethod
     def applies(cls, horizon: Horizon) -> bool:
-        requirements = horizon.terms.requirements
-        return any(each.holds_in(period.id) for each in requirements for period in horizon.periods)
+        return any(horizon.catalogue.requirements.in_period(each.id) for each in horizon.periods)
 
     def __init__(self, horizon: Horizon, sales: Sales) -> None:
         super().__init__(horizon, sales)
@@ -70,8 +59,7 @@ class Requirements(Constraint):
         own = [
             (at, requirement, requirement.limits(period.id))
             for at, period in enumerate(horizon.periods)
-            for requirement in terms.requirements
-            if requirement.holds_in(period.id)
+            for requirement in horizon.catalogue.requirements.in_period(period.id)
         ]
         periods, self.requirements, limits = zip(*own, strict=True)
         self.period: Indices = np.array(periods)
@@ -79,6 +67,9 @@ class Requirements(Constraint):
         self.has_minimum: Mask = np.array([each.has_minimum for each in self.requirements])
         self.has_steps: Mask = np.array([bool(each.steps) for each in self.requirements])
         self.shortfall_price = np.array([terms.shortfall_price_of(x) for x in self.requirements])
+        self._curve_of: list[dict[str, int]] = [{} for _ in horizon.periods]  # by requirement
+        for curve, (at, requirement, _) in enumerate(own):
+            self._curve_of[at][requirement.id] = curve
         self.weights = self._weights()
         """The weight of each total of goods in each curve's volume."""
         self.forced_excess: Floats = np.maximum(self.volume(sales.forced) - self.maximum, 0)
@@ -87,8 +78,13 @@ class Requirements(Constraint):
     def __len__(self) -> int:
         return len(self.period)
 
-    def in_period(self, period: int) -> range:
-        return range(*np.searchsorted(self.period, [period, period + 1]))
+    def counting(self, period: int, good: Good) -> list[tuple[int, float]]:
+        """Return the curves that count a good in a period, each with the good's weight."""
+        if not (good.counts_as or good.kind == "inertia"):
+            return []
+        index, period_id = self.horizon.catalogue.requirements, self.horizon.periods[period].id
+        weights = index.weights(good.counts_as, good.zone, period_id)
+        return [(self._curve_of[period][each.id], weight) for each, weight in weights]
 
     def volume(self, of_sales: Floats) -> Floats:
         return np.asarray(self.weights @ sum_by(self.sales.total, of_sales, self.weights.shape[1]))
@@ -191,20 +187,14 @@ class Requirements(Constraint):
 
     def _weights(self) -> Matrix:
         totals = self.sales.totals
-        requirements = {each.id: each for each in self.requirements}.values()
-        goods = dict.fromkeys(totals.goods)
-        table = np.array([[_weight(each, good) for good in goods] for each in requirements])
-        curve, total = matching_pairs(self.period, totals.period)
-        row, column = factorize(each.id for each in self.requirements), factorize(totals.goods)
-        entries = table[row[curve], column[total]], (curve, total)
-        matrix = sparse.csr_array(entries, (len(self), len(totals)))
-        matrix.eliminate_zeros()
-        return matrix
-
-
-def _weight(requirement: Requirement, good: Good) -> float:
-    is_counted = good.kind == "inertia" or good.counts_as
-    return requirement.weight(good.counts_as, good.zone) if is_counted else 0.0
+        entries = [
+            (curve, total, weight)
+            for total, key in enumerate(zip(totals.period.tolist(), totals.goods, strict=True))
+            for curve, weight in self.counting(*key)
+        ]
+        curve, total, weight = np.array(entries).reshape(-1, 3).T
+        places = curve.astype(np.intp), total.astype(np.intp)
+        return sparse.csr_array((weight, places), (len(self), len(totals)))
 
 
 @dataclass(frozen=True)
@@ -213,11 +203,11 @@ class _RequirementValuation(Valuation):
     prices: Floats  # for each curve
 
     def price(self, period: int, good: Good) -> float:
-        return sum(self._parts(period, good))
+        return sum(self._parts(period, good), 0.0)
 
     def _parts(self, period: int, good: Good) -> Iterator[float]:
-        for curve in self.curves.in_period(period):
-            yield _weight(self.curves.requirements[curve], good) * float(self.prices[curve])
+        for curve, weight in self.curves.counting(period, good):
+            yield weight * float(self.prices[curve])
 
     def tolerance(self, period: int, good: Good) -> float:
         return PRICE_ROUNDING * sum(map(abs, self._parts(period, good)))
@@ -318,9 +308,15 @@ def _find_warnings(curves: Requirements, awards: Awards) -> Iterator[PeriodWarni
     """Warn of a minimum that maximums block, and of a maximum that must-run plant passes."""
     shortfall, volume = curves.shortfall(awards.volume), curves.volume(awards.volume)
     room, rounding = curves.maximum - volume, curves.rounding(awards.volume)
-    is_full = (room <= rounding) | (room < curves.smallest_increment() - rounding)
+    has_no_room = room <= rounding
+    is_full = has_no_room | (room < curves.smallest_increment() - rounding)
     counts = curves.weights.maximum(0)
-    for curve in np.flatnonzero((shortfall > 0) | (curves.forced_excess > 0)).tolist():
+    warned, full = (
+        np.flatnonzero((shortfall > 0) | (curves.forced_excess > 0)),
+        np.flatnonzero(is_full),
+    )
+    shares_goods = (counts[warned] @ counts[full].T).tolil().rows
+    for curve, among_full in zip(warned.tolist(), shares_goods, strict=True):
         own, period = curves.requirements[curve], curves.horizon.periods[curves.period[curve]]
         if excess := curves.forced_excess[curve]:
             text = (
@@ -328,9 +324,9 @@ def _find_warnings(curves: Requirements, awards: Awards) -> Iterator[PeriodWarni
             )
             yield PeriodWarning(f"requirement {own.id!r}", period.id, excess, text)
             continue
-        in_the_way = np.flatnonzero(is_full & (counts @ counts[[curve]].sum(axis=0) > 0))
+        in_the_way = full[among_full]
         if names := " and ".join(repr(curves.requirements[at].id) for at in in_the_way):
-            more = "no more" if (room <= rounding)[in_the_way].all() else "no further whole step"
+            more = "no more" if has_no_room[in_the_way].all() else "no further whole step"
             text = (
                 f"is short by {shortfall[curve]:.6g} {own.unit} in period {period.id!r}, "
                 f"where the maximum of {names} allows {more}."

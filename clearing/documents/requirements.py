@@ -1,7 +1,9 @@
 """Volumes that the operator requires, beside the frequency limits or in place of them."""
 
-from collections.abc import Collection, Iterator, Sequence
-from functools import lru_cache
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from functools import cache, lru_cache
+from itertools import islice
 from math import fsum, inf
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
@@ -119,7 +121,7 @@ class Requirement(Document):
         return self._minimum is not None
 
     def problems(
-        self, products: Collection[str], zones: Collection[str], periods: Sequence[str]
+        self, products: Collection[str], zones: Collection[str], periods: Collection[str]
     ) -> Iterator[str]:
         """Yield what is wrong with it in a market that has these products, zones and period ids."""
         named = [
@@ -128,7 +130,7 @@ class Requirement(Document):
             ("period", self.periods or [], periods),
         ]
         for what, own, known in named:
-            if unknown := set(own).difference(known):
+            if unknown := [name for name in own if name not in known]:
                 yield f"the market has no {what} {KnownNames(known).missing(min(unknown))}"
         own_periods = self.periods or periods
         for field, bound in zip(self._bound_fields, (self._minimum, self._maximum), strict=True):
@@ -138,7 +140,8 @@ class Requirement(Document):
                 elif missing := [name for name in own_periods if name not in bound]:
                     yield f"{field} has no figure for period {missing[0]!r}"
         least_field, most_field = self._bound_fields
-        for name in own_periods:
+        varies = isinstance(self._minimum, dict) or isinstance(self._maximum, dict)
+        for name in own_periods if varies else islice(own_periods, 1):
             least, most = self.limits(name)
             if least > most:
                 yield f"{least_field} ({least:g}) is above {most_field} ({most:g}) in {name!r}"
@@ -188,21 +191,82 @@ def _bound_in_period(bound: Bound, period_id: str, otherwise: float) -> float:
     return otherwise if bound is None else bound
 
 
-_WeightMatrix = tuple[tuple[float, ...], ...]
+_ByPeriod = dict[str | None, list[int]]  # Places in a list of requirements. None is every period.
 
 
-def find_contradiction(
-    requirements: Sequence[Requirement], zones: Sequence[str], periods: Sequence[str]
-) -> str | None:
+class RequirementIndex:
+    """Finds the requirements of a period or of a service, without looking through all the others.
+
+    They come in the order of the list. The product of inertia is "", and so is a missing zone.
+    """
+
+    def __init__(self, requirements: Sequence[Requirement]) -> None:
+        self._requirements = requirements
+        self.kinds = {each.kind for each in requirements}
+        self._by_period = self._group_by_period(range(len(requirements)))
+        # By product and then by zone, the weight at each place. None is every zone.
+        self._weights: dict[str, dict[str | None, dict[int, float]]] = {}
+        for place, each in enumerate(requirements):
+            for product, weight in (each.weights or {"": 1.0}).items():
+                by_zone = self._weights.setdefault(product, {})
+                for zone in each.zones or [None]:
+                    by_zone.setdefault(zone, {})[place] = weight
+        self._counting = cache(self._find_counting)
+
+    @property
+    def products(self) -> Collection[str]:
+        """The products that some requirement names."""
+        return self._weights.keys()
+
+    def zones_of(self, product: str) -> Collection[str | None]:
+        """Return the zones that are named with a product, and None if it also counts anywhere."""
+        return self._weights.get(product, {}).keys()
+
+    def in_period(self, period_id: str) -> list[Requirement]:
+        return [self._requirements[place] for place in _places_in(self._by_period, period_id)]
+
+    def weights(
+        self, product: str, zone: str | None, period_id: str | None = None
+    ) -> list[tuple[Requirement, float]]:
+        """Return the requirements that count a service, each with its weight, which is not 0.
+
+        A zone of None stands for any zone, and a period of None for any period.
+        """
+        weights, by_period = self._counting(product, zone)
+        places = sorted(weights) if period_id is None else _places_in(by_period, period_id)
+        return [(self._requirements[place], weights[place]) for place in places]
+
+    def _find_counting(self, product: str, zone: str | None) -> tuple[dict[int, float], _ByPeriod]:
+        by_zone = self._weights.get(product, {})
+        own = (by_zone.get(each, {}) for each in (by_zone if zone is None else (None, zone)))
+        weights = {place: weight for each in own for place, weight in each.items() if weight}
+        return weights, self._group_by_period(weights)
+
+    def _group_by_period(self, places: Iterable[int]) -> _ByPeriod:
+        by_period: _ByPeriod = defaultdict(list)
+        for place in places:
+            for period_id in set(self._requirements[place].periods or [None]):
+                by_period[period_id].append(place)
+        return by_period
+
+
+def _places_in(by_period: _ByPeriod, period_id: str) -> list[int]:
+    return sorted(by_period.get(None, []) + by_period.get(period_id, []))
+
+
+_Entries = tuple[tuple[int, int, float], ...]  # of a sparse matrix: row, column and weight
+
+
+def find_contradiction(requirements: Sequence[Requirement], periods: Iterable[str]) -> str | None:
     """Describe the first requirements that no awards could meet together, or return None."""
-    products = sorted({"", *(name for each in requirements for name in each.weights)})
-    goods = [(product, zone) for product in products for zone in ("", *zones)]
-    weights = {each.id: tuple(each.weight(*good) for good in goods) for each in requirements}
+    index = RequirementIndex(requirements)
+    earlier: list[Requirement] = []
+    weights: _Entries = ()
     for period in periods:
-        own = [each for each in requirements if each.holds_in(period)]
-        minimums, maximums = _find_conflicting_bounds(
-            tuple(weights[each.id] for each in own), tuple(each.limits(period) for each in own)
-        )
+        if (own := index.in_period(period)) != earlier:
+            earlier, weights = own, _weight_matrix(own)
+        limits = tuple(each.limits(period) for each in own)
+        minimums, maximums = _find_conflicting_bounds(weights, limits)
         if minimums:
             names = [" and ".join(repr(own[at].id) for at in each) for each in (minimums, maximums)]
             within = f" within the maximum or the steps of {names[1]}" if maximums else ""
@@ -210,9 +274,20 @@ def find_contradiction(
     return None
 
 
+def _weight_matrix(requirements: Sequence[Requirement]) -> _Entries:
+    """Return a row for each requirement, and a column for each good that they tell apart."""
+    index, row_of = RequirementIndex(requirements), {x.id: at for at, x in enumerate(requirements)}
+    goods = sorted((name, zone or "") for name in index.products for zone in index.zones_of(name))
+    return tuple(
+        (row_of[requirement.id], column, weight)
+        for column, good in enumerate(goods)
+        for requirement, weight in index.weights(*good)
+    )
+
+
 @lru_cache(maxsize=1024)  # The server validates the same terms again and again.
 def _find_conflicting_bounds(
-    weights: _WeightMatrix, limits: tuple[VolumeLimits, ...]
+    weights: _Entries, limits: tuple[VolumeLimits, ...]
 ) -> tuple[list[int], list[int]]:
     """Return the indexes of the minimums that conflict, and of the maximums in their way.
 
@@ -225,16 +300,19 @@ def _find_conflicting_bounds(
     floors = [at for at, each in enumerate(limits) if each.least > -inf]
     caps = [at for at, each in enumerate(limits) if each.most < inf]
     largest = max((each.least for each in limits), default=0.0)
-    if largest <= 0 or (not caps and all(min(row) >= 0 < max(row) for row in weights)):
+    only_adds = all(weight > 0 for *_, weight in weights)
+    counts_something = len({row for row, *_ in weights}) == len(limits)
+    if largest <= 0 or (not caps and only_adds and counts_something):
         return [], []
     import numpy as np  # These are slow to import, and most markets never get here.
+    from scipy import sparse
     from scipy.optimize import linprog
 
     # The columns are the volume of each good, and then the shortfall of each minimum.
-    matrix = np.array(weights)
-    rows = np.hstack(
-        [np.vstack([-matrix[floors], matrix[caps]]), -np.eye(len(floors + caps), len(floors))]
-    )
+    row, column, weight = zip((0, 0, 0.0), *weights, strict=True)
+    matrix = sparse.csr_array((weight, (row, column)), (len(limits), max(column) + 1))
+    shortfalls = sparse.eye_array(len(floors + caps), len(floors))
+    rows = sparse.hstack([sparse.vstack([-matrix[floors], matrix[caps]]), -shortfalls])
     bounds = [-limits[at].least for at in floors] + [limits[at].most for at in caps]
     found = solve_on_one_thread(linprog, [0] * matrix.shape[1] + [1] * len(floors), rows, bounds)
     if not found.success or found.fun <= _SHORTFALL_TOLERANCE * largest:

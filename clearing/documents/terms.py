@@ -202,13 +202,14 @@ class Terms(Document):
         self, requirements: Iterable[tuple[int, Requirement]]
     ) -> Iterator[Mistake]:
         """Check some requirements against these terms. Each comes with its index in the list."""
-        period_ids, seen = [period.id for period in self.periods], set()
+        period_ids = dict.fromkeys(period.id for period in self.periods)
+        zones, seen = dict.fromkeys(self.zones), set()
         for index, each in requirements:
             location, penalty = ("requirements", index), self.shortfall_price_of(each)
             if each.id in seen:
                 yield Mistake(location, f"requirement id {each.id!r} is repeated")
             seen.add(each.id)
-            if problem := next(each.problems(self.products, self.zones, period_ids), None):
+            if problem := next(each.problems(self.products, zones, period_ids), None):
                 yield Mistake(location, f"requirement {each.id!r}: {problem}")
             if each.has_minimum and any(step.price > penalty for step in each.steps):
                 yield Mistake(
@@ -245,9 +246,7 @@ class Terms(Document):
         _require_unique("zone", self.zones)
         raise_mistakes("Terms", self.requirement_mistakes(enumerate(self.requirements)))
         period_ids = [period.id for period in self.periods]
-        if self.requirements and (
-            found := find_contradiction(self.requirements, self.zones, period_ids)
-        ):
+        if self.requirements and (found := find_contradiction(self.requirements, period_ids)):
             raise ValueError(f"the requirements contradict each other: {found}")
         return self
 

@@ -1,13 +1,12 @@
 """What an offer can count for, and how much of it may be bought, from a market's terms alone."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cache
 from math import inf
 from typing import NamedTuple
 
 from clearing.documents.periods import Period
 from clearing.documents.products import INERTIA, Direction, Good, Product, product_definition
-from clearing.documents.requirements import Requirement
+from clearing.documents.requirements import Requirement, RequirementIndex
 from clearing.documents.terms import Terms
 from clearing.physics.steady_state import settled_share
 
@@ -25,10 +24,10 @@ class OfferedService(NamedTuple):
         """Whether this is the other service, plus a product or a zone that it leaves out."""
         return all(theirs in (None, own) for own, theirs in zip(self, other, strict=True))
 
-    def weight_in(self, requirement: Requirement) -> float:
-        if not (self.product or self.good == INERTIA):
-            return 0.0
-        return requirement.weight(self.product or "", self.zone or "")
+    @property
+    def counts_as(self) -> str | None:
+        """The product by which requirements may count it, which is "" for inertia."""
+        return "" if self.good == INERTIA else self.product
 
 
 class VolumeLimit(NamedTuple):
@@ -41,9 +40,9 @@ class VolumeLimit(NamedTuple):
 class Eligibility:
     """Explains why a service counts for nothing. Each `why_` method returns a clause, or None."""
 
-    def __init__(self, terms: Terms) -> None:
+    def __init__(self, terms: Terms, requirements: RequirementIndex | None = None) -> None:
         self._terms = terms
-        self._weights = cache(self._nonzero_weights)
+        self._requirements = requirements or RequirementIndex(terms.requirements)
 
     def why_cannot_win(
         self, service: OfferedService, least: float, periods: Sequence[Period]
@@ -140,24 +139,25 @@ class Eligibility:
         for requirement, weight in weights:
             how = "only limits it" if weight > 0 else "counts it against the volume to buy"
             return f"requirement {requirement.id!r} {how}"
-        if not (of_kind := [r for r in self._terms.requirements if r.kind == service.good.kind]):
+        if service.good.kind not in self._requirements.kinds:
             return ""
-        if service.good.kind == "response" and not service.product:
+        if service.counts_as is None:
             return "it names no product, and requirements count only named products"
-        for requirement in (each for each in of_kind if each.holds_in(period.id)):
-            zones = requirement.zones
-            if zones and service._replace(zone=zones[0]).weight_in(requirement) > 0:
+        for requirement, weight in self._requirements.weights(service.counts_as, None, period.id):
+            if (zones := requirement.zones) and weight > 0:
                 own = f"it is in zone {service.zone!r}" if service.zone else "it names no zone"
                 return (
                     f"{own}, and requirement {requirement.id!r} counts only {_join_with_or(zones)}"
                 )
-        for requirement, _ in self._weights(service):
+        for requirement, _ in self._requirements.weights(service.counts_as, service.zone or ""):
             return f"requirement {requirement.id!r} holds only in other periods"
         return "no requirement counts " + (repr(service.product) if service.product else "it")
 
     def weights(self, service: OfferedService, period: Period) -> list[tuple[Requirement, float]]:
         """Return the requirements that count a service in a period, each with its weight."""
-        return [pair for pair in self._weights(service) if pair[0].holds_in(period.id)]
+        if service.counts_as is None:
+            return []
+        return self._requirements.weights(service.counts_as, service.zone or "", period.id)
 
     def maximum(self, service: OfferedService, period: Period) -> VolumeLimit:
         """Return the tightest maximum that a requirement sets on a service.
@@ -172,10 +172,6 @@ class Eligibility:
                 words = f"the {volume:,.9g} {requirement.unit} that requirement {requirement.id!r}"
                 found = VolumeLimit(volume, f"{words} allows")
         return found
-
-    def _nonzero_weights(self, service: OfferedService) -> list[tuple[Requirement, float]]:
-        pairs = ((each, service.weight_in(each)) for each in self._terms.requirements)
-        return [(requirement, weight) for requirement, weight in pairs if weight]
 
     def _acts_in_time(self, product: Product, direction: Direction) -> bool:
         """Whether a droop or a relay adds power between frequency's start and its limit."""

@@ -3,6 +3,7 @@
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 from itertools import pairwise
 from math import floor, log10
 from typing import NamedTuple, Protocol
@@ -13,6 +14,7 @@ from clearing.documents.base_offer import BaseOffer
 from clearing.documents.energy_offers import EnergyOffer
 from clearing.documents.periods import Period
 from clearing.documents.products import INERTIA, Good
+from clearing.documents.requirements import RequirementIndex
 from clearing.documents.service_offers import LossReductionOffer
 from clearing.documents.terms import Terms
 from clearing.model.arrays import NONE, Floats, Mask
@@ -37,9 +39,10 @@ class Horizon:
         periods: Sequence[Period],
         timeline: "Timeline",
         offers: Iterable[PlacedOffer],
+        catalogue: "Catalogue",
     ) -> None:
         self.terms, self.periods, self.timeline = terms, periods, timeline
-        self.catalogue = Catalogue(terms)
+        self.catalogue = catalogue
         self.hours: Floats = np.array([period.hours for period in periods])
         self.probability: Floats = np.array([timeline.probability(period) for period in periods])
         self.has_demand: Mask = np.array([period.demand_mw is not None for period in periods])
@@ -50,7 +53,7 @@ class Horizon:
         # Scaling and rounding follow the power of ten of a loss, so that no offer can sway them.
         losses_mw = (mw for p in periods for mw in (p.losses_mw | p.demand_losses_mw).values())
         size_mw = max([*losses_mw, self.demand_mw.max() / 10])
-        size_mw = size_mw or _required_response_mw(terms, periods[0]) or _TYPICAL_LOSS
+        size_mw = size_mw or _required_response_mw(catalogue, periods[0]) or _TYPICAL_LOSS
         magnitude = max(-6, floor(log10(size_mw)))
         self.typical_loss_mw = 10.0**magnitude
         self.decimals = 9 - magnitude
@@ -89,12 +92,11 @@ class Horizon:
         return np.where(has_step, step_mw, 0.0)
 
 
-def _required_response_mw(terms: Terms, period: Period) -> float:
+def _required_response_mw(catalogue: "Catalogue", period: Period) -> float:
     """Size a grid that has no loss by its requirements. A vast last step is ignored."""
-    of_response = [each for each in terms.requirements if each.kind == "response"]
-    minimums = (each.limits(period.id).least for each in of_response if each.holds_in(period.id))
-    steps = (step.size for each in of_response for step in each.steps)
-    return min(max([0.0, *minimums, *steps]), _TYPICAL_LOSS)
+    own = catalogue.requirements.in_period(period.id)
+    minimums = (each.limits(period.id).least for each in own if each.kind == "response")
+    return min(max([catalogue.largest_step_mw, *minimums]), _TYPICAL_LOSS)
 
 
 class SecuredLosses(NamedTuple):
@@ -132,7 +134,7 @@ def _min_secured_losses(periods: Sequence[Period], offers: Iterable[PlacedOffer]
 
 
 class Catalogue:
-    """The goods that a market tells apart.
+    """The goods that a market tells apart, and what counts them. All its subproblems share one.
 
     The swing equation sees only the shape of a response. A product's name and an offer's zone are
     part of a good only where a requirement asks for them, so that otherwise equal offers still tie.
@@ -140,22 +142,26 @@ class Catalogue:
 
     def __init__(self, terms: Terms) -> None:
         self._products = terms.products
-        self._zones: dict[str, set[str]] = defaultdict(set)  # by product, and "" for inertia
-        for requirement in terms.requirements:
-            for name in requirement.weights or [""]:
-                self._zones[name].update(requirement.zones or ())
+        self.requirements = RequirementIndex(terms.requirements)
+        steps = (step for each in terms.requirements for step in each.steps)
+        self.largest_step_mw = max((step.max_mw or 0.0 for step in steps), default=0.0)
+        self.may_be_simulated = any(
+            not each.is_ramp for each in terms.timed_products.values()
+        ) or any(period.damping_mw_per_hz for period in terms.periods)
+        """Whether the market has controllers or damping, which have no closed form."""
+        self.products = cache(self._list_products)
 
     def good(self, physical: Good, product: str | None, zone: str | None) -> Good:
         """Return the good that an offer sells, if it names this product and this zone."""
         name = "" if physical == INERTIA else product
-        if name is None or name not in self._zones:
+        if name is None or not (zones := self.requirements.zones_of(name)):
             return physical
-        return physical._replace(counts_as=name, zone=zone if zone in self._zones[name] else "")
+        return physical._replace(counts_as=name, zone=zone if zone and zone in zones else "")
 
     def inertia(self, zone: str | None = None) -> Good:
         return self.good(INERTIA, None, zone)
 
-    def products(self, zone: str | None = None) -> dict[str, Good]:
+    def _list_products(self, zone: str | None = None) -> dict[str, Good]:
         by_name = sorted(self._products.items())
         return {name: self.good(product.good(name), name, zone) for name, product in by_name}
 

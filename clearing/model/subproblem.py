@@ -18,7 +18,7 @@ from clearing.model.arrays import Floats, Mask, count_groups, label_components, 
 from clearing.model.constraint import Constraint, SupplyTotals
 from clearing.model.cuts import LocalCutGenerator
 from clearing.model.expressions import Linear
-from clearing.model.horizon import Calendar, Horizon, PeriodIndices, PlacedOffer
+from clearing.model.horizon import Calendar, Catalogue, Horizon, PeriodIndices, PlacedOffer
 from clearing.model.program import Program, ProgramBuilder
 from clearing.model.sales import Awards, Sales
 from clearing.model.supplier import Supplier
@@ -81,7 +81,8 @@ class Subproblem:
             yield from zip(supplier.offers, supplier.period_indices, strict=True)
 
     def _rebuild(self, terms: Terms, offers: Sequence[PlacedOffer]) -> "Subproblem":
-        horizon = Horizon(terms, self.horizon.periods, self.horizon.timeline, offers)
+        old = self.horizon
+        horizon = Horizon(terms, old.periods, old.timeline, offers, old.catalogue)
         return Subproblem(self._kinds, horizon, offers)
 
 
@@ -118,9 +119,9 @@ def split_into_subproblems(kinds: Kinds, market: Market) -> list[Subproblem]:
         for number, indices in locate(*period_ids(offer)):
             offers_of[number].append((offer, indices))
 
-    calendar = Calendar(periods)
+    calendar, catalogue = Calendar(periods), Catalogue(market)
     return [
-        Subproblem(kinds, Horizon(market, own_periods, calendar, offers), offers)
+        Subproblem(kinds, Horizon(market, own_periods, calendar, offers, catalogue), offers)
         for own_periods, offers in zip(periods_of, offers_of, strict=True)
     ]
 

@@ -78,20 +78,20 @@ class PublicFacts:
     ) -> None:
         self._horizon = subproblem.horizon
         self._terms = terms = subproblem.horizon.terms
-        self._eligibility = Eligibility(terms)
+        self._eligibility = Eligibility(terms, subproblem.horizon.catalogue.requirements)
         self._prices = prices
         self._price_rows = price_rows
         self._security = security
         self._requirements = {(row.id, row.period): row for row in requirements}
-        self.may_be_simulated = terms.rules.security == "enforce" and (
-            any(not each.is_ramp for each in terms.timed_products.values())
-            or any(period.damping_mw_per_hz for period in terms.periods)
+        self.may_be_simulated = (
+            terms.rules.security == "enforce" and self._horizon.catalogue.may_be_simulated
         )
         # The caches are the instance's own, so that they go with it.
         self.lookup = cache(self._lookup)
         self.better_service = cache(self._find_better_service)
         self._price = cache(self._find_price)
         self._best_zone = cache(self._find_best_zone)
+        self._best_products = cache(self._find_best_products)
 
     def _lookup(self, service: OfferedService, at: int) -> _ServiceFacts:
         price = self._price(service, at)
@@ -161,30 +161,42 @@ class PublicFacts:
     def _find_better_service(self, service: OfferedService, at: int) -> OfferedService | None:
         """Return the nearest change of product or zone that has a higher, positive price."""
         to_beat = max(self._price(service, at), 0.0)
-        for candidates in self._candidates(service, at):
-            best = max(candidates, key=lambda other: self._price(other, at), default=None)
-            if best and self._price(best, at) > to_beat:
-                return best
-        return None
+        better = (each for each in self._candidates(service, at) if self._price(each, at) > to_beat)
+        return next(better, None)
 
-    def _candidates(self, service: OfferedService, at: int) -> Iterator[list[OfferedService]]:
-        """Yield groups of other services, from the smallest change to the largest."""
+    def _candidates(self, service: OfferedService, at: int) -> Iterator[OfferedService]:
+        """Yield the dearest service of each kind of change, from the smallest to the largest."""
         if service.good == INERTIA or service.product:
-            yield [self._best_zone(service._replace(zone=None), at)]
+            yield self._best_zone(service._replace(zone=None), at)
         if service.good.kind != "response":
             return
+        for good in (service.good, None):
+            for zone, may_move in ((service.zone, False), (None, True)):
+                if best := self._best_products(zone, may_move, at).get(good):
+                    yield best
+
+    def _find_best_products(
+        self, zone: str | None, may_move: bool, at: int
+    ) -> dict[Good | None, OfferedService]:
+        """Return the dearest product of each good, and under None the dearest of all.
+
+        Each is in this zone, or in its own best zone if it `may_move`.
+        """
         # A droop or a relay that nobody offered could bring in limits that have no price yet.
         allows_controllers = (
             self._price_rows[at].step_prices or self._terms.rules.security == "report"
         )
         named = [
-            OfferedService(product.good(name), name)
+            OfferedService(product.good(name), name, zone)
             for name, product in sorted(self._terms.products.items())
             if not isinstance(product, Product) or product.is_ramp or allows_controllers
         ]
-        for others in ([each for each in named if each.good == service.good], named):
-            yield [each._replace(zone=service.zone) for each in others]
-            yield [self._best_zone(each, at) for each in others]
+        placed = [self._best_zone(each, at) for each in named] if may_move else named
+        best: dict[Good | None, OfferedService] = {}
+        for each in sorted(placed, key=lambda each: -self._price(each, at)):
+            best.setdefault(None, each)
+            best.setdefault(each.good, each)
+        return best
 
     def _find_best_zone(self, service: OfferedService, at: int) -> OfferedService:
         zoned = [service._replace(zone=zone) for zone in self._terms.zones] or [service]

@@ -18,7 +18,7 @@ from clearing.documents.periods import Forecast
 from clearing.documents.terms import Terms
 from clearing.kinds import KINDS
 from clearing.model.arrays import Floats, first_indices
-from clearing.model.horizon import SAME_TIME_H, Horizon
+from clearing.model.horizon import SAME_TIME_H, Catalogue, Horizon
 from clearing.model.program import SOLVER_NOISE, Program
 from clearing.model.sales import Awards
 from clearing.model.subproblem import Model, Subproblem
@@ -72,7 +72,7 @@ class RollingCommitment:
             id="", provider="", kind="renewable", price=0.0, available_mw=system.wind_mw
         )
         offers = [(offer, range(len(periods))) for offer in (wind, *system.offers())]
-        self._horizon = horizon = Horizon(terms, periods, self._tree, offers)
+        self._horizon = horizon = Horizon(terms, periods, self._tree, offers, Catalogue(terms))
         subproblem = Subproblem(KINDS, horizon, offers)
         self.model = model = Model(subproblem, integer=system.commitment == "integer")
         self._linear = LinearSolver(model.program, model.cut_generators)

@@ -70,8 +70,9 @@ def check_rows(
         awards += (sale_keys[sale] for sale in first.tolist())
         commitment += (sale_keys[sale][:-1] for sale in committed.tolist())
     periods = [(period.id,) for period in market.periods]
+    ids = [period.id for period in market.periods]
     requirements = [
-        (each.id, id) for each in market.requirements for (id,) in periods if each.holds_in(id)
+        (each.id, id) for each in market.requirements for id in {*(each.periods or ids)}
     ]
     yield from _compare_keys("awards", keys.of_awards, awards)
     found = ((row.provider, row.offer, row.period) for row in result.commitment)

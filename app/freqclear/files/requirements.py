@@ -133,8 +133,7 @@ def read_requirements(
         records.report(series[id][0].row, "id", message)
     if not records.problems and options.gaps is None:
         reader.report_missing_periods()
-    zones, period_ids = market.zones, period_index.ids
-    if records.problems and (found := find_contradiction(requirements, zones, period_ids)):
+    if records.problems and (found := find_contradiction(requirements, period_index.ids)):
         message = f"the requirements contradict each other: {found}"
         records.problems.append(FileProblem(None, None, message))
     records.raise_problems()
