@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clearing.physics.integrator import NO_TAPE, Floats, Portfolio, Tape, adjoint, integrate
+from clearing.physics.integrator import TAPE, Floats, Portfolio, adjoint, integrate
 from clearing.physics.steady_state import HORIZON_S
 
 STEPS_PER_FALL = 200
@@ -39,6 +39,22 @@ _MAX_CANCELLATION = 50
 class Nadir(NamedTuple):
     time_s: float
     deviation_hz: float
+
+
+class _Run(NamedTuple):
+    """The nadir of one run."""
+
+    time_s: float
+    fall_hz: float  # from the start
+    weights: Floats  # on the fall at each step, which add up to `fall_hz`
+
+
+class _Gradient(NamedTuple):
+    """Each step of a run as far as its nadir."""
+
+    fall_hz: Floats
+    shares: Floats  # with a column for each law
+    by_imbalance: Floats  # the nadir's derivative by the step's imbalance, in Hz/MW
 
 
 @dataclass(frozen=True)
@@ -99,73 +115,74 @@ class FirstSwing:
 
     def nadir(self, loss_mw: float) -> Nadir:
         """Return the nadir, with its deviation from nominal."""
-        x, deepest = self._run(loss_mw, self._max_steps)
-        weights, offset = _nadir_weights(x, deepest)
-        fall_hz = float(weights @ x[: len(weights)])
-        return Nadir((deepest + offset) * self._step_s, self._portfolio.start_hz + fall_hz)
+        run = self._run(loss_mw, self._max_steps)
+        return Nadir(run.time_s, self._portfolio.start_hz + run.fall_hz)
 
     def slopes(self, loss_mw: float) -> Slopes:
         """Return the tangent at this loss, whatever its nadir is."""
-        weights, _ = _nadir_weights(*self._run(loss_mw, self._max_steps))
-        return self._differentiate(loss_mw, weights)[1]
+        return self._slopes(self._differentiate(loss_mw, self._run(loss_mw, self._max_steps)))
 
     def largest_loss(self, at_most_mw: float) -> tuple[float, Slopes | None]:
         """Return L and its tangent, or else `at_most_mw` and None if that loss keeps the limit.
 
         This is Newton's method within a bracket, as the nadir may jump as the loss grows.
         """
-        nadir = self.nadir(at_most_mw)
-        if nadir.deviation_hz - self._portfolio.start_hz <= self._allowed_fall_hz:
+        run = self._run(at_most_mw, self._max_steps)
+        if run.fall_hz <= self._allowed_fall_hz:
             return at_most_mw, None
         # Short runs find L quickly. If a later dip is then the deepest, the next round sees it.
-        steps = min(ceil(2 * nadir.time_s / self._step_s) + STEPS_PER_FALL, self._max_steps)
+        steps = min(ceil(2 * run.time_s / self._step_s) + STEPS_PER_FALL, self._max_steps)
         low_mw, high_mw, loss_mw = 0.0, at_most_mw, at_most_mw
         precision_mw = _PRECISION * at_most_mw
         for _ in range(_MAX_RUNS):
-            x, deepest = self._run(loss_mw, steps)
-            weights, _ = _nadir_weights(x, deepest)
-            excess_hz = float(weights @ x[: len(weights)]) - self._allowed_fall_hz
-            hz_per_mw, slopes = self._differentiate(loss_mw, weights)
+            excess_hz = run.fall_hz - self._allowed_fall_hz
+            gradient = self._differentiate(loss_mw, run)
+            hz_per_mw = float(gradient.by_imbalance.sum())
             low_mw, high_mw = (low_mw, loss_mw) if excess_hz > 0 else (loss_mw, high_mw)
             change_mw = -excess_hz / hz_per_mw if hz_per_mw > 0 else inf
             if abs(change_mw) <= precision_mw:
-                return loss_mw, slopes
+                return loss_mw, self._slopes(gradient)
             if high_mw - low_mw <= precision_mw:
                 break
             is_inside = low_mw < loss_mw + change_mw < high_mw
             loss_mw = loss_mw + change_mw if is_inside else (low_mw + high_mw) / 2
-        return low_mw, slopes
+            run = self._run(loss_mw, steps)
+        return low_mw, self._slopes(gradient)
 
-    def _differentiate(self, loss_mw: float, nadir_weights: Floats) -> tuple[float, Slopes]:
-        """Return d nadir / d loss, and the slopes of the loss that keeps the nadir as it is.
+    def _differentiate(self, loss_mw: float, run: _Run) -> _Gradient:
+        """Run again as far as the nadir with a tape, and then backwards."""
+        # If the loss is met at once, only the first step counts.
+        by_x = run.weights.copy() if len(run.weights) > 1 else np.array([0.0, 1.0])
+        x = np.empty(len(by_x))
+        tape = np.empty((len(x) - 1, len(self._model.mw)), TAPE)
+        integrate(self._model, loss_mw, x, len(x), len(x), (-inf, inf), tape)
+        return _Gradient(x, tape["share"], adjoint(self._model, tape, by_x))
+
+    def _slopes(self, gradient: _Gradient) -> Slopes:
+        """Return the slopes of the loss that keeps the nadir as it is.
 
         The adjoint gives g_n, the nadir's derivative by the imbalance in step n. A resource that
         gives u_n MW in each step is then worth sum(g_n u_n) / sum(g_n) MW of loss.
         """
-        if len(nadir_weights) == 1:  # The loss is met at once, so only the first step counts.
-            nadir_weights = np.array([0.0, 1.0])
-        x = np.zeros(len(nadir_weights))
-        tape = Tape.zeros(len(x) - 1, len(self._model.mw))
-        integrate(self._model, loss_mw, x, len(x), len(x), (-inf, inf), tape)
-        g = adjoint(self._model, tape, nadir_weights.copy())
+        x, shares, g = gradient
         hz_per_mw = float(g.sum())
         # Where a steep controller sets the nadir whatever the loss, the feedback is left out.
         is_reliable = hz_per_mw * _MAX_CANCELLATION > abs(g).sum()
         weight = g / hz_per_mw if is_reliable else np.full(len(g), 1 / len(g))
-        return hz_per_mw, Slopes(
+        return Slopes(
             inertia=float(weight @ np.diff(x)) / self._step_s * 2 / self._portfolio.nominal_hz,
             damping=float(weight @ (x[1:] + x[:-1])) / 2,
-            controllers=self._portfolio.controllers.sum_by_product(weight @ tape.share),
+            controllers=self._portfolio.controllers.sum_by_product(weight @ shares.copy()),
             step_s=self._step_s,
             steps=np.append(np.cumsum(weight[::-1])[::-1], 0.0),
         )
 
-    def _run(self, loss_mw: float, steps: int) -> tuple[Floats, int]:
-        """Return the fall from the start at each step, and the step at which it is deepest."""
+    def _run(self, loss_mw: float, steps: int) -> _Run:
         x, within_hz = np.empty(steps + 1), (0.0, self._runaway_hz)
         quiet = self._quiet_steps
-        deepest, end = integrate(self._model, loss_mw, x, quiet, steps, within_hz, NO_TAPE)
-        return x[: end + 1], deepest
+        deepest, end = integrate(self._model, loss_mw, x, quiet, steps, within_hz, None)
+        weights, offset = _nadir_weights(x[: end + 1], deepest)
+        return _Run((deepest + offset) * self._step_s, float(weights @ x[: len(weights)]), weights)
 
 
 def checked_nadir(portfolio: Portfolio, limit_hz: float, loss_mw: float) -> tuple[Nadir, float]:
@@ -185,10 +202,14 @@ def _nadir_weights(x: Floats, n: int) -> tuple[Floats, float]:
     Return the weights on `x` that give its vertex, and that vertex's offset from `n` in steps.
     """
     if n in (0, len(x) - 1) or (bend := 2 * x[n] - x[n - 1] - x[n + 1]) <= 0:
-        return np.append(np.zeros(n), 1.0), 0.0
-    offset = float(np.clip((x[n + 1] - x[n - 1]) / (2 * bend), -1, 1))
+        return _after_zeros(n, 1.0), 0.0
+    offset = min(max(float((x[n + 1] - x[n - 1]) / (2 * bend)), -1.0), 1.0)
     if bend * offset**2 / 2 > x[n] - x[max(n - 2, 0)]:
         # A vast response has made a corner. The nadir is at most one more step of the fall.
-        return np.append(np.zeros(n - 1), [-1.0, 2.0]), 0.0
-    three = [offset * (offset - 1) / 2, 1 - offset**2, offset * (offset + 1) / 2]
-    return np.append(np.zeros(n - 1), three), offset
+        return _after_zeros(n - 1, -1.0, 2.0), 0.0
+    three = offset * (offset - 1) / 2, 1 - offset**2, offset * (offset + 1) / 2
+    return _after_zeros(n - 1, *three), offset
+
+
+def _after_zeros(zeros: int, *values: float) -> Floats:
+    return np.concatenate([np.zeros(zeros), values])

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from clearing.documents.products import Direction, opposite_direction
 from clearing.documents.terms import Grid
 from clearing.physics.first_swing import CHECK_REFINEMENT, RUNAWAY, STEPS_PER_FALL, Nadir, Slopes
-from clearing.physics.integrator import NO_TAPE, Floats, Portfolio, SwingModel, integrate
+from clearing.physics.integrator import Floats, Portfolio, SwingModel, integrate
 from clearing.physics.steady_state import EVENT_S, LATE_S, SETTLED_WITHIN
 
 Mask = NDArray[np.bool_]
@@ -323,7 +323,7 @@ class Event:
         # With more inertia, frequency moves less for the same imbalance.
         still_s = self._still_s * max(1, model.momentum / self.portfolio.momentum)
         still_steps, loss_mw = ceil(min(still_s / model.step_s, steps)), loss_mw or self.loss_mw
-        _, end = integrate(model, loss_mw, x, steps, still_steps, within_hz, NO_TAPE)
+        _, end = integrate(model, loss_mw, x, steps, still_steps, within_hz, None)
         x = x[: end + 1]
         low_hz, high_hz = float(x.min()), float(x.max())
         is_tripped = model.trigger_hz <= np.where(model.side > 0, high_hz, -low_hz)
