@@ -117,8 +117,9 @@ def clear(
 
     Raises:
         pydantic.ValidationError: The market is invalid, even if only a later edit made it so.
-        ClearingError: There is no result, because no secure awards were found within the time
-            limit, the offers' own constraints contradict each other, or a solver failed.
+        ClearingError: There is no result, because no secure awards or `relaxed` prices were found
+            within the time limit, the offers' own constraints contradict each other, or a solver
+            failed.
     """
     # The solvers take a second to import, and most users of the documents never need them.
     from clearing.solve.pipeline import clear_market

@@ -36,7 +36,7 @@ Reason = Literal[
     "counts_for_nothing",
     "over_maximum",
 ]
-ShortfallCause = Literal["supply", "shortfall_price", "requirement"]
+ShortfallCause = Literal["supply", "shortfall_price", "requirement", "unknown"]
 
 UNIFORM_MAKE_WHOLE = "No uniform prices let every winner break even, so any loss is made whole."
 
@@ -269,7 +269,7 @@ class Rise(Document):
     shortfall_mw: float
     """The part of that loss that is not secured."""
     shortfall_cause: ShortfallCause | None = None
-    """Too little `supply`, a `requirement` that allows no more, or the `shortfall_price`."""
+    """Too little `supply`, a `requirement`, the `shortfall_price`, or `unknown` if time ran out."""
     inertia_mws: float
     """Inertia counted at the nadir limit's confidence."""
     rocof_inertia_mws: float
@@ -311,7 +311,7 @@ class PublicSecurity(Document):
     shortfall_mw: float
     """The part of that loss that is not secured."""
     shortfall_cause: ShortfallCause | None = None
-    """Too little `supply`, a `requirement` that allows no more, or the `shortfall_price`."""
+    """Too little `supply`, a `requirement`, the `shortfall_price`, or `unknown` if time ran out."""
     inertia_mws: float
     """Inertia counted at the nadir limit's confidence."""
     rocof_inertia_mws: float

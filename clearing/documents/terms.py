@@ -105,7 +105,7 @@ class Rules(Document):
     mip_gap: Annotated[Number, Field(ge=0, le=1)] = 1e-4
     """The search may stop once its cost is proven this close to the least possible."""
     time_limit_s: Annotated[Number, Field(gt=0, le=86_400)] = 600.0
-    """The search stops after this long with the best answer that it has."""
+    """The clearing ends after about this long, with the best answer that it has."""
     shortfall_price: Annotated[Number, Field(gt=0, le=1e9)] = 10_000.0
     """The cost of leaving one MW of the loss unsecured for an hour."""
     unserved_price: Annotated[Number, Field(gt=0, le=1e9)] = 30_000.0

@@ -134,7 +134,7 @@ class ConstraintBlock(ABC):
     # Explaining a shortfall
 
     def add_shortfall_causes(  # noqa: B027
-        self, verdict: "Verdict", cause_in: Callable[[int], "ShortfallDiagnosis"]
+        self, verdict: "Verdict", causes_in: "Diagnoser"
     ) -> None:
         """Record in the verdict why each period is short, if the result has a field for that."""
 
@@ -153,6 +153,10 @@ class ShortfallDiagnosis(NamedTuple):
     code: ShortfallCause
     limits: dict[str, str]
     """The `violated_limits` of other constraints that keep out offers which would help."""
+
+
+Diagnoser = Callable[[Indices], Sequence[ShortfallDiagnosis]]
+"""Returns the cause in each of some periods."""
 
 
 class PeriodWarning(NamedTuple):

@@ -106,6 +106,8 @@ def describe_shortfall_cause(contingency: Security | Rise) -> str | None:
             cause, offered = "not enough was offered", "that"
         case "shortfall_price":
             cause, offered = "securing it costs more than the shortfall price", "what was offered"
+        case "unknown":
+            return "the time limit passed before the cause was found"
         case None:
             return None
     return f"{cause}, and {limited} only part of {offered}" if ids else cause

@@ -7,6 +7,7 @@
 - Solvers: `lp` solves the convex relaxation, `trust_region` adds the limits that are only nearly
   convex, and `milp` calls the integer solvers. `conic` and `intervals` are other formulations.
 - After the search: `safeguards`, `awards`, `pricing`, `uniform_pricing` and `diagnostics`.
+  `time_budget` keeps time for them.
 
 A *family* is a set of offers that links join, or one unit over all its periods. A *system* row or
 column belongs to the totals of goods or to a constraint, and to no offer. A *lumpy* offer has a

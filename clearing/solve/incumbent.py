@@ -85,6 +85,7 @@ class Incumbent:
         lp: LinearSolver,
         deadlines: Deadlines,
         on_gap: Callable[[float], None] = lambda _: None,
+        reserve: Callable[[bool], float] = lambda _: np.inf,
     ) -> None:
         horizon, cost = model.subproblem.horizon, program.cost
         self.model, self.program, self.rules = model, program, horizon.terms.rules
@@ -103,6 +104,7 @@ class Incumbent:
         self._must_be_short = np.zeros(len(horizon), dtype=bool)
         self._milp_cuts = Cuts.empty(len(cost))
         self._finishing_s = 0.0
+        self._reserve, self._reserved_from = reserve, np.inf  # See `TimeBudget.reserve`.
         self._overrun_s = min(_OVERRUN_S, max(deadlines.search - monotonic(), 0) / 10)
 
     def set_relaxation(self, relaxed: Floats, revenue: Floats, absolute_gap: float = 0.0) -> None:
@@ -112,6 +114,7 @@ class Incumbent:
         self.upper_bound = self.extra_cost(self.best.x) if self.best else np.inf
         self._basis = self._gap_basis(self.best.x if self.best else relaxed)
         self._must_be_short = self.model.is_short(relaxed) & (absolute_gap <= self.allowed_gap)
+        self._reserved_from = self._reserve(bool(self.model.is_short(relaxed).any()))
         if self.best:
             self._keep_if_secure(self.best)
 
@@ -266,8 +269,9 @@ class Incumbent:
     @property
     def deadline(self) -> float:
         """When the search must stop, leaving time to award and price a secure solution."""
-        reserved_s = self._finishing_s + self._overrun_s if self.has_secure_solution else 0.0
-        return self.deadlines.search - reserved_s
+        if not self.has_secure_solution:
+            return self.deadlines.search
+        return min(self.deadlines.search, self._reserved_from) - self._finishing_s - self._overrun_s
 
     @property
     def lp_deadline(self) -> float:

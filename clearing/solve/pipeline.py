@@ -7,6 +7,8 @@ The market is split into subproblems, whose periods no offer joins. Each goes th
 3. Find the volumes, share ties, round, and check security exactly (`awards`).
 4. Price the goods (`pricing`), and find the cause of any shortfall (`diagnostics`).
 5. Settle (`clearing.settlement`), under the price guard.
+
+The steps share the time limit (`time_budget`).
 """
 
 from collections.abc import Callable, Sequence
@@ -36,8 +38,9 @@ from clearing.solve.awards import CheckedAwards, make_awards
 from clearing.solve.diagnostics import add_shortfall_causes, scaling_diagnostics
 from clearing.solve.incumbent import Deadlines, OptimalityGap
 from clearing.solve.parallel import run_in_batches
-from clearing.solve.pricing import price_awards
+from clearing.solve.pricing import prepare_pricing
 from clearing.solve.safeguards import SafeguardedSearch, Selection, settle_with_price_guard
+from clearing.solve.time_budget import TimeBudget
 
 # Roughly how much of a subproblem's time has passed when each stage starts.
 _STAGE_STARTS: dict[Stage, float] = {
@@ -64,7 +67,7 @@ class _SolveReport(NamedTuple):
 def clear_market(market: Market, on_progress: ProgressListener, processes: int = 1) -> Result:
     """Clear a market that is already validated. `clearing.clear` describes the arguments."""
     started = monotonic()
-    deadline = started + market.rules.time_limit_s
+    limit = Deadlines.within(market.rules.time_limit_s)
     subproblems = split_into_subproblems(KINDS, market)
     shapes = priced_shapes(market, subproblems)
 
@@ -73,9 +76,8 @@ def clear_market(market: Market, on_progress: ProgressListener, processes: int =
     ) -> tuple[list[SettledSubproblem], list[_SolveReport]]:
         # The batches are of one size, so the first one's progress stands for all.
         listener = on_progress if is_first else lambda _: None
-        return _clear_batch(
-            batch, shapes, deadline, listener, max(1, processes // len(subproblems))
-        )
+        budget, cores = TimeBudget(market.rules, limit), max(1, processes // len(subproblems))
+        return _clear_batch(batch, shapes, budget, listener, cores)
 
     batches = run_in_batches(clear_batch, subproblems, processes)
     reports = [report for _, batch_reports in batches for report in batch_reports]
@@ -96,7 +98,7 @@ def clear_market(market: Market, on_progress: ProgressListener, processes: int =
 def _clear_batch(
     subproblems: Sequence[Subproblem],
     shapes: Sequence[ResponseTimes],
-    deadline: float,
+    budget: TimeBudget,
     on_progress: ProgressListener,
     cores: int,
 ) -> tuple[list[SettledSubproblem], list[_SolveReport]]:
@@ -107,35 +109,34 @@ def _clear_batch(
 
     solved = []
     for done, subproblem in enumerate(subproblems):
-        # A hard subproblem may take half of the time that is left, and the last may take all.
-        share = 1.0 if subproblem is subproblems[-1] else 0.5
-        deadlines = Deadlines.within(deadline - monotonic(), share)
+        budget.begin_subproblem(is_last=subproblem is subproblems[-1])
         with scaling_diagnostics(subproblem):
-            solved.append(_solve_subproblem(subproblem, deadlines, partial(on_stage, done), cores))
-    settled = []
+            solved.append(_solve_subproblem(subproblem, budget, partial(on_stage, done), cores))
+    settled, deadline = [], budget.for_relaxed_prices()
     for cleared, _ in solved:
         with scaling_diagnostics(cleared.subproblem):
-            settled.append(settle_with_price_guard(cleared, shapes))
+            settled.append(settle_with_price_guard(cleared, shapes, deadline))
     return settled, [report for _, report in solved]
 
 
 def _solve_subproblem(
     subproblem: Subproblem,
-    deadlines: Deadlines,
+    budget: TimeBudget,
     on_stage: Callable[[Stage, float | None], None],
     cores: int,
 ) -> tuple[ClearedSubproblem, _SolveReport]:
     """Take steps 1 to 4. The model, which is most of a large book's memory, is not returned."""
     on_stage("building", None)
+    price_awards = prepare_pricing(subproblem, budget)
     model = Model(subproblem)
-    search = SafeguardedSearch(model, deadlines, cores, partial(on_stage, "searching"))
+    on_gap = partial(on_stage, "searching")
+    search = SafeguardedSearch(model, budget.for_search(), cores, on_gap, budget.reserve)
     on_stage("relaxing", None)
     selection = search.run()
     on_stage("pricing", selection.gap.relative)
     selection, (awards, verdicts, _) = _award_securely(model, search, selection)
     prices = price_awards(model, search.lp, selection.fixed, awards)
-    with search.lp.until(search.remaining_time().first_solution):
-        add_shortfall_causes(model, search.lp, lambda each: search.rerun(each).fixed, verdicts)
+    add_shortfall_causes(model, search.lp, search.fix_integers, verdicts, budget.for_causes())
 
     structure, horizon = model.program.structure, subproblem.horizon
     has_relaxed_prices = (

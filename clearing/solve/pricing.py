@@ -11,8 +11,10 @@ Duals are not unique where the LP is degenerate. So each constraint is first mad
 part in a million, which picks the lowest prices that support the awards.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from time import monotonic
 
 import numpy as np
 
@@ -23,7 +25,8 @@ from clearing.model.program import Program, Solution
 from clearing.model.sales import Awards
 from clearing.model.subproblem import Model, Subproblem
 from clearing.settlement.awards import PricingOutcome
-from clearing.solve.lp import LinearSolver
+from clearing.solve.lp import LinearSolver, OutOfTimeError
+from clearing.solve.time_budget import TimeBudget
 from clearing.solve.trust_region import find_cautious_start, solve_to_local_optimum
 from clearing.solve.uniform_pricing import uniform_valuations
 
@@ -37,49 +40,99 @@ _NO_CONE_DUALS = (
 )
 
 
-def price_awards(
-    model: Model, lp: LinearSolver, fixed: Program, awards: list[Awards]
-) -> PricingOutcome:
-    """Price by the market's own rule. `fixed` is the program that gave the awards."""
-    subproblem = model.subproblem
+Pricer = Callable[[Model, LinearSolver, Program, list[Awards]], PricingOutcome]
+"""Prices awards, given the model, the solver and the program with fixed integers that made them."""
+
+
+def prepare_pricing(subproblem: Subproblem, budget: TimeBudget) -> Pricer:
+    """Return the market's own pricing rule, with all the work done that needs no awards.
+
+    The relaxation may be slow, so it is solved before the search, which can make do with less time.
+    """
     match subproblem.horizon.terms.rules.pricing:
         case "uniform":
-            valuations, all_break_even = uniform_valuations(subproblem, awards)
-            return PricingOutcome(valuations, [] if all_break_even else [UNIFORM_MAKE_WHOLE], set())
-        case "relaxed":
-            return relaxed_prices(subproblem, awards, fixed.upper[model.is_unmet])
+            return _uniform_prices
         case "fixed_binary":
-            return _dual_prices(model, lp, model.without_volume_steps(fixed), awards)
+            return _fixed_binary_prices
+        case "relaxed":
+            relaxation = Relaxation(subproblem, budget.for_relaxed_prices())
+            return lambda model, _, fixed, awards: relaxation.prices(
+                awards, fixed.upper[model.is_unmet], budget.for_relaxed_prices()
+            )
 
 
-def relaxed_prices(
-    subproblem: Subproblem, awards: list[Awards], max_unmet: Floats, unbid: Mask | None = None
+def _uniform_prices(
+    model: Model, lp: LinearSolver, fixed: Program, awards: list[Awards]
 ) -> PricingOutcome:
-    """Price from the relaxation of the offers as they were made, not the search's tighter model.
+    valuations, all_break_even = uniform_valuations(model.subproblem, awards)
+    return PricingOutcome(valuations, [] if all_break_even else [UNIFORM_MAKE_WHOLE], set())
 
-    The sales in `unbid` have their negative prices at 0.
+
+def _fixed_binary_prices(
+    model: Model, lp: LinearSolver, fixed: Program, awards: list[Awards]
+) -> PricingOutcome:
+    return _dual_prices(model, lp, model.without_volume_steps(fixed), awards)
+
+
+class Relaxation:
+    """The relaxation of the offers as they were made, not of the search's tighter model.
+
+    Whatever passes its deadline raises `OutOfTimeError`.
     """
-    model = Model(subproblem, tight=False)
-    upper = model.program.upper.copy()
-    upper[model.is_unmet] = max_unmet
-    program = replace(model.program, upper=upper)
-    if unbid is not None:
-        is_unbid = np.isin(np.arange(len(upper)), model.volume.column[unbid[model.volume.entry]])
-        program = replace(program, cost=program.cost + model.negative_bid_costs * is_unbid)
-    lp = LinearSolver(program, model.cut_generators)
-    try:
-        x = solve_to_local_optimum(model, lp, program).x
-    except ClearingError:
-        if not any(each.has_heuristic_cuts() for each in model.local_cut_generators):
+
+    def __init__(self, subproblem: Subproblem, deadline: float, unbid: Mask | None = None) -> None:
+        """Solve it. The sales in `unbid` have their negative prices at 0."""
+        self._model = model = Model(subproblem, tight=False)
+        cost = model.program.cost
+        if unbid is not None:
+            is_unbid = np.isin(np.arange(len(cost)), model.volume.column[unbid[model.volume.entry]])
+            cost = cost + model.negative_bid_costs * is_unbid
+        self._program = replace(model.program, cost=cost)
+        self._lp = LinearSolver(self._program, model.cut_generators)
+        self._solve(deadline)
+
+    def prices(self, awards: list[Awards], max_unmet: Floats, deadline: float) -> PricingOutcome:
+        """Price awards that were chosen to leave at most `max_unmet`."""
+        upper = self._program.upper.copy()
+        upper[self._model.is_unmet] = max_unmet
+        if (upper != self._program.upper).any():
+            self._program = replace(self._program, upper=upper)
+            self._solve(deadline)
+        with self._until(deadline):
+            return _dual_prices(self._model, self._lp, self._program, awards)
+
+    def _solve(self, deadline: float) -> None:
+        model, program = self._model, self._program
+        try:
+            with self._until(deadline):
+                x = solve_to_local_optimum(model, self._lp, program).x
+        except OutOfTimeError:
             raise
-        # The awards are secure already, so the relaxation may do without the heuristic cuts.
-        for generator in model.local_cut_generators:
-            generator.follows_events = False
-        lp = LinearSolver(program, model.cut_generators)
-        x = solve_to_local_optimum(model, lp, program).x
-    if find_cautious_start(model, lp, program, x, lambda each: lp.solve(each).x) is not None:
-        solve_to_local_optimum(model, lp, program)
-    return _dual_prices(model, lp, program, awards)
+        except ClearingError:
+            if not any(each.has_heuristic_cuts() for each in model.local_cut_generators):
+                raise
+            # The awards are checked on their own, so the prices may do without the heuristic cuts.
+            for generator in model.local_cut_generators:
+                generator.follows_events = False
+            self._lp = LinearSolver(program, model.cut_generators)
+            with self._until(deadline):
+                x = solve_to_local_optimum(model, self._lp, program).x
+        lp = self._lp
+        with self._until(deadline):
+            start = find_cautious_start(model, lp, program, x, lambda each: lp.solve(each).x)
+            # Those tries hide their errors, so this solve also finds out whether time ran out.
+            if start is not None or monotonic() >= deadline:
+                solve_to_local_optimum(model, lp, program)
+
+    @contextmanager
+    def _until(self, deadline: float) -> Iterator[None]:
+        try:
+            with self._lp.until(deadline):
+                yield
+        except OutOfTimeError as error:
+            limit_s = self._model.subproblem.horizon.terms.rules.time_limit_s
+            text = f"the relaxed prices were not found within the time limit of {limit_s:g} s"
+            raise OutOfTimeError(text) from error
 
 
 def _dual_prices(

@@ -32,8 +32,8 @@ from clearing.model.subproblem import Model
 from clearing.settlement.awards import ClearedSubproblem, SettledSubproblem, settle_subproblem
 from clearing.settlement.make_whole import compute_make_whole
 from clearing.solve.incumbent import Deadlines, Incumbent, OptimalityGap
-from clearing.solve.lp import LinearSolver
-from clearing.solve.pricing import relaxed_prices
+from clearing.solve.lp import LinearSolver, OutOfTimeError
+from clearing.solve.pricing import Relaxation
 from clearing.solve.search import Search
 from clearing.solve.trust_region import find_cautious_start, restore_solution
 
@@ -85,8 +85,10 @@ class SafeguardedSearch:
         deadlines: Deadlines,
         cores: int,
         on_gap: Callable[[float], None] = lambda _: None,
+        reserve: Callable[[bool], float] = lambda _: np.inf,
     ) -> None:
-        self._model, self._program = model, model.program
+        """`reserve` is `TimeBudget.reserve`."""
+        self._model, self._program, self._reserve = model, model.program, reserve
         self._deadlines, self._cores, self._on_gap = deadlines, cores, on_gap
         self.lp = LinearSolver(model.program, model.cut_generators)
         self.solvers_used: set[str] = set()
@@ -121,6 +123,16 @@ class SafeguardedSearch:
     def rerun(self, program: Program, start: Floats | None = None) -> Selection:
         """Search a variant of the program, with no safeguards, in the time that is left."""
         return self._search(program, self.remaining_time(), start=start)
+
+    def fix_integers(self, program: Program, deadlines: Deadlines) -> tuple[Program, bool]:
+        """Search a variant in the time that was reserved, once the awards are made.
+
+        Returns:
+            The program with its best integers fixed, and whether those are proven.
+        """
+        self._deadlines, self._reserve = deadlines, lambda _: np.inf
+        found = self._search(program, deadlines)
+        return found.fixed, found.gap.proven
 
     def remaining_time(self) -> Deadlines:
         """Return deadlines from now, which always leave time for a first solution."""
@@ -158,7 +170,7 @@ class SafeguardedSearch:
         on_gap: Callable[[float], None] = lambda _: None,
         start: Floats | None = None,
     ) -> Selection:
-        incumbent = Incumbent(self._model, program, self.lp, deadlines, on_gap)
+        incumbent = Incumbent(self._model, program, self.lp, deadlines, on_gap, self._reserve)
         try:
             if start is not None:
                 restore_solution(self._model, self.lp, start)
@@ -271,7 +283,7 @@ class SafeguardedSearch:
 
     def _unmet_without(self, provider: str) -> Floats:
         model = Model(self._model.subproblem.without_provider(provider))
-        rivals = SafeguardedSearch(model, self.remaining_time(), self._cores)
+        rivals = SafeguardedSearch(model, self.remaining_time(), self._cores, reserve=self._reserve)
         try:
             return rivals._unmet(rivals._rerun_without_bids(model.program).x)
         except ClearingError:
@@ -279,9 +291,12 @@ class SafeguardedSearch:
 
 
 def settle_with_price_guard(
-    cleared: ClearedSubproblem, shapes: Sequence[ResponseTimes]
+    cleared: ClearedSubproblem, shapes: Sequence[ResponseTimes], deadline: float
 ) -> SettledSubproblem:
-    """Settle at the rules' prices, or at relaxed prices where rule 4 demands that."""
+    """Settle at the rules' prices, or at relaxed prices where rule 4 demands that.
+
+    If those are not found by the deadline, the secure awards still stand, with a warning.
+    """
     horizon, rules = cleared.subproblem.horizon, cleared.subproblem.horizon.terms.rules
     settled = settle_subproblem(cleared, shapes)
     if rules.price_guard is None or rules.pricing == "relaxed" or cleared.relaxed_payments is None:
@@ -293,11 +308,17 @@ def settle_with_price_guard(
         return settled
 
     chosen = settled
-    for relaxed in _settle_at_relaxed_prices(cleared, shapes):
-        payments = fsum(abs(account.paid) for account in relaxed.accounts)
-        noise = _BILL_TOLERANCE * payments + _NEGLIGIBLE_MONEY * horizon.unit_money
-        if _exceeds(_total_bill(chosen) - noise, _total_bill(relaxed), markup):
-            chosen = relaxed
+    try:
+        for relaxed in _settle_at_relaxed_prices(cleared, shapes, deadline):
+            payments = fsum(abs(account.paid) for account in relaxed.accounts)
+            noise = _BILL_TOLERANCE * payments + _NEGLIGIBLE_MONEY * horizon.unit_money
+            if _exceeds(_total_bill(chosen) - noise, _total_bill(relaxed), markup):
+                chosen = relaxed
+    except OutOfTimeError:
+        chosen.warnings.append(
+            f"The time limit passed before the price_guard had checked {horizon.name}, so the bill "
+            f"of {_total_bill(chosen):,.2f} there may be too high. Clear again with more time."
+        )
     if chosen is not settled:
         for row in chosen.prices:
             row.guarded = True
@@ -309,17 +330,21 @@ def settle_with_price_guard(
 
 
 def _settle_at_relaxed_prices(
-    cleared: ClearedSubproblem, shapes: Sequence[ResponseTimes]
+    cleared: ClearedSubproblem, shapes: Sequence[ResponseTimes], deadline: float
 ) -> Iterator[SettledSubproblem]:
     """Settle with the offers as they were made, and then with losing lumps' negative prices at 0.
 
     A vast lump that cannot win risks nothing by its bid, and could raise the first bill at will.
     """
+    if monotonic() >= deadline:  # Building a model cannot be stopped.
+        raise OutOfTimeError
     subproblem = cleared.subproblem.with_relaxed_pricing()
     is_off = Awards.concatenate(cleared.awards).on == 0
     has_losing_bids = (is_off & (subproblem.sales.price < 0)).any()
     for unbid in [None, is_off] if has_losing_bids else [None]:
-        prices = relaxed_prices(subproblem, cleared.awards, cleared.most_unmet, unbid)
+        prices = Relaxation(subproblem, deadline, unbid).prices(
+            cleared.awards, cleared.most_unmet, deadline
+        )
         yield settle_subproblem(replace(cleared, subproblem=subproblem, prices=prices), shapes)
 
 

@@ -38,6 +38,7 @@ _SHORTFALL_ADVICE = {
     "shortfall_price": "To buy what was offered on later days, raise the shortfall price.",
     "requirement": "To buy what was offered, raise that requirement's maximum or add a step, "
     "in a correction and for later days.",
+    "unknown": "To learn the cause, clear a what-if with a longer time limit.",
     "minimum": "For later days, seek more offers that count for the requirement, "
     "lower its minimum or raise its shortfall price.",
     "unserved": "For later days, seek more energy, and check the forecast of demand.",

@@ -5,7 +5,6 @@ and R_s the MW of each product s. f0 is the nominal frequency, and df is the lim
 less the deviation at the start, both in Hz. Each `_add_..._limit` method gives its own equation.
 """
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,8 +25,8 @@ from clearing.model.constraint import (
     Constraint,
     ConstraintBlock,
     ConstraintCheck,
+    Diagnoser,
     PeriodWarning,
-    ShortfallDiagnosis,
     SupplyTotals,
     Verdict,
 )
@@ -185,11 +184,10 @@ class FrequencyBlock(ConstraintBlock):
         program = program.with_cost(self.secured, penalty / (2 * np.bincount(period)[period]))
         return program.with_bounds(self.secured, 0, np.inf)
 
-    def add_shortfall_causes(
-        self, verdict: Verdict, cause_in: Callable[[int], ShortfallDiagnosis]
-    ) -> None:
-        for at in np.flatnonzero(~verdict.is_met).tolist():
-            cause, row = cause_in(at), verdict.security_fields[at]
+    def add_shortfall_causes(self, verdict: Verdict, causes_in: Diagnoser) -> None:
+        short = np.flatnonzero(~verdict.is_met)
+        for at, cause in zip(short.tolist(), causes_in(short), strict=True):
+            row, period = verdict.security_fields[at], self.contingencies.horizon.periods[at].id
             figures = row.get("rise", row)
             figures |= {
                 "shortfall_cause": cause.code,
@@ -198,7 +196,7 @@ class FrequencyBlock(ConstraintBlock):
             verdict.warnings += (
                 PeriodWarning(
                     f"The volume of requirement {name!r}",
-                    self.contingencies.horizon.periods[at].id,
+                    period,
                     figures["shortfall_mw"],
                     f"{limit}, which keeps out offers that would secure more of the loss.",
                 )
