@@ -46,7 +46,8 @@ class EnergyBalance(Constraint):
 
         It is 0 unless a level or an output has more than two decimals, as a carried one does.
         """
-        figures = (each for offer in self.sales.offers for each in offer.initial_figures)
+        templates, _ = self.sales.offers.distinct_templates
+        figures = (each for offer in templates for each in offer.initial_figures)
         has_rounding = self.horizon.has_demand.any() and any(x != round(x, 2) for x in figures)
         return _CARRIED_ROUNDING_STEPS * self.horizon.step_mw * bool(has_rounding)
 

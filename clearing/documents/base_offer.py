@@ -168,13 +168,21 @@ class BaseOffer(Document):
         """The memory that it takes in a clearing, relative to an offer of one service."""
         return 1
 
+    @property
+    def has_several_responses(self) -> bool:
+        """Whether it has more than one award of response in a period."""
+        return len(self.responses_by_path()) > 1
+
     def response_goods(self, products: Mapping[str, AnyProduct]) -> list[Good]:
         """Return the goods of the responses that it offers."""
         return []
 
     def problems(self, context: OfferContext) -> FieldProblems:
-        """Yield each field that is invalid under a market's terms, with the reason."""
-        yield from context.price_problems("price", self.price)
+        """Yield each field that is invalid under a market's terms, with the reason.
+
+        It answers for every offer of which this is the template. So the fields that are
+        `OfferColumns`, such as `price`, are checked in `offer_problems` instead.
+        """
         if self.zone is not None and self.zone not in context.zones:
             yield "zone", context.lacks("zone", self.zone)
         names = self.periods or ()

@@ -1,5 +1,6 @@
 """The base model of every document, and the value types that documents share."""
 
+from collections import UserList
 from collections.abc import Iterator
 from datetime import datetime
 from decimal import Decimal
@@ -29,7 +30,7 @@ class ShortRepr:
     def __repr_args__(self) -> Iterator[tuple[str, Any]]:
         # pydantic builds `repr` from this, and so do rich and other pretty printers.
         for name, value in vars(self).items():
-            if isinstance(value, list | dict):
+            if isinstance(value, list | UserList | dict):
                 if value:
                     yield name, _ItemCount(len(value))
             elif value not in (None, "") and not isinstance(value, BaseModel):
@@ -51,7 +52,7 @@ def _check_printable(text: str) -> str:
 
 
 def _check_name(text: str) -> str:
-    if not text.isprintable():  # This saves a call for each of a large book's millions of names.
+    if not text.isprintable():  # This saves a call for each of a large book's names.
         _check_printable(text)
     if not text.strip():
         raise ValueError("must not be blank")
@@ -104,7 +105,7 @@ def drop_nulls(document: Any, depth: int = 3) -> Any:
             for name, value in document.items()
             if value is not None
         }
-    # Lists of names are skipped, as a large book has millions of them.
+    # Lists of names are skipped, as they may be long.
     if depth and isinstance(document, list) and document and not isinstance(document[0], str):
         return [drop_nulls(each, depth - 1) for each in document]
     return document

@@ -1,18 +1,16 @@
 """The market document: terms and offers together."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
-from pydantic import BeforeValidator, Field, ValidationError, ValidationInfo, model_validator
+from pydantic import Field, ValidationError, ValidationInfo, model_validator
 from pydantic_core import InitErrorDetails, PydanticCustomError
 
-from clearing.documents.fields import ShortRepr, drop_nulls
+from clearing.documents.fields import ShortRepr
 from clearing.documents.mistakes import raise_mistakes, spelling_mistakes
-from clearing.documents.offers import Offer, offer_problems
+from clearing.documents.offers import OfferList, offer_problems
 from clearing.documents.terms import Terms, unit_mistakes
 from clearing.documents.upgrade import StoredPart, is_stored, stored_context
-
-Offers = Annotated[list[Offer], BeforeValidator(lambda offers: drop_nulls(offers, depth=4))]
 
 
 class Market(ShortRepr, Terms):
@@ -23,7 +21,7 @@ class Market(ShortRepr, Terms):
     A market may be edited afterwards, as `clear` validates it again.
     """
 
-    offers: Offers = Field(default_factory=list)
+    offers: OfferList = Field(default_factory=OfferList)
     """What providers sell. Their order changes nothing."""
 
     @model_validator(mode="after")
@@ -44,6 +42,11 @@ class Market(ShortRepr, Terms):
     def _check_offers(self, info: ValidationInfo) -> Self:
         if is_stored("offers", info):
             return self
+        terms = self.model_dump_json(exclude={"offers"})
+        valid_under = self.offers.columns.valid_under if self.offers.is_in_columns else set()
+        if terms in valid_under:
+            return self
+        any_spelling = is_stored("names", info)
         errors = [
             InitErrorDetails(
                 type=PydanticCustomError(
@@ -54,10 +57,12 @@ class Market(ShortRepr, Terms):
                 loc=("offers", problem.index, problem.field),
                 input=getattr(self.offers[problem.index], problem.field, None),
             )
-            for problem in offer_problems(self, self.offers, any_spelling=is_stored("names", info))
+            for problem in offer_problems(self, self.offers, any_spelling=any_spelling)
         ]
         if errors:
             raise ValidationError.from_exception_data("Market", errors)
+        if not any_spelling:
+            valid_under.add(terms)
         return self
 
 
@@ -68,9 +73,13 @@ class UneditedMarket(Market):
 def validate_market(market: Market | Mapping[str, Any], *stored: StoredPart) -> Market:
     """Return a freshly validated market, as one may have been edited since it was made.
 
-    The `stored` parts are accepted as an earlier release may have stored them.
+    Offers that are still in columns cannot have been, so they are checked again only if the terms
+    have changed. The `stored` parts are accepted as an earlier release may have stored them.
     """
     if isinstance(market, UneditedMarket):
         return market
-    document = market.model_dump(warnings=False) if isinstance(market, Market) else market
-    return Market.model_validate(document, context=stored_context(*stored))
+    if isinstance(market, Market):
+        is_unedited = isinstance(market.offers, OfferList) and market.offers.is_in_columns
+        kept = {"offers": market.offers} if is_unedited else {}
+        market = market.model_dump(exclude=set(kept), warnings=False) | kept
+    return Market.model_validate(market, context=stored_context(*stored))

@@ -1,21 +1,26 @@
-"""The `Offer` union, and the checks of a set of offers against the terms and each other."""
+"""The `Offer` union, a market's list of offers, and their checks against terms and each other."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Annotated, Literal, get_args, get_origin
+from itertools import compress, count
+from typing import TYPE_CHECKING, Annotated, Literal, cast, get_args, get_origin
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
-from clearing.documents.base_offer import BaseOffer, FieldProblems, OfferContext
+from clearing.documents.base_offer import BaseOffer, OfferContext
+from clearing.documents.columns import ColumnList, Row
 from clearing.documents.energy_offers import GeneratorOffer, RenewableOffer, StorageOffer
-from clearing.documents.names import KnownNames, second_spellings
+from clearing.documents.fields import drop_nulls
+from clearing.documents.names import KnownNames, name_key, second_spellings
+from clearing.documents.offer_columns import OfferColumns
 from clearing.documents.service_offers import (
     InertiaOffer,
     LossReductionOffer,
     ResponseOffer,
     ServiceOffer,
+    suits_a_parent,
 )
 from clearing.documents.terms import Terms
 
@@ -56,6 +61,23 @@ PROVIDER_NAME_FIELDS = "id", "exclusive_group", "shared_capacity", "together"
 """The fields in which a provider coins names. Each provider's names are its own."""
 
 
+class OfferList(ColumnList[Offer, OfferColumns]):
+    """A market's offers. It is used as a list is."""
+
+    item_type = Annotated[Offer, BeforeValidator(drop_nulls)]
+
+    @classmethod
+    def _read(cls, rows: Sequence[Row]) -> OfferColumns:
+        return OfferColumns.read(rows, OFFER_KINDS)
+
+    @classmethod
+    def _arrange(cls, documents: Sequence[Offer]) -> OfferColumns:
+        return OfferColumns.of(documents)
+
+    def _make_documents(self) -> list[Offer]:
+        return cast(list[Offer], list(map(self._columns.document, range(self._length))))
+
+
 @dataclass(frozen=True)
 class OfferProblem:
     """What is wrong with one field of the offer that has this index and id."""
@@ -84,19 +106,16 @@ def offer_problems(
         refill_price=terms.rules.refill_price,
         takes_steps=terms.rules.formulation != "intervals",
     )
-    links = _ParentLinks(context, offers)
-    problems = [
-        OfferProblem(index, offer.id, field, message)
-        for index, offer in enumerate(offers)
-        for field, message in (*links.problems(index, offer), *offer.problems(context))
-    ]
-    if respelt := [] if any_spelling else spelling_problems(offers):
+    columns = OfferList.of(offers).columns
+    found = *_LinkCheck(context, columns).problems(), *_own_problems(context, columns)
+    problems = [OfferProblem(at, columns.id[at], field, message) for at, field, message in found]
+    if respelt := [] if any_spelling else _spelling_problems(columns):
         # A misspelt provider hides a parent from its child, which is not a second problem.
         ids = {each.offer for each in respelt if each.field == "provider"}
         problems = [
             each
             for each in problems
-            if each.field != "parent" or not is_linked_to(offers[each.index], ids)
+            if each.field != "parent" or ids.isdisjoint((each.offer, columns.parent[each.index]))
         ]
         problems += respelt
     return sorted(problems, key=lambda each: each.index)
@@ -107,22 +126,50 @@ def is_linked_to(offer: Offer, ids: Container[str]) -> bool:
     return offer.id in ids or offer.parent_id in ids
 
 
+_Found = Iterator[tuple[int, str, str]]
+"""The index of an offer, one of its fields, and what is wrong with that."""
+
+
+def _own_problems(context: OfferContext, columns: OfferColumns) -> _Found:
+    """Check each offer's price, and each template once for all the offers that share it."""
+    for index in compress(count(), (abs(price) > context.price_limit for price in columns.price)):
+        yield from ((index, *x) for x in context.price_problems("price", columns.price[index]))
+    of_template = {key: list(each.problems(context)) for key, each in columns.templates.items()}
+    if any(of_template.values()):
+        for index, template in enumerate(columns.template):
+            yield from ((index, *each) for each in of_template[id(template)])
+
+
 def spelling_problems(offers: Sequence[Offer], stored: Iterable[Offer] = ()) -> list[OfferProblem]:
     """Return a problem for each offer that spells a provider, an id or a group in a second way.
 
     Spellings in the `stored` offers are accepted. Those are read only if two spellings clash.
     """
-    clashing = {
-        scope: names for scope, names in _names_by_scope(offers).items() if second_spellings(names)
-    }
-    if not clashing:
+    return _spelling_problems(OfferList.of(offers).columns, stored)
+
+
+def _spelling_problems(columns: OfferColumns, stored: Iterable[Offer] = ()) -> list[OfferProblem]:
+    fields = "provider", *PROVIDER_NAME_FIELDS
+    suspects = {field: _names_with_two_spellings(getattr(columns, field)) for field in fields}
+    uses = [
+        (index, _scope(field, columns.provider[index]), name)
+        for field in filter(suspects.get, fields)
+        for index, name in enumerate(getattr(columns, field))
+        if name in suspects[field]
+    ]
+    names: dict[_NameScope, list[str]] = defaultdict(list)
+    for _, scope, name in uses:
+        names[scope].append(name)
+    if not (clashing := [scope for scope in names if second_spellings(names[scope])]):
         return []
-    earlier = _names_by_scope(stored)
-    refusals = {scope: second_spellings(names, earlier[scope]) for scope, names in clashing.items()}
+    earlier: dict[_NameScope, set[str]] = defaultdict(set)
+    for offer in stored:
+        for field in fields:
+            earlier[_scope(field, offer.provider)].add(getattr(offer, field, ""))
+    refusals = {scope: second_spellings(names[scope], earlier[scope]) for scope in clashing}
     return [
-        OfferProblem(index, offer.id, scope[1], refusals[scope][name])
-        for index, offer in enumerate(offers)
-        for scope, name in _names_of(offer)
+        OfferProblem(index, columns.id[index], scope[1], refusals[scope][name])
+        for index, scope, name in sorted(uses, key=lambda use: use[0])
         if name in refusals.get(scope, ())
     ]
 
@@ -131,81 +178,76 @@ _NameScope = tuple[str | None, str]
 """The provider and the field within which names can clash. None is for providers' names."""
 
 
-def _names_of(offer: Offer) -> Iterator[tuple[_NameScope, str]]:
-    yield (None, "provider"), offer.provider
-    fields = vars(offer)
-    for field in PROVIDER_NAME_FIELDS:
-        if name := fields.get(field):
-            yield (offer.provider, field), name
+def _scope(field: str, provider: str) -> _NameScope:
+    return None if field == "provider" else provider, field
 
 
-def _names_by_scope(offers: Iterable[Offer]) -> dict[_NameScope, dict[str, None]]:
-    names: dict[_NameScope, dict[str, None]] = defaultdict(dict)
-    for offer in offers:
-        for scope, name in _names_of(offer):
-            names[scope][name] = None
-    return names
+def _names_with_two_spellings(column: Iterable[str | None]) -> set[str]:
+    """Return the names that another in the column respells, whichever provider's that is."""
+    names = list(filter(None, set(column)))
+    keys = list(map(name_key, names))
+    if len(set(keys)) == len(keys):
+        return set()
+    spellings = Counter(keys)
+    return {name for name, key in zip(names, keys, strict=True) if spellings[key] > 1}
 
 
-class _ParentLinks:
+class _LinkCheck:
     """Checks that ids are unique, and that parents exist, are suitable and form no loop."""
 
-    def __init__(self, context: OfferContext, offers: Sequence[Offer]) -> None:
-        self.periods, self.offers = context.periods, offers
-        self.first_index: dict[tuple[str, str], int] = {}
-        for index, offer in enumerate(offers):
-            self.first_index.setdefault((offer.provider, offer.id), index)
-        self.parent_index = {
-            index: self.first_index.get((offer.provider, offer.parent))
-            for index, offer in enumerate(offers)
-            if isinstance(offer, ServiceOffer) and offer.parent is not None
-        }
-        self.in_loops = self._find_loops()
+    def __init__(self, context: OfferContext, columns: OfferColumns) -> None:
+        self._periods, self._columns = context.periods, columns
+
+    def problems(self) -> _Found:
+        columns = self._columns
+        if len(columns.index_of) < len(columns):
+            for index in sorted(set(range(len(columns))).difference(columns.index_of.values())):
+                provider = columns.provider[index]
+                yield index, "id", f"provider {provider!r} already has an offer with this id"
+        in_loops = self._find_loops()
+        for child, parent in columns.parent_index.items():
+            if child in in_loops:
+                yield child, "parent", "the offer would be its own ancestor"
+            elif message := self._why_unsuitable(child, parent):
+                yield child, "parent", message
 
     @cached_property
     def _ids(self) -> dict[str, KnownNames]:
         """Each provider's offer ids."""
-        ids = _names_by_scope(self.offers)
-        return {provider: KnownNames(ids[provider, "id"]) for provider, _ in self.first_index}
+        ids = defaultdict(list)
+        for provider, id in zip(self._columns.provider, self._columns.id, strict=True):
+            ids[provider].append(id)
+        return {provider: KnownNames(own) for provider, own in ids.items()}
 
-    def problems(self, index: int, offer: Offer) -> FieldProblems:
-        if self.first_index[offer.provider, offer.id] != index:
-            yield "id", f"provider {offer.provider!r} already has an offer with this id"
-        if index in self.parent_index and isinstance(offer, ServiceOffer):
-            yield from self._check_parent(index, offer)
-
-    def _check_parent(self, index: int, offer: ServiceOffer) -> FieldProblems:
-        parent_index = self.parent_index[index]
-        if parent_index is None:
-            named = self._ids[offer.provider].missing(offer.parent or "")
-            yield "parent", f"provider {offer.provider!r} has no offer {named}"
-            return
-        parent = self.offers[parent_index]
-        if index in self.in_loops:
-            yield "parent", "the offer would be its own ancestor"
-        elif not isinstance(parent, ServiceOffer):
-            yield "parent", f"parent {parent.id!r} is a {parent.kind} offer, which takes no links"
-        elif not parent.can_be_parent:
-            yield (
-                "parent",
-                f"parent {parent.id!r} needs a minimum volume above 0, or a maximum of 0",
-            )
-        elif parent.periods and (
-            missing := set(offer.periods or self.periods).difference(parent.periods)
-        ):
-            yield "parent", f"parent {parent.id!r} is not offered in period {min(missing)!r}"
+    def _why_unsuitable(self, child: int, parent: int | None) -> str | None:
+        columns, name = self._columns, self._columns.parent[child] or ""
+        if parent is None:
+            provider = columns.provider[child]
+            return f"provider {provider!r} has no offer {self._ids[provider].missing(name)}"
+        template, own_periods = columns.template[parent], columns.template[child].periods
+        if not isinstance(template, ServiceOffer):
+            return f"parent {name!r} is a {vars(template)['kind']} offer, which takes no links"
+        if not suits_a_parent(columns.min_volume[parent], columns.max_volume[parent]):
+            return f"parent {name!r} needs a minimum volume above 0, or a maximum of 0"
+        if template.periods in (None, own_periods):
+            return None
+        if missing := set(own_periods or self._periods).difference(template.periods or ()):
+            return f"parent {name!r} is not offered in period {min(missing)!r}"
+        return None
 
     def _find_loops(self) -> set[int]:
         """Return the indexes of the offers that are their own ancestors."""
+        parent_index = self._columns.parent_index
         visited: set[int] = set()
         in_loops: set[int] = set()
-        for start in self.parent_index:
+        # Only an offer that is both a child and a parent can be in a loop.
+        for start in parent_index.keys() & parent_index.values():
             path: list[int] = []
             index: int | None = start
             while index is not None and index not in visited:
                 visited.add(index)
                 path.append(index)
-                index = self.parent_index.get(index)
+                index = parent_index.get(index)
             if index is not None and index in path:
                 in_loops.update(path[path.index(index) :])
         return in_loops

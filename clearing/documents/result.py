@@ -1,11 +1,13 @@
 """What a clearing gives back: the result document, its progress, or its failure."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from itertools import compress, repeat
+from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic import AwareDatetime, ConfigDict, Field
 
+from clearing.documents.columns import ColumnList, Row, raw_column, valid_column
 from clearing.documents.fields import Document, ShortRepr
 from clearing.documents.products import GoodKind, Product
 from clearing.documents.terms import Grid, Pricing
@@ -122,6 +124,46 @@ class Award(Document):
     """What the offer asked. On a ladder, that is the price of the step that its output is on."""
     advice: Advice | None = None
     """For a loser, the change that would have put it in the money, if one can be promised."""
+
+
+AwardColumns = Mapping[str, Sequence[Any]]
+"""Each field of `Award`, in its order, with a value for each award."""
+
+
+class AwardList(ColumnList[Award, AwardColumns]):
+    """A result's awards. It is used as a list is."""
+
+    item_type = Award
+
+    def rows(self) -> Iterator[Row]:
+        """Yield each award's fields, without making an `Award`."""
+        columns = self.columns
+        return map(dict, map(zip, repeat(tuple(columns)), zip(*columns.values(), strict=True)))
+
+    def winners(self) -> "AwardList":
+        """Return the awards whose volume is not 0, which are few in a large book."""
+        if not self.is_in_columns:
+            return AwardList(award for award in self if award.volume)
+        columns = self.columns
+        won = {name: list(compress(each, columns["volume"])) for name, each in columns.items()}
+        return self.from_columns(won, len(won["volume"]))
+
+    @classmethod
+    def _read(cls, rows: Sequence[Row]) -> AwardColumns:
+        if not set().union(*rows) <= Award.model_fields.keys():
+            raise ValueError("an award has an unknown field")
+        return {name: valid_column(rows, Award, name) for name in Award.model_fields}
+
+    @classmethod
+    def _arrange(cls, documents: Sequence[Award]) -> AwardColumns:
+        rows = list(map(vars, documents))
+        return {name: raw_column(rows, name) for name in Award.model_fields}
+
+    def _make_documents(self) -> list[Award]:
+        return list(map(Award.model_validate, self.rows()))
+
+    def _make_rows(self) -> Iterator[Row]:
+        return self.rows()
 
 
 class ResponsePrice(Document):
@@ -469,7 +511,7 @@ class Result(ShortRepr, Document):
     """The market's frequency limits."""
     solver: SolverReport
     """How good the answer is proven to be."""
-    awards: list[Award]
+    awards: AwardList
     """One row per offer, period and product, by provider, offer and time."""
     prices: list[PeriodPrices]
     """One row per period, in time order."""

@@ -1,7 +1,7 @@
 """Offers of one frequency service: response, inertia or loss reduction."""
 
 from collections.abc import Iterator, Mapping
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -26,6 +26,11 @@ from clearing.documents.fields import (
 from clearing.documents.products import INERTIA, AnyProduct, Good
 
 
+def suits_a_parent(min_volume: float, max_volume: float) -> bool:
+    """Whether it has a minimum, or no volume. Else a tiny award would free its children."""
+    return min_volume > 0 or max_volume == 0
+
+
 class ServiceOffer(BaseOffer):
     """An offer of one frequency service, with optional links to other offers.
 
@@ -43,16 +48,18 @@ class ServiceOffer(BaseOffer):
     together: Name | None = None
     """All offers with this name win the same share of their maximum, in all their periods."""
 
+    volume_fields: ClassVar[tuple[str, str]]
+    """The fields that hold its minimum and its maximum."""
+
     @property
     def volume_range(self) -> tuple[float, float]:
         """The least and the most that a winner gets, in the offer's own unit."""
-        raise NotImplementedError
+        least, most = self.volume_fields
+        return getattr(self, least), getattr(self, most)
 
     @property
     def can_be_parent(self) -> bool:
-        """Whether it has a minimum, or no volume. Else a tiny award would free its children."""
-        least, most = self.volume_range
-        return least > 0 or most == 0
+        return suits_a_parent(*self.volume_range)
 
     @property
     def joins_periods(self) -> bool:
@@ -88,9 +95,7 @@ class PowerOffer(ServiceOffer):
     min_mw: Megawatts = 0.0
     """The least that it can win, other than nothing. Equal bounds make it all-or-nothing."""
 
-    @property
-    def volume_range(self) -> tuple[float, float]:
-        return self.min_mw, self.max_mw
+    volume_fields: ClassVar[tuple[str, str]] = "min_mw", "max_mw"
 
     def capacity(self, period_id: str) -> dict[CapacityUnit, float]:
         return {"MW": self.max_mw}
@@ -173,9 +178,7 @@ class InertiaOffer(ServiceOffer):
     min_mws: MegawattSeconds = 0.0
     """The least that it can win, other than nothing. Equal bounds make it all-or-nothing."""
 
-    @property
-    def volume_range(self) -> tuple[float, float]:
-        return self.min_mws, self.max_mws
+    volume_fields: ClassVar[tuple[str, str]] = "min_mws", "max_mws"
 
     def capacity(self, period_id: str) -> dict[CapacityUnit, float]:
         return {"MW.s": self.max_mws}

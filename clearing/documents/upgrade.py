@@ -154,8 +154,11 @@ def _is_from_0_1(result: "Result") -> bool:
 
 def _is_from_0_2_or_earlier(result: "Result") -> bool:
     sides = (side for row in result.security for side in (row, row.rise) if side)
+    from clearing.documents.result import AwardList
+
+    awards = AwardList.of(result.awards).columns
     return (
-        all(x.offered_price is x.trip_price is None and not x.advice for x in result.awards)
+        all(x is None for name in ("offered_price", "trip_price", "advice") for x in awards[name])
         and all(x.overshoot_hz is x.late_deviation_hz is None for x in sides)
         and not any(x.guarded or x.refused_shortfall for x in result.prices)
     )

@@ -4,7 +4,7 @@ A `group` array gives each entry's group number, counted from 0. In groups and i
 marks an entry that has none.
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from typing import TypeAlias
 
 import numpy as np
@@ -14,16 +14,32 @@ from scipy import sparse
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+Objects = NDArray[np.object_]
 Matrix: TypeAlias = sparse.csr_array
 
 NONE = -1
 
 
+def as_objects(items: Collection[object]) -> Objects:
+    """Return an array of the items themselves, even if they are text or tuples."""
+    return np.fromiter(items, object, len(items))
+
+
 def factorize(keys: Iterable[Hashable | None]) -> Indices:
     """Number equal keys alike, in order of first appearance. `None` becomes `NONE`."""
-    seen: dict[Hashable, int] = {}
-    numbers = [NONE if key is None else seen.setdefault(key, len(seen)) for key in keys]
-    return np.array(numbers, dtype=np.intp)
+    keys = keys.tolist() if isinstance(keys, np.ndarray) else list(keys)
+    distinct = (key for key in dict.fromkeys(keys) if key is not None)
+    number_of = {None: NONE} | {key: number for number, key in enumerate(distinct)}
+    return np.fromiter(map(number_of.__getitem__, keys), np.intp, len(keys))
+
+
+def renumber(group: Indices) -> Indices:
+    """Number the groups from 0, in order of first appearance."""
+    members = np.flatnonzero(group != NONE)
+    _, first, place = np.unique(group[members], return_index=True, return_inverse=True)
+    renumbered = np.full(len(group), NONE)
+    renumbered[members] = np.argsort(np.argsort(first))[place]
+    return renumbered
 
 
 def group_ids(*keys: np.ndarray, where: Mask | None = None) -> Indices:

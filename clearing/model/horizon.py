@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import pairwise
 from math import floor, log10
@@ -10,7 +10,6 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from clearing.documents.base_offer import BaseOffer
 from clearing.documents.energy_offers import EnergyOffer
 from clearing.documents.periods import Period
 from clearing.documents.products import INERTIA, Good
@@ -18,10 +17,7 @@ from clearing.documents.requirements import RequirementIndex
 from clearing.documents.service_offers import LossReductionOffer
 from clearing.documents.terms import Terms
 from clearing.model.arrays import NONE, Floats, Mask
-
-PeriodIndices = Sequence[int]
-"""The indices of an offer's periods among those of its horizon, in time order."""
-PlacedOffer = tuple[BaseOffer, PeriodIndices]
+from clearing.model.offer_arrays import OfferArrays
 
 # Times that differ by less than this, a third of a millisecond, are the same time.
 SAME_TIME_H = 1e-7
@@ -38,7 +34,7 @@ class Horizon:
         terms: Terms,
         periods: Sequence[Period],
         timeline: "Timeline",
-        offers: Iterable[PlacedOffer],
+        offers: OfferArrays,
         catalogue: "Catalogue",
     ) -> None:
         self.terms, self.periods, self.timeline = terms, periods, timeline
@@ -48,7 +44,7 @@ class Horizon:
         self.has_demand: Mask = np.array([period.demand_mw is not None for period in periods])
         self.demand_mw: Floats = np.array([period.demand_mw or 0.0 for period in periods])
         # Only plant can trip, and plant needs demand, so a large market of services skips this.
-        self.secured = _min_secured_losses(periods, offers if self.has_demand.any() else ())
+        self.secured = _min_secured_losses(periods, offers[: None if self.has_demand.any() else 0])
 
         # Scaling and rounding follow the power of ten of a loss, so that no offer can sway them.
         losses_mw = (mw for p in periods for mw in (p.losses_mw | p.demand_losses_mw).values())
@@ -110,14 +106,14 @@ class SecuredLosses(NamedTuple):
     of_demand_mw: Floats
 
 
-def _min_secured_losses(periods: Sequence[Period], offers: Iterable[PlacedOffer]) -> SecuredLosses:
+def _min_secured_losses(periods: Sequence[Period], offers: OfferArrays) -> SecuredLosses:
     """Count named losses after all offered reductions, and declared ones at their forced output."""
     reductions_mw: dict[tuple[int, str], float] = defaultdict(float)
     declared_mw: dict[int, list[float]] = defaultdict(list)
-    for offer, indices in offers:
-        if isinstance(offer, LossReductionOffer):
+    for at, indices in enumerate(offers.period_indices):
+        if isinstance(offer := offers.template_of(at), LossReductionOffer):
             for index in indices:
-                reductions_mw[index, offer.loss] += offer.max_mw
+                reductions_mw[index, offer.loss] += offers.max_volume[at]
         elif isinstance(offer, EnergyOffer) and offer.is_declared_loss:
             for index in indices:
                 declared_mw[index].append(offer.forced_unit_mw(periods[index].id))

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from clearing.documents.products import Direction, Good
-from clearing.documents.result import Award, Commitment, PeriodPrices, RequirementOutcome, Security
-from clearing.model.arrays import Floats, Indices, Mask
+from clearing.documents.result import Commitment, PeriodPrices, RequirementOutcome, Security
+from clearing.model.arrays import Floats, Indices, Mask, Objects
 from clearing.model.horizon import Horizon
 
 # Prices come from a perturbed program, and a solver's duals have a tolerance. So a price may be off
@@ -46,33 +46,44 @@ class _Published:
 class PublishedSales(_Published):
     """The published awards of some sales. Arrays have an entry for each sale."""
 
-    rows: Sequence[Award]  # for each sale
+    awards: Mapping[str, Objects]  # each field of all of the result's awards
+    row: Indices  # for each sale, into `awards`
     commitment: Mapping[tuple[str, str, str], Commitment]  # by provider, offer and period
     energy_prices: Mapping[str, float]  # by period
 
+    def column(self, field: str) -> Objects:
+        """Return one field of each sale's award."""
+        return self.awards[field][self.row]
+
     @cached_property
     def volume(self) -> Floats:
-        return np.array([row.volume for row in self.rows])
+        return self.column("volume").astype(float)
 
     @cached_property
     def price(self) -> Floats:
-        return np.array([row.price for row in self.rows])
+        return self.column("price").astype(float)
 
     @cached_property
     def price_before_bids(self) -> Floats:
         """`price`, but with all energy at its period's price, whatever it bore of its own trip."""
-        public = np.array([self.energy_prices[row.period] for row in self.rows])
-        return np.where(self.trip_price != 0, public, self.price)
+        price, trips = self.price.copy(), np.flatnonzero(self.trip_price)
+        price[trips] = [self.energy_prices[period] for _, _, period in self.keys(trips)]
+        return price
 
     @cached_property
     def trip_price(self) -> Floats:
         """For a sale of energy, the cost of securing one more MW of its unit's output."""
+        price, energy = np.zeros(len(self.row)), np.flatnonzero(self.column("kind") == "energy")
+        for sale, key, own in zip(
+            energy, self.keys(energy), self.column("trip_price")[energy], strict=True
+        ):
+            price[sale] = (self.commitment[key].trip_price if key in self.commitment else own) or 0
+        return price
 
-        def read(row: Award) -> float:
-            units = self.commitment.get((row.provider, row.offer, row.period))
-            return (units or row).trip_price or 0.0
-
-        return np.array([read(row) if row.kind == "energy" else 0.0 for row in self.rows])
+    def keys(self, sales: Indices) -> list[tuple[str, str, str]]:
+        """Return the provider, the offer and the period of these sales."""
+        fields = (self.awards[name][self.row[sales]] for name in ("provider", "offer", "period"))
+        return list(zip(*fields, strict=True))
 
     @cached_property
     def binding_tolerance_mw(self) -> float:
@@ -94,9 +105,7 @@ class PublishedSales(_Published):
 
     def problems_where(self, is_wrong: Mask, message: str) -> Iterator[str]:
         """Report the message for each marked sale. A short mask covers the first sales."""
-        return (
-            award_problem(self.rows[sale], message) for sale in np.flatnonzero(is_wrong).tolist()
-        )
+        return (award_problem(*key, message) for key in self.keys(np.flatnonzero(is_wrong)))
 
 
 @dataclass(frozen=True)
@@ -123,5 +132,5 @@ class PublishedPeriods(_Published):
         )
 
 
-def award_problem(row: Award, message: str) -> str:
-    return f"offer {row.offer!r} of {row.provider!r} in period {row.period!r}: {message}"
+def award_problem(provider: str, offer: str, period: str, message: str) -> str:
+    return f"offer {offer!r} of {provider!r} in period {period!r}: {message}"

@@ -7,19 +7,20 @@ from typing import Self
 
 import numpy as np
 
-from clearing.documents.base_offer import BaseOffer
 from clearing.documents.products import Good, GoodKind
 from clearing.model.arrays import (
     NONE,
     Floats,
     Indices,
     Mask,
+    Objects,
     count_groups,
     factorize,
     first_indices,
     group_ids,
 )
 from clearing.model.horizon import Catalogue
+from clearing.model.offer_arrays import OfferArrays
 
 # Prices this close, as a fraction, are the same price.
 SAME_PRICE = 1e-5
@@ -32,7 +33,7 @@ class Sales:
     All fields but `offers` and `goods` have an entry for each sale.
     """
 
-    offers: Sequence[BaseOffer]
+    offers: OfferArrays
     goods: Sequence[Good]
     offer: Indices  # into `offers`
     good: Indices  # into `goods`
@@ -40,7 +41,7 @@ class Sales:
     price: Floats  # as offered
     forced: Floats  # the volume that the offer delivers whether or not it is wanted
     has_commitment: Mask  # whether it is the output of generating units that can be off
-    product: Sequence[str | None]  # as its offer names it
+    product: Objects  # as its offer names it, or None
     rating_mw: Floats  # for energy, the most that one unit gives
     outage: Indices  # the unit trip that takes one unit's share of it away, or NONE
     charging_outage: Indices  # the same for a trip that is a loss of demand
@@ -49,15 +50,15 @@ class Sales:
         return len(self.offer)
 
     @classmethod
-    def concatenate(cls, parts: Sequence["Sales"]) -> Self:
+    def concatenate(cls, offers: OfferArrays, parts: Sequence["Sales"]) -> Self:
+        """Join the sales of consecutive parts of these offers."""
         goods = _sort_goods(good for part in parts for good in part.goods)
         place = {good: index for index, good in enumerate(goods)}
-        offers: list[BaseOffer] = []
-        offer, good = [], []
+        offer, good, earlier_offers = [], [], 0
         for part in parts:
-            offer.append(part.offer + len(offers))
+            offer.append(part.offer + earlier_offers)
             good.append(np.array([place[each] for each in part.goods])[part.good])
-            offers += part.offers
+            earlier_offers += len(part.offers)
         return cls(
             offers=offers,
             goods=goods,
@@ -67,7 +68,7 @@ class Sales:
             price=_concatenate([part.price for part in parts], float),
             forced=_concatenate([part.forced for part in parts], float),
             has_commitment=_concatenate([part.has_commitment for part in parts], bool),
-            product=[name for part in parts for name in part.product],
+            product=_concatenate([part.product for part in parts], object),
             rating_mw=_concatenate([part.rating_mw for part in parts], float),
             outage=_concatenate_groups([part.outage for part in parts]),
             charging_outage=_concatenate_groups([part.charging_outage for part in parts]),
@@ -75,7 +76,7 @@ class Sales:
 
     def with_requirement_goods(self, catalogue: Catalogue) -> Self:
         """Split the goods by the product names and zones that requirements tell apart."""
-        zones = [offer.zone for offer in self.offers]
+        zones = self.offers.zone
         variant = group_ids(self.good, factorize(self.product), factorize(zones)[self.offer])
         own = [
             catalogue.good(self.goods[self.good[at]], self.product[at], zones[self.offer[at]])

@@ -1,7 +1,6 @@
 """Split a market into independent subproblems, and build the optimisation model of each."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import groupby, pairwise
@@ -14,16 +13,29 @@ from clearing.documents.base_offer import BaseOffer
 from clearing.documents.market import Market
 from clearing.documents.periods import Period
 from clearing.documents.terms import Terms
-from clearing.model.arrays import Floats, Mask, count_groups, label_components, sum_by
+from clearing.model.arrays import (
+    NONE,
+    Floats,
+    Indices,
+    Mask,
+    as_objects,
+    factorize,
+    first_indices,
+    label_components,
+    matching_pairs,
+    renumber,
+    sum_by,
+)
 from clearing.model.constraint import Constraint, SupplyTotals
 from clearing.model.cuts import LocalCutGenerator
 from clearing.model.expressions import Linear
-from clearing.model.horizon import Calendar, Catalogue, Horizon, PeriodIndices, PlacedOffer
+from clearing.model.horizon import Calendar, Catalogue, Horizon
+from clearing.model.offer_arrays import OfferArrays
 from clearing.model.program import Program, ProgramBuilder
 from clearing.model.sales import Awards, Sales
 from clearing.model.supplier import Supplier
 
-AnySupplier = Supplier[Any, Any]
+AnySupplier = Supplier[Any]
 BlockT = TypeVar("BlockT")
 
 
@@ -36,25 +48,24 @@ class Kinds:
 
 
 class Subproblem:
-    """Some periods of a market that no offer joins to the others, with their offers.
+    """Some periods of a market that no offer joins to the others, with their offers."""
 
-    Offers are sorted by provider and id, so the order of submission cannot change a result.
-    """
+    def __init__(self, kinds: Kinds, horizon: Horizon, offers: OfferArrays) -> None:
+        self._kinds, self.horizon, self._offers = kinds, horizon, offers
+        in_order = list(dict.fromkeys(kinds.suppliers.values()))
 
-    def __init__(self, kinds: Kinds, horizon: Horizon, offers: Iterable[PlacedOffer]) -> None:
-        self._kinds, self.horizon = kinds, horizon
-        by_supplier: dict[type[AnySupplier], list[PlacedOffer]] = defaultdict(list)
-        by_id = sorted(offers, key=lambda placed: placed[0].id)  # Quicker than one sort by pairs.
-        for offer, indices in sorted(by_id, key=lambda placed: placed[0].provider):
+        def supplier_of(offer: BaseOffer) -> int:
             if type(offer) not in kinds.suppliers:
                 raise TypeError(f"offer {offer.id!r}: nothing clears a {type(offer).__name__}")
-            by_supplier[kinds.suppliers[type(offer)]].append((offer, indices))
+            return in_order.index(kinds.suppliers[type(offer)])
+
+        supplier = offers.by_template(supplier_of, int)
         self.suppliers = [
-            supplier(horizon, *zip(*by_supplier[supplier], strict=True))
-            for supplier in dict.fromkeys(kinds.suppliers.values())
-            if supplier in by_supplier
+            in_order[each](horizon, offers[supplier == each])
+            for each in sorted(set(supplier.tolist()))
         ]
-        sales = Sales.concatenate([supplier.sales for supplier in self.suppliers])
+        by_supplier = offers[np.argsort(supplier, kind="stable")]
+        sales = Sales.concatenate(by_supplier, [each.sales for each in self.suppliers])
         if horizon.terms.requirements:
             sales = sales.with_requirement_goods(horizon.catalogue)
         self.sales = sales
@@ -70,17 +81,12 @@ class Subproblem:
     def with_relaxed_pricing(self) -> "Subproblem":
         terms = self.horizon.terms
         rules = terms.rules.model_copy(update={"pricing": "relaxed"})
-        return self._rebuild(terms.model_copy(update={"rules": rules}), list(self._placed_offers()))
+        return self._rebuild(terms.model_copy(update={"rules": rules}), self._offers)
 
     def without_provider(self, provider: str) -> "Subproblem":
-        others = [placed for placed in self._placed_offers() if placed[0].provider != provider]
-        return self._rebuild(self.horizon.terms, others)
+        return self._rebuild(self.horizon.terms, self._offers[self._offers.provider != provider])
 
-    def _placed_offers(self) -> Iterator[PlacedOffer]:
-        for supplier in self.suppliers:
-            yield from zip(supplier.offers, supplier.period_indices, strict=True)
-
-    def _rebuild(self, terms: Terms, offers: Sequence[PlacedOffer]) -> "Subproblem":
+    def _rebuild(self, terms: Terms, offers: OfferArrays) -> "Subproblem":
         old = self.horizon
         horizon = Horizon(terms, old.periods, old.timeline, offers, old.catalogue)
         return Subproblem(self._kinds, horizon, offers)
@@ -89,41 +95,60 @@ class Subproblem:
 def split_into_subproblems(kinds: Kinds, market: Market) -> list[Subproblem]:
     """Split a market into the connected sets of periods that offers join, in time order."""
     periods = sorted(market.periods, key=lambda period: period.start.timestamp())
+    offers = OfferArrays.of(market.offers.columns)
     index_of = {period.id: index for index, period in enumerate(periods)}
     with_demand = [period.id for period in periods if period.demand_mw is not None]
 
-    def period_ids(offer: BaseOffer) -> Iterable[str]:
-        return offer.periods or (with_demand if offer.needs_demand else index_of)
+    @cache
+    def indices_of(*ids: str) -> tuple[int, ...]:
+        return tuple(sorted(map(index_of.__getitem__, ids)))
 
-    joined: dict[object, set[str]] = defaultdict(set)
-    for offer in market.offers:
-        if offer.joins_periods:
-            joined[offer.provider, offer.joint_name or (offer.id,)].update(period_ids(offer))
-    distinct = [sorted(ids) for ids in set(map(frozenset, joined.values()))]
-    edges = [(index_of[ids[0]], index_of[id]) for ids in distinct for id in ids]
-    component = label_components(len(periods), *np.array(edges, dtype=np.intp).reshape(-1, 2).T)
+    # A span is a set of periods that some offers share. Even a large book has few.
+    of_offer = offers.by_template(
+        lambda x: indices_of(*x.periods or (with_demand if x.needs_demand else index_of))
+    )
+    span = factorize(of_offer)
+    spans = of_offer[first_indices(span)].tolist()
+    component = _join_periods(offers, span, spans, len(periods)).tolist()
 
-    periods_of: list[list[Period]] = [[] for _ in range(count_groups(component))]
-    place_of = {}  # For each period id: its subproblem, and its index there.
-    for period, number in zip(periods, component.tolist(), strict=True):
-        place_of[period.id] = number, len(periods_of[number])
+    periods_of: list[list[Period]] = [[] for _ in range(max(component) + 1)]
+    place_of = []  # For each period: its subproblem, and its index there.
+    for period, number in zip(periods, component, strict=True):
+        place_of.append((number, len(periods_of[number])))
         periods_of[number].append(period)
 
-    @cache
-    def locate(*ids: str) -> list[tuple[int, PeriodIndices]]:
-        places = groupby(sorted(place_of[id] for id in ids), key=itemgetter(0))
-        return [(number, [index for _, index in own]) for number, own in places]
-
-    offers_of: list[list[PlacedOffer]] = [[] for _ in periods_of]
-    for offer in market.offers:
-        for number, indices in locate(*period_ids(offer)):
-            offers_of[number].append((offer, indices))
-
-    calendar, catalogue = Calendar(periods), Catalogue(market)
-    return [
-        Subproblem(kinds, Horizon(market, own_periods, calendar, offers, catalogue), offers)
-        for own_periods, offers in zip(periods_of, offers_of, strict=True)
+    # A span has a piece in each subproblem that it touches, and so has each of its offers.
+    pieces = [
+        (at, number, tuple(index for _, index in own))
+        for at, indices in enumerate(spans)
+        for number, own in groupby(sorted(map(place_of.__getitem__, indices)), key=itemgetter(0))
     ]
+    piece_span, piece_subproblem = (np.array([x[at] for x in pieces], np.intp) for at in (0, 1))
+    piece_indices = as_objects([indices for *_, indices in pieces])
+    offer, piece = matching_pairs(span, piece_span)
+    by_subproblem = np.argsort(piece_subproblem[piece], kind="stable")
+    ends = np.bincount(piece_subproblem[piece], minlength=len(periods_of)).cumsum()
+
+    calendar, catalogue, subproblems = Calendar(periods), Catalogue(market), []
+    for own_periods, own in zip(periods_of, np.split(by_subproblem, ends[:-1]), strict=True):
+        placed = offers[offer[own]].placed(piece_indices[piece[own]])
+        horizon = Horizon(market, own_periods, calendar, placed, catalogue)
+        subproblems.append(Subproblem(kinds, horizon, placed))
+    return subproblems
+
+
+def _join_periods(
+    offers: OfferArrays, span: Indices, spans: Sequence[tuple[int, ...]], periods: int
+) -> Indices:
+    """Number the sets of periods that offers join, by themselves or as a `together` group."""
+    joining = set(span[offers.by_template(lambda x: x.joins_periods, bool)].tolist())
+    within_spans = [(spans[at][0], index) for at in joining for index in spans[at]]
+    group = renumber(offers.together)
+    first = np.array([indices[0] if indices else NONE for indices in spans], np.intp)[span]
+    members = np.flatnonzero(group != NONE)
+    within_groups = np.array([first[members], first[first_indices(group)[group[members]]]])
+    edges = np.hstack([np.array(within_spans, np.intp).reshape(-1, 2).T, within_groups])
+    return label_components(periods, *edges)
 
 
 class Model:

@@ -16,39 +16,39 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from clearing.documents.base_offer import BaseOffer
-from clearing.documents.result import Commitment, Reason
+from clearing.documents.offer_columns import OfferKey
+from clearing.documents.result import Commitment
 from clearing.model.arrays import (
     NONE,
     Floats,
     Indices,
     Mask,
     Matrix,
+    Objects,
     first_indices,
     group_ids,
     membership_matrix,
     sum_by,
 )
 from clearing.model.expressions import Linear, Variables
-from clearing.model.horizon import Horizon, PeriodIndices
+from clearing.model.horizon import Horizon
+from clearing.model.offer_arrays import OfferArrays
 from clearing.model.program import ProgramBuilder
 from clearing.model.published_result import PublishedSales
 from clearing.model.sales import Awards, SalePrices, Sales
 
-OfferT = TypeVar("OfferT", bound=BaseOffer)
 AwardsT = TypeVar("AwardsT", bound=Awards)
 
 
-class Supplier(ABC, Generic[OfferT, AwardsT]):
+class Supplier(ABC, Generic[AwardsT]):
     """The model of one kind of offer. Arrays have an entry for each sale, unless they say not."""
 
     offer_type: ClassVar[type[BaseOffer]]
     """The document that this supplier clears, with those that derive from it."""
     sales: Sales
 
-    def __init__(
-        self, horizon: Horizon, offers: Sequence[OfferT], period_indices: Sequence[PeriodIndices]
-    ) -> None:
-        self.horizon, self.offers, self.period_indices = horizon, offers, period_indices
+    def __init__(self, horizon: Horizon, offers: OfferArrays) -> None:
+        self.horizon, self.offer_arrays = horizon, offers
 
     # Clearing
 
@@ -85,7 +85,8 @@ class Supplier(ABC, Generic[OfferT, AwardsT]):
         margin = prices.paid - sales.price * (forced > 0)
         forced_profit = forced * margin * self.horizon.hours[sales.period]
         by_sale = *self.costs_and_payments(awards, prices), forced_profit
-        return map(Account, self.offers, *(sum_by(sales.offer, each).tolist() for each in by_sale))
+        sums = (sum_by(sales.offer, each).tolist() for each in by_sale)
+        return map(Account, sales.offers.keys(), *sums)
 
     def break_even_sets(self, awards: AwardsT) -> "BreakEvenSets":
         """Return one set for each offer that joins periods, and one per period for any other."""
@@ -94,7 +95,7 @@ class Supplier(ABC, Generic[OfferT, AwardsT]):
         offer_cost = np.array(
             [each.cost + each.forced_profit - each.kept_value for each in accounts]
         )
-        joins_periods = np.array([offer.joins_periods for offer in self.offers])[sales.offer]
+        joins_periods = sales.offers.by_template(lambda x: x.joins_periods, bool)[sales.offer]
         group = group_ids(sales.offer, np.where(joins_periods, NONE, sales.period))
         first, period_cost = first_indices(group), sum_by(group, self._unforced_costs(awards))
         cost = np.where(joins_periods[first], offer_cost[sales.offer[first]], period_cost)
@@ -112,7 +113,7 @@ class Supplier(ABC, Generic[OfferT, AwardsT]):
     # The rows of the result
 
     @abstractmethod
-    def explain(self, awards: AwardsT, prices: SalePrices) -> list[tuple[Reason, str]]:
+    def explain(self, awards: AwardsT, prices: SalePrices) -> "Reasons":
         """Say why each sale won or lost, from its provider's offers and public prices alone."""
 
     def win_conditions(self, awards: AwardsT, prices: SalePrices) -> "WinConditions":
@@ -173,6 +174,13 @@ class TieRange(NamedTuple):
     tie: Indices  # Sales of one good at one price tie if these agree. NONE ties with nothing.
 
 
+class Reasons(NamedTuple):
+    """Why each sale won or lost."""
+
+    code: Objects  # a `Reason`
+    sentence: Objects
+
+
 class WinConditions(NamedTuple):
     """What each sale needs in order to win, besides a low enough price."""
 
@@ -194,7 +202,7 @@ class WinConditions(NamedTuple):
 class Account(NamedTuple):
     """An offer's costs and payments in one subproblem, from which it is made whole."""
 
-    offer: BaseOffer
+    offer: OfferKey
     cost: float
     paid: float
     turnover: float  # the sum of its costs and payments, whatever their signs

@@ -36,9 +36,10 @@ _BEFORE_STOP = "the output before a stop is more than its ramp or shut_down_mw a
 def check_generators(fleet: Fleet, published: PublishedSales) -> SupplierCheck:
     slots = fleet.slots
     # Energy comes first among the sales, with one for each offered slot.
+    keys = published.keys(np.arange(len(fleet.energy_slots)))
     rows = {
-        slot: published.commitment[award.provider, award.offer, award.period]
-        for slot, award in zip(fleet.energy_slots.tolist(), published.rows, strict=False)
+        slot: published.commitment[key]
+        for slot, key in zip(fleet.energy_slots.tolist(), keys, strict=True)
     }
     units_on, listed_units = np.zeros((2, len(slots)))
     for slot, row in rows.items():

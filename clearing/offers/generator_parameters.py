@@ -14,7 +14,8 @@ import numpy as np
 
 from clearing.documents.energy_offers import GeneratorOffer, InitialUnit
 from clearing.model.arrays import NONE, Floats, Mask, max_by, sum_by
-from clearing.model.horizon import SAME_TIME_H, Horizon, Interval, PeriodIndices
+from clearing.model.horizon import SAME_TIME_H, Horizon, Interval
+from clearing.model.offer_arrays import OfferArrays
 from clearing.offers import award_rounding
 from clearing.offers.plant import Plant, Ratings
 from clearing.offers.ramp_limits import ramp_can_bind, ramp_rates
@@ -32,13 +33,8 @@ _FLOAT_NOISE = 1e-5
 class Fleet(Plant[GeneratorOffer]):
     """What the rows, the settlement and the checks of generators all read."""
 
-    def __init__(
-        self,
-        horizon: Horizon,
-        offers: Sequence[GeneratorOffer],
-        period_indices: Sequence[PeriodIndices],
-    ) -> None:
-        super().__init__(horizon, offers, period_indices)
+    def __init__(self, horizon: Horizon, offers: OfferArrays) -> None:
+        super().__init__(horizon, offers)
         slots, per_slot = self.slots, self.per_slot
         self.units: Floats = np.where(slots.unit == NONE, per_slot(lambda o: o.units), 1)
         self.min_mw, self.max_mw = per_slot(lambda o: o.min_mw), per_slot(lambda o: o.max_mw)
@@ -49,8 +45,8 @@ class Fleet(Plant[GeneratorOffer]):
         self.no_load_cost = per_slot(lambda o: o.no_load_cost)
         self.start_cost = per_slot(lambda o: max([o.start_cost, *(c.cost for c in o.cold_starts)]))
         """The cost of the coldest start."""
-        self.cold_starts = ColdStarts(offers, slots)
-        self.ladders = PriceLadders(offers, slots)
+        self.cold_starts = ColdStarts(self.offers, slots)
+        self.ladders = PriceLadders(self.offers, slots)
 
         self.is_ramped: Mask = per_slot(lambda o: ramp_can_bind(o, horizon.timeline)) > 0
         self.ramp_up, self.ramp_down = ramp_rates(self)

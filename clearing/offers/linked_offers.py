@@ -14,11 +14,12 @@ The links between offers are then::
     shared_capacity     sum of volume / max_volume <= 1    in each period
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from fractions import Fraction
 from functools import cached_property
+from itertools import chain
 from math import ceil, floor, gcd, lcm
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -30,6 +31,7 @@ from clearing.model.arrays import (
     Floats,
     Indices,
     Mask,
+    as_objects,
     count_groups,
     factorize,
     first_indices,
@@ -37,15 +39,15 @@ from clearing.model.arrays import (
     group_sum,
     label_components,
     max_by,
+    renumber,
     take_or,
 )
-from clearing.model.horizon import Horizon, PeriodIndices
+from clearing.model.horizon import Horizon
+from clearing.model.offer_arrays import OfferArrays
 from clearing.model.program import ProgramBuilder
 from clearing.model.sales import Awards, Sales
 from clearing.model.supplier import SupplyBlock
 from clearing.offers import award_rounding
-
-_Names = Sequence[str | None]
 
 # Smaller volumes are rounded like this one, as ten to the power of their decimals would overflow.
 _SMALLEST_VOLUME = 1e-290
@@ -61,48 +63,32 @@ class Lots:
     Volumes are in the offer's own unit, MW or MW.s. `NONE` marks a missing link.
     """
 
-    def __init__(
-        self,
-        horizon: Horizon,
-        offers: Sequence[ServiceOffer],
-        period_indices: Sequence[PeriodIndices],
-    ) -> None:
+    def __init__(self, horizon: Horizon, offers: OfferArrays) -> None:
         self.horizon, self._offers, products = horizon, offers, horizon.terms.products
+        period_indices = offers.period_indices.tolist()
         self.offer: Indices = np.repeat(np.arange(len(offers)), list(map(len, period_indices)))
-        self.period: Indices = np.array([i for own in period_indices for i in own], dtype=np.intp)
-        # Each document is visited only once, as those of a large market are scattered in memory.
-        ranges, prices, blocks, self._goods, names, providers, ids, parents, *groups = zip(
-            *(
-                (
-                    o.volume_range,
-                    o.price,
-                    o.block,
-                    o.good(products),
-                    o.product_name,
-                    o.provider,
-                    o.id,
-                    o.parent,
-                    o.exclusive_group,
-                    o.shared_capacity,
-                    o.together,
-                )
-                for o in offers
-            ),
-            strict=True,
-        )
-        exclusive, shared, together = (_number_groups(providers, each) for each in groups)
-        self._product_names = np.array(names, object)
-        self.price: Floats = np.array(prices)[self.offer]
+        self.period: Indices = np.fromiter(chain.from_iterable(period_indices), np.intp)
+        self.price: Floats = offers.price[self.offer]
+        templates, template = offers.distinct_templates
+        services = cast(list[ServiceOffer], templates)
+        goods = [each.good(products) for each in services]
+        self._goods, self._good = list(dict.fromkeys(goods)), factorize(goods)[template]
+        self._product_name = as_objects([each.product_name for each in services])[template]
+        is_block = np.array([each.block for each in services])[template]
 
-        stated_min, stated_max = np.array(ranges).T
+        stated_min, stated_max, together = (
+            offers.min_volume,
+            offers.max_volume,
+            renumber(offers.together),
+        )
         self.stated_min, self.stated_max = stated_min[self.offer], stated_max[self.offer]
-        steps = horizon.volume_steps(self._goods)
+        steps = horizon.volume_steps(self._goods)[self._good]
         bounds = _effective_bounds(stated_min, stated_max, together, steps)
         self.min_volume, self.max_volume, self.step = (each[self.offer] for each in bounds[:3])
         self.can_win: Mask = bounds.can_win[self.offer]
 
         self.is_together: Mask = together[self.offer] != NONE
-        self.decision = self._number_decisions(np.array(blocks)[self.offer], together[self.offer])
+        self.decision = self._number_decisions(is_block[self.offer], together[self.offer])
         self.is_block: Mask = np.bincount(self.decision)[self.decision] > 1
         by_size = np.argsort(-self.max_volume, kind="stable")
         self.lead: Indices = by_size[first_indices(self.decision[by_size])]
@@ -111,27 +97,27 @@ class Lots:
         self.scale: Floats = self.max_volume / np.where(largest > 0, largest, np.inf)
         """What each lot wins for each unit that the lead of its decision wins."""
 
-        self.parent = self._find_parent_lots(providers, ids, parents)
+        self.parent = self._find_parent_lots()
         self.is_parent: Mask = np.isin(np.arange(len(self)), self.parent)
-        self.exclusive_group = self._split_by_period(exclusive)
-        self.shared_capacity = self._split_by_period(shared)
+        self.exclusive_group = self._split_by_period(renumber(offers.exclusive_group))
+        self.shared_capacity = self._split_by_period(renumber(offers.shared_capacity))
         self.is_sharing = self.any_in_decision(self.shared_capacity != NONE)
 
     def __len__(self) -> int:
         return len(self.offer)
 
     def sales(self) -> Sales:
-        goods, zeros = self._goods, np.zeros(len(self))
+        zeros = np.zeros(len(self))
         return Sales(
             offers=self._offers,
-            goods=list(dict.fromkeys(goods)),
+            goods=self._goods,
             offer=self.offer,
-            good=factorize(goods)[self.offer],
+            good=self._good[self.offer],
             period=self.period,
             price=self.price,
             forced=zeros,
             has_commitment=zeros > 0,
-            product=self._product_names[self.offer].tolist(),
+            product=self._product_name[self.offer],
             rating_mw=zeros,
             outage=np.full(len(self), NONE),
             charging_outage=np.full(len(self), NONE),
@@ -199,11 +185,10 @@ class Lots:
         of_group = take_or(own[first_indices(together)], together)
         return group_ids(np.where(together == NONE, own, of_group))
 
-    def _find_parent_lots(self, providers: _Names, ids: _Names, parents: _Names) -> Indices:
-        index_of = {key: index for index, key in enumerate(zip(providers, ids, strict=True))}
-        of_offers = [index_of.get(key, NONE) for key in zip(providers, parents, strict=True)]
-        parent, periods = np.array(of_offers)[self.offer], len(self.horizon)
-        lot = np.searchsorted(self.offer * periods + self.period, parent * periods + self.period)
+    def _find_parent_lots(self) -> Indices:
+        rank, parent = self._offers.rank[self.offer], self._offers.parent[self.offer]
+        periods = len(self.horizon)
+        lot = np.searchsorted(rank * periods + self.period, parent * periods + self.period)
         return np.where(parent == NONE, NONE, lot)
 
     def _split_by_period(self, group_of_offer: Indices) -> Indices:
@@ -211,14 +196,6 @@ class Lots:
         group = group_of_offer[self.offer]
         in_period = group_ids(group, self.period, where=group != NONE)
         return group_ids(in_period, where=group_sum(in_period, np.ones(len(self))) > 1)
-
-
-def _number_groups(providers: _Names, names: _Names) -> Indices:
-    """Number the groups that offers name. Each provider's names are its own."""
-    if not any(names):
-        return np.full(len(names), NONE)
-    keys = zip(providers, names, strict=True)
-    return factorize(name and (provider, name) for provider, name in keys)
 
 
 class ServiceBlock(SupplyBlock[Awards]):

@@ -16,14 +16,13 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from clearing.documents.energy_offers import EnergyOffer
 from clearing.documents.products import ENERGY, INERTIA
-from clearing.documents.result import Reason
 from clearing.model.arrays import (
     NONE,
     Floats,
@@ -36,11 +35,12 @@ from clearing.model.arrays import (
     take_or,
 )
 from clearing.model.expressions import Linear, Variables
-from clearing.model.horizon import Horizon, Interval, PeriodIndices
+from clearing.model.horizon import Horizon, Interval
+from clearing.model.offer_arrays import OfferArrays
 from clearing.model.program import ProgramBuilder
 from clearing.model.published_result import PublishedSales
 from clearing.model.sales import Awards, SalePrices, Sales
-from clearing.model.supplier import Supplier, SupplyBlock, TieRange, WinConditions
+from clearing.model.supplier import Reasons, Supplier, SupplyBlock, TieRange, WinConditions
 from clearing.offers import award_rounding, reasons
 from clearing.offers.reasons import Explanation, ReasonRules, held_back
 from clearing.offers.slots import Chain, Slots
@@ -141,27 +141,23 @@ class Reserves:
         return np.minimum(above_mw, np.where(self.is_down, footroom_mw[self.slot], np.inf))
 
 
-class Plant(Supplier[EnergyOfferT, Dispatch]):
+class Plant(Supplier[Dispatch], Generic[EnergyOfferT]):
     """A supplier of energy. Arrays have an entry for each slot, unless they say not.
 
     Its sales are the energy of each offered slot, then each of its `reserves`, then the inertia of
     each slot that has any.
     """
 
-    def __init__(
-        self,
-        horizon: Horizon,
-        offers: Sequence[EnergyOfferT],
-        period_indices: Sequence[PeriodIndices],
-    ) -> None:
-        super().__init__(horizon, offers, period_indices)
+    def __init__(self, horizon: Horizon, offers: OfferArrays) -> None:
+        super().__init__(horizon, offers)
+        self.offers: list[EnergyOfferT] = offers.by_template(lambda own: own).tolist()
         chains: list[Chain] = []
-        for offer, indices in enumerate(period_indices):
+        for offer, indices in enumerate(offers.period_indices):
             intervals = [horizon.timeline.interval(horizon.periods[i], i) for i in indices]
             chains += self._make_chains(offer, intervals)
         self.slots = Slots(horizon, chains)
         self.price = self.per_slot(lambda offer: offer.price) * self.slots.is_offered
-        self.reserves = Reserves(horizon, offers, self.slots)
+        self.reserves = Reserves(horizon, self.offers, self.slots)
 
     # What a kind of plant defines, besides `formulate` and `check`
 
@@ -244,7 +240,7 @@ class Plant(Supplier[EnergyOfferT, Dispatch]):
         goods, every_slot = [ENERGY, INERTIA, *reserves.goods], np.arange(len(slots))
         names, no_name = np.array(reserves.product_names, object), np.array(None)
         return Sales(
-            offers=self.offers,
+            offers=self.offer_arrays,
             goods=list(dict.fromkeys(goods)),
             offer=slots.offer[slot],
             good=self.per_sale(0, factorize(goods)[2:], 1),
@@ -252,7 +248,7 @@ class Plant(Supplier[EnergyOfferT, Dispatch]):
             price=self.per_sale(self.price, reserves.price, 0.0),
             forced=self.per_sale(ratings.forced_mw, 0.0, ratings.forced_on * ratings.inertia_mws),
             has_commitment=self.per_sale(ratings.has_commitment, False, False),
-            product=self.per_sale(no_name, names, no_name).tolist(),
+            product=self.per_sale(no_name, names, no_name),
             rating_mw=self.per_sale(ratings.max_mw, 0.0, 0.0),
             outage=group_ids(every_slot, where=self.is_credible_loss)[slot],
             charging_outage=group_ids(every_slot, where=self._is_credible_demand_loss)[slot],
@@ -350,7 +346,7 @@ class Plant(Supplier[EnergyOfferT, Dispatch]):
     def offered_prices(self, awards: Dispatch, prices: SalePrices) -> Floats:
         return np.where(self.sales.is_kind("inertia"), np.nan, self._asking_prices(awards, prices))
 
-    def explain(self, awards: Dispatch, prices: SalePrices) -> list[tuple[Reason, str]]:
+    def explain(self, awards: Dispatch, prices: SalePrices) -> Reasons:
         ratings, reserves, slot = self.ratings, self.reserves, self.slot_of_sale
         on, volume, rules = awards.units_on, awards.volume, self.horizon.terms.rules
         asked = self._asking_prices(awards, prices)

@@ -3,27 +3,31 @@
 A supplier lists rules, each a mask of sales with an explanation. The first that applies is used.
 """
 
+from string import Formatter
 from typing import NamedTuple
 
 import numpy as np
 
 from clearing.documents.result import Reason
 from clearing.documents.terms import Rules
-from clearing.model.arrays import Floats, Mask
+from clearing.model.arrays import Floats, Indices, Mask, Objects, as_objects
 from clearing.model.sales import SAME_PRICE, Sales
+from clearing.model.supplier import Reasons
 
-# What `{standing}` says of a sale, by the sign of its margin.
-_STANDING = {
-    1: "In the money",
-    0: "At the clearing price",
-    -1: "Its block as a whole is not above the clearing prices",
-}
+# What `{standing}` says of a sale whose margin is under 0, is 0, and is above 0.
+_STANDING = as_objects(
+    [
+        "Its block as a whole is not above the clearing prices",
+        "At the clearing price",
+        "In the money",
+    ]
+)
 
 
 class Explanation(NamedTuple):
     """A reason's code and its sentence, which must tell nothing of rivals.
 
-    The sentence may use `{margin}`, `{standing}` and `{offer}`.
+    The sentence may use `{margin}`, `{standing}`, and the name of a link, such as `{parent}`.
     """
 
     code: Reason
@@ -76,25 +80,27 @@ def marginal_rules(applies: Mask, offered: Floats, price: Floats) -> ReasonRules
 
 def select_reasons(
     sales: Sales, margin: Floats, rules: ReasonRules, otherwise: Explanation
-) -> list[tuple[Reason, str]]:
+) -> Reasons:
     """Return the code and the sentence of the first rule that applies to each sale."""
     explanations = [*(explanation for _, explanation in rules), otherwise]
     chosen = np.select([applies for applies, _ in rules], range(len(rules)), len(rules))
-    units = [good.unit for good in sales.goods]
-    columns = chosen, margin, sales.good, sales.offer
-    # The periods of a block mostly share one sentence, which is then formatted only once.
-    is_new = (np.diff(columns, prepend=-1) != 0).any(axis=0)
-    distinct = [
-        (
-            explanations[rule].code,
-            explanations[rule].sentence.format(
-                margin=f"{abs(size):.5g} per {units[good]} and hour",
-                standing=_STANDING[(size > 0) - (size < 0)],
-                offer=sales.offers[offer],
-            ),
-        )
-        for rule, size, good, offer in zip(
-            *(each[is_new].tolist() for each in columns), strict=True
-        )
-    ]
-    return [distinct[index] for index in (np.cumsum(is_new) - 1).tolist()]
+    per_unit = as_objects([f" per {good.unit} and hour" for good in sales.goods])
+
+    def words_for(placeholder: str, at: Indices) -> Objects:
+        if placeholder == "standing":
+            return np.asarray(_STANDING[1 + np.sign(margin[at]).astype(int)])
+        if placeholder == "margin":
+            sizes, place = np.unique(abs(margin[at]), return_inverse=True)
+            figures = as_objects([f"{size:.5g}" for size in sizes.tolist()])
+            return np.asarray(figures[place] + per_unit[sales.good[at]])
+        return as_objects(list(map(repr, sales.offers.link_names(placeholder, sales.offer[at]))))
+
+    sentences = np.empty(len(chosen), object)
+    for rule in np.flatnonzero(np.bincount(chosen)).tolist():
+        at, sentence = np.flatnonzero(chosen == rule), np.array("", object)
+        for text, placeholder, _, _ in Formatter().parse(explanations[rule].sentence):
+            sentence = (
+                sentence + text + words_for(placeholder, at) if placeholder else sentence + text
+            )
+        sentences[at] = sentence
+    return Reasons(as_objects([each.code for each in explanations])[chosen], sentences)

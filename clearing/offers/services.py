@@ -3,14 +3,13 @@
 Their variables and rows are in `linked_offers`.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 from scipy import sparse
 
-from clearing.documents.result import Reason
 from clearing.documents.service_offers import ServiceOffer
 from clearing.model.arrays import (
     NONE,
@@ -25,13 +24,15 @@ from clearing.model.arrays import (
     sum_by,
     take_or,
 )
-from clearing.model.horizon import Horizon, PeriodIndices
+from clearing.model.horizon import Horizon
+from clearing.model.offer_arrays import OfferArrays
 from clearing.model.program import ProgramBuilder
 from clearing.model.published_result import PublishedSales
 from clearing.model.sales import SAME_PRICE, Awards, SalePrices, Sales
 from clearing.model.supplier import (
     Account,
     BreakEvenSets,
+    Reasons,
     Supplier,
     SupplierCheck,
     TieRange,
@@ -68,22 +69,22 @@ _CARRIED = Explanation(
 _CARRIED_TOGETHER = Explanation(
     "carried_by_link",
     "Won although {margin} above the clearing price, "
-    "because the rest of group {offer.together!r} gains more than that loses.",
+    "because the rest of group {together} gains more than that loses.",
 )
 _PARENT_LOST = Explanation(
-    "parent_lost", "{standing}, but its parent {offer.parent!r} lost in this period."
+    "parent_lost", "{standing}, but its parent {parent} lost in this period."
 )
 _EXCLUDED = Explanation(
     "sibling_won",
-    "{standing}, but another of your offers in group {offer.exclusive_group!r} won instead.",
+    "{standing}, but another of your offers in group {exclusive_group} won instead.",
 )
 _CROWDED_OUT = Explanation(
     "sibling_won",
-    "{standing}, but your other offers took the shared capacity {offer.shared_capacity!r}.",
+    "{standing}, but your other offers took the shared capacity {shared_capacity}.",
 )
 _SHARES = Explanation(
     "sibling_won",
-    "{standing}, and it won part of the shared capacity {offer.shared_capacity!r}. "
+    "{standing}, and it won part of the shared capacity {shared_capacity}. "
     "Your other offers there won the rest.",
 )
 _HELD = Explanation(
@@ -95,13 +96,13 @@ _HELD_ELSEWHERE = Explanation(
     "{standing}, but in another of the block's periods its parent or its group allows no more.",
 )
 _HELD_TOGETHER = Explanation(
-    "held_by_link", "{standing}, but group {offer.together!r} as a whole could not win more."
+    "held_by_link", "{standing}, but group {together} as a whole could not win more."
 )
 _BASKET_WON = Explanation("no_volume", "A parent of 0 MW. Its basket was accepted.")
 _BASKET_LOST = Explanation("no_volume", "A parent of 0 MW. Its basket was not accepted.")
 _NOT_WHOLE = Explanation("no_volume", "No multiple of the volume step lies within its bounds.")
 _NOT_WHOLE_TOGETHER = Explanation(
-    "no_volume", "No share of group {offer.together!r} is whole volume steps for all its offers."
+    "no_volume", "No share of group {together} is whole volume steps for all its offers."
 )
 _TOO_LUMPY = Explanation(
     "too_lumpy",
@@ -111,19 +112,14 @@ _TOO_LUMPY = Explanation(
 _PASSED_OVER = Explanation("not_needed", "{standing}, but other offers met the need for no more.")
 
 
-class Services(Supplier[ServiceOffer, Awards]):
+class Services(Supplier[Awards]):
     """The supplier of response, inertia and loss reduction. Each of its lots is one sale."""
 
     offer_type = ServiceOffer
 
-    def __init__(
-        self,
-        horizon: Horizon,
-        offers: Sequence[ServiceOffer],
-        period_indices: Sequence[PeriodIndices],
-    ) -> None:
-        super().__init__(horizon, offers, period_indices)
-        self.lots = Lots(horizon, offers, period_indices)
+    def __init__(self, horizon: Horizon, offers: OfferArrays) -> None:
+        super().__init__(horizon, offers)
+        self.lots = Lots(horizon, offers)
         self.sales = self.lots.sales()
 
     def formulate(self, builder: ProgramBuilder, useful: Floats) -> ServiceBlock:
@@ -134,7 +130,7 @@ class Services(Supplier[ServiceOffer, Awards]):
         lots = self.lots
         is_divisible = lots.max_volume > lots.min_volume
         can_move = (awards.on > 0) & is_divisible & ~(lots.is_sharing | lots.is_together)
-        periods = factorize(map(tuple, self.period_indices))[lots.offer]
+        periods = factorize(self.offer_arrays.period_indices)[lots.offer]
         tie = np.where(lots.is_block, 1 + periods, 0)
         return TieRange(lots.min_volume, lots.max_volume, np.where(can_move, tie, NONE))
 
@@ -176,7 +172,7 @@ class Services(Supplier[ServiceOffer, Awards]):
         is_linked |= (lots.parent != NONE) | (lots.exclusive_group != NONE)
         return np.where(is_linked, 0.0, lots.max_volume)
 
-    def explain(self, awards: Awards, prices: SalePrices) -> list[tuple[Reason, str]]:
+    def explain(self, awards: Awards, prices: SalePrices) -> Reasons:
         return _LinkStatus(self.lots, awards.volume).explain(self.sales, prices.paid)
 
     def win_conditions(self, awards: Awards, prices: SalePrices) -> WinConditions:
@@ -187,9 +183,9 @@ class Services(Supplier[ServiceOffer, Awards]):
         lots = self.lots
         family = lots.families(lots.accepted(awards.volume))
         sums = (sum_by(family, each).tolist() for each in self.costs_and_payments(awards, prices))
-        heads = lots.offer[first_indices(np.where(lots.parent == NONE, family, NONE))].tolist()
-        for head, cost, paid, turnover in zip(heads, *sums, strict=True):
-            yield Account(self.offers[head], cost, paid, turnover, stands_alone=True)
+        heads = lots.offer[first_indices(np.where(lots.parent == NONE, family, NONE))]
+        for head, cost, paid, turnover in zip(self.offer_arrays.keys(heads), *sums, strict=True):
+            yield Account(head, cost, paid, turnover, stands_alone=True)
 
     def break_even_sets(self, awards: Awards) -> BreakEvenSets:
         """A child may cover its parent's loss, but never the other way round."""
@@ -239,7 +235,7 @@ class _LinkStatus:
             other_cost=np.zeros(len(lots)),
         )
 
-    def explain(self, sales: Sales, price: Floats) -> list[tuple[Reason, str]]:
+    def explain(self, sales: Sales, price: Floats) -> Reasons:
         lots, volume, won, accepted = self._lots, self._volume, self._won, self._accepted
         rules, hours = lots.horizon.terms.rules, lots.horizon.hours[lots.period]
         margin = price_margin(sales.price, price, rules)

@@ -14,7 +14,7 @@ Nobody may have energy to sell, so a `final_mwh` above the initial level cannot 
 difference, the *refill*, is a bid at the rules' `refill_price`, and the store bears what it costs.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import chain
 from math import fsum
@@ -25,7 +25,8 @@ from numpy.typing import ArrayLike
 from clearing.documents.energy_offers import StorageOffer
 from clearing.model.arrays import Floats, group_sum, sum_by
 from clearing.model.expressions import Linear
-from clearing.model.horizon import Horizon, PeriodIndices
+from clearing.model.horizon import Horizon
+from clearing.model.offer_arrays import OfferArrays
 from clearing.model.program import ProgramBuilder
 from clearing.model.published_result import PublishedSales
 from clearing.model.sales import SalePrices
@@ -53,13 +54,8 @@ class Storage(Plant[StorageOffer]):
 
     offer_type = StorageOffer
 
-    def __init__(
-        self,
-        horizon: Horizon,
-        offers: Sequence[StorageOffer],
-        period_indices: Sequence[PeriodIndices],
-    ) -> None:
-        super().__init__(horizon, offers, period_indices)
+    def __init__(self, horizon: Horizon, offers: OfferArrays) -> None:
+        super().__init__(horizon, offers)
         self.efficiency = self.per_slot(lambda offer: offer.efficiency)
         self.min_mwh = self.per_slot(lambda offer: offer.min_mwh)
         self.full_mwh = self.per_slot(lambda offer: offer.energy_mwh)
@@ -237,7 +233,7 @@ class _StateOfChargeCheck:
         held_mwh = (np.minimum(self._start_mwh, end_mwh) - storage.min_mwh).clip(min=0)
         room_mwh = (storage.full_mwh - np.maximum(self._start_mwh, end_mwh)).clip(min=0)
         ends_low = (self._to_keep_mwh > 0) & (end_mwh < self._to_keep_mwh - tolerance_mwh)
-        stated = np.array([row.level_mwh for row in self._published.rows], float)  # A null is NaN.
+        stated = self._published.column("level_mwh").astype(float)  # A null is NaN.
         error_mwh = abs(storage.split_sales(stated)[0] - end_mwh)
         is_past_empty = end_mwh < storage.min_mwh - tolerance_mwh
         lacks_room = self._down_mwh > room_mwh + tolerance_mwh

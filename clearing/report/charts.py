@@ -14,7 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from clearing.documents.periods import load_time_zone
 from clearing.documents.products import Direction, GoodKind, ResponseTimes
-from clearing.documents.result import PeriodPrices, RequirementOutcome, Result, Security
+from clearing.documents.result import AwardList, PeriodPrices, RequirementOutcome, Result, Security
 from clearing.documents.terms import Grid
 from clearing.report.labels import (
     LONGEST_DAY_S,
@@ -557,7 +557,7 @@ def _result_prices(result: Result, periods: Sequence[TimeSpan]) -> Iterable[Char
 
 
 def _result_volumes(result: Result, periods: Sequence[TimeSpan], *kinds: str) -> list[Chart]:
-    return volume_charts(periods, sum_volumes(x for x in result.awards if x.volume), kinds)
+    return volume_charts(periods, sum_volumes(AwardList.of(result.awards).winners()), kinds)
 
 
 def _result_contingency(result: Result, security: Security, direction: Direction) -> list[Chart]:

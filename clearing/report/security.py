@@ -6,7 +6,14 @@ from math import inf
 from typing import Literal, NamedTuple
 
 from clearing.documents.products import Direction
-from clearing.documents.result import Award, PublicSecurity, RequirementOutcome, Rise, Security
+from clearing.documents.result import (
+    Award,
+    AwardList,
+    PublicSecurity,
+    RequirementOutcome,
+    Rise,
+    Security,
+)
 from clearing.documents.terms import Terms
 from clearing.report.labels import binding_limits, describe_shortfall_cause, format_number
 
@@ -49,7 +56,8 @@ def security_outcomes(
     security: Iterable[PublicSecurity], awards: Iterable[Award]
 ) -> dict[str, Outcome]:
     """Return each period's outcome, by id."""
-    reduced = (each.period for each in awards if each.kind == "loss_reduction" and each.volume)
+    winners = AwardList.of(awards).winners().rows()
+    reduced = (each["period"] for each in winners if each["kind"] == "loss_reduction")
     return classify_periods(security, reduced)
 
 

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
-from clearing.documents.result import PeriodPrices, Result
+from clearing.documents.result import AwardList, PeriodPrices, Result
 from clearing.documents.terms import SecurityRule
 from clearing.report.labels import (
     binding_limits,
@@ -114,15 +114,19 @@ def _shortfall_tables(result: Result, security_rule: SecurityRule) -> Iterator[T
 
 def _awards_table(result: Result) -> Table:
     """Return every award if they are few, and otherwise the best paid."""
-    awards, title = result.awards, ""
+    awards = every_award = AwardList.of(result.awards)
+    title = ""
     if len(awards) > MOST_ROWS:
-        winners = [award for award in awards if award.volume]
-        awards = heapq.nlargest(MOST_ROWS, winners, key=lambda award: abs(award.payment))
+        winners = awards.winners()
+        awards = AwardList(heapq.nlargest(MOST_ROWS, winners, key=lambda x: abs(x.payment)))
         title = (
             f"Awards: the {len(awards)} best paid of {len(winners):,} winners "
             f"in {len(result.awards):,} rows; --json gives all"
         )
-    sales = Counter((each.provider, each.offer, each.kind, each.period) for each in result.awards)
+    columns = every_award.columns
+    sales = Counter(
+        zip(*(columns[x] for x in ("provider", "offer", "kind", "period")), strict=True)
+    )
 
     def name_ramp(row: Row) -> Row:
         """Name a response by its ramp, where nothing else tells a unit's responses apart."""

@@ -18,7 +18,14 @@ from pydantic import BaseModel
 
 from clearing.documents.energy_offers import PER_UNIT_FIELDS
 from clearing.documents.products import GoodKind, ResponseTimes
-from clearing.documents.result import Award, MakeWhole, PeriodPrices, PublicSecurity, Result
+from clearing.documents.result import (
+    Award,
+    AwardList,
+    MakeWhole,
+    PeriodPrices,
+    PublicSecurity,
+    Result,
+)
 from clearing.report.labels import code_label, ramp_label
 from clearing.report.security import security_outcomes
 from clearing.settlement.statements import (
@@ -36,6 +43,8 @@ Row = dict[str, Any]
 
 PERIOD_COLUMNS = "period", "start", "end"
 _LONGEST_SLUG = 50
+# These tell an award from every other of its result.
+_PAYMENT_FIELDS = "provider", "offer", "period", "kind", "product", "delay_s", "delivery_time_s"
 
 
 @dataclass(frozen=True)
@@ -140,7 +149,8 @@ class TableDefinition:
 
 def part_model(part: str) -> type[BaseModel]:
     """Return the document that one of a result's lists holds, such as `Award` for `awards`."""
-    model: type[BaseModel] = get_args(Result.model_fields[part].annotation)[0]
+    listed = Result.model_fields[part].annotation
+    model: type[BaseModel] = Award if listed is AwardList else get_args(listed)[0]
     return model
 
 
@@ -209,7 +219,8 @@ def flatten(document: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
 
 def _award_rows(result: Result) -> Iterator[Row]:
     """Yield the awards and then the make-whole amounts, so that `payment` sums to what is paid."""
-    yield from _rows_of(Award, result.awards)
+    awards = result.awards  # The client has plain JSON here.
+    yield from _rows_of(Award, awards.rows() if isinstance(awards, AwardList) else awards)
     for owed in _rows_of(MakeWhole, result.make_whole):
         yield {
             "provider": owed["provider"],
@@ -233,20 +244,21 @@ def statement_amounts(listed: Result, whole: Result | None = None) -> list[Cell]
     `listed` has only some of those, `whole` must have them all.
     """
     whole = whole or listed
-    winners = [award for award in whole.awards if award.volume]
+    winners = AwardList.of(whole.awards).winners()
     paid: list[Award | MakeWhole] = [*winners, *whole.make_whole]
     paid.sort(key=lambda row: row.provider)
     lines = (line for each in all_statements(winners, whole.make_whole) for line in each.lines)
     amounts = {_payment_key(row): line.amount for row, line in zip(paid, lines, strict=True)}
-    keys = *map(_payment_key, listed.awards), *map(_payment_key, listed.make_whole)
+    columns = AwardList.of(listed.awards).columns
+    of_awards = zip(*(columns[name] for name in _PAYMENT_FIELDS), strict=True)
+    keys = *of_awards, *map(_payment_key, listed.make_whole)
     return [amounts.get(key, ZERO_MONEY) for key in keys]
 
 
 def _payment_key(row: Award | MakeWhole) -> Hashable:
     if isinstance(row, MakeWhole):
         return row.provider, row.offer
-    good = row.kind, row.product, row.delay_s, row.delivery_time_s
-    return row.provider, row.offer, row.period, good
+    return tuple(getattr(row, name) for name in _PAYMENT_FIELDS)
 
 
 # Prices and volumes, which have a figure for each good in each period
@@ -322,8 +334,8 @@ def award_group(award: Mapping[str, Any], *, name_provider: bool = True) -> Awar
 
 def sum_volumes(awards: Iterable[Award]) -> Volumes:
     volumes: dict[AwardGroup, dict[str, float]] = defaultdict(lambda: defaultdict(float))
-    for award in awards:
-        volumes[award_group(vars(award))][award.period] += award.volume
+    for award in AwardList.of(awards).rows():
+        volumes[award_group(award)][award["period"]] += award["volume"]
     return volumes
 
 

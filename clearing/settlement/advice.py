@@ -6,7 +6,6 @@ be promised, as a rival's block or lumpy offer may still be the cheaper way to m
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 from decimal import ROUND_DOWN, Context
 from functools import cache
 from typing import NamedTuple
@@ -14,12 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from clearing.documents.products import INERTIA, Good, Product, product_definition
-from clearing.documents.result import Advice, PeriodPrices, Reason, RequirementOutcome, Security
+from clearing.documents.result import Advice, PeriodPrices, RequirementOutcome, Security
 from clearing.model.arrays import (
     NONE,
     Floats,
     Indices,
     Mask,
+    Objects,
+    as_objects,
     factorize,
     first_indices,
     group_ids,
@@ -29,7 +30,7 @@ from clearing.model.arrays import (
 from clearing.model.eligibility import Eligibility, OfferedService, VolumeLimit
 from clearing.model.sales import SAME_PRICE
 from clearing.model.subproblem import Subproblem
-from clearing.model.supplier import WinConditions
+from clearing.model.supplier import Reasons, WinConditions
 from clearing.settlement.prices import ClearingPrices
 
 # A price under this, in the solvers' units, is too near their tolerance to be undercut.
@@ -43,13 +44,12 @@ _VOLUME_TOLERANCE = 1e-12
 _FIVE_DIGITS = Context(prec=5, rounding=ROUND_DOWN)
 
 
-@dataclass
-class Explanations:
-    """Each sale's reason code and sentence, and the advice for some, by the sale's index."""
+class Explanations(NamedTuple):
+    """Each sale's reason code, its sentence, and its `Advice` or None."""
 
-    reasons: list[Reason]
-    sentences: list[str]
-    advice: dict[int, Advice] = field(default_factory=dict)
+    reasons: Objects
+    sentences: Objects
+    advice: Objects
 
 
 class _ServiceFacts(NamedTuple):
@@ -222,7 +222,7 @@ class Adviser:
         self._conditions = conditions
         self._paid = paid
         # Each sale's service is an index into the list of distinct services.
-        zones = [offer.zone for offer in sales.offers]
+        zones = sales.offers.zone
         self._service = group_ids(
             sales.good, factorize(sales.product), factorize(zones)[sales.offer]
         )
@@ -233,24 +233,25 @@ class Adviser:
             for at in first_indices(self._service).tolist()
         ]
 
-    def explain(self, volume: Floats, reasons: Sequence[tuple[Reason, str]]) -> Explanations:
+    def explain(self, volume: Floats, reasons: Reasons) -> Explanations:
         """Refine the suppliers' reasons, which know only their own offers, and add advice."""
         conditions = self._conditions
-        explained = Explanations([code for code, _ in reasons], [text for _, text in reasons])
+        explained = Explanations(
+            reasons.code.copy(), reasons.sentence.copy(), np.full(len(volume), None)
+        )
         is_lost = (volume == 0) & (conditions.min_award > 0)
         if not is_lost.any():
             return explained
         facts, place = self._look_up(self._service)
-        is_dear = is_lost & np.array([code == "too_dear" for code in explained.reasons], bool)
+        is_dear = is_lost & (explained.reasons == "too_dear")
         max_volume = np.array([each.maximum.volume for each in facts])[place]
         is_over = conditions.min_award > max_volume * (1 + _VOLUME_TOLERANCE)
         has_cause = np.array([bool(each.why_worthless) for each in facts], bool)[place]
         is_worthless = is_lost & has_cause & (self._sales.price >= 0)
         is_worthless &= is_dear | ~self._any_in_decision(~is_worthless)
 
-        # Each loop overrides the one before it.
-        for sale in np.flatnonzero(is_dear).tolist():
-            explained.sentences[sale] += facts[place[sale]].price_remark
+        # Each of these three overrides the one before it.
+        explained.sentences[is_dear] += as_objects([x.price_remark for x in facts])[place[is_dear]]
         over_sales = np.where(is_over, np.arange(len(is_over)), NONE)
         culprit = max_by(conditions.decision, over_sales, lowest=NONE)
         for sale in np.flatnonzero(is_lost & self._any_in_decision(is_over)).tolist():
@@ -258,36 +259,35 @@ class Adviser:
             maximum = facts[place[over]].maximum
             explained.reasons[sale] = "over_maximum"
             explained.sentences[sale] = self._word_over_maximum(sale, over, maximum)
-        for sale in np.flatnonzero(is_worthless).tolist():
-            cause = facts[place[sale]].why_worthless
-            explained.reasons[sale] = "counts_for_nothing"
-            explained.sentences[sale] = f"It counts for nothing: {cause}."
+        worthless = as_objects([f"It counts for nothing: {each.why_worthless}." for each in facts])
+        explained.reasons[is_worthless] = "counts_for_nothing"
+        explained.sentences[is_worthless] = worthless[place[is_worthless]]
 
         can_win = is_lost & conditions.is_open
         can_win &= ~self._any_in_decision(is_over & ~conditions.is_open)
-        for sale, (advice, sentence) in self._advise(can_win, is_worthless, is_dear):
-            explained.advice[sale] = advice
-            explained.sentences[sale] += sentence
+        advised, advice, sentences = self._advise(can_win, is_worthless, is_dear)
+        explained.advice[advised] = advice
+        explained.sentences[advised] += sentences
         return explained
 
     def _word_over_maximum(self, sale: int, over: int, maximum: VolumeLimit) -> str:
         """`over` is the sale that does not fit: this one, or one that must win with it."""
         sales, least = self._sales, self._conditions.min_award[over]
-        good, offer = sales.goods[sales.good[over]], sales.offers[sales.offer[over]]
+        good, offer = sales.goods[sales.good[over]], sales.offers.id[sales.offer[over]]
         what = "inertia" if good.kind == "inertia" else "volume"
-        whose = "" if sales.offer[sale] == sales.offer[over] else f" of {offer.id!r}"
+        whose = "" if sales.offer[sale] == sales.offer[over] else f" of {offer!r}"
         period = self._horizon.periods[sales.period[over]].id
         when = "" if sales.period[sale] == sales.period[over] else f" in period {period!r}"
         if least <= self._horizon.step_mw:
-            name = repr(offer.id) if whose else "it"
+            name = repr(offer) if whose else "it"
             return f"Over the maximum: there is no room for {name} in {maximum.words}{when}."
         subject = f"{'the' if whose else 'its'} least {what}{whose}, {least:,.9g} {good.unit},"
         return f"Over the maximum: {subject} is above {maximum.words}{when}."
 
     def _advise(
         self, can_win: Mask, is_worthless: Mask, is_dear: Mask
-    ) -> Iterator[tuple[int, tuple[Advice, str]]]:
-        """Yield each sale that can be promised something, with its advice and a sentence."""
+    ) -> tuple[Indices, Objects, Objects]:
+        """Return the sales that can be promised something, with the advice and sentence of each."""
         sales, conditions, horizon = self._sales, self._conditions, self._horizon
         rules, other_cost = horizon.terms.rules, conditions.other_cost
         step = horizon.volume_steps(sales.goods)[sales.good]
@@ -335,7 +335,8 @@ class Adviser:
             _word_advice(self._services[old], self._services[new], *changes)
             for old, new, *changes in distinct
         ]
-        return zip(advised.tolist(), map(worded.__getitem__, group.tolist()), strict=True)
+        advice, sentences = (as_objects([each[at] for each in worded])[group] for at in (0, 1))
+        return advised, advice, sentences
 
     def _better_services(self, can_win: Mask, is_hopeless: Mask, is_dear: Mask) -> Indices:
         """Return a service with a higher price for each sale, or else its own.
@@ -360,10 +361,8 @@ class Adviser:
         other[wanted] = np.array(found, np.intp)[group]
 
         # Plant with several responses has one zone for all, and may offer that product already.
-        products = self._horizon.terms.products
-        offers = np.unique(sales.offer[other != NONE]).tolist()
-        several = [at for at in offers if len(sales.offers[at].response_goods(products)) > 1]
-        other[np.isin(sales.offer, several)] = NONE
+        has_several = sales.offers.by_template(lambda x: x.has_several_responses, bool)
+        other[has_several[sales.offer]] = NONE
         other = max_by(decision, other, lowest=NONE)[decision]
         return np.where(other == NONE, self._service, other).astype(np.intp)
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from math import fsum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,20 +13,20 @@ from clearing.documents.periods import Period
 from clearing.documents.products import ResponseTimes
 from clearing.documents.result import (
     Award,
+    AwardList,
     Commitment,
     PeriodPrices,
-    Reason,
     RequirementOutcome,
     Result,
     Security,
     SolverReport,
     round_price,
 )
-from clearing.model.arrays import Floats, first_indices, sum_by
+from clearing.model.arrays import Floats, Objects, as_objects, first_indices, sum_by
 from clearing.model.constraint import Constraint, PeriodWarning, Valuation, Verdict
 from clearing.model.sales import Awards, SalePrices
 from clearing.model.subproblem import Subproblem
-from clearing.model.supplier import Account, WinConditions
+from clearing.model.supplier import Account, Reasons, WinConditions
 from clearing.settlement.advice import Adviser, Explanations, PublicFacts
 from clearing.settlement.make_whole import compute_make_whole
 from clearing.settlement.prices import ClearingPrices
@@ -61,7 +61,7 @@ class SettledSubproblem:
     """A subproblem's rows of the result. It holds no model, so it is cheap to pickle."""
 
     is_met: bool
-    awards: list[dict[str, Any]]
+    awards: dict[str, np.ndarray]  # the fields of `Award`, and `rank` and `start_s` to sort by
     accounts: list[Account]
     commitment: list[Commitment]
     prices: list[PeriodPrices]
@@ -88,14 +88,14 @@ def settle_subproblem(
     prices = ClearingPrices(subproblem, pricing.valuations, pricing.alternatives)
     sale_prices = prices.sale_prices(cleared.awards)
 
-    reasons: list[tuple[Reason, str]] = []
+    reasons = Reasons(*np.empty((2, len(won.volume)), object))
     conditions: list[WinConditions] = []
     accounts: list[Account] = []
     commitment: list[Commitment] = []
     warnings = cleared.warnings + pricing.warnings
     offered_price, level_mwh = np.empty(len(won.volume)), np.empty(len(won.volume))
     for (supplier, at), awards in zip(subproblem.supplier_slices(), cleared.awards, strict=True):
-        reasons += supplier.explain(awards, sale_prices[at])
+        reasons.code[at], reasons.sentence[at] = supplier.explain(awards, sale_prices[at])
         conditions.append(supplier.win_conditions(awards, sale_prices[at]))
         offered_price[at] = supplier.offered_prices(awards, sale_prices[at])
         accounts += supplier.accounts(awards, sale_prices[at])
@@ -116,7 +116,7 @@ def settle_subproblem(
     explained = adviser.explain(won.volume, reasons)
     return SettledSubproblem(
         is_met=all(verdict.is_met.all() for each, verdict in verdicts if each.is_enforced),
-        awards=_award_rows(
+        awards=_award_columns(
             subproblem, won.volume, sale_prices, offered_price, level_mwh, explained
         ),
         accounts=accounts,
@@ -138,15 +138,15 @@ def _security_rows(
         yield Security(**period.stamp, secure=limits_hold and not fields["surplus_mw"], **fields)
 
 
-def _award_rows(
+def _award_columns(
     subproblem: Subproblem,
     volume: Floats,
     prices: SalePrices,
     offered_price: Floats,
     level_mwh: Floats,
     explained: Explanations,
-) -> list[dict[str, Any]]:
-    """Return the fields of each `Award`, from arrays with an entry for each sale.
+) -> dict[str, np.ndarray]:
+    """Return the columns of the awards, from arrays with an entry for each sale.
 
         payment = volume x price x hours
 
@@ -160,50 +160,39 @@ def _award_rows(
     row_volume, row_price = sum_by(sales.row, volume)[sales.row[lead]], prices.paid[lead]
     row_payment = row_volume * row_price * subproblem.horizon.hours[sales.period[lead]] + 0.0
     assert np.isfinite(row_payment).all()
-    shapes = [good.shape or (None, None) for good in sales.goods]
-    columns = (
-        lead,
-        sales.offer[lead],
-        sales.good[lead],
-        sales.period[lead],
-        row_volume,
-        row_price,
-        row_payment,
-        np.where(np.isnan(offered_price), np.array(None), offered_price)[lead],
-    )
-    rows = [
-        {
-            "provider": sales.offers[offer].provider,
-            "offer": sales.offers[offer].id,
-            "kind": sales.goods[good].kind,
-            "period": periods[period].id,
-            "volume": won,
-            "price": price,
-            "payment": payment,
-            "reason": explained.reasons[sale],
-            "explanation": explained.sentences[sale],
-            "delay_s": shapes[good][0],
-            "delivery_time_s": shapes[good][1],
-            "product": sales.product[sale],
-            "zone": sales.offers[offer].zone,
-            "start": periods[period].start,
-            "end": periods[period].end,
-            "level_mwh": None,
-            "trip_price": None,
-            "offered_price": offered,
-            "advice": explained.advice.get(sale),
-        }
-        for sale, offer, good, period, won, price, payment, offered in zip(
-            *(column.tolist() for column in columns), strict=True
-        )
-    ]
-    for at in np.flatnonzero(~np.isnan(level_mwh[lead])).tolist():
-        rows[at]["level_mwh"] = float(level_mwh[lead[at]])
+    offer, good, period = sales.offer[lead], sales.good[lead], sales.period[lead]
+    times = [each.shape or (None, None) for each in sales.goods]
     # A generator's trip price is in its row of `commitment` instead.
-    has_trip_price = sales.can_trip & sales.is_kind("energy") & ~sales.has_commitment
-    for at in np.flatnonzero(has_trip_price[lead]).tolist():
-        rows[at]["trip_price"] = round_price(prices.trip_price[lead[at]])
-    return rows
+    has_trip_price = (sales.can_trip & sales.is_kind("energy") & ~sales.has_commitment)[lead]
+    trip_price = np.full(len(lead), None)
+    trip_price[has_trip_price] = list(map(round_price, prices.trip_price[lead[has_trip_price]]))
+    return {
+        "provider": sales.offers.provider[offer],
+        "offer": sales.offers.id[offer],
+        "kind": as_objects([each.kind for each in sales.goods])[good],
+        "period": as_objects([each.id for each in periods])[period],
+        "volume": row_volume,
+        "price": row_price,
+        "payment": row_payment,
+        "reason": explained.reasons[lead],
+        "explanation": explained.sentences[lead],
+        "delay_s": as_objects([delay_s for delay_s, _ in times])[good],
+        "delivery_time_s": as_objects([delivery_time_s for _, delivery_time_s in times])[good],
+        "product": sales.product[lead],
+        "zone": sales.offers.zone[offer],
+        "start": as_objects([each.start for each in periods])[period],
+        "end": as_objects([each.end for each in periods])[period],
+        "level_mwh": _none_for_nan(level_mwh[lead]),
+        "trip_price": trip_price,
+        "offered_price": _none_for_nan(offered_price[lead]),
+        "advice": explained.advice[lead],
+        "rank": sales.offers.rank[offer],
+        "start_s": np.array([each.start.timestamp() for each in periods])[period],
+    }
+
+
+def _none_for_nan(figures: Floats) -> Objects:
+    return np.where(np.isnan(figures), np.array(None), figures)
 
 
 def build_result(
@@ -212,8 +201,6 @@ def build_result(
     """Join the settled subproblems into the market's result, and add the make-whole amounts."""
     start = {period.id: period.start.timestamp() for period in market.periods}
     accounts = [account for part in parts for account in part.accounts]
-    awards = [row for part in parts for row in part.awards]
-    awards.sort(key=lambda row: (row["provider"], row["offer"], start[row["period"]]))
     prices = [row for part in parts for row in part.prices]
     security = [row for part in parts for row in part.security]
     security.sort(key=lambda row: start[row.period])
@@ -225,7 +212,7 @@ def build_result(
         pricing=market.rules.pricing,
         grid=market.grid,
         solver=solver,
-        awards=_awards_from_rows(awards),
+        awards=_join_awards(parts),
         prices=sorted(prices, key=lambda row: start[row.period]),
         security=security,
         make_whole=compute_make_whole(accounts),
@@ -239,16 +226,15 @@ def build_result(
     )
 
 
-def _awards_from_rows(rows: list[dict[str, Any]]) -> list[Award]:
-    """Wrap each row as an `Award`, as unpickling would. A row must have every field, in order.
+def _join_awards(parts: Sequence[SettledSubproblem]) -> AwardList:
+    """Return all the subproblems' awards, by provider, offer and time."""
 
-    Validation would copy each row, and give it a set of field names larger than the row itself.
-    """
-    awards = [Award.__new__(Award) for _ in rows]
-    state = Award.model_validate(rows[0]).__getstate__() if rows else {}
-    for award, row in zip(awards, rows, strict=True):
-        award.__setstate__(state | {"__dict__": row})
-    return awards
+    def joined(name: str) -> np.ndarray:
+        return np.concatenate([part.awards[name] for part in parts])
+
+    order = np.lexsort((joined("start_s"), joined("rank")))
+    columns = {name: joined(name)[order].tolist() for name in Award.model_fields}
+    return AwardList.from_columns(columns, len(order))
 
 
 def _merge_period_warnings(warnings: Iterable[PeriodWarning]) -> Iterator[str]:

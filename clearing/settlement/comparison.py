@@ -8,7 +8,7 @@ from pydantic import AwareDatetime
 
 from clearing.documents.fields import Document
 from clearing.documents.products import GoodKind
-from clearing.documents.result import Award, Result, round_price
+from clearing.documents.result import Award, AwardList, Result, round_price
 from clearing.documents.upgrade import period_hours
 from clearing.settlement.statements import settlement
 
@@ -164,7 +164,7 @@ class _Summary:
     """The figures of one result that a comparison reads."""
 
     def __init__(self, result: Result, hours: dict[str, float]) -> None:
-        won = [row for row in result.awards if row.volume]
+        won = AwardList.of(result.awards).winners()
         self.paid = settlement(won, result.make_whole)
         self.totals = {each.provider: float(each.total) for each in self.paid.providers}
         self.security = {row.period: row for row in result.security}

@@ -20,11 +20,10 @@ def compute_make_whole(accounts: Iterable[Account]) -> list[MakeWhole]:
     owed: dict[tuple[str, str], float] = defaultdict(float)
     netted = defaultdict(list)
     for account in accounts:
-        key = account.offer.provider, account.offer.id
         if account.stands_alone:
-            owed[key] += _amount_owed([account])
+            owed[account.offer] += _amount_owed([account])
         else:
-            netted[key].append(account)
+            netted[account.offer].append(account)
     owed |= {key: _amount_owed(own) for key, own in netted.items()}
     return [
         MakeWhole(provider=provider, offer=offer, amount=amount)

@@ -147,7 +147,7 @@ class ClearingPrices:
         mwh = abs(volume) * sales.is_kind("energy") * subproblem.horizon.hours[sales.period]
         price = abs(trip_price) * (trip_price * volume > 0)
         within_bid, excess = np.minimum(price, bid), (price - bid - abs(public)).clip(min=0)
-        is_linked = np.array([offer.joins_periods for offer in sales.offers])[sales.offer]
+        is_linked = sales.offers.by_template(lambda offer: offer.joins_periods, bool)[sales.offer]
         unspent = group_sum(sales.offer, (bid - within_bid) * mwh * is_linked)
         needed = group_sum(sales.offer, excess * mwh)
         share = np.divide(unspent, needed, out=np.zeros(len(sales)), where=needed > 0).clip(max=1)

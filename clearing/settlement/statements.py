@@ -11,7 +11,7 @@ from pydantic import AwareDatetime, Field
 
 from clearing.documents.fields import Document, ShortRepr, as_fraction
 from clearing.documents.products import GoodKind
-from clearing.documents.result import Award, MakeWhole
+from clearing.documents.result import Award, AwardList, MakeWhole
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -195,7 +195,7 @@ def statement(provider: str, awards: Iterable[Award], make_whole: Iterable[MakeW
         A line for each winning award and make-whole amount, with the totals. A provider that won
         nothing has no lines.
     """
-    won = [row for row in awards if row.provider == provider and row.volume != 0]
+    won = [row for row in AwardList.of(awards).winners() if row.provider == provider]
     owed = [row for row in make_whole if row.provider == provider]
     cents = _apportion_cents([row.payment for row in won] + [row.amount for row in owed])
     paid_cents, owed_cents = cents[: len(won)], cents[len(won) :]
@@ -221,8 +221,10 @@ def statement_from_lines(provider: str, lines: list[StatementLine]) -> Statement
 
 def all_statements(awards: Iterable[Award], make_whole: Iterable[MakeWhole]) -> list[Statement]:
     """Return the statement of every provider that has a row, by name."""
+    listed = AwardList.of(awards)
     rows: dict[str, tuple[list[Award], list[MakeWhole]]] = defaultdict(lambda: ([], []))
-    for award in awards:
+    rows.update((provider, ([], [])) for provider in set(listed.columns["provider"]))
+    for award in listed.winners():
         rows[award.provider][0].append(award)
     for owed in make_whole:
         rows[owed.provider][1].append(owed)

@@ -198,6 +198,6 @@ def _badly_scaled_offers(subproblem: Subproblem) -> list[str]:
 
 def _offer_names(subproblem: Subproblem, sales: Indices) -> list[str]:
     """Name the first few offers that these sales belong to."""
-    offers = (subproblem.sales.offers[offer] for offer in subproblem.sales.offer[sales].tolist())
-    names = dict.fromkeys(f"{offer.id!r} of {offer.provider!r}" for offer in offers)
+    keys = subproblem.sales.offers.keys(subproblem.sales.offer[sales])
+    names = dict.fromkeys(f"{id!r} of {provider!r}" for provider, id in keys)
     return list(names)[:_MAX_NAMED_OFFERS]

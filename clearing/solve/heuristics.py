@@ -176,7 +176,7 @@ def _provider_of_integers(incumbent: Incumbent) -> Indices:
     """Number the provider of each integer column that carries a volume. Others get `NONE`."""
     volume, sales = incumbent.model.volume, incumbent.model.subproblem.sales
     provider = np.full(len(incumbent.is_integer), NONE)
-    of_offer = factorize(offer.provider for offer in sales.offers)
+    of_offer = factorize(sales.offers.provider)
     provider[volume.column] = of_offer[sales.offer[volume.entry]]
     return np.where(incumbent.is_integer, provider, NONE)
 

@@ -279,7 +279,7 @@ class SafeguardedSearch:
         sales = self._model.subproblem.sales
         volume = Awards.concatenate(self._model.awards(found.x)).volume
         by_size = np.argsort(-abs(volume), kind="stable")[: np.count_nonzero(volume)]
-        return list(dict.fromkeys(sales.offers[at].provider for at in sales.offer[by_size]))
+        return list(dict.fromkeys(sales.offers.provider[sales.offer[by_size]]))
 
     def _unmet_without(self, provider: str) -> Floats:
         model = Model(self._model.subproblem.without_provider(provider))

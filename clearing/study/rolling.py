@@ -14,11 +14,13 @@ from clearing.constraints.energy import EnergyBalanceBlock
 from clearing.constraints.frequency.limits import FrequencyBlock
 from clearing.constraints.frequency.security import awarded_contingencies
 from clearing.documents.energy_offers import RenewableOffer
+from clearing.documents.offer_columns import OfferColumns
 from clearing.documents.periods import Forecast
 from clearing.documents.terms import Terms
 from clearing.kinds import KINDS
-from clearing.model.arrays import Floats, first_indices
+from clearing.model.arrays import Floats, as_objects, first_indices
 from clearing.model.horizon import SAME_TIME_H, Catalogue, Horizon
+from clearing.model.offer_arrays import OfferArrays
 from clearing.model.program import SOLVER_NOISE, Program
 from clearing.model.sales import Awards
 from clearing.model.subproblem import Model, Subproblem
@@ -71,7 +73,8 @@ class RollingCommitment:
         wind = RenewableOffer.model_construct(
             id="", provider="", kind="renewable", price=0.0, available_mw=system.wind_mw
         )
-        offers = [(offer, range(len(periods))) for offer in (wind, *system.offers())]
+        plant = OfferArrays.of(OfferColumns.of([wind, *system.offers()]))
+        offers = plant.placed(as_objects([tuple(range(len(periods)))] * len(plant)))
         self._horizon = horizon = Horizon(terms, periods, self._tree, offers, Catalogue(terms))
         subproblem = Subproblem(KINDS, horizon, offers)
         self.model = model = Model(subproblem, integer=system.commitment == "integer")

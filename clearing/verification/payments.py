@@ -1,21 +1,23 @@
 """Check payments, cost and make-whole amounts, with sums that share no code with settlement."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from math import fsum, isclose
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import compress, count
+from math import fsum
 from typing import NamedTuple
 
-from clearing.documents.base_offer import BaseOffer
+import numpy as np
+
 from clearing.documents.market import Market
-from clearing.documents.result import Award, Result
-from clearing.model.arrays import first_indices, sum_by
+from clearing.documents.offer_columns import OfferColumns, OfferKey
+from clearing.documents.result import Result
+from clearing.model.arrays import Objects, first_indices, sum_by
 from clearing.model.published_result import PublishedSales, award_problem
 from clearing.model.subproblem import Subproblem
 from clearing.model.supplier import ExtraCost, StoredValue
 
-_OfferKey = tuple[str, str]  # provider, offer
-_Lot = tuple[_OfferKey, str | None]
-"""What wins or loses as one: an offer in one period, or with None, in all of its periods."""
+_Lot = tuple[int, str | None]
+"""What wins or loses as one: an offer's index and one period, or None for all of its periods."""
 
 # Prices have nine digits, so a loss of this fraction of a group's turnover may go unpaid.
 _MAKE_WHOLE_TOLERANCE = 5e-8
@@ -24,7 +26,7 @@ _PRODUCT_TOLERANCE, _SUM_TOLERANCE, _MONEY_NOISE = 1e-11, 1e-9, 1e-12
 
 
 class _Entry(NamedTuple):
-    offer: BaseOffer
+    offer: int  # its index in the market
     period: str | None
     cost: float
     paid: float  # in money, or in the value of energy that a store keeps
@@ -34,53 +36,62 @@ class _Entry(NamedTuple):
 class Ledger:
     """The offered cost and the income of every winner, gathered from all the subproblems."""
 
-    def __init__(self) -> None:
+    def __init__(self, market: Market) -> None:
+        self._offers = market.offers.columns
+        self._hours = {period.id: period.hours for period in market.periods}
         self._entries: list[_Entry] = []
 
     def add_awards(self, subproblem: Subproblem, sold: PublishedSales) -> None:
         """Enter each winning award at its offered price."""
         sales, first = subproblem.sales, first_indices(subproblem.sales.row)
-        forced, is_won = sum_by(sales.row, sales.forced), sold.volume[first] != 0
-        for sale, forced_volume in zip(first[is_won].tolist(), forced[is_won], strict=True):
-            row, price = sold.rows[sale], float(sales.price[sale])
-            hours = subproblem.horizon.periods[sales.period[sale]].hours
-            cost = price * max(row.volume, 0) * hours  # What a store buys has no offered cost.
-            forced_profit = forced_volume * (row.price - price) * hours
-            offer = sales.offers[sales.offer[sale]]
-            self._entries.append(_Entry(offer, row.period, cost, row.payment, forced_profit))
+        is_won = sold.volume[first] != 0
+        won, forced_volume = first[is_won], sum_by(sales.row, sales.forced)[is_won]
+        price, hours = sales.price[won], subproblem.horizon.hours[sales.period[won]]
+        # What a store buys has no offered cost.
+        cost = price * sold.volume[won].clip(min=0) * hours
+        forced_profit = forced_volume * (sold.price[won] - price) * hours
+        offer, period = sales.offers.index[sales.offer[won]], sold.column("period")[won]
+        columns = offer, period, cost, sold.column("payment")[won], forced_profit
+        self._entries += map(_Entry, *(each.tolist() for each in columns))
 
     def add_extras(self, costs: Iterable[ExtraCost], values: Iterable[StoredValue]) -> None:
         """Enter costs such as those of starts, and the value of the energy that stores keep."""
         for offer, amount, is_forced in costs:
-            self._entries.append(_Entry(offer, None, amount, 0.0, -amount * is_forced))
+            index = self._offers.index_of[offer.provider, offer.id]
+            self._entries.append(_Entry(index, None, amount, 0.0, -amount * is_forced))
         for offer, kept_value, forced_profit in values:
-            self._entries.append(_Entry(offer, None, 0.0, kept_value, forced_profit))
+            index = self._offers.index_of[offer.provider, offer.id]
+            self._entries.append(_Entry(index, None, 0.0, kept_value, forced_profit))
 
-    def check(self, market: Market, result: Result) -> Iterator[str]:
+    def check(self, result: Result, awards: Mapping[str, Objects]) -> Iterator[str]:
         """Check each payment, the total cost, and each make-whole amount."""
-        yield from _check_payments(market, result.awards)
+        yield from self._check_payments(awards)
         cost = fsum(each.cost for each in self._entries)
         gross = fsum(abs(each.cost) for each in self._entries)
         if not abs(result.cost - cost) <= _SUM_TOLERANCE * gross + _MONEY_NOISE:
             yield f"cost is {result.cost:.12g}, but the awards cost {cost:.12g}"
-        yield from _check_make_whole(result, _LinkedOffers(market).group(self._entries))
+        groups = _LinkedOffers(self._offers, list(self._hours)).group(self._entries)
+        yield from _check_make_whole(result, groups)
 
-
-def _check_payments(market: Market, awards: Iterable[Award]) -> Iterator[str]:
-    hours = {period.id: period.hours for period in market.periods}
-    for row in awards:
-        due = row.volume * row.price * hours[row.period]
-        if not isclose(row.payment, due, rel_tol=_PRODUCT_TOLERANCE, abs_tol=_MONEY_NOISE):
-            message = f"payment is {row.payment:.12g}, but volume x price x hours is {due:.12g}"
-            yield award_problem(row, message)
+    def _check_payments(self, awards: Mapping[str, Objects]) -> Iterator[str]:
+        volume, price, paid = (awards[x].astype(float) for x in ("volume", "price", "payment"))
+        due = volume * price * np.fromiter(map(self._hours.__getitem__, awards["period"]), float)
+        is_right = np.isclose(paid, due, rtol=_PRODUCT_TOLERANCE, atol=0) | (
+            abs(paid - due) <= _MONEY_NOISE
+        )
+        for at in np.flatnonzero(~is_right).tolist():
+            message = f"payment is {paid[at]:.12g}, but volume x price x hours is {due[at]:.12g}"
+            yield award_problem(
+                awards["provider"][at], awards["offer"][at], awards["period"][at], message
+            )
 
 
 def _check_make_whole(
-    result: Result, groups: Iterable[tuple[_OfferKey, list[_Entry]]]
+    result: Result, groups: Iterable[tuple[OfferKey, list[_Entry]]]
 ) -> Iterator[str]:
     """Check that each group is owed `max(0, min(0, forced profit) - profit)`."""
-    owed: dict[_OfferKey, float] = defaultdict(float)
-    turnover: dict[_OfferKey, float] = defaultdict(float)
+    owed: dict[OfferKey, float] = defaultdict(float)
+    turnover: dict[OfferKey, float] = defaultdict(float)
     for key, entries in groups:
         profit = fsum(each.paid for each in entries) - fsum(each.cost for each in entries)
         owed[key] += max(0.0, min(0.0, fsum(each.forced_profit for each in entries)) - profit)
@@ -100,15 +111,15 @@ def _check_make_whole(
 class _LinkedOffers:
     """Finds what is made whole as one: a block, a `together` group, a parent and its children."""
 
-    def __init__(self, market: Market) -> None:
-        self._offers = {(offer.provider, offer.id): offer for offer in market.offers}
-        self._periods = [period.id for period in market.periods]
-        self._together: dict[tuple[str, str], list[BaseOffer]] = defaultdict(list)
-        for offer in market.offers:
-            if offer.joint_name is not None:
-                self._together[offer.provider, offer.joint_name].append(offer)
+    def __init__(self, offers: OfferColumns, period_ids: list[str]) -> None:
+        self._offers, self._period_ids = offers, period_ids
+        groups: dict[object, list[int]] = defaultdict(list)
+        self._together: dict[int, list[int]] = {}  # the members of each member's group
+        for index in compress(count(), offers.together):
+            self._together[index] = groups[offers.provider[index], offers.together[index]]
+            self._together[index].append(index)
 
-    def group(self, entries: Iterable[_Entry]) -> Iterator[tuple[_OfferKey, list[_Entry]]]:
+    def group(self, entries: Iterable[_Entry]) -> Iterator[tuple[OfferKey, list[_Entry]]]:
         """Yield the entries of each connected set of lots, under its first offer with no parent."""
         by_lot: dict[_Lot, list[_Entry]] = defaultdict(list)
         for entry in entries:
@@ -120,8 +131,10 @@ class _LinkedOffers:
                 if (lot := pending.pop()) in neighbours:
                     lots.append(lot)
                     pending += neighbours.pop(lot)
-            offers = (offer for lot in lots for offer in self._members(lot))
-            if roots := [(offer.provider, offer.id) for offer in offers if offer.parent_id is None]:
+            members, offers = (at for lot in lots for at in self._members(lot)), self._offers
+            if roots := [
+                (offers.provider[x], offers.id[x]) for x in members if not offers.parent[x]
+            ]:
                 yield min(roots), [entry for lot in lots for entry in by_lot.get(lot, ())]
 
     def _link_to_ancestors(self, winners: Iterable[_Lot]) -> dict[_Lot, set[_Lot]]:
@@ -137,18 +150,19 @@ class _LinkedOffers:
         return neighbours
 
     def _parents(self, lot: _Lot) -> set[_Lot]:
+        offers = self._offers
         return {
-            self._lot(self._offers[offer.provider, offer.parent_id], period)
-            for offer in self._members(lot)
-            if offer.parent_id is not None
-            for period in ([lot[1]] if lot[1] else offer.periods or self._periods)
+            self._lot(parent, period)
+            for member in self._members(lot)
+            if (parent := offers.parent_index.get(member)) is not None
+            for period in (
+                [lot[1]] if lot[1] else offers.template[member].periods or self._period_ids
+            )
         }
 
-    def _members(self, lot: _Lot) -> list[BaseOffer]:
-        offer = self._offers[lot[0]]
-        return self._together[offer.provider, offer.joint_name] if offer.joint_name else [offer]
+    def _members(self, lot: _Lot) -> list[int]:
+        return self._together.get(lot[0]) or [lot[0]]
 
-    def _lot(self, offer: BaseOffer, period: str | None) -> _Lot:
-        if offer.joint_name:  # A `together` group goes by its first offer.
-            offer = self._together[offer.provider, offer.joint_name][0]
-        return (offer.provider, offer.id), period if offer.is_made_whole_by_period else None
+    def _lot(self, offer: int, period: str | None) -> _Lot:
+        offer = self._members((offer, period))[0]  # A `together` group goes by its first offer.
+        return offer, period if self._offers.template[offer].is_made_whole_by_period else None

@@ -26,7 +26,6 @@ from clearing.model.published_result import (
     PRICE_TOLERANCE,
     PublishedPeriods,
     PublishedSales,
-    award_problem,
 )
 from clearing.model.sales import Awards
 from clearing.model.subproblem import Subproblem
@@ -129,26 +128,29 @@ def check_energy_prices(
     # A negative price for its response is a bid to run too.
     negative_bid = -sales.price.clip(max=0) * awards.volume * ~is_energy
     response_bid = group_sum(group_ids(sales.offer, sales.period), negative_bid)
+    is_wrong = np.zeros(len(sales), dtype=bool)
     for sale in np.flatnonzero(is_energy & sales.can_trip).tolist():
-        row, offer = sold.rows[sale], sales.offers[sales.offer[sale]]
+        volume, offer = sold.volume[sale], sales.offers.template_of(sales.offer[sale])
         public = periods.prices[sales.period[sale]].energy or 0.0
         trip_price = sold.trip_price[sale] / max(awards.on[sale], 1)
         least = most = 0.0
-        if trip_price * row.volume > 0:
-            is_consuming = row.volume < 0
+        if trip_price * volume > 0:
+            is_consuming = volume < 0
             bid = (
                 offer.consumption_bid(rules.refill_price) if is_consuming else max(0, -offer.price)
             )
-            bid += response_bid[sale] / abs(row.volume)
+            bid += response_bid[sale] / abs(volume)
             # Only the sum of a cluster's trip prices is published, so its units may bear less.
             least = min(abs(trip_price), bid) * is_one_sale[sale]
             most = abs(trip_price) if offer.joins_periods else min(abs(trip_price), bid)
             if is_one_sale[sale] and offer.joins_periods:
                 most = max(least, most - abs(public))
-        lowest, highest = sorted(public - copysign(charge, row.volume) for charge in (least, most))
+        lowest, highest = sorted(public - copysign(charge, volume) for charge in (least, most))
         tolerance = PRICE_ROUNDING * (abs(public) + abs(trip_price)) + periods.price_noise
-        if not lowest - tolerance <= row.price <= highest + (rules.price_step or 0.0) + tolerance:
-            yield award_problem(row, "its price is not the period's, less its bid for its own trip")
+        highest += rules.price_step or 0.0
+        is_wrong[sale] = not lowest - tolerance <= sold.price[sale] <= highest + tolerance
+    message = "its price is not the period's, less its bid for its own trip"
+    yield from sold.problems_where(is_wrong, message)
 
 
 def check_relaxed_prices(
@@ -172,7 +174,7 @@ def check_relaxed_prices(
     price = np.array([sum(each.price(*key) for each in valuations) for key in keys])[sales.total]
     has_steps = any(each.steps for each in horizon.terms.requirements)
     is_simulated = any(row.step_prices or row.demand_loss is not None for row in periods.prices)
-    can_consume = any(offer.can_consume for offer in sales.offers)
+    can_consume = sales.offers.by_template(lambda offer: offer.can_consume, bool).any()
     if has_steps or is_simulated or can_consume or sales.can_trip.any() or (price < 0).any():
         return
     unlinked = np.concatenate([[], *(each.unlinked_volume() for each in subproblem.suppliers)])

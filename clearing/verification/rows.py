@@ -1,87 +1,105 @@
 """Check that a result has exactly the rows that its market calls for."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from operator import attrgetter, ne
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 
 import numpy as np
 
 from clearing.documents.market import Market
-from clearing.documents.result import Award, Result
-from clearing.model.arrays import first_indices
+from clearing.documents.result import Result
+from clearing.model.arrays import Indices, Objects, as_objects, first_indices
 from clearing.model.published_result import PublishedSales
 from clearing.model.subproblem import Subproblem
 
 RowKey = tuple[str, ...]
 
+_KEY_FIELDS = "provider", "offer", "period", "kind"
 # A volume this close to a whole number of steps is one, as decimals are inexact in binary.
 _STEP_TOLERANCE = 1e-6
 
 
-class AwardKeys:
-    """The keys that match a result's awards to each subproblem's sales.
+class AwardMatch:
+    """Matches a result's awards to each subproblem's sales.
 
-    A key is (provider, offer, period, kind), so a cluster's units share one. Where an offer has
+    The key is (provider, offer, period, kind), so a cluster's units share one. Where an offer has
     several responses, their keys end with the product or the times as well.
     """
 
-    def __init__(self, market: Market, result: Result, subproblems: Sequence[Subproblem]) -> None:
-        self._multi_response_offers = {
+    def __init__(self, awards: Mapping[str, Objects], subproblems: Sequence[Subproblem]) -> None:
+        self.awards, self._subproblems = awards, subproblems
+        self._with_several_responses = {
             (offer.provider, offer.id)
-            for offer in market.offers
-            if offer.needs_demand and len(offer.response_goods(market.products)) > 1
+            for subproblem in subproblems
+            for offer in subproblem.sales.offers.distinct_templates[0]
+            if offer.needs_demand and offer.has_several_responses
         }
-        self.of_awards = self._award_keys(result.awards)
-        self.of_sales = list(map(self._sale_keys, subproblems))
+        self.found = self._keys(awards)
+        self.expected = [self._keys(self._expected_fields(each)) for each in subproblems]
+        """For each subproblem, the key of each of `Sales.row`."""
+        self._index_of = dict(zip(self.found, range(len(self.found)), strict=True))
 
-    def _award_keys(self, rows: Sequence[Award]) -> list[RowKey]:
-        keys: list[RowKey] = list(map(attrgetter("provider", "offer", "period", "kind"), rows))
-        for at in self._find_ambiguous(keys):
-            keys[at] += (rows[at].product or str((rows[at].delay_s, rows[at].delivery_time_s)),)
+    def problems(self) -> Iterator[str]:
+        expected = list(chain.from_iterable(self.expected))
+        is_as_long = len(expected) == len(self.found) == len(self._index_of)
+        if not (is_as_long and self._index_of.keys() == set(expected)):
+            yield from _compare_keys("awards", self.found, expected)
+
+    def rows_of_sales(self) -> Iterator[Indices]:
+        """Yield for each subproblem the index of each sale's award. There must be no problems."""
+        for subproblem, keys in zip(self._subproblems, self.expected, strict=True):
+            index = np.fromiter(map(self._index_of.__getitem__, keys), np.intp, len(keys))
+            yield index[subproblem.sales.row]
+
+    def expected_commitment(self) -> Iterator[RowKey]:
+        for subproblem, keys in zip(self._subproblems, self.expected, strict=True):
+            sales = subproblem.sales
+            yield from (keys[row][:-1] for row in np.unique(sales.row[sales.has_commitment]))
+
+    def _keys(self, fields: Mapping[str, Objects]) -> list[RowKey]:
+        keys: list[RowKey] = list(zip(*(fields[x].tolist() for x in _KEY_FIELDS), strict=True))
+        for at, key in enumerate(keys if self._with_several_responses else ()):
+            if key[-1] == "response" and key[:2] in self._with_several_responses:
+                times = fields["delay_s"][at], fields["delivery_time_s"][at]
+                keys[at] += (fields["product"][at] or str(times),)
         return keys
 
-    def _sale_keys(self, subproblem: Subproblem) -> list[RowKey]:
-        sales, periods = subproblem.sales, [period.id for period in subproblem.horizon.periods]
-        offers = list(map(attrgetter("provider", "id"), sales.offers))
-        columns = (each.tolist() for each in (sales.offer, sales.period, sales.good))
-        keys: list[RowKey] = [
-            offers[offer] + (periods[at], sales.goods[good].kind)
-            for offer, at, good in zip(*columns, strict=True)
-        ]
-        for at in self._find_ambiguous(keys):
-            keys[at] += (sales.product[at] or str(sales.goods[sales.good[at]].shape),)
-        return keys
-
-    def _find_ambiguous(self, keys: Sequence[RowKey]) -> list[int]:
-        if not (offers := self._multi_response_offers):
-            return []
-        return [at for at, key in enumerate(keys) if key[-1] == "response" and key[:2] in offers]
-
-
-def check_rows(
-    market: Market, result: Result, subproblems: Sequence[Subproblem], keys: AwardKeys
-) -> Iterator[str]:
-    """Check that no row or named price is missing or extra, and that each row has its times."""
-    awards: list[RowKey] = []
-    commitment: list[RowKey] = []
-    for subproblem, sale_keys in zip(subproblems, keys.of_sales, strict=True):
+    def _expected_fields(self, subproblem: Subproblem) -> dict[str, Objects]:
         first = first_indices(subproblem.sales.row)
-        committed = first[subproblem.sales.has_commitment[first]]
-        awards += (sale_keys[sale] for sale in first.tolist())
-        commitment += (sale_keys[sale][:-1] for sale in committed.tolist())
+        return {name: each[first] for name, each in _stated_by_offers(subproblem).items()}
+
+
+def _stated_by_offers(subproblem: Subproblem) -> dict[str, Objects]:
+    """Return the fields of each sale's award that follow from its offer alone."""
+    sales, offers = subproblem.sales, subproblem.sales.offers
+    times = [good.shape or (None, None) for good in sales.goods]
+    return {
+        "provider": offers.provider[sales.offer],
+        "offer": offers.id[sales.offer],
+        "period": as_objects([period.id for period in subproblem.horizon.periods])[sales.period],
+        "kind": as_objects([good.kind for good in sales.goods])[sales.good],
+        "delay_s": as_objects([delay_s for delay_s, _ in times])[sales.good],
+        "delivery_time_s": as_objects([ramp_s for _, ramp_s in times])[sales.good],
+        "product": sales.product,
+        "zone": offers.zone[sales.offer],
+    }
+
+
+def check_rows(market: Market, result: Result, match: AwardMatch) -> Iterator[str]:
+    """Check that no row or named price is missing or extra, and that each row has its times."""
     periods = [(period.id,) for period in market.periods]
     ids = [period.id for period in market.periods]
     requirements = [
         (each.id, id) for each in market.requirements for id in {*(each.periods or ids)}
     ]
-    yield from _compare_keys("awards", keys.of_awards, awards)
+    yield from match.problems()
     found = ((row.provider, row.offer, row.period) for row in result.commitment)
-    yield from _compare_keys("commitment", found, commitment)
+    yield from _compare_keys("commitment", found, match.expected_commitment())
     yield from _compare_keys("prices", ((row.period,) for row in result.prices), periods)
     yield from _compare_keys("security", ((row.period,) for row in result.security), periods)
     outcomes = ((row.id, row.period) for row in result.requirements)
     yield from _compare_keys("requirements", outcomes, requirements)
-    yield from _check_times(market, result)
+    yield from _check_times(market, result, match.awards)
     yield from _check_price_names(market, result)
 
 
@@ -95,10 +113,11 @@ def _compare_keys(part: str, found: Iterable[RowKey], expected: Iterable[RowKey]
         yield f"{part}: the row for {' / '.join(map(repr, key))} should not be there"
 
 
-def _check_times(market: Market, result: Result) -> Iterator[str]:
+def _check_times(market: Market, result: Result, awards: Mapping[str, Objects]) -> Iterator[str]:
     true = {(period.id, period.start, period.end) for period in market.periods}
-    parts = result.awards, result.prices, result.security, result.commitment, result.requirements
+    parts = result.prices, result.security, result.commitment, result.requirements
     stated = {(row.period, row.start, row.end) for part in parts for row in part}
+    stated.update(zip(*(awards[name].tolist() for name in ("period", "start", "end")), strict=True))
     wrong = {name for name, *_ in stated - true} & {period.id for period in market.periods}
     yield from (f"period {name!r}: a row has another start or end" for name in sorted(wrong))
 
@@ -116,20 +135,14 @@ def _check_price_names(market: Market, result: Result) -> Iterator[str]:
 
 def check_awards(subproblem: Subproblem, sold: PublishedSales) -> Iterator[str]:
     """Check that each award has its offer's times, product and zone, and is in whole steps."""
-    sales, rows = subproblem.sales, sold.rows
-    shapes = [good.shape or (None, None) for good in sales.goods]
-    zones = [offer.zone for offer in sales.offers]
-    for fields, expected, message in (
-        (
-            ("delay_s", "delivery_time_s"),
-            map(shapes.__getitem__, sales.good.tolist()),
-            "its delay or delivery time is not the offer's",
-        ),
-        (("product",), sales.product, "its product is not the offer's"),
-        (("zone",), map(zones.__getitem__, sales.offer.tolist()), "its zone is not the offer's"),
+    sales, stated = subproblem.sales, _stated_by_offers(subproblem)
+    for fields, message in (
+        (("delay_s", "delivery_time_s"), "its delay or delivery time is not the offer's"),
+        (("product",), "its product is not the offer's"),
+        (("zone",), "its zone is not the offer's"),
     ):
-        differs = list(map(ne, map(attrgetter(*fields), rows), expected))
-        yield from sold.problems_where(np.array(differs), message)
+        differs = np.any([sold.column(name) != stated[name] for name in fields], axis=0)
+        yield from sold.problems_where(differs, message)
     step = subproblem.horizon.volume_steps(sales.goods)[sales.good]
     in_steps = sold.volume / np.where(step > 0, step, np.inf)
     is_fractional = abs(in_steps - np.round(in_steps)) > _STEP_TOLERANCE

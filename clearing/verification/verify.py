@@ -1,6 +1,6 @@
 """Check a result against its market: first the rows, then each subproblem, then the money."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from operator import attrgetter
@@ -9,10 +9,10 @@ import numpy as np
 
 from clearing.documents.market import Market
 from clearing.documents.products import Direction, Good
-from clearing.documents.result import UNIFORM_MAKE_WHOLE, Result
+from clearing.documents.result import UNIFORM_MAKE_WHOLE, AwardList, Result
 from clearing.documents.upgrade import unrecorded_security_fields, upgrade_result
 from clearing.kinds import KINDS
-from clearing.model.arrays import Floats, first_indices, sum_by
+from clearing.model.arrays import Floats, Indices, Objects, as_objects, first_indices, sum_by
 from clearing.model.constraint import ConstraintCheck, Valuation
 from clearing.model.published_result import PublishedPeriods, PublishedSales
 from clearing.model.sales import Awards
@@ -25,21 +25,22 @@ from clearing.verification.prices import (
     check_relaxed_prices,
     check_uniform_prices,
 )
-from clearing.verification.rows import AwardKeys, RowKey, check_awards, check_rows
+from clearing.verification.rows import AwardMatch, check_awards, check_rows
 
 
 def find_problems(market: Market, result: Result) -> Iterator[str]:
     """Yield a sentence for each thing that is wrong with a result. Some may repeat."""
     result = upgrade_result(market, result)
     subproblems = split_into_subproblems(KINDS, market)
-    keys = AwardKeys(market, result, subproblems)
-    if problems := list(check_rows(market, result, subproblems, keys)):
+    awards = {name: as_objects(x) for name, x in AwardList.of(result.awards).columns.items()}
+    match = AwardMatch(awards, subproblems)
+    if problems := list(check_rows(market, result, match)):
         yield from problems  # The other checks look rows up, so they need them all.
         return
 
-    verifier = _Verifier(result, keys.of_awards)
-    for subproblem, sale_keys in zip(subproblems, keys.of_sales, strict=True):
-        yield from verifier.check_subproblem(subproblem, sale_keys)
+    verifier = _Verifier(market, result, awards)
+    for subproblem, rows in zip(subproblems, match.rows_of_sales(), strict=True):
+        yield from verifier.check_subproblem(subproblem, rows)
         if not verifier.is_readable:
             return
     if (result.status == "cleared") != verifier.all_met:
@@ -48,27 +49,27 @@ def find_problems(market: Market, result: Result) -> Iterator[str]:
         yield f"pricing is {result.pricing!r}, but the rules say {market.rules.pricing!r}"
     if result.grid != market.grid:
         yield "grid differs from the market's"
-    yield from verifier.ledger.check(market, result)
+    yield from verifier.ledger.check(result, awards)
 
 
 class _Verifier:
     """Checks one subproblem after another, and gathers what the checks of the whole result need."""
 
-    def __init__(self, result: Result, award_keys: Sequence[RowKey]) -> None:
+    def __init__(self, market: Market, result: Result, awards: Mapping[str, Objects]) -> None:
         self.is_readable = True  # False once some rows cannot be read as awards
         self.all_met = True  # whether the awards so far meet every enforced constraint
-        self.ledger = Ledger()
+        self.ledger = Ledger(market)
         self._admits_losses = UNIFORM_MAKE_WHOLE in result.warnings
         self._unrecorded = unrecorded_security_fields(result)
-        self._awards = dict(zip(award_keys, result.awards, strict=True))
+        self._awards = awards
         self._commitment = {(row.provider, row.offer, row.period): row for row in result.commitment}
         self._prices = {row.period: row for row in result.prices}
         self._energy_prices = {row.period: row.energy or 0.0 for row in result.prices}
         self._security = {row.period: row for row in result.security}
         self._requirements = {(row.id, row.period): row for row in result.requirements}
 
-    def check_subproblem(self, subproblem: Subproblem, keys: Sequence[RowKey]) -> Iterator[str]:
-        """Check its offers, its constraints and its prices. `keys` name the row of each sale."""
+    def check_subproblem(self, subproblem: Subproblem, rows: Indices) -> Iterator[str]:
+        """Check its offers, its constraints and its prices. `rows` has the award of each sale."""
         rules = subproblem.horizon.terms.rules
         prices = [self._prices[period.id] for period in subproblem.horizon.periods]
         if any(row.guarded for row in prices):
@@ -76,13 +77,14 @@ class _Verifier:
             if not (has_guard and all(row.guarded for row in prices)):
                 yield f"{subproblem.horizon.name}: the price_guard cannot have set these prices"
             subproblem = subproblem.with_relaxed_pricing()
-        rows = [self._awards[key] for key in keys]
-        sold = PublishedSales(subproblem.horizon, rows, self._commitment, self._energy_prices)
+        sold = PublishedSales(
+            subproblem.horizon, self._awards, rows, self._commitment, self._energy_prices
+        )
         yield from check_awards(subproblem, sold)
 
         by_supplier = []
         for supplier, at in subproblem.supplier_slices():
-            check = supplier.check(replace(sold, rows=rows[at]))
+            check = supplier.check(replace(sold, row=rows[at]))
             yield from check.problems
             if check.awards is None:
                 self.is_readable = False

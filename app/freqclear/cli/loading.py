@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, Field, ValidationError
 from pydantic_core import ErrorDetails
 
 from clearing import Market, Result
-from clearing.documents.market import Offers, UneditedMarket
-from clearing.documents.offers import Offer, offer_problems
+from clearing.documents.market import UneditedMarket
+from clearing.documents.offers import Offer, OfferList, offer_problems
 from clearing.documents.terms import Terms
 from clearing.documents.upgrade import stored_context
 from freqclear.cli.io import CommandError, InputFile
@@ -34,7 +34,7 @@ MAX_RESULT_BYTES = 2**29
 class _PartialMarket(Terms):
     """A market whose offers are not yet checked together, as a parent may be in another file."""
 
-    offers: Offers = []  # noqa: RUF012
+    offers: OfferList = Field(default_factory=OfferList)
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class MarketFiles:
                 if source is self.requirements[-1]:
                     validate(_PartialMarket, dict(base))
 
-        base.offers = self._merge_offers(base, options)
+        base.offers = OfferList(self._merge_offers(base, options))
         with self.market.reading():
             return validate(UneditedMarket, dict(base))
 

@@ -11,7 +11,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from clearing.documents.periods import Period
-from clearing.documents.result import Award, MakeWhole, PeriodPrices, Result
+from clearing.documents.result import MakeWhole, PeriodPrices, Result
 from clearing.report.tables import (
     AWARDS,
     PRICES,
@@ -54,7 +54,11 @@ _CORRECTION_COLUMNS = "earlier_total", "difference"
 def read_parts(result: ResultView, definition: TableDefinition, **filters: Filter) -> Result:
     """Read the lists that a table needs, as the caller may see them."""
     parts: Sequence[Any] = definition.parts
-    return partial_result(**{x: result.parsed(part_model(x), x, **filters) for x in parts})
+    lists = {
+        x: result.awards(**filters) if x == "awards" else result.parsed(part_model(x), x, **filters)
+        for x in parts
+    }
+    return partial_result(**lists)
 
 
 def table_download(
@@ -77,7 +81,7 @@ def table_download(
 def awards_download(result: ResultView, **filters: Filter) -> Table:
     """Return the awards and the make-whole amounts, which fall due with the last period."""
     provider, offer = filters.get("provider"), filters.get("offer")
-    awards = result.parsed(Award, "awards", **filters)
+    awards = result.awards(**filters)
     owed = result.parsed(MakeWhole, "make_whole", provider=provider)
     lists_owed = has_make_whole_rows(filters)
     listed = partial_result(
@@ -85,7 +89,7 @@ def awards_download(result: ResultView, **filters: Filter) -> Table:
     )
     whole = listed
     if offer or not lists_owed:  # The filters leave out winners, on which the rounding depends.
-        winners = result.parsed(Award, "awards", provider=provider, won=True)
+        winners = result.awards(provider=provider, won=True)
         whole = partial_result(awards=winners, make_whole=owed)
     table = AWARDS.file_table(listed, amount=statement_amounts(listed, whole))
     return _with_origin(table, result, list(result.periods.values())[-1:])

@@ -14,14 +14,15 @@ from operator import itemgetter
 from typing import Any, Literal, TypeVar, get_args
 
 import sqlalchemy as sa
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, TypeAdapter
+from pydantic_core import from_json, to_json
 
 from clearing import Result
 from clearing.documents.fields import Document
 from clearing.documents.periods import Period
 from clearing.documents.products import ResponseTimes
 from clearing.documents.result import (
-    Award,
+    AwardList,
     MakeWhole,
     PeriodPrices,
     RequirementOutcome,
@@ -46,6 +47,7 @@ PARTS: tuple[Part, ...] = get_args(Part)
 _HASH_ORDER = "part", "provider", "position"
 _HASHED_COLUMNS = *_HASH_ORDER, "offer", "period", "kind", "won", "document"
 ROWS_PER_FETCH = 5_000
+_AWARDS = TypeAdapter(AwardList, config={"defer_build": True})
 
 
 class ResultSummary(Document):
@@ -146,6 +148,11 @@ class ResultView:
         documents = self.documents(part, None, **filters).items
         return list(map(model.model_validate_json, with_checkpoints(documents)))
 
+    def awards(self, **filters: Filter) -> AwardList:
+        """The awards as columns, which is quicker than `parsed` where they are many."""
+        documents = self.documents("awards", None, **filters).items
+        return _AWARDS.validate_python(list(map(from_json, with_checkpoints(documents))))
+
     def prices(self, period: str | None = None) -> list[PeriodPrices]:
         return self.parsed(PeriodPrices, "prices", period=period)
 
@@ -181,7 +188,7 @@ class ResultView:
         """For a comparison: the result with its winners and its security, and no other rows."""
         return Result(
             **dict(self.summary()),
-            awards=self.parsed(Award, "awards", won=True),
+            awards=self.awards(won=True),
             prices=[],
             security=self.security(),
             make_whole=self.parsed(MakeWhole, "make_whole"),
@@ -247,7 +254,7 @@ class StoredResult:
         summary = result.model_dump_json(include=set(ResultSummary.model_fields))
         rows = build_result_rows(clearing_id, result)
         digest = _hash_result(summary, versions, sorted(rows, key=itemgetter(*_HASH_ORDER)))
-        shapes = _build_shape_rows(clearing_id, map(vars, result.awards))
+        shapes = _build_shape_rows(clearing_id, result.awards.rows())
         return cls(summary, versions, rows, shapes, digest)
 
 
@@ -256,8 +263,9 @@ def build_result_rows(clearing_id: str, result: Result) -> list[dict[str, Any]]:
     for part in PARTS:
         # Positions count within a provider, or a cursor would reveal how many rows others have.
         positions: Counter[str] = Counter()
-        for item in getattr(result, part):
-            fields = vars(item)
+        for fields in (
+            result.awards.rows() if part == "awards" else map(vars, getattr(result, part))
+        ):
             provider = fields.get("provider", "")
             positions[provider] += 1
             rows.append(
@@ -269,8 +277,8 @@ def build_result_rows(clearing_id: str, result: Result) -> list[dict[str, Any]]:
                     "offer": fields.get("offer"),
                     "period": fields.get("period"),
                     "kind": fields.get("kind"),
-                    "won": item.volume != 0 if part == "awards" else None,
-                    "document": item.model_dump_json(),
+                    "won": fields["volume"] != 0 if part == "awards" else None,
+                    "document": to_json(fields).decode(),
                 }
             )
     return rows
