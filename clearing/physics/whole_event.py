@@ -134,18 +134,31 @@ class Event:
         The cut is deeper than it must be by the fraction `gap`. `offered` marks the controllers
         whose slopes are needed now.
         """
+        if cut := self._cut(offered, gap):
+            return cut
+        cut = self._with_margin._cut(offered, gap)
+        return cut and replace(cut, inertia=cut.inertia * _MARGIN_INERTIA)
+
+    @property
+    def stays_on_loss_side(self) -> bool:
+        """Whether frequency never crosses nominal, even with the margin, and cannot drift across.
+
+        Products of the other direction then do nothing, however much of them there is.
+        """
+        return all(
+            outcome.excursions.overshoot <= 0
+            and self.portfolio.law_mw @ outcome.is_tripped < self.loss_mw
+            for outcome in (self.outcome, self._with_margin.outcome)
+        )
+
+    @cached_property
+    def _with_margin(self) -> "Event":
         lighter = replace(self.portfolio, inertia_mws=self.portfolio.inertia_mws * _MARGIN_INERTIA)
         # The first swing has its own margin, and its own cuts.
         allowed = self.allowed._replace(deepest=inf)
         if self.outcome.late_range_hz == 0:  # At rest, the margin need only guard against hunting.
             allowed = allowed._replace(late=allowed.late / _MARGIN_INERTIA)
-        with_margin = replace(
-            self, portfolio=lighter, allowed=allowed, trigger_share=_MARGIN_TRIGGER
-        )
-        if cut := self._cut(offered, gap):
-            return cut
-        cut = with_margin._cut(offered, gap)
-        return cut and replace(cut, inertia=cut.inertia * _MARGIN_INERTIA)
+        return replace(self, portfolio=lighter, allowed=allowed, trigger_share=_MARGIN_TRIGGER)
 
     def _cut(self, offered: Mask, gap: float) -> Slopes | None:
         """Choose the kind of cut that suits the way in which the event fails."""
@@ -325,24 +338,27 @@ class Event:
         still_steps, loss_mw = ceil(min(still_s / model.step_s, steps)), loss_mw or self.loss_mw
         _, end = integrate(model, loss_mw, x, steps, still_steps, within_hz, None)
         x = x[: end + 1]
-        low_hz, high_hz = float(x.min()), float(x.max())
+        least_hz, high_hz = float(x[1:].min()), float(x.max())
+        low_hz = min(0.0, least_hz)
         is_tripped = model.trigger_hz <= np.where(model.side > 0, high_hz, -low_hz)
         is_tripped &= (model.trigger_hz > 0) & (model.mw > 0)
 
-        is_back = x[1:] <= 0
-        back = 1 + int(is_back.argmax()) if is_back.any() else end
-        deepest = back + int(x[back:].argmax())
-        later = Nadir(deepest * model.step_s, start_hz + float(x[deepest]) * is_back.any())
+        later = Nadir(end * model.step_s, start_hz)
+        if least_hz <= 0:  # Frequency has come back to its start.
+            back = 1 + int((x[1:] <= 0).argmax())
+            deepest = back + int(x[back:].argmax())
+            later = Nadir(deepest * model.step_s, start_hz + float(x[deepest]))
         if not within_hz[0] <= x[-1] <= within_hz[1]:  # Frequency has run away.
             deepest_hz, overshoot_hz = (start_hz + high_hz, inf) if x[-1] < 0 else (inf, inf)
             late_hz = inf if x[-1] > 0 else 0.0
             excursions = Excursions(deepest_hz, later.deviation_hz, overshoot_hz, late_hz, inf)
             return Outcome(excursions, later, inf, is_tripped)
-        late = start_hz + x[min(int(LATE_S / model.step_s), end) :]
+        late = x[min(int(LATE_S / model.step_s), end) :]
+        late_hz, late_low_hz = start_hz + float(late.max()), start_hz + float(late.min())
         excursions = Excursions(
-            start_hz + high_hz, later.deviation_hz, -start_hz - low_hz, late.max(), -late.min()
+            start_hz + high_hz, later.deviation_hz, -start_hz - low_hz, late_hz, -late_low_hz
         )
-        return Outcome(excursions, later, float(np.ptp(late)), is_tripped)
+        return Outcome(excursions, later, late_hz - late_low_hz, is_tripped)
 
     def _model(self, step_s: float) -> SwingModel:
         model = self.portfolio.swing_model(step_s, ceil(self._end_s / step_s))
@@ -362,7 +378,7 @@ class Event:
         following_mw = portfolio.law_mw @ (laws.is_droop * moves)
         following_mw += portfolio.damping_mw_per_hz * self.allowed.later
         quickest_s = room_mws / max(self.loss_mw, following_mw / _FOLLOWING_PER_LOSS)
-        return float(np.clip(quickest_s / STEPS_PER_FALL, _SHORTEST_STEP_S, _LONGEST_STEP_S))
+        return float(min(max(quickest_s / STEPS_PER_FALL, _SHORTEST_STEP_S), _LONGEST_STEP_S))
 
     @cached_property
     def _end_s(self) -> float:
@@ -374,12 +390,12 @@ class Event:
         portfolio = self.portfolio
         return _STILL_S + portfolio.slowest_reaction_s(_LAGS_TO_SETTLE) + portfolio.last_stop_s
 
-    @property
+    @cached_property
     def _stop_s(self) -> Floats:
         laws = self.portfolio.controllers
-        return np.where(laws.is_droop & (not self.droops_stop), inf, laws.stop_s)
+        return laws.stop_s if self.droops_stop else np.where(laws.is_droop, inf, laws.stop_s)
 
-    @property
+    @cached_property
     def _is_acting(self) -> Mask:
         """Which laws take part."""
         return np.asarray((self.portfolio.controllers.side > 0) | self.relays_answer)

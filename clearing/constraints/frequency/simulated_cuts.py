@@ -44,6 +44,8 @@ _MIN_INERTIA = 1e-6
 _GAP, _ROUNDS_PER_GAP = 0.003, 8
 # A cut is shifted, rather than rotated, if it then keeps this part of its depth.
 _MIN_DEPTH = 0.1
+# Points that agree to these decimals differ only by the solver's noise.
+_SAME_POINT_DECIMALS = 8
 # A droop with no delay still acts about this late.
 _MIN_LATENESS_S = 0.01
 
@@ -89,17 +91,22 @@ class SimulatedCuts:
         of_goods = [self._controller_of_product.get(good.product, NONE) for good in responses.goods]
         self._controller: Indices = np.array(of_goods, dtype=np.intp)
         """The controller of each response column, or `NONE` for a ramp."""
+        is_opposite = np.array([not each.answers(direction) for each in products.values()], bool)
+        self._is_opposite: Mask = np.append(is_opposite, False)[self._controller]
+        """Whether each response column answers only the other direction."""
         self._responses_in = cache(lambda each: responses.against(np.array([each]))[1])
         self._columns = cache(self._find_columns)
         self._found: list[_Cut] = []
         self._known_secure: set[tuple[int, bytes]] = set()
+        self._known_one_sided: set[tuple[int, bytes]] = set()
+        """Points whose events hold with any amounts of the other direction's products."""
         self._protected: Floats | None = None
 
     def separate(self, x: Floats, tolerance: float, held: Cuts, rounds: int) -> Cuts | None:
         first, gap = len(self._found), _GAP * (1 + rounds // _ROUNDS_PER_GAP)
         for contingency in self._simulated.tolist():
             point = self._point(x, contingency)
-            key = contingency, point.tobytes()
+            key = _key(contingency, point)
             if point[_P] < _VIOLATED or key in self._known_secure:
                 continue
             cut = self._cut_first_swing(contingency, point)
@@ -219,11 +226,18 @@ class SimulatedCuts:
         losses = np.minimum(true_losses, point[_P]).tolist()
         if not self.follows_events or not losses:
             return None
-        offered = self._controller[self._responses_in(contingency)]
-        is_offered = np.isin(np.arange(len(self._controller_of_product)), offered)
+        own = self._responses_in(contingency)
+        one_sided = point.copy()
+        one_sided[_FIRST_RESPONSE:first_loss][self._is_opposite[own]] = 0.0
+        if (key := _key(contingency, one_sided)) in self._known_one_sided:
+            return None
+        is_offered = np.zeros(len(self._controller_of_product), dtype=bool)
+        is_offered[self._controller[own][self._controller[own] != NONE]] = True
         tried = sorted((loss for loss in losses if loss >= _VIOLATED), reverse=True)
+        held = []
         for event in events_to_secure(self._portfolio(contingency, point), tried, self._allowed):
             if (slopes := event.find_cut(is_offered, gap)) is None:
+                held.append(event)
                 continue
             slopes = _deepen(slopes, event.portfolio.controller_mw, gap - _GAP)
             # A shortfall must ease a cut against too little response, so that is on the loss
@@ -235,6 +249,8 @@ class SimulatedCuts:
             at = -1 if self._has_constant(contingency) else first_loss + losses.index(event.loss_mw)
             row[at] = is_true and slopes.loss * event.loss_mw / point[at]
             return _Cut(contingency, point, row, replace(slopes, loss=on_secured), False)
+        if held and all(event.stays_on_loss_side for event in held):
+            self._known_one_sided.add(key)
         return None
 
     def _spare_protected(self, cut: _Cut, point: Floats) -> _Cut:
@@ -295,13 +311,15 @@ class SimulatedCuts:
     def _row(self, contingency: int, slopes: Slopes) -> Floats:
         """Turn slopes into a row over the contingency's columns."""
         responses, own = self._responses, self._responses_in(contingency)
-        of_ramps = slopes.ramp_slopes(responses.delay_s[own], responses.ramp_s[own])
-        of_controllers = np.append(slopes.controllers, 0.0)[self._controller[own]]
-        of_products = np.where(self._controller[own] == NONE, of_ramps, of_controllers)
-        row = -np.array(
-            [-slopes.loss, slopes.inertia, slopes.damping, *responses.counted[own] * of_products]
-        )
-        return np.pad(row, (0, len(self._columns(contingency)) - len(row)))
+        of_products = np.append(slopes.controllers, 0.0)[self._controller[own]]
+        is_ramp = self._controller[own] == NONE
+        if len(ramps := own[is_ramp]):
+            of_ramps = slopes.ramp_slopes(responses.delay_s[ramps], responses.ramp_s[ramps])
+            of_products[is_ramp] = of_ramps
+        row = np.zeros(len(self._columns(contingency)))
+        row[:_FIRST_RESPONSE] = slopes.loss, -slopes.inertia, -slopes.damping
+        row[_FIRST_RESPONSE:][: len(own)] = -responses.counted[own] * of_products
+        return row
 
     def _find_columns(self, contingency: int) -> Indices:
         own = [self._secured[contingency], self._inertia[contingency], self._damping[contingency]]
@@ -323,7 +341,7 @@ class SimulatedCuts:
         counted = responses.counted[own] * point[_FIRST_RESPONSE:][: len(own)]
         controller, grid = self._controller[own], self._contingencies.horizon.terms.grid
         is_ramp = controller == NONE
-        ramps = np.column_stack([counted, responses.delay_s[own], responses.ramp_s[own]])
+        ramps = np.array([counted, responses.delay_s[own], responses.ramp_s[own]]).T
         count = len(self._controller_of_product)
         controller_mw = np.bincount(controller[~is_ramp], counted[~is_ramp], count)
         return Portfolio(
@@ -332,7 +350,7 @@ class SimulatedCuts:
             inertia_mws=point[_H],
             damping_mw_per_hz=point[_D],
             controllers=self._controllers,
-            controller_mw=controller_mw.clip(min=0.0),
+            controller_mw=np.maximum(controller_mw, 0.0),
             ramps=ramps[is_ramp & (counted != 0)],
         )
 
@@ -341,12 +359,17 @@ class SimulatedCuts:
         cuts = [self._found[number] for number in at.tolist()]
         if not cuts:
             return Cuts.empty(width)
-        rows = np.repeat(np.arange(len(at)), [len(cut.row) for cut in cuts])
+        starts = np.cumsum([0, *(len(cut.row) for cut in cuts)])
         columns = np.concatenate([self._columns(cut.contingency) for cut in cuts])
         values = np.concatenate([cut.row for cut in cuts])
-        matrix = sparse.csr_array((values, (rows, columns)), (len(at), width))
+        matrix = sparse.csr_array((values, columns, starts), (len(at), width))
+        matrix.sum_duplicates()
         matrix.eliminate_zeros()
         return Cuts(matrix, self._secured[[cut.contingency for cut in cuts]], at.astype(float))
+
+
+def _key(contingency: int, point: Floats) -> tuple[int, bytes]:
+    return contingency, point.round(_SAME_POINT_DECIMALS).tobytes()
 
 
 def _rotation(protected: Floats, point: Floats, excess: float) -> Floats | None:
