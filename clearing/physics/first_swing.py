@@ -113,6 +113,11 @@ class FirstSwing:
         self._quiet_steps = ceil(min(quiet_s / self._step_s, self._max_steps))
         self._model = portfolio.swing_model(self._step_s, self._max_steps)
 
+    @property
+    def timing(self) -> tuple[float, int]:
+        """The step in s, and the number of quiet steps that end a run."""
+        return self._step_s, self._quiet_steps
+
     def nadir(self, loss_mw: float) -> Nadir:
         """Return the nadir, with its deviation from nominal."""
         run = self._run(loss_mw, self._max_steps)

@@ -10,7 +10,7 @@ best secure solution, and a cut is then shifted or rotated until it spares that 
 Everything here is in the program's units, as the swing is the same at any scale.
 """
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -97,9 +97,10 @@ class SimulatedCuts:
         self._responses_in = cache(lambda each: responses.against(np.array([each]))[1])
         self._columns = cache(self._find_columns)
         self._found: list[_Cut] = []
-        self._known_secure: set[tuple[int, bytes]] = set()
-        self._known_one_sided: set[tuple[int, bytes]] = set()
-        """Points whose events hold with any amounts of the other direction's products."""
+        self._known_secure: set[Hashable] = set()
+        # These hold with any amounts of the other direction's products, which change every round.
+        self._held_first_swings: set[Hashable] = set()
+        self._held_events: set[Hashable] = set()
         self._protected: Floats | None = None
 
     def separate(self, x: Floats, tolerance: float, held: Cuts, rounds: int) -> Cuts | None:
@@ -210,9 +211,14 @@ class SimulatedCuts:
     def _cut_first_swing(self, contingency: int, point: Floats) -> _Cut | None:
         """Return a cut that removes this point, unless its first swing keeps the limit."""
         swing = FirstSwing(self._portfolio(contingency, point), self._limit_hz, point[_P])
+        key = self._one_sided_key(contingency, point), swing.timing
+        if key in self._held_first_swings:
+            return None
         touched = point.copy()
         touched[_P], slopes = swing.largest_loss(point[_P] * (1 - _VIOLATED))
         if slopes is None:
+            if not self._contingencies.horizon.terms.grid.start_deviation_hz:
+                self._held_first_swings.add(key)  # From nominal, it never leaves the loss's side.
             return None
         row = self._row(contingency, slopes)
         # Adjust inertia's slope so that the cut touches the point, despite the integrator's error.
@@ -226,13 +232,12 @@ class SimulatedCuts:
         losses = np.minimum(true_losses, point[_P]).tolist()
         if not self.follows_events or not losses:
             return None
-        own = self._responses_in(contingency)
-        one_sided = point.copy()
-        one_sided[_FIRST_RESPONSE:first_loss][self._is_opposite[own]] = 0.0
-        if (key := _key(contingency, one_sided)) in self._known_one_sided:
+        if (key := self._one_sided_key(contingency, point)) in self._held_events:
             return None
-        is_offered = np.zeros(len(self._controller_of_product), dtype=bool)
-        is_offered[self._controller[own][self._controller[own] != NONE]] = True
+        offered = self._controller[self._responses_in(contingency)]
+        is_offered = (
+            np.bincount(offered[offered != NONE], minlength=len(self._controllers.products)) > 0
+        )
         tried = sorted((loss for loss in losses if loss >= _VIOLATED), reverse=True)
         held = []
         for event in events_to_secure(self._portfolio(contingency, point), tried, self._allowed):
@@ -250,7 +255,7 @@ class SimulatedCuts:
             row[at] = is_true and slopes.loss * event.loss_mw / point[at]
             return _Cut(contingency, point, row, replace(slopes, loss=on_secured), False)
         if held and all(event.stays_on_loss_side for event in held):
-            self._known_one_sided.add(key)
+            self._held_events.add(key)
         return None
 
     def _spare_protected(self, cut: _Cut, point: Floats) -> _Cut:
@@ -336,6 +341,12 @@ class SimulatedCuts:
         point[_H] = max(point[_H], _MIN_INERTIA)
         return point
 
+    def _one_sided_key(self, contingency: int, point: Floats) -> Hashable:
+        """Identify a point by all but the products that answer only the other direction."""
+        own, one_sided = self._responses_in(contingency), point.copy()
+        one_sided[_FIRST_RESPONSE:][: len(own)] *= ~self._is_opposite[own]
+        return _key(contingency, one_sided)
+
     def _portfolio(self, contingency: int, point: Floats) -> Portfolio:
         responses, own = self._responses, self._responses_in(contingency)
         counted = responses.counted[own] * point[_FIRST_RESPONSE:][: len(own)]
@@ -368,7 +379,7 @@ class SimulatedCuts:
         return Cuts(matrix, self._secured[[cut.contingency for cut in cuts]], at.astype(float))
 
 
-def _key(contingency: int, point: Floats) -> tuple[int, bytes]:
+def _key(contingency: int, point: Floats) -> Hashable:
     return contingency, point.round(_SAME_POINT_DECIMALS).tobytes()
 
 
