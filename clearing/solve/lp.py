@@ -191,7 +191,7 @@ class LinearSolver:
         return ranked[: max(_FAMILIES_PER_ROUND, self.highs.getNumCol() // 8)]
 
     def _load_families(self, families: Indices) -> None:
-        if len(families):
+        if len(families) and (NONE in self._column_at or NONE in self._row_at):
             self._load(*(np.isin(family, families) for family in self._program.structure.families))
 
     def _load(self, wanted_columns: Mask, wanted_rows: Mask) -> None:
@@ -230,11 +230,11 @@ class LinearSolver:
         found, program = self.highs.getSolution(), self._program
         duals = np.array(found.row_dual)
         row_dual = take_or(duals, self._row_at)
-        reduced_cost = np.where(
-            self._column_at == NONE,
-            program.cost - row_dual @ program.structure.matrix,
-            take_or(found.col_dual, self._column_at),
-        )
+        reduced_cost = take_or(found.col_dual, self._column_at)
+        if (is_absent := self._column_at == NONE).any():
+            reduced_cost[is_absent] = (program.cost - row_dual @ program.structure.matrix)[
+                is_absent
+            ]
         return LpSolution(
             x=take_or(found.col_value, self._column_at),
             reduced_cost=reduced_cost,
