@@ -1,11 +1,14 @@
 """A day of controller products in both directions, beside the same book as ramps."""
 
-from functools import partial
+import json
+import sys
+import tempfile
+from pathlib import Path
 from random import Random
-from typing import Any
+from statistics import median
+from typing import Any, NamedTuple
 
-from benchmarks.books import COLUMNS, measure_market
-from benchmarks.measuring import print_header, print_row
+from benchmarks.measuring import Run, print_header, print_row, run
 
 # Each product's times, its curve's points or its trigger, and its usual price.
 _DROOPS: dict[str, tuple[float, float, list[tuple[float, float]], float]] = {
@@ -15,12 +18,49 @@ _DROOPS: dict[str, tuple[float, float, list[tuple[float, float]], float]] = {
 }
 _RELAY = 0.5, 0.5, 0.3, 8
 _LUMPY = 1 / 3
+_REPEATS = 3
+_CLEAR_AND_VERIFY = sys.executable, "-m", "benchmarks.solver_process", "json"
+_FORMATS = ".2f", ".2f", ",.0f", ",.0f"
+
+
+class Outcome(NamedTuple):
+    """The medians of a few whole processes with `verify`."""
+
+    seconds: float
+    cpu_s: float
+    peak_mb: float
+    cost: float
 
 
 def compare() -> None:
-    print_header("9,600 offers", *COLUMNS)
-    for label, as_ramps in (("as ramps", True), ("as controllers", False)):
-        print_row([label, *measure_market(partial(day, as_ramps=as_ramps))])
+    outcomes = measure()
+    print_header("9,600 offers", "process s", "CPU s", "peak MB", "cost")
+    for name, outcome in outcomes.items():
+        print_row([f"as {name}", *map(format, outcome, _FORMATS)])
+
+
+def measure() -> dict[str, Outcome]:
+    """Clear and verify the day as "ramps" and as "controllers", in turn.
+
+    The median leaves out a first run that compiles the simulator.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        paths = {name: Path(folder, f"{name}.json") for name in ("ramps", "controllers")}
+        for name, path in paths.items():
+            path.write_text(json.dumps(day(as_ramps=name == "ramps")))
+        runs: dict[str, list[Run]] = {name: [] for name in paths}
+        for name in list(paths) * _REPEATS:
+            runs[name].append(run([*_CLEAR_AND_VERIFY, paths[name]]))
+    return {
+        name: Outcome(*map(median, zip(*map(_outcome, runs[name]), strict=True))) for name in runs
+    }
+
+
+def _outcome(done: Run) -> Outcome:
+    assert done.output, "the clearing failed"
+    result = json.loads(done.output)
+    assert result["status"] == "cleared"
+    return Outcome(done.seconds, done.cpu_s, done.peak_mb, result["cost"])
 
 
 def day(*, as_ramps: bool) -> dict[str, Any]:
