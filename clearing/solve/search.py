@@ -16,9 +16,10 @@ from time import monotonic
 
 import numpy as np
 
-from clearing.model.arrays import Floats, Mask, count_groups
+from clearing.model.arrays import NONE, Floats, Mask, count_groups, factorize
 from clearing.model.cuts import LOOSE_CUT_TOLERANCE, TIGHT_CUT_TOLERANCE
 from clearing.model.program import NO_BOUND, Program
+from clearing.model.subproblem import Model
 from clearing.solve.baskets import search_by_windows
 from clearing.solve.decomposition import (
     FleetRelaxation,
@@ -169,7 +170,7 @@ class Search:
         """
         incumbent, families = self._incumbent, _FIRST_CORE_FAMILIES
         while not incumbent.is_finished:
-            is_free = core.closest_to_changing(families)
+            is_free = core.closest_to_changing(families, self._model)
             if 3 * is_free.sum() > len(is_free):
                 return
             gap = _CORE_GAP_SHARE * incumbent.allowed_gap
@@ -237,11 +238,22 @@ class Core:
             is_fixed &= abs(including.x - self._relaxed.x) <= INTEGER_TOLERANCE
         return ~is_fixed, float(move_cost[is_fixed].min(initial=np.inf))
 
-    def closest_to_changing(self, families: int) -> Mask:
-        """Mark the columns of this many families that are cheapest to change, and the system's."""
-        structure = self._program.structure
-        closest = np.argsort(self._change_cost, kind="stable")[:families]
-        return np.isin(structure.families[0], closest) | structure.is_system
+    def closest_to_changing(self, families: int, model: Model) -> Mask:
+        """Mark the columns of this many families that are cheapest to change, and the system's.
+
+        The kinds of good take turns. Otherwise thousands of offers of response that are all near
+        the margin would keep out the few lumps of inertia, whose choice matters most.
+        """
+        structure, sales, volume = self._program.structure, model.subproblem.sales, model.volume
+        of_column, cost = structure.families[0], self._change_cost
+        kind_of_sale = factorize(good.kind for good in sales.goods)[sales.good]
+        kind = np.full(len(cost), NONE)
+        kind[of_column[volume.column]] = kind_of_sale[volume.entry]
+        by_kind = np.lexsort((cost, kind))
+        turn = np.empty(len(cost))
+        turn[by_kind] = np.arange(len(cost)) - np.searchsorted(kind[by_kind], kind[by_kind])
+        turn = np.select([cost < 0, (kind == NONE) | np.isinf(cost)], [-1, np.inf], turn)
+        return np.isin(of_column, np.lexsort((cost, turn))[:families]) | structure.is_system
 
     @cached_property
     def _change_cost(self) -> Floats:
