@@ -80,7 +80,7 @@ def group_sum(group: Indices, values: ArrayLike) -> Floats:
 def max_by(group: Indices, values: ArrayLike, groups: int = 0, lowest: float = 0.0) -> Floats:
     """Return the largest value of each group, or `lowest` if that is larger."""
     largest = np.full(max(count_groups(group), groups) + 1, lowest, dtype=float)
-    np.maximum.at(largest, group, values)
+    np.maximum.at(largest, group, np.asarray(values, float))  # Other types are 20 times slower.
     return largest[:-1]  # The last place gathered the entries with no group.
 
 

@@ -35,6 +35,7 @@ class Structure:
     is_integer: Mask
     is_system: Mask  # the columns of totals and constraints, rather than of offers
     unit_money: float
+    is_presolved: bool = False  # whether its redundant rows have been removed
 
     @cached_property
     def row_lower(self) -> Floats:
@@ -117,6 +118,15 @@ class Program:
         matrix, upper, is_equality = old.matrix[rows], old.row_upper[rows], old.is_equality[rows]
         structure = replace(old, matrix=matrix, row_upper=upper, is_equality=is_equality)
         return replace(self, structure=structure)
+
+    def with_columns(self, columns: Indices) -> Self:
+        """Keep only these columns."""
+        old = self.structure
+        is_integer, is_system = old.is_integer[columns], old.is_system[columns]
+        matrix = old.matrix[:, columns]
+        structure = replace(old, matrix=matrix, is_integer=is_integer, is_system=is_system)
+        cost, lower, upper = (each[columns] for each in (self.cost, self.lower, self.upper))
+        return replace(self, structure=structure, cost=cost, lower=lower, upper=upper)
 
     def with_implied_bounds(self) -> Self:
         """Fix at its lower bound each column that a row leaves no room to rise.

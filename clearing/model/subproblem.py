@@ -32,6 +32,7 @@ from clearing.model.expressions import Linear
 from clearing.model.horizon import Calendar, Catalogue, Horizon
 from clearing.model.offer_arrays import OfferArrays
 from clearing.model.program import Program, ProgramBuilder
+from clearing.model.redundant_rows import without_redundant_rows
 from clearing.model.sales import Awards, Sales
 from clearing.model.supplier import Supplier
 
@@ -180,6 +181,10 @@ class Model:
             each.formulate(builder, supplied) for each in constraints
         ]
         self.program = builder.build(first_system_column)
+        # The other formulations find rows by their numbers, and plant has few to spare.
+        horizon = subproblem.horizon
+        if horizon.terms.rules.formulation == "convex" and not horizon.has_demand.any():
+            self.program = without_redundant_rows(self.program)
 
         self.cut_generators = [each for block in blocks for each in block.cut_generators]
         self.local_cut_generators = [

@@ -4,8 +4,10 @@
 
 - Search: `search` leads it, `incumbent` holds its best solution and bounds, and `heuristics`,
   `decomposition` (large fleets) and `baskets` (long days of linked offers) are its methods.
+  `baskets` cuts the day into `windows`, and takes its bounds from `basket_paths`.
 - Solvers: `lp` solves the convex relaxation, `trust_region` adds the limits that are only nearly
-  convex, and `milp` calls the integer solvers. `conic` and `intervals` are other formulations.
+  convex, `milp` calls the integer solvers, and `branching` is a plain one for small programs.
+  `conic` and `intervals` are other formulations.
 - After the search: `safeguards`, `awards`, `pricing`, `uniform_pricing` and `diagnostics`.
   `time_budget` keeps time for them.
 

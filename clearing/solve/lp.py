@@ -46,6 +46,8 @@ _PRECISE_OPTIONS = {
     "infinite_cost": np.inf,
     "infinite_bound": np.inf,
 }
+# HiGHS's presolve finds no more in a presolved book of services, whose updates are sparse.
+_PRESOLVED_OPTIONS = {"presolve": "off", "simplex_update_limit": 1000}
 # Extreme offers can defeat a warm start. These options are then tried from cold, in turn.
 _RETRY_OPTIONS: list[dict[str, object]] = [
     {},
@@ -105,6 +107,8 @@ class LinearSolver:
         self.highs, self._deadline = new_highs(), np.inf
         if self._generates_columns:
             self._set_options(_PRECISE_OPTIONS)
+        if structure.is_presolved:
+            self._set_options(_PRESOLVED_OPTIONS)
         # Where each column, row and cut sits in HiGHS, or NONE if it is not loaded.
         self._column_at = np.full(len(program.cost), NONE)
         self._row_at = np.full(len(structure.row_upper), NONE)

@@ -84,7 +84,7 @@ class Search:
                 return
         relaxed = self._solve_relaxation()
         core = Core(self._program, relaxed)
-        found_by_windows = search_by_windows(incumbent, relaxed)
+        found_by_windows = search_by_windows(incumbent, relaxed, self._cores)
         if self._program.structure.has_large_families:
             if not found_by_windows:
                 find_secure_solution(incumbent)

@@ -10,7 +10,8 @@ from clearing import Market
 from clearing.kinds import KINDS
 from clearing.model.subproblem import Model, split_into_subproblems
 from clearing.solve import baskets as solve_baskets
-from clearing.solve.baskets import reduced_cost_bounds
+from clearing.solve import windows
+from clearing.solve.basket_paths import reduced_cost_bounds
 from clearing.solve.incumbent import Deadlines, Incumbent
 from clearing.solve.lp import InfeasibleError, LinearSolver
 from tests.clearing.markets import cleared
@@ -29,10 +30,10 @@ def relaxed(document):
     return incumbent, vertex
 
 
-def searched(document):
+def searched(document, cores=1):
     """The relaxation's cost, the bound and the answer's cost, in money."""
     incumbent, vertex = relaxed(document)
-    solve_baskets.WindowSearch(incumbent, vertex, solve_baskets.TimeSpans(incumbent.model)).run()
+    solve_baskets.WindowSearch(incumbent, vertex, windows.TimeSpans(incumbent.model)).run(cores)
     above, program = np.array([0, incumbent.lower_bound, incumbent.upper_bound]), incumbent.program
     return (program.cost @ vertex.x + above) * program.structure.unit_money
 
@@ -93,13 +94,13 @@ def test_no_change_costs_less_than_its_move_cost(document):
 
 
 def test_the_day_is_cut_between_its_blocks_of_four_hours():
-    found = solve_baskets.TimeSpans(relaxed(baskets.day(2000))[0].model).windows()
+    found = windows.TimeSpans(relaxed(baskets.day(2000))[0].model).windows()
     assert found == [range(start, start + 8) for start in range(0, 48, 8)]
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_brute_force_lies_between_the_bound_and_the_answer(seed, monkeypatch):
-    monkeypatch.setattr(solve_baskets, "_MAX_CROSSING_SHARE", 1.0)
+    monkeypatch.setattr(windows, "_MAX_CROSSING_SHARE", 1.0)
     document = joined_book(seed, seed % 2)
     _, lower, upper = searched(document)
     assert lower - 1e-3 <= Book(document).least_net_cost() <= upper + 1e-3
@@ -107,11 +108,19 @@ def test_brute_force_lies_between_the_bound_and_the_answer(seed, monkeypatch):
 
 def test_the_windows_costs_add_up_to_the_days():
     incumbent, vertex = relaxed(morning(1, 500))
-    day = solve_baskets.TimeSpans(incumbent.model)
-    priced = solve_baskets.WindowSearch(incumbent, vertex, day)._lagrangian_subproblem
-    total = sum(priced(day.rows_in(window)).cost for window in day.windows())
+    search = solve_baskets.WindowSearch(incumbent, vertex, windows.TimeSpans(incumbent.model))
+    total = np.zeros(len(vertex.x))
+    for window in search.windows:
+        total[window.columns] += window.program.cost
     in_rows = abs(incumbent.program.structure.matrix).sum(axis=0) > 0
     assert total == pytest.approx(incumbent.program.cost * in_rows, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_the_search_does_not_depend_on_the_cores():
+    document = morning(4, 300)
+    document["rules"]["mip_gap"] = 0.002
+    assert searched(document, cores=1).tolist() == searched(document, cores=3).tolist()
 
 
 def test_whole_mw_leave_the_search_an_answer():
@@ -134,7 +143,7 @@ def test_the_windows_prove_much_of_what_the_whole_program_does(seed):
 def test_a_book_searched_by_windows_keeps_its_links_and_passes_the_audit(rules, monkeypatch):
     searches, run = [], solve_baskets.WindowSearch.run
     monkeypatch.setattr(solve_baskets, "_MIN_CHOICES", 1)
-    monkeypatch.setattr(solve_baskets.WindowSearch, "run", lambda self: searches.append(run(self)))
+    monkeypatch.setattr(solve_baskets.WindowSearch, "run", lambda *own: searches.append(run(*own)))
     document = morning(3, 200)
     result = cleared(document, mip_gap=0.05, **rules)
     assert_links_hold(document, result)
