@@ -494,7 +494,7 @@ def _step_droop(law: Law, seen: float) -> _LawStep:
 @_compiled
 def _step_droop_past_corners(law: Law, corners_hz: Floats, shares: Floats, seen: float) -> _LawStep:
     """Step a droop that has moved to another segment of its curve."""
-    passed = np.searchsorted(corners_hz, seen)
+    passed = int(np.searchsorted(corners_hz, seen))
     last = max(passed - 1, 0)
     law.corner_hz, law.corner_share = corners_hz[last], shares[last]
     law.above_hz, law.below_hz, law.slope = -np.inf, corners_hz[passed], 0.0
