@@ -14,7 +14,9 @@ from itertools import repeat
 from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
 
 from pydantic import BaseModel, GetCoreSchemaHandler, SerializationInfo, TypeAdapter
-from pydantic_core import CoreSchema, core_schema
+from pydantic_core import CoreSchema, core_schema, from_json
+
+from clearing.documents.fields import Document, ShortRepr
 
 DocumentT = TypeVar("DocumentT")
 ColumnsT = TypeVar("ColumnsT")
@@ -129,6 +131,19 @@ class ColumnList(UserList[DocumentT], Generic[DocumentT, ColumnsT]):
         if is_filtered or (rows := held._make_rows()) is None:
             return dump_each(held._make_documents())
         return rows if info.mode_is_json() else list(rows)
+
+
+class LargeDocument(ShortRepr, Document):
+    """A document that has a `ColumnList`."""
+
+    @classmethod
+    def model_validate_json(cls, json_data: str | bytes | bytearray, **options: Any) -> Self:
+        """Validate JSON as pydantic does, but without its own tree of the JSON beside Python's."""
+        try:
+            document = from_json(json_data)
+        except (ValueError, TypeError):
+            return super().model_validate_json(json_data, **options)  # It words the error.
+        return cls.model_validate(document, **options)
 
 
 def raw_column(rows: Sequence[Row], name: str) -> list[Any]:

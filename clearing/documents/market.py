@@ -6,14 +6,14 @@ from typing import Any, Self
 from pydantic import Field, ValidationError, ValidationInfo, model_validator
 from pydantic_core import InitErrorDetails, PydanticCustomError
 
-from clearing.documents.fields import ShortRepr
+from clearing.documents.columns import LargeDocument
 from clearing.documents.mistakes import raise_mistakes, spelling_mistakes
 from clearing.documents.offers import OfferList, offer_problems
 from clearing.documents.terms import Terms, unit_mistakes
 from clearing.documents.upgrade import StoredPart, is_stored, stored_context
 
 
-class Market(ShortRepr, Terms):
+class Market(LargeDocument, Terms):
     """Everything that a clearing needs: the operator's terms and the providers' offers.
 
     Make one from a dict with `Market.model_validate`, or from JSON with `model_validate_json`.

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic import AwareDatetime, ConfigDict, Field
 
-from clearing.documents.columns import ColumnList, Row, raw_column, valid_column
-from clearing.documents.fields import Document, ShortRepr
+from clearing.documents.columns import ColumnList, LargeDocument, Row, raw_column, valid_column
+from clearing.documents.fields import Document
 from clearing.documents.products import GoodKind, Product
 from clearing.documents.terms import Grid, Pricing
 
@@ -493,7 +493,7 @@ class MakeWhole(Document):
     """What its payments fall short of its offered cost."""
 
 
-class Result(ShortRepr, Document):
+class Result(LargeDocument):
     """The awards, prices and security of a cleared market.
 
     `clear` returns one. Save it with `model_dump_json`, and load it with

@@ -46,9 +46,11 @@ def group_ids(*keys: np.ndarray, where: Mask | None = None) -> Indices:
     """Group the entries that agree in every key, in sorted order. Outside `where` is `NONE`."""
     chosen = np.arange(len(keys[0])) if where is None else np.flatnonzero(where)
     chosen = chosen[np.lexsort([key[chosen] for key in reversed(keys)])]
-    is_new = np.any([key[chosen[1:]] != key[chosen[:-1]] for key in keys], axis=0)
-    group = np.full(len(keys[0]), NONE)
-    group[chosen] = np.cumsum(np.append(0, is_new))[: len(chosen)]
+    is_new, group = np.zeros(len(chosen), dtype=bool), np.full(len(keys[0]), NONE)
+    for key in keys:
+        in_order = key[chosen]
+        is_new[1:] |= in_order[1:] != in_order[:-1]
+    group[chosen] = is_new.cumsum()
     return group
 
 
@@ -58,18 +60,26 @@ def count_groups(group: Indices) -> int:
 
 def first_indices(group: Indices) -> Indices:
     """Return the index of the first entry of each group."""
-    numbers, first = np.unique(group, return_index=True)
-    return np.asarray(first[numbers != NONE])
+    first = np.full(count_groups(group) + 1, len(group))
+    np.minimum.at(first, group, np.arange(len(group)))
+    return first[:-1][first[:-1] < len(group)]  # The last place gathered the entries with no group.
+
+
+def mask_of(size: int, index: ArrayLike) -> Mask:
+    """Return `size` flags, of which these are set. An index of `NONE` sets none."""
+    mask = np.zeros(size + 1, dtype=bool)
+    mask[np.asarray(index, dtype=np.intp)] = True
+    return mask[:-1]
 
 
 def take_or(values: ArrayLike, index: Indices, otherwise: float = 0) -> np.ndarray:
     """Return `values[index]`, with `otherwise` where the index is `NONE`."""
-    return np.asarray(np.append(values, otherwise)[index])
+    return np.asarray(np.concatenate([values, [otherwise]])[index])
 
 
 def sum_by(group: Indices, values: ArrayLike, groups: int = 0) -> Floats:
     """Return the sum of each group, padded with zeros to at least `groups` entries."""
-    return np.bincount(group + 1, values, groups + 1)[1:].astype(float)
+    return np.bincount(group + 1, values, groups + 1)[1:].astype(float, copy=False)
 
 
 def group_sum(group: Indices, values: ArrayLike) -> Floats:
@@ -93,10 +103,10 @@ def membership_matrix(group: Indices) -> Matrix:
 
 def matching_pairs(wanted: Indices, ordered: Indices) -> tuple[Indices, Indices]:
     """Return every pair of indices at which `wanted` and the sorted array `ordered` are equal."""
-    first = np.searchsorted(ordered, wanted)
-    counts = np.searchsorted(ordered, wanted, side="right") - first
-    in_wanted = np.repeat(np.arange(len(wanted)), counts)
-    return in_wanted, np.arange(len(in_wanted)) + (first + counts - np.cumsum(counts))[in_wanted]
+    first = ordered.searchsorted(wanted)
+    counts = ordered.searchsorted(wanted, side="right") - first
+    in_wanted = np.arange(len(wanted)).repeat(counts)
+    return in_wanted, np.arange(len(in_wanted)) + (first + counts - counts.cumsum())[in_wanted]
 
 
 def label_components(size: int, first: Indices, second: Indices) -> Indices:

@@ -32,6 +32,8 @@ class Cuts:
         return len(self.limit_column)
 
     def __add__(self, other: "Cuts") -> "Cuts":
+        if not (len(self) and len(other)):
+            return self if len(self) else other
         return Cuts(
             sparse.vstack([self.rows, other.rows], format="csr"),
             np.append(self.limit_column, other.limit_column),

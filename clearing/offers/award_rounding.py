@@ -52,6 +52,8 @@ def multiple_at_least(limit: Floats, step: Floats) -> Floats:
 
 
 def _to_multiple(volume: Floats, step: Floats, to_integer: Callable[[Floats], Floats]) -> Floats:
+    if not step.any():
+        return volume
     size = np.where(step > 0, step, 1.0)
     multiple = to_integer(volume / size) * size
     # A step that is tiny, or a third of something, has more decimals that must be kept.

@@ -38,6 +38,7 @@ from clearing.model.arrays import (
     group_ids,
     group_sum,
     label_components,
+    mask_of,
     max_by,
     renumber,
     take_or,
@@ -98,7 +99,7 @@ class Lots:
         """What each lot wins for each unit that the lead of its decision wins."""
 
         self.parent = self._find_parent_lots()
-        self.is_parent: Mask = np.isin(np.arange(len(self)), self.parent)
+        self.is_parent: Mask = mask_of(len(self), self.parent)
         self.exclusive_group = self._split_by_period(renumber(offers.exclusive_group))
         self.shared_capacity = self._split_by_period(renumber(offers.shared_capacity))
         self.is_sharing = self.any_in_decision(self.shared_capacity != NONE)
@@ -254,7 +255,7 @@ class ServiceBlock(SupplyBlock[Awards]):
     def _once_per_pair(self, other: Indices) -> Mask:
         """Pick one lot for each pair of its decision and another, as a block's lots repeat it."""
         pairs = group_ids(self._lots.decision, other, where=other != NONE)
-        return np.isin(np.arange(len(other)), first_indices(pairs))
+        return mask_of(len(other), first_indices(pairs))
 
     def _add_shared_capacities(self, parent: Indices) -> None:
         """Limit each group's sum of ratios to 1, or to `wins[parent]` if all are its children."""

@@ -19,6 +19,7 @@ from clearing.model.arrays import (
     factorize,
     first_indices,
     group_sum,
+    mask_of,
     max_by,
     membership_matrix,
     sum_by,
@@ -246,7 +247,7 @@ class _LinkStatus:
 
         block_loses = lots.is_block & loses(lots.decision, lots.scale)
         is_carried = lots.is_block & ~block_loses
-        if (has_winning_child := np.isin(np.arange(len(lots)), lots.parent[accepted])).any():
+        if (has_winning_child := mask_of(len(lots), lots.parent[accepted])).any():
             family_loses = np.zeros(len(lots), dtype=bool)
             for family in lots.subfamilies(accepted):  # A lot's own subfamily comes last.
                 family_loses = np.where(family == NONE, family_loses, loses(family, volume))

@@ -17,6 +17,7 @@ from clearing.model.arrays import (
     group_ids,
     group_sum,
     label_components,
+    mask_of,
 )
 from clearing.model.constraint import Multipliers, Valuation
 from clearing.model.make_whole_groups import build_make_whole_groups
@@ -205,7 +206,7 @@ def check_uniform_prices(
     noise = PRICE_ROUNDING * turnover + sold.price_noise * winners.size
     loses = profit + winners.rounding_allowance < -noise
     if loses.any() and not admits_losses:
-        is_loser = np.isin(np.arange(len(subproblem.sales)), winners.volume_hours[loses].indices)
+        is_loser = mask_of(len(subproblem.sales), winners.volume_hours[loses].indices)
         yield from sold.problems_where(is_loser, "it loses money at these uniform prices")
         return
     rounding = 2 * (horizon.terms.rules.price_step or 0.0) + sold.price_noise

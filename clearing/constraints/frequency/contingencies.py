@@ -12,6 +12,7 @@ from clearing.model.arrays import (
     Indices,
     Mask,
     first_indices,
+    mask_of,
     matching_pairs,
     max_by,
     sum_by,
@@ -67,7 +68,7 @@ class Contingencies:
         self.output_sign = 1 if direction == "up" else -1
         """Turns a unit's output into its loss. A store that charges has a negative output."""
         of_trips = sales.period[first_indices(self.sale_outage)]
-        has_trip = np.isin(np.arange(len(horizon)), of_trips)
+        has_trip = mask_of(len(horizon), of_trips)
         of_named = np.flatnonzero((self._largest_named_mw > 0) | ~has_trip)
         order = np.argsort(np.append(of_named, of_trips), kind="stable")
         self.period: Indices = np.append(of_named, of_trips)[order]
@@ -122,7 +123,7 @@ class Contingencies:
         totals = self.sales.totals
         products = map(self.product, totals.goods)
         follows = np.array([bool(each and not each.is_ramp) for each in products], dtype=bool)
-        has_controller = np.isin(np.arange(len(self.horizon)), totals.period[follows])
+        has_controller = mask_of(len(self.horizon), totals.period[follows])
         return (has_controller | (self.damping > 0)) & (self.largest_loss_mw() > 0)
 
     def may_swing(self, direction: Direction) -> Mask:
@@ -130,7 +131,7 @@ class Contingencies:
         totals = self.sales.totals
         products = (self._timed_products.get(good.product) for good in totals.goods)
         swings = np.array([bool(each and each.may_swing(direction)) for each in products], bool)
-        return np.isin(np.arange(len(self.horizon)), totals.period[swings])
+        return mask_of(len(self.horizon), totals.period[swings])
 
     def largest_loss_mw(self) -> Floats:
         """Return the most that any loss can be, in each period."""
