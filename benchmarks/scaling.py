@@ -64,10 +64,10 @@ def requirements(products: int, zones: int) -> Document:
 def equal_trips(count: int) -> Document:
     """Equal units in one period. A larger trip needs more response, so they all give the same."""
     market = synthetic.market(200, 1)
-    market["periods"][0] |= {"losses_mw": {}, "demand_mw": 1000 * count, "inertia_mws": 0}
-    unit = {"kind": "generator", "max_mw": 1800, "price": 30, "credible_loss": True}
+    market["periods"][0] |= {"losses_mw": {}, "demand_mw": 300 * count, "inertia_mws": 0}
+    unit = {"kind": "generator", "max_mw": 600, "price": 30, "credible_loss": True}
     unit |= {"inertia_constant_s": 40 / count}
-    unit |= {"response": {"max_mw": 500 / count, "delivery_time_s": 5, "price": 3}}
+    unit |= {"response": {"max_mw": 100 / count, "delivery_time_s": 5, "price": 3}}
     market["offers"] = [offer for offer in market["offers"] if offer["kind"] != "loss_reduction"]
     market["offers"] += (unit | {"id": "unit", "provider": f"owner-{at}"} for at in range(count))
     return market

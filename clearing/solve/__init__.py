@@ -8,6 +8,7 @@
 - Solvers: `lp` solves the convex relaxation, `trust_region` adds the limits that are only nearly
   convex, `milp` calls the integer solvers, and `branching` is a plain one for small programs.
   `conic` and `intervals` are other formulations.
+  `symmetry` makes an LP count equal trips once.
 - After the search: `safeguards`, `awards`, `pricing`, `uniform_pricing` and `diagnostics`.
   `time_budget` keeps time for them.
 

@@ -139,6 +139,10 @@ class LinearSolver:
                 self.add_cuts(cuts)
         raise NotConvergedError("the linear solver did not converge")
 
+    def column_classes(self, program: Program) -> Indices:
+        """Group the columns that this solver treats as one, which a variant should keep alike."""
+        return np.arange(len(program.cost))
+
     @contextmanager
     def until(self, deadline: float) -> Iterator[None]:
         """Within this block, a solve that passes the deadline raises `OutOfTimeError`."""

@@ -26,6 +26,7 @@ from clearing.model.sales import Awards
 from clearing.model.subproblem import Model, Subproblem
 from clearing.settlement.awards import PricingOutcome
 from clearing.solve.lp import LinearSolver, OutOfTimeError
+from clearing.solve.symmetry import solver_for
 from clearing.solve.time_budget import TimeBudget
 from clearing.solve.trust_region import find_cautious_start, solve_to_local_optimum
 from clearing.solve.uniform_pricing import uniform_valuations
@@ -88,7 +89,7 @@ class Relaxation:
             is_unbid = np.isin(np.arange(len(cost)), model.volume.column[unbid[model.volume.entry]])
             cost = cost + model.negative_bid_costs * is_unbid
         self._program = replace(model.program, cost=cost)
-        self._lp = LinearSolver(self._program, model.cut_generators)
+        self._lp = solver_for(subproblem.sales, self._program, model.cut_generators)
         self._solve(deadline)
 
     def prices(self, awards: list[Awards], max_unmet: Floats, deadline: float) -> PricingOutcome:
@@ -114,7 +115,7 @@ class Relaxation:
             # The awards are checked on their own, so the prices may do without the heuristic cuts.
             for generator in model.local_cut_generators:
                 generator.follows_events = False
-            self._lp = LinearSolver(program, model.cut_generators)
+            self._lp = solver_for(model.subproblem.sales, program, model.cut_generators)
             with self._until(deadline):
                 x = solve_to_local_optimum(model, self._lp, program).x
         lp = self._lp
@@ -143,7 +144,7 @@ def _dual_prices(
     lp.cut_generators = [x for x in model.cut_generators if x not in model.local_cut_generators]
     from_cuts = dual_valuations(model, program, lp.solve, won)
     try:
-        alternatives = _alternative_valuations(model, program, lp.solve, won)
+        alternatives = _alternative_valuations(model, program, lp, won)
     except ClearingError:  # Only the advice to losers needs them.
         alternatives = None
     lp.cut_generators = model.cut_generators
@@ -164,7 +165,7 @@ def dual_valuations(
 
 
 def _alternative_valuations(
-    model: Model, program: Program, solve: Callable[[Program], Solution], awards: Awards
+    model: Model, program: Program, lp: LinearSolver, awards: Awards
 ) -> list[list[Valuation]]:
     """Value the goods twice more: with the first inputs perturbed the most, and then the last.
 
@@ -176,12 +177,13 @@ def _alternative_valuations(
     moved = np.flatnonzero(is_input & (perturbed.lower != program.lower))
     if len(moved) < 2:
         return []
-    valuations, shares = [], np.linspace(0, _MAX_UNDONE_SHARE, len(moved))
-    for share in (shares, shares[::-1]):
+    rank = np.unique(lp.column_classes(perturbed)[moved], return_inverse=True)[1]
+    valuations, shares = [], np.linspace(0, _MAX_UNDONE_SHARE, rank.max() + 1)
+    for share in (shares[rank], shares[::-1][rank]):
         lower, upper = perturbed.lower.copy(), perturbed.upper.copy()
         lower[moved] = upper[moved] = lower[moved] + share * (program.lower[moved] - lower[moved])
         tilted = replace(perturbed, lower=lower, upper=upper)
-        valuations.append(_value_from_duals(model, tilted, solve, awards))
+        valuations.append(_value_from_duals(model, tilted, lp.solve, awards))
     return valuations
 
 

@@ -32,9 +32,10 @@ from clearing.model.subproblem import Model
 from clearing.settlement.awards import ClearedSubproblem, SettledSubproblem, settle_subproblem
 from clearing.settlement.make_whole import compute_make_whole
 from clearing.solve.incumbent import Deadlines, Incumbent, OptimalityGap
-from clearing.solve.lp import LinearSolver, OutOfTimeError
+from clearing.solve.lp import OutOfTimeError
 from clearing.solve.pricing import Relaxation
 from clearing.solve.search import Search
+from clearing.solve.symmetry import solver_for
 from clearing.solve.trust_region import find_cautious_start, restore_solution
 
 # Limits and comparisons are looser by this fraction, so that the solver's own solution keeps them.
@@ -90,7 +91,7 @@ class SafeguardedSearch:
         """`reserve` is `TimeBudget.reserve`."""
         self._model, self._program, self._reserve = model, model.program, reserve
         self._deadlines, self._cores, self._on_gap = deadlines, cores, on_gap
-        self.lp = LinearSolver(model.program, model.cut_generators)
+        self.lp = solver_for(model.subproblem.sales, model.program, model.cut_generators)
         self.solvers_used: set[str] = set()
         self.refused_shortfall = self.ignored_bids = False
 

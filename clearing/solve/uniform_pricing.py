@@ -35,6 +35,7 @@ from clearing.model.arrays import (
     group_ids,
     max_by,
     membership_matrix,
+    sum_by,
 )
 from clearing.model.constraint import Valuation
 from clearing.model.cuts import Cuts
@@ -43,7 +44,8 @@ from clearing.model.program import Solution
 from clearing.model.published_result import BINDING_SLACK
 from clearing.model.sales import Awards, Sales, Totals
 from clearing.model.subproblem import FixedAwardsModel, Subproblem
-from clearing.solve.lp import LinearSolver, add_rows, new_highs, run_on_one_thread
+from clearing.solve.lp import add_rows, new_highs, run_on_one_thread
+from clearing.solve.symmetry import Classes, find_classes, has_many_trips, solver_for
 
 # A multiplier, a loss or a violated row under this, in the program's units, is the solver's noise.
 _PRICE_NOISE = 1e-10
@@ -65,7 +67,7 @@ def uniform_valuations(
     horizon, won = subproblem.horizon, Awards.concatenate(awards)
     model = FixedAwardsModel(subproblem, won)
     program = model.evaluation_program
-    x = LinearSolver(program, model.cut_generators).solve(program).x
+    x = solver_for(subproblem.sales, program, model.cut_generators).solve(program).x
     tangents = sum((each.tangents(x) for each in model.cut_generators), Cuts.empty(len(x)))
     binding_slack = BINDING_SLACK * horizon.typical_loss_mw / horizon.unit_mw
     rows = _linearise(model, tangents, x, binding_slack)
@@ -131,16 +133,18 @@ def _choose_multipliers(
     def vector(m: Floats | float = 0.0, p: Floats | float = 0.0, e: Floats | float = 0.0) -> Floats:
         return np.concatenate(list(map(np.broadcast_to, (m, p, e), sizes)))
 
-    lp = LexicographicLP(
-        matrix,
-        row_lower=np.append(zeros, groups.cost / groups.size / horizon.unit_price),
-        row_upper=np.append(zeros, np.full(len(groups.cost), np.inf)),
-        lower=vector(p=-np.inf),
-        upper=vector(np.inf, np.inf, np.inf),
-    )
+    row_lower = np.append(zeros, groups.cost / groups.size / horizon.unit_price)
+    row_bounds = row_lower, np.append(zeros, np.full(len(groups.cost), np.inf))
+    bounds = vector(p=-np.inf), vector(np.inf, np.inf, np.inf)
+    bought = groups.unforced_volume_hours @ sale_prices
+    # Columns are alike only if every objective treats them alike, so each total stands alone.
+    totals = vector(m=-1.0, p=np.minimum(np.arange(len(inputs)), len(sales.totals)), e=-2.0)
+    alike = totals, vector(rows.slack, bought, groups.weight)
+    classes = find_classes(matrix, alike, row_bounds) if has_many_trips(sales) else None
+    problem = matrix, *row_bounds, *bounds
+    lp = _FoldedLP(classes, *problem) if classes else LexicographicLP(*problem)
     lp.minimise(vector(e=groups.weight))
     lp.minimise(vector(m=rows.slack))
-    bought = groups.unforced_volume_hours @ sale_prices
     try:
         lp.minimise(vector(p=bought / horizon.unit_mw))
     except ClearingError:  # A sliver beside a large offer may be too small to hold its price up.
@@ -241,6 +245,33 @@ class LexicographicLP:
         run_on_one_thread(self._highs)
         statuses = highspy.HighsModelStatus
         return self._highs.getModelStatus() in (statuses.kOptimal, statuses.kModelEmpty)
+
+
+class _FoldedLP:
+    """A `LexicographicLP` in which the columns of each class are equal. See `symmetry`."""
+
+    def __init__(
+        self,
+        classes: Classes,
+        matrix: Matrix,
+        row_lower: Floats,
+        row_upper: Floats,
+        lower: Floats,
+        upper: Floats,
+    ) -> None:
+        self._classes, row, column = classes, classes.first_rows, classes.first_columns
+        bounds = row_lower[row], row_upper[row], lower[column], upper[column]
+        self._lp = LexicographicLP(classes.sum_columns(matrix[row]), *bounds)
+
+    @property
+    def x(self) -> Floats:
+        return self._lp.x[self._classes.of_column]
+
+    def minimise(self, cost: Floats) -> None:
+        self._lp.minimise(sum_by(self._classes.of_column, cost))
+
+    def minimise_distance(self, rows: Matrix, target: Floats, weight: Floats) -> None:
+        self._lp.minimise_distance(self._classes.sum_columns(rows), target, weight)
 
 
 def _fix_active_bounds(bounds: Floats, dual: Floats, noise: float) -> list[int]:

@@ -22,7 +22,7 @@ from clearing.constraints.frequency.contingencies import (
     LimitVariables,
     ResponseColumns,
 )
-from clearing.model.arrays import Floats, Indices, Mask, matching_pairs, sum_by
+from clearing.model.arrays import Floats, Indices, Mask, group_ids, matching_pairs, sum_by
 from clearing.model.cuts import LOOSE_CUT_TOLERANCE, Cuts
 
 # A row is divided by its time, so the time cannot be 0.
@@ -140,9 +140,12 @@ class NadirCuts:
         ranked = np.flatnonzero(chosen)
         ranked = ranked[np.lexsort((-violation[ranked], self._contingencies.period[ranked]))]
         period = self._contingencies.period[ranked]
-        rank = np.arange(len(ranked)) - np.searchsorted(period, period)
-        pairs = rank * self._responses.count_products()[ranked]
-        return np.sort(ranked[pairs < rounds * _MAX_PAIRS_PER_ROUND])
+        tie = group_ids(period, -violation[ranked])
+        first, products = np.searchsorted(period, period), self._responses.count_products()[ranked]
+        is_due = (np.searchsorted(tie, tie) - first) * products < rounds * _MAX_PAIRS_PER_ROUND
+        # Equal trips get their cuts in the same round if those fit, so that they stay alike.
+        most_pairs = max(_MAX_PAIRS_AT_ONCE, rounds * _MAX_PAIRS_PER_ROUND)
+        return np.sort(ranked[is_due & ((np.arange(len(ranked)) - first) * products < most_pairs)])
 
     def _tangents(self, x: Floats, contingencies: Indices, nadir_s: Floats, fan: Floats) -> Cuts:
         """Build the rows `P - sum R E(t) / t - (2 df / f0) H / t <= 0`, in a fan at each nadir."""
