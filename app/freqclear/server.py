@@ -22,11 +22,13 @@ from starlette.routing import Route
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from freqclear.access.in_flight import ClientConnection
+from freqclear.actions.offer_storage import store_requests
 from freqclear.api import ROUTERS
 from freqclear.api.results import ResultWaiters
 from freqclear.console import mount_console
 from freqclear.console.rendering import error_page
 from freqclear.db.database import now
+from freqclear.db.group_commit import GroupCommit
 from freqclear.logs import log
 from freqclear.market import alerts
 from freqclear.market.clearings.gate_barrier import GateBarrier
@@ -80,6 +82,7 @@ def create_app(service: Service) -> FastAPI:
     app.state.service = service
     app.state.metrics = Metrics(database, partial(alerts.count_alerts, settings=settings))
     app.state.dispatcher, app.state.gate_barrier = dispatcher, gate_barrier
+    app.state.offer_commits = GroupCommit(database, store_requests)
     app.state.waiters = ResultWaiters(database, service.stopping)
     for router in ROUTERS:
         app.include_router(router)

@@ -3,6 +3,7 @@
 import secrets
 from dataclasses import dataclass
 from hashlib import sha256
+from time import monotonic
 from typing import Any, Literal
 
 import sqlalchemy as sa
@@ -103,6 +104,9 @@ def unauthenticated(detail: str) -> RequestError:
 
 # Keys. Only their hashes are stored.
 
+KEY_TRUSTED_FOR_S = 0.5
+"""A key is not looked up again within this time, so an ordinary request looks it up only once."""
+
 _KEY_HASH = sa.bindparam("key_hash", type_=sa.Text)
 _FIND_OPERATOR = operator_keys.select().filter_by(key_hash=_KEY_HASH)
 _FIND_PROVIDER = sa.select(providers.c.name).filter_by(key_hash=_KEY_HASH)
@@ -129,6 +133,7 @@ class KeyStore:
     def __init__(self, database: Database, settings: Settings) -> None:
         self.new_operator_key: str | None = None
         """Set if this process made the operator's key, which is the only chance to show it."""
+        self._recent: dict[str, tuple[Caller, float]] = {}
         self._is_stored = not settings.operator_key
         if settings.operator_key:
             self._operator_hash = hash_key(settings.operator_key.get_secret_value().strip())
@@ -145,6 +150,19 @@ class KeyStore:
 
     def owner(self, connection: sa.Connection, key_hash: str) -> Caller | None:
         """Return the caller that a key belongs to, or None if it is unknown or revoked."""
+        asked_s, caller = monotonic(), self._read_owner(connection, key_hash)
+        if caller is None:
+            self._recent.pop(key_hash, None)
+        else:
+            self._recent[key_hash] = caller, asked_s
+        return caller
+
+    def recent_owner(self, key_hash: str) -> Caller | None:
+        """Return the caller that a key belonged to a moment ago. It may be revoked by now."""
+        caller, asked_s = self._recent.get(key_hash, (None, 0.0))
+        return caller if monotonic() - asked_s < KEY_TRUSTED_FOR_S else None
+
+    def _read_owner(self, connection: sa.Connection, key_hash: str) -> Caller | None:
         key = {"key_hash": key_hash}
         if secrets.compare_digest(key_hash, self._operator_hash):
             # Another process may have revoked the stored key since this one started.

@@ -3,20 +3,20 @@
 1. Read the offers from JSON or a spreadsheet.
 2. Judge the request against the gate, by the time at which it arrived.
 3. Check the amendment with no lock held, and make the reply.
-4. Store it in one short transaction. If the book has changed since the check, go back to 2.
+4. Store it in one short transaction, in `offer_storage`. If the book has changed, go back to 2.
 5. Sign a receipt, which the reply carries.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
-from hashlib import sha256
 from time import monotonic
 
 import sqlalchemy as sa
 from fastapi import Response
 
 from clearing.documents.offers import Offer
+from freqclear.actions.offer_storage import CheckedRequest, hash_body, prepare_receipt
 from freqclear.db.failures import OUTAGES, is_busy
 from freqclear.errors import RequestError
 from freqclear.files.errors import Notify
@@ -24,20 +24,20 @@ from freqclear.files.export import Format
 from freqclear.files.offers import offers_table
 from freqclear.market import offer_input, receipts, terms
 from freqclear.market.auction_documents import LastChange, NewAuction
-from freqclear.market.auctions import Auction, find_auction, lock_auction_shared
+from freqclear.market.auctions import Auction, find_auction
 from freqclear.market.changes import Overwrite, read_last_changes
 from freqclear.market.downloads import auction_name_parts
 from freqclear.market.gate import require_on_time
-from freqclear.market.history import ChainHead, ConcurrentChangeError, record_late_attempt
+from freqclear.market.history import ConcurrentChangeError, record_late_attempt
 from freqclear.market.offer_checks import Amendment, BookChange, Precondition, check_amendment
 from freqclear.market.offer_input import SubmittedOffer
 from freqclear.market.offer_warnings import warn_of_possible_duplicates
 from freqclear.market.order_book import OFFER, BookOwner, OrderBook, terms_of
-from freqclear.market.receipts import Receipt
 from freqclear.market.schedules import Schedule
-from freqclear.market.standing_offers import check_standing_amendment, lock_unchanged_schedule
+from freqclear.market.standing_offers import check_standing_amendment
 from freqclear.web.bodies import OfferOptions, Upload, in_flight_of
 from freqclear.web.calls import Call
+from freqclear.web.idempotency import IdempotentRequest
 from freqclear.web.replies import download, etag
 
 Respond = Callable[[BookChange], Response]
@@ -59,7 +59,7 @@ def read_uploaded_offers(
 
 @dataclass(frozen=True)
 class Submission:
-    """One request to change an order book. An auction's route must depend on `TrackInFlight`."""
+    """One request to change an order book. An auction's needs `TimedUpload` or `TrackInFlight`."""
 
     call: Call
     book: OrderBook
@@ -134,7 +134,7 @@ class Submission:
 
     def _check(self, amend: _Amend) -> BookChange:
         caller, settings = self.call.caller, self.call.settings
-        with self.call.reading() as connection:
+        with self.call.service.database.short_turn(), self.call.reading() as connection:
             owner = self.book.find_owner(connection)
             if isinstance(owner, Schedule):
                 amendment = amend(connection)
@@ -144,26 +144,14 @@ class Submission:
             return check_amendment(connection, caller, settings, owner, amend(connection), at)
 
     def _store(self, change: BookChange, reply: Response) -> Response:
-        sign_receipt = _prepare_receipt(self.call, change, self.body, reply)
-
-        def store(connection: sa.Connection) -> Response:
-            if isinstance(change.owner, Schedule):
-                lock_unchanged_schedule(connection, change.owner)
-            else:
-                auction = lock_auction_shared(connection, change.owner.id)
-                require_on_time(connection, auction, change.at)
-                if auction.terms_json != change.owner.terms_json:
-                    raise ConcurrentChangeError
-            head = change.store(connection, self.call.caller)
-            reply.headers[receipts.HEADER] = receipt = sign_receipt(head)
-            if self.keeps_receipt:
-                receipts.keep_receipt(connection, head, receipt)
-            return reply
-
-        return self.call.write(store, self.body)
+        call = self.call
+        sign_receipt = prepare_receipt(call, change, self.body, reply)
+        idempotent = IdempotentRequest.of(call.request, call.caller, self.body)
+        checked = CheckedRequest(call, change, reply, sign_receipt, idempotent, self.keeps_receipt)
+        return checked.commit()
 
     def _record_late_attempt(self, offer_id: str | None) -> None:
-        document = {"method": self.call.request.method, "request_sha256": _sha256(self.body)}
+        document = {"method": self.call.request.method, "request_sha256": hash_body(self.body)}
         record_late_attempt(
             self.call.service.database,
             self.call.caller,
@@ -176,36 +164,6 @@ class Submission:
     @property
     def _arrived_at(self) -> datetime:
         return in_flight_of(self.call.request).at
-
-
-def _prepare_receipt(
-    call: Call, change: BookChange, body: bytes, reply: Response
-) -> Callable[[ChainHead], str]:
-    """Hash the request and the reply now, so that only the signing is left for under the lock."""
-    book, parts = OrderBook.of(change.owner), change.parts
-    changed_ids = [id for part in parts for id in part.changed_ids]
-    facts = {
-        "auction": book.chain_auction,
-        "schedule": book.owner_id if book.is_standing else None,
-        "person": call.caller.person,
-        "arrived_at": change.at,
-        "submitted": sum(len(part.submitted) for part in parts),
-        "replaced": sum(len(part.replaced) for part in parts),
-        "withdrawn": sum(len(part.withdrawn) for part in parts),
-        "offer": changed_ids[0] if len(changed_ids) == 1 else None,
-        "request_sha256": _sha256(body),
-        "reply_sha256": _sha256(reply.body),
-    }
-
-    def sign(head: ChainHead) -> str:
-        chain = {"provider": head.provider or None, "position": head.position, "hash": head.hash}
-        return call.service.signer.sign(Receipt.model_validate(facts | chain).model_dump_json())
-
-    return sign
-
-
-def _sha256(data: bytes | memoryview) -> str | None:
-    return sha256(data).hexdigest() if data else None
 
 
 def create_with_receipt(
@@ -226,7 +184,7 @@ def create_with_receipt(
         amendment, at = Amendment(offers), auction.created_at
         change = check_amendment(connection, caller, settings, auction, amendment, at)
         head = change.store(connection, caller)
-        receipt = _prepare_receipt(call, change, body, reply)(head)
+        receipt = prepare_receipt(call, change, body, reply)(head)
         reply.headers[receipts.HEADER] = receipt
         receipts.keep_receipt(connection, head, receipt)
     return reply

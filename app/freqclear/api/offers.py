@@ -25,10 +25,9 @@ from freqclear.market.offer_input import SubmittedOffer
 from freqclear.market.offer_warnings import warn_of_ineffective_offers
 from freqclear.market.order_book import OrderBook, dump_offer
 from freqclear.web.bodies import (
-    Body,
     OfferOptions,
     ReplacingOfferOptions,
-    TrackInFlight,
+    TimedUpload,
     Upload,
     parse_query,
 )
@@ -71,12 +70,12 @@ def _with_receipt(status: int) -> dict[int | str, dict[str, Any]]:
     _BOOK,
     status_code=201,
     response_model=Offer | Offers,
-    dependencies=[TrackInFlight],
     responses=_with_receipt(201),
     openapi_extra=describe_request(Offer | list[Offer], table=OfferOptions, retry=True),
 )
-def submit_offers(call: Keyed, auction: Name, body: Body) -> Response:
+def submit_offers(sent: TimedUpload, auction: Name) -> Response:
     """One offer, a list, CSV or xlsx. All are stored, or none. The reply has them as stored."""
+    call, body = sent
     return add_to_book(call, OrderBook.of_auction(auction), body)
 
 
@@ -97,14 +96,14 @@ def list_offers(
 @offer_routes.put(
     _BOOK,
     response_model=Offers,
-    dependencies=[TrackInFlight],
     responses=_with_receipt(200),
     openapi_extra=describe_request(
         list[Offer], table=ReplacingOfferOptions, retry=True, match=True
     ),
 )
-def replace_offers(call: Keyed, auction: Name, body: Body) -> Response:
+def replace_offers(sent: TimedUpload, auction: Name) -> Response:
     """Put these in place of all of one provider's offers. An empty list withdraws them all."""
+    call, body = sent
     return replace_book(call, OrderBook.of_auction(auction), body)
 
 
@@ -122,14 +121,14 @@ def get_offer(call: Keyed, auction: Name, offer: Name, provider: Whose = None) -
 @offer_routes.put(
     _ONE,
     response_model=Offer,
-    dependencies=[TrackInFlight],
     responses=_with_receipt(200),
     openapi_extra=describe_request(Offer, retry=True, match=True),
 )
 def replace_offer(
-    call: Keyed, auction: Name, offer: Name, body: Body, provider: Whose = None
+    sent: TimedUpload, auction: Name, offer: Name, provider: Whose = None
 ) -> Response:
     """The whole offer, under the same id. It is refused if it would orphan a child."""
+    call, body = sent
     document = body.json()
     if isinstance(document, dict):  # A reply can be sent back as it is.
         document.pop("notices", None)
@@ -149,14 +148,14 @@ def replace_offer(
 @offer_routes.delete(
     _ONE,
     status_code=204,
-    dependencies=[TrackInFlight],
     responses=_with_receipt(204),
     openapi_extra=describe_request(retry=True, match=True),
 )
 def withdraw_offer(
-    call: Keyed, auction: Name, offer: Name, _: Body, provider: Whose = None
+    sent: TimedUpload, auction: Name, offer: Name, provider: Whose = None
 ) -> Response:
     """It is refused while the offer has a child."""
+    call, _ = sent
     submission = Submission(call, OrderBook.of_auction(auction), provider)
     return submission.withdraw(offer, lambda _: Response(status_code=204), _if_match(call))
 

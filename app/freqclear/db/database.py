@@ -4,7 +4,7 @@ import secrets
 import sqlite3
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from datetime import UTC, datetime
 from functools import cache, partial
@@ -22,6 +22,8 @@ from freqclear.db.postgresql import Postgresql
 from freqclear.db.schema import operator_keys
 
 _BATCH_ROWS = 5_000
+_VALUES_PER_QUERY = 1_000
+_LONGEST_TURN_S = 0.05
 
 
 class DatabaseError(Exception):
@@ -57,6 +59,15 @@ class Database:
         """Open a transaction that commits as its block ends. On SQLite it is the only writer."""
         return self._backend.writing()
 
+    def short_turn(self) -> AbstractContextManager[None]:
+        """Run a few quick statements while other such blocks wait. It is for speed, and no lock.
+
+        Python's sqlite3 lets another thread run at each of its calls, several times a statement.
+        Many threads then spend as long on changing over as on their work. A block that overruns
+        holds up nobody after that. PostgreSQL has no turns, as its threads wait for a network.
+        """
+        return self._backend.short_turn() if isinstance(self._backend, _Sqlite) else nullcontext()
+
     def without_threads(self) -> AbstractContextManager[None]:
         """Stop the heartbeat's thread while the database is unused, so the process may fork."""
         return (
@@ -64,6 +75,12 @@ class Database:
             if isinstance(self._backend, Postgresql)
             else nullcontext()
         )
+
+
+def query_sized(values: Sequence[str]) -> Iterator[Sequence[str]]:
+    """Split the values for an `IN`, as both databases limit the parameters of a statement."""
+    for start in range(0, len(values), _VALUES_PER_QUERY):
+        yield values[start : start + _VALUES_PER_QUERY]
 
 
 def insert_many(connection: sa.Connection, table: sa.Table, rows: Iterable[dict[str, Any]]) -> None:
@@ -104,10 +121,24 @@ def insert_if_new(connection: sa.Connection, table: sa.Table, **values: object) 
 
 @cache
 def _build_insert_if_new(table: sa.Table, dialect: str) -> sa.Executable:
-    insert: sqlite.Insert | postgresql.Insert = (
-        sqlite if dialect == "sqlite" else postgresql
-    ).insert(table)
-    return insert.on_conflict_do_nothing().returning(sa.literal_column("1"))
+    return _insert(table, dialect).on_conflict_do_nothing().returning(sa.literal_column("1"))
+
+
+def upsert_many(connection: sa.Connection, table: sa.Table, rows: list[dict[str, Any]]) -> None:
+    """Insert whole rows, each in place of any that has its key."""
+    if rows:
+        connection.execute(_build_upsert(table, connection.dialect.name), rows)
+
+
+@cache
+def _build_upsert(table: sa.Table, dialect: str) -> sa.Executable:
+    insert = _insert(table, dialect)
+    new = {each.name: insert.excluded[each.name] for each in table.c if not each.primary_key}
+    return insert.on_conflict_do_update(index_elements=table.primary_key, set_=new)
+
+
+def _insert(table: sa.Table, dialect: str) -> sqlite.Insert | postgresql.Insert:
+    return sqlite.insert(table) if dialect == "sqlite" else postgresql.insert(table)
 
 
 def require_ready(database: Database) -> None:
@@ -145,6 +176,7 @@ class _Sqlite:
             hide_parameters=True,
             pool_size=20,
             max_overflow=-1,
+            pool_use_lifo=True,  # Each connection has a cache of pages, and the last one's is warm.
             connect_args={"isolation_level": None, "timeout": LOCK_TIMEOUT_S},
         )
         sa.event.listen(self.engine, "connect", _set_pragmas)
@@ -154,6 +186,7 @@ class _Sqlite:
             lambda context: relabel_full_disk(context.original_exception, file),
         )
         self._writer = threading.Lock()
+        self._turn, self._turn_ends_s = threading.Lock(), 0.0
 
     def reading(self) -> sa.Connection:
         return self.engine.connect()
@@ -169,6 +202,16 @@ class _Sqlite:
                 yield connection
         finally:
             self._writer.release()
+
+    @contextmanager
+    def short_turn(self) -> Iterator[None]:
+        if has_turn := self._turn.acquire(timeout=max(0, self._turn_ends_s - time.monotonic())):
+            self._turn_ends_s = time.monotonic() + _LONGEST_TURN_S
+        try:
+            yield
+        finally:
+            if has_turn:
+                self._turn.release()
 
 
 def _set_pragmas(connection: sqlite3.Connection, _record: object) -> None:

@@ -158,36 +158,45 @@ class PendingEvents:
     def __init__(self, start: ChainHead, caller: Caller) -> None:
         self.start, self._caller = start, caller
         self.events: list[dict[str, Any]] = []
+        self._position, self._hash = start.position, start.hash
 
     @property
     def head(self) -> ChainHead:
-        if not self.events:
-            return self.start
-        last = self.events[-1]
-        return ChainHead(self.start.auction, self.start.provider, last["position"], last["hash"])
+        return ChainHead(self.start.auction, self.start.provider, self._position, self._hash)
 
     def add(self, *, at: datetime, action: Action, offer: str | None, document: str | None) -> None:
-        head = self.head
-        event: dict[str, Any] = {"at": at, "action": action, "offer": offer, "document": document}
-        event |= {"auction": head.auction or None, "provider": head.provider or None}
-        event |= {"actor": self._caller.role, "person": self._caller.person}
-        event["position"] = head.position + 1
-        self.events.append(event | {"hash": hash_event(head.hash, event)})
+        self._position += 1
+        event = {
+            "at": at,
+            "action": action,
+            "offer": offer,
+            "document": document,
+            "auction": self.start.auction or None,
+            "provider": self.start.provider or None,
+            "actor": self._caller.role,
+            "person": self._caller.person,
+            "position": self._position,
+        }
+        event["hash"] = self._hash = hash_event(self._hash, event)
+        self.events.append(event)
 
-    def store(self, connection: sa.Connection) -> None:
-        """Append the events, and keep the chain locked until the commit.
 
-        Raises:
-            ConcurrentChangeError: If the chain no longer ends at `start`.
-        """
-        start, head = self.start, self.head
+def append_events(connection: sa.Connection, pending: Sequence[PendingEvents]) -> None:
+    """Append to each of these chains in turn, and keep them locked until the commit.
+
+    Raises:
+        ConcurrentChangeError: If any chain no longer ends at its `start`.
+    """
+    advances = []
+    for each in pending:
+        start, head = each.start, each.head
         if start.position == 0:
             _create_chain(connection, start.auction, start.provider)
         old = {"of_auction": start.auction, "of_provider": start.provider, "old_hash": start.hash}
-        new = {"position": head.position, "hash": head.hash}
-        if not connection.execute(_ADVANCE_HEAD, old | new).rowcount:
-            raise ConcurrentChangeError
-        insert_many(connection, events, self.events)
+        advances.append(old | {"position": head.position, "hash": head.hash})
+    if advances and connection.execute(_ADVANCE_HEAD, advances).rowcount != len(advances):
+        raise ConcurrentChangeError
+    insert_many(connection, events, (event for each in pending for event in each.events))
 
 
 def record_event(
@@ -205,7 +214,7 @@ def record_event(
     pending = PendingEvents(lock_head(connection, auction or "", provider or ""), caller)
     text = None if document is None else json.dumps(document)
     pending.add(at=at or now(), action=action, offer=offer, document=text)
-    pending.store(connection)
+    append_events(connection, [pending])
     return pending.head
 
 

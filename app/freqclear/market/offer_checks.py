@@ -15,6 +15,7 @@ from itertools import chain
 
 import sqlalchemy as sa
 
+from clearing.documents.names import name_key
 from clearing.documents.offers import (
     PROVIDER_NAME_FIELDS,
     Offer,
@@ -25,6 +26,8 @@ from clearing.documents.offers import (
 from clearing.documents.service_offers import ServiceOffer
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
+from freqclear.db import schema
+from freqclear.db.database import query_sized
 from freqclear.db.schema import chains, providers, usage
 from freqclear.errors import RequestError
 from freqclear.files.errors import FileProblem, quoted
@@ -50,6 +53,7 @@ from freqclear.market.order_book import (
     dump_offer,
     offer_not_found,
     parse_offers,
+    store_provider_changes,
 )
 from freqclear.market.providers import find_respelt_providers, reserve_provider_names
 from freqclear.market.qualification import (
@@ -66,17 +70,27 @@ Precondition = Callable[[Collection[str]], None]
 """Takes the JSON of the offers that are about to be replaced, and raises to refuse that."""
 
 _AUCTION, _PROVIDER = sa.bindparam("auction", type_=sa.Text), sa.bindparam("name", type_=sa.Text)
-# One statement in place of three, as SQLAlchemy's work on each costs more than the database's.
+_OWN_OFFER = sa.exists().where(
+    schema.offers.c.auction == _AUCTION, schema.offers.c.provider == _PROVIDER
+)
+_HAS_NAMESAKE = (
+    _OWN_OFFER.where(schema.offers.c.id == sa.bindparam("id"))
+    | _OWN_OFFER.where(schema.offers.c.id_key == sa.bindparam("id_key"))
+).label("has_namesake")
+# One statement in place of four, as SQLAlchemy's work on each costs more than the database's.
 _SELECT_PROVIDER_STATE = (
     sa.select(*chains.c["position", "hash"], providers.c.qualification, *size_limits.USAGE_COLUMNS)
+    .add_columns(_HAS_NAMESAKE)
     .select_from(sa.select(sa.literal_column("1").label("one")).subquery())
     .outerjoin(chains, (chains.c.auction == _AUCTION) & (chains.c.provider == _PROVIDER))
     .outerjoin(providers, providers.c.name == _PROVIDER)
     .outerjoin(usage, (usage.c.auction == _AUCTION) & (usage.c.provider == _PROVIDER))
 )
 # The shared lock makes a change of qualification wait for the submission.
-_LOCK_QUALIFICATION = (
-    sa.select(providers.c.qualification).filter_by(name=_PROVIDER).with_for_update(read=True)
+_LOCK_QUALIFICATIONS = (
+    sa.select(providers.c.name, providers.c.qualification)
+    .where(providers.c.name.in_(sa.bindparam("names", expanding=True)))
+    .with_for_update(read=True)
 )
 _parse_qualification = lru_cache(maxsize=1024)(Qualification.from_stored)
 _UNREGISTERED = Qualification()
@@ -145,21 +159,35 @@ class BookChange:
 
     def store(self, connection: sa.Connection, caller: Caller) -> ChainHead:
         """Store it under the owner's lock, and return one chain head that vouches for all of it."""
-        reserve_provider_names(connection, self.unregistered)
-        for part in self.parts:
-            provider = part.provider
-            if provider in self.qualifications:
-                current = connection.scalar(_LOCK_QUALIFICATION, {"name": provider})
-                if current != self.qualifications[provider]:
-                    raise ConcurrentChangeError
-            part.store(connection)
-            if provider in self.usages:
-                size_limits.write_usage(connection, self.owner.id, provider, self.usages[provider])
+        store_book_changes(connection, [self])
+        return self.vouching_head(connection, caller)
+
+    def vouching_head(self, connection: sa.Connection, caller: Caller) -> ChainHead:
+        """Once it is stored, its provider's chain head, or a new event that names each one's."""
         heads = [part.events.head for part in self.parts]
         if len(heads) == 1:
             return heads[0]
         document = {"books": list(map(asdict, heads))}
         return record_event(connection, caller, "books_changed", document, auction=self.owner.id)
+
+
+def store_book_changes(connection: sa.Connection, changes: Sequence[BookChange]) -> None:
+    """Store changes under their owners' locks, with one statement for each table.
+
+    Raises:
+        ConcurrentChangeError: If a provider's offers or qualification changed after its check.
+    """
+    reserve_provider_names(connection, [name for each in changes for name in each.unregistered])
+    checked = [pair for each in changes for pair in each.qualifications.items()]
+    current: dict[str, str] = {}
+    for names in query_sized([name for name, _ in checked]):
+        rows = connection.execute(_LOCK_QUALIFICATIONS, {"names": names})
+        current |= {row.name: row.qualification for row in rows}
+    if any(current.get(name) != qualification for name, qualification in checked):
+        raise ConcurrentChangeError
+    store_provider_changes(connection, [part for each in changes for part in each.parts])
+    usages = {(each.owner.id, name): new for each in changes for name, new in each.usages.items()}
+    size_limits.write_usages(connection, usages)
 
 
 def check_amendment(
@@ -262,8 +290,10 @@ class _Checker:
         self, provider: str, submitted: Sequence[SubmittedOffer], amendment: Amendment
     ) -> "_ProviderEdit":
         # The version is read before the offers, so that any change meanwhile is noticed.
+        ids = [each.offer.id for each in submitted]
         key = {"auction": self._auction.id, "name": provider}
-        row = self._connection.execute(_SELECT_PROVIDER_STATE, key).one()
+        first = {"id": ids[0], "id_key": name_key(ids[0])} if ids else {"id": "", "id_key": ""}
+        row = self._connection.execute(_SELECT_PROVIDER_STATE, key | first).one()
         version = ChainHead(self._auction.id, provider, row.position or 0, row.hash or "")
         self._versions[provider] = version
         stored = self._qualifications[provider] = row.qualification
@@ -272,6 +302,8 @@ class _Checker:
             candidates = index.find("id", [amendment.replaced_id])
         else:
             candidates = index.read_all() if amendment.replaces_all else {}
+        keeps_nothing = amendment.replaces_all or version.position == 0
+        may_have_namesakes = not keeps_nothing and (len(ids) > 1 or row.has_namesake)
         return _ProviderEdit(
             index=index,
             terms=self._auction.terms,
@@ -279,7 +311,8 @@ class _Checker:
             usage_before=size_limits.parse_usage(row),
             submitted=submitted,
             removed=amendment.pick_removed(candidates),
-            keeps_nothing=amendment.replaces_all or version.position == 0,
+            keeps_nothing=keeps_nothing,
+            namesakes=index.find_namesakes(ids) if may_have_namesakes else {},
         )
 
     def _find_offer_problems(
@@ -384,6 +417,8 @@ class _ProviderEdit:
     """The JSON of the offers that are replaced or withdrawn, by id."""
     keeps_nothing: bool
     """True if none of the provider's stored offers stay, so that none need be looked up."""
+    namesakes: dict[str, str]
+    """The JSON of the stored offers that have the new ones' ids, in any spelling."""
 
     @property
     def provider(self) -> str:
@@ -396,10 +431,6 @@ class _ProviderEdit:
     @cached_property
     def old_offers(self) -> list[Offer]:
         return parse_offers(self.removed.values())
-
-    @cached_property
-    def _namesakes(self) -> dict[str, str]:
-        return self.index.find_namesakes([offer.id for offer in self.new_offers])
 
     def _kept(self, documents: dict[str, str]) -> dict[str, str]:
         return {id: document for id, document in documents.items() if id not in self.removed}
@@ -424,7 +455,7 @@ class _ProviderEdit:
         """The stored offers whose ids the new ones use, or name as parents."""
         parents = {offer.parent_id for offer in self.new_offers if offer.parent_id}
         ids = {offer.id for offer in self.new_offers}
-        found = {id: document for id, document in self._namesakes.items() if id in ids}
+        found = {id: document for id, document in self.namesakes.items() if id in ids}
         found |= self.index.find("id", parents - ids - self.removed.keys())
         if self.removed:  # Only an offer that is given another parent can close a loop.
             for parent in parents.difference(offer.parent_id for offer in self.old_offers):
@@ -436,7 +467,7 @@ class _ProviderEdit:
         similar: dict[str, str] = {}
         for name_field in () if self.keeps_nothing else PROVIDER_NAME_FIELDS:
             if name_field == "id":
-                similar |= self._namesakes
+                similar |= self.namesakes
             elif names := {x for offer in self.new_offers if (x := vars(offer).get(name_field))}:
                 similar |= self.index.find_other_spellings(name_field, names)
         kept = parse_offers(self._kept(similar).values())

@@ -7,7 +7,7 @@ request from its arrival to its receipt.
 
 import json
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import groupby, pairwise
@@ -24,7 +24,7 @@ from clearing.documents.terms import Terms
 from clearing.documents.upgrade import upgrade_offer_json
 from freqclear.access.callers import Caller
 from freqclear.db import schema
-from freqclear.db.database import insert_many
+from freqclear.db.database import insert_many, query_sized
 from freqclear.db.paging import Page, PageRequest, cursor_key, page_by_key, page_of
 from freqclear.errors import RequestError
 from freqclear.files.offer_ids import in_natural_order
@@ -35,6 +35,7 @@ from freqclear.market.history import (
     Action,
     ChainHead,
     PendingEvents,
+    append_events,
     read_head,
 )
 from freqclear.market.schedules import Schedule, find_schedule
@@ -303,7 +304,7 @@ class ProviderChange:
         self.submitted = [id for id in self.new if id not in removed]
         self.replaced = [id for id, new in self.new.items() if removed.get(id, new) != new]
         self.withdrawn = [id for id in removed if id not in self.new]
-        self._inserted = [row for row in rows if removed.get(row["id"]) != row["document"]]
+        self.inserted_rows = [row for row in rows if removed.get(row["id"]) != row["document"]]
 
         self.events = PendingEvents(version, caller)
         groups = zip(book.actions, (self.submitted, self.replaced, self.withdrawn), strict=True)
@@ -315,19 +316,24 @@ class ProviderChange:
     def changed_ids(self) -> list[str]:
         return [*self.withdrawn, *self.replaced, *self.submitted]
 
-    def store(self, connection: sa.Connection) -> None:
-        """Raises `ConcurrentChangeError` if the provider's offers have changed since the check."""
-        self.events.store(connection)
-        table, key = self.book.table, self.book.owner_key | {"provider": self.provider}
-        if deleted := self.withdrawn + self.replaced:
-            delete = table.delete().filter_by(**key, id=sa.bindparam("offer_id"))
-            connection.execute(delete, [{"offer_id": id} for id in deleted])
-        insert_many(connection, table, self._inserted)
-
     def _event_document(self, offer_id: str) -> str | None:
         if self.book.is_standing:  # The event has no column for the schedule.
             return json.dumps(self.book.owner_key | json.loads(self.new.get(offer_id, "{}")))
         return self.new.get(offer_id)
+
+
+def store_provider_changes(connection: sa.Connection, changes: Sequence[ProviderChange]) -> None:
+    """Raises `ConcurrentChangeError` if any provider's offers have changed since the check."""
+    append_events(connection, [each.events for each in changes])
+    rows_by_table = defaultdict(list)
+    for each in changes:
+        table, key = each.book.table, each.book.owner_key | {"provider": each.provider}
+        if deleted := each.withdrawn + each.replaced:
+            delete = table.delete().filter_by(**key, id=sa.bindparam("offer_id"))
+            connection.execute(delete, [{"offer_id": id} for id in deleted])
+        rows_by_table[table] += each.inserted_rows
+    for table, rows in rows_by_table.items():
+        insert_many(connection, table, rows)
 
 
 def _build_row(book: OrderBook, offer: Offer, by_operator: bool) -> dict[str, Any]:
@@ -353,9 +359,6 @@ _SELECT_OWN = sa.select(_OFFERS.id, _OFFERS.document).filter_by(
     auction=sa.bindparam("auction"), provider=sa.bindparam("provider")
 )
 _SELECT_BY_ID = _SELECT_OWN.where(_OFFERS.id == sa.bindparam("value"))
-_SELECT_NAMESAKES = _SELECT_BY_ID.union_all(
-    _SELECT_OWN.where(_OFFERS.id_key == sa.bindparam("key"))
-)
 _SELECT_ANY_OF = {
     column: _SELECT_OWN.where(_OFFERS[column].in_(sa.bindparam("value", expanding=True)))
     for column in (*get_args(LinkColumn), *_NAME_KEY_COLUMNS.values())
@@ -364,7 +367,6 @@ _SELECT_FIRST_WITH_KEY = {
     field: _SELECT_OWN.where(_OFFERS[column] == sa.bindparam("value")).limit(1)
     for field, column in _NAME_KEY_COLUMNS.items()
 }
-_VALUES_PER_QUERY = 1_000
 _FEW_NAMES = 20
 
 
@@ -390,8 +392,6 @@ class OfferIndex:
 
     def find_namesakes(self, ids: list[str]) -> dict[str, str]:
         """The offers that have any of these ids, in any spelling."""
-        if len(ids) == 1:
-            return self._fetch(_SELECT_NAMESAKES, ids[0], key=name_key(ids[0]))
         return self.find("id", ids) | self._fetch_any_of("id_key", list(map(name_key, ids)))
 
     def find_with_ancestors(self, offer_id: str) -> dict[str, str]:
@@ -416,10 +416,10 @@ class OfferIndex:
 
     def _fetch_any_of(self, column: str, values: list[str]) -> dict[str, str]:
         found: dict[str, str] = {}
-        for start in range(0, len(values), _VALUES_PER_QUERY):
-            found |= self._fetch(_SELECT_ANY_OF[column], values[start : start + _VALUES_PER_QUERY])
+        for some in query_sized(values):
+            found |= self._fetch(_SELECT_ANY_OF[column], some)
         return found
 
-    def _fetch(self, query: sa.Executable, value: object, **more: str) -> dict[str, str]:
-        parameters = {"auction": self.auction_id, "provider": self.provider, "value": value, **more}
+    def _fetch(self, query: sa.Executable, value: object) -> dict[str, str]:
+        parameters = {"auction": self.auction_id, "provider": self.provider, "value": value}
         return _by_id(self.connection.execute(query, parameters))

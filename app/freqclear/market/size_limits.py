@@ -6,7 +6,7 @@ nothing that a rival does, so no rival can use it up or learn from a refusal.
 
 import json
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +15,7 @@ import sqlalchemy as sa
 from clearing.documents.offers import Offer
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
-from freqclear.db.database import insert_if_new
+from freqclear.db.database import upsert_many
 from freqclear.db.schema import usage
 from freqclear.errors import RequestError
 from freqclear.market.auctions import Auction
@@ -28,7 +28,6 @@ MAX_PRODUCTS = 200
 USAGE_COLUMNS = usage.c["offers", "offer_periods", "speeds", "totals", "needs_recount"]
 
 _IN_AUCTION = usage.c.auction == sa.bindparam("of_auction")
-_UPDATE_USAGE = usage.update().where(_IN_AUCTION, usage.c.provider == sa.bindparam("of_provider"))
 
 
 @dataclass(frozen=True)
@@ -133,17 +132,21 @@ def parse_usage(row: Any) -> Usage | None:
     return Usage(row.offers, row.offer_periods, Counter(row.speeds), totals)
 
 
-def write_usage(connection: sa.Connection, auction_id: str, provider: str, new: Usage) -> None:
-    values = {
-        "offers": new.offers,
-        "offer_periods": new.offer_periods,
-        "speeds": new.speeds,
-        "totals": None if new.totals is None else json.dumps(new.totals),
-        "needs_recount": False,
-    }
-    keys = {"of_auction": auction_id, "of_provider": provider}
-    if not connection.execute(_UPDATE_USAGE, keys | values).rowcount:
-        insert_if_new(connection, usage, auction=auction_id, provider=provider, **values)
+def write_usages(connection: sa.Connection, usages: Mapping[tuple[str, str], Usage]) -> None:
+    """Store each usage, under its auction's id and its provider."""
+    rows = [
+        {
+            "auction": auction_id,
+            "provider": provider,
+            "offers": new.offers,
+            "offer_periods": new.offer_periods,
+            "speeds": new.speeds,
+            "totals": None if new.totals is None else json.dumps(new.totals),
+            "needs_recount": False,
+        }
+        for (auction_id, provider), new in usages.items()
+    ]
+    upsert_many(connection, usage, rows)
 
 
 def count_offers(connection: sa.Connection, caller: Caller, auction_id: str) -> dict[str, int]:

@@ -4,8 +4,8 @@ A body is read only once its caller is known.
 """
 
 import re
-from collections.abc import AsyncIterator, Callable, Iterable
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager, nullcontext
 from dataclasses import dataclass
 from tempfile import SpooledTemporaryFile
 from typing import Annotated, TypeVar, get_origin
@@ -24,7 +24,7 @@ from freqclear.files.decoding import is_encoding, unpack
 from freqclear.files.errors import MAX_FILE_BYTES, FileError, FileProblem
 from freqclear.files.json_documents import read_json, validate
 from freqclear.files.options import ReadOptions
-from freqclear.web.calls import service_of
+from freqclear.web.calls import Call, KeyScheme, frequent_call, service_of
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -167,7 +167,8 @@ def parse_query(model: type[M], request: Request) -> M:
 # Requests that change offers are timed, for the gate
 
 
-async def _track_in_flight(request: Request) -> AsyncIterator[None]:
+@contextmanager
+def _timed(request: Request) -> Iterator[None]:
     named, state = request.path_params, request.scope["state"]
     auction_id = named["auction"] if "auction" in named else named["auction_id"]
     connection = state.get("connection", ClientConnection())
@@ -176,8 +177,28 @@ async def _track_in_flight(request: Request) -> AsyncIterator[None]:
         yield
 
 
+async def _track_in_flight(request: Request) -> AsyncIterator[None]:
+    with _timed(request):
+        yield
+
+
 TrackInFlight = Depends(_track_in_flight, scope="function")
-"""Times a request. Put it in the route's `dependencies`, to run before the key is looked up."""
+"""Times a form. Put it in the route's `dependencies`, to run before the session is looked up."""
+
+
+class _TimedUpload(KeyScheme):
+    """One dependency in place of three, as a busy gate pays for each with every offer."""
+
+    async def __call__(  # type: ignore[override]
+        self, request: Request
+    ) -> AsyncIterator[tuple[Call, Upload]]:
+        with _timed(request):
+            async with frequent_call(request) as call, receive_upload(request) as upload:
+                yield call, upload
+
+
+TimedUpload = Annotated[tuple[Call, Upload], Depends(_TimedUpload(), scope="function")]
+"""The keyed call and the body of a request to the API that changes an auction's offers."""
 
 
 def in_flight_of(request: Request) -> InFlightRequest:

@@ -19,11 +19,19 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.security import HTTPBearer
 
 from freqclear.access import throttling
-from freqclear.access.callers import ANONYMOUS, Caller, KeyStore, hash_key, unauthenticated
+from freqclear.access.callers import (
+    ANONYMOUS,
+    KEY_TRUSTED_FOR_S,
+    Caller,
+    KeyStore,
+    hash_key,
+    unauthenticated,
+)
 from freqclear.access.in_flight import InFlightRequests
 from freqclear.access.signing import Signer
 from freqclear.access.throttling import CallerLocks, FairQueue, RateLimit, SingleFlight, WorkBudget
 from freqclear.db.database import Database
+from freqclear.db.failures import OUTAGES
 from freqclear.errors import RequestError
 from freqclear.files.errors import quoted
 from freqclear.files.options import ReadOptions
@@ -34,10 +42,10 @@ T = TypeVar("T")
 LookUp = Callable[[sa.Connection], Caller | None]
 _CHANGE_NOTHING: set[object] = set()
 _REPEATABLE = {x for x, y in ReadOptions.model_fields.items() if get_origin(y.annotation) is list}
-# A key is not looked up again within this time, so an ordinary request looks it up only once.
-_KEY_TRUSTED_FOR_S = 0.5
 # A visitor is charged this on top of its CPU time, for what a request costs outside its thread.
 _LEAST_CHARGE_S = 0.002
+_UNKNOWN_KEY = "the key is unknown or revoked; send Authorization: Bearer KEY"
+_REVOKED_MEANWHILE = "the key was revoked while the request waited"
 
 
 class Service:
@@ -79,7 +87,7 @@ def changes_nothing(endpoint: T) -> T:
     return endpoint
 
 
-@dataclass(frozen=True)
+@dataclass
 class Call:
     """A request and its caller. Routes reach the database through it."""
 
@@ -87,7 +95,8 @@ class Call:
     caller: Caller
     look_up: LookUp
     """Finds the caller again, as its key may be revoked before the request ends."""
-    identified_s: float = field(default_factory=monotonic)
+    identified_s: float | None = field(default_factory=monotonic)
+    """When its key was last looked up. If None, that is done before anything is read or written."""
 
     @property
     def service(self) -> Service:
@@ -113,33 +122,55 @@ class Call:
             self.caller.require_writer()
         _require_one_value_each(self.request)
 
-    def reading(self) -> sa.Connection:
+    @contextmanager
+    def reading(self) -> Iterator[sa.Connection]:
         throttling.checkpoint()
-        return self.service.database.reading()
+        with self.service.database.reading() as connection:
+            if self.identified_s is None:
+                self.require_same_key(connection)
+            yield connection
 
     @contextmanager
     def writing(self) -> Iterator[sa.Connection]:
         """Open a transaction, unless the same form was sent twice and has written already."""
-        submission: FormSubmission | None = self.request.scope["state"].get("sending")
         with self.service.database.writing() as connection:
-            # Otherwise a sender could hold back its body, and finish it after a revocation.
-            if monotonic() - self.identified_s > _KEY_TRUSTED_FOR_S:
-                self.require_same_key(connection)
-            if submission:
-                submission.claim(connection)
+            self.begin_write(connection)
             yield connection
-        if submission:
-            submission.has_acted = True
+        self.note_commit()
+
+    def begin_write(self, connection: sa.Connection) -> None:
+        """Call this first in a transaction that `writing` did not open, and `note_commit` after."""
+        # Otherwise a sender could hold back its body, and finish it after a revocation.
+        if self.identified_s is None or monotonic() - self.identified_s > KEY_TRUSTED_FOR_S:
+            self.require_same_key(connection)
+        if self._form:
+            self._form.claim(connection)
+
+    def note_commit(self) -> None:
+        if self._form:
+            self._form.has_acted = True
+
+    @property
+    def _form(self) -> FormSubmission | None:
+        submission: FormSubmission | None = self.request.scope["state"].get("sending")
+        return submission
 
     def require_same_key(self, connection: sa.Connection) -> None:
         if self.look_up(connection) != self.caller:
-            raise unauthenticated("the key was revoked while the request waited")
+            is_late = self.identified_s is not None
+            raise unauthenticated(_REVOKED_MEANWHILE if is_late else _UNKNOWN_KEY)
+        self.identified_s = monotonic()
 
     def write(self, work: Callable[[sa.Connection], Response], body: bytes = b"") -> Response:
         """Do the work in one transaction, and only once for each `Idempotency-Key`."""
         idempotent = IdempotentRequest.of(self.request, self.caller, body)
         with self.writing() as connection:
-            return idempotent.once(connection, work) if idempotent else work(connection)
+            if idempotent and (first_reply := idempotent.claim(connection)):
+                return first_reply
+            reply = work(connection)
+            if idempotent:
+                idempotent.keep(connection, reply)
+            return reply
 
     def replayed(self, body: bytes) -> Response | None:
         """Return the stored reply, if this request repeats one with its `Idempotency-Key`."""
@@ -158,13 +189,20 @@ def _require_one_value_each(request: Request) -> None:
             raise RequestError.at(name[:100], message)
 
 
-class _Bearer(HTTPBearer):
-    """A dependency that gives the whole call, and names the security scheme in OpenAPI."""
+class KeyScheme(HTTPBearer):
+    """The base of dependencies that take a key. It names the security scheme in OpenAPI."""
 
-    def __init__(self, require: Callable[[Caller], Caller]) -> None:
+    def __init__(self) -> None:
         super().__init__(
             scheme_name="key", description="The operator's, a provider's or a person's key."
         )
+
+
+class _Bearer(KeyScheme):
+    """A dependency that gives the whole call."""
+
+    def __init__(self, require: Callable[[Caller], Caller]) -> None:
+        super().__init__()
         self._require = require
 
     async def __call__(self, request: Request) -> Call:  # type: ignore[override]
@@ -180,20 +218,48 @@ async def _identify(request: Request) -> Call:
     call = Call(request, caller or ANONYMOUS, look_up)
     call.admit()
     if caller is None:
-        raise unauthenticated("the key is unknown or revoked; send Authorization: Bearer KEY")
+        raise unauthenticated(_UNKNOWN_KEY)
     return call
 
 
+@asynccontextmanager
+async def frequent_call(request: Request) -> AsyncIterator[Call]:
+    """Give a keyed call. A key that was in use a moment ago is looked up with its first query.
+
+    That saves a trip to a thread. A revoked key still reads and writes nothing, and gets only 401.
+    """
+    keys, header = service_of(request).keys, request.headers.get("authorization", "")
+    if (caller := keys.recent_owner(_hash_bearer(header))) is None:
+        call = await _identify(request)
+        call.caller.require_key()
+        yield call
+        return
+    call = Call(request, caller, partial(_bearer_of, keys, header), identified_s=None)
+    try:
+        call.admit()
+        yield call
+    except Exception as refusal:
+        if call.identified_s is None and not isinstance(refusal, OUTAGES):
+            await require_same_key(call)
+        raise
+
+
 def _bearer_of(keys: KeyStore, header: str | None, connection: sa.Connection) -> Caller | None:
-    if header is None:
-        return ANONYMOUS
+    return ANONYMOUS if header is None else keys.owner(connection, _hash_bearer(header))
+
+
+def _hash_bearer(header: str) -> str:
+    """The hash of the key in an Authorization header. It is "" for another scheme."""
     scheme, _, key = header.strip().partition(" ")
-    return keys.owner(connection, hash_key(key.strip())) if scheme.lower() == "bearer" else None
+    return hash_key(key.strip()) if scheme.lower() == "bearer" else ""
 
 
 async def read_in_thread(request: Request, work: Callable[[sa.Connection], T]) -> T:
+    """Run a quick query, such as for a key."""
+    database = service_of(request).database
+
     def read() -> T:
-        with service_of(request).database.reading() as connection:
+        with database.short_turn(), database.reading() as connection:
             return work(connection)
 
     return await run_in_threadpool(read)

@@ -6,7 +6,7 @@ A program marks its request with an `Idempotency-Key`. Each form of the console 
 import base64
 import gzip
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from hashlib import sha256
@@ -23,6 +23,11 @@ from freqclear.errors import RequestError
 HEADER = "Idempotency-Key"
 KEPT_FOR = timedelta(days=7)
 MAX_KEY_LENGTH = 255
+
+_UPDATE_REPLY = replies.update().filter_by(
+    caller=sa.bindparam("of_caller"), idempotency_key=sa.bindparam("of_key")
+)
+_DELETE_EXPIRED = replies.delete().where(replies.c.created_at < sa.bindparam("before"))
 
 
 @dataclass(frozen=True)
@@ -48,23 +53,20 @@ class IdempotentRequest:
         whose = json.dumps([caller.identity, caller.person]) if caller.person else caller.identity
         return cls(whose, key, digest.hexdigest())
 
-    def once(
-        self, connection: sa.Connection, work: Callable[[sa.Connection], Response]
-    ) -> Response:
-        """Do the work, or return the first reply if it has been done.
+    def claim(self, connection: sa.Connection) -> Response | None:
+        """Take the key before doing the work, or return the first reply if the work is done.
 
         A refusal rolls the key back with the rest, so the corrected request may use it again.
         """
-        row_key = {"caller": self.caller, "idempotency_key": self.key}
         new = {"request_sha256": self.request_sha256, "created_at": now()}
-        is_new = insert_if_new(connection, replies, **row_key, **new)
-        if not is_new and (first := self.first_reply(connection)) is not None:
-            return first
-        reply = work(connection)
+        row = {"caller": self.caller, "idempotency_key": self.key, **new}
+        return None if insert_if_new(connection, replies, **row) else self.first_reply(connection)
+
+    def keep(self, connection: sa.Connection, reply: Response) -> None:
+        """Store the reply, in the transaction that claimed the key and did the work."""
         packed = gzip.compress(reply.body, compresslevel=1)
         stored = {"status": reply.status_code, "headers": dict(reply.headers), "body_gzip": packed}
-        _keep_reply(connection, row_key, stored)
-        return reply
+        _keep_reply(connection, {"caller": self.caller, "idempotency_key": self.key}, stored)
 
     def first_reply(self, connection: sa.Connection) -> Response | None:
         query = replies.select().filter_by(caller=self.caller, idempotency_key=self.key)
@@ -131,5 +133,6 @@ def _keep_reply(
     connection: sa.Connection, row_key: Mapping[str, str], reply: Mapping[str, object]
 ) -> None:
     """Store a reply, and delete those that have expired."""
-    connection.execute(replies.update().filter_by(**row_key).values(dict(reply)))
-    connection.execute(replies.delete().where(replies.c.created_at < now() - KEPT_FOR))
+    keys = {"of_caller": row_key["caller"], "of_key": row_key["idempotency_key"]}
+    connection.execute(_UPDATE_REPLY, {**keys, **reply})
+    connection.execute(_DELETE_EXPIRED, {"before": now() - KEPT_FOR})
