@@ -26,10 +26,11 @@ _KINDS = (
 _PEAK_SHARE, _WIND_SHARE, _RESERVE_SHARE = 0.75, 0.2, 0.03
 
 
-def instance(units: int, hours: int = 48, seed: int = 1) -> Document:
+def instance(units: int, hours: int = 48, seed: int = 1, *, standard: bool = False) -> Document:
+    """With `standard`, each kind of unit comes in two sizes only, though their prices differ."""
     chance = Random(seed)
     kinds = chance.choices(_KINDS, [kind.share_of_units for kind in _KINDS], k=units)
-    fleet = [_unit(chance, kind) for kind in kinds]
+    fleet = [_unit(chance, kind, standard) for kind in kinds]
     peak_mw = _PEAK_SHARE * sum(unit["power_output_maximum"] for unit in fleet)
     demand_mw = [round(peak_mw * (0.78 - 0.22 * cos(pi * (t - 3) / 12))) for t in range(hours)]
     gusts = accumulate((chance.gauss(0, 0.08) for _ in range(hours - 1)), initial=0.5)
@@ -45,8 +46,9 @@ def instance(units: int, hours: int = 48, seed: int = 1) -> Document:
     }
 
 
-def _unit(chance: Random, kind: _Kind) -> Document:
-    most_mw, price = chance.randint(*kind.most_mw), chance.uniform(*kind.price)
+def _unit(chance: Random, kind: _Kind, standard: bool) -> Document:
+    most_mw = chance.choice(kind.most_mw) if standard else chance.randint(*kind.most_mw)
+    price = chance.uniform(*kind.price)
     least_mw, start_cost = round(kind.least_share * most_mw), kind.start_cost_per_mw * most_mw
     step_mw = (most_mw - least_mw) / 3
     costs = accumulate(

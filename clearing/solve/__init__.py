@@ -3,7 +3,8 @@
 `pipeline` runs the steps, and is the place to start reading.
 
 - Search: `search` leads it, `incumbent` holds its best solution and bounds, and `heuristics`,
-  `decomposition` (large fleets) and `baskets` (long days of linked offers) are its methods.
+  `unit_counts` (fleets of standard sizes), `decomposition` (large fleets) and `baskets` (long days
+  of linked offers) are its methods.
   `baskets` cuts the day into `windows`, and takes its bounds from `basket_paths`.
 - Solvers: `lp` solves the convex relaxation, `trust_region` adds the limits that are only nearly
   convex, `milp` calls the integer solvers, and `branching` is a plain one for small programs.

@@ -35,7 +35,7 @@ _FIRST_TIME_SHARE, _LATER_TIME_SHARE = 0.7, 0.3
 _NEIGHBOURHOOD_STAGES = ((1, 12), (3, 24))
 _NEIGHBOURHOOD_NODES = 20
 # The share of the allowed gap that the search of one neighbourhood may leave open.
-_NEIGHBOURHOOD_GAP_SHARE = 0.1
+NEIGHBOURHOOD_GAP_SHARE = 0.1
 
 RelaxationSolver = Callable[[Program], Floats | None]
 """Gives a program's optimum with the integers relaxed, or None if it is infeasible."""
@@ -198,33 +198,35 @@ class NeighbourhoodSearch:
         self._period_of_column[volume.column] = subproblem.sales.period[volume.entry]
 
     def run(self) -> None:
-        incumbent = self._incumbent
         for is_free in self._neighbourhoods():
-            if incumbent.is_finished:
+            if self._incumbent.is_finished:
                 return
-            incumbent.solve_sub_milp(
-                is_free & self._may_move,
-                self._centre,
-                _NEIGHBOURHOOD_GAP_SHARE * incumbent.allowed_gap,
-                solver="HIGHS",
-                nodes=_NEIGHBOURHOOD_NODES,
-            )
+            self.solve(is_free)
+
+    def solve(self, is_free: Mask) -> None:
+        """Give HiGHS a brief search of one neighbourhood."""
+        self._incumbent.solve_sub_milp(
+            is_free & self._may_move,
+            self.centre,
+            NEIGHBOURHOOD_GAP_SHARE * self._incumbent.allowed_gap,
+            solver="HIGHS",
+            nodes=_NEIGHBOURHOOD_NODES,
+        )
 
     def _neighbourhoods(self) -> Iterator[Mask]:
         incumbent = self._incumbent
         for reach, length in _NEIGHBOURHOOD_STAGES:
             before = incumbent.upper_bound
-            yield self._near_starts_and_stops(reach)
-            if length < self._periods:
-                yield from self._time_windows(length)
-            if incumbent.upper_bound > before - _NEIGHBOURHOOD_GAP_SHARE * incumbent.allowed_gap:
+            yield self.near_starts_and_stops(reach)
+            yield from self.time_windows(length)
+            if incumbent.upper_bound > before - NEIGHBOURHOOD_GAP_SHARE * incumbent.allowed_gap:
                 return  # Little was gained, so the gap probably lies in the lower bound.
 
-    def _near_starts_and_stops(self, reach: int) -> Mask:
+    def near_starts_and_stops(self, reach: int) -> Mask:
         """Free all volumes, and commitments within `reach` periods of a switch or disagreement."""
         # A unit's commitments are consecutive integer columns, in the order of their periods.
         at = np.flatnonzero(self._is_integer)
-        family, on = self._incumbent.program.structure.families[0][at], np.round(self._centre[at])
+        family, on = self._incumbent.program.structure.families[0][at], np.round(self.centre[at])
         is_same_unit = family[1:] == family[:-1]
         is_switch = is_same_unit & (on[1:] != on[:-1])
         chosen = self._disagrees[at] | np.append(is_switch, False) | np.append(False, is_switch)
@@ -235,8 +237,10 @@ class NeighbourhoodSearch:
         is_free[at] = chosen
         return is_free
 
-    def _time_windows(self, length: int) -> Iterator[Mask]:
+    def time_windows(self, length: int) -> Iterator[Mask]:
         """Free the commitments in each window, and the volumes half its length further each way."""
+        if length >= self._periods:
+            return
         period, half = self._period_of_column, length // 2
         for start in range(0, self._periods - half, half):
             inside = (period >= start) & (period < start + length)
@@ -245,12 +249,13 @@ class NeighbourhoodSearch:
                 yield np.where(self._is_integer, inside, near) | (period == NONE)
 
     @property
-    def _centre(self) -> Floats:
+    def centre(self) -> Floats:
+        """The point at which a neighbourhood's other columns are fixed."""
         best = self._incumbent.best
         return best.x if best else self._incumbent.relaxed
 
     @property
     def _disagrees(self) -> Mask:
         """The integers in which the centre differs from the relaxation."""
-        difference = abs(np.round(self._centre) - self._incumbent.relaxed)
+        difference = abs(np.round(self.centre) - self._incumbent.relaxed)
         return self._is_integer & (difference > INTEGER_TOLERANCE)

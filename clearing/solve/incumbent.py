@@ -181,7 +181,7 @@ class Incumbent:
             for generator in generators:
                 self._milp_cuts += generator.initial_cuts(self.relaxed)
         self.solvers_used.add(solver)
-        program = self.program.with_fixed(~is_free, self._round_integers(rest))
+        program = self.with_rest_fixed(is_free, rest)
         presolved = PresolvedProgram(program.with_implied_bounds(), self._milp_cuts.rows)
         limits = SolverLimits((deadline or self.deadline) - monotonic(), absolute_gap, nodes)
         start = self.best.x if self.best else None
@@ -202,6 +202,9 @@ class Incumbent:
 
     def with_integers_fixed(self, x: Floats) -> Program:
         return self.program.with_fixed(self.is_integer, np.round(x))
+
+    def with_rest_fixed(self, is_free: Mask, rest: Floats) -> Program:
+        return self.program.with_fixed(~is_free, self._round_integers(rest))
 
     def has_avoidable_shortfall(self, x: Floats) -> bool:
         """Whether `x` is short in a period where the relaxation is not, so a search might help."""

@@ -38,6 +38,7 @@ from clearing.solve.incumbent import Deadlines, Incumbent, OptimalityGap
 from clearing.solve.lp import DUAL_TOLERANCE, InfeasibleError, LpSolution, OutOfTimeError
 from clearing.solve.milp import INTEGER_TOLERANCE, SolverLimits, is_fractional
 from clearing.solve.trust_region import solve_to_local_optimum
+from clearing.solve.unit_counts import search_by_counts, suits_counts
 
 _FIRST_CORE_FAMILIES = 100
 _CORE_NODES = 300
@@ -78,7 +79,7 @@ class Search:
 
     def _search_in_stages(self) -> None:
         incumbent = self._incumbent
-        if suits_decomposition(self._model, self._program):
+        if is_large_fleet := suits_decomposition(self._model, self._program):
             self._commit_large_fleet()
             if incumbent.is_proven or (incumbent.has_secure_solution and incumbent.is_out_of_time):
                 return
@@ -89,7 +90,10 @@ class Search:
             if not found_by_windows:
                 find_secure_solution(incumbent)
             self._solve_tiny_core(core)
-            NeighbourhoodSearch(incumbent).run()
+            if incumbent.best and not is_large_fleet and suits_counts(incumbent):
+                search_by_counts(incumbent)
+            else:
+                NeighbourhoodSearch(incumbent).run()
         else:
             try_rounding(incumbent)
             self._solve_tiny_core(core)

@@ -126,12 +126,14 @@ PUBLISHED = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", PUBLISHED)
-def test_a_benchmark_day_costs_what_others_have_found(name):
+@pytest.mark.parametrize(
+    ("name", "gap"), [*((name, 0.005) for name in PUBLISHED), ("rts_gmlc-2020-07-06", 0.001)]
+)
+def test_a_benchmark_day_costs_what_others_have_found(name, gap):
     instance = json.loads(shared(f"data/pglib-uc/{name}.json").read_bytes())
-    market, (best_known, bound) = market_of(instance, mip_gap=0.005), PUBLISHED[name]
+    market, (best_known, bound) = market_of(instance, mip_gap=gap), PUBLISHED[name]
     result = clear(market)
     assert result.solver.proven
-    assert bound <= result.cost <= 1.005 * best_known
+    assert bound <= result.cost <= (1 + gap) * best_known
     assert least_proven(result) <= best_known
     assert verify(market, result) == []
