@@ -1,6 +1,6 @@
 """SciPy's own copy of HiGHS, held to one thread so that no answer depends on the cores.
 
-Both the solvers and the validation of requirements call it, so it lies below every package.
+The solvers, `verify` and the validation of requirements call it, so it lies below every package.
 """
 
 import warnings

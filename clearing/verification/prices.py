@@ -18,6 +18,9 @@ from clearing.model.arrays import (
     group_sum,
     label_components,
     mask_of,
+    max_by,
+    membership_matrix,
+    sum_by,
 )
 from clearing.model.constraint import Multipliers, Valuation
 from clearing.model.make_whole_groups import build_make_whole_groups
@@ -30,11 +33,13 @@ from clearing.model.published_result import (
 )
 from clearing.model.sales import Awards
 from clearing.model.subproblem import Subproblem
+from clearing.scipy_highs import solve_on_one_thread
 
 # The residual that the KKT conditions may leave, as a fraction of each multiplier's own size.
 _KKT_TOLERANCE = 1e-5
-# Least squares needs a dense matrix, so uniform prices that need a larger one go unchecked.
-_MAX_DENSE_ENTRIES = 20_000_000
+# Least squares needs a dense matrix. So with more multipliers than this, a sparse LP goes first,
+# and its answer stands for a block of more entries than this.
+_FEW_MULTIPLIERS, _MAX_DENSE_ENTRIES = 100, 20_000_000
 
 
 def check_period_prices(
@@ -227,27 +232,32 @@ def check_uniform_prices(
     on_losers = on_prices @ losing_volume
 
     matters = is_positive & (np.diff(on_prices.indptr) > 0) | (on_losers > 0)
-    for block in _coupled_multipliers(on_marginal, matters):
-        scale = (abs(on_prices[block]) @ abs(losing_volume)).max() or 1.0
-        gradients = (
-            -on_losers[block] / scale,
-            slack[block] / size[block],
-            on_prices[block] @ winners.unforced_volume_hours,
-        )
-        if not _satisfies_kkt(on_marginal[block], is_positive[block], gradients):
-            name = horizon.periods[period[block[matters[block]][0]]].id
-            yield f"period {name!r}: its uniform prices are not the least at which no winner loses"
+    block = _coupled_multipliers(on_marginal)
+    scale = max_by(block, abs(on_prices) @ abs(losing_volume))[block]
+    gradients = (
+        -on_losers / np.where(scale > 0, scale, 1.0),
+        slack / size,
+        on_prices @ winners.unforced_volume_hours,
+    )
+    rows = np.flatnonzero(group_sum(block, matters) > 0)
+    own_gradients = [each[rows] for each in gradients]
+    for each in _blocks_that_break_kkt(
+        on_marginal[rows], is_positive[rows], own_gradients, block[rows]
+    ):
+        name = horizon.periods[period[np.argmax(matters & (block == each))]].id
+        yield f"period {name!r}: its uniform prices are not the least at which no winner loses"
 
 
-def _coupled_multipliers(on_marginal: Matrix, matters: Mask) -> Iterator[Indices]:
-    """Yield the blocks of multipliers that marginal winners connect, if any in a block matters."""
+def _coupled_multipliers(on_marginal: Matrix) -> Indices:
+    """Group the multipliers into the blocks that marginal winners connect."""
     count, entries = on_marginal.shape[0], on_marginal.tocoo()
-    block = label_components(sum(on_marginal.shape), entries.row, count + entries.col)[:count]
-    return (np.flatnonzero(block == each) for each in np.unique(block[matters]))
+    return label_components(sum(on_marginal.shape), entries.row, count + entries.col)[:count]
 
 
-def _satisfies_kkt(on_marginal: Matrix, is_positive: Mask, gradients: Sequence[Floats]) -> bool:
-    """Check the Karush-Kuhn-Tucker conditions of each objective in turn.
+def _blocks_that_break_kkt(
+    on_marginal: Matrix, is_positive: Mask, gradients: Sequence[Floats], block: Indices
+) -> Iterator[int]:
+    """Check the Karush-Kuhn-Tucker conditions of each objective in turn, in each block.
 
     Let the columns of A be the gradients of the marginal winners' profits, and those of E the unit
     vectors of the multipliers that are 0. The objective with gradient g_k is at its minimum if
@@ -256,24 +266,45 @@ def _satisfies_kkt(on_marginal: Matrix, is_positive: Mask, gradients: Sequence[F
 
     An entry of a gradient that is NaN is unknown, and may be any value of 0 or more.
     """
-    winners = on_marginal[:, np.unique(on_marginal.indices)]
-    if winners.shape[0] * sum(winners.shape) > _MAX_DENSE_ENTRIES:
-        return True
-    identity = np.eye(len(is_positive))
-    cone = np.hstack([winners.toarray(), identity[:, ~is_positive]])
+    if not len(block):
+        return
+    identity, blocks = sparse.eye_array(len(block), format="csc"), membership_matrix(block).T
+    cone = [on_marginal, identity[:, ~is_positive]]
     for gradient in gradients:
-        cone, known = np.hstack([cone, -identity[:, np.isnan(gradient)]]), np.nan_to_num(gradient)
-        if known.any() and not _is_in_cone(cone, known):
-            return False
-        cone = np.column_stack([cone, -known])
-    return True
+        cone.append(-identity[:, np.isnan(gradient)])
+        if (known := np.nan_to_num(gradient)).any():
+            yield from _blocks_outside_cone(sparse.hstack(cone, format="csc"), known, block)
+            cone.append(blocks * -known[:, None])
 
 
-def _is_in_cone(columns: Floats, vector: Floats) -> bool:
-    """Return whether a vector is a non-negative combination of the columns, by least squares."""
+def _blocks_outside_cone(columns: Matrix, vector: Floats, block: Indices) -> Iterator[int]:
+    """Yield the blocks in which a vector is no non-negative combination of the columns."""
     from scipy.optimize import nnls  # It is slow to import, and most markets never need it.
 
-    lengths, norm = np.linalg.norm(columns, axis=0), float(np.linalg.norm(vector))
-    columns = np.unique(columns[:, lengths > 0] / lengths[lengths > 0], axis=1)
-    residual = nnls(columns, vector, maxiter=30 * columns.shape[1])[1] if columns.size else norm
-    return bool(residual <= _KKT_TOLERANCE * max(1.0, norm))
+    lengths = np.sqrt(columns.power(2).sum(axis=0))
+    columns = sparse.csr_array(columns[:, lengths > 0] / lengths[lengths > 0])
+    residual = vector = vector / np.sqrt(group_sum(block, vector**2)).clip(min=1)
+    is_few = len(vector) <= _FEW_MULTIPLIERS
+    if not is_few:
+        residual = vector - columns @ _propose_combination(columns, vector)
+    for each in np.flatnonzero(sum_by(block, residual**2) > _KKT_TOLERANCE**2).tolist():
+        own, target = columns[block == each], vector[block == each]
+        own = own[:, np.unique(own.indices)]
+        if own.nnz and (is_few or own.shape[0] * own.shape[1] <= _MAX_DENSE_ENTRIES):
+            distinct = np.unique(own.toarray(), axis=1)
+            if nnls(distinct, target, maxiter=30 * distinct.shape[1])[1] <= _KKT_TOLERANCE:
+                continue
+        yield each
+
+
+def _propose_combination(columns: Matrix, vector: Floats) -> Floats:
+    """Return the non-negative weights of the columns that leave the least sum of errors."""
+    from scipy.optimize import linprog
+
+    identity = sparse.eye_array(len(vector))
+    with_errors = sparse.hstack([columns, identity, -identity])
+    is_error = np.arange(with_errors.shape[1]) >= columns.shape[1]
+    found = solve_on_one_thread(linprog, is_error, A_eq=with_errors, b_eq=vector)
+    return np.asarray(
+        found.x[~is_error].clip(min=0) if found.success else np.zeros(columns.shape[1])
+    )

@@ -111,6 +111,18 @@ def test_verify_finds_other_prices_even_if_all_the_sums_agree(price, words):
     assert words in verify(book(9), forged)[0]
 
 
+def test_verify_finds_one_price_that_is_too_high_among_many_requirements():
+    def book(first_price):
+        zones = [f"z{n}" for n in range(120)]
+        offers = [sell(f"a{z}", 60, 5) | {"zone": z} for z in zones]
+        offers += [whole(f"b{z}", 50, first_price if z == "z0" else 9) | {"zone": z} for z in zones]
+        needs = [need(min_mw=100) | {"id": z, "zones": [z]} for z in zones]
+        return uniform(offers, *needs) | {"zones": zones}
+
+    forged = cleared(book(9.5)).model_copy(update={"cost": 120 * (50 * 5 + 50 * 9)})
+    assert "are not the least" in verify(book(9), forged)[0]
+
+
 def test_verify_does_not_take_the_results_word_that_no_uniform_prices_exist():
     document = uniform([sell("a", 60, 5), whole("b", 50, 9)], need(min_mw=100))
     forged = cleared(document, pricing="fixed_binary")
