@@ -73,12 +73,21 @@ def equal_trips(count: int) -> Document:
     return market
 
 
+def unequal_trips(count: int) -> Document:
+    """The same, but no two units have the same inertia."""
+    chance, market = Random(1), equal_trips(count)
+    for unit in market["offers"][-count:]:
+        unit["inertia_constant_s"] *= chance.uniform(0.8, 1.2)
+    return market
+
+
 BOOKS: dict[str, tuple[Callable[[int], Document], int]] = {
     "separate periods": (periods, 48),
     "joined periods": (partial(periods, joined=True), 48),
     "requirements": (lambda count: requirements(count // 20, 20), 200),
     "zones": (partial(requirements, 5), 20),
     "equal trips": (equal_trips, 300),
+    "trips of unequal units": (unequal_trips, 100),
 }
 
 
