@@ -3,10 +3,11 @@
 import argparse
 import compileall
 import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from pkgutil import resolve_name
 
-from benchmarks.measuring import OPTIONS
+from benchmarks.measuring import OPTIONS, Target, print_header, print_row
 from benchmarks.synthetic import BOOKS
 
 # By name, so that each part's process holds only the modules that it needs.
@@ -25,8 +26,8 @@ PARTS = {
 }
 
 
-def run_part(name: str) -> None:
-    resolve_name(f"benchmarks.{PARTS[name]}")()
+def run_part(name: str) -> list[Target]:
+    return resolve_name(f"benchmarks.{PARTS[name]}")() or []
 
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -69,10 +70,12 @@ OPTIONS.seeds = arguments.seed or OPTIONS.seeds
 # As an installation does. Where Python may not write bytecode, every run would compile our code.
 for package in ("app", "benchmarks", "clearing"):
     compileall.compile_dir(Path(__file__).parent.parent / package, quiet=2)
+targets = []
 for name in dict.fromkeys("books" if each in BOOKS else each for each in arguments.names or PARTS):
     # A child's peak memory starts at its parent's, so no part may inherit another's.
-    part = multiprocessing.get_context("fork").Process(target=run_part, args=(name,))
-    part.start()
-    part.join()
-    if part.exitcode:
-        parser.exit(1, f"The part {name} failed.\n")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as part:
+        targets += part.submit(run_part, name).result()
+if targets:
+    print_header("case", "target", "measured: the ratio, ours, theirs", "met")
+for *cells, is_met in targets:
+    print_row([*cells, "yes" if is_met else "**no**"])

@@ -16,7 +16,7 @@ from random import Random
 from statistics import median
 from typing import NamedTuple
 
-from benchmarks.measuring import OPTIONS, Run, print_header, print_row, run
+from benchmarks.measuring import OPTIONS, Run, Target, print_header, print_row, run, speed_target
 from benchmarks.synthetic import Document
 
 ORDERS = 80_000
@@ -45,7 +45,7 @@ class Outcome(NamedTuple):
     gap: float
 
 
-def compare() -> None:
+def compare() -> list[Target]:
     by_seed = {seed: measure(seed) for seed in OPTIONS.seeds}
     print_header(
         "seed", "contender", "process s", "CPU s", "peak MB", "cost less value", "proven gap"
@@ -53,6 +53,10 @@ def compare() -> None:
     for seed, outcomes in (*by_seed.items(), ("median", medians(list(by_seed.values())))):
         for name, outcome in outcomes.items():
             print_row([str(seed), name, *map(format, outcome, _FORMATS)])
+    if "HiGHS" not in (middle := medians(list(by_seed.values()))):
+        return []
+    case = f"the day of baskets, median of {len(by_seed)} seeds"
+    return [speed_target(case, 5, "HiGHS", middle["freqclear"].seconds, middle["HiGHS"].seconds)]
 
 
 def measure(seed: int) -> dict[str, Outcome]:

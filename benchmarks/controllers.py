@@ -1,14 +1,13 @@
 """A day of controller products in both directions, beside the same book as ramps."""
 
 import json
-import sys
 import tempfile
 from pathlib import Path
 from random import Random
-from statistics import median
-from typing import Any, NamedTuple
+from typing import Any
 
-from benchmarks.measuring import Run, print_header, print_row, run
+from benchmarks.books import CLEAR_AND_VERIFY, COLUMNS, cells, measure_commands
+from benchmarks.measuring import Target, print_header, print_row
 
 # Each product's times, its curve's points or its trigger, and its usual price.
 _DROOPS: dict[str, tuple[float, float, list[tuple[float, float]], float]] = {
@@ -18,49 +17,24 @@ _DROOPS: dict[str, tuple[float, float, list[tuple[float, float]], float]] = {
 }
 _RELAY = 0.5, 0.5, 0.3, 8
 _LUMPY = 1 / 3
-_REPEATS = 3
-_CLEAR_AND_VERIFY = sys.executable, "-m", "benchmarks.solver_process", "json"
-_FORMATS = ".2f", ".2f", ",.0f", ",.0f"
 
 
-class Outcome(NamedTuple):
-    """The medians of a few whole processes with `verify`."""
-
-    seconds: float
-    cpu_s: float
-    peak_mb: float
-    cost: float
-
-
-def compare() -> None:
-    outcomes = measure()
-    print_header("9,600 offers", "process s", "CPU s", "peak MB", "cost")
-    for name, outcome in outcomes.items():
-        print_row([f"as {name}", *map(format, outcome, _FORMATS)])
-
-
-def measure() -> dict[str, Outcome]:
-    """Clear and verify the day as "ramps" and as "controllers", in turn.
-
-    The median leaves out a first run that compiles the simulator.
-    """
+def compare() -> list[Target]:
+    """Clear the day in both forms. The median leaves out a run that compiles the simulator."""
     with tempfile.TemporaryDirectory() as folder:
         paths = {name: Path(folder, f"{name}.json") for name in ("ramps", "controllers")}
         for name, path in paths.items():
             path.write_text(json.dumps(day(as_ramps=name == "ramps")))
-        runs: dict[str, list[Run]] = {name: [] for name in paths}
-        for name in list(paths) * _REPEATS:
-            runs[name].append(run([*_CLEAR_AND_VERIFY, paths[name]]))
-    return {
-        name: Outcome(*map(median, zip(*map(_outcome, runs[name]), strict=True))) for name in runs
-    }
-
-
-def _outcome(done: Run) -> Outcome:
-    assert done.output, "the clearing failed"
-    result = json.loads(done.output)
-    assert result["status"] == "cleared"
-    return Outcome(done.seconds, done.cpu_s, done.peak_mb, result["cost"])
+        found = measure_commands({x: [*CLEAR_AND_VERIFY, path] for x, path in paths.items()})
+    print_header("9,600 offers", *COLUMNS)
+    for name, outcome in found.items():
+        print_row([f"as {name}", *cells(outcome)])
+    ramps, controllers = found.values()
+    assert ramps
+    assert controllers
+    ratio = controllers.seconds / ramps.seconds
+    measured = f"{ratio:.2f}x: {controllers.seconds:.3g} s, {ramps.seconds:.3g} s"
+    return [Target("controllers", "at most 3x the time of ramps", measured, ratio <= 3)]
 
 
 def day(*, as_ramps: bool) -> dict[str, Any]:

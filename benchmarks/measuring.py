@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from threading import Timer
 from time import perf_counter
+from typing import NamedTuple
 
 FREQCLEAR = str(Path(sys.executable).with_name("freqclear"))
 
@@ -51,6 +52,22 @@ def run(command: Sequence[str | Path], timeout_s: float = 900) -> Run:
         output.seek(0)
         printed = None if process.returncode else output.read()
         return Run(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024, printed)
+
+
+class Target(NamedTuple):
+    """One row of the table of targets, which is printed last."""
+
+    case: str
+    target: str
+    measured: str
+    is_met: bool
+
+
+def speed_target(case: str, times: float, baseline: str, ours_s: float, theirs_s: float) -> Target:
+    """Judge the target of being so many times as quick as a baseline."""
+    target = f"no slower than {baseline}" if times == 1 else f"{times}x {baseline}"
+    measured = f"{theirs_s / ours_s:.2f}x: {ours_s:.3g} s, {theirs_s:.3g} s"
+    return Target(case, target, measured, theirs_s >= times * ours_s)
 
 
 def print_header(*columns: str) -> None:

@@ -1,0 +1,16 @@
+"""What a user's program does with the library: read a market, clear it, verify it and write it.
+
+It tunes nothing, and it runs with release 0.2.0 too.
+"""
+
+import os
+import sys
+from pathlib import Path
+
+import clearing
+
+if __name__ == "__main__":
+    market = clearing.Market.model_validate_json(Path(sys.argv[1]).read_bytes())
+    result = clearing.clear(market, processes=len(os.sched_getaffinity(0)))
+    assert not clearing.verify(market, result)
+    print(result.model_dump_json())
