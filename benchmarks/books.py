@@ -54,7 +54,10 @@ def compare() -> list[Target]:
 def _compare(name: str, release: Command | None) -> Iterator[Target]:
     make = partial(synthetic.book, name, OPTIONS.folder)
     with _written(make) as path, _written(make, formulation="intervals") as as_intervals:
-        ours = {"freqclear": [*CLEAR_AND_VERIFY, path], "library": [*_LIBRARY_USER, path]}
+        ours: dict[str, Command] = {
+            "freqclear": [*CLEAR_AND_VERIFY, path],
+            "library": [*_LIBRARY_USER, path],
+        }
         baselines: dict[str, Command] = {"script": [*_SCRIPT, path]}
         if release:
             baselines["library, 0.2.0"] = [*release, path]

@@ -5,7 +5,6 @@ longer to make, and then to garbage-collect, than the market takes to solve. So 
 columns, and makes the objects only for a caller that asks for one.
 """
 
-from abc import abstractmethod
 from collections import UserList
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -74,18 +73,18 @@ class ColumnList(UserList[DocumentT], Generic[DocumentT, ColumnsT]):
     # What a kind of document defines
 
     @classmethod
-    @abstractmethod
     def _read(cls, rows: Sequence[Row]) -> ColumnsT:
         """Validate rows column by column. Raise `ValueError` or `TypeError` at any doubt."""
+        raise NotImplementedError
 
     @classmethod
-    @abstractmethod
     def _arrange(cls, documents: Sequence[DocumentT]) -> ColumnsT:
         """Return the columns of these documents."""
+        raise NotImplementedError
 
-    @abstractmethod
     def _make_documents(self) -> list[DocumentT]:
         """Return a new document for each row of `_columns`."""
+        raise NotImplementedError
 
     def _make_rows(self) -> Iterator[Row] | None:
         """Return what each document would dump as by default, if that is quicker than making it."""

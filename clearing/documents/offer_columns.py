@@ -28,10 +28,11 @@ _LINK_FIELDS = "parent", "exclusive_group", "shared_capacity", "together"
 
 @dataclass(frozen=True, eq=False)
 class OfferColumns:
-    """Each list has an entry for each offer, in the market's order."""
+    """Each sequence has an entry for each offer, in the market's order."""
 
-    template: Sequence[BaseOffer]
-    """Its fields that are not columns are true of the offer, and so is `joins_periods`."""
+    templates: Mapping[int, BaseOffer]
+    """By the index of the offer that each was made from."""
+    template: Sequence[int]  # into `templates`
     provider: Sequence[str]
     id: Sequence[str]
     price: Sequence[float]
@@ -41,13 +42,13 @@ class OfferColumns:
     exclusive_group: Sequence[str | None]
     shared_capacity: Sequence[str | None]
     together: Sequence[str | None]
-    valid_under: set[str] = field(default_factory=set)
+    valid_under: set[str] = field(default_factory=set, init=False)
     """The JSON of any terms under which `offer_problems` found none, so that it runs once."""
 
     @classmethod
     def of(cls, offers: Sequence[BaseOffer]) -> Self:
         """Arrange documents, each of which is then its own template."""
-        return cls(*_document_columns(offers))
+        return cls(dict(enumerate(offers)), range(len(offers)), *_document_columns(offers))
 
     @classmethod
     def read(cls, rows: Sequence[Row], kinds: Mapping[str, type[BaseOffer]]) -> Self:
@@ -57,25 +58,34 @@ class OfferColumns:
             indices_of[kind].append(index)
         if not indices_of.keys() <= kinds.keys():
             raise ValueError("an offer is of an unknown kind")
-        parts = [_document_columns([])]
+        templates: dict[int, BaseOffer] = {}
+        parts = [[[], *_document_columns([])]]
         for kind, indices in indices_of.items():
             own_rows, model = list(map(rows.__getitem__, indices)), kinds[kind]
             if issubclass(model, ServiceOffer):
-                parts.append(_read_services(own_rows, model))
+                template = _first_alike(own_rows, indices, model)
+                templates |= {at: _validate(rows[at], model) for at in set(template)}
+                parts.append([template, *_service_columns(own_rows, model)])
             else:
-                parts.append(_document_columns([_validate(row, model) for row in own_rows]))
+                plant = [_validate(row, model) for row in own_rows]
+                templates.update(zip(indices, plant, strict=True))
+                parts.append([indices, *_document_columns(plant)])
         # The parts are by kind, and `place` puts them back in the market's order.
         by_kind = list(chain.from_iterable(indices_of.values()))
         place = sorted(range(len(rows)), key=by_kind.__getitem__)
         joined = (list(chain.from_iterable(column)) for column in zip(*parts, strict=True))
-        return cls(*(list(map(column.__getitem__, place)) for column in joined))  # type: ignore[arg-type]
+        return cls(templates, *(list(map(column.__getitem__, place)) for column in joined))
 
     def __len__(self) -> int:
         return len(self.id)
 
+    def template_of(self, index: int) -> BaseOffer:
+        """Return an offer's template. Only the fields that are columns may not be the offer's."""
+        return self.templates[self.template[index]]
+
     def document(self, index: int) -> BaseOffer:
         """Return a new document for one offer. It shares nothing that can be edited."""
-        template = self.template[index]
+        template = self.template_of(index)
         if not isinstance(template, ServiceOffer):
             return template.model_copy(deep=True)
         own = {name: getattr(self, name)[index] for name in (*_COMMON_FIELDS, *_LINK_FIELDS)}
@@ -85,11 +95,6 @@ class OfferColumns:
         if template.periods:
             changes["periods"] = list(template.periods)
         return template.model_copy(update=changes)
-
-    @cached_property
-    def templates(self) -> dict[int, BaseOffer]:
-        """The distinct templates, by their `id()`."""
-        return dict(zip(map(id, self.template), self.template, strict=True))
 
     @cached_property
     def index_of(self) -> dict[OfferKey, int]:
@@ -108,7 +113,6 @@ def _document_columns(offers: Sequence[BaseOffer]) -> list[Sequence[Any]]:
     fields = list(map(vars, offers))
     ranges = [x.volume_range if isinstance(x, ServiceOffer) else (0.0, 0.0) for x in offers]
     return [
-        list(offers),
         *(raw_column(fields, name) for name in _COMMON_FIELDS),
         [least for least, _ in ranges],
         [most for _, most in ranges],
@@ -116,28 +120,35 @@ def _document_columns(offers: Sequence[BaseOffer]) -> list[Sequence[Any]]:
     ]
 
 
-def _read_services(rows: Sequence[Row], model: type[ServiceOffer]) -> list[Sequence[Any]]:
-    names = *_COMMON_FIELDS, *model.volume_fields, *_LINK_FIELDS
-    own = {name: valid_column(rows, model, name) for name in names}
-    if any(map(gt, *(own[name] for name in model.volume_fields))):
-        raise ValueError("an offer's minimum is above its maximum")
+def _own_fields(model: type[ServiceOffer]) -> tuple[str, ...]:
+    """Return the fields that are columns, in the order of `OfferColumns`."""
+    return *_COMMON_FIELDS, *model.volume_fields, *_LINK_FIELDS
 
+
+def _service_columns(rows: Sequence[Row], model: type[ServiceOffer]) -> list[Sequence[Any]]:
+    columns = {name: valid_column(rows, model, name) for name in _own_fields(model)}
+    if any(map(gt, *(columns[name] for name in model.volume_fields))):
+        raise ValueError("an offer's minimum is above its maximum")
+    return list(columns.values())
+
+
+def _first_alike(rows: Sequence[Row], indices: list[int], model: type[ServiceOffer]) -> list[int]:
+    """Return for each offer the index of the first that agrees in all that is not a column.
+
+    They must also agree in being `together` or not, as that decides whether they join periods.
+    """
     given = set().union(*rows)
     if not given <= model.model_fields.keys():  # A table has null for the fields of other kinds.
         given = {name for row in rows for name, value in row.items() if value is not None}
     if not given <= model.model_fields.keys():
         raise ValueError("an offer has an unknown field")
-
-    # Offers share a template if they agree in every other field, and in being `together` or not.
-    forms: list[Iterable[object]] = [map(is_, own["together"], repeat(None))]
-    for name in given.difference(names):
+    forms: list[Iterable[object]] = [map(is_, raw_column(rows, "together"), repeat(None))]
+    for name in given.difference(_own_fields(model)):
         values = raw_column(rows, name)
         # The types are compared too, as True equals 1 but is not a number.
         forms += [[tuple(x) if type(x) is list else x for x in values], map(type, values)]
     first_of: dict[object, int] = {}
-    first = list(map(first_of.setdefault, zip(*forms, strict=True), count()))
-    templates = {index: _validate(rows[index], model) for index in first_of.values()}
-    return [list(map(templates.__getitem__, first)), *own.values()]
+    return list(map(first_of.setdefault, zip(*forms, strict=True), indices))
 
 
 def _validate(row: Row, model: type[BaseOffer]) -> BaseOffer:

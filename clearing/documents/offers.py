@@ -137,7 +137,7 @@ def _own_problems(context: OfferContext, columns: OfferColumns) -> _Found:
     of_template = {key: list(each.problems(context)) for key, each in columns.templates.items()}
     if any(of_template.values()):
         for index, template in enumerate(columns.template):
-            yield from ((index, *each) for each in of_template[id(template)])
+            yield from ((index, *each) for each in of_template[template])
 
 
 def spelling_problems(offers: Sequence[Offer], stored: Iterable[Offer] = ()) -> list[OfferProblem]:
@@ -224,7 +224,7 @@ class _LinkCheck:
         if parent is None:
             provider = columns.provider[child]
             return f"provider {provider!r} has no offer {self._ids[provider].missing(name)}"
-        template, own_periods = columns.template[parent], columns.template[child].periods
+        template, own_periods = columns.template_of(parent), columns.template_of(child).periods
         if not isinstance(template, ServiceOffer):
             return f"parent {name!r} is a {vars(template)['kind']} offer, which takes no links"
         if not suits_a_parent(columns.min_volume[parent], columns.max_volume[parent]):

@@ -18,10 +18,9 @@ class OfferArrays:
     """Some offers of a market. Each array has an entry for each of them."""
 
     columns: OfferColumns  # of the whole market
-    all_templates: Sequence[BaseOffer]
     index: Indices  # into `columns`
     rank: Indices  # its place among all of the market's offers, by provider and id
-    template: Indices  # into `all_templates`
+    template: Indices  # into `columns.templates`
     provider: Objects
     id: Objects
     price: Floats
@@ -38,11 +37,14 @@ class OfferArrays:
     def of(cls, columns: OfferColumns) -> Self:
         """Return all of a market's offers, which are not yet placed in any periods."""
         size, names = len(columns), sorted(set(columns.provider))
-        provider = _look_up(names, columns.provider)
+        number_of = {name: number for number, name in enumerate(names)}
+        provider = np.fromiter(map(number_of.__getitem__, columns.provider), np.intp, size)
         by_id = np.array(sorted(range(size), key=columns.id.__getitem__), dtype=np.intp)
         index = by_id[np.argsort(provider[by_id], kind="stable")]
         rank, parent = np.argsort(index), np.full(size, NONE)
-        parent[list(columns.parent_index)] = rank[list(columns.parent_index.values())]
+        parent[list(columns.parent_index)] = rank[
+            np.fromiter(columns.parent_index.values(), np.intp)
+        ]
 
         def number_groups(group_names: Sequence[str | None]) -> Indices:
             group, members = np.full(size, NONE), list(compress(range(size), group_names))
@@ -51,10 +53,9 @@ class OfferArrays:
 
         return cls(
             columns=columns,
-            all_templates=list(columns.templates.values()),
             index=index,
             rank=np.arange(size),
-            template=_look_up(list(columns.templates), list(map(id, columns.template)))[index],
+            template=np.array(columns.template, dtype=np.intp)[index],
             provider=as_objects(names)[provider[index]],
             id=as_objects(columns.id)[index],
             price=np.array(columns.price, dtype=float)[index],
@@ -71,7 +72,7 @@ class OfferArrays:
         return len(self.rank)
 
     def __getitem__(self, chosen: np.ndarray | slice) -> Self:
-        arrays = (each.name for each in fields(self)[2:])
+        arrays = (each.name for each in fields(self) if each.name != "columns")
         return replace(self, **{name: getattr(self, name)[chosen] for name in arrays})
 
     def placed(self, period_indices: Objects) -> Self:
@@ -88,7 +89,7 @@ class OfferArrays:
     def distinct_templates(self) -> tuple[list[BaseOffer], Indices]:
         """The templates of these offers, and the index of each offer's among them."""
         used, place = np.unique(self.template, return_inverse=True)
-        return [self.all_templates[each] for each in used.tolist()], place
+        return [self.columns.templates[each] for each in used.tolist()], place
 
     @cached_property
     def zone(self) -> Objects:
@@ -96,7 +97,7 @@ class OfferArrays:
 
     def template_of(self, offer: int | np.intp) -> BaseOffer:
         """Return an offer's template. For plant, that is its own document."""
-        return self.all_templates[self.template[offer]]
+        return self.columns.templates[int(self.template[offer])]
 
     def keys(self, offers: Indices | slice = slice(None)) -> list[OfferKey]:
         """Return the provider and the id of these offers."""
@@ -105,9 +106,3 @@ class OfferArrays:
     def link_names(self, field: str, offers: Indices) -> list[str | None]:
         """Return what these offers call a link, such as their `parent`."""
         return list(map(getattr(self.columns, field).__getitem__, self.index[offers].tolist()))
-
-
-def _look_up(distinct: Sequence[object], keys: Sequence[object]) -> Indices:
-    """Return the index of each key among the distinct ones."""
-    index_of = {key: index for index, key in enumerate(distinct)}
-    return np.fromiter(map(index_of.__getitem__, keys), np.intp, len(keys))

@@ -156,7 +156,7 @@ class _LinkedOffers:
             for member in self._members(lot)
             if (parent := offers.parent_index.get(member)) is not None
             for period in (
-                [lot[1]] if lot[1] else offers.template[member].periods or self._period_ids
+                [lot[1]] if lot[1] else offers.template_of(member).periods or self._period_ids
             )
         }
 
@@ -165,4 +165,4 @@ class _LinkedOffers:
 
     def _lot(self, offer: int, period: str | None) -> _Lot:
         offer = self._members((offer, period))[0]  # A `together` group goes by its first offer.
-        return offer, period if self._offers.template[offer].is_made_whole_by_period else None
+        return offer, period if self._offers.template_of(offer).is_made_whole_by_period else None

@@ -6,8 +6,13 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from benchmarks import script, synthetic
-from clearing import clear, verify
+from clearing import Market, clear, verify
+from clearing.kinds import KINDS
 from clearing.model.arrays import label_components
+from clearing.model.subproblem import Model, split_into_subproblems
+from clearing.solve.lp import LinearSolver
+from clearing.solve.search import Core
+from tests.clearing.markets import inertia, market, period, response
 
 
 @pytest.mark.parametrize("edges", [0, 100, 300, 1000])
@@ -26,3 +31,16 @@ def test_the_benchmarks_script_and_the_library_find_the_same_cost(linked, parts)
     costs = [script.clear(part)[0] for part in script.split(document)]
     assert len(costs) == parts
     assert result.cost == pytest.approx(sum(costs), rel=document["rules"]["mip_gap"])
+
+
+def test_a_small_core_has_the_lumps_of_inertia_among_a_crowd_of_marginal_response():
+    crowd = [response(f"r{n}", 10, 5 + n / 1e6, 1, min_mw=10) for n in range(300)]
+    lumps = [inertia(f"i{n}", 2000, 0.1 * (n + 1), min_mws=2000) for n in range(5)]
+    book = Market(**market(*crowd, *lumps, periods=[period(inertia_mws=20_000)]))
+    (subproblem,) = split_into_subproblems(KINDS, book)
+    model = Model(subproblem)
+    relaxed = LinearSolver(model.program, model.cut_generators).solve(model.program)
+    is_free = Core(model.program, relaxed).closest_to_changing(20, model)
+    chosen = subproblem.sales.offers.id[model.volume.entry[is_free[model.volume.column]]]
+    assert len(chosen) == 20
+    assert {each["id"] for each in lumps} < set(chosen)
