@@ -3,7 +3,6 @@
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from functools import cache
 from itertools import pairwise
 from math import floor, log10
 from typing import NamedTuple, Protocol
@@ -17,6 +16,7 @@ from clearing.documents.requirements import RequirementIndex
 from clearing.documents.service_offers import LossReductionOffer
 from clearing.documents.terms import Terms
 from clearing.model.arrays import NONE, Floats, Mask
+from clearing.model.caching import cached_method
 from clearing.model.offer_arrays import OfferArrays
 
 # Times that differ by less than this, a third of a millisecond, are the same time.
@@ -145,7 +145,6 @@ class Catalogue:
             not each.is_ramp for each in terms.timed_products.values()
         ) or any(period.damping_mw_per_hz for period in terms.periods)
         """Whether the market has controllers or damping, which have no closed form."""
-        self.products = cache(self._list_products)
 
     def good(self, physical: Good, product: str | None, zone: str | None) -> Good:
         """Return the good that an offer sells, if it names this product and this zone."""
@@ -157,7 +156,8 @@ class Catalogue:
     def inertia(self, zone: str | None = None) -> Good:
         return self.good(INERTIA, None, zone)
 
-    def _list_products(self, zone: str | None = None) -> dict[str, Good]:
+    @cached_method
+    def products(self, zone: str | None = None) -> dict[str, Good]:
         by_name = sorted(self._products.items())
         return {name: self.good(product.good(name), name, zone) for name, product in by_name}
 

@@ -52,7 +52,7 @@ class Subproblem:
     """Some periods of a market that no offer joins to the others, with their offers."""
 
     def __init__(self, kinds: Kinds, horizon: Horizon, offers: OfferArrays) -> None:
-        self._kinds, self.horizon, self._offers = kinds, horizon, offers
+        self._kinds, self.horizon = kinds, horizon
         in_order = list(dict.fromkeys(kinds.suppliers.values()))
 
         def supplier_of(offer: BaseOffer) -> int:
@@ -61,12 +61,15 @@ class Subproblem:
             return in_order.index(kinds.suppliers[type(offer)])
 
         supplier = offers.by_template(supplier_of, int)
+        if (np.diff(supplier) < 0).any():
+            offers, supplier = offers[np.argsort(supplier, kind="stable")], np.sort(supplier)
+        edges = supplier.searchsorted(range(len(in_order) + 1)).tolist()
         self.suppliers = [
-            in_order[each](horizon, offers[supplier == each])
-            for each in sorted(set(supplier.tolist()))
+            each(horizon, offers[start:end])
+            for each, (start, end) in zip(in_order, pairwise(edges), strict=True)
+            if start < end
         ]
-        by_supplier = offers[np.argsort(supplier, kind="stable")]
-        sales = Sales.concatenate(by_supplier, [each.sales for each in self.suppliers])
+        sales = Sales.concatenate(offers, [each.sales for each in self.suppliers])
         if horizon.terms.requirements:
             sales = sales.with_requirement_goods(horizon.catalogue)
         self.sales = sales
@@ -82,10 +85,11 @@ class Subproblem:
     def with_relaxed_pricing(self) -> "Subproblem":
         terms = self.horizon.terms
         rules = terms.rules.model_copy(update={"pricing": "relaxed"})
-        return self._rebuild(terms.model_copy(update={"rules": rules}), self._offers)
+        return self._rebuild(terms.model_copy(update={"rules": rules}), self.sales.offers)
 
     def without_provider(self, provider: str) -> "Subproblem":
-        return self._rebuild(self.horizon.terms, self._offers[self._offers.provider != provider])
+        offers = self.sales.offers
+        return self._rebuild(self.horizon.terms, offers[offers.provider != provider])
 
     def _rebuild(self, terms: Terms, offers: OfferArrays) -> "Subproblem":
         old = self.horizon

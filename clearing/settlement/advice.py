@@ -7,7 +7,6 @@ be promised, as a rival's block or lumpy offer may still be the cheaper way to m
 
 from collections.abc import Iterator, Sequence
 from decimal import ROUND_DOWN, Context
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +26,7 @@ from clearing.model.arrays import (
     group_sum,
     max_by,
 )
+from clearing.model.caching import cached_method
 from clearing.model.eligibility import Eligibility, OfferedService, VolumeLimit
 from clearing.model.sales import SAME_PRICE
 from clearing.model.subproblem import Subproblem
@@ -86,14 +86,9 @@ class PublicFacts:
         self.may_be_simulated = (
             terms.rules.security == "enforce" and self._horizon.catalogue.may_be_simulated
         )
-        # The caches are the instance's own, so that they go with it.
-        self.lookup = cache(self._lookup)
-        self.better_service = cache(self._find_better_service)
-        self._price = cache(self._find_price)
-        self._best_zone = cache(self._find_best_zone)
-        self._best_products = cache(self._find_best_products)
 
-    def _lookup(self, service: OfferedService, at: int) -> _ServiceFacts:
+    @cached_method
+    def lookup(self, service: OfferedService, at: int) -> _ServiceFacts:
         price = self._price(service, at)
         good = self._horizon.catalogue.good(*service)
         return _ServiceFacts(
@@ -104,7 +99,8 @@ class PublicFacts:
             price_remark=self._price_remark(service, at),
         )
 
-    def _find_price(self, service: OfferedService, at: int) -> float:
+    @cached_method
+    def _price(self, service: OfferedService, at: int) -> float:
         return self._prices.price(at, self._horizon.catalogue.good(*service))
 
     def _why_worthless(self, service: OfferedService, at: int) -> str | None:
@@ -158,7 +154,8 @@ class PublicFacts:
             return f" That price is 0, as the need was set by another loss than {good.loss!r}."
         return " That price is 0, as more of it was of no use."
 
-    def _find_better_service(self, service: OfferedService, at: int) -> OfferedService | None:
+    @cached_method
+    def better_service(self, service: OfferedService, at: int) -> OfferedService | None:
         """Return the nearest change of product or zone that has a higher, positive price."""
         to_beat = max(self._price(service, at), 0.0)
         better = (each for each in self._candidates(service, at) if self._price(each, at) > to_beat)
@@ -175,7 +172,8 @@ class PublicFacts:
                 if best := self._best_products(zone, may_move, at).get(good):
                     yield best
 
-    def _find_best_products(
+    @cached_method
+    def _best_products(
         self, zone: str | None, may_move: bool, at: int
     ) -> dict[Good | None, OfferedService]:
         """Return the dearest product of each good, and under None the dearest of all.
@@ -198,7 +196,8 @@ class PublicFacts:
             best.setdefault(each.good, each)
         return best
 
-    def _find_best_zone(self, service: OfferedService, at: int) -> OfferedService:
+    @cached_method
+    def _best_zone(self, service: OfferedService, at: int) -> OfferedService:
         zoned = [service._replace(zone=zone) for zone in self._terms.zones] or [service]
         return max(zoned, key=lambda each: self._price(each, at))
 

@@ -12,7 +12,6 @@ cut's dual times its slope. A period's price is the sum over its contingencies.
 """
 
 from dataclasses import dataclass
-from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from clearing.constraints.frequency.contingencies import Contingencies, LimitVar
 from clearing.documents.products import ENERGY, Good
 from clearing.documents.result import ResponseValue, StepPrice, round_price
 from clearing.model.arrays import NONE, Floats, sum_by
+from clearing.model.caching import cached_method
 from clearing.model.constraint import Valuation
 from clearing.model.program import Solution
 
@@ -78,10 +78,6 @@ class FrequencyValuation(Valuation):
         of_cut = np.searchsorted(self._secured_column, duals.cuts.limit_column[is_own])
         self._lambda_of_cuts = sum_by(of_cut, -duals.cut_dual[is_own], count)
         self._lambda_of_cuts *= duals.unit_money / contingencies.horizon.unit_mw / hours
-
-        self._priced = cache(self._find_priced)
-        self._binding_cuts = cache(self._find_binding_cuts)
-        self._response_values = cache(self._find_response_values)
 
     def price(self, period: int, good: Good) -> float:
         if good.shape:
@@ -144,7 +140,8 @@ class FrequencyValuation(Valuation):
         rest = self._lambda[contingency] - in_cuts
         return float(rest) if rest > _CANCELLED * self._secured[contingency] else 0.0
 
-    def _find_binding_cuts(self, contingency: int) -> "list[tuple[float, Slopes]]":
+    @cached_method
+    def _binding_cuts(self, contingency: int) -> "list[tuple[float, Slopes]]":
         """Return the dual and the slopes of each cut that binds."""
         assert self._simulated_cuts
         duals, horizon, simulated = self._duals, self._contingencies.horizon, self._simulated_cuts
@@ -157,7 +154,8 @@ class FrequencyValuation(Valuation):
             return list(zip(per_hour.tolist(), slopes, strict=True))
         return [(per_hour.sum(), simulated.slopes_at(duals.x, contingency))] if len(own) else []
 
-    def _find_priced(self, period: int) -> list[int]:
+    @cached_method
+    def _priced(self, period: int) -> list[int]:
         """Leave out the contingencies that cost nothing, as their number would reveal offers."""
         own = range(len(self._contingencies))[self._contingencies.in_period(period)]
         return [each for each in own if self._is_priced(each)] or [own[0]]
@@ -167,7 +165,8 @@ class FrequencyValuation(Valuation):
             return True
         return bool(self._is_simulated[contingency] and self._binding_cuts(contingency))
 
-    def _find_response_values(self, contingency: int) -> list[ResponseValue]:
+    @cached_method
+    def _response_values(self, contingency: int) -> list[ResponseValue]:
         """Return (λ, μ). Uniform prices may have one pair for the nadir, and one for the rest."""
         instant, of_nadir = self._lambda[contingency], self._lambda_of_cuts[contingency]
         mu = self._for_nadir[contingency] / self._contingencies.usable_inertia_share
