@@ -53,7 +53,7 @@ def compare() -> list[Target]:
 
 def _compare(name: str, release: Command | None) -> Iterator[Target]:
     make = partial(synthetic.book, name, OPTIONS.folder)
-    with _written(make) as path, _written(make, formulation="intervals") as as_intervals:
+    with written_book(make) as path, written_book(make, formulation="intervals") as as_intervals:
         ours: dict[str, Command] = {
             "freqclear": [*CLEAR_AND_VERIFY, path],
             "library": [*_LIBRARY_USER, path],
@@ -97,13 +97,13 @@ def _release_0_2_0() -> Iterator[Command | None]:
 def vary_speeds() -> None:
     print_header("speeds", *COLUMNS)
     for speeds in (3, 30, 300):
-        with _written(partial(synthetic.market, 2000, 1, speeds)) as path:
+        with written_book(partial(synthetic.market, 2000, 1, speeds)) as path:
             found = measure_commands({"freqclear": [*CLEAR_AND_VERIFY, path]})
         print_row([str(speeds), *cells(found["freqclear"])])
 
 
 @contextmanager
-def _written(make: Callable[[], Document], **rules: object) -> Iterator[Path]:
+def written_book(make: Callable[[], Document], **rules: object) -> Iterator[Path]:
     """Write a book from another process, as a child's peak memory starts at its parent's."""
     with tempfile.NamedTemporaryFile(suffix=".json") as file:
         with ProcessPoolExecutor(1) as writer:
@@ -117,7 +117,7 @@ def _write(make: Callable[[], Document], rules: Document, path: Path) -> None:
 
 
 def measure_commands(
-    ours: Mapping[str, Command], baselines: Mapping[str, Command] | None = None
+    ours: Mapping[str, Command], baselines: Mapping[str, Command] | None = None, grace_s: float = 0
 ) -> dict[str, Outcome | None]:
     """Run commands that print a result, a few times and in turn, so that they share any noise.
 
@@ -125,7 +125,7 @@ def measure_commands(
     """
     limits_s = dict.fromkeys(ours, 900.0)
     if OPTIONS.baseline_limit_s:
-        limits_s |= dict.fromkeys(baselines or (), OPTIONS.baseline_limit_s)
+        limits_s |= dict.fromkeys(baselines or (), OPTIONS.baseline_limit_s + grace_s)
     commands, runs = {**ours, **(baselines or {})}, {x: list[Outcome | None]() for x in limits_s}
     for name in list(limits_s) * REPEATS:
         if all(runs[name]) and sum(each.seconds for each in runs[name] if each) < ENOUGH_S:

@@ -7,28 +7,68 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks import fleets
-from benchmarks.books import COLUMNS, measure_command
-from benchmarks.measuring import FREQCLEAR, OPTIONS, print_header, print_row, run
+from benchmarks.books import CLEAR_AND_VERIFY, COLUMNS, Outcome, cells, measure_commands
+from benchmarks.measuring import (
+    FREQCLEAR,
+    OPTIONS,
+    Options,
+    Target,
+    print_header,
+    print_row,
+    run,
+    speed_target,
+)
 
-GAP = "0.005"
 FLEETS = 70, 600
-# A loss of 400 MW in every hour, which binds on the smaller fleet.
+_USUAL_GAP, _TIGHT_GAP, _SECURED_GAP = 0.005, 0.001, 0.01
+_MAX_UNITS_AT_TIGHT_GAP = 100
+# A loss of 400 MW in every hour, which binds on the smaller fleets.
 _SECURITY = "--loss-mw", "400", "--inertia-constant-s", "4", "--response-share", "0.1"
+_SECURED_WITHIN_S = 60
+# The baseline stops itself at the limit, and has this much longer to report its gap.
+_GRACE_S = 60
 
 
-def compare() -> None:
-    print_header("day", "contender", *COLUMNS)
+def compare() -> list[Target]:
+    print_header("day", "gap allowed", "contender", *COLUMNS)
     with tempfile.TemporaryDirectory() as folder:
-        for path in _instances(Path(folder)):
-            print_row([path.stem, "freqclear", *_clear(path, Path(folder), "--mip-gap", GAP)])
-            milp = sys.executable, "-m", "benchmarks.tight_milp", GAP, str(OPTIONS.baseline_limit_s)
-            # The baseline is given time to stop at its own limit, and to report its gap.
-            print_row(
-                ["", "tight MILP", *measure_command([*milp, path], 2 * OPTIONS.baseline_limit_s)]
-            )
-        small = _written(Path(folder), FLEETS[0])
-        secured = _clear(small, Path(folder), "--mip-gap", "0.01", *_SECURITY)
-        print_row([f"{small.stem}, secured", "freqclear", *secured])
+        paths, market = list(_instances(Path(folder))), Path(folder, "market.json")
+        small = [x for x in paths if _count_units(x) <= _MAX_UNITS_AT_TIGHT_GAP]
+        for path in paths:
+            _race(path, market, _USUAL_GAP)
+        targets = [each for path in small for each in _judge_tight_gap(path, market)]
+        return targets + [each for path in small[:1] for each in _judge_secured(path, market)]
+
+
+def _judge_tight_gap(instance: Path, market: Path) -> Iterator[Target]:
+    found = _race(instance, market, _TIGHT_GAP)
+    if (ours := found["freqclear"]) and (theirs := found.get("tight MILP")):
+        case = f"{instance.stem}, at a gap of {_TIGHT_GAP:.1%}"
+        target = speed_target(case, 1, "the tight MILP", ours.seconds, theirs.seconds)
+        measured = f"{target.measured}, with gaps of {ours.gap:.3%} and {theirs.gap:.3%}"
+        yield target._replace(measured=measured, is_met=target.is_met and ours.gap <= _TIGHT_GAP)
+
+
+def _judge_secured(instance: Path, market: Path) -> Iterator[Target]:
+    _import(instance, market, _SECURED_GAP, *_SECURITY)
+    ours = measure_commands({"freqclear": [*CLEAR_AND_VERIFY, market]})["freqclear"]
+    case = f"{instance.stem}, secured against 400 MW"
+    print_row([case, f"{_SECURED_GAP:.1%}", "freqclear", *cells(ours)])
+    measured = f"{ours.gap:.2%} in {ours.seconds:.0f} s" if ours else "no answer"
+    is_met = bool(ours and ours.gap <= _SECURED_GAP and ours.seconds <= _SECURED_WITHIN_S)
+    yield Target(case, f"a proven {_SECURED_GAP:.0%} in {_SECURED_WITHIN_S} s", measured, is_met)
+
+
+def _race(instance: Path, market: Path, gap: float) -> dict[str, Outcome | None]:
+    """Clear a day by both contenders, and print their rows."""
+    _import(instance, market, gap)
+    milp = sys.executable, "-m", "benchmarks.tight_milp", str(gap), str(OPTIONS.baseline_limit_s)
+    found = measure_commands(
+        {"freqclear": [*CLEAR_AND_VERIFY, market]}, {"tight MILP": [*milp, instance]}, _GRACE_S
+    )
+    for name, outcome in found.items():
+        print_row([instance.stem, f"{gap:.1%}", name, *cells(outcome)])
+    return found
 
 
 def _instances(folder: Path) -> Iterator[Path]:
@@ -43,7 +83,13 @@ def _written(folder: Path, units: int) -> Path:
     return path
 
 
-def _clear(instance: Path, folder: Path, *flags: str) -> list[str]:
-    market = folder / "market.json"
-    market.write_bytes(run([FREQCLEAR, "import", "pglib-uc", instance, *flags]).output or b"")
-    return measure_command([FREQCLEAR, "clear", "--json", market])
+def _count_units(instance: Path) -> int:
+    return len(json.loads(instance.read_bytes())["thermal_generators"])
+
+
+def _import(instance: Path, market: Path, gap: float, *flags: str) -> None:
+    """Write an instance as a market, with the baselines' time limit."""
+    command = FREQCLEAR, "import", "pglib-uc", instance, "--mip-gap", str(gap), *flags
+    document = json.loads(run(command).output or b"")
+    document["rules"]["time_limit_s"] = OPTIONS.baseline_limit_s or Options.baseline_limit_s
+    market.write_text(json.dumps(document))

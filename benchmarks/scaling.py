@@ -1,6 +1,5 @@
 """How time and memory grow when a book has ten times its periods, requirements, zones or trips."""
 
-import sys
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -9,11 +8,10 @@ from random import Random
 from typing import NamedTuple
 
 from benchmarks import synthetic
-from benchmarks.books import _written
+from benchmarks.books import CLEAR_AND_VERIFY, written_book
 from benchmarks.measuring import Run, print_header, print_row, run
 from benchmarks.synthetic import Document
 
-_CLEAR_AND_VERIFY = sys.executable, "-m", "benchmarks.solver_process", "json"
 _TIMES = 10
 
 
@@ -114,8 +112,8 @@ def compare() -> None:
 
 
 def _clear(make: Callable[[], Document]) -> Run:
-    with _written(make) as path:
-        done = run([*_CLEAR_AND_VERIFY, path])
+    with written_book(make) as path:
+        done = run([*CLEAR_AND_VERIFY, path])
     assert done.output
     assert b'"secure":false' not in done.output
     # A child's peak memory starts at its parent's, so no result is kept.
