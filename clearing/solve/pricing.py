@@ -12,7 +12,7 @@ part in a million, which picks the lowest prices that support the awards.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from time import monotonic
 
@@ -25,7 +25,7 @@ from clearing.model.program import Program, Solution
 from clearing.model.sales import Awards
 from clearing.model.subproblem import Model, Subproblem
 from clearing.settlement.awards import PricingOutcome
-from clearing.solve.lp import LinearSolver, OutOfTimeError
+from clearing.solve.lp import LinearSolver, NotConvergedError, OutOfTimeError
 from clearing.solve.symmetry import solver_for
 from clearing.solve.time_budget import TimeBudget
 from clearing.solve.trust_region import find_cautious_start, solve_to_local_optimum
@@ -56,10 +56,23 @@ def prepare_pricing(subproblem: Subproblem, budget: TimeBudget) -> Pricer:
         case "fixed_binary":
             return _fixed_binary_prices
         case "relaxed":
-            relaxation = Relaxation(subproblem, budget.for_relaxed_prices())
-            return lambda model, _, fixed, awards: relaxation.prices(
-                awards, fixed.upper[model.is_unmet], budget.for_relaxed_prices()
-            )
+            return _prepare_relaxed_prices(subproblem, budget)
+
+
+def _prepare_relaxed_prices(subproblem: Subproblem, budget: TimeBudget) -> Pricer:
+    early = None
+    # A simulated limit's cuts may settle only once the awards have capped the shortfall.
+    with suppress(NotConvergedError):
+        early = Relaxation(subproblem, budget.for_relaxed_prices())
+
+    def price(
+        model: Model, _: LinearSolver, fixed: Program, awards: list[Awards]
+    ) -> PricingOutcome:
+        max_unmet, deadline = fixed.upper[model.is_unmet], budget.for_relaxed_prices()
+        relaxation = early or Relaxation(subproblem, deadline, max_unmet=max_unmet)
+        return relaxation.prices(awards, max_unmet, deadline)
+
+    return price
 
 
 def _uniform_prices(
@@ -81,14 +94,26 @@ class Relaxation:
     Whatever passes its deadline raises `OutOfTimeError`.
     """
 
-    def __init__(self, subproblem: Subproblem, deadline: float, unbid: Mask | None = None) -> None:
-        """Solve it. The sales in `unbid` have their negative prices at 0."""
+    def __init__(
+        self,
+        subproblem: Subproblem,
+        deadline: float,
+        unbid: Mask | None = None,
+        max_unmet: Floats | None = None,
+    ) -> None:
+        """Solve it. The sales in `unbid` have their negative prices at 0.
+
+        Give `max_unmet` here if it is known, which saves solving again for `prices`.
+        """
         self._model = model = Model(subproblem, tight=False)
         cost = model.program.cost
         if unbid is not None:
             is_unbid = np.isin(np.arange(len(cost)), model.volume.column[unbid[model.volume.entry]])
             cost = cost + model.negative_bid_costs * is_unbid
-        self._program = replace(model.program, cost=cost)
+        upper = model.program.upper.copy()
+        if max_unmet is not None:
+            upper[model.is_unmet] = max_unmet
+        self._program = replace(model.program, cost=cost, upper=upper)
         self._lp = solver_for(subproblem.sales, self._program, model.cut_generators)
         self._solve(deadline)
 

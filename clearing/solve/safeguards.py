@@ -343,7 +343,7 @@ def _settle_at_relaxed_prices(
     is_off = Awards.concatenate(cleared.awards).on == 0
     has_losing_bids = (is_off & (subproblem.sales.price < 0)).any()
     for unbid in [None, is_off] if has_losing_bids else [None]:
-        prices = Relaxation(subproblem, deadline, unbid).prices(
+        prices = Relaxation(subproblem, deadline, unbid, cleared.most_unmet).prices(
             cleared.awards, cleared.most_unmet, deadline
         )
         yield settle_subproblem(replace(cleared, subproblem=subproblem, prices=prices), shapes)
