@@ -31,7 +31,8 @@ _MIN_CHOICES = 2000
 _STEP_GAP_SHARE = 0.05
 # The share of the allowed gap that is counted on when choices are fixed, as its basis may fall.
 _SURE_GAP_SHARE = 0.9
-_BOUNDING_DEPTH = 0.2
+# The trees are for the bound, so their plunges are shallow.
+_BOUNDING_DEPTH = 0.1
 
 
 class _Effort(NamedTuple):
@@ -156,6 +157,7 @@ class WindowSearch:
         to_beat = np.inf if known is None else sum(self._cost_of(each, known) for each in windows)
         for window in windows:
             own, shared = window.columns, window.columns[window.is_shared]
+            # The first must gain by itself. Another is solved only if its loops have changed.
             is_first = window is windows[0]
             if known is None or is_first or (x[shared] != known[shared]).any():
                 program = window.program.with_fixed(is_decided[own], x[own])

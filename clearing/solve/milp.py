@@ -4,7 +4,7 @@ SCIP and SciPy are imported only when they are chosen.
 """
 
 import signal
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -26,15 +26,6 @@ _STRICT_FEASIBILITY = 1e-8
 _SCIP_OPTIONS = {"presolving/maxrestarts": 0, "misc/usesymmetry": 0}
 # With this few binaries, plain branching is quicker than SCIP's cuts and heuristics.
 _FEW_BINARIES = 6
-_HIGHS_WITHOUT_HEURISTICS = {
-    "mip_heuristic_run_feasibility_jump": False,
-    "mip_heuristic_run_rens": False,
-    "mip_heuristic_run_rins": False,
-    "mip_heuristic_run_root_reduced_cost": False,
-    "mip_heuristic_effort": 0.0,
-    "mip_detect_symmetry": False,
-    "mip_pscost_minreliable": 0,
-}
 
 
 class SolverLimits(NamedTuple):
@@ -115,15 +106,6 @@ def solve_milp(
     return _postsolve(presolved, _SOLVERS[solver](presolved, limits, own_start, strict))
 
 
-def solve_milp_without_heuristics(
-    presolved: PresolvedProgram, limits: SolverLimits, start: Floats
-) -> MilpSolution | None:
-    """Solve one of many small programs from a good start, where HiGHS's heuristics are wasted."""
-    own_start = start[presolved.free]
-    found = _solve_with_highs(presolved, limits, own_start, False, _HIGHS_WITHOUT_HEURISTICS)
-    return _postsolve(presolved, found)
-
-
 def _postsolve(presolved: PresolvedProgram, found: MilpSolution | None) -> MilpSolution | None:
     return found and MilpSolution(presolved.postsolve(found.x), max(0.0, found.absolute_gap))
 
@@ -201,11 +183,7 @@ def _build_scip_model(presolved: PresolvedProgram) -> tuple[Any, list[Any]]:
 
 
 def _solve_with_highs(
-    presolved: PresolvedProgram,
-    limits: SolverLimits,
-    start: Floats | None,
-    strict: bool,
-    options: Mapping[str, object] | None = None,
+    presolved: PresolvedProgram, limits: SolverLimits, start: Floats | None, strict: bool
 ) -> MilpSolution | None:
     highs, columns = presolved.to_highs(), np.arange(len(presolved.cost))
     highs.changeColsIntegrality(len(columns), columns, presolved.is_integer.astype(np.uint8))
@@ -214,8 +192,6 @@ def _solve_with_highs(
     highs.setOptionValue("mip_abs_gap", limits.absolute_gap)
     highs.setOptionValue("mip_max_nodes", limits.nodes or _MAX_NODES)
     highs.setOptionValue("mip_allow_restart", limits.nodes is None)
-    for name, value in (options or {}).items():
-        highs.setOptionValue(name, value)
     if strict:
         highs.setOptionValue("mip_feasibility_tolerance", _STRICT_FEASIBILITY)
     if start is not None:

@@ -7,13 +7,14 @@ Without that agreement, the sum is a lower bound (Lagrangian decomposition):
     least cost >= sum over windows of min { c_w x : x is integer and meets the rows A_w }
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 from time import monotonic
 
 import numpy as np
 
-from clearing.model.arrays import Floats, Indices, Mask, Matrix, group_sum, max_by, sum_by
+from clearing.model.arrays import Floats, Indices, Mask, Matrix, group_ids, group_sum, max_by
 from clearing.model.program import NO_BOUND, Program
 from clearing.model.subproblem import Model
 from clearing.solve.basket_paths import ReducedCostBounds
@@ -28,8 +29,12 @@ _MAX_CROSSING_SHARE = 0.25
 _SHARED_CAUTION = 10
 # A value this close to the relaxation's has not moved.
 _MOVE_TOLERANCE = 1e-6
+# A row may be over its limit by this, from rounding. The day's own LP holds it exactly.
+_ROW_TOLERANCE = 1e-3
 # No branch is guessed to move less than this volume, in the program's units.
 _LEAST_VOLUME = 1e-3
+# A choice lies in one period, joins some, or covers its window. The longest are made first.
+_SINGLE, _JOINING, _COVERING = range(3)
 
 
 class TimeSpans:
@@ -104,18 +109,17 @@ def cut_into_windows(
 
     The relaxation is optimal for each `c_w`, and the `c_w` add up to `c`.
     """
-    matrix, windows = program.structure.matrix, []
-    rows = np.array([spans.rows_in(periods) for periods in spans.windows()])
+    matrix, cuts = program.structure.matrix, spans.windows()
+    rows = np.array([spans.rows_in(periods) for periods in cuts])
     is_in_window = rows @ abs(matrix) > 0
     sharers = is_in_window.sum(axis=0)
-    for own_rows, columns in zip(rows, map(np.flatnonzero, is_in_window), strict=True):
+    windows = []
+    for periods, own_rows, is_in in zip(cuts, rows, is_in_window, strict=True):
+        columns = np.flatnonzero(is_in)
         cost = (duals.row_dual * own_rows) @ matrix + duals.reduced_cost / np.maximum(sharers, 1)
         own = replace(program, cost=cost).with_rows(own_rows).with_columns(columns)
-        windows.append((own, columns, sharers[columns] > 1))
-    return [
-        Window(periods, *each, spans, relaxed, duals.move_cost)
-        for periods, each in zip(spans.windows(), windows, strict=True)
-    ]
+        windows.append(Window(periods, own, columns, sharers > 1, spans, relaxed, duals.move_cost))
+    return windows
 
 
 class Window:
@@ -131,15 +135,15 @@ class Window:
         relaxed: Floats,
         move_cost: Floats,
     ) -> None:
+        """`program` is the window's own, and the arrays after `columns` are the day's."""
         self.periods, self.program, self.columns = periods, program, columns
-        self.is_shared, self.is_choice = is_shared, spans.is_choice[columns]
+        self.is_shared, self.is_choice = is_shared[columns], spans.is_choice[columns]
         self.relaxed, self.move_cost = relaxed[columns], move_cost[columns]
         self._first, self._last = spans.first[columns], spans.last[columns]
         self._volume, self._family = spans.volume[columns], program.structure.families[0]
-        self._basket = np.searchsorted(columns, spans.basket[columns])
+        self._basket = group_ids(spans.basket[columns])
         covers = (self._first <= periods.start) & (self._last >= periods.stop - 1)
-        self._rank = (self._last > self._first).astype(int) + covers
-        """2 for a choice that covers the window, 0 for one of a single period, and 1 between."""
+        self._rank = np.select([self._first == self._last, covers], [_SINGLE, _COVERING], _JOINING)
 
     def extra_cost(self, x: Floats) -> float:
         return float(self.program.cost @ (x - self.relaxed))
@@ -164,22 +168,32 @@ class Window:
             limits: Each step gets the nodes, and the gap for each of its periods.
             cutoff: The extra cost to beat. The result is None if that is not done.
         """
-        deadline, first, last = monotonic() + limits.seconds, self._first, self._last
+        deadline, nodes = monotonic() + limits.seconds, limits.nodes or 1
         x = self.relaxed.clip(program.lower, program.upper)
-        singles = np.unique(first[self.is_choice & (first == last)])
-        steps = [(self._rank == 2, None), (self._rank == 1, None)]
-        steps += [((first == at) & (last == at), at) for at in singles]
-        for is_in_step, period in steps:
+        for is_in_step, joins_periods in self._steps():
             is_chosen = is_in_step & self.is_choice
-            is_kept = self._out_of_reach(x, reach) if period is None else ~is_in_step
-            gap = limits.absolute_gap * (len(self.periods) if period is None else 1)
+            is_kept = self._out_of_reach(x, reach) if joins_periods else ~is_in_step
+            gap = limits.absolute_gap * (len(self.periods) if joins_periods else 1)
             tree = self._tree(program.with_fixed(is_kept, x), is_chosen, gap, cutoff)
-            tree.search(limits.nodes or 1, deadline)
-            if tree.best is None:
+            tree.search(nodes, deadline)
+            if tree.best is None or self._breaks_a_row(x := tree.best):
                 return None
-            x = np.where(self.is_choice & self._is_whole(tree.best), tree.best.round(), tree.best)
+            x = np.where(self.is_choice & (abs(x - x.round()) <= _MOVE_TOLERANCE), x.round(), x)
             program = program.with_fixed(is_chosen, x)
         return self._in_volume_steps(program, x, limits._replace(seconds=deadline - monotonic()))
+
+    def _steps(self) -> Iterator[tuple[Mask, bool]]:
+        """Yield the columns of each step, and whether they join periods."""
+        yield self._rank == _COVERING, True
+        yield self._rank == _JOINING, True
+        is_single = self._first == self._last
+        for period in np.unique(self._first[self.is_choice & is_single]):
+            yield is_single & (self._first == period), False
+
+    def _breaks_a_row(self, x: Floats) -> bool:
+        """No tree sees a row whose columns are all fixed, as by two neighbours' rival loops."""
+        structure = self.program.structure
+        return bool((structure.matrix @ x > structure.row_upper + _ROW_TOLERANCE).any())
 
     def _in_volume_steps(self, program: Program, x: Floats, limits: SolverLimits) -> Floats | None:
         """Leave any volume steps to a solver, as there are too many for plain branching."""
@@ -209,14 +223,10 @@ class Window:
 
         def guess(x: Floats) -> Floats:
             """Prices move with the volume that a branch shifts, so its cost is that squared."""
-            own = sum_by(self._basket, volume * x, len(x))[: len(x)]
+            own = group_sum(self._basket, volume * x)
             rivals = group_sum(self._family, volume * x) - own
             return np.asarray(
                 (abs(np.array([own, rivals + volume * (1 - x)])) + _LEAST_VOLUME) ** 2
             )
 
         return Tree(presolved, self.extra_cost(presolved.fixed), self._rank, guess, gap, cutoff)
-
-    @staticmethod
-    def _is_whole(x: Floats) -> Mask:
-        return np.asarray(abs(x - np.round(x)) <= _MOVE_TOLERANCE)

@@ -46,6 +46,14 @@ def test_a_gap_is_left_out_of_the_bound(seed):
     assert OFFSET + cost @ tree.best - 4 - 1e-9 <= tree.bound <= least + 1e-9
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_solution_that_is_passed_over_for_the_gap_still_bounds_the_cost(seed):
+    tree, _, least = knapsack(seed, gap=1.0, cutoff=0.9)
+    tree.search(1000, inf)
+    assert tree.best is None
+    assert least - 0.1 - 1e-9 <= tree.bound <= least + 1e-9
+
+
 def test_a_cutoff_that_nothing_beats_is_the_bound():
     tree, _, least = knapsack(1, cutoff=-0.01)
     tree.search(1000, inf)

@@ -14,6 +14,7 @@ from clearing.solve import windows
 from clearing.solve.basket_paths import reduced_cost_bounds
 from clearing.solve.incumbent import Deadlines, Incumbent
 from clearing.solve.lp import InfeasibleError, LinearSolver
+from clearing.solve.milp import SolverLimits
 from tests.clearing.markets import cleared
 from tests.clearing.oracles import assert_links_hold
 from tests.clearing.requirement_markets import auction, need, sell, small_book, whole
@@ -114,6 +115,21 @@ def test_the_windows_costs_add_up_to_the_days():
         total[window.columns] += window.program.cost
     in_rows = abs(incumbent.program.structure.matrix).sum(axis=0) > 0
     assert total == pytest.approx(incumbent.program.cost * in_rows, abs=1e-6)
+
+
+def test_a_window_refuses_two_loops_that_exclude_each_other():
+    unit = {"exclusive_group": "unit", "block": True}
+    offers = [
+        whole("early", 10, 4, periods=["p1", "p2"], **unit),
+        whole("late", 10, 5, periods=["p2", "p3"], **unit),
+    ]
+    incumbent, vertex = relaxed(auction(offers, need(steps=[(50, 10)]), periods=3))
+    spans = windows.TimeSpans(incumbent.model)
+    (window,) = solve_baskets.WindowSearch(incumbent, vertex, spans).windows
+    limits = SolverLimits(inf, 0.0, nodes=100)
+    both = window.program.with_fixed(window.is_choice, np.ones(len(window.columns)))
+    assert window.solve(both, 1.0, limits) is None
+    assert window.solve(window.program, 1.0, limits)[window.is_choice].tolist() == [1, 0]
 
 
 @pytest.mark.slow
