@@ -19,7 +19,7 @@ class Growth(NamedTuple):
     """Whole processes with `verify`, at the usual size and at ten times that."""
 
     what: str
-    count: int
+    usual_count: int
     usual: Run
     tenfold: Run
 
@@ -36,7 +36,11 @@ def periods(count: int, *, joined: bool = False) -> Document:
     return market | {"rules": {"mip_gap": 1e-3}}
 
 
-def requirements(products: int, zones: int) -> Document:
+def requirements(count: int) -> Document:
+    return _zonal(count // 20, zones=20)
+
+
+def _zonal(products: int, zones: int) -> Document:
     """A requirement and two offers for each product in each zone, in 12 periods.
 
     A third of the requirements have a maximum, and another third have steps.
@@ -44,6 +48,7 @@ def requirements(products: int, zones: int) -> Document:
     chance, market = Random(1), synthetic.market(12 * 200, 12)
     names = [f"service-{number}" for number in range(products)]
     places = [f"zone-{number}" for number in range(zones)]
+    forms: tuple[Document, ...]
     forms = {}, {"max_mw": 12}, {"steps": [{"max_mw": 3, "price": 12}, {"max_mw": 3, "price": 6}]}
     required = [
         {"id": f"r{at}", "products": [name], "zones": [zone], "min_mw": chance.randint(4, 10)}
@@ -82,8 +87,8 @@ def unequal_trips(count: int) -> Document:
 BOOKS: dict[str, tuple[Callable[[int], Document], int]] = {
     "separate periods": (periods, 48),
     "joined periods": (partial(periods, joined=True), 48),
-    "requirements": (lambda count: requirements(count // 20, 20), 200),
-    "zones": (partial(requirements, 5), 20),
+    "requirements": (requirements, 200),
+    "zones": (partial(_zonal, 5), 20),
     "equal trips": (equal_trips, 300),
     "trips of unequal units": (unequal_trips, 100),
 }

@@ -191,6 +191,7 @@ def _bound_in_period(bound: Bound, period_id: str, otherwise: float) -> float:
     return otherwise if bound is None else bound
 
 
+_EVERY: Sequence[str | None] = [None]
 _ByPeriod = dict[str | None, list[int]]  # Places in a list of requirements. None is every period.
 
 
@@ -209,7 +210,7 @@ class RequirementIndex:
         for place, each in enumerate(requirements):
             for product, weight in (each.weights or {"": 1.0}).items():
                 by_zone = self._weights.setdefault(product, {})
-                for zone in each.zones or [None]:
+                for zone in each.zones or _EVERY:
                     by_zone.setdefault(zone, {})[place] = weight
         self._counting = cache(self._find_counting)
 
@@ -245,7 +246,7 @@ class RequirementIndex:
     def _group_by_period(self, places: Iterable[int]) -> _ByPeriod:
         by_period: _ByPeriod = defaultdict(list)
         for place in places:
-            for period_id in set(self._requirements[place].periods or [None]):
+            for period_id in set(self._requirements[place].periods or _EVERY):
                 by_period[period_id].append(place)
         return by_period
 

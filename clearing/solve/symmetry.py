@@ -175,4 +175,4 @@ def _scramble(bits: _Colours) -> _Colours:
 
 
 def _count_distinct(colours: _Colours) -> int:
-    return 1 + np.count_nonzero(np.diff(np.sort(colours)))
+    return 1 + int(np.count_nonzero(np.diff(np.sort(colours))))
