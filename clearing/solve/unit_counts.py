@@ -42,6 +42,8 @@ _WHOLE_TOLERANCE = 1e-6
 _TRIAL_BRANCHES = 2
 # A side counts as gaining this share of what its node lacks, so that the other side still matters.
 _LEAST_GAIN_SHARE = 0.02
+# A best-first search meets no solution until its end, so it also dives this often.
+_NODES_PER_DIVE = 50
 _DEVEX_PRICING = 1  # Steepest edge, HiGHS's default, takes longer to start from a given basis.
 
 
@@ -164,6 +166,14 @@ class CountTree:
         self._bounds_so_far.append(self.bound)
         for child in self._best_children(heapq.heappop(self._leaves)):
             heapq.heappush(self._leaves, child)
+        if self.nodes % _NODES_PER_DIVE == 0:
+            self._dive()
+
+    def _dive(self) -> None:
+        """Seek a solution below the best leaf, by always taking the cheaper side of a branch."""
+        node = self._leaves[0]
+        while node.fractions and node.bound < self.goal:
+            node = min(self._children(node, node.fractions[0]))
 
     def _best_children(self, node: _Node) -> list[_Node]:
         """Branch where the product of the two sides' gains is largest (reliability branching)."""
