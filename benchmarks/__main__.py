@@ -44,6 +44,12 @@ parser.add_argument(
     "--pglib-uc", type=Path, metavar="FOLDER", help="Commit the instances there, not our own."
 )
 parser.add_argument(
+    "--secured-day",
+    type=Path,
+    metavar="FILE",
+    help="Commit the market in this .json.gz file as the secured day, not our own.",
+)
+parser.add_argument(
     "--baseline-limit",
     type=float,
     default=OPTIONS.baseline_limit_s,
@@ -62,8 +68,11 @@ if unknown := [name for name in arguments.names if name not in PARTS | BOOKS]:
 for folder in (arguments.books, arguments.pglib_uc):
     if folder and not folder.is_dir():
         parser.error(f"there is no folder {folder}")
+if arguments.secured_day and not arguments.secured_day.is_file():
+    parser.error(f"there is no file {arguments.secured_day}")
 OPTIONS.books = [name for name in arguments.names if name in BOOKS]
 OPTIONS.folder, OPTIONS.pglib_uc = arguments.books, arguments.pglib_uc
+OPTIONS.secured_day = arguments.secured_day
 OPTIONS.baseline_limit_s = arguments.baseline_limit
 OPTIONS.seeds = arguments.seed or OPTIONS.seeds
 

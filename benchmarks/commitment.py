@@ -1,5 +1,6 @@
 """Days of unit commitment, cleared by freqclear and by a tight MILP on HiGHS."""
 
+import gzip
 import json
 import sys
 import tempfile
@@ -22,7 +23,7 @@ from benchmarks.measuring import (
 FLEETS = 70, 600
 _USUAL_GAP, _TIGHT_GAP, _SECURED_GAP = 0.005, 0.001, 0.01
 _MAX_UNITS_AT_TIGHT_GAP = 100
-# A loss of 400 MW in every hour, which binds on the smaller fleets.
+# A loss of 400 MW in every hour, which binds on the smaller synthetic fleet.
 _SECURITY = "--loss-mw", "400", "--inertia-constant-s", "4", "--response-share", "0.1"
 _SECURED_WITHIN_S = 60
 # The baseline stops itself at the limit, and has this much longer to report its gap.
@@ -37,7 +38,7 @@ def compare() -> list[Target]:
         for path in paths:
             _race(path, market, _USUAL_GAP)
         targets = [each for path in small for each in _judge_tight_gap(path, market)]
-        return targets + [each for path in small[:1] for each in _judge_secured(path, market)]
+        return [*targets, _judge_secured(market)]
 
 
 def _judge_tight_gap(instance: Path, market: Path) -> Iterator[Target]:
@@ -49,14 +50,20 @@ def _judge_tight_gap(instance: Path, market: Path) -> Iterator[Target]:
         yield target._replace(measured=measured, is_met=target.is_met and ours.gap <= _TIGHT_GAP)
 
 
-def _judge_secured(instance: Path, market: Path) -> Iterator[Target]:
-    _import(instance, market, _SECURED_GAP, *_SECURITY)
+def _judge_secured(market: Path) -> Target:
+    """RTS-GMLC needs faster response than the importer adds, so its day is a file of its own."""
+    if path := OPTIONS.secured_day:
+        case = path.name.removesuffix(".json.gz")
+        _write_market(gzip.decompress(path.read_bytes()), market, _SECURED_GAP)
+    else:
+        instance = _written(market.parent, FLEETS[0])
+        case = f"{instance.stem}, secured against 400 MW"
+        _import(instance, market, _SECURED_GAP, *_SECURITY)
     ours = measure_commands({"freqclear": [*CLEAR_AND_VERIFY, market]})["freqclear"]
-    case = f"{instance.stem}, secured against 400 MW"
     print_row([case, f"{_SECURED_GAP:.1%}", "freqclear", *cells(ours)])
     measured = f"{ours.gap:.2%} in {ours.seconds:.0f} s" if ours else "no answer"
     is_met = bool(ours and ours.gap <= _SECURED_GAP and ours.seconds <= _SECURED_WITHIN_S)
-    yield Target(case, f"a proven {_SECURED_GAP:.0%} in {_SECURED_WITHIN_S} s", measured, is_met)
+    return Target(case, f"a proven {_SECURED_GAP:.0%} in {_SECURED_WITHIN_S} s", measured, is_met)
 
 
 def _race(instance: Path, market: Path, gap: float) -> dict[str, Outcome | None]:
@@ -88,8 +95,12 @@ def _count_units(instance: Path) -> int:
 
 
 def _import(instance: Path, market: Path, gap: float, *flags: str) -> None:
-    """Write an instance as a market, with the baselines' time limit."""
-    command = FREQCLEAR, "import", "pglib-uc", instance, "--mip-gap", str(gap), *flags
-    document = json.loads(run(command).output or b"")
-    document["rules"]["time_limit_s"] = OPTIONS.baseline_limit_s or Options.baseline_limit_s
+    command = FREQCLEAR, "import", "pglib-uc", instance, *flags
+    _write_market(run(command).output or b"", market, gap)
+
+
+def _write_market(text: bytes, market: Path, gap: float) -> None:
+    """Write a market with this gap, and with the baselines' time limit."""
+    document, limit_s = json.loads(text), OPTIONS.baseline_limit_s or Options.baseline_limit_s
+    document["rules"] = document.get("rules", {}) | {"mip_gap": gap, "time_limit_s": limit_s}
     market.write_text(json.dumps(document))

@@ -22,6 +22,7 @@ class Options:
     books: Sequence[str] = ()
     folder: Path | None = None
     pglib_uc: Path | None = None
+    secured_day: Path | None = None
     seeds: Sequence[int] = (1, 2, 3, 4, 5)
     baseline_limit_s: float = 120
     """With 0, no baseline is run."""
