@@ -95,8 +95,8 @@ def _count_units(instance: Path) -> int:
 
 
 def _import(instance: Path, market: Path, gap: float, *flags: str) -> None:
-    command = FREQCLEAR, "import", "pglib-uc", instance, *flags
-    _write_market(run(command).output or b"", market, gap)
+    imported = run([FREQCLEAR, "import", "pglib-uc", instance, *flags])
+    _write_market(imported.output or b"", market, gap)
 
 
 def _write_market(text: bytes, market: Path, gap: float) -> None:
