@@ -292,3 +292,10 @@ def test_a_model_changes_only_the_fields_that_it_sets(desk):
     auction = desk.create_auction(market() | {"rules": rules})
     changed = desk.change_auction(auction, rules=Rules(pricing="uniform"))["rules"]
     assert changed.items() >= (rules | {"pricing": "uniform"}).items()
+
+
+def test_a_markets_own_offers_can_be_sent(desk):
+    book = Market(**market(response("a", 5, 1), inertia("b", 5, 1)))
+    with_offers, without = desk.create_auction(book), desk.create_auction(book, offers=[])
+    desk.submit_offers(without, book.offers)
+    assert desk.market(with_offers).offers == desk.market(without).offers == book.offers

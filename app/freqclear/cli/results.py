@@ -1,6 +1,7 @@
 """Commands that read a result: verify, export, price and compare."""
 
 import json
+from collections.abc import MutableSequence
 from pathlib import Path
 from typing import Annotated
 
@@ -59,7 +60,7 @@ def export(
             update={
                 name: [row for row in rows if getattr(row, "provider", provider) == provider]
                 for name, rows in whole
-                if isinstance(rows, list)
+                if isinstance(rows, MutableSequence)
             }
         )
         if not own.awards:

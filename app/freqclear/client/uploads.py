@@ -4,6 +4,7 @@ import csv
 import inspect
 import io
 import sys
+from collections import UserList
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
@@ -190,7 +191,7 @@ def _to_plain(value: Any, exclude_unset: bool = False) -> Any:
             return value.model_dump(mode="json", exclude_unset=exclude_unset)
         case Mapping():
             return {name: _to_plain(each, exclude_unset) for name, each in value.items()}
-        case list() | tuple():
+        case list() | tuple() | UserList():
             return [_to_plain(each, exclude_unset) for each in value]
     if _is_table(value):
         return [_to_plain(nest_fields(row)) for row in _table_rows(value)]
