@@ -112,10 +112,10 @@ def _clear_batch(
         budget.begin_subproblem(is_last=subproblem is subproblems[-1])
         with scaling_diagnostics(subproblem):
             solved.append(_solve_subproblem(subproblem, budget, partial(on_stage, done), cores))
-    settled, deadline = [], budget.for_relaxed_prices()
+    settled = []
     for cleared, _ in solved:
         with scaling_diagnostics(cleared.subproblem):
-            settled.append(settle_with_price_guard(cleared, shapes, deadline))
+            settled.append(settle_with_price_guard(cleared, shapes))
     return settled, [report for _, report in solved]
 
 

@@ -32,7 +32,6 @@ from clearing.model.subproblem import Model
 from clearing.settlement.awards import ClearedSubproblem, SettledSubproblem, settle_subproblem
 from clearing.settlement.make_whole import compute_make_whole
 from clearing.solve.incumbent import Deadlines, Incumbent, OptimalityGap
-from clearing.solve.lp import OutOfTimeError
 from clearing.solve.pricing import Relaxation
 from clearing.solve.search import Search
 from clearing.solve.symmetry import solver_for
@@ -292,11 +291,11 @@ class SafeguardedSearch:
 
 
 def settle_with_price_guard(
-    cleared: ClearedSubproblem, shapes: Sequence[ResponseTimes], deadline: float
+    cleared: ClearedSubproblem, shapes: Sequence[ResponseTimes]
 ) -> SettledSubproblem:
     """Settle at the rules' prices, or at relaxed prices where rule 4 demands that.
 
-    If those are not found by the deadline, the secure awards still stand, with a warning.
+    The search leaves time for this. It has no deadline, or a slow book could escape the guard.
     """
     horizon, rules = cleared.subproblem.horizon, cleared.subproblem.horizon.terms.rules
     settled = settle_subproblem(cleared, shapes)
@@ -309,17 +308,11 @@ def settle_with_price_guard(
         return settled
 
     chosen = settled
-    try:
-        for relaxed in _settle_at_relaxed_prices(cleared, shapes, deadline):
-            payments = fsum(abs(account.paid) for account in relaxed.accounts)
-            noise = _BILL_TOLERANCE * payments + _NEGLIGIBLE_MONEY * horizon.unit_money
-            if _exceeds(_total_bill(chosen) - noise, _total_bill(relaxed), markup):
-                chosen = relaxed
-    except OutOfTimeError:
-        chosen.warnings.append(
-            f"The time limit passed before the price_guard had checked {horizon.name}, so the bill "
-            f"of {_total_bill(chosen):,.2f} there may be too high. Clear again with more time."
-        )
+    for relaxed in _settle_at_relaxed_prices(cleared, shapes):
+        payments = fsum(abs(account.paid) for account in relaxed.accounts)
+        noise = _BILL_TOLERANCE * payments + _NEGLIGIBLE_MONEY * horizon.unit_money
+        if _exceeds(_total_bill(chosen) - noise, _total_bill(relaxed), markup):
+            chosen = relaxed
     if chosen is not settled:
         for row in chosen.prices:
             row.guarded = True
@@ -331,21 +324,18 @@ def settle_with_price_guard(
 
 
 def _settle_at_relaxed_prices(
-    cleared: ClearedSubproblem, shapes: Sequence[ResponseTimes], deadline: float
+    cleared: ClearedSubproblem, shapes: Sequence[ResponseTimes]
 ) -> Iterator[SettledSubproblem]:
     """Settle with the offers as they were made, and then with losing lumps' negative prices at 0.
 
     A vast lump that cannot win risks nothing by its bid, and could raise the first bill at will.
     """
-    if monotonic() >= deadline:  # Building a model cannot be stopped.
-        raise OutOfTimeError
     subproblem = cleared.subproblem.with_relaxed_pricing()
     is_off = Awards.concatenate(cleared.awards).on == 0
     has_losing_bids = (is_off & (subproblem.sales.price < 0)).any()
     for unbid in [None, is_off] if has_losing_bids else [None]:
-        prices = Relaxation(subproblem, deadline, unbid, cleared.most_unmet).prices(
-            cleared.awards, cleared.most_unmet, deadline
-        )
+        relaxation = Relaxation(subproblem, np.inf, unbid, cleared.most_unmet)
+        prices = relaxation.prices(cleared.awards, cleared.most_unmet, np.inf)
         yield settle_subproblem(replace(cleared, subproblem=subproblem, prices=prices), shapes)
 
 

@@ -107,15 +107,11 @@ def test_relaxed_prices_that_take_too_long_are_an_error(clock):
     assert clock.now <= LIMIT_S + clock.lp_s
 
 
-def test_a_price_that_the_guard_had_no_time_for_has_a_warning(monkeypatch, clock):
+def test_no_price_escapes_the_guard_when_time_runs_out(monkeypatch, clock):
     slow_down_before(monkeypatch, clock, "settle_with_price_guard")
-    result = cleared(case("defaults/sliver"), time_limit_s=LIMIT_S)
-    assert (result.prices[0].guarded, result.prices[0].products["A"]) == (False, 4000)
-    assert any(
-        "price_guard had checked period 'p1', so the bill of 4,000,000.00" in each
-        for each in result.warnings
-    )
-    assert clock.now <= LIMIT_S + clock.lp_s
+    (row,) = cleared(case("defaults/sliver"), time_limit_s=LIMIT_S).prices
+    assert (row.guarded, row.products["A"]) == (True, 10)
+    assert clock.now > LIMIT_S
 
 
 def test_a_cause_that_there_is_no_time_for_is_not_guessed(monkeypatch, clock):
