@@ -7,7 +7,7 @@ import socket
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from http.client import HTTPConnection
@@ -33,6 +33,12 @@ class Server(NamedTuple):
     def cpu_s(self) -> float:
         times = self.process.cpu_times()
         return float(times.user + times.system)
+
+
+class Rate(NamedTuple):
+    per_second: float
+    server_cpu_ms: float
+    """For each request."""
 
 
 def call(port: int, path: str, body: object = None, key: str = KEY) -> Any:
@@ -81,6 +87,14 @@ def measure() -> None:
 
 
 def post_single_offers() -> None:
+    print_header(f"from {CLIENTS} clients", "a second", "the server's CPU ms for each")
+    labels = "single offers", "a bare route that inserts one row"
+    for label, rate in zip(labels, measure_single_offers(), strict=True):
+        print_row([label, f"{rate.per_second:,.0f}", f"{rate.server_cpu_ms:.2f}"])
+
+
+def measure_single_offers() -> tuple[Rate, Rate]:
+    """Return the median rate of single offers, and that of the bare route in the same rounds."""
     terms = synthetic.market(12, periods=6)
     del terms["offers"]
     with (
@@ -96,15 +110,16 @@ def post_single_offers() -> None:
             )
             for _ in range(ROUNDS)
         ]
-    print_header(f"from {CLIENTS} clients", "a second", "the server's CPU ms for each")
-    labels = "single offers", "a bare route that inserts one row"
-    for label, figures in zip(labels, zip(*rounds, strict=True), strict=True):
-        rate, cpu_ms = map(median, zip(*figures, strict=True))
-        print_row([label, f"{rate:,.0f}", f"{cpu_ms:.2f}"])
+    offers, rows = zip(*rounds, strict=True)
+    return _median(offers), _median(rows)
 
 
-def _post(server: Server, path: str, keys: list[str]) -> tuple[float, float]:
-    """Post offers from all clients, and return requests a second and server CPU ms for each."""
+def _median(rates: Sequence[Rate]) -> Rate:
+    return Rate(*map(median, zip(*rates, strict=True)))
+
+
+def _post(server: Server, path: str, keys: list[str]) -> Rate:
+    """Post offers from all clients at once."""
 
     def post(key: str) -> None:
         with closing(HTTPConnection("127.0.0.1", server.port)) as connection:
@@ -114,7 +129,7 @@ def _post(server: Server, path: str, keys: list[str]) -> tuple[float, float]:
     requests, cpu_s = CLIENTS * POSTS_EACH, server.cpu_s()
     with ThreadPoolExecutor(CLIENTS) as clients:
         seconds = _timed(lambda: list(clients.map(post, keys)))
-    return requests / seconds, 1000 * (server.cpu_s() - cpu_s) / requests
+    return Rate(requests / seconds, 1000 * (server.cpu_s() - cpu_s) / requests)
 
 
 def _clear_a_national_book(port: int, terms: object, offers: bytes) -> None:

@@ -171,11 +171,10 @@ def check_document_size(
     document: object, most: int = MAX_DOCUMENT_VALUES, location: Location = ()
 ) -> None:
     """Refuse parsed JSON with too many values, as validation spends memory on each bad one."""
-    count, pending = 0, [document]
-    while pending:
-        node = pending.pop()
-        if isinstance(node, dict | list):
-            if (count := count + len(node)) > most:
-                message = f"is over the limit of {most:,} values"
-                raise RequestError.at(field_path(location) or "body", message, "over-limit")
-            pending += node.values() if isinstance(node, dict) else node
+    count, pending = 0, [document] if isinstance(document, dict | list) else []
+    for node in pending:
+        if (count := count + len(node)) > most:
+            message = f"is over the limit of {most:,} values"
+            raise RequestError.at(field_path(location) or "body", message, "over-limit")
+        values = node.values() if isinstance(node, dict) else node
+        pending += [each for each in values if type(each) is dict or type(each) is list]

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from datetime import UTC, datetime
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from itertools import islice
 from operator import itemgetter
 from pathlib import Path
@@ -19,7 +19,7 @@ from sqlalchemy.dialects import postgresql, sqlite
 
 from freqclear.db.failures import LOCK_TIMEOUT_S, Outage, relabel_full_disk
 from freqclear.db.postgresql import Postgresql
-from freqclear.db.schema import operator_keys
+from freqclear.db.schema import Time, operator_keys
 
 _BATCH_ROWS = 5_000
 _VALUES_PER_QUERY = 1_000
@@ -106,8 +106,13 @@ def _compile_sqlite_insert(
     """The SQL, and for each of its parameters in order, any conversion that its column needs."""
     dialect = sqlite.dialect()
     compiled = table.insert().compile(dialect=dialect, column_keys=list(names))
-    types = {name: table.c[name].type.dialect_impl(dialect) for name in compiled.positiontup or ()}
-    return compiled.string, {name: each.bind_processor(dialect) for name, each in types.items()}
+    converters: dict[str, Callable[[Any], Any] | None] = {}
+    for name in compiled.positiontup or ():
+        column_type = table.c[name].type
+        convert = column_type.dialect_impl(dialect).bind_processor(dialect)
+        repeats = isinstance(column_type, Time | sa.Boolean)
+        converters[name] = lru_cache(maxsize=16)(convert) if convert and repeats else convert
+    return compiled.string, converters
 
 
 def insert_if_new(connection: sa.Connection, table: sa.Table, **values: object) -> bool:

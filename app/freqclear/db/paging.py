@@ -37,8 +37,8 @@ def page_by_key(
     """Fetch a page of rows in the order of a unique key, or all rows if `wanted` is None."""
     query = query.order_by(*key)
     if wanted is None:
-        return Page(list(connection.execute(query)))
-    rows = list(connection.execute(_after_cursor(query, key, wanted).limit(wanted.limit + 1)))
+        return Page(list(connection.execute(query).all()))
+    rows = list(connection.execute(_after_cursor(query, key, wanted).limit(wanted.limit + 1)).all())
     if len(rows) <= wanted.limit:
         return Page(rows)
     return Page(rows[:-1], _encode_cursor(list(rows[-2][-len(key) :])))

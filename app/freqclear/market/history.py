@@ -11,7 +11,9 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import lru_cache
 from hashlib import sha256
+from operator import itemgetter
 from typing import Any, Literal, NamedTuple
 
 import sqlalchemy as sa
@@ -104,6 +106,7 @@ _IS_CHAIN = (chains.c.auction == sa.bindparam("of_auction")) & (
 _SELECT_HEAD = sa.select(chains.c.position, chains.c.hash).where(_IS_CHAIN)
 _LOCK_HEAD = _SELECT_HEAD.with_for_update()
 _ADVANCE_HEAD = chains.update().where(_IS_CHAIN, chains.c.hash == sa.bindparam("old_hash"))
+_NAMES_IN_HEADING = itemgetter("actor", "action", "auction", "provider", "offer")
 
 
 class ConcurrentChangeError(Exception):
@@ -125,12 +128,15 @@ def hash_event(previous_hash: str, event: Mapping[str, Any]) -> str:
 
     docs/audit.md publishes this hash, and stored histories depend on it, so it must never change.
     """
-    at = event["at"].astimezone(UTC).isoformat(timespec="microseconds")
-    names = [event[name] for name in ("actor", "action", "auction", "provider", "offer")]
+    heading = [previous_hash, event["position"], _utc_text(event["at"]), *_NAMES_IN_HEADING(event)]
     if event["person"] is not None:
-        names.append(event["person"])
-    heading = json.dumps([previous_hash, event["position"], at, *names])
-    return sha256(f"{heading}\n{event['document'] or ''}".encode()).hexdigest()
+        heading.append(event["person"])
+    return sha256(f"{json.dumps(heading)}\n{event['document'] or ''}".encode()).hexdigest()
+
+
+@lru_cache(maxsize=16)  # All the events of an upload have one time.
+def _utc_text(at: datetime) -> str:
+    return at.astimezone(UTC).isoformat(timespec="microseconds")
 
 
 def read_head(connection: sa.Connection, auction: str, provider: str) -> ChainHead:

@@ -471,6 +471,8 @@ class _ProviderEdit:
             elif names := {x for offer in self.new_offers if (x := vars(offer).get(name_field))}:
                 similar |= self.index.find_other_spellings(name_field, names)
         kept = parse_offers(self._kept(similar).values())
+        if len(kept) + len(self.submitted) < 2:
+            return
         stored = chain(kept, map(OFFER.validate_json, self.removed.values()), stored_elsewhere)
         for each in spelling_problems([*kept, *self.new_offers], stored):
             yield self.submitted[each.index - len(kept)].problem(each.field, each.message)

@@ -325,7 +325,7 @@ class ProviderChange:
 def store_provider_changes(connection: sa.Connection, changes: Sequence[ProviderChange]) -> None:
     """Raises `ConcurrentChangeError` if any provider's offers have changed since the check."""
     append_events(connection, [each.events for each in changes])
-    rows_by_table = defaultdict(list)
+    rows_by_table: dict[sa.Table, list[dict[str, Any]]] = defaultdict(list)
     for each in changes:
         table, key = each.book.table, each.book.owner_key | {"provider": each.provider}
         if deleted := each.withdrawn + each.replaced:

@@ -57,12 +57,15 @@ def with_fields(reply: Response, **fields: object) -> Response:
 
 def page_reply(request: Request, page: Page[T], status: int = 200, **pinned: str) -> Response:
     """Reply with a page. Text items are JSON already. The next link also gets `pinned`."""
-    items = ",".join(
-        x if isinstance(x, str) else to_json(x).decode() for x in with_checkpoints(page.items)
-    )
+    items = ",".join(x if isinstance(x, str) else _item_json(x) for x in page.items)
     cursor = page.next_cursor
     following = cursor and str(request.url.include_query_params(**pinned, cursor=cursor))
     return reply(f'{{"items":[{items}],"next":{to_json(following).decode()}}}', status)
+
+
+def _item_json(item: object) -> str:
+    checkpoint()
+    return to_json(item).decode()
 
 
 def download(table: tables.Table, form: export.Format) -> Response:
