@@ -137,9 +137,21 @@ def post(api, provider, auction, offer, key):
         return client.post(f"{auction}/offers", json=offer, headers={"Idempotency-Key": key})
 
 
+# What one provider sends to each process, as an id and an idempotency key, and what follows.
+ODD_CASES = {
+    "in order": ([("r", "a")], [201], ["r"]),
+    "key used": ([("r", "used")], [422], []),
+    "cap lowered": ([("r", "a")], [422], []),
+    "two offers": ([("r", "a"), ("s", "b")], [201, 201], ["r", "s"]),
+    "same id": ([("r", "a"), ("r", "b")], [201, 422], ["r"]),
+    "sent twice": ([("r", "a"), ("r", "a")], [201, 201], ["r"]),
+}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("fault", [None, "key used", "cap lowered", "same id", "sent twice"])
-def test_in_a_queue_each_offer_is_stored_whole_or_refused_alone(apis, fault, tmp_path):
+@pytest.mark.parametrize("case", ODD_CASES)
+def test_in_a_queue_each_offer_is_stored_whole_or_refused_alone(apis, case, tmp_path):
+    requests, statuses, stored_ids = ODD_CASES[case]
     operator = Client(apis[0].url)
     auctions, odd = [operator.auction(), operator.auction()], operator.provider()
     others = [operator.provider() for _ in range(8)]
@@ -151,13 +163,12 @@ def test_in_a_queue_each_offer_is_stored_whole_or_refused_alone(apis, fault, tmp
             for n, each in enumerate(others)
         ]
         time.sleep(0.2)
-        keys = {"key used": ["used"], "same id": ["a", "b"], "sent twice": ["a", "a"]}
         odd_sent = [
-            pool.submit(post, api, odd, auctions[0], OFFER, key)
-            for api, key in zip(apis, keys.get(fault, ["a"]), strict=False)
+            pool.submit(post, api, odd, auctions[0], OFFER | {"id": id}, key)
+            for api, (id, key) in zip(apis, requests, strict=False)
         ]
         time.sleep(0.3)
-        if fault == "cap lowered":
+        if case == "cap lowered":
             qualify_provider(connection, OPERATOR, odd.name, Qualification(max_mw=9))
 
     for n, (provider, future) in enumerate(zip(others, sent, strict=True)):
@@ -171,10 +182,9 @@ def test_in_a_queue_each_offer_is_stored_whole_or_refused_alone(apis, fault, tmp
         again = post(apis[0], provider, auction, OFFER | {"price": n}, "k")
         assert (again.content, said(again)) == (reply.content, receipt)
 
-    statuses = {None: [201], "same id": [201, 422], "sent twice": [201, 201]}.get(fault, [422])
     assert sorted(each.result().status_code for each in odd_sent) == statuses
-    assert odd.ids(auctions[0]) == ["r"] * (201 in statuses)
-    assert len(odd.items("/v1/history", action="offer_submitted")) == 1 + (201 in statuses)
+    assert odd.ids(auctions[0]) == stored_ids
+    assert len(odd.items("/v1/history", action="offer_submitted")) == 1 + len(stored_ids)
     receipts = [each.result().headers.get("receipt", "") for each in sent + odd_sent]
     (tmp_path / "receipts").write_text("\n".join(receipts))
     env = {"FREQCLEAR_DATABASE_URL": apis[0].settings["database_url"]}
