@@ -13,7 +13,7 @@ from itertools import repeat
 from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
 
 from pydantic import BaseModel, GetCoreSchemaHandler, SerializationInfo, TypeAdapter
-from pydantic_core import CoreSchema, core_schema, from_json
+from pydantic_core import CoreSchema, SchemaSerializer, core_schema, from_json
 
 from clearing.documents.fields import Document, ShortRepr
 
@@ -92,6 +92,15 @@ class ColumnList(UserList[DocumentT], Generic[DocumentT, ColumnsT]):
 
     # As a field of a document
 
+    # pydantic uses this where it goes by a value's own type, as in a field of type `Any`.
+    __pydantic_serializer__ = SchemaSerializer(
+        core_schema.list_schema(
+            serialization=core_schema.wrap_serializer_function_ser_schema(
+                lambda held, dump_list: dump_list(held.data)
+            )
+        )
+    )
+
     @classmethod
     def __get_pydantic_core_schema__(cls, _: object, handler: GetCoreSchemaHandler) -> CoreSchema:
         as_list = handler.generate_schema(list[cls.item_type])  # type: ignore[name-defined]
@@ -138,11 +147,10 @@ class LargeDocument(ShortRepr, Document):
     @classmethod
     def model_validate_json(cls, json_data: str | bytes | bytearray, **options: Any) -> Self:
         """Validate JSON as pydantic does, but without its own tree of the JSON beside Python's."""
-        try:
-            document = from_json(json_data)
-        except (ValueError, TypeError):
-            return super().model_validate_json(json_data, **options)  # It words the error.
-        return cls.model_validate(document, **options)
+        with suppress(ValueError, TypeError):
+            return cls.model_validate(from_json(json_data), **options)
+        # pydantic words errors for JSON, and takes a time as text even when it is `strict`.
+        return super().model_validate_json(json_data, **options)
 
 
 def raw_column(rows: Sequence[Row], name: str) -> list[Any]:

@@ -43,7 +43,8 @@ class Market(LargeDocument, Terms):
         if is_stored("offers", info):
             return self
         terms = self.model_dump_json(exclude={"offers"})
-        valid_under = self.offers.columns.valid_under if self.offers.is_in_columns else set()
+        offers = OfferList.of(self.offers)  # pydantic also runs this on a caller's own instance.
+        valid_under = offers.columns.valid_under if offers.is_in_columns else set()
         if terms in valid_under:
             return self
         any_spelling = is_stored("names", info)
@@ -55,9 +56,9 @@ class Market(LargeDocument, Terms):
                     {"text": f"offer {problem.offer!r}: {problem.message}"},
                 ),
                 loc=("offers", problem.index, problem.field),
-                input=getattr(self.offers[problem.index], problem.field, None),
+                input=getattr(offers[problem.index], problem.field, None),
             )
-            for problem in offer_problems(self, self.offers, any_spelling=any_spelling)
+            for problem in offer_problems(self, offers, any_spelling=any_spelling)
         ]
         if errors:
             raise ValidationError.from_exception_data("Market", errors)

@@ -94,7 +94,9 @@ class OfferColumns:
         changes = {name: value for name, value in own.items() if value != getattr(template, name)}
         if template.periods:
             changes["periods"] = list(template.periods)
-        return template.model_copy(update=changes)
+        document = template.model_copy(update=changes)
+        document.model_fields_set.difference_update(x for x in changes if changes[x] is None)
+        return document
 
     @cached_property
     def index_of(self) -> dict[OfferKey, int]:
@@ -135,14 +137,18 @@ def _service_columns(rows: Sequence[Row], model: type[ServiceOffer]) -> list[Seq
 def _first_alike(rows: Sequence[Row], indices: list[int], model: type[ServiceOffer]) -> list[int]:
     """Return for each offer the index of the first that agrees in all that is not a column.
 
-    They must also agree in being `together` or not, as that decides whether they join periods.
+    They must also agree in being `together` or not, as that decides whether they join periods, and
+    in stating a minimum or not, as the column has 0 for both.
     """
     given = set().union(*rows)
     if not given <= model.model_fields.keys():  # A table has null for the fields of other kinds.
         given = {name for row in rows for name, value in row.items() if value is not None}
     if not given <= model.model_fields.keys():
         raise ValueError("an offer has an unknown field")
-    forms: list[Iterable[object]] = [map(is_, raw_column(rows, "together"), repeat(None))]
+    forms: list[Iterable[object]] = [
+        map(is_, raw_column(rows, name), repeat(None))
+        for name in given & {"together", model.volume_fields[0]}
+    ]
     for name in given.difference(_own_fields(model)):
         values = raw_column(rows, name)
         # The types are compared too, as True equals 1 but is not a number.

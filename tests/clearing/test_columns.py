@@ -6,7 +6,8 @@ import pickle
 from random import Random
 
 import pytest
-from pydantic import TypeAdapter, ValidationError
+from pydantic import BaseModel, TypeAdapter, ValidationError
+from pydantic_core import to_json
 
 from clearing import Award, InertiaOffer, Market, ResponseOffer, Result, clear, settlement, verify
 from clearing.documents import market as market_module
@@ -212,3 +213,45 @@ def test_an_edited_award_is_written_and_fails_verification():
 def test_broken_json_is_a_validation_error(model):
     with pytest.raises(ValidationError, match="Invalid JSON"):
         model.model_validate_json('{"grid": ')
+
+
+def test_a_mistake_in_json_is_worded_for_json():
+    with pytest.raises(ValidationError, match="offers\n  Input should be a valid array"):
+        Market.model_validate_json(json.dumps(two_offers() | {"offers": 3}))
+
+
+def test_a_saved_result_is_read_strictly_though_its_times_are_text():
+    result = clear(two_offers())
+    assert Result.model_validate_json(result.model_dump_json(), strict=True) == result
+
+
+def test_a_market_that_was_given_a_plain_list_is_checked_as_a_field_of_a_callers_model():
+    class Case(BaseModel):
+        book: Market
+
+    book = Market(**two_offers())
+    book.offers = list(book.offers)
+    assert Case(book=book).book is book
+    book.offers[1].id = "cheap"
+    with pytest.raises(ValidationError, match="already has an offer with this id"):
+        Case(book=book)
+
+
+@pytest.mark.parametrize("part", ["offers", "awards"])
+def test_they_are_written_where_no_field_declares_their_type(part):
+    whole = Market(**two_offers()) if part == "offers" else clear(two_offers())
+    assert whole.model_dump(serialize_as_any=True) == whole.model_dump()
+    hidden = {"exclude": {part: {"__all__": {"price"}}}}
+    assert whole.model_dump_json(serialize_as_any=True, **hidden) == whole.model_dump_json(**hidden)
+    written = json.loads(to_json({"rows": getattr(whole, part)}))
+    assert [row["provider"] for row in written["rows"]] == ["co", "co"]
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_an_offer_has_set_only_the_fields_that_it_was_given(step):
+    offers = [
+        response("linked", 1, 1, delay_s=0, min_mw=1, exclusive_group="g"),
+        response("bare", 1, 1, delay_s=0),
+        response("zero", 1, 1, delay_s=0, min_mw=0),
+    ][::step]
+    assert Market(**market(*offers)).model_dump(exclude_unset=True)["offers"] == offers
