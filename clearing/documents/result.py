@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import compress, repeat
+from itertools import compress, count, repeat
 from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic import AwareDatetime, ConfigDict, Field
@@ -140,13 +140,17 @@ class AwardList(ColumnList[Award, AwardColumns]):
         columns = self.columns
         return map(dict, map(zip, repeat(tuple(columns)), zip(*columns.values(), strict=True)))
 
-    def winners(self) -> "AwardList":
-        """Return the awards whose volume is not 0, which are few in a large book."""
+    def winners(self, provider: str | None = None) -> "AwardList":
+        """Return the awards whose volume is not 0, of one provider or of all."""
         if not self.is_in_columns:
-            return AwardList(award for award in self if award.volume)
+            return AwardList(x for x in self if x.volume and provider in (None, x.provider))
         columns = self.columns
-        won = {name: list(compress(each, columns["volume"])) for name, each in columns.items()}
-        return self.from_columns(won, len(won["volume"]))
+        won = list(compress(count(), columns["volume"]))
+        if provider is not None:
+            won = [at for at in won if columns["provider"][at] == provider]
+        return self.from_columns(
+            {name: list(map(each.__getitem__, won)) for name, each in columns.items()}, len(won)
+        )
 
     @classmethod
     def _read(cls, rows: Sequence[Row]) -> AwardColumns:

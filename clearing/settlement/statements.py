@@ -195,7 +195,7 @@ def statement(provider: str, awards: Iterable[Award], make_whole: Iterable[MakeW
         A line for each winning award and make-whole amount, with the totals. A provider that won
         nothing has no lines.
     """
-    won = [row for row in AwardList.of(awards).winners() if row.provider == provider]
+    won = AwardList.of(awards).winners(provider)
     owed = [row for row in make_whole if row.provider == provider]
     cents = _apportion_cents([row.payment for row in won] + [row.amount for row in owed])
     paid_cents, owed_cents = cents[: len(won)], cents[len(won) :]

@@ -9,7 +9,17 @@ import pytest
 from pydantic import BaseModel, TypeAdapter, ValidationError
 from pydantic_core import to_json
 
-from clearing import Award, InertiaOffer, Market, ResponseOffer, Result, clear, settlement, verify
+from clearing import (
+    Award,
+    InertiaOffer,
+    Market,
+    ResponseOffer,
+    Result,
+    clear,
+    settlement,
+    statement,
+    verify,
+)
 from clearing.documents import market as market_module
 from clearing.documents.fields import drop_nulls
 from clearing.documents.offers import Offer, OfferList
@@ -255,3 +265,14 @@ def test_an_offer_has_set_only_the_fields_that_it_was_given(step):
         response("zero", 1, 1, delay_s=0, min_mw=0),
     ][::step]
     assert Market(**market(*offers)).model_dump(exclude_unset=True)["offers"] == offers
+
+
+def test_a_statement_makes_documents_only_of_its_own_providers_winners(monkeypatch):
+    """Otherwise a loop over a large book's providers would make every winner for each of them."""
+    offers = response("own", 600, 9, 1, provider="us"), response("lost", 1, 99, 1, provider="us")
+    result = clear(market(response("rival", 600, 5, 1), *offers))
+    made, make = [], Award.model_validate
+    monkeypatch.setattr(Award, "model_validate", lambda row: made.append(row["offer"]) or make(row))
+    assert statement("us", result.awards, []).total == 3600
+    assert made == ["own"]
+    assert statement("us", list(result.awards), []).total == 3600
