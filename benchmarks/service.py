@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import psutil
 
 from benchmarks import synthetic
-from benchmarks.measuring import FREQCLEAR, OPTIONS, print_header, print_row
+from benchmarks.measuring import FREQCLEAR, OPTIONS, Target, print_header, print_row
 
 CLIENTS, POSTS_EACH, ROUNDS = 16, 100, 3
 KEY = secrets.token_hex()
@@ -86,14 +86,19 @@ def measure() -> None:
         _clear_a_national_book(server.port, market, json.dumps(offers).encode())
 
 
-def post_single_offers() -> None:
+def post_single_offers() -> list[Target]:
     print_header(f"from {CLIENTS} clients", "a second", "the server's CPU ms for each")
     labels = "single offers", "a bare route that inserts one row"
-    for label, rate in zip(labels, measure_single_offers(), strict=True):
+    rates = _measure_single_offers()
+    for label, rate in zip(labels, rates, strict=True):
         print_row([label, f"{rate.per_second:,.0f}", f"{rate.server_cpu_ms:.2f}"])
+    ours, bare = (rate.per_second for rate in rates)
+    measured = f"{ours / bare:.2f}: {ours:,.0f} and {bare:,.0f} a second"
+    case = f"single offers from {CLIENTS} clients"
+    return [Target(case, "half the rate of the bare route", measured, 2 * ours >= bare)]
 
 
-def measure_single_offers() -> tuple[Rate, Rate]:
+def _measure_single_offers() -> tuple[Rate, Rate]:
     """Return the median rate of single offers, and that of the bare route in the same rounds."""
     terms = synthetic.market(12, periods=6)
     del terms["offers"]

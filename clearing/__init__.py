@@ -128,7 +128,7 @@ def clear(
 
 
 def verify(market: Market | Mapping[str, Any], result: Result | Mapping[str, Any]) -> list[str]:
-    """Check a result against its market, with no solver and none of the code that settled it.
+    """Check a result against its market, by sums of its own. It trusts no solver.
 
     It checks the offers' limits and links, security, the prices, payments and make-whole amounts.
     It does not prove that the cost is the least. A result of an earlier release is accepted too.
