@@ -20,6 +20,7 @@ import numpy as np
 from clearing.model.arrays import Floats
 from clearing.solve.basket_paths import reduced_cost_bounds
 from clearing.solve.branching import Tree
+from clearing.solve.heuristics import find_secure_solution
 from clearing.solve.incumbent import Incumbent
 from clearing.solve.lp import LpSolution, OutOfTimeError
 from clearing.solve.milp import SolverLimits
@@ -27,9 +28,9 @@ from clearing.solve.windows import TimeSpans, Window, cut_into_windows
 
 # With fewer integer choices than this, a solver does as well with the whole book.
 _MIN_CHOICES = 2000
-# The share of its periods' part of the allowed gap that each step in a window may leave open.
+# Each period has an equal part of the allowed gap. A step may leave open this share of its parts.
 _STEP_GAP_SHARE = 0.05
-# The share of the allowed gap that is counted on when choices are fixed, as its basis may fall.
+# Choices are fixed for only this share of the allowed gap, which shrinks as the answer improves.
 _SURE_GAP_SHARE = 0.9
 # The trees are for the bound, so their plunges are shallow.
 _BOUNDING_DEPTH = 0.1
@@ -79,6 +80,8 @@ class WindowSearch:
             return
         incumbent.propose(x)
         incumbent.try_candidate()
+        if not (incumbent.is_proven or incumbent.has_secure_solution):
+            find_secure_solution(incumbent)  # Closing the gap may take all the time that is left.
         if not incumbent.is_finished:
             with suppress(OutOfTimeError):
                 self._close_gap(cores)
@@ -100,7 +103,9 @@ class WindowSearch:
             for windows, effort in self._moves(trees):
                 deadline, nodes = incumbent.deadline, effort.bounding_nodes
                 move = pool.submit(self._solve_in_turn, windows, self._x, effort, deadline)
-                growing = [pool.submit(x.search, nodes, deadline, _BOUNDING_DEPTH) for x in trees]
+                growing = [
+                    pool.submit(tree.search, nodes, deadline, _BOUNDING_DEPTH) for tree in trees
+                ]
                 if (x := move.result()) is not None:
                     incumbent.propose(x)
                 for each in growing:

@@ -17,7 +17,8 @@ from clearing.model.arrays import Floats, Indices
 from clearing.solve.lp import solve_lp
 from clearing.solve.milp import PresolvedProgram
 
-# A value this close to a whole number needs no branch.
+# A value this close to a whole number needs no branch. HiGHS keeps bounds to the same tolerance,
+# so with less a branch might change nothing, and a plunge would never end.
 _WHOLE_TOLERANCE = 1e-7
 # A side that is expected to be free still counts this much, so that the other side ranks it.
 _LEAST_RISE = 1e-6

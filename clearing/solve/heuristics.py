@@ -23,7 +23,7 @@ _INTEGER_ROW_TOLERANCE = 1e-6
 
 # A dive leaves alone a value that is this close to a whole number.
 _DIVE_TOLERANCE = 1e-6
-# The share of the fractional integers that each step of a dive usually rounds.
+# The share of the fractional integers that each step of a dive rounds.
 _DIVE_SHARE = 0.3
 
 # So many providers are left out in turn, and each search without one stops after so many nodes.
@@ -52,17 +52,15 @@ def try_rounding(incumbent: Incumbent) -> None:
             incumbent.try_integers(rounded)
 
 
-def dive(
-    solve: RelaxationSolver, program: Program, x: Floats, share: float = _DIVE_SHARE
-) -> Floats | None:
+def dive(solve: RelaxationSolver, program: Program, x: Floats) -> Floats | None:
     """Fractional diving: round up the largest fractions and solve again, until none is left.
 
-    Each step rounds this `share` of them. Returns None at a dead end.
+    Returns None at a dead end.
     """
     while len(columns := np.flatnonzero(is_fractional(program, x, _DIVE_TOLERANCE))):
         by_fraction = columns[np.argsort(-(x[columns] % 1), kind="stable")]
-        step = _dive_step(solve, program, x, by_fraction[: max(1, int(share * len(columns)))])
-        if step is None:
+        largest = by_fraction[: max(1, int(_DIVE_SHARE * len(columns)))]
+        if (step := _dive_step(solve, program, x, largest)) is None:
             return None
         program, x = step
     return x

@@ -110,15 +110,15 @@ def cut_into_windows(
     The relaxation is optimal for each `c_w`, and the `c_w` add up to `c`.
     """
     matrix, cuts = program.structure.matrix, spans.windows()
-    rows = np.array([spans.rows_in(periods) for periods in cuts])
-    is_in_window = rows @ abs(matrix) > 0
-    sharers = is_in_window.sum(axis=0)
+    columns_of = [np.unique(matrix[spans.rows_in(periods)].nonzero()[1]) for periods in cuts]
+    sharers = np.bincount(np.concatenate(columns_of), minlength=len(relaxed))
+    share, is_shared = duals.reduced_cost / np.maximum(sharers, 1), sharers > 1
     windows = []
-    for periods, own_rows, is_in in zip(cuts, rows, is_in_window, strict=True):
-        columns = np.flatnonzero(is_in)
-        cost = (duals.row_dual * own_rows) @ matrix + duals.reduced_cost / np.maximum(sharers, 1)
-        own = replace(program, cost=cost).with_rows(own_rows).with_columns(columns)
-        windows.append(Window(periods, own, columns, sharers > 1, spans, relaxed, duals.move_cost))
+    for periods, columns in zip(cuts, columns_of, strict=True):
+        rows = spans.rows_in(periods)
+        own = program.with_rows(rows).with_columns(columns)
+        own = replace(own, cost=duals.row_dual[rows] @ own.structure.matrix + share[columns])
+        windows.append(Window(periods, own, columns, is_shared, spans, relaxed, duals.move_cost))
     return windows
 
 

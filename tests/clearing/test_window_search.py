@@ -1,5 +1,6 @@
 """The search of a day of baskets by windows: its bounds never overstate."""
 
+import tracemalloc
 from math import inf
 
 import numpy as np
@@ -25,7 +26,7 @@ def relaxed(document):
     (book,) = split_into_subproblems(KINDS, Market.model_validate(document))
     model = Model(book)
     linear = LinearSolver(model.program, model.cut_generators)
-    incumbent = Incumbent(model, model.program, linear, Deadlines(inf, inf), id)
+    incumbent = Incumbent(model, model.program, linear, Deadlines(inf, inf))
     vertex = linear.solve(model.program)
     incumbent.set_relaxation(vertex.x, 0 * vertex.x)
     return incumbent, vertex
@@ -166,3 +167,41 @@ def test_a_book_searched_by_windows_keeps_its_links_and_passes_the_audit(rules, 
     assert searches
     assert result.solver.proven
     assert not result.make_whole
+
+
+def test_a_secure_answer_is_found_before_the_gap_is_closed(monkeypatch):
+    """In each period 9 MW and a shortfall cost 9 + 15, which is less than 10 MW at 14."""
+    offers = [
+        whole(f"{mw} in {period}", mw, price, periods=[period])
+        for mw, price in ((9, 1), (10, 14))
+        for period in ("p1", "p2")
+    ]
+    offers.append(whole("dear loop", 1, 1000, block=True))
+    incumbent, vertex = relaxed(auction(offers, need(min_mw=10, shortfall_price=15), periods=2))
+    was_secure = []
+    monkeypatch.setattr(windows, "_MAX_CROSSING_SHARE", 1.0)
+    monkeypatch.setattr(
+        solve_baskets.WindowSearch,
+        "_close_gap",
+        lambda *_: was_secure.append(incumbent.has_secure_solution),
+    )
+    solve_baskets.WindowSearch(incumbent, vertex, windows.TimeSpans(incumbent.model)).run()
+    assert incumbent.has_avoidable_shortfall(incumbent.best.x)
+    assert was_secure == [True]
+
+
+def test_the_windows_memory_grows_in_line_with_their_number():
+    def peak_bytes(periods):
+        offers = [whole(f"o{n}", 10, 4) for n in range(30)] + [sell("joins", 1, 9, block=True)]
+        incumbent, vertex = relaxed(auction(offers, need(steps=[(50, 10)]), periods=periods))
+        spans = windows.TimeSpans(incumbent.model)
+        duals = reduced_cost_bounds(incumbent.program, vertex)
+        tracemalloc.start()
+        try:
+            found = windows.cut_into_windows(incumbent.program, spans, vertex.x, duals)
+            assert len(found) == periods
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    assert peak_bytes(150) < 1.5 * 10 * peak_bytes(15)
