@@ -169,5 +169,5 @@ def valid_column(rows: Sequence[Row], model: type[BaseModel], name: str) -> list
 @cache
 def _column_adapter(model: type[BaseModel], name: str) -> TypeAdapter[list[Any]]:
     field = model.model_fields[name]
-    item: Any = Annotated[field.annotation, None, *field.metadata]
+    item: Any = Annotated[field.annotation, *field.metadata] if field.metadata else field.annotation
     return TypeAdapter(list[item], config={"allow_inf_nan": model.model_config["allow_inf_nan"]})

@@ -16,7 +16,7 @@ from typing import Any, Self
 
 from clearing.documents.base_offer import BaseOffer
 from clearing.documents.columns import Row, raw_column, valid_column
-from clearing.documents.fields import drop_nulls
+from clearing.documents.fields import Document, drop_nulls
 from clearing.documents.service_offers import ServiceOffer
 
 OfferKey = tuple[str, str]
@@ -59,7 +59,7 @@ class OfferColumns:
         if not indices_of.keys() <= kinds.keys():
             raise ValueError("an offer is of an unknown kind")
         templates: dict[int, BaseOffer] = {}
-        parts = [[[], *_document_columns([])]]
+        parts = [[[], *_document_columns([])]]  # A book with no offers still has every column.
         for kind, indices in indices_of.items():
             own_rows, model = list(map(rows.__getitem__, indices)), kinds[kind]
             if issubclass(model, ServiceOffer):
@@ -158,4 +158,7 @@ def _first_alike(rows: Sequence[Row], indices: list[int], model: type[ServiceOff
 
 
 def _validate(row: Row, model: type[BaseOffer]) -> BaseOffer:
+    nested = (x for each in row.values() for x in (each if type(each) in (list, tuple) else [each]))
+    if any(isinstance(each, Document) for each in nested):
+        raise TypeError("an offer holds a document, which its owner could still edit")
     return model.model_validate(drop_nulls(row))

@@ -15,6 +15,7 @@ from clearing import (
     Market,
     ResponseOffer,
     Result,
+    UnitResponse,
     clear,
     settlement,
     statement,
@@ -143,6 +144,14 @@ def test_an_offer_that_is_given_as_an_object_stays_the_callers_own():
     book = Market(**market(cheap, dear))
     cheap.price = 20
     assert volumes(clear(book)) == {"cheap": 400, "dear": 600}
+
+
+def test_a_response_that_is_given_as_an_object_is_checked_again():
+    spare = UnitResponse(max_mw=10, delivery_time_s=1)
+    book = Market(**market(generator("g", 100, 5, response=[spare]), periods=demands(50)))
+    spare.max_mw = -5
+    with pytest.raises(ValidationError, match="greater than or equal to 0"):
+        clear(book)
 
 
 def test_offers_share_nothing_with_their_input_their_likes_or_another_market():
