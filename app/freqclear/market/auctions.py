@@ -64,7 +64,7 @@ class Auction:
     @property
     def terms(self) -> Terms:
         """The parsed terms. Requests share them, so never change them."""
-        return _parse_terms(self.terms_json)
+        return parse_terms(self.terms_json)
 
     def seen_by(self, caller: Caller) -> "Auction":
         """The auction as this caller may see it: the buyer's steps are sealed until it clears."""
@@ -125,7 +125,7 @@ def update_auction(connection: sa.Connection, auction: Auction, **values: object
 
 
 @lru_cache(maxsize=64)
-def _parse_terms(terms_json: str) -> Terms:
+def parse_terms(terms_json: str) -> Terms:
     return Terms.model_validate_json(terms_json, context=STORED)
 
 
@@ -234,4 +234,4 @@ def _hide_steps(requirement: Requirement) -> Requirement:
 
 @lru_cache(maxsize=64)
 def _json_without_steps(terms_json: str) -> str:
-    return without_steps(_parse_terms(terms_json)).model_dump_json()
+    return without_steps(parse_terms(terms_json)).model_dump_json()

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cache
+from functools import cache, lru_cache
 
 from clearing.documents.offers import Offer
 from clearing.documents.service_offers import ServiceOffer
@@ -11,7 +11,7 @@ from clearing.model.eligibility import Eligibility, OfferedService
 from freqclear.access.callers import Caller
 from freqclear.files.errors import abbreviate_list
 from freqclear.files.offer_ids import has_generated_id, product_of
-from freqclear.market.auctions import without_steps
+from freqclear.market.auctions import parse_terms, without_steps
 from freqclear.market.offer_input import SubmittedOffer, pick_unnamed_offers
 from freqclear.market.order_book import BookOwner, terms_of
 from freqclear.market.schedules import Schedule
@@ -26,7 +26,7 @@ def warn_of_ineffective_offers(owner: BookOwner, offers: Sequence[Offer]) -> lis
     # A schedule's template may leave it to each day to say what is bought.
     if not offers or (isinstance(owner, Schedule) and not _buys_services(terms)):
         return []
-    eligibility = Eligibility(without_steps(terms))
+    eligibility = _eligibility((owner.trial if isinstance(owner, Schedule) else owner).terms_json)
 
     @cache
     def find_cause(
@@ -46,6 +46,12 @@ def warn_of_ineffective_offers(owner: BookOwner, offers: Sequence[Offer]) -> lis
         f"{'each of ' * (len(names) > 1)}{abbreviate_list(names)} {cause}"
         for cause, names in names_by_cause.items()
     ]
+
+
+@lru_cache(maxsize=64)
+def _eligibility(terms_json: str) -> Eligibility:
+    """Kept between requests, as it would otherwise index every requirement for each offer."""
+    return Eligibility(without_steps(parse_terms(terms_json)))
 
 
 def _buys_services(terms: Terms) -> bool:
