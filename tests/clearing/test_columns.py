@@ -80,13 +80,12 @@ def test_every_offer_that_shares_a_wrong_template_is_named_and_a_price_is_its_ow
 
 def test_a_together_group_joins_periods_though_its_like_does_not():
     offers = [
-        response("alone", 2000, 9, 1, periods=["p1"]),
-        response("one", 500, 1, 1, periods=["p1"], together="pair"),
-        response("two", 500, 50, 1, periods=["p2"], together="pair"),
-        response("other", 2000, 9, 1, periods=["p2"]),
+        response("alone", 2000, 9, 1),
+        response("joined", 500, 6, 1, together="group"),
+        response("night", 2000, 1, 1, periods=["p2"]),
     ]
-    # The pair would save 8 in one period, and lose 41 in the other.
-    assert volumes(clear(market(*offers, periods=[period(1), period(2)])))["one"] == 0
+    # It would save 3 in the first period, and lose 5 in the second.
+    assert volumes(clear(market(*offers, periods=[period(1), period(2)])))["joined"] == 0
 
 
 def test_a_book_is_checked_once_and_no_document_is_made(monkeypatch):
