@@ -77,7 +77,7 @@ def test_what_release_0_2_0_stored_under_a_machines_name_still_works(
             kept = "SELECT terms FROM auctions UNION SELECT document FROM schedules"
             assert [stored in each for (each,) in connection.exec_driver_sql(kept)] == [True] * 2
     periods.load_time_zone.cache_clear()
-    auctions._parse_terms.cache_clear()
+    auctions.parse_terms.cache_clear()
 
     with Api(tmp_path, database_url=url) as api:
         operator = Client(api.ready().url)
