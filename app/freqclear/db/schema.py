@@ -105,6 +105,8 @@ auctions = sa.Table(
     _required("is_held", sa.Boolean, server_default=sa.false()),
     # For a copy, the id of the first auction that it comes from, through any other copies.
     sa.Column("original", sa.Text, index=True),
+    # For a top-up, the id of the first auction, whose periods it buys more for.
+    sa.Column("top_up_of", sa.Text, index=True),
     _unique_where("one_auction_a_day", "schedule", "date", condition="state <> 'cancelled'"),
 )
 
@@ -270,6 +272,17 @@ result_shapes = sa.Table(
     _required("delay_s", sa.Double, primary_key=True),
     _required("delivery_time_s", sa.Double, primary_key=True),
     _required("won", sa.Boolean),
+)
+
+# The outages in force. `position` is that of the declaration in its provider's chain of events.
+outages = sa.Table(
+    "outages",
+    metadata,
+    _required("auction", sa.ForeignKey("auctions.id"), primary_key=True),
+    _required("provider", _NAME, primary_key=True),
+    _required("position", sa.BigInteger, primary_key=True, autoincrement=False),
+    _required("id", sa.Text, unique=True),
+    _required("document", sa.Text),
 )
 
 # The history. Triggers refuse any change to a row.

@@ -43,6 +43,8 @@ class Auction:
     """The id of the first auction that it comes from, through any copies and schedules."""
     is_held: bool = False
     """A restore may have lost its result, so it does not clear by itself."""
+    top_up_of: str | None = None
+    """For a top-up, the id of the first auction, whose periods it buys more for."""
 
     @classmethod
     def of(cls, row: Any) -> "Auction":
@@ -59,6 +61,7 @@ class Auction:
             delivery_date=row.date,
             original=row.original,
             is_held=row.is_held,
+            top_up_of=row.top_up_of,
         )
 
     @property

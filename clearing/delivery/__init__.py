@@ -1,0 +1,4 @@
+"""What happens to awards after the clearing.
+
+`outages` lowers awards to what still stands.
+"""
