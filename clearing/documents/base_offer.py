@@ -20,6 +20,9 @@ CapacityUnit = Literal["MW", "MW.s"]
 Declaration = Literal["must_run", "credible_loss", "aggregate"]
 """A statement about plant that a provider needs the operator's permission to make."""
 
+CountedShare = Annotated[Number, Field(ge=0, le=1, exclude_if=lambda share: share == 1)]
+"""The part of a response that is relied on. JSON leaves out 1, as offers are compared as text."""
+
 
 class OfferedVolume(NamedTuple):
     """What an offer could sell of one named product, or of inertia, whose product is ""."""
@@ -35,6 +38,7 @@ class TimedResponse(Protocol):
     product: str | None
     delay_s: float | None
     delivery_time_s: float | None
+    counted_share: float
 
 
 def response_good(response: TimedResponse, products: Mapping[str, AnyProduct]) -> Good:

@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 from clearing.documents.base_offer import (
     BaseOffer,
     CapacityUnit,
+    CountedShare,
     Declaration,
     FieldProblems,
     OfferContext,
@@ -65,6 +66,8 @@ class UnitResponse(Document):
     """Per MW and hour."""
     product: Name | None = None
     """One of the market's named products, in place of the times."""
+    counted_share: CountedShare = 1.0
+    """The part of each MW that is relied on, and paid. It multiplies its product's."""
 
     @model_validator(mode="after")
     def _resolve_times(self) -> Self:

@@ -116,6 +116,8 @@ class Forecast(Document):
     """Credible losses of demand or exports by name, which make frequency rise."""
     damping_mw_per_hz: Annotated[Number, Field(ge=0, le=1e9)] = 0.0
     """Load damping: how far demand falls for each Hz that frequency falls."""
+    held_mw: dict[Name, Megawatts] = Field(default={}, exclude_if=lambda held_mw: not held_mw)
+    """MW of each named product that is held already. It counts as an award would, unpaid."""
 
     def losses_met_by(self, direction: Direction) -> dict[str, float]:
         """Return the losses in MW, by name, that response in this direction answers."""

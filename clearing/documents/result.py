@@ -124,6 +124,8 @@ class Award(Document):
     """What the offer asked. On a ladder, that is the price of the step that its output is on."""
     advice: Advice | None = None
     """For a loser, the change that would have put it in the money, if one can be promised."""
+    counted_share: float = 1.0
+    """The part of `volume` that its offer is relied on for. `price` is already times this."""
 
 
 AwardColumns = Mapping[str, Sequence[Any]]
@@ -321,7 +323,7 @@ class Rise(Document):
     rocof_inertia_mws: float
     """Inertia counted at the RoCoF limit's confidence."""
     response_mw: float
-    """All `down` and `both` response awarded."""
+    """All `down` and `both` response, held or awarded. Each award counts at its offer's share."""
     rocof_hz_per_s: float | None
     """The first and fastest rate of rise."""
     peak_deviation_hz: float | None
@@ -363,7 +365,7 @@ class PublicSecurity(Document):
     rocof_inertia_mws: float
     """Inertia counted at the RoCoF limit's confidence."""
     response_mw: float
-    """All `up` and `both` response awarded."""
+    """All `up` and `both` response, held or awarded. Each award counts at its offer's share."""
     rocof_hz_per_s: float | None
     """The first and fastest rate of fall."""
     nadir_deviation_hz: float | None
@@ -400,7 +402,7 @@ class ResponseVolume(Document):
     delivery_time_s: float
     """Length of the ramp."""
     mw: float
-    """All that is awarded in this shape, less the tripped unit's."""
+    """All that is held or awarded in this shape, at its offers' shares, less the tripped unit's."""
     product: str | None = None
     """The product's name, if it is more than a plain ramp."""
     definition: Product | None = None
@@ -473,7 +475,7 @@ class RequirementOutcome(Document):
     period: str
     """The period's id."""
     volume: float
-    """The weighted sum of the awards that it counts, in MW or MW.s."""
+    """The weighted sum of the awards and the `held_mw` that it counts, in MW or MW.s."""
     shortfall: float
     """How far that is under its minimum."""
     price: float

@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 from clearing.documents.base_offer import (
     BaseOffer,
     CapacityUnit,
+    CountedShare,
     FieldProblems,
     OfferContext,
     OfferedVolume,
@@ -121,6 +122,8 @@ class ResponseOffer(PowerOffer):
     """Time from the fault to full power, in place of `delivery_time_s`."""
     product: Name | None = None
     """One of the market's named products, in place of the times."""
+    counted_share: CountedShare = 1.0
+    """The part of each MW that is relied on, and paid. It multiplies its product's."""
 
     @property
     def product_name(self) -> str | None:

@@ -39,6 +39,7 @@ class Sales:
     good: Indices  # into `goods`
     period: Indices  # into the horizon's periods
     price: Floats  # as offered
+    counted_share: Floats  # the part of its volume that constraints count, and that is paid
     forced: Floats  # the volume that the offer delivers whether or not it is wanted
     has_commitment: Mask  # whether it is the output of generating units that can be off
     product: Objects  # as its offer names it, or None
@@ -66,6 +67,7 @@ class Sales:
             good=_concatenate(good, np.intp),
             period=_concatenate([part.period for part in parts], np.intp),
             price=_concatenate([part.price for part in parts], float),
+            counted_share=_concatenate([part.counted_share for part in parts], float),
             forced=_concatenate([part.forced for part in parts], float),
             has_commitment=_concatenate([part.has_commitment for part in parts], bool),
             product=_concatenate([part.product for part in parts], object),

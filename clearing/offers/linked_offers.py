@@ -75,6 +75,8 @@ class Lots:
         goods = [each.good(products) for each in services]
         self._goods, self._good = list(dict.fromkeys(goods)), factorize(goods)[template]
         self._product_name = as_objects([each.product_name for each in services])[template]
+        shares = [getattr(each, "counted_share", 1.0) for each in services]  # Response has one.
+        self._counted_share = np.array(shares)[template]
         is_block = np.array([each.block for each in services])[template]
 
         stated_min, stated_max, together = (
@@ -116,6 +118,7 @@ class Lots:
             good=self._good[self.offer],
             period=self.period,
             price=self.price,
+            counted_share=self._counted_share[self.offer],
             forced=zeros,
             has_commitment=zeros > 0,
             product=self._product_name[self.offer],

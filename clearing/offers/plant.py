@@ -100,6 +100,7 @@ class Reserves:
         self.goods = [goods[each] for each in item.tolist()]
         self.product_names = [responses[each].product for each in item.tolist()]
         self.price: Floats = np.array([each.price for each in responses])[item]
+        self.counted_share: Floats = np.array([each.counted_share for each in responses])[item]
 
         self.step_mw = horizon.volume_steps(self.goods)
         # A solver would take a limit that is one last digit under a whole step for that step.
@@ -246,6 +247,7 @@ class Plant(Supplier[Dispatch], Generic[EnergyOfferT]):
             good=self.per_sale(0, factorize(goods)[2:], 1),
             period=slots.period[slot],
             price=self.per_sale(self.price, reserves.price, 0.0),
+            counted_share=self.per_sale(1.0, reserves.counted_share, 1.0),
             forced=self.per_sale(ratings.forced_mw, 0.0, ratings.forced_on * ratings.inertia_mws),
             has_commitment=self.per_sale(ratings.has_commitment, False, False),
             product=self.per_sale(no_name, names, no_name),

@@ -186,6 +186,7 @@ def _award_columns(
         "trip_price": trip_price,
         "offered_price": _none_for_nan(offered_price[lead]),
         "advice": explained.advice[lead],
+        "counted_share": sales.counted_share[lead],
         "rank": sales.offers.rank[offer],
         "start_s": np.array([each.start.timestamp() for each in periods])[period],
     }

@@ -82,6 +82,7 @@ def _stated_by_offers(subproblem: Subproblem) -> dict[str, Objects]:
         "delivery_time_s": as_objects([ramp_s for _, ramp_s in times])[sales.good],
         "product": sales.product,
         "zone": offers.zone[sales.offer],
+        "counted_share": sales.counted_share,
     }
 
 
@@ -134,12 +135,13 @@ def _check_price_names(market: Market, result: Result) -> Iterator[str]:
 
 
 def check_awards(subproblem: Subproblem, sold: PublishedSales) -> Iterator[str]:
-    """Check that each award has its offer's times, product and zone, and is in whole steps."""
+    """Check that each award has its offer's times, product, zone and share, in whole steps."""
     sales, stated = subproblem.sales, _stated_by_offers(subproblem)
     for fields, message in (
         (("delay_s", "delivery_time_s"), "its delay or delivery time is not the offer's"),
         (("product",), "its product is not the offer's"),
         (("zone",), "its zone is not the offer's"),
+        (("counted_share",), "its counted_share is not the offer's"),
     ):
         differs = np.any([sold.column(name) != stated[name] for name in fields], axis=0)
         yield from sold.problems_where(differs, message)

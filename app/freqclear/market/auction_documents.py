@@ -199,6 +199,8 @@ class ForecastChange(Document):
     """Losses of demand or exports, merged by name too."""
     damping_mw_per_hz: Annotated[Number, Field(ge=0, le=1e9)] | None = None
     """Load that follows frequency."""
+    held_mw: dict[Name, Megawatts] = Field(default_factory=dict)
+    """MW of each product that is held already, merged by name too."""
 
     @model_validator(mode="before")
     @classmethod
