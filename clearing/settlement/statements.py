@@ -19,18 +19,21 @@ if TYPE_CHECKING:
 
 ZERO_MONEY = Decimal("0.00")
 
+PaymentKind = GoodKind | Literal["make_whole"]
+AssessmentState = Literal["not assessed", "pending", "provisional", "final"]
+
 
 class StatementLine(Document):
-    """One payment on a statement: a winning award, or a make-whole amount."""
+    """A winning award, a make-whole amount, or what an outage or a failure takes off either."""
 
     offer: str
     """The offer's id."""
-    kind: GoodKind | Literal["make_whole"]
-    """The product, or a make-whole amount."""
+    kind: PaymentKind | Literal["outage", "deduction"]
+    """The product, a make-whole amount, or what is taken off one. Those two are never positive."""
     period: str | None = None
     """The period's id."""
     volume: float | None = None
-    """MW, or MW.s for inertia."""
+    """MW, or MW.s for inertia. For an outage, the change in the award."""
     price: float | None = None
     """The clearing price, per unit and hour."""
     amount: Decimal
@@ -49,6 +52,17 @@ class StatementLine(Document):
     """The offer's zone."""
     auction: str | None = None
     """In the service, the auction's id."""
+    adjusts: PaymentKind | None = None
+    """For an outage or a deduction, the `kind` of the line that it lowers."""
+    factor: float | None = None
+    """For a deduction, the share of the payment that delivery earned."""
+    assessment: AssessmentState | None = None
+    """Where delivery is assessed, how far that has got for this line."""
+
+    @property
+    def paid_for(self) -> str:
+        """The kind of payment that it is, or that it lowers."""
+        return self.adjusts or self.kind
 
 
 class ChangedLine(StatementLine):
@@ -90,11 +104,13 @@ class Adjustment(Difference):
     clearing: str
     """The clearing that gave the corrected result."""
     replaces: str
-    """The clearing that gave the earlier result."""
+    """The clearing that gave the earlier result. The same one, if the result did not change."""
     reason: str
     """The operator's reason."""
     corrected_at: AwareDatetime
-    """When the corrected result was published."""
+    """When it was published."""
+    subject: Literal["result", "frequency", "metering", "outage"] = "result"
+    """What was corrected. All but the `result` are changes to a closed assessment."""
     lines: list[ChangedLine] = Field(default=[])
     """In a statement, the lines that changed."""
     providers: list[ProviderDifference] = Field(default=[])
@@ -118,6 +134,8 @@ class AuctionTotal(Document):
     """All of the auction's make-whole, if its last period is in the span, and else 0."""
     total: Decimal
     """Their sum."""
+    provisional: bool = False
+    """Whether an assessment of delivery in those periods is still to be closed."""
 
 
 class ProviderTotal(Document):
@@ -126,18 +144,24 @@ class ProviderTotal(Document):
     provider: str
     """Who is paid."""
     payments: Decimal
-    """The sum of its awards' lines."""
+    """The sum of its awards' lines, less their outages and deductions."""
     make_whole: Decimal
-    """The sum of its make-whole lines."""
+    """The sum of its make-whole lines, less their outages and deductions."""
     total: Decimal
-    """Their sum: the exact total of each auction, rounded once."""
+    """Their sum. As cleared, that is the exact total of each auction, rounded once."""
+    outages: Decimal = ZERO_MONEY
+    """The sum of its `outage` lines, which the total includes."""
+    deductions: Decimal = ZERO_MONEY
+    """The sum of its `deduction` lines, which the total includes."""
+    provisional: bool = False
+    """Whether the total may still change, as an assessment of its delivery is not closed."""
 
 
 class Statement(ShortRepr, ProviderTotal):
     """What one provider is paid, line by line, as `statement` returns it."""
 
     lines: list[StatementLine]
-    """One line per winning award and make-whole amount."""
+    """One line per winning award and make-whole amount, each before any that lower it."""
     currency: str = ""
     """In the service, the auctions' currency."""
     auctions: list[AuctionTotal] = Field(default=[])
@@ -170,6 +194,12 @@ class Settlement(Document):
     """The sum of the providers' make-whole amounts."""
     total: Decimal
     """The sum of the providers' totals."""
+    outages: Decimal = ZERO_MONEY
+    """The sum of the providers' outages, which the total includes."""
+    deductions: Decimal = ZERO_MONEY
+    """The sum of the providers' deductions, which the total includes."""
+    provisional: bool = False
+    """Whether any provider's total is provisional."""
     providers: list[ProviderTotal]
     """Each provider's totals, by name."""
     currency: str = ""
@@ -213,9 +243,16 @@ def statement(provider: str, awards: Iterable[Award], make_whole: Iterable[MakeW
 def statement_from_lines(provider: str, lines: list[StatementLine]) -> Statement:
     """Total lines that are already in whole cents."""
     total = sum((line.amount for line in lines), ZERO_MONEY)
-    owed = sum((line.amount for line in lines if line.kind == "make_whole"), ZERO_MONEY)
+    owed = sum((line.amount for line in lines if line.paid_for == "make_whole"), ZERO_MONEY)
     return Statement(
-        provider=provider, payments=total - owed, make_whole=owed, total=total, lines=lines
+        provider=provider,
+        payments=total - owed,
+        make_whole=owed,
+        total=total,
+        outages=sum((line.amount for line in lines if line.kind == "outage"), ZERO_MONEY),
+        deductions=sum((line.amount for line in lines if line.kind == "deduction"), ZERO_MONEY),
+        provisional=any(line.assessment in ("pending", "provisional") for line in lines),
+        lines=lines,
     )
 
 
@@ -246,21 +283,20 @@ def settlement(awards: Iterable[Award], make_whole: Iterable[MakeWhole]) -> Sett
 
 def settlement_from_totals(totals: Iterable[ProviderTotal]) -> Settlement:
     """Add up totals that are already in whole cents. A provider may have several."""
-    payments: dict[str, Decimal] = defaultdict(lambda: ZERO_MONEY)
-    owed = payments.copy()
+    by_provider = defaultdict(list)
     for each in totals:
-        payments[each.provider] += each.payments
-        owed[each.provider] += each.make_whole
+        by_provider[each.provider].append(each)
     providers = [
-        ProviderTotal(provider=name, payments=paid, make_whole=owed[name], total=paid + owed[name])
-        for name, paid in sorted(payments.items())
+        ProviderTotal(provider=name, **_add_totals(own))
+        for name, own in sorted(by_provider.items())
     ]
-    return Settlement(
-        payments=sum(payments.values(), ZERO_MONEY),
-        make_whole=sum(owed.values(), ZERO_MONEY),
-        total=sum((each.total for each in providers), ZERO_MONEY),
-        providers=providers,
-    )
+    return Settlement(providers=providers, **_add_totals(providers))
+
+
+def _add_totals(totals: Sequence[ProviderTotal]) -> dict[str, Decimal | bool]:
+    amounts = "payments", "make_whole", "total", "outages", "deductions"
+    sums = {name: sum((getattr(each, name) for each in totals), ZERO_MONEY) for name in amounts}
+    return {**sums, "provisional": any(each.provisional for each in totals)}
 
 
 def _award_line(row: Award, cents: int, *, with_times: bool) -> StatementLine:
@@ -305,7 +341,8 @@ def paired_lines(
     for subject, line in _index_lines(later).items():
         yield _pair_line(unmatched.pop(subject, None), line)
     for line in unmatched.values():
-        gone = {"volume": 0.0 if line.period else None, "price": None, "amount": ZERO_MONEY}
+        volume = None if line.volume is None else 0.0
+        gone = {"volume": volume, "price": None, "factor": None, "amount": ZERO_MONEY}
         yield _pair_line(line, line.model_copy(update=gone))
 
 
@@ -337,7 +374,7 @@ def _index_lines(lines: Iterable[StatementLine]) -> dict[object, StatementLine]:
     seen: Counter[object] = Counter()
     by_subject: dict[object, StatementLine] = {}
     for line in lines:
-        good = line.kind, line.product, line.delay_s, line.delivery_time_s
+        good = line.kind, line.adjusts, line.product, line.delay_s, line.delivery_time_s
         subject = line.offer, line.period, good
         by_subject[subject, seen[subject]] = line
         seen[subject] += 1

@@ -2,22 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import compress, count
 from math import fsum
 from typing import NamedTuple
 
 import numpy as np
 
 from clearing.documents.market import Market
-from clearing.documents.offer_columns import OfferColumns, OfferKey
+from clearing.documents.offer_columns import OfferKey
 from clearing.documents.result import Result
 from clearing.model.arrays import Objects, first_indices, sum_by
+from clearing.model.families import LinkedOffers
 from clearing.model.published_result import PublishedSales, award_problem
 from clearing.model.subproblem import Subproblem
 from clearing.model.supplier import ExtraCost, StoredValue
-
-_Lot = tuple[int, str | None]
-"""What wins or loses as one: an offer's index and one period, or None for all of its periods."""
 
 # Prices have nine digits, so a loss of this fraction of a group's turnover may go unpaid.
 _MAKE_WHOLE_TOLERANCE = 5e-8
@@ -70,7 +67,7 @@ class Ledger:
         gross = fsum(abs(each.cost) for each in self._entries)
         if not abs(result.cost - cost) <= _SUM_TOLERANCE * gross + _MONEY_NOISE:
             yield f"cost is {result.cost:.12g}, but the awards cost {cost:.12g}"
-        groups = _LinkedOffers(self._offers, list(self._hours)).group(self._entries)
+        groups = LinkedOffers(self._offers, list(self._hours)).group(self._entries)
         yield from _check_make_whole(result, groups)
 
     def _check_payments(self, awards: Mapping[str, Objects]) -> Iterator[str]:
@@ -106,63 +103,3 @@ def _check_make_whole(
                 f"offer {key[1]!r} of {key[0]!r}: make_whole is {amount:.9g}, "
                 f"but it is owed {owed[key]:.9g}"
             )
-
-
-class _LinkedOffers:
-    """Finds what is made whole as one: a block, a `together` group, a parent and its children."""
-
-    def __init__(self, offers: OfferColumns, period_ids: list[str]) -> None:
-        self._offers, self._period_ids = offers, period_ids
-        groups: dict[object, list[int]] = defaultdict(list)
-        self._together: dict[int, list[int]] = {}  # the members of each member's group
-        for index in compress(count(), offers.together):
-            self._together[index] = groups[offers.provider[index], offers.together[index]]
-            self._together[index].append(index)
-
-    def group(self, entries: Iterable[_Entry]) -> Iterator[tuple[OfferKey, list[_Entry]]]:
-        """Yield the entries of each connected set of lots, under its first offer with no parent."""
-        by_lot: dict[_Lot, list[_Entry]] = defaultdict(list)
-        for entry in entries:
-            by_lot[self._lot(entry.offer, entry.period)].append(entry)
-        neighbours = self._link_to_ancestors(by_lot)
-        for start in list(neighbours):
-            lots, pending = [], [start]
-            while pending:
-                if (lot := pending.pop()) in neighbours:
-                    lots.append(lot)
-                    pending += neighbours.pop(lot)
-            members, offers = (at for lot in lots for at in self._members(lot)), self._offers
-            if roots := [
-                (offers.provider[x], offers.id[x]) for x in members if not offers.parent[x]
-            ]:
-                yield min(roots), [entry for lot in lots for entry in by_lot.get(lot, ())]
-
-    def _link_to_ancestors(self, winners: Iterable[_Lot]) -> dict[_Lot, set[_Lot]]:
-        """Return the graph of parents and children. A parent of 0 MW is in it, with no entries."""
-        neighbours: dict[_Lot, set[_Lot]] = {lot: set() for lot in winners}
-        pending = list(neighbours)
-        while pending:
-            for parent in self._parents(lot := pending.pop()):
-                if parent not in neighbours:
-                    pending.append(parent)
-                neighbours.setdefault(parent, set()).add(lot)
-                neighbours[lot].add(parent)
-        return neighbours
-
-    def _parents(self, lot: _Lot) -> set[_Lot]:
-        offers = self._offers
-        return {
-            self._lot(parent, period)
-            for member in self._members(lot)
-            if (parent := offers.parent_index.get(member)) is not None
-            for period in (
-                [lot[1]] if lot[1] else offers.template_of(member).periods or self._period_ids
-            )
-        }
-
-    def _members(self, lot: _Lot) -> list[int]:
-        return self._together.get(lot[0]) or [lot[0]]
-
-    def _lot(self, offer: int, period: str | None) -> _Lot:
-        offer = self._members((offer, period))[0]  # A `together` group goes by its first offer.
-        return offer, period if self._offers.template_of(offer).is_made_whole_by_period else None
