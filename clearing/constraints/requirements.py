@@ -1,6 +1,7 @@
 """Volumes that the operator requires: minimums, maximums and stepped demand curves.
 
-Each requirement has a demand curve in each of its periods. For the weighted sum V of its awards:
+Each requirement has a demand curve in each of its periods. For the weighted sum V of what is held
+and of its awards, each at its counted share:
 
     with steps:  V + shortfall  = minimum + steps bought
     without:     V + shortfall >= minimum,  and  V <= maximum
@@ -19,7 +20,7 @@ from scipy import sparse
 
 from clearing.documents.products import Good
 from clearing.documents.result import RequirementOutcome, round_price
-from clearing.model.arrays import Floats, Indices, Mask, Matrix, max_by, sum_by
+from clearing.model.arrays import NONE, Floats, Indices, Mask, Matrix, max_by, sum_by
 from clearing.model.constraint import (
     PERTURBATION,
     Constraint,
@@ -72,8 +73,13 @@ class Requirements(Constraint):
             self._curve_of[at][requirement.id] = curve
         self.weights = self._weights()
         """The weight of each total of goods in each curve's volume."""
-        self.forced_excess: Floats = np.maximum(self.volume(sales.forced) - self.maximum, 0)
-        """What must-run plant brings past a maximum, which no choice of awards can prevent."""
+        forced = self.volume(sales.forced)
+        self.forced_excess: Floats = np.maximum(forced - self.maximum, 0)
+        """How far held response or must-run plant takes each volume past its maximum."""
+        # Steps with no minimum start at 0, but held response of negative weight may be under that.
+        # The dearest step then reaches down to it, as there might be no offer to make it up.
+        self._under_steps = np.where(self.has_minimum, 0, np.maximum(self.minimum - forced, 0))
+        self.minimum = self.minimum - self._under_steps
 
     def __len__(self) -> int:
         return len(self.period)
@@ -87,7 +93,7 @@ class Requirements(Constraint):
         return [(self._curve_of[period][each.id], weight) for each, weight in weights]
 
     def volume(self, of_sales: Floats) -> Floats:
-        return np.asarray(self.weights @ sum_by(self.sales.total, of_sales, self.weights.shape[1]))
+        return np.asarray(self.weights @ self.sales.counted_totals(of_sales))
 
     def rounding(self, of_sales: Floats) -> Floats:
         """Return how far the awards' last decimals may have moved each curve's volume."""
@@ -96,8 +102,11 @@ class Requirements(Constraint):
 
     def smallest_increment(self) -> Floats:
         """Return the least that one more `volume_step_mw` adds to each curve, or else 0."""
-        entries = self.weights.maximum(0).tocoo()
-        rise = entries.data * self.horizon.volume_steps(self.sales.totals.goods)[entries.col]
+        sales, entries = self.sales, self.weights.maximum(0).tocoo()
+        counted_in = np.where(sales.counted_share > 0, sales.total, NONE)
+        least_share = -max_by(counted_in, -sales.counted_share, len(sales.totals), -1.0)
+        step_mw = least_share * self.horizon.volume_steps(sales.totals.goods)
+        rise = entries.data * step_mw[entries.col]
         least = -max_by(entries.row, -rise, len(self), -np.inf)
         return np.where(np.isfinite(least), least, 0.0)
 
@@ -111,10 +120,10 @@ class Requirements(Constraint):
         """List each curve's steps from the highest price down, cut short at its maximum."""
         rows = []
         for curve in np.flatnonzero(self.has_steps).tolist():
-            room = self.maximum[curve] - self.minimum[curve]
+            room, more = self.maximum[curve] - self.minimum[curve], self._under_steps[curve]
             for step in sorted(self.requirements[curve].steps, key=lambda each: -each.price):
-                rows.append((curve, size := min(step.size, room), step.price))
-                room -= size
+                rows.append((curve, size := min(step.size + more, room), step.price))
+                room, more = room - size, 0.0
         curves, sizes, prices = np.array(rows).reshape(-1, 3).T
         return _Steps(curves.astype(np.intp), sizes, prices)
 
@@ -305,7 +314,7 @@ class _RequirementBlock(ConstraintBlock):
 
 
 def _find_warnings(curves: Requirements, awards: Awards) -> Iterator[PeriodWarning]:
-    """Warn of a minimum that maximums block, and of a maximum that must-run plant passes."""
+    """Warn of a minimum that maximums block, and of a maximum that cannot be kept."""
     shortfall, volume = curves.shortfall(awards.volume), curves.volume(awards.volume)
     room, rounding = curves.maximum - volume, curves.rounding(awards.volume)
     has_no_room = room <= rounding
@@ -319,9 +328,8 @@ def _find_warnings(curves: Requirements, awards: Awards) -> Iterator[PeriodWarni
     for curve, among_full in zip(warned.tolist(), shares_goods, strict=True):
         own, period = curves.requirements[curve], curves.horizon.periods[curves.period[curve]]
         if excess := curves.forced_excess[curve]:
-            text = (
-                f"is passed by {excess:.6g} {own.unit} in period {period.id!r}, by must-run plant."
-            )
+            cause = "must-run plant" if own.kind == "inertia" else "its held_mw"
+            text = f"is passed by {excess:.6g} {own.unit} in period {period.id!r}, by {cause}."
             yield PeriodWarning(f"requirement {own.id!r}", period.id, excess, text)
             continue
         in_the_way = full[among_full]
@@ -363,7 +371,7 @@ def _multipliers(
     curves: Requirements, volume: Floats, price: Floats, price_noise: float
 ) -> Multipliers:
     """A minimum can raise prices, and a maximum lower them. Steps count as an equation."""
-    on_sales = curves.weights[:, curves.sales.total]
+    on_sales = sparse.csr_array(curves.weights[:, curves.sales.total] * curves.sales.counted_share)
     slacks = np.array([volume - curves.minimum, curves.maximum - volume]).clip(min=0)
     slack = np.where(curves.has_steps, 0.0, slacks).ravel()
     exists = np.isfinite(slack)

@@ -31,6 +31,11 @@ class OfferedVolume(NamedTuple):
     price: float
     volume: float
 
+    @classmethod
+    def counted(cls, product: str, price: float, mw: float, share: float) -> "OfferedVolume":
+        """Return response as its counted MW, and the price of each. `share` must be above 0."""
+        return cls(product, price / share, mw * share)
+
 
 class TimedResponse(Protocol):
     """Response that names a product, or else states its own times."""

@@ -134,7 +134,11 @@ class EnergyOffer(BaseOffer):
         return {f"response[{index}].": each for index, each in enumerate(responses)}
 
     def offered_volumes(self) -> Iterator[OfferedVolume]:
-        return (OfferedVolume(r.product, r.price, r.max_mw) for r in self.responses if r.product)
+        for each in self.responses:
+            if each.product and each.counted_share:
+                yield OfferedVolume.counted(
+                    each.product, each.price, each.max_mw, each.counted_share
+                )
 
     def declarations(self) -> Iterator[tuple[str, Declaration]]:
         if self.is_declared_loss:

@@ -139,8 +139,8 @@ class ResponseOffer(PowerOffer):
         return {"": self}
 
     def offered_volumes(self) -> Iterator[OfferedVolume]:
-        if self.product:
-            yield OfferedVolume(self.product, self.price, self.max_mw)
+        if self.product and self.counted_share:
+            yield OfferedVolume.counted(self.product, self.price, self.max_mw, self.counted_share)
 
     def problems(self, context: OfferContext) -> FieldProblems:
         yield from super().problems(context)

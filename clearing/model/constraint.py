@@ -65,7 +65,7 @@ class Constraint(ABC):
 
 
 class SupplyTotals(NamedTuple):
-    """What the offers supply, as the constraints see it."""
+    """What the offers supply at their counted shares, with what is held."""
 
     total: Variables  # for each of `Sales.totals`
     lost: Linear  # for each sale, the part that is lost when its own unit trips

@@ -12,6 +12,9 @@ from clearing.physics.steady_state import settled_share
 
 _DIRECTIONS: tuple[Direction, ...] = "up", "down"
 
+NO_SHARE = "its counted_share is 0"
+"""Why an offer counts for nothing, whatever its service."""
+
 
 class OfferedService(NamedTuple):
     """A good as the swing equation sees it, with the product and the zone that its offer names."""
@@ -31,7 +34,7 @@ class OfferedService(NamedTuple):
 
 
 class VolumeLimit(NamedTuple):
-    """The most of a service that can be bought, in its own unit, and a phrase that names it."""
+    """The most of a service that can count, in its own unit, and a phrase that names it."""
 
     volume: float = inf
     words: str = ""
@@ -49,7 +52,7 @@ class Eligibility:
     ) -> str | None:
         """Say what keeps an offer from counting in all of its periods, whatever rivals offer.
 
-        `least` is its minimum, in MW or MW.s. The clause is worded to follow the offer's name.
+        `least` is its minimum, in counted MW or MW.s. The clause follows the offer's name.
         """
         for why in (self._why_counts_for_nothing, self._why_outranked, self._why_needs_a_name):
             if all(why(service, period) for period in periods):
@@ -160,7 +163,7 @@ class Eligibility:
         return self._requirements.weights(service.counts_as, service.zone or "", period.id)
 
     def maximum(self, service: OfferedService, period: Period) -> VolumeLimit:
-        """Return the tightest maximum that a requirement sets on a service.
+        """Return the least room that a requirement's maximum, less what is held, leaves a service.
 
         A requirement with a negative weight sets none, as other awards can make room in it.
         """
@@ -168,9 +171,13 @@ class Eligibility:
         for requirement, weight in self.weights(service, period):
             if min(requirement.weights.values(), default=1) < 0:
                 continue
-            if (volume := requirement.limits(period.id).most / weight) < found.volume:
+            held_mw = sum(requirement.weight(name, "") * mw for name, mw in period.held_mw.items())
+            volume = max(requirement.limits(period.id).most - held_mw, 0) / weight
+            if volume < found.volume:
                 words = f"the {volume:,.9g} {requirement.unit} that requirement {requirement.id!r}"
-                found = VolumeLimit(volume, f"{words} allows")
+                found = VolumeLimit(
+                    volume, f"{words} allows{' beside what is held' * (held_mw > 0)}"
+                )
         return found
 
     def _acts_in_time(self, product: Product, direction: Direction) -> bool:

@@ -77,6 +77,15 @@ class Horizon:
         """Hours times probability, which turns a price into the cost of one unit of volume."""
         return self.probability * self.hours
 
+    def held_mw(self) -> dict[tuple[int, Good], float]:
+        """Return the MW that are held, by period and good. They count as an offer with no zone."""
+        held_mw: dict[tuple[int, Good], float] = defaultdict(float)
+        for at, period in enumerate(self.periods):
+            for product, mw in sorted(period.held_mw.items()):
+                if mw:
+                    held_mw[at, self.catalogue.products()[product]] += mw
+        return dict(held_mw)
+
     def volume_steps(self, goods: Sequence[Good]) -> Floats:
         """Return the step that each good's awards are multiples of, or 0 for none.
 

@@ -1,7 +1,7 @@
 """Sales, awards and prices as arrays, in the same form for every kind of offer."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -18,6 +18,7 @@ from clearing.model.arrays import (
     factorize,
     first_indices,
     group_ids,
+    sum_by,
 )
 from clearing.model.horizon import Catalogue
 from clearing.model.offer_arrays import OfferArrays
@@ -30,7 +31,7 @@ SAME_PRICE = 1e-5
 class Sales:
     """A sale is one good that one offer, or one unit of it, could sell in one period.
 
-    All fields but `offers` and `goods` have an entry for each sale.
+    All fields but `offers`, `goods` and `held_mw` have an entry for each sale.
     """
 
     offers: OfferArrays
@@ -46,6 +47,8 @@ class Sales:
     rating_mw: Floats  # for energy, the most that one unit gives
     outage: Indices  # the unit trip that takes one unit's share of it away, or NONE
     charging_outage: Indices  # the same for a trip that is a loss of demand
+    held_mw: Mapping[tuple[int, Good], float] = field(default_factory=dict)
+    """What is held already, by period and good. It is in the totals, but is nobody's sale."""
 
     def __len__(self) -> int:
         return len(self.offer)
@@ -91,6 +94,14 @@ class Sales:
     def is_kind(self, kind: GoodKind) -> Mask:
         return np.array([good.kind == kind for good in self.goods], dtype=bool)[self.good]
 
+    def over_share(self, figures: Floats) -> Floats:
+        """Divide a figure for each sale by its share. A sale that counts for nothing gets 0.
+
+        That turns an offered price into one per counted MW, and counted MW into offered MW.
+        """
+        share = self.counted_share
+        return np.asarray(np.divide(figures, share, out=np.zeros(len(self)), where=share > 0))
+
     @cached_property
     def can_trip(self) -> Mask:
         """Whether the trip of each sale's unit is secured, in either direction."""
@@ -104,20 +115,39 @@ class Sales:
     @cached_property
     def total(self) -> Indices:
         """Each sale's index in `totals`."""
-        return group_ids(self.period, self.good)
+        return self._summed[0]
 
     @cached_property
     def totals(self) -> "Totals":
-        first = first_indices(self.total)
-        return Totals(self.period[first], [self.goods[at] for at in self.good[first].tolist()])
+        return self._summed[1]
+
+    def counted_totals(self, volume: Floats) -> Floats:
+        """Return each of `totals` if the sales win these volumes: held + sum of share x volume."""
+        sold = sum_by(self.total, self.counted_share * volume, len(self.totals))
+        return sold + self.totals.held_mw
+
+    @cached_property
+    def _summed(self) -> tuple[Indices, "Totals"]:
+        """A good that is held has a total even where nobody offers it."""
+        goods = _sort_goods([*self.goods, *(good for _, good in self.held_mw)])
+        place = {good: index for index, good in enumerate(goods)}
+        of_sales = np.array([place[each] for each in self.goods], np.intp)[self.good]
+        period = np.append(self.period, np.array([at for at, _ in self.held_mw], np.intp))
+        good = np.append(of_sales, np.array([place[each] for _, each in self.held_mw], np.intp))
+        total = group_ids(period, good)
+        first = first_indices(total)
+        held_mw = sum_by(total[len(self) :], list(self.held_mw.values()), len(first))
+        totals = Totals(period[first], [goods[at] for at in good[first].tolist()], held_mw)
+        return total[: len(self)], totals
 
 
 @dataclass(frozen=True)
 class Totals:
-    """The sums of the sales of one good in one period, sorted by period."""
+    """What counts of one good in one period, sold or held. They are sorted by period."""
 
     period: Indices
     goods: list[Good]
+    held_mw: Floats
 
     def __len__(self) -> int:
         return len(self.goods)
@@ -150,7 +180,7 @@ class Awards:
 
 @dataclass(frozen=True)
 class SalePrices:
-    """The prices of each sale, per unit and hour."""
+    """The prices of each sale, per unit and hour. Each is times the sale's `counted_share`."""
 
     public: Floats  # of its good in its period
     paid: Floats  # after what its own trip takes off, or adds to the price of charging

@@ -24,7 +24,6 @@ from clearing.model.arrays import (
     label_components,
     matching_pairs,
     renumber,
-    sum_by,
 )
 from clearing.model.constraint import Constraint, SupplyTotals
 from clearing.model.cuts import LocalCutGenerator
@@ -72,7 +71,7 @@ class Subproblem:
         sales = Sales.concatenate(offers, [each.sales for each in self.suppliers])
         if horizon.terms.requirements:
             sales = sales.with_requirement_goods(horizon.catalogue)
-        self.sales = sales
+        self.sales = sales = replace(sales, held_mw=horizon.held_mw())
         self.constraints = [
             each(horizon, sales) for each in kinds.constraints if each.applies(horizon)
         ]
@@ -161,7 +160,7 @@ class Model:
 
         minimise    the offers' costs + the constraints' penalties
         subject to  each supplier's rows, over the volumes of its sales
-                    total[good, period] = the sum of the volumes of that good in that period
+                    total[good, period] = what is held + the sum of counted_share x volume
                     each constraint's rows, over the totals
 
     `tight` and `integer` are those of `ProgramBuilder`.
@@ -171,7 +170,7 @@ class Model:
         self.subproblem, sales, constraints = subproblem, subproblem.sales, subproblem.constraints
         builder = ProgramBuilder(subproblem.horizon, tight=tight, integer=integer)
         useful = np.max([each.max_useful_volume() for each in constraints], axis=0)[sales.total]
-        useful = useful if tight else np.full(len(sales), np.inf)
+        useful = sales.over_share(useful) if tight else np.full(len(sales), np.inf)
         self.supply_blocks = supply = [
             supplier.formulate(builder, useful[own])
             for supplier, own in subproblem.supplier_slices()
@@ -179,8 +178,10 @@ class Model:
 
         first_system_column = builder.n_columns
         self.volume = Linear.concatenate([block.volume for block in supply])
-        total = builder.add_totals(self.volume.sum_by(sales.total, len(sales.totals)))
-        supplied = SupplyTotals(total, Linear.concatenate([block.lost for block in supply]))
+        sold = (sales.counted_share * self.volume).sum_by(sales.total, len(sales.totals))
+        held = builder.add_parameters(sales.totals.held_mw, sales.totals.held_mw > 0)
+        lost = sales.counted_share * Linear.concatenate([block.lost for block in supply])
+        supplied = SupplyTotals(builder.add_totals(sold + held), lost)
         self.constraint_blocks = blocks = [
             each.formulate(builder, supplied) for each in constraints
         ]
@@ -235,8 +236,9 @@ class FixedAwardsModel:
 
     def __init__(self, subproblem: Subproblem, awards: Awards) -> None:
         sales, builder = subproblem.sales, ProgramBuilder(subproblem.horizon)
-        self.total = builder.add_parameters(sum_by(sales.total, awards.volume))
-        self.lost = builder.add_parameters(awards.volume / np.maximum(awards.on, 1), sales.can_trip)
+        self.total = builder.add_parameters(sales.counted_totals(awards.volume))
+        lost_mw = sales.counted_share * awards.volume / np.maximum(awards.on, 1)
+        self.lost = builder.add_parameters(lost_mw, sales.can_trip)
         supplied = SupplyTotals(self.total, self.lost)
         blocks = [each.formulate(builder, supplied) for each in subproblem.constraints]
         self.constraint_blocks = blocks

@@ -243,7 +243,7 @@ class Generators(Fleet):
     def _asking_prices(self, dispatch: Dispatch, prices: SalePrices) -> Floats:
         """On a ladder, take the price of the last MW, unless the next MW is marginal."""
         of_last, of_next = self._ladder_prices(dispatch)
-        is_marginal = price_margin(of_next, prices.paid, self.horizon.terms.rules) == 0
+        is_marginal = price_margin(self.sales, of_next, prices.paid, self.horizon.terms.rules) == 0
         return np.where(is_marginal, of_next, of_last)
 
     def _ladder_prices(self, dispatch: Dispatch) -> Iterator[Floats]:
@@ -267,7 +267,7 @@ class Generators(Fleet):
         is_energy, is_inertia = sales.is_kind("energy"), sales.is_kind("inertia")
         loses = is_energy & (margin < 0) & (dispatch.volume > 0)
         _, next_price = self._ladder_prices(dispatch)
-        next_margin = price_margin(next_price, prices.paid, self.horizon.terms.rules)
+        next_margin = price_margin(sales, next_price, prices.paid, self.horizon.terms.rules)
         has_floor = (self.min_mw > 0) | self.is_ramped | self.reserves.has_down
         is_lumpy = (self.min_mw > 0) | (self.no_load_cost > 0) | self.joins_periods
         first = [

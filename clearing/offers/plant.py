@@ -352,7 +352,7 @@ class Plant(Supplier[Dispatch], Generic[EnergyOfferT]):
         ratings, reserves, slot = self.ratings, self.reserves, self.slot_of_sale
         on, volume, rules = awards.units_on, awards.volume, self.horizon.terms.rules
         asked = self._asking_prices(awards, prices)
-        margin = reasons.price_margin(asked, prices.paid, rules)
+        margin = reasons.price_margin(self.sales, asked, prices.paid, rules)
         max_volume = awards.on * self.per_sale(ratings.max_mw, reserves.max_mw, ratings.inertia_mws)
         headroom_mw, footroom_mw = self.room_mw(on, *self.split_sales(volume))
         room_mw = self.per_sale(headroom_mw, reserves.available_mw(headroom_mw, footroom_mw), 0.0)

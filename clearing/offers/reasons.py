@@ -65,10 +65,10 @@ def held_back(cause: str) -> Explanation:
     return Explanation("held_back", f"In the money, but not all is taken: {cause}.")
 
 
-def price_margin(offered: Floats, price: Floats, rules: Rules) -> Floats:
+def price_margin(sales: Sales, offered: Floats, price: Floats, rules: Rules) -> Floats:
     """Return the price less the offered price, or exactly 0 if they differ only by rounding."""
     margin, noise = price - offered, SAME_PRICE * np.maximum(abs(price), abs(offered))
-    is_rounding = (margin > 0) & (margin < (rules.price_step or 0.0) - noise)
+    is_rounding = (margin > 0) & (margin < sales.counted_share * (rules.price_step or 0.0) - noise)
     return np.where((abs(margin) > noise) & ~is_rounding, margin, 0)
 
 

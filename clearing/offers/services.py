@@ -239,7 +239,7 @@ class _LinkStatus:
     def explain(self, sales: Sales, price: Floats) -> Reasons:
         lots, volume, won, accepted = self._lots, self._volume, self._won, self._accepted
         rules, hours = lots.horizon.terms.rules, lots.horizon.hours[lots.period]
-        margin = price_margin(sales.price, price, rules)
+        margin = price_margin(sales, sales.price, price, rules)
 
         def loses(group: Indices, size: Floats) -> Mask:
             gain, worth = (group_sum(group, x * size * hours) for x in (margin, abs(price)))

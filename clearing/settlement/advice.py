@@ -27,7 +27,7 @@ from clearing.model.arrays import (
     max_by,
 )
 from clearing.model.caching import cached_method
-from clearing.model.eligibility import Eligibility, OfferedService, VolumeLimit
+from clearing.model.eligibility import NO_SHARE, Eligibility, OfferedService, VolumeLimit
 from clearing.model.sales import SAME_PRICE
 from clearing.model.subproblem import Subproblem
 from clearing.model.supplier import Reasons, WinConditions
@@ -42,6 +42,7 @@ _SIMULATED_PRICE_SHARE = 0.95
 # Volumes within this fraction are equal, as dividing by a requirement's weight is not exact.
 _VOLUME_TOLERANCE = 1e-12
 _FIVE_DIGITS = Context(prec=5, rounding=ROUND_DOWN)
+_SHARE_REMARK = " At its counted_share, its clearing price is {:.9g} times the published one."
 
 
 class Explanations(NamedTuple):
@@ -234,18 +235,22 @@ class Adviser:
 
     def explain(self, volume: Floats, reasons: Reasons) -> Explanations:
         """Refine the suppliers' reasons, which know only their own offers, and add advice."""
-        conditions = self._conditions
+        conditions, share = self._conditions, self._sales.counted_share
         explained = Explanations(
             reasons.code.copy(), reasons.sentence.copy(), np.full(len(volume), None)
         )
+        derated = np.flatnonzero((share > 0) & (share < 1))
+        remarks = list(map(_SHARE_REMARK.format, share[derated].tolist()))
+        explained.sentences[derated] += as_objects(remarks)
         is_lost = (volume == 0) & (conditions.min_award > 0)
         if not is_lost.any():
             return explained
         facts, place = self._look_up(self._service)
         is_dear = is_lost & (explained.reasons == "too_dear")
         max_volume = np.array([each.maximum.volume for each in facts])[place]
-        is_over = conditions.min_award > max_volume * (1 + _VOLUME_TOLERANCE)
+        is_over = share * conditions.min_award > max_volume * (1 + _VOLUME_TOLERANCE)
         has_cause = np.array([bool(each.why_worthless) for each in facts], bool)[place]
+        has_cause |= share == 0
         is_worthless = is_lost & has_cause & (self._sales.price >= 0)
         is_worthless &= is_dear | ~self._any_in_decision(~is_worthless)
 
@@ -261,6 +266,7 @@ class Adviser:
         worthless = as_objects([f"It counts for nothing: {each.why_worthless}." for each in facts])
         explained.reasons[is_worthless] = "counts_for_nothing"
         explained.sentences[is_worthless] = worthless[place[is_worthless]]
+        explained.sentences[is_worthless & (share == 0)] = f"It counts for nothing: {NO_SHARE}."
 
         can_win = is_lost & conditions.is_open
         can_win &= ~self._any_in_decision(is_over & ~conditions.is_open)
@@ -281,6 +287,8 @@ class Adviser:
             name = repr(offer) if whose else "it"
             return f"Over the maximum: there is no room for {name} in {maximum.words}{when}."
         subject = f"{'the' if whose else 'its'} least {what}{whose}, {least:,.9g} {good.unit},"
+        if (share := sales.counted_share[over]) < 1:
+            subject += f" which counts as {share * least:,.9g} {good.unit},"
         return f"Over the maximum: {subject} is above {maximum.words}{when}."
 
     def _advise(
@@ -369,12 +377,13 @@ class Adviser:
         """Return what each sale could be promised as the given service.
 
         For sales that win or lose as one, that is their mean price, weighted by hours, and the
-        least of their maximum volumes.
+        least of their maximum volumes. Both are per offered MW, at the sale's counted share.
         """
         sales, decision = self._sales, self._conditions.decision
         facts, place = self._look_up(service)
         figures = [(each.maximum.volume, each.price, *each.alternative_prices) for each in facts]
         max_volume, price, *alternative_prices = np.array(figures)[place].T
+        max_volume = sales.over_share(max_volume)
         hours = self._horizon.hours[sales.period] * self._conditions.is_open
         all_hours = group_sum(decision, hours)
         share = hours / np.where(all_hours > 0, all_hours, np.inf)
@@ -382,6 +391,7 @@ class Adviser:
         for alternative in alternative_prices:
             could_be = group_sum(decision, share * alternative)
             mean = np.where(could_be < mean * (1 - _DEGENERACY_TOLERANCE), 0.0, mean)
+        mean *= sales.counted_share
         mean = np.where(sales.can_trip, np.minimum(mean, self._paid), mean)
         mean *= _SIMULATED_PRICE_SHARE if self._facts.may_be_simulated else 1.0
         mean = np.where(mean > _MIN_PROMISED_PRICE * self._horizon.unit_price, mean, 0.0)

@@ -74,6 +74,8 @@ class ClearingPrices:
         A sale is paid its good's clearing price, unless its unit is a credible loss. That unit's
         inertia and response are lost with it, so they are paid less by their value against its own
         trip. Its energy bears the cost of securing that trip only as far as it bid to run.
+
+        An offer's `counted_share` multiplies its price last, after any `price_step`.
         """
         sales, totals = self._subproblem.sales, self._subproblem.sales.totals
         won = Awards.concatenate(awards)
@@ -90,7 +92,8 @@ class ClearingPrices:
             net = np.where(abs(net) > _CANCELLATION_TOLERANCE * abs(public), net, 0)
             paid[can_trip] = list(map(round_price, net[can_trip].tolist()))
         paid = self._average_over_clusters(paid, won.volume)
-        return SalePrices(self._round_up_to_step(public), self._round_up_to_step(paid), trip_price)
+        public, paid = (self._at_counted_share(self._round_up_to_step(x)) for x in (public, paid))
+        return SalePrices(public, paid, sales.counted_share * trip_price)
 
     def _stepped_price(self, period: int, good: Good) -> float:
         return self._rules.up_to_price_step(self.price(period, good))
@@ -162,6 +165,12 @@ class ClearingPrices:
         for sale in np.flatnonzero((price > lowest) & (row_volume > 0)).tolist():
             price[sale] = round_price(row_payment[sale] / row_volume[sale])
         return price
+
+    def _at_counted_share(self, prices: Floats) -> Floats:
+        share = self._subproblem.sales.counted_share
+        derated = np.flatnonzero(share < 1)
+        prices[derated] = list(map(round_price, (share * prices)[derated].tolist()))
+        return prices
 
     def _round_up_to_step(self, prices: Floats) -> Floats:
         distinct, place = np.unique(prices, return_inverse=True)

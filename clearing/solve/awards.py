@@ -23,6 +23,8 @@ _MARGINS = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2)
 _MIN_MILP_MARGIN = 1e-7
 # The solver's noise, as a fraction of a step. Remainders are equal if they agree to these decimals.
 _NOISE_IN_STEPS, _REMAINDER_DECIMALS = 1e-4, 5
+# A quotient of two decimals is right to at least this many significant digits.
+_TIE_DIGITS = 14
 
 
 class CheckedAwards(NamedTuple):
@@ -84,21 +86,34 @@ def _round_and_check(model: Model, x: Floats) -> tuple[list[Awards], list[Verdic
 
 
 def _share_ties(subproblem: Subproblem, awards: list[Awards], may_share: Mask) -> list[Awards]:
-    """Share volume pro rata among equal offers, where a solver would give it all to the first."""
+    """Share volume pro rata among equal offers, where a solver would give it all to the first.
+
+    Offers are equal if they ask the same for each counted MW, and it is counted MW that they share.
+    """
     sales, horizon = subproblem.sales, subproblem.horizon
-    step = horizon.volume_steps(sales.goods)[sales.good]
+    share, step = sales.counted_share, horizon.volume_steps(sales.goods)[sales.good]
+    # Whole steps at one counted share cannot make up for whole steps at another.
+    alike = sales.total, _price_per_counted_unit(sales), share * (step > 0)
     if horizon.terms.requirements:  # Shares that were each rounded up could pass a maximum.
         step = np.where(step > 0, step, horizon.step_mw * ~sales.is_kind("energy"))
     for is_in_turn in filter(np.any, _sharing_order(sales)):
         ranges = [x.tie_range(own) for x, own in zip(subproblem.suppliers, awards, strict=True)]
         min_volume, max_volume, tie = map(np.concatenate, zip(*ranges, strict=True))
-        may_move = is_in_turn & may_share & (tie != NONE)
-        group = group_ids(sales.total, sales.price, tie, where=may_move)
-        volume = _share_pro_rata(group, Awards.concatenate(awards).volume, min_volume, max_volume)
-        volume = _round_to_steps(group, volume, step)
+        may_move = is_in_turn & may_share & (tie != NONE) & (share > 0)
+        group, volume = group_ids(*alike, tie, where=may_move), Awards.concatenate(awards).volume
+        counted = _share_pro_rata(group, share * volume, share * min_volume, share * max_volume)
+        volume = np.where(may_move, sales.over_share(counted), volume)
+        volume = _round_to_steps(group_ids(group, share, where=may_move), volume, step)
         parts = zip(awards, subproblem.supplier_slices(), strict=True)
         awards = [replace(own, volume=volume[at]) for own, (_, at) in parts]
     return awards
+
+
+def _price_per_counted_unit(sales: Sales) -> Floats:
+    """Return offered price / counted share, rounded so that 5.6 / 0.7 ties with 8."""
+    price, is_derated = sales.over_share(sales.price), sales.counted_share < 1
+    price[is_derated] = [float(f"{each:.{_TIE_DIGITS}g}") for each in price[is_derated].tolist()]
+    return price
 
 
 def _sharing_order(sales: Sales) -> Iterator[Mask]:

@@ -40,7 +40,8 @@ def search(model: Model, program: Program, stop: SolverLimits) -> MilpSolution |
     energy = usable_share * columns.expression(limits.inertia / mw)
 
     on_offer = model.volume.sum_by(contingencies.sales.total, len(contingencies.sales.totals))
-    most_response = on_offer[shapes.total].value(program.upper) / mw
+    held_mw = contingencies.sales.totals.held_mw
+    most_response = (on_offer.value(program.upper) + held_mw)[shapes.total] / mw
     most_loss = contingencies.largest_loss_mw()[contingencies.period] / mw
     least_energy = usable_share * limits.given_for_nadir.value(program.lower) / mw
     cones = [secured >= 0]

@@ -154,8 +154,9 @@ def _choose_multipliers(
     prices = sparse.eye_array(len(sales.totals), sum(sizes), k=sizes[0], format="csr")
     sold = abs(groups.volume_hours) @ membership_matrix(sales.total).T
     changes, groups_across = _price_changes(sales.totals, sold)
-    total_won = np.where(groups.unforced_volume_hours > 0, sales.total, NONE)
-    dearest = max_by(total_won, sales.price / horizon.unit_price, len(sales.totals), -np.inf)
+    total_won = np.where(groups.unforced_volume_hours * sales.counted_share > 0, sales.total, NONE)
+    asked = sales.over_share(sales.price) / horizon.unit_price
+    dearest = max_by(total_won, asked, len(sales.totals), -np.inf)
     is_sold = np.isfinite(dearest)
     # These only choose among equals, so if the solver loses digits, the last solution stays.
     with suppress(ClearingError):
@@ -167,13 +168,14 @@ def _choose_multipliers(
 
 
 def _sale_price_matrix(sales: Sales, model: FixedAwardsModel, won: Awards) -> Matrix:
-    """Map `p` to each sale's price: its total's, less that of the part which its own trip takes."""
+    """Map `p` to each sale's price: its share of its total's, less that of what its trip takes."""
     tripping = model.lost.entry
     own_trip = (~sales.is_kind("energy") / np.maximum(won.on, 1))[tripping]
     row = np.append(np.arange(len(sales)), tripping)
     column = np.append(sales.total, len(sales.totals) + np.arange(len(tripping)))
     shape = len(sales), len(sales.totals) + len(tripping)
-    return sparse.csr_array((np.append(np.ones(len(sales)), own_trip), (row, column)), shape)
+    weight = np.append(np.ones(len(sales)), own_trip) * sales.counted_share[row]
+    return sparse.csr_array((weight, (row, column)), shape)
 
 
 def _price_changes(totals: Totals, sold: Matrix) -> tuple[Matrix, Floats]:

@@ -72,7 +72,7 @@ def check_award_prices(
     published: Sequence[PeriodPrices],
     sold: PublishedSales,
 ) -> Iterator[str]:
-    """Check that each award has its period's price, or a lower one if its unit can trip."""
+    """Check that each award has its share of its period's price, or less if its unit can trip."""
     sales, totals, terms = subproblem.sales, subproblem.sales.totals, subproblem.horizon.terms
     listed: dict[tuple[int, Good], float] = {}
     for at, row in enumerate(published):
@@ -81,6 +81,7 @@ def check_award_prices(
     keys = zip(totals.period.tolist(), totals.goods, strict=True)
     # An offer may reduce a loss that only other periods have, which is worth nothing here.
     public = np.array([listed.get(key, 0.0 if key[1].loss else nan) for key in keys])[sales.total]
+    public *= sales.counted_share
     is_public = np.isclose(sold.price, public, rtol=PRICE_ROUNDING, atol=periods.price_noise)
 
     # A unit that can trip earns less, as its services are no use against its own trip.
@@ -88,7 +89,9 @@ def check_award_prices(
     if terms.requirements:  # A requirement's maximum can take that price under 0.
         loss = np.array([row.loss + (row.demand_loss or 0.0) for row in published])[sales.period]
         two_steps = 2 * (terms.rules.price_step or 0.0)
-        floor = np.minimum(public - loss * (1 + PRICE_ROUNDING) - two_steps, 0)
+        floor = np.minimum(
+            public - sales.counted_share * (loss * (1 + PRICE_ROUNDING) + two_steps), 0
+        )
     is_lower = (sold.price >= floor) & (sold.price < public)
     # In a simulated swing more of a good may do harm, so its own trip may even add to its price.
     is_simulated = np.array([bool(row.step_prices) for row in periods.prices])[sales.period]
@@ -178,6 +181,7 @@ def check_relaxed_prices(
     sales, totals, horizon = subproblem.sales, subproblem.sales.totals, subproblem.horizon
     keys = zip(totals.period.tolist(), totals.goods, strict=True)
     price = np.array([sum(each.price(*key) for each in valuations) for key in keys])[sales.total]
+    price *= sales.counted_share
     has_steps = any(each.steps for each in horizon.terms.requirements)
     is_simulated = any(row.step_prices or row.demand_loss is not None for row in periods.prices)
     can_consume = sales.offers.by_template(lambda offer: offer.can_consume, bool).any()

@@ -16,7 +16,6 @@ from clearing.constraints.frequency.security import assess_security
 from clearing.constraints.frequency.valuation import ReportOnlyValuation
 from clearing.documents.products import INERTIA, Good
 from clearing.documents.result import PeriodPrices, Rise, Security
-from clearing.model.arrays import sum_by
 from clearing.model.constraint import ConstraintCheck, Multipliers, Valuation
 from clearing.model.published_result import (
     PRICE_ROUNDING,
@@ -120,7 +119,9 @@ def _multipliers(valuation: _PublishedValuation) -> Multipliers:
     is_priced &= ~np.isin(periods, sales.period[sales.can_trip])
     price = np.array(list(map(valuation.price, totals.period.tolist(), totals.goods)))[sales.total]
     places = sales.period, np.arange(len(sales))
-    on_sales = sparse.csr_array((price, places), (len(periods), len(sales)))[is_priced]
+    on_sales = sparse.csr_array((price * sales.counted_share, places), (len(periods), len(sales)))[
+        is_priced
+    ]
     on_sales.eliminate_zeros()
     return Multipliers(
         on_sales, periods[is_priced], is_priced[is_priced], np.full(is_priced.sum(), nan)
@@ -214,7 +215,7 @@ def _check_value_balance(
     """
     horizon, sales = valuation.contingencies.horizon, valuation.contingencies.sales
     sold: list[dict[Good, float]] = [{} for _ in horizon.periods]
-    volumes, totals = sum_by(sales.total, awards.volume).tolist(), sales.totals
+    volumes, totals = sales.counted_totals(awards.volume).tolist(), sales.totals
     for period, good, volume in zip(totals.period.tolist(), totals.goods, volumes, strict=True):
         sold[period][good] = volume
     has_trips = np.isin(np.arange(len(horizon)), sales.period[sales.can_trip])

@@ -119,7 +119,7 @@ class Contingencies:
 
     @cached_property
     def is_simulated(self) -> Mask:
-        """The periods with damping or with controllers on offer, which have no closed form."""
+        """The periods with damping, or controllers offered or held, which have no closed form."""
         totals = self.sales.totals
         products = map(self.product, totals.goods)
         follows = np.array([bool(each and not each.is_ramp) for each in products], dtype=bool)
@@ -127,7 +127,7 @@ class Contingencies:
         return (has_controller | (self.damping > 0)) & (self.largest_loss_mw() > 0)
 
     def may_swing(self, direction: Direction) -> Mask:
-        """Mark the periods in which a droop, a relay or a product that stops is on offer."""
+        """Mark the periods in which a droop, a relay or a product that stops is offered or held."""
         totals = self.sales.totals
         products = (self._timed_products.get(good.product) for good in totals.goods)
         swings = np.array([bool(each and each.may_swing(direction)) for each in products], bool)

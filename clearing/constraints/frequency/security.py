@@ -61,7 +61,7 @@ def awarded_contingencies(
     `forecasts` replace those of the first periods, and the later periods are then left out.
     """
     sales, forecasts = contingencies.sales, forecasts or contingencies.horizon.periods
-    sold: list[dict[Good, Fraction]] = [defaultdict(Fraction) for _ in forecasts]
+    sold: list[dict[Good, Fraction]] = [_held_response(contingencies, x) for x in forecasts]
     lost: dict[int, dict[Good, Fraction]] = defaultdict(lambda: defaultdict(Fraction))
     goods = [good.physical for good in sales.goods]
     is_untimed = sales.is_kind("response") & ~sales.totals.has_shape[sales.total]
@@ -69,11 +69,13 @@ def awarded_contingencies(
     counts = is_won & ~is_untimed & (sales.period < len(forecasts))
     for sale in np.flatnonzero(counts).tolist():
         good, outage = goods[sales.good[sale]], int(contingencies.sale_outage[sale])
+        counted = as_fraction(awards.volume[sale])
+        if (share := sales.counted_share[sale]) != 1:  # Multiplying fractions is slow.
+            counted *= as_fraction(share)
         if good != ENERGY:
-            sold[sales.period[sale]][good] += as_fraction(awards.volume[sale])
+            sold[sales.period[sale]][good] += counted
         if outage != NONE:  # One unit of a cluster trips.
-            units = as_fraction(max(awards.on[sale], 1))
-            lost[outage][good] += as_fraction(awards.volume[sale]) / units
+            lost[outage][good] += counted / as_fraction(max(awards.on[sale], 1))
 
     for period, forecast in enumerate(forecasts):
         outages = contingencies.outage[contingencies.in_period(period)].tolist()
@@ -85,6 +87,15 @@ def awarded_contingencies(
             _build_contingency(contingencies, period, forecast, sold[period], trip)
             for trip in trips
         )
+
+
+def _held_response(contingencies: Contingencies, forecast: Forecast) -> dict[Good, Fraction]:
+    """Return the held MW of each good that the swing equation sees. No unit's trip takes any."""
+    held_mw: dict[Good, Fraction] = defaultdict(Fraction)
+    for product, mw in forecast.held_mw.items():
+        if (good := contingencies.horizon.catalogue.products()[product].physical).shape:
+            held_mw[good] += as_fraction(mw)
+    return held_mw
 
 
 def _build_contingency(
