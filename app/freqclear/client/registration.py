@@ -54,6 +54,7 @@ class RegistrationMethods(Connection):
         allowance_share: float | Unset | None = UNSET,
         losses: Sequence[str] | Unset | None = UNSET,
         may_declare: Sequence[str] | Unset | None = UNSET,
+        counted_share: float | Unset = UNSET,
     ) -> Reply:
         """Register a provider. By default it has no limits and no permissions.
 
@@ -62,7 +63,7 @@ class RegistrationMethods(Connection):
 
         Args:
             name: What its offers call it.
-            max_mw: The most that its offers could win together in a period, in MW.
+            max_mw: The most that its offers could win at one time, in all auctions, in MW.
             max_mws: The same for inertia, in MW.s.
             max_unit_mw: The largest generating unit, store or renewable that it may offer, in MW.
             min_delay_s: The soonest after a loss that its response may start, in seconds.
@@ -75,6 +76,7 @@ class RegistrationMethods(Connection):
                 service's setting.
             losses: The names of the losses that it may reduce.
             may_declare: Which of `must_run`, `credible_loss` and `aggregate` it may set.
+            counted_share: The part of its response that is relied on, and paid, from 0 to 1.
 
         Returns:
             Its `name` and its `api_key`. The key is shown only this once, so if the reply is
@@ -95,6 +97,7 @@ class RegistrationMethods(Connection):
             allowance_share=allowance_share,
             losses=losses,
             may_declare=may_declare,
+            counted_share=counted_share,
         )
         body = encode_json({"name": name, "qualification": qualification})
         return self._write("POST", "/providers", body, retry="if_not_served")

@@ -92,6 +92,7 @@ def _adapt_inputs(inputs: Iterable[Input], terms: Terms, kind: str) -> Iterator[
     for name, (size, price) in _STEP_LISTS.items():
         overrides.setdefault(name, {})["parser"] = partial(parse_steps, number(size), number(price))
     unused = {name for name in ("product", "zone") if not overrides[name]["choices"]}
+    unused.add("counted_share")  # It comes from the provider's qualification.
     if terms.rules.named_products_only:
         unused |= {"delay_s", "delivery_time_s", "full_delivery_s"}
         overrides["product"] |= {"required": True, "help": "The auction takes only these."}

@@ -23,6 +23,7 @@ from freqclear.access.callers import key_id_of
 from freqclear.db import schema
 from freqclear.db.database import Database, DatabaseError
 from freqclear.market.auctions import Auction
+from freqclear.market.counted_shares import read_counted_shares
 from freqclear.market.exclusions import (
     EVERY_OFFER,
     NamedOffers,
@@ -39,6 +40,7 @@ from freqclear.market.history import (
     hash_event,
     read_head,
 )
+from freqclear.market.overlaps import delivery_span
 from freqclear.market.results import hash_stored_result, shapes_match_awards
 from freqclear.market.schedules import Schedule
 from freqclear.market.time_spans import build_cleared_period_rows
@@ -402,6 +404,8 @@ def _check_auction(connection: sa.Connection, auction_id: str, events: list[Any]
     stored = {name: row._mapping[name] for name in fields} | {"date": row.date and str(row.date)}
     if stored != fields:
         yield "its schedule, its day, its original or its clear_at_gate has been changed"
+    if {"start_us": row.start_us, "end_us": row.end_us} != delivery_span(row.terms):
+        yield "its span of time, by which overlapping auctions are found, has been changed"
     if row.state != replay.state:
         yield f"it is {row.state!r}, but its history leaves it {replay.state!r}"
     yield from _check_cleared_periods(connection, Auction.of(row))
@@ -476,7 +480,8 @@ def _admitted_offers(connection: sa.Connection, row: Any, replay: _RecordedAucti
     for correction in reversed(later):
         excluded -= {NewExclusion(**each).key for each in correction["excluded"]}
         excluded |= {NamedOffers(**each).key for each in correction["reinstated"]}
-    return admitted_offers_json(connection, row.auction, excluded)
+    shares = read_counted_shares(connection, row.auction)
+    return admitted_offers_json(connection, row.auction, excluded, shares)
 
 
 def _read_input(connection: sa.Connection, clearing_id: str) -> bytes | None:

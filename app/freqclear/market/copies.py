@@ -3,14 +3,12 @@
 A copy of a schedule's day is that schedule's auction for its own date, and a schedule has only one
 for each date that is not cancelled.
 
-Twins are auctions that come from one original, through copies or through a schedule made from it,
-and that would buy the same thing for the same time. Only one of them may clear.
+Of twins, which `overlaps` defines, only one may clear.
 """
 
 import datetime as dt
 import json
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import replace
 
 import sqlalchemy as sa
@@ -19,7 +17,7 @@ from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
 from freqclear.db import schema
 from freqclear.db.database import now
-from freqclear.db.schema import auctions, clearings
+from freqclear.db.schema import clearings
 from freqclear.errors import RequestError
 from freqclear.files.errors import Notify, abbreviate_list
 from freqclear.files.json_documents import validate, validating
@@ -37,6 +35,7 @@ from freqclear.market.delivery_days import (
 from freqclear.market.exclusions import market_json
 from freqclear.market.history import OFFER_ACTIONS, ConcurrentChangeError
 from freqclear.market.order_book import OrderBook
+from freqclear.market.overlaps import find_twins
 from freqclear.market.schedules import Schedule, find_schedule
 from freqclear.market.standing_offers import CarriedOffers, check_entry, read_standing_offers
 from freqclear.market.terms import (
@@ -91,7 +90,7 @@ def copy_auction(
         copy = replace(copy, schedule=schedule.id, delivery_date=date)
 
     lock_twins(connection, copy)
-    if twin := next(_find_twins(connection, copy), None):
+    if twin := next(find_twins(connection, copy), None):
         if source.state == "cancelled" and date == source_date:
             _require_date_free(twin, date)
         notify(f"auction {twin.id} buys the same for the same time, so only one of them can clear")
@@ -150,7 +149,8 @@ def _offers_in_auction(
 ) -> dict[str, CarriedOffers]:
     """Each provider's offers that are not excluded. One that withdrew them all has no offers."""
     offers: dict[str, list[Json]] = defaultdict(list)
-    for offer in json.loads(market_json(connection, auction.id, auction.terms))["offers"]:
+    as_stored = market_json(connection, auction.id, auction.terms, shares={})
+    for offer in json.loads(as_stored)["offers"]:
         offers[offer["provider"]].append(offer)
     book = OrderBook.of(auction)
     took_part = connection.scalars(sa.select(schema.usage.c.provider).filter_by(auction=auction.id))
@@ -238,35 +238,10 @@ def explain_duplicate_purchase(connection: sa.Connection, auction: Auction) -> s
     """Why the auction must not clear, if a twin has cleared or is clearing. Otherwise None."""
     lock_twins(connection, auction)
     not_failed = clearings.select().where(~clearings.c.indicative, clearings.c.state != "failed")
-    for twin in _find_twins(connection, auction):
+    for twin in find_twins(connection, auction):
         if connection.execute(not_failed.filter_by(auction=twin.id).limit(1)).first():
             return (
                 f"auction {twin.id} {Failure.ALREADY_BOUGHT}, and a day is bought only "
                 "once; cancel this auction, or to buy more, create one that is not a copy"
             )
     return None
-
-
-def _find_twins(connection: sa.Connection, auction: Auction) -> Iterator[Auction]:
-    """The auction's twins that are not cancelled."""
-    original, row = auction.original or auction.id, auctions.c
-    related = auctions.select().where((row.id == original) | (row.original == original))
-    related = related.where(row.id != auction.id, row.state != "cancelled")
-    if auction.schedule:  # Its days never overlap, and another schedule is another market.
-        related = related.filter_by(schedule=None)
-    for other in map(Auction.of, connection.execute(related).all()):
-        overlaps = find_overlaps(auction.terms.periods, sorted_periods(other.terms))
-        if any(overlaps.values()) and _goods_bought(auction.terms) & _goods_bought(other.terms):
-            yield other
-
-
-def _goods_bought(terms: Terms) -> set[tuple[str, ...]]:
-    bought: set[tuple[str, ...]] = set()
-    for period in terms.periods:
-        if period.demand_mw is not None:
-            bought.add(("energy",))
-        if terms.rules.security == "enforce" and (period.losses_mw or period.demand_losses_mw):
-            bought.add(("security",))
-    for requirement in terms.requirements:
-        bought |= {(requirement.kind, product) for product in requirement.weights or [""]}
-    return bought

@@ -15,6 +15,7 @@ from freqclear.db.database import insert_if_new, now
 from freqclear.db.paging import Page, PageRequest, page_by_key
 from freqclear.db.schema import exclusions, offers
 from freqclear.errors import RequestError
+from freqclear.market.counted_shares import CountedShares, read_counted_shares, with_counted_share
 from freqclear.market.history import record_event
 from freqclear.market.order_book import OfferLinks, offer_not_found, parse_offers
 
@@ -138,15 +139,20 @@ def read_excluded(connection: sa.Connection, auction_id: str) -> Excluded:
 
 
 def market_json(
-    connection: sa.Connection, auction_id: str, terms: Terms, excluded: Excluded | None = None
+    connection: sa.Connection,
+    auction_id: str,
+    terms: Terms,
+    excluded: Excluded | None = None,
+    shares: CountedShares | None = None,
 ) -> bytes:
     """The market document to clear: these terms, with the offers that are not excluded.
 
-    The same terms, offers and exclusions always give the same bytes. `excluded` defaults to the
-    exclusions that are in force.
+    The same terms, offers, exclusions and counted shares always give the same bytes. `excluded` and
+    `shares` default to those that are in force.
     """
     excluded = read_excluded(connection, auction_id) if excluded is None else excluded
-    admitted = admitted_offers_json(connection, auction_id, excluded)
+    shares = read_counted_shares(connection, auction_id) if shares is None else shares
+    admitted = admitted_offers_json(connection, auction_id, excluded, shares)
     return terms.model_dump_json()[:-1].encode() + admitted
 
 
@@ -158,8 +164,10 @@ def terms_json_in(market: bytes) -> str:
     return market.partition(_OFFERS_KEY)[0].decode() + "}"
 
 
-def admitted_offers_json(connection: sa.Connection, auction_id: str, excluded: Excluded) -> bytes:
-    """The end of a market document: its offers as they are stored, less the excluded ones."""
+def admitted_offers_json(
+    connection: sa.Connection, auction_id: str, excluded: Excluded, shares: CountedShares
+) -> bytes:
+    """The end of a market document: the offers that are not excluded, at their counted shares."""
     dependants = _find_dependants(connection, auction_id, excluded)
     left_out = excluded | {
         (provider, id) for (provider, _), ids in dependants.items() for id in ids
@@ -167,7 +175,7 @@ def admitted_offers_json(connection: sa.Connection, auction_id: str, excluded: E
     query = sa.select(offers.c.provider, offers.c.id, offers.c.document)
     query = query.filter_by(auction=auction_id).order_by(offers.c.provider, offers.c.id)
     documents = (
-        document
+        with_counted_share(document, shares[provider]) if provider in shares else document
         for provider, id, document in connection.execute(query)
         if (provider, id) not in left_out and (provider, EVERY_OFFER) not in left_out
     )

@@ -15,6 +15,7 @@ from freqclear.access.callers import Caller
 from freqclear.db.database import now
 from freqclear.db.schema import clearings
 from freqclear.errors import RequestError
+from freqclear.market import counted_shares
 from freqclear.market.auctions import Auction, lock_auction, update_auction
 from freqclear.market.clearings.queue import enqueue_clearing
 from freqclear.market.clearings.records import (
@@ -80,10 +81,11 @@ def seal_book(
     terms = with_time_limit(auction.terms, time_limit_s)
     terms_json = terms.model_dump_json()
     update_auction(connection, auction, state="closed", is_held=False, terms=terms_json)
-    market = market_json(connection, auction.id, terms)
-    limit = {"time_limit_s": terms.rules.time_limit_s}
+    shares = counted_shares.read_counted_shares(connection, auction.id)
+    market = market_json(connection, auction.id, terms, shares=shares)
+    sealed = {"time_limit_s": terms.rules.time_limit_s} | counted_shares.as_event_fields(shares)
     queued = enqueue_clearing(
-        connection, caller, "clearing_started", auction, terms, market, Details(), **limit
+        connection, caller, "clearing_started", auction, terms, market, Details(), **sealed
     )
     if refusal := explain_duplicate_purchase(connection, auction):
         # The scheduler has nobody to refuse. A failed clearing raises an alert with the cause.

@@ -50,7 +50,11 @@ _NAME_KEY_COLUMNS = {field: f"{field}_key" for field in PROVIDER_NAME_FIELDS}
 
 
 def dump_offer(offer: Offer) -> str:
-    """The offer's JSON, as the order book stores it."""
+    """The offer's JSON, as the order book stores it. A qualification holds its `counted_share`."""
+    if any(each.counted_share != 1 for each in offer.responses_by_path().values()):
+        offer = offer.model_copy(deep=True)
+        for response in offer.responses_by_path().values():
+            response.counted_share = 1.0
     return offer.model_dump_json(exclude_none=True)
 
 

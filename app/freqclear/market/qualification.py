@@ -6,10 +6,11 @@ from collections.abc import Collection, Iterator, Sequence
 from math import ceil
 from typing import Annotated, Any, Self
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from clearing.documents.base_offer import (
     CapacityUnit,
+    CountedShare,
     Declaration,
     FieldProblems,
     TimedResponse,
@@ -65,14 +66,18 @@ def _permission() -> Any:
     )
 
 
+def _full_if_null(share: object) -> object:
+    return 1.0 if share is None else share
+
+
 class Qualification(Document):
-    """Limits on a provider's offers in each auction. `null` is no limit.
+    """Limits on a provider's offers. `null` is no limit.
 
     `losses` and `may_declare` are permissions: left out, they allow the provider nothing.
     """
 
     max_mw: Cap | None = None
-    """The most MW that its offers could win together in a period. At 0 it may offer no plant."""
+    """The most MW that its offers could win at one time, in all auctions. 0 bars plant too."""
     max_mws: Cap | None = None
     """The same for inertia, in MW.s."""
     min_delay_s: Seconds | None = None
@@ -96,6 +101,8 @@ class Qualification(Document):
     """The named products that it may offer. Each of its responses must then name one."""
     zones: Annotated[list[Name], Field(max_length=1000)] | None = None
     """The zones that it may offer in. Each of its offers must then name one."""
+    counted_share: Annotated[CountedShare, BeforeValidator(_full_if_null)] = 1.0
+    """The part of its response that is relied on, and paid. It multiplies the product's."""
 
     @classmethod
     def from_stored(cls, text: str) -> Self:
@@ -154,7 +161,11 @@ class Qualification(Document):
             yield offer.rating_field, message
 
     def _check_response(self, terms: Terms, response: TimedResponse) -> FieldProblems:
-        name = response.product
+        name, share = response.product, self.counted_share
+        is_stated = isinstance(response, Document) and "counted_share" in response.model_fields_set
+        if is_stated and response.counted_share != share:
+            message = f"comes only from the provider's qualification, which has {share:g}"
+            yield "counted_share", f"{message}; leave it out"
         if self.products is not None and name not in self.products:
             wanted = (
                 "response that names no product"

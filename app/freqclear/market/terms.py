@@ -31,6 +31,7 @@ from freqclear.market.history import record_event
 from freqclear.market.offer_checks import Amendment, check_amendment
 from freqclear.market.offer_input import SubmittedOffer, read_json_offers
 from freqclear.market.order_book import OrderBook, count_offers_by_product
+from freqclear.market.overlaps import delivery_span
 from freqclear.market.schedule_documents import Template
 from freqclear.market.size_limits import MAX_PRODUCTS, check_terms_size, require_at_most
 from freqclear.settings import Settings
@@ -94,6 +95,7 @@ def store_auction(connection: sa.Connection, caller: Caller, auction: Auction) -
         schedule=auction.schedule,
         date=auction.delivery_date,
         original=auction.original,
+        **delivery_span(auction.terms_json),
     )
     connection.execute(insert)
     document = json.loads(auction.terms_json) | non_terms
