@@ -155,6 +155,11 @@ _ACTION_TEXTS = {
     "standing_offer_replaced": "Changed a standing offer",
     "standing_offer_withdrawn": "Withdrew a standing offer",
     "standing_offers_refused": "Left out standing offers",
+    "frequency_uploaded": "Uploaded the recorded frequency",
+    "metering_uploaded": "Uploaded a meter's readings",
+    "delivery_scored": "Scored delivery",
+    "assessment_closed": "Closed the assessment",
+    "assessment_corrected": "Corrected a closed assessment",
 }
 
 

@@ -64,6 +64,11 @@ Action = Literal[
     "standing_offer_replaced",
     "standing_offer_withdrawn",
     "standing_offers_refused",
+    "frequency_uploaded",
+    "metering_uploaded",
+    "delivery_scored",
+    "assessment_closed",
+    "assessment_corrected",
 ]
 OFFER_ACTIONS: tuple[Action, ...] = "offer_submitted", "offer_replaced", "offer_withdrawn"
 STANDING_OFFER_ACTIONS: tuple[Action, ...] = (
