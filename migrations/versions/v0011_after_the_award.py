@@ -3,6 +3,8 @@
 import json
 from datetime import datetime
 
+from typing import Any
+
 import sqlalchemy as sa
 from alembic import op
 
@@ -14,6 +16,7 @@ NAME = sa.Text().with_variant(sa.Text(collation="C"), "postgresql")
 
 def upgrade() -> None:
     add_outages_and_top_ups()
+    add_assessments()
     add_delivery_spans()
 
 
@@ -46,3 +49,26 @@ def add_delivery_spans() -> None:
         ]
         connection.execute(update, {"id": id, "start_us": min(edges_us), "end_us": max(edges_us)})
     op.create_index(op.f("ix_auctions_end_us"), "auctions", ["end_us"])
+
+
+def add_assessments() -> None:
+    def create(name: str, key: list[str], *columns: tuple[str, sa.types.TypeEngine[Any]]) -> None:
+        op.create_table(
+            name,
+            sa.Column("auction", sa.Text(), nullable=False),
+            *(sa.Column(*column, nullable=False) for column in columns),
+            sa.PrimaryKeyConstraint(*key, name=op.f(f"pk_{name}")),
+            sa.ForeignKeyConstraint(["auction"], ["auctions.id"], name=op.f(f"fk_{name}_auction")),
+        )
+
+    provider, sha256, document = ("provider", NAME), ("sha256", sa.Text()), ("document", sa.Text())
+    data, inputs = ("data", sa.LargeBinary()), ("inputs_sha256", sa.Text())
+    number = "number", sa.BigInteger().with_variant(sa.Integer(), "sqlite")
+    create("recordings", ["auction", "provider", "sha256"], provider, sha256, document, data)
+    create("meters", ["auction", "provider", "offer"], provider, ("offer", NAME), sha256)
+    create("scores", ["auction", "provider", "inputs_sha256"], provider, inputs, document)
+    create("closed_assessments", ["auction"], ("closed_at", sa.DateTime(timezone=True)))
+    create("assessment_corrections", ["number"], number, provider, document)
+    op.create_index(
+        op.f("ix_assessment_corrections_auction"), "assessment_corrections", ["auction"]
+    )

@@ -289,6 +289,54 @@ outages = sa.Table(
     _required("document", sa.Text),
 )
 
+# Uploaded readings, by the hash of their `data`. The recorded frequency has the provider "".
+recordings = sa.Table(
+    "recordings",
+    metadata,
+    _required("auction", sa.ForeignKey("auctions.id"), primary_key=True),
+    _required("provider", _NAME, primary_key=True),
+    _required("sha256", sa.Text, primary_key=True),
+    _required("document", sa.Text),
+    _required("data", sa.LargeBinary),
+)
+
+# The recording in force for each offer. The offer "" stands for all that have no row of their own.
+meters = sa.Table(
+    "meters",
+    metadata,
+    _required("auction", sa.ForeignKey("auctions.id"), primary_key=True),
+    _required("provider", _NAME, primary_key=True),
+    _required("offer", _NAME, primary_key=True),
+    _required("sha256", sa.Text),
+)
+
+# One meter's scores, by a hash of all that they were worked out from.
+scores = sa.Table(
+    "scores",
+    metadata,
+    _required("auction", sa.ForeignKey("auctions.id"), primary_key=True),
+    _required("provider", _NAME, primary_key=True),
+    _required("inputs_sha256", sa.Text, primary_key=True),
+    _required("document", sa.Text),
+)
+
+closed_assessments = sa.Table(
+    "closed_assessments",
+    metadata,
+    _required("auction", sa.ForeignKey("auctions.id"), primary_key=True),
+    _required("closed_at", Time),
+)
+
+# A change to a closed assessment has a row for each provider that it concerns.
+assessment_corrections = sa.Table(
+    "assessment_corrections",
+    metadata,
+    _required("number", _SERIAL, primary_key=True),
+    _required("auction", sa.ForeignKey("auctions.id"), index=True),
+    _required("provider", _NAME),
+    _required("document", sa.Text),
+)
+
 # The history. Triggers refuse any change to a row.
 events = sa.Table(
     "events",
