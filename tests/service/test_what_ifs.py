@@ -6,6 +6,8 @@ import pytest
 
 from tests.clearing.markets import market, period, response
 from tests.harness.clients import ok, own, refused
+from tests.harness.forms import form_in
+from tests.harness.pages import browsing, text_of
 
 
 @pytest.fixture(scope="module")
@@ -99,3 +101,55 @@ def reported(operator):
     )
     operator.clear(auction)
     return auction
+
+
+@pytest.fixture(scope="module")
+def linked(operator):
+    """1,000 MW from a parent, its child and a loner at 1, 2 and 3, or from a rival at 9."""
+    auction, seller = operator.auction(), operator.provider()
+    offers = [
+        response("parent", 300, 1, 1, min_mw=300),
+        response("child", 300, 2, 1, parent="parent"),
+        response("loner", 600, 3, 1),
+    ]
+    ok(seller.post(f"{auction}/offers", json=list(map(own, offers))))
+    ok(operator.post(f"{auction}/offers", json=response("dear", 2000, 9, 1, provider="rival")))
+    return SimpleNamespace(auction=auction, seller=seller)
+
+
+def test_it_leaves_out_an_offer_with_its_child_and_tells_nobody(linked, operator):
+    auction, seller = linked.auction, linked.seller
+    seen = seller.items("/v1/history")
+    wanted = {"name": "No parent", "exclude": [{"provider": seller.name, "offer": "parent"}]}
+    what_if = ok(operator.post(f"{auction}/what-ifs?wait=100", json=wanted))
+    assert {x["offer"]: x["volume"] for x in what_if["result"]["awards"]} == {
+        "loner": 600,
+        "dear": 400,
+    }
+    assert [(x["provider"], x["offer"]) for x in what_if["excluded"]] == [(seller.name, "parent")]
+    cost = ok(operator.get(f"/v1/clearings/{what_if['id']}/comparison?wait=100"))["cost"]
+    assert (cost["before"], cost["after"]) == (300 + 600 + 400 * 3, 600 * 3 + 400 * 9)
+    assert seller.items("/v1/history") == seen
+    assert operator.items(f"{auction}/exclusions") == []
+    assert len(ok(operator.get(f"{auction}/market"))["offers"]) == 4
+
+
+def test_it_refuses_what_a_correction_would(linked, operator):
+    def without(*named):
+        return operator.post(f"{linked.auction}/what-ifs", json={"exclude": named})
+
+    refused(without({"provider": "nobody"}), 404, "nobody")
+    refused(without({"provider": "rival", "offer": "loner"}), 404, "loner")
+    refused(without({"provider": "rival"}, {"provider": "rival", "offer": "dear"}), 409, "already")
+
+
+@pytest.mark.slow
+def test_the_console_leaves_out_a_provider(linked, operator):
+    browser = browsing(operator)
+    form = form_in(browser, browser.get(linked.auction.removeprefix("/v1") + "/run"), "Try it")
+    page = form.send({"if-exclude.provider": linked.seller.name}).headers["location"]
+    assert ok(operator.get(f"/v1{page}?wait=100"))["result"]["cost"] == 1000 * 9
+    for shown in (page, linked.auction.removeprefix("/v1") + "/history"):
+        text = text_of(browser.get(shown).text)
+        assert f"Every offer of {linked.seller.name}" in text
+        assert "Nothing was changed" not in text

@@ -5,8 +5,7 @@ import sqlalchemy as sa
 from freqclear.db.database import now
 from freqclear.errors import RequestError
 from freqclear.files.errors import Notify
-from freqclear.market import auctions, exclusions, gate
-from freqclear.market.auction_documents import WhatIf
+from freqclear.market import auctions, gate
 from freqclear.market.changes import compare_terms
 from freqclear.market.clearings import records
 from freqclear.market.clearings.corrections import NewCorrection
@@ -14,10 +13,16 @@ from freqclear.market.clearings.gate_barrier import GateBarrier
 from freqclear.market.clearings.job_dispatch import Dispatcher
 from freqclear.market.clearings.queue import enqueue_clearing
 from freqclear.market.clearings.records import ClearingSummary, Details
-from freqclear.market.exclusions import Excluded, market_json
+from freqclear.market.exclusions import market_json
 from freqclear.market.forecasts import warn_of_new_losses
 from freqclear.market.terms import with_time_limit
-from freqclear.market.what_ifs import OnWarnings, apply_what_if, queue_what_if
+from freqclear.market.what_ifs import (
+    OnWarnings,
+    WhatIf,
+    apply_what_if,
+    exclusions_after,
+    queue_what_if,
+)
 from freqclear.web.calls import Call
 
 
@@ -70,10 +75,11 @@ def start_correction(
         changes=compare_terms(auction.terms, terms),
         reason=wanted.reason,
         replaces=published.id,
-        excluded=wanted.exclusions(),
+        excluded=[each.with_reason(wanted.reason) for each in wanted.exclude],
         reinstated=wanted.reinstate,
     )
-    excluded = _exclusions_after(connection, auction.id, wanted)
+    # The exclusions are checked now, so that publishing cannot fail.
+    excluded = exclusions_after(connection, auction.id, wanted.exclude, wanted.reinstate)
     if not (details.changes or details.excluded or details.reinstated):
         message = "it changes nothing: exclude offers, or mend forecasts or requirements"
         raise RequestError("invalid", message)
@@ -86,23 +92,6 @@ def start_correction(
     return enqueue_clearing(
         connection, call.caller, "correction_started", auction, terms, market, details
     )
-
-
-def _exclusions_after(
-    connection: sa.Connection, auction_id: str, wanted: NewCorrection
-) -> Excluded:
-    """The exclusions after a correction. They are checked now, so that publishing cannot fail."""
-    excluded = exclusions.read_excluded(connection, auction_id)
-    for index, named in enumerate(wanted.reinstate):
-        if named.key not in excluded:
-            raise RequestError.at(f"reinstate[{index}]", "there is no such exclusion", "not-found")
-        excluded.remove(named.key)
-    for index, named in enumerate(wanted.exclude):
-        exclusions.require_offered(connection, auction_id, named)
-        if {named.key, (named.provider, exclusions.EVERY_OFFER)} & excluded:
-            raise RequestError.at(f"exclude[{index}]", "it is already excluded", "conflict")
-        excluded.add(named.key)
-    return excluded
 
 
 def wake_dispatcher(call: Call) -> None:

@@ -16,13 +16,12 @@ from clearing.settlement.comparison import Comparison
 from freqclear.actions import clearings
 from freqclear.errors import RequestError
 from freqclear.market import auctions, exclusions, gate
-from freqclear.market.auction_documents import WhatIf
 from freqclear.market.clearings import records
 from freqclear.market.clearings.corrections import Correction, NewCorrection, published_corrections
 from freqclear.market.clearings.records import Clearing, ClearingSummary
 from freqclear.market.exclusions import Exclusion, NewExclusion
 from freqclear.market.results import ResultView
-from freqclear.market.what_ifs import baseline_id_of, compare_with_baseline
+from freqclear.market.what_ifs import WhatIf, baseline_id_of, compare_with_baseline
 from freqclear.web.bodies import Body
 from freqclear.web.calls import Call, Keyed, Operator
 from freqclear.web.openapi import describe_request

@@ -393,6 +393,7 @@ class ClearingMethods(Connection):
         requirements: "Documents | Unset | None" = UNSET,
         pricing: Literal["fixed_binary", "relaxed", "uniform"] | Unset | None = UNSET,
         security: Literal["enforce", "report"] | Unset | None = UNSET,
+        exclude: "Documents | Unset" = UNSET,
         name: str | Unset = UNSET,
         wait_s: float = math.inf,
     ) -> Result:
@@ -405,6 +406,8 @@ class ClearingMethods(Connection):
             requirements: In place of all of the auction's. An empty list drops them.
             pricing: Another pricing rule.
             security: Whether to enforce the frequency limits, or only to report on them.
+            exclude: Offers to leave out, each as `{"provider", "offer"}`. With no `offer`, all of
+                the provider's are left out. No provider is told.
             name: A label. With one, the unchanged book is cleared too, as a baseline.
             wait_s: How long to wait for the result, in seconds.
 
@@ -422,6 +425,7 @@ class ClearingMethods(Connection):
             requirements=requirements,
             pricing=pricing,
             security=security,
+            exclude=exclude,
             name=name,
         )
         return self.result(clearing, wait_s=wait_s)
@@ -435,6 +439,7 @@ class ClearingMethods(Connection):
         requirements: "Documents | Unset | None" = UNSET,
         pricing: Literal["fixed_binary", "relaxed", "uniform"] | Unset | None = UNSET,
         security: Literal["enforce", "report"] | Unset | None = UNSET,
+        exclude: "Documents | Unset" = UNSET,
         name: str | Unset = UNSET,
     ) -> Reply:
         """Start a what-if, and return without waiting for its result.
@@ -446,6 +451,8 @@ class ClearingMethods(Connection):
             requirements: In place of all of the auction's. An empty list drops them.
             pricing: Another pricing rule.
             security: Whether to enforce the frequency limits, or only to report on them.
+            exclude: Offers to leave out, each as `{"provider", "offer"}`. With no `offer`, all of
+                the provider's are left out. No provider is told.
             name: A label. With one, the unchanged book is cleared too, as a baseline.
 
         Returns:
@@ -457,6 +464,7 @@ class ClearingMethods(Connection):
             requirements=requirements,
             pricing=pricing,
             security=security,
+            exclude=exclude,
             name=name,
         )
         path = url_path("auctions", auction, "what-ifs")

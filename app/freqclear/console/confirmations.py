@@ -29,12 +29,13 @@ from freqclear.db.database import now
 from freqclear.errors import RequestError
 from freqclear.files.offer_ids import natural_key
 from freqclear.files.periods import PeriodIndex
-from freqclear.market.auction_documents import ForecastChange, ForecastChanges, LastChange, WhatIf
+from freqclear.market.auction_documents import ForecastChange, ForecastChanges, LastChange
 from freqclear.market.auctions import Auction
 from freqclear.market.changes import Overwrite
 from freqclear.market.clearings.corrections import NewCorrection
 from freqclear.market.forecasts import warn_of_new_losses
 from freqclear.market.schedules import Schedule
+from freqclear.market.what_ifs import WhatIf
 from freqclear.web.bodies import Upload
 from freqclear.web.calls import Call
 

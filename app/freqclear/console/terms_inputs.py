@@ -119,6 +119,22 @@ def forecast_changes(data: dict[str, Any]) -> list[dict[str, Any]]:
     return [data | {"id": name} for name in data.get("id", [None])] if data else []
 
 
+def exclusion_inputs() -> list[Input]:
+    """The group `exclude`: a provider's offers that a what-if or a correction leaves out."""
+    ids = "Their ids, with commas between."
+    return [
+        Input("exclude.provider", custom_label="provider"),
+        Input("exclude.offers", "list", ids, "all", custom_label="offers"),
+    ]
+
+
+def take_exclusions(data: dict[str, Any]) -> list[dict[str, Any]]:
+    """Remove the `exclusion_inputs` from a parsed form, and give an exclusion for each offer."""
+    named = data.pop("exclude", {})
+    offers = named.pop("offers", [None]) if named else []
+    return [named | {"offer": offer} for offer in offers]
+
+
 def rule_inputs(terms: Terms) -> dict[str, Input]:
     """Inputs that override the auction's rules, and show those as placeholders."""
     return {

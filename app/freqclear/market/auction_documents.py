@@ -21,7 +21,7 @@ from clearing.documents.offers import Offer
 from clearing.documents.periods import Date, TimeZone
 from clearing.documents.products import AnyProduct
 from clearing.documents.requirements import Requirement
-from clearing.documents.terms import Pricing, SecurityRule, Terms
+from clearing.documents.terms import Terms
 from freqclear.files.errors import Notices
 
 AuctionState = Literal["open", "closed", "cleared", "cancelled"]
@@ -211,18 +211,3 @@ class ForecastChange(Document):
 class ForecastChanges(Document):
     periods: Annotated[list[ForecastChange], Field(max_length=10_000)] = Field(default_factory=list)
     """Applied in order."""
-
-
-class WhatIf(ForecastChanges):
-    """Changes for one indicative clearing. The auction keeps its own terms."""
-
-    grid: GridChange = Field(default_factory=GridChange)
-    """Other frequency limits."""
-    pricing: Pricing | None = None
-    """Another pricing method."""
-    name: Label = ""
-    """A label. With one, the unchanged book is cleared too if need be, as its baseline."""
-    security: SecurityRule | None = None
-    """Whether to `enforce` the frequency limits, or only `report` on them."""
-    requirements: list[Requirement] | None = None
-    """In place of all of the auction's. `[]` drops them."""

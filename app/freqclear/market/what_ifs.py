@@ -1,23 +1,29 @@
-"""What-ifs: indicative clearings of the book under other terms, and their baselines."""
+"""What-ifs: indicative clearings with other terms or fewer offers, and their baselines."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from hashlib import sha256
+from typing import Annotated
 
 import sqlalchemy as sa
+from pydantic import Field
 
 from clearing import compare
-from clearing.documents.terms import Terms
+from clearing.documents.fields import Label
+from clearing.documents.requirements import Requirement
+from clearing.documents.terms import Pricing, SecurityRule, Terms
 from clearing.settlement.comparison import Comparison
 from freqclear.access.callers import Caller
 from freqclear.db.schema import clearings
 from freqclear.errors import RequestError
 from freqclear.files.json_documents import validate
-from freqclear.market.auction_documents import WhatIf
+from freqclear.market import exclusions
+from freqclear.market.auction_documents import ForecastChanges, GridChange
 from freqclear.market.auctions import Auction, lock_auction
 from freqclear.market.changes import compare_terms
+from freqclear.market.clearings.corrections import OffersToExclude
 from freqclear.market.clearings.queue import enqueue_clearing
 from freqclear.market.clearings.records import ClearingSummary, Details, published_clearing
-from freqclear.market.exclusions import market_json
+from freqclear.market.exclusions import Excluded, NamedOffers, market_json
 from freqclear.market.forecasts import apply_forecast_changes, warn_of_new_losses
 from freqclear.market.gate import IS_UNFINISHED
 from freqclear.market.results import ResultView
@@ -30,6 +36,23 @@ OnWarnings = Callable[[list[str]], None]
 """Takes the warnings about new losses, which may be none. If it raises, nothing is queued."""
 
 
+class WhatIf(ForecastChanges):
+    """Changes for one indicative clearing. The auction keeps its own terms."""
+
+    grid: GridChange = Field(default_factory=GridChange)
+    """Other frequency limits."""
+    pricing: Pricing | None = None
+    """Another pricing method."""
+    name: Label = ""
+    """A label. With one, the unchanged book is cleared too if need be, as its baseline."""
+    security: SecurityRule | None = None
+    """Whether to `enforce` the frequency limits, or only `report` on them."""
+    requirements: list[Requirement] | None = None
+    """In place of all of the auction's. `[]` drops them."""
+    exclude: Annotated[list[OffersToExclude], Field(max_length=1_000)] = Field(default_factory=list)
+    """Offers to leave out, each as `{"provider", "offer"}`. No provider is told."""
+
+
 def queue_what_if(
     connection: sa.Connection,
     caller: Caller,
@@ -38,20 +61,26 @@ def queue_what_if(
     what_if: WhatIf,
     on_warnings: OnWarnings,
 ) -> ClearingSummary:
-    """Queue a clearing of the book as it stands, with these changes to the terms."""
+    """Queue a clearing of the book as it stands, with these changes."""
     auction = lock_auction(connection, auction_id).require_not_cancelled()
     waiting = sa.select(sa.func.count()).where(clearings.c.indicative, IS_UNFINISHED)
     if connection.execute(waiting).scalar_one() >= MAX_WAITING_WHAT_IFS:
         message = f"{MAX_WAITING_WHAT_IFS} what-ifs are waiting; let some finish"
         raise RequestError("conflict", message)
     terms = apply_what_if(connection, settings, auction, what_if)
+    excluded = exclusions_after(connection, auction.id, what_if.exclude)
     on_warnings(list(warn_of_new_losses(auction.terms.periods, terms.periods)))
     changes = compare_terms(auction.terms, terms)
     # Only a named what-if queues its baseline too. Any other request makes exactly one clearing.
-    baseline = _find_baseline(connection, caller, auction, may_queue=bool(what_if.name and changes))
-    details = Details(name=what_if.name or None, baseline=baseline, changes=changes)
-    market = market_json(connection, auction.id, terms)
-    asked = what_if.model_dump(exclude_defaults=True, exclude={"name"})
+    may_queue = bool(what_if.name and (changes or what_if.exclude))
+    details = Details(
+        name=what_if.name or None,
+        baseline=_find_baseline(connection, caller, auction, may_queue=may_queue),
+        changes=changes,
+        excluded=[each.with_reason("Only in this what-if") for each in what_if.exclude] or None,
+    )
+    market = market_json(connection, auction.id, terms, excluded)
+    asked = what_if.model_dump(exclude_defaults=True, exclude={"name", "exclude"})
     return enqueue_clearing(
         connection, caller, "what_if_started", auction, terms, market, details, **asked
     )
@@ -70,6 +99,26 @@ def apply_what_if(
     terms = validate(Terms, document)
     check_new_terms(connection, settings, auction, terms)
     return terms
+
+
+def exclusions_after(
+    connection: sa.Connection,
+    auction_id: str,
+    exclude: Sequence[NamedOffers],
+    reinstate: Sequence[NamedOffers] = (),
+) -> Excluded:
+    """The auction's exclusions with these changes, once checked. Nothing is stored."""
+    excluded = exclusions.read_excluded(connection, auction_id)
+    for index, named in enumerate(reinstate):
+        if named.key not in excluded:
+            raise RequestError.at(f"reinstate[{index}]", "there is no such exclusion", "not-found")
+        excluded.remove(named.key)
+    for index, named in enumerate(exclude):
+        exclusions.require_offered(connection, auction_id, named)
+        if {named.key, (named.provider, exclusions.EVERY_OFFER)} & excluded:
+            raise RequestError.at(f"exclude[{index}]", "it is already excluded", "conflict")
+        excluded.add(named.key)
+    return excluded
 
 
 def _find_baseline(

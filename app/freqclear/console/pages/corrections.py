@@ -17,9 +17,11 @@ from freqclear.console.inputs import Input
 from freqclear.console.rendering import redirect, render
 from freqclear.console.sessions import Operator, Post, Posted, SignedIn
 from freqclear.console.terms_inputs import (
+    exclusion_inputs,
     file_option_inputs,
     forecast_changes,
     forecast_inputs,
+    take_exclusions,
     take_file_options,
 )
 from freqclear.db.paging import PageRequest
@@ -113,14 +115,7 @@ def _form(terms: Terms) -> Form:
     return Form(
         [
             Input("reason", "prose", "Every provider sees it, so name none.", required=True),
-            Input("exclude.provider", custom_label="provider"),
-            Input(
-                "exclude.offers",
-                "list",
-                "Their ids, with commas between.",
-                "all",
-                custom_label="offers",
-            ),
+            *exclusion_inputs(),
             Input(
                 "exclude.reason",
                 "prose",
@@ -157,7 +152,7 @@ def _parse_correction(
             "reason": data.get("reason"),
             "periods": periods,
             "requirements": uploaded.get("requirements"),
-            "exclude": _new_exclusions(data.get("exclude", {})),
+            "exclude": take_exclusions(data),
             "reinstate": [
                 {"provider": each.provider, "offer": each.offer}
                 for each in excluded
@@ -183,11 +178,6 @@ def _read_upload(
             file, terms, options, replace_all=replace_all, notify=notify
         )
     }
-
-
-def _new_exclusions(data: dict[str, Any]) -> list[dict[str, Any]]:
-    offers = data.pop("offers", [None]) if data else []
-    return [data | {"offer": offer} for offer in offers]
 
 
 def _checkbox_name(exclusion: Exclusion) -> str:

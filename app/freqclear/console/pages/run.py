@@ -19,12 +19,14 @@ from freqclear.console.rendering import redirect, render, status_of
 from freqclear.console.sessions import Operator, Post, Posted
 from freqclear.console.terms_inputs import (
     CLEAR_AT_GATE,
+    exclusion_inputs,
     file_option_inputs,
     forecast_changes,
     forecast_inputs,
     gate_input,
     read_local_time,
     rule_inputs,
+    take_exclusions,
     take_file_options,
     write_local_time,
 )
@@ -35,12 +37,13 @@ from freqclear.files.json_documents import validate
 from freqclear.files.options import ReadOptions
 from freqclear.files.requirements import read_requirements
 from freqclear.market import auctions, exclusions, gate, result_summaries, size_limits, terms
-from freqclear.market.auction_documents import AuctionChange, ForecastChanges, GridChange, WhatIf
+from freqclear.market.auction_documents import AuctionChange, ForecastChanges, GridChange
 from freqclear.market.auctions import Auction
 from freqclear.market.clearings import records
 from freqclear.market.clearings.records import ClearingSummary
 from freqclear.market.exclusions import NewExclusion
 from freqclear.market.forecasts import apply_forecast_changes, list_losses
+from freqclear.market.what_ifs import WhatIf
 from freqclear.web.calls import Call
 
 routes = APIRouter(prefix="/auctions/{auction_id}/run")
@@ -132,7 +135,7 @@ def _start_what_if(sent: _Submission) -> ClearingSummary:
 
 def _parse_what_if(sent: _Submission, notify: Notify) -> WhatIf:
     data = {"name": sent.form["name"].default} | sent.form.parse()
-    options = take_file_options(data)
+    options, exclude = take_file_options(data), take_exclusions(data)
     what_if = {name: data.pop(name) for name in data.keys() & WhatIf.model_fields}
     if drops_requirements := bool(data.pop(_DROP_REQUIREMENTS, False)):
         what_if["requirements"] = []
@@ -145,7 +148,7 @@ def _parse_what_if(sent: _Submission, notify: Notify) -> WhatIf:
                 replace_all=drops_requirements,
                 notify=notify,
             )
-    return validate(WhatIf, what_if | {"periods": forecast_changes(data)})
+    return validate(WhatIf, what_if | {"periods": forecast_changes(data), "exclude": exclude})
 
 
 # Each change asks for confirmation last, so that only a valid change is asked about.
@@ -295,6 +298,7 @@ def _what_if_form(current: Terms) -> Form:
             *([drop] if current.requirements else []),
             *limits,
             *forecast_inputs(current),
+            *exclusion_inputs(),
             *file_option_inputs(),
         ],
         prefix="if-",

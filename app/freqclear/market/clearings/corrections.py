@@ -31,6 +31,9 @@ class OffersToExclude(NamedOffers):
     reason: Reason | None = None
     """Only this provider sees it. The correction's reason by default."""
 
+    def with_reason(self, default: str) -> NewExclusion:
+        return NewExclusion(provider=self.provider, offer=self.offer, reason=self.reason or default)
+
 
 class NewCorrection(ForecastChanges):
     """What was wrong with a published result."""
@@ -43,14 +46,6 @@ class NewCorrection(ForecastChanges):
     """Exclusions to lift, each as `{"provider", "offer"}`."""
     requirements: list[Requirement] | None = None
     """In place of all of the auction's."""
-
-    def exclusions(self) -> list[NewExclusion]:
-        return [
-            NewExclusion(
-                provider=each.provider, offer=each.offer, reason=each.reason or self.reason
-            )
-            for each in self.exclude
-        ]
 
 
 class Correction(Document):

@@ -54,9 +54,9 @@ class Details(Document):
     replaces: str | None = None
     """The clearing whose result a correction replaces, once it is done."""
     excluded: list[NewExclusion] | None = None
-    """The offers that a correction leaves out."""
+    """The offers that a what-if or a correction leaves out."""
     reinstated: list[NamedOffers] | None = None
-    """The exclusions that it lifts."""
+    """The exclusions that a correction lifts."""
 
     def describes(self, clearing: "ClearingSummary") -> bool:
         return all(getattr(clearing, name) == value for name, value in self)
