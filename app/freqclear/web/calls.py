@@ -60,6 +60,7 @@ class Service:
         # simulation delays a download, and no visitor delays a caller with a key.
         self.uploads, self.computations = FairQueue(), FairQueue()
         self.simulations, self.visitors = FairQueue(), FairQueue()
+        self.readings = FairQueue()  # Scoring a day takes seconds, which no offer must wait for.
         self.visitor_time = RateLimit(3 * settings.visitor_seconds, "seconds of work with no key")
         self.probes = SingleFlight()
         self.stopping = threading.Event()
