@@ -18,6 +18,7 @@ def upgrade() -> None:
     add_outages_and_top_ups()
     add_assessments()
     add_delivery_spans()
+    add_open_books()
 
 
 def add_outages_and_top_ups() -> None:
@@ -72,3 +73,8 @@ def add_assessments() -> None:
     op.create_index(
         op.f("ix_assessment_corrections_auction"), "assessment_corrections", ["auction"]
     )
+
+
+def add_open_books() -> None:
+    column = sa.Column("publish_book", sa.Boolean(), nullable=False, server_default=sa.false())
+    op.add_column("auctions", column)

@@ -16,7 +16,7 @@ from freqclear.api.results import From, Only
 from freqclear.db.paging import Page
 from freqclear.files.forecasts import read_forecasts
 from freqclear.files.options import ReadOptions
-from freqclear.market import auctions, copies, downloads, gate, terms
+from freqclear.market import auctions, copies, downloads, gate, open_book, terms
 from freqclear.market.auction_documents import (
     AuctionChange,
     AuctionDetail,
@@ -29,7 +29,6 @@ from freqclear.market.auction_documents import (
 )
 from freqclear.market.auctions import Auction
 from freqclear.market.changes import compare_requirements
-from freqclear.market.exclusions import market_json
 from freqclear.market.forecasts import (
     apply_forecast_changes,
     find_unknown_periods,
@@ -37,7 +36,7 @@ from freqclear.market.forecasts import (
 )
 from freqclear.market.terms import store_requirements, with_requirements
 from freqclear.web.bodies import Body, ReplacingOptions, Upload, parse_query
-from freqclear.web.calls import Anyone, Call, Operator
+from freqclear.web.calls import Anyone, Call, MaybeKeyed, Operator
 from freqclear.web.openapi import FILE_RESPONSES, describe_request
 from freqclear.web.replies import (
     Listing,
@@ -183,11 +182,13 @@ def cancel_auction(call: Operator, auction: Name) -> Response:
 
 
 @auction_routes.get("/{auction}/market", response_model=Market)
-def get_market(call: Operator, auction: Name) -> Response:
-    """The terms with every offer that is not excluded, ready for `freqclear clear`."""
+def get_market(call: MaybeKeyed, auction: Name) -> Response:
+    """The terms with every offer that is not excluded, ready for `freqclear clear`.
+
+    It is for the operator, or for anyone once an auction with `publish_book` has cleared.
+    """
     with call.reading() as connection:
-        found = auctions.find_auction(connection, auction)
-        return reply(market_json(connection, found.id, found.terms))
+        return reply(open_book.readable_market(connection, call.caller, auction))
 
 
 def _lock_for_change(connection: sa.Connection, call: Call, auction_id: str) -> Auction:

@@ -23,6 +23,7 @@ from freqclear.market.auction_documents import Changes
 from freqclear.market.offer_checks import BookChange, Precondition
 from freqclear.market.offer_input import SubmittedOffer
 from freqclear.market.offer_warnings import warn_of_ineffective_offers
+from freqclear.market.open_book import readable_offers
 from freqclear.market.order_book import OrderBook, dump_offer
 from freqclear.web.bodies import (
     OfferOptions,
@@ -31,7 +32,7 @@ from freqclear.web.bodies import (
     Upload,
     parse_query,
 )
-from freqclear.web.calls import Anyone, Call, InTurn, Keyed
+from freqclear.web.calls import Anyone, Call, InTurn, MaybeKeyed
 from freqclear.web.openapi import FILE_RESPONSES, describe_request
 from freqclear.web.replies import (
     Listing,
@@ -50,7 +51,9 @@ offer_routes = APIRouter(prefix="/v1", tags=["offers"])
 
 _BOOK = "/auctions/{auction}/offers"
 _ONE = _BOOK + "/{offer:path}"
-Whose = Annotated[Name | None, Query(description="For the operator: whose offers are meant.")]
+Whose = Annotated[
+    Name | None, Query(description="For the operator, or in a public book: whose offers are meant.")
+]
 
 
 class Offers(Listing[Offer]):
@@ -81,15 +84,19 @@ def submit_offers(sent: TimedUpload, auction: Name) -> Response:
 
 @offer_routes.get(_BOOK, response_model=Offers, responses=FILE_RESPONSES)
 def list_offers(
-    call: Keyed,
+    call: MaybeKeyed,
     auction: Name,
     wanted: Paging,
     form: RequestedFormat,
     provider: Whose = None,
     kind: Name | None = None,
 ) -> Response:
-    """By provider and id. A provider sees only its own. A file can be sent back as it is."""
-    book = OrderBook.of_auction(auction)
+    """By provider and id. A file can be sent back as it is.
+
+    A provider sees only its own. Anyone sees all, once an auction with `publish_book` has cleared.
+    """
+    with call.reading() as connection:
+        book = readable_offers(connection, call.caller, OrderBook.of_auction(auction))
     return list_book(call, book, wanted, form, provider=provider, kind=kind)
 
 
@@ -108,10 +115,10 @@ def replace_offers(sent: TimedUpload, auction: Name) -> Response:
 
 
 @offer_routes.get(_ONE, response_model=Offer)
-def get_offer(call: Keyed, auction: Name, offer: Name, provider: Whose = None) -> Response:
-    """Another provider's offer gives 404, as if there were none."""
-    book = OrderBook.of_auction(auction)
+def get_offer(call: MaybeKeyed, auction: Name, offer: Name, provider: Whose = None) -> Response:
+    """Another provider's offer gives 404, as if there were none, unless the book is public."""
     with call.reading() as connection:
+        book = readable_offers(connection, call.caller, OrderBook.of_auction(auction))
         book.find_owner(connection)
         return reply_with_etag(
             dump_offer(book.find_offer(connection, call.caller, offer, provider))

@@ -25,15 +25,25 @@ from clearing.documents.result import (
 )
 from clearing.report.tables import PRICES, SECURITY
 from clearing.settlement.statements import Settlement, Statement
+from freqclear.access.callers import ANONYMOUS
 from freqclear.access.throttling import with_checkpoints
 from freqclear.db.database import Database
 from freqclear.db.failures import OUTAGES
 from freqclear.db.paging import Page, PageRequest
 from freqclear.db.schema import auctions
 from freqclear.market import downloads, statements, time_spans
+from freqclear.market.open_book import readable_awards
 from freqclear.market.results import Filter, Part, ResultView
 from freqclear.market.time_spans import AuctionPrices, Span
-from freqclear.web.calls import Anyone, Call, Keyed, Operator, require_same_key, wait_for_disconnect
+from freqclear.web.calls import (
+    Anyone,
+    Call,
+    Keyed,
+    MaybeKeyed,
+    Operator,
+    require_same_key,
+    wait_for_disconnect,
+)
 from freqclear.web.openapi import FILE_RESPONSES
 from freqclear.web.replies import (
     Listing,
@@ -132,12 +142,12 @@ From = Annotated[ResultSource, Depends(_result_source)]
 
 
 async def _wait_for_result(
-    call: Keyed,
+    call: MaybeKeyed,
     auction: Name,
     wait: Annotated[float, Query(ge=0, le=3600, description="Seconds to wait for a result.")] = 0,
 ) -> None:
     """This is a dependency, so that the wait is over before a download takes its turn."""
-    if not wait:
+    if not wait or call.caller is ANONYMOUS:  # A visitor would wait in the visitors' one turn.
         return
     waiters: ResultWaiters = call.request.app.state.waiters
     endings = waiters.until_ended(auction), wait_for_disconnect(call.request)
@@ -155,7 +165,7 @@ async def _wait_for_result(
     dependencies=[Depends(_wait_for_result)],
 )
 def list_awards(
-    call: Keyed,
+    call: MaybeKeyed,
     source: From,
     wanted: Paging,
     form: RequestedFormat,
@@ -165,13 +175,18 @@ def list_awards(
     kind: GoodKind | None = None,
     won: Annotated[bool | None, Query(description="Only winners, or only losers.")] = None,
 ) -> Response:
-    """With losers, and each row's reason. A provider sees only its own."""
+    """With losers, and each row's reason.
+
+    A provider sees only its own. Anyone sees all, once an auction with `publish_book` has cleared.
+    """
     filters: dict[str, Filter] = {"provider": provider, "offer": offer, "period": period}
     filters |= {"kind": kind, "won": won}
-    if form == "json":
-        return source.page(call, "awards", wanted, **filters)
-    with source.read(call) as result:
-        return download(downloads.awards_download(result, **filters), form)
+    with call.reading() as connection:
+        result = readable_awards(connection, call.caller, source.auction_id, source.clearing_id)
+        if form != "json":
+            return download(downloads.awards_download(result, **filters), form)
+        page = result.documents("awards", wanted, **filters)
+    return page_reply(call.request, page, clearing=result.clearing_id)
 
 
 @result_routes.get("/prices", response_model=Listing[PeriodPrices], responses=FILE_RESPONSES)

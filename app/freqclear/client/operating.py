@@ -63,6 +63,7 @@ class AuctionMethods(Connection):
         *,
         gate_closure: dt.datetime | str | Unset | None = UNSET,
         clear_at_gate: bool | Unset = UNSET,
+        publish_book: bool | Unset = UNSET,
         name: str | Unset = UNSET,
         currency: str | Unset = UNSET,
         time_zone: str | Unset | None = UNSET,
@@ -81,6 +82,7 @@ class AuctionMethods(Connection):
             market: A `Market` or its dict, with or without offers.
             gate_closure: When offers stop. Without it, the gate closes when clearing starts.
             clear_at_gate: Whether the auction clears by itself at `gate_closure`.
+            publish_book: Whether anyone may read its offers and awards once it has cleared.
             name: A label for the auction.
             currency: A label for the unit of money.
             time_zone: The zone of its pages, and of times in files that state none.
@@ -102,6 +104,7 @@ class AuctionMethods(Connection):
         fields = given_fields(
             gate_closure=gate_closure,
             clear_at_gate=clear_at_gate,
+            publish_book=publish_book,
             name=name,
             currency=currency,
             time_zone=time_zone,
@@ -124,6 +127,7 @@ class AuctionMethods(Connection):
         name: str | Unset = UNSET,
         gate_closure: dt.datetime | str | Unset | None = UNSET,
         clear_at_gate: bool | Unset = UNSET,
+        publish_book: bool | Unset = UNSET,
         with_offers: bool = False,
         idempotency_key: str | None = None,
     ) -> Reply:
@@ -137,6 +141,7 @@ class AuctionMethods(Connection):
                 passed. None gives the copy no gate.
             clear_at_gate: By default it is the same, if the copy has a gate and its day is not
                 being bought already.
+            publish_book: By default it is the same. Offers from a sealed book are never published.
             with_offers: Also copy each offer that is not excluded, and that its provider could
                 still make.
             idempotency_key: That of an earlier try's error, to repeat the call safely.
@@ -152,6 +157,7 @@ class AuctionMethods(Connection):
             name=name,
             gate_closure=gate_closure,
             clear_at_gate=clear_at_gate,
+            publish_book=publish_book,
             with_offers=with_offers or UNSET,
         )
         path = url_path("auctions", auction, "copies")
@@ -164,6 +170,7 @@ class AuctionMethods(Connection):
         name: str | Unset = UNSET,
         gate_closure: dt.datetime | str | Unset | None = UNSET,
         clear_at_gate: bool | Unset = UNSET,
+        publish_book: bool | Unset = UNSET,
         time_zone: str | Unset | None = UNSET,
         grid: Document | Unset = UNSET,
         rules: Document | Unset = UNSET,
@@ -177,6 +184,8 @@ class AuctionMethods(Connection):
             name: A label for the auction.
             gate_closure: When offers stop. None leaves the gate open until clearing starts.
             clear_at_gate: Whether the auction clears by itself at `gate_closure`.
+            publish_book: Whether anyone may read its offers and awards once it has cleared. It
+                cannot change while there are offers.
             time_zone: The zone of its pages and uploads. Its periods and its gate do not move.
             grid: The frequency limits to change.
             rules: The rules to change. Every offer in the book must stay valid.
@@ -195,6 +204,7 @@ class AuctionMethods(Connection):
             name=name,
             gate_closure=gate_closure,
             clear_at_gate=clear_at_gate,
+            publish_book=publish_book,
             time_zone=time_zone,
             grid=grid,
             rules=rules,
@@ -335,7 +345,9 @@ class AuctionMethods(Connection):
         return self._write("POST", url_path("auctions", auction, "cancellation"), retry="always")
 
     def market(self, auction: Ref) -> Market:
-        """Read an auction as a market that `freqclear.clear` can take. Providers may not.
+        """Read an auction as a market that `freqclear.clear` can take.
+
+        It is for the operator, or for anyone once an auction with `publish_book` has cleared.
 
         Args:
             auction: The auction, or its id.

@@ -54,6 +54,7 @@ class ScheduleMethods(Connection):
         gate_days_before: int | Unset = UNSET,
         days_ahead: int | Unset = UNSET,
         clear_at_gate: bool | Unset = UNSET,
+        publish_book: bool | Unset = UNSET,
         first_date: date | str | Unset | None = UNSET,
         last_date: date | str | Unset | None = UNSET,
         paused: bool | Unset = UNSET,
@@ -70,6 +71,8 @@ class ScheduleMethods(Connection):
             days_ahead: An auction opens at local midnight this many days before delivery, 2 by
                 default.
             clear_at_gate: Whether each auction clears by itself at its gate, as it does by default.
+            publish_book: Whether anyone may read each day's offers and awards once it has cleared.
+                By default they are sealed, unless the template is an auction that publishes them.
             first_date: The first delivery day. By default, the first whose gate is still to come.
             last_date: The last delivery day. By default there is none.
             paused: While it is paused, it opens no auctions.
@@ -89,6 +92,7 @@ class ScheduleMethods(Connection):
             gate_days_before=gate_days_before,
             days_ahead=days_ahead,
             clear_at_gate=clear_at_gate,
+            publish_book=publish_book,
             first_date=first_date,
             last_date=last_date,
             paused=paused,
@@ -107,6 +111,7 @@ class ScheduleMethods(Connection):
         gate_days_before: int | Unset | None = UNSET,
         days_ahead: int | Unset | None = UNSET,
         clear_at_gate: bool | Unset | None = UNSET,
+        publish_book: bool | Unset | None = UNSET,
         first_date: date | str | Unset | None = UNSET,
         last_date: date | str | Unset | None = UNSET,
         paused: bool | Unset | None = UNSET,
@@ -125,6 +130,8 @@ class ScheduleMethods(Connection):
             gate_days_before: The gate closes this many days before delivery.
             days_ahead: An auction opens at local midnight this many days before delivery.
             clear_at_gate: Whether each auction clears by itself at its gate.
+            publish_book: Whether later days publish their offers and awards. It cannot change
+                while there are standing offers.
             first_date: The first delivery day.
             last_date: The last delivery day.
             paused: While it is paused, it opens no auctions.
@@ -146,6 +153,7 @@ class ScheduleMethods(Connection):
             gate_days_before=gate_days_before,
             days_ahead=days_ahead,
             clear_at_gate=clear_at_gate,
+            publish_book=publish_book,
             first_date=first_date,
             last_date=last_date,
             paused=paused,

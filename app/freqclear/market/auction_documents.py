@@ -41,6 +41,8 @@ class NewAuction(Terms):
     """No offer changes from then on. Without it, the gate closes when clearing starts."""
     clear_at_gate: Flag = False
     """It clears by itself at `gate_closure`."""
+    publish_book: Flag = False
+    """Once it has cleared, anyone may read its offers and awards. Offers fix this setting."""
 
 
 class AuctionSummary(Document):
@@ -62,6 +64,8 @@ class AuctionSummary(Document):
     """The zone of its pages, forms and uploads."""
     clear_at_gate: bool = False
     """It clears by itself at `gate_closure`."""
+    publish_book: bool = False
+    """Once it has cleared, anyone may read its offers and awards."""
     held: bool = False
     """A restore may have lost its result, so it waits for the operator."""
     schedule: str | None = None
@@ -152,6 +156,8 @@ class AuctionChange(Document):
     """The zone of its pages, forms and uploads. Its periods and its gate do not move."""
     clear_at_gate: Flag = _unpublished_default(bool)
     """It clears by itself at `gate_closure`."""
+    publish_book: Flag = _unpublished_default(bool)
+    """Once it has cleared, anyone may read its offers and awards. Offers fix this setting."""
     grid: GridChange = Field(default_factory=GridChange)
     """The frequency limits to change."""
     rules: dict[Name, Any] = Field(default_factory=dict)
@@ -171,6 +177,8 @@ class Copy(Document):
     """By default the announced gate moves with the day. If that has passed, the copy has none."""
     clear_at_gate: Flag = _unpublished_default(bool)
     """The same by default, if the copy has a gate and its day is not being bought already."""
+    publish_book: Flag = _unpublished_default(bool)
+    """The same by default. It is refused if the copy would get offers from a sealed book."""
     with_offers: Flag = False
     """Also copy every offer that is not excluded, and that its provider could still make."""
 

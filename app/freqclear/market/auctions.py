@@ -45,6 +45,7 @@ class Auction:
     """A restore may have lost its result, so it does not clear by itself."""
     top_up_of: str | None = None
     """For a top-up, the id of the first auction, whose periods it buys more for."""
+    publish_book: bool = False
 
     @classmethod
     def of(cls, row: Any) -> "Auction":
@@ -62,12 +63,18 @@ class Auction:
             original=row.original,
             is_held=row.is_held,
             top_up_of=row.top_up_of,
+            publish_book=row.publish_book,
         )
 
     @property
     def terms(self) -> Terms:
         """The parsed terms. Requests share them, so never change them."""
         return parse_terms(self.terms_json)
+
+    @property
+    def has_public_book(self) -> bool:
+        """Whether anyone may read its offers and awards by now."""
+        return self.publish_book and self.state == "cleared"
 
     def seen_by(self, caller: Caller) -> "Auction":
         """The auction as this caller may see it: the buyer's steps are sealed until it clears."""
@@ -86,6 +93,7 @@ class Auction:
             end=max(period.end for period in self.terms.periods),
             time_zone=self.terms.time_zone,
             clear_at_gate=self.clear_at_gate,
+            publish_book=self.publish_book,
             held=self.is_held,
             schedule=self.schedule,
             date=self.delivery_date,

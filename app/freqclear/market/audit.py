@@ -357,7 +357,9 @@ class _RecordedClearing:
 class _RecordedAuction:
     """The auction as its events leave it."""
 
-    auction: dict[str, Any] = field(default_factory=lambda: {"clear_at_gate": False})
+    auction: dict[str, Any] = field(
+        default_factory=lambda: {"clear_at_gate": False, "publish_book": False}
+    )
     """Its terms and its `NON_TERM_FIELDS`."""
     state: str = "open"
     clearings: dict[str, _RecordedClearing] = field(default_factory=dict)
@@ -403,7 +405,7 @@ def _check_auction(connection: sa.Connection, auction_id: str, events: list[Any]
         yield "its gate closure has been changed"
     stored = {name: row._mapping[name] for name in fields} | {"date": row.date and str(row.date)}
     if stored != fields:
-        yield "its schedule, its day, its original or its clear_at_gate has been changed"
+        yield "its schedule, its day, its original, publish_book or clear_at_gate has been changed"
     if {"start_us": row.start_us, "end_us": row.end_us} != delivery_span(row.terms):
         yield "its span of time, by which overlapping auctions are found, has been changed"
     if row.state != replay.state:

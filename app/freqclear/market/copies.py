@@ -34,6 +34,7 @@ from freqclear.market.delivery_days import (
 )
 from freqclear.market.exclusions import market_json
 from freqclear.market.history import OFFER_ACTIONS, ConcurrentChangeError
+from freqclear.market.open_book import require_may_carry
 from freqclear.market.order_book import OrderBook
 from freqclear.market.overlaps import find_twins
 from freqclear.market.schedules import Schedule, find_schedule
@@ -84,6 +85,7 @@ def copy_auction(
                 "which has passed, so it has none: set one, or it stays open until you clear it"
             )
     fields.setdefault("clear_at_gate", source.clear_at_gate and fields["gate_closure"] is not None)
+    fields.setdefault("publish_book", source.publish_book)
     new, _ = read_new_auction(shift.terms() | fields, settings)
     copy = replace(draft_auction(new), original=source.original or source.id)
     if schedule:
@@ -100,7 +102,7 @@ def copy_auction(
 
     carried: dict[str, CarriedOffers] = {}
     if wanted.with_offers:
-        carried = _offers_in_auction(connection, caller, source, shift.source_periods)
+        carried = _offers_in_auction(connection, caller, source, copy, shift.source_periods)
     if schedule and schedule.covers(date):
         carried = _offers_for_schedule_day(connection, caller, schedule, copy) | carried
         usual = schedule.plan.template.products
@@ -145,13 +147,19 @@ def _announced_gate(connection: sa.Connection, auction_id: str) -> dt.datetime |
 
 
 def _offers_in_auction(
-    connection: sa.Connection, caller: Caller, auction: Auction, source_periods: dict[str, str]
+    connection: sa.Connection,
+    caller: Caller,
+    auction: Auction,
+    copy: Auction,
+    source_periods: dict[str, str],
 ) -> dict[str, CarriedOffers]:
     """Each provider's offers that are not excluded. One that withdrew them all has no offers."""
     offers: dict[str, list[Json]] = defaultdict(list)
     as_stored = market_json(connection, auction.id, auction.terms, shares={})
     for offer in json.loads(as_stored)["offers"]:
         offers[offer["provider"]].append(offer)
+    if offers:
+        require_may_carry(copy, from_published=auction.publish_book)
     book = OrderBook.of(auction)
     took_part = connection.scalars(sa.select(schema.usage.c.provider).filter_by(auction=auction.id))
     return {
@@ -170,6 +178,7 @@ def _offers_for_schedule_day(
     carried = {each.provider: each for each in read_standing_offers(connection, schedule.id, {})}
     if not carried:
         return {}
+    require_may_carry(copy, from_published=schedule.plan.publish_book)
     shift = schedule.move_to(copy.delivery_date)
     matched = _match_periods(copy.terms, validate(Terms, shift.terms()))
     source_periods = {new: shift.source_periods[old] for new, old in matched.items()}
@@ -187,7 +196,7 @@ def _offers_for_schedule_day(
     for auction_id, names in overridden_in.items():
         earlier = find_auction(connection, auction_id)
         matched = _match_periods(copy.terms, earlier.terms)
-        overrides = _offers_in_auction(connection, caller, earlier, matched)
+        overrides = _offers_in_auction(connection, caller, earlier, copy, matched)
         carried |= {x: overrides[x] for x in names if x in carried and x in overrides}
     return carried
 

@@ -352,7 +352,7 @@ _SUBJECTS: dict[str, str] = {
     **dict.fromkeys(_QUALIFICATION_ACTIONS, "qualification"),
     **dict.fromkeys(_SCHEDULE_ACTIONS, "schedule"),
 }
-NON_TERM_FIELDS = "gate_closure", "clear_at_gate", "schedule", "date", "original"
+NON_TERM_FIELDS = ("gate_closure", "clear_at_gate", "publish_book", "schedule", "date", "original")
 """What the history records about an auction, beside its terms."""
 
 

@@ -8,6 +8,7 @@ request from its arrival to its receipt.
 import json
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import groupby, pairwise
@@ -81,6 +82,8 @@ class OrderBook:
     owner_id: str
     is_standing: bool = False
     """True if the owner is a schedule."""
+    is_public: bool = False
+    """True if every caller sees every offer. Only `open_book` sets it."""
 
     @classmethod
     def of_auction(cls, auction_id: str) -> Self:
@@ -176,6 +179,9 @@ class OrderBook:
         found = self.list_documents(connection, caller, PageRequest(1), **filters)
         if not found.items:
             raise offer_not_found(offer_id)
+        if found.next_cursor and caller.provider and provider is None:  # It means its own.
+            with suppress(RequestError):
+                return self.find_offer(connection, caller, offer_id, caller.provider)
         if found.next_cursor:
             message = f"several providers have an offer {offer_id!r}; name one"
             raise RequestError.at("provider", message)
@@ -229,7 +235,8 @@ class OrderBook:
         self, caller: Caller, *columns: str, **filters: str | None
     ) -> sa.Select[Any]:
         given = {name: value for name, value in filters.items() if value is not None}
-        return self._select(*columns).where(caller.sees(self.table.c.provider)).filter_by(**given)
+        is_visible = sa.true() if self.is_public else caller.sees(self.table.c.provider)
+        return self._select(*columns).where(is_visible).filter_by(**given)
 
 
 def count_offers_by_product(connection: sa.Connection, auction_id: str) -> dict[str, Counter[str]]:

@@ -75,6 +75,8 @@ class ResultView:
     connection: sa.Connection
     caller: Caller
     clearing_id: str
+    has_public_awards: bool = False
+    """True if the caller sees every award and make-whole amount. Only `open_book` sets it."""
 
     @classmethod
     def published(cls, connection: sa.Connection, caller: Caller, auction_id: str) -> "ResultView":
@@ -128,10 +130,11 @@ class ResultView:
     def rows(self, part: Part, **filters: Filter) -> sa.Select[str]:
         """The query for the JSON of the rows that the caller may see."""
         rows = result_rows.c
+        is_public = self.has_public_awards and part in ("awards", "make_whole")
         return (
             sa.select(rows.document)
             .where(rows.clearing == self.clearing_id, rows.part == part)
-            .where(result_visibility.visible_rows(self.caller, part))
+            .where(sa.true() if is_public else result_visibility.visible_rows(self.caller, part))
             .filter_by(**{name: value for name, value in filters.items() if value is not None})
         )
 

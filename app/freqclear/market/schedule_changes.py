@@ -47,6 +47,7 @@ from freqclear.market.forecasts import (
     warn_of_new_losses,
 )
 from freqclear.market.history import Action, record_event
+from freqclear.market.open_book import require_empty_to_change
 from freqclear.market.order_book import OrderBook
 from freqclear.market.schedule_documents import (
     ANY_DATE,
@@ -157,6 +158,7 @@ def draft_day(schedule: Schedule, date: dt.date, shift: DayShift, settings: Sett
         "name": f"{plan.name} {date}",
         "gate_closure": plan.gate_on(date),
         "clear_at_gate": plan.clear_at_gate,
+        "publish_book": plan.publish_book,
     }
     new, _ = read_new_auction(shift.terms() | fields, settings, plan.template)
     day = replace(draft_auction(new), schedule=schedule.id, delivery_date=date)
@@ -172,7 +174,8 @@ def _read_plan(connection: sa.Connection, document: object) -> Plan:
             raise RequestError.at("template", "must be a JSON object, or the id of an auction")
         source = auctions.find_auction(connection, named)
         zone = {"time_zone": source.terms.time_zone} if source.terms.time_zone else {}
-        document = zone | document | {"template": Template.of(source.terms)}
+        inherited = zone | {"publish_book": source.publish_book}
+        document = inherited | document | {"template": Template.of(source.terms)}
         if source.state != "cancelled":  # The source's day must not be bought twice.
             earliest = delivery_date(source.terms) + DAY
     plan = validate(Plan, document)
@@ -234,6 +237,8 @@ def _require_gate_ahead(schedule: Schedule) -> None:
 
 def _require_compatible_plan(connection: sa.Connection, schedule: Schedule, new: Plan) -> None:
     """The days must still follow each other exactly, and standing offers keep their meaning."""
+    if new.publish_book != schedule.plan.publish_book:
+        require_empty_to_change(connection, OrderBook.of(schedule), new.publish_book)
     before, after = _defining_fields(schedule.plan), _defining_fields(new)
     changed = [field for field in before if before[field] != after[field]]
     has_days = bool(auctions.list_auctions(connection, PageRequest(1), schedule=schedule.id).items)
@@ -437,7 +442,7 @@ def _changed_layout_field(old: Template, new: Template) -> str:
 
 _PERIODS_TOO_LONG = "its periods are too long for the new figures by period"
 _FIXED_IN_OPEN_DAYS = (
-    *("name", "gate_time", "gate_days_before"),
+    *("name", "gate_time", "gate_days_before", "publish_book"),
     *("template.currency", "template.products", "template.zones"),
     *("template.periods.length_minutes", "template.periods.wall_clock"),
     "template.grid.nominal_frequency_hz",

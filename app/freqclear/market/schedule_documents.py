@@ -164,6 +164,8 @@ class Timing(Document):
     """An auction opens at local midnight, this many days before its delivery date."""
     clear_at_gate: Flag = True
     """Each auction clears by itself at its gate."""
+    publish_book: Flag = False
+    """Anyone may read each day's offers and awards, once it has cleared."""
     first_date: Date | None = None
     """The first delivery day. By default, the first whose gate is still to come."""
     last_date: Date | None = None

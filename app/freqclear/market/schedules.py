@@ -1,7 +1,7 @@
 """A stored schedule, which opens an auction for every delivery day."""
 
 import datetime as dt
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -57,7 +57,8 @@ class Schedule:
         """An empty auction of an ordinary day, never stored, to check standing offers in."""
         state: AuctionState = "closed" if self.is_ended else "open"
         terms_json = self.ordinary_day.model_dump_json()
-        return Auction(f"trial of {self.id}", state, None, self.created_at, terms_json)
+        trial = Auction(f"trial of {self.id}", state, None, self.created_at, terms_json)
+        return replace(trial, publish_book=self.plan.publish_book)
 
     @property
     def state(self) -> ScheduleState:

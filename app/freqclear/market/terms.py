@@ -30,6 +30,7 @@ from freqclear.market.auctions import Auction, find_auction, update_auction
 from freqclear.market.history import record_event
 from freqclear.market.offer_checks import Amendment, check_amendment
 from freqclear.market.offer_input import SubmittedOffer, read_json_offers
+from freqclear.market.open_book import require_empty_to_change
 from freqclear.market.order_book import OrderBook, count_offers_by_product
 from freqclear.market.overlaps import delivery_span
 from freqclear.market.schedule_documents import Template
@@ -37,7 +38,7 @@ from freqclear.market.size_limits import MAX_PRODUCTS, check_terms_size, require
 from freqclear.settings import Settings
 
 # The fields of an auction's summary that its events record beside its terms.
-_NON_TERM_FIELDS = {"gate_closure", "clear_at_gate", "schedule", "date"}
+_NON_TERM_FIELDS = {"gate_closure", "clear_at_gate", "publish_book", "schedule", "date"}
 
 
 # Creating an auction
@@ -80,7 +81,8 @@ def draft_auction(new: NewAuction) -> Auction:
     """An auction that is not stored yet, though offers can be checked against it."""
     _require_gate_if_automatic(new.clear_at_gate, new.gate_closure)
     terms_json = new.model_dump_json(include=set(Terms.model_fields))
-    return Auction(new_id(), "open", new.gate_closure, now(), terms_json, new.clear_at_gate)
+    draft = Auction(new_id(), "open", new.gate_closure, now(), terms_json, new.clear_at_gate)
+    return replace(draft, publish_book=new.publish_book)
 
 
 def store_auction(connection: sa.Connection, caller: Caller, auction: Auction) -> None:
@@ -92,6 +94,7 @@ def store_auction(connection: sa.Connection, caller: Caller, auction: Auction) -
         created_at=auction.created_at,
         terms=auction.terms_json,
         clear_at_gate=auction.clear_at_gate,
+        publish_book=auction.publish_book,
         schedule=auction.schedule,
         date=auction.delivery_date,
         original=auction.original,
@@ -131,6 +134,8 @@ def change_auction(
         non_terms.get("clear_at_gate", auction.clear_at_gate),
         non_terms.get("gate_closure", auction.gate_closure),
     )
+    if non_terms.get("publish_book", auction.publish_book) != auction.publish_book:
+        require_empty_to_change(connection, OrderBook.of(auction), wanted.publish_book)
     if "grid" in changes:
         changes["grid"] = dict(old.grid) | _fields_set(wanted.grid)
     if "rules" in changes:

@@ -331,7 +331,16 @@ async def _anyone(request: Request) -> AsyncIterator[Call]:
         yield call
 
 
+async def _maybe_keyed(
+    call: Annotated[Call, Depends(_Bearer(lambda caller: caller))],
+) -> AsyncIterator[Call]:
+    async with visitor_turn(call):
+        yield call
+
+
 Anyone = Annotated[Call, Depends(_anyone, scope="function")]
+MaybeKeyed = Annotated[Call, Depends(_maybe_keyed, scope="function")]
+"""`Anyone`, for a route that itself asks for a key unless the auction's book is public."""
 Keyed = Annotated[Call, Depends(_Bearer(Caller.require_key))]
 Operator = Annotated[Call, Depends(_Bearer(Caller.require_operator))]
 
