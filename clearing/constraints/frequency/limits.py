@@ -15,6 +15,7 @@ from clearing.constraints.frequency.contingencies import (
     LimitVariables,
     ResponseColumns,
 )
+from clearing.constraints.frequency.held_controllers import HeldControllers
 from clearing.constraints.frequency.nadir import NadirCuts
 from clearing.constraints.frequency.security import assess_security
 from clearing.constraints.frequency.valuation import FrequencyValuation, ReportOnlyValuation
@@ -67,7 +68,8 @@ class FrequencyBlock(ConstraintBlock):
         is_damped = np.full(len(period), simulates)
         self._damping = builder.add_parameters(contingencies.damping[period], is_damped)
         self.shortfall = shortfall = builder.add_variables(np.zeros(len(horizon)), np.inf)
-        self.slacks = [shortfall]
+        self._held = HeldControllers(contingencies, builder, supplied, shortfall)
+        self.slacks = [shortfall, self._held.disregarded]
         builder.add_cost(horizon.terms.rules.shortfall_price * horizon.expected_hours * shortfall)
 
         first_column = builder.n_columns
@@ -76,7 +78,7 @@ class FrequencyBlock(ConstraintBlock):
         in_period = supplied.total.sum_by(inertia_of, len(horizon))
         self.bought_inertia = in_period[period] - self._lost_in_trip("inertia")
         self.inertia = builder.add_totals(self.bought_inertia + self.given_for_nadir)
-        self._responses = ResponseColumns(contingencies, builder, supplied)
+        self._responses = ResponseColumns(contingencies, builder, self._held.supplied)
         settled_in_period, settled_change = self._responses.settled_mw()
         settled = builder.add_totals(settled_in_period)[period] + settled_change
 
@@ -99,7 +101,8 @@ class FrequencyBlock(ConstraintBlock):
 
     def _add_loss_rows(self, builder: ProgramBuilder) -> None:
         """P + shortfall >= each named loss less its reductions, or the output that trips."""
-        covered = self.secured + self.shortfall[self.contingencies.period]
+        unsecured = self.shortfall - self._held.by_period
+        covered = self.secured + unsecured[self.contingencies.period]
         builder.add_constraints(covered[self.contingencies.of_loss] + self.relief >= self.loss)
 
     def _add_rocof_limit(self, builder: ProgramBuilder) -> None:
@@ -162,7 +165,9 @@ class FrequencyBlock(ConstraintBlock):
         return reductions - contingencies.output_sign * output
 
     def verdict(self, awards: Awards, x: Floats) -> Verdict:
-        return assess_security(self.contingencies, awards)
+        verdict = assess_security(self.contingencies, awards)
+        verdict.warnings += self._held.warnings(x, verdict.is_met)
+        return verdict
 
     def valuation(self, duals: Solution) -> FrequencyValuation:
         return FrequencyValuation(self.contingencies, self._variables, self._simulated_cuts, duals)
