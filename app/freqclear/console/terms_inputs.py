@@ -21,6 +21,12 @@ CURRENCY = Input("currency", help="A label, such as GBP.")
 CLEAR_AT_GATE = Input(
     "clear_at_gate", "flag", "With nobody on duty.", custom_label="clear at the gate"
 )
+PUBLISH_BOOK = Input(
+    "publish_book",
+    "flag",
+    "Anyone may read the offers and awards after clearing. It is fixed while there are offers.",
+    custom_label="publish the book",
+)
 LARGEST_UNIT = Input("max_unit_mw", "number", custom_label="largest unit")
 SUGGESTED_GRID = {
     "grid.nominal_frequency_hz": "50",
@@ -31,6 +37,7 @@ _LOSSES = Input("losses_mw", "pairs", example="nuclear=1800, link=1400")
 _PRICE_GUARD = Input("price_guard", "number")
 # Where an input differs from the one that its document's field would give.
 _OVERRIDES: dict[str, dict[str, Any]] = {
+    "publish_book": {"custom_label": PUBLISH_BOOK.custom_label, "help": PUBLISH_BOOK.help},
     "first_date": {"control": "date"},
     "last_date": {"control": "date"},
     "gate_days_before": {"custom_label": "gate, days before"},

@@ -18,7 +18,13 @@ from freqclear.console.inputs import Input
 from freqclear.console.product_form import PRODUCTS, RAMPS, UNTIMED, product_inputs, take_products
 from freqclear.console.rendering import redirect, render
 from freqclear.console.sessions import Anyone, Operator, Posted
-from freqclear.console.terms_inputs import CLEAR_AT_GATE, CURRENCY, SUGGESTED_GRID, terms_inputs
+from freqclear.console.terms_inputs import (
+    CLEAR_AT_GATE,
+    CURRENCY,
+    PUBLISH_BOOK,
+    SUGGESTED_GRID,
+    terms_inputs,
+)
 from freqclear.db.database import now
 from freqclear.db.paging import PageRequest
 from freqclear.market import auctions, terms
@@ -96,6 +102,7 @@ def _form(products: int = 1) -> Form:
             CURRENCY,
             Input("gate_closure", "datetime-local", gate),
             CLEAR_AT_GATE,
+            PUBLISH_BOOK,
             Input("zones", "list", "Such as north, south. Each gets prices of its own."),
             RAMPS,
             UNTIMED,

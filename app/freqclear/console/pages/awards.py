@@ -17,14 +17,16 @@ from clearing.documents.result import Award, MakeWhole
 from clearing.documents.service_offers import ServiceOffer
 from clearing.report.charts import volume_charts
 from clearing.report.labels import format_number
+from freqclear.access.callers import OPERATOR
 from freqclear.console.charts import demand_by_period, local_periods
 from freqclear.console.formatting import format_range
 from freqclear.console.pages.results import provenance_of
 from freqclear.console.rendering import render
-from freqclear.console.sessions import SignedIn
+from freqclear.console.sessions import Anyone
 from freqclear.db.paging import PageRequest
 from freqclear.market import auctions, downloads, exclusions, size_limits
 from freqclear.market.clearings.records import clearing_input
+from freqclear.market.open_book import readable_awards
 from freqclear.market.order_book import OFFER, OfferIndex, parse_offers
 from freqclear.market.result_summaries import list_awards_by_offer, sum_awards
 from freqclear.market.results import Filter, ResultView
@@ -141,7 +143,8 @@ class _SealedBook:
 
     def counts(self) -> dict[str, int]:
         result = self.result
-        return size_limits.count_offers(result.connection, result.caller, result.auction.id)
+        reader = OPERATOR if result.has_public_awards else result.caller
+        return size_limits.count_offers(result.connection, reader, result.auction.id)
 
 
 class _WhatIfBook:
@@ -166,7 +169,7 @@ ClearedBook = _SealedBook | _WhatIfBook
 
 @routes.get("/auctions/{auction_id}/awards")
 def show_awards(
-    call: SignedIn,
+    call: Anyone,
     auction_id: Name,
     format: RequestedFormat,
     provider: Label = "",
@@ -184,7 +187,7 @@ def show_awards(
         "won": {"winners": True, "losers": False}.get(show),
     }
     with call.reading() as connection:
-        result = ResultView.of(connection, call.caller, auction_id, clearing)
+        result = readable_awards(connection, call.caller, auction_id, clearing)
         if format != "json":
             return download(downloads.awards_download(result, **filters), format)
         auction = auctions.find_auction(connection, auction_id)
@@ -232,7 +235,8 @@ def _join_to_offers(
 
 
 def _totals(result: ResultView, book: ClearedBook, provider: str | None) -> dict[str, object]:
-    provider = provider or result.caller.provider
+    if not result.has_public_awards:
+        provider = provider or result.caller.provider
     totals = sum_awards(result, provider)
     counts, periods = book.counts(), local_periods(result.auction.terms)
     return {

@@ -252,7 +252,7 @@ def _auction_texts(auction: Json, zone: dt.tzinfo | None) -> Texts:
     closure = auction.get("gate_closure")
     own = {name: auction.get(name) for name in ("name", "currency", "time_zone", "zones")}
     own["gate_closure"] = closure and dt.datetime.fromisoformat(closure).astimezone(zone)
-    own["clear_at_gate"] = auction.get("clear_at_gate", False)
+    own |= {flag: auction.get(flag, False) for flag in ("clear_at_gate", "publish_book")}
     stated = auction.get("requirements", [])
     return _texts(own) | _terms_texts(
         Grid.model_validate(auction["grid"], context=STORED),

@@ -34,7 +34,7 @@ from freqclear.console.forms import Form
 from freqclear.console.inputs import Input, inputs_of
 from freqclear.console.offer_form import RESPONSES, empty_offer_form, parse_offer, stored_offer_form
 from freqclear.console.rendering import redirect, render
-from freqclear.console.sessions import Post, Posted, SignedIn
+from freqclear.console.sessions import Anyone, Post, Posted, SignedIn
 from freqclear.db.paging import PageRequest
 from freqclear.errors import RequestError
 from freqclear.files.cells import as_text
@@ -46,6 +46,7 @@ from freqclear.files.sheets import read_sheet
 from freqclear.market import exclusions, offer_input, receipts, standing_offers
 from freqclear.market.offer_checks import BookChange
 from freqclear.market.offer_warnings import warn_of_ineffective_offers
+from freqclear.market.open_book import readable_offers
 from freqclear.market.order_book import BookOwner, OrderBook, parse_offers, terms_of
 from freqclear.market.schedules import Schedule
 from freqclear.web.bodies import OfferOptions, TrackInFlight
@@ -90,8 +91,10 @@ class _ListQuery:
 @routes.get(f"{_AUCTION}/offers")
 @routes.get(f"{_SCHEDULE}/offers")
 def list_offers(
-    call: SignedIn, book: Book, format: RequestedFormat, query: Annotated[_ListQuery, Depends()]
+    call: Anyone, book: Book, format: RequestedFormat, query: Annotated[_ListQuery, Depends()]
 ) -> Response:
+    with call.reading() as connection:
+        book = readable_offers(connection, call.caller, book)
     if format != "json":
         return download_offers(call, book, format, provider=query.provider or None)
     return _render_list(call, book, query, _upload_form(call))
@@ -242,7 +245,7 @@ def _render_list(
         cells=cells or {},
         notices=notices,
         refusals=refusals,
-        has_receipt=receipt is not None,
+        has_receipt=receipt is not None and caller.acts_for(whose),
         **values,
         **_layout_values(owner),
     )

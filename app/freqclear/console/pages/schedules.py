@@ -75,7 +75,9 @@ def new_schedule(call: Operator, template: Name | None = None) -> Response:
     """`template` is the id of an auction whose terms every day takes."""
     suggested = dict(_SUGGESTED)
     if template:
-        suggested["time_zone"] = read_auction(call, template).terms.time_zone or ""
+        source = read_auction(call, template)
+        suggested["time_zone"] = source.terms.time_zone or ""
+        suggested["publish_book"] = "yes" if source.publish_book else ""
     return _render_new_form(call, _new_schedule_form(has_terms=not template).bind(suggested))
 
 
@@ -259,8 +261,8 @@ def _open_days_from(post: Post) -> date | None:
 def _new_plan(data: dict[str, Any], products: dict[str, Any]) -> dict[str, Any]:
     template = {name: data.pop(name) for name in _TEMPLATE_FIELDS if name in data}
     template["periods"] = {"losses_mw": {}} | template.get("periods", {})
-    # A checkbox that is not ticked posts nothing.
-    return {"clear_at_gate": False} | data | {"template": {"products": products} | template}
+    unticked = {"clear_at_gate": False, "publish_book": False}  # Such a checkbox posts nothing.
+    return unticked | data | {"template": {"products": products} | template}
 
 
 def _new_schedule_form(*, has_terms: bool) -> Form:

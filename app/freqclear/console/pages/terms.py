@@ -13,7 +13,13 @@ from freqclear.console.forms import Form
 from freqclear.console.inputs import Input
 from freqclear.console.rendering import redirect, render
 from freqclear.console.sessions import Operator, Posted
-from freqclear.console.terms_inputs import gate_input, read_local_time, rules_as_shown, terms_inputs
+from freqclear.console.terms_inputs import (
+    PUBLISH_BOOK,
+    gate_input,
+    read_local_time,
+    rules_as_shown,
+    terms_inputs,
+)
 from freqclear.files.json_documents import validate
 from freqclear.market import auctions, copies, schedules, terms
 from freqclear.market.auction_documents import AuctionChange, Copy, GridChange
@@ -53,7 +59,7 @@ def copy_auction(call: Operator, auction_id: Name, post: Posted) -> Response:
     source = offers.read_auction(call, auction_id)
     form = _copy_form(source).bind(post.fields)
     with form.catch_errors():
-        data = form.parse()
+        data = {"publish_book": False} | form.parse()  # An unticked checkbox posts nothing.
         if "gate_closure" in data:
             data["gate_closure"] = read_local_time(source.terms, data["gate_closure"])
         wanted, notices = validate(Copy, data), list[str]()
@@ -84,7 +90,10 @@ def _changed_terms(auction: Auction, data: dict[str, Any]) -> dict[str, Any]:
         "grid": {x: getattr(grid, x) for x in GridChange.model_fields},
         "rules": dict(rules),
     }
-    return {name: as_sent[name] for name in new if new[name] != getattr(old, name)}
+    changed = {name: as_sent[name] for name in new if new[name] != getattr(old, name)}
+    if (publish_book := data.get("publish_book", False)) != auction.publish_book:
+        changed["publish_book"] = publish_book
+    return changed
 
 
 def render_terms_tab(call: Call, auction_id: str, **refused: Form) -> Response:
@@ -93,9 +102,9 @@ def render_terms_tab(call: Call, auction_id: str, **refused: Form) -> Response:
         auction = auctions.find_auction(connection, auction_id)
         own_date = auction.delivery_date or delivery_date(auction.terms)
         day = {"date": own_date if auction.state == "cancelled" else own_date + DAY}
-        copy, template = _copy_form(auction).prefill(day), Form()
+        copy = _copy_form(auction).prefill(day | {"publish_book": auction.publish_book})
         as_stored = _stored_terms_form(auction)
-        forms = {"terms": as_stored, "copy": copy, "template": template} | refused
+        forms = {"terms": as_stored, "copy": copy, "template": Form()} | refused
         subject = Subject.of_terms(auction)
         edit_conflicts.take_snapshot(connection, call.caller, subject, forms["terms"])
         days = []
@@ -112,13 +121,14 @@ def render_terms_tab(call: Call, auction_id: str, **refused: Form) -> Response:
 
 def _stored_terms_form(auction: Auction) -> Form:
     shown = auction.terms.model_dump(include={"name", "time_zone", "grid"})
+    shown["publish_book"] = auction.publish_book
     return _terms_form().prefill(shown | {"rules": rules_as_shown(auction.terms.rules)})
 
 
 def _terms_form() -> Form:
     zone = Input("time_zone", help="Of its pages, forms and uploads, such as Europe/London.")
     limits = (each for each in terms_inputs() if each.name != "grid.nominal_frequency_hz")
-    return Form([Input("name"), zone, *limits])
+    return Form([Input("name"), zone, PUBLISH_BOOK, *limits])
 
 
 def _copy_form(auction: Auction) -> Form:
@@ -128,6 +138,7 @@ def _copy_form(auction: Auction) -> Form:
             Input("date", "date", "The copy's delivery day."),
             gate_input(auction.terms, _COPY_GATE_HELP),
             Input("with_offers", "flag", "All that are not excluded, and could still be made."),
+            PUBLISH_BOOK,
         ],
         prefix="copy-",
     )
