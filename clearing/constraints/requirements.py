@@ -38,6 +38,9 @@ from clearing.model.program import SOLVER_NOISE, Program, ProgramBuilder, Soluti
 from clearing.model.published_result import PRICE_ROUNDING, PRICE_TOLERANCE, PublishedPeriods
 from clearing.model.sales import Awards, Sales
 
+# A solver's weighted sum of held MW may differ from this module's by this fraction.
+_SUM_NOISE = 1e-13
+
 
 class _Steps(NamedTuple):
     """The steps of all demand curves."""
@@ -74,7 +77,8 @@ class Requirements(Constraint):
         self.weights = self._weights()
         """The weight of each total of goods in each curve's volume."""
         forced = self.volume(sales.forced)
-        self.forced_excess: Floats = np.maximum(forced - self.maximum, 0)
+        noise = _SUM_NOISE * (abs(self.weights) @ sales.totals.held_mw)
+        self.forced_excess: Floats = np.maximum(forced + noise - self.maximum, 0)
         """How far held response or must-run plant takes each volume past its maximum."""
         # Steps with no minimum start at 0, but held response of negative weight may be under that.
         # The dearest step then reaches down to it, as there might be no offer to make it up.
@@ -319,15 +323,13 @@ def _find_warnings(curves: Requirements, awards: Awards) -> Iterator[PeriodWarni
     room, rounding = curves.maximum - volume, curves.rounding(awards.volume)
     has_no_room = room <= rounding
     is_full = has_no_room | (room < curves.smallest_increment() - rounding)
-    counts = curves.weights.maximum(0)
-    warned, full = (
-        np.flatnonzero((shortfall > 0) | (curves.forced_excess > 0)),
-        np.flatnonzero(is_full),
-    )
+    counts, is_passed = curves.weights.maximum(0), curves.forced_excess > curves.horizon.step_mw / 2
+    warned, full = np.flatnonzero((shortfall > 0) | is_passed), np.flatnonzero(is_full)
     shares_goods = (counts[warned] @ counts[full].T).tolil().rows
     for curve, among_full in zip(warned.tolist(), shares_goods, strict=True):
         own, period = curves.requirements[curve], curves.horizon.periods[curves.period[curve]]
-        if excess := curves.forced_excess[curve]:
+        if is_passed[curve]:
+            excess = curves.forced_excess[curve]
             cause = "must-run plant" if own.kind == "inertia" else "its held_mw"
             text = f"is passed by {excess:.6g} {own.unit} in period {period.id!r}, by {cause}."
             yield PeriodWarning(f"requirement {own.id!r}", period.id, excess, text)
