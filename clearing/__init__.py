@@ -22,6 +22,7 @@ from clearing.documents.products import CurvePoint, Product, UntimedProduct
 from clearing.documents.requirements import Requirement, Step
 from clearing.documents.result import (
     Award,
+    Charge,
     ClearingError,
     Commitment,
     MakeWhole,
@@ -40,6 +41,7 @@ from clearing.settlement.statements import Settlement, Statement, settlement, st
 
 __all__ = [
     "Award",
+    "Charge",
     "ClearingError",
     "ColdStart",
     "Commitment",

@@ -26,7 +26,7 @@ else:
             ResponseOffer InertiaOffer LossReductionOffer
             GeneratorOffer RenewableOffer StorageOffer UnitResponse Rung ColdStart
             Result Award PeriodPrices Security RequirementOutcome MakeWhole Commitment SolverReport
-            Statement Settlement Comparison
+            Statement Settlement Comparison Charge
         """,
         "clearing.simulation": """
             simulate period_scenario fastest_ramp SimulationError

@@ -9,7 +9,7 @@ from pydantic import AwareDatetime, ConfigDict, Field
 
 from clearing.documents.columns import ColumnList, LargeDocument, Row, raw_column, valid_column
 from clearing.documents.fields import Document
-from clearing.documents.products import GoodKind, Product
+from clearing.documents.products import Direction, GoodKind, Product
 from clearing.documents.terms import Grid, Pricing
 
 if TYPE_CHECKING:
@@ -223,6 +223,15 @@ class ZonePrices(Document):
     """Per MW.s in this zone."""
 
 
+class RisePrices(Document):
+    """The part of one period's prices that is due to a rise, before any `price_step`."""
+
+    products: dict[str, float]
+    """Per MW and hour of each named product."""
+    inertia: float
+    """Per MW.s and hour."""
+
+
 class GoodPrices(Document):
     """The fields of a period's prices that offers are paid by."""
 
@@ -271,6 +280,8 @@ class PeriodPrices(Document):
     """When the period starts."""
     end: AwareDatetime | None = None
     """When it ends."""
+    rise: RisePrices | None = None
+    """Where a rise is secured, its part of the prices. `charges` are split by that."""
 
     def before_rounding(self) -> "PeriodPrices":
         """Return these prices as they were before any `price_step`."""
@@ -499,6 +510,31 @@ class MakeWhole(Document):
     """What its payments fall short of its offered cost."""
 
 
+class Charge(Document):
+    """What one loss pays of one period's inertia, response and loss reduction."""
+
+    period: str
+    """The period's id."""
+    loss: str | None
+    """The loss's name, or the id of a credible unit's offer. `null` in the operator's own row."""
+    amount: float
+    """What it pays, in whole cents."""
+    make_whole: float = 0.0
+    """The part of `amount` that is make-whole."""
+    direction: Direction | None = None
+    """`up` for a loss of supply and `down` for one of demand, as is the response that meets it."""
+    loss_mw: float | None = None
+    """Its size before reductions. For a cluster, that is the output of its largest unit."""
+    provider: str | None = None
+    """For a credible unit, whose it is."""
+    units: int | None = None
+    """For a credible unit, how many of its offer's units run. Each is a loss of its own."""
+    start: AwareDatetime | None = None
+    """When the period starts."""
+    end: AwareDatetime | None = None
+    """When it ends."""
+
+
 class Result(LargeDocument):
     """The awards, prices and security of a cleared market.
 
@@ -531,6 +567,8 @@ class Result(LargeDocument):
     """What the operator should look at, such as prices that the `price_guard` replaced."""
     requirements: list[RequirementOutcome] = Field(default=[])
     """One row per requirement and period, by id and time."""
+    charges: list[Charge] = Field(default=[])
+    """Who pays: a row per period and loss, in time order. Earlier releases' results have none."""
 
     def table(self, name: str) -> "DataFrame":
         """Return one of the result's tables, as a pandas data frame.
@@ -546,7 +584,8 @@ class Result(LargeDocument):
                   `rise.peak_deviation_hz`.
                 - `awards`: a row for each `Award`, and then one of `kind` `make_whole` for each
                   amount that is owed, so that `payment` adds up to what is paid.
-                - `requirements`, `commitment` or `make_whole`: a row for each of the result's.
+                - `requirements`, `commitment`, `make_whole` or `charges`: a row for each of the
+                  result's.
 
         Returns:
             The table, indexed by the start of each row's period in UTC. `make_whole` has no times.

@@ -145,6 +145,14 @@ def unrecorded_security_fields(result: "Result") -> frozenset[str]:
     return frozenset()
 
 
+def may_lack_charges(result: "Result") -> bool:
+    """Return whether a result could be from a release that had no `charges`."""
+    from clearing.documents.result import AwardList
+
+    shares = set(AwardList.of(result.awards).columns["counted_share"])
+    return shares <= {1.0} and not any(row.rise for row in result.prices)
+
+
 # A result states no version. So it counts as a release's only if it has nothing that came later.
 
 

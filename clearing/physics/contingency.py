@@ -11,7 +11,8 @@ A rise is the mirror image of a fall, so its peak is called a nadir here too.
 
 from abc import ABC, abstractmethod
 from bisect import bisect_left
-from collections.abc import Callable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -22,7 +23,7 @@ from typing import Self
 
 from clearing.documents.fields import as_fraction
 from clearing.documents.periods import Forecast
-from clearing.documents.products import Direction
+from clearing.documents.products import Direction, Product
 from clearing.documents.result import Limit
 from clearing.documents.terms import Grid
 
@@ -132,6 +133,19 @@ class RampContingency(Contingency):
     """A contingency that only ramps answer, with no damping."""
 
     response_mw: Mapping[ExactTimes, Fraction]  # after `counted_share`
+
+    @classmethod
+    def of_products(
+        cls,
+        basis: tuple[Grid, Direction, Fraction, Fraction, Fraction],
+        response_mw: Iterable[tuple[Product, Fraction]],
+    ) -> Self:
+        """Build one from the fields of a `Contingency`, and MW before their products' shares."""
+        counted_mw: dict[ExactTimes, Fraction] = defaultdict(Fraction)
+        for product, mw in response_mw:
+            times = as_fraction(product.delay_s), as_fraction(product.delivery_time_s)
+            counted_mw[times] += mw * as_fraction(product.counted_share)
+        return cls(*basis, counted_mw)
 
     @property
     def steady_mw(self) -> Fraction:

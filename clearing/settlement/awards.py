@@ -28,6 +28,7 @@ from clearing.model.sales import Awards, SalePrices
 from clearing.model.subproblem import Subproblem
 from clearing.model.supplier import Account, Reasons, WinConditions
 from clearing.settlement.advice import Adviser, Explanations, PublicFacts
+from clearing.settlement.charges import compute_charges
 from clearing.settlement.make_whole import compute_make_whole
 from clearing.settlement.prices import ClearingPrices
 
@@ -199,7 +200,7 @@ def _none_for_nan(figures: Floats) -> Objects:
 def build_result(
     market: Market, parts: Sequence[SettledSubproblem], solver: SolverReport
 ) -> Result:
-    """Join the settled subproblems into the market's result, and add the make-whole amounts."""
+    """Join the settled subproblems into the market's result, with make-whole and charges."""
     start = {period.id: period.start.timestamp() for period in market.periods}
     accounts = [account for part in parts for account in part.accounts]
     prices = [row for part in parts for row in part.prices]
@@ -207,7 +208,7 @@ def build_result(
     security.sort(key=lambda row: start[row.period])
     commitment = [row for part in parts for row in part.commitment]
     requirements = [row for part in parts for row in part.requirements]
-    return Result(
+    result = Result(
         status="cleared" if all(part.is_met for part in parts) else "shortfall",
         cost=fsum(account.cost for account in accounts),
         pricing=market.rules.pricing,
@@ -225,6 +226,8 @@ def build_result(
         ],
         requirements=sorted(requirements, key=lambda row: (row.id, start[row.period])),
     )
+    result.charges = compute_charges(market, result)
+    return result
 
 
 def _join_awards(parts: Sequence[SettledSubproblem]) -> AwardList:

@@ -2,14 +2,14 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from decimal import Decimal
-from fractions import Fraction
+from decimal import MAX_PREC, Decimal, localcontext
 from math import floor
+from operator import sub
 from typing import TYPE_CHECKING, Literal
 
 from pydantic import AwareDatetime, Field
 
-from clearing.documents.fields import Document, ShortRepr, as_fraction
+from clearing.documents.fields import Document, ShortRepr
 from clearing.documents.products import GoodKind
 from clearing.documents.result import Award, AwardList, MakeWhole
 
@@ -227,7 +227,7 @@ def statement(provider: str, awards: Iterable[Award], make_whole: Iterable[MakeW
     """
     won = AwardList.of(awards).winners(provider)
     owed = [row for row in make_whole if row.provider == provider]
-    cents = _apportion_cents([row.payment for row in won] + [row.amount for row in owed])
+    cents = apportion_cents([row.payment for row in won] + [row.amount for row in owed])
     paid_cents, owed_cents = cents[: len(won)], cents[len(won) :]
     alike = Counter((row.offer, row.period, row.kind) for row in won)
     lines = [
@@ -316,15 +316,17 @@ def _award_line(row: Award, cents: int, *, with_times: bool) -> StatementLine:
     )
 
 
-def _apportion_cents(amounts: Sequence[float]) -> list[int]:
+def apportion_cents(amounts: Sequence[float]) -> list[int]:
     """Round the total once, and give its odd cents to the largest remainders.
 
     Rounding each line alone could leave a provider with many lines short of its offered cost.
     """
-    precise = [100 * as_fraction(amount) for amount in amounts]
-    cents = [floor(amount) for amount in precise]
-    spare = floor(sum(precise) + Fraction(1, 2)) - sum(cents)
-    for index in sorted(range(len(cents)), key=lambda i: cents[i] - precise[i])[:spare]:
+    with localcontext(prec=MAX_PREC):  # Sums are then exact, and far quicker than with fractions.
+        precise = [100 * Decimal(repr(float(amount))) for amount in amounts]
+        cents = list(map(floor, precise))
+        spare = floor(sum(precise, Decimal("0.5"))) - sum(cents)
+        rounded_off = list(map(sub, cents, precise))
+    for index in sorted(range(len(cents)), key=rounded_off.__getitem__)[:spare]:
         cents[index] += 1
     return cents
 

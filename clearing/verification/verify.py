@@ -10,13 +10,14 @@ import numpy as np
 from clearing.documents.market import Market
 from clearing.documents.products import Direction, Good
 from clearing.documents.result import UNIFORM_MAKE_WHOLE, AwardList, Result
-from clearing.documents.upgrade import unrecorded_security_fields, upgrade_result
+from clearing.documents.upgrade import may_lack_charges, unrecorded_security_fields, upgrade_result
 from clearing.kinds import KINDS
 from clearing.model.arrays import Floats, Indices, Objects, as_objects, first_indices, sum_by
 from clearing.model.constraint import ConstraintCheck, Valuation
 from clearing.model.published_result import PublishedPeriods, PublishedSales
 from clearing.model.sales import Awards
 from clearing.model.subproblem import Subproblem, split_into_subproblems
+from clearing.verification.charges import ChargeCheck, check_charges
 from clearing.verification.payments import Ledger
 from clearing.verification.prices import (
     check_award_prices,
@@ -39,6 +40,19 @@ def find_problems(market: Market, result: Result) -> Iterator[str]:
         return
 
     verifier = _Verifier(market, result, awards)
+    if problems := list(_check_clearing(market, result, verifier, match, subproblems)):
+        yield from problems  # Charges follow from the rest, so they would only repeat these.
+    elif result.charges or not may_lack_charges(result):
+        yield from check_charges(market, result, awards, verifier.charge_checks)
+
+
+def _check_clearing(
+    market: Market,
+    result: Result,
+    verifier: "_Verifier",
+    match: AwardMatch,
+    subproblems: Sequence[Subproblem],
+) -> Iterator[str]:
     for subproblem, rows in zip(subproblems, match.rows_of_sales(), strict=True):
         yield from verifier.check_subproblem(subproblem, rows)
         if not verifier.is_readable:
@@ -49,7 +63,7 @@ def find_problems(market: Market, result: Result) -> Iterator[str]:
         yield f"pricing is {result.pricing!r}, but the rules say {market.rules.pricing!r}"
     if result.grid != market.grid:
         yield "grid differs from the market's"
-    yield from verifier.ledger.check(result, awards)
+    yield from verifier.ledger.check(result, match.awards)
 
 
 class _Verifier:
@@ -59,6 +73,7 @@ class _Verifier:
         self.is_readable = True  # False once some rows cannot be read as awards
         self.all_met = True  # whether the awards so far meet every enforced constraint
         self.ledger = Ledger(market)
+        self.charge_checks: list[ChargeCheck] = []
         self._admits_losses = UNIFORM_MAKE_WHOLE in result.warnings
         self._unrecorded = unrecorded_security_fields(result)
         self._awards = awards
@@ -109,6 +124,10 @@ class _Verifier:
         yield from check_period_prices(subproblem, valuations, periods, prices)
         yield from check_award_prices(subproblem, periods, prices, sold)
         yield from check_energy_prices(subproblem, awards, periods, sold)
+        others = sum(not each.is_security for each in subproblem.constraints)
+        self.charge_checks.append(
+            ChargeCheck(subproblem, awards, periods, sold, valuations[others:], valuations[:others])
+        )
         pricing = subproblem.horizon.terms.rules.pricing
         if pricing == "relaxed" and all(check.is_met.all() for check in checks):
             yield from check_relaxed_prices(subproblem, awards, periods, valuations)

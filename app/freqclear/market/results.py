@@ -40,7 +40,9 @@ from freqclear.market import auctions, result_visibility
 from freqclear.market.auctions import Auction
 from freqclear.market.delivery_days import sorted_periods
 
-Part = Literal["awards", "prices", "security", "make_whole", "commitment", "requirements"]
+Part = Literal[
+    "awards", "prices", "security", "make_whole", "commitment", "requirements", "charges"
+]
 PARTS: tuple[Part, ...] = get_args(Part)
 
 # docs/audit.md publishes the hash over these columns, and stored histories depend on it.
@@ -269,7 +271,8 @@ def build_result_rows(clearing_id: str, result: Result) -> list[dict[str, Any]]:
         for fields in (
             result.awards.rows() if part == "awards" else map(vars, getattr(result, part))
         ):
-            provider = fields.get("provider", "")
+            # A charge may name a provider's unit, but it is not that provider's to read.
+            provider = "" if part == "charges" else fields.get("provider", "")
             positions[provider] += 1
             rows.append(
                 {

@@ -19,7 +19,6 @@ from clearing.model.sales import Awards
 from clearing.physics.contingency import (
     ZERO,
     Contingency,
-    ExactTimes,
     RampContingency,
     given_inertia_mws,
 )
@@ -126,11 +125,7 @@ def _build_contingency(
         from clearing.physics.simulated_contingency import SimulatedContingency
 
         return SimulatedContingency(*basis, awarded, forecast.damping_mw_per_hz, after_mw), response
-    counted_mw: dict[ExactTimes, Fraction] = defaultdict(Fraction)
-    for product, mw in awarded:
-        times = as_fraction(product.delay_s), as_fraction(product.delivery_time_s)
-        counted_mw[times] += mw * as_fraction(product.counted_share)
-    return RampContingency(*basis, counted_mw), response
+    return RampContingency.of_products(basis, awarded), response
 
 
 def _assess(contingency: Contingency, response: Volumes, step_mw: Fraction) -> _Outcome:

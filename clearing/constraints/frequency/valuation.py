@@ -17,8 +17,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from clearing.constraints.frequency.contingencies import Contingencies, LimitVariables
-from clearing.documents.products import ENERGY, Good
-from clearing.documents.result import ResponseValue, StepPrice, round_price
+from clearing.documents.products import ENERGY, INERTIA, Good
+from clearing.documents.result import ResponseValue, RisePrices, StepPrice, round_price
 from clearing.model.arrays import NONE, Floats, sum_by
 from clearing.model.caching import cached_method
 from clearing.model.constraint import Valuation
@@ -102,13 +102,21 @@ class FrequencyValuation(Valuation):
         if contingencies.damping[period] and contingencies.is_simulated[period]:
             fields["damping"] = round_price(self._sum(period, self._damping))
         if contingencies.direction == "down":
-            has_losses = contingencies.horizon.periods[period].demand_losses_mw
-            return fields | {"demand_loss": loss if has_losses else None}
+            if not contingencies.horizon.periods[period].demand_losses_mw:
+                return fields | {"demand_loss": None}
+            return fields | {"demand_loss": loss, "rise": self._worth_of_goods(period)}
         if contingencies.is_simulated[period]:
             fields["step_prices"] = self._step_prices(period)
             return fields | {"loss": loss, "response_values": []}
         values = [value for each in self._priced(period) for value in self._response_values(each)]
         return fields | {"loss": loss, "response_values": values}
+
+    def _worth_of_goods(self, period: int) -> RisePrices:
+        products = self._contingencies.horizon.catalogue.products()
+        return RisePrices(
+            products={name: round_price(self.price(period, x)) for name, x in products.items()},
+            inertia=round_price(self.price(period, INERTIA)),
+        )
 
     def _response_price(self, contingency: int, good: Good) -> float:
         period = self._contingencies.period[contingency]
