@@ -3,6 +3,7 @@
 import json
 import re
 from datetime import time
+from decimal import Decimal
 from pkgutil import resolve_name
 
 from pydantic import SecretStr
@@ -24,7 +25,7 @@ def _default(field):
         return ""
     if isinstance(value, time):
         return f"`{value:%H:%M}`"
-    return f"`{value if isinstance(value, str) else json.dumps(value).removesuffix('.0')}`"
+    return f"`{value if isinstance(value, str | Decimal) else json.dumps(value).removesuffix('.0')}`"
 
 
 def _table(marker):
