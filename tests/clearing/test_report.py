@@ -146,7 +146,7 @@ def test_large_documents_print_as_one_line(result):
     assert repr(result) == str(result)
     assert repr(result) == (
         "Result(status='cleared', cost=80000.0, pricing='fixed_binary', awards=<50 items>, "
-        "prices=<25 items>, security=<25 items>)"
+        "prices=<25 items>, security=<25 items>, charges=<25 items>)"
     )
     assert "periods=<25 items>" in str(Market(**MARKET))
     assert len(repr(Market(**MARKET))) < 150
