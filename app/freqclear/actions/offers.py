@@ -29,7 +29,13 @@ from freqclear.market.changes import Overwrite, read_last_changes
 from freqclear.market.downloads import auction_name_parts
 from freqclear.market.gate import require_on_time
 from freqclear.market.history import ConcurrentChangeError, record_late_attempt
-from freqclear.market.offer_checks import Amendment, BookChange, Precondition, check_amendment
+from freqclear.market.offer_checks import (
+    Amendment,
+    BookChange,
+    Precondition,
+    changed_meanwhile,
+    check_amendment,
+)
 from freqclear.market.offer_input import SubmittedOffer
 from freqclear.market.offer_warnings import warn_of_possible_duplicates
 from freqclear.market.order_book import OFFER, BookOwner, OrderBook, terms_of
@@ -183,7 +189,10 @@ def create_with_receipt(
     if offers:
         amendment, at = Amendment(offers), auction.created_at
         change = check_amendment(connection, caller, settings, auction, amendment, at)
-        head = change.store(connection, caller)
+        try:
+            head = change.store(connection, caller)
+        except ConcurrentChangeError:
+            raise changed_meanwhile() from None
         receipt = prepare_receipt(call, change, body, reply)(head)
         reply.headers[receipts.HEADER] = receipt
         receipts.keep_receipt(connection, head, receipt)

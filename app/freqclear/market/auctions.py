@@ -167,6 +167,11 @@ def lock_twins(connection: sa.Connection, auction: Auction) -> None:
     _take_advisory_lock(connection, _LOCK_EXCLUSIVE, f"twins of {auction.original or auction.id}")
 
 
+def lock_provider_caps(connection: sa.Connection, provider: str) -> None:
+    """Serialise the sums of one provider's volumes in all auctions. Take these in order of name."""
+    _take_advisory_lock(connection, _LOCK_EXCLUSIVE, f"caps of {provider}")
+
+
 def _take_advisory_lock(connection: sa.Connection, statement: sa.Executable, name: str) -> None:
     if connection.dialect.name == "postgresql":  # SQLite has only one writer anyway.
         key = int.from_bytes(sha256(name.encode()).digest()[:8], signed=True)

@@ -34,6 +34,7 @@ from freqclear.market.delivery_days import (
 )
 from freqclear.market.exclusions import market_json
 from freqclear.market.history import OFFER_ACTIONS, ConcurrentChangeError
+from freqclear.market.offer_checks import changed_meanwhile
 from freqclear.market.open_book import require_may_carry
 from freqclear.market.order_book import OrderBook
 from freqclear.market.overlaps import find_twins
@@ -231,8 +232,7 @@ def _store_copy(
         for entry in entries:
             entry.store(connection)
     except ConcurrentChangeError:
-        detail = "a provider's qualification changed meanwhile; retry"
-        raise RequestError("unavailable", detail, headers={"Retry-After": "1"}) from None
+        raise changed_meanwhile() from None
     refused = [each for each in entries if each.left_out]
     for each in refused[:_MAX_PROVIDERS_NAMED]:
         notify(f"left out {each.left_out:,} of the offers of {each.provider!r}: {each.reasons[0]}")

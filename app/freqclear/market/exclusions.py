@@ -1,6 +1,7 @@
 """Offers that the operator excludes after the gate, and the market document without them."""
 
-from collections.abc import Iterable
+import json
+from collections.abc import Iterable, Mapping
 from datetime import datetime
 from functools import cache
 from typing import Annotated, Any
@@ -9,15 +10,16 @@ import sqlalchemy as sa
 from pydantic import AfterValidator, Field
 
 from clearing.documents.fields import Document, Name
+from clearing.documents.offers import Offer
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
-from freqclear.db.database import insert_if_new, now
+from freqclear.db.database import insert_if_new, insert_many, now
 from freqclear.db.paging import Page, PageRequest, page_by_key
 from freqclear.db.schema import exclusions, offers
 from freqclear.errors import RequestError
 from freqclear.market.counted_shares import CountedShares, read_counted_shares, with_counted_share
-from freqclear.market.history import record_event
-from freqclear.market.order_book import OfferLinks, offer_not_found, parse_offers
+from freqclear.market.history import PendingEvents, append_events, lock_head, record_event
+from freqclear.market.order_book import OfferLinks, OrderBook, offer_not_found, parse_offers
 
 EVERY_OFFER = ""
 """In place of an offer's id, it excludes all of the provider's offers."""
@@ -92,6 +94,24 @@ def add_exclusion(
     return _build_exclusions(connection, auction_id, [row])[0]
 
 
+def add_exclusions(
+    connection: sa.Connection,
+    caller: Caller,
+    auction_id: str,
+    provider: str,
+    reasons: Mapping[str, str],
+) -> None:
+    """Exclude many of a provider's admitted offers, given each id's reason. Hold the lock."""
+    pending, at = PendingEvents(lock_head(connection, auction_id, provider), caller), now()
+    for offer_id, reason in reasons.items():
+        document = json.dumps({"reason": reason})
+        pending.add(at=at, action="exclusion_added", offer=offer_id, document=document)
+    append_events(connection, [pending])
+    common = {"auction": auction_id, "provider": provider, "created_at": at}
+    rows = (common | {"offer": id, "reason": reason} for id, reason in reasons.items())
+    insert_many(connection, exclusions, rows)
+
+
 def remove_exclusion(
     connection: sa.Connection, caller: Caller, auction_id: str, provider: str, offer: str | None
 ) -> None:
@@ -133,6 +153,21 @@ def _build_exclusions(
 def read_excluded(connection: sa.Connection, auction_id: str) -> Excluded:
     rows = connection.execute(exclusions.select().filter_by(auction=auction_id))
     return {(row.provider, row.offer) for row in rows}
+
+
+def read_admitted_offers(connection: sa.Connection, auction: str, provider: str) -> list[Offer]:
+    """One provider's offers, less those that are excluded or cannot win without one that is."""
+    query = sa.select(exclusions.c.offer).filter_by(auction=auction, provider=provider)
+    excluded = set(connection.scalars(query))
+    if EVERY_OFFER in excluded:
+        return []
+    own = parse_offers(OrderBook.of_auction(auction).read_documents(connection, provider).values())
+    left_out = link_offers(own).with_dependants(excluded)
+    return [offer for offer in own if offer.id not in left_out]
+
+
+def link_offers(own: Iterable[Offer]) -> OfferLinks:
+    return OfferLinks((offer.id, offer.parent_id, offer.joint_name) for offer in own)
 
 
 # The market document that is cleared

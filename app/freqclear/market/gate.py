@@ -15,7 +15,7 @@ from freqclear.access.callers import Caller
 from freqclear.db.database import now
 from freqclear.db.schema import clearings
 from freqclear.errors import RequestError
-from freqclear.market import counted_shares
+from freqclear.market import counted_shares, double_selling
 from freqclear.market.auctions import Auction, lock_auction, update_auction
 from freqclear.market.clearings.queue import enqueue_clearing
 from freqclear.market.clearings.records import (
@@ -34,6 +34,7 @@ from freqclear.market.exclusions import (
     remove_exclusion,
 )
 from freqclear.market.history import record_event
+from freqclear.market.obligations import read_obligation
 from freqclear.market.terms import with_time_limit
 
 IS_UNFINISHED = clearings.c.state.in_(["queued", "running"])
@@ -81,13 +82,15 @@ def seal_book(
     terms = with_time_limit(auction.terms, time_limit_s)
     terms_json = terms.model_dump_json()
     update_auction(connection, auction, state="closed", is_held=False, terms=terms_json)
+    if not (refusal := explain_duplicate_purchase(connection, auction)):
+        double_selling.exclude_double_sales(connection, auction)
     shares = counted_shares.read_counted_shares(connection, auction.id)
     market = market_json(connection, auction.id, terms, shares=shares)
     sealed = {"time_limit_s": terms.rules.time_limit_s} | counted_shares.as_event_fields(shares)
     queued = enqueue_clearing(
         connection, caller, "clearing_started", auction, terms, market, Details(), **sealed
     )
-    if refusal := explain_duplicate_purchase(connection, auction):
+    if refusal:
         # The scheduler has nobody to refuse. A failed clearing raises an alert with the cause.
         _fail_clearings(connection, clearings.c.id == queued.id, refusal)
         return latest_clearing(connection, auction.id) or queued
@@ -105,17 +108,22 @@ def exclude_offers(
 def lift_exclusion(
     connection: sa.Connection, caller: Caller, auction_id: str, provider: str, offer: str | None
 ) -> None:
-    _prepare_to_change_exclusions(connection, auction_id)
+    """Let offers back in, unless their provider has since sold that capacity elsewhere."""
+    auction = _prepare_to_change_exclusions(connection, auction_id)
+    before = read_obligation(connection, auction, provider).volumes
     remove_exclusion(connection, caller, auction_id, provider, offer)
+    if refusal := double_selling.explain_growth_in_breach(connection, auction, provider, before):
+        raise RequestError("conflict", f"the exclusion must stay, as without it {refusal}")
 
 
-def _prepare_to_change_exclusions(connection: sa.Connection, auction_id: str) -> None:
+def _prepare_to_change_exclusions(connection: sa.Connection, auction_id: str) -> Auction:
     """Lock the auction, and stop any clearing in progress, as its input is about to be outdated."""
     auction = lock_auction(connection, auction_id).require_not_cancelled().require_not_cleared()
     if auction.state == "open":
         raise RequestError("conflict", "the gate is still open, so withdraw the offer instead")
     would_publish = (clearings.c.auction == auction.id) & ~clearings.c.indicative
     _fail_clearings(connection, would_publish, f"{Failure.EXCLUSIONS_CHANGED}; clear again")
+    return auction
 
 
 def cancel_auction(connection: sa.Connection, caller: Caller, auction_id: str) -> Auction:

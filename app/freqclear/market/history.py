@@ -451,6 +451,8 @@ def credit_correction_author(connection: sa.Connection, event: Event) -> Event:
     corrections = corrections.filter_by(
         auction=event.auction, provider=event.provider, action="result_corrected"
     )
-    last = connection.execute(corrections.order_by(events.c.position.desc()).limit(1)).scalar_one()
+    last = connection.scalar(corrections.order_by(events.c.position.desc()).limit(1))
+    if last is None:  # The service itself excluded the offer, as it sealed the book.
+        return event
     caller = find_correction_author(connection, event.auction, json.loads(last)["clearing"])
     return event.model_copy(update={"actor": caller.role, "person": caller.person})

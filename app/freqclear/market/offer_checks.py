@@ -3,7 +3,7 @@
 The check holds no lock, and reads only the offers that the amendment touches. It covers links
 between offers, spellings, duplicates, and the provider's allowance, qualification and permissions.
 The change is then stored only if the provider's offers and its qualification are still the ones
-that it was checked against.
+that it was checked against, and it still fits beside the provider's offers in other auctions.
 """
 
 from collections import Counter, defaultdict
@@ -33,7 +33,8 @@ from freqclear.errors import RequestError
 from freqclear.files.errors import FileProblem, quoted
 from freqclear.files.offers import PlaceholderOffer
 from freqclear.market import size_limits
-from freqclear.market.auctions import Auction
+from freqclear.market.auctions import Auction, lock_provider_caps
+from freqclear.market.double_selling import OtherAuctions
 from freqclear.market.history import ChainHead, ConcurrentChangeError, record_event
 from freqclear.market.offer_input import (
     SubmittedOffer,
@@ -175,7 +176,8 @@ def store_book_changes(connection: sa.Connection, changes: Sequence[BookChange])
     """Store changes under their owners' locks, with one statement for each table.
 
     Raises:
-        ConcurrentChangeError: If a provider's offers or qualification changed after its check.
+        ConcurrentChangeError: If a provider's offers or qualification changed after its check, or
+            it has used up its cap in another auction.
     """
     reserve_provider_names(connection, [name for each in changes for name in each.unregistered])
     checked = [pair for each in changes for pair in each.qualifications.items()]
@@ -188,6 +190,32 @@ def store_book_changes(connection: sa.Connection, changes: Sequence[BookChange])
     store_provider_changes(connection, [part for each in changes for part in each.parts])
     usages = {(each.owner.id, name): new for each in changes for name, new in each.usages.items()}
     size_limits.write_usages(connection, usages)
+    for each in changes:
+        _require_caps_still_met(connection, each)
+
+
+def _require_caps_still_met(connection: sa.Connection, change: BookChange) -> None:
+    """Two auctions' changes may each have passed alone, so check again, one provider at a time."""
+    if not isinstance(auction := change.owner, Auction):
+        return
+    capped: dict[str, list[Offer]] = defaultdict(list)
+    for offer in change.offers:
+        if change.usages[offer.provider].totals is not None:
+            capped[offer.provider].append(offer)
+    for provider, offers in sorted(capped.items()):
+        lock_provider_caps(connection, provider)
+        qualification = _parse_qualification(change.qualifications[provider])
+        others = OtherAuctions(connection, auction, provider, qualification)
+        if any(others.problems(offers, change.usages[provider].totals)):
+            raise ConcurrentChangeError
+
+
+def changed_meanwhile() -> RequestError:
+    """The refusal of a new auction whose offers met a `ConcurrentChangeError`."""
+    detail = (
+        "a provider's qualification, or its offers in another auction, changed meanwhile; retry"
+    )
+    return RequestError("unavailable", detail, headers={"Retry-After": "1"})
 
 
 def check_amendment(
@@ -198,14 +226,17 @@ def check_amendment(
     amendment: Amendment,
     at: datetime,
     stored_elsewhere: Sequence[Offer] = (),
+    *,
+    is_trial: bool = False,
 ) -> BookChange:
     """Check an amendment to an auction's order book. Nothing is written.
 
     `at` is the time that the history will give, and `stored_elsewhere` are standing or copied
-    offers, whose spellings are accepted. A refusal lists every problem. If the book changed while
-    it was read, a problem may be false, so `ConcurrentChangeError` is raised instead.
+    offers, whose spellings are accepted. A trial's auction is for no real day, so it overlaps none.
+    A refusal lists every problem. If the book changed while it was read, a problem may be false, so
+    `ConcurrentChangeError` is raised instead.
     """
-    checker = _Checker(connection, caller, settings, auction, stored_elsewhere)
+    checker = _Checker(connection, caller, settings, auction, stored_elsewhere, is_trial)
     try:
         return checker.check(amendment, at)
     except RequestError:
@@ -224,10 +255,11 @@ class _Checker:
         settings: Settings,
         auction: Auction,
         stored_elsewhere: Sequence[Offer],
+        is_trial: bool,
     ) -> None:
         self._connection, self._caller, self._settings = connection, caller, settings
         self._auction, self._book = auction, OrderBook.of(auction)
-        self._stored_elsewhere = stored_elsewhere
+        self._stored_elsewhere, self._is_trial = stored_elsewhere, is_trial
         self._versions: dict[str, ChainHead] = {}
         self._qualifications: dict[str, str | None] = {}
 
@@ -248,7 +280,9 @@ class _Checker:
             raise _refusal(problems + self._foresee_limit_problems(problems, edits), submitted)
 
         usages = {edit.provider: self._check_allowance(edit) for edit in edits}
-        problems = [x for edit in edits for x in edit.find_limit_problems(usages[edit.provider])]
+        problems = [
+            x for edit in edits for x in self._find_limit_problems(edit, usages[edit.provider])
+        ]
         problems += [x for edit in edits for x in self._find_permission_problems(edit)]
         if problems:
             raise _refusal(problems, submitted)
@@ -358,7 +392,7 @@ class _Checker:
                 usage = self._check_allowance(faultless) if can_count else Usage(totals=Counter())
             except RequestError as over_limit:
                 return [*foreseen, FileProblem(None, None, over_limit.detail)]
-            foreseen += within_terms.find_limit_problems(usage)
+            foreseen += self._find_limit_problems(within_terms, usage)
             foreseen += self._find_permission_problems(within_terms)
         return foreseen
 
@@ -377,6 +411,15 @@ class _Checker:
             return after
         # The totals are summed last, as the allowance is what bounds the work of summing them.
         return replace(after, totals=edit.update_cap_totals(before.totals))
+
+    def _find_limit_problems(self, edit: "_ProviderEdit", after: Usage) -> Iterator[FileProblem]:
+        """What the qualification refuses, in this auction or with those that overlap it."""
+        offers, qualification = edit.new_offers, edit.qualification
+        problems = list(qualification.problems(edit.terms, offers, after.totals))
+        if offers and not self._is_trial:
+            others = OtherAuctions(self._connection, self._auction, edit.provider, qualification)
+            problems += others.problems(offers, after.totals)
+        return (edit.submitted[each.index].problem(each.field, each.message) for each in problems)
 
     def _find_permission_problems(self, edit: "_ProviderEdit") -> Iterator[FileProblem]:
         permissions = Permissions(self._connection, edit.terms, edit.provider, edit.qualification)
@@ -481,10 +524,6 @@ class _ProviderEdit:
         if self.keeps_nothing:
             return ()
         return find_duplicate_problems(self.terms, self.submitted, self._read_rest)
-
-    def find_limit_problems(self, after: Usage) -> Iterator[FileProblem]:
-        for each in self.qualification.problems(self.terms, self.new_offers, after.totals):
-            yield self.submitted[each.index].problem(each.field, each.message)
 
     def split_by_faults(
         self, faulty_fields: Mapping[tuple[int, str | None], set[str]]

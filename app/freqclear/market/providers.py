@@ -34,10 +34,11 @@ from freqclear.errors import RequestError
 from freqclear.files.errors import FileProblem
 from freqclear.market import schedules
 from freqclear.market.auctions import Auction, list_open_auctions
+from freqclear.market.double_selling import OtherAuctions
 from freqclear.market.history import Action, lock_head, record_event
 from freqclear.market.offer_permissions import Permissions
 from freqclear.market.order_book import OrderBook, parse_offers
-from freqclear.market.qualification import Qualification
+from freqclear.market.qualification import CAP_FIELDS, Qualification
 
 # Names. No provider or person may pass for another.
 
@@ -127,7 +128,7 @@ def register_provider(connection: sa.Connection, caller: Caller, new: NewProvide
     _check_spellings(connection, new.qualification, Qualification(), "qualification.")
     if not insert_if_new(connection, providers, name=new.name, **values):
         raise RequestError.at("name", f"provider {new.name!r} is already registered", "conflict")
-    _check_open_offers(connection, new.name, new.qualification)
+    _check_open_offers(connection, new.name, new.qualification, Qualification())
     document = {"name": new.name, "qualification": stored}
     record_event(connection, caller, "provider_registered", document, provider=new.name)
     return ProviderKey(name=new.name, api_key=key)
@@ -141,7 +142,7 @@ def qualify_provider(
     _check_spellings(connection, qualification, old)
     # The update waits for submissions that have read the old limits, so the check sees them.
     _update_provider(connection, caller, name, qualification=json.dumps(qualification.as_stored()))
-    _check_open_offers(connection, name, qualification)
+    _check_open_offers(connection, name, qualification, old)
     record_event(connection, caller, "provider_qualified", qualification.as_stored(), provider=name)
     return find_provider(connection, caller, name)
 
@@ -196,7 +197,9 @@ def _check_spellings(
         raise RequestError.listing(errors)
 
 
-def _check_open_offers(connection: sa.Connection, name: str, qualification: Qualification) -> None:
+def _check_open_offers(
+    connection: sa.Connection, name: str, new: Qualification, old: Qualification
+) -> None:
     errors = [
         FileProblem(
             None,
@@ -205,25 +208,39 @@ def _check_open_offers(connection: sa.Connection, name: str, qualification: Qual
             offer=offer_id,
         )
         for auction in list_open_auctions(connection)
-        for offer_id, message in _find_unqualified_offers(connection, auction, name, qualification)
+        for offer_id, message in _find_unqualified_offers(connection, auction, name, new, old)
     ]
     if errors:
         raise RequestError.listing(errors, "conflict")
 
 
 def _find_unqualified_offers(
-    connection: sa.Connection, auction: Auction, name: str, qualification: Qualification
+    connection: sa.Connection,
+    auction: Auction,
+    name: str,
+    qualification: Qualification,
+    old: Qualification,
 ) -> Iterator[tuple[str, str]]:
     """Each of the provider's offers that the qualification does not allow, and why."""
     book = OrderBook.of(auction)
     offers = parse_offers(book.read_documents(connection, name).values())
     for each in qualification.problems(auction.terms, offers):
         yield each.offer, each.message
+    # An outage may have put offers in breach already, which must not block an unrelated change.
+    if offers and _tightens_caps(old, qualification):
+        for each in OtherAuctions(connection, auction, name, qualification).problems(offers):
+            yield each.offer, each.message
     permissions = Permissions(connection, auction.terms, name, qualification)
     operator_ids = book.read_operator_ids(connection, name)
     for offer in offers:
         for _, message in permissions.find_missing(offer, by_operator=offer.id in operator_ids):
             yield offer.id, message
+
+
+def _tightens_caps(old: Qualification, new: Qualification) -> bool:
+    """Removing a cap counts, as a provider with none cannot sell for the time of an outage."""
+    changes = ((old.cap_in(unit), new.cap_in(unit)) for unit in CAP_FIELDS)
+    return any(was != cap and (was is None or cap is None or cap < was) for was, cap in changes)
 
 
 def _update_provider(

@@ -35,6 +35,9 @@ CapTotals = Counter[str]
 
 Totals are integers, in 1e-18 of the unit, so that adding and withdrawing offers builds up no error.
 """
+Volumes = dict[tuple[CapacityUnit, str], float]
+"""One provider's MW and MW.s in an auction, by unit and period id."""
+CAP_FIELDS: dict[CapacityUnit, str] = {"MW": "max_mw", "MW.s": "max_mws"}
 _Sizes = dict[tuple[CapacityUnit, str], int]  # by unit and period
 _STEPS_PER_UNIT = 1e18
 # A total may be this fraction over its cap, as sums of decimals are not exact in floating point.
@@ -119,6 +122,9 @@ class Qualification(Document):
     def has_caps(self) -> bool:
         return self.max_mw is not None or self.max_mws is not None
 
+    def cap_in(self, unit: CapacityUnit) -> float | None:
+        return self.max_mw if unit == "MW" else self.max_mws
+
     def names(self) -> Iterator[NameUse]:
         """Yield the names of losses, products and zones that the lists refer to."""
         for what, field in (("loss", "losses"), ("product", "products"), ("zone", "zones")):
@@ -133,8 +139,8 @@ class Qualification(Document):
                 yield OfferProblem(index, offer.id, field, message)
         if self.has_caps:
             totals = sum_cap_totals(terms, offers) if totals is None else totals
-            yield from _check_cap(terms, offers, totals, "max_mw", "MW", self.max_mw)
-            yield from _check_cap(terms, offers, totals, "max_mws", "MW.s", self.max_mws)
+            for unit in CAP_FIELDS:
+                yield from _check_cap(terms, offers, totals, unit, self.cap_in(unit))
 
     def _check_offer(self, terms: Terms, offer: Offer) -> FieldProblems:
         if self.kinds is not None and offer.kind not in self.kinds:
@@ -204,36 +210,53 @@ class Qualification(Document):
 
 
 def _check_cap(
-    terms: Terms,
-    offers: Sequence[Offer],
-    totals: CapTotals,
-    field: str,
-    unit: CapacityUnit,
-    cap: float | None,
+    terms: Terms, offers: Sequence[Offer], totals: CapTotals, unit: CapacityUnit, cap: float | None
 ) -> Iterator[OfferProblem]:
     """Blame one offer in the first period that is over the cap."""
     if cap is None:
         return
     for period in terms.periods:
-        keys = (_totals_key(unit, way, period.id) for way in (*_LINKS, _BASKETS))
-        total = min(totals[key] for key in keys) / _STEPS_PER_UNIT
-        if total <= cap * (1 + _CAP_TOLERANCE):
+        total = _most_volume(totals, unit, period.id)
+        if is_within_cap(total, cap):
             continue
-        if (index := _offer_to_blame(offers, unit, period.id)) is not None:
+        if (index := offer_to_blame(offers, unit, period.id)) is not None:
             message = (
                 f"the provider's offers could win {total:,.10g} {unit} in period "
                 f"{period.id!r}, but it is qualified for {cap:,.10g} {unit}"
             )
-            yield OfferProblem(index, offers[index].id, field, message)
+            yield OfferProblem(index, offers[index].id, CAP_FIELDS[unit], message)
             return
 
 
-def _offer_to_blame(offers: Sequence[Offer], unit: CapacityUnit, period: str) -> int | None:
+def is_within_cap(volume: float, cap: float) -> bool:
+    return volume <= cap * (1 + _CAP_TOLERANCE)
+
+
+def most_volumes(terms: Terms, totals: CapTotals) -> Volumes:
+    """The most that offers with these totals could win, wherever that is above 0."""
+    keys = ((unit, period.id) for unit in CAP_FIELDS for period in terms.periods)
+    return {key: volume for key in keys if (volume := _most_volume(totals, *key))}
+
+
+def _most_volume(totals: CapTotals, unit: CapacityUnit, period: str) -> float:
+    keys = (_totals_key(unit, way, period) for way in (*_LINKS, _BASKETS))
+    return min(totals[key] for key in keys) / _STEPS_PER_UNIT
+
+
+def list_counted(offers: Sequence[Offer], unit: CapacityUnit, period: str) -> list[int]:
+    """The index of each offer that could win some of this unit in the period."""
+    return [i for i, x in _offered_in(offers, period) if x.capacity(period).get(unit, 0) > 0]
+
+
+def offer_to_blame(offers: Sequence[Offer], unit: CapacityUnit, period: str) -> int | None:
     """Pick the last offer that counts, or else a parent, which may have left an exclusive group."""
-    offered = {i: x for i, x in enumerate(offers) if x.periods is None or period in x.periods}
-    counted = [i for i, x in offered.items() if x.capacity(period).get(unit, 0) > 0]
-    parents = [i for i, x in offered.items() if isinstance(x, ServiceOffer) and x.can_be_parent]
-    return max(counted or parents, default=None)
+    offered = _offered_in(offers, period)
+    parents = (i for i, x in offered if isinstance(x, ServiceOffer) and x.can_be_parent)
+    return max(list_counted(offers, unit, period) or parents, default=None)
+
+
+def _offered_in(offers: Sequence[Offer], period: str) -> Iterator[tuple[int, Offer]]:
+    return ((i, x) for i, x in enumerate(offers) if x.periods is None or period in x.periods)
 
 
 def sum_cap_totals(terms: Terms, offers: Collection[Offer]) -> CapTotals:

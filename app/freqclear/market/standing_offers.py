@@ -96,7 +96,7 @@ def check_standing_amendment(
         ]
         whole_book = Amendment(all_offers, provider, replaces_all=True)
         trial, earlier = schedule.require_not_ended().trial, kept + parse_offers(removed.values())
-        check_amendment(connection, caller, settings, trial, whole_book, at, earlier)
+        check_amendment(connection, caller, settings, trial, whole_book, at, earlier, is_trial=True)
 
     changed_at = dict.fromkeys(part.changed_ids, at)
     missed = _compare_with_days(connection, schedule.id, provider, changed_at, part.new)

@@ -27,6 +27,7 @@ from freqclear.db.schema import (
 from freqclear.market.auctions import Auction
 from freqclear.market.clearings.corrections import apply_correction
 from freqclear.market.clearings.records import ClearingSummary, Details
+from freqclear.market.double_selling import explain_double_sale
 from freqclear.market.history import record_event
 from freqclear.market.results import StoredResult
 from freqclear.market.time_spans import build_cleared_period_rows
@@ -137,6 +138,10 @@ class Claim:
         # Lock the auction before the clearing, as a cancellation does, to avoid a deadlock.
         locked = auctions.select().where(its_auction).with_for_update(key_share=True)
         auction = Auction.of(connection.execute(locked).one())
+        is_what_if = connection.scalar(owner.with_only_columns(clearings.c.indicative))
+        if not is_what_if and (refusal := explain_double_sale(connection, auction, result.rows)):
+            self.fail(connection, refusal)
+            return
         outcome = {"summary": result.summary, "versions": result.versions}
         if (row := self._update(connection, **_final_values("done"), **outcome)) is None:
             return
