@@ -1,7 +1,7 @@
 """Volumes that the operator requires, beside the frequency limits or in place of them."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cache, lru_cache
 from itertools import islice
 from math import fsum, inf
@@ -108,6 +108,10 @@ class Requirement(Document):
         if self.zones is not None and zone not in self.zones:
             return 0.0
         return self.weights.get(product, 0.0) if self.kind == "response" else float(not product)
+
+    def held_volume(self, held_mw: Mapping[str, float]) -> float:
+        """Return what it counts of a period's `held_mw`, which is in no zone."""
+        return fsum(self.weight(product, "") * mw for product, mw in held_mw.items())
 
     def limits(self, period_id: str) -> VolumeLimits:
         """Return its bounds in a period, infinite if unstated. Steps with no minimum start at 0."""

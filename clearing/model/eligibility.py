@@ -171,7 +171,7 @@ class Eligibility:
         for requirement, weight in self.weights(service, period):
             if min(requirement.weights.values(), default=1) < 0:
                 continue
-            held_mw = sum(requirement.weight(name, "") * mw for name, mw in period.held_mw.items())
+            held_mw = requirement.held_volume(period.held_mw)
             volume = max(requirement.limits(period.id).most - held_mw, 0) / weight
             if volume < found.volume:
                 words = f"the {volume:,.9g} {requirement.unit} that requirement {requirement.id!r}"

@@ -341,7 +341,7 @@ def requirement_charts(
     for outcome in outcomes:
         by_id[outcome.id][outcome.period] = outcome
     for figure, unit, note in [
-        ("volume", "MW or MW.s", "What was bought towards each."),
+        ("volume", "MW or MW.s", "What was bought towards each, with any that was held already."),
         ("price", "per unit and hour", "What each adds to the price of the offers that it counts."),
         ("shortfall", "MW or MW.s", "How far each is under its minimum."),
     ]:

@@ -51,7 +51,7 @@ class Daily:
 def repeated(operator, *changes):
     """As "Repeat every day" makes it."""
     day = BLOCKS | {"date": "2020-01-01", "time_zone": "UTC", "losses_mw": {}}
-    auction = operator.auction(market(periods=day))
+    auction = operator.auction(market(periods=day), products={"unit": {}})
     ok(operator.patch(f"{auction}/forecasts", json={"periods": changes}))
     return Daily(operator, plan() | {"template": auction.rpartition("/")[2]})
 
@@ -79,7 +79,7 @@ def test_a_change_can_name_every_figure_and_limit():
 @pytest.mark.parametrize("field", Forecast.model_fields)
 def test_a_figure_for_the_day_replaces_those_that_hid_it(operator, field):
     def figure(value):
-        return {field: {"unit": value} if "losses" in field else value}
+        return {field: {"unit": value} if "losses" in field or field == "held_mw" else value}
 
     daily = repeated(operator, figure(1000), figure(1400) | {"id": "p5"})
     (notice,) = ok(daily.edit(**figure(1800)))["notices"]

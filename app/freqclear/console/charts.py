@@ -192,15 +192,16 @@ _HEADROOM = 0.1
 
 def supply_chart(
     requirement: Requirement,
-    period: str,
+    period: Period,
     supply: Sequence[Tranche],
     outcome: RequirementOutcome | None,
     currency: str,
 ) -> Chart:
     """Draw the offers against what the operator would buy, for one requirement in one period."""
-    limits, unit = requirement.limits(period), requirement.unit
-    reach = max(filter(isfinite, (*limits, outcome.volume if outcome else 0.0)))
-    offered = list(_step_corners(supply, 0.0, _MOST_SHOWN * reach if reach > 0 else inf))
+    limits, unit = requirement.limits(period.id), requirement.unit
+    held = requirement.held_volume(period.held_mw)
+    reach = max(filter(isfinite, (*limits, outcome.volume if outcome else held)))
+    offered = list(_step_corners(supply, held, _MOST_SHOWN * reach if reach > 0 else inf))
     best_first = sorted((Tranche(x.price, x.size) for x in requirement.steps), reverse=True)
     wanted = list(_step_corners(best_first, limits.least, limits.most))
     prices = [0.0, *(price for _, price in (*offered, *wanted))]
@@ -213,16 +214,19 @@ def supply_chart(
     total = sum(each.volume for each in supply)
     note = f"{format_number(total)} {unit} is offered, "
     note += "if links and plant's other limits are left aside."
+    if held:
+        series.append(Series(label="held already", style="line", points=[(0.0, 0.0), (held, 0.0)]))
+        note += f" {format_number(held)} {unit} is held already."
     if outcome:
         dot: Point = outcome.volume, min(outcome.price, high)
         label = "bought, short of the minimum" if outcome.shortfall else "bought"
         series.append(Series(label=label, style="dots", points=[dot]))
         note += (
-            f" {format_number(outcome.volume)} {unit} was bought. "
+            f" {format_number(outcome.volume - held)} {unit} was bought. "
             f"This requirement's part of the price is {format_number(outcome.price)}."
         )
     return Chart(
-        title=f"Supply against the requirement in {period}",
+        title=f"Supply against the requirement in {period.id}",
         note=note,
         x_label=unit,
         y_label=price_unit(requirement.kind, currency),

@@ -35,6 +35,7 @@ SUGGESTED_GRID = {
 }
 _LOSSES = Input("losses_mw", "pairs", example="nuclear=1800, link=1400")
 _PRICE_GUARD = Input("price_guard", "number")
+_HELD_LABEL = "held already"
 # Where an input differs from the one that its document's field would give.
 _OVERRIDES: dict[str, dict[str, Any]] = {
     "publish_book": {"custom_label": PUBLISH_BOOK.custom_label, "help": PUBLISH_BOOK.help},
@@ -51,6 +52,11 @@ _OVERRIDES: dict[str, dict[str, Any]] = {
     "periods.demand_losses_mw": {
         "help": "Losses that make frequency rise, as in export=1400.",
         "example": "export=1400",
+    },
+    "periods.held_mw": {
+        "custom_label": _HELD_LABEL,
+        "help": "Response that counts and is not paid, by product, as in fast=400.",
+        "example": "fast=400",
     },
     "rules.price_guard": {
         "help": "The largest bill, as a multiple of that under relaxed prices. Or write none.",
@@ -118,6 +124,11 @@ def forecast_inputs(terms: Terms) -> list[Input]:
     for name, usual in (("losses_mw", "nuclear=1800"), ("demand_losses_mw", "export=1400")):
         example = input_text(dict(terms.periods[0])[name]) or usual
         inputs[name] = replace(inputs[name], help=f"By name, as in {example}.", example=example)
+    held = inputs.pop("held_mw")
+    if terms.products:  # Only a named product can be held.
+        example = input_text(terms.periods[0].held_mw) or f"{min(terms.products)}=400"
+        help = f"Response that counts and is not paid, by product, as in {example}."
+        inputs["held_mw"] = replace(held, custom_label=_HELD_LABEL, help=help, example=example)
     return list(inputs.values())
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
+from clearing.documents.names import KnownNames
 from clearing.documents.periods import Period
 from clearing.documents.terms import Terms
 from freqclear.files.cells import RowError, nest_fields
@@ -65,6 +66,7 @@ def read_forecasts(
     options = options or ReadOptions()
     table, period_index = open_table(source, _forecast_fields(market), options, market)
     _check_columns(table)
+    _check_held_products(table, market)
     placement = RowPlacement(table, period_index)
     placement.place(table.peek(PERIOD_FIELD_NAMES))
     records = table.records(skipped=placement.outside)
@@ -95,7 +97,7 @@ def _forecast_fields(terms: Terms) -> list[Field]:
         for field in fields
         if field.keyed
         for period in terms.periods
-        for name in getattr(period, field.name) or ()
+        for name in (terms.products if field.name == "held_mw" else getattr(period, field.name))
     }
     by_name, *by_time = PERIOD_FIELDS
     return [*fields, *keys, replace(by_name, aliases=(*by_name.aliases, "id")), *by_time]
@@ -111,6 +113,17 @@ def _check_columns(table: TableReader) -> None:
         missing.append("no column holds a forecast, such as inertia_mws or losses_mw.NAME")
     if missing:
         raise FileError(FileProblem(None, None, message) for message in missing)
+
+
+def _check_held_products(table: TableReader, terms: Terms) -> None:
+    """A new name is a new loss, but only a product that the market defines can be held."""
+    products = KnownNames(terms.products)
+    if problems := [
+        FileProblem(None, header, f"the market has no product {products.missing(name)}")
+        for field, header in table.headers.items()
+        if (name := field.removeprefix("held_mw.")) != field and name not in terms.products
+    ]:
+        raise FileError(problems)
 
 
 def _assign_periods(

@@ -20,7 +20,7 @@ from freqclear.market.schedules import Schedule
 def warn_of_ineffective_offers(owner: BookOwner, offers: Sequence[Offer]) -> list[str]:
     """A notice for each cause that keeps some of these offers from counting, or from winning.
 
-    No notice depends on a sealed step or on a rival's offer.
+    No notice depends on a sealed step, on a rival's offer, or on what rivals hold already.
     """
     terms = terms_of(owner)
     # A schedule's template may leave it to each day to say what is bought.
@@ -33,7 +33,11 @@ def warn_of_ineffective_offers(owner: BookOwner, offers: Sequence[Offer]) -> lis
         service: OfferedService, min_volume: float, period_ids: frozenset[str], is_plant: bool
     ) -> str | None:
         offered = (each for each in terms.periods if each.id in period_ids or not period_ids)
-        periods = [each for each in offered if each.demand_mw is not None or not is_plant]
+        periods = [
+            each.model_copy(update={"held_mw": {}}) if each.held_mw else each
+            for each in offered
+            if each.demand_mw is not None or not is_plant
+        ]
         return eligibility.why_cannot_win(service, min_volume, periods) if periods else None
 
     names_by_cause = defaultdict(list)

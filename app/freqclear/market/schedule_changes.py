@@ -266,7 +266,7 @@ def _defining_fields(plan: Plan) -> dict[str, object]:
 
 # A merge patch's `null` restores a field's default. Here it is a value, which turns the guard off.
 _TAKES_NULL = {("template", "rules", "price_guard")}
-_OPTIONAL_IN_A_DAY = {"demand_losses_mw", "damping_mw_per_hz", "starts_at", "wall_clock"}
+_OPTIONAL_IN_A_DAY = {"demand_losses_mw", "damping_mw_per_hz", "held_mw", "starts_at", "wall_clock"}
 
 
 def _patch_plan(schedule: Schedule, patch: object) -> object:

@@ -4,6 +4,7 @@ Hold the auction's lock around any change, so that no offer is stored against th
 """
 
 import json
+from collections.abc import Container
 from dataclasses import replace
 from datetime import datetime
 from typing import Any
@@ -142,6 +143,9 @@ def change_auction(
         changes["rules"] = dict(old.rules) | wanted.rules
     if "products" in changes:
         changes["products"] = _change_products(connection, auction, wanted.products)
+        changes["periods"] = [_holding_only(each, changes["products"]) for each in old.periods]
+        if changes["periods"] == old.periods:
+            del changes["periods"]
     terms = validate(Terms, dict(old) | changes)
     refuse_mistakes(terms, old)
     if terms.rules != old.rules:
@@ -160,7 +164,7 @@ def _fields_set(document: BaseModel) -> dict[str, Any]:
 def _change_products(
     connection: sa.Connection, auction: Auction, wanted: dict[str, AnyProduct | None]
 ) -> dict[str, AnyProduct]:
-    """The products after this change. One that has offers cannot be redefined or removed.
+    """The products after this change. One that is offered or held cannot be redefined or removed.
 
     An offer is a promise to deliver its product as it was defined. The auction's lock keeps new
     offers out meanwhile, and one that waited for the lock is checked again.
@@ -171,11 +175,18 @@ def _change_products(
     causes = {}
     for name in wanted:
         requirements = [quoted(each.id) for each in old.requirements if name in each.weights]
+        held_in = [quoted(each.id) for each in old.periods if each.held_mw.get(name)]
         if name in altered and name in offered:
             whose = abbreviate_list([f"{n:,} from {quoted(x)}" for x, n in offered[name].items()])
             causes[name] = (
                 f"{quoted(name)} cannot change or be removed, as there are offers for it: {whose}; "
                 "add a product with another name, or have those offers withdrawn first"
+            )
+        elif name in altered and held_in:
+            causes[name] = (
+                f"{quoted(name)} cannot change or be removed, as some of it is held in "
+                f"{abbreviate_list(held_in)}; add a product with another name, or set its held_mw "
+                "to 0 first"
             )
         elif wanted[name] is None and requirements:
             causes[name] = (
@@ -190,6 +201,12 @@ def _change_products(
     products = {name: new for name, new in (old.products | wanted).items() if new is not None}
     require_at_most("products", "products", len(products), MAX_PRODUCTS)
     return products
+
+
+def _holding_only(period: Period, products: Container[str]) -> Period:
+    """Forget the 0 MW that a period may still hold of a product that has been removed."""
+    kept = {name: mw for name, mw in period.held_mw.items() if name in products}
+    return period.model_copy(update={"held_mw": kept})
 
 
 def with_time_limit(terms: Terms, time_limit_s: float | None) -> Terms:

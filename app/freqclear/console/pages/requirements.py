@@ -120,7 +120,8 @@ def show_requirement(
                 requirement, list_offers_in_period(connection, auction, shown)
             )
             outcome, currency = outcomes.get(shown), auction.terms.currency
-            chart = supply_chart(requirement, shown, supply, outcome, currency)
+            forecast = next(each for each in periods if each.id == shown)
+            chart = supply_chart(requirement, forecast, supply, outcome, currency)
     return render(
         call.request,
         "requirement",
