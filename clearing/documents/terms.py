@@ -93,6 +93,30 @@ class Grid(Document):
         return self
 
 
+class Performance(Document):
+    """How delivery is assessed. An error is a distance from the product's band, per MW held."""
+
+    tolerance: Annotated[Number, Field(ge=0, lt=1)] = 0.03
+    """The largest error that is paid in full, as a share: 0.03 is 3%."""
+    failure: Annotated[Number, Field(gt=0, le=1)] = 0.07
+    """The error at which nothing is paid. Pay falls in a straight line from `tolerance`."""
+    lasting_s: Annotated[Number, Field(ge=0, le=60)] = 0.2
+    """An error counts only if it lasts this long."""
+
+    def factor(self, error: float) -> float:
+        """Return the part of a period's payment that is earned with this error, from 0 to 1."""
+        tolerance, failure = as_fraction(self.tolerance), as_fraction(self.failure)
+        return float(min(1, max(0, (failure - as_fraction(error)) / (failure - tolerance))))
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if self.failure <= self.tolerance:
+            raise ValueError(
+                f"failure, which is {self.failure:g}, must be over tolerance, {self.tolerance:g}"
+            )
+        return self
+
+
 class Rules(Document):
     """How a market is cleared and priced. Every field has a default."""
 
@@ -124,6 +148,8 @@ class Rules(Document):
     """Prices are rounded up to a multiple of this, but never past `price_limit`."""
     price_guard: Annotated[Number, Field(ge=1, le=1e6)] | None = 2.0
     """The largest bill, as a multiple of that under `relaxed` prices. `null` is no limit."""
+    performance: Performance | None = Field(default=None, exclude_if=lambda rule: rule is None)
+    """With it, delivery is assessed and a failure is deducted. `{}` takes the usual figures."""
 
     @property
     def prices_support_awards(self) -> bool:
