@@ -1,4 +1,8 @@
 """What happens to awards after the clearing.
 
 `outages` lowers awards to what still stands. `pay` lowers a statement for outages and failures.
+
+`readings` holds recorded frequency and meter readings. From the frequency, `calls` finds what a
+product is asked for, and `band` what it may give. `assessment` scores a meter against that band,
+and `band_chart` thins both for a chart.
 """

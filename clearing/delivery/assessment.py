@@ -31,6 +31,8 @@ ScoreStatus = Literal["scored", "no_readings", "no_frequency", "not_assessed"]
 
 GAP_ERROR = 1.0
 
+# A smaller error is only the rounding of a meter's last digit.
+_ROUNDING_ERROR = 1e-5
 # A step this many times the meter's usual one has readings left out.
 _SKIPPING_STEP = 1.5
 # Where readings are left out, delivery is judged this often.
@@ -194,7 +196,7 @@ class Meter:
         lasting_us = min(round(self._rule.lasting_s * US_PER_S), (end_us - start_us) // 2)
         stop = np.searchsorted(time_us, time_us + lasting_us, "right")
         lasting_error = -window_maxima(-error, np.arange(len(error)), stop)
-        lasting_error[time_us + lasting_us >= end_us] = 0
+        lasting_error[(time_us + lasting_us >= end_us) | (lasting_error < _ROUNDING_ERROR)] = 0
         delivered_mw = np.where(is_read, before_mw, np.nan)
         return PeriodDelivery(time_us, delivered_mw, lasting_error.round(9), gaps_us)
 
@@ -210,7 +212,7 @@ class Meter:
         if len(delivery.time_us):
             errors = np.append(np.full(len(delivery.gaps_us), GAP_ERROR), delivery.lasting_error)
             worst_us = np.append(delivery.gaps_us[:, 0], delivery.time_us)[errors.argmax()]
-            score.error = float(errors.max()) + 0.0
+            score.error = float(errors.max())
             score.worst_at = from_microseconds(worst_us) if score.error else None
         else:
             score.status, score.error = "no_readings", GAP_ERROR
