@@ -216,8 +216,10 @@ class _RowFilter:
 class ColumnMapping:
     """Matches a sheet's columns to fields, by their headers and the user's options."""
 
-    def __init__(self, field_index: FieldIndex, options: ReadOptions) -> None:
-        self.field_index = field_index
+    def __init__(
+        self, field_index: FieldIndex, options: ReadOptions, *, skips_unknown: bool = False
+    ) -> None:
+        self.field_index, self._skips_unknown = field_index, skips_unknown
         self.ignored = options.ignore
         self.notices: list[str] = []
         self.remarks: list[Remark] = []
@@ -305,6 +307,8 @@ class ColumnMapping:
             if _is_among(header, taken) or field in explicit:
                 continue
             if field is None:
+                if self._skips_unknown:
+                    continue
                 if message := self._unknown_column_message(sheet, rows, index):
                     yield FileProblem(sheet.header_row, header or f"#{index + 1}", message)
             elif field.opt_in and self._is_foreign(header):

@@ -87,12 +87,12 @@ _OTHER_FORMATS = {
 }
 
 
-def read_source(source: Source) -> bytes:
+def read_source(source: Source, max_bytes: int = MAX_FILE_BYTES) -> bytes:
     """Return a file's bytes. Just enough is read from a path to tell that it is over the limit."""
     if isinstance(source, bytes):
         return source
     with Path(source).open("rb") as file:
-        return file.read(MAX_FILE_BYTES + 1)
+        return file.read(max_bytes + 1)
 
 
 def unpack(data: bytes, max_bytes: int = MAX_FILE_BYTES) -> bytes:
@@ -199,6 +199,15 @@ def decode(data: bytes, encoding: str | None = None, notify: Notify = ignore_not
             f"if that is wrong, {_NAME_THE_ENCODING}"
         )
     return text
+
+
+def to_utf8(data: bytes, encoding: str | None = None, notify: Notify = ignore_notice) -> bytes:
+    """Recode text as `decode` reads it. Plain ASCII is not copied, as it may be very long."""
+    if encoding is None and b"\0" not in data:
+        bare = data.removeprefix(codecs.BOM_UTF8)
+        if bare.isascii():
+            return bare
+    return decode(data, encoding, notify).encode()
 
 
 def _detect_encoding(data: bytes) -> str:

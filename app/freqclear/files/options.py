@@ -62,7 +62,7 @@ class ReadOptions(BaseModel):
     row_minutes: Annotated[int, Field(ge=1, le=1500)] | None = None
     """How long each row holds, where it gives only its start or only its end."""
     gaps: Literal["allow"] | None = None
-    """A requirement may lapse in the few periods that its rows leave out."""
+    """A requirement may lapse where its rows leave a few periods out. Bad readings are gaps."""
 
     @property
     def exchange(self) -> Exchange | None:

@@ -60,18 +60,20 @@ class Sheet:
     """The text around the table, which may state a unit or a zone."""
 
 
-def read_sheet(data: bytes, options: ReadOptions, recognises: Recogniser) -> Sheet:
+def read_sheet(
+    data: bytes, options: ReadOptions, recognises: Recogniser, *, keeps_milliseconds: bool = False
+) -> Sheet:
     """Read CSV or xlsx. The header is the first row with the most names that the caller knows."""
-    finder = _HeaderFinder(recognises)
-    grid, notes = _read_grid(unpack(data), options, finder)
-    if not grid.rows:
-        raise FileError.of("the file is empty")
-    sheet = _split_at_header(grid, finder.find_header(grid.rows, is_filtered=bool(options.where)))
+    finder = HeaderFinder(recognises)
+    grid, notes = _read_grid(unpack(data), options, finder, keeps_milliseconds)
+    sheet = split_at_header(grid, finder.find_header(grid.rows, is_filtered=bool(options.where)))
     sheet.remarks.extend((*_workbook_remarks(sheet), *notes))
     return sheet
 
 
-class _HeaderFinder:
+class HeaderFinder:
+    """Scores rows by the names in them that the caller knows."""
+
     def __init__(self, recognises: Recogniser) -> None:
         self.recognises = cache(recognises)
 
@@ -89,6 +91,8 @@ class _HeaderFinder:
 
         A later table starts where the number of cells in a row changes.
         """
+        if not rows:
+            raise FileError.of("the file is empty")
         first = max(range(len(rows))[:_TITLE_ROWS], key=lambda index: self.score(rows[index]))
         later = range(_TITLE_ROWS, len(rows)) if is_filtered else ()
         starts = (i for i in later if len(rows[i].cells) != len(rows[i - 1].cells))
@@ -97,13 +101,15 @@ class _HeaderFinder:
 
 
 def _read_grid(
-    data: bytes, options: ReadOptions, finder: _HeaderFinder
+    data: bytes, options: ReadOptions, finder: HeaderFinder, keeps_milliseconds: bool
 ) -> tuple[CellGrid, list[Remark]]:
     """Read the sheet that holds the table, and the remarks on any sheets of notes."""
     if data.startswith(ZIP_SIGNATURES):
         from freqclear.files.workbooks import read_xlsx  # openpyxl is slow to import.
 
-        grids = read_xlsx(data, options.sheet, _SHEET_OF_NOTES.search)
+        grids = read_xlsx(
+            data, options.sheet, _SHEET_OF_NOTES.search, keeps_milliseconds=keeps_milliseconds
+        )
         grid = _choose_sheet(dict(islice(grids.items(), 1 if options.sheet else None)), finder)
         return grid, [
             Remark(_row_text(row), f"row {row.number} of the sheet {quoted(name)}")
@@ -117,7 +123,7 @@ def _read_grid(
     return CellGrid(rows, delimiter, notices=notices), []
 
 
-def _choose_sheet(grids: dict[str, CellGrid], finder: _HeaderFinder) -> CellGrid:
+def _choose_sheet(grids: dict[str, CellGrid], finder: HeaderFinder) -> CellGrid:
     known = {name: finder.best_score(g.rows)[0] for name, g in grids.items() if len(g.rows) > 1}
     enough = min(3, max(known.values(), default=0))
     likely = [name for name, count in known.items() if count >= enough]
@@ -130,14 +136,14 @@ def _choose_sheet(grids: dict[str, CellGrid], finder: _HeaderFinder) -> CellGrid
     return grid
 
 
-def _split_at_header(grid: CellGrid, header_index: int) -> Sheet:
+def split_at_header(grid: CellGrid, header_index: int) -> Sheet:
     """Sort the rows into titles, the header, its units, notes and data."""
     header = grid.rows[header_index]
     headers = [as_text(cell)[:_LONGEST_HEADER] for cell in header.cells]
     below, notes = list[Row](), list[Row]()
     for row in grid.rows[header_index + 1 :]:
         if row.cells != header.cells:
-            (notes if _is_decoration(row) or _is_note(row, len(headers)) else below).append(row)
+            (notes if is_aside(row, len(headers)) else below).append(row)
     if below and _is_units_row(below[0]):
         for index, cell in enumerate(below.pop(0).cells[: len(headers)]):
             headers[index] = _with_unit(headers[index], as_text(cell).strip("()[]"), header.number)
@@ -146,7 +152,7 @@ def _split_at_header(grid: CellGrid, header_index: int) -> Sheet:
 
     above = [row for row in grid.rows[:header_index] if _is_data(row, len(headers))]
     misfits = {row.number: "the row looks like data, but is above the header" for row in above}
-    misfits |= _find_misaligned_rows(below, len(headers), grid.delimiter)
+    misfits |= find_misaligned_rows(below, len(headers), grid.delimiter)
     if below and _is_total(below[-1]):
         misfits.setdefault(below[-1].number, LOOKS_LIKE_TOTAL)
     titles = [row for row in grid.rows[:header_index] if row.number not in misfits]
@@ -199,7 +205,7 @@ def _with_unit(header: str, unit: str, row: int) -> str:
     return f"{header} ({unit})"
 
 
-def _find_misaligned_rows(rows: list[Row], width: int, delimiter: str | None) -> dict[int, str]:
+def find_misaligned_rows(rows: list[Row], width: int, delimiter: str | None) -> dict[int, str]:
     """Find rows in which a stray or missing delimiter has moved cells to other columns."""
     check_table_size(cells=len(rows) * width)
     shortest = max(width, min((len(row.cells) for row in rows), default=0))
@@ -218,6 +224,18 @@ def _find_misaligned_rows(rows: list[Row], width: int, delimiter: str | None) ->
 
 def _filled_cells(row: Row) -> list[str]:
     return [as_text(cell) for cell in row.cells if cell != ""]
+
+
+def is_aside(row: Row, width: int) -> bool:
+    """Whether a row under the header is no data, but a rule, a comment or a note."""
+    return _is_decoration(row) or _is_note(row, width)
+
+
+def states_unit_or_zone(text: str) -> bool:
+    remark = Remark(text, "")
+    return any(x.is_sure for x in find_unit_statements(remark)) or any(
+        x.is_sure for x in find_zone_mentions(remark)
+    )
 
 
 def _is_decoration(row: Row) -> bool:
@@ -245,12 +263,9 @@ def _is_note(row: Row, width: int) -> bool:
     """Whether the row is a comment or a footnote. Any other may be damaged data, so is kept."""
     if not _is_prose(row, width):
         return False
-    remark = Remark(_row_text(row), "")
+    text = _row_text(row)
     is_alone = len(_filled_cells(row)) == 1 or len(row.cells) != width
-    states = any(x.is_sure for x in find_unit_statements(remark)) or any(
-        x.is_sure for x in find_zone_mentions(remark)
-    )
-    return _is_comment(row) or (is_alone and bool(states or _NOTE.match(remark.text)))
+    return _is_comment(row) or (is_alone and bool(states_unit_or_zone(text) or _NOTE.match(text)))
 
 
 def _is_units_row(row: Row) -> bool:
@@ -287,29 +302,34 @@ _SAMPLE_LENGTH = 100_000
 
 
 def _read_csv(text: str, score: Callable[[list[Row]], tuple[int, int]]) -> tuple[list[Row], str]:
-    """Return the rows and the delimiter: the declared one, or that which gives the best header."""
+    """Return the rows and the delimiter."""
     if "\0" in text:
         row = text.count("\n", 0, text.index("\0")) + 1
         raise FileError.of("the file holds a zero byte, so it is not CSV text or xlsx", row)
-    if declared := _DECLARED_DELIMITER.match(text):
-        delimiter, text = declared[1], text[declared.end() :]
-    else:
-        delimiter = max(_DELIMITERS, key=lambda each: score(_sample_rows(text, each)))
+    delimiter, start = choose_delimiter(text, score)
+    text = text[start:]
     check_table_size(cells=text.count(delimiter))
     if (lines := max(text.count("\n"), text.count("\r") // 2)) > MAX_SHEET_ROWS:
         check_table_size(rows=lines)
-    return collect_rows(_parse_csv(text, delimiter, strict=True)), delimiter
+    return collect_rows(parse_csv(text, delimiter, strict=True)), delimiter
+
+
+def choose_delimiter(text: str, score: Callable[[list[Row]], tuple[int, int]]) -> tuple[str, int]:
+    """Return the declared delimiter or that with the best header, and where the rows start."""
+    if declared := _DECLARED_DELIMITER.match(text):
+        return declared[1], declared.end()
+    return max(_DELIMITERS, key=lambda each: score(_sample_rows(text, each))), 0
 
 
 def _sample_rows(text: str, delimiter: str) -> list[Row]:
     rows: list[Row] = []
     with suppress(FileError):
-        every = _parse_csv(text[:_SAMPLE_LENGTH], delimiter, strict=False)
+        every = parse_csv(text[:_SAMPLE_LENGTH], delimiter, strict=False)
         rows.extend(islice((row for row in every if any(row.cells)), 100))
     return rows
 
 
-def _parse_csv(text: str, delimiter: str, *, strict: bool) -> Iterator[Row]:
+def parse_csv(text: str, delimiter: str, *, strict: bool) -> Iterator[Row]:
     # Not StringIO, which would copy the text at four bytes a character.
     lines = (line[0].rstrip("\r\n").rstrip(" ") + "\n" for line in _LINE.finditer(text))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
@@ -319,6 +339,9 @@ def _parse_csv(text: str, delimiter: str, *, strict: bool) -> Iterator[Row]:
             cells: list[Cell] = list(map(trim, texts))
             yield Row(number, cells)
     except csv.Error as error:
-        cause = "a cell is too long, or " if "limit" in str(error) else ""
-        message = f'{cause}a quotation mark (") is unclosed or is followed by more text'
-        raise FileError.of(message, number + 1) from None
+        raise quoting_error(error, number + 1) from None
+
+
+def quoting_error(error: csv.Error, row: int) -> FileError:
+    cause = "a cell is too long, or " if "limit" in str(error) else ""
+    return FileError.of(f'{cause}a quotation mark (") is unclosed or is followed by more text', row)

@@ -128,6 +128,8 @@ class TableReader:
     Raises `FileError` for a fault in the whole file, such as an unknown column.
     """
 
+    _skips_unknown_columns = False
+
     def __init__(
         self,
         source: Source,
@@ -138,9 +140,11 @@ class TableReader:
         market_zone: str | None = None,
         dates: Collection[dt.date] = (),
     ) -> None:
-        self._mapping = mapping = ColumnMapping(FieldIndex(fields), options)
-        self._sheet = sheet = read_sheet(read_source(source), options, mapping.recognises)
         self.options = options
+        self._mapping = mapping = ColumnMapping(
+            FieldIndex(fields), options, skips_unknown=self._skips_unknown_columns
+        )
+        self._sheet = sheet = self._read_sheet(source)
         _skip_hidden(sheet, options)
         self._rows = filter_rows(sheet, mapping.filters, options.date_order, dates)
         self._columns = mapping.columns(sheet, self._rows)
@@ -154,7 +158,7 @@ class TableReader:
         ):
             del sheet.misfits[last_row]
         self._readers = _CellReaders(
-            sheet, self._columns, mapping, options, currency, market_zone, dates
+            sheet, self._columns, mapping, self.options, currency, market_zone, dates
         )
         self.headers = {column.field.name: column.header for column in self._columns}
         self.settlement_zone = self._readers.zone_of("date")
@@ -195,6 +199,9 @@ class TableReader:
     def texts_in(self, rows: Container[int]) -> set[str]:
         """Return all the text in these rows, whose cells may not be under their headers."""
         return {as_text(cell) for row in self._rows if row.number in rows for cell in row.cells}
+
+    def _read_sheet(self, source: Source) -> Sheet:
+        return read_sheet(read_source(source), self.options, self._mapping.recognises)
 
     def _read_column(self, by_index: dict[int, Record], column: Column, records: Records) -> None:
         name = column.field.name

@@ -423,7 +423,8 @@ _MONTH_NUMBERS = {
 }
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
 _TIME = re.compile(
-    r"(?P<date>.+?)(?:t|,? )(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,]0+)?)?"
+    r"(?P<date>.+?)(?:t|,? )(?P<hour>\d\d?):(?P<minute>\d\d)"
+    r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
     rf" ?(?P<half>am|pm)? ?[(\[]?(?:(?P<zone>{_ZONE_IN_CELL})|(?P<mark>dst))?[)\]]?",
     re.ASCII,
 )
@@ -603,6 +604,8 @@ def _since_midnight(clock: re.Match[str]) -> dt.timedelta:
     latest = (12, 59, 59) if clock["half"] else (24, 0, 0)
     if (hour, minute, second) > latest or max(minute, second) > 59:
         raise CellError(f"{quoted(clock[0])} has no such time of day")
+    if int(clock["fraction"] or 0):
+        raise CellError(f"{quoted(clock[0])} is not on a whole second")
     if clock["half"]:
         hour = hour % 12 + (12 if clock["half"] == "pm" else 0)
     return dt.timedelta(hours=hour, minutes=minute, seconds=second)

@@ -19,7 +19,7 @@ from freqclear.files.cells import Cell, CellError, Quantity, as_text, match_key,
 from freqclear.files.errors import quoted
 from freqclear.files.options import Exchange
 
-_FIELD_UNITS = "mw_per_h", "mw_per_hz", "mw", "mws", "mwh", "s", "h"
+_FIELD_UNITS = "mw_per_h", "mw_per_hz", "mw", "mws", "mwh", "s", "h", "hz"
 """The units that a field's name may end in."""
 
 
@@ -400,6 +400,8 @@ def _physical_factor(ending: str, unit: Unit) -> Fraction | None:
         case ("mw", "power", [] | ["count"] | ["unknown"]) | ("mw", "", ["time"]):
             return unit.size
         case ("mws", "inertia", []) | ("mwh" | "mw_per_h", "energy", []) | ("h", "time", []):
+            return unit.size
+        case "hz", "frequency", []:
             return unit.size
         case "s", "time", []:
             return unit.size / _SECOND.size

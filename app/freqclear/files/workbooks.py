@@ -65,7 +65,11 @@ _ESCAPED_CONTROL = re.compile("_x00[01][0-9A-Fa-f]_")
 
 
 def read_xlsx(
-    data: bytes, sheet_name: str | None, is_notes: Callable[[str], object] = lambda _: False
+    data: bytes,
+    sheet_name: str | None,
+    is_notes: Callable[[str], object] = lambda _: False,
+    *,
+    keeps_milliseconds: bool = False,
 ) -> dict[str, CellGrid]:
     """Read the named sheet and any visible sheets of notes, or else every visible sheet.
 
@@ -73,7 +77,7 @@ def read_xlsx(
     has no such sheet.
     """
     try:
-        workbook = _Workbook(data)
+        workbook = _Workbook(data, keeps_milliseconds)
         notes = [x for x in workbook.sheets if is_notes(x.title) and not _is_hidden_sheet(x)]
         sheets = {each.title: each for each in (*workbook.choose_sheets(sheet_name), *notes)}
         grids = {name: workbook.read(each) for name, each in sheets.items()}
@@ -109,8 +113,8 @@ class _SheetParser(WorkSheetParser):
 
 
 class _Workbook:
-    def __init__(self, data: bytes) -> None:
-        self._archive = open_zip(data)
+    def __init__(self, data: bytes, keeps_milliseconds: bool) -> None:
+        self._archive, self._keeps_milliseconds = open_zip(data), keeps_milliseconds
         _check_workbook_size(self._archive)
         self._book = book = openpyxl.load_workbook(
             io.BytesIO(data), read_only=True, data_only=True, keep_links=False
@@ -217,7 +221,9 @@ class _Workbook:
         if code not in self._formats:
             if len(self._formats) == _MOST_FORMATS:
                 raise FileError.of(f"the workbook has over {_MOST_FORMATS:,} number formats")
-            self._formats[code] = _NumberFormat(code[:_LONGEST_FORMAT], self._book.epoch)
+            self._formats[code] = _NumberFormat(
+                code[:_LONGEST_FORMAT], self._book.epoch, self._keeps_milliseconds
+            )
         return self._formats[code]
 
     @cached_property
@@ -304,8 +310,8 @@ class _NumberFormat:
     for negative ones and the third for zero, unless they have conditions such as `[>=1000]`.
     """
 
-    def __init__(self, code: str, epoch: dt.datetime) -> None:
-        self._epoch = epoch
+    def __init__(self, code: str, epoch: dt.datetime, keeps_milliseconds: bool) -> None:
+        self._epoch, self._keeps_milliseconds = epoch, keeps_milliseconds
         self._sections = _parse_format(code)
         first = self._sections[0]
         self._is_date = first.has_date and not first.has_digits
@@ -333,7 +339,7 @@ class _NumberFormat:
     def _date_text(self, serial: float) -> str:
         try:
             moment = from_excel(serial, self._epoch)
-            if isinstance(moment, dt.datetime):
+            if isinstance(moment, dt.datetime) and not self._keeps_milliseconds:
                 # Serial numbers are a little off the second that they stand for.
                 moment = (moment + dt.timedelta(seconds=0.5)).replace(microsecond=0)
         except (OverflowError, ValueError):
