@@ -2,7 +2,6 @@
 
 import json
 from datetime import datetime
-
 from typing import Any
 
 import sqlalchemy as sa
@@ -34,6 +33,7 @@ def add_outages_and_top_ups() -> None:
         sa.UniqueConstraint("id", name=op.f("uq_outages_id")),
     )
     op.add_column("auctions", sa.Column("top_up_of", sa.Text()))
+    op.add_column("auctions", sa.Column("top_up_basis", sa.Text()))
     op.create_index(op.f("ix_auctions_top_up_of"), "auctions", ["top_up_of"])
 
 

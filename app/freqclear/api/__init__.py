@@ -8,6 +8,7 @@ from freqclear.api.auctions import auction_routes, requirement_routes
 from freqclear.api.clearings import clearing_routes
 from freqclear.api.monitoring import health_routes, history_routes
 from freqclear.api.offers import offer_routes
+from freqclear.api.outages import outage_routes
 from freqclear.api.providers import people_routes, provider_routes
 from freqclear.api.results import result_routes, span_routes
 from freqclear.api.schedules import schedule_routes
@@ -19,6 +20,7 @@ ROUTERS = (
     clearing_routes,
     requirement_routes,
     result_routes,
+    outage_routes,
     span_routes,
     schedule_routes,
     provider_routes,

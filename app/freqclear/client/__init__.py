@@ -13,6 +13,7 @@ from freqclear.client.errors import (
     UnavailableError,
 )
 from freqclear.client.operating import AuctionMethods, ClearingMethods
+from freqclear.client.outages import OutageMethods
 from freqclear.client.registration import RegistrationMethods
 from freqclear.client.replies import Reply, Rows
 from freqclear.client.reporting import ReportingMethods
@@ -44,6 +45,7 @@ class Client(
     TradingMethods,
     ClearingMethods,
     ReportingMethods,
+    OutageMethods,
     ScheduleMethods,
     RegistrationMethods,
 ):

@@ -107,6 +107,7 @@ auctions = sa.Table(
     sa.Column("original", sa.Text, index=True),
     # For a top-up, the id of the first auction, whose periods it buys more for.
     sa.Column("top_up_of", sa.Text, index=True),
+    sa.Column("top_up_basis", sa.Text),
     _required("publish_book", sa.Boolean, server_default=sa.false()),
     # Its first period's start and its last one's end, in microseconds since 1970. Most auctions
     # are over, so the index on the end finds the few that overlap a new one.

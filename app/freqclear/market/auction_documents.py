@@ -72,6 +72,8 @@ class AuctionSummary(Document):
     """The id of the schedule that opened it."""
     date: dt.date | None = None
     """Which of that schedule's delivery days it is."""
+    top_up_of: str | None = None
+    """For a top-up, the id of the first auction, whose periods it buys more for."""
 
 
 class Change(Document):

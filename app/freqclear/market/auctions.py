@@ -17,6 +17,7 @@ from freqclear.db.paging import Page, PageRequest, page_by_key
 from freqclear.db.schema import auctions, clearings
 from freqclear.errors import RequestError
 from freqclear.market.auction_documents import AuctionDetail, AuctionState, AuctionSummary
+from freqclear.market.top_up_terms import parse_basis
 
 PUBLISHED = {"indicative": False, "state": "done", "replaced_by": None}
 """The columns that pick out an auction's published clearing, for `filter_by`."""
@@ -46,6 +47,8 @@ class Auction:
     top_up_of: str | None = None
     """For a top-up, the id of the first auction, whose periods it buys more for."""
     publish_book: bool = False
+    top_up_basis: str | None = None
+    """For a top-up, the JSON of its `Basis`."""
 
     @classmethod
     def of(cls, row: Any) -> "Auction":
@@ -64,6 +67,7 @@ class Auction:
             is_held=row.is_held,
             top_up_of=row.top_up_of,
             publish_book=row.publish_book,
+            top_up_basis=row.top_up_basis,
         )
 
     @property
@@ -76,11 +80,25 @@ class Auction:
         """Whether anyone may read its offers and awards by now."""
         return self.publish_book and self.state == "cleared"
 
-    def seen_by(self, caller: Caller) -> "Auction":
-        """The auction as this caller may see it: the buyer's steps are sealed until it clears."""
-        if caller.is_operator or self.state == "cleared" or not self.terms.requirements:
+    @property
+    def as_stated(self) -> "Auction":
+        """The auction that offers are made to. A top-up's terms then count nothing that stands."""
+        if self.top_up_basis is None:
             return self
-        return replace(self, terms_json=_json_without_steps(self.terms_json))
+        stated_json = _stated_json(self.terms_json, self.top_up_basis)
+        return replace(self, terms_json=stated_json, top_up_basis=None)
+
+    def seen_by(self, caller: Caller) -> "Auction":
+        """The auction as this caller may see it.
+
+        The buyer's steps are sealed until it clears, and what stands behind a top-up always is.
+        """
+        if caller.is_operator:
+            return self
+        stated = self.as_stated
+        if self.state == "cleared" or not stated.terms.requirements:
+            return stated
+        return replace(stated, terms_json=_json_without_steps(stated.terms_json))
 
     def summary(self) -> AuctionSummary:
         return AuctionSummary(
@@ -97,6 +115,7 @@ class Auction:
             held=self.is_held,
             schedule=self.schedule,
             date=self.delivery_date,
+            top_up_of=self.top_up_of,
         )
 
     def detail(self) -> AuctionDetail:
@@ -110,6 +129,13 @@ class Auction:
     def require_not_cancelled(self) -> "Auction":
         if self.state == "cancelled":
             raise RequestError("conflict", "the auction is cancelled")
+        return self
+
+    def require_not_top_up(self) -> "Auction":
+        """Refuse to make other auctions from a top-up, whose terms count awards of its own day."""
+        if self.top_up_of:
+            message = f"a top-up is no pattern for other auctions; use auction {self.top_up_of}"
+            raise RequestError("conflict", message)
         return self
 
     def require_not_cleared(self) -> "Auction":
@@ -140,6 +166,11 @@ def parse_terms(terms_json: str) -> Terms:
     return Terms.model_validate_json(terms_json, context=STORED)
 
 
+@lru_cache(maxsize=64)
+def _stated_json(terms_json: str, basis_json: str) -> str:
+    return parse_basis(basis_json).stated_terms(parse_terms(terms_json)).model_dump_json()
+
+
 # Locks
 
 
@@ -165,6 +196,11 @@ def lock_auction_shared(connection: sa.Connection, auction_id: str) -> Auction:
 def lock_twins(connection: sa.Connection, auction: Auction) -> None:
     """Serialise the copying and clearing of auctions with one original. Take this lock last."""
     _take_advisory_lock(connection, _LOCK_EXCLUSIVE, f"twins of {auction.original or auction.id}")
+
+
+def lock_top_ups(connection: sa.Connection, source_id: str) -> None:
+    """Serialise the sealing of one auction's top-ups. Take this right after the top-up's lock."""
+    _take_advisory_lock(connection, _LOCK_EXCLUSIVE, f"top-ups of {source_id}")
 
 
 def lock_provider_caps(connection: sa.Connection, provider: str) -> None:

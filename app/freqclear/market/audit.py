@@ -40,6 +40,7 @@ from freqclear.market.history import (
     hash_event,
     read_head,
 )
+from freqclear.market.outages import audit_outages
 from freqclear.market.overlaps import delivery_span
 from freqclear.market.results import hash_stored_result, shapes_match_awards
 from freqclear.market.schedules import Schedule
@@ -109,7 +110,7 @@ def _begin_snapshot(connection: sa.Connection) -> None:
 
 def _list_chains(connection: sa.Connection) -> set[tuple[str, str]]:
     """The auction and provider of every stored chain, and of every chain that a row implies."""
-    tables = schema.chains, schema.events, schema.offers, schema.exclusions
+    tables = schema.chains, schema.events, schema.offers, schema.exclusions, schema.outages
     queries = [sa.select(table.c.auction, table.c.provider).distinct() for table in tables]
     queries.append(sa.select(schema.auctions.c.id, sa.null()))
     queries.append(sa.select(schema.clearings.c.auction, sa.null()).distinct())
@@ -124,7 +125,7 @@ def _list_chains(connection: sa.Connection) -> set[tuple[str, str]]:
 
 def _check_stray_rows(connection: sa.Connection) -> Iterator[str]:
     """Find the rows that belong to no chain, and so would escape the other checks."""
-    for table in (schema.events, schema.offers, schema.exclusions):
+    for table in (schema.events, schema.offers, schema.exclusions, schema.outages):
         is_unnamed = (table.c.auction == "") | (table.c.provider == "")
         if connection.execute(sa.select(table.c.auction).where(is_unnamed).limit(1)).first():
             yield f"the table {table.name} has a row whose auction or provider is empty"
@@ -150,6 +151,7 @@ def _check_chain(
         if head.auction and head.provider:
             yield from _check_offers(connection, head, events)
             yield from _check_exclusions(connection, head, events)
+            yield from audit_outages(connection, head, events)
             yield from _check_refusal(connection, head.auction, head.provider, events)
         elif head.auction:
             yield from _check_auction(connection, head.auction, events)
@@ -404,8 +406,8 @@ def _check_auction(connection: sa.Connection, auction_id: str, events: list[Any]
     if row.gate_closure != (closure and datetime.fromisoformat(closure)):
         yield "its gate closure has been changed"
     stored = {name: row._mapping[name] for name in fields} | {"date": row.date and str(row.date)}
-    if stored != fields:
-        yield "its schedule, its day, its original, publish_book or clear_at_gate has been changed"
+    for name in (name for name in fields if stored[name] != fields[name]):
+        yield f"its field {name!r} has been changed"
     if {"start_us": row.start_us, "end_us": row.end_us} != delivery_span(row.terms):
         yield "its span of time, by which overlapping auctions are found, has been changed"
     if row.state != replay.state:

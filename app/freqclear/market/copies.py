@@ -64,6 +64,7 @@ def copy_auction(
 
     Offers that could not be made today are left out, and `notify` is told why.
     """
+    source.require_not_top_up()
     source_date = source.delivery_date or delivery_date(source.terms)
     date = wanted.date or source_date
     with validating({}):

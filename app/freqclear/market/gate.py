@@ -15,7 +15,7 @@ from freqclear.access.callers import Caller
 from freqclear.db.database import now
 from freqclear.db.schema import clearings
 from freqclear.errors import RequestError
-from freqclear.market import counted_shares, double_selling
+from freqclear.market import counted_shares, double_selling, top_ups
 from freqclear.market.auctions import Auction, lock_auction, update_auction
 from freqclear.market.clearings.queue import enqueue_clearing
 from freqclear.market.clearings.records import (
@@ -79,10 +79,11 @@ def seal_book(
     current = published_clearing(connection, auction.id) or latest_clearing(connection, auction.id)
     if current and current.state != "failed":
         return current
+    auction, refusal = top_ups.prepare_to_seal(connection, auction)
     terms = with_time_limit(auction.terms, time_limit_s)
     terms_json = terms.model_dump_json()
     update_auction(connection, auction, state="closed", is_held=False, terms=terms_json)
-    if not (refusal := explain_duplicate_purchase(connection, auction)):
+    if not (refusal := refusal or explain_duplicate_purchase(connection, auction)):
         double_selling.exclude_double_sales(connection, auction)
     shares = counted_shares.read_counted_shares(connection, auction.id)
     market = market_json(connection, auction.id, terms, shares=shares)

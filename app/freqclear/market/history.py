@@ -64,6 +64,10 @@ Action = Literal[
     "standing_offer_replaced",
     "standing_offer_withdrawn",
     "standing_offers_refused",
+    "outage_declared",
+    "outage_taken_back",
+    "top_up_opened",
+    "standing_updated",
     "frequency_uploaded",
     "metering_uploaded",
     "delivery_scored",
@@ -342,7 +346,7 @@ def _event_number_at(connection: sa.Connection, caller: Caller, cursor: str) -> 
 Json = dict[str, Any]
 _AUCTION_ACTIONS = (
     *("auction_created", "auction_changed", "requirements_updated", "forecasts_updated"),
-    *("loss_removed", "gate_closed", "clearing_started", "correction_done"),
+    *("loss_removed", "gate_closed", "clearing_started", "correction_done", "standing_updated"),
 )
 _QUALIFICATION_ACTIONS = "provider_registered", "provider_qualified"
 _SCHEDULE_ACTIONS = "schedule_created", "schedule_changed"
@@ -352,7 +356,10 @@ _SUBJECTS: dict[str, str] = {
     **dict.fromkeys(_QUALIFICATION_ACTIONS, "qualification"),
     **dict.fromkeys(_SCHEDULE_ACTIONS, "schedule"),
 }
-NON_TERM_FIELDS = ("gate_closure", "clear_at_gate", "publish_book", "schedule", "date", "original")
+NON_TERM_FIELDS = (
+    *("gate_closure", "clear_at_gate", "publish_book", "schedule", "date", "original"),
+    *("top_up_of", "top_up_basis"),
+)
 """What the history records about an auction, beside its terms."""
 
 
@@ -413,6 +420,8 @@ def apply_auction_event(auction: Json, action: str, document: Json) -> Json:
     """Return an auction's terms and `NON_TERM_FIELDS` after one more event of its own chain."""
     match action:
         case "auction_created" | "auction_changed" | "requirements_updated" | "gate_closed":
+            return auction | document
+        case "standing_updated":  # It has a top-up's periods, requirements, products and basis.
             return auction | document
         case "history_chained":  # Release 0.1.0 had no event for closing the gate.
             return auction | {"gate_closure": document["gate_closure"]}

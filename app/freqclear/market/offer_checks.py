@@ -340,7 +340,7 @@ class _Checker:
         may_have_namesakes = not keeps_nothing and (len(ids) > 1 or row.has_namesake)
         return _ProviderEdit(
             index=index,
-            terms=self._auction.terms,
+            terms=self._auction.as_stated.terms,
             qualification=_parse_qualification(stored) if stored else _UNREGISTERED,
             usage_before=size_limits.parse_usage(row),
             submitted=submitted,

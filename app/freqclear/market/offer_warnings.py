@@ -26,7 +26,8 @@ def warn_of_ineffective_offers(owner: BookOwner, offers: Sequence[Offer]) -> lis
     # A schedule's template may leave it to each day to say what is bought.
     if not offers or (isinstance(owner, Schedule) and not _buys_services(terms)):
         return []
-    eligibility = _eligibility((owner.trial if isinstance(owner, Schedule) else owner).terms_json)
+    auction = owner.trial if isinstance(owner, Schedule) else owner.as_stated
+    eligibility = _eligibility(auction.terms_json)
 
     @cache
     def find_cause(

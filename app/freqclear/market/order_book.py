@@ -69,7 +69,7 @@ def offer_not_found(offer_id: str) -> RequestError:
 
 def terms_of(owner: BookOwner) -> Terms:
     """The terms that the owner's offers are written against."""
-    return owner.ordinary_day if isinstance(owner, Schedule) else owner.terms
+    return owner.ordinary_day if isinstance(owner, Schedule) else owner.as_stated.terms
 
 
 @dataclass(frozen=True)

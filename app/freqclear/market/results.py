@@ -115,7 +115,7 @@ class ResultView:
 
     @cached_property
     def auction(self) -> Auction:
-        return auctions.find_auction(self.connection, self.row.auction)
+        return auctions.find_auction(self.connection, self.row.auction).seen_by(self.caller)
 
     @cached_property
     def periods(self) -> dict[str, Period]:

@@ -172,7 +172,7 @@ def _read_plan(connection: sa.Connection, document: object) -> Plan:
     if isinstance(document, dict) and (named := _auction_named(document)) is not None:
         if not named.isalnum():
             raise RequestError.at("template", "must be a JSON object, or the id of an auction")
-        source = auctions.find_auction(connection, named)
+        source = auctions.find_auction(connection, named).require_not_top_up()
         zone = {"time_zone": source.terms.time_zone} if source.terms.time_zone else {}
         inherited = zone | {"publish_book": source.publish_book}
         document = inherited | document | {"template": Template.of(source.terms)}

@@ -36,6 +36,7 @@ from freqclear.market.order_book import OrderBook, count_offers_by_product
 from freqclear.market.overlaps import delivery_span
 from freqclear.market.schedule_documents import Template
 from freqclear.market.size_limits import MAX_PRODUCTS, check_terms_size, require_at_most
+from freqclear.market.top_up_terms import parse_basis
 from freqclear.settings import Settings
 
 # The fields of an auction's summary that its events record beside its terms.
@@ -88,6 +89,7 @@ def draft_auction(new: NewAuction) -> Auction:
 
 def store_auction(connection: sa.Connection, caller: Caller, auction: Auction) -> None:
     non_terms = auction.summary().model_dump(mode="json", include=_NON_TERM_FIELDS)
+    top_up = {"top_up_of": auction.top_up_of, "top_up_basis": auction.top_up_basis}
     insert = auctions.insert().values(
         id=auction.id,
         state="open",
@@ -99,11 +101,13 @@ def store_auction(connection: sa.Connection, caller: Caller, auction: Auction) -
         schedule=auction.schedule,
         date=auction.delivery_date,
         original=auction.original,
+        **top_up,
         **delivery_span(auction.terms_json),
     )
     connection.execute(insert)
     document = json.loads(auction.terms_json) | non_terms
     document |= {"original": auction.original} if auction.original else {}
+    document |= top_up if auction.top_up_of else {}
     record_event(connection, caller, "auction_created", document, auction=auction.id)
 
 
@@ -136,6 +140,9 @@ def change_auction(
         non_terms.get("gate_closure", auction.gate_closure),
     )
     if non_terms.get("publish_book", auction.publish_book) != auction.publish_book:
+        if auction.top_up_of:
+            message = "a top-up's book stays sealed, as its market would show providers' outages"
+            raise RequestError.at("publish_book", message, "conflict")
         require_empty_to_change(connection, OrderBook.of(auction), wanted.publish_book)
     if "grid" in changes:
         changes["grid"] = dict(old.grid) | _fields_set(wanted.grid)
@@ -227,6 +234,8 @@ def set_periods(
     periods: list[Period],
 ) -> Auction:
     """Store new forecasts for the same periods. The event has only the periods that changed."""
+    if auction.top_up_basis:
+        parse_basis(auction.top_up_basis).check_forecasts(periods)
     terms = validate(Terms, dict(auction.terms) | {"periods": periods})
     check_new_terms(connection, settings, auction, terms)
     pairs = zip(auction.terms.periods, periods, strict=True)

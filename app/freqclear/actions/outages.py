@@ -1,0 +1,23 @@
+"""What follows a change to an auction's outages, from the API or the console."""
+
+from contextlib import suppress
+
+from freqclear.db.failures import OUTAGES
+from freqclear.files.errors import FileError
+from freqclear.market import auctions, top_ups
+from freqclear.web.calls import Call
+
+
+def update_open_top_ups(call: Call, auction_id: str) -> None:
+    """Let each open top-up show what stands now. Call it once the outage has been committed.
+
+    A failure here must not undo or hide the outage. The gate does the same again, and reports one.
+    """
+    database = call.service.database
+    with suppress(*OUTAGES):
+        with database.reading() as connection:
+            open_ids = top_ups.list_open_top_ups(connection, auction_id)
+        for id in open_ids:
+            with suppress(FileError), database.writing() as connection:
+                if (top_up := auctions.lock_auction(connection, id)).state == "open":
+                    top_ups.update_standing(connection, top_up)
