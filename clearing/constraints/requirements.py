@@ -39,7 +39,7 @@ from clearing.model.published_result import PRICE_ROUNDING, PRICE_TOLERANCE, Pub
 from clearing.model.sales import Awards, Sales
 
 # A solver's weighted sum of held MW may differ from this module's by this fraction.
-_SUM_NOISE = 1e-13
+_SUM_NOISE = 1e-15
 
 
 class _Steps(NamedTuple):

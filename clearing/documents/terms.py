@@ -20,6 +20,7 @@ from clearing.documents.mistakes import (
     prefix_locations,
     raise_mistakes,
 )
+from clearing.documents.names import KnownNames
 from clearing.documents.periods import Day, Period, TimeZone, load_time_zone
 from clearing.documents.products import AnyProduct, Direction, Product
 from clearing.documents.requirements import Requirement, find_contradiction
@@ -266,6 +267,27 @@ class Terms(Document):
                 "with no damping; use 'convex'"
             )
         return self
+
+    @model_validator(mode="after")
+    def _check_held(self) -> Self:
+        raise_mistakes("Terms", self._held_mistakes())
+        return self
+
+    def _held_mistakes(self) -> Iterator[Mistake]:
+        """Yield each product that cannot be held, in the first period that names it."""
+        first_period: dict[str, int] = {}
+        for index, period in enumerate(self.periods):
+            for name in period.held_mw:
+                first_period.setdefault(name, index)
+        for name, index in first_period.items():
+            location, product = ("periods", index, "held_mw"), self.products.get(name)
+            is_step = isinstance(product, Product) and not product.delivery_time_s
+            if product is None:
+                missing = KnownNames(self.products).missing(name)
+                yield Mistake(location, f"the market has no product {missing}")
+            elif is_step and self.rules.formulation == "intervals":
+                message = f"{name!r} is a step, and the intervals formulation takes no steps"
+                yield Mistake(location, message)
 
     @model_validator(mode="after")
     def _check_requirements(self) -> Self:
