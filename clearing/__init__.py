@@ -36,6 +36,8 @@ from clearing.documents.result import (
 )
 from clearing.documents.service_offers import InertiaOffer, LossReductionOffer, ResponseOffer
 from clearing.documents.terms import Grid, Rules
+from clearing.power.documents import MarketPower
+from clearing.power.exposure import ShortfallExposure, shortfall_exposure
 from clearing.settlement.comparison import Comparison, compare
 from clearing.settlement.statements import Settlement, Statement, settlement, statement
 
@@ -54,6 +56,7 @@ __all__ = [
     "LossReductionOffer",
     "MakeWhole",
     "Market",
+    "MarketPower",
     "Period",
     "PeriodPrices",
     "Product",
@@ -67,6 +70,7 @@ __all__ = [
     "Rung",
     "Security",
     "Settlement",
+    "ShortfallExposure",
     "SolverReport",
     "Statement",
     "Step",
@@ -77,7 +81,9 @@ __all__ = [
     "clear",
     "compare",
     "frequency_limits",
+    "market_power",
     "settlement",
+    "shortfall_exposure",
     "statement",
     "verify",
 ]
@@ -156,6 +162,37 @@ def verify(market: Market | Mapping[str, Any], result: Result | Mapping[str, Any
             for each in error.errors()
         ]
     return list(dict.fromkeys(find_problems(market, Result.model_validate(result))))
+
+
+def market_power(
+    market: Market | Mapping[str, Any],
+    result: Result | Mapping[str, Any] | None = None,
+    *,
+    time_limit_s: float = 60.0,
+) -> MarketPower:
+    """Find each provider's share of a market, and the periods that cannot do without it.
+
+    A provider is pivotal in a period if, without its offers, no awards at any price meet the
+    enforced frequency limits, the requirements' minimums and the demand for energy. In a period
+    that is short anyway, it is pivotal if the shortfall would be larger.
+
+    Args:
+        market: A `Market`, or its document as a dict.
+        result: Its result, for the shares of what is won and paid.
+        time_limit_s: The search for pivotal providers stops after about this many seconds. What it
+            has not proven by then is reported as undecided.
+
+    Returns:
+        The shares and the pivotal periods of each provider, with the market's `shortfall_exposure`.
+
+    Raises:
+        ValueError: The result has a period that the market lacks.
+        pydantic.ValidationError: A document is invalid.
+    """
+    from clearing.power.analysis import analyse_power
+
+    cleared = None if result is None else Result.model_validate(result)
+    return analyse_power(validate_market(market), cleared, time_limit_s)
 
 
 def carry(

@@ -26,6 +26,7 @@ else:
             ResponseOffer InertiaOffer LossReductionOffer
             GeneratorOffer RenewableOffer StorageOffer UnitResponse Rung ColdStart
             Result Award PeriodPrices Security RequirementOutcome MakeWhole Commitment SolverReport
+            market_power shortfall_exposure MarketPower ShortfallExposure
             Statement Settlement Comparison Charge
         """,
         "clearing.simulation": """

@@ -1,6 +1,6 @@
 """Split a market into independent subproblems, and build the optimisation model of each."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import groupby, pairwise
@@ -86,9 +86,10 @@ class Subproblem:
         rules = terms.rules.model_copy(update={"pricing": "relaxed"})
         return self._rebuild(terms.model_copy(update={"rules": rules}), self.sales.offers)
 
-    def without_provider(self, provider: str) -> "Subproblem":
+    def without_providers(self, providers: Collection[str]) -> "Subproblem":
         offers = self.sales.offers
-        return self._rebuild(self.horizon.terms, offers[offers.provider != provider])
+        is_gone = np.fromiter(map(set(providers).__contains__, offers.provider), bool, len(offers))
+        return self._rebuild(self.horizon.terms, offers[~is_gone])
 
     def _rebuild(self, terms: Terms, offers: OfferArrays) -> "Subproblem":
         old = self.horizon

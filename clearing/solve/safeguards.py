@@ -282,7 +282,7 @@ class SafeguardedSearch:
         return list(dict.fromkeys(sales.offers.provider[sales.offer[by_size]]))
 
     def _unmet_without(self, provider: str) -> Floats:
-        model = Model(self._model.subproblem.without_provider(provider))
+        model = Model(self._model.subproblem.without_providers([provider]))
         rivals = SafeguardedSearch(model, self.remaining_time(), self._cores, reserve=self._reserve)
         try:
             return rivals._unmet(rivals._rerun_without_bids(model.program).x)
