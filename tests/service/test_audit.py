@@ -60,7 +60,9 @@ def past(database_kind, tmp_path_factory):
             replies.append(operator.post("/v1/auctions", json=market(response("first", 1, 1))))
             ok(operator.patch(auction, json={"name": "Été"}))
             ok(operator.put(f"{auction}/requirements", content="id,max_mws\ncap,777"))
+            ok(operator.patch(auction, json={"products": {"dc": {}}}))
             for forecast in (
+                {"held_mw": {"dc": 444}},
                 {"inertia_mws": 3e5, "damping_mw_per_hz": 50, "demand_losses_mw": {"export": 0}},
                 {"damping_mw_per_hz": 0},  # A document leaves this out, as it is the default.
             ):
@@ -247,6 +249,7 @@ TAMPERINGS = {
     "DELETE FROM result_rows; DELETE FROM inputs; DELETE FROM clearings": "' is missing",
     "UPDATE auctions SET terms = replace(terms, ':777.0', ':778.0')": "terms have been changed",
     "UPDATE auctions SET terms = replace(terms, '300000', '200000')": "terms have been changed",
+    "UPDATE auctions SET terms = replace(terms, ':444.0', ':445.0')": "terms have been changed",
     "UPDATE auctions SET gate_closure = NULL": "gate closure has been changed",
     "UPDATE auctions SET state = 'open'": "its history leaves it 'cancelled'",
     "DELETE FROM exclusions": "the exclusion of all its offers is missing",

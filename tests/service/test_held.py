@@ -52,6 +52,12 @@ def test_it_is_forecast_tried_cleared_and_corrected(operator):
     assert bought(operator.items(f"{auction}/awards")) == [650, 900]
 
 
+def test_a_copy_for_another_day_says_that_it_relies_on_it(operator):
+    copy = ok(operator.post(f"{opened(operator)}/copies", json={"date": "2031-01-13"}))
+    assert held(operator, f"/v1/auctions/{copy['id']}") == [{"fast": 400}, None]
+    assert "it relies on the same held_mw" in str(copy["notices"])
+
+
 def test_a_held_product_stays_as_it_is_defined(operator):
     auction = opened(operator)
     for change in (None, {"delivery_time_s": 9}):

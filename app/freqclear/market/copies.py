@@ -101,6 +101,8 @@ def copy_auction(
         copy = replace(copy, clear_at_gate=bool(wanted.clear_at_gate))
     if source.clear_at_gate and not copy.clear_at_gate:
         notify("this copy does not clear by itself")
+    if date != source_date and any(any(each.held_mw.values()) for each in copy.terms.periods):
+        notify("it relies on the same held_mw; change that if less is held on this day")
 
     carried: dict[str, CarriedOffers] = {}
     if wanted.with_offers:
