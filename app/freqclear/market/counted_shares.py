@@ -11,7 +11,8 @@ from collections.abc import Mapping
 import sqlalchemy as sa
 
 from freqclear.db.schema import events, providers, usage
-from freqclear.market.qualification import Qualification
+from freqclear.market.order_book import OrderBook
+from freqclear.market.qualification import Qualification, read_qualification
 
 CountedShares = Mapping[str, float]
 """By provider. One that is counted in full is left out."""
@@ -21,10 +22,8 @@ _FIELD, _EVENT_FIELD = "counted_share", "counted_shares"
 
 def read_counted_shares(connection: sa.Connection, auction_id: str) -> CountedShares:
     """The shares that the auction was sealed with or, until then, its providers' present ones."""
-    sealing = sa.select(events.c.document).order_by(events.c.number).limit(1)
-    sealing = sealing.filter_by(auction=auction_id, provider=None, action="clearing_started")
-    if (document := connection.scalar(sealing)) is not None:
-        return dict(json.loads(document).get(_EVENT_FIELD, {}))
+    if (sealed := _read_sealed_shares(connection, auction_id)) is not None:
+        return sealed
     query = (
         sa.select(providers.c.name, providers.c.qualification)
         .join(usage, usage.c.provider == providers.c.name)
@@ -33,6 +32,21 @@ def read_counted_shares(connection: sa.Connection, auction_id: str) -> CountedSh
     rows = connection.execute(query.order_by(providers.c.name))
     shares = {name: Qualification.from_stored(stored).counted_share for name, stored in rows}
     return {name: share for name, share in shares.items() if share != 1}
+
+
+def read_counted_share(connection: sa.Connection, book: OrderBook, provider: str) -> float:
+    """The share at which one provider's offers in this book count, or would if it had any."""
+    sealed = None if book.is_standing else _read_sealed_shares(connection, book.owner_id)
+    if sealed is not None:
+        return sealed.get(provider, 1.0)
+    return read_qualification(connection, provider).counted_share
+
+
+def _read_sealed_shares(connection: sa.Connection, auction_id: str) -> CountedShares | None:
+    sealing = sa.select(events.c.document).order_by(events.c.number).limit(1)
+    sealing = sealing.filter_by(auction=auction_id, provider=None, action="clearing_started")
+    document = connection.scalar(sealing)
+    return None if document is None else dict(json.loads(document).get(_EVENT_FIELD, {}))
 
 
 def as_event_fields(shares: CountedShares) -> dict[str, object]:

@@ -21,7 +21,6 @@ from clearing.documents.base_offer import CapacityUnit
 from clearing.documents.offers import Offer, OfferProblem
 from clearing.documents.result import Award
 from freqclear.access.callers import SERVICE
-from freqclear.db.schema import providers
 from freqclear.files.errors import abbreviate_list, quoted
 from freqclear.market import exclusions, obligations
 from freqclear.market.auctions import Auction, lock_provider_caps, parse_terms
@@ -38,6 +37,7 @@ from freqclear.market.qualification import (
     list_counted,
     most_volumes,
     offer_to_blame,
+    read_qualification,
     sum_cap_totals,
 )
 
@@ -130,21 +130,23 @@ class OtherAuctions:
 
     def find_breaches(self, volumes: Volumes, before: Volumes | None = None) -> Iterator[Breach]:
         """The breaches of these volumes. One that is no larger than it was `before` may stand."""
-        timeline = _timeline_of(self._auction.terms_json)
         for (unit, period), volume in volumes.items():
             if before is not None and is_within_cap(volume, before.get((unit, period), 0.0)):
                 continue
-            start_s, end_s = timeline.spans_s[period]
-            # Other auctions' volumes can only rise as one of their periods starts.
-            starts_s = self._other_starts_s
-            within = starts_s[bisect_right(starts_s, start_s) : bisect_left(starts_s, end_s)]
-            moments_s, cap = [start_s, *within], self._qualification.cap_in(unit)
-            if cap is None:
-                others = [x for at_s in moments_s for x in self._withdrawn_at(unit, at_s)]
+            if (cap := self._qualification.cap_in(unit)) is None:
+                others = [
+                    x for at_s in self._moments_s(period) for x in self._withdrawn_at(unit, at_s)
+                ]
             else:
-                others = self._held_at_worst(unit, moments_s, volume, cap)
+                others = self._held_at_worst(unit, period, volume, cap)
             if others:
                 yield Breach(unit, period, volume, cap, others)
+
+    def _moments_s(self, period: str) -> list[float]:
+        """The period's start, and each later start of another auction's period within it."""
+        start_s, end_s = _timeline_of(self._auction.terms_json).spans_s[period]
+        starts_s = self._other_starts_s
+        return [start_s, *starts_s[bisect_right(starts_s, start_s) : bisect_left(starts_s, end_s)]]
 
     def _withdrawn_at(self, unit: CapacityUnit, at_s: float) -> list[tuple[Auction, float]]:
         return [
@@ -154,13 +156,12 @@ class OtherAuctions:
         ]
 
     def _held_at_worst(
-        self, unit: CapacityUnit, moments_s: list[float], volume: float, cap: float
+        self, unit: CapacityUnit, period: str, volume: float, cap: float
     ) -> list[tuple[Auction, float]]:
         """What the other auctions hold when that is most, or nothing if `volume` fits beside it."""
-        # Twins only lower the sum, and finding them takes queries, so first try without.
-        bound = max(sum(_volume_at(x, unit, at_s) for x in self._others) for at_s in moments_s)
-        if is_within_cap(volume + bound, cap):
+        if is_within_cap(volume + self._sum_of_peaks[unit], cap):
             return []
+        moments_s = self._moments_s(period)
         worst = max((self._held_at(unit, at_s) for at_s in moments_s), key=_total)
         return [] if is_within_cap(volume + _total(worst), cap) else worst
 
@@ -185,6 +186,17 @@ class OtherAuctions:
                     groups.append(own := [])
                 own.append(each)
         return groups
+
+    @cached_property
+    def _sum_of_peaks(self) -> dict[CapacityUnit, float]:
+        """A quick bound on what the others hold at once, which settles most checks."""
+        return {
+            unit: sum(
+                max((x for (own, _), x in each.volumes.items() if own == unit), default=0.0)
+                for each in self._others
+            )
+            for unit in CAP_FIELDS
+        }
 
     @cached_property
     def _other_starts_s(self) -> list[float]:
@@ -248,7 +260,7 @@ def exclude_double_sales(connection: sa.Connection, auction: Auction) -> None:
     Failing the clearing instead would let one provider's outage hold up everyone's auction.
     """
     for provider in obligations.list_providers_in_others(connection, auction):
-        qualification = _read_qualification(connection, provider)
+        qualification = read_qualification(connection, provider)
         if others := OtherAuctions(connection, auction, provider, qualification, only_sealed=True):
             volumes = obligations.read_obligation(connection, auction, provider).volumes
             if breaches := list(others.find_breaches(volumes)):
@@ -295,7 +307,7 @@ def explain_growth_in_breach(
 ) -> str | None:
     """How the provider's admitted offers are in breach, where they have grown since `before`."""
     lock_provider_caps(connection, provider)
-    others = OtherAuctions(connection, auction, provider, _read_qualification(connection, provider))
+    others = OtherAuctions(connection, auction, provider, read_qualification(connection, provider))
     volumes = obligations.read_obligation(connection, auction, provider).volumes
     return next((breach.message for breach in others.find_breaches(volumes, before)), None)
 
@@ -315,7 +327,7 @@ def explain_double_sale(
             won[row["provider"]].append(row["document"])
     is_correction = auction.state == "cleared"
     for provider, documents in sorted(won.items()):
-        qualification = _read_qualification(connection, provider)
+        qualification = read_qualification(connection, provider)
         if qualification.has_caps:
             lock_provider_caps(connection, provider)
         others = OtherAuctions(connection, auction, provider, qualification, only_sealed=True)
@@ -331,8 +343,3 @@ def explain_double_sale(
                     f"{breach.cause}. Exclude its offers, or change its qualification"
                 )
     return None
-
-
-def _read_qualification(connection: sa.Connection, provider: str) -> Qualification:
-    stored = connection.scalar(sa.select(providers.c.qualification).filter_by(name=provider))
-    return Qualification.from_stored(stored) if stored else Qualification()

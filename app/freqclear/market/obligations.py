@@ -32,6 +32,11 @@ class Obligation:
     """Each unit and period in which an outage has lowered what it won."""
 
 
+_HAS_OFFERS = sa.and_(
+    usage.c.auction == auctions.c.id,
+    usage.c.provider == sa.bindparam("name", type_=sa.Text),
+    usage.c.offers > 0,
+)
 _HAS_OUTAGE = sa.exists().where(
     outages.c.auction == usage.c.auction, outages.c.provider == usage.c.provider
 )
@@ -41,11 +46,13 @@ _IS_CLEARED_OR_CLEARING = sa.exists().where(
 # Submissions run this, so it is built once.
 _SELECT_OVERLAPPING = (
     sa.select(auctions, chains.c.hash)
-    .join(usage, usage.c.auction == auctions.c.id)
+    .join(usage, _HAS_OFFERS)
     .join(chains, (chains.c.auction == usage.c.auction) & (chains.c.provider == usage.c.provider))
-    .where(IS_OVERLAPPING, usage.c.provider == sa.bindparam("name"), usage.c.offers > 0)
+    .where(IS_OVERLAPPING)
     .where(sa.bindparam("with_open", type_=sa.Boolean) | _IS_CLEARED_OR_CLEARING)
 )
+IS_IN_OTHER_AUCTIONS = sa.exists().where(IS_OVERLAPPING, _HAS_OFFERS).correlate(None)
+"""Whether the provider `name` has offers in another auction, given `overlap_parameters`."""
 _SELECT_WITH_OUTAGES = _SELECT_OVERLAPPING.where(_HAS_OUTAGE)
 
 

@@ -36,6 +36,7 @@ from freqclear.market import size_limits
 from freqclear.market.auctions import Auction, lock_provider_caps
 from freqclear.market.double_selling import OtherAuctions
 from freqclear.market.history import ChainHead, ConcurrentChangeError, record_event
+from freqclear.market.obligations import IS_IN_OTHER_AUCTIONS
 from freqclear.market.offer_input import (
     SubmittedOffer,
     attach_faults,
@@ -56,6 +57,7 @@ from freqclear.market.order_book import (
     parse_offers,
     store_provider_changes,
 )
+from freqclear.market.overlaps import overlap_parameters
 from freqclear.market.providers import find_respelt_providers, reserve_provider_names
 from freqclear.market.qualification import (
     CapTotals,
@@ -78,10 +80,10 @@ _HAS_NAMESAKE = (
     _OWN_OFFER.where(schema.offers.c.id == sa.bindparam("id"))
     | _OWN_OFFER.where(schema.offers.c.id_key == sa.bindparam("id_key"))
 ).label("has_namesake")
-# One statement in place of four, as SQLAlchemy's work on each costs more than the database's.
+# One statement in place of five, as SQLAlchemy's work on each costs more than the database's.
 _SELECT_PROVIDER_STATE = (
     sa.select(*chains.c["position", "hash"], providers.c.qualification, *size_limits.USAGE_COLUMNS)
-    .add_columns(_HAS_NAMESAKE)
+    .add_columns(_HAS_NAMESAKE, IS_IN_OTHER_AUCTIONS.label("is_in_other_auctions"))
     .select_from(sa.select(sa.literal_column("1").label("one")).subquery())
     .outerjoin(chains, (chains.c.auction == _AUCTION) & (chains.c.provider == _PROVIDER))
     .outerjoin(providers, providers.c.name == _PROVIDER)
@@ -325,7 +327,7 @@ class _Checker:
     ) -> "_ProviderEdit":
         # The version is read before the offers, so that any change meanwhile is noticed.
         ids = [each.offer.id for each in submitted]
-        key = {"auction": self._auction.id, "name": provider}
+        key = overlap_parameters(self._auction) | {"name": provider}
         first = {"id": ids[0], "id_key": name_key(ids[0])} if ids else {"id": "", "id_key": ""}
         row = self._connection.execute(_SELECT_PROVIDER_STATE, key | first).one()
         version = ChainHead(self._auction.id, provider, row.position or 0, row.hash or "")
@@ -346,6 +348,7 @@ class _Checker:
             submitted=submitted,
             removed=amendment.pick_removed(candidates),
             keeps_nothing=keeps_nothing,
+            is_in_other_auctions=row.is_in_other_auctions and not self._is_trial,
             namesakes=index.find_namesakes(ids) if may_have_namesakes else {},
         )
 
@@ -416,7 +419,7 @@ class _Checker:
         """What the qualification refuses, in this auction or with those that overlap it."""
         offers, qualification = edit.new_offers, edit.qualification
         problems = list(qualification.problems(edit.terms, offers, after.totals))
-        if offers and not self._is_trial:
+        if offers and edit.is_in_other_auctions:
             others = OtherAuctions(self._connection, self._auction, edit.provider, qualification)
             problems += others.problems(offers, after.totals)
         return (edit.submitted[each.index].problem(each.field, each.message) for each in problems)
@@ -460,6 +463,8 @@ class _ProviderEdit:
     """The JSON of the offers that are replaced or withdrawn, by id."""
     keeps_nothing: bool
     """True if none of the provider's stored offers stay, so that none need be looked up."""
+    is_in_other_auctions: bool
+    """Whether the provider has offers in an auction that may overlap this one."""
     namesakes: dict[str, str]
     """The JSON of the stored offers that have the new ones' ids, in any spelling."""
 

@@ -17,7 +17,7 @@ from freqclear.market.delivery_days import find_overlaps, sorted_periods
 IS_OVERLAPPING = sa.and_(
     auctions.c.end_us > sa.bindparam("start_us"),
     auctions.c.start_us < sa.bindparam("end_us"),
-    auctions.c.id != sa.bindparam("auction"),
+    auctions.c.id != sa.bindparam("auction", type_=sa.Text),
     auctions.c.state != "cancelled",
 )
 """Picks the other auctions that may share time with one. It takes `overlap_parameters`."""

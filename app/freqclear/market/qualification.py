@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 from math import ceil
 from typing import Annotated, Any, Self
 
+import sqlalchemy as sa
 from pydantic import BeforeValidator, Field
 
 from clearing.documents.base_offer import (
@@ -24,6 +25,7 @@ from clearing.documents.offers import Offer, OfferKind, OfferProblem
 from clearing.documents.products import product_definition
 from clearing.documents.service_offers import ServiceOffer
 from clearing.documents.terms import Terms
+from freqclear.db.schema import providers
 
 Cap = Annotated[Number, Field(ge=0, le=1e12)]
 
@@ -207,6 +209,12 @@ class Qualification(Document):
                 f"full power comes {float(full_s):g} s after the fault, but the "
                 f"provider is qualified for {self.min_full_delivery_s:g} s or more",
             )
+
+
+def read_qualification(connection: sa.Connection, provider: str) -> Qualification:
+    """A name that is not registered has the default one."""
+    stored = connection.scalar(sa.select(providers.c.qualification).filter_by(name=provider))
+    return Qualification.from_stored(stored) if stored else Qualification()
 
 
 def _check_cap(

@@ -213,6 +213,9 @@ def _summarise(event: Event, subject: Json) -> str:
             return f"{document['name']}, {document['role']}"
         case "what_if_started":
             return str(document.get("name", ""))
+        case "clearing_started" if shares := document.get("counted_shares"):
+            counted = [f"{name} at {format_number(share)}" for name, share in shares.items()]
+            return f"Response counted: {abbreviate_list(counted)}"
         case "loss_removed":
             return str(document["loss"])
     return str(document.get("reason") or document.get("error") or "")
@@ -300,11 +303,12 @@ def _offer_texts(document: Json | None, currency: str) -> Texts:
     if document is None:
         return {}
     (offer,) = parse_offers([json.dumps(document)])
-    named_elsewhere = dict.fromkeys(("id", "provider", "response"))
+    named_elsewhere = dict.fromkeys(("id", "provider", "response", "counted_share"))
     per = price_unit(offer.kind, currency)
     texts = _texts(dict(offer) | named_elsewhere | {"periods": offer.periods or "all"}, "", per)
     for number, each in enumerate([] if isinstance(offer, ServiceOffer) else offer.responses, 1):
-        texts |= _texts(dict(each), f"Response {number}", price_unit("response", currency))
+        fields = dict(each) | named_elsewhere
+        texts |= _texts(fields, f"Response {number}", price_unit("response", currency))
     return texts
 
 

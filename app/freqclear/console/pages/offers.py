@@ -44,6 +44,7 @@ from freqclear.files.options import ReadOptions
 from freqclear.files.periods import PeriodIndex
 from freqclear.files.sheets import read_sheet
 from freqclear.market import exclusions, offer_input, receipts, standing_offers
+from freqclear.market.counted_shares import read_counted_share
 from freqclear.market.offer_checks import BookChange
 from freqclear.market.offer_warnings import warn_of_ineffective_offers
 from freqclear.market.open_book import readable_offers
@@ -224,6 +225,7 @@ def _render_list(
             notices = warn_of_ineffective_offers(owner, parse_offers(saved.items))
         whose = caller.provider or query.provider
         receipt = receipts.find_kept_receipt(connection, book.chain_auction, whose)
+        counted_share = read_counted_share(connection, book, whose) if whose else 1
         if book.is_standing:
             refusals = standing_offers.find_refused_days(connection, caller, schedule_id=owner.id)
             unchanged = standing_offers.find_unchanged_days(connection, caller, owner.id, provider)
@@ -238,6 +240,7 @@ def _render_list(
         offers=found.items,
         cursor=found.next_cursor,
         count=count,
+        counted_share=counted_share,
         search=query.search.strip(),
         write_periods=_period_writer(terms),
         kinds=_offer_kinds(terms),
