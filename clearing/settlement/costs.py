@@ -113,7 +113,7 @@ class Winners:
         return {
             head: [(member, weight / totals[head]) for member, weight in own]
             for head, own in weights.items()
-            if head in owed
+            if head in owed and totals[head]  # A loss far under a cent may underflow.
         }
 
     def _sum_volumes_with_cost(self) -> dict[str, dict[Bought, float]]:
@@ -141,4 +141,4 @@ def _weigh_family(family: Sequence[_Member]) -> Iterator[tuple[_Member, float]]:
     for period in filter(lost.__getitem__, lost):
         losers = [member for member in by_period[period] if member.lost > 0]
         total = fsum(member.lost for member in losers)
-        yield from ((member, scale * lost[period] * member.lost / total) for member in losers)
+        yield from ((member, scale * lost[period] * (member.lost / total)) for member in losers)
