@@ -250,6 +250,9 @@ TAMPERINGS = {
     "UPDATE auctions SET terms = replace(terms, ':777.0', ':778.0')": "terms have been changed",
     "UPDATE auctions SET terms = replace(terms, '300000', '200000')": "terms have been changed",
     "UPDATE auctions SET terms = replace(terms, ':444.0', ':445.0')": "terms have been changed",
+    "UPDATE auctions SET end_us = start_us": "its span of time",
+    """UPDATE events SET document = replace(document, '"input_sha256"', '"counted_shares": """
+    """{"co": 0.5}, "input_sha256"') WHERE action = 'clearing_started'""": "input is not the",
     "UPDATE auctions SET gate_closure = NULL": "gate closure has been changed",
     "UPDATE auctions SET state = 'open'": "its history leaves it 'cancelled'",
     "DELETE FROM exclusions": "the exclusion of all its offers is missing",
