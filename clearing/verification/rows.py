@@ -82,7 +82,7 @@ def _stated_by_offers(subproblem: Subproblem) -> dict[str, Objects]:
         "delivery_time_s": as_objects([ramp_s for _, ramp_s in times])[sales.good],
         "product": sales.product,
         "zone": offers.zone[sales.offer],
-        "counted_share": sales.counted_share,
+        "counted_share": sales.counted_share.astype(object),
     }
 
 

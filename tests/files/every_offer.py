@@ -1,5 +1,6 @@
 """A market whose offers set every field, and names that files are apt to change."""
 
+from tests.clearing.held_markets import with_shares
 from tests.clearing.markets import (
     demands,
     generator,
@@ -58,3 +59,6 @@ EVERY_FIELD = market(
     storage("pump", 50, 100, credible_loss=True),
     periods=demands(900, 1000, 1100, loss_mw=100),
 ) | {"zones": ["north", "south"], "products": {"fast": {"delay_s": 0.5, "delivery_time_s": 0.5}}}
+
+WITH_SHARES = with_shares(EVERY_FIELD, seed=0, shares=[0.85])
+"""Only a market file states these. A service takes them from its providers' qualifications."""

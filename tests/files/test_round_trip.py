@@ -17,7 +17,7 @@ from freqclear.files.export import render_table
 from freqclear.files.offers import offers_table
 from freqclear.files.periods import PeriodIndex
 from tests.clearing.markets import demands, inertia, market, renewable, response
-from tests.files.every_offer import AWKWARD_NAMES, EVERY_FIELD
+from tests.files.every_offer import AWKWARD_NAMES, EVERY_FIELD, WITH_SHARES
 from tests.files.reading import DAY, offers
 
 FORMS = pytest.mark.parametrize("form", ["csv", "xlsx"])
@@ -34,7 +34,7 @@ def assert_comes_back(document, form):
 
 
 def test_the_sample_sets_every_field_of_every_kind():
-    book = Market(**EVERY_FIELD).offers
+    book = Market(**WITH_SHARES).offers
     for model in union_members(Offer):
         own = (offer.model_dump(exclude_defaults=True) for offer in book if type(offer) is model)
         assert set().union(*own) == model.model_fields.keys() - {"full_delivery_s"}
@@ -43,6 +43,7 @@ def test_the_sample_sets_every_field_of_every_kind():
 @FORMS
 def test_every_field_comes_back(form):
     assert_comes_back(EVERY_FIELD, form)
+    assert_comes_back(WITH_SHARES, form)
 
 
 @FORMS
