@@ -3,7 +3,6 @@
 from copy import deepcopy
 
 import pytest
-from pytest import approx
 
 from clearing import Market, verify
 from tests.clearing.advised import MARKETS, is_kept
@@ -33,12 +32,12 @@ def bill(result):
 @pytest.mark.parametrize("formulation", ["convex", "conic", "intervals"])
 def test_a_weak_offer_sells_more_mw_at_its_share_of_the_price(formulation, pricing):
     result = cleared(case("delivery/derated"), formulation=formulation, pricing=pricing)
-    assert volumes(result) == approx({"sound": 600, "weak": 800})
-    assert paid(result) == approx({"sound": 10, "weak": 5}, rel=1e-5)
+    assert volumes(result) == pytest.approx({"sound": 600, "weak": 800})
+    assert paid(result) == pytest.approx({"sound": 10, "weak": 5}, rel=1e-5)
     assert [row.counted_share for row in result.awards] == [1, 0.5]
     # The public rows are those of one good, and say nothing of who counts for how much.
-    assert [each.price for each in result.prices[0].response] == [approx(10, rel=1e-5)]
-    assert result.security[0].response_mw == approx(1000)
+    assert [each.price for each in result.prices[0].response] == [pytest.approx(10, rel=1e-5)]
+    assert result.security[0].response_mw == pytest.approx(1000)
 
 
 def test_it_multiplies_its_products_share_for_security_alone():
@@ -72,7 +71,7 @@ def test_a_lump_is_made_whole_on_all_its_mw():
     result = cleared(auction(offers, need(min_mw=100)), price_guard=None)
     assert (paid(result), owed(result)) == ({"lump": 2, "rest": 4}, {"lump": 100 * (6 - 2)})
     uniform = cleared(auction(offers, need(min_mw=100)), pricing="uniform", price_guard=None)
-    assert (paid(uniform), owed(uniform)) == (approx({"lump": 6, "rest": 12}), {})
+    assert (paid(uniform), owed(uniform)) == (pytest.approx({"lump": 6, "rest": 12}), {})
 
 
 def test_a_tiny_share_cannot_get_a_sliver_past_the_price_guard():
@@ -81,7 +80,7 @@ def test_a_tiny_share_cannot_get_a_sliver_past_the_price_guard():
     rival = whole("rival", 100, 60, provider="rival")
     result = cleared(auction([*own, rival], need(min_mw=100, max_mw=100)))
     assert result.prices[0].guarded
-    assert result.prices[0].products["A"] == approx(60)
+    assert result.prices[0].products["A"] == pytest.approx(60)
 
 
 def test_a_share_of_0_counts_for_nothing():
@@ -113,8 +112,8 @@ def test_plant_gives_up_headroom_for_all_its_mw():
     offers = [each | {"aggregate": True} for each in offers]
     result = cleared(market(*offers, periods=demands(1000, loss_mw=100)))
     assert over_time(result, "cheap") + over_time(result, "cheap", "response") == [800, 200]
-    assert over_time(result, "cheap", "response", "price") == [approx(30 - 10)]
-    assert result.prices[0].response[0].price == approx((30 - 10) / 0.5)
+    assert over_time(result, "cheap", "response", "price") == [pytest.approx(30 - 10)]
+    assert result.prices[0].response[0].price == pytest.approx((30 - 10) / 0.5)
 
 
 @pytest.mark.parametrize(
@@ -142,7 +141,7 @@ def test_a_share_of_1_is_left_out_of_an_offers_json():
 def test_it_clears_as_a_smaller_and_dearer_offer(kind, seed):
     document = with_shares(MARKETS[kind](seed), seed, SHARES)
     ours, theirs = (cleared(x, mip_gap=0) for x in (document, shares_as_smaller_offers(document)))
-    assert (ours.cost, bill(ours)) == approx((theirs.cost, bill(theirs)), rel=1e-4, abs=1e-3)
+    assert (ours.cost, bill(ours)) == pytest.approx((theirs.cost, bill(theirs)), rel=1e-4, abs=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -154,4 +153,4 @@ def test_plant_clears_as_if_the_share_were_its_products(seed):
         restated["products"][f"k{number}"] = {name: each.pop(name) for name in names}
         each["product"] = f"k{number}"
     ours, theirs = (cleared(each, mip_gap=0) for each in (document, restated))
-    assert (ours.cost, bill(ours)) == approx((theirs.cost, bill(theirs)), rel=1e-4)
+    assert (ours.cost, bill(ours)) == pytest.approx((theirs.cost, bill(theirs)), rel=1e-4)

@@ -2,7 +2,6 @@
 
 import pytest
 from pydantic import ValidationError
-from pytest import approx
 
 from clearing import Market, verify
 from clearing.simulation import period_scenario, simulate
@@ -32,7 +31,9 @@ def with_held_mw(document, **held_mw):
 @pytest.mark.parametrize("formulation", ["convex", "conic", "intervals"])
 def test_only_what_is_missing_is_bought_and_paid(formulation):
     result = cleared(case("delivery/held"), formulation=formulation)
-    assert [(x.offer, x.volume, x.payment) for x in result.awards] == [("more", 600, approx(7200))]
+    assert [(x.offer, x.volume, x.payment) for x in result.awards] == [
+        ("more", 600, pytest.approx(7200))
+    ]
     assert [each.mw for each in result.security[0].response] == [1000]
 
     # 100 MW of a shape that nobody offers come at once, and leave 900 MW for a ramp of 10 s.
@@ -40,17 +41,19 @@ def test_only_what_is_missing_is_bought_and_paid(formulation):
     products = {"now": {"delivery_time_s": 0.001}, "slow": PRODUCTS["slow"]}
     offer = named("more", "slow", 2000, 3) | {"min_mw": 10}
     document = holding({"now": 100}, offer, products=products, inertia_mws=125_000)
-    assert volumes(cleared(document, formulation=formulation)) == {"more": approx(1012.5, 1e-4)}
+    assert volumes(cleared(document, formulation=formulation)) == {
+        "more": pytest.approx(1012.5, 1e-4)
+    }
 
 
 def test_a_fall_and_a_rise_each_count_their_own_and_are_simulated_with_it():
     offers = named("up", "slow", 2000, 1), named("down", "high", 2000, 2)
     held_mw, rise = {"slow": 200, "twin": 50, "high": 1000}, {"demand_losses_mw": {"export": 1000}}
     result = cleared(holding(held_mw, *offers, inertia_mws=125_000, **rise))
-    assert volumes(result) == approx({"up": 1250 - 250, "down": 1250 - 1000})
+    assert volumes(result) == pytest.approx({"up": 1250 - 250, "down": 1250 - 1000})
     for direction, worst_hz in (("up", 49.2), ("down", 50.8)):
         scenario = period_scenario(result.security[0], result.grid, direction=direction)
-        assert simulate(scenario).nadir_hz == approx(worst_hz, abs=1e-3)
+        assert simulate(scenario).nadir_hz == pytest.approx(worst_hz, abs=1e-3)
 
 
 def test_a_period_may_be_secure_on_what_is_held_alone():
@@ -68,7 +71,7 @@ def test_a_units_trip_takes_none_of_it():
 def test_held_relays_that_overshoot_are_absorbed_or_else_reported():
     # 1,500 MW of relays never back off, so 500 MW must be absorbed after a loss of 1,000 MW.
     calmed = cleared(holding({"relay": 1500}, named("a", "absorber", 2000, 7)))
-    assert (calmed.status, volumes(calmed)) == ("cleared", {"a": approx(500, 1e-3)})
+    assert (calmed.status, volumes(calmed)) == ("cleared", {"a": pytest.approx(500, 1e-3)})
     result = cleared(holding({"relay": 1500}, named("a", "absorber", 200, 7)))
     assert (result.status, result.security[0].secure) == ("shortfall", False)
     assert "The held_mw of 'relay' is too much in period 'p1'" in result.warnings[0]
@@ -135,7 +138,7 @@ def test_what_cannot_be_held_is_refused(held_mw, formulation, words):
 def test_it_saves_as_much_as_a_free_offer_would(kind, seed):
     document = with_held(MARKETS[kind](seed), seed)
     held, free = (cleared(each, mip_gap=0) for each in (document, held_as_free_offers(document)))
-    assert held.cost == approx(free.cost, rel=1e-5, abs=1e-3)
+    assert held.cost == pytest.approx(free.cost, rel=1e-5, abs=1e-3)
 
 
 @pytest.mark.slow
