@@ -4,10 +4,12 @@
 """
 
 from collections.abc import Mapping
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
+from clearing.delivery.outages import Outage
 from clearing.documents.energy_offers import (
     ColdStart,
     GeneratorOffer,
@@ -35,13 +37,14 @@ from clearing.documents.result import (
     SolverReport,
 )
 from clearing.documents.service_offers import InertiaOffer, LossReductionOffer, ResponseOffer
-from clearing.documents.terms import Grid, Rules
+from clearing.documents.terms import Grid, Performance, Rules
 from clearing.power.documents import MarketPower
 from clearing.power.exposure import ShortfallExposure, shortfall_exposure
 from clearing.settlement.comparison import Comparison, compare
 from clearing.settlement.statements import Settlement, Statement, settlement, statement
 
 __all__ = [
+    "Assessment",
     "Award",
     "Charge",
     "ClearingError",
@@ -50,6 +53,8 @@ __all__ = [
     "Comparison",
     "CurvePoint",
     "Day",
+    "DeliveryReport",
+    "FrequencyRecord",
     "GeneratorOffer",
     "Grid",
     "InertiaOffer",
@@ -57,6 +62,9 @@ __all__ = [
     "MakeWhole",
     "Market",
     "MarketPower",
+    "MeterReadings",
+    "Outage",
+    "Performance",
     "Period",
     "PeriodPrices",
     "Product",
@@ -77,6 +85,7 @@ __all__ = [
     "StorageOffer",
     "UnitResponse",
     "UntimedProduct",
+    "assess",
     "carry",
     "clear",
     "compare",
@@ -90,14 +99,20 @@ __all__ = [
 
 if TYPE_CHECKING:
     from clearing.constraints.frequency.cones import frequency_limits
+    from clearing.delivery.deductions import Assessment, DeliveryReport, assess
+    from clearing.delivery.readings import FrequencyRecord, MeterReadings
 else:
-    # `frequency_limits` loads at its first use, as cvxpy takes a second to import.
-    def __getattr__(name: str) -> object:
-        if name != "frequency_limits":
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from clearing.constraints.frequency.cones import frequency_limits
+    # These load at their first use, as cvxpy and NumPy are slow to import.
+    _MODULE_OF = {
+        "frequency_limits": "constraints.frequency.cones",
+        **dict.fromkeys(("Assessment", "DeliveryReport", "assess"), "delivery.deductions"),
+        **dict.fromkeys(("FrequencyRecord", "MeterReadings"), "delivery.readings"),
+    }
 
-        return frequency_limits
+    def __getattr__(name: str) -> object:
+        if name not in _MODULE_OF:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"clearing.{_MODULE_OF[name]}"), name)
 
 
 def clear(

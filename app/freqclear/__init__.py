@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from freqclear.files.forecasts import read_series as read_series
     from freqclear.files.offers import read_offers as read_offers
     from freqclear.files.options import ReadOptions as ReadOptions
+    from freqclear.files.readings import read_frequency as read_frequency
+    from freqclear.files.readings import read_meter as read_meter
     from freqclear.files.requirements import read_requirements as read_requirements
 else:
     # Each name loads at its first use, so that a command which needs none starts sooner.
@@ -28,6 +30,7 @@ else:
             Result Award PeriodPrices Security RequirementOutcome MakeWhole Commitment SolverReport
             market_power shortfall_exposure MarketPower ShortfallExposure
             Statement Settlement Comparison Charge
+            assess Performance FrequencyRecord MeterReadings Outage Assessment DeliveryReport
         """,
         "clearing.simulation": """
             simulate period_scenario fastest_ramp SimulationError
@@ -42,6 +45,7 @@ else:
         "freqclear.files.forecasts": "read_forecasts read_series",
         "freqclear.files.offers": "read_offers",
         "freqclear.files.options": "ReadOptions",
+        "freqclear.files.readings": "read_frequency read_meter",
         "freqclear.files.requirements": "read_requirements",
     }
     _MODULE_OF = {name: module for module, names in _NAMES.items() for name in names.split()}

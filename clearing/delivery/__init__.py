@@ -4,5 +4,5 @@
 
 `readings` holds recorded frequency and meter readings. From the frequency, `calls` finds what a
 product is asked for, and `band` what it may give. `assessment` scores a meter against that band,
-and `band_chart` thins both for a chart.
+and `band_chart` thins both for a chart. `deductions` puts scores and pay together, as `assess`.
 """

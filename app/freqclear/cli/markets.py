@@ -60,7 +60,7 @@ Provider = Annotated[
 ]
 
 
-def _with_table_flags(command: Callable[..., None]) -> Callable[..., None]:
+def with_table_flags(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command a flag for each of `ReadOptions`, which the HTTP API takes too.
 
     The flags that were given reach the command as its `options` parameter.
@@ -93,7 +93,7 @@ def _table_flag(name: str) -> inspect.Parameter:
 
 
 @commands.command()
-@_with_table_flags
+@with_table_flags
 @report_errors()
 def clear(
     market: MarketPath,
@@ -179,7 +179,7 @@ def _progress_bar() -> Iterator[OnProgress]:
 
 
 @commands.command()
-@_with_table_flags
+@with_table_flags
 @report_errors()
 def merge(
     market: MarketPath,
