@@ -1,5 +1,7 @@
 """A provider's caps hold across auctions that overlap in time, and withdrawn MW stay withdrawn."""
 
+import random
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 
@@ -53,6 +55,27 @@ def test_open_auctions_share_a_cap_at_every_moment_whatever_their_periods(operat
     provider.delete(f"{block}/offers/site")
     ok(operator.post(f"{halves}/cancellation"))
     ok(offer(provider, hours, 600, "early", periods=["p1"]))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_an_offer_is_refused_exactly_when_some_quarter_hour_would_be_over_the_cap(operator, seed):
+    draw, provider = random.Random(seed), operator.provider(max_mw=100)
+    quarters_of = {}
+    for length in (1, 2, 3, 8):
+        numbers = draw.sample(range(1, 1 + 24 // length), 2 + 8 // length)
+        auction = operator.auction(market(periods=[period(n, hours=length / 4) for n in numbers]))
+        quarters_of[auction] = {f"p{n}": range((n - 1) * length, n * length) for n in numbers}
+    offered_mw, statuses = Counter(), Counter()
+    for number in range(50):
+        auction, mw = draw.choice(list(quarters_of)), draw.randrange(5, 45, 5)
+        ids = draw.sample(sorted(quarters_of[auction]), draw.randint(1, 2))
+        added = Counter({quarter: mw for id in ids for quarter in quarters_of[auction][id]})
+        fits = max((offered_mw + added).values()) <= 100
+        reply = offer(provider, auction, mw, f"o{number}", periods=ids)
+        assert reply.status_code == (201 if fits else 422), reply.text
+        offered_mw.update(added if fits else ())
+        statuses[fits] += 1
+    assert min(statuses[True], statuses[False]) > 10
 
 
 def test_every_way_into_a_book_is_held_to_the_cap(operator):
