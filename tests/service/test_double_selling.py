@@ -2,11 +2,18 @@
 
 import random
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from freqclear.access.callers import OPERATOR
+from freqclear.db.database import Database, now
+from freqclear.market.auctions import find_auction
+from freqclear.market.history import ConcurrentChangeError
+from freqclear.market.offer_checks import Amendment, check_amendment
+from freqclear.market.offer_input import read_json_offers
+from freqclear.settings import Settings
 from tests.clearing.markets import demands, generator, inertia, market, period, response
 from tests.harness.clients import Client, ok, own, refused
 from tests.service import timetables
@@ -206,13 +213,30 @@ def test_a_standing_offer_stays_out_of_days_for_which_the_cap_is_used(operator):
     ok(operator.delete(schedule))
 
 
-def test_requests_at_once_cannot_each_take_the_same_capacity(operator):
-    auctions = [operator.auction() for _ in range(6)]
-    with ThreadPoolExecutor(len(auctions)) as pool:
-        for _ in range(5):
-            provider = operator.provider(max_mw=600)
-            sending = [pool.submit(offer, provider, each, 250) for each in auctions]
-            assert sorted(x.result().status_code for x in sending) == [201, 201, *[422] * 4]
+def test_two_changes_that_each_passed_their_check_are_not_both_stored(operator, api):
+    """The second is stored while the first has yet to commit, and so must wait for it."""
+    name, settings = operator.provider(max_mw=600).name, Settings()
+    database = Database(api.settings["database_url"])
+
+    def check(path):
+        offers = Amendment(
+            read_json_offers(response("site", 400, 1, provider=name), None, settings)
+        )
+        with database.reading() as connection:
+            auction = find_auction(connection, id_of(path))
+            return check_amendment(connection, OPERATOR, settings, auction, offers, now())
+
+    def store(change):
+        with database.writing() as connection:
+            change.store(connection, OPERATOR)
+
+    first, second = check(operator.auction()), check(operator.auction())
+    with ThreadPoolExecutor() as pool, database.writing() as connection:
+        first.store(connection, OPERATOR)
+        storing = pool.submit(store, second)
+        wait([storing], timeout=0.3)
+    assert isinstance(storing.exception(), ConcurrentChangeError)
+    database.engine.dispose()
 
 
 # Outages
@@ -246,6 +270,8 @@ def test_with_no_cap_nothing_is_sold_for_the_time_of_an_outage_in_either_order(o
     refused(offer(provider, second, 1, "after"), 422, "outage", id_of(first), "state its max_mw")
     ok(offer(provider, second, 300, "later", periods=["p2"]))
     ok(qualify(operator, provider, counted_share=0.9))  # The breach blocks no other change.
+    foreseen = ok(operator.post(f"{second}/what-ifs?wait=100"))["result"]["awards"]
+    assert {x["offer"] for x in foreseen} == {"plenty", "later"}
     operator.clear(second)
     assert won(provider, second) == {("later", "p2"): 300}
     assert [x["offer"] for x in provider.items(f"{second}/exclusions")] == ["before"]

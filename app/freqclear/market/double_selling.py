@@ -20,11 +20,13 @@ import sqlalchemy as sa
 from clearing.documents.base_offer import CapacityUnit
 from clearing.documents.offers import Offer, OfferProblem
 from clearing.documents.result import Award
+from clearing.documents.terms import Terms
 from freqclear.access.callers import SERVICE
 from freqclear.files.errors import abbreviate_list, quoted
 from freqclear.market import exclusions, obligations
 from freqclear.market.auctions import Auction, lock_provider_caps, parse_terms
 from freqclear.market.delivery_days import sorted_periods
+from freqclear.market.exclusions import Excluded
 from freqclear.market.obligations import Obligation
 from freqclear.market.order_book import OfferLinks
 from freqclear.market.overlaps import are_twins, find_twins
@@ -90,8 +92,8 @@ def _name(auction: Auction) -> str:
 class OtherAuctions:
     """One provider's obligations beside one auction, which its volumes there are checked against.
 
-    Its own twins do not count. `only_sealed` is for an auction that is clearing: those that have
-    yet to clear are left to be checked in their own turn, and all the rest count.
+    Its own twins do not count. With `only_sealed`, nor do the auctions that have yet to clear, as
+    each is checked in its own turn.
     """
 
     def __init__(
@@ -111,7 +113,9 @@ class OtherAuctions:
             only_with_outages=not qualification.has_caps,
             only_sealed=only_sealed,
         )
-        self._others = [x for x in found if only_sealed or not are_twins(auction, x.auction)]
+        # A correction can make twins of two auctions that have both cleared.
+        is_cleared = auction.state == "cleared"
+        self._others = [x for x in found if is_cleared or not are_twins(auction, x.auction)]
 
     def __bool__(self) -> bool:
         return bool(self._others)
@@ -251,22 +255,41 @@ def _volume_at(obligation: Obligation, unit: CapacityUnit, at_s: float) -> float
     return obligation.volumes.get((unit, period), 0.0)
 
 
-# After the gate. Hold the auction's lock.
+# Sealing a book, and publishing its result
 
 
 def exclude_double_sales(connection: sa.Connection, auction: Auction) -> None:
     """As a book is sealed, exclude offers that would sell again what a sealed auction holds.
 
-    Failing the clearing instead would let one provider's outage hold up everyone's auction.
+    Failing the clearing instead would let one provider's outage hold up everyone's auction. Hold
+    the auction's lock.
     """
+    for provider, reasons in _find_double_sales(connection, auction):
+        exclusions.add_exclusions(connection, SERVICE, auction.id, provider, reasons)
+
+
+def foresee_market_json(
+    connection: sa.Connection, auction: Auction, terms: Terms, excluded: Excluded | None = None
+) -> bytes:
+    """`market_json`, less the offers that sealing the book now would exclude."""
+    excluded = exclusions.read_excluded(connection, auction.id) if excluded is None else excluded
+    if auction.state in ("open", "closed"):
+        found = _find_double_sales(connection, auction)
+        excluded = excluded | {(provider, id) for provider, ids in found for id in ids}
+    return exclusions.market_json(connection, auction.id, terms, excluded)
+
+
+def _find_double_sales(
+    connection: sa.Connection, auction: Auction
+) -> Iterator[tuple[str, dict[str, str]]]:
+    """Each provider that is in breach, with the reason to exclude each of some of its offers."""
     for provider in obligations.list_providers_in_others(connection, auction):
         qualification = read_qualification(connection, provider)
         if others := OtherAuctions(connection, auction, provider, qualification, only_sealed=True):
             volumes = obligations.read_obligation(connection, auction, provider).volumes
             if breaches := list(others.find_breaches(volumes)):
                 offers = exclusions.read_admitted_offers(connection, auction.id, provider)
-                reasons = _pick_offers_to_exclude(auction, offers, breaches)
-                exclusions.add_exclusions(connection, SERVICE, auction.id, provider, reasons)
+                yield provider, _pick_offers_to_exclude(auction, offers, breaches)
 
 
 def _pick_offers_to_exclude(

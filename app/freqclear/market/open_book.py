@@ -15,7 +15,7 @@ from freqclear.access.callers import Caller
 from freqclear.db.schema import auctions
 from freqclear.errors import RequestError
 from freqclear.market.auctions import Auction, find_auction
-from freqclear.market.exclusions import market_json
+from freqclear.market.double_selling import foresee_market_json
 from freqclear.market.order_book import OrderBook
 from freqclear.market.results import ResultView
 
@@ -43,7 +43,7 @@ def readable_market(connection: sa.Connection, caller: Caller, auction_id: str) 
     if not _is_public(connection, auction_id):
         caller.require_operator()
     auction = find_auction(connection, auction_id).seen_by(caller)
-    return market_json(connection, auction.id, auction.terms)
+    return foresee_market_json(connection, auction, auction.terms)
 
 
 def _is_public(connection: sa.Connection, auction_id: str) -> bool:

@@ -23,7 +23,8 @@ from freqclear.market.changes import compare_terms
 from freqclear.market.clearings.corrections import OffersToExclude
 from freqclear.market.clearings.queue import enqueue_clearing
 from freqclear.market.clearings.records import ClearingSummary, Details, published_clearing
-from freqclear.market.exclusions import Excluded, NamedOffers, market_json
+from freqclear.market.double_selling import foresee_market_json
+from freqclear.market.exclusions import Excluded, NamedOffers
 from freqclear.market.forecasts import apply_forecast_changes, warn_of_new_losses
 from freqclear.market.gate import IS_UNFINISHED
 from freqclear.market.results import ResultView
@@ -79,7 +80,7 @@ def queue_what_if(
         changes=changes,
         excluded=[each.with_reason("Only in this what-if") for each in what_if.exclude] or None,
     )
-    market = market_json(connection, auction.id, terms, excluded)
+    market = foresee_market_json(connection, auction, terms, excluded)
     asked = what_if.model_dump(exclude_defaults=True, exclude={"name", "exclude"})
     return enqueue_clearing(
         connection, caller, "what_if_started", auction, terms, market, details, **asked
@@ -127,7 +128,7 @@ def _find_baseline(
     """The id of a clearing of the same book with nothing changed, which it may have to queue."""
     if published := published_clearing(connection, auction.id):
         return published.id
-    market = market_json(connection, auction.id, auction.terms)
+    market = foresee_market_json(connection, auction, auction.terms)
     same = sa.select(clearings.c.id).where(clearings.c.state != "failed")
     same = same.filter_by(auction=auction.id, input_sha256=sha256(market).hexdigest())
     found: str | None = connection.scalar(same.order_by(clearings.c.number).limit(1))
