@@ -55,10 +55,15 @@ class Series(BaseModel):
     | `target`, `limit` | dashed steps in black, and a dashed line in red |
     | `band` | a pale red area, to mark periods |
     | `dots` | points alone |
+    | `floor`, `ceiling` | in the console, two edges with a shade between them |
+    | `stripe` | in the console, a pale red area of the whole height, wherever its value is 1 |
     """
 
     label: str
-    style: Literal["line", "step", "layer", "blocks", "target", "limit", "band", "dots"]
+    style: (
+        Literal["line", "step", "layer", "blocks", "target", "limit", "band", "dots"]
+        | Literal["floor", "ceiling", "stripe"]
+    )
     points: list[Point]
 
 

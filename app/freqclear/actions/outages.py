@@ -5,11 +5,12 @@ from contextlib import suppress
 from freqclear.db.failures import OUTAGES
 from freqclear.files.errors import FileError
 from freqclear.market import auctions, top_ups
+from freqclear.market.assessments import refresh_scores
 from freqclear.web.calls import Call
 
 
 def update_open_top_ups(call: Call, auction_id: str) -> None:
-    """Let each open top-up show what stands now. Call it once the outage has been committed.
+    """Let each open top-up and each score show what stands now, once the outage has committed.
 
     A failure here must not undo or hide the outage. The gate does the same again, and reports one.
     """
@@ -21,3 +22,4 @@ def update_open_top_ups(call: Call, auction_id: str) -> None:
             with suppress(FileError), database.writing() as connection:
                 if (top_up := auctions.lock_auction(connection, id)).state == "open":
                     top_ups.update_standing(connection, top_up)
+    refresh_scores(database, auction_id)

@@ -4,6 +4,7 @@ The names of route functions and of models are in the OpenAPI document, from whi
 generated, so they must not change.
 """
 
+from freqclear.api.assessments import assessment_routes
 from freqclear.api.auctions import auction_routes, requirement_routes
 from freqclear.api.clearings import clearing_routes
 from freqclear.api.monitoring import health_routes, history_routes
@@ -21,6 +22,7 @@ ROUTERS = (
     requirement_routes,
     result_routes,
     outage_routes,
+    assessment_routes,
     span_routes,
     schedule_routes,
     provider_routes,

@@ -1,5 +1,6 @@
 """A client for a running service. The names in `__all__` are public, and the modules are not."""
 
+from freqclear.client.assessing import AssessmentMethods
 from freqclear.client.errors import (
     ChangedError,
     ConflictError,
@@ -46,6 +47,7 @@ class Client(
     ClearingMethods,
     ReportingMethods,
     OutageMethods,
+    AssessmentMethods,
     ScheduleMethods,
     RegistrationMethods,
 ):

@@ -168,6 +168,15 @@ def encode_body(source: Source, list_name: str | None = None) -> Body:
     return encode_json({list_name: documents} if is_bare else documents)
 
 
+def encode_readings(source: "str | PathLike[str] | bytes | DataFrame") -> Body:
+    """Encode readings. A table has too many rows for `_to_csv`, and no text to escape."""
+    if not _is_table(source):
+        return encode_body(source)
+    has_times = "time" not in source and source.index.dtype.kind == "M"
+    text = source.to_csv(index=has_times, index_label="time" if has_times else None)
+    return Body(text.encode(), "text/csv", {"decimal": "point"})
+
+
 def encode_json(document: object) -> Body:
     return Body(to_json(_to_plain(document)), "application/json")
 

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime, tzinfo
-from typing import Any
+from typing import Any, cast
 
 from pydantic import BaseModel
 
 from clearing.documents.periods import load_time_zone
-from clearing.documents.terms import Grid, Rules, Terms
+from clearing.documents.terms import Grid, Performance, Rules, Terms
 from clearing.report.labels import utc_offset
 from freqclear.console.inputs import Input, input_text, inputs_of
 from freqclear.files.json_documents import validate
@@ -36,6 +36,14 @@ SUGGESTED_GRID = {
 _LOSSES = Input("losses_mw", "pairs", example="nuclear=1800, link=1400")
 _PRICE_GUARD = Input("price_guard", "number")
 _HELD_LABEL = "held already"
+_PERFORMANCE = Input(
+    "performance",
+    "pairs",
+    f"Write yes to deduct for failed delivery, or change any of {input_text(dict(Performance()))}.",
+    default="no",
+    custom_label="assess delivery",
+    example="tolerance=0.03",
+)
 # Where an input differs from the one that its document's field would give.
 _OVERRIDES: dict[str, dict[str, Any]] = {
     "publish_book": {"custom_label": PUBLISH_BOOK.custom_label, "help": PUBLISH_BOOK.help},
@@ -71,8 +79,18 @@ def terms_inputs(day: type[BaseModel] | None = None) -> list[Input]:
     return [
         *_nested_inputs("grid", Grid),
         *(_nested_inputs("periods", day) if day else ()),
-        *_nested_inputs("rules", Rules),
+        *(each for each in _nested_inputs("rules", Rules) if each.group == "rules"),
+        replace(_PERFORMANCE, parser=_parse_performance).in_group("rules"),
     ]
+
+
+def _parse_performance(text: str) -> object:
+    if text.lower() in ("no", "none"):
+        return None
+    usual = dict(Performance())
+    return (
+        usual if text.lower() == "yes" else usual | cast(dict[str, Any], _PERFORMANCE.parse(text))
+    )
 
 
 def timing_inputs() -> list[Input]:
@@ -158,6 +176,7 @@ def rule_inputs(terms: Terms) -> dict[str, Input]:
     return {
         each.name: replace(each, default=input_text(getattr(terms.rules, each.name)), help="")
         for each in inputs_of(Rules)
+        if not each.group
     }
 
 

@@ -22,6 +22,7 @@ from clearing.documents.upgrade import STORED
 from freqclear.access.callers import key_id_of
 from freqclear.db import schema
 from freqclear.db.database import Database, DatabaseError
+from freqclear.market.assessment_audit import AUDITED_TABLES, check_assessment
 from freqclear.market.auctions import Auction
 from freqclear.market.counted_shares import read_counted_shares
 from freqclear.market.exclusions import (
@@ -111,7 +112,7 @@ def _begin_snapshot(connection: sa.Connection) -> None:
 def _list_chains(connection: sa.Connection) -> set[tuple[str, str]]:
     """The auction and provider of every stored chain, and of every chain that a row implies."""
     tables = schema.chains, schema.events, schema.offers, schema.exclusions, schema.outages
-    queries = [sa.select(table.c.auction, table.c.provider).distinct() for table in tables]
+    queries = [sa.select(x.c.auction, x.c.provider).distinct() for x in (*tables, *AUDITED_TABLES)]
     queries.append(sa.select(schema.auctions.c.id, sa.null()))
     queries.append(sa.select(schema.clearings.c.auction, sa.null()).distinct())
     queries.append(sa.select(sa.null(), schema.providers.c.name))
@@ -148,6 +149,8 @@ def _check_chain(
             if hashes.get(position := witness.head.position) != witness.head.hash:
                 fault = "differs" if position in hashes else "is missing"
                 yield f"{witness.source} vouches for event {position}, which {fault}"
+        if head.auction:
+            yield from check_assessment(connection, head.auction, head.provider, events)
         if head.auction and head.provider:
             yield from _check_offers(connection, head, events)
             yield from _check_exclusions(connection, head, events)

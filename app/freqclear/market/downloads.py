@@ -4,7 +4,7 @@ Each table's own columns are defined in `clearing.report.tables`.
 Every row is read through a `ResultView`, so a file holds only what its caller may see.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,11 +12,13 @@ import sqlalchemy as sa
 
 from clearing.documents.periods import Period
 from clearing.documents.result import MakeWhole, PeriodPrices, Result
+from clearing.report.labels import code_label
 from clearing.report.tables import (
     AWARDS,
     PRICES,
     SECURITY,
     Cell,
+    Row,
     Table,
     TableDefinition,
     has_make_whole_rows,
@@ -40,11 +42,12 @@ from freqclear.access.callers import Caller
 from freqclear.access.throttling import check_visitor_rows, with_checkpoints
 from freqclear.db.paging import PageRequest
 from freqclear.files.export import Format
+from freqclear.market.assessments import Assessor, ScoredPeriod
 from freqclear.market.auctions import Auction
 from freqclear.market.delivery_days import delivery_date, delivery_dates
 from freqclear.market.result_summaries import read_outcomes
 from freqclear.market.results import Filter, ResultView
-from freqclear.market.statements import Account
+from freqclear.market.statements import Account, read_statements
 from freqclear.market.time_spans import Span, read_results_in_span
 
 _ORIGIN_COLUMNS = "start", "end", "auction", "auction_name", "date", "currency", "clearing"
@@ -79,7 +82,7 @@ def table_download(
 
 
 def awards_download(result: ResultView, **filters: Filter) -> Table:
-    """Return the awards and the make-whole amounts, which fall due with the last period."""
+    """Return the awards, the make-whole amounts, and what outages and failures take off them."""
     provider, offer = filters.get("provider"), filters.get("offer")
     awards = result.awards(**filters)
     owed = result.parsed(MakeWhole, "make_whole", provider=provider)
@@ -92,7 +95,30 @@ def awards_download(result: ResultView, **filters: Filter) -> Table:
         winners = result.awards(provider=provider, won=True)
         whole = partial_result(awards=winners, make_whole=owed)
     table = AWARDS.file_table(listed, amount=statement_amounts(listed, whole))
+    table.rows.extend(Table.with_columns("", table.columns, _lowering_rows(result, filters)).rows)
     return _with_origin(table, result, list(result.periods.values())[-1:])
+
+
+def _lowering_rows(result: ResultView, filters: Mapping[str, Filter]) -> Iterator[Row]:
+    """The `outage` and `deduction` lines that the caller may see, even of a public book."""
+    caller, named = result.caller, filters.get("provider")
+    provider = str(named) if named else caller.provider
+    if filters.get("won") is False or not caller.acts_for(provider or ""):
+        return
+    if not Assessor(result, provider).may_lower_pay:
+        return
+    for paid in read_statements(result, provider):
+        for line in paid.lines:
+            own = {"offer": line.offer, "period": line.period, "kind": line.adjusts}
+            if line.adjusts and all(filters.get(name) in (None, own[name]) for name in own):
+                explanation = f"What the statement takes off its {code_label(line.adjusts)}."
+                more = {"provider": paid.provider, "payment": float(line.amount)}
+                yield dict(line) | more | {"explanation": explanation}
+
+
+def assessments_download(result: ResultView, rows: Iterable[ScoredPeriod]) -> Table:
+    columns = list(dict.fromkeys(["provider", *ScoredPeriod.model_fields]))
+    return _with_origin(Table.with_columns("assessments", columns, map(dict, rows)), result)
 
 
 def statement_download(account: Account[Statement]) -> Table:

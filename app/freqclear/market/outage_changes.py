@@ -17,6 +17,7 @@ from freqclear.db.database import new_id, now
 from freqclear.db.schema import outages, result_rows
 from freqclear.errors import RequestError
 from freqclear.files.errors import abbreviate_list, quoted
+from freqclear.market.assessment_corrections import note_change
 from freqclear.market.auctions import lock_auction
 from freqclear.market.delivery_days import sorted_periods
 from freqclear.market.exclusions import NamedOffers, Reason, require_offered
@@ -54,6 +55,7 @@ def declare_outage(
     _require_clear_target(new, [award for award in won if award.period in period_ids])
     if not caller.is_operator:
         _require_room(result, provider)
+    note_change(connection, caller, auction, [provider], "outage", new.reason)
 
     stated = {"provider": provider, "periods": list(period_ids), "reason": new.reason or ""}
     outage = DeclaredOutage(**dict(new) | stated, id=new_id(), declared_at=declared_at)
@@ -77,10 +79,12 @@ def take_back_outage(
 ) -> DeclaredOutage:
     """Remove an outage that was a mistake. The history keeps it, and the operator's reason."""
     auction = lock_auction(connection, auction_id)
-    removal = outages.delete().filter_by(auction=auction.id, id=outage_id)
-    if (stored := connection.scalar(removal.returning(outages.c.document))) is None:
+    key = {"auction": auction.id, "id": outage_id}
+    if (stored := connection.scalar(sa.select(outages.c.document).filter_by(**key))) is None:
         raise RequestError("not-found", f"the auction has no outage {quoted(outage_id)}")
     outage = DeclaredOutage.model_validate_json(stored)
+    note_change(connection, caller, auction, [outage.provider], "outage", reason)
+    connection.execute(outages.delete().filter_by(**key))
     record_event(
         connection,
         caller,

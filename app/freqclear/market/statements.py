@@ -13,13 +13,11 @@ from typing import Generic, TypeVar
 import sqlalchemy as sa
 
 from clearing.documents.periods import Period
-from clearing.documents.result import Award, MakeWhole
 from clearing.settlement.statements import (
     Adjustment,
     AuctionTotal,
     Settlement,
     Statement,
-    all_statements,
     changed_lines,
     changed_totals,
     settlement_from_totals,
@@ -27,6 +25,7 @@ from clearing.settlement.statements import (
 )
 from freqclear.access.callers import Caller
 from freqclear.errors import RequestError
+from freqclear.market.assessments import Assessor, Version
 from freqclear.market.results import ResultView
 from freqclear.market.time_spans import Span, read_results_in_span
 
@@ -42,7 +41,7 @@ class Account(Generic[Paid]):
     """In time order."""
     paid: Paid
     first_paid: Paid
-    """What was first published, before any correction."""
+    """What would be paid with no correction."""
 
     def total(self) -> AuctionTotal:
         return AuctionTotal(
@@ -53,6 +52,7 @@ class Account(Generic[Paid]):
             payments=self.paid.payments,
             make_whole=self.paid.make_whole,
             total=self.paid.total,
+            provisional=self.paid.provisional,
         )
 
 
@@ -60,24 +60,32 @@ def build_statement(
     result: ResultView, named_provider: str | None, period_ids: Set[str] | None = None
 ) -> Account[Statement]:
     provider = result.caller.choose_provider(named_provider)
-    versions = [
-        next(_read_statements(each, provider, period_ids), statement_from_lines(provider, []))
-        for each in result.versions
+    assessor = Assessor(result, provider)
+    paid = [
+        next(_statements_of(assessor, each, period_ids), statement_from_lines(provider, []))
+        for each in assessor.versions
     ]
-    changes = [{"lines": changed_lines(old.lines, new.lines)} for old, new in pairwise(versions)]
-    return _build_account(result, period_ids, versions, changes)
+    changes = [{"lines": changed_lines(old.lines, new.lines)} for old, new in pairwise(paid)]
+    return _build_account(assessor, period_ids, paid, changes)
 
 
 def build_settlement(result: ResultView, period_ids: Set[str] | None = None) -> Account[Settlement]:
     result.caller.require_operator()
-    versions = [
-        settlement_from_totals(_read_statements(each, None, period_ids)) for each in result.versions
+    assessor = Assessor(result)
+    paid = [
+        settlement_from_totals(_statements_of(assessor, each, period_ids))
+        for each in assessor.versions
     ]
     changes = [
-        {"providers": changed_totals(old.providers, new.providers)}
-        for old, new in pairwise(versions)
+        {"providers": changed_totals(old.providers, new.providers)} for old, new in pairwise(paid)
     ]
-    return _build_account(result, period_ids, versions, changes)
+    return _build_account(assessor, period_ids, paid, changes)
+
+
+def read_statements(result: ResultView, provider: str | None = None) -> Iterator[Statement]:
+    """What is paid now, after outages and deductions: to one provider, or all the caller sees."""
+    assessor = Assessor(result, provider)
+    return _statements_of(assessor, assessor.versions[-1], None)
 
 
 def build_span_statements(
@@ -141,51 +149,56 @@ def _join_accounts(whole: Paid, accounts: Sequence[Account[Paid]]) -> Paid:
     return whole
 
 
-def _read_statements(
-    result: ResultView, provider: str | None, period_ids: Set[str] | None
+def _statements_of(
+    assessor: Assessor, version: Version, period_ids: Set[str] | None
 ) -> Iterator[Statement]:
-    """One provider's statement or everyone's, with the lines that fall due in these periods."""
-    awards = result.parsed(Award, "awards", provider=provider, won=True)
-    owed = result.parsed(MakeWhole, "make_whole", provider=provider)
-    periods = result.periods
+    """Each provider's statement, with the lines that fall due in these periods."""
+    periods = assessor.result.periods
     # Make-whole is for all of an offer's periods together, so it falls due with the last of all.
     last = next(reversed(periods))
-    for whole in all_statements(awards, owed):
+    for earnings in assessor.earnings(version):
         lines = []
-        for line in whole.lines:
+        for line in earnings.statement.lines:
             due = periods[line.period or last]
             if period_ids is None or due.id in period_ids:
-                line.start, line.end, line.auction = due.start, due.end, result.auction.id
+                line.start, line.end, line.auction = due.start, due.end, assessor.auction.id
                 lines.append(line)
         if lines:
-            yield statement_from_lines(whole.provider, lines)
+            yield statement_from_lines(earnings.statement.provider, lines)
 
 
 def _build_account(
-    result: ResultView,
+    assessor: Assessor,
     period_ids: Set[str] | None,
-    versions: Sequence[Paid],
+    paid: Sequence[Paid],
     changes: Sequence[Mapping[str, object]],
 ) -> Account[Paid]:
-    """`versions` are what each version of the result paid, and `changes` lie between them."""
+    """`paid` is what each of the assessor's versions paid, and `changes` lie between them."""
+    result = assessor.result
     corrections = [
         Adjustment(
             auction=result.auction.id,
-            clearing=corrected.clearing_id,
-            replaces=corrected.row.replaces,
-            reason=corrected.row.reason,
-            corrected_at=corrected.row.finished_at,
+            clearing=version.result.clearing_id,
             earlier_total=old.total,
             total=new.total,
             difference=new.total - old.total,
+            **_describe_cause(version),
             **changed,
         )
-        for corrected, (old, new), changed in zip(
-            result.versions[1:], pairwise(versions), changes, strict=True
+        for version, (old, new), changed in zip(
+            assessor.versions[1:], pairwise(paid), changes, strict=True
         )
     ]
     fields = {"currency": result.auction.terms.currency, "corrections": corrections}
     periods = [
         each for each in result.periods.values() if period_ids is None or each.id in period_ids
     ]
-    return Account(result, periods, versions[-1].model_copy(update=fields), versions[0])
+    return Account(result, periods, paid[-1].model_copy(update=fields), paid[0])
+
+
+def _describe_cause(version: Version) -> dict[str, object]:
+    if cause := version.cause:
+        own = cause.model_dump(include={"subject", "reason", "corrected_at"})
+        return own | {"replaces": cause.clearing}
+    row = version.result.row
+    return {"replaces": row.replaces, "reason": row.reason, "corrected_at": row.finished_at}

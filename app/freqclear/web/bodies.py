@@ -21,10 +21,10 @@ from freqclear.access.in_flight import ClientConnection, InFlightRequest
 from freqclear.access.throttling import check_document_size
 from freqclear.errors import RequestError
 from freqclear.files.decoding import is_encoding, unpack
-from freqclear.files.errors import MAX_FILE_BYTES, FileError, FileProblem
+from freqclear.files.errors import MAX_FILE_BYTES, MAX_READINGS_BYTES, FileError, FileProblem
 from freqclear.files.json_documents import read_json, validate
 from freqclear.files.options import ReadOptions
-from freqclear.web.calls import Call, KeyScheme, frequent_call, service_of
+from freqclear.web.calls import Call, KeyScheme, frequent_call, has_readings, service_of
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -80,13 +80,25 @@ class Upload:
         return valid
 
 
-def with_size_limit(request: Request, max_bytes: int = MAX_FILE_BYTES) -> Request:
-    """Wrap a request so that reading more than `max_bytes` of its body is refused."""
+async def _expect_readings(request: Request) -> None:
+    request.state.has_readings = True
+
+
+TakesReadings = Depends(_expect_readings)
+"""Lets a route take a file of readings, which has its own limit and its own queue.
+
+Put it in the route's `dependencies`, to run before the body is read.
+"""
+
+
+def with_size_limit(request: Request, max_bytes: int | None = None) -> Request:
+    """Wrap a request so that reading more than `max_bytes`, or its route's limit, is refused."""
+    limit = max_bytes or (MAX_READINGS_BYTES if has_readings(request) else MAX_FILE_BYTES)
     size_so_far = 0
 
     def check(size: int) -> None:
-        if size > max_bytes:
-            raise RequestError("too-large", f"the body is over the limit of {max_bytes:,} bytes")
+        if size > limit:
+            raise RequestError("too-large", f"the body is over the limit of {limit:,} bytes")
 
     async def receive() -> Message:
         nonlocal size_so_far
@@ -104,10 +116,13 @@ async def load_upload(request: Request, file: UploadFile) -> AsyncIterator[Uploa
     """Read a received file into memory. Large files take turns, but a slow sender holds none."""
     await file.seek(0)
     start, media_type = await file.read(SMALL_BYTES), (file.content_type or "").lower()
-    if len(start) < SMALL_BYTES and not start.startswith(_PACKED):
+    service = service_of(request)
+    # Even a few readings are scored against a whole day's frequency.
+    if len(start) < SMALL_BYTES and not start.startswith(_PACKED) and not has_readings(request):
         yield Upload(start, media_type)
         return
-    async with service_of(request).uploads.turn(request.state.identity):
+    queue = service.readings if has_readings(request) else service.uploads
+    async with queue.turn(request.state.identity):
         await file.seek(0)
         yield Upload(await file.read(), media_type)
 

@@ -82,6 +82,11 @@ def route_path(request: Request) -> str:
     return str(request.scope["path"]).removeprefix(prefix_of(request))
 
 
+def has_readings(request: Request) -> bool:
+    """Return whether the request's route has `bodies.TakesReadings`."""
+    return "has_readings" in request.scope["state"]
+
+
 def changes_nothing(endpoint: T) -> T:
     """Let auditors and viewers call a route that is not a GET. Put this under the route."""
     _CHANGE_NOTHING.add(endpoint)
@@ -184,8 +189,10 @@ class Call:
 def _require_one_value_each(request: Request) -> None:
     """Refuse a parameter with two values, of which FastAPI would keep the last."""
     query = request.query_params
+    # Several offers may be behind one meter.
+    repeatable = _REPEATABLE | {"offer"} if has_readings(request) else _REPEATABLE
     for name, value in query.multi_items():
-        if value != query[name] and name not in _REPEATABLE:
+        if value != query[name] and name not in repeatable:
             message = f"is given twice, as {quoted(value)} and as {quoted(query[name])}"
             raise RequestError.at(name[:100], message)
 

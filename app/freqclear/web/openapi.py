@@ -65,6 +65,12 @@ def describe_request(
     return {"parameters": parameters, "requestBody": {"required": True, "content": content}}
 
 
+def describe_file_request(options: type[BaseModel]) -> dict[str, Any]:
+    """Return the `openapi_extra` of a route whose body is only ever CSV or xlsx."""
+    content = _TABLES | {"multipart/form-data": {"schema": _FORM}}
+    return describe_request(table=options) | {"requestBody": {"required": True, "content": content}}
+
+
 def build_openapi(app: FastAPI, examples_file: Traversable) -> dict[str, Any]:
     """Return the application's OpenAPI document. `examples_file` has examples by operation id."""
     document = get_openapi(

@@ -4,6 +4,7 @@
 
 const PALETTE = ["#0d6b73", "#e08a1e", "#4c6fc4", "#9b59a8", "#5b9a3c", "#c4566f", "#3aa6b9", "#86724f"];
 const LIMIT = "#ad2520";
+const BAND = "#e0a84e";
 const INK = "#16252e";
 const LEAST_TICK_GAP_PX = 64;
 const figure = new Intl.NumberFormat("en-GB", { maximumSignificantDigits: 6 });
@@ -24,12 +25,16 @@ function dataset(series, index, all) {
     target: { stepped: true, borderColor: INK, backgroundColor: INK, borderDash: [6, 4], borderWidth: 1.5 },
     limit: { borderColor: LIMIT, backgroundColor: LIMIT, borderDash: [6, 4], borderWidth: 1.5 },
     band: { stepped: true, fill: "origin", backgroundColor: `${LIMIT}20`, borderWidth: 0, order: 2 },
+    floor: { borderColor: BAND, backgroundColor: BAND, borderWidth: 1, order: 1 },
+    ceiling: { fill: "-1", borderColor: BAND, backgroundColor: `${BAND}55`, borderWidth: 1, order: 1 },
+    stripe: { yAxisID: "height", fill: "start", borderColor: LIMIT, backgroundColor: `${LIMIT}30`, borderWidth: 8, borderCapStyle: "square", order: 2 },
     dots: { showLine: false, pointRadius: 4.5, borderColor: INK, backgroundColor: INK, order: -1 },
   };
   return {
     label: series.label,
     data: series.points.map(([x, y]) => ({ x, y })),
     stack: `alone ${index}`,
+    yAxisID: "y",
     borderColor: colour,
     backgroundColor: colour,
     borderWidth: 2.25 + 3 * Math.min(twins.length, 3),
@@ -73,7 +78,7 @@ function draw(canvas) {
       locale: "en-GB",
       maintainAspectRatio: false,
       interaction: { mode: "nearest", intersect: false },
-      scales: { x, y: { ...axis(chart.y_label), stacked, beginAtZero: chart.from_zero, grace: "4%", ticks: { callback: (y) => figure.format(y) } } },
+      scales: { x, height: { axis: "y", display: false, min: 0, max: 1 }, y: { ...axis(chart.y_label), stacked, beginAtZero: chart.from_zero, grace: "4%", ticks: { callback: (y) => figure.format(y) } } },
       plugins: {
         legend: {
           display: chart.always_has_legend || chart.series.length > 1,

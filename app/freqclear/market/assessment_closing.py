@@ -1,0 +1,74 @@
+"""Closing an auction's assessment of delivery, which makes its statements final."""
+
+import sqlalchemy as sa
+
+from clearing.documents.fields import Document, Flag
+from freqclear.access.callers import SERVICE, Caller
+from freqclear.db.database import now
+from freqclear.db.schema import closed_assessments
+from freqclear.errors import RequestError
+from freqclear.files.errors import abbreviate_list
+from freqclear.market import auctions, readings
+from freqclear.market.assessments import Assessor, require_assessed
+from freqclear.market.auctions import Auction
+from freqclear.market.history import record_event
+from freqclear.market.reading_uploads import list_response_providers
+from freqclear.market.readings import GRID
+from freqclear.market.results import ResultView
+
+
+class Closing(Document):
+    """The operator's request to close an assessment."""
+
+    accept_missing_frequency: Flag = False
+    """Close it although the record of frequency has gaps. That time is then paid unjudged."""
+
+
+def find_unrecorded_periods(assessor: Assessor) -> list[str]:
+    """The periods with response to judge, of which the operator's record leaves some time out."""
+    lacking = {row.period for row in assessor.rows() if row.unrecorded_s}
+    return [each for each in assessor.result.periods if each in lacking]
+
+
+def close_assessment(
+    connection: sa.Connection, caller: Caller, auction_id: str, closing: Closing
+) -> None:
+    """Close it, unless it is closed. Call `refresh_scores` first, so that this scores nothing."""
+    auction = auctions.lock_auction(connection, auction_id)
+    assessor = Assessor(ResultView.published(connection, caller.require_operator(), auction_id))
+    require_assessed(auction)
+    if assessor.is_closed:
+        return
+    frequency = readings.find_frequency(connection, auction)
+    if frequency is None and now() < auction.summary().end:
+        message = "the auction's periods have not ended, and it has no record of frequency"
+        raise RequestError("conflict", message)
+    unrecorded = find_unrecorded_periods(assessor)
+    if unrecorded and not closing.accept_missing_frequency:
+        message = (
+            f"the record of frequency leaves out time in {abbreviate_list(unrecorded)}, which "
+            "would be paid unjudged; upload the whole record, or set accept_missing_frequency"
+        )
+        raise RequestError("conflict", message)
+    if frequency:
+        _keep_frequency(connection, auction, frequency)
+    closed_at = now()
+    connection.execute(closed_assessments.insert(), {"auction": auction_id, "closed_at": closed_at})
+    for provider in (None, *list_response_providers(assessor.result)):
+        record_event(
+            connection,
+            caller,
+            "assessment_closed",
+            None if provider else {"unrecorded": unrecorded},
+            auction=auction_id,
+            provider=provider,
+            at=closed_at,
+        )
+
+
+def _keep_frequency(connection: sa.Connection, auction: Auction, digest: str) -> None:
+    """Copy a record that a top-up has borrowed, as its first auction's may yet be replaced."""
+    if not readings.read_meters(connection, auction.id, GRID):
+        summary = readings.read_summary(connection, auction, GRID, digest)
+        data = readings.read_data(connection, auction, GRID, digest)
+        readings.store_recording(connection, SERVICE, auction.id, GRID, summary, data)

@@ -1,0 +1,276 @@
+"""What an auction's awards have earned: their outages and scores, and the statements that follow.
+
+Until the operator closes the assessment, a score is provisional and missing readings are pending.
+After that, missing readings are no delivery. A period with no record of frequency is never held
+against a provider.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from decimal import Decimal
+from functools import cached_property
+
+import sqlalchemy as sa
+
+from clearing.delivery.assessment import Score, is_assessed
+from clearing.delivery.band_chart import DeliveryBand, delivery_band
+from clearing.delivery.outages import standing_volumes
+from clearing.delivery.pay import Delivered, pay_for_delivery
+from clearing.documents.offer_columns import OfferColumns
+from clearing.documents.result import Award, MakeWhole
+from clearing.settlement.statements import AssessmentState, Statement, statement
+from freqclear.access.callers import OPERATOR
+from freqclear.db.database import Database
+from freqclear.db.failures import OUTAGES
+from freqclear.db.paging import Page, PageRequest, cursor_key, page_of
+from freqclear.db.schema import auctions as auction_rows
+from freqclear.errors import RequestError
+from freqclear.market import auctions
+from freqclear.market.assessment_corrections import Cause, read_corrections
+from freqclear.market.auctions import Auction
+from freqclear.market.order_book import OrderBook, parse_offers
+from freqclear.market.readings import Evidence, read_closing_time, read_evidence
+from freqclear.market.results import ResultView
+from freqclear.market.scores import MeteredAwards, NewScores, Scorer, group_by_meter, store_scores
+
+
+class ScoredPeriod(Score):
+    """How the response behind one meter was delivered in one period, and what that costs."""
+
+    provider: str
+    """Whose response it is."""
+    start: datetime
+    """When the period starts."""
+    end: datetime
+    """When it ends."""
+    standing_mw: float
+    """What these offers held, after outages."""
+    deduction: float
+    """What is taken off their payments, in whole cents. Make-whole falls in proportion too."""
+    assessment: AssessmentState
+    """As on the statement. While it is `pending`, the factor is 1 and there is no error."""
+
+    @property
+    def order(self) -> tuple[str, str, str, str]:
+        """Its place in a list: by provider, then in time order, then by meter."""
+        return self.provider, self.start.astimezone(UTC).isoformat(), self.offers[0], self.status
+
+
+@dataclass(frozen=True)
+class Version:
+    """What was paid at one time: a result, and each provider's evidence."""
+
+    result: ResultView
+    evidence: Mapping[str, Evidence]
+    cause: Cause | None = None
+    """The correction of the assessment that gave it. None if the result itself is what is new."""
+
+
+@dataclass(frozen=True)
+class Earnings:
+    """One provider's part of a `Version`."""
+
+    statement: Statement
+    delivered: list[Delivered]
+    scores: list[tuple[MeteredAwards, Score]]
+
+
+def require_assessed(auction: Auction) -> Auction:
+    if auction.terms.rules.performance is None:
+        message = "the auction does not assess delivery, as its rules have no performance"
+        raise RequestError("conflict", message)
+    return auction
+
+
+class Assessor:
+    """Works out what a result's awards earned, for one provider or for all that the caller sees."""
+
+    def __init__(self, result: ResultView, provider: str | None = None) -> None:
+        caller = result.caller
+        if provider is not None or not caller.is_operator:
+            provider = caller.choose_provider(provider)
+        self.result, self.provider = result, provider
+        self.auction, self._connection = result.auction, result.connection
+        self.scorer = Scorer(result.connection, result.auction, provider)
+        self._winners: dict[str, dict[str, tuple[list[Award], list[MakeWhole]]]] = {}
+
+    @cached_property
+    def assesses(self) -> bool:
+        return self.auction.terms.rules.performance is not None and not self.result.row.indicative
+
+    @cached_property
+    def is_closed(self) -> bool:
+        return self.assesses and read_closing_time(self._connection, self.auction.id) is not None
+
+    @property
+    def may_lower_pay(self) -> bool:
+        """False if every statement is simply as cleared, which is quick to find out."""
+        return self.assesses or any(x.outages for x in self.versions[-1].evidence.values())
+
+    @cached_property
+    def versions(self) -> list[Version]:
+        """Oldest first. They are found by undoing each correction, from the present evidence."""
+        if self.result.row.indicative:
+            return [Version(self.result, defaultdict(Evidence))]
+        connection, provider = self._connection, self.provider
+        evidence = read_evidence(connection, self.auction, provider)
+        corrections = (
+            read_corrections(connection, self.auction.id, provider) if self.is_closed else []
+        )
+        known = {each.clearing_id for each in self.result.versions}
+        while corrections and corrections[-1].cause.clearing not in known:
+            evidence = evidence | corrections.pop().before  # It came after the result was replaced.
+        versions = []
+        for result in reversed(self.result.versions):
+            while corrections and corrections[-1].cause.clearing == result.clearing_id:
+                versions.append(Version(result, evidence, corrections[-1].cause))
+                evidence = evidence | corrections.pop().before
+            versions.append(Version(result, evidence))
+        return versions[::-1]
+
+    def winners(self, result: ResultView) -> dict[str, tuple[list[Award], list[MakeWhole]]]:
+        """Each provider's winning awards and make-whole amounts in one version of the result."""
+        if result.clearing_id not in self._winners:
+            rows: dict[str, tuple[list[Award], list[MakeWhole]]] = defaultdict(lambda: ([], []))
+            for award in result.parsed(Award, "awards", provider=self.provider, won=True):
+                rows[award.provider][0].append(award)
+            for owed in result.parsed(MakeWhole, "make_whole", provider=self.provider):
+                rows[owed.provider][1].append(owed)
+            self._winners[result.clearing_id] = dict(sorted(rows.items()))
+        return self._winners[result.clearing_id]
+
+    def earnings(self, version: Version | None = None) -> Iterator[Earnings]:
+        """Each provider's, by name. The latest version is the default."""
+        version = version or self.versions[-1]
+        for provider, (awards, owed) in self.winners(version.result).items():
+            cleared, evidence = statement(provider, awards, owed), version.evidence[provider]
+            if not (self.assesses or evidence.outages):
+                yield Earnings(cleared, [], [])
+                continue
+            scores = [
+                (metered, self._as_it_counts(score))
+                for metered in (group_by_meter(awards, evidence) if self.assesses else ())
+                for score in self.scorer.scores(metered)
+            ]
+            delivered = list(self._deliveries(awards, evidence, [score for _, score in scores]))
+            is_lowered = owed and not all(each.is_in_full for each in delivered)
+            offers = self._read_offers(provider) if is_lowered else None
+            yield Earnings(pay_for_delivery(cleared, delivered, offers), delivered, scores)
+
+    def rows(self) -> Iterator[ScoredPeriod]:
+        """A row for each meter and period, by provider and then in time order."""
+        periods = self.result.periods
+        for earnings in self.earnings():
+            lines, rows = earnings.statement.lines, []
+            deducted: dict[object, Decimal] = defaultdict(Decimal)
+            for line in (each for each in lines if each.kind == "deduction"):
+                deducted[line.offer, line.period, True] -= line.amount
+            held: dict[object, float] = defaultdict(float)
+            for award, standing, *_ in earnings.delivered:
+                if award.kind == "response":
+                    held[award.offer, award.period, self._is_assessed(award)] += standing
+            for metered, score in earnings.scores:
+                keys = [(x, score.period, score.status != "not_assessed") for x in score.offers]
+                rows.append(
+                    ScoredPeriod(
+                        **dict(score),
+                        provider=metered.provider,
+                        start=periods[score.period].start,
+                        end=periods[score.period].end,
+                        standing_mw=round(sum(held[key] for key in keys), 9),
+                        deduction=float(sum(deducted[key] for key in keys)),
+                        assessment=self._state_of(score),
+                    )
+                )
+            yield from sorted(rows, key=lambda row: row.order)
+
+    def find_row(self, offer: str, period: str) -> ScoredPeriod:
+        """The score of the meter that one of its provider's offers is behind."""
+        for row in self.rows():
+            if row.period == period and offer in row.offers and row.status != "not_assessed":
+                return row
+        raise RequestError("not-found", f"offer {offer!r} has nothing to assess in {period!r}")
+
+    def trace(self, row: ScoredPeriod, between: tuple[datetime, datetime]) -> DeliveryBand | None:
+        """Trace the delivery and the band behind a score. None if no frequency is recorded."""
+        awards, _ = self.winners(self.result)[row.provider]
+        meters = group_by_meter(awards, self.versions[-1].evidence[row.provider])
+        own = next(x for x in meters if row.offers[0] in (each.offer for each in x.awards))
+        frequency, readings = self.scorer.records(own)
+        judged = self.auction.terms, own.awards, own.standing_mw, frequency, readings
+        return delivery_band(*judged, row.period, between=between)
+
+    def score(self, version: Version) -> None:
+        """Work out a version's scores, so that `scorer.new` has any that are not stored."""
+        for provider, (awards, _) in self.winners(version.result).items():
+            for metered in group_by_meter(awards, version.evidence[provider]):
+                self.scorer.scores(metered)
+
+    def _as_it_counts(self, score: Score) -> Score:
+        is_pending = score.status == "no_readings" and not self.is_closed
+        return score.model_copy(update={"error": None, "factor": 1.0}) if is_pending else score
+
+    def _state_of(self, score: Score) -> AssessmentState:
+        if score.status == "not_assessed" or (self.is_closed and score.status == "no_frequency"):
+            return "not assessed"
+        if self.is_closed:
+            return "final"
+        return "provisional" if score.status == "scored" else "pending"
+
+    def _is_assessed(self, award: Award) -> bool:
+        return is_assessed(self.auction.terms, award)
+
+    def _deliveries(
+        self, awards: list[Award], evidence: Evidence, scores: list[Score]
+    ) -> Iterator[Delivered]:
+        judged = [each for each in scores if each.status != "not_assessed"]
+        score_of = {(offer, each.period): each for each in judged for offer in each.offers}
+        for award, standing in zip(awards, standing_volumes(awards, evidence.outages), strict=True):
+            if not self._is_assessed(award):
+                yield Delivered(award, standing, 1.0, "not assessed" if self.assesses else None)
+            elif standing and (score := score_of.get((award.offer, award.period))):
+                yield Delivered(award, standing, score.factor, self._state_of(score))
+            else:
+                yield Delivered(award, standing)
+
+    def _read_offers(self, provider: str) -> OfferColumns:
+        book = OrderBook.of_auction(self.auction.id)
+        return OfferColumns.of(
+            parse_offers(book.read_documents(self._connection, provider).values())
+        )
+
+
+def page_of_scores(rows: Iterable[ScoredPeriod], wanted: PageRequest) -> Page[ScoredPeriod]:
+    after = cursor_key(wanted, str, str, str, str)
+    return page_of((row for row in rows if row.order > after), wanted, lambda row: row.order)
+
+
+def refresh_scores(database: Database, auction_id: str, provider: str | None = None) -> None:
+    """Store the scores that a change has made new, in an auction and in its top-ups.
+
+    Call it after the change has committed. Statements are right without it, only slower to read,
+    so it gives up quietly if the database is unavailable or the readings are replaced meanwhile.
+    """
+    with suppress(RequestError, *OUTAGES):
+        with database.reading() as connection:
+            new = dict(_score_related_auctions(connection, auction_id, provider))
+        for each, scores in new.items():
+            with database.writing() as connection:
+                auctions.lock_auction(connection, each)
+                store_scores(connection, each, scores)
+
+
+def _score_related_auctions(
+    connection: sa.Connection, auction_id: str, provider: str | None
+) -> Iterator[tuple[str, NewScores]]:
+    row = auction_rows.c
+    query = sa.select(row.id).where((row.id == auction_id) | (row.top_up_of == auction_id))
+    for each in connection.scalars(query.where(row.state == "cleared")).all():
+        assessor = Assessor(ResultView.published(connection, OPERATOR, each), provider)
+        for version in assessor.versions if assessor.assesses else ():
+            assessor.score(version)
+        if any(assessor.scorer.new.values()):
+            yield each, assessor.scorer.new
