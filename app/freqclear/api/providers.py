@@ -8,6 +8,7 @@ from freqclear.access.callers import Role
 from freqclear.market import providers
 from freqclear.market.providers import IssuedKey, Key, NewKey, NewProvider, Provider, ProviderKey
 from freqclear.market.qualification import Qualification
+from freqclear.market.share_suggestions import ShareSuggestion, suggest_share
 from freqclear.web.bodies import Body
 from freqclear.web.calls import Keyed, Operator
 from freqclear.web.openapi import describe_request
@@ -41,6 +42,14 @@ def list_providers(call: Operator, wanted: Paging) -> Response:
         return page_reply(call.request, providers.list_providers(connection, call.caller, wanted))
 
 
+# It must come before the next route, whose name could take the whole path.
+@provider_routes.get("/{name:path}/suggested-share", response_model=ShareSuggestion)
+def suggest_counted_share(call: Keyed, name: Name) -> Response:
+    """From its closed assessments, with the evidence. A provider sees only its own."""
+    with call.reading() as connection:
+        return reply(suggest_share(connection, call.caller, name))
+
+
 @provider_routes.get("/{name:path}", response_model=Provider)
 def get_provider(call: Keyed, name: Name) -> Response:
     """A provider sees only itself."""
@@ -54,7 +63,7 @@ def get_provider(call: Keyed, name: Name) -> Response:
     openapi_extra=describe_request(Qualification, retry=True, match=True),
 )
 def qualify_provider(call: Operator, name: Name, body: Body) -> Response:
-    """409 if an offer in an open auction would be beyond the new limits."""
+    """409 if offers in open auctions would be beyond the new limits, alone or together."""
     qualification = body.document(Qualification)
 
     def store(connection: sa.Connection) -> Response:

@@ -122,6 +122,20 @@ class RegistrationMethods(Connection):
         path = url_path("providers", name, "qualification")
         return self._write("PUT", path, encode_json(qualification), if_match=if_match)
 
+    def suggested_share(self, name: str) -> Reply:
+        """Read the `counted_share` that a provider's closed assessments suggest.
+
+        It changes nothing. To apply it, put it in the qualification with `qualify_provider`.
+
+        Args:
+            name: The provider's name. A provider may give only its own.
+
+        Returns:
+            Its present `counted_share`, the `suggested_share` or None if it has no record, an
+            `explanation`, and the MWh and the mean factor in each of the `auctions` behind it.
+        """
+        return self._get(url_path("providers", name, "suggested-share"))
+
     def rotate_provider_key(self, name: str) -> Reply:
         """Replace a provider's shared key. The old one stops working at once.
 

@@ -21,6 +21,7 @@ from freqclear.files.json_documents import validate
 from freqclear.market import providers
 from freqclear.market.providers import IssuedKey, NewKey, NewProvider, Provider, ProviderKey
 from freqclear.market.qualification import PERMISSIONS, Qualification
+from freqclear.market.share_suggestions import suggest_share
 from freqclear.web.calls import Call
 
 routes = APIRouter()
@@ -53,6 +54,8 @@ def show_provider(call: SignedIn, name: Name) -> Response:
 
 @routes.post("/provider")
 def qualify_provider(call: Operator, name: Name, post: Posted) -> Response:
+    if post.action == "apply_share":
+        return _apply_share(call, name, post)
     form = _qualification_form().bind(post.fields)
     with form.catch_errors():
         limits: dict[str, object] = {
@@ -68,6 +71,21 @@ def qualify_provider(call: Operator, name: Name, post: Posted) -> Response:
             providers.qualify_provider(connection, call.caller, name, qualification)
         return redirect("/provider", name=name, done="saved")
     return _render_provider(call, name, form=form)
+
+
+def _apply_share(call: Call, name: str, post: Posted) -> Response:
+    """Store the share that the page suggested, and keep the rest of the qualification."""
+    form = _share_form().bind(post.fields)
+    with form.catch_errors():
+        with call.writing() as connection:
+            current = providers.find_provider(connection, call.caller, name, lock=True)
+            edit_conflicts.require_no_new_events(
+                connection, call.caller, _limits_subject(name), form
+            )
+            changed = validate(Qualification, current.qualification.model_dump() | form.parse())
+            providers.qualify_provider(connection, call.caller, name, changed)
+        return redirect("/provider", name=name, done="saved")
+    return _render_provider(call, name, share_form=form)
 
 
 @routes.post("/provider/key")
@@ -89,6 +107,14 @@ def change_shared_key(call: Operator, name: Name, post: Posted) -> Response:
 
 def _key_subject(name: str) -> Subject:
     return Subject(("key_rotated", "key_revoked"), provider=name)
+
+
+def _limits_subject(name: str) -> Subject:
+    return Subject(("provider_qualified",), provider=name)
+
+
+def _share_form() -> Form:
+    return Form([Input("counted_share", "number", required=True)])
 
 
 def _name_form() -> Form:
@@ -128,11 +154,14 @@ def _render_provider(call: Call, name: str, **refused: Form) -> Response:
         forms = {
             "form": _stored_qualification_form(found, may_edit=may_edit),
             "key_form": Form(),
+            "share_form": _share_form(),
         } | refused
-        limits = Subject(("provider_qualified",), provider=name)
-        edit_conflicts.take_snapshot(connection, call.caller, limits, forms["form"])
+        for each in (forms["form"], forms["share_form"]):
+            edit_conflicts.take_snapshot(connection, call.caller, _limits_subject(name), each)
         edit_conflicts.take_snapshot(connection, call.caller, _key_subject(name), forms["key_form"])
-    return render(call.request, "provider", provider=found, may_edit=may_edit, **forms)
+        suggestion = suggest_share(connection, call.caller, name)
+    values = {"provider": found, "may_edit": may_edit, "suggestion": suggestion}
+    return render(call.request, "provider", **values, **forms)
 
 
 def _stored_qualification_form(provider: Provider, *, may_edit: bool) -> Form:

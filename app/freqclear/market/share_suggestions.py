@@ -1,0 +1,135 @@
+"""The `counted_share` that a provider's record of delivery suggests.
+
+It is the mean of the provider's factors in closed assessments, weighted by the MWh that stood. So
+many small awards cannot hide a large one that failed, and readings that were never sent count as no
+delivery. The lower of that mean and the latest days' is taken, so a fall shows at once.
+"""
+
+import datetime as dt
+from collections import defaultdict
+from collections.abc import Sequence
+from math import floor
+
+import sqlalchemy as sa
+
+from clearing.documents.fields import Document
+from freqclear.access.callers import Caller
+from freqclear.db.schema import auctions, clearings, closed_assessments, result_rows
+from freqclear.market.auctions import PUBLISHED
+from freqclear.market.delivery_record import AssessedAward, delivery_record
+from freqclear.market.providers import Provider, find_provider
+
+RECORD_DAYS, RECENT_DAYS = 90, 7
+# A rise must rest on as many MWh as this many hours at the provider's whole cap.
+_HOURS_AT_CAP_TO_RISE = 24
+
+
+class AssessedAuction(Document):
+    """A provider's delivery in one auction whose assessment is closed."""
+
+    auction: str
+    """The auction's id."""
+    start: dt.datetime
+    """When the first of its assessed awards began."""
+    held_mwh: float
+    """The MW that stood after outages, times their hours."""
+    withdrawn_mwh: float
+    """What its outages took off its awards. That counts neither for nor against it."""
+    factor: float | None
+    """The mean of its factors, weighted by MWh. `null` if nothing stood."""
+
+
+class ShareSuggestion(Document):
+    """What a provider's record says of its `counted_share`. It changes nothing by itself."""
+
+    provider: str
+    counted_share: float
+    """What its qualification has now."""
+    suggested_share: float | None
+    """Rounded down to 0.01. `null` if no closed assessment has judged its delivery."""
+    explanation: str
+    """How the suggestion follows from the record."""
+    auctions: list[AssessedAuction]
+    """The evidence, latest first: the 90 days that end with its last assessed award."""
+
+
+def suggest_share(connection: sa.Connection, caller: Caller, name: str) -> ShareSuggestion:
+    """A provider may ask only about itself."""
+    provider = find_provider(connection, caller, name)
+    return suggest_from_record(provider, _read_latest_record(connection, name))
+
+
+def _read_latest_record(connection: sa.Connection, provider: str) -> list[AssessedAward]:
+    """The days count back from its last award and not from today, so waiting clears no record."""
+    won = result_rows.select().filter_by(
+        part="awards", provider=provider, kind="response", won=True
+    )
+    ends = (
+        clearings.select()
+        .filter_by(**PUBLISHED)
+        .where(won.where(result_rows.c.clearing == clearings.c.id).exists())
+        .join(closed_assessments, closed_assessments.c.auction == clearings.c.auction)
+        .join(auctions, auctions.c.id == clearings.c.auction)
+    )
+    end_us = connection.scalar(ends.with_only_columns(sa.func.max(auctions.c.end_us)))
+    if end_us is None:
+        return []
+    since = dt.datetime.fromtimestamp(end_us / 1e6, dt.UTC) - dt.timedelta(days=RECORD_DAYS)
+    return delivery_record(connection, provider, since=since)
+
+
+def suggest_from_record(provider: Provider, record: Sequence[AssessedAward]) -> ShareSuggestion:
+    """Make the suggestion from a provider's assessed awards, which are in time order."""
+    by_auction = defaultdict(list)
+    for award in record:
+        by_auction[award.auction].append(award)
+    share, explanation = _choose_share(provider, [each for each in record if each.standing_mwh])
+    return ShareSuggestion(
+        provider=provider.name,
+        counted_share=provider.qualification.counted_share,
+        suggested_share=share,
+        explanation=explanation,
+        auctions=[
+            AssessedAuction(
+                auction=auction_id,
+                start=awards[0].start,
+                held_mwh=_held_mwh(awards),
+                withdrawn_mwh=sum(each.awarded_mwh - each.standing_mwh for each in awards),
+                factor=_mean_factor(awards) if _held_mwh(awards) else None,
+            )
+            for auction_id, awards in reversed(by_auction.items())
+        ],
+    )
+
+
+def _choose_share(provider: Provider, held: list[AssessedAward]) -> tuple[float | None, str]:
+    if not held:
+        return None, "No closed assessment has judged its delivery yet."
+    days = sorted({_day_of(each) for each in held})
+    overall = _mean_factor(held)
+    recent = _mean_factor([each for each in held if _day_of(each) in days[-RECENT_DAYS:]])
+    explanation = (
+        f"It held {_held_mwh(held):,.10g} MWh on {len(days)} day{'s' * (len(days) > 1)}, "
+        f"with a mean factor of {overall:.3f}."
+    )
+    if recent < overall:
+        explanation += f" On the latest {RECENT_DAYS} of them, that fell to {recent:.3f}."
+    share = floor(round(min(overall, recent) * 100, 6)) / 100
+    limits = provider.qualification
+    needed_mwh = (limits.max_mw or 0) * _HOURS_AT_CAP_TO_RISE
+    if share > limits.counted_share and (len(days) < RECENT_DAYS or _held_mwh(held) < needed_mwh):
+        needs = f"{RECENT_DAYS} days" + (f" and {needed_mwh:,.10g} MWh" if needed_mwh else "")
+        return limits.counted_share, f"{explanation} A higher share needs a record of {needs}."
+    return share, explanation
+
+
+def _day_of(award: AssessedAward) -> dt.date:
+    return award.start.date()
+
+
+def _held_mwh(awards: Sequence[AssessedAward]) -> float:
+    return sum(each.standing_mwh for each in awards)
+
+
+def _mean_factor(awards: Sequence[AssessedAward]) -> float:
+    return sum(each.standing_mwh * each.factor for each in awards) / _held_mwh(awards)
