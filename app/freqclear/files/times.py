@@ -121,7 +121,8 @@ _NO_ZONE = re.compile(
     r"(?i:iso.*|(?=.*[-/.:])[-/.: dmyhst]+|(?:[\W\d_]|(?:local|market|clock|wall|date|time|stamp"
     r"|day|hour|h|half|minute|min|period|interval|start|begin|beginning|end|ending|from|to|of|text"
     r"|inclusive|exclusive|incl|excl|optional|required|delivery|settlement|ortszeit|von|bis|heure"
-    r"|locale|planned|forecast|actual|scheduled|calendar|sp|efa)s?\b)+)"
+    r"|locale|planned|forecast|actual|scheduled|calendar|sp|efa"
+    r"|unix|epoch|second|millisecond|ms)s?\b)+)"
 )
 _ABBREVIATION = re.compile(r"[A-Z]{2,3}T")
 
