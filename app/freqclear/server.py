@@ -80,7 +80,9 @@ def create_app(service: Service) -> FastAPI:
         swagger_ui_parameters={"validatorUrl": None},
     )
     app.state.service = service
-    app.state.metrics = Metrics(database, partial(alerts.count_alerts, settings=settings))
+    app.state.metrics = Metrics(
+        database, partial(alerts.count_alerts, settings=settings), alerts.count_uncovered_periods
+    )
     app.state.dispatcher, app.state.gate_barrier = dispatcher, gate_barrier
     app.state.offer_commits = GroupCommit(database, store_requests)
     app.state.waiters = ResultWaiters(database, service.stopping)

@@ -2,7 +2,8 @@
 
 `market.alerts` finds the alerts. Anyone is told what happened. The cause of a failure may name an
 offer or quote a schedule's template, so only the operator and auditors get it. A shortfall's cause
-comes from the result, as far as each caller may see that.
+comes from the result, as far as each caller may see that. A loss of cover would tell a provider of
+its rivals' outages, so only the operator and auditors hear of it at all.
 """
 
 from collections.abc import Iterable
@@ -10,10 +11,13 @@ from dataclasses import dataclass, field, replace
 
 import sqlalchemy as sa
 
+from clearing.delivery.cover import PeriodCover
+from clearing.documents.terms import Terms
 from clearing.report.labels import format_number
 from clearing.report.security import breaches_by_period
 from freqclear.access.callers import Caller
 from freqclear.console import formatting
+from freqclear.console.charts import local_periods
 from freqclear.db.database import now
 from freqclear.db.paging import PageRequest
 from freqclear.market import alerts, auctions, result_summaries, schedules, standing_offers
@@ -21,6 +25,7 @@ from freqclear.market.alerts import Alert, AlertKind
 from freqclear.market.auctions import Auction
 from freqclear.market.clearings import records
 from freqclear.market.clearings.records import ClearingSummary, Failure
+from freqclear.market.cover import Family
 from freqclear.market.results import ResultView
 from freqclear.market.schedules import Schedule
 from freqclear.web.calls import Call, Service
@@ -28,6 +33,7 @@ from freqclear.web.calls import Call, Service
 _MAX_BANNERS = 10
 
 _BADGES: dict[AlertKind, str] = {
+    "uncovered": "uncovered",
     "held": "held",
     "failed": "failed",
     "late": "late",
@@ -75,7 +81,7 @@ class AlertBanner:
 
 
 def alert_badges(found: Iterable[Alert]) -> dict[str, str]:
-    """The words to add to the badge of each auction or schedule that lacks a result, by its id."""
+    """The words to add to the badge of an auction or a schedule, by its id."""
     return {each.id: _BADGES[each.kind] for each in found if each.kind in _BADGES}
 
 
@@ -92,7 +98,9 @@ def auction_list_context(
     connection: sa.Connection, call: Call, listed: list[Auction], schedule_id: str | None = None
 ) -> dict[str, object]:
     """The banners above a list of auctions, and the flags in its badges."""
-    found = alerts.list_alerts(connection, call.settings, schedule_id)
+    found = alerts.list_alerts(
+        connection, call.settings, schedule_id, with_cover=call.caller.is_operator
+    )
     found = [each for each in found if each.id != schedule_id]  # The schedule's heading shows that.
     shown = found if call.request.query_params.get("alerts") == "all" else found[:_MAX_BANNERS]
     flags = result_summaries.flag_auctions(connection, (each.id for each in listed))
@@ -117,6 +125,10 @@ def heading_context(
     if subject.state == "cleared":
         with service.database.reading() as connection:
             flag = result_summaries.flag_auctions(connection, [subject.id]).get(subject.id)
+            if caller.is_operator and isinstance(subject, Auction):
+                found = alerts.list_lost_cover(connection, subject)
+                banners = describe_alerts(connection, caller, found)
+                flag = _BADGES["uncovered"] if found else flag
     elif subject.is_due if isinstance(subject, Schedule) else subject.state == "closed":
         is_schedule = isinstance(subject, Schedule)
         list_alerts = alerts.list_unopened_days if is_schedule else alerts.list_auction_alerts
@@ -133,7 +145,9 @@ def _describe(connection: sa.Connection, caller: Caller, alert: Alert) -> AlertB
     auction = auctions.find_auction(connection, alert.id)
     name, root = auction.terms.name or f"Auction {auction.id}", f"/auctions/{auction.id}"
     banner = AlertBanner(alert.kind, name, root)
-    if alert.kind == "shortfall":
+    if alert.kind == "uncovered":
+        _describe_uncovered(banner, Family.of(connection, auction))
+    elif alert.kind == "shortfall":
         _describe_shortfall(banner, ResultView.published(connection, caller, auction.id))
     elif alert.kind == "cleared_late":
         banner.sentence, banner.is_over = "Its result was published late.", True
@@ -234,6 +248,51 @@ def _explain_late_result(connection: sa.Connection, banner: AlertBanner, auction
     banner.causes, banner.advice = [cause], f"The result stands. {advice}"
 
 
+def describe_missing(row: PeriodCover, terms: Terms) -> str:
+    """Say in a sentence what a period lacks. It is empty if that is nothing."""
+    units = {each.id: each.unit for each in terms.requirements}
+    sides = {"supply": row.fall_shortfall_mw, "demand": row.rise_shortfall_mw}
+    parts = [
+        f"{format_number(mw)} MW of the loss of {side} is not secured"
+        for side, mw in sides.items()
+        if mw
+    ]
+    parts += [
+        f"requirement {id!r} is short by {format_number(volume)} {units[id]}"
+        for id, volume in row.requirement_shortfalls.items()
+    ]
+    return formatting.as_sentence("; ".join(parts)) if parts else ""
+
+
+def _describe_uncovered(banner: AlertBanner, family: Family) -> None:
+    """Describe the first few periods that lack cover. Those that are over count only if all are."""
+    terms, uncovered = family.source.terms, [row for row in family.cover() if row.uncovered]
+    rows = [row for row in uncovered if row.end > now()] or uncovered
+    periods = {period.id: period for period in local_periods(terms)}
+    for row in rows[:_MAX_SENTENCES]:
+        (hours,) = formatting.period_hours([periods[row.period]], list(periods.values()))
+        banner.causes.append(f"In {row.period}, {hours}: {describe_missing(row, terms)}")
+    banner.is_over = all(row.end <= now() for row in rows)
+    count = f"{len(rows):,} of {len(periods):,} period{'s' * (len(periods) > 1)}"
+    banner.sentence = f"It {'was' if banner.is_over else 'is'} uncovered in {count}."
+    banner.path += "/cover"
+    pending = [each for each in family.top_ups if each.state != "cleared"]
+    awaited = {period.id for each in pending for period in each.terms.periods}
+    left = [row for row in rows if row.period not in awaited]
+    if banner.is_over:
+        banner.advice = "It has been delivered."
+    elif not left:
+        banner.advice = "A top-up is open for that, and has yet to clear."
+        banner.buttons.append(Button("See the top-up", f"/auctions/{pending[-1].id}/run"))
+    elif any(row.start > now() for row in left):
+        banner.advice = "A top-up buys only what is missing."
+        question = f"Open a top-up of {banner.name}, for the uncovered periods still to come?"
+        banner.buttons.append(Button("Open a top-up", banner.path, question))
+    else:
+        banner.advice = "That period has begun, so a top-up must name it."
+    banner.buttons.append(Button("See the cover", banner.path))
+
+
 def _describe_shortfall(banner: AlertBanner, result: ResultView) -> None:
     """Describe the first period that fell short for each different cause."""
     auction, periods = result.auction, list(result.periods.values())
@@ -252,11 +311,15 @@ def _describe_shortfall(banner: AlertBanner, result: ResultView) -> None:
         banner.advice = "The awards stand, unless the result is corrected."
         return
     advice = [
-        "It has been delivered." if banner.is_over else "Cover the gap outside this auction.",
+        "It has been delivered."
+        if banner.is_over
+        else "Cover the gap with a top-up, or outside the market.",
         "If a forecast or a requirement was wrong, correct the result.",
         *(text for cause, text in _SHORTFALL_ADVICE.items() if cause in first_period_by_cause),
     ]
     banner.advice = " ".join(advice)
+    if not banner.is_over:
+        banner.buttons.append(Button("See the cover", f"{banner.path}/cover"))
     banner.buttons.append(Button("Correct the result", f"{banner.path}/corrections"))
     schedule = auction.schedule and schedules.find_schedule(result.connection, auction.schedule)
     if schedule and not schedule.is_ended:

@@ -37,6 +37,8 @@ _FLASH_MESSAGES = {
     "uploaded": "Every row of the file was stored.",
     "withdrawn": "The offer is withdrawn.",
     "gone": "Someone else had removed or renamed it already, so nothing was changed.",
+    "declared": "The outage is declared.",
+    "taken back": "The outage is taken back, so its award stands again.",
     "revoked": "The key is revoked.",
     "resent": "That form was sent before, so nothing was done again.",
 }

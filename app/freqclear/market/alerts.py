@@ -1,4 +1,4 @@
-"""Alerts for auctions that failed, are late or fell short, for the console and the metrics."""
+"""Alerts for auctions that failed, are late, fell short or lost cover, for pages and metrics."""
 
 import json
 from collections import Counter
@@ -8,15 +8,20 @@ from typing import Any, Literal, get_args
 
 import sqlalchemy as sa
 
+from freqclear.access.callers import OPERATOR
 from freqclear.db.database import now
-from freqclear.db.schema import auctions, clearings, events
+from freqclear.db.schema import auctions, clearings, events, outages
 from freqclear.market import result_summaries
-from freqclear.market.auctions import PUBLISHED, Auction
+from freqclear.market.auctions import PUBLISHED, Auction, find_auction
+from freqclear.market.cover import Family, read_cover
+from freqclear.market.results import ResultView
 from freqclear.market.schedules import Schedule, find_schedule, list_due_schedules
 from freqclear.market.time_spans import has_period_after
 from freqclear.settings import Settings
 
-AlertKind = Literal["held", "failed", "late", "not_opened", "shortfall", "cleared_late"]
+AlertKind = Literal[
+    "uncovered", "held", "failed", "late", "not_opened", "shortfall", "cleared_late"
+]
 _Condition = sa.ColumnElement[bool]
 
 RECENT = timedelta(days=3)
@@ -24,6 +29,11 @@ RECENT = timedelta(days=3)
 
 _IS_AUCTIONS_CLEARING = (clearings.c.auction == auctions.c.id) & ~clearings.c.indicative
 _HAS_NO_RESULT = auctions.c.state.in_(["open", "closed"])
+_top_ups = auctions.alias("top_ups")
+_HAS_CHANGED = sa.or_(
+    sa.exists().where(outages.c.auction == auctions.c.id),
+    sa.exists().where(_top_ups.c.top_up_of == auctions.c.id, _top_ups.c.state != "cancelled"),
+)
 
 
 @dataclass(frozen=True)
@@ -34,12 +44,22 @@ class Alert:
 
 
 def list_alerts(
-    connection: sa.Connection, settings: Settings, schedule_id: str | None = None
+    connection: sa.Connection,
+    settings: Settings,
+    schedule_id: str | None = None,
+    *,
+    with_cover: bool = False,
 ) -> list[Alert]:
-    """The alerts of the whole service or of one schedule, the most urgent first."""
+    """The alerts of the whole service or of one schedule, the most urgent first.
+
+    `with_cover` counts outages and top-ups too, so no provider may be shown what it finds.
+    """
     among = sa.true() if schedule_id is None else auctions.c.schedule == schedule_id
     found = _auction_alerts(connection, settings, among)
     found += list_unopened_days(connection, settings, schedule_id)
+    if with_cover:
+        found = [each for each in found if not _is_topped_up(connection, each)]
+        found += _alerts_for_lost_cover(connection, among)
     return sorted(found, key=lambda alert: get_args(AlertKind).index(alert.kind))
 
 
@@ -50,8 +70,58 @@ def list_auction_alerts(
 
 
 def count_alerts(connection: sa.Connection, settings: Settings) -> dict[str, int]:
-    found = Counter(alert.kind for alert in list_alerts(connection, settings))
+    found = Counter(alert.kind for alert in list_alerts(connection, settings, with_cover=True))
     return {kind: found[kind] for kind in get_args(AlertKind)}
+
+
+def count_uncovered_periods(connection: sa.Connection) -> int:
+    """How many periods that are not over lack cover, whether since an outage or as cleared."""
+    is_short = sa.select(clearings.c.id).filter_by(auction=auctions.c.id, **PUBLISHED)
+    is_short = is_short.where(result_summaries.IS_SHORT)
+    found = _list_sources(connection, (_HAS_CHANGED | is_short.exists()) & _ends_after(now()))
+    rows = (row for auction in found for row in read_cover(connection, auction))
+    return sum(row.uncovered and row.end > now() for row in rows)
+
+
+def list_lost_cover(connection: sa.Connection, auction: Auction) -> list[Alert]:
+    """The `uncovered` alert of a cleared auction, or of the one that it tops up."""
+    return _alerts_for_lost_cover(connection, auctions.c.id == (auction.top_up_of or auction.id))
+
+
+def _alerts_for_lost_cover(connection: sa.Connection, among: _Condition) -> list[Alert]:
+    """An alert for each auction that lacks cover after an outage or a top-up, the soonest first."""
+    since = now() - RECENT
+    is_recent = _ends_after(since) | (auctions.c.gate_closure > since)
+    return [
+        Alert("uncovered", auction.id)
+        for auction in _list_sources(connection, among & is_recent & _HAS_CHANGED)
+        if any(row.uncovered for row in read_cover(connection, auction))
+    ]
+
+
+def _ends_after(time: datetime) -> _Condition:
+    return auctions.c.end_us > round(time.timestamp() * 1e6)
+
+
+def _list_sources(connection: sa.Connection, among: _Condition) -> list[Auction]:
+    """Cleared auctions that are not top-ups."""
+    query = auctions.select().filter_by(state="cleared", top_up_of=None).where(among)
+    return list(map(Auction.of, connection.execute(query.order_by(auctions.c.start_us))))
+
+
+def _is_topped_up(connection: sa.Connection, alert: Alert) -> bool:
+    """Whether it is for a shortfall that top-ups have since made good."""
+    if alert.kind != "shortfall":
+        return False
+    family = Family.of(connection, find_auction(connection, alert.id))
+    if not family.top_ups or any(row.uncovered for row in family.cover()):
+        return False
+    causes = result_summaries.find_shortfall_causes(
+        ResultView.published(connection, OPERATOR, alert.id)
+    )
+    return not any(
+        each & {"unserved", "surplus"} for each in causes.values()
+    )  # These are energy's.
 
 
 def list_unopened_days(

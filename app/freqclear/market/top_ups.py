@@ -108,10 +108,13 @@ def _choose_periods(
     source = family.source.summary()
     is_replay = source.end <= (source.gate_closure or source.created_at)
     if wanted.periods is None:
+        pending = [each for each in family.top_ups if each.state != "cleared"]
+        uncovered = uncovered - {period.id for each in pending for period in each.terms.periods}
         periods = [x for x in terms.periods if x.id in uncovered and (is_replay or x.start > now())]
         if not periods:
             message = (
-                "every period that has not begun is covered; to top up all the same, name some"
+                "each period that has not begun is covered, or has a top-up open already; "
+                "to top up all the same, name the periods"
             )
             raise RequestError.at("periods", message, "conflict")
     else:

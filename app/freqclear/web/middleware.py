@@ -117,9 +117,12 @@ class Metrics:
     """Prometheus metrics. They are public, so they name no route, auction or provider."""
 
     def __init__(
-        self, database: Database, alerts: Callable[[sa.Connection], dict[str, int]]
+        self,
+        database: Database,
+        alerts: Callable[[sa.Connection], dict[str, int]],
+        uncovered: Callable[[sa.Connection], int],
     ) -> None:
-        self._count_alerts = alerts
+        self._count_alerts, self._count_uncovered = alerts, uncovered
         self._database, self._registry = database, CollectorRegistry()
         ProcessCollector(registry=self._registry)
         self._requests = Counter(
@@ -131,7 +134,8 @@ class Metrics:
         self._database_up = self._gauge("database_up", "1 if the database answers")
         self._clearings = self._gauge("clearings", "Clearings and what-ifs, by state", "state")
         self._oldest = self._gauge("oldest_clearing_seconds", "Age of the oldest unfinished one")
-        self._alerts = self._gauge("alerts", "Failed and late auctions, by kind", "kind")
+        self._alerts = self._gauge("alerts", "Auctions that need the operator, by kind", "kind")
+        self._uncovered = self._gauge("uncovered_periods", "Periods not yet over that lack cover")
 
     def count(self, status: int, seconds: float) -> None:
         self._requests.labels(f"{status // 100}xx").inc()
@@ -145,6 +149,7 @@ class Metrics:
         with suppress(*OUTAGES), self._database.reading() as connection:
             for kind, count in self._count_alerts(connection).items():
                 self._alerts.labels(kind).set(count)
+            self._uncovered.set(self._count_uncovered(connection))
             rows = connection.execute(query.group_by(state)).all()
         self._database_up.set(rows is not None)
         if rows is not None:

@@ -74,13 +74,17 @@ def published_corrections(
     query = clearings.select().filter_by(auction=auction_id, state="done")
     query = query.where(clearings.c.replaces.is_not(None)).order_by(clearings.c.number)
     page = page_by_count(connection, query, wanted)
+    # A top-up's figures count what stands of providers' awards, which is sealed.
+    shows_changes = (
+        caller.is_operator or not auctions.find_auction(connection, auction_id).top_up_of
+    )
     items = [
         Correction(
             clearing=row.id,
             replaces=row.replaces,
             reason=row.reason,
             corrected_at=row.finished_at,
-            changes=row.changes,
+            changes=row.changes if shows_changes else [],
             excluded=[each for each in row.excluded if caller.acts_for(each["provider"])],
             reinstated=[each for each in row.reinstated if caller.acts_for(each["provider"])],
         )
