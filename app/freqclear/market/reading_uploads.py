@@ -27,7 +27,7 @@ from freqclear.market.scores import NewScores, group_by_meter, store_scores
 MAX_UPLOADS = 1_000
 """Of one provider's readings, in one auction."""
 MAX_STORED_BYTES = 2**29
-"""Of one provider's readings in force, in one auction. That is about 100 meters at 20 Hz."""
+"""Of one provider's readings, in one auction."""
 
 
 @dataclass(frozen=True)
