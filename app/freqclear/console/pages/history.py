@@ -216,6 +216,13 @@ def _summarise(event: Event, subject: Json) -> str:
         case "clearing_started" if shares := document.get("counted_shares"):
             counted = [f"{name} at {format_number(share)}" for name, share in shares.items()]
             return f"Response counted: {abbreviate_list(counted)}"
+        case "frequency_uploaded" | "metering_uploaded":
+            offers = f" for {abbreviate_list(document['offers'])}" if document["offers"] else ""
+            return f"{document['recording']['rows']:,} readings{offers}"
+        case "assessment_closed" if unrecorded := document.get("unrecorded"):
+            return f"Accepted gaps in the frequency, in {abbreviate_list(unrecorded)}"
+        case "assessment_corrected":
+            return "{subject}: {reason}".format(**document["cause"])
         case "loss_removed":
             return str(document["loss"])
     return str(document.get("reason") or document.get("error") or "")
