@@ -82,7 +82,7 @@ class Qualification(Document):
     """
 
     max_mw: Cap | None = None
-    """The most MW that its offers could win at one time, in all auctions. 0 bars plant too."""
+    """The most MW that it could win at once, in all auctions. At 0 it may offer no plant."""
     max_mws: Cap | None = None
     """The same for inertia, in MW.s."""
     min_delay_s: Seconds | None = None

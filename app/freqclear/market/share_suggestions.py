@@ -13,6 +13,7 @@ from math import floor
 import sqlalchemy as sa
 
 from clearing.documents.fields import Document
+from clearing.report.labels import format_number
 from freqclear.access.callers import Caller
 from freqclear.db.schema import auctions, clearings, closed_assessments, result_rows
 from freqclear.market.auctions import PUBLISHED
@@ -109,7 +110,7 @@ def _choose_share(provider: Provider, held: list[AssessedAward]) -> tuple[float 
     overall = _mean_factor(held)
     recent = _mean_factor([each for each in held if _day_of(each) in days[-RECENT_DAYS:]])
     explanation = (
-        f"It held {_held_mwh(held):,.10g} MWh on {len(days)} day{'s' * (len(days) > 1)}, "
+        f"It held {format_number(_held_mwh(held))} MWh on {len(days)} day{'s' * (len(days) > 1)}, "
         f"with a mean factor of {overall:.3f}."
     )
     if recent < overall:
@@ -118,7 +119,9 @@ def _choose_share(provider: Provider, held: list[AssessedAward]) -> tuple[float 
     limits = provider.qualification
     needed_mwh = (limits.max_mw or 0) * _HOURS_AT_CAP_TO_RISE
     if share > limits.counted_share and (len(days) < RECENT_DAYS or _held_mwh(held) < needed_mwh):
-        needs = f"{RECENT_DAYS} days" + (f" and {needed_mwh:,.10g} MWh" if needed_mwh else "")
+        needs = f"{RECENT_DAYS} days" + (
+            f" and {format_number(needed_mwh)} MWh" if needed_mwh else ""
+        )
         return limits.counted_share, f"{explanation} A higher share needs a record of {needs}."
     return share, explanation
 
