@@ -533,6 +533,8 @@ class Charge(Document):
     """When the period starts."""
     end: AwareDatetime | None = None
     """When it ends."""
+    provisional: bool = False
+    """In the service, whether it may still change, as the day's assessment is not closed."""
 
 
 class Result(LargeDocument):
@@ -612,6 +614,7 @@ class Result(LargeDocument):
                 - `dispatch`: energy by offer, with charging under the axis.
                 - `security`: the nadir, the RoCoF and any rise, against their limits.
                 - `requirements`: each requirement's volume, price and any shortfall.
+                - `charges`: what each loss pays in each period.
                 - `frequency`: the fall after the worst loss, over the response that meets it.
                 - `rise`: the same after the worst loss of demand.
                 - `speed`: the price of a ramp of any speed.

@@ -14,8 +14,16 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from clearing.documents.periods import load_time_zone
 from clearing.documents.products import Direction, GoodKind, ResponseTimes
-from clearing.documents.result import AwardList, PeriodPrices, RequirementOutcome, Result, Security
+from clearing.documents.result import (
+    AwardList,
+    Charge,
+    PeriodPrices,
+    RequirementOutcome,
+    Result,
+    Security,
+)
 from clearing.documents.terms import Grid
+from clearing.report.charges import payer_label
 from clearing.report.labels import (
     LONGEST_DAY_S,
     clock_time,
@@ -315,6 +323,31 @@ def volume_charts(
     return charts
 
 
+def charge_charts(
+    periods: Sequence[TimeSpan], charges: Iterable[Charge], currency: str = ""
+) -> list[Chart]:
+    """Stack what each loss pays. There is no chart if nothing is paid."""
+    paid: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
+    for charge in (each for each in charges if each.amount):
+        paid[payer_label(charge)][charge.period] += charge.amount
+    layers = _largest_layers((label, _with_sign(each, 1)) for label, each in paid.items())
+    drawn = [(label, "blocks", levels) for label, levels in layers]
+    if credits := _sum_levels(_with_sign(each, -1) for each in paid.values()):
+        drawn.append(("credits, at negative prices", "step", credits))
+    chart = _time_chart(
+        periods,
+        title="Charges",
+        note="What each loss pays in each period, stacked.",
+        y_label=f"{currency or 'money'} per period",
+        series=[
+            {"label": label, "style": style, "points": _level_points(periods, levels)}
+            for label, style, levels in drawn
+        ],
+        always_has_legend=True,
+    )
+    return [chart] if drawn else []
+
+
 def _with_sign(levels: Levels, sign: int) -> Levels:
     return {period: level for period, level in levels.items() if sign * level > 0}
 
@@ -576,6 +609,7 @@ _OVER_TIME: dict[str, Callable[[Result, Sequence[TimeSpan]], Iterable[Chart]]] =
     "dispatch": lambda *given: _result_volumes(*given, "energy"),
     "security": lambda result, periods: security_charts(periods, result.security, result.grid),
     "requirements": lambda result, periods: requirement_charts(periods, result.requirements),
+    "charges": lambda result, periods: charge_charts(periods, result.charges),
 }
 _OF_A_PERIOD: dict[str, Callable[[Result, int], list[Chart]]] = {
     "frequency": lambda result, index: _result_contingency(result, result.security[index], "up"),
@@ -585,6 +619,7 @@ _OF_A_PERIOD: dict[str, Callable[[Result, int], list[Chart]]] = {
 _NOTHING_TO_DRAW = {
     "dispatch": "the result has no awards of energy, so it has no dispatch",
     "requirements": "the result has no requirements",
+    "charges": "the result charges nothing",
 }
 
 

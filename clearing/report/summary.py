@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from clearing.documents.result import AwardList, PeriodPrices, Result
 from clearing.documents.terms import SecurityRule
+from clearing.report.charges import totals_by_payer
 from clearing.report.labels import (
     binding_limits,
     code_label,
@@ -73,6 +74,7 @@ def summarise_result(result: Result, security_rule: SecurityRule = "enforce") ->
     later = [
         *_price_tables(result),
         *(summary_table(each, each.rows(result)) for each in others),
+        _charges_table(result),
         *_security_tables(result),
     ]
     return [
@@ -136,6 +138,17 @@ def _awards_table(result: Result) -> Table:
 
     rows = AWARDS.rows(partial_result(awards=awards, make_whole=[]))
     return summary_table(AWARDS, map(name_ramp, rows), title)
+
+
+def _charges_table(result: Result) -> Table:
+    """Return each payer's total over all periods. One loss alone pays all, which needs no table."""
+    totals = totals_by_payer(result.charges)
+    rows: list[list[Cell]] = [
+        [each.label, each.kind, each.largest_mw, FormattedNumber(format_money(each.amount))]
+        for each in totals
+        if len(totals) > 1
+    ]
+    return Table("Who pays", ["payer", "kind", "largest MW", "charge"], rows)
 
 
 def _price_tables(result: Result) -> Iterator[Table]:

@@ -446,6 +446,7 @@ MAKE_WHOLE = define_part_table(
         "amount": Heading("amount", is_money=True),
     },
 )
+CHARGES = define_part_table("charges")
 
 RESULT_TABLES: dict[str, TableDefinition] = {
     "prices": PRICES,
@@ -455,6 +456,7 @@ RESULT_TABLES: dict[str, TableDefinition] = {
     "requirements": REQUIREMENTS,
     "commitment": define_part_table("commitment"),
     "make_whole": MAKE_WHOLE,
+    "charges": CHARGES,
 }
 
 

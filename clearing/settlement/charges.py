@@ -7,14 +7,17 @@ add up to what is paid.
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from math import fsum
+from itertools import repeat
 from typing import NamedTuple
+
+import numpy as np
 
 from clearing.documents.market import Market
 from clearing.documents.periods import Period
 from clearing.documents.products import Direction
 from clearing.documents.result import AwardList, Charge, Result
-from clearing.settlement.costs import CentsPaid, Winners
+from clearing.model.arrays import Floats
+from clearing.settlement.costs import CentsPaid, Cost, sum_costs
 from clearing.settlement.statements import apportion_cents
 from clearing.settlement.worth import Bought, Shares, Worth
 
@@ -41,23 +44,20 @@ def compute_charges(market: Market, result: Result, paid: CentsPaid | None = Non
 
     `paid` replaces the statements as they were cleared, as after outages and deductions.
     """
-    winners = Winners(market, result)
-    payments, make_whole = winners.costs(winners.cleared_cents() if paid is None else paid)
-    trips, worth = _credible_trips(market, result), Worth(market, result)
+    costs, trips = sum_costs(market, result, paid), _credible_trips(market, result)
+    worth = Worth(market, result)
     rows: list[tuple[Period, _Payer, int]] = []
     owed: list[float] = []
     for period in sorted(market.periods, key=lambda each: each.start.timestamp()):
         losses = [*_named_losses(period), *trips[period.id]]
-        largest_mw: dict[Direction, float] = {}
-        for each in losses:
-            if each.direction and any(each.units_mw):
-                largest_mw[each.direction] = max(largest_mw.get(each.direction, 0), *each.units_mw)
-        splits = worth.split(period, winners.volumes_with_cost(period.id), largest_mw)
+        volumes = {good: cost.volume for good, cost in costs[period.id].items()}
+        splits = worth.split(period, volumes, _largest_mw(losses))
         payers, shares = [*losses, _OPERATOR], [*_shares_by_direction(losses), 1.0]
-        pots, owed_pots = (_sum_by_payer(x[period.id], splits) for x in (payments, make_whole))
-        exact = [pots[x.direction] * share for x, share in zip(payers, shares, strict=True)]
-        rows += zip([period] * len(payers), payers, apportion_cents(exact), strict=True)
-        owed += (owed_pots[x.direction] * share for x, share in zip(payers, shares, strict=True))
+        borne = _sum_by_payer(costs[period.id], splits)
+        exact = [share * borne[x.direction] for x, share in zip(payers, shares, strict=True)]
+        # A period's payments are whole cents, but make-whole is so only over all periods.
+        rows += zip(repeat(period), payers, apportion_cents([payments for payments, _ in exact]))
+        owed += (make_whole for _, make_whole in exact)
     return [
         Charge(
             **period.stamp,
@@ -137,10 +137,21 @@ def _shares_by_direction(losses: Sequence[_Payer]) -> list[float]:
     return shares
 
 
-def _sum_by_payer(
-    costs: Mapping[Bought, float], splits: Mapping[Bought, Shares]
-) -> dict[Direction | None, float]:
-    return {
-        payer: fsum(cost * splits[good].get(payer, 0.0) for good, cost in costs.items() if cost)
-        for payer in (*_DIRECTIONS, None)
+def _largest_mw(losses: Sequence[_Payer]) -> dict[Direction, float]:
+    """Return the largest loss in each direction that has one above 0 MW."""
+    largest_mw = {
+        direction: max((max(x.units_mw) for x in losses if x.direction == direction), default=0.0)
+        for direction in _DIRECTIONS
     }
+    return {direction: mw for direction, mw in largest_mw.items() if mw}
+
+
+def _sum_by_payer(
+    costs: Mapping[Bought, Cost], splits: Mapping[Bought, Shares]
+) -> dict[Direction | None, Floats]:
+    """Return the payments and the make-whole that each direction bears, and the operator."""
+    borne: dict[Direction | None, Floats] = defaultdict(lambda: np.zeros(2))
+    for good, shares in splits.items():
+        for payer, share in shares.items():
+            borne[payer] += share * np.array([costs[good].payments, costs[good].make_whole])
+    return borne

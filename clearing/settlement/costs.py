@@ -2,22 +2,60 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import compress, count
+from itertools import compress, count, repeat
 from math import fsum
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from clearing.documents.market import Market
 from clearing.documents.offer_columns import OfferKey
 from clearing.documents.result import AwardList, MakeWhole, Result
 from clearing.documents.service_offers import LossReductionOffer, ServiceOffer
+from clearing.model.arrays import Floats, sum_by
 from clearing.model.families import LinkedOffers
 from clearing.settlement.statements import apportion_cents
 from clearing.settlement.worth import Bought
 
 CentsPaid = Mapping[str, Sequence[int]]
 """By provider, the cents that are paid for each of its winning awards, and then as make-whole."""
-Costs = dict[str, dict[Bought, float]]
-"""Money, by period id and good."""
+
+
+class Cost(NamedTuple):
+    """What was bought of one good in one period."""
+
+    volume: float  # that counts, in MW or MW.s
+    payments: float
+    make_whole: float
+
+
+def sum_costs(
+    market: Market, result: Result, paid: CentsPaid | None
+) -> dict[str, dict[Bought, Cost]]:
+    """Return the cost of each good that cleared at one, by period id.
+
+    `paid` replaces the statements as they were cleared.
+    """
+    winners, owed_to = _Winners(market, result), defaultdict(list)
+    for row in result.make_whole:
+        owed_to[row.provider].append(row)
+    shares = winners.share_make_whole(result.make_whole)
+    payment_cents, owed_cents = np.zeros((2, len(winners.payment)))
+    has_cost = winners.payment != 0
+    for provider, own in winners.of_provider.items():
+        exact = winners.payment[own].tolist() + [row.amount for row in owed_to[provider]]
+        cents = apportion_cents(exact) if paid is None else paid[provider]
+        payment_cents[own] = cents[: len(own)]
+        for row, amount in zip(owed_to[provider], cents[len(own) :], strict=True):
+            for winner, share in shares.get((provider, row.offer), ()):
+                owed_cents[winner], has_cost[winner] = share * amount, True
+
+    costs: dict[str, dict[Bought, Cost]] = defaultdict(dict)
+    sums = map(winners.sum_by_good, (winners.counted_volume, payment_cents, owed_cents, has_cost))
+    for (period, good), volume, payments, owed, is_paid in zip(winners.goods, *sums, strict=True):
+        if is_paid and good.kind != "energy":
+            costs[period][good] = Cost(volume, payments / 100, owed / 100)
+    return costs
 
 
 class _Member(NamedTuple):
@@ -25,108 +63,71 @@ class _Member(NamedTuple):
 
     offer: int  # its index in the market
     period: str
-    good: Bought
+    winner: int  # its index among the winners
     lost: float  # its offered cost, less its payment
 
 
-class Winners:
-    """The winning awards of a result, as columns."""
+class _Winners:
+    """The winning awards of a result. They stay in columns, as they may be tens of thousands."""
 
     def __init__(self, market: Market, result: Result) -> None:
-        self._market, self._result, self._offers = market, result, market.offers.columns
-        columns = AwardList.of(result.awards).columns
-        won = list(compress(count(), columns["volume"]))
+        self._market, self._offers = market, market.offers.columns
+        self._awards = AwardList.of(result.awards).columns
+        self._rows = list(compress(count(), self._awards["volume"]))
+        self.payment: Floats = np.array(self._column("payment"))
+        self.counted_volume = np.multiply(self._column("volume"), self._column("counted_share"))
+        self.of_provider: dict[str, list[int]] = defaultdict(list)
+        for winner, provider in enumerate(self._column("provider")):
+            self.of_provider[provider].append(winner)
 
-        def column(name: str) -> list[Any]:
-            return list(map(columns[name].__getitem__, won))
+        # No award names the last field of a good, which is the loss that it reduces.
+        named = map(self._column, ("period", *Bought._fields[:-1]))
+        number_of: dict[tuple[Any, ...], int] = defaultdict(count().__next__)
+        keys = zip(*named, self._reduced_losses(), strict=False)
+        self._good = np.fromiter(map(number_of.__getitem__, keys), np.intp)
+        self.goods = [(period, Bought(*good)) for period, *good in number_of]
 
-        self._keys: list[OfferKey] = list(zip(column("provider"), column("offer"), strict=True))
-        self._period, self._kind = column("period"), column("kind")
-        self._volume, self._payment = column("volume"), column("payment")
-        self._counted_share = column("counted_share")
-        losses = (
-            self._reduced_loss(key) if kind == "loss_reduction" else None
-            for key, kind in zip(self._keys, self._kind, strict=True)
-        )
-        self._good = list(map(Bought, *map(column, Bought._fields[:-1]), losses))
-        self._of_provider: dict[str, list[int]] = defaultdict(list)
-        for at, (provider, _) in enumerate(self._keys):
-            self._of_provider[provider].append(at)
-        self._owed_to: dict[str, list[MakeWhole]] = defaultdict(list)
-        for row in result.make_whole:
-            self._owed_to[row.provider].append(row)
-        self._made_whole = self._split_make_whole()
-        self._volumes = self._sum_volumes_with_cost()
+    def sum_by_good(self, figures: np.ndarray) -> list[float]:
+        """Sum a figure for each winner into one for each of `goods`."""
+        return list(sum_by(self._good, figures).tolist())
 
-    def cleared_cents(self) -> CentsPaid:
-        """Return the amounts of each provider's statement, without making its lines."""
-        return {
-            provider: apportion_cents(
-                [self._payment[at] for at in self._of_provider[provider]]
-                + [row.amount for row in self._owed_to[provider]]
-            )
-            for provider in self._of_provider.keys() | self._owed_to.keys()
-        }
-
-    def costs(self, paid: CentsPaid) -> tuple[Costs, Costs]:
-        """Return the payments for each good but energy, and the make-whole that is due to each."""
-        payments: Costs = defaultdict(lambda: defaultdict(float))
-        make_whole: Costs = defaultdict(lambda: defaultdict(float))
-        for provider, cents in sorted(paid.items()):
-            own = self._of_provider[provider]
-            for at, amount in zip(own, cents[: len(own)], strict=True):
-                if self._kind[at] != "energy":
-                    payments[self._period[at]][self._good[at]] += amount / 100
-            for row, amount in zip(self._owed_to[provider], cents[len(own) :], strict=True):
-                for member, share in self._made_whole.get((provider, row.offer), ()):
-                    make_whole[member.period][member.good] += share * amount / 100
-        return payments, make_whole
-
-    def volumes_with_cost(self, period_id: str) -> Mapping[Bought, float]:
-        """Return the volume that counts of each good that is paid for, or made whole."""
-        return self._volumes[period_id]
-
-    def _reduced_loss(self, key: OfferKey) -> str:
-        offer = self._offers.template_of(self._offers.index_of[key])
-        assert isinstance(offer, LossReductionOffer)
-        return offer.loss
-
-    def _split_make_whole(self) -> dict[OfferKey, list[tuple[_Member, float]]]:
-        """Share each amount among the periods in which its family lost, and the awards that did.
+    def share_make_whole(
+        self, owed: Sequence[MakeWhole]
+    ) -> dict[OfferKey, list[tuple[int, float]]]:
+        """Share each amount among the periods in which its family lost, and the winners that did.
 
         Plant is made whole for the cost of running, which is a cost of energy. So it is left out.
         """
-        if not self._owed_to:
-            return {}
-        hours = {period.id: period.hours for period in self._market.periods}
-        members = []
-        for at in (at for provider in self._owed_to for at in self._of_provider[provider]):
-            offer, period = self._offers.index_of[self._keys[at]], self._period[at]
-            if isinstance(self._offers.template_of(offer), ServiceOffer):
-                cost = self._offers.price[offer] * self._volume[at] * hours[period]
-                members.append(_Member(offer, period, self._good[at], cost - self._payment[at]))
+        hours, members = {period.id: period.hours for period in self._market.periods}, []
+        for provider in dict.fromkeys(row.provider for row in owed):
+            for winner in self.of_provider[provider]:
+                row, offer = self._rows[winner], self._offer_index(winner)
+                if isinstance(self._offers.template_of(offer), ServiceOffer):
+                    period, volume = self._awards["period"][row], self._awards["volume"][row]
+                    cost = self._offers.price[offer] * volume * hours[period]
+                    members.append(_Member(offer, period, winner, cost - self.payment[winner]))
         weights: dict[OfferKey, list[tuple[_Member, float]]] = defaultdict(list)
         for head, family in LinkedOffers(self._offers, list(hours)).group(members):
             weights[head] += _weigh_family(family)
-        owed = {(row.provider, row.offer) for row in self._result.make_whole}
-        totals = {head: fsum(weight for _, weight in own) for head, own in weights.items()}
         return {
-            head: [(member, weight / totals[head]) for member, weight in own]
+            head: [(member.winner, weight / total) for member, weight in own]
             for head, own in weights.items()
-            if head in owed and totals[head]  # A loss far under a cent may underflow.
+            if (total := fsum(weight for _, weight in own))  # A tiny loss may underflow.
         }
 
-    def _sum_volumes_with_cost(self) -> dict[str, dict[Bought, float]]:
-        keys = list(zip(self._period, self._good, strict=True))
-        has_cost = set(compress(keys, self._payment))
-        has_cost.update((x.period, x.good) for own in self._made_whole.values() for x, _ in own)
-        volumes: dict[str, dict[Bought, float]] = defaultdict(lambda: defaultdict(float))
-        for (period, good), volume, share in zip(
-            keys, self._volume, self._counted_share, strict=True
-        ):
-            if good.kind != "energy" and (period, good) in has_cost:
-                volumes[period][good] += volume * share
-        return volumes
+    def _column(self, name: str) -> list[Any]:
+        return list(map(self._awards[name].__getitem__, self._rows))
+
+    def _offer_index(self, winner: int) -> int:
+        row = self._rows[winner]
+        return self._offers.index_of[self._awards["provider"][row], self._awards["offer"][row]]
+
+    def _reduced_losses(self) -> Iterator[str | None]:
+        kinds = self._column("kind")
+        if "loss_reduction" not in kinds:
+            return repeat(None)
+        offers = map(self._offers.template_of, map(self._offer_index, range(len(kinds))))
+        return (each.loss if isinstance(each, LossReductionOffer) else None for each in offers)
 
 
 def _weigh_family(family: Sequence[_Member]) -> Iterator[tuple[_Member, float]]:

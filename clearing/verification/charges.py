@@ -74,12 +74,14 @@ class ChargeCheck:
             for period in periods
         ]
         runs = np.flatnonzero(sales.can_trip & sales.is_kind("energy") & (self.sold.volume != 0))
-        for sale, (provider, offer, _) in zip(runs.tolist(), self.sold.keys(runs), strict=True):
+        for sale, key in zip(runs.tolist(), self.sold.keys(runs), strict=True):
+            if self.periods.unrecorded and key not in self.sold.commitment:
+                continue  # Results of the first releases marked only generators as credible.
             at, mw, units = sales.period[sale], self.awards.volume[sale], int(self.awards.on[sale])
             direction: Direction = "down" if mw < 0 else "up"
             side = self.periods.security[at].rise if mw < 0 else self.periods.security[at]
             if side and (side.loss_mw or any(periods[at].losses_met_by(direction).values())):
-                own = losses[at].setdefault((provider, offer, direction), [])
+                own = losses[at].setdefault((*key[:2], direction), [])
                 own += [abs(mw) / max(units, 1)] * max(units, bool(mw))
         return losses
 

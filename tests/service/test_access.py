@@ -71,6 +71,8 @@ STATUSES = {
     "list_span_prices": PUBLIC,
     "get_span_statement": (401, 403, 200, 200),
     "get_span_settlement": operator_only(200),
+    "list_charges": operator_only(200),
+    "list_span_charges": operator_only(200),
     "create_schedule": operator_only(201),
     "list_schedules": operator_only(200),
     "list_timetable": PUBLIC,

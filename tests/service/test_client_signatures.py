@@ -34,8 +34,10 @@ WITHOUT_A_METHOD = {
 }
 # The client pages, waits and chooses formats by itself.
 MANAGED = {"cursor", "limit", "format", "wait", "include_result"}
-DOWNLOADS = "offers requirements awards prices security requirement-outcomes statement settlement"
-SPANS = "prices", "statement", "settlement"
+DOWNLOADS = (
+    "offers requirements awards prices security requirement-outcomes statement settlement charges"
+)
+SPANS = "prices", "statement", "settlement", "charges"
 # Any other argument is given its own name as its value.
 VALUES = {"wait_s": 0, "market": {}, "forecasts": [], "offers": [], "requirements": []}
 

@@ -17,6 +17,7 @@ from clearing.documents.fields import Label, Name
 from clearing.documents.products import GoodKind
 from clearing.documents.result import (
     Award,
+    Charge,
     Commitment,
     MakeWhole,
     PeriodPrices,
@@ -31,7 +32,8 @@ from freqclear.db.database import Database
 from freqclear.db.failures import OUTAGES
 from freqclear.db.paging import Page, PageRequest
 from freqclear.db.schema import auctions
-from freqclear.market import downloads, statements, time_spans
+from freqclear.market import charges, downloads, statements, time_spans
+from freqclear.market.charges import AuctionCharge
 from freqclear.market.open_book import readable_awards
 from freqclear.market.results import Filter, Part, ResultView
 from freqclear.market.time_spans import AuctionPrices, Span
@@ -276,6 +278,18 @@ def get_settlement(call: Operator, source: From, form: RequestedFormat) -> Respo
         return download(downloads.settlement_download(account), form)
 
 
+@result_routes.get("/charges", response_model=Listing[Charge], responses=FILE_RESPONSES)
+def list_charges(
+    call: Operator, source: From, wanted: Paging, form: RequestedFormatInTurn, period: Only = None
+) -> Response:
+    """What each loss pays of all that is paid but for energy, after outages and deductions."""
+    with source.read(call) as result:
+        if form != "json":
+            return download(downloads.charges_download(result, period), form)
+        page = charges.list_charges(result, wanted, period)
+    return page_reply(call.request, page, clearing=result.clearing_id)
+
+
 span_routes = APIRouter(prefix="/v1", tags=["results"])
 
 _FROM = "A delivery date, or a time. A time with no offset is read on each auction's own clock."
@@ -333,3 +347,20 @@ def get_span_settlement(
     if form == "json":
         return reply(statements.join_settlements(found))
     return download(downloads.span_settlement_download(span, found), form)
+
+
+@span_routes.get("/charges", response_model=Listing[AuctionCharge], responses=FILE_RESPONSES)
+def list_span_charges(
+    call: Operator,
+    span: During,
+    wanted: Paging,
+    form: RequestedFormatInTurn,
+    currency: Annotated[Label | None, Query(description="Only the auctions in this.")] = None,
+) -> Response:
+    """What each loss pays for the cleared periods that start in the span, auction by auction."""
+    with call.reading() as connection:
+        if form == "json":
+            page = charges.list_span_charges(connection, call.caller, span, wanted, currency)
+            return page_reply(call.request, page)
+        table = downloads.span_charges_download(connection, call.caller, span, currency)
+    return download(table, form)

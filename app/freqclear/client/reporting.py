@@ -266,6 +266,40 @@ class ReportingMethods(Connection):
         reply = self._get(path, **span, currency=currency, clearing=clearing)
         return Settlement.model_validate(reply, extra="ignore")
 
+    def charges(
+        self,
+        auction: Ref | None = None,
+        *,
+        start: date | str | None = None,
+        end: date | str | None = None,
+        period: str | None = None,
+        currency: str | None = None,
+        clearing: Ref | None = None,
+        limit: int = PAGE_SIZE,
+    ) -> Rows:
+        """List what each loss pays, for one auction or for a span. Providers may not.
+
+        Args:
+            auction: The auction, or its id. Leave it out for a span.
+            start: The span's first delivery date, or a time, as for `prices`.
+            end: The span ends just before this.
+            period: For an auction: only the period with this id.
+            currency: For a span: only the auctions in this currency.
+            clearing: For an auction: read a result that was replaced, or a what-if's.
+            limit: How many rows each request asks for. Every page is read.
+
+        Returns:
+            A row for each period and loss, where `loss` is None in the operator's own. They add up
+            to all that is paid but for energy, after outages and deductions.
+
+        Raises:
+            NotClearedError: The auction has no result.
+            ValueError: Both an auction and a span were given.
+        """
+        path, span = _auction_or_span("charges", auction, start, end)
+        query = span | {"period": period, "currency": currency, "clearing": clearing}
+        return self._list(path, ResultRows("charges"), **query, limit=limit)
+
     def exclusions(self, auction: Ref) -> Rows:
         """List the offers and providers that were left out. A provider sees only its own.
 
@@ -344,10 +378,10 @@ class ReportingMethods(Connection):
         An existing file that may hold a person's work is kept, as `offers.1.csv` and so on.
 
         Args:
-            auction: The auction, or its id. With None, `prices`, `statement` and `settlement`
-                are for a span.
+            auction: The auction, or its id. With None, `prices`, `statement`, `settlement` and
+                `charges` are for a span.
             what: `offers`, `requirements`, `awards`, `prices`, `security`,
-                `requirement-outcomes`, `statement` or `settlement`.
+                `requirement-outcomes`, `charges`, `statement` or `settlement`.
             file: Where to save it. The name ends in `.csv` or `.xlsx`, which sets the format.
             start: The span's first delivery date, or a time, as for `prices`.
             end: The span ends just before this.

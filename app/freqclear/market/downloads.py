@@ -11,10 +11,11 @@ from typing import Any
 import sqlalchemy as sa
 
 from clearing.documents.periods import Period
-from clearing.documents.result import MakeWhole, PeriodPrices, Result
+from clearing.documents.result import Charge, MakeWhole, PeriodPrices, Result
 from clearing.report.labels import code_label
 from clearing.report.tables import (
     AWARDS,
+    CHARGES,
     PRICES,
     SECURITY,
     Cell,
@@ -44,6 +45,7 @@ from freqclear.db.paging import PageRequest
 from freqclear.files.export import Format
 from freqclear.market.assessments import Assessor, ScoredPeriod
 from freqclear.market.auctions import Auction
+from freqclear.market.charges import find_span_results, read_charges, read_charges_due
 from freqclear.market.delivery_days import delivery_date, delivery_dates
 from freqclear.market.result_summaries import read_outcomes
 from freqclear.market.results import Filter, ResultView
@@ -70,6 +72,8 @@ def table_download(
     """Return any of a result's tables, for all periods or for one."""
     if definition is AWARDS:
         return awards_download(result, period=period)
+    if definition is CHARGES:
+        return charges_download(result, period)
     if definition is PRICES:
         check_visitor_rows(_prices_in_period(result) * (1 if period else len(result.periods)), form)
     else:
@@ -147,6 +151,21 @@ def settlement_download(account: Account[Settlement]) -> Table:
     return _with_origin(table, account.result, account.periods)
 
 
+def charges_download(result: ResultView, period: str | None = None) -> Table:
+    """Return who pays, after outages and deductions."""
+    return _with_origin(_charges_table(read_charges(result, period)), result)
+
+
+def span_charges_download(
+    connection: sa.Connection, caller: Caller, span: Span, currency: str | None
+) -> Table:
+    tables = (
+        _with_origin(_charges_table(read_charges_due(result, period_ids)), result)
+        for result, period_ids in find_span_results(connection, caller, span, currency)
+    )
+    return _concatenate(_charges_table([]), tables, span.label)
+
+
 def span_prices_download(
     connection: sa.Connection, caller: Caller, span: Span, form: Format
 ) -> Table:
@@ -204,6 +223,10 @@ def _with_origin(table: Table, result: ResultView, otherwise: Sequence[Period] =
     added = [origins[None if place is None else x[place]] for x in with_checkpoints(table.rows)]
     about = *table.about, *auction_name_parts(result.auction), _version_label(result)
     return replace(table.extended(_ORIGIN_COLUMNS, added), about=about)
+
+
+def _charges_table(charges: list[Charge]) -> Table:
+    return CHARGES.file_table(partial_result(charges=charges))
 
 
 def _prices_table(documents: Iterable[str]) -> Table:

@@ -4,7 +4,8 @@ A provider sees its own awards, make-whole payments and commitment, and none of 
 sees the prices, the security and the requirements' outcomes, but only the operator sees them
 exactly. A losing offer's shape (its delay and delivery time) is as sealed as its price. Totals are
 rounded, as exact ones would be equations in the MW that each shape won, and a shape may have a
-single seller. `results.ResultView` applies these rules as it reads.
+single seller. Charges add up to those totals, and are the operator's alone. `results.ResultView`
+applies these rules as it reads.
 """
 
 from collections.abc import Collection, Iterable

@@ -23,6 +23,8 @@ from clearing.documents.periods import Period
 from clearing.documents.products import ResponseTimes
 from clearing.documents.result import (
     AwardList,
+    Charge,
+    Commitment,
     MakeWhole,
     PeriodPrices,
     RequirementOutcome,
@@ -30,7 +32,9 @@ from clearing.documents.result import (
     SolverReport,
 )
 from clearing.documents.terms import Grid, Pricing
-from clearing.documents.upgrade import upgrade_row_json
+from clearing.documents.upgrade import upgrade_result, upgrade_row_json
+from clearing.settlement.charges import compute_charges
+from clearing.settlement.costs import CentsPaid
 from freqclear.access.callers import Caller
 from freqclear.access.throttling import checkpoint, with_checkpoints
 from freqclear.db.paging import Page, PageRequest, page_by_key
@@ -38,6 +42,7 @@ from freqclear.db.schema import clearings, result_rows, result_shapes
 from freqclear.errors import RequestError
 from freqclear.market import auctions, result_visibility
 from freqclear.market.auctions import Auction
+from freqclear.market.clearings.records import clearing_market
 from freqclear.market.delivery_days import sorted_periods
 
 Part = Literal[
@@ -199,9 +204,26 @@ class ResultView:
             make_whole=self.parsed(MakeWhole, "make_whole"),
         )
 
+    def charges(self, paid: CentsPaid | None = None) -> list[Charge]:
+        """The charges as cleared, or for what is `paid` instead. Only the operator gets any.
+
+        A result of an earlier release stored none, so they are worked out from its market.
+        """
+        if paid is None and (stored := self.parsed(Charge, "charges")):
+            return stored
+        others = {
+            "prices": self.prices(),
+            "commitment": self.parsed(Commitment, "commitment"),
+            "requirements": self.requirements(),
+        }
+        market = clearing_market(self.connection, self.clearing_id)
+        result = upgrade_result(market, self.of_winners().model_copy(update=others))
+        return compute_charges(market, result, paid)
+
     def whole_json(self) -> str:
         """The result document, joined without being parsed."""
         parts = {part: self.documents(part).items for part in PARTS}
+        parts["charges"] = parts["charges"] or [x.model_dump_json() for x in self.charges()]
         lists = "".join(f',"{part}":[{",".join(items)}]' for part, items in parts.items())
         return f"{self._summary_json()[:-1]}{lists}}}"
 

@@ -4,14 +4,14 @@ import gzip
 import re
 from datetime import datetime
 from enum import StrEnum
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, get_args
 
 import sqlalchemy as sa
 
-from clearing import Progress, Result
+from clearing import Market, Progress, Result
 from clearing.documents.fields import Document
 from clearing.documents.terms import Terms
-from clearing.documents.upgrade import STORED
+from clearing.documents.upgrade import STORED, StoredPart, stored_context
 from freqclear import processes
 from freqclear.db.paging import Page, PageRequest, page_by_key
 from freqclear.db.schema import clearings, inputs
@@ -141,6 +141,12 @@ def clearing_input(connection: sa.Connection, clearing_id: str) -> bytes:
     """Return the market that a clearing was given, as JSON."""
     query = sa.select(inputs.c.market_gzip).where(inputs.c.clearing == clearing_id)
     return gzip.decompress(connection.execute(query).scalar_one())
+
+
+def clearing_market(connection: sa.Connection, clearing_id: str) -> Market:
+    """Return the market that a clearing was given, even if it breaks a newer rule."""
+    context = stored_context(*get_args(StoredPart))
+    return Market.model_validate_json(clearing_input(connection, clearing_id), context=context)
 
 
 def clearing_terms(connection: sa.Connection, clearing_id: str) -> Terms:
