@@ -292,9 +292,10 @@ class _RequirementBlock(ConstraintBlock):
             yield own.id, f"{limit} {own.unit} in period {period.id!r}"
 
     def perturb(self, program: Program, awards: Awards) -> Program:
-        """Shrink each curve by 1e-6 of its volume, so a degenerate LP returns the lowest price."""
+        """Shrink each curve by 1e-6 of what it buys, so a degenerate LP gives the lowest price."""
         curves = self._curves
-        shift = PERTURBATION * np.maximum(abs(curves.volume(awards.volume)), curves.horizon.unit_mw)
+        bought = curves.volume(awards.volume) - curves.weights @ curves.sales.totals.held_mw
+        shift = PERTURBATION * np.maximum(abs(bought), curves.horizon.unit_mw)
         program = program.with_values(self._anchor, self._anchor_volume - shift)
         forced = curves.forced_excess
         program = program.with_bounds(self._excess, forced, forced + 2 * shift)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Annotated, ClassVar, Literal, NamedTuple, Protocol
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from clearing.documents.fields import Document, Name, Number
 from clearing.documents.names import KnownNames
@@ -20,7 +20,19 @@ CapacityUnit = Literal["MW", "MW.s"]
 Declaration = Literal["must_run", "credible_loss", "aggregate"]
 """A statement about plant that a provider needs the operator's permission to make."""
 
-CountedShare = Annotated[Number, Field(ge=0, le=1, exclude_if=lambda share: share == 1)]
+# An offer's price is divided by its share, and a smaller one would take that past solvers' range.
+_LEAST_SHARE = 1e-6
+
+
+def _check_share(share: float) -> float:
+    if 0 < share < _LEAST_SHARE:
+        raise ValueError(f"must be 0, or at least {_LEAST_SHARE:f}")
+    return share
+
+
+CountedShare = Annotated[
+    Number, Field(ge=0, le=1, exclude_if=lambda share: share == 1), AfterValidator(_check_share)
+]
 """The part of a response that is relied on. JSON leaves out 1, as offers are compared as text."""
 
 

@@ -64,6 +64,12 @@ class PublishedSales(_Published):
         return self.column("price").astype(float)
 
     @cached_property
+    def perturbation_scale(self) -> Floats:
+        """How many MW of each sale the perturbation moves, for each counted MW that it takes."""
+        share = self.column("counted_share").astype(float)
+        return 1 / np.where(share > 0, share, 1.0)
+
+    @cached_property
     def price_before_bids(self) -> Floats:
         """`price`, but with all energy at its period's price, whatever it bore of its own trip."""
         price, trips = self.price.copy(), np.flatnonzero(self.trip_price)

@@ -83,13 +83,16 @@ class KKTCheck:
             reserves.slot, response_price, reserves.price, is_free[reserves.slot]
         )
 
-        headroom_mw, footroom_mw = plant.room_mw(on, energy_mw, response_mw)
+        # Slack is judged in counted MW, as it is those that the prices' perturbation moves.
+        _, scale = plant.split_sales(published.perturbation_scale)
+        room_mw = plant.room_mw(on, energy_mw, response_mw)
+        headroom_mw, footroom_mw = room_mw / max_by(reserves.slot, scale, len(slots), lowest=1.0)
         self.add_limit(self.output + reserves.sum_where(self.response, reserves.is_up), headroom_mw)
         self.add_limit(
             reserves.sum_where(self.response, reserves.is_down) - self.output, footroom_mw
         )
-        self.add_limit(self.response, on[reserves.slot] * reserves.max_mw - response_mw)
-        self.add_limit(-1 * self.response, response_mw)
+        self.add_limit(self.response, (on[reserves.slot] * reserves.max_mw - response_mw) / scale)
+        self.add_limit(-1 * self.response, response_mw / scale)
 
     def add_power_variables(
         self, slot: Indices, price: Floats, cost: Floats, where: Mask

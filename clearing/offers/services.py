@@ -307,7 +307,7 @@ def _check_bounds_and_links(lots: Lots, published: PublishedSales) -> Iterator[s
 
 def _check_price_support(lots: Lots, published: PublishedSales) -> Iterator[str]:
     """Check that, with its binaries fixed, no offer would earn more from another volume."""
-    volume, near = published.volume, published.volume_tolerance
+    volume, near = published.volume, published.volume_tolerance * published.perturbation_scale
     won = lots.accepted(volume)
     gain, tolerance = (
         group_sum(lots.decision, each * lots.scale * lots.horizon.hours[lots.period])

@@ -3,6 +3,7 @@
 from copy import deepcopy
 
 import pytest
+from pydantic import ValidationError
 
 from clearing import Market, verify
 from tests.clearing.advised import MARKETS, is_kept
@@ -81,6 +82,20 @@ def test_a_tiny_share_cannot_get_a_sliver_past_the_price_guard():
     result = cleared(auction([*own, rival], need(min_mw=100, max_mw=100)))
     assert result.prices[0].guarded
     assert result.prices[0].products["A"] == pytest.approx(60)
+
+
+def test_a_remainder_too_small_to_set_the_price_is_made_whole():
+    offers = response("full", 999.9995, 2, 1), response("weak", 500, 1, 1, counted_share=0.001)
+    result = cleared(market(*offers), price_guard=None)
+    assert (volumes(result)["weak"], paid(result)["full"]) == pytest.approx((0.5, 2), rel=1e-4)
+    assert owed(result) == {"weak": pytest.approx(0.5 * (1 - 0.001 * 2), rel=1e-4)}
+
+
+@pytest.mark.parametrize("share", [-0.1, 1.5, 1e-9, True, "0.5"])
+def test_a_share_out_of_range_is_refused(share):
+    offers = response("first", 10, 1), response("second", 10, 1, counted_share=share)
+    with pytest.raises(ValidationError, match=r"offers\.1\.response\.counted_share"):
+        Market.model_validate(market(*offers))
 
 
 def test_a_share_of_0_counts_for_nothing():
