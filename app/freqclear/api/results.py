@@ -35,7 +35,7 @@ from freqclear.db.schema import auctions
 from freqclear.market import charges, downloads, statements, time_spans
 from freqclear.market.charges import AuctionCharge
 from freqclear.market.open_book import readable_awards
-from freqclear.market.results import Filter, Part, ResultView
+from freqclear.market.results import AWARD_PARTS, Filter, Part, ResultView
 from freqclear.market.time_spans import AuctionPrices, Span
 from freqclear.web.calls import (
     Anyone,
@@ -119,13 +119,14 @@ class ResultSource:
     clearing_id: str | None
 
     @contextmanager
-    def read(self, call: Call) -> Iterator[ResultView]:
+    def read(self, call: Call, *, for_awards: bool = False) -> Iterator[ResultView]:
+        view = readable_awards if for_awards else ResultView.of
         with call.reading() as connection:
-            yield ResultView.of(connection, call.caller, self.auction_id, self.clearing_id)
+            yield view(connection, call.caller, self.auction_id, self.clearing_id)
 
     def page(self, call: Call, part: Part, wanted: PageRequest, **filters: Filter) -> Response:
         """The next page is from the same result, even if a correction has replaced it by then."""
-        with self.read(call) as result:
+        with self.read(call, for_awards=part in AWARD_PARTS) as result:
             page = result.documents(part, wanted, **filters)
         return page_reply(call.request, page, clearing=result.clearing_id)
 
@@ -183,12 +184,10 @@ def list_awards(
     """
     filters: dict[str, Filter] = {"provider": provider, "offer": offer, "period": period}
     filters |= {"kind": kind, "won": won}
-    with call.reading() as connection:
-        result = readable_awards(connection, call.caller, source.auction_id, source.clearing_id)
-        if form != "json":
-            return download(downloads.awards_download(result, **filters), form)
-        page = result.documents("awards", wanted, **filters)
-    return page_reply(call.request, page, clearing=result.clearing_id)
+    if form == "json":
+        return source.page(call, "awards", wanted, **filters)
+    with source.read(call, for_awards=True) as result:
+        return download(downloads.awards_download(result, **filters), form)
 
 
 @result_routes.get("/prices", response_model=Listing[PeriodPrices], responses=FILE_RESPONSES)
@@ -240,8 +239,10 @@ def list_security(
 
 
 @result_routes.get("/make-whole", response_model=Listing[MakeWhole])
-def list_make_whole(call: Keyed, source: From, wanted: Paging, provider: Only = None) -> Response:
-    """What winners are owed on top of their payments. A provider sees only its own."""
+def list_make_whole(
+    call: MaybeKeyed, source: From, wanted: Paging, provider: Only = None
+) -> Response:
+    """What winners are owed on top of their payments. It is as sealed as the awards are."""
     return source.page(call, "make_whole", wanted, provider=provider)
 
 

@@ -116,15 +116,18 @@ def clear(
     if isinstance(outcome, bytes):
         write_output(outcome)
     else:
-        from freqclear.cli.terminal import print_result
+        from freqclear.cli.terminal import print_note, print_result
 
-        print_result(*outcome)
+        result, currency, security, exposure = outcome
+        print_result(result, currency, security)
+        print_note("")
+        print_note(exposure)
 
 
 def _clear(
     files: "MarketFiles", as_json: bool, report: OnProgress
-) -> "bytes | tuple[Result, str, SecurityRule]":
-    """Load and clear in a child process, and return the JSON or the arguments of `print_result`.
+) -> "bytes | tuple[Result, str, SecurityRule, str]":
+    """Load and clear in a child process, and return the JSON or what the terminal shows.
 
     SCIP holds the GIL, is slow to stop and may print from C. With it in a child, the bar keeps
     moving, Ctrl-C acts at once, and nothing that it prints reaches standard output.
@@ -143,7 +146,9 @@ def _clear(
         raise CommandError(str(error), exit_code=1) from None
     if as_json:
         return f"{result.model_dump_json()}\n".encode()
-    return result, market.currency, market.rules.security
+    from clearing.report.power import describe_exposure
+
+    return result, market.currency, market.rules.security, describe_exposure(market)
 
 
 @contextmanager

@@ -27,6 +27,10 @@ def print_result(result: Result, currency: str, security: SecurityRule = "enforc
         console.print(f"... and {hidden:,} more warnings; --json gives all", style="dim")
 
 
+def print_note(text: str) -> None:
+    _console().print(printable(text), soft_wrap=True)
+
+
 def print_table(printed: Table, most: int | None = MOST_ROWS) -> None:
     """Print up to `most` rows under the table's name, without the columns that are empty."""
     rows = printed.rows[:most]

@@ -22,6 +22,7 @@ from clearing.documents.periods import Date, TimeZone
 from clearing.documents.products import AnyProduct
 from clearing.documents.requirements import Requirement
 from clearing.documents.terms import Terms
+from clearing.power.exposure import ShortfallExposure
 from freqclear.files.errors import Notices
 
 AuctionState = Literal["open", "closed", "cleared", "cancelled"]
@@ -131,6 +132,8 @@ Changes = Annotated[
 class AuctionDetail(Terms, AuctionSummary):
     """An auction with its terms. It never shows offers."""
 
+    shortfall_exposure: ShortfallExposure
+    """What the shortfall prices could pay, if offers fell short in every period."""
     notices: Notices
     changes: Changes
 

@@ -11,6 +11,7 @@ import sqlalchemy as sa
 from clearing.documents.requirements import Requirement
 from clearing.documents.terms import Terms
 from clearing.documents.upgrade import STORED
+from clearing.power.exposure import ShortfallExposure, shortfall_exposure
 from freqclear.access.callers import Caller
 from freqclear.db.database import now
 from freqclear.db.paging import Page, PageRequest, page_by_key
@@ -119,7 +120,10 @@ class Auction:
         )
 
     def detail(self) -> AuctionDetail:
-        return AuctionDetail.model_construct(**dict(self.summary()) | dict(self.terms))
+        fields = dict(self.summary()) | dict(self.terms)
+        return AuctionDetail.model_construct(
+            **fields, shortfall_exposure=_exposure(self.terms_json)
+        )
 
     def require_open(self) -> "Auction":
         if self.state != "open":
@@ -169,6 +173,11 @@ def parse_terms(terms_json: str) -> Terms:
 @lru_cache(maxsize=64)
 def _stated_json(terms_json: str, basis_json: str) -> str:
     return parse_basis(basis_json).stated_terms(parse_terms(terms_json)).model_dump_json()
+
+
+@lru_cache(maxsize=64)
+def _exposure(terms_json: str) -> ShortfallExposure:
+    return shortfall_exposure(parse_terms(terms_json))
 
 
 # Locks

@@ -80,12 +80,7 @@ def copy_auction(
     if "gate_closure" not in fields:
         shifted = _shift_gate(connection, source, date - source_date)
         gates = [each for each in (shifted, schedule and schedule.plan.gate_on(date)) if each]
-        fields["gate_closure"] = next((each for each in gates if each > now()), None)
-        if gates and fields["gate_closure"] is None:
-            notify(
-                f"its gate would have closed at {source.terms.local(gates[0]):%Y-%m-%d %H:%M %Z}, "
-                "which has passed, so it has none: set one, or it stays open until you clear it"
-            )
+        fields["gate_closure"] = _first_gate_ahead(source.terms, gates, notify)
     fields.setdefault("clear_at_gate", source.clear_at_gate and fields["gate_closure"] is not None)
     fields.setdefault("publish_book", source.publish_book)
     new, _ = read_new_auction(shift.terms() | fields, settings)
@@ -122,6 +117,16 @@ def _require_date_free(existing: Auction | None, date: dt.date) -> None:
         message = f"auction {existing.id} is already for {date}, and a day is bought only once"
         advice = "correct its result" if existing.state == "cleared" else "change or cancel it"
         raise RequestError.at("date", f"{message}; {advice}, or choose another date", "conflict")
+
+
+def _first_gate_ahead(terms: Terms, gates: list[dt.datetime], notify: Notify) -> dt.datetime | None:
+    gate = next((each for each in gates if each > now()), None)
+    if gates and gate is None:
+        notify(
+            f"its gate would have closed at {terms.local(gates[0]):%Y-%m-%d %H:%M %Z}, "
+            "which has passed, so it has none: set one, or it stays open until you clear it"
+        )
+    return gate
 
 
 def _shift_gate(

@@ -16,7 +16,7 @@ from freqclear.db.schema import auctions
 from freqclear.errors import RequestError
 from freqclear.market.auctions import Auction, find_auction
 from freqclear.market.double_selling import foresee_market_json
-from freqclear.market.order_book import OrderBook
+from freqclear.market.order_book import BookOwner, OrderBook
 from freqclear.market.results import ResultView
 
 
@@ -52,9 +52,12 @@ def _is_public(connection: sa.Connection, auction_id: str) -> bool:
     return row is not None and Auction.of(row).has_public_book
 
 
-def require_empty_to_change(connection: sa.Connection, book: OrderBook, publish_book: bool) -> None:
-    """Refuse this new value of `publish_book` if there are offers. Hold the owner's lock."""
-    if book.list_providers(connection):
+def require_may_change(connection: sa.Connection, owner: BookOwner, publish_book: bool) -> None:
+    """Refuse a new value of `publish_book` that would break a promise. Hold the owner's lock."""
+    if isinstance(owner, Auction) and owner.top_up_of:
+        message = "a top-up's book stays sealed, as its awards would reveal providers' outages"
+        raise RequestError.at("publish_book", message, "conflict")
+    if (book := OrderBook.of(owner)).list_providers(connection):
         offers = "standing offers" if book.is_standing else "offers"
         promise = "stay sealed" if publish_book else "be published"
         message = f"cannot change while there are {offers}, as their providers were told that "

@@ -49,6 +49,8 @@ Part = Literal[
     "awards", "prices", "security", "make_whole", "commitment", "requirements", "charges"
 ]
 PARTS: tuple[Part, ...] = get_args(Part)
+AWARD_PARTS: tuple[Part, ...] = "awards", "make_whole"
+"""The parts that make up a table of awards, and that an open book publishes."""
 
 # docs/audit.md publishes the hash over these columns, and stored histories depend on it.
 _HASH_ORDER = "part", "provider", "position"
@@ -137,7 +139,7 @@ class ResultView:
     def rows(self, part: Part, **filters: Filter) -> sa.Select[str]:
         """The query for the JSON of the rows that the caller may see."""
         rows = result_rows.c
-        is_public = self.has_public_awards and part in ("awards", "make_whole")
+        is_public = self.has_public_awards and part in AWARD_PARTS
         return (
             sa.select(rows.document)
             .where(rows.clearing == self.clearing_id, rows.part == part)

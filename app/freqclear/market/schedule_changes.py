@@ -47,7 +47,7 @@ from freqclear.market.forecasts import (
     warn_of_new_losses,
 )
 from freqclear.market.history import Action, record_event
-from freqclear.market.open_book import require_empty_to_change
+from freqclear.market.open_book import require_may_change
 from freqclear.market.order_book import OrderBook
 from freqclear.market.schedule_documents import (
     ANY_DATE,
@@ -238,7 +238,7 @@ def _require_gate_ahead(schedule: Schedule) -> None:
 def _require_compatible_plan(connection: sa.Connection, schedule: Schedule, new: Plan) -> None:
     """The days must still follow each other exactly, and standing offers keep their meaning."""
     if new.publish_book != schedule.plan.publish_book:
-        require_empty_to_change(connection, OrderBook.of(schedule), new.publish_book)
+        require_may_change(connection, schedule, new.publish_book)
     before, after = _defining_fields(schedule.plan), _defining_fields(new)
     changed = [field for field in before if before[field] != after[field]]
     has_days = bool(auctions.list_auctions(connection, PageRequest(1), schedule=schedule.id).items)

@@ -20,6 +20,7 @@ from clearing.documents.periods import (
 from clearing.documents.products import AnyProduct
 from clearing.documents.requirements import Requirement
 from clearing.documents.terms import Grid, Rules, Terms, defined_names, loss_name_uses
+from clearing.power.exposure import ShortfallExposure
 from freqclear.errors import RequestError
 from freqclear.files.errors import Notices
 from freqclear.files.json_documents import validate
@@ -248,6 +249,8 @@ class ScheduleSummary(Timing):
 class ScheduleDetail(ScheduleSummary):
     template: Template
     """The terms of every day. It may hold buyers' steps, so providers never see it."""
+    shortfall_exposure: ShortfallExposure
+    """What the shortfall prices could pay on one ordinary day."""
     notices: Notices
 
 

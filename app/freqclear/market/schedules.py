@@ -9,6 +9,7 @@ import sqlalchemy as sa
 
 from clearing.documents.terms import Terms
 from clearing.documents.upgrade import STORED
+from clearing.power.exposure import shortfall_exposure
 from freqclear.db.database import now
 from freqclear.db.paging import Page, PageRequest, page_by_key
 from freqclear.db.schema import schedules
@@ -103,7 +104,10 @@ class Schedule:
         )
 
     def detail(self) -> ScheduleDetail:
-        return ScheduleDetail(**dict(self.summary()), template=self.plan.template)
+        template, exposure = self.plan.template, shortfall_exposure(self.ordinary_day)
+        return ScheduleDetail(
+            **dict(self.summary()), template=template, shortfall_exposure=exposure
+        )
 
     def require_not_ended(self) -> "Schedule":
         if self.is_ended:

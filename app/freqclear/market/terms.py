@@ -31,7 +31,7 @@ from freqclear.market.auctions import Auction, find_auction, update_auction
 from freqclear.market.history import record_event
 from freqclear.market.offer_checks import Amendment, check_amendment
 from freqclear.market.offer_input import SubmittedOffer, read_json_offers
-from freqclear.market.open_book import require_empty_to_change
+from freqclear.market.open_book import require_may_change
 from freqclear.market.order_book import OrderBook, count_offers_by_product
 from freqclear.market.overlaps import delivery_span
 from freqclear.market.schedule_documents import Template
@@ -143,7 +143,7 @@ def change_auction(
         if auction.top_up_of:
             message = "a top-up's book stays sealed, as its market would show providers' outages"
             raise RequestError.at("publish_book", message, "conflict")
-        require_empty_to_change(connection, OrderBook.of(auction), wanted.publish_book)
+        require_may_change(connection, auction, wanted.publish_book)
     if "grid" in changes:
         changes["grid"] = dict(old.grid) | _fields_set(wanted.grid)
     if "rules" in changes:

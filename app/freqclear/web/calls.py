@@ -61,6 +61,8 @@ class Service:
         self.uploads, self.computations = FairQueue(), FairQueue()
         self.simulations, self.visitors = FairQueue(), FairQueue()
         self.readings = FairQueue()  # Scoring a day takes seconds, which no offer must wait for.
+        self.analyses = FairQueue()
+        """For market power, whose solver may run for minutes."""
         self.visitor_time = RateLimit(3 * settings.visitor_seconds, "seconds of work with no key")
         self.probes = SingleFlight()
         self.stopping = threading.Event()

@@ -110,14 +110,15 @@ async def _named_format(
     return "csv" if "text/csv" in accepted else "xlsx" if "spreadsheet" in accepted else "json"
 
 
-_Named = Annotated[Format, Depends(_named_format)]
+NamedFormat = Annotated[Format, Depends(_named_format)]
+"""The format from `?format=` or `Accept`, for a route that waits in a queue of its own."""
 
 
-async def _format_in_turn(form: _Named, _: InTurn) -> Format:
+async def _format_in_turn(form: NamedFormat, _: InTurn) -> Format:
     return form
 
 
-async def _format(request: Request, form: _Named) -> AsyncIterator[Format]:
+async def _format(request: Request, form: NamedFormat) -> AsyncIterator[Format]:
     if form == "json":
         yield form
         return

@@ -25,7 +25,7 @@ def clear_and_verify(market_json: bytes, on_progress: ProgressListener) -> Resul
 
     Raises `ClearingError`, which is final, as another attempt would end in the same way.
     """
-    market = _parse_stored_market(market_json)
+    market = parse_stored_market(market_json)
     result = clearing.clear(market, on_progress=on_progress, processes=clearing_process_count())
     if findings := clearing.verify(market, result):
         raise ClearingError(
@@ -34,7 +34,7 @@ def clear_and_verify(market_json: bytes, on_progress: ProgressListener) -> Resul
     return result
 
 
-def _parse_stored_market(market_json: bytes) -> Market:
+def parse_stored_market(market_json: bytes) -> Market:
     """Validate a sealed book, in which an offer or a grid limit may break a newer rule.
 
     The operator can mend those, but not a product that has offers. So products and names stand as
