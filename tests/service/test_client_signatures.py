@@ -39,7 +39,14 @@ DOWNLOADS = (
 )
 SPANS = "prices", "statement", "settlement", "charges"
 # Any other argument is given its own name as its value.
-VALUES = {"wait_s": 0, "market": {}, "forecasts": [], "offers": [], "requirements": []}
+VALUES = {
+    "readings": b"",
+    "wait_s": 0,
+    "market": {},
+    "forecasts": [],
+    "offers": [],
+    "requirements": [],
+}
 
 
 def arguments_of(method):

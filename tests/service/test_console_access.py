@@ -5,6 +5,7 @@ of a form that has let its sender in, as most are sent empty and so are refused 
 """
 
 import re
+from copy import copy
 from typing import get_args
 
 import pytest
@@ -52,6 +53,8 @@ PAGES = {
     f"{A}/awards?provider=battery-co": KEYED,
     f"{A}/statement?provider=battery-co": (401, 403, 200, 200),
     f"{A}/settlement": OPERATOR,
+    f"{A}/delivery": KEYED,
+    f"{A}/delivery/band?provider=battery-co&offer=fast&period=p1": (401, 403, 200, 200),
     f"{A}/corrections": KEYED,
     "/prices?first=2027-01-11&last=2027-01-11": PUBLIC,
     "/statement?provider=battery-co&first=2027-01-11&last=2027-01-11": (401, 403, 200, 200),
@@ -85,6 +88,9 @@ FORMS = {
     f"{A}/offer?id=fast&provider=battery-co": (401, 404, IN, IN),
     **{f"{A}/run/{action}": OPERATORS_FORM for action in get_args(Action)},
     f"{A}/corrections": OPERATORS_FORM,
+    f"{A}/delivery/frequency": OPERATORS_FORM,
+    f"{A}/delivery/metering": (401, IN, IN, IN),
+    f"{A}/delivery/closure": OPERATORS_FORM,
     f"{A}/product": OPERATORS_FORM,
     f"{A}/requirements": OPERATORS_FORM,
     f"{A}/requirements/edit": OPERATORS_FORM,
@@ -113,6 +119,7 @@ CAN_BE_UNDONE = {
     *("Sign in", "Draw the products, and add another", "Draw the product", "Try it"),
     *("Save", "Save the offer", "Save the requirement", "Save the limits", "Issue the key"),
     *("Add these offers", "Add or update these", "Update", "Upload", "Update these periods"),
+    *("Upload the frequency", "Upload the readings"),
     *("Move the gate", "Exclude"),
 }
 
@@ -137,6 +144,9 @@ class Visits:
             "key_id": operator.person("auditor").key_id,
             "schedule_id": self.stage.with_schedule().schedule_id,
         }
+        other = copy(self.stage)
+        other.names = {}
+        self.assessed = other.assessed().auction
         offer = {"id": "new", "price": 1, "max_mw": 1, "delivery_time_s": 1}
         for book in (A, S):
             assert self.post("owner", f"{book}/offers/new", self.open, **offer).status_code == 303
@@ -154,6 +164,7 @@ class Visits:
         return self.browsers[role].post(self._url(address, auction), data=fields)
 
     def _url(self, address, auction):
+        auction = self.assessed if "/delivery" in address else auction
         for usual, own in self.stage.names.items():
             address = address.replace(usual, own)
         return address.format(auction_id=auction.split("/")[-1], **self.ids)

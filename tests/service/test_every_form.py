@@ -27,6 +27,7 @@ from tests.harness.forms import form_at, forms_in
 from tests.harness.pages import browsing, text_of
 from tests.harness.processes import Api
 from tests.harness.servers import new_database, slow_link
+from tests.service.delivery import assessed_market, frequency, meter, site
 from tests.service.timetables import days, plan, schedule
 
 pytestmark = pytest.mark.slow
@@ -34,7 +35,7 @@ pytestmark = pytest.mark.slow
 STORES_NOTHING = re.compile("Draw the product")
 ASKS_FIRST = "Nothing has been changed yet"
 FLOOR = {"id": "floor", "kind": "inertia", "min_mws": 1000}
-PARTS = "provider", "open", "closed", "cleared", "clearing", "daily", "day", "paused"
+PARTS = "provider", "assessed", "open", "closed", "cleared", "clearing", "daily", "day", "paused"
 
 
 @pytest.fixture(scope="module")
@@ -78,6 +79,13 @@ class World:
     @cached_property
     def clearing(self):
         return self.cleared and self.clearing
+
+    @cached_property
+    def assessed(self):
+        path = self.operator.auction(assessed_market(site("a", self.provider, 50)))
+        self.operator.clear(path)
+        ok(self.operator.put(f"{path}/frequency", content=frequency(50, 50)))
+        return path.rpartition("/")[2]
 
     @cached_property
     def daily(self):
@@ -124,6 +132,7 @@ def typed_in(form, world):
         "periods.losses_mw": "unit=900",
         **dict.fromkeys(["losses_mw", "if-losses_mw", "period-losses_mw"], "unit=900"),
         "untimed": "reserve",
+        "metering-provider": world.provider,
     }
     if "/offers/new" in form.action:
         usual |= dict.fromkeys(["max_mw", "max_mws", "delivery_time_s"], "9") | {"loss": "unit"}
@@ -137,6 +146,8 @@ def typed_in(form, world):
 
 
 def file_for(form, world):
+    if "/delivery/" in form.action:
+        return frequency() if form.action.endswith("frequency") else meter(50, 50)
     if "/requirements" in form.action:
         return b"id,kind,min_mws\nnew,inertia,500\n"
     if "/offers" in form.action:
@@ -152,7 +163,10 @@ def file_for(form, world):
 def find_forms(world):
     """The page of each form, by the form's address and button, with the world's ids left open."""
     browser, found = browsing(world.person), {}
-    waiting, visited = ["/", *(f"/auctions/{{{x}}}" for x in ("open", "closed", "cleared"))], set()
+    waiting, visited = (
+        ["/", *(f"/auctions/{{{x}}}" for x in ("open", "closed", "assessed", "cleared"))],
+        set(),
+    )
     world.general("")
     while waiting:
         page = waiting.pop(0)

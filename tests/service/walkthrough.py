@@ -13,6 +13,7 @@ from tests.clearing.markets import response
 from tests.harness.clients import Client, ok
 from tests.harness.processes import Api
 from tests.paths import ROOT
+from tests.service.delivery import assessed_market, site
 
 FILE = ROOT / "app" / "freqclear" / "api" / "examples.json"
 EXAMPLES = json.loads(FILE.read_text())
@@ -38,6 +39,8 @@ def operations_of(client):
 class Stage:
     """The examples' auction and providers, under names of their own."""
 
+    _assessed = None
+
     def __init__(self, operator):
         self.operator, self.owner = operator, operator.provider()
         self.names = {"battery-co": self.owner.name, "hydro-co": secrets.token_hex(4)}
@@ -52,6 +55,19 @@ class Stage:
     def cleared(self):
         clearing = self.operator.clear(self.auction)
         self.names[EXAMPLES["get_clearing"]["parameters"]["clearing"]] = clearing["id"]
+        return self
+
+    def assessed(self):
+        """Another auction, of three seconds, which is cleared and has the examples' readings."""
+        offers = site("fast", self.owner.name, 50), site("gas", "gas-co", 10)
+        document = assessed_market(*offers)
+        times = {"start": "2027-01-11T00:00:00Z", "end": "2027-01-11T00:00:03Z"}
+        self.auction = self.operator.auction(document, periods=[document["periods"][0] | times])
+        self.names[EXAMPLES["get_auction"]["parameters"]["auction"]] = self.auction.split("/")[-1]
+        self.operator.clear(self.auction)
+        for what, query in (("frequency", {}), ("metering", {"provider": self.owner.name})):
+            file = EXAMPLES[f"upload_{what}"]["file"]
+            ok(self.operator.put(f"{self.auction}/{what}", content=file, params=query))
         return self
 
     def closed(self):
@@ -89,6 +105,10 @@ class Stage:
     def for_operation(self, name):
         if name == "start_correction":  # Each must change something.
             self.names["121000"] = str(int(self.names.get("121000", 121000)) + 1)
+        if re.search("^upload_|readings|assessment", name):
+            self._assessed = self._assessed or Stage(self.operator).assessed()
+            # Closing it would refuse the uploads that follow.
+            return Stage(self.operator).assessed() if name == "close_assessment" else self._assessed
         if name in ("list_corrections", "compare_clearing"):
             return self.corrected()
         if re.search("schedule|timetable|standing|refusals", name):
@@ -106,7 +126,9 @@ class Stage:
         parameters = example.get("parameters", {})
         query = {name: value for name, value in parameters.items() if f"{{{name}}}" not in path}
         url = path.format(**parameters)
-        return client.request(method, url, params=query, json=example.get("body"))
+        return client.request(
+            method, url, params=query, json=example.get("body"), content=example.get("file")
+        )
 
     def as_in_examples(self, text):
         for usual, own in self.names.items():

@@ -115,6 +115,11 @@ def _add_example(operation: dict[str, Any], example: dict[str, Any]) -> None:
             parameter["example"] = example["parameters"][parameter["name"]]
     if "body" in example:
         operation["requestBody"]["content"]["application/json"]["example"] = example["body"]
+    if "file" in example:
+        operation["requestBody"]["content"]["text/csv"] = {
+            "schema": _FILE,
+            "example": example["file"],
+        }
     for status, response in operation["responses"].items():
         if status.startswith("2") and "reply" in example:
             content = response["content"]

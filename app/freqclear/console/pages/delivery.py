@@ -155,7 +155,7 @@ def _ask_before_closing(call: Call, auction_id: str, post: Post) -> Response:
             "That time will be paid without being judged."
         )
     asked = UnconfirmedError("Close the assessment?", reasons, "Close it for good", fields)
-    return render(call.request, "confirm", auction=assessor.auction, asked=asked)
+    return render(call.request, "confirm", auction=assessor.auction, asked=asked, tab="Delivery")
 
 
 def _render_delivery(
