@@ -22,6 +22,7 @@ PARTS = {
     "offers": "service:post_single_offers",
     "service": "service:measure",
     "year": "year:measure",
+    "delivery": "delivery:measure",
     "study": "study:measure",
 }
 

@@ -49,6 +49,13 @@ def test_each_file_takes_its_own_options_and_a_table_shows_make_whole(command, t
     assert json.loads(as_json)["make_whole_deduction"] == 25
 
 
+def test_a_timed_ramp_has_no_score(command):
+    document = case("delivery/metered") | {"products": {"containment": {"delivery_time_s": 1}}}
+    done = CliRunner().invoke(main, command(FOLDER / "idle.csv.gz", "--json", document=document))
+    assert json.loads(done.stdout) == {"assessments": []}
+    assert "no droop or relay" in done.stderr
+
+
 def test_bad_input_exits_with_2(command):
     for arguments, words in [
         (command(FOLDER / "frequency.csv.gz"), "frequency.csv.gz: row 1, column 'power_mw'"),

@@ -202,6 +202,8 @@ def test_a_long_file_is_read_as_carefully_in_its_middle(long_lines):
     expected = [(50_000 * n, n % 8 / 4, 0) for n in range(12_000)]
     clutter = "\n", "# restarted\n", "time;power;baseline;unit\n", long_lines[7]
     assert read(read_meter, long_file(long_lines, 7001, *clutter)) == (expected, [])
+    windows = ("Zähler Süd\n" + long_file(long_lines * 2)).replace("\n", "\r\n").encode("utf-16")
+    assert read(read_meter, windows) == (expected, [])
     for row, words in [
         ("2027-07-05T13:00:00Z;x;0;MW\n", "row 7003, column 'power': 'x' is not a number"),
         ("2027-07-05T13:00:00Z;1;0\n", "row 7003: the row has 3 cells"),

@@ -1,6 +1,7 @@
 """The command that scores a provider's delivery from files."""
 
 import json
+from collections import Counter
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
@@ -33,7 +34,7 @@ _FREQUENCY_FIELDS, _METER_FIELDS = {"frequency_hz"}, {"power_mw", "baseline_mw"}
 _REMARKS = {
     "no_readings": "no readings",
     "no_frequency": "no frequency is recorded",
-    "not_assessed": "not assessed: no curve or trigger",
+    "not_assessed": "the product is no droop or relay",
 }
 
 
@@ -74,10 +75,7 @@ def assess(
     except ValueError as error:
         raise CommandError(str(error)) from None
     if as_json:
-        document = report.model_dump(mode="json", include={"assessments"})
-        if lost := _make_whole_deduction(report):
-            document["make_whole_deduction"] = lost
-        write_output(f"{json.dumps(document)}\n".encode())
+        _print_json(report)
     else:
         _print_report(report, terms)
 
@@ -100,6 +98,18 @@ def _read(reader: Callable[..., T], path: Path, market: "Market", options: dict[
 
 def _make_whole_deduction(report: "DeliveryReport") -> float:
     return float(sum(-x.amount for x in report.statement.lines if x.adjusts == "make_whole"))
+
+
+def _print_json(report: "DeliveryReport") -> None:
+    """Print the rows that have a score, as the service lists them, and warn of the others."""
+    rows = [row.model_dump(mode="json") for row in report.assessments if row.error is not None]
+    unscored = Counter(_REMARKS[row.status] for row in report.assessments if row.error is None)
+    for remark, count in unscored.items():
+        typer.echo(f"warning: periods with no score, as {remark}: {count:,}", err=True)
+    document: dict[str, object] = {"assessments": rows}
+    if lost := _make_whole_deduction(report):
+        document["make_whole_deduction"] = lost
+    write_output(f"{json.dumps(document)}\n".encode())
 
 
 def _print_report(report: "DeliveryReport", market: "Market") -> None:

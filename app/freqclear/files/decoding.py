@@ -36,6 +36,7 @@ _BOUNDED_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 _DATA_SUFFIXES = {".csv", ".tsv", ".xlsx", ".xlsm", ".json", ".gz", ".zip"}
 # A zip of zips is as deep as publishers go, and a sender may gzip that.
 _MOST_LAYERS = 3
+_PIECE_BYTES = 2**20
 
 _ENCODINGS = re.compile(
     r"utf-(8|16|32).*|cp\d+|iso8859-\d+|mac-.+|koi8-.|ascii|tis-620"
@@ -202,12 +203,18 @@ def decode(data: bytes, encoding: str | None = None, notify: Notify = ignore_not
 
 
 def to_utf8(data: bytes, encoding: str | None = None, notify: Notify = ignore_notice) -> bytes:
-    """Recode text as `decode` reads it. Plain ASCII is not copied, as it may be very long."""
-    if encoding is None and b"\0" not in data:
-        bare = data.removeprefix(codecs.BOM_UTF8)
-        if bare.isascii():
-            return bare
-    return decode(data, encoding, notify).encode()
+    """Recode text as `decode` reads it, but never hold a long file at four bytes a character."""
+    if encoding is None and data.isascii() and b"\0" not in data:
+        return data
+    if len(data) <= _PIECE_BYTES:
+        return decode(data, encoding, notify).encode()
+    used = encoding or _detect_encoding(data)
+    pieces = (data[start : start + _PIECE_BYTES] for start in range(0, len(data), _PIECE_BYTES))
+    try:
+        recoded = b"".join(map(str.encode, codecs.iterdecode(pieces, used)))
+    except UnicodeError:
+        raise FileError.of(f"the text is not valid {used}; {_NAME_THE_ENCODING}") from None
+    return recoded.removeprefix(codecs.BOM_UTF8)
 
 
 def _detect_encoding(data: bytes) -> str:

@@ -108,9 +108,10 @@ class LongTableReader(TableReader):
         }
 
     def columns(self) -> Columns:
-        """Read every row. Raises `FileError`, with the first few problems."""
+        """Read every row, once. Raises `FileError`, with the first few problems."""
         blocks = [self._convert(rows) for rows in self._blocks() if rows]
         self._raise_problems()
+        self._csv = None  # Joining the blocks takes as much memory again as they do.
         if zone := self._timestamps.named_zone:
             self.notices.append(
                 f"times with no zone were read as {zone}; if they are in another zone, such as "

@@ -157,6 +157,7 @@ def _read_series(
     if not times.repeat_us[is_near].any():
         times = Timestamps(times.time_us, np.zeros_like(times.repeat_us))
     time_us = place_repeated_hour(times, rows)
+    del times
     _require_overlap(time_us, periods)
 
     kept = np.flatnonzero((time_us >= first_us) & (time_us <= last_us))
