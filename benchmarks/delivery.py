@@ -67,7 +67,7 @@ def _upload_and_score(
     """Return the seconds of each request, and by how many bytes each upload grew the database."""
     seconds, stored_bytes = {}, {}
     with freqclear.Client(f"http://127.0.0.1:{server.port}", KEY) as operator:
-        operator.create_provider("co")
+        operator.register_provider("co")
         auction = operator.create_auction(TERMS).id
         operator.submit_offers(auction, [OFFER | {"provider": "co"}])
         operator.clear(auction)
