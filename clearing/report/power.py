@@ -83,9 +83,10 @@ def describe_exposure(terms: Terms) -> str:
         (sum(exposure.requirements.values()), "requirements, at their shortfall prices"),
         (exposure.energy, f"energy, at an unserved price of {unserved}"),
     ]
-    if split := "; ".join(f"{format_money(amount)} for {what}" for amount, what in parts if amount):
-        return f"{_worst_case(exposure.total, terms.currency)} That is {split}."
-    return "No loss, minimum or demand has to be met, so no shortfall price can be paid."
+    if not (parts := [(amount, what) for amount, what in parts if amount]):
+        return "No loss, minimum or demand has to be met, so no shortfall price can be paid."
+    split = "; ".join(f"{format_money(x) if parts[1:] else 'all'} for {what}" for x, what in parts)
+    return f"{_worst_case(exposure.total, terms.currency)} That is {split}."
 
 
 def describe_requirement_exposure(terms: Terms, requirement: Requirement) -> str:

@@ -7,6 +7,7 @@ generated, so they must not change.
 from freqclear.api.assessments import assessment_routes
 from freqclear.api.auctions import auction_routes, requirement_routes
 from freqclear.api.clearings import clearing_routes
+from freqclear.api.market_power import power_routes
 from freqclear.api.monitoring import health_routes, history_routes
 from freqclear.api.offers import offer_routes
 from freqclear.api.outages import outage_routes
@@ -24,6 +25,7 @@ ROUTERS = (
     outage_routes,
     assessment_routes,
     span_routes,
+    power_routes,
     schedule_routes,
     provider_routes,
     people_routes,

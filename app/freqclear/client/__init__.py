@@ -13,6 +13,7 @@ from freqclear.client.errors import (
     UnauthenticatedError,
     UnavailableError,
 )
+from freqclear.client.market_power import PowerMethods
 from freqclear.client.operating import AuctionMethods, ClearingMethods
 from freqclear.client.outages import OutageMethods
 from freqclear.client.registration import RegistrationMethods
@@ -48,6 +49,7 @@ class Client(
     ReportingMethods,
     OutageMethods,
     AssessmentMethods,
+    PowerMethods,
     ScheduleMethods,
     RegistrationMethods,
 ):

@@ -9,12 +9,13 @@ import jinja2
 from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 
-from clearing.report import labels
+from clearing.report import labels, power
 from clearing.report.security import unsecured_contingencies
 from clearing.report.summary import contingency_figures, prices_by_heading
 from freqclear.access.callers import ANONYMOUS
 from freqclear.access.throttling import checkpoint
 from freqclear.console import alerts, formatting, sessions
+from freqclear.console.exposure import describe_typed_exposure
 from freqclear.console.forms import Form
 from freqclear.console.sessions import COOKIE
 from freqclear.errors import RequestError
@@ -57,6 +58,11 @@ _FILTERS: dict[str, Callable[..., object]] = {
     "format_time": formatting.format_time,
     "period_hours": formatting.period_hours,
     "zone_name": labels.zone_name,
+    "format_share": power.format_share,
+    "pivotal_label": power.pivotal_label,
+    "good_label": power.good_label,
+    "describe_exposure": power.describe_exposure,
+    "describe_typed_exposure": describe_typed_exposure,
     "as_sentence": formatting.as_sentence,
     "term_label": formatting.term_label,
     "term_value": formatting.term_value,

@@ -8,12 +8,14 @@ from typing import Any, Literal
 
 import sqlalchemy as sa
 from fastapi import APIRouter, Response
+from fastapi.responses import PlainTextResponse
 
 from clearing.documents.fields import Name
 from clearing.documents.requirements import Requirement
 from clearing.documents.result import RequirementOutcome
 from clearing.documents.terms import Terms
 from clearing.report.labels import price_unit, volume_unit
+from clearing.report.power import describe_requirement_exposure
 from clearing.report.tables import REQUIREMENTS
 from freqclear.actions import offers
 from freqclear.actions.requirements import read_requirements_upload, requirements_file
@@ -26,12 +28,13 @@ from freqclear.console.confirmations import (
     render_upload_preview,
 )
 from freqclear.console.edit_conflicts import Subject
+from freqclear.console.exposure import NOT_VALID
 from freqclear.console.forms import Form
 from freqclear.console.inputs import Input, input_text, inputs_of, parse_steps, write_numbers
 from freqclear.console.rendering import redirect, render
 from freqclear.console.sessions import Anyone, Operator, Posted
 from freqclear.errors import RequestError
-from freqclear.files.errors import abbreviate_list
+from freqclear.files.errors import FileError, abbreviate_list
 from freqclear.files.json_documents import validate
 from freqclear.files.options import ReadOptions
 from freqclear.files.periods import PeriodIndex
@@ -151,6 +154,16 @@ def edit_requirement(
     return _render_form(call, auction, form, old.kind if old else kind, id)
 
 
+@routes.get("/requirements/exposure")
+def show_requirement_exposure(
+    call: Operator, auction_id: Name, kind: RequirementKind = "response"
+) -> Response:
+    """The rest of the query is the fields of a requirement's form."""
+    terms = _read_auction(call, auction_id).terms
+    form = _requirement_form(terms, kind, is_new=False).bind(call.request.query_params)
+    return PlainTextResponse(_describe_exposure(terms, form, kind))
+
+
 @routes.post("/requirements/edit")
 def save_requirement(
     call: Operator,
@@ -210,7 +223,18 @@ def _render_form(
     with call.reading() as connection:
         subject = Subject.in_auction(auction, "requirements_updated")
         edit_conflicts.take_snapshot(connection, call.caller, subject, form)
-    return render(call.request, "requirement_form", auction=auction, form=form, id=id, kind=kind)
+    values = {"id": id, "kind": kind, "exposure": _describe_exposure(auction.terms, form, kind)}
+    return render(call.request, "requirement_form", auction=auction, form=form, **values)
+
+
+def _describe_exposure(terms: Terms, form: Form, kind: RequirementKind) -> str:
+    blank = {"id": "typed", "kind": kind, "min_mw" if kind == "response" else "min_mws": 0}
+    try:
+        typed = validate(Requirement, blank | form.parse())
+    except FileError:
+        return NOT_VALID
+    is_valid = not any(terms.requirement_mistakes([(0, typed)]))
+    return describe_requirement_exposure(terms, typed) if is_valid else NOT_VALID
 
 
 def _upload_form() -> Form:

@@ -40,6 +40,22 @@ for (const region of document.querySelectorAll("[data-live]")) {
   setTimeout(refresh, region.dataset.everyMs, region);
 }
 
+// A data-estimate element shows the service's text for its form as it is now filled in.
+for (const estimate of document.querySelectorAll("[data-estimate]")) {
+  const form = estimate.closest("form");
+  let latest;
+  form.addEventListener("change", async () => {
+    const address = new URL(estimate.dataset.estimate, location.href);
+    for (const input of form.querySelectorAll("input:not([type=hidden]), select")) {
+      // The buyer's steps are sealed, and a proxy may log an address.
+      if (input.value && !/^steps$|^product\W/.test(input.name)) address.searchParams.set(input.name, input.value);
+    }
+    const asked = (latest = fetch(address).then((reply) => (reply.ok ? reply.text() : "")).catch(() => ""));
+    const text = await asked;
+    if (asked === latest) estimate.textContent = text || "Save the form to see it.";
+  });
+}
+
 document.addEventListener("submit", (event) => {
   const question = event.submitter?.dataset.confirm;
   if (question && !confirm(question)) event.preventDefault();

@@ -1,0 +1,42 @@
+"""What the shortfall prices that are typed in a form could cost, before the form is saved."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from clearing.documents.periods import DailyPeriods
+from clearing.documents.terms import Rules, Terms
+from clearing.report.power import describe_exposure
+from freqclear.console.forms import Form
+from freqclear.console.terms_inputs import CURRENCY, terms_inputs
+from freqclear.files.errors import FileError
+from freqclear.files.json_documents import validate
+from freqclear.market.schedule_documents import ANY_DATE
+
+NOT_VALID = "What a short day could pay appears here once the figures are valid."
+
+_RULES = "rules.shortfall_price", "rules.unserved_price", "rules.security"
+_NEW_DAY = "currency", "periods.losses_mw", "periods.demand_losses_mw", "periods.demand_mw"
+_EXAMPLE_LOSS_MW = 1000
+
+
+def describe_typed_exposure(typed: Mapping[str, str], stored: Terms | None = None) -> str:
+    """The typed prices apply to the `stored` terms, or else to 24 hours of the typed forecast."""
+    names = _RULES if stored else _RULES + _NEW_DAY
+    form = Form([x for x in (CURRENCY, *terms_inputs(DailyPeriods)) if x.name in names])
+    try:
+        data = form.bind(typed).parse()
+        rules = validate(Rules, data.get("rules", {}))
+        if stored:
+            return describe_exposure(stored.model_copy(update={"rules": rules}))
+        if "periods" in data:
+            return describe_exposure(_new_day(data, rules, {"losses_mw": {}} | data["periods"]))
+        example = _new_day(data, rules, {"losses_mw": {"example": _EXAMPLE_LOSS_MW}})
+    except FileError:
+        return NOT_VALID
+    return f"Take a day with a loss of {_EXAMPLE_LOSS_MW:,} MW. {describe_exposure(example)}"
+
+
+def _new_day(data: dict[str, Any], rules: Rules, forecast: dict[str, Any]) -> Terms:
+    """The form may have no valid grid yet, and the exposure needs none."""
+    periods = validate(DailyPeriods, forecast).periods_on(ANY_DATE, "UTC")
+    return Terms.model_construct(currency=data.get("currency", ""), rules=rules, periods=periods)  # type: ignore[call-arg]
