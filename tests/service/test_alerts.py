@@ -53,6 +53,7 @@ def test_failed_and_late_clearings_are_shown(database_url, tmp_path, monkeypatch
         before = alerts.count_alerts(connection, settings)
     database.engine.dispose()
     assert before == {
+        "uncovered": 0,
         "held": 0,
         "failed": 0,
         "late": 2,

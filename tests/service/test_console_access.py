@@ -56,6 +56,8 @@ PAGES = {
     f"{A}/delivery": KEYED,
     f"{A}/delivery/band?provider=battery-co&offer=fast&period=p1": (401, 403, 200, 200),
     f"{A}/corrections": KEYED,
+    f"{A}/outages": KEYED,
+    f"{A}/cover": OPERATOR,
     "/prices?first=2027-01-11&last=2027-01-11": PUBLIC,
     "/statement?provider=battery-co&first=2027-01-11&last=2027-01-11": (401, 403, 200, 200),
     "/settlement?first=2027-01-11&last=2027-01-11": OPERATOR,
@@ -91,6 +93,9 @@ FORMS = {
     f"{A}/delivery/frequency": OPERATORS_FORM,
     f"{A}/delivery/metering": (401, IN, IN, IN),
     f"{A}/delivery/closure": OPERATORS_FORM,
+    f"{A}/outages": (401, IN, IN, IN),
+    f"{A}/outages/take-back": OPERATORS_FORM,
+    f"{A}/cover": OPERATORS_FORM,
     f"{A}/product": OPERATORS_FORM,
     f"{A}/requirements": OPERATORS_FORM,
     f"{A}/requirements/edit": OPERATORS_FORM,
@@ -120,7 +125,7 @@ CAN_BE_UNDONE = {
     *("Save", "Save the offer", "Save the requirement", "Save the limits", "Issue the key"),
     *("Add these offers", "Add or update these", "Update", "Upload", "Update these periods"),
     *("Upload the frequency", "Upload the readings"),
-    *("Move the gate", "Exclude"),
+    *("Move the gate", "Exclude", "Open a top-up"),
 }
 
 

@@ -252,6 +252,10 @@ def test_providers_see_no_outage_and_nothing_that_stands(operator, anyone):
         top_up, f"{top_up}/period?id=p2", f"{top_up}/corrections", f"{top_up}/requirement?id=north"
     )
     seen.extend(day.rival.get(f"{top_up}/{part}").text for part in ("corrections", "security"))
+    replaced = operator.items(f"{top_up}/corrections")[0]["replaces"]
+    seen.append(Shown(browser, f"{top_up}/period", id="p2", what_if=replaced).markup)
+    outcomes = anyone.items(f"{top_up}/requirement-outcomes")
+    assert [each["volume"] for each in outcomes if each["id"] == "north"] == [144]
     for secret in ("476.2", "863.2", "873.2", "883.2", "Inverter", day.owner.name, "uncovered"):
         assert [text for text in seen if secret in text] == []
 
@@ -309,7 +313,8 @@ def test_the_console_from_an_outage_to_its_top_up(operator):
 
 @pytest.mark.slow
 def test_a_top_up_makes_good_a_shortfall_and_ends_its_alert(operator):
-    offers = fast("site", 700, 5), inertia("spin", 30_000, 0.001)
+    co = {"provider": operator.provider().name}
+    offers = fast("site", 700, 5, **co), inertia("spin", 30_000, 0.001, **co)
     document = market(*offers, periods=in_year(2090, period(inertia_mws=0)))
     name = f"Short {secrets.token_hex(4)}"
     desk, path = browsing(operator), operator.auction(document | {"products": FAST, "name": name})
@@ -317,7 +322,7 @@ def test_a_top_up_makes_good_a_shortfall_and_ends_its_alert(operator):
     assert f"{name} : It cleared with a shortfall" in Shown(desk, "/", alerts="all").text
     with freqclear.Client(operator.url, operator.key) as client:
         auction = path.rpartition("/")[2]
-        slip = client.declare_outage(auction, "spin", available_mws=0, provider="co")
+        slip = client.declare_outage(auction, "spin", available_mws=0, **co)
         assert client.cover(auction)[0]["shortfall_mw"] == 1000
         client.take_back_outage(auction, slip, reason="A slip")
         assert (client.outages(auction), client.cover(auction)[0]["shortfall_mw"]) == ([], 300)

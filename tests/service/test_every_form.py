@@ -74,6 +74,8 @@ class World:
     @cached_property
     def cleared(self):
         self.clearing = self.operator.clear(f"/v1/auctions/{(id := self._auction())}")["id"]
+        outage = {"provider": self.provider, "offer": "a", "periods": ["p1"], "available_mw": 2000}
+        ok(self.operator.post(f"/v1/auctions/{id}/outages", json=outage))
         return id
 
     @cached_property
@@ -140,6 +142,8 @@ def typed_in(form, world):
         usual |= {"delivery_time_s": "9"}
     elif "/requirements/edit" in form.action:
         usual |= {"id": "new", "min_mws": "2000", "products": "fast", "min_mw": "9"}
+    elif re.search("/(outages|cover)$", form.action):
+        usual |= {"offer": "a", "periods": "p1", "available_mw": "9"}
     elif "/provider?" in form.action:
         usual |= {"max_mw": "9000"}
     return {name: text for name, text in usual.items() if name in form.fields}

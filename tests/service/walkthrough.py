@@ -41,9 +41,10 @@ class Stage:
 
     _assessed = None
 
-    def __init__(self, operator):
+    def __init__(self, operator, year=2027):
         self.operator, self.owner = operator, operator.provider()
         self.names = {"battery-co": self.owner.name, "hydro-co": secrets.token_hex(4)}
+        self.names["2027-01-11T"] = f"{year}-01-11T"  # Some steps are only for a day to come.
         offers = [
             *EXAMPLES["replace_offers"]["body"],
             response("gas", 2500, 3.5, provider="gas-co"),
@@ -77,6 +78,12 @@ class Stage:
     def with_exclusion(self):
         exclusion = self._own(EXAMPLES["exclude_offers"]["body"])
         ok(self.operator.post(f"{self.auction}/exclusions", json=exclusion))
+        return self
+
+    def with_outage(self):
+        outage = self._own(EXAMPLES["declare_outage"]["body"] | {"provider": "battery-co"})
+        made = ok(self.operator.post(f"{self.auction}/outages", json=outage))
+        self.names[EXAMPLES["take_back_outage"]["parameters"]["outage"]] = made["id"]
         return self
 
     def with_person(self):
@@ -115,6 +122,8 @@ class Stage:
             return Stage(self.operator).with_schedule()
         if name in ("list_personal_keys", "revoke_personal_key"):
             return Stage(self.operator).with_person()
+        if re.search("outage|cover|top_up", name):
+            return Stage(self.operator, year=2090).cleared().with_outage()
         if name == "exclude_offers":
             return Stage(self.operator).closed()
         if name in ("list_exclusions", "lift_exclusion"):

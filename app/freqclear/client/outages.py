@@ -55,6 +55,7 @@ class OutageMethods(Connection):
             "kind": kind,
             "product": product,
             "reason": reason,
+            "provider": provider,
         }
         path, query = url_path("auctions", auction, "outages"), {"provider": provider}
         body = encode_json(outage)

@@ -90,6 +90,12 @@ def round_requirement_outcome(outcome: RequirementOutcome, requirement: Requirem
     return outcome.model_copy(update={"volume": volume, "shortfall": shortfall}).model_dump_json()
 
 
+def round_top_up_outcome(outcome: RequirementOutcome) -> str:
+    """A top-up's minimums are net of what stands, so these figures must not add up to them."""
+    rounded = {name: _round_figure(getattr(outcome, name)) for name in ("volume", "shortfall")}
+    return outcome.model_copy(update=rounded).model_dump_json()
+
+
 def _round_figure(figure: float, stated: Iterable[float] = ()) -> float:
     """Round, or snap to a nearer figure that the terms state, so that no limit seems broken."""
     candidates = float(f"{figure:.{PUBLIC_DIGITS}g}"), *stated

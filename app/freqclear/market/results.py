@@ -245,6 +245,9 @@ class ResultView:
                 result_visibility.round_security(each, self.periods[each.period], grid)
                 for each in map(Security.model_validate_json, documents)
             )
+        if part == "requirements" and self.auction.top_up_of:
+            outcomes = map(RequirementOutcome.model_validate_json, documents)
+            return map(result_visibility.round_top_up_outcome, outcomes)
         if part == "requirements":
             stated = {each.id: each for each in self.auction.terms.requirements}
             return (

@@ -154,7 +154,7 @@ def show_overview(
         if format != "json":
             result = ResultView.published(connection, call.caller, auction_id)
             return download(downloads.table_download(result, RESULT_TABLES[table], format), format)
-        auction = auctions.find_auction(connection, auction_id)
+        auction = auctions.find_auction(connection, auction_id).seen_by(call.caller)
         if auction.state == "cleared":
             result = ResultView.published(connection, call.caller, auction.id)
             overview, provenance = _read_overview(auction.terms, result), provenance_of(result)
@@ -184,13 +184,14 @@ def show_period(
     if what_if:
         call.caller.require_key()
     with call.reading() as connection:
-        auction = auctions.find_auction(connection, auction_id)
-        result = ResultView.of(connection, call.caller, auction.id, what_if)
+        result = ResultView.of(connection, call.caller, auction_id, what_if)
+        auction = result.auction
         provenance = provenance_of(result)
         is_current = provenance is None or provenance.kind == "corrected"
-        terms = (
-            auction.terms if is_current else records.clearing_terms(connection, result.clearing_id)
-        )
+        terms = auction.terms
+        # The terms that a top-up cleared on are sealed.
+        if not is_current and (call.caller.is_operator or not auction.top_up_of):
+            terms = records.clearing_terms(connection, result.clearing_id)
         exact = result.security_for_curve(id)
         (security,), (prices,) = result.security(id), result.prices(id)
         # A what-if may have taken away a loss that the auction states.
