@@ -138,9 +138,7 @@ class OtherAuctions:
             if before is not None and is_within_cap(volume, before.get((unit, period), 0.0)):
                 continue
             if (cap := self._qualification.cap_in(unit)) is None:
-                others = [
-                    x for at_s in self._moments_s(period) for x in self._withdrawn_at(unit, at_s)
-                ]
+                others = self._withdrawn_in(unit, period)
             else:
                 others = self._held_at_worst(unit, period, volume, cap)
             if others:
@@ -152,9 +150,10 @@ class OtherAuctions:
         starts_s = self._other_starts_s
         return [start_s, *starts_s[bisect_right(starts_s, start_s) : bisect_left(starts_s, end_s)]]
 
-    def _withdrawn_at(self, unit: CapacityUnit, at_s: float) -> list[tuple[Auction, float]]:
+    def _withdrawn_in(self, unit: CapacityUnit, period: str) -> list[tuple[Auction, float]]:
         return [
             (each.auction, _volume_at(each, unit, at_s))
+            for at_s in self._moments_s(period)
             for each in self._others
             if (unit, _timeline_of(each.auction.terms_json).period_at(at_s)) in each.withdrawn
         ]
@@ -214,9 +213,8 @@ def _blame_offers(offers: Sequence[Offer], breaches: list[Breach]) -> dict[int, 
     blamed_units: set[CapacityUnit] = set()
     for breach in breaches:
         if breach.cap is None:
-            blamed = (
-                dict.fromkeys(list_counted(offers, breach.unit, breach.period), breach) | blamed
-            )
+            for each in list_counted(offers, breach.unit, breach.period):
+                blamed.setdefault(each, breach)
             continue
         # The qualification itself reports a book that is over the cap on its own.
         if breach.unit in blamed_units or not is_within_cap(breach.volume, breach.cap):

@@ -242,7 +242,8 @@ def is_within_cap(volume: float, cap: float) -> bool:
 
 def most_volumes(terms: Terms, totals: CapTotals) -> Volumes:
     """The most that offers with these totals could win, wherever that is above 0."""
-    keys = ((unit, period.id) for unit in CAP_FIELDS for period in terms.periods)
+    units = (unit for unit in CAP_FIELDS if any(key.startswith(f"{unit} ") for key in totals))
+    keys = ((unit, period.id) for unit in units for period in terms.periods)
     return {key: volume for key in keys if (volume := _most_volume(totals, *key))}
 
 
