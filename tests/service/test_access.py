@@ -22,6 +22,7 @@ STATUSES = {
     "register_provider": operator_only(201),
     "list_providers": operator_only(200),
     "get_provider": (401, 404, 200, 200),
+    "suggest_counted_share": (401, 404, 200, 200),
     "qualify_provider": operator_only(200),
     "rotate_key": (401, 404, 201, 201),
     "revoke_key": operator_only(204),
