@@ -5,7 +5,7 @@ direction then share theirs by runway. The costs are the statements' own whole c
 add up to what is paid.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import repeat
 from typing import NamedTuple
@@ -22,20 +22,21 @@ from clearing.settlement.statements import apportion_cents
 from clearing.settlement.worth import Bought, Shares, Worth
 
 
-def runway_shares(sizes_mw: Sequence[float]) -> list[float]:
-    """Return each loss's share, if every slice of MW is shared equally by the losses that reach it.
+def runway_shares(counts: Mapping[float, int]) -> dict[float, float]:
+    """Return the share of one loss of each size, given how many losses have each size in MW.
 
-    With n losses sorted so that P_1 <= ... <= P_n, and P_0 = 0:
+    Each slice of MW is shared equally by the losses that reach it. With n losses sorted so that
+    P_1 <= ... <= P_n, and P_0 = 0:
 
         share_k = sum over j <= k of (P_j - P_(j-1)) / (n - j + 1) / P_n
 
     That is the Shapley value of the game in which the largest loss sets the cost.
     """
-    shares, largest_mw = [0.0] * len(sizes_mw), max(sizes_mw, default=0.0)
-    shared_mw = below_mw = 0.0
-    for smaller, at in enumerate(sorted(range(len(sizes_mw)), key=sizes_mw.__getitem__)):
-        shared_mw += (sizes_mw[at] - below_mw) / (len(sizes_mw) - smaller)
-        shares[at], below_mw = shared_mw / largest_mw if largest_mw else 0.0, sizes_mw[at]
+    shares, reaching, largest_mw = {}, sum(counts.values()), max(counts, default=0.0)
+    share = below_mw = 0.0
+    for mw in sorted(counts):
+        share += (mw - below_mw) / largest_mw / reaching if mw else 0.0
+        shares[mw], below_mw, reaching = share, mw, reaching - counts[mw]
     return shares
 
 
@@ -65,9 +66,9 @@ def compute_charges(market: Market, result: Result, paid: CentsPaid | None = Non
             amount=(cents + owed_cents) / 100,
             make_whole=owed_cents / 100,
             direction=payer.direction,
-            loss_mw=max(payer.units_mw, default=None),
+            loss_mw=max(payer.units_by_mw, default=None),
             provider=payer.provider,
-            units=len(payer.units_mw) if payer.provider else None,
+            units=sum(payer.units_by_mw.values()) if payer.provider else None,
         )
         for (period, payer, cents), owed_cents in zip(rows, apportion_cents(owed), strict=True)
         if payer is not _OPERATOR or cents or owed_cents
@@ -79,18 +80,18 @@ class _Payer(NamedTuple):
 
     name: str | None
     direction: Direction | None
-    units_mw: Sequence[float]  # Each unit of a cluster is a loss of its own.
+    units_by_mw: Mapping[float, int]  # Each unit of a cluster is a loss of its own.
     provider: str | None = None
 
 
-_OPERATOR = _Payer(None, None, ())
+_OPERATOR = _Payer(None, None, {})
 _DIRECTIONS: tuple[Direction, ...] = "up", "down"
 
 
 def _named_losses(period: Period) -> Iterator[_Payer]:
     for direction in _DIRECTIONS:
         for name, mw in sorted(period.losses_met_by(direction).items()):
-            yield _Payer(name, direction, [mw])
+            yield _Payer(name, direction, {mw: 1})
 
 
 def _credible_trips(market: Market, result: Result) -> dict[str, list[_Payer]]:
@@ -118,29 +119,31 @@ def _credible_trips(market: Market, result: Result) -> dict[str, list[_Payer]]:
         if not has_limits or (cluster.trip_price if cluster else trip_price) is None:
             continue
         units = max(cluster.units_on, 1) if cluster else 1
-        units_mw = [abs(mw) / units] * units
+        units_by_mw = {abs(mw) / units: units}
         if cluster and cluster.by_unit:
-            units_mw = [unit.energy_mw for unit in cluster.by_unit if unit.on]
-        trips[period].append(_Payer(offer, direction, units_mw, provider))
+            units_by_mw = Counter(unit.energy_mw for unit in cluster.by_unit if unit.on)
+        trips[period].append(_Payer(offer, direction, units_by_mw, provider))
     return trips
 
 
 def _shares_by_direction(losses: Sequence[_Payer]) -> list[float]:
     """Return each loss's share of its own direction's cost."""
-    shares = [0.0] * len(losses)
-    for direction in _DIRECTIONS:
-        units = [
-            (at, mw) for at, x in enumerate(losses) if x.direction == direction for mw in x.units_mw
-        ]
-        for (at, _), share in zip(units, runway_shares([mw for _, mw in units]), strict=True):
-            shares[at] += share
-    return shares
+    counts: dict[Direction | None, Counter[float]] = defaultdict(Counter)
+    for each in losses:
+        counts[each.direction].update(each.units_by_mw)
+    shares = {direction: runway_shares(own) for direction, own in counts.items()}
+    return [
+        sum(units * shares[each.direction][mw] for mw, units in each.units_by_mw.items())
+        for each in losses
+    ]
 
 
 def _largest_mw(losses: Sequence[_Payer]) -> dict[Direction, float]:
     """Return the largest loss in each direction that has one above 0 MW."""
     largest_mw = {
-        direction: max((max(x.units_mw) for x in losses if x.direction == direction), default=0.0)
+        direction: max(
+            (max(x.units_by_mw) for x in losses if x.direction == direction), default=0.0
+        )
         for direction in _DIRECTIONS
     }
     return {direction: mw for direction, mw in largest_mw.items() if mw}

@@ -9,6 +9,7 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from fractions import Fraction
+from math import ceil
 from typing import NamedTuple
 
 from clearing.documents.fields import as_fraction
@@ -20,8 +21,9 @@ from clearing.documents.result import PeriodPrices, Result, Security
 from clearing.documents.terms import Terms
 from clearing.physics.contingency import ZERO, Contingency, RampContingency, inertia_per_loss_s
 
-# Prices have nine digits, and come from a perturbed program. A smaller part of one is only noise.
-_PRICE_NOISE = 1e-6
+# Prices come from a program that is perturbed by this fraction. So a smaller part of a price, or of
+# a volume, is only noise.
+_NEGLIGIBLE = 1e-6
 # A needed volume is found to one part in this many. A simulation is slower, and no more exact.
 _EXACT_STEPS, _SIMULATED_STEPS = 10**8, 10**4
 # Published figures are rounded, so a loss is shrunk by this fraction to stay as secure as it was.
@@ -113,7 +115,7 @@ class Worth:
         )
         for_rise = self._worth_to_rise(good, period, price - required, served)
         parts: Shares = {"up": price - required - for_rise, "down": for_rise, None: required}
-        sign, noise = -1 if price < 0 else 1, _PRICE_NOISE * max(map(abs, parts.values()))
+        sign, noise = -1 if price < 0 else 1, _NEGLIGIBLE * max(map(abs, parts.values()))
         return {
             payer: sign * part
             for payer, part in parts.items()
@@ -188,7 +190,13 @@ class _Portfolio:
             # Less response is no danger to an overshoot, so only the first swing is judged.
             return Contingency.is_secure(self._build())
 
-        kept = 0 if is_secure_with(0) else bisect_left(range(steps), True, key=is_secure_with)
+        # Most goods are spare or needed as a whole, which takes no search.
+        if is_secure_with(0):
+            kept = 0
+        elif not is_secure_with(steps - ceil(steps * _NEGLIGIBLE)):
+            kept = steps
+        else:
+            kept = bisect_left(range(steps), True, key=is_secure_with)
         self._given_up[physical] = earlier + whole * (1 - Fraction(kept, steps))
         return kept / steps
 

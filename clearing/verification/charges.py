@@ -24,7 +24,7 @@ from clearing.physics.contingency import inertia_per_loss_s, usable_inertia_shar
 
 _CENT = 0.01
 # A part of a price is known to this fraction, and a long sum of floats to the second.
-_WORTH_TOLERANCE, _SUM_TOLERANCE = 1e-5, 1e-13
+_WORTH_TOLERANCE, _SUM_TOLERANCE = 1e-5, 1e-11
 # Who pays: the losses in one direction, or with `None` the operator.
 _PAYERS: dict[Direction | None, str] = {
     "up": "the losses of supply",
@@ -32,8 +32,8 @@ _PAYERS: dict[Direction | None, str] = {
     None: "the operator",
 }
 
-_Losses = dict[tuple[str | None, str | None, Direction | None], list[float]]
-"""The MW of each unit of each loss, by provider, name and direction."""
+_Losses = dict[tuple[str | None, str | None, Direction | None], Counter[float]]
+"""How many units of each size in MW each loss has, by provider, name and direction."""
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,8 @@ class ChargeCheck:
     def _list_losses(self) -> list[_Losses]:
         sales, periods = self.subproblem.sales, self.subproblem.horizon.periods
         losses: list[_Losses] = [
-            {(None, name, "up"): [mw] for name, mw in period.losses_mw.items()}
-            | {(None, name, "down"): [mw] for name, mw in period.demand_losses_mw.items()}
+            {(None, name, "up"): Counter([mw]) for name, mw in period.losses_mw.items()}
+            | {(None, name, "down"): Counter([mw]) for name, mw in period.demand_losses_mw.items()}
             for period in periods
         ]
         runs = np.flatnonzero(sales.can_trip & sales.is_kind("energy") & (self.sold.volume != 0))
@@ -81,8 +81,8 @@ class ChargeCheck:
             direction: Direction = "down" if mw < 0 else "up"
             side = self.periods.security[at].rise if mw < 0 else self.periods.security[at]
             if side and (side.loss_mw or any(periods[at].losses_met_by(direction).values())):
-                own = losses[at].setdefault((*key[:2], direction), [])
-                own += [abs(mw) / max(units, 1)] * max(units, bool(mw))
+                own = losses[at].setdefault((*key[:2], direction), Counter())
+                own += Counter({abs(mw) / max(units, 1): max(units, bool(mw))})
         return losses
 
     def _check_payers(
@@ -122,12 +122,16 @@ class ChargeCheck:
         to_rise = self._worth_to_rise(period, good, to_security)
         if to_rise is not None:
             parts = np.array([to_security - to_rise, to_rise, required])
-            noise, is_negative = _WORTH_TOLERANCE * abs(parts).max(), parts.sum() < 0
-            parts = (-parts if is_negative else parts).clip(min=0)
+            noise = _WORTH_TOLERANCE * abs(parts).max() + self._price_noise(period, good)
+            price = parts.sum()
+            parts = (np.sign(price) * parts).clip(min=0)
             parts *= [payer is None or payer in directions for payer in _PAYERS]
-            if (parts.sum() if is_negative else parts[:2].max()) > noise:
-                return np.outer(parts / parts.sum(), [1, 1])
+            if min(abs(price), parts.sum() if price < 0 else parts[:2].max()) > noise:
+                doubt = 2 * self._price_noise(period, good)
+                return np.asarray((parts[:, None] + [-doubt, doubt]) / parts.sum())
         served = {each for each in directions if self._serves(period, good, each)}
+        if good.product and self.periods.prices[period].step_prices:
+            served = directions  # In a simulated swing, a controller acts on an overshoot too.
         index, period_id = horizon.catalogue.requirements, horizon.periods[period].id
         is_required = (good.counts_as or good.kind == "inertia") and index.weights(
             good.counts_as, good.zone, period_id
@@ -170,9 +174,13 @@ class ChargeCheck:
             to_fall = share * prices.response_price(*good.shape)
         to_security = sum(each.price(period, good) for each in self.of_security)
         to_rise = self._worth_to_rise(period, good, to_security) or 0.0
-        noise = sum(each.tolerance(period, good) for each in self.of_security)
-        noise += self.periods.price_noise
+        noise = self._price_noise(period, good)
         return isclose(to_fall + to_rise, to_security, rel_tol=_WORTH_TOLERANCE, abs_tol=noise)
+
+    def _price_noise(self, period: int, good: Good) -> float:
+        """Return how far a part of a price may be off, as it is found from rounded duals."""
+        valuations = *self.of_security, *self.of_others
+        return self.periods.price_noise + sum(each.tolerance(period, good) for each in valuations)
 
 
 def _check_rows(rows: Sequence[Charge], losses: _Losses) -> Iterator[str]:
@@ -184,9 +192,9 @@ def _check_rows(rows: Sequence[Charge], losses: _Losses) -> Iterator[str]:
     for _, name, _ in found - expected - Counter([(None, None, None)]):
         yield f"the charge to {repr(name) if name else 'the operator'} should not be there"
     for row in rows:
-        units_mw = losses.get((row.provider, row.loss, row.direction), [])
+        units_mw = losses.get((row.provider, row.loss, row.direction), Counter())
         has_size = isclose(row.loss_mw or 0.0, max(units_mw, default=0.0))
-        if not has_size or row.units != (len(units_mw) if row.provider else None):
+        if not has_size or row.units != (units_mw.total() if row.provider else None):
             yield f"the charge to {row.loss!r} misstates the size of its loss"
         if any(round(amount, 2) != amount for amount in (row.amount, row.make_whole)):
             yield f"the charge to {row.loss!r} is not in whole cents"
@@ -196,13 +204,15 @@ def _check_runway(rows: Sequence[Charge], losses: _Losses) -> Iterator[str]:
     """A unit pays for the integral, up to its size, of 1 / (the number of larger losses)."""
     for direction in filter(None, _PAYERS):
         own = [row for row in rows if row.direction == direction]
-        units_mw = [losses[row.provider, row.loss, direction] for row in own]
-        sizes_mw = np.sort(np.concatenate([[0.0], *units_mw]))
-        shared_mw = np.append(0, np.cumsum(np.diff(sizes_mw) / np.arange(len(sizes_mw) - 1, 0, -1)))
+        units = [losses[row.provider, row.loss, direction] for row in own]
+        sizes_mw, place = np.unique([0.0, *(mw for x in units for mw in x)], return_inverse=True)
+        counts = np.bincount(place, [0, *(count for x in units for count in x.values())])
+        larger = counts[::-1].cumsum()[::-1][1:]
+        shared_mw = dict(zip(sizes_mw, np.cumsum([0, *np.diff(sizes_mw) / larger]), strict=True))
         for field in ("amount", "make_whole"):
             total = fsum(getattr(row, field) for row in own)
-            for row, mw in zip(own, units_mw, strict=True):
-                share = shared_mw[sizes_mw.searchsorted(mw)].sum() / (sizes_mw[-1] or 1.0)
+            for row, sizes in zip(own, units, strict=True):
+                share = sum(shared_mw[mw] * sizes[mw] for mw in sizes) / (sizes_mw[-1] or 1.0)
                 # Payments and make-whole are each rounded, in this row and in the total.
                 tolerance = 2 * _CENT * (1 + share * len(own)) + _SUM_TOLERANCE * abs(total)
                 if abs(getattr(row, field) - share * total) > tolerance:

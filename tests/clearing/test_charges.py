@@ -95,7 +95,8 @@ def test_each_slice_of_mw_is_shared_by_the_losses_that_reach_it(pricing):
 def test_runway_is_the_shapley_value():
     for rng in map(Random, range(50)):
         sizes_mw = [rng.choice([0, 500, rng.uniform(1, 2000)]) for _ in range(rng.randint(1, 5))]
-        shared_mw = [share * max(sizes_mw) for share in runway_shares(sizes_mw)]
+        shares = runway_shares(Counter(sizes_mw))
+        shared_mw = [shares[mw] * max(sizes_mw) for mw in sizes_mw]
         assert shared_mw == pytest.approx(shapley_values(sizes_mw))
 
 
