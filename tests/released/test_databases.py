@@ -12,6 +12,7 @@ import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
+from clearing import verify
 from freqclear.db.database import Database, DatabaseError
 from freqclear.db.maintenance import migrate
 from freqclear.db.schema import metadata
@@ -46,6 +47,19 @@ def check_history(operator, release):
     assert all(re.fullmatch(r"desk-\w+ for the operator", who) for who in excluders)
 
 
+def check_charges(operator):
+    """It stored none. Its results get them as they are read, and `verify` finds nothing new."""
+    charged = {row["auction"] for row in operator.items("/v1/charges") if row["amount"]}
+    assert charged
+    for auction in charged:
+        for clearing in operator.items(f"/v1/auctions/{auction}/clearings"):
+            path = f"/v1/clearings/{clearing['id']}"
+            if result := ok(operator.get(path))["result"]:
+                sealed = ok(operator.get(f"{path}/market"))
+                assert result["charges"]
+                assert verify(sealed, result) == verify(sealed, result | {"charges": []})
+
+
 @pytest.mark.parametrize("release", sorted(RELEASES))
 def test_a_released_database_gives_the_same_replies(release, database_kind, database_url, tmp_path):
     stored = json.loads(
@@ -62,6 +76,7 @@ def test_a_released_database_gives_the_same_replies(release, database_kind, data
         operator, auction = Client(api.ready().url), stored["open_auction"]
         for path, reply in stored["replies"].items():
             assert holds(ok(operator.get(path)), reply), path
+        check_charges(operator)
         provider, database = Client(api.url, stored["provider_key"]), Database(database_url)
         assert provider.ids(auction) == ["r"]
         assert audit_database(database).findings == []
