@@ -57,7 +57,7 @@ def test_a_day_is_uploaded_scored_drawn_closed_and_corrected(page, look, operato
 
     visit_as(operator)
     page.get_by_role("button", name="Close the assessment").click()
-    expect(page.get_by_role("alert")).to_contain_text(f"no delivery, for {day.rival.name}")
+    expect(page.get_by_role("alert").last).to_contain_text(f"no delivery, for {day.rival.name}")
     page.get_by_role("button", name="Close it for good").click()
     expect(page.get_by_text("The assessment was closed on")).to_be_visible()
     page.locator("#metering-provider").fill(day.owner.name)

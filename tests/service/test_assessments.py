@@ -19,7 +19,10 @@ from freqclear.market.assessments import Assessor
 from freqclear.market.delivery_record import delivery_record
 from freqclear.market.results import ResultView
 from tests.harness.clients import ok, refused
+from tests.harness.forms import form_at
+from tests.harness.pages import Shown, browsing
 from tests.service.delivery import START, Day, assessed_market, frequency, meter, site
+from tests.service.timetables import plan, schedule
 
 BOTH = ["north", "south"]
 
@@ -254,6 +257,29 @@ def test_make_whole_falls_with_an_outage_where_delivery_is_not_assessed(operator
     assert total_of(rows_of(owner, f"{path}/awards")) == 900
     refused(owner.put(f"{path}/metering", content=meter(60, 60)), 409, "performance")
     assert owner.items(f"{path}/assessments") == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("owner", ["auction", "schedule"])
+def test_a_form_turns_assessment_on_and_off(operator, owner):
+    browser, usual = browsing(operator), {"tolerance": 0.03, "failure": 0.07, "lasting_s": 0.2}
+    is_auction = owner == "auction"
+    path = operator.auction() if is_auction else schedule(operator, plan(paused=True))
+    page = path + ("/terms" if is_auction else "/settings")
+
+    def after(text, **others):
+        reply = form_at(browser, page, "Save").send({"rules.performance": text} | others)
+        stored = ok(operator.get(path))
+        return reply, stored.get("template", stored)["rules"].get("performance")
+
+    assert after("yes")[1] == usual
+    assert after("failure=0.1")[1] == usual | {"failure": 0.1}
+    reply, kept = after("tolerance=0.5")
+    assert (kept["tolerance"], "must be over" in Shown.of(reply).text) == (0.03, True)
+    shown = form_at(browser, page, "Save").fields["rules.performance"]
+    assert after(shown, name="Renamed")[1] == kept
+    assert after("")[1] is None
+    assert "failure 0.1" in Shown(browser, "/history").text
 
 
 @pytest.fixture(scope="module")
