@@ -1,7 +1,7 @@
 """One provider's scores from a market and its result, with what each costs. It needs no service."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -13,8 +13,9 @@ from clearing.documents.fields import Document
 from clearing.documents.market import Market, validate_market
 from clearing.documents.offers import OfferList
 from clearing.documents.result import Award, AwardList, Result
+from clearing.documents.terms import Terms
 from clearing.documents.upgrade import upgrade_result
-from clearing.settlement.statements import Statement, statement
+from clearing.settlement.statements import AssessmentState, Statement, statement
 
 
 class Assessment(Score):
@@ -77,35 +78,58 @@ def assess(
         for award, mw in zip(awards, standing, strict=True)
     ]
     scores = score_meter(market, awards, metered_mw, frequency, readings)
-    score_of = {key: score for score in scores for key in _award_keys(score)}
-
-    delivered = []
-    for award, mw in zip(awards, standing, strict=True):
-        score = score_of.get((award.offer, award.period, is_assessed(market, award)))
-        if score is None or award.kind != "response":
-            delivered.append(Delivered(award, mw))
-        else:
-            state = "not assessed" if score.error is None else "final"
-            delivered.append(Delivered(award, mw, score.factor, state))
+    delivered = list(apply_scores(market, awards, standing, scores))
     cleared = statement(provider, awards, result.make_whole)
     paid = pay_for_delivery(cleared, delivered, OfferList.of(market.offers).columns)
+    return DeliveryReport(assessments=with_deductions(scores, paid), statement=paid)
 
+
+def assessment_state(score: Score, *, is_closed: bool) -> AssessmentState:
+    """Return how far a score has got. Until the assessment is closed, records may still come."""
+    if score.status == "not_assessed" or (is_closed and score.status == "no_frequency"):
+        return "not assessed"
+    if is_closed:
+        return "final"
+    return "provisional" if score.status == "scored" else "pending"
+
+
+def apply_scores(
+    terms: Terms,
+    awards: Sequence[Award],
+    standing: Sequence[float],
+    scores: Iterable[Score],
+    *,
+    is_closed: bool = True,
+) -> Iterator[Delivered]:
+    """Yield what became of each of one provider's awards, given what stands of each."""
+    score_of = {key: score for score in scores for key in award_keys(score)}
+    for award, volume in zip(awards, standing, strict=True):
+        if not is_assessed(terms, award):
+            yield Delivered(award, volume, 1.0, "not assessed" if terms.rules.performance else None)
+        elif volume and (score := score_of.get((award.offer, award.period, True))):
+            state = assessment_state(score, is_closed=is_closed)
+            yield Delivered(award, volume, score.factor, state)
+        else:
+            yield Delivered(award, volume)
+
+
+def with_deductions(scores: Iterable[Score], paid: Statement) -> list[Assessment]:
+    """Return each of a provider's scores with what its statement deducts for it."""
     deducted: dict[object, Decimal] = defaultdict(Decimal)
     for line in paid.lines:
         if line.kind == "deduction":
             deducted[line.offer, line.period, True] -= line.amount
-    assessments = [
+    return [
         Assessment(
             **dict(score),
-            provider=provider,
-            deduction=float(sum(deducted[key] for key in _award_keys(score))),
+            provider=paid.provider,
+            deduction=float(sum(deducted[key] for key in award_keys(score))),
         )
         for score in scores
     ]
-    return DeliveryReport(assessments=assessments, statement=paid)
 
 
-def _award_keys(score: Score) -> list[tuple[str, str, bool]]:
+def award_keys(score: Score) -> list[tuple[str, str, bool]]:
     """Name a score's awards by offer, period, and whether they are of an assessed product."""
     return [(offer, score.period, score.status != "not_assessed") for offer in score.offers]
 

@@ -3,6 +3,7 @@
 import csv
 import gzip
 import io
+import json
 from decimal import Decimal
 
 import pandas as pd
@@ -21,6 +22,7 @@ from freqclear.market.results import ResultView
 from tests.harness.clients import ok, refused
 from tests.harness.forms import form_at
 from tests.harness.pages import Shown, browsing
+from tests.paths import ROOT
 from tests.service.delivery import START, Day, assessed_market, frequency, meter, site
 from tests.service.timetables import plan, schedule
 
@@ -260,6 +262,21 @@ def test_make_whole_falls_with_an_outage_where_delivery_is_not_assessed(operator
 
 
 @pytest.mark.slow
+def test_the_shared_cases_score_as_expected(operator):
+    folder = ROOT / "tests" / "cases" / "delivery"
+    expected = json.loads(folder.with_suffix(".expected.json").read_text())["meters"]
+    document, owner = json.loads((folder / "metered.json").read_text()), operator.provider()
+    document["offers"][0]["provider"] = owner.name
+    operator.clear(path := operator.auction(document))
+    ok(operator.put(f"{path}/frequency", content=(folder / "frequency.csv.gz").read_bytes()))
+    for name, wanted in expected.items():
+        ok(owner.put(f"{path}/metering", files={"file": (folder / f"{name}.csv.gz").read_bytes()}))
+        (row,) = owner.items(f"{path}/assessments")
+        assert {field: row[field] for field in wanted} == pytest.approx(wanted, abs=1e-6), name
+        assert float(ok(owner.get(f"{path}/statement"))["total"]) == 50 - wanted["deduction"]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("owner", ["auction", "schedule"])
 def test_a_form_turns_assessment_on_and_off(operator, owner):
     browser, usual = browsing(operator), {"tolerance": 0.03, "failure": 0.07, "lasting_s": 0.2}
@@ -279,7 +296,7 @@ def test_a_form_turns_assessment_on_and_off(operator, owner):
     shown = form_at(browser, page, "Save").fields["rules.performance"]
     assert after(shown, name="Renamed")[1] == kept
     assert after("")[1] is None
-    assert "failure 0.1" in Shown(browser, "/history").text
+    assert "Assessing delivery, failure: from 0.07 to 0.1" in Shown(browser, "/history").text
 
 
 @pytest.fixture(scope="module")

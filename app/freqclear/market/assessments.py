@@ -10,13 +10,19 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from decimal import Decimal
 from functools import cached_property
 
 import sqlalchemy as sa
 
 from clearing.delivery.assessment import Score, is_assessed
 from clearing.delivery.band_chart import DeliveryBand, delivery_band
+from clearing.delivery.deductions import (
+    Assessment,
+    apply_scores,
+    assessment_state,
+    award_keys,
+    with_deductions,
+)
 from clearing.delivery.outages import standing_volumes
 from clearing.delivery.pay import Delivered, pay_for_delivery
 from clearing.documents.offer_columns import OfferColumns
@@ -34,22 +40,18 @@ from freqclear.market.auctions import Auction
 from freqclear.market.order_book import OrderBook, parse_offers
 from freqclear.market.readings import Evidence, read_closing_time, read_evidence
 from freqclear.market.results import ResultView
-from freqclear.market.scores import MeteredAwards, NewScores, Scorer, group_by_meter, store_scores
+from freqclear.market.scores import NewScores, Scorer, group_by_meter, store_scores
 
 
-class ScoredPeriod(Score):
-    """How the response behind one meter was delivered in one period, and what that costs."""
+class ScoredPeriod(Assessment):
+    """An assessment as the service lists it."""
 
-    provider: str
-    """Whose response it is."""
     start: datetime
     """When the period starts."""
     end: datetime
     """When it ends."""
     standing_mw: float
     """What these offers held, after outages."""
-    deduction: float
-    """What is taken off their payments, in whole cents. Make-whole falls in proportion too."""
     assessment: AssessmentState
     """As on the statement. While it is `pending`, the factor is 1 and there is no error."""
 
@@ -75,7 +77,7 @@ class Earnings:
 
     statement: Statement
     delivered: list[Delivered]
-    scores: list[tuple[MeteredAwards, Score]]
+    scores: list[Score]
 
 
 def require_assessed(auction: Auction) -> Auction:
@@ -144,47 +146,41 @@ class Assessor:
 
     def earnings(self, version: Version | None = None) -> Iterator[Earnings]:
         """Each provider's, by name. The latest version is the default."""
-        version = version or self.versions[-1]
+        version, terms, is_closed = version or self.versions[-1], self.auction.terms, self.is_closed
         for provider, (awards, owed) in self.winners(version.result).items():
             cleared, evidence = statement(provider, awards, owed), version.evidence[provider]
             if not (self.assesses or evidence.outages):
                 yield Earnings(cleared, [], [])
                 continue
             scores = [
-                (metered, self._as_it_counts(score))
+                self._as_it_counts(score)
                 for metered in (group_by_meter(awards, evidence) if self.assesses else ())
                 for score in self.scorer.scores(metered)
             ]
-            delivered = list(self._deliveries(awards, evidence, [score for _, score in scores]))
+            standing = standing_volumes(awards, evidence.outages)
+            delivered = list(apply_scores(terms, awards, standing, scores, is_closed=is_closed))
             is_lowered = owed and not all(each.is_in_full for each in delivered)
             offers = self._read_offers(provider) if is_lowered else None
             yield Earnings(pay_for_delivery(cleared, delivered, offers), delivered, scores)
 
     def rows(self) -> Iterator[ScoredPeriod]:
         """A row for each meter and period, by provider and then in time order."""
-        periods = self.result.periods
+        periods, terms = self.result.periods, self.auction.terms
         for earnings in self.earnings():
-            lines, rows = earnings.statement.lines, []
-            deducted: dict[object, Decimal] = defaultdict(Decimal)
-            for line in (each for each in lines if each.kind == "deduction"):
-                deducted[line.offer, line.period, True] -= line.amount
-            held: dict[object, float] = defaultdict(float)
+            held_mw: dict[object, float] = defaultdict(float)
             for award, standing, *_ in earnings.delivered:
                 if award.kind == "response":
-                    held[award.offer, award.period, self._is_assessed(award)] += standing
-            for metered, score in earnings.scores:
-                keys = [(x, score.period, score.status != "not_assessed") for x in score.offers]
-                rows.append(
-                    ScoredPeriod(
-                        **dict(score),
-                        provider=metered.provider,
-                        start=periods[score.period].start,
-                        end=periods[score.period].end,
-                        standing_mw=round(sum(held[key] for key in keys), 9),
-                        deduction=float(sum(deducted[key] for key in keys)),
-                        assessment=self._state_of(score),
-                    )
+                    held_mw[award.offer, award.period, is_assessed(terms, award)] += standing
+            rows = (
+                ScoredPeriod(
+                    **dict(each),
+                    start=periods[each.period].start,
+                    end=periods[each.period].end,
+                    standing_mw=round(sum(held_mw[key] for key in award_keys(each)), 9),
+                    assessment=assessment_state(each, is_closed=self.is_closed),
                 )
+                for each in with_deductions(earnings.scores, earnings.statement)
+            )
             yield from sorted(rows, key=lambda row: row.order)
 
     def find_row(self, offer: str, period: str) -> ScoredPeriod:
@@ -212,29 +208,6 @@ class Assessor:
     def _as_it_counts(self, score: Score) -> Score:
         is_pending = score.status == "no_readings" and not self.is_closed
         return score.model_copy(update={"error": None, "factor": 1.0}) if is_pending else score
-
-    def _state_of(self, score: Score) -> AssessmentState:
-        if score.status == "not_assessed" or (self.is_closed and score.status == "no_frequency"):
-            return "not assessed"
-        if self.is_closed:
-            return "final"
-        return "provisional" if score.status == "scored" else "pending"
-
-    def _is_assessed(self, award: Award) -> bool:
-        return is_assessed(self.auction.terms, award)
-
-    def _deliveries(
-        self, awards: list[Award], evidence: Evidence, scores: list[Score]
-    ) -> Iterator[Delivered]:
-        judged = [each for each in scores if each.status != "not_assessed"]
-        score_of = {(offer, each.period): each for each in judged for offer in each.offers}
-        for award, standing in zip(awards, standing_volumes(awards, evidence.outages), strict=True):
-            if not self._is_assessed(award):
-                yield Delivered(award, standing, 1.0, "not assessed" if self.assesses else None)
-            elif standing and (score := score_of.get((award.offer, award.period))):
-                yield Delivered(award, standing, score.factor, self._state_of(score))
-            else:
-                yield Delivered(award, standing)
 
     def _read_offers(self, provider: str) -> OfferColumns:
         book = OrderBook.of_auction(self.auction.id)

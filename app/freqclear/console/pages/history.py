@@ -275,7 +275,8 @@ def _auction_texts(auction: Json, zone: dt.tzinfo | None) -> Texts:
 def _terms_texts(
     grid: Grid, rules: Rules, products: Mapping[str, BaseModel], requirements: list[Requirement]
 ) -> Texts:
-    texts = _texts(dict(grid) | dict(rules))
+    texts = _texts(dict(grid) | dict(rules) | {"performance": None})
+    texts |= _texts(dict(rules.performance or ()), "Assessing delivery")
     for name, product in products.items():
         texts |= _texts(dict(product), f"Product {name}")
     for each in requirements:
