@@ -110,7 +110,7 @@ def _share_ties(subproblem: Subproblem, awards: list[Awards], may_share: Mask) -
 
 
 def _price_per_counted_unit(sales: Sales) -> Floats:
-    """Return offered price / counted share, rounded so that 5.6 / 0.7 ties with 8."""
+    """Return offered price / counted share, rounded so that 4.2 / 0.7 ties with 6."""
     price, is_derated = sales.over_share(sales.price), sales.counted_share < 1
     price[is_derated] = [float(f"{each:.{_TIE_DIGITS}g}") for each in price[is_derated].tolist()]
     return price

@@ -17,6 +17,7 @@ from tests.clearing.markets import (
     offer,
     over_time,
     owed,
+    reasons,
     response,
     volumes,
 )
@@ -54,7 +55,7 @@ def test_a_large_offer_is_not_cut_short_of_what_its_share_needs():
 
 
 def test_offers_that_ask_the_same_for_a_counted_mw_share_pro_rata():
-    offers = sell("full", 300, 8), sell("weak", 1000, 5.6, counted_share=0.7)
+    offers = sell("full", 300, 6), sell("weak", 1000, 4.2, counted_share=0.7)
     assert volumes(cleared(auction(offers, need(min_mw=500)))) == {"full": 150, "weak": 500}
     offers = sell("full", 300, 8), sell("weak", 1000, 8, counted_share=0.7)
     assert volumes(cleared(auction(offers, need(min_mw=370)))) == {"full": 300, "weak": 100}
@@ -65,6 +66,18 @@ def test_steps_are_of_the_offered_mw_and_of_the_published_price():
     result = cleared(document, volume_step_mw=10, price_step=0.5)
     assert (volumes(result), result.prices[0].products["A"]) == ({"weak": 340}, 3.5)
     assert (paid(result), result.awards[0].reason) == ({"weak": 1.05}, "marginal")
+
+
+def test_a_margin_of_its_share_of_a_price_step_is_in_the_money():
+    offers = sell("weak", 100, 4.3, counted_share=0.5), sell("setter", 500, 10)
+    result = cleared(auction(offers, need(min_mw=100)), price_step=1)
+    assert reasons(result) == {"setter": "marginal", "weak": "in_the_money"}
+
+
+def test_whole_steps_at_two_shares_still_add_up_to_the_need():
+    offers = sell("full", 300, 8), sell("weak", 1000, 4, counted_share=0.5)
+    result = cleared(auction(offers, need(min_mw=300, max_mw=300)), volume_step_mw=100)
+    assert volumes(result)["full"] + 0.5 * volumes(result)["weak"] == 300
 
 
 def test_a_lump_is_made_whole_on_all_its_mw():
@@ -107,7 +120,7 @@ def test_a_share_of_0_counts_for_nothing():
 
 def test_reasons_and_advice_are_in_the_offers_own_mw_and_price():
     offers = [
-        sell("dear", 100, 6, counted_share=0.5),
+        whole("dear", 150, 6, counted_share=0.5),
         whole("large", 300, 1, counted_share=0.5),
         sell("setter", 500, 10),
     ]

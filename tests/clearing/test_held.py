@@ -9,6 +9,7 @@ from tests.clearing.advised import MARKETS
 from tests.clearing.controller_markets import curve, named
 from tests.clearing.held_markets import held_as_free_offers, with_held, with_shares
 from tests.clearing.markets import case, cleared, demands, generator, market, period, volumes
+from tests.clearing.random_markets import random_market
 from tests.clearing.requirement_markets import auction, need, paid, sell, whole
 
 PRODUCTS = {
@@ -139,6 +140,15 @@ def test_it_saves_as_much_as_a_free_offer_would(kind, seed):
     document = with_held(MARKETS[kind](seed), seed)
     held, free = (cleared(each, mip_gap=0) for each in (document, held_as_free_offers(document)))
     assert held.cost == pytest.approx(free.cost, rel=1e-5, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("formulation", ["conic", "intervals"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_formulations_agree(formulation, seed):
+    document = with_held(with_shares(random_market(seed, lumpy=0.7), seed), seed, [400, 1500])
+    ours, usual = (cleared(document, formulation=x, mip_gap=0) for x in (formulation, "convex"))
+    assert ours.cost == pytest.approx(usual.cost, rel=1e-4, abs=1e-3)
 
 
 @pytest.mark.slow

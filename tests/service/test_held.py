@@ -79,6 +79,19 @@ def test_a_notice_tells_a_provider_nothing_of_it(operator):
     assert not ok(provider.post(f"{auction}/offers", json=lump)).get("notices")
 
 
+def test_a_notice_counts_a_lump_at_its_providers_share(operator):
+    auction = opened(operator, requirements=[need(products=["fast"], max_mw=500)])
+
+    def notices(share):
+        provider = operator.provider(counted_share=share)
+        reply = provider.post(f"{auction}/offers", json=own(MORE) | {"min_mw": 800})
+        return " ".join(ok(reply).get("notices", []))
+
+    assert "its least volume is above the 500 MW" in notices(1)
+    assert notices(0.5) == ""
+    assert notices(0) == "offer 'more' counts for nothing: its counted_share is 0"
+
+
 def test_the_console_takes_it_and_shows_it(operator):
     auction = opened(operator, MORE, requirements=[need(products=["fast"], min_mw=1100)])
     browser = browsing(operator)

@@ -22,7 +22,7 @@ from freqclear.market import offer_input, receipts
 from freqclear.market.auction_documents import Changes
 from freqclear.market.offer_checks import BookChange, Precondition
 from freqclear.market.offer_input import SubmittedOffer
-from freqclear.market.offer_warnings import warn_of_ineffective_offers
+from freqclear.market.offer_warnings import warn_of_ineffective_change
 from freqclear.market.open_book import readable_offers
 from freqclear.market.order_book import OrderBook, dump_offer
 from freqclear.web.bodies import (
@@ -233,7 +233,7 @@ def replace_book(call: Call, book: OrderBook, body: Upload) -> Response:
 
 
 def _warn_about(change: BookChange) -> list[str]:
-    return [*warn_of_ineffective_offers(change.owner, change.offers), *change.missed_days]
+    return [*warn_of_ineffective_change(change), *change.missed_days]
 
 
 def _if_match(call: Call) -> Precondition:

@@ -160,6 +160,12 @@ class BookChange:
         by_provider = {part.provider: part.new for part in self.parts}
         return [by_provider[offer.provider][offer.id] for offer in self.offers]
 
+    @property
+    def counted_shares(self) -> dict[str, float]:
+        """In an auction, the share at which each registered provider is counted."""
+        stored = self.qualifications.items()
+        return {name: _parse_qualification(text).counted_share for name, text in stored if text}
+
     def store(self, connection: sa.Connection, caller: Caller) -> ChainHead:
         """Store it under the owner's lock, and return one chain head that vouches for all of it."""
         store_book_changes(connection, [self])

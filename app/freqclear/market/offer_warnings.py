@@ -7,17 +7,26 @@ from functools import cache, lru_cache
 from clearing.documents.offers import Offer
 from clearing.documents.service_offers import ServiceOffer
 from clearing.documents.terms import Terms
-from clearing.model.eligibility import Eligibility, OfferedService
+from clearing.model.eligibility import NO_SHARE, Eligibility, OfferedService
 from freqclear.access.callers import Caller
 from freqclear.files.errors import abbreviate_list
 from freqclear.files.offer_ids import has_generated_id, product_of
 from freqclear.market.auctions import parse_terms, without_steps
+from freqclear.market.counted_shares import CountedShares
+from freqclear.market.offer_checks import BookChange
 from freqclear.market.offer_input import SubmittedOffer, pick_unnamed_offers
 from freqclear.market.order_book import BookOwner, terms_of
 from freqclear.market.schedules import Schedule
 
 
-def warn_of_ineffective_offers(owner: BookOwner, offers: Sequence[Offer]) -> list[str]:
+def warn_of_ineffective_change(change: BookChange) -> list[str]:
+    """`warn_of_ineffective_offers`, at the shares that the change's providers are qualified at."""
+    return warn_of_ineffective_offers(change.owner, change.offers, change.counted_shares)
+
+
+def warn_of_ineffective_offers(
+    owner: BookOwner, offers: Sequence[Offer], shares: CountedShares
+) -> list[str]:
     """A notice for each cause that keeps some of these offers from counting, or from winning.
 
     No notice depends on a sealed step, on a rival's offer, or on what rivals hold already.
@@ -45,7 +54,10 @@ def warn_of_ineffective_offers(owner: BookOwner, offers: Sequence[Offer]) -> lis
     for offer in (each for each in offers if _has_known_products(each, terms)):
         period_ids = frozenset(offer.periods or ())
         for name, service, min_volume in _list_services(offer, terms):
-            if cause := find_cause(service, min_volume, period_ids, offer.needs_demand):
+            share = shares.get(offer.provider, 1.0) if service.good.kind == "response" else 1.0
+            if not share:
+                names_by_cause[f"counts for nothing: {NO_SHARE}"].append(name)
+            elif cause := find_cause(service, share * min_volume, period_ids, offer.needs_demand):
                 names_by_cause[cause].append(name)
     return [
         f"{'each of ' * (len(names) > 1)}{abbreviate_list(names)} {cause}"

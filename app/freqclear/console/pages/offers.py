@@ -46,7 +46,7 @@ from freqclear.files.sheets import read_sheet
 from freqclear.market import exclusions, offer_input, receipts, standing_offers
 from freqclear.market.counted_shares import read_counted_share
 from freqclear.market.offer_checks import BookChange
-from freqclear.market.offer_warnings import warn_of_ineffective_offers
+from freqclear.market.offer_warnings import warn_of_ineffective_change, warn_of_ineffective_offers
 from freqclear.market.open_book import readable_offers
 from freqclear.market.order_book import BookOwner, OrderBook, parse_offers, terms_of
 from freqclear.market.schedules import Schedule
@@ -222,7 +222,9 @@ def _render_list(
             saved = book.list_documents(
                 connection, caller, None, id=query.saved, provider=query.whose
             )
-            notices = warn_of_ineffective_offers(owner, parse_offers(saved.items))
+            offers = parse_offers(saved.items)
+            shares = {x.provider: read_counted_share(connection, book, x.provider) for x in offers}
+            notices = warn_of_ineffective_offers(owner, offers, shares)
         whose = caller.provider or query.provider
         receipt = receipts.find_kept_receipt(connection, book.chain_auction, whose)
         counted_share = read_counted_share(connection, book, whose) if whose else 1
@@ -279,18 +281,22 @@ def _store_upload(
     upload = post.require_upload()
     new = read_uploaded_offers(call, book, upload, options, notices.append)
     submission = Submission(call, book, options.provider, upload.data, keeps_receipt=True)
-    done = redirect(f"{_root_path(book)}/offers", done="uploaded")
+    warnings: list[str] = []
+
+    def respond(change: BookChange) -> Response:
+        warnings[:] = warn_of_ineffective_change(change)  # A change may be checked again.
+        return redirect(f"{_root_path(book)}/offers", done="uploaded")
 
     def ask_first(change: BookChange) -> Response:
         ask_if_upload_changes(post, describe_overwrite(call, change), change.parts[0].provider)
-        return done
+        return respond(change)
 
     if post.action == "replace":
         reply = submission.replace_all(new, ask_first)
     else:
         notices += warn_before_adding(call, book, new)
-        reply = submission.add(new, lambda _: done)
-    notices += warn_of_ineffective_offers(read_owner(call, book), [each.offer for each in new])
+        reply = submission.add(new, respond)
+    notices += warnings
     return reply
 
 
@@ -337,7 +343,7 @@ def _reply_to_withdrawn(
 def _redirect_to_list(change: BookChange) -> Response:
     """Go to the list. A link carries no text, so it names any offer that has a notice to show."""
     query = {"done": "saved" if change.offers else "withdrawn"}
-    if warn_of_ineffective_offers(change.owner, change.offers):
+    if warn_of_ineffective_change(change):
         query |= {"saved": change.offers[0].id, "whose": change.offers[0].provider}
     return redirect(f"{_root_path(OrderBook.of(change.owner))}/offers", **query)
 
