@@ -61,6 +61,8 @@ PAGES = {
     "/prices?first=2027-01-11&last=2027-01-11": PUBLIC,
     "/statement?provider=battery-co&first=2027-01-11&last=2027-01-11": (401, 403, 200, 200),
     "/settlement?first=2027-01-11&last=2027-01-11": OPERATOR,
+    f"{A}/charges": OPERATOR,
+    "/charges?first=2027-01-11&last=2027-01-11": OPERATOR,
     f"{A}/run": OPERATOR,
     f"{A}/history": KEYED,
     "/clearings/{clearing_id}": OPERATOR,

@@ -17,6 +17,7 @@ from freqclear.console.duplicate_posts import DuplicatePostMiddleware
 from freqclear.console.pages import (
     auctions,
     awards,
+    charges,
     corrections,
     delivery,
     history,
@@ -53,6 +54,7 @@ _PAGES = (
     prices,
     delivery,
     statements,
+    charges,
     schedules,
     providers,
     history,

@@ -7,6 +7,7 @@ Each item of a result's lists is one database row, so a caller reads only the pa
 import json
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from hashlib import sha256
@@ -14,7 +15,7 @@ from operator import itemgetter
 from typing import Any, Literal, TypeVar, get_args
 
 import sqlalchemy as sa
-from pydantic import BaseModel, Field, TypeAdapter
+from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 from pydantic_core import from_json, to_json
 
 from clearing import Result
@@ -207,7 +208,7 @@ class ResultView:
         )
 
     def charges(self, paid: CentsPaid | None = None) -> list[Charge]:
-        """The charges as cleared, or for what is `paid` instead. Only the operator gets any.
+        """The charges as cleared, or for what is `paid` instead. Only the operator may ask.
 
         A result of an earlier release stored none, so they are worked out from its market.
         """
@@ -218,14 +219,23 @@ class ResultView:
             "commitment": self.parsed(Commitment, "commitment"),
             "requirements": self.requirements(),
         }
-        market = clearing_market(self.connection, self.clearing_id)
+        try:
+            market = clearing_market(self.connection, self.clearing_id)
+        except ValidationError:
+            message = (
+                f"auction {self.row.auction} has an offer that this release cannot read, "
+                "so it has no charges until a correction excludes that offer"
+            )
+            raise RequestError("conflict", message) from None
         result = upgrade_result(market, self.of_winners().model_copy(update=others))
         return compute_charges(market, result, paid)
 
     def whole_json(self) -> str:
         """The result document, joined without being parsed."""
         parts = {part: self.documents(part).items for part in PARTS}
-        parts["charges"] = parts["charges"] or [x.model_dump_json() for x in self.charges()]
+        if not parts["charges"]:
+            with suppress(RequestError):  # An old result is given whole, even with no charges.
+                parts["charges"] = [each.model_dump_json() for each in self.charges()]
         lists = "".join(f',"{part}":[{",".join(items)}]' for part, items in parts.items())
         return f"{self._summary_json()[:-1]}{lists}}}"
 

@@ -144,7 +144,7 @@ def clearing_input(connection: sa.Connection, clearing_id: str) -> bytes:
 
 
 def clearing_market(connection: sa.Connection, clearing_id: str) -> Market:
-    """Return the market that a clearing was given, even if it breaks a newer rule."""
+    """Return the market that a clearing was given, accepting what earlier releases could store."""
     context = stored_context(*get_args(StoredPart))
     return Market.model_validate_json(clearing_input(connection, clearing_id), context=context)
 
