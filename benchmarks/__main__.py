@@ -23,6 +23,7 @@ PARTS = {
     "service": "service:measure",
     "year": "year:measure",
     "delivery": "delivery:measure",
+    "power": "market_power:measure",
     "study": "study:measure",
 }
 

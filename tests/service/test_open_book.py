@@ -8,7 +8,7 @@ import pytest
 import freqclear
 from freqclear.db.database import Database
 from freqclear.market import audit
-from tests.clearing.markets import market, response, volumes
+from tests.clearing.markets import market, period, response, volumes
 from tests.harness.clients import ok, own, refused
 from tests.harness.forms import form_in
 from tests.harness.pages import Shown, browsing
@@ -151,3 +151,40 @@ def test_the_audit_finds_a_changed_setting_or_what_if(day, operator, api):
         assert [x for x in before if id in x] == []
         assert [x for x in after if id in x and finding in x]
     database.engine.dispose()
+
+
+def test_an_outage_stays_sealed_and_so_does_its_top_up(operator, anyone):
+    auction, seller, rival = (
+        operator.auction(publish_book=True),
+        operator.provider(),
+        operator.provider(),
+    )
+    for each in (seller, rival):
+        ok(each.post(f"{auction}/offers", json=OFFER))
+    operator.clear(auction)
+
+    def read_all(reader):
+        paths = "awards", "awards?format=csv", f"awards?format=csv&provider={seller.name}", "market"
+        texts = [reader.get(f"{auction}/{path}").text for path in paths]
+        return [*texts, Shown(browsing(reader) if reader.key else reader, f"{auction}/awards").text]
+
+    before = [read_all(each) for each in (anyone, rival, seller)]
+    outage = {"provider": seller.name, "offer": "r", "periods": ["p1"], "available_mw": 123}
+    ok(operator.post(f"{auction}/outages", json=outage | {"reason": "A fire"}))
+    assert [read_all(each) for each in (anyone, rival)] == before[:2]
+    assert read_all(seller) != before[2]
+
+    top_up = ok(operator.post(f"{auction}/top-ups", json={"periods": ["p1"]}))
+    assert top_up["publish_book"] is False
+    opened = operator.patch(f"/v1/auctions/{top_up['id']}", json={"publish_book": True})
+    refused(opened, 409, "outages")
+
+
+@pytest.mark.slow
+def test_a_file_too_large_for_a_visitor_needs_a_key(operator, anyone):
+    offers = (response(f"r{n}", 10, 1 + n, 1) for n in range(420))
+    periods = [period(n) for n in range(1, 49)]
+    auction = operator.auction(market(*offers, periods=periods), publish_book=True)
+    ok(operator.post(f"{auction}/clearings?wait=100&include_result=false"))
+    refused(anyone.get(f"{auction}/awards?format=xlsx"), 422, "20,160", "use a key")
+    assert anyone.get(f"{auction}/awards?format=xlsx&period=p1").is_success

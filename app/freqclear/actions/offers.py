@@ -16,6 +16,7 @@ import sqlalchemy as sa
 from fastapi import Response
 
 from clearing.documents.offers import Offer
+from freqclear.access.throttling import check_visitor_rows, with_checkpoints
 from freqclear.actions.offer_storage import CheckedRequest, hash_body, prepare_receipt
 from freqclear.db.failures import OUTAGES, is_busy
 from freqclear.errors import RequestError
@@ -228,8 +229,11 @@ def download_offers(call: Call, book: OrderBook, form: Format, **filters: str | 
     with call.reading() as connection:
         owner = book.find_owner(connection)
         documents = book.list_documents(connection, call.caller, None, **filters).items
+    check_visitor_rows(len(documents), form)
     about = ("standing", owner.id) if isinstance(owner, Schedule) else auction_name_parts(owner)
-    table = offers_table(map(OFFER.validate_json, documents), terms_of(owner), form)
+    table = offers_table(
+        map(OFFER.validate_json, with_checkpoints(documents)), terms_of(owner), form
+    )
     file = download(replace(table, about=about), form)
     file.headers["ETag"] = etag(documents)
     return file

@@ -187,7 +187,7 @@ def list_awards(
     if form == "json":
         return source.page(call, "awards", wanted, **filters)
     with source.read(call, for_awards=True) as result:
-        return download(downloads.awards_download(result, **filters), form)
+        return download(downloads.awards_download(result, form, **filters), form)
 
 
 @result_routes.get("/prices", response_model=Listing[PeriodPrices], responses=FILE_RESPONSES)

@@ -71,13 +71,13 @@ def table_download(
 ) -> Table:
     """Return any of a result's tables, for all periods or for one."""
     if definition is AWARDS:
-        return awards_download(result, period=period)
+        return awards_download(result, form, period=period)
     if definition is CHARGES:
         return charges_download(result, period)
     if definition is PRICES:
         check_visitor_rows(_prices_in_period(result) * (1 if period else len(result.periods)), form)
     else:
-        check_visitor_rows(_count_documents(result, definition.parts[0], period), form)
+        check_visitor_rows(_count_documents(result, definition.parts[0], period=period), form)
     derived = {}
     if definition is SECURITY:  # The outcome depends on awards that the caller may not see.
         derived["outcome"] = list(read_outcomes(result, period).values())
@@ -85,8 +85,10 @@ def table_download(
     return _with_origin(definition.file_table(parts, **derived), result)
 
 
-def awards_download(result: ResultView, **filters: Filter) -> Table:
+def awards_download(result: ResultView, form: Format, **filters: Filter) -> Table:
     """Return the awards, the make-whole amounts, and what outages and failures take off them."""
+    if result.has_public_awards:
+        check_visitor_rows(_count_documents(result, "awards", **filters), form)
     provider, offer = filters.get("provider"), filters.get("offer")
     awards = result.awards(**filters)
     owed = result.parsed(MakeWhole, "make_whole", provider=provider)
@@ -239,8 +241,8 @@ def _prices_in_period(result: ResultView) -> int:
     return len(_prices_table(result.documents("prices", PageRequest(1)).items).rows)
 
 
-def _count_documents(result: ResultView, part: Any, period: str | None) -> int:
-    rows = result.rows(part, period=period)
+def _count_documents(result: ResultView, part: Any, **filters: Filter) -> int:
+    rows = result.rows(part, **filters)
     count = rows.with_only_columns(sa.func.count(), maintain_column_froms=True)
     return result.connection.execute(count).scalar_one()
 

@@ -24,6 +24,7 @@ from clearing.documents.offers import PROVIDER_NAME_FIELDS, Offer
 from clearing.documents.terms import Terms
 from clearing.documents.upgrade import upgrade_offer_json
 from freqclear.access.callers import Caller
+from freqclear.access.throttling import with_checkpoints
 from freqclear.db import schema
 from freqclear.db.database import insert_many, query_sized
 from freqclear.db.paging import Page, PageRequest, cursor_key, page_by_key, page_of
@@ -205,7 +206,7 @@ class OrderBook:
         rows = self._select_visible(caller, "provider", "id", "document", provider=provider)
         matching: dict[str, list[str]] = defaultdict(list)
         if words:
-            for row in connection.execute(rows):
+            for row in with_checkpoints(connection.execute(rows)):
                 if _matches_search(row.document, words):
                     matching[row.provider].append(row.id)
             counts = {name: len(ids) for name, ids in matching.items()}

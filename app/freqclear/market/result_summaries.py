@@ -14,6 +14,7 @@ from pydantic_core import from_json
 from clearing.documents.result import Award, Commitment, MakeWhole
 from clearing.report.security import Outcome, classify_periods
 from clearing.report.tables import AwardGroup, award_group
+from freqclear.access.throttling import with_checkpoints
 from freqclear.db.paging import Page, PageRequest, cursor_key, page_of
 from freqclear.db.schema import clearings, result_rows
 from freqclear.files.offer_ids import in_natural_order
@@ -132,7 +133,7 @@ def _winning_rows(result: ResultView, provider: str | None) -> Iterator[dict[str
     """The rows as plain JSON, since validating each would take several times as long."""
     query = result.rows("awards", provider=provider, won=True)
     with result.connection.execute(query.execution_options(yield_per=ROWS_PER_FETCH)) as found:
-        for batch in found.scalars().partitions():
+        for batch in with_checkpoints(found.scalars().partitions()):
             yield from from_json(f"[{','.join(batch)}]")
 
 

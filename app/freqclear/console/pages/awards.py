@@ -189,7 +189,7 @@ def show_awards(
     with call.reading() as connection:
         result = readable_awards(connection, call.caller, auction_id, clearing)
         if format != "json":
-            return download(downloads.awards_download(result, **filters), format)
+            return download(downloads.awards_download(result, format, **filters), format)
         auction = auctions.find_auction(connection, auction_id)
         provenance = provenance_of(result)
         book = _WhatIfBook(result) if result.row.indicative else _SealedBook(result)
