@@ -19,7 +19,7 @@ from freqclear.market.outage_changes import NewOutage
 from freqclear.market.outages import DeclaredOutage
 from freqclear.market.top_ups import NewTopUp
 from freqclear.web.bodies import Body
-from freqclear.web.calls import Keyed, Operator
+from freqclear.web.calls import InOwnTurn, Keyed, Operator
 from freqclear.web.openapi import describe_request
 from freqclear.web.replies import Listing, Paging, page_reply, reply, reply_with_etag, with_notices
 
@@ -33,7 +33,7 @@ outage_routes = APIRouter(prefix="/v1/auctions/{auction}", tags=["outages"])
     openapi_extra=describe_request(NewOutage, retry=True),
 )
 def declare_outage(
-    call: Keyed, auction: Name, body: Body, provider: Name | None = None
+    call: Keyed, _: InOwnTurn, auction: Name, body: Body, provider: Name | None = None
 ) -> Response:
     """Lower an award in some periods. Only the operator may name a period that has begun."""
     new = body.document(NewOutage)

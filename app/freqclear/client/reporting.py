@@ -47,7 +47,8 @@ class ReportingMethods(Connection):
 
         Returns:
             A row for each offer and period. As in the download, `table()` also has a row for
-            each make-whole amount, so that `payment` adds up to what is paid.
+            each make-whole amount, so that `payment` adds up to what was cleared. `statement` has
+            what outages and deductions take off that.
 
         Raises:
             NotClearedError: There is no result after `wait_s`, or the auction was cancelled.
@@ -381,7 +382,7 @@ class ReportingMethods(Connection):
             auction: The auction, or its id. With None, `prices`, `statement`, `settlement` and
                 `charges` are for a span.
             what: `offers`, `requirements`, `awards`, `prices`, `security`,
-                `requirement-outcomes`, `charges`, `statement` or `settlement`.
+                `requirement-outcomes`, `charges`, `assessments`, `statement` or `settlement`.
             file: Where to save it. The name ends in `.csv` or `.xlsx`, which sets the format.
             start: The span's first delivery date, or a time, as for `prices`.
             end: The span ends just before this.

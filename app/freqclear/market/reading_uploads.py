@@ -81,7 +81,7 @@ class Admission:
             self._check_is_not_shared(upload.readings)
         owner, digest = self.destination.owner, upload.summary.sha256
         assessor = Assessor(self.result, owner or None)
-        assessor.scorer.offer(upload)
+        assessor.scorer.use_upload(upload)
         present, proposed = assessor.versions[-1].evidence, dict[str, Evidence]()
         for provider in assessor.winners(self.result):
             own = present[provider]

@@ -6,6 +6,7 @@ never leave a stale score in use: one that is not stored yet is worked out as it
 """
 
 import json
+import threading
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -28,6 +29,12 @@ from freqclear.market.history import record_event
 from freqclear.market.readings import GRID, Evidence, PackedReadings, read_data
 
 _SCORES = TypeAdapter(list[Score], config={"defer_build": True})
+
+# Scoring a day takes hundreds of MB, so a process scores one meter at a time. Requests that waited
+# for the same scores then find them among the recent ones, though they are not stored yet.
+_SCORING = threading.Lock()
+_recent: dict[tuple[str, str, str], str] = {}
+_MOST_RECENT = 64
 
 NewScores = dict[str, dict[str, str]]
 """The JSON of scores that are not stored yet, by provider and then by the hash of their inputs."""
@@ -72,7 +79,7 @@ class Scorer:
         self._uploaded: dict[str, MeterReadings] = {}
         self.new: NewScores = defaultdict(dict)
 
-    def offer(self, upload: PackedReadings) -> None:
+    def use_upload(self, upload: PackedReadings) -> None:
         """Have it use readings that are not stored yet."""
         if isinstance(upload.readings, FrequencyRecord):
             self._frequencies[upload.summary.sha256] = upload.readings
@@ -85,10 +92,16 @@ class Scorer:
             return score_meter(terms, metered.awards, metered.standing_mw, None, None)
         if known := self._stored.get((provider, key)) or self.new[provider].get(key):
             return _SCORES.validate_json(known)
-        checkpoint()
-        found = score_meter(terms, metered.awards, metered.standing_mw, *self.records(metered))
-        self.new[provider][key] = _SCORES.dump_json(found).decode()
-        return found
+        with _SCORING:
+            checkpoint()
+            if (recent_key := (self._auction.id, provider, key)) not in _recent:
+                records = self.records(metered)
+                found = score_meter(terms, metered.awards, metered.standing_mw, *records)
+                _recent[recent_key] = _SCORES.dump_json(found).decode()
+            self.new[provider][key] = _recent[recent_key]
+            if len(_recent) > _MOST_RECENT:
+                del _recent[next(iter(_recent))]
+        return _SCORES.validate_json(self.new[provider][key])
 
     def records(
         self, metered: MeteredAwards

@@ -370,4 +370,4 @@ async def _in_own_turn(request: Request) -> AsyncIterator[None]:
 
 
 InOwnTurn = Annotated[None, Depends(_in_own_turn, scope="function")]
-"""Runs a caller's changes to standing offers one at a time. Put it between call and body."""
+"""Runs a caller's outages and standing offers one at a time. Put it between call and body."""

@@ -35,7 +35,7 @@ from freqclear.market.exclusions import Reason
 from freqclear.market.outage_changes import NewOutage
 from freqclear.market.results import ResultView
 from freqclear.market.top_ups import NewTopUp
-from freqclear.web.calls import Call
+from freqclear.web.calls import Call, InOwnTurn
 
 routes = APIRouter(prefix="/auctions/{auction_id}")
 
@@ -58,7 +58,7 @@ def list_outages(call: SignedIn, auction_id: Name, cursor: str | None = None) ->
 
 
 @routes.post("/outages")
-def declare_outage(call: SignedIn, auction_id: Name, post: Posted) -> Response:
+def declare_outage(call: SignedIn, _: InOwnTurn, auction_id: Name, post: Posted) -> Response:
     auction = read_auction(call, auction_id)
     form = _outage_form(call, auction).bind(post.fields)
     with form.catch_errors():
