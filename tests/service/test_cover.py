@@ -14,7 +14,7 @@ from freqclear.db.database import Database
 from freqclear.errors import RequestError
 from freqclear.market import outage_changes
 from freqclear.market.audit import audit_connection
-from tests.clearing.markets import inertia, market, offer, period
+from tests.clearing.markets import generator, inertia, market, offer, period, reduction
 from tests.harness.clients import Client, ok, own, refused
 from tests.harness.forms import form_at, form_in
 from tests.harness.pages import Shown, browsing
@@ -268,13 +268,13 @@ def test_the_console_from_an_outage_to_its_top_up(operator):
     typed = {"offer": "site", "periods": "p2", "available_mw": "413", "reason": "Inverter <b>"}
     assert "no period" in Shown.of(form.send(typed | {"periods": "p9"})).text
     assert form_at(site, f"{day.path}/outages", form.button).send(typed).status_code == 303
-    assert Shown(site, f"{day.path}/outages").table("Outages")[1][:4] == [
+    assert Shown(site, f"{day.path}/outages").table("Outages")[1][:3] == [
         "site",
         "01:00\N{EN DASH}02:00",
         "413 MW",
-        "Inverter <b>",
     ]
-    assert "Declared an outage" in Shown(site, f"{day.path}/history").text
+    assert "Inverter <b> Declared on" in Shown(site, f"{day.path}/outages").text
+    assert "413 MW available in p2: Inverter <b>" in Shown(site, f"{day.path}/history").text
 
     sentence = (
         "is uncovered in 1 of 3 periods. In p2, 01:00\N{EN DASH}02:00: 200 MW of the loss of supply"
@@ -365,3 +365,32 @@ def test_the_audit_finds_changed_outages_and_top_ups(operator, api):
         ),
     ]:
         assert finding in " ".join(findings(api, path, tampering=tampering))
+
+
+@pytest.mark.slow
+def test_plant_says_which_award_is_lowered_and_nobody_can_reduce_its_trip(operator):
+    """The unit's 500 MW trips with its own 100 MW of response, so the site must give 500."""
+    owner, rival = operator.provider(), operator.provider()
+    unit = generator(
+        "unit", 600, 1, inertia_constant_s=5, response={"product": "fast", "max_mw": 100}
+    )
+    offers = [each | {"provider": owner.name} for each in (unit, fast("site", 900, 5))]
+    document = market(*offers, periods=in_year(2090, period(loss_mw=550, demand_mw=500)))
+    operator.clear(path := operator.auction(document | {"products": FAST}))
+    for fields, cause in [({}, "both energy and response"), ({"kind": "energy"}, "available_mws")]:
+        outage = {"offer": "unit", "available_mw": 50} | fields
+        refused(owner.post(f"{path}/outages", json=outage), 422, cause)
+    ok(owner.post(f"{path}/outages", json={"offer": "site", "available_mw": 380}))
+    assert operator.items(f"{path}/cover")[0]["shortfall_mw"] == 120
+    top_up = ok(operator.post(f"{path}/top-ups"))
+    assert top_up["periods"][0]["losses_mw"] == {"unit": 550, "trip of a unit": 500}
+    top_up = f"/v1/auctions/{top_up['id']}"
+    cut = own(reduction("cut", 50, 1, loss="trip of a unit"))
+    refused(rival.post(f"{top_up}/offers", json=cut), 422, "no loss")
+
+    # What the operator buys elsewhere counts for the cover, even under a product of its own.
+    ok(operator.patch(top_up, json={"products": {"link": {"delivery_time_s": 2}}}))
+    ok(operator.patch(f"{top_up}/forecasts", json={"periods": [{"held_mw": {"link": 45}}]}))
+    assert operator.items(f"{path}/cover")[0]["shortfall_mw"] == 75
+    ok(operator.post(f"{top_up}/cancellation"))
+    assert operator.items(f"{path}/cover")[0]["shortfall_mw"] == 120

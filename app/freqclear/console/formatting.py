@@ -6,6 +6,7 @@ from datetime import datetime
 from decimal import Decimal
 from zoneinfo import ZoneInfo
 
+from clearing.delivery.outages import Availability
 from clearing.documents.periods import Period
 from clearing.documents.requirements import Requirement
 from clearing.report.labels import (
@@ -165,6 +166,15 @@ _ACTION_TEXTS = {
     "assessment_closed": "Closed the assessment",
     "assessment_corrected": "Corrected a closed assessment",
 }
+
+
+def availability_text(left: Availability) -> str:
+    """Write what an outage leaves, such as `40 MW of response and 500 MW.s`."""
+    if left.is_total:
+        return "nothing"
+    of_what = f" of {name}" if (name := left.product or left.kind) else ""
+    figures = (left.available_mw, f"MW{of_what}"), (left.available_mws, "MW.s")
+    return " and ".join(f"{format_number(x, 9)} {unit}" for x, unit in figures if x is not None)
 
 
 def action_text(action: str) -> str:

@@ -63,6 +63,7 @@ _FILTERS: dict[str, Callable[..., object]] = {
     "good_label": power.good_label,
     "describe_exposure": power.describe_exposure,
     "describe_typed_exposure": describe_typed_exposure,
+    "availability_text": formatting.availability_text,
     "as_sentence": formatting.as_sentence,
     "term_label": formatting.term_label,
     "term_value": formatting.term_value,

@@ -87,12 +87,19 @@ class Family:
 
     def latest_terms(self) -> Terms:
         """The first auction's terms, with each period's forecast as its last top-up states it."""
-        periods = {period.id: period for period in self.source.terms.periods}
-        for period in (x for each in self.top_ups for x in self.stated_terms(each).periods):
-            periods[period.id] = period.model_copy(
-                update={"demand_mw": periods[period.id].demand_mw}
-            )
-        return self.source.terms.model_copy(update={"periods": list(periods.values())})
+        terms = self.source.terms
+        periods, products = {period.id: period for period in terms.periods}, dict(terms.products)
+        for stated in map(self.stated_terms, self.top_ups):
+            for period in stated.periods:
+                # A product that the top-up has defined otherwise is not the one of that name here.
+                held_mw = {
+                    name: mw
+                    for name, mw in period.held_mw.items()
+                    if products.setdefault(name, stated.products[name]) == stated.products[name]
+                }
+                kept = {"held_mw": held_mw, "demand_mw": periods[period.id].demand_mw}
+                periods[period.id] = period.model_copy(update=kept)
+        return terms.model_copy(update={"periods": list(periods.values()), "products": products})
 
     def cover(self, terms: Terms | None = None) -> list[PeriodCover]:
         """A row for each period, in time order. `terms` has other forecasts than the latest."""

@@ -133,6 +133,10 @@ def _require_clear_target(new: NewOutage, won: list[Award]) -> None:
     if not kinds and (new.kind or new.product):
         field, name = ("product", new.product) if new.product else ("kind", str(new.kind))
         raise RequestError.at(field, f"the offer won no {quoted(name)} in these periods")
+    if kinds == {"energy"} and has_inertia and new.available_mws is None:
+        # Otherwise a unit that has stopped would still be relied on for its inertia.
+        message = "is required, as the offer won inertia with its energy; say how much is left"
+        raise RequestError.at("available_mws", message)
     if len(kinds) > 1:
         message = (
             "the offer won both energy and response, so say which of them is lowered; "

@@ -83,7 +83,11 @@ class Basis(Document):
             x: new for x, new in now.requirements.items() if new != then.requirements.get(x)
         }
         parts = {"periods": periods, "requirements": list(requirements.values())}
-        return stated.model_copy(update=parts)
+        corrected_terms = stated.model_copy(update=parts)
+        # A correction may hold or require a product that was removed from the top-up.
+        needed = corrected_terms.required_products.union(*(each.held_mw for each in periods))
+        missing = {name: source.products[name] for name in sorted(needed - stated.products.keys())}
+        return corrected_terms.model_copy(update={"products": stated.products | missing})
 
     def check_forecasts(self, periods: list[Period]) -> None:
         """Refuse new net forecasts that the next netting would have to undo."""

@@ -10,6 +10,7 @@ import sqlalchemy as sa
 from fastapi import APIRouter, Query, Response
 from pydantic import BaseModel, TypeAdapter
 
+from clearing.delivery.outages import Outage
 from clearing.documents.fields import Document, Label, Name
 from clearing.documents.periods import DailyPeriods, Date, Forecast, Period
 from clearing.documents.products import AnyProduct, CurvePoint
@@ -223,6 +224,12 @@ def _summarise(event: Event, subject: Json) -> str:
             return f"Accepted gaps in the frequency, in {abbreviate_list(unrecorded)}"
         case "assessment_corrected":
             return "{subject}: {reason}".format(**document["cause"])
+        case "outage_declared" | "outage_taken_back":
+            outage, periods = Outage.model_validate(document, extra="ignore"), document["periods"]
+            left = f"{formatting.availability_text(outage)} available in {abbreviate_list(periods)}"
+            return f"{left}: {outage.reason}".removesuffix(": ")
+        case "top_up_opened":
+            return f"For {abbreviate_list(document['periods'])}"
         case "loss_removed":
             return str(document["loss"])
     return str(document.get("reason") or document.get("error") or "")
