@@ -47,6 +47,14 @@ def test_only_what_is_missing_is_bought_and_paid(formulation):
     }
 
 
+def test_the_intervals_allow_for_much_that_comes_after_the_nadir():
+    products = {f"at {s}": {"delay_s": s, "delivery_time_s": 10} for s in (0, 20, 40)}
+    offers = named("lump", "at 0", 1300, 3, min_mw=1300), named("dear", "at 0", 1300, 9)
+    document = holding({"at 20": 9000, "at 40": 1}, *offers, products=products, inertia_mws=125_000)
+    result = cleared(document, formulation="intervals")
+    assert (volumes(result), result.solver.proven) == ({"dear": 0, "lump": 1300}, True)
+
+
 def test_a_fall_and_a_rise_each_count_their_own_and_are_simulated_with_it():
     offers = named("up", "slow", 2000, 1), named("down", "high", 2000, 2)
     held_mw, rise = {"slow": 200, "twin": 50, "high": 1000}, {"demand_losses_mw": {"export": 1000}}
