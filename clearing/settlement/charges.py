@@ -104,18 +104,16 @@ def _credible_trips(market: Market, result: Result) -> dict[str, list[_Payer]]:
     security = {row.period: row for row in result.security}
     columns = AwardList.of(result.awards).columns
     fields = "provider", "offer", "period", "kind", "volume", "trip_price"
-    for provider, offer, period, kind, mw, trip_price in zip(
-        *(columns[x] for x in fields), strict=True
-    ):
+    awards = zip(*(columns[name] for name in fields), strict=True)
+    for provider, offer, period, kind, mw, trip_price in awards:
         if kind != "energy" or not mw:
             continue
         cluster = commitment.get((provider, offer, period))
         direction: Direction = "up" if mw > 0 else "down"
         # A store's trip may be secured in one direction, while the other has no limits.
         side = security[period] if mw > 0 else security[period].rise
-        has_limits = side and (
-            side.loss_mw or any(periods[period].losses_met_by(direction).values())
-        )
+        named_mw = periods[period].losses_met_by(direction).values()
+        has_limits = side and (side.loss_mw or any(named_mw))
         if not has_limits or (cluster.trip_price if cluster else trip_price) is None:
             continue
         units = max(cluster.units_on, 1) if cluster else 1

@@ -77,6 +77,7 @@ class Worth:
             parts = self._price_parts(good, period, largest_mw, served)
             if not (parts.keys() & largest_mw.keys() or _price_of(good, prices) < 0):
                 parts = self._needed_parts(good, volumes[good], period, served, portfolios)
+            # A good that nothing needs, such as a parent won for its child, goes by losses' sizes.
             parts = parts or dict((served or largest_mw).items())
             shares[good] = {payer: part / sum(parts.values()) for payer, part in parts.items()}
         return shares
@@ -147,7 +148,10 @@ class Worth:
         served: Collection[Direction],
         portfolios: Mapping[Direction, "_Portfolio"],
     ) -> Shares:
-        """Split a good by the volume that each direction needs. Return nothing if all is alike."""
+        """Split a good by the volume that each direction needs, and a requirement takes the rest.
+
+        Return nothing if it has only one possible payer, or if nobody needs or requires it.
+        """
         is_required = bool(self._counting(good, period))
         if not is_required and len(served) < 2:
             return {}
@@ -187,7 +191,7 @@ class _Portfolio:
 
         def is_secure_with(kept: int) -> bool:
             self._given_up[physical] = earlier + whole * (1 - Fraction(kept, steps))
-            # Less response is no danger to an overshoot, so only the first swing is judged.
+            # The base class judges only the first swing, which is what sets the least volume.
             return Contingency.is_secure(self._build())
 
         # Most goods are spare or needed as a whole, which takes no search.

@@ -10,6 +10,7 @@ from matplotlib import pyplot
 
 from clearing import Market, Result, settlement, statement, verify
 from clearing.settlement.charges import compute_charges, runway_shares
+from freqclear.cli.terminal import print_result
 from tests.clearing import awkward_markets
 from tests.clearing.markets import (
     cleared,
@@ -90,6 +91,12 @@ def test_each_slice_of_mw_is_shared_by_the_losses_that_reach_it(pricing):
     assert result.table("charges").groupby("loss")["loss_mw"].max().to_dict() == LOSSES
     pyplot.close(figure := result.plot("charges"))
     assert figure.axes[0].dataLim.ymax == 18_000
+
+
+def test_the_terminal_shows_each_payers_total(capsys):
+    print_result(cleared(book(sell("low", 3000, 10), periods=[hour(), hour(2)])), "")
+    printed = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
+    assert "nuclear loss of supply 1,800 20,000.00" in printed
 
 
 def test_runway_is_the_shapley_value():
