@@ -281,3 +281,20 @@ def test_with_no_cap_nothing_is_sold_for_the_time_of_an_outage_in_either_order(o
     ok(qualify(operator, provider, max_mw=500))
     ok(offer(provider, third, 100))
     refused(qualify(operator, provider), 409, "outage")
+
+
+def test_a_top_up_takes_only_what_a_provider_has_left(operator):
+    capped, uncapped, first = (
+        operator.provider(max_mw=600),
+        operator.provider(),
+        needing(operator, 900),
+    )
+    for each in (capped, uncapped):
+        ok(offer(each, first, 400))
+    operator.clear(first)
+    for each in (capped, uncapped):
+        lose_site(operator, each, first)
+    top_up = "/v1/auctions/" + ok(operator.post(f"{first}/top-ups", json={"periods": ["p1"]}))["id"]
+    refused(offer(uncapped, top_up, 1), 422, "outage", id_of(first))
+    refused(offer(capped, top_up, 201), 422, "won 400 MW", id_of(first))
+    ok(offer(capped, top_up, 200))
