@@ -11,8 +11,8 @@ from clearing.report.power import power_table
 from clearing.report.tables import Table
 from freqclear.market.auctions import Auction, find_auction
 from freqclear.market.clearings.records import clearing_input
+from freqclear.market.double_selling import foresee_market_json
 from freqclear.market.downloads import auction_name_parts
-from freqclear.market.exclusions import market_json
 from freqclear.market.market_power import analyse_in_child
 from freqclear.market.results import ResultView
 from freqclear.web.calls import Call, service_of, take_turn
@@ -57,5 +57,5 @@ def analyse_auction(
             result = ResultView.of(connection, call.caller, auction.id, clearing_id)
             market, winners = clearing_input(connection, result.clearing_id), result.of_winners()
         else:
-            market, winners = market_json(connection, auction.id, auction.terms), None
+            market, winners = foresee_market_json(connection, auction, auction.terms), None
     return AuctionPower(auction, analyse_in_child(market, winners, time_limit_s, call.settings))
