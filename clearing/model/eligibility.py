@@ -175,9 +175,8 @@ class Eligibility:
             volume = max(requirement.limits(period.id).most - held_mw, 0) / weight
             if volume < found.volume:
                 words = f"the {volume:,.9g} {requirement.unit} that requirement {requirement.id!r}"
-                found = VolumeLimit(
-                    volume, f"{words} allows{' beside what is held' * (held_mw > 0)}"
-                )
+                beside = " beside what is held" if held_mw > 0 else ""
+                found = VolumeLimit(volume, f"{words} allows{beside}")
         return found
 
     def _acts_in_time(self, product: Product, direction: Direction) -> bool:
