@@ -152,7 +152,7 @@ def _weigh_awards(families: Sequence[_Family]) -> Iterator[tuple[Delivered, floa
         for family in families
     ]
     for family, loss in zip(families, losses if any(losses) else [1.0] * len(losses), strict=True):
-        worth = [max(abs(each.award.payment), abs(_offered_cost(each.award))) for each in family]
+        worth = [max(abs(each.award.payment), _offered_cost(each.award)) for each in family]
         if not any(worth):  # Plant that asks only for the cost of running
             worth = [abs(each.award.volume) * award_hours(each.award) for each in family]
         total = fsum(worth)

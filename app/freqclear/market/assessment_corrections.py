@@ -92,7 +92,14 @@ def note_change(
         connection.execute(
             assessment_corrections.insert(), key | {"document": row.model_dump_json()}
         )
-        record_event(connection, caller, "assessment_corrected", row.model_dump(mode="json"), **key)
+        record_event(
+            connection,
+            caller,
+            "assessment_corrected",
+            row.model_dump(mode="json"),
+            auction=auction.id,
+            provider=provider,
+        )
 
 
 def read_corrections(
