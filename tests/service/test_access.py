@@ -43,6 +43,7 @@ STATUSES = {
     "remove_loss": operator_only(200),
     "cancel_auction": operator_only(200),
     "get_market": operator_only(200),
+    "get_market_power": operator_only(200),
     "submit_offers": (401, 403, 201, 201),
     "list_offers": KEYED,
     "replace_offers": (401, 403, 200, 200),
