@@ -65,6 +65,17 @@ def test_the_page_on_results(tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
+@pytest.mark.slow
+def test_the_page_on_market_power(api_on, tmp_path):
+    run_page("market-power.md", tmp_path, URL=api_on("sqlite").url, OPERATOR_KEY=OPERATOR_KEY)
+    rows = csv.DictReader((tmp_path / "power.csv").read_text("utf-8-sig").splitlines())
+    # Against 1,800 MW, the others have 1,300 MW of response and 400 MW off the loss.
+    assert {row["provider"] for row in rows if row["pivotal"] == "yes"} == {"gas-co"}
+    awards = json.loads((tmp_path / "again.json").read_text())["awards"]
+    assert [each["volume"] for each in awards if each["offer"] == "mine"] == [300]
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
 def test_the_guide_from_requirements_to_the_physics(api_on, tmp_path):
     run_page("requirements.md", tmp_path, URL=api_on("sqlite").url, OPERATOR_KEY=OPERATOR_KEY)
     security = csv.DictReader((tmp_path / "security.csv").read_text("utf-8-sig").splitlines())
