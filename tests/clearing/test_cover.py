@@ -144,6 +144,16 @@ def test_a_top_up_secures_a_units_own_trip_and_buys_no_energy(units):
     assert cover(first, second).secure
 
 
+def test_a_clusters_units_trip_with_their_own_outputs():
+    """They cannot ramp, so one gives 500 MW and the other 300, and not 400 each."""
+    state = {"initially_on": 2, "initial_mw": [500, 300], "ramp_mw_per_h": 0}
+    plant = generator("big", 600, 1, units=2, must_run=True, **state)
+    document = market(
+        plant, named("a", "fast", 900, 5), periods=[period(loss_mw=100, demand_mw=800)]
+    )
+    assert cover(bought(document | {"products": PRODUCTS}, out("a", 420))).shortfall_mw == 80
+
+
 def test_a_reduction_in_a_top_up_cannot_hide_the_next_largest_unit():
     offers = generator("unit", 800, 1), named("a", "fast", 1000, 5)
     first = bought(

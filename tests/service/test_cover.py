@@ -183,7 +183,8 @@ def test_only_the_operator_names_a_period_that_has_begun(api_on_clock, clock, ye
 
 
 @pytest.mark.slow
-def test_top_ups_never_buy_one_gap_twice_or_on_stale_figures(operator, api):
+def test_top_ups_never_buy_one_gap_twice_or_on_stale_figures(api_on_clock):
+    api, operator = api_on_clock, Client(api_on_clock.url)
     day = sell(operator)
     ok(day.declare(413, "p1"))
     first, second = day.top_up(), day.top_up(periods=["p1"])
@@ -333,7 +334,8 @@ def test_a_top_up_makes_good_a_shortfall_and_ends_its_alert(operator):
 
 
 @pytest.mark.slow
-def test_the_audit_finds_changed_outages_and_top_ups(operator, api):
+def test_the_audit_finds_changed_outages_and_top_ups(api_on_clock):
+    api, operator = api_on_clock, Client(api_on_clock.url)  # Its database is small.
     day = sell(operator)
     ok(day.declare(413, "p1"))
     top_up, slip = day.top_up(), ok(day.declare(0))["id"]

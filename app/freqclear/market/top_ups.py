@@ -78,7 +78,7 @@ def open_top_up(
     stated = state_terms(terms, {period.id for period in periods}).model_copy(update={"name": name})
     net, basis = _net(family, stated)
     require_gate_ahead(net, wanted.gate_closure)
-    gate = {"gate_closure": wanted.gate_closure, "clear_at_gate": wanted.clear_at_gate}
+    gate = wanted.model_dump(include={"gate_closure", "clear_at_gate"})
     top_up = draft_auction(NewAuction.model_construct(**dict(net) | gate))
     top_up = replace(top_up, top_up_of=source.id, top_up_basis=basis)
     store_auction(connection, caller, top_up)

@@ -224,15 +224,21 @@ def _summarise(event: Event, subject: Json) -> str:
             return f"Accepted gaps in the frequency, in {abbreviate_list(unrecorded)}"
         case "assessment_corrected":
             return "{subject}: {reason}".format(**document["cause"])
-        case "outage_declared" | "outage_taken_back":
-            outage, periods = Outage.model_validate(document, extra="ignore"), document["periods"]
-            left = f"{formatting.availability_text(outage)} available in {abbreviate_list(periods)}"
-            return f"{left}: {outage.reason}".removesuffix(": ")
-        case "top_up_opened":
-            return f"For {abbreviate_list(document['periods'])}"
         case "loss_removed":
             return str(document["loss"])
-    return str(document.get("reason") or document.get("error") or "")
+    return _summarise_cover(event) or str(document.get("reason") or document.get("error") or "")
+
+
+def _summarise_cover(event: Event) -> str:
+    """The summary of an outage or a top-up. It is empty for any other event."""
+    document = event.document or {}
+    if event.action == "top_up_opened":
+        return f"For {abbreviate_list(document['periods'])}"
+    if event.action not in ("outage_declared", "outage_taken_back"):
+        return ""
+    outage = Outage.model_validate(document, extra="ignore")
+    left = f"{formatting.availability_text(outage)} available in {abbreviate_list(outage.periods)}"
+    return f"{left}: {outage.reason}" if outage.reason else left
 
 
 def _recorded_changes(document: Json) -> Iterator[Line]:
