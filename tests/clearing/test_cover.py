@@ -111,6 +111,18 @@ def test_a_market_of_requirements_alone_can_be_uncovered():
     assert winners(top_up(first, named("b", "spare", 400, 1))) == {"b": 30}
 
 
+def test_a_top_up_does_not_buy_what_rounding_left_out_of_a_requirement():
+    need = {"id": "need", "products": ["spare"], "min_mw": 1000}
+    thirds = [named(id, "spare", 900, 2) for id in "xyz"]
+    document = market(*thirds, named("a", "fast", 1000, 5))
+    first = bought(document | {"products": PRODUCTS | {"spare": {}}, "requirements": [need]})
+    left = [out(id, 333.333333) for id in "xyz"]
+    first = first._replace(outages=[*left, out("a", 900)])
+    assert cover(first).requirement_shortfalls == {}
+    second = top_up(first, named("b", "fast", 900, 7), named("lump", "spare", 50, 9))
+    assert (second.result.status, winners(second)) == ("cleared", {"b": 100})
+
+
 def test_a_limit_that_is_only_reported_needs_the_operator_only_if_it_held():
     def after_outage(min_mw):
         need = {
