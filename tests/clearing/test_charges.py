@@ -13,6 +13,7 @@ from clearing.settlement.charges import compute_charges, runway_shares
 from freqclear.cli.terminal import print_result
 from tests.clearing import awkward_markets
 from tests.clearing.markets import (
+    case,
     cleared,
     generator,
     inertia,
@@ -83,10 +84,7 @@ def shapley_values(sizes_mw):
 
 @pytest.mark.parametrize("pricing", ["fixed_binary", "relaxed", "uniform"])
 def test_each_slice_of_mw_is_shared_by_the_losses_that_reach_it(pricing):
-    """This is the case `runway`."""
-    result = cleared(
-        book(response("all", 3000, 10, 1), periods=[hour(inertia_mws=2e5)]), pricing=pricing
-    )
+    result = cleared(case("delivery/runway"), pricing=pricing)
     assert charged(result) == {"nuclear": 10_000, "link": 6000, "gas": 2000}
     assert result.table("charges").groupby("loss")["loss_mw"].max().to_dict() == LOSSES
     pyplot.close(figure := result.plot("charges"))
