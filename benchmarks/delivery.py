@@ -68,7 +68,7 @@ def _upload_and_score(
     seconds, stored_bytes = {}, {}
     with freqclear.Client(f"http://127.0.0.1:{server.port}", KEY) as operator:
         operator.register_provider("co")
-        auction = operator.create_auction(TERMS).id
+        auction = operator.create_auction(TERMS)
         operator.submit_offers(auction, [OFFER | {"provider": "co"}])
         operator.clear(auction)
         uploads = {
@@ -81,7 +81,7 @@ def _upload_and_score(
             seconds[name] = perf_counter() - started
             stored_bytes[name] = _database_bytes(database) - before
         started = perf_counter()
-        factors = {row.period: row.factor for row in operator.assessments(auction)}
+        factors = {row["period"]: row["factor"] for row in operator.assessments(auction)}
         seconds["scores"] = perf_counter() - started
     assert factors == {f"p{n}": 1 for n in range(1, 49)} | {MISSED_PERIOD: 0}, factors
     return seconds, stored_bytes
