@@ -108,7 +108,8 @@ class RecordedTime:
         """Return the recorded time between each of these rising times and the next."""
         stretch = np.maximum(np.searchsorted(self._starts_us, edges_us, "right") - 1, 0)
         starts_us, ends_us = self._starts_us[stretch], self._ends_us[stretch]
-        return np.diff(self._earlier_us[stretch] + edges_us.clip(starts_us, ends_us) - starts_us)
+        within_us = edges_us.clip(starts_us, ends_us) - starts_us
+        return np.asarray(np.diff(self._earlier_us[stretch] + within_us))
 
     def left_out_us(self, start_us: int, end_us: int) -> int:
         """Return the time in the record's gaps. Up to 2 s at either end is no gap."""
@@ -194,8 +195,9 @@ class Meter:
         error = np.fmax(outside_mw, 0) / self.assessed_mw(period)
 
         lasting_us = min(round(self._rule.lasting_s * US_PER_S), (end_us - start_us) // 2)
-        stop = np.searchsorted(time_us, time_us + lasting_us, "right")
-        lasting_error = -window_maxima(-error, np.arange(len(error)), stop)
+        lasting_error = _least_within(time_us, error, lasting_us)
+        if not is_read.all():  # A bad reading stands until the next, whatever lies between them.
+            lasting_error[is_read] = _least_within(read_us, error[is_read], lasting_us)
         lasting_error[(time_us + lasting_us >= end_us) | (lasting_error < _ROUNDING_ERROR)] = 0
         delivered_mw = np.where(is_read, before_mw, np.nan)
         return PeriodDelivery(time_us, delivered_mw, lasting_error.round(9), gaps_us)
@@ -214,8 +216,11 @@ class Meter:
             worst_us = np.append(delivery.gaps_us[:, 0], delivery.time_us)[errors.argmax()]
             score.error = float(errors.max())
             score.worst_at = from_microseconds(worst_us) if score.error else None
-        else:
+        elif score.gap_s or not score.unrecorded_s:
             score.status, score.error = "no_readings", GAP_ERROR
+        else:  # The record covers too little of the period for missing readings to be a gap.
+            score.status = "no_frequency"
+            return score
         score.factor = self._rule.factor(score.error)
         return score
 
@@ -233,8 +238,9 @@ class Meter:
             product = self.terms.products.get(award.product or "") or Product(
                 delay_s=award.delay_s or 0.0, delivery_time_s=award.delivery_time_s or 0.0
             )
-            is_timed = isinstance(product, Product)
-            self._bands[key] = ProductBand(product, self._fall) if is_timed else None
+            self._bands[key] = (
+                ProductBand(product, self._fall) if isinstance(product, Product) else None
+            )
         return self._bands[key]
 
     @cached_property
@@ -267,6 +273,12 @@ class Meter:
 
 def span_us(period: Period) -> tuple[int, int]:
     return to_microseconds(period.start), to_microseconds(period.end)
+
+
+def _least_within(time_us: Microseconds, error: Floats, lasting_us: int) -> Floats:
+    """Return the least error from each time until `lasting_us` later."""
+    stop = np.searchsorted(time_us, time_us + lasting_us, "right")
+    return -window_maxima(-error, np.arange(len(error)), stop)
 
 
 def _fill_skipped_times(read_us: Microseconds) -> Microseconds:

@@ -80,8 +80,8 @@ def _droop_call(product: Product, fall: Trace) -> Call:
     least = np.nan_to_num(asked, nan=shares[0])
     most = np.nan_to_num(asked, nan=shares[-1])
     if product.sustain_s:
-        may_stop_up = _is_spent(product, Trace(time_s, most))
-        may_stop_down = _is_spent(product, Trace(time_s, -least))
+        may_stop_up = _is_spent(product, Trace(time_s, asked))
+        may_stop_down = _is_spent(product, Trace(time_s, -asked))
         least = np.where(may_stop_up, np.minimum(least, 0), least)
         most = np.where(may_stop_down, np.maximum(most, 0), most)
     return Call(Trace(time_s, least), Trace(time_s, most))
@@ -102,25 +102,30 @@ def _with_crossings(fall: Trace, corners_hz: Floats) -> Trace:
 
 
 def _is_spent(product: Product, asked: Trace) -> Mask:
-    """Return where a droop has lasted for `sustain_s` since it was last asked for nothing."""
+    """Return where a droop has lasted for `sustain_s` since it was last asked for nothing.
+
+    In a gap, it may have been asked for everything.
+    """
     assert product.sustain_s
-    is_called, step_s = asked.value > 0, np.diff(asked.time_s, prepend=asked.time_s[0])
+    is_gap, share = np.isnan(asked.value), np.nan_to_num(asked.value, nan=1.0)
+    is_called, step_s = share > 0, np.diff(asked.time_s, prepend=asked.time_s[0])
 
     def seconds_of(weight: Floats | Mask) -> Floats:
+        """Integrate over time, from the start of each call."""
         total_s = np.cumsum(step_s * weight * is_called)
         return np.asarray(total_s - np.maximum.accumulate(np.where(is_called, 0, total_s)))
 
     if product.stops:
         # As in the auction, it stops by the clock. Wander that outlasts it excuses no later fault.
         called_s = seconds_of(is_called)
-        faulted_s = seconds_of(seconds_of(asked.value >= _FAULT_SHARE) > 0)
+        faulted_s = seconds_of(seconds_of(share >= _FAULT_SHARE) > 0)
         is_later_fault = (faulted_s > 0) & (called_s - faulted_s > product.sustain_s)
-        used_s = np.where(is_later_fault, faulted_s, called_s)
+        used_s = np.where(is_later_fault & (seconds_of(is_gap) == 0), faulted_s, called_s)
     else:
-        used_s = seconds_of(asked.value)
+        used_s = seconds_of(share)
     is_spent = used_s > product.sustain_s
     # It runs out between two points, so the earlier one is excused too.
-    return is_spent | np.append(is_spent[1:], False)
+    return np.asarray(is_spent | np.append(is_spent[1:], False))
 
 
 def _relay_call(product: Product, deviation: Trace) -> Call:

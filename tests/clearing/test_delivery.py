@@ -259,6 +259,18 @@ def test_a_product_starts_settled_and_a_lag_follows_its_exponential():
     assert found == pytest.approx(1 - np.exp(-3.75 / 5), abs=1e-6)
 
 
+def test_the_band_holds_a_provider_between_the_quickest_and_the_slowest():
+    # After a dip of 1 s, nothing is asked, and the product's own response is only 0.1.
+    dip, peak = pulses((10, 11), height=0.5), lines((10, 0), (11, 50), (12, 0))
+    assert error(LINEAR | {"delivery_time_s": 10}, dip, peak) == 0
+    assert error(LINEAR | {"delivery_time_s": 10}, dip, pulses((10, 60), height=50)) == 0.5
+    # The whole dip lies inside a delay of 3 s.
+    assert error(LINEAR | {"delay_s": 3}, dip, pulses((11.5, 12.5), height=100)) == 0
+    # A lag of 1 s gets further than one of 7 s, and so has more to give back.
+    quick = simulated([LINEAR | {"lag_s": 1}], [100], dip, ticks())
+    assert error(LINEAR | {"lag_s": 7}, dip, quick) == 0
+
+
 def test_an_error_counts_once_it_lasts():
     assert error(LINEAR, CALM, pulses((20, 20.2), height=50)) == 0
     assert error(LINEAR, CALM, pulses((20, 20.25), height=50)) == 0.5
@@ -271,6 +283,11 @@ def test_sparse_or_chosen_readings_hide_nothing():
     assert error(LINEAR, CALM, pulses((20, 21), height=50, time_s=ticks(60, 2))) == 0.5
     dip = pulses((20.3, 21.5), height=0.5)
     assert error(LINEAR, dip, without(IDLE, 20, 22)) == 1
+    # A provider that is 1 s late keeps one reading in 2 s through the fault's slopes.
+    fall = lines((10, 0), (20, 0.5), (30, 0.5), (40, 0))
+    time_s, late = lines((11, 0), (21, 100), (31, 100), (41, 0))
+    is_kept = (time_s <= 10) | (time_s >= 42) | (time_s % 2 == 0)
+    assert error(LINEAR, fall, (time_s[is_kept], late[is_kept])) == 0.1
     honest = FAULT[0], (200 * FAULT[1]).clip(max=100)
     assert error(LINEAR, FAULT, without(honest, 9.5, 11.5)) == 0
 
@@ -297,6 +314,17 @@ def test_the_operators_gaps_never_count_against_a_provider():
     assert error(slow, without(fall, 10, 25), pulses((40, 45), height=50)) == 0.5
     assert error(slow, without(fall, 10, 25), without(IDLE, 13, 27.05)) == 1
 
+    # The fault may also have begun in the gap, or tripped a relay there.
+    late_fall = pulses((24.9, 60), height=0.5)
+    assert (
+        error(slow, without(late_fall, 10, 25), simulated([slow], [100], late_fall, ticks())) == 0
+    )
+    assert error(RELAY, without(CALM, 10, 25), pulses((15, 60), height=100)) == 0
+    wander, brief = lines((0, 0.1)), LINEAR | {"sustain_s": 10}
+    assert error(brief, without(wander, 30, 33), pulses((0, 10), height=20)) == 0
+
+    barely = score_meter(*meter(LINEAR, without(CALM, 31, 99), None, edges_s=(0, 30, 60)))
+    assert [(x.status, x.factor) for x in barely] == [("no_readings", 0), ("no_frequency", 1)]
     scores = score_meter(*meter(LINEAR, without(CALM, 25, 99), None, edges_s=(0, 30, 60)))
     assert [(x.status, x.factor, x.unrecorded_s) for x in scores] == [
         ("no_readings", 0, 5),
@@ -338,6 +366,9 @@ def test_a_droop_may_stop_after_sustain_s_but_wander_does_not_use_it_up():
     assert error(brief, fault, pulses((10, 20), height=100)) == 0
     assert error(brief, fault, pulses((10, 60), height=100)) == 0
     assert error(brief, fault, pulses((10, 19), height=100)) == 1
+    rise, both = pulses((10, 60), height=-0.5), brief | {"direction": "both"}
+    assert error(both, rise, pulses((10, 20), height=-100)) == 0
+    assert error(both, rise, pulses((10, 19), height=-100)) == 1
     late_fault = lines((29.95, 0.01), (30, 0.5))
     assert error(brief, late_fault, IDLE) == 1
     assert error(brief, late_fault, pulses((30, 40), height=100)) == 0.02  # the wander
