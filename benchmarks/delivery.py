@@ -4,6 +4,7 @@ import re
 import sqlite3
 import tempfile
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 
@@ -72,8 +73,8 @@ def _upload_and_score(
         operator.submit_offers(auction, [OFFER | {"provider": "co"}])
         operator.clear(auction)
         uploads = {
-            "frequency": lambda data: operator.upload_frequency(auction, data),
-            "one meter": lambda data: operator.upload_metering(auction, data, provider="co"),
+            "frequency": partial(operator.upload_frequency, auction),
+            "one meter": partial(operator.upload_metering, auction, provider="co"),
         }
         for name, upload in uploads.items():
             before, started = _database_bytes(database), perf_counter()

@@ -213,6 +213,10 @@ def test_a_long_file_is_read_as_carefully_in_its_middle(long_lines):
         ("time;power (kW);baseline;unit\n", "row 7003"),
     ]:
         assert words in refusal(read_meter, long_file(long_lines, 7001, row))
+    chatter = (f"# restart number {n} of the logger, {'and so on ' * 30}\n" for n in range(1000))
+    assert "limit of 200,000 characters" in refusal(
+        read_meter, long_file(long_lines, 7001, *chatter)
+    )
     every_row = refusal(read_meter, long_file(long_lines).replace(";0;", ";x;")).splitlines()
     assert every_row[20:] == ["only the first 20 problems are listed"]
 

@@ -67,7 +67,8 @@ def assess(
 
     terms, cleared = load_market(market), load_result(result)
     # A record of frequency is one series, so `where` has only a meter's rows to choose from.
-    record_options = _without(options, _METER_FIELDS) | {"where": []}
+    record_options = _without(options, _METER_FIELDS)
+    record_options.pop("where", None)
     record = _read(read_frequency, frequency, terms, record_options)
     readings = _read(read_meter, metering, terms, _without(options, _FREQUENCY_FIELDS))
     try:

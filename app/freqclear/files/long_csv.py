@@ -13,12 +13,12 @@ from freqclear.files.sheets import HeaderFinder, choose_delimiter, parse_csv, qu
 _HEAD_BYTES = 2**16
 _TAIL_BYTES = 2**11
 _SPREAD_LINES = 300
-_LONGEST_LINE_BYTES = 2**18
+_LONGEST_LINE_BYTES = 2**15
 _BLOCK_ROWS = 5_000
 
 
 class LongCsv:
-    """Raises `FileError` for a file that is not CSV text, or is over a limit."""
+    """A file's text, held as UTF-8. Raises `FileError` if it is not CSV, or is over a limit."""
 
     def __init__(self, data: bytes, encoding: str | None, finder: HeaderFinder) -> None:
         refuse_other_format(data)
@@ -60,8 +60,7 @@ class LongCsv:
         lines = map(str.rstrip, text, repeat(" \n"))
         reader = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True, strict=True)
         # This makes each `Row` with no call of Python code, which would double the time.
-        rows = map(tuple.__new__, repeat(Row), zip(count(1), reader))
-        rows = islice(rows, after_row, None)
+        rows = islice(map(tuple.__new__, repeat(Row), zip(count(1), reader)), after_row, None)
         last_row = after_row
         while True:
             block: list[Row] = []

@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache
 from itertools import compress
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -58,6 +58,8 @@ ALLOW_GAPS = "to count such rows as gaps, set the option gaps to allow"
 MOST_PROBLEMS = 20
 """A recorder repeats its fault in thousands of rows, so only this many are listed."""
 
+# Searching notes for units and zones is slow.
+_LONGEST_NOTE, _MOST_NOTES_LENGTH = 500, 200_000
 _PLAIN_CHARACTERS = b"0123456789+-eE \n"
 _DECIMAL_MARKS = {"point": b".", "comma": b",", None: b""}
 _HAS_DATE = re.compile(r"[^:]{5}")  # A time of day alone has a colon sooner.
@@ -99,6 +101,11 @@ class LongTableReader(TableReader):
         super().__init__(source, fields, options, market_zone=market_zone, dates=dates)
         self.notices = [*self._sheet.grid.notices, *self._readers.notices]
         self._problems: list[FileProblem] = []
+        # The rows before the data come again where files were joined end to end.
+        first_row = self._sheet.rows[0].number
+        self._asides = {tuple(x.cells) for x in self._sheet.grid.rows if x.number < first_row}
+        self._remarks_seen = {remark.text for remark in self._mapping.remarks}
+        self._remarks_length = 0
         self._timestamps = TimestampReader(self._read_minute)
         self._read_date = cache(self._readers.by_field.get("date", str))
         self._number_readers = {
@@ -112,7 +119,7 @@ class LongTableReader(TableReader):
         blocks = [self._convert(rows) for rows in self._blocks() if rows]
         self._raise_problems()
         self._csv = None  # Joining the blocks takes as much memory again as they do.
-        if zone := self._timestamps.named_zone:
+        if (zone := self._timestamps.named_zone) and not self.options.time_zone:
             self.notices.append(
                 f"times with no zone were read as {zone}; if they are in another zone, such as "
                 "UTC, set the option time_zone"
@@ -182,26 +189,27 @@ class LongTableReader(TableReader):
         return list(compress(block, is_data))
 
     def _is_data(self, row: Row) -> bool:
-        sheet, width = self._sheet, len(self._sheet.headers)
-        if not any(row.cells) or any(row.cells == x.cells for x in self._heading_rows):
+        width, delimiter = len(self._sheet.headers), self._sheet.grid.delimiter
+        if not any(row.cells) or tuple(row.cells) in self._asides:
             return False
-        if is_aside(row, width):
-            self._refuse_late_remark(" ".join(map(as_text, row.cells)), f"row {row.number}")
+        text = " ".join(map(as_text, row.cells))
+        if len(text) <= _LONGEST_NOTE and is_aside(row, width):
+            self._check_late_remark(text, f"row {row.number}")
+            self._asides.add(tuple(row.cells))
             return False
-        for message in find_misaligned_rows(
-            [self._rows[0], row], width, sheet.grid.delimiter
-        ).values():
-            self._problems.append(FileProblem(row.number, None, message))
-            return False
-        return True
+        misfit = find_misaligned_rows([self._rows[0], row], width, delimiter).get(row.number)
+        if misfit:
+            self._problems.append(FileProblem(row.number, None, misfit))
+        return not misfit
 
-    @cached_property
-    def _heading_rows(self) -> list[Row]:
-        """The rows before the data, which come again where files were joined end to end."""
-        return [row for row in self._sheet.grid.rows if row.number < self._sheet.rows[0].number]
-
-    def _refuse_late_remark(self, text: str, place: str) -> None:
+    def _check_late_remark(self, text: str, place: str) -> None:
         """Refuse a unit or a zone that the sample missed, as earlier rows were read without it."""
+        self._remarks_length += len(text)
+        if self._remarks_length > _MOST_NOTES_LENGTH:
+            raise FileError.of(
+                f"the notes among the readings are over the limit of {_MOST_NOTES_LENGTH:,} "
+                "characters; delete them, or name their column in the option ignore"
+            )
         if states_unit_or_zone(text):
             raise FileError.of(
                 f"{place} says {quoted(text)}, which may hold for some rows only; state each unit "
@@ -211,13 +219,13 @@ class LongTableReader(TableReader):
     # Converting their cells
 
     def _convert(self, rows: list[Row]) -> Columns:
-        mapping, known = self._mapping, len(self._mapping.remarks)
+        mapping = self._mapping
+        mapping.remarks.clear()
         cells = {each.field.name: each.cells for each in mapping.columns(self._sheet, rows)}
-        sampled = {remark.text for remark in mapping.remarks[:known]}
-        for remark in mapping.remarks[known:]:
-            if remark.text.strip() not in sampled:
-                self._refuse_late_remark(remark.text, remark.place)
-        del mapping.remarks[known:]
+        for remark in mapping.remarks:
+            if (text := remark.text.strip()) not in self._remarks_seen:
+                self._check_late_remark(text, remark.place)
+                self._remarks_seen.add(text)
         numbers = np.array([row.number for row in rows])
         return Columns(
             numbers,

@@ -159,17 +159,19 @@ class PeriodIndex:
             raise RowError(span.field, span.problem)
         touched = self._overlapping(span)
         if not touched:
-            market = f"the market, which runs {format_utc(self.opens)} to {format_utc(self.closes)}"
+            market = (
+                f"the market, which runs {_format_utc(self.opens)} to {_format_utc(self.closes)}"
+            )
             is_in_gap = self.opens < span.edges[0] < self.closes
             place = "between two periods of" if is_in_gap else "outside"
-            raise RowError(span.field, f"{format_utc(span.edges[0])} is {place} {market}")
+            raise RowError(span.field, f"{_format_utc(span.edges[0])} is {place} {market}")
         if span.start and span.start != self.starts[touched[0]]:
             raise RowError(
-                span.field, f"no period of the market starts at {format_utc(span.start)}"
+                span.field, f"no period of the market starts at {_format_utc(span.start)}"
             )
         if span.end and span.end != self.ends[touched[-1]]:
             field = "end" if span.field == "start" else span.field
-            raise RowError(field, f"no period of the market ends at {format_utc(span.end)}")
+            raise RowError(field, f"no period of the market ends at {_format_utc(span.end)}")
         return self.ids[touched.start : touched.stop]
 
 
@@ -189,7 +191,7 @@ def open_table(
     return table, period_index
 
 
-def format_utc(time: dt.datetime) -> str:
+def _format_utc(time: dt.datetime) -> str:
     return f"{time:%Y-%m-%d %H:%M} UTC"
 
 

@@ -26,7 +26,7 @@ from freqclear.files.long_tables import (
     first_problems,
 )
 from freqclear.files.options import ReadOptions
-from freqclear.files.periods import PeriodIndex, format_utc
+from freqclear.files.periods import PeriodIndex
 from freqclear.files.timestamps import Timestamps, place_repeated_hour
 
 _FREQUENCY = Field(
@@ -173,11 +173,10 @@ def _read_series(
 def _require_overlap(time_us: Microseconds, periods: PeriodIndex) -> None:
     opens_us, closes_us = to_microseconds(periods.opens), to_microseconds(periods.closes)
     if not ((time_us >= opens_us) & (time_us < closes_us)).any():
-        first, last = (format_utc(from_microseconds(x)) for x in (time_us.min(), time_us.max()))
         raise FileError.of(
-            f"no reading is in the market's time, {format_utc(periods.opens)} to "
-            f"{format_utc(periods.closes)}, as they run from {first} to {last}; check the day, "
-            "and the option time_zone"
+            f"no reading is in the market's time, {_in_utc(opens_us)} to {_in_utc(closes_us)}, "
+            f"as they run from {_in_utc(time_us.min())} to {_in_utc(time_us.max())}; check the "
+            "day, and the option time_zone"
         )
 
 
@@ -231,8 +230,11 @@ def _gap_notices(time_us: Microseconds, effect: str) -> list[str]:
     steps_us = np.diff(time_us)
     if not (count := np.count_nonzero(steps_us > LONGEST_STEP_US)):
         return []
-    start = from_microseconds(time_us[steps_us.argmax()])
     return [
         f"gaps of over 2 s, in which {effect}: {count:,}; the longest is "
-        f"{steps_us.max() / US_PER_S:g} s, from {start:%Y-%m-%d %H:%M:%S} UTC"
+        f"{steps_us.max() / US_PER_S:g} s, from {_in_utc(time_us[steps_us.argmax()])}"
     ]
+
+
+def _in_utc(time_us: int) -> str:
+    return f"{from_microseconds(time_us):%Y-%m-%d %H:%M:%S} UTC"
