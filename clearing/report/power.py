@@ -18,8 +18,8 @@ def power_table(report: MarketPower) -> Table:
 
     def rows_of(each: ProviderPower) -> Iterator[Row]:
         own = dict(each) | {"pivotal": pivotal_label(each)}
-        for good in each.goods or [()]:
-            yield own | dict(good)
+        for good in [dict(good) for good in each.goods] or [{}]:
+            yield own | good
             own |= {"paid": None, "paid_share": None}
 
     rows = (row for each in report.providers for row in rows_of(each))

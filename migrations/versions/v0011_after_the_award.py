@@ -76,5 +76,7 @@ def add_assessments() -> None:
 
 
 def add_open_books() -> None:
-    column = sa.Column("publish_book", sa.Boolean(), nullable=False, server_default=sa.false())
-    op.add_column("auctions", column)
+    op.add_column(
+        "auctions",
+        sa.Column("publish_book", sa.Boolean(), nullable=False, server_default=sa.false()),
+    )

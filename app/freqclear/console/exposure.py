@@ -17,6 +17,8 @@ NOT_VALID = "What a short day could pay appears here once the figures are valid.
 _RULES = "rules.shortfall_price", "rules.unserved_price", "rules.security"
 _NEW_DAY = "currency", "periods.losses_mw", "periods.demand_losses_mw", "periods.demand_mw"
 _EXAMPLE_LOSS_MW = 1000
+# The exposure does not depend on the limits, which the form may not have yet.
+_ANY_GRID = {"nominal_frequency_hz": 50, "max_rocof_hz_per_s": 1, "max_deviation_hz": 1}
 
 
 def describe_typed_exposure(typed: Mapping[str, str], stored: Terms | None = None) -> str:
@@ -37,6 +39,6 @@ def describe_typed_exposure(typed: Mapping[str, str], stored: Terms | None = Non
 
 
 def _new_day(data: dict[str, Any], rules: Rules, forecast: dict[str, Any]) -> Terms:
-    """The form may have no valid grid yet, and the exposure needs none."""
     periods = validate(DailyPeriods, forecast).periods_on(ANY_DATE, "UTC")
-    return Terms.model_construct(currency=data.get("currency", ""), rules=rules, periods=periods)  # type: ignore[call-arg]
+    day = {"currency": data.get("currency", ""), "rules": rules, "periods": periods}
+    return validate(Terms, day | {"grid": _ANY_GRID})

@@ -59,7 +59,8 @@ def copy_auction(call: Operator, auction_id: Name, post: Posted) -> Response:
     source = offers.read_auction(call, auction_id)
     form = _copy_form(source).bind(post.fields)
     with form.catch_errors():
-        data = {"publish_book": False} | form.parse()  # An unticked checkbox posts nothing.
+        data = form.parse()
+        data.setdefault("publish_book", False)  # An unticked checkbox posts nothing.
         if "gate_closure" in data:
             data["gate_closure"] = read_local_time(source.terms, data["gate_closure"])
         wanted, notices = validate(Copy, data), list[str]()
