@@ -20,7 +20,7 @@ from tests.docs.tables import PAGES, with_tables
 from tests.harness.processes import OPERATOR_KEY, Api, environment, run
 from tests.paths import ROOT
 
-PROGRAMS = "python.md", "operator.md"
+PROGRAMS = "python.md", "operator.md", "after-the-award.md"
 
 
 def blocks(page, language):
@@ -210,6 +210,14 @@ def test_the_operators_guide(tmp_path, run_program):
         run_program("operator.md", api.ready().url)
     assert openpyxl.load_workbook(tmp_path / "settlement.xlsx").active.max_row == 3
     audited = run("audit", "--save-checkpoint", "january.json", cwd=tmp_path)
+    assert audited.returncode == 0, audited.stderr
+
+
+@pytest.mark.slow
+def test_the_guide_to_a_day_after_its_award(tmp_path, run_program):
+    with Api(tmp_path) as api:
+        run_program("after-the-award.md", api.ready().url)
+    audited = run("audit", cwd=tmp_path)
     assert audited.returncode == 0, audited.stderr
 
 
