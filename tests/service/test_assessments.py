@@ -64,8 +64,7 @@ def is_scored_already(database, day):
     """Whether a statement can be read with no scoring, which takes seconds for a real day."""
     with database.reading() as connection:
         assessor = Assessor(ResultView.published(connection, OPERATOR, day.id))
-        for version in assessor.versions:
-            assessor.score(version)
+        assessor.score_all()
     return not any(assessor.scorer.new.values())
 
 
@@ -218,7 +217,26 @@ def test_corrections_of_the_result_and_of_the_assessment_form_one_chain(operator
     ]
     assert day.statement(day.owner, clearing=chain[1]["replaces"])["total"] == "1200.00"
     assert [x["subject"] for x in day.statement(day.rival)["corrections"]] == ["result"]
+    assert [x for x in audit.audit_database(database).findings if day.id in x] == []
     assert is_scored_already(database, day)
+
+
+@pytest.mark.slow
+def test_a_correction_before_delivery_is_not_rewritten_by_what_follows(operator):
+    day = Day(operator)
+    ok(day.outage(day.owner, "south", 10, "p1"))
+    less = [{"id": "droop", "products": ["droop"], "min_mw": 80}]
+    exclude = [{"provider": day.owner.name, "offer": "south"}]
+    body = {"reason": "Unqualified", "exclude": exclude, "requirements": less}
+    ok(operator.post(f"{day.path}/corrections?wait=100", json=body))
+    (first,) = day.statement(day.owner)["corrections"]
+    assert (first["earlier_total"], first["total"]) == ("1300.00", "1000.00")
+
+    ok(day.outage(day.owner, "north", 40, "p2"))
+    ok(day.recorded().metered(day.owner, 50, 38).close())
+    paid = day.statement(day.owner)
+    assert (paid["total"], paid["corrections"]) == ("700.00", [first])
+    assert day.statement(day.owner, clearing=first["replaces"])["total"] == "1300.00"
 
 
 @pytest.mark.slow

@@ -198,6 +198,7 @@ class Sender:
             rows = connection.execute(events.select().filter_by(person=person.name)).all()
         return Counter(
             (x.action, x.offer, x.action != "auction_created" and x.auction)
+            + (x.provider,) * (x.action == "assessment_closed")  # Each provider is told of that.
             for x in rows
             if '"Baseline"' not in (x.document or "")
         )

@@ -8,9 +8,10 @@ against a provider.
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import cached_property
+from itertools import chain, pairwise
 
 import sqlalchemy as sa
 
@@ -61,7 +62,7 @@ class ScoredPeriod(Assessment):
         return self.provider, self.start.astimezone(UTC).isoformat(), self.offers[0], self.status
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Version:
     """What was paid at one time: a result, and each provider's evidence."""
 
@@ -69,6 +70,8 @@ class Version:
     evidence: Mapping[str, Evidence]
     cause: Cause | None = None
     """The correction of the assessment that gave it. None if the result itself is what is new."""
+    is_scored: bool = True
+    """Whether deductions count in it, where delivery is assessed."""
 
 
 @dataclass(frozen=True)
@@ -104,16 +107,52 @@ class Assessor:
         return self.auction.terms.rules.performance is not None and not self.result.row.indicative
 
     @cached_property
+    def _closed_at(self) -> datetime | None:
+        return read_closing_time(self._connection, self.auction.id) if self.assesses else None
+
+    @property
     def is_closed(self) -> bool:
-        return self.assesses and read_closing_time(self._connection, self.auction.id) is not None
+        return self._closed_at is not None
 
     @property
     def may_lower_pay(self) -> bool:
         """False if every statement is simply as cleared, which is quick to find out."""
-        return self.assesses or any(x.outages for x in self.versions[-1].evidence.values())
+        return self.assesses or any(x.outages for x in self.latest.evidence.values())
 
     @cached_property
-    def versions(self) -> list[Version]:
+    def latest(self) -> Version:
+        """What is paid now or, for a result that was replaced, what was paid until then."""
+        if replaced_by := self.result.row.replaced_by:
+            correction = replace(self.result, clearing_id=replaced_by)
+            return self._when_corrected(self._versions[-1], correction)
+        return self._versions[-1]
+
+    @cached_property
+    def corrections(self) -> list[tuple[Version, Version]]:
+        """What was paid just before and just after each correction, oldest first."""
+        return [
+            (old, new)
+            if new.cause
+            else (self._when_corrected(old, new.result), self._when_corrected(new, new.result))
+            for old, new in pairwise(self._versions)
+        ]
+
+    def _when_corrected(self, version: Version, correction: ResultView) -> Version:
+        """Leave out later outages, and scores that were not final, from a correction of the result.
+
+        Otherwise a meter would be judged by awards that were replaced before it delivered.
+        """
+        at = correction.row.finished_at
+        has_outages = any(each.outages for each in version.evidence.values())
+        if not (self.assesses or has_outages) or (self._closed_at and self._closed_at <= at):
+            return version
+        evidence: dict[str, Evidence] = defaultdict(Evidence)
+        for provider, own in version.evidence.items():
+            evidence[provider].outages = [each for each in own.outages if each.declared_at <= at]
+        return Version(version.result, evidence, is_scored=False)
+
+    @cached_property
+    def _versions(self) -> list[Version]:
         """Oldest first. They are found by undoing each correction, from the present evidence."""
         if self.result.row.indicative:
             return [Version(self.result, defaultdict(Evidence))]
@@ -146,15 +185,16 @@ class Assessor:
 
     def earnings(self, version: Version | None = None) -> Iterator[Earnings]:
         """Each provider's, by name. The latest version is the default."""
-        version, terms, is_closed = version or self.versions[-1], self.auction.terms, self.is_closed
+        version, terms, is_closed = version or self.latest, self.auction.terms, self.is_closed
+        is_scored = self.assesses and version.is_scored
         for provider, (awards, owed) in self.winners(version.result).items():
             cleared, evidence = statement(provider, awards, owed), version.evidence[provider]
-            if not (self.assesses or evidence.outages):
+            if not (is_scored or evidence.outages):
                 yield Earnings(cleared, [], [])
                 continue
             scores = [
                 self._as_it_counts(score)
-                for metered in (group_by_meter(awards, evidence) if self.assesses else ())
+                for metered in (group_by_meter(awards, evidence) if is_scored else ())
                 for score in self.scorer.scores(metered)
             ]
             standing = standing_volumes(awards, evidence.outages)
@@ -193,7 +233,7 @@ class Assessor:
     def trace(self, row: ScoredPeriod, between: tuple[datetime, datetime]) -> DeliveryBand | None:
         """Trace the delivery and the band behind a score. None if no frequency is recorded."""
         awards, _ = self.winners(self.result)[row.provider]
-        meters = group_by_meter(awards, self.versions[-1].evidence[row.provider])
+        meters = group_by_meter(awards, self.latest.evidence[row.provider])
         own = next(x for x in meters if row.offers[0] in (each.offer for each in x.awards))
         frequency, readings = self.scorer.records(own)
         judged = self.auction.terms, own.awards, own.standing_mw, frequency, readings
@@ -204,6 +244,12 @@ class Assessor:
         for provider, (awards, _) in self.winners(version.result).items():
             for metered in group_by_meter(awards, version.evidence[provider]):
                 self.scorer.scores(metered)
+
+    def score_all(self) -> None:
+        """Do that for every version that a statement shows."""
+        for version in {self.latest, *chain(*self.corrections)}:
+            if self.assesses and version.is_scored:
+                self.score(version)
 
     def _as_it_counts(self, score: Score) -> Score:
         is_pending = score.status == "no_readings" and not self.is_closed
@@ -243,7 +289,6 @@ def _score_related_auctions(
     query = sa.select(row.id).where((row.id == auction_id) | (row.top_up_of == auction_id))
     for each in connection.scalars(query.where(row.state == "cleared")).all():
         assessor = Assessor(ResultView.published(connection, OPERATOR, each), provider)
-        for version in assessor.versions if assessor.assesses else ():
-            assessor.score(version)
+        assessor.score_all()
         if any(assessor.scorer.new.values()):
             yield each, assessor.scorer.new

@@ -49,19 +49,22 @@ class Admission:
     destination: Destination
     result: ResultView
     awards: list[Award]
-    """The awards that the readings would judge. For the frequency, there may be none."""
+    """The awards that the readings would judge. It is empty for the frequency."""
 
     @classmethod
     def check(cls, connection: sa.Connection, caller: Caller, destination: Destination) -> Self:
         """Refuse what can be refused before the file is read."""
         owner = destination.owner
-        caller.require_operator() if owner == GRID else caller.choose_provider(owner)
+        if owner == GRID:
+            caller.require_operator()
         result = ResultView.published(connection, caller, destination.auction_id)
         terms = require_assessed(result.auction).terms
         require_changeable(connection, caller, result.auction.id, destination.reason)
         if owner == GRID:
             return cls(caller, destination, result, [])
-        won = result.parsed(Award, "awards", provider=owner, kind="response", won=True)
+        won = result.parsed(
+            Award, "awards", provider=caller.choose_provider(owner), kind="response", won=True
+        )
         named = set(destination.offers or (each.offer for each in won))
         if unknown := sorted(named - {each.offer for each in won}):
             message = f"{owner!r} won no response with {abbreviate_list(list(map(repr, unknown)))}"
@@ -82,7 +85,7 @@ class Admission:
         owner, digest = self.destination.owner, upload.summary.sha256
         assessor = Assessor(self.result, owner or None)
         assessor.scorer.use_upload(upload)
-        present, proposed = assessor.versions[-1].evidence, dict[str, Evidence]()
+        present, proposed = assessor.latest.evidence, dict[str, Evidence]()
         for provider in assessor.winners(self.result):
             own = present[provider]
             meters = readings.with_meter(own.meters, self.destination.offers, digest)
@@ -152,7 +155,7 @@ class Admission:
         least_mw = terms.rules.performance.tolerance * min(each.volume for each in self.awards)
         for assessor in self._assess_relatives():
             awards, _ = assessor.winners(assessor.result).get(owner, ([], []))
-            for metered in group_by_meter(awards, assessor.versions[-1].evidence[owner]):
+            for metered in group_by_meter(awards, assessor.latest.evidence[owner]):
                 held = {each.period for each in compress(metered.awards, metered.standing_mw)}
                 shared = [self.result.periods[x] for x in held & {x.period for x in self.awards}]
                 old = assessor.scorer.records(metered)[1] if shared and metered.meter else None

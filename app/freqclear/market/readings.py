@@ -14,7 +14,6 @@ from typing import Any, Self
 import sqlalchemy as sa
 from pydantic import Field
 
-from clearing.delivery.outages import Outage
 from clearing.delivery.readings import FrequencyRecord, MeterReadings
 from clearing.documents.fields import Document
 from freqclear.access.callers import Caller
@@ -23,7 +22,7 @@ from freqclear.db.schema import closed_assessments, meters, recordings
 from freqclear.errors import RequestError
 from freqclear.market.auctions import Auction
 from freqclear.market.history import record_event
-from freqclear.market.outages import read_outages
+from freqclear.market.outages import DeclaredOutage, read_outages
 
 GRID = ""
 """In place of a provider's name, it owns the recorded frequency."""
@@ -75,7 +74,7 @@ class Evidence(Document):
     frequency: str | None = None
     """The hash of the operator's record."""
     meters: dict[str, str] = Field(default={})
-    outages: list[Outage] = Field(default=[])
+    outages: list[DeclaredOutage] = Field(default=[])
 
     def meter_of(self, offer: str) -> str | None:
         return self.meters.get(offer) or self.meters.get(OTHER_OFFERS)
@@ -144,9 +143,7 @@ def read_evidence(
     for name, own in read_meters(connection, auction.id, provider).items() if is_assessed else ():
         evidence[name].meters = own
     for outage in read_outages(connection, auction.id, provider):
-        evidence[outage.provider].outages.append(
-            Outage(**outage.model_dump(include=set(Outage.model_fields)))
-        )
+        evidence[outage.provider].outages.append(outage)
     return evidence
 
 

@@ -5,9 +5,9 @@ month equals the sum of its days to the cent, even where midnight cuts an auctio
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain
 from typing import Generic, TypeVar
 
 import sqlalchemy as sa
@@ -41,7 +41,7 @@ class Account(Generic[Paid]):
     """In time order."""
     paid: Paid
     first_paid: Paid
-    """What would be paid with no correction."""
+    """What was paid before the first correction."""
 
     def total(self) -> AuctionTotal:
         return AuctionTotal(
@@ -61,31 +61,34 @@ def build_statement(
 ) -> Account[Statement]:
     provider = result.caller.choose_provider(named_provider)
     assessor = Assessor(result, provider)
-    paid = [
-        next(_statements_of(assessor, each, period_ids), statement_from_lines(provider, []))
-        for each in assessor.versions
-    ]
-    changes = [{"lines": changed_lines(old.lines, new.lines)} for old, new in pairwise(paid)]
-    return _build_account(assessor, period_ids, paid, changes)
+
+    def draw_up(version: Version) -> Statement:
+        nothing = statement_from_lines(provider, [])
+        return next(_statements_of(assessor, version, period_ids), nothing)
+
+    def compare(old: Statement, new: Statement) -> dict[str, object]:
+        return {"lines": changed_lines(old.lines, new.lines)}
+
+    return _build_account(assessor, period_ids, draw_up, compare)
 
 
 def build_settlement(result: ResultView, period_ids: Set[str] | None = None) -> Account[Settlement]:
     result.caller.require_operator()
     assessor = Assessor(result)
-    paid = [
-        settlement_from_totals(_statements_of(assessor, each, period_ids))
-        for each in assessor.versions
-    ]
-    changes = [
-        {"providers": changed_totals(old.providers, new.providers)} for old, new in pairwise(paid)
-    ]
-    return _build_account(assessor, period_ids, paid, changes)
+
+    def draw_up(version: Version) -> Settlement:
+        return settlement_from_totals(_statements_of(assessor, version, period_ids))
+
+    def compare(old: Settlement, new: Settlement) -> dict[str, object]:
+        return {"providers": changed_totals(old.providers, new.providers)}
+
+    return _build_account(assessor, period_ids, draw_up, compare)
 
 
 def read_statements(result: ResultView, provider: str | None = None) -> Iterator[Statement]:
     """What is paid now, after outages and deductions: to one provider, or all the caller sees."""
     assessor = Assessor(result, provider)
-    return _statements_of(assessor, assessor.versions[-1], None)
+    return _statements_of(assessor, assessor.latest, None)
 
 
 def build_span_statements(
@@ -170,30 +173,31 @@ def _statements_of(
 def _build_account(
     assessor: Assessor,
     period_ids: Set[str] | None,
-    paid: Sequence[Paid],
-    changes: Sequence[Mapping[str, object]],
+    draw_up: Callable[[Version], Paid],
+    compare: Callable[[Paid, Paid], Mapping[str, object]],
 ) -> Account[Paid]:
-    """`paid` is what each of the assessor's versions paid, and `changes` lie between them."""
+    """`draw_up` gives what a version paid, and `compare` an `Adjustment`'s own list of changes."""
     result = assessor.result
+    versions = dict.fromkeys([*chain(*assessor.corrections), assessor.latest])
+    paid = {version: draw_up(version) for version in versions}
     corrections = [
         Adjustment(
             auction=result.auction.id,
-            clearing=version.result.clearing_id,
-            earlier_total=old.total,
-            total=new.total,
-            difference=new.total - old.total,
-            **_describe_cause(version),
-            **changed,
+            clearing=new.result.clearing_id,
+            earlier_total=paid[old].total,
+            total=paid[new].total,
+            difference=paid[new].total - paid[old].total,
+            **_describe_cause(new),
+            **compare(paid[old], paid[new]),
         )
-        for version, (old, new), changed in zip(
-            assessor.versions[1:], pairwise(paid), changes, strict=True
-        )
+        for old, new in assessor.corrections
     ]
     fields = {"currency": result.auction.terms.currency, "corrections": corrections}
     periods = [
         each for each in result.periods.values() if period_ids is None or each.id in period_ids
     ]
-    return Account(result, periods, paid[-1].model_copy(update=fields), paid[0])
+    first_paid = next(iter(paid.values()))
+    return Account(result, periods, paid[assessor.latest].model_copy(update=fields), first_paid)
 
 
 def _describe_cause(version: Version) -> dict[str, object]:
