@@ -190,6 +190,7 @@ def nginx(api_url, prefix):
                     proxy_pass {api_url}/;
                     proxy_redirect off;
                     proxy_read_timeout 120s;
+                    client_max_body_size 200m;
                     proxy_set_header Host $http_host;
                 }}
             }}
