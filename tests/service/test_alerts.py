@@ -184,7 +184,7 @@ def test_a_short_day_is_listed_until_it_has_been_delivered(operator, browsers, c
             text = Shown(browser, path).text
             assert ("Cover the gap" in text, "raise the shortfall price" in text) == (exact, exact)
             assert buttons(browser, path) == (
-                {"Correct the result"} if role == "operator" else set()
+                {"See the cover", "Correct the result"} if role == "operator" else set()
             )
 
     clock.set(f"{year}-01-23T01:59Z")

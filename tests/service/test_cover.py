@@ -396,3 +396,10 @@ def test_plant_says_which_award_is_lowered_and_nobody_can_reduce_its_trip(operat
     assert operator.items(f"{path}/cover")[0]["shortfall_mw"] == 75
     ok(operator.post(f"{top_up}/cancellation"))
     assert operator.items(f"{path}/cover")[0]["shortfall_mw"] == 120
+
+
+@pytest.mark.slow
+def test_a_replay_of_a_past_day_can_be_topped_up(operator):
+    day = sell(operator, year=2019)
+    ok(day.declare(413, "p2", by=operator, provider=day.owner.name))
+    assert held(operator, day.top_up()) == {"p2": {"fast": 800}}

@@ -532,7 +532,7 @@ def test_the_audit_finds_changes_to_schedules_and_standing_offers(operator, cloc
         ("UPDATE schedules SET next_date = '2999-01-01'", "been changed"),
         ("UPDATE schedules SET opens_at = NULL", "on time"),
         ("UPDATE auctions SET clear_at_gate = NOT clear_at_gate", "clear_at_gate"),
-        ("UPDATE auctions SET original = 'x'", "its original"),
+        ("UPDATE auctions SET original = 'x'", "its field 'original'"),
         ("DELETE FROM refusals", "refusal"),
     ]:
         with database.writing() as connection, connection.begin_nested() as trial:

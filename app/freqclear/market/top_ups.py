@@ -104,9 +104,7 @@ def _new_forecasts(latest: Terms, wanted: NewTopUp) -> list[Period]:
 def _choose_periods(
     family: Family, terms: Terms, wanted: NewTopUp, uncovered: set[str]
 ) -> list[Period]:
-    # An auction whose gate closed after its periods replays a past day, and so may its top-ups.
-    source = family.source.summary()
-    is_replay = source.end <= (source.gate_closure or source.created_at)
+    is_replay = _is_replay(family.source)
     if wanted.periods is None:
         pending = [each for each in family.top_ups if each.state != "cleared"]
         uncovered = uncovered - {period.id for each in pending for period in each.terms.periods}
@@ -130,13 +128,22 @@ def _choose_periods(
     return periods
 
 
+def _is_replay(source: Auction) -> bool:
+    """Whether its gate closed after its periods. Its top-ups may then be for the past too."""
+    return source.summary().end <= (source.gate_closure or source.created_at)
+
+
 def _notices(
     family: Family, periods: list[Period], wanted: NewTopUp, uncovered: set[str]
 ) -> Iterator[str]:
     if covered := [period.id for period in periods if period.id not in uncovered]:
         yield f"nothing is missing at present in {abbreviate_list(covered)}"
-    if begun := [x.id for x in periods if x.start <= (wanted.gate_closure or now()) < x.end]:
-        yield f"period {begun[0]!r} begins before the gate, and its winners are paid for all of it"
+    begun = [period.id for period in periods if period.start < (wanted.gate_closure or now())]
+    if begun and not _is_replay(family.source):
+        yield (
+            f"delivery begins before the gate in {abbreviate_list(begun)}, "
+            "and winners are still paid for all of it"
+        )
     if family.source.terms.rules.security == "report":
         yield "security is only reported, so it buys for the requirements alone"
     for other in family.top_ups:
