@@ -39,9 +39,12 @@ def test_each_file_takes_its_own_options_and_a_table_shows_make_whole(command, t
     # A whole block of 50 MW meets a need for 40 MW, so its price is 0 and it is made whole.
     document = case("delivery/metered")
     document["offers"][0]["min_mw"], document["requirements"][0]["min_mw"] = 50, 40
-    renamed = gzip.decompress((FOLDER / "weak.csv.gz").read_bytes()).replace(b"power_mw", b"Out")
+    renamed = gzip.decompress((FOLDER / "weak.csv.gz").read_bytes()).replace(
+        b"time,power_mw", b"When,Out"
+    )
     (tmp_path / "meter.csv").write_bytes(renamed)
-    arguments = command(tmp_path / "meter.csv", "--column", "power_mw=Out", document=document)
+    options = "--column", "power_mw=Out", "--column", "metering:time=When"
+    arguments = command(tmp_path / "meter.csv", *options, document=document)
     lines = CliRunner().invoke(main, arguments).stdout.splitlines()
     assert lines[4].split() == ["p1", "site", "0.05", "0.5", "0.00", "23:00:07.200"]
     assert lines[-1] == "Paid 25.00 GBP, after deductions of 25.00, of which 25.00 is make-whole."

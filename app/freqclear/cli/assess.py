@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
@@ -30,7 +30,10 @@ commands = typer.Typer()
 
 T = TypeVar("T")
 
-_FREQUENCY_FIELDS, _METER_FIELDS = {"frequency_hz"}, {"power_mw", "baseline_mw"}
+_ENTRY_STARTS = {
+    "frequency": ("frequency:", "frequency_hz"),
+    "metering": ("metering:", "power_mw", "baseline_mw"),
+}
 _REMARKS = {
     "no_readings": "no readings",
     "no_frequency": "no frequency is recorded",
@@ -59,18 +62,18 @@ def assess(
     as_json: AsJson = False,
     options: dict[str, Any],
 ) -> None:
-    """Score a provider's meter readings against its awards, and print what is deducted."""
+    """Score a provider's meter readings against its awards, and print what is deducted.
+
+    For one file only, start an option's entry with its name, as in --column metering:time=When.
+    """
     tune_for_large_books()
     import clearing
     from freqclear.cli.loading import load_market, load_result
     from freqclear.files.readings import read_frequency, read_meter
 
     terms, cleared = load_market(market), load_result(result)
-    # A record of frequency is one series, so `where` has only a meter's rows to choose from.
-    record_options = _without(options, _METER_FIELDS)
-    record_options.pop("where", None)
-    record = _read(read_frequency, frequency, terms, record_options)
-    readings = _read(read_meter, metering, terms, _without(options, _FREQUENCY_FIELDS))
+    record = _read(read_frequency, frequency, terms, _options_for("frequency", options))
+    readings = _read(read_meter, metering, terms, _options_for("metering", options))
     try:
         report = clearing.assess(terms, cleared, provider, record, readings, offers=offer)
     except ValueError as error:
@@ -81,11 +84,15 @@ def assess(
         _print_report(report, terms)
 
 
-def _without(options: dict[str, Any], fields: Collection[str]) -> dict[str, Any]:
-    """Drop the entries, such as `power_mw=P`, that are for the other file's fields."""
+def _options_for(file: str, options: dict[str, Any]) -> dict[str, Any]:
+    """Drop the other file's entries, which start with its name or with one of its fields."""
+    others = tuple(
+        start for name, starts in _ENTRY_STARTS.items() if name != file for start in starts
+    )
     return options | {
-        name: [x for x in options[name] if x.split("=")[0].split(":")[0].strip() not in fields]
-        for name in options.keys() & {"column", "constant", "scale", "translate"}
+        name: [x.removeprefix(f"{file}:") for x in entries if not x.startswith(others)]
+        for name, entries in options.items()
+        if isinstance(entries, list)
     }
 
 

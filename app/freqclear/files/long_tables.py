@@ -177,6 +177,7 @@ class LongTableReader(TableReader):
         """Drop empty rows, notes and repeated headers. Most rows are plainly none of those."""
         usual = self._rows[0].cells
         width, length = len(self._sheet.headers), len(usual)
+        # A row is plainly data if it is as long as the first, and has a figure where that has.
         probe = next((at for at, cell in enumerate(usual) if as_text(cell)[:1].isdigit()), 0)
         cells = cast(list[list[str]], [row.cells for row in block])
         is_data = [len(each) == length and "0" <= each[probe] < ":" for each in cells]
@@ -270,11 +271,9 @@ class LongTableReader(TableReader):
 
     def _numbers(self, rows: Indices, field: str, cells: list[Cell]) -> Floats:
         reader = self._number_readers[field]
-        if (
-            self._csv
-            and (plain := _plain_numbers(cast(list[str], cells), reader.decimal)) is not None
-        ):
-            return plain * reader(1.0)
+        plain = _plain_numbers(cast(list[str], cells), reader.decimal) if self._csv else None
+        if plain is not None:
+            return plain * reader(1.0)  # That is the factor of the column's unit.
 
         @cache
         def read(cell: Cell) -> float:
