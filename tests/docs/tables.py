@@ -25,7 +25,9 @@ def _default(field):
         return ""
     if isinstance(value, time):
         return f"`{value:%H:%M}`"
-    return f"`{value if isinstance(value, str | Decimal) else json.dumps(value).removesuffix('.0')}`"
+    return (
+        f"`{value if isinstance(value, str | Decimal) else json.dumps(value).removesuffix('.0')}`"
+    )
 
 
 def _table(marker):

@@ -15,9 +15,10 @@ from freqclear.access.callers import OPERATOR
 from freqclear.db import schema
 from freqclear.db.database import Database
 from freqclear.files.errors import MAX_FILE_BYTES
-from freqclear.market import audit, reading_uploads
-from freqclear.market.assessments import Assessor
-from freqclear.market.delivery_record import delivery_record
+from freqclear.market import audit
+from freqclear.market.after_delivery import uploads as reading_uploads
+from freqclear.market.after_delivery.assessments import Assessor
+from freqclear.market.after_delivery.delivery_record import delivery_record
 from freqclear.market.results import ResultView
 from tests.harness.clients import ok, refused
 from tests.harness.forms import form_at

@@ -12,8 +12,8 @@ import freqclear
 from freqclear.access.callers import OPERATOR, Caller
 from freqclear.db.database import Database
 from freqclear.errors import RequestError
-from freqclear.market import outage_changes
 from freqclear.market.audit import audit_connection
+from freqclear.market.before_delivery import outage_changes
 from tests.clearing.markets import generator, inertia, market, offer, period, reduction
 from tests.harness.clients import Client, ok, own, refused
 from tests.harness.forms import form_at, form_in

@@ -5,9 +5,9 @@ from datetime import timedelta
 import pytest
 
 import freqclear
-from freqclear.market.delivery_record import AssessedAward
+from freqclear.market.after_delivery.delivery_record import AssessedAward
+from freqclear.market.after_delivery.share_suggestions import suggest_from_record
 from freqclear.market.providers import Provider
-from freqclear.market.share_suggestions import suggest_from_record
 from tests.harness.clients import ok, refused
 from tests.harness.forms import form_at
 from tests.harness.pages import browsing, text_of

@@ -10,11 +10,16 @@ from clearing.documents.fields import Name
 from freqclear.files.options import ReadOptions
 from freqclear.files.readings import read_frequency, read_meter
 from freqclear.market import auctions
-from freqclear.market.assessment_closing import Closing, close_assessment
-from freqclear.market.assessments import refresh_scores
+from freqclear.market.after_delivery.assessments import refresh_scores
+from freqclear.market.after_delivery.closing import Closing, close_assessment
+from freqclear.market.after_delivery.readings import (
+    GRID,
+    PackedReadings,
+    StoredReadings,
+    list_readings,
+)
+from freqclear.market.after_delivery.uploads import Admission, Destination
 from freqclear.market.exclusions import Reason
-from freqclear.market.reading_uploads import Admission, Destination
-from freqclear.market.readings import GRID, PackedReadings, StoredReadings, list_readings
 from freqclear.web.bodies import Upload
 from freqclear.web.calls import Call
 

@@ -4,8 +4,9 @@ from contextlib import suppress
 
 from freqclear.db.failures import OUTAGES
 from freqclear.files.errors import FileError
-from freqclear.market import auctions, top_ups
-from freqclear.market.assessments import refresh_scores
+from freqclear.market import auctions
+from freqclear.market.after_delivery.assessments import refresh_scores
+from freqclear.market.before_delivery import top_ups
 from freqclear.web.calls import Call
 
 

@@ -9,9 +9,9 @@ from freqclear.actions import assessments as actions
 from freqclear.actions.assessments import FrequencyOptions, MeteringOptions
 from freqclear.api.results import Only
 from freqclear.market import auctions, downloads
-from freqclear.market.assessment_closing import Closing
-from freqclear.market.assessments import Assessor, ScoredPeriod, page_of_scores
-from freqclear.market.readings import StoredReadings, list_readings
+from freqclear.market.after_delivery.assessments import Assessor, ScoredPeriod, page_of_scores
+from freqclear.market.after_delivery.closing import Closing
+from freqclear.market.after_delivery.readings import StoredReadings, list_readings
 from freqclear.market.results import ResultView
 from freqclear.web.bodies import Body, TakesReadings, parse_query
 from freqclear.web.calls import Keyed, Operator

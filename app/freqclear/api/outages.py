@@ -11,13 +11,14 @@ from clearing.documents.fields import Name
 from freqclear.actions.outages import update_open_top_ups
 from freqclear.db.paging import Page, cursor_key, page_of
 from freqclear.errors import RequestError
-from freqclear.market import auctions, outage_changes, outages, top_ups
+from freqclear.market import auctions
 from freqclear.market.auction_documents import AuctionDetail
-from freqclear.market.cover import read_cover
+from freqclear.market.before_delivery import outage_changes, outages, top_ups
+from freqclear.market.before_delivery.cover import read_cover
+from freqclear.market.before_delivery.outage_changes import NewOutage
+from freqclear.market.before_delivery.outages import DeclaredOutage
+from freqclear.market.before_delivery.top_ups import NewTopUp
 from freqclear.market.exclusions import Reason
-from freqclear.market.outage_changes import NewOutage
-from freqclear.market.outages import DeclaredOutage
-from freqclear.market.top_ups import NewTopUp
 from freqclear.web.bodies import Body
 from freqclear.web.calls import InOwnTurn, Keyed, Operator
 from freqclear.web.openapi import describe_request

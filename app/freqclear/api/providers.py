@@ -6,9 +6,9 @@ from fastapi import APIRouter, Response
 from clearing.documents.fields import Document, Name
 from freqclear.access.callers import Role
 from freqclear.market import providers
+from freqclear.market.after_delivery.share_suggestions import ShareSuggestion, suggest_share
 from freqclear.market.providers import IssuedKey, Key, NewKey, NewProvider, Provider, ProviderKey
 from freqclear.market.qualification import Qualification
-from freqclear.market.share_suggestions import ShareSuggestion, suggest_share
 from freqclear.web.bodies import Body
 from freqclear.web.calls import Keyed, Operator
 from freqclear.web.openapi import describe_request

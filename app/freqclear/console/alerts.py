@@ -23,9 +23,9 @@ from freqclear.db.paging import PageRequest
 from freqclear.market import alerts, auctions, result_summaries, schedules, standing_offers
 from freqclear.market.alerts import Alert, AlertKind
 from freqclear.market.auctions import Auction
+from freqclear.market.before_delivery.cover import Family
 from freqclear.market.clearings import records
 from freqclear.market.clearings.records import ClearingSummary, Failure
-from freqclear.market.cover import Family
 from freqclear.market.results import ResultView
 from freqclear.market.schedules import Schedule
 from freqclear.web.calls import Call, Service

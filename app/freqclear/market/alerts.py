@@ -13,7 +13,7 @@ from freqclear.db.database import now
 from freqclear.db.schema import auctions, clearings, events, outages
 from freqclear.market import result_summaries
 from freqclear.market.auctions import PUBLISHED, Auction, find_auction
-from freqclear.market.cover import Family, read_cover
+from freqclear.market.before_delivery.cover import Family, read_cover
 from freqclear.market.results import ResultView
 from freqclear.market.schedules import Schedule, find_schedule, list_due_schedules
 from freqclear.market.time_spans import has_period_after

@@ -18,7 +18,7 @@ from freqclear.db.paging import Page, PageRequest, page_by_key
 from freqclear.db.schema import auctions, clearings
 from freqclear.errors import RequestError
 from freqclear.market.auction_documents import AuctionDetail, AuctionState, AuctionSummary
-from freqclear.market.top_up_terms import parse_basis
+from freqclear.market.before_delivery.top_up_terms import parse_basis
 
 PUBLISHED = {"indicative": False, "state": "done", "replaced_by": None}
 """The columns that pick out an auction's published clearing, for `filter_by`."""

@@ -22,8 +22,9 @@ from clearing.documents.upgrade import STORED
 from freqclear.access.callers import key_id_of
 from freqclear.db import schema
 from freqclear.db.database import Database, DatabaseError
-from freqclear.market.assessment_audit import AUDITED_TABLES, check_assessment
+from freqclear.market.after_delivery.audit import AUDITED_TABLES, check_assessment
 from freqclear.market.auctions import Auction
+from freqclear.market.before_delivery.outages import audit_outages
 from freqclear.market.counted_shares import read_counted_shares
 from freqclear.market.exclusions import (
     EVERY_OFFER,
@@ -41,7 +42,6 @@ from freqclear.market.history import (
     hash_event,
     read_head,
 )
-from freqclear.market.outages import audit_outages
 from freqclear.market.overlaps import delivery_span
 from freqclear.market.results import hash_stored_result, shapes_match_awards
 from freqclear.market.schedules import Schedule

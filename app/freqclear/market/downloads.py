@@ -43,7 +43,7 @@ from freqclear.access.callers import Caller
 from freqclear.access.throttling import check_visitor_rows, with_checkpoints
 from freqclear.db.paging import PageRequest
 from freqclear.files.export import Format
-from freqclear.market.assessments import Assessor, ScoredPeriod
+from freqclear.market.after_delivery.assessments import Assessor, ScoredPeriod
 from freqclear.market.auctions import Auction
 from freqclear.market.charges import find_span_results, read_charges, read_charges_due
 from freqclear.market.delivery_days import delivery_date, delivery_dates

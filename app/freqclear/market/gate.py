@@ -15,8 +15,9 @@ from freqclear.access.callers import Caller
 from freqclear.db.database import now
 from freqclear.db.schema import clearings
 from freqclear.errors import RequestError
-from freqclear.market import counted_shares, double_selling, top_ups
+from freqclear.market import counted_shares, double_selling
 from freqclear.market.auctions import Auction, lock_auction, update_auction
+from freqclear.market.before_delivery import top_ups
 from freqclear.market.clearings.queue import enqueue_clearing
 from freqclear.market.clearings.records import (
     ClearingSummary,

@@ -13,10 +13,10 @@ from clearing.documents.result import Award
 from freqclear.db.schema import auctions, chains, clearings, exclusions, outages, result_rows, usage
 from freqclear.market import size_limits
 from freqclear.market.auctions import Auction
+from freqclear.market.before_delivery.outages import read_outages
 from freqclear.market.exclusions import read_admitted_offers
 from freqclear.market.history import read_head
 from freqclear.market.order_book import OfferIndex, parse_offers
-from freqclear.market.outages import read_outages
 from freqclear.market.overlaps import IS_OVERLAPPING, overlap_parameters
 from freqclear.market.qualification import Volumes, counts_baskets, most_volumes, sum_cap_totals
 

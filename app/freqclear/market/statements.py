@@ -25,7 +25,7 @@ from clearing.settlement.statements import (
 )
 from freqclear.access.callers import Caller
 from freqclear.errors import RequestError
-from freqclear.market.assessments import Assessor, Version
+from freqclear.market.after_delivery.assessments import Assessor, Version
 from freqclear.market.results import ResultView
 from freqclear.market.time_spans import Span, read_results_in_span
 

@@ -28,6 +28,7 @@ from freqclear.files.errors import FileProblem, abbreviate_list, quoted
 from freqclear.files.json_documents import validate, validating
 from freqclear.market.auction_documents import AuctionChange, NewAuction
 from freqclear.market.auctions import Auction, find_auction, update_auction
+from freqclear.market.before_delivery.top_up_terms import parse_basis
 from freqclear.market.history import record_event
 from freqclear.market.offer_checks import Amendment, check_amendment
 from freqclear.market.offer_input import SubmittedOffer, read_json_offers
@@ -36,7 +37,6 @@ from freqclear.market.order_book import OrderBook, count_offers_by_product
 from freqclear.market.overlaps import delivery_span
 from freqclear.market.schedule_documents import Template
 from freqclear.market.size_limits import MAX_PRODUCTS, check_terms_size, require_at_most
-from freqclear.market.top_up_terms import parse_basis
 from freqclear.settings import Settings
 
 # The fields of an auction's summary that its events record beside its terms.

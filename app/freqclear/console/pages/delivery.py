@@ -22,9 +22,9 @@ from freqclear.db.paging import PageRequest
 from freqclear.files.errors import abbreviate_list
 from freqclear.files.json_documents import validate
 from freqclear.market import downloads
-from freqclear.market.assessment_closing import Closing, find_unrecorded_periods
-from freqclear.market.assessments import Assessor, page_of_scores, require_assessed
-from freqclear.market.readings import list_readings
+from freqclear.market.after_delivery.assessments import Assessor, page_of_scores, require_assessed
+from freqclear.market.after_delivery.closing import Closing, find_unrecorded_periods
+from freqclear.market.after_delivery.readings import list_readings
 from freqclear.market.results import ResultView
 from freqclear.web.bodies import TakesReadings
 from freqclear.web.calls import Call, InTurn

@@ -28,13 +28,13 @@ from freqclear.db.paging import PageRequest
 from freqclear.db.schema import result_rows
 from freqclear.files.json_documents import validate
 from freqclear.files.offer_ids import natural_key
-from freqclear.market import outage_changes, outages, top_ups
 from freqclear.market.auctions import Auction
-from freqclear.market.cover import Family, read_cover
+from freqclear.market.before_delivery import outage_changes, outages, top_ups
+from freqclear.market.before_delivery.cover import Family, read_cover
+from freqclear.market.before_delivery.outage_changes import NewOutage
+from freqclear.market.before_delivery.top_ups import NewTopUp
 from freqclear.market.exclusions import Reason
-from freqclear.market.outage_changes import NewOutage
 from freqclear.market.results import ResultView
-from freqclear.market.top_ups import NewTopUp
 from freqclear.web.calls import Call, InOwnTurn
 
 routes = APIRouter(prefix="/auctions/{auction_id}")

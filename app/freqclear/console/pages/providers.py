@@ -19,9 +19,9 @@ from freqclear.console.terms_inputs import LARGEST_UNIT
 from freqclear.db.paging import PageRequest
 from freqclear.files.json_documents import validate
 from freqclear.market import providers
+from freqclear.market.after_delivery.share_suggestions import suggest_share
 from freqclear.market.providers import IssuedKey, NewKey, NewProvider, Provider, ProviderKey
 from freqclear.market.qualification import PERMISSIONS, Qualification
-from freqclear.market.share_suggestions import suggest_share
 from freqclear.web.calls import Call
 
 routes = APIRouter()

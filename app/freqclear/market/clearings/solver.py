@@ -20,7 +20,7 @@ from clearing.documents.result import ProgressListener
 from freqclear.db.database import Database
 from freqclear.db.failures import OUTAGES, Outage
 from freqclear.logs import log, standard_error, start_logging
-from freqclear.market.assessments import refresh_scores
+from freqclear.market.after_delivery.assessments import refresh_scores
 from freqclear.market.clearings.queue import MAX_ATTEMPTS, Claim, claim_clearing
 from freqclear.market.clearings.records import Failure, clearing_input
 from freqclear.market.clearings.verified import clear_and_verify

@@ -24,9 +24,9 @@ from freqclear.access.callers import SERVICE
 from freqclear.access.throttling import checkpoint
 from freqclear.db.database import insert_if_new
 from freqclear.db.schema import scores
+from freqclear.market.after_delivery.readings import GRID, Evidence, PackedReadings, read_data
 from freqclear.market.auctions import Auction
 from freqclear.market.history import record_event
-from freqclear.market.readings import GRID, Evidence, PackedReadings, read_data
 
 _SCORES = TypeAdapter(list[Score], config={"defer_build": True})
 

@@ -26,13 +26,13 @@ from freqclear.market.auctions import (
     lock_top_ups,
     update_auction,
 )
-from freqclear.market.cover import Family
+from freqclear.market.before_delivery.cover import Family
+from freqclear.market.before_delivery.outage_changes import named_periods
+from freqclear.market.before_delivery.top_up_terms import Basis, refuse_demand
 from freqclear.market.forecasts import apply_forecast_changes, warn_of_new_losses
 from freqclear.market.history import record_event
-from freqclear.market.outage_changes import named_periods
 from freqclear.market.size_limits import check_terms_size
 from freqclear.market.terms import draft_auction, refuse_mistakes, require_gate_ahead, store_auction
-from freqclear.market.top_up_terms import Basis, refuse_demand
 from freqclear.settings import Settings
 
 

@@ -8,12 +8,13 @@ from freqclear.db.database import now
 from freqclear.db.schema import closed_assessments
 from freqclear.errors import RequestError
 from freqclear.files.errors import abbreviate_list
-from freqclear.market import auctions, readings
-from freqclear.market.assessments import Assessor, require_assessed
+from freqclear.market import auctions
+from freqclear.market.after_delivery import readings
+from freqclear.market.after_delivery.assessments import Assessor, require_assessed
+from freqclear.market.after_delivery.readings import GRID
+from freqclear.market.after_delivery.uploads import list_response_providers
 from freqclear.market.auctions import Auction
 from freqclear.market.history import record_event
-from freqclear.market.reading_uploads import list_response_providers
-from freqclear.market.readings import GRID
 from freqclear.market.results import ResultView
 
 

@@ -21,8 +21,8 @@ from freqclear.db.database import insert_if_new, insert_many, now
 from freqclear.db.schema import closed_assessments, meters, recordings
 from freqclear.errors import RequestError
 from freqclear.market.auctions import Auction
+from freqclear.market.before_delivery.outages import DeclaredOutage, read_outages
 from freqclear.market.history import record_event
-from freqclear.market.outages import DeclaredOutage, read_outages
 
 GRID = ""
 """In place of a provider's name, it owns the recorded frequency."""

@@ -8,8 +8,14 @@ from typing import Any
 import sqlalchemy as sa
 
 from freqclear.db import schema
-from freqclear.market.readings import GRID, Recording, read_closing_time, read_meters, with_meter
-from freqclear.market.scores import hash_scores
+from freqclear.market.after_delivery.readings import (
+    GRID,
+    Recording,
+    read_closing_time,
+    read_meters,
+    with_meter,
+)
+from freqclear.market.after_delivery.scores import hash_scores
 
 AUDITED_TABLES = schema.recordings, schema.meters, schema.scores, schema.assessment_corrections
 """Their rows belong to the chain of their auction and their provider."""

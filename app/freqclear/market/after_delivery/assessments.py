@@ -36,12 +36,12 @@ from freqclear.db.paging import Page, PageRequest, cursor_key, page_of
 from freqclear.db.schema import auctions as auction_rows
 from freqclear.errors import RequestError
 from freqclear.market import auctions
-from freqclear.market.assessment_corrections import Cause, read_corrections
+from freqclear.market.after_delivery.corrections import Cause, read_corrections
+from freqclear.market.after_delivery.readings import Evidence, read_closing_time, read_evidence
+from freqclear.market.after_delivery.scores import NewScores, Scorer, group_by_meter, store_scores
 from freqclear.market.auctions import Auction
 from freqclear.market.order_book import OrderBook, parse_offers
-from freqclear.market.readings import Evidence, read_closing_time, read_evidence
 from freqclear.market.results import ResultView
-from freqclear.market.scores import NewScores, Scorer, group_by_meter, store_scores
 
 
 class ScoredPeriod(Assessment):

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from clearing.delivery.pay import award_hours
 from freqclear.access.callers import OPERATOR
 from freqclear.db.schema import closed_assessments
-from freqclear.market.assessments import Assessor
+from freqclear.market.after_delivery.assessments import Assessor
 from freqclear.market.results import ResultView
 from freqclear.market.time_spans import has_period_after
 

@@ -22,10 +22,10 @@ from freqclear.access.callers import OPERATOR
 from freqclear.db.schema import auctions, clearings, outages
 from freqclear.errors import RequestError
 from freqclear.market.auctions import PUBLISHED, Auction
+from freqclear.market.before_delivery.outages import read_outages
+from freqclear.market.before_delivery.top_up_terms import parse_basis
 from freqclear.market.order_book import OrderBook
-from freqclear.market.outages import read_outages
 from freqclear.market.results import ResultView
-from freqclear.market.top_up_terms import parse_basis
 
 _KINDS_TO_READ = ["loss_reduction", *(x for x, model in OFFER_KINDS.items() if model.needs_demand)]
 _IS_PUBLISHED = sa.and_(

@@ -17,12 +17,12 @@ from freqclear.db.database import new_id, now
 from freqclear.db.schema import outages, result_rows
 from freqclear.errors import RequestError
 from freqclear.files.errors import abbreviate_list, quoted
-from freqclear.market.assessment_corrections import note_change
+from freqclear.market.after_delivery.corrections import note_change
 from freqclear.market.auctions import lock_auction
+from freqclear.market.before_delivery.outages import DeclaredOutage
 from freqclear.market.delivery_days import sorted_periods
 from freqclear.market.exclusions import NamedOffers, Reason, require_offered
 from freqclear.market.history import record_event
-from freqclear.market.outages import DeclaredOutage
 from freqclear.market.results import ResultView
 
 SPARE_OUTAGES = 500

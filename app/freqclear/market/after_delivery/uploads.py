@@ -17,12 +17,12 @@ from freqclear.access.callers import Caller
 from freqclear.db import schema
 from freqclear.errors import RequestError
 from freqclear.files.errors import abbreviate_list
-from freqclear.market import readings
-from freqclear.market.assessment_corrections import note_change, require_changeable
-from freqclear.market.assessments import Assessor, Version, require_assessed
-from freqclear.market.readings import GRID, Evidence, PackedReadings, Recording
+from freqclear.market.after_delivery import readings
+from freqclear.market.after_delivery.assessments import Assessor, Version, require_assessed
+from freqclear.market.after_delivery.corrections import note_change, require_changeable
+from freqclear.market.after_delivery.readings import GRID, Evidence, PackedReadings, Recording
+from freqclear.market.after_delivery.scores import NewScores, group_by_meter, store_scores
 from freqclear.market.results import ResultView
-from freqclear.market.scores import NewScores, group_by_meter, store_scores
 
 MAX_UPLOADS = 1_000
 """Of one provider's readings, in one auction."""

@@ -18,9 +18,9 @@ from freqclear.access.callers import Caller
 from freqclear.db.database import now
 from freqclear.db.schema import assessment_corrections, clearings
 from freqclear.errors import RequestError
+from freqclear.market.after_delivery.readings import Evidence, read_closing_time, read_evidence
 from freqclear.market.auctions import PUBLISHED, Auction
 from freqclear.market.history import record_event
-from freqclear.market.readings import Evidence, read_closing_time, read_evidence
 
 Subject = Literal["frequency", "metering", "outage"]
 

@@ -16,8 +16,8 @@ from clearing.documents.fields import Document
 from clearing.report.labels import format_number
 from freqclear.access.callers import Caller
 from freqclear.db.schema import auctions, clearings, closed_assessments, result_rows
+from freqclear.market.after_delivery.delivery_record import AssessedAward, delivery_record
 from freqclear.market.auctions import PUBLISHED
-from freqclear.market.delivery_record import AssessedAward, delivery_record
 from freqclear.market.providers import Provider, find_provider
 
 RECORD_DAYS, RECENT_DAYS = 90, 7
