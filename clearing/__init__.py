@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
+from clearing.competition.documents import MarketPower
+from clearing.competition.exposure import ShortfallExposure, shortfall_exposure
 from clearing.delivery.outages import Outage
 from clearing.documents.energy_offers import (
     ColdStart,
@@ -38,8 +40,6 @@ from clearing.documents.result import (
 )
 from clearing.documents.service_offers import InertiaOffer, LossReductionOffer, ResponseOffer
 from clearing.documents.terms import Grid, Performance, Rules
-from clearing.power.documents import MarketPower
-from clearing.power.exposure import ShortfallExposure, shortfall_exposure
 from clearing.settlement.comparison import Comparison, compare
 from clearing.settlement.statements import Settlement, Statement, settlement, statement
 
@@ -204,7 +204,7 @@ def market_power(
         ValueError: The result has a period that the market lacks.
         pydantic.ValidationError: A document is invalid.
     """
-    from clearing.power.analysis import analyse_power
+    from clearing.competition.analysis import analyse_power
 
     cleared = None if result is None else Result.model_validate(result)
     return analyse_power(validate_market(market), cleared, time_limit_s)

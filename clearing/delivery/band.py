@@ -12,7 +12,7 @@ in between. It is worked out at the times that are wanted, with no time step.
 
 import numpy as np
 
-from clearing.delivery.calls import Trace, product_calls
+from clearing.delivery.setpoints import Trace, setpoint_ranges
 from clearing.documents.products import Product
 from clearing.model.arrays import Floats, Indices
 
@@ -27,14 +27,14 @@ class ProductBand:
 
     def __init__(self, product: Product, fall: Trace) -> None:
         self._product = product
-        self._calls = list(product_calls(product, fall))
+        self._ranges = list(setpoint_ranges(product, fall))
 
     def edges(self, time_s: Floats) -> tuple[Floats, Floats]:
         """Return the least and the most share at rising times. `down` is negative."""
         least, most = np.zeros((2, len(time_s)))
-        for call in self._calls if len(time_s) else ():
-            least -= _upper_edge(self._product, call.least, time_s, sign=-1)
-            most += _upper_edge(self._product, call.most, time_s, sign=1)
+        for setpoint in self._ranges if len(time_s) else ():
+            least -= _upper_edge(self._product, setpoint.least, time_s, sign=-1)
+            most += _upper_edge(self._product, setpoint.most, time_s, sign=1)
         return least, most
 
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clearing.delivery.assessment import GAP_ERROR, Meter, PeriodDelivery, span_us
 from clearing.delivery.readings import (
     US_PER_S,
     FrequencyRecord,
@@ -16,6 +15,7 @@ from clearing.delivery.readings import (
     from_microseconds,
     to_microseconds,
 )
+from clearing.delivery.scoring import GAP_ERROR, MeterScorer, PeriodDelivery, span_us
 from clearing.documents.result import Award
 from clearing.documents.terms import Performance, Terms
 from clearing.model.arrays import Floats, Indices
@@ -64,7 +64,7 @@ def delivery_band(
     Returns:
         The traces, or None if the period has nothing to assess or there is no record of frequency.
     """
-    meter = Meter(terms, awards, standing_mw, frequency, readings)
+    meter = MeterScorer(terms, awards, standing_mw, frequency, readings)
     found = next((each for each in terms.periods if each.id == period), None)
     rule = terms.rules.performance
     if not (found and frequency and rule and meter.assessed_mw(found)):

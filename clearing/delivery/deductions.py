@@ -5,10 +5,10 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
-from clearing.delivery.assessment import Score, is_assessed, score_meter
 from clearing.delivery.outages import Outage, standing_volumes
 from clearing.delivery.pay import Delivered, pay_for_delivery
 from clearing.delivery.readings import FrequencyRecord, MeterReadings
+from clearing.delivery.scoring import Score, is_assessed, score_meter
 from clearing.documents.fields import Document
 from clearing.documents.market import Market, validate_market
 from clearing.documents.offers import OfferList

@@ -134,7 +134,7 @@ def _float_at_most(exact: Fraction) -> float:
     return nearest if as_fraction(nearest) <= exact else nextafter(nearest, 0)
 
 
-class _Held(NamedTuple):
+class _StandingAward(NamedTuple):
     """One award of an offer in a period."""
 
     award: Award
@@ -157,15 +157,17 @@ def _add_purchase(
         name = offer.loss if isinstance(offer, LossReductionOffer) else ""
         if award.kind == "response":
             name = _find_or_add_product(products, purchase.terms, award)
-        held = _Held(award, Service(award.kind, name, award.zone or ""), as_fraction(volume))
-        own.withdrawn[award.kind] += abs(as_fraction(award.volume) - held.standing)
+        won = _StandingAward(
+            award, Service(award.kind, name, award.zone or ""), as_fraction(volume)
+        )
+        own.withdrawn[award.kind] += abs(as_fraction(award.volume) - won.standing)
         if award.kind != "energy":
-            own.volumes[held.service] += held.standing * as_fraction(award.counted_share)
+            own.volumes[won.service] += won.standing * as_fraction(award.counted_share)
             own.winners += 1
         if is_top_up and award.kind != "inertia":
-            own.topped_up_mw += held.standing
+            own.topped_up_mw += won.standing
         if isinstance(offer, EnergyOffer):
-            of_plant[award.provider, award.offer, award.period].append(held)
+            of_plant[award.provider, award.offer, award.period].append(won)
 
     commitment = {(x.provider, x.offer, x.period): x for x in purchase.result.commitment}
     with_demand = [x.id for x in purchase.terms.periods if x.demand_mw is not None]
@@ -192,19 +194,19 @@ def _find_or_add_product(products: dict[str, AnyProduct], terms: Terms, award: A
 
 
 def _running_units(
-    offer: EnergyOffer, awards: Sequence[_Held], commitment: Commitment | None
+    offer: EnergyOffer, awards: Sequence[_StandingAward], commitment: Commitment | None
 ) -> Iterator[Unit]:
     """Yield an offer's units. An outage may have spared any of them, so each keeps all it can."""
     rows = [commitment] if commitment else [each.award for each in awards]
     was_credible = offer.is_declared_loss or any(row.trip_price is not None for row in rows)
     for cleared in _unit_volumes(offer, [each.award for each in awards], commitment):
         output_mw, volumes = ZERO, defaultdict[Service, Fraction](Fraction)
-        for held, of_unit in zip(awards, cleared, strict=True):
-            left = min(of_unit, held.standing, key=abs)
-            if held.award.kind == "energy":
+        for won, of_unit in zip(awards, cleared, strict=True):
+            left = min(of_unit, won.standing, key=abs)
+            if won.award.kind == "energy":
                 output_mw = left
             else:
-                volumes[held.service] += left * as_fraction(held.award.counted_share)
+                volumes[won.service] += left * as_fraction(won.award.counted_share)
         if output_mw:
             yield Unit(output_mw, volumes, was_credible)
 

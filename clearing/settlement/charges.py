@@ -1,8 +1,8 @@
 """Who pays: each period's cost of inertia, response and loss reduction, shared among its losses.
 
-`worth` splits the cost of each good between the fall, the rise and the operator. The losses of one
-direction then share theirs by runway. The costs are the statements' own whole cents, so the charges
-add up to what is paid.
+`cost_allocation` splits the cost of each good between the fall, the rise and the operator. The
+losses of one direction then share theirs by runway. The costs are the statements' own whole cents,
+so the charges add up to what is paid.
 """
 
 from collections import Counter, defaultdict
@@ -17,9 +17,9 @@ from clearing.documents.periods import Period
 from clearing.documents.products import Direction
 from clearing.documents.result import AwardList, Charge, Result
 from clearing.model.arrays import Floats
+from clearing.settlement.cost_allocation import Bought, CostAllocation, Shares
 from clearing.settlement.costs import CentsPaid, Cost, sum_costs
 from clearing.settlement.statements import apportion_cents
-from clearing.settlement.worth import Bought, Shares, Worth
 
 
 def runway_shares(counts: Mapping[float, int]) -> dict[float, float]:
@@ -46,13 +46,13 @@ def compute_charges(market: Market, result: Result, paid: CentsPaid | None = Non
     `paid` replaces the statements as they were cleared, as after outages and deductions.
     """
     costs, trips = sum_costs(market, result, paid), _credible_trips(market, result)
-    worth = Worth(market, result)
+    allocation = CostAllocation(market, result)
     rows: list[tuple[Period, _Payer, int]] = []
     owed: list[float] = []
     for period in sorted(market.periods, key=lambda each: each.start.timestamp()):
         losses = [*_named_losses(period), *trips[period.id]]
         volumes = {good: cost.volume for good, cost in costs[period.id].items()}
-        splits = worth.split(period, volumes, _largest_mw(losses))
+        splits = allocation.split(period, volumes, _largest_mw(losses))
         payers, shares = [*losses, _OPERATOR], [*_shares_by_direction(losses), 1.0]
         borne = _sum_by_payer(costs[period.id], splits)
         exact = [share * borne[x.direction] for x, share in zip(payers, shares, strict=True)]

@@ -14,8 +14,8 @@ from clearing.documents.result import AwardList, MakeWhole, Result
 from clearing.documents.service_offers import LossReductionOffer, ServiceOffer
 from clearing.model.arrays import Floats, sum_by
 from clearing.model.families import LinkedOffers
+from clearing.settlement.cost_allocation import Bought
 from clearing.settlement.statements import apportion_cents
-from clearing.settlement.worth import Bought
 
 CentsPaid = Mapping[str, Sequence[int]]
 """By provider, the cents that are paid for each of its winning awards, and then as make-whole."""

@@ -9,8 +9,8 @@ from pydantic import ValidationError
 
 import freqclear
 from clearing import Award, FrequencyRecord, Market, MeterReadings, Outage, Performance
-from clearing.delivery.assessment import score_meter
 from clearing.delivery.band_chart import delivery_band
+from clearing.delivery.scoring import score_meter
 from tests.clearing.markets import GRID, MIDNIGHT, case, cleared
 from tests.clearing.simulated_provider import delivered_share, droop
 from tests.paths import CASES, shared

@@ -7,7 +7,7 @@ from typing import Annotated
 from fastapi import Depends, Query, Request
 
 from clearing import MarketPower
-from clearing.report.power import power_table
+from clearing.report.market_power import power_table
 from clearing.report.tables import Table
 from freqclear.market.auctions import Auction, find_auction
 from freqclear.market.clearings.records import clearing_input

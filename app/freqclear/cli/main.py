@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from freqclear.cli import assess, audit, markets, power, results, service, simulate, study
+from freqclear.cli import assess, audit, market_power, markets, results, service, simulate, study
 from freqclear.cli.io import inputs_read
 
 _PYTHON_TYPE = re.compile(r"<(?:list\[)?([^\] >]+).*")
@@ -46,7 +46,7 @@ main = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for module in (markets, results, power, assess, service, audit, simulate, study):
+for module in (markets, results, market_power, assess, service, audit, simulate, study):
     main.add_typer(module.commands)
 
 

@@ -146,7 +146,7 @@ def _clear(
         raise CommandError(str(error), exit_code=1) from None
     if as_json:
         return f"{result.model_dump_json()}\n".encode()
-    from clearing.report.power import describe_exposure
+    from clearing.report.market_power import describe_exposure
 
     return result, market.currency, market.rules.security, describe_exposure(market)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from clearing.documents.periods import DailyPeriods
 from clearing.documents.terms import Rules, Terms
-from clearing.report.power import describe_exposure
+from clearing.report.market_power import describe_exposure
 from freqclear.console.forms import Form
 from freqclear.console.terms_inputs import CURRENCY, terms_inputs
 from freqclear.files.errors import FileError

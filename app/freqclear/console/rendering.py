@@ -9,7 +9,7 @@ import jinja2
 from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 
-from clearing.report import labels, power
+from clearing.report import labels, market_power
 from clearing.report.security import unsecured_contingencies
 from clearing.report.summary import contingency_figures, prices_by_heading
 from freqclear.access.callers import ANONYMOUS
@@ -58,10 +58,10 @@ _FILTERS: dict[str, Callable[..., object]] = {
     "format_time": formatting.format_time,
     "period_hours": formatting.period_hours,
     "zone_name": labels.zone_name,
-    "format_share": power.format_share,
-    "pivotal_label": power.pivotal_label,
-    "good_label": power.good_label,
-    "describe_exposure": power.describe_exposure,
+    "format_share": market_power.format_share,
+    "pivotal_label": market_power.pivotal_label,
+    "good_label": market_power.good_label,
+    "describe_exposure": market_power.describe_exposure,
     "describe_typed_exposure": describe_typed_exposure,
     "availability_text": formatting.availability_text,
     "as_sentence": formatting.as_sentence,

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, JsonValue, model_validator
 
+from clearing.competition.exposure import ShortfallExposure
 from clearing.documents.fields import (
     Document,
     Flag,
@@ -22,7 +23,6 @@ from clearing.documents.periods import Date, TimeZone
 from clearing.documents.products import AnyProduct
 from clearing.documents.requirements import Requirement
 from clearing.documents.terms import Terms
-from clearing.power.exposure import ShortfallExposure
 from freqclear.files.errors import Notices
 
 AuctionState = Literal["open", "closed", "cleared", "cancelled"]

@@ -8,10 +8,10 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from clearing.competition.exposure import ShortfallExposure, shortfall_exposure
 from clearing.documents.requirements import Requirement
 from clearing.documents.terms import Terms
 from clearing.documents.upgrade import STORED
-from clearing.power.exposure import ShortfallExposure, shortfall_exposure
 from freqclear.access.callers import Caller
 from freqclear.db.database import now
 from freqclear.db.paging import Page, PageRequest, page_by_key

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, RootModel, model_validator
 
+from clearing.competition.exposure import ShortfallExposure
 from clearing.documents.fields import MAX_TEXT_LENGTH, Document, Flag, Label, Name
 from clearing.documents.mistakes import NameUse
 from clearing.documents.periods import (
@@ -20,7 +21,6 @@ from clearing.documents.periods import (
 from clearing.documents.products import AnyProduct
 from clearing.documents.requirements import Requirement
 from clearing.documents.terms import Grid, Rules, Terms, defined_names, loss_name_uses
-from clearing.power.exposure import ShortfallExposure
 from freqclear.errors import RequestError
 from freqclear.files.errors import Notices
 from freqclear.files.json_documents import validate

@@ -7,9 +7,9 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from clearing.competition.exposure import shortfall_exposure
 from clearing.documents.terms import Terms
 from clearing.documents.upgrade import STORED
-from clearing.power.exposure import shortfall_exposure
 from freqclear.db.database import now
 from freqclear.db.paging import Page, PageRequest, page_by_key
 from freqclear.db.schema import schedules

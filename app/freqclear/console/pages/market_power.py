@@ -4,7 +4,7 @@ from fastapi import APIRouter, Response
 from fastapi.responses import PlainTextResponse
 
 from clearing.documents.fields import Name
-from clearing.report.power import by_power
+from clearing.report.market_power import by_power
 from freqclear.actions.market_power import (
     DEFAULT_TIME_LIMIT_S,
     LONGEST_TIME_LIMIT_S,

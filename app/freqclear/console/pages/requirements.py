@@ -15,7 +15,7 @@ from clearing.documents.requirements import Requirement
 from clearing.documents.result import RequirementOutcome
 from clearing.documents.terms import Terms
 from clearing.report.labels import price_unit, volume_unit
-from clearing.report.power import describe_requirement_exposure
+from clearing.report.market_power import describe_requirement_exposure
 from clearing.report.tables import REQUIREMENTS
 from freqclear.actions import offers
 from freqclear.actions.requirements import read_requirements_upload, requirements_file

@@ -15,7 +15,6 @@ from itertools import chain, pairwise
 
 import sqlalchemy as sa
 
-from clearing.delivery.assessment import Score, is_assessed
 from clearing.delivery.band_chart import DeliveryBand, delivery_band
 from clearing.delivery.deductions import (
     Assessment,
@@ -26,6 +25,7 @@ from clearing.delivery.deductions import (
 )
 from clearing.delivery.outages import standing_volumes
 from clearing.delivery.pay import Delivered, pay_for_delivery
+from clearing.delivery.scoring import Score, is_assessed
 from clearing.documents.offer_columns import OfferColumns
 from clearing.documents.result import Award, MakeWhole
 from clearing.settlement.statements import AssessmentState, Statement, statement

@@ -16,9 +16,9 @@ from typing import NamedTuple
 import sqlalchemy as sa
 from pydantic import TypeAdapter
 
-from clearing.delivery.assessment import Score, score_meter
 from clearing.delivery.outages import standing_volumes
 from clearing.delivery.readings import FrequencyRecord, MeterReadings
+from clearing.delivery.scoring import Score, score_meter
 from clearing.documents.result import Award
 from freqclear.access.callers import SERVICE
 from freqclear.access.throttling import checkpoint

@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 import sqlalchemy as sa
 
-from clearing.delivery.assessment import is_assessed, span_us
 from clearing.delivery.readings import MeterReadings
+from clearing.delivery.scoring import is_assessed, span_us
 from clearing.documents.periods import Period
 from clearing.documents.result import Award
 from clearing.model.arrays import Floats

@@ -1,8 +1,8 @@
 """The report on a market's power."""
 
+from clearing.competition.exposure import ShortfallExposure
 from clearing.documents.fields import Document
 from clearing.documents.products import GoodKind
-from clearing.power.exposure import ShortfallExposure
 
 
 class GoodShare(Document):

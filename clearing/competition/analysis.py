@@ -7,14 +7,19 @@ from itertools import compress
 from math import fsum
 from time import monotonic
 
+from clearing.competition.documents import GoodShare, MarketPower, ProviderPower
+from clearing.competition.exposure import shortfall_exposure
+from clearing.competition.pivotal import MIP_GAP, Finding, find_pivotal
+from clearing.competition.shares import (
+    SharedGood,
+    VolumeHours,
+    offered_volume_hours,
+    won_volume_hours,
+)
 from clearing.documents.market import Market
 from clearing.documents.result import Result, round_price
 from clearing.kinds import KINDS
 from clearing.model.subproblem import Subproblem, split_into_subproblems
-from clearing.power.documents import GoodShare, MarketPower, ProviderPower
-from clearing.power.exposure import shortfall_exposure
-from clearing.power.pivotal import MIP_GAP, Finding, find_pivotal
-from clearing.power.shares import SharedGood, VolumeHours, offered_volume_hours, won_volume_hours
 from clearing.settlement.statements import settlement
 
 

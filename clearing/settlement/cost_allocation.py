@@ -44,7 +44,7 @@ class Bought(NamedTuple):
     loss: str | None  # for a loss reduction
 
 
-class Worth:
+class CostAllocation:
     """Splits the cost of the goods of one result."""
 
     def __init__(self, terms: Terms, result: Result) -> None:

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
+from clearing.competition.documents import GoodShare, MarketPower, ProviderPower
+from clearing.competition.exposure import shortfall_exposure
 from clearing.documents.requirements import Requirement
 from clearing.documents.terms import Terms
-from clearing.power.documents import GoodShare, MarketPower, ProviderPower
-from clearing.power.exposure import shortfall_exposure
 from clearing.report.labels import code_label, format_money, format_number, volume_unit
 from clearing.report.summary import FormattedNumber
 from clearing.report.tables import Cell, Row, Table

@@ -31,7 +31,7 @@ def power(
 ) -> None:
     """Show each provider's share, who is pivotal, and what a short day would pay."""
     tune_for_large_books()
-    from clearing.report.power import describe_exposure, summarise_power
+    from clearing.report.market_power import describe_exposure, summarise_power
     from freqclear.cli.loading import load_market, load_result
     from freqclear.cli.terminal import print_note, print_table
 

@@ -43,7 +43,7 @@ class Trace(NamedTuple):
         return self._replace(time_s=self.time_s[kept], value=self.value[kept])
 
 
-class Call(NamedTuple):
+class SetpointRange(NamedTuple):
     """The shares that one control law may be heading for, before its delay, ramp and lag."""
 
     least: Trace
@@ -60,20 +60,20 @@ def recorded_fall(record: FrequencyRecord, nominal_hz: float) -> Trace:
     return Trace(np.insert(time_s, places, edges_s.ravel()), np.insert(fall_hz, places, np.nan))
 
 
-def product_calls(product: Product, fall: Trace) -> Iterator[Call]:
-    """Yield a call for each of a product's control laws: one for a droop, or else one a side."""
+def setpoint_ranges(product: Product, fall: Trace) -> Iterator[SetpointRange]:
+    """Yield a range for each of a product's control laws: one for a droop, or else one a side."""
     if product.curve:
-        yield _droop_call(product, fall)
+        yield _droop_range(product, fall)
         return
-    call_on = _relay_call if product.trigger_deviation_hz else _ramp_call
+    range_on = _relay_range if product.trigger_deviation_hz else _ramp_range
     if product.answers("up"):
-        yield call_on(product, fall)
+        yield range_on(product, fall)
     if product.answers("down"):
-        mirrored = call_on(product, fall.negated())
-        yield Call(mirrored.most.negated(), mirrored.least.negated())
+        mirrored = range_on(product, fall.negated())
+        yield SetpointRange(mirrored.most.negated(), mirrored.least.negated())
 
 
-def _droop_call(product: Product, fall: Trace) -> Call:
+def _droop_range(product: Product, fall: Trace) -> SetpointRange:
     corners_hz, shares = np.array(product.signed_curve("up")).T
     time_s, fall_hz = _with_crossings(fall, corners_hz)
     asked = np.interp(fall_hz, corners_hz, shares)
@@ -84,7 +84,7 @@ def _droop_call(product: Product, fall: Trace) -> Call:
         may_stop_down = _is_spent(product, Trace(time_s, -asked))
         least = np.where(may_stop_up, np.minimum(least, 0), least)
         most = np.where(may_stop_down, np.maximum(most, 0), most)
-    return Call(Trace(time_s, least), Trace(time_s, most))
+    return SetpointRange(Trace(time_s, least), Trace(time_s, most))
 
 
 def _with_crossings(fall: Trace, corners_hz: Floats) -> Trace:
@@ -128,7 +128,7 @@ def _is_spent(product: Product, asked: Trace) -> Mask:
     return np.asarray(is_spent | np.append(is_spent[1:], False))
 
 
-def _relay_call(product: Product, deviation: Trace) -> Call:
+def _relay_range(product: Product, deviation: Trace) -> SetpointRange:
     """A relay owes its power while the record is past its trigger, and may stay on after that.
 
     It trips somewhere between two readings. So it may start at the first, and must at the second.
@@ -142,7 +142,7 @@ def _relay_call(product: Product, deviation: Trace) -> Call:
         may_be_on = _with_neighbours(since_s <= product.stop_s - product.delay_s)
     if product.sustain_s:
         is_past &= _is_running(product, deviation, may_be_past)
-    return Call(_pulses(time_s, is_past), _pulses(time_s, may_be_on))
+    return SetpointRange(_pulses(time_s, is_past), _pulses(time_s, may_be_on))
 
 
 def _is_running(product: Product, deviation: Trace, may_be_past: Mask) -> Mask:
@@ -161,11 +161,11 @@ def _is_running(product: Product, deviation: Trace, may_be_past: Mask) -> Mask:
     return is_running
 
 
-def _ramp_call(product: Product, deviation: Trace) -> Call:
+def _ramp_range(product: Product, deviation: Trace) -> SetpointRange:
     """A record names no fault, so a timed ramp owes nothing. It may answer on its own side."""
     may_answer = (deviation.value > 0) | np.isnan(deviation.value)
     nothing = Trace(np.zeros(1), np.zeros(1))
-    return Call(nothing, _pulses(deviation.time_s, _with_neighbours(may_answer)))
+    return SetpointRange(nothing, _pulses(deviation.time_s, _with_neighbours(may_answer)))
 
 
 def _first_from(times_s: Floats, earliest_s: float) -> float:

@@ -10,7 +10,6 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from clearing.delivery.band import ProductBand, window_maxima
-from clearing.delivery.calls import Trace, recorded_fall
 from clearing.delivery.readings import (
     LONGEST_STEP_US,
     US_PER_S,
@@ -20,6 +19,7 @@ from clearing.delivery.readings import (
     from_microseconds,
     to_microseconds,
 )
+from clearing.delivery.setpoints import Trace, recorded_fall
 from clearing.documents.fields import Document
 from clearing.documents.periods import Period
 from clearing.documents.products import Product
@@ -87,7 +87,7 @@ def score_meter(
         Scores in the order of the periods. A period has one for all the awards for which
         `is_assessed` holds, and one with the status `not_assessed` for any others.
     """
-    return list(Meter(terms, awards, standing_mw, frequency, readings).scores())
+    return list(MeterScorer(terms, awards, standing_mw, frequency, readings).scores())
 
 
 class RecordedTime:
@@ -138,7 +138,7 @@ class PeriodDelivery(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Meter:
+class MeterScorer:
     """The awards behind one meter, and the records that judge them. See `score_meter`."""
 
     terms: Terms
