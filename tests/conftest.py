@@ -11,7 +11,7 @@ from tests.harness.processes import Api
 from tests.harness.servers import new_database
 
 LONGEST_FILES = {
-    *("test_durability", "test_journeys", "test_openapi", "test_outages", "test_properties"),
+    *("test_durability", "test_journeys", "test_openapi", "test_failures", "test_properties"),
     *("test_access", "test_corrections", "test_docs", "test_year"),
 }
 

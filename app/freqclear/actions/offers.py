@@ -18,7 +18,7 @@ from fastapi import Response
 from clearing.documents.offers import Offer
 from freqclear.access.throttling import check_visitor_rows, with_checkpoints
 from freqclear.actions.offer_storage import CheckedRequest, hash_body, prepare_receipt
-from freqclear.db.failures import OUTAGES, is_busy
+from freqclear.db.failures import DATABASE_FAILURES, is_busy
 from freqclear.errors import RequestError
 from freqclear.files.errors import Notify
 from freqclear.files.export import Format
@@ -133,7 +133,7 @@ class Submission:
                 return reply if self.dry_run else self._store(change, reply)
             except ConcurrentChangeError:
                 continue
-            except OUTAGES as error:
+            except DATABASE_FAILURES as error:
                 if not is_busy(error):
                     raise
         detail = "the book stayed busy; retry, with the same Idempotency-Key"

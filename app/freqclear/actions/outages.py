@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 
-from freqclear.db.failures import OUTAGES
+from freqclear.db.failures import DATABASE_FAILURES
 from freqclear.files.errors import FileError
 from freqclear.market import auctions
 from freqclear.market.after_delivery.assessments import refresh_scores
@@ -16,11 +16,11 @@ def update_open_top_ups(call: Call, auction_id: str) -> None:
     A failure here must not undo or hide the outage. The gate does the same again, and reports one.
     """
     database = call.service.database
-    with suppress(*OUTAGES):
+    with suppress(*DATABASE_FAILURES):
         with database.reading() as connection:
             open_ids = top_ups.list_open_top_ups(connection, auction_id)
         for id in open_ids:
             with suppress(FileError), database.writing() as connection:
                 if (top_up := auctions.lock_auction(connection, id)).state == "open":
-                    top_ups.update_standing(connection, top_up)
+                    top_ups.net_again(connection, top_up)
     refresh_scores(database, auction_id)

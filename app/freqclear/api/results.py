@@ -29,7 +29,7 @@ from clearing.settlement.statements import Settlement, Statement
 from freqclear.access.callers import ANONYMOUS
 from freqclear.access.throttling import with_checkpoints
 from freqclear.db.database import Database
-from freqclear.db.failures import OUTAGES
+from freqclear.db.failures import DATABASE_FAILURES
 from freqclear.db.paging import Page, PageRequest
 from freqclear.db.schema import auctions
 from freqclear.market import charges, downloads, statements, time_spans
@@ -82,7 +82,7 @@ class ResultWaiters:
 
     async def _watch(self) -> None:
         while awaited := set(self._ended):
-            with suppress(*OUTAGES):  # Waiters outlast an outage, or else time out.
+            with suppress(*DATABASE_FAILURES):  # Waiters outlast an outage, or else time out.
                 for auction_id in awaited - await asyncio.to_thread(self._read_undecided, awaited):
                     self._ended.pop(auction_id, asyncio.Event()).set()
             await asyncio.sleep(_POLL_S)

@@ -132,7 +132,7 @@ def open_database(settings: "Settings") -> Iterator["Database"]:
         from sqlalchemy.exc import DBAPIError
 
         from freqclear.db.database import Database, DatabaseError
-        from freqclear.db.failures import Outage
+        from freqclear.db.failures import DatabaseFailure
 
     try:
         yield Database(settings.database_url.get_secret_value())
@@ -140,8 +140,8 @@ def open_database(settings: "Settings") -> Iterator["Database"]:
         raise CommandError(f"the database: {error}") from None
     except DBAPIError as error:
         cause = str(error.orig).partition("\n")[0]
-        if Outage.of(error) in (Outage.DISK_FULL, Outage.DISK_FAILED):
-            raise CommandError(f"{Outage.of(error).value}: {cause}", exit_code=1) from None
+        if DatabaseFailure.of(error) in (DatabaseFailure.DISK_FULL, DatabaseFailure.DISK_FAILED):
+            raise CommandError(f"{DatabaseFailure.of(error).value}: {cause}", exit_code=1) from None
         raise CommandError(f"cannot use FREQCLEAR_DATABASE_URL: {cause}", exit_code=1) from None
 
 

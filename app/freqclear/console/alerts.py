@@ -23,7 +23,7 @@ from freqclear.db.paging import PageRequest
 from freqclear.market import alerts, auctions, result_summaries, schedules, standing_offers
 from freqclear.market.alerts import Alert, AlertKind
 from freqclear.market.auctions import Auction
-from freqclear.market.before_delivery.cover import Family
+from freqclear.market.before_delivery.cover import ToppedUpAuction
 from freqclear.market.clearings import records
 from freqclear.market.clearings.records import ClearingSummary, Failure
 from freqclear.market.results import ResultView
@@ -146,7 +146,7 @@ def _describe(connection: sa.Connection, caller: Caller, alert: Alert) -> AlertB
     name, root = auction.terms.name or f"Auction {auction.id}", f"/auctions/{auction.id}"
     banner = AlertBanner(alert.kind, name, root)
     if alert.kind == "uncovered":
-        _describe_uncovered(banner, Family.of(connection, auction))
+        _describe_uncovered(banner, ToppedUpAuction.of(connection, auction))
     elif alert.kind == "shortfall":
         _describe_shortfall(banner, ResultView.published(connection, caller, auction.id))
     elif alert.kind == "cleared_late":
@@ -264,9 +264,9 @@ def describe_missing(row: PeriodCover, terms: Terms) -> str:
     return formatting.as_sentence("; ".join(parts)) if parts else ""
 
 
-def _describe_uncovered(banner: AlertBanner, family: Family) -> None:
+def _describe_uncovered(banner: AlertBanner, topped_up: ToppedUpAuction) -> None:
     """Describe the first few periods that lack cover. Those that are over count only if all are."""
-    terms, uncovered = family.source.terms, [row for row in family.cover() if row.uncovered]
+    terms, uncovered = topped_up.source.terms, [row for row in topped_up.cover() if row.uncovered]
     rows = [row for row in uncovered if row.end > now()] or uncovered
     periods = {period.id: period for period in local_periods(terms)}
     for row in rows[:_MAX_SENTENCES]:
@@ -276,7 +276,7 @@ def _describe_uncovered(banner: AlertBanner, family: Family) -> None:
     count = f"{len(rows):,} of {len(periods):,} period{'s' * (len(periods) > 1)}"
     banner.sentence = f"It {'was' if banner.is_over else 'is'} uncovered in {count}."
     banner.path += "/cover"
-    pending = [each for each in family.top_ups if each.state != "cleared"]
+    pending = [each for each in topped_up.top_ups if each.state != "cleared"]
     awaited = {period.id for each in pending for period in each.terms.periods}
     left = [row for row in rows if row.period not in awaited]
     if banner.is_over:

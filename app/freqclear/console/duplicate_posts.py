@@ -11,7 +11,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from freqclear.console.rendering import error_page
 from freqclear.db.database import now
-from freqclear.db.failures import OUTAGES
+from freqclear.db.failures import DATABASE_FAILURES
 from freqclear.errors import RequestError
 from freqclear.web.calls import read_in_thread, route_path, service_of
 from freqclear.web.errors import as_request_error
@@ -53,7 +53,7 @@ class DuplicatePostMiddleware:
                 await run_in_threadpool(_store_reply, request, sending, reply)
             elif sending and not (reply and reply.status_code >= 500):
                 reply = await _wait_for_first_reply(request, sending) or reply
-        except OUTAGES as error:
+        except DATABASE_FAILURES as error:
             reply = reply or error_page(request, as_request_error(error))
         assert reply
         await reply(scope, receive, send)

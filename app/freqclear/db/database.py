@@ -17,7 +17,7 @@ import sqlalchemy as sa
 from sqlalchemy import exc
 from sqlalchemy.dialects import postgresql, sqlite
 
-from freqclear.db.failures import LOCK_TIMEOUT_S, Outage, relabel_full_disk
+from freqclear.db.failures import LOCK_TIMEOUT_S, DatabaseFailure, relabel_full_disk
 from freqclear.db.postgresql import Postgresql
 from freqclear.db.schema import Time, operator_keys
 
@@ -147,7 +147,7 @@ def _insert(table: sa.Table, dialect: str) -> sqlite.Insert | postgresql.Insert:
 
 
 def require_ready(database: Database) -> None:
-    """Raise one of `OUTAGES` unless an offer could be stored now. This waits for no writer."""
+    """Raise one of `DATABASE_FAILURES` unless an offer could be stored now. Wait for no writer."""
     with database.reading() as connection:
         # PostgreSQL refuses FOR UPDATE where it is read-only, even of no rows.
         connection.execute(sa.select(operator_keys.c.number).where(sa.false()).with_for_update())
@@ -200,7 +200,7 @@ class _Sqlite:
     def writing(self) -> Iterator[sa.Connection]:
         # SQLite's own wait is a poll with long sleeps, so this process's writers queue here.
         if not self._writer.acquire(timeout=LOCK_TIMEOUT_S):
-            raise exc.TimeoutError(Outage.LOCKED.value)
+            raise exc.TimeoutError(DatabaseFailure.LOCKED.value)
         try:
             with self.engine.begin() as connection:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")

@@ -8,8 +8,8 @@ from pathlib import Path
 import psycopg
 from sqlalchemy import exc
 
-OUTAGES = (exc.OperationalError, exc.InterfaceError, exc.TimeoutError)
-"""The errors that SQLAlchemy raises for an outage. `Outage.of` says which it is."""
+DATABASE_FAILURES = (exc.OperationalError, exc.InterfaceError, exc.TimeoutError)
+"""The errors that SQLAlchemy raises for such a failure. `DatabaseFailure.of` says which it is."""
 LOCK_TIMEOUT_S = 30
 
 # SQLite grows its files by 32 KiB at most, so with more room than this a failure has another cause.
@@ -17,8 +17,8 @@ _NO_ROOM_BYTES = 2**20
 _PRIMARY_CODE = 0xFF
 
 
-class Outage(Enum):
-    """The kinds of outage, each with its cause in words."""
+class DatabaseFailure(Enum):
+    """The kinds of failure, each with its cause in words."""
 
     SILENT = "the database does not answer"
     LOCKED = f"another transaction has held a lock in the database for {LOCK_TIMEOUT_S} s"
@@ -27,8 +27,8 @@ class Outage(Enum):
     READ_ONLY = "the database is read-only"
 
     @classmethod
-    def of(cls, error: BaseException) -> "Outage":
-        """Classify one of `OUTAGES`. Unlike the error's own text, this never quotes an offer."""
+    def of(cls, error: BaseException) -> "DatabaseFailure":
+        """Classify such an error. Unlike the error's own text, this never quotes an offer."""
         if isinstance(error, exc.TimeoutError):
             return cls.LOCKED
         match error.orig if isinstance(error, exc.DBAPIError) else None:
@@ -41,30 +41,34 @@ class Outage(Enum):
         return cls.SILENT
 
 
-_POSTGRESQL_STATES: dict[str | None, Outage] = {
-    psycopg.errors.DiskFull.sqlstate: Outage.DISK_FULL,
-    psycopg.errors.IoError.sqlstate: Outage.DISK_FAILED,
-    psycopg.errors.LockNotAvailable.sqlstate: Outage.LOCKED,
-    psycopg.errors.ReadOnlySqlTransaction.sqlstate: Outage.READ_ONLY,
+_POSTGRESQL_STATES: dict[str | None, DatabaseFailure] = {
+    psycopg.errors.DiskFull.sqlstate: DatabaseFailure.DISK_FULL,
+    psycopg.errors.IoError.sqlstate: DatabaseFailure.DISK_FAILED,
+    psycopg.errors.LockNotAvailable.sqlstate: DatabaseFailure.LOCKED,
+    psycopg.errors.ReadOnlySqlTransaction.sqlstate: DatabaseFailure.READ_ONLY,
 }
 _SQLITE_CODES = {
-    sqlite3.SQLITE_FULL: Outage.DISK_FULL,
-    sqlite3.SQLITE_IOERR: Outage.DISK_FAILED,
-    sqlite3.SQLITE_CANTOPEN: Outage.DISK_FAILED,
-    sqlite3.SQLITE_BUSY: Outage.LOCKED,
-    sqlite3.SQLITE_READONLY: Outage.READ_ONLY,
+    sqlite3.SQLITE_FULL: DatabaseFailure.DISK_FULL,
+    sqlite3.SQLITE_IOERR: DatabaseFailure.DISK_FAILED,
+    sqlite3.SQLITE_CANTOPEN: DatabaseFailure.DISK_FAILED,
+    sqlite3.SQLITE_BUSY: DatabaseFailure.LOCKED,
+    sqlite3.SQLITE_READONLY: DatabaseFailure.READ_ONLY,
 }
 
 
 def is_busy(error: BaseException) -> bool:
     """Whether the error is only a wait for a lock that timed out, in a healthy database."""
-    return isinstance(error, OUTAGES) and Outage.of(error) is Outage.LOCKED
+    return (
+        isinstance(error, DATABASE_FAILURES) and DatabaseFailure.of(error) is DatabaseFailure.LOCKED
+    )
 
 
 def relabel_full_disk(error: BaseException, file: Path) -> None:
     """Mark SQLite's I/O error as a full disk if it is one, as when its log's index cannot grow."""
     if not isinstance(error, sqlite3.OperationalError) or not file.parent.is_dir():
         return
-    is_of_disk = _SQLITE_CODES.get(error.sqlite_errorcode & _PRIMARY_CODE) is Outage.DISK_FAILED
+    is_of_disk = (
+        _SQLITE_CODES.get(error.sqlite_errorcode & _PRIMARY_CODE) is DatabaseFailure.DISK_FAILED
+    )
     if is_of_disk and shutil.disk_usage(file.parent).free < _NO_ROOM_BYTES:
         error.sqlite_errorcode, error.args = sqlite3.SQLITE_FULL, ("database or disk is full",)

@@ -12,7 +12,7 @@ from alembic.script import ScriptDirectory
 from sqlalchemy.exc import DBAPIError
 
 from freqclear.db.database import Database, DatabaseError
-from freqclear.db.failures import Outage
+from freqclear.db.failures import DatabaseFailure
 from freqclear.db.schema import auctions
 from freqclear.files.saving import atomic_write
 
@@ -57,6 +57,6 @@ def back_up(database: Database, file: Path) -> None:
         except OSError as error:
             raise DatabaseError(f"cannot create {file}: {error.strerror}") from None
         except DBAPIError as error:
-            if Outage.of(error) is Outage.DISK_FULL:
+            if DatabaseFailure.of(error) is DatabaseFailure.DISK_FULL:
                 raise DatabaseError(f"cannot write {file}: its disk is full") from None
             raise

@@ -15,7 +15,7 @@ import psycopg
 import sqlalchemy as sa
 from sqlalchemy import exc
 
-from freqclear.db.failures import LOCK_TIMEOUT_S, Outage
+from freqclear.db.failures import LOCK_TIMEOUT_S, DatabaseFailure
 from freqclear.logs import log
 
 T = TypeVar("T")
@@ -166,7 +166,7 @@ class _Connection(psycopg.Connection[Any]):
 
 
 def _no_answer_error() -> psycopg.OperationalError:
-    return psycopg.errors.ConnectionTimeout(Outage.SILENT.value)
+    return psycopg.errors.ConnectionTimeout(DatabaseFailure.SILENT.value)
 
 
 def _as_outage(context: sa.engine.ExceptionContext) -> BaseException | None:

@@ -13,7 +13,7 @@ from freqclear.db.database import now
 from freqclear.db.schema import auctions, clearings, events, outages
 from freqclear.market import result_summaries
 from freqclear.market.auctions import PUBLISHED, Auction, find_auction
-from freqclear.market.before_delivery.cover import Family, read_cover
+from freqclear.market.before_delivery.cover import ToppedUpAuction, read_cover
 from freqclear.market.results import ResultView
 from freqclear.market.schedules import Schedule, find_schedule, list_due_schedules
 from freqclear.market.time_spans import has_period_after
@@ -113,8 +113,8 @@ def _is_topped_up(connection: sa.Connection, alert: Alert) -> bool:
     """Whether it is for a shortfall that top-ups have since made good."""
     if alert.kind != "shortfall":
         return False
-    family = Family.of(connection, find_auction(connection, alert.id))
-    if not family.top_ups or any(row.uncovered for row in family.cover()):
+    topped_up = ToppedUpAuction.of(connection, find_auction(connection, alert.id))
+    if not topped_up.top_ups or any(row.uncovered for row in topped_up.cover()):
         return False
     causes = result_summaries.find_shortfall_causes(
         ResultView.published(connection, OPERATOR, alert.id)

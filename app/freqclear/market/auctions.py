@@ -18,7 +18,7 @@ from freqclear.db.paging import Page, PageRequest, page_by_key
 from freqclear.db.schema import auctions, clearings
 from freqclear.errors import RequestError
 from freqclear.market.auction_documents import AuctionDetail, AuctionState, AuctionSummary
-from freqclear.market.before_delivery.top_up_terms import parse_basis
+from freqclear.market.before_delivery.top_up_terms import parse_netting
 
 PUBLISHED = {"indicative": False, "state": "done", "replaced_by": None}
 """The columns that pick out an auction's published clearing, for `filter_by`."""
@@ -49,7 +49,7 @@ class Auction:
     """For a top-up, the id of the first auction, whose periods it buys more for."""
     publish_book: bool = False
     top_up_basis: str | None = None
-    """For a top-up, the JSON of its `Basis`."""
+    """For a top-up, the JSON of its `Netting`."""
 
     @classmethod
     def of(cls, row: Any) -> "Auction":
@@ -171,8 +171,8 @@ def parse_terms(terms_json: str) -> Terms:
 
 
 @lru_cache(maxsize=64)
-def _stated_json(terms_json: str, basis_json: str) -> str:
-    return parse_basis(basis_json).stated_terms(parse_terms(terms_json)).model_dump_json()
+def _stated_json(terms_json: str, netting_json: str) -> str:
+    return parse_netting(netting_json).stated_terms(parse_terms(terms_json)).model_dump_json()
 
 
 @lru_cache(maxsize=64)

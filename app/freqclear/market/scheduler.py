@@ -15,7 +15,7 @@ import sqlalchemy as sa
 
 from freqclear.access.callers import SERVICE
 from freqclear.db.database import Database, now
-from freqclear.db.failures import OUTAGES
+from freqclear.db.failures import DATABASE_FAILURES
 from freqclear.errors import RequestError
 from freqclear.files.errors import FileError
 from freqclear.logs import log
@@ -87,7 +87,7 @@ class Scheduler:
         try:
             with self._database.reading() as connection:
                 return list_due(connection)
-        except OUTAGES:
+        except DATABASE_FAILURES:
             pass  # Requests and the dispatcher report it.
         except Exception:
             log.exception("cannot see what is due")
@@ -140,7 +140,7 @@ def _open_next_day(database: Database, settings: Settings, schedule_id: str) -> 
             return False
     try:
         return _store_day(database, settings, schedule)
-    except OUTAGES:
+    except DATABASE_FAILURES:
         raise
     except Exception as error:
         _record_failure(database, schedule, error)

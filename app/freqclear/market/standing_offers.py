@@ -17,7 +17,7 @@ import sqlalchemy as sa
 from clearing.documents.offers import Offer, spelling_problems
 from freqclear.access.callers import SERVICE, Caller
 from freqclear.db.database import now
-from freqclear.db.failures import OUTAGES
+from freqclear.db.failures import DATABASE_FAILURES
 from freqclear.db.paging import Page, PageRequest, page_by_key
 from freqclear.db.schema import auctions, events, personal_keys, providers, refusals
 from freqclear.errors import RequestError
@@ -206,7 +206,7 @@ def check_entry(
         else:
             moved = replace(carried, offers=offers)
             change = _drop_offers_until_valid(connection, settings, auction, moved, reasons)
-    except OUTAGES:
+    except DATABASE_FAILURES:
         raise
     except Exception:  # The day must open, even if one provider's offers hit a bug.
         log.exception("cannot check a provider's offers", auction=auction.id)

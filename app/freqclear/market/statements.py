@@ -25,7 +25,7 @@ from clearing.settlement.statements import (
 )
 from freqclear.access.callers import Caller
 from freqclear.errors import RequestError
-from freqclear.market.after_delivery.assessments import Assessor, Version
+from freqclear.market.after_delivery.assessments import Assessor, PayVersion
 from freqclear.market.results import ResultView
 from freqclear.market.time_spans import Span, read_results_in_span
 
@@ -62,7 +62,7 @@ def build_statement(
     provider = result.caller.choose_provider(named_provider)
     assessor = Assessor(result, provider)
 
-    def draw_up(version: Version) -> Statement:
+    def draw_up(version: PayVersion) -> Statement:
         nothing = statement_from_lines(provider, [])
         return next(_statements_of(assessor, version, period_ids), nothing)
 
@@ -76,7 +76,7 @@ def build_settlement(result: ResultView, period_ids: Set[str] | None = None) -> 
     result.caller.require_operator()
     assessor = Assessor(result)
 
-    def draw_up(version: Version) -> Settlement:
+    def draw_up(version: PayVersion) -> Settlement:
         return settlement_from_totals(_statements_of(assessor, version, period_ids))
 
     def compare(old: Settlement, new: Settlement) -> dict[str, object]:
@@ -153,7 +153,7 @@ def _join_accounts(whole: Paid, accounts: Sequence[Account[Paid]]) -> Paid:
 
 
 def _statements_of(
-    assessor: Assessor, version: Version, period_ids: Set[str] | None
+    assessor: Assessor, version: PayVersion, period_ids: Set[str] | None
 ) -> Iterator[Statement]:
     """Each provider's statement, with the lines that fall due in these periods."""
     periods = assessor.result.periods
@@ -173,7 +173,7 @@ def _statements_of(
 def _build_account(
     assessor: Assessor,
     period_ids: Set[str] | None,
-    draw_up: Callable[[Version], Paid],
+    draw_up: Callable[[PayVersion], Paid],
     compare: Callable[[Paid, Paid], Mapping[str, object]],
 ) -> Account[Paid]:
     """`draw_up` gives what a version paid, and `compare` an `Adjustment`'s own list of changes."""
@@ -200,7 +200,7 @@ def _build_account(
     return Account(result, periods, paid[assessor.latest].model_copy(update=fields), first_paid)
 
 
-def _describe_cause(version: Version) -> dict[str, object]:
+def _describe_cause(version: PayVersion) -> dict[str, object]:
     if cause := version.cause:
         own = cause.model_dump(include={"subject", "reason", "corrected_at"})
         return own | {"replaces": cause.clearing}

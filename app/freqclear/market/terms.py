@@ -28,7 +28,7 @@ from freqclear.files.errors import FileProblem, abbreviate_list, quoted
 from freqclear.files.json_documents import validate, validating
 from freqclear.market.auction_documents import AuctionChange, NewAuction
 from freqclear.market.auctions import Auction, find_auction, update_auction
-from freqclear.market.before_delivery.top_up_terms import parse_basis
+from freqclear.market.before_delivery.top_up_terms import parse_netting
 from freqclear.market.history import record_event
 from freqclear.market.offer_checks import Amendment, check_amendment
 from freqclear.market.offer_input import SubmittedOffer, read_json_offers
@@ -235,7 +235,7 @@ def set_periods(
 ) -> Auction:
     """Store new forecasts for the same periods. The event has only the periods that changed."""
     if auction.top_up_basis:
-        parse_basis(auction.top_up_basis).check_forecasts(periods)
+        parse_netting(auction.top_up_basis).check_forecasts(periods)
     terms = validate(Terms, dict(auction.terms) | {"periods": periods})
     check_new_terms(connection, settings, auction, terms)
     pairs = zip(auction.terms.periods, periods, strict=True)

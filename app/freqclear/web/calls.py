@@ -31,7 +31,7 @@ from freqclear.access.in_flight import InFlightRequests
 from freqclear.access.signing import Signer
 from freqclear.access.throttling import CallerLocks, FairQueue, RateLimit, SingleFlight, WorkBudget
 from freqclear.db.database import Database
-from freqclear.db.failures import OUTAGES
+from freqclear.db.failures import DATABASE_FAILURES
 from freqclear.errors import RequestError
 from freqclear.files.errors import quoted
 from freqclear.files.options import ReadOptions
@@ -249,7 +249,7 @@ async def frequent_call(request: Request) -> AsyncIterator[Call]:
         call.admit()
         yield call
     except Exception as refusal:
-        if call.identified_s is None and not isinstance(refusal, OUTAGES):
+        if call.identified_s is None and not isinstance(refusal, DATABASE_FAILURES):
             await require_same_key(call)
         raise
 

@@ -12,7 +12,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from clearing.simulation import SimulationError
-from freqclear.db.failures import OUTAGES, Outage
+from freqclear.db.failures import DATABASE_FAILURES, DatabaseFailure
 from freqclear.errors import RequestError
 from freqclear.files.errors import FileError, FileProblem, OverLimitError
 from freqclear.files.json_documents import field_path, validation_message
@@ -23,7 +23,7 @@ MEDIA_TYPE = "application/problem+json"
 
 _EXPECTED = (
     *(RequestError, FileError, SimulationError, RequestValidationError, HTTPException),
-    *(ClientDisconnect, MemoryError, OSError, *OUTAGES),
+    *(ClientDisconnect, MemoryError, OSError, *DATABASE_FAILURES),
 )
 _CODES = {404: "not-found", 405: "wrong-method"}
 
@@ -117,4 +117,4 @@ def _unavailable_cause(error: Exception) -> str:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
             raise error
         return "the service's disk for temporary files is full"
-    return Outage.of(error).value
+    return DatabaseFailure.of(error).value

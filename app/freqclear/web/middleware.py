@@ -22,7 +22,7 @@ from structlog.contextvars import bound_contextvars
 
 from freqclear.access.callers import ANONYMOUS
 from freqclear.db.database import Database, new_id, now
-from freqclear.db.failures import OUTAGES
+from freqclear.db.failures import DATABASE_FAILURES
 from freqclear.db.schema import clearings
 from freqclear.errors import RequestError
 from freqclear.logs import log
@@ -146,7 +146,7 @@ class Metrics:
         rows = None
         state = clearings.c.state
         query = sa.select(state, sa.func.count(), sa.func.min(clearings.c.created_at))
-        with suppress(*OUTAGES), self._database.reading() as connection:
+        with suppress(*DATABASE_FAILURES), self._database.reading() as connection:
             for kind, count in self._count_alerts(connection).items():
                 self._alerts.labels(kind).set(count)
             self._uncovered.set(self._count_uncovered(connection))

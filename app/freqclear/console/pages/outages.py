@@ -30,7 +30,7 @@ from freqclear.files.json_documents import validate
 from freqclear.files.offer_ids import natural_key
 from freqclear.market.auctions import Auction
 from freqclear.market.before_delivery import outage_changes, outages, top_ups
-from freqclear.market.before_delivery.cover import Family, read_cover
+from freqclear.market.before_delivery.cover import ToppedUpAuction, read_cover
 from freqclear.market.before_delivery.outage_changes import NewOutage
 from freqclear.market.before_delivery.top_ups import NewTopUp
 from freqclear.market.exclusions import Reason
@@ -180,15 +180,15 @@ def _open_as_posted(call: Call, auction: Auction, form: Form, post: Post) -> Auc
 
 def _render_cover(call: Call, auction: Auction, form: Form) -> Response:
     with call.reading() as connection:
-        family, rows = Family.of(connection, auction), read_cover(connection, auction)
+        topped_up, rows = ToppedUpAuction.of(connection, auction), read_cover(connection, auction)
     return render(
         call.request,
         "cover",
         auction=auction,
         rows=rows,
         periods=local_periods(auction.terms),
-        missing=[describe_missing(row, family.source.terms) for row in rows],
-        top_ups=family.top_ups,
+        missing=[describe_missing(row, topped_up.source.terms) for row in rows],
+        top_ups=topped_up.top_ups,
         now=now(),
         form=form,
     )

@@ -31,13 +31,17 @@ from clearing.documents.result import Award, MakeWhole
 from clearing.settlement.statements import AssessmentState, Statement, statement
 from freqclear.access.callers import OPERATOR
 from freqclear.db.database import Database
-from freqclear.db.failures import OUTAGES
+from freqclear.db.failures import DATABASE_FAILURES
 from freqclear.db.paging import Page, PageRequest, cursor_key, page_of
 from freqclear.db.schema import auctions as auction_rows
 from freqclear.errors import RequestError
 from freqclear.market import auctions
-from freqclear.market.after_delivery.corrections import Cause, read_corrections
-from freqclear.market.after_delivery.readings import Evidence, read_closing_time, read_evidence
+from freqclear.market.after_delivery.corrections import CorrectionCause, read_corrections
+from freqclear.market.after_delivery.readings import (
+    DeliveryEvidence,
+    read_closing_time,
+    read_evidence,
+)
 from freqclear.market.after_delivery.scores import NewScores, Scorer, group_by_meter, store_scores
 from freqclear.market.auctions import Auction
 from freqclear.market.order_book import OrderBook, parse_offers
@@ -63,12 +67,12 @@ class ScoredPeriod(Assessment):
 
 
 @dataclass(frozen=True, eq=False)
-class Version:
+class PayVersion:
     """What was paid at one time: a result, and each provider's evidence."""
 
     result: ResultView
-    evidence: Mapping[str, Evidence]
-    cause: Cause | None = None
+    evidence: Mapping[str, DeliveryEvidence]
+    cause: CorrectionCause | None = None
     """The correction of the assessment that gave it. None if the result itself is what is new."""
     is_scored: bool = True
     """Whether deductions count in it, where delivery is assessed."""
@@ -76,7 +80,7 @@ class Version:
 
 @dataclass(frozen=True)
 class Earnings:
-    """One provider's part of a `Version`."""
+    """One provider's part of a `PayVersion`."""
 
     statement: Statement
     delivered: list[Delivered]
@@ -120,7 +124,7 @@ class Assessor:
         return self.assesses or any(x.outages for x in self.latest.evidence.values())
 
     @cached_property
-    def latest(self) -> Version:
+    def latest(self) -> PayVersion:
         """What is paid now or, for a result that was replaced, what was paid until then."""
         if replaced_by := self.result.row.replaced_by:
             correction = replace(self.result, clearing_id=replaced_by)
@@ -128,7 +132,7 @@ class Assessor:
         return self._versions[-1]
 
     @cached_property
-    def corrections(self) -> list[tuple[Version, Version]]:
+    def corrections(self) -> list[tuple[PayVersion, PayVersion]]:
         """What was paid just before and just after each correction, oldest first."""
         return [
             (old, new)
@@ -137,7 +141,7 @@ class Assessor:
             for old, new in pairwise(self._versions)
         ]
 
-    def _when_corrected(self, version: Version, correction: ResultView) -> Version:
+    def _when_corrected(self, version: PayVersion, correction: ResultView) -> PayVersion:
         """Leave out later outages, and scores that were not final, from a correction of the result.
 
         Otherwise a meter would be judged by awards that were replaced before it delivered.
@@ -146,16 +150,16 @@ class Assessor:
         has_outages = any(each.outages for each in version.evidence.values())
         if not (self.assesses or has_outages) or (self._closed_at and self._closed_at <= at):
             return version
-        evidence: dict[str, Evidence] = defaultdict(Evidence)
+        evidence: dict[str, DeliveryEvidence] = defaultdict(DeliveryEvidence)
         for provider, own in version.evidence.items():
             evidence[provider].outages = [each for each in own.outages if each.declared_at <= at]
-        return Version(version.result, evidence, is_scored=False)
+        return PayVersion(version.result, evidence, is_scored=False)
 
     @cached_property
-    def _versions(self) -> list[Version]:
+    def _versions(self) -> list[PayVersion]:
         """Oldest first. They are found by undoing each correction, from the present evidence."""
         if self.result.row.indicative:
-            return [Version(self.result, defaultdict(Evidence))]
+            return [PayVersion(self.result, defaultdict(DeliveryEvidence))]
         connection, provider = self._connection, self.provider
         evidence = read_evidence(connection, self.auction, provider)
         corrections = (
@@ -167,9 +171,9 @@ class Assessor:
         versions = []
         for result in reversed(self.result.versions):
             while corrections and corrections[-1].cause.clearing == result.clearing_id:
-                versions.append(Version(result, evidence, corrections[-1].cause))
+                versions.append(PayVersion(result, evidence, corrections[-1].cause))
                 evidence = evidence | corrections.pop().before
-            versions.append(Version(result, evidence))
+            versions.append(PayVersion(result, evidence))
         return versions[::-1]
 
     def winners(self, result: ResultView) -> dict[str, tuple[list[Award], list[MakeWhole]]]:
@@ -183,7 +187,7 @@ class Assessor:
             self._winners[result.clearing_id] = dict(sorted(rows.items()))
         return self._winners[result.clearing_id]
 
-    def earnings(self, version: Version | None = None) -> Iterator[Earnings]:
+    def earnings(self, version: PayVersion | None = None) -> Iterator[Earnings]:
         """Each provider's, by name. The latest version is the default."""
         version, terms, is_closed = version or self.latest, self.auction.terms, self.is_closed
         is_scored = self.assesses and version.is_scored
@@ -239,7 +243,7 @@ class Assessor:
         judged = self.auction.terms, own.awards, own.standing_mw, frequency, readings
         return delivery_band(*judged, row.period, between=between)
 
-    def score(self, version: Version) -> None:
+    def score(self, version: PayVersion) -> None:
         """Work out a version's scores, so that `scorer.new` has any that are not stored."""
         for provider, (awards, _) in self.winners(version.result).items():
             for metered in group_by_meter(awards, version.evidence[provider]):
@@ -273,7 +277,7 @@ def refresh_scores(database: Database, auction_id: str, provider: str | None = N
     Call it after the change has committed. Statements are right without it, only slower to read,
     so it gives up quietly if the database is unavailable or the readings are replaced meanwhile.
     """
-    with suppress(RequestError, *OUTAGES):
+    with suppress(RequestError, *DATABASE_FAILURES):
         with database.reading() as connection:
             new = dict(_score_related_auctions(connection, auction_id, provider))
         for each, scores in new.items():

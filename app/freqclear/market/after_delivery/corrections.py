@@ -18,14 +18,18 @@ from freqclear.access.callers import Caller
 from freqclear.db.database import now
 from freqclear.db.schema import assessment_corrections, clearings
 from freqclear.errors import RequestError
-from freqclear.market.after_delivery.readings import Evidence, read_closing_time, read_evidence
+from freqclear.market.after_delivery.readings import (
+    DeliveryEvidence,
+    read_closing_time,
+    read_evidence,
+)
 from freqclear.market.auctions import PUBLISHED, Auction
 from freqclear.market.history import record_event
 
 Subject = Literal["frequency", "metering", "outage"]
 
 
-class Cause(Document):
+class CorrectionCause(Document):
     """What the rows of one correction have in common."""
 
     id: str
@@ -37,14 +41,14 @@ class Cause(Document):
 
 
 class _Row(Document):
-    cause: Cause
-    before: Evidence
+    cause: CorrectionCause
+    before: DeliveryEvidence
 
 
 @dataclass(frozen=True)
 class AssessmentCorrection:
-    cause: Cause
-    before: dict[str, Evidence]
+    cause: CorrectionCause
+    before: dict[str, DeliveryEvidence]
     """By provider."""
 
 
@@ -71,14 +75,14 @@ def note_change(
     subject: Subject,
     reason: str | None,
 ) -> None:
-    """Call this under the auction's lock, before any change to these providers' `Evidence`.
+    """Call this under the auction's lock, before any change to these providers' `DeliveryEvidence`.
 
     While the assessment is provisional it does nothing. After that it records a correction.
     """
     if not require_changeable(connection, caller, auction.id, reason):
         return
     published = sa.select(clearings.c.id).filter_by(auction=auction.id, **PUBLISHED)
-    cause = Cause(
+    cause = CorrectionCause(
         id=secrets.token_hex(8),
         subject=subject,
         reason=reason,

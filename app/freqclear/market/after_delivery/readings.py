@@ -68,7 +68,7 @@ class StoredReadings(Document):
     """A provider sees only its own."""
 
 
-class Evidence(Document):
+class DeliveryEvidence(Document):
     """All that decides what one provider's awards earn."""
 
     frequency: str | None = None
@@ -135,11 +135,13 @@ def find_frequency(connection: sa.Connection, auction: Auction) -> str | None:
 
 def read_evidence(
     connection: sa.Connection, auction: Auction, provider: str | None
-) -> defaultdict[str, Evidence]:
+) -> defaultdict[str, DeliveryEvidence]:
     """The present evidence of one provider or of all, by provider."""
     is_assessed = auction.terms.rules.performance is not None
     frequency = find_frequency(connection, auction) if is_assessed else None
-    evidence: defaultdict[str, Evidence] = defaultdict(lambda: Evidence(frequency=frequency))
+    evidence: defaultdict[str, DeliveryEvidence] = defaultdict(
+        lambda: DeliveryEvidence(frequency=frequency)
+    )
     for name, own in read_meters(connection, auction.id, provider).items() if is_assessed else ():
         evidence[name].meters = own
     for outage in read_outages(connection, auction.id, provider):

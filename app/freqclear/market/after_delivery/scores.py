@@ -24,7 +24,12 @@ from freqclear.access.callers import SERVICE
 from freqclear.access.throttling import checkpoint
 from freqclear.db.database import insert_if_new
 from freqclear.db.schema import scores
-from freqclear.market.after_delivery.readings import GRID, Evidence, PackedReadings, read_data
+from freqclear.market.after_delivery.readings import (
+    GRID,
+    DeliveryEvidence,
+    PackedReadings,
+    read_data,
+)
 from freqclear.market.auctions import Auction
 from freqclear.market.history import record_event
 
@@ -59,7 +64,7 @@ class MeteredAwards(NamedTuple):
         return sha256(json.dumps([self.frequency, self.meter, held]).encode()).hexdigest()
 
 
-def group_by_meter(awards: Sequence[Award], evidence: Evidence) -> Iterator[MeteredAwards]:
+def group_by_meter(awards: Sequence[Award], evidence: DeliveryEvidence) -> Iterator[MeteredAwards]:
     """Group one provider's winning response by the meter that it is behind."""
     groups = defaultdict(list)
     for award, mw in zip(awards, standing_volumes(awards, evidence.outages), strict=True):

@@ -18,9 +18,14 @@ from freqclear.db import schema
 from freqclear.errors import RequestError
 from freqclear.files.errors import abbreviate_list
 from freqclear.market.after_delivery import readings
-from freqclear.market.after_delivery.assessments import Assessor, Version, require_assessed
+from freqclear.market.after_delivery.assessments import Assessor, PayVersion, require_assessed
 from freqclear.market.after_delivery.corrections import note_change, require_changeable
-from freqclear.market.after_delivery.readings import GRID, Evidence, PackedReadings, Recording
+from freqclear.market.after_delivery.readings import (
+    GRID,
+    DeliveryEvidence,
+    PackedReadings,
+    Recording,
+)
 from freqclear.market.after_delivery.scores import NewScores, group_by_meter, store_scores
 from freqclear.market.results import ResultView
 
@@ -85,13 +90,13 @@ class Admission:
         owner, digest = self.destination.owner, upload.summary.sha256
         assessor = Assessor(self.result, owner or None)
         assessor.scorer.use_upload(upload)
-        present, proposed = assessor.latest.evidence, dict[str, Evidence]()
+        present, proposed = assessor.latest.evidence, dict[str, DeliveryEvidence]()
         for provider in assessor.winners(self.result):
             own = present[provider]
             meters = readings.with_meter(own.meters, self.destination.offers, digest)
             change = {"frequency": digest} if owner == GRID else {"meters": meters}
             proposed[provider] = own.model_copy(update=change)
-        assessor.score(Version(self.result, proposed))
+        assessor.score(PayVersion(self.result, proposed))
         return assessor.scorer.new
 
     def store(self, upload: PackedReadings, scores: NewScores) -> None:
@@ -138,7 +143,9 @@ class Admission:
         """Refuse readings that already vouch for other offers of this auction."""
         connection, auction, to = self.result.connection, self.result.auction, self.destination
         won = self.result.parsed(Award, "awards", provider=to.owner, kind="response", won=True)
-        in_force = Evidence(meters=readings.read_meters(connection, auction.id, to.owner)[to.owner])
+        in_force = DeliveryEvidence(
+            meters=readings.read_meters(connection, auction.id, to.owner)[to.owner]
+        )
         others = {x.offer for x in won if in_force.meter_of(x.offer) == digest}
         if to.offers and (others := others - set(to.offers)):
             listed = abbreviate_list(list(map(repr, sorted(others))))

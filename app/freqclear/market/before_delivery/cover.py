@@ -1,7 +1,7 @@
 """The cover of a cleared auction, from its stored awards, outages and top-ups.
 
 Cover is never stored, so it cannot be stale. Each process keeps what it has worked out, for as long
-as the auction's family is unchanged, so a page or a scrape of the metrics costs a few queries.
+as the auction and its top-ups are unchanged, so a page or a scrape of the metrics is cheap.
 """
 
 from collections import defaultdict
@@ -23,7 +23,7 @@ from freqclear.db.schema import auctions, clearings, outages
 from freqclear.errors import RequestError
 from freqclear.market.auctions import PUBLISHED, Auction
 from freqclear.market.before_delivery.outages import read_outages
-from freqclear.market.before_delivery.top_up_terms import parse_basis
+from freqclear.market.before_delivery.top_up_terms import parse_netting
 from freqclear.market.order_book import OrderBook
 from freqclear.market.results import ResultView
 
@@ -43,7 +43,7 @@ class _Member(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Family:
+class ToppedUpAuction:
     """A cleared auction, and its top-ups that are not cancelled, oldest first.
 
     Two are equal only if they have the same terms, results and outages, and so the same cover.
@@ -54,7 +54,7 @@ class Family:
 
     @classmethod
     def of(cls, connection: sa.Connection, auction: Auction) -> Self:
-        """The family of an auction or of a top-up."""
+        """Read it, given the first auction or any of its top-ups."""
         first, row = auction.top_up_of or auction.id, auctions.c
         is_member = (row.id == first) | (row.top_up_of == first) & (row.state != "cancelled")
         declared = defaultdict(set)
@@ -82,8 +82,8 @@ class Family:
     def stated_terms(self, top_up: Auction) -> Terms:
         """A top-up's stated terms, with any later corrections of the first auction."""
         assert top_up.top_up_basis
-        basis = parse_basis(top_up.top_up_basis)
-        return basis.with_corrections(top_up.as_stated.terms, self.source.terms)
+        netting = parse_netting(top_up.top_up_basis)
+        return netting.with_corrections(top_up.as_stated.terms, self.source.terms)
 
     def latest_terms(self) -> Terms:
         """The first auction's terms, with each period's forecast as its last top-up states it."""
@@ -133,11 +133,11 @@ class Family:
 
 
 @lru_cache(maxsize=256)
-def _latest_cover(family: Family) -> tuple[PeriodCover, ...]:
-    return tuple(family.cover(family.latest_terms()))
+def _latest_cover(topped_up: ToppedUpAuction) -> tuple[PeriodCover, ...]:
+    return tuple(topped_up.cover(topped_up.latest_terms()))
 
 
 def read_cover(connection: sa.Connection, auction: Auction) -> list[PeriodCover]:
     """The cover of an auction's periods, in time order. A top-up shares its first auction's."""
     own = {period.id for period in auction.terms.periods}
-    return [row for row in Family.of(connection, auction).cover() if row.period in own]
+    return [row for row in ToppedUpAuction.of(connection, auction).cover() if row.period in own]

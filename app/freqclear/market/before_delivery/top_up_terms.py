@@ -33,7 +33,7 @@ class Needs(Document):
         )
 
 
-class Basis(Document):
+class Netting(Document):
     """How a top-up's terms were last netted. Whatever differs from this has been changed since."""
 
     source: Needs
@@ -115,8 +115,8 @@ class Basis(Document):
 
 
 @lru_cache(maxsize=64)
-def parse_basis(basis_json: str) -> Basis:
-    return Basis.model_validate_json(basis_json, context=STORED)
+def parse_netting(netting_json: str) -> Netting:
+    return Netting.model_validate_json(netting_json, context=STORED)
 
 
 def refuse_demand() -> NoReturn:

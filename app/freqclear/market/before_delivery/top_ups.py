@@ -26,9 +26,9 @@ from freqclear.market.auctions import (
     lock_top_ups,
     update_auction,
 )
-from freqclear.market.before_delivery.cover import Family
+from freqclear.market.before_delivery.cover import ToppedUpAuction
 from freqclear.market.before_delivery.outage_changes import named_periods
-from freqclear.market.before_delivery.top_up_terms import Basis, refuse_demand
+from freqclear.market.before_delivery.top_up_terms import Netting, refuse_demand
 from freqclear.market.forecasts import apply_forecast_changes, warn_of_new_losses
 from freqclear.market.history import record_event
 from freqclear.market.size_limits import check_terms_size
@@ -64,29 +64,33 @@ def open_top_up(
 ) -> Auction:
     """Open a top-up of a cleared auction. One of a top-up is another of the first auction."""
     named = find_auction(connection, auction_id)
-    family = Family.of(connection, lock_auction(connection, named.top_up_of or named.id))
-    source, latest = family.source, family.latest_terms()
+    topped_up = ToppedUpAuction.of(
+        connection, lock_auction(connection, named.top_up_of or named.id)
+    )
+    source, latest = topped_up.source, topped_up.latest_terms()
     if any(each.demand_mw is not None for each in wanted.forecasts):
         refuse_demand()
     terms = validate(Terms, dict(latest) | {"periods": _new_forecasts(latest, wanted)})
     refuse_mistakes(terms, latest)
     check_terms_size(terms, settings)
-    uncovered = {x.period for x in family.cover(terms if wanted.forecasts else None) if x.uncovered}
-    periods = _choose_periods(family, terms, wanted, uncovered)
+    uncovered = {
+        x.period for x in topped_up.cover(terms if wanted.forecasts else None) if x.uncovered
+    }
+    periods = _choose_periods(topped_up, terms, wanted, uncovered)
 
     name = wanted.name or f"Top-up of {source.terms.name or source.id}"[:MAX_TEXT_LENGTH]
     stated = state_terms(terms, {period.id for period in periods}).model_copy(update={"name": name})
-    net, basis = _net(family, stated)
+    net, netting = _net(topped_up, stated)
     require_gate_ahead(net, wanted.gate_closure)
     gate = wanted.model_dump(include={"gate_closure", "clear_at_gate"})
     top_up = draft_auction(NewAuction.model_construct(**dict(net) | gate))
-    top_up = replace(top_up, top_up_of=source.id, top_up_basis=basis)
+    top_up = replace(top_up, top_up_of=source.id, top_up_basis=netting)
     store_auction(connection, caller, top_up)
     document = {"top_up": top_up.id, "periods": [period.id for period in periods]}
     record_event(connection, caller, "top_up_opened", document, auction=source.id)
     for notice in warn_of_new_losses(latest.periods, stated.periods):
         notify(notice)
-    for notice in _notices(family, periods, wanted, uncovered):
+    for notice in _notices(topped_up, periods, wanted, uncovered):
         notify(notice)
     return find_auction(connection, top_up.id)
 
@@ -102,11 +106,11 @@ def _new_forecasts(latest: Terms, wanted: NewTopUp) -> list[Period]:
 
 
 def _choose_periods(
-    family: Family, terms: Terms, wanted: NewTopUp, uncovered: set[str]
+    topped_up: ToppedUpAuction, terms: Terms, wanted: NewTopUp, uncovered: set[str]
 ) -> list[Period]:
-    is_replay = _is_replay(family.source)
+    is_replay = _is_replay(topped_up.source)
     if wanted.periods is None:
-        pending = [each for each in family.top_ups if each.state != "cleared"]
+        pending = [each for each in topped_up.top_ups if each.state != "cleared"]
         uncovered = uncovered - {period.id for each in pending for period in each.terms.periods}
         periods = [x for x in terms.periods if x.id in uncovered and (is_replay or x.start > now())]
         if not periods:
@@ -134,19 +138,19 @@ def _is_replay(source: Auction) -> bool:
 
 
 def _notices(
-    family: Family, periods: list[Period], wanted: NewTopUp, uncovered: set[str]
+    topped_up: ToppedUpAuction, periods: list[Period], wanted: NewTopUp, uncovered: set[str]
 ) -> Iterator[str]:
     if covered := [period.id for period in periods if period.id not in uncovered]:
         yield f"nothing is missing at present in {abbreviate_list(covered)}"
     begun = [period.id for period in periods if period.start < (wanted.gate_closure or now())]
-    if begun and not _is_replay(family.source):
+    if begun and not _is_replay(topped_up.source):
         yield (
             f"delivery begins before the gate in {abbreviate_list(begun)}, "
             "and winners are still paid for all of it"
         )
-    if family.source.terms.rules.security == "report":
+    if topped_up.source.terms.rules.security == "report":
         yield "security is only reported, so it buys for the requirements alone"
-    for other in family.top_ups:
+    for other in topped_up.top_ups:
         if other.state != "cleared" and _share_a_period(other.terms.periods, periods):
             yield f"top-up {other.id} is for the same time; the later to clear buys what is left"
 
@@ -154,15 +158,15 @@ def _notices(
 # Netting
 
 
-def _net(family: Family, stated: Terms) -> tuple[Terms, str]:
-    """The net terms for these stated ones, and the JSON of their basis."""
-    net = net_terms(stated, family.purchases([period.id for period in stated.periods]))
+def _net(topped_up: ToppedUpAuction, stated: Terms) -> tuple[Terms, str]:
+    """The net terms for these stated ones, and the JSON of their netting."""
+    net = net_terms(stated, topped_up.purchases([period.id for period in stated.periods]))
     with validating({}):
         terms = Terms.model_validate(net.terms.model_dump(), context=STORED)
-    return terms, Basis.of(family.source.terms, stated, net).model_dump_json()
+    return terms, Netting.of(topped_up.source.terms, stated, net).model_dump_json()
 
 
-def update_standing(connection: sa.Connection, auction: Auction) -> Auction:
+def net_again(connection: sa.Connection, auction: Auction) -> Auction:
     """Net a top-up's terms again, for what stands now. Hold its lock. Other auctions stay as is.
 
     Raises:
@@ -170,18 +174,18 @@ def update_standing(connection: sa.Connection, auction: Auction) -> Auction:
     """
     if auction.top_up_of is None:
         return auction
-    family = Family.of(connection, auction)
-    terms, basis = _net(family, family.stated_terms(auction))
-    if (terms, basis) == (auction.terms, auction.top_up_basis):
+    topped_up = ToppedUpAuction.of(connection, auction)
+    terms, netting = _net(topped_up, topped_up.stated_terms(auction))
+    if (terms, netting) == (auction.terms, auction.top_up_basis):
         return auction
     document = terms.model_dump(mode="json", include={"periods", "requirements", "products"})
-    document["top_up_basis"] = basis
+    document["top_up_basis"] = netting
     record_event(connection, SERVICE, "standing_updated", document, auction=auction.id)
-    return update_auction(connection, auction, terms=terms.model_dump_json(), top_up_basis=basis)
+    return update_auction(connection, auction, terms=terms.model_dump_json(), top_up_basis=netting)
 
 
 def list_open_top_ups(connection: sa.Connection, auction_id: str) -> list[str]:
-    """The ids of the open top-ups in an auction's family."""
+    """The ids of the open top-ups of an auction, or of the one that it tops up."""
     auction = find_auction(connection, auction_id)
     query = sa.select(auctions.c.id).filter_by(
         top_up_of=auction.top_up_of or auction.id, state="open"
@@ -199,14 +203,14 @@ def prepare_to_seal(connection: sa.Connection, auction: Auction) -> tuple[Auctio
     lock_top_ups(connection, auction.top_up_of)
     is_unfinished = ~clearings.c.indicative & clearings.c.state.in_(["queued", "running"])
     busy = set(connection.scalars(sa.select(clearings.c.auction).where(is_unfinished)))
-    for other, *_ in Family.of(connection, auction).members:
+    for other, *_ in ToppedUpAuction.of(connection, auction).members:
         if other.id in busy and _share_a_period(other.terms.periods, auction.terms.periods):
             return (
                 auction,
                 f"auction {other.id} is clearing for the same time; clear again after it",
             )
     try:
-        return update_standing(connection, auction), None
+        return net_again(connection, auction), None
     except FileError as error:
         return auction, f"its terms cannot count what stands now: {error}"
 

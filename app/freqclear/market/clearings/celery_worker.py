@@ -14,7 +14,7 @@ from celery import Celery, bootsteps, signals
 from kombu.exceptions import ChannelError
 
 from freqclear.db.database import Database, new_id, require_ready
-from freqclear.db.failures import OUTAGES
+from freqclear.db.failures import DATABASE_FAILURES
 from freqclear.logs import log
 from freqclear.market.clearings.job_dispatch import SolverSlots
 from freqclear.market.clearings.queue import due_clearings
@@ -47,7 +47,7 @@ def run_worker(database: Database, settings: Settings, health_file: Path | None 
     celery, slots = _celery_app(settings), SolverSlots(database, settings)
 
     def wake() -> None:
-        with suppress(*OUTAGES), database.reading() as connection:
+        with suppress(*DATABASE_FAILURES), database.reading() as connection:
             slots.start_due(due_clearings(connection))
 
     celery.task(wake, name=_TASK)

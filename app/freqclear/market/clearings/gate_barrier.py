@@ -17,7 +17,7 @@ import sqlalchemy as sa
 
 from freqclear.access.in_flight import InFlightRequests
 from freqclear.db.database import Database, insert_if_new, new_id, now
-from freqclear.db.failures import OUTAGES
+from freqclear.db.failures import DATABASE_FAILURES
 from freqclear.db.schema import api_processes
 from freqclear.errors import RequestError
 from freqclear.logs import log
@@ -47,7 +47,7 @@ class GateBarrier:
 
     def start(self, loop: asyncio.AbstractEventLoop) -> None:
         """Register this process and start answering. Call this before it takes a request."""
-        with suppress(*OUTAGES):  # The listener tries again.
+        with suppress(*DATABASE_FAILURES):  # The listener tries again.
             self._register()
         self._listener = threading.Thread(target=self._listen, args=(loop,), daemon=True)
         self._listener.start()
@@ -103,12 +103,12 @@ class GateBarrier:
                     self._register()
                 elif row.is_asked:
                     self._answer(loop)
-            except OUTAGES:
+            except DATABASE_FAILURES:
                 pass  # Requests and the dispatcher report the outage.
             except Exception:
                 log.exception("cannot answer the gate-closure barrier")
             self._woken.wait(_LISTEN_S)
-        with suppress(*OUTAGES), self._database.writing() as connection:
+        with suppress(*DATABASE_FAILURES), self._database.writing() as connection:
             connection.execute(api_processes.delete().where(own))
 
     def _register(self) -> None:

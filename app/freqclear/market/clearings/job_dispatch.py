@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any, Protocol
 
 from freqclear.db.database import Database
-from freqclear.db.failures import OUTAGES, Outage
+from freqclear.db.failures import DATABASE_FAILURES, DatabaseFailure
 from freqclear.logs import log
 from freqclear.market.clearings.queue import due_clearings
 from freqclear.market.clearings.restores import RestoreDetector
@@ -59,8 +59,10 @@ class SolverSlots:
     def _run(self, clearing_id: str) -> None:
         try:
             run_clearing(self._database, self._settings, clearing_id, self.stopping)
-        except (*OUTAGES, OSError) as error:
-            cause = error.strerror if isinstance(error, OSError) else Outage.of(error).value
+        except (*DATABASE_FAILURES, OSError) as error:
+            cause = (
+                error.strerror if isinstance(error, OSError) else DatabaseFailure.of(error).value
+            )
             log.exception("attempt interrupted", clearing=clearing_id, cause=cause)
             self.stopping.wait(_PAUSE_AFTER_FAILURE_S)
 
@@ -76,7 +78,9 @@ class Dispatcher:
 
     def start(self) -> None:
         """Call this before any request, so that a new clearing is not taken for a restored one."""
-        with suppress(OSError, *OUTAGES):  # The next poll tries again, and reports the failure.
+        with suppress(
+            OSError, *DATABASE_FAILURES
+        ):  # The next poll tries again, and reports the failure.
             self.restores.check()
         self._thread.start()
 
@@ -103,7 +107,11 @@ class Dispatcher:
                 was_failing = False
             except Exception as error:  # The database or the broker is down, and will be back.
                 if not was_failing:
-                    cause = Outage.of(error).value if isinstance(error, OUTAGES) else None
+                    cause = (
+                        DatabaseFailure.of(error).value
+                        if isinstance(error, DATABASE_FAILURES)
+                        else None
+                    )
                     log.exception("cannot dispatch clearings", cause=cause)
                 was_failing = True
             self._woken.wait(_POLL_S)

@@ -18,7 +18,7 @@ from typing import Any, Literal, TypeVar
 from clearing import ClearingError, Result
 from clearing.documents.result import ProgressListener
 from freqclear.db.database import Database
-from freqclear.db.failures import OUTAGES, Outage
+from freqclear.db.failures import DATABASE_FAILURES, DatabaseFailure
 from freqclear.logs import log, standard_error, start_logging
 from freqclear.market.after_delivery.assessments import refresh_scores
 from freqclear.market.clearings.queue import MAX_ATTEMPTS, Claim, claim_clearing
@@ -106,7 +106,7 @@ def _supervise(
             return "overran"
         if time.monotonic() > stored_at + (_LEASE_RENEWAL_S if progress == stored else _POLL_S):
             stored, stored_at = progress, time.monotonic()
-            with suppress(*OUTAGES), database.writing() as connection:
+            with suppress(*DATABASE_FAILURES), database.writing() as connection:
                 if not claim.renew(connection, progress):
                     return "lost"
 
@@ -146,8 +146,11 @@ def solve_and_publish(database: Database, claim: Claim, on_progress: ProgressLis
         try:
             with database.writing() as connection:
                 claim.publish(connection, stored)
-        except OUTAGES as error:
-            if (outage := Outage.of(error)) not in (Outage.DISK_FULL, Outage.DISK_FAILED):
+        except DATABASE_FAILURES as error:
+            if (outage := DatabaseFailure.of(error)) not in (
+                DatabaseFailure.DISK_FULL,
+                DatabaseFailure.DISK_FAILED,
+            ):
                 raise
             # If even the failure does not fit, the result is retried until there is room.
             fail(f"{Failure.NOT_STORED}: {outage.value}")
@@ -170,8 +173,8 @@ def _retry_through_outages(step: Callable[[], T]) -> T:
     while True:
         try:
             return step()
-        except OUTAGES as error:
-            if reported is not (outage := Outage.of(error)):
+        except DATABASE_FAILURES as error:
+            if reported is not (outage := DatabaseFailure.of(error)):
                 log.error("solver waits", cause=outage.value)
             reported = outage
         time.sleep(_RETRY_S)

@@ -13,7 +13,7 @@ from sqlalchemy import exc
 from freqclear.cli.io import CommandError, write_output
 from freqclear.db import postgresql
 from freqclear.db.database import Database, require_ready
-from freqclear.db.failures import OUTAGES, Outage, is_busy
+from freqclear.db.failures import DATABASE_FAILURES, DatabaseFailure, is_busy
 from freqclear.db.maintenance import migrate
 from tests.clearing.markets import market, response
 from tests.harness.clients import Client, ok, refused
@@ -46,9 +46,9 @@ def execute(database, *statements):
 
 
 def outage_of(work, *arguments):
-    with pytest.raises(OUTAGES) as raised:
+    with pytest.raises(DATABASE_FAILURES) as raised:
         work(*arguments)
-    return Outage.of(raised.value)
+    return DatabaseFailure.of(raised.value)
 
 
 def test_a_frozen_server_gives_503_to_a_crowd_and_sigterm_still_stops(postgres, tmp_path):
@@ -86,7 +86,7 @@ def test_a_freeze_ends_a_transaction_and_a_frozen_session_is_replaced(postgres, 
         try:
             other = pool.submit(execute, idle, "SELECT pg_backend_pid()")
             assert other.result(GIVE_UP_S) != session
-            assert caught.result(GIVE_UP_S) is Outage.SILENT
+            assert caught.result(GIVE_UP_S) is DatabaseFailure.SILENT
         finally:
             postgres.thaw()
         until(lambda: not pool.submit(execute, pooled, "SELECT 1").exception(), "recovery", 20)
@@ -129,7 +129,7 @@ def test_a_killed_transaction_and_a_lost_wait_are_outages(postgres):
             connection.exec_driver_sql("SELECT 1")
 
     database = Database(postgres.url)
-    assert outage_of(idle_too_long) is Outage.SILENT
+    assert outage_of(idle_too_long) is DatabaseFailure.SILENT
     with database.writing() as connection, pytest.raises(exc.DBAPIError, check=is_busy):  # noqa: PT012
         connection.exec_driver_sql(LOCK)
         execute(database, "SET LOCAL lock_timeout = 20", LOCK)
@@ -149,8 +149,8 @@ def test_a_standby_is_not_ready_until_it_is_promoted(postgres):
     migrate(database := Database(postgres.url))
     postgres.become_standby()
     try:
-        assert outage_of(require_ready, database) is Outage.READ_ONLY
-        assert outage_of(execute, database, "DELETE FROM sessions") is Outage.READ_ONLY
+        assert outage_of(require_ready, database) is DatabaseFailure.READ_ONLY
+        assert outage_of(execute, database, "DELETE FROM sessions") is DatabaseFailure.READ_ONLY
         assert execute(database, "SELECT count(*) FROM sessions") == 0
     finally:
         postgres.promote()
@@ -164,7 +164,7 @@ def test_postgresql_names_a_full_disk(postgres):
         admin.execute(f"CREATE TABLESPACE small LOCATION '{folder}'")
         disk.fill()
         fill = "CREATE TABLE ballast TABLESPACE small AS SELECT generate_series(1, 9999)"
-        assert outage_of(execute, Database(postgres.url), fill) is Outage.DISK_FULL
+        assert outage_of(execute, Database(postgres.url), fill) is DatabaseFailure.DISK_FULL
         admin.execute("DROP TABLESPACE small")
 
 
@@ -197,7 +197,10 @@ def test_a_service_on_a_full_disk_says_so_and_recovers(monkeypatch):
 def test_a_new_database_on_a_full_disk_says_so():
     with SmallDisk() as disk:
         disk.fill(but_for_bytes=8192)
-        assert outage_of(migrate, Database(f"sqlite:///{disk.folder}/new.db")) is Outage.DISK_FULL
+        assert (
+            outage_of(migrate, Database(f"sqlite:///{disk.folder}/new.db"))
+            is DatabaseFailure.DISK_FULL
+        )
 
 
 def test_a_file_that_does_not_fit_leaves_the_earlier_one():
