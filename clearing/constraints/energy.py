@@ -5,11 +5,12 @@ Its dual is the energy price. Unserved demand and surplus output each cost `unse
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
+from clearing.caching import cached_property
 from clearing.documents.products import ENERGY, Good
 from clearing.model.arrays import NONE, Floats, Mask, max_by, membership_matrix, sum_by
 from clearing.model.constraint import (

@@ -4,11 +4,11 @@ import datetime as dt
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from clearing.caching import cached_property
 from clearing.delivery.band import ProductBand, window_maxima
 from clearing.delivery.readings import (
     LONGEST_STEP_US,

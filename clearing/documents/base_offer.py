@@ -3,11 +3,12 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Annotated, ClassVar, Literal, NamedTuple, Protocol
 
 from pydantic import AfterValidator, Field
 
+from clearing.caching import cached_property
 from clearing.documents.fields import Document, Name, Number
 from clearing.documents.names import KnownNames
 from clearing.documents.periods import Period

@@ -8,13 +8,14 @@ columns, and makes the objects only for a caller that asks for one.
 from collections import UserList
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from functools import cache, cached_property
+from functools import cache
 from itertools import repeat
 from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
 
 from pydantic import BaseModel, GetCoreSchemaHandler, SerializationInfo, TypeAdapter
 from pydantic_core import CoreSchema, SchemaSerializer, core_schema, from_json
 
+from clearing.caching import cached_property
 from clearing.documents.fields import Document, ShortRepr
 
 DocumentT = TypeVar("DocumentT")

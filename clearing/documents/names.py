@@ -7,7 +7,8 @@ could be sold twice. A second spelling is therefore refused wherever a name is n
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
-from functools import cached_property
+
+from clearing.caching import cached_property
 
 # Spaces of every width, and the marks that come with text pasted from a page or a PDF.
 _BLANKS = (

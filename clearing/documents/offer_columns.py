@@ -9,11 +9,11 @@ questioned on behalf of them all. An offer of plant is its own template.
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import chain, compress, count, repeat
 from operator import gt, is_
 from typing import Any, Self
 
+from clearing.caching import cached_property
 from clearing.documents.base_offer import BaseOffer
 from clearing.documents.columns import Row, raw_column, valid_column
 from clearing.documents.fields import Document, drop_nulls

@@ -3,12 +3,12 @@
 from collections import Counter, defaultdict
 from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import compress, count
 from typing import TYPE_CHECKING, Annotated, Literal, cast, get_args, get_origin
 
 from pydantic import BeforeValidator, Field
 
+from clearing.caching import cached_property
 from clearing.documents.base_offer import BaseOffer, OfferContext
 from clearing.documents.columns import ColumnList, Row
 from clearing.documents.energy_offers import GeneratorOffer, RenewableOffer, StorageOffer

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from clearing.caching import cached_method
 from clearing.documents.energy_offers import EnergyOffer
 from clearing.documents.periods import Period
 from clearing.documents.products import INERTIA, Good
@@ -16,7 +17,6 @@ from clearing.documents.requirements import RequirementIndex
 from clearing.documents.service_offers import LossReductionOffer
 from clearing.documents.terms import Terms
 from clearing.model.arrays import NONE, Floats, Mask
-from clearing.model.caching import cached_method
 from clearing.model.offer_arrays import OfferArrays
 
 # Times that differ by less than this, a third of a millisecond, are the same time.

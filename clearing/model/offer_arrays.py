@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from itertools import compress
 from typing import Self
 
 import numpy as np
 
+from clearing.caching import cached_property
 from clearing.documents.base_offer import BaseOffer
 from clearing.documents.offer_columns import OfferColumns, OfferKey
 from clearing.model.arrays import NONE, Floats, Indices, Objects, as_objects, factorize

@@ -6,12 +6,12 @@ units of the `Horizon`, which are what a `Program` and a `Solution` hold.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from clearing.caching import cached_property
 from clearing.model.arrays import NONE, Floats, Indices, Mask, Matrix, label_components, sum_by
 from clearing.model.cuts import Cuts
 from clearing.model.expressions import Linear, Rows, Variables

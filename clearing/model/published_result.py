@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from clearing.caching import cached_property
 from clearing.documents.products import Direction, Good
 from clearing.documents.result import Commitment, PeriodPrices, RequirementOutcome, Security
 from clearing.model.arrays import Floats, Indices, Mask, Objects

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from clearing.caching import cached_property
 from clearing.documents.products import Good, GoodKind
 from clearing.model.arrays import (
     NONE,

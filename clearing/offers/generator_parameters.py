@@ -6,12 +6,12 @@ start again, and its minimum up and down times keep running. So its chains have 
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
 from itertools import pairwise
 from math import ceil, nan
 
 import numpy as np
 
+from clearing.caching import cached_property
 from clearing.documents.energy_offers import GeneratorOffer, InitialUnit
 from clearing.model.arrays import NONE, Floats, Mask, max_by, sum_by
 from clearing.model.horizon import SAME_TIME_H, Horizon, Interval

@@ -16,7 +16,6 @@ The links between offers are then::
 
 from collections.abc import Iterator
 from fractions import Fraction
-from functools import cached_property
 from itertools import chain
 from math import ceil, floor, gcd, lcm
 from typing import NamedTuple, cast
@@ -24,6 +23,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy import sparse
 
+from clearing.caching import cached_property
 from clearing.documents.fields import as_fraction
 from clearing.documents.service_offers import ServiceOffer
 from clearing.model.arrays import (

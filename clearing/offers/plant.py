@@ -15,12 +15,12 @@ with its rows. `renewables.py` is the shortest example.
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from clearing.caching import cached_property
 from clearing.documents.energy_offers import EnergyOffer
 from clearing.documents.products import ENERGY, INERTIA
 from clearing.model.arrays import (

@@ -1,9 +1,8 @@
 """Renewables: output that may be curtailed, down to the part that must be taken."""
 
-from functools import cached_property
-
 import numpy as np
 
+from clearing.caching import cached_property
 from clearing.documents.energy_offers import RenewableOffer
 from clearing.model.arrays import Floats
 from clearing.model.program import ProgramBuilder

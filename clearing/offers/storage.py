@@ -15,13 +15,13 @@ difference, the *refill*, is a bid at the rules' `refill_price`, and the store b
 """
 
 from collections.abc import Iterator
-from functools import cached_property
 from itertools import chain
 from math import fsum
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from clearing.caching import cached_property
 from clearing.documents.energy_offers import StorageOffer
 from clearing.model.arrays import Floats, group_sum, sum_by
 from clearing.model.expressions import Linear

@@ -15,12 +15,12 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property
 from itertools import groupby
 from operator import itemgetter
 from statistics import NormalDist
 from typing import Self
 
+from clearing.caching import cached_property
 from clearing.documents.fields import as_fraction
 from clearing.documents.periods import Forecast
 from clearing.documents.products import Direction, Product

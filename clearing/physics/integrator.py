@@ -20,7 +20,7 @@ Functions that are called in a loop take plain numbers, or one law's record. Pas
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from math import ceil, inf
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -29,6 +29,7 @@ from numba import njit
 from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
 
+from clearing.caching import cached_property
 from clearing.documents.products import Direction, Product, opposite_direction
 
 Floats = NDArray[np.float64]

@@ -6,12 +6,12 @@ It is apart from `contingency.py` because it loads numba, which ramps alone neve
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
 from math import ceil, isfinite
 from typing import Self
 
 import numpy as np
 
+from clearing.caching import cached_property
 from clearing.documents.fields import as_fraction
 from clearing.documents.products import Product
 from clearing.documents.result import Limit

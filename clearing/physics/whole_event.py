@@ -11,7 +11,7 @@ so that factor always exists.
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 from itertools import product
 from math import ceil, inf
 from typing import Any, NamedTuple, Self
@@ -19,6 +19,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from clearing.caching import cached_property
 from clearing.documents.products import Direction, opposite_direction
 from clearing.documents.terms import Grid
 from clearing.physics.first_swing import CHECK_REFINEMENT, RUNAWAY, STEPS_PER_FALL, Nadir, Slopes

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from clearing.caching import cached_method
 from clearing.documents.products import INERTIA, Good, Product, product_definition
 from clearing.documents.result import Advice, PeriodPrices, RequirementOutcome, Security
 from clearing.model.arrays import (
@@ -26,7 +27,6 @@ from clearing.model.arrays import (
     group_sum,
     max_by,
 )
-from clearing.model.caching import cached_method
 from clearing.model.eligibility import NO_SHARE, Eligibility, OfferedService, VolumeLimit
 from clearing.model.sales import SAME_PRICE
 from clearing.model.subproblem import Subproblem

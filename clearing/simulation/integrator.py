@@ -13,13 +13,13 @@ long as its error estimate allows. That is exact for ramps, and of the fourth or
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property
 from itertools import pairwise
 from math import expm1, inf
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from clearing.caching import cached_property
 from clearing.model.arrays import Floats, Mask
 from clearing.simulation.controllers import ControlLaw, DroopLaw, State, control_laws
 from clearing.simulation.scenario import LaterLoss, Ramp, Scenario, Service, SimulationError

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from time import monotonic
 
 import numpy as np
 
+from clearing.caching import cached_property
 from clearing.documents.result import ClearingError
 from clearing.model.arrays import Floats, Indices, Mask
 from clearing.model.constraint import ConstraintBlock, ShortfallDiagnosis, Verdict

@@ -11,11 +11,11 @@ so the integer stays fixed wherever that is no better than the incumbent, less t
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 from time import monotonic
 
 import numpy as np
 
+from clearing.caching import cached_property
 from clearing.model.arrays import NONE, Floats, Mask, count_groups, factorize
 from clearing.model.cuts import LOOSE_CUT_TOLERANCE, TIGHT_CUT_TOLERANCE
 from clearing.model.program import NO_BOUND, Program

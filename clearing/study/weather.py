@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from functools import cached_property
 from statistics import NormalDist
 from typing import Self
 
@@ -11,6 +10,7 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.special import expit, logit
 
+from clearing.caching import cached_property
 from clearing.documents.periods import Forecast, Period
 from clearing.model.arrays import NONE, Floats, Indices
 from clearing.model.horizon import Interval

@@ -10,7 +10,6 @@ import secrets
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cached_property
 from urllib.parse import parse_qsl, urlsplit
 
 import pytest
@@ -18,6 +17,7 @@ import sqlalchemy as sa
 from fastapi import FastAPI
 from fastapi.routing import iter_route_contexts
 
+from clearing.caching import cached_property
 from freqclear.console import mount_console
 from freqclear.db.database import Database
 from freqclear.db.schema import events, sessions

@@ -16,7 +16,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 from zipfile import ZipFile
 
@@ -33,6 +33,7 @@ from openpyxl.worksheet._reader import FORMULA_TAG, VALUE_TAG, WorkSheetParser
 from openpyxl.xml.constants import ARC_STYLE, COMMENTS_NS, DRAWING_NS, REL_NS
 from openpyxl.xml.functions import fromstring
 
+from clearing.caching import cached_property
 from clearing.documents.fields import as_fraction
 from clearing.documents.names import strip_blanks
 from freqclear.files.cells import UNCALCULATED, Cell, CellGrid, Quantity, Row, check_table_size

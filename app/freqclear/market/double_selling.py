@@ -12,11 +12,12 @@ from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import sqlalchemy as sa
 
+from clearing.caching import cached_property
 from clearing.documents.base_offer import CapacityUnit
 from clearing.documents.offers import Offer, OfferProblem
 from clearing.documents.result import Award

@@ -10,11 +10,12 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from datetime import datetime
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from itertools import chain
 
 import sqlalchemy as sa
 
+from clearing.caching import cached_property
 from clearing.documents.names import name_key
 from clearing.documents.offers import (
     PROVIDER_NAME_FIELDS,

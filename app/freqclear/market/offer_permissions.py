@@ -9,12 +9,12 @@ So a provider cannot tighten a unit's limits once the unit has started.
 from bisect import bisect_left, insort
 from collections.abc import Iterable, Iterator
 from datetime import timedelta
-from functools import cached_property
 from math import inf
 from typing import NamedTuple
 
 import sqlalchemy as sa
 
+from clearing.caching import cached_property
 from clearing.documents.base_offer import FieldProblems
 from clearing.documents.energy_offers import GeneratorOffer, InitialUnit
 from clearing.documents.offers import Offer

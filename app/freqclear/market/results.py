@@ -9,7 +9,6 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 from hashlib import sha256
 from operator import itemgetter
 from typing import Any, Literal, TypeVar, get_args
@@ -19,6 +18,7 @@ from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 from pydantic_core import from_json, to_json
 
 from clearing import Result
+from clearing.caching import cached_property
 from clearing.documents.fields import Document
 from clearing.documents.periods import Period
 from clearing.documents.products import ResponseTimes

@@ -1,10 +1,10 @@
 """The losses to secure in one direction, and the response that counts against each."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from clearing.caching import cached_property
 from clearing.documents.products import Direction, Good, Product, product_definition
 from clearing.model.arrays import (
     NONE,

@@ -16,11 +16,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from clearing.caching import cached_method
 from clearing.constraints.frequency.contingencies import Contingencies, LimitVariables
 from clearing.documents.products import ENERGY, INERTIA, Good
 from clearing.documents.result import ResponseValue, RisePrices, StepPrice, round_price
 from clearing.model.arrays import NONE, Floats, sum_by
-from clearing.model.caching import cached_method
 from clearing.model.constraint import Valuation
 from clearing.model.program import Solution
 

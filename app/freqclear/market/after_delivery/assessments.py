@@ -10,11 +10,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from functools import cached_property
 from itertools import chain, pairwise
 
 import sqlalchemy as sa
 
+from clearing.caching import cached_property
 from clearing.delivery.band_chart import DeliveryBand, delivery_band
 from clearing.delivery.deductions import (
     Assessment,

@@ -9,13 +9,13 @@ import json
 import threading
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from hashlib import sha256
 from typing import NamedTuple
 
 import sqlalchemy as sa
 from pydantic import TypeAdapter
 
+from clearing.caching import cached_property
 from clearing.delivery.outages import standing_volumes
 from clearing.delivery.readings import FrequencyRecord, MeterReadings
 from clearing.delivery.scoring import Score, score_meter
