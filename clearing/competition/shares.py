@@ -94,7 +94,7 @@ def _count_largest(amount: Floats, group: Indices, choice: Indices) -> Floats:
     by_choice = group_sum(group_ids(group, choice, where=group != NONE), amount)
     largest, whole = take_or(max_by(group, by_choice), group), group_sum(group, amount)
     is_scaled = (group != NONE) & (whole > 0)
-    return np.divide(amount * largest, whole, out=amount.copy(), where=is_scaled)
+    return np.asarray(np.divide(amount * largest, whole, out=amount.copy(), where=is_scaled))
 
 
 def _plant(subproblem: Subproblem) -> Iterator[tuple[SharedGood, str, float]]:

@@ -132,7 +132,7 @@ Changes = Annotated[
 class AuctionDetail(Terms, AuctionSummary):
     """An auction with its terms. It never shows offers."""
 
-    shortfall_exposure: ShortfallExposure
+    shortfall_exposure: ShortfallExposure | None = None
     """What the shortfall prices could pay, if offers fell short in every period."""
     notices: Notices
     changes: Changes

@@ -249,7 +249,7 @@ class ScheduleSummary(Timing):
 class ScheduleDetail(ScheduleSummary):
     template: Template
     """The terms of every day. It may hold buyers' steps, so providers never see it."""
-    shortfall_exposure: ShortfallExposure
+    shortfall_exposure: ShortfallExposure | None = None
     """What the shortfall prices could pay on one ordinary day."""
     notices: Notices
 
