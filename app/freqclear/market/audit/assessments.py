@@ -16,6 +16,7 @@ from freqclear.market.after_delivery.readings import (
     with_meter,
 )
 from freqclear.market.after_delivery.scores import hash_scores
+from freqclear.market.audit.replay import documents_of
 
 AUDITED_TABLES = schema.recordings, schema.meters, schema.scores, schema.assessment_corrections
 """Their rows belong to the chain of their auction and their provider."""
@@ -30,7 +31,7 @@ def check_assessment(
 
     scored = {
         inputs: digest
-        for each in _documents(events, "delivery_scored")
+        for each in documents_of(events, "delivery_scored")
         for inputs, digest in each["scores"].items()
     }
     rows = connection.execute(schema.scores.select().filter_by(**key))
@@ -41,7 +42,7 @@ def check_assessment(
     stored = connection.scalars(
         sa.select(table.c.document).filter_by(**key).order_by(table.c.number)
     )
-    if list(map(json.loads, stored)) != _documents(events, "assessment_corrected"):
+    if list(map(json.loads, stored)) != documents_of(events, "assessment_corrected"):
         yield "a correction of its assessment has been changed, added or removed"
 
     closed_at = next((each.at for each in events if each.action == "assessment_closed"), None)
@@ -78,7 +79,3 @@ def _check_recordings(
                 yield f"{what}: recording {row.sha256} has been changed"
     for digest in kept:
         yield f"{what}: recording {digest} is missing"
-
-
-def _documents(events: Sequence[Any], action: str) -> list[Any]:
-    return [json.loads(each.document) for each in events if each.action == action]
