@@ -18,7 +18,7 @@ from freqclear.files.errors import MAX_FILE_BYTES
 from freqclear.market import audit
 from freqclear.market.after_delivery import uploads as reading_uploads
 from freqclear.market.after_delivery.assessments import Assessor
-from freqclear.market.after_delivery.delivery_record import delivery_record
+from freqclear.market.after_delivery.share_suggestions import delivery_record
 from freqclear.market.results import ResultView
 from tests.harness.clients import ok, refused
 from tests.harness.forms import form_at

@@ -5,8 +5,7 @@ from datetime import timedelta
 import pytest
 
 import freqclear
-from freqclear.market.after_delivery.delivery_record import AssessedAward
-from freqclear.market.after_delivery.share_suggestions import suggest_from_record
+from freqclear.market.after_delivery.share_suggestions import AssessedAward, suggest_from_record
 from freqclear.market.providers import Provider
 from tests.harness.clients import ok, refused
 from tests.harness.forms import form_at

@@ -13,7 +13,6 @@ from freqclear.client.errors import (
     UnauthenticatedError,
     UnavailableError,
 )
-from freqclear.client.market_power import PowerMethods
 from freqclear.client.operating import AuctionMethods, ClearingMethods
 from freqclear.client.outages import OutageMethods
 from freqclear.client.registration import RegistrationMethods
@@ -49,7 +48,6 @@ class Client(
     ReportingMethods,
     OutageMethods,
     AssessmentMethods,
-    PowerMethods,
     ScheduleMethods,
     RegistrationMethods,
 ):

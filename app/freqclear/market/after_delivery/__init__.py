@@ -2,5 +2,5 @@
 
     uploads -> readings -> scores -> assessments -> closing -> corrections
 
-Closed assessments make up a provider's `delivery_record`, from which `share_suggestions` come.
+Closed assessments make up a provider's record, from which `share_suggestions` come.
 """

@@ -1,6 +1,6 @@
-"""The `counted_share` that a provider's record of delivery suggests.
+"""A provider's record of delivery, and the `counted_share` that it suggests.
 
-It is the mean of the provider's factors in closed assessments, weighted by the MWh that stood. So
+The share is the mean of its factors in closed assessments, weighted by the MWh that stood. So
 many small awards cannot hide a large one that failed, and readings that were never sent count as no
 delivery. The lower of that mean and the latest days' is taken, so a fall shows at once.
 """
@@ -9,20 +9,40 @@ import datetime as dt
 from collections import defaultdict
 from collections.abc import Sequence
 from math import floor
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
+from clearing.delivery.pay import award_hours
 from clearing.documents.fields import Document
 from clearing.report.labels import format_number
-from freqclear.access.callers import Caller
+from freqclear.access.callers import OPERATOR, Caller
 from freqclear.db.schema import auctions, clearings, closed_assessments, result_rows
-from freqclear.market.after_delivery.delivery_record import AssessedAward, delivery_record
+from freqclear.market.after_delivery.assessments import Assessor
 from freqclear.market.auctions import PUBLISHED
 from freqclear.market.providers import Provider, find_provider
+from freqclear.market.results import ResultView
+from freqclear.market.time_spans import has_period_after
 
 RECORD_DAYS, RECENT_DAYS = 90, 7
 # A rise must rest on as many MWh as this many hours at the provider's whole cap.
 _HOURS_AT_CAP_TO_RISE = 24
+
+
+class AssessedAward(NamedTuple):
+    """One award of a product that is assessed."""
+
+    auction: str
+    period: str
+    start: dt.datetime
+    offer: str
+    product: str | None
+    awarded_mwh: float
+    """Its MW as cleared, times its hours."""
+    standing_mwh: float
+    """The same, after outages."""
+    factor: float
+    """It is 1 where nothing stood."""
 
 
 class AssessedAuction(Document):
@@ -79,6 +99,40 @@ def _read_latest_record(connection: sa.Connection, provider: str) -> list[Assess
     return delivery_record(connection, provider, since=since)
 
 
+def delivery_record(
+    connection: sa.Connection, provider: str, *, since: dt.datetime | None = None
+) -> list[AssessedAward]:
+    """The provider's awards in closed assessments, in time order, from the time `since`.
+
+    Those that could not be judged, for lack of the operator's record, are left out.
+    """
+    query = sa.select(closed_assessments.c.auction)
+    if since is not None:
+        query = query.where(
+            has_period_after(closed_assessments.c.auction, since - dt.timedelta.resolution)
+        )
+    record = []
+    for auction_id in connection.scalars(query).all():
+        result = ResultView.published(connection, OPERATOR, auction_id)
+        for earnings in Assessor(result, provider).earnings():
+            record += [
+                AssessedAward(
+                    auction=auction_id,
+                    period=award.period,
+                    start=result.periods[award.period].start,
+                    offer=award.offer,
+                    product=award.product,
+                    awarded_mwh=award.volume * award_hours(award),
+                    standing_mwh=standing * award_hours(award),
+                    factor=factor,
+                )
+                for award, standing, factor, assessment in earnings.delivered
+                if assessment != "not assessed"
+            ]
+    record.sort(key=lambda each: each.start.timestamp())
+    return [each for each in record if since is None or each.start >= since]
+
+
 def suggest_from_record(provider: Provider, record: Sequence[AssessedAward]) -> ShareSuggestion:
     """Make the suggestion from a provider's assessed awards, which are in time order."""
     by_auction = defaultdict(list)
@@ -94,23 +148,23 @@ def suggest_from_record(provider: Provider, record: Sequence[AssessedAward]) -> 
             AssessedAuction(
                 auction=auction_id,
                 start=awards[0].start,
-                held_mwh=_held_mwh(awards),
+                held_mwh=_standing_mwh(awards),
                 withdrawn_mwh=sum(each.awarded_mwh - each.standing_mwh for each in awards),
-                factor=_mean_factor(awards) if _held_mwh(awards) else None,
+                factor=_mean_factor(awards) if _standing_mwh(awards) else None,
             )
             for auction_id, awards in reversed(by_auction.items())
         ],
     )
 
 
-def _choose_share(provider: Provider, held: list[AssessedAward]) -> tuple[float | None, str]:
-    if not held:
+def _choose_share(provider: Provider, stood: list[AssessedAward]) -> tuple[float | None, str]:
+    if not stood:
         return None, "No closed assessment has judged its delivery yet."
-    days = sorted({_day_of(each) for each in held})
-    overall = _mean_factor(held)
-    recent = _mean_factor([each for each in held if _day_of(each) in days[-RECENT_DAYS:]])
+    days = sorted({each.start.date() for each in stood})
+    overall, mwh = _mean_factor(stood), _standing_mwh(stood)
+    recent = _mean_factor([each for each in stood if each.start.date() in days[-RECENT_DAYS:]])
     explanation = (
-        f"It held {format_number(_held_mwh(held))} MWh on {len(days)} day{'s' * (len(days) > 1)}, "
+        f"It held {format_number(mwh)} MWh on {len(days)} day{'s' * (len(days) > 1)}, "
         f"with a mean factor of {overall:.3f}."
     )
     if recent < overall:
@@ -118,7 +172,7 @@ def _choose_share(provider: Provider, held: list[AssessedAward]) -> tuple[float 
     share = floor(round(min(overall, recent) * 100, 6)) / 100
     limits = provider.qualification
     needed_mwh = (limits.max_mw or 0) * _HOURS_AT_CAP_TO_RISE
-    if share > limits.counted_share and (len(days) < RECENT_DAYS or _held_mwh(held) < needed_mwh):
+    if share > limits.counted_share and (len(days) < RECENT_DAYS or mwh < needed_mwh):
         needs = f"{RECENT_DAYS} days" + (
             f" and {format_number(needed_mwh)} MWh" if needed_mwh else ""
         )
@@ -126,13 +180,9 @@ def _choose_share(provider: Provider, held: list[AssessedAward]) -> tuple[float 
     return share, explanation
 
 
-def _day_of(award: AssessedAward) -> dt.date:
-    return award.start.date()
-
-
-def _held_mwh(awards: Sequence[AssessedAward]) -> float:
+def _standing_mwh(awards: Sequence[AssessedAward]) -> float:
     return sum(each.standing_mwh for each in awards)
 
 
 def _mean_factor(awards: Sequence[AssessedAward]) -> float:
-    return sum(each.standing_mwh * each.factor for each in awards) / _held_mwh(awards)
+    return sum(each.standing_mwh * each.factor for each in awards) / _standing_mwh(awards)
