@@ -11,9 +11,9 @@ from fastapi import Response
 from freqclear.db.group_commit import GroupCommit
 from freqclear.market import receipts
 from freqclear.market.auctions import lock_auction_shared
+from freqclear.market.book_changes import BookChange, store_book_changes
 from freqclear.market.gate import require_on_time
 from freqclear.market.history import ChainHead, ConcurrentChangeError
-from freqclear.market.offer_checks import BookChange, store_book_changes
 from freqclear.market.order_book import OrderBook
 from freqclear.market.receipts import Receipt
 from freqclear.market.schedules import Schedule

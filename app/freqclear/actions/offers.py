@@ -26,17 +26,12 @@ from freqclear.files.offers import offers_table
 from freqclear.market import offer_input, receipts, terms
 from freqclear.market.auction_documents import LastChange, NewAuction
 from freqclear.market.auctions import Auction, find_auction
+from freqclear.market.book_changes import BookChange, changed_meanwhile
 from freqclear.market.changes import Overwrite, read_last_changes
 from freqclear.market.downloads import auction_name_parts
 from freqclear.market.gate import require_on_time
 from freqclear.market.history import ConcurrentChangeError, record_late_attempt
-from freqclear.market.offer_checks import (
-    Amendment,
-    BookChange,
-    Precondition,
-    changed_meanwhile,
-    check_amendment,
-)
+from freqclear.market.offer_checks import Amendment, Precondition, check_amendment
 from freqclear.market.offer_input import SubmittedOffer
 from freqclear.market.offer_warnings import warn_of_possible_duplicates
 from freqclear.market.order_book import OFFER, BookOwner, OrderBook, terms_of

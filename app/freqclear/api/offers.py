@@ -20,7 +20,8 @@ from freqclear.files.errors import Notices
 from freqclear.files.export import Format, template_table
 from freqclear.market import offer_input, receipts
 from freqclear.market.auction_documents import Changes
-from freqclear.market.offer_checks import BookChange, Precondition
+from freqclear.market.book_changes import BookChange
+from freqclear.market.offer_checks import Precondition
 from freqclear.market.offer_input import SubmittedOffer
 from freqclear.market.offer_warnings import warn_of_ineffective_change
 from freqclear.market.open_book import readable_offers

@@ -12,7 +12,7 @@ from freqclear.actions.offers import Submission
 from freqclear.api.offers import Offers, Whose, add_to_book, list_book, replace_book
 from freqclear.db.paging import Page
 from freqclear.market import schedule_changes, schedules, standing_offers
-from freqclear.market.offer_checks import BookChange
+from freqclear.market.book_changes import BookChange
 from freqclear.market.order_book import OrderBook
 from freqclear.market.schedule_documents import (
     NewSchedule,

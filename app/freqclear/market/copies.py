@@ -23,6 +23,7 @@ from freqclear.files.errors import Notify, abbreviate_list
 from freqclear.files.json_documents import validate, validating
 from freqclear.market.auction_documents import Copy
 from freqclear.market.auctions import Auction, find_auction, find_schedule_day, lock_twins
+from freqclear.market.book_changes import changed_meanwhile
 from freqclear.market.clearings.records import Failure
 from freqclear.market.delivery_days import (
     DayShift,
@@ -34,7 +35,6 @@ from freqclear.market.delivery_days import (
 )
 from freqclear.market.exclusions import market_json
 from freqclear.market.history import OFFER_ACTIONS, ConcurrentChangeError
-from freqclear.market.offer_checks import changed_meanwhile
 from freqclear.market.open_book import require_may_carry
 from freqclear.market.order_book import OrderBook
 from freqclear.market.overlaps import find_twins

@@ -12,8 +12,8 @@ from freqclear.access.callers import Caller
 from freqclear.files.errors import abbreviate_list
 from freqclear.files.offer_ids import has_generated_id, product_of
 from freqclear.market.auctions import parse_terms, without_steps
+from freqclear.market.book_changes import BookChange
 from freqclear.market.counted_shares import CountedShares
-from freqclear.market.offer_checks import BookChange
 from freqclear.market.offer_input import SubmittedOffer, pick_unnamed_offers
 from freqclear.market.order_book import BookOwner, terms_of
 from freqclear.market.schedules import Schedule

@@ -25,14 +25,10 @@ from freqclear.files.errors import FileProblem, abbreviate_list
 from freqclear.logs import log
 from freqclear.market.alerts import RECENT, find_opening_failure
 from freqclear.market.auctions import Auction, find_auction
+from freqclear.market.book_changes import BookChange
 from freqclear.market.delivery_days import Json, rename_periods
 from freqclear.market.history import ConcurrentChangeError, record_event
-from freqclear.market.offer_checks import (
-    Amendment,
-    BookChange,
-    check_amendment,
-    find_orphan_problems,
-)
+from freqclear.market.offer_checks import Amendment, check_amendment, find_orphan_problems
 from freqclear.market.offer_input import (
     SubmittedOffer,
     collect_faults,

@@ -44,8 +44,8 @@ from freqclear.files.options import ReadOptions
 from freqclear.files.periods import PeriodIndex
 from freqclear.files.sheets import read_sheet
 from freqclear.market import exclusions, offer_input, receipts, standing_offers
+from freqclear.market.book_changes import BookChange
 from freqclear.market.counted_shares import read_counted_share
-from freqclear.market.offer_checks import BookChange
 from freqclear.market.offer_warnings import warn_of_ineffective_change, warn_of_ineffective_offers
 from freqclear.market.open_book import readable_offers
 from freqclear.market.order_book import BookOwner, OrderBook, parse_offers, terms_of
