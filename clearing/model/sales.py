@@ -45,8 +45,8 @@ class Sales:
     has_commitment: Mask  # whether it is the output of generating units that can be off
     product: Objects  # as its offer names it, or None
     rating_mw: Floats  # for energy, the most that one unit gives
-    outage: Indices  # the unit trip that takes one unit's share of it away, or NONE
-    charging_outage: Indices  # the same for a trip that is a loss of demand
+    trip: Indices  # the unit trip that takes one unit's share of it away, or NONE
+    charging_trip: Indices  # the same for a trip that is a loss of demand
     held_mw: Mapping[tuple[int, Good], float] = field(default_factory=dict)
     """What is held already, by period and good. It is in the totals, but is nobody's sale."""
 
@@ -75,8 +75,8 @@ class Sales:
             has_commitment=_concatenate([part.has_commitment for part in parts], bool),
             product=_concatenate([part.product for part in parts], object),
             rating_mw=_concatenate([part.rating_mw for part in parts], float),
-            outage=_concatenate_groups([part.outage for part in parts]),
-            charging_outage=_concatenate_groups([part.charging_outage for part in parts]),
+            trip=_concatenate_groups([part.trip for part in parts]),
+            charging_trip=_concatenate_groups([part.charging_trip for part in parts]),
         )
 
     def with_requirement_goods(self, catalogue: Catalogue) -> Self:
@@ -105,7 +105,7 @@ class Sales:
     @cached_property
     def can_trip(self) -> Mask:
         """Whether the trip of each sale's unit is secured, in either direction."""
-        return np.asarray((self.outage != NONE) | (self.charging_outage != NONE))
+        return np.asarray((self.trip != NONE) | (self.charging_trip != NONE))
 
     @cached_property
     def row(self) -> Indices:

@@ -123,8 +123,8 @@ class Lots:
             has_commitment=zeros > 0,
             product=self._product_name[self.offer],
             rating_mw=zeros,
-            outage=np.full(len(self), NONE),
-            charging_outage=np.full(len(self), NONE),
+            trip=np.full(len(self), NONE),
+            charging_trip=np.full(len(self), NONE),
         )
 
     def any_in_decision(self, holds: Mask) -> Mask:

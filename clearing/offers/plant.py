@@ -252,8 +252,8 @@ class Plant(Supplier[Dispatch], Generic[EnergyOfferT]):
             has_commitment=self.per_sale(ratings.has_commitment, False, False),
             product=self.per_sale(no_name, names, no_name),
             rating_mw=self.per_sale(ratings.max_mw, 0.0, 0.0),
-            outage=group_ids(every_slot, where=self.is_credible_loss)[slot],
-            charging_outage=group_ids(every_slot, where=self._is_credible_demand_loss)[slot],
+            trip=group_ids(every_slot, where=self.is_credible_loss)[slot],
+            charging_trip=group_ids(every_slot, where=self._is_credible_demand_loss)[slot],
         )
 
     # Trips

@@ -128,7 +128,7 @@ def check_energy_prices(
     is_energy = sales.is_kind("energy")
     if not is_energy.any():
         return
-    is_loss = np.where(sold.trip_price > 0, sales.outage, sales.charging_outage) != NONE
+    is_loss = np.where(sold.trip_price > 0, sales.trip, sales.charging_trip) != NONE
     is_false_trip = (sold.trip_price != 0) & ~is_loss
     yield from sold.problems_where(is_false_trip, "its trip has a price, but is no loss")
 

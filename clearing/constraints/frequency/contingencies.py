@@ -64,25 +64,25 @@ class Contingencies:
             if mw > 0
         ]
 
-        self.sale_outage: Indices = sales.outage if direction == "up" else sales.charging_outage
+        self.sale_trip: Indices = sales.trip if direction == "up" else sales.charging_trip
         self.output_sign = 1 if direction == "up" else -1
         """Turns a unit's output into its loss. A store that charges has a negative output."""
-        of_trips = sales.period[first_indices(self.sale_outage)]
-        has_trip = mask_of(len(horizon), of_trips)
+        trip_period = sales.period[first_indices(self.sale_trip)]
+        has_trip = mask_of(len(horizon), trip_period)
         of_named = np.flatnonzero((self._largest_named_mw > 0) | ~has_trip)
-        order = np.argsort(np.append(of_named, of_trips), kind="stable")
-        self.period: Indices = np.append(of_named, of_trips)[order]
-        self.outage: Indices = np.maximum(order - len(of_named), NONE)
-        """The outage of each contingency, or `NONE` for that of the named losses."""
-        of_outage = np.argsort(order)[len(of_named) :]
-        self.of_sale: Indices = take_or(of_outage, self.sale_outage, NONE)
+        order = np.argsort(np.append(of_named, trip_period), kind="stable")
+        self.period: Indices = np.append(of_named, trip_period)[order]
+        self.trip: Indices = np.maximum(order - len(of_named), NONE)
+        """The trip of each contingency, or `NONE` for that of the named losses."""
+        of_trip = np.argsort(order)[len(of_named) :]
+        self.of_sale: Indices = take_or(of_trip, self.sale_trip, NONE)
         """The contingency in which each sale is lost."""
 
         # The program has a row for each loss: the named ones, and then the trips.
         first_in_period = np.searchsorted(self.period, [loss.period for loss in self.named])
-        self.of_loss: Indices = np.append(first_in_period, of_outage)
+        self.of_loss: Indices = np.append(first_in_period, of_trip)
         """The contingency of each loss."""
-        self.stated_mw: Floats = np.pad([loss.mw for loss in self.named], (0, len(of_outage)))
+        self.stated_mw: Floats = np.pad([loss.mw for loss in self.named], (0, len(of_trip)))
         """The size of each loss before reductions. It is 0 for a trip, which the clearing sizes."""
 
         self._timed_products = horizon.terms.timed_products
@@ -135,7 +135,7 @@ class Contingencies:
 
     def largest_loss_mw(self) -> Floats:
         """Return the most that any loss can be, in each period."""
-        credible_mw = self.sales.rating_mw * (self.sale_outage != NONE)
+        credible_mw = self.sales.rating_mw * (self.sale_trip != NONE)
         trip_mw = max_by(self.sales.period, credible_mw, len(self.horizon))
         return np.maximum(self._largest_named_mw, trip_mw)
 

@@ -67,20 +67,20 @@ def awarded_contingencies(
     is_won = np.where(sales.is_kind("energy"), contingencies.output_sign, 1) * awards.volume > 0
     counts = is_won & ~is_untimed & (sales.period < len(forecasts))
     for sale in np.flatnonzero(counts).tolist():
-        good, outage = goods[sales.good[sale]], int(contingencies.sale_outage[sale])
+        good, trip = goods[sales.good[sale]], int(contingencies.sale_trip[sale])
         counted = as_fraction(awards.volume[sale])
         if (share := sales.counted_share[sale]) != 1:  # Multiplying fractions is slow.
             counted *= as_fraction(share)
         if good != ENERGY:
             sold[sales.period[sale]][good] += counted
-        if outage != NONE:  # One unit of a cluster trips.
-            lost[outage][good] += counted / as_fraction(max(awards.on[sale], 1))
+        if trip != NONE:  # One unit of a cluster trips.
+            lost[trip][good] += counted / as_fraction(max(awards.on[sale], 1))
 
     for period, forecast in enumerate(forecasts):
-        outages = contingencies.outage[contingencies.in_period(period)].tolist()
+        trip_indices = contingencies.trip[contingencies.in_period(period)].tolist()
         # Equal trips count once.
         trips = dict.fromkeys(
-            None if each == NONE else tuple(lost[each].items()) for each in outages
+            None if each == NONE else tuple(lost[each].items()) for each in trip_indices
         )
         yield (
             _build_contingency(contingencies, period, forecast, sold[period], trip)
