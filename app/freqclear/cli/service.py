@@ -140,8 +140,8 @@ def open_database(settings: "Settings") -> Iterator["Database"]:
         raise CommandError(f"the database: {error}") from None
     except DBAPIError as error:
         cause = str(error.orig).partition("\n")[0]
-        if DatabaseFailure.of(error) in (DatabaseFailure.DISK_FULL, DatabaseFailure.DISK_FAILED):
-            raise CommandError(f"{DatabaseFailure.of(error).value}: {cause}", exit_code=1) from None
+        if (failure := DatabaseFailure.of(error)).is_of_disk:
+            raise CommandError(f"{failure.value}: {cause}", exit_code=1) from None
         raise CommandError(f"cannot use FREQCLEAR_DATABASE_URL: {cause}", exit_code=1) from None
 
 

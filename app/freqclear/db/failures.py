@@ -26,6 +26,10 @@ class DatabaseFailure(Enum):
     DISK_FAILED = "the database cannot use its disk, which may be full or over a quota"
     READ_ONLY = "the database is read-only"
 
+    @property
+    def is_of_disk(self) -> bool:
+        return self in (DatabaseFailure.DISK_FULL, DatabaseFailure.DISK_FAILED)
+
     @classmethod
     def of(cls, error: BaseException) -> "DatabaseFailure":
         """Classify such an error. Unlike the error's own text, this never quotes an offer."""
@@ -58,17 +62,17 @@ _SQLITE_CODES = {
 
 def is_busy(error: BaseException) -> bool:
     """Whether the error is only a wait for a lock that timed out, in a healthy database."""
-    return (
-        isinstance(error, DATABASE_FAILURES) and DatabaseFailure.of(error) is DatabaseFailure.LOCKED
-    )
+    is_failure = isinstance(error, DATABASE_FAILURES)
+    return is_failure and DatabaseFailure.of(error) is DatabaseFailure.LOCKED
 
 
 def relabel_full_disk(error: BaseException, file: Path) -> None:
     """Mark SQLite's I/O error as a full disk if it is one, as when its log's index cannot grow."""
     if not isinstance(error, sqlite3.OperationalError) or not file.parent.is_dir():
         return
-    is_of_disk = (
-        _SQLITE_CODES.get(error.sqlite_errorcode & _PRIMARY_CODE) is DatabaseFailure.DISK_FAILED
-    )
-    if is_of_disk and shutil.disk_usage(file.parent).free < _NO_ROOM_BYTES:
+    failure = _SQLITE_CODES.get(error.sqlite_errorcode & _PRIMARY_CODE)
+    if (
+        failure is DatabaseFailure.DISK_FAILED
+        and shutil.disk_usage(file.parent).free < _NO_ROOM_BYTES
+    ):
         error.sqlite_errorcode, error.args = sqlite3.SQLITE_FULL, ("database or disk is full",)

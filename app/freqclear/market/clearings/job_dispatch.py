@@ -78,9 +78,7 @@ class Dispatcher:
 
     def start(self) -> None:
         """Call this before any request, so that a new clearing is not taken for a restored one."""
-        with suppress(
-            OSError, *DATABASE_FAILURES
-        ):  # The next poll tries again, and reports the failure.
+        with suppress(OSError, *DATABASE_FAILURES):  # The next poll tries again, and reports it.
             self.restores.check()
         self._thread.start()
 
@@ -107,11 +105,8 @@ class Dispatcher:
                 was_failing = False
             except Exception as error:  # The database or the broker is down, and will be back.
                 if not was_failing:
-                    cause = (
-                        DatabaseFailure.of(error).value
-                        if isinstance(error, DATABASE_FAILURES)
-                        else None
-                    )
+                    is_of_database = isinstance(error, DATABASE_FAILURES)
+                    cause = DatabaseFailure.of(error).value if is_of_database else None
                     log.exception("cannot dispatch clearings", cause=cause)
                 was_failing = True
             self._woken.wait(_POLL_S)

@@ -147,36 +147,33 @@ def solve_and_publish(database: Database, claim: Claim, on_progress: ProgressLis
             with database.writing() as connection:
                 claim.publish(connection, stored)
         except DATABASE_FAILURES as error:
-            if (outage := DatabaseFailure.of(error)) not in (
-                DatabaseFailure.DISK_FULL,
-                DatabaseFailure.DISK_FAILED,
-            ):
+            if not (cause := DatabaseFailure.of(error)).is_of_disk:
                 raise
             # If even the failure does not fit, the result is retried until there is room.
-            fail(f"{Failure.NOT_STORED}: {outage.value}")
+            fail(f"{Failure.NOT_STORED}: {cause.value}")
 
     try:
-        market_json = _retry_through_outages(read_input)
+        market_json = _retry_through_failures(read_input)
         with database.without_threads():
             result = clear_and_verify(market_json, on_progress)
     except ClearingError as error:
         if is_out_of_memory(error):
             raise
-        _retry_through_outages(partial(fail, str(error)))
+        _retry_through_failures(partial(fail, str(error)))
     else:
-        _retry_through_outages(partial(publish, result))
+        _retry_through_failures(partial(publish, result))
 
 
-def _retry_through_outages(step: Callable[[], T]) -> T:
+def _retry_through_failures(step: Callable[[], T]) -> T:
     """Wait out an outage rather than lose the work. The supervisor's deadline bounds the wait."""
     reported = None
     while True:
         try:
             return step()
         except DATABASE_FAILURES as error:
-            if reported is not (outage := DatabaseFailure.of(error)):
-                log.error("solver waits", cause=outage.value)
-            reported = outage
+            if reported is not (cause := DatabaseFailure.of(error)):
+                log.error("solver waits", cause=cause.value)
+            reported = cause
         time.sleep(_RETRY_S)
 
 
