@@ -1,6 +1,5 @@
 """Routes for the time between the award and delivery: outages, cover and top-ups."""
 
-from itertools import dropwhile
 from typing import Annotated
 
 import sqlalchemy as sa
@@ -9,7 +8,7 @@ from fastapi import APIRouter, Query, Response
 from clearing.delivery.cover import PeriodCover
 from clearing.documents.fields import Name
 from freqclear.actions.outages import update_open_top_ups
-from freqclear.db.paging import Page, cursor_key, page_of
+from freqclear.db.paging import page_by_position
 from freqclear.errors import RequestError
 from freqclear.market import auctions
 from freqclear.market.auction_documents import AuctionDetail
@@ -79,10 +78,7 @@ def list_cover(call: Operator, auction: Name, wanted: Paging) -> Response:
     """Whether each period is still secure, from the awards less outages, plus top-ups."""
     with call.reading() as connection:
         rows = read_cover(connection, auctions.find_auction(connection, auction))
-    (seen,) = cursor_key(wanted, int) or (0,)
-    remaining = dropwhile(lambda each: each[0] <= seen, enumerate(rows, start=1))
-    page = page_of(remaining, wanted, lambda each: each[:1])
-    return page_reply(call.request, Page([row for _, row in page.items], page.next_cursor))
+    return page_reply(call.request, page_by_position(rows, wanted))
 
 
 @outage_routes.post(

@@ -30,7 +30,7 @@ from freqclear.access.callers import ANONYMOUS
 from freqclear.access.throttling import with_checkpoints
 from freqclear.db.database import Database
 from freqclear.db.failures import DATABASE_FAILURES
-from freqclear.db.paging import Page, PageRequest
+from freqclear.db.paging import Page, PageRequest, page_by_position
 from freqclear.db.schema import auctions
 from freqclear.market import charges, downloads, statements, time_spans
 from freqclear.market.charges import AuctionCharge
@@ -287,7 +287,7 @@ def list_charges(
     with source.read(call) as result:
         if form != "json":
             return download(downloads.charges_download(result, period), form)
-        page = charges.list_charges(result, wanted, period)
+        page = page_by_position(charges.read_charges(result, period), wanted)
     return page_reply(call.request, page, clearing=result.clearing_id)
 
 

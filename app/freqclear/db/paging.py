@@ -59,6 +59,14 @@ def page_of(
     return Page(items[:-1], _encode_cursor(list(key(items[-2]))))
 
 
+def page_by_position(items: Iterable[T], wanted: PageRequest) -> Page[T]:
+    """Make a page of a list that is worked out again for each request, in the same order."""
+    (last_seen,) = cursor_key(wanted, int) or (-1,)
+    remaining = (each for each in enumerate(items) if each[0] > last_seen)
+    page = page_of(remaining, wanted, lambda each: each[:1])
+    return Page([item for _, item in page.items], page.next_cursor)
+
+
 def page_by_count(connection: sa.Connection, ordered: Any, wanted: PageRequest) -> Page[Any]:
     """Fetch a page by offset, for an append-only list whose key would reveal others' rows."""
     (seen,) = _decode_cursor(wanted.cursor, [int]) if wanted.cursor else (0,)

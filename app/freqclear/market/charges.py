@@ -83,13 +83,6 @@ def find_span_results(
     return [(each, ids) for each, ids in found if currency in (None, each.auction.terms.currency)]
 
 
-def list_charges(result: ResultView, wanted: PageRequest, period: str | None) -> Page[Charge]:
-    (last_seen,) = cursor_key(wanted, int) or (-1,)
-    numbered = (each for each in enumerate(read_charges(result, period)) if each[0] > last_seen)
-    page = page_of(numbered, wanted, lambda each: each[:1])
-    return Page([charge for _, charge in page.items], page.next_cursor)
-
-
 def list_span_charges(
     connection: sa.Connection, caller: Caller, span: Span, wanted: PageRequest, currency: str | None
 ) -> Page[AuctionCharge]:
