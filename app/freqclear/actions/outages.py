@@ -18,7 +18,8 @@ def update_open_top_ups(call: Call, auction_id: str) -> None:
     database = call.service.database
     with suppress(*DATABASE_FAILURES):
         with database.reading() as connection:
-            open_ids = top_ups.list_open_top_ups(connection, auction_id)
+            first_id = auctions.find_auction(connection, auction_id).first_id
+            open_ids = auctions.list_with_top_ups(connection, first_id, "open")
         for id in open_ids:
             with suppress(FileError), database.writing() as connection:
                 if (top_up := auctions.lock_auction(connection, id)).state == "open":

@@ -78,14 +78,16 @@ def count_uncovered_periods(connection: sa.Connection) -> int:
     """How many periods that are not over lack cover, whether since an outage or as cleared."""
     is_short = sa.select(clearings.c.id).filter_by(auction=auctions.c.id, **PUBLISHED)
     is_short = is_short.where(result_summaries.IS_SHORT)
-    found = _list_sources(connection, (_HAS_CHANGED | is_short.exists()) & _ends_after(now()))
+    found = _list_first_auctions(
+        connection, (_HAS_CHANGED | is_short.exists()) & _ends_after(now())
+    )
     rows = (row for auction in found for row in read_cover(connection, auction))
     return sum(row.uncovered and row.end > now() for row in rows)
 
 
 def list_lost_cover(connection: sa.Connection, auction: Auction) -> list[Alert]:
     """The `uncovered` alert of a cleared auction, or of the one that it tops up."""
-    return _alerts_for_lost_cover(connection, auctions.c.id == (auction.top_up_of or auction.id))
+    return _alerts_for_lost_cover(connection, auctions.c.id == auction.first_id)
 
 
 def _alerts_for_lost_cover(connection: sa.Connection, among: _Condition) -> list[Alert]:
@@ -94,7 +96,7 @@ def _alerts_for_lost_cover(connection: sa.Connection, among: _Condition) -> list
     is_recent = _ends_after(since) | (auctions.c.gate_closure > since)
     return [
         Alert("uncovered", auction.id)
-        for auction in _list_sources(connection, among & is_recent & _HAS_CHANGED)
+        for auction in _list_first_auctions(connection, among & is_recent & _HAS_CHANGED)
         if any(row.uncovered for row in read_cover(connection, auction))
     ]
 
@@ -103,7 +105,7 @@ def _ends_after(time: datetime) -> _Condition:
     return auctions.c.end_us > round(time.timestamp() * 1e6)
 
 
-def _list_sources(connection: sa.Connection, among: _Condition) -> list[Auction]:
+def _list_first_auctions(connection: sa.Connection, among: _Condition) -> list[Auction]:
     """Cleared auctions that are not top-ups."""
     query = auctions.select().filter_by(state="cleared", top_up_of=None).where(among)
     return list(map(Auction.of, connection.execute(query.order_by(auctions.c.start_us))))
@@ -116,12 +118,9 @@ def _is_topped_up(connection: sa.Connection, alert: Alert) -> bool:
     topped_up = ToppedUpAuction.of(connection, find_auction(connection, alert.id))
     if not topped_up.top_ups or any(row.uncovered for row in topped_up.cover()):
         return False
-    causes = result_summaries.find_shortfall_causes(
-        ResultView.published(connection, OPERATOR, alert.id)
-    )
-    return not any(
-        each & {"unserved", "surplus"} for each in causes.values()
-    )  # These are energy's.
+    result = ResultView.published(connection, OPERATOR, alert.id)
+    causes = result_summaries.find_shortfall_causes(result).values()
+    return not any(each & {"unserved", "surplus"} for each in causes)  # No top-up buys energy.
 
 
 def list_unopened_days(

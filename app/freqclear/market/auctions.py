@@ -77,6 +77,11 @@ class Auction:
         return parse_terms(self.terms_json)
 
     @property
+    def first_id(self) -> str:
+        """The id of the auction that it tops up, or else its own."""
+        return self.top_up_of or self.id
+
+    @property
     def has_public_book(self) -> bool:
         """Whether anyone may read its offers and awards by now."""
         return self.publish_book and self.state == "cleared"
@@ -238,6 +243,13 @@ def list_auctions(
         query = query.filter_by(schedule=schedule)
     page = page_by_key(connection, query, [-auctions.c.number], wanted)
     return Page(list(map(Auction.of, page.items)), page.next_cursor)
+
+
+def list_with_top_ups(connection: sa.Connection, auction_id: str, state: AuctionState) -> list[str]:
+    """The ids of an auction and of its top-ups, as far as they are in this state."""
+    row = auctions.c
+    query = sa.select(row.id).where((row.id == auction_id) | (row.top_up_of == auction_id))
+    return list(connection.scalars(query.filter_by(state=state)))
 
 
 def list_open_auctions(connection: sa.Connection) -> list[Auction]:

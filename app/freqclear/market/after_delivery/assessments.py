@@ -33,7 +33,6 @@ from freqclear.access.callers import OPERATOR
 from freqclear.db.database import Database
 from freqclear.db.failures import DATABASE_FAILURES
 from freqclear.db.paging import Page, PageRequest, cursor_key, page_of
-from freqclear.db.schema import auctions as auction_rows
 from freqclear.errors import RequestError
 from freqclear.market import auctions
 from freqclear.market.after_delivery.corrections import CorrectionCause, read_corrections
@@ -289,9 +288,7 @@ def refresh_scores(database: Database, auction_id: str, provider: str | None = N
 def _score_related_auctions(
     connection: sa.Connection, auction_id: str, provider: str | None
 ) -> Iterator[tuple[str, NewScores]]:
-    row = auction_rows.c
-    query = sa.select(row.id).where((row.id == auction_id) | (row.top_up_of == auction_id))
-    for each in connection.scalars(query.where(row.state == "cleared")).all():
+    for each in auctions.list_with_top_ups(connection, auction_id, "cleared"):
         assessor = Assessor(ResultView.published(connection, OPERATOR, each), provider)
         assessor.score_all()
         if any(assessor.scorer.new.values()):

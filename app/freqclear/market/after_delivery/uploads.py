@@ -27,6 +27,7 @@ from freqclear.market.after_delivery.readings import (
     Recording,
 )
 from freqclear.market.after_delivery.scores import NewScores, group_by_meter, store_scores
+from freqclear.market.auctions import list_with_top_ups
 from freqclear.market.results import ResultView
 
 MAX_UPLOADS = 1_000
@@ -176,13 +177,11 @@ class Admission:
 
     def _assess_relatives(self) -> Iterator[Assessor]:
         """The first auction and its cleared top-ups, but for this one."""
-        connection, auction, row = self.result.connection, self.result.auction, schema.auctions.c
-        first = auction.top_up_of or auction.id
-        query = sa.select(row.id).where((row.id == first) | (row.top_up_of == first))
-        query = query.where(row.id != auction.id, row.state == "cleared")
-        for each in connection.scalars(query).all():
-            result = ResultView.published(connection, self.caller, each)
-            yield Assessor(result, self.destination.owner)
+        connection, auction = self.result.connection, self.result.auction
+        for each in list_with_top_ups(connection, auction.first_id, "cleared"):
+            if each != auction.id:
+                result = ResultView.published(connection, self.caller, each)
+                yield Assessor(result, self.destination.owner)
 
     def _check_allowance(self) -> None:
         connection = self.result.connection

@@ -55,7 +55,7 @@ class ToppedUpAuction:
     @classmethod
     def of(cls, connection: sa.Connection, auction: Auction) -> Self:
         """Read it, given the first auction or any of its top-ups."""
-        first, row = auction.top_up_of or auction.id, auctions.c
+        first, row = auction.first_id, auctions.c
         is_member = (row.id == first) | (row.top_up_of == first) & (row.state != "cancelled")
         declared = defaultdict(set)
         query = sa.select(outages.c.auction, outages.c.id).join(auctions).where(is_member)

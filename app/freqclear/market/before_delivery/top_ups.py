@@ -14,7 +14,7 @@ from clearing.documents.terms import Terms
 from clearing.documents.upgrade import STORED
 from freqclear.access.callers import SERVICE, Caller
 from freqclear.db.database import now
-from freqclear.db.schema import auctions, clearings
+from freqclear.db.schema import clearings
 from freqclear.errors import RequestError
 from freqclear.files.errors import FileError, Notify, abbreviate_list
 from freqclear.files.json_documents import validate, validating
@@ -64,9 +64,7 @@ def open_top_up(
 ) -> Auction:
     """Open a top-up of a cleared auction. One of a top-up is another of the first auction."""
     named = find_auction(connection, auction_id)
-    topped_up = ToppedUpAuction.of(
-        connection, lock_auction(connection, named.top_up_of or named.id)
-    )
+    topped_up = ToppedUpAuction.of(connection, lock_auction(connection, named.first_id))
     source, latest = topped_up.source, topped_up.latest_terms()
     if any(each.demand_mw is not None for each in wanted.forecasts):
         refuse_demand()
@@ -182,15 +180,6 @@ def net_again(connection: sa.Connection, auction: Auction) -> Auction:
     document["top_up_basis"] = netting
     record_event(connection, SERVICE, "standing_updated", document, auction=auction.id)
     return update_auction(connection, auction, terms=terms.model_dump_json(), top_up_basis=netting)
-
-
-def list_open_top_ups(connection: sa.Connection, auction_id: str) -> list[str]:
-    """The ids of the open top-ups of an auction, or of the one that it tops up."""
-    auction = find_auction(connection, auction_id)
-    query = sa.select(auctions.c.id).filter_by(
-        top_up_of=auction.top_up_of or auction.id, state="open"
-    )
-    return list(connection.scalars(query))
 
 
 def prepare_to_seal(connection: sa.Connection, auction: Auction) -> tuple[Auction, str | None]:
