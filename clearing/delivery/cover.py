@@ -134,12 +134,10 @@ def shortfalls_mw(terms: Terms, periods: Sequence[Period], direction: Direction)
     return [side["shortfall_mw"] if side else 0.0 for side in sides]
 
 
-def tripping_units(
-    period: Period, standing: Standing, direction: Direction
-) -> Iterator[tuple[Unit, bool]]:
-    """Yield each unit whose trip is a loss in this direction, and whether that loss is credible.
+def tripping_units(period: Period, standing: Standing, direction: Direction) -> Iterator[Unit]:
+    """Yield each unit whose trip is a loss in this direction, if the period has any such loss.
 
-    It is if the clearing secured it, or if it is now the largest. A period with no loss has none.
+    A trip that the clearing did not secure becomes credible once it is the largest loss.
     """
     declared_mw = standing.declared_losses_mw if direction == "up" else []
     if not (declared_mw or any(period.losses_met_by(direction).values())):
@@ -148,14 +146,14 @@ def tripping_units(
     secured_mw = as_fraction(max([*named_mw, *declared_mw]))
     for unit in standing.units:
         if (unit.output_mw > 0) == (direction == "up"):
-            yield unit, unit.was_credible or abs(unit.output_mw) > secured_mw
+            yield unit._replace(is_credible=unit.is_credible or abs(unit.output_mw) > secured_mw)
 
 
 def trip_forecasts(period: Period, standing: Standing, direction: Direction) -> list[Period]:
     """Return a forecast for each credible trip: its one loss, and all that survives it."""
     forecasts = {}
-    for unit, is_credible in tripping_units(period, standing, direction):
-        if is_credible and (key := (unit.output_mw, *unit.volumes.items())) not in forecasts:
+    for unit in tripping_units(period, standing, direction):
+        if unit.is_credible and (key := (unit.output_mw, *unit.volumes.items())) not in forecasts:
             left = {x: volume - unit.volumes.get(x, ZERO) for x, volume in standing.volumes.items()}
             loss = {LOSS_FIELDS[direction]: {"trip": float(abs(unit.output_mw))}}
             forecasts[key] = with_volumes(period, left).model_copy(update=loss)

@@ -102,11 +102,12 @@ def apply_scores(
     is_closed: bool = True,
 ) -> Iterator[Delivered]:
     """Yield what became of each of one provider's awards, given what stands of each."""
-    score_of = {key: score for score in scores for key in award_keys(score)}
+    assessed = (each for each in scores if each.status != "not_assessed")
+    score_of = {(offer, each.period): each for each in assessed for offer in each.offers}
     for award, volume in zip(awards, standing, strict=True):
         if not is_assessed(terms, award):
             yield Delivered(award, volume, 1.0, "not assessed" if terms.rules.performance else None)
-        elif volume and (score := score_of.get((award.offer, award.period, True))):
+        elif volume and (score := score_of.get((award.offer, award.period))):
             state = assessment_state(score, is_closed=is_closed)
             yield Delivered(award, volume, score.factor, state)
         else:
@@ -115,23 +116,16 @@ def apply_scores(
 
 def with_deductions(scores: Iterable[Score], paid: Statement) -> list[Assessment]:
     """Return each of a provider's scores with what its statement deducts for it."""
-    deducted: dict[object, Decimal] = defaultdict(Decimal)
+    deducted: dict[tuple[str, str | None], Decimal] = defaultdict(Decimal)
     for line in paid.lines:
         if line.kind == "deduction":
-            deducted[line.offer, line.period, True] -= line.amount
-    return [
-        Assessment(
-            **dict(score),
-            provider=paid.provider,
-            deduction=float(sum(deducted[key] for key in award_keys(score))),
-        )
-        for score in scores
-    ]
+            deducted[line.offer, line.period] -= line.amount
 
+    def deduction(score: Score) -> float:
+        offers = () if score.status == "not_assessed" else score.offers
+        return float(sum(deducted[offer, score.period] for offer in offers))
 
-def award_keys(score: Score) -> list[tuple[str, str, bool]]:
-    """Name a score's awards by offer, period, and whether they are of an assessed product."""
-    return [(offer, score.period, score.status != "not_assessed") for offer in score.offers]
+    return [Assessment(**dict(x), provider=paid.provider, deduction=deduction(x)) for x in scores]
 
 
 def _check_assessable(

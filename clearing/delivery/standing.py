@@ -52,8 +52,8 @@ class Unit(NamedTuple):
     """It is negative for a store that charges."""
     volumes: Volumes
     """The response and the inertia that its trip takes away."""
-    was_credible: bool
-    """Whether the clearing secured its trip."""
+    is_credible: bool
+    """Whether its trip must be secured."""
 
 
 @dataclass
@@ -157,12 +157,11 @@ def _add_purchase(
         name = offer.loss if isinstance(offer, LossReductionOffer) else ""
         if award.kind == "response":
             name = _find_or_add_product(products, purchase.terms, award)
-        won = _StandingAward(
-            award, Service(award.kind, name, award.zone or ""), as_fraction(volume)
-        )
+        service = Service(award.kind, name, award.zone or "")
+        won = _StandingAward(award, service, as_fraction(volume))
         own.withdrawn[award.kind] += abs(as_fraction(award.volume) - won.standing)
         if award.kind != "energy":
-            own.volumes[won.service] += won.standing * as_fraction(award.counted_share)
+            own.volumes[service] += won.standing * as_fraction(award.counted_share)
             own.winners += 1
         if is_top_up and award.kind != "inertia":
             own.topped_up_mw += won.standing
@@ -198,7 +197,7 @@ def _running_units(
 ) -> Iterator[Unit]:
     """Yield an offer's units. An outage may have spared any of them, so each keeps all it can."""
     rows = [commitment] if commitment else [each.award for each in awards]
-    was_credible = offer.is_declared_loss or any(row.trip_price is not None for row in rows)
+    is_credible = offer.is_declared_loss or any(row.trip_price is not None for row in rows)
     for cleared in _unit_volumes(offer, [each.award for each in awards], commitment):
         output_mw, volumes = ZERO, defaultdict[Service, Fraction](Fraction)
         for won, of_unit in zip(awards, cleared, strict=True):
@@ -208,7 +207,7 @@ def _running_units(
             else:
                 volumes[won.service] += left * as_fraction(won.award.counted_share)
         if output_mw:
-            yield Unit(output_mw, volumes, was_credible)
+            yield Unit(output_mw, volumes, is_credible)
 
 
 def _unit_volumes(

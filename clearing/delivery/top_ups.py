@@ -99,7 +99,7 @@ def _net_period(terms: Terms, period: Period, standing: Standing) -> Period:
         sizes_mw = [mw for trip in insecure for mw in trip.losses_met_by(direction).values()]
         # A smaller unit becomes the largest loss, if the top-up reduces the named ones.
         units = tripping_units(period, standing, direction)
-        sizes_mw += [float(abs(unit.output_mw)) for unit, is_credible in units if not is_credible]
+        sizes_mw += [float(abs(unit.output_mw)) for unit in units if not unit.is_credible]
         if sizes_mw:
             name = next(x for x in numbered_names(_TRIP_NAMES[direction]) if not period.has_loss(x))
             losses[field] = net.losses_met_by(direction) | {name: max(sizes_mw)}

@@ -20,7 +20,6 @@ from clearing.delivery.deductions import (
     Assessment,
     apply_scores,
     assessment_state,
-    award_keys,
     with_deductions,
 )
 from clearing.delivery.outages import standing_volumes
@@ -28,6 +27,7 @@ from clearing.delivery.pay import Delivered, pay_for_delivery
 from clearing.delivery.scoring import Score, is_assessed
 from clearing.documents.offer_columns import OfferColumns
 from clearing.documents.result import Award, MakeWhole
+from clearing.documents.terms import Terms
 from clearing.settlement.statements import AssessmentState, Statement, statement
 from freqclear.access.callers import OPERATOR
 from freqclear.db.database import Database
@@ -210,16 +210,16 @@ class Assessor:
         """A row for each meter and period, by provider and then in time order."""
         periods, terms = self.result.periods, self.auction.terms
         for earnings in self.earnings():
-            held_mw: dict[object, float] = defaultdict(float)
-            for award, standing, *_ in earnings.delivered:
-                if award.kind == "response":
-                    held_mw[award.offer, award.period, is_assessed(terms, award)] += standing
+            response = defaultdict(list)
+            for won in earnings.delivered:
+                if won.award.kind == "response":
+                    response[won.award.period].append(won)
             rows = (
                 ScoredPeriod(
                     **dict(each),
                     start=periods[each.period].start,
                     end=periods[each.period].end,
-                    standing_mw=round(sum(held_mw[key] for key in award_keys(each)), 9),
+                    standing_mw=_standing_mw(terms, each, response[each.period]),
                     assessment=assessment_state(each, is_closed=self.is_closed),
                 )
                 for each in with_deductions(earnings.scores, earnings.statement)
@@ -263,6 +263,13 @@ class Assessor:
         return OfferColumns.of(
             parse_offers(book.read_documents(self._connection, provider).values())
         )
+
+
+def _standing_mw(terms: Terms, score: Score, response: list[Delivered]) -> float:
+    """What stands of the awards that a score is for, out of the response in its period."""
+    offers, is_judged = set(score.offers), score.status != "not_assessed"
+    own = (x for x in response if x.award.offer in offers)
+    return round(sum(x.standing for x in own if is_assessed(terms, x.award) == is_judged), 9)
 
 
 def page_of_scores(rows: Iterable[ScoredPeriod], wanted: PageRequest) -> Page[ScoredPeriod]:
