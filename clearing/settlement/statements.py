@@ -21,6 +21,7 @@ ZERO_MONEY = Decimal("0.00")
 
 PaymentKind = GoodKind | Literal["make_whole"]
 AssessmentState = Literal["not assessed", "pending", "provisional", "final"]
+RowsByProvider = dict[str, tuple[list[Award], list[MakeWhole]]]
 
 
 class StatementLine(Document):
@@ -256,16 +257,22 @@ def statement_from_lines(provider: str, lines: list[StatementLine]) -> Statement
     )
 
 
-def all_statements(awards: Iterable[Award], make_whole: Iterable[MakeWhole]) -> list[Statement]:
-    """Return the statement of every provider that has a row, by name."""
-    listed = AwardList.of(awards)
-    rows: dict[str, tuple[list[Award], list[MakeWhole]]] = defaultdict(lambda: ([], []))
-    rows.update((provider, ([], [])) for provider in set(listed.columns["provider"]))
-    for award in listed.winners():
+def group_by_provider(awards: Iterable[Award], make_whole: Iterable[MakeWhole]) -> RowsByProvider:
+    """Return each provider's awards and make-whole amounts, in order of name."""
+    rows: RowsByProvider = defaultdict(lambda: ([], []))
+    for award in awards:
         rows[award.provider][0].append(award)
     for owed in make_whole:
         rows[owed.provider][1].append(owed)
-    return [statement(provider, *rows[provider]) for provider in sorted(rows)]
+    return dict(sorted(rows.items()))
+
+
+def all_statements(awards: Iterable[Award], make_whole: Iterable[MakeWhole]) -> list[Statement]:
+    """Return the statement of every provider that has a row, by name."""
+    listed = AwardList.of(awards)
+    rows = group_by_provider(listed.winners(), make_whole)
+    providers = sorted({*listed.columns["provider"], *rows})
+    return [statement(each, *rows.get(each, ((), ()))) for each in providers]
 
 
 def settlement(awards: Iterable[Award], make_whole: Iterable[MakeWhole]) -> Settlement:

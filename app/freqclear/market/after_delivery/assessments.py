@@ -14,7 +14,7 @@ from itertools import chain, pairwise
 
 import sqlalchemy as sa
 
-from clearing.caching import cached_property
+from clearing.caching import cached_method, cached_property
 from clearing.delivery.band_chart import DeliveryBand, delivery_band
 from clearing.delivery.deductions import (
     Assessment,
@@ -28,7 +28,13 @@ from clearing.delivery.scoring import Score, is_assessed
 from clearing.documents.offer_columns import OfferColumns
 from clearing.documents.result import Award, MakeWhole
 from clearing.documents.terms import Terms
-from clearing.settlement.statements import AssessmentState, Statement, statement
+from clearing.settlement.statements import (
+    AssessmentState,
+    RowsByProvider,
+    Statement,
+    group_by_provider,
+    statement,
+)
 from freqclear.access.callers import OPERATOR
 from freqclear.db.database import Database
 from freqclear.db.failures import DATABASE_FAILURES
@@ -103,7 +109,6 @@ class Assessor:
         self.result, self.provider = result, provider
         self.auction, self._connection = result.auction, result.connection
         self.scorer = Scorer(result.connection, result.auction, provider)
-        self._winners: dict[str, dict[str, tuple[list[Award], list[MakeWhole]]]] = {}
 
     @cached_property
     def assesses(self) -> bool:
@@ -175,16 +180,12 @@ class Assessor:
             versions.append(PayVersion(result, evidence))
         return versions[::-1]
 
-    def winners(self, result: ResultView) -> dict[str, tuple[list[Award], list[MakeWhole]]]:
+    @cached_method
+    def winners(self, result: ResultView) -> RowsByProvider:
         """Each provider's winning awards and make-whole amounts in one version of the result."""
-        if result.clearing_id not in self._winners:
-            rows: dict[str, tuple[list[Award], list[MakeWhole]]] = defaultdict(lambda: ([], []))
-            for award in result.parsed(Award, "awards", provider=self.provider, won=True):
-                rows[award.provider][0].append(award)
-            for owed in result.parsed(MakeWhole, "make_whole", provider=self.provider):
-                rows[owed.provider][1].append(owed)
-            self._winners[result.clearing_id] = dict(sorted(rows.items()))
-        return self._winners[result.clearing_id]
+        won = result.parsed(Award, "awards", provider=self.provider, won=True)
+        owed = result.parsed(MakeWhole, "make_whole", provider=self.provider)
+        return group_by_provider(won, owed)
 
     def earnings(self, version: PayVersion | None = None) -> Iterator[Earnings]:
         """Each provider's, by name. The latest version is the default."""

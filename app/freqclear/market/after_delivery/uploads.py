@@ -68,9 +68,7 @@ class Admission:
         require_changeable(connection, caller, result.auction.id, destination.reason)
         if owner == GRID:
             return cls(caller, destination, result, [])
-        won = result.parsed(
-            Award, "awards", provider=caller.choose_provider(owner), kind="response", won=True
-        )
+        won = _read_won_response(result, caller.choose_provider(owner))
         named = set(destination.offers or (each.offer for each in won))
         if unknown := sorted(named - {each.offer for each in won}):
             message = f"{owner!r} won no response with {abbreviate_list(list(map(repr, unknown)))}"
@@ -143,7 +141,7 @@ class Admission:
     def _check_is_unused(self, digest: str) -> None:
         """Refuse readings that already vouch for other offers of this auction."""
         connection, auction, to = self.result.connection, self.result.auction, self.destination
-        won = self.result.parsed(Award, "awards", provider=to.owner, kind="response", won=True)
+        won = _read_won_response(self.result, to.owner)
         in_force = DeliveryEvidence(
             meters=readings.read_meters(connection, auction.id, to.owner)[to.owner]
         )
@@ -207,6 +205,10 @@ def _claim_alike(one: MeterReadings, other: MeterReadings, period: Period, least
     power_mw, baseline_mw = own_mw = columns_mw(one)
     claims_response = bool((abs(power_mw - baseline_mw) > least_mw).any())
     return claims_response and np.array_equal(own_mw, columns_mw(other))
+
+
+def _read_won_response(result: ResultView, provider: str) -> list[Award]:
+    return result.parsed(Award, "awards", provider=provider, kind="response", won=True)
 
 
 def list_response_providers(result: ResultView) -> list[str]:
