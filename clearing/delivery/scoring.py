@@ -165,13 +165,13 @@ class MeterScorer:
         """Return the band's lower and upper edges. They are NaN where frequency is not recorded."""
         assert self.frequency
         time_s = (time_us - self.frequency.time_us[0]) / US_PER_S
-        mw_by_band: dict[ProductBand, float] = defaultdict(float)
+        mw_by_product: dict[str, float] = defaultdict(float)
         for award, mw in self._holdings[period.id]:
-            if band := self._band_of(award):
-                mw_by_band[band] += mw
+            if award.product and is_assessed(self.terms, award):
+                mw_by_product[award.product] += mw
         edges_mw = np.zeros((2, len(time_us)))
-        for band, mw in mw_by_band.items():
-            edges_mw += mw * np.array(band.edges(time_s))
+        for name, mw in mw_by_product.items():
+            edges_mw += mw * np.array(self._band_of(name).edges(time_s))
         edges_mw[:, ~self._recorded.covers(time_us)] = np.nan
         return edges_mw[0], edges_mw[1]
 
@@ -231,20 +231,15 @@ class MeterScorer:
         inside = slice(*np.searchsorted(readings.time_us, [start_us, end_us]))
         return readings.time_us[inside], readings.power_mw[inside] - readings.baseline_mw[inside]
 
-    def _band_of(self, award: Award) -> ProductBand | None:
-        """Return the band of an award's product. A reserve with no times has none."""
-        key = award.product, award.delay_s, award.delivery_time_s
-        if key not in self._bands:
-            product = self.terms.products.get(award.product or "") or Product(
-                delay_s=award.delay_s or 0.0, delivery_time_s=award.delivery_time_s or 0.0
-            )
-            self._bands[key] = (
-                ProductBand(product, self._fall) if isinstance(product, Product) else None
-            )
-        return self._bands[key]
+    def _band_of(self, name: str) -> ProductBand:
+        if name not in self._bands:
+            product = self.terms.products[name]
+            assert isinstance(product, Product)
+            self._bands[name] = ProductBand(product, self._fall)
+        return self._bands[name]
 
     @cached_property
-    def _bands(self) -> dict[object, ProductBand | None]:
+    def _bands(self) -> dict[str, ProductBand]:
         return {}
 
     @cached_property

@@ -61,15 +61,14 @@ def recorded_fall(record: FrequencyRecord, nominal_hz: float) -> Trace:
 
 
 def setpoint_ranges(product: Product, fall: Trace) -> Iterator[SetpointRange]:
-    """Yield a range for each of a product's control laws: one for a droop, or else one a side."""
+    """Yield a range for each of a product's control laws: one a side, for a relay."""
     if product.curve:
         yield _droop_range(product, fall)
         return
-    range_on = _relay_range if product.trigger_deviation_hz else _ramp_range
     if product.answers("up"):
-        yield range_on(product, fall)
+        yield _relay_range(product, fall)
     if product.answers("down"):
-        mirrored = range_on(product, fall.negated())
+        mirrored = _relay_range(product, fall.negated())
         yield SetpointRange(mirrored.most.negated(), mirrored.least.negated())
 
 
@@ -159,13 +158,6 @@ def _is_running(product: Product, deviation: Trace, may_be_past: Mask) -> Mask:
         run_s = sum(product.times) + product.sustain_s
         armed_s = _first_from(resets_s, trip_s + max(run_s, _INSTANT_S))
     return is_running
-
-
-def _ramp_range(product: Product, deviation: Trace) -> SetpointRange:
-    """A record names no fault, so a timed ramp owes nothing. It may answer on its own side."""
-    may_answer = (deviation.value > 0) | np.isnan(deviation.value)
-    nothing = Trace(np.zeros(1), np.zeros(1))
-    return SetpointRange(nothing, _pulses(deviation.time_s, _with_neighbours(may_answer)))
 
 
 def _first_from(times_s: Floats, earliest_s: float) -> float:

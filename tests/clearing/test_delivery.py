@@ -381,16 +381,19 @@ def test_a_droop_may_stop_after_sustain_s_but_wander_does_not_use_it_up():
         assert error(LINEAR | {"sustain_s": 600}, half, delivered, edges_s=(0, 1500)) == expected
 
 
-def test_a_timed_ramp_is_not_assessed_and_can_neither_spoil_nor_cover_for_a_droop():
+def test_a_timed_ramp_is_not_assessed_and_cannot_cover_for_a_droop():
     ramp, reserve, down = {"delivery_time_s": 1}, {}, LINEAR | {"direction": "down"}
     low, high = lines((0, 0.5)), lines((0, -0.5))
-    scores = score_meter(*meter([LINEAR, ramp, reserve], low, lines((0, 200))))
+    scores = score_meter(*meter([LINEAR, ramp, reserve], low, lines((0, 100))))
     assert [(x.offers, x.status, x.error, x.factor) for x in scores] == [
         (["product0"], "scored", 0, 1),
         (["product1", "product2"], "not_assessed", None, 1),
     ]
     assert error([LINEAR, ramp], low, lines((0, 90))) == 0.1
-    assert error([down, ramp], high, IDLE) == 1
+    assert error([LINEAR, ramp], low, lines((0, 110))) == 0.1
+    # So slow a ramp might still be answering the low frequency of a moment before.
+    slow = ramp | {"delay_s": 3000}
+    assert error([down, slow], lines((0, 0.01), (1, 0.01), (2, -0.5)), IDLE) == 1
 
 
 def test_each_period_expects_the_mw_that_stand_in_it():
