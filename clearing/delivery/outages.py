@@ -9,6 +9,9 @@ from pydantic import Field, model_validator
 from clearing.documents.fields import Document, Megawatts, MegawattSeconds, Name, as_fraction
 from clearing.documents.result import Award, AwardList
 
+# Less than this counts as none. A meter's error is divided by what stands, and must stay finite.
+_LEAST_VOLUME = 1e-6
+
 
 class Availability(Document):
     """What an offer can still give. Only plant has several awards for these fields to pick from."""
@@ -83,7 +86,8 @@ def standing_volumes(awards: Sequence[Award], outages: Iterable[Outage]) -> list
     for key, rows in rows_of.items():
         goods = {row: (kinds[row], products[row]) for row in rows}
         for outage in declared[key]:
-            for limited, available in _limits(outage, goods):
+            for limited, stated in _limits(outage, goods):
+                available = stated if stated >= _LEAST_VOLUME else 0.0
                 awarded = sum(abs(as_fraction(volumes[row])) for row in limited)
                 for row in limited if awarded > available else ():
                     left = float(as_fraction(volumes[row]) * as_fraction(available) / awarded)

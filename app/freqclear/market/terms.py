@@ -206,7 +206,8 @@ def _change_products(
         errors = (FileProblem(None, None, cause, "products") for cause in causes.values())
         raise RequestError.listing(errors, "conflict")
     products = {name: new for name, new in (old.products | wanted).items() if new is not None}
-    require_at_most("products", "products", len(products), MAX_PRODUCTS)
+    stated = _as_stated(auction, old.model_copy(update={"products": products}))
+    require_at_most("products", "products", len(stated.products), MAX_PRODUCTS)
     return products
 
 
@@ -326,11 +327,17 @@ def check_new_terms(
 ) -> None:
     """Refuse new forecasts or requirements that are mistaken, too large, or spoil an offer."""
     refuse_mistakes(terms, auction.terms)
-    check_terms_size(terms, settings)
+    check_terms_size(_as_stated(auction, terms), settings)
     # Only plant can become invalid: through new demand, or two responses that are now the same.
     kinds = [kind for kind, model in OFFER_KINDS.items() if model.needs_demand]
     plant = OrderBook.of(auction).read_offers(connection, kinds=kinds)
     _require_offers_stay_valid(plant, auction.terms, terms)
+
+
+def _as_stated(auction: Auction, terms: Terms) -> Terms:
+    """The terms that limits apply to. Winners' shapes must not use up a top-up's products."""
+    basis = auction.top_up_basis
+    return parse_netting(basis).stated_terms(terms) if basis else terms
 
 
 def refuse_mistakes(terms: Terms | Template, before: Terms | Template | None = None) -> None:
