@@ -43,16 +43,13 @@ def shortfall_exposure(terms: Terms) -> ShortfallExposure:
     Returns:
         The bound and its parts, in the market's currency.
     """
-    rules, hours = terms.rules, {each.id: each.hours for each in terms.periods}
-    held_mw = {each.id: each.held_mw for each in terms.periods}
+    rules, periods = terms.rules, {each.id: each for each in terms.periods}
     loss_mwh = fsum(each.hours * _largest_losses_mw(each) for each in terms.periods)
     demand_mwh = fsum(each.hours * (each.demand_mw or 0.0) for each in terms.periods)
     security = round(rules.shortfall_price * loss_mwh, 2) if rules.security == "enforce" else 0.0
     energy = round(rules.unserved_price * demand_mwh, 2)
     requirements = {
-        each.id: round(
-            terms.shortfall_price_of(each) * _volume_hours_to_buy(each, hours, held_mw), 2
-        )
+        each.id: round(terms.shortfall_price_of(each) * _volume_hours_to_buy(each, periods), 2)
         for each in terms.requirements
         if each.has_minimum
     }
@@ -66,16 +63,9 @@ def _largest_losses_mw(period: Period) -> float:
     return sum(max(x.values(), default=0.0) for x in (period.losses_mw, period.demand_losses_mw))
 
 
-def _volume_hours_to_buy(
-    requirement: Requirement, hours: dict[str, float], held_mw: dict[str, dict[str, float]]
-) -> float:
+def _volume_hours_to_buy(requirement: Requirement, periods: dict[str, Period]) -> float:
     """Sum a requirement's minimum over its periods' hours, less what is held and so is not paid."""
-    minimum = requirement.min_mw or requirement.min_mws or 0.0
-
-    def to_buy(id: str) -> float:
-        least = minimum[id] if isinstance(minimum, dict) else minimum
-        for product, mw in held_mw[id].items():
-            least -= requirement.weight(product, "") * mw
-        return max(least, 0.0)
-
-    return fsum(hours[id] * to_buy(id) for id in requirement.periods or hours)
+    return fsum(
+        x.hours * max(requirement.limits(x.id).least - requirement.held_volume(x.held_mw), 0.0)
+        for x in map(periods.__getitem__, requirement.periods or periods)
+    )

@@ -42,6 +42,7 @@ ENERGY, INERTIA = Good("energy"), Good("inertia")
 
 Direction = Literal["up", "down"]
 """The direction of a response's power. `up` answers a fall in frequency, and `down` a rise."""
+DIRECTIONS: tuple[Direction, ...] = "up", "down"
 Duration = Annotated[Number, Field(gt=0, le=86_400)]
 
 EVENT_DURATION_S = 600.0

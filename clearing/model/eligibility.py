@@ -5,12 +5,17 @@ from math import inf
 from typing import NamedTuple
 
 from clearing.documents.periods import Period
-from clearing.documents.products import INERTIA, Direction, Good, Product, product_definition
+from clearing.documents.products import (
+    DIRECTIONS,
+    INERTIA,
+    Direction,
+    Good,
+    Product,
+    product_definition,
+)
 from clearing.documents.requirements import Requirement, RequirementIndex
 from clearing.documents.terms import Terms
 from clearing.physics.steady_state import settled_share
-
-_DIRECTIONS: tuple[Direction, ...] = "up", "down"
 
 NO_SHARE = "its counted_share is 0"
 """Why an offer counts for nothing, whatever its service."""
@@ -117,7 +122,7 @@ class Eligibility:
             return None if is_stated else f"there is no loss {good.loss!r} to reduce"
         secured = [
             direction
-            for direction in _DIRECTIONS
+            for direction in DIRECTIONS
             if any(period.losses_met_by(direction).values()) or (has_trip and direction == "up")
         ]
         if not secured:

@@ -14,7 +14,7 @@ import numpy as np
 
 from clearing.documents.market import Market
 from clearing.documents.periods import Period
-from clearing.documents.products import Direction
+from clearing.documents.products import DIRECTIONS, Direction
 from clearing.documents.result import AwardList, Charge, Result
 from clearing.model.arrays import Floats
 from clearing.settlement.cost_allocation import Bought, CostAllocation, Shares
@@ -85,11 +85,10 @@ class _Payer(NamedTuple):
 
 
 _OPERATOR = _Payer(None, None, {})
-_DIRECTIONS: tuple[Direction, ...] = "up", "down"
 
 
 def _named_losses(period: Period) -> Iterator[_Payer]:
-    for direction in _DIRECTIONS:
+    for direction in DIRECTIONS:
         for name, mw in sorted(period.losses_met_by(direction).items()):
             yield _Payer(name, direction, {mw: 1})
 
@@ -142,7 +141,7 @@ def _largest_mw(losses: Sequence[_Payer]) -> dict[Direction, float]:
         direction: max(
             (max(x.units_by_mw) for x in losses if x.direction == direction), default=0.0
         )
-        for direction in _DIRECTIONS
+        for direction in DIRECTIONS
     }
     return {direction: mw for direction, mw in largest_mw.items() if mw}
 

@@ -119,9 +119,8 @@ def _multipliers(valuation: _PublishedValuation) -> Multipliers:
     is_priced &= ~np.isin(periods, sales.period[sales.can_trip])
     price = np.array(list(map(valuation.price, totals.period.tolist(), totals.goods)))[sales.total]
     places = sales.period, np.arange(len(sales))
-    on_sales = sparse.csr_array((price * sales.counted_share, places), (len(periods), len(sales)))[
-        is_priced
-    ]
+    price = price * sales.counted_share
+    on_sales = sparse.csr_array((price, places), (len(periods), len(sales)))[is_priced]
     on_sales.eliminate_zeros()
     return Multipliers(
         on_sales, periods[is_priced], is_priced[is_priced], np.full(is_priced.sum(), nan)
