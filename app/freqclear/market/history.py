@@ -421,7 +421,7 @@ def apply_auction_event(auction: Json, action: str, document: Json) -> Json:
     match action:
         case "auction_created" | "auction_changed" | "requirements_updated" | "gate_closed":
             return auction | document
-        case "standing_updated":  # It has a top-up's periods, requirements, products and basis.
+        case "standing_updated":  # It has a top-up's net terms, and their `Netting`.
             return auction | document
         case "history_chained":  # Release 0.1.0 had no event for closing the gate.
             return auction | {"gate_closure": document["gate_closure"]}

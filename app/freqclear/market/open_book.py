@@ -55,7 +55,7 @@ def _is_public(connection: sa.Connection, auction_id: str) -> bool:
 def require_may_change(connection: sa.Connection, owner: BookOwner, publish_book: bool) -> None:
     """Refuse a new value of `publish_book` that would break a promise. Hold the owner's lock."""
     if isinstance(owner, Auction) and owner.top_up_of:
-        message = "a top-up's book stays sealed, as its awards would reveal providers' outages"
+        message = "a top-up's book stays sealed, as its market would show providers' outages"
         raise RequestError.at("publish_book", message, "conflict")
     if (book := OrderBook.of(owner)).list_providers(connection):
         offers = "standing offers" if book.is_standing else "offers"

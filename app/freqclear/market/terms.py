@@ -140,9 +140,6 @@ def change_auction(
         non_terms.get("gate_closure", auction.gate_closure),
     )
     if non_terms.get("publish_book", auction.publish_book) != auction.publish_book:
-        if auction.top_up_of:
-            message = "a top-up's book stays sealed, as its market would show providers' outages"
-            raise RequestError.at("publish_book", message, "conflict")
         require_may_change(connection, auction, wanted.publish_book)
     if "grid" in changes:
         changes["grid"] = dict(old.grid) | _fields_set(wanted.grid)
