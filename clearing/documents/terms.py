@@ -107,7 +107,8 @@ class Performance(Document):
     def factor(self, error: float) -> float:
         """Return the part of a period's payment that is earned with this error, from 0 to 1."""
         tolerance, failure = as_fraction(self.tolerance), as_fraction(self.failure)
-        return float(min(1, max(0, (failure - as_fraction(error)) / (failure - tolerance))))
+        earned = float((failure - as_fraction(error)) / (failure - tolerance))
+        return min(1.0, max(0.0, earned))
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
