@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from clearing.caching import cached_property
+from clearing.caching import cached_method, cached_property
 from clearing.delivery.band import ProductBand, window_maxima
 from clearing.delivery.readings import (
     LONGEST_STEP_US,
@@ -115,17 +115,9 @@ class RecordedTime:
         """Return the time in the record's gaps. Up to 2 s at either end is no gap."""
         first = np.searchsorted(self._ends_us, start_us)
         stop = np.searchsorted(self._starts_us, end_us)
-        gaps_us = np.append(self._starts_us[first:stop], end_us) - np.append(
-            start_us, self._ends_us[first:stop]
-        )
+        starts_us, ends_us = self._starts_us[first:stop], self._ends_us[first:stop]
+        gaps_us = np.append(starts_us, end_us) - np.append(start_us, ends_us)
         return int(gaps_us[gaps_us > LONGEST_STEP_US].sum())
-
-
-class Holding(NamedTuple):
-    """An award of response, and the MW that stand of it."""
-
-    award: Award
-    mw: float
 
 
 class PeriodDelivery(NamedTuple):
@@ -149,24 +141,22 @@ class MeterScorer:
 
     def scores(self) -> Iterator[Score]:
         for period in self.terms.periods:
-            offers: dict[bool, set[str]] = {True: set(), False: set()}
-            for award, _ in self._holdings[period.id]:
-                offers[is_assessed(self.terms, award)].add(award.offer)
-            if offers[True]:
-                yield self._score(period, sorted(offers[True]))
-            if offers[False]:
-                yield Score(period=period.id, offers=sorted(offers[False]), status="not_assessed")
+            awards = [award for award, _ in self._standing[period.id]]
+            if assessed := {x.offer for x in awards if is_assessed(self.terms, x)}:
+                yield self._score(period, sorted(assessed))
+            if others := {x.offer for x in awards if not is_assessed(self.terms, x)}:
+                yield Score(period=period.id, offers=sorted(others), status="not_assessed")
 
     def assessed_mw(self, period: Period) -> float:
         """Return the MW by which a distance from the band is divided."""
-        return sum(mw for award, mw in self._holdings[period.id] if is_assessed(self.terms, award))
+        return sum(mw for award, mw in self._standing[period.id] if is_assessed(self.terms, award))
 
     def band_mw(self, period: Period, time_us: Microseconds) -> tuple[Floats, Floats]:
         """Return the band's lower and upper edges. They are NaN where frequency is not recorded."""
         assert self.frequency
         time_s = (time_us - self.frequency.time_us[0]) / US_PER_S
         mw_by_product: dict[str, float] = defaultdict(float)
-        for award, mw in self._holdings[period.id]:
+        for award, mw in self._standing[period.id]:
             if award.product and is_assessed(self.terms, award):
                 mw_by_product[award.product] += mw
         edges_mw = np.zeros((2, len(time_us)))
@@ -231,24 +221,20 @@ class MeterScorer:
         inside = slice(*np.searchsorted(readings.time_us, [start_us, end_us]))
         return readings.time_us[inside], readings.power_mw[inside] - readings.baseline_mw[inside]
 
+    @cached_method
     def _band_of(self, name: str) -> ProductBand:
-        if name not in self._bands:
-            product = self.terms.products[name]
-            assert isinstance(product, Product)
-            self._bands[name] = ProductBand(product, self._fall)
-        return self._bands[name]
+        product = self.terms.products[name]
+        assert isinstance(product, Product)
+        return ProductBand(product, self._fall)
 
     @cached_property
-    def _bands(self) -> dict[str, ProductBand]:
-        return {}
-
-    @cached_property
-    def _holdings(self) -> dict[str, list[Holding]]:
-        holdings = defaultdict(list)
+    def _standing(self) -> dict[str, list[tuple[Award, float]]]:
+        """By period, each award of response that stands, with its MW after outages."""
+        standing = defaultdict(list)
         for award, mw in zip(self.awards, self.standing_mw, strict=True):
             if award.kind == "response" and mw > 0:
-                holdings[award.period].append(Holding(award, mw))
-        return holdings
+                standing[award.period].append((award, mw))
+        return standing
 
     @cached_property
     def _fall(self) -> Trace:
@@ -277,7 +263,7 @@ def _least_within(time_us: Microseconds, error: Floats, lasting_us: int) -> Floa
 
 
 def _fill_skipped_times(read_us: Microseconds) -> Microseconds:
-    """Add times where a meter skips readings, so that leaving them out cannot hide a call."""
+    """Add times where a meter skips readings, so that leaving them out cannot hide a fault."""
     if len(read_us) < 2:
         return read_us
     steps_us = np.diff(read_us)

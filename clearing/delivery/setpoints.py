@@ -16,7 +16,7 @@ from clearing.delivery.readings import LONGEST_STEP_US, US_PER_S, FrequencyRecor
 from clearing.documents.products import Product
 from clearing.model.arrays import Floats, Mask
 
-# A step takes this long, which is less than any two readings are apart.
+# A step in a trace is a ramp of this length. It fits between readings that are 1 us apart.
 _INSTANT_S = 2e-7
 # A relay that has run its time re-arms once the deviation is back to this part of its trigger.
 _RESET_RATIO = 0.5
@@ -115,7 +115,8 @@ def _is_spent(product: Product, asked: Trace) -> Mask:
         return np.asarray(total_s - np.maximum.accumulate(np.where(is_called, 0, total_s)))
 
     if product.stops:
-        # As in the auction, it stops by the clock. Wander that outlasts it excuses no later fault.
+        # As in the auction, it stops `sustain_s` after it was first called. If ordinary wander used
+        # that time up before a fault began, the time counts again from the fault.
         called_s = seconds_of(is_called)
         faulted_s = seconds_of(seconds_of(share >= _FAULT_SHARE) > 0)
         is_later_fault = (faulted_s > 0) & (called_s - faulted_s > product.sustain_s)
@@ -123,7 +124,7 @@ def _is_spent(product: Product, asked: Trace) -> Mask:
     else:
         used_s = seconds_of(share)
     is_spent = used_s > product.sustain_s
-    # It runs out between two points, so the earlier one is excused too.
+    # `sustain_s` runs out somewhere between two points, so the earlier one is marked too.
     return np.asarray(is_spent | np.append(is_spent[1:], False))
 
 
