@@ -17,6 +17,7 @@ from clearing.competition.shares import (
     won_volume_hours,
 )
 from clearing.documents.market import Market
+from clearing.documents.periods import in_time_order
 from clearing.documents.result import Result, round_price
 from clearing.kinds import KINDS
 from clearing.model.subproblem import Subproblem, split_into_subproblems
@@ -39,7 +40,7 @@ class _FoundPeriods:
 def analyse_power(market: Market, result: Result | None, time_limit_s: float) -> MarketPower:
     """Analyse a market that is already validated. `clearing.market_power` has the arguments."""
     deadline = monotonic() + time_limit_s
-    periods = sorted(market.periods, key=lambda period: period.start.timestamp())
+    periods = in_time_order(market.periods)
     if result and (others := {*result.awards.columns["period"]} - {each.id for each in periods}):
         raise ValueError(f"the result is not this market's, which has no period {min(others)!r}")
     # The other formulations state the same limits, and take far longer.

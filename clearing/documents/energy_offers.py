@@ -31,7 +31,7 @@ from clearing.documents.fields import (
     int_if_whole,
 )
 from clearing.documents.mistakes import InertiaConstant, inertia_mistake
-from clearing.documents.periods import Period
+from clearing.documents.periods import Period, in_time_order
 from clearing.documents.products import AnyProduct, Good
 
 MAX_HOURS = 8760
@@ -531,7 +531,7 @@ class GeneratorOffer(EnergyOffer):
             if cost and as_fraction(cost) > as_fraction(limit) * as_fraction(mw):
                 yield field, f"is beyond the price_limit of {limit:g} for each of its {mw:g} MW"
         if self.periods and (left_out := context.with_demand - set(self.periods)):
-            periods = sorted(context.periods.values(), key=lambda each: each.start.timestamp())
+            periods = in_time_order(context.periods.values())
             yield from self._shutdown_problems(
                 periods, next(p for p in periods if p.id in left_out)
             )

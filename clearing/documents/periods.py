@@ -1,6 +1,7 @@
 """Delivery periods, their forecasts, and the time zones in which a day is cut into periods."""
 
 import datetime as dt
+from collections.abc import Iterable
 from functools import cache
 from importlib.resources import files
 from itertools import accumulate, pairwise
@@ -170,6 +171,11 @@ class Period(Forecast):
         if self.hours <= 0:
             raise ValueError(f"period {self.id!r}: end must be after start")
         return self
+
+
+def in_time_order(periods: Iterable[Period]) -> list[Period]:
+    """Sort by timestamp, as comparison within one zone ignores a clock change."""
+    return sorted(periods, key=lambda period: period.start.timestamp())
 
 
 class DailyPeriods(Forecast):

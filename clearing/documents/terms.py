@@ -21,7 +21,7 @@ from clearing.documents.mistakes import (
     raise_mistakes,
 )
 from clearing.documents.names import KnownNames
-from clearing.documents.periods import Day, Period, TimeZone, load_time_zone
+from clearing.documents.periods import Day, Period, TimeZone, in_time_order, load_time_zone
 from clearing.documents.products import AnyProduct, Direction, Product
 from clearing.documents.requirements import Requirement, find_contradiction
 
@@ -319,7 +319,7 @@ class Terms(Document):
     @classmethod
     def _check_periods(cls, periods: list[Period]) -> list[Period]:
         _require_unique("period id", (period.id for period in periods))
-        for earlier, later in pairwise(sorted(periods, key=lambda p: p.start.timestamp())):
+        for earlier, later in pairwise(in_time_order(periods)):
             if later.start.timestamp() < earlier.end.timestamp():
                 raise ValueError(f"periods {earlier.id!r} and {later.id!r} overlap")
         return periods

@@ -11,7 +11,7 @@ import numpy as np
 
 from clearing.documents.base_offer import BaseOffer
 from clearing.documents.market import Market
-from clearing.documents.periods import Period
+from clearing.documents.periods import Period, in_time_order
 from clearing.documents.terms import Terms
 from clearing.model.arrays import (
     NONE,
@@ -99,7 +99,7 @@ class Subproblem:
 
 def split_into_subproblems(kinds: Kinds, market: Market) -> list[Subproblem]:
     """Split a market into the connected sets of periods that offers join, in time order."""
-    periods = sorted(market.periods, key=lambda period: period.start.timestamp())
+    periods = in_time_order(market.periods)
     offers = OfferArrays.of(market.offers.columns)
     index_of = {period.id: index for index, period in enumerate(periods)}
     with_demand = [period.id for period in periods if period.demand_mw is not None]

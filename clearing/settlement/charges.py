@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from clearing.documents.market import Market
-from clearing.documents.periods import Period
+from clearing.documents.periods import Period, in_time_order
 from clearing.documents.products import DIRECTIONS, Direction
 from clearing.documents.result import AwardList, Charge, Result
 from clearing.model.arrays import Floats
@@ -49,7 +49,7 @@ def compute_charges(market: Market, result: Result, paid: CentsPaid | None = Non
     allocation = CostAllocation(market, result)
     rows: list[tuple[Period, _Payer, int]] = []
     owed: list[float] = []
-    for period in sorted(market.periods, key=lambda each: each.start.timestamp()):
+    for period in in_time_order(market.periods):
         losses = [*_named_losses(period), *trips[period.id]]
         volumes = {good: cost.volume for good, cost in costs[period.id].items()}
         splits = allocation.split(period, volumes, _largest_mw(losses))

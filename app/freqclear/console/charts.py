@@ -10,7 +10,7 @@ from math import inf, isfinite
 
 import numpy as np
 
-from clearing.documents.periods import Period
+from clearing.documents.periods import Period, in_time_order
 from clearing.documents.products import Product, droop_corners
 from clearing.documents.requirements import Requirement, VolumeLimits
 from clearing.documents.result import PeriodPrices, RequirementOutcome, Security
@@ -33,7 +33,7 @@ from freqclear.market.merit_order import Tranche
 
 def local_periods(terms: Terms) -> list[Period]:
     """Return the periods in time order, with their times on the auction's own clock."""
-    periods = sorted(terms.periods, key=lambda period: period.start.timestamp())
+    periods = in_time_order(terms.periods)
     if not terms.time_zone:
         return periods
     return [

@@ -7,7 +7,7 @@ from decimal import Decimal
 from zoneinfo import ZoneInfo
 
 from clearing.delivery.outages import Availability
-from clearing.documents.periods import Period
+from clearing.documents.periods import Period, in_time_order
 from clearing.documents.requirements import Requirement
 from clearing.report.labels import (
     LONGEST_DAY_S,
@@ -48,7 +48,7 @@ def format_time_range(start: datetime, end: datetime) -> str:
 def period_hours(periods: Iterable[Period], whole: Sequence[Period]) -> list[str]:
     """Write periods as clock times, joining those that adjoin. `whole` is all periods, in order."""
     runs: list[tuple[datetime, datetime]] = []
-    for each in sorted(periods, key=lambda period: period.start.timestamp()):
+    for each in in_time_order(periods):
         adjoins = runs and runs[-1][1].timestamp() == each.start.timestamp()
         runs.append((runs.pop()[0] if adjoins else each.start, each.end))
     first, last = whole[0].start, whole[-1].end

@@ -13,6 +13,7 @@ from dataclasses import replace
 
 import sqlalchemy as sa
 
+from clearing.documents.periods import in_time_order
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
 from freqclear.db import schema
@@ -30,7 +31,6 @@ from freqclear.market.delivery_days import (
     Json,
     delivery_date,
     find_overlaps,
-    sorted_periods,
     wall_clock,
 )
 from freqclear.market.exclusions import market_json
@@ -212,7 +212,7 @@ def _offers_for_schedule_day(
 
 def _match_periods(copied: Terms, offered: Terms) -> dict[str, str]:
     """For each of the copy's periods, the period of the `offered` terms that contains it."""
-    overlaps = find_overlaps(copied.periods, sorted_periods(offered))
+    overlaps = find_overlaps(copied.periods, in_time_order(offered.periods))
     if copied.currency != offered.currency or any(len(ids) != 1 for ids in overlaps.values()):
         raise RequestError(
             "conflict",

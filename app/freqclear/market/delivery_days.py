@@ -13,7 +13,13 @@ from math import isclose
 from typing import Any, Self
 
 from clearing.documents.offers import PER_PERIOD_FIELDS
-from clearing.documents.periods import DailyPeriods, Period, load_time_zone, wall_time_to_utc
+from clearing.documents.periods import (
+    DailyPeriods,
+    Period,
+    in_time_order,
+    load_time_zone,
+    wall_time_to_utc,
+)
 from clearing.documents.terms import Terms
 
 Json = dict[str, Any]
@@ -30,7 +36,7 @@ _PER_PERIOD_FIELDS = *PER_PERIOD_FIELDS, "min_mw", "max_mw", "min_mws", "max_mws
 
 def delivery_date(terms: Terms) -> dt.date:
     """The date of the auction's start, or the next if it starts from noon and passes midnight."""
-    periods = sorted_periods(terms)
+    periods = in_time_order(terms.periods)
     start, end = wall_clock(terms, periods[0].start), wall_clock(terms, periods[-1].end)
     midnight = dt.datetime.combine(start.date() + _DAY, dt.time())
     return midnight.date() if start.hour >= 12 and end > midnight else start.date()
@@ -42,7 +48,7 @@ def delivery_dates(terms: Terms) -> dict[str, dt.date]:
     An auction of whole days starts each of them when it starts its first, such as at 23:00 on the
     evening before. Any other auction goes by the calendar.
     """
-    periods = sorted_periods(terms)
+    periods = in_time_order(terms.periods)
     start, end = periods[0].start, periods[-1].end
     first, shift = period_clock(terms, start), dt.timedelta()
     is_one_day = 23 <= (end.timestamp() - start.timestamp()) / 3600 <= 25  # Clocks may change.
@@ -64,10 +70,6 @@ def period_clock(terms: Terms, edge: dt.datetime) -> dt.datetime:
     return wall_clock(terms, edge) if terms.time_zone else edge.replace(tzinfo=None)
 
 
-def sorted_periods(terms: Terms) -> list[Period]:
-    return sorted(terms.periods, key=lambda period: period.start.timestamp())
-
-
 def is_ordinary_day(periods: Iterable[Period]) -> bool:
     """Whether the periods add up to 24 hours, as they do with no clock change."""
     return isclose(sum(period.hours for period in periods), _DAY / dt.timedelta(hours=1))
@@ -79,7 +81,7 @@ def infer_daily_periods(terms: Terms) -> DailyPeriods | None:
     The terms do not say what a clock change should do, so blocks are taken to keep their clock
     times.
     """
-    periods = sorted_periods(terms)
+    periods = in_time_order(terms.periods)
     start, end = wall_clock(terms, periods[0].start), wall_clock(terms, periods[-1].end)
     minutes, seconds = divmod(round(periods[0].hours * 3600), 60)
     is_even = all(a.end == b.start and a.hours == b.hours for a, b in pairwise(periods))
@@ -110,7 +112,7 @@ class DayShift:
     @classmethod
     def keeping_clock_times(cls, source: Terms, date: dt.date, time_zone: str | None) -> Self:
         """Each period keeps its id, and its start and end on the local clock."""
-        old, shift = sorted_periods(source), date - delivery_date(source)
+        old, shift = in_time_order(source.periods), date - delivery_date(source)
         zone = load_time_zone(time_zone) if time_zone else old[0].start.tzinfo
         clock_times = [wall_clock(source, edge) + shift for x in old for edge in (x.start, x.end)]
         times = [each.replace(tzinfo=zone).astimezone(dt.UTC) for each in clock_times]
@@ -128,7 +130,7 @@ class DayShift:
         cls, source: Terms, date: dt.date, time_zone: str, day: DailyPeriods
     ) -> Self:
         """Divide the new day afresh. Each period copies the source's that held its middle."""
-        old, shift = sorted_periods(source), date - delivery_date(source)
+        old, shift = in_time_order(source.periods), date - delivery_date(source)
         ends, periods, source_periods = [each.end for each in old], [], {}
         for new in day.periods_on(date, time_zone):
             middle = (new.start + (new.end - new.start) / 2).astimezone(load_time_zone(time_zone))

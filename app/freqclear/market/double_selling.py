@@ -20,13 +20,13 @@ import sqlalchemy as sa
 from clearing.caching import cached_property
 from clearing.documents.base_offer import CapacityUnit
 from clearing.documents.offers import Offer, OfferProblem
+from clearing.documents.periods import in_time_order
 from clearing.documents.result import Award
 from clearing.documents.terms import Terms
 from freqclear.access.callers import SERVICE
 from freqclear.files.errors import abbreviate_list, quoted
 from freqclear.market import exclusions, obligations
 from freqclear.market.auctions import Auction, lock_provider_caps, parse_terms
-from freqclear.market.delivery_days import sorted_periods
 from freqclear.market.exclusions import Excluded
 from freqclear.market.obligations import Obligation
 from freqclear.market.order_book import OfferLinks
@@ -234,7 +234,7 @@ class _Timeline:
     """An auction's periods by time, in seconds since 1970."""
 
     def __init__(self, terms_json: str) -> None:
-        periods = sorted_periods(parse_terms(terms_json))
+        periods = in_time_order(parse_terms(terms_json).periods)
         self.spans_s = {x.id: (x.start.timestamp(), x.end.timestamp()) for x in periods}
         self.starts_s = [start_s for start_s, _ in self.spans_s.values()]
         self._ids = list(self.spans_s)

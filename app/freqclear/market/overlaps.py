@@ -9,10 +9,11 @@ from functools import lru_cache
 
 import sqlalchemy as sa
 
+from clearing.documents.periods import in_time_order
 from clearing.documents.terms import Terms
 from freqclear.db.schema import auctions
 from freqclear.market.auctions import Auction, parse_terms
-from freqclear.market.delivery_days import find_overlaps, sorted_periods
+from freqclear.market.delivery_days import find_overlaps
 
 IS_OVERLAPPING = sa.and_(
     auctions.c.end_us > sa.bindparam("start_us"),
@@ -52,7 +53,7 @@ def are_twins(one: Auction, other: Auction) -> bool:
         return False
     if one.schedule and other.schedule:  # Its days never overlap, and another is another market.
         return False
-    overlaps = find_overlaps(one.terms.periods, sorted_periods(other.terms))
+    overlaps = find_overlaps(one.terms.periods, in_time_order(other.terms.periods))
     return any(overlaps.values()) and bool(_goods_bought(one.terms) & _goods_bought(other.terms))
 
 

@@ -20,7 +20,7 @@ from pydantic_core import from_json, to_json
 from clearing import Result
 from clearing.caching import cached_property
 from clearing.documents.fields import Document
-from clearing.documents.periods import Period
+from clearing.documents.periods import Period, in_time_order
 from clearing.documents.products import ResponseTimes
 from clearing.documents.result import (
     AwardList,
@@ -44,7 +44,6 @@ from freqclear.errors import RequestError
 from freqclear.market import auctions, result_visibility
 from freqclear.market.auctions import Auction
 from freqclear.market.clearings.records import clearing_market
-from freqclear.market.delivery_days import sorted_periods
 
 Part = Literal[
     "awards", "prices", "security", "make_whole", "commitment", "requirements", "charges"
@@ -128,7 +127,7 @@ class ResultView:
     @cached_property
     def periods(self) -> dict[str, Period]:
         """By id, in time order, with the forecasts that the auction has now."""
-        return {period.id: period for period in sorted_periods(self.auction.terms)}
+        return {period.id: period for period in in_time_order(self.auction.terms.periods)}
 
     @cached_property
     def versions(self) -> list["ResultView"]:

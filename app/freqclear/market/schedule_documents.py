@@ -15,6 +15,7 @@ from clearing.documents.periods import (
     Date,
     TimeOfDay,
     TimeZone,
+    in_time_order,
     load_time_zone,
     wall_time_to_utc,
 )
@@ -29,7 +30,6 @@ from freqclear.market.delivery_days import (
     infer_daily_periods,
     is_ordinary_day,
     rename_periods,
-    sorted_periods,
 )
 from freqclear.market.forecasts import (
     Figures,
@@ -103,7 +103,7 @@ class Template(Document):
     @classmethod
     def of(cls, terms: Terms) -> Self:
         """The template of an auction that is one ordinary day."""
-        day, periods = infer_daily_periods(terms), sorted_periods(terms)
+        day, periods = infer_daily_periods(terms), in_time_order(terms.periods)
         if day is None or not is_ordinary_day(periods):
             message = "that auction is not one day of equal periods, with no clock change"
             raise RequestError.at("template", message)

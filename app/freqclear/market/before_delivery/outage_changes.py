@@ -9,7 +9,7 @@ from pydantic import Field
 
 from clearing.delivery.outages import Availability
 from clearing.documents.fields import Name
-from clearing.documents.periods import Period
+from clearing.documents.periods import Period, in_time_order
 from clearing.documents.result import Award
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
@@ -20,7 +20,6 @@ from freqclear.files.errors import abbreviate_list, quoted
 from freqclear.market.after_delivery.corrections import note_change
 from freqclear.market.auctions import lock_auction
 from freqclear.market.before_delivery.outages import DeclaredOutage
-from freqclear.market.delivery_days import sorted_periods
 from freqclear.market.exclusions import NamedOffers, Reason, require_offered
 from freqclear.market.history import record_event
 from freqclear.market.results import ResultView
@@ -102,7 +101,7 @@ def named_periods(terms: Terms, period_ids: Sequence[str]) -> list[Period]:
     wanted = set(period_ids)
     if unknown := wanted - {period.id for period in terms.periods}:
         raise RequestError.at("periods", f"the auction has no period {quoted(min(unknown))}")
-    return [period for period in sorted_periods(terms) if period.id in wanted]
+    return [period for period in in_time_order(terms.periods) if period.id in wanted]
 
 
 def _choose_periods(
