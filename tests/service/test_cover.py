@@ -399,7 +399,8 @@ def test_plant_says_which_award_is_lowered_and_nobody_can_reduce_its_trip(operat
 
 
 @pytest.mark.slow
-def test_a_replay_of_a_past_day_can_be_topped_up(operator):
-    day = sell(operator, year=2019)
+@pytest.mark.parametrize("gate_closure", [None, "2019-01-10T12:00Z"])
+def test_a_replay_of_a_past_day_can_be_topped_up(operator, gate_closure):
+    day = sell(operator, year=2019, gate_closure=gate_closure)
     ok(day.declare(413, "p2", by=operator, provider=day.owner.name))
     assert held(operator, day.top_up()) == {"p2": {"fast": 800}}

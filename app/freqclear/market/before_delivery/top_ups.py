@@ -131,8 +131,8 @@ def _choose_periods(
 
 
 def _is_replay(source: Auction) -> bool:
-    """Whether its gate closed after its periods. Its top-ups may then be for the past too."""
-    return source.summary().end <= (source.gate_closure or source.created_at)
+    """Whether it was made or closed after its periods. Its top-ups may then be for the past too."""
+    return source.summary().end <= max(source.created_at, source.gate_closure or source.created_at)
 
 
 def _notices(
