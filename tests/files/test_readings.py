@@ -69,6 +69,16 @@ FORMS = {
     "unix ms": table(
         "Time (ms),power,baseline", "{},{},{}", *(NOON_US // 1000 + x for x in (0, 50, 1000))
     ),
+    "unix ns": table(
+        "epoch,power,baseline", "{},{},{}", *(NOON_US * 1000 + x * 10**6 for x in (0, 50, 1000))
+    ),
+    "no colons": table(HEADER.strip(), "20270705T{}Z,{},{}", "120000", "120000.05", "120001"),
+    "colon before ms": table(
+        HEADER.strip(), "05/07/2027 {},{},{}", "13:00:00:000", "13:00:00:050", "13:00:01:000"
+    ),
+    "zone over the date": table("Date (UTC),Time,Power,Baseline", "05/07/2027,{},{},{}"),
+    "times under date": table("Date,P (MW),Baseline", "2027-07-05 {}Z,{},{}"),
+    "pandas index": table(",p_mw,baseline_mw", "2027-07-05 {}+00:00,{},{}"),
     "other columns": table(
         "site,time,frequency_hz,power_mw,baseline_mw", "north,2027-07-05T{}Z,49,{},{}"
     ),
@@ -109,6 +119,7 @@ def test_options_name_columns_and_choose_rows():
         "time;f (Hz)\n2027-07-05T12:00:00Z;49,995\n2027-07-05T12:00:01Z;50,005",
         "time;Frequency\n2027-07-05T12:00:00Z;49.995\n2027-07-05T12:00:01Z;50.005",
         "time,Frequency (mHz)\n2027-07-05T12:00:00Z,49995\n2027-07-05T12:00:01Z,50005",
+        "t,f_hz\n2027-07-05T12:00:00Z,49.995\n2027-07-05T12:00:01Z,50.005",
         "dtm,f\n2027-07-05 12:00:00,49.995\n2027-07-05 12:00:01,50.005",
     ],
 )
@@ -131,6 +142,9 @@ def test_a_record_of_frequency(text):
         ("2027-07-32T12:00:02.5Z,1,0", "row 5, column 'time': '2027-07-32T12:00:02.5Z' is not a"),
         ("2027-07-05T12:00:61Z,1,0", "row 5, column 'time'"),
         ("46573.5,1,0", "format the cell as a date"),
+        ("00:02.1,1,0", "row 5, column 'time': '00:02.1' has lost its hour in a spreadsheet"),
+        ("1.81479E+12,1,0", "row 5, column 'time': '1.81479E+12' has been rounded"),
+        ("12:00:02.1,1,0", "row 5, column 'time': '12:00:02.1' has no date"),
         (",1,0", "row 5, column 'time': a value is required"),
         ("2027-07-05T12:00:02Z,1\0,0", "row 5: the file holds a zero byte"),
     ],
@@ -152,6 +166,28 @@ def test_a_file_that_cannot_serve_is_refused_with_the_cause():
     assert "'kWh' is not a unit" in refusal(read_meter, PLAIN.replace("power_mw", "power (kWh)"))
     ambiguous = "time;power;baseline\n2027-07-05T12:00:00Z;1,500;2,000"
     assert "set the option decimal" in refusal(read_meter, ambiguous)
+
+
+def test_a_unit_in_only_one_header_leaves_the_other_in_doubt():
+    text = table("time,Power (kW),Baseline", "2027-07-05T{}Z,{},{}", **KILOWATTS)
+    assert "row 1, column 'Baseline': it states no unit" in refusal(read_meter, text)
+    assert read(read_meter, text, scale=["baseline_mw=1/1000"])[0] == CLEAN
+
+
+@pytest.mark.parametrize("hz", [60.01, -0.01, 49_990])
+def test_a_record_of_something_else_is_not_put_down_to_gaps(hz):
+    text = "time,f\n" + "".join(f"2027-07-05T12:00:0{n}Z,{hz}\n" for n in range(3))
+    said = refusal(read_frequency, text)
+    assert f"row 2, column 'f': {hz} Hz is not the frequency of a 50 Hz grid, nor is any" in said
+    assert "gaps" not in said
+
+
+@pytest.mark.parametrize(("figure", "cut"), [("-10", 1), ("-1.{:02}", 1), ("-1.{}5", 4)])
+def test_a_file_that_stops_inside_its_last_figure_is_refused(figure, cut):
+    whole = HEADER + "\n".join(f"2027-07-05T12:00:{n:02}Z,1,{figure.format(n)}" for n in range(30))
+    assert len(read(read_meter, whole)[0]) == len(read(read_meter, whole[:-cut] + "\n")[0]) == 30
+    said = refusal(read_meter, whole[:-cut])
+    assert "row 31, column 'baseline_mw': the file seems to be cut short" in said
 
 
 def test_an_empty_cell_is_a_gap_and_a_bad_reading_only_if_that_is_allowed():
@@ -219,6 +255,12 @@ def test_a_long_file_is_read_as_carefully_in_its_middle(long_lines):
     )
     every_row = refusal(read_meter, long_file(long_lines).replace(";0;", ";x;")).splitlines()
     assert every_row[20:] == ["only the first 20 problems are listed"]
+
+
+@pytest.mark.slow
+def test_a_long_file_may_have_cells_of_several_lines(long_lines):
+    text = long_file(long_lines).replace("unit", "state").replace("MW", '"on\nline"')
+    assert read(read_meter, text)[0] == [(50_000 * n, n % 8 / 4, 0) for n in range(12_000)]
 
 
 def test_a_file_past_a_limit_is_refused_before_it_is_parsed(monkeypatch):

@@ -28,6 +28,7 @@ class LongCsv:
             # With one kind of line end, a row's number is a count of them.
             data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         self._data = data
+        self.ends_mid_line = not data.endswith(b"\n")
         self._check_lines()
         head = data[: self._line_start(_HEAD_BYTES)].decode()
         self._delimiter, declared = choose_delimiter(head, finder.best_score)
@@ -49,6 +50,8 @@ class LongCsv:
         for start, end in spans:
             earlier_lines += self._data.count(b"\n", counted_to, start)
             counted_to = start
+            if start and self._data.count(b'"', start, end) % 2:
+                continue  # The span starts or ends inside a cell of several lines.
             parsed = parse_csv(self._data[start:end].decode(), self._delimiter, strict=False)
             rows += (Row(earlier_lines + number, cells) for number, cells in parsed if any(cells))
         check_table_size(columns=max((len(row.cells) for row in rows), default=0))

@@ -11,6 +11,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from itertools import compress
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -42,7 +43,7 @@ from freqclear.files.sheets import (
 from freqclear.files.tables import TableReader
 from freqclear.files.times import Interval
 from freqclear.files.timestamps import TimestampReader, Timestamps
-from freqclear.files.units import NumberReader
+from freqclear.files.units import NumberReader, split_unit
 
 _TIME = Field(
     "time",
@@ -63,6 +64,15 @@ _LONGEST_NOTE, _MOST_NOTES_LENGTH = 500, 200_000
 _PLAIN_CHARACTERS = b"0123456789+-eE \n"
 _DECIMAL_MARKS = {"point": b".", "comma": b",", None: b""}
 _HAS_DATE = re.compile(r"[^:]{5}")  # A time of day alone has a colon sooner.
+_LOOKS_LIKE_TIME = re.compile(r".*\d:\d\d.*|[12]\d{9,}(\.\d+)?")
+_USE_THE_ORIGINAL = "send the logger's own file, or format the column in full before saving it"
+_INCOMPLETE_TIMES = {
+    r"(\S+ )?\d\d:\d\d[.,]\d": f"has lost its hour in a spreadsheet; {_USE_THE_ORIGINAL}",
+    r"\d[.,]\d{1,6}E\+\d\d": f"has been rounded in a spreadsheet; {_USE_THE_ORIGINAL}",
+    r"\d\d?:\d\d[^-/]*": "has no date; add a column date, or give date in the option constant",
+}
+# This many figures show how a logger writes a column.
+_ENOUGH_FIGURES = 20
 
 T = TypeVar("T")
 
@@ -113,6 +123,8 @@ class LongTableReader(TableReader):
             for column in self._columns
             if column.field.type is float
         }
+        self._refuse_unstated_unit()
+        self._refuse_cut_figure()
 
     def columns(self) -> Columns:
         """Read every row, once. Raises `FileError`, with the first few problems."""
@@ -127,7 +139,7 @@ class LongTableReader(TableReader):
         rows, times, numbers = zip(*blocks, strict=True)
         return Columns(
             np.concatenate(rows),
-            Timestamps(*map(np.concatenate, zip(*times, strict=True))),
+            Timestamps.join(times),
             {name: np.concatenate([each[name] for each in numbers]) for name in numbers[0]},
         )
 
@@ -137,14 +149,50 @@ class LongTableReader(TableReader):
         data = unpack(read_source(source, MAX_READINGS_BYTES), MAX_READINGS_BYTES)
         recognises = self._mapping.recognises
         if data.startswith(ZIP_SIGNATURES):
-            return read_sheet(data, self.options, recognises, keeps_milliseconds=True)
-        finder = HeaderFinder(recognises)
-        self._csv = LongCsv(data, self.options.encoding, finder)
-        grid = self._csv.sample()
-        sheet = split_at_header(grid, finder.find_header(grid.rows, is_filtered=False))
+            sheet = read_sheet(data, self.options, recognises, keeps_milliseconds=True)
+        else:
+            finder = HeaderFinder(recognises)
+            self._csv = LongCsv(data, self.options.encoding, finder)
+            grid = self._csv.sample()
+            sheet = split_at_header(grid, finder.find_header(grid.rows, is_filtered=False))
         if sheet.headers == _GB_FREQUENCY_HEADERS and not self.options.time_zone:
             self.options = self.options.model_copy(update={"time_zone": "UTC"})
+        self._find_unnamed_times(sheet)
         return sheet
+
+    def _find_unnamed_times(self, sheet: Sheet) -> None:
+        """If no header names `time`, take the only column that holds times, such as `Date`."""
+        mapping = self._mapping
+        named = *mapping.headers, *mapping.constants, *map(mapping.field_index.find, sheet.headers)
+        last_row = zip(sheet.headers, sheet.rows[-1].cells if sheet.rows else (), strict=False)
+        timed = [header for header, cell in last_row if _LOOKS_LIKE_TIME.fullmatch(as_text(cell))]
+        if _TIME not in named and len(timed) == 1 and timed[0] not in mapping.ignored:
+            mapping.headers[_TIME], mapping.ignored = timed[0], [*mapping.ignored, *timed]
+
+    def _refuse_unstated_unit(self) -> None:
+        """Beside `Power (kW)`, a bare `Baseline` may be in kW too."""
+        readers = self._number_readers
+        converted = [self.headers[name] for name, x in readers.items() if x.plain.factor != 1]
+        for column in self._columns if converted else ():
+            reader = readers.get(column.field.name)
+            is_bare = column.from_file and not split_unit(column.header)[1]
+            if reader and is_bare and reader.plain.factor == 1 and reader.scale is None:
+                message = f"it states no unit, but {quoted(converted[0])} does; add its own"
+                raise FileError.of(message, self._sheet.header_row, column.header)
+
+    def _refuse_cut_figure(self) -> None:
+        """Refuse a file that stops part of the way through a figure, as -1 is a part of -10.5."""
+        row = self._sheet.grid.rows[-1]
+        if not (self._csv and self._csv.ends_mid_line and row is self._rows[-1]):
+            return
+        for column in self._columns:
+            is_last = column.field.type is float and column.sources == (len(row.cells) - 1,)
+            if is_last and _is_cut_short(list(map(as_text, column.cells))):
+                message = (
+                    f"the file seems to be cut short in {quoted(row.cells[-1])}; send all of it, "
+                    "or end the row with a line break if it is whole"
+                )
+                raise FileError.of(message, row.number, column.header)
 
     def _blocks(self) -> Iterator[list[Row]]:
         """Yield the rows of data that pass the option `where`."""
@@ -179,8 +227,12 @@ class LongTableReader(TableReader):
         width, length = len(self._sheet.headers), len(usual)
         # A row is plainly data if it is as long as the first, and has a figure where that has.
         probe = next((at for at, cell in enumerate(usual) if as_text(cell)[:1].isdigit()), 0)
-        cells = cast(list[list[str]], [row.cells for row in block])
-        is_data = [len(each) == length and "0" <= each[probe] < ":" for each in cells]
+        cells = cast(list[list[str]], list(map(attrgetter("cells"), block)))
+        if set(map(len, cells)) == {length} == {width}:
+            probed = list(map(itemgetter(probe), cells))
+            if min(probed) >= "-0" and max(probed) < ":":
+                return block
+        is_data = [len(each) == length and "-0" <= each[probe] < ":" for each in cells]
         if length > width:
             is_data = [fits and not any(x[width:]) for fits, x in zip(is_data, cells, strict=True)]
         for index in np.flatnonzero(np.logical_not(is_data)).tolist():
@@ -244,10 +296,10 @@ class LongTableReader(TableReader):
                 for day, x in zip(days, texts, strict=True)
             ]
         with suppress(CellError):
-            return self._timestamps.read_all(texts)
-        pairs = self._read_each(rows, "time", texts, self._timestamps.read, (0, 0))
+            return self._timestamps.read(texts)
+        each = self._read_each(rows, "time", texts, lambda x: self._timestamps.read([x]), None)
         self._raise_problems()
-        return Timestamps(*np.array(pairs).T)
+        return Timestamps.join(filter(None, each))
 
     def _day(self, cell: str) -> str:
         return str(self._read_date(cell))
@@ -255,6 +307,9 @@ class LongTableReader(TableReader):
     def _read_minute(self, text: str) -> dt.datetime:
         if not text:
             raise CellError("a value is required")
+        for pattern, fault in _INCOMPLETE_TIMES.items():
+            if re.fullmatch(pattern, text):
+                raise CellError(f"{quoted(text)} {fault}")
         interval = cast(Interval, self._readers.by_field["time"](text))
         if interval.problem or interval.end or interval.is_marked_dst or not interval.start:
             raise CellError(
@@ -264,7 +319,7 @@ class LongTableReader(TableReader):
 
     def _number_reader(self, column: Column) -> NumberReader:
         reader = cast(NumberReader, self._readers.by_field[column.field.name])
-        if reader.decimal is None and column.field.name in self._ungrouped:
+        if reader.decimal is None and column.field.name in self._ungrouped and reader(1.0) == 1:
             has_comma = any("," in as_text(cell) for cell in column.cells)
             return replace(reader, decimal="comma" if has_comma else "point")
         return reader
@@ -328,6 +383,17 @@ def _plain_numbers(cells: list[str], decimal: str | None) -> Floats | None:
         return np.array([cell or "nan" for cell in cells] if "" in cells else cells, float)
     except ValueError:
         return None
+
+
+def _is_cut_short(figures: list[str]) -> bool:
+    """Whether the last lacks decimals that all the others have, or is a part of a steady figure."""
+    *earlier, last = figures
+    if len(earlier) < _ENOUGH_FIGURES or not any(map(str.isdigit, last)):
+        return False
+    *usual, own = (len(x.replace(",", ".").partition(".")[2]) for x in figures)
+    lacks_decimals = own < min(usual) and (own == 0 or len(set(usual)) == 1)
+    is_part = all(x.startswith(last) and x != last for x in earlier[-_ENOUGH_FIGURES:])
+    return lacks_decimals or is_part
 
 
 def _is_no_reading(cell: Cell) -> bool:

@@ -33,9 +33,21 @@ _FREQUENCY = Field(
     "frequency_hz",
     float,
     required=True,
-    aliases=("frequency", "freq", "f", "hz", "grid frequency", "system frequency"),
+    aliases=(
+        *(
+            "frequency",
+            "freq",
+            "f",
+            "hz",
+            "freq hz",
+            "f hz",
+        ),
+        *("grid frequency", "system frequency"),
+    ),
 )
-_POWER = Field("power_mw", float, required=True, aliases=("power", "active power", "metered power"))
+_POWER = Field(
+    "power_mw", float, required=True, aliases=("power", "p mw", "active power", "metered power")
+)
 _BASELINE = Field("baseline_mw", float, required=True, aliases=("baseline", "baseline power"))
 
 # A grid has collapsed long before frequency is this far from nominal, as a part of nominal.
@@ -186,14 +198,23 @@ def _find_readings(
     """Return which rows hold a reading. Refuse a figure that cannot be one, such as 0 Hz."""
     is_read, problems = np.ones(len(rows), bool), []
     for (field, least, most, unit, expected), column in zip(quantities, values, strict=True):
-        is_read &= (column >= least) & (column <= most)
+        is_sound = (column >= least) & (column <= most)
+        is_read &= is_sound
+        unsound = np.flatnonzero((column < least) | (column > most))
+        if len(unsound) and not is_sound.any():
+            raise FileError.of(
+                f"{column[unsound[0]]:g} {unit} is not {expected}, nor is any other row; "
+                "check that the column holds that, and that its header states its unit",
+                int(rows[unsound[0]]),
+                table.headers[field.name],
+            )
         problems += [
             FileProblem(
                 int(rows[at]),
                 table.headers[field.name],
                 f"{column[at]:g} {unit} is not {expected}; {ALLOW_GAPS}",
             )
-            for at in np.flatnonzero((column < least) | (column > most))[: MOST_PROBLEMS + 1]
+            for at in unsound[: MOST_PROBLEMS + 1]
         ]
     if problems and table.options.gaps != "allow":
         raise first_problems(problems)

@@ -279,7 +279,7 @@ def _skip_hidden(sheet: Sheet, options: ReadOptions) -> None:
 
 _CellReader = Callable[[Cell], object]
 # Columns that give one time between them, so that a zone in either header is that of both.
-_PAIRED_FIELDS = {"start": "end", "end": "start", "date": "settlement_period"}
+_PAIRED_FIELDS = {"start": "end", "end": "start", "date": "settlement_period", "time": "date"}
 _HOUR_NUMBER = re.compile(r"(?i)(?!.*(half|quarter))(.*hour.*|he|hr)")
 _DATE_PATTERN = re.compile(r"(?:(?P<dmy>dd?[-/.]mm?)|(?P<mdy>mm?[-/.]dd?))[-/.]yy", re.IGNORECASE)
 

@@ -425,7 +425,7 @@ _MONTH_NUMBERS = {
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
 _TIME = re.compile(
     r"(?P<date>.+?)(?:t|,? )(?P<hour>\d\d?):(?P<minute>\d\d)"
-    r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
+    r"(?::(?P<second>\d\d)(?:[.,:](?P<fraction>\d+))?)?"
     rf" ?(?P<half>am|pm)? ?[(\[]?(?:(?P<zone>{_ZONE_IN_CELL})|(?P<mark>dst))?[)\]]?",
     re.ASCII,
 )

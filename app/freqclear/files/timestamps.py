@@ -6,9 +6,8 @@ read once for each minute, in any form that `times` knows.
 
 import datetime as dt
 import re
-from collections.abc import Callable, Sequence
-from decimal import Decimal
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -17,10 +16,18 @@ from clearing.model.arrays import Indices
 from freqclear.files.cells import CellError, refuse_error_cell
 from freqclear.files.errors import FileError, quoted
 
-# It takes the rest of the line too, so that it matches no cell twice.
-_SECONDS = re.compile(r":(?<=:\d\d:)([0-5]\d(?:[.,]\d+)?)(.*)", re.ASCII)
+# Some loggers put a third colon before the milliseconds.
+_SECONDS = r"[0-5]\d(?:[.,]\d+|:\d{3}(?!\d))?"
 # Unix time since 2001, in seconds, or with 3, 6 or 9 more digits for smaller units.
-_UNIX_TIME = re.compile(r"[1-4]\d{9}(?P<more>(?:\d{3}){0,3})(?:[.,]\d+)?", re.ASCII)
+_UNIX_TIME = r" *[1-4]\d{9}(?:\d{3}){0,3}(?:[.,]\d+)? *"
+# Lines that differ only in their seconds, or lines of Unix time, or else any one line.
+_RUN = re.compile(
+    rf"(?P<head>.*?:\d\d:){_SECONDS}(?P<tail>.*)\n(?:(?P=head){_SECONDS}(?P=tail)\n)*"
+    rf"|(?P<unix>(?:{_UNIX_TIME}\n)+)|.*\n",
+    re.ASCII,
+)
+_WITHOUT_COLONS = re.compile(r"^(20\d{6})[T ]?(\d\d)(\d\d)(?=\d\d(?!\d))", re.ASCII | re.MULTILINE)
+_TO_POINTS = str.maketrans(",:", "..")
 _MOST_MINUTES = 100_000
 
 
@@ -28,6 +35,10 @@ class Timestamps(NamedTuple):
     time_us: Microseconds
     repeat_us: Microseconds
     """How much later each time is on its second pass, if the clocks repeat it. Otherwise 0."""
+
+    @classmethod
+    def join(cls, parts: Iterable[Self]) -> Self:
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class TimestampReader:
@@ -40,42 +51,45 @@ class TimestampReader:
         self.named_zone: dt.tzinfo | None = None
         """The zone that was taken for times with none, if it was ever away from UTC."""
 
-    def read_all(self, cells: Sequence[str]) -> Timestamps:
+    def read(self, cells: Sequence[str]) -> Timestamps:
         """Raises `CellError` for a bad cell. Read the cells one by one to learn which."""
-        parts = _SECONDS.split("\n".join(cells))
-        heads, seconds, tails = parts[:-1:3], parts[1::3], parts[2::3]
-        minutes = list(map(":00".join, zip(heads, tails, strict=True)))
-        if len(minutes) != len(cells):
-            return Timestamps(*np.array(list(map(self.read, cells)), np.int64).reshape(-1, 2).T)
-        codes = {minute: self._code(minute.strip()) for minute in set(minutes)}
-        minute_us, repeat_us = self._minutes_us[list(map(codes.__getitem__, minutes))].T
-        seconds = " ".join(seconds).replace(",", ".").split()
-        second_us = np.rint(np.array(seconds, float) * US_PER_S).astype(np.int64)
-        return Timestamps(minute_us + second_us, repeat_us)
+        text = "\n".join(cells) + "\n"
+        if text.count("\n") != len(cells):
+            raise CellError("the time has a line break in it")
+        if _WITHOUT_COLONS.match(text):
+            text = _WITHOUT_COLONS.sub(r"\1 \2:\3:", text)
+        codes, seconds = zip(*map(self._read_run, _RUN.finditer(text)), strict=True)
+        counts = [each.count("\n") + 1 for each in seconds]
+        minute_us, repeat_us = np.repeat(self._minutes_us[list(codes)], counts, axis=0).T
+        numbers = np.array("\n".join(seconds).translate(_TO_POINTS).split(), float)
+        for _ in range(3):  # Unix time may be in ms, µs or ns.
+            numbers[numbers > 1e11] /= 1000
+        whole, fraction = np.divmod(numbers, 1)
+        since_us = whole.astype(np.int64) * US_PER_S + np.rint(fraction * US_PER_S).astype(np.int64)
+        return Timestamps(minute_us + since_us, repeat_us)
 
-    def read(self, cell: str) -> tuple[int, int]:
-        """Return one cell's `time_us` and `repeat_us`, or raise `CellError`."""
-        cell = cell.strip()
-        if unix := _UNIX_TIME.fullmatch(cell):
-            return round(Decimal(cell.replace(",", ".")).scaleb(6 - len(unix["more"]))), 0
-        found = _SECONDS.search(cell)
-        minute = f"{cell[: found.start()]}:00{found[2]}" if found else cell
+    def _read_run(self, run: re.Match[str]) -> tuple[int, str]:
+        """Return the code of a run's minute, and a line for the seconds since then of each cell."""
+        head, tail, lines = run["head"], run["tail"], run[0][:-1]
+        if run["unix"]:
+            return self._code("1970-01-01T00:00Z"), lines
+        minute = f"{head}00{tail}" if head else lines
         try:
-            minute_us, repeat_us = self._minutes_us[self._code(minute)].tolist()
+            code = self._code(minute)
         except CellError as error:
-            as_written = re.sub(
-                re.escape(quoted(minute)), lambda _: quoted(cell), str(error), flags=re.I
-            )
-            raise CellError(as_written) from None
-        second_us = round(float(found[1].replace(",", ".")) * US_PER_S) if found else 0
-        return minute_us + second_us, repeat_us
+            first = quoted(lines.partition("\n")[0])
+            written = re.sub(re.escape(quoted(minute)), lambda _: first, str(error), flags=re.I)
+            raise CellError(written) from None
+        if not head:
+            return code, "0"
+        return code, lines.removeprefix(head).removesuffix(tail).replace(f"{tail}\n{head}", "\n")
 
     def _code(self, minute: str) -> int:
         if minute not in self._codes:
             if len(self._codes) == _MOST_MINUTES:
                 raise FileError.of(f"the times are over the limit of {_MOST_MINUTES:,} minutes")
             refuse_error_cell(minute)
-            local = self._read_minute(minute)
+            local = self._read_minute(minute.strip())
             first_us, second_us = (to_microseconds(local.replace(fold=x)) for x in (0, 1))
             if second_us < first_us:
                 raise CellError(

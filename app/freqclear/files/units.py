@@ -488,7 +488,9 @@ class Measure:
         ):
             is_spelt_out = self.ending and "_" not in header  # As `Max (MW)` is.
             return self.unit(f"{self.ending}".upper()) if is_spelt_out else None
-        stem, suffix = ("", header) if is_unit(header, plainly=True) else split_unit(header)
+        is_power = not self.is_money and header.lower().startswith(("p_", "p "))  # P is not pence.
+        is_all_unit = is_unit(header, plainly=True) and not is_power
+        stem, suffix = ("", header) if is_all_unit else split_unit(header)
         if suffix.lower() == "min" and self._may_mean_minimum(header):
             raise CellError("'min' could mean minutes or minimum")
         last = self.unit(suffix)
