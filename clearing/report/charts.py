@@ -89,7 +89,7 @@ class Chart(BaseModel):
     time_zone: tzinfo | None = Field(None, exclude=True)
     """Where x is a POSIX timestamp, the clock on which to show it."""
     x_names: list[tuple[float, str]] = []
-    """Where x is a timestamp, the name of each period's start and end on that clock."""
+    """Where x is a time in seconds, its ticks, each with its name on the clock."""
 
 
 # Charts over the periods

@@ -21,6 +21,7 @@ from freqclear.console.charts import local_periods
 from freqclear.db.database import now
 from freqclear.db.paging import PageRequest
 from freqclear.market import alerts, auctions, result_summaries, schedules, standing_offers
+from freqclear.market.after_delivery.closing import list_open_assessments
 from freqclear.market.alerts import Alert, AlertKind
 from freqclear.market.auctions import Auction
 from freqclear.market.before_delivery.cover import ToppedUpAuction
@@ -88,8 +89,9 @@ def alert_badges(found: Iterable[Alert]) -> dict[str, str]:
 def describe_alerts(
     connection: sa.Connection, caller: Caller, found: Iterable[Alert]
 ) -> list[AlertBanner]:
-    """Make a banner of each alert. Only a caller who may act gets its buttons."""
+    """Make banners, with those that are over last. Only a caller who may act gets buttons."""
     banners = [_describe(connection, caller, each) for each in found]
+    banners.sort(key=lambda banner: banner.is_over)
     may_act = caller.is_operator and not caller.only_reads
     return banners if may_act else [replace(each, buttons=[]) for each in banners]
 
@@ -109,6 +111,7 @@ def auction_list_context(
         "banners": describe_alerts(connection, call.caller, shown),
         "more_banners": len(found) - len(shown),
         "refusals": refusals,
+        "open_assessments": list_open_assessments(connection, call.caller, schedule_id),
         "flags": flags | alert_badges(found),
     }
 
@@ -313,7 +316,7 @@ def _describe_shortfall(banner: AlertBanner, result: ResultView) -> None:
     advice = [
         "It has been delivered."
         if banner.is_over
-        else "Cover the gap with a top-up, or outside the market.",
+        else "Cover the gap with a top-up.",
         "If a forecast or a requirement was wrong, correct the result.",
         *(text for cause, text in _SHORTFALL_ADVICE.items() if cause in first_period_by_cause),
     ]

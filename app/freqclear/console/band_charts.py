@@ -1,6 +1,7 @@
 """One period's delivery inside its band, with the stretches in which it left the band."""
 
-from datetime import datetime
+import math
+from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,12 @@ from clearing.delivery.band_chart import DeliveryBand, Excursion
 from clearing.delivery.readings import US_PER_S, to_microseconds
 from clearing.model.arrays import Floats
 from clearing.report.charts import Chart, Point, Series
-from clearing.report.labels import clock_time, utc_offset
+from clearing.report.labels import clock_time, zone_name
 
 # A close look at an excursion starts this long before it, and ends as long after.
 _MARGIN_S = 5.0
+_TICK_STEPS_S = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 3 * 3600, 24 * 3600)
+_MOST_TICKS = 12
 
 
 class ListedExcursion(NamedTuple):
@@ -46,16 +49,17 @@ def band_charts(band: DeliveryBand, period_start: datetime) -> list[Chart]:
     series = [
         Series(label="delivered", style="line", points=points(band.delivered_mw)),
         Series(label="least allowed", style="floor", points=points(band.low_mw)),
-        Series(label="most allowed", style="ceiling", points=points(band.high_mw)),
+        Series(label="allowed", style="ceiling", points=points(band.high_mw)),
     ]
     if len(time_s) and band.excursions:
         series.append(_excursion_series(band, start_us, (time_s[0], time_s[-1])))
-    x_label = f"seconds from {clock_time(period_start)} {utc_offset(period_start)}"
+    x_label, x_names = f"time ({zone_name(period_start)})", _clock_ticks(time_s, period_start)
     return [
         Chart(
             title="Delivery and its band",
             note="Power less baseline. The band holds the product's own response, and any quicker.",
             x_label=x_label,
+            x_names=x_names,
             y_label="MW",
             series=series,
         ),
@@ -63,10 +67,24 @@ def band_charts(band: DeliveryBand, period_start: datetime) -> list[Chart]:
             title="Recorded frequency",
             note="The operator's record, which alone decides what was asked for.",
             x_label=x_label,
+            x_names=x_names,
             y_label="Hz",
             series=[Series(label="frequency", style="line", points=points(band.frequency_hz))],
             from_zero=False,
         ),
+    ]
+
+
+def _clock_ticks(time_s: Floats, period_start: datetime) -> list[tuple[float, str]]:
+    """Name some round seconds of the period by the auction's clock."""
+    if not len(time_s):
+        return []
+    first_s, last_s = time_s[[0, -1]].tolist()
+    steps_s = (each for each in _TICK_STEPS_S if last_s - first_s <= each * _MOST_TICKS)
+    step_s, start = next(steps_s, _TICK_STEPS_S[-1]), period_start.astimezone(UTC)
+    return [
+        (x, clock_time((start + timedelta(seconds=x)).astimezone(period_start.tzinfo)))
+        for x in range(math.ceil(first_s / step_s) * step_s, int(last_s) + 1, step_s)
     ]
 
 

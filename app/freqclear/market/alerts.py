@@ -64,9 +64,11 @@ def list_alerts(
 
 
 def list_auction_alerts(
-    connection: sa.Connection, settings: Settings, auction_id: str
+    connection: sa.Connection, settings: Settings, auction_id: str, *, with_cover: bool = False
 ) -> list[Alert]:
-    return _auction_alerts(connection, settings, auctions.c.id == auction_id)
+    """One auction's alerts, but for lost cover. `with_cover` is as in `list_alerts`."""
+    found = _auction_alerts(connection, settings, auctions.c.id == auction_id)
+    return [each for each in found if not (with_cover and _is_topped_up(connection, each))]
 
 
 def count_alerts(connection: sa.Connection, settings: Settings) -> dict[str, int]:
@@ -86,7 +88,9 @@ def count_uncovered_periods(connection: sa.Connection) -> int:
 
 
 def list_lost_cover(connection: sa.Connection, auction: Auction) -> list[Alert]:
-    """The `uncovered` alert of a cleared auction, or of the one that it tops up."""
+    """The `uncovered` alert of a cleared auction, or of a top-up's first auction in its periods."""
+    if auction.top_up_of and not any(row.uncovered for row in read_cover(connection, auction)):
+        return []
     return _alerts_for_lost_cover(connection, auctions.c.id == auction.first_id)
 
 

@@ -20,7 +20,7 @@ from clearing.report.labels import format_number
 from freqclear.access.callers import OPERATOR
 from freqclear.console.charts import demand_by_period, local_periods
 from freqclear.console.formatting import format_range
-from freqclear.console.pages.results import provenance_of
+from freqclear.console.pages.results import provenance_of, since_clearing
 from freqclear.console.rendering import render
 from freqclear.console.sessions import Anyone
 from freqclear.db.paging import PageRequest
@@ -191,7 +191,7 @@ def show_awards(
         if format != "json":
             return download(downloads.awards_download(result, format, **filters), format)
         auction = auctions.find_auction(connection, auction_id)
-        provenance = provenance_of(result)
+        provenance, since = provenance_of(result), since_clearing(result)
         book = _WhatIfBook(result) if result.row.indicative else _SealedBook(result)
         by_period = by == "period"
         wanted = PageRequest(_ROWS_PER_PAGE if by_period else _OFFERS_PER_PAGE, cursor)
@@ -206,6 +206,7 @@ def show_awards(
         "awards",
         auction=auction,
         provenance=provenance,
+        since=since,
         periods=local_periods(auction.terms),
         summary=summary,
         offers=offers,

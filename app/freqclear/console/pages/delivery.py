@@ -46,10 +46,14 @@ Seconds = Annotated[float | None, Query(ge=0, le=1e8)]
 
 @routes.get("")
 def show_delivery(
-    call: SignedIn, auction_id: Name, format: RequestedFormat, provider: Name | None = None
+    call: SignedIn,
+    auction_id: Name,
+    format: RequestedFormat,
+    provider: Name | None = None,
+    faults: bool = False,
 ) -> Response:
     if format == "json":
-        return _render_delivery(call, auction_id, provider=provider)
+        return _render_delivery(call, auction_id, provider=provider, only_faults=faults)
     with call.reading() as connection:
         result = ResultView.published(connection, call.caller, auction_id)
         rows = list(Assessor(result, provider).rows())
@@ -165,6 +169,7 @@ def _render_delivery(
     *,
     notices: Sequence[str] = (),
     provider: str | None = None,
+    only_faults: bool = False,
 ) -> Response:
     with call.reading() as connection:
         result = ResultView.published(connection, call.caller, auction_id)
@@ -174,6 +179,7 @@ def _render_delivery(
     for form in forms.values():
         hidden = {"reason": not stored.closed_at, "provider": not call.caller.is_operator}
         form.inputs = [x for x in form.inputs if x.name in form.errors or not hidden.get(x.name)]
+    faults = [row for row in rows if row.factor < 1 or row.status == "no_readings"]
     wanted = PageRequest(_PAGE_SIZE, call.request.query_params.get("cursor"))
     return render(
         call.request,
@@ -181,7 +187,8 @@ def _render_delivery(
         auction=result.auction,
         periods={each.id: each for each in local_periods(result.auction.terms)},
         stored=stored,
-        page=page_of_scores(rows, wanted),
+        page=page_of_scores(faults if only_faults else rows, wanted),
+        faults=len(faults),
         counts=Counter(row.status for row in rows),
         failures=sum(row.factor < 1 for row in rows),
         deductions=sum(row.deduction for row in rows),

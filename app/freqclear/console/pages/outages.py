@@ -14,6 +14,7 @@ from freqclear.console.alerts import describe_missing
 from freqclear.console.charts import local_periods
 from freqclear.console.forms import Form
 from freqclear.console.inputs import Input
+from freqclear.console.pages.results import has_changed
 from freqclear.console.rendering import redirect, render
 from freqclear.console.sessions import Operator, Post, Posted, SignedIn
 from freqclear.console.terms_inputs import (
@@ -107,13 +108,8 @@ def _outage_form(call: Call, auction: Auction) -> Form:
     with call.reading() as connection:
         won = ResultView.published(connection, call.caller, auction.id).rows("awards", won=True)
         kinds = set(_distinct(connection, won, result_rows.c.kind))
-        offer_ids = _distinct(connection, won, result_rows.c.offer)
-    inputs = [Input("offer", help="Its id.", required=True)]
-    if call.caller.is_operator:
-        inputs.insert(0, Input("provider", required=True))
-    elif len(offer_ids) <= _MAX_CHOICES:
-        choices = tuple(sorted(offer_ids, key=natural_key))
-        inputs = [Input("offer", "choice", required=True, choices=choices)]
+        names = ("provider", "offer") if call.caller.is_operator else ("offer",)
+        inputs = [_pick_one(x, _distinct(connection, won, result_rows.c[x])) for x in names]
     inputs += [
         _periods_input(auction.terms, "all that have not begun"),
         Input("available_mw", "number", "What it can still give. 0 takes out the whole offer."),
@@ -124,7 +120,15 @@ def _outage_form(call: Call, auction: Auction) -> Form:
         which = "For plant: which awards the MW are for."
         inputs.append(Input("kind", "choice", which, choices=("energy", "response")))
         inputs.append(Input("product", help="For plant with several responses."))
-    return Form([*inputs, Input("reason", "prose", "No other provider sees it.")])
+    form = Form([*inputs, Input("reason", "prose", "No other provider sees it.")])
+    return form.bind({each.name: each.choices[0] for each in inputs if len(each.choices) == 1})
+
+
+def _pick_one(name: str, values: list[str]) -> Input:
+    """A list to choose from, or a field to type in where the list would be too long."""
+    if len(values) > _MAX_CHOICES:
+        return Input(name, required=True)
+    return Input(name, "choice", required=True, choices=tuple(sorted(values, key=natural_key)))
 
 
 def _distinct(connection: sa.Connection, rows: sa.Select[str], column: sa.Column[str]) -> list[str]:
@@ -181,13 +185,18 @@ def _open_as_posted(call: Call, auction: Auction, form: Form, post: Post) -> Auc
 def _render_cover(call: Call, auction: Auction, form: Form) -> Response:
     with call.reading() as connection:
         topped_up, rows = ToppedUpAuction.of(connection, auction), read_cover(connection, auction)
+    terms = topped_up.source.terms
     return render(
         call.request,
         "cover",
         auction=auction,
         rows=rows,
         periods=local_periods(auction.terms),
-        missing=[describe_missing(row, topped_up.source.terms) for row in rows],
+        listed=[
+            (row, describe_missing(row, terms))
+            for row in rows
+            if has_changed(row) or not row.secure
+        ],
         top_ups=topped_up.top_ups,
         now=now(),
         form=form,

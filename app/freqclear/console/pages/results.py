@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 
 from fastapi import APIRouter, Query, Response
 
+from clearing.delivery.cover import PeriodCover
 from clearing.documents.fields import Name
 from clearing.documents.periods import Period
 from clearing.documents.products import Direction, Shape
@@ -41,9 +42,12 @@ from freqclear.console.forms import Form
 from freqclear.console.inputs import inputs_of
 from freqclear.console.rendering import render
 from freqclear.console.sessions import Anyone, Operator
+from freqclear.db.paging import PageRequest
 from freqclear.files.json_documents import validate
 from freqclear.market import auctions, downloads
 from freqclear.market.alerts import list_auction_alerts
+from freqclear.market.before_delivery.cover import read_cover
+from freqclear.market.before_delivery.outages import list_outages
 from freqclear.market.clearings import records
 from freqclear.market.result_summaries import (
     AwardTotals,
@@ -67,6 +71,30 @@ TableName = Annotated[str, Query(pattern=f"^({'|'.join(RESULT_TABLES)})$")]
 
 
 @dataclass(frozen=True)
+class SinceClearing:
+    """What one caller may know of the changes since a result was published."""
+
+    has_outages: bool
+    cover: dict[str, PeriodCover]
+    """By period id, wherever an outage or a top-up has changed it. Only the operator gets any."""
+
+
+def since_clearing(result: ResultView) -> SinceClearing:
+    connection, caller, auction = result.connection, result.caller, result.auction
+    if result.row.indicative or result.row.replaced_by or caller.role == "anonymous":
+        return SinceClearing(has_outages=False, cover={})
+    outages = list_outages(connection, caller, auction.id, PageRequest(1)).items
+    rows = read_cover(connection, auction) if caller.is_operator else []
+    # A top-up's cover always has its first auction's outages, which its own result counts.
+    changed = [x for x in rows if (x.uncovered if auction.top_up_of else has_changed(x))]
+    return SinceClearing(bool(outages), {row.period: row for row in changed})
+
+
+def has_changed(row: PeriodCover) -> bool:
+    return any((row.withdrawn_mw, row.withdrawn_mws, row.withdrawn_energy_mw, row.topped_up_mw))
+
+
+@dataclass(frozen=True)
 class _Overview:
     """What `result.html` shows of a whole result, to one caller."""
 
@@ -86,6 +114,7 @@ class _Overview:
     """Only the operator gets these and the summary."""
     tables: dict[str, Table]
     """By name, the result's tables that have no place of their own in the console."""
+    since: SinceClearing
 
 
 def _read_overview(terms: Terms, result: ResultView) -> _Overview:
@@ -116,6 +145,7 @@ def _read_overview(terms: Terms, result: ResultView) -> _Overview:
         summary=summary,
         totals=totals,
         tables=tables,
+        since=since_clearing(result),
     )
 
 
@@ -158,7 +188,9 @@ def show_overview(
         if auction.state == "cleared":
             result = ResultView.published(connection, call.caller, auction.id)
             overview, provenance = _read_overview(auction.terms, result), provenance_of(result)
-            found = list_auction_alerts(connection, call.settings, auction.id)
+            found = list_auction_alerts(
+                connection, call.settings, auction.id, with_cover=call.caller.is_operator
+            )
             banners = alerts.describe_alerts(connection, call.caller, found)
     periods = local_periods(auction.terms)
     # Before the clearing, a generator's trip may yet be a loss.
@@ -198,6 +230,7 @@ def show_period(
         has_limits = read_outcomes(result, id)[id] != "no frequency limits"
         dispatch = [] if prices.energy is None else read_dispatch(result, id)
         breaches = breaches_by_period(terms, [security], result.requirements(id))
+        cover = since_clearing(result).cover.get(id)
 
     periods = local_periods(terms)
     index = [each.id for each in periods].index(id)
@@ -221,6 +254,7 @@ def show_period(
         index=index,
         has_losses=with_losses,
         breaches=breaches.get(id, []),
+        cover=cover,
         has_inertia=with_losses or requires_inertia(terms),
         dispatch=dispatch,
         what_if=None if is_current else what_if,

@@ -54,19 +54,25 @@ function spaced(values, scale) {
   return kept;
 }
 
-// A dashed border would make a legend's small box look broken.
-function undashed(chart) {
-  return Chart.defaults.plugins.legend.labels.generateLabels(chart).map((label) => ({ ...label, lineDash: [] }));
+// A dashed or thick border would make a legend's small box look broken.
+function plainLabels(chart) {
+  return Chart.defaults.plugins.legend.labels.generateLabels(chart).map((label) => ({ ...label, lineDash: [], lineWidth: 1 }));
+}
+
+// Between two named ticks of a clock, a point is so many seconds after the earlier one.
+function pointName(chart, x) {
+  const [at, name] = chart.x_names.findLast(([tick]) => tick <= x) ?? chart.x_names[0] ?? [];
+  if (name === undefined) return figure.format(x);
+  return at === x ? name : `${name} ${x < at ? "-" : "+"} ${figure.format(Math.abs(x - at))} s`;
 }
 
 function draw(canvas) {
   const chart = JSON.parse(canvas.dataset.chart);
-  const names = new Map(chart.x_names);
-  const nameOf = (x) => names.get(x) ?? figure.format(x);
+  const nameOf = (x) => pointName(chart, x);
   const axis = (text) => ({ type: "linear", title: { display: true, text }, grid: { color: "#edf1f3" } });
   const x = { ...axis(chart.x_label), bounds: "data", ticks: { maxRotation: 0, autoSkipPadding: 18, includeBounds: false, callback: nameOf } };
   x.afterBuildTicks = (scale) => {
-    const wanted = names.size ? [...names.keys()] : scale.ticks.map((tick) => tick.value);
+    const wanted = chart.x_names.length ? chart.x_names.map(([tick]) => tick) : scale.ticks.map((tick) => tick.value);
     scale.ticks = spaced(wanted, scale).map((value) => ({ value }));
   };
   const stacked = chart.series.some((series) => ["layer", "blocks"].includes(series.style));
@@ -83,7 +89,7 @@ function draw(canvas) {
         legend: {
           display: chart.always_has_legend || chart.series.length > 1,
           position: "bottom",
-          labels: { boxWidth: 10, boxHeight: 10, generateLabels: undashed, sort: (a, b) => a.datasetIndex - b.datasetIndex },
+          labels: { boxWidth: 10, boxHeight: 10, generateLabels: plainLabels, filter: (label) => chart.series[label.datasetIndex].style !== "floor", sort: (a, b) => a.datasetIndex - b.datasetIndex },
         },
         tooltip: {
           callbacks: {

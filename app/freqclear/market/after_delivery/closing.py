@@ -2,8 +2,11 @@
 
 import sqlalchemy as sa
 
+from clearing.delivery.readings import to_microseconds
+from clearing.delivery.scoring import is_assessed
 from clearing.documents.fields import Document, Flag
 from freqclear.access.callers import SERVICE, Caller
+from freqclear.db import schema
 from freqclear.db.database import now
 from freqclear.db.schema import closed_assessments
 from freqclear.errors import RequestError
@@ -23,6 +26,38 @@ class Closing(Document):
 
     accept_missing_frequency: Flag = False
     """Close it although the record of frequency has gaps. That time is then paid unjudged."""
+
+
+def list_open_assessments(
+    connection: sa.Connection, caller: Caller, schedule_id: str | None = None
+) -> list[Auction]:
+    """Assessed auctions that have ended and are not closed, oldest first.
+
+    A provider gets only those in which it has an assessed award and has sent no readings.
+    """
+    if caller.role == "anonymous":
+        return []
+    row = schema.auctions.c
+    query = schema.auctions.select().where(
+        row.state == "cleared",
+        row.end_us <= to_microseconds(now()),
+        row.terms.contains('"lasting_s"'),  # So that terms with no assessment are not parsed.
+        row.id.not_in(sa.select(closed_assessments.c.auction)),
+    )
+    if schedule_id:
+        query = query.where(row.schedule == schedule_id)
+    if caller.provider:
+        metered = schema.meters.select().filter_by(auction=row.id, provider=caller.provider)
+        query = query.where(~metered.exists())
+
+    def waits_for_caller(auction: Auction) -> bool:
+        if caller.is_operator:
+            return auction.terms.rules.performance is not None
+        won = ResultView.published(connection, caller, auction.id).awards(won=True)
+        return any(is_assessed(auction.terms, award) for award in won)
+
+    found = map(Auction.of, connection.execute(query.order_by(row.end_us, row.number)))
+    return list(filter(waits_for_caller, found))
 
 
 def find_unrecorded_periods(assessor: Assessor) -> list[str]:
