@@ -282,7 +282,7 @@ def test_the_console_from_an_outage_to_its_top_up(operator):
     )
     assert f"{day.name} : It {sentence}" in Shown(desk, "/", alerts="all").text
     assert Shown(desk, day.path).red_badges[0] == "cleared, uncovered"
-    assert Shown(desk, f"{day.path}/cover").table("Cover")[2][1:5] == [
+    assert Shown(desk, f"{day.path}/cover").table("Cover")[1][1:5] == [
         "uncovered",
         "200",
         "200",
