@@ -10,8 +10,8 @@ from freqclear.market.before_delivery import top_ups
 from freqclear.web.calls import Call
 
 
-def update_open_top_ups(call: Call, auction_id: str) -> None:
-    """Let each open top-up and each score show what stands now, once the outage has committed.
+def follow_outage_change(call: Call, auction_id: str) -> None:
+    """Net each open top-up again and refresh the scores, once an outage's change has committed.
 
     A failure here must not undo or hide the outage. The gate does the same again, and reports one.
     """

@@ -7,7 +7,7 @@ from fastapi import APIRouter, Query, Response
 
 from clearing.delivery.cover import PeriodCover
 from clearing.documents.fields import Name
-from freqclear.actions.outages import update_open_top_ups
+from freqclear.actions.outages import follow_outage_change
 from freqclear.db.paging import page_by_position
 from freqclear.errors import RequestError
 from freqclear.market import auctions
@@ -45,7 +45,7 @@ def declare_outage(
         return reply(outage_changes.declare_outage(connection, call.caller, auction, new), 201)
 
     declared = call.write(store, body.data)
-    update_open_top_ups(call, auction)
+    follow_outage_change(call, auction)
     return declared
 
 
@@ -70,7 +70,7 @@ def take_back_outage(
     """Remove an outage that was a mistake, so that its award stands again."""
     with call.writing() as connection:
         outage_changes.take_back_outage(connection, call.caller, auction, outage, reason)
-    update_open_top_ups(call, auction)
+    follow_outage_change(call, auction)
 
 
 @outage_routes.get("/cover", response_model=Listing[PeriodCover])

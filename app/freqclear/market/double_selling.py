@@ -141,7 +141,7 @@ class OtherAuctions:
             if (cap := self._qualification.cap_in(unit)) is None:
                 others = self._withdrawn_in(unit, period)
             else:
-                others = self._held_at_worst(unit, period, volume, cap)
+                others = self._committed_at_worst(unit, period, volume, cap)
             if others:
                 yield Breach(unit, period, volume, cap, others)
 
@@ -159,17 +159,17 @@ class OtherAuctions:
             if (unit, _timeline_of(each.auction.terms_json).period_at(at_s)) in each.withdrawn
         ]
 
-    def _held_at_worst(
+    def _committed_at_worst(
         self, unit: CapacityUnit, period: str, volume: float, cap: float
     ) -> list[tuple[Auction, float]]:
-        """What the other auctions hold when that is most, or nothing if `volume` fits beside it."""
+        """The other auctions' volumes at their joint peak. Empty if `volume` fits beside them."""
         if is_within_cap(volume + self._sum_of_peaks[unit], cap):
             return []
         moments_s = self._moments_s(period)
-        worst = max((self._held_at(unit, at_s) for at_s in moments_s), key=_total)
+        worst = max((self._committed_at(unit, at_s) for at_s in moments_s), key=_total)
         return [] if is_within_cap(volume + _total(worst), cap) else worst
 
-    def _held_at(self, unit: CapacityUnit, at_s: float) -> list[tuple[Auction, float]]:
+    def _committed_at(self, unit: CapacityUnit, at_s: float) -> list[tuple[Auction, float]]:
         largest = (
             max(((x.auction, _volume_at(x, unit, at_s)) for x in twins), key=lambda pair: pair[1])
             for twins in self._twin_groups
@@ -193,7 +193,7 @@ class OtherAuctions:
 
     @cached_property
     def _sum_of_peaks(self) -> dict[CapacityUnit, float]:
-        """A quick bound on what the others hold at once, which settles most checks."""
+        """A quick bound on the others' joint peak, which settles most checks."""
         return {
             unit: sum(
                 max((x for (own, _), x in each.volumes.items() if own == unit), default=0.0)
@@ -226,8 +226,8 @@ def _blame_offers(offers: Sequence[Offer], breaches: list[Breach]) -> dict[int, 
     return blamed
 
 
-def _total(held: Iterable[tuple[Auction, float]]) -> float:
-    return sum(volume for _, volume in held)
+def _total(volumes: Iterable[tuple[Auction, float]]) -> float:
+    return sum(volume for _, volume in volumes)
 
 
 class _Timeline:

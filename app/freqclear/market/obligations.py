@@ -71,7 +71,7 @@ def list_other_obligations(
     query = _SELECT_WITH_OUTAGES if only_with_outages else _SELECT_OVERLAPPING
     parameters = overlap_parameters(auction) | {"name": provider, "with_open": not only_sealed}
     rows = sorted(connection.execute(query, parameters), key=lambda row: row.number)
-    return [_read_once(_Version(Auction.of(x), provider, x.hash, connection)) for x in rows]
+    return [_read_once(_Inputs(Auction.of(x), provider, x.hash, connection)) for x in rows]
 
 
 def list_providers_in_others(connection: sa.Connection, auction: Auction) -> list[str]:
@@ -88,11 +88,11 @@ def list_providers_in_others(connection: sa.Connection, auction: Auction) -> lis
 
 def read_obligation(connection: sa.Connection, auction: Auction, provider: str) -> Obligation:
     chain_hash = read_head(connection, auction.id, provider).hash
-    return _read_once(_Version(auction, provider, chain_hash, connection))
+    return _read_once(_Inputs(auction, provider, chain_hash, connection))
 
 
 @dataclass(frozen=True)
-class _Version:
+class _Inputs:
     """All that an obligation depends on.
 
     Each change to a provider's offers, exclusions or outages, and each correction, is an event in
@@ -106,8 +106,8 @@ class _Version:
 
 
 @lru_cache(maxsize=256)
-def _read_once(version: _Version) -> Obligation:
-    connection, auction, provider = version.connection, version.auction, version.provider
+def _read_once(inputs: _Inputs) -> Obligation:
+    connection, auction, provider = inputs.connection, inputs.auction, inputs.provider
     if auction.state == "cleared":
         return _read_won(connection, auction, provider)
     key = {"auction": auction.id, "provider": provider}
@@ -127,7 +127,7 @@ def _read_won(connection: sa.Connection, auction: Auction, provider: str) -> Obl
         published.filter_by(auction=auction.id, indicative=False, state="done")
     ).all()
     declared = read_outages(connection, auction.id, provider)
-    held: dict[tuple[str, ...], Award] = {}
+    won: dict[tuple[str, ...], Award] = {}
     withdrawn: set[tuple[CapacityUnit, str]] = set()
     for result, correction in zip(results, [*results[1:], None], strict=True):
         known = [x for x in declared if not correction or x.declared_at <= correction.finished_at]
@@ -143,8 +143,8 @@ def _read_won(connection: sa.Connection, auction: Auction, provider: str) -> Obl
             elif correction:
                 continue
             good = award.offer, award.period, award.kind, _response_of(award)
-            held[good] = max(award, held.get(good, award), key=lambda each: abs(each.volume))
-    return Obligation(auction, sum_awards(connection, auction, provider, held.values()), withdrawn)
+            won[good] = max(award, won.get(good, award), key=lambda each: abs(each.volume))
+    return Obligation(auction, sum_awards(connection, auction, provider, won.values()), withdrawn)
 
 
 def sum_awards(

@@ -8,7 +8,7 @@ from fastapi import APIRouter, Response
 from clearing.documents.fields import Document, Name
 from clearing.documents.terms import Terms
 from freqclear.actions.offers import read_auction
-from freqclear.actions.outages import update_open_top_ups
+from freqclear.actions.outages import follow_outage_change
 from freqclear.console import confirmations
 from freqclear.console.alerts import describe_missing
 from freqclear.console.charts import local_periods
@@ -66,7 +66,7 @@ def declare_outage(call: SignedIn, _: InOwnTurn, auction_id: Name, post: Posted)
         new = validate(NewOutage, form.parse())
         with call.writing() as connection:
             outage_changes.declare_outage(connection, call.caller, auction.id, new)
-        update_open_top_ups(call, auction.id)
+        follow_outage_change(call, auction.id)
         return redirect(f"/auctions/{auction.id}/outages", done="declared")
     return _render_outages(call, auction, form, Form())
 
@@ -80,7 +80,7 @@ def take_back_outage(call: Operator, auction_id: Name, post: Posted) -> Response
             outage_changes.take_back_outage(
                 connection, call.caller, auction.id, wanted.outage, wanted.reason
             )
-        update_open_top_ups(call, auction.id)
+        follow_outage_change(call, auction.id)
         return redirect(f"/auctions/{auction.id}/outages", done="taken back")
     return _render_outages(call, auction, _outage_form(call, auction), refused)
 

@@ -57,11 +57,11 @@ class MeteredAwards(NamedTuple):
     @property
     def inputs_sha256(self) -> str:
         """The terms are left out, as no correction changes products, rules or periods' times."""
-        held = sorted(
+        standing = sorted(
             json.dumps([x.offer, x.period, x.product, x.delay_s, x.delivery_time_s, mw])
             for x, mw in zip(self.awards, self.standing_mw, strict=True)
         )
-        return sha256(json.dumps([self.frequency, self.meter, held]).encode()).hexdigest()
+        return sha256(json.dumps([self.frequency, self.meter, standing]).encode()).hexdigest()
 
 
 def group_by_meter(awards: Sequence[Award], evidence: DeliveryEvidence) -> Iterator[MeteredAwards]:
@@ -70,8 +70,8 @@ def group_by_meter(awards: Sequence[Award], evidence: DeliveryEvidence) -> Itera
     for award, mw in zip(awards, standing_volumes(awards, evidence.outages), strict=True):
         if award.kind == "response":
             groups[award.provider, evidence.meter_of(award.offer)].append((award, mw))
-    for (provider, meter), held in groups.items():
-        own, standing_mw = [award for award, _ in held], [mw for _, mw in held]
+    for (provider, meter), pairs in groups.items():
+        own, standing_mw = [award for award, _ in pairs], [mw for _, mw in pairs]
         yield MeteredAwards(provider, evidence.frequency, meter, own, standing_mw)
 
 
@@ -85,7 +85,7 @@ class Scorer:
         self.new: NewScores = defaultdict(dict)
 
     def use_upload(self, upload: PackedReadings) -> None:
-        """Have it use readings that are not stored yet."""
+        """Make an upload's readings available for scoring, before they are stored."""
         if isinstance(upload.readings, FrequencyRecord):
             self._frequencies[upload.summary.sha256] = upload.readings
         else:

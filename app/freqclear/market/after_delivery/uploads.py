@@ -159,11 +159,12 @@ class Admission:
         terms, owner = self.result.auction.terms, self.destination.owner
         assert terms.rules.performance
         least_mw = terms.rules.performance.tolerance * min(each.volume for each in self.awards)
+        own_periods = {each.period for each in self.awards}
         for assessor in self._assess_relatives():
             awards, _ = assessor.winners(assessor.result).get(owner, ([], []))
             for metered in group_by_meter(awards, assessor.latest.evidence[owner]):
-                held = {each.period for each in compress(metered.awards, metered.standing_mw)}
-                shared = [self.result.periods[x] for x in held & {x.period for x in self.awards}]
+                stands = {each.period for each in compress(metered.awards, metered.standing_mw)}
+                shared = [self.result.periods[x] for x in stands & own_periods]
                 old = assessor.scorer.records(metered)[1] if shared and metered.meter else None
                 if old and any(_claim_alike(old, new, each, least_mw) for each in shared):
                     raise RequestError(
