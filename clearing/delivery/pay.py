@@ -145,18 +145,18 @@ def _weigh_awards(families: Sequence[_Family]) -> Iterator[tuple[Delivered, floa
     """Share one make-whole amount among the awards that it covers.
 
     An offer whose periods are made whole one by one has a family in each, and those share by what
-    each lost. Within a family, awards share by their worth, as MW and MW.s cannot be added.
+    each lost. Within a family, awards share by money, as MW and MW.s cannot be added.
     """
     losses = [
         max(0.0, fsum(_offered_cost(each.award) - each.award.payment for each in family))
         for family in families
     ]
     for family, loss in zip(families, losses if any(losses) else [1.0] * len(losses), strict=True):
-        worth = [max(abs(each.award.payment), _offered_cost(each.award)) for each in family]
-        if not any(worth):  # Plant that asks only for the cost of running
-            worth = [abs(each.award.volume) * award_hours(each.award) for each in family]
-        total = fsum(worth)
-        yield from ((each, loss * own / total) for each, own in zip(family, worth, strict=True))
+        values = [max(abs(each.award.payment), _offered_cost(each.award)) for each in family]
+        if not any(values):  # Plant that asks only for the cost of running
+            values = [abs(each.award.volume) * award_hours(each.award) for each in family]
+        total = fsum(values)
+        yield from ((each, loss * own / total) for each, own in zip(family, values, strict=True))
 
 
 def _offered_cost(award: Award) -> float:

@@ -137,7 +137,7 @@ def _pack(integers: NDArray[np.int64], decimals: int) -> bytes:
     steps = np.diff(integers, prepend=0)
     zigzag = (steps << 1) ^ (steps >> 63)  # This puts the sign in the lowest bit.
     byte_planes = zigzag.astype("<i8").view(np.uint8).reshape(-1, 8).T
-    compressor = zlib.compressobj(strategy=zlib.Z_RLE)  # Noise has runs, but no longer patterns.
+    compressor = zlib.compressobj(strategy=zlib.Z_RLE)  # Noise has only runs of 0 to compress.
     packed = compressor.compress(byte_planes.tobytes()) + compressor.flush()
     return _COLUMN_HEADER.pack(decimals, len(packed)) + packed
 

@@ -17,7 +17,7 @@ from clearing.documents.periods import Period, in_time_order
 from clearing.documents.products import DIRECTIONS, Direction
 from clearing.documents.result import AwardList, Charge, Result
 from clearing.model.arrays import Floats
-from clearing.settlement.cost_allocation import Bought, CostAllocation, Shares
+from clearing.settlement.cost_allocation import AwardedGood, CostAllocation, Shares
 from clearing.settlement.costs import CentsPaid, Cost, sum_costs
 from clearing.settlement.statements import apportion_cents
 
@@ -147,7 +147,7 @@ def _largest_mw(losses: Sequence[_Payer]) -> dict[Direction, float]:
 
 
 def _sum_by_payer(
-    costs: Mapping[Bought, Cost], splits: Mapping[Bought, Shares]
+    costs: Mapping[AwardedGood, Cost], splits: Mapping[AwardedGood, Shares]
 ) -> dict[Direction | None, Floats]:
     """Return the payments and the make-whole that each direction bears, and the operator."""
     borne: dict[Direction | None, Floats] = defaultdict(lambda: np.zeros(2))

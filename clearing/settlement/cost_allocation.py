@@ -14,8 +14,7 @@ from typing import NamedTuple
 
 from clearing.documents.fields import as_fraction
 from clearing.documents.periods import Period
-from clearing.documents.products import Direction, GoodKind, Product, product_definition
-from clearing.documents.products import Good as PhysicalGood
+from clearing.documents.products import Direction, Good, GoodKind, Product, product_definition
 from clearing.documents.requirements import RequirementIndex
 from clearing.documents.result import PeriodPrices, Result, Security
 from clearing.documents.terms import Terms
@@ -24,7 +23,7 @@ from clearing.physics.contingency import ZERO, Contingency, RampContingency, ine
 # Prices come from a program that is perturbed by this fraction. So a smaller part of a price, or of
 # a volume, is only noise.
 _NEGLIGIBLE = 1e-6
-# A needed volume is found to one part in this many. A simulation is slower, and no more exact.
+# A needed volume is bisected to one part in this many: fewer if each step needs a simulation.
 _EXACT_STEPS, _SIMULATED_STEPS = 10**8, 10**4
 # Published figures are rounded, so a loss is shrunk by this fraction to stay as secure as it was.
 _ROUNDING_MARGIN = Fraction(1, 10**11)
@@ -33,7 +32,7 @@ Shares = dict[Direction | None, float]
 """Shares that add up to 1: of the losses in each direction, and under `None` of the operator."""
 
 
-class Bought(NamedTuple):
+class AwardedGood(NamedTuple):
     """A good, as an award names it."""
 
     kind: GoodKind
@@ -57,8 +56,11 @@ class CostAllocation:
         }
 
     def split(
-        self, period: Period, volumes: Mapping[Bought, float], largest_mw: Mapping[Direction, float]
-    ) -> dict[Bought, Shares]:
+        self,
+        period: Period,
+        volumes: Mapping[AwardedGood, float],
+        largest_mw: Mapping[Direction, float],
+    ) -> dict[AwardedGood, Shares]:
         """Return who bears the cost of each good in a period.
 
         Args:
@@ -71,7 +73,7 @@ class CostAllocation:
         prices, security = self._prices[period.id], self._security[period.id]
         portfolios = {each: _Portfolio(self._terms, security, each) for each in largest_mw}
         shares = {}
-        # Security would do without the dearest goods first.
+        # Where not all of the volume is needed, the dearest goods count as the spare ones.
         for good in sorted(volumes, key=lambda each: (-_price_of(each, prices), repr(each))):
             served = {x: mw for x, mw in largest_mw.items() if self._serves(good, period, x)}
             parts = self._price_parts(good, period, largest_mw, served)
@@ -82,7 +84,7 @@ class CostAllocation:
             shares[good] = {payer: part / sum(parts.values()) for payer, part in parts.items()}
         return shares
 
-    def _serves(self, good: Bought, period: Period, direction: Direction) -> bool:
+    def _serves(self, good: AwardedGood, period: Period, direction: Direction) -> bool:
         if good.kind == "loss_reduction":
             return good.loss in period.losses_met_by(direction)
         if good.product is None:
@@ -90,7 +92,7 @@ class CostAllocation:
         product = self._terms.products[good.product]
         return isinstance(product, Product) and product.answers(direction)
 
-    def _counting(self, good: Bought, period: Period) -> list[tuple[str, float]]:
+    def _requirement_weights(self, good: AwardedGood, period: Period) -> list[tuple[str, float]]:
         """Return the id of each requirement that counts a good, with the good's weight in it."""
         if good.kind != "inertia" and good.product is None:
             return []
@@ -99,7 +101,7 @@ class CostAllocation:
 
     def _price_parts(
         self,
-        good: Bought,
+        good: AwardedGood,
         period: Period,
         directions: Collection[Direction],
         served: Collection[Direction],
@@ -112,7 +114,7 @@ class CostAllocation:
         price = _price_of(good, prices)
         required = sum(
             weight * self._requirement_prices[id, period.id]
-            for id, weight in self._counting(good, period)
+            for id, weight in self._requirement_weights(good, period)
         )
         for_rise = self._worth_to_rise(good, period, price - required, served)
         parts: Shares = {"up": price - required - for_rise, "down": for_rise, None: required}
@@ -124,7 +126,7 @@ class CostAllocation:
         }
 
     def _worth_to_rise(
-        self, good: Bought, period: Period, to_security: float, served: Collection[Direction]
+        self, good: AwardedGood, period: Period, to_security: float, served: Collection[Direction]
     ) -> float:
         prices, security = self._prices[period.id], self._security[period.id]
         if prices.rise and good.product:
@@ -142,7 +144,7 @@ class CostAllocation:
 
     def _needed_parts(
         self,
-        good: Bought,
+        good: AwardedGood,
         volume: float,
         period: Period,
         served: Collection[Direction],
@@ -152,7 +154,7 @@ class CostAllocation:
 
         Return nothing if it has only one possible payer, or if nobody needs or requires it.
         """
-        is_required = bool(self._counting(good, period))
+        is_required = bool(self._requirement_weights(good, period))
         if not is_required and len(served) < 2:
             return {}
         needs = {each: portfolios[each].give_up_spare(good, volume) for each in served}
@@ -163,7 +165,7 @@ class CostAllocation:
         return parts | {None: 1 - needed} if is_required and needed < 1 else parts
 
 
-def _price_of(good: Bought, prices: PeriodPrices) -> float:
+def _price_of(good: AwardedGood, prices: PeriodPrices) -> float:
     local = prices.zones.get(good.zone or "", prices)
     if good.kind == "inertia":
         return local.inertia
@@ -179,11 +181,11 @@ class _Portfolio:
 
     def __init__(self, terms: Terms, security: Security, direction: Direction) -> None:
         self._terms, self._security, self._direction = terms, security, direction
-        self._given_up: dict[PhysicalGood, Fraction] = defaultdict(Fraction)
+        self._given_up: dict[Good, Fraction] = defaultdict(Fraction)
 
-    def give_up_spare(self, good: Bought, volume: float) -> float:
+    def give_up_spare(self, good: AwardedGood, volume: float) -> float:
         """Take out what the loss can do without of this volume. Return the share that is left."""
-        physical = PhysicalGood("inertia")
+        physical = Good("inertia")
         if good.product:
             physical = self._terms.products[good.product].good(good.product)
         earlier, whole = self._given_up[physical], as_fraction(volume)
@@ -212,7 +214,7 @@ class _Portfolio:
         # The row's RoCoF figures may be those of another, smaller trip.
         rocof_mws = max(side.rocof_inertia_mws, secured_mw * inertia_per_loss_s(grid))
         inertias_mws = (
-            max(ZERO, as_fraction(mws) - self._given_up[PhysicalGood("inertia")])
+            max(ZERO, as_fraction(mws) - self._given_up[Good("inertia")])
             for mws in (rocof_mws, side.inertia_mws)
         )
         for_rocof_mws, for_nadir_mws = inertias_mws
@@ -222,7 +224,7 @@ class _Portfolio:
         response = []
         for each in row.response if is_fall else row.rise_response:
             times = each.delay_s, each.delivery_time_s
-            good = PhysicalGood("response", times, product=each.product or "")
+            good = Good("response", times, product=each.product or "")
             if (mw := as_fraction(each.mw) - self._given_up[good]) > 0:
                 response.append((product_definition(good, self._terms.products), mw))
         if row.damping_mw_per_hz or not all(product.is_ramp for product, _ in response):

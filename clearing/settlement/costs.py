@@ -14,7 +14,7 @@ from clearing.documents.result import AwardList, MakeWhole, Result
 from clearing.documents.service_offers import LossReductionOffer, ServiceOffer
 from clearing.model.arrays import Floats, sum_by
 from clearing.model.families import LinkedOffers
-from clearing.settlement.cost_allocation import Bought
+from clearing.settlement.cost_allocation import AwardedGood
 from clearing.settlement.statements import apportion_cents
 
 CentsPaid = Mapping[str, Sequence[int]]
@@ -31,8 +31,8 @@ class Cost(NamedTuple):
 
 def sum_costs(
     market: Market, result: Result, paid: CentsPaid | None
-) -> dict[str, dict[Bought, Cost]]:
-    """Return the cost of each good that cleared at one, by period id.
+) -> dict[str, dict[AwardedGood, Cost]]:
+    """Return the cost of each good that was not free, by period id.
 
     `paid` replaces the statements as they were cleared.
     """
@@ -50,7 +50,7 @@ def sum_costs(
             for winner, share in shares.get((provider, row.offer), ()):
                 owed_cents[winner], has_cost[winner] = share * amount, True
 
-    costs: dict[str, dict[Bought, Cost]] = defaultdict(dict)
+    costs: dict[str, dict[AwardedGood, Cost]] = defaultdict(dict)
     sums = map(winners.sum_by_good, (winners.counted_volume, payment_cents, owed_cents, has_cost))
     for (period, good), volume, payments, owed, is_paid in zip(winners.goods, *sums, strict=True):
         if is_paid and good.kind != "energy":
@@ -80,12 +80,12 @@ class _Winners:
         for winner, provider in enumerate(self._column("provider")):
             self.of_provider[provider].append(winner)
 
-        # No award names the last field of a good, which is the loss that it reduces.
-        named = map(self._column, ("period", *Bought._fields[:-1]))
+        # Awards have every field of a good but the last, `loss`, which only their offers name.
+        named = map(self._column, ("period", *AwardedGood._fields[:-1]))
         number_of: dict[tuple[Any, ...], int] = defaultdict(count().__next__)
         keys = zip(*named, self._reduced_losses(), strict=False)
         self._good = np.fromiter(map(number_of.__getitem__, keys), np.intp)
-        self.goods = [(period, Bought(*good)) for period, *good in number_of]
+        self.goods = [(period, AwardedGood(*good)) for period, *good in number_of]
 
     def sum_by_good(self, figures: np.ndarray) -> list[float]:
         """Sum a figure for each winner into one for each of `goods`."""

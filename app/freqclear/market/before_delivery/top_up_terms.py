@@ -20,7 +20,7 @@ from freqclear.market.forecasts import Figures, flatten_forecast, unflatten_fore
 
 
 class Needs(Document):
-    """The parts of some terms that say how much must be bought, each by its id."""
+    """The forecasts and the requirements of some terms, which set how much must be bought."""
 
     forecasts: dict[str, Figures]
     requirements: dict[str, Requirement]

@@ -62,7 +62,7 @@ def open_top_up(
     wanted: NewTopUp,
     notify: Notify,
 ) -> Auction:
-    """Open a top-up of a cleared auction. One of a top-up is another of the first auction."""
+    """Open a top-up of a cleared auction. Given a top-up's id, it tops up the first auction."""
     named = find_auction(connection, auction_id)
     topped_up = ToppedUpAuction.of(connection, lock_auction(connection, named.first_id))
     source, latest = topped_up.source, topped_up.latest_terms()
@@ -157,7 +157,7 @@ def _notices(
 
 
 def _net(topped_up: ToppedUpAuction, stated: Terms) -> tuple[Terms, str]:
-    """The net terms for these stated ones, and the JSON of their netting."""
+    """The net terms for these stated ones, and the JSON of their `Netting`."""
     net = net_terms(stated, topped_up.purchases([period.id for period in stated.periods]))
     with validating({}):
         terms = Terms.model_validate(net.terms.model_dump(), context=STORED)
@@ -165,7 +165,7 @@ def _net(topped_up: ToppedUpAuction, stated: Terms) -> tuple[Terms, str]:
 
 
 def net_again(connection: sa.Connection, auction: Auction) -> Auction:
-    """Net a top-up's terms again, for what stands now. Hold its lock. Other auctions stay as is.
+    """Net a top-up's terms for what stands now, under its lock. Any other auction is unchanged.
 
     Raises:
         FileError: Its requirements contradict each other, once they are lowered.
@@ -194,10 +194,8 @@ def prepare_to_seal(connection: sa.Connection, auction: Auction) -> tuple[Auctio
     busy = set(connection.scalars(sa.select(clearings.c.auction).where(is_unfinished)))
     for other, *_ in ToppedUpAuction.of(connection, auction).members:
         if other.id in busy and _share_a_period(other.terms.periods, auction.terms.periods):
-            return (
-                auction,
-                f"auction {other.id} is clearing for the same time; clear again after it",
-            )
+            refusal = f"auction {other.id} is clearing for the same time; clear again after it"
+            return auction, refusal
     try:
         return net_again(connection, auction), None
     except FileError as error:
