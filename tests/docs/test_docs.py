@@ -59,7 +59,7 @@ def test_the_page_on_results(tmp_path):
     with Api(tmp_path) as api:
         printed = run_page("results.md", tmp_path, URL=api.ready().url, OPERATOR_KEY=OPERATOR_KEY)
     compared, state, corrections, paid = printed.splitlines()
-    assert ("'difference'" in compared, state, "offline" in corrections) == (True, "done", True)
+    assert ("'difference'" in compared, state, "eligible" in corrections) == (True, "done", True)
     assert float(paid) > 0
     assert "2027-01-" in (tmp_path / "january.csv").read_text()
 
