@@ -217,7 +217,7 @@ def _describe_late(banner: AlertBanner, auction: Auction, last: ClearingSummary 
     if last is None and auction.clear_at_gate:
         _add_clear_button(banner, "Clear it now")
         cause = "The service has not started its clearing."
-        advice = "It catches up after an outage. If this stays, read its log, or clear it yourself."
+        advice = "It catches up after downtime. If this stays, read its log, or clear it yourself."
     elif last is None:
         _add_clear_button(banner, "Clear it now")
         cause = "It does not clear by itself, and its delivery has started."
@@ -243,7 +243,7 @@ def _explain_late_result(connection: sa.Connection, banner: AlertBanner, auction
     if first.state == "failed":
         cause, advice = f"Its first clearing failed: {first.error}", ""
     elif first.created_at - auction.gate_closure > first.finished_at - first.created_at:
-        cause = "Its clearing was not started at the gate, as after an outage or a restore."
+        cause = "Its clearing was not started at the gate, as after downtime or a restore."
         advice = "Keep an API process running at every gate."
     else:
         cause = "Its clearing waited for a solver, or took long."
