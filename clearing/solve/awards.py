@@ -40,18 +40,16 @@ def make_awards(model: Model, lp: LinearSolver, fixed: Program) -> CheckedAwards
     Where the LP meets a constraint and the rounded awards do not, the LP is solved again with a
     larger margin. So a constraint ends unmet only if the optimum itself falls short of it.
     """
-    is_free = model.is_spare & (fixed.cost == 0)
-    frugal = replace(fixed, cost=np.where(is_free, _TOKEN_COST, fixed.cost), is_strict=False)
     margin = np.zeros(len(model.subproblem.horizon))
     for next_margin in (*_MARGINS, None):
-        program = frugal
+        program = replace(fixed, is_strict=False)
         for block in model.constraint_blocks:
             program = block.add_margin(program, margin)
         try:
-            x = solve_to_local_optimum(model, lp, program).x
+            x = _solve_frugally(model, lp, program)
         except InfeasibleError:  # A limit on what may go unmet leaves no room for the margin.
             program = program.with_freed(model.is_unmet, model.program)
-            x = solve_to_local_optimum(model, lp, program).x
+            x = _solve_frugally(model, lp, program)
         awards, verdicts = _round_and_check(model, x)
 
         is_unmet, is_lost_by_rounding = np.zeros((2, len(margin)), dtype=bool)
@@ -63,6 +61,26 @@ def make_awards(model: Model, lp: LinearSolver, fixed: Program) -> CheckedAwards
             return CheckedAwards(awards, verdicts, np.maximum(margin, _MIN_MILP_MARGIN) * is_unmet)
         margin[is_lost_by_rounding] = next_margin
     raise ClearingError("the solver's awards failed the security check, and could not be repaired")
+
+
+def _solve_frugally(model: Model, lp: LinearSolver, program: Program) -> Floats:
+    """Return an optimum that takes no more of the free offers than it needs.
+
+    A MW.s stands in for about a thousandth of a MW, so its token cost can outweigh a low price of
+    response. Where it has, whatever has a price is held at the true optimum.
+    """
+    is_free = model.is_spare & (program.cost == 0)
+    frugal = replace(program, cost=np.where(is_free, _TOKEN_COST, program.cost))
+    x = solve_to_local_optimum(model, lp, frugal).x
+    if not is_free.any() or model.local_cut_generators:  # A simulated optimum is only local.
+        return x
+    cheapest = lp.solve(program).x
+    if program.cost @ (x - cheapest) <= _TOKEN_COST:
+        return x
+    try:
+        return lp.solve(frugal.with_fixed(program.cost != 0, cheapest)).x
+    except InfeasibleError:  # The optimum needs all that is free, to the solver's tolerance.
+        return cheapest
 
 
 def _round_and_check(model: Model, x: Floats) -> tuple[list[Awards], list[Verdict]]:

@@ -52,6 +52,14 @@ def test_a_free_offer_is_taken_only_as_far_as_needed_and_a_paying_one_whole():
     assert volumes(cleared(market(response("pays", 5000, -1)))) == {"pays": 5000}
 
 
+@pytest.mark.parametrize("formulation", ["convex", "conic"])
+def test_free_inertia_is_not_spared_at_the_cost_of_very_cheap_response(formulation):
+    """By the nadir the two ramps miss 250 and 2,000 MW.s, which may be 0.032 of the inertia."""
+    offers = response("slow", 3000, 1.11e-4), response("low", 500, 0, 1), inertia("i", 1e5, 0)
+    result = cleared(market(*offers, periods=[period(1, 900, 20_000)]), formulation=formulation)
+    assert volumes(result) == pytest.approx({"slow": 400, "low": 500, "i": 2250 / 0.032 - 20_000})
+
+
 def test_a_share_that_has_no_last_digit_is_still_secure():
     result = cleared(market(*(response(name, 700, 5) for name in "abc")))
     assert volumes(result) == dict.fromkeys("abc", 333.333334)
