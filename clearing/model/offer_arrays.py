@@ -10,7 +10,16 @@ import numpy as np
 from clearing.caching import cached_property
 from clearing.documents.base_offer import BaseOffer
 from clearing.documents.offer_columns import OfferColumns, OfferKey
-from clearing.model.arrays import NONE, Floats, Indices, Objects, as_objects, factorize
+from clearing.model.arrays import (
+    NONE,
+    Floats,
+    Indices,
+    Mask,
+    Objects,
+    as_objects,
+    factorize,
+    mask_of,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +36,7 @@ class OfferArrays:
     min_volume: Floats
     max_volume: Floats
     parent: Indices  # the parent's `rank`, or NONE
+    has_child: Mask  # in any period of the market
     exclusive_group: Indices  # These three number each provider's groups, with NONE for none.
     shared_capacity: Indices
     together: Indices
@@ -62,6 +72,7 @@ class OfferArrays:
             min_volume=np.array(columns.min_volume, dtype=float)[index],
             max_volume=np.array(columns.max_volume, dtype=float)[index],
             parent=parent[index],
+            has_child=mask_of(size, parent),
             exclusive_group=number_groups(columns.exclusive_group),
             shared_capacity=number_groups(columns.shared_capacity),
             together=number_groups(columns.together),

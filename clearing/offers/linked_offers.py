@@ -102,6 +102,7 @@ class Lots:
 
         self.parent = self._find_parent_lots()
         self.is_parent: Mask = mask_of(len(self), self.parent)
+        self.offer_has_child: Mask = offers.has_child[self.offer]
         self.exclusive_group = self._split_by_period(renumber(offers.exclusive_group))
         self.shared_capacity = self._split_by_period(renumber(offers.shared_capacity))
         self.is_sharing = self.any_in_decision(self.shared_capacity != NONE)

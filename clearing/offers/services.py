@@ -225,14 +225,14 @@ class _LinkStatus:
         self._is_kept_out = lots.any_in_decision(is_blocked)
 
     def win_conditions(self) -> WinConditions:
-        """A parent must keep its minimum, and the members of a `together` group have one share."""
+        """A parent keeps its minimum in every period, and a `together` group has one share."""
         lots, step_mw = self._lots, self._lots.horizon.step_mw
         smallest = np.maximum(np.maximum(lots.min_volume, lots.step), step_mw)
         return WinConditions(
             min_award=smallest * (lots.max_volume > 0),
             decision=lots.decision,
             is_open=~(self._is_kept_out | lots.is_together) & (lots.max_volume >= step_mw),
-            is_free=~lots.any_in_decision(lots.is_parent),
+            is_free=~lots.any_in_decision(lots.offer_has_child),
             other_cost=np.zeros(len(lots)),
         )
 

@@ -77,6 +77,16 @@ def test_a_parent_in_the_money_is_not_said_to_be_carried():
     assert reasons(cleared(market(*family, SETTER)))["x"] == "in_the_money"
 
 
+def test_a_parent_is_not_told_to_drop_its_minimum_where_its_child_is_not_offered():
+    family = (
+        response("x", 100, 50, min_mw=100),
+        response("child", 9, 50, parent="x", periods=["p2"]),
+    )
+    result = cleared(market(*family, SETTER, periods=[period(1), period(2)]))
+    advice = over_time(result, "x", "response", "advice")
+    assert [(each.price_under, each.min_volume) for each in advice] == [(10, None)] * 2
+
+
 def test_a_part_winner_is_told_that_a_sibling_took_the_rest_of_their_capacity():
     site = {"shared_capacity": "site"}
     offers = response("needed", 2000, 1, **site), inertia("x", 100, -1, **site)
