@@ -134,10 +134,13 @@ def shortfalls_mw(terms: Terms, periods: Sequence[Period], direction: Direction)
     return [side["shortfall_mw"] if side else 0.0 for side in sides]
 
 
-def tripping_units(period: Period, standing: Standing, direction: Direction) -> Iterator[Unit]:
+def tripping_units(
+    terms: Terms, period: Period, standing: Standing, direction: Direction
+) -> Iterator[Unit]:
     """Yield each unit whose trip is a loss in this direction, if the period has any such loss.
 
-    A trip that the clearing did not secure becomes credible once it is the largest loss.
+    A trip that the clearing did not secure becomes credible once its output and its own response
+    pass the largest loss.
     """
     declared_mw = standing.declared_losses_mw if direction == "up" else []
     if not (declared_mw or any(period.losses_met_by(direction).values())):
@@ -146,13 +149,23 @@ def tripping_units(period: Period, standing: Standing, direction: Direction) -> 
     secured_mw = as_fraction(max([*named_mw, *declared_mw]))
     for unit in standing.units:
         if (unit.output_mw > 0) == (direction == "up"):
-            yield unit._replace(is_credible=unit.is_credible or abs(unit.output_mw) > secured_mw)
+            is_largest = power_lost_mw(terms, unit, direction) > secured_mw
+            yield unit._replace(is_credible=unit.is_credible or is_largest)
 
 
-def trip_forecasts(period: Period, standing: Standing, direction: Direction) -> list[Period]:
+def power_lost_mw(terms: Terms, unit: Unit, direction: Direction) -> Fraction:
+    """Return a unit's output, plus the response in this direction that its trip takes away."""
+    answering = {name for name, x in terms.timed_products.items() if x.answers(direction)}
+    own_mw = (mw for x, mw in unit.volumes.items() if x.kind == "response" and x.name in answering)
+    return sum(own_mw, abs(unit.output_mw))
+
+
+def trip_forecasts(
+    terms: Terms, period: Period, standing: Standing, direction: Direction
+) -> list[Period]:
     """Return a forecast for each credible trip: its one loss, and all that survives it."""
     forecasts = {}
-    for unit in tripping_units(period, standing, direction):
+    for unit in tripping_units(terms, period, standing, direction):
         if unit.is_credible and (key := (unit.output_mw, *unit.volumes.items())) not in forecasts:
             left = {x: volume - unit.volumes.get(x, ZERO) for x, volume in standing.volumes.items()}
             loss = {LOSS_FIELDS[direction]: {"trip": float(abs(unit.output_mw))}}
@@ -164,7 +177,7 @@ def _worst_shortfall_mw(
     terms: Terms, period: Period, standing: Standing, direction: Direction
 ) -> float:
     named = with_volumes(period, standing.volumes)
-    forecasts = [named, *trip_forecasts(period, standing, direction)]
+    forecasts = [named, *trip_forecasts(terms, period, standing, direction)]
     return max(shortfalls_mw(terms, forecasts, direction))
 
 

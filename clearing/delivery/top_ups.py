@@ -17,6 +17,7 @@ from typing import NamedTuple
 from clearing.delivery.cover import (
     LOSS_FIELDS,
     held_for,
+    power_lost_mw,
     requirement_shortfalls,
     shortfalls_mw,
     trip_forecasts,
@@ -26,6 +27,7 @@ from clearing.delivery.cover import (
 from clearing.delivery.standing import (
     Purchase,
     Standing,
+    Unit,
     find_standing,
     numbered_names,
     with_volumes,
@@ -87,19 +89,23 @@ def _net_period(terms: Terms, period: Period, standing: Standing) -> Period:
     """Count what stands, as it would be after any of the trips that are no longer secure.
 
     One forecast stands for them all: the largest loss, with the least that survives any. That is
-    exact for one trip, and errs on the safe side for several.
+    exact for one trip that is the largest loss, and otherwise errs on the safe side.
     """
     net = with_volumes(period, standing.volumes)
     worst, losses = [net], {}
     for direction, field in LOSS_FIELDS.items():
-        trips = trip_forecasts(period, standing, direction)
+        trips = trip_forecasts(terms, period, standing, direction)
         short_mw = shortfalls_mw(terms, trips, direction)
         insecure = [trip for trip, mw in zip(trips, short_mw, strict=True) if mw]
         worst += insecure
         sizes_mw = [mw for trip in insecure for mw in trip.losses_met_by(direction).values()]
         # A smaller unit becomes the largest loss, if the top-up reduces the named ones.
-        units = tripping_units(period, standing, direction)
-        sizes_mw += [float(abs(unit.output_mw)) for unit in units if not unit.is_credible]
+        units = (x for x in tripping_units(terms, period, standing, direction) if not x.is_credible)
+        if next_mw := max(
+            (_equivalent_loss_mw(terms, net, x, direction) for x in units), default=0
+        ):
+            alone = net.model_copy(update={field: {"trip": next_mw}})
+            sizes_mw += [next_mw] if any(shortfalls_mw(terms, [alone], direction)) else []
         if sizes_mw:
             name = next(x for x in numbered_names(_TRIP_NAMES[direction]) if not period.has_loss(x))
             losses[field] = net.losses_met_by(direction) | {name: max(sizes_mw)}
@@ -108,6 +114,19 @@ def _net_period(terms: Terms, period: Period, standing: Standing) -> Period:
         "inertia_mws": min(each.inertia_mws for each in worst),
     }
     return net.model_copy(update=losses | surviving)
+
+
+def _equivalent_loss_mw(terms: Terms, net: Period, unit: Unit, direction: Direction) -> float:
+    """Return a named loss whose security also secures the trip of a unit that is not credible.
+
+    Its own response joins its output. Its own inertia scales that, as the limits are homogeneous,
+    but not past the largest named loss, which the first clearing took to stand for this unit.
+    """
+    lost_mw = float(power_lost_mw(terms, unit, direction))
+    largest_mw = max([lost_mw, *net.losses_met_by(direction).values()])
+    own_mws = float(sum(mws for x, mws in unit.volumes.items() if x.kind == "inertia"))
+    surviving = 1 - own_mws / net.inertia_mws if own_mws else 1.0
+    return lost_mw / surviving if lost_mw < largest_mw * surviving else largest_mw
 
 
 def _uncounted_volumes(

@@ -182,6 +182,32 @@ def test_a_reduction_in_a_top_up_cannot_hide_the_next_largest_unit():
     assert cover(first, only_cut).shortfall_mw == 300
 
 
+@pytest.mark.parametrize(
+    ("cut", "constant_s", "bought_mw"),
+    [({}, 0, 300), ({"min_mw": 600}, 0, 300), ({"min_mw": 600}, 5, 800 * 204 / 200 - 500)],
+)
+def test_a_reduction_in_a_top_up_cannot_expose_a_units_own_response(cut, constant_s, bought_mw):
+    """The unit gives 600 MW and 200 MW of response, so its trip needs 600 MW from others."""
+    own = {"product": "fast", "max_mw": 200}
+    unit = generator("unit", 800, 1, response=own, inertia_constant_s=constant_s)
+    document = market(unit, named("a", "fast", 1000, 5), periods=[period(demand_mw=600)])
+    first = bought(document | {"products": PRODUCTS}, out("a", 300))
+    second = top_up(first, reduction("cut", 600, 1, **cut), named("b", "fast", 900, 7))
+    assert winners(second)["b"] == pytest.approx(bought_mw)
+    assert cover(first, second).secure
+    # Were the named loss 700 MW, the unit's output alone would not pass it.
+    lower = first._replace(outages=[out("a", 500)])
+    terms = bought(document | {"products": PRODUCTS, "periods": [period(1, 700, demand_mw=600)]})
+    assert assess_cover(terms.terms, [lower])[0].shortfall_mw == 100
+
+
+def test_a_top_up_names_no_small_unit_that_is_still_secure():
+    offers = generator("unit", 400, 1), named("a", "fast", 1000, 5)
+    document = market(*offers, periods=[period(demand_mw=400)]) | {"products": PRODUCTS}
+    second = top_up(bought(document, out("a", 500)), named("b", "fast", 900, 7))
+    assert {row.loss: row.amount for row in second.result.charges} == {"unit": 3500}
+
+
 def test_a_charging_store_is_a_loss_of_demand():
     store = storage("store", 300, 900, final_mwh=300)
     hour = period(loss_mw=0, demand_mw=100, demand_losses_mw={"export": 50})
