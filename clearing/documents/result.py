@@ -537,6 +537,10 @@ class Charge(Document):
     """In the service, whether it may still change, as the day's assessment is not closed."""
 
 
+class UnrecordedCharges(list[Charge]):
+    """The charges of a result with no such field. It is saved without it too, and not as empty."""
+
+
 class Result(LargeDocument):
     """The awards, prices and security of a cleared market.
 
@@ -569,7 +573,10 @@ class Result(LargeDocument):
     """What the operator should look at, such as prices that the `price_guard` replaced."""
     requirements: list[RequirementOutcome] = Field(default=[])
     """One row per requirement and period, by id and time."""
-    charges: list[Charge] = Field(default=[])
+    charges: list[Charge] = Field(
+        default_factory=UnrecordedCharges,
+        exclude_if=lambda rows: isinstance(rows, UnrecordedCharges) and not rows,
+    )
     """Who pays: a row per period and loss, in time order. Earlier releases' results have none."""
 
     def table(self, name: str) -> "DataFrame":

@@ -147,8 +147,10 @@ def unrecorded_security_fields(result: "Result") -> frozenset[str]:
 
 def may_lack_charges(result: "Result") -> bool:
     """Return whether a result could be from a release that had no `charges`."""
-    from clearing.documents.result import AwardList
+    from clearing.documents.result import AwardList, UnrecordedCharges
 
+    if not isinstance(result.charges, UnrecordedCharges):
+        return False
     shares = set(AwardList.of(result.awards).columns["counted_share"])
     return shares <= {1.0} and not any(row.rise for row in result.prices)
 

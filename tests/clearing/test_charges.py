@@ -333,6 +333,14 @@ def test_verify_finds_a_wrong_charge(mixed, tamper, words):
     assert words in "\n".join(verify(document, result))
 
 
+def test_verify_excuses_absent_charges_but_not_an_empty_list():
+    result = cleared(document := market(response("r", 1000, 5)))
+    assert "loss 'unit' has no charge" in verify(document, result.model_dump() | {"charges": []})[0]
+    earlier = Result.model_validate(result.model_dump(exclude={"charges"}))
+    assert earlier.charges == verify(document, earlier) == []
+    assert verify(document, Result.model_validate_json(earlier.model_dump_json())) == []
+
+
 def test_verify_finds_a_split_that_the_duals_do_not_bear_out(mixed):
     document, result = mixed[0], mixed[1].model_dump()
     result["prices"][0]["rise"]["products"]["either"] = 4

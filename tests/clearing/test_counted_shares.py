@@ -158,6 +158,22 @@ def test_verify_catches_an_award_that_ignores_its_share(changes, words):
     assert words in " ".join(verify(document, result))
 
 
+def test_a_winner_that_counts_for_nothing_cannot_explain_a_uniform_price():
+    """The pair only just breaks even, but no price of frequency would change that."""
+
+    def book(price):
+        pair = (
+            sell("spare", 100, 3, "reserve") | {"together": "pair"},
+            response("idle", 100, 0, counted_share=0, together="pair"),
+        )
+        needs = [need("reserve", ["reserve"], min_mw=50)]
+        document = market(response("r", 2000, price), *pair, pricing="uniform")
+        return document | {"products": {"reserve": {}}, "requirements": needs}
+
+    forged = cleared(book(9.5)).model_copy(update={"cost": 1000 * 9 + 50 * 3})
+    assert "are not the least" in " ".join(verify(book(9), forged))
+
+
 def test_a_share_of_1_is_left_out_of_an_offers_json():
     sound, weak = sorted(Market(**case("delivery/derated")).offers, key=lambda each: each.id)
     assert "counted_share" not in sound.model_dump_json()

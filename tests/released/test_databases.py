@@ -56,8 +56,9 @@ def check_charges(operator):
             path = f"/v1/clearings/{clearing['id']}"
             if result := ok(operator.get(path))["result"]:
                 sealed = ok(operator.get(f"{path}/market"))
+                as_stored = {name: part for name, part in result.items() if name != "charges"}
                 assert result["charges"]
-                assert verify(sealed, result) == verify(sealed, result | {"charges": []})
+                assert verify(sealed, result) == verify(sealed, as_stored)
 
 
 @pytest.mark.parametrize("release", sorted(RELEASES))
