@@ -72,7 +72,7 @@ def _solve_frugally(model: Model, lp: LinearSolver, program: Program) -> Floats:
     is_free = model.is_spare & (program.cost == 0)
     frugal = replace(program, cost=np.where(is_free, _TOKEN_COST, program.cost))
     x = solve_to_local_optimum(model, lp, frugal).x
-    if not is_free.any() or model.local_cut_generators:  # A simulated optimum is only local.
+    if not is_free.any():
         return x
     cheapest = lp.solve(program).x
     if program.cost @ (x - cheapest) <= _TOKEN_COST:
