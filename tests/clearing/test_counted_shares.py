@@ -166,11 +166,12 @@ def test_a_winner_that_counts_for_nothing_cannot_explain_a_uniform_price():
             sell("spare", 100, 3, "reserve") | {"together": "pair"},
             response("idle", 100, 0, counted_share=0, together="pair"),
         )
-        needs = [need("reserve", ["reserve"], min_mw=50)]
-        document = market(response("r", 2000, price), *pair, pricing="uniform")
+        bulk = sell("bulk", 5000, 1, "reserve")
+        needs = [need("reserve", ["reserve"], min_mw=5050)]
+        document = market(response("r", 2000, price), bulk, *pair, pricing="uniform")
         return document | {"products": {"reserve": {}}, "requirements": needs}
 
-    forged = cleared(book(9.5)).model_copy(update={"cost": 1000 * 9 + 50 * 3})
+    forged = cleared(book(9.5)).model_copy(update={"cost": 1000 * 9 + 5000 + 50 * 3})
     assert "are not the least" in " ".join(verify(book(9), forged))
 
 
