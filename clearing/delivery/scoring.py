@@ -169,9 +169,9 @@ class MeterScorer:
         """Judge a period's readings. It must have MW to assess, and there must be a record."""
         start_us, end_us = span_us(period)
         read_us, read_mw = self._readings_between(start_us, end_us)
-        edges_us = np.concatenate([[start_us], read_us, [end_us]])
+        edges_us = np.concatenate([[self._unread_since_us(period)], read_us, [end_us]])
         before_gap = np.flatnonzero(self._recorded.between_us(edges_us) > LONGEST_STEP_US)
-        gaps_us = np.column_stack([edges_us[before_gap], edges_us[before_gap + 1]])
+        gaps_us = np.column_stack([edges_us[before_gap], edges_us[before_gap + 1]]).clip(start_us)
 
         # Where readings are left out, delivery is taken to lie between the two on either side.
         time_us = _fill_skipped_times(read_us)
@@ -213,6 +213,16 @@ class MeterScorer:
             return score
         score.factor = self._rule.factor(score.error)
         return score
+
+    def _unread_since_us(self, period: Period) -> int:
+        """Return a period's start, or the last reading of an assessed period just before it.
+
+        So a gap across their boundary counts in the one in which it grows too long.
+        """
+        start_us = to_microseconds(period.start)
+        before_us, _ = self._readings_between(start_us - LONGEST_STEP_US, start_us)
+        follows = any(x.end == period.start and self.assessed_mw(x) for x in self.terms.periods)
+        return int(before_us[-1]) if follows and len(before_us) else start_us
 
     def _readings_between(self, start_us: int, end_us: int) -> tuple[Microseconds, Floats]:
         """Return the times of the readings, and the power over the baseline at each."""

@@ -302,6 +302,9 @@ def test_a_gap_of_over_2_s_is_an_error_of_1_in_its_own_period():
     assert errors(5, 7.05) == errors(-1, 2.05) == errors(15, 20.05) == [bad, good, good]
     assert errors(57.9, 99) == [good, good, bad]
     assert errors(19.95, 40) == [good, ("no_readings", 1), good]
+    assert (errors(19, 21), errors(18.1, 21.9)) == ([good] * 3, [good, bad, good])
+    only_later = meter(LINEAR, CALM, without(IDLE, 18.1, 21.9), mw=[0, 100], edges_s=(0, 20, 40))
+    assert [each.error for each in score_meter(*only_later)] == [0]
 
 
 def test_the_operators_gaps_never_count_against_a_provider():
