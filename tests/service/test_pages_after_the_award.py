@@ -44,6 +44,11 @@ def test_a_result_says_that_it_is_as_cleared_to_those_who_may_know_why(operator,
         assert "before" not in Shown(browsing(day.rival), page).text
     assert "before" not in Shown(anyone, day.path).text
 
+    assert "is now covered" not in Shown(desk, day.path).text
+    ok(day.rival.post(f"{(second := day.top_up())}/offers", json=[own(fast("more", 200, 60))]))
+    operator.clear(second)
+    assert "is now covered" in Shown(desk, day.path).text
+
 
 @pytest.mark.slow
 def test_a_past_day_is_listed_until_it_is_closed_and_for_a_provider_until_it_uploads(operator):
