@@ -50,7 +50,7 @@ class NetTerms(NamedTuple):
 def state_terms(terms: Terms, period_ids: Collection[str]) -> Terms:
     """Return an auction's terms for some of its periods, with no energy to buy and no steps.
 
-    Volume past a minimum was worth buying, but is not missing. The steps' end stays as a maximum.
+    Steps buy more than the minimum, which a top-up must not. Their end remains as a maximum.
     """
     periods = [
         x.model_copy(update={"demand_mw": None}) for x in terms.periods if x.id in period_ids
@@ -65,7 +65,7 @@ def state_terms(terms: Terms, period_ids: Collection[str]) -> Terms:
 
 
 def net_terms(stated: Terms, purchases: Sequence[Purchase]) -> NetTerms:
-    """Count all that stands in a top-up's terms. They are not validated.
+    """Return a top-up's net terms, which count all that stands. They are not validated.
 
     Args:
         stated: The top-up's stated terms.
@@ -145,7 +145,10 @@ def _uncounted_volumes(
 def shift_requirement(
     requirement: Requirement, periods: Sequence[Period], shifts: Mapping[str, float]
 ) -> Requirement:
-    """Move a requirement's bounds by a volume in each period, but no lower than makes sense."""
+    """Move a requirement's bounds by a volume in each period.
+
+    They stop at 0, except for the minimum of a requirement that has a negative weight.
+    """
     if not shifts:
         return requirement
     only_adds = min(requirement.weights.values(), default=1) >= 0
