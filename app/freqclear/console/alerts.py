@@ -314,9 +314,7 @@ def _describe_shortfall(banner: AlertBanner, result: ResultView) -> None:
         banner.advice = "The awards stand, unless the result is corrected."
         return
     advice = [
-        "It has been delivered."
-        if banner.is_over
-        else "Cover the gap with a top-up.",
+        "It has been delivered." if banner.is_over else "Cover the gap with a top-up.",
         "If a forecast or a requirement was wrong, correct the result.",
         *(text for cause, text in _SHORTFALL_ADVICE.items() if cause in first_period_by_cause),
     ]
