@@ -276,6 +276,18 @@ def test_the_audit_finds_each_kind_of_tampering(past):
         assert any(words in finding for finding in findings), (statements, findings)
 
 
+@pytest.mark.slow
+def test_the_audit_finds_an_assessments_rows_that_belong_to_no_auction(tmp_path):
+    migrate(database := Database(f"sqlite:///{tmp_path}/stray.db"))
+    with database.reading() as connection:
+        connection.exec_driver_sql("PRAGMA foreign_keys = OFF")
+        connection.exec_driver_sql("INSERT INTO meters VALUES ('', 'co', 'site', '0')")
+        connection.exec_driver_sql("INSERT INTO closed_assessments VALUES ('gone', '2030-01-01')")
+    assert audit.audit_database(database).findings == [
+        f"the table {name} has a row of no auction" for name in ("meters", "closed_assessments")
+    ]
+
+
 def test_only_a_receipt_shows_a_history_that_was_rewritten_with_new_hashes(past):
     receipt = said(past.replies[3])
     head = audit.ChainHead(receipt["auction"], "co", receipt["position"], receipt["hash"])

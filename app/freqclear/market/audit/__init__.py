@@ -109,6 +109,10 @@ def _check_stray_rows(connection: sa.Connection) -> Iterator[str]:
         is_unnamed = (table.c.auction == "") | (table.c.provider == "")
         if connection.execute(sa.select(table.c.auction).where(is_unnamed).limit(1)).first():
             yield f"the table {table.name} has a row whose auction or provider is empty"
+    for table in (*AUDITED_TABLES, schema.closed_assessments):
+        is_orphan = table.c.auction.not_in(sa.select(schema.auctions.c.id))
+        if connection.execute(sa.select(table.c.auction).where(is_orphan).limit(1)).first():
+            yield f"the table {table.name} has a row of no auction"
     owner, clearings = schema.result_rows.c.clearing, schema.clearings.c
     done = sa.select(clearings.id).where(clearings.state == "done")
     for id in connection.scalars(sa.select(owner).where(owner.not_in(done)).distinct()):
