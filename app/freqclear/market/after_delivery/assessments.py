@@ -41,9 +41,14 @@ from freqclear.db.failures import DATABASE_FAILURES
 from freqclear.db.paging import Page, PageRequest, cursor_key, page_of
 from freqclear.errors import RequestError
 from freqclear.market import auctions
-from freqclear.market.after_delivery.corrections import CorrectionCause, read_corrections
+from freqclear.market.after_delivery.corrections import (
+    AssessmentCorrection,
+    CorrectionCause,
+    read_corrections,
+)
 from freqclear.market.after_delivery.readings import (
     DeliveryEvidence,
+    find_frequency,
     read_closing_time,
     read_evidence,
 )
@@ -164,11 +169,7 @@ class Assessor:
         """Oldest first. They are found by undoing each correction, from the present evidence."""
         if self.result.row.indicative:
             return [PayVersion(self.result, defaultdict(DeliveryEvidence))]
-        connection, provider = self._connection, self.provider
-        evidence = read_evidence(connection, self.auction, provider)
-        corrections = (
-            read_corrections(connection, self.auction.id, provider) if self.is_closed else []
-        )
+        evidence, corrections = self._read_evidence_and_corrections()
         known = {each.clearing_id for each in self.result.versions}
         while corrections and corrections[-1].cause.clearing not in known:
             evidence = evidence | corrections.pop().before  # It came after the result was replaced.
@@ -179,6 +180,19 @@ class Assessor:
                 evidence = evidence | corrections.pop().before
             versions.append(PayVersion(result, evidence))
         return versions[::-1]
+
+    def _read_evidence_and_corrections(
+        self,
+    ) -> tuple[dict[str, DeliveryEvidence], list[AssessmentCorrection]]:
+        """Both as of one moment. Queries share no snapshot, so a correction may come between."""
+        connection, auction, provider = self._connection, self.auction, self.provider
+        if not self.is_closed:
+            return read_evidence(connection, auction, provider), []
+        while True:
+            corrections = read_corrections(connection, auction.id, provider)
+            evidence = read_evidence(connection, auction, provider)
+            if corrections == read_corrections(connection, auction.id, provider):
+                return evidence, corrections
 
     @cached_method
     def winners(self, result: ResultView) -> RowsByProvider:
@@ -251,8 +265,10 @@ class Assessor:
 
     def score_all(self) -> None:
         """Do that for every version that a statement shows."""
+        if not (self.assesses and find_frequency(self._connection, self.auction)):
+            return
         for version in {self.latest, *chain(*self.corrections)}:
-            if self.assesses and version.is_scored:
+            if version.is_scored:
                 self.score(version)
 
     def _as_it_counts(self, score: Score) -> Score:
