@@ -57,6 +57,12 @@ FORMS = {
         power=COMMAS,
     ).encode("cp1252"),
     "kw in headers": table("time,power_kw,Baseline [kW]", "2027-07-05T{}Z,{},{}", **KILOWATTS),
+    "thousands": table(
+        "time,power_kw,baseline_kw",
+        '2027-07-05T{}Z,"{}","{}"',
+        power=("1,500.0", "-250", "1,234,500"),
+        baseline=("-10,000", "-10,000.0", "0"),
+    ),
     "kw in a row": table("time,power,baseline\n,kW,kW", "2027-07-05T{}Z,{},{}", **KILOWATTS),
     "kw in a footnote": table("time,power,baseline", "2027-07-05T{}Z,{},{}", **KILOWATTS)
     + "All values in kW\n",
@@ -136,6 +142,7 @@ def test_a_record_of_frequency(text):
         ("2027-07-05T12:00:02Z,1_0,0", "row 5, column 'power_mw'"),
         ("2027-07-05T12:00:02Z,1-2,0", "row 5, column 'power_mw': '1-2' is not a number"),
         ("2027-07-05T12:00:02Z,1,5,0", "row 5: the row has 4 cells but the header has 3"),
+        ('2027-07-05T12:00:02Z,"1,23.4",0', "row 5, column 'power_mw': '1,23.4' is not a number"),
         ("2027-07-05T12:00:02Z,1", "row 5: the row has 2 cells"),
         ('2027-07-05T12:00:02Z,"1"x,0', "row 5: a quotation mark"),
         ("2027-07-05T12:00:01Z,7,0", "row 5, column 'time': row 4 has the same time"),

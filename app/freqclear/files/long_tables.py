@@ -62,7 +62,8 @@ MOST_PROBLEMS = 20
 # Searching notes for units and zones is slow.
 _LONGEST_NOTE, _MOST_NOTES_LENGTH = 500, 200_000
 _PLAIN_CHARACTERS = b"0123456789+-eE \n"
-_DECIMAL_MARKS = {"point": b".", "comma": b",", None: b""}
+_SWAPPED_MARKS = str.maketrans(",.", ".,")
+_GROUPED_LINES = re.compile(r"(?:-?(?:[1-9]\d{0,2}(?:,\d{3})+|\d*)(?:\.\d+)?\n)*+")
 _HAS_DATE = re.compile(r"[^:]{5}")  # A time of day alone has a colon sooner.
 _LOOKS_LIKE_TIME = re.compile(r".*\d:\d\d.*|[12]\d{9,}(\.\d+)?")
 _USE_THE_ORIGINAL = "send the logger's own file, or format the column in full before saving it"
@@ -326,14 +327,15 @@ class LongTableReader(TableReader):
 
     def _numbers(self, rows: Indices, field: str, cells: list[Cell]) -> Floats:
         reader = self._number_readers[field]
+        if self.options.gaps == "allow":
+            cells = ["" if _is_no_reading(cell) else cell for cell in cells]
         plain = _plain_numbers(cast(list[str], cells), reader.decimal) if self._csv else None
         if plain is not None:
             return plain * reader(1.0)  # That is the factor of the column's unit.
 
         @cache
         def read(cell: Cell) -> float:
-            is_allowed = self.options.gaps == "allow"
-            if cell == "" or (is_allowed and _is_no_reading(cell)):
+            if cell == "":
                 return np.nan
             if _is_no_reading(cell):
                 raise CellError(f"{quoted(cell)} is not a number; {ALLOW_GAPS}")
@@ -373,12 +375,16 @@ def first_problems(problems: Sequence[FileProblem]) -> FileError:
 
 
 def _plain_numbers(cells: list[str], decimal: str | None) -> Floats | None:
-    """Convert cells that are empty or bare numbers. Return None if there are any others."""
-    text = "\n".join(cells)
-    if text.encode().translate(None, _PLAIN_CHARACTERS + _DECIMAL_MARKS[decimal]):
-        return None
+    """Convert cells that are empty or numbers with no unit. Return None if there are any others."""
+    written = text = "\n".join(cells)
     if decimal == "comma":
-        cells = text.replace(",", ".").split("\n")
+        text = text.translate(_SWAPPED_MARKS)
+    if decimal and "," in text and _GROUPED_LINES.fullmatch(f"{text}\n"):
+        text = text.replace(",", "")
+    if text.encode().translate(None, _PLAIN_CHARACTERS + (b"." if decimal else b"")):
+        return None
+    if text != written:
+        cells = text.split("\n")
     try:
         return np.array([cell or "nan" for cell in cells] if "" in cells else cells, float)
     except ValueError:
@@ -397,7 +403,7 @@ def _is_cut_short(figures: list[str]) -> bool:
 
 
 def _is_no_reading(cell: Cell) -> bool:
-    return isinstance(cell, str) and (is_placeholder(cell) or cell == "#N/A")
+    return isinstance(cell, str) and is_placeholder(cell.strip().removeprefix("#"))
 
 
 def _trimmed(row: Row) -> Row:
