@@ -7,15 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clearing.delivery.readings import (
-    US_PER_S,
-    FrequencyRecord,
-    MeterReadings,
-    Microseconds,
-    from_microseconds,
-    to_microseconds,
-)
-from clearing.delivery.scoring import GAP_ERROR, MeterScorer, PeriodDelivery, span_us
+from clearing.delivery.readings import US_PER_S, FrequencyRecord, MeterReadings, Microseconds
+from clearing.delivery.scoring import GAP_ERROR, MeterScorer, PeriodDelivery
+from clearing.documents.periods import from_microseconds, to_microseconds
 from clearing.documents.result import Award
 from clearing.documents.terms import Performance, Terms
 from clearing.model.arrays import Floats, Indices
@@ -70,7 +64,7 @@ def delivery_band(
     if not (found and frequency and rule and meter.assessed_mw(found)):
         return None
     delivery = meter.delivery(found)
-    start_us, end_us = span_us(found)
+    start_us, end_us = found.span_us
     if between:
         start_us, end_us = np.clip([to_microseconds(x) for x in between], start_us, end_us)
 

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from clearing.documents.periods import from_microseconds
 from clearing.model.arrays import Floats
 
 Microseconds = NDArray[np.int64]
@@ -17,23 +18,10 @@ US_PER_S = 1_000_000
 LONGEST_STEP_US = 2 * US_PER_S
 """Readings that are further apart than this leave a gap."""
 
-_EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
-_MICROSECOND = dt.timedelta(microseconds=1)
-
 # A stored column starts with its number of decimals, and the length of its compressed bytes.
 _COLUMN_HEADER = struct.Struct("<bQ")
 _MOST_DECIMALS = 9
 _RAW_FLOATS = -1
-
-
-def to_microseconds(time: dt.datetime) -> int:
-    """Return a time with a zone as microseconds since 1970."""
-    return (time - _EPOCH) // _MICROSECOND
-
-
-def from_microseconds(time_us: int) -> dt.datetime:
-    """Return microseconds since 1970 as a time in UTC."""
-    return _EPOCH + int(time_us) * _MICROSECOND
 
 
 @dataclass(frozen=True, eq=False)

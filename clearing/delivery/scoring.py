@@ -16,12 +16,10 @@ from clearing.delivery.readings import (
     FrequencyRecord,
     MeterReadings,
     Microseconds,
-    from_microseconds,
-    to_microseconds,
 )
 from clearing.delivery.setpoints import Trace, recorded_fall
 from clearing.documents.fields import Document
-from clearing.documents.periods import Period
+from clearing.documents.periods import Period, from_microseconds, to_microseconds
 from clearing.documents.products import Product
 from clearing.documents.result import Award
 from clearing.documents.terms import Performance, Terms
@@ -167,7 +165,7 @@ class MeterScorer:
 
     def delivery(self, period: Period) -> PeriodDelivery:
         """Judge a period's readings. It must have MW to assess, and there must be a record."""
-        start_us, end_us = span_us(period)
+        start_us, end_us = period.span_us
         read_us, read_mw = self._readings_between(start_us, end_us)
         edges_us = np.concatenate([[self._unread_since_us(period)], read_us, [end_us]])
         before_gap = np.flatnonzero(self._recorded.between_us(edges_us) > LONGEST_STEP_US)
@@ -193,7 +191,7 @@ class MeterScorer:
         return PeriodDelivery(time_us, delivered_mw, lasting_error.round(9), gaps_us)
 
     def _score(self, period: Period, offers: list[str]) -> Score:
-        start_us, end_us = span_us(period)
+        start_us, end_us = period.span_us
         score = Score(period=period.id, offers=offers, status="scored")
         if not self.frequency or not self._recorded.between_us(np.array([start_us, end_us]))[0]:
             score.status, score.unrecorded_s = "no_frequency", (end_us - start_us) / US_PER_S
@@ -260,10 +258,6 @@ class MeterScorer:
     def _rule(self) -> Performance:
         assert self.terms.rules.performance
         return self.terms.rules.performance
-
-
-def span_us(period: Period) -> tuple[int, int]:
-    return to_microseconds(period.start), to_microseconds(period.end)
 
 
 def _least_within(time_us: Microseconds, error: Floats, lasting_us: int) -> Floats:

@@ -33,6 +33,8 @@ from clearing.documents.products import Direction
 from clearing.documents.upgrade import is_stored, upgrade_time_zone
 
 _DAY = dt.timedelta(days=1)
+_EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
+_MICROSECOND = dt.timedelta(microseconds=1)
 
 
 class _PackagedZone(ZoneInfo):
@@ -100,6 +102,16 @@ def wall_time_to_utc(wall_time: dt.datetime, time_zone: str) -> dt.datetime:
     return wall_time.replace(tzinfo=load_time_zone(time_zone), fold=0).astimezone(dt.UTC)
 
 
+def to_microseconds(time: dt.datetime) -> int:
+    """Return a time with a zone as microseconds since 1970."""
+    return (time - _EPOCH) // _MICROSECOND
+
+
+def from_microseconds(time_us: int) -> dt.datetime:
+    """Return microseconds since 1970 as a time in UTC."""
+    return _EPOCH + int(time_us) * _MICROSECOND
+
+
 class Forecast(Document):
     """The operator's forecast for a period: the losses to secure, inertia, damping and demand."""
 
@@ -165,6 +177,11 @@ class Period(Forecast):
         """Its length in hours of elapsed time."""
         # Timestamps, because subtraction within one zone ignores a clock change.
         return (self.end.timestamp() - self.start.timestamp()) / 3600
+
+    @property
+    def span_us(self) -> tuple[int, int]:
+        """Its start and its end, in microseconds since 1970."""
+        return to_microseconds(self.start), to_microseconds(self.end)
 
     @model_validator(mode="after")
     def _check_length(self) -> Self:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from clearing.delivery.band_chart import DeliveryBand
-from clearing.delivery.readings import to_microseconds
+from clearing.documents.periods import to_microseconds
 from freqclear.console.band_charts import band_charts
 from tests.harness.clients import ok, own
 from tests.harness.pages import Shown, browsing

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from clearing.delivery.band_chart import DeliveryBand, Excursion
-from clearing.delivery.readings import US_PER_S, to_microseconds
+from clearing.delivery.readings import US_PER_S
+from clearing.documents.periods import to_microseconds
 from clearing.model.arrays import Floats
 from clearing.report.charts import Chart, Point, Series
 from clearing.report.labels import clock_time, zone_name

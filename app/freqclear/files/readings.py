@@ -11,9 +11,8 @@ from clearing.delivery.readings import (
     FrequencyRecord,
     MeterReadings,
     Microseconds,
-    from_microseconds,
-    to_microseconds,
 )
+from clearing.documents.periods import from_microseconds, to_microseconds
 from clearing.documents.terms import Terms
 from clearing.model.arrays import Floats, Indices, Mask
 from freqclear.files.columns import Field

@@ -11,7 +11,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from clearing.delivery.readings import US_PER_S, Microseconds, to_microseconds
+from clearing.delivery.readings import US_PER_S, Microseconds
+from clearing.documents.periods import to_microseconds
 from clearing.model.arrays import Indices
 from freqclear.files.cells import CellError, refuse_error_cell
 from freqclear.files.errors import FileError, quoted

@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args
 
 import sqlalchemy as sa
 
+from clearing.documents.periods import to_microseconds
 from freqclear.access.callers import OPERATOR
 from freqclear.db.database import now
 from freqclear.db.schema import auctions, clearings, events, outages
@@ -106,7 +107,7 @@ def _alerts_for_lost_cover(connection: sa.Connection, among: _Condition) -> list
 
 
 def _ends_after(time: datetime) -> _Condition:
-    return auctions.c.end_us > round(time.timestamp() * 1e6)
+    return auctions.c.end_us > to_microseconds(time)
 
 
 def _list_first_auctions(connection: sa.Connection, among: _Condition) -> list[Auction]:

@@ -18,6 +18,7 @@ from clearing.caching import cached_property
 from clearing.documents.base_offer import FieldProblems
 from clearing.documents.energy_offers import GeneratorOffer, InitialUnit
 from clearing.documents.offers import Offer
+from clearing.documents.periods import to_microseconds
 from clearing.documents.result import Award, Commitment
 from clearing.documents.service_offers import LossReductionOffer
 from clearing.documents.terms import Terms
@@ -170,7 +171,7 @@ class _InitialStates:
     def _preceding_results(self) -> list[tuple[auctions.Auction, str]]:
         """Auctions with an energy period that ends as this one starts, with their results' ids."""
         start, rows = self._first_period.start, result_rows.c
-        since_us, until_us = (round(x.timestamp() * 1e6) for x in (start - _LONGEST_PERIOD, start))
+        since_us, until_us = map(to_microseconds, (start - _LONGEST_PERIOD, start))
         recent = sa.select(cleared_periods.c.auction).where(
             cleared_periods.c.start_us.between(since_us, until_us)
         )

@@ -27,11 +27,8 @@ IS_OVERLAPPING = sa.and_(
 @lru_cache(maxsize=64)
 def delivery_span(terms_json: str) -> dict[str, int]:
     """The auctions table's `start_us` and `end_us` for these terms. Never change what it gives."""
-    periods = parse_terms(terms_json).periods
-    return {
-        "start_us": round(min(each.start.timestamp() for each in periods) * 1e6),
-        "end_us": round(max(each.end.timestamp() for each in periods) * 1e6),
-    }
+    starts_us, ends_us = zip(*(x.span_us for x in parse_terms(terms_json).periods), strict=True)
+    return {"start_us": min(starts_us), "end_us": max(ends_us)}
 
 
 def overlap_parameters(auction: Auction) -> dict[str, object]:

@@ -14,6 +14,7 @@ from typing import Any
 import sqlalchemy as sa
 from pydantic_core import to_json
 
+from clearing.documents.periods import to_microseconds
 from clearing.documents.result import PeriodPrices
 from clearing.documents.terms import Terms
 from freqclear.access.callers import Caller
@@ -25,10 +26,8 @@ from freqclear.market.results import ResultView
 
 MAX_SPAN_PERIODS = 100_000
 """The limit on a span that is read in one piece. It is over five years of half-hours."""
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MICROSECOND = timedelta(microseconds=1)
 # No period starts further than this from its own clock time, or from its delivery date.
-_MARGIN_US = timedelta(days=3) // _MICROSECOND
+_MARGIN_US = timedelta(days=3) // timedelta(microseconds=1)
 
 
 @dataclass(frozen=True)
@@ -105,7 +104,7 @@ def _as_time(bound: date | datetime) -> datetime:
 
 def _microseconds(bound: date | datetime) -> int:
     moment = _as_time(bound)
-    return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // _MICROSECOND
+    return to_microseconds(moment.replace(tzinfo=moment.tzinfo or UTC))
 
 
 # The index of cleared periods

@@ -2,9 +2,9 @@
 
 import sqlalchemy as sa
 
-from clearing.delivery.readings import to_microseconds
 from clearing.delivery.scoring import is_assessed
 from clearing.documents.fields import Document, Flag
+from clearing.documents.periods import to_microseconds
 from freqclear.access.callers import SERVICE, Caller
 from freqclear.db import schema
 from freqclear.db.database import now

@@ -15,6 +15,7 @@ import sqlalchemy as sa
 
 from clearing.delivery.pay import award_hours
 from clearing.documents.fields import Document
+from clearing.documents.periods import from_microseconds
 from clearing.report.labels import format_number
 from freqclear.access.callers import OPERATOR, Caller
 from freqclear.db.schema import auctions, clearings, closed_assessments, result_rows
@@ -95,7 +96,7 @@ def _read_latest_record(connection: sa.Connection, provider: str) -> list[Assess
     end_us = connection.scalar(ends.with_only_columns(sa.func.max(auctions.c.end_us)))
     if end_us is None:
         return []
-    since = dt.datetime.fromtimestamp(end_us / 1e6, dt.UTC) - dt.timedelta(days=RECORD_DAYS)
+    since = from_microseconds(end_us) - dt.timedelta(days=RECORD_DAYS)
     return delivery_record(connection, provider, since=since)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from clearing.delivery.readings import MeterReadings
-from clearing.delivery.scoring import is_assessed, span_us
+from clearing.delivery.scoring import is_assessed
 from clearing.documents.periods import Period
 from clearing.documents.result import Award
 from clearing.model.arrays import Floats
@@ -200,7 +200,7 @@ def _claim_alike(one: MeterReadings, other: MeterReadings, period: Period, least
     """Whether two meters claim the very same response in a period, of over `least_mw`."""
 
     def columns_mw(readings: MeterReadings) -> Floats:
-        inside = slice(*np.searchsorted(readings.time_us, span_us(period)))
+        inside = slice(*np.searchsorted(readings.time_us, period.span_us))
         return np.array([readings.power_mw[inside], readings.baseline_mw[inside]])
 
     power_mw, baseline_mw = own_mw = columns_mw(one)
