@@ -102,7 +102,8 @@ class Story:
         return site(id, provider, mw, price=round(price, 3), **lump)
 
     def read_awards(self, auction, clearing):
-        auction.awards = [x for x in clearing["result"]["awards"] if x["volume"]]
+        won = (x for x in clearing["result"]["awards"] if x["volume"])
+        auction.awards = sorted(won, key=lambda x: x["offer"])  # Providers' names are not seeded.
 
     def hz_of(self, auction):
         return auction.hz if auction.is_closed else auction.hz or self.day.hz
@@ -315,8 +316,8 @@ def audit(url):
 @pytest.mark.slow
 def test_every_view_agrees_with_the_model_after_each_step(database_url, tmp_path):
     with Api(tmp_path, database_url=database_url) as api:
-        done = tell(Client(api.ready().url), 0, 20)
-    assert any(step.endswith("after closing") for step in done)
+        done = tell(Client(api.ready().url), 0, 26)
+    assert {"outage", "correct", "outage after closing"} <= done.keys(), done
     assert audit(database_url) == []
 
 

@@ -5,7 +5,7 @@ units' outputs and what was taken off each provider's pay.
 """
 
 from collections.abc import Iterator, Set
-from itertools import dropwhile
+from itertools import chain
 
 import sqlalchemy as sa
 
@@ -76,11 +76,13 @@ def read_charges_due(result: ResultView, period_ids: Set[str]) -> list[Charge]:
 
 def find_span_results(
     connection: sa.Connection, caller: Caller, span: Span, currency: str | None
-) -> list[tuple[ResultView, set[str]]]:
-    """Return each published result in a span, with its periods there. None is any currency."""
+) -> Iterator[tuple[ResultView, set[str]]]:
+    """Give each published result in a span, with its periods there. None is any currency."""
     caller.require_operator()
     found = read_results_in_span(connection, caller, span)
-    return [(each, ids) for each, ids in found if currency in (None, each.auction.terms.currency)]
+    return (
+        (x, ids) for x, ids in found if currency is None or x.auction.terms.currency == currency
+    )
 
 
 def list_span_charges(
@@ -90,9 +92,10 @@ def list_span_charges(
     results = find_span_results(connection, caller, span, currency)
     last_auction, last_seen = cursor_key(wanted, str, int) or (None, -1)
     if last_auction is not None:
-        results = list(dropwhile(lambda each: each[0].auction.id != last_auction, results))
-        if not results:
+        resumed = next((each for each in results if each[0].row.auction == last_auction), None)
+        if resumed is None:
             raise RequestError.at("cursor", "is not from this list; follow a page's next link")
+        results = chain([resumed], results)
 
     def remaining() -> Iterator[tuple[int, AuctionCharge]]:
         for result, period_ids in results:
