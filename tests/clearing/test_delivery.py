@@ -386,7 +386,7 @@ def test_a_droop_may_stop_after_sustain_s_but_wander_does_not_use_it_up():
 
 def test_a_timed_ramp_is_not_assessed_and_cannot_cover_for_a_droop():
     ramp, reserve, down = {"delivery_time_s": 1}, {}, LINEAR | {"direction": "down"}
-    low, high = lines((0, 0.5)), lines((0, -0.5))
+    low = lines((0, 0.5))
     scores = score_meter(*meter([LINEAR, ramp, reserve], low, lines((0, 100))))
     assert [(x.offers, x.status, x.error, x.factor) for x in scores] == [
         (["product0"], "scored", 0, 1),

@@ -283,6 +283,19 @@ def test_with_no_cap_nothing_is_sold_for_the_time_of_an_outage_in_either_order(o
     refused(qualify(operator, provider), 409, "outage")
 
 
+def test_the_operator_can_replay_a_day_in_which_an_unregistered_name_had_an_outage(operator):
+    site = response("site", 1000, 1, 1, provider="only-on-paper")
+    first = operator.auction(market(site))
+    operator.clear(first)
+    outage = {"provider": site["provider"], "offer": "site", "available_mw": 0}
+    ok(operator.post(f"{first}/outages", json=outage | {"periods": ["p1"]}))
+    top_up = ok(operator.post(f"{first}/top-ups", json={"periods": ["p1"]}))["id"]
+    refused(operator.post(f"/v1/auctions/{top_up}/offers", json=site), 422, "outage")
+    again = operator.auction(market(site))
+    operator.clear(again)
+    assert won(operator, again) == {("site", "p1"): 1000}
+
+
 def test_a_top_up_takes_only_what_a_provider_has_left(operator):
     capped, uncapped, first = (
         operator.provider(max_mw=600),

@@ -36,6 +36,7 @@ from freqclear.market.qualification import (
     CapTotals,
     Qualification,
     Volumes,
+    is_registered,
     is_within_cap,
     list_counted,
     most_volumes,
@@ -114,6 +115,9 @@ class OtherAuctions:
             only_with_outages=not qualification.has_caps,
             only_sealed=only_sealed,
         )
+        if found and not is_registered(connection, provider):
+            # Only the operator enters offers under such a name, as when it replays one day twice.
+            found = [each for each in found if each.auction.first_id == auction.first_id]
         # A correction can make twins of two auctions that have both cleared.
         is_cleared = auction.state == "cleared"
         self._others = [x for x in found if is_cleared or not are_twins(auction, x.auction)]

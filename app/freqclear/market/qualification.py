@@ -211,6 +211,10 @@ class Qualification(Document):
             )
 
 
+def is_registered(connection: sa.Connection, provider: str) -> bool:
+    return connection.scalar(sa.select(providers.c.name).filter_by(name=provider)) is not None
+
+
 def read_qualification(connection: sa.Connection, provider: str) -> Qualification:
     """A name that is not registered has the default one."""
     stored = connection.scalar(sa.select(providers.c.qualification).filter_by(name=provider))
