@@ -35,6 +35,8 @@ pytestmark = pytest.mark.slow
 STORES_NOTHING = re.compile("Draw the product")
 ASKS_FIRST = "Nothing has been changed yet"
 FLOOR = {"id": "floor", "kind": "inertia", "min_mws": 1000}
+# Once a day has begun, its pages have other forms.
+DAY_TO_COME = {"start": "2090-01-11T00:00:00Z", "end": "2090-01-12T00:00:00Z"}
 PARTS = "provider", "assessed", "open", "closed", "cleared", "clearing", "daily", "day", "paused"
 
 
@@ -73,9 +75,7 @@ class World:
 
     @cached_property
     def cleared(self):
-        """Its day is still to come, as outages and top-ups need."""
-        id = self._auction({"start": "2090-01-11T00:00:00Z", "end": "2090-01-12T00:00:00Z"})
-        self.clearing = self.operator.clear(f"/v1/auctions/{id}")["id"]
+        self.clearing = self.operator.clear(f"/v1/auctions/{(id := self._auction())}")["id"]
         outage = {"provider": self.provider, "offer": "a", "periods": ["p1"], "available_mw": 2000}
         ok(self.operator.post(f"/v1/auctions/{id}/outages", json=outage))
         return id
@@ -107,9 +107,9 @@ class World:
     def paused(self):
         return schedule(self.operator, plan({"length_minutes": 720}, paused=True)).split("/")[-1]
 
-    def _auction(self, times=None, **fields):
+    def _auction(self, **fields):
         offers = [response(id, 2000, 5) | {"provider": self.provider} for id in "ab"]
-        periods = [period(hours=24, losses_mw={"unit": 1000, "link": 500}) | (times or {})]
+        periods = [period(hours=24, losses_mw={"unit": 1000, "link": 500}) | DAY_TO_COME]
         document = market(*offers, periods=periods) | {"requirements": [FLOOR]}
         document |= {"time_zone": "UTC", "products": {"fast": {"delivery_time_s": 1}}}
         return self.operator.auction(document, **fields).rpartition("/")[2]

@@ -11,6 +11,8 @@ from clearing.documents.periods import load_time_zone
 from clearing.documents.terms import Grid, Performance, Rules, Terms
 from clearing.report.labels import utc_offset
 from freqclear.console.inputs import Input, input_text, inputs_of
+from freqclear.files.cells import CellError
+from freqclear.files.errors import quoted
 from freqclear.files.json_documents import validate
 from freqclear.files.options import ReadOptions
 from freqclear.files.periods import PeriodIndex
@@ -88,9 +90,10 @@ def _parse_performance(text: str) -> object:
     if text.lower() in ("no", "none"):
         return None
     usual = dict(Performance())
-    return (
-        usual if text.lower() == "yes" else usual | cast(dict[str, Any], _PERFORMANCE.parse(text))
-    )
+    typed = {} if text.lower() == "yes" else cast(dict[str, Any], _PERFORMANCE.parse(text))
+    if unknown := typed.keys() - usual.keys():
+        raise CellError(f"{quoted(min(unknown))} is not one of {', '.join(usual)}")
+    return usual | typed
 
 
 def timing_inputs() -> list[Input]:
