@@ -37,6 +37,7 @@ def test_a_unit_that_has_just_started_leaves_the_larger_trip_to_the_other():
 @pytest.mark.parametrize("gap_h", [0, 2.5])
 @pytest.mark.parametrize("is_ramped", [False, True])
 @pytest.mark.parametrize("seed", range(20, 25))
+@pytest.mark.slow
 def test_a_cluster_costs_what_its_units_cost_singly(seed, is_ramped, gap_h):
     document = with_gaps(random_energy_market(seed, generators=2, ramped_clusters=is_ramped), gap_h)
     result = cleared(document, mip_gap=0)

@@ -64,6 +64,7 @@ def mirrored(document):
 
 
 @pytest.mark.parametrize("name", ["overshoot", "hunting", "low-start", "short-burst"])
+@pytest.mark.slow
 def test_a_case_is_secure_for_the_whole_event_and_so_is_its_mirror_image(name):
     document = case(f"defaults/{name}")
     assert secured(mirrored(document)).cost == approx(secured(document).cost, rel=1e-4)

@@ -208,6 +208,7 @@ def test_random_markets_cost_what_a_unit_by_unit_model_finds(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_two_formulations_agree(seed):
     document = random_energy_market(seed, periods=2, generators=2)
     with_intervals = cleared(document, formulation="intervals")

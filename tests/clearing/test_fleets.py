@@ -46,6 +46,7 @@ def test_the_least_cost_lies_between_the_answer_and_its_proven_bound(seed, gap):
 
 
 @pytest.mark.parametrize("added", [{}, SECURED], ids=["plain", "secured"])
+@pytest.mark.slow
 def test_decomposition_brackets_the_optimum_of_the_simplex_method(added):
     model = model_of(market_of(LARGE, **added))
     program, structure = model.program, model.program.structure
@@ -78,6 +79,7 @@ def test_the_benchmarks_baseline_finds_the_least_cost():
 @pytest.mark.parametrize(
     ("instance", "loss_mw"), [(fleets.instance(30, hours=16), 150), (LARGE, 700)], ids=[30, 160]
 )
+@pytest.mark.slow
 def test_a_fleet_with_no_time_to_search_still_gets_a_secure_answer(monkeypatch, instance, loss_mw):
     monkeypatch.setattr(incumbent, "_MIN_FIRST_SOLUTION_S", 600)  # A slow machine changes nothing.
     market = market_of(instance, {"time_limit_s": 1e-6}, **SECURED | {"loss_mw": loss_mw})

@@ -327,6 +327,7 @@ def hard_baskets():
 
 
 @pytest.mark.parametrize("rivals_are_lumps", [False, True])
+@pytest.mark.slow
 def test_baskets_that_use_all_the_time_leave_a_secure_answer(rivals_are_lumps):
     document = hard_baskets()
     if rivals_are_lumps:  # Only 700 and 300 meet the requirement, and a dive takes 600 first.

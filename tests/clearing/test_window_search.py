@@ -157,6 +157,7 @@ def test_the_windows_prove_much_of_what_the_whole_program_does(seed):
 
 
 @pytest.mark.parametrize("rules", [{}, {"volume_step_mw": 1}])
+@pytest.mark.slow
 def test_a_book_searched_by_windows_keeps_its_links_and_passes_the_audit(rules, monkeypatch):
     searches, run = [], solve_baskets.WindowSearch.run
     monkeypatch.setattr(solve_baskets, "_MIN_CHOICES", 1)

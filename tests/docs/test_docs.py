@@ -76,6 +76,7 @@ def test_the_page_on_market_power(api_on, tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
+@pytest.mark.slow
 def test_the_guide_from_requirements_to_the_physics(api_on, tmp_path):
     run_page("requirements.md", tmp_path, URL=api_on("sqlite").url, OPERATOR_KEY=OPERATOR_KEY)
     security = csv.DictReader((tmp_path / "security.csv").read_text("utf-8-sig").splitlines())
@@ -93,6 +94,7 @@ def test_the_guide_from_requirements_to_the_physics(api_on, tmp_path):
     assert duals["make_whole"]["after"] == pytest.approx(4 * 1250 + 8 * 200 * (9 - 6))
 
 
+@pytest.mark.slow
 def test_the_guide_to_committing_plant(tmp_path):
     assert "34,300" in run_page("commitment.md", tmp_path)
     monday, carried, tuesday, plain, secured = (

@@ -101,6 +101,7 @@ def assert_read_or_refused(read):
 
 @seeded
 @given(tables() | tables() | st.binary(), options)
+@pytest.mark.slow
 def test_csv(data, options):
     series = Columns(file="f", columns=["inertia_mws"], options=options)
     assert_read_or_refused(lambda: read_offer_rows(data, TERMS, options, "co"))

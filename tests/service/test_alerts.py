@@ -142,6 +142,7 @@ def test_a_failed_day_says_why_and_is_cleared_again_in_place(api, operator, brow
     assert "Its clearing failed" not in Shown(seen["operator"], "/").text
 
 
+@pytest.mark.slow
 def test_the_advice_fits_the_failure_whatever_an_offer_is_called(api, operator, year):
     auction = operator.auction(market(response("r", 2000, 3)))
     with api.holding_solvers():

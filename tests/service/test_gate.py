@@ -59,6 +59,7 @@ def console_form(url, key, path, fields):
 
 
 @on_linux
+@pytest.mark.slow
 def test_in_a_rush_everyone_who_sent_on_time_is_in_the_clearing(api, second, operator):
     auction, _ = rush([api.url, second.url], book_size=1000, lead_s=0.6)
     ok(operator.post(f"{auction}/cancellation"))
@@ -173,6 +174,7 @@ def test_edits_that_race_in_two_processes_cannot_pass_a_cap_together(api, second
     assert len(provider.ids(auction)) == 5
 
 
+@pytest.mark.slow
 def test_on_postgresql_a_provider_whose_write_is_stuck_delays_no_other(tmp_path):
     with new_database("postgresql", tmp_path) as url, Api(tmp_path, database_url=url) as api:
         operator, database = Client(api.ready().url), Database(url)

@@ -52,6 +52,7 @@ BODIES = {
 
 
 @pytest.mark.parametrize("name", BODIES)
+@pytest.mark.slow
 def test_a_vast_body_is_refused_in_few_words(operator, name):
     make, status, words = BODIES[name]
     auction, provider = operator.auction(), operator.provider()
@@ -129,6 +130,7 @@ def test_names_that_are_not_registered_must_fit_the_auctions_limits(operator):
     )
 
 
+@pytest.mark.slow
 def test_each_provider_has_its_own_rate_however_many_keys_it_has(tmp_path):
     with Api(tmp_path, requests_per_minute=5) as api:
         operator = Client(api.ready().url)

@@ -16,6 +16,7 @@ def api(tmp_path_factory):
         yield running.ready()
 
 
+@pytest.mark.slow
 def test_every_link_leads_back_through_the_proxy(api):
     with nginx(api.url, "/auctions") as url:
         operator, host = Client(url), Client(url.removesuffix("/auctions"))

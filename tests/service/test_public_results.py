@@ -143,6 +143,7 @@ def visitor_at(api, number):
     return visitor
 
 
+@pytest.mark.slow
 def test_a_visitors_file_has_a_limit_of_rows_and_a_keys_has_none(large):
     page = large.auction.removeprefix("/v1")
     for number, path in enumerate((f"{large.auction}/prices", "/v1/prices", "/prices", page)):

@@ -518,6 +518,7 @@ def test_a_day_that_clears_short_raises_an_alert(operator, clock, year):
     assert 'freqclear_alerts{kind="shortfall"} 0' in operator.get("/metrics").text
 
 
+@pytest.mark.slow
 def test_the_audit_finds_changes_to_schedules_and_standing_offers(operator, clock, year, database):
     path = schedule(operator, plan(TWO_HALVES, first_date=f"{year}-01-13", **BY_HAND))
     provider = operator.provider()

@@ -32,6 +32,7 @@ def test_a_replaced_operators_key_never_works_again(database_url):
     database.engine.dispose()
 
 
+@pytest.mark.slow
 def test_the_service_does_not_start_without_the_key_that_it_has_signed_with(tmp_path):
     with Api(tmp_path, signing_key="1" * 64) as api:
         (old,) = ok(Client(api.ready().url).get("/v1/public-key"))["keys"]

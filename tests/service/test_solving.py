@@ -178,6 +178,7 @@ def test_a_command_says_that_it_ran_out_of_memory(work):
         processes.run_in_child(work, print)
 
 
+@pytest.mark.slow
 def test_messages_do_not_pile_up_and_a_clearing_passes_what_ifs(api, operator):
     def state(clearing_id):
         return ok(operator.get(f"/v1/clearings/{clearing_id}"))["state"]
@@ -196,6 +197,7 @@ def test_messages_do_not_pile_up_and_a_clearing_passes_what_ifs(api, operator):
             slow.kill()
 
 
+@pytest.mark.slow
 def test_a_simulation_delays_no_download_or_upload(api, operator):
     scenario = {"loss_mw": 1000, "inertia_mws": 200_000, "duration_s": 1, "services": []}
     large = json.dumps(scenario) + " " * 2**19

@@ -41,6 +41,7 @@ def study(tmp_path):
     return run_it
 
 
+@pytest.mark.slow
 def test_a_study_reports_and_resumes(study, tmp_path):
     assert study() == ["0 of 2 weeks done", "1 of 2 weeks done", "2 of 2 weeks done"]
     results = tmp_path / "study-results"

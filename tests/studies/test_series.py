@@ -76,6 +76,7 @@ def test_a_long_dropout_is_refused_with_the_way_to_keep_it():
 @pytest.mark.parametrize(
     ("year", "hours", "words"), [(2018, 364 * 24, "rows have no time"), (2023, 365 * 24, "8,760")]
 )
+@pytest.mark.slow
 def test_real_series_load_as_they_are(year, hours, words):
     sources = ROOT / "examples" / "studies" / f"series-{year}.json"
     weather, notes = load_weather(sources, shared("data"), seed=0)
