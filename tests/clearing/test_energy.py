@@ -217,6 +217,7 @@ def test_the_two_formulations_agree(seed):
 
 @pytest.mark.parametrize("pricing", ["fixed_binary", "relaxed"])
 @pytest.mark.parametrize("seed", range(10, 15))
+@pytest.mark.slow
 def test_no_plant_ends_below_its_offered_cost(seed, pricing):
     result = cleared(random_energy_market(seed, periods=4, generators=5), pricing=pricing)
     paid = sum(row.payment for row in result.awards) + sum(owed(result).values())

@@ -32,6 +32,7 @@ def test_the_three_formulations_agree_on_cost_and_prices(seed):
 
 @pytest.mark.parametrize("pricing", ["fixed_binary", "relaxed"])
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.slow
 def test_the_cone_program_takes_steps_links_and_several_periods(seed, pricing):
     document = random_market(seed, periods=2, lumpy=0.5, steps=True, linked=True)
     convex = cleared(document, pricing=pricing, mip_gap=1e-6)

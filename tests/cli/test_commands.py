@@ -123,6 +123,7 @@ def test_a_terminal_shows_the_stage(tmp_path):
     assert b"gap 0.000%" in shown
 
 
+@pytest.mark.slow
 def test_the_demo_clears_over_http_and_touches_no_real_database(tmp_path):
     done = run("demo", "--once", "--port", 0, cwd=tmp_path, database_url="sqlite:///real.db")
     assert done.returncode == 0, done.stderr

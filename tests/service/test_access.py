@@ -136,6 +136,7 @@ def test_no_route_is_missing_from_the_table(operations):
 
 
 @pytest.mark.parametrize("name", STATUSES)
+@pytest.mark.slow
 def test_who_may_call(name, operations, cleared, outsiders):
     method, stage = operations[name][0], cleared.for_operation(name)
     only_reads = method == "get" or name in STORE_NOTHING

@@ -68,6 +68,7 @@ def test_a_template_has_every_term():
     assert Terms.model_fields.keys() - Template.model_fields.keys() == {"name", "time_zone"}
 
 
+@pytest.mark.slow
 def test_days_open_ahead_and_clear_at_the_gate_with_standing_offers(
     operator, clock, year, database
 ):

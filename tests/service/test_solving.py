@@ -74,6 +74,7 @@ def failure(operator, clearing_id):
 
 
 @pytest.mark.parametrize("route", ["clearings", "what-ifs"])
+@pytest.mark.slow
 def test_a_wrong_result_is_withheld(operator, database, monkeypatch, route):
     def overpaying(*arguments, clear=clearing.clear, **options):
         result = clear(*arguments, **options)

@@ -55,6 +55,7 @@ def test_a_random_market_falls_and_rises_as_its_row_says(seed):
 
 
 @pytest.mark.parametrize("name", ["great-britain", "nordic"])
+@pytest.mark.slow
 def test_a_preset_market_clears_securely(name):
     document = json.loads((ROOT / "examples" / "products" / f"{name}.json").read_text())
     result = assert_as_cleared(document)
