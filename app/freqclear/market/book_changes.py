@@ -8,7 +8,6 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from datetime import datetime
-from functools import lru_cache
 
 import sqlalchemy as sa
 
@@ -31,7 +30,7 @@ from freqclear.market.order_book import (
 )
 from freqclear.market.providers import reserve_provider_names
 from freqclear.market.qualification import (
-    Qualification,
+    parse_qualification,
 )
 from freqclear.market.size_limits import Usage
 
@@ -41,7 +40,6 @@ _LOCK_QUALIFICATIONS = (
     .where(providers.c.name.in_(sa.bindparam("names", expanding=True)))
     .with_for_update(read=True)
 )
-parse_qualification = lru_cache(maxsize=1024)(Qualification.from_stored)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from clearing.settlement.statements import Statement
 from freqclear.access.callers import Caller
 from freqclear.db.paging import Page, PageRequest, cursor_key, page_of
 from freqclear.errors import RequestError
+from freqclear.market.after_delivery.assessments import Assessor
 from freqclear.market.results import ResultView
 from freqclear.market.statements import read_statements
 from freqclear.market.time_spans import Span, read_results_in_span
@@ -34,7 +35,7 @@ class AuctionCharge(Charge):
 def read_charges(result: ResultView, period: str | None = None) -> list[Charge]:
     """Return the charges for what a result now pays, for all periods or for one."""
     result.caller.require_operator()
-    statements = list(read_statements(result))
+    statements = list(read_statements(Assessor(result)))
     is_as_cleared = not any(each.outages or each.deductions for each in statements)
     paid = None if is_as_cleared else {each.provider: _net_cents(each) for each in statements}
     charges = [each for each in result.charges(paid) if period in (None, each.period)]

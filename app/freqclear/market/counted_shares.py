@@ -12,7 +12,7 @@ import sqlalchemy as sa
 
 from freqclear.db.schema import events, providers, usage
 from freqclear.market.order_book import OrderBook
-from freqclear.market.qualification import Qualification, read_qualification
+from freqclear.market.qualification import parse_qualification, read_qualification
 
 CountedShares = Mapping[str, float]
 """By provider. One that is counted in full is left out."""
@@ -30,7 +30,7 @@ def read_counted_shares(connection: sa.Connection, auction_id: str) -> CountedSh
         .where(usage.c.auction == auction_id, usage.c.offers > 0)
     )
     rows = connection.execute(query.order_by(providers.c.name))
-    shares = {name: Qualification.from_stored(stored).counted_share for name, stored in rows}
+    shares = {name: parse_qualification(stored).counted_share for name, stored in rows}
     return {name: share for name, share in shares.items() if share != 1}
 
 

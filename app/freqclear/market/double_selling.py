@@ -115,7 +115,7 @@ class OtherAuctions:
             only_with_outages=not qualification.has_caps,
             only_sealed=only_sealed,
         )
-        if found and not is_registered(connection, provider):
+        if found and not qualification.has_caps and not is_registered(connection, provider):
             # Only the operator enters offers under such a name, as when it replays one day twice.
             found = [each for each in found if each.auction.first_id == auction.first_id]
         # A correction can make twins of two auctions that have both cleared.

@@ -111,9 +111,10 @@ def _lowering_rows(result: ResultView, filters: Mapping[str, Filter]) -> Iterato
     provider = str(named) if named else caller.provider
     if filters.get("won") is False or not caller.acts_for(provider or ""):
         return
-    if not Assessor(result, provider).may_lower_pay:
+    assessor = Assessor(result, provider)
+    if not assessor.may_lower_pay:
         return
-    for paid in read_statements(result, provider):
+    for paid in read_statements(assessor):
         for line in paid.lines:
             own = {"offer": line.offer, "period": line.period, "kind": line.adjusts}
             if line.adjusts and all(filters.get(name) in (None, own[name]) for name in own):

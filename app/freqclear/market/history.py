@@ -419,9 +419,13 @@ def _replay_chain(
 def apply_auction_event(auction: Json, action: str, document: Json) -> Json:
     """Return an auction's terms and `NON_TERM_FIELDS` after one more event of its own chain."""
     match action:
-        case "auction_created" | "auction_changed" | "requirements_updated" | "gate_closed":
-            return auction | document
-        case "standing_updated":  # It has a top-up's net terms, and their `Netting`.
+        case (
+            "auction_created"
+            | "auction_changed"
+            | "requirements_updated"
+            | "gate_closed"
+            | "standing_updated"
+        ):
             return auction | document
         case "history_chained":  # Release 0.1.0 had no event for closing the gate.
             return auction | {"gate_closure": document["gate_closure"]}

@@ -31,7 +31,7 @@ from freqclear.files.errors import FileProblem, quoted
 from freqclear.files.offers import PlaceholderOffer
 from freqclear.market import size_limits
 from freqclear.market.auctions import Auction
-from freqclear.market.book_changes import BookChange, parse_qualification
+from freqclear.market.book_changes import BookChange
 from freqclear.market.double_selling import OtherAuctions
 from freqclear.market.history import ChainHead, ConcurrentChangeError
 from freqclear.market.obligations import IS_IN_OTHER_AUCTIONS
@@ -60,6 +60,7 @@ from freqclear.market.qualification import (
     Qualification,
     counts_baskets,
     link_groups_of,
+    parse_qualification,
     sum_cap_totals,
 )
 from freqclear.market.size_limits import Usage
@@ -85,7 +86,6 @@ _SELECT_PROVIDER_STATE = (
     .outerjoin(providers, providers.c.name == _PROVIDER)
     .outerjoin(usage, (usage.c.auction == _AUCTION) & (usage.c.provider == _PROVIDER))
 )
-_UNREGISTERED = Qualification()
 _NOT_OWN = "a provider may name only itself"
 _NAME_FIELDS = {"provider", "parent", *PROVIDER_NAME_FIELDS}
 # Past this many steps along links, it is cheaper to read all of the provider's offers.
@@ -248,7 +248,7 @@ class _Checker:
         return _ProviderEdit(
             index=index,
             terms=self._auction.as_stated.terms,
-            qualification=parse_qualification(stored) if stored else _UNREGISTERED,
+            qualification=parse_qualification(stored),
             usage_before=size_limits.parse_usage(row),
             submitted=submitted,
             removed=amendment.pick_removed(candidates),

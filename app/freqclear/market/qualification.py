@@ -3,6 +3,7 @@
 import json
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
+from functools import lru_cache
 from math import ceil
 from typing import Annotated, Any, Self
 
@@ -216,8 +217,13 @@ def is_registered(connection: sa.Connection, provider: str) -> bool:
 
 
 def read_qualification(connection: sa.Connection, provider: str) -> Qualification:
-    """A name that is not registered has the default one."""
     stored = connection.scalar(sa.select(providers.c.qualification).filter_by(name=provider))
+    return parse_qualification(stored)
+
+
+@lru_cache(maxsize=1024)
+def parse_qualification(stored: str | None) -> Qualification:
+    """A name that is not registered has the default one. Requests share it, so never change it."""
     return Qualification.from_stored(stored) if stored else Qualification()
 
 

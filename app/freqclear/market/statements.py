@@ -85,9 +85,8 @@ def build_settlement(result: ResultView, period_ids: Set[str] | None = None) -> 
     return _build_account(assessor, period_ids, draw_up, compare)
 
 
-def read_statements(result: ResultView, provider: str | None = None) -> Iterator[Statement]:
-    """What is paid now, after outages and deductions: to one provider, or all the caller sees."""
-    assessor = Assessor(result, provider)
+def read_statements(assessor: Assessor) -> Iterator[Statement]:
+    """What is paid now, after outages and deductions, to each of the assessor's providers."""
     return _statements_of(assessor, assessor.latest, None)
 
 

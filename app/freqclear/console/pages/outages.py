@@ -31,7 +31,7 @@ from freqclear.files.json_documents import validate
 from freqclear.files.offer_ids import natural_key
 from freqclear.market.auctions import Auction
 from freqclear.market.before_delivery import outage_changes, outages, top_ups
-from freqclear.market.before_delivery.cover import ToppedUpAuction, read_cover
+from freqclear.market.before_delivery.cover import ToppedUpAuction
 from freqclear.market.before_delivery.outage_changes import NewOutage
 from freqclear.market.before_delivery.top_ups import NewTopUp
 from freqclear.market.exclusions import Reason
@@ -184,7 +184,8 @@ def _open_as_posted(call: Call, auction: Auction, form: Form, post: Post) -> Auc
 
 def _render_cover(call: Call, auction: Auction, form: Form) -> Response:
     with call.reading() as connection:
-        topped_up, rows = ToppedUpAuction.of(connection, auction), read_cover(connection, auction)
+        topped_up = ToppedUpAuction.of(connection, auction)
+        rows = topped_up.cover_of(auction)
     terms = topped_up.source.terms
     return render(
         call.request,

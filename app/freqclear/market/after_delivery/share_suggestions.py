@@ -101,17 +101,14 @@ def _read_latest_record(connection: sa.Connection, provider: str) -> list[Assess
 
 
 def delivery_record(
-    connection: sa.Connection, provider: str, *, since: dt.datetime | None = None
+    connection: sa.Connection, provider: str, *, since: dt.datetime
 ) -> list[AssessedAward]:
     """The provider's awards in closed assessments, in time order, from the time `since`.
 
     Those that could not be judged, for lack of the operator's record, are left out.
     """
-    query = sa.select(closed_assessments.c.auction)
-    if since is not None:
-        query = query.where(
-            has_period_after(closed_assessments.c.auction, since - dt.timedelta.resolution)
-        )
+    closed = closed_assessments.c.auction
+    query = sa.select(closed).where(has_period_after(closed, since - dt.timedelta.resolution))
     record = []
     for auction_id in connection.scalars(query).all():
         result = ResultView.published(connection, OPERATOR, auction_id)
@@ -131,7 +128,7 @@ def delivery_record(
                 if assessment != "not assessed"
             ]
     record.sort(key=lambda each: each.start.timestamp())
-    return [each for each in record if since is None or each.start >= since]
+    return [each for each in record if each.start >= since]
 
 
 def suggest_from_record(provider: Provider, record: Sequence[AssessedAward]) -> ShareSuggestion:

@@ -107,6 +107,11 @@ class ToppedUpAuction:
             return list(_latest_cover(self))
         return assess_cover(terms, self.purchases(changed_periods(terms, self.purchases(()))))
 
+    def cover_of(self, auction: Auction) -> list[PeriodCover]:
+        """The rows for the periods of the first auction, or of one top-up."""
+        own = {period.id for period in auction.terms.periods}
+        return [row for row in self.cover() if row.period in own]
+
     def purchases(self, period_ids: Collection[str]) -> list[Purchase]:
         """Those that have cleared, with the winners of only these periods."""
         return [self._read_purchase(each, period_ids) for each in self.members if each.clearing]
@@ -139,5 +144,4 @@ def _latest_cover(topped_up: ToppedUpAuction) -> tuple[PeriodCover, ...]:
 
 def read_cover(connection: sa.Connection, auction: Auction) -> list[PeriodCover]:
     """The cover of an auction's periods, in time order. A top-up shares its first auction's."""
-    own = {period.id for period in auction.terms.periods}
-    return [row for row in ToppedUpAuction.of(connection, auction).cover() if row.period in own]
+    return ToppedUpAuction.of(connection, auction).cover_of(auction)
