@@ -30,6 +30,7 @@ def test_the_operator_sees_who_has_power_and_anyone_reads_the_book(page, look, o
 
     page.goto(f"{auction}/run")
     look("exposure-run")
+    page.goto(f"{auction}/terms")  # The Run page reloads itself on clearing, which undoes a click.
     operator.clear(f"/v1/{auction}")
     page.get_by_role("link", name="Market power").click()
     expect(page.get_by_role("row", name="gas-co yes every period")).to_be_visible()
